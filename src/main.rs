@@ -1,0 +1,4 @@
+mod values;
+mod varint;
+
+fn main() {}

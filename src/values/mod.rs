@@ -1,0 +1,109 @@
+//! The collection types, as plain data structures that know nothing of keys, locks or disks.
+//!
+//! A small collection is a packed byte string, stored like any other value. A large one is a structure of
+//! page-sized blocks. [`View`] and [`Editor`] hide which it is; each type adds its operations to them.
+
+mod journal;
+
+use std::any::Any;
+
+pub use journal::Journal;
+
+/// The type of a stored value. The numbers are part of the disk format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    String = 0,
+    Hash = 1,
+}
+
+impl Kind {
+    pub fn from_number(number: u8) -> Option<Kind> {
+        [Kind::String, Kind::Hash].get(usize::from(number)).copied()
+    }
+
+    /// The name that `TYPE` gives.
+    pub fn name(self) -> &'static str {
+        match self {
+            Kind::String => "string",
+            Kind::Hash => "hash",
+        }
+    }
+}
+
+/// The unit that large collections allocate in: one page, so that freeing a block leaves no hole.
+pub const BLOCK: usize = 4096;
+
+/// Steps that a collection did not write, or not in this order.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Malformed;
+
+/// What the keyspace needs of a large collection, whatever its type.
+pub trait Large: Any + Send {
+    /// The heap bytes that it holds, in constant time.
+    fn footprint(&self) -> usize;
+
+    /// Whether its key should go.
+    fn is_spent(&self) -> bool;
+
+    fn duplicate(&self) -> Box<dyn Large>;
+
+    /// Emits the steps that rebuild it from nothing.
+    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]]));
+
+    /// Applies one step that `describe` or an [`Editor`] wrote, perhaps in another process.
+    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed>;
+}
+
+/// A collection type, named by its large form. No bytes at all are its empty packed form.
+pub trait Collection: Large + Default {
+    const KIND: Kind;
+}
+
+/// A collection to read.
+pub enum View<'a, C> {
+    Packed(&'a [u8]),
+    Large(&'a C),
+}
+
+impl<C> Clone for View<'_, C> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<C> Copy for View<'_, C> {}
+
+pub enum Form<C> {
+    Packed(Vec<u8>),
+    Large(Box<C>),
+}
+
+/// A collection to change. Every operation that changes it tells the journal.
+pub struct Editor<C> {
+    form: Form<C>,
+    journal: Journal,
+}
+
+impl<C: Collection> Editor<C> {
+    pub fn open(form: Form<C>, journal: Journal) -> Self {
+        Editor { form, journal }
+    }
+
+    pub fn close(self) -> (Form<C>, Journal) {
+        (self.form, self.journal)
+    }
+
+    pub fn view(&self) -> View<'_, C> {
+        match &self.form {
+            Form::Packed(bytes) => View::Packed(bytes),
+            Form::Large(large) => View::Large(large),
+        }
+    }
+}
+
+/// An empty collection that belongs to no key yet.
+impl<C: Collection> Default for Editor<C> {
+    fn default() -> Self {
+        Editor::open(Form::Packed(Vec::new()), Journal::default())
+    }
+}
