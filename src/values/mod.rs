@@ -3,10 +3,19 @@
 //! A small collection is a packed byte string, stored like any other value. A large one is a structure of
 //! page-sized blocks. [`View`] and [`Editor`] hide which it is; each type adds its operations to them.
 
+mod entry;
+mod hash;
 mod journal;
+mod keyed;
+mod packed;
+mod table;
+#[cfg(test)]
+mod tests;
+mod tree;
 
 use std::any::Any;
 
+pub use hash::Hash;
 pub use journal::Journal;
 
 /// The type of a stored value. The numbers are part of the disk format.

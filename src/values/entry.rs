@@ -1,0 +1,83 @@
+//! A key and its value as bytes: the element of packed collections and of tree leaves.
+
+use crate::varint;
+
+/// Encoded as twice the key's length, plus one if the value's length follows; then the key and the value.
+/// So a member without a value costs one byte more than its text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    /// Takes an entry off the front of `input`.
+    #[inline]
+    pub fn take(input: &mut &'a [u8]) -> Option<Self> {
+        let header = take_length(input)?;
+        let value_len = if header & 1 == 1 { take_length(input)? } else { 0 };
+        Some(Entry { key: input.split_off(..header >> 1)?, value: input.split_off(..value_len)? })
+    }
+
+    /// The entry that `bytes` is known to start with.
+    #[inline]
+    pub fn read(mut bytes: &'a [u8]) -> Self {
+        Entry::take(&mut bytes).expect("a whole entry was written here")
+    }
+
+    /// How many bytes it takes when encoded.
+    #[inline]
+    pub fn size(self) -> usize {
+        let value_header = if self.value.is_empty() { 0 } else { length_size(self.value.len()) };
+        length_size(self.header()) + value_header + self.key.len() + self.value.len()
+    }
+
+    /// Encodes it at the start of `output`, which has room.
+    #[inline]
+    pub fn write(self, output: &mut [u8]) {
+        let mut at = write_length(self.header(), output);
+        if !self.value.is_empty() {
+            at += write_length(self.value.len(), &mut output[at..]);
+        }
+        let (key, rest) = output[at..].split_at_mut(self.key.len());
+        key.copy_from_slice(self.key);
+        rest[..self.value.len()].copy_from_slice(self.value);
+    }
+
+    /// Whether its key is `key`. Neighbours tend to share a prefix, so the last byte spares most comparisons.
+    #[inline]
+    pub fn has_key(self, key: &[u8]) -> bool {
+        self.key.len() == key.len() && self.key.last() == key.last() && self.key == key
+    }
+
+    fn header(self) -> usize {
+        self.key.len() << 1 | usize::from(!self.value.is_empty())
+    }
+}
+
+#[inline]
+fn take_length(input: &mut &[u8]) -> Option<usize> {
+    match **input {
+        [short @ ..0x80, ref rest @ ..] => {
+            *input = rest;
+            Some(usize::from(short))
+        }
+        _ => usize::try_from(varint::take(input)?).ok(),
+    }
+}
+
+#[inline]
+fn write_length(length: usize, output: &mut [u8]) -> usize {
+    if length < 0x80 {
+        output[0] = length as u8;
+        return 1;
+    }
+    let encoded = varint::encode(length as u64);
+    output[..encoded.len()].copy_from_slice(&encoded);
+    encoded.len()
+}
+
+#[inline]
+fn length_size(length: usize) -> usize {
+    (length | 1).ilog2() as usize / 7 + 1
+}

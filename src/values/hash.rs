@@ -1,0 +1,102 @@
+//! Hashes: fields with values. A packed one keeps its fields in the order they came.
+
+use super::entry::Entry;
+use super::keyed::{Keyed, REMOVE};
+use super::table::{Stored, Table};
+use super::{Collection, Editor, Form, Kind, Large, Malformed, View, packed};
+
+/// The journal step that sets a field. Its fields are the name and the value.
+const SET: u8 = 1;
+
+#[derive(Clone, Default)]
+pub struct Hash(Table);
+
+impl<'a> View<'a, Hash> {
+    pub fn get(self, field: &[u8]) -> Option<&'a [u8]> {
+        self.value(field)
+    }
+}
+
+impl Editor<Hash> {
+    /// Returns whether the field is new.
+    pub fn set(&mut self, field: &[u8], value: &[u8]) -> bool {
+        let entry = Entry { key: field, value };
+        let stored = match &mut self.form {
+            Form::Packed(bytes) => store_packed(bytes, entry),
+            Form::Large(_) => None,
+        };
+        let stored = stored.unwrap_or_else(|| self.enlarged().0.store(entry));
+        if stored != Stored::Unchanged {
+            self.journal.record(SET, &[field, value]);
+            self.pack_if_small();
+        }
+        stored == Stored::Added
+    }
+}
+
+/// Stores `entry` unless the hash would outgrow its packed form.
+fn store_packed(bytes: &mut Vec<u8>, entry: Entry) -> Option<Stored> {
+    match packed::find(bytes, |old| old.has_key(entry.key)) {
+        Some((_, old)) if old.value == entry.value => Some(Stored::Unchanged),
+        Some((span, _)) => packed::replace(bytes, span, entry).then_some(Stored::Changed),
+        None => packed::insert(bytes, None, entry).then_some(Stored::Added),
+    }
+}
+
+impl Collection for Hash {
+    const KIND: Kind = Kind::Hash;
+}
+
+impl Keyed for Hash {
+    /// A field and its value.
+    type Element<'a> = (&'a [u8], &'a [u8]);
+
+    fn element(entry: Entry<'_>) -> Self::Element<'_> {
+        (entry.key, entry.value)
+    }
+
+    fn table(&self) -> &Table {
+        &self.0
+    }
+
+    fn unpack(packed: &[u8]) -> Self {
+        Hash(Table::unpack(packed))
+    }
+
+    fn pack(&self) -> Vec<u8> {
+        packed::pack(self.0.iter())
+    }
+
+    fn discard(&mut self, field: &[u8]) -> bool {
+        self.0.remove(field)
+    }
+}
+
+impl Large for Hash {
+    fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+
+    fn is_spent(&self) -> bool {
+        self.0.len() == 0
+    }
+
+    fn duplicate(&self) -> Box<dyn Large> {
+        Box::new(self.clone())
+    }
+
+    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
+        self.0.iter().for_each(|entry| step(SET, &[entry.key, entry.value]));
+    }
+
+    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        match (operation, fields) {
+            (SET, &[key, value]) => {
+                self.0.store(Entry { key, value });
+                Ok(())
+            }
+            (REMOVE, &[field]) if self.discard(field) => Ok(()),
+            _ => Err(Malformed),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! What hashes, sets and sorted sets have in common: entries with distinct keys, packed or in a table.
+
+use std::collections::HashMap;
+
+use either::Either;
+
+use super::entry::Entry;
+use super::table::Table;
+use super::{Collection, Editor, Form, View, packed};
+
+/// A collection whose elements are found by key.
+pub trait Keyed: Collection {
+    /// An entry as its users see it.
+    type Element<'a>;
+
+    fn element(entry: Entry<'_>) -> Self::Element<'_>;
+
+    fn table(&self) -> &Table;
+
+    fn unpack(packed: &[u8]) -> Self;
+
+    fn pack(&self) -> Vec<u8>;
+
+    /// Removes the element with this key, and returns whether there was one.
+    fn discard(&mut self, key: &[u8]) -> bool;
+}
+
+/// The journal step that removes an element. Its field is the key. Each type numbers its other steps from 1.
+pub const REMOVE: u8 = 0;
+
+impl<'a, C: Keyed> View<'a, C> {
+    pub fn len(self) -> usize {
+        match self {
+            View::Packed(bytes) => packed::len(bytes),
+            View::Large(large) => large.table().len(),
+        }
+    }
+
+    pub fn contains(self, key: &[u8]) -> bool {
+        self.value(key).is_some()
+    }
+
+    /// Every element, in no promised order.
+    pub fn iter(self) -> impl Iterator<Item = C::Element<'a>> {
+        self.entries().map(C::element)
+    }
+
+    /// Visits about `count` elements and returns the next cursor, which is 0 at the end. An element that is there
+    /// from a scan's first call to its last is visited.
+    pub fn scan(self, cursor: u64, count: usize, mut visit: impl FnMut(C::Element<'a>)) -> u64 {
+        match self {
+            View::Packed(_) => {
+                self.iter().for_each(visit);
+                0
+            }
+            View::Large(large) => large.table().scan(cursor, count, |entry| visit(C::element(entry))),
+        }
+    }
+
+    /// Any element, each as likely as the others.
+    pub fn random(self) -> Option<C::Element<'a>> {
+        self.entries().nth(fastrand::usize(..self.len().max(1))).map(C::element)
+    }
+
+    /// `count` different elements, or all if there are fewer. Each is as likely as the others.
+    pub fn sample(self, count: usize) -> impl Iterator<Item = C::Element<'a>> {
+        distinct_ranks(self.len(), count).filter_map(move |rank| self.entries().nth(rank)).map(C::element)
+    }
+
+    #[inline]
+    pub(super) fn value(self, key: &[u8]) -> Option<&'a [u8]> {
+        match self {
+            View::Packed(bytes) => packed::entries(bytes).find(|entry| entry.has_key(key)).map(|entry| entry.value),
+            View::Large(large) => large.table().get(key),
+        }
+    }
+
+    fn entries(self) -> impl Iterator<Item = Entry<'a>> {
+        match self {
+            View::Packed(bytes) => Either::Left(packed::entries(bytes)),
+            View::Large(large) => Either::Right(large.table().iter()),
+        }
+    }
+}
+
+impl<C: Keyed> Editor<C> {
+    /// Removes the element with this key, and returns whether there was one.
+    pub fn remove(&mut self, key: &[u8]) -> bool {
+        let removed = match &mut self.form {
+            Form::Packed(bytes) => {
+                let span = packed::find(bytes, |entry| entry.has_key(key)).map(|(span, _)| span);
+                span.map(|span| packed::remove(bytes, span)).is_some()
+            }
+            Form::Large(large) => large.discard(key),
+        };
+        if removed {
+            self.journal.record(REMOVE, &[key]);
+            self.pack_if_small();
+        }
+        removed
+    }
+
+    /// The large form, which it takes now if it was packed.
+    pub(super) fn enlarged(&mut self) -> &mut C {
+        if let Form::Packed(bytes) = &self.form {
+            self.form = Form::Large(Box::new(C::unpack(bytes)));
+        }
+        match &mut self.form {
+            Form::Large(large) => large,
+            Form::Packed(_) => unreachable!("it was just unpacked"),
+        }
+    }
+
+    pub(super) fn pack_if_small(&mut self) {
+        if let Form::Large(large) = &self.form
+            && large.table().is_small()
+        {
+            self.form = Form::Packed(large.pack());
+        }
+    }
+}
+
+/// A fair choice of `count` ranks below `len`, in memory proportional to a small `count` and none for a large one.
+fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = usize> {
+    if count > len / 32 {
+        let mut wanted = count;
+        return Either::Left((0..len).filter(move |rank| {
+            let chosen = fastrand::usize(..len - rank) < wanted;
+            wanted -= usize::from(chosen);
+            chosen
+        }));
+    }
+    // The first steps of a shuffle, remembering only the ranks that moved.
+    let mut moved = HashMap::new();
+    Either::Right((0..count).map(move |step| {
+        let displaced = moved.remove(&step).unwrap_or(step);
+        match fastrand::usize(step..len) {
+            chosen if chosen == step => displaced,
+            chosen => moved.insert(chosen, displaced).unwrap_or(chosen),
+        }
+    }))
+}

@@ -1,0 +1,103 @@
+//! The small form of hashes, sets and sorted sets: a count in one byte, then the entries.
+
+use std::ops::Range;
+
+use super::entry::Entry;
+
+/// Every operation walks the entries, and every edit copies them, so both are bounded.
+const MAX_ENTRIES: usize = 128;
+const MAX_BYTES: usize = 4000;
+
+/// The bytes that an entry takes up.
+pub type Span = Range<usize>;
+
+#[derive(Clone)]
+pub struct Entries<'a>(&'a [u8]);
+
+impl<'a> Iterator for Entries<'a> {
+    type Item = Entry<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Entry<'a>> {
+        Entry::take(&mut self.0)
+    }
+}
+
+pub fn len(packed: &[u8]) -> usize {
+    packed.first().map_or(0, |&count| usize::from(count))
+}
+
+#[inline]
+pub fn entries(packed: &[u8]) -> Entries<'_> {
+    Entries(packed.get(1..).unwrap_or_default())
+}
+
+/// The first entry that is `wanted`, and where it lies.
+#[inline]
+pub fn find(packed: &[u8], mut wanted: impl FnMut(Entry) -> bool) -> Option<(Span, Entry<'_>)> {
+    let mut rest = entries(packed);
+    loop {
+        let start = packed.len() - rest.0.len();
+        let entry = rest.next()?;
+        if wanted(entry) {
+            return Some((start..packed.len() - rest.0.len(), entry));
+        }
+    }
+}
+
+/// Whether a large collection should be packed again. The gap to the limits keeps it from flapping.
+pub fn suits(entries: usize, bytes: usize) -> bool {
+    entries <= MAX_ENTRIES / 2 && bytes <= MAX_BYTES / 2
+}
+
+/// Packs entries that [`suits`] accepted.
+pub fn pack<'a>(entries: impl Iterator<Item = Entry<'a>>) -> Vec<u8> {
+    let mut packed = Vec::new();
+    for entry in entries {
+        let fitted = insert(&mut packed, None, entry);
+        debug_assert!(fitted);
+    }
+    packed
+}
+
+/// Adds `entry` before the one at `next`, or else last, unless the result would be too large.
+pub fn insert(packed: &mut Vec<u8>, next: Option<Span>, entry: Entry) -> bool {
+    if len(packed) == MAX_ENTRIES || packed.len() + entry.size() > MAX_BYTES {
+        return false;
+    }
+    if packed.is_empty() {
+        packed.push(0);
+    }
+    packed[0] += 1;
+    let offset = next.map_or(packed.len(), |next| next.start);
+    overwrite(packed, offset..offset, entry);
+    true
+}
+
+/// Puts `entry` in place of the one at `span`, unless the result would be too large.
+pub fn replace(packed: &mut Vec<u8>, span: Span, entry: Entry) -> bool {
+    let fits = packed.len() - span.len() + entry.size() <= MAX_BYTES;
+    if fits {
+        overwrite(packed, span, entry);
+    }
+    fits
+}
+
+pub fn remove(packed: &mut Vec<u8>, span: Span) {
+    packed.drain(span);
+    packed[0] -= 1;
+    if packed[0] == 0 {
+        packed.clear();
+    }
+}
+
+fn overwrite(packed: &mut Vec<u8>, span: Span, entry: Entry) {
+    let (old_len, end) = (packed.len(), span.start + entry.size());
+    if end != span.end {
+        let new_len = old_len - span.end + end;
+        packed.resize(old_len.max(new_len), 0);
+        packed.copy_within(span.end..old_len, end);
+        packed.truncate(new_len);
+    }
+    entry.write(&mut packed[span.start..]);
+}

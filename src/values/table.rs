@@ -1,0 +1,106 @@
+//! Entries found by key: a tree in the order of the keys' hashes.
+//!
+//! That order does not depend on the table's size, so a hash is a scan cursor that survives any growing and shrinking.
+
+use std::cmp::Ordering;
+use std::hash::{BuildHasher, Hasher};
+use std::sync::LazyLock;
+
+use super::entry::Entry;
+use super::packed;
+use super::tree::{Entries, Probe, SortKey, Tree};
+
+/// Seeded for each process, so that no client can choose keys that collide.
+static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+
+/// What storing an entry did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    Added,
+    Changed,
+    Unchanged,
+}
+
+#[derive(Clone, Default)]
+pub struct Table(Tree);
+
+impl Table {
+    pub fn unpack(packed: &[u8]) -> Table {
+        let mut table = Table::default();
+        for entry in packed::entries(packed) {
+            table.store(entry);
+        }
+        table
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+
+    /// Whether it has shrunk enough to be packed.
+    pub fn is_small(&self) -> bool {
+        packed::suits(self.len(), self.0.entry_bytes())
+    }
+
+    pub fn iter(&self) -> Entries<'_> {
+        self.0.iter()
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
+        self.0.search(&probe(key)).1.map(|entry| entry.value)
+    }
+
+    pub fn store(&mut self, entry: Entry) -> Stored {
+        let probe = probe(entry.key);
+        match self.0.search(&probe) {
+            (_, Some(old)) if old.value == entry.value => Stored::Unchanged,
+            (position, Some(_)) => {
+                self.0.replace(position, entry);
+                Stored::Changed
+            }
+            (position, None) => {
+                self.0.insert(position, probe.sort_key, entry);
+                Stored::Added
+            }
+        }
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> bool {
+        let (position, Some(_)) = self.0.search(&probe(key)) else { return false };
+        self.0.remove(position);
+        true
+    }
+
+    /// Visits about `count` entries from `cursor` on, and returns the next cursor, which is 0 at the end.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, visit: impl FnMut(Entry<'a>)) -> u64 {
+        let start = self.rank_of_hash(cursor);
+        // Entries with one hash go out together, since a cursor cannot point between them.
+        let last = self.iter().nth(start.saturating_add(count.max(1) - 1));
+        let next = last.map_or(u64::MAX, |last| u64::from(hash(last.key)) + 1);
+        let end = self.rank_of_hash(next);
+        self.0.range(start..end).for_each(visit);
+        if end == self.len() { 0 } else { next }
+    }
+
+    /// How many entries have a lower hash.
+    fn rank_of_hash(&self, hash: u64) -> usize {
+        let Ok(sort_key) = SortKey::try_from(hash) else { return self.len() };
+        self.0.rank(self.0.search(&Probe { sort_key, tie: |_: Entry| Ordering::Greater }).0)
+    }
+}
+
+#[inline]
+fn probe(key: &[u8]) -> Probe<impl Fn(Entry) -> Ordering> {
+    Probe { sort_key: hash(key), tie: move |entry: Entry| entry.key.cmp(key) }
+}
+
+#[inline]
+fn hash(key: &[u8]) -> SortKey {
+    let mut hasher = HASHER.build_hasher();
+    hasher.write(key);
+    (hasher.finish() >> 32) as SortKey
+}

@@ -1,0 +1,56 @@
+//! Seeded tests of hashes, sets and sorted sets against simple models.
+
+mod hash;
+
+use fastrand::Rng;
+
+use super::keyed::Keyed;
+use super::{Editor, Form, Journal};
+
+fn journaled<C: Keyed>() -> Editor<C> {
+    Editor::open(Form::Packed(Vec::new()), Journal::keeping(Vec::new()))
+}
+
+/// Replays on `replica` what `editor` has done since the last call, and returns whether it did anything.
+fn catch_up<C: Keyed>(replica: &mut C, editor: &mut Editor<C>) -> bool {
+    let journal = std::mem::replace(&mut editor.journal, Journal::keeping(Vec::new()));
+    let changed = journal.changed();
+    Journal::decode(&journal.into_steps().unwrap(), |operation, fields| replica.replay(operation, fields)).unwrap();
+    changed
+}
+
+fn rebuilt<C: Keyed>(large: &C) -> C {
+    let mut copy = C::default();
+    large.describe(&mut |operation, fields| copy.replay(operation, fields).unwrap());
+    copy
+}
+
+fn is_packed<C: Keyed>(editor: &Editor<C>) -> bool {
+    matches!(editor.form, Form::Packed(_))
+}
+
+fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut items: Vec<T> = items.collect();
+    items.sort();
+    items
+}
+
+/// The name of element `number`: mostly short, but some nearly fill or overflow a leaf's share.
+fn name(number: usize) -> Vec<u8> {
+    let padding = match number % 97 {
+        95 => 490,
+        96 => 700,
+        _ => number % 3 * 20,
+    };
+    if number == 0 { Vec::new() } else { [number.to_string().into_bytes(), vec![b'.'; padding]].concat() }
+}
+
+/// Yields element numbers below `universe`, and whether to add or remove each, so that a collection fills and drains.
+fn tides(universe: usize, rng: &mut Rng) -> Vec<(usize, bool)> {
+    let mut steps = Vec::new();
+    for adding in [0.9, 0.1, 0.7] {
+        steps.extend((0..universe * 2).map(|_| (rng.usize(..universe), rng.f64() < adding)));
+    }
+    steps.extend((0..universe).map(|number| (number, false)));
+    steps
+}
