@@ -1,0 +1,70 @@
+//! Why a request was not carried out. Each protocol puts these in its own words.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use crate::time::Time;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Error {
+    /// A Redis error text, from its code on: `ERR syntax error`.
+    Message(Cow<'static, str>),
+    WrongType,
+    OutOfMemory,
+    ValueTooLarge,
+    ReplyTooLarge,
+    /// Not a failure yet. The request has changed nothing, and runs again from the start when the obstacle is gone.
+    Retry(Obstacle),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Obstacle {
+    /// Memory must be freed first.
+    Room { bytes: usize, purpose: Purpose },
+    /// So many keys must go first, to stay within `max-items`.
+    Items(usize),
+    /// Other clients have borrowed all of the clients' share of memory.
+    Share,
+    /// The request waits until its client is woken, or until this time.
+    Wait(Time),
+}
+
+/// What memory is wanted for. Data that cannot be evicted must leave some for the other purpose.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    Data,
+    Serving,
+}
+
+impl Error {
+    pub const fn fixed(text: &'static str) -> Error {
+        Error::Message(Cow::Borrowed(text))
+    }
+}
+
+impl From<String> for Error {
+    fn from(text: String) -> Error {
+        Error::Message(Cow::Owned(text))
+    }
+}
+
+impl From<Obstacle> for Error {
+    fn from(obstacle: Obstacle) -> Error {
+        Error::Retry(obstacle)
+    }
+}
+
+/// The text that a Redis client gets.
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Error::Message(text) => text,
+            Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
+            Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
+            Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",
+            Error::ReplyTooLarge => "ERR the reply needs more memory than clients may use. Ask for less at a time.",
+        })
+    }
+}

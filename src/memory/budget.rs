@@ -1,0 +1,230 @@
+//! The one account that data, buffers and everything else draw on.
+//!
+//! Allocation itself never fails. Whoever is about to allocate asks here first, and a margin under the limit absorbs
+//! what the estimates miss.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use super::heap::HEAP;
+use crate::error::{Obstacle, Purpose};
+use crate::padded::Padded;
+use crate::sys::process;
+use crate::time::Time;
+
+const KB: usize = 1 << 10;
+const MB: usize = 1 << 20;
+
+/// For code and stack that are first touched between two measurements of the program's own size.
+const UNTOUCHED_PROGRAM: usize = MB;
+
+/// The private pages of the program and its libraries, and the top of the allocator's tables.
+const STATIC_DATA: usize = 512 * KB;
+
+/// What a thread's stack comes to in ordinary use.
+const STACK: usize = 64 * KB;
+
+/// The program's size where the system does not tell.
+const ASSUMED_PROGRAM: usize = 4 * MB;
+
+/// The sizes that follow from the memory limit.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub memory: usize,
+}
+
+impl Limits {
+    /// The longest key, value or element.
+    pub fn value(self) -> usize {
+        (self.memory / 8).min(512 * MB)
+    }
+
+    /// The longest request: the longest value, with room for its key and framing.
+    pub fn request(self) -> usize {
+        self.memory / 8 + 64 * KB
+    }
+
+    /// The most arguments in one request.
+    pub fn words(self) -> usize {
+        self.memory / 512
+    }
+
+    /// What all clients together may borrow.
+    pub fn share(self) -> usize {
+        self.memory / 4
+    }
+
+    /// The most connections: each takes under a kilobyte while it is idle.
+    pub fn clients(self) -> usize {
+        self.memory / (8 * KB)
+    }
+
+    pub fn workers(self) -> usize {
+        self.memory / (2 * MB)
+    }
+
+    pub fn segment(self) -> usize {
+        1 << (self.memory / 1024).clamp(64 * KB, 256 * KB).ilog2()
+    }
+
+    /// The size of each of a worker's own two buffers.
+    pub fn worker_buffer(self) -> usize {
+        self.segment()
+    }
+}
+
+pub struct Budget {
+    limit: AtomicUsize,
+    /// How much of the heap may be in use before room has to be made.
+    capacity: AtomicUsize,
+    /// How far past the capacity allocations may run.
+    margin: AtomicUsize,
+    /// What data must leave free.
+    kept_for_serving: AtomicUsize,
+    /// The resident memory outside the heap: code, stacks and the allocator's tables.
+    program: AtomicUsize,
+    workers: usize,
+    counts: Padded<Counts>,
+    next_token: Padded<AtomicU64>,
+}
+
+#[derive(Default)]
+pub(super) struct Counts {
+    data: AtomicUsize,
+    reserved: AtomicUsize,
+    pub lent: AtomicUsize,
+    pub priority_taken: AtomicBool,
+}
+
+impl Budget {
+    /// Nothing fits until `set_limit` is called.
+    pub fn new(workers: usize) -> Budget {
+        Budget {
+            limit: AtomicUsize::new(0),
+            capacity: AtomicUsize::new(0),
+            margin: AtomicUsize::new(0),
+            kept_for_serving: AtomicUsize::new(0),
+            program: AtomicUsize::new(ASSUMED_PROGRAM),
+            workers,
+            counts: Padded::default(),
+            next_token: Padded::default(),
+        }
+    }
+
+    /// If data cannot be evicted to serve a request, it must leave room for the largest.
+    pub fn set_limit(&self, bytes: usize, all_data_can_go: bool) {
+        self.limit.store(bytes, Relaxed);
+        self.kept_for_serving.store(if all_data_can_go { 0 } else { self.limits().value() + 256 * KB }, Relaxed);
+        self.divide();
+    }
+
+    /// Measures the program's own size again, and gives back some of the pages that lie unused.
+    pub fn review(&self) {
+        if let Some(files) = process::resident_file_bytes() {
+            let tables = HEAP.resident() / 2048;
+            self.program.store(files + STATIC_DATA + tables + (self.workers + 1) * STACK, Relaxed);
+        }
+        self.divide();
+        let spare = HEAP.resident().saturating_sub(HEAP.in_use());
+        HEAP.trim(spare.saturating_sub(2 * MB + HEAP.in_use() / 32).min(64 * MB));
+    }
+
+    fn divide(&self) {
+        let limits = self.limits();
+        let ceiling = limits.memory.saturating_sub(self.program() + UNTOUCHED_PROGRAM);
+        // Each worker may be opening a segment and growing an index table, or cleaning into a segment, at once.
+        let margin = limits.memory / 128 + (self.workers + 1) * 2 * limits.segment();
+        let margin = margin.min(ceiling / 4);
+        self.margin.store(margin, Relaxed);
+        self.capacity.store(ceiling - margin, Relaxed);
+        HEAP.set_ceiling(ceiling);
+    }
+
+    #[inline]
+    pub fn limits(&self) -> Limits {
+        Limits { memory: self.limit.load(Relaxed) }
+    }
+
+    pub fn program(&self) -> usize {
+        self.program.load(Relaxed)
+    }
+
+    /// What the items and their index hold.
+    pub fn data(&self) -> usize {
+        self.counts.data.load(Relaxed)
+    }
+
+    /// What clients have borrowed.
+    pub fn lent(&self) -> usize {
+        self.counts.lent.load(Relaxed)
+    }
+
+    /// All that is in use on the heap.
+    #[inline]
+    pub fn used(&self) -> usize {
+        HEAP.in_use().max(self.data() + self.lent())
+    }
+
+    /// The most that could ever be used for `purpose`.
+    #[inline]
+    pub fn capacity(&self, purpose: Purpose) -> usize {
+        let kept = if purpose == Purpose::Data { self.kept_for_serving.load(Relaxed) } else { 0 };
+        self.capacity.load(Relaxed).saturating_sub(kept)
+    }
+
+    /// Whether what is used and reserved is within the capacity.
+    #[inline]
+    pub fn has_room(&self, purpose: Purpose) -> bool {
+        self.used() + self.counts.reserved.load(Relaxed) <= self.capacity(purpose)
+    }
+
+    /// Whether `bytes` that cannot wait for room to be made may come out of the margin.
+    pub(super) fn can_overdraw(&self, bytes: usize) -> bool {
+        self.used() + bytes <= self.capacity(Purpose::Serving) + self.margin.load(Relaxed) / 2
+    }
+
+    /// Sets `bytes` aside whether or not they fit, so that other workers make room for them too.
+    pub fn claim(&self, bytes: usize) -> Reservation<'_> {
+        self.counts.reserved.fetch_add(bytes, Relaxed);
+        Reservation { budget: self, bytes }
+    }
+
+    /// Sets `bytes` aside if they fit.
+    pub fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation<'_>, Obstacle> {
+        let bytes = bytes.min(self.limits().memory);
+        let reservation = self.claim(bytes);
+        if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Room { bytes, purpose }) }
+    }
+
+    pub(super) fn counts(&self) -> &Counts {
+        &self.counts
+    }
+
+    pub(super) fn account_data(&self, before: usize, after: usize) {
+        self.counts.data.fetch_add(after.wrapping_sub(before), Relaxed);
+    }
+
+    /// The first of `count` numbers that were never issued before. They keep up with the clock in nanoseconds, and are
+    /// used far more slowly, so a restart does not repeat them either.
+    pub(super) fn issue_tokens(&self, count: usize, now: Time) -> u64 {
+        self.next_token.fetch_max(now.0.saturating_mul(1000), Relaxed);
+        self.next_token.fetch_add(count as u64, Relaxed)
+    }
+}
+
+/// Memory that is about to be allocated. Drop it once it has been.
+pub struct Reservation<'a> {
+    budget: &'a Budget,
+    bytes: usize,
+}
+
+impl Reservation<'_> {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.budget.counts.reserved.fetch_sub(self.bytes, Relaxed);
+    }
+}

@@ -1,0 +1,163 @@
+//! Getting memory back from a store: naming the items that should go, and moving the rest out of their segment.
+//!
+//! The store only names victims. The keyspace removes them, through the same path as any other deletion.
+
+use super::item::{self, Item};
+use super::key::{Database, KeyHash};
+use super::segments::{Address, Queue, SegmentId};
+use super::store::Store;
+use super::usage::Usage;
+use crate::time::{Deadline, Time};
+
+/// How many segments with gaps are compared to choose one to compact.
+const COMPACTION_CHOICES: usize = 64;
+
+/// How long a segment rests after a sweep that found little. Without a rest, deadlines that are spread evenly would
+/// have every segment swept for each single item.
+const SWEEP_REST_MILLIS: u64 = 1000;
+
+#[derive(Clone, Copy)]
+pub struct Victim {
+    pub address: Address,
+    pub hash: KeyHash,
+    pub database: Database,
+}
+
+/// One shard's queues, each by [`Queue`] number.
+pub struct Census {
+    pub segments: usize,
+    pub weights: [usize; 2],
+    /// Lower is older, across shards.
+    pub ages: [Option<u64>; 2],
+}
+
+impl Store {
+    pub fn census(&self) -> Census {
+        let queues = [Queue::Small, Queue::Main];
+        Census {
+            segments: self.segments.count(),
+            weights: queues.map(|queue| self.segments.weight(queue)),
+            ages: queues.map(|queue| self.segments.oldest(queue).map(|(age, _)| age)),
+        }
+    }
+
+    /// Names an item as a victim, and starts loading the slot that removing it will need.
+    pub fn victim(&self, address: Address, item: Item) -> Victim {
+        let (hash, database) = (self.hasher.key(item.key()).hash, item.database());
+        self.prefetch_slot(database, hash);
+        Victim { address, hash, database }
+    }
+
+    /// The first half of a step of S3-FIFO. Names the items in the oldest segment of `queue` that were reused no more
+    /// than `hits` times. Once they are removed, call `promote` with the segment.
+    pub fn unused_in_oldest(&mut self, queue: Queue, hits: u8, victims: &mut Vec<Victim>) -> Option<SegmentId> {
+        let (_, id) = self.segments.oldest(queue)?;
+        self.segments.close(id);
+        self.ghost.fit(self.len());
+        let unused = self.segments.items(id).filter(|(_, item)| item.usage().hits <= hits);
+        victims.extend(unused.map(|(address, item)| self.victim(address, item)));
+        if queue == Queue::Small {
+            victims.iter().for_each(|victim| self.ghost.prefetch(victim.hash));
+            victims.iter().for_each(|victim| self.ghost.remember(victim.hash));
+        }
+        Some(id)
+    }
+
+    /// Moves what is left of a segment to the young end of the main queue, where it has to be used again to stay.
+    /// Returns the bytes moved.
+    pub fn promote(&mut self, id: SegmentId, now: Time) -> usize {
+        let from_main = self.segments.all()[id].queue == Queue::Main;
+        let aged = |usage: Usage| Usage { hits: if from_main { usage.hits.saturating_sub(1) } else { 0 }, ..usage };
+        if self.segments.all()[id].is_shared() {
+            return self.evacuate(id, Queue::Main, aged, now);
+        }
+        let Some((address, item)) = self.segments.items(id).next() else { return 0 };
+        let effort = item.key().len() + size_of::<Victim>() * 8;
+        item::update_usage(self.segments.bytes_mut(address), aged);
+        self.segments.requeue(id, Queue::Main, now);
+        effort
+    }
+
+    /// Whether gaps have grown to more than one part in `parts` of the store.
+    #[inline]
+    pub fn has_gaps_over(&self, parts: usize) -> bool {
+        self.segments.gaps() * parts > self.segment_weight()
+    }
+
+    /// Frees a segment that is at least one part in `parts` gaps by moving its items. Tells whether it found one.
+    pub fn compact(&mut self, parts: usize, now: Time) -> bool {
+        let all = self.segments.all();
+        if self.segments.gaps() * parts < self.segments.budget().limits().segment() {
+            return false;
+        }
+        let with_gaps =
+            self.ids_from(self.compaction_cursor).filter(|&id| all[id].gaps() > 0 && !self.segments.is_open(id));
+        let mut last = 0;
+        let emptiest = with_gaps.take(COMPACTION_CHOICES).inspect(|&id| last = id).max_by_key(|&id| all[id].gaps());
+        let worthwhile =
+            emptiest.filter(|&id| all[id].gaps() * parts >= all[id].weight()).map(|id| (id, all[id].queue));
+        self.compaction_cursor = last + 1;
+        worthwhile.map(|(id, queue)| self.evacuate(id, queue, |usage| usage, now)).is_some()
+    }
+
+    /// Moves every item out of a closed, shared segment, which frees it. Returns the bytes moved.
+    fn evacuate(&mut self, id: SegmentId, queue: Queue, aged: impl Fn(Usage) -> Usage, now: Time) -> usize {
+        let movers: Vec<Victim> = self.segments.items(id).map(|(address, item)| self.victim(address, item)).collect();
+        let mut moved = 0;
+        for Victim { address: from, hash, database } in movers {
+            let item = self.item(from);
+            let (old_size, mut shape) = (item.size(), item.shape());
+            shape.attributes.token = self.known_token(from);
+            shape.usage = aged(shape.usage);
+            let (size, key_start) = (shape.size(), shape.key_range().start);
+            let to = self.segments.append(queue, size, now);
+            self.segments.copy(from, to, (key_start, key_start), shape.key_len + shape.value_len);
+            shape.write_frame(&mut self.segments.bytes_mut(to)[..size]);
+            self.indexes[database.number()].relocate(hash, from, to);
+            self.segments.release(from, old_size);
+            if let Some(deadline) = shape.attributes.deadline {
+                self.expect_expiry(to, deadline);
+            }
+            moved += size;
+        }
+        moved
+    }
+
+    /// Names the expired items of one segment that is due. `None` if none is due; else whether it was worth the effort.
+    pub fn expired_in_next_due(&mut self, now: Time, victims: &mut Vec<Victim>) -> Option<bool> {
+        if !self.sweep_at.has_passed(now) {
+            return None;
+        }
+        let all = self.segments.all();
+        let Some(id) =
+            self.ids_from(self.sweep_cursor).find(|&id| all[id].sweep_at.is_some_and(|at| at.has_passed(now)))
+        else {
+            self.sweep_at = all.iter().filter_map(|segment| segment.sweep_at).min().unwrap_or(Deadline::NEVER);
+            return None;
+        };
+        let (mut next, mut kept) = (None::<Deadline>, 0);
+        for (address, item) in self.segments.items(id) {
+            match item.deadline() {
+                Some(deadline) if deadline.has_passed(now) => victims.push(self.victim(address, item)),
+                deadline => (next, kept) = (next.into_iter().chain(deadline).min(), kept + 1),
+            }
+        }
+        let worthwhile = victims.len() * 64 > kept;
+        let rest = Deadline(now.millis() + if worthwhile { 0 } else { SWEEP_REST_MILLIS });
+        self.segments.schedule_sweep(id, next.map(|next| next.max(rest)));
+        self.sweep_cursor = id + 1;
+        Some(worthwhile)
+    }
+
+    /// The items that have a deadline, segment by segment from one that `pick` chooses.
+    pub fn volatile_items(&self, pick: usize) -> impl Iterator<Item = Address> {
+        let ids = self.ids_from(pick % self.segments.all().len().max(1));
+        let volatile = ids.filter(|&id| self.segments.all()[id].sweep_at.is_some());
+        volatile.flat_map(|id| self.segments.items(id)).filter_map(|(address, item)| item.deadline().map(|_| address))
+    }
+
+    fn ids_from(&self, first: SegmentId) -> impl Iterator<Item = SegmentId> + use<> {
+        let count = self.segments.all().len();
+        (first.min(count)..count).chain(0..first.min(count))
+    }
+}

@@ -1,0 +1,154 @@
+//! Runs of pages out of one reserved range, with an exact count of those that are resident.
+//!
+//! A freed page stays resident, as a spare, so that its next use costs no fault. Spares go back to the system when the
+//! count would pass the ceiling, so fragmentation costs address space and never memory.
+
+use std::ops::Range;
+use std::ptr::NonNull;
+
+use super::runs::{Runs, WORD, masks, runs_in};
+use crate::sys::virtual_memory::{self, HUGE_PAGE};
+
+/// Halved until the system grants it.
+const ADDRESS_SPACE: usize = 1 << (if usize::BITS > 32 { 41 } else { 30 });
+
+/// Below this, one huge page is too large a part of what the process holds.
+const HUGE_PAGES_FROM: usize = 4 * HUGE_PAGE;
+
+pub struct Pages {
+    base: NonNull<u8>,
+    shift: u32,
+    runs: Runs<'static>,
+    resident: &'static mut [u64],
+    taken_count: usize,
+    resident_count: usize,
+    /// No word from this one up has a spare page.
+    spares_end: usize,
+    ceiling: usize,
+}
+
+// SAFETY: `base` points to a mapping that belongs to no thread.
+unsafe impl Send for Pages {}
+
+impl Pages {
+    pub fn new() -> Option<Pages> {
+        let shift = rustix::param::page_size().trailing_zeros();
+        let sizes = (0..).map(|halvings| ADDRESS_SPACE >> halvings).take_while(|&size| size >= 16 * HUGE_PAGE);
+        let (base, size) = sizes.filter_map(|size| Some((virtual_memory::reserve(size)?, size))).next()?;
+        let words = (size >> shift) / WORD;
+        let (resident, storage) = virtual_memory::reserve_words(4 * words)?.split_at_mut(words);
+        let runs = Runs::new(storage);
+        Some(Pages {
+            base,
+            shift,
+            runs,
+            resident,
+            taken_count: 0,
+            resident_count: 0,
+            spares_end: 0,
+            ceiling: usize::MAX,
+        })
+    }
+
+    pub fn taken_bytes(&self) -> usize {
+        self.taken_count << self.shift
+    }
+
+    pub fn resident_bytes(&self) -> usize {
+        self.resident_count << self.shift
+    }
+
+    pub fn set_ceiling(&mut self, bytes: usize) {
+        self.ceiling = bytes >> self.shift;
+        self.discard_down_to(self.ceiling);
+    }
+
+    /// Gives back up to `bytes` of the spare pages.
+    pub fn trim(&mut self, bytes: usize) {
+        self.discard_down_to(self.resident_count.saturating_sub(bytes >> self.shift));
+    }
+
+    pub fn allocate(&mut self, bytes: usize) -> Option<NonNull<u8>> {
+        let count = self.count(bytes);
+        let first = self.runs.lowest_fit(count)?;
+        self.take(first..first + count);
+        NonNull::new(self.address(first))
+    }
+
+    /// Changes the length of an allocation where it stands, if the pages after it allow.
+    ///
+    /// # Safety
+    /// `start` and `bytes` must describe a live allocation, of which nothing past `new_bytes` is used again.
+    pub unsafe fn resize(&mut self, start: *mut u8, bytes: usize, new_bytes: usize) -> bool {
+        let first = (start.addr() - self.base.addr().get()) >> self.shift;
+        let (end, new_end) = (first + self.count(bytes), first + self.count(new_bytes));
+        if new_end < end {
+            self.runs.mark(new_end..end, false);
+            self.taken_count -= end - new_end;
+            self.spares_end = self.spares_end.max(end.div_ceil(WORD));
+            self.discard_down_to(self.ceiling);
+        } else if new_end > end {
+            if !self.runs.are_free(end..new_end) {
+                return false;
+            }
+            self.take(end..new_end);
+        }
+        true
+    }
+
+    fn count(&self, bytes: usize) -> usize {
+        bytes.div_ceil(1 << self.shift)
+    }
+
+    fn address(&self, page: usize) -> *mut u8 {
+        self.base.as_ptr().wrapping_add(page << self.shift)
+    }
+
+    fn take(&mut self, pages: Range<usize>) {
+        if pages.len() <= self.count(HUGE_PAGE) {
+            self.try_huge_page(pages.start);
+            self.try_huge_page(pages.end - 1);
+        }
+        self.runs.mark(pages.clone(), true);
+        self.taken_count += pages.len();
+        self.mark_resident(pages);
+        self.discard_down_to(self.ceiling);
+    }
+
+    fn mark_resident(&mut self, pages: Range<usize>) {
+        for (word, mask) in masks(pages) {
+            self.resident_count += (mask & !self.resident[word]).count_ones() as usize;
+            self.resident[word] |= mask;
+        }
+    }
+
+    /// Backs the surroundings of `page` with a huge page, if they are untouched and fit under the ceiling.
+    fn try_huge_page(&mut self, page: usize) {
+        let count = self.count(HUGE_PAGE);
+        let around = page / count * count..(page / count + 1) * count;
+        if self.resident_bytes() >= HUGE_PAGES_FROM
+            && self.resident_count + count <= self.ceiling
+            && masks(around.clone()).all(|(word, mask)| self.resident[word] & mask == 0)
+        {
+            // SAFETY: the range is aligned, and unused since every taken page is marked resident.
+            unsafe { virtual_memory::populate_huge(self.address(around.start)) };
+            self.spares_end = self.spares_end.max(around.end.div_ceil(WORD));
+            self.mark_resident(around);
+        }
+    }
+
+    /// Discards from the top, since allocation prefers the bottom.
+    fn discard_down_to(&mut self, resident_count: usize) {
+        while self.resident_count > resident_count.max(self.taken_count) && self.spares_end > 0 {
+            self.spares_end -= 1;
+            let word = self.spares_end;
+            let spares = self.resident[word] & !self.runs.taken(word);
+            for run in runs_in(spares) {
+                // SAFETY: these pages are ours and not taken.
+                unsafe { virtual_memory::discard(self.address(word * WORD + run.start), run.len() << self.shift) };
+            }
+            self.resident[word] &= !spares;
+            self.resident_count -= spares.count_ones() as usize;
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Small allocations, served from pages that each hold one size. A page is freed when its last allocation is.
+
+use std::alloc::Layout;
+use std::ptr::{NonNull, null_mut};
+
+/// Enough size classes for half of a 64 kB page.
+pub const CLASSES: usize = 40;
+
+/// The room for a page's [`Header`], and so the most alignment that a slab can give.
+const HEADER: usize = 64;
+
+/// The size class of `layout` and its size: steps of 16 up to 128, then four steps for each doubling.
+/// `None` if two of them do not fit in a page.
+#[inline]
+pub fn class_of(layout: Layout, page_size: usize) -> Option<(usize, usize)> {
+    let last_byte = layout.pad_to_align().size().max(1) - 1;
+    let step = (last_byte | 64).ilog2() as usize - 2;
+    let (class, size) = ((step - 4) * 4 + (last_byte >> step), ((last_byte >> step) + 1) << step);
+    (layout.align() <= HEADER && class < CLASSES && HEADER + 2 * size <= page_size).then_some((class, size))
+}
+
+struct Header {
+    /// The most recently freed slot. Each free slot holds the address of the next.
+    freed: *mut u8,
+    /// Where the slots that were never used begin.
+    fresh: usize,
+    live: usize,
+    previous: *mut Header,
+    next: *mut Header,
+}
+
+const _: () = assert!(size_of::<Header>() <= HEADER);
+
+impl Header {
+    fn is_full(&self, size: usize, page_size: usize) -> bool {
+        self.freed.is_null() && self.fresh + size > page_size
+    }
+}
+
+/// The pages of one size class that have a free slot, as a doubly linked list.
+pub struct Slabs {
+    first: *mut Header,
+}
+
+// SAFETY: the pages belong to no thread, and their headers are reached only through this list's owner.
+unsafe impl Send for Slabs {}
+
+impl Slabs {
+    pub const EMPTY: Slabs = Slabs { first: null_mut() };
+
+    /// # Safety
+    /// `size` and `page_size` must be the same in every call, and `new_page` must give away a whole aligned page.
+    #[inline]
+    pub unsafe fn allocate(
+        &mut self,
+        size: usize,
+        page_size: usize,
+        new_page: impl FnOnce() -> Option<NonNull<u8>>,
+    ) -> Option<NonNull<u8>> {
+        // SAFETY: a listed page starts with a header and has a free slot, either on its free list or fresh.
+        unsafe {
+            if self.first.is_null() {
+                let page = new_page()?.as_ptr().cast::<Header>();
+                page.write(Header {
+                    freed: null_mut(),
+                    fresh: HEADER,
+                    live: 0,
+                    previous: null_mut(),
+                    next: null_mut(),
+                });
+                self.first = page;
+            }
+            let page = self.first;
+            let mut slot = (*page).freed;
+            if slot.is_null() {
+                slot = page.cast::<u8>().add((*page).fresh);
+                (*page).fresh += size;
+            } else {
+                (*page).freed = slot.cast::<*mut u8>().read();
+            }
+            (*page).live += 1;
+            if (*page).is_full(size, page_size) {
+                self.unlink(page);
+            }
+            NonNull::new(slot)
+        }
+    }
+
+    /// Returns the slot's page if that is no longer needed.
+    ///
+    /// # Safety
+    /// `slot` must be a live allocation from this list, with the sizes it was allocated with.
+    #[inline]
+    pub unsafe fn free(&mut self, slot: *mut u8, size: usize, page_size: usize) -> Option<*mut u8> {
+        let page = slot.map_addr(|address| address & !(page_size - 1)).cast::<Header>();
+        // SAFETY: the slot's page starts with a header, and is listed exactly when it is not full.
+        unsafe {
+            if (*page).is_full(size, page_size) {
+                ((*page).previous, (*page).next) = (null_mut(), self.first);
+                if !self.first.is_null() {
+                    (*self.first).previous = page;
+                }
+                self.first = page;
+            }
+            slot.cast::<*mut u8>().write((*page).freed);
+            (*page).freed = slot;
+            (*page).live -= 1;
+            // The only listed page stays, or one allocation coming and going would take a page each time.
+            let is_spare = (*page).live == 0 && !((*page).previous.is_null() && (*page).next.is_null());
+            is_spare.then(|| {
+                self.unlink(page);
+                page.cast()
+            })
+        }
+    }
+
+    /// # Safety
+    /// `page` must be on this list.
+    unsafe fn unlink(&mut self, page: *mut Header) {
+        // SAFETY: a listed page's neighbours are listed pages or null.
+        unsafe {
+            let Header { previous, next, .. } = *page;
+            *(if previous.is_null() { &raw mut self.first } else { &raw mut (*previous).next }) = next;
+            if !next.is_null() {
+                (*next).previous = previous;
+            }
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! From a key's hash to its item's address, in 6.4 bytes a slot.
+//!
+//! A directory on the top bits of a hash's position leads to small tables, which grow and split one at a time, so no
+//! insertion stalls for long. Within a table the next bits choose a group: one cache line of ten slots. Keys are
+//! therefore laid out in the order of their positions at every size, which is what makes a scan's cursor stay valid.
+
+use super::key::KeyHash;
+use super::segments::Address;
+use crate::sys::cpu::{positions_of, prefetch};
+
+const SLOTS: usize = 10;
+const SLOT_MASK: u16 = (1 << SLOTS) - 1;
+
+/// A table of this many groups splits in two instead of growing.
+const MAX_GROUPS: usize = 384;
+
+/// Leaves enough bits of a position to choose a group. A shard gets here at a billion keys.
+const MAX_DEPTH: u32 = 20;
+
+/// What the index needs of the items to move their slots.
+pub trait Items {
+    fn hash_at(&self, address: Address) -> KeyHash;
+    fn prefetch(&self, address: Address);
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Group {
+    /// The tags, zero in an empty slot, and then the top bytes of the first addresses.
+    head: [u8; 16],
+    high: [u8; 2 * SLOTS - 16],
+    /// How many keys found this group full and went on to the next.
+    overflow: u32,
+    low: [u32; SLOTS],
+}
+
+const _: () = assert!(size_of::<Group>() == 64);
+
+impl Group {
+    #[inline(always)]
+    fn slots_tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
+        slots_in(positions_of(tag, &self.head))
+    }
+
+    fn addresses(&self) -> impl Iterator<Item = Address> {
+        slots_in(!positions_of(0, &self.head)).map(|slot| self.address(slot))
+    }
+
+    #[inline(always)]
+    fn address(&self, slot: usize) -> Address {
+        let high = *self.head.get(SLOTS + slot).unwrap_or_else(|| &self.high[SLOTS + slot - 16]);
+        Address::from_parts(high, self.low[slot])
+    }
+
+    fn set_address(&mut self, slot: usize, address: Address) {
+        let high = self.head.get_mut(SLOTS + slot).unwrap_or_else(|| &mut self.high[SLOTS + slot - 16]);
+        (*high, self.low[slot]) = address.into_parts();
+    }
+}
+
+#[inline(always)]
+fn slots_in(mask: u16) -> impl Iterator<Item = usize> {
+    let mut mask = mask & SLOT_MASK;
+    std::iter::from_fn(move || {
+        let slot = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(slot)
+    })
+}
+
+struct Table {
+    groups: Box<[Group]>,
+    len: u32,
+    /// How many top bits all of its positions share.
+    depth: u32,
+}
+
+impl Table {
+    fn new(groups: usize, depth: u32) -> Table {
+        Table { groups: vec![Group::default(); groups].into(), len: 0, depth }
+    }
+
+    fn is_full(&self) -> bool {
+        self.len as usize * 8 >= self.groups.len() * SLOTS * 7
+    }
+
+    #[inline(always)]
+    fn home(&self, position: u32) -> usize {
+        ((u64::from(position << self.depth) * self.groups.len() as u64) >> 32) as usize
+    }
+
+    #[inline(always)]
+    fn after(&self, group: usize) -> usize {
+        if group + 1 == self.groups.len() { 0 } else { group + 1 }
+    }
+
+    /// Searches the groups that may hold keys of `position`.
+    #[inline(always)]
+    fn probe<T>(&self, position: u32, mut search: impl FnMut(usize, &Group) -> Option<T>) -> Option<T> {
+        let mut at = self.home(position);
+        for _ in 0..self.groups.len() {
+            let group = &self.groups[at];
+            let found = search(at, group);
+            if found.is_some() || group.overflow == 0 {
+                return found;
+            }
+            at = self.after(at);
+        }
+        None
+    }
+
+    fn slot_of(&self, hash: KeyHash, address: Address) -> (usize, usize) {
+        let holds = |at, group: &Group| {
+            Some((at, group.slots_tagged(hash.tag()).find(|&slot| group.address(slot) == address)?))
+        };
+        self.probe(hash.position(), holds).expect("every live item is in the index")
+    }
+
+    fn insert(&mut self, hash: KeyHash, address: Address) {
+        let mut at = self.home(hash.position());
+        self.len += 1;
+        loop {
+            let group = &mut self.groups[at];
+            if let Some(slot) = group.slots_tagged(0).next() {
+                group.head[slot] = hash.tag();
+                return group.set_address(slot, address);
+            }
+            group.overflow += 1;
+            at = self.after(at);
+        }
+    }
+
+    /// Each entry with its hash, which comes from the item's key.
+    fn for_each(&self, items: &impl Items, mut visit: impl FnMut(KeyHash, Address)) {
+        const GROUPS_AHEAD: usize = 2;
+        for (at, group) in self.groups.iter().enumerate() {
+            self.groups
+                .get(at + GROUPS_AHEAD)
+                .into_iter()
+                .flat_map(Group::addresses)
+                .for_each(|ahead| items.prefetch(ahead));
+            group.addresses().for_each(|address| visit(items.hash_at(address), address));
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Index {
+    /// The table for each value of a position's top bits. Empty while the index is.
+    directory: Vec<u32>,
+    tables: Vec<Table>,
+    groups: usize,
+    len: usize,
+}
+
+impl Index {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.groups * size_of::<Group>()
+    }
+
+    #[inline(always)]
+    fn table_id(&self, position: u32) -> Option<usize> {
+        let entry = (u64::from(position) * self.directory.len() as u64) >> 32;
+        Some(*self.directory.get(entry as usize)? as usize)
+    }
+
+    #[inline(always)]
+    fn table(&self, position: u32) -> Option<&Table> {
+        Some(&self.tables[self.table_id(position)?])
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash) {
+        if let Some(table) = self.table(hash.position()) {
+            let home = table.groups.as_ptr().wrapping_add(table.home(hash.position()));
+            prefetch(home);
+            prefetch(home.wrapping_add(1));
+        }
+    }
+
+    /// Offers `accept` each address that may be the key's, until it takes one.
+    #[inline(always)]
+    pub fn find<T>(&self, hash: KeyHash, mut accept: impl FnMut(Address) -> Option<T>) -> Option<T> {
+        let search = |_, group: &Group| group.slots_tagged(hash.tag()).find_map(|slot| accept(group.address(slot)));
+        self.table(hash.position())?.probe(hash.position(), search)
+    }
+
+    /// Adds a key that is not there.
+    pub fn insert(&mut self, hash: KeyHash, address: Address, items: &impl Items) {
+        let id = loop {
+            match self.table_id(hash.position()) {
+                Some(id) if self.tables[id].is_full() => self.grow(id, hash.position(), items),
+                Some(id) => break id,
+                None => *self = Index { directory: vec![0], tables: vec![Table::new(1, 0)], groups: 1, len: 0 },
+            }
+        };
+        self.tables[id].insert(hash, address);
+        self.len += 1;
+    }
+
+    pub fn relocate(&mut self, hash: KeyHash, from: Address, to: Address) {
+        let id = self.table_id(hash.position()).expect("every live item is in the index");
+        let (group, slot) = self.tables[id].slot_of(hash, from);
+        self.tables[id].groups[group].set_address(slot, to);
+    }
+
+    pub fn remove(&mut self, hash: KeyHash, address: Address, items: &impl Items) {
+        let id = self.table_id(hash.position()).expect("every live item is in the index");
+        let table = &mut self.tables[id];
+        let (group, slot) = table.slot_of(hash, address);
+        table.groups[group].head[slot] = 0;
+        let mut passed = table.home(hash.position());
+        while passed != group {
+            table.groups[passed].overflow -= 1;
+            passed = table.after(passed);
+        }
+        table.len -= 1;
+        self.len -= 1;
+        let groups = table.groups.len();
+        if self.len == 0 {
+            *self = Index::default();
+        } else if groups > 1 && (table.len as usize) < groups * SLOTS / 5 {
+            self.resize(id, groups / 2, items);
+        }
+    }
+
+    /// Visits a superset of the keys from `position` up to the position returned, or to the end if that is `None`.
+    pub fn visit_from(&self, position: u32, mut visit: impl FnMut(Address)) -> Option<u32> {
+        let table = self.table(position)?;
+        table.probe(position, |_, group| {
+            group.addresses().for_each(&mut visit);
+            None::<()>
+        });
+        let span = 1u64 << (32 - table.depth);
+        let next_home = ((table.home(position) as u64 + 1) * span).div_ceil(table.groups.len() as u64);
+        u32::try_from(u64::from(position) / span * span + next_home).ok()
+    }
+
+    /// The entries of each group in turn, starting near `position` and going once around.
+    pub fn groups_from(&self, position: u32) -> impl Iterator<Item = impl Iterator<Item = Address>> {
+        let (id, home) = self.table_id(position).map_or((0, 0), |id| (id, self.tables[id].home(position)));
+        let (before, from) = self.tables.split_at(id);
+        let skipped = from.first().map_or(&[][..], |table| &table.groups[..home]);
+        from.iter().chain(before).flat_map(|table| &table.groups).skip(home).chain(skipped).map(Group::addresses)
+    }
+
+    /// Grows by a half and a third in turn, which keeps tables fuller than doubling would.
+    fn grow(&mut self, id: usize, position: u32, items: &impl Items) {
+        let (groups, depth) = (self.tables[id].groups.len(), self.tables[id].depth);
+        if groups >= MAX_GROUPS && depth < MAX_DEPTH {
+            self.split(id, position, items);
+        } else if groups.is_power_of_two() {
+            self.resize(id, groups + groups.div_ceil(2), items);
+        } else {
+            self.resize(id, groups.next_power_of_two(), items);
+        }
+    }
+
+    fn resize(&mut self, id: usize, groups: usize, items: &impl Items) {
+        let mut resized = Table::new(groups, self.tables[id].depth);
+        self.tables[id].for_each(items, |hash, address| resized.insert(hash, address));
+        self.groups = self.groups + groups - self.tables[id].groups.len();
+        self.tables[id] = resized;
+    }
+
+    fn split(&mut self, id: usize, position: u32, items: &impl Items) {
+        let old = &self.tables[id];
+        let depth = old.depth + 1;
+        let mut halves = [Vec::new(), Vec::new()];
+        old.for_each(items, |hash, address| {
+            halves[(hash.position() >> (32 - depth) & 1) as usize].push((hash, address))
+        });
+        self.groups -= old.groups.len();
+        let [lower, upper] = halves.map(|entries| {
+            let mut table = Table::new((MAX_GROUPS / 3 * 2).max(entries.len() / (SLOTS - 2)), depth);
+            entries.into_iter().for_each(|(hash, address)| table.insert(hash, address));
+            self.groups += table.groups.len();
+            table
+        });
+        if self.directory.len() < 1 << depth {
+            self.directory = self.directory.iter().flat_map(|&table| [table; 2]).collect();
+        }
+        let entries = self.directory.len() >> depth;
+        let first = (position >> (32 - depth) | 1) as usize * entries;
+        self.directory[first..first + entries].fill(self.tables.len() as u32);
+        self.tables[id] = lower;
+        self.tables.push(upper);
+    }
+}

@@ -1,0 +1,349 @@
+//! The bytes of one item.
+//!
+//! ```text
+//! header (8) | [key length (4) | value length (4)] | key | value | [deadline (8)] [flags (5)] [token (8)] [usage (2)]
+//! ```
+//!
+//! A part in brackets costs nothing when it is absent. They follow the value, so that one can be added to a large
+//! value without moving it.
+
+use std::num::NonZeroU64;
+use std::ops::Range;
+
+use super::key::Database;
+use super::usage::{STAMP_BITS, Tracking, Usage};
+use crate::time::{Deadline, Time};
+use crate::values::Kind;
+
+pub(super) const HEADER: usize = 8;
+const LENGTHS: usize = 8;
+
+/// A run of bits in the header.
+#[derive(Clone, Copy)]
+struct Field {
+    shift: u32,
+    width: u32,
+}
+
+impl Field {
+    const fn then(self, width: u32) -> Field {
+        Field { shift: self.shift + self.width, width }
+    }
+
+    const fn max(self) -> u64 {
+        (1 << self.width) - 1
+    }
+
+    #[inline(always)]
+    fn of(self, header: u64) -> u64 {
+        header >> self.shift & self.max()
+    }
+
+    #[inline(always)]
+    fn is_set(self, header: u64) -> bool {
+        self.of(header) != 0
+    }
+
+    #[inline(always)]
+    fn holding(self, value: impl Into<u64>) -> u64 {
+        value.into() << self.shift
+    }
+
+    fn mask(self) -> u64 {
+        self.holding(self.max())
+    }
+}
+
+/// At its maximum, both lengths follow the header.
+const KEY_LEN: Field = Field { shift: 0, width: 8 };
+const VALUE_LEN: Field = KEY_LEN.then(15);
+const HITS: Field = VALUE_LEN.then(2);
+const STAMP: Field = HITS.then(STAMP_BITS);
+const DATABASE: Field = STAMP.then(4);
+/// At its maximum, this is a gap, and its size is in `GAP_SIZE`.
+const KIND: Field = DATABASE.then(3);
+const HAS_DEADLINE: Field = KIND.then(1);
+const HAS_FLAGS: Field = HAS_DEADLINE.then(1);
+const HAS_TOKEN: Field = HAS_FLAGS.then(1);
+const HAS_DETAIL: Field = HAS_TOKEN.then(1);
+const COUNTS_USES: Field = HAS_DETAIL.then(1);
+const FETCHED: Field = COUNTS_USES.then(1);
+/// A client has seen the token that the item's address implies.
+const OBSERVED: Field = FETCHED.then(1);
+/// Bytes too few to be a gap follow. The first holds their number.
+const PADDED: Field = OBSERVED.then(1);
+const GAP_SIZE: Field = Field { shift: 0, width: 32 };
+const _: () = assert!(PADDED.shift < u64::BITS);
+
+/// The optional parts, in order, with their sizes.
+const PARTS: [(Field, usize); 4] = [(HAS_DEADLINE, 8), (HAS_FLAGS, 5), (HAS_TOKEN, 8), (HAS_DETAIL, 2)];
+
+/// The size of the parts in `header` that come before `part`.
+#[inline(always)]
+fn parts_before(part: Field, header: u64) -> usize {
+    PARTS
+        .iter()
+        .filter(|(other, _)| other.shift < part.shift)
+        .map(|&(other, size)| other.of(header) as usize * size)
+        .sum()
+}
+
+/// memcached's CAS value: it names one version of one key.
+pub type Token = NonZeroU64;
+
+/// What is kept beside a value.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Attributes {
+    pub deadline: Option<Deadline>,
+    /// memcached's client flags.
+    pub flags: u32,
+    /// memcached's mark on a value that was invalidated but may still be served.
+    pub stale: bool,
+    /// memcached's mark that a client was told to recompute the value.
+    pub claimed: bool,
+    /// A token to keep or to impose. Without one, a write makes the old token stale.
+    pub token: Option<Token>,
+}
+
+impl Attributes {
+    pub fn until(deadline: Option<Deadline>) -> Attributes {
+        Attributes { deadline, ..Attributes::default() }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Item<'a> {
+    header: u64,
+    /// From the header to the end of the segment.
+    bytes: &'a [u8],
+    key_start: usize,
+    value_start: usize,
+    value_end: usize,
+}
+
+#[inline(always)]
+fn read<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    *bytes[at..].first_chunk().expect("an item lies within its segment")
+}
+
+impl<'a> Item<'a> {
+    #[inline(always)]
+    pub(super) fn at(bytes: &'a [u8]) -> Item<'a> {
+        let header = u64::from_le_bytes(read(bytes, 0));
+        let (key_start, key_len, value_len) = if KEY_LEN.of(header) == KEY_LEN.max() {
+            let length = |at| u32::from_le_bytes(read(bytes, at)) as usize;
+            (HEADER + LENGTHS, length(HEADER), length(HEADER + 4))
+        } else {
+            (HEADER, KEY_LEN.of(header) as usize, VALUE_LEN.of(header) as usize)
+        };
+        Item { header, bytes, key_start, value_start: key_start + key_len, value_end: key_start + key_len + value_len }
+    }
+
+    #[inline(always)]
+    pub fn key(&self) -> &'a [u8] {
+        &self.bytes[self.key_start..self.value_start]
+    }
+
+    /// A string, or a packed collection. Empty for a large collection.
+    #[inline(always)]
+    pub fn value(&self) -> &'a [u8] {
+        &self.bytes[self.value_range()]
+    }
+
+    #[inline(always)]
+    pub(super) fn value_range(&self) -> Range<usize> {
+        self.value_start..self.value_end
+    }
+
+    #[inline(always)]
+    pub fn kind(&self) -> Kind {
+        Kind::from_number(KIND.of(self.header) as u8).expect("the index never points at a gap")
+    }
+
+    pub fn database(&self) -> Database {
+        Database::from_low_bits(DATABASE.of(self.header))
+    }
+
+    #[inline(always)]
+    fn part<const N: usize>(&self, part: Field) -> Option<[u8; N]> {
+        part.is_set(self.header).then(|| read(self.bytes, self.value_end + parts_before(part, self.header)))
+    }
+
+    #[inline(always)]
+    pub fn deadline(&self) -> Option<Deadline> {
+        self.part(HAS_DEADLINE).map(|bytes| Deadline(u64::from_le_bytes(bytes)))
+    }
+
+    #[inline(always)]
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.deadline().is_some_and(|deadline| deadline.has_passed(now))
+    }
+
+    /// The attributes without the token, so that writing them back makes it stale.
+    #[inline]
+    pub fn attributes(&self) -> Attributes {
+        let [flags @ .., marks] = self.part::<5>(HAS_FLAGS).unwrap_or_default();
+        let flags = u32::from_le_bytes(flags);
+        Attributes { deadline: self.deadline(), flags, stale: marks & 1 != 0, claimed: marks & 2 != 0, token: None }
+    }
+
+    pub(super) fn stored_token(&self) -> Option<Token> {
+        Token::new(u64::from_le_bytes(self.part(HAS_TOKEN)?))
+    }
+
+    pub(super) fn is_observed(&self) -> bool {
+        OBSERVED.is_set(self.header)
+    }
+
+    #[inline(always)]
+    pub fn usage(&self) -> Usage {
+        let detail = self.part(HAS_DETAIL).map(u16::from_le_bytes);
+        let tracking = match detail {
+            None => Tracking::Coarse,
+            Some(_) if COUNTS_USES.is_set(self.header) => Tracking::Frequency,
+            Some(_) => Tracking::Recency,
+        };
+        let (hits, stamp) = (HITS.of(self.header) as u8, STAMP.of(self.header) as u32);
+        Usage { hits, stamp, fetched: FETCHED.is_set(self.header), tracking, detail: detail.unwrap_or(0) }
+    }
+
+    /// The bytes that it occupies.
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        let end = self.value_end + parts_before(PADDED, self.header);
+        end + if PADDED.is_set(self.header) { usize::from(self.bytes[end]) } else { 0 }
+    }
+
+    pub(super) fn shape(&self) -> Shape {
+        Shape {
+            database: self.database(),
+            kind: self.kind(),
+            key_len: self.value_start - self.key_start,
+            value_len: self.value_range().len(),
+            attributes: Attributes { token: self.stored_token(), ..self.attributes() },
+            usage: self.usage(),
+        }
+    }
+}
+
+/// The size of the gap at the start of `bytes`, if that is what is there.
+#[inline]
+pub(super) fn gap_at(bytes: &[u8]) -> Option<usize> {
+    let header = u64::from_le_bytes(*bytes.first_chunk()?);
+    (KIND.of(header) == KIND.max()).then_some(GAP_SIZE.of(header) as usize)
+}
+
+pub(super) fn write_gap(room: &mut [u8]) {
+    let header = KIND.mask() | GAP_SIZE.holding(room.len() as u64);
+    room[..HEADER].copy_from_slice(&header.to_le_bytes());
+}
+
+pub(super) fn mark_observed(bytes: &mut [u8]) {
+    let header = Item::at(bytes).header | OBSERVED.mask();
+    bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
+}
+
+/// Changes an item's record of use, which must keep its tracking.
+#[inline(always)]
+pub(super) fn update_usage(bytes: &mut [u8], change: impl FnOnce(Usage) -> Usage) {
+    let item = Item::at(bytes);
+    let (old, usage, value_end) = (item.header, change(item.usage()), item.value_end);
+    let header = old & !(HITS.mask() | STAMP.mask() | FETCHED.mask()) | usage_bits(usage);
+    // A hot item is read by every worker. Not writing to it lets all their caches keep it.
+    if header != old {
+        bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
+    }
+    if HAS_DETAIL.is_set(old) {
+        bytes[value_end + parts_before(HAS_DETAIL, old)..][..2].copy_from_slice(&usage.detail.to_le_bytes());
+    }
+}
+
+#[inline(always)]
+fn usage_bits(usage: Usage) -> u64 {
+    HITS.holding(usage.hits) | STAMP.holding(usage.stamp) | FETCHED.holding(usage.fetched)
+}
+
+/// All of an item but the bytes of its key and value.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub database: Database,
+    pub kind: Kind,
+    pub key_len: usize,
+    pub value_len: usize,
+    pub attributes: Attributes,
+    pub usage: Usage,
+}
+
+impl Shape {
+    #[inline(always)]
+    fn is_wide(&self) -> bool {
+        self.key_len as u64 >= KEY_LEN.max() || self.value_len as u64 > VALUE_LEN.max()
+    }
+
+    #[inline(always)]
+    pub fn key_range(&self) -> Range<usize> {
+        let start = if self.is_wide() { HEADER + LENGTHS } else { HEADER };
+        start..start + self.key_len
+    }
+
+    #[inline(always)]
+    pub fn value_range(&self) -> Range<usize> {
+        self.key_range().end..self.key_range().end + self.value_len
+    }
+
+    #[inline(always)]
+    fn part_bits(&self) -> u64 {
+        let Attributes { deadline, flags, stale, claimed, token } = self.attributes;
+        HAS_DEADLINE.holding(deadline.is_some())
+            | HAS_FLAGS.holding(flags != 0 || stale || claimed)
+            | HAS_TOKEN.holding(token.is_some())
+            | HAS_DETAIL.holding(self.usage.tracking != Tracking::Coarse)
+    }
+
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        self.value_range().end + parts_before(PADDED, self.part_bits())
+    }
+
+    /// Writes all around the key and the value. `room` may be longer than needed by less than a header.
+    #[inline(always)]
+    pub fn write_frame(&self, room: &mut [u8]) {
+        let (parts, size) = (self.part_bits(), self.size());
+        let lengths = if self.is_wide() {
+            room[HEADER..][..4].copy_from_slice(&(self.key_len as u32).to_le_bytes());
+            room[HEADER + 4..][..4].copy_from_slice(&(self.value_len as u32).to_le_bytes());
+            KEY_LEN.mask()
+        } else {
+            KEY_LEN.holding(self.key_len as u64) | VALUE_LEN.holding(self.value_len as u64)
+        };
+        let header = lengths
+            | parts
+            | usage_bits(self.usage)
+            | COUNTS_USES.holding(self.usage.tracking == Tracking::Frequency)
+            | DATABASE.holding(self.database.number() as u64)
+            | KIND.holding(self.kind as u8)
+            | PADDED.holding(room.len() > size);
+        room[..HEADER].copy_from_slice(&header.to_le_bytes());
+        if room.len() > size {
+            room[size] = (room.len() - size) as u8;
+        }
+        if parts != 0 {
+            self.write_parts(parts, &mut room[self.value_range().end..]);
+        }
+    }
+
+    fn write_parts(&self, parts: u64, room: &mut [u8]) {
+        let Attributes { deadline, flags, stale, claimed, token } = self.attributes;
+        let values = [
+            deadline.map_or(0, |deadline| deadline.0),
+            u64::from(flags) | u64::from(stale) << 32 | u64::from(claimed) << 33,
+            token.map_or(0, Token::get),
+            u64::from(self.usage.detail),
+        ];
+        for ((part, size), value) in PARTS.into_iter().zip(values) {
+            if part.is_set(parts) {
+                room[parts_before(part, parts)..][..size].copy_from_slice(&value.to_le_bytes()[..size]);
+            }
+        }
+    }
+}

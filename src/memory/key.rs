@@ -1,0 +1,72 @@
+//! Keys, their hashes, and which bits of a hash serve what.
+
+/// One of the numbered databases of Redis.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Database(u8);
+
+impl Database {
+    pub const COUNT: usize = 16;
+
+    pub fn new(number: impl TryInto<u8>) -> Option<Database> {
+        number.try_into().ok().filter(|&number| usize::from(number) < Self::COUNT).map(Database)
+    }
+
+    pub fn all() -> impl Iterator<Item = Database> {
+        (0..Self::COUNT as u8).map(Database)
+    }
+
+    pub(super) fn from_low_bits(bits: u64) -> Database {
+        Database(bits as u8 % Self::COUNT as u8)
+    }
+
+    pub fn number(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct KeyHash(u64);
+
+impl KeyHash {
+    /// Never zero, which marks an empty slot.
+    pub(super) fn tag(self) -> u8 {
+        (self.0 as u8).max(1)
+    }
+
+    pub fn shard_bits(self) -> usize {
+        usize::from((self.0 >> 8) as u8)
+    }
+
+    pub(super) fn fingerprint(self) -> u16 {
+        ((self.0 >> 16) as u16).max(1)
+    }
+
+    /// Orders the keys of a shard, however large its index is. Scans go in this order.
+    pub fn position(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Key<'a> {
+    pub bytes: &'a [u8],
+    pub hash: KeyHash,
+}
+
+/// Seeded, so that clients cannot choose keys that collide.
+#[derive(Clone)]
+pub struct KeyHasher(ahash::RandomState);
+
+impl KeyHasher {
+    pub fn new(seed: [u64; 4]) -> KeyHasher {
+        KeyHasher(ahash::RandomState::with_seeds(seed[0], seed[1], seed[2], seed[3]))
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        use std::hash::{BuildHasher, Hasher};
+        let mut hasher = self.0.build_hasher();
+        hasher.write(bytes);
+        Key { bytes, hash: KeyHash(hasher.finish()) }
+    }
+}

@@ -1,0 +1,24 @@
+//! Where every byte lives: the allocator, the budget that all draw on, and the store of one shard's items.
+
+mod budget;
+mod buffer;
+mod cleaning;
+mod ghost;
+mod heap;
+mod index;
+mod item;
+mod key;
+mod loan;
+mod segments;
+mod store;
+mod usage;
+
+pub use budget::{Budget, Limits, Reservation};
+pub use buffer::Buffer;
+pub use cleaning::Victim;
+pub use item::{Attributes, Item, Token};
+pub use key::{Database, Key, KeyHash, KeyHasher};
+pub use loan::Loan;
+pub use segments::{Address, Queue};
+pub use store::{Content, Store};
+pub use usage::{Tracking, Usage};

@@ -1,0 +1,360 @@
+//! The memory that one shard's items live in.
+//!
+//! Small items are appended to shared segments, and leave gaps when they go. A large string or collection has a segment
+//! to itself. Either way a segment waits in one of two queues, in the order in which cleaning will reach it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::budget::Budget;
+use super::item::{self, HEADER, Item, Token};
+use crate::sys::cpu::prefetch;
+use crate::time::{Deadline, Time};
+use crate::values::Large;
+
+const OFFSET_BITS: u32 = 18;
+
+/// A segment's number within its shard, and an offset in it: 40 bits in all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address(u64);
+
+impl Address {
+    fn new(segment: SegmentId, offset: usize) -> Address {
+        Address((segment as u64) << OFFSET_BITS | offset as u64)
+    }
+
+    #[inline(always)]
+    pub(super) fn from_parts(high: u8, low: u32) -> Address {
+        Address(u64::from(high) << 32 | u64::from(low))
+    }
+
+    pub(super) fn into_parts(self) -> (u8, u32) {
+        ((self.0 >> 32) as u8, self.0 as u32)
+    }
+
+    #[inline(always)]
+    pub(super) fn segment(self) -> SegmentId {
+        (self.0 >> OFFSET_BITS) as usize
+    }
+
+    #[inline(always)]
+    fn offset(self) -> usize {
+        self.0 as usize & ((1 << OFFSET_BITS) - 1)
+    }
+}
+
+pub(super) type SegmentId = usize;
+
+/// The two queues of S3-FIFO.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Queue {
+    /// Newcomers, most of which are never read.
+    #[default]
+    Small,
+    /// Items that were reused.
+    Main,
+}
+
+/// An unused segment number holds the default, which is empty.
+#[derive(Default)]
+pub(super) struct Segment {
+    bytes: Vec<u8>,
+    /// A large collection. Its item has the key and the attributes, and no value.
+    object: Option<Box<dyn Large>>,
+    /// Where the items end, in a shared segment. Zero in any other.
+    filled: u32,
+    gaps: u32,
+    pub queue: Queue,
+    queued_at: u64,
+    first_token: u64,
+    /// When to look for expired items here, if any has a deadline.
+    pub sweep_at: Option<Deadline>,
+}
+
+impl Segment {
+    pub fn is_shared(&self) -> bool {
+        self.filled > 0
+    }
+
+    pub fn gaps(&self) -> usize {
+        self.gaps as usize
+    }
+
+    pub fn weight(&self) -> usize {
+        self.bytes.capacity() + self.object.as_ref().map_or(0, |object| object.footprint())
+    }
+}
+
+#[derive(Default)]
+struct QueueState {
+    by_age: BTreeMap<u64, u32>,
+    /// The shared segment that is being filled.
+    open: Option<SegmentId>,
+    weight: usize,
+}
+
+pub(super) struct Segments {
+    all: Vec<Segment>,
+    unused: Vec<u32>,
+    queues: [QueueState; 2],
+    gaps: usize,
+    budget: Arc<Budget>,
+}
+
+impl Segments {
+    pub fn new(budget: Arc<Budget>) -> Segments {
+        Segments { all: Vec::new(), unused: Vec::new(), queues: Default::default(), gaps: 0, budget }
+    }
+
+    pub fn budget(&self) -> &Arc<Budget> {
+        &self.budget
+    }
+
+    pub fn all(&self) -> &[Segment] {
+        &self.all
+    }
+
+    pub fn weight(&self, queue: Queue) -> usize {
+        self.queues[queue as usize].weight
+    }
+
+    pub fn gaps(&self) -> usize {
+        self.gaps
+    }
+
+    /// The segment that has waited longest in `queue`, and a number that orders it among those of all shards.
+    pub fn oldest(&self, queue: Queue) -> Option<(u64, SegmentId)> {
+        self.queues[queue as usize].by_age.first_key_value().map(|(&age, &id)| (age, id as usize))
+    }
+
+    pub fn count(&self) -> usize {
+        self.all.len() - self.unused.len()
+    }
+
+    /// Leaves enough for a request that is under way, and for cleaning.
+    #[inline]
+    pub fn is_nearly_out_of_ids(&self) -> bool {
+        self.count() > (1 << (40 - OFFSET_BITS)) / 16 * 15
+    }
+
+    pub fn room_in_open(&self, queue: Queue) -> usize {
+        self.queues[queue as usize].open.map_or(0, |id| self.all[id].bytes.len() - self.all[id].filled as usize)
+    }
+
+    pub fn is_open(&self, id: SegmentId) -> bool {
+        self.queues.iter().any(|queue| queue.open == Some(id))
+    }
+
+    /// Whether an item of `size` needs a segment of its own.
+    #[inline]
+    pub fn is_large(&self, size: usize) -> bool {
+        size > self.budget.limits().segment() / 4
+    }
+
+    #[inline(always)]
+    pub fn item(&self, address: Address) -> Item<'_> {
+        Item::at(&self.all[address.segment()].bytes[address.offset()..])
+    }
+
+    #[inline(always)]
+    pub fn bytes_mut(&mut self, address: Address) -> &mut [u8] {
+        &mut self.all[address.segment()].bytes[address.offset()..]
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, address: Address, lines: usize) {
+        let start = self.all[address.segment()].bytes.as_ptr().wrapping_add(address.offset());
+        (0..lines).for_each(|line| prefetch(start.wrapping_add(line * 64)));
+    }
+
+    pub fn object(&self, address: Address) -> Option<&dyn Large> {
+        self.all[address.segment()].object.as_deref()
+    }
+
+    pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
+        self.reweigh(address.segment(), |segment| std::mem::replace(&mut segment.object, object))
+    }
+
+    /// A token that no other place has had. Items are at least a header long, so no two share one.
+    pub fn token_at(&self, address: Address) -> Token {
+        Token::MIN.saturating_add(self.all[address.segment()].first_token + (address.offset() / HEADER) as u64)
+    }
+
+    /// The first item of a segment at or after `offset`, which is then moved past it.
+    #[inline]
+    pub fn next_item(&self, id: SegmentId, offset: &mut usize) -> Option<(Address, Item<'_>)> {
+        let segment = &self.all[id];
+        let end = if segment.is_shared() { segment.filled as usize } else { segment.bytes.len() };
+        while *offset < end {
+            let (address, bytes) = (Address::new(id, *offset), &segment.bytes[*offset..]);
+            if let Some(gap) = item::gap_at(bytes) {
+                *offset += gap;
+            } else {
+                let item = Item::at(bytes);
+                *offset += item.size();
+                return Some((address, item));
+            }
+        }
+        None
+    }
+
+    pub fn items(&self, id: SegmentId) -> impl Iterator<Item = (Address, Item<'_>)> {
+        let mut offset = 0;
+        std::iter::from_fn(move || self.next_item(id, &mut offset))
+    }
+
+    pub fn schedule_sweep(&mut self, id: SegmentId, at: Option<Deadline>) {
+        self.all[id].sweep_at = at;
+    }
+
+    /// Takes `size` bytes at the young end of `queue`, in a shared segment.
+    #[inline]
+    pub fn append(&mut self, queue: Queue, size: usize, now: Time) -> Address {
+        let has_room = |&id: &SegmentId| self.all[id].filled as usize + size <= self.all[id].bytes.len();
+        let id = self.queues[queue as usize].open.filter(has_room).unwrap_or_else(|| self.open(queue, size, now));
+        let address = Address::new(id, self.all[id].filled as usize);
+        self.all[id].filled += size as u32;
+        address
+    }
+
+    #[cold]
+    fn open(&mut self, queue: Queue, at_least: usize, now: Time) -> SegmentId {
+        if let Some(full) = self.queues[queue as usize].open {
+            self.close(full);
+        }
+        let size = self.budget.limits().segment().max(at_least);
+        let id = self.add(queue, size, size / HEADER, now);
+        self.queues[queue as usize].open = Some(id);
+        id
+    }
+
+    /// Stops appending to a segment.
+    pub fn close(&mut self, id: SegmentId) {
+        if self.is_open(id) {
+            self.queues[self.all[id].queue as usize].open = None;
+            self.free_if_empty(id);
+        }
+    }
+
+    /// Takes a segment of `size` bytes for one item.
+    pub fn add_single(&mut self, queue: Queue, size: usize, now: Time) -> Address {
+        Address::new(self.add(queue, size, 1, now), 0)
+    }
+
+    fn add(&mut self, queue: Queue, size: usize, tokens: usize, now: Time) -> SegmentId {
+        let id = self.unused.pop().map_or(self.all.len(), |id| id as usize);
+        let first_token = self.budget.issue_tokens(tokens, now);
+        let segment = Segment { bytes: vec![0; size], first_token, ..Segment::default() };
+        if id < self.all.len() {
+            self.all[id] = segment;
+        } else {
+            // Doubling a long table would take more at once than the budget's margin allows for.
+            if self.all.len() == self.all.capacity() {
+                self.all.reserve_exact(16 + self.all.len() / 16);
+            }
+            self.all.push(segment);
+        }
+        self.enqueue(id, queue, first_token);
+        id
+    }
+
+    /// Changes the size of an item that is alone in its segment. The item gets a new token.
+    pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
+        let first_token = self.budget.issue_tokens(1, now);
+        self.reweigh(address.segment(), |segment| {
+            let bytes = &mut segment.bytes;
+            if size > bytes.capacity() {
+                // Slack for what grows in small steps, so that appending to it takes constant time on average.
+                let slack = if size - bytes.len() < size / 16 { size / 16 } else { 0 };
+                bytes.reserve_exact(size + slack - bytes.len());
+            }
+            bytes.resize(size, 0);
+            if bytes.capacity() > size + size / 8 {
+                bytes.shrink_to_fit();
+            }
+            segment.first_token = first_token;
+        });
+    }
+
+    /// Changes the size of an item in a shared segment without moving it, if it fits with the gap or the free space
+    /// after it. Returns the size that it now has, which may include a few bytes of padding.
+    #[inline]
+    pub fn resize_shared(&mut self, address: Address, size: usize, new_size: usize) -> Option<usize> {
+        if new_size == size {
+            return Some(size);
+        }
+        let is_open = self.is_open(address.segment());
+        let segment = &mut self.all[address.segment()];
+        let (start, end, filled) = (address.offset(), address.offset() + size, segment.filled as usize);
+        if new_size > size && end == filled && is_open && start + new_size <= segment.bytes.len() {
+            segment.filled = (start + new_size) as u32;
+            return Some(new_size);
+        }
+        let absorbed = item::gap_at(&segment.bytes[end..filled]).unwrap_or(0);
+        let left_over = (size + absorbed).checked_sub(new_size)?;
+        let gap = if left_over >= HEADER { left_over } else { 0 };
+        if gap > 0 {
+            item::write_gap(&mut segment.bytes[start + new_size..end + absorbed]);
+        }
+        segment.gaps = segment.gaps + gap as u32 - absorbed as u32;
+        self.gaps = self.gaps + gap - absorbed;
+        Some(size + absorbed - gap)
+    }
+
+    /// Copies `len` bytes, from `offsets.0` in one item to `offsets.1` in another.
+    pub fn copy(&mut self, from: Address, to: Address, offsets: (usize, usize), len: usize) {
+        let (source, target) = (from.offset() + offsets.0, to.offset() + offsets.1);
+        match self.all.get_disjoint_mut([from.segment(), to.segment()]) {
+            Ok([from, to]) => to.bytes[target..target + len].copy_from_slice(&from.bytes[source..source + len]),
+            Err(_) => self.all[from.segment()].bytes.copy_within(source..source + len, target),
+        }
+    }
+
+    /// Gives up an item's bytes, and its segment if nothing else is in that.
+    pub fn release(&mut self, address: Address, size: usize) {
+        let segment = &mut self.all[address.segment()];
+        if segment.is_shared() {
+            item::write_gap(&mut segment.bytes[address.offset()..][..size]);
+            segment.gaps += size as u32;
+            self.gaps += size;
+        }
+        self.free_if_empty(address.segment());
+    }
+
+    fn free_if_empty(&mut self, id: SegmentId) {
+        if self.all[id].gaps == self.all[id].filled && !self.is_open(id) {
+            self.dequeue(id);
+            self.gaps -= std::mem::take(&mut self.all[id]).gaps();
+            self.unused.push(id as u32);
+        }
+    }
+
+    /// Sends a segment to the young end of `queue`.
+    pub fn requeue(&mut self, id: SegmentId, queue: Queue, now: Time) {
+        self.dequeue(id);
+        self.enqueue(id, queue, self.budget.issue_tokens(1, now));
+    }
+
+    fn enqueue(&mut self, id: SegmentId, queue: Queue, queued_at: u64) {
+        let (segment, state) = (&mut self.all[id], &mut self.queues[queue as usize]);
+        (segment.queue, segment.queued_at) = (queue, queued_at);
+        state.by_age.insert(queued_at, id as u32);
+        state.weight += segment.weight();
+    }
+
+    fn dequeue(&mut self, id: SegmentId) {
+        let segment = &self.all[id];
+        let state = &mut self.queues[segment.queue as usize];
+        state.by_age.remove(&segment.queued_at);
+        state.weight -= segment.weight();
+    }
+
+    fn reweigh<T>(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
+        let segment = &mut self.all[id];
+        let weight = &mut self.queues[segment.queue as usize].weight;
+        *weight -= segment.weight();
+        let result = change(segment);
+        *weight += segment.weight();
+        result
+    }
+}

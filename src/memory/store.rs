@@ -1,0 +1,366 @@
+//! One shard's items: finding, writing and removing them. It knows nothing of locks, and drops nothing by itself.
+
+use std::sync::Arc;
+
+use super::budget::Budget;
+use super::cleaning::Victim;
+use super::ghost::Ghost;
+use super::index::{Index, Items};
+use super::item::{self, Attributes, Item, Shape, Token};
+use super::key::{Database, Key, KeyHash, KeyHasher};
+use super::segments::{Address, Queue, SegmentId, Segments};
+use super::usage::{Tracking, Usage};
+use crate::time::{Deadline, Time};
+use crate::values::{Kind, Large};
+
+/// The value of an item that is being written.
+pub enum Content<'a> {
+    Bytes(&'a [u8]),
+    /// The present bytes, extended with zeros to `len`, and then `bytes` written at `offset`.
+    Patch {
+        len: usize,
+        offset: usize,
+        bytes: &'a [u8],
+    },
+    Unchanged,
+    Object(Box<dyn Large>),
+}
+
+pub struct Store {
+    pub(super) segments: Segments,
+    pub(super) hasher: KeyHasher,
+    pub(super) ghost: Ghost,
+    pub(super) indexes: [Index; Database::COUNT],
+    /// How many items of each database have a deadline.
+    volatile: [usize; Database::COUNT],
+    len: usize,
+    index_footprint: usize,
+    tracking: Tracking,
+    /// No segment needs sweeping before this.
+    pub(super) sweep_at: Deadline,
+    /// Where the searches for a segment to sweep and to compact left off.
+    pub(super) sweep_cursor: SegmentId,
+    pub(super) compaction_cursor: SegmentId,
+    /// The footprint as the budget knows it.
+    accounted: usize,
+}
+
+struct Keys<'a>(&'a Segments, &'a KeyHasher);
+
+impl Items for Keys<'_> {
+    fn hash_at(&self, address: Address) -> KeyHash {
+        self.1.key(self.0.item(address).key()).hash
+    }
+
+    fn prefetch(&self, address: Address) {
+        self.0.prefetch(address, 1);
+    }
+}
+
+impl Store {
+    pub fn new(budget: Arc<Budget>, hasher: KeyHasher) -> Store {
+        Store {
+            segments: Segments::new(budget),
+            hasher,
+            ghost: Ghost::default(),
+            indexes: Default::default(),
+            volatile: Default::default(),
+            len: 0,
+            index_footprint: 0,
+            tracking: Tracking::Coarse,
+            sweep_at: Deadline::NEVER,
+            sweep_cursor: 0,
+            compaction_cursor: 0,
+            accounted: 0,
+        }
+    }
+
+    pub fn set_tracking(&mut self, tracking: Tracking) {
+        self.tracking = tracking;
+    }
+
+    /// The number of items in all databases.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn len_of(&self, database: Database) -> usize {
+        self.indexes[database.number()].len()
+    }
+
+    pub fn volatile_in(&self, database: Database) -> usize {
+        self.volatile[database.number()]
+    }
+
+    pub(super) fn segment_weight(&self) -> usize {
+        self.segments.weight(Queue::Small) + self.segments.weight(Queue::Main)
+    }
+
+    /// Tells the budget what the store holds now.
+    #[inline]
+    pub fn account(&mut self) {
+        let footprint = self.segment_weight() + self.index_footprint + self.ghost.footprint();
+        if footprint != self.accounted {
+            self.segments.budget().account_data(std::mem::replace(&mut self.accounted, footprint), footprint);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_slot(&self, database: Database, hash: KeyHash) {
+        self.indexes[database.number()].prefetch(hash);
+    }
+
+    /// Call this when the slot has had time to arrive.
+    #[inline]
+    pub fn prefetch_item(&self, database: Database, hash: KeyHash) {
+        match self.indexes[database.number()].find(hash, Some) {
+            Some(address) => self.segments.prefetch(address, 3),
+            None => self.ghost.prefetch(hash),
+        }
+    }
+
+    #[inline(always)]
+    pub fn find(&self, database: Database, key: Key) -> Option<(Address, Item<'_>)> {
+        self.indexes[database.number()].find(key.hash, |address| {
+            let item = self.segments.item(address);
+            (item.key() == key.bytes).then_some((address, item))
+        })
+    }
+
+    #[inline(always)]
+    pub fn item(&self, address: Address) -> Item<'_> {
+        self.segments.item(address)
+    }
+
+    pub fn object(&self, address: Address) -> Option<&dyn Large> {
+        self.segments.object(address)
+    }
+
+    /// Takes a large collection out of its item to be changed, or puts it back.
+    pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
+        self.segments.swap_object(address, object)
+    }
+
+    fn value_mut(&mut self, address: Address) -> &mut [u8] {
+        let range = self.item(address).value_range();
+        &mut self.segments.bytes_mut(address)[range]
+    }
+
+    /// Records a read.
+    #[inline(always)]
+    pub fn touch(&mut self, address: Address, now: Time) {
+        item::update_usage(self.segments.bytes_mut(address), |usage| Usage { fetched: true, ..usage.used(now) });
+    }
+
+    /// The item's CAS token. It is implied by the address, and so costs nothing, until the item has to move. In return,
+    /// an item whose token was seen is never overwritten in place.
+    pub fn observe_token(&mut self, address: Address) -> Token {
+        self.item(address).stored_token().unwrap_or_else(|| {
+            item::mark_observed(self.segments.bytes_mut(address));
+            self.segments.token_at(address)
+        })
+    }
+
+    /// The token, if a client may know it.
+    pub fn known_token(&self, address: Address) -> Option<Token> {
+        let item = self.item(address);
+        item.stored_token().or_else(|| item.is_observed().then(|| self.segments.token_at(address)))
+    }
+
+    /// Writes the key's item, in place of the `old` one if it has one.
+    #[inline]
+    pub fn write(
+        &mut self,
+        (database, key): (Database, Key),
+        old: Option<Address>,
+        (kind, content): (Kind, Content),
+        attributes: Attributes,
+        now: Time,
+    ) -> Address {
+        let (value_len, is_object) = match content {
+            Content::Bytes(bytes) => (bytes.len(), false),
+            Content::Patch { len, .. } => (len, false),
+            Content::Unchanged => {
+                old.map_or((0, false), |old| (self.item(old).value().len(), self.object(old).is_some()))
+            }
+            Content::Object(_) => (0, true),
+        };
+        let usage = match old.map(|old| self.item(old).usage()) {
+            Some(usage) if usage.tracking == self.tracking => {
+                Usage { fetched: usage.fetched && matches!(content, Content::Unchanged), ..usage.used(now) }
+            }
+            Some(usage) => Usage { hits: usage.used(now).hits, ..Usage::new(self.tracking, now) },
+            None => Usage::new(self.tracking, now),
+        };
+        let shape = Shape { database, kind, key_len: key.bytes.len(), value_len, attributes, usage };
+        let single = is_object || self.segments.is_large(shape.size());
+        let keep_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
+        let address = match old {
+            Some(old) => self.rewrite(key, old, &shape, single, keep_value, now),
+            None => self.insert(key, &shape, single, now),
+        };
+        match content {
+            Content::Bytes(bytes) => self.segments.bytes_mut(address)[shape.value_range()].copy_from_slice(bytes),
+            // New room in a segment is already zero.
+            Content::Patch { offset, bytes, .. } => {
+                self.value_mut(address)[offset..][..bytes.len()].copy_from_slice(bytes)
+            }
+            Content::Unchanged => {}
+            Content::Object(object) => drop(self.swap_object(address, Some(object))),
+        }
+        if let Some(deadline) = attributes.deadline {
+            self.volatile[database.number()] += 1;
+            self.expect_expiry(address, deadline);
+        }
+        address
+    }
+
+    fn insert(&mut self, key: Key, shape: &Shape, single: bool, now: Time) -> Address {
+        let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
+        let address = self.place(key.bytes, shape, queue, single, now);
+        self.change_index(shape.database, |index, keys| index.insert(key.hash, address, keys));
+        self.len += 1;
+        address
+    }
+
+    #[inline]
+    fn rewrite(&mut self, key: Key, old: Address, shape: &Shape, single: bool, keep_value: bool, now: Time) -> Address {
+        let item = self.item(old);
+        let (old_size, old_value, observed) = (item.size(), item.value_range(), item.is_observed());
+        self.volatile[shape.database.number()] -= usize::from(item.deadline().is_some());
+        let kept = if keep_value { old_value.len().min(shape.value_len) } else { 0 };
+        let segment = &self.segments.all()[old.segment()];
+        let (queue, was_single) = (segment.queue, !segment.is_shared());
+        let room = if single != was_single || old_value.start != shape.value_range().start {
+            None
+        } else if single {
+            if !keep_value {
+                self.swap_object(old, None);
+            }
+            self.segments.resize_single(old, shape.size(), now);
+            Some(shape.size())
+        } else if observed {
+            None
+        } else {
+            self.segments.resize_shared(old, old_size, shape.size())
+        };
+        let address = if let Some(room) = room {
+            shape.write_frame(&mut self.segments.bytes_mut(old)[..room]);
+            old
+        } else {
+            let address = self.place(key.bytes, shape, queue, single, now);
+            self.segments.copy(old, address, (old_value.start, shape.value_range().start), kept);
+            self.indexes[shape.database.number()].relocate(key.hash, old, address);
+            self.segments.release(old, old_size);
+            address
+        };
+        if keep_value {
+            self.segments.bytes_mut(address)[shape.value_range()][kept..].fill(0);
+        }
+        address
+    }
+
+    /// Takes new room for an item and writes all but its value.
+    #[inline]
+    fn place(&mut self, key: &[u8], shape: &Shape, queue: Queue, single: bool, now: Time) -> Address {
+        let size = shape.size();
+        let address =
+            if single { self.segments.add_single(queue, size, now) } else { self.segments.append(queue, size, now) };
+        let room = &mut self.segments.bytes_mut(address)[..size];
+        shape.write_frame(room);
+        room[shape.key_range()].copy_from_slice(key);
+        address
+    }
+
+    pub fn remove(&mut self, hash: KeyHash, address: Address) {
+        let item = self.item(address);
+        let (database, size) = (item.database(), item.size());
+        self.volatile[database.number()] -= usize::from(item.deadline().is_some());
+        self.change_index(database, |index, keys| index.remove(hash, address, keys));
+        self.segments.release(address, size);
+        self.len -= 1;
+    }
+
+    /// Empties one database, or all.
+    pub fn clear(&mut self, only: Option<Database>) {
+        let removed = only.map_or(self.len, |database| self.len_of(database));
+        if removed == self.len {
+            let (tracking, accounted) = (self.tracking, self.accounted);
+            *self =
+                Store { tracking, accounted, ..Store::new(Arc::clone(self.segments.budget()), self.hasher.clone()) };
+        } else if let Some(database) = only {
+            let index = std::mem::take(&mut self.indexes[database.number()]);
+            for address in index.groups_from(0).flatten() {
+                self.segments.release(address, self.item(address).size());
+            }
+            self.index_footprint -= index.footprint();
+            self.volatile[database.number()] = 0;
+            self.len -= removed;
+        }
+    }
+
+    /// Visits the keys from `position` up to the position returned, or to the end if that is `None`.
+    pub fn visit_from<E>(
+        &self,
+        database: Database,
+        position: u32,
+        mut visit: impl FnMut(Item) -> Result<(), E>,
+    ) -> Result<Option<u32>, E> {
+        let mut nearby = Vec::new();
+        let next = self.indexes[database.number()].visit_from(position, |address| {
+            self.segments.prefetch(address, 1);
+            nearby.push(address);
+        });
+        for item in nearby.into_iter().map(|address| self.item(address)) {
+            let at = self.hasher.key(item.key()).hash.position();
+            if at >= position && next.is_none_or(|next| at < next) {
+                visit(item)?;
+            }
+        }
+        Ok(next)
+    }
+
+    /// About `count` different items of a database, from a place that `position` picks.
+    pub fn sample(&self, database: Database, position: u32, count: usize) -> Vec<Address> {
+        let mut sample = Vec::with_capacity(count);
+        // Whole groups, since a group's first slots hold its oldest keys.
+        for group in self.indexes[database.number()].groups_from(position) {
+            sample.extend(group.inspect(|&address| self.segments.prefetch(address, 1)));
+            if sample.len() >= count {
+                break;
+            }
+        }
+        sample
+    }
+
+    /// The victim's item, if it is still where it was.
+    pub fn recheck(&self, victim: Victim) -> Option<Item<'_>> {
+        let found = self.indexes[victim.database.number()]
+            .find(victim.hash, |at| (at == victim.address).then(|| self.item(at)));
+        found.filter(|item| self.hasher.key(item.key()).hash == victim.hash)
+    }
+
+    /// Whether there are so many segments that an address could not name another.
+    #[inline]
+    pub fn is_out_of_addresses(&self) -> bool {
+        self.segments.is_nearly_out_of_ids()
+    }
+
+    pub fn room_in_open_segment(&self) -> usize {
+        self.segments.room_in_open(Queue::Small)
+    }
+
+    pub(super) fn expect_expiry(&mut self, address: Address, deadline: Deadline) {
+        let planned = self.segments.all()[address.segment()].sweep_at;
+        self.segments.schedule_sweep(address.segment(), Some(planned.map_or(deadline, |at| at.min(deadline))));
+        self.sweep_at = self.sweep_at.min(deadline);
+    }
+
+    #[inline]
+    fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Keys)) {
+        let index = &mut self.indexes[database.number()];
+        self.index_footprint -= index.footprint();
+        change(index, &Keys(&self.segments, &self.hasher));
+        self.index_footprint += index.footprint();
+    }
+}

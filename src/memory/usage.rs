@@ -1,0 +1,81 @@
+//! What an item remembers of being used, for the eviction policies and for clients that ask.
+
+use crate::time::Time;
+
+pub(super) const STAMP_BITS: u32 = 23;
+const STAMP_MASK: u64 = (1 << STAMP_BITS) - 1;
+
+/// Workers read the clock at different moments, so a stamp may be a little ahead of the reader's time.
+const CLOCK_SLACK_SECONDS: u64 = 60;
+
+const MAX_HITS: u8 = 3;
+
+/// A count of uses halves for each such time without one.
+const HALF_LIFE_SECONDS: u64 = 300;
+
+/// What new items record beyond what every header has room for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Tracking {
+    Coarse,
+    Recency,
+    Frequency,
+}
+
+#[derive(Clone, Copy)]
+pub struct Usage {
+    /// Uses since cleaning last passed, up to three.
+    pub(super) hits: u8,
+    /// The second of the last use. It wraps after 97 days.
+    pub(super) stamp: u32,
+    /// Whether the value was read since it was written.
+    pub fetched: bool,
+    pub(super) tracking: Tracking,
+    /// The time past `stamp` in units of 16 microseconds, or the count of uses.
+    pub(super) detail: u16,
+}
+
+impl Usage {
+    #[inline]
+    pub(super) fn new(tracking: Tracking, now: Time) -> Usage {
+        let detail = if tracking == Tracking::Recency { fraction(now) } else { 0 };
+        Usage { hits: 0, stamp: stamp(now), fetched: false, tracking, detail }
+    }
+
+    /// The record after one more use.
+    #[inline]
+    pub(super) fn used(self, now: Time) -> Usage {
+        let detail = match self.tracking {
+            Tracking::Coarse => 0,
+            Tracking::Recency => fraction(now),
+            Tracking::Frequency => self.frequency(now).saturating_add(1),
+        };
+        Usage { hits: (self.hits + 1).min(MAX_HITS), stamp: stamp(now), detail, ..self }
+    }
+
+    pub fn was_reused(self) -> bool {
+        self.hits > 0
+    }
+
+    pub fn idle_seconds(self, now: Time) -> u64 {
+        let ahead = now.seconds() + CLOCK_SLACK_SECONDS;
+        (ahead.wrapping_sub(u64::from(self.stamp)) & STAMP_MASK).saturating_sub(CLOCK_SLACK_SECONDS)
+    }
+
+    pub fn last_used(self, now: Time) -> Time {
+        let past_stamp = if self.tracking == Tracking::Recency { u64::from(self.detail) } else { u64::from(self.hits) };
+        Time(now.seconds().saturating_sub(self.idle_seconds(now)) * 1_000_000 + past_stamp * 16)
+    }
+
+    pub fn frequency(self, now: Time) -> u16 {
+        let count = if self.tracking == Tracking::Frequency { self.detail } else { u16::from(self.hits) };
+        count.checked_shr((self.idle_seconds(now) / HALF_LIFE_SECONDS) as u32).unwrap_or(0)
+    }
+}
+
+fn stamp(now: Time) -> u32 {
+    (now.seconds() & STAMP_MASK) as u32
+}
+
+fn fraction(now: Time) -> u16 {
+    (now.0 % 1_000_000 / 16) as u16
+}

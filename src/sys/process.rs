@@ -1,0 +1,75 @@
+//! What the process uses, and what it may use. Where there is no `/proc`, the figures are unknown.
+
+use std::fs;
+use std::path::Path;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+pub fn resident_bytes() -> Option<usize> {
+    status_bytes("VmRSS:")
+}
+
+pub fn peak_resident_bytes() -> Option<usize> {
+    status_bytes("VmHWM:")
+}
+
+/// How much of the program and its libraries has been paged in.
+pub fn resident_file_bytes() -> Option<usize> {
+    // A program that is run from a tmpfs counts as shared memory.
+    Some(status_bytes("RssFile:")? + status_bytes("RssShmem:")?)
+}
+
+fn status_bytes(field: &str) -> Option<usize> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let kilobytes: usize = status.split_once(field)?.1.split_whitespace().next()?.parse().ok()?;
+    Some(kilobytes * 1024)
+}
+
+/// The tightest memory limit on this process's cgroup and those above it.
+pub fn cgroup_memory_limit() -> Option<usize> {
+    tightest_limit(&fs::read_to_string("/proc/self/cgroup").ok()?, Path::new("/sys/fs/cgroup"))
+}
+
+fn tightest_limit(memberships: &str, mount: &Path) -> Option<usize> {
+    let limit_files = memberships.lines().filter_map(|line| {
+        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
+        let (root, file) = match controllers {
+            "" => (mount.to_owned(), "memory.max"),
+            _ if controllers.split(',').any(|name| name == "memory") => (mount.join("memory"), "memory.limit_in_bytes"),
+            _ => return None,
+        };
+        Some(Path::new(group.trim_start_matches('/')).ancestors().map(move |group| root.join(group).join(file)))
+    });
+    limit_files.flatten().filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok()).min()
+}
+
+/// Raises the limit on open files toward `wanted`, and returns how many of those are allowed.
+pub fn allow_open_files(wanted: usize) -> usize {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let (current, target) = (current.unwrap_or(u64::MAX), maximum.unwrap_or(u64::MAX).min(wanted as u64));
+    let enough = current >= target || setrlimit(Resource::Nofile, Rlimit { current: Some(target), maximum }).is_ok();
+    (if enough { target } else { current }) as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tightest_cgroup_above_the_process_counts() {
+        let mount = tempfile::tempdir().unwrap();
+        for (file, limit) in [
+            ("memory.max", "max\n"),
+            ("pod/memory.max", "1000\n"),
+            ("pod/app/memory.max", "2000\n"),
+            ("memory/memory.limit_in_bytes", "500\n"),
+        ] {
+            let file = mount.path().join(file);
+            fs::create_dir_all(file.parent().unwrap()).unwrap();
+            fs::write(file, limit).unwrap();
+        }
+        assert_eq!(tightest_limit("0::/pod/app\n", mount.path()), Some(1000));
+        assert_eq!(tightest_limit("0::/\n", mount.path()), None);
+        assert_eq!(tightest_limit("3:cpu:/a\n2:memory:/docker/a\n", mount.path()), Some(500));
+    }
+}

@@ -1,0 +1,56 @@
+//! Address space that costs memory only where it is touched. Nothing here allocates.
+#![allow(unsafe_code)]
+
+use std::ptr::{NonNull, null_mut};
+
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+
+pub const HUGE_PAGE: usize = 2 << 20;
+
+/// Maps `len` zero bytes for the life of the process, aligned to a huge page.
+pub fn reserve(len: usize) -> Option<NonNull<u8>> {
+    let (protection, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::NORESERVE);
+    // SAFETY: the kernel chooses the address, so no existing mapping is replaced.
+    let start = unsafe { mmap_anonymous(null_mut(), len + HUGE_PAGE, protection, flags) }.ok()?.cast::<u8>();
+    // Left to itself, the kernel may turn one touched page into 512 resident ones.
+    allow_huge_pages(start, len + HUGE_PAGE, false);
+    NonNull::new(start.map_addr(|address| address.next_multiple_of(HUGE_PAGE)))
+}
+
+/// Zeroed numbers that last as long as the process.
+pub fn reserve_words(count: usize) -> Option<&'static mut [u64]> {
+    let start = reserve(count * size_of::<u64>())?;
+    // SAFETY: the mapping is new, aligned, zeroed, long enough and never unmapped.
+    Some(unsafe { std::slice::from_raw_parts_mut(start.as_ptr().cast(), count) })
+}
+
+/// Gives the pages' memory back to the system.
+///
+/// # Safety
+/// The range must be whole pages from [`reserve`] that nothing uses.
+pub unsafe fn discard(start: *mut u8, len: usize) {
+    // SAFETY: the caller vouches that the contents are not needed. On failure they merely stay.
+    unsafe { libc::madvise(start.cast(), len, libc::MADV_DONTNEED) };
+}
+
+/// Makes the range resident as one huge page, if the system has one.
+///
+/// # Safety
+/// The range must be an aligned [`HUGE_PAGE`] from [`reserve`] that nothing uses.
+pub unsafe fn populate_huge(start: *mut u8) {
+    allow_huge_pages(start, HUGE_PAGE, true);
+    // SAFETY: the caller vouches that the byte is mapped and unused.
+    unsafe { start.write_volatile(0) };
+    // The page stays huge. This only stops the kernel from filling in what is later discarded from it.
+    allow_huge_pages(start, HUGE_PAGE, false);
+}
+
+#[cfg(target_os = "linux")]
+fn allow_huge_pages(start: *mut u8, len: usize, allowed: bool) {
+    let advice = if allowed { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+    // SAFETY: this advice changes no contents. It fails, harmlessly, on kernels without huge pages.
+    unsafe { libc::madvise(start.cast(), len, advice) };
+}
+
+#[cfg(not(target_os = "linux"))]
+fn allow_huge_pages(_: *mut u8, _: usize, _: bool) {}
