@@ -1,4 +1,73 @@
+//! Larder: a cache and key-value server for Redis and memcached clients. This file has the order of start-up.
+
+mod cli;
+mod clients;
+mod commands;
+mod config;
+mod decimal;
+mod error;
+mod instance;
+mod keyspace;
+mod memory;
+mod net;
+mod padded;
+mod protocol;
+mod stats;
+mod sys;
+#[cfg(test)]
+mod tests;
+mod time;
 mod values;
 mod varint;
 
-fn main() {}
+use std::hash::{BuildHasher, RandomState};
+use std::process::ExitCode;
+
+use tracing::info;
+
+use config::Settings;
+use instance::Instance;
+use time::Clock;
+
+fn main() -> ExitCode {
+    abort_on_panic();
+    match cli::parse().and_then(|matches| cli::settings(&matches)).and_then(serve) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(why) => {
+            eprintln!("larder: {why}.");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// A worker that unwound would leave its shards half changed and its clients waiting.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+fn serve(settings: Settings) -> Result<(), String> {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
+    let listeners = net::listen(&settings)?;
+    // The standard library seeds its hashers from the system's source of randomness.
+    let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
+    let instance = Instance::new(settings, Clock::System, seed);
+    let ports: Vec<_> = listeners.iter().map(|listener| (listener.dialect.name(), listener.address)).collect();
+    let announce = |max_clients| {
+        let settings = instance.settings();
+        let (version, policy) = (env!("CARGO_PKG_VERSION"), settings.maxmemory_policy.name());
+        info!(
+            "larder {version}: maxmemory {}, policy {policy}, threads {}, maxclients {max_clients}",
+            settings.maxmemory, settings.threads
+        );
+        ports.iter().for_each(|(dialect, address)| info!("listening on {address} for {dialect} clients"));
+    };
+    net::serve(&instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"))?;
+    info!("stopped");
+    // Freeing every item would only delay the exit.
+    std::mem::forget(instance);
+    Ok(())
+}

@@ -1,0 +1,62 @@
+//! The command line. Its flags are the rows of the settings table.
+
+use clap::error::ErrorKind;
+use clap::{Arg, ArgMatches, Command};
+
+use crate::config::{SETTINGS, Settings};
+
+const EXAMPLES: &str = "\
+Examples:
+  larder                                   Redis clients on 127.0.0.1:6379
+  larder --memcached-port 11211            memcached clients too, over the same keys
+  larder --maxmemory 4gb --bind 0.0.0.0    a larger cache that other machines can reach";
+
+fn command() -> Command {
+    let flags = SETTINGS.iter().map(|setting| {
+        let help = match setting.default {
+            "" => setting.help.into(),
+            default => format!("{} [default: {default}]", setting.help),
+        };
+        Arg::new(setting.name)
+            .long(setting.name)
+            .value_name(setting.placeholder)
+            .allow_negative_numbers(true)
+            .help(help)
+    });
+    Command::new("larder")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .args_override_self(true)
+        .args(flags)
+        .max_term_width(120)
+        .after_help(EXAMPLES)
+}
+
+/// Reads the arguments. For `--help` and `--version` it prints and exits.
+pub fn parse() -> Result<ArgMatches, String> {
+    command().try_get_matches().map_err(|error| match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
+        _ => in_one_line(&error),
+    })
+}
+
+pub fn settings(matches: &ArgMatches) -> Result<Settings, String> {
+    let mut settings = Settings::default();
+    for setting in SETTINGS {
+        if let Some(text) = matches.get_one::<String>(setting.name) {
+            setting.set(&mut settings, text).map_err(|why| format!("--{why}"))?;
+        }
+    }
+    Ok(settings)
+}
+
+fn in_one_line(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let lines =
+        text.lines().map(str::trim).take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let parts: Vec<_> = lines
+        .filter(|line| !line.is_empty())
+        .map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: "))
+        .collect();
+    format!("{}. See larder --help", parts.join("; "))
+}

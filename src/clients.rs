@@ -1,0 +1,180 @@
+//! What any thread may know of each connection, and how it wakes or ends one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use Ordering::{AcqRel, Acquire, Relaxed, Release};
+use parking_lot::Mutex;
+
+use crate::time::Time;
+
+/// A client with less than this is never dropped for its memory.
+const TRIFLE: usize = 1024;
+
+/// Which protocol a port speaks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dialect {
+    Resp,
+}
+
+impl Dialect {
+    pub fn name(self) -> &'static str {
+        match self {
+            Dialect::Resp => "redis",
+        }
+    }
+}
+
+/// How a worker learns that some of its clients need attention.
+pub struct Doorbell {
+    woken: Mutex<Vec<usize>>,
+    ring: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Doorbell {
+    pub fn new(ring: impl Fn() + Send + Sync + 'static) -> Doorbell {
+        Doorbell { woken: Mutex::default(), ring: Box::new(ring) }
+    }
+
+    pub fn ring(&self) {
+        (self.ring)();
+    }
+
+    /// The slots of the clients that were woken.
+    pub fn take_woken(&self) -> Vec<usize> {
+        std::mem::take(&mut self.woken.lock())
+    }
+}
+
+/// Where a connection comes from.
+pub struct Origin {
+    pub dialect: Dialect,
+    pub peer: String,
+    pub local: String,
+    pub descriptor: i32,
+}
+
+/// What a client has said of itself.
+#[derive(Clone, Default)]
+pub struct Labels {
+    pub name: Box<[u8]>,
+    pub library: Box<[u8]>,
+    pub library_version: Box<[u8]>,
+}
+
+pub struct Client {
+    pub id: u64,
+    pub origin: Origin,
+    pub connected_at: Time,
+    pub labels: Mutex<Labels>,
+    pub database: AtomicU8,
+    /// The last command's row in the command table, or `usize::MAX`.
+    pub last_command: AtomicUsize,
+    /// Its place among its worker's connections.
+    pub slot: AtomicUsize,
+    /// The memory that its unread requests and its unsent replies take.
+    pub input_bytes: AtomicUsize,
+    pub output_bytes: AtomicUsize,
+    active_at: AtomicU64,
+    is_woken: AtomicBool,
+    is_killed: AtomicBool,
+    doorbell: Arc<Doorbell>,
+}
+
+impl Client {
+    /// Has its worker look at it again. A request that waits is then run again.
+    pub fn wake(&self) {
+        if !self.is_woken.swap(true, AcqRel) {
+            self.doorbell.woken.lock().push(self.slot.load(Relaxed));
+            self.doorbell.ring();
+        }
+    }
+
+    /// Whether it was woken since this was last asked.
+    #[inline]
+    pub fn take_wake(&self) -> bool {
+        self.is_woken.load(Relaxed) && self.is_woken.swap(false, AcqRel)
+    }
+
+    /// Closes the connection without sending what is left.
+    pub fn kill(&self) {
+        self.is_killed.store(true, Release);
+        self.wake();
+    }
+
+    pub fn is_killed(&self) -> bool {
+        self.is_killed.load(Acquire)
+    }
+
+    /// Notes that bytes moved.
+    pub fn set_active(&self, now: Time) {
+        self.active_at.store(now.0, Relaxed);
+    }
+
+    pub fn idle(&self, now: Time) -> Duration {
+        now.since(Time(self.active_at.load(Relaxed)))
+    }
+
+    fn borrowed(&self) -> usize {
+        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct Clients {
+    by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    last_id: AtomicU64,
+}
+
+impl Clients {
+    pub fn add(&self, origin: Origin, doorbell: Arc<Doorbell>, now: Time) -> Arc<Client> {
+        let client = Arc::new(Client {
+            id: self.last_id.fetch_add(1, Relaxed) + 1,
+            origin,
+            connected_at: now,
+            labels: Mutex::default(),
+            database: AtomicU8::new(0),
+            last_command: AtomicUsize::new(usize::MAX),
+            slot: AtomicUsize::new(usize::MAX),
+            input_bytes: AtomicUsize::new(0),
+            output_bytes: AtomicUsize::new(0),
+            active_at: AtomicU64::new(now.0),
+            is_woken: AtomicBool::new(false),
+            is_killed: AtomicBool::new(false),
+            doorbell,
+        });
+        self.by_id.lock().insert(client.id, Arc::clone(&client));
+        client
+    }
+
+    pub fn remove(&self, client: &Client) {
+        self.by_id.lock().remove(&client.id);
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_id.lock().len()
+    }
+
+    /// Those that are not on their way out, oldest first.
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.by_id.lock().values().filter(|client| !client.is_killed()).cloned().collect()
+    }
+
+    /// Kills the clients that have borrowed most, among those idle for `idle`, until `bytes` are on their way back.
+    pub fn shed(&self, bytes: usize, idle: Duration, now: Time) -> Vec<Arc<Client>> {
+        let by_id = self.by_id.lock();
+        let mut freed: usize = by_id.values().filter(|client| client.is_killed()).map(|client| client.borrowed()).sum();
+        let mut shed = Vec::new();
+        while freed < bytes {
+            let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
+            let worst = eligible.max_by_key(|client| client.borrowed());
+            let Some(worst) = worst.filter(|client| client.borrowed() >= TRIFLE) else { break };
+            freed += worst.borrowed();
+            worst.kill();
+            shed.push(Arc::clone(worst));
+        }
+        shed
+    }
+}

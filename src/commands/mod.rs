@@ -1,0 +1,26 @@
+//! What each Redis command means. A family is a file with its rows of the command table and their handlers.
+
+mod call;
+mod connection;
+mod reply;
+mod strings;
+mod table;
+
+pub use call::{Session, dispatch};
+pub use reply::Reply;
+pub use table::{Flags, Row, TABLE};
+
+/// Each family under the name of its group in `COMMAND DOCS`.
+const FAMILIES: &[(&str, &[table::Command])] = &[
+    ("connection", connection::COMMANDS),
+    // One family a line.
+    ("string", strings::COMMANDS),
+];
+
+/// What a family needs to declare its rows and write its handlers.
+mod prelude {
+    pub(super) use super::call::{Call, Outcome, SYNTAX, integer, is};
+    pub(super) use super::table::{Command, FAST, GROW, Keys, READ, WRITE, command};
+    pub(super) use crate::error::{Error, Result};
+    pub(super) use crate::keyspace::{Attributes, Event};
+}

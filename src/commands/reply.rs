@@ -1,0 +1,135 @@
+//! The one writer of RESP replies. Handlers say what a reply is; only this file knows how each version spells it.
+
+use super::call::Outcome;
+use crate::decimal::{self, MAX_DIGITS};
+use crate::error::Error;
+use crate::memory::Buffer;
+
+/// A type byte, a number and a line end.
+const MAX_HEADER: usize = 1 + MAX_DIGITS + 2;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Version {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+/// A write fails only when memory runs out, which cannot happen within a command's first few kilobytes.
+pub struct Reply<'a> {
+    out: &'a mut Buffer,
+    pub version: Version,
+}
+
+/// A place in the reply, for a header that can only be written after what follows it.
+#[derive(Clone, Copy)]
+pub struct Mark(usize);
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub fn new(out: &'a mut Buffer, version: Version) -> Reply<'a> {
+        Reply { out, version }
+    }
+
+    #[inline]
+    pub fn ok(&mut self) -> Outcome {
+        self.out.push(b"+OK\r\n")
+    }
+
+    pub fn status(&mut self, text: &str) -> Outcome {
+        self.out.push_all([b"+", text.as_bytes(), b"\r\n"])
+    }
+
+    pub fn error(&mut self, error: &Error) -> Outcome {
+        // A line break that a client sent must not end the reply early.
+        self.out.push_all([b"-", error.to_string().replace(['\r', '\n'], " ").as_bytes(), b"\r\n"])
+    }
+
+    /// Takes any kind of integer, or a `bool` as 1 or 0.
+    #[inline]
+    pub fn integer(&mut self, number: impl TryInto<i64>) -> Outcome {
+        match number.try_into().unwrap_or(i64::MAX) {
+            number @ 0.. => self.header(b':', number as u64),
+            number => self.out.push_all([b":", itoa::Buffer::new().format(number).as_bytes(), b"\r\n"]),
+        }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) -> Outcome {
+        let bytes = bytes.as_ref();
+        self.out.reserve(MAX_HEADER + bytes.len() + 2)?;
+        let room = self.out.room();
+        let start = write_header(room, b'$', bytes.len() as u64);
+        let (body, end) = room[start..start + bytes.len() + 2].split_at_mut(bytes.len());
+        body.copy_from_slice(bytes);
+        end.copy_from_slice(b"\r\n");
+        self.out.advance(start + bytes.len() + 2);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) -> Outcome {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// Text for people to read.
+    pub fn verbatim(&mut self, text: &[u8]) -> Outcome {
+        if self.version == Version::Resp2 {
+            return self.bulk(text);
+        }
+        self.header(b'=', text.len() as u64 + 4)?;
+        self.out.push_all([b"txt:", text, b"\r\n"])
+    }
+
+    pub fn null(&mut self) -> Outcome {
+        self.out.push(self.by_version(b"$-1\r\n", b"_\r\n"))
+    }
+
+    pub fn array(&mut self, len: usize) -> Outcome {
+        self.header(b'*', len as u64)
+    }
+
+    pub fn set(&mut self, len: usize) -> Outcome {
+        self.header(self.by_version(b'*', b'~'), len as u64)
+    }
+
+    pub fn map(&mut self, pairs: usize) -> Outcome {
+        self.header(self.by_version(b'*', b'%'), self.by_version(2 * pairs, pairs) as u64)
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark(self.out.len())
+    }
+
+    /// Puts what `write` writes at `mark`, ahead of all that was written since.
+    pub fn insert(&mut self, mark: Mark, write: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
+        let before = self.out.len();
+        write(self)?;
+        let inserted = self.out.len() - before;
+        self.out[mark.0..].rotate_right(inserted);
+        Ok(())
+    }
+
+    fn by_version<T>(&self, resp2: T, resp3: T) -> T {
+        if self.version == Version::Resp2 { resp2 } else { resp3 }
+    }
+
+    #[inline]
+    fn header(&mut self, kind: u8, number: u64) -> Outcome {
+        self.out.reserve(MAX_HEADER)?;
+        let len = write_header(self.out.room(), kind, number);
+        self.out.advance(len);
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn write_header(room: &mut [u8], kind: u8, number: u64) -> usize {
+    room[0] = kind;
+    let end = 1 + decimal::write(number, &mut room[1..]);
+    room[end..end + 2].copy_from_slice(b"\r\n");
+    end + 2
+}

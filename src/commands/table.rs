@@ -1,0 +1,199 @@
+//! The command table. Dispatch, locking, prefetching, statistics and `COMMAND` all read it.
+
+use std::ops::Range;
+use std::sync::LazyLock;
+
+use super::FAMILIES;
+use super::call::{Call, Outcome};
+use crate::decimal;
+use crate::stats::MAX_COMMANDS;
+
+bitflags::bitflags! {
+    /// `COMMAND INFO` shows those that Redis has under their names in lower case.
+    #[derive(Clone, Copy, PartialEq)]
+    pub struct Flags: u32 {
+        const WRITE = 1;
+        const READONLY = 1 << 1;
+        /// It may store more, so room is made for its arguments first.
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const FAST = 1 << 9;
+        const NO_AUTH = 1 << 10;
+        /// Larder's own: it takes every shard.
+        const WHOLE_KEYSPACE = 1 << 16;
+        /// Larder's own: it may run long for a short reply, so other clients may get a turn right after it.
+        const LENGTHY = 1 << 17;
+    }
+}
+
+pub const READ: Flags = Flags::READONLY;
+pub const WRITE: Flags = Flags::WRITE;
+pub const GROW: Flags = Flags::WRITE.union(Flags::DENYOOM);
+pub const FAST: Flags = Flags::FAST;
+
+/// Which arguments are keys. The command's name is argument 0.
+#[derive(Clone, Copy)]
+pub enum Keys {
+    None,
+    /// A negative `last` counts from the end.
+    Range {
+        first: usize,
+        last: isize,
+        step: usize,
+    },
+    /// The argument `at` says how many keys follow it. With `after_target`, argument 1 is a key too.
+    Counted {
+        at: usize,
+        after_target: bool,
+    },
+    /// They depend on the options.
+    Found(fn(&[&[u8]]) -> KeyPositions),
+}
+
+/// One key on its own, and then a run of them with `step` from each to the next.
+#[derive(Clone)]
+pub struct KeyPositions {
+    pub single: Option<usize>,
+    pub run: Range<usize>,
+    pub step: usize,
+}
+
+impl Iterator for KeyPositions {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        self.single.take().or_else(|| self.run.next().inspect(|_| self.run.start += self.step - 1))
+    }
+}
+
+impl Keys {
+    pub const FIRST: Keys = Keys::Range { first: 1, last: 1, step: 1 };
+    pub const FIRST_TWO: Keys = Keys::Range { first: 1, last: 2, step: 1 };
+    pub const ALL: Keys = Keys::Range { first: 1, last: -1, step: 1 };
+
+    /// Positions within `args`, which have the command's arity. A count that is wrong gives none; the handler says why.
+    #[inline]
+    pub fn positions(self, args: &[&[u8]]) -> KeyPositions {
+        let (single, run, step) = match self {
+            Keys::None => (None, 0..0, 1),
+            Keys::Range { first, last, step } => {
+                let end = if last < 0 { args.len().saturating_add_signed(last + 1) } else { last as usize + 1 };
+                (None, first..end.min(args.len()), step)
+            }
+            Keys::Counted { at, after_target } => {
+                let count = decimal::parse_canonical(args[at]).and_then(|count| usize::try_from(count).ok());
+                let count = count.filter(|&count| count < args.len() - at).unwrap_or(0);
+                (after_target.then_some(1), at + 1..at + 1 + count, 1)
+            }
+            Keys::Found(find) => return find(args),
+        };
+        KeyPositions { single, run, step }
+    }
+}
+
+pub type Handler = fn(&mut Call) -> Outcome;
+
+pub struct Command {
+    /// In lower case. A subcommand's is `container|name`.
+    pub name: &'static str,
+    /// How many arguments it takes, its name included, or the negative of the fewest.
+    pub arity: isize,
+    pub flags: Flags,
+    pub keys: Keys,
+    pub(super) handler: Handler,
+}
+
+/// `flags` is a list because `|` cannot be used in a constant.
+pub const fn command(name: &'static str, arity: isize, mut flags: &[Flags], keys: Keys, handler: Handler) -> Command {
+    let mut all = Flags::empty();
+    while let [first, rest @ ..] = flags {
+        (all, flags) = (all.union(*first), rest);
+    }
+    Command { name, arity, flags: all, keys, handler }
+}
+
+impl Command {
+    #[inline]
+    pub fn accepts(&self, argument_count: usize) -> bool {
+        argument_count == self.arity.unsigned_abs() || self.arity < 0 && argument_count > self.arity.unsigned_abs()
+    }
+}
+
+pub struct Row {
+    /// Its place in the table.
+    pub number: usize,
+    pub command: &'static Command,
+    pub group: &'static str,
+    /// For a container such as `CLIENT`, whose own handler runs only when it has no arguments.
+    pub subcommands: Vec<usize>,
+}
+
+const SLOTS: usize = 1024;
+const EMPTY: u16 = u16::MAX;
+
+pub struct Table {
+    rows: Vec<Row>,
+    /// Row numbers by the hash of a name, with linear probing.
+    slots: [u16; SLOTS],
+}
+
+pub static TABLE: LazyLock<Table> = LazyLock::new(|| {
+    let commands = FAMILIES.iter().flat_map(|&(group, commands)| commands.iter().map(move |command| (group, command)));
+    let rows =
+        commands.enumerate().map(|(number, (group, command))| Row { number, command, group, subcommands: Vec::new() });
+    let mut table = Table { rows: rows.collect(), slots: [EMPTY; SLOTS] };
+    assert!(table.rows.len() <= MAX_COMMANDS);
+    for number in 0..table.rows.len() {
+        let name = table.rows[number].command.name;
+        if let Some((container, _)) = name.split_once('|') {
+            let container = table.named(container.as_bytes()).expect("a container comes before its subcommands").number;
+            table.rows[container].subcommands.push(number);
+        } else {
+            let free = probe(name.as_bytes())
+                .find(|&slot| table.slots[slot] == EMPTY)
+                .expect("there are more slots than rows");
+            table.slots[free] = number as u16;
+        }
+    }
+    table
+});
+
+#[inline]
+fn probe(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
+    let hash = name.iter().take(24).fold(0usize, |hash, &byte| hash.wrapping_mul(33) ^ usize::from(byte | 0x20));
+    (hash % SLOTS..).map(|slot| slot % SLOTS)
+}
+
+impl Table {
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    /// A command that is not a subcommand, in any letter case.
+    #[inline]
+    pub fn named(&self, name: &[u8]) -> Option<&Row> {
+        let mut rows = probe(name).map_while(|slot| self.rows.get(usize::from(self.slots[slot])));
+        rows.find(|row| row.command.name.as_bytes().eq_ignore_ascii_case(name))
+    }
+
+    pub fn subcommand(&self, container: &Row, name: &[u8]) -> Option<&Row> {
+        let mut rows = container.subcommands.iter().map(|&number| &self.rows[number]);
+        rows.find(|row| row.command.name.as_bytes()[container.command.name.len() + 1..].eq_ignore_ascii_case(name))
+    }
+
+    /// The row that runs `args`, whatever their number.
+    #[inline]
+    pub fn resolve(&self, args: &[&[u8]]) -> Option<&Row> {
+        let row = self.named(args.first()?)?;
+        match args.get(1) {
+            Some(name) if !row.subcommands.is_empty() => self.subcommand(row, name),
+            _ => Some(row),
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The settings, and the forms that their values are written in.
+
+mod settings;
+mod value;
+
+pub use settings::{SETTINGS, Setting, Settings};
+pub use value::{Policy, Size, Value};

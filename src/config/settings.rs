@@ -1,0 +1,113 @@
+//! The settings table. Flags, `--help`, `CONFIG GET` and `CONFIG SET`, and the settings page of the docs come from it.
+
+use std::net::IpAddr;
+
+use super::value::{Policy, Size, Value};
+use crate::sys::process;
+
+const MIN_MEMORY: Size = Size(16 << 20);
+const MAX_MEMORY: Size = Size(usize::MAX >> (usize::BITS.saturating_sub(40)));
+const DEFAULT_MEMORY: Size = Size(1 << 30);
+const MAX_THREADS: usize = 256;
+
+pub struct Setting {
+    pub name: &'static str,
+    pub placeholder: &'static str,
+    pub default: &'static str,
+    pub help: &'static str,
+    /// Whether it can change while the server runs.
+    pub is_live: bool,
+    parse: fn(&mut Settings, &str) -> Result<(), String>,
+    show: fn(&Settings) -> String,
+}
+
+impl Setting {
+    pub fn named(name: &str) -> Option<&'static Setting> {
+        SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name))
+    }
+
+    /// The error is a whole sentence, without its full stop.
+    pub fn set(&self, settings: &mut Settings, text: &str) -> Result<(), String> {
+        (self.parse)(settings, text).map_err(|why| format!("{} {text:?} {why}", self.name))
+    }
+
+    pub fn get(&self, settings: &Settings) -> String {
+        (self.show)(settings)
+    }
+}
+
+const LIVE: bool = true;
+const FIXED: bool = false;
+
+/// A row is `field: Type = "name", "default", LIVE or FIXED, "help"`. It may end with `, check`: a function that refuses
+/// or adjusts a value that has the right form.
+macro_rules! settings {
+    ($($field:ident: $type:ty = $name:literal, $default:literal, $is_live:expr, $help:expr $(, $check:expr)?;)+) => {
+        #[derive(Clone)]
+        pub struct Settings {
+            $(pub $field: $type,)+
+        }
+
+        impl Default for Settings {
+            fn default() -> Settings {
+                Settings { $($field: <$type>::parse($default)$(.and_then($check))?.expect("defaults are valid"),)+ }
+            }
+        }
+
+        pub const SETTINGS: &[Setting] = &[$(Setting {
+            name: $name,
+            placeholder: <$type>::PLACEHOLDER,
+            default: $default,
+            help: $help,
+            is_live: $is_live,
+            parse: |settings, text| <$type>::parse(text)$(.and_then($check))?.map(|value| settings.$field = value),
+            show: |settings| settings.$field.show(),
+        },)+];
+    };
+}
+
+settings! {
+    port: u16 = "port", "6379", FIXED,
+        "The port for Redis clients. 0 turns it off.";
+    memcached_port: u16 = "memcached-port", "0", FIXED,
+        "The port for memcached clients, usually 11211. 0 leaves it off.";
+    bind: Vec<IpAddr> = "bind", "127.0.0.1", FIXED,
+        "The addresses to listen on, separated by spaces or commas.";
+    threads: usize = "threads", "0", FIXED,
+        "How many worker threads serve clients. 0 means one for each core that the process may use. \
+         There is at most one for each 2mb of maxmemory.", thread_count;
+    maxclients: usize = "maxclients", "10000", LIVE,
+        "The most connections at once. There is at most one for each 8kb of maxmemory.", at_least_one;
+    maxmemory: Size = "maxmemory", "0", LIVE,
+        "The most memory that the whole process ever takes, from 16mb up. \
+         0 means 1gb, or 80% of the cgroup's limit if that is less.", memory_limit;
+    max_items: usize = "max-items", "0", LIVE,
+        "The most keys in memory. 0 sets no limit but maxmemory.";
+    maxmemory_policy: Policy = "maxmemory-policy", "auto", LIVE,
+        "Which keys are dropped at a limit. auto keeps those that are read again. The others are Redis's: allkeys-lru, \
+         allkeys-lfu, allkeys-random, volatile-lru, volatile-lfu, volatile-random, volatile-ttl and noeviction.";
+}
+
+fn at_least_one(count: usize) -> Result<usize, String> {
+    if count > 0 { Ok(count) } else { Err("is too few. Choose 1 or more".into()) }
+}
+
+fn thread_count(count: usize) -> Result<usize, String> {
+    match count {
+        // The standard library takes the cgroup's CPU quota into account.
+        0 => Ok(std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS)),
+        1..=MAX_THREADS => Ok(count),
+        _ => Err(format!("is too many. Choose up to {MAX_THREADS}")),
+    }
+}
+
+fn memory_limit(size: Size) -> Result<Size, String> {
+    if size.0 == 0 {
+        let allowed = process::cgroup_memory_limit().map_or(usize::MAX, |limit| limit / 5 * 4);
+        Ok(Size(allowed.clamp(MIN_MEMORY.0, DEFAULT_MEMORY.0)))
+    } else if (MIN_MEMORY..=Size(MAX_MEMORY.0.saturating_add(1))).contains(&size) {
+        Ok(size)
+    } else {
+        Err(format!("is out of range. Choose from {MIN_MEMORY} to {MAX_MEMORY}"))
+    }
+}

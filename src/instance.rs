@@ -1,0 +1,88 @@
+//! One running server: all that its threads share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
+
+use crate::clients::{Client, Clients};
+use crate::config::Settings;
+use crate::error::{Obstacle, Result};
+use crate::keyspace::{Db, Keyspace};
+use crate::memory::{Buffer, Limits};
+use crate::stats::Stats;
+use crate::time::{Clock, Time};
+
+pub struct Instance {
+    pub keyspace: Keyspace,
+    pub clients: Clients,
+    /// A set of counters for each worker, and then one for the thread that accepts connections.
+    pub stats: Stats,
+    pub clock: Clock,
+    pub started_at: Time,
+    settings: RwLock<Settings>,
+    reconfiguring: Mutex<()>,
+    is_stopping: AtomicBool,
+}
+
+impl Instance {
+    pub fn new(mut settings: Settings, clock: Clock, seed: [u64; 4]) -> Instance {
+        settings.threads = settings.threads.min(Limits { memory: settings.maxmemory.0 }.workers());
+        Instance {
+            keyspace: Keyspace::new(&settings, seed),
+            clients: Clients::default(),
+            stats: Stats::new(settings.threads + 1),
+            started_at: clock.now(),
+            clock,
+            settings: RwLock::new(settings),
+            reconfiguring: Mutex::new(()),
+            is_stopping: AtomicBool::new(false),
+        }
+    }
+
+    /// Do not hold this while taking a shard.
+    pub fn settings(&self) -> RwLockReadGuard<'_, Settings> {
+        self.settings.read()
+    }
+
+    /// Changes settings of the running server: all that `change` asks for, or none.
+    pub fn reconfigure(&self, db: &mut Db, change: impl FnOnce(&mut Settings) -> Result<()>) -> Result<()> {
+        let _one_at_a_time = self.wait_to_reconfigure()?;
+        let old = self.settings().clone();
+        let mut new = old.clone();
+        change(&mut new)?;
+        db.reconfigure(&old, &new)?;
+        *self.settings.write() = new;
+        Ok(())
+    }
+
+    /// Never blocks, since the caller may hold a shard that the other change is waiting for.
+    fn wait_to_reconfigure(&self) -> Result<MutexGuard<'_, ()>> {
+        let retry_at = self.clock.now() + Duration::from_millis(1);
+        self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at).into())
+    }
+
+    /// The most connections that the settings and the memory limit allow.
+    pub fn max_clients(&self) -> usize {
+        self.settings().maxclients.min(self.keyspace.budget().limits().clients())
+    }
+
+    /// Asks every thread to end. They notice within a tick.
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Relaxed);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+}
+
+/// What a request runs with.
+pub struct Context<'a, 'k> {
+    pub instance: &'k Instance,
+    pub db: &'a mut Db<'k>,
+    pub client: &'a Arc<Client>,
+    /// Where the reply goes.
+    pub out: &'a mut Buffer,
+}

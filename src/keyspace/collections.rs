@@ -1,0 +1,126 @@
+//! Reading and changing collections, whichever form they are stored in.
+
+use std::any::Any;
+
+use super::Attributes;
+use super::db::{Access, Db};
+use super::read::{Entry, Place};
+use super::write::{Event, ITEM_OVERHEAD};
+use crate::error::{Error, Purpose, Result};
+use crate::memory::Content;
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, View};
+
+impl<'a> Entry<'a> {
+    pub fn view<C: Collection>(&self) -> Result<View<'a, C>> {
+        match self.object {
+            Some(object) => (object as &dyn Any).downcast_ref().map(View::Large),
+            None => (self.kind() == C::KIND).then(|| View::Packed(self.item.value())),
+        }
+        .ok_or(Error::WrongType)
+    }
+}
+
+impl Db<'_> {
+    #[inline]
+    pub fn read<C: Collection>(&mut self, key: &[u8]) -> Result<Option<View<'_, C>>> {
+        self.get(key)?.map(|entry| entry.view()).transpose()
+    }
+
+    /// Lets `change` edit a collection, which is empty if the key is absent. A collection that ends up empty is removed.
+    ///
+    /// `change` should do all that can fail, replies included, before it alters anything: a large collection is edited
+    /// in place, so an error does not undo the edit.
+    pub fn edit<C: Collection, T>(
+        &mut self,
+        key: &[u8],
+        event: Event,
+        change: impl FnOnce(&mut Editor<C>) -> Result<T>,
+    ) -> Result<T> {
+        let place = self.locate(key)?;
+        let entry = self.entry(place);
+        entry.map(|entry| entry.view::<C>()).transpose()?;
+        let attributes = entry.map(|entry| entry.attributes()).unwrap_or_default();
+        if let Access::Grow { bytes, elements } = self.step.access {
+            // At worst every element splits a block, and is stored twice.
+            let splits = (elements * 2 * BLOCK).min(entry.map_or(0, |entry| entry.footprint()) + 2 * BLOCK);
+            self.check_length(key.len())?;
+            self.admit(place, splits + 3 * bytes + elements * ITEM_OVERHEAD, Purpose::Data)?;
+        }
+        let form = self.take_out(place);
+        let in_place = place.address.filter(|_| matches!(form, Form::Large(_)));
+        let mut editor = Editor::open(form, Journal::default());
+        let result = change(&mut editor);
+        let (form, journal) = editor.close();
+        let now = self.now;
+        match (form, in_place) {
+            (Form::Large(large), Some(address)) if !large.is_spent() => {
+                self.store_mut(place.shard).swap_object(address, Some(large));
+                self.store_mut(place.shard).touch(address, now);
+                if journal.changed() {
+                    self.written(place, address, event);
+                }
+            }
+            (form, Some(_)) => self.put_form(place, form, attributes, event),
+            (form, None) if journal.changed() && result.is_ok() => self.put_form(place, form, attributes, event),
+            (form, None) => self.recycle(form),
+        }
+        result
+    }
+
+    /// Stores a collection in place of whatever the key held, or removes the key if the collection is empty.
+    pub fn replace<C: Collection>(
+        &mut self,
+        key: &[u8],
+        collection: Editor<C>,
+        attributes: Attributes,
+        event: Event,
+    ) -> Result<()> {
+        let (place, (form, _)) = (self.locate(key)?, collection.close());
+        if is_spent(&form) {
+            return self.remove(key, Event::DEL).map(drop);
+        }
+        self.check_length(key.len())?;
+        self.admit(place, key.len() + BLOCK, Purpose::Data)?;
+        self.put_form(place, form, attributes, event);
+        Ok(())
+    }
+
+    /// The large collection itself, or a copy of the packed one.
+    fn take_out<C: Collection>(&mut self, place: Place) -> Form<C> {
+        if let Some(large) = place.address.and_then(|address| self.store_mut(place.shard).swap_object(address, None)) {
+            return Form::Large((large as Box<dyn Any>).downcast().expect("the type was checked"));
+        }
+        let mut packed = std::mem::take(&mut self.scratch);
+        packed.extend_from_slice(self.entry(place).map_or(&[], |entry| entry.item.value()));
+        Form::Packed(packed)
+    }
+
+    fn put_form<C: Collection>(&mut self, place: Place, form: Form<C>, attributes: Attributes, event: Event) {
+        match form {
+            _ if is_spent(&form) => {
+                if let Some(address) = place.address {
+                    self.written(place, address, event);
+                }
+                self.delete(place, Event::DEL);
+            }
+            Form::Packed(ref bytes) => self.put(place, (C::KIND, Content::Bytes(bytes)), attributes, event),
+            Form::Large(large) => return self.put(place, (C::KIND, Content::Object(large)), attributes, event),
+        }
+        self.recycle(form);
+    }
+
+    fn recycle<C>(&mut self, form: Form<C>) {
+        if let Form::Packed(mut bytes) = form {
+            bytes.clear();
+            bytes.shrink_to(4 * BLOCK);
+            self.scratch = bytes;
+        }
+    }
+}
+
+fn is_spent<C: Collection>(form: &Form<C>) -> bool {
+    match form {
+        Form::Packed(bytes) => bytes.is_empty(),
+        Form::Large(large) => large.is_spent(),
+    }
+}

@@ -1,0 +1,227 @@
+//! A worker's handle on the keyspace, and the life of one request in it.
+//!
+//! A request locks its keys, reads and writes, and ends with [`Db::finish`]. Nothing is evicted while it runs. If it
+//! meets an [`Obstacle`] before its first change, [`Db::recover`] removes the obstacle and the request starts again.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use super::{Database, Keyspace, Shard, ShardId};
+use crate::config::Settings;
+use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::memory::{Budget, Key, KeyHash, Limits, Reservation, Store, Victim};
+use crate::stats::{Counter, Counters};
+use crate::time::Time;
+
+/// Room that was made can be taken by another worker before the request runs again, but not this often.
+const MAX_ATTEMPTS: u32 = 24;
+
+/// What a request means to do with its keys.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Access {
+    /// Lookups count as hits and misses.
+    #[default]
+    Read,
+    /// It may change or remove, and is allowed when memory is full.
+    Write,
+    /// It may store this much more. Room for all of it is made before the first change.
+    Grow { bytes: usize, elements: usize },
+}
+
+/// What is known of the request that is running.
+#[derive(Default)]
+pub(super) struct Step {
+    pub access: Access,
+    /// Once it has changed something it cannot start again.
+    pub changed: bool,
+    /// How many of its keys are absent. Counted only if `max-items` may refuse it.
+    pub absent: usize,
+    pub hits: u64,
+    pub misses: u64,
+}
+
+pub struct Db<'k> {
+    pub(super) keyspace: &'k Keyspace,
+    pub(super) counters: &'k Counters,
+    /// By shard number.
+    pub(super) guards: Box<[Option<MutexGuard<'k, Shard>>]>,
+    pub(super) held: Vec<ShardId>,
+    pub(super) gate: Option<MutexGuard<'k, ()>>,
+    /// Whether a shard that is held may differ from what the accounts say.
+    pub(super) unsettled: bool,
+    /// The request's keys, which making room for it must not evict.
+    pub(super) pinned: Vec<KeyHash>,
+    pub(super) reservations: Vec<Reservation<'k>>,
+    /// Places under `max-items` that are set aside for the request.
+    pub(super) reserved_items: usize,
+    pub(super) step: Step,
+    pub(super) database: Database,
+    pub(super) now: Time,
+    /// The place, length and hash of a key that was already hashed.
+    hint: (usize, usize, KeyHash),
+    pub(super) random: fastrand::Rng,
+    pub(super) victims: Vec<Victim>,
+    pub(super) scratch: Vec<u8>,
+    /// Where the next search through the shards starts.
+    pub(super) rotation: usize,
+}
+
+impl<'k> Db<'k> {
+    pub fn new(keyspace: &'k Keyspace, counters: &'k Counters, seed: u64) -> Db<'k> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Db {
+            keyspace,
+            counters,
+            guards: keyspace.shard_ids().map(|_| None).collect(),
+            held: Vec::new(),
+            gate: None,
+            unsettled: false,
+            pinned: Vec::new(),
+            reservations: Vec::new(),
+            reserved_items: 0,
+            step: Step::default(),
+            database: Database::default(),
+            now: Time::default(),
+            hint: Default::default(),
+            rotation: random.usize(..keyspace.shards.len()),
+            random,
+            victims: Vec::new(),
+            scratch: Vec::new(),
+        }
+    }
+
+    /// The time stands still during a request, so no key expires halfway through one.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Call this between requests.
+    pub fn set_now(&mut self, now: Time) {
+        self.now = now;
+        self.flush_if_due();
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.keyspace.budget.limits()
+    }
+
+    pub fn budget(&self) -> &'k Arc<Budget> {
+        &self.keyspace.budget
+    }
+
+    pub fn counters(&self) -> &'k Counters {
+        self.counters
+    }
+
+    pub fn random(&mut self) -> &mut fastrand::Rng {
+        &mut self.random
+    }
+
+    /// Directs what follows to `database`. Each request starts in database 0.
+    #[inline]
+    pub fn select(&mut self, database: Database) {
+        self.database = database;
+    }
+
+    /// Saves hashing `key` again. Its bytes must stay where they are until the request ends.
+    #[inline]
+    pub fn hint(&mut self, key: Key) {
+        self.hint = (key.bytes.as_ptr().addr(), key.bytes.len(), key.hash);
+    }
+
+    #[inline]
+    pub(super) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let (place, len, hash) = self.hint;
+        if (place, len) == (bytes.as_ptr().addr(), bytes.len()) {
+            Key { bytes, hash }
+        } else {
+            self.keyspace.key(bytes)
+        }
+    }
+
+    #[inline]
+    pub(super) fn store(&self, id: ShardId) -> &Store {
+        &self.guards[id.0].as_ref().expect("the shard is held").store
+    }
+
+    #[inline]
+    pub(super) fn store_mut(&mut self, id: ShardId) -> &mut Store {
+        &mut self.guards[id.0].as_mut().expect("the shard is held").store
+    }
+
+    /// Sets memory aside, until the request ends, for what it will allocate while it works. Call this before any change.
+    pub fn reserve(&mut self, bytes: usize) -> Result<()> {
+        let reserved: usize = self.reservations.iter().map(Reservation::bytes).sum();
+        if reserved.saturating_add(bytes) > self.limits().share() {
+            return Err(Error::ReplyTooLarge);
+        }
+        self.set_aside(bytes, Purpose::Serving)
+    }
+
+    /// Ends a request.
+    #[inline]
+    pub fn finish(&mut self) {
+        self.counters.add(Counter::Hits, self.step.hits);
+        self.counters.add(Counter::Misses, self.step.misses);
+        let changed = self.step.changed;
+        self.release();
+        if changed && self.keyspace.max_items().is_some() {
+            self.evict_excess_items();
+        }
+        self.forget_keys();
+    }
+
+    /// Ends a request that failed. `Ok` means that it should run again now.
+    #[cold]
+    pub fn recover(&mut self, error: Error, attempt: u32) -> Result<()> {
+        let Error::Retry(obstacle) = error else {
+            self.finish();
+            return Err(error);
+        };
+        if self.step.changed {
+            self.finish();
+            return Err(Error::ReplyTooLarge);
+        }
+        // While the request runs, what it reserved counts twice: as a reservation, and as allocated.
+        let working: usize = self.reservations.iter().map(|reservation| 2 * reservation.bytes()).sum();
+        self.release();
+        let result = match obstacle {
+            Obstacle::Room { bytes, purpose } if attempt < MAX_ATTEMPTS => {
+                let extra = if attempt == 0 { 0 } else { (4096 << attempt.min(18)).min(self.limits().value()) };
+                self.make_room(bytes + working + extra, purpose)
+            }
+            Obstacle::Items(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
+            Obstacle::Room { .. } | Obstacle::Items(_) => Err(Error::OutOfMemory),
+            Obstacle::Share | Obstacle::Wait(_) => Err(error),
+        };
+        self.forget_keys();
+        result
+    }
+
+    #[inline]
+    fn forget_keys(&mut self) {
+        /// What a worker keeps between requests.
+        const KEPT_PINS: usize = 1024;
+        self.pinned.clear();
+        self.pinned.shrink_to(KEPT_PINS);
+        self.hint = Default::default();
+        self.database = Database::default();
+    }
+
+    /// Applies new limits, and evicts down to them. If the data cannot be made to fit, the limits of `old` stay.
+    pub fn reconfigure(&mut self, old: &Settings, new: &Settings) -> Result<()> {
+        let apply = |db: &mut Db, settings| {
+            db.keyspace.set_limits(settings);
+            for id in db.keyspace.shard_ids() {
+                // A visit ends by bringing the shard up to date.
+                db.visit(id, |_| ());
+            }
+        };
+        apply(self, new);
+        self.make_room(0, Purpose::Serving).inspect_err(|_| apply(self, old))?;
+        self.evict_excess_items();
+        self.keyspace.budget.review();
+        Ok(())
+    }
+}

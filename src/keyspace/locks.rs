@@ -1,0 +1,144 @@
+//! Taking and releasing shards.
+//!
+//! A request takes all its shards or none. Waiting for one while holding another is allowed only to the holder of the
+//! gate, and since there is one gate, no two requests can wait for each other.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::MutexGuard;
+
+use super::db::{Access, Db, Step};
+use super::{Shard, ShardId};
+use crate::error::{Error, Result};
+use crate::memory::{Key, KeyHash};
+
+/// A store that is more than one part in this many gaps is compacted by the writes that make them.
+const GAPS_TOLERATED: usize = 3;
+
+impl<'k> Db<'k> {
+    /// Starts a request on `keys`. One that has a single key, and makes at most one change, may leave this out.
+    #[inline]
+    pub fn lock<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]> + Clone, access: Access) -> Result<()> {
+        self.step.access = access;
+        let first_pin = self.pinned.len();
+        for key in keys.clone() {
+            self.pinned.push(self.key(key).hash);
+        }
+        match self.pinned[first_pin..] {
+            [] => {}
+            [hash] if self.held.is_empty() => self.wait_for(self.keyspace.shard_of(hash))?,
+            ref hashes => {
+                let mut wanted = [false; super::MAX_SHARDS];
+                hashes.iter().for_each(|&hash| wanted[self.keyspace.shard_of(hash).0] = true);
+                self.lock_shards(self.keyspace.shard_ids().filter(|id| wanted[id.0]))?;
+            }
+        }
+        if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
+            self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();
+        }
+        Ok(())
+    }
+
+    /// Takes every shard. Call it before `lock`.
+    pub fn lock_all(&mut self) -> Result<()> {
+        self.lock_shards(self.keyspace.shard_ids())
+    }
+
+    /// The key's shard, which is taken now if need be.
+    #[inline]
+    pub(super) fn claim(&mut self, key: Key) -> Result<ShardId> {
+        let id = self.keyspace.shard_of(key.hash);
+        if self.guards[id.0].is_none() {
+            self.pinned.push(key.hash);
+            self.wait_for(id)?;
+        }
+        Ok(id)
+    }
+
+    /// Call it once `pinned` is sorted.
+    pub(super) fn is_pinned(&self, hash: KeyHash) -> bool {
+        self.pinned.binary_search(&hash).is_ok()
+    }
+
+    fn lock_shards(&mut self, mut ids: impl Iterator<Item = ShardId> + Clone) -> Result<()> {
+        if !self.held.is_empty() || self.gate.is_some() {
+            return ids.try_for_each(|id| self.wait_for(id));
+        }
+        if ids.clone().all(|id| self.try_take(id)) {
+            return Ok(());
+        }
+        self.release_shards();
+        self.gate = Some(self.keyspace.gate.lock());
+        let result = ids.try_for_each(|id| self.wait_for(id));
+        self.gate = None;
+        result
+    }
+
+    #[inline]
+    fn try_take(&mut self, id: ShardId) -> bool {
+        self.guards[id.0].is_some() || self.keyspace.shards[id.0].try_lock().map(|guard| self.hold(id, guard)).is_some()
+    }
+
+    #[inline]
+    fn wait_for(&mut self, id: ShardId) -> Result<()> {
+        if self.try_take(id) { Ok(()) } else { self.wait_for_contended(id) }
+    }
+
+    #[cold]
+    fn wait_for_contended(&mut self, id: ShardId) -> Result<()> {
+        if !self.held.is_empty() && self.gate.is_none() {
+            return Err(Error::fixed("ERR the command reached a key that it had not locked"));
+        }
+        self.hold(id, self.keyspace.shards[id.0].lock());
+        Ok(())
+    }
+
+    #[inline]
+    fn hold(&mut self, id: ShardId, guard: MutexGuard<'k, Shard>) {
+        self.guards[id.0] = Some(guard);
+        self.held.push(id);
+    }
+
+    /// Runs `act` with a shard held, and leaves the locks as they were. `None` if taking it could deadlock.
+    pub(super) fn visit<T>(&mut self, id: ShardId, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let was_held = self.guards[id.0].is_some();
+        self.wait_for(id).ok()?;
+        let result = act(self);
+        self.keyspace.settle(self.guards[id.0].as_mut().expect("the shard is held"));
+        if !was_held {
+            self.held.pop();
+            self.guards[id.0] = None;
+        }
+        Some(result)
+    }
+
+    pub(super) fn settle_held(&mut self) {
+        self.guards.iter_mut().flatten().for_each(|shard| self.keyspace.settle(shard));
+    }
+
+    #[inline]
+    fn release_shards(&mut self) {
+        while let Some(id) = self.held.pop() {
+            let mut shard = self.guards[id.0].take().expect("the shard is held");
+            if self.unsettled {
+                if shard.store.has_gaps_over(GAPS_TOLERATED) {
+                    shard.store.compact(GAPS_TOLERATED, self.now);
+                }
+                self.keyspace.settle(&mut shard);
+            }
+        }
+        self.unsettled = false;
+    }
+
+    /// Lets go of all that the request holds, except its pins.
+    #[inline]
+    pub(super) fn release(&mut self) {
+        self.release_shards();
+        self.gate = None;
+        self.reservations.clear();
+        if self.reserved_items > 0 {
+            self.keyspace.items.fetch_sub(std::mem::take(&mut self.reserved_items), Relaxed);
+        }
+        self.step = Step::default();
+    }
+}

@@ -1,0 +1,142 @@
+//! The keys that every protocol shares: shards and their locks, expiry, eviction and the one path that writes take.
+
+mod collections;
+mod db;
+mod evict;
+mod locks;
+mod read;
+mod sample;
+mod tidy;
+mod walk;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+pub use crate::memory::{Attributes, Database, Token};
+pub use db::{Access, Db};
+pub use read::{Entry, Summary};
+pub use write::Event;
+
+use crate::config::{Policy, Settings};
+use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
+use crate::padded::Padded;
+
+const MAX_SHARDS: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct ShardId(usize);
+
+struct Shard {
+    store: Store,
+    /// How many of its items are included in `Keyspace::items`.
+    counted: usize,
+}
+
+pub struct Keyspace {
+    shards: Box<[Padded<Mutex<Shard>>]>,
+    /// Only its holder may wait for a shard while holding another, so there is no deadlock.
+    gate: Padded<Mutex<()>>,
+    hasher: KeyHasher,
+    budget: Arc<Budget>,
+    policy: AtomicU8,
+    max_items: AtomicUsize,
+    /// Kept up only while `max_items` is set, since every worker writes it.
+    items: Padded<AtomicUsize>,
+    /// When database 0 is to be emptied, in microseconds.
+    flush_at: AtomicU64,
+    has_evicted: AtomicBool,
+}
+
+impl Keyspace {
+    pub fn new(settings: &Settings, seed: [u64; 4]) -> Keyspace {
+        let (budget, hasher) = (Arc::new(Budget::new(settings.threads)), KeyHasher::new(seed));
+        let shard =
+            |_| Padded(Mutex::new(Shard { store: Store::new(Arc::clone(&budget), hasher.clone()), counted: 0 }));
+        let keyspace = Keyspace {
+            shards: (0..shard_count(settings)).map(shard).collect(),
+            gate: Padded::default(),
+            hasher,
+            budget,
+            policy: AtomicU8::default(),
+            max_items: AtomicUsize::default(),
+            items: Padded::default(),
+            flush_at: AtomicU64::new(u64::MAX),
+            has_evicted: AtomicBool::new(false),
+        };
+        keyspace.set_limits(settings);
+        keyspace.shards.iter().for_each(|shard| keyspace.settle(&mut shard.lock()));
+        keyspace
+    }
+
+    pub fn budget(&self) -> &Arc<Budget> {
+        &self.budget
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        self.hasher.key(bytes)
+    }
+
+    /// Starts loading the index slots of `keys` and then their items, so that the cache misses overlap.
+    pub fn prefetch(&self, keys: &[(Database, KeyHash)]) {
+        for stage in [Store::prefetch_slot, Store::prefetch_item] {
+            for run in keys.chunk_by(|a, b| self.shard_of(a.1) == self.shard_of(b.1)) {
+                if let Some(shard) = self.shards[self.shard_of(run[0].1).0].try_lock() {
+                    run.iter().for_each(|&(database, hash)| stage(&shard.store, database, hash));
+                }
+            }
+        }
+    }
+
+    fn set_limits(&self, settings: &Settings) {
+        self.policy.store(settings.maxmemory_policy as u8, Relaxed);
+        self.max_items.store(settings.max_items, Relaxed);
+        self.budget.set_limit(settings.maxmemory.0, settings.maxmemory_policy.evicts_any_key());
+    }
+
+    fn policy(&self) -> Policy {
+        Policy::ALL[usize::from(self.policy.load(Relaxed))]
+    }
+
+    #[inline]
+    fn max_items(&self) -> Option<usize> {
+        Some(self.max_items.load(Relaxed)).filter(|&max| max > 0)
+    }
+
+    #[inline]
+    fn shard_of(&self, hash: KeyHash) -> ShardId {
+        ShardId(hash.shard_bits() & (self.shards.len() - 1))
+    }
+
+    fn shard_ids(&self) -> impl Iterator<Item = ShardId> + Clone + use<> {
+        (0..self.shards.len()).map(ShardId)
+    }
+
+    /// Brings the shared accounts up to date with a shard, and the shard with the settings.
+    #[inline]
+    fn settle(&self, shard: &mut Shard) {
+        shard.store.account();
+        let counts_items = self.max_items().is_some();
+        if counts_items && shard.counted != shard.store.len() {
+            self.items.fetch_add(shard.store.len().wrapping_sub(shard.counted), Relaxed);
+            shard.counted = shard.store.len();
+        }
+        shard.store.set_tracking(match self.policy() {
+            Policy::AllKeysLru | Policy::VolatileLru => Tracking::Recency,
+            Policy::Auto if counts_items => Tracking::Recency,
+            Policy::AllKeysLfu | Policy::VolatileLfu => Tracking::Frequency,
+            _ => Tracking::Coarse,
+        });
+    }
+}
+
+/// Enough that workers seldom meet and no shard is huge, yet few enough that half-filled segments are a small cost.
+fn shard_count(settings: &Settings) -> usize {
+    let limits = Limits { memory: settings.maxmemory.0 };
+    let wanted = ((settings.threads - 1) * 32).max(limits.memory >> 29).next_power_of_two();
+    let affordable = 1 << (limits.memory / (64 * limits.segment())).ilog2();
+    wanted.min(affordable).min(MAX_SHARDS)
+}

@@ -1,0 +1,145 @@
+//! Looking keys up. An expired key is removed by the first request that meets it.
+
+use super::db::{Access, Db};
+use super::write::Event;
+use super::{Attributes, ShardId, Token};
+use crate::error::{Error, Result};
+use crate::memory::{Address, Item, Key, Usage, Victim};
+use crate::time::Deadline;
+use crate::values::{Kind, Large};
+
+/// A key that has been looked up in the selected database, with its shard held.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'a> {
+    pub key: Key<'a>,
+    pub shard: ShardId,
+    pub address: Option<Address>,
+}
+
+/// What can be told of a key without its value.
+#[derive(Clone, Copy)]
+pub struct Summary {
+    pub kind: Kind,
+    pub deadline: Option<Deadline>,
+}
+
+/// A key's value and all that is kept with it.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub(super) item: Item<'a>,
+    pub(super) object: Option<&'a dyn Large>,
+}
+
+impl<'a> Entry<'a> {
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        self.item.kind()
+    }
+
+    #[inline]
+    pub fn string(&self) -> Result<&'a [u8]> {
+        if self.kind() == Kind::String { Ok(self.item.value()) } else { Err(Error::WrongType) }
+    }
+
+    /// Without the token: see [`Db::token`].
+    #[inline]
+    pub fn attributes(&self) -> Attributes {
+        self.item.attributes()
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.item.usage()
+    }
+
+    /// Whether it is a collection that has outgrown the packed form.
+    pub fn is_large(&self) -> bool {
+        self.object.is_some()
+    }
+
+    /// The bytes that it takes, not counting its slot in the index.
+    pub fn footprint(&self) -> usize {
+        self.item.size() + self.object.map_or(0, Large::footprint)
+    }
+}
+
+impl Db<'_> {
+    /// Reads a key, which counts as using it.
+    #[inline]
+    pub fn get(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
+        let place = self.use_key(key)?;
+        Ok(self.entry(place))
+    }
+
+    /// Reads a string.
+    #[inline]
+    pub fn string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+        self.get(key)?.map(|entry| entry.string()).transpose()
+    }
+
+    /// Reads a key without leaving a trace in its usage or the statistics.
+    pub fn peek(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
+        let place = self.locate(key)?;
+        Ok(self.entry(place))
+    }
+
+    /// Reads several keys whose values are needed at once.
+    pub fn get_all(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<Entry<'_>>>> {
+        self.reserve(keys.len() * (size_of::<Place>() + size_of::<Entry>()))?;
+        let places = keys.iter().map(|key| self.use_key(key)).collect::<Result<Vec<_>>>()?;
+        Ok(places.into_iter().map(|place| self.entry(place)).collect())
+    }
+
+    /// Tells whether a key exists, and as what. This does not count as using it.
+    pub fn summary(&mut self, key: &[u8]) -> Result<Option<Summary>> {
+        let place = self.locate(key)?;
+        self.count_lookup(place.address.is_some());
+        Ok(self.entry(place).map(|entry| Summary { kind: entry.kind(), deadline: entry.item.deadline() }))
+    }
+
+    /// The key's CAS token. Any write makes it stale, unless the write passes it on in [`Attributes::token`].
+    pub fn token(&mut self, key: &[u8]) -> Result<Option<Token>> {
+        let place = self.locate(key)?;
+        Ok(place.address.map(|address| self.store_mut(place.shard).observe_token(address)))
+    }
+
+    #[inline(always)]
+    fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
+        let (place, now) = (self.locate(key)?, self.now);
+        self.count_lookup(place.address.is_some());
+        if let Some(address) = place.address {
+            self.store_mut(place.shard).touch(address, now);
+        }
+        Ok(place)
+    }
+
+    #[inline(always)]
+    fn count_lookup(&mut self, found: bool) {
+        if self.step.access == Access::Read {
+            *(if found { &mut self.step.hits } else { &mut self.step.misses }) += 1;
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn locate<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
+        let key = self.key(key);
+        let shard = self.claim(key)?;
+        let address = match self.store(shard).find(self.database, key) {
+            Some((address, item)) if item.has_expired(self.now) => {
+                self.discard(Victim { address, hash: key.hash, database: self.database }, Event::EXPIRED);
+                None
+            }
+            found => found.map(|(address, _)| address),
+        };
+        Ok(Place { key, shard, address })
+    }
+
+    #[inline(always)]
+    pub(super) fn entry(&self, place: Place) -> Option<Entry<'_>> {
+        let (store, address) = (self.store(place.shard), place.address?);
+        Some(Entry { item: store.item(address), object: store.object(address) })
+    }
+
+    pub(super) fn is_absent(&self, key: Key) -> bool {
+        self.store(self.keyspace.shard_of(key.hash)).find(self.database, key).is_none()
+    }
+}

@@ -1,0 +1,95 @@
+//! Eviction by sampling, as in Redis: look at some keys, and drop those that the policy ranks lowest.
+
+use super::db::Db;
+use super::{Database, ShardId};
+use crate::config::Policy;
+use crate::memory::{Address, Usage, Victim};
+use crate::time::Deadline;
+
+/// A store of up to this many keys is evicted from in exact order.
+const SAMPLE: usize = 64;
+
+/// No more than one part in this many of a sample is dropped.
+const DROPPED_PARTS: usize = 8;
+
+struct Candidate {
+    victim: Victim,
+    usage: Usage,
+    deadline: Option<Deadline>,
+    size: usize,
+}
+
+impl Db<'_> {
+    /// Evicts at least `bytes` if the policy allows that much, and returns how much it did.
+    pub(super) fn evict_sampled(&mut self, bytes: usize) -> usize {
+        let (policy, mut freed) = (self.keyspace.policy(), 0);
+        let mut sample = Vec::new();
+        while freed < bytes && policy != Policy::NoEviction {
+            for id in self.survey(usize::MAX) {
+                self.visit(id, |db| db.sample_shard(id, !policy.evicts_any_key(), &mut sample));
+                if sample.len() >= SAMPLE {
+                    break;
+                }
+            }
+            if sample.is_empty() {
+                break;
+            }
+            self.rank(policy, &mut sample);
+            sample.truncate(sample.len().div_ceil(DROPPED_PARTS));
+            for Candidate { victim, size, deadline, .. } in sample.drain(..) {
+                // The shard was not held in between, so the item may be gone or another.
+                let id = self.keyspace.shard_of(victim.hash);
+                let is_unchanged =
+                    |db: &Self| db.store(id).recheck(victim).is_some_and(|item| item.deadline() == deadline);
+                if freed < bytes && self.visit(id, |db| is_unchanged(db) && db.evict(victim)) == Some(true) {
+                    freed += size;
+                }
+            }
+        }
+        freed
+    }
+
+    fn sample_shard(&mut self, id: ShardId, only_volatile: bool, sample: &mut Vec<Candidate>) {
+        let pick = self.random.u32(..);
+        let store = self.store(id);
+        let candidate = |address: Address| {
+            let item = store.item(address);
+            let (victim, deadline) = (store.victim(address, item), item.deadline());
+            let size = item.size() + store.object(address).map_or(0, |object| object.footprint());
+            let is_eligible = (deadline.is_some() || !only_volatile) && !self.is_pinned(victim.hash);
+            is_eligible.then(|| Candidate { victim, usage: item.usage(), deadline, size })
+        };
+        let before = sample.len();
+        let eligible = |database| if only_volatile { store.volatile_in(database) } else { store.len_of(database) };
+        let total: usize = Database::all().map(eligible).sum();
+        for database in Database::all().filter(|&database| eligible(database) > 0) {
+            let share = (SAMPLE * store.len_of(database)).div_ceil(total).min(4 * SAMPLE);
+            sample.extend(store.sample(database, pick, share).into_iter().filter_map(candidate));
+        }
+        // Where keys with a deadline are too rare to come across, the segments know where they are.
+        if only_volatile && sample.len() - before < total.min(SAMPLE / 8) {
+            sample.truncate(before);
+            sample.extend(store.volatile_items(pick as usize).filter_map(candidate).take(4 * SAMPLE));
+        }
+    }
+
+    /// Puts those that should go first at the front.
+    fn rank(&mut self, policy: Policy, sample: &mut [Candidate]) {
+        let now = self.now;
+        let last_used = |candidate: &Candidate| candidate.usage.last_used(now);
+        match policy {
+            Policy::AllKeysLru | Policy::VolatileLru => sample.sort_by_cached_key(last_used),
+            Policy::AllKeysLfu | Policy::VolatileLfu => {
+                sample.sort_by_cached_key(|candidate| (candidate.usage.frequency(now), last_used(candidate)));
+            }
+            Policy::VolatileTtl => sample.sort_unstable_by_key(|candidate| candidate.deadline),
+            // Only `max-items` samples under this policy. As in S3-FIFO, newcomers get a part of the room to prove themselves.
+            Policy::Auto => {
+                let crowded =
+                    sample.iter().filter(|candidate| !candidate.usage.was_reused()).count() * 8 > sample.len();
+                sample.sort_by_cached_key(|candidate| (crowded && candidate.usage.was_reused(), last_used(candidate)));
+            }
+            Policy::AllKeysRandom | Policy::VolatileRandom | Policy::NoEviction => self.random.shuffle(sample),
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Work that no request asks for: removing expired keys and closing gaps, in slices short enough not to delay clients.
+
+use super::ShardId;
+use super::db::Db;
+use super::write::Event;
+use crate::error::Purpose;
+
+/// Gaps are closed until they are under one part in this many.
+const GAPS_AT_REST: usize = 16;
+
+/// A slice ends after this many segments that were worth the effort, or sixteen times as many that were not.
+const SEGMENTS_PER_SLICE: usize = 2;
+
+impl Db<'_> {
+    /// Does one slice of the work, and tells whether more is worth doing at once.
+    pub fn tidy(&mut self) -> bool {
+        let (mut worthwhile, mut idle) = (0, 0);
+        for id in self.survey(usize::MAX) {
+            self.visit(id, |db| {
+                while worthwhile < SEGMENTS_PER_SLICE && idle < 16 * SEGMENTS_PER_SLICE {
+                    match db.sweep(id) {
+                        Some(true) => worthwhile += 1,
+                        Some(false) => idle += 1,
+                        None if db.store(id).has_gaps_over(GAPS_AT_REST) && db.compact(id, GAPS_AT_REST) => {
+                            worthwhile += 1
+                        }
+                        None => break,
+                    }
+                }
+            });
+        }
+        self.finish();
+        worthwhile >= SEGMENTS_PER_SLICE
+    }
+
+    /// Makes up for what was taken out of the budget's margin outside any request.
+    #[inline]
+    pub fn restore_margin(&mut self) {
+        if !self.keyspace.budget.has_room(Purpose::Serving) {
+            // If nothing can go, the next request that needs room is told so.
+            self.make_room(0, Purpose::Serving).ok();
+            self.finish();
+        }
+    }
+
+    /// Removes the expired keys of one segment. `None` if none is due; else whether it was worth the effort.
+    pub(super) fn sweep(&mut self, id: ShardId) -> Option<bool> {
+        let (mut victims, now) = (std::mem::take(&mut self.victims), self.now);
+        let worthwhile = self.store_mut(id).expired_in_next_due(now, &mut victims);
+        victims.drain(..).for_each(|victim| self.discard(victim, Event::EXPIRED));
+        self.victims = victims;
+        worthwhile
+    }
+}

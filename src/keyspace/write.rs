@@ -1,0 +1,230 @@
+//! The one path that every change takes: `admit` before it, then `put` or `discard`, which `announce` it.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::db::{Access, Db};
+use super::read::Place;
+use super::{Attributes, Database};
+use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::memory::{Address, Content, Victim};
+use crate::stats::Counter;
+use crate::values::Kind;
+
+/// Up to this much comes out of the budget's margin, which saves writing to an account that all workers share.
+const UNRESERVED: usize = 32 << 10;
+
+/// A header, every optional part, and a slot in an index that has just grown.
+pub(super) const ITEM_OVERHEAD: usize = 64;
+
+/// What happened to a key, by the name that Redis's keyspace notifications give it.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Event(pub &'static str);
+
+impl Event {
+    pub const SET: Event = Event("set");
+    pub const DEL: Event = Event("del");
+    pub const EXPIRE: Event = Event("expire");
+    pub(super) const EXPIRED: Event = Event("expired");
+    pub(super) const EVICTED: Event = Event("evicted");
+}
+
+impl Db<'_> {
+    /// Stores a string in place of whatever the key held. A deadline that has passed removes the key instead.
+    #[inline]
+    pub fn set(&mut self, key: &[u8], value: &[u8], attributes: Attributes, event: Event) -> Result<()> {
+        let place = self.locate(key)?;
+        self.check_length(key.len().max(value.len()))?;
+        self.admit(place, key.len() + value.len(), Purpose::Data)?;
+        self.put(place, (Kind::String, Content::Bytes(value)), attributes, event);
+        Ok(())
+    }
+
+    /// Writes `bytes` at `offset` in a string, which is created or extended with zeros as needed. Returns its length.
+    pub fn patch(
+        &mut self,
+        key: &[u8],
+        offset: usize,
+        bytes: &[u8],
+        attributes: Attributes,
+        event: Event,
+    ) -> Result<usize> {
+        let place = self.locate(key)?;
+        let old_len = self.entry(place).map(|entry| entry.string()).transpose()?.map_or(0, <[u8]>::len);
+        let len = old_len.max(offset.saturating_add(bytes.len()));
+        self.check_length(key.len().max(len))?;
+        // A large string grows where it is, with a sixteenth to spare. Only a small one is copied.
+        let growth = len - old_len + if len > old_len { len / 16 } else { 0 };
+        self.admit(place, growth + key.len() + old_len.min(self.limits().segment() / 4), Purpose::Data)?;
+        self.put(place, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
+        Ok(len)
+    }
+
+    /// Changes what is kept beside a value of any type, and tells whether the key exists.
+    /// A deadline that has passed removes the key.
+    pub fn set_attributes(&mut self, key: &[u8], attributes: Attributes, event: Event) -> Result<bool> {
+        let place = self.locate(key)?;
+        let Some(kind) = self.entry(place).map(|entry| entry.kind()) else { return Ok(false) };
+        self.admit(place, 0, Purpose::Serving)?;
+        self.put(place, (kind, Content::Unchanged), attributes, event);
+        Ok(true)
+    }
+
+    /// Tells whether the key existed.
+    pub fn remove(&mut self, key: &[u8], event: Event) -> Result<bool> {
+        let place = self.locate(key)?;
+        if place.address.is_some() {
+            self.admit_removal(place)?;
+            self.delete(place, event);
+        }
+        Ok(place.address.is_some())
+    }
+
+    /// Gives the key `to` of `database` the value and attributes of `from`, and tells whether `from` exists.
+    /// With a `departure` the value moves and `from` goes; without, it is copied. The two keys must differ.
+    pub fn transfer(
+        &mut self,
+        from: &[u8],
+        to: (Database, &[u8]),
+        departure: Option<Event>,
+        arrival: Event,
+    ) -> Result<bool> {
+        let (source, home) = (self.locate(from)?, self.database);
+        self.select(to.0);
+        let target = self.locate(to.1);
+        self.select(home);
+        let (target, Some(entry)) = (target?, self.entry(source)) else { return Ok(false) };
+        let (kind, attributes) = (entry.kind(), entry.attributes());
+        let bytes = to.1.len() + entry.item.value().len() + if departure.is_some() { 0 } else { entry.footprint() };
+        self.check_length(to.1.len())?;
+        match departure {
+            Some(_) => self.admit(source, bytes + entry.item.value().len(), Purpose::Serving)?,
+            None => self.admit(target, bytes, Purpose::Data)?,
+        }
+        let entry = self.entry(source).expect("admission changes nothing");
+        let value = entry.item.value().to_vec();
+        let object = match (departure, source.address) {
+            (Some(_), Some(address)) => self.store_mut(source.shard).swap_object(address, None),
+            _ => entry.object.map(|object| object.duplicate()),
+        };
+        if let Some(departure) = departure {
+            self.delete(source, departure);
+        }
+        self.select(to.0);
+        self.put(target, (kind, object.map_or(Content::Bytes(&value), Content::Object)), attributes, arrival);
+        self.select(home);
+        Ok(true)
+    }
+
+    /// Refuses a key, value or element that is too long. A request with several changes checks them all first.
+    #[inline]
+    pub fn check_length(&self, len: usize) -> Result<()> {
+        if len <= self.limits().value() { Ok(()) } else { Err(Error::ValueTooLarge) }
+    }
+
+    /// Before a request's first change, makes sure of the room for all of them. `bytes` is what this one needs.
+    #[inline]
+    pub(super) fn admit(&mut self, place: Place, bytes: usize, purpose: Purpose) -> Result<()> {
+        if self.step.changed {
+            return Ok(());
+        }
+        let (bytes, purpose) = match self.step.access {
+            Access::Grow { bytes: declared, elements } => {
+                (bytes.max(declared + elements * ITEM_OVERHEAD), Purpose::Data)
+            }
+            Access::Read | Access::Write => (bytes, purpose),
+        };
+        if self.store(place.shard).is_out_of_addresses() {
+            return Err(Error::OutOfMemory);
+        }
+        // Each further shard may have to open a segment.
+        let further_shards = match self.step.access {
+            Access::Grow { elements, .. } if self.held.len() > 1 => {
+                (self.held.len() - 1).min(elements.saturating_sub(1) / 2)
+            }
+            _ => 0,
+        };
+        let openings = if further_shards > 0 { self.nearly_full_shards(bytes).min(further_shards) } else { 0 };
+        self.set_aside(bytes + openings * self.limits().segment(), purpose)?;
+        if purpose == Purpose::Data && self.item_limit_refuses() {
+            self.reserve_items(self.step.absent.max(usize::from(place.address.is_none())))?;
+        }
+        Ok(())
+    }
+
+    /// Removing needs no room, unless the request goes on to store something.
+    pub(super) fn admit_removal(&mut self, place: Place) -> Result<()> {
+        if matches!(self.step.access, Access::Grow { .. }) { self.admit(place, 0, Purpose::Data) } else { Ok(()) }
+    }
+
+    fn nearly_full_shards(&self, bytes: usize) -> usize {
+        self.held.iter().filter(|&&id| self.store(id).room_in_open_segment() < bytes).count()
+    }
+
+    #[inline]
+    pub(super) fn set_aside(&mut self, bytes: usize, purpose: Purpose) -> Result<()> {
+        let budget = &self.keyspace.budget;
+        if bytes > UNRESERVED {
+            self.reservations.push(budget.reserve(bytes, purpose)?);
+        } else if !budget.has_room(purpose) {
+            return Err(Obstacle::Room { bytes, purpose }.into());
+        }
+        Ok(())
+    }
+
+    /// Whether `max-items` has to be kept by refusing keys, since evicting afterwards may not be possible.
+    #[inline]
+    pub(super) fn item_limit_refuses(&self) -> bool {
+        self.keyspace.max_items().is_some() && !self.keyspace.policy().evicts_any_key()
+    }
+
+    #[cold]
+    fn reserve_items(&mut self, count: usize) -> Result<()> {
+        self.settle_held();
+        self.reserved_items += count;
+        let wanted = self.keyspace.items.fetch_add(count, Relaxed) + count;
+        let fits = count == 0 || self.keyspace.max_items().is_none_or(|max| wanted <= max);
+        if fits { Ok(()) } else { Err(Obstacle::Items(count).into()) }
+    }
+
+    #[inline]
+    pub(super) fn put(&mut self, place: Place, content: (Kind, Content), attributes: Attributes, event: Event) {
+        if attributes.deadline.is_some_and(|deadline| deadline.has_passed(self.now)) {
+            return self.delete(place, Event::DEL);
+        }
+        let (database, now) = (self.database, self.now);
+        let address = self.store_mut(place.shard).write((database, place.key), place.address, content, attributes, now);
+        self.written(place, address, event);
+    }
+
+    /// Ends a change that leaves the key at `address`.
+    #[inline]
+    pub(super) fn written(&mut self, place: Place, address: Address, event: Event) {
+        self.step.changed = true;
+        self.announce(Victim { address, hash: place.key.hash, database: self.database }, event);
+    }
+
+    pub(super) fn delete(&mut self, place: Place, event: Event) {
+        if let Some(address) = place.address {
+            self.step.changed = true;
+            self.discard(Victim { address, hash: place.key.hash, database: self.database }, event);
+        }
+    }
+
+    /// Removes an item. Expiry and eviction come here directly, since they are no part of the request that meets them.
+    pub(super) fn discard(&mut self, victim: Victim, event: Event) {
+        self.announce(victim, event);
+        self.store_mut(self.keyspace.shard_of(victim.hash)).remove(victim.hash, victim.address);
+    }
+
+    /// All that follows from a change to the item at `_subject`, whoever made it.
+    #[inline]
+    fn announce(&mut self, _subject: Victim, event: Event) {
+        self.unsettled = true;
+        let counter = match event {
+            Event::EXPIRED => Counter::Expirations,
+            Event::EVICTED => Counter::Evictions,
+            _ => Counter::Changes,
+        };
+        self.counters.add(counter, 1);
+    }
+}

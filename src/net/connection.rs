@@ -1,0 +1,230 @@
+//! One client, and the bytes that wait on either side of its socket.
+//!
+//! A connection that keeps up owns no buffer: it reads into its worker's and is answered from its worker's. Only what is
+//! left over is kept here, on loan from the clients' share.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::socket::{Life, Socket};
+use crate::clients::Client;
+use crate::keyspace::Db;
+use crate::memory::{Budget, Buffer};
+use crate::protocol::{Conversation, Halt, Lane, persist};
+use crate::stats::Counter;
+use crate::time::Time;
+
+/// How often a connection that waits for memory asks again.
+const RETRY: Duration = Duration::from_millis(5);
+
+/// How long input is read and dropped after the last reply. Closing with unread input resets the connection, and the
+/// client might then never see that reply.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// The least by which a connection's own input grows.
+const MIN_GROWTH: usize = 4096;
+
+/// When a connection next needs its worker, apart from events.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Next {
+    OnEvent,
+    Again,
+    At(Time),
+    Close,
+}
+
+pub struct Connection {
+    pub socket: Socket,
+    conversation: Conversation,
+    unread: Buffer,
+    unsent: Buffer,
+    /// Where its input is in the worker's buffer during a batch, if it is there rather than in `unread`.
+    shared_input: Option<Range<usize>>,
+    input_is_starved: bool,
+    /// Since when it has waited for memory without moving a byte.
+    starved_since: Option<Time>,
+    lingers_until: Option<Time>,
+}
+
+impl Connection {
+    pub fn new(socket: Socket, client: Arc<Client>, budget: &Arc<Budget>) -> Connection {
+        Connection {
+            socket,
+            conversation: Conversation::new(client),
+            unread: Buffer::new(budget, 0),
+            unsent: Buffer::new(budget, 0),
+            shared_input: None,
+            input_is_starved: false,
+            starved_since: None,
+            lingers_until: None,
+        }
+    }
+
+    pub fn client(&self) -> &Client {
+        &self.conversation.client
+    }
+
+    /// Sends what was left, reads what has come, and tells whether there are requests to run.
+    pub fn receive(&mut self, shared: &mut Buffer, db: &mut Db) -> bool {
+        let was_woken = self.client().take_wake();
+        self.send_backlog();
+        self.input_is_starved = false;
+        let (budget, quota) = (db.budget(), shared.owned() / 2);
+        match self.conversation.halt {
+            _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
+            Halt::Close => drop(self.socket.read(shared.room())),
+            Halt::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
+                self.read_shared(shared, quota)
+            }
+            // A client that has hung up must not be handed what it waited for.
+            Halt::Wait(until) if (was_woken || until <= db.now()) && !self.socket.readiness.hung_up => {
+                self.conversation.halt = Halt::Yield
+            }
+            _ if self.wants_input(budget) => self.read_own(db),
+            _ => {}
+        }
+        self.shared_input.is_some() || self.has_request() && self.may_run(budget)
+    }
+
+    fn has_request(&self) -> bool {
+        match self.conversation.halt {
+            Halt::Input(needs) => self.unread.len() >= needs,
+            Halt::Yield | Halt::Share => true,
+            Halt::Wait(_) | Halt::Close => false,
+        }
+    }
+
+    /// A client that is not reading goes on being served while memory is plentiful. After that, whichever is less of
+    /// its requests and its replies is what grows.
+    fn may_run(&self, budget: &Budget) -> bool {
+        self.unsent.is_empty() || budget.lends_freely() || self.unsent.len() < self.unread.len()
+    }
+
+    /// Input is read even when it cannot be run yet, since many clients write a whole pipeline before they read.
+    fn wants_input(&self, budget: &Budget) -> bool {
+        self.socket.has_input() && !(self.has_request() && self.may_run(budget))
+    }
+
+    fn read_shared(&mut self, shared: &mut Buffer, quota: usize) {
+        let (start, kept) = (shared.len(), self.unread.len());
+        let received = self.socket.read(&mut shared.room()[kept..quota]);
+        if received > 0 {
+            if kept > 0 {
+                shared.room()[..kept].copy_from_slice(&self.unread);
+                self.unread.clear();
+            }
+            shared.advance(kept + received);
+            self.shared_input = Some(start..shared.len());
+        }
+    }
+
+    /// The buffer grows with what has arrived, never with what was only announced.
+    fn read_own(&mut self, db: &mut Db) {
+        let len = self.unread.len();
+        if self.unread.room().is_empty() {
+            let growth = match self.conversation.halt {
+                Halt::Input(needs) if needs > len + db.limits().worker_buffer() / 4 => {
+                    (needs - len).min(len.max(MIN_GROWTH))
+                }
+                _ => (len / 8).max(MIN_GROWTH),
+            };
+            self.input_is_starved = persist(db, || self.unread.reserve_exact(growth)).is_err();
+        }
+        let received = self.socket.read(self.unread.room());
+        self.unread.advance(received);
+        // Returns the loan if nothing came.
+        self.unread.consume(0);
+    }
+
+    pub fn lane<'a>(&'a mut self, shared: &'a [u8]) -> Lane<'a> {
+        let input = self.shared_input.clone().map_or(&*self.unread, |range| &shared[range]);
+        Lane::new(&mut self.conversation, input, Some(&mut self.unsent).filter(|unsent| !unsent.is_empty()))
+    }
+
+    /// After a run: sends its replies, which start at `sent` in `output`, and keeps what is left of them and of its input.
+    pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &Db) {
+        let replies = *sent..*sent + self.conversation.replied;
+        *sent = replies.end;
+        self.send_backlog();
+        let rest = replies.start + self.socket.write(&output[replies.clone()])..replies.end;
+        // Only the last of a run can have so much, since it ends the run.
+        let kept_output = if rest.len() > output.owned() {
+            output.consume(rest.start);
+            output.hand_over(&mut self.unsent)
+        } else {
+            rest.is_empty() || self.unsent.rescue(&output[rest])
+        };
+        let consumed = if self.conversation.halt == Halt::Close { usize::MAX } else { self.conversation.consumed };
+        let kept_input = match self.shared_input.take() {
+            Some(range) => consumed >= range.len() || self.unread.rescue(&input[range][consumed..]),
+            None => {
+                self.unread.consume(consumed.min(self.unread.len()));
+                true
+            }
+        };
+        if !(kept_output && kept_input) {
+            db.counters().add(Counter::ConnectionsShed, 1);
+            tracing::warn!("dropped the client at {}: clients have no memory left", self.client().origin.peer);
+            self.socket.life = Life::Broken;
+        }
+    }
+
+    fn send_backlog(&mut self) {
+        if !self.unsent.is_empty() {
+            self.unsent.consume(self.socket.write(&self.unsent));
+        }
+    }
+
+    pub fn starved_for(&self, now: Time) -> Option<Duration> {
+        self.starved_since.map(|since| now.since(since))
+    }
+
+    /// Ends a turn.
+    pub fn plan(&mut self, db: &Db) -> Next {
+        let (budget, now) = (db.budget(), db.now());
+        let (halt, is_flushed, can_run) = (self.conversation.halt, self.unsent.is_empty(), self.may_run(budget));
+        let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
+        self.report(db, is_starved);
+        match (self.socket.life, halt) {
+            (Life::Broken, _) => Next::Close,
+            (Life::Drained, Halt::Close | Halt::Input(_)) if is_flushed && !self.has_request() => Next::Close,
+            (_, Halt::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
+            (_, Halt::Close) if is_flushed => self.linger(now),
+            _ if halt != Halt::Share && self.has_request() && can_run => Next::Again,
+            _ if is_starved => Next::At(now + RETRY),
+            _ if self.wants_input(budget) => Next::Again,
+            (_, Halt::Wait(until)) if until != Time::NEVER && !self.socket.readiness.hung_up => Next::At(until),
+            _ => Next::OnEvent,
+        }
+    }
+
+    /// Publishes what the turn did, for the statistics and for whoever has to choose a client to drop.
+    fn report(&mut self, db: &Db, is_starved: bool) {
+        let (received, sent) = std::mem::take(&mut self.socket.traffic);
+        db.counters().add(Counter::BytesReceived, received as u64);
+        db.counters().add(Counter::BytesSent, sent as u64);
+        let has_moved = received + sent > 0;
+        self.starved_since = is_starved.then(|| self.starved_since.filter(|_| !has_moved).unwrap_or(db.now()));
+        // A client that the server keeps waiting is not idle.
+        if has_moved || is_starved && self.unsent.is_empty() {
+            self.client().set_active(db.now());
+        }
+        self.unsent.yield_priority();
+        self.client().input_bytes.store(self.unread.borrowed(), Relaxed);
+        self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);
+    }
+
+    fn linger(&mut self, now: Time) -> Next {
+        let until = *self.lingers_until.get_or_insert_with(|| {
+            self.socket.end_output();
+            now + LINGER
+        });
+        match self.socket.life {
+            Life::Open if now < until && self.socket.has_input() => Next::Again,
+            Life::Open if now < until => Next::At(until),
+            _ => Next::Close,
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The only code that sees a socket. One thread accepts connections and deals them to the workers, which serve them.
+
+mod acceptor;
+mod connection;
+mod listener;
+mod reactor;
+mod socket;
+mod worker;
+
+pub use acceptor::serve;
+pub use listener::{Listener, listen};

@@ -1,0 +1,117 @@
+//! A non-blocking socket that remembers what it is ready for, so that no system call is spent on finding out.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
+
+use mio::event::{Event, Source};
+use mio::net::TcpStream;
+
+/// Events are reported once, so each is remembered until a read or write shows that it no longer holds.
+#[derive(Clone, Copy, Default)]
+pub struct Readiness {
+    pub readable: bool,
+    writable: bool,
+    /// The client will send no more, though what it sent may still be unread.
+    pub hung_up: bool,
+}
+
+impl Readiness {
+    pub fn add(&mut self, other: Readiness) {
+        self.readable |= other.readable;
+        self.writable |= other.writable;
+        self.hung_up |= other.hung_up;
+    }
+}
+
+impl From<&Event> for Readiness {
+    fn from(event: &Event) -> Readiness {
+        let hung_up = event.is_read_closed() || event.is_error();
+        Readiness {
+            readable: event.is_readable() || hung_up,
+            writable: event.is_writable() || event.is_error(),
+            hung_up,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Life {
+    Open,
+    /// All that the client will ever send has been read.
+    Drained,
+    Broken,
+}
+
+pub struct Socket {
+    stream: TcpStream,
+    pub readiness: Readiness,
+    pub life: Life,
+    /// The bytes received and sent since these were last taken.
+    pub traffic: (usize, usize),
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> Socket {
+        Socket {
+            stream,
+            readiness: Readiness { writable: true, ..Readiness::default() },
+            life: Life::Open,
+            traffic: (0, 0),
+        }
+    }
+
+    pub fn source(&mut self) -> &mut impl Source {
+        &mut self.stream
+    }
+
+    pub fn has_input(&self) -> bool {
+        self.readiness.readable && self.life == Life::Open
+    }
+
+    /// Returns how much was read, with one system call at most.
+    pub fn read(&mut self, room: &mut [u8]) -> usize {
+        if !self.has_input() || room.is_empty() {
+            return 0;
+        }
+        match self.stream.read(room) {
+            Ok(0) => (self.life, self.readiness.hung_up) = (Life::Drained, true),
+            Ok(received) => {
+                // A short read has emptied the socket. Only the end of the stream would raise no further event.
+                self.readiness.readable = received == room.len() || self.readiness.hung_up;
+                self.traffic.0 += received;
+                return received;
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.readiness.readable = false,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(_) => self.life = Life::Broken,
+        }
+        0
+    }
+
+    /// Returns how much of `bytes` is dealt with, which on a broken socket is all.
+    pub fn write(&mut self, bytes: &[u8]) -> usize {
+        while self.readiness.writable && !bytes.is_empty() {
+            match self.stream.write(bytes) {
+                Ok(written) => {
+                    self.readiness.writable = written == bytes.len();
+                    self.traffic.1 += written;
+                    return written;
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.readiness.writable = false,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(_) => {
+                    self.life = Life::Broken;
+                    return bytes.len();
+                }
+            }
+        }
+        0
+    }
+
+    /// Tells the client that nothing more is coming.
+    pub fn end_output(&mut self) {
+        if self.stream.shutdown(Shutdown::Write).is_err() {
+            self.life = Life::Broken;
+        }
+    }
+}

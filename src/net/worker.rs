@@ -1,0 +1,120 @@
+//! A worker's loop: read from every ready connection, run what came, and write each its replies.
+
+use std::time::Duration;
+
+use super::connection::Connection;
+use super::reactor::Reactor;
+use crate::config::Size;
+use crate::instance::Instance;
+use crate::memory::Buffer;
+use crate::protocol::{Lane, Runner, recycle};
+use crate::stats::Counter;
+use crate::time::Time;
+
+/// The most connections that are read before any is answered.
+const BATCH: usize = 16;
+
+/// While a client waits for memory, one that holds some and has moved no byte for this long is dropped.
+const STALLED: Duration = Duration::from_millis(500);
+
+/// After a client has waited for this long, the largest borrower is dropped even if it is moving.
+const STARVED: Duration = Duration::from_secs(3);
+
+const SHED_INTERVAL: Duration = Duration::from_millis(10);
+
+pub struct Worker<'k> {
+    instance: &'k Instance,
+    reactor: Reactor,
+    runner: Runner<'k>,
+    /// What the connections of a batch have sent. Most requests are never copied anywhere else.
+    input: Buffer,
+    batch: Vec<Option<Box<Connection>>>,
+    spare_lanes: Vec<Lane<'static>>,
+    next_shed: Time,
+}
+
+impl<'k> Worker<'k> {
+    pub fn new(instance: &'k Instance, reactor: Reactor, number: usize) -> Worker<'k> {
+        let budget = instance.keyspace.budget();
+        Worker {
+            instance,
+            reactor,
+            runner: Runner::new(instance, number, fastrand::u64(..)),
+            input: Buffer::new(budget, budget.limits().worker_buffer()),
+            batch: Vec::with_capacity(BATCH),
+            spare_lanes: Vec::new(),
+            next_shed: Time::default(),
+        }
+    }
+
+    pub fn run(mut self) {
+        while !self.instance.is_stopping() {
+            let mut due = self.reactor.wait(self.instance);
+            self.runner.db.set_now(self.instance.clock.now());
+            while due > 0 {
+                self.gather(&mut due);
+                self.serve_batch();
+                self.runner.db.restore_margin();
+            }
+            if self.reactor.should_tidy {
+                self.reactor.should_tidy = self.runner.db.tidy();
+            }
+        }
+    }
+
+    fn gather(&mut self, due: &mut usize) {
+        while *due > 0 && self.batch.len() < BATCH && self.input.len() <= self.input.owned() / 2 {
+            *due -= 1;
+            if let Some(mut connection) = self.reactor.next() {
+                if connection.receive(&mut self.input, &mut self.runner.db) {
+                    self.batch.push(Some(connection));
+                } else {
+                    self.put_back(connection);
+                }
+            }
+        }
+    }
+
+    fn serve_batch(&mut self) {
+        let mut served = 0;
+        while served < self.batch.len() {
+            let mut lanes = recycle(std::mem::take(&mut self.spare_lanes));
+            lanes.extend(self.batch[served..].iter_mut().flatten().map(|connection| connection.lane(&self.input)));
+            let done = self.runner.run(&mut lanes);
+            self.spare_lanes = recycle(lanes);
+            let mut sent = 0;
+            for at in served..served + done {
+                let mut connection = self.batch[at].take().expect("a connection is served once");
+                connection.respond(&self.input, &mut self.runner.output, &mut sent, &self.runner.db);
+                self.put_back(connection);
+            }
+            self.runner.output.clear();
+            served += done;
+        }
+        self.batch.clear();
+        self.input.clear();
+    }
+
+    fn put_back(&mut self, mut connection: Box<Connection>) {
+        let (budget, now) = (self.instance.keyspace.budget(), self.runner.db.now());
+        let (next, starved_for) = (connection.plan(&self.runner.db), connection.starved_for(now));
+        self.reactor.put_back(self.instance, connection, next);
+        if let overdrawn @ 1.. = budget.overdrawn() {
+            self.shed(overdrawn, Duration::ZERO);
+        } else if let Some(waited) = starved_for.filter(|_| now >= self.next_shed) {
+            self.next_shed = now + SHED_INTERVAL;
+            self.shed(1, if waited < STARVED { STALLED } else { Duration::ZERO });
+        }
+    }
+
+    fn shed(&mut self, bytes: usize, idle: Duration) {
+        for client in self.instance.clients.shed(bytes, idle, self.runner.db.now()) {
+            self.runner.db.counters().add(Counter::ConnectionsShed, 1);
+            let (peer, share) = (&client.origin.peer, Size(self.runner.db.limits().share()));
+            tracing::warn!(
+                "dropped the client at {peer}: it held the most of the {share} that clients may use, and more was needed"
+            );
+        }
+        self.reactor.read_mail(self.instance);
+    }
+}

@@ -1,0 +1,102 @@
+//! Bytes in, bytes out. A protocol finds where requests end and what they ask for; it sees no socket or thread.
+
+mod resp;
+mod runner;
+
+use std::ops::Range;
+
+#[cfg(test)]
+pub use resp::inline;
+pub use runner::{Conversation, Halt, Lane, Runner, persist, recycle};
+
+use crate::clients::Dialect;
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::keyspace::Database;
+use crate::memory::{Buffer, Limits};
+
+trait Protocol: Send {
+    /// Finds the first request in `input`, which is not empty, and pushes its parts onto `words`.
+    ///
+    /// Requests are parsed ahead of running, and some are parsed again later, so this must change nothing. It may push
+    /// no more than the spare capacity of `words`. `progress` is what it returned for this same request before, if any.
+    fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed;
+
+    /// Carries a request out and writes its reply. On an error the reply is taken back, and the request is either run
+    /// again or passed to `refuse`.
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow>;
+
+    /// Writes `error` in the protocol's own way.
+    fn refuse(&mut self, request: &Request, error: &Error, out: &mut Buffer) -> Result<Flow>;
+
+    /// Where the next requests' keys are likely to be.
+    fn database(&self) -> Database {
+        Database::default()
+    }
+}
+
+fn protocol_for(dialect: Dialect) -> Box<dyn Protocol> {
+    match dialect {
+        Dialect::Resp => Box::<resp::Resp>::default(),
+    }
+}
+
+/// What a client is told before it is turned away for being one too many.
+pub fn too_many_clients(dialect: Dialect) -> &'static [u8] {
+    match dialect {
+        Dialect::Resp => b"-ERR max number of clients reached\r\n",
+    }
+}
+
+enum Parsed {
+    Whole(Frame),
+    Partial(Progress),
+    /// The request is whole, but has this many words, which is more than there is room for.
+    Wide(usize),
+}
+
+/// How far the parsing of an incomplete request got.
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    /// It is no use looking again before the input is this long.
+    needs: usize,
+    /// For the parser, so that a long request is not read from its start each time more of it comes.
+    offset: usize,
+    remaining: usize,
+}
+
+impl Parsed {
+    fn needs(len: usize) -> Parsed {
+        Parsed::Partial(Progress { needs: len, ..Progress::default() })
+    }
+}
+
+/// One request's extent and nature. A malformed request is a frame too, with a code that says what is wrong.
+#[derive(Clone, Default)]
+struct Frame {
+    /// It may be more than has arrived. The rest is then dropped as it comes, which refuses a value without storing it.
+    len: usize,
+    /// These two are for the protocol.
+    code: u32,
+    detail: u64,
+    /// The words that are worth prefetching as keys, and the distance between them if more than one.
+    keys: Range<usize>,
+    key_step: usize,
+    /// Nothing is parsed beyond it until it has run: it changes how to parse, or may take long.
+    is_barrier: bool,
+}
+
+struct Request<'a> {
+    code: u32,
+    detail: u64,
+    words: &'a [&'a [u8]],
+    /// As much of the frame as has arrived.
+    bytes: &'a [u8],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Flow {
+    Continue,
+    /// Send the replies so far, and close.
+    Close,
+}

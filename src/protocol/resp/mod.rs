@@ -1,0 +1,90 @@
+//! The Redis protocol: RESP2, RESP3 and inline commands.
+
+mod frames;
+pub mod inline;
+
+use frames::{Fault, Shape};
+
+use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
+use crate::commands::{Flags, Reply, Session, TABLE, dispatch};
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::keyspace::Database;
+use crate::memory::{Buffer, Limits};
+
+#[derive(Default)]
+pub struct Resp {
+    session: Session,
+    /// How many arguments of a refused command are yet to be dropped.
+    discarding: u64,
+}
+
+impl Protocol for Resp {
+    #[inline]
+    fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
+        if self.discarding > 0 {
+            return frames::discard(input);
+        }
+        let first_word = words.len();
+        match frames::parse(input, words, progress, limits) {
+            Parsed::Whole(frame) if frame.code == Shape::Array as u32 => {
+                Parsed::Whole(identify(frame, &words[first_word..]))
+            }
+            other => other,
+        }
+    }
+
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+        match Shape::of(request) {
+            Shape::Array => {
+                dispatch(TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?
+            }
+            Shape::Inline => {
+                let words =
+                    inline::split(request.bytes).ok_or_else(|| self.fail(Fault::UnbalancedQuotes.error(request)))?;
+                let args: Vec<&[u8]> = words.iter().collect();
+                if !args.is_empty() {
+                    dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
+                }
+            }
+            Shape::Empty => {}
+            Shape::Discarded => self.discarding -= 1,
+            shape @ (Shape::TooLong | Shape::TooMany) => {
+                self.discarding = request.detail;
+                return Err(shape.refusal(context.db.limits()));
+            }
+            Shape::Malformed => return Err(self.fail(Fault::of(request).error(request))),
+        }
+        Ok(self.flow())
+    }
+
+    fn refuse(&mut self, _: &Request, error: &Error, out: &mut Buffer) -> Result<Flow> {
+        Reply::new(out, self.session.version).error(error)?;
+        Ok(self.flow())
+    }
+
+    fn database(&self) -> Database {
+        self.session.database
+    }
+}
+
+impl Resp {
+    /// For an error after which the next request cannot be found.
+    fn fail(&mut self, error: Error) -> Error {
+        self.session.is_closing = true;
+        error
+    }
+
+    fn flow(&self) -> Flow {
+        if self.session.is_closing { Flow::Close } else { Flow::Continue }
+    }
+}
+
+/// Adds what the command table says of a request.
+#[inline]
+fn identify(frame: Frame, args: &[&[u8]]) -> Frame {
+    let Some(row) = TABLE.resolve(args) else { return Frame { detail: u64::MAX, ..frame } };
+    let positions = row.command.accepts(args.len()).then(|| row.command.keys.positions(args));
+    let (keys, key_step) = positions.map_or((0..0, 1), |positions| (positions.run, positions.step));
+    Frame { detail: row.number as u64, keys, key_step, is_barrier: row.command.flags.contains(Flags::LENGTHY), ..frame }
+}

@@ -1,0 +1,175 @@
+//! A server without sockets. It is really two: one gets each request whole and the other byte by byte, and both must
+//! give the reply that the test expects.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::clients::{Dialect, Doorbell, Origin};
+use crate::config::{Setting, Settings};
+use crate::instance::Instance;
+use crate::protocol::{Conversation, Halt, Lane, Runner, inline};
+use crate::time::Clock;
+
+/// A longer request arrives in this many pieces.
+const MAX_PIECES: usize = 256;
+
+pub struct Harness {
+    twins: [Instance; 2],
+    clock: Clock,
+    random: RefCell<fastrand::Rng>,
+}
+
+/// The defaults for tests, changed by `flags`: `"maxmemory 32mb max-items 10"`.
+pub fn settings(flags: &str) -> Settings {
+    let mut settings = Settings::default();
+    let words: Vec<_> = "threads 2 maxmemory 16mb".split(' ').chain(flags.split_whitespace()).collect();
+    for pair in words.chunks(2) {
+        Setting::named(pair[0]).expect("a setting").set(&mut settings, pair[1]).unwrap();
+    }
+    settings
+}
+
+impl Harness {
+    pub fn new() -> Harness {
+        Harness::with("")
+    }
+
+    pub fn with(flags: &str) -> Harness {
+        let clock = Clock::manual();
+        let twins = [(); 2].map(|()| Instance::new(settings(flags), clock.clone(), [1, 2, 3, 4]));
+        Harness { twins, clock, random: RefCell::new(fastrand::Rng::with_seed(1)) }
+    }
+
+    pub fn resp(&self) -> Peer<'_> {
+        self.connect(Dialect::Resp)
+    }
+
+    pub fn connect(&self, dialect: Dialect) -> Peer<'_> {
+        let ends = self.twins.each_ref().map(|instance| {
+            let origin =
+                Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
+            let client = instance.clients.add(origin, Arc::new(Doorbell::new(|| ())), self.clock.now());
+            RefCell::new(End { conversation: Conversation::new(client), unread: Vec::new(), replies: Vec::new() })
+        });
+        Peer { harness: self, ends }
+    }
+
+    /// Moves the clock. No background work happens until `tidy`.
+    pub fn advance(&self, by: Duration) {
+        self.clock.advance(by);
+    }
+
+    pub fn tidy(&self) {
+        for instance in &self.twins {
+            let mut runner = Runner::new(instance, 0, 1);
+            runner.db.set_now(self.clock.now());
+            while runner.db.tidy() {}
+        }
+    }
+}
+
+struct End {
+    conversation: Conversation,
+    unread: Vec<u8>,
+    replies: Vec<u8>,
+}
+
+impl End {
+    fn is_closed(&self) -> bool {
+        self.conversation.halt == Halt::Close || self.conversation.client.is_killed()
+    }
+
+    /// Does what a worker would do for this connection.
+    fn run(&mut self, runner: &mut Runner, clock: &Clock) {
+        let was_woken = self.conversation.client.take_wake();
+        if matches!(self.conversation.halt, Halt::Wait(until) if !was_woken && until > clock.now()) {
+            return;
+        }
+        while !self.is_closed() {
+            runner.run(&mut [Lane::new(&mut self.conversation, &self.unread, None)]);
+            self.unread.drain(..self.conversation.consumed);
+            self.replies.extend_from_slice(&runner.output);
+            runner.output.clear();
+            if self.conversation.halt != Halt::Yield {
+                break;
+            }
+        }
+    }
+}
+
+/// One client. Dropping it closes its connection.
+pub struct Peer<'a> {
+    harness: &'a Harness,
+    ends: [RefCell<End>; 2],
+}
+
+/// A command in RESP, from a line that is split as `redis-cli` would.
+pub fn encode(line: impl AsRef<[u8]>) -> Vec<u8> {
+    let words = inline::split(line.as_ref()).expect("balanced quotes");
+    let mut bytes = format!("*{}\r\n", words.iter().count()).into_bytes();
+    words.iter().for_each(|word| bytes.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat()));
+    bytes
+}
+
+impl Peer<'_> {
+    /// Sends a command in RESP to the Redis port, and these very bytes to any other.
+    pub fn says(&self, request: impl AsRef<[u8]>) -> &Self {
+        let is_resp = self.ends[0].borrow().conversation.client.origin.dialect == Dialect::Resp;
+        if is_resp { self.sends(encode(request)) } else { self.sends(request) }
+    }
+
+    pub fn sends(&self, bytes: impl AsRef<[u8]>) -> &Self {
+        let (bytes, seed) = (bytes.as_ref(), self.harness.random.borrow_mut().u64(..));
+        let piece_sizes = [bytes.len(), bytes.len().div_ceil(MAX_PIECES)];
+        for ((end, instance), size) in self.ends.iter().zip(&self.harness.twins).zip(piece_sizes) {
+            let (mut end, mut runner) = (end.borrow_mut(), Runner::new(instance, 0, seed));
+            for piece in bytes.chunks(size.max(1)).chain([&[][..]]) {
+                end.unread.extend_from_slice(piece);
+                end.run(&mut runner, &self.harness.clock);
+            }
+        }
+        self
+    }
+
+    /// Asserts all that has come since the last look.
+    #[track_caller]
+    pub fn hears(&self, expected: impl AsRef<[u8]>) -> &Self {
+        for (reply, how) in self.take_replies().iter().zip(["whole", "split"]) {
+            assert!(
+                reply == expected.as_ref(),
+                "sent {how}\n   heard: {}\nexpected: {}",
+                shown(reply),
+                shown(expected.as_ref())
+            );
+        }
+        self
+    }
+
+    /// All that has come since the last look, for a reply that the test has to pick apart.
+    pub fn reply(&self) -> String {
+        String::from_utf8_lossy(&self.take_replies()[0]).into_owned()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        let [whole, split] = self.ends.each_ref().map(|end| end.borrow().is_closed());
+        assert_eq!(whole, split, "only one of the twins closed");
+        whole
+    }
+
+    fn take_replies(&self) -> [Vec<u8>; 2] {
+        self.sends("").ends.each_ref().map(|end| std::mem::take(&mut end.borrow_mut().replies))
+    }
+}
+
+impl Drop for Peer<'_> {
+    fn drop(&mut self) {
+        for (end, instance) in self.ends.iter().zip(&self.harness.twins) {
+            instance.clients.remove(&end.borrow().conversation.client);
+        }
+    }
+}
+
+fn shown(bytes: &[u8]) -> String {
+    bytes[..bytes.len().min(2000)].escape_ascii().to_string()
+}
