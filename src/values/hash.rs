@@ -68,7 +68,7 @@ impl Keyed for Hash {
     }
 
     fn discard(&mut self, field: &[u8]) -> bool {
-        self.0.remove(field)
+        self.0.remove(field, |_| {})
     }
 }
 

@@ -89,7 +89,7 @@ impl<C: Keyed> Editor<C> {
         let removed = match &mut self.form {
             Form::Packed(bytes) => {
                 let span = packed::find(bytes, |entry| entry.has_key(key)).map(|(span, _)| span);
-                span.map(|span| packed::remove(bytes, span)).is_some()
+                span.map(|span| packed::remove(bytes, span, 1)).is_some()
             }
             Form::Large(large) => large.discard(key),
         };

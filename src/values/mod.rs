@@ -8,6 +8,8 @@ mod hash;
 mod journal;
 mod keyed;
 mod packed;
+mod set;
+mod sorted_set;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -17,17 +19,21 @@ use std::any::Any;
 
 pub use hash::Hash;
 pub use journal::Journal;
+pub use set::Set;
+pub use sorted_set::{Direction, SortedSet};
 
 /// The type of a stored value. The numbers are part of the disk format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     String = 0,
     Hash = 1,
+    Set = 3,
+    SortedSet = 4,
 }
 
 impl Kind {
     pub fn from_number(number: u8) -> Option<Kind> {
-        [Kind::String, Kind::Hash].get(usize::from(number)).copied()
+        [Kind::String, Kind::Hash, Kind::Set, Kind::SortedSet].into_iter().find(|&kind| kind as u8 == number)
     }
 
     /// The name that `TYPE` gives.
@@ -35,6 +41,8 @@ impl Kind {
         match self {
             Kind::String => "string",
             Kind::Hash => "hash",
+            Kind::Set => "set",
+            Kind::SortedSet => "zset",
         }
     }
 }

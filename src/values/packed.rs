@@ -8,7 +8,7 @@ use super::entry::Entry;
 const MAX_ENTRIES: usize = 128;
 const MAX_BYTES: usize = 4000;
 
-/// The bytes that an entry takes up.
+/// The bytes that an entry, or a run of them, takes up.
 pub type Span = Range<usize>;
 
 #[derive(Clone)]
@@ -83,9 +83,18 @@ pub fn replace(packed: &mut Vec<u8>, span: Span, entry: Entry) -> bool {
     fits
 }
 
-pub fn remove(packed: &mut Vec<u8>, span: Span) {
+/// Removes the entries with these ranks, which must exist.
+pub fn remove_ranks(packed: &mut Vec<u8>, ranks: Range<usize>) {
+    let mut sizes = entries(packed).map(Entry::size);
+    let start = 1 + sizes.by_ref().take(ranks.start).sum::<usize>();
+    let end = start + sizes.take(ranks.len()).sum::<usize>();
+    remove(packed, start..end, ranks.len());
+}
+
+/// Removes the `count` entries at `span`.
+pub fn remove(packed: &mut Vec<u8>, span: Span, count: usize) {
     packed.drain(span);
-    packed[0] -= 1;
+    packed[0] -= count as u8;
     if packed[0] == 0 {
         packed.clear();
     }

@@ -55,10 +55,17 @@ impl Table {
     }
 
     pub fn store(&mut self, entry: Entry) -> Stored {
+        self.store_if(entry, |old| old != entry.value)
+    }
+
+    /// Adds `entry`, or lets it replace a value that is `outdated`.
+    pub fn store_if(&mut self, entry: Entry, outdated: impl FnOnce(&[u8]) -> bool) -> Stored {
         let probe = probe(entry.key);
         match self.0.search(&probe) {
-            (_, Some(old)) if old.value == entry.value => Stored::Unchanged,
-            (position, Some(_)) => {
+            (position, Some(old)) => {
+                if !outdated(old.value) {
+                    return Stored::Unchanged;
+                }
                 self.0.replace(position, entry);
                 Stored::Changed
             }
@@ -69,8 +76,10 @@ impl Table {
         }
     }
 
-    pub fn remove(&mut self, key: &[u8]) -> bool {
-        let (position, Some(_)) = self.0.search(&probe(key)) else { return false };
+    /// Returns whether the key was there. If so, `last_look` sees its value.
+    pub fn remove(&mut self, key: &[u8], last_look: impl FnOnce(&[u8])) -> bool {
+        let (position, Some(entry)) = self.0.search(&probe(key)) else { return false };
+        last_look(entry.value);
         self.0.remove(position);
         true
     }

@@ -1,6 +1,8 @@
 //! Seeded tests of hashes, sets and sorted sets against simple models.
 
 mod hash;
+mod set;
+mod sorted_set;
 
 use fastrand::Rng;
 

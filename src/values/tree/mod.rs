@@ -106,6 +106,16 @@ impl Tree {
         rank
     }
 
+    /// How many entries are `before`, which must hold for the first few and for no later one.
+    pub fn partition_point(&self, before: impl Fn(Entry) -> bool) -> usize {
+        let (mut entries, mut low, mut high) = (self.iter(), 0, self.len);
+        while low < high {
+            let middle = low.midpoint(high);
+            if before(entries.at(middle)) { low = middle + 1 } else { high = middle }
+        }
+        low
+    }
+
     pub fn position(&self, rank: usize) -> Position {
         self.locate(rank).0
     }

@@ -1,0 +1,112 @@
+//! Sets: members without values. A packed one is sorted so that integers ascend, as clients of Redis often assume.
+
+use std::cmp::Ordering;
+
+use super::entry::Entry;
+use super::keyed::{Keyed, REMOVE};
+use super::table::{Stored, Table};
+use super::{Collection, Editor, Form, Kind, Large, Malformed, packed};
+
+/// The journal step that adds a member, which is its one field.
+const ADD: u8 = 1;
+
+#[derive(Clone, Default)]
+pub struct Set(Table);
+
+impl Editor<Set> {
+    /// Returns whether the member is new.
+    pub fn add(&mut self, member: &[u8]) -> bool {
+        let added = match &mut self.form {
+            Form::Packed(bytes) => add_packed(bytes, member),
+            Form::Large(_) => None,
+        };
+        let added = added.unwrap_or_else(|| self.enlarged().add(member));
+        if added {
+            self.journal.record(ADD, &[member]);
+        }
+        added
+    }
+}
+
+/// Whether `member` was new, or nothing if the set would outgrow its packed form.
+fn add_packed(bytes: &mut Vec<u8>, member: &[u8]) -> Option<bool> {
+    let next = packed::find(bytes, |entry| numeric_order(entry.key, member).is_ge());
+    if next.as_ref().is_some_and(|(_, entry)| entry.has_key(member)) {
+        return Some(false);
+    }
+    let next = next.map(|(span, _)| span);
+    packed::insert(bytes, next, Entry { key: member, value: &[] }).then_some(true)
+}
+
+/// An order of all strings that agrees with the order of integers, without parsing any.
+#[inline]
+fn numeric_order(left: &[u8], right: &[u8]) -> Ordering {
+    let magnitude = || left.len().cmp(&right.len()).then_with(|| left.iter().cmp(right));
+    match (left.starts_with(b"-"), right.starts_with(b"-")) {
+        (false, false) => magnitude(),
+        (true, true) => magnitude().reverse(),
+        (left_negative, right_negative) => right_negative.cmp(&left_negative),
+    }
+}
+
+impl Set {
+    fn add(&mut self, member: &[u8]) -> bool {
+        self.0.store(Entry { key: member, value: &[] }) == Stored::Added
+    }
+}
+
+impl Collection for Set {
+    const KIND: Kind = Kind::Set;
+}
+
+impl Keyed for Set {
+    type Element<'a> = &'a [u8];
+
+    fn element(entry: Entry<'_>) -> &[u8] {
+        entry.key
+    }
+
+    fn table(&self) -> &Table {
+        &self.0
+    }
+
+    fn unpack(packed: &[u8]) -> Self {
+        Set(Table::unpack(packed))
+    }
+
+    fn pack(&self) -> Vec<u8> {
+        let mut entries: Vec<Entry> = self.0.iter().collect();
+        entries.sort_unstable_by(|left, right| numeric_order(left.key, right.key));
+        packed::pack(entries.into_iter())
+    }
+
+    fn discard(&mut self, member: &[u8]) -> bool {
+        self.0.remove(member, |_| {})
+    }
+}
+
+impl Large for Set {
+    fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+
+    fn is_spent(&self) -> bool {
+        self.0.len() == 0
+    }
+
+    fn duplicate(&self) -> Box<dyn Large> {
+        Box::new(self.clone())
+    }
+
+    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
+        self.0.iter().for_each(|entry| step(ADD, &[entry.key]));
+    }
+
+    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        match (operation, fields) {
+            (ADD, &[member]) if self.add(member) => Ok(()),
+            (REMOVE, &[member]) if self.discard(member) => Ok(()),
+            _ => Err(Malformed),
+        }
+    }
+}

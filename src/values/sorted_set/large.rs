@@ -1,0 +1,131 @@
+//! The large form of a sorted set: its entries once by member, and once in order.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use super::{REMOVE_RANKS, SET, compare, score};
+use crate::values::entry::Entry;
+use crate::values::keyed::{Keyed, REMOVE};
+use crate::values::table::{Stored, Table};
+use crate::values::tree::{Probe, Tree};
+use crate::values::{Collection, Kind, Large, Malformed, packed};
+use crate::varint;
+
+#[derive(Clone, Default)]
+pub struct SortedSet {
+    members: Table,
+    pub(super) order: Tree,
+}
+
+impl SortedSet {
+    /// Returns the score that `member` had.
+    pub(super) fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
+        let entry = Entry { key: member, value: &score::encode(score) };
+        let mut previous = None;
+        let stored = self.members.store_if(entry, |old| *previous.insert(score::decode(old)) != score);
+        if stored != Stored::Unchanged {
+            if let Some(previous) = previous {
+                remove_ordered(&mut self.order, member, previous);
+            }
+            let probe = probe(member, score);
+            self.order.insert(self.order.search(&probe).0, probe.sort_key, entry);
+        }
+        previous
+    }
+
+    pub(super) fn rank(&self, member: &[u8]) -> Option<usize> {
+        let score = score::decode(self.members.get(member)?);
+        Some(self.order.rank(self.order.search(&probe(member, score)).0))
+    }
+
+    /// How many members are `below`, which must hold for lower scores than `score` and not for higher ones.
+    pub(super) fn count_below(&self, score: f64, below: impl Fn(f64) -> bool) -> usize {
+        let tie = |entry: Entry| if below(score::decode(entry.value)) { Ordering::Less } else { Ordering::Greater };
+        self.order.rank(self.order.search(&Probe { sort_key: score::sort_key(score), tie }).0)
+    }
+
+    pub(super) fn remove_ranks(&mut self, ranks: Range<usize>) {
+        for entry in self.order.range(ranks.clone()) {
+            self.members.remove(entry.key, |_| {});
+        }
+        for rank in ranks.rev() {
+            self.order.remove(self.order.position(rank));
+        }
+    }
+}
+
+fn probe(member: &[u8], score: f64) -> Probe<impl Fn(Entry) -> Ordering> {
+    Probe { sort_key: score::sort_key(score), tie: move |entry: Entry| compare(entry, member, score) }
+}
+
+fn remove_ordered(order: &mut Tree, member: &[u8], score: f64) {
+    order.remove(order.search(&probe(member, score)).0);
+}
+
+impl Collection for SortedSet {
+    const KIND: Kind = Kind::SortedSet;
+}
+
+impl Keyed for SortedSet {
+    /// A member and its score.
+    type Element<'a> = (&'a [u8], f64);
+
+    #[inline]
+    fn element(entry: Entry<'_>) -> Self::Element<'_> {
+        (entry.key, score::decode(entry.value))
+    }
+
+    fn table(&self) -> &Table {
+        &self.members
+    }
+
+    fn unpack(packed: &[u8]) -> Self {
+        let mut set = SortedSet::default();
+        for (member, score) in packed::entries(packed).map(Self::element) {
+            set.set(member, score);
+        }
+        set
+    }
+
+    fn pack(&self) -> Vec<u8> {
+        packed::pack(self.order.iter())
+    }
+
+    fn discard(&mut self, member: &[u8]) -> bool {
+        self.members.remove(member, |score| remove_ordered(&mut self.order, member, score::decode(score)))
+    }
+}
+
+impl Large for SortedSet {
+    fn footprint(&self) -> usize {
+        self.members.footprint() + self.order.footprint()
+    }
+
+    fn is_spent(&self) -> bool {
+        self.order.len() == 0
+    }
+
+    fn duplicate(&self) -> Box<dyn Large> {
+        Box::new(self.clone())
+    }
+
+    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
+        self.order.iter().for_each(|entry| step(SET, &[entry.key, entry.value]));
+    }
+
+    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        let rank = |mut field: &[u8]| varint::take(&mut field).and_then(|rank| usize::try_from(rank).ok());
+        match (operation, fields) {
+            (SET, &[member, score]) if score.len() <= 8 && !score::decode(score).is_nan() => {
+                self.set(member, score::decode(score));
+            }
+            (REMOVE, &[member]) if self.discard(member) => {}
+            (REMOVE_RANKS, &[start, end]) => match (rank(start), rank(end)) {
+                (Some(start), Some(end)) if start < end && end <= self.order.len() => self.remove_ranks(start..end),
+                _ => return Err(Malformed),
+            },
+            _ => return Err(Malformed),
+        }
+        Ok(())
+    }
+}

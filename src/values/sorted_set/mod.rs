@@ -1,0 +1,149 @@
+//! Sorted sets: members in the order of their scores, and of their bytes where scores are equal.
+//!
+//! Every kind of range is first turned into ranks, which can then be counted, read or removed.
+
+mod large;
+mod score;
+
+use std::cmp::Ordering;
+use std::ops::{Bound, Range};
+
+use either::Either;
+
+use super::entry::Entry;
+use super::keyed::Keyed;
+use super::{Editor, Form, View, packed};
+use crate::varint;
+pub use large::SortedSet;
+
+/// The journal step that gives a member a score. Its fields are the member and the encoded score.
+const SET: u8 = 1;
+/// The journal step that removes a range. Its fields are the first rank and the one after the last, as varints.
+const REMOVE_RANKS: u8 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Ascending,
+    Descending,
+}
+
+impl<'a> View<'a, SortedSet> {
+    pub fn score(self, member: &[u8]) -> Option<f64> {
+        self.value(member).map(score::decode)
+    }
+
+    /// How many members come before this one.
+    pub fn rank(self, member: &[u8]) -> Option<usize> {
+        match self {
+            View::Packed(bytes) => packed::entries(bytes).position(|entry| entry.has_key(member)),
+            View::Large(large) => large.rank(member),
+        }
+    }
+
+    /// The members with these ranks, and their scores. Ranks always count from the lowest score.
+    pub fn range(self, ranks: Range<usize>, direction: Direction) -> impl Iterator<Item = (&'a [u8], f64)> {
+        let ranks = ranks.start..ranks.end.min(self.len());
+        let walk = |bytes| packed::entries(bytes).skip(ranks.start).take(ranks.len());
+        let entries = match (self, direction) {
+            (View::Packed(bytes), Direction::Ascending) => Either::Left(Either::Left(walk(bytes))),
+            (View::Packed(bytes), Direction::Descending) => {
+                let mut entries = Vec::with_capacity(ranks.len());
+                entries.extend(walk(bytes));
+                Either::Left(Either::Right(entries.into_iter().rev()))
+            }
+            (View::Large(large), Direction::Ascending) => Either::Right(Either::Left(large.order.range(ranks))),
+            (View::Large(large), Direction::Descending) => Either::Right(Either::Right(large.order.range(ranks).rev())),
+        };
+        entries.map(SortedSet::element)
+    }
+
+    /// The ranks of the members whose scores lie between the bounds.
+    pub fn ranks_by_score(self, min: Bound<f64>, max: Bound<f64>) -> Range<usize> {
+        self.ranks_between(min, max, |limit, or_equal| {
+            let below = |score: f64| score < limit || (or_equal && score == limit);
+            match self {
+                View::Packed(_) => self.iter().take_while(|&(_, score)| below(score)).count(),
+                View::Large(large) => large.count_below(limit, below),
+            }
+        })
+    }
+
+    /// The ranks of the members that lie between the bounds, provided that the members ascend with their ranks.
+    pub fn ranks_by_member(self, min: Bound<&[u8]>, max: Bound<&[u8]>) -> Range<usize> {
+        self.ranks_between(min, max, |limit, or_equal| {
+            let below = |member: &[u8]| member < limit || (or_equal && member == limit);
+            match self {
+                View::Packed(_) => self.iter().take_while(|&(member, _)| below(member)).count(),
+                View::Large(large) => large.order.partition_point(|entry| below(entry.key)),
+            }
+        })
+    }
+
+    /// `count_below` counts the members below a limit, and if asked also those equal to it.
+    fn ranks_between<T>(self, min: Bound<T>, max: Bound<T>, count_below: impl Fn(T, bool) -> usize) -> Range<usize> {
+        let start = match min {
+            Bound::Included(min) => count_below(min, false),
+            Bound::Excluded(min) => count_below(min, true),
+            Bound::Unbounded => 0,
+        };
+        let end = match max {
+            Bound::Included(max) => count_below(max, true),
+            Bound::Excluded(max) => count_below(max, false),
+            Bound::Unbounded => self.len(),
+        };
+        start..end.max(start)
+    }
+}
+
+impl Editor<SortedSet> {
+    /// Gives `member` a score, which must not be NaN, and returns the one it had.
+    pub fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
+        debug_assert!(!score.is_nan());
+        let entry = Entry { key: member, value: &score::encode(score) };
+        let previous = match &mut self.form {
+            Form::Large(large) => large.set(member, score),
+            Form::Packed(bytes) => {
+                let found = packed::find(bytes, |old| old.has_key(member));
+                let (span, previous) = found.map(|(span, old)| (span, score::decode(old.value))).unzip();
+                if previous != Some(score) && !move_packed(bytes, span, entry, score) {
+                    self.enlarged().set(member, score);
+                }
+                previous
+            }
+        };
+        if previous != Some(score) {
+            self.journal.record(SET, &[member, entry.value]);
+        }
+        previous
+    }
+
+    /// Removes the members with these ranks, and returns how many there were.
+    pub fn remove_ranks(&mut self, ranks: Range<usize>) -> usize {
+        let ranks = ranks.start..ranks.end.min(self.view().len());
+        if ranks.is_empty() {
+            return 0;
+        }
+        match &mut self.form {
+            Form::Packed(bytes) => packed::remove_ranks(bytes, ranks.clone()),
+            Form::Large(large) => large.remove_ranks(ranks.clone()),
+        }
+        self.journal.record(REMOVE_RANKS, &[&varint::encode(ranks.start as u64), &varint::encode(ranks.end as u64)]);
+        self.pack_if_small();
+        ranks.len()
+    }
+}
+
+/// Removes the `old` entry and puts the new one in its order, unless it does not fit.
+fn move_packed(bytes: &mut Vec<u8>, old: Option<packed::Span>, entry: Entry, score: f64) -> bool {
+    if let Some(span) = old {
+        packed::remove(bytes, span, 1);
+    }
+    let next = packed::find(bytes, |other| compare(other, entry.key, score).is_gt()).map(|(span, _)| span);
+    packed::insert(bytes, next, entry)
+}
+
+#[inline]
+fn compare(entry: Entry, member: &[u8], score: f64) -> Ordering {
+    let by_score = score::decode(entry.value).partial_cmp(&score).unwrap_or(Ordering::Equal);
+    by_score.then_with(|| entry.key.cmp(member))
+}
