@@ -20,7 +20,7 @@ const SPILLED_WEIGHT: usize = 64;
 /// Compacting must win this much, or a nearly full leaf would be compacted at every insert.
 const MIN_RECLAIM: usize = 256;
 /// How many slots either side of an interpolated guess are searched first.
-const WINDOW: usize = 16;
+const WINDOW: usize = 12;
 
 const _: () = assert!(BLOCK <= SPILLED && 2 * (MAX_INLINE + SLOT) + MIN_RECLAIM <= BLOCK / 2);
 
@@ -63,8 +63,7 @@ impl Leaf {
     #[inline]
     pub fn search(&self, probe: &Probe<impl Fn(Entry) -> Ordering>, bounds: Range<SortKey>) -> Result<usize, usize> {
         let slots = self.slots();
-        let window = self.window(probe.sort_key, bounds);
-        let first = window.start + slots[window].partition_point(|slot| sort_key(slot) < probe.sort_key);
+        let first = self.count_lower(probe.sort_key, bounds);
         let compare = |slot: &Slot| probe.compare(sort_key(slot), || self.entry_in(slot));
         match slots.get(first).map(compare) {
             Some(Ordering::Equal) => Ok(first),
@@ -73,16 +72,20 @@ impl Leaf {
         }
     }
 
-    /// Slots that include the first whose sort key is at least `key`, or end just before it.
+    /// How many slots have a lower sort key.
     #[inline]
-    fn window(&self, key: SortKey, bounds: Range<SortKey>) -> Range<usize> {
+    fn count_lower(&self, key: SortKey, bounds: Range<SortKey>) -> usize {
         let slots = self.slots();
         let along = u64::from(key.saturating_sub(bounds.start)) * slots.len() as u64;
         let guess = ((along / (bounds.len() as u64 + 1)) as usize).min(slots.len());
-        let (start, end) = (guess.saturating_sub(WINDOW), guess + WINDOW);
-        let starts_before = start > 0 && sort_key(&slots[start - 1]) < key;
-        let ends_after = end < slots.len() && sort_key(&slots[end]) >= key;
-        (if starts_before { start } else { 0 })..(if ends_after { end } else { slots.len() })
+        let (start, end) = (guess.saturating_sub(WINDOW), (guess + WINDOW).min(slots.len()));
+        let lower = |slot: &Slot| sort_key(slot) < key;
+        // Counting loads the window's cache lines all at once, where a binary search would wait for each in turn.
+        match start + slots[start..end].iter().filter(|slot| lower(slot)).count() {
+            count if count == start => slots[..start].partition_point(lower),
+            count if count == end => end + slots[end..].partition_point(lower),
+            count => count,
+        }
     }
 
     pub fn has_room(&self, size: usize) -> bool {
