@@ -6,6 +6,7 @@ mod commands;
 mod config;
 mod decimal;
 mod error;
+mod glob;
 mod instance;
 mod keyspace;
 mod memory;
