@@ -24,6 +24,15 @@ impl Journal {
         }
     }
 
+    /// Like `record`, for steps that take work to put together: `describe` runs only if they are kept.
+    #[inline]
+    pub fn record_with(&mut self, describe: impl FnOnce(&mut dyn FnMut(u8, &[&[u8]]))) {
+        self.changed = true;
+        if self.steps.is_some() {
+            describe(&mut |operation, fields| self.record(operation, fields));
+        }
+    }
+
     pub fn changed(&self) -> bool {
         self.changed
     }

@@ -3,13 +3,17 @@
 //! A small collection is a packed byte string, stored like any other value. A large one is a structure of
 //! page-sized blocks. [`View`] and [`Editor`] hide which it is; each type adds its operations to them.
 
+mod buffer;
+mod element;
 mod entry;
 mod hash;
 mod journal;
 mod keyed;
+mod list;
 mod packed;
 mod set;
 mod sorted_set;
+pub mod stream;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -17,23 +21,30 @@ mod tree;
 
 use std::any::Any;
 
+pub use element::Element;
 pub use hash::Hash;
 pub use journal::Journal;
+pub use list::{End, List};
 pub use set::Set;
 pub use sorted_set::{Direction, SortedSet};
+pub use stream::Stream;
 
 /// The type of a stored value. The numbers are part of the disk format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     String = 0,
     Hash = 1,
+    List = 2,
     Set = 3,
     SortedSet = 4,
+    Stream = 5,
 }
 
 impl Kind {
     pub fn from_number(number: u8) -> Option<Kind> {
-        [Kind::String, Kind::Hash, Kind::Set, Kind::SortedSet].into_iter().find(|&kind| kind as u8 == number)
+        [Kind::String, Kind::Hash, Kind::List, Kind::Set, Kind::SortedSet, Kind::Stream]
+            .into_iter()
+            .find(|&kind| kind as u8 == number)
     }
 
     /// The name that `TYPE` gives.
@@ -41,8 +52,10 @@ impl Kind {
         match self {
             Kind::String => "string",
             Kind::Hash => "hash",
+            Kind::List => "list",
             Kind::Set => "set",
             Kind::SortedSet => "zset",
+            Kind::Stream => "stream",
         }
     }
 }

@@ -45,6 +45,11 @@ pub fn find(packed: &[u8], mut wanted: impl FnMut(Entry) -> bool) -> Option<(Spa
     }
 }
 
+/// Whether a collection of this size may be packed.
+pub fn holds(entries: usize, bytes: usize) -> bool {
+    entries <= MAX_ENTRIES && bytes <= MAX_BYTES
+}
+
 /// Whether a large collection should be packed again. The gap to the limits keeps it from flapping.
 pub fn suits(entries: usize, bytes: usize) -> bool {
     entries <= MAX_ENTRIES / 2 && bytes <= MAX_BYTES / 2
@@ -62,7 +67,7 @@ pub fn pack<'a>(entries: impl Iterator<Item = Entry<'a>>) -> Vec<u8> {
 
 /// Adds `entry` before the one at `next`, or else last, unless the result would be too large.
 pub fn insert(packed: &mut Vec<u8>, next: Option<Span>, entry: Entry) -> bool {
-    if len(packed) == MAX_ENTRIES || packed.len() + entry.size() > MAX_BYTES {
+    if !holds(len(packed) + 1, packed.len() + entry.size()) {
         return false;
     }
     if packed.is_empty() {

@@ -1,6 +1,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::*;
+use crate::values::keyed::Keyed;
 use crate::values::{BLOCK, Hash, Large, Malformed, View};
 
 fn numbered(count: usize) -> Editor<Hash> {

@@ -1,33 +1,34 @@
-//! Seeded tests of hashes, sets and sorted sets against simple models.
+//! Seeded tests of the collections against simple models.
 
 mod hash;
+mod list;
 mod set;
 mod sorted_set;
+mod stream;
 
 use fastrand::Rng;
 
-use super::keyed::Keyed;
-use super::{Editor, Form, Journal};
+use super::{Collection, Editor, Form, Journal};
 
-fn journaled<C: Keyed>() -> Editor<C> {
+fn journaled<C: Collection>() -> Editor<C> {
     Editor::open(Form::Packed(Vec::new()), Journal::keeping(Vec::new()))
 }
 
 /// Replays on `replica` what `editor` has done since the last call, and returns whether it did anything.
-fn catch_up<C: Keyed>(replica: &mut C, editor: &mut Editor<C>) -> bool {
+fn catch_up<C: Collection>(replica: &mut C, editor: &mut Editor<C>) -> bool {
     let journal = std::mem::replace(&mut editor.journal, Journal::keeping(Vec::new()));
     let changed = journal.changed();
     Journal::decode(&journal.into_steps().unwrap(), |operation, fields| replica.replay(operation, fields)).unwrap();
     changed
 }
 
-fn rebuilt<C: Keyed>(large: &C) -> C {
+fn rebuilt<C: Collection>(large: &C) -> C {
     let mut copy = C::default();
     large.describe(&mut |operation, fields| copy.replay(operation, fields).unwrap());
     copy
 }
 
-fn is_packed<C: Keyed>(editor: &Editor<C>) -> bool {
+fn is_packed<C: Collection>(editor: &Editor<C>) -> bool {
     matches!(editor.form, Form::Packed(_))
 }
 

@@ -1,0 +1,151 @@
+//! A string in a list or a stream: a tag byte and a payload. One that spells an integer is kept in binary.
+//!
+//! The tag and either end of the payload are enough to find its other end, so elements can be read both ways.
+
+use std::ops::Deref;
+
+/// Lower tags are the length of a text. This one and the next seven are integers of one to eight bytes.
+const NUMBER: u8 = 246;
+/// Texts with their length at both ends, in two bytes or in eight.
+const LONG: u8 = 254;
+const HUGE: u8 = 255;
+
+const MOST_DIGITS: usize = "-9223372036854775808".len();
+
+/// Equal strings make equal elements.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Element<'a> {
+    Text(&'a [u8]),
+    Number(i64),
+}
+
+/// The string that an element stands for.
+pub enum Text<'a> {
+    Borrowed(&'a [u8]),
+    Digits([u8; MOST_DIGITS], u8),
+}
+
+impl Deref for Text<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Text::Borrowed(text) => text,
+            Text::Digits(digits, len) => &digits[..usize::from(*len)],
+        }
+    }
+}
+
+impl<'a> Element<'a> {
+    #[inline]
+    pub fn new(text: &'a [u8]) -> Self {
+        // Only the one spelling that printing the number gives back.
+        let number = match text {
+            [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= MOST_DIGITS => {
+                str::from_utf8(text).ok().and_then(|digits| digits.parse().ok())
+            }
+            _ => None,
+        };
+        number.map_or(Element::Text(text), Element::Number)
+    }
+
+    #[inline]
+    pub fn text(self) -> Text<'a> {
+        match self {
+            Element::Text(text) => Text::Borrowed(text),
+            Element::Number(number) => {
+                let (mut buffer, mut digits) = (itoa::Buffer::new(), [0; MOST_DIGITS]);
+                let printed = buffer.format(number).as_bytes();
+                digits[..printed.len()].copy_from_slice(printed);
+                Text::Digits(digits, printed.len() as u8)
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn tag(self) -> u8 {
+        match self {
+            Element::Text(text) if text.len() < usize::from(NUMBER) => text.len() as u8,
+            Element::Text(text) if text.len() <= usize::from(u16::MAX) => LONG,
+            Element::Text(_) => HUGE,
+            Element::Number(number) => {
+                let magnitude_bits = i64::BITS - (number ^ (number >> 63)).leading_zeros();
+                NUMBER + (magnitude_bits / 8) as u8
+            }
+        }
+    }
+
+    /// The bytes of its tag and payload together.
+    #[inline]
+    pub(super) fn size(self) -> usize {
+        1 + match self {
+            Element::Text(text) => text.len() + 2 * length_width(self.tag()),
+            Element::Number(_) => usize::from(self.tag() - NUMBER) + 1,
+        }
+    }
+
+    /// Fills `payload`, which is of just the right size.
+    #[inline]
+    pub(super) fn write(self, payload: &mut [u8]) {
+        match self {
+            Element::Text(text) if text.len() == payload.len() => payload.copy_from_slice(text),
+            Element::Text(text) => {
+                let length = &(text.len() as u64).to_le_bytes()[..length_width(self.tag())];
+                let (before, rest) = payload.split_at_mut(length.len());
+                let (middle, after) = rest.split_at_mut(text.len());
+                before.copy_from_slice(length);
+                middle.copy_from_slice(text);
+                after.copy_from_slice(length);
+            }
+            Element::Number(number) => payload.copy_from_slice(&number.to_le_bytes()[..payload.len()]),
+        }
+    }
+
+    #[inline]
+    pub(super) fn read(tag: u8, payload: &'a [u8]) -> Self {
+        match tag {
+            ..NUMBER => Element::Text(payload),
+            NUMBER..LONG => {
+                let unused_bits = 64 - 8 * payload.len();
+                Element::Number((little_endian(payload) << unused_bits).cast_signed() >> unused_bits)
+            }
+            LONG.. => Element::Text(&payload[length_width(tag)..payload.len() - length_width(tag)]),
+        }
+    }
+}
+
+/// The size of the payload that `bytes` starts with.
+#[inline]
+pub(super) fn first_payload_size(tag: u8, bytes: &[u8]) -> usize {
+    payload_size(tag, |width| &bytes[..width])
+}
+
+/// The size of the payload that `bytes` ends with.
+#[inline]
+pub(super) fn last_payload_size(tag: u8, bytes: &[u8]) -> usize {
+    payload_size(tag, |width| &bytes[bytes.len() - width..])
+}
+
+#[inline]
+fn payload_size<'a>(tag: u8, length: impl FnOnce(usize) -> &'a [u8]) -> usize {
+    match tag {
+        ..NUMBER => usize::from(tag),
+        NUMBER..LONG => usize::from(tag - NUMBER) + 1,
+        LONG.. => little_endian(length(length_width(tag))) as usize + 2 * length_width(tag),
+    }
+}
+
+#[inline]
+fn length_width(tag: u8) -> usize {
+    match tag {
+        LONG => 2,
+        HUGE => 8,
+        _ => 0,
+    }
+}
+
+#[inline]
+fn little_endian(bytes: &[u8]) -> u64 {
+    bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
+}

@@ -1,0 +1,236 @@
+//! A run of stream entries in one allocation.
+//!
+//! A block opens with the field names of its first entry, which later entries share if they can. Then come the entries:
+//! twice the size of the rest, plus one if it has names of its own; the id; those names; the values.
+//! Ids are relative to the block's base and not to each other, so any entry can be cut out.
+
+use std::ops::Range;
+
+use super::Id;
+use crate::values::buffer::{self, Buffer};
+use crate::values::element::{self, Element};
+use crate::varint;
+
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub id: Id,
+    names: Elements<'a>,
+    values: Elements<'a>,
+}
+
+impl<'a> Entry<'a> {
+    pub fn pair_count(self) -> usize {
+        self.names.count()
+    }
+
+    /// Each field's name and value.
+    pub fn pairs(self) -> impl Iterator<Item = (Element<'a>, Element<'a>)> {
+        self.names.zip(self.values)
+    }
+}
+
+/// Elements one after another, each a tag and a payload.
+#[derive(Clone, Copy)]
+struct Elements<'a>(&'a [u8]);
+
+impl<'a> Iterator for Elements<'a> {
+    type Item = Element<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Element<'a>> {
+        let tag = *self.0.split_off_first()?;
+        Some(Element::read(tag, self.0.split_off(..element::first_payload_size(tag, self.0))?))
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Block {
+    bytes: Buffer,
+    /// The id of the entry that it began with.
+    base: Id,
+    len: u32,
+    /// How far before the end the newest entry starts. Readers that keep up with a stream want only that one.
+    newest_size: u32,
+}
+
+/// An entry of which only the id has been decoded.
+#[derive(Clone)]
+struct Slot {
+    id: Id,
+    span: Range<usize>,
+    /// Where its names or values start.
+    body: usize,
+    has_own_names: bool,
+}
+
+impl Block {
+    pub const EMPTY: Block = Block { bytes: Buffer(Vec::new()), base: Id::MIN, len: 0, newest_size: 0 };
+
+    pub fn starting_with(id: Id, pairs: &[&[u8]]) -> Block {
+        let mut block = Block { base: id, ..Block::EMPTY };
+        let names_size = size_of_all(names(pairs));
+        block.bytes.allow(varint::encode(names_size as u64).len() + names_size);
+        block.append_varint(names_size as u64);
+        block.append(names(pairs));
+        block.push(id, pairs);
+        block
+    }
+
+    pub fn base(&self) -> Id {
+        self.base
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len.into()
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    pub fn newest_id(&self) -> Option<Id> {
+        self.newest().map(|slot| slot.id)
+    }
+
+    pub fn count_below(&self, id: Id) -> u64 {
+        if self.newest_id() < Some(id) {
+            return self.len();
+        }
+        self.slots().take_while(|slot| slot.id < id).count() as u64
+    }
+
+    pub fn entries_from(&self, start: Id) -> impl Iterator<Item = Entry<'_>> + Clone {
+        self.slots_from(start).map(|slot| self.entry(&slot))
+    }
+
+    pub fn entries_back_from(&self, end: Id) -> impl Iterator<Item = Entry<'_>> + Clone {
+        let newest = self.newest().filter(|newest| newest.id <= end);
+        let older = std::iter::once(()).flat_map(move |()| {
+            let wanted = self.slots().take_while(|slot| slot.id <= end && slot.span.end < self.bytes.len());
+            let starts: Vec<usize> = wanted.map(|slot| slot.span.start).collect();
+            starts.into_iter().rev().filter_map(|start| self.slot_at(start))
+        });
+        newest.into_iter().chain(older).map(|slot| self.entry(&slot))
+    }
+
+    /// Adds an entry whose id is above all others, unless the block is full.
+    pub fn push(&mut self, id: Id, pairs: &[&[u8]]) -> bool {
+        let shares_names = self.shared_names().0.eq(names(pairs));
+        let own_names_size = (!shares_names).then(|| size_of_all(names(pairs)));
+        let ms = id.ms - self.base.ms;
+        let seq = if ms == 0 { id.seq - self.base.seq } else { id.seq };
+        let rest = varint::encode(ms).len()
+            + varint::encode(seq).len()
+            + own_names_size.map_or(0, |size| varint::encode(size as u64).len() + size)
+            + size_of_all(values(pairs));
+        let header = (rest as u64) << 1 | u64::from(!shares_names);
+        let size = varint::encode(header).len() + rest;
+        if self.len > 0 && !buffer::has_room(self.bytes.len(), size) {
+            return false;
+        }
+        let new_len = self.bytes.len() + size;
+        self.bytes.allow(new_len);
+        for number in [header, ms, seq] {
+            self.append_varint(number);
+        }
+        if let Some(size) = own_names_size {
+            self.append_varint(size as u64);
+            self.append(names(pairs));
+        }
+        self.append(values(pairs));
+        self.len += 1;
+        // An entry too large for this number is alone in its block, where `newest` does not use it.
+        self.newest_size = size as u32;
+        true
+    }
+
+    pub fn delete(&mut self, id: Id) -> bool {
+        let Some(slot) = self.slots_from(id).next().filter(|slot| slot.id == id) else { return false };
+        let was_newest = slot.span.end == self.bytes.len();
+        self.bytes.drain(slot.span);
+        self.bytes.shrink();
+        self.len -= 1;
+        if was_newest {
+            self.newest_size = self.slots().last().map_or(0, |slot| slot.span.len() as u32);
+        }
+        true
+    }
+
+    /// Drops up to `count` entries, and returns how many.
+    pub fn drop_oldest(&mut self, count: u64) -> u64 {
+        let count = count.min(self.len());
+        let end = if count < self.len() { self.slots().nth(count as usize) } else { None };
+        let span = self.shared_names().1..end.map_or(self.bytes.len(), |slot| slot.span.start);
+        self.bytes.drain(span);
+        self.len -= count as u32;
+        count
+    }
+
+    /// The shared names, and where the entries start.
+    fn shared_names(&self) -> (Elements<'_>, usize) {
+        let mut rest = self.bytes.as_slice();
+        let names = varint::take_bytes(&mut rest).unwrap_or_default();
+        (Elements(names), self.bytes.len() - rest.len())
+    }
+
+    fn newest(&self) -> Option<Slot> {
+        if self.len > 1 { self.slot_at(self.bytes.len() - self.newest_size as usize) } else { self.slots().next() }
+    }
+
+    fn slots(&self) -> impl Iterator<Item = Slot> + Clone {
+        self.slots_at(self.shared_names().1)
+    }
+
+    fn slots_from(&self, start: Id) -> impl Iterator<Item = Slot> + Clone {
+        let offset = match self.newest() {
+            Some(newest) if newest.id <= start => newest.span.start,
+            _ => self.shared_names().1,
+        };
+        self.slots_at(offset).skip_while(move |slot| slot.id < start)
+    }
+
+    fn slots_at(&self, mut offset: usize) -> impl Iterator<Item = Slot> + Clone {
+        std::iter::from_fn(move || self.slot_at(offset).inspect(|slot| offset = slot.span.end))
+    }
+
+    #[inline]
+    fn slot_at(&self, start: usize) -> Option<Slot> {
+        let mut rest = &self.bytes[start..];
+        let header = varint::take(&mut rest)?;
+        let end = self.bytes.len() - rest.len() + (header >> 1) as usize;
+        let (ms, seq) = (varint::take(&mut rest)?, varint::take(&mut rest)?);
+        let id = Id { ms: self.base.ms + ms, seq: if ms == 0 { self.base.seq + seq } else { seq } };
+        Some(Slot { id, span: start..end, body: self.bytes.len() - rest.len(), has_own_names: header & 1 == 1 })
+    }
+
+    fn entry(&self, slot: &Slot) -> Entry<'_> {
+        let mut rest = &self.bytes[slot.body..slot.span.end];
+        let own_names = if slot.has_own_names { varint::take_bytes(&mut rest) } else { None };
+        Entry { id: slot.id, names: own_names.map_or_else(|| self.shared_names().0, Elements), values: Elements(rest) }
+    }
+
+    #[inline]
+    fn append_varint(&mut self, number: u64) {
+        varint::encode(number).iter().for_each(|&byte| self.bytes.push(byte));
+    }
+
+    fn append<'a>(&mut self, elements: impl Iterator<Item = Element<'a>>) {
+        for element in elements {
+            let start = self.bytes.len();
+            self.bytes.resize(start + element.size(), element.tag());
+            element.write(&mut self.bytes[start + 1..]);
+        }
+    }
+}
+
+fn names<'a>(pairs: &[&'a [u8]]) -> impl Iterator<Item = Element<'a>> {
+    pairs.chunks_exact(2).map(|pair| Element::new(pair[0]))
+}
+
+fn values<'a>(pairs: &[&'a [u8]]) -> impl Iterator<Item = Element<'a>> {
+    pairs.chunks_exact(2).map(|pair| Element::new(pair[1]))
+}
+
+fn size_of_all<'a>(elements: impl Iterator<Item = Element<'a>>) -> usize {
+    elements.map(Element::size).sum()
+}

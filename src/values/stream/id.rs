@@ -1,0 +1,37 @@
+//! The id of a stream entry.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+/// A time in milliseconds, and a sequence number within it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Id {
+    pub ms: u64,
+    pub seq: u64,
+}
+
+impl Id {
+    pub const MIN: Id = Id { ms: 0, seq: 0 };
+    pub const MAX: Id = Id { ms: u64::MAX, seq: u64::MAX };
+    pub const ALL: RangeInclusive<Id> = Id::MIN..=Id::MAX;
+
+    pub fn next(self) -> Option<Id> {
+        match self.seq.checked_add(1) {
+            Some(seq) => Some(Id { seq, ..self }),
+            None => Some(Id { ms: self.ms.checked_add(1)?, seq: 0 }),
+        }
+    }
+
+    pub fn previous(self) -> Option<Id> {
+        match self.seq.checked_sub(1) {
+            Some(seq) => Some(Id { seq, ..self }),
+            None => Some(Id { ms: self.ms.checked_sub(1)?, seq: u64::MAX }),
+        }
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}-{}", self.ms, self.seq)
+    }
+}

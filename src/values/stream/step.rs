@@ -1,0 +1,95 @@
+//! The changes that a stream can undergo, and their form in the journal.
+//!
+//! A step's first field holds all its numbers as varints. Its names and values follow, a field each.
+
+use super::{Delivery, History, Id, Position};
+use crate::values::Malformed;
+use crate::varint;
+
+const ADD: u8 = 0;
+const DELETE: u8 = 1;
+const DROP_OLDEST: u8 = 2;
+const SET_HISTORY: u8 = 3;
+const SET_GROUP: u8 = 4;
+const DESTROY_GROUP: u8 = 5;
+const SET_CONSUMER: u8 = 6;
+const DELETE_CONSUMER: u8 = 7;
+const SET_PENDING: u8 = 8;
+const ACKNOWLEDGE: u8 = 9;
+
+const MOST_NUMBERS: usize = 5;
+
+#[derive(Clone, Copy)]
+pub(super) enum Step<'a> {
+    Add { id: Id, pairs: &'a [&'a [u8]] },
+    Delete { id: Id },
+    DropOldest { count: u64 },
+    SetHistory(History),
+    SetGroup { group: &'a [u8], position: Position },
+    DestroyGroup { group: &'a [u8] },
+    SetConsumer { group: &'a [u8], consumer: &'a [u8], seen_at: u64 },
+    DeleteConsumer { group: &'a [u8], consumer: &'a [u8] },
+    SetPending { group: &'a [u8], consumer: &'a [u8], id: Id, delivery: Delivery },
+    Acknowledge { group: &'a [u8], id: Id },
+}
+
+impl<'a> Step<'a> {
+    pub fn encode(self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
+        let mut write = |operation, numbers: &[u64], names: &[&[u8]]| {
+            let mut packed = Vec::with_capacity(32);
+            for &number in numbers {
+                packed.extend_from_slice(&varint::encode(number));
+            }
+            emit(operation, &[&[packed.as_slice()], names].concat());
+        };
+        match self {
+            Step::Add { id, pairs } => write(ADD, &[id.ms, id.seq], pairs),
+            Step::Delete { id } => write(DELETE, &[id.ms, id.seq], &[]),
+            Step::DropOldest { count } => write(DROP_OLDEST, &[count], &[]),
+            Step::SetHistory(History { last_id: last, max_deleted_id: deleted, entries_added }) => {
+                write(SET_HISTORY, &[last.ms, last.seq, deleted.ms, deleted.seq, entries_added], &[])
+            }
+            Step::SetGroup { group, position: Position { last_delivered: id, entries_read } } => match entries_read {
+                Some(read) => write(SET_GROUP, &[id.ms, id.seq, read], &[group]),
+                None => write(SET_GROUP, &[id.ms, id.seq], &[group]),
+            },
+            Step::DestroyGroup { group } => write(DESTROY_GROUP, &[], &[group]),
+            Step::SetConsumer { group, consumer, seen_at } => write(SET_CONSUMER, &[seen_at], &[group, consumer]),
+            Step::DeleteConsumer { group, consumer } => write(DELETE_CONSUMER, &[], &[group, consumer]),
+            Step::SetPending { group, consumer, id, delivery } => {
+                write(SET_PENDING, &[id.ms, id.seq, delivery.at, delivery.count], &[group, consumer])
+            }
+            Step::Acknowledge { group, id } => write(ACKNOWLEDGE, &[id.ms, id.seq], &[group]),
+        }
+    }
+
+    pub fn decode(operation: u8, fields: &'a [&'a [u8]]) -> Result<Self, Malformed> {
+        let (&(mut packed), names) = fields.split_first().ok_or(Malformed)?;
+        let (mut numbers, mut count) = ([0; MOST_NUMBERS], 0);
+        while !packed.is_empty() {
+            *numbers.get_mut(count).ok_or(Malformed)? = varint::take(&mut packed).ok_or(Malformed)?;
+            count += 1;
+        }
+        // Whichever step has an id has it first.
+        let id = Id { ms: numbers[0], seq: numbers[1] };
+        Ok(match (operation, &numbers[..count], names) {
+            (ADD, [_, _], pairs) => Step::Add { id, pairs },
+            (DELETE, [_, _], []) => Step::Delete { id },
+            (DROP_OLDEST, &[count], []) => Step::DropOldest { count },
+            (SET_HISTORY, &[_, _, ms, seq, entries_added], []) => {
+                Step::SetHistory(History { last_id: id, max_deleted_id: Id { ms, seq }, entries_added })
+            }
+            (SET_GROUP, [_, _, read @ ..], &[group]) if read.len() <= 1 => {
+                Step::SetGroup { group, position: Position { last_delivered: id, entries_read: read.first().copied() } }
+            }
+            (DESTROY_GROUP, [], &[group]) => Step::DestroyGroup { group },
+            (SET_CONSUMER, &[seen_at], &[group, consumer]) => Step::SetConsumer { group, consumer, seen_at },
+            (DELETE_CONSUMER, [], &[group, consumer]) => Step::DeleteConsumer { group, consumer },
+            (SET_PENDING, &[_, _, at, count], &[group, consumer]) => {
+                Step::SetPending { group, consumer, id, delivery: Delivery { at, count } }
+            }
+            (ACKNOWLEDGE, [_, _], &[group]) => Step::Acknowledge { group, id },
+            _ => return Err(Malformed),
+        })
+    }
+}
