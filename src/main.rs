@@ -5,6 +5,7 @@ mod clients;
 mod commands;
 mod config;
 mod decimal;
+mod double;
 mod error;
 mod glob;
 mod instance;

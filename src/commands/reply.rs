@@ -2,6 +2,7 @@
 
 use super::call::Outcome;
 use crate::decimal::{self, MAX_DIGITS};
+use crate::double;
 use crate::error::Error;
 use crate::memory::Buffer;
 
@@ -75,6 +76,12 @@ impl<'a> Reply<'a> {
         }
     }
 
+    #[inline]
+    pub fn double(&mut self, number: f64) -> Outcome {
+        let text = double::format(number);
+        if self.version == Version::Resp2 { self.bulk(&*text) } else { self.out.push_all([b",", &text, b"\r\n"]) }
+    }
+
     /// Text for people to read.
     pub fn verbatim(&mut self, text: &[u8]) -> Outcome {
         if self.version == Version::Resp2 {
@@ -86,6 +93,10 @@ impl<'a> Reply<'a> {
 
     pub fn null(&mut self) -> Outcome {
         self.out.push(self.by_version(b"$-1\r\n", b"_\r\n"))
+    }
+
+    pub fn null_array(&mut self) -> Outcome {
+        self.out.push(self.by_version(b"*-1\r\n", b"_\r\n"))
     }
 
     pub fn array(&mut self, len: usize) -> Outcome {

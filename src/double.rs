@@ -1,0 +1,164 @@
+//! Doubles as text, as Redis reads and writes them through C's `strtod` and `%.17g`.
+
+use std::io::Write;
+use std::ops::Deref;
+
+use crate::decimal;
+
+const DIGITS: usize = 17;
+
+/// A number that is neither NaN nor so large or small that it rounds to infinity or zero. No spaces are allowed.
+#[inline]
+pub fn parse(text: &[u8]) -> Option<f64> {
+    let number = parse_rounding(text)?;
+    let out_of_range = || {
+        let exponent_mark = if hexadecimal(text).is_some() { b'p' } else { b'e' };
+        let mut digits = text.iter().map(u8::to_ascii_lowercase).take_while(|&byte| byte != exponent_mark);
+        !text.last().is_some_and(u8::is_ascii_alphabetic) && digits.any(|byte| byte.is_ascii_hexdigit() && byte != b'0')
+    };
+    (!((number == 0.0 || number.is_infinite()) && out_of_range())).then_some(number)
+}
+
+/// Any number but NaN, as Redis takes the bound of a range: spaces may lead, and no text at all is zero.
+pub fn parse_bound(text: &[u8]) -> Option<f64> {
+    if text.is_empty() { Some(0.0) } else { parse_rounding(text.trim_ascii_start()) }
+}
+
+#[inline]
+fn parse_rounding(text: &[u8]) -> Option<f64> {
+    if let Some(whole) = decimal::parse_canonical(text) {
+        return Some(whole as f64);
+    }
+    str::from_utf8(text).ok()?.parse().ok().or_else(|| hexadecimal(text)).filter(|number| !number.is_nan())
+}
+
+/// The likes of `-0x1.8p3`.
+fn hexadecimal(text: &[u8]) -> Option<f64> {
+    let (sign, [b'0', b'x' | b'X', rest @ ..]) = (match text {
+        [b'-', rest @ ..] => (-1.0, rest),
+        [b'+', rest @ ..] | rest => (1.0, rest),
+    }) else {
+        return None;
+    };
+    let rest = str::from_utf8(rest).ok()?;
+    let (digits, exponent) = rest.split_once(['p', 'P']).unwrap_or((rest, "0"));
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let push = |sum: f64, digit: char| Some(sum * 16.0 + f64::from(digit.to_digit(16)?));
+    let mantissa = whole.chars().chain(fraction.chars()).try_fold(0.0, push)?;
+    let exponent = f64::from(exponent.parse::<i32>().ok()?) - 4.0 * fraction.len() as f64;
+    (whole.len() + fraction.len() > 0).then(|| sign * mantissa * exponent.exp2())
+}
+
+#[derive(Default)]
+pub struct Text {
+    bytes: [u8; 32],
+    len: usize,
+}
+
+impl Deref for Text {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
+impl Text {
+    fn push(&mut self, bytes: &[u8]) {
+        self.bytes[self.len..][..bytes.len()].copy_from_slice(bytes);
+        self.len += bytes.len();
+    }
+
+    fn print(&mut self, text: std::fmt::Arguments) {
+        let mut room = &mut self.bytes[self.len..];
+        room.write_fmt(text).expect("no double is that long");
+        let left = room.len();
+        self.len = self.bytes.len() - left;
+    }
+
+    /// Writes `digits` with a point after the first `whole` of them, and no zeros at the end of the fraction.
+    fn push_decimal(&mut self, digits: &[u8], whole: usize) {
+        let end = digits.iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
+        self.push(&digits[..whole]);
+        if end > whole {
+            self.push(b".");
+            self.push(&digits[whole..end]);
+        }
+    }
+}
+
+/// Seventeen significant digits, less trailing zeros.
+#[inline]
+pub fn format(number: f64) -> Text {
+    let mut text = Text::default();
+    if number.is_sign_negative() && !number.is_nan() {
+        text.push(b"-");
+    }
+    match number.abs() {
+        size if size.is_nan() => text.push(b"nan"),
+        f64::INFINITY => text.push(b"inf"),
+        size if size < 1e17 && size as u64 as f64 == size => {
+            text.len += decimal::write(size as u64, &mut text.bytes[text.len..]);
+        }
+        size => push_general(&mut text, size),
+    }
+    text
+}
+
+fn push_general(text: &mut Text, size: f64) {
+    let mut scientific = Text::default();
+    scientific.print(format_args!("{size:.*e}", DIGITS - 1));
+    let exponent = decimal::parse_canonical(&scientific[DIGITS + 2..]).expect("an exponent follows the digits");
+    // The four zeros in front serve numbers below one.
+    let mut digits = [b'0'; 4 + DIGITS];
+    digits[4] = scientific[0];
+    digits[5..].copy_from_slice(&scientific[2..=DIGITS]);
+    match exponent {
+        -4..0 => text.push_decimal(&digits[(4 + exponent) as usize..], 1),
+        0..17 => text.push_decimal(&digits[4..], exponent as usize + 1),
+        _ => {
+            text.push_decimal(&digits[4..], 1);
+            text.print(format_args!("e{exponent:+03}"));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn doubles_are_written_as_printf_writes_them() {
+        for text in [
+            "0",
+            "-0",
+            "-12",
+            "1.5",
+            "0.10000000000000001",
+            "0.000244140625",
+            "1.0000000000000001e-05",
+            "10000000000000000",
+            "1e+17",
+            "-1.7976931348623157e+308",
+            "4.9406564584124654e-324",
+            "-inf",
+        ] {
+            assert_eq!(str::from_utf8(&format(parse(text.as_bytes()).unwrap())), Ok(text));
+        }
+    }
+
+    #[test]
+    fn only_bounds_may_be_empty_padded_or_out_of_range() {
+        for (text, number) in
+            [("+.5", 0.5), ("1.", 1.0), ("0e9", 0.0), ("-0X1.8p3", -12.0), ("Infinity", f64::INFINITY)]
+        {
+            assert_eq!(parse(text.as_bytes()), Some(number));
+        }
+        for (text, bound) in [("", 0.0), (" 1", 1.0), ("1e400", f64::INFINITY), ("1e-400", 0.0)] {
+            assert_eq!((parse(text.as_bytes()), parse_bound(text.as_bytes())), (None, Some(bound)));
+        }
+        for text in ["nan", "1 ", " ", "0x", "1e", "--1"] {
+            assert_eq!((parse(text.as_bytes()), parse_bound(text.as_bytes())), (None, None));
+        }
+    }
+}
