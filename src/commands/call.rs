@@ -39,23 +39,49 @@ pub struct Call<'a, 'k> {
 #[inline]
 pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, context: &mut Context) -> Outcome {
     let row = row.ok_or_else(|| unknown_command(args))?;
-    let counters = context.db.counters();
     context.client.last_command.store(row.number, Relaxed);
     if !row.command.accepts(args.len()) {
-        counters.add(CommandCounter::Rejected.of(row.number), 1);
+        context.db.counters().add(CommandCounter::Rejected.of(row.number), 1);
         return Err(wrong_arity(row.command.name));
     }
     let reply = Reply::new(context.out, session.version);
     let mut call = Call { args, db: context.db, reply, session, client: context.client, instance: context.instance };
-    let outcome = call.lock(row).and_then(|()| (row.command.handler)(&mut call));
-    if !matches!(outcome, Err(Error::Retry(_))) {
-        counters.add(CommandCounter::Calls.of(row.number), 1);
-        counters.add(CommandCounter::Failed.of(row.number), u64::from(outcome.is_err()));
-    }
-    outcome
+    call.run(row)
 }
 
 impl Call<'_, '_> {
+    /// Runs another command as a step of this one, which must hold its shards or be `ANY_KEY`. `args` must have the
+    /// row's arity. The command never blocks, and its reply follows what `self.reply` has, in the session's version.
+    ///
+    /// On an error nothing is replied. `Error::Retry` means that the step changed nothing and that its obstacle cannot
+    /// be removed while shards are held: pass it up only if all that came before may run again, or else show it.
+    pub fn nested(&mut self, row: &Row, args: &[&[u8]]) -> Outcome {
+        let (outer, mark) = (self.db.begin_step(), self.reply.mark());
+        let mut attempt = 0;
+        let outcome = loop {
+            let (reply, client, instance) = (self.reply.borrow_as(self.session.version), self.client, self.instance);
+            let mut call = Call { args, db: self.db, reply, session: self.session, client, instance };
+            let Err(error) = call.reply.reserve_short().and_then(|()| call.run(row)) else { break Ok(()) };
+            self.reply.take_back(mark);
+            match self.db.recover_step(&outer, error, attempt) {
+                Ok(()) => attempt += 1,
+                failure => break failure,
+            }
+        };
+        self.db.end_step(outer);
+        outcome
+    }
+
+    #[inline(always)]
+    fn run(&mut self, row: &Row) -> Outcome {
+        let outcome = self.lock(row).and_then(|()| (row.command.handler)(self));
+        if !matches!(outcome, Err(Error::Retry(_))) {
+            self.db.counters().add(CommandCounter::Calls.of(row.number), 1);
+            self.db.counters().add(CommandCounter::Failed.of(row.number), u64::from(outcome.is_err()));
+        }
+        outcome
+    }
+
     #[inline]
     fn lock(&mut self, row: &Row) -> Outcome {
         let (args, flags) = (self.args, row.command.flags);
@@ -67,11 +93,18 @@ impl Call<'_, '_> {
         } else {
             Access::Read
         };
-        if flags.contains(Flags::WHOLE_KEYSPACE) {
-            self.db.lock_all()?;
-        }
+        self.widen_locks(flags)?;
         self.db.select(self.session.database);
         self.db.lock(row.command.keys.positions(args).map(|at| args[at]), access)
+    }
+
+    /// Takes what commands with these flags need besides their keys.
+    #[inline]
+    pub(super) fn widen_locks(&mut self, flags: Flags) -> Outcome {
+        if flags.contains(Flags::ANY_KEY) {
+            self.db.hold_gate();
+        }
+        if flags.contains(Flags::WHOLE_KEYSPACE) { self.db.lock_all() } else { Ok(()) }
     }
 }
 

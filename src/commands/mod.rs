@@ -7,7 +7,7 @@ mod strings;
 mod table;
 
 pub use call::{Session, dispatch};
-pub use reply::Reply;
+pub use reply::{Reply, SHORT_REPLY};
 pub use table::{Flags, Row, TABLE};
 
 /// Each family under the name of its group in `COMMAND DOCS`.

@@ -9,6 +9,9 @@ use crate::memory::Buffer;
 /// A type byte, a number and a line end.
 const MAX_HEADER: usize = 1 + MAX_DIGITS + 2;
 
+/// Free in the output before each request, so that a short reply cannot fail after its request has changed something.
+pub const SHORT_REPLY: usize = 4096;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Version {
     #[default]
@@ -113,6 +116,20 @@ impl<'a> Reply<'a> {
 
     pub fn mark(&self) -> Mark {
         Mark(self.out.len())
+    }
+
+    /// Drops all that was written since `mark`.
+    pub fn take_back(&mut self, mark: Mark) {
+        self.out.truncate(mark.0);
+    }
+
+    /// A writer that goes on with this reply.
+    pub(super) fn borrow_as(&mut self, version: Version) -> Reply<'_> {
+        Reply { out: self.out, version }
+    }
+
+    pub(super) fn reserve_short(&mut self) -> Outcome {
+        self.out.reserve(SHORT_REPLY)
     }
 
     /// Puts what `write` writes at `mark`, ahead of all that was written since.

@@ -28,6 +28,8 @@ bitflags::bitflags! {
         const WHOLE_KEYSPACE = 1 << 16;
         /// Larder's own: it may run long for a short reply, so other clients may get a turn right after it.
         const LENGTHY = 1 << 17;
+        /// Larder's own: it holds the gate, so the commands nested in it may use keys that it did not declare.
+        const ANY_KEY = 1 << 18;
     }
 }
 

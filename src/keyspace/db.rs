@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
+use super::nest::Nest;
 use super::{Database, Keyspace, Shard, ShardId};
 use crate::config::Settings;
 use crate::error::{Error, Obstacle, Purpose, Result};
@@ -56,6 +57,7 @@ pub struct Db<'k> {
     /// Places under `max-items` that are set aside for the request.
     pub(super) reserved_items: usize,
     pub(super) step: Step,
+    pub(super) nest: Nest<'k>,
     pub(super) database: Database,
     pub(super) now: Time,
     /// The place, length and hash of a key that was already hashed.
@@ -81,6 +83,7 @@ impl<'k> Db<'k> {
             reservations: Vec::new(),
             reserved_items: 0,
             step: Step::default(),
+            nest: Nest::default(),
             database: Database::default(),
             now: Time::default(),
             hint: Default::default(),
@@ -183,20 +186,28 @@ impl<'k> Db<'k> {
             self.finish();
             return Err(Error::ReplyTooLarge);
         }
-        // While the request runs, what it reserved counts twice: as a reservation, and as allocated.
-        let working: usize = self.reservations.iter().map(|reservation| 2 * reservation.bytes()).sum();
+        let working = self.working_memory(0);
         self.release();
-        let result = match obstacle {
+        let result = self.remove_obstacle(obstacle, working, attempt);
+        self.forget_keys();
+        result
+    }
+
+    /// While a request runs, what it reserved counts twice: as a reservation, and as allocated.
+    pub(super) fn working_memory(&self, first_reservation: usize) -> usize {
+        self.reservations[first_reservation..].iter().map(|reservation| 2 * reservation.bytes()).sum()
+    }
+
+    pub(super) fn remove_obstacle(&mut self, obstacle: Obstacle, working: usize, attempt: u32) -> Result<()> {
+        match obstacle {
             Obstacle::Room { bytes, purpose } if attempt < MAX_ATTEMPTS => {
                 let extra = if attempt == 0 { 0 } else { (4096 << attempt.min(18)).min(self.limits().value()) };
                 self.make_room(bytes + working + extra, purpose)
             }
             Obstacle::Items(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
             Obstacle::Room { .. } | Obstacle::Items(_) => Err(Error::OutOfMemory),
-            Obstacle::Share | Obstacle::Wait(_) => Err(error),
-        };
-        self.forget_keys();
-        result
+            Obstacle::Share | Obstacle::Wait(_) => Err(obstacle.into()),
+        }
     }
 
     #[inline]

@@ -135,6 +135,7 @@ impl<'k> Db<'k> {
     pub(super) fn release(&mut self) {
         self.release_shards();
         self.gate = None;
+        self.release_nest();
         self.reservations.clear();
         if self.reserved_items > 0 {
             self.keyspace.items.fetch_sub(std::mem::take(&mut self.reserved_items), Relaxed);

@@ -4,6 +4,7 @@ mod collections;
 mod db;
 mod evict;
 mod locks;
+mod nest;
 mod read;
 mod sample;
 mod tidy;

@@ -11,7 +11,7 @@ use crate::stats::Counter;
 use crate::values::Kind;
 
 /// Up to this much comes out of the budget's margin, which saves writing to an account that all workers share.
-const UNRESERVED: usize = 32 << 10;
+pub(super) const UNRESERVED: usize = 32 << 10;
 
 /// A header, every optional part, and a slot in an index that has just grown.
 pub(super) const ITEM_OVERHEAD: usize = 64;
@@ -144,7 +144,8 @@ impl Db<'_> {
             _ => 0,
         };
         let openings = if further_shards > 0 { self.nearly_full_shards(bytes).min(further_shards) } else { 0 };
-        self.set_aside(bytes + openings * self.limits().segment(), purpose)?;
+        let drawn_as = self.draw_prepaid(bytes, purpose);
+        self.set_aside(bytes + openings * self.limits().segment(), drawn_as)?;
         if purpose == Purpose::Data && self.item_limit_refuses() {
             self.reserve_items(self.step.absent.max(usize::from(place.address.is_none())))?;
         }
@@ -178,9 +179,12 @@ impl Db<'_> {
     }
 
     #[cold]
-    fn reserve_items(&mut self, count: usize) -> Result<()> {
+    pub(super) fn reserve_items(&mut self, count: usize) -> Result<()> {
         self.settle_held();
         self.reserved_items += count;
+        let prepaid = count.min(self.nest.items);
+        self.nest.items -= prepaid;
+        let count = count - prepaid;
         let wanted = self.keyspace.items.fetch_add(count, Relaxed) + count;
         let fits = count == 0 || self.keyspace.max_items().is_none_or(|max| wanted <= max);
         if fits { Ok(()) } else { Err(Obstacle::Items(count).into()) }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request, protocol_for};
 use crate::clients::Client;
+use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Database, Db};
@@ -22,9 +23,6 @@ const WORDS: usize = 1024;
 
 /// What a request's word may cost while it runs: itself, a pin, and what a handler keeps for it.
 const WORD_COST: usize = 48;
-
-/// Free in the output before each request, so that a short reply cannot fail after its request has changed something.
-const SHORT_REPLY: usize = 4096;
 
 /// How long one connection may run while others wait.
 const TIME_SLICE: Duration = Duration::from_millis(1);

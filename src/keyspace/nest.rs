@@ -1,0 +1,163 @@
+//! Steps within one request: the commands of a transaction or a script.
+//!
+//! Shards stay held from step to step, so the request is still one atomic unit that ends with [`Db::finish`]. A step
+//! that meets an obstacle before its own first change starts again alone, and room is made for it with the shards held.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Database;
+use super::db::{Db, Step};
+use super::write::{ITEM_OVERHEAD, UNRESERVED};
+use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::memory::{KeyHash, Reservation};
+
+/// Besides the keys that a request declared, about this many that its steps touched are spared from eviction.
+const TOUCHED_PINS: usize = 512;
+
+/// What a request with steps keeps from one to the next.
+#[derive(Default)]
+pub(super) struct Nest<'k> {
+    depth: usize,
+    has_begun: bool,
+    /// The pins that the request had before its first step.
+    declared_pins: Vec<KeyHash>,
+    is_prepaid: bool,
+    /// What is left of the room, and of the places under `max-items`, that were set aside for all the steps.
+    room: Option<Reservation<'k>>,
+    pub items: usize,
+}
+
+/// The enclosing request, put aside while a step runs.
+#[must_use]
+pub struct Outer {
+    step: Step,
+    database: Database,
+    reservations: usize,
+}
+
+impl Db<'_> {
+    pub fn is_nested(&self) -> bool {
+        self.nest.depth > 0
+    }
+
+    /// Lets the request take any shard from now on, whatever it holds. Call this before `lock`.
+    pub fn hold_gate(&mut self) {
+        if self.gate.is_none() {
+            debug_assert!(self.held.is_empty());
+            self.gate = Some(self.keyspace.gate.lock());
+        }
+    }
+
+    /// Makes sure of the room for steps that will store `bytes` in so many `elements` under `keys`, which are locked.
+    pub fn prepay<'a>(
+        &mut self,
+        keys: impl Iterator<Item = (Database, &'a [u8])>,
+        bytes: usize,
+        elements: usize,
+    ) -> Result<()> {
+        self.set_aside(bytes + elements * ITEM_OVERHEAD, Purpose::Data)?;
+        if bytes + elements * ITEM_OVERHEAD > UNRESERVED {
+            self.nest.room = self.reservations.pop();
+        }
+        self.nest.is_prepaid = true;
+        if self.item_limit_refuses() {
+            let keys = keys.map(|(database, key)| (database, self.key(key)));
+            let absent = keys
+                .filter(|&(database, key)| self.store(self.keyspace.shard_of(key.hash)).find(database, key).is_none());
+            let mut absent: Vec<_> = absent.map(|(database, key)| (database, key.hash)).collect();
+            absent.sort_unstable();
+            absent.dedup();
+            self.reserve_items(absent.len())?;
+            self.nest.items = std::mem::take(&mut self.reserved_items);
+        }
+        Ok(())
+    }
+
+    /// Hands a step its part of what was prepaid. Since that was an estimate, the step may also reach a little way into
+    /// what data must otherwise leave free, rather than fail halfway through a transaction.
+    #[inline]
+    pub(super) fn draw_prepaid(&mut self, bytes: usize, purpose: Purpose) -> Purpose {
+        if !self.nest.is_prepaid {
+            return purpose;
+        }
+        let budget = &self.keyspace.budget;
+        self.nest.room = self.nest.room.take().map(|room| budget.claim(room.bytes().saturating_sub(bytes)));
+        let is_near = budget.used() <= budget.capacity(Purpose::Data) + self.limits().value() / 4;
+        if is_near { Purpose::Serving } else { purpose }
+    }
+
+    #[inline]
+    pub fn begin_step(&mut self) -> Outer {
+        if !self.nest.has_begun {
+            self.nest.has_begun = true;
+            self.nest.declared_pins.extend_from_slice(&self.pinned);
+        }
+        self.nest.depth += 1;
+        Outer { step: std::mem::take(&mut self.step), database: self.database, reservations: self.reservations.len() }
+    }
+
+    /// Deals with a step's error. `Ok` means that the step should run again now.
+    #[cold]
+    pub fn recover_step(&mut self, outer: &Outer, error: Error, attempt: u32) -> Result<()> {
+        let Error::Retry(obstacle) = error else { return Err(error) };
+        if self.step.changed {
+            return Err(Error::ReplyTooLarge);
+        }
+        let working = self.working_memory(outer.reservations);
+        self.release_step(outer.reservations);
+        self.step = Step::default();
+        // With the gate, room can also be made in shards that others are using.
+        let borrows_gate = self.gate.is_none() && !matches!(obstacle, Obstacle::Share | Obstacle::Wait(_));
+        if borrows_gate {
+            self.gate = self.keyspace.gate.try_lock();
+        }
+        let result = self.remove_obstacle(obstacle, working, attempt);
+        if borrows_gate {
+            self.gate = None;
+        }
+        result
+    }
+
+    #[inline]
+    pub fn end_step(&mut self, outer: Outer) {
+        self.release_step(outer.reservations);
+        let step = std::mem::replace(&mut self.step, outer.step);
+        self.step.changed |= step.changed;
+        self.step.hits += step.hits;
+        self.step.misses += step.misses;
+        self.database = outer.database;
+        self.nest.depth -= 1;
+        if self.pinned.len() > 2 * (self.nest.declared_pins.len() + TOUCHED_PINS) {
+            self.thin_pins();
+        }
+    }
+
+    #[inline]
+    fn release_step(&mut self, kept_reservations: usize) {
+        self.reservations.truncate(kept_reservations);
+        if self.reserved_items > 0 {
+            self.settle_held();
+            self.keyspace.items.fetch_sub(std::mem::take(&mut self.reserved_items), Relaxed);
+        }
+    }
+
+    #[cold]
+    fn thin_pins(&mut self) {
+        self.pinned.sort_unstable();
+        self.pinned.dedup();
+        if self.pinned.len() > self.nest.declared_pins.len() + TOUCHED_PINS {
+            self.pinned.clone_from(&self.nest.declared_pins);
+        }
+    }
+
+    /// Part of ending a request.
+    #[inline]
+    pub(super) fn release_nest(&mut self) {
+        if self.nest.has_begun || self.nest.is_prepaid {
+            self.reserved_items += std::mem::take(&mut self.nest.items);
+            (self.nest.has_begun, self.nest.is_prepaid, self.nest.room) = (false, false, None);
+            self.nest.declared_pins.clear();
+            self.nest.declared_pins.shrink_to(TOUCHED_PINS);
+        }
+    }
+}
