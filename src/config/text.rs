@@ -1,0 +1,291 @@
+//! Reads text files as people save them: in UTF-8 or UTF-16, with any line ending, with comments and stray spaces.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, BufRead, Read};
+use std::path::Path;
+
+const CHUNK_BYTES: u64 = 16 << 10;
+const MAX_SETTINGS_BYTES: usize = 1 << 20;
+const COMMENT_MARKS: [&str; 3] = ["#", ";", "//"];
+
+#[derive(Clone, Copy)]
+enum Encoding {
+    /// UTF-8 or a legacy code page; either passes through unchanged.
+    Bytes,
+    Utf16(fn([u8; 2]) -> u16),
+}
+
+impl Encoding {
+    /// The encoding of a file that starts with these bytes, and the length of its byte-order mark.
+    fn detect(start: &[u8]) -> (Self, usize) {
+        match start {
+            [0xef, 0xbb, 0xbf, ..] => (Self::Bytes, 3),
+            [0xff, 0xfe, ..] => (Self::Utf16(u16::from_le_bytes), 2),
+            [0xfe, 0xff, ..] => (Self::Utf16(u16::from_be_bytes), 2),
+            [1..=0x7f, 0, ..] => (Self::Utf16(u16::from_le_bytes), 0),
+            [0, 1..=0x7f, ..] => (Self::Utf16(u16::from_be_bytes), 0),
+            _ => (Self::Bytes, 0),
+        }
+    }
+}
+
+/// Streams a text file without its byte-order mark, with UTF-16 turned into UTF-8 and every line ending into `\n`.
+pub struct Decoder<R> {
+    source: R,
+    encoding: Option<Encoding>,
+    raw: Vec<u8>,
+    text: Vec<u8>,
+    consumed: usize,
+    after_return: bool,
+}
+
+impl<R: Read> Decoder<R> {
+    pub fn new(source: R) -> Self {
+        Self { source, encoding: None, raw: Vec::new(), text: Vec::new(), consumed: 0, after_return: false }
+    }
+
+    /// Replaces `text` with the next chunk, and says whether more may follow.
+    fn decode_chunk(&mut self) -> io::Result<bool> {
+        self.text.clear();
+        self.consumed = 0;
+        let more = self.source.by_ref().take(CHUNK_BYTES).read_to_end(&mut self.raw)? > 0;
+        let encoding = *self.encoding.get_or_insert_with(|| {
+            let (encoding, mark) = Encoding::detect(&self.raw);
+            self.raw.drain(..mark);
+            encoding
+        });
+        match encoding {
+            Encoding::Bytes => self.text.append(&mut self.raw),
+            Encoding::Utf16(unit) => self.decode_utf16(unit)?,
+        }
+        if !more && !self.raw.is_empty() {
+            return Err(not_text("it ends in the middle of a UTF-16 character"));
+        }
+        if self.text.contains(&0) {
+            return Err(not_text("it is not plain text"));
+        }
+        self.unify_line_endings();
+        Ok(more)
+    }
+
+    /// Leaves in `raw` a character that the chunk's end cut in two.
+    fn decode_utf16(&mut self, unit: fn([u8; 2]) -> u16) -> io::Result<()> {
+        let (mut pairs, _) = self.raw.as_chunks::<2>();
+        if let [whole @ .., last] = pairs
+            && (0xd800..0xdc00).contains(&unit(*last))
+        {
+            pairs = whole;
+        }
+        for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
+            let character = character.map_err(|_| not_text("it is not valid UTF-16"))?;
+            self.text.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
+        }
+        self.raw.drain(..pairs.len() * 2);
+        Ok(())
+    }
+
+    fn unify_line_endings(&mut self) {
+        self.text.retain_mut(|byte| {
+            let ends_crlf = self.after_return && *byte == b'\n';
+            self.after_return = *byte == b'\r';
+            if self.after_return {
+                *byte = b'\n';
+            }
+            !ends_crlf
+        });
+    }
+}
+
+fn not_text(cause: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{cause}. Unpack it if it is compressed, or save it as UTF-8"))
+}
+
+impl<R: Read> BufRead for Decoder<R> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.consumed == self.text.len() && self.decode_chunk()? {}
+        Ok(&self.text[self.consumed..])
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.consumed += count;
+    }
+}
+
+impl<R: Read> Read for Decoder<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
+
+/// Spaces of any kind, and the invisible characters that pasting text or joining files leaves behind.
+pub fn is_blank(character: char) -> bool {
+    character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
+}
+
+/// One `name value` or `NAME=value` line.
+#[derive(Debug)]
+pub struct Line {
+    /// The file and the line's number, as messages give them.
+    pub place: String,
+    pub name: String,
+    /// Without its quotes and comment; empty if the line has only a name.
+    pub value: String,
+}
+
+impl Line {
+    pub fn error(&self, message: impl Display) -> String {
+        format!("{}: {message}", self.place)
+    }
+
+    /// Which of the known names this line sets.
+    pub fn name_among<'a>(&self, known: &[&'a str]) -> Result<&'a str, String> {
+        known.iter().copied().find(|name| same_name(name, &self.name)).ok_or_else(|| {
+            let hint = nearest(&self.name, known.iter().copied()).map(|name| format!(". The nearest is {name}"));
+            self.error(format_args!("{:?} is not a known setting{}", self.name, hint.unwrap_or_default()))
+        })
+    }
+}
+
+/// The lines of a settings file that are not blank or comments.
+pub fn read_settings(path: &Path) -> Result<Vec<Line>, String> {
+    let file = File::open(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    parse_settings(file, &path.display().to_string())
+}
+
+pub fn parse_settings(source: impl Read, file: &str) -> Result<Vec<Line>, String> {
+    let mut text = Vec::new();
+    let mut decoder = Decoder::new(source).take(MAX_SETTINGS_BYTES as u64 + 1);
+    decoder.read_to_end(&mut text).map_err(|error| format!("cannot read {file}: {error}"))?;
+    if text.len() > MAX_SETTINGS_BYTES {
+        return Err(format!("{file} is over 1 MB, too long for a settings file"));
+    }
+    let mut lines = Vec::new();
+    for (number, bytes) in (1..).zip(text.split(|&byte| byte == b'\n')) {
+        // Lossy, so that a comment in a legacy code page does no harm.
+        let line = String::from_utf8_lossy(bytes);
+        let line = line.trim_matches(is_blank);
+        if line.is_empty() || is_comment(line) {
+            continue;
+        }
+        let place = format!("{file} line {number}");
+        let (name, value) = split_setting(line).map_err(|cause| format!("{place}: {cause}"))?;
+        lines.push(Line { place, name: name.to_owned(), value: value.to_owned() });
+    }
+    Ok(lines)
+}
+
+fn is_comment(text: &str) -> bool {
+    COMMENT_MARKS.iter().any(|mark| text.starts_with(mark))
+}
+
+fn split_setting(line: &str) -> Result<(&str, &str), &'static str> {
+    let (name, rest) = line.split_at(line.find(|c| c == '=' || is_blank(c)).unwrap_or(line.len()));
+    let rest = rest.trim_start_matches(is_blank).strip_prefix('=').unwrap_or(rest);
+    let value = match rest.trim_start_matches(is_blank).split_at_checked(1) {
+        Some((quote @ ("\"" | "'"), quoted)) => {
+            let (value, after) = quoted.split_once(quote).ok_or("the closing quote is missing")?;
+            let after = after.trim_start_matches(is_blank);
+            if !after.is_empty() && !is_comment(after) {
+                return Err("only a comment may follow the closing quote");
+            }
+            value
+        }
+        _ => before_comment(rest).trim_matches(is_blank),
+    };
+    if name.contains(char::REPLACEMENT_CHARACTER) || value.contains(char::REPLACEMENT_CHARACTER) {
+        return Err("this is not UTF-8 or UTF-16. Save the file as UTF-8");
+    }
+    Ok((name, value))
+}
+
+/// A comment starts after a space, so that a password or a path may hold its mark.
+fn before_comment(text: &str) -> &str {
+    let comment = text.match_indices(is_blank).find(|(at, space)| is_comment(&text[at + space.len()..]));
+    comment.map_or(text, |(at, _)| &text[..at])
+}
+
+fn folded(name: &str) -> String {
+    name.trim_matches(is_blank).to_lowercase().replace('_', "-")
+}
+
+/// Whether two names differ only in letter case, surrounding spaces, or `_` for `-`.
+pub fn same_name(one: &str, other: &str) -> bool {
+    folded(one) == folded(other)
+}
+
+/// The known name that is most like a mistyped one.
+pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let name: String = folded(name).chars().take(100).collect();
+    let scored = known.into_iter().map(|known| (strsim::jaro_winkler(&name, &folded(known)), known));
+    scored.max_by(|one, other| one.0.total_cmp(&other.0)).map(|(_, known)| known)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+        text.encode_utf16().flat_map(bytes).collect()
+    }
+
+    fn pairs(bytes: &[u8]) -> Vec<String> {
+        parse_settings(bytes, "f").unwrap().iter().map(|line| format!("{}={}", line.name, line.value)).collect()
+    }
+
+    fn refusal(bytes: &[u8]) -> String {
+        parse_settings(bytes, "f").unwrap_err()
+    }
+
+    #[test]
+    fn every_encoding_and_line_ending_reads_the_same() {
+        for ending in ["\n", "\r\n", "\r"] {
+            for mark in ["", "\u{feff}"] {
+                let text = format!("{mark}port 1{ending}{ending}DIR=/caf\u{e9}{ending}");
+                for bytes in [text.clone().into_bytes(), utf16(&text, u16::to_le_bytes), utf16(&text, u16::to_be_bytes)]
+                {
+                    assert_eq!(pairs(&bytes), ["port=1", "DIR=/caf\u{e9}"]);
+                    assert_eq!(parse_settings(&bytes[..], "f").unwrap()[1].place, "f line 3");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn characters_and_line_endings_survive_the_end_of_a_chunk() {
+        for padding in 1..=5 {
+            let text = "x".repeat(padding) + &"\u{1f600}a\r\n".repeat(4000);
+            let mut decoded = String::new();
+            Decoder::new(&utf16(&text, u16::to_le_bytes)[..]).read_to_string(&mut decoded).unwrap();
+            assert_eq!(decoded, text.replace('\r', ""));
+        }
+    }
+
+    #[test]
+    fn spaces_quotes_and_comments_are_not_part_of_a_value() {
+        let text = b"# caf\xe9\n; two\n// three\n\t a = 1 # caf\xe9\nb\xc2\xa02 3\nc \"x # y\" ; z\nd=p#q\ne\nf # none";
+        assert_eq!(pairs(text), ["a=1", "b=2 3", "c=x # y", "d=p#q", "e=", "f="]);
+    }
+
+    #[test]
+    fn a_wrong_name_gets_its_line_and_the_nearest_known_one() {
+        let known = ["maxmemory", "max-items", "port"];
+        let lines = parse_settings(&b"MAX_ITEMS=1\n\nmaxmemroy 2"[..], "f").unwrap();
+        assert_eq!(lines[0].name_among(&known), Ok("max-items"));
+        assert_eq!(
+            lines[1].name_among(&known).unwrap_err(),
+            "f line 3: \"maxmemroy\" is not a known setting. The nearest is maxmemory"
+        );
+    }
+
+    #[test]
+    fn what_cannot_be_read_for_certain_is_refused() {
+        assert!(refusal(b"\ndir /caf\xe9").starts_with("f line 2: this is not UTF-8"));
+        assert!(refusal(b"dir \"open").contains("closing quote"));
+        assert!(refusal(b"\x1f\x8b\x08\x00").contains("not plain text"));
+        assert!(refusal(b"\xff\xfea\x00b").contains("middle of a UTF-16 character"));
+        assert!(parse_settings(io::repeat(b'a'), "f").unwrap_err().contains("over 1 MB"));
+    }
+}
