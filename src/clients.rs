@@ -70,6 +70,7 @@ pub struct Client {
     pub connected_at: Time,
     pub labels: Mutex<Labels>,
     pub database: AtomicU8,
+    pub resp_version: AtomicU8,
     /// The last command's row in the command table, or `usize::MAX`.
     pub last_command: AtomicUsize,
     /// Its place among its worker's connections.
@@ -136,6 +137,7 @@ impl Clients {
             connected_at: now,
             labels: Mutex::default(),
             database: AtomicU8::new(0),
+            resp_version: AtomicU8::new(2),
             last_command: AtomicUsize::new(usize::MAX),
             slot: AtomicUsize::new(usize::MAX),
             input_bytes: AtomicUsize::new(0),

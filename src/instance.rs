@@ -1,12 +1,12 @@
 //! One running server: all that its threads share.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
-use crate::clients::{Client, Clients};
+use crate::clients::{Client, Clients, Doorbell};
 use crate::config::Settings;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Db, Keyspace};
@@ -21,6 +21,10 @@ pub struct Instance {
     pub stats: Stats,
     pub clock: Clock,
     pub started_at: Time,
+    /// Differs after every restart.
+    pub run_id: String,
+    /// Wakes the thread that accepts connections.
+    pub doorbell: OnceLock<Doorbell>,
     settings: RwLock<Settings>,
     reconfiguring: Mutex<()>,
     is_stopping: AtomicBool,
@@ -34,6 +38,8 @@ impl Instance {
             clients: Clients::default(),
             stats: Stats::new(settings.threads + 1),
             started_at: clock.now(),
+            run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
+            doorbell: OnceLock::new(),
             clock,
             settings: RwLock::new(settings),
             reconfiguring: Mutex::new(()),
@@ -68,9 +74,10 @@ impl Instance {
         self.settings().maxclients.min(self.keyspace.budget().limits().clients())
     }
 
-    /// Asks every thread to end. They notice within a tick.
+    /// Asks every thread to end.
     pub fn stop(&self) {
         self.is_stopping.store(true, Relaxed);
+        self.doorbell.get().inspect(|doorbell| doorbell.ring());
     }
 
     pub fn is_stopping(&self) -> bool {

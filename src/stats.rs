@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::padded::Padded;
+use crate::time::Time;
 
 #[derive(Clone, Copy)]
 pub enum Counter {
@@ -27,6 +28,7 @@ pub enum Counter {
 #[derive(Clone, Copy)]
 pub enum CommandCounter {
     Calls,
+    Microseconds,
     Rejected,
     Failed,
 }
@@ -61,9 +63,29 @@ impl Counters {
         let count = &self.0[cell.into().0];
         count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
     }
+
+    /// How many calls of a command the next one's duration stands for, if it is to be timed. Reading the clock costs as
+    /// much as a small command, so one that is called often is timed only now and then.
+    #[inline]
+    pub fn timing_weight(&self, row: usize) -> Option<u64> {
+        const ALL_TIMED: u64 = 1024;
+        /// A prime, so that it falls on every place in a pipeline in turn.
+        const PERIOD: u64 = 251;
+        let calls = self.0[CommandCounter::Calls.of(row).0].load(Relaxed);
+        if calls < ALL_TIMED { Some(1) } else { calls.is_multiple_of(PERIOD).then_some(PERIOD) }
+    }
+}
+
+/// The requests in the last whole interval, and where the next interval starts.
+#[derive(Default)]
+struct Rate {
+    per_second: u64,
+    since: Time,
+    requests: u64,
 }
 
 pub struct Stats {
+    rate: Mutex<Rate>,
     threads: Box<[Counters]>,
     /// The totals at the last reset. Zeroing the counts themselves would race with their owners.
     at_reset: Mutex<Box<[u64]>>,
@@ -72,7 +94,11 @@ pub struct Stats {
 impl Stats {
     pub fn new(threads: usize) -> Stats {
         let counters = |_| Counters(Padded([const { AtomicU64::new(0) }; CELLS]));
-        Stats { threads: (0..threads).map(counters).collect(), at_reset: Mutex::new(vec![0; CELLS].into()) }
+        Stats {
+            rate: Mutex::default(),
+            threads: (0..threads).map(counters).collect(),
+            at_reset: Mutex::new(vec![0; CELLS].into()),
+        }
     }
 
     pub fn of_thread(&self, thread: usize) -> &Counters {
@@ -89,6 +115,20 @@ impl Stats {
         let cell = cell.into();
         let at_reset = self.at_reset.lock()[cell.0];
         self.since_start(cell).saturating_sub(at_reset)
+    }
+
+    /// Call it several times a second.
+    pub fn measure_rate(&self, now: Time) {
+        let mut rate = self.rate.lock();
+        let milliseconds = now.millis().abs_diff(rate.since.millis());
+        if milliseconds >= 1000 {
+            let requests = self.since_start(Counter::Requests);
+            *rate = Rate { per_second: (requests - rate.requests) * 1000 / milliseconds, since: now, requests };
+        }
+    }
+
+    pub fn requests_per_second(&self) -> u64 {
+        self.rate.lock().per_second
     }
 
     pub fn reset(&self) {

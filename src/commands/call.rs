@@ -47,7 +47,12 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
     }
     let reply = Reply::new(context.out, session.version);
     let mut call = Call { args, db: context.db, reply, session, client: context.client, instance: context.instance };
+    let timing = counters.timing_weight(row.number).map(|weight| (weight, context.instance.clock.now()));
     let outcome = call.lock(row).and_then(|()| (row.command.handler)(&mut call));
+    if let Some((weight, start)) = timing {
+        let microseconds = context.instance.clock.now().since(start).as_micros() as u64;
+        counters.add(CommandCounter::Microseconds.of(row.number), weight * microseconds);
+    }
     if !matches!(outcome, Err(Error::Retry(_))) {
         counters.add(CommandCounter::Calls.of(row.number), 1);
         counters.add(CommandCounter::Failed.of(row.number), u64::from(outcome.is_err()));

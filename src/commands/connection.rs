@@ -1,9 +1,31 @@
 //! Commands about the connection itself.
 
-use super::call::wrong_arity;
-use super::prelude::*;
+use std::sync::atomic::Ordering::Relaxed;
 
-pub const COMMANDS: &[Command] = &[command("ping", -1, &[FAST], Keys::None, ping)];
+use super::call::{Session, quoted, wrong_arity};
+use super::client::checked_name;
+use super::prelude::*;
+use super::reply::Version;
+use super::report::REDIS_VERSION;
+use super::table::{ANY_TIME, Flags};
+use crate::decimal;
+use crate::keyspace::Database;
+
+/// Allowed before a client has authenticated.
+const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH];
+
+/// The only user. It needs no password, so any will do.
+pub const USER: &str = "default";
+
+pub const COMMANDS: &[Command] = &[
+    command("auth", -2, GREETING, Keys::None, auth),
+    command("echo", 2, &[ANY_TIME, FAST], Keys::None, echo),
+    command("hello", -1, GREETING, Keys::None, hello),
+    command("ping", -1, &[FAST], Keys::None, ping),
+    command("quit", -1, GREETING, Keys::None, quit),
+    command("reset", 1, GREETING, Keys::None, reset),
+    command("select", 2, &[ANY_TIME, FAST], Keys::None, select),
+];
 
 fn ping(call: &mut Call) -> Outcome {
     match call.args {
@@ -11,4 +33,87 @@ fn ping(call: &mut Call) -> Outcome {
         [_, message] => call.reply.bulk(message),
         _ => Err(wrong_arity("ping")),
     }
+}
+
+fn echo(call: &mut Call) -> Outcome {
+    call.reply.bulk(call.args[1])
+}
+
+fn quit(call: &mut Call) -> Outcome {
+    call.session.is_closing = true;
+    call.reply.ok()
+}
+
+fn reset(call: &mut Call) -> Outcome {
+    *call.session = Session::default();
+    call.client.labels.lock().name = Box::default();
+    publish_session(call);
+    call.reply.status("RESET")
+}
+
+fn select(call: &mut Call) -> Outcome {
+    const NOT_32_BITS: Error = Error::fixed("ERR value is out of range, value must between -2147483648 and 2147483647");
+    let number = i32::try_from(integer(call.args[1])?).or(Err(NOT_32_BITS))?;
+    call.session.database = Database::new(number).ok_or(Error::fixed("ERR DB index is out of range"))?;
+    publish_session(call);
+    call.reply.ok()
+}
+
+/// For `CLIENT LIST`, which other threads run.
+fn publish_session(call: &Call) {
+    call.client.database.store(call.session.database.number() as u8, Relaxed);
+    call.client.resp_version.store(call.session.version as u8, Relaxed);
+}
+
+fn auth(call: &mut Call) -> Outcome {
+    match call.args {
+        [_, _password] => Err(Error::fixed(
+            "ERR AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        )),
+        [_, user, _password] => authenticate(user).and_then(|()| call.reply.ok()),
+        _ => Err(SYNTAX),
+    }
+}
+
+fn authenticate(user: &[u8]) -> Result<()> {
+    const WRONG: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+    if user == USER.as_bytes() { Ok(()) } else { Err(WRONG) }
+}
+
+fn hello(call: &mut Call) -> Outcome {
+    let version = match call.args.get(1).map(|arg| decimal::parse_canonical(arg)) {
+        None => call.session.version,
+        Some(Some(2)) => Version::Resp2,
+        Some(Some(3)) => Version::Resp3,
+        Some(Some(_)) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
+        Some(None) => return Err(Error::fixed("ERR Protocol version is not an integer or out of range")),
+    };
+    let (mut options, mut user, mut name) = (call.args.get(2..).unwrap_or_default(), None, None);
+    while let [option, rest @ ..] = options {
+        match rest {
+            [given, _password, rest @ ..] if is(option, "auth") => (user, options) = (Some(given), rest),
+            [given, rest @ ..] if is(option, "setname") => (name, options) = (Some(checked_name(given)?), rest),
+            _ => return Err(format!("ERR Syntax error in HELLO option '{}'", quoted(option, 128)).into()),
+        }
+    }
+    user.map_or(Ok(()), |user| authenticate(user))?;
+    if let Some(name) = name {
+        call.client.labels.lock().name = name;
+    }
+    (call.session.version, call.reply.version) = (version, version);
+    publish_session(call);
+    introduce(call)
+}
+
+fn introduce(call: &mut Call) -> Outcome {
+    let (version, reply) = (call.session.version, &mut call.reply);
+    reply.map(7)?;
+    reply.field("server")?.bulk("redis")?;
+    reply.field("version")?.bulk(REDIS_VERSION)?;
+    reply.field("proto")?.integer(version as u8)?;
+    reply.field("id")?.integer(call.client.id)?;
+    reply.field("mode")?.bulk("standalone")?;
+    reply.field("role")?.bulk("master")?;
+    reply.field("modules")?.array(0)
 }

@@ -1,8 +1,13 @@
 //! What each Redis command means. A family is a file with its rows of the command table and their handlers.
 
 mod call;
+mod client;
+mod configuration;
 mod connection;
+mod introspection;
 mod reply;
+mod report;
+mod server;
 mod strings;
 mod table;
 
@@ -13,6 +18,10 @@ pub use table::{Flags, Row, TABLE};
 /// Each family under the name of its group in `COMMAND DOCS`.
 const FAMILIES: &[(&str, &[table::Command])] = &[
     ("connection", connection::COMMANDS),
+    ("connection", client::COMMANDS),
+    ("server", server::COMMANDS),
+    ("server", configuration::COMMANDS),
+    ("server", introspection::COMMANDS),
     // One family a line.
     ("string", strings::COMMANDS),
 ];

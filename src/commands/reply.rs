@@ -75,13 +75,30 @@ impl<'a> Reply<'a> {
         }
     }
 
-    /// Text for people to read.
-    pub fn verbatim(&mut self, text: &[u8]) -> Outcome {
-        if self.version == Version::Resp2 {
-            return self.bulk(text);
+    /// Text for people to read, in as many pieces as it comes in.
+    pub fn verbatim(&mut self, pieces: impl IntoIterator<Item = String>) -> Outcome {
+        let start = self.mark();
+        self.out.push(self.by_version("", "txt:").as_bytes())?;
+        pieces.into_iter().try_for_each(|piece| self.out.push(piece.as_bytes()))?;
+        let len = self.out.len() - start.0;
+        self.insert(start, |reply| reply.header(reply.by_version(b'$', b'='), len as u64))?;
+        self.out.push(b"\r\n")
+    }
+
+    /// What `HELP` says of a container's other subcommands: how each is written, and what it does.
+    pub fn help(&mut self, container: &str, subcommands: &[(&str, &str)]) -> Outcome {
+        self.array(2 * subcommands.len() + 3)?;
+        self.status(&format!("{container} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"))?;
+        for (usage, purpose) in subcommands.iter().chain(&[("HELP", "This list.")]) {
+            self.status(usage)?;
+            self.status(&format!("    {purpose}"))?;
         }
-        self.header(b'=', text.len() as u64 + 4)?;
-        self.out.push_all([b"txt:", text, b"\r\n"])
+        Ok(())
+    }
+
+    /// Writes a key of a map. Its value comes next.
+    pub fn field(&mut self, name: impl AsRef<[u8]>) -> Result<&mut Self, Error> {
+        self.bulk(name).map(|()| self)
     }
 
     pub fn null(&mut self) -> Outcome {

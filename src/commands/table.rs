@@ -35,6 +35,9 @@ pub const READ: Flags = Flags::READONLY;
 pub const WRITE: Flags = Flags::WRITE;
 pub const GROW: Flags = Flags::WRITE.union(Flags::DENYOOM);
 pub const FAST: Flags = Flags::FAST;
+/// It does not depend on the data being there.
+pub const ANY_TIME: Flags = Flags::LOADING.union(Flags::STALE);
+pub const ADMINISTRATIVE: Flags = Flags::ADMIN.union(Flags::NOSCRIPT).union(ANY_TIME);
 
 /// Which arguments are keys. The command's name is argument 0.
 #[derive(Clone, Copy)]
@@ -116,6 +119,11 @@ pub const fn command(name: &'static str, arity: isize, mut flags: &[Flags], keys
         (all, flags) = (all.union(*first), rest);
     }
     Command { name, arity, flags: all, keys, handler }
+}
+
+/// The row of a command that does nothing without a subcommand.
+pub const fn container(name: &'static str) -> Command {
+    command(name, -2, &[], Keys::None, |_| unreachable!("its arity demands a subcommand, whose row runs instead"))
 }
 
 impl Command {

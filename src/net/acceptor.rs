@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use mio::net::TcpStream;
-use mio::{Events, Interest, Poll, Token};
+use mio::{Events, Interest, Poll, Token, Waker};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook_mio::v1_0::Signals;
 
@@ -16,7 +16,7 @@ use super::listener::Listener;
 use super::reactor::{Inbox, Reactor};
 use super::socket::Socket;
 use super::worker::Worker;
-use crate::clients::Origin;
+use crate::clients::{Doorbell, Origin};
 use crate::instance::Instance;
 use crate::protocol;
 use crate::stats::{Counter, Counters};
@@ -32,6 +32,7 @@ const STACK: usize = 1 << 20;
 const OTHER_FILES: usize = 32;
 
 const SIGNALS: Token = Token(usize::MAX);
+const DOORBELL: Token = Token(usize::MAX - 1);
 
 /// Serves until a signal or a client stops the server. Calls `on_ready` with the most clients it will admit.
 pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnce(usize)) -> io::Result<()> {
@@ -73,6 +74,9 @@ impl Acceptor<'_> {
         let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(16));
         let mut signals = Signals::new([SIGINT, SIGTERM])?;
         poll.registry().register(&mut signals, SIGNALS, Interest::READABLE)?;
+        let waker = Waker::new(poll.registry(), DOORBELL)?;
+        // If ringing fails, the next tick does as well.
+        self.instance.doorbell.get_or_init(|| Doorbell::new(move || drop(waker.wake())));
         for (number, listener) in listeners.iter_mut().enumerate() {
             poll.registry().register(&mut listener.socket, Token(number), Interest::READABLE)?;
         }
@@ -92,6 +96,7 @@ impl Acceptor<'_> {
             if Instant::now() >= next_tick {
                 (next_tick, ticks) = (Instant::now() + TICK, ticks + 1);
                 self.instance.keyspace.budget().review();
+                self.instance.stats.measure_rate(self.instance.clock.now());
                 self.inboxes[ticks % self.inboxes.len()].ask_to_tidy();
             }
         }

@@ -1,0 +1,94 @@
+//! `CONFIG`: the settings table, read and changed while the server runs.
+
+use super::call::quoted;
+use super::prelude::*;
+use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
+use crate::config::{SETTINGS, Setting, Settings, Size};
+use crate::glob;
+use crate::keyspace::Database;
+
+/// The longest value that `CONFIG SET` takes.
+const MAX_VALUE: usize = 1024;
+
+pub const COMMANDS: &[Command] = &[
+    container("config"),
+    command("config|get", -3, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, get),
+    command("config|help", 2, &[ANY_TIME], Keys::None, help),
+    command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
+    command("config|set", -4, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, set),
+];
+
+/// Settings of Redis that tools ask for and that are no choice in Larder, with the values that describe it.
+fn facts() -> [(&'static str, String); 3] {
+    [("appendonly", "no".into()), ("databases", Database::COUNT.to_string()), ("save", String::new())]
+}
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "CONFIG",
+        &[
+            ("GET <pattern> ...", "The settings whose names match, and their values."),
+            ("RESETSTAT", "Start the counts in INFO from zero."),
+            ("SET <name> <value> ...", "Change all of these settings, or none."),
+        ],
+    )
+}
+
+fn get(call: &mut Call) -> Outcome {
+    let settings = call.instance.settings().clone();
+    let all = SETTINGS.iter().map(|setting| (setting.name, setting.get(&settings))).chain(facts());
+    // As in Redis, a name that was spelled out comes back in the client's own letter case.
+    let spelling = |name: &'static str| {
+        let pattern = call.args[2..].iter().find(|pattern| glob::matches(pattern, name.as_bytes(), true))?;
+        Some(if is(pattern, name) { *pattern } else { name.as_bytes() })
+    };
+    let found: Vec<_> = all.filter_map(|(name, value)| Some((spelling(name)?, value))).collect();
+    call.reply.map(found.len())?;
+    found.iter().try_for_each(|(name, value)| call.reply.field(name)?.bulk(value))
+}
+
+fn set(call: &mut Call) -> Outcome {
+    let (pairs, []) = call.args[2..].as_chunks() else { return Err(SYNTAX) };
+    let outcome = call.instance.reconfigure(call.db, |settings| {
+        pairs.iter().enumerate().try_for_each(|(at, &[name, value])| {
+            if pairs[..at].iter().any(|[earlier, _]| earlier.eq_ignore_ascii_case(name)) {
+                return Err(refusal(name, "duplicate parameter"));
+            }
+            change(settings, name, value)
+        })
+    });
+    if outcome == Err(Error::OutOfMemory) {
+        let used = Size(call.db.budget().used() + call.db.budget().program());
+        let why = format!("{used} is in use, and maxmemory-policy cannot evict enough of it. Delete keys first");
+        return Err(refusal(b"maxmemory", &why));
+    }
+    outcome.and_then(|()| call.reply.ok())
+}
+
+fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
+    let setting = str::from_utf8(name).ok().and_then(Setting::named);
+    let fact = facts().into_iter().find(|(fact, _)| is(name, fact));
+    match (setting, fact) {
+        (Some(setting), _) if setting.is_live => {
+            let text = str::from_utf8(value).ok().filter(|text| text.len() <= MAX_VALUE);
+            let text =
+                text.ok_or_else(|| refusal(name, &format!("argument must be text of up to {MAX_VALUE} bytes")))?;
+            setting.set(settings, text).map_err(|why| refusal(name, &why))
+        }
+        // Scripts that prepare a server often turn off what is off already.
+        (_, Some((_, current))) if is(value, &current) => Ok(()),
+        (None, None) => {
+            Err(format!("ERR Unknown option or number of arguments for CONFIG SET - '{}'", quoted(name, 128)).into())
+        }
+        _ => Err(refusal(name, "can't set immutable config")),
+    }
+}
+
+fn refusal(name: &[u8], why: &str) -> Error {
+    format!("ERR CONFIG SET failed (possibly related to argument '{}') - {why}", quoted(name, 128)).into()
+}
+
+fn resetstat(call: &mut Call) -> Outcome {
+    call.instance.stats.reset();
+    call.reply.ok()
+}

@@ -1,0 +1,199 @@
+//! What the server can tell of itself, as data. `INFO` prints it, under the names that Redis uses.
+//!
+//! A field of Redis's that Larder does not measure is left out rather than made up.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+use Reading::{Flag, Level, Ratio, Record, Seconds, Text, Total};
+
+use super::table::{Row, TABLE};
+use crate::instance::Instance;
+use crate::keyspace::{Database, Db};
+use crate::stats::{CommandCounter, Counter};
+use crate::sys::{host, process};
+
+/// The release of Redis whose behaviour Larder has.
+pub const REDIS_VERSION: &str = "7.0.15";
+
+pub enum Reading {
+    /// A count that only rises, until the statistics are reset.
+    Total(u64),
+    /// An amount that rises and falls.
+    Level(u64),
+    Flag(bool),
+    Ratio(f64),
+    Seconds(Duration),
+    Text(String),
+    /// Several readings of one thing, such as a database or a command.
+    Record(Vec<Field>),
+}
+
+pub type Field = (Cow<'static, str>, Reading);
+
+pub struct Section {
+    pub name: &'static str,
+    /// Whether a plain `INFO` shows it.
+    pub is_default: bool,
+    pub read: fn(&Instance, &mut Db) -> Vec<Field>,
+}
+
+pub const SECTIONS: &[Section] = &[
+    Section { name: "Server", is_default: true, read: server },
+    Section { name: "Clients", is_default: true, read: clients },
+    Section { name: "Memory", is_default: true, read: memory },
+    Section { name: "Persistence", is_default: true, read: persistence },
+    Section { name: "Stats", is_default: true, read: stats },
+    Section { name: "Replication", is_default: true, read: replication },
+    Section { name: "CPU", is_default: true, read: cpu },
+    Section { name: "Commandstats", is_default: false, read: commandstats },
+    Section { name: "Cluster", is_default: true, read: cluster },
+    Section { name: "Keyspace", is_default: true, read: keyspace },
+];
+
+/// As `INFO` writes it.
+impl fmt::Display for Reading {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Total(number) | Level(number) => write!(f, "{number}"),
+            Flag(is_set) => write!(f, "{}", u8::from(*is_set)),
+            Ratio(ratio) => write!(f, "{ratio:.2}"),
+            Seconds(duration) => write!(f, "{:.6}", duration.as_secs_f64()),
+            Text(text) => f.write_str(text),
+            Record(fields) => {
+                let fields: Vec<_> = fields.iter().map(|(name, reading)| format!("{name}={reading}")).collect();
+                f.write_str(&fields.join(","))
+            }
+        }
+    }
+}
+
+fn fields(readings: impl IntoIterator<Item = (&'static str, Reading)>) -> Vec<Field> {
+    readings.into_iter().map(|(name, reading)| (name.into(), reading)).collect()
+}
+
+fn level(amount: usize) -> Reading {
+    Level(amount as u64)
+}
+
+fn server(instance: &Instance, db: &mut Db) -> Vec<Field> {
+    let (settings, uptime) = (instance.settings(), db.now().since(instance.started_at).as_secs());
+    fields([
+        ("redis_version", Text(REDIS_VERSION.into())),
+        ("server_name", Text("larder".into())),
+        ("larder_version", Text(env!("CARGO_PKG_VERSION").into())),
+        ("redis_mode", Text("standalone".into())),
+        ("os", Text(host::operating_system())),
+        ("arch_bits", Level(usize::BITS.into())),
+        ("process_id", Level(std::process::id().into())),
+        ("run_id", Text(instance.run_id.clone())),
+        ("tcp_port", Level(settings.port.into())),
+        ("server_time_usec", Level(db.now().0)),
+        ("uptime_in_seconds", Level(uptime)),
+        ("uptime_in_days", Level(uptime / (24 * 60 * 60))),
+        ("threads", level(settings.threads)),
+    ])
+}
+
+fn clients(instance: &Instance, _: &mut Db) -> Vec<Field> {
+    fields([("connected_clients", level(instance.clients.count())), ("maxclients", level(instance.max_clients()))])
+}
+
+/// `used_memory` is all that counts against the limit, the program included.
+fn memory(instance: &Instance, db: &mut Db) -> Vec<Field> {
+    let budget = db.budget();
+    let (used, resident) = (budget.used() + budget.program(), process::resident_bytes());
+    let sizes = [
+        ("used_memory", Some(used)),
+        ("used_memory_rss", resident),
+        ("used_memory_peak", process::peak_resident_bytes().map(|peak| peak.max(used))),
+        ("maxmemory", Some(budget.limits().memory)),
+    ];
+    let known = sizes.into_iter().filter_map(|(name, bytes)| Some((name, bytes?)));
+    let in_both_forms =
+        |(name, bytes)| [(Cow::from(name), level(bytes)), (format!("{name}_human").into(), Text(for_people(bytes)))];
+    let parts = [
+        ("maxmemory_policy", Text(instance.settings().maxmemory_policy.name().into())),
+        ("used_memory_dataset", level(budget.data())),
+        ("used_memory_overhead", level(used.saturating_sub(budget.data()))),
+        ("mem_clients_normal", level(budget.lent())),
+    ];
+    let fragmentation = resident.map(|resident| ("mem_fragmentation_ratio", Ratio(resident as f64 / used as f64)));
+    known.flat_map(in_both_forms).chain(fields(parts.into_iter().chain(fragmentation))).collect()
+}
+
+/// In Redis's form: `1.50G`.
+fn for_people(bytes: usize) -> String {
+    let power = (bytes.max(1).ilog(1024) as usize).clamp(1, 4);
+    format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power - 1])
+}
+
+fn persistence(instance: &Instance, _: &mut Db) -> Vec<Field> {
+    fields([
+        ("loading", Flag(false)),
+        ("rdb_changes_since_last_save", Total(instance.stats.since_start(Counter::Changes))),
+        ("rdb_bgsave_in_progress", Flag(false)),
+        ("aof_enabled", Flag(false)),
+        ("aof_rewrite_in_progress", Flag(false)),
+    ])
+}
+
+fn stats(instance: &Instance, _: &mut Db) -> Vec<Field> {
+    let counters = [
+        ("total_connections_received", Counter::ConnectionsReceived),
+        ("total_commands_processed", Counter::Requests),
+        ("total_net_input_bytes", Counter::BytesReceived),
+        ("total_net_output_bytes", Counter::BytesSent),
+        ("rejected_connections", Counter::ConnectionsRejected),
+        ("expired_keys", Counter::Expirations),
+        ("evicted_keys", Counter::Evictions),
+        ("evicted_clients", Counter::ConnectionsShed),
+        ("keyspace_hits", Counter::Hits),
+        ("keyspace_misses", Counter::Misses),
+        ("total_error_replies", Counter::ErrorReplies),
+    ];
+    let totals = counters.map(|(name, counter)| (name, Total(instance.stats.total(counter))));
+    fields(totals.into_iter().chain([("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second()))]))
+}
+
+fn replication(_: &Instance, _: &mut Db) -> Vec<Field> {
+    fields([("role", Text("master".into())), ("connected_slaves", Level(0))])
+}
+
+fn cpu(_: &Instance, _: &mut Db) -> Vec<Field> {
+    let times = host::processor_time();
+    fields([("used_cpu_sys", Seconds(times.system)), ("used_cpu_user", Seconds(times.user))])
+}
+
+fn commandstats(instance: &Instance, _: &mut Db) -> Vec<Field> {
+    use CommandCounter::{Calls, Failed, Microseconds, Rejected};
+    let record = |row: &Row| {
+        let [calls, microseconds, rejected, failed] =
+            [Calls, Microseconds, Rejected, Failed].map(|counter| instance.stats.total(counter.of(row.number)));
+        let readings = [
+            ("calls", Total(calls)),
+            ("usec", Total(microseconds)),
+            ("usec_per_call", Ratio(microseconds as f64 / calls.max(1) as f64)),
+            ("rejected_calls", Total(rejected)),
+            ("failed_calls", Total(failed)),
+        ];
+        (calls + rejected > 0).then(|| (format!("cmdstat_{}", row.command.name).into(), Record(fields(readings))))
+    };
+    TABLE.rows().iter().filter_map(record).collect()
+}
+
+fn cluster(_: &Instance, _: &mut Db) -> Vec<Field> {
+    fields([("cluster_enabled", Flag(false))])
+}
+
+fn keyspace(_: &Instance, db: &mut Db) -> Vec<Field> {
+    let in_use = Database::all().zip(db.populations()).filter(|(_, population)| population.keys > 0);
+    let records = in_use.map(|(database, population)| {
+        // Parsers insist on `avg_ttl`. Zero is what Redis gives when it has no estimate.
+        let readings =
+            [("keys", level(population.keys)), ("expires", level(population.volatile)), ("avg_ttl", Level(0))];
+        (format!("db{}", database.number()).into(), Record(fields(readings)))
+    });
+    records.collect()
+}

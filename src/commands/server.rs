@@ -1,0 +1,95 @@
+//! Commands about the server as a whole.
+
+use super::prelude::*;
+use super::report::SECTIONS;
+use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
+use crate::keyspace::Database;
+
+const FLUSHING: &[Flags] = &[WRITE, Flags::WHOLE_KEYSPACE, Flags::LENGTHY];
+
+pub const COMMANDS: &[Command] = &[
+    command("dbsize", 1, &[READ, FAST, Flags::WHOLE_KEYSPACE], Keys::None, dbsize),
+    command("flushall", -1, FLUSHING, Keys::None, flushall),
+    command("flushdb", -1, FLUSHING, Keys::None, flushdb),
+    command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, Flags::LENGTHY], Keys::None, info),
+    container("memory"),
+    command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
+    command("memory|usage", -3, &[READ], Keys::Range { first: 2, last: 2, step: 1 }, memory_usage),
+    command("shutdown", -1, &[ADMINISTRATIVE], Keys::None, shutdown),
+    command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
+];
+
+fn dbsize(call: &mut Call) -> Outcome {
+    call.reply.integer(call.db.populations()[call.session.database.number()].keys)
+}
+
+fn flushall(call: &mut Call) -> Outcome {
+    flush(call, None)
+}
+
+fn flushdb(call: &mut Call) -> Outcome {
+    flush(call, Some(call.session.database))
+}
+
+fn flush(call: &mut Call, only: Option<Database>) -> Outcome {
+    match call.args {
+        [_] => {}
+        [_, mode] if is(mode, "sync") || is(mode, "async") => {}
+        _ => return Err(SYNTAX),
+    }
+    call.db.flush(only)?;
+    call.reply.ok()
+}
+
+fn info(call: &mut Call) -> Outcome {
+    let asks_for = |name| call.args[1..].iter().any(|arg| is(arg, name));
+    let (all, defaults) = (asks_for("all") || asks_for("everything"), call.args.len() == 1 || asks_for("default"));
+    let mut texts = Vec::new();
+    for section in SECTIONS.iter().filter(|section| all || defaults && section.is_default || asks_for(section.name)) {
+        let fields = (section.read)(call.instance, call.db);
+        let lines: String = fields.iter().map(|(name, reading)| format!("{name}:{reading}\r\n")).collect();
+        texts.push(format!("# {}\r\n{lines}", section.name));
+    }
+    call.reply.verbatim([texts.join("\r\n")])
+}
+
+fn memory_help(call: &mut Call) -> Outcome {
+    call.reply.help("MEMORY", &[("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take.")])
+}
+
+/// The size is always known, so the number of samples makes no difference.
+fn memory_usage(call: &mut Call) -> Outcome {
+    for option in call.args[3..].chunks(2) {
+        if !matches!(option, [name, count] if is(name, "samples") && integer(count)? >= 0) {
+            return Err(SYNTAX);
+        }
+    }
+    match call.db.peek(call.args[2])? {
+        Some(entry) => call.reply.integer(entry.footprint()),
+        None => call.reply.null(),
+    }
+}
+
+/// Success has no reply: the connection closes.
+fn shutdown(call: &mut Call) -> Outcome {
+    let options = &call.args[1..];
+    let has = |name| options.iter().any(|option| is(option, name));
+    let is_known = |option: &&[u8]| ["nosave", "save", "now", "force"].iter().any(|name| is(option, name));
+    if has("abort") && options.len() == 1 {
+        return Err(Error::fixed("ERR No shutdown in progress."));
+    }
+    if !options.iter().all(is_known) || has("save") && has("nosave") {
+        return Err(SYNTAX);
+    }
+    tracing::info!("the client at {} asked for a shutdown", call.client.origin.peer);
+    call.session.is_closing = true;
+    call.instance.stop();
+    Ok(())
+}
+
+fn time(call: &mut Call) -> Outcome {
+    let now = call.db.now();
+    call.reply.array(2)?;
+    call.reply.bulk(now.seconds().to_string())?;
+    call.reply.bulk((now.0 % 1_000_000).to_string())
+}

@@ -1,0 +1,174 @@
+//! The commands about the server: its databases, settings, statistics and command table.
+
+use std::time::Duration;
+
+use super::Harness;
+use super::harness::Peer;
+use crate::commands::TABLE;
+
+fn info(client: &Peer, field: &str) -> String {
+    let text = client.says("INFO everything").reply();
+    text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap_or("absent").into()
+}
+
+fn refusal(name: &str, why: &str) -> String {
+    format!("-ERR CONFIG SET failed (possibly related to argument '{name}') - {why}\r\n")
+}
+
+#[test]
+fn flushdb_empties_one_database_and_flushall_every_one() {
+    let larder = Harness::new();
+    let (zero, one) = (larder.resp(), larder.resp());
+    zero.says("SET a 1").says("SET b 2").says("DBSIZE").hears("+OK\r\n+OK\r\n:2\r\n");
+    one.says("SELECT 1").says("SET a 1").says("DBSIZE").hears("+OK\r\n+OK\r\n:1\r\n");
+    one.says("FLUSHALL later").says("FLUSHDB SYNC ASYNC").hears("-ERR syntax error\r\n".repeat(2));
+    one.says("FLUSHDB ASYNC").says("DBSIZE").hears("+OK\r\n:0\r\n");
+    assert_eq!([info(&one, "db0"), info(&one, "db1")], ["keys=2,expires=0,avg_ttl=0", "absent"]);
+    one.says("FLUSHALL").hears("+OK\r\n");
+    zero.says("DBSIZE").says("GET a").hears(":0\r\n$-1\r\n");
+}
+
+#[test]
+fn time_and_uptime_follow_the_clock() {
+    let larder = Harness::new();
+    larder.advance(Duration::from_micros(90_000_042));
+    larder.resp().says("TIME").hears("*2\r\n$10\r\n1800000090\r\n$2\r\n42\r\n");
+    assert_eq!(info(&larder.resp(), "uptime_in_seconds"), "90");
+}
+
+#[test]
+fn memory_usage_covers_the_key_and_the_value() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("MEMORY USAGE key").hears("$-1\r\n");
+    client.says(format!("SET key {}", "v".repeat(1000))).hears("+OK\r\n");
+    let bytes: usize = client.says("MEMORY USAGE key SAMPLES 0").reply()[1..].trim().parse().unwrap();
+    assert!((1003..1050).contains(&bytes), "{bytes}");
+    client
+        .says("MEMORY USAGE key SAMPLES -1")
+        .says("MEMORY USAGE key SAMPLES")
+        .hears("-ERR syntax error\r\n".repeat(2));
+}
+
+#[test]
+fn shutdown_closes_without_a_reply_unless_its_options_are_wrong() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("SHUTDOWN SAVE NOSAVE").says("SHUTDOWN ABORT NOW").hears("-ERR syntax error\r\n".repeat(2));
+    client.says("SHUTDOWN ABORT").hears("-ERR No shutdown in progress.\r\n");
+    assert!(client.says("SHUTDOWN NOSAVE NOW").hears("").is_closed());
+}
+
+#[test]
+fn info_counts_until_the_statistics_are_reset() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("SET k v").says("GET k").says("GET k").says("GET other").says("GET").says("SELECT 99").reply();
+    assert_eq!(
+        ["keyspace_hits", "keyspace_misses", "total_error_replies"].map(|name| info(&client, name)),
+        ["2", "1", "2"]
+    );
+    assert_eq!(info(&client, "cmdstat_get"), "calls=3,usec=0,usec_per_call=0.00,rejected_calls=1,failed_calls=0");
+    assert!(info(&client, "cmdstat_select").ends_with("rejected_calls=0,failed_calls=1"));
+    client.says("CONFIG RESETSTAT").hears("+OK\r\n");
+    assert_eq!([info(&client, "keyspace_hits"), info(&client, "cmdstat_get")], ["0", "absent"]);
+}
+
+#[test]
+fn info_gives_the_sections_that_are_asked_for() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("INFO keyspace CLUSTER").hears("$44\r\n# Cluster\r\ncluster_enabled:0\r\n\r\n# Keyspace\r\n\r\n");
+    client.says("INFO nothing").hears("$0\r\n\r\n");
+    let plain = client.says("INFO").reply();
+    assert!(plain.contains("# Server\r\nredis_version:7.0.") && !plain.contains("# Commandstats"));
+    assert_eq!(info(&client, "larder_version"), env!("CARGO_PKG_VERSION"));
+    assert_eq!(info(&client, "maxmemory_human"), "16.00M");
+}
+
+#[test]
+fn config_get_gives_each_match_once() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("CONFIG GET MAXMEMORY maxmemory").hears("*2\r\n$9\r\nMAXMEMORY\r\n$8\r\n16777216\r\n");
+    client.says("CONFIG GET MAXCL* nothing").hears("*2\r\n$10\r\nmaxclients\r\n$5\r\n10000\r\n");
+    client.says("CONFIG GET save databases").hears("*4\r\n$9\r\ndatabases\r\n$2\r\n16\r\n$4\r\nsave\r\n$0\r\n\r\n");
+}
+
+#[test]
+fn config_set_changes_all_or_nothing() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("CONFIG SET maxclients 7 maxmemory 32mb save '' appendonly no").hears("+OK\r\n");
+    for (rest, error) in [
+        ("maxmemory lots", refusal("maxmemory", "maxmemory \"lots\" is not a size. Write it like 2gb")),
+        ("maxmemory \"\\xff\"", refusal("maxmemory", "argument must be text of up to 1024 bytes")),
+        ("port 1", refusal("port", "can't set immutable config")),
+        ("databases 1", refusal("databases", "can't set immutable config")),
+        ("MAXCLIENTS 9", refusal("MAXCLIENTS", "duplicate parameter")),
+        ("colour red", "-ERR Unknown option or number of arguments for CONFIG SET - 'colour'\r\n".into()),
+        ("maxmemory", "-ERR syntax error\r\n".into()),
+    ] {
+        client.says(format!("CONFIG SET maxclients 8 {rest}")).hears(error);
+    }
+    assert_eq!([info(&client, "maxclients"), info(&client, "maxmemory")], ["7", "33554432"]);
+}
+
+#[test]
+fn a_lower_maxmemory_evicts_or_is_refused_by_the_policy() {
+    let larder = Harness::with("maxmemory 64mb maxmemory-policy noeviction");
+    let (client, value) = (larder.resp(), "v".repeat(1 << 20));
+    for n in 10..30 {
+        client.sends(format!("*3\r\n$3\r\nSET\r\n$2\r\n{n}\r\n${}\r\n{value}\r\n", value.len())).hears("+OK\r\n");
+    }
+    let reply = client.says("CONFIG SET maxmemory 16mb").reply();
+    assert!(reply.contains("is in use, and maxmemory-policy cannot evict enough of it"), "{reply}");
+    assert_eq!([info(&client, "maxmemory_human"), info(&client, "evicted_keys")], ["64.00M", "0"]);
+    client.says("CONFIG SET maxmemory 16mb maxmemory-policy auto").hears("+OK\r\n");
+    assert!(info(&client, "used_memory").parse::<usize>().unwrap() <= 16 << 20);
+}
+
+#[test]
+fn command_info_describes_a_row() {
+    let larder = Harness::new();
+    let words = |reply: String| reply.lines().filter(|line| !line.starts_with('$')).collect::<Vec<_>>().join(" ");
+    assert_eq!(
+        words(larder.resp().says("COMMAND INFO GET client|ID").reply()),
+        "*2 *10 get :2 *2 +readonly +fast :1 :1 :1 *3 +@read +@string +@fast *0 *1 *6 flags *2 +RO +access \
+         begin_search *4 type index spec *2 index :1 find_keys *4 type range spec *6 lastkey :0 keystep :1 limit :0 *0 \
+         *10 client|id :2 *3 +noscript +loading +stale :0 :0 :0 *2 +@slow +@connection *0 *0 *0"
+    );
+    larder.resp().says("COMMAND INFO nothing").says("COMMAND DOCS nothing").hears("*1\r\n$-1\r\n*0\r\n");
+}
+
+#[test]
+fn command_count_list_and_docs_cover_the_table() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    let count: usize = client.says("COMMAND COUNT").reply()[1..].trim().parse().unwrap();
+    assert!(client.says("COMMAND").reply().starts_with(&format!("*{count}\r\n")));
+    assert!(client.says("COMMAND LIST").reply().starts_with(&format!("*{}\r\n", TABLE.rows().len())));
+    assert_eq!(client.says("COMMAND DOCS").reply().matches("\r\nsummary\r\n").count(), TABLE.rows().len());
+    client.says("COMMAND LIST FILTERBY PATTERN CL*|ID").hears("*1\r\n$9\r\nclient|id\r\n");
+    let admin = client.says("COMMAND LIST FILTERBY ACLCAT admin").reply();
+    assert!(admin.contains("shutdown") && !admin.contains("dbsize"));
+}
+
+#[test]
+fn command_getkeys_finds_the_keys_or_says_why_not() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("COMMAND GETKEYS MEMORY USAGE k SAMPLES 1").hears("*1\r\n$1\r\nk\r\n");
+    client.says("COMMAND GETKEYS nothing k").hears("-ERR Invalid command specified\r\n");
+    client.says("COMMAND GETKEYS PING k").hears("-ERR The command has no key arguments\r\n");
+    client.says("COMMAND GETKEYS GET a b").hears("-ERR Invalid number of arguments specified for command\r\n");
+}
+
+#[test]
+fn help_names_every_subcommand() {
+    let larder = Harness::new();
+    for (container, subcommand) in TABLE.rows().iter().filter_map(|row| row.command.name.split_once('|')) {
+        let help = larder.resp().says(format!("{container} HELP")).reply();
+        assert!(help.contains(&format!("\r\n+{}", subcommand.to_uppercase())), "{container} {subcommand}");
+    }
+}
