@@ -74,7 +74,12 @@ impl Call<'_, '_> {
 
     #[inline(always)]
     fn run(&mut self, row: &Row) -> Outcome {
+        let timing = self.db.counters().timing_weight(row.number).map(|weight| (weight, self.instance.clock.now()));
         let outcome = self.lock(row).and_then(|()| (row.command.handler)(self));
+        if let Some((weight, start)) = timing {
+            let microseconds = self.instance.clock.now().since(start).as_micros() as u64;
+            self.db.counters().add(CommandCounter::Microseconds.of(row.number), weight * microseconds);
+        }
         if !matches!(outcome, Err(Error::Retry(_))) {
             self.db.counters().add(CommandCounter::Calls.of(row.number), 1);
             self.db.counters().add(CommandCounter::Failed.of(row.number), u64::from(outcome.is_err()));
