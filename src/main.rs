@@ -9,6 +9,7 @@ mod error;
 mod glob;
 mod instance;
 mod keyspace;
+mod long_double;
 mod memory;
 mod net;
 mod padded;

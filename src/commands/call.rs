@@ -60,7 +60,20 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
     outcome
 }
 
-impl Call<'_, '_> {
+impl<'a> Call<'a, '_> {
+    /// The command's name as errors give it.
+    pub fn name(&self) -> &'static str {
+        TABLE.resolve(self.args).map_or("", |row| row.command.name)
+    }
+
+    /// The arguments from `first` on, which must come in pairs.
+    pub fn pairs_from(&self, first: usize) -> Result<&'a [[&'a [u8]; 2]]> {
+        match self.args[first..].as_chunks() {
+            (pairs, []) => Ok(pairs),
+            _ => Err(wrong_arity(self.name())),
+        }
+    }
+
     #[inline]
     fn lock(&mut self, row: &Row) -> Outcome {
         let (args, flags) = (self.args, row.command.flags);
@@ -86,6 +99,11 @@ pub const NOT_AN_INTEGER: Error = Error::fixed("ERR value is not an integer or o
 #[inline]
 pub fn integer(arg: &[u8]) -> Result<i64> {
     decimal::parse_canonical(arg).ok_or(NOT_AN_INTEGER)
+}
+
+pub fn integer_within(arg: &[u8], min: i64, max: i64) -> Result<i64> {
+    let number = Some(integer(arg)?).filter(|number| (min..=max).contains(number));
+    number.ok_or_else(|| format!("ERR value is out of range, value must between {min} and {max}").into())
 }
 
 /// Whether `arg` is the option `name`, in any letter case.

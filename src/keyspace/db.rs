@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::{Database, Keyspace, Shard, ShardId};
-use crate::config::Settings;
+use crate::config::{Policy, Settings};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Budget, Key, KeyHash, Limits, Reservation, Store, Victim};
 use crate::stats::{Counter, Counters};
@@ -104,6 +104,10 @@ impl<'k> Db<'k> {
 
     pub fn limits(&self) -> Limits {
         self.keyspace.budget.limits()
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.keyspace.policy()
     }
 
     pub fn budget(&self) -> &'k Arc<Budget> {

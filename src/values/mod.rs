@@ -17,6 +17,7 @@ use std::any::Any;
 
 pub use hash::Hash;
 pub use journal::Journal;
+pub use keyed::Keyed;
 
 /// The type of a stored value. The numbers are part of the disk format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,84 @@
+//! `OBJECT`: how a key is stored and how it has been used. Asking does not count as using it.
+
+use super::prelude::*;
+use crate::config::Policy;
+use crate::decimal;
+use crate::keyspace::Entry;
+use crate::values::Kind;
+
+const KEY: Keys = Keys::Range { first: 2, last: 2, step: 1 };
+
+pub const COMMANDS: &[Command] = &[
+    command("object", -2, &[], Keys::None, help),
+    command("object|encoding", 3, &[READ], KEY, encoding),
+    command("object|freq", 3, &[READ], KEY, freq),
+    command("object|help", 2, &[Flags::LOADING, Flags::STALE], Keys::None, help),
+    command("object|idletime", 3, &[READ], KEY, idletime),
+    command("object|refcount", 3, &[READ], KEY, refcount),
+];
+
+fn help(call: &mut Call) -> Outcome {
+    let lines = [
+        "OBJECT <subcommand> [<key>]. Subcommands are:",
+        "ENCODING <key>",
+        "    The name that Redis has for the form in which the value is stored.",
+        "FREQ <key>",
+        "    How often the key was used of late, up to 255. It needs an LFU policy.",
+        "IDLETIME <key>",
+        "    The seconds since the key was last used. It needs a policy other than LFU.",
+        "REFCOUNT <key>",
+        "    Always 1, since keys share no values.",
+        "HELP",
+        "    This text.",
+    ];
+    call.reply.array(lines.len())?;
+    lines.iter().try_for_each(|line| call.reply.status(line))
+}
+
+fn encoding(call: &mut Call) -> Outcome {
+    call.reply.bulk_or_null(call.db.peek(call.args[2])?.map(encoding_of).transpose()?)
+}
+
+/// The name of the nearest of Redis's encodings.
+fn encoding_of(entry: Entry) -> Result<&'static str> {
+    const MAX_EMBEDDED: usize = 44;
+    Ok(match entry.kind() {
+        Kind::String => match entry.string()? {
+            text if text.len() > MAX_EMBEDDED => "raw",
+            text if decimal::parse_canonical(text).is_some() => "int",
+            _ => "embstr",
+        },
+        _ if entry.is_large() => "hashtable",
+        _ => "listpack",
+    })
+}
+
+fn refcount(call: &mut Call) -> Outcome {
+    if call.db.summary(call.args[2])?.is_some() { call.reply.integer(1) } else { call.reply.null() }
+}
+
+fn freq(call: &mut Call) -> Outcome {
+    let Some(usage) = call.db.peek(call.args[2])?.map(|entry| entry.usage()) else { return call.reply.null() };
+    if !counts_uses(call) {
+        return Err(untracked("An LFU maxmemory policy is not selected, access frequency"));
+    }
+    call.reply.integer(usage.frequency(call.db.now()).min(u8::MAX.into()))
+}
+
+fn idletime(call: &mut Call) -> Outcome {
+    let Some(usage) = call.db.peek(call.args[2])?.map(|entry| entry.usage()) else { return call.reply.null() };
+    if counts_uses(call) {
+        return Err(untracked("An LFU maxmemory policy is selected, idle time"));
+    }
+    call.reply.integer(usage.idle_seconds(call.db.now()))
+}
+
+fn counts_uses(call: &Call) -> bool {
+    matches!(call.db.policy(), Policy::AllKeysLfu | Policy::VolatileLfu)
+}
+
+fn untracked(what: &str) -> Error {
+    let note =
+        "Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.";
+    format!("ERR {what} not tracked. {note}").into()
+}
