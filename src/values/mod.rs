@@ -24,6 +24,7 @@ use std::any::Any;
 pub use element::Element;
 pub use hash::Hash;
 pub use journal::Journal;
+pub use keyed::Keyed;
 pub use list::{End, List};
 pub use set::Set;
 pub use sorted_set::{Direction, SortedSet};
