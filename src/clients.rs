@@ -17,12 +17,14 @@ const TRIFLE: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Dialect {
     Resp,
+    Memcached,
 }
 
 impl Dialect {
     pub fn name(self) -> &'static str {
         match self {
             Dialect::Resp => "redis",
+            Dialect::Memcached => "memcached",
         }
     }
 }

@@ -24,6 +24,31 @@ pub enum Counter {
     Evictions,
 }
 
+/// What is counted of memcached's requests.
+#[derive(Clone, Copy)]
+pub enum MemcachedCounter {
+    GetHits,
+    GetMisses,
+    Stored,
+    NotStored,
+    TouchHits,
+    TouchMisses,
+    DeleteHits,
+    DeleteMisses,
+    IncrHits,
+    IncrMisses,
+    DecrHits,
+    DecrMisses,
+    /// Items that arithmetic created.
+    Created,
+    CasHits,
+    CasMisses,
+    CasConflicts,
+    TooLarge,
+    NoMemory,
+    Flushes,
+}
+
 /// What is counted for each row of the command table.
 #[derive(Clone, Copy)]
 pub enum CommandCounter {
@@ -45,6 +70,13 @@ pub struct Cell(usize);
 impl From<Counter> for Cell {
     fn from(counter: Counter) -> Cell {
         Cell(counter as usize)
+    }
+}
+
+/// They take the plain cells from the last down.
+impl From<MemcachedCounter> for Cell {
+    fn from(counter: MemcachedCounter) -> Cell {
+        Cell(PLAIN_CELLS - 1 - counter as usize)
     }
 }
 

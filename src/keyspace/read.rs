@@ -102,6 +102,12 @@ impl Db<'_> {
         Ok(place.address.map(|address| self.store_mut(place.shard).observe_token(address)))
     }
 
+    /// The key's token if a client may have been told it. Unlike `token`, this leaves the item as it is.
+    pub fn known_token(&mut self, key: &[u8]) -> Result<Option<Token>> {
+        let place = self.locate(key)?;
+        Ok(place.address.and_then(|address| self.store(place.shard).known_token(address)))
+    }
+
     #[inline(always)]
     fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
         let (place, now) = (self.locate(key)?, self.now);

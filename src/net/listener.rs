@@ -20,7 +20,8 @@ pub struct Listener {
 
 /// The error is a line for the operator.
 pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
-    let ports = [(Dialect::Resp, "--port", settings.port)];
+    let ports =
+        [(Dialect::Resp, "--port", settings.port), (Dialect::Memcached, "--memcached-port", settings.memcached_port)];
     let mut listeners = Vec::new();
     for (dialect, flag, port) in ports.into_iter().filter(|&(.., port)| port != 0) {
         for address in settings.bind.iter().map(|&ip| SocketAddr::new(ip, port)) {

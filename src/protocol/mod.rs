@@ -1,5 +1,6 @@
 //! Bytes in, bytes out. A protocol finds where requests end and what they ask for; it sees no socket or thread.
 
+mod memcached;
 mod resp;
 mod runner;
 
@@ -13,7 +14,7 @@ use crate::clients::Dialect;
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
-use crate::memory::{Buffer, Limits};
+use crate::memory::Limits;
 
 trait Protocol: Send {
     /// Finds the first request in `input`, which is not empty, and pushes its parts onto `words`.
@@ -26,8 +27,8 @@ trait Protocol: Send {
     /// again or passed to `refuse`.
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow>;
 
-    /// Writes `error` in the protocol's own way.
-    fn refuse(&mut self, request: &Request, error: &Error, out: &mut Buffer) -> Result<Flow>;
+    /// Writes `error` in the protocol's own way. The request's locks are gone, and what this does is a step of its own.
+    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow>;
 
     /// Where the next requests' keys are likely to be.
     fn database(&self) -> Database {
@@ -38,6 +39,7 @@ trait Protocol: Send {
 fn protocol_for(dialect: Dialect) -> Box<dyn Protocol> {
     match dialect {
         Dialect::Resp => Box::<resp::Resp>::default(),
+        Dialect::Memcached => Box::<memcached::Memcached>::default(),
     }
 }
 
@@ -45,6 +47,7 @@ fn protocol_for(dialect: Dialect) -> Box<dyn Protocol> {
 pub fn too_many_clients(dialect: Dialect) -> &'static [u8] {
     match dialect {
         Dialect::Resp => b"-ERR max number of clients reached\r\n",
+        Dialect::Memcached => b"ERROR Too many open connections\r\n",
     }
 }
 

@@ -279,7 +279,9 @@ fn execute(protocol: &mut dyn Protocol, request: &Request, context: &mut Context
             Err(Error::Retry(_)) => return Some(Halt::Share),
             Err(error) => {
                 context.db.counters().add(Counter::ErrorReplies, 1);
-                break protocol.refuse(request, &error, context.out).unwrap_or(Flow::Close);
+                let flow = protocol.refuse(request, &error, context).unwrap_or(Flow::Close);
+                context.db.finish();
+                break flow;
             }
         }
     };

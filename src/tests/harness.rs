@@ -45,6 +45,10 @@ impl Harness {
         self.connect(Dialect::Resp)
     }
 
+    pub fn memcached(&self) -> Peer<'_> {
+        self.connect(Dialect::Memcached)
+    }
+
     pub fn connect(&self, dialect: Dialect) -> Peer<'_> {
         let ends = self.twins.each_ref().map(|instance| {
             let origin =

@@ -10,7 +10,7 @@ use crate::commands::{Flags, Reply, Session, TABLE, dispatch};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
-use crate::memory::{Buffer, Limits};
+use crate::memory::Limits;
 
 #[derive(Default)]
 pub struct Resp {
@@ -58,8 +58,8 @@ impl Protocol for Resp {
         Ok(self.flow())
     }
 
-    fn refuse(&mut self, _: &Request, error: &Error, out: &mut Buffer) -> Result<Flow> {
-        Reply::new(out, self.session.version).error(error)?;
+    fn refuse(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+        Reply::new(context.out, self.session.version).error(error)?;
         Ok(self.flow())
     }
 

@@ -1,0 +1,308 @@
+//! The binary protocol. A packet is a header and then extras, a key and a value, with numbers in network order.
+//!
+//! ```text
+//! magic | opcode | key length (2) | extras length | 0 | status (2) | body length (4) | opaque (4) | token (8)
+//! ```
+
+use super::numbers::Exptime;
+use super::operations::{self, Arithmetic, Direction, Lifetime, Mode, Retrieval, Storage, Sum, Verdict};
+use super::{MAX_KEY, statistics};
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::memory::{Buffer, Limits};
+use crate::protocol::{Flow, Frame, Parsed, Request};
+
+pub const REQUEST_MAGIC: u8 = 0x80;
+const REPLY_MAGIC: u8 = 0x81;
+const HEADER: usize = 24;
+
+/// The expiry time with which arithmetic leaves a missing key alone.
+const DO_NOT_CREATE: u64 = u32::MAX as u64;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Verb {
+    Get {
+        touches: bool,
+        with_key: bool,
+    },
+    Touch,
+    Store(Mode),
+    Delete,
+    Calculate(Direction),
+    Flush,
+    Stat,
+    Version,
+    Noop,
+    Quit,
+    /// memcached checks its form, and then does not know it unless authentication is on.
+    ListMechanisms,
+    Unknown,
+}
+
+impl Verb {
+    fn of(opcode: u8) -> Verb {
+        match opcode {
+            0x00 | 0x09 => Verb::Get { touches: false, with_key: false },
+            0x0c | 0x0d => Verb::Get { touches: false, with_key: true },
+            0x1d | 0x1e => Verb::Get { touches: true, with_key: false },
+            0x23 | 0x24 => Verb::Get { touches: true, with_key: true },
+            0x1c => Verb::Touch,
+            0x01 | 0x11 => Verb::Store(Mode::Set),
+            0x02 | 0x12 => Verb::Store(Mode::Add),
+            0x03 | 0x13 => Verb::Store(Mode::Replace),
+            0x0e | 0x19 => Verb::Store(Mode::Append),
+            0x0f | 0x1a => Verb::Store(Mode::Prepend),
+            0x04 | 0x14 => Verb::Delete,
+            0x05 | 0x15 => Verb::Calculate(Direction::Up),
+            0x06 | 0x16 => Verb::Calculate(Direction::Down),
+            0x08 | 0x18 => Verb::Flush,
+            0x10 => Verb::Stat,
+            0x0b => Verb::Version,
+            0x0a => Verb::Noop,
+            0x07 | 0x17 => Verb::Quit,
+            0x20 => Verb::ListMechanisms,
+            _ => Verb::Unknown,
+        }
+    }
+
+    /// Whether these are the lengths of the parts that it takes.
+    fn takes(self, extras: usize, key: usize, value: usize) -> bool {
+        let lengths = (extras, key, value);
+        match self {
+            Verb::Get { touches: false, .. } | Verb::Delete => matches!(lengths, (0, 1.., 0)),
+            Verb::Get { touches: true, .. } | Verb::Touch => matches!(lengths, (4, 1.., _)),
+            Verb::Store(Mode::Append | Mode::Prepend) => matches!(lengths, (0, 1.., _)),
+            Verb::Store(_) => matches!(lengths, (8, 1.., _)),
+            Verb::Calculate(_) => matches!(lengths, (20, 1.., 0)),
+            Verb::Flush => matches!(lengths, (0 | 4, 0, 0)),
+            Verb::Stat => extras == 0,
+            Verb::Version | Verb::Noop | Verb::Quit | Verb::ListMechanisms => lengths == (0, 0, 0),
+            Verb::Unknown => true,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Status(u16, &'static str);
+
+impl Status {
+    const OK: Status = Status(0x00, "");
+    const NOT_FOUND: Status = Status(0x01, "Not found");
+    const EXISTS: Status = Status(0x02, "Data exists for key.");
+    const TOO_LARGE: Status = Status(0x03, "Too large.");
+    const INVALID: Status = Status(0x04, "Invalid arguments");
+    const NOT_STORED: Status = Status(0x05, "Not stored.");
+    const NOT_A_NUMBER: Status = Status(0x06, "Non-numeric server-side value for incr or decr");
+    const UNKNOWN: Status = Status(0x81, "Unknown command");
+    const NO_MEMORY: Status = Status(0x82, "Out of memory allocating item");
+
+    fn of(verdict: Verdict) -> Status {
+        match verdict {
+            Verdict::Done => Status::OK,
+            Verdict::NotStored => Status::NOT_STORED,
+            Verdict::Exists => Status::EXISTS,
+            Verdict::NotFound => Status::NOT_FOUND,
+        }
+    }
+}
+
+fn big_endian(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
+}
+
+#[derive(Clone, Copy)]
+struct Header<'a>(&'a [u8; HEADER]);
+
+impl Header<'_> {
+    fn verb(self) -> Verb {
+        Verb::of(self.0[1])
+    }
+
+    /// A quiet read says nothing of a miss, and any other quiet request nothing of success.
+    fn is_quiet(self) -> bool {
+        matches!(self.0[1], 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24)
+    }
+
+    fn token(self) -> u64 {
+        big_endian(&self.0[16..])
+    }
+
+    /// The lengths of the extras, the key and the value. A packet with wrong ones ends the connection, after the
+    /// status if there is one.
+    fn lengths(self) -> Result<(usize, usize, usize), Option<Status>> {
+        let [key, extras, body] = [2..4, 4..5, 8..12].map(|field| big_endian(&self.0[field]) as usize);
+        match body.checked_sub(extras + key) {
+            _ if self.0[0] != REQUEST_MAGIC => Err(None),
+            None => Err(Some(Status::UNKNOWN)),
+            Some(value) if key <= MAX_KEY && self.verb().takes(extras, key, value) => Ok((extras, key, value)),
+            Some(_) => Err(Some(Status::INVALID)),
+        }
+    }
+
+    fn reply(self, out: &mut Buffer, code: u16, token: u64, [extras, key, value]: [&[u8]; 3]) -> Result<()> {
+        let mut header = [0; HEADER];
+        (header[0], header[1], header[4]) = (REPLY_MAGIC, self.0[1], extras.len() as u8);
+        header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
+        header[6..8].copy_from_slice(&code.to_be_bytes());
+        header[8..12].copy_from_slice(&((extras.len() + key.len() + value.len()) as u32).to_be_bytes());
+        header[12..16].copy_from_slice(&self.0[12..16]);
+        header[16..].copy_from_slice(&token.to_be_bytes());
+        out.push_all([&header, extras, key, value])
+    }
+
+    fn succeed(self, out: &mut Buffer, token: u64, value: &[u8]) -> Result<()> {
+        if self.is_quiet() { Ok(()) } else { self.reply(out, Status::OK.0, token, [b"", b"", value]) }
+    }
+
+    fn conclude(self, out: &mut Buffer, status: Status) -> Result<()> {
+        match status {
+            Status::OK => self.succeed(out, 0, b""),
+            Status(code, text) => self.reply(out, code, 0, [b"", b"", text.as_bytes()]),
+        }
+    }
+}
+
+pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> Parsed {
+    let Some(header) = input.first_chunk().map(Header) else { return Parsed::needs(HEADER) };
+    let Ok((extras, key, value)) = header.lengths() else {
+        return Parsed::Whole(Frame { len: HEADER, is_barrier: true, ..Frame::default() });
+    };
+    let key = HEADER + extras..HEADER + extras + key;
+    let len = key.end.saturating_add(value);
+    // Any other value is dropped as it comes.
+    let needs = if matches!(header.verb(), Verb::Store(_)) && value <= limits.value() { len } else { key.end };
+    if input.len() < needs {
+        return Parsed::needs(needs);
+    } else if words.len() == words.capacity() {
+        return Parsed::Wide(1);
+    }
+    words.push(&input[key]);
+    Parsed::Whole(Frame { len, keys: 0..1, is_barrier: header.verb() == Verb::Flush, ..Frame::default() })
+}
+
+struct Packet<'a> {
+    header: Header<'a>,
+    extras: &'a [u8],
+    key: &'a [u8],
+    /// `None` if it was not waited for.
+    value: Option<&'a [u8]>,
+}
+
+impl<'a> Packet<'a> {
+    fn of(request: &Request<'a>) -> Result<Packet<'a>, (Header<'a>, Option<Status>)> {
+        let (header, body) = request.bytes.split_first_chunk().expect("a frame has its header");
+        let header = Header(header);
+        let (extras, key, value) = header.lengths().map_err(|status| (header, status))?;
+        let (extras, rest) = body.split_at(extras);
+        Ok(Packet { header, extras, key: &rest[..key], value: rest[key..].get(..value) })
+    }
+
+    /// It ends the extras of every request that has one.
+    fn exptime(&self) -> Exptime {
+        Exptime(big_endian(&self.extras[self.extras.len().saturating_sub(4)..]) as i64)
+    }
+
+    fn expected(&self) -> Option<u64> {
+        Some(self.header.token()).filter(|&token| token != 0)
+    }
+
+    fn storage(&self, mode: Mode) -> Storage<'a> {
+        // With a token, an add is a compare-and-swap like a set.
+        let mode = if mode == Mode::Add && self.expected().is_some() { Mode::Set } else { mode };
+        let flags = self.extras.get(..4).map_or(0, big_endian) as u32;
+        Storage { key: self.key, mode, flags, exptime: self.exptime(), expected: self.expected(), ..Storage::default() }
+    }
+}
+
+pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
+    let packet = match Packet::of(request) {
+        Ok(packet) => packet,
+        Err((header, Some(status))) => return header.conclude(context.out, status).map(|()| Flow::Close),
+        Err((_, None)) => return Ok(Flow::Close),
+    };
+    let header = packet.header;
+    match header.verb() {
+        Verb::Get { .. } | Verb::Touch => get(&packet, context)?,
+        Verb::Store(mode) => store(&packet, mode, context)?,
+        Verb::Delete => {
+            let verdict = operations::delete(context.db, packet.key, packet.expected())?;
+            header.conclude(context.out, Status::of(verdict))?;
+        }
+        Verb::Calculate(direction) => calculate(&packet, direction, context)?,
+        Verb::Flush => {
+            operations::flush(context.db, packet.exptime())?;
+            header.conclude(context.out, Status::OK)?;
+        }
+        Verb::Stat => stat(&packet, context)?,
+        Verb::Version => header.succeed(context.out, 0, statistics::FULL_VERSION.as_bytes())?,
+        Verb::Noop | Verb::Quit => header.conclude(context.out, Status::OK)?,
+        Verb::ListMechanisms | Verb::Unknown => header.conclude(context.out, Status::UNKNOWN)?,
+    }
+    Ok(if header.verb() == Verb::Quit { Flow::Close } else { Flow::Continue })
+}
+
+pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result<()> {
+    let Ok(packet) = Packet::of(request) else { return Err(error.clone()) };
+    if let Verb::Store(mode) = packet.header.verb() {
+        operations::abandon(context.db, &packet.storage(mode), error)?;
+    }
+    packet
+        .header
+        .conclude(context.out, if *error == Error::ValueTooLarge { Status::TOO_LARGE } else { Status::NO_MEMORY })
+}
+
+fn get(packet: &Packet, context: &mut Context) -> Result<()> {
+    let (header, out) = (packet.header, &mut *context.out);
+    let with_key = matches!(header.verb(), Verb::Get { with_key: true, .. });
+    let retrieval = Retrieval { with_token: true, touch: (!packet.extras.is_empty()).then(|| packet.exptime()) };
+    let hits = operations::retrieve(context.db, &[packet.key], retrieval, |key, item| {
+        let (key, value) =
+            (if with_key { key } else { b"" }, if header.verb() == Verb::Touch { b"" } else { item.value });
+        header.reply(out, Status::OK.0, item.token, [&item.attributes.flags.to_be_bytes(), key, value])
+    })?;
+    if hits > 0 || header.is_quiet() {
+        Ok(())
+    } else if with_key {
+        header.reply(out, Status::NOT_FOUND.0, 0, [b"", packet.key, b""])
+    } else {
+        header.conclude(out, Status::NOT_FOUND)
+    }
+}
+
+fn store(packet: &Packet, mode: Mode, context: &mut Context) -> Result<()> {
+    let value = packet.value.ok_or(Error::ValueTooLarge)?;
+    context.db.check_length(value.len())?;
+    let status = match (operations::store(context.db, &packet.storage(mode), value)?, mode) {
+        (Verdict::Done, _) => return written(packet, b"", context),
+        (Verdict::NotStored, Mode::Add) => Status::EXISTS,
+        (Verdict::NotStored, Mode::Replace) => Status::NOT_FOUND,
+        (verdict, _) => Status::of(verdict),
+    };
+    packet.header.conclude(context.out, status)
+}
+
+fn written(packet: &Packet, value: &[u8], context: &mut Context) -> Result<()> {
+    let token = operations::token(context.db, packet.key, !packet.header.is_quiet())?;
+    packet.header.succeed(context.out, token, value)
+}
+
+fn calculate(packet: &Packet, direction: Direction, context: &mut Context) -> Result<()> {
+    let [delta, initial, exptime] = [0..8, 8..16, 16..20].map(|field| big_endian(&packet.extras[field]));
+    let lifetimes = (exptime != DO_NOT_CREATE).then(|| Lifetime::OnCreation(packet.exptime())).into_iter();
+    let arithmetic = Arithmetic { direction, delta, expected: packet.header.token(), initial, lifetimes };
+    match operations::calculate(context.db, packet.key, arithmetic)? {
+        Sum::Stored { number, .. } => written(packet, &number.to_be_bytes(), context),
+        Sum::NotANumber => packet.header.conclude(context.out, Status::NOT_A_NUMBER),
+        Sum::Declined(verdict) => packet.header.conclude(context.out, Status::of(verdict)),
+    }
+}
+
+fn stat(packet: &Packet, context: &mut Context) -> Result<()> {
+    let Some(report) = statistics::report(packet.key, context) else {
+        return packet.header.conclude(context.out, Status::NOT_FOUND);
+    };
+    for (name, value) in report {
+        packet.header.reply(context.out, Status::OK.0, 0, [b"", name.as_bytes(), value.as_bytes()])?;
+    }
+    packet.header.conclude(context.out, Status::OK)
+}

@@ -1,0 +1,66 @@
+//! The protocols of memcached 1.6. A connection's first byte decides between binary, and text with its meta commands.
+//!
+//! What a request means is in `operations`. The other files find requests, read them and write replies.
+
+mod binary;
+mod lines;
+mod meta;
+mod meta_flags;
+mod numbers;
+mod operations;
+mod statistics;
+mod text;
+
+use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::memory::Limits;
+
+const MAX_KEY: usize = 250;
+
+#[derive(Default)]
+pub struct Memcached {
+    /// Unknown until the first request runs.
+    wire: Option<Wire>,
+}
+
+#[derive(Clone, Copy)]
+enum Wire {
+    Text,
+    Binary,
+}
+
+impl Wire {
+    fn of(first_request: &[u8]) -> Wire {
+        if first_request[0] == binary::REQUEST_MAGIC { Wire::Binary } else { Wire::Text }
+    }
+}
+
+impl Protocol for Memcached {
+    #[inline]
+    fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
+        let parsed = match self.wire.unwrap_or_else(|| Wire::of(input)) {
+            Wire::Text => lines::parse(input, words, progress, limits),
+            Wire::Binary => binary::parse(input, words, limits),
+        };
+        match parsed {
+            Parsed::Whole(frame) if self.wire.is_none() => Parsed::Whole(Frame { is_barrier: true, ..frame }),
+            parsed => parsed,
+        }
+    }
+
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+        match self.wire.get_or_insert_with(|| Wire::of(request.bytes)) {
+            Wire::Text => text::execute(request, context),
+            Wire::Binary => binary::execute(request, context),
+        }
+    }
+
+    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+        match self.wire {
+            Some(Wire::Binary) => binary::refuse(request, error, context)?,
+            _ => text::refuse(request, error, context)?,
+        }
+        Ok(Flow::Continue)
+    }
+}
