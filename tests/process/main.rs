@@ -1,0 +1,4 @@
+//! Tests of the real binary, over real sockets.
+
+mod lifecycle;
+mod support;

@@ -1,0 +1,167 @@
+//! Starting the binary on free ports, watching it, and talking RESP to it.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+/// Turns a hang into a failure. No test should come near it.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A running binary. Dropping it kills the process.
+pub struct Process {
+    child: Child,
+    lines: Receiver<String>,
+    log: Vec<String>,
+}
+
+impl Process {
+    /// `flags` are separated by spaces.
+    pub fn spawn(flags: &str) -> Process {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
+        let mut child = command.args(flags.split_whitespace()).stderr(Stdio::piped()).spawn().unwrap();
+        let (stderr, (sender, lines)) = (BufReader::new(child.stderr.take().unwrap()), mpsc::channel());
+        // Read all the time, so that a full pipe never holds the server up.
+        thread::spawn(move || stderr.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        Process { child, lines, log: Vec::new() }
+    }
+
+    /// Waits for a new line of the log that contains `text`. False if the process ends first.
+    pub fn logs(&mut self, text: &str) -> bool {
+        std::iter::from_fn(|| self.next_line()).any(|line| line.contains(text))
+    }
+
+    fn next_line(&mut self) -> Option<String> {
+        let line = self.lines.recv_timeout(PATIENCE);
+        assert!(line != Err(RecvTimeoutError::Timeout), "larder hangs after {:#?}", self.log);
+        line.ok().inspect(|line| self.log.push(line.clone()))
+    }
+
+    /// Waits for the end, and returns how it went and the whole log.
+    pub fn wait(&mut self) -> (ExitStatus, Vec<String>) {
+        while self.next_line().is_some() {}
+        (self.child.wait().unwrap(), self.log.clone())
+    }
+
+    /// Sends a signal, such as `TERM`, and waits for the end.
+    pub fn stop(&mut self, signal: &str) -> (ExitStatus, Vec<String>) {
+        let kill = format!("kill -s {signal} {}", self.child.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        self.wait()
+    }
+
+    /// The most bytes that were ever resident. `None` where there is no `/proc`.
+    pub fn peak_memory(&self) -> Option<usize> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
+        let (_, rest) = status.split_once("VmHWM:").expect("the process is alive");
+        Some(rest.split_whitespace().next().unwrap().parse::<usize>().unwrap() * 1024)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // It may have ended already.
+        self.child.kill().ok();
+        self.child.wait().ok();
+    }
+}
+
+/// A process that is listening.
+pub struct Server {
+    pub process: Process,
+    pub port: u16,
+    pub memcached_port: u16,
+}
+
+impl Server {
+    /// Another test may take a port between its being found free and the server's binding it. So the sign of success is
+    /// the server's own log, never that something answers, and a start that lost its port is tried again.
+    pub fn start(flags: &str) -> Server {
+        for _ in 0..20 {
+            let [port, memcached_port] = [occupy_port(), occupy_port()].map(|(_listener, port)| port);
+            let mut process = Process::spawn(&format!("--port {port} --memcached-port {memcached_port} {flags}"));
+            if process.logs("listening on") {
+                return Server { process, port, memcached_port };
+            }
+            let (_, log) = process.wait();
+            assert!(log.concat().contains("address in use"), "larder did not start: {log:#?}");
+        }
+        panic!("every port that was free had been taken");
+    }
+
+    pub fn resp(&self) -> Connection {
+        Connection::to(self.port)
+    }
+}
+
+pub fn occupy_port() -> (TcpListener, u16) {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    (listener, port)
+}
+
+/// A command in RESP.
+pub fn encode(args: &[&str]) -> String {
+    args.iter().fold(format!("*{}\r\n", args.len()), |text, arg| text + &format!("${}\r\n{arg}\r\n", arg.len()))
+}
+
+pub struct Connection {
+    pub stream: BufReader<TcpStream>,
+}
+
+impl Connection {
+    pub fn to(port: u16) -> Connection {
+        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).unwrap();
+        stream.set_nodelay(true).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        Connection { stream: BufReader::new(stream) }
+    }
+
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Connection {
+        self.stream.get_mut().write_all(bytes.as_ref()).unwrap();
+        self
+    }
+
+    /// Without its line end.
+    pub fn line(&mut self) -> String {
+        let mut line = String::new();
+        self.stream.read_line(&mut line).unwrap();
+        line.strip_suffix("\r\n").expect("a whole line before the connection closed").into()
+    }
+
+    /// The next RESP2 reply: a bulk string as its text, an array as its elements joined by spaces, and all else as its
+    /// line, such as `+OK`, `:1` or `$-1`.
+    pub fn reply(&mut self) -> String {
+        let line = self.line();
+        match (&line[..1], line[1..].parse::<usize>()) {
+            ("$", Ok(len)) => {
+                let mut text = vec![0; len + 2];
+                self.stream.read_exact(&mut text).unwrap();
+                String::from_utf8_lossy(&text[..len]).into_owned()
+            }
+            ("*", Ok(len)) => (0..len).map(|_| self.reply()).collect::<Vec<_>>().join(" "),
+            _ => line,
+        }
+    }
+
+    pub fn call(&mut self, args: &[&str]) -> String {
+        self.send(encode(args)).reply()
+    }
+
+    /// A number from `INFO`.
+    pub fn info(&mut self, field: &str) -> usize {
+        let text = self.call(&["INFO"]);
+        let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.expect("a field of INFO").parse().unwrap()
+    }
+
+    /// Waits for the server to close the connection, and returns what came before that.
+    pub fn rest(&mut self) -> String {
+        let mut rest = String::new();
+        self.stream.read_to_string(&mut rest).unwrap();
+        rest
+    }
+}
