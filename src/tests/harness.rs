@@ -116,6 +116,16 @@ pub fn encode(line: impl AsRef<[u8]>) -> Vec<u8> {
     bytes
 }
 
+pub fn bulk(text: &str) -> String {
+    format!("${}\r\n{text}\r\n", text.len())
+}
+
+/// The strings in a reply, however they are nested. They must be plain words.
+pub fn bulks_in(reply: &str) -> Vec<String> {
+    let pairs = reply.lines().zip(reply.lines().skip(1));
+    pairs.filter(|&(header, _)| header.starts_with('$') && header != "$-1").map(|(_, text)| text.to_owned()).collect()
+}
+
 impl Peer<'_> {
     /// Sends a command in RESP to the Redis port, and these very bytes to any other.
     pub fn says(&self, request: impl AsRef<[u8]>) -> &Self {

@@ -2,7 +2,11 @@
 
 mod connection;
 mod harness;
+mod hashes;
+mod keys;
 mod resp;
+mod scans;
 mod server;
+mod strings;
 
 pub use harness::Harness;

@@ -26,10 +26,9 @@ impl Editor<Hash> {
             Form::Large(_) => None,
         };
         let stored = stored.unwrap_or_else(|| self.enlarged().0.store(entry));
-        if stored != Stored::Unchanged {
-            self.journal.record(SET, &[field, value]);
-            self.pack_if_small();
-        }
+        // As in Redis, setting the value that a field already has is still a write to whoever watches the key.
+        self.journal.record(SET, &[field, value]);
+        self.pack_if_small();
         stored == Stored::Added
     }
 }

@@ -23,7 +23,7 @@ fn a_hash_and_its_replica_follow_a_model() {
                 let value = vec![rng.u8(..2); rng.choice([0, 1, 1, 9, 9, 30, 200, 400, 600, 5000]).unwrap()];
                 let old = model.insert(field.clone(), value.clone());
                 assert_eq!(hash.set(&field, &value), old.is_none());
-                old != Some(value)
+                true
             } else {
                 let removed = model.remove(&field).is_some();
                 assert_eq!(hash.remove(&field), removed);
