@@ -4,6 +4,7 @@ mod connection;
 mod harness;
 mod hashes;
 mod keys;
+mod memcached;
 mod resp;
 mod scans;
 mod server;

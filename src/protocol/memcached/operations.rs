@@ -362,7 +362,11 @@ pub fn calculate(db: &mut Db, key: &[u8], sum: Arithmetic<impl Iterator<Item = L
         Direction::Up => (Count::IncrHits, Count::IncrMisses, Event("incrby")),
         Direction::Down => (Count::DecrHits, Count::DecrMisses, Event("decrby")),
     };
-    let found = peek(db, key)?.map(|item| (numbers::number::<u64>(item.value), item.attributes));
+    let found = match peek(db, key)? {
+        // memcached tells this before it looks at the token.
+        Some(Item { value: b"", .. }) => return Ok(Sum::NotANumber),
+        found => found.map(|item| (numbers::number::<u64>(item.value), item.attributes)),
+    };
     let (number, old) = match found {
         None if creates(sum.lifetimes.clone()) => (sum.initial, Attributes::default()),
         None => {
