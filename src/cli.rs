@@ -19,6 +19,7 @@ fn command() -> Command {
         };
         Arg::new(setting.name)
             .long(setting.name)
+            .aliases(setting.names().skip(1))
             .value_name(setting.placeholder)
             .allow_negative_numbers(true)
             .help(help)

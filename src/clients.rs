@@ -80,6 +80,8 @@ pub struct Client {
     /// The memory that its unread requests and its unsent replies take.
     pub input_bytes: AtomicUsize,
     pub output_bytes: AtomicUsize,
+    /// Whether it is served in batches of its own. The others in a batch could not be answered while its script runs.
+    pub runs_scripts: AtomicBool,
     active_at: AtomicU64,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
@@ -144,6 +146,7 @@ impl Clients {
             slot: AtomicUsize::new(usize::MAX),
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
+            runs_scripts: AtomicBool::new(false),
             active_at: AtomicU64::new(now.0),
             is_woken: AtomicBool::new(false),
             is_killed: AtomicBool::new(false),

@@ -90,6 +90,12 @@ impl Text {
 /// Seventeen significant digits, less trailing zeros.
 #[inline]
 pub fn format(number: f64) -> Text {
+    format_rounded(number, DIGITS)
+}
+
+/// As [`format`], with from one to seventeen digits.
+#[inline]
+pub fn format_rounded(number: f64, precision: usize) -> Text {
     let mut text = Text::default();
     if number.is_sign_negative() && !number.is_nan() {
         text.push(b"-");
@@ -97,25 +103,26 @@ pub fn format(number: f64) -> Text {
     match number.abs() {
         size if size.is_nan() => text.push(b"nan"),
         f64::INFINITY => text.push(b"inf"),
-        size if size < 1e17 && size as u64 as f64 == size => {
+        size if size < 10u64.pow(precision as u32) as f64 && size as u64 as f64 == size => {
             text.len += decimal::write(size as u64, &mut text.bytes[text.len..]);
         }
-        size => push_general(&mut text, size),
+        size => push_general(&mut text, size, precision),
     }
     text
 }
 
-fn push_general(text: &mut Text, size: f64) {
+fn push_general(text: &mut Text, size: f64, precision: usize) {
     let mut scientific = Text::default();
-    scientific.print(format_args!("{size:.*e}", DIGITS - 1));
-    let exponent = decimal::parse_canonical(&scientific[DIGITS + 2..]).expect("an exponent follows the digits");
+    scientific.print(format_args!("{size:.*e}", precision - 1));
+    let end = precision + usize::from(precision > 1);
+    let exponent = decimal::parse_canonical(&scientific[end + 1..]).expect("an exponent follows the digits");
     // The four zeros in front serve numbers below one.
     let mut digits = [b'0'; 4 + DIGITS];
     digits[4] = scientific[0];
-    digits[5..].copy_from_slice(&scientific[2..=DIGITS]);
+    digits[5..4 + precision].copy_from_slice(&scientific[2.min(end)..end]);
     match exponent {
         -4..0 => text.push_decimal(&digits[(4 + exponent) as usize..], 1),
-        0..17 => text.push_decimal(&digits[4..], exponent as usize + 1),
+        0.. if exponent < precision as i64 => text.push_decimal(&digits[4..], exponent as usize + 1),
         _ => {
             text.push_decimal(&digits[4..], 1);
             text.print(format_args!("e{exponent:+03}"));

@@ -15,6 +15,8 @@ pub enum Error {
     OutOfMemory,
     ValueTooLarge,
     ReplyTooLarge,
+    /// A script has run for too long, and still does.
+    Busy,
     /// Not a failure yet. The request has changed nothing, and runs again from the start when the obstacle is gone.
     Retry(Obstacle),
 }
@@ -27,6 +29,8 @@ pub enum Obstacle {
     Items(usize),
     /// Other clients have borrowed all of the clients' share of memory.
     Share,
+    /// The request must not share a batch with other connections, and runs on its connection's next turn.
+    Company,
     /// The request waits until its client is woken, or until this time.
     Wait(Time),
 }
@@ -64,6 +68,7 @@ impl fmt::Display for Error {
             Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
             Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
             Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",
+            Error::Busy => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
             Error::ReplyTooLarge => "ERR the reply needs more memory than clients may use. Ask for less at a time.",
         })
     }

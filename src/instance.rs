@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 use crate::clients::{Client, Clients, Doorbell};
+use crate::commands::Scripts;
 use crate::config::Settings;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Db, Keyspace};
@@ -19,6 +20,7 @@ pub struct Instance {
     pub clients: Clients,
     /// A set of counters for each worker, and then one for the thread that accepts connections.
     pub stats: Stats,
+    pub scripts: Scripts,
     pub clock: Clock,
     pub started_at: Time,
     /// Differs after every restart.
@@ -37,6 +39,7 @@ impl Instance {
             keyspace: Keyspace::new(&settings, seed),
             clients: Clients::default(),
             stats: Stats::new(settings.threads + 1),
+            scripts: Scripts::default(),
             started_at: clock.now(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             doorbell: OnceLock::new(),

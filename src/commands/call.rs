@@ -7,7 +7,7 @@ use super::reply::{Reply, Version};
 use super::table::{Flags, Row, TABLE};
 use crate::clients::Client;
 use crate::decimal;
-use crate::error::{Error, Result};
+use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Access, Database, Db};
 use crate::stats::CommandCounter;
@@ -44,9 +44,23 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
         context.db.counters().add(CommandCounter::Rejected.of(row.number), 1);
         return Err(wrong_arity(row.command.name));
     }
+    make_way_for_scripts(row.command.flags, context)?;
     let reply = Reply::new(context.out, session.version);
     let mut call = Call { args, db: context.db, reply, session, client: context.client, instance: context.instance };
     call.run(row)
+}
+
+#[inline]
+fn make_way_for_scripts(flags: Flags, context: &Context) -> Outcome {
+    if context.instance.keyspace.is_busy() && !flags.contains(Flags::ALLOW_BUSY) {
+        return Err(Error::Busy);
+    }
+    let runs_scripts = &context.client.runs_scripts;
+    if flags.contains(Flags::ANY_KEY) && !runs_scripts.load(Relaxed) {
+        runs_scripts.store(true, Relaxed);
+        return Err(Obstacle::Company.into());
+    }
+    Ok(())
 }
 
 impl<'a> Call<'a, '_> {
@@ -120,7 +134,7 @@ impl<'a> Call<'a, '_> {
     #[inline]
     pub(super) fn widen_locks(&mut self, flags: Flags) -> Outcome {
         if flags.contains(Flags::ANY_KEY) {
-            self.db.hold_gate();
+            self.db.hold_gate()?;
         }
         if flags.contains(Flags::WHOLE_KEYSPACE) { self.db.lock_all() } else { Ok(()) }
     }

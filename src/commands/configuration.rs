@@ -36,7 +36,8 @@ fn help(call: &mut Call) -> Outcome {
 
 fn get(call: &mut Call) -> Outcome {
     let settings = call.instance.settings().clone();
-    let all = SETTINGS.iter().map(|setting| (setting.name, setting.get(&settings))).chain(facts());
+    let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.get(&settings))));
+    let all = all.chain(facts());
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
     let spelling = |name: &'static str| {
         let pattern = call.args[2..].iter().find(|pattern| glob::matches(pattern, name.as_bytes(), true))?;

@@ -12,7 +12,7 @@ use crate::decimal;
 use crate::keyspace::Database;
 
 /// Allowed before a client has authenticated.
-const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH];
+const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
 
 /// The only user. It needs no password, so any will do.
 pub const USER: &str = "default";

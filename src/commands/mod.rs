@@ -15,12 +15,14 @@ mod object;
 mod reply;
 mod report;
 mod scan;
+mod scripting;
 mod server;
 mod strings;
 mod table;
 
 pub use call::{Session, dispatch};
 pub use reply::{Reply, SHORT_REPLY};
+pub use scripting::Scripts;
 pub use table::{Flags, Row, TABLE};
 
 /// Each family under the name of its group in `COMMAND DOCS`.
@@ -35,6 +37,7 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
     ("generic", object::COMMANDS),
     ("hash", hashes::COMMANDS),
     // One family a line.
+    ("scripting", scripting::COMMANDS),
     ("string", strings::COMMANDS),
 ];
 

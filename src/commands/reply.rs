@@ -131,6 +131,11 @@ impl<'a> Reply<'a> {
         self.header(self.by_version(b'*', b'%'), self.by_version(2 * pairs, pairs) as u64)
     }
 
+    /// A whole reply that is already in this version's form.
+    pub fn encoded(&mut self, reply: &[u8]) -> Outcome {
+        self.out.push(reply)
+    }
+
     pub fn mark(&self) -> Mark {
         Mark(self.out.len())
     }

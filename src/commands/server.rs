@@ -15,7 +15,7 @@ pub const COMMANDS: &[Command] = &[
     container("memory"),
     command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
     command("memory|usage", -3, &[READ], Keys::Range { first: 2, last: 2, step: 1 }, memory_usage),
-    command("shutdown", -1, &[ADMINISTRATIVE], Keys::None, shutdown),
+    command("shutdown", -1, &[ADMINISTRATIVE, Flags::ALLOW_BUSY], Keys::None, shutdown),
     command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
 ];
 
@@ -80,6 +80,9 @@ fn shutdown(call: &mut Call) -> Outcome {
     }
     if !options.iter().all(is_known) || has("save") && has("nosave") {
         return Err(SYNTAX);
+    }
+    if call.instance.keyspace.is_busy() && !has("nosave") {
+        return Err(Error::Busy);
     }
     tracing::info!("the client at {} asked for a shutdown", call.client.origin.peer);
     call.session.is_closing = true;

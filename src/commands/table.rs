@@ -24,6 +24,7 @@ bitflags::bitflags! {
         const STALE = 1 << 8;
         const FAST = 1 << 9;
         const NO_AUTH = 1 << 10;
+        const ALLOW_BUSY = 1 << 15;
         /// Larder's own: it takes every shard.
         const WHOLE_KEYSPACE = 1 << 16;
         /// Larder's own: it may run long for a short reply, so other clients may get a turn right after it.

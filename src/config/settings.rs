@@ -10,6 +10,8 @@ const MAX_MEMORY: Size = Size(usize::MAX >> (usize::BITS.saturating_sub(40)));
 const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MAX_THREADS: usize = 256;
 
+const FORMER_NAMES: &[(&str, &str)] = &[("busy-reply-threshold", "lua-time-limit")];
+
 pub struct Setting {
     pub name: &'static str,
     pub placeholder: &'static str,
@@ -23,7 +25,12 @@ pub struct Setting {
 
 impl Setting {
     pub fn named(name: &str) -> Option<&'static Setting> {
-        SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name))
+        SETTINGS.iter().find(|setting| setting.names().any(|known| known.eq_ignore_ascii_case(name)))
+    }
+
+    /// Its name, and then any that Redis once had for it.
+    pub fn names(&self) -> impl Iterator<Item = &'static str> {
+        std::iter::once(self.name).chain(FORMER_NAMES.iter().filter(|names| names.0 == self.name).map(|names| names.1))
     }
 
     /// The error is a whole sentence, without its full stop.
@@ -81,6 +88,8 @@ settings! {
     maxmemory: Size = "maxmemory", "0", LIVE,
         "The most memory that the whole process ever takes, from 16mb up. \
          0 means 1gb, or 80% of the cgroup's limit if that is less.", memory_limit;
+    busy_reply_threshold: usize = "busy-reply-threshold", "5000", LIVE,
+        "The milliseconds after which a script makes other clients get BUSY, and can be killed. 0 means never.";
     max_items: usize = "max-items", "0", LIVE,
         "The most keys in memory. 0 sets no limit but maxmemory.";
     maxmemory_policy: Policy = "maxmemory-policy", "auto", LIVE,

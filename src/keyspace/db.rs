@@ -210,7 +210,7 @@ impl<'k> Db<'k> {
             }
             Obstacle::Items(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
             Obstacle::Room { .. } | Obstacle::Items(_) => Err(Error::OutOfMemory),
-            Obstacle::Share | Obstacle::Wait(_) => Err(obstacle.into()),
+            Obstacle::Share | Obstacle::Company | Obstacle::Wait(_) => Err(obstacle.into()),
         }
     }
 

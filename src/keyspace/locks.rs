@@ -4,8 +4,9 @@
 //! gate, and since there is one gate, no two requests can wait for each other.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::db::{Access, Db, Step};
 use super::{Shard, ShardId};
@@ -14,6 +15,11 @@ use crate::memory::{Key, KeyHash};
 
 /// A store that is more than one part in this many gaps is compacted by the writes that make them.
 const GAPS_TOLERATED: usize = 3;
+
+const UNLOCKED_KEY: Error = Error::fixed("ERR the command reached a key that it had not locked");
+
+/// How often a request that waits for a lock looks whether a script has made the server busy.
+const BUSY_CHECK: Duration = Duration::from_millis(10);
 
 impl<'k> Db<'k> {
     /// Starts a request on `keys`. One that has a single key, and makes at most one change, may leave this out.
@@ -44,6 +50,17 @@ impl<'k> Db<'k> {
         self.lock_shards(self.keyspace.shard_ids())
     }
 
+    /// Lets the request take any shard at any time, until it ends. Call it before any shard is taken.
+    pub fn hold_gate(&mut self) -> Result<()> {
+        if self.gate.is_none() {
+            if !self.held.is_empty() {
+                return Err(UNLOCKED_KEY);
+            }
+            self.gate = Some(self.await_lock(&self.keyspace.gate)?);
+        }
+        Ok(())
+    }
+
     /// The key's shard, which is taken now if need be.
     #[inline]
     pub(super) fn claim(&mut self, key: Key) -> Result<ShardId> {
@@ -68,7 +85,7 @@ impl<'k> Db<'k> {
             return Ok(());
         }
         self.release_shards();
-        self.gate = Some(self.keyspace.gate.lock());
+        self.hold_gate()?;
         let result = ids.try_for_each(|id| self.wait_for(id));
         self.gate = None;
         result
@@ -87,10 +104,19 @@ impl<'k> Db<'k> {
     #[cold]
     fn wait_for_contended(&mut self, id: ShardId) -> Result<()> {
         if !self.held.is_empty() && self.gate.is_none() {
-            return Err(Error::fixed("ERR the command reached a key that it had not locked"));
+            return Err(UNLOCKED_KEY);
         }
-        self.hold(id, self.keyspace.shards[id.0].lock());
+        self.hold(id, self.await_lock(&self.keyspace.shards[id.0])?);
         Ok(())
+    }
+
+    fn await_lock<T>(&self, lock: &'k Mutex<T>) -> Result<MutexGuard<'k, T>> {
+        while self.gate.is_some() || !self.keyspace.is_busy() {
+            if let Some(guard) = lock.try_lock_for(BUSY_CHECK) {
+                return Ok(guard);
+            }
+        }
+        Err(Error::Busy)
     }
 
     #[inline]

@@ -40,6 +40,8 @@ pub struct Keyspace {
     shards: Box<[Padded<Mutex<Shard>>]>,
     /// Only its holder may wait for a shard while holding another, so there is no deadlock.
     gate: Padded<Mutex<()>>,
+    /// Whether a script has held the gate for too long. Nobody else waits for a lock then.
+    is_busy: AtomicBool,
     hasher: KeyHasher,
     budget: Arc<Budget>,
     policy: AtomicU8,
@@ -59,6 +61,7 @@ impl Keyspace {
         let keyspace = Keyspace {
             shards: (0..shard_count(settings)).map(shard).collect(),
             gate: Padded::default(),
+            is_busy: AtomicBool::new(false),
             hasher,
             budget,
             policy: AtomicU8::default(),
@@ -74,6 +77,16 @@ impl Keyspace {
 
     pub fn budget(&self) -> &Arc<Budget> {
         &self.budget
+    }
+
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        self.is_busy.load(Relaxed)
+    }
+
+    /// For the holder of the gate.
+    pub fn set_busy(&self, is_busy: bool) {
+        self.is_busy.store(is_busy, Relaxed);
     }
 
     #[inline]

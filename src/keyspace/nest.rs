@@ -40,14 +40,6 @@ impl Db<'_> {
         self.nest.depth > 0
     }
 
-    /// Lets the request take any shard from now on, whatever it holds. Call this before `lock`.
-    pub fn hold_gate(&mut self) {
-        if self.gate.is_none() {
-            debug_assert!(self.held.is_empty());
-            self.gate = Some(self.keyspace.gate.lock());
-        }
-    }
-
     /// Makes sure of the room for steps that will store `bytes` in so many `elements` under `keys`, which are locked.
     pub fn prepay<'a>(
         &mut self,

@@ -26,7 +26,8 @@ use crate::sys::process;
 const TICK: Duration = Duration::from_millis(100);
 
 /// Under the size of a huge page, which the system could otherwise back it with.
-const STACK: usize = 1 << 20;
+/// Unoptimised code needs several times as much for a script that nests to the limit.
+const STACK: usize = if cfg!(debug_assertions) { 8 << 20 } else { 1 << 20 };
 
 /// Descriptors kept for all that is not a client.
 const OTHER_FILES: usize = 32;
@@ -47,10 +48,10 @@ pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnc
         };
         let mut start = || {
             for number in 0..threads {
-                let reactor = Reactor::new()?;
+                let mut reactor = Reactor::new()?;
                 acceptor.inboxes.push(reactor.inbox());
                 let builder = thread::Builder::new().name(format!("worker {number}")).stack_size(STACK);
-                builder.spawn_scoped(scope, move || Worker::new(instance, reactor, number).run())?;
+                builder.spawn_scoped(scope, move || Worker::new(instance, &mut reactor, number).run())?;
             }
             Ok(())
         };

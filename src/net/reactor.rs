@@ -43,6 +43,8 @@ struct Slot {
     /// What the system has reported since it was last served.
     readiness: Readiness,
     is_queued: bool,
+    /// Its turn came while it was being served.
+    missed_turn: bool,
     alarm: Option<Time>,
 }
 
@@ -79,9 +81,9 @@ impl Reactor {
     }
 
     /// Waits until there is something to do, and returns how many connections are queued.
-    pub fn wait(&mut self, instance: &Instance) -> usize {
+    pub fn wait(&mut self, instance: &Instance, may_block: bool) -> usize {
         let timeout = match self.alarms.first() {
-            _ if self.should_tidy || !self.queue.is_empty() => Some(Duration::ZERO),
+            _ if !may_block || self.should_tidy || !self.queue.is_empty() => Some(Duration::ZERO),
             first => first.map(|(time, _)| time.since(instance.clock.now())),
         };
         if let Err(error) = self.poll.poll(&mut self.events, timeout) {
@@ -141,6 +143,7 @@ impl Reactor {
     pub fn next(&mut self) -> Option<Box<Connection>> {
         let slot = &mut self.slots[self.queue.pop_front()?];
         slot.is_queued = false;
+        slot.missed_turn = slot.connection.is_none();
         let mut connection = slot.connection.take()?;
         connection.socket.readiness.add(std::mem::take(&mut slot.readiness));
         Some(connection)
@@ -157,7 +160,7 @@ impl Reactor {
             return;
         }
         slot.connection = Some(connection);
-        if next == Next::Again {
+        if std::mem::take(&mut slot.missed_turn) || next == Next::Again {
             enqueue(&mut self.queue, slot, number);
         }
     }

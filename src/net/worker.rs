@@ -1,11 +1,13 @@
 //! A worker's loop: read from every ready connection, run what came, and write each its replies.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::connection::Connection;
 use super::reactor::Reactor;
 use crate::config::Size;
 use crate::instance::Instance;
+use crate::interlude;
 use crate::memory::Buffer;
 use crate::protocol::{Lane, Runner, recycle};
 use crate::stats::Counter;
@@ -24,7 +26,8 @@ const SHED_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct Worker<'k> {
     instance: &'k Instance,
-    reactor: Reactor,
+    reactor: &'k mut Reactor,
+    number: usize,
     runner: Runner<'k>,
     /// What the connections of a batch have sent. Most requests are never copied anywhere else.
     input: Buffer,
@@ -34,11 +37,12 @@ pub struct Worker<'k> {
 }
 
 impl<'k> Worker<'k> {
-    pub fn new(instance: &'k Instance, reactor: Reactor, number: usize) -> Worker<'k> {
+    pub fn new(instance: &'k Instance, reactor: &'k mut Reactor, number: usize) -> Worker<'k> {
         let budget = instance.keyspace.budget();
         Worker {
             instance,
             reactor,
+            number,
             runner: Runner::new(instance, number, fastrand::u64(..)),
             input: Buffer::new(budget, budget.limits().worker_buffer()),
             batch: Vec::with_capacity(BATCH),
@@ -49,16 +53,20 @@ impl<'k> Worker<'k> {
 
     pub fn run(mut self) {
         while !self.instance.is_stopping() {
-            let mut due = self.reactor.wait(self.instance);
-            self.runner.db.set_now(self.instance.clock.now());
-            while due > 0 {
-                self.gather(&mut due);
-                self.serve_batch();
-                self.runner.db.restore_margin();
-            }
-            if self.reactor.should_tidy {
-                self.reactor.should_tidy = self.runner.db.tidy();
-            }
+            self.turn(true);
+        }
+    }
+
+    fn turn(&mut self, may_block: bool) {
+        let mut due = self.reactor.wait(self.instance, may_block);
+        self.runner.db.set_now(self.instance.clock.now());
+        while due > 0 {
+            self.gather(&mut due);
+            self.serve_batch();
+            self.runner.db.restore_margin();
+        }
+        if self.reactor.should_tidy {
+            self.reactor.should_tidy = self.runner.db.tidy();
         }
     }
 
@@ -66,8 +74,15 @@ impl<'k> Worker<'k> {
         while *due > 0 && self.batch.len() < BATCH && self.input.len() <= self.input.owned() / 2 {
             *due -= 1;
             if let Some(mut connection) = self.reactor.next() {
+                let is_alone = connection.client().runs_scripts.load(Relaxed);
+                if is_alone {
+                    self.serve_batch();
+                }
                 if connection.receive(&mut self.input, &mut self.runner.db) {
                     self.batch.push(Some(connection));
+                    if is_alone {
+                        return;
+                    }
                 } else {
                     self.put_back(connection);
                 }
@@ -80,7 +95,7 @@ impl<'k> Worker<'k> {
         while served < self.batch.len() {
             let mut lanes = recycle(std::mem::take(&mut self.spare_lanes));
             lanes.extend(self.batch[served..].iter_mut().flatten().map(|connection| connection.lane(&self.input)));
-            let done = self.runner.run(&mut lanes);
+            let done = with_interludes(self.instance, self.reactor, self.number, || self.runner.run(&mut lanes));
             self.spare_lanes = recycle(lanes);
             let mut sent = 0;
             for at in served..served + done {
@@ -117,4 +132,17 @@ impl<'k> Worker<'k> {
         }
         self.reactor.read_mail(self.instance);
     }
+}
+
+/// Runs a batch. If a script in it calls for an interlude, a second worker on this thread serves the connections that
+/// are still in the reactor.
+fn with_interludes<R>(instance: &Instance, reactor: &mut Reactor, number: usize, batch: impl FnOnce() -> R) -> R {
+    let (mut reactor, mut stand_in) = (Some(reactor), None);
+    let mut serve_others = || {
+        if let Some(reactor) = reactor.take() {
+            stand_in = Some(Box::new(Worker::new(instance, reactor, number)));
+        }
+        stand_in.iter_mut().for_each(|worker| worker.turn(false));
+    };
+    interlude::offer(&mut serve_others, batch)
 }

@@ -274,6 +274,7 @@ fn execute(protocol: &mut dyn Protocol, request: &Request, context: &mut Context
         match context.db.recover(error, attempt) {
             Ok(()) => attempt += 1,
             Err(Error::Retry(Obstacle::Wait(until))) => return Some(Halt::Wait(until)),
+            Err(Error::Retry(Obstacle::Company)) => return Some(Halt::Yield),
             Err(Error::Retry(_)) => return Some(Halt::Share),
             Err(error) => {
                 context.db.counters().add(Counter::ErrorReplies, 1);

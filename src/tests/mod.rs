@@ -7,6 +7,8 @@ mod keys;
 mod memcached;
 mod resp;
 mod scans;
+mod scripting;
+mod scripting_libraries;
 mod server;
 mod strings;
 

@@ -1,4 +1,5 @@
 //! Tests of the real binary, over real sockets.
 
 mod lifecycle;
+mod scripts;
 mod support;

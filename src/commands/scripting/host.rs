@@ -1,0 +1,235 @@
+//! The server as a running script sees it: its commands, its memory and its patience.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::Workspace;
+use crate::commands::call::{Call, Outcome};
+use crate::commands::reply::{Reply, Version};
+use crate::commands::table::{Flags, TABLE};
+use crate::error::{Error, Obstacle};
+use crate::interlude;
+use crate::keyspace::{Database, Db};
+use crate::lua::{Host, Protocol, Writes};
+use crate::time::Time;
+
+pub const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right now.");
+
+/// Most scripts end before they have read the clock at all.
+const TICKS_BEFORE_TIMING: u32 = 16;
+const BETWEEN_INTERLUDES: Duration = Duration::from_millis(1);
+/// Room that was made can be taken by another worker, but not this often.
+const ATTEMPTS: usize = 8;
+const SMALLEST_GROWTH: usize = 16 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Killable,
+    Unkillable,
+    Killed,
+}
+
+/// The script that has made the server busy, if one has.
+#[derive(Default)]
+pub struct Runaway(Mutex<Option<Fate>>);
+
+impl Runaway {
+    pub fn kill(&self) -> Outcome {
+        let mut fate = self.0.lock();
+        match fate.ok_or(NOT_BUSY)? {
+            Fate::Unkillable => Err(Error::fixed(
+                "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait \
+                 the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+            )),
+            Fate::Killable | Fate::Killed => {
+                *fate = Some(Fate::Killed);
+                Ok(())
+            }
+        }
+    }
+
+    /// Tells whether the script may write, after which it can no longer be killed.
+    fn admit_write(&self) -> bool {
+        let mut fate = self.0.lock();
+        if *fate == Some(Fate::Killable) {
+            *fate = Some(Fate::Unkillable);
+        }
+        *fate != Some(Fate::Killed)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Pace {
+    Starting,
+    InTime { until: Time },
+    Busy { next_interlude: Time },
+}
+
+pub struct ScriptHost<'h, 'a, 'k> {
+    call: &'h mut Call<'a, 'k>,
+    workspace: &'h mut Workspace,
+    pub writes: Writes,
+    /// The flags of all the commands that the script has run.
+    used: Flags,
+    ticks: u32,
+    /// What the script's SELECT and `setresp` change for the script alone.
+    caller: (Database, Version),
+    pace: Pace,
+}
+
+impl From<Version> for Protocol {
+    fn from(version: Version) -> Protocol {
+        if version == Version::Resp2 { Protocol::Resp2 } else { Protocol::Resp3 }
+    }
+}
+
+/// A script cannot start again, so room for `attempt` is made on the spot.
+fn with_room(db: &mut Db, mut attempt: impl FnMut(&mut Db) -> Outcome) -> Outcome {
+    for _ in 0..ATTEMPTS {
+        match attempt(db) {
+            Err(Error::Retry(Obstacle::Room { bytes, purpose })) => db.make_room(bytes, purpose)?,
+            outcome => return outcome,
+        }
+    }
+    Err(Error::OutOfMemory)
+}
+
+impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
+    pub(super) fn new(call: &'h mut Call<'a, 'k>, workspace: &'h mut Workspace) -> Self {
+        let caller = (call.session.database, call.session.version);
+        ScriptHost {
+            call,
+            workspace,
+            caller,
+            writes: Writes::Forbidden,
+            used: Flags::empty(),
+            ticks: 0,
+            pace: Pace::Starting,
+        }
+    }
+
+    fn run(&mut self, args: &[&[u8]], version: Version) -> Outcome {
+        let row = TABLE.resolve(args).ok_or(Error::fixed("ERR Unknown Redis command called from script"))?;
+        let flags = row.command.flags;
+        if !row.command.accepts(args.len()) {
+            return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
+        }
+        if flags.contains(Flags::NOSCRIPT) {
+            return Err(Error::fixed("ERR This Redis command is not allowed from script"));
+        }
+        if flags.contains(Flags::WRITE) && !self.used.contains(Flags::WRITE) {
+            self.begin_writing(flags)?;
+        }
+        self.used |= flags;
+        let Call { db, session, client, instance, .. } = self.call;
+        session.version = version;
+        let reply = Reply::new(&mut self.workspace.replies, version);
+        Call { args, db, reply, session, client, instance }.nested(row, args)
+    }
+
+    /// When memory is full it is the first write that should fail, not one halfway through the script.
+    fn begin_writing(&mut self, flags: Flags) -> Outcome {
+        if self.writes == Writes::Forbidden {
+            return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
+        let given = &self.call.args[3..];
+        let bytes = given.iter().map(|arg| arg.len()).sum();
+        let prepaid = with_room(self.call.db, |db| db.prepay(std::iter::empty(), bytes, given.len()));
+        if flags.contains(Flags::DENYOOM) {
+            prepaid?;
+        }
+        if matches!(self.pace, Pace::Busy { .. }) && !self.runaway().admit_write() {
+            return Err(Error::Busy);
+        }
+        Ok(())
+    }
+
+    fn runaway(&self) -> &Runaway {
+        &self.call.instance.scripts.runaway
+    }
+
+    fn look_at_clock(&mut self) -> bool {
+        let instance = self.call.instance;
+        let now = instance.clock.now();
+        match self.pace {
+            Pace::Starting => {
+                let until = match instance.settings().busy_reply_threshold {
+                    0 => Time::NEVER,
+                    millis => self.call.db.now() + Duration::from_millis(millis as u64),
+                };
+                self.pace = Pace::InTime { until };
+            }
+            Pace::InTime { until } if now >= until => {
+                tracing::warn!("a script is running long: clients get BUSY until it ends or SCRIPT KILL ends it");
+                let fate = if self.used.contains(Flags::WRITE) { Fate::Unkillable } else { Fate::Killable };
+                *self.runaway().0.lock() = Some(fate);
+                instance.keyspace.set_busy(true);
+                self.pace = Pace::Busy { next_interlude: now };
+            }
+            Pace::InTime { until } => return until != Time::NEVER || !instance.is_stopping(),
+            Pace::Busy { next_interlude } => {
+                if now >= next_interlude {
+                    interlude::take();
+                    self.pace = Pace::Busy { next_interlude: now + BETWEEN_INTERLUDES };
+                }
+                return *self.runaway().0.lock() != Some(Fate::Killed) && !instance.is_stopping();
+            }
+        }
+        true
+    }
+}
+
+impl Drop for ScriptHost<'_, '_, '_> {
+    fn drop(&mut self) {
+        (self.call.session.database, self.call.session.version) = self.caller;
+        if matches!(self.pace, Pace::Busy { .. }) {
+            self.call.instance.keyspace.set_busy(false);
+            *self.runaway().0.lock() = None;
+        }
+    }
+}
+
+impl Host for ScriptHost<'_, '_, '_> {
+    fn call(&mut self, command: &[&[u8]], protocol: Protocol, reply: &mut Vec<u8>) -> Outcome {
+        let outcome = self.run(command, if protocol == Protocol::Resp2 { Version::Resp2 } else { Version::Resp3 });
+        reply.extend_from_slice(&self.workspace.replies);
+        self.workspace.replies.clear();
+        outcome
+    }
+
+    fn reply(&mut self, reply: &[u8]) -> Outcome {
+        let out = &mut self.call.reply;
+        let has_effects = self.used.intersects(Flags::WRITE | Flags::PUBSUB);
+        with_room(self.call.db, |_| out.encoded(reply))
+            .map_err(|error| if has_effects { Error::ReplyTooLarge } else { error })
+    }
+
+    fn has_command(&self, name: &[u8]) -> bool {
+        TABLE.named(name).is_some()
+    }
+
+    fn borrow(&mut self, bytes: usize) -> usize {
+        let bytes = bytes.min(self.largest_loan());
+        let loan = &mut self.workspace.loan;
+        loan.shrink_to(bytes);
+        let mut more = bytes - loan.bytes();
+        while more > 0 && with_room(self.call.db, |_| loan.grow(more).map(drop)).is_err() {
+            more = if more > SMALLEST_GROWTH { more / 2 } else { 0 };
+        }
+        // The replies of the script's own commands may need it next.
+        loan.yield_priority();
+        loan.bytes()
+    }
+
+    /// The rest of the share is for the script's request and replies, and for the other clients.
+    fn largest_loan(&self) -> usize {
+        self.call.db.limits().share() / 2
+    }
+
+    #[inline]
+    fn may_continue(&mut self) -> bool {
+        self.ticks = self.ticks.wrapping_add(1);
+        matches!(self.pace, Pace::Starting) && self.ticks < TICKS_BEFORE_TIMING || self.look_at_clock()
+    }
+}

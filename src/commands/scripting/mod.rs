@@ -1,0 +1,170 @@
+//! EVAL and SCRIPT. A script holds the gate, so scripts run one at a time and take shards as they touch them.
+
+mod host;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::prelude::*;
+use super::table::Flags;
+use crate::lua::{Digest, Interpreter, Origin, Protocol, Script, Writes};
+use crate::memory::{Budget, Buffer, Loan};
+use host::{Runaway, ScriptHost};
+
+const NOSCRIPT: Flags = Flags::NOSCRIPT;
+const USES_LUA: Flags = NOSCRIPT.union(Flags::ANY_KEY);
+const RUNS_LUA: Flags = USES_LUA.union(Flags::STALE).union(Flags::LENGTHY);
+const KEYS: Keys = Keys::Counted { at: 2, after_target: false };
+
+pub const COMMANDS: &[Command] = &[
+    command("eval", -3, &[RUNS_LUA], KEYS, |call| eval(call, compile, Writes::Allowed)),
+    command("eval_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
+    command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
+    command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
+    command("script", -2, &[], Keys::None, help),
+    command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
+    command("script|exists", -3, &[USES_LUA], Keys::None, exists),
+    command("script|flush", -2, &[USES_LUA], Keys::None, flush),
+    command("script|help", 2, &[Flags::LOADING, Flags::STALE], Keys::None, help),
+    command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
+    command("script|load", 3, &[USES_LUA, Flags::STALE, Flags::LENGTHY], Keys::None, load),
+    command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
+    command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
+    command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
+];
+
+const NO_SUCH_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
+
+/// The server's one interpreter.
+#[derive(Default)]
+pub struct Scripts {
+    /// Absent until it is first needed. Locked only by the holder of the gate.
+    engine: Mutex<Option<Engine>>,
+    runaway: Runaway,
+}
+
+struct Engine {
+    interpreter: Interpreter,
+    workspace: Workspace,
+}
+
+/// What a [`ScriptHost`] keeps from one script to the next.
+struct Workspace {
+    loan: Loan,
+    /// Where the commands that a script calls put their replies.
+    replies: Buffer,
+}
+
+impl Workspace {
+    /// Enough for an idle interpreter.
+    const FIRST_LOAN: usize = 256 << 10;
+    const REPLIES: usize = 16 << 10;
+
+    /// Unlike a later loan, the first can make the request wait for memory.
+    fn new(budget: &Arc<Budget>) -> Result<Workspace> {
+        let mut loan = Loan::new(budget);
+        loan.grow(Self::FIRST_LOAN)?;
+        loan.yield_priority();
+        Ok(Workspace { loan, replies: Buffer::new(budget, Self::REPLIES) })
+    }
+}
+
+fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut ScriptHost) -> Result<T>) -> Result<T> {
+    let mut engine = call.instance.scripts.engine.lock();
+    let Engine { interpreter, workspace } = match &mut *engine {
+        Some(engine) => engine,
+        None => {
+            let mut workspace = Workspace::new(call.db.budget())?;
+            let interpreter = Interpreter::new(&mut ScriptHost::new(call, &mut workspace))?;
+            engine.insert(Engine { interpreter, workspace })
+        }
+    };
+    act(interpreter, &mut ScriptHost::new(call, workspace))
+}
+
+type Lookup = fn(&mut Interpreter, &mut ScriptHost, &[u8]) -> Result<Script>;
+
+fn compile(interpreter: &mut Interpreter, host: &mut ScriptHost, source: &[u8]) -> Result<Script> {
+    interpreter.load(source, Origin::Eval, host)
+}
+
+fn find(interpreter: &mut Interpreter, _: &mut ScriptHost, digest: &[u8]) -> Result<Script> {
+    Digest::parse(digest).and_then(|digest| interpreter.find(&digest)).ok_or(NO_SUCH_SCRIPT)
+}
+
+fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
+    let (args, version) = (call.args, call.reply.version);
+    let key_count = integer(args[2])?;
+    let key_count = usize::try_from(key_count).map_err(|_| Error::fixed("ERR Number of keys can't be negative"))?;
+    let Some((keys, arguments)) = args[3..].split_at_checked(key_count) else {
+        return Err(Error::fixed("ERR Number of keys can't be greater than number of args"));
+    };
+    with_interpreter(call, |interpreter, host| {
+        let script = look_up(interpreter, host, args[1])?;
+        host.writes = match (script.writes, writes) {
+            (Some(Writes::Allowed), Writes::Forbidden) => {
+                return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
+            }
+            (declared, _) => declared.unwrap_or(writes),
+        };
+        interpreter.run(script, keys, arguments, host, Protocol::from(version))
+    })
+}
+
+fn load(call: &mut Call) -> Outcome {
+    let source = call.args[2];
+    let script = with_interpreter(call, |interpreter, host| interpreter.load(source, Origin::ScriptLoad, host))?;
+    call.reply.bulk(script.digest.as_bytes())
+}
+
+fn exists(call: &mut Call) -> Outcome {
+    let engine = call.instance.scripts.engine.lock();
+    let is_cached = |digest| engine.as_ref().is_some_and(|engine| engine.interpreter.contains(&digest));
+    call.reply.array(call.args.len() - 2)?;
+    call.args[2..].iter().try_for_each(|digest| call.reply.integer(Digest::parse(digest).is_some_and(is_cached)))
+}
+
+fn flush(call: &mut Call) -> Outcome {
+    match call.args[2..] {
+        [] => {}
+        [mode] if is(mode, "sync") || is(mode, "async") => {}
+        _ => return Err(Error::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option")),
+    }
+    *call.instance.scripts.engine.lock() = None;
+    call.reply.ok()
+}
+
+fn kill(call: &mut Call) -> Outcome {
+    // Only a script that has overstayed may be killed, so wait for the one that is running to end or to overstay.
+    if !call.db.is_nested() && call.db.hold_gate() == Err(Error::Busy) {
+        call.instance.scripts.runaway.kill()?;
+        return call.reply.ok();
+    }
+    Err(host::NOT_BUSY)
+}
+
+fn debug(call: &mut Call) -> Outcome {
+    match call.args[2] {
+        mode if is(mode, "no") => call.reply.ok(),
+        mode if is(mode, "yes") || is(mode, "sync") => Err(Error::fixed("ERR Larder has no Lua debugger")),
+        _ => Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+}
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "SCRIPT",
+        &[
+            ("DEBUG NO", "Has no effect: there is no debugger."),
+            ("EXISTS <sha1> ...", "Which of these scripts are cached."),
+            ("FLUSH [ASYNC|SYNC]", "Forget every script."),
+            ("KILL", "End the script that has made the server busy, unless it has written."),
+            ("LOAD <script>", "Cache a script without running it."),
+        ],
+    )
+}
+
+fn no_functions(_: &mut Call) -> Outcome {
+    Err(Error::fixed("ERR Larder does not support FUNCTION or FCALL. Use EVAL, or SCRIPT LOAD and EVALSHA."))
+}

@@ -1,0 +1,117 @@
+//! Compiled scripts by their SHA-1, within a bound.
+
+use std::fmt;
+
+use ahash::HashMap;
+use mlua::{Function, Lua, RegistryKey, Result};
+
+use super::Writes;
+
+/// The closure, prototype and cache entry of even an empty script.
+const ENTRY_OVERHEAD: usize = 384;
+
+/// A SHA-1 in lower-case hexadecimal.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Digest([u8; 40]);
+
+impl Digest {
+    pub fn of(source: &[u8]) -> Self {
+        let bytes = sha1_smol::Sha1::from(source).digest().bytes();
+        Self(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(bytes[at / 2] >> (4 - at % 2 * 4) & 15)]))
+    }
+
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        <[u8; 40]>::try_from(text).ok().map(|digits| Self(digits.map(|digit| digit.to_ascii_lowercase())))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.0.escape_ascii().fmt(formatter)
+    }
+}
+
+/// How a script arrived, in the order in which scripts are dropped: whoever sends EVAL has the source at hand.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Origin {
+    Eval,
+    ScriptLoad,
+}
+
+#[derive(Clone, Copy)]
+pub struct Script {
+    pub digest: Digest,
+    /// What the shebang line declares, if there is one.
+    pub writes: Option<Writes>,
+}
+
+struct Entry {
+    script: Script,
+    /// mlua has only a few thousand handles for `Function`s.
+    function: RegistryKey,
+    origin: Origin,
+    last_use: u64,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub struct Cache {
+    entries: HashMap<Digest, Entry>,
+    bytes: usize,
+    uses: u64,
+}
+
+impl Cache {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn contains(&self, digest: &Digest) -> bool {
+        self.entries.contains_key(digest)
+    }
+
+    pub fn function(&self, digest: &Digest) -> Option<&RegistryKey> {
+        self.entries.get(digest).map(|entry| &entry.function)
+    }
+
+    pub fn find(&mut self, digest: &Digest, origin: Origin) -> Option<Script> {
+        let entry = self.entries.get_mut(digest)?;
+        self.uses += 1;
+        entry.last_use = self.uses;
+        entry.origin = entry.origin.max(origin);
+        Some(entry.script)
+    }
+
+    pub fn insert(&mut self, lua: &Lua, script: Script, function: Function, origin: Origin, room: usize) -> Result<()> {
+        let bytes = function.dump(false).len() + ENTRY_OVERHEAD;
+        if self.bytes + bytes > room {
+            // A quarter at a time, so that the sorting is rare.
+            self.shrink_to((room - room / 4).saturating_sub(bytes));
+            lua.expire_registry_values();
+        }
+        let function = lua.create_registry_value(function)?;
+        self.uses += 1;
+        self.bytes += bytes;
+        self.entries.insert(script.digest, Entry { script, function, origin, last_use: self.uses, bytes });
+        Ok(())
+    }
+
+    fn shrink_to(&mut self, target: usize) {
+        let mut ranks: Vec<_> =
+            self.entries.values().map(|entry| ((entry.origin, entry.last_use), entry.bytes)).collect();
+        ranks.sort_unstable();
+        let mut last_dropped = None;
+        for (rank, bytes) in ranks {
+            if self.bytes <= target {
+                break;
+            }
+            self.bytes -= bytes;
+            last_dropped = Some(rank);
+        }
+        self.entries.retain(|_, entry| Some((entry.origin, entry.last_use)) > last_dropped);
+    }
+}

@@ -1,0 +1,196 @@
+//! The `redis` table.
+
+use mlua::{BorrowedBytes, Lua, Result, Value};
+use smallvec::SmallVec;
+
+use super::args::{self, Args, Library};
+use super::heap::{self, Buffer};
+use super::{Digest, Protocol, errors, from_reply, number, state};
+use crate::double;
+
+const VERSION: [u32; 3] = [7, 0, 15];
+const LONGEST_LOG_LINE: usize = 1024;
+const CONSTANTS: [(&str, u32); 10] = [
+    ("LOG_DEBUG", 0),
+    ("LOG_VERBOSE", 1),
+    ("LOG_NOTICE", 2),
+    ("LOG_WARNING", 3),
+    ("REPL_NONE", 0),
+    ("REPL_AOF", 1),
+    ("REPL_SLAVE", 2),
+    ("REPL_REPLICA", 2),
+    ("REPL_ALL", 3),
+    ("REDIS_VERSION_NUM", VERSION[0] << 16 | VERSION[1] << 8 | VERSION[2]),
+];
+
+pub fn install(lua: &Lua) -> Result<()> {
+    let redis = Library::open(lua, "redis")?;
+    redis.define("call", |args| call(args, |text| Err(errors::reply(text))))?;
+    redis.define("pcall", |args| call(args, |text| single_field(args.lua, "err", text.as_bytes())))?;
+    redis.define("error_reply", error_reply)?;
+    redis.define("status_reply", status_reply)?;
+    redis.define("sha1hex", sha1hex)?;
+    redis.define("log", log)?;
+    redis.define("setresp", setresp)?;
+    redis.define("set_repl", set_repl)?;
+    redis.define("acl_check_cmd", acl_check_cmd)?;
+    redis.define("replicate_commands", |_| Ok(true))?;
+    redis.define("breakpoint", |_| Ok(false))?;
+    redis.define("debug", |_| Ok(()))?;
+    redis.table.set("REDIS_VERSION", VERSION.map(|part| part.to_string()).join("."))?;
+    CONSTANTS.into_iter().try_for_each(|(name, value)| redis.table.set(name, value))
+}
+
+/// A table like `{ok = "OK"}`, which stands for a kind of reply that Lua has no type for.
+pub fn single_field(lua: &Lua, name: &str, text: &[u8]) -> Result<Value> {
+    heap::reserve_if_large(lua, text.len())?;
+    lua.create_table_from([(name, heap::pushed(text))]).map(Value::Table)
+}
+
+enum Word {
+    Text(BorrowedBytes),
+    Number(double::Text),
+}
+
+impl Word {
+    fn as_bytes(&self) -> &[u8] {
+        match self {
+            Self::Text(text) => text,
+            Self::Number(digits) => digits,
+        }
+    }
+}
+
+/// Most commands have few enough words to stay off the heap.
+type Words<T> = SmallVec<[T; 8]>;
+
+fn command(args: &Args, words: &mut Words<Word>) -> std::result::Result<(), &'static str> {
+    if args.count() == 0 {
+        return Err("ERR Please specify at least one argument for this redis lib call");
+    }
+    for value in args.iter() {
+        let word = match value {
+            Value::String(text) => Some(Word::Text(text.as_bytes())),
+            // Lua's own 14 digits would lose precision.
+            other => args::as_number(other).map(|value| Word::Number(double::format(value))),
+        };
+        words.push(word.ok_or("ERR Lua redis lib command arguments must be strings or integers")?);
+    }
+    Ok(())
+}
+
+fn call(args: &Args, on_error: impl FnOnce(&str) -> Result<Value>) -> Result<Value> {
+    let lua = args.lua;
+    state::tick()?;
+    let mut words = Words::new();
+    if let Err(text) = command(args, &mut words) {
+        return on_error(text);
+    }
+    let words: Words<_> = words.iter().map(Word::as_bytes).collect();
+    let protocol = state::with(|state| state.protocol.get());
+    let mut reply = Buffer::new(lua);
+    if let Err(error) = reply.fill(|bytes| state::host(|host| host.call(&words, protocol, bytes)))? {
+        return on_error(&error.to_string());
+    }
+    match &*reply {
+        [b':', ..] => from_reply::decode(lua, &reply),
+        short if short.len() <= heap::SMALL => heap::prepaid(lua, short.len(), || from_reply::decode(lua, short)),
+        long => from_reply::decode(lua, long),
+    }
+}
+
+fn only_string(args: &Args) -> Option<BorrowedBytes> {
+    args.get(1).as_string().filter(|_| args.count() == 1).map(|text| text.as_bytes())
+}
+
+const NOT_ONE_STRING: &[u8] = b"ERR wrong number or type of arguments";
+
+fn error_reply(args: &Args) -> Result<Value> {
+    let Some(text) = only_string(args) else { return single_field(args.lua, "err", NOT_ONE_STRING) };
+    let mut text = text.strip_prefix(b"-").unwrap_or(&text);
+    while let [rest @ .., b'\r' | b'\n'] = text {
+        text = rest;
+    }
+    let mut line = Buffer::new(args.lua);
+    // The first of several words is taken for the error's code.
+    if !text.contains(&b' ') {
+        line.extend(b"ERR ")?;
+    }
+    line.extend(text)?;
+    single_field(args.lua, "err", &line)
+}
+
+fn status_reply(args: &Args) -> Result<Value> {
+    match only_string(args) {
+        Some(text) => single_field(args.lua, "ok", &text),
+        None => single_field(args.lua, "err", NOT_ONE_STRING),
+    }
+}
+
+fn sha1hex(args: &Args) -> Result<Value> {
+    if args.count() != 1 {
+        return Err(errors::reply("ERR wrong number of arguments"));
+    }
+    state::tick()?;
+    let digest = Digest::of(args.try_bytes(1)?.as_deref().unwrap_or_default());
+    args.lua.create_string(digest.as_bytes()).map(Value::String)
+}
+
+fn log(args: &Args) -> Result<()> {
+    if args.count() < 2 {
+        return Err(errors::reply("ERR redis.log() requires two arguments or more."));
+    }
+    let level = args.try_number(1)?.ok_or_else(|| errors::reply("ERR First argument must be a number (log level)."))?;
+    let mut line = Vec::new();
+    for position in 2..=args.count() {
+        if let Some(text) = args.try_bytes(position)? {
+            let separator = (position > 2).then_some(&b' ');
+            line.extend(separator.into_iter().chain(text.iter()).take(LONGEST_LOG_LINE - line.len()));
+        }
+    }
+    // Quoted and escaped, so that a script cannot forge a line of the log.
+    let line = String::from_utf8_lossy(&line);
+    match number::truncate(level) {
+        0 => tracing::trace!("script: {line:?}"),
+        1 => tracing::debug!("script: {line:?}"),
+        2 => tracing::info!("script: {line:?}"),
+        3 => tracing::warn!("script: {line:?}"),
+        _ => return Err(errors::reply("ERR Invalid debug level.")),
+    }
+    Ok(())
+}
+
+fn setresp(args: &Args) -> Result<()> {
+    if args.count() != 1 {
+        return Err(errors::reply("ERR redis.setresp() requires one argument."));
+    }
+    let protocol = match args.try_number(1)?.map(number::truncate) {
+        Some(2) => Protocol::Resp2,
+        Some(3) => Protocol::Resp3,
+        _ => return Err(errors::reply("ERR RESP version must be 2 or 3.")),
+    };
+    state::with(|state| state.protocol.set(protocol));
+    Ok(())
+}
+
+/// Only checks its argument: the log on disk always holds all of a script's writes.
+fn set_repl(args: &Args) -> Result<()> {
+    if args.count() != 1 {
+        return Err(errors::reply("ERR redis.set_repl() requires two arguments."));
+    }
+    match args.try_number(1)?.map_or(0, number::truncate) {
+        0..=3 => Ok(()),
+        _ => Err(errors::reply("ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")),
+    }
+}
+
+/// There are no ACL rules, so every command that exists is allowed.
+fn acl_check_cmd(args: &Args) -> Result<bool> {
+    let mut words = Words::new();
+    command(args, &mut words).map_err(errors::reply)?;
+    if state::host(|host| host.has_command(words[0].as_bytes())) {
+        Ok(true)
+    } else {
+        Err(errors::reply("ERR Invalid command passed to redis.acl_check_cmd()"))
+    }
+}

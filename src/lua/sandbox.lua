@@ -1,0 +1,219 @@
+-- Closes the gaps in Lua's own libraries, makes everything global read-only, and returns the function that runs
+-- a script. An original keeps its name as a local, because Lua's messages call a function by its variable.
+
+local native = ...
+local caught, raise, before_resume, note_place = native.caught, native.raise, native.before_resume, native.note_place
+local G, error, next, select, tonumber, type = _G, error, next, select, tonumber, type
+local pcall, xpcall, getmetatable, setmetatable, rawget, rawset = pcall, xpcall, getmetatable, setmetatable, rawget, rawset
+local pairs, unpack, collectgarbage, newproxy = pairs, unpack, collectgarbage, newproxy
+local concat, insert, sort = table.concat, table.insert, table.sort
+local create, resume = coroutine.create, coroutine.resume
+
+for _, name in ipairs { "dofile", "loadfile", "print", "getfenv", "setfenv", "newproxy", "module", "require" } do
+  G[name] = nil
+end
+
+-- Catching errors. Each passes through `caught`, which throws a kill or a lack of memory on.
+
+local function settle(ok, ...)
+  if ok then return ok, ... end
+  return false, caught((...))
+end
+
+local function settle_as_text(ok, ...)
+  if ok then return ok, ... end
+  local problem = caught((...))
+  if type(problem) == "table" and type(rawget(problem, "err")) == "string" then problem = problem.err end
+  return false, problem
+end
+
+function G.pcall(...)
+  return settle_as_text(pcall(...))
+end
+
+-- The handler runs after the stack has unwound: at the place of the error, the hook may be switched off.
+local function handle(handler, ok, ...)
+  if ok then return ok, ... end
+  local _, result = settle(pcall(handler, caught((...))))
+  return false, result
+end
+
+function G.xpcall(body, ...)
+  if select("#", ...) == 0 then raise("bad argument #2 to 'xpcall' (value expected)") end
+  return handle((...), pcall(body))
+end
+
+-- Each coroutine counts its own instructions, so many short ones would never reach the hook.
+function coroutine.resume(...)
+  before_resume()
+  return settle(resume(...))
+end
+
+local function rethrow(ok, ...)
+  if ok then return ... end
+  error(caught((...)), 3)
+end
+
+function coroutine.wrap(body)
+  local thread = create(body)
+  return function(...)
+    before_resume()
+    return rethrow(resume(thread, ...))
+  end
+end
+
+-- Loading code. The parser's state is not safe from a reader that runs in the middle of it.
+
+local loadstring = native.loadstring
+G.loadstring = loadstring
+
+local function read_all(reader)
+  local pieces = {}
+  for piece in reader do
+    if piece == "" then break end
+    pieces[#pieces + 1] = piece
+  end
+  return concat(pieces)
+end
+
+function G.load(reader, name)
+  if type(reader) ~= "function" then
+    raise("bad argument #1 to 'load' (function expected, got " .. type(reader) .. ")")
+  end
+  local ok, source = settle(pcall(read_all, reader))
+  if not ok then return nil, source end
+  return loadstring(source, name or "=(load)")
+end
+
+-- C functions that could run long without the hook, or overflow an index.
+
+local LARGEST_INDEX, LONG_LOOP = 2 ^ 30, 1024
+
+local function check_index(index, position, name)
+  index = tonumber(index) or 0
+  if not (-LARGEST_INDEX < index and index < LARGEST_INDEX) then
+    raise("bad argument #" .. position .. " to '" .. name .. "' (position out of bounds)")
+  end
+  return index
+end
+
+function G.unpack(list, first, last)
+  if first or last then
+    if (tonumber(last) or 0) - (tonumber(first) or 1) >= LARGEST_INDEX then raise("too many results to unpack") end
+    check_index(first, 2, "unpack")
+    check_index(last, 3, "unpack")
+  end
+  return unpack(list, first, last)
+end
+
+local function ascending(a, b) return a < b end
+
+function table.sort(list, before)
+  if type(list) == "table" and #list > LONG_LOOP then
+    local given = before
+    before = type(given) == "function" and function(a, b) return given(a, b) end or given or ascending
+  end
+  sort(list, before)
+end
+
+local gmatch = native.next_match
+
+function string.gmatch(text, pattern)
+  gmatch(text, pattern)
+  local position = 0
+  local function advance(after, ...)
+    if not after then return end
+    position = after
+    return ...
+  end
+  return function() return advance(gmatch(text, pattern, position)) end
+end
+string.gfind = string.gmatch
+
+-- The collector's pace is what keeps a script within its memory.
+function G.collectgarbage(option, ...)
+  if option == "stop" or option == "restart" or option == "setpause" or option == "setstepmul" then return 0 end
+  return collectgarbage(option, ...)
+end
+
+-- Read-only tables: scripts get an empty stand-in, and `contents` leads from it to the real table.
+
+local READ_ONLY = "Attempt to modify a readonly table"
+local contents = {}
+
+local function refuse_write() raise(READ_ONLY) end
+
+local function read_only(real, shown_metatable)
+  local stand_in = setmetatable({}, { __index = real, __newindex = refuse_write, __metatable = shown_metatable or false })
+  contents[stand_in] = real
+  return stand_in
+end
+
+function G.rawset(target, ...)
+  if contents[target] then raise(READ_ONLY, true) end
+  return rawset(target, ...)
+end
+
+function G.setmetatable(target, ...)
+  if contents[target] then raise(READ_ONLY, true) end
+  return setmetatable(target, ...)
+end
+
+function G.rawget(target, ...)
+  return rawget(contents[target] or target, ...)
+end
+
+local function next_inside(stand_in, key) return next(contents[stand_in], key) end
+
+function G.pairs(target)
+  if contents[target] then return next_inside, target, nil end
+  return pairs(target)
+end
+
+function table.insert(list, ...)
+  if contents[list] then raise(READ_ONLY, true) end
+  if select("#", ...) == 2 and check_index((...), 2, "insert") < -LONG_LOOP then
+    raise("bad argument #2 to 'insert' (position out of bounds)")
+  end
+  insert(list, ...)
+end
+
+local string_metatable = getmetatable("")
+for _, name in ipairs { "bit", "cjson", "cmsgpack", "coroutine", "math", "redis", "string", "struct", "table" } do
+  G[name] = read_only(G[name])
+end
+string_metatable.__metatable = read_only { __index = G.string }
+
+local cjson = G.cjson
+contents[cjson].new = function() return cjson end
+
+local globals = {}
+for name, value in next, G do globals[name] = value end
+setmetatable(globals, {
+  __index = function(_, name)
+    if type(name) ~= "string" and type(name) ~= "number" then
+      raise("Second argument to luaProtectedTableError must be a string or number")
+    end
+    raise("Script attempted to access nonexistent global variable '" .. name .. "'")
+  end,
+})
+globals._G = read_only(globals, read_only {})
+
+-- An unreachable object whose finalizer reports each collection and leaves another like it.
+
+local after_collection = native.after_collection
+local watcher, template = setmetatable({}, { __mode = "v" }), newproxy(true)
+
+getmetatable(template).__gc = function()
+  watcher[1] = newproxy(template)
+  after_collection()
+end
+
+return globals._G, function(script, keys, arguments)
+  -- A finalizer that met a stack overflow left no successor.
+  if not watcher[1] then watcher[1] = newproxy(template) end
+  globals.KEYS, globals.ARGV = keys, arguments
+  local ok, result = xpcall(script, note_place)
+  globals.KEYS, globals.ARGV = false, false
+  return ok, result
+end

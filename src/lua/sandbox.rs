@@ -1,0 +1,72 @@
+//! Builds the Lua state: the libraries, the hook, and the Rust half of `sandbox.lua`.
+
+use mlua::chunk::ChunkMode;
+use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, Result, StdLib, Value, VmState};
+
+use super::args::{self, Args};
+use super::{bit, errors, heap, json, msgpack, random, redis, state, strings, structs};
+
+pub const CHUNK_NAME: &str = "=[sandbox]";
+const INSTRUCTIONS_PER_TICK: u32 = 1000;
+
+/// Returns the state and the function that runs a script in it.
+pub fn build() -> Result<(Lua, Function)> {
+    let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
+    for install in [redis::install, json::install, msgpack::install, bit::install, structs::install] {
+        install(&lua)?;
+    }
+    random::install(&lua)?;
+    strings::install(&lua)?;
+
+    let native = lua.create_table()?;
+    native.set("caught", args::function(&lua, |args| errors::caught(args.lua, args.get(1).clone()))?)?;
+    native.set("raise", args::function(&lua, raise)?)?;
+    native.set("loadstring", args::function(&lua, loadstring)?)?;
+    native.set("next_match", args::function(&lua, strings::next_match)?)?;
+    let before_resume = |_: &Lua, ()| {
+        state::with(|state| state.uses_coroutines.set(true));
+        state::tick()
+    };
+    native.set("before_resume", lua.create_function(before_resume)?)?;
+    native.set("note_place", lua.create_function(errors::note_place)?)?;
+    let after_collection = |lua: &Lua, ()| {
+        heap::after_collection(lua);
+        Ok(())
+    };
+    native.set("after_collection", lua.create_function(after_collection)?)?;
+    let (globals, driver) = lua.load(include_str!("sandbox.lua")).set_name(CHUNK_NAME).call(native)?;
+    lua.set_globals(globals)?;
+
+    lua.set_global_hook(HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_TICK), |lua, _| {
+        if state::is_entered() {
+            state::tick()?;
+            heap::reserve(lua, 0)?;
+        }
+        Ok(VmState::Continue)
+    })?;
+    Ok((lua, driver))
+}
+
+/// Compiles text. Lua does not verify bytecode, so loading any would open the sandbox.
+pub fn compile(lua: &Lua, source: &[u8], name: &str) -> Result<Function> {
+    heap::reserve(lua, source.len())?;
+    lua.load(source).set_name(name).set_mode(ChunkMode::Text).into_function()
+}
+
+fn raise(args: &Args) -> Result<()> {
+    let message = String::from_utf8_lossy(&args.bytes(1)?).into_owned();
+    Err(if args.flag(2) { Error::runtime(message) } else { args.error(message) })
+}
+
+fn loadstring(args: &Args) -> Result<(Value, Option<String>)> {
+    /// More of a chunk's name than any message shows.
+    const LONGEST_NAME: usize = 128;
+    let source = args.bytes(1)?;
+    let name = args.bytes(if args.get(2).is_nil() { 1 } else { 2 })?;
+    let name = name[..name.len().min(LONGEST_NAME)].split(|&byte| byte == 0).next().unwrap_or_default();
+    match compile(args.lua, &source, &String::from_utf8_lossy(name)) {
+        Ok(function) => Ok((Value::Function(function), None)),
+        Err(Error::SyntaxError { message, .. }) => Ok((Value::Nil, Some(message))),
+        Err(error) => Err(error),
+    }
+}

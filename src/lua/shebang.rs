@@ -1,0 +1,41 @@
+//! The `#!lua flags=...` line that a script may start with.
+
+use crate::error::{Error, Result};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Writes {
+    Allowed,
+    Forbidden,
+}
+
+/// Returns what the line declares, if there is one, and the code, which keeps its line numbers.
+pub fn split(source: &[u8]) -> Result<(Option<Writes>, &[u8])> {
+    if !source.starts_with(b"#!") {
+        return Ok((None, source));
+    }
+    let (line, code) =
+        source.split_at(memchr::memchr(b'\n', source).ok_or(Error::fixed("ERR Invalid script shebang"))?);
+    if line.contains(&b'"') || line.contains(&b'\'') {
+        return Err(Error::fixed("ERR Invalid engine in script shebang"));
+    }
+    let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    if let Some(engine) = words.next().filter(|&engine| engine != b"#!lua") {
+        return Err(refuse("Unexpected engine in script shebang", engine));
+    }
+    let mut writes = Writes::Allowed;
+    for option in words {
+        let names = option.strip_prefix(b"flags=").ok_or_else(|| refuse("Unknown lua shebang option", option))?;
+        for name in names.split(|&byte| byte == b',').filter(|_| !names.is_empty()) {
+            match name {
+                b"no-writes" => writes = Writes::Forbidden,
+                b"allow-oom" | b"allow-stale" | b"no-cluster" | b"allow-cross-slot-keys" => {}
+                _ => return Err(refuse("Unexpected flag in script shebang", name)),
+            }
+        }
+    }
+    Ok((Some(writes), code))
+}
+
+fn refuse(reason: &str, word: &[u8]) -> Error {
+    format!("ERR {reason}: {:.128}", String::from_utf8_lossy(word)).into()
+}

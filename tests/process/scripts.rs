@@ -1,0 +1,85 @@
+//! What only real threads and sockets show of scripts: BUSY, atomicity, the stack and the memory limit.
+
+use std::thread;
+
+use crate::support::{Connection, Server, encode};
+
+/// Starts `script`, and returns its connection once the server is busy.
+fn run_away(server: &mut Server, script: &str) -> Connection {
+    let mut runner = server.resp();
+    runner.send(encode(&["EVAL", script, "1", "k"]));
+    assert!(server.process.logs("a script is running long"));
+    runner
+}
+
+#[test]
+fn every_kind_of_endless_script_yields_to_script_kill() {
+    for threads in [1, 2] {
+        let mut server = Server::start(&format!("--threads {threads} --lua-time-limit 1"));
+        let mut others = [server.resp(), server.resp()];
+        for script in [
+            "while true do pcall(function() while true do end end) end",
+            "local function spin() while true do end end while true do xpcall(spin, spin) end",
+            "local function f(n) for i = 1, n > 0 and 3 or 0 do coroutine.wrap(f)(n - 1) end end f(40)",
+            "string.find(('a'):rep(99), ('a*'):rep(50) .. 'b')",
+            "while true do redis.pcall('get', 'k') end",
+        ] {
+            let mut runner = run_away(&mut server, script);
+            for other in &mut others {
+                assert!(other.call(&["GET", "k"]).starts_with("-BUSY"), "{script}");
+            }
+            // This arrives while the connection's worker is elsewhere, and must not be forgotten.
+            runner.send(encode(&["PING"]));
+            assert_eq!(server.resp().call(&["SCRIPT", "KILL"]), "+OK");
+            assert!(runner.reply().starts_with("-ERR Script killed by user"));
+            assert_eq!(runner.reply(), "+PONG");
+        }
+    }
+}
+
+#[test]
+fn only_shutdown_nosave_ends_a_script_that_has_written() {
+    let mut server = Server::start("--threads 1 --busy-reply-threshold 1");
+    let mut other = server.resp();
+    let _runner = run_away(&mut server, "redis.call('set', 'k', 1) while true do end");
+    assert!(other.call(&["SCRIPT", "KILL"]).starts_with("-UNKILLABLE"));
+    assert!(other.call(&["SHUTDOWN"]).starts_with("-BUSY"));
+    other.send(encode(&["SHUTDOWN", "NOSAVE"]));
+    assert!(server.process.wait().0.success());
+}
+
+#[test]
+fn transfers_between_undeclared_keys_keep_their_sum() {
+    const TRANSFER: &str = "redis.call('decr', ARGV[1]) return redis.call('incr', ARGV[2])";
+    let (server, accounts) = (Server::start("--threads 4"), ["a", "b", "c", "d", "e"]);
+    server.resp().call(&["MSET", "a", "0", "b", "0", "c", "0", "d", "0", "e", "0"]);
+    thread::scope(|scope| {
+        for stride in 1..=4 {
+            let mut client = server.resp();
+            scope.spawn(move || {
+                for round in 0..300 {
+                    let (from, to) = (accounts[round % 5], accounts[(round + stride) % 5]);
+                    assert!(client.call(&["EVAL", TRANSFER, "0", from, to]).starts_with(':'));
+                    let balances = client.call(&["MGET", "a", "b", "c", "d", "e"]);
+                    assert_eq!(balances.split(' ').map(|balance| balance.parse::<i64>().unwrap()).sum::<i64>(), 0);
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn the_deepest_nesting_fits_a_worker_and_the_hungriest_script_the_limit() {
+    const DEEP: &str = r#"local text = ('{"a":'):rep(1000) .. 1 .. ('}'):rep(1000)
+        local function f(n)
+          if n == 0 then return #cjson.encode(cjson.decode(text)) .. type(cmsgpack.unpack(('\145'):rep(1000) .. '\1')) end
+          return (string.gsub('a', 'a', function() return f(n - 1) end))
+        end
+        return f(190)"#;
+    let server = Server::start("--threads 1 --maxmemory 32mb");
+    let mut client = server.resp();
+    assert_eq!(client.call(&["EVAL", DEEP, "0"]), "6001table");
+    let hungry = "local t = {} while true do t[#t + 1] = {#t .. ''} end";
+    assert!(client.call(&["EVAL", hungry, "0"]).starts_with("-ERR not enough memory"));
+    assert!(server.process.peak_memory().is_none_or(|peak| peak <= 32 << 20));
+}
