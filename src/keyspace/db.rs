@@ -233,6 +233,8 @@ impl<'k> Db<'k> {
                 db.visit(id, |_| ());
             }
         };
+        // The program may have grown since it was last measured.
+        self.keyspace.budget.review();
         apply(self, new);
         self.make_room(0, Purpose::Serving).inspect_err(|_| apply(self, old))?;
         self.evict_excess_items();
