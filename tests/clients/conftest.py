@@ -1,0 +1,95 @@
+"""Real clients against a real server. LARDER names the binary, and each test gets a process of its own."""
+
+import os
+import socket
+import subprocess
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+BINARY = os.environ.get("LARDER", Path(__file__).parents[2] / "target/release/larder")
+
+# Turns a hang into a failure. No test should come near it.
+PATIENCE = 120
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [listener.getsockname()[1] for listener in sockets]
+
+
+class Larder:
+    """A server on free loopback ports. Each flag in `port_flags` gets one, which is kept in `ports`."""
+
+    host = "127.0.0.1"
+
+    def __init__(self, *flags, port_flags=("--port", "--memcached-port")):
+        # Something else may take a port before the server binds it, so only the server's own log proves a start.
+        for _ in range(20):
+            self.ports = dict(zip(port_flags, free_ports(len(port_flags)), strict=True))
+            self.port, self.memcached_port = self.ports.get("--port"), self.ports.get("--memcached-port")
+            if self._start([*flags, *(word for pair in self.ports.items() for word in pair)]):
+                return
+            assert "address in use" in "".join(self.log), self.log
+        pytest.fail("every port that was free had been taken")
+
+    def _start(self, flags):
+        self.process = subprocess.Popen([BINARY, *map(str, flags)], stderr=subprocess.PIPE, text=True)
+        self.log = []
+        for line in self.process.stderr:
+            self.log.append(line)
+            if "listening on" in line:
+                # A full pipe would hold the server up.
+                threading.Thread(target=self.log.extend, args=[self.process.stderr], daemon=True).start()
+                return True
+        self.process.wait()
+        return False
+
+    def stop(self):
+        """Also fails the test if the server has crashed."""
+        self.process.terminate()
+        try:
+            assert self.process.wait(PATIENCE) == 0, "".join(self.log)
+        finally:
+            self.process.kill()
+
+
+@pytest.fixture
+def start_larder():
+    """Starts servers with the given flags, and stops them after the test."""
+    with ExitStack() as stack:
+
+        def start(*flags, **options):
+            server = Larder(*flags, **options)
+            stack.callback(server.stop)
+            return server
+
+        yield start
+
+
+@pytest.fixture
+def larder(start_larder):
+    return start_larder("--maxmemory", "64mb", "--threads", 2)
+
+
+@pytest.fixture
+def run():
+    """Runs a program that must succeed, and returns all that it printed."""
+
+    def run(*command, stdin=""):
+        result = subprocess.run(
+            [str(word) for word in command],
+            input=stdin,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            timeout=PATIENCE,
+            check=False,
+        )
+        assert result.returncode == 0, result.stdout
+        return result.stdout
+
+    return run
