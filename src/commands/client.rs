@@ -7,7 +7,7 @@ use super::call::quoted;
 use super::connection::USER;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, TABLE, container};
-use crate::clients::{Client, Labels};
+use crate::clients::{Client, Dialect, Labels};
 use crate::decimal;
 use crate::time::Time;
 
@@ -127,7 +127,15 @@ fn describe(client: &Client, now: Time) -> String {
         ("idle", client.idle(now).as_secs().to_string()),
         ("flags", "N".into()),
         ("db", client.database.load(Relaxed).to_string()),
+        ("sub", "0".into()),
+        ("psub", "0".into()),
+        ("multi", "-1".into()),
         ("qbuf", input.to_string()),
+        // Larder has no such buffers, but older releases of redis-py fail without these fields.
+        ("qbuf-free", "0".into()),
+        ("argv-mem", "0".into()),
+        ("obl", "0".into()),
+        ("oll", "0".into()),
         ("omem", output.to_string()),
         ("tot-mem", (input + output).to_string()),
         ("cmd", last_command.into()),
@@ -135,9 +143,11 @@ fn describe(client: &Client, now: Time) -> String {
         ("resp", client.resp_version.load(Relaxed).to_string()),
         ("lib-name", text(library)),
         ("lib-ver", text(library_version)),
-        ("protocol", client.origin.dialect.name().into()),
     ];
-    fields.map(|(name, value)| format!("{name}={value}")).join(" ") + "\n"
+    // Not for a Redis client, whose library may refuse a field of `CLIENT INFO` that it does not know.
+    let protocol = (client.origin.dialect != Dialect::Resp).then(|| ("protocol", client.origin.dialect.name().into()));
+    let fields: Vec<_> = fields.into_iter().chain(protocol).map(|(name, value)| format!("{name}={value}")).collect();
+    fields.join(" ") + "\n"
 }
 
 /// What Redis calls a client's type.

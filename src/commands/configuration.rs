@@ -6,6 +6,7 @@ use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::config::{SETTINGS, Setting, Settings, Size};
 use crate::glob;
 use crate::keyspace::Database;
+use crate::memory::Limits;
 
 /// The longest value that `CONFIG SET` takes.
 const MAX_VALUE: usize = 1024;
@@ -55,7 +56,8 @@ fn set(call: &mut Call) -> Outcome {
                 return Err(refusal(name, "duplicate parameter"));
             }
             change(settings, name, value)
-        })
+        })?;
+        check_threads(settings)
     });
     if outcome == Err(Error::OutOfMemory) {
         let used = Size(call.db.budget().used() + call.db.budget().program());
@@ -82,6 +84,16 @@ fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
         }
         _ => Err(refusal(name, "can't set immutable config")),
     }
+}
+
+/// Threads keep their buffers, so this is known before any key is evicted in vain.
+fn check_threads(settings: &Settings) -> Result<()> {
+    let (threads, most) = (settings.threads, Limits { memory: settings.maxmemory.0 }.workers());
+    if threads > most {
+        let why = format!("it has room for {most} threads and {threads} are running. Restart with fewer");
+        return Err(refusal(b"maxmemory", &why));
+    }
+    Ok(())
 }
 
 fn refusal(name: &[u8], why: &str) -> Error {

@@ -1,6 +1,7 @@
 //! `OBJECT`: how a key is stored and how it has been used. Asking does not count as using it.
 
 use super::prelude::*;
+use super::table::{ANY_TIME, container};
 use crate::config::Policy;
 use crate::decimal;
 use crate::keyspace::Entry;
@@ -9,30 +10,24 @@ use crate::values::Kind;
 const KEY: Keys = Keys::Range { first: 2, last: 2, step: 1 };
 
 pub const COMMANDS: &[Command] = &[
-    command("object", -2, &[], Keys::None, help),
+    container("object"),
     command("object|encoding", 3, &[READ], KEY, encoding),
     command("object|freq", 3, &[READ], KEY, freq),
-    command("object|help", 2, &[Flags::LOADING, Flags::STALE], Keys::None, help),
+    command("object|help", 2, &[ANY_TIME], Keys::None, help),
     command("object|idletime", 3, &[READ], KEY, idletime),
     command("object|refcount", 3, &[READ], KEY, refcount),
 ];
 
 fn help(call: &mut Call) -> Outcome {
-    let lines = [
-        "OBJECT <subcommand> [<key>]. Subcommands are:",
-        "ENCODING <key>",
-        "    The name that Redis has for the form in which the value is stored.",
-        "FREQ <key>",
-        "    How often the key was used of late, up to 255. It needs an LFU policy.",
-        "IDLETIME <key>",
-        "    The seconds since the key was last used. It needs a policy other than LFU.",
-        "REFCOUNT <key>",
-        "    Always 1, since keys share no values.",
-        "HELP",
-        "    This text.",
-    ];
-    call.reply.array(lines.len())?;
-    lines.iter().try_for_each(|line| call.reply.status(line))
+    call.reply.help(
+        "OBJECT",
+        &[
+            ("ENCODING <key>", "The name that Redis has for the form in which the value is stored."),
+            ("FREQ <key>", "How often the key was used of late, up to 255. It needs an LFU policy."),
+            ("IDLETIME <key>", "The seconds since the key was last used. It needs a policy other than LFU."),
+            ("REFCOUNT <key>", "Always 1, since keys share no values."),
+        ],
+    )
 }
 
 fn encoding(call: &mut Call) -> Outcome {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Harness;
+use crate::clients::Dialect;
 
 const WRONG_PASSWORD: &str = "-WRONGPASS invalid username-password pair or user is disabled.\r\n";
 
@@ -88,12 +89,21 @@ fn client_list_shows_what_each_connection_has_said_and_done() {
     assert!(
         line.contains("\r\nid=1 addr=127.0.0.1:50000 laddr=127.0.0.1:6379 fd=8 name=web age=5 idle=5 flags=N db=3 ")
     );
-    assert!(line.contains(" cmd=select user=default ") && line.contains(" resp=3 lib-name=py lib-ver=8.2 "), "{line}");
+    assert!(line.contains(" cmd=select user=default ") && line.contains(" resp=3 lib-name=py lib-ver=8.2\n"), "{line}");
     assert_eq!(second.says("CLIENT LIST TYPE normal").reply().matches(" addr=").count(), 2);
     first.says("CLIENT LIST TYPE replica").hears("=4\r\ntxt:\r\n");
     second.says("CLIENT LIST TYPE odd").hears("-ERR Unknown client type 'odd'\r\n");
     second.says("CLIENT LIST ID one").hears("-ERR Invalid client ID\r\n");
     second.says("CLIENT ID").hears(":2\r\n");
+}
+
+#[test]
+fn clients_of_other_protocols_are_listed_and_can_be_killed() {
+    let larder = Harness::new();
+    let (other, client) = (larder.connect(Dialect::Memcached), larder.resp());
+    assert!(client.says("CLIENT LIST ID 1").reply().ends_with(" protocol=memcached\n\r\n"));
+    client.says("CLIENT KILL ID 1").hears(":1\r\n");
+    assert!(other.is_closed());
 }
 
 #[test]

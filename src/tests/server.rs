@@ -125,7 +125,17 @@ fn a_lower_maxmemory_evicts_or_is_refused_by_the_policy() {
     assert!(reply.contains("is in use, and maxmemory-policy cannot evict enough of it"), "{reply}");
     assert_eq!([info(&client, "maxmemory_human"), info(&client, "evicted_keys")], ["64.00M", "0"]);
     client.says("CONFIG SET maxmemory 16mb maxmemory-policy auto").hears("+OK\r\n");
-    assert!(info(&client, "used_memory").parse::<usize>().unwrap() <= 16 << 20);
+    assert!(info(&client, "used_memory_dataset").parse::<usize>().unwrap() < 16 << 20);
+}
+
+#[test]
+fn a_maxmemory_too_low_for_the_threads_is_refused_before_anything_is_evicted() {
+    let larder = Harness::with("maxmemory 1gb threads 64");
+    let client = larder.resp();
+    client.says("SET k v").hears("+OK\r\n");
+    client.says("CONFIG SET maxmemory 16mb");
+    client.hears(refusal("maxmemory", "it has room for 8 threads and 64 are running. Restart with fewer"));
+    client.says("GET k").hears("$1\r\nv\r\n");
 }
 
 #[test]

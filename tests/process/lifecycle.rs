@@ -15,7 +15,8 @@ fn start_up_says_the_limit_and_where_it_listens() {
     let (_, log) = server.process.stop("TERM");
     assert!(log[0].ends_with("maxmemory 32mb, policy auto, threads 2, maxclients 50"), "{log:#?}");
     assert!(log[1].ends_with(&format!("listening on 127.0.0.1:{} for redis clients", server.port)), "{log:#?}");
-    assert!(log.len() <= 4, "{log:#?}");
+    assert!(log[2].ends_with(&format!("127.0.0.1:{} for memcached clients", server.memcached_port)), "{log:#?}");
+    assert_eq!(log.len(), 4, "{log:#?}");
 }
 
 #[test]
