@@ -61,7 +61,7 @@ fn rename_if(call: &mut Call, is_wanted: bool) -> Outcome {
     } else {
         exists(call.db, from)?
     };
-    if is_found { Ok(()) } else { Err(Error::fixed("ERR no such key")) }
+    if is_found { Ok(()) } else { Err(NO_SUCH_KEY) }
 }
 
 fn move_key(call: &mut Call) -> Outcome {

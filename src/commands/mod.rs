@@ -10,6 +10,7 @@ mod hashes;
 mod introspection;
 mod keys;
 mod lcs;
+mod lists;
 mod members;
 mod object;
 mod reply;
@@ -17,6 +18,7 @@ mod report;
 mod scan;
 mod scripting;
 mod server;
+mod streams;
 mod strings;
 mod table;
 
@@ -36,6 +38,8 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
     ("generic", keys::COMMANDS),
     ("generic", object::COMMANDS),
     ("hash", hashes::COMMANDS),
+    ("list", lists::COMMANDS),
+    ("stream", streams::COMMANDS),
     // One family a line.
     ("scripting", scripting::COMMANDS),
     ("string", strings::COMMANDS),
@@ -43,7 +47,7 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
 
 /// What a family needs to declare its rows and write its handlers.
 mod prelude {
-    pub(super) use super::call::{Call, Outcome, SYNTAX, integer, integer_within, is};
+    pub(super) use super::call::{Call, NO_SUCH_KEY, Outcome, SYNTAX, at_least, integer, integer_within, is};
     pub(super) use super::table::{Command, FAST, Flags, GROW, Keys, READ, WRITE, command};
     pub(super) use crate::error::{Error, Result};
     pub(super) use crate::keyspace::{Attributes, Event};

@@ -58,6 +58,13 @@ impl<'a> Reply<'a> {
         }
     }
 
+    pub fn integer_or_null(&mut self, number: Option<impl TryInto<i64>>) -> Outcome {
+        match number {
+            Some(number) => self.integer(number),
+            None => self.null(),
+        }
+    }
+
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) -> Outcome {
         let bytes = bytes.as_ref();
@@ -134,6 +141,27 @@ impl<'a> Reply<'a> {
     /// A whole reply that is already in this version's form.
     pub fn encoded(&mut self, reply: &[u8]) -> Outcome {
         self.out.push(reply)
+    }
+
+    /// An array whose length is known only once it is written. Returns that length.
+    pub fn array_of<T>(
+        &mut self,
+        mut items: impl Iterator<Item = T>,
+        mut write: impl FnMut(&mut Self, T) -> Outcome,
+    ) -> Result<usize, Error> {
+        let start = self.mark();
+        let len = items.try_fold(0, |len, item| write(self, item).map(|()| len + 1))?;
+        self.insert(start, |reply| reply.array(len)).map(|()| len)
+    }
+
+    /// A map that RESP2 spells as an array of pairs. Each pair opens with `paired_field`.
+    pub fn paired_map(&mut self, pairs: usize) -> Outcome {
+        self.header(self.by_version(b'*', b'%'), pairs as u64)
+    }
+
+    pub fn paired_field(&mut self, name: &[u8]) -> Result<&mut Self, Error> {
+        self.out.push(self.by_version("*2\r\n", "").as_bytes())?;
+        self.field(name)
     }
 
     pub fn mark(&self) -> Mark {

@@ -24,6 +24,8 @@ impl Event {
     pub const SET: Event = Event("set");
     pub const DEL: Event = Event("del");
     pub const EXPIRE: Event = Event("expire");
+    /// A change for which Redis sends no notification.
+    pub const UNNAMED: Event = Event("");
     pub(super) const EXPIRED: Event = Event("expired");
     pub(super) const EVICTED: Event = Event("evicted");
 }

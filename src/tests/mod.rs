@@ -5,12 +5,15 @@ mod docs;
 mod harness;
 mod hashes;
 mod keys;
+mod lists;
 mod memcached;
 mod resp;
 mod scans;
 mod scripting;
 mod scripting_libraries;
 mod server;
+mod sketch;
+mod streams;
 mod strings;
 
 pub use harness::Harness;

@@ -37,6 +37,13 @@ impl Deref for Text<'_> {
     }
 }
 
+impl AsRef<[u8]> for Text<'_> {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
 impl<'a> Element<'a> {
     #[inline]
     pub fn new(text: &'a [u8]) -> Self {

@@ -22,6 +22,13 @@ pub struct Delivery {
     pub count: u64,
 }
 
+impl Delivery {
+    /// The milliseconds since.
+    pub fn idle(self, now: u64) -> u64 {
+        now.saturating_sub(self.at)
+    }
+}
+
 /// An entry that was delivered and not acknowledged.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pending {

@@ -15,7 +15,7 @@ use std::ops::RangeInclusive;
 pub use block::Entry;
 use entries::Entries;
 pub use entries::{Keep, Trim};
-pub use group::{Delivery, Group, Pending, Position};
+pub use group::{Consumer, Delivery, Group, Pending, Position};
 pub use id::Id;
 use step::Step;
 

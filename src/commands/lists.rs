@@ -1,0 +1,291 @@
+//! Commands on lists.
+
+use super::call::{indexes_within, wrong_arity};
+use super::prelude::*;
+use super::reply::Reply;
+use crate::values::{Editor, Element, End, List};
+
+const LENGTHY: Flags = Flags::LENGTHY;
+
+pub const COMMANDS: &[Command] = &[
+    command("lpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Create)),
+    command("rpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, Absent::Create)),
+    command("lpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Skip)),
+    command("rpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, Absent::Skip)),
+    command("lpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Front)),
+    command("rpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Back)),
+    command("lmpop", -4, &[WRITE], Keys::Counted { at: 1, after_target: false }, lmpop),
+    command("lmove", 5, &[GROW], Keys::FIRST_TWO, lmove),
+    command("rpoplpush", 3, &[GROW], Keys::FIRST_TWO, rpoplpush),
+    command("llen", 2, &[READ, FAST], Keys::FIRST, llen),
+    command("lindex", 3, &[READ], Keys::FIRST, lindex),
+    command("lrange", 4, &[READ], Keys::FIRST, lrange),
+    command("lpos", -3, &[READ, LENGTHY], Keys::FIRST, lpos),
+    command("lset", 4, &[GROW], Keys::FIRST, lset),
+    command("linsert", 5, &[GROW, LENGTHY], Keys::FIRST, linsert),
+    command("lrem", 4, &[WRITE, LENGTHY], Keys::FIRST, lrem),
+    command("ltrim", 4, &[WRITE], Keys::FIRST, ltrim),
+];
+
+/// What a push does about a key that does not exist.
+#[derive(Clone, Copy, PartialEq)]
+enum Absent {
+    Create,
+    Skip,
+}
+
+fn pushed(end: End) -> Event {
+    end.choose(Event("lpush"), Event("rpush"))
+}
+
+fn popped(end: End) -> Event {
+    end.choose(Event("lpop"), Event("rpop"))
+}
+
+fn push(call: &mut Call, end: End, absent: Absent) -> Outcome {
+    let len = call.db.edit(call.args[1], pushed(end), |list: &mut Editor<List>| {
+        if absent == Absent::Create || list.view().len() > 0 {
+            call.args[2..].iter().for_each(|text| list.push(end, text));
+        }
+        Ok(list.view().len())
+    })?;
+    call.reply.integer(len)
+}
+
+fn pop(call: &mut Call, end: End) -> Outcome {
+    match *call.args {
+        [_, key] => {
+            let found = pop_one(call, key, end, |_| Ok(()))?;
+            if found { Ok(()) } else { call.reply.null() }
+        }
+        [_, key, count] => {
+            let count = at_least(0, count, "ERR value is out of range, must be positive")?;
+            let found = pop_many(call, key, end, count, |_| Ok(()))?;
+            if found { Ok(()) } else { call.reply.null_array() }
+        }
+        _ => Err(wrong_arity(popped(end).0)),
+    }
+}
+
+/// If the list exists, replies with `heading` and an element, which it removes.
+#[inline]
+fn pop_one(call: &mut Call, key: &[u8], end: End, heading: impl FnOnce(&mut Reply) -> Outcome) -> Result<bool> {
+    call.db.edit(key, popped(end), |list: &mut Editor<List>| {
+        let Some(element) = list.view().peek(end) else { return Ok(false) };
+        heading(&mut call.reply)?;
+        call.reply.bulk(element.text())?;
+        list.drop_from(end, 1);
+        Ok(true)
+    })
+}
+
+/// As `pop_one`, with an array of up to `count` elements.
+fn pop_many(
+    call: &mut Call,
+    key: &[u8],
+    end: End,
+    count: usize,
+    heading: impl FnOnce(&mut Reply) -> Outcome,
+) -> Result<bool> {
+    call.db.edit(key, popped(end), |list: &mut Editor<List>| {
+        let len @ 1.. = list.view().len() else { return Ok(false) };
+        heading(&mut call.reply)?;
+        call.reply.array(count.min(len))?;
+        list.view().walk(end).take(count).try_for_each(|element| call.reply.bulk(element.text()))?;
+        list.drop_from(end, count);
+        Ok(true)
+    })
+}
+
+/// Starts a reply that says which key it comes from.
+fn named(key: &[u8]) -> impl FnOnce(&mut Reply) -> Outcome {
+    move |reply| reply.array(2).and_then(|()| reply.bulk(key))
+}
+
+/// The arguments of `LMPOP`, from the number of keys on.
+struct MultiPop<'a> {
+    keys: &'a [&'a [u8]],
+    end: End,
+    count: usize,
+}
+
+impl<'a> MultiPop<'a> {
+    fn parse(args: &'a [&'a [u8]]) -> Result<Self> {
+        let key_count = at_least(1, args[0], "ERR numkeys should be greater than 0")?;
+        let Some((keys, [side, options @ ..])) = args[1..].split_at_checked(key_count) else { return Err(SYNTAX) };
+        let end = end(side)?;
+        let (count, rest) = match options {
+            [name, count, rest @ ..] if is(name, "count") => {
+                (at_least(1, count, "ERR count should be greater than 0")?, rest)
+            }
+            _ => (1, options),
+        };
+        if rest.is_empty() { Ok(MultiPop { keys, end, count }) } else { Err(SYNTAX) }
+    }
+
+    /// Pops from the first of the lists that exists, if any does.
+    fn run(&self, call: &mut Call) -> Result<bool> {
+        for key in self.keys {
+            if pop_many(call, key, self.end, self.count, named(key))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn lmpop(call: &mut Call) -> Outcome {
+    if MultiPop::parse(&call.args[1..])?.run(call)? { Ok(()) } else { call.reply.null_array() }
+}
+
+fn lmove(call: &mut Call) -> Outcome {
+    if move_element(call, end(call.args[3])?, end(call.args[4])?)? { Ok(()) } else { call.reply.null() }
+}
+
+fn rpoplpush(call: &mut Call) -> Outcome {
+    if move_element(call, End::Back, End::Front)? { Ok(()) } else { call.reply.null() }
+}
+
+/// If the first key's list exists, moves an element to the second's and replies with it.
+fn move_element(call: &mut Call, from: End, to: End) -> Result<bool> {
+    let (source, target) = (call.args[1], call.args[2]);
+    let Some(element) = call.db.read::<List>(source)?.and_then(|list| list.peek(from)) else { return Ok(false) };
+    let len = element.text().len();
+    // One copy in between, and one in the target.
+    call.db.reserve(2 * len)?;
+    let element = call.db.read::<List>(source)?.and_then(|list| list.peek(from));
+    let text = element.map(|element| element.text().to_vec()).unwrap_or_default();
+    call.reply.bulk(&text)?;
+    // Pushing first finds a target of the wrong type in time, and keeps a list that rotates from ever being empty.
+    call.db.edit(target, pushed(to), |list: &mut Editor<List>| {
+        list.push(to, &text);
+        Ok(())
+    })?;
+    call.db.edit(source, popped(from), |list: &mut Editor<List>| {
+        list.drop_from(from, 1);
+        Ok(true)
+    })
+}
+
+fn llen(call: &mut Call) -> Outcome {
+    call.reply.integer(call.db.read::<List>(call.args[1])?.map_or(0, |list| list.len()))
+}
+
+fn lindex(call: &mut Call) -> Outcome {
+    let Some(list) = call.db.read::<List>(call.args[1])? else { return call.reply.null() };
+    let index = index_within(list.len(), integer(call.args[2])?);
+    call.reply.bulk_or_null(index.and_then(|index| list.range(index..index + 1).next()).map(Element::text))
+}
+
+fn lrange(call: &mut Call) -> Outcome {
+    let (first, last) = (integer(call.args[2])?, integer(call.args[3])?);
+    let Some(list) = call.db.read::<List>(call.args[1])? else { return call.reply.array(0) };
+    let indexes = indexes_within(list.len(), first, last);
+    call.reply.array(indexes.len())?;
+    list.range(indexes).try_for_each(|element| call.reply.bulk(element.text()))
+}
+
+/// The options of `LPOS`.
+struct Search {
+    from: End,
+    skipped_matches: usize,
+    /// With a count, the reply is an array.
+    count: Option<usize>,
+    most_compared: usize,
+}
+
+impl Search {
+    fn parse(options: &[&[u8]]) -> Result<Search> {
+        let mut search = Search { from: End::Front, skipped_matches: 0, count: None, most_compared: usize::MAX };
+        let limit =
+            |arg, complaint| at_least(0, arg, complaint).map(|limit| if limit == 0 { usize::MAX } else { limit });
+        for option in options.chunks(2) {
+            match *option {
+                [name, rank] if is(name, "rank") => (search.from, search.skipped_matches) = Self::parse_rank(rank)?,
+                [name, count] if is(name, "count") => search.count = Some(limit(count, "ERR COUNT can't be negative")?),
+                [name, len] if is(name, "maxlen") => search.most_compared = limit(len, "ERR MAXLEN can't be negative")?,
+                _ => return Err(SYNTAX),
+            }
+        }
+        Ok(search)
+    }
+
+    fn parse_rank(arg: &[u8]) -> Result<(End, usize)> {
+        match counted_from_an_end(integer(arg)?) {
+            (_, 0) => Err(Error::fixed(
+                "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
+                 or use negative to start from the end of the list",
+            )),
+            (end, rank) => Ok((end, rank - 1)),
+        }
+    }
+}
+
+fn lpos(call: &mut Call) -> Outcome {
+    let (search, wanted) = (Search::parse(&call.args[3..])?, Element::new(call.args[2]));
+    let list = call.db.read::<List>(call.args[1])?;
+    let len = list.map_or(0, |list| list.len());
+    let compared = list.into_iter().flat_map(|list| list.walk(search.from)).take(search.most_compared);
+    let matches = compared.enumerate().filter(|&(_, element)| element == wanted).skip(search.skipped_matches);
+    let mut indexes = matches.map(|(passed, _)| search.from.choose(passed, len - 1 - passed));
+    match search.count {
+        Some(count) => call.reply.array_of(indexes.take(count), |reply, index| reply.integer(index)).map(drop),
+        None => call.reply.integer_or_null(indexes.next()),
+    }
+}
+
+fn lset(call: &mut Call) -> Outcome {
+    call.db.edit(call.args[1], Event("lset"), |list: &mut Editor<List>| {
+        let len @ 1.. = list.view().len() else { return Err(NO_SUCH_KEY) };
+        let index = index_within(len, integer(call.args[2])?).ok_or(Error::fixed("ERR index out of range"))?;
+        list.set(index, call.args[3]);
+        call.reply.ok()
+    })
+}
+
+fn linsert(call: &mut Call) -> Outcome {
+    let offset = ["before", "after"].iter().position(|name| is(call.args[2], name)).ok_or(SYNTAX)?;
+    let pivot = Element::new(call.args[3]);
+    call.db.edit(call.args[1], Event("linsert"), |list: &mut Editor<List>| {
+        let found = list.view().walk(End::Front).position(|element| element == pivot);
+        match found {
+            Some(index) => list.insert(index + offset, call.args[4]),
+            None if list.view().len() > 0 => return call.reply.integer(-1),
+            None => {}
+        }
+        call.reply.integer(list.view().len())
+    })
+}
+
+fn lrem(call: &mut Call) -> Outcome {
+    let (end, count) = counted_from_an_end(integer(call.args[2])?);
+    let most = if count == 0 { usize::MAX } else { count };
+    call.db.edit(call.args[1], Event("lrem"), |list: &mut Editor<List>| {
+        call.reply.integer(list.remove_equal(end, call.args[3], most))
+    })
+}
+
+fn ltrim(call: &mut Call) -> Outcome {
+    let (first, last) = (integer(call.args[2])?, integer(call.args[3])?);
+    call.db.edit(call.args[1], Event("ltrim"), |list: &mut Editor<List>| {
+        let len = list.view().len();
+        let kept = indexes_within(len, first, last);
+        list.drop_from(End::Back, len - kept.end);
+        list.drop_from(End::Front, kept.start);
+        call.reply.ok()
+    })
+}
+
+fn end(arg: &[u8]) -> Result<End> {
+    [End::Front, End::Back].into_iter().find(|end| is(arg, end.choose("left", "right"))).ok_or(SYNTAX)
+}
+
+/// A negative count is from the back.
+fn counted_from_an_end(count: i64) -> (End, usize) {
+    (if count < 0 { End::Back } else { End::Front }, count.unsigned_abs() as usize)
+}
+
+/// A negative index counts from the back.
+fn index_within(len: usize, index: i64) -> Option<usize> {
+    indexes_within(len, index, index).next()
+}

@@ -1,0 +1,113 @@
+//! `XGROUP`: creating and removing consumer groups and their consumers.
+
+use super::{arguments, edit, no_such_group, subcommand_syntax};
+use crate::commands::prelude::*;
+use crate::values::Stream;
+use crate::values::stream::{Group, Id, Position};
+
+pub const CONSUMER_CREATED: Event = Event("xgroup-createconsumer");
+
+const NO_STREAM: Error = Error::fixed(
+    "ERR The XGROUP subcommand requires the key to exist. \
+     Note that for CREATE you may want to use the MKSTREAM option to create an empty stream automatically.",
+);
+
+#[derive(Default)]
+struct Options {
+    may_create_stream: bool,
+    entries_read: Option<u64>,
+}
+
+impl Options {
+    fn parse(args: &[&[u8]]) -> Result<Options> {
+        let (mut options, mut rest) = (Options::default(), &args[5..]);
+        loop {
+            rest = match rest {
+                [] => return Ok(options),
+                [name, rest @ ..] if is(name, "mkstream") && is(args[1], "create") => {
+                    options.may_create_stream = true;
+                    rest
+                }
+                [name, count, rest @ ..] if is(name, "entriesread") => {
+                    options.entries_read = match integer(count)? {
+                        ..-1 => return Err(Error::fixed("ERR value for ENTRIESREAD must be positive or -1")),
+                        count => count.try_into().ok(),
+                    };
+                    rest
+                }
+                _ => return Err(subcommand_syntax(args)),
+            };
+        }
+    }
+}
+
+pub fn create(call: &mut Call) -> Outcome {
+    let (key, name, options) = (call.args[2], call.args[3], Options::parse(call.args)?);
+    let stream = call.db.read::<Stream>(key)?;
+    if stream.is_none() && !options.may_create_stream {
+        return Err(NO_STREAM);
+    }
+    let last_delivered = match call.args[4..] {
+        [_, _, _, _, _, ..] => return Err(subcommand_syntax(call.args)),
+        [b"$", ..] => stream.map_or(Id::MIN, |stream| stream.history().last_id),
+        _ => arguments::id(call.args[4])?,
+    };
+    if stream.is_some_and(|stream| stream.group(name).is_some()) {
+        return Err(Error::fixed("BUSYGROUP Consumer Group name already exists"));
+    }
+    let position = Position { last_delivered, entries_read: options.entries_read };
+    edit(call.db, key, Event("xgroup-create"), |stream| stream.set_group(name, position))?;
+    call.reply.ok()
+}
+
+pub fn setid(call: &mut Call) -> Outcome {
+    let (key, name, options) = (call.args[2], call.args[3], Options::parse(call.args)?);
+    let stream = call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
+    stream.group(name).ok_or_else(|| no_such_group(key, name))?;
+    let last_delivered = match call.args[4..] {
+        [_, _, _, _, ..] => return Err(subcommand_syntax(call.args)),
+        [b"$", ..] => stream.history().last_id,
+        _ => arguments::id_or_extreme(call.args[4])?,
+    };
+    let position = Position { last_delivered, entries_read: options.entries_read };
+    edit(call.db, key, Event("xgroup-setid"), |stream| stream.set_group(name, position))?;
+    call.reply.ok()
+}
+
+pub fn destroy(call: &mut Call) -> Outcome {
+    let (key, name) = (call.args[2], call.args[3]);
+    call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
+    call.reply.integer(edit(call.db, key, Event("xgroup-destroy"), |stream| stream.destroy_group(name))?)
+}
+
+pub fn createconsumer(call: &mut Call) -> Outcome {
+    let (args, now) = (call.args, call.db.now().millis());
+    let is_new = named_group(call)?.consumer(args[4]).is_none();
+    if is_new {
+        edit(call.db, args[2], CONSUMER_CREATED, |stream| stream.set_consumer(args[3], args[4], now))?;
+    }
+    call.reply.integer(is_new)
+}
+
+pub fn delconsumer(call: &mut Call) -> Outcome {
+    let args = call.args;
+    let pending = named_group(call)?.consumer(args[4]).map_or(0, |consumer| consumer.pending_count());
+    edit(call.db, args[2], Event("xgroup-delconsumer"), |stream| stream.delete_consumer(args[3], args[4]))?;
+    call.reply.integer(pending)
+}
+
+fn named_group<'a>(call: &'a mut Call) -> Result<&'a Group> {
+    let (key, name) = (call.args[2], call.args[3]);
+    call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?.group(name).ok_or_else(|| no_such_group(key, name))
+}
+
+pub fn help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("CREATE <key> <group> <id|$> [MKSTREAM] [ENTRIESREAD <count>]", "Adds a group that reads on after the id."),
+        ("SETID <key> <group> <id|$> [ENTRIESREAD <count>]", "Makes a group read on after the id."),
+        ("DESTROY <key> <group>", "Removes a group, with its consumers and pending entries."),
+        ("CREATECONSUMER <key> <group> <consumer>", "Adds a consumer."),
+        ("DELCONSUMER <key> <group> <consumer>", "Removes a consumer, with its pending entries."),
+    ];
+    call.reply.help("XGROUP", &subcommands)
+}

@@ -1,0 +1,132 @@
+//! `XINFO`: the state of a stream, its groups and their consumers.
+
+use super::{no_such_group, subcommand_syntax, write_entry, write_id};
+use crate::commands::Reply;
+use crate::commands::prelude::*;
+use crate::values::stream::{Consumer, Delivery, Group, Id};
+use crate::values::{Stream, View};
+
+/// How many entries, and pending entries, the full form lists unless it is told.
+const DEFAULT_COUNT: usize = 10;
+
+pub fn stream(call: &mut Call) -> Outcome {
+    let (stream, reply) = (call.db.read::<Stream>(call.args[2])?.ok_or(NO_SUCH_KEY)?, &mut call.reply);
+    match call.args[3..] {
+        [] => write_brief(reply, stream),
+        [full] if is(full, "full") => write_full(reply, stream, DEFAULT_COUNT),
+        [full, name, count] if is(full, "full") && is(name, "count") => match integer(count)? {
+            0 => write_full(reply, stream, usize::MAX),
+            count => write_full(reply, stream, count.try_into().unwrap_or(DEFAULT_COUNT)),
+        },
+        _ => Err(subcommand_syntax(call.args)),
+    }
+}
+
+/// Opens the map that describes a stream, to which the caller adds `further` fields.
+fn write_counters(reply: &mut Reply, stream: View<Stream>, further: usize) -> Outcome {
+    let history = stream.history();
+    reply.map(7 + further)?;
+    reply.field("length")?.integer(stream.len())?;
+    // There is no radix tree, but clients expect its fields. Blocks are the nearest thing.
+    reply.field("radix-tree-keys")?.integer(stream.block_count())?;
+    reply.field("radix-tree-nodes")?.integer(stream.block_count() + 1)?;
+    write_id(reply.field("last-generated-id")?, history.last_id)?;
+    write_id(reply.field("max-deleted-entry-id")?, history.max_deleted_id)?;
+    reply.field("entries-added")?.integer(history.entries_added)?;
+    write_id(reply.field("recorded-first-entry-id")?, stream.oldest_id().unwrap_or_default())
+}
+
+fn write_brief(reply: &mut Reply, stream: View<Stream>) -> Outcome {
+    write_counters(reply, stream, 3)?;
+    reply.field("groups")?.integer(stream.groups().len())?;
+    for (name, id) in [("first-entry", stream.oldest_id()), ("last-entry", stream.newest_id())] {
+        match id.and_then(|id| stream.get(id)) {
+            Some(entry) => write_entry(reply.field(name)?, entry)?,
+            None => reply.field(name)?.null()?,
+        }
+    }
+    Ok(())
+}
+
+fn write_full(reply: &mut Reply, stream: View<Stream>, count: usize) -> Outcome {
+    write_counters(reply, stream, 2)?;
+    reply.field("entries")?.array_of(stream.range(Id::ALL).take(count), write_entry)?;
+    reply.field("groups")?.array(stream.groups().len())?;
+    for (name, group) in stream.groups() {
+        reply.map(7)?;
+        reply.field("name")?.bulk(name)?;
+        write_progress(reply, stream, group)?;
+        reply.field("pel-count")?.integer(group.pending_count())?;
+        reply.field("pending")?.array_of(group.pending_in(Id::ALL).take(count), |reply, (id, pending)| {
+            write_delivery(reply, id, Some(&pending.consumer), pending.delivery)
+        })?;
+        reply
+            .field("consumers")?
+            .array_of(group.consumers(), |reply, consumer| write_full_consumer(reply, group, consumer, count))?;
+    }
+    Ok(())
+}
+
+fn write_full_consumer(reply: &mut Reply, group: &Group, consumer: &Consumer, count: usize) -> Outcome {
+    reply.map(4)?;
+    reply.field("name")?.bulk(consumer.name())?;
+    reply.field("seen-time")?.integer(consumer.seen_at())?;
+    reply.field("pel-count")?.integer(consumer.pending_count())?;
+    let listed = group.pending_of(consumer.name(), Id::ALL).take(count);
+    reply
+        .field("pending")?
+        .array_of(listed, |reply, (id, pending)| write_delivery(reply, id, None, pending.delivery))?;
+    Ok(())
+}
+
+fn write_delivery(reply: &mut Reply, id: Id, consumer: Option<&[u8]>, delivery: Delivery) -> Outcome {
+    reply.array(3 + usize::from(consumer.is_some()))?;
+    write_id(reply, id)?;
+    consumer.map_or(Ok(()), |consumer| reply.bulk(consumer))?;
+    reply.integer(delivery.at)?;
+    reply.integer(delivery.count)
+}
+
+/// Three fields.
+fn write_progress(reply: &mut Reply, stream: View<Stream>, group: &Group) -> Outcome {
+    let position = group.position();
+    write_id(reply.field("last-delivered-id")?, position.last_delivered)?;
+    reply.field("entries-read")?.integer_or_null(position.entries_read)?;
+    reply.field("lag")?.integer_or_null(stream.lag(position))
+}
+
+pub fn groups(call: &mut Call) -> Outcome {
+    let (stream, reply) = (call.db.read::<Stream>(call.args[2])?.ok_or(NO_SUCH_KEY)?, &mut call.reply);
+    reply.array(stream.groups().len())?;
+    stream.groups().try_for_each(|(name, group)| {
+        reply.map(6)?;
+        reply.field("name")?.bulk(name)?;
+        reply.field("consumers")?.integer(group.consumers().len())?;
+        reply.field("pending")?.integer(group.pending_count())?;
+        write_progress(reply, stream, group)
+    })
+}
+
+pub fn consumers(call: &mut Call) -> Outcome {
+    let (key, name, now, reply) = (call.args[2], call.args[3], call.db.now().millis(), &mut call.reply);
+    let group = call.db.read::<Stream>(key)?.ok_or(NO_SUCH_KEY)?.group(name).ok_or_else(|| no_such_group(key, name))?;
+    reply.array(group.consumers().len())?;
+    group.consumers().try_for_each(|consumer| {
+        reply.map(3)?;
+        reply.field("name")?.bulk(consumer.name())?;
+        reply.field("pending")?.integer(consumer.pending_count())?;
+        reply.field("idle")?.integer(now.saturating_sub(consumer.seen_at()))
+    })
+}
+
+pub fn help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        (
+            "STREAM <key> [FULL [COUNT <count>]]",
+            "A stream's length and ids. FULL adds its entries, groups and consumers.",
+        ),
+        ("GROUPS <key>", "Each group's position and lag."),
+        ("CONSUMERS <key> <group>", "Each consumer's pending entries and idle time."),
+    ];
+    call.reply.help("XINFO", &subcommands)
+}

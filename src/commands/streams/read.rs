@@ -1,0 +1,226 @@
+//! `XREAD` and `XREADGROUP`: reading on from where a client or a group left off.
+
+use std::collections::BTreeMap;
+
+use super::arguments::{self, after};
+use super::{Reader, read_group, write_entry, write_id};
+use crate::commands::Reply;
+use crate::commands::prelude::*;
+use crate::commands::table::KeyPositions;
+use crate::values::stream::{Delivery, Group, Id};
+use crate::values::{Editor, Stream, View};
+
+/// The keys are the first half of what follows `STREAMS`, which may also be the name of a group or a consumer.
+pub fn keys(args: &[&[u8]]) -> KeyPositions {
+    let mut at = 1;
+    while let Some(name) = args.get(at).filter(|name| !is(name, "streams")) {
+        at += if is(name, "group") { 3 } else { 2 - usize::from(is(name, "noack")) };
+    }
+    let first = args.len().min(at + 1);
+    KeyPositions { single: None, run: first..first + (args.len() - first) / 2, step: 1 }
+}
+
+struct Request<'a> {
+    keys: &'a [&'a [u8]],
+    ids: &'a [&'a [u8]],
+    /// The most entries from each stream.
+    count: usize,
+    timeout: Option<i64>,
+    reader: Option<Reader<'a>>,
+    awaits_acknowledgement: bool,
+}
+
+impl<'a> Request<'a> {
+    fn parse(call: &Call<'a, '_>) -> Result<Self> {
+        let mut request = Request {
+            keys: &[],
+            ids: &[],
+            count: usize::MAX,
+            timeout: None,
+            reader: None,
+            awaits_acknowledgement: true,
+        };
+        let only_for_groups = |option: &str| match is(call.args[0], "xreadgroup") {
+            true => Ok(()),
+            false => Err(format!("ERR The {option} option is only supported by XREADGROUP. You called XREAD instead.")),
+        };
+        let mut args = &call.args[1..];
+        while request.keys.is_empty() {
+            args = match *args {
+                [name, timeout, ref rest @ ..] if is(name, "block") => {
+                    request.timeout = Some(integer(timeout)?);
+                    rest
+                }
+                [name, count, ref rest @ ..] if is(name, "count") => {
+                    request.count = Some(arguments::count(count)?).filter(|&count| count > 0).unwrap_or(usize::MAX);
+                    rest
+                }
+                [name, group, consumer, ref rest @ ..] if is(name, "group") => {
+                    only_for_groups("GROUP")?;
+                    request.reader = Some(Reader { group, consumer });
+                    rest
+                }
+                [name, ref rest @ ..] if is(name, "noack") => {
+                    only_for_groups("NOACK")?;
+                    request.awaits_acknowledgement = false;
+                    rest
+                }
+                [name, ref rest @ ..] if is(name, "streams") && !rest.is_empty() => {
+                    if !rest.len().is_multiple_of(2) {
+                        return Err(UNBALANCED);
+                    }
+                    (request.keys, request.ids) = rest.split_at(rest.len() / 2);
+                    &[]
+                }
+                _ => return Err(SYNTAX),
+            };
+        }
+        Ok(request)
+    }
+}
+
+const UNBALANCED: Error =
+    Error::fixed("ERR Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified.");
+const NEW_WITHOUT_GROUP: Error = Error::fixed(
+    "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.",
+);
+const LAST_WITH_GROUP: Error = Error::fixed(
+    "ERR The $ ID is meaningless in the context of XREADGROUP: you want to read the history of this consumer by \
+     specifying a proper ID, or use the > ID to get new messages. The $ ID would just return an empty result set.",
+);
+
+pub fn xread(call: &mut Call) -> Outcome {
+    let request = Request::parse(call)?;
+    let (mark, mut served) = (call.reply.mark(), 0);
+    for (&key, &id) in request.keys.iter().zip(request.ids) {
+        let stream = call.db.read::<Stream>(key)?;
+        let seen = match id {
+            b"$" => stream.map_or(Id::MIN, |stream| stream.history().last_id),
+            b">" => return Err(NEW_WITHOUT_GROUP),
+            _ => arguments::id(id)?,
+        };
+        if let Some(stream) = stream.filter(|stream| stream.newest_id() > Some(seen)) {
+            call.reply.paired_field(key)?;
+            call.reply.array_of(stream.range(after(seen)).take(request.count), write_entry)?;
+            served += 1;
+        }
+    }
+    if served == 0 {
+        return call.reply.null_array();
+    }
+    call.reply.insert(mark, |reply| reply.paired_map(served))
+}
+
+#[derive(Clone, Copy)]
+enum Source {
+    /// Entries that nobody in the group has been given.
+    New,
+    /// The consumer's own pending entries, above this id.
+    History(Id),
+}
+
+impl Source {
+    fn parse(arg: &[u8]) -> Result<Source> {
+        match arg {
+            b"$" => Err(LAST_WITH_GROUP),
+            b">" => Ok(Source::New),
+            // Redis takes the highest id for another spelling of `>`.
+            _ => arguments::id(arg).map(|id| if id == Id::MAX { Source::New } else { Source::History(id) }),
+        }
+    }
+}
+
+/// What a consumer was sent from one stream, and the group does not know of yet.
+struct Batch {
+    source: Source,
+    count: usize,
+}
+
+pub fn xreadgroup(call: &mut Call) -> Outcome {
+    let request = Request::parse(call)?;
+    let reader = request.reader.ok_or(Error::fixed("ERR Missing GROUP option for XREADGROUP"))?;
+    for (key, id) in request.keys.iter().zip(request.ids) {
+        read_group(call.db, key, reader.group, " in XREADGROUP with GROUP option")?;
+        Source::parse(id)?;
+    }
+    // The reply comes before the changes, so that no entry counts as delivered unless it is.
+    let (mark, mut served, mut batches) = (call.reply.mark(), 0, BTreeMap::new());
+    for (&key, id) in request.keys.iter().zip(request.ids) {
+        // A key that is named twice must see what its first reading did.
+        if batches.contains_key(key) {
+            commit(call, &request, reader, std::mem::take(&mut batches))?;
+        }
+        if let Some(batch) = write_batch(call, key, reader, Source::parse(id)?, request.count)? {
+            batches.insert(key, batch);
+            served += 1;
+        }
+    }
+    if served == 0 {
+        return call.reply.null_array();
+    }
+    call.reply.insert(mark, |reply| reply.paired_map(served))?;
+    commit(call, &request, reader, batches)
+}
+
+/// Writes nothing if new entries are wanted and there are none.
+fn write_batch(call: &mut Call, key: &[u8], reader: Reader, source: Source, most: usize) -> Result<Option<Batch>> {
+    let (stream, group) = read_group(call.db, key, reader.group, "")?;
+    let last = group.position().last_delivered;
+    let count = match source {
+        Source::New if stream.newest_id() <= Some(last) => return Ok(None),
+        Source::New => call.reply.paired_field(key)?.array_of(stream.range(after(last)).take(most), write_entry)?,
+        Source::History(seen) => {
+            let ids = group.pending_of(reader.consumer, after(seen)).take(most);
+            call.reply.paired_field(key)?.array_of(ids, |reply, (id, _)| write_pending(reply, stream, id))?
+        }
+    };
+    Ok(Some(Batch { source, count }))
+}
+
+fn commit(call: &mut Call, request: &Request, reader: Reader, batches: BTreeMap<&[u8], Batch>) -> Outcome {
+    reader.reserve(call.db, batches.len(), batches.values().map(|batch| batch.count).sum())?;
+    let now = call.db.now().millis();
+    batches.into_iter().try_for_each(|(key, Batch { source, count })| {
+        reader.visit(call.db, key, |stream| match source {
+            Source::New => deliver(stream, reader, count, request.awaits_acknowledgement.then_some(now)),
+            Source::History(seen) => deliver_again(stream, reader, seen, count, now),
+        })
+    })
+}
+
+/// A pending entry may have been deleted since.
+fn write_pending(reply: &mut Reply, stream: View<Stream>, id: Id) -> Outcome {
+    if let Some(entry) = stream.get(id) {
+        return write_entry(reply, entry);
+    }
+    reply.array(2)?;
+    write_id(reply, id)?;
+    reply.null_array()
+}
+
+/// Moves the group past its next `count` entries, which become pending if there is a time for that.
+fn deliver(stream: &mut Editor<Stream>, reader: Reader, count: usize, pending_since: Option<u64>) {
+    let view = stream.view();
+    let start = view.group(reader.group).map(Group::position).unwrap_or_default();
+    let ids: Vec<Id> = view.range(after(start.last_delivered)).take(count).map(|entry| entry.id).collect();
+    let position = ids.iter().fold(start, |position, &id| view.advance(position, id));
+    stream.set_group(reader.group, position);
+    if let Some(at) = pending_since {
+        for id in ids {
+            stream.set_pending(reader.group, reader.consumer, id, Delivery { at, count: 1 });
+        }
+    }
+}
+
+fn deliver_again(stream: &mut Editor<Stream>, reader: Reader, mut seen: Id, count: usize, now: u64) {
+    for _ in 0..count {
+        let view = stream.view();
+        let next = view.group(reader.group).and_then(|group| group.pending_of(reader.consumer, after(seen)).next());
+        let Some((id, pending)) = next else { break };
+        let delivery = Delivery { at: now, count: pending.delivery.count.saturating_add(1) };
+        if view.get(id).is_some() {
+            stream.set_pending(reader.group, reader.consumer, id, delivery);
+        }
+        seen = id;
+    }
+}
