@@ -1,5 +1,8 @@
 //! What any thread may know of each connection, and how it wakes or ends one.
 
+mod status;
+mod tab;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
@@ -7,6 +10,9 @@ use std::time::Duration;
 
 use Ordering::{AcqRel, Acquire, Relaxed, Release};
 use parking_lot::Mutex;
+
+pub use status::{Blockage, Status};
+pub use tab::Tab;
 
 use crate::time::Time;
 
@@ -42,6 +48,17 @@ impl Doorbell {
 
     pub fn ring(&self) {
         (self.ring)();
+    }
+
+    /// One ring serves all that are woken before the worker looks.
+    fn call(&self, slot: usize) {
+        let mut woken = self.woken.lock();
+        woken.push(slot);
+        let is_first = woken.len() == 1;
+        drop(woken);
+        if is_first {
+            self.ring();
+        }
     }
 
     /// The slots of the clients that were woken.
@@ -82,6 +99,9 @@ pub struct Client {
     pub output_bytes: AtomicUsize,
     /// Whether it is served in batches of its own. The others in a batch could not be answered while its script runs.
     pub runs_scripts: AtomicBool,
+    /// What is on its tabs.
+    kept_bytes: AtomicUsize,
+    pub status: Status,
     active_at: AtomicU64,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
@@ -92,9 +112,19 @@ impl Client {
     /// Has its worker look at it again. A request that waits is then run again.
     pub fn wake(&self) {
         if !self.is_woken.swap(true, AcqRel) {
-            self.doorbell.woken.lock().push(self.slot.load(Relaxed));
-            self.doorbell.ring();
+            self.doorbell.call(self.slot.load(Relaxed));
         }
+    }
+
+    /// Ends the wait of a blocking command, and tells whether there was one.
+    pub fn unblock(&self, ending: Blockage) -> bool {
+        let mut blockage = self.status.blockage.lock();
+        let was_blocked = *blockage == Blockage::Blocked;
+        if was_blocked {
+            *blockage = ending;
+            self.wake();
+        }
+        was_blocked
     }
 
     /// Whether it was woken since this was last asked.
@@ -122,8 +152,9 @@ impl Client {
         now.since(Time(self.active_at.load(Relaxed)))
     }
 
-    fn borrowed(&self) -> usize {
-        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed)
+    fn borrowed(&self, with_tabs: bool) -> usize {
+        let kept = if with_tabs { self.kept_bytes.load(Relaxed) } else { 0 };
+        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + kept
     }
 }
 
@@ -147,6 +178,8 @@ impl Clients {
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
             runs_scripts: AtomicBool::new(false),
+            kept_bytes: AtomicUsize::new(0),
+            status: Status::default(),
             active_at: AtomicU64::new(now.0),
             is_woken: AtomicBool::new(false),
             is_killed: AtomicBool::new(false),
@@ -160,6 +193,10 @@ impl Clients {
         self.by_id.lock().remove(&client.id);
     }
 
+    pub fn get(&self, id: u64) -> Option<Arc<Client>> {
+        self.by_id.lock().get(&id).cloned()
+    }
+
     pub fn count(&self) -> usize {
         self.by_id.lock().len()
     }
@@ -171,14 +208,16 @@ impl Clients {
 
     /// Kills the clients that have borrowed most, among those idle for `idle`, until `bytes` are on their way back.
     pub fn shed(&self, bytes: usize, idle: Duration, now: Time) -> Vec<Arc<Client>> {
+        // A subscriber or a blocked client is idle by right, so its tabs count only when anyone may be dropped.
+        let borrowed = |client: &Client| client.borrowed(idle.is_zero());
         let by_id = self.by_id.lock();
-        let mut freed: usize = by_id.values().filter(|client| client.is_killed()).map(|client| client.borrowed()).sum();
+        let mut freed: usize = by_id.values().filter(|client| client.is_killed()).map(|client| borrowed(client)).sum();
         let mut shed = Vec::new();
         while freed < bytes {
             let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
-            let worst = eligible.max_by_key(|client| client.borrowed());
-            let Some(worst) = worst.filter(|client| client.borrowed() >= TRIFLE) else { break };
-            freed += worst.borrowed();
+            let worst = eligible.max_by_key(|client| borrowed(client));
+            let Some(worst) = worst.filter(|client| borrowed(client) >= TRIFLE) else { break };
+            freed += borrowed(worst);
             worst.kill();
             shed.push(Arc::clone(worst));
         }

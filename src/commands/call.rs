@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::modes::Modes;
 use super::reply::{Reply, Version};
 use super::table::{Flags, Row, TABLE};
 use crate::clients::Client;
@@ -23,6 +24,7 @@ pub struct Session {
     pub version: Version,
     /// The connection closes once the reply is sent.
     pub is_closing: bool,
+    pub modes: Modes,
 }
 
 /// A command that is running, with its keys locked.
@@ -48,7 +50,7 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
     make_way_for_scripts(row.command.flags, context)?;
     let reply = Reply::new(context.out, session.version);
     let mut call = Call { args, db: context.db, reply, session, client: context.client, instance: context.instance };
-    call.run(row)
+    if call.session.modes.are_plain() { call.run(row) } else { call.run_in_mode(row) }
 }
 
 #[inline]
@@ -101,7 +103,7 @@ impl<'a> Call<'a, '_> {
     }
 
     #[inline(always)]
-    fn run(&mut self, row: &Row) -> Outcome {
+    pub(super) fn run(&mut self, row: &Row) -> Outcome {
         let timing = self.db.counters().timing_weight(row.number).map(|weight| (weight, self.instance.clock.now()));
         let outcome = self.lock(row).and_then(|()| (row.command.handler)(self));
         if let Some((weight, start)) = timing {

@@ -26,6 +26,7 @@ pub const COMMANDS: &[Command] = &[
     command("client|list", -2, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, list),
     command("client|setinfo", 4, ABOUT_ITSELF, Keys::None, setinfo),
     command("client|setname", 3, ABOUT_ITSELF, Keys::None, setname),
+    command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, super::blocking::client_unblock),
 ];
 
 fn help(call: &mut Call) -> Outcome {
@@ -40,6 +41,7 @@ fn help(call: &mut Call) -> Outcome {
             ("LIST [TYPE <type> | ID <id> ...]", "A line about each connection."),
             ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
             ("SETNAME <name>", "Name this connection."),
+            ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
         ],
     )
 }

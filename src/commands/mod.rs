@@ -1,6 +1,7 @@
 //! What each Redis command means. A family is a file with its rows of the command table and their handlers.
 
 mod arithmetic;
+mod blocking;
 mod call;
 mod client;
 mod configuration;
@@ -12,6 +13,7 @@ mod keys;
 mod lcs;
 mod lists;
 mod members;
+mod modes;
 mod object;
 mod reply;
 mod report;
@@ -47,8 +49,9 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
 
 /// What a family needs to declare its rows and write its handlers.
 mod prelude {
+    pub(super) use super::blocking::Timeout;
     pub(super) use super::call::{Call, NO_SUCH_KEY, Outcome, SYNTAX, at_least, integer, integer_within, is};
-    pub(super) use super::table::{Command, FAST, Flags, GROW, Keys, READ, WRITE, command};
+    pub(super) use super::table::{Command, FAST, Flags, GROW, Keys, READ, Row, WRITE, command};
     pub(super) use crate::error::{Error, Result};
     pub(super) use crate::keyspace::{Attributes, Event};
 }

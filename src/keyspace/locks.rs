@@ -30,6 +30,15 @@ impl<'k> Db<'k> {
         for key in keys.clone() {
             self.pinned.push(self.key(key).hash);
         }
+        self.lock_pinned(first_pin)?;
+        if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
+            self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn lock_pinned(&mut self, first_pin: usize) -> Result<()> {
         match self.pinned[first_pin..] {
             [] => {}
             [hash] if self.held.is_empty() => self.wait_for(self.keyspace.shard_of(hash))?,
@@ -38,9 +47,6 @@ impl<'k> Db<'k> {
                 hashes.iter().for_each(|&hash| wanted[self.keyspace.shard_of(hash).0] = true);
                 self.lock_shards(self.keyspace.shard_ids().filter(|id| wanted[id.0]))?;
             }
-        }
-        if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
-            self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();
         }
         Ok(())
     }

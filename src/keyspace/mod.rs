@@ -5,6 +5,7 @@ mod db;
 mod evict;
 mod locks;
 mod nest;
+mod observers;
 mod read;
 mod sample;
 mod tidy;
@@ -18,9 +19,11 @@ use parking_lot::Mutex;
 
 pub use crate::memory::{Attributes, Database, Token};
 pub use db::{Access, Db};
+pub use observers::{Interest, Role};
 pub use read::{Entry, Summary};
 pub use write::Event;
 
+use self::observers::Observers;
 use crate::config::{Policy, Settings};
 use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
 use crate::padded::Padded;
@@ -42,6 +45,7 @@ pub struct Keyspace {
     gate: Padded<Mutex<()>>,
     /// Whether a script has held the gate for too long. Nobody else waits for a lock then.
     is_busy: AtomicBool,
+    observers: Arc<Observers>,
     hasher: KeyHasher,
     budget: Arc<Budget>,
     policy: AtomicU8,
@@ -62,6 +66,7 @@ impl Keyspace {
             shards: (0..shard_count(settings)).map(shard).collect(),
             gate: Padded::default(),
             is_busy: AtomicBool::new(false),
+            observers: Arc::new(Observers::new(shard_count(settings))),
             hasher,
             budget,
             policy: AtomicU8::default(),

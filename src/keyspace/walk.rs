@@ -85,6 +85,7 @@ impl Db<'_> {
         for id in self.keyspace.shard_ids() {
             let before = self.store(id).len();
             self.store_mut(id).clear(only);
+            self.keyspace.observers.tell_all(id, |database| only.is_none_or(|only| only == database), |_, _| false);
             self.counters.add(Counter::Changes, (before - self.store(id).len()) as u64);
         }
         (self.step.changed, self.unsettled) = (true, true);

@@ -222,10 +222,14 @@ impl Db<'_> {
         self.store_mut(self.keyspace.shard_of(victim.hash)).remove(victim.hash, victim.address);
     }
 
-    /// All that follows from a change to the item at `_subject`, whoever made it.
+    /// All that follows from a change to the item at `subject`, whoever made it.
     #[inline]
-    fn announce(&mut self, _subject: Victim, event: Event) {
+    fn announce(&mut self, subject: Victim, event: Event) {
         self.unsettled = true;
+        let shard = self.keyspace.shard_of(subject.hash);
+        if self.keyspace.observers.any_in(shard) {
+            self.keyspace.observers.tell(shard, subject, self.store(shard).item(subject.address).kind());
+        }
         let counter = match event {
             Event::EXPIRED => Counter::Expirations,
             Event::EVICTED => Counter::Evictions,

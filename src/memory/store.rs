@@ -127,6 +127,12 @@ impl Store {
         })
     }
 
+    /// Whether there is a key with this hash, expired or not.
+    pub fn holds(&self, database: Database, hash: KeyHash) -> bool {
+        let is_match = |address| (self.hasher.key(self.item(address).key()).hash == hash).then_some(());
+        self.indexes[database.number()].find(hash, is_match).is_some()
+    }
+
     #[inline(always)]
     pub fn item(&self, address: Address) -> Item<'_> {
         self.segments.item(address)

@@ -80,7 +80,9 @@ impl Connection {
             }
             // A client that has hung up must not be handed what it waited for.
             Halt::Wait(until) if (was_woken || until <= db.now()) && !self.socket.readiness.hung_up => {
-                self.conversation.halt = Halt::Yield
+                self.conversation.halt = Halt::Yield;
+                // Whether or not it reads its replies, since others may be queued behind it.
+                return true;
             }
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
@@ -187,6 +189,9 @@ impl Connection {
         let (halt, is_flushed, can_run) = (self.conversation.halt, self.unsent.is_empty(), self.may_run(budget));
         let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
         self.report(db, is_starved);
+        if halt == Halt::Close || matches!(halt, Halt::Wait(_)) && self.socket.readiness.hung_up {
+            self.conversation.leave();
+        }
         match (self.socket.life, halt) {
             (Life::Broken, _) => Next::Close,
             (Life::Drained, Halt::Close | Halt::Input(_)) if is_flushed && !self.has_request() => Next::Close,

@@ -30,6 +30,9 @@ trait Protocol: Send {
     /// Writes `error` in the protocol's own way. The request's locks are gone, and what this does is a step of its own.
     fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow>;
 
+    /// Gives up all that the client has joined, since it will run no more requests.
+    fn leave(&mut self) {}
+
     /// Where the next requests' keys are likely to be.
     fn database(&self) -> Database {
         Database::default()

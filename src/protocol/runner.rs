@@ -67,6 +67,11 @@ impl Conversation {
             replied: 0,
         }
     }
+
+    /// Call this once the client will run no more requests, if its connection stays open for the replies so far.
+    pub fn leave(&mut self) {
+        self.protocol.leave();
+    }
 }
 
 /// A connection's part in one run.

@@ -31,7 +31,7 @@ pub use sorted_set::{Direction, SortedSet};
 pub use stream::Stream;
 
 /// The type of a stored value. The numbers are part of the disk format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     String = 0,
     Hash = 1,

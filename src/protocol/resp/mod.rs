@@ -59,8 +59,13 @@ impl Protocol for Resp {
     }
 
     fn refuse(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+        self.session.modes.fail();
         Reply::new(context.out, self.session.version).error(error)?;
         Ok(self.flow())
+    }
+
+    fn leave(&mut self) {
+        self.session.modes = Default::default();
     }
 
     fn database(&self) -> Database {

@@ -1,0 +1,61 @@
+//! Memory that a client keeps from one request to the next: queued commands, watches and subscriptions.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Client;
+use crate::error::{Error, Result};
+use crate::memory::{Budget, Limits, Loan};
+
+const TOO_MUCH: Error = Error::fixed(
+    "OOM one client's queued commands, watched keys and subscriptions may take at most 3/32 of 'maxmemory'.",
+);
+
+impl Limits {
+    /// The most on all of one client's tabs. The request that it was copied from must fit beside it.
+    fn tabs(self) -> usize {
+        self.share() / 8 * 3
+    }
+}
+
+/// A loan in a client's name.
+pub struct Tab {
+    loan: Loan,
+    client: Arc<Client>,
+}
+
+impl Tab {
+    pub fn new(client: &Arc<Client>, budget: &Arc<Budget>) -> Tab {
+        Tab { loan: Loan::new(budget), client: Arc::clone(client) }
+    }
+
+    pub fn client(&self) -> &Arc<Client> {
+        &self.client
+    }
+
+    /// How much more the client may keep.
+    pub fn credit(&self) -> usize {
+        self.loan.limits().tabs().saturating_sub(self.client.kept_bytes.load(Relaxed))
+    }
+
+    pub fn charge(&mut self, bytes: usize) -> Result<()> {
+        if bytes > self.credit() {
+            return Err(TOO_MUCH);
+        }
+        self.loan.grow(bytes)?;
+        self.loan.yield_priority();
+        self.client.kept_bytes.fetch_add(bytes, Relaxed);
+        Ok(())
+    }
+
+    pub fn refund(&mut self, bytes: usize) {
+        self.loan.shrink_to(self.loan.bytes() - bytes);
+        self.client.kept_bytes.fetch_sub(bytes, Relaxed);
+    }
+}
+
+impl Drop for Tab {
+    fn drop(&mut self) {
+        self.refund(self.loan.bytes());
+    }
+}

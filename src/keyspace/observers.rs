@@ -1,0 +1,200 @@
+//! The clients that watch a key or wait for one, and how a change reaches them.
+//!
+//! Each shard has a roll of them. A client joins it with the shard held, so no change is missed. The roll has a lock of
+//! its own, so leaving never waits for a shard, and dropping an [`Interest`] is all the cleanup there is.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::db::{Access, Db};
+use super::{Database, ShardId};
+use crate::clients::{Client, Tab};
+use crate::error::Result;
+use crate::memory::{KeyHash, Victim};
+use crate::padded::Padded;
+use crate::values::Kind;
+
+/// A seat in a half-empty node of a roll, and in the client's own list.
+const SEAT_COST: usize = 160;
+
+/// What a client wants of a key.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    /// To know whether it has changed. A flush changes only a key that existed.
+    Watcher { existed: bool },
+    /// To be woken by any change.
+    Reader,
+    /// To be woken when it holds this kind of collection, and all who came earlier have had their turn.
+    Taker(Kind),
+}
+
+/// Keys are told apart by their seeded hashes alone, so that a seat's size is fixed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Seat {
+    database: Database,
+    hash: KeyHash,
+    role: Role,
+    ticket: u64,
+}
+
+/// The seats for one key, in a range of roles.
+fn seats(database: Database, hash: KeyHash, roles: RangeInclusive<Role>) -> RangeInclusive<Seat> {
+    let seat = |role, ticket| Seat { database, hash, role, ticket };
+    seat(*roles.start(), 0)..=seat(*roles.end(), u64::MAX)
+}
+
+type Seating = BTreeMap<Seat, Arc<Client>>;
+
+fn first_taker(seating: &Seating, database: Database, hash: KeyHash, kind: Kind) -> Option<(&Seat, &Arc<Client>)> {
+    seating.range(seats(database, hash, Role::Taker(kind)..=Role::Taker(kind))).next()
+}
+
+#[derive(Default)]
+struct Roll {
+    is_occupied: AtomicBool,
+    seating: Mutex<Seating>,
+}
+
+impl Roll {
+    fn change<T>(&self, act: impl FnOnce(&mut Seating) -> T) -> T {
+        let mut seating = self.seating.lock();
+        let result = act(&mut seating);
+        self.is_occupied.store(!seating.is_empty(), Relaxed);
+        result
+    }
+}
+
+pub(super) struct Observers {
+    rolls: Box<[Padded<Roll>]>,
+    /// One order of arrival for all keys, so that no two clients can each be ahead of the other.
+    next_ticket: Padded<AtomicU64>,
+}
+
+impl Observers {
+    pub fn new(shards: usize) -> Observers {
+        Observers { rolls: (0..shards).map(|_| Padded::default()).collect(), next_ticket: Padded::default() }
+    }
+
+    #[inline]
+    pub fn any_in(&self, shard: ShardId) -> bool {
+        self.rolls[shard.0].is_occupied.load(Relaxed)
+    }
+
+    /// Passes on a change to a key, which holds a `kind` of value or has just ceased to.
+    pub fn tell(&self, shard: ShardId, Victim { database, hash, .. }: Victim, kind: Kind) {
+        self.rolls[shard.0].change(|seating| {
+            // A watch trips only once, so further changes need not find it.
+            let watchers = seats(database, hash, Role::Watcher { existed: false }..=Role::Watcher { existed: true });
+            while let Some((&seat, client)) = seating.range(watchers.clone()).next() {
+                client.status.is_watch_tripped.store(true, Relaxed);
+                seating.remove(&seat);
+            }
+            let readers = seating.range(seats(database, hash, Role::Reader..=Role::Reader));
+            readers.chain(first_taker(seating, database, hash, kind)).for_each(|(_, client)| client.wake());
+        });
+    }
+
+    /// Passes on that databases were emptied or swapped. `appeared` tells whether a key that was absent now exists.
+    pub fn tell_all(
+        &self,
+        shard: ShardId,
+        is_affected: impl Fn(Database) -> bool,
+        appeared: impl Fn(Database, KeyHash) -> bool,
+    ) {
+        for (seat, client) in self.rolls[shard.0].seating.lock().iter().filter(|(seat, _)| is_affected(seat.database)) {
+            match seat.role {
+                Role::Watcher { existed: false } | Role::Taker(_) if !appeared(seat.database, seat.hash) => {}
+                Role::Watcher { .. } => client.status.is_watch_tripped.store(true, Relaxed),
+                Role::Reader | Role::Taker(_) => client.wake(),
+            }
+        }
+    }
+}
+
+/// A client's seats, which it gives up when this is dropped.
+pub struct Interest {
+    observers: Arc<Observers>,
+    ticket: u64,
+    seats: Vec<(ShardId, Seat)>,
+    tab: Tab,
+}
+
+impl Interest {
+    pub fn client(&self) -> &Client {
+        self.tab.client()
+    }
+
+    /// Wakes the next in line for each key that `may_have_more`.
+    fn leave(&mut self, may_have_more: impl Fn(ShardId, Seat) -> bool) {
+        for (shard, seat) in self.seats.drain(..) {
+            self.observers.rolls[shard.0].change(|seating| {
+                seating.remove(&seat);
+                if let Role::Taker(kind) = seat.role
+                    && let Some((next, client)) = first_taker(seating, seat.database, seat.hash, kind)
+                    && next.ticket > seat.ticket
+                    && may_have_more(shard, seat)
+                {
+                    client.wake();
+                }
+            });
+        }
+    }
+}
+
+impl Drop for Interest {
+    fn drop(&mut self) {
+        self.leave(|_, _| true);
+    }
+}
+
+impl Db<'_> {
+    /// An interest in nothing yet, which ranks after all that were made before.
+    pub fn interest(&self, client: &Arc<Client>) -> Interest {
+        let observers = Arc::clone(&self.keyspace.observers);
+        let ticket = observers.next_ticket.fetch_add(1, Relaxed);
+        Interest { observers, ticket, seats: Vec::new(), tab: Tab::new(client, self.budget()) }
+    }
+
+    /// Adds a key, which is locked, unless it is there already.
+    pub fn observe(&mut self, interest: &mut Interest, key: &[u8], role: Role) -> Result<()> {
+        let hash = self.key(key).hash;
+        let (shard, seat) =
+            (self.keyspace.shard_of(hash), Seat { database: self.database, hash, role, ticket: interest.ticket });
+        self.keyspace.observers.rolls[shard.0].change(|seating| {
+            if !seating.contains_key(&seat) {
+                interest.tab.charge(SEAT_COST)?;
+                seating.insert(seat, Arc::clone(interest.tab.client()));
+                interest.seats.push((shard, seat));
+            }
+            Ok(())
+        })
+    }
+
+    /// Whether another client has waited longer for this `kind` of value under `key`.
+    pub fn is_promised(&self, key: &[u8], kind: Kind, own: Option<&Interest>) -> bool {
+        let (hash, observers) = (self.key(key).hash, &self.keyspace.observers);
+        let shard = self.keyspace.shard_of(hash);
+        observers.any_in(shard)
+            && first_taker(&observers.rolls[shard.0].seating.lock(), self.database, hash, kind)
+                .is_some_and(|(first, _)| own.is_none_or(|own| first.ticket < own.ticket))
+    }
+
+    /// Drops an interest whose keys are locked, and wakes nobody for a key that is gone.
+    pub fn leave(&self, mut interest: Interest) {
+        interest.leave(|shard, seat| self.store(shard).holds(seat.database, seat.hash));
+    }
+
+    /// As `lock`, and takes the keys of `interest` at the same time.
+    #[inline]
+    pub fn lock_with<'a>(&mut self, interest: Option<&Interest>, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+        self.step.access = Access::Write;
+        let first_pin = self.pinned.len();
+        self.pinned.extend(interest.iter().flat_map(|interest| &interest.seats).map(|(_, seat)| seat.hash));
+        keys.for_each(|key| self.pinned.push(self.keyspace.key(key).hash));
+        self.lock_pinned(first_pin)
+    }
+}
