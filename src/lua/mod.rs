@@ -54,6 +54,9 @@ pub trait Host {
     /// The largest loan that [`Host::borrow`] would make on an idle server.
     fn largest_loan(&self) -> usize;
 
+    /// Whether the script may use `bytes` of this thread's stack.
+    fn may_use_stack(&mut self, bytes: usize) -> bool;
+
     /// Called every few microseconds while a script runs. `false` kills it.
     fn may_continue(&mut self) -> bool;
 }

@@ -165,6 +165,7 @@ impl<'a> Unpacker<'a> {
         if depth > DEEPEST_UNPACKED {
             return Err(self.args.error("Data nested too deeply in input."));
         }
+        state::check_stack()?;
         match self.unsigned(1)? {
             tag @ 0x80..=0x8F => self.map(tag & 15, depth),
             tag @ 0x90..=0x9F => self.array(tag & 15, depth),

@@ -16,6 +16,9 @@ scoped_thread_local!(static mut HOST: for<'a> &'a mut (dyn Host + 'a));
 /// A depth of calls that is far from any of Lua's limits.
 const SHALLOW: usize = 64;
 
+/// How much native stack a script has without asking, and how much more it asks for at a time.
+const STACK_STEP: usize = 32 << 10;
+
 /// Why a script must end. No `pcall` catches these.
 #[derive(Clone, Copy, Debug)]
 pub enum Abort {
@@ -49,6 +52,8 @@ pub struct State {
     pub json: Cell<json::Settings>,
     /// A coroutine does not see how deep the stacks of those that resumed it are.
     pub uses_coroutines: Cell<bool>,
+    stack_start: Cell<usize>,
+    stack_allowed: Cell<usize>,
     /// Nests as many calls as a finalizer does.
     probe: Function,
 }
@@ -63,6 +68,8 @@ impl State {
             protocol: Cell::default(),
             json: Cell::default(),
             uses_coroutines: Cell::default(),
+            stack_start: Cell::default(),
+            stack_allowed: Cell::default(),
             probe: lua.load("local function a() end local function b() a() end return function() b() end").eval()?,
         })
     }
@@ -74,6 +81,8 @@ impl State {
         self.protocol.take();
         self.json.take();
         self.uses_coroutines.take();
+        self.stack_start.set(stack_position());
+        self.stack_allowed.set(STACK_STEP);
         STATE.set(self, || HOST.set(host, work))
     }
 }
@@ -100,11 +109,32 @@ pub fn tick() -> Result<()> {
     }
 }
 
-/// Fails if Lua's stack is too deep to run a finalizer.
+#[inline(always)]
+fn stack_position() -> usize {
+    let marker = 0u8;
+    std::ptr::from_ref(std::hint::black_box(&marker)).addr()
+}
+
+/// Fails if the native stack may not grow. The limits on each kind of nesting do not bound all kinds together.
+pub fn check_stack() -> Result<()> {
+    with(|state| {
+        let used = state.stack_start.get().abs_diff(stack_position());
+        if used > state.stack_allowed.get() {
+            if !host(|host| host.may_use_stack(used + STACK_STEP)) {
+                return Err(Error::runtime("stack overflow"));
+            }
+            state.stack_allowed.set(used + STACK_STEP);
+        }
+        Ok(())
+    })
+}
+
+/// Fails if the native stack may not grow, or Lua's is too deep to run a finalizer.
 ///
 /// Any call into mlua that allocates may start the collector outside a protected call. A stack overflow in a
 /// finalizer would then jump over Rust frames and leave the interpreter locked, so it is provoked here instead.
 pub fn check_depth(lua: &Lua) -> Result<()> {
+    check_stack()?;
     if !with(|state| state.uses_coroutines.get()) && lua.inspect_stack(SHALLOW, |_| ()).is_none() {
         return Ok(());
     }

@@ -86,6 +86,7 @@ impl Writer<'_, '_> {
     }
 
     fn table(&mut self, table: &Table, depth: usize) -> Result<()> {
+        state::check_stack()?;
         if let Value::String(text) = table.raw_get(&self.fields.err)? {
             return self.line(b'-', &text.as_bytes());
         }

@@ -20,6 +20,10 @@ const UNTOUCHED_PROGRAM: usize = MB;
 /// The private pages of the program and its libraries, and the top of the allocator's tables.
 const STATIC_DATA: usize = 512 * KB;
 
+/// Under the size of a huge page, which the system could otherwise back it with. Only a script that nests deeply uses
+/// much of it, and unoptimised code then needs several times as much.
+pub const WORKER_STACK: usize = if cfg!(debug_assertions) { 8 * MB } else { 1792 * KB };
+
 /// What a thread's stack comes to in ordinary use.
 const STACK: usize = 64 * KB;
 
@@ -82,6 +86,8 @@ pub struct Budget {
     kept_for_serving: AtomicUsize,
     /// The resident memory outside the heap: code, stacks and the allocator's tables.
     program: AtomicUsize,
+    /// What scripts have touched of the workers' stacks.
+    deep_stacks: AtomicUsize,
     workers: usize,
     counts: Padded<Counts>,
     next_token: Padded<AtomicU64>,
@@ -104,6 +110,7 @@ impl Budget {
             margin: AtomicUsize::new(0),
             kept_for_serving: AtomicUsize::new(0),
             program: AtomicUsize::new(ASSUMED_PROGRAM),
+            deep_stacks: AtomicUsize::new(0),
             workers,
             counts: Padded::default(),
             next_token: Padded::default(),
@@ -145,7 +152,15 @@ impl Budget {
     }
 
     pub fn program(&self) -> usize {
-        self.program.load(Relaxed)
+        self.program.load(Relaxed) + self.deep_stacks.load(Relaxed)
+    }
+
+    /// Counts `bytes` more of a worker's stack as part of the program, if they fit.
+    pub fn deepen_stack(&self, bytes: usize) -> Result<(), Obstacle> {
+        let _reservation = self.reserve(bytes, Purpose::Serving)?;
+        self.deep_stacks.fetch_add(bytes, Relaxed);
+        self.divide();
+        Ok(())
     }
 
     /// What the items and their index hold.

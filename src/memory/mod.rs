@@ -13,7 +13,7 @@ mod segments;
 mod store;
 mod usage;
 
-pub use budget::{Budget, Limits, Reservation};
+pub use budget::{Budget, Limits, Reservation, WORKER_STACK};
 pub use buffer::Buffer;
 pub use cleaning::Victim;
 pub use item::{Attributes, Item, Token};

@@ -18,16 +18,13 @@ use super::socket::Socket;
 use super::worker::Worker;
 use crate::clients::{Doorbell, Origin};
 use crate::instance::Instance;
+use crate::memory::WORKER_STACK;
 use crate::protocol;
 use crate::stats::{Counter, Counters};
 use crate::sys::process;
 
 /// How often background work starts. Workers are woken for it, so they need no timer of their own.
 const TICK: Duration = Duration::from_millis(100);
-
-/// Under the size of a huge page, which the system could otherwise back it with.
-/// Unoptimised code needs several times as much for a script that nests to the limit.
-const STACK: usize = if cfg!(debug_assertions) { 8 << 20 } else { 1 << 20 };
 
 /// Descriptors kept for all that is not a client.
 const OTHER_FILES: usize = 32;
@@ -50,7 +47,7 @@ pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnc
             for number in 0..threads {
                 let mut reactor = Reactor::new()?;
                 acceptor.inboxes.push(reactor.inbox());
-                let builder = thread::Builder::new().name(format!("worker {number}")).stack_size(STACK);
+                let builder = thread::Builder::new().name(format!("worker {number}")).stack_size(WORKER_STACK);
                 builder.spawn_scoped(scope, move || Worker::new(instance, &mut reactor, number).run())?;
             }
             Ok(())

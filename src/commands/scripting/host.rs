@@ -1,5 +1,6 @@
 //! The server as a running script sees it: its commands, its memory and its patience.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,6 +13,7 @@ use crate::error::{Error, Obstacle};
 use crate::interlude;
 use crate::keyspace::{Database, Db};
 use crate::lua::{Host, Protocol, Writes};
+use crate::memory::WORKER_STACK;
 use crate::time::Time;
 
 pub const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right now.");
@@ -225,6 +227,21 @@ impl Host for ScriptHost<'_, '_, '_> {
     /// The rest of the share is for the script's request and replies, and for the other clients.
     fn largest_loan(&self) -> usize {
         self.call.db.limits().share() / 2
+    }
+
+    /// Stack that was touched stays resident, so it is taken out of the budget for good.
+    fn may_use_stack(&mut self, bytes: usize) -> bool {
+        thread_local!(static TOUCHED: Cell<usize> = const { Cell::new(0) });
+        let fair_part = self.largest_loan() / self.call.instance.settings().threads;
+        if bytes > fair_part.min(WORKER_STACK / 4 * 3) {
+            return false;
+        }
+        let more = bytes.saturating_sub(TOUCHED.get());
+        let fits = more == 0 || with_room(self.call.db, |db| Ok(db.budget().deepen_stack(more)?)).is_ok();
+        if fits {
+            TOUCHED.set(TOUCHED.get() + more);
+        }
+        fits
     }
 
     #[inline]

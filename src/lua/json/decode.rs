@@ -5,7 +5,7 @@ use mlua::{Error, LuaString, Result, Value};
 use super::{DEEPEST, ESCAPES, Setting};
 use crate::lua::args::Args;
 use crate::lua::heap::{self, Buffer};
-use crate::lua::number;
+use crate::lua::{number, state};
 
 pub fn decode(args: &Args, text: &[u8]) -> Result<Value> {
     if matches!(text, [0, _, ..] | [_, 0, ..]) {
@@ -63,6 +63,7 @@ impl Decoder<'_> {
     }
 
     fn value(&mut self, token: Token, depth: i64) -> Result<Value> {
+        state::check_stack()?;
         match token {
             Token::Scalar(value) => Ok(value),
             Token::Punctuation(b'{' | b'[') if depth >= Setting::DecodeDepth.get().min(DEEPEST) => {

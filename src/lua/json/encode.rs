@@ -65,6 +65,7 @@ impl Encoder<'_> {
         if depth > Setting::EncodeDepth.get().min(DEEPEST) {
             return Err(self.args.error(format_args!("Cannot serialise, excessive nesting ({depth})")));
         }
+        state::check_stack()?;
         state::tick()?;
         match self.array_length(table)? {
             0 => self.object(table, depth),
