@@ -21,7 +21,7 @@ pub fn function<R: IntoLuaMulti>(lua: &Lua, body: impl Fn(&Args) -> Result<R> + 
 
 /// A table of functions under construction.
 pub struct Library<'a> {
-    lua: &'a Lua,
+    pub lua: &'a Lua,
     pub table: Table,
 }
 

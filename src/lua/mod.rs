@@ -18,7 +18,7 @@ mod strings;
 mod structs;
 mod to_reply;
 
-use mlua::{Function, Lua, Table, Value};
+use mlua::{Function, Lua, Table};
 
 pub use cache::{Digest, Origin, Script};
 pub use shebang::Writes;
@@ -26,7 +26,7 @@ pub use shebang::Writes;
 use crate::error::{Error, Result};
 use cache::Cache;
 use state::{Abort, State};
-use to_reply::Fields;
+use to_reply::{Fields, Returned};
 
 /// The name under which errors speak of a script.
 const CHUNK_NAME: &str = "@user_script";
@@ -63,7 +63,8 @@ pub trait Host {
 
 pub struct Interpreter {
     cache: Cache,
-    /// Takes a script, KEYS and ARGV, and returns whether it succeeded and its result or error.
+    /// Takes a script, KEYS and ARGV, and returns whether it succeeded and its result or error. A short
+    /// status comes as a third value instead.
     driver: Function,
     fields: Fields,
     state: State,
@@ -131,13 +132,14 @@ impl Interpreter {
         })
     }
 
-    fn call(&self, script: Script, keys: &[&[u8]], arguments: &[&[u8]]) -> Result<Value> {
+    fn call(&self, script: Script, keys: &[&[u8]], arguments: &[&[u8]]) -> Result<Returned> {
         let function = self.cache.function(&script.digest).expect("the script was just looked up");
         let size = keys.iter().chain(arguments).map(|text| text.len() + heap::STRING_OVERHEAD).sum();
         let (keys, arguments) = heap::prepaid(&self.lua, size, || Ok((self.list(keys)?, self.list(arguments)?)))?;
         match self.driver.call((function, keys, arguments))? {
-            (true, value) => Ok(value),
-            (false, error) => Err(errors::uncaught(&self.lua, &self.fields, error)),
+            (true, _, Some(status)) => Ok(Returned::Status(status)),
+            (true, value, None) => Ok(Returned::Value(value)),
+            (false, error, _) => Err(errors::uncaught(&self.lua, &self.fields, error)),
         }
     }
 

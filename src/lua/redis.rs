@@ -1,6 +1,6 @@
 //! The `redis` table.
 
-use mlua::{BorrowedBytes, Lua, Result, Value};
+use mlua::{BString, BorrowedBytes, Either, Lua, MultiValue, Result, Value};
 use smallvec::SmallVec;
 
 use super::args::{self, Args, Library};
@@ -25,15 +25,17 @@ const CONSTANTS: [(&str, u32); 10] = [
 
 pub fn install(lua: &Lua) -> Result<()> {
     let redis = Library::open(lua, "redis")?;
-    redis.define("call", |args| call(args, |text| Err(errors::reply(text))))?;
-    redis.define("pcall", |args| call(args, |text| single_field(args.lua, "err", text.as_bytes())))?;
+    define_on_command(&redis, "call", |lua, words| call(lua, words, |text| Err(errors::reply(text))))?;
+    define_on_command(&redis, "pcall", |lua, words| {
+        call(lua, words, |text| single_field(lua, "err", text.as_bytes()))
+    })?;
+    define_on_command(&redis, "acl_check_cmd", acl_check_cmd)?;
     redis.define("error_reply", error_reply)?;
     redis.define("status_reply", status_reply)?;
     redis.define("sha1hex", sha1hex)?;
     redis.define("log", log)?;
     redis.define("setresp", setresp)?;
     redis.define("set_repl", set_repl)?;
-    redis.define("acl_check_cmd", acl_check_cmd)?;
     redis.define("replicate_commands", |_| Ok(true))?;
     redis.define("breakpoint", |_| Ok(false))?;
     redis.define("debug", |_| Ok(()))?;
@@ -53,6 +55,13 @@ enum Word {
 }
 
 impl Word {
+    fn of(value: &Value) -> Option<Self> {
+        match value {
+            Value::String(text) => Some(Self::Text(text.as_bytes())),
+            other => args::as_number(other).map(|number| Self::Number(double::format(number))),
+        }
+    }
+
     fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Text(text) => text,
@@ -64,32 +73,46 @@ impl Word {
 /// Most commands have few enough words to stay off the heap.
 type Words<T> = SmallVec<[T; 8]>;
 
-fn command(args: &Args, words: &mut Words<Word>) -> std::result::Result<(), &'static str> {
-    if args.count() == 0 {
-        return Err("ERR Please specify at least one argument for this redis lib call");
-    }
-    for value in args.iter() {
-        let word = match value {
-            Value::String(text) => Some(Word::Text(text.as_bytes())),
-            // Lua's own 14 digits would lose precision.
-            other => args::as_number(other).map(|value| Word::Number(double::format(value))),
+/// A command's words, or why a script's arguments are none.
+type Command<'a> = std::result::Result<&'a [&'a [u8]], &'static str>;
+
+fn define_on_command(
+    redis: &Library,
+    name: &str,
+    body: impl Fn(&Lua, Command) -> Result<Value> + Send + 'static,
+) -> Result<()> {
+    const NOT_WORDS: &str = "ERR Lua redis lib command arguments must be strings or integers";
+    // Copying a short string is cheaper than a handle on it, but would round a number to Lua's 14 digits. So only the
+    // command's name is copied.
+    let function = redis.lua.create_function(move |lua, (name, values): (Either<BString, Value>, MultiValue)| {
+        state::check_depth(lua)?;
+        let name = match name {
+            Either::Left(name) => name,
+            Either::Right(Value::Nil) if values.is_empty() => {
+                return body(lua, Err("ERR Please specify at least one argument for this redis lib call"));
+            }
+            Either::Right(_) => return body(lua, Err(NOT_WORDS)),
         };
-        words.push(word.ok_or("ERR Lua redis lib command arguments must be strings or integers")?);
-    }
-    Ok(())
+        let mut arguments = Words::new();
+        for value in &values {
+            let Some(word) = Word::of(value) else { return body(lua, Err(NOT_WORDS)) };
+            arguments.push(word);
+        }
+        let words: Words<_> = std::iter::once(name.as_slice()).chain(arguments.iter().map(Word::as_bytes)).collect();
+        body(lua, Ok(&words))
+    })?;
+    redis.table.set(name, function)
 }
 
-fn call(args: &Args, on_error: impl FnOnce(&str) -> Result<Value>) -> Result<Value> {
-    let lua = args.lua;
+fn call(lua: &Lua, command: Command, on_error: impl FnOnce(&str) -> Result<Value>) -> Result<Value> {
     state::tick()?;
-    let mut words = Words::new();
-    if let Err(text) = command(args, &mut words) {
-        return on_error(text);
-    }
-    let words: Words<_> = words.iter().map(Word::as_bytes).collect();
+    let words = match command {
+        Ok(words) => words,
+        Err(text) => return on_error(text),
+    };
     let protocol = state::with(|state| state.protocol.get());
     let mut reply = Buffer::new(lua);
-    if let Err(error) = reply.fill(|bytes| state::host(|host| host.call(&words, protocol, bytes)))? {
+    if let Err(error) = reply.fill(|bytes| state::host(|host| host.call(words, protocol, bytes)))? {
         return on_error(&error.to_string());
     }
     match &*reply {
@@ -185,11 +208,10 @@ fn set_repl(args: &Args) -> Result<()> {
 }
 
 /// There are no ACL rules, so every command that exists is allowed.
-fn acl_check_cmd(args: &Args) -> Result<bool> {
-    let mut words = Words::new();
-    command(args, &mut words).map_err(errors::reply)?;
-    if state::host(|host| host.has_command(words[0].as_bytes())) {
-        Ok(true)
+fn acl_check_cmd(_: &Lua, command: Command) -> Result<Value> {
+    let name = command.map_err(errors::reply)?[0];
+    if state::host(|host| host.has_command(name)) {
+        Ok(Value::Boolean(true))
     } else {
         Err(errors::reply("ERR Invalid command passed to redis.acl_check_cmd()"))
     }

@@ -209,11 +209,18 @@ getmetatable(template).__gc = function()
   after_collection()
 end
 
+local SHORT_STATUS = 64
+
 return globals._G, function(script, keys, arguments)
   -- A finalizer that met a stack overflow left no successor.
   if not watcher[1] then watcher[1] = newproxy(template) end
   globals.KEYS, globals.ARGV = keys, arguments
   local ok, result = xpcall(script, note_place)
   globals.KEYS, globals.ARGV = false, false
+  -- A status is picked out here, which is several times cheaper than through a handle on its table.
+  if ok and type(result) == "table" and getmetatable(result) == nil and result.err == nil then
+    local status = result.ok
+    if type(status) == "string" and #status <= SHORT_STATUS then return ok, nil, status end
+  end
   return ok, result
 end

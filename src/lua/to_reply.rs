@@ -1,6 +1,6 @@
 //! Turns a script's result into a reply.
 
-use mlua::{Lua, LuaString, Result, Table, Value};
+use mlua::{BString, Lua, LuaString, Result, Table, Value};
 
 use super::heap::Buffer;
 use super::{Protocol, args, number, state};
@@ -34,9 +34,17 @@ impl Fields {
     }
 }
 
-pub fn encode<'a>(lua: &'a Lua, fields: &Fields, value: Value, protocol: Protocol) -> Result<Buffer<'a>> {
+pub enum Returned {
+    Status(BString),
+    Value(Value),
+}
+
+pub fn encode<'a>(lua: &'a Lua, fields: &Fields, returned: Returned, protocol: Protocol) -> Result<Buffer<'a>> {
     let mut writer = Writer { out: Buffer::new(lua), fields, resp3: protocol == Protocol::Resp3 };
-    writer.value(value, 0)?;
+    match returned {
+        Returned::Status(text) => writer.line(b'+', &text),
+        Returned::Value(value) => writer.value(value, 0),
+    }?;
     Ok(writer.out)
 }
 
