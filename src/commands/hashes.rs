@@ -1,22 +1,21 @@
 //! Commands on hashes.
 
 use super::arithmetic;
-use super::members::{Members, random_members};
+use super::members::{Members, count_members, random_members, read, remove_members};
 use super::prelude::*;
 use super::reply::Reply;
 use super::scan::scan_members;
-use crate::keyspace::Db;
-use crate::values::{Hash, View};
+use crate::values::Hash;
 
 pub const COMMANDS: &[Command] = &[
-    command("hdel", -3, &[WRITE, FAST], Keys::FIRST, hdel),
+    command("hdel", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<Hash>),
     command("hexists", 3, &[READ, FAST], Keys::FIRST, hexists),
     command("hget", 3, &[READ, FAST], Keys::FIRST, hget),
     command("hgetall", 2, &[READ], Keys::FIRST, hgetall),
     command("hincrby", 4, &[GROW, FAST], Keys::FIRST, hincrby),
     command("hincrbyfloat", 4, &[GROW, FAST], Keys::FIRST, hincrbyfloat),
     command("hkeys", 2, &[READ], Keys::FIRST, hkeys),
-    command("hlen", 2, &[READ, FAST], Keys::FIRST, hlen),
+    command("hlen", 2, &[READ, FAST], Keys::FIRST, count_members::<Hash>),
     command("hmget", -3, &[READ, FAST], Keys::FIRST, hmget),
     command("hmset", -4, &[GROW, FAST], Keys::FIRST, hmset),
     command("hrandfield", -2, &[READ], Keys::FIRST, random_members::<Hash>),
@@ -31,6 +30,7 @@ const HSET: Event = Event("hset");
 
 impl Members for Hash {
     const WITH_VALUES: Option<&str> = Some("withvalues");
+    const REMOVAL: Event = Event("hdel");
 
     fn name<'a>((field, _): &Self::Element<'a>) -> &'a [u8] {
         field
@@ -41,47 +41,38 @@ impl Members for Hash {
     }
 }
 
-/// An absent hash reads as an empty one.
-fn read<'a>(db: &'a mut Db, key: &[u8]) -> Result<View<'a, Hash>> {
-    Ok(db.read(key)?.unwrap_or(View::Packed(&[])))
-}
-
 fn hget(call: &mut Call) -> Outcome {
-    call.reply.bulk_or_null(read(call.db, call.args[1])?.get(call.args[2]))
+    call.reply.bulk_or_null(read::<Hash>(call.db, call.args[1])?.get(call.args[2]))
 }
 
 fn hexists(call: &mut Call) -> Outcome {
-    call.reply.integer(read(call.db, call.args[1])?.contains(call.args[2]))
+    call.reply.integer(read::<Hash>(call.db, call.args[1])?.contains(call.args[2]))
 }
 
 fn hstrlen(call: &mut Call) -> Outcome {
-    call.reply.integer(read(call.db, call.args[1])?.get(call.args[2]).map_or(0, <[u8]>::len))
-}
-
-fn hlen(call: &mut Call) -> Outcome {
-    call.reply.integer(read(call.db, call.args[1])?.len())
+    call.reply.integer(read::<Hash>(call.db, call.args[1])?.get(call.args[2]).map_or(0, <[u8]>::len))
 }
 
 fn hmget(call: &mut Call) -> Outcome {
-    let (hash, fields) = (read(call.db, call.args[1])?, &call.args[2..]);
+    let (hash, fields) = (read::<Hash>(call.db, call.args[1])?, &call.args[2..]);
     call.reply.array(fields.len())?;
     fields.iter().try_for_each(|field| call.reply.bulk_or_null(hash.get(field)))
 }
 
 fn hgetall(call: &mut Call) -> Outcome {
-    let hash = read(call.db, call.args[1])?;
+    let hash = read::<Hash>(call.db, call.args[1])?;
     call.reply.map(hash.len())?;
     hash.iter().try_for_each(|(field, value)| call.reply.bulk(field).and_then(|()| call.reply.bulk(value)))
 }
 
 fn hkeys(call: &mut Call) -> Outcome {
-    let hash = read(call.db, call.args[1])?;
+    let hash = read::<Hash>(call.db, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(field, _)| call.reply.bulk(field))
 }
 
 fn hvals(call: &mut Call) -> Outcome {
-    let hash = read(call.db, call.args[1])?;
+    let hash = read::<Hash>(call.db, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(_, value)| call.reply.bulk(value))
 }
@@ -108,12 +99,6 @@ fn hsetnx(call: &mut Call) -> Outcome {
     let (field, value) = (call.args[2], call.args[3]);
     call.db.edit::<Hash, _>(call.args[1], HSET, |hash| {
         call.reply.integer(!hash.view().contains(field) && hash.set(field, value))
-    })
-}
-
-fn hdel(call: &mut Call) -> Outcome {
-    call.db.edit::<Hash, _>(call.args[1], Event("hdel"), |hash| {
-        call.reply.integer(call.args[2..].iter().filter(|field| hash.remove(field)).count())
     })
 }
 

@@ -1,6 +1,7 @@
 //! Commands on lists.
 
 use super::call::{indexes_within, wrong_arity};
+use super::popping::MultiPop;
 use super::prelude::*;
 use super::reply::Reply;
 use crate::values::{Editor, Element, End, List};
@@ -102,27 +103,7 @@ fn named(key: &[u8]) -> impl FnOnce(&mut Reply) -> Outcome {
     move |reply| reply.array(2).and_then(|()| reply.bulk(key))
 }
 
-/// The arguments of `LMPOP`, from the number of keys on.
-struct MultiPop<'a> {
-    keys: &'a [&'a [u8]],
-    end: End,
-    count: usize,
-}
-
-impl<'a> MultiPop<'a> {
-    fn parse(args: &'a [&'a [u8]]) -> Result<Self> {
-        let key_count = at_least(1, args[0], "ERR numkeys should be greater than 0")?;
-        let Some((keys, [side, options @ ..])) = args[1..].split_at_checked(key_count) else { return Err(SYNTAX) };
-        let end = end(side)?;
-        let (count, rest) = match options {
-            [name, count, rest @ ..] if is(name, "count") => {
-                (at_least(1, count, "ERR count should be greater than 0")?, rest)
-            }
-            _ => (1, options),
-        };
-        if rest.is_empty() { Ok(MultiPop { keys, end, count }) } else { Err(SYNTAX) }
-    }
-
+impl MultiPop<'_, End> {
     /// Pops from the first of the lists that exists, if any does.
     fn run(&self, call: &mut Call) -> Result<bool> {
         for key in self.keys {
@@ -135,7 +116,7 @@ impl<'a> MultiPop<'a> {
 }
 
 fn lmpop(call: &mut Call) -> Outcome {
-    if MultiPop::parse(&call.args[1..])?.run(call)? { Ok(()) } else { call.reply.null_array() }
+    if MultiPop::parse(&call.args[1..], end)?.run(call)? { Ok(()) } else { call.reply.null_array() }
 }
 
 fn lmove(call: &mut Call) -> Outcome {

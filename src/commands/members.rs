@@ -1,18 +1,55 @@
-//! What the commands on hashes, sets and sorted sets share: how a member is replied, and picking some at random.
+//! What the commands on hashes, sets and sorted sets share: counting, removing, replying and picking members.
 
 use super::prelude::*;
 use super::reply::{Reply, Version};
-use crate::values::Keyed;
+use crate::keyspace::Db;
+use crate::values::{Keyed, View};
 
 /// A collection of named members, which may each have a value.
 pub trait Members: Keyed {
     /// The option that asks for the values beside the names, if there are values.
     const WITH_VALUES: Option<&str>;
+    const REMOVAL: Event;
 
     fn name<'a>(element: &Self::Element<'a>) -> &'a [u8];
 
     /// Writes nothing if there are no values.
     fn write_value(reply: &mut Reply, element: &Self::Element<'_>) -> Outcome;
+}
+
+/// An absent collection reads as an empty one.
+pub fn read<'a, C: Members>(db: &'a mut Db, key: &[u8]) -> Result<View<'a, C>> {
+    Ok(db.read(key)?.unwrap_or(View::Packed(&[])))
+}
+
+/// The handler of `HLEN` and its kin.
+pub fn count_members<C: Members>(call: &mut Call) -> Outcome {
+    call.reply.integer(read::<C>(call.db, call.args[1])?.len())
+}
+
+/// The handler of `HDEL` and its kin.
+pub fn remove_members<C: Members>(call: &mut Call) -> Outcome {
+    call.db.edit::<C, _>(call.args[1], C::REMOVAL, |collection| {
+        call.reply.integer(call.args[2..].iter().filter(|name| collection.remove(name)).count())
+    })
+}
+
+/// Replies with an array of `len` members. Under RESP3 a name and its value are an array of their own.
+pub fn write_members<'a, C: Members>(
+    reply: &mut Reply,
+    len: usize,
+    mut elements: impl Iterator<Item = C::Element<'a>>,
+    with_values: bool,
+) -> Outcome {
+    let is_nested = with_values && reply.version == Version::Resp3;
+    reply.array(if with_values && !is_nested { 2 * len } else { len })?;
+    elements.try_for_each(|element| {
+        if is_nested {
+            reply.array(2)?;
+        }
+        reply.bulk(C::name(&element))?;
+        if with_values { C::write_value(reply, &element) } else { Ok(()) }
+    })
 }
 
 /// The handler of `HRANDFIELD` and its kin. A positive count gives distinct members; a negative one may repeat them.
@@ -25,19 +62,10 @@ pub fn random_members<C: Members>(call: &mut Call) -> Outcome {
     let Some(collection) = call.db.read::<C>(key)? else { return call.reply.array(0) };
     let wanted = count.unsigned_abs() as usize;
     let picks = if count < 0 { wanted } else { wanted.min(collection.len()) };
-    let is_nested = with_values && call.reply.version == Version::Resp3;
-    call.reply.array(if with_values && !is_nested { 2 * picks } else { picks })?;
-    let write = |element| {
-        if is_nested {
-            call.reply.array(2)?;
-        }
-        call.reply.bulk(C::name(&element))?;
-        if with_values { C::write_value(&mut call.reply, &element) } else { Ok(()) }
-    };
     if count < 0 {
-        (0..picks).filter_map(|_| collection.random()).try_for_each(write)
+        write_members::<C>(&mut call.reply, picks, (0..picks).filter_map(|_| collection.random()), with_values)
     } else {
-        collection.sample(picks).try_for_each(write)
+        write_members::<C>(&mut call.reply, picks, collection.sample(picks), with_values)
     }
 }
 

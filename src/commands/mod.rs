@@ -1,5 +1,6 @@
 //! What each Redis command means. A family is a file with its rows of the command table and their handlers.
 
+mod algebra;
 mod arithmetic;
 mod blocking;
 mod call;
@@ -15,11 +16,14 @@ mod lists;
 mod members;
 mod modes;
 mod object;
+mod popping;
 mod reply;
 mod report;
 mod scan;
 mod scripting;
 mod server;
+mod sets;
+mod sorted_sets;
 mod streams;
 mod strings;
 mod table;
@@ -42,6 +46,8 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
     ("hash", hashes::COMMANDS),
     ("list", lists::COMMANDS),
     ("stream", streams::COMMANDS),
+    ("set", sets::COMMANDS),
+    ("sorted-set", sorted_sets::COMMANDS),
     // One family a line.
     ("scripting", scripting::COMMANDS),
     ("string", strings::COMMANDS),

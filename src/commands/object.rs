@@ -5,7 +5,7 @@ use super::table::{ANY_TIME, container};
 use crate::config::Policy;
 use crate::decimal;
 use crate::keyspace::Entry;
-use crate::values::Kind;
+use crate::values::{Kind, Set};
 
 const KEY: Keys = Keys::Range { first: 2, last: 2, step: 1 };
 
@@ -37,17 +37,20 @@ fn encoding(call: &mut Call) -> Outcome {
 /// The name of the nearest of Redis's encodings.
 fn encoding_of(entry: Entry) -> Result<&'static str> {
     const MAX_EMBEDDED: usize = 44;
+    let is_integer = |text| decimal::parse_canonical(text).is_some();
     Ok(match entry.kind() {
         Kind::String => match entry.string()? {
             text if text.len() > MAX_EMBEDDED => "raw",
-            text if decimal::parse_canonical(text).is_some() => "int",
+            text if is_integer(text) => "int",
             _ => "embstr",
         },
         Kind::List => "quicklist",
         Kind::Stream => "stream",
-        Kind::Hash | Kind::Set if entry.is_large() => "hashtable",
+        Kind::Set if !entry.is_large() && entry.view::<Set>()?.iter().all(is_integer) => "intset",
+        Kind::Set => "hashtable",
+        Kind::Hash if entry.is_large() => "hashtable",
         Kind::SortedSet if entry.is_large() => "skiplist",
-        Kind::Hash | Kind::Set | Kind::SortedSet => "listpack",
+        Kind::Hash | Kind::SortedSet => "listpack",
     })
 }
 

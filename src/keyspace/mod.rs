@@ -2,6 +2,7 @@
 
 mod collections;
 mod db;
+mod draft;
 mod evict;
 mod locks;
 mod nest;
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 
 pub use crate::memory::{Attributes, Database, Token};
 pub use db::{Access, Db};
+pub use draft::Draft;
 pub use observers::{Interest, Role};
 pub use read::{Entry, Summary};
 pub use write::Event;

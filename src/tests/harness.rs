@@ -14,6 +14,8 @@ use crate::time::Clock;
 /// A longer request arrives in this many pieces.
 const MAX_PIECES: usize = 256;
 
+pub const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value\r\n";
+
 pub struct Harness {
     twins: [Instance; 2],
     clock: Clock,

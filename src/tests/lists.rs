@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use super::Harness;
+use super::harness::WRONG_TYPE;
 use super::sketch::sketch;
-
-const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value\r\n";
 
 #[test]
 fn elements_go_on_and_come_off_at_both_ends() {

@@ -12,7 +12,9 @@ mod scans;
 mod scripting;
 mod scripting_libraries;
 mod server;
+mod sets;
 mod sketch;
+mod sorted_sets;
 mod streams;
 mod strings;
 

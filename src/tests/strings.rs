@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use super::Harness;
-use super::harness::bulk;
+use super::harness::{WRONG_TYPE, bulk};
 
 const OK: &str = "+OK\r\n";
 const NULL: &str = "$-1\r\n";
-const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value\r\n";
 
 #[test]
 fn set_obeys_its_conditions_and_can_return_the_old_value() {

@@ -75,7 +75,7 @@ impl<'a, C: Keyed> View<'a, C> {
         }
     }
 
-    fn entries(self) -> impl Iterator<Item = Entry<'a>> {
+    pub(super) fn entries(self) -> impl Iterator<Item = Entry<'a>> {
         match self {
             View::Packed(bytes) => Either::Left(packed::entries(bytes)),
             View::Large(large) => Either::Right(large.table().iter()),
@@ -121,7 +121,7 @@ impl<C: Keyed> Editor<C> {
 }
 
 /// A fair choice of `count` ranks below `len`, in memory proportional to a small `count` and none for a large one.
-fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = usize> {
+pub(super) fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = usize> {
     if count > len / 32 {
         let mut wanted = count;
         return Either::Left((0..len).filter(move |rank| {

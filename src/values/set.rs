@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::entry::Entry;
-use super::keyed::{Keyed, REMOVE};
+use super::keyed::{Keyed, REMOVE, distinct_ranks};
 use super::table::{Stored, Table};
 use super::{Collection, Editor, Form, Kind, Large, Malformed, packed};
 
@@ -25,6 +25,30 @@ impl Editor<Set> {
             self.journal.record(ADD, &[member]);
         }
         added
+    }
+
+    /// Removes `count` members at random, or all. `visit` sees them all first, and if it fails none is removed.
+    pub fn pop<E>(&mut self, count: usize, visit: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
+        let mut ranks = Vec::with_capacity(count.min(self.view().len()));
+        ranks.extend(distinct_ranks(self.view().len(), count));
+        ranks.iter().filter_map(|&rank| self.view().entries().nth(rank)).map(Set::element).try_for_each(visit)?;
+        // From the last to the first, so that no removal moves the next.
+        ranks.sort_unstable();
+        for rank in ranks.into_iter().rev() {
+            let mut record = |entry: Option<Entry>| self.journal.record(REMOVE, entry.map(Set::element).as_slice());
+            match &mut self.form {
+                Form::Packed(bytes) => {
+                    record(packed::entries(bytes).nth(rank));
+                    packed::remove_ranks(bytes, rank..rank + 1);
+                }
+                Form::Large(large) => {
+                    record(large.0.iter().nth(rank));
+                    large.0.remove_at(rank);
+                }
+            }
+        }
+        self.pack_if_small();
+        Ok(())
     }
 }
 

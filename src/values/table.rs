@@ -84,6 +84,11 @@ impl Table {
         true
     }
 
+    /// Removes the entry that `iter` gives after `rank` others.
+    pub fn remove_at(&mut self, rank: usize) {
+        self.0.remove(self.0.position(rank));
+    }
+
     /// Visits about `count` entries from `cursor` on, and returns the next cursor, which is 0 at the end.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, visit: impl FnMut(Entry<'a>)) -> u64 {
         let start = self.rank_of_hash(cursor);

@@ -99,6 +99,8 @@ impl Editor<SortedSet> {
     /// Gives `member` a score, which must not be NaN, and returns the one it had.
     pub fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         debug_assert!(!score.is_nan());
+        // Adding zero turns -0 into 0, as Redis's small sorted sets do.
+        let score = score + 0.0;
         let entry = Entry { key: member, value: &score::encode(score) };
         let previous = match &mut self.form {
             Form::Large(large) => large.set(member, score),

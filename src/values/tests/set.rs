@@ -34,3 +34,17 @@ fn a_small_set_of_integers_ascends_even_after_it_was_large() {
     assert!(set.add(&[b'x'; 5000]) && !is_packed(&set) && set.remove(&[b'x'; 5000]));
     assert!(set.view().iter().eq(ascending.map(str::as_bytes)));
 }
+
+#[test]
+fn a_pop_removes_what_it_showed_or_nothing() {
+    let (mut set, mut replica) = (journaled::<Set>(), Set::default());
+    let mut model: BTreeSet<_> = (0..600).map(name).collect();
+    assert!(model.iter().all(|member| set.add(member)) && catch_up(&mut replica, &mut set));
+    assert_eq!(set.pop(5, |_| Err("no room to reply")), Err("no room to reply"));
+    assert!(!catch_up(&mut replica, &mut set));
+    for (count, left) in [(1, 599), (9, 590), (570, 20), (3, 17), (99, 0)] {
+        assert_eq!(set.pop(count, |member| model.remove(member).then_some(()).ok_or("not a member")), Ok(()));
+        assert!(catch_up(&mut replica, &mut set) && model.len() == left);
+        assert!([set.view(), View::Large(&replica)].iter().all(|view| sorted(view.iter()).into_iter().eq(&model)));
+    }
+}
