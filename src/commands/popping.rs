@@ -2,6 +2,9 @@
 
 use super::prelude::*;
 
+pub const BLOCKS: Flags = Flags::BLOCKING.union(Flags::NOSCRIPT);
+pub const ALL_BUT_TIMEOUT: Keys = Keys::Range { first: 1, last: -2, step: 1 };
+
 /// The arguments of `LMPOP` and `ZMPOP`, from the number of keys on.
 pub struct MultiPop<'a, End> {
     pub keys: &'a [&'a [u8]],

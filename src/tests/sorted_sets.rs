@@ -1,5 +1,7 @@
 //! Commands on sorted sets.
 
+use std::time::Duration;
+
 use super::Harness;
 use super::harness::{WRONG_TYPE, bulk};
 use super::sketch::sketch;
@@ -106,4 +108,20 @@ fn resp3_has_doubles_and_nests_pairs() {
         client.says(command).hears(format!("*1\r\n{pair}"));
     }
     client.says("ZINCRBY z 1.5 a").hears(",1.5\r\n").says("ZPOPMAX z").hears(pair);
+}
+
+#[test]
+fn blocked_pops_are_served_in_turn_or_time_out() {
+    let larder = Harness::new();
+    let [first, second, third, writer] = [(); 4].map(|()| larder.resp());
+    first.says("BZPOPMAX other z 0").hears("");
+    second.says("BZMPOP 0 1 z MIN COUNT 5").hears("");
+    third.says("BZPOPMIN z 1.5").hears("");
+    writer.says("ZADD z 1 a 2 b 3 c").hears(":3\r\n");
+    first.hears(sketch("[z c 3]"));
+    second.hears(sketch("[z [[a 1] [b 2]]]"));
+    third.hears("");
+    larder.advance(Duration::from_secs(2));
+    third.hears("*-1\r\n");
+    writer.says("SET text x").hears("+OK\r\n").says("BZPOPMIN z text 0").hears(WRONG_TYPE);
 }

@@ -7,6 +7,7 @@ mod range;
 
 use super::algebra::Operation::{Difference, Intersection, Union};
 use super::members::{Members, count_members, random_members, read, remove_members};
+use super::popping::{ALL_BUT_TIMEOUT, BLOCKS};
 use super::prelude::*;
 use super::reply::Reply;
 use super::scan::scan_members;
@@ -19,6 +20,9 @@ const COUNTED: Keys = Keys::Counted { at: 1, after_target: false };
 const TARGET_AND_COUNTED: Keys = Keys::Counted { at: 2, after_target: true };
 
 pub const COMMANDS: &[Command] = &[
+    command("bzmpop", -5, &[WRITE, Flags::BLOCKING], Keys::Counted { at: 2, after_target: false }, pop::bzmpop),
+    command("bzpopmax", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Descending)),
+    command("bzpopmin", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Ascending)),
     command("zadd", -4, &[GROW, FAST], Keys::FIRST, add::zadd),
     command("zcard", 2, &[READ, FAST], Keys::FIRST, count_members::<SortedSet>),
     command("zcount", 4, &[READ, FAST], Keys::FIRST, |call| range::count(call, By::Score)),

@@ -1,10 +1,11 @@
 //! Taking the lowest or highest members out of a sorted set.
 
+use crate::commands::blocking::Timeout;
 use crate::commands::members::write_members;
 use crate::commands::popping::{MultiPop, optional_count};
 use crate::commands::prelude::*;
 use crate::commands::reply::Reply;
-use crate::values::{Direction, SortedSet};
+use crate::values::{Direction, Kind, SortedSet};
 
 type Popped<'a, 'b> = &'a mut dyn Iterator<Item = (&'b [u8], f64)>;
 
@@ -17,24 +18,41 @@ pub fn zpop(call: &mut Call, direction: Direction) -> Outcome {
     if found { Ok(()) } else { call.reply.array(0) }
 }
 
-pub fn zmpop(call: &mut Call) -> Outcome {
-    if pop_first(call, &MultiPop::parse(&call.args[1..], direction)?)? { Ok(()) } else { call.reply.null_array() }
+pub fn bzpop(call: &mut Call, direction: Direction) -> Outcome {
+    let (args, last) = (call.args, call.args.len() - 1);
+    call.take_or_block(&args[1..last], Kind::SortedSet, Timeout::seconds(args[last])?, |call, key| {
+        let write = |reply: &mut Reply, _, popped: Popped| {
+            reply.array(3)?;
+            reply.bulk(key)?;
+            popped.next().map_or(Ok(()), |element| write_element(reply, element))
+        };
+        pop(call, key, direction, 1, write).map(drop)
+    })
 }
 
-/// Pops from the first of the sets that exists, if any does.
-fn pop_first(call: &mut Call, request: &MultiPop<Direction>) -> Result<bool> {
+pub fn zmpop(call: &mut Call) -> Outcome {
+    let request = MultiPop::parse(&call.args[1..], direction)?;
     for key in request.keys {
-        let write = |reply: &mut Reply, len, popped: Popped| {
-            reply.array(2)?;
-            reply.bulk(key)?;
-            reply.array(len)?;
-            write_pairs(reply, popped)
-        };
-        if pop(call, key, request.end, request.count, write)? {
-            return Ok(true);
+        if pop_named(call, key, &request)? {
+            return Ok(());
         }
     }
-    Ok(false)
+    call.reply.null_array()
+}
+
+pub fn bzmpop(call: &mut Call) -> Outcome {
+    let (request, timeout) = (MultiPop::parse(&call.args[2..], direction)?, Timeout::seconds(call.args[1])?);
+    call.take_or_block(request.keys, Kind::SortedSet, timeout, |call, key| pop_named(call, key, &request).map(drop))
+}
+
+/// If the set exists, replies with its key and the members that it loses.
+fn pop_named(call: &mut Call, key: &[u8], request: &MultiPop<Direction>) -> Result<bool> {
+    pop(call, key, request.end, request.count, |reply, len, popped| {
+        reply.array(2)?;
+        reply.bulk(key)?;
+        reply.array(len)?;
+        write_pairs(reply, popped)
+    })
 }
 
 /// If the set exists, lets `write` reply with the first `count` members in `direction`, and removes them.
@@ -57,12 +75,16 @@ fn pop(
 
 /// An array for each member and its score.
 fn write_pairs(reply: &mut Reply, popped: Popped) -> Outcome {
-    for (member, score) in popped {
+    for element in popped {
         reply.array(2)?;
-        reply.bulk(member)?;
-        reply.double(score)?;
+        write_element(reply, element)?;
     }
     Ok(())
+}
+
+fn write_element(reply: &mut Reply, (member, score): (&[u8], f64)) -> Outcome {
+    reply.bulk(member)?;
+    reply.double(score)
 }
 
 fn direction(arg: &[u8]) -> Result<Direction> {
