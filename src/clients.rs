@@ -18,6 +18,10 @@ const TRIFLE: usize = 1024;
 pub enum Dialect {
     Resp,
     Memcached,
+    Text,
+    Binary,
+    Frame,
+    Typed,
 }
 
 impl Dialect {
@@ -25,6 +29,10 @@ impl Dialect {
         match self {
             Dialect::Resp => "redis",
             Dialect::Memcached => "memcached",
+            Dialect::Text => "text",
+            Dialect::Binary => "binary",
+            Dialect::Frame => "frame",
+            Dialect::Typed => "typed",
         }
     }
 }

@@ -49,6 +49,15 @@ pub enum MemcachedCounter {
     Flushes,
 }
 
+/// The requests that the text and binary protocols report in `STATS`.
+#[derive(Clone, Copy)]
+pub enum SimpleCounter {
+    Puts,
+    Dels,
+    Gets,
+    Takes,
+}
+
 /// What is counted for each row of the command table.
 #[derive(Clone, Copy)]
 pub enum CommandCounter {
@@ -77,6 +86,13 @@ impl From<Counter> for Cell {
 impl From<MemcachedCounter> for Cell {
     fn from(counter: MemcachedCounter) -> Cell {
         Cell(PLAIN_CELLS - 1 - counter as usize)
+    }
+}
+
+/// They take the plain cells from the middle up.
+impl From<SimpleCounter> for Cell {
+    fn from(counter: SimpleCounter) -> Cell {
+        Cell(PLAIN_CELLS / 2 + counter as usize)
     }
 }
 

@@ -19,7 +19,7 @@ mod server;
 mod strings;
 mod table;
 
-pub use call::{Session, dispatch};
+pub use call::{Session, dispatch, quoted, wrong_arity};
 pub use reply::Reply;
 pub use table::{Flags, Row, TABLE};
 

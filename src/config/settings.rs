@@ -71,6 +71,14 @@ settings! {
         "The port for Redis clients. 0 turns it off.";
     memcached_port: u16 = "memcached-port", "0", FIXED,
         "The port for memcached clients, usually 11211. 0 leaves it off.";
+    text_port: u16 = "text-port", "0", FIXED,
+        "The port for the simple text protocol, usually 888. 0 leaves it off.";
+    binary_port: u16 = "binary-port", "0", FIXED,
+        "The port for the simple binary protocol, usually 889. 0 leaves it off.";
+    frame_port: u16 = "frame-port", "0", FIXED,
+        "The port for the protocol of 513-byte frames, usually 12365. 0 leaves it off.";
+    typed_port: u16 = "typed-port", "0", FIXED,
+        "The port for typed RESP, usually 3030. 0 leaves it off.";
     bind: Vec<IpAddr> = "bind", "127.0.0.1", FIXED,
         "The addresses to listen on, separated by spaces or commas.";
     threads: usize = "threads", "0", FIXED,

@@ -20,8 +20,14 @@ pub struct Listener {
 
 /// The error is a line for the operator.
 pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
-    let ports =
-        [(Dialect::Resp, "--port", settings.port), (Dialect::Memcached, "--memcached-port", settings.memcached_port)];
+    let ports = [
+        (Dialect::Resp, "--port", settings.port),
+        (Dialect::Memcached, "--memcached-port", settings.memcached_port),
+        (Dialect::Text, "--text-port", settings.text_port),
+        (Dialect::Binary, "--binary-port", settings.binary_port),
+        (Dialect::Frame, "--frame-port", settings.frame_port),
+        (Dialect::Typed, "--typed-port", settings.typed_port),
+    ];
     let mut listeners = Vec::new();
     for (dialect, flag, port) in ports.into_iter().filter(|&(.., port)| port != 0) {
         for address in settings.bind.iter().map(|&ip| SocketAddr::new(ip, port)) {
@@ -31,7 +37,7 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
         }
     }
     if listeners.is_empty() {
-        return Err("every port is turned off. Give --port or --memcached-port".into());
+        return Err("every port is turned off. Give --port, or the port of another protocol".into());
     }
     Ok(listeners)
 }

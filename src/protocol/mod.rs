@@ -3,6 +3,7 @@
 mod memcached;
 mod resp;
 mod runner;
+mod simple;
 
 use std::ops::Range;
 
@@ -40,14 +41,21 @@ fn protocol_for(dialect: Dialect) -> Box<dyn Protocol> {
     match dialect {
         Dialect::Resp => Box::<resp::Resp>::default(),
         Dialect::Memcached => Box::<memcached::Memcached>::default(),
+        Dialect::Text => Box::<simple::Text>::default(),
+        Dialect::Binary => Box::new(simple::Binary),
+        Dialect::Frame => Box::new(simple::Frames),
+        Dialect::Typed => Box::<simple::Typed>::default(),
     }
 }
 
 /// What a client is told before it is turned away for being one too many.
 pub fn too_many_clients(dialect: Dialect) -> &'static [u8] {
     match dialect {
-        Dialect::Resp => b"-ERR max number of clients reached\r\n",
+        Dialect::Resp | Dialect::Typed => b"-ERR max number of clients reached\r\n",
         Dialect::Memcached => b"ERROR Too many open connections\r\n",
+        Dialect::Text => simple::Text::TOO_MANY_CLIENTS,
+        Dialect::Binary => simple::Binary::TOO_MANY_CLIENTS,
+        Dialect::Frame => simple::Frames::TOO_MANY_CLIENTS,
     }
 }
 
@@ -71,6 +79,11 @@ struct Progress {
 impl Parsed {
     fn needs(len: usize) -> Parsed {
         Parsed::Partial(Progress { needs: len, ..Progress::default() })
+    }
+
+    /// A frame without keys that has to run before more is parsed.
+    fn barrier(code: u32, len: usize) -> Parsed {
+        Parsed::Whole(Frame { len, code, is_barrier: true, ..Frame::default() })
     }
 }
 

@@ -165,6 +165,13 @@ impl Peer<'_> {
         String::from_utf8_lossy(&self.take_replies()[0]).into_owned()
     }
 
+    /// For input whose replies the test cannot foretell.
+    #[track_caller]
+    pub fn hears_the_same_whole_and_split(&self) {
+        let [whole, split] = self.take_replies();
+        assert!(whole == split, "whole: {}\nsplit: {}", shown(&whole), shown(&split));
+    }
+
     pub fn is_closed(&self) -> bool {
         let [whole, split] = self.ends.each_ref().map(|end| end.borrow().is_closed());
         assert_eq!(whole, split, "only one of the twins closed");

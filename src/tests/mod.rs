@@ -9,6 +9,7 @@ mod memcached;
 mod resp;
 mod scans;
 mod server;
+mod simple;
 mod strings;
 
 pub use harness::Harness;

@@ -1,0 +1,82 @@
+//! The binary protocol: a code byte, and arguments that each follow their length.
+
+use super::lack_of_room;
+use super::operations::{Answer, MAX_ARGUMENTS, Operation};
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::memory::{Buffer, Limits};
+use crate::protocol::{Flow, Parsed, Progress, Protocol, Request};
+
+const OK: u8 = 101;
+const EINVAL: u8 = 111;
+const ENOTFOUND: u8 = 112;
+const EBIG: u8 = 114;
+const EUNK: u8 = 115;
+const EOOM: u8 = 116;
+
+/// The codes of the frames that ask for no operation.
+const UNKNOWN: u32 = Operation::END;
+const OVERSIZED: u32 = UNKNOWN + 1;
+
+pub struct Binary;
+
+impl Binary {
+    pub const TOO_MANY_CLIENTS: &[u8] = &[EUNK];
+}
+
+impl Protocol for Binary {
+    #[inline]
+    fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, _: Progress, limits: Limits) -> Parsed {
+        let operation = match input[0] {
+            11 => Operation::Put,
+            12 => Operation::Del,
+            13 => Operation::Get,
+            14 => Operation::Take,
+            21 => Operation::Stats,
+            _ => return Parsed::barrier(UNKNOWN, 1),
+        };
+        if let Some(wide) = lack_of_room(words, MAX_ARGUMENTS) {
+            return wide;
+        }
+        let mut end = 1;
+        for _ in 0..operation.arguments() {
+            let start = end + size_of::<u32>();
+            let Some(&len) = input[end..].first_chunk() else { return Parsed::needs(start) };
+            let len = u32::from_be_bytes(len) as usize;
+            if len > limits.value() || start + len > limits.request() {
+                return Parsed::barrier(OVERSIZED, start);
+            }
+            end = start + len;
+            let Some(argument) = input.get(start..end) else { return Parsed::needs(end) };
+            words.push(argument);
+        }
+        operation.frame(end)
+    }
+
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+        let operation = Operation::of(request).ok_or(Error::fixed("ERR invalid request"))?;
+        operation.perform(request.words, context, reply)?;
+        operation.count(context.db);
+        Ok(Flow::Continue)
+    }
+
+    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+        Operation::of(request).inspect(|operation| operation.count(context.db));
+        let (code, flow) = match (request.code, error) {
+            (UNKNOWN, _) => (EINVAL, Flow::Close),
+            (OVERSIZED, _) | (_, Error::ValueTooLarge | Error::ReplyTooLarge) => (EBIG, Flow::Close),
+            (_, Error::OutOfMemory) => (EOOM, Flow::Close),
+            _ => (EUNK, Flow::Continue),
+        };
+        context.out.push(&[code]).map(|()| flow)
+    }
+}
+
+#[inline(always)]
+fn reply(out: &mut Buffer, answer: Answer) -> Result<()> {
+    match answer {
+        Answer::Done => out.push(&[OK]),
+        Answer::Missing => out.push(&[ENOTFOUND]),
+        Answer::Value(value) => out.push_all([&[OK], &(value.len() as u32).to_be_bytes(), value]),
+    }
+}

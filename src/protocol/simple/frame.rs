@@ -1,0 +1,89 @@
+//! The frame protocol: 513 bytes each way, which are a code and two fields that are padded with dots.
+
+use super::lack_of_room;
+use super::operations::{Answer, MAX_ARGUMENTS, Operation};
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::memory::Limits;
+use crate::protocol::{Flow, Parsed, Progress, Protocol, Request};
+
+const FIELD: usize = 256;
+const FRAME: usize = 1 + 2 * FIELD;
+const PADDING: u8 = b'.';
+
+const SUCCESS: u8 = 200;
+const FAILURE: u8 = 240;
+
+pub struct Frames;
+
+impl Frames {
+    pub const TOO_MANY_CLIENTS: &[u8] = &frame(FAILURE, b"", b"Error: too many clients");
+}
+
+impl Protocol for Frames {
+    #[inline]
+    fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, _: Progress, _: Limits) -> Parsed {
+        let Some([code, fields @ ..]) = input.first_chunk::<FRAME>() else { return Parsed::needs(FRAME) };
+        let operation = match code {
+            b'1' => Operation::Get,
+            b'2' => Operation::Put,
+            b'3' => Operation::Del,
+            _ => return Parsed::barrier(Operation::END, FRAME),
+        };
+        lack_of_room(words, MAX_ARGUMENTS).unwrap_or_else(|| {
+            words.extend(fields.chunks(FIELD).take(operation.arguments()).map(unpadded));
+            operation.frame(FRAME)
+        })
+    }
+
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+        let operation = Operation::of(request).ok_or(Error::fixed("Invalid request"))?;
+        operation.perform(request.words, context, |out, answer| {
+            let (code, value): (u8, &[u8]) = match (answer, operation) {
+                (Answer::Value(value), _) => (SUCCESS, fit_to_send(value)?),
+                (Answer::Done, Operation::Put) => (SUCCESS, request.words[1]),
+                (Answer::Done, _) => (SUCCESS, b"Success: Key deleted"),
+                (Answer::Missing, Operation::Get) => (FAILURE, b"ERROR: GET key not found"),
+                (Answer::Missing, _) => (FAILURE, b"Error: DEL key not found"),
+            };
+            out.push(&frame(code, request.words[0], value))
+        })?;
+        Ok(Flow::Continue)
+    }
+
+    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+        let mut text = match error {
+            Error::OutOfMemory => b"Error: out of memory".to_vec(),
+            _ => format!("Error: {}", error.to_string().trim_start_matches("ERR ")).into_bytes(),
+        };
+        text.truncate(FIELD);
+        context.out.push(&frame(FAILURE, &request.bytes[1..=FIELD], &text))?;
+        Ok(Flow::Continue)
+    }
+}
+
+fn unpadded(mut field: &[u8]) -> &[u8] {
+    // Most of a field is padding as a rule, so it is first passed over in strides.
+    while let Some(rest) = field.strip_suffix(&[PADDING; 16]) {
+        field = rest;
+    }
+    &field[..field.iter().rposition(|&byte| byte != PADDING).map_or(0, |last| last + 1)]
+}
+
+/// Another protocol may have stored what a field cannot hold.
+fn fit_to_send(value: &[u8]) -> Result<&[u8]> {
+    match value {
+        _ if value.len() > FIELD => Err(Error::fixed("the value is longer than 256 bytes")),
+        [.., PADDING] => Err(Error::fixed("the value ends in a dot")),
+        _ => Ok(value),
+    }
+}
+
+const fn frame(code: u8, key: &[u8], value: &[u8]) -> [u8; FRAME] {
+    let mut frame = [PADDING; FRAME];
+    frame[0] = code;
+    let (key_field, value_field) = frame.split_at_mut(1).1.split_at_mut(FIELD);
+    key_field.split_at_mut(key.len()).0.copy_from_slice(key);
+    value_field.split_at_mut(value.len()).0.copy_from_slice(value);
+    frame
+}

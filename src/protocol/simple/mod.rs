@@ -1,0 +1,20 @@
+//! Four small protocols with fixed bytes. Text, binary and frame spell the same `operations`; typed RESP has its own.
+
+mod binary;
+mod frame;
+mod operations;
+mod text;
+mod typed;
+
+pub use binary::Binary;
+pub use frame::Frames;
+pub use text::Text;
+pub use typed::Typed;
+
+use super::Parsed;
+
+/// What `parse` must return if `words` cannot take `count` more.
+#[inline]
+fn lack_of_room(words: &Vec<&[u8]>, count: usize) -> Option<Parsed> {
+    (words.capacity() - words.len() < count).then_some(Parsed::Wide(count))
+}

@@ -1,0 +1,111 @@
+//! The text protocol: a line of words, answered by a line.
+
+use memchr::memchr;
+
+use super::lack_of_room;
+use super::operations::{Answer, MAX_ARGUMENTS, Operation};
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::memory::{Buffer, Limits};
+use crate::protocol::{Flow, Frame, Parsed, Progress, Protocol, Request};
+
+/// With its line end, in either direction.
+const MAX_LINE: usize = 2048;
+const MAX_VALUE: usize = MAX_LINE - "OK \n".len();
+
+/// The codes of the frames that ask for no operation.
+const MALFORMED: u32 = Operation::END;
+const LONG_LINE_START: u32 = MALFORMED + 1;
+const LONG_LINE_MIDDLE: u32 = MALFORMED + 2;
+const LONG_LINE_END: u32 = MALFORMED + 3;
+
+const INVALID: Error = Error::fixed("ERR invalid request");
+const NOT_TEXT: Error = Error::fixed("ERR the value is not text");
+
+#[derive(Default)]
+pub struct Text {
+    is_in_long_line: bool,
+}
+
+impl Text {
+    pub const TOO_MANY_CLIENTS: &[u8] = b"EUNK\n";
+}
+
+impl Protocol for Text {
+    #[inline]
+    fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, _: Progress, _: Limits) -> Parsed {
+        if self.is_in_long_line {
+            return match memchr(b'\n', input) {
+                Some(end) => Parsed::barrier(LONG_LINE_END, end + 1),
+                None => Parsed::barrier(LONG_LINE_MIDDLE, input.len()),
+            };
+        }
+        match memchr(b'\n', &input[..input.len().min(MAX_LINE)]) {
+            Some(end) => lack_of_room(words, MAX_ARGUMENTS).unwrap_or_else(|| match split(&input[..end], words) {
+                Some(operation) => operation.frame(end + 1),
+                None => Parsed::Whole(Frame { len: end + 1, code: MALFORMED, ..Frame::default() }),
+            }),
+            None if input.len() >= MAX_LINE => Parsed::barrier(LONG_LINE_START, MAX_LINE),
+            None => Parsed::needs(input.len() + 1),
+        }
+    }
+
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+        let Some(operation) = Operation::of(request) else {
+            self.is_in_long_line = matches!(request.code, LONG_LINE_START | LONG_LINE_MIDDLE);
+            return if matches!(request.code, MALFORMED | LONG_LINE_START) { Err(INVALID) } else { Ok(Flow::Continue) };
+        };
+        operation.perform(request.words, context, reply)?;
+        operation.count(context.db);
+        Ok(Flow::Continue)
+    }
+
+    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+        Operation::of(request).inspect(|operation| operation.count(context.db));
+        context.out.push(match error {
+            _ if *error == INVALID => b"EINVAL\n",
+            _ if *error == NOT_TEXT => b"EBINARY\n",
+            Error::ReplyTooLarge => b"EBIG\n",
+            Error::OutOfMemory => b"EOOM\n",
+            _ => b"EUNK\n",
+        })?;
+        Ok(Flow::Continue)
+    }
+}
+
+/// Pushes the arguments of a line that is a request.
+#[inline]
+fn split<'a>(line: &'a [u8], words: &mut Vec<&'a [u8]>) -> Option<Operation> {
+    let (operation, mut rest) = match line.strip_suffix(b"\r").unwrap_or(line) {
+        [b'G', b'E', b'T', rest @ ..] => (Operation::Get, rest),
+        [b'P', b'U', b'T', rest @ ..] => (Operation::Put, rest),
+        [b'D', b'E', b'L', rest @ ..] => (Operation::Del, rest),
+        [b'T', b'A', b'K', b'E', rest @ ..] => (Operation::Take, rest),
+        [b'S', b'T', b'A', b'T', b'S', rest @ ..] => (Operation::Stats, rest),
+        _ => return None,
+    };
+    for _ in 0..operation.arguments() {
+        rest = rest.strip_prefix(b" ")?;
+        let len = rest.iter().position(|&byte| byte == b' ' || byte.is_ascii_control()).unwrap_or(rest.len());
+        words.push(rest.split_off(..len).filter(|word| !word.is_empty())?);
+    }
+    rest.is_empty().then_some(operation)
+}
+
+#[inline(always)]
+fn reply(out: &mut Buffer, answer: Answer) -> Result<()> {
+    match answer {
+        Answer::Done => out.push(b"OK\n"),
+        Answer::Missing => out.push(b"ENOTFOUND\n"),
+        Answer::Value(value) if value.len() > MAX_VALUE => Err(Error::ReplyTooLarge),
+        Answer::Value(value) if !is_text(value) => Err(NOT_TEXT),
+        Answer::Value(value) => out.push_all([b"OK ", value, b"\n"]),
+    }
+}
+
+#[inline]
+fn is_text(value: &[u8]) -> bool {
+    // With no early exit, this compiles to vector instructions.
+    let is_plain_ascii = value.iter().fold(true, |is_plain, byte| is_plain & (b' '..=b'~').contains(byte));
+    is_plain_ascii || !value.iter().any(u8::is_ascii_control) && str::from_utf8(value).is_ok()
+}

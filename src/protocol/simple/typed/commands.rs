@@ -1,0 +1,222 @@
+//! The commands of typed RESP. Most of them take a key of the wrong type for one that is missing.
+
+use crate::commands::{Reply, quoted, wrong_arity};
+use crate::decimal;
+use crate::error::{Error, Result};
+use crate::instance::Context;
+use crate::keyspace::{Access, Attributes, Db, Event};
+use crate::values::{Hash, Kind, View};
+
+pub const COMMANDS: &[Command] = &[
+    command("get", 2, Effect::Read, get),
+    command("set", 3, Effect::Grow, set),
+    command("del", 2, Effect::Remove, del),
+    command("strlen", 2, Effect::Read, strlen),
+    command("incr", 2, Effect::Grow, |call| add(call, 1)),
+    command("decr", 2, Effect::Grow, |call| add(call, -1)),
+    command("hget", 3, Effect::Read, hget),
+    command("hset", 4, Effect::Grow, hset),
+    command("hdel", 3, Effect::Remove, hdel),
+    command("hexists", 3, Effect::Read, hexists),
+    command("hlen", 2, Effect::Read, hlen),
+    command("hstrlen", 3, Effect::Read, hstrlen),
+    command("hkeys", 2, Effect::Read, hkeys),
+    command("hvals", 2, Effect::Read, hvals),
+    command("hgetall", 2, Effect::Read, hgetall),
+    command("strings", 1, Effect::NoKey, |call| keys_of(call, Kind::String)),
+    command("hashes", 1, Effect::NoKey, |call| keys_of(call, Kind::Hash)),
+    command("ping", 1, Effect::NoKey, |call| call.reply.status("PONG")),
+    command("command", -1, Effect::NoKey, describe),
+];
+
+pub struct Command {
+    name: &'static str,
+    /// How many words it takes, its name included, or the negative of the fewest.
+    arity: isize,
+    effect: Effect,
+    handler: fn(&mut Call) -> Result<()>,
+}
+
+/// What a command may do to the key that is its first argument.
+#[derive(Clone, Copy, PartialEq)]
+enum Effect {
+    NoKey,
+    Read,
+    Remove,
+    Grow,
+}
+
+struct Call<'a, 'k> {
+    args: &'a [&'a [u8]],
+    db: &'a mut Db<'k>,
+    reply: Reply<'a>,
+}
+
+const fn command(name: &'static str, arity: isize, effect: Effect, handler: fn(&mut Call) -> Result<()>) -> Command {
+    Command { name, arity, effect, handler }
+}
+
+pub fn row_of(name: &[u8]) -> Option<usize> {
+    COMMANDS.iter().position(|command| command.name.as_bytes().eq_ignore_ascii_case(name))
+}
+
+pub fn unknown(name: &[u8]) -> Error {
+    format!("ERR unknown command '{}'", quoted(name, 128)).into()
+}
+
+impl Command {
+    pub fn has_key(&self) -> bool {
+        self.effect != Effect::NoKey
+    }
+
+    pub fn run(&self, args: &[&[u8]], context: &mut Context) -> Result<()> {
+        if usize::try_from(self.arity).is_ok_and(|arity| arity != args.len()) {
+            return Err(wrong_arity(self.name));
+        }
+        let access = match self.effect {
+            Effect::NoKey | Effect::Read => Access::Read,
+            Effect::Remove => Access::Write,
+            Effect::Grow => {
+                args.iter().try_for_each(|arg| context.db.check_length(arg.len()))?;
+                Access::Grow { bytes: args.iter().map(|arg| arg.len()).sum(), elements: args.len() - 1 }
+            }
+        };
+        if self.has_key() {
+            context.db.lock([args[1]].into_iter(), access)?;
+        }
+        (self.handler)(&mut Call { args, db: context.db, reply: Reply::new(context.out, Default::default()) })
+    }
+
+    fn describe(&self, reply: &mut Reply) -> Result<()> {
+        reply.array(6)?;
+        reply.bulk(self.name)?;
+        reply.integer(self.arity)?;
+        reply.array(0)?;
+        // The first key, the last, and the step between them.
+        (0..3).try_for_each(|_| reply.integer(self.has_key()))
+    }
+}
+
+fn as_integer(value: &[u8]) -> Option<i32> {
+    decimal::parse_canonical(value)?.try_into().ok()
+}
+
+fn write_value(reply: &mut Reply, value: Option<&[u8]>) -> Result<()> {
+    match value.and_then(as_integer) {
+        Some(number) => reply.integer(number),
+        None => reply.bulk_or_null(value),
+    }
+}
+
+/// `None` if the key has the wrong type.
+fn if_right_type<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::WrongType) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn describe(call: &mut Call) -> Result<()> {
+    match call.args {
+        [_] => {
+            call.reply.array(COMMANDS.len())?;
+            COMMANDS.iter().try_for_each(|command| command.describe(&mut call.reply))
+        }
+        [_, name] => COMMANDS[row_of(name).ok_or_else(|| unknown(name))?].describe(&mut call.reply),
+        _ => Err(wrong_arity("command")),
+    }
+}
+
+fn keys_of(call: &mut Call, wanted: Kind) -> Result<()> {
+    let (start, mut count) = (call.reply.mark(), 0);
+    call.db.lock_all()?;
+    call.db.scan(0, usize::MAX, |key, kind| {
+        count += usize::from(kind == wanted);
+        if kind == wanted { call.reply.bulk(key) } else { Ok(()) }
+    })?;
+    call.reply.insert(start, |reply| reply.array(count))
+}
+
+fn get(call: &mut Call) -> Result<()> {
+    write_value(&mut call.reply, if_right_type(call.db.string(call.args[1]))?.flatten())
+}
+
+fn set(call: &mut Call) -> Result<()> {
+    match if_right_type(call.db.string(call.args[1]))? {
+        None => return call.reply.null(),
+        Some(None) => call.reply.ok()?,
+        Some(previous) => write_value(&mut call.reply, previous)?,
+    }
+    call.db.set(call.args[1], call.args[2], Attributes::default(), Event::SET)
+}
+
+fn del(call: &mut Call) -> Result<()> {
+    call.reply.integer(call.db.remove(call.args[1], Event::DEL)?)
+}
+
+fn strlen(call: &mut Call) -> Result<()> {
+    match call.db.string(call.args[1])?.unwrap_or_default() {
+        value if as_integer(value).is_some() => Err(Error::WrongType),
+        value => call.reply.integer(value.len()),
+    }
+}
+
+fn add(call: &mut Call, increment: i32) -> Result<()> {
+    let (number, deadline) = match call.db.get(call.args[1])? {
+        Some(entry) => (as_integer(entry.string()?).ok_or(Error::WrongType)?, entry.attributes().deadline),
+        None => (0, None),
+    };
+    let sum = number.checked_add(increment).ok_or(Error::fixed("ERR the result would not fit in 32 bits"))?;
+    let mut digits = itoa::Buffer::new();
+    call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::until(deadline), Event("incrby"))?;
+    call.reply.integer(sum)
+}
+
+fn read_hash<'a>(db: &'a mut Db, key: &[u8]) -> Result<View<'a, Hash>> {
+    Ok(if_right_type(db.read(key))?.flatten().unwrap_or(View::Packed(&[])))
+}
+
+fn hget(call: &mut Call) -> Result<()> {
+    write_value(&mut call.reply, read_hash(call.db, call.args[1])?.get(call.args[2]))
+}
+
+fn hset(call: &mut Call) -> Result<()> {
+    let edit = call.db.edit::<Hash, _>(call.args[1], Event("hset"), |hash| Ok(hash.set(call.args[2], call.args[3])));
+    call.reply.integer(if_right_type(edit)?.is_some())
+}
+
+fn hdel(call: &mut Call) -> Result<()> {
+    let edit = call.db.edit::<Hash, _>(call.args[1], Event("hdel"), |hash| Ok(hash.remove(call.args[2])));
+    call.reply.integer(if_right_type(edit)? == Some(true))
+}
+
+fn hexists(call: &mut Call) -> Result<()> {
+    call.reply.integer(read_hash(call.db, call.args[1])?.contains(call.args[2]))
+}
+
+fn hlen(call: &mut Call) -> Result<()> {
+    call.reply.integer(read_hash(call.db, call.args[1])?.len())
+}
+
+fn hstrlen(call: &mut Call) -> Result<()> {
+    let string = read_hash(call.db, call.args[1])?.get(call.args[2]).filter(|value| as_integer(value).is_none());
+    call.reply.integer(string.map_or(0, <[u8]>::len))
+}
+
+fn hkeys(call: &mut Call) -> Result<()> {
+    let hash = read_hash(call.db, call.args[1])?;
+    call.reply.array(hash.len())?;
+    hash.iter().try_for_each(|(field, _)| call.reply.bulk(field))
+}
+
+fn hvals(call: &mut Call) -> Result<()> {
+    let hash = read_hash(call.db, call.args[1])?;
+    call.reply.array(hash.len())?;
+    hash.iter().try_for_each(|(_, value)| write_value(&mut call.reply, Some(value)))
+}
+
+fn hgetall(call: &mut Call) -> Result<()> {
+    let hash = read_hash(call.db, call.args[1])?;
+    call.reply.map(hash.len())?;
+    hash.iter().try_for_each(|(field, value)| write_value(call.reply.field(field)?, Some(value)))
+}

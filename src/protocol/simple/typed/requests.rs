@@ -1,0 +1,156 @@
+//! Finding where a typed request ends. One that is refused is dropped element by element, so it is never held whole.
+
+use memchr::memchr;
+
+use crate::config::Size;
+use crate::decimal;
+use crate::error::Error;
+use crate::memory::Limits;
+use crate::protocol::{Frame, Parsed, Request};
+
+/// The longest command is `HSET key field value`.
+pub const MAX_WORDS: usize = 4;
+
+/// The longest simple string or bare line, with its line end.
+const MAX_LINE: usize = 64 << 10;
+
+/// A longer bulk or array is taken for a broken stream.
+const MAX_LENGTH: i64 = 512 << 20;
+
+/// A frame's code. For all but a command, the frame's detail is how many elements must be dropped after it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shape {
+    Command,
+    /// A blank line, or an element of a request that was refused.
+    Ignored,
+    NoCommand,
+    NotAWord,
+    TooMany,
+    TooLong,
+    Malformed,
+}
+
+impl Shape {
+    pub fn of(request: &Request) -> Shape {
+        use Shape::*;
+        [Command, Ignored, NoCommand, NotAWord, TooMany, TooLong, Malformed][request.code as usize]
+    }
+
+    pub fn refusal(self, limits: Limits) -> Option<Error> {
+        Some(match self {
+            Shape::Command | Shape::Ignored => return None,
+            Shape::NoCommand => Error::fixed("ERR the request has no command"),
+            Shape::NotAWord => Error::fixed("ERR an argument must be a string or an integer"),
+            Shape::TooMany => Error::fixed("ERR wrong number of arguments: no command takes more than 3"),
+            Shape::TooLong => format!("ERR request too large: values may take {}", Size(limits.value())).into(),
+            Shape::Malformed => Error::fixed("ERR Protocol error: a bad type or length, or a line over 64kb"),
+        })
+    }
+
+    fn frame(self, len: usize, to_drop: u64) -> Parsed {
+        let is_barrier = self != Shape::Command;
+        Parsed::Whole(Frame { len, code: self as u32, detail: to_drop, is_barrier, ..Frame::default() })
+    }
+}
+
+enum Element<'a> {
+    Word(&'a [u8]),
+    /// Only its header has been read.
+    Bulk {
+        len: usize,
+    },
+    Array {
+        len: u64,
+    },
+    /// A null, an error, or an integer that is no number.
+    Unfit,
+}
+
+pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> Parsed {
+    let parsed = match input[0] {
+        b'*' => element(input, 0).and_then(|header| match header {
+            (Element::Array { len }, start) if len > MAX_WORDS as u64 => Ok(Shape::TooMany.frame(start, len)),
+            (Element::Array { len: len @ 1.. }, start) => command(input, start, len, words, limits),
+            (_, end) => Ok(Shape::NoCommand.frame(end, 0)),
+        }),
+        b'$' | b'+' => command(input, 0, 1, words, limits),
+        _ => line(input, 0).map(|(name, end)| {
+            words.push(name);
+            if name.is_empty() { Shape::Ignored } else { Shape::Command }.frame(end, 0)
+        }),
+    };
+    parsed.unwrap_or_else(|stop| stop)
+}
+
+/// Finds the first of `remaining` elements that are to be dropped.
+pub fn discard(input: &[u8], remaining: u64) -> Parsed {
+    element(input, 0).map_or_else(|stop| stop, |(element, end)| pass_over(Shape::Ignored, element, end, remaining - 1))
+}
+
+fn command<'a>(
+    input: &'a [u8],
+    mut offset: usize,
+    count: u64,
+    words: &mut Vec<&'a [u8]>,
+    limits: Limits,
+) -> Result<Parsed, Parsed> {
+    for following in (0..count).rev() {
+        let (word, end) = match element(input, offset)? {
+            (Element::Word(word), end) => (word, end),
+            (Element::Bulk { len }, start) if start + len <= limits.request() => body(input, start, len)?,
+            (bulk @ Element::Bulk { .. }, start) => return Ok(pass_over(Shape::TooLong, bulk, start, following)),
+            (other, end) => return Ok(pass_over(Shape::NotAWord, other, end, following)),
+        };
+        words.push(word);
+        offset = end;
+    }
+    Ok(Shape::Command.frame(offset, 0))
+}
+
+/// A frame that ends with `element`, whose line ends at `end`. Counting what is nested avoids recursion.
+fn pass_over(shape: Shape, element: Element, end: usize, following: u64) -> Parsed {
+    match element {
+        Element::Bulk { len } => shape.frame(end + len + 2, following),
+        Element::Array { len } => shape.frame(end, following.saturating_add(len)),
+        Element::Word(_) | Element::Unfit => shape.frame(end, following),
+    }
+}
+
+/// What the line at `offset` says, and where it ends.
+fn element(input: &[u8], offset: usize) -> Result<(Element<'_>, usize), Parsed> {
+    let (line, end) = line(input, offset)?;
+    let length = |digits| match decimal::parse_canonical(digits) {
+        Some(len @ 0..=MAX_LENGTH) => Ok(len as usize),
+        _ => Err(Shape::Malformed.frame(end, 0)),
+    };
+    let element = match line {
+        b"$-1" | b"*-1" => Element::Unfit,
+        [b'$', digits @ ..] => Element::Bulk { len: length(digits)? },
+        [b'*', digits @ ..] => Element::Array { len: length(digits)? as u64 },
+        [b'+', text @ ..] => Element::Word(text),
+        [b':', number @ ..] if is_number(number) => Element::Word(number),
+        [b':' | b'-', ..] => Element::Unfit,
+        _ => return Err(Shape::Malformed.frame(end, 0)),
+    };
+    Ok((element, end))
+}
+
+fn is_number(text: &[u8]) -> bool {
+    str::from_utf8(text).is_ok_and(|text| text.parse::<i64>().is_ok())
+}
+
+fn body(input: &[u8], start: usize, len: usize) -> Result<(&[u8], usize), Parsed> {
+    let end = start + len + 2;
+    let body = input.get(start..end).ok_or(Parsed::needs(end))?;
+    body.strip_suffix(b"\r\n").map(|body| (body, end)).ok_or(Shape::Malformed.frame(end, 0))
+}
+
+/// The line at `offset` without its line end, and where the next one starts.
+fn line(input: &[u8], offset: usize) -> Result<(&[u8], usize), Parsed> {
+    let rest = &input[offset..input.len().min(offset + MAX_LINE)];
+    match memchr(b'\n', rest) {
+        Some(len) => Ok((rest[..len].strip_suffix(b"\r").unwrap_or(&rest[..len]), offset + len + 1)),
+        None if rest.len() == MAX_LINE => Err(Shape::Malformed.frame(offset + MAX_LINE, 0)),
+        None => Err(Parsed::needs(input.len() + 1)),
+    }
+}

@@ -1,0 +1,49 @@
+//! The text, binary, frame and typed protocols.
+
+mod binary;
+mod frame;
+mod shared;
+mod text;
+mod typed;
+
+use super::Harness;
+use super::harness::Peer;
+use crate::clients::Dialect;
+
+/// An eighth of the harness's memory.
+const MAX_VALUE: usize = 2 << 20;
+
+impl Harness {
+    fn text(&self) -> Peer<'_> {
+        self.connect(Dialect::Text)
+    }
+
+    fn binary(&self) -> Peer<'_> {
+        self.connect(Dialect::Binary)
+    }
+
+    fn frames(&self) -> Peer<'_> {
+        self.connect(Dialect::Frame)
+    }
+
+    fn typed(&self) -> Peer<'_> {
+        self.connect(Dialect::Typed)
+    }
+
+    /// A server that holds the key `k` and refuses any other.
+    fn full() -> Harness {
+        let larder = Harness::with("maxmemory-policy noeviction max-items 1");
+        larder.resp().says("SET k v").hears("+OK\r\n");
+        larder
+    }
+}
+
+/// A request or a reply of the binary protocol.
+fn message(code: u8, arguments: &[&[u8]]) -> Vec<u8> {
+    let arguments = arguments.iter().flat_map(|argument| [&(argument.len() as u32).to_be_bytes(), *argument].concat());
+    [code].into_iter().chain(arguments).collect()
+}
+
+fn frame(code: u8, key: &str, value: &str) -> Vec<u8> {
+    [&[code], format!("{key:.<256}{value:.<256}").as_bytes()].concat()
+}
