@@ -24,6 +24,10 @@ const TRIFLE: usize = 1024;
 pub enum Dialect {
     Resp,
     Memcached,
+    Text,
+    Binary,
+    Frame,
+    Typed,
 }
 
 impl Dialect {
@@ -31,6 +35,10 @@ impl Dialect {
         match self {
             Dialect::Resp => "redis",
             Dialect::Memcached => "memcached",
+            Dialect::Text => "text",
+            Dialect::Binary => "binary",
+            Dialect::Frame => "frame",
+            Dialect::Typed => "typed",
         }
     }
 }

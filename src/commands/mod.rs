@@ -28,7 +28,7 @@ mod streams;
 mod strings;
 mod table;
 
-pub use call::{Session, dispatch};
+pub use call::{Session, dispatch, quoted, wrong_arity};
 pub use reply::{Reply, SHORT_REPLY};
 pub use scripting::Scripts;
 pub use table::{Flags, Row, TABLE};

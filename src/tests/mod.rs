@@ -13,6 +13,7 @@ mod scripting;
 mod scripting_libraries;
 mod server;
 mod sets;
+mod simple;
 mod sketch;
 mod sorted_sets;
 mod streams;
