@@ -25,10 +25,11 @@ mod varint;
 use std::hash::{BuildHasher, RandomState};
 use std::process::ExitCode;
 
-use tracing::info;
+use tracing::{info, warn};
 
 use config::Settings;
 use instance::Instance;
+use sys::privileges::{self, Standing};
 use time::Clock;
 
 fn main() -> ExitCode {
@@ -54,6 +55,9 @@ fn abort_on_panic() {
 fn serve(settings: Settings) -> Result<(), String> {
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
     let listeners = net::listen(&settings)?;
+    // Nothing that starts a thread, reads from a client or creates a file may come before this.
+    let has_low_port = listeners.iter().any(|listener| listener.address.port() < 1024);
+    let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port)?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
     let instance = Instance::new(settings, Clock::System, seed);
@@ -66,6 +70,11 @@ fn serve(settings: Settings) -> Result<(), String> {
             settings.maxmemory, settings.threads
         );
         ports.iter().for_each(|(dialect, address)| info!("listening on {address} for {dialect} clients"));
+        match &standing {
+            Standing::Became(user) => info!("running as user {user}"),
+            Standing::Root => warn!("running as root. Give --user to run with fewer rights"),
+            Standing::Unchanged => {}
+        }
     };
     net::serve(&instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"))?;
     info!("stopped");

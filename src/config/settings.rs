@@ -81,6 +81,9 @@ settings! {
         "The port for typed RESP, usually 3030. 0 leaves it off.";
     bind: Vec<IpAddr> = "bind", "127.0.0.1", FIXED,
         "The addresses to listen on, separated by spaces or commas.";
+    user: String = "user", "", FIXED,
+        "The user to become once the ports are bound. Without it, root becomes the user who called sudo, or else \
+         nobody if a port is under 1024.";
     threads: usize = "threads", "0", FIXED,
         "How many worker threads serve clients. 0 means one for each core that the process may use. \
          There is at most one for each 2mb of maxmemory.", thread_count;

@@ -38,6 +38,18 @@ impl Value for u16 {
     }
 }
 
+impl Value for String {
+    const PLACEHOLDER: &'static str = "TEXT";
+
+    fn parse(text: &str) -> Result<String, String> {
+        Ok(text.into())
+    }
+
+    fn show(&self) -> String {
+        self.clone()
+    }
+}
+
 impl Value for Vec<IpAddr> {
     const PLACEHOLDER: &'static str = "ADDRESSES";
 

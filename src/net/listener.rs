@@ -59,7 +59,10 @@ fn explain(error: &io::Error, flag: &str) -> String {
     match error.kind() {
         ErrorKind::AddrInUse => format!("address in use. Stop the other server or choose {flag}"),
         ErrorKind::AddrNotAvailable => "this machine has no such address. Choose another with --bind".into(),
-        ErrorKind::PermissionDenied => format!("permission denied. Choose {flag} of 1024 or more"),
+        ErrorKind::PermissionDenied => format!(
+            "permission denied. Start with sudo, grant the capability (sudo setcap cap_net_bind_service=ep PROGRAM), \
+             or choose {flag} of 1024 or more"
+        ),
         _ => error.to_string(),
     }
 }

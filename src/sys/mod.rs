@@ -2,5 +2,6 @@
 
 pub mod cpu;
 pub mod host;
+pub mod privileges;
 pub mod process;
 pub mod virtual_memory;

@@ -16,7 +16,7 @@ fn start_up_says_the_limit_and_where_it_listens() {
     assert!(log[0].ends_with("maxmemory 32mb, policy auto, threads 2, maxclients 50"), "{log:#?}");
     assert!(log[1].ends_with(&format!("listening on 127.0.0.1:{} for redis clients", server.port)), "{log:#?}");
     assert!(log[2].ends_with(&format!("127.0.0.1:{} for memcached clients", server.memcached_port)), "{log:#?}");
-    assert_eq!(log.len(), 4, "{log:#?}");
+    assert_eq!(log.iter().filter(|line| !line.contains("as root")).count(), 4, "{log:#?}");
 }
 
 #[test]
@@ -96,6 +96,6 @@ fn only_the_first_eviction_is_logged() {
     assert!(client.info("evicted_keys") > 200);
     assert!(server.process.peak_memory().is_none_or(|peak| peak <= 32 << 20));
     let (_, log) = server.process.stop("TERM");
-    let warnings: Vec<_> = log.iter().filter(|line| line.contains("WARN")).collect();
+    let warnings: Vec<_> = log.iter().filter(|line| line.contains("WARN") && !line.contains("as root")).collect();
     assert!(matches!(warnings[..], [only] if only.contains("reached maxmemory (32mb)")), "{log:#?}");
 }

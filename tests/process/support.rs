@@ -21,11 +21,21 @@ impl Process {
     /// `flags` are separated by spaces.
     pub fn spawn(flags: &str) -> Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
-        let mut child = command.args(flags.split_whitespace()).stderr(Stdio::piped()).spawn().unwrap();
+        command.args(flags.split_whitespace());
+        Process::of(command)
+    }
+
+    pub fn of(mut command: Command) -> Process {
+        // If the tests run under sudo, the server must not become its caller.
+        let mut child = command.env_remove("SUDO_UID").stderr(Stdio::piped()).spawn().unwrap();
         let (stderr, (sender, lines)) = (BufReader::new(child.stderr.take().unwrap()), mpsc::channel());
         // Read all the time, so that a full pipe never holds the server up.
         thread::spawn(move || stderr.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
         Process { child, lines, log: Vec::new() }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
     }
 
     /// Waits for a new line of the log that contains `text`. False if the process ends first.
@@ -76,17 +86,31 @@ pub struct Server {
 }
 
 impl Server {
+    pub fn start(flags: &str) -> Server {
+        Server::start_with([], flags).0
+    }
+
     /// Another test may take a port between its being found free and the server's binding it. So the sign of success is
     /// the server's own log, never that something answers, and a start that lost its port is tried again.
-    pub fn start(flags: &str) -> Server {
+    fn try_start(flags: &str) -> Option<Server> {
+        let [port, memcached_port] = [occupy_port(), occupy_port()].map(|(_listener, port)| port);
+        let mut process = Process::spawn(&format!("--port {port} --memcached-port {memcached_port} {flags}"));
+        if process.logs("listening on") {
+            return Some(Server { process, port, memcached_port });
+        }
+        let (_, log) = process.wait();
+        assert!(log.concat().contains("address in use"), "larder did not start: {log:#?}");
+        None
+    }
+
+    /// Also gives a free port to each of `port_flags`.
+    pub fn start_with<const N: usize>(port_flags: [&str; N], flags: &str) -> (Server, [u16; N]) {
         for _ in 0..20 {
-            let [port, memcached_port] = [occupy_port(), occupy_port()].map(|(_listener, port)| port);
-            let mut process = Process::spawn(&format!("--port {port} --memcached-port {memcached_port} {flags}"));
-            if process.logs("listening on") {
-                return Server { process, port, memcached_port };
+            let ports = port_flags.map(|_| occupy_port()).map(|(_listener, port)| port);
+            let more: String = port_flags.iter().zip(ports).map(|(flag, port)| format!("{flag} {port} ")).collect();
+            if let Some(server) = Server::try_start(&(more + flags)) {
+                return (server, ports);
             }
-            let (_, log) = process.wait();
-            assert!(log.concat().contains("address in use"), "larder did not start: {log:#?}");
         }
         panic!("every port that was free had been taken");
     }

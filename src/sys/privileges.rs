@@ -1,0 +1,139 @@
+//! Giving up root and capabilities for good, once the ports are bound.
+#![allow(unsafe_code)]
+
+use std::ffi::{CString, c_int};
+use std::{env, io, ptr};
+
+use rustix::process::{getegid, geteuid, getgid, getuid};
+
+const ROOT: libc::uid_t = 0;
+
+/// Who the process is from now on.
+pub enum Standing {
+    /// The user who started it, who is not root.
+    Unchanged,
+    Became(String),
+    Root,
+}
+
+struct Account {
+    name: String,
+    user: libc::uid_t,
+    group: libc::gid_t,
+}
+
+/// Call it before any thread starts: capabilities belong to a thread, and a new thread gets its parent's.
+/// The error is a line for the operator, and the process must then end.
+pub fn give_up(user: Option<&str>, has_low_port: bool) -> Result<Standing, String> {
+    let is_root = getuid().is_root() || geteuid().is_root();
+    let account = match user {
+        Some(name) => Some(Account::named(name)?),
+        None if is_root => successor_of_root(has_low_port)?,
+        None => None,
+    };
+    match account.filter(|account| account.user != if is_root { ROOT } else { geteuid().as_raw() }) {
+        Some(account) => {
+            let advice = "Start as root, or choose another --user";
+            account.assume().map_err(|error| format!("cannot become user {}: {error}. {advice}", account.name))?;
+            Ok(Standing::Became(account.name))
+        }
+        None if is_root => Ok(Standing::Root),
+        None => {
+            capabilities::clear().map_err(|error| format!("cannot give up capabilities: {error}"))?;
+            Ok(Standing::Unchanged)
+        }
+    }
+}
+
+/// Root that called sudo is plain root.
+fn successor_of_root(has_low_port: bool) -> Result<Option<Account>, String> {
+    match Account::of_sudo_caller()? {
+        Some(caller) if caller.user != ROOT => Ok(Some(caller)),
+        _ => has_low_port.then(|| Account::named("nobody")).transpose(),
+    }
+}
+
+impl Account {
+    fn named(name: &str) -> Result<Account, String> {
+        let unknown = || format!("there is no user {name:?}. Choose another with --user");
+        let c_name = CString::new(name).map_err(|_| unknown())?;
+        // SAFETY: the name ends in a zero. The result is null or a record that stays valid until the next look-up, and
+        // there is no other thread to make one.
+        let record = unsafe { libc::getpwnam(c_name.as_ptr()).as_ref() }.ok_or_else(unknown)?;
+        Ok(Account { name: name.into(), user: record.pw_uid, group: record.pw_gid })
+    }
+
+    fn of_sudo_caller() -> Result<Option<Account>, String> {
+        let Ok(user) = env::var("SUDO_UID") else { return Ok(None) };
+        let group = env::var("SUDO_GID").unwrap_or_default();
+        match (user.parse(), group.parse()) {
+            (Ok(id), Ok(group)) => Ok(Some(Account { name: env::var("SUDO_USER").unwrap_or(user), user: id, group })),
+            _ => Err("SUDO_UID and SUDO_GID do not say who called sudo. Give --user".into()),
+        }
+    }
+
+    /// Each step needs a privilege that a later one gives up.
+    fn assume(&self) -> io::Result<()> {
+        capabilities::clear_bounding_set()?;
+        // SAFETY: the list of groups is empty, so its pointer is not read, and the other arguments are plain numbers.
+        unsafe {
+            check(libc::setgroups(0, ptr::null()))?;
+            check(libc::setgid(self.group))?;
+            check(libc::setuid(self.user))?;
+        }
+        capabilities::clear()?;
+        let has_ids = [getuid(), geteuid()].map(|id| id.as_raw()) == [self.user; 2]
+            && [getgid(), getegid()].map(|id| id.as_raw()) == [self.group; 2];
+        // SAFETY: the argument is a plain number.
+        let has_way_back = unsafe { libc::setuid(ROOT) } == 0;
+        if has_ids && !has_way_back { Ok(()) } else { Err(io::Error::other("the change did not hold")) }
+    }
+}
+
+fn check(status: c_int) -> io::Result<()> {
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+#[cfg(target_os = "linux")]
+mod capabilities {
+    use rustix::io::{Errno, Result};
+    use rustix::thread::{
+        CapabilitySet, CapabilitySets, capabilities, remove_capability_from_bounding_set, set_capabilities,
+        set_no_new_privs,
+    };
+
+    /// A process that may not do this is still kept from gaining capabilities by `clear`.
+    pub fn clear_bounding_set() -> Result<()> {
+        if !capabilities(None)?.effective.contains(CapabilitySet::SETPCAP) {
+            return Ok(());
+        }
+        let mut all = (0..u64::BITS).map(|bit| CapabilitySet::from_bits_retain(1 << bit));
+        match all.try_for_each(remove_capability_from_bounding_set) {
+            // Past the last capability that this kernel knows.
+            Err(Errno::INVAL) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// A change of user leaves the inheritable set alone, and with some secure bits the others too.
+    pub fn clear() -> Result<()> {
+        let (held, none) = (capabilities(None)?, CapabilitySet::empty());
+        // Some sandboxes forbid the call to a process that has no need of it.
+        if !(held.permitted | held.inheritable).is_empty() {
+            clear_bounding_set()?;
+            // The kernel keeps the ambient set within these, so it is emptied too.
+            set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
+        }
+        set_no_new_privs(true)
+    }
+}
+
+/// Other systems have no capabilities.
+#[cfg(not(target_os = "linux"))]
+mod capabilities {
+    pub use self::clear as clear_bounding_set;
+
+    pub fn clear() -> std::io::Result<()> {
+        Ok(())
+    }
+}
