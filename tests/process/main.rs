@@ -1,5 +1,7 @@
 //! Tests of the real binary, over real sockets.
 
 mod lifecycle;
+mod privileges;
 mod scripts;
+mod simple;
 mod support;
