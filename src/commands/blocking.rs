@@ -79,11 +79,10 @@ impl Call<'_, '_> {
         take: impl FnOnce(&mut Self, &[u8]) -> Outcome,
     ) -> Outcome {
         for key in keys {
-            let own = self.session.modes.blocked.as_ref().and_then(|blocked| blocked.interest.as_ref());
             match self.db.summary(key)? {
-                Some(found) if found.kind != kind && own.is_none() => return Err(Error::WrongType),
+                Some(found) if found.kind != kind && self.note().is_none() => return Err(Error::WrongType),
                 Some(found) if found.kind != kind => {}
-                Some(_) if self.db.is_nested() || !self.db.is_promised(key, kind, own) => return take(self, key),
+                Some(_) if self.has_turn(key, Role::Taker(kind)) => return take(self, key),
                 Some(_) => {
                     let until = self.join(keys, Role::Taker(kind), timeout, &[])?;
                     return self.wait(until + GRACE, self.db.now() + DEFERRAL);
@@ -105,7 +104,14 @@ impl Call<'_, '_> {
         self.session.modes.blocked.as_ref().map(|blocked| &*blocked.note)
     }
 
-    fn block_as(&mut self, keys: &[&[u8]], role: Role, timeout: Timeout, note: &[u8]) -> Outcome {
+    /// Whether no client has waited longer for `key` in this role. A transaction or a script never gives way.
+    pub fn has_turn(&self, key: &[u8], role: Role) -> bool {
+        let own = self.session.modes.blocked.as_ref().and_then(|blocked| blocked.interest.as_ref());
+        self.db.is_nested() || !self.db.is_promised(key, role, own)
+    }
+
+    /// As `block`, woken as `role` says.
+    pub fn block_as(&mut self, keys: &[&[u8]], role: Role, timeout: Timeout, note: &[u8]) -> Outcome {
         if self.db.is_nested() {
             return self.reply.null_array();
         }

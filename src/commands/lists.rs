@@ -1,12 +1,15 @@
 //! Commands on lists.
 
+use super::blocking::Timeout;
 use super::call::{indexes_within, wrong_arity};
 use super::popping::MultiPop;
 use super::prelude::*;
 use super::reply::Reply;
-use crate::values::{Editor, Element, End, List};
+use crate::values::{Editor, Element, End, Kind, List};
 
 const LENGTHY: Flags = Flags::LENGTHY;
+const BLOCKS: Flags = Flags::BLOCKING.union(Flags::NOSCRIPT);
+const ALL_BUT_TIMEOUT: Keys = Keys::Range { first: 1, last: -2, step: 1 };
 
 pub const COMMANDS: &[Command] = &[
     command("lpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Create)),
@@ -17,7 +20,12 @@ pub const COMMANDS: &[Command] = &[
     command("rpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Back)),
     command("lmpop", -4, &[WRITE], Keys::Counted { at: 1, after_target: false }, lmpop),
     command("lmove", 5, &[GROW], Keys::FIRST_TWO, lmove),
-    command("rpoplpush", 3, &[GROW], Keys::FIRST_TWO, rpoplpush),
+    command("rpoplpush", 3, &[GROW], Keys::FIRST_TWO, |call| move_element(call, End::Back, End::Front)),
+    command("blpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Front)),
+    command("brpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Back)),
+    command("blmpop", -5, &[WRITE, Flags::BLOCKING], Keys::Counted { at: 2, after_target: false }, blmpop),
+    command("blmove", 6, &[GROW, BLOCKS], Keys::FIRST_TWO, blmove),
+    command("brpoplpush", 4, &[GROW, BLOCKS], Keys::FIRST_TWO, |call| blocking_move(call, End::Back, End::Front)),
     command("llen", 2, &[READ, FAST], Keys::FIRST, llen),
     command("lindex", 3, &[READ], Keys::FIRST, lindex),
     command("lrange", 4, &[READ], Keys::FIRST, lrange),
@@ -104,33 +112,55 @@ fn named(key: &[u8]) -> impl FnOnce(&mut Reply) -> Outcome {
 }
 
 impl MultiPop<'_, End> {
-    /// Pops from the first of the lists that exists, if any does.
-    fn run(&self, call: &mut Call) -> Result<bool> {
-        for key in self.keys {
-            if pop_many(call, key, self.end, self.count, named(key))? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+    fn pop(&self, call: &mut Call, key: &[u8]) -> Result<bool> {
+        pop_many(call, key, self.end, self.count, named(key))
     }
 }
 
 fn lmpop(call: &mut Call) -> Outcome {
-    if MultiPop::parse(&call.args[1..], end)?.run(call)? { Ok(()) } else { call.reply.null_array() }
+    let request = MultiPop::parse(&call.args[1..], end)?;
+    for key in request.keys {
+        if request.pop(call, key)? {
+            return Ok(());
+        }
+    }
+    call.reply.null_array()
+}
+
+fn blmpop(call: &mut Call) -> Outcome {
+    let (request, timeout) = (MultiPop::parse(&call.args[2..], end)?, Timeout::seconds(call.args[1])?);
+    call.take_or_block(request.keys, Kind::List, timeout, |call, key| request.pop(call, key).map(drop))
+}
+
+fn blocking_pop(call: &mut Call, end: End) -> Outcome {
+    let (args, last) = (call.args, call.args.len() - 1);
+    let take = |call: &mut Call, key: &[u8]| pop_one(call, key, end, named(key)).map(drop);
+    call.take_or_block(&args[1..last], Kind::List, Timeout::seconds(args[last])?, take)
 }
 
 fn lmove(call: &mut Call) -> Outcome {
-    if move_element(call, end(call.args[3])?, end(call.args[4])?)? { Ok(()) } else { call.reply.null() }
+    move_element(call, end(call.args[3])?, end(call.args[4])?)
 }
 
-fn rpoplpush(call: &mut Call) -> Outcome {
-    if move_element(call, End::Back, End::Front)? { Ok(()) } else { call.reply.null() }
+fn blmove(call: &mut Call) -> Outcome {
+    blocking_move(call, end(call.args[3])?, end(call.args[4])?)
 }
 
-/// If the first key's list exists, moves an element to the second's and replies with it.
-fn move_element(call: &mut Call, from: End, to: End) -> Result<bool> {
+fn blocking_move(call: &mut Call, from: End, to: End) -> Outcome {
+    let (args, timeout) = (call.args, Timeout::seconds(call.args[call.args.len() - 1])?);
+    // Where it cannot wait, it gives a null string as LMOVE does, and not the null array of a timeout.
+    if call.db.is_nested() {
+        return move_element(call, from, to);
+    }
+    call.take_or_block(&args[1..2], Kind::List, timeout, |call, _| move_element(call, from, to))
+}
+
+/// Moves an element from the first key's list to the second's, and replies with it.
+fn move_element(call: &mut Call, from: End, to: End) -> Outcome {
     let (source, target) = (call.args[1], call.args[2]);
-    let Some(element) = call.db.read::<List>(source)?.and_then(|list| list.peek(from)) else { return Ok(false) };
+    let Some(element) = call.db.read::<List>(source)?.and_then(|list| list.peek(from)) else {
+        return call.reply.null();
+    };
     let len = element.text().len();
     // One copy in between, and one in the target.
     call.db.reserve(2 * len)?;
@@ -144,7 +174,7 @@ fn move_element(call: &mut Call, from: End, to: End) -> Result<bool> {
     })?;
     call.db.edit(source, popped(from), |list: &mut Editor<List>| {
         list.drop_from(from, 1);
-        Ok(true)
+        Ok(())
     })
 }
 

@@ -28,6 +28,8 @@ pub enum Role {
     Watcher { existed: bool },
     /// To be woken by any change.
     Reader,
+    /// To be woken by any change, when all who came earlier for the same consumer group have had their turn.
+    Member { group: KeyHash },
     /// To be woken when it holds this kind of collection, and all who came earlier have had their turn.
     Taker(Kind),
 }
@@ -49,8 +51,19 @@ fn seats(database: Database, hash: KeyHash, roles: RangeInclusive<Role>) -> Rang
 
 type Seating = BTreeMap<Seat, Arc<Client>>;
 
-fn first_taker(seating: &Seating, database: Database, hash: KeyHash, kind: Kind) -> Option<(&Seat, &Arc<Client>)> {
-    seating.range(seats(database, hash, Role::Taker(kind)..=Role::Taker(kind))).next()
+fn first_in_line(seating: &Seating, database: Database, hash: KeyHash, role: Role) -> Option<(&Seat, &Arc<Client>)> {
+    seating.range(seats(database, hash, role..=role)).next()
+}
+
+/// The first in line of each group.
+fn first_members(seating: &Seating, database: Database, hash: KeyHash) -> impl Iterator<Item = (&Seat, &Arc<Client>)> {
+    let first_after = move |role| {
+        let next = seating.range(Seat { database, hash, role, ticket: u64::MAX }..).next();
+        next.filter(|(seat, _)| {
+            (seat.database, seat.hash) == (database, hash) && matches!(seat.role, Role::Member { .. })
+        })
+    };
+    std::iter::successors(first_after(Role::Reader), move |(seat, _)| first_after(seat.role))
 }
 
 #[derive(Default)]
@@ -94,7 +107,8 @@ impl Observers {
                 seating.remove(&seat);
             }
             let readers = seating.range(seats(database, hash, Role::Reader..=Role::Reader));
-            readers.chain(first_taker(seating, database, hash, kind)).for_each(|(_, client)| client.wake());
+            let taker = first_in_line(seating, database, hash, Role::Taker(kind));
+            readers.chain(first_members(seating, database, hash)).chain(taker).for_each(|(_, client)| client.wake());
         });
     }
 
@@ -109,7 +123,7 @@ impl Observers {
             match seat.role {
                 Role::Watcher { existed: false } | Role::Taker(_) if !appeared(seat.database, seat.hash) => {}
                 Role::Watcher { .. } => client.status.is_watch_tripped.store(true, Relaxed),
-                Role::Reader | Role::Taker(_) => client.wake(),
+                Role::Reader | Role::Member { .. } | Role::Taker(_) => client.wake(),
             }
         }
     }
@@ -133,8 +147,8 @@ impl Interest {
         for (shard, seat) in self.seats.drain(..) {
             self.observers.rolls[shard.0].change(|seating| {
                 seating.remove(&seat);
-                if let Role::Taker(kind) = seat.role
-                    && let Some((next, client)) = first_taker(seating, seat.database, seat.hash, kind)
+                if matches!(seat.role, Role::Taker(_) | Role::Member { .. })
+                    && let Some((next, client)) = first_in_line(seating, seat.database, seat.hash, seat.role)
                     && next.ticket > seat.ticket
                     && may_have_more(shard, seat)
                 {
@@ -174,12 +188,16 @@ impl Db<'_> {
         })
     }
 
-    /// Whether another client has waited longer for this `kind` of value under `key`.
-    pub fn is_promised(&self, key: &[u8], kind: Kind, own: Option<&Interest>) -> bool {
+    pub fn member_of(&self, group: &[u8]) -> Role {
+        Role::Member { group: self.key(group).hash }
+    }
+
+    /// Whether another client has waited longer for `key` in this role.
+    pub fn is_promised(&self, key: &[u8], role: Role, own: Option<&Interest>) -> bool {
         let (hash, observers) = (self.key(key).hash, &self.keyspace.observers);
         let shard = self.keyspace.shard_of(hash);
         observers.any_in(shard)
-            && first_taker(&observers.rolls[shard.0].seating.lock(), self.database, hash, kind)
+            && first_in_line(&observers.rolls[shard.0].seating.lock(), self.database, hash, role)
                 .is_some_and(|(first, _)| own.is_none_or(|own| first.ticket < own.ticket))
     }
 

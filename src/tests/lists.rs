@@ -103,3 +103,54 @@ fn bad_arguments_are_named() {
         client.says(request).hears(format!("-ERR {complaint}\r\n"));
     }
 }
+
+#[test]
+fn blocked_pops_are_served_in_the_order_that_they_came() {
+    let larder = Harness::new();
+    let [first, second, third, producer] = [(); 4].map(|()| larder.resp());
+    first.says("BLPOP other l 0").hears("");
+    second.says("BLMPOP 0 1 l RIGHT COUNT 2").hears("");
+    third.says("BRPOP l 0").hears("");
+    producer.says("RPUSH l a b c").hears(":3\r\n");
+    third.hears("");
+    first.hears(sketch("[l a]"));
+    second.hears(sketch("[l [c b]]"));
+    third.hears("");
+    producer.says("RPUSH l d").hears(":1\r\n");
+    third.hears(sketch("[l d]"));
+}
+
+#[test]
+fn a_blocked_move_feeds_the_next_blocked_client() {
+    let larder = Harness::new();
+    let [mover, worker, producer] = [(); 3].map(|()| larder.resp());
+    mover.says("BLMOVE a b LEFT RIGHT 0").hears("");
+    worker.says("BRPOPLPUSH b c 0").hears("");
+    producer.says("RPUSH a job").hears(":1\r\n");
+    mover.hears(sketch("job"));
+    worker.hears(sketch("job"));
+    producer.says("EXISTS a b").says("LRANGE c 0 -1").hears(sketch(":0 [job]"));
+}
+
+#[test]
+fn a_blocked_move_to_the_wrong_type_leaves_the_element_to_the_next() {
+    let larder = Harness::new();
+    let [mover, worker, producer] = [(); 3].map(|()| larder.resp());
+    mover.says("BRPOPLPUSH l s 0").hears("");
+    worker.says("BLPOP l 0").hears("");
+    producer.says("SET s v").says("RPUSH l job").hears("+OK\r\n:1\r\n");
+    mover.hears(WRONG_TYPE);
+    worker.hears(sketch("[l job]"));
+}
+
+#[test]
+fn a_wait_ends_on_time_or_at_once_in_a_script() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("BLMOVE a b LEFT LEFT 1.5").hears("");
+    larder.advance(Duration::from_millis(1499));
+    client.hears("");
+    larder.advance(Duration::from_millis(1));
+    client.hears(sketch("nils"));
+    client.says(r#"EVAL "return redis.call('BLMPOP', 0, 1, 'a', 'LEFT')" 0"#).hears(sketch("nil"));
+}

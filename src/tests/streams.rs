@@ -170,3 +170,51 @@ fn bad_requests_are_named_and_change_nothing() {
     }
     client.says("XINFO STREAM s FULL").hears(before);
 }
+
+#[test]
+fn every_blocked_reader_gets_what_came_after_it_asked() {
+    let larder = Harness::new();
+    let (producer, first, second) = (with_entries(&larder, 1), larder.resp(), larder.resp());
+    first.says("XREAD BLOCK 0 STREAMS other s $ $").hears("");
+    second.says("XREAD BLOCK 100 STREAMS s 3").hears("");
+    producer.says("SET other v").says("XADD s 2 n 2").says("XADD s 3 n 3").reply();
+    first.hears(sketch("[[s [[2-0 [n 2]] [3-0 [n 3]]]]]"));
+    second.hears("");
+    larder.advance(Duration::from_millis(100));
+    second.hears(sketch("nils"));
+}
+
+#[test]
+fn blocked_consumers_take_turns_within_each_group() {
+    let larder = Harness::new();
+    let producer = with_entries(&larder, 0);
+    let [ann, bob, cy] = [(); 3].map(|()| larder.resp());
+    producer.says("XGROUP CREATE s h 0").hears("+OK\r\n");
+    ann.says("XREADGROUP GROUP g ann COUNT 1 BLOCK 0 STREAMS s >").hears("");
+    bob.says("XREADGROUP GROUP g bob COUNT 1 BLOCK 0 STREAMS s >").hears("");
+    cy.says("XREADGROUP GROUP h cy BLOCK 0 STREAMS s >").hears("");
+    producer.says("XADD s 1 n 1").says("XADD s 2 n 2").reply();
+    producer.says("XREADGROUP GROUP g late BLOCK 0 STREAMS s >").hears("");
+    cy.hears(sketch("[[s [[1-0 [n 1]] [2-0 [n 2]]]]]"));
+    bob.hears("");
+    ann.hears(sketch("[[s [[1-0 [n 1]]]]]"));
+    bob.hears(sketch("[[s [[2-0 [n 2]]]]]"));
+    producer.hears("");
+}
+
+#[test]
+fn blocked_consumers_learn_that_their_group_or_stream_is_gone() {
+    let gone = "-UNBLOCKED the stream key no longer exists\r\n";
+    for (request, complaint) in [
+        ("XGROUP DESTROY s g", "-NOGROUP the consumer group this client was blocked on no longer exists\r\n"),
+        ("DEL s", gone),
+        ("SET s v", gone),
+        ("FLUSHALL", gone),
+    ] {
+        let larder = Harness::new();
+        let (owner, consumers) = (with_entries(&larder, 0), [(); 2].map(|()| larder.resp()));
+        consumers.iter().for_each(|consumer| _ = consumer.says("XREADGROUP GROUP g ann BLOCK 0 STREAMS s >").hears(""));
+        owner.says(request).reply();
+        consumers.iter().for_each(|consumer| _ = consumer.hears(complaint));
+    }
+}

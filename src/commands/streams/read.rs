@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::arguments::{self, after};
 use super::{Reader, read_group, write_entry, write_id};
 use crate::commands::Reply;
+use crate::commands::blocking::Timeout;
 use crate::commands::prelude::*;
 use crate::commands::table::KeyPositions;
 use crate::values::stream::{Delivery, Group, Id};
@@ -25,7 +26,7 @@ struct Request<'a> {
     ids: &'a [&'a [u8]],
     /// The most entries from each stream.
     count: usize,
-    timeout: Option<i64>,
+    timeout: Option<Timeout>,
     reader: Option<Reader<'a>>,
     awaits_acknowledgement: bool,
 }
@@ -48,7 +49,7 @@ impl<'a> Request<'a> {
         while request.keys.is_empty() {
             args = match *args {
                 [name, timeout, ref rest @ ..] if is(name, "block") => {
-                    request.timeout = Some(integer(timeout)?);
+                    request.timeout = Some(Timeout::millis(timeout)?);
                     rest
                 }
                 [name, count, ref rest @ ..] if is(name, "count") => {
@@ -89,26 +90,36 @@ const LAST_WITH_GROUP: Error = Error::fixed(
      specifying a proper ID, or use the > ID to get new messages. The $ ID would just return an empty result set.",
 );
 
+const STREAM_GONE: Error = Error::fixed("UNBLOCKED the stream key no longer exists");
+const GROUP_GONE: Error = Error::fixed("NOGROUP the consumer group this client was blocked on no longer exists");
+
 pub fn xread(call: &mut Call) -> Outcome {
     let request = Request::parse(call)?;
-    let (mark, mut served) = (call.reply.mark(), 0);
-    for (&key, &id) in request.keys.iter().zip(request.ids) {
-        let stream = call.db.read::<Stream>(key)?;
+    // What `$` meant is kept while the command is blocked, since the stream's last id moves on.
+    let (mark, mut served, mut note) = (call.reply.mark(), 0, Vec::new());
+    for (index, (&key, &id)) in request.keys.iter().zip(request.ids).enumerate() {
+        let noted = call.note().map(|note| Id::from_bytes(note.as_chunks().0[index]));
+        let stream = match call.db.read::<Stream>(key) {
+            Err(Error::WrongType) if noted.is_some() => None,
+            found => found?,
+        };
         let seen = match id {
-            b"$" => stream.map_or(Id::MIN, |stream| stream.history().last_id),
+            b"$" => noted.or(stream.map(|stream| stream.history().last_id)).unwrap_or_default(),
             b">" => return Err(NEW_WITHOUT_GROUP),
             _ => arguments::id(id)?,
         };
         if let Some(stream) = stream.filter(|stream| stream.newest_id() > Some(seen)) {
-            call.reply.paired_field(key)?;
-            call.reply.array_of(stream.range(after(seen)).take(request.count), write_entry)?;
+            call.reply.paired_field(key)?.array_of(stream.range(after(seen)).take(request.count), write_entry)?;
             served += 1;
+        } else if request.timeout.is_some() {
+            note.extend(seen.to_bytes());
         }
     }
-    if served == 0 {
-        return call.reply.null_array();
+    match request.timeout {
+        _ if served > 0 => call.reply.insert(mark, |reply| reply.paired_map(served)),
+        Some(timeout) => call.block(request.keys, timeout, &note),
+        None => call.reply.null_array(),
     }
-    call.reply.insert(mark, |reply| reply.paired_map(served))
 }
 
 #[derive(Clone, Copy)]
@@ -140,26 +151,42 @@ pub fn xreadgroup(call: &mut Call) -> Outcome {
     let request = Request::parse(call)?;
     let reader = request.reader.ok_or(Error::fixed("ERR Missing GROUP option for XREADGROUP"))?;
     for (key, id) in request.keys.iter().zip(request.ids) {
-        read_group(call.db, key, reader.group, " in XREADGROUP with GROUP option")?;
+        check_group(call, key, reader.group)?;
         Source::parse(id)?;
     }
+    let role = call.db.member_of(reader.group);
     // The reply comes before the changes, so that no entry counts as delivered unless it is.
     let (mark, mut served, mut batches) = (call.reply.mark(), 0, BTreeMap::new());
     for (&key, id) in request.keys.iter().zip(request.ids) {
+        let source = Source::parse(id)?;
+        if matches!(source, Source::New) && request.timeout.is_some() && !call.has_turn(key, role) {
+            continue;
+        }
         // A key that is named twice must see what its first reading did.
         if batches.contains_key(key) {
             commit(call, &request, reader, std::mem::take(&mut batches))?;
         }
-        if let Some(batch) = write_batch(call, key, reader, Source::parse(id)?, request.count)? {
+        if let Some(batch) = write_batch(call, key, reader, source, request.count)? {
             batches.insert(key, batch);
             served += 1;
         }
     }
     if served == 0 {
-        return call.reply.null_array();
+        return match request.timeout {
+            Some(timeout) => call.block_as(request.keys, role, timeout, &[]),
+            None => call.reply.null_array(),
+        };
     }
     call.reply.insert(mark, |reply| reply.paired_map(served))?;
     commit(call, &request, reader, batches)
+}
+
+fn check_group(call: &mut Call, key: &[u8], group: &[u8]) -> Outcome {
+    if call.note().is_none() {
+        return read_group(call.db, key, group, " in XREADGROUP with GROUP option").map(drop);
+    }
+    let stream = call.db.get(key)?.and_then(|entry| entry.view::<Stream>().ok()).ok_or(STREAM_GONE)?;
+    stream.group(group).map(drop).ok_or(GROUP_GONE)
 }
 
 /// Writes nothing if new entries are wanted and there are none.

@@ -15,6 +15,15 @@ impl Id {
     pub const MAX: Id = Id { ms: u64::MAX, seq: u64::MAX };
     pub const ALL: RangeInclusive<Id> = Id::MIN..=Id::MAX;
 
+    pub fn to_bytes(self) -> [u8; 16] {
+        (u128::from(self.ms) << 64 | u128::from(self.seq)).to_be_bytes()
+    }
+
+    pub fn from_bytes(bytes: [u8; 16]) -> Id {
+        let number = u128::from_be_bytes(bytes);
+        Id { ms: (number >> 64) as u64, seq: number as u64 }
+    }
+
     pub fn next(self) -> Option<Id> {
         match self.seq.checked_add(1) {
             Some(seq) => Some(Id { seq, ..self }),
