@@ -19,7 +19,8 @@ fn is_root() -> bool {
 /// Says so if the test cannot run. It writes past the test runner, which hides what a passing test prints.
 fn can_run(is_possible: bool, need: &str) -> bool {
     if !is_possible {
-        writeln!(io::stderr(), "NOT RUN, for it needs {need}: {}", thread::current().name().unwrap()).unwrap();
+        let notice = format!("NOT RUN, for it needs {need}: {}\n", thread::current().name().unwrap());
+        io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     is_possible
 }

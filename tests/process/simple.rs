@@ -6,6 +6,8 @@ use std::thread;
 
 use crate::support::{Connection, Server};
 
+const ALL_PORTS: [&str; 4] = ["--text-port", "--binary-port", "--frame-port", "--typed-port"];
+
 /// All the replies to `requests`, after which the client closes its writing side.
 fn exchange(port: u16, requests: &[u8]) -> Vec<u8> {
     let (mut stream, mut replies) = (Connection::to(port).stream.into_inner(), Vec::new());
@@ -17,8 +19,7 @@ fn exchange(port: u16, requests: &[u8]) -> Vec<u8> {
 
 #[test]
 fn every_port_answers_what_came_before_the_client_stopped_writing() {
-    let (_server, [text, binary, frame, typed]) =
-        Server::start_with(["--text-port", "--binary-port", "--frame-port", "--typed-port"], "");
+    let (_server, [text, binary, frame, typed]) = Server::start_with(ALL_PORTS, "");
     assert_eq!(exchange(text, b"PUT k 7\nGET k\nGET unfinished"), b"OK\nOK 7\n");
     assert_eq!(exchange(binary, b"\x0d\0\0\0\x01k"), b"\x65\0\0\0\x017");
     let fields = format!("{:.<256}{:.<256}", "k", "7");
@@ -48,4 +49,14 @@ fn racing_takes_hand_each_value_to_exactly_one_client() {
     let mut taken: Vec<usize> = replies.lines().filter_map(|line| line.strip_prefix("OK ")?.parse().ok()).collect();
     taken.sort();
     assert!(taken.into_iter().eq(0..KEYS));
+}
+
+#[test]
+fn a_client_past_maxclients_is_told_so_in_its_own_protocol() {
+    let (server, ports) = Server::start_with(ALL_PORTS, "--maxclients 1");
+    let mut admitted = server.resp();
+    assert_eq!(admitted.call(&["PING"]), "+PONG");
+    let frame = [&[240], format!("{:.<256}{:.<256}", "", "Error: too many clients").as_bytes()].concat();
+    let refusals: [&[u8]; 4] = [b"EUNK\n", &[115], &frame, b"-ERR max number of clients reached\r\n"];
+    assert_eq!(ports.map(|port| exchange(port, b"")), refusals);
 }
