@@ -2,14 +2,12 @@
 
 use super::blocking::Timeout;
 use super::call::{indexes_within, wrong_arity};
-use super::popping::MultiPop;
+use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, MultiPop, optional_count};
 use super::prelude::*;
 use super::reply::Reply;
 use crate::values::{Editor, Element, End, Kind, List};
 
 const LENGTHY: Flags = Flags::LENGTHY;
-const BLOCKS: Flags = Flags::BLOCKING.union(Flags::NOSCRIPT);
-const ALL_BUT_TIMEOUT: Keys = Keys::Range { first: 1, last: -2, step: 1 };
 
 pub const COMMANDS: &[Command] = &[
     command("lpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Create)),
@@ -62,17 +60,14 @@ fn push(call: &mut Call, end: End, absent: Absent) -> Outcome {
 }
 
 fn pop(call: &mut Call, end: End) -> Outcome {
-    match *call.args {
-        [_, key] => {
-            let found = pop_one(call, key, end, |_| Ok(()))?;
-            if found { Ok(()) } else { call.reply.null() }
-        }
-        [_, key, count] => {
-            let count = at_least(0, count, "ERR value is out of range, must be positive")?;
-            let found = pop_many(call, key, end, count, |_| Ok(()))?;
-            if found { Ok(()) } else { call.reply.null_array() }
-        }
-        _ => Err(wrong_arity(popped(end).0)),
+    if call.args.len() > 3 {
+        return Err(wrong_arity(call.name()));
+    }
+    let key = call.args[1];
+    match optional_count(&call.args[2..])? {
+        None if !pop_one(call, key, end, |_| Ok(()))? => call.reply.null(),
+        Some(count) if !pop_many(call, key, end, count, |_| Ok(()))? => call.reply.null_array(),
+        _ => Ok(()),
     }
 }
 
