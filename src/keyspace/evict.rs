@@ -97,7 +97,7 @@ impl Db<'_> {
         let evicted = self.evict_sampled(self.limits().segment() / 2) > 0;
         let has_room = self.keyspace.budget.has_room(Purpose::Data);
         let parts = if evicted { usize::from(u16::MAX) } else { GAPS_BEFORE_REFUSING };
-        has_room && evicted || in_any(self, &compact(parts)) || evicted
+        if evicted && has_room { true } else { in_any(self, &compact(parts)) || evicted }
     }
 
     pub(super) fn compact(&mut self, id: ShardId, parts: usize) -> bool {

@@ -6,6 +6,8 @@ mod evict;
 mod locks;
 mod read;
 mod sample;
+#[cfg(test)]
+pub mod tests;
 mod tidy;
 mod walk;
 mod write;

@@ -2,7 +2,8 @@
 
 mod connection;
 mod docs;
-mod harness;
+mod eviction;
+pub mod harness;
 mod hashes;
 mod keys;
 mod memcached;

@@ -1,0 +1,283 @@
+//! The engine against a plain map, through eviction, expiry and cleaning.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::{Access, Attributes, Database, Db, Event, Token};
+use crate::error::{Error, Purpose, Result};
+use crate::instance::Instance;
+use crate::stats::Counter;
+use crate::tests::harness::settings;
+use crate::time::{Clock, Deadline};
+use crate::values::Hash;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    String(Vec<u8>),
+    Hash(BTreeMap<Vec<u8>, Vec<u8>>),
+}
+
+pub type Name = (Database, Vec<u8>);
+pub type Contents = BTreeMap<Name, (Value, Attributes)>;
+
+/// Runs a request as a worker would.
+pub fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> Result<T>) -> Result<T> {
+    for attempt in 0.. {
+        match run(db) {
+            Ok(result) => {
+                db.finish();
+                return Ok(result);
+            }
+            Err(error) => db.recover(error, attempt)?,
+        }
+    }
+    unreachable!()
+}
+
+pub fn read(db: &mut Db, (database, key): &Name) -> Result<Option<(Value, Attributes)>> {
+    request(db, |db| {
+        db.select(*database);
+        let Some(entry) = db.get(key)? else { return Ok(None) };
+        let value = match entry.view::<Hash>() {
+            Ok(hash) => Value::Hash(hash.iter().map(|(field, value)| (field.to_vec(), value.to_vec())).collect()),
+            Err(_) => Value::String(entry.string()?.to_vec()),
+        };
+        Ok(Some((value, entry.attributes())))
+    })
+}
+
+pub fn names(db: &mut Db) -> Result<BTreeSet<Name>> {
+    let mut names = BTreeSet::new();
+    for database in Database::all() {
+        let mut cursor = Some(0);
+        while let Some(from) = cursor {
+            let (next, keys) = request(db, |db| {
+                db.select(database);
+                let mut keys = Vec::new();
+                let keep = |key: &[u8], _| {
+                    keys.push(key.to_vec());
+                    Ok(())
+                };
+                Ok((db.scan(from, 7, keep)?, keys))
+            })?;
+            assert!(keys.into_iter().all(|key| names.insert((database, key))), "a scan repeated a key");
+            cursor = Some(next).filter(|&next| next != 0);
+        }
+    }
+    Ok(names)
+}
+
+/// Makes random changes to a keyspace, and the same to a map.
+pub struct Model {
+    pub contents: Contents,
+    tokens: BTreeMap<Name, Token>,
+    stale_tokens: BTreeSet<Token>,
+    pub random: fastrand::Rng,
+    keys: usize,
+    sizes: &'static [usize],
+}
+
+impl Model {
+    pub fn new(seed: u64, keys: usize, sizes: &'static [usize]) -> Model {
+        let random = fastrand::Rng::with_seed(seed);
+        Model { contents: Contents::new(), tokens: BTreeMap::new(), stale_tokens: BTreeSet::new(), random, keys, sizes }
+    }
+
+    pub fn name(&mut self) -> Name {
+        let number = self.random.usize(..self.keys).min(self.random.usize(..self.keys));
+        let padding = if number.is_multiple_of(50) { 300 } else { number % 9 };
+        (Database::new(number % 3).unwrap(), format!("{}{}", number / 3, "k".repeat(padding)).into_bytes())
+    }
+
+    fn bytes(&mut self) -> Vec<u8> {
+        let most = self.sizes[self.random.usize(..self.sizes.len())];
+        vec![self.random.u8(..); self.random.usize(..=most)]
+    }
+
+    fn attributes(&mut self, db: &Db) -> Attributes {
+        let deadline = (self.random.u8(..3) == 0).then(|| Deadline(db.now().millis() + self.random.u64(..20_000)));
+        Attributes { flags: self.random.u32(..3), stale: self.random.u8(..9) == 0, ..Attributes::until(deadline) }
+    }
+
+    pub fn expire(&mut self, db: &Db) {
+        self.contents.retain(|_, (_, attributes)| !attributes.deadline.is_some_and(|at| at.has_passed(db.now())));
+    }
+
+    /// Tokens are not compared after this.
+    pub fn forget_tokens(&mut self) {
+        self.tokens.clear();
+    }
+
+    fn record(&mut self, name: &Name, entry: Option<(Value, Attributes)>) {
+        self.stale_tokens.extend(self.tokens.remove(name));
+        match entry {
+            Some(entry) => self.contents.insert(name.clone(), entry),
+            None => self.contents.remove(name),
+        };
+    }
+
+    /// Reads a key and compares it. Tells whether it was lost, which it is then for the model too.
+    pub fn check(&mut self, db: &mut Db, name: &Name) -> Result<bool> {
+        let Some(found) = read(db, name)? else {
+            let was_there = self.contents.contains_key(name);
+            self.record(name, None);
+            return Ok(was_there);
+        };
+        assert!(self.contents.get(name) == Some(&found), "wrong value for {}", name.1.escape_ascii());
+        if self.random.u8(..4) == 0 {
+            let token = request(db, |db| {
+                db.select(name.0);
+                db.token(&name.1)
+            })?;
+            let token = token.unwrap();
+            assert!(!self.stale_tokens.contains(&token), "a token was repeated");
+            assert_eq!(*self.tokens.entry(name.clone()).or_insert(token), token, "a token changed without a write");
+        }
+        Ok(false)
+    }
+
+    /// Makes one change to `name`. If it is refused, the model stays as it was.
+    pub fn change(&mut self, db: &mut Db, name: &Name) -> Result<()> {
+        let (bytes, attributes, other) = (self.bytes(), self.attributes(db), self.name());
+        let (old, key, choice) = (self.contents.get(name).cloned(), &name.1[..], self.random.u8(..20));
+        let mut run = |access, act: &dyn Fn(&mut Db) -> Result<()>| {
+            request(db, |db| {
+                db.select(name.0);
+                db.lock([key, &other.1].into_iter(), access)?;
+                act(db)
+            })
+        };
+        let grow = Access::Grow { bytes: bytes.len() + 2000, elements: 2 };
+        let new = match (choice, old) {
+            (0..2, _) => run(Access::Write, &|db| db.remove(key, Event::DEL).map(drop)).map(|()| None)?,
+            (2..4, Some((value, _))) => {
+                run(Access::Write, &|db| db.set_attributes(key, attributes, Event::EXPIRE).map(drop))?;
+                Some((value, attributes))
+            }
+            (4, Some(entry)) if other != *name => {
+                let departure = bytes.len().is_multiple_of(2).then_some(Event::DEL);
+                run(grow, &|db| db.transfer(key, (other.0, &other.1), departure, Event::SET).map(drop))?;
+                self.record(&other, Some(entry));
+                if departure.is_none() {
+                    return Ok(());
+                }
+                None
+            }
+            (5..9, Some((Value::String(mut string), _))) => {
+                let offset = self.random.usize(..string.len() + 20);
+                run(grow, &|db| db.patch(key, offset, &bytes, attributes, Event::SET).map(drop))?;
+                string.resize(string.len().max(offset + bytes.len()), 0);
+                string[offset..][..bytes.len()].copy_from_slice(&bytes);
+                Some((Value::String(string), attributes))
+            }
+            (5..17, Some((Value::Hash(fields), attributes))) => self.change_hash(&mut run, key, fields, attributes)?,
+            (5..8, None) => self.change_hash(&mut run, key, BTreeMap::new(), Attributes::default())?,
+            (9, _) if other.0 == name.0 && other != *name => {
+                let both = Access::Grow { bytes: 2 * bytes.len() + 1000, elements: 4 };
+                run(both, &|db| {
+                    [key, &other.1].into_iter().try_for_each(|key| db.set(key, &bytes, attributes, Event::SET))
+                })?;
+                self.record(&other, Some((Value::String(bytes.clone()), attributes)));
+                Some((Value::String(bytes), attributes))
+            }
+            _ => {
+                run(grow, &|db| db.set(key, &bytes, attributes, Event::SET))?;
+                Some((Value::String(bytes), attributes))
+            }
+        };
+        self.record(name, new);
+        Ok(())
+    }
+
+    fn change_hash(
+        &mut self,
+        run: &mut impl FnMut(Access, &dyn Fn(&mut Db) -> Result<()>) -> Result<()>,
+        key: &[u8],
+        mut fields: BTreeMap<Vec<u8>, Vec<u8>>,
+        attributes: Attributes,
+    ) -> Result<Option<(Value, Attributes)>> {
+        let count = [1, 1, 3, 150][self.random.usize(..4)];
+        let value =
+            (fields.is_empty() || self.random.u8(..3) > 0).then(|| self.random.u64(..).to_string().into_bytes());
+        let names: Vec<_> = match value {
+            Some(_) => (0..count).map(|_| self.random.u16(..400).to_string().into_bytes()).collect(),
+            None => fields.keys().take(count).cloned().collect(),
+        };
+        run(Access::Grow { bytes: count * 30, elements: count }, &|db| {
+            db.edit::<Hash, _>(key, Event::SET, |hash| {
+                for name in &names {
+                    match &value {
+                        Some(value) => drop(hash.set(name, value)),
+                        None => drop(hash.remove(name)),
+                    }
+                }
+                Ok(())
+            })
+        })?;
+        for name in names {
+            match &value {
+                Some(value) => fields.insert(name, value.clone()),
+                None => fields.remove(&name),
+            };
+        }
+        Ok((!fields.is_empty()).then_some((Value::Hash(fields), attributes)))
+    }
+}
+
+#[test]
+fn the_engine_follows_a_model_under_every_policy() {
+    for (seed, policy) in crate::config::Policy::ALL.iter().enumerate() {
+        let instance =
+            Instance::new(settings(&format!("maxmemory-policy {}", policy.name())), Clock::manual(), [seed as u64; 4]);
+        let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+        let mut model = Model::new(seed as u64, 2500, &[10, 100, 100, 5000, 20_000, 30_000, 120_000]);
+        let (mut lost, mut refused) = (0, 0);
+        for step in 0..6000 {
+            if step % 100 == 0 {
+                instance.clock.advance(Duration::from_millis(500));
+                db.set_now(instance.clock.now());
+                model.expire(&db);
+                db.tidy();
+            }
+            let name = model.name();
+            let was_volatile = model.contents.get(&name).is_some_and(|(_, attributes)| attributes.deadline.is_some());
+            if model.check(&mut db, &name).unwrap() {
+                assert!(was_volatile || policy.evicts_any_key(), "{} dropped a key with no deadline", policy.name());
+                lost += 1;
+            }
+            match model.change(&mut db, &name) {
+                Err(Error::OutOfMemory) => refused += 1,
+                other => other.unwrap(),
+            }
+            let budget = instance.keyspace.budget();
+            assert!(budget.used() <= budget.capacity(Purpose::Serving) + (256 << 10));
+        }
+        let evictions = instance.stats.total(Counter::Evictions);
+        assert!(lost <= evictions, "{} lost keys that it did not evict", policy.name());
+        assert_eq!(evictions > 0, policy.name() != "noeviction", "{}", policy.name());
+        assert!(if policy.evicts_any_key() { refused == 0 } else { refused > 0 || evictions > 0 }, "{}", policy.name());
+        let present = names(&mut db).unwrap();
+        for name in model.contents.keys().chain(&present).cloned().collect::<Vec<_>>() {
+            assert_eq!(model.check(&mut db, &name).unwrap(), !present.contains(&name));
+        }
+        request(&mut db, |db| db.flush(None)).unwrap();
+        assert_eq!(instance.keyspace.budget().data(), 0);
+    }
+}
+
+#[test]
+fn the_index_keeps_every_key_while_it_splits_and_shrinks() {
+    let instance = Instance::new(settings("threads 1"), Clock::manual(), [5; 4]);
+    let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+    let key = |n: u32| n.to_string().into_bytes();
+    for n in 0..20_000 {
+        request(&mut db, |db| db.set(&key(n), b"", Attributes::default(), Event::SET)).unwrap();
+    }
+    let full = instance.keyspace.budget().data();
+    for n in (0..20_000).filter(|n| n % 20 != 0) {
+        assert_eq!(request(&mut db, |db| db.remove(&key(n), Event::DEL)), Ok(true));
+    }
+    let expected = (0..20_000).step_by(20).map(|n| (Database::default(), key(n))).collect();
+    assert_eq!(names(&mut db).unwrap(), expected);
+    assert!(instance.keyspace.budget().data() < full / 2);
+}
