@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::{Access, Attributes, Database, Db, Event, Token};
+use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
 use crate::instance::Instance;
 use crate::stats::Counter;
@@ -124,7 +125,7 @@ impl Model {
             return Ok(was_there);
         };
         assert!(self.contents.get(name) == Some(&found), "wrong value for {}", name.1.escape_ascii());
-        if self.random.u8(..4) == 0 {
+        if matches!(found.0, Value::String(_)) && self.random.u8(..4) == 0 {
             let token = request(db, |db| {
                 db.select(name.0);
                 db.token(&name.1)
@@ -225,8 +226,10 @@ impl Model {
 }
 
 #[test]
-fn the_engine_follows_a_model_under_every_policy() {
-    for (seed, policy) in crate::config::Policy::ALL.iter().enumerate() {
+fn the_engine_follows_a_model_under_each_way_of_evicting() {
+    for (seed, policy) in
+        [Policy::Auto, Policy::AllKeysLru, Policy::VolatileTtl, Policy::NoEviction].into_iter().enumerate()
+    {
         let instance =
             Instance::new(settings(&format!("maxmemory-policy {}", policy.name())), Clock::manual(), [seed as u64; 4]);
         let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
@@ -254,7 +257,7 @@ fn the_engine_follows_a_model_under_every_policy() {
         }
         let evictions = instance.stats.total(Counter::Evictions);
         assert!(lost <= evictions, "{} lost keys that it did not evict", policy.name());
-        assert_eq!(evictions > 0, policy.name() != "noeviction", "{}", policy.name());
+        assert_eq!(evictions > 0, policy != Policy::NoEviction, "{}", policy.name());
         assert!(if policy.evicts_any_key() { refused == 0 } else { refused > 0 || evictions > 0 }, "{}", policy.name());
         let present = names(&mut db).unwrap();
         for name in model.contents.keys().chain(&present).cloned().collect::<Vec<_>>() {

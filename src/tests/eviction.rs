@@ -11,7 +11,7 @@ use crate::stats::Counter;
 use crate::tests::harness::settings;
 use crate::time::{Clock, Deadline};
 
-/// About a thousand keys fit, by either limit.
+/// About 1100 keys fit, by either limit.
 struct Cache<'k> {
     instance: &'k Instance,
     db: Db<'k>,
@@ -19,8 +19,8 @@ struct Cache<'k> {
 }
 
 fn at_both_limits(policy: &str, test: impl Fn(&mut Cache)) {
-    let value_len = if policy.starts_with("all") || policy == "auto" { 9000 } else { 7000 };
-    for (limit, value_len) in [("maxmemory 16mb", value_len), ("max-items 1000", 10)] {
+    let value_len = if policy.starts_with("all") || policy == "auto" { 9000 } else { 7500 };
+    for (limit, value_len) in [("maxmemory 16mb", value_len), ("max-items 1100", 10)] {
         let instance = Instance::new(settings(&format!("{limit} maxmemory-policy {policy}")), Clock::manual(), [1; 4]);
         let db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
         println!("{policy} at {limit}");
@@ -76,7 +76,7 @@ fn lru_drops_what_was_used_longest_ago_however_often() {
             cache.store(0..800, AN_HOUR).unwrap();
             (0..5).for_each(|_| cache.read(400..800));
             cache.read(0..400);
-            cache.store(800..1350, AN_HOUR).unwrap();
+            cache.store(800..1450, AN_HOUR).unwrap();
             assert!(cache.percent_kept(0..400) >= 90 && cache.percent_kept(400..600) <= 10);
         });
     }
@@ -88,7 +88,7 @@ fn lfu_drops_what_was_used_least_however_lately() {
         at_both_limits(policy, |cache| {
             cache.store(0..400, AN_HOUR).unwrap();
             (0..8).for_each(|_| cache.read(0..400));
-            for key in 400..2000 {
+            for key in 400..2200 {
                 cache.store(key..key + 1, AN_HOUR).unwrap();
                 (0..4).for_each(|_| cache.read(key..key + 1));
             }
@@ -103,7 +103,7 @@ fn random_spares_neither_the_used_nor_the_new() {
         at_both_limits(policy, |cache| {
             cache.store(0..800, AN_HOUR).unwrap();
             cache.read(0..400);
-            cache.store(800..1800, AN_HOUR).unwrap();
+            cache.store(800..1900, AN_HOUR).unwrap();
             for keys in [0..400, 400..800, 800..1200] {
                 assert!((25..70).contains(&cache.percent_kept(keys)));
             }
@@ -115,7 +115,7 @@ fn random_spares_neither_the_used_nor_the_new() {
 fn volatile_ttl_drops_the_nearest_deadlines() {
     at_both_limits("volatile-ttl", |cache| {
         cache.store(0..800, |key| Some(5000 - key)).unwrap();
-        cache.store(800..1350, |_| Some(9000)).unwrap();
+        cache.store(800..1450, |_| Some(9000)).unwrap();
         assert!(cache.percent_kept(0..300) >= 95 && cache.percent_kept(600..800) <= 10);
     });
 }

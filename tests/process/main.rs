@@ -1,6 +1,8 @@
 //! Tests of the real binary, over real sockets.
 
 mod lifecycle;
+mod memory;
 mod privileges;
+mod races;
 mod simple;
 mod support;
