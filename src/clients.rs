@@ -174,15 +174,16 @@ impl Clients {
         self.by_id.lock().values().filter(|client| !client.is_killed()).cloned().collect()
     }
 
-    /// Kills the clients that have borrowed most, among those idle for `idle`, until `bytes` are on their way back.
+    /// Kills the clients that have sat longest on the most memory, among those idle for `idle`, until `bytes` are on
+    /// their way back.
     pub fn shed(&self, bytes: usize, idle: Duration, now: Time) -> Vec<Arc<Client>> {
         let by_id = self.by_id.lock();
         let mut freed: usize = by_id.values().filter(|client| client.is_killed()).map(|client| client.borrowed()).sum();
         let mut shed = Vec::new();
         while freed < bytes {
             let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
-            let worst = eligible.max_by_key(|client| client.borrowed());
-            let Some(worst) = worst.filter(|client| client.borrowed() >= TRIFLE) else { break };
+            let harm = |client: &&Arc<Client>| client.borrowed() as u128 * (1 + client.idle(now).as_micros());
+            let Some(worst) = eligible.filter(|client| client.borrowed() >= TRIFLE).max_by_key(harm) else { break };
             freed += worst.borrowed();
             worst.kill();
             shed.push(Arc::clone(worst));

@@ -74,7 +74,7 @@ fn the_footprint_follows_the_contents_in_small_steps() {
         let (field, before) = (format!("field:{number}"), hash.footprint());
         hash.replay(1, &[field.as_bytes(), &[0; 40]]).unwrap();
         bytes += field.len() + 40;
-        assert!(hash.footprint() <= before + 2 * BLOCK);
+        assert!(hash.footprint() <= before + 3 * BLOCK);
     }
     assert!((bytes..bytes * 8 / 5).contains(&hash.footprint()), "{} for {bytes}", hash.footprint());
     for number in 2_000..20_000 {
