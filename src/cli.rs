@@ -3,7 +3,7 @@
 use clap::error::ErrorKind;
 use clap::{Arg, ArgMatches, Command};
 
-use crate::config::{SETTINGS, Settings};
+use crate::config::{Policy, SETTINGS, Settings};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -46,6 +46,9 @@ pub fn settings(matches: &ArgMatches) -> Result<Settings, String> {
         if let Some(text) = matches.get_one::<String>(setting.name) {
             setting.set(&mut settings, text).map_err(|why| format!("--{why}"))?;
         }
+    }
+    if settings.data_dir.is_some() && !matches.contains_id("maxmemory-policy") {
+        settings.maxmemory_policy = Policy::NoEviction;
     }
     Ok(settings)
 }

@@ -15,6 +15,8 @@ pub enum Error {
     OutOfMemory,
     ValueTooLarge,
     ReplyTooLarge,
+    /// The data directory is full or failing, for this reason.
+    Disk(Cow<'static, str>),
     /// Not a failure yet. The request has changed nothing, and runs again from the start when the obstacle is gone.
     Retry(Obstacle),
 }
@@ -27,6 +29,8 @@ pub enum Obstacle {
     Items(usize),
     /// Other clients have borrowed all of the clients' share of memory.
     Share,
+    /// It needs something read from the disk, or room made on it.
+    Disk,
     /// The request waits until its client is woken, or until this time.
     Wait(Time),
 }
@@ -42,11 +46,23 @@ impl Error {
     pub const fn fixed(text: &'static str) -> Error {
         Error::Message(Cow::Borrowed(text))
     }
+
+    /// The text without Redis's error code.
+    pub fn cause(&self) -> String {
+        let text = self.to_string();
+        text.split_once(' ').map_or(&*text, |(_, cause)| cause).into()
+    }
 }
 
 impl From<String> for Error {
     fn from(text: String) -> Error {
         Error::Message(Cow::Owned(text))
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Error {
+        Error::Disk(error.to_string().into())
     }
 }
 
@@ -61,6 +77,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(match self {
             Error::Message(text) => text,
+            Error::Disk(cause) => return write!(f, "ERR {cause}"),
             Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
             Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
             Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",

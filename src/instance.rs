@@ -8,16 +8,20 @@ use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 use crate::clients::{Client, Clients, Doorbell};
 use crate::config::Settings;
+use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Db, Keyspace};
 use crate::memory::{Buffer, Limits};
 use crate::stats::Stats;
 use crate::time::{Clock, Time};
 
+/// How many threads read cold keys that are not in the page cache.
+pub const READERS: usize = 4;
+
 pub struct Instance {
     pub keyspace: Keyspace,
     pub clients: Clients,
-    /// A set of counters for each worker, and then one for the thread that accepts connections.
+    /// A set of counters for each worker, then for the thread that accepts connections, the janitor and the readers.
     pub stats: Stats,
     pub clock: Clock,
     pub started_at: Time,
@@ -36,7 +40,7 @@ impl Instance {
         Instance {
             keyspace: Keyspace::new(&settings, seed),
             clients: Clients::default(),
-            stats: Stats::new(settings.threads + 1),
+            stats: Stats::new(settings.threads + 2 + READERS),
             started_at: clock.now(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             doorbell: OnceLock::new(),
@@ -45,6 +49,19 @@ impl Instance {
             reconfiguring: Mutex::new(()),
             is_stopping: AtomicBool::new(false),
         }
+    }
+
+    /// Loads a data directory, and keeps the data there from now on. The error is a line for the operator.
+    pub fn recover(&mut self, volume: Box<dyn Volume>, salt: u64) -> Result<(), String> {
+        self.keyspace.recover(volume, self.settings.get_mut(), &self.clock, salt)
+    }
+
+    /// The handle of the janitor, which is number 0, or of a reader.
+    pub fn background_db(&self, number: usize) -> Db<'_> {
+        let mut db = Db::new(&self.keyspace, self.stats.of_thread(self.settings().threads + 1 + number), number as u64);
+        db.set_patient(true);
+        db.set_now(self.clock.now());
+        db
     }
 
     /// Do not hold this while taking a shard.

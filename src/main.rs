@@ -1,10 +1,12 @@
 //! Larder: a cache and key-value server for Redis and memcached clients. This file has the order of start-up.
 
+mod background;
 mod cli;
 mod clients;
 mod commands;
 mod config;
 mod decimal;
+mod disk;
 mod error;
 mod glob;
 mod instance;
@@ -27,13 +29,15 @@ use std::process::ExitCode;
 
 use tracing::{info, warn};
 
-use config::Settings;
+use config::{Settings, Size};
+use disk::Directory;
 use instance::Instance;
 use sys::privileges::{self, Standing};
 use time::Clock;
 
 fn main() -> ExitCode {
     abort_on_panic();
+    sys::process::survive_file_size_limit();
     match cli::parse().and_then(|matches| cli::settings(&matches)).and_then(serve) {
         Ok(()) => ExitCode::SUCCESS,
         Err(why) => {
@@ -60,7 +64,12 @@ fn serve(settings: Settings) -> Result<(), String> {
     let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port)?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
-    let instance = Instance::new(settings, Clock::System, seed);
+    let directory = settings.data_dir.as_deref().map(Directory::open).transpose()?;
+    let mut instance = Instance::new(settings, Clock::System, seed);
+    if let Some(directory) = directory {
+        instance.keyspace.budget().review();
+        instance.recover(Box::new(directory), RandomState::new().hash_one(()))?;
+    }
     let ports: Vec<_> = listeners.iter().map(|listener| (listener.dialect.name(), listener.address)).collect();
     let announce = |max_clients| {
         let settings = instance.settings();
@@ -69,6 +78,11 @@ fn serve(settings: Settings) -> Result<(), String> {
             "larder {version}: maxmemory {}, policy {policy}, threads {}, maxclients {max_clients}",
             settings.maxmemory, settings.threads
         );
+        if let (Some(path), Some(tier)) = (&settings.data_dir, instance.keyspace.tier()) {
+            let keys: usize = instance.background_db(0).populations().iter().map(|population| population.keys).sum();
+            let (size, durability) = (Size(tier.log.size() as usize), tier.durability.name());
+            info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
+        }
         ports.iter().for_each(|(dialect, address)| info!("listening on {address} for {dialect} clients"));
         match &standing {
             Standing::Became(user) => info!("running as user {user}"),
@@ -76,7 +90,8 @@ fn serve(settings: Settings) -> Result<(), String> {
             Standing::Unchanged => {}
         }
     };
-    net::serve(&instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"))?;
+    let serve = || net::serve(&instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"));
+    background::alongside(&instance, serve)?;
     info!("stopped");
     // Freeing every item would only delay the exit.
     std::mem::forget(instance);

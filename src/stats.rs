@@ -22,6 +22,8 @@ pub enum Counter {
     Changes,
     Expirations,
     Evictions,
+    /// Values that were brought back from the disk.
+    ColdReads,
 }
 
 /// What is counted of memcached's requests.

@@ -29,6 +29,15 @@ pub fn encode(mut number: u64) -> Encoded {
     encoded
 }
 
+#[inline]
+pub fn push(mut number: u64, out: &mut Vec<u8>) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
 /// Takes a number off the front of `input`.
 #[inline]
 pub fn take(input: &mut &[u8]) -> Option<u64> {

@@ -22,6 +22,8 @@ pub struct Session {
     pub version: Version,
     /// The connection closes once the reply is sent.
     pub is_closing: bool,
+    /// The number of the backup that `SAVE` is waiting for.
+    pub awaited_backup: Option<u64>,
 }
 
 /// A command that is running, with its keys locked.

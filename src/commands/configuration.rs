@@ -20,8 +20,9 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 /// Settings of Redis that tools ask for and that are no choice in Larder, with the values that describe it.
-fn facts() -> [(&'static str, String); 3] {
-    [("appendonly", "no".into()), ("databases", Database::COUNT.to_string()), ("save", String::new())]
+fn facts(settings: &Settings) -> [(&'static str, String); 3] {
+    let is_logging = if settings.data_dir.is_some() { "yes" } else { "no" };
+    [("appendonly", is_logging.into()), ("databases", Database::COUNT.to_string()), ("save", String::new())]
 }
 
 fn help(call: &mut Call) -> Outcome {
@@ -37,7 +38,7 @@ fn help(call: &mut Call) -> Outcome {
 
 fn get(call: &mut Call) -> Outcome {
     let settings = call.instance.settings().clone();
-    let all = SETTINGS.iter().map(|setting| (setting.name, setting.get(&settings))).chain(facts());
+    let all = SETTINGS.iter().map(|setting| (setting.name, setting.get(&settings))).chain(facts(&settings));
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
     let spelling = |name: &'static str| {
         let pattern = call.args[2..].iter().find(|pattern| glob::matches(pattern, name.as_bytes(), true))?;
@@ -69,7 +70,7 @@ fn set(call: &mut Call) -> Outcome {
 
 fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
     let setting = str::from_utf8(name).ok().and_then(Setting::named);
-    let fact = facts().into_iter().find(|(fact, _)| is(name, fact));
+    let fact = facts(&Settings::default()).into_iter().find(|(fact, _)| is(name, fact));
     match (setting, fact) {
         (Some(setting), _) if setting.is_live => {
             let text = str::from_utf8(value).ok().filter(|text| text.len() <= MAX_VALUE);

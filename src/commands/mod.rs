@@ -12,6 +12,7 @@ mod keys;
 mod lcs;
 mod members;
 mod object;
+mod persistence;
 mod reply;
 mod report;
 mod scan;
@@ -30,6 +31,7 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
     ("server", server::COMMANDS),
     ("server", configuration::COMMANDS),
     ("server", introspection::COMMANDS),
+    ("server", persistence::COMMANDS),
     ("generic", expiry::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", object::COMMANDS),

@@ -129,14 +129,32 @@ fn for_people(bytes: usize) -> String {
     format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power - 1])
 }
 
-fn persistence(instance: &Instance, _: &mut Db) -> Vec<Field> {
-    fields([
+fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {
+    let tier = instance.keyspace.tier();
+    let backups = tier.map(|tier| tier.backups.lock().clone()).unwrap_or_default();
+    let (saved_at, changes_before) = backups.last.unwrap_or((instance.started_at, 0));
+    let status = |is_failing: bool| Text(if is_failing { "err" } else { "ok" }.into());
+    let general = [
         ("loading", Flag(false)),
-        ("rdb_changes_since_last_save", Total(instance.stats.since_start(Counter::Changes))),
-        ("rdb_bgsave_in_progress", Flag(false)),
-        ("aof_enabled", Flag(false)),
-        ("aof_rewrite_in_progress", Flag(false)),
-    ])
+        ("rdb_changes_since_last_save", Level(instance.stats.since_start(Counter::Changes) - changes_before)),
+        ("rdb_bgsave_in_progress", Flag(backups.is_in_progress())),
+        ("rdb_last_save_time", Level(saved_at.seconds())),
+        ("rdb_last_bgsave_status", status(backups.failure.is_some())),
+        ("aof_enabled", Flag(tier.is_some())),
+        ("aof_rewrite_in_progress", Flag(tier.is_some_and(|tier| tier.log.wants_compaction()))),
+        ("aof_last_write_status", status(tier.is_some_and(|tier| tier.log.is_failing()))),
+    ];
+    let of_directory = tier.map(|tier| {
+        [
+            ("aof_current_size", Level(tier.log.size())),
+            ("durability", Text(tier.durability.name().into())),
+            ("disk_used_bytes", Level(tier.log.size())),
+            ("disk_live_bytes", Level(tier.log.space.live())),
+            ("cold_keys", level(db.populations().iter().map(|population| population.cold).sum())),
+            ("cold_reads", Total(instance.stats.total(Counter::ColdReads))),
+        ]
+    });
+    fields(general.into_iter().chain(of_directory.into_iter().flatten()))
 }
 
 fn stats(instance: &Instance, _: &mut Db) -> Vec<Field> {

@@ -5,4 +5,4 @@ pub mod text;
 mod value;
 
 pub use settings::{SETTINGS, Setting, Settings};
-pub use value::{Policy, Size, Value};
+pub use value::{Durability, Policy, Size, Value};

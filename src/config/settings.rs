@@ -1,13 +1,15 @@
 //! The settings table. Flags, `--help`, `CONFIG GET` and `CONFIG SET`, and the settings page of the docs come from it.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 
-use super::value::{Policy, Size, Value};
+use super::value::{Durability, Policy, Size, Value};
 use crate::sys::process;
 
 const MIN_MEMORY: Size = Size(16 << 20);
 const MAX_MEMORY: Size = Size(usize::MAX >> (usize::BITS.saturating_sub(40)));
 const DEFAULT_MEMORY: Size = Size(1 << 30);
+const MIN_DISK: Size = Size(16 << 20);
 const MAX_THREADS: usize = 256;
 
 pub struct Setting {
@@ -96,7 +98,16 @@ settings! {
         "The most keys in memory. 0 sets no limit but maxmemory.";
     maxmemory_policy: Policy = "maxmemory-policy", "auto", LIVE,
         "Which keys are dropped at a limit. auto keeps those that are read again. The others are Redis's: allkeys-lru, \
-         allkeys-lfu, allkeys-random, volatile-lru, volatile-lfu, volatile-random, volatile-ttl and noeviction.";
+         allkeys-lfu, allkeys-random, volatile-lru, volatile-lfu, volatile-random, volatile-ttl and noeviction. \
+         With a data directory the default is noeviction, and keys move to disk instead.";
+    data_dir: Option<PathBuf> = "data-dir", "", FIXED,
+        "A directory to keep the data in, so that it survives a restart and may be larger than memory.";
+    durability: Durability = "durability", "everysec", FIXED,
+        "With a data directory, what a reply means. always: synced to the disk. everysec: safe from a kill, and synced \
+         within a second. lazy: in memory, and written when it leaves memory or the server stops.";
+    max_disk: Size = "max-disk", "0", LIVE,
+        "The most that the log in the data directory takes, from 16mb up. Live data may fill three quarters of it. \
+         0 sets no limit.", disk_limit;
 }
 
 fn at_least_one(count: usize) -> Result<usize, String> {
@@ -110,6 +121,10 @@ fn thread_count(count: usize) -> Result<usize, String> {
         1..=MAX_THREADS => Ok(count),
         _ => Err(format!("is too many. Choose up to {MAX_THREADS}")),
     }
+}
+
+fn disk_limit(size: Size) -> Result<Size, String> {
+    if size.0 == 0 || size >= MIN_DISK { Ok(size) } else { Err(format!("is too small. Choose {MIN_DISK} or more")) }
 }
 
 fn memory_limit(size: Size) -> Result<Size, String> {

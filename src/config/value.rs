@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, ToSocketAddrs};
+use std::path::PathBuf;
 
 pub trait Value: Sized {
     /// What `--help` shows in place of a value.
@@ -62,6 +63,19 @@ impl Value for Vec<IpAddr> {
 
     fn show(&self) -> String {
         self.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(" ")
+    }
+}
+
+/// Empty for none.
+impl Value for Option<PathBuf> {
+    const PLACEHOLDER: &'static str = "PATH";
+
+    fn parse(text: &str) -> Result<Option<PathBuf>, String> {
+        Ok((!text.is_empty()).then(|| text.into()))
+    }
+
+    fn show(&self) -> String {
+        self.as_ref().map(|path| path.display().to_string()).unwrap_or_default()
     }
 }
 
@@ -151,6 +165,15 @@ choice! {
         VolatileRandom = "volatile-random",
         VolatileTtl = "volatile-ttl",
         NoEviction = "noeviction",
+    }
+}
+
+choice! {
+    /// What a reply says of a write.
+    Durability, "MODE" {
+        Always = "always",
+        EverySecond = "everysec",
+        Lazy = "lazy",
     }
 }
 

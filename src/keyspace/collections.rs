@@ -6,6 +6,7 @@ use super::Attributes;
 use super::db::{Access, Db};
 use super::read::{Entry, Place};
 use super::write::{Event, ITEM_OVERHEAD};
+use crate::disk::Need;
 use crate::error::{Error, Purpose, Result};
 use crate::memory::Content;
 use crate::values::{BLOCK, Collection, Editor, Form, Journal, View};
@@ -45,10 +46,13 @@ impl Db<'_> {
             let splits = (elements * 2 * BLOCK).min(entry.map_or(0, |entry| entry.footprint()) + 2 * BLOCK);
             self.check_length(key.len())?;
             self.admit(place, splits + 3 * bytes + elements * ITEM_OVERHEAD, Purpose::Data)?;
+        } else if entry.is_some() {
+            self.admit_removal(place)?;
         }
+        let journal = if self.can_amend(place) { Journal::keeping(Vec::new()) } else { Journal::default() };
         let form = self.take_out(place);
         let in_place = place.address.filter(|_| matches!(form, Form::Large(_)));
-        let mut editor = Editor::open(form, Journal::default());
+        let mut editor = Editor::open(form, journal);
         let result = change(&mut editor);
         let (form, journal) = editor.close();
         let now = self.now;
@@ -57,7 +61,7 @@ impl Db<'_> {
                 self.store_mut(place.shard).swap_object(address, Some(large));
                 self.store_mut(place.shard).touch(address, now);
                 if journal.changed() {
-                    self.written(place, address, event);
+                    self.written(place, address, event, journal.into_steps());
                 }
             }
             (form, Some(_)) => self.put_form(place, form, attributes, event),
@@ -75,12 +79,17 @@ impl Db<'_> {
         attributes: Attributes,
         event: Event,
     ) -> Result<()> {
-        let (place, (form, _)) = (self.locate(key)?, collection.close());
+        let (form, _) = collection.close();
         if is_spent(&form) {
             return self.remove(key, Event::DEL).map(drop);
         }
         self.check_length(key.len())?;
+        let (place, cold) = self.locate_blind(key)?;
+        if let Form::Large(large) = &form {
+            self.admit_to_disk(2 * large.footprint(), Need::Growth, false)?;
+        }
         self.admit(place, key.len() + BLOCK, Purpose::Data)?;
+        let place = self.stand_in(place, cold);
         self.put_form(place, form, attributes, event);
         Ok(())
     }
@@ -99,7 +108,7 @@ impl Db<'_> {
         match form {
             _ if is_spent(&form) => {
                 if let Some(address) = place.address {
-                    self.written(place, address, event);
+                    self.written(place, address, event, None);
                 }
                 self.delete(place, Event::DEL);
             }

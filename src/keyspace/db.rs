@@ -7,8 +7,11 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
+use super::persist::Pending;
+use super::warm::Want;
 use super::{Database, Keyspace, Shard, ShardId};
 use crate::config::{Policy, Settings};
+use crate::disk::Reader;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Budget, Key, KeyHash, Limits, Reservation, Store, Victim};
 use crate::stats::{Counter, Counters};
@@ -63,6 +66,12 @@ pub struct Db<'k> {
     pub(super) random: fastrand::Rng,
     pub(super) victims: Vec<Victim>,
     pub(super) scratch: Vec<u8>,
+    pub(super) pending: Pending,
+    pub(super) reader: Option<Box<Reader<'k>>>,
+    pub(super) wants: Vec<Want>,
+    pub(super) is_patient: bool,
+    /// Whether a cold key was brought into memory since a request last ended.
+    pub(super) has_loaded: bool,
     /// Where the next search through the shards starts.
     pub(super) rotation: usize,
 }
@@ -88,6 +97,11 @@ impl<'k> Db<'k> {
             random,
             victims: Vec::new(),
             scratch: Vec::new(),
+            pending: Pending::default(),
+            reader: None,
+            wants: Vec::new(),
+            is_patient: false,
+            has_loaded: false,
         }
     }
 
@@ -168,12 +182,17 @@ impl<'k> Db<'k> {
     pub fn finish(&mut self) {
         self.counters.add(Counter::Hits, self.step.hits);
         self.counters.add(Counter::Misses, self.step.misses);
-        let changed = self.step.changed;
+        let may_have_added = std::mem::take(&mut self.has_loaded) || self.step.changed;
         self.release();
-        if changed && self.keyspace.max_items().is_some() {
+        if may_have_added && self.keyspace.max_items().is_some() {
             self.evict_excess_items();
         }
         self.forget_keys();
+    }
+
+    /// How many of this worker's requests have logged a change.
+    pub fn logged_requests(&self) -> u64 {
+        self.pending.requests
     }
 
     /// Ends a request that failed. `Ok` means that it should run again now.
@@ -197,7 +216,7 @@ impl<'k> Db<'k> {
             }
             Obstacle::Items(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
             Obstacle::Room { .. } | Obstacle::Items(_) => Err(Error::OutOfMemory),
-            Obstacle::Share | Obstacle::Wait(_) => Err(error),
+            Obstacle::Share | Obstacle::Disk | Obstacle::Wait(_) => Err(error),
         };
         self.forget_keys();
         result

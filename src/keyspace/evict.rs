@@ -90,7 +90,7 @@ impl Db<'_> {
         if in_any(self, &|db, id| db.sweep(id) == Some(true)) || in_any(self, &compact(GAPS_BEFORE_EVICTING)) {
             return true;
         }
-        if self.keyspace.policy() == Policy::Auto {
+        if self.keyspace.order() == Policy::Auto {
             return self.clean_oldest(ids.clone(), futility) || in_any(self, &compact(GAPS_BEFORE_REFUSING));
         }
         // Sampling leaves small gaps everywhere. Closing some at once spreads the work over many writes.
@@ -132,7 +132,7 @@ impl Db<'_> {
         .is_some()
     }
 
-    /// Tells whether the victim went.
+    /// Tells whether the victim left memory.
     pub(super) fn evict(&mut self, victim: Victim) -> bool {
         if self.is_pinned(victim.hash) {
             return false;
@@ -141,16 +141,24 @@ impl Db<'_> {
             self.discard(victim, Event::EXPIRED);
             return true;
         }
+        if let Some(tier) = self.keyspace.tier() {
+            return self.spill(tier, victim);
+        }
+        self.note_eviction();
+        self.discard(victim, Event::EVICTED);
+        true
+    }
+
+    pub(super) fn note_eviction(&self) {
         if !self.keyspace.has_evicted.load(Relaxed) && !self.keyspace.has_evicted.swap(true, Relaxed) {
             self.warn_of_eviction();
         }
-        self.discard(victim, Event::EVICTED);
-        true
     }
 
     #[cold]
     fn warn_of_eviction(&self) {
         let limit = match self.keyspace.max_items() {
+            _ if self.keyspace.tier().is_some() => "what max-disk can hold, or maxmemory can index".into(),
             Some(max) if self.keyspace.items.load(Relaxed) >= max => format!("max-items ({max})"),
             _ => format!("maxmemory ({})", Size(self.limits().memory)),
         };

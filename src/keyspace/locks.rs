@@ -33,6 +33,10 @@ impl<'k> Db<'k> {
                 self.lock_shards(self.keyspace.shard_ids().filter(|id| wanted[id.0]))?;
             }
         }
+        if access != Access::Read && self.pinned.len() > first_pin + 1 && self.keyspace.tier().is_some() {
+            // Once the first key has changed, it is too late to wait for another to be read, or to fail on it.
+            keys.clone().try_for_each(|key| self.locate_blind(key).map(drop))?;
+        }
         if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
             self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();
         }
@@ -133,6 +137,9 @@ impl<'k> Db<'k> {
     /// Lets go of all that the request holds, except its pins.
     #[inline]
     pub(super) fn release(&mut self) {
+        if !self.pending.is_empty() {
+            self.commit();
+        }
         self.release_shards();
         self.gate = None;
         self.reservations.clear();

@@ -1,15 +1,23 @@
 //! The keys that every protocol shares: shards and their locks, expiry, eviction and the one path that writes take.
 
 mod collections;
+mod databases;
 mod db;
+#[cfg(test)]
+mod durable_tests;
 mod evict;
+mod janitor;
 mod locks;
+mod persist;
 mod read;
+mod recover;
 mod sample;
+mod scan;
 #[cfg(test)]
 pub mod tests;
 mod tidy;
-mod walk;
+mod tier;
+mod warm;
 mod write;
 
 use std::sync::Arc;
@@ -20,6 +28,7 @@ use parking_lot::Mutex;
 pub use crate::memory::{Attributes, Database, Token};
 pub use db::{Access, Db};
 pub use read::{Entry, Summary};
+pub use tier::{Fetch, Tier};
 pub use write::Event;
 
 use crate::config::{Policy, Settings};
@@ -28,6 +37,9 @@ use crate::padded::Padded;
 
 const MAX_SHARDS: usize = 256;
 
+/// The threads that work on a data directory take about as much stack and margin as this many workers.
+const BACKGROUND_AS_WORKERS: usize = 3;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct ShardId(usize);
 
@@ -35,6 +47,8 @@ struct Shard {
     store: Store,
     /// How many of its items are included in `Keyspace::items`.
     counted: usize,
+    /// How many keys and bytes of it are included in the data directory's accounts.
+    tiered: (usize, u64),
 }
 
 pub struct Keyspace {
@@ -50,13 +64,24 @@ pub struct Keyspace {
     /// When database 0 is to be emptied, in microseconds.
     flush_at: AtomicU64,
     has_evicted: AtomicBool,
+    tier: Option<Tier>,
 }
 
 impl Keyspace {
     pub fn new(settings: &Settings, seed: [u64; 4]) -> Keyspace {
-        let (budget, hasher) = (Arc::new(Budget::new(settings.threads)), KeyHasher::new(seed));
-        let shard =
-            |_| Padded(Mutex::new(Shard { store: Store::new(Arc::clone(&budget), hasher.clone()), counted: 0 }));
+        let (budget, hasher) = (
+            Arc::new(Budget::new(
+                settings.threads + if settings.data_dir.is_some() { BACKGROUND_AS_WORKERS } else { 0 },
+            )),
+            KeyHasher::new(seed),
+        );
+        let shard = |_| {
+            Padded(Mutex::new(Shard {
+                store: Store::new(Arc::clone(&budget), hasher.clone()),
+                counted: 0,
+                tiered: (0, 0),
+            }))
+        };
         let keyspace = Keyspace {
             shards: (0..shard_count(settings)).map(shard).collect(),
             gate: Padded::default(),
@@ -67,6 +92,7 @@ impl Keyspace {
             items: Padded::default(),
             flush_at: AtomicU64::new(u64::MAX),
             has_evicted: AtomicBool::new(false),
+            tier: None,
         };
         keyspace.set_limits(settings);
         keyspace.shards.iter().for_each(|shard| keyspace.settle(&mut shard.lock()));
@@ -96,7 +122,8 @@ impl Keyspace {
     fn set_limits(&self, settings: &Settings) {
         self.policy.store(settings.maxmemory_policy as u8, Relaxed);
         self.max_items.store(settings.max_items, Relaxed);
-        self.budget.set_limit(settings.maxmemory.0, settings.maxmemory_policy.evicts_any_key());
+        self.budget.set_limit(settings.maxmemory.0, self.order().evicts_any_key());
+        self.tier().inspect(|tier| tier.log.space.set_max(settings.max_disk.0 as u64));
     }
 
     fn policy(&self) -> Policy {
@@ -126,7 +153,10 @@ impl Keyspace {
             self.items.fetch_add(shard.store.len().wrapping_sub(shard.counted), Relaxed);
             shard.counted = shard.store.len();
         }
-        shard.store.set_tracking(match self.policy() {
+        if let Some(tier) = self.tier() {
+            tier.account(shard);
+        }
+        shard.store.set_tracking(match self.order() {
             Policy::AllKeysLru | Policy::VolatileLru => Tracking::Recency,
             Policy::Auto if counts_items => Tracking::Recency,
             Policy::AllKeysLfu | Policy::VolatileLfu => Tracking::Frequency,

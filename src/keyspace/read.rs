@@ -1,6 +1,7 @@
 //! Looking keys up. An expired key is removed by the first request that meets it.
 
 use super::db::{Access, Db};
+use super::warm::ColdKey;
 use super::write::Event;
 use super::{Attributes, ShardId, Token};
 use crate::error::{Error, Result};
@@ -91,9 +92,16 @@ impl Db<'_> {
 
     /// Tells whether a key exists, and as what. This does not count as using it.
     pub fn summary(&mut self, key: &[u8]) -> Result<Option<Summary>> {
-        let place = self.locate(key)?;
-        self.count_lookup(place.address.is_some());
-        Ok(self.entry(place).map(|entry| Summary { kind: entry.kind(), deadline: entry.item.deadline() }))
+        let (place, cold) = self.locate_blind(key)?;
+        self.count_lookup(place.address.is_some() || cold.is_some());
+        let Some(ColdKey { head, .. }) = cold else {
+            return Ok(self.entry(place).map(|entry| Summary { kind: entry.kind(), deadline: entry.item.deadline() }));
+        };
+        if self.step.access != Access::Read && head.kind != Kind::String && self.pinned.len() > 1 {
+            // It may be about to be edited after another key has changed, when no room could be made for it.
+            self.load_cold(place)?;
+        }
+        Ok(Some(Summary { kind: head.kind, deadline: head.attributes.deadline }))
     }
 
     /// The key's CAS token. Any write makes it stale, unless the write passes it on in [`Attributes::token`].
@@ -125,8 +133,27 @@ impl Db<'_> {
         }
     }
 
+    /// Finds a key, and brings it into memory if it is cold.
     #[inline(always)]
     pub(super) fn locate<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
+        let place = self.locate_hot(key)?;
+        Ok(if self.may_be_cold(place) { Place { address: self.load_cold(place)?, ..place } } else { place })
+    }
+
+    /// Finds a key whose value is not needed.
+    #[inline(always)]
+    pub(super) fn locate_blind<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<ColdKey>)> {
+        let place = self.locate_hot(key)?;
+        Ok((place, if self.may_be_cold(place) { self.find_cold(place)? } else { None }))
+    }
+
+    #[inline(always)]
+    pub(super) fn may_be_cold(&self, place: Place) -> bool {
+        place.address.is_none() && !self.store(place.shard).cold(self.database).candidates(place.key.hash).is_empty()
+    }
+
+    #[inline(always)]
+    fn locate_hot<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
         let key = self.key(key);
         let shard = self.claim(key)?;
         let address = match self.store(shard).find(self.database, key) {

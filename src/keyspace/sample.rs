@@ -22,9 +22,9 @@ struct Candidate {
 impl Db<'_> {
     /// Evicts at least `bytes` if the policy allows that much, and returns how much it did.
     pub(super) fn evict_sampled(&mut self, bytes: usize) -> usize {
-        let (policy, mut freed) = (self.keyspace.policy(), 0);
-        let mut sample = Vec::new();
-        while freed < bytes && policy != Policy::NoEviction {
+        let (policy, mut freed) = (self.keyspace.order(), 0);
+        let (mut sample, mut fruitless) = (Vec::new(), 0);
+        while freed < bytes && policy != Policy::NoEviction && fruitless < 8 {
             for id in self.survey(usize::MAX) {
                 self.visit(id, |db| db.sample_shard(id, !policy.evicts_any_key(), &mut sample));
                 if sample.len() >= SAMPLE {
@@ -34,6 +34,7 @@ impl Db<'_> {
             if sample.is_empty() {
                 break;
             }
+            let freed_before = freed;
             self.rank(policy, &mut sample);
             sample.truncate(sample.len().div_ceil(DROPPED_PARTS));
             for Candidate { victim, size, deadline, .. } in sample.drain(..) {
@@ -45,6 +46,8 @@ impl Db<'_> {
                     freed += size;
                 }
             }
+            // A few samples may lose a race. Beyond that, these items cannot be written out.
+            fruitless += usize::from(freed == freed_before);
         }
         freed
     }

@@ -109,6 +109,11 @@ impl Model {
         self.tokens.clear();
     }
 
+    pub fn flush(&mut self, database: Database) {
+        self.contents.retain(|name, _| name.0 != database);
+        self.tokens.retain(|name, _| name.0 != database);
+    }
+
     fn record(&mut self, name: &Name, entry: Option<(Value, Attributes)>) {
         self.stale_tokens.extend(self.tokens.remove(name));
         match entry {
@@ -230,8 +235,11 @@ fn the_engine_follows_a_model_under_each_way_of_evicting() {
     for (seed, policy) in
         [Policy::Auto, Policy::AllKeysLru, Policy::VolatileTtl, Policy::NoEviction].into_iter().enumerate()
     {
-        let instance =
-            Instance::new(settings(&format!("maxmemory-policy {}", policy.name())), Clock::manual(), [seed as u64; 4]);
+        let instance = Instance::new(
+            settings(&format!("maxmemory-policy {}", policy.name())),
+            Clock::manual(),
+            [1 + seed as u64; 4],
+        );
         let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
         let mut model = Model::new(seed as u64, 2500, &[10, 100, 100, 5000, 20_000, 30_000, 120_000]);
         let (mut lost, mut refused) = (0, 0);

@@ -5,13 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::db::{Access, Db};
 use super::read::Place;
 use super::{Attributes, Database};
+use crate::disk::{self, Need};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Content, Victim};
 use crate::stats::Counter;
 use crate::values::Kind;
 
 /// Up to this much comes out of the budget's margin, which saves writing to an account that all workers share.
-const UNRESERVED: usize = 32 << 10;
+pub(super) const UNRESERVED: usize = 32 << 10;
 
 /// A header, every optional part, and a slot in an index that has just grown.
 pub(super) const ITEM_OVERHEAD: usize = 64;
@@ -32,9 +33,10 @@ impl Db<'_> {
     /// Stores a string in place of whatever the key held. A deadline that has passed removes the key instead.
     #[inline]
     pub fn set(&mut self, key: &[u8], value: &[u8], attributes: Attributes, event: Event) -> Result<()> {
-        let place = self.locate(key)?;
+        let (place, cold) = self.locate_blind(key)?;
         self.check_length(key.len().max(value.len()))?;
         self.admit(place, key.len() + value.len(), Purpose::Data)?;
+        let place = self.stand_in(place, cold);
         self.put(place, (Kind::String, Content::Bytes(value)), attributes, event);
         Ok(())
     }
@@ -71,12 +73,14 @@ impl Db<'_> {
 
     /// Tells whether the key existed.
     pub fn remove(&mut self, key: &[u8], event: Event) -> Result<bool> {
-        let place = self.locate(key)?;
-        if place.address.is_some() {
+        let (place, cold) = self.locate_blind(key)?;
+        let exists = place.address.is_some() || cold.is_some();
+        if exists {
             self.admit_removal(place)?;
+            let place = self.stand_in(place, cold);
             self.delete(place, event);
         }
-        Ok(place.address.is_some())
+        Ok(exists)
     }
 
     /// Gives the key `to` of `database` the value and attributes of `from`, and tells whether `from` exists.
@@ -90,12 +94,13 @@ impl Db<'_> {
     ) -> Result<bool> {
         let (source, home) = (self.locate(from)?, self.database);
         self.select(to.0);
-        let target = self.locate(to.1);
+        let target = self.locate_blind(to.1);
         self.select(home);
-        let (target, Some(entry)) = (target?, self.entry(source)) else { return Ok(false) };
+        let ((target, cold), Some(entry)) = (target?, self.entry(source)) else { return Ok(false) };
         let (kind, attributes) = (entry.kind(), entry.attributes());
         let bytes = to.1.len() + entry.item.value().len() + if departure.is_some() { 0 } else { entry.footprint() };
         self.check_length(to.1.len())?;
+        self.admit_to_disk(2 * entry.footprint(), Need::Upkeep, false)?;
         match departure {
             Some(_) => self.admit(source, bytes + entry.item.value().len(), Purpose::Serving)?,
             None => self.admit(target, bytes, Purpose::Data)?,
@@ -110,6 +115,7 @@ impl Db<'_> {
             self.delete(source, departure);
         }
         self.select(to.0);
+        let target = self.stand_in(target, cold);
         self.put(target, (kind, object.map_or(Content::Bytes(&value), Content::Object)), attributes, arrival);
         self.select(home);
         Ok(true)
@@ -136,6 +142,11 @@ impl Db<'_> {
         if self.store(place.shard).is_out_of_addresses() {
             return Err(Error::OutOfMemory);
         }
+        let (need, is_new) =
+            (if purpose == Purpose::Data { Need::Growth } else { Need::Upkeep }, place.address.is_none());
+        if self.keyspace.tier().is_some() {
+            self.admit_to_disk(bytes, need, is_new && !self.may_be_cold(place))?;
+        }
         // Each further shard may have to open a segment.
         let further_shards = match self.step.access {
             Access::Grow { elements, .. } if self.held.len() > 1 => {
@@ -146,14 +157,20 @@ impl Db<'_> {
         let openings = if further_shards > 0 { self.nearly_full_shards(bytes).min(further_shards) } else { 0 };
         self.set_aside(bytes + openings * self.limits().segment(), purpose)?;
         if purpose == Purpose::Data && self.item_limit_refuses() {
-            self.reserve_items(self.step.absent.max(usize::from(place.address.is_none())))?;
+            self.reserve_items(self.step.absent.max(usize::from(is_new)))?;
         }
         Ok(())
     }
 
-    /// Removing needs no room, unless the request goes on to store something.
+    /// Removing needs no memory, unless the request goes on to store something.
     pub(super) fn admit_removal(&mut self, place: Place) -> Result<()> {
-        if matches!(self.step.access, Access::Grow { .. }) { self.admit(place, 0, Purpose::Data) } else { Ok(()) }
+        match self.step.access {
+            _ if self.step.changed => Ok(()),
+            Access::Grow { .. } => self.admit(place, 0, Purpose::Data),
+            Access::Read | Access::Write => {
+                self.admit_to_disk((place.key.bytes.len() + ITEM_OVERHEAD) * self.pinned.len(), Need::Upkeep, false)
+            }
+        }
     }
 
     fn nearly_full_shards(&self, bytes: usize) -> usize {
@@ -174,7 +191,7 @@ impl Db<'_> {
     /// Whether `max-items` has to be kept by refusing keys, since evicting afterwards may not be possible.
     #[inline]
     pub(super) fn item_limit_refuses(&self) -> bool {
-        self.keyspace.max_items().is_some() && !self.keyspace.policy().evicts_any_key()
+        self.keyspace.max_items().is_some() && !self.keyspace.order().evicts_any_key()
     }
 
     #[cold]
@@ -192,15 +209,24 @@ impl Db<'_> {
             return self.delete(place, Event::DEL);
         }
         let (database, now) = (self.database, self.now);
+        let steps = match content.1 {
+            Content::Patch { offset, bytes, .. } if self.can_amend(place) => Some(disk::patch_step(offset, bytes)),
+            Content::Unchanged if self.can_amend(place) => Some(Vec::new()),
+            _ => None,
+        };
         let address = self.store_mut(place.shard).write((database, place.key), place.address, content, attributes, now);
-        self.written(place, address, event);
+        self.written(place, address, event, steps);
     }
 
-    /// Ends a change that leaves the key at `address`.
+    /// Ends a change that leaves the key at `address`. Without `steps` that say how it changed, it is logged whole.
     #[inline]
-    pub(super) fn written(&mut self, place: Place, address: Address, event: Event) {
+    pub(super) fn written(&mut self, place: Place, address: Address, event: Event, steps: Option<Vec<u8>>) {
+        let subject = Victim { address, hash: place.key.hash, database: self.database };
         self.step.changed = true;
-        self.announce(Victim { address, hash: place.key.hash, database: self.database }, event);
+        if let Some(tier) = self.keyspace.tier() {
+            self.log_change(tier, subject, steps);
+        }
+        self.announce(subject, event);
     }
 
     pub(super) fn delete(&mut self, place: Place, event: Event) {
@@ -212,6 +238,9 @@ impl Db<'_> {
 
     /// Removes an item. Expiry and eviction come here directly, since they are no part of the request that meets them.
     pub(super) fn discard(&mut self, victim: Victim, event: Event) {
+        if let Some(tier) = self.keyspace.tier() {
+            self.log_removal(tier, victim, event != Event::EXPIRED && event != Event::EVICTED);
+        }
         self.announce(victim, event);
         self.store_mut(self.keyspace.shard_of(victim.hash)).remove(victim.hash, victim.address);
     }

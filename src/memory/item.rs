@@ -1,7 +1,8 @@
 //! The bytes of one item.
 //!
 //! ```text
-//! header (8) | [key length (4) | value length (4)] | key | value | [deadline (8)] [flags (5)] [token (8)] [usage (2)]
+//! header (8) | [key length (4) | value length (4)] | key | value
+//!     | [deadline (8)] [flags (5)] [token (8)] [usage (2)] [place in the log (8)]
 //! ```
 //!
 //! A part in brackets costs nothing when it is absent. They follow the value, so that one can be added to a large
@@ -11,6 +12,7 @@ use std::num::NonZeroU64;
 use std::ops::Range;
 
 use super::key::Database;
+use super::logged::Logged;
 use super::usage::{STAMP_BITS, Tracking, Usage};
 use crate::time::{Deadline, Time};
 use crate::values::Kind;
@@ -66,7 +68,8 @@ const HAS_DEADLINE: Field = KIND.then(1);
 const HAS_FLAGS: Field = HAS_DEADLINE.then(1);
 const HAS_TOKEN: Field = HAS_FLAGS.then(1);
 const HAS_DETAIL: Field = HAS_TOKEN.then(1);
-const COUNTS_USES: Field = HAS_DETAIL.then(1);
+const HAS_LOGGED: Field = HAS_DETAIL.then(1);
+const COUNTS_USES: Field = HAS_LOGGED.then(1);
 const FETCHED: Field = COUNTS_USES.then(1);
 /// A client has seen the token that the item's address implies.
 const OBSERVED: Field = FETCHED.then(1);
@@ -76,7 +79,8 @@ const GAP_SIZE: Field = Field { shift: 0, width: 32 };
 const _: () = assert!(PADDED.shift < u64::BITS);
 
 /// The optional parts, in order, with their sizes.
-const PARTS: [(Field, usize); 4] = [(HAS_DEADLINE, 8), (HAS_FLAGS, 5), (HAS_TOKEN, 8), (HAS_DETAIL, 2)];
+const PARTS: [(Field, usize); 5] =
+    [(HAS_DEADLINE, 8), (HAS_FLAGS, 5), (HAS_TOKEN, 8), (HAS_DETAIL, 2), (HAS_LOGGED, 8)];
 
 /// The size of the parts in `header` that come before `part`.
 #[inline(always)]
@@ -191,6 +195,11 @@ impl<'a> Item<'a> {
         Token::new(u64::from_le_bytes(self.part(HAS_TOKEN)?))
     }
 
+    #[inline]
+    pub fn logged(&self) -> Logged {
+        Logged(self.part(HAS_LOGGED).map_or(0, u64::from_le_bytes))
+    }
+
     pub(super) fn is_observed(&self) -> bool {
         OBSERVED.is_set(self.header)
     }
@@ -222,6 +231,7 @@ impl<'a> Item<'a> {
             value_len: self.value_range().len(),
             attributes: Attributes { token: self.stored_token(), ..self.attributes() },
             usage: self.usage(),
+            logged: HAS_LOGGED.is_set(self.header).then(|| self.logged()),
         }
     }
 }
@@ -236,6 +246,14 @@ pub(super) fn gap_at(bytes: &[u8]) -> Option<usize> {
 pub(super) fn write_gap(room: &mut [u8]) {
     let header = KIND.mask() | GAP_SIZE.holding(room.len() as u64);
     room[..HEADER].copy_from_slice(&header.to_le_bytes());
+}
+
+/// The item must have room for it.
+#[inline]
+pub(super) fn write_logged(bytes: &mut [u8], logged: Logged) {
+    let Item { header, value_end, .. } = Item::at(bytes);
+    debug_assert!(HAS_LOGGED.is_set(header));
+    bytes[value_end + parts_before(HAS_LOGGED, header)..][..8].copy_from_slice(&logged.0.to_le_bytes());
 }
 
 pub(super) fn mark_observed(bytes: &mut [u8]) {
@@ -272,6 +290,7 @@ pub(super) struct Shape {
     pub value_len: usize,
     pub attributes: Attributes,
     pub usage: Usage,
+    pub logged: Option<Logged>,
 }
 
 impl Shape {
@@ -298,6 +317,7 @@ impl Shape {
             | HAS_FLAGS.holding(flags != 0 || stale || claimed)
             | HAS_TOKEN.holding(token.is_some())
             | HAS_DETAIL.holding(self.usage.tracking != Tracking::Coarse)
+            | HAS_LOGGED.holding(self.logged.is_some())
     }
 
     #[inline(always)]
@@ -339,6 +359,7 @@ impl Shape {
             u64::from(flags) | u64::from(stale) << 32 | u64::from(claimed) << 33,
             token.map_or(0, Token::get),
             u64::from(self.usage.detail),
+            self.logged.unwrap_or_default().0,
         ];
         for ((part, size), value) in PARTS.into_iter().zip(values) {
             if part.is_set(parts) {

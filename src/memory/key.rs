@@ -41,6 +41,11 @@ impl KeyHash {
         ((self.0 >> 16) as u16).max(1)
     }
 
+    /// All that a cold key keeps of its hash: 40 bits that start with its position.
+    pub(super) fn digest(self) -> u64 {
+        self.0 >> 24
+    }
+
     /// Orders the keys of a shard, however large its index is. Scans go in this order.
     pub fn position(self) -> u32 {
         (self.0 >> 32) as u32
@@ -55,18 +60,30 @@ pub struct Key<'a> {
 
 /// Seeded, so that clients cannot choose keys that collide.
 #[derive(Clone)]
-pub struct KeyHasher(ahash::RandomState);
+pub struct KeyHasher {
+    state: ahash::RandomState,
+    /// The bits of a hash that count. A seed of zeros leaves so few that most keys collide.
+    #[cfg(test)]
+    mask: u64,
+}
 
 impl KeyHasher {
     pub fn new(seed: [u64; 4]) -> KeyHasher {
-        KeyHasher(ahash::RandomState::with_seeds(seed[0], seed[1], seed[2], seed[3]))
+        KeyHasher {
+            state: ahash::RandomState::with_seeds(seed[0], seed[1], seed[2], seed[3]),
+            #[cfg(test)]
+            mask: if seed == [0; 4] { 0xe000_0000_0000_0103 } else { u64::MAX },
+        }
     }
 
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         use std::hash::{BuildHasher, Hasher};
-        let mut hasher = self.0.build_hasher();
+        let mut hasher = self.state.build_hasher();
         hasher.write(bytes);
-        Key { bytes, hash: KeyHash(hasher.finish()) }
+        let hash = hasher.finish();
+        #[cfg(test)]
+        let hash = hash & self.mask;
+        Key { bytes, hash: KeyHash(hash) }
     }
 }

@@ -3,22 +3,27 @@
 mod budget;
 mod buffer;
 mod cleaning;
+mod cold;
 mod ghost;
 mod heap;
 mod index;
 mod item;
 mod key;
 mod loan;
+mod logged;
 mod segments;
 mod store;
+mod tiering;
 mod usage;
 
 pub use budget::{Budget, Limits, Reservation};
 pub use buffer::Buffer;
 pub use cleaning::Victim;
+pub use cold::Cold;
 pub use item::{Attributes, Item, Token};
 pub use key::{Database, Key, KeyHash, KeyHasher};
 pub use loan::Loan;
+pub use logged::{Chain, Logged};
 pub use segments::{Address, Queue};
 pub use store::{Content, Store};
 pub use usage::{Tracking, Usage};

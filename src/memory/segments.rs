@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::budget::Budget;
 use super::item::{self, HEADER, Item, Token};
+use super::logged::Chain;
 use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 use crate::values::Large;
@@ -61,6 +62,8 @@ pub(super) struct Segment {
     bytes: Vec<u8>,
     /// A large collection. Its item has the key and the attributes, and no value.
     object: Option<Box<dyn Large>>,
+    /// How the log holds the item, in a segment that has just one.
+    pub chain: Option<Box<Chain>>,
     /// Where the items end, in a shared segment. Zero in any other.
     filled: u32,
     gaps: u32,
@@ -205,6 +208,13 @@ impl Segments {
 
     pub fn schedule_sweep(&mut self, id: SegmentId, at: Option<Deadline>) {
         self.all[id].sweep_at = at;
+    }
+
+    #[inline]
+    pub fn set_chain(&mut self, id: SegmentId, chain: impl FnOnce() -> Chain) {
+        if !self.all[id].is_shared() {
+            **self.all[id].chain.get_or_insert_default() = chain();
+        }
     }
 
     /// Takes `size` bytes at the young end of `queue`, in a shared segment.

@@ -9,6 +9,7 @@ use super::index::{Index, Items};
 use super::item::{self, Attributes, Item, Shape, Token};
 use super::key::{Database, Key, KeyHash, KeyHasher};
 use super::segments::{Address, Queue, SegmentId, Segments};
+use super::tiering::Tiering;
 use super::usage::{Tracking, Usage};
 use crate::time::{Deadline, Time};
 use crate::values::{Kind, Large};
@@ -36,6 +37,8 @@ pub struct Store {
     len: usize,
     index_footprint: usize,
     tracking: Tracking,
+    pub(super) keeps_log_places: bool,
+    pub(super) tiering: Tiering,
     /// No segment needs sweeping before this.
     pub(super) sweep_at: Deadline,
     /// Where the searches for a segment to sweep and to compact left off.
@@ -68,6 +71,8 @@ impl Store {
             len: 0,
             index_footprint: 0,
             tracking: Tracking::Coarse,
+            keeps_log_places: false,
+            tiering: Tiering::default(),
             sweep_at: Deadline::NEVER,
             sweep_cursor: 0,
             compaction_cursor: 0,
@@ -99,7 +104,8 @@ impl Store {
     /// Tells the budget what the store holds now.
     #[inline]
     pub fn account(&mut self) {
-        let footprint = self.segment_weight() + self.index_footprint + self.ghost.footprint();
+        let footprint =
+            self.segment_weight() + self.index_footprint + self.ghost.footprint() + self.tiering.cold_footprint();
         if footprint != self.accounted {
             self.segments.budget().account_data(std::mem::replace(&mut self.accounted, footprint), footprint);
         }
@@ -115,7 +121,10 @@ impl Store {
     pub fn prefetch_item(&self, database: Database, hash: KeyHash) {
         match self.indexes[database.number()].find(hash, Some) {
             Some(address) => self.segments.prefetch(address, 3),
-            None => self.ghost.prefetch(hash),
+            None => {
+                self.ghost.prefetch(hash);
+                self.cold(database).prefetch(hash);
+            }
         }
     }
 
@@ -192,7 +201,8 @@ impl Store {
             Some(usage) => Usage { hits: usage.used(now).hits, ..Usage::new(self.tracking, now) },
             None => Usage::new(self.tracking, now),
         };
-        let shape = Shape { database, kind, key_len: key.bytes.len(), value_len, attributes, usage };
+        let logged = self.keeps_log_places.then(|| old.map(|old| self.item(old).logged()).unwrap_or_default());
+        let shape = Shape { database, kind, key_len: key.bytes.len(), value_len, attributes, usage, logged };
         let single = is_object || self.segments.is_large(shape.size());
         let keep_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
         let address = match old {
@@ -274,8 +284,9 @@ impl Store {
 
     pub fn remove(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
-        let (database, size) = (item.database(), item.size());
+        let (database, size, logged) = (item.database(), item.size(), item.logged());
         self.volatile[database.number()] -= usize::from(item.deadline().is_some());
+        self.tiering.hot_bytes[database.number()] -= logged.size();
         self.change_index(database, |index, keys| index.remove(hash, address, keys));
         self.segments.release(address, size);
         self.len -= 1;
@@ -283,11 +294,20 @@ impl Store {
 
     /// Empties one database, or all.
     pub fn clear(&mut self, only: Option<Database>) {
+        for number in only.map_or(0..Database::COUNT, |database| database.number()..database.number() + 1) {
+            (self.tiering.cold[number], self.tiering.hot_bytes[number]) = Default::default();
+        }
         let removed = only.map_or(self.len, |database| self.len_of(database));
         if removed == self.len {
-            let (tracking, accounted) = (self.tracking, self.accounted);
-            *self =
-                Store { tracking, accounted, ..Store::new(Arc::clone(self.segments.budget()), self.hasher.clone()) };
+            let Store { tracking, accounted, keeps_log_places, .. } = *self;
+            let tiering = std::mem::take(&mut self.tiering);
+            *self = Store {
+                tracking,
+                accounted,
+                keeps_log_places,
+                tiering,
+                ..Store::new(Arc::clone(self.segments.budget()), self.hasher.clone())
+            };
         } else if let Some(database) = only {
             let index = std::mem::take(&mut self.indexes[database.number()]);
             for address in index.groups_from(0).flatten() {
@@ -299,11 +319,13 @@ impl Store {
         }
     }
 
-    /// Visits the keys from `position` up to the position returned, or to the end if that is `None`.
+    /// Visits the keys from `position` up to the position returned, which is no later than `bound`.
+    /// For both, `None` is the end.
     pub fn visit_from<E>(
         &self,
         database: Database,
         position: u32,
+        bound: Option<u32>,
         mut visit: impl FnMut(Item) -> Result<(), E>,
     ) -> Result<Option<u32>, E> {
         let mut nearby = Vec::new();
@@ -311,6 +333,7 @@ impl Store {
             self.segments.prefetch(address, 1);
             nearby.push(address);
         });
+        let next = next.into_iter().chain(bound).min();
         for item in nearby.into_iter().map(|address| self.item(address)) {
             let at = self.hasher.key(item.key()).hash.position();
             if at >= position && next.is_none_or(|next| at < next) {

@@ -31,6 +31,9 @@ const STACK: usize = 1 << 20;
 /// Descriptors kept for all that is not a client.
 const OTHER_FILES: usize = 32;
 
+/// And for the files of the log, beyond those that it has.
+const LOG_FILES: usize = 64;
+
 const SIGNALS: Token = Token(usize::MAX);
 const DOORBELL: Token = Token(usize::MAX - 1);
 
@@ -104,7 +107,8 @@ impl Acceptor<'_> {
     }
 
     fn max_clients(&mut self) -> usize {
-        let (wanted, others) = (self.instance.max_clients(), OTHER_FILES + 2 * self.inboxes.len());
+        let log_files = self.instance.keyspace.tier().map_or(0, |tier| tier.log.files.count() + LOG_FILES);
+        let (wanted, others) = (self.instance.max_clients(), OTHER_FILES + log_files + 2 * self.inboxes.len());
         if self.open_files < wanted + others {
             self.open_files = process::allow_open_files(wanted + others);
         }

@@ -82,6 +82,7 @@ impl Connection {
             Halt::Wait(until) if (was_woken || until <= db.now()) && !self.socket.readiness.hung_up => {
                 self.conversation.halt = Halt::Yield
             }
+            Halt::Disk(until) if was_woken || until <= db.now() => self.conversation.halt = Halt::Yield,
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
         }
@@ -92,7 +93,7 @@ impl Connection {
         match self.conversation.halt {
             Halt::Input(needs) => self.unread.len() >= needs,
             Halt::Yield | Halt::Share => true,
-            Halt::Wait(_) | Halt::Close => false,
+            Halt::Wait(_) | Halt::Disk(_) | Halt::Close | Halt::Abort => false,
         }
     }
 
@@ -147,6 +148,10 @@ impl Connection {
     pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &Db) {
         let replies = *sent..*sent + self.conversation.replied;
         *sent = replies.end;
+        if self.conversation.halt == Halt::Abort {
+            self.socket.life = Life::Broken;
+            return;
+        }
         self.send_backlog();
         let rest = replies.start + self.socket.write(&output[replies.clone()])..replies.end;
         // Only the last of a run can have so much, since it ends the run.
@@ -196,6 +201,7 @@ impl Connection {
             _ if is_starved => Next::At(now + RETRY),
             _ if self.wants_input(budget) => Next::Again,
             (_, Halt::Wait(until)) if until != Time::NEVER && !self.socket.readiness.hung_up => Next::At(until),
+            (_, Halt::Disk(until)) if until != Time::NEVER => Next::At(until),
             _ => Next::OnEvent,
         }
     }

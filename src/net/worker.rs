@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::connection::Connection;
 use super::reactor::Reactor;
-use crate::config::Size;
+use crate::config::{Durability, Size};
 use crate::instance::Instance;
 use crate::memory::Buffer;
 use crate::protocol::{Lane, Runner, recycle};
@@ -13,6 +13,9 @@ use crate::time::Time;
 
 /// The most connections that are read before any is answered.
 const BATCH: usize = 16;
+
+/// The same, when answering means waiting for a sync.
+const SYNCED_BATCH: usize = 1024;
 
 /// While a client waits for memory, one that holds some and has moved no byte for this long is dropped.
 const STALLED: Duration = Duration::from_millis(500);
@@ -29,6 +32,7 @@ pub struct Worker<'k> {
     /// What the connections of a batch have sent. Most requests are never copied anywhere else.
     input: Buffer,
     batch: Vec<Option<Box<Connection>>>,
+    batch_size: usize,
     spare_lanes: Vec<Lane<'static>>,
     next_shed: Time,
 }
@@ -36,12 +40,14 @@ pub struct Worker<'k> {
 impl<'k> Worker<'k> {
     pub fn new(instance: &'k Instance, reactor: Reactor, number: usize) -> Worker<'k> {
         let budget = instance.keyspace.budget();
+        let syncs = instance.keyspace.tier().is_some_and(|tier| tier.durability == Durability::Always);
         Worker {
             instance,
             reactor,
             runner: Runner::new(instance, number, fastrand::u64(..)),
             input: Buffer::new(budget, budget.limits().worker_buffer()),
-            batch: Vec::with_capacity(BATCH),
+            batch: Vec::new(),
+            batch_size: if syncs { SYNCED_BATCH } else { BATCH },
             spare_lanes: Vec::new(),
             next_shed: Time::default(),
         }
@@ -63,7 +69,7 @@ impl<'k> Worker<'k> {
     }
 
     fn gather(&mut self, due: &mut usize) {
-        while *due > 0 && self.batch.len() < BATCH && self.input.len() <= self.input.owned() / 2 {
+        while *due > 0 && self.batch.len() < self.batch_size && self.input.len() <= self.input.owned() / 2 {
             *due -= 1;
             if let Some(mut connection) = self.reactor.next() {
                 if connection.receive(&mut self.input, &mut self.runner.db) {

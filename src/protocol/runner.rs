@@ -8,7 +8,7 @@ use super::{Flow, Frame, Parsed, Progress, Protocol, Request, protocol_for};
 use crate::clients::Client;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
-use crate::keyspace::{Database, Db};
+use crate::keyspace::{Database, Db, Fetch};
 use crate::memory::{Buffer, Key, KeyHash, Loan};
 use crate::stats::Counter;
 use crate::time::Time;
@@ -29,6 +29,9 @@ const SHORT_REPLY: usize = 4096;
 /// How long one connection may run while others wait.
 const TIME_SLICE: Duration = Duration::from_millis(1);
 
+/// How often a request that waits for compaction or a backup asks again.
+const DISK_RETRY: Duration = Duration::from_millis(2);
+
 /// Why a connection's requests stopped being run.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Halt {
@@ -40,7 +43,11 @@ pub enum Halt {
     Share,
     /// The next request waits until the client is woken, or until this time.
     Wait(Time),
+    /// As `Wait`, but for the disk, so the request is still run if the client has closed its side.
+    Disk(Time),
     Close,
+    /// Its writes could not be logged, so their replies must never be sent.
+    Abort,
 }
 
 /// A connection as the protocols see it.
@@ -50,6 +57,8 @@ pub struct Conversation {
     progress: Progress,
     /// How much of a refused request is yet to come.
     skip: usize,
+    /// Whether its next request has had its turn with a reader thread.
+    has_fetched: bool,
     /// The outcome of its last run: why it stopped, how much input it used, and how much it put in the shared output.
     pub halt: Halt,
     pub consumed: usize,
@@ -64,6 +73,7 @@ impl Conversation {
             protocol,
             progress: Progress::default(),
             skip: 0,
+            has_fetched: false,
             halt: Halt::Input(1),
             consumed: 0,
             replied: 0,
@@ -80,13 +90,22 @@ pub struct Lane<'a> {
     parsed: usize,
     progress: Progress,
     halt: Option<Halt>,
+    has_logged: bool,
 }
 
 impl<'a> Lane<'a> {
     pub fn new(conversation: &'a mut Conversation, input: &'a [u8], backlog: Option<&'a mut Buffer>) -> Lane<'a> {
         let skipped = conversation.skip.min(input.len());
         (conversation.consumed, conversation.replied) = (skipped, 0);
-        Lane { parsed: skipped, progress: conversation.progress, conversation, input, backlog, halt: None }
+        Lane {
+            parsed: skipped,
+            progress: conversation.progress,
+            conversation,
+            input,
+            backlog,
+            halt: None,
+            has_logged: false,
+        }
     }
 
     fn conclude(&mut self) {
@@ -159,6 +178,9 @@ impl<'k> Runner<'k> {
             }
         }
         self.spare_words = recycle(words);
+        if self.instance.keyspace.tier().is_some_and(|tier| tier.secure().is_err()) {
+            lanes[..done].iter_mut().filter(|lane| lane.has_logged).for_each(|lane| lane.halt = Some(Halt::Abort));
+        }
         lanes[..done].iter_mut().for_each(Lane::conclude);
         done
     }
@@ -232,11 +254,15 @@ impl<'k> Runner<'k> {
             if let Some(hash) = first_key {
                 db.hint(Key { bytes: words[frame.keys.start], hash });
             }
-            let Conversation { protocol, client, consumed, replied, .. } = &mut *lane.conversation;
+            let Conversation { protocol, client, consumed, replied, has_fetched, .. } = &mut *lane.conversation;
+            db.set_patient(std::mem::take(has_fetched));
+            let logged_before = db.logged_requests();
             let shared_before = self.output.len();
             let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
             let request = Request { code: frame.code, detail: frame.detail, words, bytes };
             lane.halt = execute(&mut **protocol, &request, &mut Context { instance, db, client, out });
+            lane.has_logged |= db.logged_requests() != logged_before;
+            *has_fetched = lane.halt == Some(Halt::Disk(Time::NEVER));
             if matches!(lane.halt, None | Some(Halt::Close)) {
                 *consumed = end;
                 db.counters().add(Counter::Requests, 1);
@@ -276,6 +302,7 @@ fn execute(protocol: &mut dyn Protocol, request: &Request, context: &mut Context
         match context.db.recover(error, attempt) {
             Ok(()) => attempt += 1,
             Err(Error::Retry(Obstacle::Wait(until))) => return Some(Halt::Wait(until)),
+            Err(Error::Retry(Obstacle::Disk)) => return Some(wait_for_disk(context)),
             Err(Error::Retry(_)) => return Some(Halt::Share),
             Err(error) => {
                 context.db.counters().add(Counter::ErrorReplies, 1);
@@ -286,6 +313,16 @@ fn execute(protocol: &mut dyn Protocol, request: &Request, context: &mut Context
         }
     };
     (flow == Flow::Close).then_some(Halt::Close)
+}
+
+#[cold]
+fn wait_for_disk(context: &mut Context) -> Halt {
+    let wants = context.db.take_wants();
+    match context.instance.keyspace.tier().filter(|_| !wants.is_empty()) {
+        Some(tier) => tier.submit(Fetch { wants, client: Arc::clone(context.client) }),
+        None => return Halt::Disk(context.db.now() + DISK_RETRY),
+    }
+    Halt::Disk(Time::NEVER)
 }
 
 /// Tries to get memory, outside any request, and makes room for it if that is what stands in the way.

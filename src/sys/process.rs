@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -41,6 +43,12 @@ fn tightest_limit(memberships: &str, mount: &Path) -> Option<usize> {
         Some(Path::new(group.trim_start_matches('/')).ancestors().map(move |group| root.join(group).join(file)))
     });
     limit_files.flatten().filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok()).min()
+}
+
+/// Makes a write past the limit on file size fail like any other, instead of ending the process.
+pub fn survive_file_size_limit() {
+    // Having any handler is what counts.
+    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false))).ok();
 }
 
 /// Raises the limit on open files toward `wanted`, and returns how many of those are allowed.

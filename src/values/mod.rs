@@ -31,6 +31,14 @@ impl Kind {
         [Kind::String, Kind::Hash].get(usize::from(number)).copied()
     }
 
+    /// A large collection of this kind with nothing in it, to replay steps on.
+    pub fn empty_large(self) -> Option<Box<dyn Large>> {
+        match self {
+            Kind::String => None,
+            Kind::Hash => Some(Box::<Hash>::default()),
+        }
+    }
+
     /// The name that `TYPE` gives.
     pub fn name(self) -> &'static str {
         match self {

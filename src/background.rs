@@ -1,0 +1,111 @@
+//! The threads that work on the data directory, so that no worker has to wait for it.
+
+use std::io;
+use std::thread::{self, Scope};
+use std::time::Duration;
+
+use crate::disk;
+use crate::error::{Error, Result};
+use crate::instance::{Instance, READERS};
+use crate::keyspace::{Db, Tier};
+use crate::stats::Counter;
+
+/// How much a power cut may lose under `everysec`.
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+
+const JANITOR_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How long the janitor rests after it has failed.
+const JANITOR_BACKOFF: Duration = Duration::from_secs(1);
+
+const STACK: usize = 256 << 10;
+
+/// Runs `serve` with the threads that the data directory needs, if there is one, and then leaves that complete on disk.
+/// `serve` must not return before the instance is stopping. The error is a line for the operator.
+pub fn alongside(instance: &Instance, serve: impl FnOnce() -> Result<(), String>) -> Result<(), String> {
+    let Some(tier) = instance.keyspace.tier() else { return serve() };
+    let served = thread::scope(|scope| {
+        let syncer = start(scope, instance, tier).map_err(|error| format!("cannot start a thread: {error}"));
+        let served = syncer.as_ref().map_err(String::clone).and_then(|_| serve());
+        instance.stop();
+        tier.wake_all();
+        syncer.inspect(thread::Thread::unpark).and(served)
+    });
+    let closed = close(&mut instance.background_db(0), tier);
+    served.and(closed.map_err(|error| format!("not all data could be saved: {}", error.cause())))
+}
+
+/// Returns the thread that syncs.
+fn start<'s>(scope: &'s Scope<'s, '_>, instance: &'s Instance, tier: &'s Tier) -> io::Result<thread::Thread> {
+    let builder = |name: &str| thread::Builder::new().name(name.into()).stack_size(STACK);
+    builder("janitor").spawn_scoped(scope, || tend(instance, tier))?;
+    for number in 1..=READERS {
+        builder("reader").spawn_scoped(scope, move || read(instance, tier, number))?;
+    }
+    Ok(builder("syncer").spawn_scoped(scope, || sync(instance, tier))?.thread().clone())
+}
+
+fn read(instance: &Instance, tier: &Tier, number: usize) {
+    let mut db = instance.background_db(number);
+    while let Some(fetch) = tier.next_fetch(|| instance.is_stopping()) {
+        db.set_now(instance.clock.now());
+        db.fetch(&fetch.wants);
+        fetch.client.wake();
+    }
+}
+
+fn sync(instance: &Instance, tier: &Tier) {
+    while !instance.is_stopping() {
+        thread::park_timeout(SYNC_INTERVAL);
+        // The log reports a failure, and refuses writes until a later try succeeds.
+        tier.log.sync_and_mark().ok();
+    }
+}
+
+fn tend(instance: &Instance, tier: &Tier) {
+    let (mut db, mut has_complained) = (instance.background_db(0), false);
+    while !instance.is_stopping() {
+        let outcome = do_chores(instance, tier, &mut db);
+        match &outcome {
+            Ok(true) => {}
+            Ok(false) => tier.wait_for_chores(JANITOR_INTERVAL),
+            Err(error) => {
+                if !has_complained {
+                    tracing::warn!("cannot compact the log for now: {}", error.cause());
+                }
+                tier.wait_for_chores(JANITOR_BACKOFF);
+            }
+        }
+        has_complained = outcome.is_err();
+    }
+}
+
+/// Does a little of what is due, and tells whether there may be more.
+pub fn do_chores(instance: &Instance, tier: &Tier, db: &mut Db) -> Result<bool> {
+    db.set_now(instance.clock.now());
+    back_up_if_asked(instance, tier, db);
+    let has_swept = db.sweep_cold();
+    Ok(db.compact_log(&|| instance.is_stopping())? || has_swept)
+}
+
+fn back_up_if_asked(instance: &Instance, tier: &Tier, db: &mut Db) {
+    let asked = tier.backups.lock().clone();
+    if !asked.is_in_progress() {
+        return;
+    }
+    let (target, changes) = (tier.log.files.volume.path().join("backup"), instance.stats.since_start(Counter::Changes));
+    let result = db.cut_log(tier).and_then(|end| Ok(disk::back_up(&tier.log, end, &target)?));
+    let mut backups = tier.backups.lock();
+    (backups.finished, backups.failure) = (asked.requested, result.as_ref().err().map(Error::cause));
+    match &backups.failure {
+        None => tracing::info!("saved a backup in {}", target.display()),
+        Some(why) => tracing::error!("cannot save a backup in {}: {why}", target.display()),
+    }
+    backups.last = result.ok().map(|()| (db.now(), changes)).or(backups.last);
+}
+
+pub fn close(db: &mut Db, tier: &Tier) -> Result<()> {
+    let written = db.write_dirty();
+    tier.log.close()?;
+    written
+}

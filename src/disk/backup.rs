@@ -1,0 +1,35 @@
+//! A backup is the log's closed files, which never change, under a second name.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use super::files::Position;
+use super::log::Log;
+use super::volume::create_private_directory;
+
+/// Makes `target` a data directory that holds the log up to `end`, where a file ends. Compaction must not run meanwhile.
+pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
+    log.sync()?;
+    let (new, old) = (target.with_extension("new"), target.with_extension("old"));
+    remove_if_present(&new)?;
+    create_private_directory(&new)?;
+    for file in log.files.all().iter().take_while(|file| file.start < end) {
+        let (from, to) = (log.files.volume.path().join(file.name()), new.join(file.name()));
+        // Not every file system has hard links.
+        fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).and_then(|_| fs::File::open(&to)?.sync_all()))?;
+    }
+    fs::File::open(&new)?.sync_all()?;
+    // A crash in between leaves a whole backup under one of the three names.
+    if target.exists() {
+        remove_if_present(&old)?;
+        fs::rename(target, &old)?;
+    }
+    fs::rename(&new, target)?;
+    fs::File::open(target.join(".."))?.sync_all()?;
+    remove_if_present(&old)
+}
+
+fn remove_if_present(directory: &Path) -> io::Result<()> {
+    fs::remove_dir_all(directory).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}

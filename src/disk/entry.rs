@@ -1,0 +1,210 @@
+//! The bytes of one entry. `docs/data-directory.md` specifies them.
+//!
+//! The head and the body have a checksum each, so a key can be identified without reading its value. Both are seeded
+//! with the entry's position, so bytes that merely look like an entry, inside a value or left from an old file, are not
+//! taken for one.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::files::Position;
+use crate::memory::{Attributes, Chain, Database, Token};
+use crate::time::Deadline;
+use crate::values::Kind;
+use crate::varint;
+
+pub const CHECKSUM: usize = 4;
+
+/// The longest head, not counting its key.
+pub const MAX_FIELDS: usize = 96;
+
+/// No key or body is longer.
+const MAX_LEN: u64 = 1 << 32;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    /// Ends a record of several entries.
+    Commit,
+    /// The body is a string, or a packed collection.
+    Put,
+    /// The key is a large collection, so far empty.
+    Begin,
+    /// The body is journal steps, to apply to the entry that this one supersedes.
+    Amend,
+    Remove,
+    /// The body is the numbers of the databases that were emptied.
+    Flush,
+    /// The body is the numbers of two databases that traded places.
+    Swap,
+    /// The body is how far the log was synced, and where it starts.
+    Mark,
+}
+
+const ACTIONS: [Action; 8] = [
+    Action::Commit,
+    Action::Put,
+    Action::Begin,
+    Action::Amend,
+    Action::Remove,
+    Action::Flush,
+    Action::Swap,
+    Action::Mark,
+];
+
+const KIND_SHIFT: u16 = 3;
+const DATABASE_SHIFT: u16 = 6;
+const OPENS: u16 = 1 << 10;
+const CLOSES: u16 = 1 << 11;
+const HAS_SUPERSEDED: u16 = 1 << 12;
+const HAS_DEADLINE: u16 = 1 << 13;
+const HAS_FLAGS: u16 = 1 << 14;
+const HAS_TOKEN: u16 = 1 << 15;
+
+/// What an entry says, apart from its body.
+#[derive(Clone, Copy)]
+pub struct Head<'a> {
+    pub action: Action,
+    pub database: Database,
+    pub key: &'a [u8],
+    pub kind: Kind,
+    pub attributes: Attributes,
+    /// The key's previous entry. Naming it lets recovery follow a key without comparing keys.
+    pub supersedes: Option<Position>,
+    /// For an amendment, its chain as it was before it.
+    pub chain: Chain,
+}
+
+impl Head<'_> {
+    pub fn of(action: Action) -> Head<'static> {
+        let (database, attributes, chain) = Default::default();
+        Head { action, database, key: &[], kind: Kind::String, attributes, supersedes: None, chain }
+    }
+}
+
+/// Where an entry stands, in the log and in its record.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    pub position: Position,
+    pub head_len: usize,
+    pub body_len: usize,
+    pub opens_record: bool,
+    pub closes_record: bool,
+}
+
+impl Extent {
+    pub fn body(self) -> Position {
+        self.position + self.head_len as u64
+    }
+
+    /// An empty body has no checksum.
+    pub fn len(self) -> usize {
+        self.head_len + self.body_len + if self.body_len > 0 { CHECKSUM } else { 0 }
+    }
+
+    pub fn end(self) -> Position {
+        self.position + self.len() as u64
+    }
+}
+
+#[inline]
+pub fn checksum(bytes: &[u8], seed: u64) -> [u8; CHECKSUM] {
+    (xxh3_64_with_seed(bytes, seed) as u32).to_le_bytes()
+}
+
+/// Appends the head of the entry at `extent`, and fills in that extent's `head_len`.
+#[inline]
+pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
+    let Attributes { deadline, flags, stale, claimed, token } = head.attributes;
+    let has_flags = flags != 0 || stale || claimed;
+    let present = [
+        (OPENS, extent.opens_record),
+        (CLOSES, extent.closes_record),
+        (HAS_SUPERSEDED, head.supersedes.is_some()),
+        (HAS_DEADLINE, deadline.is_some()),
+        (HAS_FLAGS, has_flags),
+        (HAS_TOKEN, token.is_some()),
+    ];
+    let bits =
+        head.action as u16 | (head.kind as u16) << KIND_SHIFT | (head.database.number() as u16) << DATABASE_SHIFT;
+    let bits = present.iter().fold(bits, |bits, &(bit, is_set)| if is_set { bits | bit } else { bits });
+    let start = out.len();
+    out.extend_from_slice(&(u64::from(bits) << 32).to_le_bytes()[..CHECKSUM + 2]);
+    let mut number = |number: u64| varint::push(number, out);
+    number(head.key.len() as u64);
+    number(extent.body_len as u64);
+    head.supersedes.inspect(|&earlier| number(extent.position - earlier));
+    deadline.inspect(|deadline| number(deadline.0));
+    has_flags.then(|| number(u64::from(flags) << 2 | u64::from(stale) | u64::from(claimed) << 1));
+    token.inspect(|token| number(token.get()));
+    if head.action == Action::Amend {
+        let Chain { base, bytes, footprint, expansion } = head.chain;
+        [extent.position - base, bytes, footprint, expansion].into_iter().for_each(number);
+    }
+    out.extend_from_slice(head.key);
+    let sum = checksum(&out[start + CHECKSUM..], seed);
+    out[start..start + CHECKSUM].copy_from_slice(&sum);
+    extent.head_len = out.len() - start;
+}
+
+/// Reads a head up to its key, which is left empty, and checks nothing but its form. Also gives the key's length.
+#[inline]
+pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent, usize)> {
+    let (&[.., low, high], mut rest) = bytes.split_first_chunk::<{ CHECKSUM + 2 }>()?;
+    let bits = u16::from_le_bytes([low, high]);
+    let action = ACTIONS[usize::from(bits & 7)];
+    let mut number = |is_present: bool| if is_present { varint::take(&mut rest).map(Some) } else { Some(None) };
+    let mut length = || usize::try_from(number(true)?.filter(|&len| len < MAX_LEN)?).ok();
+    let (key_len, body_len) = (length()?, length()?);
+    let [distance, deadline, flags, token] =
+        [HAS_SUPERSEDED, HAS_DEADLINE, HAS_FLAGS, HAS_TOKEN].map(|bit| number(bits & bit != 0));
+    let flags = flags?.unwrap_or(0);
+    let attributes = Attributes {
+        deadline: deadline?.map(Deadline),
+        flags: (flags >> 2) as u32,
+        stale: flags & 1 != 0,
+        claimed: flags & 2 != 0,
+        token: token?.and_then(Token::new),
+    };
+    let mut chain = Chain::default();
+    if action == Action::Amend {
+        let [distance, bytes, footprint, expansion] = [(); 4].map(|()| number(true).flatten());
+        chain = Chain {
+            base: position.checked_sub(distance?)?,
+            bytes: bytes?,
+            footprint: footprint?,
+            expansion: expansion?,
+        };
+    }
+    let head = Head {
+        action,
+        database: Database::new(bits >> DATABASE_SHIFT & 15)?,
+        key: &[],
+        kind: Kind::from_number((bits >> KIND_SHIFT & 7) as u8)?,
+        attributes,
+        supersedes: distance?.and_then(|distance| position.checked_sub(distance)).filter(|&earlier| earlier < position),
+        chain,
+    };
+    let head_len = bytes.len() - rest.len() + key_len;
+    Some((
+        head,
+        Extent { position, head_len, body_len, opens_record: bits & OPENS != 0, closes_record: bits & CLOSES != 0 },
+        key_len,
+    ))
+}
+
+/// The body of a mark.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    pub synced: Position,
+    pub start: Position,
+}
+
+impl Mark {
+    pub fn encode(self) -> [u8; 16] {
+        (u128::from(self.start) << 64 | u128::from(self.synced)).to_le_bytes()
+    }
+
+    pub fn decode(body: &[u8]) -> Option<Mark> {
+        let both = u128::from_le_bytes(body.try_into().ok()?);
+        Some(Mark { synced: both as u64, start: (both >> 64) as u64 })
+    }
+}

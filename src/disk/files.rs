@@ -1,0 +1,190 @@
+//! The files that the log is cut into. Each is named by the position of its first byte, and starts with a header.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Acquire};
+
+use parking_lot::RwLock;
+
+use super::entry::{CHECKSUM, checksum};
+use super::reader::{Patience, Source};
+use super::volume::{File, Volume};
+use crate::time::Time;
+
+/// An offset in the log as a whole, counting every byte that it has ever had.
+pub type Position = u64;
+
+const MAGIC: &[u8; 8] = b"LARDERLG";
+pub const FORMAT: u64 = 1;
+pub const HEADER: usize = MAGIC.len() + 5 * 8 + CHECKSUM;
+
+#[derive(Clone, Copy)]
+pub struct Header {
+    /// Drawn once for a directory. It is part of every checksum, so no client can forge an entry.
+    pub salt: u64,
+    /// Where the log started when the file was made. Any file before that is left over.
+    pub log_start: Position,
+    pub created: Time,
+}
+
+impl Header {
+    pub fn encode(self, start: Position) -> Vec<u8> {
+        let numbers = [FORMAT, start, self.salt, self.log_start, self.created.0];
+        let mut bytes: Vec<u8> = MAGIC.iter().copied().chain(numbers.into_iter().flat_map(u64::to_le_bytes)).collect();
+        bytes.extend(checksum(&bytes, 0));
+        bytes
+    }
+
+    /// The error is the file's format, if that is newer than this program's.
+    fn decode(bytes: &[u8; HEADER], start: Position) -> Result<Option<Header>, u64> {
+        let number = |n: usize| u64::from_le_bytes(std::array::from_fn(|byte| bytes[MAGIC.len() + 8 * n + byte]));
+        if bytes.starts_with(MAGIC) && number(0) > FORMAT {
+            return Err(number(0));
+        }
+        let header = Header { salt: number(2), log_start: number(3), created: Time(number(4)) };
+        Ok((header.encode(start) == bytes).then_some(header))
+    }
+}
+
+pub struct LogFile {
+    pub start: Position,
+    /// How far it has been written.
+    pub end: AtomicU64,
+    /// `None` if it is torn or damaged.
+    pub header: Option<Header>,
+    pub file: Box<dyn File>,
+}
+
+impl LogFile {
+    pub fn end(&self) -> Position {
+        self.end.load(Acquire)
+    }
+
+    pub fn first_entry(&self) -> Position {
+        self.start + HEADER as u64
+    }
+
+    pub fn name(&self) -> String {
+        file_name(self.start)
+    }
+
+    pub fn write_all(&self, mut bytes: &[u8], mut position: Position) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match self.file.write(bytes, position - self.start) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => (bytes, position) = (&bytes[written..], position + written as u64),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn file_name(start: Position) -> String {
+    format!("log-{start:016x}")
+}
+
+fn start_of(name: &str) -> Option<Position> {
+    Position::from_str_radix(name.strip_prefix("log-")?, 16)
+        .ok()
+        .filter(|&start| file_name(start) == name && start < 1 << 63)
+}
+
+pub struct Files {
+    pub volume: Box<dyn Volume>,
+    pub salt: u64,
+    /// Oldest first.
+    pub(super) list: RwLock<Vec<Arc<LogFile>>>,
+    /// Files from before the start of the log, whose removal was cut short.
+    pub(super) left_over: Vec<String>,
+}
+
+impl Files {
+    /// Opens what is there, and changes nothing. A new directory gets `fresh_salt`. The error is a line for the operator.
+    pub fn open(volume: Box<dyn Volume>, fresh_salt: u64) -> Result<Files, String> {
+        let names = volume.list().map_err(|error| format!("cannot read {}: {error}", volume.path().display()))?;
+        let mut starts: Vec<_> = names.iter().filter_map(|name| start_of(name)).collect();
+        starts.sort_unstable();
+        let mut list = starts.into_iter().map(|start| open_file(&*volume, start)).collect::<Result<Vec<_>, _>>()?;
+        let newest = list.iter().rev().find_map(|file| file.header);
+        let outdated = list.partition_point(|file| newest.is_some_and(|newest| file.start < newest.log_start));
+        let left_over = list.drain(..outdated).map(|file| file.name()).collect();
+        Ok(Files { volume, salt: newest.map_or(fresh_salt, |header| header.salt), list: RwLock::new(list), left_over })
+    }
+
+    pub fn all(&self) -> Vec<Arc<LogFile>> {
+        self.list.read().clone()
+    }
+
+    pub fn start(&self) -> Position {
+        self.list.read().first().map_or(0, |file| file.start)
+    }
+
+    pub fn end(&self) -> Position {
+        self.list.read().last().map_or(0, |file| file.end())
+    }
+
+    pub fn count(&self) -> usize {
+        self.list.read().len()
+    }
+
+    fn holding(&self, position: Position) -> Option<Arc<LogFile>> {
+        let list = self.list.read();
+        list[..list.partition_point(|file| file.start <= position)].last().cloned()
+    }
+
+    /// The file and offset of `position`, for a message.
+    pub fn describe(&self, position: Position) -> String {
+        let start = self.holding(position).map_or(position, |file| file.start);
+        format!("{} at offset {}", self.volume.path().join(file_name(start)).display(), position - start)
+    }
+
+    /// Makes a file at `start`, with only its header. It is not yet in the list.
+    pub(super) fn create(&self, start: Position, now: Time) -> io::Result<LogFile> {
+        let header =
+            Header { salt: self.salt, log_start: if self.count() == 0 { start } else { self.start() }, created: now };
+        let (name, end) = (file_name(start), AtomicU64::new(start + HEADER as u64));
+        let file = LogFile { start, end, header: Some(header), file: self.volume.create(&name)? };
+        file.write_all(&header.encode(start), start).inspect_err(|_| drop(self.volume.remove(&name)))?;
+        Ok(file)
+    }
+}
+
+fn open_file(volume: &dyn Volume, start: Position) -> Result<Arc<LogFile>, String> {
+    let path = volume.path().join(file_name(start));
+    let cannot = |error: io::Error| format!("cannot open {}: {error}", path.display());
+    let file = volume.open(&file_name(start)).map_err(cannot)?;
+    let mut bytes = [0; HEADER];
+    let is_whole = file.read(&mut bytes, 0, Patience::Wait).map_err(cannot)? == HEADER;
+    let header = Header::decode(&bytes, start).map_err(|format| {
+        format!(
+            "{} has format {format}, which is newer than this larder's format {FORMAT}. Run a newer larder",
+            path.display()
+        )
+    })?;
+    let end = AtomicU64::new(start + file.len().map_err(cannot)?);
+    Ok(Arc::new(LogFile { start, end, header: header.filter(|_| is_whole), file }))
+}
+
+impl Source for Files {
+    fn salt(&self) -> u64 {
+        self.salt
+    }
+
+    fn offset_in_file(&self, position: Position) -> u64 {
+        self.holding(position).map_or(0, |file| position - file.start)
+    }
+
+    fn available(&self, position: Position) -> u64 {
+        self.holding(position).map_or(0, |file| file.end().saturating_sub(position))
+    }
+
+    fn read(&self, position: Position, buffer: &mut [u8], patience: Patience) -> io::Result<usize> {
+        let Some(file) = self.holding(position) else { return Ok(0) };
+        match file.end().saturating_sub(position).min(buffer.len() as u64) as usize {
+            0 => Ok(0),
+            len => file.file.read(&mut buffer[..len], position - file.start, patience),
+        }
+    }
+}

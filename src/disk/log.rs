@@ -1,0 +1,395 @@
+//! Appending to the log, and getting what was appended to the kernel and to the disk.
+//!
+//! All workers append to one buffer, each while it still holds the shards that it changed. So the log has the changes in
+//! the order in which they happened, and whoever writes the buffer out also writes all that it could have seen.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use Ordering::{Acquire, Relaxed, Release};
+use parking_lot::{Mutex, MutexGuard};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::entry::{self, Action, Extent, Head, Mark};
+use super::files::{Files, HEADER, LogFile, Position};
+use super::reader::{Patience, Source};
+use super::scan;
+use super::space::Space;
+use crate::padded::Padded;
+use crate::time::{Clock, Time};
+
+/// The buffer is written out when it holds this much, and a longer piece goes around it.
+const BUFFER: usize = 128 << 10;
+
+pub(super) struct Tail {
+    pub file: Arc<LogFile>,
+    /// What follows the file's end.
+    buffer: Vec<u8>,
+    /// Up to where the file system has promised room.
+    pub allocated: Position,
+    /// Why the buffer could not be written out, until it can.
+    pub write_fault: Option<io::Error>,
+    /// The end of the last mark.
+    marked: Position,
+}
+
+impl Tail {
+    pub fn end(&self) -> Position {
+        self.file.end() + self.buffer.len() as u64
+    }
+}
+
+pub struct Log {
+    pub files: Files,
+    pub space: Space,
+    clock: Clock,
+    pub(super) tail: Padded<Mutex<Tail>>,
+    /// The end of the last whole record, and how much of the log the kernel has and the disk has.
+    pub(super) appended: Padded<AtomicU64>,
+    written: AtomicU64,
+    synced: AtomicU64,
+    /// Held while syncing. Those who wait for it usually find their bytes synced by then: a group commit.
+    syncing: Mutex<()>,
+    pub(super) sync_has_failed: AtomicBool,
+}
+
+impl Log {
+    /// Cuts the log off at `end`, as `replay` found it, and makes it ready for appending.
+    pub fn resume(mut files: Files, end: Position, space: Space, clock: Clock) -> io::Result<Log> {
+        let list = files.list.get_mut();
+        // Newest first, so that a crash in between leaves no gap.
+        while let Some(torn) = list.pop_if(|file| file.start + HEADER as u64 > end) {
+            files.volume.remove(&torn.name())?;
+            files.volume.sync()?;
+        }
+        if let Some(last) = list.last().filter(|last| last.end() > end) {
+            last.file.truncate(end - last.start)?;
+            last.end.store(end, Release);
+        }
+        std::mem::take(&mut files.left_over).iter().try_for_each(|name| files.volume.remove(name))?;
+        if files.count() == 0 {
+            let first = Arc::new(files.create(end, clock.now())?);
+            files.list.get_mut().push(first);
+        }
+        let (file, end) = (Arc::clone(files.all().last().expect("there is a file")), files.end());
+        let log = Log {
+            tail: Padded(Mutex::new(Tail {
+                file,
+                buffer: Vec::with_capacity(2 * BUFFER),
+                allocated: end,
+                write_fault: None,
+                marked: 0,
+            })),
+            appended: Padded(AtomicU64::new(end)),
+            written: AtomicU64::new(end),
+            // After a kill, what was read back may still be only in the page cache.
+            synced: AtomicU64::new(files.start()),
+            syncing: Mutex::new(()),
+            sync_has_failed: AtomicBool::new(false),
+            files,
+            space,
+            clock,
+        };
+        log.sync()?;
+        // On a full disk the old file has to do.
+        log.roll().ok();
+        Ok(log)
+    }
+
+    #[inline]
+    pub fn end(&self) -> Position {
+        self.appended.load(Acquire)
+    }
+
+    /// Starts a record, which others wait for. If it will have exactly one entry, say so and it needs no commit entry.
+    #[inline]
+    pub fn record(&self, is_single: bool) -> Record<'_> {
+        Record { log: self, tail: self.tail.lock(), is_single, is_empty: true }
+    }
+
+    /// Hands every whole record to the kernel, after which a kill cannot lose it.
+    #[inline]
+    pub fn flush(&self) -> io::Result<()> {
+        if self.written.load(Acquire) >= self.end() { Ok(()) } else { self.write_out(&mut self.tail.lock()) }
+    }
+
+    pub(super) fn write_out(&self, tail: &mut Tail) -> io::Result<()> {
+        let buffer = std::mem::take(&mut tail.buffer);
+        let result = self.write_to_file(tail, &buffer);
+        tail.buffer = buffer;
+        if result.is_ok() {
+            tail.buffer.clear();
+            tail.buffer.shrink_to(2 * BUFFER);
+        }
+        result
+    }
+
+    fn write_to_file(&self, tail: &mut Tail, bytes: &[u8]) -> io::Result<()> {
+        let (start, end) = (tail.file.end(), tail.file.end() + bytes.len() as u64);
+        if let Err(error) = tail.file.write_all(bytes, start) {
+            if tail.write_fault.replace(copy_of(&error)).is_none() {
+                tracing::error!(
+                    "cannot write {}: {error}. Writes are refused until it works again",
+                    self.files.describe(start)
+                );
+            }
+            self.space.close();
+            return Err(error);
+        }
+        if tail.write_fault.take().is_some() {
+            tracing::info!("the log can be written again");
+        }
+        tail.file.end.store(end, Release);
+        self.written.store(end, Release);
+        Ok(())
+    }
+
+    /// Gets every whole record onto the disk. Appending and flushing go on meanwhile.
+    pub fn sync(&self) -> io::Result<()> {
+        let wanted = self.end();
+        self.flush()?;
+        if self.synced.load(Acquire) >= wanted {
+            return Ok(());
+        }
+        let _one_at_a_time = self.syncing.lock();
+        let (synced, written) = (self.synced.load(Acquire), self.written.load(Acquire));
+        if synced >= wanted {
+            return Ok(());
+        }
+        let result = self.sync_files(synced, written);
+        match (&result, self.sync_has_failed.swap(result.is_err(), Relaxed)) {
+            (Ok(()), true) => tracing::info!("the log can be synced again"),
+            (Err(error), false) => {
+                tracing::error!("cannot sync the log: {error}. Writes are refused until it works again")
+            }
+            _ => {}
+        }
+        result.inspect(|()| self.synced.store(written, Release)).inspect_err(|_| self.space.close())
+    }
+
+    fn sync_files(&self, synced: Position, written: Position) -> io::Result<()> {
+        let mut has_new_file = false;
+        for file in self.files.all().iter().filter(|file| file.end() > synced && file.start < written) {
+            if self.sync_has_failed.load(Relaxed) {
+                self.write_again(file, synced.max(file.start), written.min(file.end()))?;
+            }
+            file.file.sync()?;
+            has_new_file |= file.start >= synced;
+        }
+        if has_new_file { self.files.volume.sync() } else { Ok(()) }
+    }
+
+    /// After a failed sync the kernel counts the pages as clean, and a second sync would succeed without writing them.
+    fn write_again(&self, file: &LogFile, from: Position, to: Position) -> io::Result<()> {
+        let (mut buffer, mut position) = (vec![0; BUFFER], from);
+        while position < to {
+            let len = (to - position).min(BUFFER as u64) as usize;
+            let len = Some(self.files.read(position, &mut buffer[..len], Patience::Wait)?).filter(|&len| len > 0);
+            let bytes = &buffer[..len.ok_or(io::ErrorKind::UnexpectedEof)?];
+            file.write_all(bytes, position)?;
+            position += bytes.len() as u64;
+        }
+        // The kernel may have dropped the pages instead, and then what was read back is not what was written.
+        let entries = file.start + HEADER as u64..to.min(self.end());
+        scan::verify(&self.files, entries).map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
+    }
+
+    /// Syncs, and then says so in the log, which lets recovery tell damage to the synced part from a torn end.
+    pub fn sync_and_mark(&self) -> io::Result<()> {
+        let is_news = self.tail.lock().marked != self.end();
+        if is_news || self.sync_has_failed.load(Relaxed) {
+            self.sync()?;
+            self.mark(self.files.start());
+        }
+        self.flush()
+    }
+
+    fn mark(&self, start: Position) {
+        let mut record = self.record(true);
+        let is_all_synced = self.synced.load(Acquire) == record.end();
+        let extent =
+            record.append(&Head::of(Action::Mark), &Mark { synced: self.synced.load(Acquire), start }.encode());
+        if is_all_synced {
+            record.tail.marked = extent.end();
+        }
+        record.commit();
+    }
+
+    /// Leaves the log all synced and marked, with no room set aside.
+    pub fn close(&self) -> io::Result<()> {
+        self.sync_and_mark()?;
+        self.sync()?;
+        let tail = self.tail.lock();
+        tail.file.file.truncate(tail.file.end() - tail.file.start)
+    }
+
+    /// Goes on in a new file, unless the present one has no entries. Returns where the closed files end.
+    pub fn roll(&self) -> io::Result<Position> {
+        let mut tail = self.tail.lock();
+        self.roll_tail(&mut tail).map(|()| tail.file.start)
+    }
+
+    pub(super) fn roll_tail(&self, tail: &mut Tail) -> io::Result<()> {
+        self.write_out(tail)?;
+        let (old, end) = (Arc::clone(&tail.file), tail.end());
+        if end == old.start + HEADER as u64 {
+            return Ok(());
+        }
+        // The room that was set aside moves along, since on a full disk it is all there is.
+        let reserve = tail.allocated.saturating_sub(end);
+        old.file.truncate(end - old.start)?;
+        tail.allocated = end;
+        self.space.close();
+        let created = self.files.create(end, self.clock.now()).map(|file| {
+            tail.file = Arc::new(file);
+            self.files.list.write().push(Arc::clone(&tail.file));
+            self.written.store(tail.end(), Release);
+            self.appended.store(tail.end(), Release);
+        });
+        if tail.file.file.allocate(end + reserve - tail.file.start).is_ok() {
+            tail.allocated = end + reserve;
+        }
+        created
+    }
+
+    /// Removes the closed files before `start`, all of whose live entries have been appended again.
+    pub fn trim(&self, start: Position) -> io::Result<()> {
+        // The copies must be on the disk before any record says that the originals are not needed.
+        self.sync()?;
+        self.mark(start);
+        self.sync()?;
+        for file in self.files.all().iter().take_while(|file| file.start < start) {
+            self.files.volume.remove(&file.name())?;
+            self.files.list.write().remove(0);
+            // One at a time, so that a crash leaves no gap.
+            self.files.volume.sync()?;
+        }
+        Ok(())
+    }
+
+    pub fn has_failed_sync(&self) -> bool {
+        self.sync_has_failed.load(Relaxed)
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+}
+
+pub(super) fn copy_of(error: &io::Error) -> io::Error {
+    error.raw_os_error().map_or_else(|| io::Error::new(error.kind(), error.to_string()), io::Error::from_raw_os_error)
+}
+
+impl Source for Log {
+    fn salt(&self) -> u64 {
+        self.files.salt
+    }
+
+    fn offset_in_file(&self, position: Position) -> u64 {
+        self.files.offset_in_file(position)
+    }
+
+    fn available(&self, position: Position) -> u64 {
+        if self.written.load(Acquire) >= self.end() {
+            return self.files.available(position);
+        }
+        let tail = self.tail.lock();
+        if position >= tail.file.start { tail.end().saturating_sub(position) } else { self.files.available(position) }
+    }
+
+    fn read(&self, position: Position, buffer: &mut [u8], patience: Patience) -> io::Result<usize> {
+        if position >= self.written.load(Acquire) {
+            let tail = self.tail.lock();
+            if let Some(offset) = position.checked_sub(tail.file.end()) {
+                return io::Read::read(&mut tail.buffer.get(offset as usize..).unwrap_or_default(), buffer);
+            }
+        }
+        self.files.read(position, buffer, patience)
+    }
+}
+
+/// Entries that take effect together or not at all. One that is dropped without `commit` has no effect.
+///
+/// Appending cannot fail, since the change has already been made in memory. Room was set aside before that; if the disk
+/// fails all the same, the bytes wait in the buffer and no further write is admitted.
+pub struct Record<'a> {
+    log: &'a Log,
+    tail: MutexGuard<'a, Tail>,
+    is_single: bool,
+    is_empty: bool,
+}
+
+impl Record<'_> {
+    #[inline]
+    pub fn append(&mut self, head: &Head, body: &[u8]) -> Extent {
+        let extent = self.append_head(head, body.len());
+        if !body.is_empty() {
+            self.push(body);
+            self.tail.buffer.extend_from_slice(&entry::checksum(body, self.log.files.salt ^ extent.body()));
+        }
+        extent
+    }
+
+    /// For a body that is not in one piece. `write` must give exactly `len` bytes, and `len` must not be zero.
+    pub fn append_pieces(&mut self, head: &Head, len: usize, write: impl FnOnce(&mut dyn FnMut(&[u8]))) -> Extent {
+        let extent = self.append_head(head, len);
+        let mut hasher = Xxh3::with_seed(self.log.files.salt ^ extent.body());
+        write(&mut |piece| {
+            hasher.update(piece);
+            self.push(piece);
+        });
+        self.tail.buffer.extend_from_slice(&(hasher.digest() as u32).to_le_bytes());
+        extent
+    }
+
+    pub fn end(&self) -> Position {
+        self.tail.end()
+    }
+
+    /// Whether what is appended now only piles up in memory.
+    pub fn is_failing(&self) -> bool {
+        self.tail.write_fault.is_some()
+    }
+
+    #[inline]
+    pub fn commit(mut self) {
+        if !self.is_single && !self.is_empty {
+            self.append_head(&Head::of(Action::Commit), 0);
+        }
+    }
+
+    #[inline]
+    fn append_head(&mut self, head: &Head, body_len: usize) -> Extent {
+        debug_assert!(self.is_empty || !self.is_single);
+        let (position, opens_record) = (self.tail.end(), std::mem::take(&mut self.is_empty));
+        let closes_record = self.is_single || head.action == Action::Commit;
+        let mut extent = Extent { position, head_len: 0, body_len, opens_record, closes_record };
+        self.make_way(head.key.len());
+        entry::encode(head, &mut extent, self.log.files.salt ^ position, &mut self.tail.buffer);
+        extent
+    }
+
+    #[inline]
+    fn make_way(&mut self, len: usize) {
+        if self.tail.buffer.len() + len > BUFFER && !self.is_failing() {
+            // The failure is remembered in the tail.
+            self.log.write_out(&mut self.tail).ok();
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, bytes: &[u8]) {
+        self.make_way(bytes.len());
+        if bytes.len() <= BUFFER || self.is_failing() || self.log.write_to_file(&mut self.tail, bytes).is_err() {
+            self.tail.buffer.extend_from_slice(bytes);
+        }
+    }
+}
+
+impl Drop for Record<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.log.appended.store(self.tail.end(), Release);
+    }
+}

@@ -1,0 +1,24 @@
+//! The log: one append-only sequence of checksummed entries that is both the durable copy of the data and the place
+//! where keys live while they are out of memory. It knows entries and files, and nothing of shards or commands.
+
+mod backup;
+mod entry;
+mod files;
+mod log;
+mod reader;
+mod scan;
+#[cfg(test)]
+pub mod simulated;
+mod space;
+mod value;
+mod volume;
+
+pub use backup::back_up;
+pub use entry::{Action, Extent, Head};
+pub use files::{Files, Position};
+pub use log::{Log, Record};
+pub use reader::{Patience, ReadError, Reader};
+pub use scan::{Replayed, replay};
+pub use space::{Need, Shortage, Space};
+pub use value::{chain_through, memory_needed, patch_step, read_value};
+pub use volume::{Directory, Volume};

@@ -1,0 +1,182 @@
+//! Reading entries through a window on the log, with their checksums verified.
+
+use std::io::{self, ErrorKind};
+
+use xxhash_rust::xxh3::Xxh3;
+
+use super::entry::{self, CHECKSUM, Extent, Head, MAX_FIELDS};
+use super::files::Position;
+
+/// A longer head or body is checked piece by piece before it is believed, so a damaged length allocates nothing.
+const TRUSTED: usize = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    /// Take only what is in the page cache.
+    None,
+    Wait,
+}
+
+pub trait Source {
+    fn salt(&self) -> u64;
+    fn offset_in_file(&self, position: Position) -> u64;
+    /// How many bytes there are from `position` to the end of its file.
+    fn available(&self, position: Position) -> u64;
+    /// Gives 0 at the end of a file.
+    fn read(&self, position: Position, buffer: &mut [u8], patience: Patience) -> io::Result<usize>;
+}
+
+#[derive(Debug)]
+pub enum ReadError {
+    WouldBlock,
+    /// The file ends before the entry does.
+    Short,
+    /// A checksum is wrong, or the bytes are no entry.
+    Damaged,
+    Io(io::Error),
+}
+
+impl std::fmt::Display for ReadError {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            ReadError::WouldBlock => f.write_str("it is not in the page cache"),
+            ReadError::Short => f.write_str("the file ends too soon"),
+            ReadError::Damaged => f.write_str("the checksum is wrong"),
+            ReadError::Io(error) => error.fmt(f),
+        }
+    }
+}
+
+pub struct Reader<'a> {
+    source: &'a dyn Source,
+    pub patience: Patience,
+    /// How much to read when the window has to move.
+    read_ahead: usize,
+    /// How much before the wanted position to include then, for a walk that goes backward.
+    read_behind: usize,
+    window: Vec<u8>,
+    start: Position,
+    filled: usize,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(source: &'a dyn Source, read_ahead: usize) -> Reader<'a> {
+        Reader { source, patience: Patience::Wait, read_ahead, read_behind: 0, window: Vec::new(), start: 0, filled: 0 }
+    }
+
+    /// Forgets the window, and sets how much is read around a position from now on.
+    pub fn reset(&mut self, read_behind: usize, read_ahead: usize) {
+        (self.read_behind, self.read_ahead, self.filled) = (read_behind, read_ahead, 0);
+        self.limit_window();
+    }
+
+    /// Gives back what a large body made the window grow by.
+    pub fn limit_window(&mut self) {
+        if self.window.len() > self.read_ahead.max(TRUSTED) {
+            (self.window, self.filled) = (Vec::new(), 0);
+        }
+    }
+
+    pub fn offset_in_file(&self, position: Position) -> u64 {
+        self.source.offset_in_file(position)
+    }
+
+    /// The bytes from `position` on: at least `len` of them, unless the file ends first.
+    #[inline]
+    pub fn bytes(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
+        if position < self.start || position - self.start + len as u64 > self.filled as u64 {
+            self.fill(position, len)?;
+        }
+        Ok(self.window[..self.filled].get((position - self.start) as usize..).unwrap_or_default())
+    }
+
+    fn fill(&mut self, position: Position, len: usize) -> Result<(), ReadError> {
+        let before =
+            if self.read_behind > 0 { self.offset_in_file(position).min(self.read_behind as u64) as usize } else { 0 };
+        (self.start, self.filled) = (position - before as u64, 0);
+        let size = before + self.source.available(position).min(len.max(self.read_ahead) as u64) as usize;
+        if self.window.len() < size {
+            self.window = Vec::new();
+            self.window = vec![0; size];
+        }
+        while self.filled < size.min(before + len) {
+            match self.source.read(self.start + self.filled as u64, &mut self.window[self.filled..size], self.patience)
+            {
+                Ok(0) => break,
+                Ok(count) => self.filled += count,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(ReadError::WouldBlock),
+                Err(error) => return Err(ReadError::Io(error)),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn exactly(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
+        self.bytes(position, len)?.get(..len).ok_or(ReadError::Short)
+    }
+
+    #[inline]
+    pub fn head(&mut self, position: Position) -> Result<(Head<'_>, Extent), ReadError> {
+        self.head_within(position, usize::MAX)
+    }
+
+    /// As `head`, but one with a key longer than `max_key` counts as damaged.
+    #[inline]
+    pub fn head_within(&mut self, position: Position, max_key: usize) -> Result<(Head<'_>, Extent), ReadError> {
+        let seed = self.source.salt() ^ position;
+        // The shortest entries are shorter than the longest head, so the window usually has enough without moving.
+        let mut decoded = entry::decode(self.bytes(position, 1)?, position);
+        if decoded.is_none() {
+            let bytes = self.bytes(position, MAX_FIELDS)?;
+            let cause = if bytes.len() < MAX_FIELDS { ReadError::Short } else { ReadError::Damaged };
+            decoded = Some(entry::decode(bytes, position).ok_or(cause)?);
+        }
+        let (head, extent, key_len) = decoded.filter(|&(.., key_len)| key_len <= max_key).ok_or(ReadError::Damaged)?;
+        if extent.head_len > TRUSTED {
+            self.verify(position + CHECKSUM as u64, extent.head_len - CHECKSUM, position, seed)?;
+        }
+        let (sum, bytes) = self.exactly(position, extent.head_len)?.split_at(CHECKSUM);
+        if entry::checksum(bytes, seed) != sum {
+            return Err(ReadError::Damaged);
+        }
+        Ok((Head { key: &bytes[bytes.len() - key_len..], ..head }, extent))
+    }
+
+    #[inline]
+    pub fn body(&mut self, extent: Extent) -> Result<&[u8], ReadError> {
+        if extent.body_len == 0 {
+            return Ok(&[]);
+        }
+        let seed = self.source.salt() ^ extent.body();
+        let (body, sum) = self.exactly(extent.body(), extent.body_len + CHECKSUM)?.split_at(extent.body_len);
+        if entry::checksum(body, seed) == sum { Ok(body) } else { Err(ReadError::Damaged) }
+    }
+
+    /// Checks a body of any size in bounded memory.
+    #[inline]
+    pub fn verify_body(&mut self, extent: Extent) -> Result<(), ReadError> {
+        if extent.body_len <= TRUSTED {
+            return self.body(extent).map(drop);
+        }
+        self.verify(
+            extent.body(),
+            extent.body_len,
+            extent.body() + extent.body_len as u64,
+            self.source.salt() ^ extent.body(),
+        )
+    }
+
+    fn verify(&mut self, start: Position, len: usize, sum_at: Position, seed: u64) -> Result<(), ReadError> {
+        if self.source.available(start) < len as u64 {
+            return Err(ReadError::Short);
+        }
+        let mut hasher = Xxh3::with_seed(seed);
+        for offset in (0..len).step_by(TRUSTED) {
+            hasher.update(self.exactly(start + offset as u64, TRUSTED.min(len - offset))?);
+        }
+        let sum = (hasher.digest() as u32).to_le_bytes();
+        if self.exactly(sum_at, CHECKSUM)? == sum { Ok(()) } else { Err(ReadError::Damaged) }
+    }
+}

@@ -1,0 +1,207 @@
+//! Reading the whole log in order, and telling a write that was cut short from damage.
+
+use std::ops::Range;
+
+use super::entry::{Action, Extent, Head, Mark};
+use super::files::{Files, HEADER, LogFile, Position};
+use super::reader::{ReadError, Reader};
+use crate::time::Time;
+
+const READ_AHEAD: usize = 256 << 10;
+
+/// The unit that a disk writes whole or not at all.
+const SECTOR: u64 = 512;
+
+/// Up to this much of anything may follow the last sound entry.
+const SCRAP: u64 = 4096;
+
+/// When searching for an entry at every offset, longer keys are passed over so that the search stays linear.
+const SEARCHED_KEY: usize = 1024;
+
+/// A place where the log cannot be read.
+#[derive(Debug)]
+pub struct Fault {
+    pub position: Position,
+    pub cause: ReadError,
+}
+
+/// An entry of a whole record.
+pub struct Replayed<'a> {
+    pub head: Head<'a>,
+    pub extent: Extent,
+    /// Only for a flush or a swap.
+    pub body: &'a [u8],
+    /// The latest time that the log is known to have seen after this entry. A clock that was set back undoes no expiry.
+    pub later: Time,
+}
+
+/// Calls `apply` for each entry of each whole record, and returns where the sound part of the log ends.
+/// What follows that is a write that was cut short. The error is a line for the operator.
+pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), String>) -> Result<Position, String> {
+    let (list, mut reader) = (files.all(), Reader::new(files, READ_AHEAD));
+    let mut start = list.iter().filter_map(|file| file.header).map(|header| header.log_start).max().unwrap_or(0);
+    let (mut end, mut fault) = (files.start(), None);
+    for (number, file) in list.iter().enumerate() {
+        let later = list[number + 1..].iter().filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
+        let mut visit = |head: Head, extent, body: &[u8]| match head.action {
+            Action::Commit => Ok(()),
+            Action::Mark => {
+                start = Mark::decode(body).map_or(start, |mark| mark.start.max(start));
+                Ok(())
+            }
+            _ => apply(Replayed { head, extent, body, later }),
+        };
+        fault = match file.header {
+            _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Short }),
+            Some(header) if header.salt == files.salt => {
+                records(&mut reader, file.start + HEADER as u64..file.end(), &mut visit)?
+            }
+            _ if file.end() < file.start + HEADER as u64 => Some(Fault { position: end, cause: ReadError::Short }),
+            _ => Some(Fault { position: end, cause: ReadError::Damaged }),
+        };
+        end = fault.as_ref().map_or(file.end(), |fault| fault.position);
+        if fault.is_some() {
+            break;
+        }
+    }
+    let repair = format!("To salvage the rest, run: larder check --repair {}", files.volume.path().display());
+    match fault {
+        Some(Fault { position, cause: ReadError::Io(error) }) => {
+            Err(format!("cannot read {}: {error}", files.describe(position)))
+        }
+        Some(fault) if !is_torn_end(files, &fault) => {
+            Err(format!("damage in {}: {}. {repair}", files.describe(fault.position), fault.cause))
+        }
+        _ if start < files.start() => {
+            Err(format!("the oldest part of the log is missing, before {}. {repair}", files.describe(files.start())))
+        }
+        _ => Ok(end),
+    }
+}
+
+/// Visits the entries of the whole records in `range`, up to the first fault.
+fn records(
+    reader: &mut Reader,
+    range: Range<Position>,
+    visit: &mut impl FnMut(Head, Extent, &[u8]) -> Result<(), String>,
+) -> Result<Option<Fault>, String> {
+    let (mut position, mut verified_to) = (range.start, range.start);
+    let mut key = Vec::new();
+    while position < range.end {
+        let (head, extent) = match reader.head(position) {
+            Ok(found) => found,
+            Err(cause) => return Ok(Some(Fault { position, cause })),
+        };
+        key.clear();
+        key.extend_from_slice(head.key);
+        let head = Head { key: &key, ..head };
+        if position >= verified_to {
+            match verify_record(reader, extent, range.end) {
+                Ok(Ending::Closed(end)) => verified_to = end,
+                Ok(Ending::Abandoned(next)) => {
+                    position = next;
+                    continue;
+                }
+                Err(fault) => return Ok(Some(fault)),
+            }
+        }
+        let has_arguments = matches!(head.action, Action::Flush | Action::Swap | Action::Mark);
+        match if has_arguments { reader.body(extent) } else { Ok(&[][..]) } {
+            Ok(body) => visit(head, extent, body)?,
+            Err(cause) => return Ok(Some(Fault { position, cause })),
+        }
+        position = extent.end();
+    }
+    Ok(None)
+}
+
+/// Each holds the position that follows the record.
+enum Ending {
+    Closed(Position),
+    /// The writer stopped, or gave up, before the record's end. It has no effect.
+    Abandoned(Position),
+}
+
+#[inline]
+fn verify_record(reader: &mut Reader, mut extent: Extent, file_end: Position) -> Result<Ending, Fault> {
+    loop {
+        reader.verify_body(extent).map_err(|cause| Fault { position: extent.position, cause })?;
+        let next = extent.end();
+        if extent.closes_record {
+            return Ok(Ending::Closed(next));
+        } else if next == file_end {
+            return Ok(Ending::Abandoned(next));
+        }
+        extent = reader.head(next).map_err(|cause| Fault { position: next, cause })?.1;
+        if extent.opens_record {
+            return Ok(Ending::Abandoned(next));
+        }
+    }
+}
+
+/// Checks that `range` of a file is all entries.
+pub fn verify(files: &Files, range: Range<Position>) -> Result<(), ReadError> {
+    let (mut reader, mut position) = (Reader::new(files, READ_AHEAD / 4), range.start);
+    while position < range.end {
+        let extent = reader.head(position)?.1;
+        reader.verify_body(extent)?;
+        position = extent.end();
+    }
+    Ok(())
+}
+
+/// Whether a crash explains `fault`. It does if only one entry or a scrap is left. It also does if what is missing was
+/// never synced, since a power cut may keep later sectors and lose earlier ones.
+pub fn is_torn_end(files: &Files, fault: &Fault) -> bool {
+    let mut reader = Reader::new(files, READ_AHEAD);
+    let mut next_sound = None;
+    for file in files.all().iter().filter(|file| file.end() > fault.position) {
+        let mut position = (file.start + HEADER as u64).max(fault.position);
+        while let Some((action, extent)) = next_entry(&mut reader, file, position) {
+            next_sound.get_or_insert(extent.position);
+            let mark = (action == Action::Mark).then(|| reader.body(extent).ok().and_then(Mark::decode)).flatten();
+            if mark.is_some_and(|mark| mark.synced > fault.position) {
+                return false;
+            }
+            position = extent.end();
+        }
+    }
+    // No crash brings in a file of another directory, or leaves every header wrong but not blank.
+    let is_foreign = files.all().iter().any(|file| file.header.is_some_and(|header| header.salt != files.salt));
+    let is_unreadable = files.all().iter().all(|file| file.header.is_none());
+    if is_foreign || is_unreadable && files.start() > 0 {
+        return false;
+    }
+    let is_last_entry = reader.head(fault.position).is_ok_and(|(_, extent)| extent.end() >= files.end());
+    let is_scrap = files.end() - fault.position < if is_unreadable { HEADER as u64 } else { SCRAP };
+    let unreadable = fault.position..if is_unreadable { fault.position + 1 } else { next_sound.unwrap_or(files.end()) };
+    next_sound.is_none() && (is_last_entry || is_scrap) || has_unwritten_sector(&mut reader, unreadable)
+}
+
+/// The first sound entry of `file` at or after `position`.
+pub fn next_entry(reader: &mut Reader, file: &LogFile, mut position: Position) -> Option<(Action, Extent)> {
+    let mut max_key = usize::MAX;
+    while position < file.end() {
+        match reader.head_within(position, max_key).map(|(head, extent)| (head.action, extent)) {
+            Ok((action, extent)) if reader.verify_body(extent).is_ok() => return Some((action, extent)),
+            Ok((_, extent)) => position = extent.end(),
+            Err(_) => (position, max_key) = (position + 1, SEARCHED_KEY),
+        }
+    }
+    None
+}
+
+/// Whether part of `range` is absent, or zero to the end of its sector, as a part that was never written would be.
+fn has_unwritten_sector(reader: &mut Reader, range: Range<Position>) -> bool {
+    let mut position = range.start;
+    while position < range.end {
+        let to_sector_end = (SECTOR - reader.offset_in_file(position) % SECTOR) as usize;
+        let Ok(bytes) = reader.bytes(position, to_sector_end) else { return false };
+        let bytes = &bytes[..to_sector_end.min(bytes.len())];
+        if bytes.iter().all(|&byte| byte == 0) {
+            return true;
+        }
+        position += bytes.len() as u64;
+    }
+    false
+}

@@ -1,0 +1,207 @@
+//! A file system in memory that can lose power, fill up and fail, for tests.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::reader::Patience;
+use super::volume::{File, Volume};
+
+const SECTOR: usize = 512;
+
+#[derive(Clone, Default)]
+struct Inode {
+    /// What a read sees, and what is certainly on the disk.
+    cached: Vec<u8>,
+    synced: Vec<u8>,
+    /// The sectors that the next sync will write.
+    dirty: Vec<usize>,
+    allocated: usize,
+}
+
+impl Inode {
+    fn write_back(&mut self, sector: usize) {
+        let range = (sector * SECTOR).min(self.cached.len())..((sector + 1) * SECTOR).min(self.cached.len());
+        self.synced.resize(self.synced.len().max(range.end), 0);
+        self.synced[range.clone()].copy_from_slice(&self.cached[range]);
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct State {
+    inodes: Vec<Inode>,
+    names: BTreeMap<String, usize>,
+    synced_names: BTreeMap<String, usize>,
+    /// After this many more changes and syncs, every one fails.
+    pub operations_left: Option<usize>,
+    /// The bytes that all files together may take.
+    pub capacity: Option<usize>,
+    pub writes_fail: bool,
+    pub syncs_fail: bool,
+    /// Whether a read without patience finds nothing cached.
+    pub is_slow: bool,
+    pub reads: usize,
+}
+
+impl State {
+    fn operate(&mut self, fails: bool) -> io::Result<()> {
+        let has_power = self.operations_left.is_none_or(|left| left > 0);
+        self.operations_left = self.operations_left.map(|left| left.saturating_sub(1));
+        if has_power && !fails { Ok(()) } else { Err(rustix::io::Errno::IO.into()) }
+    }
+
+    pub fn used(&self) -> usize {
+        self.names.values().map(|&inode| self.inodes[inode].allocated).sum()
+    }
+
+    fn allocate(&mut self, inode: usize, end: usize) -> io::Result<()> {
+        let more = end.saturating_sub(self.inodes[inode].allocated);
+        if more > 0 && self.capacity.is_some_and(|capacity| self.used() + more > capacity) {
+            return Err(rustix::io::Errno::NOSPC.into());
+        }
+        self.inodes[inode].allocated += more;
+        Ok(())
+    }
+
+    /// The contents of each file, oldest first.
+    pub fn files(&mut self) -> Vec<&mut Vec<u8>> {
+        let inodes = self.inodes.iter_mut().enumerate();
+        inodes
+            .filter(|(number, _)| self.names.values().any(|inode| inode == number))
+            .map(|(_, inode)| &mut inode.cached)
+            .collect()
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Simulated(pub Arc<Mutex<State>>);
+
+impl Simulated {
+    /// The disk as the next process finds it, with all that the kernel had been given.
+    pub fn after_kill(&self) -> Simulated {
+        let State { inodes, names, synced_names, is_slow, .. } = self.0.lock().clone();
+        Simulated(Arc::new(Mutex::new(State { inodes, names, synced_names, is_slow, ..State::default() })))
+    }
+
+    /// The disk with what was synced, and any of the sectors and names that were not.
+    pub fn after_power_cut(&self, random: &mut fastrand::Rng) -> Simulated {
+        let after = self.after_kill();
+        let state = &mut *after.0.lock();
+        let survival = [0, 50, 95][random.usize(..3)];
+        for inode in &mut state.inodes {
+            for sector in std::mem::take(&mut inode.dirty).into_iter().filter(|_| random.u8(..100) < survival) {
+                inode.write_back(sector);
+            }
+            (inode.cached, inode.allocated) = (inode.synced.clone(), inode.synced.len());
+        }
+        let mut names = state.synced_names.clone();
+        names.retain(|name, _| state.names.contains_key(name) || random.bool());
+        names.extend(state.names.clone().into_iter().filter(|_| random.bool()));
+        (state.names, state.synced_names) = (names.clone(), names);
+        after.clone()
+    }
+}
+
+impl Volume for Simulated {
+    fn path(&self) -> &Path {
+        Path::new("simulated")
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.0.lock().names.keys().cloned().collect())
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        let state = &mut *self.0.lock();
+        state.operate(state.writes_fail)?;
+        if state.names.contains_key(name) {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        state.names.insert(name.into(), state.inodes.len());
+        state.inodes.push(Inode::default());
+        Ok(Box::new(Handle(self.clone(), state.inodes.len() - 1)))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(Handle(self.clone(), *self.0.lock().names.get(name).ok_or(ErrorKind::NotFound)?)))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let state = &mut *self.0.lock();
+        state.operate(false)?;
+        state.names.remove(name).map(drop).ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let state = &mut *self.0.lock();
+        state.operate(state.syncs_fail)?;
+        state.synced_names = state.names.clone();
+        let unnamed = state
+            .inodes
+            .iter_mut()
+            .enumerate()
+            .filter(|(number, _)| !state.names.values().any(|inode| inode == number));
+        unnamed.for_each(|(_, inode)| *inode = Inode::default());
+        Ok(())
+    }
+}
+
+struct Handle(Simulated, usize);
+
+impl File for Handle {
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.0.0.lock().inodes[self.1].cached.len() as u64)
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: u64, patience: Patience) -> io::Result<usize> {
+        let state = &mut *self.0.0.lock();
+        if state.is_slow && patience == Patience::None {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        state.reads += 1;
+        io::Read::read(&mut state.inodes[self.1].cached.get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        let state = &mut *self.0.0.lock();
+        // Short writes are allowed, and give a power cut more places to fall.
+        let (start, bytes) = (offset as usize, &bytes[..bytes.len().min(20_000)]);
+        state.operate(state.writes_fail)?;
+        state.allocate(self.1, start + bytes.len())?;
+        let inode = &mut state.inodes[self.1];
+        inode.cached.resize(inode.cached.len().max(start), 0);
+        inode.cached.splice(start..inode.cached.len().min(start + bytes.len()), bytes.iter().copied());
+        inode.dirty.extend(start / SECTOR..(start + bytes.len()).div_ceil(SECTOR));
+        Ok(bytes.len())
+    }
+
+    fn allocate(&self, end: u64) -> io::Result<()> {
+        self.0.0.lock().allocate(self.1, end as usize)
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        let state = &mut *self.0.0.lock();
+        state.operate(false)?;
+        let inode = &mut state.inodes[self.1];
+        inode.cached.truncate(len as usize);
+        inode.allocated = len as usize;
+        Ok(())
+    }
+
+    /// Like Linux, a sync that fails forgets that the sectors were dirty.
+    fn sync(&self) -> io::Result<()> {
+        let state = &mut *self.0.0.lock();
+        state.operate(false)?;
+        let inode = &mut state.inodes[self.1];
+        let dirty = std::mem::take(&mut inode.dirty);
+        if state.syncs_fail {
+            return Err(rustix::io::Errno::IO.into());
+        }
+        dirty.into_iter().for_each(|sector| inode.write_back(sector));
+        inode.synced.resize(inode.cached.len(), 0);
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+//! All that the log asks of a file system, so that tests can put a failing one in its place.
+
+use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use super::reader::Patience;
+use crate::sys::files;
+
+pub trait Volume: Send + Sync {
+    /// For messages, and for backups.
+    fn path(&self) -> &Path;
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// Fails if the file exists.
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes creations and removals durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub trait File: Send + Sync {
+    fn len(&self) -> io::Result<u64>;
+    /// Without patience it fails with `WouldBlock` rather than wait for the device.
+    fn read(&self, buffer: &mut [u8], offset: u64, patience: Patience) -> io::Result<usize>;
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<usize>;
+    /// Sets room aside so that writing up to `end` cannot run out of it. The length stays as it is.
+    fn allocate(&self, end: u64) -> io::Result<()>;
+    /// Also gives up the room that was set aside.
+    fn truncate(&self, len: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A real directory, which no other Larder has open.
+pub struct Directory {
+    path: PathBuf,
+    /// Holds the lock.
+    handle: fs::File,
+}
+
+impl Directory {
+    /// Creates it if need be. The error is a line for the operator.
+    pub fn open(path: &Path) -> Result<Directory, String> {
+        let cannot = |error: io::Error| format!("cannot use the data directory {}: {error}", path.display());
+        if !path.exists() {
+            create_private_directory(path).map_err(cannot)?;
+        }
+        let handle = fs::File::open(path).map_err(cannot)?;
+        match handle.try_lock() {
+            Ok(()) => Ok(Directory { path: path.to_owned(), handle }),
+            Err(TryLockError::Error(error)) => Err(cannot(error)),
+            Err(TryLockError::WouldBlock) => Err(format!(
+                "the data directory {} is in use by another larder. Stop that one or choose --data-dir",
+                path.display()
+            )),
+        }
+    }
+}
+
+pub fn create_private_directory(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    fs::File::open(path.join(".."))?.sync_all()
+}
+
+impl Volume for Directory {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(self.path.join(name))?))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(OpenOptions::new().read(true).write(true).open(self.path.join(name))?))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.handle.sync_all()
+    }
+}
+
+impl File for fs::File {
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: u64, patience: Patience) -> io::Result<usize> {
+        match patience {
+            Patience::Wait => self.read_at(buffer, offset),
+            Patience::None => files::read_if_cached(self, buffer, offset),
+        }
+    }
+
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        self.write_at(bytes, offset)
+    }
+
+    fn allocate(&self, end: u64) -> io::Result<()> {
+        files::allocate(self, File::len(self)?..end)
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

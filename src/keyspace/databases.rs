@@ -1,0 +1,69 @@
+//! What concerns whole databases: counting and emptying.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Database;
+use super::db::Db;
+use crate::disk::{Action, Need};
+use crate::error::Result;
+use crate::stats::Counter;
+use crate::time::Time;
+
+#[derive(Clone, Copy, Default)]
+pub struct Population {
+    pub keys: usize,
+    /// Those of the keys that have a deadline.
+    pub volatile: usize,
+    /// Those of the keys that are only on disk.
+    pub cold: usize,
+}
+
+impl Db<'_> {
+    /// The size of each database. It is exact if all shards are held. Expired keys count until they are swept.
+    pub fn populations(&mut self) -> [Population; Database::COUNT] {
+        let mut populations = [Population::default(); Database::COUNT];
+        for id in self.keyspace.shard_ids() {
+            self.visit(id, |db| {
+                for (database, population) in Database::all().zip(&mut populations) {
+                    let (store, cold) = (db.store(id), db.store(id).cold(database));
+                    population.keys += store.len_of(database) + cold.len();
+                    population.volatile += store.volatile_in(database) + cold.volatile();
+                    population.cold += cold.len();
+                }
+            });
+        }
+        populations
+    }
+
+    /// Empties one database, or all.
+    pub fn flush(&mut self, only: Option<Database>) -> Result<()> {
+        self.lock_all()?;
+        self.admit_to_disk(0, Need::Relief, false)?;
+        self.log_databases(Action::Flush, Database::all().filter(|&database| only.is_none_or(|only| only == database)));
+        for id in self.keyspace.shard_ids() {
+            let len = |db: &Db| db.store(id).len() + db.store(id).cold_len();
+            let before = len(self);
+            self.store_mut(id).clear(only);
+            self.counters.add(Counter::Changes, (before - len(self)) as u64);
+        }
+        (self.step.changed, self.unsettled) = (true, true);
+        Ok(())
+    }
+
+    /// Has database 0 emptied at `time`, in place of any such plan. `None` only cancels.
+    pub fn flush_at(&mut self, time: Option<Time>) {
+        self.keyspace.flush_at.store(time.unwrap_or(Time::NEVER).0, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn flush_if_due(&mut self) {
+        let is_due = |db: &Db| db.keyspace.flush_at.load(Relaxed) <= db.now.0;
+        if is_due(self) {
+            // Checked again under the locks, so that only one worker flushes and the others wait for it.
+            if self.lock_all().is_ok() && is_due(self) && self.flush(Some(Database::default())).is_ok() {
+                self.flush_at(None);
+            }
+            self.finish();
+        }
+    }
+}

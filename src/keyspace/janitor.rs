@@ -1,0 +1,278 @@
+//! Background work on the log: compacting it, and dropping the cold keys that expire or that the policy gives up.
+//!
+//! Compaction always takes the oldest file, appends what is live in it, and removes it. Nothing older can then remain
+//! for a removal to cancel, so removals need never be carried forward and nothing deleted can return.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::db::Db;
+use super::tier::Tier;
+use super::warm::{ColdKey, Depth};
+use super::write::Event;
+use super::{Database, Policy, ShardId};
+use crate::disk::{self, Action, Extent, Head, Need, Position, Reader};
+use crate::error::{Error, Purpose, Result};
+use crate::memory::{Attributes, Cold, Key, Logged, Victim};
+
+/// How many entries are prefetched at once.
+const BATCH: usize = 32;
+
+/// The first entry of a value, which may or may not still be the key's.
+struct Base {
+    head: Head<'static>,
+    extent: Extent,
+    key: std::ops::Range<usize>,
+}
+
+/// Where the key of a live entry is.
+enum Owner {
+    Hot(Victim),
+    Cold(Database, Cold),
+}
+
+impl<'k> Db<'k> {
+    /// Compacts the oldest file if that is due, and tells whether it was.
+    pub fn compact_log(&mut self, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
+        let Some(tier) = self.keyspace.tier() else { return Ok(false) };
+        if !tier.log.wants_compaction() && !self.wants_eviction(tier) {
+            return Ok(false);
+        }
+        let result = self.compact_oldest(tier, is_stopping);
+        self.finish();
+        tier.log.space.is_compaction_stuck.store(result.is_err(), Relaxed);
+        result
+    }
+
+    fn compact_oldest(&mut self, tier: &'k Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
+        let looks_empty = tier.log.space.live() == 0;
+        if looks_empty || tier.log.files.count() == 1 {
+            tier.log.roll()?;
+        }
+        let files = tier.log.files.all();
+        let [oldest, .., newest] = &files[..] else { return Ok(false) };
+        if looks_empty && self.holds_nothing_logged()? {
+            return tier.log.trim(newest.start).map(|()| true).map_err(Error::from);
+        }
+        let mut reader = Reader::new(&tier.log, self.limits().segment());
+        let (mut position, mut bases, mut keys) = (oldest.first_entry(), Vec::new(), Vec::new());
+        while position < oldest.end() {
+            if is_stopping() {
+                return Ok(false);
+            }
+            let first = position;
+            keys.clear();
+            while position < oldest.end()
+                && bases.len() < BATCH
+                && position - first < self.limits().segment() as u64 / 8
+            {
+                let (head, extent) = reader.head(position).map_err(|error| self.read_failure(&error, position))?;
+                if matches!(head.action, Action::Put | Action::Begin) {
+                    bases.push(Base {
+                        head: Head { key: &[], ..head },
+                        extent,
+                        key: keys.len()..keys.len() + head.key.len(),
+                    });
+                    keys.extend_from_slice(head.key);
+                }
+                position = extent.end();
+            }
+            let hashes: Vec<_> = bases
+                .iter()
+                .map(|base| (base.head.database, self.keyspace.key(&keys[base.key.clone()]).hash))
+                .collect();
+            self.keyspace.prefetch(&hashes);
+            self.set_now(tier.log.now());
+            for (base, (_, hash)) in bases.drain(..).zip(hashes) {
+                self.rescue(tier, &mut reader, &base, Key { bytes: &keys[base.key.clone()], hash })?;
+            }
+            reader.limit_window();
+        }
+        tier.log.trim(oldest.end()).map(|()| true).map_err(Error::from)
+    }
+
+    /// The account of live bytes lags a little, so only the shards themselves can tell.
+    fn holds_nothing_logged(&mut self) -> Result<bool> {
+        self.lock_all()?;
+        let is_empty = self.keyspace.shard_ids().all(|id| self.store(id).logged_bytes() == 0);
+        self.finish();
+        Ok(is_empty)
+    }
+
+    /// Sees to it that nothing needs the entry `base` any more.
+    fn rescue(&mut self, tier: &'k Tier, reader: &mut Reader, base: &Base, key: Key) -> Result<()> {
+        /// A chain may leave memory again, or change, between being loaded and being rewritten.
+        const ATTEMPTS: usize = 100;
+        let id = self.keyspace.shard_of(key.hash);
+        for _ in 0..ATTEMPTS {
+            let step = self.visit(id, |db| match db.owner(id, base, key)? {
+                Some(Owner::Hot(subject)) => db.rescue_hot(tier, subject).map(|()| None),
+                Some(Owner::Cold(database, cold)) => db.rescue_or_leave_cold(tier, id, (database, key), cold, base),
+                None => Ok(None),
+            });
+            match step.ok_or(Error::Disk("a script holds the keyspace".into()))?? {
+                None => return Ok(()),
+                Some((database, cold)) if cold.logged().is_chained() => {
+                    self.pinned.push(key.hash);
+                    let loaded = self.load_unlocked(id, database, cold);
+                    self.pinned.clear();
+                    loaded.or_else(|error| if matches!(error, Error::Retry(_)) { Ok(()) } else { Err(error) })?;
+                }
+                Some((database, cold)) if self.copy_cold(tier, reader, (database, key), cold, base)? => return Ok(()),
+                Some(_) => {}
+            }
+        }
+        Err(Error::OutOfMemory)
+    }
+
+    fn owner(&mut self, id: ShardId, base: &Base, key: Key) -> Result<Option<Owner>> {
+        // Databases may have been swapped since the entry was written.
+        for database in self.store(id).databases_in_use() {
+            if let Some((address, item)) = self.store(id).find(database, key) {
+                let is_base = self.store(id).chain(address).is_some_and(|chain| chain.base == base.extent.position);
+                if is_base
+                    || item.logged().is_at(base.extent.position)
+                    || item.logged().is_chained() && self.is_based_on(item.logged(), base)?
+                {
+                    return Ok(Some(Owner::Hot(Victim { address, hash: key.hash, database })));
+                }
+            }
+            let mut number = 0;
+            while let Some(&cold) = self.store(id).cold(database).candidates(key.hash).get(number) {
+                if cold.logged().is_at(base.extent.position)
+                    || cold.logged().is_chained() && self.is_based_on(cold.logged(), base)?
+                {
+                    return Ok(Some(Owner::Cold(database, cold)));
+                }
+                number += 1;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether the chain that ends at `last` starts at `base`.
+    fn is_based_on(&mut self, last: Logged, base: &Base) -> Result<bool> {
+        let position = self.position_of(Cold::default().at(last));
+        self.with_reader(|db, reader| {
+            let (head, extent) = reader.head(position).map_err(|error| db.read_failure(&error, position))?;
+            Ok(disk::chain_through(&head, extent).base == base.extent.position)
+        })
+    }
+
+    fn rescue_hot(&mut self, tier: &'k Tier, subject: Victim) -> Result<()> {
+        let item = self.store(self.keyspace.shard_of(subject.hash)).item(subject.address);
+        match self.fate(tier, item.attributes(), item.usage().was_reused()) {
+            Some(event) => self.discard(subject, event),
+            None => self.rewrite(tier, subject, Need::Relief)?,
+        }
+        Ok(())
+    }
+
+    /// Drops the key if it should go. Else returns it, to be copied without holding its shard.
+    fn rescue_or_leave_cold(
+        &mut self,
+        tier: &'k Tier,
+        id: ShardId,
+        (database, key): (Database, Key),
+        cold: Cold,
+        base: &Base,
+    ) -> Result<Option<(Database, Cold)>> {
+        let mut found = ColdKey { cold, head: base.head, extent: base.extent };
+        if cold.logged().is_chained() {
+            let newest = self.with_reader(|db, reader| db.read_head(reader, cold, Depth::Head).map(|(found, _)| found));
+            found = newest.map_err(|error| self.read_failure(&error, self.position_of(cold)))?;
+        }
+        let Some(event) = self.fate(tier, found.head.attributes, false) else { return Ok(Some((database, cold))) };
+        self.drop_cold(id, database, key, found, event);
+        Ok(None)
+    }
+
+    /// Tells whether the key was still cold, and so was copied.
+    fn copy_cold(
+        &mut self,
+        tier: &Tier,
+        reader: &mut Reader,
+        (database, key): (Database, Key),
+        cold: Cold,
+        base: &Base,
+    ) -> Result<bool> {
+        let (id, extent) = (self.keyspace.shard_of(key.hash), base.extent);
+        let is_large = extent.body_len > self.limits().segment();
+        is_large.then(|| self.make_room(extent.body_len, Purpose::Serving)).transpose()?;
+        let _room = is_large.then(|| self.budget().claim(extent.body_len));
+        let body = reader.body(extent).map_err(|error| self.read_failure(&error, extent.position))?;
+        tier.log
+            .admit(extent.len(), Need::Relief)
+            .map_err(|_| Error::Disk("there is no room in the data directory".into()))?;
+        let copy = |db: &mut Db| {
+            let index = db.store_mut(id).cold_mut(database);
+            index.candidates(key.hash).contains(&cold) && {
+                let head = Head { database, key: key.bytes, supersedes: Some(extent.position), ..base.head };
+                let copy = tier.log.record(true).append(&head, body);
+                index.replace(cold, cold.at(Logged::new(copy.position, copy.len() as u64, false, false)))
+            }
+        };
+        Ok(self.visit(id, copy) == Some(true))
+    }
+
+    /// Why a key whose entry is among the oldest should go rather than be copied, if it should.
+    fn fate(&self, tier: &Tier, attributes: Attributes, is_in_use: bool) -> Option<Event> {
+        if attributes.deadline.is_some_and(|deadline| deadline.has_passed(self.now)) {
+            return Some(Event::EXPIRED);
+        }
+        let policy = self.keyspace.policy();
+        let may_go = policy.evicts_any_key() || policy != Policy::NoEviction && attributes.deadline.is_some();
+        let is_urgent = || tier.log.space.live() > (self.eviction_mark(tier) + tier.log.space.quota()) / 2;
+        let goes = may_go
+            && self.is_over_mark(tier)
+            && (!is_in_use || is_urgent() || tier.keys.load(Relaxed) >= self.keyspace.key_capacity());
+        goes.then(|| self.note_eviction()).map(|()| Event::EVICTED)
+    }
+
+    fn is_over_mark(&self, tier: &Tier) -> bool {
+        tier.log.space.live() > self.eviction_mark(tier)
+            || tier.keys.load(Relaxed) > self.keyspace.key_capacity() / 16 * 15
+    }
+
+    fn wants_eviction(&mut self, tier: &Tier) -> bool {
+        let policy = self.keyspace.policy();
+        if policy == Policy::NoEviction || !self.is_over_mark(tier) {
+            return false;
+        }
+        let can_evict = policy.evicts_any_key() || self.populations().iter().any(|population| population.volatile > 0);
+        tier.can_evict.store(can_evict, Relaxed);
+        can_evict
+    }
+
+    /// Drops some of the cold keys that have expired, and tells whether it found any.
+    pub fn sweep_cold(&mut self) -> bool {
+        let mut has_found = false;
+        for id in self.keyspace.shard_ids() {
+            let due = |db: &mut Db| {
+                let (now, store) = (db.now, db.store_mut(id));
+                store.databases_in_use().find_map(|database| Some((database, store.cold_mut(database).expired(now)?)))
+            };
+            let Some((database, mut expired)) = self.visit(id, due).flatten() else { continue };
+            has_found = true;
+            expired.sort_unstable_by_key(|&cold| self.position_of(cold));
+            // The key is read so that it goes the way of any other, and is logged and announced.
+            self.with_reader(|db, reader| {
+                for cold in expired {
+                    if let Ok((found, key)) = db.read_head(reader, cold, Depth::Head) {
+                        db.visit(id, |db| db.drop_cold(id, database, db.keyspace.key(key), found, Event::EXPIRED));
+                    }
+                }
+            });
+        }
+        self.finish();
+        has_found
+    }
+
+    /// Closes a file at a moment when the log holds every change, and returns where it ends.
+    pub fn cut_log(&mut self, tier: &Tier) -> Result<Position> {
+        // Most of the writing is done before the clients are held up.
+        self.write_dirty()?;
+        let cut = self.lock_all().and_then(|()| self.write_dirty()).map(|()| tier.log.roll());
+        self.finish();
+        Ok(cut??)
+    }
+}

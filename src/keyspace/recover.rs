@@ -1,0 +1,147 @@
+//! Starting on a data directory. Every key starts cold, so recovery only rebuilds the index and needs no more memory than
+//! that, however large the data.
+
+use std::time::{Duration, Instant};
+
+use super::tier::Tier;
+use super::{Database, Keyspace};
+use crate::config::{Settings, Size};
+use crate::disk::{self, Action, Files, Log, Position, Replayed, Space, Volume};
+use crate::error::Purpose;
+use crate::memory::{Cold, KeyHash, Logged, Store};
+use crate::time::{Clock, Time};
+
+/// How many changes are prefetched before they are applied.
+const BATCH: usize = 32;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+struct Change {
+    database: Database,
+    hash: KeyHash,
+    supersedes: Option<Position>,
+    new: Option<Cold>,
+}
+
+struct Recovery<'a> {
+    keyspace: &'a mut Keyspace,
+    changes: Vec<Change>,
+    now: Time,
+}
+
+impl Keyspace {
+    /// Reads the log into this empty keyspace, and logs to it from then on. The error is a line for the operator.
+    pub fn recover(
+        &mut self,
+        volume: Box<dyn Volume>,
+        settings: &Settings,
+        clock: &Clock,
+        salt: u64,
+    ) -> Result<(), String> {
+        let files = Files::open(volume, salt)?;
+        let mut recovery = Recovery { keyspace: self, changes: Vec::with_capacity(BATCH), now: clock.now() };
+        let mut progress = Progress { range: files.start()..files.end(), next_look: 0, reported_at: Instant::now() };
+        let end = disk::replay(&files, |entry| {
+            progress.report(entry.extent.position);
+            recovery.take(entry)
+        })?;
+        recovery.apply()?;
+        if end < files.end() {
+            tracing::warn!(
+                "dropped a torn record at the end of the log: {} bytes from {}",
+                files.end() - end,
+                files.describe(end)
+            );
+        }
+        let path = files.volume.path().to_owned();
+        let log = Log::resume(files, end, Space::default(), clock.clone());
+        let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
+        self.tier = Some(Tier::new(log, settings.durability));
+        self.set_limits(settings);
+        for shard in &self.shards {
+            let mut shard = shard.lock();
+            shard.store.keep_log_places();
+            self.settle(&mut shard);
+        }
+        Ok(())
+    }
+}
+
+impl Recovery<'_> {
+    #[inline]
+    fn take(&mut self, Replayed { head, extent, body, later }: Replayed) -> Result<(), String> {
+        if matches!(head.action, Action::Flush | Action::Swap) {
+            self.apply()?;
+            let databases: Vec<_> = body.iter().filter_map(|&number| Database::new(number)).collect();
+            for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.0.get_mut().store) {
+                match (head.action, &databases[..]) {
+                    (Action::Swap, &[one, other]) => store.swap(one, other),
+                    _ => databases.iter().for_each(|&database| store.clear(Some(database))),
+                }
+            }
+            return Ok(());
+        }
+        let (database, hash, deadline) = (head.database, self.keyspace.key(head.key).hash, head.attributes.deadline);
+        let is_gone =
+            head.action == Action::Remove || deadline.is_some_and(|deadline| deadline.has_passed(self.now.max(later)));
+        let new = (!is_gone).then(|| {
+            let is_chained = head.action != Action::Put;
+            let size = if is_chained { disk::chain_through(&head, extent).weight() } else { extent.len() as u64 };
+            Cold::new(hash, Logged::new(extent.position, size, is_chained, false), deadline)
+        });
+        self.store(hash).cold(database).prefetch(hash);
+        self.changes.push(Change { database, hash, supersedes: head.supersedes, new });
+        if self.changes.len() == BATCH { self.apply() } else { Ok(()) }
+    }
+
+    fn apply(&mut self) -> Result<(), String> {
+        let mut changes = std::mem::take(&mut self.changes);
+        for Change { database, hash, supersedes, new } in changes.drain(..) {
+            let index = self.store(hash).cold_mut(database);
+            let old =
+                supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.logged().is_at(at)));
+            match (old, new) {
+                (Some(old), Some(new)) => drop(index.replace(old, new)),
+                (Some(old), None) => drop(index.remove(old)),
+                (None, Some(new)) => index.insert(new),
+                (None, None) => {}
+            }
+        }
+        self.changes = changes;
+        let budget = &self.keyspace.budget;
+        if budget.has_room(Purpose::Serving) {
+            return Ok(());
+        }
+        let limit = Size(budget.limits().memory);
+        Err(format!(
+            "the data directory has more keys than a maxmemory of {limit} can index, at about 20 bytes each. Raise --maxmemory"
+        ))
+    }
+
+    #[inline]
+    fn store(&mut self, hash: KeyHash) -> &mut Store {
+        let id = self.keyspace.shard_of(hash);
+        &mut self.keyspace.shards[id.0].0.get_mut().store
+    }
+}
+
+struct Progress {
+    range: std::ops::Range<Position>,
+    /// Reading the clock for every entry would slow recovery down.
+    next_look: Position,
+    reported_at: Instant,
+}
+
+impl Progress {
+    #[inline]
+    fn report(&mut self, position: Position) {
+        if position >= self.next_look {
+            self.next_look = position + (1 << 20);
+            if self.reported_at.elapsed() >= PROGRESS_INTERVAL {
+                self.reported_at = Instant::now();
+                let (done, all) = (position - self.range.start, self.range.end - self.range.start);
+                tracing::info!("recovering: {}% of {}", done * 100 / all, Size(all as usize));
+            }
+        }
+    }
+}

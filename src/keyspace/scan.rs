@@ -1,0 +1,127 @@
+//! Going through the keys of a database, hot and cold alike, in the order of their hashes.
+
+use super::ShardId;
+use super::db::Db;
+use super::warm::{ColdKey, Depth, MAX_WANTS, Want};
+use super::write::Event;
+use crate::disk::ReadError;
+use crate::error::{Error, Obstacle, Result};
+use crate::memory::Cold;
+use crate::values::Kind;
+
+/// About how many cold keys one step of a scan takes.
+const COLD_STEP: usize = 8;
+
+type Visitor<'a> = &'a mut dyn FnMut(&[u8], Kind) -> Result<()>;
+
+impl Db<'_> {
+    /// Visits about `count` keys from `cursor` on, and returns the cursor to go on from, or 0 at the end.
+    ///
+    /// A cursor is a shard and a position in the order of hashes, which depends neither on the size of the index nor on
+    /// whether a key is in memory. So a key that exists throughout a scan is visited exactly once.
+    pub fn scan(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], Kind) -> Result<()>) -> Result<u64> {
+        let (mut seen, mut steps, mut start) = (0, count.saturating_mul(10), cursor as u32);
+        let mut next = 0;
+        self.wants.clear();
+        for id in self.keyspace.shard_ids().skip((cursor >> 32) as usize) {
+            let scan_shard = |db: &mut Db| {
+                let mut position = Some(start).filter(|_| db.keys_in(id) > 0);
+                while let Some(from) = position.filter(|_| seen < count && steps > 0 && db.wants.len() < MAX_WANTS) {
+                    steps -= 1;
+                    position = db.scan_step(id, from, &mut seen, &mut visit)?;
+                }
+                Ok::<_, Error>(position)
+            };
+            if let Some(position) = self.visit(id, scan_shard).unwrap_or(Ok(Some(start)))? {
+                next = (id.0 as u64) << 32 | u64::from(position);
+                break;
+            }
+            start = 0;
+        }
+        if self.wants.is_empty() { Ok(next) } else { Err(Obstacle::Disk.into()) }
+    }
+
+    fn keys_in(&self, id: ShardId) -> usize {
+        self.store(id).len_of(self.database) + self.store(id).cold(self.database).len()
+    }
+
+    fn scan_step(&mut self, id: ShardId, from: u32, seen: &mut usize, visit: Visitor) -> Result<Option<u32>> {
+        let (store, now) = (self.store(id), self.now);
+        let cold = store.cold(self.database).from_position(from);
+        let bound = cold.clone().map(Cold::position).skip(COLD_STEP).find(|&position| position > from);
+        let next = store.visit_from(self.database, from, bound, |item| {
+            *seen += 1;
+            if item.has_expired(now) { Ok(()) } else { visit(item.key(), item.kind()) }
+        })?;
+        let cold: Vec<_> = cold.take_while(|cold| next.is_none_or(|next| cold.position() < next)).collect();
+        *seen += cold.len();
+        for cold in cold {
+            self.with_cold_key(
+                cold,
+                |db, found, key| if db.has_expired(found) { Ok(()) } else { visit(key, found.head.kind) },
+            )?;
+        }
+        Ok(next)
+    }
+
+    /// Calls `visit` with the key of a cold entry, or adds it to what the request wants read.
+    fn with_cold_key(&mut self, cold: Cold, visit: impl FnOnce(&mut Self, ColdKey, &[u8]) -> Result<()>) -> Result<()> {
+        self.with_reader(|db, reader| match db.read_head(reader, cold, Depth::Head) {
+            Ok((found, key)) => visit(db, found, key),
+            Err(ReadError::WouldBlock) => {
+                db.wants.push(Want::Head(db.position_of(cold)));
+                Ok(())
+            }
+            Err(error) => Err(db.read_failure(&error, db.position_of(cold))),
+        })
+    }
+
+    /// Call it with all shards held.
+    pub fn random_key(&mut self) -> Result<Option<Vec<u8>>> {
+        // A second run would pick another key, so having this one fetched would not help.
+        self.is_patient = true;
+        loop {
+            let total: usize = self.keyspace.shard_ids().map(|id| self.keys_in(id)).sum();
+            let Some(mut rank) = self.random.choice(0..total) else { return Ok(None) };
+            let holds_rank = |&id: &ShardId| rank.checked_sub(self.keys_in(id)).map(|rest| rank = rest).is_none();
+            let id = self.keyspace.shard_ids().find(holds_rank).expect("the rank is below the total");
+            let key = if rank < self.store(id).len_of(self.database) {
+                self.random_hot_key(id)
+            } else {
+                self.random_cold_key(id)?
+            };
+            if key.is_some() {
+                return Ok(key);
+            }
+        }
+    }
+
+    /// `None` if the key that it picked had expired.
+    fn random_hot_key(&mut self, id: ShardId) -> Option<Vec<u8>> {
+        let (position, pick) = (self.random.u32(..), self.random.usize(..));
+        // Choosing among several evens out the groups that are fuller than others.
+        let nearby = self.store(id).sample(self.database, position, 32);
+        let address = nearby[pick % nearby.len()];
+        let item = self.store(id).item(address);
+        if !item.has_expired(self.now) {
+            return Some(item.key().to_vec());
+        }
+        self.discard(self.store(id).victim(address, item), Event::EXPIRED);
+        None
+    }
+
+    fn random_cold_key(&mut self, id: ShardId) -> Result<Option<Vec<u8>>> {
+        let (position, pick, mut picked) = (self.random.u32(..), self.random.usize(..), None);
+        let index = self.store(id).cold(self.database);
+        let cold = index.from_position(position).chain(index.from_position(0)).nth(pick % index.len().min(32));
+        self.with_cold_key(cold.expect("the index is not empty"), |db, found, key| {
+            if db.has_expired(found) {
+                db.drop_cold(id, db.database, db.keyspace.key(key), found, Event::EXPIRED);
+            } else {
+                picked = Some(key.to_vec());
+            }
+            Ok(())
+        })?;
+        Ok(picked)
+    }
+}

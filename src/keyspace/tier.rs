@@ -1,0 +1,208 @@
+//! What the workers and the background threads share when there is a data directory.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::db::Db;
+use super::warm::Want;
+use super::{Keyspace, Policy, Shard};
+use crate::clients::Client;
+use crate::config::Durability;
+use crate::disk::{Log, Need, Shortage};
+use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::time::Time;
+
+/// What a key that is only on disk takes in memory, with its share of the empty slots.
+const COLD_KEY: usize = 19;
+
+/// What the index of cold keys must leave, besides room for the largest value.
+const KEPT_FOR_HOT_KEYS: usize = 1 << 20;
+
+/// The reads that one request is waiting for.
+pub struct Fetch {
+    pub wants: Vec<Want>,
+    pub client: Arc<Client>,
+}
+
+#[derive(Clone, Default)]
+pub struct Backups {
+    /// How many have been asked for, and how many of those requests have been dealt with.
+    pub requested: u64,
+    pub finished: u64,
+    /// When the last one succeeded, and how many changes there had been before it.
+    pub last: Option<(Time, u64)>,
+    /// Why the last one failed, if it did.
+    pub failure: Option<String>,
+}
+
+impl Backups {
+    pub fn is_in_progress(&self) -> bool {
+        self.finished < self.requested
+    }
+}
+
+pub struct Tier {
+    pub log: Log,
+    pub durability: Durability,
+    pub backups: Mutex<Backups>,
+    /// About how many keys there are, hot and cold.
+    pub(super) keys: AtomicUsize,
+    /// Whether the policy has keys that it may drop for good.
+    pub(super) can_evict: AtomicBool,
+    fetches: Mutex<VecDeque<Fetch>>,
+    fetch_arrived: Condvar,
+    has_chores: Mutex<bool>,
+    chore_arrived: Condvar,
+}
+
+impl Tier {
+    pub(super) fn new(log: Log, durability: Durability) -> Tier {
+        Tier {
+            log,
+            durability,
+            backups: Mutex::default(),
+            keys: AtomicUsize::new(0),
+            can_evict: AtomicBool::new(true),
+            fetches: Mutex::default(),
+            fetch_arrived: Condvar::new(),
+            has_chores: Mutex::new(false),
+            chore_arrived: Condvar::new(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn account(&self, shard: &mut Shard) {
+        /// The count of keys is shared by all workers, and need not be exact.
+        const KEY_SLACK: usize = 32;
+        let (keys, bytes) = (shard.store.len() + shard.store.cold_len(), shard.store.logged_bytes());
+        if keys.abs_diff(shard.tiered.0) > KEY_SLACK {
+            self.keys.fetch_add(keys.wrapping_sub(std::mem::replace(&mut shard.tiered.0, keys)), Relaxed);
+        }
+        if bytes != shard.tiered.1 {
+            self.log.space.account(std::mem::replace(&mut shard.tiered.1, bytes), bytes);
+        }
+    }
+
+    /// Makes what has been logged as safe as a reply promises.
+    #[inline]
+    pub fn secure(&self) -> io::Result<()> {
+        match self.durability {
+            // Trying again is slow, and is left to the background.
+            Durability::Always if self.log.has_failed_sync() => Err(io::Error::other("the last sync failed")),
+            Durability::Always => self.log.sync(),
+            Durability::EverySecond | Durability::Lazy => self.log.flush(),
+        }
+    }
+
+    /// A client has at most one fetch under way, which bounds the queue.
+    pub fn submit(&self, fetch: Fetch) {
+        self.fetches.lock().push_back(fetch);
+        self.fetch_arrived.notify_one();
+    }
+
+    /// Waits for a fetch. `None` once `is_stopping` holds and `wake_all` has been called.
+    pub fn next_fetch(&self, is_stopping: impl Fn() -> bool) -> Option<Fetch> {
+        let mut fetches = self.fetches.lock();
+        self.fetch_arrived.wait_while(&mut fetches, |fetches| fetches.is_empty() && !is_stopping());
+        fetches.pop_front()
+    }
+
+    /// Returns the number of the backup, to compare with [`Backups::finished`].
+    pub fn request_backup(&self) -> u64 {
+        let mut backups = self.backups.lock();
+        backups.requested += 1;
+        self.call_janitor();
+        backups.requested
+    }
+
+    fn call_janitor(&self) {
+        *self.has_chores.lock() = true;
+        self.chore_arrived.notify_one();
+    }
+
+    pub fn wait_for_chores(&self, at_most: Duration) {
+        let mut has_chores = self.has_chores.lock();
+        self.chore_arrived.wait_while_for(&mut has_chores, |has_chores| !*has_chores, at_most);
+        *has_chores = false;
+    }
+
+    pub fn wake_all(&self) {
+        self.call_janitor();
+        let _no_waiter_is_between_looking_and_sleeping = self.fetches.lock();
+        self.fetch_arrived.notify_all();
+    }
+}
+
+impl Keyspace {
+    #[inline]
+    pub fn tier(&self) -> Option<&Tier> {
+        self.tier.as_ref()
+    }
+
+    /// The most keys that memory can index.
+    pub(super) fn key_capacity(&self) -> usize {
+        self.budget.capacity(Purpose::Data).saturating_sub(self.budget.limits().value() + KEPT_FOR_HOT_KEYS) / COLD_KEY
+    }
+
+    /// The order in which keys leave memory. With a disk to go to, any key may.
+    #[inline]
+    pub(super) fn order(&self) -> Policy {
+        match self.policy() {
+            policy if self.tier.is_none() => policy,
+            Policy::VolatileLru => Policy::AllKeysLru,
+            Policy::VolatileLfu => Policy::AllKeysLfu,
+            Policy::VolatileRandom => Policy::AllKeysRandom,
+            Policy::VolatileTtl | Policy::NoEviction => Policy::Auto,
+            policy => policy,
+        }
+    }
+}
+
+impl Db<'_> {
+    /// Before a request's first change, makes sure that the log can take `bytes`, and the index one more key if `adds_key`.
+    #[inline]
+    pub(super) fn admit_to_disk(&self, bytes: usize, need: Need, adds_key: bool) -> Result<()> {
+        let Some(tier) = self.keyspace.tier().filter(|_| !self.step.changed) else { return Ok(()) };
+        if adds_key && tier.keys.load(Relaxed) >= self.keyspace.key_capacity() {
+            return Err(self.await_eviction(tier, Error::OutOfMemory));
+        }
+        tier.log.admit(bytes + self.pending.bytes, need).map_err(|shortage| self.refusal(tier, shortage, bytes))
+    }
+
+    #[cold]
+    fn refusal(&self, tier: &Tier, shortage: Shortage, bytes: usize) -> Error {
+        const AT_QUOTA: Error = Error::Disk(std::borrow::Cow::Borrowed("the data has reached what max-disk allows"));
+        match shortage {
+            Shortage::Behind => {
+                tier.call_janitor();
+                Obstacle::Disk.into()
+            }
+            // Eviction stops a little under the quota, so it makes room only for a write of less than that.
+            Shortage::Quota
+                if tier.log.space.live() > self.eviction_mark(tier) && bytes as u64 <= tier.log.space.quota() =>
+            {
+                self.await_eviction(tier, AT_QUOTA)
+            }
+            Shortage::Quota => AT_QUOTA,
+            Shortage::Disk(error) => Error::Disk(format!("cannot write to the data directory: {error}").into()),
+        }
+    }
+
+    /// The live data beyond which an evicting policy drops keys for good.
+    pub(super) fn eviction_mark(&self, tier: &Tier) -> u64 {
+        let quota = tier.log.space.quota();
+        quota - (quota / 16).max(self.limits().request() as u64).min(quota / 2)
+    }
+
+    #[cold]
+    fn await_eviction(&self, tier: &Tier, otherwise: Error) -> Error {
+        tier.call_janitor();
+        let will_evict = self.keyspace.policy() != Policy::NoEviction && tier.can_evict.load(Relaxed);
+        if will_evict && !tier.log.space.is_compaction_stuck.load(Relaxed) { Obstacle::Disk.into() } else { otherwise }
+    }
+}

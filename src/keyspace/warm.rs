@@ -1,0 +1,241 @@
+//! Reaching keys that are only on disk.
+//!
+//! A request first tries the page cache. If that would wait, it says what it wants and stops; a reader thread fetches
+//! that, and the request runs again. Only that second run, or one that has already changed something, waits for the disk
+//! itself, so a request always ends even if its keys leave memory again in between.
+
+use super::db::Db;
+use super::read::Place;
+use super::write::{Event, UNRESERVED};
+use super::{Database, ShardId};
+use crate::disk::{self, Extent, Head, Patience, Position, ReadError, Reader};
+use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::memory::{Address, Cold, Content, Key, KeyHash, Victim};
+use crate::stats::Counter;
+
+/// Enough for a head with a key of usual length.
+const HEAD_READ: usize = 512;
+
+/// A value up to this size is read together with its head.
+const SMALL_VALUE: usize = 60 << 10;
+
+/// Copying more than this from the page cache is left to a reader thread.
+const INLINE_VALUE: usize = 1 << 20;
+
+/// The most that one request asks of a reader thread.
+pub(super) const MAX_WANTS: usize = 4096;
+
+#[derive(Clone, Copy)]
+pub enum Want {
+    /// Bring the keys with this hash into memory.
+    Value(Database, KeyHash),
+    /// Get this entry's head into the page cache.
+    Head(Position),
+}
+
+/// A cold key whose head has been read. The head's key is left out.
+#[derive(Clone, Copy)]
+pub(super) struct ColdKey {
+    pub cold: Cold,
+    pub head: Head<'static>,
+    pub extent: Extent,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Depth {
+    Head,
+    Value,
+}
+
+impl<'k> Db<'k> {
+    /// Whether the running request may stop to have its reads done for it.
+    fn can_wait(&self) -> bool {
+        !self.is_patient && !self.step.changed
+    }
+
+    /// Whether reads wait for the disk from now on, rather than stop the request.
+    #[inline]
+    pub fn set_patient(&mut self, is_patient: bool) {
+        self.is_patient = is_patient;
+    }
+
+    /// What a request that stopped with [`Obstacle::Disk`] wants read. If nothing, it waits for compaction.
+    pub fn take_wants(&mut self) -> Vec<Want> {
+        std::mem::take(&mut self.wants)
+    }
+
+    pub(super) fn with_reader<T>(&mut self, read: impl FnOnce(&mut Self, &mut Reader<'k>) -> T) -> T {
+        let log = &self.keyspace.tier().expect("only a data directory makes keys cold").log;
+        let mut reader = self.reader.take().unwrap_or_else(|| Box::new(Reader::new(log, 0)));
+        reader.patience = if self.can_wait() { Patience::None } else { Patience::Wait };
+        let result = read(self, &mut reader);
+        reader.reset(0, 0);
+        self.reader = Some(reader);
+        result
+    }
+
+    pub(super) fn position_of(&self, cold: Cold) -> Position {
+        let log_end = self.keyspace.tier().map_or(0, |tier| tier.log.end());
+        cold.logged().position(log_end).expect("a cold key has an entry")
+    }
+
+    /// Reads the head of a cold entry, and its key.
+    pub(super) fn read_head<'r>(
+        &self,
+        reader: &'r mut Reader,
+        cold: Cold,
+        depth: Depth,
+    ) -> Result<(ColdKey, &'r [u8]), ReadError> {
+        let (size, is_chained) = (cold.logged().size() as usize, cold.logged().is_chained());
+        reader.reset(0, if depth == Depth::Value && size <= SMALL_VALUE && !is_chained { size } else { HEAD_READ });
+        let (head, extent) = reader.head(self.position_of(cold))?;
+        Ok((ColdKey { cold, head: Head { key: &[], ..head }, extent }, head.key))
+    }
+
+    /// Looks for a key among the cold ones, and leaves it cold.
+    #[cold]
+    pub(super) fn find_cold(&mut self, place: Place) -> Result<Option<ColdKey>> {
+        self.with_reader(|db, reader| db.identify(reader, place, Depth::Head))
+    }
+
+    /// Brings a key back into memory if it is cold.
+    #[cold]
+    pub(super) fn load_cold(&mut self, place: Place) -> Result<Option<Address>> {
+        self.with_reader(|db, reader| {
+            let Some(found) = db.identify(reader, place, Depth::Value)? else { return Ok(None) };
+            let needed = disk::memory_needed(&found.head, found.extent);
+            if db.can_wait() && (found.cold.logged().is_chained() || found.extent.body_len > INLINE_VALUE) {
+                return Err(db.cannot_read(ReadError::WouldBlock, found.cold, Depth::Value));
+            }
+            let _room = match db.budget() {
+                budget if needed > UNRESERVED => Some(budget.reserve(needed, Purpose::Serving)?),
+                _ => db.set_aside(needed, Purpose::Serving).map(|()| None)?,
+            };
+            let mut scratch = Vec::new();
+            let content = disk::read_value(reader, &found.head, found.extent, &mut scratch);
+            let content = content.map_err(|error| db.cannot_read(error, found.cold, Depth::Value))?;
+            db.counters.add(Counter::ColdReads, 1);
+            Ok(db.install(place.shard, db.database, place.key, found, content))
+        })
+    }
+
+    pub(super) fn has_expired(&self, found: ColdKey) -> bool {
+        found.head.attributes.deadline.is_some_and(|deadline| deadline.has_passed(self.now))
+    }
+
+    /// Digests may collide, so the stored key decides.
+    fn identify(&mut self, reader: &mut Reader, place: Place, depth: Depth) -> Result<Option<ColdKey>> {
+        let mut number = 0;
+        while let Some(&cold) = self.store(place.shard).cold(self.database).candidates(place.key.hash).get(number) {
+            let (found, key) =
+                self.read_head(reader, cold, depth).map_err(|error| self.cannot_read(error, cold, depth))?;
+            if key != place.key.bytes {
+                number += 1;
+            } else if self.has_expired(found) {
+                self.drop_cold(place.shard, self.database, place.key, found, Event::EXPIRED);
+                break;
+            } else {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Makes a cold key hot, unless it has changed or moved since it was `found`.
+    fn install(
+        &mut self,
+        id: ShardId,
+        database: Database,
+        key: Key,
+        found: ColdKey,
+        content: Content,
+    ) -> Option<Address> {
+        let (ColdKey { cold, head, extent }, now) = (found, self.now);
+        (self.unsettled, self.has_loaded) = (true, true);
+        let store = self.store_mut(id);
+        store.cold_mut(database).remove(cold).then(|| {
+            let address = store.write((database, key), None, (head.kind, content), head.attributes, now);
+            store.set_logged(address, cold.logged().with_token(head.attributes.token.is_some()));
+            store.set_chain(address, || disk::chain_through(&head, extent));
+            address
+        })
+    }
+
+    /// Gives a cold key that is about to be replaced or removed an item without its value, so that the rest of the write
+    /// path need not know that it was cold.
+    #[inline]
+    pub(super) fn stand_in<'a>(&mut self, place: Place<'a>, cold: Option<ColdKey>) -> Place<'a> {
+        let Some(found) = cold else { return place };
+        Place { address: self.install(place.shard, self.database, place.key, found, Content::Bytes(&[])), ..place }
+    }
+
+    pub(super) fn drop_cold(&mut self, id: ShardId, database: Database, key: Key, found: ColdKey, event: Event) {
+        if let Some(address) = self.install(id, database, key, found, Content::Bytes(&[])) {
+            self.discard(Victim { address, hash: key.hash, database }, event);
+        }
+    }
+
+    #[cold]
+    fn cannot_read(&mut self, error: ReadError, cold: Cold, depth: Depth) -> Error {
+        if !matches!(error, ReadError::WouldBlock) {
+            return self.read_failure(&error, self.position_of(cold));
+        }
+        // Its other keys are likely to be cold too.
+        let mut wants = Vec::new();
+        for &hash in self.pinned.iter().rev().take(MAX_WANTS) {
+            let shard = self.guards[self.keyspace.shard_of(hash).0].as_ref();
+            match shard.map_or(&[][..], |shard| shard.store.cold(self.database).candidates(hash)) {
+                [] => {}
+                _ if depth == Depth::Value => wants.push(Want::Value(self.database, hash)),
+                candidates => wants.extend(candidates.iter().map(|&cold| Want::Head(self.position_of(cold)))),
+            }
+        }
+        wants.push(Want::Head(self.position_of(cold)));
+        self.wants = wants;
+        Obstacle::Disk.into()
+    }
+
+    pub(super) fn read_failure(&self, error: &ReadError, position: Position) -> Error {
+        let place = self.keyspace.tier().map(|tier| tier.log.files.describe(position)).unwrap_or_default();
+        tracing::error!("cannot read {place}: {error}");
+        Error::Disk(format!("cannot read from the data directory: {error}").into())
+    }
+
+    /// For a reader thread. A failure is left for the request to meet when it runs again.
+    pub fn fetch(&mut self, wants: &[Want]) {
+        for &want in wants {
+            match want {
+                Want::Head(position) => self.with_reader(|_, reader| {
+                    reader.reset(0, HEAD_READ);
+                    reader.head(position).ok();
+                }),
+                Want::Value(database, hash) => {
+                    let id = self.keyspace.shard_of(hash);
+                    self.pinned.push(hash);
+                    for cold in
+                        self.visit(id, |db| db.store(id).cold(database).candidates(hash).to_vec()).unwrap_or_default()
+                    {
+                        self.load_unlocked(id, database, cold).ok();
+                    }
+                }
+            }
+        }
+        self.finish();
+    }
+
+    /// Loads a cold key, and holds its shard only to install the result.
+    pub(super) fn load_unlocked(&mut self, id: ShardId, database: Database, cold: Cold) -> Result<()> {
+        let unreadable = |error: ReadError| Error::Disk(error.to_string().into());
+        self.with_reader(|db, reader| {
+            let (found, key) = db.read_head(reader, cold, Depth::Value).map_err(unreadable)?;
+            let (key, needed) = (key.to_vec(), disk::memory_needed(&found.head, found.extent));
+            let (budget, mut scratch) = (db.budget(), Vec::new());
+            db.make_room(needed, Purpose::Serving)?;
+            let _room = budget.reserve(needed, Purpose::Serving)?;
+            let content = disk::read_value(reader, &found.head, found.extent, &mut scratch).map_err(unreadable)?;
+            db.counters.add(Counter::ColdReads, 1);
+            db.visit(id, |db| db.install(id, database, db.keyspace.key(&key), found, content));
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,314 @@
+//! The keys that are only on disk, in 16 bytes each: a digest, a place in the log, and a deadline.
+//!
+//! Entries stay sorted by digest in tables that are about nine tenths full, each entry at or just after the slot that its
+//! digest points to. A table grows by a page at a time and then splits, and neither needs anything but the entries.
+
+use super::key::KeyHash;
+use super::logged::Logged;
+use crate::sys::cpu::prefetch;
+use crate::time::{Deadline, Time};
+
+const DIGEST_BITS: u32 = 40;
+const PAGE: usize = 4096 / size_of::<Cold>();
+const MAX_SLOTS: usize = 48 * PAGE;
+
+/// Zero is an empty slot.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cold(u128);
+
+const _: () = assert!(DIGEST_BITS + Logged::COLD_BITS + u32::BITS == u128::BITS);
+
+impl Cold {
+    #[inline]
+    pub fn new(hash: KeyHash, logged: Logged, deadline: Option<Deadline>) -> Cold {
+        let seconds = deadline.map_or(0, |deadline| u32::try_from(deadline.0 / 1000 + 1).unwrap_or(u32::MAX));
+        Cold(u128::from(hash.digest()) << (u128::BITS - DIGEST_BITS) | u128::from(seconds)).at(logged)
+    }
+
+    /// The same key at another place.
+    #[inline]
+    pub fn at(self, logged: Logged) -> Cold {
+        let mask = ((1 << Logged::COLD_BITS) - 1) << u32::BITS;
+        Cold(self.0 & !mask | u128::from(logged.0) << u32::BITS & mask)
+    }
+
+    #[inline]
+    pub fn logged(self) -> Logged {
+        Logged((self.0 >> u32::BITS) as u64 & ((1 << Logged::COLD_BITS) - 1))
+    }
+
+    /// The key's place in the order of a scan.
+    pub fn position(self) -> u32 {
+        (self.0 >> (u128::BITS - u32::BITS)) as u32
+    }
+
+    #[inline]
+    fn digest(self) -> u64 {
+        (self.0 >> (u128::BITS - DIGEST_BITS)) as u64
+    }
+
+    /// The first second in which the key has certainly expired.
+    #[inline]
+    fn expiry(self) -> Option<u32> {
+        Some(self.0 as u32).filter(|&seconds| seconds > 0)
+    }
+
+    #[inline]
+    fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+}
+
+struct Table {
+    /// It holds the digests that start like this one, in all but the last `span_bits`.
+    first_digest: u64,
+    span_bits: u32,
+    slots: Vec<Cold>,
+    /// How many of the slots a digest can point to. The rest take the overflow.
+    homes: usize,
+    len: usize,
+    /// No entry expires before this second.
+    sweep_at: u32,
+}
+
+impl Table {
+    fn new(first_digest: u64, span_bits: u32, entries: impl Iterator<Item = Cold>, len: usize) -> Table {
+        let wanted = len + len / 9 + 4;
+        let size = if wanted < PAGE { wanted.next_power_of_two() } else { wanted.next_multiple_of(PAGE) };
+        let homes = size - size.div_ceil(128);
+        let mut table =
+            Table { first_digest, span_bits, slots: vec![Cold::default(); size], homes, len, sweep_at: u32::MAX };
+        let mut free = 0;
+        for entry in entries {
+            let slot = table.home(entry.digest()).max(free);
+            table.extend_to(slot);
+            (table.slots[slot], free) = (entry, slot + 1);
+            table.sweep_at = table.sweep_at.min(entry.expiry().unwrap_or(u32::MAX));
+        }
+        table
+    }
+
+    fn extend_to(&mut self, slot: usize) {
+        if slot == self.slots.len() {
+            let more = self.slots.len().min(PAGE);
+            self.slots.reserve_exact(more);
+            self.slots.resize(slot + more, Cold::default());
+        }
+    }
+
+    #[inline]
+    fn home(&self, digest: u64) -> usize {
+        (((digest - self.first_digest) * self.homes as u64) >> self.span_bits) as usize
+    }
+
+    /// The slot where `digest` is, or would go.
+    #[inline]
+    fn seek(&self, digest: u64) -> usize {
+        let home = self.home(digest);
+        home + self.slots[home..].iter().take_while(|entry| !entry.is_empty() && entry.digest() < digest).count()
+    }
+
+    fn entries(&self) -> impl Iterator<Item = Cold> + Clone {
+        self.slots.iter().copied().filter(|entry| !entry.is_empty())
+    }
+
+    fn rebuilt(&self) -> Table {
+        Table::new(self.first_digest, self.span_bits, self.entries(), self.len)
+    }
+}
+
+#[derive(Default)]
+pub struct ColdIndex {
+    /// In the order of their digests. Empty while the index is.
+    tables: Vec<Table>,
+    len: usize,
+    volatile: usize,
+    slots: usize,
+    /// The sizes of the entries, in sum.
+    bytes: u64,
+}
+
+impl ColdIndex {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn volatile(&self) -> usize {
+        self.volatile
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.slots * size_of::<Cold>()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Splits are even, so the table is usually just where the digest suggests.
+    #[inline]
+    fn table_of(&self, digest: u64) -> usize {
+        let guess = ((digest * self.tables.len() as u64) >> DIGEST_BITS) as usize;
+        let holds = |table: &Table| (digest ^ table.first_digest) >> table.span_bits == 0;
+        if holds(&self.tables[guess]) {
+            guess
+        } else {
+            self.tables.partition_point(|table| table.first_digest <= digest) - 1
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash) {
+        if self.len > 0 {
+            let table = &self.tables[self.table_of(hash.digest())];
+            (0..3).for_each(|line| prefetch(table.slots.as_ptr().wrapping_add(table.home(hash.digest()) + 4 * line)));
+        }
+    }
+
+    /// The entries that may be the key's. Nearly always there is one or none.
+    #[inline]
+    pub fn candidates(&self, hash: KeyHash) -> &[Cold] {
+        if self.len == 0 {
+            return &[];
+        }
+        let (digest, table) = (hash.digest(), &self.tables[self.table_of(hash.digest())]);
+        let from = &table.slots[table.seek(digest)..];
+        &from[..from.iter().take_while(|entry| !entry.is_empty() && entry.digest() == digest).count()]
+    }
+
+    /// The entries in order, from the first at or after `position`.
+    pub fn from_position(&self, position: u32) -> impl Iterator<Item = Cold> + Clone {
+        let digest = u64::from(position) << (DIGEST_BITS - u32::BITS);
+        let tables = if self.len == 0 { &[] } else { &self.tables[self.table_of(digest)..] };
+        let skipped = tables.first().map_or(0, |table| table.seek(digest));
+        tables.iter().flat_map(|table| &table.slots).skip(skipped).copied().filter(|entry| !entry.is_empty())
+    }
+
+    #[inline]
+    pub fn insert(&mut self, entry: Cold) {
+        if self.tables.is_empty() {
+            self.replace_tables(0..0, [Table::new(0, DIGEST_BITS, std::iter::empty(), 0)]);
+        }
+        let number = self.table_of(entry.digest());
+        let table = &mut self.tables[number];
+        let (slot, size) = (table.seek(entry.digest()), table.slots.len());
+        let free = slot + table.slots[slot..].iter().take_while(|entry| !entry.is_empty()).count();
+        table.extend_to(free);
+        table.slots.copy_within(slot..free, slot + 1);
+        table.slots[slot] = entry;
+        table.len += 1;
+        table.sweep_at = table.sweep_at.min(entry.expiry().unwrap_or(u32::MAX));
+        self.slots += table.slots.len() - size;
+        self.len += 1;
+        self.volatile += usize::from(entry.expiry().is_some());
+        self.bytes += entry.logged().size();
+        if table.len * 100 > table.homes * 93 {
+            self.grow(number);
+        }
+    }
+
+    /// Tells whether it was there.
+    #[inline]
+    pub fn remove(&mut self, entry: Cold) -> bool {
+        let Some((number, slot)) = self.slot_of(entry) else { return false };
+        let table = &mut self.tables[number];
+        let is_displaced = |&at: &usize| !table.slots[at].is_empty() && table.home(table.slots[at].digest()) < at;
+        let displaced = (slot + 1..table.slots.len()).take_while(is_displaced).count();
+        table.slots.copy_within(slot + 1..=slot + displaced, slot);
+        table.slots[slot + displaced] = Cold::default();
+        table.len -= 1;
+        self.len -= 1;
+        self.volatile -= usize::from(entry.expiry().is_some());
+        self.bytes -= entry.logged().size();
+        if self.len == 0 {
+            *self = ColdIndex::default();
+        } else if table.len * 4 < table.slots.len() * 3 && table.slots.len() > 8 * PAGE
+            || table.len * 4 + 16 < table.slots.len()
+        {
+            self.replace_tables(number..number + 1, [self.tables[number].rebuilt()]);
+        }
+        true
+    }
+
+    /// Puts `new`, which has the same digest, in the place of `old`. Tells whether that was there.
+    #[inline]
+    pub fn replace(&mut self, old: Cold, new: Cold) -> bool {
+        let Some((number, slot)) = self.slot_of(old) else { return false };
+        let table = &mut self.tables[number];
+        table.slots[slot] = new;
+        table.sweep_at = table.sweep_at.min(new.expiry().unwrap_or(u32::MAX));
+        self.volatile = self.volatile + usize::from(new.expiry().is_some()) - usize::from(old.expiry().is_some());
+        self.bytes = self.bytes + new.logged().size() - old.logged().size();
+        true
+    }
+
+    /// The entries of one table that have expired, if any table is due. They are offered again in a minute if they stay.
+    pub fn expired(&mut self, now: Time) -> Option<Vec<Cold>> {
+        let now = u32::try_from(now.seconds()).unwrap_or(u32::MAX - 1);
+        let table = self.tables.iter_mut().filter(|table| table.sweep_at <= now).min_by_key(|table| table.sweep_at)?;
+        let expired: Vec<_> = table.entries().filter(|entry| entry.expiry().is_some_and(|at| at <= now)).collect();
+        let next = table
+            .entries()
+            .filter_map(Cold::expiry)
+            .map(|at| if at <= now { now.saturating_add(60) } else { at })
+            .min();
+        table.sweep_at = next.unwrap_or(u32::MAX);
+        Some(expired)
+    }
+
+    #[inline]
+    fn slot_of(&self, entry: Cold) -> Option<(usize, usize)> {
+        let number = (self.len > 0).then(|| self.table_of(entry.digest()))?;
+        let (table, first) = (&self.tables[number], self.tables[number].seek(entry.digest()));
+        let mut same =
+            table.slots[first..].iter().take_while(|other| !other.is_empty() && other.digest() == entry.digest());
+        Some((number, first + same.position(|&other| other == entry)?))
+    }
+
+    #[cold]
+    fn grow(&mut self, number: usize) {
+        let table = &self.tables[number];
+        if table.slots.len() < MAX_SLOTS || table.span_bits == 0 {
+            return self.replace_tables(number..number + 1, [table.rebuilt()]);
+        }
+        let span_bits = table.span_bits - 1;
+        let halves = [0, 1].map(|half| {
+            let first_digest = table.first_digest | half << span_bits;
+            let entries = table.entries().filter(move |entry| (entry.digest() ^ first_digest) >> span_bits == 0);
+            Table::new(first_digest, span_bits, entries.clone(), entries.count())
+        });
+        self.replace_tables(number..number + 1, halves);
+    }
+
+    fn replace_tables<const N: usize>(&mut self, old: std::ops::Range<usize>, new: [Table; N]) {
+        self.slots += new.iter().map(|table| table.slots.len()).sum::<usize>();
+        self.slots -= self.tables.splice(old, new).map(|table| table.slots.len()).sum::<usize>();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::memory::KeyHasher;
+
+    #[test]
+    fn the_index_is_a_sorted_set_in_under_twenty_bytes_an_entry() {
+        let (hasher, mut index, mut model) = (KeyHasher::new([1; 4]), ColdIndex::default(), BTreeSet::new());
+        let hash = |n: u64| hasher.key(&n.to_le_bytes()).hash;
+        let entry = |n: u64| Cold::new(hash(n), Logged::new(n, 100, false, false), None);
+        for n in 0..30_000 {
+            index.insert(entry(n));
+            model.insert(entry(n));
+            assert!(n < 5000 || index.footprint() <= 19 * index.len());
+        }
+        for n in (0..30_000).filter(|n| n % 3 > 0) {
+            assert!(index.remove(entry(n)) && model.remove(&entry(n)) && !index.remove(entry(n)));
+        }
+        assert!(index.from_position(0).eq(model.iter().copied()));
+        assert!(index.from_position(1 << 31).eq(model.iter().copied().filter(|entry| entry.position() >= 1 << 31)));
+        assert!((0..30_000).all(|n| index.candidates(hash(n)).contains(&entry(n)) == (n % 3 == 0)));
+    }
+}

@@ -1,0 +1,130 @@
+//! What memory remembers of a key's place in the log.
+
+const POSITION_BITS: u32 = 44;
+const MANTISSA_BITS: u32 = 6;
+const SIZE_BITS: u32 = 11;
+const CHAINED: u64 = 1 << (POSITION_BITS + SIZE_BITS);
+const DIRTY: u64 = CHAINED << 1;
+const HAS_TOKEN: u64 = CHAINED << 2;
+const AMENDED: u64 = CHAINED << 3;
+
+/// The key's newest entry: the low bits of its position, and its size to within a sixty-fourth. The default is no entry.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Logged(pub(super) u64);
+
+impl Logged {
+    /// How many of the low bits a cold key keeps.
+    pub(super) const COLD_BITS: u32 = POSITION_BITS + SIZE_BITS + 1;
+
+    /// A chained entry is not the whole value, and `size` is then what the value counts for on disk.
+    #[inline]
+    pub fn new(position: u64, size: u64, is_chained: bool, has_token: bool) -> Logged {
+        // A float: the sizes below two mantissas are exact, and the rest are rounded up.
+        let exponent = (size | 1 << MANTISSA_BITS).ilog2() - MANTISSA_BITS;
+        let code =
+            ((u64::from(exponent) << MANTISSA_BITS) + size.div_ceil(1 << exponent)).clamp(1, (1 << SIZE_BITS) - 1);
+        let marks = if is_chained { CHAINED } else { 0 } | if has_token { HAS_TOKEN } else { 0 };
+        Logged(position & ((1 << POSITION_BITS) - 1) | code << POSITION_BITS | marks)
+    }
+
+    /// Zero if there is no entry.
+    #[inline]
+    pub fn size(self) -> u64 {
+        let code = self.0 >> POSITION_BITS & ((1 << SIZE_BITS) - 1);
+        let exponent = (code >> MANTISSA_BITS).saturating_sub(1);
+        (code - (exponent << MANTISSA_BITS)) << exponent
+    }
+
+    /// The whole position, given any later one.
+    #[inline]
+    pub fn position(self, log_end: u64) -> Option<u64> {
+        (self.size() > 0).then(|| log_end - (log_end.wrapping_sub(self.0) & ((1 << POSITION_BITS) - 1)))
+    }
+
+    #[inline]
+    pub fn is_at(self, position: u64) -> bool {
+        self.size() > 0 && (self.0 ^ position).trailing_zeros() >= POSITION_BITS
+    }
+
+    pub fn is_chained(self) -> bool {
+        self.0 & CHAINED != 0
+    }
+
+    /// Whether the item has changed since the entry.
+    #[inline]
+    pub fn is_dirty(self) -> bool {
+        self.0 & DIRTY != 0
+    }
+
+    #[inline]
+    pub fn dirty(self) -> Logged {
+        Logged(self.0 | DIRTY)
+    }
+
+    /// Whether the running request has steps for it that are not logged yet.
+    pub fn is_amended(self) -> bool {
+        self.0 & AMENDED != 0
+    }
+
+    pub fn amended(self) -> Logged {
+        Logged(self.0 | AMENDED)
+    }
+
+    /// Whether the entry holds the item's CAS token.
+    pub fn has_token(self) -> bool {
+        self.0 & HAS_TOKEN != 0
+    }
+
+    pub fn with_token(self, has_token: bool) -> Logged {
+        Logged(self.0 & !HAS_TOKEN | if has_token { HAS_TOKEN } else { 0 })
+    }
+}
+
+/// The entries that a large value is made of: a base, and the amendments since.
+#[derive(Clone, Copy, Default)]
+pub struct Chain {
+    pub base: u64,
+    /// The size of all its entries.
+    pub bytes: u64,
+    /// What the value takes in memory.
+    pub footprint: u64,
+    /// Bytes of log for each 256 of memory, when the value was last written whole. Zero while that is under way.
+    pub expansion: u64,
+}
+
+impl Chain {
+    /// Rewriting a short chain would cost more than it saves.
+    const GRACE: u64 = 64 << 10;
+
+    /// The chain with one more entry of `len` bytes.
+    #[inline]
+    pub fn after(self, len: usize) -> Chain {
+        let bytes = self.bytes.saturating_add(len as u64);
+        let measured = || bytes.saturating_mul(256).div_ceil(self.footprint.max(1));
+        Chain { bytes, expansion: if self.expansion == 0 { measured() } else { self.expansion }, ..self }
+    }
+
+    /// About what writing the value whole would take.
+    pub fn weight(self) -> u64 {
+        (self.footprint.saturating_mul(self.expansion) / 256).clamp(1, self.bytes.max(1))
+    }
+
+    pub fn is_mostly_garbage(self) -> bool {
+        self.bytes > 2 * self.weight() + Chain::GRACE
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_is_rounded_up_by_at_most_a_sixty_fourth_and_a_position_survives_wrapping() {
+        for size in (1..5000).chain([65_535, 65_536, 1 << 30, (1 << 35) + 1]) {
+            let position = (3 << POSITION_BITS) - 7;
+            let logged = Logged::new(position, size, true, true).dirty();
+            assert!((size..=size + size / 64).contains(&logged.size()), "{size}");
+            assert_eq!(logged.position(position + 1000), Some(position));
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Reading without waiting, and setting disk space aside.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+/// Fails with `WouldBlock` unless the bytes are in the page cache, or where the system cannot tell.
+#[cfg(target_os = "linux")]
+pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    match rustix::io::preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, rustix::io::ReadWriteFlags::NOWAIT) {
+        // Some kernels give 0 where they should give `EAGAIN`.
+        Ok(0) | Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => Err(ErrorKind::WouldBlock.into()),
+        other => Ok(other?),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> io::Result<usize> {
+    Err(ErrorKind::WouldBlock.into())
+}
+
+/// Sets `range` of the file aside without changing its length. Where that cannot be done, checks that there is room.
+pub fn allocate(file: &File, range: Range<u64>) -> io::Result<()> {
+    let len = range.end.saturating_sub(range.start);
+    if getrlimit(Resource::Fsize).current.is_some_and(|limit| range.end > limit) {
+        return Err(Errno::FBIG.into());
+    }
+    #[cfg(target_os = "linux")]
+    match rustix::fs::fallocate(file, rustix::fs::FallocateFlags::KEEP_SIZE, range.start, len.max(1)) {
+        Err(Errno::OPNOTSUPP | Errno::NOSYS) => {}
+        other => return Ok(other?),
+    }
+    let volume = rustix::fs::fstatvfs(file)?;
+    if volume.f_bavail.saturating_mul(volume.f_frsize) >= len { Ok(()) } else { Err(ErrorKind::StorageFull.into()) }
+}
