@@ -214,7 +214,8 @@ impl Clients {
         self.by_id.lock().values().filter(|client| !client.is_killed()).cloned().collect()
     }
 
-    /// Kills the clients that have borrowed most, among those idle for `idle`, until `bytes` are on their way back.
+    /// Kills the clients that have sat longest on the most memory, among those idle for `idle`, until `bytes` are on
+    /// their way back.
     pub fn shed(&self, bytes: usize, idle: Duration, now: Time) -> Vec<Arc<Client>> {
         // A subscriber or a blocked client is idle by right, so its tabs count only when anyone may be dropped.
         let borrowed = |client: &Client| client.borrowed(idle.is_zero());
@@ -223,8 +224,8 @@ impl Clients {
         let mut shed = Vec::new();
         while freed < bytes {
             let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
-            let worst = eligible.max_by_key(|client| borrowed(client));
-            let Some(worst) = worst.filter(|client| borrowed(client) >= TRIFLE) else { break };
+            let harm = |client: &&Arc<Client>| borrowed(client) as u128 * (1 + client.idle(now).as_micros());
+            let Some(worst) = eligible.filter(|client| borrowed(client) >= TRIFLE).max_by_key(harm) else { break };
             freed += borrowed(worst);
             worst.kill();
             shed.push(Arc::clone(worst));

@@ -25,6 +25,8 @@ pub struct Session {
     /// The connection closes once the reply is sent.
     pub is_closing: bool,
     pub modes: Modes,
+    /// The number of the backup that `SAVE` is waiting for.
+    pub awaited_backup: Option<u64>,
 }
 
 /// A command that is running, with its keys locked.

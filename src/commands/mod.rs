@@ -16,6 +16,7 @@ mod lists;
 mod members;
 mod modes;
 mod object;
+mod persistence;
 mod popping;
 mod reply;
 mod report;
@@ -40,6 +41,7 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
     ("server", server::COMMANDS),
     ("server", configuration::COMMANDS),
     ("server", introspection::COMMANDS),
+    ("server", persistence::COMMANDS),
     ("generic", expiry::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", object::COMMANDS),

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Database;
 use super::db::{Db, Step};
 use super::write::{ITEM_OVERHEAD, UNRESERVED};
+use crate::disk::Need;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{KeyHash, Reservation};
 
@@ -21,7 +22,7 @@ pub(super) struct Nest<'k> {
     has_begun: bool,
     /// The pins that the request had before its first step.
     declared_pins: Vec<KeyHash>,
-    is_prepaid: bool,
+    pub is_prepaid: bool,
     /// What is left of the room, and of the places under `max-items`, that were set aside for all the steps.
     room: Option<Reservation<'k>>,
     pub items: usize,
@@ -47,6 +48,7 @@ impl Db<'_> {
         bytes: usize,
         elements: usize,
     ) -> Result<()> {
+        self.admit_to_disk(bytes + elements * ITEM_OVERHEAD, Need::Growth, true)?;
         self.set_aside(bytes + elements * ITEM_OVERHEAD, Purpose::Data)?;
         if bytes + elements * ITEM_OVERHEAD > UNRESERVED {
             self.nest.room = self.reservations.pop();

@@ -48,6 +48,18 @@ impl Kind {
             .find(|&kind| kind as u8 == number)
     }
 
+    /// A large collection of this kind with nothing in it, to replay steps on.
+    pub fn empty_large(self) -> Option<Box<dyn Large>> {
+        match self {
+            Kind::String => None,
+            Kind::Hash => Some(Box::<Hash>::default()),
+            Kind::List => Some(Box::<List>::default()),
+            Kind::Set => Some(Box::<Set>::default()),
+            Kind::SortedSet => Some(Box::<SortedSet>::default()),
+            Kind::Stream => Some(Box::<Stream>::default()),
+        }
+    }
+
     /// The name that `TYPE` gives.
     pub fn name(self) -> &'static str {
         match self {

@@ -1,7 +1,9 @@
 //! Tests of the real binary, over real sockets.
 
 mod lifecycle;
+mod memory;
 mod privileges;
+mod races;
 mod scripts;
 mod simple;
 mod support;
