@@ -1,5 +1,6 @@
 //! What any thread may know of each connection, and how it wakes or ends one.
 
+mod mail;
 mod status;
 mod tab;
 
@@ -11,6 +12,7 @@ use std::time::Duration;
 use Ordering::{AcqRel, Acquire, Relaxed, Release};
 use parking_lot::Mutex;
 
+pub use mail::{Letter, Mailbox, Message, Subscription, Topic};
 pub use status::{Blockage, Status};
 pub use tab::Tab;
 
@@ -110,6 +112,7 @@ pub struct Client {
     /// What is on its tabs.
     kept_bytes: AtomicUsize,
     pub status: Status,
+    pub mailbox: Mailbox,
     active_at: AtomicU64,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
@@ -144,7 +147,18 @@ impl Client {
     /// Closes the connection without sending what is left.
     pub fn kill(&self) {
         self.is_killed.store(true, Release);
+        self.mailbox.discard();
         self.wake();
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.mailbox.weight() > 0
+    }
+
+    /// Whether messages wait for it to read, rather than for its worker to get to them.
+    pub fn is_behind(&self) -> bool {
+        self.has_mail() && self.output_bytes.load(Relaxed) > 0 && !self.is_killed()
     }
 
     pub fn is_killed(&self) -> bool {
@@ -160,9 +174,9 @@ impl Client {
         now.since(Time(self.active_at.load(Relaxed)))
     }
 
-    fn borrowed(&self, with_tabs: bool) -> usize {
+    pub fn borrowed(&self, with_tabs: bool) -> usize {
         let kept = if with_tabs { self.kept_bytes.load(Relaxed) } else { 0 };
-        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + kept
+        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + self.mailbox.weight() + kept
     }
 }
 
@@ -188,6 +202,7 @@ impl Clients {
             runs_scripts: AtomicBool::new(false),
             kept_bytes: AtomicUsize::new(0),
             status: Status::default(),
+            mailbox: Mailbox::default(),
             active_at: AtomicU64::new(now.0),
             is_woken: AtomicBool::new(false),
             is_killed: AtomicBool::new(false),
@@ -223,8 +238,9 @@ impl Clients {
         let mut shed = Vec::new();
         while freed < bytes {
             let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
-            let worst = eligible.max_by_key(|client| borrowed(client));
-            let Some(worst) = worst.filter(|client| borrowed(client) >= TRIFLE) else { break };
+            // `CLIENT NO-EVICT` puts a client last, since the limit must hold whatever clients ask for.
+            let rank = |client: &&Arc<Client>| (!client.status.is_spared.load(Relaxed), borrowed(client));
+            let Some(worst) = eligible.filter(|client| borrowed(client) >= TRIFLE).max_by_key(rank) else { break };
             freed += borrowed(worst);
             worst.kill();
             shed.push(Arc::clone(worst));

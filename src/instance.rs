@@ -12,6 +12,8 @@ use crate::config::Settings;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Db, Keyspace};
 use crate::memory::{Buffer, Limits};
+use crate::pause::Pause;
+use crate::slowlog::SlowLog;
 use crate::stats::Stats;
 use crate::time::{Clock, Time};
 
@@ -21,6 +23,8 @@ pub struct Instance {
     /// A set of counters for each worker, and then one for the thread that accepts connections.
     pub stats: Stats,
     pub scripts: Scripts,
+    pub slowlog: SlowLog,
+    pub pause: Pause,
     pub clock: Clock,
     pub started_at: Time,
     /// Differs after every restart.
@@ -40,6 +44,8 @@ impl Instance {
             clients: Clients::default(),
             stats: Stats::new(settings.threads + 1),
             scripts: Scripts::default(),
+            slowlog: SlowLog::new(&settings),
+            pause: Pause::default(),
             started_at: clock.now(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             doorbell: OnceLock::new(),
@@ -62,6 +68,7 @@ impl Instance {
         let mut new = old.clone();
         change(&mut new)?;
         db.reconfigure(&old, &new)?;
+        self.slowlog.configure(&new);
         *self.settings.write() = new;
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Larder: a cache and key-value server for Redis and memcached clients. This file has the order of start-up.
 
+mod channels;
 mod cli;
 mod clients;
 mod commands;
@@ -16,7 +17,9 @@ mod lua;
 mod memory;
 mod net;
 mod padded;
+mod pause;
 mod protocol;
+mod slowlog;
 mod stats;
 mod sys;
 #[cfg(test)]

@@ -12,8 +12,8 @@ const TOO_MUCH: Error = Error::fixed(
 );
 
 impl Limits {
-    /// The most on all of one client's tabs. The request that it was copied from must fit beside it.
-    fn tabs(self) -> usize {
+    /// The most on all of one client's tabs, or in one message. The request that it was copied from must fit beside it.
+    pub fn kept(self) -> usize {
         self.share() / 8 * 3
     }
 }
@@ -35,7 +35,12 @@ impl Tab {
 
     /// How much more the client may keep.
     pub fn credit(&self) -> usize {
-        self.loan.limits().tabs().saturating_sub(self.client.kept_bytes.load(Relaxed))
+        self.loan.limits().kept().saturating_sub(self.client.kept_bytes.load(Relaxed))
+    }
+
+    /// Whether memory is plentiful enough to keep some only because it may be needed again.
+    pub fn is_affordable(&self) -> bool {
+        self.loan.budget().lends_freely()
     }
 
     pub fn charge(&mut self, bytes: usize) -> Result<()> {

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use super::call::Caller;
 use super::prelude::*;
 use crate::clients::Blockage;
 use crate::error::Obstacle;
@@ -119,6 +120,15 @@ impl Call<'_, '_> {
         self.wait(until, until)
     }
 
+    /// Blocks for nothing but the time, and returns once that is up.
+    pub(super) fn sleep(&mut self, timeout: Timeout) -> Result<()> {
+        if self.db.is_nested() {
+            return Ok(());
+        }
+        let until = self.join(&[], Role::Reader, timeout, &[])?;
+        if self.db.now() < until { Err(Obstacle::Wait(until).into()) } else { Ok(()) }
+    }
+
     /// Joins the queues unless an earlier run did, and tells when the time is up.
     fn join(&mut self, keys: &[&[u8]], role: Role, timeout: Timeout, note: &[u8]) -> Result<Time> {
         if let Some(blocked) = &self.session.modes.blocked {
@@ -127,6 +137,7 @@ impl Call<'_, '_> {
         let mut interest = self.db.interest(self.client);
         keys.iter().try_for_each(|key| self.db.observe(&mut interest, key, role))?;
         let until = timeout.0.map_or(Time::NEVER, |timeout| self.instance.clock.now() + timeout);
+        self.show_to_monitors(Caller::Client);
         *self.client.status.blockage.lock() = Blockage::Blocked;
         self.session.modes.blocked = Some(Box::new(Blocked { interest: Some(interest), until, note: note.into() }));
         Ok(until)
@@ -139,13 +150,15 @@ impl Call<'_, '_> {
     /// Runs a command that had blocked.
     pub(super) fn resume(&mut self, row: &Row) -> Outcome {
         let blockage = *self.client.status.blockage.lock();
-        match blockage {
-            Blockage::Interrupted => return Err(INTERRUPTED),
-            Blockage::TimedOut => {
-                self.session.modes.blocked = None;
-                return self.reply.null_array();
-            }
-            Blockage::Free | Blockage::Blocked => self.run(row)?,
+        match (blockage, &mut self.session.modes.blocked) {
+            (Blockage::Interrupted, _) => return Err(INTERRUPTED),
+            (Blockage::TimedOut, Some(blocked)) => blocked.until = Time::default(),
+            _ => {}
+        }
+        match self.run(row, Caller::Client) {
+            // It keeps its place until the script has ended.
+            Err(Error::Busy) => return Err(Obstacle::Wait(self.db.now() + GRACE).into()),
+            outcome => outcome?,
         }
         if let Some(interest) = self.session.modes.blocked.take().and_then(|mut blocked| blocked.free()) {
             self.db.leave(interest);
@@ -160,11 +173,7 @@ pub(super) fn client_unblock(call: &mut Call) -> Outcome {
         [reason] if is(reason, "timeout") => Blockage::TimedOut,
         [reason] if is(reason, "error") => Blockage::Interrupted,
         [_] => return Err(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
-        _ => {
-            return Err(Error::fixed(
-                "ERR unknown subcommand or wrong number of arguments for 'unblock'. Try CLIENT HELP.",
-            ));
-        }
+        _ => return Err(call.subcommand_misused()),
     };
     let client = u64::try_from(integer(call.args[2])?).ok().and_then(|id| call.instance.clients.get(id));
     call.reply.integer(client.is_some_and(|client| client.unblock(ending)))

@@ -27,6 +27,13 @@ pub struct Session {
     pub modes: Modes,
 }
 
+/// Who asked for a command.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Caller {
+    Client,
+    Script,
+}
+
 /// A command that is running, with its keys locked.
 pub struct Call<'a, 'k> {
     /// The command's name, and then its arguments.
@@ -47,10 +54,15 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
         context.db.counters().add(CommandCounter::Rejected.of(row.number), 1);
         return Err(wrong_arity(row.command.name));
     }
-    make_way_for_scripts(row.command.flags, context)?;
+    if session.modes.blocked.is_none() {
+        make_way_for_scripts(row.command.flags, context)?;
+    }
     let reply = Reply::new(context.out, session.version);
     let mut call = Call { args, db: context.db, reply, session, client: context.client, instance: context.instance };
-    if call.session.modes.are_plain() { call.run(row) } else { call.run_in_mode(row) }
+    if call.instance.pause.is_on(call.db.now()) {
+        call.obey_pause(row.command)?;
+    }
+    if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { call.run_in_mode(row) }
 }
 
 #[inline]
@@ -86,12 +98,27 @@ impl<'a> Call<'a, '_> {
     /// On an error nothing is replied. `Error::Retry` means that the step changed nothing and that its obstacle cannot
     /// be removed while shards are held: pass it up only if all that came before may run again, or else show it.
     pub fn nested(&mut self, row: &Row, args: &[&[u8]]) -> Outcome {
+        self.step(row, args, Caller::Script)
+    }
+
+    /// As `nested`, for a command from any caller.
+    #[inline]
+    pub(super) fn step(&mut self, row: &Row, args: &[&[u8]], caller: Caller) -> Outcome {
+        self.as_step(|outer| {
+            let (reply, client, instance) =
+                (outer.reply.borrow_as(outer.session.version), outer.client, outer.instance);
+            let mut call = Call { args, db: outer.db, reply, session: outer.session, client, instance };
+            call.reply.reserve_short().and_then(|()| call.run(row, caller))
+        })
+    }
+
+    /// Tries `act` until it has succeeded or failed for good, and makes room for it with the shards held.
+    #[inline]
+    pub(super) fn as_step(&mut self, act: impl Fn(&mut Self) -> Outcome) -> Outcome {
         let (outer, mark) = (self.db.begin_step(), self.reply.mark());
         let mut attempt = 0;
         let outcome = loop {
-            let (reply, client, instance) = (self.reply.borrow_as(self.session.version), self.client, self.instance);
-            let mut call = Call { args, db: self.db, reply, session: self.session, client, instance };
-            let Err(error) = call.reply.reserve_short().and_then(|()| call.run(row)) else { break Ok(()) };
+            let Err(error) = act(self) else { break Ok(()) };
             self.reply.take_back(mark);
             match self.db.recover_step(&outer, error, attempt) {
                 Ok(()) => attempt += 1,
@@ -103,18 +130,35 @@ impl<'a> Call<'a, '_> {
     }
 
     #[inline(always)]
-    pub(super) fn run(&mut self, row: &Row) -> Outcome {
-        let timing = self.db.counters().timing_weight(row.number).map(|weight| (weight, self.instance.clock.now()));
-        let outcome = self.lock(row).and_then(|()| (row.command.handler)(self));
-        if let Some((weight, start)) = timing {
-            let microseconds = self.instance.clock.now().since(start).as_micros() as u64;
-            self.db.counters().add(CommandCounter::Microseconds.of(row.number), weight * microseconds);
+    pub(super) fn run(&mut self, row: &Row, caller: Caller) -> Outcome {
+        let (flags, counters) = (row.command.flags, self.db.counters());
+        let weight = counters.timing_weight(row.number);
+        let start = (weight.is_some() || self.may_be_slow(flags, caller)).then(|| self.instance.clock.now());
+        // A script is shown ahead of its commands.
+        if flags.contains(Flags::ANY_KEY) {
+            self.show_to_monitors(caller);
         }
-        if !matches!(outcome, Err(Error::Retry(_))) {
-            self.db.counters().add(CommandCounter::Calls.of(row.number), 1);
-            self.db.counters().add(CommandCounter::Failed.of(row.number), u64::from(outcome.is_err()));
+        let outcome = self.lock(row).and_then(|()| (row.command.handler)(self));
+        if matches!(outcome, Err(Error::Retry(_))) {
+            return outcome;
+        }
+        if let Some(start) = start {
+            let microseconds = self.instance.clock.now().since(start).as_micros() as u64;
+            counters.add(CommandCounter::Microseconds.of(row.number), weight.unwrap_or(0) * microseconds);
+            self.note_duration(flags, caller, microseconds);
+        }
+        counters.add(CommandCounter::Calls.of(row.number), 1);
+        counters.add(CommandCounter::Failed.of(row.number), u64::from(outcome.is_err()));
+        // One that blocked was shown then.
+        if !flags.intersects(Flags::ANY_KEY | Flags::ADMIN) && self.session.modes.blocked.is_none() {
+            self.show_to_monitors(caller);
         }
         outcome
+    }
+
+    pub fn subcommand_misused(&self) -> Error {
+        let (container, name) = (quoted(self.args[0], 128).to_uppercase(), quoted(self.args[1], 128));
+        format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {container} HELP.").into()
     }
 
     #[inline]

@@ -7,7 +7,8 @@ use super::call::quoted;
 use super::connection::USER;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, TABLE, container};
-use crate::clients::{Client, Dialect, Labels};
+use super::{blocking, modes, oversight};
+use crate::clients::{Client, Dialect, Labels, Topic};
 use crate::decimal;
 use crate::time::Time;
 
@@ -24,9 +25,13 @@ pub const COMMANDS: &[Command] = &[
     command("client|info", 2, ABOUT_ITSELF, Keys::None, info),
     command("client|kill", -3, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, kill),
     command("client|list", -2, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, list),
+    command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
+    command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, oversight::client_pause),
+    command("client|reply", 3, ABOUT_ITSELF, Keys::None, modes::client_reply),
     command("client|setinfo", 4, ABOUT_ITSELF, Keys::None, setinfo),
     command("client|setname", 3, ABOUT_ITSELF, Keys::None, setname),
-    command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, super::blocking::client_unblock),
+    command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, blocking::client_unblock),
+    command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, oversight::client_unpause),
 ];
 
 fn help(call: &mut Call) -> Outcome {
@@ -39,9 +44,13 @@ fn help(call: &mut Call) -> Outcome {
             ("KILL <ip:port>", "Close the connection from that address."),
             ("KILL (ID|ADDR|LADDR|TYPE|USER|SKIPME) <value> ...", "Close the connections that pass every filter."),
             ("LIST [TYPE <type> | ID <id> ...]", "A line about each connection."),
+            ("NO-EVICT (ON|OFF)", "Make this connection the last to be dropped for memory."),
+            ("PAUSE <milliseconds> [WRITE|ALL]", "Hold back all commands, or those that write."),
+            ("REPLY (ON|OFF|SKIP)", "Send replies, send none, or leave out the next."),
             ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
             ("SETNAME <name>", "Name this connection."),
             ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
+            ("UNPAUSE", "End a pause."),
         ],
     )
 }
@@ -56,6 +65,12 @@ fn getname(call: &mut Call) -> Outcome {
 
 fn setname(call: &mut Call) -> Outcome {
     call.client.labels.lock().name = checked_name(call.args[2])?;
+    call.reply.ok()
+}
+
+fn no_evict(call: &mut Call) -> Outcome {
+    let setting = Some(call.args[2]).filter(|arg| is(arg, "on") || is(arg, "off")).ok_or(SYNTAX)?;
+    call.client.status.is_spared.store(is(setting, "on"), Relaxed);
     call.reply.ok()
 }
 
@@ -117,8 +132,9 @@ fn with_ids(clients: &[Arc<Client>], ids: &[&[u8]]) -> Result<Vec<Arc<Client>>> 
 fn describe(client: &Client, now: Time) -> String {
     let Labels { name, library, library_version } = client.labels.lock().clone();
     let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
-    let (input, output) = (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed));
-    let last_command = TABLE.rows().get(client.last_command.load(Relaxed)).map_or("NULL", |row| row.command.name);
+    let (input, output) =
+        (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.mailbox.weight());
+    let last_command = TABLE.last_run_by(client).map_or("NULL", |row| row.command.name);
     let fields = [
         ("id", client.id.to_string()),
         ("addr", client.origin.peer.clone()),
@@ -127,11 +143,12 @@ fn describe(client: &Client, now: Time) -> String {
         ("name", text(name)),
         ("age", now.since(client.connected_at).as_secs().to_string()),
         ("idle", client.idle(now).as_secs().to_string()),
-        ("flags", "N".into()),
+        ("flags", client.status.flags()),
         ("db", client.database.load(Relaxed).to_string()),
-        ("sub", "0".into()),
-        ("psub", "0".into()),
-        ("multi", "-1".into()),
+        ("sub", client.status.subscriptions(Topic::Channel).to_string()),
+        ("psub", client.status.subscriptions(Topic::Pattern).to_string()),
+        ("ssub", client.status.subscriptions(Topic::Shard).to_string()),
+        ("multi", client.status.queued().map_or("-1".into(), |count| count.to_string())),
         ("qbuf", input.to_string()),
         // Larder has no such buffers, but older releases of redis-py fail without these fields.
         ("qbuf-free", "0".into()),
@@ -139,7 +156,7 @@ fn describe(client: &Client, now: Time) -> String {
         ("obl", "0".into()),
         ("oll", "0".into()),
         ("omem", output.to_string()),
-        ("tot-mem", (input + output).to_string()),
+        ("tot-mem", client.borrowed(true).to_string()),
         ("cmd", last_command.into()),
         ("user", USER.into()),
         ("resp", client.resp_version.load(Relaxed).to_string()),
@@ -162,8 +179,8 @@ enum Kind {
 }
 
 impl Kind {
-    fn of(_: &Client) -> Kind {
-        Kind::Normal
+    fn of(client: &Client) -> Kind {
+        if client.status.is_subscriber() { Kind::Subscriber } else { Kind::Normal }
     }
 
     fn named(name: &[u8]) -> Result<Kind> {

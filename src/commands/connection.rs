@@ -14,6 +14,9 @@ use crate::keyspace::Database;
 /// Allowed before a client has authenticated.
 const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
 
+/// Allowed in any state.
+const PARTING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY, Flags::UNQUEUED];
+
 /// The only user. It needs no password, so any will do.
 pub const USER: &str = "default";
 
@@ -22,13 +25,18 @@ pub const COMMANDS: &[Command] = &[
     command("echo", 2, &[ANY_TIME, FAST], Keys::None, echo),
     command("hello", -1, GREETING, Keys::None, hello),
     command("ping", -1, &[FAST], Keys::None, ping),
-    command("quit", -1, GREETING, Keys::None, quit),
-    command("reset", 1, GREETING, Keys::None, reset),
+    command("quit", -1, PARTING, Keys::None, quit),
+    command("reset", 1, PARTING, Keys::None, reset),
     command("select", 2, &[ANY_TIME, FAST], Keys::None, select),
 ];
 
 fn ping(call: &mut Call) -> Outcome {
     match call.args {
+        [_] | [_, _] if call.is_confined_to_pubsub() => {
+            call.reply.array(2)?;
+            call.reply.bulk("pong")?;
+            call.reply.bulk(call.args.get(1).copied().unwrap_or_default())
+        }
         [_] => call.reply.status("PONG"),
         [_, message] => call.reply.bulk(message),
         _ => Err(wrong_arity("ping")),
@@ -47,6 +55,7 @@ fn quit(call: &mut Call) -> Outcome {
 fn reset(call: &mut Call) -> Outcome {
     *call.session = Session::default();
     call.client.labels.lock().name = Box::default();
+    call.client.status.is_spared.store(false, Relaxed);
     publish_session(call);
     call.reply.status("RESET")
 }

@@ -16,7 +16,10 @@ mod lists;
 mod members;
 mod modes;
 mod object;
+mod oversight;
 mod popping;
+mod pubsub;
+mod queue;
 mod reply;
 mod report;
 mod scan;
@@ -27,8 +30,10 @@ mod sorted_sets;
 mod streams;
 mod strings;
 mod table;
+mod transactions;
 
 pub use call::{Session, dispatch, quoted, wrong_arity};
+pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
 pub use scripting::Scripts;
 pub use table::{Flags, Row, TABLE};
@@ -48,6 +53,9 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
     ("stream", streams::COMMANDS),
     ("set", sets::COMMANDS),
     ("sorted-set", sorted_sets::COMMANDS),
+    ("pubsub", pubsub::COMMANDS),
+    ("server", oversight::COMMANDS),
+    ("transactions", transactions::COMMANDS),
     // One family a line.
     ("scripting", scripting::COMMANDS),
     ("string", strings::COMMANDS),

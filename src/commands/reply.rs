@@ -130,6 +130,11 @@ impl<'a> Reply<'a> {
         self.header(b'*', len as u64)
     }
 
+    /// An array that answers no request.
+    pub fn push(&mut self, len: usize) -> Outcome {
+        self.header(self.by_version(b'*', b'>'), len as u64)
+    }
+
     pub fn set(&mut self, len: usize) -> Outcome {
         self.header(self.by_version(b'*', b'~'), len as u64)
     }
@@ -176,6 +181,11 @@ impl<'a> Reply<'a> {
     /// A writer that goes on with this reply.
     pub(super) fn borrow_as(&mut self, version: Version) -> Reply<'_> {
         Reply { out: self.out, version }
+    }
+
+    /// Makes sure that this much more can be written without fail.
+    pub fn reserve(&mut self, bytes: usize) -> Outcome {
+        self.out.reserve(bytes)
     }
 
     pub(super) fn reserve_short(&mut self) -> Outcome {

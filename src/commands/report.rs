@@ -9,6 +9,7 @@ use std::time::Duration;
 use Reading::{Flag, Level, Ratio, Record, Seconds, Text, Total};
 
 use super::table::{Row, TABLE};
+use crate::clients::{Status, Topic};
 use crate::instance::Instance;
 use crate::keyspace::{Database, Db};
 use crate::stats::{CommandCounter, Counter};
@@ -97,7 +98,14 @@ fn server(instance: &Instance, db: &mut Db) -> Vec<Field> {
 }
 
 fn clients(instance: &Instance, _: &mut Db) -> Vec<Field> {
-    fields([("connected_clients", level(instance.clients.count())), ("maxclients", level(instance.max_clients()))])
+    let all = instance.clients.all();
+    let count = |is_counted: fn(&Status) -> bool| level(all.iter().filter(|client| is_counted(&client.status)).count());
+    fields([
+        ("connected_clients", level(instance.clients.count())),
+        ("maxclients", level(instance.max_clients())),
+        ("blocked_clients", count(Status::is_blocked)),
+        ("pubsub_clients", count(Status::is_subscriber)),
+    ])
 }
 
 /// `used_memory` is all that counts against the limit, the program included.
@@ -154,7 +162,13 @@ fn stats(instance: &Instance, _: &mut Db) -> Vec<Field> {
         ("total_error_replies", Counter::ErrorReplies),
     ];
     let totals = counters.map(|(name, counter)| (name, Total(instance.stats.total(counter))));
-    fields(totals.into_iter().chain([("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second()))]))
+    let subscribed = |topic| level(instance.keyspace.channels().directory().names(topic).len());
+    fields(totals.into_iter().chain([
+        ("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second())),
+        ("pubsub_channels", subscribed(Topic::Channel)),
+        ("pubsub_patterns", subscribed(Topic::Pattern)),
+        ("pubsubshard_channels", subscribed(Topic::Shard)),
+    ]))
 }
 
 fn replication(_: &Instance, _: &mut Db) -> Vec<Field> {

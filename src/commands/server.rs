@@ -15,8 +15,11 @@ pub const COMMANDS: &[Command] = &[
     container("memory"),
     command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
     command("memory|usage", -3, &[READ], Keys::Range { first: 2, last: 2, step: 1 }, memory_usage),
-    command("shutdown", -1, &[ADMINISTRATIVE, Flags::ALLOW_BUSY], Keys::None, shutdown),
+    command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
+    command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
+    command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
     command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
+    command("wait", 3, &[Flags::NOSCRIPT], Keys::None, wait),
 ];
 
 fn dbsize(call: &mut Call) -> Outcome {
@@ -39,6 +42,34 @@ fn flush(call: &mut Call, only: Option<Database>) -> Outcome {
     }
     call.db.flush(only)?;
     call.reply.ok()
+}
+
+fn swapdb(call: &mut Call) -> Outcome {
+    let number =
+        |arg, complaint| integer(arg).ok().and_then(|number| i32::try_from(number).ok()).ok_or(Error::fixed(complaint));
+    let first = number(call.args[1], "ERR invalid first DB index")?;
+    let second = number(call.args[2], "ERR invalid second DB index")?;
+    let both = Database::new(first).zip(Database::new(second));
+    let (first, second) = both.ok_or(Error::fixed("ERR DB index is out of range"))?;
+    call.db.swap_databases(first, second)?;
+    call.reply.ok()
+}
+
+/// A master at offset 0, with no replicas.
+fn role(call: &mut Call) -> Outcome {
+    call.reply.array(3)?;
+    call.reply.bulk("master")?;
+    call.reply.integer(0)?;
+    call.reply.array(0)
+}
+
+/// There are no replicas, so waiting for any takes all the time that is allowed.
+fn wait(call: &mut Call) -> Outcome {
+    let (replicas, timeout) = (integer(call.args[1])?, Timeout::millis(call.args[2])?);
+    if replicas > 0 {
+        call.sleep(timeout)?;
+    }
+    call.reply.integer(0)
 }
 
 fn info(call: &mut Call) -> Outcome {

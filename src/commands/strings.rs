@@ -26,9 +26,9 @@ pub const COMMANDS: &[Command] = &[
     command("mget", -2, &[READ, FAST], Keys::ALL, mget),
     command("mset", -3, &[GROW], PAIRS, mset),
     command("msetnx", -3, &[GROW], PAIRS, msetnx),
-    command("psetex", 4, &[GROW], Keys::FIRST, |call| setex(call, Timescale::Millis)),
-    command("set", -3, &[GROW], Keys::FIRST, set),
-    command("setex", 4, &[GROW], Keys::FIRST, |call| setex(call, Timescale::Seconds)),
+    command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Millis)),
+    command("set", -3, &[GROW, Flags::BRIEF], Keys::FIRST, set),
+    command("setex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Seconds)),
     command("setnx", 3, &[GROW, FAST], Keys::FIRST, msetnx),
     command("setrange", 4, &[GROW], Keys::FIRST, setrange),
     command("strlen", 2, &[READ, FAST], Keys::FIRST, strlen),
@@ -163,12 +163,16 @@ fn set_with_options(call: &mut Call) -> Outcome {
         return if options.get { Ok(()) } else { call.reply.null() };
     }
     call.db.set(key, call.args[2], Attributes::until(deadline), Event::SET)?;
+    if matches!(options.lifetime, Some(Lifetime::Timed(..))) {
+        call.db.notify_also(key, Event::EXPIRE)?;
+    }
     if options.get { Ok(()) } else { call.reply.ok() }
 }
 
 fn setex(call: &mut Call, scale: Timescale) -> Outcome {
     let deadline = scale.positive_deadline(call.args[2], call)?;
     call.db.set(call.args[1], call.args[3], Attributes::until(Some(deadline)), Event::SET)?;
+    call.db.notify_also(call.args[1], Event::EXPIRE)?;
     call.reply.ok()
 }
 

@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 use std::sync::LazyLock;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::FAMILIES;
 use super::call::{Call, Outcome};
+use crate::clients::Client;
 use crate::decimal;
 use crate::stats::MAX_COMMANDS;
 
@@ -24,6 +26,8 @@ bitflags::bitflags! {
         const STALE = 1 << 8;
         const FAST = 1 << 9;
         const NO_AUTH = 1 << 10;
+        const SKIP_SLOWLOG = 1 << 13;
+        const NO_MULTI = 1 << 14;
         const ALLOW_BUSY = 1 << 15;
         /// Larder's own: it takes every shard.
         const WHOLE_KEYSPACE = 1 << 16;
@@ -31,6 +35,12 @@ bitflags::bitflags! {
         const LENGTHY = 1 << 17;
         /// Larder's own: it holds the gate, so the commands nested in it may use keys that it did not declare.
         const ANY_KEY = 1 << 18;
+        /// Larder's own: it changes no key, but waits with the writes when they are paused.
+        const MAY_REPLICATE = 1 << 24;
+        /// Larder's own: it runs at once even in a transaction.
+        const UNQUEUED = 1 << 25;
+        /// Larder's own: it is as quick as a `FAST` command, though Redis does not call it one.
+        const BRIEF = 1 << 26;
     }
 }
 
@@ -131,6 +141,11 @@ pub const fn container(name: &'static str) -> Command {
 
 impl Command {
     #[inline]
+    pub fn may_write(&self) -> bool {
+        self.flags.intersects(WRITE | Flags::MAY_REPLICATE) || self.flags & (Flags::ANY_KEY | READ) == Flags::ANY_KEY
+    }
+
+    #[inline]
     pub fn accepts(&self, argument_count: usize) -> bool {
         argument_count == self.arity.unsigned_abs() || self.arity < 0 && argument_count > self.arity.unsigned_abs()
     }
@@ -184,6 +199,10 @@ fn probe(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
 impl Table {
     pub fn rows(&self) -> &[Row] {
         &self.rows
+    }
+
+    pub fn last_run_by(&self, client: &Client) -> Option<&Row> {
+        self.rows.get(client.last_command.load(Relaxed))
     }
 
     /// A command that is not a subcommand, in any letter case.

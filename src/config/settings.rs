@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::events::EventClasses;
 use super::value::{Policy, Size, Value};
 use crate::sys::process;
 
@@ -106,6 +107,13 @@ settings! {
     maxmemory_policy: Policy = "maxmemory-policy", "auto", LIVE,
         "Which keys are dropped at a limit. auto keeps those that are read again. The others are Redis's: allkeys-lru, \
          allkeys-lfu, allkeys-random, volatile-lru, volatile-lfu, volatile-random, volatile-ttl and noeviction.";
+    notify_keyspace_events: EventClasses = "notify-keyspace-events", "", LIVE,
+        "Which changes to keys are published, in Redis's letters. Ex announces each key that expires, and KEA all changes.";
+    slowlog_log_slower_than: i64 = "slowlog-log-slower-than", "10000", LIVE,
+        "The microseconds from which a command goes into the slow log. A negative number turns the log off. \
+         From 1000 up, quick commands such as GET and SET are timed only now and then.";
+    slowlog_max_len: usize = "slowlog-max-len", "128", LIVE,
+        "How many commands the slow log keeps, within 1/64 of maxmemory.";
 }
 
 fn at_least_one(count: usize) -> Result<usize, String> {

@@ -26,6 +26,18 @@ impl Value for usize {
     }
 }
 
+impl Value for i64 {
+    const PLACEHOLDER: &'static str = "N";
+
+    fn parse(text: &str) -> Result<i64, String> {
+        text.parse().map_err(|_| "is not a whole number. Write it like 100 or -1".into())
+    }
+
+    fn show(&self) -> String {
+        self.to_string()
+    }
+}
+
 impl Value for u16 {
     const PLACEHOLDER: &'static str = "PORT";
 

@@ -9,6 +9,7 @@ use parking_lot::MutexGuard;
 
 use super::nest::Nest;
 use super::{Database, Keyspace, Shard, ShardId};
+use crate::clients::{Client, Letter};
 use crate::config::{Policy, Settings};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Budget, Key, KeyHash, Limits, Reservation, Store, Victim};
@@ -58,6 +59,7 @@ pub struct Db<'k> {
     pub(super) reserved_items: usize,
     pub(super) step: Step,
     pub(super) nest: Nest<'k>,
+    pub(super) outbox: Vec<(Arc<Client>, Letter)>,
     pub(super) database: Database,
     pub(super) now: Time,
     /// The place, length and hash of a key that was already hashed.
@@ -84,6 +86,7 @@ impl<'k> Db<'k> {
             reserved_items: 0,
             step: Step::default(),
             nest: Nest::default(),
+            outbox: Vec::new(),
             database: Database::default(),
             now: Time::default(),
             hint: Default::default(),
@@ -175,6 +178,7 @@ impl<'k> Db<'k> {
         self.release();
         if changed && self.keyspace.max_items().is_some() {
             self.evict_excess_items();
+            self.post();
         }
         self.forget_keys();
     }
@@ -193,6 +197,7 @@ impl<'k> Db<'k> {
         let working = self.working_memory(0);
         self.release();
         let result = self.remove_obstacle(obstacle, working, attempt);
+        self.post();
         self.forget_keys();
         result
     }

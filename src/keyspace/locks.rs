@@ -165,6 +165,7 @@ impl<'k> Db<'k> {
     /// Lets go of all that the request holds, except its pins.
     #[inline]
     pub(super) fn release(&mut self) {
+        self.post();
         self.release_shards();
         self.gate = None;
         self.release_nest();

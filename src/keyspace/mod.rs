@@ -7,6 +7,7 @@ mod evict;
 mod locks;
 mod nest;
 mod observers;
+mod publish;
 mod read;
 mod sample;
 mod tidy;
@@ -14,7 +15,7 @@ mod walk;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -26,6 +27,7 @@ pub use read::{Entry, Summary};
 pub use write::Event;
 
 use self::observers::Observers;
+use crate::channels::Channels;
 use crate::config::{Policy, Settings};
 use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
 use crate::padded::Padded;
@@ -48,6 +50,9 @@ pub struct Keyspace {
     /// Whether a script has held the gate for too long. Nobody else waits for a lock then.
     is_busy: AtomicBool,
     observers: Arc<Observers>,
+    channels: Arc<Channels>,
+    /// The bits of `notify-keyspace-events`.
+    notified: AtomicU16,
     hasher: KeyHasher,
     budget: Arc<Budget>,
     policy: AtomicU8,
@@ -69,6 +74,8 @@ impl Keyspace {
             gate: Padded::default(),
             is_busy: AtomicBool::new(false),
             observers: Arc::new(Observers::new(shard_count(settings))),
+            channels: Arc::default(),
+            notified: AtomicU16::default(),
             hasher,
             budget,
             policy: AtomicU8::default(),
@@ -80,6 +87,11 @@ impl Keyspace {
         keyspace.set_limits(settings);
         keyspace.shards.iter().for_each(|shard| keyspace.settle(&mut shard.lock()));
         keyspace
+    }
+
+    #[inline]
+    pub fn channels(&self) -> &Arc<Channels> {
+        &self.channels
     }
 
     pub fn budget(&self) -> &Arc<Budget> {
@@ -114,6 +126,7 @@ impl Keyspace {
 
     fn set_limits(&self, settings: &Settings) {
         self.policy.store(settings.maxmemory_policy as u8, Relaxed);
+        self.notified.store(settings.notify_keyspace_events.bits(), Relaxed);
         self.max_items.store(settings.max_items, Relaxed);
         self.budget.set_limit(settings.maxmemory.0, settings.maxmemory_policy.evicts_any_key());
     }

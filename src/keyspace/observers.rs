@@ -16,6 +16,7 @@ use crate::clients::{Client, Tab};
 use crate::error::Result;
 use crate::memory::{KeyHash, Victim};
 use crate::padded::Padded;
+use crate::time::Deadline;
 use crate::values::Kind;
 
 /// A seat in a half-empty node of a roll, and in the client's own list.
@@ -186,6 +187,15 @@ impl Db<'_> {
             }
             Ok(())
         })
+    }
+
+    /// Adds a key as a watcher, and tells when it expires.
+    pub fn watch(&mut self, interest: &mut Interest, key: &[u8]) -> Result<Deadline> {
+        // Not a read, so it counts as neither a hit nor a miss.
+        self.step.access = Access::Write;
+        let found = self.summary(key)?;
+        self.observe(interest, key, Role::Watcher { existed: found.is_some() })?;
+        Ok(found.and_then(|found| found.deadline).unwrap_or(Deadline::NEVER))
     }
 
     pub fn member_of(&self, group: &[u8]) -> Role {

@@ -3,6 +3,7 @@
 use super::db::{Access, Db};
 use super::write::Event;
 use super::{Attributes, ShardId, Token};
+use crate::config::EventClasses;
 use crate::error::{Error, Result};
 use crate::memory::{Address, Item, Key, Usage, Victim};
 use crate::time::Deadline;
@@ -92,7 +93,7 @@ impl Db<'_> {
     /// Tells whether a key exists, and as what. This does not count as using it.
     pub fn summary(&mut self, key: &[u8]) -> Result<Option<Summary>> {
         let place = self.locate(key)?;
-        self.count_lookup(place.address.is_some());
+        self.count_lookup(place);
         Ok(self.entry(place).map(|entry| Summary { kind: entry.kind(), deadline: entry.item.deadline() }))
     }
 
@@ -111,7 +112,7 @@ impl Db<'_> {
     #[inline(always)]
     fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
         let (place, now) = (self.locate(key)?, self.now);
-        self.count_lookup(place.address.is_some());
+        self.count_lookup(place);
         if let Some(address) = place.address {
             self.store_mut(place.shard).touch(address, now);
         }
@@ -119,9 +120,12 @@ impl Db<'_> {
     }
 
     #[inline(always)]
-    fn count_lookup(&mut self, found: bool) {
+    fn count_lookup(&mut self, place: Place) {
         if self.step.access == Access::Read {
-            *(if found { &mut self.step.hits } else { &mut self.step.misses }) += 1;
+            *(if place.address.is_some() { &mut self.step.hits } else { &mut self.step.misses }) += 1;
+            if place.address.is_none() && self.notified().contains(EventClasses::MISS) {
+                self.notify(self.database, place.key.bytes, Event("keymiss"));
+            }
         }
     }
 

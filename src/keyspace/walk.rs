@@ -1,4 +1,4 @@
-//! What concerns whole databases: counting, scanning, picking and emptying.
+//! What concerns whole databases: counting, scanning, picking, emptying and swapping.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -89,6 +89,19 @@ impl Db<'_> {
             self.counters.add(Counter::Changes, (before - self.store(id).len()) as u64);
         }
         (self.step.changed, self.unsettled) = (true, true);
+        Ok(())
+    }
+
+    /// Gives each of two databases the other's keys.
+    pub fn swap_databases(&mut self, first: Database, second: Database) -> Result<()> {
+        self.lock_all()?;
+        for id in self.keyspace.shard_ids().filter(|_| first != second) {
+            self.store_mut(id).swap_databases(first, second);
+            let appeared = |database, hash| self.store(id).holds(database, hash);
+            self.keyspace.observers.tell_all(id, |database| database == first || database == second, appeared);
+        }
+        self.counters.add(Counter::Changes, 1);
+        self.step.changed = true;
         Ok(())
     }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::db::{Access, Db};
 use super::read::Place;
 use super::{Attributes, Database};
+use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Content, Victim};
 use crate::stats::Counter;
@@ -206,7 +207,11 @@ impl Db<'_> {
     #[inline]
     pub(super) fn written(&mut self, place: Place, address: Address, event: Event) {
         self.step.changed = true;
-        self.announce(Victim { address, hash: place.key.hash, database: self.database }, event);
+        let subject = Victim { address, hash: place.key.hash, database: self.database };
+        if place.address.is_none() {
+            self.notify_of(subject, EventClasses::NEW, Event("new"));
+        }
+        self.announce(subject, event);
     }
 
     pub(super) fn delete(&mut self, place: Place, event: Event) {
@@ -227,8 +232,8 @@ impl Db<'_> {
     fn announce(&mut self, subject: Victim, event: Event) {
         self.unsettled = true;
         let shard = self.keyspace.shard_of(subject.hash);
-        if self.keyspace.observers.any_in(shard) {
-            self.keyspace.observers.tell(shard, subject, self.store(shard).item(subject.address).kind());
+        if self.keyspace.observers.any_in(shard) | !self.notified().is_empty() {
+            self.spread(shard, subject, event);
         }
         let counter = match event {
             Event::EXPIRED => Counter::Expirations,

@@ -43,7 +43,7 @@ impl Store {
 
     /// Names an item as a victim, and starts loading the slot that removing it will need.
     pub fn victim(&self, address: Address, item: Item) -> Victim {
-        let (hash, database) = (self.hasher.key(item.key()).hash, item.database());
+        let (hash, database) = (self.hasher.key(item.key()).hash, self.meaning(item.database()));
         self.prefetch_slot(database, hash);
         Victim { address, hash, database }
     }

@@ -48,6 +48,10 @@ impl Loan {
         self.bytes
     }
 
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
     pub fn limits(&self) -> Limits {
         self.budget.limits()
     }

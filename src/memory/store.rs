@@ -33,6 +33,9 @@ pub struct Store {
     pub(super) indexes: [Index; Database::COUNT],
     /// How many items of each database have a deadline.
     volatile: [usize; Database::COUNT],
+    /// Which database is meant by each number in an item's header, and the reverse. A swap changes these, not the items.
+    meanings: [Database; Database::COUNT],
+    labels: [Database; Database::COUNT],
     len: usize,
     index_footprint: usize,
     tracking: Tracking,
@@ -65,6 +68,8 @@ impl Store {
             ghost: Ghost::default(),
             indexes: Default::default(),
             volatile: Default::default(),
+            meanings: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
+            labels: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
             len: 0,
             index_footprint: 0,
             tracking: Tracking::Coarse,
@@ -90,6 +95,20 @@ impl Store {
 
     pub fn volatile_in(&self, database: Database) -> usize {
         self.volatile[database.number()]
+    }
+
+    /// The database of an item that has `label` in its header.
+    #[inline]
+    pub(super) fn meaning(&self, label: Database) -> Database {
+        self.meanings[label.number()]
+    }
+
+    pub fn swap_databases(&mut self, first: Database, second: Database) {
+        let (first, second) = (first.number(), second.number());
+        self.indexes.swap(first, second);
+        self.volatile.swap(first, second);
+        self.meanings.swap(self.labels[first].number(), self.labels[second].number());
+        self.labels.swap(first, second);
     }
 
     pub(super) fn segment_weight(&self) -> usize {
@@ -198,7 +217,14 @@ impl Store {
             Some(usage) => Usage { hits: usage.used(now).hits, ..Usage::new(self.tracking, now) },
             None => Usage::new(self.tracking, now),
         };
-        let shape = Shape { database, kind, key_len: key.bytes.len(), value_len, attributes, usage };
+        let shape = Shape {
+            database: self.labels[database.number()],
+            kind,
+            key_len: key.bytes.len(),
+            value_len,
+            attributes,
+            usage,
+        };
         let single = is_object || self.segments.is_large(shape.size());
         let keep_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
         let address = match old {
@@ -224,7 +250,7 @@ impl Store {
     fn insert(&mut self, key: Key, shape: &Shape, single: bool, now: Time) -> Address {
         let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
         let address = self.place(key.bytes, shape, queue, single, now);
-        self.change_index(shape.database, |index, keys| index.insert(key.hash, address, keys));
+        self.change_index(self.meaning(shape.database), |index, keys| index.insert(key.hash, address, keys));
         self.len += 1;
         address
     }
@@ -233,7 +259,7 @@ impl Store {
     fn rewrite(&mut self, key: Key, old: Address, shape: &Shape, single: bool, keep_value: bool, now: Time) -> Address {
         let item = self.item(old);
         let (old_size, old_value, observed) = (item.size(), item.value_range(), item.is_observed());
-        self.volatile[shape.database.number()] -= usize::from(item.deadline().is_some());
+        self.volatile[self.meaning(shape.database).number()] -= usize::from(item.deadline().is_some());
         let kept = if keep_value { old_value.len().min(shape.value_len) } else { 0 };
         let segment = &self.segments.all()[old.segment()];
         let (queue, was_single) = (segment.queue, !segment.is_shared());
@@ -256,7 +282,7 @@ impl Store {
         } else {
             let address = self.place(key.bytes, shape, queue, single, now);
             self.segments.copy(old, address, (old_value.start, shape.value_range().start), kept);
-            self.indexes[shape.database.number()].relocate(key.hash, old, address);
+            self.indexes[self.meaning(shape.database).number()].relocate(key.hash, old, address);
             self.segments.release(old, old_size);
             address
         };
@@ -280,7 +306,7 @@ impl Store {
 
     pub fn remove(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
-        let (database, size) = (item.database(), item.size());
+        let (database, size) = (self.meaning(item.database()), item.size());
         self.volatile[database.number()] -= usize::from(item.deadline().is_some());
         self.change_index(database, |index, keys| index.remove(hash, address, keys));
         self.segments.release(address, size);

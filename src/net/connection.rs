@@ -87,7 +87,12 @@ impl Connection {
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
         }
-        self.shared_input.is_some() || self.has_request() && self.may_run(budget)
+        self.shared_input.is_some() || self.has_request() && self.may_run(budget) || self.can_take_mail()
+    }
+
+    /// Messages stay where they are, shared with other subscribers, until the socket has room.
+    fn can_take_mail(&self) -> bool {
+        self.client().has_mail() && self.unsent.is_empty() && matches!(self.conversation.halt, Halt::Input(_))
     }
 
     fn has_request(&self) -> bool {
@@ -198,6 +203,7 @@ impl Connection {
             (_, Halt::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
             (_, Halt::Close) if is_flushed => self.linger(now),
             _ if halt != Halt::Share && self.has_request() && can_run => Next::Again,
+            _ if self.can_take_mail() => Next::Again,
             _ if is_starved => Next::At(now + RETRY),
             _ if self.wants_input(budget) => Next::Again,
             (_, Halt::Wait(until)) if until != Time::NEVER && !self.socket.readiness.hung_up => Next::At(until),

@@ -66,7 +66,8 @@ impl<'k> Worker<'k> {
             self.runner.db.restore_margin();
         }
         if self.reactor.should_tidy {
-            self.reactor.should_tidy = self.runner.db.tidy();
+            // Keys stay as they are during a pause.
+            self.reactor.should_tidy = !self.instance.pause.is_on(self.runner.db.now()) && self.runner.db.tidy();
         }
     }
 

@@ -11,11 +11,11 @@ use std::ops::Range;
 pub use resp::inline;
 pub use runner::{Conversation, Halt, Lane, Runner, persist, recycle};
 
-use crate::clients::Dialect;
+use crate::clients::{Dialect, Letter};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
-use crate::memory::Limits;
+use crate::memory::{Buffer, Limits};
 
 trait Protocol: Send {
     /// Finds the first request in `input`, which is not empty, and pushes its parts onto `words`.
@@ -30,6 +30,11 @@ trait Protocol: Send {
 
     /// Writes `error` in the protocol's own way. The request's locks are gone, and what this does is a step of its own.
     fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow>;
+
+    /// Writes a message, in a protocol that can subscribe.
+    fn write_letter(&self, _: &Letter, _: &mut Buffer) -> Result<()> {
+        Ok(())
+    }
 
     /// Gives up all that the client has joined, since it will run no more requests.
     fn leave(&mut self) {}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request, protocol_for};
-use crate::clients::Client;
+use crate::clients::{Client, Dialect};
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
@@ -143,6 +143,16 @@ impl<'k> Runner<'k> {
     pub fn run(&mut self, lanes: &mut [Lane]) -> usize {
         let mut words = recycle(std::mem::take(&mut self.spare_words));
         words.reserve_exact(WORDS);
+        // A lane's messages go ahead of its replies and may fill the output, so it has a run to itself.
+        let with_mail = lanes.iter().position(|lane| lane.conversation.client.has_mail());
+        let lanes = match with_mail {
+            Some(0) => {
+                self.deliver_mail(&mut lanes[0]);
+                &mut lanes[..1]
+            }
+            Some(first) => &mut lanes[..first],
+            None => lanes,
+        };
         let (mut parsing, mut done) = (0, lanes.len());
         let mut slice = (usize::MAX, Time::default());
         while parsing < done {
@@ -164,6 +174,24 @@ impl<'k> Runner<'k> {
         self.spare_words = recycle(words);
         lanes[..done].iter_mut().for_each(Lane::conclude);
         done
+    }
+
+    /// All of it if a request follows, and otherwise as much as is worth one write.
+    #[cold]
+    fn deliver_mail(&mut self, lane: &mut Lane) {
+        let is_idle = lane.input.len() < lane.progress.needs.max(1);
+        let enough = if is_idle { self.output.owned() / 2 } else { usize::MAX };
+        let Conversation { protocol, client, replied, .. } = &mut *lane.conversation;
+        let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
+        client.mailbox.deliver(|letter| {
+            let mark = out.len();
+            let write = || protocol.write_letter(letter, out).inspect_err(|_| out.truncate(mark));
+            if mark < enough && persist(&mut self.db, write).is_err() {
+                lane.halt = Some(Halt::Share);
+            }
+            out.len() > mark
+        });
+        *replied = self.output.len();
     }
 
     fn fill_window<'a>(&mut self, lanes: &mut [Lane<'a>], parsing: &mut usize, words: &mut Vec<&'a [u8]>) {
@@ -245,6 +273,9 @@ impl<'k> Runner<'k> {
                 db.counters().add(Counter::Requests, 1);
             }
             *replied += self.output.len() - shared_before;
+            if client.has_mail() {
+                lane.halt.get_or_insert(Halt::Yield);
+            }
             if self.output.len() > high_water {
                 lane.halt.get_or_insert(Halt::Yield);
                 return Some(number + 1);
@@ -261,6 +292,12 @@ impl<'k> Runner<'k> {
 /// Runs one request to its end, or to a reason to stop that leaves it for later.
 #[inline]
 fn execute(protocol: &mut dyn Protocol, request: &Request, context: &mut Context) -> Option<Halt> {
+    // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
+    let (pause, now) = (&context.instance.pause, context.db.now());
+    if pause.is_on(now) && context.client.origin.dialect != Dialect::Resp {
+        context.db.finish();
+        return Some(pause.holds(true, now).map_or(Halt::Yield, Halt::Wait));
+    }
     let out = &mut *context.out;
     if persist(context.db, || out.reserve(SHORT_REPLY)).is_err() {
         context.db.finish();

@@ -97,7 +97,8 @@ impl End {
             self.unread.drain(..self.conversation.consumed);
             self.replies.extend_from_slice(&runner.output);
             runner.output.clear();
-            if self.conversation.halt != Halt::Yield {
+            let has_mail = self.conversation.client.has_mail() && matches!(self.conversation.halt, Halt::Input(_));
+            if self.conversation.halt != Halt::Yield && !has_mail {
                 break;
             }
         }

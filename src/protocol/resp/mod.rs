@@ -6,11 +6,12 @@ pub mod inline;
 use frames::{Fault, Shape};
 
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
-use crate::commands::{Flags, Reply, Session, TABLE, dispatch};
+use crate::clients::Letter;
+use crate::commands::{Flags, Reply, Session, TABLE, dispatch, write_letter};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
-use crate::memory::Limits;
+use crate::memory::{Buffer, Limits};
 
 #[derive(Default)]
 pub struct Resp {
@@ -59,9 +60,14 @@ impl Protocol for Resp {
     }
 
     fn refuse(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
-        self.session.modes.fail();
-        Reply::new(context.out, self.session.version).error(error)?;
+        if let Some(error) = self.session.modes.fail(error, context.client) {
+            Reply::new(context.out, self.session.version).error(&error)?;
+        }
         Ok(self.flow())
+    }
+
+    fn write_letter(&self, letter: &Letter, out: &mut Buffer) -> Result<()> {
+        write_letter(&mut Reply::new(out, self.session.version), letter)
     }
 
     fn leave(&mut self) {

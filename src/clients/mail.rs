@@ -1,0 +1,108 @@
+//! Messages on their way to a client that subscribed. A message is stored once, however many are to get it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use crate::memory::Loan;
+
+/// The ways to subscribe.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Topic {
+    Channel,
+    Pattern,
+    Shard,
+    /// Every command that runs. It has one name, the empty one.
+    Monitor,
+}
+
+impl Topic {
+    pub const ALL: [Topic; 4] = [Topic::Channel, Topic::Pattern, Topic::Shard, Topic::Monitor];
+}
+
+pub struct Subscription {
+    pub topic: Topic,
+    pub name: Arc<[u8]>,
+    /// Messages that were under way when it ended must not follow the reply that says so.
+    pub has_ended: AtomicBool,
+}
+
+pub struct Message {
+    bytes: Box<[u8]>,
+    channel_len: usize,
+    _loan: Loan,
+}
+
+impl Message {
+    /// What one takes besides its channel and payload.
+    pub const OVERHEAD: usize = 96;
+
+    pub fn new(channel: &[u8], payload: &[u8], loan: Loan) -> Message {
+        Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), _loan: loan }
+    }
+
+    pub fn channel(&self) -> &[u8] {
+        &self.bytes[..self.channel_len]
+    }
+
+    pub fn payload(&self) -> &[u8] {
+        &self.bytes[self.channel_len..]
+    }
+}
+
+pub struct Letter {
+    pub subscription: Arc<Subscription>,
+    pub message: Arc<Message>,
+}
+
+impl Letter {
+    /// A place in a queue that has just doubled, or in a worker's outbox.
+    pub const OVERHEAD: usize = 48;
+
+    fn weight(&self) -> usize {
+        self.message.bytes.len() + Message::OVERHEAD + Letter::OVERHEAD
+    }
+}
+
+#[derive(Default)]
+pub struct Mailbox {
+    letters: Mutex<VecDeque<Letter>>,
+    weight: AtomicUsize,
+}
+
+impl Mailbox {
+    /// The memory that its letters keep from being freed.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        self.weight.load(Relaxed)
+    }
+
+    pub fn put(&self, letter: Letter) {
+        let mut letters = self.letters.lock();
+        self.weight.fetch_add(letter.weight(), Relaxed);
+        letters.push_back(letter);
+    }
+
+    /// Hands over the letters that are here now, oldest first, until `accept` refuses one.
+    pub fn deliver(&self, mut accept: impl FnMut(&Letter) -> bool) {
+        // Taken out, so that publishers need not wait for the copying.
+        let mut taken = std::mem::take(&mut *self.letters.lock());
+        let is_done_with = |letter: &&Letter| letter.subscription.has_ended.load(Relaxed) || accept(letter);
+        let (count, weight) =
+            taken.iter().take_while(is_done_with).fold((0, 0), |sum, letter| (sum.0 + 1, sum.1 + letter.weight()));
+        taken.drain(..count);
+        self.weight.fetch_sub(weight, Relaxed);
+        if !taken.is_empty() {
+            let mut letters = self.letters.lock();
+            taken.append(&mut letters);
+            taken.shrink_to(if taken.capacity() > 3 * taken.len() { 2 * taken.len() } else { usize::MAX });
+            *letters = taken;
+        }
+    }
+
+    pub(super) fn discard(&self) {
+        self.deliver(|_| true);
+    }
+}

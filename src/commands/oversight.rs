@@ -1,0 +1,196 @@
+//! Seeing and holding back what other clients run: `MONITOR`, `SLOWLOG` and `CLIENT PAUSE`.
+
+use std::time::Duration;
+
+use super::call::Caller;
+use super::prelude::*;
+use super::table::{ADMINISTRATIVE, ANY_TIME, container};
+use crate::clients::Topic;
+use crate::error::Obstacle;
+use crate::slowlog::SlowCommand;
+
+/// A fast command with few arguments is taken to need less than this many microseconds, and so is not timed unless the
+/// slow log's threshold is lower still.
+const FAST_MICROS: u64 = 999;
+const FEW_ARGUMENTS: usize = 16;
+
+/// How much of a command the slow log keeps.
+const LOGGED_ARGUMENTS: usize = 32;
+const LOGGED_BYTES: usize = 128;
+
+/// A monitor's line is cut at one part in this many of the memory.
+const LINE_PARTS: usize = 256;
+
+const SLOWLOG: &[Flags] = &[Flags::ADMIN, ANY_TIME];
+
+pub const COMMANDS: &[Command] = &[
+    command("monitor", 1, &[ADMINISTRATIVE], Keys::None, monitor),
+    container("slowlog"),
+    command("slowlog|get", -2, SLOWLOG, Keys::None, slowlog_get),
+    command("slowlog|help", 2, &[ANY_TIME], Keys::None, slowlog_help),
+    command("slowlog|len", 2, SLOWLOG, Keys::None, |call| {
+        call.reply.integer(call.instance.slowlog.entries().iter().len())
+    }),
+    command("slowlog|reset", 2, SLOWLOG, Keys::None, slowlog_reset),
+];
+
+impl<'a> Call<'a, '_> {
+    /// Whether the command has to be timed for the slow log.
+    #[inline]
+    pub(super) fn may_be_slow(&self, flags: Flags, caller: Caller) -> bool {
+        let is_fast = flags.intersects(FAST | Flags::BRIEF) && self.args.len() <= FEW_ARGUMENTS;
+        (!is_fast || self.instance.slowlog.wants(FAST_MICROS)) && is_for_slowlog(flags, caller)
+    }
+
+    #[inline]
+    pub(super) fn note_duration(&self, flags: Flags, caller: Caller, micros: u64) {
+        if self.instance.slowlog.wants(micros) && is_for_slowlog(flags, caller) {
+            self.log_as_slow(Duration::from_micros(micros));
+        }
+    }
+
+    #[cold]
+    fn log_as_slow(&self, took: Duration) {
+        let shorten = |arg: &[u8]| match arg.split_at_checked(LOGGED_BYTES) {
+            Some((start, rest @ [_, ..])) => [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
+            _ => arg.to_vec(),
+        };
+        let mut args: Vec<_> = self.args_without_secrets().take(LOGGED_ARGUMENTS).map(shorten).collect();
+        if self.args.len() > LOGGED_ARGUMENTS {
+            args[LOGGED_ARGUMENTS - 1] =
+                format!("... ({} more arguments)", self.args.len() + 1 - LOGGED_ARGUMENTS).into();
+        }
+        let (peer, client_name) = (self.client.origin.peer.clone(), self.client.labels.lock().name.clone());
+        self.instance.slowlog.entries().add(SlowCommand { id: 0, at: self.db.now(), took, args, peer, client_name });
+    }
+
+    #[inline]
+    pub(super) fn show_to_monitors(&mut self, caller: Caller) {
+        if self.instance.keyspace.channels().has_monitors() {
+            self.send_monitor_line(caller);
+        }
+    }
+
+    #[cold]
+    fn send_monitor_line(&mut self, caller: Caller) {
+        let now = self.instance.clock.now();
+        let (database, limit) = (self.session.database.number(), self.db.limits().memory / LINE_PARTS);
+        let source = if caller == Caller::Script { "lua" } else { &self.client.origin.peer };
+        let mut line = format!("{}.{:06} [{database} {source}]", now.seconds(), now.0 % 1_000_000).into_bytes();
+        for arg in self.args_without_secrets() {
+            line.extend(b" \"");
+            arg.iter().take(limit.saturating_sub(line.len())).for_each(|&byte| push_escaped(&mut line, byte));
+            line.push(b'"');
+            if line.len() > limit {
+                line.truncate(limit);
+                line.extend(b"...");
+                break;
+            }
+        }
+        self.db.publish_or_drop(Topic::Monitor, b"", &line);
+    }
+
+    fn args_without_secrets(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let (args, name) = (self.args, self.name());
+        let is_secret = move |at: usize| match name {
+            "auth" => at > 0,
+            "hello" => args[at.saturating_sub(2)..at].iter().any(|arg| is(arg, "auth")),
+            "config|set" => at > 0 && is(args[at - 1], "requirepass"),
+            _ => false,
+        };
+        args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { b"(redacted)" } else { arg })
+    }
+
+    /// Holds the command back if a pause applies to it.
+    #[cold]
+    pub(super) fn obey_pause(&self, command: &Command) -> Outcome {
+        let modes = &self.session.modes;
+        let may_write = command.may_write() || command.name == "exec" && modes.transaction.may_write();
+        // One that has blocked is let through, so that its timeout stays exact.
+        let end = self.instance.pause.holds(may_write, self.db.now()).filter(|_| modes.blocked.is_none());
+        end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
+    }
+}
+
+#[inline]
+fn is_for_slowlog(flags: Flags, caller: Caller) -> bool {
+    caller == Caller::Client && !flags.contains(Flags::SKIP_SLOWLOG)
+}
+
+fn push_escaped(line: &mut Vec<u8>, byte: u8) {
+    match byte {
+        b'\'' => line.push(byte),
+        7 => line.extend(b"\\a"),
+        8 => line.extend(b"\\b"),
+        _ => line.extend(byte.escape_ascii()),
+    }
+}
+
+fn monitor(call: &mut Call) -> Outcome {
+    if call.db.is_nested() {
+        return Err(Error::fixed("ERR MONITOR isn't allowed for DENY BLOCKING client"));
+    }
+    call.with_subscriptions(|subscriptions, reply| {
+        if subscriptions.names(Topic::Monitor).len() > 0 {
+            return Ok(());
+        }
+        subscriptions.prepare(&[b""])?;
+        subscriptions.add(Topic::Monitor, b"");
+        reply.ok()
+    })
+}
+
+fn slowlog_get(call: &mut Call) -> Outcome {
+    const BAD_COUNT: Error = Error::fixed("ERR count should be greater than or equal to -1");
+    let count = match call.args[2..] {
+        [] => 10,
+        [count] => integer(count).ok().filter(|&count| count >= -1).ok_or(BAD_COUNT)?.try_into().unwrap_or(usize::MAX),
+        _ => return Err(call.subcommand_misused()),
+    };
+    let entries = call.instance.slowlog.entries();
+    let write = |reply: &mut super::Reply, slow: &SlowCommand| {
+        reply.array(6)?;
+        reply.integer(slow.id)?;
+        reply.integer(slow.at.seconds())?;
+        reply.integer(slow.took.as_micros())?;
+        reply.array_of(slow.args.iter(), |reply, arg| reply.bulk(arg))?;
+        reply.bulk(&slow.peer)?;
+        reply.bulk(&slow.client_name)
+    };
+    call.reply.array_of(entries.iter().take(count), write).map(drop)
+}
+
+fn slowlog_reset(call: &mut Call) -> Outcome {
+    call.instance.slowlog.entries().clear();
+    call.reply.ok()
+}
+
+fn slowlog_help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "SLOWLOG",
+        &[
+            ("GET [<count>]", "The latest slow commands: 10 unless told, and all for -1."),
+            ("LEN", "How many the log holds."),
+            ("RESET", "Empty the log."),
+        ],
+    )
+}
+
+pub(super) fn client_pause(call: &mut Call) -> Outcome {
+    let includes_reads = match call.args[3..] {
+        [] => true,
+        [mode] if is(mode, "all") || is(mode, "write") => is(mode, "all"),
+        [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
+        _ => return Err(call.subcommand_misused()),
+    };
+    call.instance.pause.extend(call.db.now() + Timeout::millis(call.args[2])?.duration(), includes_reads);
+    call.reply.ok()
+}
+
+pub(super) fn client_unpause(call: &mut Call) -> Outcome {
+    if call.instance.pause.is_on(call.db.now()) {
+        call.instance.pause.end();
+        call.instance.clients.all().iter().for_each(|client| client.wake());
+    }
+    call.reply.ok()
+}

@@ -1,0 +1,38 @@
+//! Until when `CLIENT PAUSE` holds requests back.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::time::Time;
+
+#[derive(Default)]
+pub struct Pause {
+    /// Never before `all_until`.
+    writes_until: AtomicU64,
+    all_until: AtomicU64,
+}
+
+impl Pause {
+    /// Whether anything is held back.
+    #[inline]
+    pub fn is_on(&self, now: Time) -> bool {
+        now.0 < self.writes_until.load(Relaxed)
+    }
+
+    /// When a request may run, if not yet.
+    pub fn holds(&self, may_write: bool, now: Time) -> Option<Time> {
+        Some(Time(if may_write { &self.writes_until } else { &self.all_until }.load(Relaxed))).filter(|&end| now < end)
+    }
+
+    /// A pause never shortens an earlier one.
+    pub fn extend(&self, until: Time, includes_reads: bool) {
+        self.writes_until.fetch_max(until.0, Relaxed);
+        if includes_reads {
+            self.all_until.fetch_max(until.0, Relaxed);
+        }
+    }
+
+    pub fn end(&self) {
+        self.all_until.store(0, Relaxed);
+        self.writes_until.store(0, Relaxed);
+    }
+}

@@ -1,0 +1,93 @@
+//! The latest commands that took long.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::config::Settings;
+use crate::time::Time;
+
+/// The log takes at most one part in this many of the memory, whatever length it is allowed.
+const MEMORY_PARTS: usize = 64;
+
+pub struct SlowCommand {
+    pub id: u64,
+    pub at: Time,
+    pub took: Duration,
+    pub args: Vec<Vec<u8>>,
+    pub peer: String,
+    pub client_name: Box<[u8]>,
+}
+
+impl SlowCommand {
+    fn footprint(&self) -> usize {
+        let args: usize = self.args.iter().map(|arg| 2 * size_of_val(arg) + arg.len()).sum();
+        2 * size_of::<Self>() + args + self.peer.len() + self.client_name.len()
+    }
+}
+
+#[derive(Default)]
+pub struct Entries {
+    newest_first: VecDeque<SlowCommand>,
+    next_id: u64,
+    footprint: usize,
+    max_len: usize,
+    max_footprint: usize,
+}
+
+impl Entries {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &SlowCommand> {
+        self.newest_first.iter()
+    }
+
+    /// Gives the command its `id`.
+    pub fn add(&mut self, command: SlowCommand) {
+        self.footprint += command.footprint();
+        self.newest_first.push_front(SlowCommand { id: self.next_id, ..command });
+        self.next_id += 1;
+        self.trim();
+    }
+
+    pub fn clear(&mut self) {
+        (self.newest_first, self.footprint) = (VecDeque::new(), 0);
+    }
+
+    fn trim(&mut self) {
+        while self.newest_first.len() > self.max_len || self.footprint > self.max_footprint {
+            self.footprint -= self.newest_first.pop_back().map_or(0, |oldest| oldest.footprint());
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct SlowLog {
+    threshold_micros: AtomicU64,
+    entries: Mutex<Entries>,
+}
+
+impl SlowLog {
+    pub fn new(settings: &Settings) -> SlowLog {
+        let log = SlowLog::default();
+        log.configure(settings);
+        log
+    }
+
+    pub fn configure(&self, settings: &Settings) {
+        self.threshold_micros.store(settings.slowlog_log_slower_than.try_into().unwrap_or(u64::MAX), Relaxed);
+        let mut entries = self.entries();
+        (entries.max_len, entries.max_footprint) = (settings.slowlog_max_len, settings.maxmemory.0 / MEMORY_PARTS);
+        entries.trim();
+    }
+
+    /// Whether a command that takes `micros` belongs in the log.
+    #[inline]
+    pub fn wants(&self, micros: u64) -> bool {
+        micros >= self.threshold_micros.load(Relaxed)
+    }
+
+    pub fn entries(&self) -> MutexGuard<'_, Entries> {
+        self.entries.lock()
+    }
+}
