@@ -1,5 +1,6 @@
 //! Conversations with a server in this process, on a clock that the test moves.
 
+mod blocking;
 mod connection;
 mod docs;
 mod harness;
@@ -7,6 +8,8 @@ mod hashes;
 mod keys;
 mod lists;
 mod memcached;
+mod oversight;
+mod pubsub;
 mod resp;
 mod scans;
 mod scripting;
@@ -18,5 +21,6 @@ mod sketch;
 mod sorted_sets;
 mod streams;
 mod strings;
+mod transactions;
 
 pub use harness::Harness;

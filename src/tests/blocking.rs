@@ -1,0 +1,107 @@
+//! The queues that all blocking commands wait in, seen through `BZPOPMIN`.
+
+use std::time::Duration;
+
+use super::Harness;
+use super::harness::bulk;
+
+const MILLI: Duration = Duration::from_millis(1);
+
+fn popped(key: &str, member: &str) -> String {
+    format!("*3\r\n{}{}$1\r\n0\r\n", bulk(key), bulk(member))
+}
+
+#[test]
+fn waiters_are_served_in_order_and_a_latecomer_cannot_overtake() {
+    let larder = Harness::new();
+    let [first, second, late, producer] = [(); 4].map(|()| larder.resp());
+    first.says("BZPOPMIN k 0").hears("");
+    second.says("BZPOPMIN k 0").hears("");
+    producer.says("ZADD k 0 a 0 b 0 c").hears(":3\r\n");
+    late.says("BZPOPMIN k 0").hears("");
+    second.hears("");
+    first.hears(popped("k", "a"));
+    second.hears(popped("k", "b"));
+    late.hears(popped("k", "c"));
+}
+
+#[test]
+fn a_latecomer_goes_on_to_its_next_key_once_the_first_is_drained() {
+    let larder = Harness::new();
+    let [first, late, producer] = [(); 3].map(|()| larder.resp());
+    first.says("BZPOPMIN high 0");
+    producer.says("ZADD high 0 a").says("ZADD low 0 b");
+    late.says("BZPOPMIN high low 0").hears("");
+    first.hears(popped("high", "a"));
+    larder.advance(2 * MILLI);
+    late.hears(popped("low", "b"));
+}
+
+#[test]
+fn the_next_waiter_gets_what_one_that_left_was_woken_for() {
+    let larder = Harness::new();
+    let [gone, busy, last, producer] = [(); 4].map(|()| larder.resp());
+    gone.says("BZPOPMIN k 0");
+    busy.says("BZPOPMIN other k 0");
+    last.says("BZPOPMIN k 0");
+    producer.says("ZADD k 0 a").says("ZADD other 0 b");
+    drop(gone);
+    busy.hears(popped("other", "b"));
+    last.hears(popped("k", "a"));
+}
+
+#[test]
+fn a_timeout_is_exact_however_often_the_waiter_is_woken() {
+    let larder = Harness::new();
+    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    waiter.says("BZPOPMIN k 0.1").says("PING");
+    larder.advance(99 * MILLI);
+    other.says("ZADD k 0 a").says("SET k text");
+    waiter.hears("");
+    larder.advance(MILLI);
+    waiter.hears("*-1\r\n+PONG\r\n");
+    waiter.says("BZPOPMIN k 1").hears("-WRONGTYPE Operation against a key holding the wrong kind of value\r\n");
+    waiter.says("BZPOPMIN k -1").hears("-ERR timeout is negative\r\n");
+    waiter.says("BZPOPMIN k soon").hears("-ERR timeout is not a float or out of range\r\n");
+}
+
+#[test]
+fn nothing_blocks_in_a_transaction_or_a_script() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("MULTI").says("BZPOPMIN k 0").says("WAIT 1 0").hears("+OK\r\n+QUEUED\r\n+QUEUED\r\n");
+    client.says("EXEC").hears("*2\r\n*-1\r\n:0\r\n");
+    client.says("EVAL \"return redis.call('bzpopmin', 'k', 0)\" 0").hears("$-1\r\n");
+}
+
+#[test]
+fn a_collection_that_arrives_by_rename_or_swap_wakes_its_waiter() {
+    let larder = Harness::new();
+    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    waiter.says("BZPOPMIN k 0");
+    other.says("ZADD from 0 a").says("RENAME from k");
+    waiter.hears(popped("k", "a")).says("BZPOPMIN k 0");
+    other.says("FLUSHALL").says("SELECT 1").says("ZADD k 0 b");
+    waiter.hears("");
+    other.says("SWAPDB 0 1");
+    waiter.hears(popped("k", "b"));
+}
+
+#[test]
+fn another_client_can_see_and_end_a_wait() {
+    let larder = Harness::new();
+    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    other.says("CLIENT UNBLOCK 1").hears(":0\r\n");
+    waiter.says("BZPOPMIN k 0");
+    let report = other.says("INFO clients").says("CLIENT LIST ID 1").reply();
+    assert!(report.contains("blocked_clients:1\r\n") && report.contains(" flags=b "), "{report}");
+    other.says("CLIENT UNBLOCK 1").hears(":1\r\n");
+    waiter.hears("*-1\r\n").says("WAIT 1 0").hears("");
+    other.says("CLIENT UNBLOCK 1 ERROR").hears(":1\r\n");
+    waiter.hears("-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n");
+    other
+        .says("CLIENT UNBLOCK 1")
+        .says("ZADD k 0 a")
+        .says("BZPOPMIN k 0")
+        .hears(format!(":0\r\n:1\r\n{}", popped("k", "a")));
+}
