@@ -60,6 +60,9 @@ impl Call<'_, '_> {
 
 fn subscribe(call: &mut Call, topic: Topic, verb: &str) -> Outcome {
     let names = &call.args[1..];
+    if topic == Topic::Shard && call.db.is_nested() {
+        return Err(Error::fixed("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
+    }
     if topic == Topic::Pattern && names.iter().any(|name| name.len() > MAX_PATTERN) {
         return Err(LONG_PATTERN);
     }

@@ -71,7 +71,7 @@ fn nothing_blocks_in_a_transaction_or_a_script() {
     let client = larder.resp();
     client.says("MULTI").says("BZPOPMIN k 0").says("WAIT 1 0").hears("+OK\r\n+QUEUED\r\n+QUEUED\r\n");
     client.says("EXEC").hears("*2\r\n*-1\r\n:0\r\n");
-    client.says("EVAL \"return redis.call('bzpopmin', 'k', 0)\" 0").hears("$-1\r\n");
+    client.says("EVAL \"return redis.call('bzmpop', 0, 1, 'k', 'min')\" 0").hears("$-1\r\n");
 }
 
 #[test]

@@ -30,7 +30,7 @@ fn a_monitor_sees_each_command_once_and_no_secret() {
 
 #[test]
 fn the_slow_log_keeps_the_latest_commands_in_short() {
-    let larder = Harness::with("slowlog-max-len 2");
+    let larder = Harness::with("maxmemory 64mb slowlog-max-len 2");
     let client = larder.resp();
     client.says("SET k v").says("SLOWLOG LEN").hears("+OK\r\n:0\r\n");
     client.says("CONFIG SET slowlog-log-slower-than 0").says("GET k").says(format!("DEL {}", "k ".repeat(40)));

@@ -69,7 +69,7 @@ fn closing_and_reset_end_every_subscription_and_return_its_memory() {
 
 #[test]
 fn notifications_follow_the_classes_that_are_set() {
-    let larder = Harness::with("max-items 3");
+    let larder = Harness::with("maxmemory 64mb max-items 3");
     let [listener, client] = [(); 2].map(|()| larder.resp());
     listener.says("PSUBSCRIBE *").reply();
     let heard = |classes: &str, commands: &[&str]| {
