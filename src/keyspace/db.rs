@@ -62,6 +62,8 @@ pub struct Db<'k> {
     pub(super) outbox: Vec<(Arc<Client>, Letter)>,
     pub(super) database: Database,
     pub(super) now: Time,
+    /// A request found that it had run long, so `now` is behind and other clients are due a turn.
+    pub has_overrun: bool,
     /// The place, length and hash of a key that was already hashed.
     hint: (usize, usize, KeyHash),
     pub(super) random: fastrand::Rng,
@@ -89,6 +91,7 @@ impl<'k> Db<'k> {
             outbox: Vec::new(),
             database: Database::default(),
             now: Time::default(),
+            has_overrun: false,
             hint: Default::default(),
             rotation: random.usize(..keyspace.shards.len()),
             random,
@@ -104,7 +107,7 @@ impl<'k> Db<'k> {
 
     /// Call this between requests.
     pub fn set_now(&mut self, now: Time) {
-        self.now = now;
+        (self.now, self.has_overrun) = (now, false);
         self.flush_if_due();
     }
 

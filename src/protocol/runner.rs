@@ -250,7 +250,7 @@ impl<'k> Runner<'k> {
         self.keys.get(first).map(|&(_, hash)| hash)
     }
 
-    /// If the shared output fills up, returns how many lanes are done.
+    /// If the shared output fills up or a request overruns, returns how many lanes are done.
     fn execute_window(&mut self, lanes: &mut [Lane], words: &[&[u8]]) -> Option<usize> {
         let (instance, db, high_water) = (self.instance, &mut self.db, self.output.owned() / 2);
         for Pending { lane: number, start, frame, words: own_words, first_key } in self.window.drain(..) {
@@ -276,7 +276,7 @@ impl<'k> Runner<'k> {
             if client.has_mail() {
                 lane.halt.get_or_insert(Halt::Yield);
             }
-            if self.output.len() > high_water {
+            if self.output.len() > high_water || db.has_overrun {
                 lane.halt.get_or_insert(Halt::Yield);
                 return Some(number + 1);
             }

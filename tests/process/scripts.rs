@@ -85,3 +85,16 @@ fn the_deepest_nesting_fits_a_worker_and_the_hungriest_script_the_limit() {
     assert!(client.call(&["EVAL", hungry, "0"]).starts_with("-ERR not enough memory"));
     assert!(server.process.peak_memory().is_none_or(|peak| peak <= 32 << 20));
 }
+
+#[test]
+fn the_request_after_a_slow_script_sees_the_time_that_has_passed() {
+    let mut server = Server::start("--threads 1 --busy-reply-threshold 20");
+    let mut client = server.resp();
+    let digest = client.call(&["SCRIPT", "LOAD", "while true do end"]);
+    let requests = [&["SET", "k", "v", "PX", "5"][..], &["EVALSHA", &digest, "0"], &["GET", "k"]];
+    client.send(requests.map(encode).concat());
+    assert!(server.process.logs("a script is running long"));
+    assert_eq!(server.resp().call(&["SCRIPT", "KILL"]), "+OK");
+    let [_, _, value] = [(); 3].map(|()| client.reply());
+    assert_eq!(value, "$-1");
+}

@@ -20,7 +20,8 @@ pub const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right 
 
 /// Most scripts end before they have read the clock at all.
 const TICKS_BEFORE_TIMING: u32 = 16;
-const BETWEEN_INTERLUDES: Duration = Duration::from_millis(1);
+/// After this long, others are due a turn: when the script ends, or if the server is busy, in an interlude.
+const TURN: Duration = Duration::from_millis(1);
 /// Room that was made can be taken by another worker, but not this often.
 const ATTEMPTS: usize = 8;
 const SMALLEST_GROWTH: usize = 16 << 10;
@@ -124,6 +125,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             self.begin_writing(flags)?;
         }
         self.used |= flags;
+        self.call.db.has_overrun |= flags.contains(Flags::LENGTHY);
         let Call { db, session, client, instance, .. } = self.call;
         session.version = version;
         let reply = Reply::new(&mut self.workspace.replies, version);
@@ -154,6 +156,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     fn look_at_clock(&mut self) -> bool {
         let instance = self.call.instance;
         let now = instance.clock.now();
+        self.call.db.has_overrun |= now.since(self.call.db.now()) > TURN;
         match self.pace {
             Pace::Starting => {
                 let until = match instance.settings().busy_reply_threshold {
@@ -173,7 +176,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             Pace::Busy { next_interlude } => {
                 if now >= next_interlude {
                     interlude::take();
-                    self.pace = Pace::Busy { next_interlude: now + BETWEEN_INTERLUDES };
+                    self.pace = Pace::Busy { next_interlude: now + TURN };
                 }
                 return *self.runaway().0.lock() != Some(Fate::Killed) && !instance.is_stopping();
             }

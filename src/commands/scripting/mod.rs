@@ -14,12 +14,13 @@ use host::{Runaway, ScriptHost};
 
 const NOSCRIPT: Flags = Flags::NOSCRIPT;
 const USES_LUA: Flags = NOSCRIPT.union(Flags::ANY_KEY);
-const RUNS_LUA: Flags = USES_LUA.union(Flags::STALE).union(Flags::LENGTHY);
+const RUNS_LUA: Flags = USES_LUA.union(Flags::STALE);
 const KEYS: Keys = Keys::Counted { at: 2, after_target: false };
 
+/// Compiling may take long. Running need not be marked so, since a script that does take long says so itself.
 pub const COMMANDS: &[Command] = &[
-    command("eval", -3, &[RUNS_LUA], KEYS, |call| eval(call, compile, Writes::Allowed)),
-    command("eval_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
+    command("eval", -3, &[RUNS_LUA, Flags::LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
+    command("eval_ro", -3, &[RUNS_LUA, Flags::LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
     command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
     command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
     command("script", -2, &[], Keys::None, help),
