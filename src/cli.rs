@@ -22,6 +22,7 @@ fn command() -> Command {
             .aliases(setting.names().skip(1))
             .value_name(setting.placeholder)
             .allow_negative_numbers(true)
+            .hide(!setting.has_effect())
             .help(help)
     });
     Command::new("larder")

@@ -60,6 +60,8 @@ impl From<Obstacle> for Error {
     }
 }
 
+impl std::error::Error for Error {}
+
 /// The text that a Redis client gets.
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

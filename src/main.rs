@@ -19,6 +19,7 @@ mod net;
 mod padded;
 mod pause;
 mod protocol;
+mod rdb;
 mod slowlog;
 mod stats;
 mod sys;

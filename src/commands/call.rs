@@ -163,7 +163,7 @@ impl<'a> Call<'a, '_> {
 
     #[inline]
     fn lock(&mut self, row: &Row) -> Outcome {
-        let (args, flags) = (self.args, row.command.flags);
+        let (args, flags) = (self.args, row.command.flags_for(self.args));
         let access = if flags.contains(Flags::DENYOOM) {
             self.db.check_length(args.iter().map(|arg| arg.len()).max().unwrap_or(0))?;
             Access::Grow { bytes: args.iter().map(|arg| arg.len()).sum(), elements: args.len() - 1 }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::call::quoted;
 use super::connection::USER;
+use super::missing;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, TABLE, container};
 use super::{blocking, modes, oversight};
@@ -51,6 +52,10 @@ fn help(call: &mut Call) -> Outcome {
             ("SETNAME <name>", "Name this connection."),
             ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
             ("UNPAUSE", "End a pause."),
+            ("CACHING", missing::HELP),
+            ("GETREDIR", missing::HELP),
+            ("TRACKING", missing::HELP),
+            ("TRACKINGINFO", missing::HELP),
         ],
     )
 }

@@ -1,6 +1,7 @@
 //! `CONFIG`: the settings table, read and changed while the server runs.
 
 use super::call::quoted;
+use super::missing;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::config::{SETTINGS, Setting, Settings, Size};
@@ -31,6 +32,7 @@ fn help(call: &mut Call) -> Outcome {
             ("GET <pattern> ...", "The settings whose names match, and their values."),
             ("RESETSTAT", "Start the counts in INFO from zero."),
             ("SET <name> <value> ...", "Change all of these settings, or none."),
+            ("REWRITE", missing::HELP),
         ],
     )
 }

@@ -9,7 +9,8 @@ pub const COMMANDS: &[Command] = &[
     command("command", -1, &[ANY_TIME], Keys::None, info),
     command("command|count", 2, &[ANY_TIME], Keys::None, count),
     command("command|docs", -2, &[ANY_TIME], Keys::None, docs),
-    command("command|getkeys", -4, &[ANY_TIME], Keys::None, getkeys),
+    command("command|getkeys", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
+    command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
     command("command|help", 2, &[ANY_TIME], Keys::None, help),
     command("command|info", -2, &[ANY_TIME], Keys::None, info),
     command("command|list", -2, &[ANY_TIME, Flags::LENGTHY], Keys::None, list),
@@ -22,6 +23,7 @@ fn help(call: &mut Call) -> Outcome {
             ("COUNT", "How many commands there are."),
             ("DOCS [<name> ...]", "The group and the arguments of these commands, or of all."),
             ("GETKEYS <command> <argument> ...", "Which of the arguments are keys."),
+            ("GETKEYSANDFLAGS <command> <argument> ...", "The same, each with how it is used."),
             ("INFO [<name> ...]", "The arity, flags and key positions of these commands, or of all."),
             ("LIST [FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "The names of commands and subcommands."),
         ],
@@ -66,7 +68,7 @@ fn list(call: &mut Call) -> Outcome {
     rows.iter().try_for_each(|row| call.reply.bulk(row.command.name))
 }
 
-fn getkeys(call: &mut Call) -> Outcome {
+fn getkeys(call: &mut Call, with_flags: bool) -> Outcome {
     let args = &call.args[2..];
     let command = TABLE.resolve(args).ok_or(Error::fixed("ERR Invalid command specified"))?.command;
     if matches!(command.keys, Keys::None) {
@@ -82,7 +84,19 @@ fn getkeys(call: &mut Call) -> Outcome {
         return Err(Error::fixed("ERR Invalid arguments specified for command"));
     }
     call.reply.array(count)?;
-    positions.try_for_each(|at| call.reply.bulk(args[at]))
+    positions.try_for_each(|at| {
+        if !with_flags {
+            return call.reply.bulk(args[at]);
+        }
+        call.reply.array(2)?;
+        call.reply.bulk(args[at])?;
+        write_key_flags(&mut call.reply, command)
+    })
+}
+
+fn write_key_flags(reply: &mut Reply, command: &Command) -> Outcome {
+    let access: &[&str] = if command.flags.contains(READ) { &["RO", "access"] } else { &["RW", "access", "update"] };
+    write_words(reply, access.iter().map(|&word| word.into()))
 }
 
 fn info(call: &mut Call) -> Outcome {
@@ -160,11 +174,10 @@ fn write_key_specs(reply: &mut Reply, command: &Command) -> Outcome {
         // This sends clients to `COMMAND GETKEYS`.
         Keys::Found(_) => vec![[("unknown", Vec::new()), ("unknown", Vec::new())]],
     };
-    let access: &[&str] = if command.flags.contains(READ) { &["RO", "access"] } else { &["RW", "access", "update"] };
     reply.set(specs.len())?;
     for spec in specs {
         reply.map(3)?;
-        write_words(reply.field("flags")?, access.iter().map(|&word| word.into()))?;
+        write_key_flags(reply.field("flags")?, command)?;
         for (half, (method, parameters)) in ["begin_search", "find_keys"].into_iter().zip(spec) {
             reply.field(half)?.map(2)?;
             reply.field("type")?.bulk(method)?;

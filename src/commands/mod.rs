@@ -2,18 +2,23 @@
 
 mod algebra;
 mod arithmetic;
+mod bitmaps;
 mod blocking;
 mod call;
 mod client;
 mod configuration;
 mod connection;
+mod dump;
 mod expiry;
+mod geo;
 mod hashes;
+mod hyperloglog;
 mod introspection;
 mod keys;
 mod lcs;
 mod lists;
 mod members;
+mod missing;
 mod modes;
 mod object;
 mod oversight;
@@ -26,6 +31,7 @@ mod scan;
 mod scripting;
 mod server;
 mod sets;
+mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;
@@ -40,14 +46,20 @@ pub use table::{Flags, Row, TABLE};
 
 /// Each family under the name of its group in `COMMAND DOCS`.
 const FAMILIES: &[(&str, &[table::Command])] = &[
+    ("bitmap", bitmaps::COMMANDS),
     ("connection", connection::COMMANDS),
     ("connection", client::COMMANDS),
     ("server", server::COMMANDS),
     ("server", configuration::COMMANDS),
     ("server", introspection::COMMANDS),
+    ("server", missing::COMMANDS),
     ("generic", expiry::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", object::COMMANDS),
+    ("generic", dump::COMMANDS),
+    ("generic", sort::COMMANDS),
+    ("geo", geo::COMMANDS),
+    ("hyperloglog", hyperloglog::COMMANDS),
     ("hash", hashes::COMMANDS),
     ("list", lists::COMMANDS),
     ("stream", streams::COMMANDS),

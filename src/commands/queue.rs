@@ -79,7 +79,7 @@ impl Queue {
         }
         self.commands += 1;
         self.words += args.len();
-        self.needs.flags |= row.command.flags;
+        self.needs.flags |= row.command.flags_for(args);
         self.needs.may_write |= row.command.may_write();
         if row.command.flags.contains(Flags::DENYOOM) {
             self.needs.bytes += bytes;

@@ -88,17 +88,33 @@ impl<'a> Reply<'a> {
 
     #[inline]
     pub fn double(&mut self, number: f64) -> Outcome {
-        let text = double::format(number);
-        if self.version == Version::Resp2 { self.bulk(&*text) } else { self.out.push_all([b",", &text, b"\r\n"]) }
+        self.double_spelled(&double::format(number))
+    }
+
+    #[inline]
+    pub fn double_spelled(&mut self, text: &[u8]) -> Outcome {
+        if self.version == Version::Resp2 { self.bulk(text) } else { self.out.push_all([b",", text, b"\r\n"]) }
+    }
+
+    /// A string whose length is known only once `write` has appended it.
+    pub fn bulk_in_place(&mut self, write: impl FnOnce(&mut Buffer) -> Outcome) -> Outcome {
+        self.sized_afterwards(b'$', write)
     }
 
     /// Text for people to read, in as many pieces as it comes in.
     pub fn verbatim(&mut self, pieces: impl IntoIterator<Item = String>) -> Outcome {
+        let (kind, format) = self.by_version((b'$', ""), (b'=', "txt:"));
+        self.sized_afterwards(kind, |out| {
+            out.push(format.as_bytes())?;
+            pieces.into_iter().try_for_each(|piece| out.push(piece.as_bytes()))
+        })
+    }
+
+    fn sized_afterwards(&mut self, kind: u8, write: impl FnOnce(&mut Buffer) -> Outcome) -> Outcome {
         let start = self.mark();
-        self.out.push(self.by_version("", "txt:").as_bytes())?;
-        pieces.into_iter().try_for_each(|piece| self.out.push(piece.as_bytes()))?;
+        write(self.out)?;
         let len = self.out.len() - start.0;
-        self.insert(start, |reply| reply.header(reply.by_version(b'$', b'='), len as u64))?;
+        self.insert(start, |reply| reply.header(kind, len as u64))?;
         self.out.push(b"\r\n")
     }
 

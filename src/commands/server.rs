@@ -1,7 +1,8 @@
 //! Commands about the server as a whole.
 
+use super::missing;
 use super::prelude::*;
-use super::report::SECTIONS;
+use super::report::{REDIS_VERSION, SECTIONS};
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::keyspace::Database;
 
@@ -12,8 +13,10 @@ pub const COMMANDS: &[Command] = &[
     command("flushall", -1, FLUSHING, Keys::None, flushall),
     command("flushdb", -1, FLUSHING, Keys::None, flushdb),
     command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, Flags::LENGTHY], Keys::None, info),
+    command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
     container("memory"),
     command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
+    command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
     command("memory|usage", -3, &[READ], Keys::Range { first: 2, last: 2, step: 1 }, memory_usage),
     command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
     command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
@@ -84,8 +87,24 @@ fn info(call: &mut Call) -> Outcome {
     call.reply.verbatim([texts.join("\r\n")])
 }
 
+fn lolwut(call: &mut Call) -> Outcome {
+    if matches!(call.args, [_, option, _, ..] if is(option, "version")) {
+        integer(call.args[2])?;
+    }
+    call.reply.verbatim([format!("Larder {}, answering as Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION"))])
+}
+
 fn memory_help(call: &mut Call) -> Outcome {
-    call.reply.help("MEMORY", &[("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take.")])
+    call.reply.help(
+        "MEMORY",
+        &[
+            ("PURGE", "Nothing: Larder gives memory back unasked."),
+            ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
+            ("DOCTOR", missing::HELP),
+            ("MALLOC-STATS", missing::HELP),
+            ("STATS", missing::HELP),
+        ],
+    )
 }
 
 /// The size is always known, so the number of samples makes no difference.

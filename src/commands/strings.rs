@@ -197,9 +197,25 @@ fn set_all(db: &mut Db, pairs: &[[&[u8]; 2]]) -> Outcome {
 }
 
 /// A string that is about to be altered, and the deadline that it will keep.
-fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<(Option<&'a [u8]>, Option<Deadline>)> {
+pub fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<(Option<&'a [u8]>, Option<Deadline>)> {
     let Some(entry) = db.get(key)? else { return Ok((None, None)) };
     Ok((Some(entry.string()?), entry.attributes().deadline))
+}
+
+/// Writes each of `patches` at its offset, as one event. They must be in order.
+pub fn patch_all(
+    db: &mut Db,
+    key: &[u8],
+    patches: &[(usize, impl AsRef<[u8]>)],
+    deadline: Option<Deadline>,
+    mut event: Event,
+) -> Outcome {
+    // Only the last can lengthen the string, and so fail.
+    for (offset, bytes) in patches.iter().rev() {
+        db.patch(key, *offset, bytes.as_ref(), Attributes::until(deadline), event)?;
+        event = Event::UNNAMED;
+    }
+    Ok(())
 }
 
 fn append(call: &mut Call) -> Outcome {

@@ -115,6 +115,8 @@ impl Keys {
 
 pub type Handler = fn(&mut Call) -> Outcome;
 
+type ArgumentTest = fn(&[&[u8]]) -> bool;
+
 pub struct Command {
     /// In lower case. A subcommand's is `container|name`.
     pub name: &'static str,
@@ -123,6 +125,8 @@ pub struct Command {
     pub flags: Flags,
     pub keys: Keys,
     pub(super) handler: Handler,
+    /// Whether these arguments make it reach keys that it does not declare.
+    is_wide: Option<ArgumentTest>,
 }
 
 /// `flags` is a list because `|` cannot be used in a constant.
@@ -131,7 +135,7 @@ pub const fn command(name: &'static str, arity: isize, mut flags: &[Flags], keys
     while let [first, rest @ ..] = flags {
         (all, flags) = (all.union(*first), rest);
     }
-    Command { name, arity, flags: all, keys, handler }
+    Command { name, arity, flags: all, keys, handler, is_wide: None }
 }
 
 /// The row of a command that does nothing without a subcommand.
@@ -140,6 +144,17 @@ pub const fn container(name: &'static str) -> Command {
 }
 
 impl Command {
+    /// Makes it `WHOLE_KEYSPACE` for some arguments only.
+    pub const fn widened_if(self, is_wide: ArgumentTest) -> Command {
+        Command { is_wide: Some(is_wide), ..self }
+    }
+
+    /// The flags to lock by.
+    #[inline]
+    pub fn flags_for(&self, args: &[&[u8]]) -> Flags {
+        if self.is_wide.is_some_and(|is_wide| is_wide(args)) { self.flags | Flags::WHOLE_KEYSPACE } else { self.flags }
+    }
+
     #[inline]
     pub fn may_write(&self) -> bool {
         self.flags.intersects(WRITE | Flags::MAY_REPLICATE) || self.flags & (Flags::ANY_KEY | READ) == Flags::ANY_KEY

@@ -11,7 +11,14 @@ const MAX_MEMORY: Size = Size(usize::MAX >> (usize::BITS.saturating_sub(40)));
 const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MAX_THREADS: usize = 256;
 
-const FORMER_NAMES: &[(&str, &str)] = &[("busy-reply-threshold", "lua-time-limit")];
+const FORMER_NAMES: &[(&str, &str)] = &[
+    ("busy-reply-threshold", "lua-time-limit"),
+    ("hash-max-listpack-entries", "hash-max-ziplist-entries"),
+    ("hash-max-listpack-value", "hash-max-ziplist-value"),
+    ("list-max-listpack-size", "list-max-ziplist-size"),
+    ("zset-max-listpack-entries", "zset-max-ziplist-entries"),
+    ("zset-max-listpack-value", "zset-max-ziplist-value"),
+];
 
 pub struct Setting {
     pub name: &'static str,
@@ -34,6 +41,10 @@ impl Setting {
         std::iter::once(self.name).chain(FORMER_NAMES.iter().filter(|names| names.0 == self.name).map(|names| names.1))
     }
 
+    pub fn has_effect(&self) -> bool {
+        self.help != NO_EFFECT
+    }
+
     /// The error is a whole sentence, without its full stop.
     pub fn set(&self, settings: &mut Settings, text: &str) -> Result<(), String> {
         (self.parse)(settings, text).map_err(|why| format!("{} {text:?} {why}", self.name))
@@ -46,6 +57,9 @@ impl Setting {
 
 const LIVE: bool = true;
 const FIXED: bool = false;
+
+/// The help of a setting of Redis that Larder only remembers.
+const NO_EFFECT: &str = "It has no effect.";
 
 /// A row is `field: Type = "name", "default", LIVE or FIXED, "help"`. It may end with `, check`: a function that refuses
 /// or adjusts a value that has the right form.
@@ -114,6 +128,54 @@ settings! {
          From 1000 up, quick commands such as GET and SET are timed only now and then.";
     slowlog_max_len: usize = "slowlog-max-len", "128", LIVE,
         "How many commands the slow log keeps, within 1/64 of maxmemory.";
+
+    // Tools set these to tune Redis. The defaults are Redis's.
+    hash_max_listpack_entries: usize = "hash-max-listpack-entries", "512", LIVE, NO_EFFECT;
+    hash_max_listpack_value: Size = "hash-max-listpack-value", "64", LIVE, NO_EFFECT;
+    list_max_listpack_size: i64 = "list-max-listpack-size", "-2", LIVE, NO_EFFECT;
+    list_compress_depth: usize = "list-compress-depth", "0", LIVE, NO_EFFECT;
+    set_max_intset_entries: usize = "set-max-intset-entries", "512", LIVE, NO_EFFECT;
+    zset_max_listpack_entries: usize = "zset-max-listpack-entries", "128", LIVE, NO_EFFECT;
+    zset_max_listpack_value: Size = "zset-max-listpack-value", "64", LIVE, NO_EFFECT;
+    hll_sparse_max_bytes: Size = "hll-sparse-max-bytes", "3000", LIVE, NO_EFFECT;
+    stream_node_max_bytes: Size = "stream-node-max-bytes", "4096", LIVE, NO_EFFECT;
+    stream_node_max_entries: usize = "stream-node-max-entries", "100", LIVE, NO_EFFECT;
+    active_defrag_cycle_max: usize = "active-defrag-cycle-max", "25", LIVE, NO_EFFECT;
+    active_defrag_cycle_min: usize = "active-defrag-cycle-min", "1", LIVE, NO_EFFECT;
+    active_defrag_ignore_bytes: Size = "active-defrag-ignore-bytes", "100mb", LIVE, NO_EFFECT;
+    active_defrag_max_scan_fields: usize = "active-defrag-max-scan-fields", "1000", LIVE, NO_EFFECT;
+    active_defrag_threshold_lower: usize = "active-defrag-threshold-lower", "10", LIVE, NO_EFFECT;
+    active_defrag_threshold_upper: usize = "active-defrag-threshold-upper", "100", LIVE, NO_EFFECT;
+    active_expire_effort: usize = "active-expire-effort", "1", LIVE, NO_EFFECT;
+    activedefrag: bool = "activedefrag", "no", LIVE, NO_EFFECT;
+    activerehashing: bool = "activerehashing", "yes", LIVE, NO_EFFECT;
+    aof_rewrite_incremental_fsync: bool = "aof-rewrite-incremental-fsync", "yes", LIVE, NO_EFFECT;
+    aof_use_rdb_preamble: bool = "aof-use-rdb-preamble", "yes", LIVE, NO_EFFECT;
+    auto_aof_rewrite_min_size: Size = "auto-aof-rewrite-min-size", "64mb", LIVE, NO_EFFECT;
+    auto_aof_rewrite_percentage: usize = "auto-aof-rewrite-percentage", "100", LIVE, NO_EFFECT;
+    client_output_buffer_limit: String = "client-output-buffer-limit",
+        "normal 0 0 0 slave 268435456 67108864 60 pubsub 33554432 8388608 60", LIVE, NO_EFFECT;
+    client_query_buffer_limit: Size = "client-query-buffer-limit", "1gb", LIVE, NO_EFFECT;
+    dynamic_hz: bool = "dynamic-hz", "yes", LIVE, NO_EFFECT;
+    hz: usize = "hz", "10", LIVE, NO_EFFECT;
+    jemalloc_bg_thread: bool = "jemalloc-bg-thread", "yes", LIVE, NO_EFFECT;
+    latency_monitor_threshold: usize = "latency-monitor-threshold", "0", LIVE, NO_EFFECT;
+    latency_tracking: bool = "latency-tracking", "yes", LIVE, NO_EFFECT;
+    lazyfree_lazy_eviction: bool = "lazyfree-lazy-eviction", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_expire: bool = "lazyfree-lazy-expire", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_server_del: bool = "lazyfree-lazy-server-del", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_user_del: bool = "lazyfree-lazy-user-del", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_user_flush: bool = "lazyfree-lazy-user-flush", "no", LIVE, NO_EFFECT;
+    lfu_decay_time: usize = "lfu-decay-time", "1", LIVE, NO_EFFECT;
+    lfu_log_factor: usize = "lfu-log-factor", "10", LIVE, NO_EFFECT;
+    maxmemory_eviction_tenacity: usize = "maxmemory-eviction-tenacity", "10", LIVE, NO_EFFECT;
+    maxmemory_samples: usize = "maxmemory-samples", "5", LIVE, NO_EFFECT;
+    no_appendfsync_on_rewrite: bool = "no-appendfsync-on-rewrite", "no", LIVE, NO_EFFECT;
+    proto_max_bulk_len: Size = "proto-max-bulk-len", "512mb", LIVE, NO_EFFECT;
+    rdb_save_incremental_fsync: bool = "rdb-save-incremental-fsync", "yes", LIVE, NO_EFFECT;
+    rdbchecksum: bool = "rdbchecksum", "yes", LIVE, NO_EFFECT;
+    rdbcompression: bool = "rdbcompression", "yes", LIVE, NO_EFFECT;
+    stop_writes_on_bgsave_error: bool = "stop-writes-on-bgsave-error", "yes", LIVE, NO_EFFECT;
 }
 
 fn at_least_one(count: usize) -> Result<usize, String> {

@@ -77,6 +77,22 @@ impl Value for Vec<IpAddr> {
     }
 }
 
+impl Value for bool {
+    const PLACEHOLDER: &'static str = "yes|no";
+
+    fn parse(text: &str) -> Result<bool, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "yes" => Ok(true),
+            "no" => Ok(false),
+            _ => Err("is not yes or no".into()),
+        }
+    }
+
+    fn show(&self) -> String {
+        if *self { "yes" } else { "no" }.into()
+    }
+}
+
 /// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Size(pub usize);

@@ -36,7 +36,19 @@ fn the_settings_page_has_every_setting() {
             setting.help.into(),
         ]
     };
-    check("docs/settings.md", ["Setting", "Default", "Live", "Meaning"], SETTINGS.iter().map(row));
+    check(
+        "docs/settings.md",
+        ["Setting", "Default", "Live", "Meaning"],
+        SETTINGS.iter().filter(|setting| setting.has_effect()).map(row),
+    );
+}
+
+#[test]
+fn the_settings_page_names_those_without_effect() {
+    let page = include_str!("../../docs/settings.md");
+    for setting in SETTINGS.iter().filter(|setting| !setting.has_effect()) {
+        assert!(page.contains(&format!("`{}`", setting.name)), "docs/settings.md lacks {}", setting.name);
+    }
 }
 
 #[test]

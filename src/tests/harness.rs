@@ -165,7 +165,12 @@ impl Peer<'_> {
 
     /// All that has come since the last look, for a reply that the test has to pick apart.
     pub fn reply(&self) -> String {
-        String::from_utf8_lossy(&self.take_replies()[0]).into_owned()
+        String::from_utf8_lossy(&self.reply_bytes()).into_owned()
+    }
+
+    pub fn reply_bytes(&self) -> Vec<u8> {
+        let [whole, _] = self.take_replies();
+        whole
     }
 
     /// For input whose replies the test cannot foretell.

@@ -1,13 +1,18 @@
 //! Conversations with a server in this process, on a clock that the test moves.
 
+mod bitmaps;
 mod blocking;
 mod connection;
 mod docs;
+mod dump;
+mod geo;
 mod harness;
 mod hashes;
+mod hyperloglog;
 mod keys;
 mod lists;
 mod memcached;
+mod missing;
 mod oversight;
 mod pubsub;
 mod resp;
@@ -18,6 +23,7 @@ mod server;
 mod sets;
 mod simple;
 mod sketch;
+mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;

@@ -182,3 +182,18 @@ fn help_names_every_subcommand() {
         assert!(help.contains(&format!("\r\n+{}", subcommand.to_uppercase())), "{container} {subcommand}");
     }
 }
+
+#[test]
+fn keys_can_be_listed_with_their_use() {
+    let larder = Harness::new();
+    larder.resp().says("COMMAND GETKEYSANDFLAGS GET k").hears("*1\r\n*2\r\n$1\r\nk\r\n*2\r\n+RO\r\n+access\r\n");
+}
+
+#[test]
+fn lolwut_tells_both_versions() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    let reply = client.says("LOLWUT VERSION 5").reply();
+    assert!(reply.contains("Redis ver. 7.0") && reply.contains(env!("CARGO_PKG_VERSION")), "{reply}");
+    client.says("LOLWUT VERSION five").hears("-ERR value is not an integer or out of range\r\n");
+}

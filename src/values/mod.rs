@@ -7,6 +7,7 @@ mod buffer;
 mod element;
 mod entry;
 mod hash;
+pub mod hyperloglog;
 mod journal;
 mod keyed;
 mod list;

@@ -1,0 +1,96 @@
+//! Finding the places in an area, and replying with them or storing them.
+
+use std::ops::{Bound, Range};
+
+use super::globe::{Area, Point};
+use super::query::{Form, Query};
+use super::{write_distance, write_point};
+use crate::commands::prelude::*;
+use crate::commands::reply::Reply;
+use crate::error::Purpose;
+use crate::values::{Direction, SortedSet, View};
+
+struct Hit<'a> {
+    member: &'a [u8],
+    score: f64,
+    /// In metres.
+    distance: f64,
+}
+
+pub fn search(call: &mut Call, form: Form) -> Outcome {
+    let source = call.args[if form == Form::SearchStore { 2 } else { 1 }];
+    let places = call.db.read::<SortedSet>(source)?;
+    let query = Query::parse(call.args, form, places)?;
+    let cells = places.zip(query.area()).map(|(places, area)| ranks_near(places, area)).unwrap_or_default();
+    let candidates: usize = cells.iter().map(Range::len).sum();
+    // With a count, the worst are dropped whenever twice as many have been found.
+    let capacity = candidates.min(query.count.unwrap_or(usize::MAX).saturating_mul(2));
+    call.db.reserve(2 * capacity * size_of::<Hit>())?;
+    let mut result = call.db.draft::<SortedSet>(Purpose::Data);
+    let hits = match call.db.peek(source)?.zip(query.area()) {
+        Some((entry, area)) => best(hits_in(entry.view()?, cells, area), &query, capacity),
+        None => Vec::new(),
+    };
+    let Some(target) = query.target else { return write_hits(&mut call.reply, &hits, &query) };
+    for hit in &hits {
+        let score = if query.stores_distance { hit.distance / query.unit } else { hit.score };
+        result.with_room(hit.member.len())?.set(hit.member, score);
+    }
+    let (len, event) = (hits.len(), Event(if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" }));
+    call.db.replace(target, result.finish(), Attributes::default(), event)?;
+    call.reply.integer(len)
+}
+
+fn ranks_near(places: View<SortedSet>, area: Area) -> Vec<Range<usize>> {
+    let ranks = |scores: Range<f64>| places.ranks_by_score(Bound::Included(scores.start), Bound::Excluded(scores.end));
+    area.cells().into_iter().map(ranks).collect()
+}
+
+fn hits_in(places: View<'_, SortedSet>, cells: Vec<Range<usize>>, area: Area) -> impl Iterator<Item = Hit<'_>> {
+    let candidates = cells.into_iter().flat_map(move |ranks| places.range(ranks, Direction::Ascending));
+    candidates.filter_map(move |(member, score)| {
+        area.distance_within(Point::from_score(score)).map(|distance| Hit { member, score, distance })
+    })
+}
+
+/// The hits that the query wants, in its order. Never holds more than `capacity`.
+fn best<'a>(hits: impl Iterator<Item = Hit<'a>>, query: &Query, capacity: usize) -> Vec<Hit<'a>> {
+    let count = query.count.unwrap_or(usize::MAX);
+    let cull = |kept: &mut Vec<Hit>| {
+        match query.order {
+            Some(Direction::Ascending) => kept.sort_by(|one, other| one.distance.total_cmp(&other.distance)),
+            Some(Direction::Descending) => kept.sort_by(|one, other| other.distance.total_cmp(&one.distance)),
+            None => {}
+        }
+        kept.truncate(count);
+    };
+    let mut kept = Vec::with_capacity(capacity);
+    for hit in hits.take(if query.takes_any { count } else { usize::MAX }) {
+        if kept.len() == capacity {
+            cull(&mut kept);
+        }
+        kept.push(hit);
+    }
+    cull(&mut kept);
+    kept
+}
+
+fn write_hits(reply: &mut Reply, hits: &[Hit], query: &Query) -> Outcome {
+    reply.array(hits.len())?;
+    for hit in hits {
+        if query.details() > 0 {
+            reply.array(1 + query.details())?;
+        }
+        reply.bulk(hit.member)?;
+        if query.with_distance {
+            write_distance(reply, hit.distance / query.unit)?;
+        }
+        if query.with_hash {
+            reply.integer(hit.score as i64)?;
+        }
+        if query.with_point {
+            write_point(reply, Point::from_score(hit.score))?;
+        }
+    }
+    Ok(())
+}

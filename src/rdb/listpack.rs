@@ -1,0 +1,99 @@
+//! The listpack: Redis's packed run of strings and integers, each followed by its size.
+
+use std::io::{self, Write};
+
+use super::ziplist::Elements;
+use super::{Error, Result, signed, unsigned};
+use crate::values::Element;
+
+const HEADER: usize = 6;
+const END: u8 = 0xff;
+const LONG_TEXT: u8 = 0xf0;
+/// The tags after `LONG_TEXT` are for integers of these many bytes.
+const INTEGER_WIDTHS: [usize; 4] = [2, 3, 4, 8];
+
+pub fn elements(bytes: &[u8]) -> Result<Elements<'_>> {
+    Elements::checked(bytes, HEADER, take).ok_or(Error::Corrupt("listpack"))
+}
+
+fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {
+    let before = bytes.len();
+    let mut next = |len: usize| bytes.split_off(..len);
+    let tag = next(1)?[0];
+    let element = match tag {
+        ..0x80 => Element::Number(tag.into()),
+        0x80..0xc0 => Element::Text(next(usize::from(tag & 0x3f))?),
+        0xc0..0xe0 => Element::Number((i16::from_be_bytes([tag, next(1)?[0]]) << 3 >> 3).into()),
+        0xe0..LONG_TEXT => {
+            let len = u16::from_be_bytes([tag & 0x0f, next(1)?[0]]);
+            Element::Text(next(len.into())?)
+        }
+        LONG_TEXT => {
+            let len = unsigned(next(4)?);
+            Element::Text(next(len as usize)?)
+        }
+        _ => Element::Number(signed(next(*INTEGER_WIDTHS.get(usize::from(tag - LONG_TEXT - 1))?)?)),
+    };
+    bytes.split_off(..trailer_len(before - bytes.len())).map(|_| element)
+}
+
+/// How many bytes tell the size of an element, seven bits each. Redis puts the later limits one lower than need be.
+fn trailer_len(size: usize) -> usize {
+    1 + [1 << 7, (1 << 14) - 1, (1 << 21) - 1, (1 << 28) - 1].into_iter().filter(|&limit| size >= limit).count()
+}
+
+/// An element's tag, with its integer or its length, in the first so many bytes. Then its text.
+fn encode(element: Element<'_>) -> ([u8; 9], usize, &[u8]) {
+    let tagged = |tag: u8, number: u64| {
+        let mut head = [tag; 9];
+        head[1..].copy_from_slice(&number.to_le_bytes());
+        head
+    };
+    match element {
+        Element::Text(text) => match text.len() as u64 {
+            len @ ..0x40 => (tagged(0x80 | len as u8, 0), 1, text),
+            len @ ..0x1000 => (tagged(0xe0 | (len >> 8) as u8, len), 2, text),
+            len => (tagged(LONG_TEXT, len), 5, text),
+        },
+        Element::Number(number @ 0..0x80) => (tagged(number as u8, 0), 1, &[]),
+        Element::Number(number @ -0x1000..0x1000) => (tagged(0xc0 | (number >> 8) as u8 & 0x1f, number as u64), 2, &[]),
+        Element::Number(number) => {
+            let is_too_narrow = |&&width: &&usize| signed(&number.to_le_bytes()[..width]) != number;
+            let choice = INTEGER_WIDTHS.iter().take_while(is_too_narrow).count();
+            (tagged(LONG_TEXT + 1 + choice as u8, number as u64), 1 + INTEGER_WIDTHS[choice], &[])
+        }
+    }
+}
+
+/// What a listpack's header says of it.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    pub bytes: usize,
+    elements: usize,
+}
+
+impl Extent {
+    pub const EMPTY: Extent = Extent { bytes: HEADER + 1, elements: 0 };
+
+    pub fn with(self, element: Element) -> Extent {
+        let (_, head, text) = encode(element);
+        Extent { bytes: self.bytes + head + text.len() + trailer_len(head + text.len()), elements: self.elements + 1 }
+    }
+}
+
+pub fn write<'a>(out: &mut impl Write, extent: Extent, elements: impl Iterator<Item = Element<'a>>) -> io::Result<()> {
+    let size = u32::try_from(extent.bytes).map_err(|_| io::Error::other("a stream entry is too large for Redis"))?;
+    out.write_all(&size.to_le_bytes())?;
+    out.write_all(&u16::try_from(extent.elements).unwrap_or(u16::MAX).to_le_bytes())?;
+    for element in elements {
+        let (head, head_len, text) = encode(element);
+        out.write_all(&head[..head_len])?;
+        out.write_all(text)?;
+        let size = head_len + text.len();
+        let mut trailer = [28, 21, 14, 7, 0].map(|shift| (size >> shift) as u8 | 0x80);
+        let first = trailer.len() - trailer_len(size);
+        trailer[first] &= 0x7f;
+        out.write_all(&trailer[first..])?;
+    }
+    out.write_all(&[END])
+}

@@ -1,0 +1,24 @@
+//! Undoing LZF, with which Redis compresses strings.
+
+/// Three bytes make at most 264.
+pub const MAX_RATIO: usize = 88;
+
+/// The `len` bytes that `input` stands for, if it does.
+pub fn decompress(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
+    let mut output = Vec::with_capacity(len);
+    while let Some(&control) = input.split_off_first() {
+        let (count, low_bits, room) = (usize::from(control >> 5), usize::from(control & 0x1f), len - output.len());
+        if count == 0 {
+            output.extend_from_slice(input.split_off(..=low_bits).filter(|literal| literal.len() <= room)?);
+            continue;
+        }
+        let count = 2 + count + if count == 7 { usize::from(*input.split_off_first()?) } else { 0 };
+        let distance = 1 + (low_bits << 8 | usize::from(*input.split_off_first()?));
+        let start = output.len().checked_sub(distance).filter(|_| count <= room)?;
+        // A copy may reach into the bytes that it makes.
+        for copied in (0..count).step_by(distance) {
+            output.extend_from_within(start..start + distance.min(count - copied));
+        }
+    }
+    (output.len() == len).then_some(output)
+}

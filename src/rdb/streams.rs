@@ -1,0 +1,210 @@
+//! Streams in RDB: nodes of entries, the stream's history, and then its groups.
+//!
+//! A node is a base id and a listpack. That opens with counts of live and deleted entries and with field names that
+//! entries may share. Each entry has flags, its id's distance from the base, its fields, and its number of elements.
+
+use std::io::{self, Read, Write};
+
+use super::listpack::{self, Extent};
+use super::{Encoding, Error, Piece, Reader, Result, Sink, Writer};
+use crate::values::stream::{Delivery, Entry, Group, History, Id, Position};
+use crate::values::{Element, Stream, View};
+
+const DELETED: i64 = 1;
+const SHARES_NAMES: i64 = 2;
+
+/// In place of how many entries a group has read.
+const UNKNOWN: u64 = u64::MAX;
+
+// A node that is written ends at Redis's default limits.
+const NODE_ENTRIES: usize = 100;
+const NODE_BYTES: usize = 4096;
+
+/// The most that reading takes for each element of a node, beside the element's bytes.
+const ELEMENT_FOOTPRINT: usize = 96;
+
+const DAMAGED: Error = Error::Corrupt("stream");
+
+fn id_from_bytes(bytes: [u8; 16]) -> Id {
+    let number = u128::from_be_bytes(bytes);
+    Id { ms: (number >> 64) as u64, seq: number as u64 }
+}
+
+fn id_bytes(id: Id) -> [u8; 16] {
+    (u128::from(id.ms) << 64 | u128::from(id.seq)).to_be_bytes()
+}
+
+fn number<'a>(elements: &mut impl Iterator<Item = Element<'a>>) -> Result<i64> {
+    if let Some(Element::Number(number)) = elements.next() { Ok(number) } else { Err(DAMAGED) }
+}
+
+impl<R: Read> Reader<'_, R> {
+    pub(super) fn stream(&mut self, encoding: Encoding, sink: Sink) -> Result<()> {
+        let mut len = 0;
+        self.repeat(|reader| reader.node(sink).map(|entries| len += entries))?;
+        if self.length()? != len {
+            return Err(DAMAGED);
+        }
+        let mut history = History { last_id: self.id()?, max_deleted_id: Id::MIN, entries_added: len };
+        if encoding >= Encoding::StreamWithHistory {
+            let _oldest = self.id()?;
+            (history.max_deleted_id, history.entries_added) = (self.id()?, self.length()?);
+        }
+        sink(Piece::History(history))?;
+        self.repeat(|reader| reader.group(encoding, sink))
+    }
+
+    fn id(&mut self) -> Result<Id> {
+        Ok(Id { ms: self.length()?, seq: self.length()? })
+    }
+
+    /// Returns how many entries the node had.
+    fn node(&mut self, sink: Sink) -> Result<u64> {
+        let base = id_from_bytes(self.string()?.try_into().or(Err(DAMAGED))?);
+        let bytes = self.string()?;
+        let elements = &mut listpack::elements(&bytes)?.peekable();
+        let (stated, _deleted, name_count) = (number(elements)?, number(elements)?, number(elements)?);
+        let shared_names = self.gather(elements, name_count)?;
+        let (_end_of_names, mut live) = (number(elements)?, 0);
+        while elements.peek().is_some() {
+            let (flags, ms, seq) = (number(elements)?, number(elements)?, number(elements)?);
+            let id = Id { ms: base.ms.wrapping_add_signed(ms), seq: base.seq.wrapping_add_signed(seq) };
+            let shared_names = (flags & SHARES_NAMES != 0).then_some(&shared_names[..]);
+            let count = if shared_names.is_some() { name_count } else { number(elements)?.saturating_mul(2) };
+            self.briefly(|reader| {
+                let own = reader.gather(elements, count)?;
+                if flags & DELETED == 0 { emit_entry(id, shared_names, &own, sink) } else { Ok(()) }
+            })?;
+            let _element_count = number(elements)?;
+            live += u64::from(flags & DELETED == 0);
+        }
+        if u64::try_from(stated) == Ok(live) { Ok(live) } else { Err(DAMAGED) }
+    }
+
+    /// The next `count` elements, which must be at least one.
+    fn gather<'a>(&mut self, elements: &mut impl Iterator<Item = Element<'a>>, count: i64) -> Result<Vec<Element<'a>>> {
+        let next = |_| self.hold(ELEMENT_FOOTPRINT).and_then(|()| elements.next().ok_or(DAMAGED));
+        if count > 0 { (0..count).map(next).collect() } else { Err(DAMAGED) }
+    }
+
+    fn group(&mut self, encoding: Encoding, sink: Sink) -> Result<()> {
+        let (group, last_delivered) = (&self.string()?[..], self.id()?);
+        let entries_read = if encoding >= Encoding::StreamWithHistory { self.length()? } else { UNKNOWN };
+        let entries_read = Some(entries_read).filter(|&read| read != UNKNOWN);
+        sink(Piece::Group { group, position: Position { last_delivered, entries_read } })?;
+        let mut unclaimed = self.deliveries()?;
+        self.repeat(|reader| {
+            let (consumer, seen_at) = (&reader.string()?[..], u64::from_le_bytes(reader.bytes()?));
+            if encoding >= Encoding::StreamWithActivity {
+                let _active_at = reader.bytes::<8>()?;
+            }
+            sink(Piece::Consumer { group, consumer, seen_at })?;
+            reader.repeat(|reader| {
+                let id = id_from_bytes(reader.bytes()?);
+                let at = unclaimed.binary_search_by_key(&id, |&(id, _)| id).or(Err(DAMAGED))?;
+                sink(Piece::Pending { group, consumer, id, delivery: unclaimed[at].1.take().ok_or(DAMAGED)? })
+            })
+        })?;
+        if unclaimed.iter().all(|(_, delivery)| delivery.is_none()) { Ok(()) } else { Err(DAMAGED) }
+    }
+
+    /// A group's pending entries, in order of id. Whose they are comes later.
+    fn deliveries(&mut self) -> Result<Vec<(Id, Option<Delivery>)>> {
+        let mut pending = Vec::new();
+        for _ in 0..self.length()? {
+            self.hold(2 * size_of::<(Id, Option<Delivery>)>())?;
+            let (id, at) = (id_from_bytes(self.bytes()?), u64::from_le_bytes(self.bytes()?));
+            pending.push((id, Some(Delivery { at, count: self.length()? })));
+        }
+        pending.sort_unstable_by_key(|&(id, _)| id);
+        Ok(pending)
+    }
+}
+
+fn emit_entry(id: Id, shared_names: Option<&[Element]>, own: &[Element], sink: Sink) -> Result<()> {
+    let texts: Vec<_> = match shared_names {
+        Some(names) => names.iter().zip(own).flat_map(|(name, value)| [name.text(), value.text()]).collect(),
+        None => own.iter().map(|element| element.text()).collect(),
+    };
+    sink(Piece::Entry { id, pairs: &texts.iter().map(|text| &**text).collect::<Vec<_>>() })
+}
+
+/// Entries that are written as one listpack. The first gives the base id and the shared names.
+struct Node<'a>(Vec<Entry<'a>>);
+
+fn names(entry: Entry<'_>) -> impl Iterator<Item = Element<'_>> {
+    entry.pairs().map(|(name, _)| name)
+}
+
+fn nodes(stream: View<'_, Stream>) -> impl Iterator<Item = Node<'_>> {
+    let mut entries = stream.range(Id::ALL);
+    std::iter::from_fn(move || {
+        let (mut node, mut extent) = (Node(Vec::new()), Extent::EMPTY);
+        while node.0.len() < NODE_ENTRIES && extent.bytes < NODE_BYTES {
+            let Some(entry) = entries.next() else { break };
+            node.0.push(entry);
+            extent = node.elements_of(entry).fold(extent, Extent::with);
+        }
+        (!node.0.is_empty()).then_some(node)
+    })
+}
+
+impl<'a> Node<'a> {
+    fn elements(&self) -> impl Iterator<Item = Element<'a>> {
+        let counts = [self.0.len(), 0, self.0[0].pair_count()].map(|count| Element::Number(count as i64));
+        let opening = counts.into_iter().chain(names(self.0[0])).chain([Element::Number(0)]);
+        opening.chain(self.0.iter().flat_map(|&entry| self.elements_of(entry)))
+    }
+
+    fn elements_of(&self, entry: Entry<'a>) -> impl Iterator<Item = Element<'a>> + use<'a> {
+        let (base, shares, pairs) = (self.0[0].id, names(entry).eq(names(self.0[0])), entry.pair_count() as i64);
+        let (ms, seq) =
+            (entry.id.ms.wrapping_sub(base.ms).cast_signed(), entry.id.seq.wrapping_sub(base.seq).cast_signed());
+        let opening = [if shares { SHARES_NAMES } else { 0 }, ms, seq].into_iter().chain((!shares).then_some(pairs));
+        let fields = entry.pairs().flat_map(move |(name, value)| (!shares).then_some(name).into_iter().chain([value]));
+        let count = if shares { 3 + pairs } else { 4 + 2 * pairs };
+        opening.map(Element::Number).chain(fields).chain([Element::Number(count)])
+    }
+}
+
+impl<W: Write> Writer<W> {
+    pub fn stream(&mut self, stream: View<Stream>) -> io::Result<()> {
+        self.length(nodes(stream).count() as u64)?;
+        for node in nodes(stream) {
+            self.string(&id_bytes(node.0[0].id))?;
+            let extent = node.elements().fold(Extent::EMPTY, Extent::with);
+            self.length(extent.bytes as u64)?;
+            listpack::write(&mut self.0, extent, node.elements())?;
+        }
+        let History { last_id, max_deleted_id, entries_added } = stream.history();
+        self.length(stream.len())?;
+        [last_id, stream.oldest_id().unwrap_or(Id::MIN), max_deleted_id].into_iter().try_for_each(|id| self.id(id))?;
+        self.length(entries_added)?;
+        self.length(stream.groups().len() as u64)?;
+        stream.groups().try_for_each(|(name, group)| self.group(name, group))
+    }
+
+    fn id(&mut self, id: Id) -> io::Result<()> {
+        self.length(id.ms).and_then(|()| self.length(id.seq))
+    }
+
+    fn group(&mut self, name: &[u8], group: &Group) -> io::Result<()> {
+        self.string(name)?;
+        self.id(group.position().last_delivered)?;
+        self.length(group.position().entries_read.unwrap_or(UNKNOWN))?;
+        self.length(group.pending_count() as u64)?;
+        for (id, pending) in group.pending_in(Id::ALL) {
+            self.0.write_all(&id_bytes(id))?;
+            self.0.write_all(&pending.delivery.at.to_le_bytes())?;
+            self.length(pending.delivery.count)?;
+        }
+        self.length(group.consumers().len() as u64)?;
+        for consumer in group.consumers() {
+            self.string(consumer.name())?;
+            self.0.write_all(&consumer.seen_at().to_le_bytes())?;
+            self.length(consumer.pending_count() as u64)?;
+            group.pending_of(consumer.name(), Id::ALL).try_for_each(|(id, _)| self.0.write_all(&id_bytes(id)))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+//! The encodings that Redis 7.0 does not write, and the edges of those that it does.
+
+use super::listpack::{self, Extent};
+use super::{Encoding, Error, Piece, Reader, Result, lzf};
+use crate::values::Element;
+
+/// The pieces, each as a word.
+fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
+    let mut words = Vec::new();
+    Reader::new(bytes, &mut |bytes| panic!("asked for {bytes} bytes")).value(encoding, &mut |piece| {
+        words.push(match piece {
+            Piece::Text(text) => text.escape_ascii().to_string(),
+            Piece::Field { name, value } => format!("{}={}", name.escape_ascii(), value.escape_ascii()),
+            Piece::Scored { member, score } => format!("{}@{score}", member.escape_ascii()),
+            Piece::History(history) => format!("until-{}", history.last_id),
+            Piece::Group { position, .. } => format!("read-{:?}", position.entries_read),
+            Piece::Consumer { seen_at, .. } => format!("seen-{seen_at}"),
+            Piece::Entry { id, .. } | Piece::Pending { id, .. } => id.to_string(),
+        });
+        Ok(())
+    })?;
+    Ok(words.join(" "))
+}
+
+#[test]
+fn a_ziplist_serves_for_three_types() {
+    let ziplist = b"\x1e\x1e\0\0\0\x18\0\0\0\x04\0\0\x01a\x03\xf3\xfe\x02\0\0\0\xf0\xff\xff\xff\x09\x03.25\xff";
+    assert_eq!(read(Encoding::ListZiplist, ziplist).unwrap(), "a 2 -1 .25");
+    assert_eq!(read(Encoding::HashZiplist, ziplist).unwrap(), "a=2 -1=.25");
+    assert_eq!(read(Encoding::SortedSetZiplist, ziplist).unwrap(), "a@2 -1@0.25");
+    let two = [b"\x02", &ziplist[..], ziplist].concat();
+    assert_eq!(read(Encoding::ListOfZiplists, &two).unwrap(), "a 2 -1 .25 a 2 -1 .25");
+}
+
+#[test]
+fn other_versions_sets_and_scores_are_read() {
+    assert_eq!(read(Encoding::Intset, b"\x0c\x02\0\0\0\x02\0\0\0\xfe\xff\0\x01").unwrap(), "-2 256");
+    assert_eq!(read(Encoding::SetListpack, b"\x0c\x0c\0\0\0\x02\0\x81a\x02\x05\x01\xff").unwrap(), "a 5");
+    assert_eq!(read(Encoding::SortedSetWithTextScores, b"\x02\x01a\x031.5\x01b\xff").unwrap(), "a@1.5 b@-inf");
+    assert!(matches!(read(Encoding::SortedSetWithTextScores, b"\x01\x01a\xfd"), Err(Error::Corrupt("score"))));
+}
+
+#[test]
+fn older_and_newer_streams_are_read() {
+    let older = b"\0\0\x05\x01\x01\x01g\x05\x01\0\x01\x01c\x09\0\0\0\0\0\0\0\0";
+    assert_eq!(read(Encoding::Stream, older).unwrap(), "until-5-1 read-None seen-9");
+    let newer = b"\0\0\x05\x01\0\0\x05\x01\x03\x01\x01g\x05\x01\x03\0\x01\x01c\x09\0\0\0\0\0\0\0\x08\0\0\0\0\0\0\0\0";
+    assert_eq!(read(Encoding::StreamWithActivity, newer).unwrap(), "until-5-1 read-Some(3) seen-9");
+}
+
+#[test]
+fn a_stated_length_gets_no_memory_before_its_bytes() {
+    assert!(matches!(read(Encoding::String, b"\x80\x7f\0\0\0abc"), Err(Error::Truncated)));
+    assert!(matches!(read(Encoding::List, b"\x80\x7f\0\0\0\x01a"), Err(Error::Truncated)));
+    assert!(matches!(read(Encoding::String, b"\xc3\x02\x80\x7f\0\0\0\0a"), Err(Error::Corrupt(_))));
+}
+
+#[test]
+fn a_compressed_copy_stays_within_what_was_made_and_promised() {
+    assert_eq!(lzf::decompress(b"\x01ab\x60\x01", 7).unwrap(), b"abababa");
+    assert_eq!(lzf::decompress(b"\x01ab\x60\x02", 7), None);
+    assert_eq!(lzf::decompress(b"\x01ab\x60\x01", 6), None);
+}
+
+#[test]
+fn a_listpack_keeps_elements_of_every_width() {
+    let text = vec![b'x'; 1 << 15];
+    let numbers = (0..64).flat_map(|bits| [-1 << bits, !(-1 << bits), 1 << bits]).map(Element::Number);
+    let texts = [0, 63, 64, 125, 126, 4095, 4096, 16377, 16378].map(|len| Element::Text(&text[..len]));
+    let (elements, mut bytes) = (numbers.chain(texts), Vec::new());
+    listpack::write(&mut bytes, elements.clone().fold(Extent::EMPTY, Extent::with), elements.clone()).unwrap();
+    assert!(listpack::elements(&bytes).unwrap().eq(elements));
+}

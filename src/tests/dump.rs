@@ -1,0 +1,95 @@
+//! `DUMP` and `RESTORE`.
+
+use super::Harness;
+use super::sketch::sketch;
+use crate::rdb::payload;
+
+// What Redis 7.0 dumped: the string 300, a compressed list, and a stream with a deleted entry and a pending one.
+const NUMBER: &[u8] = b"\x00\xc1,\x01\n\x00\x95Ba\xf2e\x82\\\x10";
+const LIST: &[u8] =
+    b"\x12\x01\x02\xc3\x1a<\x12<\0\0\0\x04\0\x81a\x02\xdf\xfb\x02\xf2p\x11\x01\x04\xa8a\xe0\x1e\0\x01)\xff\
+    \n\0r\xa1\xfa_\x8bz\xfc\0";
+const STREAM: &[u8] = b"\x13\x01\x10\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\x0199\0\0\0\x16\0\x02\x01\x01\x01\x01\x01\x81f\x02\0\x01\
+    \x02\x01\0\x01\0\x01\x81v\x02\x04\x01\0\x01\x01\x01\xdf\xff\x02\x01\x01\x81g\x02\x07\x01\x06\x01\x03\x01\x02\x01\xdf\
+    \xff\x02\x81w\x02\x04\x01\xff\x02\x03\0\x01\x01\x03\0\x03\x01\x01g\x01\x01\x81\xff\xff\xff\xff\xff\xff\xff\xff\x01\
+    \0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\x012\xf1Q\x97\xa2\x01\0\0\x01\x01\x01c2\xf1Q\x97\xa2\x01\0\0\x01\
+    \0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\x01\n\0h\xc6\xacY\xaf}\xeb\x8c";
+
+fn restore(key_and_ttl: &str, payload: &[u8], options: &str) -> String {
+    let escaped: String = payload.iter().map(|byte| format!("\\x{byte:02x}")).collect();
+    format!("RESTORE {key_and_ttl} \"{escaped}\" {options}")
+}
+
+fn sealed(body: &[u8]) -> Vec<u8> {
+    [body, &payload::footer(body)].concat()
+}
+
+#[test]
+fn payloads_of_redis_are_restored() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says(restore("n 0", NUMBER, "")).says("DUMP n").hears([b"+OK\r\n$14\r\n", NUMBER, b"\r\n"].concat());
+    client.says(restore("l 0", LIST, "")).says(restore("x 0", STREAM, "")).hears("+OK\r\n+OK\r\n");
+    client.says("LRANGE l 0 -1").hears(sketch(&format!("[a -5 70000 {}]", "a".repeat(40))));
+    client.says("XRANGE x - +").says("XPENDING x g").hears(sketch("[[1-1 [f v]] [2-0 [g 7]]] [:1 1-1 1-1 [[c 1]]]"));
+}
+
+#[test]
+fn every_type_comes_back_as_it_was() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    let many: String = (0..300).map(|number| format!(" {} m{number}", number * number * number - 9000)).collect();
+    for (write, read) in [
+        (format!("RPUSH k{many}"), "LRANGE k 0 -1"),
+        (format!("SADD k{many}"), "SORT k ALPHA"),
+        (format!("ZADD k{many} inf top"), "ZRANGE k 0 -1 WITHSCORES"),
+        ("HSET k a 1 b ''".into(), "HGETALL k"),
+        (format!("XADD k 5-18446744073709551615{many}"), "XRANGE k - +"),
+        (restore("k 0", STREAM, ""), "XINFO STREAM k FULL"),
+    ] {
+        client.says("DEL k").says(write).reply();
+        let (before, dumped) = (client.says(read).reply(), client.says("DUMP k").reply_bytes());
+        let payload = dumped[..dumped.len() - 2].splitn(2, |&byte| byte == b'\n').last().unwrap();
+        client.says("DEL k").says(restore("k 0", payload, "")).hears(":1\r\n+OK\r\n");
+        client.says(read).hears(before);
+    }
+}
+
+#[test]
+fn options_say_what_to_replace_and_for_how_long() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says(restore("k 5000", LIST, "IDLETIME 9")).says("TTL k").hears("+OK\r\n:5\r\n");
+    client.says(restore("k 0", NUMBER, "")).hears("-BUSYKEY Target key name already exists.\r\n");
+    client.says(restore("k 5000", NUMBER, "REPLACE ABSTTL")).says("DUMP k").hears("+OK\r\n$-1\r\n");
+    client.says(restore("k -1", NUMBER, "")).hears("-ERR Invalid TTL value, must be >= 0\r\n");
+}
+
+#[test]
+fn a_bad_payload_leaves_the_key_alone() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client
+        .says("SET k v")
+        .says(restore("k 0", &LIST[1..], "REPLACE"))
+        .hears("+OK\r\n-ERR DUMP payload version or checksum are wrong\r\n");
+    let (empty_set, repeated_member, endless_string) = (b"\x02\0", b"\x02\x02\x01a\x01a", b"\0\x81\x7f\0\0\0\0\0\0\0");
+    for body in [&[][..], empty_set, repeated_member, endless_string, &STREAM[..90]] {
+        client.says(restore("k 0", &sealed(body), "REPLACE")).hears("-ERR Bad data format\r\n");
+    }
+    client.says("GET k").hears(sketch("v"));
+}
+
+#[test]
+fn no_damaged_byte_brings_the_server_down() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    for body in [LIST, STREAM].map(|payload| payload::body(payload).unwrap()) {
+        for at in 0..body.len() {
+            let mut damaged = body.to_vec();
+            damaged[at] ^= 1 << (at % 8);
+            let reply = client.says(restore("k 0", &sealed(&damaged), "REPLACE")).reply();
+            assert!(["+OK\r\n", "-ERR Bad data format\r\n"].contains(&&*reply), "{reply}");
+        }
+    }
+}

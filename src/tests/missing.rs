@@ -1,0 +1,31 @@
+//! What Redis has and Larder lacks: features that are refused, and settings that are only remembered.
+
+use super::Harness;
+use super::sketch::sketch;
+
+#[test]
+fn a_missing_feature_is_named() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    for (command, feature) in [
+        ("CLIENT TRACKING on", "client-side tracking"),
+        ("ACL SETUSER bob on", "ACL rules"),
+        ("PSYNC ? -1", "replication"),
+        ("CLUSTER SLOTS", "cluster support"),
+    ] {
+        let reply = client.says(command).reply();
+        assert!(reply.starts_with("-ERR") && reply.contains(feature), "{reply}");
+    }
+    client.says("ACL WHOAMI").says("MODULE LIST").says("LATENCY LATEST").hears(sketch("default [] []"));
+}
+
+#[test]
+fn a_setting_without_effect_is_remembered_under_both_its_names() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("CONFIG SET hash-max-ziplist-entries 7 list-max-listpack-size -5").hears("+OK\r\n");
+    client
+        .says("CONFIG GET hash-max-*-entries")
+        .hears(sketch("[hash-max-listpack-entries 7 hash-max-ziplist-entries 7]"));
+    assert!(client.says("CONFIG SET activerehashing perhaps").reply().starts_with("-ERR CONFIG SET failed"));
+}

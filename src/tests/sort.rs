@@ -1,0 +1,35 @@
+//! `SORT`.
+
+use super::Harness;
+use super::sketch::sketch;
+
+#[test]
+fn elements_sort_as_numbers_unless_asked_otherwise() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("RPUSH l 10 9 -1.5 1e1").says("SADD s b a").says("ZADD z 1 y 2 x 3 w").hears(sketch(":4 :2 :3"));
+    client.says("SORT l").says("SORT l ALPHA DESC LIMIT 1 2").hears(sketch("[-1.5 9 10 1e1] [1e1 10]"));
+    client.says("SORT_RO z BY nosort DESC LIMIT 1 -1").says("SORT none").hears(sketch("[x y] []"));
+    client.says("SORT s").hears("-ERR One or more scores can't be converted into double\r\n");
+    client.says("SORT_RO l STORE t").hears("-ERR syntax error\r\n");
+}
+
+#[test]
+fn patterns_reach_keys_in_every_shard() {
+    let larder = Harness::with("maxmemory 256mb");
+    let client = larder.resp();
+    client.says("RPUSH l a b c").says("MSET w:a 3 w:b 2").says("HSET h:b f B").hears(":3\r\n+OK\r\n:1\r\n");
+    client.says("SORT l BY w:* GET # GET h:*->f").hears(sketch("[c nil b B a nil]"));
+    client.says("SORT_RO l BY h:*->f ALPHA DESC").hears(sketch("[b a c]"));
+    client.says("SORT l BY w:* GET w:* STORE l").says("LRANGE l 0 1").hears(":3\r\n*2\r\n$0\r\n\r\n$1\r\n2\r\n");
+    client.says("SORT none STORE l").says("EXISTS l").hears(":0\r\n:0\r\n");
+    client.says("COMMAND GETKEYS SORT l BY store STORE t").hears(sketch("[l t]"));
+}
+
+#[test]
+fn patterns_work_in_a_transaction() {
+    let larder = Harness::with("maxmemory 256mb");
+    let client = larder.resp();
+    client.says("RPUSH l a b").says("MSET w:a 2 w:b 1").says("MULTI").says("SORT l BY w:*").reply();
+    client.says("EXEC").hears(sketch("[[b a]]"));
+}
