@@ -3,13 +3,17 @@
 use clap::error::ErrorKind;
 use clap::{Arg, ArgMatches, Command};
 
-use crate::config::{SETTINGS, Settings};
+use crate::config::{Password, SETTINGS, Settings, Value};
+
+const PASSWORD_VARIABLE: &str = "LARDER_REQUIREPASS";
 
 const EXAMPLES: &str = "\
 Examples:
   larder                                   Redis clients on 127.0.0.1:6379
   larder --memcached-port 11211            memcached clients too, over the same keys
-  larder --maxmemory 4gb --bind 0.0.0.0    a larger cache that other machines can reach";
+  larder --maxmemory 4gb                   a larger cache
+  larder --bind 0.0.0.0 --requirepass-file FILE
+                                           one that other machines can reach, with the password in FILE";
 
 fn command() -> Command {
     let flags = SETTINGS.iter().map(|setting| {
@@ -23,6 +27,8 @@ fn command() -> Command {
             .value_name(setting.placeholder)
             .allow_negative_numbers(true)
             .hide(!setting.has_effect())
+            // Or the complaint about an unknown flag would quote it.
+            .allow_hyphen_values(setting.is_secret)
             .help(help)
     });
     Command::new("larder")
@@ -44,6 +50,10 @@ pub fn parse() -> Result<ArgMatches, String> {
 
 pub fn settings(matches: &ArgMatches) -> Result<Settings, String> {
     let mut settings = Settings::default();
+    if let Some(text) = std::env::var_os(PASSWORD_VARIABLE) {
+        let password = text.to_str().ok_or_else(|| "is not UTF-8".into()).and_then(Password::parse);
+        settings.requirepass = password.map_err(|why| format!("{PASSWORD_VARIABLE} {why}"))?;
+    }
     for setting in SETTINGS {
         if let Some(text) = matches.get_one::<String>(setting.name) {
             setting.set(&mut settings, text).map_err(|why| format!("--{why}"))?;

@@ -33,6 +33,11 @@ pub enum Dialect {
 }
 
 impl Dialect {
+    /// Whether it has a way to give a password.
+    pub fn can_authenticate(self) -> bool {
+        matches!(self, Dialect::Resp | Dialect::Memcached)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Dialect::Resp => "redis",
@@ -114,6 +119,7 @@ pub struct Client {
     pub status: Status,
     pub mailbox: Mailbox,
     active_at: AtomicU64,
+    is_authenticated: AtomicBool,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
     doorbell: Arc<Doorbell>,
@@ -165,6 +171,16 @@ impl Client {
         self.is_killed.load(Acquire)
     }
 
+    /// Whether it has given the password, or was asked for none.
+    #[inline]
+    pub fn is_authenticated(&self) -> bool {
+        self.is_authenticated.load(Relaxed)
+    }
+
+    pub fn set_authenticated(&self, is_authenticated: bool) {
+        self.is_authenticated.store(is_authenticated, Relaxed);
+    }
+
     /// Notes that bytes moved.
     pub fn set_active(&self, now: Time) {
         self.active_at.store(now.0, Relaxed);
@@ -204,6 +220,7 @@ impl Clients {
             status: Status::default(),
             mailbox: Mailbox::default(),
             active_at: AtomicU64::new(now.0),
+            is_authenticated: AtomicBool::new(false),
             is_woken: AtomicBool::new(false),
             is_killed: AtomicBool::new(false),
             doorbell,

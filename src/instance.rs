@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
-use crate::clients::{Client, Clients, Doorbell};
+use crate::clients::{Client, Clients, Doorbell, Origin};
 use crate::commands::Scripts;
 use crate::config::Settings;
 use crate::error::{Obstacle, Result};
@@ -77,6 +77,25 @@ impl Instance {
     fn wait_to_reconfigure(&self) -> Result<MutexGuard<'_, ()>> {
         let retry_at = self.clock.now() + Duration::from_millis(1);
         self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at).into())
+    }
+
+    /// Adds a client. If no password is asked of it now, it will not need one that is set later.
+    pub fn admit(&self, origin: Origin, doorbell: Arc<Doorbell>) -> Arc<Client> {
+        let client = self.clients.add(origin, doorbell, self.clock.now());
+        self.challenge(&client);
+        client
+    }
+
+    /// Has a client give the password before anything else, if there is one and its protocol can.
+    pub fn challenge(&self, client: &Client) {
+        client.set_authenticated(!(client.origin.dialect.can_authenticate() && self.settings().requirepass.is_set()));
+    }
+
+    /// Tells whether `password` is right. A wrong one leaves the client as it was.
+    pub fn authenticate(&self, client: &Client, password: &[u8]) -> bool {
+        let is_right = self.settings().requirepass.accepts(password);
+        client.set_authenticated(is_right || client.is_authenticated());
+        is_right
     }
 
     /// The most connections that the settings and the memory limit allow.

@@ -59,16 +59,17 @@ fn abort_on_panic() {
     }));
 }
 
-fn serve(settings: Settings) -> Result<(), String> {
+fn serve(mut settings: Settings) -> Result<(), String> {
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
+    settings.load_password()?;
     let listeners = net::listen(&settings)?;
     // Nothing that starts a thread, reads from a client or creates a file may come before this.
-    let has_low_port = listeners.iter().any(|listener| listener.address.port() < 1024);
+    let has_low_port = listeners.iter().filter_map(net::Listener::port).any(|port| port < 1024);
     let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port)?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
     let instance = Instance::new(settings, Clock::System, seed);
-    let ports: Vec<_> = listeners.iter().map(|listener| (listener.dialect.name(), listener.address)).collect();
+    let ports: Vec<_> = listeners.iter().map(ToString::to_string).collect();
     let announce = |max_clients| {
         let settings = instance.settings();
         let (version, policy) = (env!("CARGO_PKG_VERSION"), settings.maxmemory_policy.name());
@@ -76,7 +77,7 @@ fn serve(settings: Settings) -> Result<(), String> {
             "larder {version}: maxmemory {}, policy {policy}, threads {}, maxclients {max_clients}",
             settings.maxmemory, settings.threads
         );
-        ports.iter().for_each(|(dialect, address)| info!("listening on {address} for {dialect} clients"));
+        ports.iter().for_each(|port| info!("listening on {port}"));
         match &standing {
             Standing::Became(user) => info!("running as user {user}"),
             Standing::Root => warn!("running as root. Give --user to run with fewer rights"),

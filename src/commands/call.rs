@@ -54,6 +54,10 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
         context.db.counters().add(CommandCounter::Rejected.of(row.number), 1);
         return Err(wrong_arity(row.command.name));
     }
+    if !context.client.is_authenticated() && !row.command.flags.contains(Flags::NO_AUTH) {
+        context.db.counters().add(CommandCounter::Rejected.of(row.number), 1);
+        return Err(Error::fixed("NOAUTH Authentication required."));
+    }
     if session.modes.blocked.is_none() {
         make_way_for_scripts(row.command.flags, context)?;
     }

@@ -39,7 +39,7 @@ fn help(call: &mut Call) -> Outcome {
 
 fn get(call: &mut Call) -> Outcome {
     let settings = call.instance.settings().clone();
-    let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.get(&settings))));
+    let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
     let all = all.chain(facts());
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
     let spelling = |name: &'static str| {
@@ -60,6 +60,7 @@ fn set(call: &mut Call) -> Outcome {
             }
             change(settings, name, value)
         })?;
+        settings.check_access().map_err(|why| refusal(b"requirepass", &why))?;
         check_threads(settings)
     });
     if outcome == Err(Error::OutOfMemory) {

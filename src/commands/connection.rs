@@ -17,7 +17,7 @@ const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Fl
 /// Allowed in any state.
 const PARTING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY, Flags::UNQUEUED];
 
-/// The only user. It needs no password, so any will do.
+/// The only user.
 pub const USER: &str = "default";
 
 pub const COMMANDS: &[Command] = &[
@@ -54,6 +54,7 @@ fn quit(call: &mut Call) -> Outcome {
 
 fn reset(call: &mut Call) -> Outcome {
     *call.session = Session::default();
+    call.instance.challenge(call.client);
     call.client.labels.lock().name = Box::default();
     call.client.status.is_spared.store(false, Relaxed);
     publish_session(call);
@@ -76,18 +77,19 @@ fn publish_session(call: &Call) {
 
 fn auth(call: &mut Call) -> Outcome {
     match call.args {
-        [_, _password] => Err(Error::fixed(
+        [_, _password] if !call.instance.settings().requirepass.is_set() => Err(Error::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [_, user, _password] => authenticate(user).and_then(|()| call.reply.ok()),
+        [_, password] => authenticate(call, USER.as_bytes(), password).and_then(|()| call.reply.ok()),
+        [_, user, password] => authenticate(call, user, password).and_then(|()| call.reply.ok()),
         _ => Err(SYNTAX),
     }
 }
 
-fn authenticate(user: &[u8]) -> Result<()> {
+fn authenticate(call: &Call, user: &[u8], password: &[u8]) -> Result<()> {
     const WRONG: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-    if user == USER.as_bytes() { Ok(()) } else { Err(WRONG) }
+    if user == USER.as_bytes() && call.instance.authenticate(call.client, password) { Ok(()) } else { Err(WRONG) }
 }
 
 fn hello(call: &mut Call) -> Outcome {
@@ -98,15 +100,21 @@ fn hello(call: &mut Call) -> Outcome {
         Some(Some(_)) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
         Some(None) => return Err(Error::fixed("ERR Protocol version is not an integer or out of range")),
     };
-    let (mut options, mut user, mut name) = (call.args.get(2..).unwrap_or_default(), None, None);
+    let (mut options, mut login, mut name) = (call.args.get(2..).unwrap_or_default(), None, None);
     while let [option, rest @ ..] = options {
         match rest {
-            [given, _password, rest @ ..] if is(option, "auth") => (user, options) = (Some(given), rest),
+            [user, password, rest @ ..] if is(option, "auth") => (login, options) = (Some((user, password)), rest),
             [given, rest @ ..] if is(option, "setname") => (name, options) = (Some(checked_name(given)?), rest),
             _ => return Err(format!("ERR Syntax error in HELLO option '{}'", quoted(option, 128)).into()),
         }
     }
-    user.map_or(Ok(()), |user| authenticate(user))?;
+    login.map_or(Ok(()), |(user, password)| authenticate(call, user, password))?;
+    if !call.client.is_authenticated() {
+        return Err(Error::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> \
+             option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
     if let Some(name) = name {
         call.client.labels.lock().name = name;
     }

@@ -6,6 +6,7 @@ use super::call::Caller;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, container};
 use crate::clients::Topic;
+use crate::config::Setting;
 use crate::error::Obstacle;
 use crate::slowlog::SlowCommand;
 
@@ -95,7 +96,7 @@ impl<'a> Call<'a, '_> {
         let is_secret = move |at: usize| match name {
             "auth" => at > 0,
             "hello" => args[at.saturating_sub(2)..at].iter().any(|arg| is(arg, "auth")),
-            "config|set" => at > 0 && is(args[at - 1], "requirepass"),
+            "config|set" => at > 0 && is_secret_setting(args[at - 1]),
             _ => false,
         };
         args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { b"(redacted)" } else { arg })
@@ -193,4 +194,8 @@ pub(super) fn client_unpause(call: &mut Call) -> Outcome {
         call.instance.clients.all().iter().for_each(|client| client.wake());
     }
     call.reply.ok()
+}
+
+fn is_secret_setting(name: &[u8]) -> bool {
+    str::from_utf8(name).ok().and_then(Setting::named).is_some_and(|setting| setting.is_secret)
 }

@@ -1,9 +1,11 @@
 //! The settings table. Flags, `--help`, `CONFIG GET` and `CONFIG SET`, and the settings page of the docs come from it.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use super::events::EventClasses;
-use super::value::{Policy, Size, Value};
+use super::password::Password;
+use super::value::{ClientCertificates, FileMode, Policy, REDACTED, Size, Value};
 use crate::sys::process;
 
 const MIN_MEMORY: Size = Size(16 << 20);
@@ -27,6 +29,8 @@ pub struct Setting {
     pub help: &'static str,
     /// Whether it can change while the server runs.
     pub is_live: bool,
+    /// Whether its value must stay out of logs, errors and printed settings.
+    pub is_secret: bool,
     parse: fn(&mut Settings, &str) -> Result<(), String>,
     show: fn(&Settings) -> String,
 }
@@ -47,10 +51,18 @@ impl Setting {
 
     /// The error is a whole sentence, without its full stop.
     pub fn set(&self, settings: &mut Settings, text: &str) -> Result<(), String> {
-        (self.parse)(settings, text).map_err(|why| format!("{} {text:?} {why}", self.name))
+        (self.parse)(settings, text).map_err(|why| {
+            if self.is_secret { format!("{} {why}", self.name) } else { format!("{} {text:?} {why}", self.name) }
+        })
     }
 
+    /// The value, or a mark in place of a secret one.
     pub fn get(&self, settings: &Settings) -> String {
+        Some(self.reveal(settings)).filter(|text| !self.is_secret || text.is_empty()).unwrap_or(REDACTED.into())
+    }
+
+    /// The value even if it is secret, for a client that has authenticated.
+    pub fn reveal(&self, settings: &Settings) -> String {
         (self.show)(settings)
     }
 }
@@ -82,6 +94,7 @@ macro_rules! settings {
             default: $default,
             help: $help,
             is_live: $is_live,
+            is_secret: <$type>::IS_SECRET,
             parse: |settings, text| <$type>::parse(text)$(.and_then($check))?.map(|value| settings.$field = value),
             show: |settings| settings.$field.show(),
         },)+];
@@ -128,6 +141,37 @@ settings! {
          From 1000 up, quick commands such as GET and SET are timed only now and then.";
     slowlog_max_len: usize = "slowlog-max-len", "128", LIVE,
         "How many commands the slow log keeps, within 1/64 of maxmemory.";
+    requirepass: Password = "requirepass", "", LIVE,
+        "The password that Redis and memcached clients must give. Other users of the machine can see a flag, so prefer \
+         requirepass-file, or LARDER_REQUIREPASS in the environment.";
+    requirepass_file: Option<PathBuf> = "requirepass-file", "", FIXED,
+        "A file whose one line is the password.";
+    allow_unauthenticated_ports: bool = "allow-unauthenticated-ports", "no", FIXED,
+        "Whether the simple protocols, which cannot ask for the password, may be open while one is set.";
+    protected_mode: bool = "protected-mode", "yes", LIVE,
+        "Whether a port that asks for no password refuses clients from other hosts.";
+    timeout: usize = "timeout", "0", LIVE,
+        "The seconds after which an idle client is disconnected. 0 means never.";
+    tcp_keepalive: usize = "tcp-keepalive", "300", LIVE,
+        "The seconds of silence after which a new connection's peer is probed. 0 means never.";
+    unixsocket: Option<PathBuf> = "unixsocket", "", FIXED,
+        "A Unix socket for Redis clients.";
+    memcached_unixsocket: Option<PathBuf> = "memcached-unixsocket", "", FIXED,
+        "A Unix socket for memcached clients.";
+    unixsocketperm: FileMode = "unixsocketperm", "0", FIXED,
+        "The permissions of the Unix sockets, in octal. 0 leaves them to the umask.";
+    tls_port: u16 = "tls-port", "0", FIXED,
+        "The port for Redis clients that use TLS. 0 leaves it off.";
+    memcached_tls_port: u16 = "memcached-tls-port", "0", FIXED,
+        "The port for memcached clients that use TLS. 0 leaves it off.";
+    tls_cert_file: Option<PathBuf> = "tls-cert-file", "", FIXED,
+        "The server's certificate and then its chain, in PEM. SIGHUP reads the TLS files again.";
+    tls_key_file: Option<PathBuf> = "tls-key-file", "", FIXED,
+        "The certificate's private key, in PEM and not encrypted.";
+    tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", FIXED,
+        "The authorities that clients' certificates must come from, in PEM.";
+    tls_auth_clients: ClientCertificates = "tls-auth-clients", "yes", FIXED,
+        "Whether TLS clients must show a certificate. With optional, one that is shown must be valid.";
 
     // Tools set these to tune Redis. The defaults are Redis's.
     hash_max_listpack_entries: usize = "hash-max-listpack-entries", "512", LIVE, NO_EFFECT;

@@ -2,10 +2,17 @@
 
 use std::fmt;
 use std::net::{IpAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+/// What is shown in place of a secret.
+pub const REDACTED: &str = "(redacted)";
 
 pub trait Value: Sized {
     /// What `--help` shows in place of a value.
     const PLACEHOLDER: &'static str;
+
+    /// Whether a value must stay out of logs, errors and printed settings.
+    const IS_SECRET: bool = false;
 
     /// The error completes a sentence that starts with the setting's name and the text.
     fn parse(text: &str) -> Result<Self, String>;
@@ -90,6 +97,35 @@ impl Value for bool {
 
     fn show(&self) -> String {
         if *self { "yes" } else { "no" }.into()
+    }
+}
+
+impl Value for Option<PathBuf> {
+    const PLACEHOLDER: &'static str = "PATH";
+
+    fn parse(text: &str) -> Result<Option<PathBuf>, String> {
+        Ok((!text.is_empty()).then(|| text.into()))
+    }
+
+    fn show(&self) -> String {
+        self.as_ref().map(|path| path.display().to_string()).unwrap_or_default()
+    }
+}
+
+/// A file's permission bits.
+#[derive(Clone, Copy)]
+pub struct FileMode(pub u32);
+
+impl Value for FileMode {
+    const PLACEHOLDER: &'static str = "MODE";
+
+    fn parse(text: &str) -> Result<FileMode, String> {
+        let bits = u32::from_str_radix(text, 8).ok().filter(|&bits| bits <= 0o777);
+        bits.map(FileMode).ok_or_else(|| "is not a file mode. Write it in octal, like 770".into())
+    }
+
+    fn show(&self) -> String {
+        format!("{:o}", self.0)
     }
 }
 
@@ -179,6 +215,15 @@ choice! {
         VolatileRandom = "volatile-random",
         VolatileTtl = "volatile-ttl",
         NoEviction = "noeviction",
+    }
+}
+
+choice! {
+    /// Whether TLS clients must show a certificate.
+    ClientCertificates, "yes|no|optional" {
+        Yes = "yes",
+        No = "no",
+        Optional = "optional",
     }
 }
 

@@ -62,6 +62,11 @@ impl Limits {
         self.memory / (8 * KB)
     }
 
+    /// The most TLS sessions: each takes about 8 kB while it is idle, and twice that at worst.
+    pub fn tls_clients(self) -> usize {
+        self.memory / (64 * KB)
+    }
+
     pub fn workers(self) -> usize {
         self.memory / (2 * MB)
     }

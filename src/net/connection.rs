@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::socket::{Life, Socket};
-use crate::clients::Client;
+use crate::clients::{Client, Topic};
 use crate::keyspace::Db;
 use crate::memory::{Budget, Buffer};
 use crate::protocol::{Conversation, Halt, Lane, persist};
@@ -22,6 +22,9 @@ const RETRY: Duration = Duration::from_millis(5);
 /// How long input is read and dropped after the last reply. Closing with unread input resets the connection, and the
 /// client might then never see that reply.
 const LINGER: Duration = Duration::from_secs(2);
+
+/// How long a TLS handshake may take.
+const HANDSHAKE: Duration = Duration::from_secs(10);
 
 /// The least by which a connection's own input grows.
 const MIN_GROWTH: usize = 4096;
@@ -64,6 +67,23 @@ impl Connection {
 
     pub fn client(&self) -> &Client {
         &self.conversation.client
+    }
+
+    /// Makes `words` all that the client hears before it is closed.
+    pub fn dismiss(&mut self, words: &[u8]) {
+        self.conversation.halt = Halt::Close;
+        self.unsent.rescue(words);
+    }
+
+    /// For how long it has been silent of its own accord.
+    pub fn idle(&self, now: Time) -> Duration {
+        let status = &self.client().status;
+        let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
+        if is_listening || matches!(self.conversation.halt, Halt::Wait(_)) {
+            Duration::ZERO
+        } else {
+            self.client().idle(now)
+        }
     }
 
     /// Sends what was left, reads what has come, and tells whether there are requests to run.
@@ -179,6 +199,7 @@ impl Connection {
     }
 
     fn send_backlog(&mut self) {
+        self.socket.flush();
         if !self.unsent.is_empty() {
             self.unsent.consume(self.socket.write(&self.unsent));
         }
@@ -191,7 +212,8 @@ impl Connection {
     /// Ends a turn.
     pub fn plan(&mut self, db: &Db) -> Next {
         let (budget, now) = (db.budget(), db.now());
-        let (halt, is_flushed, can_run) = (self.conversation.halt, self.unsent.is_empty(), self.may_run(budget));
+        let (halt, can_run) = (self.conversation.halt, self.may_run(budget));
+        let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
         self.report(db, is_starved);
         if halt == Halt::Close || matches!(halt, Halt::Wait(_)) && self.socket.readiness.hung_up {
@@ -199,6 +221,7 @@ impl Connection {
         }
         match (self.socket.life, halt) {
             (Life::Broken, _) => Next::Close,
+            _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE, now),
             (Life::Drained, Halt::Close | Halt::Input(_)) if is_flushed && !self.has_request() => Next::Close,
             (_, Halt::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
             (_, Halt::Close) if is_flushed => self.linger(now),
@@ -223,7 +246,7 @@ impl Connection {
             self.client().set_active(db.now());
         }
         self.unsent.yield_priority();
-        self.client().input_bytes.store(self.unread.borrowed(), Relaxed);
+        self.client().input_bytes.store(self.unread.borrowed() + self.socket.borrowed(), Relaxed);
         self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);
     }
 
@@ -232,6 +255,11 @@ impl Connection {
             self.socket.end_output();
             now + LINGER
         });
+        self.await_input(until, now)
+    }
+
+    /// Goes on reading, and closes at `until`.
+    fn await_input(&self, until: Time, now: Time) -> Next {
         match self.socket.life {
             Life::Open if now < until && self.socket.has_input() => Next::Again,
             Life::Open if now < until => Next::At(until),

@@ -1,40 +1,97 @@
-//! Opening the ports that the settings ask for.
+//! Opening the ports and Unix sockets that the settings ask for.
 
+use std::fmt;
+use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use mio::net::TcpListener;
-use socket2::{Domain, Socket, Type};
+use rustls::ServerConfig;
+use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::certificates;
 use crate::clients::Dialect;
-use crate::config::Settings;
+use crate::config::{FileMode, Settings};
 
 /// The system lowers this to its own maximum.
 const BACKLOG: i32 = 4096;
 
 pub struct Listener {
-    pub dialect: Dialect,
-    pub address: SocketAddr,
-    pub(super) socket: TcpListener,
+    pub(super) dialect: Dialect,
+    pub(super) address: Address,
+    pub(super) socket: Socket,
+    pub(super) tls: Option<Arc<ServerConfig>>,
+}
+
+pub enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl Listener {
+    pub fn port(&self) -> Option<u16> {
+        match self.address {
+            Address::Tcp(address) => Some(address.port()),
+            Address::Unix(_) => None,
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Address::Unix(path) = &self.address {
+            // If it stays, the next start removes it.
+            fs::remove_file(path).ok();
+        }
+    }
+}
+
+impl fmt::Display for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let manner = if self.tls.is_some() { " over TLS" } else { "" };
+        write!(f, "{} for {} clients{manner}", self.address, self.dialect.name())
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Address::Tcp(address) => address.fmt(f),
+            Address::Unix(path) => path.display().fmt(f),
+        }
+    }
 }
 
 /// The error is a line for the operator.
 pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
+    let has_tls = settings.tls_port != 0 || settings.memcached_tls_port != 0;
+    let tls = has_tls.then(|| certificates::load(settings)).transpose()?;
     let ports = [
-        (Dialect::Resp, "--port", settings.port),
-        (Dialect::Memcached, "--memcached-port", settings.memcached_port),
-        (Dialect::Text, "--text-port", settings.text_port),
-        (Dialect::Binary, "--binary-port", settings.binary_port),
-        (Dialect::Frame, "--frame-port", settings.frame_port),
-        (Dialect::Typed, "--typed-port", settings.typed_port),
+        (Dialect::Resp, "--port", settings.port, None),
+        (Dialect::Resp, "--tls-port", settings.tls_port, tls.as_ref()),
+        (Dialect::Memcached, "--memcached-port", settings.memcached_port, None),
+        (Dialect::Memcached, "--memcached-tls-port", settings.memcached_tls_port, tls.as_ref()),
+        (Dialect::Text, "--text-port", settings.text_port, None),
+        (Dialect::Binary, "--binary-port", settings.binary_port, None),
+        (Dialect::Frame, "--frame-port", settings.frame_port, None),
+        (Dialect::Typed, "--typed-port", settings.typed_port, None),
     ];
     let mut listeners = Vec::new();
-    for (dialect, flag, port) in ports.into_iter().filter(|&(.., port)| port != 0) {
+    for (dialect, flag, port, tls) in ports.into_iter().filter(|&(_, _, port, _)| port != 0) {
         for address in settings.bind.iter().map(|&ip| SocketAddr::new(ip, port)) {
             let socket =
                 bind(address).map_err(|error| format!("cannot listen on {address}: {}", explain(&error, flag)))?;
-            listeners.push(Listener { dialect, address, socket });
+            listeners.push(Listener { dialect, address: Address::Tcp(address), socket, tls: tls.cloned() });
         }
+    }
+    for (dialect, path) in [(Dialect::Resp, &settings.unixsocket), (Dialect::Memcached, &settings.memcached_unixsocket)]
+    {
+        let Some(path) = path else { continue };
+        let socket = bind_path(path, settings.unixsocketperm)
+            .map_err(|error| format!("cannot listen on {}: {error}", path.display()))?;
+        listeners.push(Listener { dialect, address: Address::Unix(path.clone()), socket, tls: None });
     }
     if listeners.is_empty() {
         return Err("every port is turned off. Give --port, or the port of another protocol".into());
@@ -42,17 +99,44 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
     Ok(listeners)
 }
 
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
+fn open(domain: Domain) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
+    Ok(socket)
+}
+
+fn bind(address: SocketAddr) -> io::Result<Socket> {
+    let socket = open(Domain::for_address(address))?;
+    socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         // Or `::` would take the port from `0.0.0.0`.
         socket.set_only_v6(true)?;
     }
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
-    Ok(TcpListener::from_std(socket.into()))
+    Ok(socket)
+}
+
+fn bind_path(path: &Path, mode: FileMode) -> io::Result<Socket> {
+    let (socket, address) = (open(Domain::UNIX)?, SockAddr::unix(path)?);
+    if let Ok(found) = fs::symlink_metadata(path) {
+        if !found.file_type().is_socket() {
+            return Err(io::Error::other("a file that is no socket is there. Choose another path"));
+        }
+        match open(Domain::UNIX)?.connect(&address).map_err(|error| error.kind()) {
+            // It was left by a server that was killed.
+            Err(ErrorKind::ConnectionRefused) => fs::remove_file(path)?,
+            Err(ErrorKind::PermissionDenied) => return Err(ErrorKind::PermissionDenied.into()),
+            _ => return Err(io::Error::other("another server listens there. Stop it or choose another path")),
+        }
+    }
+    socket.bind(&address)?;
+    // Before listening, so that nobody gets in by the wider permissions that it was made with.
+    if mode.0 != 0 {
+        fs::set_permissions(path, Permissions::from_mode(mode.0))?;
+    }
+    socket.listen(BACKLOG)?;
+    Ok(socket)
 }
 
 fn explain(error: &io::Error, flag: &str) -> String {

@@ -1,10 +1,13 @@
 //! The only code that sees a socket. One thread accepts connections and deals them to the workers, which serve them.
 
 mod acceptor;
+mod certificates;
 mod connection;
+mod door;
 mod listener;
 mod reactor;
 mod socket;
+mod tls;
 mod worker;
 
 pub use acceptor::serve;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
 
@@ -125,14 +126,25 @@ impl Reactor {
         }
     }
 
-    fn adopt(&mut self, instance: &Instance, mut connection: Box<Connection>) {
+    /// Closes the connections that have been idle for longer than `timeout`.
+    pub fn close_idle(&mut self, instance: &Instance, timeout: Duration) {
+        let now = instance.clock.now();
+        for number in 0..self.slots.len() {
+            let Slot { connection, is_queued, .. } = &mut self.slots[number];
+            if let Some(idle) = connection.take_if(|connection| !*is_queued && connection.idle(now) > timeout) {
+                self.put_back(instance, idle, Next::Close);
+            }
+        }
+    }
+
+    fn adopt(&mut self, instance: &Instance, connection: Box<Connection>) {
         let number = self.vacant.pop().unwrap_or_else(|| {
             self.slots.push(Slot::default());
             self.slots.len() - 1
         });
         connection.client().slot.store(number, Relaxed);
         let registered = self.poll.registry().register(
-            connection.socket.source(),
+            &mut SourceFd(&connection.socket.descriptor()),
             Token(number),
             Interest::READABLE | Interest::WRITABLE,
         );

@@ -1,10 +1,14 @@
 //! A non-blocking socket that remembers what it is ready for, so that no system call is spent on finding out.
+//! It may be TCP, with or without TLS, or a Unix socket.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::{AsRawFd, RawFd};
 
-use mio::event::{Event, Source};
-use mio::net::TcpStream;
+use mio::event::Event;
+use socket2::Socket as Stream;
+
+use super::tls::Tls;
 
 /// Events are reported once, so each is remembered until a read or write shows that it no longer holds.
 #[derive(Clone, Copy, Default)]
@@ -43,7 +47,8 @@ pub enum Life {
 }
 
 pub struct Socket {
-    stream: TcpStream,
+    stream: Stream,
+    tls: Option<Box<Tls>>,
     pub readiness: Readiness,
     pub life: Life,
     /// The bytes received and sent since these were last taken.
@@ -51,30 +56,60 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> Socket {
+    pub fn new(stream: Stream, tls: Option<Tls>) -> Socket {
         Socket {
             stream,
+            tls: tls.map(Box::new),
             readiness: Readiness { writable: true, ..Readiness::default() },
             life: Life::Open,
             traffic: (0, 0),
         }
     }
 
-    pub fn source(&mut self) -> &mut impl Source {
-        &mut self.stream
+    pub fn descriptor(&self) -> RawFd {
+        self.stream.as_raw_fd()
+    }
+
+    /// Lets TLS, if it is in use, work on this socket, which is a plain one meanwhile.
+    #[inline]
+    fn through_tls<R>(&mut self, work: impl FnOnce(&mut Tls, &mut Socket) -> R) -> Option<R> {
+        let mut tls = self.tls.take()?;
+        let result = work(&mut tls, self);
+        self.tls = Some(tls);
+        Some(result)
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    /// Whether the system has all that was written.
+    pub fn is_flushed(&self) -> bool {
+        self.tls.as_ref().is_none_or(|tls| tls.is_flushed())
+    }
+
+    pub fn flush(&mut self) {
+        self.through_tls(Tls::flush);
+    }
+
+    /// What it holds of the clients' share.
+    pub fn borrowed(&self) -> usize {
+        self.tls.as_ref().map_or(0, |tls| tls.borrowed())
     }
 
     pub fn has_input(&self) -> bool {
-        self.readiness.readable && self.life == Life::Open
+        (self.readiness.readable || self.tls.as_ref().is_some_and(|tls| tls.has_plaintext())) && self.life == Life::Open
     }
 
     /// Returns how much was read, with one system call at most.
     pub fn read(&mut self, room: &mut [u8]) -> usize {
-        if !self.has_input() || room.is_empty() {
+        if let Some(received) = self.through_tls(|tls, wire| tls.read(wire, room)) {
+            return received;
+        } else if !self.has_input() || room.is_empty() {
             return 0;
         }
         match self.stream.read(room) {
-            Ok(0) => (self.life, self.readiness.hung_up) = (Life::Drained, true),
+            Ok(0) => self.end_input(),
             Ok(received) => {
                 // A short read has emptied the socket. Only the end of the stream would raise no further event.
                 self.readiness.readable = received == room.len() || self.readiness.hung_up;
@@ -90,6 +125,9 @@ impl Socket {
 
     /// Returns how much of `bytes` is dealt with, which on a broken socket is all.
     pub fn write(&mut self, bytes: &[u8]) -> usize {
+        if let Some(written) = self.through_tls(|tls, wire| tls.write(wire, bytes)) {
+            return written;
+        }
         while self.readiness.writable && !bytes.is_empty() {
             match self.stream.write(bytes) {
                 Ok(written) => {
@@ -108,10 +146,22 @@ impl Socket {
         0
     }
 
+    /// Notes that all that the client will ever send has been read.
+    pub fn end_input(&mut self) {
+        (self.life, self.readiness.hung_up) = (Life::Drained, true);
+    }
+
     /// Tells the client that nothing more is coming.
     pub fn end_output(&mut self) {
+        self.through_tls(Tls::close);
         if self.stream.shutdown(Shutdown::Write).is_err() {
             self.life = Life::Broken;
         }
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.through_tls(Tls::close);
     }
 }

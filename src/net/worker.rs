@@ -24,6 +24,9 @@ const STARVED: Duration = Duration::from_secs(3);
 
 const SHED_INTERVAL: Duration = Duration::from_millis(10);
 
+/// How often idle clients are looked for.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+
 pub struct Worker<'k> {
     instance: &'k Instance,
     reactor: &'k mut Reactor,
@@ -34,6 +37,7 @@ pub struct Worker<'k> {
     batch: Vec<Option<Box<Connection>>>,
     spare_lanes: Vec<Lane<'static>>,
     next_shed: Time,
+    next_sweep: Time,
 }
 
 impl<'k> Worker<'k> {
@@ -48,6 +52,7 @@ impl<'k> Worker<'k> {
             batch: Vec::with_capacity(BATCH),
             spare_lanes: Vec::new(),
             next_shed: Time::default(),
+            next_sweep: Time::default(),
         }
     }
 
@@ -68,6 +73,18 @@ impl<'k> Worker<'k> {
         if self.reactor.should_tidy {
             // Keys stay as they are during a pause.
             self.reactor.should_tidy = !self.instance.pause.is_on(self.runner.db.now()) && self.runner.db.tidy();
+            self.sweep();
+        }
+    }
+
+    fn sweep(&mut self) {
+        let now = self.runner.db.now();
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_INTERVAL;
+            let timeout = self.instance.settings().timeout;
+            if timeout > 0 {
+                self.reactor.close_idle(self.instance, Duration::from_secs(timeout as u64));
+            }
         }
     }
 

@@ -1,5 +1,6 @@
 //! Bytes in, bytes out. A protocol finds where requests end and what they ask for; it sees no socket or thread.
 
+mod admission;
 mod memcached;
 mod resp;
 mod runner;
@@ -7,6 +8,7 @@ mod simple;
 
 use std::ops::Range;
 
+pub use admission::denial;
 #[cfg(test)]
 pub use resp::inline;
 pub use runner::{Conversation, Halt, Lane, Runner, persist, recycle};

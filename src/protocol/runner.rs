@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::admission::Admission;
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request, protocol_for};
 use crate::clients::{Client, Dialect};
 use crate::commands::SHORT_REPLY;
@@ -45,6 +46,7 @@ pub enum Halt {
 pub struct Conversation {
     pub client: Arc<Client>,
     protocol: Box<dyn Protocol>,
+    admission: Admission,
     progress: Progress,
     /// How much of a refused request is yet to come.
     skip: usize,
@@ -58,6 +60,7 @@ impl Conversation {
     pub fn new(client: Arc<Client>) -> Conversation {
         let protocol = protocol_for(client.origin.dialect);
         Conversation {
+            admission: Admission::new(client.origin.dialect),
             client,
             protocol,
             progress: Progress::default(),
@@ -162,7 +165,7 @@ impl<'k> Runner<'k> {
             } else if self.db.now().since(slice.1) > TIME_SLICE {
                 lanes[parsing].halt.get_or_insert(Halt::Yield);
             }
-            self.fill_window(lanes, &mut parsing, &mut words);
+            self.fill_window(&mut lanes[..done], &mut parsing, &mut words);
             self.instance.keyspace.prefetch(&self.keys);
             done = self.execute_window(lanes, &words).unwrap_or(done);
             words.clear();
@@ -203,7 +206,18 @@ impl<'k> Runner<'k> {
                 *parsing += 1;
                 continue;
             }
-            match lane.conversation.protocol.parse(input, words, lane.progress, limits) {
+            let Conversation { protocol, client, admission, .. } = &mut *lane.conversation;
+            let parsed = if admission.is_complete(client) {
+                protocol.parse(input, words, lane.progress, limits)
+            } else if let Some(parsed) =
+                admission.parse((self.instance, client, &**protocol), input, words, lane.progress)
+            {
+                parsed
+            } else {
+                lane.halt = Some(Halt::Close);
+                continue;
+            };
+            match parsed {
                 Parsed::Whole(frame) => {
                     let first_key = self.note_keys(lane.conversation.protocol.database(), &frame, &words[first_word..]);
                     let (start, is_barrier) = (lane.parsed, frame.is_barrier);
@@ -263,11 +277,16 @@ impl<'k> Runner<'k> {
             if let Some(hash) = first_key {
                 db.hint(Key { bytes: words[frame.keys.start], hash });
             }
-            let Conversation { protocol, client, consumed, replied, .. } = &mut *lane.conversation;
+            let Conversation { protocol, client, admission, consumed, replied, .. } = &mut *lane.conversation;
             let shared_before = self.output.len();
             let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
             let request = Request { code: frame.code, detail: frame.detail, words, bytes };
-            lane.halt = execute(&mut **protocol, &request, &mut Context { instance, db, client, out });
+            let context = &mut Context { instance, db, client, out };
+            lane.halt = if client.is_authenticated() {
+                execute(&mut **protocol, &request, context)
+            } else {
+                execute_on_allowance(admission, frame.len, &mut **protocol, &request, context)
+            };
             if matches!(lane.halt, None | Some(Halt::Close)) {
                 *consumed = end;
                 db.counters().add(Counter::Requests, 1);
@@ -289,8 +308,29 @@ impl<'k> Runner<'k> {
     }
 }
 
+/// As `execute`, for a request of `len` bytes from a client that has yet to give the password.
+#[cold]
+fn execute_on_allowance(
+    admission: &mut Admission,
+    len: usize,
+    protocol: &mut dyn Protocol,
+    request: &Request,
+    context: &mut Context,
+) -> Option<Halt> {
+    if let Some(objection) = admission.objection(context.client, request, len) {
+        context.out.rescue(objection);
+        context.db.finish();
+        return Some(Halt::Close);
+    }
+    let halt = execute(protocol, request, context);
+    if halt.is_none() {
+        admission.charge(context.client, len);
+    }
+    halt
+}
+
 /// Runs one request to its end, or to a reason to stop that leaves it for later.
-#[inline]
+#[inline(always)]
 fn execute(protocol: &mut dyn Protocol, request: &Request, context: &mut Context) -> Option<Halt> {
     // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
     let (pause, now) = (&context.instance.pause, context.db.now());

@@ -55,7 +55,7 @@ impl Harness {
         let ends = self.twins.each_ref().map(|instance| {
             let origin =
                 Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-            let client = instance.clients.add(origin, Arc::new(Doorbell::new(|| ())), self.clock.now());
+            let client = instance.admit(origin, Arc::new(Doorbell::new(|| ())));
             RefCell::new(End { conversation: Conversation::new(client), unread: Vec::new(), replies: Vec::new() })
         });
         Peer { harness: self, ends }

@@ -1,5 +1,7 @@
 //! Conversations with a server in this process, on a clock that the test moves.
 
+mod access;
+mod batches;
 mod bitmaps;
 mod blocking;
 mod connection;

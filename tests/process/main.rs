@@ -1,5 +1,6 @@
 //! Tests of the real binary, over real sockets.
 
+mod access;
 mod coordination;
 mod lifecycle;
 mod privileges;

@@ -6,7 +6,7 @@
 
 use super::numbers::Exptime;
 use super::operations::{self, Arithmetic, Direction, Lifetime, Mode, Retrieval, Storage, Sum, Verdict};
-use super::{MAX_KEY, statistics};
+use super::{MAX_KEY, authentication, statistics};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
@@ -34,8 +34,9 @@ enum Verb {
     Version,
     Noop,
     Quit,
-    /// memcached checks its form, and then does not know it unless authentication is on.
+    /// memcached checks the form of these two, and then does not know them unless authentication is on.
     ListMechanisms,
+    Authenticate,
     Unknown,
 }
 
@@ -61,6 +62,7 @@ impl Verb {
             0x0a => Verb::Noop,
             0x07 | 0x17 => Verb::Quit,
             0x20 => Verb::ListMechanisms,
+            0x21 | 0x22 => Verb::Authenticate,
             _ => Verb::Unknown,
         }
     }
@@ -71,7 +73,7 @@ impl Verb {
         match self {
             Verb::Get { touches: false, .. } | Verb::Delete => matches!(lengths, (0, 1.., 0)),
             Verb::Get { touches: true, .. } | Verb::Touch => matches!(lengths, (4, 1.., _)),
-            Verb::Store(Mode::Append | Mode::Prepend) => matches!(lengths, (0, 1.., _)),
+            Verb::Store(Mode::Append | Mode::Prepend) | Verb::Authenticate => matches!(lengths, (0, 1.., _)),
             Verb::Store(_) => matches!(lengths, (8, 1.., _)),
             Verb::Calculate(_) => matches!(lengths, (20, 1.., 0)),
             Verb::Flush => matches!(lengths, (0 | 4, 0, 0)),
@@ -93,6 +95,7 @@ impl Status {
     const INVALID: Status = Status(0x04, "Invalid arguments");
     const NOT_STORED: Status = Status(0x05, "Not stored.");
     const NOT_A_NUMBER: Status = Status(0x06, "Non-numeric server-side value for incr or decr");
+    const UNAUTHENTICATED: Status = Status(0x20, "Auth failure.");
     const UNKNOWN: Status = Status(0x81, "Unknown command");
     const NO_MEMORY: Status = Status(0x82, "Out of memory allocating item");
 
@@ -170,7 +173,11 @@ pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     let key = HEADER + extras..HEADER + extras + key;
     let len = key.end.saturating_add(value);
     // Any other value is dropped as it comes.
-    let needs = if matches!(header.verb(), Verb::Store(_)) && value <= limits.value() { len } else { key.end };
+    let needs = if matches!(header.verb(), Verb::Store(_) | Verb::Authenticate) && value <= limits.value() {
+        len
+    } else {
+        key.end
+    };
     if input.len() < needs {
         return Parsed::needs(needs);
     } else if words.len() == words.capacity() {
@@ -221,6 +228,10 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
         Err((_, None)) => return Ok(Flow::Close),
     };
     let header = packet.header;
+    let is_greeting = || matches!(header.verb(), Verb::Version | Verb::ListMechanisms | Verb::Authenticate);
+    if !context.client.is_authenticated() && !is_greeting() {
+        return header.conclude(context.out, Status::UNAUTHENTICATED).map(|()| Flow::Close);
+    }
     match header.verb() {
         Verb::Get { .. } | Verb::Touch => get(&packet, context)?,
         Verb::Store(mode) => store(&packet, mode, context)?,
@@ -236,7 +247,8 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
         Verb::Stat => stat(&packet, context)?,
         Verb::Version => header.succeed(context.out, 0, statistics::FULL_VERSION.as_bytes())?,
         Verb::Noop | Verb::Quit => header.conclude(context.out, Status::OK)?,
-        Verb::ListMechanisms | Verb::Unknown => header.conclude(context.out, Status::UNKNOWN)?,
+        Verb::ListMechanisms | Verb::Authenticate => sasl(&packet, context)?,
+        Verb::Unknown => header.conclude(context.out, Status::UNKNOWN)?,
     }
     Ok(if header.verb() == Verb::Quit { Flow::Close } else { Flow::Continue })
 }
@@ -249,6 +261,19 @@ pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result
     packet
         .header
         .conclude(context.out, if *error == Error::ValueTooLarge { Status::TOO_LARGE } else { Status::NO_MEMORY })
+}
+
+fn sasl(packet: &Packet, context: &mut Context) -> Result<()> {
+    let header = packet.header;
+    if !context.instance.settings().requirepass.is_set() {
+        header.conclude(context.out, Status::UNKNOWN)
+    } else if header.verb() == Verb::ListMechanisms {
+        header.succeed(context.out, 0, authentication::MECHANISM)
+    } else if authentication::plain(packet.key, packet.value.unwrap_or_default(), context) {
+        header.succeed(context.out, 0, b"Authenticated")
+    } else {
+        header.conclude(context.out, Status::UNAUTHENTICATED)
+    }
 }
 
 fn get(packet: &Packet, context: &mut Context) -> Result<()> {

@@ -2,6 +2,7 @@
 //!
 //! What a request means is in `operations`. The other files find requests, read them and write replies.
 
+mod authentication;
 mod binary;
 mod lines;
 mod meta;
@@ -10,6 +11,8 @@ mod numbers;
 mod operations;
 mod statistics;
 mod text;
+
+pub use authentication::unauthenticated;
 
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
 use crate::error::{Error, Result};
@@ -51,7 +54,8 @@ impl Protocol for Memcached {
 
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
         match self.wire.get_or_insert_with(|| Wire::of(request.bytes)) {
-            Wire::Text => text::execute(request, context),
+            Wire::Text if context.client.is_authenticated() => text::execute(request, context),
+            Wire::Text => authentication::challenge(request, context),
             Wire::Binary => binary::execute(request, context),
         }
     }

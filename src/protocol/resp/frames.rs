@@ -122,6 +122,11 @@ pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress,
     }
 }
 
+/// How many words the request at the start of `input` says that it has, if it has said so.
+pub fn announced_words(input: &[u8]) -> Option<i64> {
+    number_line(input, 0, Fault::LongCount).ok().filter(|_| input.starts_with(b"*"))?.0
+}
+
 /// Finds one argument of a command that was refused.
 pub fn discard(input: &[u8]) -> Parsed {
     bulk_header(input, 0).map_or_else(|stop| stop, |(len, start)| Shape::Discarded.frame(start + len + 2, 0))

@@ -3,8 +3,10 @@
 mod frames;
 pub mod inline;
 
+pub use frames::announced_words;
 use frames::{Fault, Shape};
 
+use super::admission::warn_of_http;
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
 use crate::clients::Letter;
 use crate::commands::{Flags, Reply, Session, TABLE, dispatch, write_letter};
@@ -44,7 +46,10 @@ impl Protocol for Resp {
                 let words =
                     inline::split(request.bytes).ok_or_else(|| self.fail(Fault::UnbalancedQuotes.error(request)))?;
                 let args: Vec<&[u8]> = words.iter().collect();
-                if !args.is_empty() {
+                if args.first().is_some_and(|name| is_from_http(name)) {
+                    warn_of_http(context.client);
+                    return Ok(Flow::Close);
+                } else if !args.is_empty() {
                     dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
                 }
             }
@@ -91,11 +96,18 @@ impl Resp {
     }
 }
 
+/// Wherever these start a line, Redis takes them for part of an HTTP request.
+fn is_from_http(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:")
+}
+
 /// Adds what the command table says of a request.
 #[inline]
 fn identify(frame: Frame, args: &[&[u8]]) -> Frame {
     let Some(row) = TABLE.resolve(args) else { return Frame { detail: u64::MAX, ..frame } };
     let positions = row.command.accepts(args.len()).then(|| row.command.keys.positions(args));
     let (keys, key_step) = positions.map_or((0..0, 1), |positions| (positions.run, positions.step));
-    Frame { detail: row.number as u64, keys, key_step, is_barrier: row.command.flags.contains(Flags::LENGTHY), ..frame }
+    // A greeting may change whether the client is authenticated, and so how much it may send.
+    let is_barrier = row.command.flags.intersects(Flags::LENGTHY | Flags::NO_AUTH);
+    Frame { detail: row.number as u64, keys, key_step, is_barrier, ..frame }
 }

@@ -22,6 +22,11 @@ pub struct Binary;
 
 impl Binary {
     pub const TOO_MANY_CLIENTS: &[u8] = &[EUNK];
+
+    /// The reply to a client that is turned away for `reason`.
+    pub fn farewell(reason: &str) -> Vec<u8> {
+        [&[EUNK], reason.as_bytes()].concat()
+    }
 }
 
 impl Protocol for Binary {

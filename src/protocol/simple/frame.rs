@@ -18,6 +18,12 @@ pub struct Frames;
 
 impl Frames {
     pub const TOO_MANY_CLIENTS: &[u8] = &frame(FAILURE, b"", b"Error: too many clients");
+
+    /// The reply to a client that is turned away for `reason`.
+    pub fn farewell(reason: &str) -> Vec<u8> {
+        let text = format!("Error: {reason}");
+        frame(FAILURE, b"", &text.as_bytes()[..text.len().min(FIELD)]).into()
+    }
 }
 
 impl Protocol for Frames {

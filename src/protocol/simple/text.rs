@@ -29,6 +29,11 @@ pub struct Text {
 
 impl Text {
     pub const TOO_MANY_CLIENTS: &[u8] = b"EUNK\n";
+
+    /// The reply to a client that is turned away for `reason`.
+    pub fn farewell(reason: &str) -> Vec<u8> {
+        format!("EUNK {reason}\n").into()
+    }
 }
 
 impl Protocol for Text {

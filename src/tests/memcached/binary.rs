@@ -180,3 +180,17 @@ fn a_malformed_packet_closes_the_connection() {
     let then_text = [bare(NOOP).bytes(0x80, 0), b"get a key that fills a header\r\n".into()].concat();
     assert!(larder.memcached().sends(then_text).receives(bare(NOOP)).is_closed());
 }
+
+#[test]
+fn sasl_plain_opens_the_connection() {
+    const REFUSED: (u16, &str) = (0x20, "Auth failure.");
+    let login = |key, message: &'static str| Packet { key, value: message.as_bytes(), ..bare(SASL_AUTH) };
+    let larder = Harness::with("requirepass sesame");
+    assert!(larder.memcached().fails(keyed(SET_QUIETLY, STORAGE, "v"), REFUSED).is_closed());
+    let client = larder.memcached();
+    client.posts(bare(SASL_LIST)).receives(Packet { value: b"PLAIN", ..bare(SASL_LIST) });
+    client.fails(login("PLAIN", "\0app\0wrong"), REFUSED).fails(login("PLAIN", "sesame"), REFUSED);
+    client.fails(login("CRAM-MD5", "\0app\0sesame"), REFUSED);
+    client.posts(login("PLAIN", "\0app\0sesame")).receives(Packet { value: b"Authenticated", ..bare(SASL_AUTH) });
+    client.fails(keyed(GET, &[], ""), NOT_FOUND);
+}

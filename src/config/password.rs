@@ -1,0 +1,66 @@
+//! The password, kept in a type that cannot be printed or compared by accident.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use subtle::ConstantTimeEq;
+
+use super::text::Decoder;
+use super::value::{REDACTED, Value};
+
+const MAX_LEN: usize = 1024;
+
+/// Empty if there is none.
+#[derive(Clone)]
+pub struct Password(String);
+
+impl Password {
+    /// The file's one line. The error is a line for the operator.
+    pub fn read(path: &Path) -> Result<Password, String> {
+        let mut text = String::new();
+        let read =
+            File::open(path).and_then(|file| Decoder::new(file).take(2 * MAX_LEN as u64).read_to_string(&mut text));
+        let password = match (read, text.trim_end_matches('\n')) {
+            (Err(error), _) => Err(format!("cannot be read: {error}")),
+            (_, "") => Err("is empty. Write the password in it".into()),
+            (_, lines) if lines.contains('\n') => Err("has several lines. Write only the password in it".into()),
+            (_, line) => Password::parse(line),
+        };
+        password.map_err(|why| format!("requirepass-file {} {why}", path.display()))
+    }
+
+    pub fn is_set(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    /// Takes a time that tells neither how long the password is nor how much of it was guessed.
+    pub fn accepts(&self, guess: &[u8]) -> bool {
+        let padded = |text: &[u8]| -> [u8; MAX_LEN] {
+            let (mut padded, len) = ([0; MAX_LEN], text.len().min(MAX_LEN));
+            padded[..len].copy_from_slice(&text[..len]);
+            padded
+        };
+        let is_same = padded(self.0.as_bytes()).ct_eq(&padded(guess)) & self.0.len().ct_eq(&guess.len());
+        !self.is_set() || is_same.into()
+    }
+}
+
+impl Value for Password {
+    const PLACEHOLDER: &'static str = "PASSWORD";
+    const IS_SECRET: bool = true;
+
+    fn parse(text: &str) -> Result<Password, String> {
+        match text {
+            REDACTED => {
+                Err("is only the mark that stands for a password in printed settings. Give the real one".into())
+            }
+            _ if text.len() > MAX_LEN => Err(format!("is too long. Choose a password of up to {MAX_LEN} bytes")),
+            _ => Ok(Password(text.into())),
+        }
+    }
+
+    fn show(&self) -> String {
+        self.0.clone()
+    }
+}

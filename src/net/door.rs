@@ -1,0 +1,185 @@
+//! Deciding on each new connection: letting it in, or telling it why not.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use socket2::{SockAddr, Socket as Stream, TcpKeepalive};
+
+use super::connection::Connection;
+use super::listener::{Address, Listener};
+use super::reactor::Inbox;
+use super::socket::Socket;
+use super::tls::Tls;
+use crate::clients::Origin;
+use crate::instance::Instance;
+use crate::protocol;
+use crate::stats::{Counter, Counters};
+use crate::sys::process;
+
+/// Descriptors kept for all that is not a client.
+const OTHER_FILES: usize = 32;
+
+/// A refusal over TLS takes a handshake, so this many may be under way beyond the most clients.
+const REFUSALS: usize = 8;
+
+/// The record of a fatal `internal_error` alert, which needs no handshake.
+const TLS_ALERT: &[u8] = &[21, 3, 3, 0, 2, 2, 80];
+
+/// The most connections that are taken from one listener before signals and the clock get a turn.
+const BURST: usize = 256;
+
+pub struct Door<'a> {
+    instance: &'a Instance,
+    counters: &'a Counters,
+    pub inboxes: Vec<Arc<Inbox>>,
+    dealt: usize,
+    open_files: usize,
+    /// Closed when there are no descriptors left, so that a client can be accepted and told.
+    spare_file: Option<File>,
+    /// Each TLS session holds a clone.
+    tls_seat: Arc<()>,
+    has_logged_denial: bool,
+}
+
+impl<'a> Door<'a> {
+    pub fn new(instance: &'a Instance, counters: &'a Counters) -> Door<'a> {
+        Door {
+            instance,
+            counters,
+            inboxes: Vec::new(),
+            dealt: 0,
+            open_files: 0,
+            spare_file: spare_file(),
+            tls_seat: Arc::new(()),
+            has_logged_denial: false,
+        }
+    }
+
+    pub fn max_clients(&mut self) -> usize {
+        let (wanted, others) = (self.instance.max_clients(), OTHER_FILES + REFUSALS + 2 * self.inboxes.len());
+        if self.open_files < wanted + others {
+            self.open_files = process::allow_open_files(wanted + others);
+        }
+        wanted.min(self.open_files.saturating_sub(others).max(1))
+    }
+
+    /// Deals with the connections that wait at `listener`, and tells whether there may be more.
+    pub fn answer(&mut self, listener: &Listener) -> bool {
+        (0..BURST).all(|_| match self.accept(listener) {
+            Ok(()) => true,
+            Err(error) => matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted),
+        })
+    }
+
+    fn accept(&mut self, listener: &Listener) -> io::Result<()> {
+        match accept(listener) {
+            Ok((stream, peer)) => self.admit(listener, stream, &peer),
+            Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
+                self.spare_file = None;
+                let refusal = protocol::too_many_clients(listener.dialect);
+                let refused = accept(listener).map(|(stream, _)| turn_away(listener, stream, refusal));
+                self.spare_file = spare_file();
+                refused?;
+                self.counters.add(Counter::ConnectionsRejected, 1);
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn admit(&mut self, listener: &Listener, stream: Stream, peer: &SockAddr) {
+        let excess = self.excess(listener);
+        let refusal =
+            self.denial(listener, peer).or(excess.map(|_| protocol::too_many_clients(listener.dialect).into()));
+        let outcome = if refusal.is_some() { Counter::ConnectionsRejected } else { Counter::ConnectionsReceived };
+        self.counters.add(outcome, 1);
+        match refusal {
+            Some(refusal) if listener.tls.is_none() || excess >= Some(REFUSALS) => {
+                turn_away(listener, stream, &refusal)
+            }
+            refusal => self.deal(listener, stream, peer, refusal),
+        }
+    }
+
+    /// If there is no room for another client, by how many the limit is already passed.
+    fn excess(&mut self, listener: &Listener) -> Option<usize> {
+        let most_sessions = self.instance.keyspace.budget().limits().tls_clients();
+        let sessions = listener.tls.as_ref().map(|_| Arc::strong_count(&self.tls_seat) - 1);
+        let clients = self.instance.clients.count().checked_sub(self.max_clients());
+        clients.max(sessions.and_then(|sessions| sessions.checked_sub(most_sessions)))
+    }
+
+    fn denial(&mut self, listener: &Listener, peer: &SockAddr) -> Option<Vec<u8>> {
+        let peer = peer.as_socket()?;
+        if !self.instance.settings().protects_from(peer.ip(), listener.dialect.can_authenticate()) {
+            return None;
+        }
+        if !std::mem::replace(&mut self.has_logged_denial, true) {
+            tracing::warn!("protected mode refused {peer} on {}. Later refusals are not logged", listener.address);
+        }
+        Some(protocol::denial(listener.dialect))
+    }
+
+    /// Hands a connection to the next worker. With a `refusal`, that is all that the client will hear.
+    fn deal(&mut self, listener: &Listener, stream: Stream, peer: &SockAddr, refusal: Option<Vec<u8>>) {
+        let budget = self.instance.keyspace.budget();
+        let tls = listener.tls.as_ref().map(|config| Tls::new(config, budget, Arc::clone(&self.tls_seat)));
+        let Ok(tls) = tls.transpose() else { return turn_away(listener, stream, b"") };
+        if let Address::Tcp(_) = listener.address {
+            // A connection works without these.
+            tune(&stream, self.instance.settings().tcp_keepalive).ok();
+        }
+        let inbox = &self.inboxes[self.dealt % self.inboxes.len()];
+        self.dealt += 1;
+        let client = self.instance.admit(origin(listener, &stream, peer), Arc::clone(&inbox.doorbell));
+        let mut connection = Connection::new(Socket::new(stream, tls), client, budget);
+        refusal.inspect(|refusal| connection.dismiss(refusal));
+        inbox.deliver(connection);
+    }
+}
+
+fn spare_file() -> Option<File> {
+    File::open("/dev/null").ok()
+}
+
+fn accept(listener: &Listener) -> io::Result<(Stream, SockAddr)> {
+    let (stream, peer) = listener.socket.accept()?;
+    stream.set_nonblocking(true)?;
+    Ok((stream, peer))
+}
+
+/// The client is going either way, so a failure to tell it changes nothing.
+fn turn_away(listener: &Listener, stream: Stream, refusal: &[u8]) {
+    stream.send(if listener.tls.is_some() { TLS_ALERT } else { refusal }).ok();
+    // Closing with unread input would reset the connection.
+    stream.recv(&mut [MaybeUninit::uninit(); 4096]).ok();
+}
+
+/// As in Redis, a silent peer is probed after `keepalive` seconds and given up after as long again.
+fn tune(stream: &Stream, keepalive: usize) -> io::Result<()> {
+    const PROBES: u32 = 3;
+    /// The most that Linux takes.
+    const MAX_SECONDS: usize = i16::MAX as usize;
+    stream.set_tcp_nodelay(true)?;
+    if keepalive == 0 {
+        return Ok(());
+    }
+    let silence = Duration::from_secs(keepalive.min(MAX_SECONDS) as u64);
+    let interval = (silence / PROBES).max(Duration::from_secs(1));
+    stream.set_tcp_keepalive(&TcpKeepalive::new().with_time(silence).with_interval(interval).with_retries(PROBES))
+}
+
+fn origin(listener: &Listener, stream: &Stream, peer: &SockAddr) -> Origin {
+    // Redis names both ends of a Unix socket by its path.
+    let name = |end: Option<&SockAddr>| match end.and_then(SockAddr::as_socket) {
+        Some(address) => address.to_string(),
+        None => format!("{}:0", listener.address),
+    };
+    let (peer, local) = (name(Some(peer)), name(stream.local_addr().ok().as_ref()));
+    Origin { dialect: listener.dialect, peer, local, descriptor: stream.as_raw_fd() }
+}
