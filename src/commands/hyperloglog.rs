@@ -14,7 +14,7 @@ const MAX_PIECES: usize = 32;
 
 pub const COMMANDS: &[Command] = &[
     command("pfadd", -2, &[GROW, FAST], Keys::FIRST, pfadd),
-    command("pfcount", -2, &[READ, Flags::LENGTHY], Keys::ALL, pfcount),
+    command("pfcount", -2, &[READ, Flags::MAY_REPLICATE, Flags::LENGTHY], Keys::ALL, pfcount),
     command("pfmerge", -2, &[GROW, Flags::LENGTHY], Keys::ALL, pfmerge),
 ];
 
