@@ -1,5 +1,6 @@
 //! What any thread may know of each connection, and how it wakes or ends one.
 
+mod mail;
 mod status;
 mod tab;
 
@@ -11,6 +12,7 @@ use std::time::Duration;
 use Ordering::{AcqRel, Acquire, Relaxed, Release};
 use parking_lot::Mutex;
 
+pub use mail::{Letter, Mailbox, Message, Subscription, Topic};
 pub use status::{Blockage, Status};
 pub use tab::Tab;
 
@@ -31,6 +33,11 @@ pub enum Dialect {
 }
 
 impl Dialect {
+    /// Whether it has a way to give a password.
+    pub fn can_authenticate(self) -> bool {
+        matches!(self, Dialect::Resp | Dialect::Memcached)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Dialect::Resp => "redis",
@@ -110,7 +117,9 @@ pub struct Client {
     /// What is on its tabs.
     kept_bytes: AtomicUsize,
     pub status: Status,
+    pub mailbox: Mailbox,
     active_at: AtomicU64,
+    is_authenticated: AtomicBool,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
     doorbell: Arc<Doorbell>,
@@ -144,11 +153,32 @@ impl Client {
     /// Closes the connection without sending what is left.
     pub fn kill(&self) {
         self.is_killed.store(true, Release);
+        self.mailbox.discard();
         self.wake();
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.mailbox.weight() > 0
+    }
+
+    /// Whether messages wait for it to read, rather than for its worker to get to them.
+    pub fn is_behind(&self) -> bool {
+        self.has_mail() && self.output_bytes.load(Relaxed) > 0 && !self.is_killed()
     }
 
     pub fn is_killed(&self) -> bool {
         self.is_killed.load(Acquire)
+    }
+
+    /// Whether it has given the password, or was asked for none.
+    #[inline]
+    pub fn is_authenticated(&self) -> bool {
+        self.is_authenticated.load(Relaxed)
+    }
+
+    pub fn set_authenticated(&self, is_authenticated: bool) {
+        self.is_authenticated.store(is_authenticated, Relaxed);
     }
 
     /// Notes that bytes moved.
@@ -160,9 +190,9 @@ impl Client {
         now.since(Time(self.active_at.load(Relaxed)))
     }
 
-    fn borrowed(&self, with_tabs: bool) -> usize {
+    pub fn borrowed(&self, with_tabs: bool) -> usize {
         let kept = if with_tabs { self.kept_bytes.load(Relaxed) } else { 0 };
-        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + kept
+        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + self.mailbox.weight() + kept
     }
 }
 
@@ -188,7 +218,9 @@ impl Clients {
             runs_scripts: AtomicBool::new(false),
             kept_bytes: AtomicUsize::new(0),
             status: Status::default(),
+            mailbox: Mailbox::default(),
             active_at: AtomicU64::new(now.0),
+            is_authenticated: AtomicBool::new(false),
             is_woken: AtomicBool::new(false),
             is_killed: AtomicBool::new(false),
             doorbell,
@@ -224,8 +256,10 @@ impl Clients {
         let mut shed = Vec::new();
         while freed < bytes {
             let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
-            let harm = |client: &&Arc<Client>| borrowed(client) as u128 * (1 + client.idle(now).as_micros());
-            let Some(worst) = eligible.filter(|client| borrowed(client) >= TRIFLE).max_by_key(harm) else { break };
+            // `CLIENT NO-EVICT` puts a client last, since the limit must hold whatever clients ask for.
+            let harm = |client: &Client| borrowed(client) as u128 * (1 + client.idle(now).as_micros());
+            let rank = |client: &&Arc<Client>| (!client.status.is_spared.load(Relaxed), harm(client));
+            let Some(worst) = eligible.filter(|client| borrowed(client) >= TRIFLE).max_by_key(rank) else { break };
             freed += borrowed(worst);
             worst.kill();
             shed.push(Arc::clone(worst));

@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
-use crate::clients::{Client, Clients, Doorbell};
+use crate::clients::{Client, Clients, Doorbell, Origin};
 use crate::commands::Scripts;
 use crate::config::Settings;
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Db, Keyspace};
 use crate::memory::{Buffer, Limits};
+use crate::pause::Pause;
+use crate::slowlog::SlowLog;
 use crate::stats::Stats;
 use crate::time::{Clock, Time};
 
@@ -25,6 +27,8 @@ pub struct Instance {
     /// A set of counters for each worker, then for the thread that accepts connections, the janitor and the readers.
     pub stats: Stats,
     pub scripts: Scripts,
+    pub slowlog: SlowLog,
+    pub pause: Pause,
     pub clock: Clock,
     pub started_at: Time,
     /// Differs after every restart.
@@ -44,6 +48,8 @@ impl Instance {
             clients: Clients::default(),
             stats: Stats::new(settings.threads + 2 + READERS),
             scripts: Scripts::default(),
+            slowlog: SlowLog::new(&settings),
+            pause: Pause::default(),
             started_at: clock.now(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             doorbell: OnceLock::new(),
@@ -79,6 +85,7 @@ impl Instance {
         let mut new = old.clone();
         change(&mut new)?;
         db.reconfigure(&old, &new)?;
+        self.slowlog.configure(&new);
         *self.settings.write() = new;
         Ok(())
     }
@@ -87,6 +94,25 @@ impl Instance {
     fn wait_to_reconfigure(&self) -> Result<MutexGuard<'_, ()>> {
         let retry_at = self.clock.now() + Duration::from_millis(1);
         self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at).into())
+    }
+
+    /// Adds a client. If no password is asked of it now, it will not need one that is set later.
+    pub fn admit(&self, origin: Origin, doorbell: Arc<Doorbell>) -> Arc<Client> {
+        let client = self.clients.add(origin, doorbell, self.clock.now());
+        self.challenge(&client);
+        client
+    }
+
+    /// Has a client give the password before anything else, if there is one and its protocol can.
+    pub fn challenge(&self, client: &Client) {
+        client.set_authenticated(!(client.origin.dialect.can_authenticate() && self.settings().requirepass.is_set()));
+    }
+
+    /// Tells whether `password` is right. A wrong one leaves the client as it was.
+    pub fn authenticate(&self, client: &Client, password: &[u8]) -> bool {
+        let is_right = self.settings().requirepass.accepts(password);
+        client.set_authenticated(is_right || client.is_authenticated());
+        is_right
     }
 
     /// The most connections that the settings and the memory limit allow.

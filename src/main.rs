@@ -1,6 +1,7 @@
 //! Larder: a cache and key-value server for Redis and memcached clients. This file has the order of start-up.
 
 mod background;
+mod channels;
 mod cli;
 mod clients;
 mod commands;
@@ -18,7 +19,10 @@ mod lua;
 mod memory;
 mod net;
 mod padded;
+mod pause;
 mod protocol;
+mod rdb;
+mod slowlog;
 mod stats;
 mod sys;
 #[cfg(test)]
@@ -59,11 +63,12 @@ fn abort_on_panic() {
     }));
 }
 
-fn serve(settings: Settings) -> Result<(), String> {
+fn serve(mut settings: Settings) -> Result<(), String> {
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
+    settings.load_password()?;
     let listeners = net::listen(&settings)?;
     // Nothing that starts a thread, reads from a client or creates a file may come before this.
-    let has_low_port = listeners.iter().any(|listener| listener.address.port() < 1024);
+    let has_low_port = listeners.iter().filter_map(net::Listener::port).any(|port| port < 1024);
     let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port)?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
@@ -73,7 +78,7 @@ fn serve(settings: Settings) -> Result<(), String> {
         instance.keyspace.budget().review();
         instance.recover(Box::new(directory), RandomState::new().hash_one(()))?;
     }
-    let ports: Vec<_> = listeners.iter().map(|listener| (listener.dialect.name(), listener.address)).collect();
+    let ports: Vec<_> = listeners.iter().map(ToString::to_string).collect();
     let announce = |max_clients| {
         let settings = instance.settings();
         let (version, policy) = (env!("CARGO_PKG_VERSION"), settings.maxmemory_policy.name());
@@ -86,7 +91,7 @@ fn serve(settings: Settings) -> Result<(), String> {
             let (size, durability) = (Size(tier.log.size() as usize), tier.durability.name());
             info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
         }
-        ports.iter().for_each(|(dialect, address)| info!("listening on {address} for {dialect} clients"));
+        ports.iter().for_each(|port| info!("listening on {port}"));
         match &standing {
             Standing::Became(user) => info!("running as user {user}"),
             Standing::Root => warn!("running as root. Give --user to run with fewer rights"),

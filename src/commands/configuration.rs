@@ -1,6 +1,7 @@
 //! `CONFIG`: the settings table, read and changed while the server runs.
 
 use super::call::quoted;
+use super::missing;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::config::{SETTINGS, Setting, Settings, Size};
@@ -32,13 +33,14 @@ fn help(call: &mut Call) -> Outcome {
             ("GET <pattern> ...", "The settings whose names match, and their values."),
             ("RESETSTAT", "Start the counts in INFO from zero."),
             ("SET <name> <value> ...", "Change all of these settings, or none."),
+            ("REWRITE", missing::HELP),
         ],
     )
 }
 
 fn get(call: &mut Call) -> Outcome {
     let settings = call.instance.settings().clone();
-    let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.get(&settings))));
+    let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
     let all = all.chain(facts(&settings));
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
     let spelling = |name: &'static str| {
@@ -59,6 +61,7 @@ fn set(call: &mut Call) -> Outcome {
             }
             change(settings, name, value)
         })?;
+        settings.check_access().map_err(|why| refusal(b"requirepass", &why))?;
         check_threads(settings)
     });
     if outcome == Err(Error::OutOfMemory) {

@@ -2,54 +2,74 @@
 
 mod algebra;
 mod arithmetic;
+mod bitmaps;
 mod blocking;
 mod call;
 mod client;
 mod configuration;
 mod connection;
+mod dump;
 mod expiry;
+mod geo;
 mod hashes;
+mod hyperloglog;
 mod introspection;
 mod keys;
 mod lcs;
 mod lists;
 mod members;
+mod missing;
 mod modes;
 mod object;
+mod oversight;
 mod persistence;
 mod popping;
+mod pubsub;
+mod queue;
 mod reply;
 mod report;
 mod scan;
 mod scripting;
 mod server;
 mod sets;
+mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;
 mod table;
+mod transactions;
 
 pub use call::{Session, dispatch, quoted, wrong_arity};
+pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
 pub use scripting::Scripts;
 pub use table::{Flags, Row, TABLE};
 
 /// Each family under the name of its group in `COMMAND DOCS`.
 const FAMILIES: &[(&str, &[table::Command])] = &[
+    ("bitmap", bitmaps::COMMANDS),
     ("connection", connection::COMMANDS),
     ("connection", client::COMMANDS),
     ("server", server::COMMANDS),
     ("server", configuration::COMMANDS),
     ("server", introspection::COMMANDS),
     ("server", persistence::COMMANDS),
+    ("server", missing::COMMANDS),
     ("generic", expiry::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", object::COMMANDS),
+    ("generic", dump::COMMANDS),
+    ("generic", sort::COMMANDS),
+    ("geo", geo::COMMANDS),
+    ("hyperloglog", hyperloglog::COMMANDS),
     ("hash", hashes::COMMANDS),
     ("list", lists::COMMANDS),
     ("stream", streams::COMMANDS),
     ("set", sets::COMMANDS),
     ("sorted-set", sorted_sets::COMMANDS),
+    ("pubsub", pubsub::COMMANDS),
+    ("server", oversight::COMMANDS),
+    ("transactions", transactions::COMMANDS),
     // One family a line.
     ("scripting", scripting::COMMANDS),
     ("string", strings::COMMANDS),

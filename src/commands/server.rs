@@ -1,7 +1,8 @@
 //! Commands about the server as a whole.
 
+use super::missing;
 use super::prelude::*;
-use super::report::SECTIONS;
+use super::report::{REDIS_VERSION, SECTIONS};
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::keyspace::Database;
 
@@ -12,11 +13,16 @@ pub const COMMANDS: &[Command] = &[
     command("flushall", -1, FLUSHING, Keys::None, flushall),
     command("flushdb", -1, FLUSHING, Keys::None, flushdb),
     command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, Flags::LENGTHY], Keys::None, info),
+    command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
     container("memory"),
     command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
+    command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
     command("memory|usage", -3, &[READ], Keys::Range { first: 2, last: 2, step: 1 }, memory_usage),
-    command("shutdown", -1, &[ADMINISTRATIVE, Flags::ALLOW_BUSY], Keys::None, shutdown),
+    command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
+    command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
+    command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
     command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
+    command("wait", 3, &[Flags::NOSCRIPT], Keys::None, wait),
 ];
 
 fn dbsize(call: &mut Call) -> Outcome {
@@ -41,6 +47,34 @@ fn flush(call: &mut Call, only: Option<Database>) -> Outcome {
     call.reply.ok()
 }
 
+fn swapdb(call: &mut Call) -> Outcome {
+    let number =
+        |arg, complaint| integer(arg).ok().and_then(|number| i32::try_from(number).ok()).ok_or(Error::fixed(complaint));
+    let first = number(call.args[1], "ERR invalid first DB index")?;
+    let second = number(call.args[2], "ERR invalid second DB index")?;
+    let both = Database::new(first).zip(Database::new(second));
+    let (first, second) = both.ok_or(Error::fixed("ERR DB index is out of range"))?;
+    call.db.swap_databases(first, second)?;
+    call.reply.ok()
+}
+
+/// A master at offset 0, with no replicas.
+fn role(call: &mut Call) -> Outcome {
+    call.reply.array(3)?;
+    call.reply.bulk("master")?;
+    call.reply.integer(0)?;
+    call.reply.array(0)
+}
+
+/// There are no replicas, so waiting for any takes all the time that is allowed.
+fn wait(call: &mut Call) -> Outcome {
+    let (replicas, timeout) = (integer(call.args[1])?, Timeout::millis(call.args[2])?);
+    if replicas > 0 {
+        call.sleep(timeout)?;
+    }
+    call.reply.integer(0)
+}
+
 fn info(call: &mut Call) -> Outcome {
     let asks_for = |name| call.args[1..].iter().any(|arg| is(arg, name));
     let (all, defaults) = (asks_for("all") || asks_for("everything"), call.args.len() == 1 || asks_for("default"));
@@ -53,8 +87,24 @@ fn info(call: &mut Call) -> Outcome {
     call.reply.verbatim([texts.join("\r\n")])
 }
 
+fn lolwut(call: &mut Call) -> Outcome {
+    if matches!(call.args, [_, option, _, ..] if is(option, "version")) {
+        integer(call.args[2])?;
+    }
+    call.reply.verbatim([format!("Larder {}, answering as Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION"))])
+}
+
 fn memory_help(call: &mut Call) -> Outcome {
-    call.reply.help("MEMORY", &[("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take.")])
+    call.reply.help(
+        "MEMORY",
+        &[
+            ("PURGE", "Nothing: Larder gives memory back unasked."),
+            ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
+            ("DOCTOR", missing::HELP),
+            ("MALLOC-STATS", missing::HELP),
+            ("STATS", missing::HELP),
+        ],
+    )
 }
 
 /// The size is always known, so the number of samples makes no difference.

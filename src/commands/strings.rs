@@ -26,9 +26,9 @@ pub const COMMANDS: &[Command] = &[
     command("mget", -2, &[READ, FAST], Keys::ALL, mget),
     command("mset", -3, &[GROW], PAIRS, mset),
     command("msetnx", -3, &[GROW], PAIRS, msetnx),
-    command("psetex", 4, &[GROW], Keys::FIRST, |call| setex(call, Timescale::Millis)),
-    command("set", -3, &[GROW], Keys::FIRST, set),
-    command("setex", 4, &[GROW], Keys::FIRST, |call| setex(call, Timescale::Seconds)),
+    command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Millis)),
+    command("set", -3, &[GROW, Flags::BRIEF], Keys::FIRST, set),
+    command("setex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Seconds)),
     command("setnx", 3, &[GROW, FAST], Keys::FIRST, msetnx),
     command("setrange", 4, &[GROW], Keys::FIRST, setrange),
     command("strlen", 2, &[READ, FAST], Keys::FIRST, strlen),
@@ -163,12 +163,16 @@ fn set_with_options(call: &mut Call) -> Outcome {
         return if options.get { Ok(()) } else { call.reply.null() };
     }
     call.db.set(key, call.args[2], Attributes::until(deadline), Event::SET)?;
+    if matches!(options.lifetime, Some(Lifetime::Timed(..))) {
+        call.db.notify_also(key, Event::EXPIRE)?;
+    }
     if options.get { Ok(()) } else { call.reply.ok() }
 }
 
 fn setex(call: &mut Call, scale: Timescale) -> Outcome {
     let deadline = scale.positive_deadline(call.args[2], call)?;
     call.db.set(call.args[1], call.args[3], Attributes::until(Some(deadline)), Event::SET)?;
+    call.db.notify_also(call.args[1], Event::EXPIRE)?;
     call.reply.ok()
 }
 
@@ -193,9 +197,25 @@ fn set_all(db: &mut Db, pairs: &[[&[u8]; 2]]) -> Outcome {
 }
 
 /// A string that is about to be altered, and the deadline that it will keep.
-fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<(Option<&'a [u8]>, Option<Deadline>)> {
+pub fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<(Option<&'a [u8]>, Option<Deadline>)> {
     let Some(entry) = db.get(key)? else { return Ok((None, None)) };
     Ok((Some(entry.string()?), entry.attributes().deadline))
+}
+
+/// Writes each of `patches` at its offset, as one event. They must be in order.
+pub fn patch_all(
+    db: &mut Db,
+    key: &[u8],
+    patches: &[(usize, impl AsRef<[u8]>)],
+    deadline: Option<Deadline>,
+    mut event: Event,
+) -> Outcome {
+    // Only the last can lengthen the string, and so fail.
+    for (offset, bytes) in patches.iter().rev() {
+        db.patch(key, *offset, bytes.as_ref(), Attributes::until(deadline), event)?;
+        event = Event::UNNAMED;
+    }
+    Ok(())
 }
 
 fn append(call: &mut Call) -> Outcome {

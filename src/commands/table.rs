@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 use std::sync::LazyLock;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::FAMILIES;
 use super::call::{Call, Outcome};
+use crate::clients::Client;
 use crate::decimal;
 use crate::stats::MAX_COMMANDS;
 
@@ -24,6 +26,8 @@ bitflags::bitflags! {
         const STALE = 1 << 8;
         const FAST = 1 << 9;
         const NO_AUTH = 1 << 10;
+        const SKIP_SLOWLOG = 1 << 13;
+        const NO_MULTI = 1 << 14;
         const ALLOW_BUSY = 1 << 15;
         /// Larder's own: it takes every shard.
         const WHOLE_KEYSPACE = 1 << 16;
@@ -31,6 +35,12 @@ bitflags::bitflags! {
         const LENGTHY = 1 << 17;
         /// Larder's own: it holds the gate, so the commands nested in it may use keys that it did not declare.
         const ANY_KEY = 1 << 18;
+        /// Larder's own: it is no write, but waits with the writes when they are paused.
+        const MAY_REPLICATE = 1 << 24;
+        /// Larder's own: it runs at once even in a transaction.
+        const UNQUEUED = 1 << 25;
+        /// Larder's own: it is as quick as a `FAST` command, though Redis does not call it one.
+        const BRIEF = 1 << 26;
     }
 }
 
@@ -105,6 +115,8 @@ impl Keys {
 
 pub type Handler = fn(&mut Call) -> Outcome;
 
+type ArgumentTest = fn(&[&[u8]]) -> bool;
+
 pub struct Command {
     /// In lower case. A subcommand's is `container|name`.
     pub name: &'static str,
@@ -113,6 +125,8 @@ pub struct Command {
     pub flags: Flags,
     pub keys: Keys,
     pub(super) handler: Handler,
+    /// Whether these arguments make it reach keys that it does not declare.
+    is_wide: Option<ArgumentTest>,
 }
 
 /// `flags` is a list because `|` cannot be used in a constant.
@@ -121,7 +135,7 @@ pub const fn command(name: &'static str, arity: isize, mut flags: &[Flags], keys
     while let [first, rest @ ..] = flags {
         (all, flags) = (all.union(*first), rest);
     }
-    Command { name, arity, flags: all, keys, handler }
+    Command { name, arity, flags: all, keys, handler, is_wide: None }
 }
 
 /// The row of a command that does nothing without a subcommand.
@@ -130,6 +144,22 @@ pub const fn container(name: &'static str) -> Command {
 }
 
 impl Command {
+    /// Makes it `WHOLE_KEYSPACE` for some arguments only.
+    pub const fn widened_if(self, is_wide: ArgumentTest) -> Command {
+        Command { is_wide: Some(is_wide), ..self }
+    }
+
+    /// The flags to lock by.
+    #[inline]
+    pub fn flags_for(&self, args: &[&[u8]]) -> Flags {
+        if self.is_wide.is_some_and(|is_wide| is_wide(args)) { self.flags | Flags::WHOLE_KEYSPACE } else { self.flags }
+    }
+
+    #[inline]
+    pub fn may_write(&self) -> bool {
+        self.flags.intersects(WRITE | Flags::MAY_REPLICATE) || self.flags & (Flags::ANY_KEY | READ) == Flags::ANY_KEY
+    }
+
     #[inline]
     pub fn accepts(&self, argument_count: usize) -> bool {
         argument_count == self.arity.unsigned_abs() || self.arity < 0 && argument_count > self.arity.unsigned_abs()
@@ -184,6 +214,10 @@ fn probe(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
 impl Table {
     pub fn rows(&self) -> &[Row] {
         &self.rows
+    }
+
+    pub fn last_run_by(&self, client: &Client) -> Option<&Row> {
+        self.rows.get(client.last_command.load(Relaxed))
     }
 
     /// A command that is not a subcommand, in any letter case.

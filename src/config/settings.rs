@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use super::value::{Durability, Policy, Size, Value};
+use super::events::EventClasses;
+use super::password::Password;
+use super::value::{ClientCertificates, Durability, FileMode, Policy, REDACTED, Size, Value};
 use crate::sys::process;
 
 const MIN_MEMORY: Size = Size(16 << 20);
@@ -12,7 +14,14 @@ const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MIN_DISK: Size = Size(16 << 20);
 const MAX_THREADS: usize = 256;
 
-const FORMER_NAMES: &[(&str, &str)] = &[("busy-reply-threshold", "lua-time-limit")];
+const FORMER_NAMES: &[(&str, &str)] = &[
+    ("busy-reply-threshold", "lua-time-limit"),
+    ("hash-max-listpack-entries", "hash-max-ziplist-entries"),
+    ("hash-max-listpack-value", "hash-max-ziplist-value"),
+    ("list-max-listpack-size", "list-max-ziplist-size"),
+    ("zset-max-listpack-entries", "zset-max-ziplist-entries"),
+    ("zset-max-listpack-value", "zset-max-ziplist-value"),
+];
 
 pub struct Setting {
     pub name: &'static str,
@@ -21,6 +30,8 @@ pub struct Setting {
     pub help: &'static str,
     /// Whether it can change while the server runs.
     pub is_live: bool,
+    /// Whether its value must stay out of logs, errors and printed settings.
+    pub is_secret: bool,
     parse: fn(&mut Settings, &str) -> Result<(), String>,
     show: fn(&Settings) -> String,
 }
@@ -35,18 +46,33 @@ impl Setting {
         std::iter::once(self.name).chain(FORMER_NAMES.iter().filter(|names| names.0 == self.name).map(|names| names.1))
     }
 
-    /// The error is a whole sentence, without its full stop.
-    pub fn set(&self, settings: &mut Settings, text: &str) -> Result<(), String> {
-        (self.parse)(settings, text).map_err(|why| format!("{} {text:?} {why}", self.name))
+    pub fn has_effect(&self) -> bool {
+        self.help != NO_EFFECT
     }
 
+    /// The error is a whole sentence, without its full stop.
+    pub fn set(&self, settings: &mut Settings, text: &str) -> Result<(), String> {
+        (self.parse)(settings, text).map_err(|why| {
+            if self.is_secret { format!("{} {why}", self.name) } else { format!("{} {text:?} {why}", self.name) }
+        })
+    }
+
+    /// The value, or a mark in place of a secret one.
     pub fn get(&self, settings: &Settings) -> String {
+        Some(self.reveal(settings)).filter(|text| !self.is_secret || text.is_empty()).unwrap_or(REDACTED.into())
+    }
+
+    /// The value even if it is secret, for a client that has authenticated.
+    pub fn reveal(&self, settings: &Settings) -> String {
         (self.show)(settings)
     }
 }
 
 const LIVE: bool = true;
 const FIXED: bool = false;
+
+/// The help of a setting of Redis that Larder only remembers.
+const NO_EFFECT: &str = "It has no effect.";
 
 /// A row is `field: Type = "name", "default", LIVE or FIXED, "help"`. It may end with `, check`: a function that refuses
 /// or adjusts a value that has the right form.
@@ -69,6 +95,7 @@ macro_rules! settings {
             default: $default,
             help: $help,
             is_live: $is_live,
+            is_secret: <$type>::IS_SECRET,
             parse: |settings, text| <$type>::parse(text)$(.and_then($check))?.map(|value| settings.$field = value),
             show: |settings| settings.$field.show(),
         },)+];
@@ -117,6 +144,92 @@ settings! {
     max_disk: Size = "max-disk", "0", LIVE,
         "The most that the log in the data directory takes, from 16mb up. Live data may fill three quarters of it. \
          0 sets no limit.", disk_limit;
+    notify_keyspace_events: EventClasses = "notify-keyspace-events", "", LIVE,
+        "Which changes to keys are published, in Redis's letters. Ex announces each key that expires, and KEA all changes.";
+    slowlog_log_slower_than: i64 = "slowlog-log-slower-than", "10000", LIVE,
+        "The microseconds from which a command goes into the slow log. A negative number turns the log off. \
+         From 1000 up, quick commands such as GET and SET are timed only now and then.";
+    slowlog_max_len: usize = "slowlog-max-len", "128", LIVE,
+        "How many commands the slow log keeps, within 1/64 of maxmemory.";
+    requirepass: Password = "requirepass", "", LIVE,
+        "The password that Redis and memcached clients must give. Other users of the machine can see a flag, so prefer \
+         requirepass-file, or LARDER_REQUIREPASS in the environment.";
+    requirepass_file: Option<PathBuf> = "requirepass-file", "", FIXED,
+        "A file whose one line is the password.";
+    allow_unauthenticated_ports: bool = "allow-unauthenticated-ports", "no", FIXED,
+        "Whether the simple protocols, which cannot ask for the password, may be open while one is set.";
+    protected_mode: bool = "protected-mode", "yes", LIVE,
+        "Whether a port that asks for no password refuses clients from other hosts.";
+    timeout: usize = "timeout", "0", LIVE,
+        "The seconds after which an idle client is disconnected. 0 means never.";
+    tcp_keepalive: usize = "tcp-keepalive", "300", LIVE,
+        "The seconds of silence after which a new connection's peer is probed. 0 means never.";
+    unixsocket: Option<PathBuf> = "unixsocket", "", FIXED,
+        "A Unix socket for Redis clients.";
+    memcached_unixsocket: Option<PathBuf> = "memcached-unixsocket", "", FIXED,
+        "A Unix socket for memcached clients.";
+    unixsocketperm: FileMode = "unixsocketperm", "0", FIXED,
+        "The permissions of the Unix sockets, in octal. 0 leaves them to the umask.";
+    tls_port: u16 = "tls-port", "0", FIXED,
+        "The port for Redis clients that use TLS. 0 leaves it off.";
+    memcached_tls_port: u16 = "memcached-tls-port", "0", FIXED,
+        "The port for memcached clients that use TLS. 0 leaves it off.";
+    tls_cert_file: Option<PathBuf> = "tls-cert-file", "", FIXED,
+        "The server's certificate and then its chain, in PEM. SIGHUP reads the TLS files again.";
+    tls_key_file: Option<PathBuf> = "tls-key-file", "", FIXED,
+        "The certificate's private key, in PEM and not encrypted.";
+    tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", FIXED,
+        "The authorities that clients' certificates must come from, in PEM.";
+    tls_auth_clients: ClientCertificates = "tls-auth-clients", "yes", FIXED,
+        "Whether TLS clients must show a certificate. With optional, one that is shown must be valid.";
+
+    // Tools set these to tune Redis. The defaults are Redis's.
+    hash_max_listpack_entries: usize = "hash-max-listpack-entries", "512", LIVE, NO_EFFECT;
+    hash_max_listpack_value: Size = "hash-max-listpack-value", "64", LIVE, NO_EFFECT;
+    list_max_listpack_size: i64 = "list-max-listpack-size", "-2", LIVE, NO_EFFECT;
+    list_compress_depth: usize = "list-compress-depth", "0", LIVE, NO_EFFECT;
+    set_max_intset_entries: usize = "set-max-intset-entries", "512", LIVE, NO_EFFECT;
+    zset_max_listpack_entries: usize = "zset-max-listpack-entries", "128", LIVE, NO_EFFECT;
+    zset_max_listpack_value: Size = "zset-max-listpack-value", "64", LIVE, NO_EFFECT;
+    hll_sparse_max_bytes: Size = "hll-sparse-max-bytes", "3000", LIVE, NO_EFFECT;
+    stream_node_max_bytes: Size = "stream-node-max-bytes", "4096", LIVE, NO_EFFECT;
+    stream_node_max_entries: usize = "stream-node-max-entries", "100", LIVE, NO_EFFECT;
+    active_defrag_cycle_max: usize = "active-defrag-cycle-max", "25", LIVE, NO_EFFECT;
+    active_defrag_cycle_min: usize = "active-defrag-cycle-min", "1", LIVE, NO_EFFECT;
+    active_defrag_ignore_bytes: Size = "active-defrag-ignore-bytes", "100mb", LIVE, NO_EFFECT;
+    active_defrag_max_scan_fields: usize = "active-defrag-max-scan-fields", "1000", LIVE, NO_EFFECT;
+    active_defrag_threshold_lower: usize = "active-defrag-threshold-lower", "10", LIVE, NO_EFFECT;
+    active_defrag_threshold_upper: usize = "active-defrag-threshold-upper", "100", LIVE, NO_EFFECT;
+    active_expire_effort: usize = "active-expire-effort", "1", LIVE, NO_EFFECT;
+    activedefrag: bool = "activedefrag", "no", LIVE, NO_EFFECT;
+    activerehashing: bool = "activerehashing", "yes", LIVE, NO_EFFECT;
+    aof_rewrite_incremental_fsync: bool = "aof-rewrite-incremental-fsync", "yes", LIVE, NO_EFFECT;
+    aof_use_rdb_preamble: bool = "aof-use-rdb-preamble", "yes", LIVE, NO_EFFECT;
+    auto_aof_rewrite_min_size: Size = "auto-aof-rewrite-min-size", "64mb", LIVE, NO_EFFECT;
+    auto_aof_rewrite_percentage: usize = "auto-aof-rewrite-percentage", "100", LIVE, NO_EFFECT;
+    client_output_buffer_limit: String = "client-output-buffer-limit",
+        "normal 0 0 0 slave 268435456 67108864 60 pubsub 33554432 8388608 60", LIVE, NO_EFFECT;
+    client_query_buffer_limit: Size = "client-query-buffer-limit", "1gb", LIVE, NO_EFFECT;
+    dynamic_hz: bool = "dynamic-hz", "yes", LIVE, NO_EFFECT;
+    hz: usize = "hz", "10", LIVE, NO_EFFECT;
+    jemalloc_bg_thread: bool = "jemalloc-bg-thread", "yes", LIVE, NO_EFFECT;
+    latency_monitor_threshold: usize = "latency-monitor-threshold", "0", LIVE, NO_EFFECT;
+    latency_tracking: bool = "latency-tracking", "yes", LIVE, NO_EFFECT;
+    lazyfree_lazy_eviction: bool = "lazyfree-lazy-eviction", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_expire: bool = "lazyfree-lazy-expire", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_server_del: bool = "lazyfree-lazy-server-del", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_user_del: bool = "lazyfree-lazy-user-del", "no", LIVE, NO_EFFECT;
+    lazyfree_lazy_user_flush: bool = "lazyfree-lazy-user-flush", "no", LIVE, NO_EFFECT;
+    lfu_decay_time: usize = "lfu-decay-time", "1", LIVE, NO_EFFECT;
+    lfu_log_factor: usize = "lfu-log-factor", "10", LIVE, NO_EFFECT;
+    maxmemory_eviction_tenacity: usize = "maxmemory-eviction-tenacity", "10", LIVE, NO_EFFECT;
+    maxmemory_samples: usize = "maxmemory-samples", "5", LIVE, NO_EFFECT;
+    no_appendfsync_on_rewrite: bool = "no-appendfsync-on-rewrite", "no", LIVE, NO_EFFECT;
+    proto_max_bulk_len: Size = "proto-max-bulk-len", "512mb", LIVE, NO_EFFECT;
+    rdb_save_incremental_fsync: bool = "rdb-save-incremental-fsync", "yes", LIVE, NO_EFFECT;
+    rdbchecksum: bool = "rdbchecksum", "yes", LIVE, NO_EFFECT;
+    rdbcompression: bool = "rdbcompression", "yes", LIVE, NO_EFFECT;
+    stop_writes_on_bgsave_error: bool = "stop-writes-on-bgsave-error", "yes", LIVE, NO_EFFECT;
 }
 
 fn at_least_one(count: usize) -> Result<usize, String> {

@@ -4,9 +4,15 @@ use std::fmt;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
+/// What is shown in place of a secret.
+pub const REDACTED: &str = "(redacted)";
+
 pub trait Value: Sized {
     /// What `--help` shows in place of a value.
     const PLACEHOLDER: &'static str;
+
+    /// Whether a value must stay out of logs, errors and printed settings.
+    const IS_SECRET: bool = false;
 
     /// The error completes a sentence that starts with the setting's name and the text.
     fn parse(text: &str) -> Result<Self, String>;
@@ -20,6 +26,18 @@ impl Value for usize {
 
     fn parse(text: &str) -> Result<usize, String> {
         text.parse().map_err(|_| "is not a whole number. Write it like 100".into())
+    }
+
+    fn show(&self) -> String {
+        self.to_string()
+    }
+}
+
+impl Value for i64 {
+    const PLACEHOLDER: &'static str = "N";
+
+    fn parse(text: &str) -> Result<i64, String> {
+        text.parse().map_err(|_| "is not a whole number. Write it like 100 or -1".into())
     }
 
     fn show(&self) -> String {
@@ -66,7 +84,22 @@ impl Value for Vec<IpAddr> {
     }
 }
 
-/// Empty for none.
+impl Value for bool {
+    const PLACEHOLDER: &'static str = "yes|no";
+
+    fn parse(text: &str) -> Result<bool, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "yes" => Ok(true),
+            "no" => Ok(false),
+            _ => Err("is not yes or no".into()),
+        }
+    }
+
+    fn show(&self) -> String {
+        if *self { "yes" } else { "no" }.into()
+    }
+}
+
 impl Value for Option<PathBuf> {
     const PLACEHOLDER: &'static str = "PATH";
 
@@ -76,6 +109,23 @@ impl Value for Option<PathBuf> {
 
     fn show(&self) -> String {
         self.as_ref().map(|path| path.display().to_string()).unwrap_or_default()
+    }
+}
+
+/// A file's permission bits.
+#[derive(Clone, Copy)]
+pub struct FileMode(pub u32);
+
+impl Value for FileMode {
+    const PLACEHOLDER: &'static str = "MODE";
+
+    fn parse(text: &str) -> Result<FileMode, String> {
+        let bits = u32::from_str_radix(text, 8).ok().filter(|&bits| bits <= 0o777);
+        bits.map(FileMode).ok_or_else(|| "is not a file mode. Write it in octal, like 770".into())
+    }
+
+    fn show(&self) -> String {
+        format!("{:o}", self.0)
     }
 }
 
@@ -174,6 +224,15 @@ choice! {
         Always = "always",
         EverySecond = "everysec",
         Lazy = "lazy",
+    }
+}
+
+choice! {
+    /// Whether TLS clients must show a certificate.
+    ClientCertificates, "yes|no|optional" {
+        Yes = "yes",
+        No = "no",
+        Optional = "optional",
     }
 }
 

@@ -11,6 +11,7 @@ use super::nest::Nest;
 use super::persist::Pending;
 use super::warm::Want;
 use super::{Database, Keyspace, Shard, ShardId};
+use crate::clients::{Client, Letter};
 use crate::config::{Policy, Settings};
 use crate::disk::Reader;
 use crate::error::{Error, Obstacle, Purpose, Result};
@@ -61,8 +62,11 @@ pub struct Db<'k> {
     pub(super) reserved_items: usize,
     pub(super) step: Step,
     pub(super) nest: Nest<'k>,
+    pub(super) outbox: Vec<(Arc<Client>, Letter)>,
     pub(super) database: Database,
     pub(super) now: Time,
+    /// A request found that it had run long, so `now` is behind and other clients are due a turn.
+    pub has_overrun: bool,
     /// The place, length and hash of a key that was already hashed.
     hint: (usize, usize, KeyHash),
     pub(super) random: fastrand::Rng,
@@ -93,8 +97,10 @@ impl<'k> Db<'k> {
             reserved_items: 0,
             step: Step::default(),
             nest: Nest::default(),
+            outbox: Vec::new(),
             database: Database::default(),
             now: Time::default(),
+            has_overrun: false,
             hint: Default::default(),
             rotation: random.usize(..keyspace.shards.len()),
             random,
@@ -115,7 +121,7 @@ impl<'k> Db<'k> {
 
     /// Call this between requests.
     pub fn set_now(&mut self, now: Time) {
-        self.now = now;
+        (self.now, self.has_overrun) = (now, false);
         self.flush_if_due();
     }
 
@@ -189,6 +195,7 @@ impl<'k> Db<'k> {
         self.release();
         if may_have_added && self.keyspace.max_items().is_some() {
             self.evict_excess_items();
+            self.post();
         }
         self.forget_keys();
     }
@@ -212,6 +219,7 @@ impl<'k> Db<'k> {
         let working = self.working_memory(0);
         self.release();
         let result = self.remove_obstacle(obstacle, working, attempt);
+        self.post();
         self.forget_keys();
         result
     }

@@ -172,6 +172,7 @@ impl<'k> Db<'k> {
         if !self.pending.is_empty() {
             self.commit();
         }
+        self.post();
         self.release_shards();
         self.gate = None;
         self.release_nest();

@@ -12,6 +12,7 @@ mod locks;
 mod nest;
 mod observers;
 mod persist;
+mod publish;
 mod read;
 mod recover;
 mod sample;
@@ -24,7 +25,7 @@ mod warm;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -37,6 +38,7 @@ pub use tier::{Fetch, Tier};
 pub use write::Event;
 
 use self::observers::Observers;
+use crate::channels::Channels;
 use crate::config::{Policy, Settings};
 use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
 use crate::padded::Padded;
@@ -64,6 +66,9 @@ pub struct Keyspace {
     /// Whether a script has held the gate for too long. Nobody else waits for a lock then.
     is_busy: AtomicBool,
     observers: Arc<Observers>,
+    channels: Arc<Channels>,
+    /// The bits of `notify-keyspace-events`.
+    notified: AtomicU16,
     hasher: KeyHasher,
     budget: Arc<Budget>,
     policy: AtomicU8,
@@ -96,6 +101,8 @@ impl Keyspace {
             gate: Padded::default(),
             is_busy: AtomicBool::new(false),
             observers: Arc::new(Observers::new(shard_count(settings))),
+            channels: Arc::default(),
+            notified: AtomicU16::default(),
             hasher,
             budget,
             policy: AtomicU8::default(),
@@ -108,6 +115,11 @@ impl Keyspace {
         keyspace.set_limits(settings);
         keyspace.shards.iter().for_each(|shard| keyspace.settle(&mut shard.lock()));
         keyspace
+    }
+
+    #[inline]
+    pub fn channels(&self) -> &Arc<Channels> {
+        &self.channels
     }
 
     pub fn budget(&self) -> &Arc<Budget> {
@@ -142,6 +154,7 @@ impl Keyspace {
 
     fn set_limits(&self, settings: &Settings) {
         self.policy.store(settings.maxmemory_policy as u8, Relaxed);
+        self.notified.store(settings.notify_keyspace_events.bits(), Relaxed);
         self.max_items.store(settings.max_items, Relaxed);
         self.budget.set_limit(settings.maxmemory.0, self.order().evicts_any_key());
         self.tier().inspect(|tier| tier.log.space.set_max(settings.max_disk.0 as u64));

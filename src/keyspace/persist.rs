@@ -49,6 +49,16 @@ impl Pending {
     pub fn is_empty(&self) -> bool {
         self.bytes == 0
     }
+
+    /// Items are logged after the notes, and so under the database that they are in by then.
+    pub fn swap_databases(&mut self, first: Database, second: Database) {
+        let amended = self.amendments.iter_mut().map(|amendment| &mut amendment.database);
+        for database in amended.chain(self.rewritten.iter_mut().map(|(database, _)| database)) {
+            if [first, second].contains(database) {
+                *database = if *database == first { second } else { first };
+            }
+        }
+    }
 }
 
 impl<'k> Db<'k> {

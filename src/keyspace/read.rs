@@ -4,6 +4,7 @@ use super::db::{Access, Db};
 use super::warm::ColdKey;
 use super::write::Event;
 use super::{Attributes, ShardId, Token};
+use crate::config::EventClasses;
 use crate::error::{Error, Result};
 use crate::memory::{Address, Item, Key, Usage, Victim};
 use crate::time::Deadline;
@@ -93,7 +94,7 @@ impl Db<'_> {
     /// Tells whether a key exists, and as what. This does not count as using it.
     pub fn summary(&mut self, key: &[u8]) -> Result<Option<Summary>> {
         let (place, cold) = self.locate_blind(key)?;
-        self.count_lookup(place.address.is_some() || cold.is_some());
+        self.count_lookup(key, place.address.is_some() || cold.is_some());
         let Some(ColdKey { head, .. }) = cold else {
             return Ok(self.entry(place).map(|entry| Summary { kind: entry.kind(), deadline: entry.item.deadline() }));
         };
@@ -119,7 +120,7 @@ impl Db<'_> {
     #[inline(always)]
     fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
         let (place, now) = (self.locate(key)?, self.now);
-        self.count_lookup(place.address.is_some());
+        self.count_lookup(key, place.address.is_some());
         if let Some(address) = place.address {
             self.store_mut(place.shard).touch(address, now);
         }
@@ -127,9 +128,12 @@ impl Db<'_> {
     }
 
     #[inline(always)]
-    fn count_lookup(&mut self, found: bool) {
+    fn count_lookup(&mut self, key: &[u8], found: bool) {
         if self.step.access == Access::Read {
             *(if found { &mut self.step.hits } else { &mut self.step.misses }) += 1;
+            if !found && self.notified().contains(EventClasses::MISS) {
+                self.notify(self.database, key, Event("keymiss"));
+            }
         }
     }
 

@@ -75,7 +75,7 @@ impl Recovery<'_> {
             let databases: Vec<_> = body.iter().filter_map(|&number| Database::new(number)).collect();
             for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.0.get_mut().store) {
                 match (head.action, &databases[..]) {
-                    (Action::Swap, &[one, other]) => store.swap(one, other),
+                    (Action::Swap, &[one, other]) => store.swap_databases(one, other),
                     _ => databases.iter().for_each(|&database| store.clear(Some(database))),
                 }
             }

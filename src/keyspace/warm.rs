@@ -66,12 +66,12 @@ impl<'k> Db<'k> {
 
     /// For a request with steps, which cannot stop once it has begun. Waits now for its cold keys to be fetched, and for
     /// compaction if that is behind.
-    pub fn prepare_disk(&mut self) -> Result<()> {
+    pub fn prepare_disk(&mut self, may_grow: bool) -> Result<()> {
         if self.keyspace.tier().is_none() || self.is_nested() {
             return Ok(());
         }
         self.wants = if self.can_wait() { self.wants_of_pinned(Depth::Value) } else { Vec::new() };
-        let is_behind = || self.admit_to_disk(0, Need::Growth, true) == Err(Obstacle::Disk.into());
+        let is_behind = || may_grow && self.admit_to_disk(0, Need::Growth, true) == Err(Obstacle::Disk.into());
         if self.wants.is_empty() && !is_behind() { Ok(()) } else { Err(Obstacle::Disk.into()) }
     }
 

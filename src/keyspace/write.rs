@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::db::{Access, Db};
 use super::read::Place;
 use super::{Attributes, Database};
+use crate::config::EventClasses;
 use crate::disk::{self, Need};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Content, Victim};
@@ -232,6 +233,9 @@ impl Db<'_> {
         if let Some(tier) = self.keyspace.tier() {
             self.log_change(tier, subject, steps);
         }
+        if place.address.is_none() {
+            self.notify_of(subject, EventClasses::NEW, Event("new"));
+        }
         self.announce(subject, event);
     }
 
@@ -256,8 +260,8 @@ impl Db<'_> {
     fn announce(&mut self, subject: Victim, event: Event) {
         self.unsettled = true;
         let shard = self.keyspace.shard_of(subject.hash);
-        if self.keyspace.observers.any_in(shard) {
-            self.keyspace.observers.tell(shard, subject, self.store(shard).item(subject.address).kind());
+        if self.keyspace.observers.any_in(shard) | !self.notified().is_empty() {
+            self.spread(shard, subject, event);
         }
         let counter = match event {
             Event::EXPIRED => Counter::Expirations,

@@ -62,6 +62,11 @@ impl Limits {
         self.memory / (8 * KB)
     }
 
+    /// The most TLS sessions: each takes about 8 kB while it is idle, and twice that at worst.
+    pub fn tls_clients(self) -> usize {
+        self.memory / (64 * KB)
+    }
+
     pub fn workers(self) -> usize {
         self.memory / (2 * MB)
     }
@@ -126,7 +131,8 @@ impl Budget {
 
     /// Measures the program's own size again, and gives back some of the pages that lie unused.
     pub fn review(&self) {
-        if let Some(files) = process::resident_file_bytes() {
+        // A unit test's process holds many servers, and its size says nothing of this one.
+        if let Some(files) = process::resident_file_bytes().filter(|_| !cfg!(test)) {
             let tables = HEAP.resident() / 2048;
             self.program.store(files + STATIC_DATA + tables + (self.workers + 1) * STACK, Relaxed);
         }

@@ -34,6 +34,9 @@ pub struct Store {
     pub(super) indexes: [Index; Database::COUNT],
     /// How many items of each database have a deadline.
     volatile: [usize; Database::COUNT],
+    /// Which database is meant by each number in an item's header, and the reverse. A swap changes these, not the items.
+    meanings: [Database; Database::COUNT],
+    labels: [Database; Database::COUNT],
     len: usize,
     index_footprint: usize,
     tracking: Tracking,
@@ -68,6 +71,8 @@ impl Store {
             ghost: Ghost::default(),
             indexes: Default::default(),
             volatile: Default::default(),
+            meanings: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
+            labels: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
             len: 0,
             index_footprint: 0,
             tracking: Tracking::Coarse,
@@ -95,6 +100,21 @@ impl Store {
 
     pub fn volatile_in(&self, database: Database) -> usize {
         self.volatile[database.number()]
+    }
+
+    /// The database of an item that has `label` in its header.
+    #[inline]
+    pub(super) fn meaning(&self, label: Database) -> Database {
+        self.meanings[label.number()]
+    }
+
+    pub fn swap_databases(&mut self, first: Database, second: Database) {
+        self.tiering.swap(first, second);
+        let (first, second) = (first.number(), second.number());
+        self.indexes.swap(first, second);
+        self.volatile.swap(first, second);
+        self.meanings.swap(self.labels[first].number(), self.labels[second].number());
+        self.labels.swap(first, second);
     }
 
     pub(super) fn segment_weight(&self) -> usize {
@@ -209,7 +229,8 @@ impl Store {
             None => Usage::new(self.tracking, now),
         };
         let logged = self.keeps_log_places.then(|| old.map(|old| self.item(old).logged()).unwrap_or_default());
-        let shape = Shape { database, kind, key_len: key.bytes.len(), value_len, attributes, usage, logged };
+        let label = self.labels[database.number()];
+        let shape = Shape { database: label, kind, key_len: key.bytes.len(), value_len, attributes, usage, logged };
         let single = is_object || self.segments.is_large(shape.size());
         let keep_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
         let address = match old {
@@ -235,7 +256,7 @@ impl Store {
     fn insert(&mut self, key: Key, shape: &Shape, single: bool, now: Time) -> Address {
         let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
         let address = self.place(key.bytes, shape, queue, single, now);
-        self.change_index(shape.database, |index, keys| index.insert(key.hash, address, keys));
+        self.change_index(self.meaning(shape.database), |index, keys| index.insert(key.hash, address, keys));
         self.len += 1;
         address
     }
@@ -244,7 +265,7 @@ impl Store {
     fn rewrite(&mut self, key: Key, old: Address, shape: &Shape, single: bool, keep_value: bool, now: Time) -> Address {
         let item = self.item(old);
         let (old_size, old_value, observed) = (item.size(), item.value_range(), item.is_observed());
-        self.volatile[shape.database.number()] -= usize::from(item.deadline().is_some());
+        self.volatile[self.meaning(shape.database).number()] -= usize::from(item.deadline().is_some());
         let kept = if keep_value { old_value.len().min(shape.value_len) } else { 0 };
         let segment = &self.segments.all()[old.segment()];
         let (queue, was_single) = (segment.queue, !segment.is_shared());
@@ -267,7 +288,7 @@ impl Store {
         } else {
             let address = self.place(key.bytes, shape, queue, single, now);
             self.segments.copy(old, address, (old_value.start, shape.value_range().start), kept);
-            self.indexes[shape.database.number()].relocate(key.hash, old, address);
+            self.indexes[self.meaning(shape.database).number()].relocate(key.hash, old, address);
             self.segments.release(old, old_size);
             address
         };
@@ -291,7 +312,7 @@ impl Store {
 
     pub fn remove(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
-        let (database, size, logged) = (item.database(), item.size(), item.logged());
+        let (database, size, logged) = (self.meaning(item.database()), item.size(), item.logged());
         self.volatile[database.number()] -= usize::from(item.deadline().is_some());
         self.tiering.hot_bytes[database.number()] -= logged.size();
         self.change_index(database, |index, keys| index.remove(hash, address, keys));

@@ -22,6 +22,12 @@ impl Tiering {
         self.cold[..self.databases].iter().map(ColdIndex::footprint).sum()
     }
 
+    pub fn swap(&mut self, first: Database, second: Database) {
+        let [first, second] = [first, second].map(|database| self.use_database(database));
+        self.cold.swap(first, second);
+        self.hot_bytes.swap(first, second);
+    }
+
     fn use_database(&mut self, database: Database) -> usize {
         self.databases = self.databases.max(database.number() + 1);
         database.number()
@@ -63,7 +69,7 @@ impl Store {
     #[inline]
     pub fn set_logged(&mut self, address: Address, logged: Logged) {
         let item = self.item(address);
-        let (database, old) = (item.database(), item.logged());
+        let (database, old) = (self.meaning(item.database()), item.logged());
         let number = self.tiering.use_database(database);
         self.tiering.hot_bytes[number] = self.tiering.hot_bytes[number] + logged.size() - old.size();
         item::write_logged(self.segments.bytes_mut(address), logged);
@@ -95,15 +101,8 @@ impl Store {
     /// Turns an item whose entry is up to date into a cold key.
     pub fn freeze(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
-        let (database, cold) = (item.database(), Cold::new(hash, item.logged(), item.deadline()));
+        let (database, cold) = (self.meaning(item.database()), Cold::new(hash, item.logged(), item.deadline()));
         self.remove(hash, address);
         self.cold_mut(database).insert(cold);
-    }
-
-    /// Exchanges the cold keys of two databases.
-    pub fn swap(&mut self, one: Database, other: Database) {
-        let numbers = [one, other].map(|database| self.tiering.use_database(database));
-        self.tiering.cold.swap(numbers[0], numbers[1]);
-        self.tiering.hot_bytes.swap(numbers[0], numbers[1]);
     }
 }

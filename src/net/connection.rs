@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::socket::{Life, Socket};
-use crate::clients::Client;
+use crate::clients::{Client, Topic};
 use crate::keyspace::Db;
 use crate::memory::{Budget, Buffer};
 use crate::protocol::{Conversation, Halt, Lane, persist};
@@ -22,6 +22,9 @@ const RETRY: Duration = Duration::from_millis(5);
 /// How long input is read and dropped after the last reply. Closing with unread input resets the connection, and the
 /// client might then never see that reply.
 const LINGER: Duration = Duration::from_secs(2);
+
+/// How long a TLS handshake may take.
+const HANDSHAKE: Duration = Duration::from_secs(10);
 
 /// The least by which a connection's own input grows.
 const MIN_GROWTH: usize = 4096;
@@ -66,6 +69,23 @@ impl Connection {
         &self.conversation.client
     }
 
+    /// Makes `words` all that the client hears before it is closed.
+    pub fn dismiss(&mut self, words: &[u8]) {
+        self.conversation.halt = Halt::Close;
+        self.unsent.rescue(words);
+    }
+
+    /// For how long it has been silent of its own accord.
+    pub fn idle(&self, now: Time) -> Duration {
+        let status = &self.client().status;
+        let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
+        if is_listening || matches!(self.conversation.halt, Halt::Wait(_)) {
+            Duration::ZERO
+        } else {
+            self.client().idle(now)
+        }
+    }
+
     /// Sends what was left, reads what has come, and tells whether there are requests to run.
     pub fn receive(&mut self, shared: &mut Buffer, db: &mut Db) -> bool {
         let was_woken = self.client().take_wake();
@@ -88,7 +108,12 @@ impl Connection {
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
         }
-        self.shared_input.is_some() || self.has_request() && self.may_run(budget)
+        self.shared_input.is_some() || self.has_request() && self.may_run(budget) || self.can_take_mail()
+    }
+
+    /// Messages stay where they are, shared with other subscribers, until the socket has room.
+    fn can_take_mail(&self) -> bool {
+        self.client().has_mail() && self.unsent.is_empty() && matches!(self.conversation.halt, Halt::Input(_))
     }
 
     fn has_request(&self) -> bool {
@@ -179,6 +204,7 @@ impl Connection {
     }
 
     fn send_backlog(&mut self) {
+        self.socket.flush();
         if !self.unsent.is_empty() {
             self.unsent.consume(self.socket.write(&self.unsent));
         }
@@ -191,7 +217,8 @@ impl Connection {
     /// Ends a turn.
     pub fn plan(&mut self, db: &Db) -> Next {
         let (budget, now) = (db.budget(), db.now());
-        let (halt, is_flushed, can_run) = (self.conversation.halt, self.unsent.is_empty(), self.may_run(budget));
+        let (halt, can_run) = (self.conversation.halt, self.may_run(budget));
+        let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
         self.report(db, is_starved);
         if halt == Halt::Close || matches!(halt, Halt::Wait(_)) && self.socket.readiness.hung_up {
@@ -199,10 +226,12 @@ impl Connection {
         }
         match (self.socket.life, halt) {
             (Life::Broken, _) => Next::Close,
+            _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE, now),
             (Life::Drained, Halt::Close | Halt::Input(_)) if is_flushed && !self.has_request() => Next::Close,
             (_, Halt::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
             (_, Halt::Close) if is_flushed => self.linger(now),
             _ if halt != Halt::Share && self.has_request() && can_run => Next::Again,
+            _ if self.can_take_mail() => Next::Again,
             _ if is_starved => Next::At(now + RETRY),
             _ if self.wants_input(budget) => Next::Again,
             (_, Halt::Wait(until)) if until != Time::NEVER && !self.socket.readiness.hung_up => Next::At(until),
@@ -223,7 +252,7 @@ impl Connection {
             self.client().set_active(db.now());
         }
         self.unsent.yield_priority();
-        self.client().input_bytes.store(self.unread.borrowed(), Relaxed);
+        self.client().input_bytes.store(self.unread.borrowed() + self.socket.borrowed(), Relaxed);
         self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);
     }
 
@@ -232,6 +261,11 @@ impl Connection {
             self.socket.end_output();
             now + LINGER
         });
+        self.await_input(until, now)
+    }
+
+    /// Goes on reading, and closes at `until`.
+    fn await_input(&self, until: Time, now: Time) -> Next {
         match self.socket.life {
             Life::Open if now < until && self.socket.has_input() => Next::Again,
             Life::Open if now < until => Next::At(until),

@@ -27,6 +27,9 @@ const STARVED: Duration = Duration::from_secs(3);
 
 const SHED_INTERVAL: Duration = Duration::from_millis(10);
 
+/// How often idle clients are looked for.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+
 pub struct Worker<'k> {
     instance: &'k Instance,
     reactor: &'k mut Reactor,
@@ -38,6 +41,7 @@ pub struct Worker<'k> {
     batch_size: usize,
     spare_lanes: Vec<Lane<'static>>,
     next_shed: Time,
+    next_sweep: Time,
 }
 
 impl<'k> Worker<'k> {
@@ -54,6 +58,7 @@ impl<'k> Worker<'k> {
             batch_size: if syncs { SYNCED_BATCH } else { BATCH },
             spare_lanes: Vec::new(),
             next_shed: Time::default(),
+            next_sweep: Time::default(),
         }
     }
 
@@ -72,7 +77,20 @@ impl<'k> Worker<'k> {
             self.runner.db.restore_margin();
         }
         if self.reactor.should_tidy {
-            self.reactor.should_tidy = self.runner.db.tidy();
+            // Keys stay as they are during a pause.
+            self.reactor.should_tidy = !self.instance.pause.is_on(self.runner.db.now()) && self.runner.db.tidy();
+            self.sweep();
+        }
+    }
+
+    fn sweep(&mut self) {
+        let now = self.runner.db.now();
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_INTERVAL;
+            let timeout = self.instance.settings().timeout;
+            if timeout > 0 {
+                self.reactor.close_idle(self.instance, Duration::from_secs(timeout as u64));
+            }
         }
     }
 

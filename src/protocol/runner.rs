@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::admission::Admission;
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request, protocol_for};
-use crate::clients::Client;
+use crate::clients::{Client, Dialect};
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
@@ -52,6 +53,7 @@ pub enum Halt {
 pub struct Conversation {
     pub client: Arc<Client>,
     protocol: Box<dyn Protocol>,
+    admission: Admission,
     progress: Progress,
     /// How much of a refused request is yet to come.
     skip: usize,
@@ -67,6 +69,7 @@ impl Conversation {
     pub fn new(client: Arc<Client>) -> Conversation {
         let protocol = protocol_for(client.origin.dialect);
         Conversation {
+            admission: Admission::new(client.origin.dialect),
             client,
             protocol,
             progress: Progress::default(),
@@ -162,6 +165,16 @@ impl<'k> Runner<'k> {
     pub fn run(&mut self, lanes: &mut [Lane]) -> usize {
         let mut words = recycle(std::mem::take(&mut self.spare_words));
         words.reserve_exact(WORDS);
+        // A lane's messages go ahead of its replies and may fill the output, so it has a run to itself.
+        let with_mail = lanes.iter().position(|lane| lane.conversation.client.has_mail());
+        let lanes = match with_mail {
+            Some(0) => {
+                self.deliver_mail(&mut lanes[0]);
+                &mut lanes[..1]
+            }
+            Some(first) => &mut lanes[..first],
+            None => lanes,
+        };
         let (mut parsing, mut done) = (0, lanes.len());
         let mut slice = (usize::MAX, Time::default());
         while parsing < done {
@@ -171,7 +184,7 @@ impl<'k> Runner<'k> {
             } else if self.db.now().since(slice.1) > TIME_SLICE {
                 lanes[parsing].halt.get_or_insert(Halt::Yield);
             }
-            self.fill_window(lanes, &mut parsing, &mut words);
+            self.fill_window(&mut lanes[..done], &mut parsing, &mut words);
             self.instance.keyspace.prefetch(&self.keys);
             done = self.execute_window(lanes, &words).unwrap_or(done);
             words.clear();
@@ -188,6 +201,24 @@ impl<'k> Runner<'k> {
         done
     }
 
+    /// All of it if a request follows, and otherwise as much as is worth one write.
+    #[cold]
+    fn deliver_mail(&mut self, lane: &mut Lane) {
+        let is_idle = lane.input.len() < lane.progress.needs.max(1);
+        let enough = if is_idle { self.output.owned() / 2 } else { usize::MAX };
+        let Conversation { protocol, client, replied, .. } = &mut *lane.conversation;
+        let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
+        client.mailbox.deliver(|letter| {
+            let mark = out.len();
+            let write = || protocol.write_letter(letter, out).inspect_err(|_| out.truncate(mark));
+            if mark < enough && persist(&mut self.db, write).is_err() {
+                lane.halt = Some(Halt::Share);
+            }
+            out.len() > mark
+        });
+        *replied = self.output.len();
+    }
+
     fn fill_window<'a>(&mut self, lanes: &mut [Lane<'a>], parsing: &mut usize, words: &mut Vec<&'a [u8]>) {
         let limits = self.db.limits();
         self.keys.clear();
@@ -197,7 +228,18 @@ impl<'k> Runner<'k> {
                 *parsing += 1;
                 continue;
             }
-            match lane.conversation.protocol.parse(input, words, lane.progress, limits) {
+            let Conversation { protocol, client, admission, .. } = &mut *lane.conversation;
+            let parsed = if admission.is_complete(client) {
+                protocol.parse(input, words, lane.progress, limits)
+            } else if let Some(parsed) =
+                admission.parse((self.instance, client, &**protocol), input, words, lane.progress)
+            {
+                parsed
+            } else {
+                lane.halt = Some(Halt::Close);
+                continue;
+            };
+            match parsed {
                 Parsed::Whole(frame) => {
                     let first_key = self.note_keys(lane.conversation.protocol.database(), &frame, &words[first_word..]);
                     let (start, is_barrier) = (lane.parsed, frame.is_barrier);
@@ -244,7 +286,7 @@ impl<'k> Runner<'k> {
         self.keys.get(first).map(|&(_, hash)| hash)
     }
 
-    /// If the shared output fills up, returns how many lanes are done.
+    /// If the shared output fills up or a request overruns, returns how many lanes are done.
     fn execute_window(&mut self, lanes: &mut [Lane], words: &[&[u8]]) -> Option<usize> {
         let (instance, db, high_water) = (self.instance, &mut self.db, self.output.owned() / 2);
         for Pending { lane: number, start, frame, words: own_words, first_key } in self.window.drain(..) {
@@ -257,13 +299,18 @@ impl<'k> Runner<'k> {
             if let Some(hash) = first_key {
                 db.hint(Key { bytes: words[frame.keys.start], hash });
             }
-            let Conversation { protocol, client, consumed, replied, has_fetched, .. } = &mut *lane.conversation;
+            let Conversation { protocol, client, admission, consumed, replied, has_fetched, .. } =
+                &mut *lane.conversation;
             db.set_patient(std::mem::take(has_fetched));
-            let logged_before = db.logged_requests();
-            let shared_before = self.output.len();
+            let (shared_before, logged_before) = (self.output.len(), db.logged_requests());
             let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
             let request = Request { code: frame.code, detail: frame.detail, words, bytes };
-            lane.halt = execute(&mut **protocol, &request, &mut Context { instance, db, client, out });
+            let context = &mut Context { instance, db, client, out };
+            lane.halt = if client.is_authenticated() {
+                execute(&mut **protocol, &request, context)
+            } else {
+                execute_on_allowance(admission, frame.len, &mut **protocol, &request, context)
+            };
             lane.has_logged |= db.logged_requests() != logged_before;
             *has_fetched = lane.halt == Some(Halt::Disk(Time::NEVER));
             if matches!(lane.halt, None | Some(Halt::Close)) {
@@ -271,7 +318,10 @@ impl<'k> Runner<'k> {
                 db.counters().add(Counter::Requests, 1);
             }
             *replied += self.output.len() - shared_before;
-            if self.output.len() > high_water {
+            if client.has_mail() {
+                lane.halt.get_or_insert(Halt::Yield);
+            }
+            if self.output.len() > high_water || db.has_overrun {
                 lane.halt.get_or_insert(Halt::Yield);
                 return Some(number + 1);
             }
@@ -284,9 +334,36 @@ impl<'k> Runner<'k> {
     }
 }
 
+/// As `execute`, for a request of `len` bytes from a client that has yet to give the password.
+#[cold]
+fn execute_on_allowance(
+    admission: &mut Admission,
+    len: usize,
+    protocol: &mut dyn Protocol,
+    request: &Request,
+    context: &mut Context,
+) -> Option<Halt> {
+    if let Some(objection) = admission.objection(context.client, request, len) {
+        context.out.rescue(objection);
+        context.db.finish();
+        return Some(Halt::Close);
+    }
+    let halt = execute(protocol, request, context);
+    if halt.is_none() {
+        admission.charge(context.client, len);
+    }
+    halt
+}
+
 /// Runs one request to its end, or to a reason to stop that leaves it for later.
-#[inline]
+#[inline(always)]
 fn execute(protocol: &mut dyn Protocol, request: &Request, context: &mut Context) -> Option<Halt> {
+    // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
+    let (pause, now) = (&context.instance.pause, context.db.now());
+    if pause.is_on(now) && context.client.origin.dialect != Dialect::Resp {
+        context.db.finish();
+        return Some(pause.holds(true, now).map_or(Halt::Yield, Halt::Wait));
+    }
     let out = &mut *context.out;
     if persist(context.db, || out.reserve(SHORT_REPLY)).is_err() {
         context.db.finish();

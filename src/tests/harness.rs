@@ -55,7 +55,7 @@ impl Harness {
         let ends = self.twins.each_ref().map(|instance| {
             let origin =
                 Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-            let client = instance.clients.add(origin, Arc::new(Doorbell::new(|| ())), self.clock.now());
+            let client = instance.admit(origin, Arc::new(Doorbell::new(|| ())));
             RefCell::new(End { conversation: Conversation::new(client), unread: Vec::new(), replies: Vec::new() })
         });
         Peer { harness: self, ends }
@@ -97,7 +97,8 @@ impl End {
             self.unread.drain(..self.conversation.consumed);
             self.replies.extend_from_slice(&runner.output);
             runner.output.clear();
-            if self.conversation.halt != Halt::Yield {
+            let has_mail = self.conversation.client.has_mail() && matches!(self.conversation.halt, Halt::Input(_));
+            if self.conversation.halt != Halt::Yield && !has_mail {
                 break;
             }
         }
@@ -164,7 +165,12 @@ impl Peer<'_> {
 
     /// All that has come since the last look, for a reply that the test has to pick apart.
     pub fn reply(&self) -> String {
-        String::from_utf8_lossy(&self.take_replies()[0]).into_owned()
+        String::from_utf8_lossy(&self.reply_bytes()).into_owned()
+    }
+
+    pub fn reply_bytes(&self) -> Vec<u8> {
+        let [whole, _] = self.take_replies();
+        whole
     }
 
     /// For input whose replies the test cannot foretell.

@@ -1,13 +1,23 @@
 //! Conversations with a server in this process, on a clock that the test moves.
 
+mod access;
+mod batches;
+mod bitmaps;
+mod blocking;
 mod connection;
 mod docs;
+mod dump;
 mod eviction;
+mod geo;
 pub mod harness;
 mod hashes;
+mod hyperloglog;
 mod keys;
 mod lists;
 mod memcached;
+mod missing;
+mod oversight;
+mod pubsub;
 mod resp;
 mod scans;
 mod scripting;
@@ -16,8 +26,10 @@ mod server;
 mod sets;
 mod simple;
 mod sketch;
+mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;
+mod transactions;
 
 pub use harness::Harness;

@@ -1,5 +1,7 @@
 //! Tests of the real binary, over real sockets.
 
+mod access;
+mod coordination;
 mod lifecycle;
 mod memory;
 mod privileges;

@@ -20,7 +20,8 @@ pub const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right 
 
 /// Most scripts end before they have read the clock at all.
 const TICKS_BEFORE_TIMING: u32 = 16;
-const BETWEEN_INTERLUDES: Duration = Duration::from_millis(1);
+/// After this long, others are due a turn: when the script ends, or if the server is busy, in an interlude.
+const TURN: Duration = Duration::from_millis(1);
 /// Room that was made can be taken by another worker, but not this often.
 const ATTEMPTS: usize = 8;
 const SMALLEST_GROWTH: usize = 16 << 10;
@@ -78,6 +79,7 @@ pub struct ScriptHost<'h, 'a, 'k> {
     /// What the script's SELECT and `setresp` change for the script alone.
     caller: (Database, Version),
     pace: Pace,
+    was_cut_short: bool,
 }
 
 impl From<Version> for Protocol {
@@ -108,6 +110,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             used: Flags::empty(),
             ticks: 0,
             pace: Pace::Starting,
+            was_cut_short: false,
         }
     }
 
@@ -124,6 +127,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             self.begin_writing(flags)?;
         }
         self.used |= flags;
+        self.call.db.has_overrun |= flags.contains(Flags::LENGTHY);
         let Call { db, session, client, instance, .. } = self.call;
         session.version = version;
         let reply = Reply::new(&mut self.workspace.replies, version);
@@ -152,8 +156,14 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     }
 
     fn look_at_clock(&mut self) -> bool {
+        self.was_cut_short = !self.may_go_on();
+        !self.was_cut_short
+    }
+
+    fn may_go_on(&mut self) -> bool {
         let instance = self.call.instance;
         let now = instance.clock.now();
+        self.call.db.has_overrun |= now.since(self.call.db.now()) > TURN;
         match self.pace {
             Pace::Starting => {
                 let until = match instance.settings().busy_reply_threshold {
@@ -173,7 +183,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             Pace::Busy { next_interlude } => {
                 if now >= next_interlude {
                     interlude::take();
-                    self.pace = Pace::Busy { next_interlude: now + BETWEEN_INTERLUDES };
+                    self.pace = Pace::Busy { next_interlude: now + TURN };
                 }
                 return *self.runaway().0.lock() != Some(Fate::Killed) && !instance.is_stopping();
             }
@@ -185,6 +195,13 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 impl Drop for ScriptHost<'_, '_, '_> {
     fn drop(&mut self) {
         (self.call.session.database, self.call.session.version) = self.caller;
+        if let Some(tier) =
+            self.call.instance.keyspace.tier().filter(|_| self.was_cut_short && self.used.contains(Flags::WRITE))
+        {
+            // Its shards are still held, so this is the last moment at which none of its half-done work is in the log.
+            tracing::warn!("stopped in the middle of a script, whose writes are dropped");
+            std::process::exit(i32::from(tier.log.close().is_err()));
+        }
         if matches!(self.pace, Pace::Busy { .. }) {
             self.call.instance.keyspace.set_busy(false);
             *self.runaway().0.lock() = None;

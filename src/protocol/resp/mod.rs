@@ -3,14 +3,17 @@
 mod frames;
 pub mod inline;
 
+pub use frames::announced_words;
 use frames::{Fault, Shape};
 
+use super::admission::warn_of_http;
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
-use crate::commands::{Flags, Reply, Session, TABLE, dispatch};
+use crate::clients::Letter;
+use crate::commands::{Flags, Reply, Session, TABLE, dispatch, write_letter};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
-use crate::memory::Limits;
+use crate::memory::{Buffer, Limits};
 
 #[derive(Default)]
 pub struct Resp {
@@ -43,7 +46,10 @@ impl Protocol for Resp {
                 let words =
                     inline::split(request.bytes).ok_or_else(|| self.fail(Fault::UnbalancedQuotes.error(request)))?;
                 let args: Vec<&[u8]> = words.iter().collect();
-                if !args.is_empty() {
+                if args.first().is_some_and(|name| is_from_http(name)) {
+                    warn_of_http(context.client);
+                    return Ok(Flow::Close);
+                } else if !args.is_empty() {
                     dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
                 }
             }
@@ -59,9 +65,14 @@ impl Protocol for Resp {
     }
 
     fn refuse(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
-        self.session.modes.fail();
-        Reply::new(context.out, self.session.version).error(error)?;
+        if let Some(error) = self.session.modes.fail(error, context.client) {
+            Reply::new(context.out, self.session.version).error(&error)?;
+        }
         Ok(self.flow())
+    }
+
+    fn write_letter(&self, letter: &Letter, out: &mut Buffer) -> Result<()> {
+        write_letter(&mut Reply::new(out, self.session.version), letter)
     }
 
     fn leave(&mut self) {
@@ -85,11 +96,18 @@ impl Resp {
     }
 }
 
+/// Wherever these start a line, Redis takes them for part of an HTTP request.
+fn is_from_http(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:")
+}
+
 /// Adds what the command table says of a request.
 #[inline]
 fn identify(frame: Frame, args: &[&[u8]]) -> Frame {
     let Some(row) = TABLE.resolve(args) else { return Frame { detail: u64::MAX, ..frame } };
     let positions = row.command.accepts(args.len()).then(|| row.command.keys.positions(args));
     let (keys, key_step) = positions.map_or((0..0, 1), |positions| (positions.run, positions.step));
-    Frame { detail: row.number as u64, keys, key_step, is_barrier: row.command.flags.contains(Flags::LENGTHY), ..frame }
+    // A greeting may change whether the client is authenticated, and so how much it may send.
+    let is_barrier = row.command.flags.intersects(Flags::LENGTHY | Flags::NO_AUTH);
+    Frame { detail: row.number as u64, keys, key_step, is_barrier, ..frame }
 }
