@@ -32,7 +32,8 @@ pub struct Subscription {
 pub struct Message {
     bytes: Box<[u8]>,
     channel_len: usize,
-    _loan: Loan,
+    loan: Loan,
+    is_in_mail_room: bool,
 }
 
 impl Message {
@@ -40,7 +41,13 @@ impl Message {
     pub const OVERHEAD: usize = 96;
 
     pub fn new(channel: &[u8], payload: &[u8], loan: Loan) -> Message {
-        Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), _loan: loan }
+        Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), loan, is_in_mail_room: false }
+    }
+
+    /// Counts it against the memory that is kept free for news of evictions.
+    pub fn take_mail_room(&mut self) {
+        self.is_in_mail_room = true;
+        self.loan.budget().change_mail_room(|room| room.taken += self.loan.bytes());
     }
 
     pub fn channel(&self) -> &[u8] {
@@ -49,6 +56,14 @@ impl Message {
 
     pub fn payload(&self) -> &[u8] {
         &self.bytes[self.channel_len..]
+    }
+}
+
+impl Drop for Message {
+    fn drop(&mut self) {
+        if self.is_in_mail_room {
+            self.loan.budget().change_mail_room(|room| room.taken -= self.loan.bytes());
+        }
     }
 }
 

@@ -28,7 +28,7 @@ pub use write::Event;
 
 use self::observers::Observers;
 use crate::channels::Channels;
-use crate::config::{Policy, Settings};
+use crate::config::{EventClasses, Policy, Settings};
 use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
 use crate::padded::Padded;
 
@@ -129,6 +129,9 @@ impl Keyspace {
         self.notified.store(settings.notify_keyspace_events.bits(), Relaxed);
         self.max_items.store(settings.max_items, Relaxed);
         self.budget.set_limit(settings.maxmemory.0, settings.maxmemory_policy.evicts_any_key());
+        let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
+        let mail_room = if announces_evictions { self.budget.limits().mail() } else { 0 };
+        self.budget.change_mail_room(|room| room.size = mail_room);
     }
 
     fn policy(&self) -> Policy {

@@ -26,7 +26,7 @@ const KEPT_LETTERS: usize = 256;
 
 impl Limits {
     /// How far a subscriber may fall behind once its socket is full.
-    fn mail(self) -> usize {
+    pub(super) fn mail(self) -> usize {
         self.share() / 4
     }
 }
@@ -62,7 +62,11 @@ impl Db<'_> {
             return Err(TOO_LONG);
         }
         let loan = self.borrow_for_mail(len + Message::OVERHEAD + recipients.len() * Letter::OVERHEAD, &directory)?;
-        let message = Arc::new(Message::new(channel, payload, loan));
+        let mut message = Message::new(channel, payload, loan);
+        if self.notified().contains(EventClasses::EVICTED) {
+            message.take_mail_room();
+        }
+        let message = Arc::new(message);
         self.outbox.extend(recipients.iter().map(|Subscriber { client, subscription }| {
             (Arc::clone(client), Letter { subscription: Arc::clone(subscription), message: Arc::clone(&message) })
         }));

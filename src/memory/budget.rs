@@ -5,6 +5,8 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::heap::HEAP;
 use crate::error::{Obstacle, Purpose};
 use crate::padded::Padded;
@@ -96,6 +98,14 @@ pub struct Budget {
     workers: usize,
     counts: Padded<Counts>,
     next_token: Padded<AtomicU64>,
+    mail_room: Padded<Mutex<MailRoom>>,
+}
+
+/// Memory that is kept free for news of evictions. Without it, each message would call for further evictions.
+#[derive(Default)]
+pub struct MailRoom {
+    pub size: usize,
+    pub taken: usize,
 }
 
 #[derive(Default)]
@@ -119,6 +129,7 @@ impl Budget {
             workers,
             counts: Padded::default(),
             next_token: Padded::default(),
+            mail_room: Padded::default(),
         }
     }
 
@@ -213,6 +224,14 @@ impl Budget {
         let bytes = bytes.min(self.limits().memory);
         let reservation = self.claim(bytes);
         if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Room { bytes, purpose }) }
+    }
+
+    /// What is not taken of the room counts as reserved.
+    pub fn change_mail_room(&self, change: impl FnOnce(&mut MailRoom)) {
+        let mut room = self.mail_room.lock();
+        let before = room.size.saturating_sub(room.taken);
+        change(&mut room);
+        self.counts.reserved.fetch_add(room.size.saturating_sub(room.taken).wrapping_sub(before), Relaxed);
     }
 
     pub(super) fn counts(&self) -> &Counts {

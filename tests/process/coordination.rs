@@ -91,6 +91,22 @@ fn transactions_keep_a_sum() {
 }
 
 #[test]
+fn a_full_cache_announces_every_eviction() {
+    let server = Server::start("--threads 2 --maxmemory 32mb --notify-keyspace-events Ee");
+    let (mut writer, mut subscriber, value) = (server.resp(), server.resp(), "v".repeat(40));
+    // Large values fill most of the memory quickly. They are the newest, so the small ones go first.
+    (0..20_000).for_each(|number| drop(writer.call(&["SET", &format!("small:{number}"), &value])));
+    subscriber.call(&["SUBSCRIBE", "__keyevent@0__:evicted"]);
+    let (mut heard, large) = (0, "v".repeat(50_000));
+    for number in 0..700 {
+        writer.call(&["SET", &format!("large:{number}"), &large]);
+        subscriber.send("PING\r\n");
+        heard += std::iter::repeat_with(|| subscriber.reply()).take_while(|reply| reply != "pong ").count();
+    }
+    assert!(heard > 10_000 && heard == writer.info("evicted_keys"), "{heard}");
+}
+
+#[test]
 fn a_subscriber_that_never_reads_is_dropped_while_the_others_miss_nothing() {
     let server = Server::start("--threads 4 --maxmemory 32mb");
     let (mut publisher, padding) = (server.resp(), "x".repeat(20_000));
