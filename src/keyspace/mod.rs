@@ -39,7 +39,7 @@ pub use write::Event;
 
 use self::observers::Observers;
 use crate::channels::Channels;
-use crate::config::{Policy, Settings};
+use crate::config::{EventClasses, Policy, Settings};
 use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
 use crate::padded::Padded;
 
@@ -158,6 +158,9 @@ impl Keyspace {
         self.max_items.store(settings.max_items, Relaxed);
         self.budget.set_limit(settings.maxmemory.0, self.order().evicts_any_key());
         self.tier().inspect(|tier| tier.log.space.set_max(settings.max_disk.0 as u64));
+        let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
+        let mail_room = if announces_evictions { self.budget.limits().mail() } else { 0 };
+        self.budget.change_mail_room(|room| room.size = mail_room);
     }
 
     fn policy(&self) -> Policy {
