@@ -64,7 +64,7 @@ impl Limits {
         self.memory / (8 * KB)
     }
 
-    /// The most TLS sessions: each takes about 8 kB while it is idle, and twice that at worst.
+    /// The most TLS sessions: each takes about 12 kB while it is idle.
     pub fn tls_clients(self) -> usize {
         self.memory / (64 * KB)
     }
