@@ -3,7 +3,7 @@
 //! Each shard has a roll of them. A client joins it with the shard held, so no change is missed. The roll has a lock of
 //! its own, so leaving never waits for a shard, and dropping an [`Interest`] is all the cleanup there is.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -180,9 +180,9 @@ impl Db<'_> {
         let (shard, seat) =
             (self.keyspace.shard_of(hash), Seat { database: self.database, hash, role, ticket: interest.ticket });
         self.keyspace.observers.rolls[shard.0].change(|seating| {
-            if !seating.contains_key(&seat) {
+            if let Entry::Vacant(place) = seating.entry(seat) {
                 interest.tab.charge(SEAT_COST)?;
-                seating.insert(seat, Arc::clone(interest.tab.client()));
+                place.insert(Arc::clone(interest.tab.client()));
                 interest.seats.push((shard, seat));
             }
             Ok(())
