@@ -18,8 +18,9 @@ const GAPS_BEFORE_EVICTING: usize = 8;
 /// With nothing to evict, compaction goes on down to this.
 const GAPS_BEFORE_REFUSING: usize = 64;
 
-/// S3-FIFO takes from its small queue while that is over one part in this many.
-const SMALL_QUEUE_PARTS: usize = 10;
+/// S3-FIFO takes from its small queue while that has more than this share. The usual 10% does a little better under a
+/// steady load, but worse than plain LRU where what is hot keeps changing, since new keys go before their second use.
+const SMALL_QUEUE_PERCENT: usize = 40;
 
 /// When everything is in use, cleaning only moves it around. After each this many bytes, one more hit stops counting,
 /// which bounds how long a write waits.
@@ -115,7 +116,9 @@ impl Db<'_> {
         };
         // Four rounds wear down any item's hits. What is still there after them is pinned.
         let rounds = futility.steps / (1 + censuses.iter().map(|(_, census)| census.segments).sum::<usize>());
-        let small_first = weight(Queue::Small) * (SMALL_QUEUE_PARTS - 1) > weight(Queue::Main) || rounds >= 4;
+        let small_first = weight(Queue::Small) * (100 - SMALL_QUEUE_PERCENT)
+            > weight(Queue::Main) * SMALL_QUEUE_PERCENT
+            || rounds >= 4;
         let choice = oldest(Queue::Small).filter(|_| small_first).or(oldest(Queue::Main));
         let Some((_, id, queue)) = choice.filter(|_| rounds < 8) else { return false };
         let ignored_hits = (futility.bytes / PATIENCE).min(3) as u8;
