@@ -28,6 +28,8 @@ fn command() -> Command {
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .args_override_self(true)
         .args(flags)
+        .subcommand(crate::bench::command())
+        .args_conflicts_with_subcommands(true)
         .max_term_width(120)
         .after_help(EXAMPLES)
 }
@@ -61,5 +63,6 @@ fn in_one_line(error: &clap::Error) -> String {
         .filter(|line| !line.is_empty())
         .map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: "))
         .collect();
-    format!("{}. See larder --help", parts.join("; "))
+    let subcommand = std::env::args_os().nth(1).and_then(|word| Some(format!(" {}", command().find_subcommand(word)?)));
+    format!("{}. See larder{} --help", parts.join("; "), subcommand.unwrap_or_default())
 }

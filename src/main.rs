@@ -1,6 +1,7 @@
 //! Larder: a cache and key-value server for Redis and memcached clients. This file has the order of start-up.
 
 mod background;
+mod bench;
 mod cli;
 mod clients;
 mod commands;
@@ -27,6 +28,7 @@ mod varint;
 use std::hash::{BuildHasher, RandomState};
 use std::process::ExitCode;
 
+use clap::ArgMatches;
 use tracing::{info, warn};
 
 use config::{Settings, Size};
@@ -38,12 +40,19 @@ use time::Clock;
 fn main() -> ExitCode {
     abort_on_panic();
     sys::process::survive_file_size_limit();
-    match cli::parse().and_then(|matches| cli::settings(&matches)).and_then(serve) {
-        Ok(()) => ExitCode::SUCCESS,
+    match cli::parse().and_then(|matches| run(&matches)) {
+        Ok(code) => code,
         Err(why) => {
             eprintln!("larder: {why}.");
             ExitCode::FAILURE
         }
+    }
+}
+
+fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
+    match matches.subcommand() {
+        Some(("bench", flags)) => Ok(bench::run(flags)),
+        _ => serve(cli::settings(matches)?).map(|()| ExitCode::SUCCESS),
     }
 }
 

@@ -5,4 +5,5 @@ pub mod files;
 pub mod host;
 pub mod privileges;
 pub mod process;
+pub mod scheduling;
 pub mod virtual_memory;

@@ -1,0 +1,73 @@
+//! The settings and the machine, so that a report says how to repeat it.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::bench::client::Length;
+use crate::bench::options::{Job, Load, Options};
+use crate::bench::workload::KeyOrder;
+
+pub type Facts = Vec<(&'static str, Value)>;
+
+pub fn settings(options: &Options) -> Facts {
+    let mut facts = vec![("targets", options.subjects.iter().map(ToString::to_string).collect())];
+    match &options.job {
+        Job::Load(load) => {
+            facts.extend(load_settings(load));
+            facts.extend([("prefix", json!(options.new_prefix())), ("threads", json!(options.threads))]);
+        }
+        Job::Trace(trace) => facts.extend([
+            ("trace", json!(trace.file.to_string_lossy())),
+            ("column", json!(trace.column)),
+            ("prefix", json!(options.prefix)),
+        ]),
+    }
+    facts.extend([("value_size", json!(options.value_size())), ("pipeline", json!(options.pipeline))]);
+    facts
+}
+
+fn load_settings(load: &Load) -> Facts {
+    let amounts = load.lengths.iter().map(|length| match length {
+        Length::Time(time) => json!(time.as_secs_f64()),
+        Length::Requests(count) => json!(count),
+        Length::Whole => Value::Null,
+    });
+    let unit = if matches!(load.lengths[..], [Length::Time(_)]) { "seconds" } else { "requests_per_client" };
+    let order = match load.workload.order {
+        KeyOrder::Uniform => "uniform".to_owned(),
+        KeyOrder::Zipf(exponent) => format!("zipf {exponent}"),
+        KeyOrder::Sequential => "sequential".to_owned(),
+    };
+    vec![
+        ("clients", json!(load.clients)),
+        (unit, amounts.collect()),
+        ("rate", json!(load.rate)),
+        ("mix", json!(load.workload.mix.to_string())),
+        ("keys", json!(load.workload.keys)),
+        ("key_order", json!(order)),
+        ("preload", json!(load.preload)),
+        ("seed", json!(load.workload.seed)),
+    ]
+}
+
+pub fn machine() -> Facts {
+    let system = rustix::system::uname();
+    let system = [system.sysname(), system.release(), system.machine()].map(|word| word.to_string_lossy()).join(" ");
+    let kilobytes = field("/proc/meminfo", "MemTotal").and_then(|total| total.strip_suffix(" kB")?.parse::<u64>().ok());
+    let build = if cfg!(debug_assertions) { " (debug build)" } else { "" };
+    vec![
+        ("processor", json!(field("/proc/cpuinfo", "model name"))),
+        ("cores", json!(std::thread::available_parallelism().ok())),
+        ("memory_mb", json!(kilobytes.map(|kilobytes| kilobytes >> 10))),
+        ("system", json!(system)),
+        ("larder", json!(format!("{}{build}", env!("CARGO_PKG_VERSION")))),
+    ]
+}
+
+/// A `name: value` line of a file that only Linux has.
+fn field(file: &str, name: &str) -> Option<String> {
+    let text = fs::read_to_string(file).ok()?;
+    let (_, value) = text.lines().find(|line| line.starts_with(name))?.split_once(':')?;
+    Some(value.trim().to_owned())
+}

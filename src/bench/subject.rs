@@ -1,0 +1,87 @@
+//! What is measured: a server that already runs, or a Larder started for the purpose.
+
+use std::fmt;
+use std::io::{self, Read};
+use std::net::{TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use super::target::Target;
+use super::wire::Protocol;
+use crate::config::{Policy, Size, Value};
+use crate::sys;
+
+const LOOPBACK: &str = "127.0.0.1";
+
+#[derive(Clone)]
+pub enum Subject {
+    Running(Target),
+    Own { maxmemory: Option<Size>, policy: Option<Policy> },
+}
+
+/// A subject that can be reached. A Larder started for it ends when this is dropped.
+pub struct Server {
+    pub target: Target,
+    child: Option<Child>,
+}
+
+impl Subject {
+    pub fn start(&self, timeout: Duration) -> Result<Server, String> {
+        match self {
+            Self::Running(target) => Ok(Server { target: target.clone(), child: None }),
+            Self::Own { maxmemory, policy } => {
+                start_larder(*maxmemory, *policy, timeout).map_err(|error| format!("did not start: {error}"))
+            }
+        }
+    }
+}
+
+fn start_larder(maxmemory: Option<Size>, policy: Option<Policy>, timeout: Duration) -> io::Result<Server> {
+    let port = TcpListener::bind((LOOPBACK, 0))?.local_addr()?.port();
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(["--bind", LOOPBACK, "--port", &port.to_string()]);
+    command.args(maxmemory.map(|Size(bytes)| format!("--maxmemory={bytes}")));
+    command.args(policy.map(|policy| format!("--maxmemory-policy={}", policy.name())));
+    // Under sudo the server would change user, and that unties it from this process.
+    command.env_clear().stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
+    sys::scheduling::tie_to_this_thread(&mut command);
+    let mut server = Server { target: Target::new(Protocol::Redis, LOOPBACK, port), child: None };
+    let (child, began) = (server.child.insert(command.spawn()?), Instant::now());
+    while TcpStream::connect((LOOPBACK, port)).is_err() {
+        if child.try_wait()?.is_some() {
+            let mut said = String::new();
+            child.stderr.take().map(|mut stderr| stderr.read_to_string(&mut said)).transpose()?;
+            let said = said.lines().next().unwrap_or("it exited").trim_start_matches("larder: ");
+            return Err(io::Error::other(said.trim_end_matches('.')));
+        }
+        if began.elapsed() > timeout {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    Ok(server)
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Some(child) = &mut self.child {
+            child.kill().and_then(|()| child.wait()).ok();
+        }
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Running(target) => target.fmt(out),
+            Self::Own { maxmemory, policy } => {
+                let words = [
+                    Some("Larder".to_owned()),
+                    policy.map(|policy| policy.show()),
+                    maxmemory.map(|size| size.to_string()),
+                ];
+                out.write_str(&words.into_iter().flatten().collect::<Vec<_>>().join(" "))
+            }
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! `larder bench` as a user runs it, against the Larders that it starts itself.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+fn bench(directory: &Path, flags: &str) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
+    command.current_dir(directory).arg("bench").args(flags.split(' ')).output().unwrap()
+}
+
+fn runs(directory: &Path, flags: &str) -> Vec<Value> {
+    let output = bench(directory, flags);
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let results: Value =
+        serde_json::from_slice(&fs::read(directory.join("bench-report/results.json")).unwrap()).unwrap();
+    results["runs"].as_array().unwrap().clone()
+}
+
+#[test]
+fn with_no_target_it_measures_a_larder_of_its_own() {
+    let directory = tempfile::tempdir().unwrap();
+    let runs = runs(directory.path(), "--clients 1,3 --requests 100 --keys 50 --mix get=9,put=1");
+    assert_eq!(runs.iter().map(|run| &run["all"]["successes"]).collect::<Vec<_>>(), [100, 300]);
+    assert!(directory.path().join("bench-report/report.html").exists());
+}
+
+#[test]
+fn a_trace_misses_less_with_more_memory() {
+    let directory = tempfile::tempdir().unwrap();
+    let trace: String = (0..1200).map(|request| format!("{}\n", request % 600)).collect();
+    fs::write(directory.path().join("keys"), trace).unwrap();
+    let runs = runs(directory.path(), "--trace keys --value-size 50kb --maxmemory 32mb,128mb --policy allkeys-lru");
+    assert!(runs[0]["miss_ratio"].as_f64().unwrap() > 0.5);
+    assert_eq!(runs[1]["miss_ratio"], 0.5);
+    assert!(directory.path().join("bench-report/miss-ratio.svg").exists());
+}
+
+#[test]
+fn a_larder_that_will_not_start_says_why() {
+    let output = bench(tempfile::tempdir().unwrap().path(), "--maxmemory 1mb");
+    assert_eq!(output.status.code(), Some(1));
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert!(message.contains("Larder 1mb: did not start: --maxmemory"), "{message}");
+}
