@@ -1,0 +1,108 @@
+"""The figures of lists, hashes, sets, sorted sets and streams, and of transactions and scripts."""
+
+import hashlib
+import random
+import time
+from collections.abc import Iterator
+from itertools import product
+
+import resp
+from servers import RESP_SERVERS, Server, all_running, running
+from study import Study, Table
+
+PIPELINE, CLIENTS = 32, 16
+SCRIPT = "local n = redis.call('INCR', KEYS[1]) if n == 1 then redis.call('EXPIRE', KEYS[1], ARGV[1]) end return n"
+
+# In order, so that each read finds what the write before it stored.
+OPERATIONS = {
+    "LPUSH": ["LPUSH list:{key} element:{n}"],
+    "LPOP": ["LPOP list:{key}"],
+    "HSET": ["HSET hash:{key} field:{n} value:{n}"],
+    "HGET": ["HGET hash:{key} field:{n}"],
+    "SADD": ["SADD set:{key} member:{n}"],
+    "ZADD": ["ZADD zset:{key} {n} member:{n}"],
+    "ZRANGE of 10": ["ZRANGE zset:{key} 0 9"],
+    "XADD": ["XADD stream:{key} * field value:{n}"],
+    "MULTI, INCR, EXPIRE, EXEC": ["MULTI", "INCR count:{key}", "EXPIRE count:{key} 600", "EXEC"],
+    "A script of INCR and EXPIRE": [f"EVALSHA {hashlib.sha1(SCRIPT.encode()).hexdigest()} 1 limit:{{key}} 600"],
+}
+
+# How to add element n to a collection, and an operation whose cost should hardly depend on the collection's size.
+TYPES = {
+    "List": ("RPUSH {key} element:{n}", "LMOVE {key} {key} LEFT RIGHT"),
+    "Hash": ("HSET {key} field:{n} value:{n}", "HGET {key} field:{n}"),
+    "Set": ("SADD {key} member:{n}", "SISMEMBER {key} member:{n}"),
+    "Sorted set": ("ZADD {key} {n} member:{n}", "ZRANK {key} member:{n}"),
+    "Stream": ("XADD {key} {n}-1 field value:{n}", "XRANGE {key} {n} + COUNT 1"),
+}
+
+
+def type_speed(study: Study) -> Table:
+    """Operations on each type per second of server CPU, at pipeline 32.
+
+    16 clients spread 200,000 operations over 2,000 keys, so a collection grows to about 100 elements. A PING follows
+    each batch, and is not counted.
+    """
+    table, count, draw = Table("Thousand operations per second of server CPU"), 200_000, random.Random(1)
+    choices = [(draw.randrange(2000), draw.randrange(1_000_000)) for _ in range(count)]
+    loads = {
+        figure: list(resp.batches((step.format(key=key, n=n) for key, n in choices for step in steps), PIPELINE))
+        for figure, steps in OPERATIONS.items()
+    }
+    with all_running(study.among(*RESP_SERVERS)) as servers:
+        for _ in range(study.rounds):
+            for server in servers:
+                resp.call(server, "FLUSHALL")
+                resp.call(server, "SCRIPT", "LOAD", SCRIPT)
+            for (figure, load), server in product(loads.items(), servers):
+                table.add(figure, server.title, count / resp.play(server, load, CLIENTS) / 1000)
+    return table
+
+
+def filling(add: str, collections: int, elements: int) -> list[bytes]:
+    commands = (add.format(key=f"key:{key}", n=n) for key in range(collections) for n in range(elements))
+    return list(resp.batches(commands, 1000, resp.as_line))
+
+
+def type_memory(study: Study) -> Table:
+    """Resident bytes per element of each type, as 100,000 collections of 10 and as one of a million."""
+    table = Table("Resident bytes per element")
+    for (kind, (add, _)), (collections, elements) in product(TYPES.items(), [(100_000, 10), (1, 1_000_000)]):
+        load = filling(add, collections, elements)
+        for name in study.among(*RESP_SERVERS):
+            with running(name) as server:
+                empty = server.resident_bytes()
+                resp.play(server, load)
+                per_element = (server.resident_bytes() - empty) / (collections * elements)
+                table.add(f"{kind}, {collections:,} of {elements:,}", server.title, per_element)
+    return table
+
+
+def type_scaling(study: Study) -> Table:
+    """What an operation costs among a million elements against 100,000, and how long DEL stalls another client."""
+    table, draw = Table("Large collections"), random.Random(1)
+    with all_running(study.among(*RESP_SERVERS)) as servers:
+        for kind, (add, operation) in TYPES.items():
+            fill, costs = filling(add, 1, 1_000_000), []
+            for first, last in ((0, 100), (100, 1000)):
+                commands = (operation.format(key="key:0", n=draw.randrange(1000 * last)) for _ in range(100_000))
+                load = list(resp.batches(commands, PIPELINE))
+                for server in servers:
+                    resp.play(server, fill[first:last])
+                costs.append([min(resp.play(each, load, CLIENTS) for _ in range(study.rounds)) for each in servers])
+            for server, small, large in zip(servers, *costs, strict=True):
+                table.add(f"{operation.split()[0]}, cost at a million / at 100,000", server.title, large / small)
+                table.add(f"{kind}, longest stall after DEL in ms", server.title, 1000 * max(waits_after_del(server)))
+    return table
+
+
+def waits_after_del(server: Server) -> Iterator[float]:
+    """The response times of another client, for the half second in which a server might go on freeing."""
+    with resp.connect(server) as deleter, resp.connect(server) as other:
+        deleter.sendall(resp.encode("DEL", "key:0"))
+        end = time.perf_counter() + 0.5
+        while (began := time.perf_counter()) < end:
+            other.sendall(resp.encode("EXISTS", "key:0"))
+            resp.receive(other, b"\r\n")
+            yield time.perf_counter() - began
+        resp.receive(deleter, b":1\r\n")

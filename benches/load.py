@@ -1,0 +1,55 @@
+"""Runs `larder bench` once and reads its results."""
+
+import json
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from servers import Server, program
+
+PREFIX = "bench:"
+KEY_BYTES = len(PREFIX) + 10
+GET, SET = "get=1", "put=1"
+
+
+@dataclass(frozen=True)
+class Run:
+    successes: int
+    misses: int
+    errors: int
+    seconds: float
+
+    @property
+    def rate(self) -> float:
+        return self.successes / self.seconds
+
+
+def bench(url: str, *, may_refuse: bool = False, **flags: object) -> Run:
+    """Each keyword is a flag. An error from the server ends the script, unless it `may_refuse`."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [program("larder"), "bench", url]
+        for name, value in ({"out": out, "threads": 1, "prefix": PREFIX, "preload": 0} | flags).items():
+            command.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
+        finished = subprocess.run(command, capture_output=True, text=True, check=False)
+        results = Path(out, "results.json")
+        runs = json.loads(results.read_text())["runs"] if results.exists() else []
+    if not runs or not runs[0]["complete"] or (finished.returncode and not may_refuse):
+        raise SystemExit(f"{' '.join(command)} failed:\n{finished.stderr}")
+    counts = runs[0]["all"]
+    return Run(counts["successes"], counts["misses"], counts["errors"], runs[0]["seconds"])
+
+
+def sweep(url: str, mix: str, keys: int, *, may_refuse: bool = False, **flags: object) -> Run:
+    """Writes or reads every key once, in order."""
+    in_order = {"clients": 1, "pipeline": 128, "sequential": True}
+    return bench(url, may_refuse=may_refuse, mix=mix, keys=keys, requests=keys, **(in_order | flags))
+
+
+def per_cpu_second(server: Server, url: str, mix: str, keys: int, pipeline: int, seconds: float) -> float:
+    """Requests that 64 clients get served for each second of the server's CPU."""
+    before = server.cpu_seconds()
+    run = bench(url, mix=mix, keys=keys, pipeline=pipeline, seconds=seconds, clients=64)
+    if run.misses:
+        raise SystemExit(f"{server.title} has lost keys: {run.misses} misses")
+    return run.successes / (server.cpu_seconds() - before)

@@ -1,0 +1,73 @@
+"""Just enough of a Redis client for the commands that `larder bench` does not send."""
+
+import re
+import socket
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import islice
+
+from servers import LOOPBACK, PATIENCE_SECONDS, Server
+
+ERROR = re.compile(rb"^-.*", re.MULTILINE)
+
+
+class Refused(Exception):
+    """The server answered with an error."""
+
+
+def encode(*words: str) -> bytes:
+    return (f"*{len(words)}\r\n" + "".join(f"${len(word)}\r\n{word}\r\n" for word in words)).encode("ascii")
+
+
+def as_array(command: str) -> bytes:
+    return encode(*command.split())
+
+
+def as_line(command: str) -> bytes:
+    """The inline form, which is quicker to build but is not what clients send."""
+    return command.encode("ascii") + b"\r\n"
+
+
+def batches(commands: Iterable[str], size: int, spell: Callable[[str], bytes] = as_array) -> Iterator[bytes]:
+    """Each batch ends in a PING, whose reply marks the end of the others without their being parsed."""
+    remaining = iter(commands)
+    while batch := list(islice(remaining, size)):
+        yield b"".join(map(spell, [*batch, "PING"]))
+
+
+def connect(server: Server) -> socket.socket:
+    connection = socket.create_connection((LOOPBACK, server.port), PATIENCE_SECONDS)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
+
+
+def receive(connection: socket.socket, ending: bytes = b"+PONG\r\n") -> bytes:
+    replies = b""
+    while not replies.endswith(ending):
+        if not (more := connection.recv(1 << 16)):
+            raise ConnectionError("the server closed the connection")
+        replies += more
+        if error := ERROR.search(replies):
+            raise Refused(error[0].decode().strip())
+    return replies
+
+
+def call(server: Server, *words: str) -> str:
+    """The last line of one command's reply."""
+    with connect(server) as connection:
+        connection.sendall(encode(*words) + encode("PING"))
+        return receive(connection).decode().splitlines()[-2]
+
+
+def play(server: Server, prepared: Sequence[bytes], clients: int = 1) -> float:
+    """Sends the batches, one on each connection at a time, and returns the server's CPU seconds."""
+    with ExitStack() as stack:
+        connections = [stack.enter_context(connect(server)) for _ in range(clients)]
+        before = server.cpu_seconds()
+        for first in range(0, len(prepared), clients):
+            turn = list(zip(connections, prepared[first : first + clients], strict=False))
+            for connection, batch in turn:
+                connection.sendall(batch)
+            for connection, _ in turn:
+                receive(connection)
+        return server.cpu_seconds() - before
