@@ -1,5 +1,6 @@
 //! Tests of the real binary, over real sockets.
 
+mod bench;
 mod lifecycle;
 mod memory;
 mod privileges;

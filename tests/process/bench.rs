@@ -1,10 +1,12 @@
-//! `larder bench` as a user runs it, against the Larders that it starts itself.
+//! `larder bench` as a user runs it, against real Larders.
 
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
 
 use serde_json::Value;
+
+use crate::support::{Server, occupy_port};
 
 fn bench(directory: &Path, flags: &str) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
@@ -25,6 +27,25 @@ fn with_no_target_it_measures_a_larder_of_its_own() {
     let runs = runs(directory.path(), "--clients 1,3 --requests 100 --keys 50 --mix get=9,put=1");
     assert_eq!(runs.iter().map(|run| &run["all"]["successes"]).collect::<Vec<_>>(), [100, 300]);
     assert!(directory.path().join("bench-report/report.html").exists());
+}
+
+#[test]
+fn every_protocol_finds_the_same_hits_and_misses() {
+    let [text, binary, frame] = [(); 3].map(|()| occupy_port()).map(|(_, port)| port);
+    let server = Server::start(&format!("--text-port {text} --binary-port {binary} --frame-port {frame}"));
+    let ports = [
+        ("redis", server.port),
+        ("memcached", server.memcached_port),
+        ("text", text),
+        ("binary", binary),
+        ("frame", frame),
+    ];
+    let targets = ports.map(|(scheme, port)| format!("{scheme}://127.0.0.1:{port}")).join(" ");
+    let flags = format!("{targets} --clients 1 --requests 400 --keys 20 --pipeline 9 --value-size 1-256");
+    let runs = runs(tempfile::tempdir().unwrap().path(), &flags);
+    let misses: Vec<_> = runs.iter().map(|run| run["all"]["misses"].as_u64().unwrap()).collect();
+    assert!(misses[0] > 0);
+    assert_eq!(misses, [misses[0]; 5]);
 }
 
 #[test]
