@@ -1,6 +1,7 @@
 //! Tests of the real binary, over real sockets.
 
 mod access;
+mod bench;
 mod coordination;
 mod lifecycle;
 mod memory;
