@@ -18,6 +18,7 @@ pub fn load(settings: &Settings) -> Result<Arc<ServerConfig>, String> {
     let chain = Source::named("tls-cert-file", &settings.tls_cert_file)?;
     let key = Source::named("tls-key-file", &settings.tls_key_file)?;
     let (certificates, private_key) = (chain.certificates()?, key.private_key()?);
+    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but is far smaller than the provider that does")]
     let (provider, internal) = (Arc::new(ring::default_provider()), |error| format!("cannot set up TLS: {error}"));
     let builder = ServerConfig::builder_with_provider(Arc::clone(&provider)).with_safe_default_protocol_versions();
     let builder = builder.map_err(internal)?.with_client_cert_verifier(verifier(settings, provider)?);
