@@ -124,7 +124,8 @@ impl Db<'_> {
         let ignored_hits = (futility.bytes / PATIENCE).min(3) as u8;
         self.visit(id, |db| {
             let (mut victims, now) = (std::mem::take(&mut db.victims), db.now);
-            let segment = db.store_mut(id).unused_in_oldest(queue, ignored_hits, &mut victims);
+            let mut random = db.random.fork();
+            let segment = db.store_mut(id).unused_in_oldest(queue, ignored_hits, &mut victims, &mut random);
             let evicted = victims.drain(..).filter(|&victim| db.evict(victim)).count();
             let moved = segment.map_or(0, |segment| db.store_mut(id).promote(segment, now));
             db.victims = victims;

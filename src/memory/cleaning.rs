@@ -50,11 +50,27 @@ impl Store {
 
     /// The first half of a step of S3-FIFO. Names the items in the oldest segment of `queue` that were reused no more
     /// than `hits` times. Once they are removed, call `promote` with the segment.
-    pub fn unused_in_oldest(&mut self, queue: Queue, hits: u8, victims: &mut Vec<Victim>) -> Option<SegmentId> {
+    pub fn unused_in_oldest(
+        &mut self,
+        queue: Queue,
+        hits: u8,
+        victims: &mut Vec<Victim>,
+        random: &mut fastrand::Rng,
+    ) -> Option<SegmentId> {
         let (_, id) = self.segments.oldest(queue)?;
         self.segments.close(id);
         self.ghost.fit(self.len());
-        let unused = self.segments.items(id).filter(|(_, item)| item.usage().hits <= hits);
+        let (count, bytes) =
+            self.segments.items(id).fold((0, 0), |(count, bytes), (_, item)| (count + 1, bytes + item.size()));
+        // A miss costs the same whatever the size, so a newcomer that is smaller than its neighbours may get another
+        // round. At five eighths of their mean size it gets one three times out of four.
+        let mut is_spared = |item: &Item| {
+            let shortfall = bytes.saturating_sub(item.size() * count);
+            queue == Queue::Small
+                && shortfall > bytes / 16
+                && random.usize(..4 * bytes) < (8 * shortfall).min(3 * bytes)
+        };
+        let unused = self.segments.items(id).filter(|(_, item)| item.usage().hits <= hits && !is_spared(item));
         victims.extend(unused.map(|(address, item)| self.victim(address, item)));
         if queue == Queue::Small {
             victims.iter().for_each(|victim| self.ghost.prefetch(victim.hash));
@@ -63,13 +79,15 @@ impl Store {
         Some(id)
     }
 
-    /// Moves what is left of a segment to the young end of the main queue, where it has to be used again to stay.
+    /// Moves what is left of a segment to the young end of the main queue, where it has to be used again to stay. A
+    /// newcomer that was only spared goes round the small queue again.
     /// Returns the bytes moved.
     pub fn promote(&mut self, id: SegmentId, now: Time) -> usize {
         let from_main = self.segments.all()[id].queue == Queue::Main;
         let aged = |usage: Usage| Usage { hits: if from_main { usage.hits.saturating_sub(1) } else { 0 }, ..usage };
         if self.segments.all()[id].is_shared() {
-            return self.evacuate(id, Queue::Main, aged, now);
+            let queue = |usage: Usage| if from_main || usage.was_reused() { Queue::Main } else { Queue::Small };
+            return self.evacuate(id, |usage| (queue(usage), aged(usage)), now);
         }
         let Some((address, item)) = self.segments.items(id).next() else { return 0 };
         let effort = item.key().len() + size_of::<Victim>() * 8;
@@ -97,18 +115,19 @@ impl Store {
         let worthwhile =
             emptiest.filter(|&id| all[id].gaps() * parts >= all[id].weight()).map(|id| (id, all[id].queue));
         self.compaction_cursor = last + 1;
-        worthwhile.map(|(id, queue)| self.evacuate(id, queue, |usage| usage, now)).is_some()
+        worthwhile.map(|(id, queue)| self.evacuate(id, |usage| (queue, usage), now)).is_some()
     }
 
     /// Moves every item out of a closed, shared segment, which frees it. Returns the bytes moved.
-    fn evacuate(&mut self, id: SegmentId, queue: Queue, aged: impl Fn(Usage) -> Usage, now: Time) -> usize {
+    fn evacuate(&mut self, id: SegmentId, route: impl Fn(Usage) -> (Queue, Usage), now: Time) -> usize {
         let movers: Vec<Victim> = self.segments.items(id).map(|(address, item)| self.victim(address, item)).collect();
         let mut moved = 0;
         for Victim { address: from, hash, database } in movers {
             let item = self.item(from);
             let (old_size, mut shape) = (item.size(), item.shape());
             shape.attributes.token = self.known_token(from);
-            shape.usage = aged(shape.usage);
+            let (queue, usage) = route(shape.usage);
+            shape.usage = usage;
             let (size, key_start) = (shape.size(), shape.key_range().start);
             let to = self.segments.append(queue, size, now);
             self.segments.copy(from, to, (key_start, key_start), shape.key_len + shape.value_len);

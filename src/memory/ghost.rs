@@ -3,45 +3,58 @@
 use super::key::KeyHash;
 use crate::sys::cpu::prefetch;
 
+const PAGE_SLOTS: usize = 2048;
+
+/// It grows while room is being made, so a step must take less than the segment that is freed meanwhile.
+const PAGES_PER_STEP: usize = 4;
+
 /// One fingerprint a slot. A newer key overwrites an older one, which is all the ageing it needs.
 #[derive(Default)]
 pub struct Ghost {
-    slots: Box<[u16]>,
+    pages: Vec<Box<[u16]>>,
+    slots: usize,
 }
 
 impl Ghost {
     pub fn footprint(&self) -> usize {
-        size_of_val(&*self.slots)
+        self.pages.len() * PAGE_SLOTS * size_of::<u16>()
     }
 
-    /// Keeps about one slot for each of the shard's `items`. Resizing forgets everything, so it is done rarely.
+    /// Moves toward one slot for each of the shard's `items`. Resizing forgets everything, so small changes are let be.
     pub fn fit(&mut self, items: usize) {
-        if !(items / 2..=items * 4).contains(&self.slots.len()) {
-            self.slots = Box::default();
-            self.slots = vec![0; items].into();
+        if !(items / 4 * 3..=items * 2).contains(&self.slots) {
+            self.slots = items.min((self.pages.len() + PAGES_PER_STEP) * PAGE_SLOTS);
+            self.pages.resize_with(self.slots.div_ceil(PAGE_SLOTS), || vec![0; PAGE_SLOTS].into());
         }
     }
 
+    /// A page, and a slot in it.
     #[inline]
-    fn slot(&self, hash: KeyHash) -> usize {
-        ((u64::from(hash.position()) * self.slots.len() as u64) >> 32) as usize
+    fn place(&self, hash: KeyHash) -> (usize, usize) {
+        let slot = ((u64::from(hash.position()) * self.slots as u64) >> 32) as usize;
+        (slot / PAGE_SLOTS, slot % PAGE_SLOTS)
+    }
+
+    #[inline]
+    fn slot(&mut self, hash: KeyHash) -> Option<&mut u16> {
+        let (page, slot) = self.place(hash);
+        self.pages.get_mut(page)?.get_mut(slot)
     }
 
     #[inline]
     pub fn prefetch(&self, hash: KeyHash) {
-        if let Some(slot) = self.slots.get(self.slot(hash)) {
-            prefetch(slot);
-        }
+        let (page, slot) = self.place(hash);
+        self.pages.get(page).inspect(|page| prefetch(page.as_ptr().wrapping_add(slot)));
     }
 
     pub fn remember(&mut self, hash: KeyHash) {
-        if let Some(slot) = self.slots.get_mut(self.slot(hash)) {
+        if let Some(slot) = self.slot(hash) {
             *slot = hash.fingerprint();
         }
     }
 
     /// Whether the key was remembered. It no longer is.
     pub fn take(&mut self, hash: KeyHash) -> bool {
-        self.slots.get_mut(self.slot(hash)).filter(|slot| **slot == hash.fingerprint()).map(std::mem::take).is_some()
+        self.slot(hash).filter(|slot| **slot == hash.fingerprint()).map(std::mem::take).is_some()
     }
 }
