@@ -22,6 +22,10 @@ const GAPS_BEFORE_REFUSING: usize = 64;
 /// steady load, but worse than plain LRU where what is hot keeps changing, since new keys go before their second use.
 const SMALL_QUEUE_PERCENT: usize = 40;
 
+/// The main queue is also cleaned when it has stood for this many turns of the small one. Otherwise what was once hot
+/// would keep its place for as long as nothing else is reused.
+const MAIN_QUEUE_PATIENCE: u64 = 8;
+
 /// When everything is in use, cleaning only moves it around. After each this many bytes, one more hit stops counting,
 /// which bounds how long a write waits.
 const PATIENCE: usize = 16 << 20;
@@ -116,9 +120,11 @@ impl Db<'_> {
         };
         // Four rounds wear down any item's hits. What is still there after them is pinned.
         let rounds = futility.steps / (1 + censuses.iter().map(|(_, census)| census.segments).sum::<usize>());
-        let small_first = weight(Queue::Small) * (100 - SMALL_QUEUE_PERCENT)
-            > weight(Queue::Main) * SMALL_QUEUE_PERCENT
-            || rounds >= 4;
+        let is_crowded = weight(Queue::Small) * (100 - SMALL_QUEUE_PERCENT) > weight(Queue::Main) * SMALL_QUEUE_PERCENT;
+        let present = self.budget().issue_tokens(0, self.now);
+        let waited = |queue: Queue| oldest(queue).map_or(0, |(queued_at, ..)| present.saturating_sub(queued_at));
+        let small_first =
+            is_crowded && waited(Queue::Main) / MAIN_QUEUE_PATIENCE <= waited(Queue::Small) || rounds >= 4;
         let choice = oldest(Queue::Small).filter(|_| small_first).or(oldest(Queue::Main));
         let Some((_, id, queue)) = choice.filter(|_| rounds < 8) else { return false };
         let ignored_hits = (futility.bytes / PATIENCE).min(3) as u8;

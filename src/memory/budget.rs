@@ -244,8 +244,8 @@ impl Budget {
     }
 
     /// The first of `count` numbers that were never issued before. They keep up with the clock in nanoseconds, and are
-    /// used far more slowly, so a restart does not repeat them either.
-    pub(super) fn issue_tokens(&self, count: usize, now: Time) -> u64 {
+    /// used far more slowly, so a restart does not repeat them either, and they also serve to tell ages.
+    pub fn issue_tokens(&self, count: usize, now: Time) -> u64 {
         self.next_token.fetch_max(now.0.saturating_mul(1000), Relaxed);
         self.next_token.fetch_add(count as u64, Relaxed)
     }

@@ -73,6 +73,20 @@ fn auto_keeps_what_is_reused_through_a_scan() {
 }
 
 #[test]
+fn auto_gives_up_what_was_once_hot() {
+    let instance = Instance::new(settings(""), Clock::manual(), [1; 4]);
+    let mut cache = Cache {
+        db: Db::new(&instance.keyspace, instance.stats.of_thread(0), 1),
+        instance: &instance,
+        value: vec![0; 9000],
+    };
+    cache.store(0..400, FOREVER).unwrap();
+    cache.read(0..400);
+    cache.store(400..12_000, FOREVER).unwrap();
+    assert_eq!(cache.percent_kept(0..400), 0);
+}
+
+#[test]
 fn lru_drops_what_was_used_longest_ago_however_often() {
     for policy in ["allkeys-lru", "volatile-lru"] {
         at_both_limits(policy, |cache| {
