@@ -1,14 +1,18 @@
 //! The command line. Its flags are the rows of the settings table.
 
-use clap::error::ErrorKind;
-use clap::{Arg, ArgMatches, Command};
+use std::io::{self, Write};
+use std::path::PathBuf;
 
-use crate::config::{Policy, SETTINGS, Settings};
+use clap::error::ErrorKind;
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+
+use crate::config::{Draft, SETTINGS, Settings, file};
 
 const EXAMPLES: &str = "\
 Examples:
   larder                                   Redis clients on 127.0.0.1:6379
   larder --memcached-port 11211            memcached clients too, over the same keys
+  larder larder.conf --port 6380           settings from a file; flags win
   larder --maxmemory 4gb --bind 0.0.0.0    a larger cache that other machines can reach";
 
 fn command() -> Command {
@@ -27,6 +31,7 @@ fn command() -> Command {
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .args_override_self(true)
+        .args(file_arguments())
         .args(flags)
         .subcommand(crate::bench::command())
         .args_conflicts_with_subcommands(true)
@@ -42,17 +47,40 @@ pub fn parse() -> Result<ArgMatches, String> {
     })
 }
 
+fn file_arguments() -> [Arg; 2] {
+    [
+        Arg::new("file")
+            .value_name("FILE")
+            .value_parser(value_parser!(PathBuf))
+            .help("A config file: lines of `name value` with the flags' names, or a server_config.txt."),
+        Arg::new("print-config")
+            .long("print-config")
+            .action(ArgAction::SetTrue)
+            .help("Print the settings as a config file, and exit."),
+    ]
+}
+
+/// For `--print-config` it prints and exits.
 pub fn settings(matches: &ArgMatches) -> Result<Settings, String> {
-    let mut settings = Settings::default();
-    for setting in SETTINGS {
-        if let Some(text) = matches.get_one::<String>(setting.name) {
-            setting.set(&mut settings, text).map_err(|why| format!("--{why}"))?;
-        }
-    }
-    if settings.data_dir.is_some() && !matches.contains_id("maxmemory-policy") {
-        settings.maxmemory_policy = Policy::NoEviction;
+    let settings = gather(matches)?;
+    if matches.get_flag("print-config") {
+        io::stdout().write_all(file::print(&settings).as_bytes()).map_err(|error| format!("cannot print: {error}"))?;
+        std::process::exit(0);
     }
     Ok(settings)
+}
+
+fn gather(matches: &ArgMatches) -> Result<Settings, String> {
+    let mut draft = Draft::default();
+    if let Some(path) = matches.get_one::<PathBuf>("file") {
+        file::read(path, &mut draft)?;
+    }
+    for setting in SETTINGS {
+        if let Some(text) = matches.get_one::<String>(setting.name) {
+            draft.set(setting.name, text).map_err(|why| format!("--{why}"))?;
+        }
+    }
+    Ok(draft.finish())
 }
 
 fn in_one_line(error: &clap::Error) -> String {

@@ -8,6 +8,8 @@ use std::path::Path;
 const CHUNK_BYTES: u64 = 16 << 10;
 const MAX_SETTINGS_BYTES: usize = 1 << 20;
 const COMMENT_MARKS: [&str; 3] = ["#", ";", "//"];
+/// The letters that stand for control characters after a backslash.
+const ESCAPES: [(u8, u8); 5] = [(b'n', b'\n'), (b'r', b'\r'), (b't', b'\t'), (b'a', 7), (b'b', 8)];
 
 #[derive(Clone, Copy)]
 enum Encoding {
@@ -133,11 +135,21 @@ pub struct Line {
     pub name: String,
     /// Without its quotes and comment; empty if the line has only a name.
     pub value: String,
+    is_quoted: bool,
 }
 
 impl Line {
     pub fn error(&self, message: impl Display) -> String {
         format!("{}: {message}", self.place)
+    }
+
+    /// The value, which may be empty only if it was written as `""`.
+    pub fn required_value(&self) -> Result<&str, String> {
+        if self.value.is_empty() && !self.is_quoted {
+            let advice = "Put one in quotes if it is empty or starts like a comment";
+            return Err(self.error(format_args!("{} has no value. {advice}", self.name)));
+        }
+        Ok(&self.value)
     }
 
     /// Which of the known names this line sets.
@@ -171,8 +183,8 @@ pub fn parse_settings(source: impl Read, file: &str) -> Result<Vec<Line>, String
             continue;
         }
         let place = format!("{file} line {number}");
-        let (name, value) = split_setting(line).map_err(|cause| format!("{place}: {cause}"))?;
-        lines.push(Line { place, name: name.to_owned(), value: value.to_owned() });
+        let (name, value, is_quoted) = split_setting(line).map_err(|cause| format!("{place}: {cause}"))?;
+        lines.push(Line { place, name: name.to_owned(), value, is_quoted });
     }
     Ok(lines)
 }
@@ -181,24 +193,60 @@ fn is_comment(text: &str) -> bool {
     COMMENT_MARKS.iter().any(|mark| text.starts_with(mark))
 }
 
-fn split_setting(line: &str) -> Result<(&str, &str), &'static str> {
+/// The name, the value, and whether the value was in quotes.
+fn split_setting(line: &str) -> Result<(&str, String, bool), &'static str> {
     let (name, rest) = line.split_at(line.find(|c| c == '=' || is_blank(c)).unwrap_or(line.len()));
     let rest = rest.trim_start_matches(is_blank).strip_prefix('=').unwrap_or(rest);
-    let value = match rest.trim_start_matches(is_blank).split_at_checked(1) {
-        Some((quote @ ("\"" | "'"), quoted)) => {
-            let (value, after) = quoted.split_once(quote).ok_or("the closing quote is missing")?;
-            let after = after.trim_start_matches(is_blank);
-            if !after.is_empty() && !is_comment(after) {
-                return Err("only a comment may follow the closing quote");
-            }
-            value
-        }
-        _ => before_comment(rest).trim_matches(is_blank),
+    let (value, is_quoted) = match rest.trim_start_matches(is_blank).as_bytes() {
+        [quote @ (b'"' | b'\''), quoted @ ..] => (unquote(*quote, quoted)?, true),
+        _ => (before_comment(rest).trim_matches(is_blank).to_owned(), false),
     };
     if name.contains(char::REPLACEMENT_CHARACTER) || value.contains(char::REPLACEMENT_CHARACTER) {
         return Err("this is not UTF-8 or UTF-16. Save the file as UTF-8");
     }
-    Ok((name, value))
+    Ok((name, value, is_quoted))
+}
+
+/// Reads what follows an opening quote. The escapes are Redis's: within single quotes, only `\'`.
+fn unquote(quote: u8, mut rest: &[u8]) -> Result<String, &'static str> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    let hex = |high, low| Some((digit(high)? * 16 + digit(low)?) as u8);
+    let mut value = Vec::new();
+    let after = loop {
+        let (byte, length) = match (quote, rest) {
+            (_, []) => return Err("the closing quote is missing"),
+            (_, [first, after @ ..]) if *first == quote => break String::from_utf8_lossy(after),
+            (b'"', [b'\\', b'x', high, low, ..]) => hex(high, low).map_or((b'x', 2), |byte| (byte, 4)),
+            (b'"', [b'\\', letter, ..]) => {
+                (ESCAPES.iter().find(|pair| pair.0 == *letter).map_or(*letter, |pair| pair.1), 2)
+            }
+            (_, [b'\\', b'\'', ..]) => (b'\'', 2),
+            (_, [byte, ..]) => (*byte, 1),
+        };
+        value.push(byte);
+        rest = &rest[length..];
+    };
+    let after = after.trim_start_matches(is_blank);
+    if !after.is_empty() && !is_comment(after) {
+        return Err("only a comment may follow the closing quote");
+    }
+    Ok(String::from_utf8_lossy(&value).into_owned())
+}
+
+/// A value as a settings file must have it.
+pub fn quote(value: &str) -> String {
+    if !value.is_empty()
+        && !is_comment(value)
+        && value.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"'=".contains(&byte))
+    {
+        return value.into();
+    }
+    let escape = |character| match character {
+        '"' | '\\' => format!("\\{character}"),
+        _ if character.is_ascii_control() => format!("\\x{:02x}", character as u8),
+        _ => character.into(),
+    };
+    format!("\"{}\"", value.chars().map(escape).collect::<String>())
 }
 
 /// A comment starts after a space, so that a password or a path may hold its mark.
@@ -267,6 +315,12 @@ mod tests {
     fn spaces_quotes_and_comments_are_not_part_of_a_value() {
         let text = b"# caf\xe9\n; two\n// three\n\t a = 1 # caf\xe9\nb\xc2\xa02 3\nc \"x # y\" ; z\nd=p#q\ne\nf # none";
         assert_eq!(pairs(text), ["a=1", "b=2 3", "c=x # y", "d=p#q", "e=", "f="]);
+    }
+
+    #[test]
+    fn backslashes_escape_only_in_quotes() {
+        let text = [r#"a "\"\\\x41\t\xZZ""#, r"b 'it\'s\n'", r"c x\n"].join("\n");
+        assert_eq!(pairs(text.as_bytes()), ["a=\"\\A\txZZ", r"b=it's\n", r"c=x\n"]);
     }
 
     #[test]
