@@ -2,6 +2,7 @@
 
 mod access;
 mod bench;
+mod config_files;
 mod coordination;
 mod lifecycle;
 mod memory;
