@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use crate::clients::{Dialect, Doorbell, Origin};
 use crate::config::{Setting, Settings};
+use crate::disk::simulated::{Simulated, State};
 use crate::instance::Instance;
 use crate::protocol::{Conversation, Halt, Lane, Runner, inline};
 use crate::time::Clock;
@@ -16,6 +17,7 @@ const MAX_PIECES: usize = 256;
 
 pub struct Harness {
     twins: [Instance; 2],
+    disks: Vec<Simulated>,
     clock: Clock,
     random: RefCell<fastrand::Rng>,
 }
@@ -38,7 +40,22 @@ impl Harness {
     pub fn with(flags: &str) -> Harness {
         let clock = Clock::manual();
         let twins = [(); 2].map(|()| Instance::new(settings(flags), clock.clone(), [1, 2, 3, 4]));
-        Harness { twins, clock, random: RefCell::new(fastrand::Rng::with_seed(1)) }
+        Harness { twins, disks: Vec::new(), clock, random: RefCell::new(fastrand::Rng::with_seed(1)) }
+    }
+
+    /// A server with a data directory. Each twin has a disk of its own, which `change_disk` reaches.
+    pub fn on_disk(flags: &str) -> Harness {
+        let mut harness = Harness::with(&format!("maxmemory-policy noeviction {flags}"));
+        for twin in &mut harness.twins {
+            let disk = Simulated::default();
+            twin.recover(Box::new(disk.clone()), 7).unwrap();
+            harness.disks.push(disk);
+        }
+        harness
+    }
+
+    pub fn change_disk(&self, change: impl Fn(&mut State)) {
+        self.disks.iter().for_each(|disk| change(&mut disk.0.lock()));
     }
 
     pub fn resp(&self) -> Peer<'_> {
@@ -81,7 +98,7 @@ struct End {
 
 impl End {
     fn is_closed(&self) -> bool {
-        self.conversation.halt == Halt::Close || self.conversation.client.is_killed()
+        matches!(self.conversation.halt, Halt::Close | Halt::Abort) || self.conversation.client.is_killed()
     }
 
     /// Does what a worker would do for this connection.
@@ -93,7 +110,9 @@ impl End {
         while !self.is_closed() {
             runner.run(&mut [Lane::new(&mut self.conversation, &self.unread, None)]);
             self.unread.drain(..self.conversation.consumed);
-            self.replies.extend_from_slice(&runner.output);
+            if self.conversation.halt != Halt::Abort {
+                self.replies.extend_from_slice(&runner.output);
+            }
             runner.output.clear();
             if self.conversation.halt != Halt::Yield {
                 break;

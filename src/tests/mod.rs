@@ -1,6 +1,7 @@
 //! Conversations with a server in this process, on a clock that the test moves.
 
 mod connection;
+mod disk;
 mod docs;
 mod eviction;
 pub mod harness;

@@ -95,6 +95,7 @@ impl Status {
     const NOT_A_NUMBER: Status = Status(0x06, "Non-numeric server-side value for incr or decr");
     const UNKNOWN: Status = Status(0x81, "Unknown command");
     const NO_MEMORY: Status = Status(0x82, "Out of memory allocating item");
+    const TEMPORARY_FAILURE: Status = Status(0x86, "Temporary failure");
 
     fn of(verdict: Verdict) -> Status {
         match verdict {
@@ -246,9 +247,12 @@ pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result
     if let Verb::Store(mode) = packet.header.verb() {
         operations::abandon(context.db, &packet.storage(mode), error)?;
     }
-    packet
-        .header
-        .conclude(context.out, if *error == Error::ValueTooLarge { Status::TOO_LARGE } else { Status::NO_MEMORY })
+    let status = match error {
+        Error::ValueTooLarge => Status::TOO_LARGE,
+        Error::Disk(_) => Status::TEMPORARY_FAILURE,
+        _ => Status::NO_MEMORY,
+    };
+    packet.header.conclude(context.out, status)
 }
 
 fn get(packet: &Packet, context: &mut Context) -> Result<()> {

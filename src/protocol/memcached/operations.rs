@@ -300,8 +300,14 @@ fn extend(db: &mut Db, storage: &Storage, more: &[u8]) -> Result<Verdict> {
 }
 
 /// Ends a write that was refused. A `set` meant to supersede the old value, so that must not be served any more.
+/// But a store must not lose data to a full or failing disk, so then nothing changes.
 pub fn abandon(db: &mut Db, storage: &Storage, error: &Error) -> Result<()> {
+    if matches!(error, Error::Disk(_)) {
+        return Ok(());
+    }
     if storage.is_unconditional() {
+        // A refusal cannot run again, so it has to wait if the old value is on disk.
+        db.set_patient(true);
         db.remove(storage.key, Event::DEL)?;
     }
     db.counters().add(if *error == Error::ValueTooLarge { Count::TooLarge } else { Count::NoMemory }, 1);

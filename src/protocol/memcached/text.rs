@@ -80,6 +80,7 @@ pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result
         Error::ReplyTooLarge => "out of memory writing get response",
         Error::OutOfMemory | Error::Retry(_) if is_retrieval => "out of memory writing get response",
         Error::OutOfMemory | Error::Retry(_) => "out of memory storing object",
+        Error::Disk(cause) => cause,
         other => &other.to_string().replace(['\r', '\n'], " "),
     };
     context.out.push_all([b"SERVER_ERROR ", cause.as_bytes(), b"\r\n"])

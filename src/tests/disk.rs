@@ -1,0 +1,60 @@
+//! What each protocol says when the data directory is full or failing.
+
+use super::Harness;
+use crate::clients::Dialect;
+
+const FULL: &str = "cannot write to the data directory: No space left on device (os error 28)";
+
+/// A server whose disk has no room for any write, and whose key `k` is `old`.
+fn full() -> Harness {
+    let larder = Harness::on_disk("max-items 1");
+    larder.change_disk(|disk| disk.capacity = Some(2 << 20));
+    let (client, mut number) = (larder.resp(), 0);
+    client.says("SET k old").hears("+OK\r\n");
+    for size in [50_000, 1000, 1] {
+        while client.says(format!("SET {number} {}", "v".repeat(size))).reply() == "+OK\r\n" {
+            number += 1;
+        }
+    }
+    drop(client);
+    larder
+}
+
+#[test]
+fn every_protocol_refuses_a_write_to_a_full_disk_and_keeps_the_old_value() {
+    let (larder, new) = (full(), "n".repeat(200));
+    larder.resp().says(format!("SET k {new}")).hears(format!("-ERR {FULL}\r\n"));
+    for line in ["set k 0 0 200", "ms k 200", "append k 0 0 200"] {
+        larder.memcached().says(format!("{line}\r\n{new}\r\n")).hears(format!("SERVER_ERROR {FULL}\r\n"));
+    }
+    let set = [&[0x80, 1, 0, 1, 8, 0, 0, 0, 0, 0, 0, 209][..], &[0; 20], b"k", new.as_bytes()].concat();
+    let refusal = [&[0x81, 1, 0, 0, 0, 0, 0, 0x86, 0, 0, 0, 17][..], &[0; 12], b"Temporary failure"].concat();
+    larder.memcached().says(set).hears(refusal);
+    larder.connect(Dialect::Text).says(format!("PUT k {new}\n")).hears("EUNK\n");
+    larder.connect(Dialect::Binary).says([b"\x0b\0\0\0\x01k\0\0\0\xc8", new.as_bytes()].concat()).hears([115]);
+    let frame = larder.connect(Dialect::Frame).says(format!("2{:.<256}{new:.<256}", "k")).reply();
+    assert!(frame.contains(&format!("Error: {FULL}")), "{frame}");
+    larder.resp().says("GET k").hears("$3\r\nold\r\n").says("DEL k").hears(":1\r\n");
+    larder.change_disk(|disk| disk.capacity = None);
+    larder.memcached().says("set k 0 0 3\r\nnew\r\n").hears("STORED\r\n");
+}
+
+#[test]
+fn a_write_that_could_not_be_logged_gets_no_reply_and_the_next_gets_the_cause() {
+    let larder = Harness::on_disk("");
+    larder.resp().says("SET k old").hears("+OK\r\n");
+    larder.change_disk(|disk| disk.writes_fail = true);
+    assert!(larder.resp().says("SET other v").hears("").is_closed());
+    let refusal = "SERVER_ERROR cannot write to the data directory: Input/output error (os error 5)\r\n";
+    larder.memcached().says("set k 0 0 3\r\nnew\r\n").hears(refusal);
+    larder.memcached().says("get k\r\n").hears("VALUE k 0 3\r\nold\r\nEND\r\n");
+}
+
+#[test]
+fn a_set_that_is_too_large_drops_an_old_value_that_is_on_a_slow_disk() {
+    let larder = Harness::on_disk("max-items 1");
+    larder.resp().says("SET k old").says("SET other v").hears("+OK\r\n+OK\r\n");
+    larder.change_disk(|disk| disk.is_slow = true);
+    larder.memcached().says("set k 0 0 3000000\r\n").hears("SERVER_ERROR object too large for cache\r\n");
+    larder.resp().says("DBSIZE").hears(":1\r\n");
+}
