@@ -216,12 +216,10 @@ impl Log {
         record.commit();
     }
 
-    /// Leaves the log all synced and marked, with no room set aside.
+    /// Leaves the log all synced and marked. The reserve stays, or a disk that filled up meanwhile could never be freed.
     pub fn close(&self) -> io::Result<()> {
         self.sync_and_mark()?;
-        self.sync()?;
-        let tail = self.tail.lock();
-        tail.file.file.truncate(tail.file.end() - tail.file.start)
+        self.sync()
     }
 
     /// Goes on in a new file, unless the present one has no entries. Returns where the closed files end.

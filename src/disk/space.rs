@@ -147,7 +147,9 @@ impl Log {
             return Err(Shortage::Behind);
         }
         let generous = allocate(tail, end + space.reserve() + GRANT, space.file_size() / 4);
-        space.is_disk_full.store(generous.is_err(), Relaxed);
+        if let (false, Err(error)) = (space.is_disk_full.swap(generous.is_err(), Relaxed), &generous) {
+            tracing::warn!("the data directory is running out of room, and writes may be refused: {error}");
+        }
         match generous {
             Ok(()) if need == Need::Growth => {
                 space.granted.store(end + GRANT.min(space.quota().saturating_sub(space.live() + bytes)), Relaxed)
@@ -158,9 +160,9 @@ impl Log {
         Ok(())
     }
 
-    /// Whether the disk is refusing writes.
+    /// Whether the disk is refusing writes, or all but small ones.
     pub fn is_failing(&self) -> bool {
-        matches!(self.admit(0, Need::Growth), Err(Shortage::Disk(_)))
+        matches!(self.admit(GRANT as usize, Need::Growth), Err(Shortage::Disk(_)))
     }
 }
 

@@ -191,6 +191,22 @@ fn a_full_disk_refuses_writes_and_deleting_makes_room() {
 }
 
 #[test]
+fn a_disk_that_filled_up_while_the_server_was_stopped_can_be_freed() {
+    let (disk, clock) = (Simulated::default(), Clock::manual());
+    let instance = open(&disk, &clock, "", 1).unwrap();
+    (0..200).for_each(|n| set(&mut instance.background_db(0), &n.to_string(), 10_000).unwrap());
+    close(&mut instance.background_db(0), instance.keyspace.tier().unwrap()).unwrap();
+    let used = disk.0.lock().used();
+    disk.0.lock().capacity = Some(used);
+    let instance = open(&disk, &clock, "", 1).unwrap();
+    let mut db = instance.background_db(0);
+    assert_eq!(request(&mut db, |db| db.remove(b"0", Event::DEL)), Ok(true));
+    request(&mut db, |db| db.flush(None)).unwrap();
+    settle(&instance, &mut db);
+    assert_eq!(set(&mut db, "new", 500_000), Ok(()));
+}
+
+#[test]
 fn a_failing_disk_acknowledges_nothing_and_writes_resume_after_it() {
     for fails_to_sync in [false, true] {
         let (disk, clock) = (Simulated::default(), Clock::manual());

@@ -46,7 +46,8 @@ impl<'k> Db<'k> {
     fn compact_oldest(&mut self, tier: &'k Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
         let looks_empty = tier.log.space.live() == 0;
         if looks_empty || tier.log.files.count() == 1 {
-            tier.log.roll()?;
+            // On a full disk, removing the older files makes the room for a new one.
+            tier.log.roll().map(drop).or_else(|error| if tier.log.files.count() > 1 { Ok(()) } else { Err(error) })?;
         }
         let files = tier.log.files.all();
         let [oldest, .., newest] = &files[..] else { return Ok(false) };

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::tier::Tier;
 use super::{Database, Keyspace};
 use crate::config::{Settings, Size};
-use crate::disk::{self, Action, Files, Log, Position, Replayed, Space, Volume};
+use crate::disk::{self, Action, Files, Log, Need, Position, Replayed, Space, Volume};
 use crate::error::Purpose;
 use crate::memory::{Cold, KeyHash, Logged, Store};
 use crate::time::{Clock, Time};
@@ -63,6 +63,8 @@ impl Keyspace {
             shard.store.keep_log_places();
             self.settle(&mut shard);
         }
+        // This sets the reserve aside, or as much of it as there is room for, before anything else can take it.
+        self.tier().inspect(|tier| drop(tier.log.admit(0, Need::Upkeep)));
         Ok(())
     }
 }
