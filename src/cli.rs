@@ -34,6 +34,7 @@ fn command() -> Command {
         .args(file_arguments())
         .args(flags)
         .subcommand(crate::bench::command())
+        .subcommand(crate::tools::check_command())
         .args_conflicts_with_subcommands(true)
         .max_term_width(120)
         .after_help(EXAMPLES)

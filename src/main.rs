@@ -22,6 +22,7 @@ mod sys;
 #[cfg(test)]
 mod tests;
 mod time;
+mod tools;
 mod values;
 mod varint;
 
@@ -52,6 +53,7 @@ fn main() -> ExitCode {
 fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
     match matches.subcommand() {
         Some(("bench", flags)) => Ok(bench::run(flags)),
+        Some(("check", flags)) => tools::check(flags).map(|()| ExitCode::SUCCESS),
         _ => serve(cli::settings(matches)?).map(|()| ExitCode::SUCCESS),
     }
 }

@@ -14,12 +14,8 @@ pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
     let (new, old) = (target.with_extension("new"), target.with_extension("old"));
     remove_if_present(&new)?;
     create_private_directory(&new)?;
-    for file in log.files.all().iter().take_while(|file| file.start < end) {
-        let (from, to) = (log.files.volume.path().join(file.name()), new.join(file.name()));
-        // Not every file system has hard links.
-        fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).and_then(|_| fs::File::open(&to)?.sync_all()))?;
-    }
-    fs::File::open(&new)?.sync_all()?;
+    let names: Vec<_> = log.files.all().iter().take_while(|file| file.start < end).map(|file| file.name()).collect();
+    link_or_copy(log.files.volume.path(), &names, &new)?;
     // A crash in between leaves a whole backup under one of the three names.
     if target.exists() {
         remove_if_present(&old)?;
@@ -28,6 +24,15 @@ pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
     fs::rename(&new, target)?;
     fs::File::open(target.join(".."))?.sync_all()?;
     remove_if_present(&old)
+}
+
+/// Puts files of the directory `source` in `target` too, durably.
+pub fn link_or_copy(source: &Path, names: &[String], target: &Path) -> io::Result<()> {
+    for (from, to) in names.iter().map(|name| (source.join(name), target.join(name))) {
+        // Not every file system has hard links.
+        fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).and_then(|_| fs::File::open(&to)?.sync_all()))?;
+    }
+    fs::File::open(target)?.sync_all()
 }
 
 fn remove_if_present(directory: &Path) -> io::Result<()> {

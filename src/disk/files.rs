@@ -37,12 +37,19 @@ impl Header {
 
     /// The error is the file's format, if that is newer than this program's.
     fn decode(bytes: &[u8; HEADER], start: Position) -> Result<Option<Header>, u64> {
-        let number = |n: usize| u64::from_le_bytes(std::array::from_fn(|byte| bytes[MAGIC.len() + 8 * n + byte]));
-        if bytes.starts_with(MAGIC) && number(0) > FORMAT {
-            return Err(number(0));
+        let (format, header) = Header::unchecked(bytes);
+        let expected = header.encode(start);
+        // If the checksum is that of this format, it is the number that is damaged.
+        if bytes.starts_with(MAGIC) && format > FORMAT && !bytes.ends_with(&expected[HEADER - CHECKSUM..]) {
+            return Err(format);
         }
-        let header = Header { salt: number(2), log_start: number(3), created: Time(number(4)) };
-        Ok((header.encode(start) == bytes).then_some(header))
+        Ok((expected == bytes).then_some(header))
+    }
+
+    /// The format and the header that `bytes` claim.
+    fn unchecked(bytes: &[u8; HEADER]) -> (u64, Header) {
+        let number = |n: usize| u64::from_le_bytes(std::array::from_fn(|byte| bytes[MAGIC.len() + 8 * n + byte]));
+        (number(0), Header { salt: number(2), log_start: number(3), created: Time(number(4)) })
     }
 }
 
@@ -111,6 +118,15 @@ impl Files {
         let outdated = list.partition_point(|file| newest.is_some_and(|newest| file.start < newest.log_start));
         let left_over = list.drain(..outdated).map(|file| file.name()).collect();
         Ok(Files { volume, salt: newest.map_or(fresh_salt, |header| header.salt), list: RwLock::new(list), left_over })
+    }
+
+    /// If every header is damaged, takes the salt that the first one shows. A wrong one only fails every checksum.
+    pub(super) fn guess_salt(&mut self) {
+        let (list, mut bytes) = (self.all(), [0; HEADER]);
+        if list.iter().all(|file| file.header.is_none()) && self.read(self.start(), &mut bytes, Patience::Wait).is_ok()
+        {
+            self.salt = Header::unchecked(&bytes).1.salt;
+        }
     }
 
     pub fn all(&self) -> Vec<Arc<LogFile>> {

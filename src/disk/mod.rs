@@ -2,10 +2,13 @@
 //! where keys live while they are out of memory. It knows entries and files, and nothing of shards or commands.
 
 mod backup;
+mod check;
+mod draft;
 mod entry;
 mod files;
 mod log;
 mod reader;
+mod salvage;
 mod scan;
 #[cfg(test)]
 pub mod simulated;
@@ -14,6 +17,7 @@ mod value;
 mod volume;
 
 pub use backup::back_up;
+pub use check::Findings;
 pub use entry::{Action, Extent, Head};
 pub use files::{Files, Position};
 pub use log::{Log, Record};

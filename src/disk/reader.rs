@@ -47,6 +47,12 @@ impl std::fmt::Display for ReadError {
     }
 }
 
+impl From<ReadError> for io::Error {
+    fn from(error: ReadError) -> io::Error {
+        io::Error::other(error.to_string())
+    }
+}
+
 pub struct Reader<'a> {
     source: &'a dyn Source,
     pub patience: Patience,

@@ -7,7 +7,7 @@ use super::files::{Files, HEADER, LogFile, Position};
 use super::reader::{ReadError, Reader};
 use crate::time::Time;
 
-const READ_AHEAD: usize = 256 << 10;
+pub const READ_AHEAD: usize = 256 << 10;
 
 /// The unit that a disk writes whole or not at all.
 const SECTOR: u64 = 512;
@@ -16,7 +16,7 @@ const SECTOR: u64 = 512;
 const SCRAP: u64 = 4096;
 
 /// When searching for an entry at every offset, longer keys are passed over so that the search stays linear.
-const SEARCHED_KEY: usize = 1024;
+pub const SEARCHED_KEY: usize = 1024;
 
 /// A place where the log cannot be read.
 #[derive(Debug)]
@@ -152,7 +152,7 @@ pub fn verify(files: &Files, range: Range<Position>) -> Result<(), ReadError> {
 
 /// Whether a crash explains `fault`. It does if only one entry or a scrap is left. It also does if what is missing was
 /// never synced, since a power cut may keep later sectors and lose earlier ones.
-pub fn is_torn_end(files: &Files, fault: &Fault) -> bool {
+fn is_torn_end(files: &Files, fault: &Fault) -> bool {
     let mut reader = Reader::new(files, READ_AHEAD);
     let mut next_sound = None;
     for file in files.all().iter().filter(|file| file.end() > fault.position) {
@@ -179,7 +179,7 @@ pub fn is_torn_end(files: &Files, fault: &Fault) -> bool {
 }
 
 /// The first sound entry of `file` at or after `position`.
-pub fn next_entry(reader: &mut Reader, file: &LogFile, mut position: Position) -> Option<(Action, Extent)> {
+fn next_entry(reader: &mut Reader, file: &LogFile, mut position: Position) -> Option<(Action, Extent)> {
     let mut max_key = usize::MAX;
     while position < file.end() {
         match reader.head_within(position, max_key).map(|(head, extent)| (head.action, extent)) {

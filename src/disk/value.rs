@@ -1,6 +1,10 @@
 //! Rebuilding a value from its entries: one for most, and a base and its amendments for a large one.
 
+use std::iter::Rev;
+use std::vec::IntoIter;
+
 use super::entry::{Action, Extent, Head};
+use super::files::Position;
 use super::reader::{ReadError, Reader};
 use crate::memory::{Chain, Content};
 use crate::values::{Journal, Kind, Large, Malformed};
@@ -33,6 +37,19 @@ pub fn memory_needed(head: &Head, extent: Extent) -> usize {
     extent.head_len + footprint + if is_built_in_place { footprint / 2 } else { footprint }
 }
 
+/// The positions of the entries that make up the value as of the entry at `extent`, oldest first.
+pub fn links(reader: &mut Reader, head: &Head, extent: Extent) -> Result<Rev<IntoIter<Position>>, ReadError> {
+    let mut links = vec![extent.position];
+    if head.action == Action::Amend {
+        reader.reset(NEARBY, NEARBY / 8);
+        while let Some(&last) = links.last().filter(|&&last| last > head.chain.base) {
+            links.push(reader.head(last)?.0.supersedes.ok_or(ReadError::Damaged)?);
+        }
+        reader.reset(0, NEARBY);
+    }
+    Ok(links.into_iter().rev())
+}
+
 /// The value that the key has as of the entry at `extent`.
 #[inline]
 pub fn read_value<'a>(
@@ -45,14 +62,8 @@ pub fn read_value<'a>(
         return reader.body(extent).map(Content::Bytes);
     }
     let chain = chain_through(head, extent);
-    let mut links = vec![extent.position];
-    reader.reset(NEARBY, NEARBY / 8);
-    while let Some(&last) = links.last().filter(|&&last| last > chain.base) {
-        links.push(reader.head(last)?.0.supersedes.ok_or(ReadError::Damaged)?);
-    }
-    reader.reset(0, NEARBY);
     let mut object: Option<Box<dyn Large>> = None;
-    for (number, &position) in links.iter().rev().enumerate() {
+    for (number, position) in links(reader, head, extent)?.enumerate() {
         let (action, extent) = reader.head(position).map(|(link, extent)| (link.action, extent))?;
         let body = reader.body(extent)?;
         match (number, action, &mut object) {

@@ -42,16 +42,21 @@ pub struct Directory {
 impl Directory {
     /// Creates it if need be. The error is a line for the operator.
     pub fn open(path: &Path) -> Result<Directory, String> {
-        let cannot = |error: io::Error| format!("cannot use the data directory {}: {error}", path.display());
         if !path.exists() {
-            create_private_directory(path).map_err(cannot)?;
+            create_private_directory(path)
+                .map_err(|error| format!("cannot create the data directory {}: {error}", path.display()))?;
         }
+        Directory::open_existing(path)
+    }
+
+    pub fn open_existing(path: &Path) -> Result<Directory, String> {
+        let cannot = |error: io::Error| format!("cannot use the data directory {}: {error}", path.display());
         let handle = fs::File::open(path).map_err(cannot)?;
         match handle.try_lock() {
             Ok(()) => Ok(Directory { path: path.to_owned(), handle }),
             Err(TryLockError::Error(error)) => Err(cannot(error)),
             Err(TryLockError::WouldBlock) => Err(format!(
-                "the data directory {} is in use by another larder. Stop that one or choose --data-dir",
+                "the data directory {} is in use by another larder. Stop that one, or choose another directory",
                 path.display()
             )),
         }

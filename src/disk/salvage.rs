@@ -1,0 +1,188 @@
+//! Working out what a damaged log still holds.
+//!
+//! Recovery follows a key from position to position, and would find two entries for a key if the one between them were
+//! lost. So here the log is replayed by key.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use xxhash_rust::xxh3::xxh3_128_with_seed;
+
+use super::entry::{Action, Extent, Head, Mark};
+use super::files::{Files, LogFile, Position};
+use super::reader::{ReadError, Reader};
+use super::scan::{READ_AHEAD, SEARCHED_KEY};
+use crate::memory::Database;
+
+/// What a device fails to read is at least this large.
+const PAGE: u64 = 4096;
+
+/// A stretch of the log that cannot be read.
+pub struct Damage {
+    /// The start of the file that has, or should have had, these bytes.
+    pub file: Position,
+    pub range: Range<Position>,
+    pub cause: String,
+}
+
+/// The last entry that names a key.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Trace {
+    pub position: Position,
+    pub is_lost: bool,
+}
+
+/// An entry whose record has not ended yet. Keys are known by a digest that is too long to collide.
+enum Change {
+    Store { database: Database, key: u128, position: Position },
+    Amend { database: Database, key: u128, position: Position, supersedes: Option<Position> },
+    Remove { database: Database, key: u128 },
+    Flush(Vec<Database>),
+    Swap(Database, Database),
+}
+
+#[derive(Default)]
+pub struct Salvage {
+    pub damage: Vec<Damage>,
+    keys: [HashMap<u128, Trace>; Database::COUNT],
+    record: Vec<Change>,
+    is_record_damaged: bool,
+    /// Where the log says that it starts.
+    start: Position,
+}
+
+impl Salvage {
+    /// Reads the log up to `end`.
+    pub fn of(files: &Files, end: Position) -> Salvage {
+        let (list, mut reader) = (files.all(), Reader::new(files, READ_AHEAD));
+        let start = list.iter().filter_map(|file| Some(file.header?.log_start)).max().unwrap_or(files.start());
+        let mut salvage = Salvage { start, ..Salvage::default() };
+        for (number, file) in list.iter().enumerate().take_while(|(_, file)| file.start < end) {
+            let next = list.get(number + 1).map_or(end, |next| next.start.min(end));
+            if file.header.is_none() {
+                salvage.note(file, file.start..file.first_entry(), "the header is wrong");
+            }
+            if file.header.is_some_and(|header| header.salt != files.salt) {
+                salvage.note(file, file.start..file.end(), "it belongs to another data directory");
+            } else {
+                salvage.read(&mut reader, files, file, file.end().min(next));
+            }
+            if file.end() < next {
+                salvage.note(file, file.end()..next, "they are missing, or the file after this one is");
+            } else if next < file.end().min(end) {
+                salvage.note(file, next..file.end(), "they overlap the next file");
+            }
+        }
+        salvage.end_record(false);
+        if salvage.start < files.start() {
+            let (file, cause) = (salvage.start, "the file is missing".into());
+            salvage.damage.insert(0, Damage { file, range: file..files.start(), cause });
+        }
+        salvage
+    }
+
+    /// Each key's database and last entry, oldest first.
+    pub fn take_keys(&mut self) -> Vec<(Database, Trace)> {
+        let databases = Database::all().zip(std::mem::take(&mut self.keys));
+        let mut keys: Vec<_> =
+            databases.flat_map(|(database, keys)| keys.into_values().map(move |trace| (database, trace))).collect();
+        keys.sort_unstable_by_key(|(_, trace)| trace.position);
+        keys
+    }
+
+    fn read(&mut self, reader: &mut Reader, files: &Files, file: &LogFile, end: Position) {
+        let mut position = file.first_entry();
+        while position < end {
+            let (head, extent) = match reader.head(position) {
+                Ok(found) => found,
+                Err(cause) => {
+                    let next = next_head(reader, position + 1..end);
+                    self.note(file, position..next, cause);
+                    position = next;
+                    continue;
+                }
+            };
+            let (key, head) = (xxh3_128_with_seed(head.key, files.salt), Head { key: &[], ..head });
+            if extent.opens_record {
+                self.end_record(false);
+            }
+            let verdict = reader.verify_body(extent);
+            self.take(reader, key, &head, extent);
+            if let Err(cause) = verdict {
+                self.note(file, position..extent.end().min(end), cause);
+            }
+            if extent.closes_record {
+                self.end_record(true);
+            }
+            position = extent.end();
+        }
+    }
+
+    fn take(&mut self, reader: &mut Reader, key: u128, head: &Head, extent: Extent) {
+        let (database, position) = (head.database, extent.position);
+        let mut databases = || -> Vec<_> {
+            reader.body(extent).unwrap_or_default().iter().filter_map(|&number| Database::new(number)).collect()
+        };
+        let change = match head.action {
+            Action::Put | Action::Begin => Change::Store { database, key, position },
+            Action::Amend => Change::Amend { database, key, position, supersedes: head.supersedes },
+            Action::Remove => Change::Remove { database, key },
+            // The length alone tells this, even if the body is damaged.
+            Action::Flush if extent.body_len == Database::COUNT => Change::Flush(Database::all().collect()),
+            Action::Flush => Change::Flush(databases()),
+            Action::Swap => match databases()[..] {
+                [one, other] => Change::Swap(one, other),
+                _ => return,
+            },
+            Action::Mark => {
+                let mark = reader.body(extent).ok().and_then(Mark::decode);
+                self.start = mark.map_or(self.start, |mark| mark.start.max(self.start));
+                return;
+            }
+            Action::Commit => return,
+        };
+        self.record.push(change);
+    }
+
+    fn note(&mut self, file: &LogFile, range: Range<Position>, cause: impl ToString) {
+        self.is_record_damaged = true;
+        match self.damage.last_mut() {
+            Some(last) if last.file == file.start && last.range.end == range.start => last.range.end = range.end,
+            _ => self.damage.push(Damage { file: file.start, range, cause: cause.to_string() }),
+        }
+    }
+
+    /// A damaged record stores nothing, yet what it replaced or removed must not come back. One that is sound but was never
+    /// closed has no effect.
+    fn end_record(&mut self, is_closed: bool) {
+        let is_lost = std::mem::take(&mut self.is_record_damaged);
+        for change in self.record.drain(..).filter(|_| is_closed || is_lost) {
+            match change {
+                Change::Store { database, key, position } => {
+                    self.keys[database.number()].insert(key, Trace { position, is_lost });
+                }
+                Change::Amend { database, key, position, supersedes } => {
+                    let keys = &mut self.keys[database.number()];
+                    let follows = keys.get(&key).is_some_and(|last| !last.is_lost && Some(last.position) == supersedes);
+                    keys.insert(key, Trace { position, is_lost: is_lost || !follows });
+                }
+                Change::Remove { database, key } => drop(self.keys[database.number()].remove(&key)),
+                Change::Flush(databases) => databases.iter().for_each(|database| self.keys[database.number()].clear()),
+                Change::Swap(one, other) => self.keys.swap(one.number(), other.number()),
+            }
+        }
+    }
+}
+
+/// The position of the first sound head in `range`, or else the end of that.
+fn next_head(reader: &mut Reader, range: Range<Position>) -> Position {
+    let mut position = range.start;
+    while position < range.end {
+        position += match reader.head_within(position, SEARCHED_KEY) {
+            Ok(_) => return position,
+            Err(ReadError::Io(_)) => PAGE - reader.offset_in_file(position) % PAGE,
+            Err(_) => 1,
+        };
+    }
+    range.end
+}
