@@ -175,6 +175,11 @@ impl Connection {
         self.send(encode(args)).reply()
     }
 
+    /// For a command whose words are separated by spaces.
+    pub fn ask(&mut self, command: &str) -> String {
+        self.call(&command.split(' ').collect::<Vec<_>>())
+    }
+
     /// A number from `INFO`.
     pub fn info(&mut self, field: &str) -> usize {
         let text = self.call(&["INFO"]);

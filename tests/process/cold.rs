@@ -1,0 +1,101 @@
+//! Keys that are only on disk behave like any other, and memory keeps to its limit however many there are.
+
+use std::collections::BTreeSet;
+use std::net::Shutdown;
+
+use crate::directory::Directory;
+use crate::support::{Connection, Server, encode};
+
+/// Pushes every other key out of a server that has `--max-items 1`.
+fn chill(client: &mut Connection) {
+    assert_eq!([client.ask("SET pusher v"), client.ask("DEL pusher")], ["+OK", ":1"]);
+}
+
+fn words(reply: &str) -> BTreeSet<String> {
+    reply.split_whitespace().map(String::from).collect()
+}
+
+#[test]
+fn cold_keys_are_counted_listed_renamed_and_flushed() {
+    let directory = Directory::new();
+    let keys: BTreeSet<_> = (0..100).map(|n| format!("k{n}")).chain(["hash".into(), "brief".into()]).collect();
+    let sets: Vec<_> = (0..100).map(|n| format!("SET k{n} {n}")).collect();
+    let others = ["HSET hash f v", "SET brief v EXAT 4102444800"];
+    directory.run(&sets.iter().map(String::as_str).chain(others).collect::<Vec<_>>());
+    let mut server = directory.start("--max-items 1");
+    let mut client = server.resp();
+    assert_eq!(words(&client.ask("KEYS *")), keys);
+    let (mut cursor, mut scanned) = (None, BTreeSet::new());
+    while cursor.as_deref() != Some("0") {
+        let reply = client.ask(&format!("SCAN {} COUNT 7", cursor.as_deref().unwrap_or("0")));
+        let (next, found) = reply.split_once(' ').unwrap();
+        scanned.extend(words(found));
+        cursor = Some(next.to_owned());
+    }
+    assert_eq!(scanned, keys);
+    let looks = ["DBSIZE", "TYPE hash", "TYPE k1", "TTL k1", "EXPIRETIME brief", "EXISTS k1 absent"];
+    assert_eq!(looks.map(|look| client.ask(look)), [":102", "+hash", "+string", ":-1", ":4102444800", ":1"]);
+    assert_eq!([client.info("cold_keys"), client.info("cold_reads")], [102, 0]);
+    let moves = ["RENAME brief k1", "RENAME hash moved", "MGET k1 brief k2", "EXPIRETIME k1", "HGET moved f", "DBSIZE"];
+    assert_eq!(moves.map(|step| client.ask(step)), ["+OK", "+OK", "v $-1 2", ":4102444800", "v", ":101"]);
+    assert_eq!(["FLUSHALL", "DBSIZE", "GET k3"].map(|step| client.ask(step)), ["+OK", ":0", "$-1"]);
+    server.process.stop("KILL");
+    assert_eq!(directory.run(&["DBSIZE"]), [":0"]);
+}
+
+#[test]
+fn flags_and_a_cas_token_outlast_going_cold() {
+    let directory = Directory::new();
+    let server = directory.start("--max-items 1");
+    let (mut redis, mut client) = (server.resp(), Connection::to(server.memcached_port));
+    assert_eq!(client.send("set k 42 0 3\r\nold\r\n").line(), "STORED");
+    chill(&mut redis);
+    let header = client.send("gets k\r\n").line();
+    let token = header.strip_prefix("VALUE k 42 3 ").unwrap();
+    assert_eq!([client.line(), client.line()], ["old", "END"]);
+    for verdict in ["STORED", "EXISTS"] {
+        chill(&mut redis);
+        assert_eq!(redis.info("cold_keys"), 1);
+        assert_eq!(client.send(format!("cas k 7 0 3 {token}\r\nnew\r\n")).line(), verdict);
+    }
+    chill(&mut redis);
+    assert_eq!(
+        client.send("get k\r\nflush_all\r\nget k\r\nquit\r\n").rest(),
+        "VALUE k 7 3\r\nnew\r\nEND\r\nOK\r\nEND\r\n"
+    );
+}
+
+#[test]
+fn cold_reads_sent_before_a_half_close_are_answered_in_order() {
+    let (directory, large) = (Directory::new(), "v".repeat(5000));
+    // A hash of several entries is always read by another thread.
+    directory.run(&["SET a 1", &format!("HSET b f 2 g {large}"), "SET c 3", &format!("HSET d f 4 g {large}")]);
+    let server = directory.start("--max-items 1");
+    let mut client = server.resp();
+    client.send("GET a\r\nHGET b f\r\nGET c\r\nHGET d f\r\n".repeat(20));
+    client.stream.get_ref().shutdown(Shutdown::Write).unwrap();
+    assert_eq!(client.rest(), "$1\r\n1\r\n$1\r\n2\r\n$1\r\n3\r\n$1\r\n4\r\n".repeat(20));
+}
+
+/// `LARDER_TIMES=20 cargo test --test process times` is the long form.
+#[test]
+fn several_times_the_limit_is_stored_read_back_and_reopened_within_it() {
+    const LIMIT: usize = 32 << 20;
+    const SIZES: [usize; 5] = [100, 4000, 30_000, 65_000, 400_900];
+    let times = std::env::var("LARDER_TIMES").map_or(3, |count| count.parse().unwrap());
+    let keys = 0..times * LIMIT * SIZES.len() / SIZES.iter().sum::<usize>();
+    let value = |key: usize| format!("{key:10}").repeat(SIZES[key % SIZES.len()] / 10);
+    let read_back = |server: Server| {
+        let mut client = server.resp();
+        keys.clone().for_each(|key| assert!(client.ask(&format!("GET {key}")) == value(key), "key {key}"));
+        let peak = server.process.peak_memory().unwrap_or(0);
+        assert!(peak <= LIMIT, "the peak was {peak} bytes");
+    };
+    let (directory, flags) = (Directory::new(), format!("--maxmemory {LIMIT}"));
+    let server = directory.start(&flags);
+    let mut client = server.resp();
+    keys.clone().for_each(|key| _ = client.send(encode(&["SET", &key.to_string(), &value(key)])));
+    keys.clone().for_each(|_| assert_eq!(client.reply(), "+OK"));
+    read_back(server);
+    read_back(directory.start(&flags));
+}

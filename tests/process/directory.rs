@@ -1,0 +1,78 @@
+//! A temporary data directory, and the servers and tools that are run on it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::support::{Process, Server};
+
+pub struct Directory {
+    /// It does not exist until something creates it.
+    pub path: PathBuf,
+    _parent: TempDir,
+}
+
+impl Directory {
+    pub fn new() -> Directory {
+        let parent = TempDir::new().unwrap();
+        Directory { path: parent.path().join("data"), _parent: parent }
+    }
+
+    pub fn copy_of(source: &Path) -> Directory {
+        let copy = Directory::new();
+        fs::create_dir(&copy.path).unwrap();
+        for file in log_files(source) {
+            fs::write(copy.path.join(file.file_name().unwrap()), fs::read(&file).unwrap()).unwrap();
+        }
+        copy
+    }
+
+    pub fn start(&self, flags: &str) -> Server {
+        Server::start(&format!("--threads 2 --data-dir {} {flags}", self.path.display()))
+    }
+
+    /// Runs commands, whose words are separated by spaces, on a server that then stops cleanly. Each run adds a file.
+    pub fn run(&self, commands: &[&str]) -> Vec<String> {
+        let mut server = self.start("");
+        let mut client = server.resp();
+        let replies = commands.iter().map(|command| client.ask(command)).collect();
+        assert!(server.process.stop("TERM").0.success());
+        replies
+    }
+
+    /// The line with which a server refuses to start on it.
+    pub fn refusal(&self) -> String {
+        loop {
+            let port = crate::support::occupy_port().1;
+            let (status, log) = Process::spawn(&format!("--port {port} --data-dir {}", self.path.display())).wait();
+            assert_eq!((status.code(), log.len()), (Some(1), 1), "{log:#?}");
+            if !log[0].contains("address in use") {
+                return log.concat();
+            }
+        }
+    }
+
+    /// Whether `larder check` succeeds, and all that it prints.
+    pub fn check(&self, flags: &[&str]) -> (bool, String) {
+        let output = Command::new(env!("CARGO_BIN_EXE_larder")).arg("check").arg(&self.path).args(flags).output();
+        let output = output.unwrap();
+        (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    }
+
+    pub fn files(&self) -> Vec<PathBuf> {
+        log_files(&self.path)
+    }
+}
+
+/// Oldest first.
+pub fn log_files(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).unwrap().map(Result::unwrap);
+    let mut files: Vec<_> = entries
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with("log-"))
+        .map(|file| file.path())
+        .collect();
+    files.sort();
+    files
+}

@@ -1,0 +1,151 @@
+//! What is there after a kill, a clean stop and a restore.
+
+use std::io::{BufRead, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::sync::mpsc::{self, Sender};
+use std::thread;
+
+use crate::directory::{Directory, log_files};
+use crate::support::{Connection, encode};
+
+const WRITERS: usize = 4;
+
+/// Each writer goes round this many pairs of keys, and this many fields of its hash.
+const SLOTS: usize = 40;
+
+/// A writer's steps are numbered from 1, and the last one that it made is all that there is to know about its keys.
+fn value(step: usize) -> String {
+    format!("{step:<0$}", [10, 500, 9000][step % 3])
+}
+
+fn pair(writer: usize, step: usize) -> [String; 2] {
+    ["left", "right"].map(|side| format!("{side}:{writer}:{}", step % SLOTS))
+}
+
+fn command(writer: usize, step: usize) -> String {
+    let ([left, right], value) = (pair(writer, step), value(step));
+    match step % 7 {
+        0 => encode(&["DEL", &left, &right]),
+        1 | 2 => encode(&["HSET", &format!("hash:{writer}"), &(step % SLOTS).to_string(), &value]),
+        _ => encode(&["MSET", &left, &value, &right, &value]),
+    }
+}
+
+/// The pair and the field of each slot once `steps` are made.
+fn expected(steps: usize) -> Vec<[String; 3]> {
+    let mut slots = vec![["$-1"; 3].map(String::from); SLOTS];
+    for step in 1..=steps {
+        match step % 7 {
+            0 => slots[step % SLOTS][..2].fill("$-1".into()),
+            1 | 2 => slots[step % SLOTS][2] = value(step),
+            _ => slots[step % SLOTS][..2].fill(value(step)),
+        }
+    }
+    slots
+}
+
+fn found(client: &mut Connection, writer: usize) -> Vec<[String; 3]> {
+    let read = |slot| {
+        let [left, right] = pair(writer, slot).map(|key| client.call(&["GET", &key]));
+        [left, right, client.ask(&format!("HGET hash:{writer} {slot}"))]
+    };
+    (0..SLOTS).map(read).collect()
+}
+
+/// Returns the last step that was acknowledged.
+fn write_until_killed(mut client: Connection, writer: usize, mut done: usize, progress: Sender<()>) -> usize {
+    loop {
+        let mut reply = String::new();
+        let sent = client.stream.get_mut().write_all(command(writer, done + 1).as_bytes());
+        if sent.and_then(|()| client.stream.read_line(&mut reply)).is_err() || !reply.ends_with('\n') {
+            return done;
+        }
+        assert!(!reply.starts_with('-'), "{reply}");
+        done += 1;
+        progress.send(()).unwrap();
+    }
+}
+
+/// `LARDER_KILLS=500 cargo test --test process kill` is the long form.
+#[test]
+fn a_kill_under_load_loses_nothing_acknowledged_and_splits_no_write() {
+    let kills = std::env::var("LARDER_KILLS").map_or(3, |count| count.parse().unwrap());
+    let (directory, mut random, mut steps) = (Directory::new(), fastrand::Rng::with_seed(1), [0; WRITERS]);
+    for life in 0..=kills {
+        let mut server = directory.start(&format!("--max-items 20 --durability {}", ["everysec", "always"][life % 2]));
+        for (writer, done) in steps.iter_mut().enumerate() {
+            let found = found(&mut server.resp(), writer);
+            // The step that was under way may have been made too.
+            let made = (*done..=*done + 1).rfind(|&made| expected(made) == found);
+            *done = made.unwrap_or_else(|| panic!("life {life}: writer {writer} does not find step {done}"));
+        }
+        if life == kills {
+            break;
+        }
+        let (oldest, (sender, progress)) = (directory.files().remove(0), mpsc::channel());
+        let writers: [_; WRITERS] = std::array::from_fn(|writer| {
+            let (client, done, sender) = (server.resp(), steps[writer], sender.clone());
+            thread::spawn(move || write_until_killed(client, writer, done, sender))
+        });
+        drop(sender);
+        // Compaction is at work once the oldest file has gone.
+        progress.iter().filter(|()| !oldest.exists()).nth(random.usize(..300)).expect("the writers go on");
+        server.process.stop("KILL");
+        steps = writers.map(|writer| writer.join().unwrap());
+        let (is_sound, report) = directory.check(&[]);
+        assert!(is_sound, "{report}");
+    }
+}
+
+#[test]
+fn lazy_keeps_everything_across_a_clean_stop() {
+    let directory = Directory::new();
+    let mut server = directory.start("--durability lazy --max-items 20");
+    let mut client = server.resp();
+    (1..=300).for_each(|step| drop(client.send(command(0, step)).reply()));
+    assert!(server.process.stop("TERM").0.success());
+    assert!(found(&mut directory.start("--durability lazy").resp(), 0) == expected(300));
+}
+
+#[test]
+fn a_copy_of_the_backup_is_the_data_as_it_was_when_saved() {
+    for durability in ["everysec", "lazy"] {
+        let directory = Directory::new();
+        let server = directory.start(&format!("--durability {durability} --max-items 20"));
+        let (mut client, backup) = (server.resp(), directory.path.join("backup"));
+        let started = client.info("rdb_last_save_time");
+        (1..=100).for_each(|step| drop(client.send(command(0, step)).reply()));
+        assert_eq!(client.ask("SAVE"), "+OK");
+        assert_eq!(client.info("rdb_changes_since_last_save"), 0);
+        (101..=200).for_each(|step| drop(client.send(command(0, step)).reply()));
+        let first = Directory::copy_of(&backup);
+        assert_eq!(client.ask("BGSAVE"), "+Background saving started");
+        while client.info("rdb_bgsave_in_progress") == 1 {}
+        let saved = client.info("rdb_last_save_time");
+        assert!(saved >= started && client.ask("LASTSAVE") == format!(":{saved}"));
+        assert_eq!(client.ask("FLUSHALL"), "+OK");
+        for (copy, steps) in [(first, 100), (Directory::copy_of(&backup), 200)] {
+            assert!(found(&mut copy.start("").resp(), 0) == expected(steps), "{durability} at step {steps}");
+        }
+    }
+}
+
+#[test]
+fn the_directory_and_its_files_are_private() {
+    let directory = Directory::new();
+    assert_eq!(directory.run(&["SET k v", "SAVE"]), ["+OK"; 2]);
+    let mode = |path: &std::path::Path| path.metadata().unwrap().permissions().mode() & 0o777;
+    for folder in [directory.path.clone(), directory.path.join("backup")] {
+        assert_eq!(mode(&folder), 0o700);
+        assert_eq!(log_files(&folder).iter().map(|file| mode(file)).max(), Some(0o600));
+    }
+}
+
+#[test]
+fn a_directory_in_use_is_refused_to_a_second_server_and_to_check() {
+    let directory = Directory::new();
+    let server = directory.start("");
+    assert!(directory.refusal().contains("is in use by another larder"));
+    assert!(matches!(directory.check(&["--repair"]), (false, why) if why.contains("is in use by another larder")));
+    assert_eq!(server.resp().ask("SET k v"), "+OK");
+}
