@@ -48,6 +48,7 @@ pub struct Space {
     granted: AtomicU64,
     max: AtomicU64,
     is_disk_full: AtomicBool,
+    warned_in_minute: AtomicU64,
     /// Writers do not wait for a compaction that cannot go on.
     pub is_compaction_stuck: AtomicBool,
 }
@@ -147,7 +148,11 @@ impl Log {
             return Err(Shortage::Behind);
         }
         let generous = allocate(tail, end + space.reserve() + GRANT, space.file_size() / 4);
-        if let (false, Err(error)) = (space.is_disk_full.swap(generous.is_err(), Relaxed), &generous) {
+        space.is_disk_full.store(generous.is_err(), Relaxed);
+        let minute = || self.now().seconds() / 60;
+        if let Err(error) = &generous
+            && space.warned_in_minute.swap(minute(), Relaxed) != minute()
+        {
             tracing::warn!("the data directory is running out of room, and writes may be refused: {error}");
         }
         match generous {

@@ -138,7 +138,7 @@ fn a_flipped_or_missing_byte_gives_the_right_data_or_a_named_error() {
         if model.random.bool() {
             file[at] ^= 1 << model.random.u8(..8)
         } else {
-            drop(file.remove(at / 2))
+            _ = file.remove(at / 2)
         }
         drop(state);
         match open(&damaged, &clock, "", 1) {
