@@ -47,7 +47,7 @@ impl Db<'_> {
 
     fn scan_step(&mut self, id: ShardId, from: u32, seen: &mut usize, visit: Visitor) -> Result<Option<u32>> {
         let (store, now) = (self.store(id), self.now);
-        let cold = store.cold(self.database).from_position(from);
+        let cold = store.cold(self.database).starting_at(from);
         let bound = cold.clone().map(Cold::position).skip(COLD_STEP).find(|&position| position > from);
         let next = store.visit_from(self.database, from, bound, |item| {
             *seen += 1;
@@ -113,7 +113,7 @@ impl Db<'_> {
     fn random_cold_key(&mut self, id: ShardId) -> Result<Option<Vec<u8>>> {
         let (position, pick, mut picked) = (self.random.u32(..), self.random.usize(..), None);
         let index = self.store(id).cold(self.database);
-        let cold = index.from_position(position).chain(index.from_position(0)).nth(pick % index.len().min(32));
+        let cold = index.starting_at(position).chain(index.starting_at(0)).nth(pick % index.len().min(32));
         self.with_cold_key(cold.expect("the index is not empty"), |db, found, key| {
             if db.has_expired(found) {
                 db.drop_cold(id, db.database, db.keyspace.key(key), found, Event::EXPIRED);

@@ -178,7 +178,7 @@ impl ColdIndex {
     }
 
     /// The entries in order, from the first at or after `position`.
-    pub fn from_position(&self, position: u32) -> impl Iterator<Item = Cold> + Clone {
+    pub fn starting_at(&self, position: u32) -> impl Iterator<Item = Cold> + Clone {
         let digest = u64::from(position) << (DIGEST_BITS - u32::BITS);
         let tables = if self.len == 0 { &[] } else { &self.tables[self.table_of(digest)..] };
         let skipped = tables.first().map_or(0, |table| table.seek(digest));
@@ -307,8 +307,8 @@ mod tests {
         for n in (0..30_000).filter(|n| n % 3 > 0) {
             assert!(index.remove(entry(n)) && model.remove(&entry(n)) && !index.remove(entry(n)));
         }
-        assert!(index.from_position(0).eq(model.iter().copied()));
-        assert!(index.from_position(1 << 31).eq(model.iter().copied().filter(|entry| entry.position() >= 1 << 31)));
+        assert!(index.starting_at(0).eq(model.iter().copied()));
+        assert!(index.starting_at(1 << 31).eq(model.iter().copied().filter(|entry| entry.position() >= 1 << 31)));
         assert!((0..30_000).all(|n| index.candidates(hash(n)).contains(&entry(n)) == (n % 3 == 0)));
     }
 }
