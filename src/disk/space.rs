@@ -48,6 +48,7 @@ pub struct Space {
     granted: AtomicU64,
     max: AtomicU64,
     is_disk_full: AtomicBool,
+    warned_in_minute: AtomicU64,
     /// Writers do not wait for a compaction that cannot go on.
     pub is_compaction_stuck: AtomicBool,
 }
@@ -148,6 +149,12 @@ impl Log {
         }
         let generous = allocate(tail, end + space.reserve() + GRANT, space.file_size() / 4);
         space.is_disk_full.store(generous.is_err(), Relaxed);
+        let minute = || self.now().seconds() / 60;
+        if let Err(error) = &generous
+            && space.warned_in_minute.swap(minute(), Relaxed) != minute()
+        {
+            tracing::warn!("the data directory is running out of room, and writes may be refused: {error}");
+        }
         match generous {
             Ok(()) if need == Need::Growth => {
                 space.granted.store(end + GRANT.min(space.quota().saturating_sub(space.live() + bytes)), Relaxed)
@@ -158,9 +165,9 @@ impl Log {
         Ok(())
     }
 
-    /// Whether the disk is refusing writes.
+    /// Whether the disk is refusing writes, or all but small ones.
     pub fn is_failing(&self) -> bool {
-        matches!(self.admit(0, Need::Growth), Err(Shortage::Disk(_)))
+        matches!(self.admit(GRANT as usize, Need::Growth), Err(Shortage::Disk(_)))
     }
 }
 

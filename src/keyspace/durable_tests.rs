@@ -138,7 +138,7 @@ fn a_flipped_or_missing_byte_gives_the_right_data_or_a_named_error() {
         if model.random.bool() {
             file[at] ^= 1 << model.random.u8(..8)
         } else {
-            drop(file.remove(at / 2))
+            _ = file.remove(at / 2)
         }
         drop(state);
         match open(&damaged, &clock, "", 1) {
@@ -188,6 +188,22 @@ fn a_full_disk_refuses_writes_and_deleting_makes_room() {
     request(&mut db, |db| db.flush(None)).unwrap();
     settle(&instance, &mut db);
     assert!(instance.keyspace.tier().unwrap().log.size() < 1000);
+}
+
+#[test]
+fn a_disk_that_filled_up_while_the_server_was_stopped_can_be_freed() {
+    let (disk, clock) = (Simulated::default(), Clock::manual());
+    let instance = open(&disk, &clock, "", 1).unwrap();
+    (0..200).for_each(|n| set(&mut instance.background_db(0), &n.to_string(), 10_000).unwrap());
+    close(&mut instance.background_db(0), instance.keyspace.tier().unwrap()).unwrap();
+    let used = disk.0.lock().used();
+    disk.0.lock().capacity = Some(used);
+    let instance = open(&disk, &clock, "", 1).unwrap();
+    let mut db = instance.background_db(0);
+    assert_eq!(request(&mut db, |db| db.remove(b"0", Event::DEL)), Ok(true));
+    request(&mut db, |db| db.flush(None)).unwrap();
+    settle(&instance, &mut db);
+    assert_eq!(set(&mut db, "new", 500_000), Ok(()));
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod batches;
 mod bitmaps;
 mod blocking;
 mod connection;
+mod disk;
 mod docs;
 mod dump;
 mod eviction;

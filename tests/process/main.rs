@@ -2,8 +2,13 @@
 
 mod access;
 mod bench;
+mod cold;
 mod config_files;
 mod coordination;
+mod damage;
+mod directory;
+mod durability;
+mod format;
 mod lifecycle;
 mod memory;
 mod privileges;
