@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use clap_complete::Shell;
 
 use crate::config::{Draft, SETTINGS, Settings, file};
 
@@ -43,6 +44,11 @@ fn command() -> Command {
         .args(flags)
         .subcommand(crate::bench::command())
         .subcommand(crate::tools::check_command())
+        .subcommand(
+            Command::new("completions")
+                .about("Print the script that completes flags in a shell")
+                .arg(Arg::new("SHELL").required(true).value_parser(value_parser!(Shell))),
+        )
         .args_conflicts_with_subcommands(true)
         .max_term_width(120)
         .after_help(EXAMPLES)
@@ -94,6 +100,14 @@ fn gather(matches: &ArgMatches) -> Result<Settings, String> {
         }
     }
     Ok(draft.finish())
+}
+
+pub fn print_completions(arguments: &ArgMatches) -> Result<(), String> {
+    let shell: Shell = *arguments.get_one("SHELL").expect("the argument is required");
+    // Through a buffer, since the generator panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command(), "larder", &mut script);
+    io::stdout().write_all(&script).map_err(|error| format!("cannot print the completions: {error}"))
 }
 
 fn in_one_line(error: &clap::Error) -> String {

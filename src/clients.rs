@@ -33,6 +33,9 @@ pub enum Dialect {
 }
 
 impl Dialect {
+    pub const ALL: [Dialect; 6] =
+        [Dialect::Resp, Dialect::Memcached, Dialect::Text, Dialect::Binary, Dialect::Frame, Dialect::Typed];
+
     /// Whether it has a way to give a password.
     pub fn can_authenticate(self) -> bool {
         matches!(self, Dialect::Resp | Dialect::Memcached)

@@ -12,6 +12,7 @@ use crate::config::Settings;
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Db, Keyspace};
+use crate::log;
 use crate::memory::{Buffer, Limits};
 use crate::pause::Pause;
 use crate::slowlog::SlowLog;
@@ -86,6 +87,7 @@ impl Instance {
         change(&mut new)?;
         db.reconfigure(&old, &new)?;
         self.slowlog.configure(&new);
+        log::set_level(new.loglevel);
         *self.settings.write() = new;
         Ok(())
     }

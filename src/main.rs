@@ -15,9 +15,11 @@ mod glob;
 mod instance;
 mod interlude;
 mod keyspace;
+mod log;
 mod long_double;
 mod lua;
 mod memory;
+mod monitor;
 mod net;
 mod padded;
 mod pause;
@@ -37,11 +39,13 @@ use std::hash::{BuildHasher, RandomState};
 use std::process::ExitCode;
 
 use clap::ArgMatches;
+use sd_notify::NotifyState;
 use tracing::{info, warn};
 
 use config::{Settings, Size};
 use disk::Directory;
 use instance::Instance;
+use monitor::Monitor;
 use sys::privileges::{self, Standing};
 use time::Clock;
 
@@ -51,7 +55,7 @@ fn main() -> ExitCode {
     match cli::parse().and_then(|matches| run(&matches)) {
         Ok(code) => code,
         Err(why) => {
-            eprintln!("larder: {why}.");
+            log::last_words(&why);
             ExitCode::FAILURE
         }
     }
@@ -61,6 +65,7 @@ fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
     match matches.subcommand() {
         Some(("bench", flags)) => Ok(bench::run(flags)),
         Some(("check", flags)) => tools::check(flags).map(|()| ExitCode::SUCCESS),
+        Some(("completions", arguments)) => cli::print_completions(arguments).map(|()| ExitCode::SUCCESS),
         _ => serve(cli::settings(matches)?).map(|()| ExitCode::SUCCESS),
     }
 }
@@ -75,12 +80,15 @@ fn abort_on_panic() {
 }
 
 fn serve(mut settings: Settings) -> Result<(), String> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
+    log::start(&settings);
     settings.load_password()?;
     let listeners = net::listen(&settings)?;
+    let metrics_listeners = net::listen_for_metrics(&settings)?;
     // Nothing that starts a thread, reads from a client or creates a file may come before this.
     let has_low_port = listeners.iter().filter_map(net::Listener::port).any(|port| port < 1024);
+    let has_low_port = has_low_port || (1..1024).contains(&settings.metrics_port);
     let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port)?;
+    let monitor = Monitor::start(metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
     let directory = settings.data_dir.as_deref().map(Directory::open).transpose()?;
@@ -89,8 +97,11 @@ fn serve(mut settings: Settings) -> Result<(), String> {
         instance.keyspace.budget().review();
         instance.recover(Box::new(directory), RandomState::new().hash_one(()))?;
     }
+    // It is never freed: freeing every item would only delay the exit.
+    let instance: &Instance = Box::leak(Box::new(instance));
     let ports: Vec<_> = listeners.iter().map(ToString::to_string).collect();
     let announce = |max_clients| {
+        monitor.watch(instance);
         let settings = instance.settings();
         let (version, policy) = (env!("CARGO_PKG_VERSION"), settings.maxmemory_policy.name());
         info!(
@@ -108,11 +119,12 @@ fn serve(mut settings: Settings) -> Result<(), String> {
             Standing::Root => warn!("running as root. Give --user to run with fewer rights"),
             Standing::Unchanged => {}
         }
+        if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
+            warn!("cannot tell the service manager at NOTIFY_SOCKET that the server is ready: {error}");
+        }
     };
-    let serve = || net::serve(&instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"));
-    background::alongside(&instance, serve)?;
+    let serve = || net::serve(instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"));
+    background::alongside(instance, serve)?;
     info!("stopped");
-    // Freeing every item would only delay the exit.
-    std::mem::forget(instance);
     Ok(())
 }

@@ -69,10 +69,25 @@ pub enum CommandCounter {
     Failed,
 }
 
+/// The commands that share a histogram of durations.
+#[derive(Clone, Copy)]
+pub enum Work {
+    Read,
+    Write,
+    Other,
+}
+
+/// The most microseconds in each bucket of a histogram. One more bucket has the rest.
+pub const LATENCY_BOUNDS: [u64; 16] =
+    [1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 25_000, 100_000, 1_000_000, 10_000_000];
+
 const PLAIN_CELLS: usize = 96;
 const CELLS_PER_COMMAND: usize = 4;
 pub const MAX_COMMANDS: usize = 384;
-const CELLS: usize = PLAIN_CELLS + MAX_COMMANDS * CELLS_PER_COMMAND;
+const FIRST_HISTOGRAM: usize = PLAIN_CELLS + MAX_COMMANDS * CELLS_PER_COMMAND;
+/// The sum, and then the buckets.
+const CELLS_PER_HISTOGRAM: usize = 1 + LATENCY_BOUNDS.len() + 1;
+const CELLS: usize = FIRST_HISTOGRAM + Work::ALL.len() * CELLS_PER_HISTOGRAM;
 
 /// The place of one count among a worker's.
 #[derive(Clone, Copy)]
@@ -104,6 +119,22 @@ impl CommandCounter {
     }
 }
 
+impl Work {
+    pub const ALL: [Work; 3] = [Work::Read, Work::Write, Work::Other];
+
+    pub fn name(self) -> &'static str {
+        ["read", "write", "other"][self as usize]
+    }
+
+    pub fn microseconds(self) -> Cell {
+        Cell(FIRST_HISTOGRAM + self as usize * CELLS_PER_HISTOGRAM)
+    }
+
+    pub fn bucket(self, number: usize) -> Cell {
+        Cell(self.microseconds().0 + 1 + number)
+    }
+}
+
 /// One thread's counts. Only that thread may add to them.
 pub struct Counters(Padded<[AtomicU64; CELLS]>);
 
@@ -123,6 +154,14 @@ impl Counters {
         const PERIOD: u64 = 251;
         let calls = self.0[CommandCounter::Calls.of(row).0].load(Relaxed);
         if calls < ALL_TIMED { Some(1) } else { calls.is_multiple_of(PERIOD).then_some(PERIOD) }
+    }
+
+    /// Counts a duration that stands for `weight` calls.
+    #[cold]
+    pub fn add_timing(&self, row: usize, work: Work, microseconds: u64, weight: u64) {
+        self.add(CommandCounter::Microseconds.of(row), weight * microseconds);
+        self.add(work.microseconds(), weight * microseconds);
+        self.add(work.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), weight);
     }
 }
 

@@ -12,7 +12,7 @@ use crate::decimal;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Access, Database, Db};
-use crate::stats::CommandCounter;
+use crate::stats::{CommandCounter, Work};
 
 /// On an error, whatever the handler had replied is taken back.
 pub type Outcome = Result<()>;
@@ -150,7 +150,9 @@ impl<'a> Call<'a, '_> {
         }
         if let Some(start) = start {
             let microseconds = self.instance.clock.now().since(start).as_micros() as u64;
-            counters.add(CommandCounter::Microseconds.of(row.number), weight.unwrap_or(0) * microseconds);
+            if let Some(weight) = weight {
+                counters.add_timing(row.number, work_of(flags), microseconds, weight);
+            }
             self.note_duration(flags, caller, microseconds);
         }
         counters.add(CommandCounter::Calls.of(row.number), 1);
@@ -190,6 +192,16 @@ impl<'a> Call<'a, '_> {
             self.db.hold_gate()?;
         }
         if flags.contains(Flags::WHOLE_KEYSPACE) { self.db.lock_all() } else { Ok(()) }
+    }
+}
+
+fn work_of(flags: Flags) -> Work {
+    if flags.contains(Flags::WRITE) {
+        Work::Write
+    } else if flags.contains(Flags::READONLY) {
+        Work::Read
+    } else {
+        Work::Other
     }
 }
 

@@ -27,7 +27,7 @@ mod popping;
 mod pubsub;
 mod queue;
 mod reply;
-mod report;
+pub mod report;
 mod scan;
 mod scripting;
 mod server;

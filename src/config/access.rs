@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use super::{Password, Settings};
+use super::Settings;
+use super::password::Password;
 
 impl Settings {
     /// Takes the password from its file, if one is named. The error is a line for the operator.

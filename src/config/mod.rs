@@ -13,4 +13,4 @@ mod value;
 pub use draft::Draft;
 pub use events::EventClasses;
 pub use settings::{SETTINGS, Setting, Settings};
-pub use value::{ClientCertificates, Durability, FileMode, Policy, Size, Value};
+pub use value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, Size, Value};

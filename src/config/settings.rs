@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::events::EventClasses;
 use super::password::Password;
-use super::value::{ClientCertificates, Durability, FileMode, Policy, REDACTED, Size, Value};
+use super::value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Size, Value};
 use crate::sys::process;
 
 const MIN_MEMORY: Size = Size(16 << 20);
@@ -115,11 +115,17 @@ settings! {
         "The port for the protocol of 513-byte frames, usually 12365. 0 leaves it off.";
     typed_port: u16 = "typed-port", "0", FIXED,
         "The port for typed RESP, usually 3030. 0 leaves it off.";
+    metrics_port: u16 = "metrics-port", "0", FIXED,
+        "The HTTP port for Prometheus metrics, a health check and a status page. 0 leaves it off.";
     bind: Vec<IpAddr> = "bind", "127.0.0.1", FIXED,
         "The addresses to listen on, separated by spaces or commas.";
     user: String = "user", "", FIXED,
         "The user to become once the ports are bound. Without it, root becomes the user who called sudo, or else \
          nobody if a port is under 1024.";
+    loglevel: LogLevel = "loglevel", "notice", LIVE,
+        "How much is logged: debug, verbose, notice, warning or nothing.";
+    log_format: LogFormat = "log-format", "text", FIXED,
+        "The form of the log's lines: text or json.";
     threads: usize = "threads", "0", FIXED,
         "How many worker threads serve clients. 0 means one for each core that the process may use. \
          There is at most one for each 2mb of maxmemory.", thread_count;

@@ -204,6 +204,23 @@ macro_rules! choice {
 }
 
 choice! {
+    LogLevel, "LEVEL" {
+        Debug = "debug",
+        Verbose = "verbose",
+        Notice = "notice",
+        Warning = "warning",
+        Nothing = "nothing",
+    }
+}
+
+choice! {
+    LogFormat, "FORMAT" {
+        Text = "text",
+        Json = "json",
+    }
+}
+
+choice! {
     /// Which keys may be dropped to make room, and in which order.
     Policy, "POLICY" {
         Auto = "auto",

@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use socket2::{SockAddr, Socket as Stream, TcpKeepalive};
 
 use super::connection::Connection;
+use super::http;
 use super::listener::{Address, Listener};
 use super::reactor::Inbox;
 use super::socket::Socket;
@@ -64,9 +65,10 @@ impl<'a> Door<'a> {
     }
 
     pub fn max_clients(&mut self) -> usize {
+        let for_metrics = if self.instance.settings().metrics_port == 0 { 0 } else { http::MAX_CONNECTIONS };
         let log_files = self.instance.keyspace.tier().map_or(0, |tier| tier.log.files.count() + LOG_FILES);
         let (wanted, others) =
-            (self.instance.max_clients(), OTHER_FILES + log_files + REFUSALS + 2 * self.inboxes.len());
+            (self.instance.max_clients(), OTHER_FILES + log_files + for_metrics + REFUSALS + 2 * self.inboxes.len());
         if self.open_files < wanted + others {
             self.open_files = process::allow_open_files(wanted + others);
         }

@@ -8,6 +8,7 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use mio::net::TcpListener;
 use rustls::ServerConfig;
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -97,6 +98,16 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
         return Err("every port is turned off. Give --port, or the port of another protocol".into());
     }
     Ok(listeners)
+}
+
+pub fn listen_for_metrics(settings: &Settings) -> Result<Vec<TcpListener>, String> {
+    let addresses = settings.bind.iter().map(|&ip| SocketAddr::new(ip, settings.metrics_port));
+    let listen = |address| {
+        bind(address)
+            .map(|socket| TcpListener::from_std(socket.into()))
+            .map_err(|error| format!("cannot listen on {address}: {}", explain(&error, "--metrics-port")))
+    };
+    addresses.filter(|address| address.port() != 0).map(listen).collect()
 }
 
 fn open(domain: Domain) -> io::Result<Socket> {

@@ -4,6 +4,7 @@ mod acceptor;
 mod certificates;
 mod connection;
 mod door;
+pub mod http;
 mod listener;
 mod reactor;
 mod socket;
@@ -11,4 +12,4 @@ mod tls;
 mod worker;
 
 pub use acceptor::serve;
-pub use listener::{Listener, listen};
+pub use listener::{Listener, listen, listen_for_metrics};

@@ -4,7 +4,8 @@ import os
 import socket
 import subprocess
 import threading
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,17 @@ def free_ports(count):
     with ExitStack() as stack:
         sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         return [listener.getsockname()[1] for listener in sockets]
+
+
+def eventually(attempt):
+    """The first result of `attempt` that is true. A connection that fails counts as false."""
+    deadline = time.monotonic() + PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(OSError):
+            if result := attempt():
+                return result
+        time.sleep(0.05)
+    pytest.fail("it never happened")
 
 
 class Larder:
@@ -48,6 +60,13 @@ class Larder:
         self.process.wait()
         return False
 
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def restart(self):
+        assert self._start(self.process.args[1:]), self.log
+
     def stop(self):
         """Also fails the test if the server has crashed."""
         self.process.terminate()
@@ -73,6 +92,19 @@ def start_larder():
 @pytest.fixture
 def larder(start_larder):
     return start_larder("--maxmemory", "64mb", "--threads", 2)
+
+
+@pytest.fixture
+def spawn():
+    """Starts programs that run until the end of the test."""
+    with ExitStack() as stack:
+
+        def spawn(*command):
+            process = stack.enter_context(subprocess.Popen([*map(str, command)], stdout=subprocess.PIPE, text=True))
+            stack.callback(process.kill)
+            return process
+
+        yield spawn
 
 
 @pytest.fixture

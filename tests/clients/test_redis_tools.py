@@ -36,6 +36,16 @@ def test_the_largest_key_is_found(cli, report):
     assert "Biggest string found '\"large\"'" in cli(report)
 
 
+def test_stat_shows_keys_and_clients(larder, cli, spawn):
+    cli("MSET", "a", 1, "b", 2, "c", 3)
+    stat = spawn("stdbuf", "-oL", "redis-cli", "-h", larder.host, "-p", larder.port, "--stat")
+    _, _, row = (stat.stdout.readline() for _ in range(3))
+    keys, memory, clients, blocked, *_ = row.split()
+    assert (keys, blocked) == ("3", "0")
+    assert 1 < float(memory.removesuffix("M")) < 64
+    assert clients in ("1", "2")
+
+
 @pytest.mark.parametrize("pipeline", [1, 32])
 def test_benchmark_runs_without_a_warning(larder, run, cli, pipeline):
     load = ["-n", 3200, "-c", 10, "-P", pipeline, "-t", "ping,set,get,incr,hset,mset", "--csv"]

@@ -16,3 +16,4 @@ mod races;
 mod scripts;
 mod simple;
 mod support;
+mod watching;

@@ -8,7 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 /// Turns a hang into a failure. No test should come near it.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A running binary. Dropping it kills the process.
 pub struct Process {

@@ -1,0 +1,184 @@
+//! The server's report in Prometheus's text format. Every label is one of the server's own names, never a client's
+//! text, so none needs escaping.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use crate::clients::Dialect;
+use crate::commands::report::{Field, Reading, SECTIONS};
+use crate::instance::Instance;
+use crate::keyspace::Db;
+use crate::stats::{LATENCY_BOUNDS, Work};
+
+/// A metric's name, the field of `INFO` that it repeats, and its help. One whose field is absent is left out.
+type Repeat = (&'static str, &'static str, &'static str);
+
+const FIELDS: &[Repeat] = &[
+    ("requests_total", "total_commands_processed", "Requests in all protocols."),
+    ("error_replies_total", "total_error_replies", "Requests that were answered with an error."),
+    ("hits_total", "keyspace_hits", "Reads that found their key."),
+    ("misses_total", "keyspace_misses", "Reads that did not find their key."),
+    ("evictions_total", "evicted_keys", "Keys dropped to make room."),
+    ("expirations_total", "expired_keys", "Keys dropped at their deadline."),
+    ("received_bytes_total", "total_net_input_bytes", "Bytes read from clients."),
+    ("sent_bytes_total", "total_net_output_bytes", "Bytes written to clients."),
+    ("connections_limit", "maxclients", "The most connections at once."),
+    ("connections_accepted_total", "total_connections_received", "Connections that were let in."),
+    ("connections_rejected_total", "rejected_connections", "Connections that were turned away."),
+    ("connections_shed_total", "evicted_clients", "Connections closed to get their memory back."),
+    ("blocked_clients", "blocked_clients", "Clients that wait in a blocking command."),
+    ("subscribed_clients", "pubsub_clients", "Clients that have subscribed to a channel."),
+    ("memory_limit_bytes", "maxmemory", "The most memory that the process may take."),
+    ("memory_resident_bytes", "used_memory_rss", "The memory that the process takes."),
+    ("memory_peak_bytes", "used_memory_peak", "The most memory that the process has taken."),
+    ("disk_used_bytes", "disk_used_bytes", "The size of the log in the data directory."),
+    ("disk_live_bytes", "disk_live_bytes", "The part of the log that compaction would keep."),
+    ("disk_reads_total", "cold_reads", "Values that were brought back from the disk."),
+    ("cold_keys", "cold_keys", "Keys whose values are only on disk."),
+    ("cpu_user_seconds_total", "used_cpu_user", "Processor time in the program."),
+    ("cpu_system_seconds_total", "used_cpu_sys", "Processor time in the kernel."),
+];
+
+const OF_DATABASES: &[Repeat] =
+    &[("keys", "keys", "Keys in a database."), ("expiring_keys", "expires", "Keys that have a deadline.")];
+
+const OF_COMMANDS: &[Repeat] = &[
+    ("command_calls_total", "calls", "Runs of a Redis command."),
+    ("command_failures_total", "failed_calls", "Runs of a Redis command that ended in an error."),
+];
+
+/// Without an instance, the server is still recovering.
+pub fn render(instance: Option<&Instance>) -> String {
+    let mut text = Exposition::default();
+    text.labelled("build_info", "The release that is running.", "version", [(env!("CARGO_PKG_VERSION"), 1)]);
+    let is_ready = instance.is_some_and(|instance| !instance.is_stopping());
+    text.single("ready", "1 while clients are served, 0 while recovering or stopping.", u8::from(is_ready));
+    if let Some(instance) = instance {
+        text.single("start_time_seconds", "When the server started, since 1970.", instance.started_at.seconds());
+        text.report(instance);
+        text.memory(instance);
+        if let Some(tier) = instance.keyspace.tier() {
+            text.single("disk_failing", "1 while the log cannot be written.", u8::from(tier.log.is_failing()));
+        }
+        text.connections(instance);
+        text.latencies(instance);
+    }
+    text.0
+}
+
+fn find<'a>(fields: &'a [Field], name: &str) -> Option<&'a Reading> {
+    fields.iter().find(|field| field.0 == name).map(|field| &field.1)
+}
+
+#[derive(Default)]
+struct Exposition(String);
+
+impl Exposition {
+    fn report(&mut self, instance: &Instance) {
+        // Reporting counts nothing, so any thread's counters will do.
+        let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0);
+        let mut fields: Vec<Field> = SECTIONS.iter().flat_map(|section| (section.read)(instance, &mut db)).collect();
+        // The keys in the shards that a long script holds were not counted.
+        if instance.keyspace.is_busy() {
+            fields.retain(|(name, _)| !name.starts_with("db") && name != "cold_keys");
+        }
+        for (name, field, help) in FIELDS {
+            find(&fields, field).inspect(|reading| self.single(name, help, reading));
+        }
+        self.records(&fields, "db", "db", OF_DATABASES);
+        self.records(&fields, "cmdstat_", "command", OF_COMMANDS);
+    }
+
+    /// What follows `prefix` in the name of a record is its label.
+    fn records(&mut self, fields: &[Field], prefix: &str, label: &str, repeats: &[Repeat]) {
+        for (name, field, help) in repeats {
+            let samples = fields.iter().filter_map(|(record, reading)| match reading {
+                Reading::Record(parts) => record.strip_prefix(prefix).zip(find(parts, field)),
+                _ => None,
+            });
+            self.labelled(name, help, label, samples);
+        }
+    }
+
+    fn memory(&mut self, instance: &Instance) {
+        let budget = instance.keyspace.budget();
+        let (data, clients) = (budget.data(), budget.lent());
+        let other = budget.used().saturating_sub(data + clients);
+        let parts = [("data", data), ("clients", clients), ("program", budget.program()), ("other", other)];
+        self.labelled("memory_used_bytes", "What counts against the memory limit.", "part", parts);
+    }
+
+    fn connections(&mut self, instance: &Instance) {
+        let mut counts = BTreeMap::from(Dialect::ALL.map(|dialect| (dialect.name(), 0)));
+        for client in instance.clients.all() {
+            *counts.entry(client.origin.dialect.name()).or_default() += 1;
+        }
+        self.labelled("connections", "Open connections.", "protocol", counts);
+    }
+
+    fn latencies(&mut self, instance: &Instance) {
+        const NAME: &str = "command_duration_seconds";
+        let in_seconds = |microseconds: u64| microseconds as f64 / 1e6;
+        self.declare(NAME, "histogram", "How long Redis commands ran, estimated from a sample.");
+        for work in Work::ALL {
+            let (kind, mut count) = (work.name(), 0);
+            let bounds = LATENCY_BOUNDS.iter().map(|&bound| in_seconds(bound).to_string()).chain(["+Inf".into()]);
+            for (bucket, bound) in bounds.enumerate() {
+                count += instance.stats.total(work.bucket(bucket));
+                self.sample(format_args!("{NAME}_bucket{{kind=\"{kind}\",le=\"{bound}\"}}"), count);
+            }
+            let sum = in_seconds(instance.stats.total(work.microseconds()));
+            self.sample(format_args!("{NAME}_sum{{kind=\"{kind}\"}}"), sum);
+            self.sample(format_args!("{NAME}_count{{kind=\"{kind}\"}}"), count);
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Display) {
+        self.declare(name, type_of(name), help);
+        self.sample(name, value);
+    }
+
+    fn labelled<'a, V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        samples: impl IntoIterator<Item = (&'a str, V)>,
+    ) {
+        self.declare(name, type_of(name), help);
+        samples.into_iter().for_each(|(of, value)| self.sample(format_args!("{name}{{{label}=\"{of}\"}}"), value));
+    }
+
+    fn declare(&mut self, name: &str, metric_type: &str, help: &str) {
+        self.0 += &format!("# HELP larder_{name} {help}\n# TYPE larder_{name} {metric_type}\n");
+    }
+
+    fn sample(&mut self, series: impl Display, value: impl Display) {
+        self.0 += &format!("larder_{series} {value}\n");
+    }
+}
+
+/// By Prometheus's convention, the names of counters and of nothing else end in `_total`.
+fn type_of(name: &str) -> &'static str {
+    if name.ends_with("_total") { "counter" } else { "gauge" }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tests::harness::settings;
+    use crate::time::Clock;
+
+    #[test]
+    fn a_timed_call_counts_with_its_weight_in_every_bucket_that_holds_it() {
+        let instance = Instance::new(settings(""), Clock::manual(), [0; 4]);
+        for (microseconds, weight) in [(10, 1), (11, 251), (20_000_000, 1)] {
+            instance.stats.of_thread(0).add_timing(0, Work::Write, microseconds, weight);
+        }
+        let text = render(Some(&instance));
+        for (bound, count) in [("0.000005", 0), ("0.00001", 1), ("0.000025", 252), ("10", 252), ("+Inf", 253)] {
+            assert!(text.contains(&format!("_bucket{{kind=\"write\",le=\"{bound}\"}} {count}\n")), "{bound} in {text}");
+        }
+        assert!(text.contains("_sum{kind=\"write\"} 20.002771\n") && text.contains("_count{kind=\"other\"} 0\n"));
+    }
+}

@@ -1,0 +1,140 @@
+//! The metrics port, the log, and what a service manager and a shell get.
+
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+
+use crate::support::{Connection, PATIENCE, Process, Server, occupy_port};
+
+const LARDER: &str = env!("CARGO_BIN_EXE_larder");
+
+fn start(flags: &str) -> (Server, u16) {
+    let (server, [port]) = Server::start_with(["--metrics-port"], flags);
+    (server, port)
+}
+
+fn get(port: u16, path: &str) -> String {
+    Connection::to(port).send(format!("GET {path} HTTP/1.1\r\nHost: larder\r\n\r\n")).rest()
+}
+
+#[track_caller]
+fn assert_metrics(port: u16, samples: &[&str]) {
+    let text = get(port, "/metrics");
+    for sample in samples {
+        assert!(text.contains(&format!("\nlarder_{sample}\n")), "no {sample} in {text}");
+    }
+}
+
+#[test]
+fn metrics_count_every_protocol_and_show_no_data() {
+    let (server, port) = start("--maxmemory 32mb");
+    let (mut redis, mut memcached) = (server.resp(), Connection::to(server.memcached_port));
+    assert_eq!(redis.call(&["SET", "secret-key", "secret-value", "EX", "1000"]), "+OK");
+    assert_eq!(redis.call(&["GET", "secret-key"]), "secret-value");
+    assert!(redis.call(&["INCR", "secret-key"]).starts_with("-ERR"));
+    assert_eq!(memcached.send("get absent\r\n").line(), "END");
+    assert_metrics(
+        port,
+        &[
+            "ready 1",
+            "requests_total 4",
+            "hits_total 1",
+            "misses_total 1",
+            "memory_limit_bytes 33554432",
+            r#"keys{db="0"} 1"#,
+            r#"expiring_keys{db="0"} 1"#,
+            r#"connections{protocol="redis"} 1"#,
+            r#"connections{protocol="memcached"} 1"#,
+            r#"connections{protocol="frame"} 0"#,
+            r#"command_failures_total{command="incr"} 1"#,
+            r#"command_duration_seconds_count{kind="read"} 1"#,
+            r#"command_duration_seconds_count{kind="write"} 2"#,
+        ],
+    );
+    assert!(!get(port, "/metrics").contains("secret"));
+}
+
+#[test]
+fn the_disk_has_metrics_only_with_a_data_directory() {
+    let (_cache, port) = start("");
+    assert!(!get(port, "/metrics").contains("disk"));
+    let directory = tempfile::tempdir().unwrap();
+    let (store, port) = start(&format!("--data-dir {}", directory.path().display()));
+    let mut client = store.resp();
+    assert_eq!(client.call(&["SET", "k", "v"]), "+OK");
+    let sizes = ["disk_used_bytes", "disk_live_bytes"].map(|name| format!("{name} {}", client.info(name)));
+    assert_metrics(port, &[&sizes[0], &sizes[1], "disk_reads_total 0", "disk_failing 0", "cold_keys 0"]);
+}
+
+#[test]
+fn a_bad_http_request_is_told_what_is_wrong() {
+    let (_server, port) = start("");
+    let too_long = format!("GET /{} HTTP/1.1\r\n\r\n", "x".repeat(9000));
+    for (request, status) in [
+        ("GET /../Cargo.toml HTTP/1.1\r\n\r\n", "404"),
+        ("POST /metrics HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi", "405"),
+        ("*1\r\n$4\r\nPING\r\n", "400"),
+        (&too_long, "431"),
+    ] {
+        assert_eq!(&Connection::to(port).send(request).rest()[9..12], status);
+    }
+    assert!(Connection::to(port).send("HEAD /healthz?probe HTTP/1.0\r\n\r\n").rest().ends_with("nosniff\r\n\r\n"));
+}
+
+#[test]
+fn idle_http_clients_cannot_keep_a_health_check_out() {
+    let (_server, port) = start("");
+    let mut idle: Vec<_> = (0..40).map(|_| Connection::to(port)).collect();
+    idle[39].send("GET /hea");
+    assert!(get(port, "/healthz").ends_with("\r\n\r\nready\n"));
+    assert_eq!(idle[0].rest(), "");
+    assert!(idle[39].send("lthz HTTP/1.1\r\n\r\n").rest().starts_with("HTTP/1.1 200 OK\r\n"));
+}
+
+#[test]
+fn the_log_level_changes_while_the_server_runs() {
+    let mut server = Server::start("");
+    let mut client = server.resp();
+    for level in ["debug", "verbose", "notice", "warning", "nothing"] {
+        assert_eq!(client.call(&["CONFIG", "SET", "loglevel", level]), "+OK");
+        client.call(&["EVAL", "for level = 0, 3 do redis.log(level, ARGV[1]) end", "0", level]);
+    }
+    let (_, log) = server.process.stop("TERM");
+    let count = |level| log.iter().filter(|line| line.contains(&format!("script: \"{level}\""))).count();
+    assert_eq!(["debug", "verbose", "notice", "warning", "nothing"].map(count), [4, 3, 2, 1, 0]);
+}
+
+#[test]
+fn a_failure_to_start_is_logged_in_the_chosen_form_at_any_level() {
+    let (_listener, port) = occupy_port();
+    let (status, log) = Process::spawn(&format!("--port {port} --log-format json --loglevel nothing")).wait();
+    assert!(!status.success() && log.len() == 1, "{log:?}");
+    assert!(log[0].starts_with("{\"timestamp\":") && log[0].contains(r#""level":"ERROR","message":"cannot listen"#));
+}
+
+#[test]
+fn the_service_manager_hears_when_the_server_is_ready() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("notify");
+    let manager = UnixDatagram::bind(&path).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let try_start = |_| {
+        let mut command = Command::new(LARDER);
+        command.env("NOTIFY_SOCKET", &path).args(["--port", &occupy_port().1.to_string()]);
+        let mut process = Process::of(command);
+        process.logs("listening on").then_some(process)
+    };
+    let _process = (0..20).find_map(try_start).expect("a free port");
+    let mut message = [0; 64];
+    let length = manager.recv(&mut message).unwrap();
+    assert_eq!(&message[..length], b"READY=1\n");
+}
+
+#[test]
+fn completions_know_the_flags() {
+    for shell in ["bash", "zsh", "fish"] {
+        let output = Command::new(LARDER).args(["completions", shell]).output().unwrap();
+        assert!(output.status.success() && String::from_utf8(output.stdout).unwrap().contains("maxmemory-policy"));
+    }
+    let (status, log) = Process::spawn("completions csh").wait();
+    assert!(!status.success() && log[0].contains("possible values: bash"), "{log:?}");
+}
