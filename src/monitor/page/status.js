@@ -87,9 +87,12 @@ const CHARTS = [
     },
   },
   {
-    title: "Time in a Redis command, at most",
+    title: "Time in a Redis command",
     format: seconds,
-    read: (_, change) => [seconds(change.latency(0.99)), { "99%": change.latency(0.99), half: change.latency(0.5) }],
+    read(_, change) {
+      const [most, half] = [change.latency(0.99), change.latency(0.5)];
+      return [most > 0 ? `99% within ${seconds(most)}` : "–", { "99% within": most, "half within": half }];
+    },
   },
   {
     title: "Memory",
