@@ -43,7 +43,7 @@ pub use call::{Session, dispatch, quoted, wrong_arity};
 pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
 pub use scripting::Scripts;
-pub use table::{Flags, Row, TABLE};
+pub use table::{Flags, TABLE};
 
 /// Each family under the name of its group in `COMMAND DOCS`.
 const FAMILIES: &[(&str, &[table::Command])] = &[

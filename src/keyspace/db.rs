@@ -141,10 +141,6 @@ impl<'k> Db<'k> {
         self.counters
     }
 
-    pub fn random(&mut self) -> &mut fastrand::Rng {
-        &mut self.random
-    }
-
     /// Directs what follows to `database`. Each request starts in database 0.
     #[inline]
     pub fn select(&mut self, database: Database) {

@@ -33,7 +33,7 @@ pub use crate::memory::{Attributes, Database, Token};
 pub use db::{Access, Db};
 pub use draft::Draft;
 pub use observers::{Interest, Role};
-pub use read::{Entry, Summary};
+pub use read::Entry;
 pub use tier::{Fetch, Tier};
 pub use write::Event;
 
@@ -69,6 +69,7 @@ pub struct Keyspace {
     channels: Arc<Channels>,
     /// The bits of `notify-keyspace-events`.
     notified: AtomicU16,
+    has_one_worker: bool,
     hasher: KeyHasher,
     budget: Arc<Budget>,
     policy: AtomicU8,
@@ -103,6 +104,7 @@ impl Keyspace {
             observers: Arc::new(Observers::new(shard_count(settings))),
             channels: Arc::default(),
             notified: AtomicU16::default(),
+            has_one_worker: settings.threads == 1,
             hasher,
             budget,
             policy: AtomicU8::default(),
@@ -139,17 +141,6 @@ impl Keyspace {
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         self.hasher.key(bytes)
-    }
-
-    /// Starts loading the index slots of `keys` and then their items, so that the cache misses overlap.
-    pub fn prefetch(&self, keys: &[(Database, KeyHash)]) {
-        for stage in [Store::prefetch_slot, Store::prefetch_item] {
-            for run in keys.chunk_by(|a, b| self.shard_of(a.1) == self.shard_of(b.1)) {
-                if let Some(shard) = self.shards[self.shard_of(run[0].1).0].try_lock() {
-                    run.iter().for_each(|&(database, hash)| stage(&shard.store, database, hash));
-                }
-            }
-        }
     }
 
     fn set_limits(&self, settings: &Settings) {

@@ -185,7 +185,7 @@ impl<'k> Runner<'k> {
                 lanes[parsing].halt.get_or_insert(Halt::Yield);
             }
             self.fill_window(&mut lanes[..done], &mut parsing, &mut words);
-            self.instance.keyspace.prefetch(&self.keys);
+            self.db.prefetch(&self.keys);
             done = self.execute_window(lanes, &words).unwrap_or(done);
             words.clear();
             if self.word_loan.bytes() > 0 {
