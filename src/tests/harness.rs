@@ -40,6 +40,8 @@ impl Harness {
     }
 
     pub fn with(flags: &str) -> Harness {
+        // Commands that pick at random use the thread's generator.
+        fastrand::seed(1);
         let clock = Clock::manual();
         let twins = [(); 2].map(|()| Instance::new(settings(flags), clock.clone(), [1, 2, 3, 4]));
         Harness { twins, disks: Vec::new(), clock, random: RefCell::new(fastrand::Rng::with_seed(1)) }
