@@ -24,6 +24,7 @@ pub struct Session {
     pub version: Version,
     /// The connection closes once the reply is sent.
     pub is_closing: bool,
+    pub is_in_script: bool,
     pub modes: Modes,
     /// The number of the backup that `SAVE` is waiting for.
     pub awaited_backup: Option<u64>,

@@ -245,6 +245,7 @@ fn lset(call: &mut Call) -> Outcome {
         let len @ 1.. = list.view().len() else { return Err(NO_SUCH_KEY) };
         let index = index_within(len, integer(call.args[2])?).ok_or(Error::fixed("ERR index out of range"))?;
         list.set(index, call.args[3]);
+        list.count_as_changed();
         call.reply.ok()
     })
 }
@@ -278,6 +279,7 @@ fn ltrim(call: &mut Call) -> Outcome {
         let kept = indexes_within(len, first, last);
         list.drop_from(End::Back, len - kept.end);
         list.drop_from(End::Front, kept.start);
+        list.count_as_changed();
         call.reply.ok()
     })
 }

@@ -35,7 +35,7 @@ bitflags::bitflags! {
         const LENGTHY = 1 << 17;
         /// Larder's own: it holds the gate, so the commands nested in it may use keys that it did not declare.
         const ANY_KEY = 1 << 18;
-        /// Larder's own: it is no write, but waits with the writes when they are paused.
+        /// Larder's own: it is no write, but is paused with the writes and refused with them in read-only scripts.
         const MAY_REPLICATE = 1 << 24;
         /// Larder's own: it runs at once even in a transaction.
         const UNQUEUED = 1 << 25;

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::db::{Access, Db};
-use super::{Database, ShardId};
+use super::{Database, Event, ShardId};
 use crate::clients::{Client, Tab};
 use crate::error::Result;
 use crate::memory::{KeyHash, Victim};
@@ -99,10 +99,12 @@ impl Observers {
     }
 
     /// Passes on a change to a key, which holds a `kind` of value or has just ceased to.
-    pub fn tell(&self, shard: ShardId, Victim { database, hash, .. }: Victim, kind: Kind) {
+    pub fn tell(&self, shard: ShardId, Victim { database, hash, .. }: Victim, kind: Kind, event: Event) {
+        // As in Redis, bookkeeping trips a watch only if it created the stream.
+        let tripped = Role::Watcher { existed: false }..=Role::Watcher { existed: !event.is_bookkeeping(kind) };
         self.rolls[shard.0].change(|seating| {
             // A watch trips only once, so further changes need not find it.
-            let watchers = seats(database, hash, Role::Watcher { existed: false }..=Role::Watcher { existed: true });
+            let watchers = seats(database, hash, tripped);
             while let Some((&seat, client)) = seating.range(watchers.clone()).next() {
                 client.status.is_watch_tripped.store(true, Relaxed);
                 seating.remove(&seat);

@@ -32,6 +32,11 @@ impl Limits {
 }
 
 impl Event {
+    /// Whether it concerns a stream's groups or counters and none of its entries.
+    pub(super) fn is_bookkeeping(self, kind: Kind) -> bool {
+        kind == Kind::Stream && (self == Event::UNNAMED || self.0 == "xsetid" || self.0.starts_with("xgroup-"))
+    }
+
     fn class(self, kind: Kind) -> EventClasses {
         match (self.0, kind) {
             ("", _) => EventClasses::empty(),
@@ -140,7 +145,7 @@ impl Db<'_> {
     pub(super) fn spread(&mut self, shard: ShardId, subject: Victim, event: Event) {
         let kind = self.store(shard).item(subject.address).kind();
         if self.keyspace.observers.any_in(shard) {
-            self.keyspace.observers.tell(shard, subject, kind);
+            self.keyspace.observers.tell(shard, subject, kind, event);
         }
         self.notify_of(subject, event.class(kind), event);
     }

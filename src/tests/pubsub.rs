@@ -90,3 +90,28 @@ fn notifications_follow_the_classes_that_are_set() {
     assert_eq!(words(client.says("CONFIG GET notify-keyspace-events")), "notify-keyspace-events AKEm");
     assert!(client.says("CONFIG SET notify-keyspace-events Q").reply().starts_with("-ERR CONFIG SET failed"));
 }
+
+#[test]
+fn setting_what_is_there_already_is_reported() {
+    let larder = Harness::with("maxmemory 64mb notify-keyspace-events KA");
+    let [listener, client] = [(); 2].map(|()| larder.resp());
+    client.says("RPUSH l a").says("XGROUP CREATE s g 0 MKSTREAM");
+    listener.says("PSUBSCRIBE *").reply();
+    client
+        .says("LSET l 0 a")
+        .says("LTRIM l 0 -1")
+        .says("LTRIM absent 0 -1")
+        .says("XSETID s 0")
+        .says("XGROUP SETID s g 0");
+    assert_eq!(words(&listener).replace("pmessage * __keyspace@0__:", ""), "l lset l ltrim s xsetid s xgroup-setid");
+}
+
+#[test]
+fn a_consumer_joins_its_streams_in_the_order_that_it_named_them() {
+    let larder = Harness::with("maxmemory 64mb notify-keyspace-events EA");
+    let [listener, client] = [(); 2].map(|()| larder.resp());
+    client.says("XGROUP CREATE a g 0 MKSTREAM").says("XGROUP CREATE b g 0 MKSTREAM");
+    listener.says("PSUBSCRIBE *").reply();
+    client.says("XREADGROUP GROUP g c STREAMS b a 0 0");
+    assert_eq!(words(&listener).replace("pmessage * __keyevent@0__:xgroup-createconsumer ", ""), "b a");
+}

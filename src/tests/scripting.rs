@@ -85,6 +85,8 @@ fn read_only_scripts_cannot_write() {
     let refusal = "Write commands are not allowed from read-only scripts.";
     assert!(client.says("EVAL_RO \"redis.call('set', 'k', 1)\" 0").reply().contains(refusal));
     fails(&client, "#!lua flags=allow-oom,no-writes\nredis.call('set', 'k', 1)", refusal);
+    fails(&client, "#!lua flags=no-writes\nredis.call('publish', 'news', 1)", refusal);
+    fails(&client, "#!lua flags=no-writes\nredis.call('pfcount', 'k')", refusal);
     fails(&client, "#!lua flags=fast\n", "Unexpected flag in script shebang: fast");
     client
         .says("EVAL_RO \"#!lua\\n\" 0")
@@ -176,4 +178,13 @@ fn extreme_arguments_and_depths_are_errors() {
         fails(&client, script, reason);
     }
     assert!(client.says(eval("local t = {} t[1] = t return t")).reply().ends_with("-ERR reached lua stack limit\r\n"));
+}
+
+#[test]
+fn a_script_may_not_ask_to_block_on_a_stream() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    let script = "redis.call('xread', 'block', 0, 'streams', 's', '$')";
+    fails(&client, script, "xread command is not allowed with BLOCK option from scripts");
+    client.says("MULTI").says("XREAD BLOCK 0 STREAMS s $").says("EXEC").hears("+OK\r\n+QUEUED\r\n*1\r\n*-1\r\n");
 }

@@ -111,3 +111,17 @@ fn expiry_eviction_and_other_protocols_trip_a_watch() {
     assert!(is_tripped(&client));
     assert!(is_tripped(client.says("WATCH k").says("SET newcomer v")));
 }
+
+#[test]
+fn a_streams_bookkeeping_trips_a_watch_only_by_creating_it() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    for command in ["XGROUP CREATE s g 0 MKSTREAM", "XADD s 1 f v"] {
+        assert!(is_tripped(client.says("WATCH s").says(command)), "{command}");
+    }
+    for command in
+        ["XREADGROUP GROUP g a STREAMS s >", "XCLAIM s g b 0 1", "XACK s g 1", "XSETID s 9", "XGROUP DESTROY s g"]
+    {
+        assert!(!is_tripped(client.says("WATCH s").says(command)), "{command}");
+    }
+}

@@ -137,6 +137,11 @@ impl<C: Collection> Editor<C> {
         (self.form, self.journal)
     }
 
+    /// For a command that Redis reports as a change even when it leaves all as it was.
+    pub fn count_as_changed(&mut self) {
+        self.journal.record_with(|_no_steps| {});
+    }
+
     pub fn view(&self) -> View<'_, C> {
         match &self.form {
             Form::Packed(bytes) => View::Packed(bytes),

@@ -102,6 +102,7 @@ fn with_room(db: &mut Db, mut attempt: impl FnMut(&mut Db) -> Outcome) -> Outcom
 impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     pub(super) fn new(call: &'h mut Call<'a, 'k>, workspace: &'h mut Workspace) -> Self {
         let caller = (call.session.database, call.session.version);
+        call.session.is_in_script = true;
         ScriptHost {
             call,
             workspace,
@@ -123,6 +124,9 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(Error::fixed("ERR This Redis command is not allowed from script"));
         }
+        if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && self.writes == Writes::Forbidden {
+            return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
         if flags.contains(Flags::WRITE) && !self.used.contains(Flags::WRITE) {
             self.begin_writing(flags)?;
         }
@@ -136,9 +140,6 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 
     /// When memory is full it is the first write that should fail, not one halfway through the script.
     fn begin_writing(&mut self, flags: Flags) -> Outcome {
-        if self.writes == Writes::Forbidden {
-            return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
-        }
         let given = &self.call.args[3..];
         let bytes = given.iter().map(|arg| arg.len()).sum();
         let prepaid = with_room(self.call.db, |db| db.prepay(std::iter::empty(), bytes, given.len()));
@@ -195,6 +196,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 impl Drop for ScriptHost<'_, '_, '_> {
     fn drop(&mut self) {
         (self.call.session.database, self.call.session.version) = self.caller;
+        self.call.session.is_in_script = false;
         if let Some(tier) =
             self.call.instance.keyspace.tier().filter(|_| self.was_cut_short && self.used.contains(Flags::WRITE))
         {

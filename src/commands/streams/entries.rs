@@ -209,6 +209,9 @@ pub fn xsetid(call: &mut Call) -> Outcome {
     }
     let max_deleted_id = if deleted == Id::MIN { old.max_deleted_id } else { deleted };
     let history = History { last_id, max_deleted_id, entries_added: added.unwrap_or(old.entries_added) };
-    edit(call.db, call.args[1], Event("xsetid"), |stream| stream.set_history(history))?;
+    edit(call.db, call.args[1], Event("xsetid"), |stream| {
+        stream.set_history(history);
+        stream.count_as_changed();
+    })?;
     call.reply.ok()
 }

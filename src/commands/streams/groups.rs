@@ -70,7 +70,10 @@ pub fn setid(call: &mut Call) -> Outcome {
         _ => arguments::id_or_extreme(call.args[4])?,
     };
     let position = Position { last_delivered, entries_read: options.entries_read };
-    edit(call.db, key, Event("xgroup-setid"), |stream| stream.set_group(name, position))?;
+    edit(call.db, key, Event("xgroup-setid"), |stream| {
+        stream.set_group(name, position);
+        stream.count_as_changed();
+    })?;
     call.reply.ok()
 }
 

@@ -48,6 +48,10 @@ impl<'a> Request<'a> {
         let mut args = &call.args[1..];
         while request.keys.is_empty() {
             args = match *args {
+                [name, _, ..] if is(name, "block") && call.session.is_in_script => {
+                    let command = String::from_utf8_lossy(call.args[0]);
+                    return Err(format!("ERR {command} command is not allowed with BLOCK option from scripts").into());
+                }
                 [name, timeout, ref rest @ ..] if is(name, "block") => {
                     request.timeout = Some(Timeout::millis(timeout)?);
                     rest
@@ -204,10 +208,15 @@ fn write_batch(call: &mut Call, key: &[u8], reader: Reader, source: Source, most
     Ok(Some(Batch { source, count }))
 }
 
-fn commit(call: &mut Call, request: &Request, reader: Reader, batches: BTreeMap<&[u8], Batch>) -> Outcome {
+fn commit<'a>(
+    call: &mut Call,
+    request: &Request<'a>,
+    reader: Reader,
+    mut batches: BTreeMap<&'a [u8], Batch>,
+) -> Outcome {
     reader.reserve(call.db, batches.len(), batches.values().map(|batch| batch.count).sum())?;
     let now = call.db.now().millis();
-    batches.into_iter().try_for_each(|(key, Batch { source, count })| {
+    request.keys.iter().filter_map(|key| batches.remove_entry(key)).try_for_each(|(key, Batch { source, count })| {
         reader.visit(call.db, key, |stream| match source {
             Source::New => deliver(stream, reader, count, request.awaits_acknowledgement.then_some(now)),
             Source::History(seen) => deliver_again(stream, reader, seen, count, now),
