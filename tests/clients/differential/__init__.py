@@ -1,0 +1,1 @@
+"""The parts of the test that compares Larder with Redis."""
