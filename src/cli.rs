@@ -7,7 +7,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 
-use crate::config::{Draft, SETTINGS, Settings, file};
+use crate::config::{Configuration, Draft, SETTINGS, file, memcached, redis};
 
 const PASSWORD_VARIABLE: &str = "LARDER_REQUIREPASS";
 
@@ -16,6 +16,7 @@ Examples:
   larder                                   Redis clients on 127.0.0.1:6379
   larder --memcached-port 11211            memcached clients too, over the same keys
   larder larder.conf --port 6380           settings from a file; flags win
+  larder -p 11211 -m 1024                  in place of memcached
   larder --maxmemory 4gb                   a larger cache
   larder --bind 0.0.0.0 --requirepass-file FILE
                                            one that other machines can reach, with the password in FILE";
@@ -42,6 +43,8 @@ fn command() -> Command {
         .args_override_self(true)
         .args(file_arguments())
         .args(flags)
+        .args(redis::names().map(redis_flag))
+        .args(memcached::arguments())
         .subcommand(crate::bench::command())
         .subcommand(crate::tools::check_command())
         .subcommand(
@@ -62,12 +65,17 @@ pub fn parse() -> Result<ArgMatches, String> {
     })
 }
 
+fn redis_flag(name: &'static str) -> Arg {
+    let most_words = if redis::takes_words(name) { usize::MAX } else { 1 };
+    Arg::new(name).long(name).num_args(1..=most_words).allow_negative_numbers(true).hide(true)
+}
+
 fn file_arguments() -> [Arg; 2] {
     [
         Arg::new("file")
             .value_name("FILE")
             .value_parser(value_parser!(PathBuf))
-            .help("A config file: lines of `name value` with the flags' names, or a server_config.txt."),
+            .help("A config file: `name value` lines with the flags' names, a redis.conf, memcached.conf or server_config.txt."),
         Arg::new("print-config")
             .long("print-config")
             .action(ArgAction::SetTrue)
@@ -76,16 +84,17 @@ fn file_arguments() -> [Arg; 2] {
 }
 
 /// For `--print-config` it prints and exits.
-pub fn settings(matches: &ArgMatches) -> Result<Settings, String> {
-    let settings = gather(matches)?;
+pub fn settings(matches: &ArgMatches) -> Result<Configuration, String> {
+    let configuration = gather(matches)?;
     if matches.get_flag("print-config") {
-        io::stdout().write_all(file::print(&settings).as_bytes()).map_err(|error| format!("cannot print: {error}"))?;
+        let text = file::print(&configuration.settings);
+        io::stdout().write_all(text.as_bytes()).map_err(|error| format!("cannot print: {error}"))?;
         std::process::exit(0);
     }
-    Ok(settings)
+    Ok(configuration)
 }
 
-fn gather(matches: &ArgMatches) -> Result<Settings, String> {
+fn gather(matches: &ArgMatches) -> Result<Configuration, String> {
     let mut draft = Draft::default();
     if let Some(path) = matches.get_one::<PathBuf>("file") {
         file::read(path, &mut draft)?;
@@ -94,12 +103,13 @@ fn gather(matches: &ArgMatches) -> Result<Settings, String> {
         let text = text.to_str().ok_or_else(|| format!("{PASSWORD_VARIABLE} is not UTF-8"))?;
         draft.set("requirepass", text).map_err(|why| why.replacen("requirepass", PASSWORD_VARIABLE, 1))?;
     }
-    for setting in SETTINGS {
-        if let Some(text) = matches.get_one::<String>(setting.name) {
-            draft.set(setting.name, text).map_err(|why| format!("--{why}"))?;
+    memcached::read_flags(matches, matches.contains_id("file"), &mut draft)?;
+    for name in SETTINGS.iter().map(|setting| setting.name).chain(redis::names()) {
+        if let Some(words) = matches.get_many::<String>(name) {
+            draft.set(name, &words.cloned().collect::<Vec<_>>().join(" ")).map_err(|why| format!("--{why}"))?;
         }
     }
-    Ok(draft.finish())
+    draft.finish()
 }
 
 pub fn print_completions(arguments: &ArgMatches) -> Result<(), String> {

@@ -43,7 +43,7 @@ pub struct Instance {
 
 impl Instance {
     pub fn new(mut settings: Settings, clock: Clock, seed: [u64; 4]) -> Instance {
-        settings.threads = settings.threads.min(Limits { memory: settings.maxmemory.0 }.workers());
+        settings.threads = settings.threads.min(Limits::of(&settings).workers());
         Instance {
             keyspace: Keyspace::new(&settings, seed),
             clients: Clients::default(),

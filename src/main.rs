@@ -35,17 +35,21 @@ mod tools;
 mod values;
 mod varint;
 
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::ArgMatches;
 use sd_notify::NotifyState;
 use tracing::{info, warn};
 
-use config::{Settings, Size};
+use config::{Configuration, Settings, Size};
 use disk::Directory;
 use instance::Instance;
+use memory::Limits;
 use monitor::Monitor;
+use sys::daemon::{Launch, PidFile};
 use sys::privileges::{self, Standing};
 use time::Clock;
 
@@ -79,19 +83,28 @@ fn abort_on_panic() {
     }));
 }
 
-fn serve(mut settings: Settings) -> Result<(), String> {
+fn serve(Configuration { mut settings, ignored, redis_files }: Configuration) -> Result<(), String> {
     log::start(&settings);
     settings.load_password()?;
+    disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
+    let launch = Launch::begin(settings.daemonize, settings.logfile.as_deref())?;
     let listeners = net::listen(&settings)?;
     let metrics_listeners = net::listen_for_metrics(&settings)?;
     // Nothing that starts a thread, reads from a client or creates a file may come before this.
     let has_low_port = listeners.iter().filter_map(net::Listener::port).any(|port| port < 1024);
     let has_low_port = has_low_port || (1..1024).contains(&settings.metrics_port);
-    let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port)?;
+    let sockets: Vec<&Path> =
+        settings.unixsocket.iter().chain(&settings.memcached_unixsocket).map(AsRef::as_ref).collect();
+    let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port, &sockets)?;
+    warn_of_idle_settings(&settings, ignored);
     let monitor = Monitor::start(metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
     let directory = settings.data_dir.as_deref().map(Directory::open).transpose()?;
+    // Only now is it certain that the file is not that of a server which is running.
+    let _pid_file = settings.pidfile.as_deref().and_then(|path| {
+        PidFile::write(path).inspect_err(|error| warn!("cannot write the pid file {}: {error}", path.display())).ok()
+    });
     let mut instance = Instance::new(settings, Clock::System, seed);
     if let Some(directory) = directory {
         instance.keyspace.budget().review();
@@ -122,9 +135,22 @@ fn serve(mut settings: Settings) -> Result<(), String> {
         if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
             warn!("cannot tell the service manager at NOTIFY_SOCKET that the server is ready: {error}");
         }
+        if let Err(error) = launch.finish() {
+            warn!("cannot let go of the terminal: {error}");
+        }
     };
     let serve = || net::serve(instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"));
     background::alongside(instance, serve)?;
     info!("stopped");
     Ok(())
+}
+
+fn warn_of_idle_settings(settings: &Settings, ignored: BTreeSet<String>) {
+    if !ignored.is_empty() {
+        warn!("ignoring settings that have no meaning in larder: {}", Vec::from_iter(ignored).join(", "));
+    }
+    let longest = Size(Limits::of(settings).value());
+    if settings.max_item_size > longest {
+        warn!("max-item-size is {}, but this maxmemory allows values of {longest}", settings.max_item_size);
+    }
 }

@@ -1,29 +1,66 @@
 //! Settings in the making. Files and flags are laid over the defaults in turn, and the last word on a setting wins.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
+use std::path::PathBuf;
 
 use super::settings::{Setting, Settings};
 use super::value::Policy;
+use super::{memcached, redis};
+
+/// All that files and flags have said.
+pub struct Configuration {
+    pub settings: Settings,
+    /// The names that were given and mean nothing here.
+    pub ignored: BTreeSet<String>,
+    /// The files that Redis would load with these settings.
+    pub redis_files: Vec<PathBuf>,
+}
 
 #[derive(Default)]
 pub struct Draft {
-    settings: Settings,
+    pub(super) settings: Settings,
+    pub(super) redis: redis::Hints,
+    pub(super) memcached: memcached::Hints,
     chosen: HashSet<&'static str>,
+    ignored: BTreeSet<String>,
 }
 
 impl Draft {
-    /// The error is a whole sentence that starts with the name, without its full stop.
+    /// Takes Redis's names too. The error is a whole sentence that starts with the name, without its full stop.
     pub fn set(&mut self, name: &str, text: &str) -> Result<(), String> {
-        let setting = Setting::named(name).ok_or_else(|| format!("{name} is not a known setting"))?;
+        let Some(setting) = Setting::named(name).filter(|_| !redis::is_acl_rule(name, text)) else {
+            return redis::set(name, text, self);
+        };
+        if !setting.has_effect() {
+            self.ignore(name);
+        }
         self.chosen.insert(setting.name);
         setting.set(&mut self.settings, text)
     }
 
-    /// Fills in the defaults that depend on other settings.
-    pub fn finish(mut self) -> Settings {
-        if self.settings.data_dir.is_some() && !self.chosen.contains("maxmemory-policy") {
-            self.settings.maxmemory_policy = Policy::NoEviction;
+    /// Changes a default.
+    pub(super) fn suggest(&mut self, name: &str, text: &str) -> Result<(), String> {
+        match Setting::named(name) {
+            Some(setting) if !self.is_chosen(name) => setting.set(&mut self.settings, text),
+            _ => Ok(()),
         }
-        self.settings
+    }
+
+    pub(super) fn is_chosen(&self, name: &str) -> bool {
+        self.chosen.contains(name)
+    }
+
+    pub(super) fn ignore(&mut self, name: &str) {
+        self.ignored.insert(name.into());
+    }
+
+    /// Fills in the defaults that depend on other settings.
+    pub fn finish(mut self) -> Result<Configuration, String> {
+        memcached::set_defaults(&mut self)?;
+        redis::set_defaults(&mut self)?;
+        if self.settings.data_dir.is_some() {
+            self.suggest("maxmemory-policy", Policy::NoEviction.name())?;
+        }
+        Ok(Configuration { redis_files: self.redis.data_files(), settings: self.settings, ignored: self.ignored })
     }
 }

@@ -5,12 +5,14 @@ mod draft;
 mod events;
 pub mod file;
 mod frame;
+pub mod memcached;
 mod password;
+pub mod redis;
 mod settings;
 pub mod text;
 mod value;
 
-pub use draft::Draft;
+pub use draft::{Configuration, Draft};
 pub use events::EventClasses;
 pub use settings::{SETTINGS, Setting, Settings};
 pub use value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, Size, Value};

@@ -126,6 +126,12 @@ settings! {
         "How much is logged: debug, verbose, notice, warning or nothing.";
     log_format: LogFormat = "log-format", "text", FIXED,
         "The form of the log's lines: text or json.";
+    daemonize: bool = "daemonize", "no", FIXED,
+        "Whether to go into the background. The command returns once the server is ready, or fails with the cause.";
+    pidfile: Option<PathBuf> = "pidfile", "", FIXED,
+        "A file that holds the process's id while it runs.";
+    logfile: Option<PathBuf> = "logfile", "", FIXED,
+        "A file to append the log to, in place of standard error.";
     threads: usize = "threads", "0", FIXED,
         "How many worker threads serve clients. 0 means one for each core that the process may use. \
          There is at most one for each 2mb of maxmemory.", thread_count;
@@ -138,6 +144,8 @@ settings! {
         "The milliseconds after which a script makes other clients get BUSY, and can be killed. 0 means never.";
     max_items: usize = "max-items", "0", LIVE,
         "The most keys in memory. 0 sets no limit but maxmemory.";
+    max_item_size: Size = "max-item-size", "0", FIXED,
+        "The longest value that a memcached client may store. 0 sets no limit but that for all values.";
     maxmemory_policy: Policy = "maxmemory-policy", "auto", LIVE,
         "Which keys are dropped at a limit. auto keeps those that are read again. The others are Redis's: allkeys-lru, \
          allkeys-lfu, allkeys-random, volatile-lru, volatile-lfu, volatile-random, volatile-ttl and noeviction. \

@@ -1,7 +1,7 @@
 //! The types that settings have: how each is read from text and written back.
 
 use std::fmt;
-use std::net::{IpAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
 
 /// What is shown in place of a secret.
@@ -73,14 +73,26 @@ impl Value for Vec<IpAddr> {
     const PLACEHOLDER: &'static str = "ADDRESSES";
 
     fn parse(text: &str) -> Result<Vec<IpAddr>, String> {
-        let resolve = |host: &str| Some((host, 0).to_socket_addrs().ok()?.next()?.ip());
-        let addresses: Option<Vec<_>> = text.split([' ', ',']).filter(|host| !host.is_empty()).map(resolve).collect();
-        let addresses = addresses.filter(|addresses| !addresses.is_empty());
+        let hosts = text.split([' ', '\t', ',']).filter(|host| !host.is_empty());
+        let addresses = hosts.filter_map(|host| match host.strip_prefix('-') {
+            // As in Redis, an address with a dash is left out if this machine lacks it.
+            Some(host) => resolve(host).filter(|&ip| UdpSocket::bind((ip, 0)).is_ok()).map(Some),
+            None => Some(resolve(host)),
+        });
+        let addresses = addresses.collect::<Option<Vec<_>>>().filter(|addresses| !addresses.is_empty());
         addresses.ok_or_else(|| "is not a list of addresses. Write it like 127.0.0.1 or \"0.0.0.0 ::\"".into())
     }
 
     fn show(&self) -> String {
         self.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(" ")
+    }
+}
+
+fn resolve(host: &str) -> Option<IpAddr> {
+    match host {
+        "*" => Some(Ipv4Addr::UNSPECIFIED.into()),
+        "::*" => Some(Ipv6Addr::UNSPECIFIED.into()),
+        _ => Some((host, 0).to_socket_addrs().ok()?.next()?.ip()),
     }
 }
 

@@ -92,7 +92,7 @@ pub fn file_name(start: Position) -> String {
     format!("log-{start:016x}")
 }
 
-fn start_of(name: &str) -> Option<Position> {
+pub(super) fn start_of(name: &str) -> Option<Position> {
     Position::from_str_radix(name.strip_prefix("log-")?, 16)
         .ok()
         .filter(|&start| file_name(start) == name && start < 1 << 63)

@@ -147,7 +147,7 @@ impl Keyspace {
         self.policy.store(settings.maxmemory_policy as u8, Relaxed);
         self.notified.store(settings.notify_keyspace_events.bits(), Relaxed);
         self.max_items.store(settings.max_items, Relaxed);
-        self.budget.set_limit(settings.maxmemory.0, self.order().evicts_any_key());
+        self.budget.set_limit(Limits::of(settings), self.order().evicts_any_key());
         self.tier().inspect(|tier| tier.log.space.set_max(settings.max_disk.0 as u64));
         let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
         let mail_room = if announces_evictions { self.budget.limits().mail() } else { 0 };
@@ -195,7 +195,7 @@ impl Keyspace {
 
 /// Enough that workers seldom meet and no shard is huge, yet few enough that half-filled segments are a small cost.
 fn shard_count(settings: &Settings) -> usize {
-    let limits = Limits { memory: settings.maxmemory.0 };
+    let limits = Limits::of(settings);
     let wanted = ((settings.threads - 1) * 32).max(limits.memory >> 29).next_power_of_two();
     let affordable = 1 << (limits.memory / (64 * limits.segment())).ilog2();
     wanted.min(affordable).min(MAX_SHARDS)

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::heap::HEAP;
+use crate::config::Settings;
 use crate::error::{Obstacle, Purpose};
 use crate::padded::Padded;
 use crate::sys::process;
@@ -36,9 +37,20 @@ const ASSUMED_PROGRAM: usize = 4 * MB;
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub memory: usize,
+    /// Zero for none.
+    max_item: usize,
 }
 
 impl Limits {
+    pub fn of(settings: &Settings) -> Limits {
+        Limits { memory: settings.maxmemory.0, max_item: settings.max_item_size.0 }
+    }
+
+    /// The longest value that a memcached client may store.
+    pub fn item(self) -> usize {
+        if self.max_item == 0 { self.value() } else { self.value().min(self.max_item) }
+    }
+
     /// The longest key, value or element.
     pub fn value(self) -> usize {
         (self.memory / 8).min(512 * MB)
@@ -85,6 +97,7 @@ impl Limits {
 
 pub struct Budget {
     limit: AtomicUsize,
+    max_item: AtomicUsize,
     /// How much of the heap may be in use before room has to be made.
     capacity: AtomicUsize,
     /// How far past the capacity allocations may run.
@@ -121,6 +134,7 @@ impl Budget {
     pub fn new(workers: usize) -> Budget {
         Budget {
             limit: AtomicUsize::new(0),
+            max_item: AtomicUsize::new(0),
             capacity: AtomicUsize::new(0),
             margin: AtomicUsize::new(0),
             kept_for_serving: AtomicUsize::new(0),
@@ -134,8 +148,9 @@ impl Budget {
     }
 
     /// If data cannot be evicted to serve a request, it must leave room for the largest.
-    pub fn set_limit(&self, bytes: usize, all_data_can_go: bool) {
-        self.limit.store(bytes, Relaxed);
+    pub fn set_limit(&self, limits: Limits, all_data_can_go: bool) {
+        self.limit.store(limits.memory, Relaxed);
+        self.max_item.store(limits.max_item, Relaxed);
         self.kept_for_serving.store(if all_data_can_go { 0 } else { self.limits().value() + 256 * KB }, Relaxed);
         self.divide();
     }
@@ -165,7 +180,7 @@ impl Budget {
 
     #[inline]
     pub fn limits(&self) -> Limits {
-        Limits { memory: self.limit.load(Relaxed) }
+        Limits { memory: self.limit.load(Relaxed), max_item: self.max_item.load(Relaxed) }
     }
 
     pub fn program(&self) -> usize {

@@ -2,6 +2,8 @@
 #![allow(unsafe_code)]
 
 use std::ffi::{CString, c_int};
+use std::os::unix::fs::lchown;
+use std::path::Path;
 use std::{env, io, ptr};
 
 use rustix::process::{getegid, geteuid, getgid, getuid};
@@ -22,10 +24,15 @@ struct Account {
     group: libc::gid_t,
 }
 
+pub fn is_root() -> bool {
+    getuid().is_root() || geteuid().is_root()
+}
+
+/// The new user is given `sockets`, the paths that are already listened on.
 /// Call it before any thread starts: capabilities belong to a thread, and a new thread gets its parent's.
 /// The error is a line for the operator, and the process must then end.
-pub fn give_up(user: Option<&str>, has_low_port: bool) -> Result<Standing, String> {
-    let is_root = getuid().is_root() || geteuid().is_root();
+pub fn give_up(user: Option<&str>, has_low_port: bool, sockets: &[&Path]) -> Result<Standing, String> {
+    let is_root = is_root();
     let account = match user {
         Some(name) => Some(Account::named(name)?),
         None if is_root => successor_of_root(has_low_port)?,
@@ -34,7 +41,9 @@ pub fn give_up(user: Option<&str>, has_low_port: bool) -> Result<Standing, Strin
     match account.filter(|account| account.user != if is_root { ROOT } else { geteuid().as_raw() }) {
         Some(account) => {
             let advice = "Start as root, or choose another --user";
-            account.assume().map_err(|error| format!("cannot become user {}: {error}. {advice}", account.name))?;
+            account
+                .assume(sockets)
+                .map_err(|error| format!("cannot become user {}: {error}. {advice}", account.name))?;
             Ok(Standing::Became(account.name))
         }
         None if is_root => Ok(Standing::Root),
@@ -73,7 +82,8 @@ impl Account {
     }
 
     /// Each step needs a privilege that a later one gives up.
-    fn assume(&self) -> io::Result<()> {
+    fn assume(&self, sockets: &[&Path]) -> io::Result<()> {
+        sockets.iter().try_for_each(|path| lchown(path, Some(self.user), Some(self.group)))?;
         capabilities::clear_bounding_set()?;
         // SAFETY: the list of groups is empty, so its pointer is not read, and the other arguments are plain numbers.
         unsafe {

@@ -11,6 +11,7 @@ mod durability;
 mod format;
 mod lifecycle;
 mod memory;
+mod moving;
 mod privileges;
 mod races;
 mod scripts;

@@ -142,7 +142,7 @@ impl<'a> Line<'a> {
 
     /// The value of `len` bytes that the line announced, or `None` if no line end follows it.
     pub fn value(&self, len: usize, limits: Limits) -> Result<Option<&'a [u8]>> {
-        let is_taken = len <= limits.value() && self.block.len() == len + 2;
+        let is_taken = len <= limits.item() && self.block.len() == len + 2;
         if is_taken { Ok(self.block.strip_suffix(b"\r\n")) } else { Err(Error::ValueTooLarge) }
     }
 }
@@ -180,7 +180,7 @@ fn plain_set<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     let end = key_end(input).filter(|&end| end > 4)?;
     let (flags, rest) = plain_number(&input[end..])?;
     let (exptime, rest) = plain_number(rest)?;
-    let (len, rest) = plain_number(rest).filter(|&(len, _)| len as usize <= limits.value())?;
+    let (len, rest) = plain_number(rest).filter(|&(len, _)| len as usize <= limits.item())?;
     let (shape, block) = match rest.strip_prefix(b"\r\n") {
         Some(block) => (Shape::PlainSet, block),
         None => (Shape::QuietPlainSet, rest.strip_prefix(b" noreply\r\n")?),
@@ -234,7 +234,7 @@ fn any_request<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progres
     let words = &words[first_word..];
     if let Some(len) = verb.announced_length(words) {
         frame.len += len + 2;
-        if len <= limits.value() && input.len() < frame.len {
+        if len <= limits.item() && input.len() < frame.len {
             return Parsed::needs(frame.len);
         }
     }

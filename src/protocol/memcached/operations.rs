@@ -285,7 +285,7 @@ fn extend(db: &mut Db, storage: &Storage, more: &[u8]) -> Result<Verdict> {
     };
     if !is_current(db, key, storage.expected.filter(|&token| token != 0))? {
         return Ok(Verdict::Exists);
-    } else if db.check_length(len + more.len()).is_err() {
+    } else if len + more.len() > db.limits().item() {
         return Ok(Verdict::NotStored);
     }
     let attributes = Attributes { flags: old.flags, ..Attributes::until(old.deadline) };

@@ -114,7 +114,7 @@ fn settings(context: &Context) -> Report {
         "binding_protocol" => "auto-negotiate",
         "auth_enabled_sasl" => "no",
         "auth_enabled_ascii" => "no",
-        "item_size_max" => limits.value(),
+        "item_size_max" => limits.item(),
         "flush_enabled" => "yes",
     ]
 }

@@ -1,0 +1,148 @@
+//! Starting from the files and flags of Redis and memcached.
+
+use std::fs::{self, File};
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+use std::time::{Duration, SystemTime};
+
+use crate::config_files::Folder;
+use crate::support::{Connection, Process, Server, occupy_port};
+
+#[track_caller]
+fn file_gives(content: &str, lines: &[&str]) {
+    Folder::with("f", content).gives(&["f"], lines);
+}
+
+#[track_caller]
+fn flags_give(flags: &str, lines: &[&str]) {
+    Folder::with("f", "maxclients 5").gives(&flags.split(' ').collect::<Vec<_>>(), lines);
+}
+
+#[test]
+fn what_redis_would_keep_is_kept() {
+    file_gives("dir /d", &["data-dir /d", "durability everysec", "max-disk 0"]);
+    file_gives("dir /d\nsave 60 1\nsave \"\"", &["data-dir \"\""]);
+    file_gives("save \"\"\nsave 60 1", &["data-dir ."]);
+    file_gives("save \"\"\nappendonly yes\nappendfsync always\ndir /d", &["data-dir /d", "durability always"]);
+    file_gives("appendonly yes\nappendfsync no", &["durability everysec"]);
+    file_gives("data-dir /mine\ndir /d", &["data-dir /mine"]);
+    flags_give("--dir /d --save 60 1", &["data-dir /d", "maxmemory-policy noeviction"]);
+}
+
+#[test]
+fn a_redis_file_evicts_only_if_it_says_so_and_then_spares_the_disk() {
+    file_gives("tcp-backlog 511", &["maxmemory-policy noeviction", "data-dir \"\""]);
+    Folder::with("redis.conf", "port 1").gives(&["redis.conf"], &["maxmemory-policy noeviction"]);
+    file_gives("port 1", &["maxmemory-policy auto"]);
+    file_gives("dir /d\nmaxmemory 100m\nmaxmemory-policy allkeys-lru", &["max-disk 200000000"]);
+}
+
+#[test]
+fn redis_forms_of_addresses_includes_and_supervision_are_understood() {
+    file_gives("bind * -fe80::1 -127.0.0.1", &["bind \"0.0.0.0 127.0.0.1\""]);
+    file_gives("daemonize yes\nsupervised systemd", &["daemonize no"]);
+    let folder = Folder::with("f", "port 1\ninclude g\nmaxclients 3");
+    fs::write(folder.path("g"), "port 2\nmaxclients 2").unwrap();
+    folder.gives(&["f"], &["port 2", "maxclients 3"]);
+}
+
+#[test]
+fn what_is_unsafe_to_ignore_stops_start_up_by_name() {
+    let lines = ["replicaof primary 6379", "cluster-enabled yes", "user ann on >secret", "aclfile users.acl"];
+    for line in lines.into_iter().chain(["rename-command CONFIG secret", "-S", "-F", "-U 11211", "include f"]) {
+        let complaint = Folder::with("f", format!("port 1\n{line}")).print(&["f"]).unwrap_err();
+        let name = line.split(' ').next().unwrap();
+        assert!(complaint.contains(&format!("f line 2: {name}")) && !complaint.contains("secret"), "{complaint}");
+    }
+    file_gives("cluster-enabled no\nreplicaof NO ONE\nuser default on nopass ~* &* +@all", &["user \"\""]);
+}
+
+#[test]
+fn one_warning_lists_what_has_no_meaning() {
+    let folder = Folder::with("f", "tcp-backlog 511\nhz 10\nhz 20\nmaxclients 5");
+    let (_, log) = Server::start(&format!("{} -k", folder.path("f"))).process.stop("TERM");
+    let warnings: Vec<_> = log.iter().filter(|line| line.contains("no meaning")).collect();
+    assert!(matches!(warnings[..], [line] if line.ends_with(": -k, hz, tcp-backlog")), "{log:#?}");
+}
+
+#[test]
+fn a_redis_data_file_stops_start_up_unless_the_log_is_newer() {
+    let (folder, (_listener, port)) = (Folder::with("dump.rdb", "REDIS"), occupy_port());
+    let complaint = |flags: &str| Process::spawn(&format!("--port {port} {flags}")).wait().1.concat();
+    let flags = format!("--dir {} --appendonly yes", folder.path(""));
+    assert!(complaint(&flags).contains("dump.rdb holds Redis data that has not been imported. Run larder import"));
+
+    Server::start(&format!("--data-dir {}", folder.path(""))).process.stop("TERM");
+    File::open(folder.path("dump.rdb")).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+    Server::start(&flags).process.stop("TERM");
+
+    fs::create_dir(folder.path("appendonlydir")).unwrap();
+    fs::write(folder.path("appendonlydir/1.aof"), "*").unwrap();
+    let tomorrow = SystemTime::now() + Duration::from_secs(86_400);
+    File::open(folder.path("appendonlydir/1.aof")).unwrap().set_modified(tomorrow).unwrap();
+    assert!(complaint(&flags).contains("appendonlydir holds Redis data"));
+}
+
+#[test]
+fn a_password_is_not_printed_and_its_mark_is_not_taken_for_one() {
+    let printed = Folder::with("f", "requirepass secret").print(&["f"]).unwrap();
+    assert!(printed.contains("requirepass (redacted)") && !printed.contains("secret"));
+    assert!(Folder::with("f", printed).print(&["f"]).unwrap_err().contains("Give the real one"));
+    assert!(Folder::with("f", "requirepass #secret").print(&["f"]).unwrap_err().contains("requirepass has no value"));
+}
+
+#[test]
+fn no_path_can_be_changed_by_a_client() {
+    let (folder, server) = (Folder::with("f", ""), Server::start(""));
+    for name in ["dir", "dbfilename", "data-dir", "logfile", "pidfile", "include"] {
+        assert!(server.resp().call(&["CONFIG", "SET", name, &folder.path("x")]).starts_with("-ERR"), "{name}");
+    }
+}
+
+#[test]
+fn started_memcacheds_way_it_opens_only_that_port() {
+    flags_give("-M", &["port 0", "memcached-port 11211", "maxmemory 67108864", "maxmemory-policy noeviction"]);
+    flags_give("-p1 -m 32 -t 3 -c 9 -U 0", &["memcached-port 1", "maxmemory 33554432", "threads 3", "maxclients 9"]);
+    flags_give("-dvv -P p -I 2m", &["daemonize yes", "loglevel debug", "pidfile p", "max-item-size 2097152"]);
+    flags_give("-s s -p 1", &["memcached-port 0", "memcached-unixsocket s", "unixsocketperm 700"]);
+    file_gives("-m 32\n--port=1\n-o modern,idle_timeout=7\nlogfile l", &["port 0", "memcached-port 1", "timeout 7"]);
+    flags_give("f -d", &["port 6379", "memcached-port 0"]);
+}
+
+#[test]
+fn the_addresses_of_dash_l_are_trusted_for_memcacheds_port_alone() {
+    flags_give("-p 1", &["bind 127.0.0.1", "protected-mode yes"]);
+    file_gives("-l 127.0.0.1\n-l ::1,0.0.0.0", &["bind \"127.0.0.1 ::1 0.0.0.0\"", "protected-mode no"]);
+    flags_give("-l [::1]:2", &["bind ::1", "memcached-port 2", "protected-mode no"]);
+    flags_give("-l 0.0.0.0 -p 1 --port 2", &["protected-mode yes"]);
+}
+
+#[test]
+fn dash_capital_i_limits_what_memcached_clients_store() {
+    let (server, value) = (Server::start("-I 1k"), "x".repeat(1024));
+    let mut client = Connection::to(server.memcached_port);
+    assert_eq!(client.send(format!("set a 0 0 1024\r\n{value}\r\n")).line(), "STORED");
+    assert_eq!(client.send("append a 0 0 1\r\nx\r\n").line(), "NOT_STORED");
+    assert_eq!(
+        client.send(format!("set b 0 0 1025\r\nx{value}\r\n")).line(),
+        "SERVER_ERROR object too large for cache"
+    );
+    assert_eq!(server.resp().call(&["APPEND", "a", "x"]), ":1025");
+}
+
+#[test]
+fn a_daemon_is_ready_when_the_command_returns() {
+    let folder = Folder::with("f", "daemonize yes\npidfile pid\nlogfile log\nport 0\nunixsocket socket");
+    assert_eq!(Process::of(folder.larder(&["f"])).wait(), (Default::default(), Vec::new()));
+    let pid = fs::read_to_string(folder.path("pid")).unwrap();
+
+    let (status, complaint) = Process::of(folder.larder(&["f"])).wait();
+    let is_untouched = fs::read_to_string(folder.path("pid")).is_ok_and(|now| now == pid);
+    let mut client = UnixStream::connect(folder.path("socket")).unwrap();
+    assert!(Command::new("sh").args(["-c", &format!("kill {pid}")]).status().unwrap().success());
+    // The connection ends, in one way or another, when the server does.
+    std::io::copy(&mut client, &mut std::io::sink()).ok();
+
+    assert!(status.code() == Some(1) && complaint.concat().contains("another server listens there") && is_untouched);
+    assert!(fs::read_to_string(folder.path("log")).unwrap().contains("listening on"));
+}
