@@ -253,8 +253,7 @@ impl Log {
 
     /// Removes the closed files before `start`, all of whose live entries have been appended again.
     pub fn trim(&self, start: Position) -> io::Result<()> {
-        // The copies must be on the disk before any record says that the originals are not needed.
-        self.sync()?;
+        // The copies, and the mark that excuses the files' absence, must be on the disk before any of them goes.
         self.mark(start);
         self.sync()?;
         for file in self.files.all().iter().take_while(|file| file.start < start) {

@@ -80,7 +80,7 @@ impl Space {
     }
 
     fn file_size(&self) -> u64 {
-        (self.live() / 16).clamp(MB / 2, 1024 * MB).min(self.max.load(Relaxed) / 32)
+        (self.live() / 12).clamp(MB / 2, 1024 * MB).min(self.max.load(Relaxed) / 32)
     }
 
     /// Enough to copy one file, and as much again for deletions.

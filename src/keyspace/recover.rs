@@ -27,6 +27,8 @@ struct Recovery<'a> {
     keyspace: &'a mut Keyspace,
     changes: Vec<Change>,
     now: Time,
+    /// Whether the indexes may still trade memory for speed.
+    is_loose: bool,
 }
 
 impl Keyspace {
@@ -39,13 +41,15 @@ impl Keyspace {
         salt: u64,
     ) -> Result<(), String> {
         let files = Files::open(volume, salt)?;
-        let mut recovery = Recovery { keyspace: self, changes: Vec::with_capacity(BATCH), now: clock.now() };
+        let mut recovery =
+            Recovery { keyspace: self, changes: Vec::with_capacity(BATCH), now: clock.now(), is_loose: true };
         let mut progress = Progress { range: files.start()..files.end(), next_look: 0, reported_at: Instant::now() };
         let end = disk::replay(&files, |entry| {
             progress.report(entry.extent.position);
             recovery.take(entry)
         })?;
         recovery.apply()?;
+        recovery.tighten();
         if end < files.end() {
             tracing::warn!(
                 "dropped a torn record at the end of the log: {} bytes from {}",
@@ -99,7 +103,9 @@ impl Recovery<'_> {
     fn apply(&mut self) -> Result<(), String> {
         let mut changes = std::mem::take(&mut self.changes);
         for Change { database, hash, supersedes, new } in changes.drain(..) {
+            let is_loose = self.is_loose;
             let index = self.store(hash).cold_mut(database);
+            index.set_loose(is_loose);
             let old =
                 supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.logged().is_at(at)));
             match (old, new) {
@@ -110,6 +116,9 @@ impl Recovery<'_> {
             }
         }
         self.changes = changes;
+        if self.is_loose && self.keyspace.budget.used() > self.keyspace.budget.capacity(Purpose::Serving) / 4 * 3 {
+            self.tighten();
+        }
         let budget = &self.keyspace.budget;
         if budget.has_room(Purpose::Serving) {
             return Ok(());
@@ -118,6 +127,13 @@ impl Recovery<'_> {
         Err(format!(
             "the data directory has more keys than a maxmemory of {limit} can index, at about 20 bytes each. Raise --maxmemory"
         ))
+    }
+
+    fn tighten(&mut self) {
+        self.is_loose = false;
+        for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.0.get_mut().store) {
+            store.databases_in_use().for_each(|database| store.cold_mut(database).set_loose(false));
+        }
     }
 
     #[inline]

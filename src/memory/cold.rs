@@ -10,7 +10,7 @@ use crate::time::{Deadline, Time};
 
 const DIGEST_BITS: u32 = 40;
 const PAGE: usize = 4096 / size_of::<Cold>();
-const MAX_SLOTS: usize = 48 * PAGE;
+const MAX_LEN: usize = 44 * PAGE;
 
 /// Zero is an empty slot.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,8 +72,14 @@ struct Table {
 }
 
 impl Table {
-    fn new(first_digest: u64, span_bits: u32, entries: impl Iterator<Item = Cold>, len: usize) -> Table {
-        let wanted = len + len / 9 + 4;
+    fn new(
+        first_digest: u64,
+        span_bits: u32,
+        entries: impl Iterator<Item = Cold>,
+        len: usize,
+        is_loose: bool,
+    ) -> Table {
+        let wanted = len + if is_loose { len } else { len / 9 } + 4;
         let size = if wanted < PAGE { wanted.next_power_of_two() } else { wanted.next_multiple_of(PAGE) };
         let homes = size - size.div_ceil(128);
         let mut table =
@@ -108,12 +114,17 @@ impl Table {
         home + self.slots[home..].iter().take_while(|entry| !entry.is_empty() && entry.digest() < digest).count()
     }
 
+    fn is_sparse(&self) -> bool {
+        let size = self.slots.len();
+        self.len * 4 < size * 3 && size > 8 * PAGE || self.len * 4 + 16 < size
+    }
+
     fn entries(&self) -> impl Iterator<Item = Cold> + Clone {
         self.slots.iter().copied().filter(|entry| !entry.is_empty())
     }
 
-    fn rebuilt(&self) -> Table {
-        Table::new(self.first_digest, self.span_bits, self.entries(), self.len)
+    fn rebuilt(&self, is_loose: bool) -> Table {
+        Table::new(self.first_digest, self.span_bits, self.entries(), self.len, is_loose)
     }
 }
 
@@ -126,6 +137,8 @@ pub struct ColdIndex {
     slots: usize,
     /// The sizes of the entries, in sum.
     bytes: u64,
+    /// While this holds, tables take up to twice the memory, and inserting is several times as fast.
+    is_loose: bool,
 }
 
 impl ColdIndex {
@@ -144,6 +157,15 @@ impl ColdIndex {
 
     pub fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    /// For loading many keys at once, while memory is plentiful.
+    pub fn set_loose(&mut self, is_loose: bool) {
+        if std::mem::replace(&mut self.is_loose, is_loose) && !is_loose {
+            for number in 0..self.tables.len() {
+                self.replace_tables(number..number + 1, [self.tables[number].rebuilt(false)]);
+            }
+        }
     }
 
     /// Splits are even, so the table is usually just where the digest suggests.
@@ -188,7 +210,7 @@ impl ColdIndex {
     #[inline]
     pub fn insert(&mut self, entry: Cold) {
         if self.tables.is_empty() {
-            self.replace_tables(0..0, [Table::new(0, DIGEST_BITS, std::iter::empty(), 0)]);
+            self.replace_tables(0..0, [Table::new(0, DIGEST_BITS, std::iter::empty(), 0, false)]);
         }
         let number = self.table_of(entry.digest());
         let table = &mut self.tables[number];
@@ -203,7 +225,7 @@ impl ColdIndex {
         self.len += 1;
         self.volatile += usize::from(entry.expiry().is_some());
         self.bytes += entry.logged().size();
-        if table.len * 100 > table.homes * 93 {
+        if table.len * 100 > table.homes * if self.is_loose { 78 } else { 93 } {
             self.grow(number);
         }
     }
@@ -222,11 +244,9 @@ impl ColdIndex {
         self.volatile -= usize::from(entry.expiry().is_some());
         self.bytes -= entry.logged().size();
         if self.len == 0 {
-            *self = ColdIndex::default();
-        } else if table.len * 4 < table.slots.len() * 3 && table.slots.len() > 8 * PAGE
-            || table.len * 4 + 16 < table.slots.len()
-        {
-            self.replace_tables(number..number + 1, [self.tables[number].rebuilt()]);
+            *self = ColdIndex { is_loose: self.is_loose, ..ColdIndex::default() };
+        } else if table.is_sparse() && !self.is_loose {
+            self.replace_tables(number..number + 1, [self.tables[number].rebuilt(false)]);
         }
         true
     }
@@ -269,14 +289,14 @@ impl ColdIndex {
     #[cold]
     fn grow(&mut self, number: usize) {
         let table = &self.tables[number];
-        if table.slots.len() < MAX_SLOTS || table.span_bits == 0 {
-            return self.replace_tables(number..number + 1, [table.rebuilt()]);
+        if table.len < MAX_LEN || table.span_bits == 0 {
+            return self.replace_tables(number..number + 1, [table.rebuilt(self.is_loose)]);
         }
         let span_bits = table.span_bits - 1;
         let halves = [0, 1].map(|half| {
             let first_digest = table.first_digest | half << span_bits;
             let entries = table.entries().filter(move |entry| (entry.digest() ^ first_digest) >> span_bits == 0);
-            Table::new(first_digest, span_bits, entries.clone(), entries.count())
+            Table::new(first_digest, span_bits, entries.clone(), entries.count(), self.is_loose)
         });
         self.replace_tables(number..number + 1, halves);
     }
