@@ -43,6 +43,8 @@ pub use call::{Session, dispatch, quoted, wrong_arity};
 pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
 pub use scripting::Scripts;
+#[cfg(test)]
+pub use table::Row;
 pub use table::{Flags, TABLE};
 
 /// Each family under the name of its group in `COMMAND DOCS`.
