@@ -24,6 +24,8 @@ RULES = {
     "value": (NAMES, ["v" * 300, "w" * 3000, "x" * 20000, 2**63 - 1, "1.50"]),
     "serial": (range(200), range(200, 900)),
     "int": ([*range(-3, 7), -1, 0, 100, -100], EDGE_INTEGERS),
+    # Redis lets a stream's counters overflow.
+    "total": ([*range(-3, 7), -1, 0, 100, -100], [2**62, *EDGE_INTEGERS[1:]]),
     "count": (range(-300, 300), [2**62, "x"]),
     "offset": (range(40), [-1, 5000, 2**40, "#1", "x"]),
     "bit": ([0, 1], [2, -1, "x"]),
@@ -37,7 +39,7 @@ RULES = {
     "lifetime": ([10**8], [0, -1, 2**63 - 1, "x"]),
     "timeout": (["0.002"], [-1, "x"]),
     "pattern": (["*", "*1", "s*", "?", "[a-l]*", "[^s]*"], ["", "\\", "[", "*\\:2"]),
-    "weights": (["string:*", "hash:*->a"], ["list:*"]),
+    "weights": (["hash:*->b", "hash:*->a"], ["list:*"]),
     "degrees": ([n / 7 for n in range(-70, 70)], [86, 181, "x"]),
     "reach": ([1, 500, 2000, 10**6], [0, -1, "x"]),
     "unit": (["m", "km", "MI", "ft"], ["x"]),

@@ -145,9 +145,9 @@ XADD stream fresh name value; XADD stream fresh name value; XADD stream fresh na
 (XRANGE stream (-|id) (+|id)|XREVRANGE stream (+|id) (-|id)) [COUNT int]
 XDEL stream (id)...
 XTRIM stream (MAXLEN [=] int|MINID id) [LIMIT int]
-XSETID stream id [ENTRIESADDED int] [MAXDELETEDID id]
+XSETID stream id [ENTRIESADDED total] [MAXDELETEDID id]
 XREAD [COUNT int] [BLOCK 1] STREAMS (stream (id|$)|stream stream id id)
-XGROUP (CREATE|CREATE|SETID) stream group (id|0|$) [MKSTREAM] [ENTRIESREAD int]
+XGROUP (CREATE|CREATE|SETID) stream group (id|0|$) [MKSTREAM] [ENTRIESREAD total]
 XGROUP (DESTROY stream group|(CREATECONSUMER|DELCONSUMER) stream group consumer)
 XREADGROUP GROUP group consumer [COUNT int] [NOACK] STREAMS stream >
 XREADGROUP GROUP group consumer [COUNT int] [BLOCK 1] STREAMS (stream (id|0)|stream stream > (>|id))
