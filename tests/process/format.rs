@@ -28,6 +28,23 @@ fn a_directory_of_format_1_is_read() {
         ("KEYS *", "after-the-flush"),
         ("SELECT 15", "+OK"),
         ("GET plain", "fifteen"),
+        // All of these were written to database 2, which was then swapped.
+        ("SELECT 3", "+OK"),
+        ("DBSIZE", ":7"),
+        ("LRANGE packed-list 0 -1", &format!("text -70000 {}", "x".repeat(300))),
+        ("LLEN large-list", ":197"),
+        ("LRANGE large-list 0 4", "front 1 inserted changed 4"),
+        ("LRANGE large-list -3 -1", "196 198 back"),
+        ("SMEMBERS packed-set", "-1 2 10 word"),
+        ("SCARD large-set", ":200"),
+        ("SMISMEMBER large-set 0 199 added", ":0 :1 :1"),
+        ("ZRANGE packed-zset 0 -1 WITHSCORES", "a -300 b 0 c 0.5 d inf"),
+        ("ZCARD large-zset", ":197"),
+        ("ZRANGE large-zset 0 2 WITHSCORES", "199 -1.5 3 3 4 4"),
+        ("XRANGE stream - +", "2-1 n 2 4-1 n 4 other field"),
+        ("XINFO GROUPS stream", "name kept consumers :1 pending :1 last-delivered-id 2-1 entries-read :2 lag $-1"),
+        ("XPENDING stream kept", ":1 2-1 2-1 reader 1"),
+        ("XADD stream 9-* n 9", "9-10"),
     ] {
         assert_eq!(client.ask(command), reply, "{command}");
     }
