@@ -46,12 +46,12 @@ fn command() -> Command {
         .args(redis::names().map(redis_flag))
         .args(memcached::arguments())
         .subcommand(crate::bench::command())
-        .subcommand(crate::tools::check_command())
         .subcommand(
             Command::new("completions")
                 .about("Print the script that completes flags in a shell")
                 .arg(Arg::new("SHELL").required(true).value_parser(value_parser!(Shell))),
         )
+        .subcommands(crate::tools::commands())
         .args_conflicts_with_subcommands(true)
         .max_term_width(120)
         .after_help(EXAMPLES)

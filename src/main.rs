@@ -70,6 +70,8 @@ fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
         Some(("bench", flags)) => Ok(bench::run(flags)),
         Some(("check", flags)) => tools::check(flags).map(|()| ExitCode::SUCCESS),
         Some(("completions", arguments)) => cli::print_completions(arguments).map(|()| ExitCode::SUCCESS),
+        Some(("import", flags)) => tools::import(flags).map(|()| ExitCode::SUCCESS),
+        Some(("export", flags)) => tools::export(flags).map(|()| ExitCode::SUCCESS),
         _ => serve(cli::settings(matches)?).map(|()| ExitCode::SUCCESS),
     }
 }

@@ -1,6 +1,6 @@
 //! `DUMP` and `RESTORE`: a value as bytes that Redis can take too.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 
 use super::prelude::*;
 use crate::error::Purpose;
@@ -22,7 +22,9 @@ fn dump(call: &mut Call) -> Outcome {
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
     call.reply.bulk_in_place(|out| {
         let start = out.len();
-        write_value(&mut Writer(Output(out)), entry)?;
+        out.push(&[Encoding::written_for(entry.kind()) as u8])?;
+        write_value(&mut Writer(Output(out)), entry)
+            .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
         out.push(&payload::footer(&out[start..]))
     })
 }
@@ -40,17 +42,17 @@ impl Write for Output<'_> {
     }
 }
 
-fn write_value(writer: &mut Writer<Output>, entry: Entry) -> Outcome {
-    writer.0.0.push(&[Encoding::written_for(entry.kind()) as u8])?;
-    let written = match entry.kind() {
-        Kind::String => writer.string(entry.string()?),
-        Kind::List => writer.list(entry.view()?),
-        Kind::Set => writer.set(entry.view()?),
-        Kind::Hash => writer.hash(entry.view()?),
-        Kind::SortedSet => writer.sorted_set(entry.view()?),
-        Kind::Stream => writer.stream(entry.view()?),
-    };
-    written.map_err(|error| error.downcast().unwrap_or_else(|error| format!("ERR {error}").into()))
+/// Writes the value in the encoding that [`Encoding::written_for`] names.
+pub fn write_value(writer: &mut Writer<impl Write>, entry: Entry) -> io::Result<()> {
+    match entry.kind() {
+        Kind::String => entry.string().map(|string| writer.string(string)),
+        Kind::List => entry.view().map(|list| writer.list(list)),
+        Kind::Set => entry.view().map(|set| writer.set(set)),
+        Kind::Hash => entry.view().map(|hash| writer.hash(hash)),
+        Kind::SortedSet => entry.view().map(|set| writer.sorted_set(set)),
+        Kind::Stream => entry.view().map(|stream| writer.stream(stream)),
+    }
+    .map_err(io::Error::other)?
 }
 
 #[derive(Default)]
@@ -102,10 +104,21 @@ fn restore(call: &mut Call) -> Outcome {
 
 fn load(db: &mut Db, key: &[u8], mut body: &[u8], attributes: Attributes) -> rdb::Result<()> {
     let encoding = Encoding::from_number(*body.split_off_first().ok_or(rdb::Error::Truncated)?)?;
+    load_value(db, key, encoding, body, attributes)
+}
+
+/// Stores the value that `body` starts with. If it has to run again, it must be given the same bytes.
+pub fn load_value(
+    db: &mut Db,
+    key: &[u8],
+    encoding: Encoding,
+    body: impl Read,
+    attributes: Attributes,
+) -> rdb::Result<()> {
     let source = Source { encoding, body, key, attributes };
     match encoding.kind() {
         Kind::String => {
-            let value = Reader::new(body, &mut |bytes| db.reserve(bytes)).string()?;
+            let value = Reader::new(source.body, &mut |bytes| db.reserve(bytes)).string()?;
             Ok(db.set(key, &value, attributes, RESTORE)?)
         }
         Kind::List => source.store::<List>(db, |list, piece| {
@@ -125,14 +138,14 @@ fn load(db: &mut Db, key: &[u8], mut body: &[u8], attributes: Attributes) -> rdb
 }
 
 /// A collection to restore, and where to.
-struct Source<'a> {
+struct Source<'a, R> {
     encoding: Encoding,
-    body: &'a [u8],
+    body: R,
     key: &'a [u8],
     attributes: Attributes,
 }
 
-impl Source<'_> {
+impl<R: Read> Source<'_, R> {
     /// `add` tells whether a piece was new and in its place.
     fn store<C: Collection>(self, db: &mut Db, add: fn(&mut Editor<C>, Piece) -> bool) -> rdb::Result<()> {
         let (mut draft, longest, mut is_empty) = (db.draft(Purpose::Data), db.limits().value(), true);

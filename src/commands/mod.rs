@@ -40,6 +40,7 @@ mod table;
 mod transactions;
 
 pub use call::{Session, dispatch, quoted, wrong_arity};
+pub use dump::{load_value, write_value};
 pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
 pub use scripting::Scripts;

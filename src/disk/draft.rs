@@ -2,12 +2,15 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, chown};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use super::entry::{self, Action, Extent, Head, Mark};
 use super::files::{HEADER, Header, Position, file_name};
+use super::volume::give_to_owner;
 use crate::time::Time;
+
+const NAME: &str = "draft";
 
 pub struct Draft {
     path: PathBuf,
@@ -20,14 +23,12 @@ pub struct Draft {
 impl Draft {
     /// The file will be the whole log: it makes every file before `start` a leftover.
     pub fn create(directory: &Path, start: Position, salt: u64, now: Time) -> io::Result<Draft> {
-        let path = directory.join("draft");
+        let path = directory.join(NAME);
         // A crash may have left one.
         fs::remove_file(&path).ok();
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path)?;
         let mut draft = Draft { path, out: BufWriter::new(file), salt, start, end: start + HEADER as u64 };
-        // Root may be doing this for the user whom the server runs as. Nobody else can, or needs to.
-        let owner = fs::metadata(directory)?;
-        chown(&draft.path, Some(owner.uid()), Some(owner.gid())).ok();
+        give_to_owner(directory, NAME);
         draft.out.write_all(&Header { salt, log_start: start, created: now }.encode(start))?;
         Ok(draft)
     }

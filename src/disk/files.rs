@@ -98,6 +98,14 @@ pub(super) fn start_of(name: &str) -> Option<Position> {
         .filter(|&start| file_name(start) == name && start < 1 << 63)
 }
 
+/// Where each of the log files starts, oldest first.
+pub fn log_starts(volume: &dyn Volume) -> Result<Vec<Position>, String> {
+    let names = volume.list().map_err(|error| format!("cannot read {}: {error}", volume.path().display()))?;
+    let mut starts: Vec<_> = names.iter().filter_map(|name| start_of(name)).collect();
+    starts.sort_unstable();
+    Ok(starts)
+}
+
 pub struct Files {
     pub volume: Box<dyn Volume>,
     pub salt: u64,
@@ -110,9 +118,7 @@ pub struct Files {
 impl Files {
     /// Opens what is there, and changes nothing. A new directory gets `fresh_salt`. The error is a line for the operator.
     pub fn open(volume: Box<dyn Volume>, fresh_salt: u64) -> Result<Files, String> {
-        let names = volume.list().map_err(|error| format!("cannot read {}: {error}", volume.path().display()))?;
-        let mut starts: Vec<_> = names.iter().filter_map(|name| start_of(name)).collect();
-        starts.sort_unstable();
+        let starts = log_starts(&*volume)?;
         let mut list = starts.into_iter().map(|start| open_file(&*volume, start)).collect::<Result<Vec<_>, _>>()?;
         let newest = list.iter().rev().find_map(|file| file.header);
         let outdated = list.partition_point(|file| newest.is_some_and(|newest| file.start < newest.log_start));

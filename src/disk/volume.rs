@@ -2,9 +2,10 @@
 
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, lchown};
 use std::path::{Path, PathBuf};
 
+use super::files::{file_name, log_starts};
 use super::reader::Patience;
 use crate::sys::files;
 
@@ -61,6 +62,27 @@ impl Directory {
             )),
         }
     }
+
+    pub fn has_log(&self) -> Result<bool, String> {
+        Ok(!log_starts(self)?.is_empty())
+    }
+
+    /// Moves the log of the directory `other` into this one, which has none.
+    pub fn take_log_of(&self, other: &Path) -> io::Result<()> {
+        let other = Directory::open_existing(other).map_err(io::Error::other)?;
+        // Newest first, so that a server refuses what a crash in between leaves, rather than take it for the whole.
+        for name in log_starts(&other).map_err(io::Error::other)?.into_iter().rev().map(file_name) {
+            fs::rename(other.path.join(&name), self.path.join(&name))?;
+            give_to_owner(&self.path, &name);
+            self.sync()?;
+        }
+        Ok(())
+    }
+}
+
+/// Root may be working for the user whom the server runs as. Nobody else can give a file away, or needs to.
+pub fn give_to_owner(directory: &Path, name: &str) {
+    fs::metadata(directory).and_then(|owner| lchown(directory.join(name), Some(owner.uid()), None)).ok();
 }
 
 pub fn create_private_directory(path: &Path) -> io::Result<()> {
@@ -78,7 +100,9 @@ impl Volume for Directory {
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(self.path.join(name))?))
+        let file = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(self.path.join(name))?;
+        give_to_owner(&self.path, name);
+        Ok(Box::new(file))
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {

@@ -2,6 +2,7 @@
 //!
 //! [`Reader`] takes the encodings that Redis 5 to 7.2 and Valkey write. [`Writer`] uses only some that Redis 7.0 loads.
 
+pub mod file;
 mod listpack;
 mod lzf;
 pub mod payload;

@@ -1,0 +1,170 @@
+//! What surrounds the values in a dump file: a header, the keys with their databases and deadlines, and a checksum.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Write};
+
+use super::{CHECKSUM, Encoding, Error, Reader, Result, VERSION, Writer, is_known_version};
+use crate::memory::Database;
+use crate::time::Deadline;
+
+// What may come in place of a value's encoding.
+const SLOT_SIZES: u8 = 0xf4;
+const FUNCTIONS: u8 = 0xf5;
+const EARLY_FUNCTIONS: u8 = 0xf6;
+const MODULE_DATA: u8 = 0xf7;
+const IDLE_TIME: u8 = 0xf8;
+const FREQUENCY: u8 = 0xf9;
+const PROPERTY: u8 = 0xfa;
+const DATABASE_SIZES: u8 = 0xfb;
+const DEADLINE_IN_MILLIS: u8 = 0xfc;
+const DEADLINE_IN_SECONDS: u8 = 0xfd;
+const SELECT: u8 = 0xfe;
+const END: u8 = 0xff;
+
+const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
+
+type Digest = crc::Digest<'static, u64, crc::Table<16>>;
+
+/// A key of a dump file. Its value is what the file gives next.
+pub struct Listing {
+    pub database: Database,
+    pub deadline: Option<Deadline>,
+    pub encoding: Encoding,
+    pub key: Vec<u8>,
+}
+
+/// A dump file that is being read. A part may be read again, and still counts once in the checksum.
+pub struct Input {
+    file: BufReader<File>,
+    position: u64,
+    digest: Digest,
+    digested: u64,
+    version: u16,
+    database: Database,
+}
+
+impl Input {
+    pub fn open(file: File) -> Result<Input> {
+        let (file, digest, database) =
+            (BufReader::with_capacity(64 << 10, file), CHECKSUM.digest(), Database::default());
+        let (mut input, mut header) = (Input { file, position: 0, digest, digested: 0, version: 0, database }, [0; 9]);
+        input.read_exact(&mut header)?;
+        let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
+        let version = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+        input.version = version.ok_or_else(|| io::Error::other("it is not an RDB file"))?;
+        if !is_known_version(input.version) {
+            return Err(io::Error::other(format!("it has RDB version {}, which is too new", input.version)).into());
+        }
+        Ok(input)
+    }
+
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Goes back to an earlier `position`.
+    pub fn rewind(&mut self, position: u64) -> io::Result<()> {
+        self.file.seek_relative(-(self.position - position).cast_signed())?;
+        self.position = position;
+        Ok(())
+    }
+
+    /// `None` at the end of a file that is whole. No more than `most` bytes are taken for a key or a property.
+    pub fn next_key(&mut self, most: usize) -> Result<Option<Listing>> {
+        let (mut deadline, mut database, mut left) = (None, self.database, most);
+        let mut allow =
+            |bytes| left.checked_sub(bytes).map(|rest| left = rest).ok_or(crate::error::Error::ValueTooLarge);
+        let mut reader = Reader::new(&mut *self, &mut allow);
+        let (encoding, key) = loop {
+            match reader.byte()? {
+                END => return self.finish().map(|()| None),
+                SELECT => {
+                    database = Database::new(reader.length()?).ok_or(Error::Unsupported("a database above 15"))?
+                }
+                DEADLINE_IN_MILLIS => deadline = Some(i64::from_le_bytes(reader.bytes()?)),
+                DEADLINE_IN_SECONDS => deadline = Some(1000 * i64::from(i32::from_le_bytes(reader.bytes()?))),
+                FREQUENCY => _ = reader.byte()?,
+                IDLE_TIME => _ = reader.length()?,
+                DATABASE_SIZES => _ = [reader.length()?, reader.length()?],
+                SLOT_SIZES => _ = [reader.length()?, reader.length()?, reader.length()?],
+                PROPERTY => reader.briefly(|reader| reader.string().and_then(|_name| reader.string()).map(drop))?,
+                MODULE_DATA => return Err(Error::Unsupported("a module's data")),
+                FUNCTIONS | EARLY_FUNCTIONS => return Err(Error::Unsupported("a library of functions")),
+                number => break (Encoding::from_number(number)?, reader.string()?),
+            }
+        };
+        self.database = database;
+        let deadline = deadline.map(|millis| Deadline(millis.max(0).cast_unsigned()));
+        Ok(Some(Listing { database, deadline, encoding, key }))
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        let (expected, mut stored) = (self.digest.clone().finalize(), [0; 8]);
+        if self.version >= FIRST_VERSION_WITH_CHECKSUM {
+            self.read_exact(&mut stored)?;
+        }
+        // With `rdbchecksum no`, Redis writes zero.
+        if ![0, expected].contains(&u64::from_le_bytes(stored)) {
+            return Err(io::Error::other("its checksum is wrong").into());
+        } else if !self.file.fill_buf()?.is_empty() {
+            return Err(io::Error::other("it goes on after its end, as an append-only file does").into());
+        }
+        Ok(())
+    }
+}
+
+impl Read for Input {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.file.read(buffer)?;
+        let seen = (self.digested - self.position).min(len as u64) as usize;
+        self.digest.update(&buffer[seen..len]);
+        self.position += len as u64;
+        self.digested = self.digested.max(self.position);
+        Ok(len)
+    }
+}
+
+/// A dump file that is being written.
+pub struct Output<W> {
+    file: W,
+    digest: Digest,
+    database: Option<Database>,
+}
+
+impl<W: Write> Output<W> {
+    pub fn start(file: W) -> io::Result<Output<W>> {
+        let mut output = Output { file, digest: CHECKSUM.digest(), database: None };
+        write!(output, "REDIS{VERSION:04}")?;
+        Ok(output)
+    }
+
+    /// Its value must be written next.
+    pub fn key(&mut self, Listing { database, deadline, encoding, key }: &Listing) -> io::Result<()> {
+        if self.database.replace(*database) != Some(*database) {
+            self.write_all(&[SELECT])?;
+            Writer(&mut *self).length(database.number() as u64)?;
+        }
+        if let Some(Deadline(millis)) = deadline {
+            self.write_all(&[DEADLINE_IN_MILLIS])?;
+            self.write_all(&(*millis).min(i64::MAX.cast_unsigned()).to_le_bytes())?;
+        }
+        self.write_all(&[*encoding as u8])?;
+        Writer(self).string(key)
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.write_all(&[END])?;
+        self.file.write_all(&self.digest.finalize().to_le_bytes())?;
+        self.file.flush()
+    }
+}
+
+impl<W: Write> Write for Output<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes).inspect(|&len| self.digest.update(&bytes[..len]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}

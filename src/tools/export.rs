@@ -1,0 +1,93 @@
+//! `larder export`: a data directory into a dump file, which gets its name only when it is whole.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::OpenOptionsExt;
+
+use clap::ArgMatches;
+
+use super::{count_keys, failure_at, open, path, progress_bar, request};
+use crate::commands::write_value;
+use crate::disk::Directory;
+use crate::keyspace::{Database, Db};
+use crate::rdb::file::{Listing, Output};
+use crate::rdb::{self, Encoding, Writer};
+
+/// About how many keys are listed at a time.
+const BATCH: usize = 16;
+
+#[derive(Default)]
+struct Counts {
+    keys: usize,
+    flagged: usize,
+}
+
+pub fn export(matches: &ArgMatches) -> Result<(), String> {
+    let (source, target) = (path(matches, "data-dir"), path(matches, "FILE"));
+    let cannot = |why: String| format!("cannot export to {}: {why}", target.display());
+    let directory = Directory::open_existing(source)?;
+    if !directory.has_log()? {
+        return Err(cannot(format!("{} has no log files", source.display())));
+    } else if target.exists() && !target.is_file() {
+        return Err(cannot("it is not a regular file".into()));
+    }
+    let instance = open(directory, matches)?;
+    let partial = target.with_extension(format!("partial-{}", std::process::id()));
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&partial);
+    let file = file.map_err(|error| cannot(error.to_string()))?;
+    let outcome = write_all(&mut instance.background_db(0), &file).and_then(|counts| {
+        let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target));
+        renamed.map(|()| counts).map_err(|error| error.to_string())
+    });
+    let Counts { keys, flagged } = outcome.inspect_err(|_| drop(fs::remove_file(&partial))).map_err(cannot)?;
+    eprintln!("Exported {keys} keys to {}.", target.display());
+    if flagged > 0 {
+        eprintln!("A dump has no place for memcached's flags, which {flagged} of them had.");
+    }
+    Ok(())
+}
+
+fn write_all(db: &mut Db, file: &File) -> Result<Counts, String> {
+    let mut output = Output::start(BufWriter::new(file)).map_err(|error| error.to_string())?;
+    let (progress, mut counts) = (progress_bar(count_keys(db) as u64), Counts::default());
+    for database in Database::all() {
+        let mut cursor = Some(0);
+        while let Some(from) = cursor {
+            let (next, keys) = request(db, |db| list(db, database, from)).map_err(|error| error.to_string())?;
+            for key in keys {
+                request(db, |db| write_key(db, database, &key, &mut output, &mut counts))
+                    .map_err(|error| failure_at(&key, error))?;
+                progress.inc(1);
+            }
+            cursor = Some(next).filter(|&next| next != 0);
+        }
+    }
+    output.finish().map(|()| counts).map_err(|error| error.to_string())
+}
+
+fn list(db: &mut Db, database: Database, cursor: u64) -> rdb::Result<(u64, Vec<Vec<u8>>)> {
+    let mut keys = Vec::new();
+    db.select(database);
+    let next = db.scan(cursor, BATCH, |key, _| {
+        keys.push(key.to_vec());
+        Ok(())
+    })?;
+    Ok((next, keys))
+}
+
+fn write_key(
+    db: &mut Db,
+    database: Database,
+    key: &[u8],
+    output: &mut Output<impl Write>,
+    counts: &mut Counts,
+) -> rdb::Result<()> {
+    db.select(database);
+    let Some(entry) = db.peek(key)? else { return Ok(()) };
+    let (attributes, encoding) = (entry.attributes(), Encoding::written_for(entry.kind()));
+    output.key(&Listing { database, deadline: attributes.deadline, encoding, key: key.to_vec() })?;
+    write_value(&mut Writer(output), entry)?;
+    counts.keys += 1;
+    counts.flagged += usize::from(attributes.flags != 0);
+    Ok(())
+}
