@@ -23,7 +23,10 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
     let is_new = !target.exists();
     let directory = Directory::open(target)?;
     if directory.has_log()? {
-        return Err(cannot(format!("{} has a log already. Choose a new directory", target.display())));
+        return Err(cannot(format!(
+            "{} has a log already. Move its log-* files away, or choose another directory",
+            target.display()
+        )));
     }
     let staging = target.join("importing");
     let outcome = stage(input, len, &staging, matches).and_then(|counts| {
