@@ -69,7 +69,11 @@ fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rd
     let mut attempt = 0;
     loop {
         match run(db) {
-            Err(rdb::Error::Refused(error)) => db.recover(error, attempt)?,
+            Err(rdb::Error::Refused(error)) => {
+                // More of the program itself is resident by now than at the start.
+                db.budget().review();
+                db.recover(error, attempt)?;
+            }
             outcome => {
                 db.finish();
                 return outcome;

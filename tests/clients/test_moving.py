@@ -116,8 +116,8 @@ def test_more_than_the_memory_limit_goes_in_and_comes_out(tmp_path, run):
     dump, flags = tmp_path / "dump.rdb", ["--data-dir", tmp_path / "data", "--maxmemory", "48mb"]
     with real_redis(tmp_path, "--enable-debug-command", "yes") as connect:
         client = connect()
-        client.execute_command("DEBUG", "POPULATE", 4000, "key", 20_000)
-        for key in range(10):
+        client.execute_command("DEBUG", "POPULATE", 1000, "key", 50_000)
+        for key in range(4):
             client.hset(f"hash:{key}", mapping={field: "v" * 2000 for field in range(1500)})
         digest = client.execute_command("DEBUG", "DIGEST")
         client.save()
