@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use clap::ArgMatches;
 
-use super::{count_keys, failure_at, open, path, progress_bar, request};
+use super::{count_keys, failure_at, open, path, progress_bar, request, review_budget};
 use crate::commands::write_value;
 use crate::disk::Directory;
 use crate::keyspace::{Database, Db};
@@ -58,6 +58,7 @@ fn write_all(db: &mut Db, file: &File) -> Result<Counts, String> {
                 request(db, |db| write_key(db, database, &key, &mut output, &mut counts))
                     .map_err(|error| failure_at(&key, error))?;
                 progress.inc(1);
+                review_budget(db, counts.keys);
             }
             cursor = Some(next).filter(|&next| next != 0);
         }

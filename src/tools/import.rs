@@ -7,7 +7,7 @@ use std::path::Path;
 
 use clap::ArgMatches;
 
-use super::{count_keys, failure_at, open, path, progress_bar, request};
+use super::{count_keys, failure_at, open, path, progress_bar, request, review_budget};
 use crate::background;
 use crate::commands::load_value;
 use crate::disk::{Directory, Volume};
@@ -58,6 +58,7 @@ fn stage(mut input: Input, len: u64, staging: &Path, matches: &ArgMatches) -> Re
         .map_err(|error| failure_at(&key, error))?;
         progress.set_position(input.position());
         listed += 1;
+        review_budget(&db, listed);
     }
     let tier = instance.keyspace.tier().expect("it has a directory");
     background::close(&mut db, tier).map_err(|error| error.cause())?;

@@ -69,17 +69,20 @@ fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rd
     let mut attempt = 0;
     loop {
         match run(db) {
-            Err(rdb::Error::Refused(error)) => {
-                // More of the program itself is resident by now than at the start.
-                db.budget().review();
-                db.recover(error, attempt)?;
-            }
+            Err(rdb::Error::Refused(error)) => db.recover(error, attempt)?,
             outcome => {
                 db.finish();
                 return outcome;
             }
         }
         attempt += 1;
+    }
+}
+
+/// The budget must learn how much of the program itself is resident. That grows with the first keys, and seldom later.
+fn review_budget(db: &Db, keys_done: usize) {
+    if keys_done < 64 || keys_done.is_multiple_of(64) {
+        db.budget().review();
     }
 }
 
