@@ -69,6 +69,7 @@ pub struct Db<'k> {
     pub has_overrun: bool,
     /// The place, length and hash of a key that was already hashed.
     hint: (usize, usize, KeyHash),
+    pub(super) prefetched: Vec<(Database, KeyHash)>,
     pub(super) random: fastrand::Rng,
     pub(super) victims: Vec<Victim>,
     pub(super) scratch: Vec<u8>,
@@ -104,6 +105,7 @@ impl<'k> Db<'k> {
             hint: Default::default(),
             rotation: random.usize(..keyspace.shards.len()),
             random,
+            prefetched: Vec::new(),
             victims: Vec::new(),
             scratch: Vec::new(),
             pending: Pending::default(),

@@ -81,7 +81,10 @@ impl<'k> Db<'k> {
                 .iter()
                 .map(|base| (base.head.database, self.keyspace.key(&keys[base.key.clone()]).hash))
                 .collect();
-            self.prefetch(&hashes);
+            for &(database, hash) in &hashes {
+                self.prefetch(database, hash);
+            }
+            self.end_prefetch();
             self.set_now(tier.log.now());
             for (base, (_, hash)) in bases.drain(..).zip(hashes) {
                 self.rescue(tier, &mut reader, &base, Key { bytes: &keys[base.key.clone()], hash })?;

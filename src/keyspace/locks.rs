@@ -9,9 +9,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::db::{Access, Db, Step};
-use super::{Database, Shard, ShardId};
+use super::{Shard, ShardId};
 use crate::error::{Error, Result};
-use crate::memory::{Key, KeyHash, Store};
+use crate::memory::{Key, KeyHash};
 
 /// A store that is more than one part in this many gaps is compacted by the writes that make them.
 const GAPS_TOLERATED: usize = 3;
@@ -71,28 +71,6 @@ impl<'k> Db<'k> {
         Ok(())
     }
 
-    /// Starts loading the index slots of `keys` and then their items, so that the cache misses overlap.
-    /// Call it between requests.
-    pub fn prefetch(&mut self, keys: &[(Database, KeyHash)]) {
-        self.for_each_unless_busy(keys, Store::prefetch_slot);
-        self.for_each_unless_busy(keys, Store::prefetch_item);
-        self.release_shards();
-    }
-
-    #[inline(always)]
-    fn for_each_unless_busy(&mut self, keys: &[(Database, KeyHash)], act: impl Fn(&Store, Database, KeyHash)) {
-        for &(database, hash) in keys {
-            let id = self.keyspace.shard_of(hash);
-            if self.try_take(id) {
-                act(self.store(id), database, hash);
-            }
-            // Keeping a shard saves taking it again, but would hold up other workers.
-            if !self.keyspace.has_one_worker {
-                self.release_shards();
-            }
-        }
-    }
-
     /// The key's shard, which is taken now if need be.
     #[inline]
     pub(super) fn claim(&mut self, key: Key) -> Result<ShardId> {
@@ -124,7 +102,7 @@ impl<'k> Db<'k> {
     }
 
     #[inline(always)]
-    fn try_take(&mut self, id: ShardId) -> bool {
+    pub(super) fn try_take(&mut self, id: ShardId) -> bool {
         self.guards[id.0].is_some() || self.keyspace.shards[id.0].try_lock().map(|guard| self.hold(id, guard)).is_some()
     }
 
@@ -175,7 +153,7 @@ impl<'k> Db<'k> {
     }
 
     #[inline]
-    fn release_shards(&mut self) {
+    pub(super) fn release_shards(&mut self) {
         while let Some(id) = self.held.pop() {
             let mut shard = self.guards[id.0].take().expect("the shard is held");
             if self.unsettled {

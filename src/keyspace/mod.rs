@@ -12,6 +12,7 @@ mod locks;
 mod nest;
 mod observers;
 mod persist;
+mod prefetch;
 mod publish;
 mod read;
 mod recover;

@@ -65,7 +65,10 @@ impl Acceptor<'_> {
             poll.registry().register(&mut SourceFd(&listener.socket.as_raw_fd()), Token(number), Interest::READABLE)?;
         }
         on_ready(self.door.max_clients());
-        code::forget_start_up();
+        // An unoptimised build would page code back in faster than the budget allows for.
+        if !cfg!(debug_assertions) {
+            code::forget_start_up();
+        }
         self.instance.keyspace.budget().review();
         let (mut next_tick, mut ticks) = (Instant::now() + TICK, 0);
         let mut is_crowded = false;

@@ -172,7 +172,7 @@ impl Connection {
     }
 
     /// After a run: sends its replies, which start at `sent` in `output`, and keeps what is left of them and of its input.
-    pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &Db) {
+    pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &mut Db) {
         let replies = *sent..*sent + self.conversation.replied;
         *sent = replies.end;
         if self.conversation.halt == Halt::Abort {
@@ -184,13 +184,15 @@ impl Connection {
         // Only the last of a run can have so much, since it ends the run.
         let kept_output = if rest.len() > output.owned() {
             output.consume(rest.start);
-            output.hand_over(&mut self.unsent)
+            insist(db, || output.hand_over(&mut self.unsent))
         } else {
-            rest.is_empty() || self.unsent.rescue(&output[rest])
+            rest.is_empty() || insist(db, || self.unsent.rescue(&output[rest.clone()]))
         };
         let consumed = if self.conversation.halt == Halt::Close { usize::MAX } else { self.conversation.consumed };
         let kept_input = match self.shared_input.take() {
-            Some(range) => consumed >= range.len() || self.unread.rescue(&input[range][consumed..]),
+            Some(range) => {
+                consumed >= range.len() || insist(db, || self.unread.rescue(&input[range.clone()][consumed..]))
+            }
             None => {
                 self.unread.consume(consumed.min(self.unread.len()));
                 true
@@ -271,5 +273,13 @@ impl Connection {
             Life::Open if now < until => Next::At(until),
             _ => Next::Close,
         }
+    }
+}
+
+/// Keeps bytes out of the budget's margin. That may be used up for the moment, as when the program has just grown.
+fn insist(db: &mut Db, mut keep: impl FnMut() -> bool) -> bool {
+    keep() || {
+        db.restore_margin();
+        keep()
     }
 }

@@ -124,7 +124,7 @@ impl<'k> Worker<'k> {
             let mut sent = 0;
             for at in served..served + done {
                 let mut connection = self.batch[at].take().expect("a connection is served once");
-                connection.respond(&self.input, &mut self.runner.output, &mut sent, &self.runner.db);
+                connection.respond(&self.input, &mut self.runner.output, &mut sent, &mut self.runner.db);
                 self.put_back(connection);
             }
             self.runner.output.clear();

@@ -17,7 +17,6 @@ use crate::time::Time;
 
 /// Enough requests to keep memory busy, and few enough that what was prefetched is still in the cache.
 const WINDOW: usize = 32;
-const PREFETCHED_KEYS: usize = 128;
 
 /// The words that a worker has room for without borrowing.
 const WORDS: usize = 1024;
@@ -141,7 +140,6 @@ pub struct Runner<'k> {
     /// The replies of the last run, lane after lane.
     pub output: Buffer,
     window: Vec<Pending>,
-    keys: Vec<(Database, KeyHash)>,
     spare_words: Vec<&'static [u8]>,
     word_loan: Loan,
 }
@@ -154,7 +152,6 @@ impl<'k> Runner<'k> {
             db: Db::new(&instance.keyspace, instance.stats.of_thread(worker), seed),
             output: Buffer::new(budget, budget.limits().worker_buffer()),
             window: Vec::with_capacity(WINDOW),
-            keys: Vec::with_capacity(PREFETCHED_KEYS),
             spare_words: Vec::new(),
             word_loan: Loan::new(budget),
         }
@@ -185,7 +182,7 @@ impl<'k> Runner<'k> {
                 lanes[parsing].halt.get_or_insert(Halt::Yield);
             }
             self.fill_window(&mut lanes[..done], &mut parsing, &mut words);
-            self.db.prefetch(&self.keys);
+            self.db.end_prefetch();
             done = self.execute_window(lanes, &words).unwrap_or(done);
             words.clear();
             if self.word_loan.bytes() > 0 {
@@ -221,7 +218,6 @@ impl<'k> Runner<'k> {
 
     fn fill_window<'a>(&mut self, lanes: &mut [Lane<'a>], parsing: &mut usize, words: &mut Vec<&'a [u8]>) {
         let limits = self.db.limits();
-        self.keys.clear();
         while let Some(lane) = lanes.get_mut(*parsing).filter(|_| self.window.len() < WINDOW) {
             let (input, first_word) = (lane.input.get(lane.parsed..).unwrap_or_default(), words.len());
             if lane.halt.is_some() || input.len() < lane.progress.needs.max(1) {
@@ -241,7 +237,8 @@ impl<'k> Runner<'k> {
             };
             match parsed {
                 Parsed::Whole(frame) => {
-                    let first_key = self.note_keys(lane.conversation.protocol.database(), &frame, &words[first_word..]);
+                    let first_key =
+                        self.prefetch_keys(lane.conversation.protocol.database(), &frame, &words[first_word..]);
                     let (start, is_barrier) = (lane.parsed, frame.is_barrier);
                     (lane.parsed, lane.progress) = (start.saturating_add(frame.len), Progress::default());
                     self.window.push(Pending {
@@ -276,14 +273,19 @@ impl<'k> Runner<'k> {
         }
     }
 
+    /// Returns the hash of the first.
     #[inline]
-    fn note_keys(&mut self, database: Database, frame: &Frame, words: &[&[u8]]) -> Option<KeyHash> {
-        let (first, mut at) = (self.keys.len(), frame.keys.start);
-        while at < frame.keys.end && self.keys.len() < PREFETCHED_KEYS {
-            self.keys.push((database, self.instance.keyspace.key(words[at]).hash));
+    fn prefetch_keys(&mut self, database: Database, frame: &Frame, words: &[&[u8]]) -> Option<KeyHash> {
+        let (mut first, mut at) = (None, frame.keys.start);
+        while at < frame.keys.end {
+            let hash = self.instance.keyspace.key(words[at]).hash;
+            first = first.or(Some(hash));
+            if !self.db.prefetch(database, hash) {
+                break;
+            }
             at += frame.key_step.max(1);
         }
-        self.keys.get(first).map(|&(_, hash)| hash)
+        first
     }
 
     /// If the shared output fills up or a request overruns, returns how many lanes are done.
