@@ -69,7 +69,8 @@ pub struct Db<'k> {
     pub has_overrun: bool,
     /// The place, length and hash of a key that was already hashed.
     hint: (usize, usize, KeyHash),
-    pub(super) prefetched: Vec<(Database, KeyHash)>,
+    /// The addresses that are about to be prefetched.
+    pub(super) lines: Vec<usize>,
     pub(super) random: fastrand::Rng,
     pub(super) victims: Vec<Victim>,
     pub(super) scratch: Vec<u8>,
@@ -105,7 +106,7 @@ impl<'k> Db<'k> {
             hint: Default::default(),
             rotation: random.usize(..keyspace.shards.len()),
             random,
-            prefetched: Vec::new(),
+            lines: Vec::new(),
             victims: Vec::new(),
             scratch: Vec::new(),
             pending: Pending::default(),

@@ -81,10 +81,7 @@ impl<'k> Db<'k> {
                 .iter()
                 .map(|base| (base.head.database, self.keyspace.key(&keys[base.key.clone()]).hash))
                 .collect();
-            for &(database, hash) in &hashes {
-                self.prefetch(database, hash);
-            }
-            self.end_prefetch();
+            self.prefetch(&hashes);
             self.set_now(tier.log.now());
             for (base, (_, hash)) in bases.drain(..).zip(hashes) {
                 self.rescue(tier, &mut reader, &base, Key { bytes: &keys[base.key.clone()], hash })?;

@@ -34,6 +34,7 @@ pub use crate::memory::{Attributes, Database, Token};
 pub use db::{Access, Db};
 pub use draft::Draft;
 pub use observers::{Interest, Role};
+pub use prefetch::PREFETCHED_KEYS;
 pub use read::Entry;
 pub use tier::{Fetch, Tier};
 pub use write::Event;

@@ -1,51 +1,50 @@
-//! Loading keys into the processor's cache ahead of their requests.
+//! Loading keys into the processor's cache ahead of their requests: first all their index slots, then all their items.
 //!
-//! A key takes two loads, its index slot and then its item. The second is started a few keys after the first, so both
-//! overlap with each other and with whatever the caller does between keys, such as parsing.
+//! A prefetch holds the processor up until its address is translated, which in a virtual machine can take longer than
+//! the load. Translations overlap only when they are close together, so the addresses are gathered first.
 
 use super::Database;
 use super::db::Db;
 use crate::memory::{KeyHash, Store};
-
-/// How many keys later a slot has usually arrived.
-const LAG: usize = 12;
+use crate::sys::cpu::prefetch;
 
 /// More would push the first out of the cache again.
-const MAX_KEYS: usize = 128;
+pub const PREFETCHED_KEYS: usize = 128;
+
+/// A key may be in the group after its own, and a typical item lies on up to three cache lines.
+const SLOT_LINES: usize = 2;
+const ITEM_LINES: usize = 3;
 
 impl Db<'_> {
-    /// Call this between requests, and `end_prefetch` before the next one. Tells whether more keys are welcome.
-    #[inline]
-    pub fn prefetch(&mut self, database: Database, hash: KeyHash) -> bool {
-        if self.prefetched.len() == MAX_KEYS {
-            return false;
-        }
-        self.unless_busy((database, hash), Store::prefetch_slot);
-        if let Some(earlier) = self.prefetched.len().checked_sub(LAG) {
-            self.unless_busy(self.prefetched[earlier], Store::prefetch_item);
-        }
-        self.prefetched.push((database, hash));
-        true
-    }
-
-    #[inline]
-    pub fn end_prefetch(&mut self) {
-        for at in self.prefetched.len().saturating_sub(LAG)..self.prefetched.len() {
-            self.unless_busy(self.prefetched[at], Store::prefetch_item);
-        }
-        self.prefetched.clear();
+    /// Call this between requests.
+    pub fn prefetch(&mut self, keys: &[(Database, KeyHash)]) {
+        self.load_lines(keys, SLOT_LINES, Store::slot_line);
+        self.load_lines(keys, ITEM_LINES, Store::item_line);
         self.release_shards();
     }
 
     #[inline(always)]
-    fn unless_busy(&mut self, (database, hash): (Database, KeyHash), act: impl Fn(&Store, Database, KeyHash)) {
-        let id = self.keyspace.shard_of(hash);
-        if self.try_take(id) {
-            act(self.store(id), database, hash);
+    fn load_lines(
+        &mut self,
+        keys: &[(Database, KeyHash)],
+        lines: usize,
+        find: impl Fn(&Store, Database, KeyHash) -> Option<*const u8>,
+    ) {
+        self.lines.clear();
+        for &(database, hash) in keys {
+            let id = self.keyspace.shard_of(hash);
+            if self.try_take(id)
+                && let Some(line) = find(self.store(id), database, hash)
+            {
+                self.lines.push(line.addr());
+            }
+            // Keeping a shard saves taking it again, but would hold up other workers.
+            if !self.keyspace.has_one_worker {
+                self.release_shards();
+            }
         }
-        // Keeping a shard saves taking it again, but would hold up other workers.
-        if !self.keyspace.has_one_worker {
-            self.release_shards();
+        for line in 0..lines {
+            self.lines.iter().for_each(|first| prefetch(std::ptr::without_provenance::<u8>(first + line * 64)));
         }
     }
 }

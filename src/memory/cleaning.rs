@@ -7,6 +7,7 @@ use super::key::{Database, KeyHash};
 use super::segments::{Address, Queue, SegmentId};
 use super::store::Store;
 use super::usage::Usage;
+use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 
 /// How many segments with gaps are compared to choose one to compact.
@@ -44,7 +45,7 @@ impl Store {
     /// Names an item as a victim, and starts loading the slot that removing it will need.
     pub fn victim(&self, address: Address, item: Item) -> Victim {
         let (hash, database) = (self.hasher.key(item.key()).hash, self.meaning(item.database()));
-        self.prefetch_slot(database, hash);
+        self.slot_line(database, hash).inspect(|&line| prefetch(line));
         Victim { address, hash, database }
     }
 

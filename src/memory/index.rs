@@ -6,7 +6,7 @@
 
 use super::key::KeyHash;
 use super::segments::Address;
-use crate::sys::cpu::{positions_of, prefetch};
+use crate::sys::cpu::positions_of;
 
 const SLOTS: usize = 10;
 const SLOT_MASK: u16 = (1 << SLOTS) - 1;
@@ -173,20 +173,20 @@ impl Index {
         Some(&self.tables[self.table_id(position)?])
     }
 
-    #[inline]
-    pub fn prefetch(&self, hash: KeyHash) {
-        if let Some(table) = self.table(hash.position()) {
-            let home = table.groups.as_ptr().wrapping_add(table.home(hash.position()));
-            prefetch(home);
-            prefetch(home.wrapping_add(1));
-        }
+    #[inline(always)]
+    pub fn home_of(&self, hash: KeyHash) -> Option<*const u8> {
+        let table = self.table(hash.position())?;
+        Some(table.groups.as_ptr().wrapping_add(table.home(hash.position())).cast())
     }
 
     /// Offers `accept` each address that may be the key's, until it takes one.
     #[inline(always)]
     pub fn find<T>(&self, hash: KeyHash, mut accept: impl FnMut(Address) -> Option<T>) -> Option<T> {
-        let search = |_, group: &Group| group.slots_tagged(hash.tag()).find_map(|slot| accept(group.address(slot)));
-        self.table(hash.position())?.probe(hash.position(), search)
+        self.table(hash.position())?.probe(
+            hash.position(),
+            #[inline(always)]
+            |_, group| group.slots_tagged(hash.tag()).find_map(|slot| accept(group.address(slot))),
+        )
     }
 
     /// Adds a key that is not there.

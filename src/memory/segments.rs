@@ -165,9 +165,13 @@ impl Segments {
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, address: Address, lines: usize) {
-        let start = self.all[address.segment()].bytes.as_ptr().wrapping_add(address.offset());
-        (0..lines).for_each(|line| prefetch(start.wrapping_add(line * 64)));
+    pub fn pointer(&self, address: Address) -> *const u8 {
+        self.all[address.segment()].bytes.as_ptr().wrapping_add(address.offset())
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, address: Address) {
+        prefetch(self.pointer(address));
     }
 
     pub fn object(&self, address: Address) -> Option<&dyn Large> {

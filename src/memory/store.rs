@@ -59,7 +59,7 @@ impl Items for Keys<'_> {
     }
 
     fn prefetch(&self, address: Address) {
-        self.0.prefetch(address, 1);
+        self.0.prefetch(address);
     }
 }
 
@@ -131,21 +131,21 @@ impl Store {
         }
     }
 
-    #[inline]
-    pub fn prefetch_slot(&self, database: Database, hash: KeyHash) {
-        self.indexes[database.number()].prefetch(hash);
+    /// Where the search for a key will start.
+    #[inline(always)]
+    pub fn slot_line(&self, database: Database, hash: KeyHash) -> Option<*const u8> {
+        self.indexes[database.number()].home_of(hash)
     }
 
-    /// Call this when the slot has had time to arrive.
-    #[inline]
-    pub fn prefetch_item(&self, database: Database, hash: KeyHash) {
-        match self.indexes[database.number()].find(hash, Some) {
-            Some(address) => self.segments.prefetch(address, 3),
-            None => {
-                self.ghost.prefetch(hash);
-                self.cold(database).prefetch(hash);
-            }
+    /// Where a key's item probably is. For a key that has none, this prefetches what will be looked at instead.
+    #[inline(always)]
+    pub fn item_line(&self, database: Database, hash: KeyHash) -> Option<*const u8> {
+        let address = self.indexes[database.number()].find(hash, Some);
+        if address.is_none() {
+            self.ghost.prefetch(hash);
+            self.cold(database).prefetch(hash);
         }
+        address.map(|address| self.segments.pointer(address))
     }
 
     #[inline(always)]
@@ -358,7 +358,7 @@ impl Store {
     ) -> Result<Option<u32>, E> {
         let mut nearby = Vec::new();
         let next = self.indexes[database.number()].visit_from(position, |address| {
-            self.segments.prefetch(address, 1);
+            self.segments.prefetch(address);
             nearby.push(address);
         });
         let next = next.into_iter().chain(bound).min();
@@ -376,7 +376,7 @@ impl Store {
         let mut sample = Vec::with_capacity(count);
         // Whole groups, since a group's first slots hold its oldest keys.
         for group in self.indexes[database.number()].groups_from(position) {
-            sample.extend(group.inspect(|&address| self.segments.prefetch(address, 1)));
+            sample.extend(group.inspect(|&address| self.segments.prefetch(address)));
             if sample.len() >= count {
                 break;
             }

@@ -10,7 +10,7 @@ use crate::clients::{Client, Dialect};
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
-use crate::keyspace::{Database, Db, Fetch};
+use crate::keyspace::{Database, Db, Fetch, PREFETCHED_KEYS};
 use crate::memory::{Buffer, Key, KeyHash, Loan};
 use crate::stats::Counter;
 use crate::time::Time;
@@ -140,6 +140,7 @@ pub struct Runner<'k> {
     /// The replies of the last run, lane after lane.
     pub output: Buffer,
     window: Vec<Pending>,
+    keys: Vec<(Database, KeyHash)>,
     spare_words: Vec<&'static [u8]>,
     word_loan: Loan,
 }
@@ -152,6 +153,7 @@ impl<'k> Runner<'k> {
             db: Db::new(&instance.keyspace, instance.stats.of_thread(worker), seed),
             output: Buffer::new(budget, budget.limits().worker_buffer()),
             window: Vec::with_capacity(WINDOW),
+            keys: Vec::with_capacity(PREFETCHED_KEYS),
             spare_words: Vec::new(),
             word_loan: Loan::new(budget),
         }
@@ -182,7 +184,8 @@ impl<'k> Runner<'k> {
                 lanes[parsing].halt.get_or_insert(Halt::Yield);
             }
             self.fill_window(&mut lanes[..done], &mut parsing, &mut words);
-            self.db.end_prefetch();
+            self.db.prefetch(&self.keys);
+            self.keys.clear();
             done = self.execute_window(lanes, &words).unwrap_or(done);
             words.clear();
             if self.word_loan.bytes() > 0 {
@@ -237,8 +240,7 @@ impl<'k> Runner<'k> {
             };
             match parsed {
                 Parsed::Whole(frame) => {
-                    let first_key =
-                        self.prefetch_keys(lane.conversation.protocol.database(), &frame, &words[first_word..]);
+                    let first_key = self.note_keys(lane.conversation.protocol.database(), &frame, &words[first_word..]);
                     let (start, is_barrier) = (lane.parsed, frame.is_barrier);
                     (lane.parsed, lane.progress) = (start.saturating_add(frame.len), Progress::default());
                     self.window.push(Pending {
@@ -275,17 +277,13 @@ impl<'k> Runner<'k> {
 
     /// Returns the hash of the first.
     #[inline]
-    fn prefetch_keys(&mut self, database: Database, frame: &Frame, words: &[&[u8]]) -> Option<KeyHash> {
-        let (mut first, mut at) = (None, frame.keys.start);
-        while at < frame.keys.end {
-            let hash = self.instance.keyspace.key(words[at]).hash;
-            first = first.or(Some(hash));
-            if !self.db.prefetch(database, hash) {
-                break;
-            }
+    fn note_keys(&mut self, database: Database, frame: &Frame, words: &[&[u8]]) -> Option<KeyHash> {
+        let (first, mut at) = (self.keys.len(), frame.keys.start);
+        while at < frame.keys.end && self.keys.len() < PREFETCHED_KEYS {
+            self.keys.push((database, self.instance.keyspace.key(words[at]).hash));
             at += frame.key_step.max(1);
         }
-        first
+        self.keys.get(first).map(|&(_, hash)| hash)
     }
 
     /// If the shared output fills up or a request overruns, returns how many lanes are done.
