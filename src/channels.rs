@@ -8,7 +8,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::clients::{Client, Subscription, Tab, Topic};
 use crate::error::Result;
-use crate::glob;
+use crate::glob::Matcher;
 use crate::padded::Padded;
 
 /// A subscription, and its places in the directory and in its client's own list.
@@ -35,7 +35,9 @@ impl Directory {
     /// All who are to get a message to `channel`.
     pub fn recipients(&self, topic: Topic, channel: &[u8]) -> impl Iterator<Item = &Subscriber> {
         let patterns = (topic == Topic::Channel).then_some(&self.0[Topic::Pattern as usize]).into_iter().flatten();
-        let matching = patterns.filter(move |(pattern, _)| glob::matches(pattern, channel, false));
+        // One subscriber's costly pattern must not make publishing fail, so it matches nothing.
+        let mut matcher = Matcher::exact();
+        let matching = patterns.filter(move |(pattern, _)| matcher.matches(pattern, channel) == Ok(true));
         self.subscribers(topic, channel).iter().chain(matching.flat_map(|(_, subscribers)| subscribers))
     }
 

@@ -250,8 +250,8 @@ impl Clients {
     }
 
     /// Kills the clients that have sat longest on the most memory, among those idle for `idle`, until `bytes` are on
-    /// their way back.
-    pub fn shed(&self, bytes: usize, idle: Duration, now: Time) -> Vec<Arc<Client>> {
+    /// their way back. The `favoured` one goes after the others.
+    pub fn shed(&self, bytes: usize, idle: Duration, favoured: Option<u64>, now: Time) -> Vec<Arc<Client>> {
         // A subscriber or a blocked client is idle by right, so its tabs count only when anyone may be dropped.
         let borrowed = |client: &Client| client.borrowed(idle.is_zero());
         let by_id = self.by_id.lock();
@@ -261,7 +261,9 @@ impl Clients {
             let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
             // `CLIENT NO-EVICT` puts a client last, since the limit must hold whatever clients ask for.
             let harm = |client: &Client| borrowed(client) as u128 * (1 + client.idle(now).as_micros());
-            let rank = |client: &&Arc<Client>| (!client.status.is_spared.load(Relaxed), harm(client));
+            let rank = |client: &&Arc<Client>| {
+                (!client.status.is_spared.load(Relaxed), Some(client.id) != favoured, harm(client))
+            };
             let Some(worst) = eligible.filter(|client| borrowed(client) >= TRIFLE).max_by_key(rank) else { break };
             freed += borrowed(worst);
             worst.kill();

@@ -39,10 +39,12 @@ pub enum Obstacle {
     Wait(Time),
 }
 
-/// What memory is wanted for. Data that cannot be evicted must leave some for the other purpose.
+/// What memory is wanted for. Data that cannot be evicted must leave some for the other purposes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Purpose {
     Data,
+    /// What is added to data by requests that are allowed when memory is full: deadlines, new names, pending entries.
+    Upkeep,
     Serving,
 }
 

@@ -1,35 +1,69 @@
 //! Redis's patterns: `*`, `?`, classes such as `[a-c]` and `[^x]`, and `\` before a byte that stands for itself.
 
-/// As in Redis, every pattern is valid, and empty text matches the empty pattern alone.
-pub fn matches(mut pattern: &[u8], mut text: &[u8], ignore_case: bool) -> bool {
-    if text.is_empty() {
-        return pattern.is_empty();
-    }
-    // Only the latest star is ever tried again: whatever an earlier one could take, it can take too.
-    let mut after_star = None;
-    while let [byte, later @ ..] = text {
-        if let [b'*', rest @ ..] = pattern {
-            if rest.is_empty() {
-                return true;
-            }
-            pattern = rest;
-            after_star = Some((rest, later));
-        } else if let Some(rest) = step(pattern, *byte, ignore_case) {
-            (pattern, text) = (rest, later);
-        } else if let Some(resumed) = after_star {
-            (pattern, text) = resumed;
-            after_star = text.get(1..).map(|later| (pattern, later));
-        } else {
-            return false;
-        }
-    }
-    pattern.iter().all(|&byte| byte == b'*')
+use crate::error::{Error, Result};
+
+/// A step is one byte of a pattern. A request may take this many, and `STEPS_PER_BYTE` more for the text that it reads.
+const FREE_STEPS: usize = 1 << 22;
+const STEPS_PER_BYTE: usize = 16;
+
+const TOO_COSTLY: Error =
+    Error::fixed("ERR the pattern backtracks too much. Simplify it, or scan fewer names at once.");
+
+/// Does one request's matching. That could cost a pattern's length for every byte of text, with shards held.
+pub struct Matcher {
+    steps_left: usize,
+    ignore_case: bool,
 }
 
-/// The rest of `pattern`, if its first element accepts `byte`.
-fn step(pattern: &[u8], byte: u8, ignore_case: bool) -> Option<&[u8]> {
-    let (is_accepted, rest) = match pattern {
-        [] => return None,
+impl Matcher {
+    pub fn exact() -> Matcher {
+        Matcher { steps_left: FREE_STEPS, ignore_case: false }
+    }
+
+    pub fn ignoring_case() -> Matcher {
+        Matcher { ignore_case: true, ..Matcher::exact() }
+    }
+
+    /// As in Redis, every pattern is valid, and empty text matches the empty pattern alone.
+    pub fn matches(&mut self, mut pattern: &[u8], mut text: &[u8]) -> Result<bool> {
+        if text.is_empty() {
+            return Ok(pattern.is_empty());
+        }
+        self.steps_left = self.steps_left.saturating_add(text.len().saturating_mul(STEPS_PER_BYTE));
+        // Only the latest star is ever tried again: whatever an earlier one could take, it can take too.
+        let mut after_star = None;
+        while let [byte, later @ ..] = text {
+            let (is_accepted, rest) = step(pattern, *byte, self.ignore_case);
+            self.spend(pattern.len() - rest.len())?;
+            if let [b'*', ..] = pattern {
+                if rest.is_empty() {
+                    return Ok(true);
+                }
+                pattern = rest;
+                after_star = Some((rest, later));
+            } else if is_accepted {
+                (pattern, text) = (rest, later);
+            } else if let Some(resumed) = after_star {
+                (pattern, text) = resumed;
+                after_star = text.get(1..).map(|later| (pattern, later));
+            } else {
+                return Ok(false);
+            }
+        }
+        let stars = pattern.iter().take_while(|&&byte| byte == b'*').count();
+        self.spend(stars).map(|()| stars == pattern.len())
+    }
+
+    fn spend(&mut self, steps: usize) -> Result<()> {
+        self.steps_left = self.steps_left.saturating_sub(steps);
+        if self.steps_left > 0 { Ok(()) } else { Err(TOO_COSTLY) }
+    }
+}
+
+/// Whether the first element of `pattern` accepts `byte`, and what follows that element.
+fn step(pattern: &[u8], byte: u8, ignore_case: bool) -> (bool, &[u8]) {
+    match pattern {
+        [] => (false, pattern),
         [b'?', rest @ ..] => (true, rest),
         [b'[', b'^', class @ ..] => {
             let (is_member, rest) = search_class(class, byte, ignore_case);
@@ -39,8 +73,7 @@ fn step(pattern: &[u8], byte: u8, ignore_case: bool) -> Option<&[u8]> {
         [b'\\', literal, rest @ ..] | [literal, rest @ ..] => {
             (fold(*literal, ignore_case) == fold(byte, ignore_case), rest)
         }
-    };
-    is_accepted.then_some(rest)
+    }
 }
 
 /// Whether `byte` is in the class, and what follows the class. One that is not closed runs to the end.
@@ -68,7 +101,11 @@ fn fold(byte: u8, ignore_case: bool) -> u8 {
 
 #[cfg(test)]
 mod tests {
-    use super::matches;
+    use super::*;
+
+    fn matches(pattern: &[u8], text: &[u8]) -> bool {
+        Matcher::exact().matches(pattern, text).unwrap()
+    }
 
     #[test]
     fn each_element_accepts_what_it_does_in_redis() {
@@ -85,20 +122,29 @@ mod tests {
             ("\\*", "*", "a"),
             ("a\\", "a\\", "a"),
         ] {
-            assert!(matches(pattern.as_bytes(), accepted.as_bytes(), false), "{pattern} {accepted}");
-            assert!(!matches(pattern.as_bytes(), refused.as_bytes(), false), "{pattern} {refused}");
+            assert!(matches(pattern.as_bytes(), accepted.as_bytes()), "{pattern} {accepted}");
+            assert!(!matches(pattern.as_bytes(), refused.as_bytes()), "{pattern} {refused}");
         }
     }
 
     #[test]
     fn case_is_ignored_only_on_request() {
-        assert!(matches(b"MAX[L-N]*", b"maxmemory", true));
-        assert!(!matches(b"MAX[L-N]*", b"maxmemory", false));
+        assert_eq!(Matcher::ignoring_case().matches(b"MAX[L-N]*", b"maxmemory"), Ok(true));
+        assert!(!matches(b"MAX[L-N]*", b"maxmemory"));
     }
 
     #[test]
     fn many_stars_do_not_multiply_the_work() {
         let pattern = "a*".repeat(50_000) + "b";
-        assert!(!matches(pattern.as_bytes(), "a".repeat(100_000).as_bytes(), false));
+        assert!(!matches(pattern.as_bytes(), "a".repeat(100_000).as_bytes()));
+    }
+
+    #[test]
+    fn a_pattern_that_costs_far_more_than_its_text_is_given_up_and_others_still_match() {
+        let (long, mut matcher) = ("a".repeat(4000), Matcher::exact());
+        for pattern in [format!("*{}b", &long[..2000]), format!("*[{long}]b")] {
+            assert_eq!(matcher.matches(pattern.as_bytes(), long.repeat(2).as_bytes()), Err(TOO_COSTLY));
+            assert_eq!(matcher.matches(b"*a?a", long.as_bytes()), Ok(true));
+        }
     }
 }

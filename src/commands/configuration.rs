@@ -5,7 +5,7 @@ use super::missing;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::config::{SETTINGS, Setting, Settings, Size};
-use crate::glob;
+use crate::glob::Matcher;
 use crate::keyspace::Database;
 use crate::memory::Limits;
 
@@ -43,8 +43,9 @@ fn get(call: &mut Call) -> Outcome {
     let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
     let all = all.chain(facts(&settings));
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
-    let spelling = |name: &'static str| {
-        let pattern = call.args[2..].iter().find(|pattern| glob::matches(pattern, name.as_bytes(), true))?;
+    let mut matcher = Matcher::ignoring_case();
+    let mut spelling = |name: &'static str| {
+        let pattern = call.args[2..].iter().find(|pattern| matcher.matches(pattern, name.as_bytes()) == Ok(true))?;
         Some(if is(pattern, name) { *pattern } else { name.as_bytes() })
     };
     let found: Vec<_> = all.filter_map(|(name, value)| Some((spelling(name)?, value))).collect();

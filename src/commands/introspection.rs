@@ -3,7 +3,7 @@
 use super::prelude::*;
 use super::reply::Reply;
 use super::table::{ANY_TIME, Flags, Row, TABLE};
-use crate::glob;
+use crate::glob::Matcher;
 
 pub const COMMANDS: &[Command] = &[
     command("command", -1, &[ANY_TIME], Keys::None, info),
@@ -56,7 +56,8 @@ fn list(call: &mut Call) -> Outcome {
     match call.args[2..] {
         [] => {}
         [by, filter, pattern] if is(by, "filterby") && is(filter, "pattern") => {
-            rows.retain(|row| glob::matches(pattern, row.command.name.as_bytes(), true))
+            let mut matcher = Matcher::ignoring_case();
+            rows.retain(|row| matcher.matches(pattern, row.command.name.as_bytes()) == Ok(true))
         }
         [by, filter, wanted] if is(by, "filterby") && is(filter, "aclcat") => {
             rows.retain(|row| categories(row).any(|category| is(wanted, category)))

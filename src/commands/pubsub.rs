@@ -7,7 +7,7 @@ use super::reply::Reply;
 use super::table::{ANY_TIME, container};
 use crate::channels::Subscriptions;
 use crate::clients::{Letter, Tab, Topic};
-use crate::glob;
+use crate::glob::Matcher;
 
 /// Each message is matched against every pattern, at a cost that grows with the product of their lengths.
 const MAX_PATTERN: usize = 1024;
@@ -124,7 +124,9 @@ fn channels(call: &mut Call, topic: Topic) -> Outcome {
         _ => return Err(call.subcommand_misused()),
     };
     let directory = call.instance.keyspace.channels().directory();
-    let names = directory.names(topic).filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name, false)));
+    let mut matcher = Matcher::exact();
+    let names =
+        directory.names(topic).filter(|name| pattern.is_none_or(|pattern| matcher.matches(pattern, name) == Ok(true)));
     call.reply.array_of(names, |reply, name| reply.bulk(name)).map(drop)
 }
 

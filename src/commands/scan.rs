@@ -3,9 +3,9 @@
 use super::members::Members;
 use super::prelude::*;
 use super::reply::{Mark, Reply, Version};
-use crate::{decimal, glob};
+use crate::decimal;
+use crate::glob::Matcher;
 
-/// Matching can cost the pattern's length for every byte of a name, with shards held.
 const MAX_PATTERN: usize = 4096;
 
 struct Options<'a> {
@@ -32,8 +32,8 @@ impl<'a> Options<'a> {
         Ok(options)
     }
 
-    fn admit(&self, name: &[u8]) -> bool {
-        self.pattern.is_none_or(|pattern| glob::matches(pattern, name, false))
+    fn admit(&self, matcher: &mut Matcher, name: &[u8]) -> Result<bool> {
+        self.pattern.map_or(Ok(true), |pattern| matcher.matches(pattern, name))
     }
 }
 
@@ -70,9 +70,9 @@ pub fn scan(call: &mut Call) -> Outcome {
 
 /// Returns the next cursor, and how many keys it wrote.
 fn write_keys(call: &mut Call, cursor: u64, options: &Options) -> Result<(u64, usize)> {
-    let mut written = 0;
+    let (mut written, mut matcher) = (0, Matcher::exact());
     let next = call.db.scan(cursor, options.count, |key, kind| {
-        if options.kind.is_none_or(|wanted| is(wanted, kind.name())) && options.admit(key) {
+        if options.kind.is_none_or(|wanted| is(wanted, kind.name())) && options.admit(&mut matcher, key)? {
             call.reply.bulk(key)?;
             written += 1;
         }
@@ -88,11 +88,18 @@ pub fn scan_members<C: Members>(call: &mut Call) -> Outcome {
     let options = Options::parse(&call.args[3..], false)?;
     // A scan gives its values as strings under RESP3 too.
     call.reply.version = Version::Resp2;
-    let (mut written, mut outcome) = (0, Ok(()));
-    let next = collection.scan(cursor, options.count, |element| {
-        if outcome.is_ok() && options.admit(C::name(&element)) {
-            outcome = call.reply.bulk(C::name(&element)).and_then(|()| C::write_value(&mut call.reply, &element));
+    let (mut written, mut matcher, mut outcome) = (0, Matcher::exact(), Ok(()));
+    let mut write = |element| -> Outcome {
+        if options.admit(&mut matcher, C::name(&element))? {
+            call.reply.bulk(C::name(&element))?;
+            C::write_value(&mut call.reply, &element)?;
             written += if C::WITH_VALUES.is_some() { 2 } else { 1 };
+        }
+        Ok(())
+    };
+    let next = collection.scan(cursor, options.count, |element| {
+        if outcome.is_ok() {
+            outcome = write(element);
         }
     });
     outcome?;

@@ -10,6 +10,7 @@ use parking_lot::MutexGuard;
 use super::nest::Nest;
 use super::persist::Pending;
 use super::warm::Want;
+use super::write::UNRESERVED;
 use super::{Database, Keyspace, Shard, ShardId};
 use crate::clients::{Client, Letter};
 use crate::config::{Policy, Settings};
@@ -185,6 +186,11 @@ impl<'k> Db<'k> {
         self.set_aside(bytes, Purpose::Serving)
     }
 
+    /// As `reserve`, for memory that stays with the data although the request is allowed when memory is full.
+    pub fn reserve_upkeep(&mut self, bytes: usize) -> Result<()> {
+        if self.step.changed { Ok(()) } else { self.set_aside(bytes, Purpose::Upkeep) }
+    }
+
     /// Ends a request.
     #[inline]
     pub fn finish(&mut self) {
@@ -207,6 +213,8 @@ impl<'k> Db<'k> {
     /// Ends a request that failed. `Ok` means that it should run again now.
     #[cold]
     pub fn recover(&mut self, error: Error, attempt: u32) -> Result<()> {
+        // It filled the clients' share before it failed, and leaves no long reply that would end its turn.
+        self.has_overrun |= matches!(error, Error::ReplyTooLarge | Error::Retry(Obstacle::Share));
         let Error::Retry(obstacle) = error else {
             self.finish();
             return Err(error);
@@ -233,10 +241,23 @@ impl<'k> Db<'k> {
             Obstacle::Room { bytes, purpose } if attempt < MAX_ATTEMPTS => {
                 let extra = if attempt == 0 { 0 } else { (4096 << attempt.min(18)).min(self.limits().value()) };
                 self.make_room(bytes + working + extra, purpose)
+                    .or_else(|error| self.excuse(bytes + working, purpose, error))
             }
             Obstacle::Items(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
             Obstacle::Room { .. } | Obstacle::Items(_) => Err(Error::OutOfMemory),
             Obstacle::Share | Obstacle::Company | Obstacle::Disk | Obstacle::Wait(_) => Err(obstacle.into()),
+        }
+    }
+
+    /// A small request that found no room waits, rather than fails, if a large one on another thread has claimed it all.
+    fn excuse(&self, bytes: usize, purpose: Purpose, error: Error) -> Result<()> {
+        let budget = &self.keyspace.budget;
+        if bytes > UNRESERVED || self.is_nested() || !self.keyspace.order().evicts_any_key() {
+            Err(error)
+        } else if budget.has_reservations() {
+            Err(Obstacle::Share.into())
+        } else {
+            budget.has_room(purpose).then_some(()).ok_or(error)
         }
     }
 
@@ -256,7 +277,7 @@ impl<'k> Db<'k> {
             db.keyspace.set_limits(settings);
             for id in db.keyspace.shard_ids() {
                 // A visit ends by bringing the shard up to date.
-                db.visit(id, |_| ());
+                db.visit(id, |db| db.store_mut(id).fit_to_limit());
             }
         };
         // The program may have grown since it was last measured.

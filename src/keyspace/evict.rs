@@ -135,7 +135,7 @@ impl Db<'_> {
             let evicted = victims.drain(..).filter(|&victim| db.evict(victim)).count();
             let moved = segment.map_or(0, |segment| db.store_mut(id).promote(segment, now));
             db.victims = victims;
-            let is_progress = evicted > 0 && moved < db.limits().segment() / 16 * 15;
+            let is_progress = evicted > 0 && moved < db.budget().shared_segment() / 16 * 15;
             futility.bytes = if is_progress { 0 } else { futility.bytes + moved };
             futility.steps = if evicted > 0 { 0 } else { futility.steps + 1 };
         })

@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::db::{Access, Db, Step};
+use super::write::ITEM_OVERHEAD;
 use super::{Shard, ShardId};
 use crate::error::{Error, Result};
 use crate::memory::{Key, KeyHash};
@@ -34,6 +35,7 @@ impl<'k> Db<'k> {
         if access != Access::Read && self.pinned.len() > first_pin + 1 && self.keyspace.tier().is_some() {
             // Once the first key has changed, it is too late to wait for another to be read, or to fail on it.
             keys.clone().try_for_each(|key| self.locate_blind(key).map(drop))?;
+            self.reserve_notes(keys.clone().map(|key| key.len() + ITEM_OVERHEAD).sum())?;
         }
         if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
             self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();

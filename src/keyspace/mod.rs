@@ -89,6 +89,7 @@ impl Keyspace {
         let (budget, hasher) = (
             Arc::new(Budget::new(
                 settings.threads + if settings.data_dir.is_some() { BACKGROUND_AS_WORKERS } else { 0 },
+                shard_count(settings),
             )),
             KeyHasher::new(seed),
         );
@@ -199,6 +200,5 @@ impl Keyspace {
 fn shard_count(settings: &Settings) -> usize {
     let limits = Limits::of(settings);
     let wanted = ((settings.threads - 1) * 32).max(limits.memory >> 29).next_power_of_two();
-    let affordable = 1 << (limits.memory / (64 * limits.segment())).ilog2();
-    wanted.min(affordable).min(MAX_SHARDS)
+    wanted.min(limits.shards()).min(MAX_SHARDS)
 }

@@ -15,6 +15,9 @@ use crate::values::Kind;
 /// Up to this much comes out of the budget's margin, which saves writing to an account that all workers share.
 pub(super) const UNRESERVED: usize = 32 << 10;
 
+/// Filling this much memory takes a connection's whole turn, however short the request that asks for it.
+const A_TURN: usize = 1 << 20;
+
 /// A header, every optional part, and a slot in an index that has just grown.
 pub(super) const ITEM_OVERHEAD: usize = 64;
 
@@ -68,8 +71,10 @@ impl Db<'_> {
     /// A deadline that has passed removes the key.
     pub fn set_attributes(&mut self, key: &[u8], attributes: Attributes, event: Event) -> Result<bool> {
         let place = self.locate(key)?;
-        let Some(kind) = self.entry(place).map(|entry| entry.kind()) else { return Ok(false) };
-        self.admit(place, 0, Purpose::Serving)?;
+        let Some(entry) = self.entry(place) else { return Ok(false) };
+        let (kind, had_deadline) = (entry.kind(), entry.item.deadline().is_some());
+        let is_gaining = attributes.deadline.is_some_and(|new| !new.has_passed(self.now)) && !had_deadline;
+        self.admit(place, 0, if is_gaining { Purpose::Upkeep } else { Purpose::Serving })?;
         self.put(place, (kind, Content::Unchanged), attributes, event);
         Ok(true)
     }
@@ -102,10 +107,14 @@ impl Db<'_> {
         let ((target, cold), Some(entry)) = (target?, self.entry(source)) else { return Ok(false) };
         let (kind, attributes) = (entry.kind(), entry.attributes());
         let bytes = to.1.len() + entry.item.value().len() + if departure.is_some() { 0 } else { entry.footprint() };
+        let value_len = entry.item.value().len();
         self.check_length(to.1.len())?;
         self.admit_to_disk(2 * entry.footprint(), Need::Upkeep, false)?;
+        if to.1.len() > from.len() {
+            self.reserve_upkeep(to.1.len() - from.len())?;
+        }
         match departure {
-            Some(_) => self.admit(source, bytes + entry.item.value().len(), Purpose::Serving)?,
+            Some(_) => self.admit(source, bytes + value_len, Purpose::Serving)?,
             None => self.admit(target, bytes, Purpose::Data)?,
         }
         let entry = self.entry(source).expect("admission changes nothing");
@@ -159,7 +168,7 @@ impl Db<'_> {
         };
         let openings = if further_shards > 0 { self.nearly_full_shards(bytes).min(further_shards) } else { 0 };
         let drawn_as = self.draw_prepaid(bytes, purpose);
-        self.set_aside(bytes + openings * self.limits().segment(), drawn_as)?;
+        self.set_aside(bytes + openings * self.keyspace.budget.shared_segment(), drawn_as)?;
         if purpose == Purpose::Data && self.item_limit_refuses() {
             self.reserve_items(self.step.absent.max(usize::from(is_new)))?;
         }
@@ -172,9 +181,17 @@ impl Db<'_> {
             _ if self.step.changed => Ok(()),
             Access::Grow { .. } => self.admit(place, 0, Purpose::Data),
             Access::Read | Access::Write => {
+                self.reserve_notes(place.key.bytes.len())?;
                 self.admit_to_disk((place.key.bytes.len() + ITEM_OVERHEAD) * self.pinned.len(), Need::Upkeep, false)
             }
         }
+    }
+
+    /// The log's note of a removal keeps the key until the request ends, and removing a cold key frees nothing.
+    /// A little is always allowed, so that keys can be deleted whatever else is full.
+    pub(super) fn reserve_notes(&mut self, bytes: usize) -> Result<()> {
+        let is_much = self.keyspace.tier().is_some() && self.pending.bytes + bytes > UNRESERVED;
+        if is_much { self.set_aside(bytes, Purpose::Serving) } else { Ok(()) }
     }
 
     fn nearly_full_shards(&self, bytes: usize) -> usize {
@@ -186,6 +203,7 @@ impl Db<'_> {
         let budget = &self.keyspace.budget;
         if bytes > UNRESERVED {
             self.reservations.push(budget.reserve(bytes, purpose)?);
+            self.has_overrun |= bytes > A_TURN;
         } else if !budget.has_room(purpose) {
             return Err(Obstacle::Room { bytes, purpose }.into());
         }

@@ -3,7 +3,7 @@
 //! Allocation itself never fails. Whoever is about to allocate asks here first, and a margin under the limit absorbs
 //! what the estimates miss.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -32,6 +32,8 @@ const STACK: usize = 64 * KB;
 
 /// The program's size where the system does not tell.
 const ASSUMED_PROGRAM: usize = 4 * MB;
+
+const SMALLEST_SEGMENT: usize = 8 * KB;
 
 /// The sizes that follow from the memory limit.
 #[derive(Clone, Copy)]
@@ -89,6 +91,11 @@ impl Limits {
         1 << (self.memory / 1024).clamp(64 * KB, 256 * KB).ilog2()
     }
 
+    /// How many shards can each keep two half-filled segments at a small cost.
+    pub fn shards(self) -> usize {
+        1 << (self.memory / (64 * self.segment())).ilog2()
+    }
+
     /// The size of each of a worker's own two buffers.
     pub fn worker_buffer(self) -> usize {
         self.segment()
@@ -102,13 +109,16 @@ pub struct Budget {
     capacity: AtomicUsize,
     /// How far past the capacity allocations may run.
     margin: AtomicUsize,
-    /// What data must leave free.
+    /// What data must leave free. It leaves an eighth more for its own upkeep.
     kept_for_serving: AtomicUsize,
     /// The resident memory outside the heap: code, stacks and the allocator's tables.
     program: AtomicUsize,
     /// What scripts have touched of the workers' stacks.
     deep_stacks: AtomicUsize,
     workers: usize,
+    shards: usize,
+    /// The size of a segment that items share.
+    shared_segment: AtomicUsize,
     counts: Padded<Counts>,
     next_token: Padded<AtomicU64>,
     mail_room: Padded<Mutex<MailRoom>>,
@@ -126,12 +136,13 @@ pub(super) struct Counts {
     data: AtomicUsize,
     reserved: AtomicUsize,
     pub lent: AtomicUsize,
-    pub priority_taken: AtomicBool,
+    /// The client that may borrow from the second tier, or zero.
+    pub priority: AtomicU64,
 }
 
 impl Budget {
     /// Nothing fits until `set_limit` is called.
-    pub fn new(workers: usize) -> Budget {
+    pub fn new(workers: usize, shards: usize) -> Budget {
         Budget {
             limit: AtomicUsize::new(0),
             max_item: AtomicUsize::new(0),
@@ -141,6 +152,8 @@ impl Budget {
             program: AtomicUsize::new(ASSUMED_PROGRAM),
             deep_stacks: AtomicUsize::new(0),
             workers,
+            shards,
+            shared_segment: AtomicUsize::new(0),
             counts: Padded::default(),
             next_token: Padded::default(),
             mail_room: Padded::default(),
@@ -151,6 +164,9 @@ impl Budget {
     pub fn set_limit(&self, limits: Limits, all_data_can_go: bool) {
         self.limit.store(limits.memory, Relaxed);
         self.max_item.store(limits.max_item, Relaxed);
+        // The shards stay when the limit is lowered, so their segments have to shrink instead.
+        let crowding = self.shards.div_ceil(self.limits().shards());
+        self.shared_segment.store((self.limits().segment() / crowding).max(SMALLEST_SEGMENT), Relaxed);
         self.kept_for_serving.store(if all_data_can_go { 0 } else { self.limits().value() + 256 * KB }, Relaxed);
         self.divide();
     }
@@ -181,6 +197,11 @@ impl Budget {
     #[inline]
     pub fn limits(&self) -> Limits {
         Limits { memory: self.limit.load(Relaxed), max_item: self.max_item.load(Relaxed) }
+    }
+
+    #[inline]
+    pub fn shared_segment(&self) -> usize {
+        self.shared_segment.load(Relaxed)
     }
 
     pub fn program(&self) -> usize {
@@ -214,7 +235,11 @@ impl Budget {
     /// The most that could ever be used for `purpose`.
     #[inline]
     pub fn capacity(&self, purpose: Purpose) -> usize {
-        let kept = if purpose == Purpose::Data { self.kept_for_serving.load(Relaxed) } else { 0 };
+        let kept = match purpose {
+            Purpose::Data => self.kept_for_serving.load(Relaxed) / 8 * 9,
+            Purpose::Upkeep => self.kept_for_serving.load(Relaxed).saturating_sub(self.lent()),
+            Purpose::Serving => 0,
+        };
         self.capacity.load(Relaxed).saturating_sub(kept)
     }
 
@@ -225,7 +250,7 @@ impl Budget {
     }
 
     /// Whether `bytes` that cannot wait for room to be made may come out of the margin.
-    pub(super) fn can_overdraw(&self, bytes: usize) -> bool {
+    pub fn can_overdraw(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.capacity(Purpose::Serving) + self.margin.load(Relaxed) / 2
     }
 
@@ -240,6 +265,12 @@ impl Budget {
         let bytes = bytes.min(self.limits().memory);
         let reservation = self.claim(bytes);
         if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Room { bytes, purpose }) }
+    }
+
+    /// Whether some request that is under way has set memory aside.
+    pub fn has_reservations(&self) -> bool {
+        let room = self.mail_room.lock();
+        self.counts.reserved.load(Relaxed) > room.size.saturating_sub(room.taken)
     }
 
     /// What is not taken of the room counts as reserved.

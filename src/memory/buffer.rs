@@ -25,6 +25,14 @@ impl Buffer {
         self.owned
     }
 
+    /// Changes how much space an empty buffer owns.
+    pub fn own(&mut self, owned: usize) {
+        debug_assert!(self.is_empty());
+        if owned != self.owned {
+            (self.space, self.owned) = (vec![0; owned], owned);
+        }
+    }
+
     pub fn borrowed(&self) -> usize {
         self.loan.bytes()
     }
@@ -47,8 +55,9 @@ impl Buffer {
         self.close_gap();
         let missing = self.end.saturating_add(more).saturating_sub(self.space.len());
         if missing > 0 {
-            let allowed = self.loan.limits().loan().saturating_sub(self.loan.bytes());
-            let growth = missing.saturating_add(extra + TAIL).min(allowed).max(missing);
+            let allowed = self.loan.limits().loan().saturating_sub(self.loan.budget().lent());
+            let growth =
+                missing.saturating_add(extra).min(allowed.saturating_sub(TAIL)).max(missing).saturating_add(TAIL);
             let _reservation = self.loan.grow(growth)?;
             extend(&mut self.space, growth);
         }
@@ -106,12 +115,23 @@ impl Buffer {
         self.start += count;
         let mostly_gap = self.start > self.space.len() / 4 * 3;
         if self.start == self.end || mostly_gap {
-            self.close_gap();
-            let kept = self.owned.max(self.end);
-            self.space.truncate(kept);
-            self.space.shrink_to_fit();
-            self.loan.shrink_to(kept - self.owned);
+            self.shrink();
         }
+    }
+
+    /// Returns what was borrowed for a reply that was then taken back.
+    pub fn trim(&mut self) {
+        if self.borrowed() > 0 && self.end < self.space.len() / 2 {
+            self.shrink();
+        }
+    }
+
+    fn shrink(&mut self) {
+        self.close_gap();
+        let kept = self.owned.max(self.end);
+        self.space.truncate(kept);
+        self.space.shrink_to_fit();
+        self.loan.shrink_to(kept - self.owned);
     }
 
     /// Call this when the buffer has stopped growing for now.

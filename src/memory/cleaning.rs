@@ -106,7 +106,7 @@ impl Store {
     /// Frees a segment that is at least one part in `parts` gaps by moving its items. Tells whether it found one.
     pub fn compact(&mut self, parts: usize, now: Time) -> bool {
         let all = self.segments.all();
-        if self.segments.gaps() * parts < self.segments.budget().limits().segment() {
+        if self.segments.gaps() * parts < self.segments.budget().shared_segment() {
             return false;
         }
         let with_gaps =

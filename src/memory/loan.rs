@@ -1,14 +1,27 @@
 //! Memory that clients borrow, out of a share of the budget that is theirs.
 //!
-//! The share has three tiers. Anyone may borrow from the first. One borrower at a time may go on into the second, which
+//! The share has three tiers. Anyone may borrow from the first. One client at a time may go on into the second, which
 //! fits the largest request, so large transfers finish in turn instead of all stopping halfway. The last is for bytes
 //! that already exist and have nowhere else to go.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::budget::{Budget, Limits, Reservation};
 use crate::error::{Error, Obstacle, Purpose, Result};
+
+thread_local! {
+    /// A client's id, and the bytes of its requests that stay borrowed for as long as it waits.
+    static BORROWER: Cell<(u64, usize)> = const { Cell::new((u64::MAX, 0)) };
+}
+
+/// Says which client this thread borrows for from now on. A request may have several loans, for its bytes, its words and
+/// its reply, and none of them must wait for the turn that another has.
+#[inline]
+pub fn borrow_for(client: u64, input: usize) {
+    BORROWER.set((client, input));
+}
 
 impl Limits {
     fn open_tier(self) -> usize {
@@ -25,6 +38,11 @@ impl Budget {
     /// Whether so little is lent that even a client that does not read may have more.
     pub fn lends_freely(&self) -> bool {
         self.lent() < self.limits().open_tier() / 2
+    }
+
+    /// The client whose turn it is to borrow from the second tier.
+    pub fn favoured_client(&self) -> Option<u64> {
+        Some(self.counts().priority.load(Relaxed)).filter(|&client| client != 0)
     }
 
     /// By how much the loans reach into the last tier.
@@ -62,19 +80,31 @@ impl Loan {
         if self.bytes.saturating_add(more) > limits.loan() {
             return Err(Error::ReplyTooLarge);
         }
-        let lent = counts.lent.fetch_add(more, Relaxed) + more;
+        // Before it is lent, or it would have to fit twice.
+        let reservation = self.budget.reserve(more, Purpose::Serving);
+        let (lent, (client, input)) = (counts.lent.fetch_add(more, Relaxed) + more, BORROWER.get());
         let takes_priority =
-            lent > limits.open_tier() && !self.has_priority && !counts.priority_taken.swap(true, Relaxed);
-        let tier = if self.has_priority || takes_priority { limits.loan() } else { limits.open_tier() };
-        let granted = if lent <= tier { self.budget.reserve(more, Purpose::Serving) } else { Err(Obstacle::Share) };
+            lent > limits.open_tier() && counts.priority.compare_exchange(0, client, Relaxed, Relaxed).is_ok();
+        let has_turn = self.has_priority || counts.priority.load(Relaxed) == client;
+        let tier = if has_turn { limits.loan() } else { limits.open_tier() };
+        let granted = if lent <= tier {
+            reservation.map_err(Error::from)
+        } else if has_turn && input + self.bytes + more > limits.loan() - limits.open_tier() {
+            // Waiting would not help, since the others may keep the first tier.
+            Err(Error::ReplyTooLarge)
+        } else {
+            Err(Obstacle::Share.into())
+        };
         if granted.is_ok() {
             self.bytes += more;
             self.has_priority |= takes_priority;
         } else {
             counts.lent.fetch_sub(more, Relaxed);
-            counts.priority_taken.fetch_and(!takes_priority, Relaxed);
+            if takes_priority {
+                counts.priority.store(0, Relaxed);
+            }
         }
-        Ok(granted?)
+        granted
     }
 
     /// Borrows a little that cannot wait, from the last tier and the budget's margin.
@@ -99,7 +129,7 @@ impl Loan {
     /// Lets another borrower into the second tier. For a loan that is kept, once it has stopped growing.
     pub fn yield_priority(&mut self) {
         if std::mem::take(&mut self.has_priority) {
-            self.budget.counts().priority_taken.store(false, Relaxed);
+            self.budget.counts().priority.store(0, Relaxed);
         }
     }
 }

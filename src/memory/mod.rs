@@ -22,7 +22,7 @@ pub use cleaning::Victim;
 pub use cold::Cold;
 pub use item::{Attributes, Item, Token};
 pub use key::{Database, Key, KeyHash, KeyHasher};
-pub use loan::Loan;
+pub use loan::{Loan, borrow_for};
 pub use logged::{Chain, Logged};
 pub use segments::{Address, Queue};
 pub use store::{Content, Store};

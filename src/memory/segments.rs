@@ -151,7 +151,7 @@ impl Segments {
     /// Whether an item of `size` needs a segment of its own.
     #[inline]
     pub fn is_large(&self, size: usize) -> bool {
-        size > self.budget.limits().segment() / 4
+        size > self.budget.shared_segment() / 4
     }
 
     #[inline(always)]
@@ -236,7 +236,7 @@ impl Segments {
         if let Some(full) = self.queues[queue as usize].open {
             self.close(full);
         }
-        let size = self.budget.limits().segment().max(at_least);
+        let size = self.budget.shared_segment().max(at_least);
         let id = self.add(queue, size, size / HEADER, now);
         self.queues[queue as usize].open = Some(id);
         id
@@ -247,6 +247,19 @@ impl Segments {
         if self.is_open(id) {
             self.queues[self.all[id].queue as usize].open = None;
             self.free_if_empty(id);
+        }
+    }
+
+    /// Gives back the unfilled part of open segments that are too large for the limit.
+    pub fn trim_open(&mut self) {
+        for id in self.queues.each_ref().map(|queue| queue.open).into_iter().flatten() {
+            if self.all[id].bytes.len() > self.budget.shared_segment() {
+                self.reweigh(id, |segment| {
+                    segment.bytes.truncate(segment.filled as usize);
+                    segment.bytes.shrink_to_fit();
+                });
+                self.close(id);
+            }
         }
     }
 

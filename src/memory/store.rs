@@ -397,6 +397,11 @@ impl Store {
         self.segments.is_nearly_out_of_ids()
     }
 
+    /// Call this when the memory limit has changed.
+    pub fn fit_to_limit(&mut self) {
+        self.segments.trim_open();
+    }
+
     pub fn room_in_open_segment(&self) -> usize {
         self.segments.room_in_open(Queue::Small)
     }

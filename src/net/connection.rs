@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::socket::{Life, Socket};
 use crate::clients::{Client, Topic};
 use crate::keyspace::Db;
-use crate::memory::{Budget, Buffer};
+use crate::memory::{Budget, Buffer, borrow_for};
 use crate::protocol::{Conversation, Halt, Lane, persist};
 use crate::stats::Counter;
 use crate::time::Time;
@@ -28,6 +28,9 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 
 /// The least by which a connection's own input grows.
 const MIN_GROWTH: usize = 4096;
+
+/// The most that is read without a loan while the clients' share is overdrawn. What cannot run at once has to be kept.
+const SCARCE_READ: usize = 1024;
 
 /// When a connection next needs its worker, apart from events.
 #[derive(Clone, Copy, PartialEq)]
@@ -88,10 +91,12 @@ impl Connection {
 
     /// Sends what was left, reads what has come, and tells whether there are requests to run.
     pub fn receive(&mut self, shared: &mut Buffer, db: &mut Db) -> bool {
+        borrow_for(self.client().id, 0);
         let was_woken = self.client().take_wake();
         self.send_backlog();
         self.input_is_starved = false;
-        let (budget, quota) = (db.budget(), shared.owned() / 2);
+        let budget = db.budget();
+        let quota = if budget.overdrawn() > 0 { SCARCE_READ } else { shared.owned() / 2 };
         match self.conversation.halt {
             _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
             Halt::Close => drop(self.socket.read(shared.room())),
@@ -173,6 +178,7 @@ impl Connection {
 
     /// After a run: sends its replies, which start at `sent` in `output`, and keeps what is left of them and of its input.
     pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &mut Db) {
+        borrow_for(self.client().id, 0);
         let replies = *sent..*sent + self.conversation.replied;
         *sent = replies.end;
         if self.conversation.halt == Halt::Abort {
@@ -253,6 +259,7 @@ impl Connection {
         if has_moved || is_starved && self.unsent.is_empty() {
             self.client().set_active(db.now());
         }
+        self.unsent.trim();
         self.unsent.yield_priority();
         self.client().input_bytes.store(self.unread.borrowed() + self.socket.borrowed(), Relaxed);
         self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);

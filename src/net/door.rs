@@ -21,6 +21,7 @@ use crate::instance::Instance;
 use crate::protocol;
 use crate::stats::{Counter, Counters};
 use crate::sys::process;
+use crate::time::Time;
 
 /// Descriptors kept for all that is not a client.
 const OTHER_FILES: usize = 32;
@@ -37,6 +38,9 @@ const TLS_ALERT: &[u8] = &[21, 3, 3, 0, 2, 2, 80];
 /// The most connections that are taken from one listener before signals and the clock get a turn.
 const BURST: usize = 256;
 
+/// How long new connections are left waiting for memory before they are refused.
+const MEMORY_PATIENCE: Duration = Duration::from_secs(3);
+
 pub struct Door<'a> {
     instance: &'a Instance,
     counters: &'a Counters,
@@ -48,6 +52,8 @@ pub struct Door<'a> {
     /// Each TLS session holds a clone.
     tls_seat: Arc<()>,
     has_logged_denial: bool,
+    /// Since when there has been no memory for another connection.
+    short_since: Option<Time>,
 }
 
 impl<'a> Door<'a> {
@@ -61,6 +67,7 @@ impl<'a> Door<'a> {
             spare_file: spare_file(),
             tls_seat: Arc::new(()),
             has_logged_denial: false,
+            short_since: None,
         }
     }
 
@@ -77,10 +84,16 @@ impl<'a> Door<'a> {
 
     /// Deals with the connections that wait at `listener`, and tells whether there may be more.
     pub fn answer(&mut self, listener: &Listener) -> bool {
-        (0..BURST).all(|_| match self.accept(listener) {
-            Ok(()) => true,
-            Err(error) => matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted),
-        })
+        let is_transient =
+            |error: io::Error| matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted);
+        (0..BURST).all(|_| !self.awaits_memory() && self.accept(listener).err().is_none_or(is_transient))
+    }
+
+    /// Only workers make room, and connections can come faster than a busy one does.
+    fn awaits_memory(&mut self) -> bool {
+        let (is_short, now) = (!self.instance.keyspace.budget().can_overdraw(0), self.instance.clock.now());
+        self.short_since = is_short.then(|| self.short_since.unwrap_or(now));
+        self.short_since.is_some_and(|since| now.since(since) < MEMORY_PATIENCE)
     }
 
     fn accept(&mut self, listener: &Listener) -> io::Result<()> {
@@ -115,6 +128,9 @@ impl<'a> Door<'a> {
 
     /// If there is no room for another client, by how many the limit is already passed.
     fn excess(&mut self, listener: &Listener) -> Option<usize> {
+        if self.short_since.is_some() {
+            return Some(REFUSALS);
+        }
         let most_sessions = self.instance.keyspace.budget().limits().tls_clients();
         let sessions = listener.tls.as_ref().map(|_| Arc::strong_count(&self.tls_seat) - 1);
         let clients = self.instance.clients.count().checked_sub(self.max_clients());

@@ -79,7 +79,12 @@ impl<'k> Worker<'k> {
         if self.reactor.should_tidy {
             // Keys stay as they are during a pause.
             self.reactor.should_tidy = !self.instance.pause.is_on(self.runner.db.now()) && self.runner.db.tidy();
+            self.runner.db.restore_margin();
             self.sweep();
+            // The memory limit may have changed.
+            let size = self.runner.db.limits().worker_buffer();
+            self.input.own(size);
+            self.runner.output.own(size);
         }
     }
 
@@ -139,15 +144,16 @@ impl<'k> Worker<'k> {
         let (next, starved_for) = (connection.plan(&self.runner.db), connection.starved_for(now));
         self.reactor.put_back(self.instance, connection, next);
         if let overdrawn @ 1.. = budget.overdrawn() {
-            self.shed(overdrawn, Duration::ZERO);
+            // The overdraft is not the doing of the client whose turn it is.
+            self.shed(overdrawn, Duration::ZERO, budget.favoured_client());
         } else if let Some(waited) = starved_for.filter(|_| now >= self.next_shed) {
             self.next_shed = now + SHED_INTERVAL;
-            self.shed(1, if waited < STARVED { STALLED } else { Duration::ZERO });
+            self.shed(1, if waited < STARVED { STALLED } else { Duration::ZERO }, None);
         }
     }
 
-    fn shed(&mut self, bytes: usize, idle: Duration) {
-        for client in self.instance.clients.shed(bytes, idle, self.runner.db.now()) {
+    fn shed(&mut self, bytes: usize, idle: Duration, favoured: Option<u64>) {
+        for client in self.instance.clients.shed(bytes, idle, favoured, self.runner.db.now()) {
             self.runner.db.counters().add(Counter::ConnectionsShed, 1);
             let (peer, share) = (&client.origin.peer, Size(self.runner.db.limits().share()));
             tracing::warn!(

@@ -11,7 +11,7 @@ use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Database, Db, Fetch, PREFETCHED_KEYS};
-use crate::memory::{Buffer, Key, KeyHash, Loan};
+use crate::memory::{Buffer, Key, KeyHash, Loan, borrow_for};
 use crate::stats::Counter;
 use crate::time::Time;
 
@@ -194,6 +194,7 @@ impl<'k> Runner<'k> {
             }
         }
         self.spare_words = recycle(words);
+        self.output.trim();
         if self.instance.keyspace.tier().is_some_and(|tier| tier.secure().is_err()) {
             lanes[..done].iter_mut().filter(|lane| lane.has_logged).for_each(|lane| lane.halt = Some(Halt::Abort));
         }
@@ -207,6 +208,7 @@ impl<'k> Runner<'k> {
         let is_idle = lane.input.len() < lane.progress.needs.max(1);
         let enough = if is_idle { self.output.owned() / 2 } else { usize::MAX };
         let Conversation { protocol, client, replied, .. } = &mut *lane.conversation;
+        borrow_for(client.id, 0);
         let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
         client.mailbox.deliver(|letter| {
             let mark = out.len();
@@ -262,6 +264,7 @@ impl<'k> Runner<'k> {
                 Parsed::Wide(_) if !self.window.is_empty() => return,
                 Parsed::Wide(count) => {
                     words.clear();
+                    borrow_for(client.id, 0);
                     let loan = &mut self.word_loan;
                     if persist(&mut self.db, || {
                         loan.grow(count * WORD_COST).map(|_reserved| words.reserve_exact(count))
@@ -301,6 +304,8 @@ impl<'k> Runner<'k> {
             }
             let Conversation { protocol, client, admission, consumed, replied, has_fetched, .. } =
                 &mut *lane.conversation;
+            // A client that has replies to take can still make room by taking them.
+            borrow_for(client.id, if lane.backlog.is_some() { 0 } else { lane.input.len() });
             db.set_patient(std::mem::take(has_fetched));
             let (shared_before, logged_before) = (self.output.len(), db.logged_requests());
             let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);

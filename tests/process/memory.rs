@@ -2,12 +2,8 @@
 
 use std::io::Write;
 
-use crate::support::{Connection, Server, encode};
-
-const MB: usize = 1 << 20;
-
-/// An unoptimised binary has several times the code of a real one, and at 16mb that would leave no room for data.
-const LIMIT: usize = 32 * MB;
+use crate::support::{Server, encode};
+use crate::trial::{MB, QUICK_LIMIT as LIMIT, first_refusal, sets, store};
 
 fn start(flags: &str) -> Server {
     Server::start(&format!("--threads 2 --maxmemory {LIMIT} {flags}"))
@@ -19,54 +15,50 @@ fn assert_within_limit(server: &Server) {
     assert!(peak <= LIMIT, "the peak was {peak} bytes");
 }
 
-/// Sends commands a hundred at a time, and checks that none is refused.
-fn load(client: &mut Connection, commands: impl Iterator<Item = String>) {
-    for batch in commands.collect::<Vec<_>>().chunks(100) {
-        client.send(batch.concat());
-        batch.iter().for_each(|_| assert!(!client.reply().starts_with('-')));
-    }
-}
-
-fn sets(prefix: &str, size: usize, total: usize) -> impl Iterator<Item = String> {
-    let value = "v".repeat(size);
-    (0..total / size).map(move |n| encode(&["SET", &format!("{prefix}{n}"), &value]))
-}
-
-#[test]
-fn the_limit_holds_while_value_sizes_shift() {
-    let server = start("");
-    for size in [700, 3000, 40_000, LIMIT / 8, 20_000, 1000] {
-        load(&mut server.resp(), sets(&format!("{size}:"), size, LIMIT));
-    }
-    assert!(server.resp().info("evicted_keys") > 0);
-    assert_within_limit(&server);
-}
-
 #[test]
 fn the_limit_holds_for_hashes_of_any_size() {
     let (server, value) = (start(""), "v".repeat(900));
     for fields in [2, 30, 5000] {
         let hset = |n: usize| encode(&["HSET", &format!("{fields}:{}", n / fields), &n.to_string(), &value]);
-        load(&mut server.resp(), (0..LIMIT / value.len()).map(hset));
+        store(&mut server.resp(), (0..LIMIT / value.len()).map(hset));
     }
     assert_within_limit(&server);
 }
 
 #[test]
 fn lowering_maxmemory_shrinks_the_process() {
-    let server = Server::start("--maxmemory 128mb");
-    let mut client = server.resp();
-    load(&mut client, sets("k", 10_000, 80 * MB));
-    assert_eq!(client.call(&["CONFIG", "SET", "maxmemory", &LIMIT.to_string()]), "+OK");
-    assert!(client.info("used_memory_rss") <= LIMIT);
-    assert!(client.call(&["DBSIZE"]) != ":0");
+    for policy in ["auto", "allkeys-lru"] {
+        let server = Server::start(&format!("--maxmemory 1gb --threads 8 --maxmemory-policy {policy}"));
+        let mut client = server.resp();
+        store(&mut client, sets("old", 10_000, 40 * MB));
+        assert_eq!(client.call(&["CONFIG", "SET", "maxmemory", &LIMIT.to_string()]), "+OK");
+        assert!(client.info("used_memory_rss") <= LIMIT);
+        store(&mut client, sets("new", 2000, LIMIT / 2));
+        let held: usize = client.call(&["DBSIZE"])[1..].parse().unwrap();
+        assert!(held * 2000 > LIMIT / 16, "{policy} holds {held} keys");
+    }
+}
+
+#[test]
+fn pending_entries_leave_room_to_read_the_largest_value() {
+    let (server, large) = (start("--maxmemory-policy noeviction"), "x".repeat(LIMIT / 9));
+    let (mut client, groups) = (server.resp(), || (0..100).map(|group| group.to_string()));
+    store(&mut client, std::iter::repeat_n(encode(&["XADD", "s", "*", "f", "v"]), 1000));
+    store(&mut client, groups().map(|group| encode(&["XGROUP", "CREATE", "s", &group, "0"])));
+    assert_eq!(client.call(&["SET", "large", &large]), "+OK");
+    assert!(first_refusal(&mut client, sets("k", 10_000, LIMIT)).is_some());
+    let mut read = |group: String| client.call(&["XREADGROUP", "GROUP", &group, "c", "STREAMS", "s", ">"]);
+    let served = groups().take_while(|group| !read(group.clone()).starts_with("-OOM")).count();
+    assert!((1..100).contains(&served), "{served} groups were served");
+    assert!(client.call(&["GET", "large"]) == large);
+    assert_within_limit(&server);
 }
 
 #[test]
 fn clients_that_never_read_or_never_finish_cost_the_others_nothing() {
     let server = start("");
     let (mut polite, large) = (server.resp(), "x".repeat(MB));
-    load(&mut polite, sets("k", 10_000, 6 * MB).chain([encode(&["SET", "large", &large])]));
+    store(&mut polite, sets("k", 10_000, 6 * MB).chain([encode(&["SET", "large", &large])]));
     let rude: Vec<_> = (0..60).map(|_| server.resp()).collect();
     for (number, client) in rude.iter().enumerate() {
         let request = match number % 3 {

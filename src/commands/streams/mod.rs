@@ -89,6 +89,9 @@ impl Reader<'_> {
     fn visit(self, db: &mut Db, key: &[u8], change: impl FnOnce(&mut Editor<Stream>)) -> Outcome {
         let now = db.now().millis();
         let is_new = read_group(db, key, self.group, "")?.1.consumer(self.consumer).is_none();
+        if is_new {
+            db.reserve_upkeep(self.consumer.len())?;
+        }
         edit(db, key, if is_new { groups::CONSUMER_CREATED } else { Event::UNNAMED }, |stream| {
             stream.set_consumer(self.group, self.consumer, now);
             change(stream);

@@ -214,6 +214,9 @@ pub fn xclaim(call: &mut Call) -> Outcome {
     let (args, now) = (call.args, call.db.now().millis());
     let (ids, options) = args[5..].split_at(args[5..].iter().take_while(|arg| arguments::id(arg).is_ok()).count());
     claimant(call).reserve(call.db, 1, 2 * ids.len())?;
+    if options.iter().any(|option| is(option, "force")) {
+        call.db.reserve_upkeep(ids.len() * Group::PENDING_FOOTPRINT)?;
+    }
     let (stream, group) = read_group(call.db, args[1], args[2], "")?;
     let mut terms = Terms::new(args[4], now, "XCLAIM")?;
     terms.parse_xclaim_options(options)?;

@@ -214,6 +214,10 @@ fn commit<'a>(
     reader: Reader,
     mut batches: BTreeMap<&'a [u8], Batch>,
 ) -> Outcome {
+    let new = batches.values().filter(|batch| matches!(batch.source, Source::New) && request.awaits_acknowledgement);
+    if let pending @ 1.. = new.map(|batch| batch.count).sum::<usize>() {
+        call.db.reserve_upkeep(pending * Group::PENDING_FOOTPRINT)?;
+    }
     reader.reserve(call.db, batches.len(), batches.values().map(|batch| batch.count).sum())?;
     let now = call.db.now().millis();
     request.keys.iter().filter_map(|key| batches.remove_entry(key)).try_for_each(|(key, Batch { source, count })| {

@@ -1,0 +1,242 @@
+//! Loads that try to take the process past its limit, or to keep a polite client from being served.
+
+use std::thread;
+
+use crate::support::{Connection, encode};
+use crate::trial::{MB, Trial, first_refusal, sets, store};
+
+/// A command with `count` numbered elements from `first` on, each followed by `suffix`.
+fn numbered(head: &[&str], first: usize, count: usize, suffix: &str) -> String {
+    let elements: Vec<_> = (first..first + count).map(|n| format!("{n:x}{suffix}")).collect();
+    encode(&head.iter().copied().chain(elements.iter().map(String::as_str)).collect::<Vec<_>>())
+}
+
+#[track_caller]
+fn assert_refused_for_memory(reply: &str) {
+    assert!(reply.starts_with('-') && reply.contains("memory"), "{reply:.200}");
+}
+
+#[track_caller]
+fn assert_done_or_refused_for_memory(client: &mut Connection, command: &[&str]) {
+    let reply = client.call(command);
+    if reply.starts_with('-') {
+        assert_refused_for_memory(&reply);
+    }
+}
+
+#[test]
+fn value_sizes_that_keep_shifting() {
+    Trial::run(|trial| {
+        for size in [700, 3000, 40_000, trial.limit / 8, 20_000, 1000] {
+            store(&mut trial.client(), sets(&format!("{size}:"), size, trial.scaled(trial.limit).max(8 * MB)));
+        }
+    });
+}
+
+#[test]
+fn the_smallest_items() {
+    Trial::run(|trial| {
+        let mut client = trial.client();
+        // Until the first eviction, nothing that evicting needs has been allocated.
+        assert_eq!(client.call(&["FLUSHALL"]), "+OK");
+        let batches = (0..trial.scaled(trial.limit / 40) / 200).map(|n| numbered(&["MSET"], n * 400, 400, ""));
+        // With a data directory, they are more than memory can index.
+        first_refusal(&mut client, batches.chain(sets("more", 10_000, trial.limit / 2)));
+    });
+}
+
+#[test]
+fn one_collection_that_grows_for_ever() {
+    Trial::run(|trial| {
+        let (mut client, padding) = (trial.client(), "v".repeat(1000));
+        for command in ["RPUSH", "HSET", "SADD"] {
+            let growth = (0..trial.limit / 4000).map(|n| numbered(&[command, "growing"], n * 20, 20, &padding));
+            first_refusal(&mut client, growth).inspect(|refusal| assert_refused_for_memory(refusal));
+            client.call(&["DEL", "growing"]);
+        }
+    });
+}
+
+#[test]
+fn a_million_short_deadlines() {
+    Trial::run(|trial| {
+        let set = |n: usize| encode(&["SET", &n.to_string(), "value", "PX", &(1 + n % 500).to_string()]);
+        store(&mut trial.client(), (0..trial.scaled(1_000_000)).map(set));
+    });
+}
+
+#[test]
+fn a_bulk_load_from_several_clients() {
+    Trial::run(|trial| {
+        thread::scope(|scope| {
+            for (prefix, size) in [("a", 2000), ("b", 30_000), ("c", 300_000), ("d", trial.limit / 8)] {
+                let (mut client, commands) = (trial.client(), sets(prefix, size, trial.limit));
+                scope.spawn(move || store(&mut client, commands));
+            }
+        });
+    });
+}
+
+#[test]
+fn clients_that_ask_for_large_replies_and_never_read() {
+    Trial::run(|trial| {
+        let sizes = [20_000, trial.limit / 64, trial.limit / 8];
+        store(&mut trial.client(), sizes.iter().map(|&size| encode(&["SET", &size.to_string(), &"v".repeat(size)])));
+        let gets = |size: usize| encode(&["GET", &size.to_string()]).repeat(500);
+        let _rude = sizes.map(|size| trial.rude_clients(trial.scaled(100), &gets(size)));
+        trial.converse();
+    });
+}
+
+#[test]
+fn stalled_uploads() {
+    Trial::run(|trial| {
+        let upload = |sent| format!("*3\r\n$3\r\nSET\r\n$1\r\nu\r\n${}\r\n{}", trial.limit / 8, "x".repeat(sent));
+        let _rude = [10, 30_000, MB].map(|sent| trial.rude_clients(trial.scaled(100), &upload(sent)));
+        trial.converse();
+    });
+}
+
+#[test]
+fn subscribers_that_never_read() {
+    Trial::run(|trial| {
+        let mut subscribers = ["SUBSCRIBE", "PSUBSCRIBE"].map(|command| (trial.client(), command));
+        subscribers.iter_mut().for_each(|(client, command)| drop(client.call(&[command, "news"])));
+        let publish = encode(&["PUBLISH", "news", &"m".repeat(5000)]);
+        store(&mut trial.client(), std::iter::repeat_n(publish, trial.limit / 5000));
+    });
+}
+
+#[test]
+fn transactions_that_never_end() {
+    Trial::run(|trial| {
+        let mut clients = [trial.client(), trial.client()];
+        for client in &mut clients {
+            client.call(&["MULTI"]);
+            assert_refused_for_memory(&first_refusal(client, sets("queued", 300, trial.limit)).unwrap());
+        }
+        store(&mut trial.client(), sets("wanted", 100_000, MB));
+    });
+}
+
+#[test]
+fn keys_sort_sunion_and_lcs_on_large_inputs() {
+    Trial::run(|trial| {
+        let (mut client, batches) = (trial.client(), trial.scaled(trial.limit / 40_000));
+        for (key, first) in [("a", 0), ("b", batches)] {
+            let members = (first..first + batches).map(|n| numbered(&["SADD", key], n * 100, 100, &"m".repeat(50)));
+            store(&mut client, members);
+        }
+        for command in ["SORT a ALPHA", "SORT a ALPHA STORE c", "SUNION a b", "SUNIONSTORE c a b", "ZUNION 2 a b"] {
+            assert_done_or_refused_for_memory(&mut client, &command.split(' ').collect::<Vec<_>>());
+        }
+        for len in [3000, 11_000, trial.limit / 8] {
+            store(&mut client, sets("text", len, 2 * len));
+            assert_done_or_refused_for_memory(&mut client, &["LCS", "text0", "text1", "IDX"]);
+        }
+        store(&mut client, sets(&"k".repeat(2000), 2000, trial.limit / 3));
+        assert_done_or_refused_for_memory(&mut client, &["KEYS", "*"]);
+    });
+}
+
+#[test]
+fn strings_that_grow_by_leaps() {
+    Trial::run(|trial| {
+        let (mut client, most) = (trial.client(), trial.limit / 8);
+        assert_refused_for_memory(&client.call(&["SETRANGE", "s", "536870000", "x"]));
+        let offsets = [most / 2, most - 2, most - 1].map(|offset| offset.to_string());
+        let leaps = |n: usize| offsets.iter().map(move |offset| encode(&["SETRANGE", &format!("s{n}"), offset, "x"]));
+        store(&mut client, (0..16).flat_map(leaps));
+    });
+}
+
+#[test]
+fn random_members_without_end() {
+    Trial::run(|trial| {
+        let mut client = trial.client();
+        client.call(&["SADD", "short", "m"]);
+        assert_refused_for_memory(&client.call(&["SRANDMEMBER", "short", "-9000000000000"]));
+        client.call(&["SADD", "long", &"m".repeat(1000)]);
+        let requests = std::iter::repeat_n(encode(&["SRANDMEMBER", "long", "-100000"]), trial.scaled(32));
+        assert_refused_for_memory(&first_refusal(&mut client, requests).unwrap());
+    });
+}
+
+#[test]
+fn scripts_that_allocate() {
+    Trial::run(|trial| {
+        for script in [
+            "local t = {} for i = 1, 1e9 do t[i] = string.rep('x', 1000) .. i end",
+            "local s = 'x' while true do s = s .. s end",
+            "local t, s = {}, ('x'):rep(9999) for i = 1, 1e9 do t[i] = cmsgpack.pack(cjson.encode({i, s})) end",
+        ] {
+            assert_refused_for_memory(&trial.client().call(&["EVAL", script, "0"]));
+        }
+    });
+}
+
+#[test]
+fn endless_distinct_scripts() {
+    Trial::run(|trial| {
+        let script = |n| encode(&["EVAL", &format!("return #'{n}{}'", "x".repeat(4000)), "0"]);
+        store(&mut trial.client(), (0..trial.scaled(trial.limit / 4000)).map(script));
+    });
+}
+
+#[test]
+fn as_many_idle_connections_as_are_admitted() {
+    Trial::run(|trial| {
+        let most: usize = trial.client().info("maxclients");
+        let mut idle: Vec<_> = (0..trial.scaled(most.min(10_000) - 5)).map(|_| trial.client()).collect();
+        idle.iter_mut().for_each(|client| assert_eq!(client.call(&["PING"]), "+PONG"));
+    });
+}
+
+#[test]
+fn deleting_many_keys_in_one_request() {
+    Trial::run(|trial| {
+        let (mut client, prefix) = (trial.client(), "k".repeat(2000));
+        let (many, most) = (trial.limit / 20_000, trial.scaled(trial.limit / 4000));
+        store(&mut client, sets(&prefix, 1, many + most).chain(sets("filler", 10_000, trial.limit)));
+        let keys: Vec<_> = (most..most + many).map(|n| format!("{prefix}{n}")).collect();
+        let command: Vec<_> = ["DEL"].into_iter().chain(keys.iter().map(String::as_str)).collect();
+        assert!(client.call(&command).starts_with(':'));
+        let script = "for n = 0, ARGV[2] do redis.call('DEL', ARGV[1] .. n) end";
+        assert_done_or_refused_for_memory(&mut client, &["EVAL", script, "0", &prefix, &most.to_string()]);
+    });
+}
+
+#[test]
+fn a_long_pipeline() {
+    Trial::run(|trial| store(&mut trial.client(), (0..trial.scaled(500_000)).map(|_| "INCR n\r\n".into())));
+}
+
+#[test]
+fn patterns_built_to_backtrack() {
+    Trial::run(|trial| {
+        let (mut client, mut subscriber, name) = (trial.client(), trial.client(), "a".repeat(MB));
+        store(&mut client, [encode(&["SET", &name, "v"]), encode(&["SADD", "set", &name])].into_iter());
+        let pattern = format!("*{}b*", "a".repeat(4000));
+        for command in [&["KEYS", &pattern][..], &["SSCAN", "set", "0", "MATCH", &pattern]] {
+            assert!(client.call(command).len() < 200);
+        }
+        subscriber.call(&["PSUBSCRIBE", &pattern]);
+        assert!(client.call(&["PUBLISH", &name, "m"]).len() < 200);
+    });
+}
+
+#[test]
+fn large_requests_that_need_more_memory_to_run() {
+    Trial::run(|trial| {
+        let (mut client, large) = (trial.client(), "x".repeat(trial.limit / 12));
+        assert!(client.call(&["ECHO", &large]) == large);
+        let wide = numbered(&["MSET"], 0, 2000, &"x".repeat(trial.limit / 12 / 2000));
+        assert_eq!(client.send(wide).reply(), "+OK");
+        let keys = trial.limit / 600;
+        assert_eq!(client.send(numbered(&["MGET"], 0, keys, "absent")).reply().split(' ').count(), keys);
+        assert_refused_for_memory(&client.call(&["ECHO", &"x".repeat(trial.limit / 8)]));
+        client.call(&["MULTI"]);
+        assert_eq!(client.call(&["SET", "k", &large]), "+QUEUED");
+        assert_eq!(client.call(&["EXEC"]), "+OK");
+    });
+}
