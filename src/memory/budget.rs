@@ -17,8 +17,9 @@ use crate::time::Time;
 const KB: usize = 1 << 10;
 const MB: usize = 1 << 20;
 
-/// For code and stack that are first touched between two measurements of the program's own size.
-const UNTOUCHED_PROGRAM: usize = MB;
+/// For code and stack that are first touched between two measurements of the program's own size: the least that is kept,
+/// and enough for all of the program.
+const UNTOUCHED_PROGRAM: (usize, usize) = (MB, 8 * MB);
 
 /// The private pages of the program and its libraries, and the top of the allocator's tables.
 const STATIC_DATA: usize = 512 * KB;
@@ -183,9 +184,19 @@ impl Budget {
         HEAP.trim(spare.saturating_sub(2 * MB + HEAP.in_use() / 32).min(64 * MB));
     }
 
+    /// Counts `bytes` of code that is about to run for the first time, until the next review measures it.
+    pub fn expect_code(&self, bytes: usize) {
+        self.review();
+        if !cfg!(test) {
+            self.program.fetch_add(bytes, Relaxed);
+            self.divide();
+        }
+    }
+
     fn divide(&self) {
         let limits = self.limits();
-        let ceiling = limits.memory.saturating_sub(self.program() + UNTOUCHED_PROGRAM);
+        let untouched = (limits.memory / 64).clamp(UNTOUCHED_PROGRAM.0, UNTOUCHED_PROGRAM.1);
+        let ceiling = limits.memory.saturating_sub(self.program() + untouched);
         // Each worker may be opening a segment and growing an index table, or cleaning into a segment, at once.
         let margin = limits.memory / 128 + (self.workers + 1) * 2 * limits.segment();
         let margin = margin.min(ceiling / 4);

@@ -20,7 +20,7 @@ struct Cache<'k> {
 
 fn at_both_limits(policy: &str, test: impl Fn(&mut Cache)) {
     // A policy that cannot always evict leaves more of the memory free.
-    let value_len = if policy.starts_with("all") || policy == "auto" { 9000 } else { 7500 };
+    let value_len = if policy.starts_with("all") || policy == "auto" { 9000 } else { 7000 };
     for (limit, value_len) in [("maxmemory 16mb", value_len), ("max-items 1100", 10)] {
         let instance = Instance::new(settings(&format!("{limit} maxmemory-policy {policy}")), Clock::manual(), [1; 4]);
         let db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
