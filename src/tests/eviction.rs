@@ -43,6 +43,13 @@ impl Cache<'_> {
         })
     }
 
+    /// Stores new keys from `first` on until `count` have been evicted.
+    fn displace(&mut self, count: u64, first: u32, seconds: fn(u32) -> Option<u32>) {
+        for key in (first..).take_while(|_| self.instance.stats.total(Counter::Evictions) < count) {
+            self.store(key..key + 1, seconds).unwrap();
+        }
+    }
+
     fn read(&mut self, keys: Range<u32>) {
         for key in keys {
             self.pass(Duration::from_micros(100));
@@ -93,7 +100,7 @@ fn lru_drops_what_was_used_longest_ago_however_often() {
             cache.store(0..800, AN_HOUR).unwrap();
             (0..5).for_each(|_| cache.read(400..800));
             cache.read(0..400);
-            cache.store(800..1450, AN_HOUR).unwrap();
+            cache.displace(360, 800, AN_HOUR);
             assert!(cache.percent_kept(0..400) >= 80 && cache.percent_kept(400..600) <= 10);
         });
     }
@@ -132,7 +139,7 @@ fn random_spares_neither_the_used_nor_the_new() {
 fn volatile_ttl_drops_the_nearest_deadlines() {
     at_both_limits("volatile-ttl", |cache| {
         cache.store(0..800, |key| Some(5000 - key)).unwrap();
-        cache.store(800..1450, |_| Some(9000)).unwrap();
+        cache.displace(360, 800, |_| Some(9000));
         assert!(cache.percent_kept(0..300) >= 85 && cache.percent_kept(600..800) <= 10);
     });
 }
