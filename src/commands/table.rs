@@ -94,7 +94,7 @@ impl Keys {
     pub const ALL: Keys = Keys::Range { first: 1, last: -1, step: 1 };
 
     /// Positions within `args`, which have the command's arity. A count that is wrong gives none; the handler says why.
-    #[inline]
+    #[inline(always)]
     pub fn positions(self, args: &[&[u8]]) -> KeyPositions {
         let (single, run, step) = match self {
             Keys::None => (None, 0..0, 1),

@@ -53,6 +53,9 @@ pub struct Db<'k> {
     /// By shard number.
     pub(super) guards: Box<[Option<MutexGuard<'k, Shard>>]>,
     pub(super) held: Vec<ShardId>,
+    /// Shards that no request holds but that are still locked, by shard number. See [`Db::begin_run`].
+    pub(super) parked: Box<[Option<MutexGuard<'k, Shard>>]>,
+    pub(super) parks_shards: bool,
     pub(super) gate: Option<MutexGuard<'k, ()>>,
     /// Whether a shard that is held may differ from what the accounts say.
     pub(super) unsettled: bool,
@@ -93,6 +96,8 @@ impl<'k> Db<'k> {
             counters,
             guards: keyspace.shard_ids().map(|_| None).collect(),
             held: Vec::new(),
+            parked: keyspace.shard_ids().map(|_| None).collect(),
+            parks_shards: false,
             gate: None,
             unsettled: false,
             pinned: Vec::new(),

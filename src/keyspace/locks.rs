@@ -57,6 +57,20 @@ impl<'k> Db<'k> {
         Ok(())
     }
 
+    /// Starts a run of requests. A lone worker has only background threads to hold up, so it leaves each shard locked from
+    /// one request to the next, until `end_run` or until it has to wait for anything.
+    #[inline]
+    pub fn begin_run(&mut self) {
+        self.parks_shards = self.keyspace.has_one_worker;
+    }
+
+    #[inline]
+    pub fn end_run(&mut self) {
+        if std::mem::take(&mut self.parks_shards) {
+            self.parked.fill_with(|| None);
+        }
+    }
+
     /// Takes every shard. Call it before `lock`.
     pub fn lock_all(&mut self) -> Result<()> {
         self.lock_shards(self.keyspace.shard_ids())
@@ -105,7 +119,11 @@ impl<'k> Db<'k> {
 
     #[inline(always)]
     pub(super) fn try_take(&mut self, id: ShardId) -> bool {
-        self.guards[id.0].is_some() || self.keyspace.shards[id.0].try_lock().map(|guard| self.hold(id, guard)).is_some()
+        if self.guards[id.0].is_some() {
+            return true;
+        }
+        let guard = self.parked[id.0].take().or_else(|| self.keyspace.shards[id.0].try_lock());
+        guard.map(|guard| self.hold(id, guard)).is_some()
     }
 
     #[inline]
@@ -118,11 +136,16 @@ impl<'k> Db<'k> {
         if !self.held.is_empty() && self.gate.is_none() {
             return Err(UNLOCKED_KEY);
         }
-        self.hold(id, self.await_lock(&self.keyspace.shards[id.0])?);
+        let guard = self.await_lock(&self.keyspace.shards[id.0])?;
+        self.hold(id, guard);
         Ok(())
     }
 
-    fn await_lock<T>(&self, lock: &'k Mutex<T>) -> Result<MutexGuard<'k, T>> {
+    fn await_lock<T>(&mut self, lock: &'k Mutex<T>) -> Result<MutexGuard<'k, T>> {
+        if let Some(guard) = lock.try_lock() {
+            return Ok(guard);
+        }
+        self.end_run();
         while self.gate.is_some() || !self.keyspace.is_busy() {
             if let Some(guard) = lock.try_lock_for(BUSY_CHECK) {
                 return Ok(guard);
@@ -163,6 +186,9 @@ impl<'k> Db<'k> {
                     shard.store.compact(GAPS_TOLERATED, self.now);
                 }
                 self.keyspace.settle(&mut shard);
+            }
+            if self.parks_shards {
+                self.parked[id.0] = Some(shard);
             }
         }
         self.unsettled = false;

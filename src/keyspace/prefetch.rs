@@ -38,8 +38,8 @@ impl Db<'_> {
             {
                 self.lines.push(line.addr());
             }
-            // Keeping a shard saves taking it again, but would hold up other workers.
-            if !self.keyspace.has_one_worker {
+            // Holding several would hold up other workers.
+            if !self.parks_shards {
                 self.release_shards();
             }
         }

@@ -185,7 +185,14 @@ impl Index {
         self.table(hash.position())?.probe(
             hash.position(),
             #[inline(always)]
-            |_, group| group.slots_tagged(hash.tag()).find_map(|slot| accept(group.address(slot))),
+            |_, group| {
+                for slot in group.slots_tagged(hash.tag()) {
+                    if let found @ Some(_) = accept(group.address(slot)) {
+                        return found;
+                    }
+                }
+                None
+            },
         )
     }
 

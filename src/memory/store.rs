@@ -150,10 +150,14 @@ impl Store {
 
     #[inline(always)]
     pub fn find(&self, database: Database, key: Key) -> Option<(Address, Item<'_>)> {
-        self.indexes[database.number()].find(key.hash, |address| {
-            let item = self.segments.item(address);
-            (item.key() == key.bytes).then_some((address, item))
-        })
+        self.indexes[database.number()].find(
+            key.hash,
+            #[inline(always)]
+            |address| {
+                let item = self.segments.item(address);
+                (item.key() == key.bytes).then_some((address, item))
+            },
+        )
     }
 
     /// Whether there is a key with this hash, expired or not.

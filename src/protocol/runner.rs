@@ -176,6 +176,7 @@ impl<'k> Runner<'k> {
         };
         let (mut parsing, mut done) = (0, lanes.len());
         let mut slice = (usize::MAX, Time::default());
+        self.db.begin_run();
         while parsing < done {
             self.db.set_now(self.instance.clock.now());
             if slice.0 != parsing {
@@ -193,6 +194,7 @@ impl<'k> Runner<'k> {
                 self.word_loan.shrink_to(0);
             }
         }
+        self.db.end_run();
         self.spare_words = recycle(words);
         self.output.trim();
         if self.instance.keyspace.tier().is_some_and(|tier| tier.secure().is_err()) {

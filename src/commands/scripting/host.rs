@@ -177,6 +177,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
                 tracing::warn!("a script is running long: clients get BUSY until it ends or SCRIPT KILL ends it");
                 let fate = if self.used.contains(Flags::WRITE) { Fate::Unkillable } else { Fate::Killable };
                 *self.runaway().0.lock() = Some(fate);
+                self.call.db.end_run();
                 instance.keyspace.set_busy(true);
                 self.pace = Pace::Busy { next_interlude: now };
             }
