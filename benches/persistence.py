@@ -79,7 +79,7 @@ def cold_reads(study: Study) -> Table:
     with all_running(study.among(*flags), 64, flags.__getitem__) as servers:
         for server in servers:
             # Paced, because memcached drops what it cannot write out in time.
-            sweep(server.url, SET, keys, value_size=size, rate=15_000)
+            sweep(server.url, SET, keys, value_size=size, rate=5000)
         for _, server in product(range(study.rounds), servers):
             run = bench(server.url, mix=GET, keys=keys, value_size=size, clients=64, seconds=study.seconds)
             table.add("Thousand hits per second", server.title, run.rate / 1000)
