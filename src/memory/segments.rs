@@ -91,8 +91,8 @@ impl Segment {
 #[derive(Default)]
 struct QueueState {
     by_age: BTreeMap<u64, u32>,
-    /// The shared segment that is being filled.
-    open: Option<SegmentId>,
+    /// The shared segment that is being filled, after the one before it, whose end may still fit a smaller item.
+    open: [Option<SegmentId>; 2],
     weight: usize,
 }
 
@@ -141,11 +141,11 @@ impl Segments {
     }
 
     pub fn room_in_open(&self, queue: Queue) -> usize {
-        self.queues[queue as usize].open.map_or(0, |id| self.all[id].bytes.len() - self.all[id].filled as usize)
+        self.queues[queue as usize].open[1].map_or(0, |id| self.all[id].bytes.len() - self.all[id].filled as usize)
     }
 
     pub fn is_open(&self, id: SegmentId) -> bool {
-        self.queues.iter().any(|queue| queue.open == Some(id))
+        self.queues.iter().any(|queue| queue.open.contains(&Some(id)))
     }
 
     /// Whether an item of `size` needs a segment of its own.
@@ -225,7 +225,8 @@ impl Segments {
     #[inline]
     pub fn append(&mut self, queue: Queue, size: usize, now: Time) -> Address {
         let has_room = |&id: &SegmentId| self.all[id].filled as usize + size <= self.all[id].bytes.len();
-        let id = self.queues[queue as usize].open.filter(has_room).unwrap_or_else(|| self.open(queue, size, now));
+        let id = self.queues[queue as usize].open.into_iter().flatten().find(has_room);
+        let id = id.unwrap_or_else(|| self.open(queue, size, now));
         let address = Address::new(id, self.all[id].filled as usize);
         self.all[id].filled += size as u32;
         address
@@ -233,26 +234,30 @@ impl Segments {
 
     #[cold]
     fn open(&mut self, queue: Queue, at_least: usize, now: Time) -> SegmentId {
-        if let Some(full) = self.queues[queue as usize].open {
+        let [older, newer] = self.queues[queue as usize].open;
+        // Only a closed segment can be compacted, so one that has gaps does not stay open for the sake of its end.
+        for full in [older, newer.filter(|&id| self.all[id].gaps > 0)].into_iter().flatten() {
             self.close(full);
         }
         let size = self.budget.shared_segment().max(at_least);
         let id = self.add(queue, size, size / HEADER, now);
-        self.queues[queue as usize].open = Some(id);
+        let open = &mut self.queues[queue as usize].open;
+        *open = [open[1], Some(id)];
         id
     }
 
     /// Stops appending to a segment.
     pub fn close(&mut self, id: SegmentId) {
         if self.is_open(id) {
-            self.queues[self.all[id].queue as usize].open = None;
+            let open = &mut self.queues[self.all[id].queue as usize].open;
+            *open = open.map(|other| other.filter(|&other| other != id));
             self.free_if_empty(id);
         }
     }
 
     /// Gives back the unfilled part of open segments that are too large for the limit.
     pub fn trim_open(&mut self) {
-        for id in self.queues.each_ref().map(|queue| queue.open).into_iter().flatten() {
+        for id in self.queues.each_ref().map(|queue| queue.open).into_iter().flatten().flatten() {
             if self.all[id].bytes.len() > self.budget.shared_segment() {
                 self.reweigh(id, |segment| {
                     segment.bytes.truncate(segment.filled as usize);
