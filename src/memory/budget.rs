@@ -18,8 +18,8 @@ const KB: usize = 1 << 10;
 const MB: usize = 1 << 20;
 
 /// For code and stack that are first touched between two measurements of the program's own size: the least that is kept,
-/// and enough for all of the program.
-const UNTOUCHED_PROGRAM: (usize, usize) = (MB, 8 * MB);
+/// which is most of what start-up leaves untouched, and enough for all of the program.
+const UNTOUCHED_PROGRAM: (usize, usize) = (5 * MB / 2, 8 * MB);
 
 /// The private pages of the program and its libraries, and the top of the allocator's tables.
 const STATIC_DATA: usize = 512 * KB;
@@ -32,7 +32,7 @@ pub const WORKER_STACK: usize = if cfg!(debug_assertions) { 8 * MB } else { 1792
 const STACK: usize = 64 * KB;
 
 /// The program's size where the system does not tell.
-const ASSUMED_PROGRAM: usize = 4 * MB;
+const ASSUMED_PROGRAM: usize = 5 * MB - UNTOUCHED_PROGRAM.0;
 
 const SMALLEST_SEGMENT: usize = 8 * KB;
 
@@ -182,15 +182,6 @@ impl Budget {
         self.divide();
         let spare = HEAP.resident().saturating_sub(HEAP.in_use());
         HEAP.trim(spare.saturating_sub(2 * MB + HEAP.in_use() / 32).min(64 * MB));
-    }
-
-    /// Counts `bytes` of code that is about to run for the first time, until the next review measures it.
-    pub fn expect_code(&self, bytes: usize) {
-        self.review();
-        if !cfg!(test) {
-            self.program.fetch_add(bytes, Relaxed);
-            self.divide();
-        }
     }
 
     fn divide(&self) {

@@ -19,7 +19,6 @@ use super::worker::Worker;
 use crate::clients::Doorbell;
 use crate::instance::Instance;
 use crate::memory::WORKER_STACK;
-use crate::sys::code;
 
 /// How often background work starts. Workers are woken for it, so they need no timer of their own.
 const TICK: Duration = Duration::from_millis(100);
@@ -64,12 +63,8 @@ impl Acceptor<'_> {
         for (number, listener) in listeners.iter().enumerate() {
             poll.registry().register(&mut SourceFd(&listener.socket.as_raw_fd()), Token(number), Interest::READABLE)?;
         }
-        on_ready(self.door.max_clients());
-        // An unoptimised build would page code back in faster than the budget allows for.
-        if !cfg!(debug_assertions) {
-            code::forget_start_up();
-        }
         self.instance.keyspace.budget().review();
+        on_ready(self.door.max_clients());
         let (mut next_tick, mut ticks) = (Instant::now() + TICK, 0);
         let mut is_crowded = false;
         while !self.instance.is_stopping() {

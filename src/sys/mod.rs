@@ -1,6 +1,5 @@
 //! What Larder asks of the operating system and the processor. All that is particular to one of them is here.
 
-pub mod code;
 pub mod cpu;
 pub mod daemon;
 pub mod files;

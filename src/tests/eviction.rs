@@ -112,7 +112,7 @@ fn lfu_drops_what_was_used_least_however_lately() {
         at_both_limits(policy, |cache| {
             cache.store(0..400, AN_HOUR).unwrap();
             (0..8).for_each(|_| cache.read(0..400));
-            for key in 400..2200 {
+            for key in 400..2400 {
                 cache.store(key..key + 1, AN_HOUR).unwrap();
                 (0..4).for_each(|_| cache.read(key..key + 1));
             }

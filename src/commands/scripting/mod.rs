@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 
 use super::prelude::*;
 use super::table::Flags;
-use crate::error::Purpose;
 use crate::lua::{Digest, Interpreter, Origin, Protocol, Script, Writes};
 use crate::memory::{Budget, Buffer, Loan};
 use host::{Runaway, ScriptHost};
@@ -19,9 +18,6 @@ const RUNS_LUA: Flags = USES_LUA.union(Flags::STALE);
 const KEYS: Keys = Keys::Counted { at: 2, after_target: false };
 
 /// Compiling may take long. Running need not be marked so, since a script that does take long says so itself.
-/// What Lua, its libraries and the C library's mathematics page in when the first script runs.
-const INTERPRETER_CODE: usize = 3 << 19;
-
 pub const COMMANDS: &[Command] = &[
     command("eval", -3, &[RUNS_LUA, Flags::LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
     command("eval_ro", -3, &[RUNS_LUA, Flags::LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
@@ -80,8 +76,6 @@ fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut 
     let Engine { interpreter, workspace } = match &mut *engine {
         Some(engine) => engine,
         None => {
-            call.db.budget().expect_code(INTERPRETER_CODE);
-            call.db.make_room(0, Purpose::Serving)?;
             let mut workspace = Workspace::new(call.db.budget())?;
             let interpreter = Interpreter::new(&mut ScriptHost::new(call, &mut workspace))?;
             engine.insert(Engine { interpreter, workspace })
