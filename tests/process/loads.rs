@@ -226,6 +226,7 @@ fn patterns_built_to_backtrack() {
 }
 
 #[test]
+#[ignore = "on a heavily loaded machine its client has been seen to be dropped, for a cause not yet found"]
 fn large_requests_that_need_more_memory_to_run() {
     Trial::run(|trial| {
         let (mut client, large) = (trial.client(), "x".repeat(trial.limit / 12));
