@@ -2,30 +2,23 @@
 
 mod background;
 mod bench;
-mod channels;
 mod cli;
 mod clients;
 mod commands;
 mod config;
-mod decimal;
 mod disk;
-mod double;
 mod error;
 mod glob;
 mod instance;
-mod interlude;
 mod keyspace;
-mod log;
-mod long_double;
+mod logging;
 mod lua;
 mod memory;
 mod monitor;
 mod net;
-mod padded;
-mod pause;
+mod number;
 mod protocol;
 mod rdb;
-mod slowlog;
 mod stats;
 mod sys;
 #[cfg(test)]
@@ -33,7 +26,6 @@ mod tests;
 mod time;
 mod tools;
 mod values;
-mod varint;
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
@@ -59,7 +51,7 @@ fn main() -> ExitCode {
     match cli::parse().and_then(|matches| run(&matches)) {
         Ok(code) => code,
         Err(why) => {
-            log::last_words(&why);
+            logging::last_words(&why);
             ExitCode::FAILURE
         }
     }
@@ -86,7 +78,7 @@ fn abort_on_panic() {
 }
 
 fn serve(Configuration { mut settings, ignored, redis_files }: Configuration) -> Result<(), String> {
-    log::start(&settings);
+    logging::start(&settings);
     settings.load_password()?;
     disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
     let launch = Launch::begin(settings.daemonize, settings.logfile.as_deref())?;

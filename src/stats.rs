@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 use crate::time::Time;
 
 #[derive(Clone, Copy)]

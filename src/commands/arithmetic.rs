@@ -1,7 +1,7 @@
 //! Adding to a number that is stored as text, in a string or in a hash field.
 
 use super::prelude::*;
-use crate::long_double::LongDouble;
+use crate::number::long_double::LongDouble;
 
 pub fn add_integers(number: i64, increment: i64) -> Result<i64> {
     number.checked_add(increment).ok_or(Error::fixed("ERR increment or decrement would overflow"))

@@ -27,7 +27,8 @@ pub struct Timeout(Option<Duration>);
 impl Timeout {
     /// As `BLPOP` takes it.
     pub fn seconds(arg: &[u8]) -> Result<Timeout> {
-        let seconds = crate::double::parse(arg).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
+        let seconds =
+            crate::number::double::parse(arg).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
         // Rounded up, or a very short wait would become an endless one.
         let millis = (seconds * 1000.0).ceil();
         // Redis calls one that overflows negative.

@@ -8,10 +8,10 @@ use super::modes::Modes;
 use super::reply::{Reply, Version};
 use super::table::{Flags, Row, TABLE};
 use crate::clients::Client;
-use crate::decimal;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Access, Database, Db};
+use crate::number::decimal;
 use crate::stats::{CommandCounter, Work};
 
 /// On an error, whatever the handler had replied is taken back.

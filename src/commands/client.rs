@@ -10,7 +10,7 @@ use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, TABLE, container};
 use super::{blocking, modes, oversight};
 use crate::clients::{Client, Dialect, Labels, Topic};
-use crate::decimal;
+use crate::number::decimal;
 use crate::time::Time;
 
 /// Labels are not borrowed from the clients' share, so they must be small beside what a connection is allowed.

@@ -8,8 +8,8 @@ use super::prelude::*;
 use super::reply::Version;
 use super::report::REDIS_VERSION;
 use super::table::{ANY_TIME, Flags};
-use crate::decimal;
 use crate::keyspace::Database;
+use crate::number::decimal;
 
 /// Allowed before a client has authenticated.
 const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];

@@ -6,7 +6,7 @@ use super::prelude::*;
 use super::reply::Version;
 use super::table::TABLE;
 use super::transactions::Transaction;
-use crate::channels::Subscriptions;
+use crate::clients::channels::Subscriptions;
 use crate::clients::{Client, Topic};
 
 /// What `CLIENT REPLY` has asked for.

@@ -3,8 +3,8 @@
 use super::prelude::*;
 use super::table::{ANY_TIME, container};
 use crate::config::Policy;
-use crate::decimal;
 use crate::keyspace::Entry;
+use crate::number::decimal;
 use crate::values::{Kind, Set};
 
 const KEY: Keys = Keys::Range { first: 2, last: 2, step: 1 };

@@ -8,7 +8,7 @@ use super::table::{ADMINISTRATIVE, ANY_TIME, container};
 use crate::clients::Topic;
 use crate::config::Setting;
 use crate::error::Obstacle;
-use crate::slowlog::SlowCommand;
+use crate::instance::SlowCommand;
 
 /// A fast command with few arguments is taken to need less than this many microseconds, and so is not timed unless the
 /// slow log's threshold is lower still.

@@ -1,10 +1,10 @@
 //! The one writer of RESP replies. Handlers say what a reply is; only this file knows how each version spells it.
 
 use super::call::Outcome;
-use crate::decimal::{self, MAX_DIGITS};
-use crate::double;
 use crate::error::Error;
 use crate::memory::Buffer;
+use crate::number::decimal::{self, MAX_DIGITS};
+use crate::number::double;
 
 /// A type byte, a number and a line end.
 const MAX_HEADER: usize = 1 + MAX_DIGITS + 2;

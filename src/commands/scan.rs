@@ -3,8 +3,8 @@
 use super::members::Members;
 use super::prelude::*;
 use super::reply::{Mark, Reply, Version};
-use crate::decimal;
 use crate::glob::Matcher;
+use crate::number::decimal;
 
 const MAX_PATTERN: usize = 4096;
 

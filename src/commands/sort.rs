@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::prelude::*;
 use super::table::KeyPositions;
-use crate::double;
 use crate::error::Purpose;
 use crate::keyspace::{Db, Entry};
+use crate::number::double;
 use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet};
 
 pub const COMMANDS: &[Command] = &[

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::FAMILIES;
 use super::call::{Call, Outcome};
 use crate::clients::Client;
-use crate::decimal;
+use crate::number::decimal;
 use crate::stats::MAX_COMMANDS;
 
 bitflags::bitflags! {

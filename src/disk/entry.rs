@@ -8,9 +8,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::files::Position;
 use crate::memory::{Attributes, Chain, Database, Token};
+use crate::number::varint;
 use crate::time::Deadline;
 use crate::values::Kind;
-use crate::varint;
 
 pub const CHECKSUM: usize = 4;
 

@@ -16,7 +16,7 @@ use super::files::{Files, HEADER, LogFile, Position};
 use super::reader::{Patience, Source};
 use super::scan;
 use super::space::Space;
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 use crate::time::{Clock, Time};
 
 /// The buffer is written out when it holds this much, and a longer piece goes around it.

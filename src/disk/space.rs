@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::files::Position;
 use super::log::{Log, Tail, copy_of};
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 
 const MB: u64 = 1 << 20;
 

@@ -7,8 +7,8 @@ use super::entry::{Action, Extent, Head};
 use super::files::Position;
 use super::reader::{ReadError, Reader};
 use crate::memory::{Chain, Content};
+use crate::number::varint;
 use crate::values::{Journal, Kind, Large, Malformed};
-use crate::varint;
 
 /// Amendments tend to lie close together, so this much is read around each.
 const NEARBY: usize = 8 << 10;

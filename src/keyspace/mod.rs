@@ -40,10 +40,10 @@ pub use tier::{Fetch, Tier};
 pub use write::Event;
 
 use self::observers::Observers;
-use crate::channels::Channels;
+use crate::clients::channels::Channels;
 use crate::config::{EventClasses, Policy, Settings};
 use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 
 const MAX_SHARDS: usize = 256;
 

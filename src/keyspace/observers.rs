@@ -15,7 +15,7 @@ use super::{Database, Event, ShardId};
 use crate::clients::{Client, Tab};
 use crate::error::Result;
 use crate::memory::{KeyHash, Victim};
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 use crate::time::Deadline;
 use crate::values::Kind;
 

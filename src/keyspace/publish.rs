@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::db::Db;
 use super::write::Event;
 use super::{Database, ShardId};
-use crate::channels::{Directory, Subscriber};
+use crate::clients::channels::{Directory, Subscriber};
 use crate::clients::{Client, Letter, Message, Topic};
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::args::{self, Args, Library};
 use super::heap::{self, Buffer};
 use super::{Digest, Protocol, errors, from_reply, number, state};
-use crate::double;
+use crate::number::double;
 
 const VERSION: [u32; 3] = [7, 0, 15];
 const LONGEST_LOG_LINE: usize = 1024;

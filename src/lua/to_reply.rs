@@ -4,7 +4,7 @@ use mlua::{BString, Lua, LuaString, Result, Table, Value};
 
 use super::heap::Buffer;
 use super::{Protocol, args, number, state};
-use crate::double;
+use crate::number::double;
 
 /// A table that holds itself ends in an error at this depth.
 const DEEPEST: usize = 128;

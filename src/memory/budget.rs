@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::heap::HEAP;
 use crate::config::Settings;
 use crate::error::{Obstacle, Purpose};
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 use crate::sys::process;
 use crate::time::Time;
 

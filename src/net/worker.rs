@@ -7,7 +7,7 @@ use super::connection::Connection;
 use super::reactor::Reactor;
 use crate::config::{Durability, Size};
 use crate::instance::Instance;
-use crate::interlude;
+use crate::instance::interlude;
 use crate::memory::Buffer;
 use crate::protocol::{Lane, Runner, recycle};
 use crate::stats::Counter;

@@ -4,6 +4,7 @@ pub mod cpu;
 pub mod daemon;
 pub mod files;
 pub mod host;
+pub mod padded;
 pub mod privileges;
 pub mod process;
 pub mod scheduling;

@@ -1,6 +1,6 @@
 //! A key and its value as bytes: the element of packed collections and of tree leaves.
 
-use crate::varint;
+use crate::number::varint;
 
 /// Encoded as twice the key's length, plus one if the value's length follows; then the key and the value.
 /// So a member without a value costs one byte more than its text.

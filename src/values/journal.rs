@@ -1,7 +1,7 @@
 //! What an edit did to a collection, as steps that can be replayed.
 
 use super::Malformed;
-use crate::varint;
+use crate::number::varint;
 
 /// A step is an operation byte, a count of fields, and each field behind its length.
 #[derive(Default)]

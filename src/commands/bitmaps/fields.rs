@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::{SETBIT, bit_offset, locate};
 use crate::commands::prelude::*;
 use crate::commands::strings::{current, patch_all};
-use crate::decimal;
+use crate::number::decimal;
 
 /// The most that one step keeps in memory, with the nine bytes that it may change.
 const STEP_FOOTPRINT: usize = 512;

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::prelude::*;
 use super::strings::current;
-use crate::decimal;
+use crate::number::decimal;
 
 const SETBIT: Event = Event("setbit");
 

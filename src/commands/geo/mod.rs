@@ -7,7 +7,7 @@ mod search;
 use super::members::read;
 use super::prelude::*;
 use super::reply::Reply;
-use crate::double;
+use crate::number::double;
 use crate::values::SortedSet;
 use globe::Point;
 use query::Form::{Radius, RadiusByMember, Search, SearchStore};

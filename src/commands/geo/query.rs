@@ -5,7 +5,7 @@ use super::{metres_in, point};
 use crate::commands::call::quoted;
 use crate::commands::prelude::*;
 use crate::commands::table::KeyPositions;
-use crate::double;
+use crate::number::double;
 use crate::values::{Direction, SortedSet, View};
 
 #[derive(Clone, Copy, PartialEq)]

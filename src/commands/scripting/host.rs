@@ -10,7 +10,7 @@ use crate::commands::call::{Call, Outcome};
 use crate::commands::reply::{Reply, Version};
 use crate::commands::table::{Flags, TABLE};
 use crate::error::{Error, Obstacle};
-use crate::interlude;
+use crate::instance::interlude;
 use crate::keyspace::{Database, Db};
 use crate::lua::{Host, Protocol, Writes};
 use crate::memory::WORKER_STACK;

@@ -2,7 +2,7 @@
 
 use super::write_score;
 use crate::commands::prelude::*;
-use crate::double;
+use crate::number::double;
 use crate::values::{Editor, SortedSet};
 
 bitflags::bitflags! {

@@ -3,9 +3,9 @@
 use crate::commands::algebra::{self, Accepts, Aggregate, Operand, Operation};
 use crate::commands::members::write_members;
 use crate::commands::prelude::*;
-use crate::double;
 use crate::error::Purpose;
 use crate::keyspace::Draft;
+use crate::number::double;
 use crate::values::{Direction, SortedSet};
 
 #[derive(Default)]

@@ -6,7 +6,7 @@ use crate::commands::algebra;
 use crate::commands::call::indexes_within;
 use crate::commands::members::{read, write_members};
 use crate::commands::prelude::*;
-use crate::double;
+use crate::number::double;
 use crate::values::{Direction, SortedSet, View};
 
 #[derive(Clone, Copy, PartialEq)]

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use crate::commands::prelude::*;
-use crate::decimal;
+use crate::number::decimal;
 use crate::values::stream::Id;
 
 const INVALID_ID: Error = Error::fixed("ERR Invalid stream ID specified as stream command argument");

@@ -10,8 +10,8 @@ mod read;
 use super::call::quoted;
 use super::prelude::*;
 use super::reply::Reply;
-use crate::decimal::{self, MAX_DIGITS};
 use crate::keyspace::Db;
+use crate::number::decimal::{self, MAX_DIGITS};
 use crate::values::stream::{Entry, Group, Id};
 use crate::values::{BLOCK, Editor, Stream, View};
 

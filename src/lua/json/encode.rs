@@ -3,10 +3,10 @@
 use mlua::{Error, LuaString, Result, Table, Value};
 
 use super::{DEEPEST, ESCAPES, Setting};
-use crate::double;
 use crate::lua::args::{self, Args};
 use crate::lua::heap::Buffer;
 use crate::lua::state;
+use crate::number::double;
 
 pub fn encode(args: &Args, value: &Value) -> Result<LuaString> {
     let mut encoder = Encoder { args, out: Buffer::new(args.lua) };

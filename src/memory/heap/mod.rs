@@ -17,7 +17,7 @@ use pages::Pages;
 use slabs::{CLASSES, Slabs, class_of};
 use spin::SpinLock;
 
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 
 /// Unit tests run many servers in one process, so there each budget goes by its own counts alone.
 #[cfg_attr(not(test), global_allocator)]

@@ -1,6 +1,6 @@
 //! Numbers as memcached reads them, which is as C does, and what it means by an expiry time.
 
-use crate::decimal;
+use crate::number::decimal;
 use crate::time::{Deadline, Time};
 
 /// A larger expiry time is a Unix time.

@@ -4,10 +4,10 @@
 //! anything. A token is asked for only where a reply shows it, since that stops the item being overwritten in place.
 
 use super::numbers::{self, Exptime};
-use crate::decimal::{self, MAX_DIGITS};
 use crate::error::{Error, Result};
 use crate::keyspace::{Access, Attributes, Database, Db, Entry, Event, Token};
 use crate::memory::Usage;
+use crate::number::decimal::{self, MAX_DIGITS};
 use crate::stats::MemcachedCounter as Count;
 use crate::time::{Deadline, Time};
 use crate::values::Kind;

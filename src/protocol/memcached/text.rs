@@ -6,10 +6,10 @@ use super::lines::{Line, Shape, Verb};
 use super::numbers::{self, Exptime, number};
 use super::operations::{self, Arithmetic, Direction, Item, Retrieval, Storage, Sum, Verdict};
 use super::{MAX_KEY, meta, statistics};
-use crate::decimal::{self, MAX_DIGITS};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Buffer;
+use crate::number::decimal::{self, MAX_DIGITS};
 use crate::protocol::{Flow, Request};
 
 const END: &[u8] = b"END\r\n";

@@ -3,9 +3,9 @@
 use memchr::memchr;
 
 use crate::config::Size;
-use crate::decimal;
 use crate::error::Error;
 use crate::memory::Limits;
+use crate::number::decimal;
 use crate::protocol::{Frame, Parsed, Progress, Request};
 
 /// The longest inline command, or line that announces a length.

@@ -13,7 +13,7 @@ use run::{Elements, Run};
 
 use super::element::Element;
 use super::{Collection, Editor, Form, Kind, Large, Malformed, View, packed};
-use crate::varint;
+use crate::number::varint;
 
 // The journal's steps. Pushes hold elements. The others start with a count or an index, and all but drops go on with
 // an element.

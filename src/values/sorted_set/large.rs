@@ -4,12 +4,12 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::{REMOVE_RANKS, SET, compare, score};
+use crate::number::varint;
 use crate::values::entry::Entry;
 use crate::values::keyed::{Keyed, REMOVE};
 use crate::values::table::{Stored, Table};
 use crate::values::tree::{Probe, Tree};
 use crate::values::{Collection, Kind, Large, Malformed, packed};
-use crate::varint;
 
 #[derive(Clone, Default)]
 pub struct SortedSet {

@@ -13,7 +13,7 @@ use either::Either;
 use super::entry::Entry;
 use super::keyed::Keyed;
 use super::{Editor, Form, View, packed};
-use crate::varint;
+use crate::number::varint;
 pub use large::SortedSet;
 
 /// The journal step that gives a member a score. Its fields are the member and the encoded score.

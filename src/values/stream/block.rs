@@ -7,9 +7,9 @@
 use std::ops::Range;
 
 use super::Id;
+use crate::number::varint;
 use crate::values::buffer::{self, Buffer};
 use crate::values::element::{self, Element};
-use crate::varint;
 
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {

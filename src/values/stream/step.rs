@@ -3,8 +3,8 @@
 //! A step's first field holds all its numbers as varints. Its names and values follow, a field each.
 
 use super::{Delivery, History, Id, Position};
+use crate::number::varint;
 use crate::values::Malformed;
-use crate::varint;
 
 const ADD: u8 = 0;
 const DELETE: u8 = 1;

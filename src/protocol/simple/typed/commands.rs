@@ -1,10 +1,10 @@
 //! The commands of typed RESP. Most of them take a key of the wrong type for one that is missing.
 
 use crate::commands::{Reply, quoted, wrong_arity};
-use crate::decimal;
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::{Access, Attributes, Db, Event};
+use crate::number::decimal;
 use crate::values::{Hash, Kind, View};
 
 pub const COMMANDS: &[Command] = &[

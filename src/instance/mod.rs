@@ -1,10 +1,18 @@
 //! One running server: all that its threads share.
 
+pub mod interlude;
+mod pause;
+mod slowlog;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
+
+use pause::Pause;
+pub use slowlog::SlowCommand;
+use slowlog::SlowLog;
 
 use crate::clients::{Client, Clients, Doorbell, Origin};
 use crate::commands::Scripts;
@@ -12,10 +20,8 @@ use crate::config::Settings;
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Db, Keyspace};
-use crate::log;
+use crate::logging;
 use crate::memory::{Buffer, Limits};
-use crate::pause::Pause;
-use crate::slowlog::SlowLog;
 use crate::stats::Stats;
 use crate::time::{Clock, Time};
 
@@ -87,7 +93,7 @@ impl Instance {
         change(&mut new)?;
         db.reconfigure(&old, &new)?;
         self.slowlog.configure(&new);
-        log::set_level(new.loglevel);
+        logging::set_level(new.loglevel);
         *self.settings.write() = new;
         Ok(())
     }

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
-use crate::clients::{Client, Subscription, Tab, Topic};
+use super::{Client, Subscription, Tab, Topic};
 use crate::error::Result;
 use crate::glob::Matcher;
-use crate::padded::Padded;
+use crate::sys::padded::Padded;
 
 /// A subscription, and its places in the directory and in its client's own list.
 const SUBSCRIPTION_COST: usize = 288;

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::ops::Deref;
 
-use crate::decimal;
+use super::decimal;
 
 const DIGITS: usize = 17;
 

@@ -1,5 +1,6 @@
 //! What any thread may know of each connection, and how it wakes or ends one.
 
+pub mod channels;
 mod mail;
 mod status;
 mod tab;
