@@ -43,7 +43,6 @@ pub use call::{Session, dispatch, quoted, wrong_arity};
 pub use dump::{load_value, write_value};
 pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
-pub use scripting::Scripts;
 #[cfg(test)]
 pub use table::Row;
 pub use table::{Flags, TABLE};

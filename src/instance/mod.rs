@@ -2,6 +2,7 @@
 
 pub mod interlude;
 mod pause;
+pub mod scripts;
 mod slowlog;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,11 +12,11 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 use pause::Pause;
+use scripts::Scripts;
 pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
 
 use crate::clients::{Client, Clients, Doorbell, Origin};
-use crate::commands::Scripts;
 use crate::config::Settings;
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};

@@ -14,6 +14,7 @@ pub mod harness;
 mod hashes;
 mod hyperloglog;
 mod keys;
+mod layers;
 mod lists;
 mod memcached;
 mod missing;

@@ -3,20 +3,18 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::MutexGuard;
 
-use super::Workspace;
 use crate::commands::call::{Call, Outcome};
 use crate::commands::reply::{Reply, Version};
 use crate::commands::table::{Flags, TABLE};
 use crate::error::{Error, Obstacle};
 use crate::instance::interlude;
+use crate::instance::scripts::{Fate, Workspace};
 use crate::keyspace::{Database, Db};
 use crate::lua::{Host, Protocol, Writes};
 use crate::memory::WORKER_STACK;
 use crate::time::Time;
-
-pub const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right now.");
 
 /// Most scripts end before they have read the clock at all.
 const TICKS_BEFORE_TIMING: u32 = 16;
@@ -25,42 +23,6 @@ const TURN: Duration = Duration::from_millis(1);
 /// Room that was made can be taken by another worker, but not this often.
 const ATTEMPTS: usize = 8;
 const SMALLEST_GROWTH: usize = 16 << 10;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Fate {
-    Killable,
-    Unkillable,
-    Killed,
-}
-
-/// The script that has made the server busy, if one has.
-#[derive(Default)]
-pub struct Runaway(Mutex<Option<Fate>>);
-
-impl Runaway {
-    pub fn kill(&self) -> Outcome {
-        let mut fate = self.0.lock();
-        match fate.ok_or(NOT_BUSY)? {
-            Fate::Unkillable => Err(Error::fixed(
-                "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait \
-                 the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
-            )),
-            Fate::Killable | Fate::Killed => {
-                *fate = Some(Fate::Killed);
-                Ok(())
-            }
-        }
-    }
-
-    /// Tells whether the script may write, after which it can no longer be killed.
-    fn admit_write(&self) -> bool {
-        let mut fate = self.0.lock();
-        if *fate == Some(Fate::Killable) {
-            *fate = Some(Fate::Unkillable);
-        }
-        *fate != Some(Fate::Killed)
-    }
-}
 
 #[derive(Clone, Copy)]
 enum Pace {
@@ -146,14 +108,17 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         if flags.contains(Flags::DENYOOM) {
             prepaid?;
         }
-        if matches!(self.pace, Pace::Busy { .. }) && !self.runaway().admit_write() {
-            return Err(Error::Busy);
+        if matches!(self.pace, Pace::Busy { .. }) {
+            match &mut *self.fate() {
+                Some(Fate::Killed) => return Err(Error::Busy),
+                fate => *fate = Some(Fate::Unkillable),
+            }
         }
         Ok(())
     }
 
-    fn runaway(&self) -> &Runaway {
-        &self.call.instance.scripts.runaway
+    fn fate(&self) -> MutexGuard<'_, Option<Fate>> {
+        self.call.instance.scripts.runaway.lock()
     }
 
     fn look_at_clock(&mut self) -> bool {
@@ -176,7 +141,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             Pace::InTime { until } if now >= until => {
                 tracing::warn!("a script is running long: clients get BUSY until it ends or SCRIPT KILL ends it");
                 let fate = if self.used.contains(Flags::WRITE) { Fate::Unkillable } else { Fate::Killable };
-                *self.runaway().0.lock() = Some(fate);
+                *self.fate() = Some(fate);
                 self.call.db.end_run();
                 instance.keyspace.set_busy(true);
                 self.pace = Pace::Busy { next_interlude: now };
@@ -187,7 +152,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
                     interlude::take();
                     self.pace = Pace::Busy { next_interlude: now + TURN };
                 }
-                return *self.runaway().0.lock() != Some(Fate::Killed) && !instance.is_stopping();
+                return *self.fate() != Some(Fate::Killed) && !instance.is_stopping();
             }
         }
         true
@@ -207,7 +172,7 @@ impl Drop for ScriptHost<'_, '_, '_> {
         }
         if matches!(self.pace, Pace::Busy { .. }) {
             self.call.instance.keyspace.set_busy(false);
-            *self.runaway().0.lock() = None;
+            *self.fate() = None;
         }
     }
 }

@@ -2,15 +2,11 @@
 
 mod host;
 
-use std::sync::Arc;
-
-use parking_lot::Mutex;
-
 use super::prelude::*;
 use super::table::Flags;
+use crate::instance::scripts::{Engine, Fate, Workspace};
 use crate::lua::{Digest, Interpreter, Origin, Protocol, Script, Writes};
-use crate::memory::{Budget, Buffer, Loan};
-use host::{Runaway, ScriptHost};
+use host::ScriptHost;
 
 const NOSCRIPT: Flags = Flags::NOSCRIPT;
 const USES_LUA: Flags = NOSCRIPT.union(Flags::ANY_KEY);
@@ -36,40 +32,11 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 const NO_SUCH_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
-
-/// The server's one interpreter.
-#[derive(Default)]
-pub struct Scripts {
-    /// Absent until it is first needed. Locked only by the holder of the gate.
-    engine: Mutex<Option<Engine>>,
-    runaway: Runaway,
-}
-
-struct Engine {
-    interpreter: Interpreter,
-    workspace: Workspace,
-}
-
-/// What a [`ScriptHost`] keeps from one script to the next.
-struct Workspace {
-    loan: Loan,
-    /// Where the commands that a script calls put their replies.
-    replies: Buffer,
-}
-
-impl Workspace {
-    /// Enough for an idle interpreter.
-    const FIRST_LOAN: usize = 256 << 10;
-    const REPLIES: usize = 16 << 10;
-
-    /// Unlike a later loan, the first can make the request wait for memory.
-    fn new(budget: &Arc<Budget>) -> Result<Workspace> {
-        let mut loan = Loan::new(budget);
-        loan.grow(Self::FIRST_LOAN)?;
-        loan.yield_priority();
-        Ok(Workspace { loan, replies: Buffer::new(budget, Self::REPLIES) })
-    }
-}
+const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right now.");
+const UNKILLABLE: Error = Error::fixed(
+    "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the script \
+     termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+);
 
 fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut ScriptHost) -> Result<T>) -> Result<T> {
     let mut engine = call.instance.scripts.engine.lock();
@@ -139,11 +106,14 @@ fn flush(call: &mut Call) -> Outcome {
 
 fn kill(call: &mut Call) -> Outcome {
     // Only a script that has overstayed may be killed, so wait for the one that is running to end or to overstay.
-    if !call.db.is_nested() && call.db.hold_gate() == Err(Error::Busy) {
-        call.instance.scripts.runaway.kill()?;
-        return call.reply.ok();
+    if call.db.is_nested() || call.db.hold_gate() != Err(Error::Busy) {
+        return Err(NOT_BUSY);
     }
-    Err(host::NOT_BUSY)
+    match call.instance.scripts.runaway.lock().as_mut().ok_or(NOT_BUSY)? {
+        Fate::Unkillable => return Err(UNKILLABLE),
+        fate => *fate = Fate::Killed,
+    }
+    call.reply.ok()
 }
 
 fn debug(call: &mut Call) -> Outcome {
