@@ -128,7 +128,7 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
     let bits = present.iter().fold(bits, |bits, &(bit, is_set)| if is_set { bits | bit } else { bits });
     let start = out.len();
     out.extend_from_slice(&(u64::from(bits) << 32).to_le_bytes()[..CHECKSUM + 2]);
-    let mut number = |number: u64| varint::push(number, out);
+    let mut number = |number: u64| varint::emit(number, |byte| out.push(byte));
     number(head.key.len() as u64);
     number(extent.body_len as u64);
     head.supersedes.inspect(|&earlier| number(extent.position - earlier));

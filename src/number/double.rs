@@ -1,9 +1,8 @@
 //! Doubles as text, as Redis reads and writes them through C's `strtod` and `%.17g`.
 
 use std::io::Write;
-use std::ops::Deref;
 
-use super::decimal;
+use super::{Short, decimal};
 
 const DIGITS: usize = 17;
 
@@ -49,31 +48,15 @@ fn hexadecimal(text: &[u8]) -> Option<f64> {
     (whole.len() + fraction.len() > 0).then(|| sign * mantissa * exponent.exp2())
 }
 
-#[derive(Default)]
-pub struct Text {
-    bytes: [u8; 32],
-    len: usize,
-}
-
-impl Deref for Text {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.bytes[..self.len]
-    }
-}
+pub type Text = Short<32>;
 
 impl Text {
-    fn push(&mut self, bytes: &[u8]) {
-        self.bytes[self.len..][..bytes.len()].copy_from_slice(bytes);
-        self.len += bytes.len();
-    }
-
     fn print(&mut self, text: std::fmt::Arguments) {
-        let mut room = &mut self.bytes[self.len..];
-        room.write_fmt(text).expect("no double is that long");
-        let left = room.len();
-        self.len = self.bytes.len() - left;
+        self.push_with(|mut room| {
+            let before = room.len();
+            room.write_fmt(text).expect("no double is that long");
+            before - room.len()
+        });
     }
 
     /// Writes `digits` with a point after the first `whole` of them, and no zeros at the end of the fraction.
@@ -96,7 +79,7 @@ pub fn format(number: f64) -> Text {
 /// As [`format`], with from one to seventeen digits.
 #[inline]
 pub fn format_rounded(number: f64, precision: usize) -> Text {
-    let mut text = Text::default();
+    let mut text = Text::EMPTY;
     if number.is_sign_negative() && !number.is_nan() {
         text.push(b"-");
     }
@@ -104,7 +87,7 @@ pub fn format_rounded(number: f64, precision: usize) -> Text {
         size if size.is_nan() => text.push(b"nan"),
         f64::INFINITY => text.push(b"inf"),
         size if size < 10u64.pow(precision as u32) as f64 && size as u64 as f64 == size => {
-            text.len += decimal::write(size as u64, &mut text.bytes[text.len..]);
+            text.push_with(|room| decimal::write(size as u64, room));
         }
         size => push_general(&mut text, size, precision),
     }
@@ -112,7 +95,7 @@ pub fn format_rounded(number: f64, precision: usize) -> Text {
 }
 
 fn push_general(text: &mut Text, size: f64, precision: usize) {
-    let mut scientific = Text::default();
+    let mut scientific = Text::EMPTY;
     scientific.print(format_args!("{size:.*e}", precision - 1));
     let end = precision + usize::from(precision > 1);
     let exponent = decimal::parse_canonical(&scientific[end + 1..]).expect("an exponent follows the digits");

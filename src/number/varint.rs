@@ -1,41 +1,21 @@
 //! Unsigned integers in as few bytes as they need: seven bits a byte, lowest first.
 
-use std::ops::Deref;
-
-const MAX_BYTES: usize = 10;
-
-pub struct Encoded {
-    bytes: [u8; MAX_BYTES],
-    len: usize,
-}
-
-impl Deref for Encoded {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.bytes[..self.len]
-    }
-}
+use super::Short;
 
 #[inline]
-pub fn encode(mut number: u64) -> Encoded {
-    let mut encoded = Encoded { bytes: [0; MAX_BYTES], len: 1 };
-    while number >= 0x80 {
-        encoded.bytes[encoded.len - 1] = number as u8 | 0x80;
-        encoded.len += 1;
-        number >>= 7;
-    }
-    encoded.bytes[encoded.len - 1] = number as u8;
+pub fn encode(number: u64) -> Short<10> {
+    let mut encoded = Short::EMPTY;
+    emit(number, |byte| encoded.push(&[byte]));
     encoded
 }
 
 #[inline]
-pub fn push(mut number: u64, out: &mut Vec<u8>) {
+pub fn emit(mut number: u64, mut put: impl FnMut(u8)) {
     while number >= 0x80 {
-        out.push(number as u8 | 0x80);
+        put(number as u8 | 0x80);
         number >>= 7;
     }
-    out.push(number as u8);
+    put(number as u8);
 }
 
 /// Takes a number off the front of `input`.

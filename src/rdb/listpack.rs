@@ -3,7 +3,8 @@
 use std::io::{self, Write};
 
 use super::ziplist::Elements;
-use super::{Error, Result, signed, unsigned};
+use super::{Error, Result};
+use crate::number::little_endian::{signed, unsigned};
 use crate::values::Element;
 
 const HEADER: usize = 6;

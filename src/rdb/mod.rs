@@ -191,14 +191,3 @@ const INTEGER_8: u8 = 0xc0;
 const INTEGER_16: u8 = 0xc1;
 const INTEGER_32: u8 = 0xc2;
 const COMPRESSED: u8 = 0xc3;
-
-/// The unsigned integer in up to eight bytes, lowest first.
-fn unsigned(bytes: &[u8]) -> u64 {
-    bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
-}
-
-/// The signed integer in one to eight bytes, lowest first.
-fn signed(bytes: &[u8]) -> i64 {
-    let unused_bits = 64 - 8 * bytes.len();
-    (unsigned(bytes) << unused_bits).cast_signed() >> unused_bits
-}

@@ -3,8 +3,9 @@
 use std::io::Read;
 
 use super::{COMPRESSED, INTEGER_8, INTEGER_16, INTEGER_32, LENGTH_32, LENGTH_64};
-use super::{Encoding, Error, Piece, Result, Sink, listpack, lzf, signed, ziplist};
+use super::{Encoding, Error, Piece, Result, Sink, listpack, lzf, ziplist};
 use crate::number::double;
+use crate::number::little_endian::signed;
 use crate::values::{Element, Kind};
 
 /// Memory is asked for in steps of at least this much, and the first step is taken unasked.

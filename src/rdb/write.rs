@@ -2,7 +2,8 @@
 
 use std::io::{Result, Write};
 
-use super::{INTEGER_8, INTEGER_16, INTEGER_32, LENGTH_32, LENGTH_64, signed};
+use super::{INTEGER_8, INTEGER_16, INTEGER_32, LENGTH_32, LENGTH_64};
+use crate::number::little_endian::signed;
 use crate::values::{Direction, Element, End, Hash, List, Set, SortedSet, View};
 
 /// Each type's method writes what [`super::Encoding::written_for`] names. Give it a buffered target.

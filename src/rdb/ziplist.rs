@@ -1,6 +1,7 @@
 //! Reading the packed forms that came before the listpack: the ziplist, and the set of integers.
 
-use super::{Error, Result, signed, unsigned};
+use super::{Error, Result};
+use crate::number::little_endian::{signed, unsigned};
 use crate::values::Element;
 
 const HEADER: usize = 10;

@@ -4,13 +4,14 @@
 
 use std::ops::Deref;
 
+use crate::number::decimal::{self, MAX_DIGITS};
+use crate::number::{Short, little_endian};
+
 /// Lower tags are the length of a text. This one and the next seven are integers of one to eight bytes.
 const NUMBER: u8 = 246;
 /// Texts with their length at both ends, in two bytes or in eight.
 const LONG: u8 = 254;
 const HUGE: u8 = 255;
-
-const MOST_DIGITS: usize = "-9223372036854775808".len();
 
 /// Equal strings make equal elements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub enum Element<'a> {
 /// The string that an element stands for.
 pub enum Text<'a> {
     Borrowed(&'a [u8]),
-    Digits([u8; MOST_DIGITS], u8),
+    Digits(Short<MAX_DIGITS>),
 }
 
 impl Deref for Text<'_> {
@@ -32,7 +33,7 @@ impl Deref for Text<'_> {
     fn deref(&self) -> &[u8] {
         match self {
             Text::Borrowed(text) => text,
-            Text::Digits(digits, len) => &digits[..usize::from(*len)],
+            Text::Digits(digits) => digits,
         }
     }
 }
@@ -47,14 +48,7 @@ impl AsRef<[u8]> for Text<'_> {
 impl<'a> Element<'a> {
     #[inline]
     pub fn new(text: &'a [u8]) -> Self {
-        // Only the one spelling that printing the number gives back.
-        let number = match text {
-            [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= MOST_DIGITS => {
-                str::from_utf8(text).ok().and_then(|digits| digits.parse().ok())
-            }
-            _ => None,
-        };
-        number.map_or(Element::Text(text), Element::Number)
+        decimal::parse_canonical(text).map_or(Element::Text(text), Element::Number)
     }
 
     #[inline]
@@ -62,10 +56,9 @@ impl<'a> Element<'a> {
         match self {
             Element::Text(text) => Text::Borrowed(text),
             Element::Number(number) => {
-                let (mut buffer, mut digits) = (itoa::Buffer::new(), [0; MOST_DIGITS]);
-                let printed = buffer.format(number).as_bytes();
-                digits[..printed.len()].copy_from_slice(printed);
-                Text::Digits(digits, printed.len() as u8)
+                let mut digits = Short::EMPTY;
+                digits.push(itoa::Buffer::new().format(number).as_bytes());
+                Text::Digits(digits)
             }
         }
     }
@@ -113,10 +106,7 @@ impl<'a> Element<'a> {
     pub(super) fn read(tag: u8, payload: &'a [u8]) -> Self {
         match tag {
             ..NUMBER => Element::Text(payload),
-            NUMBER..LONG => {
-                let unused_bits = 64 - 8 * payload.len();
-                Element::Number((little_endian(payload) << unused_bits).cast_signed() >> unused_bits)
-            }
+            NUMBER..LONG => Element::Number(little_endian::signed(payload)),
             LONG.. => Element::Text(&payload[length_width(tag)..payload.len() - length_width(tag)]),
         }
     }
@@ -139,7 +129,7 @@ fn payload_size<'a>(tag: u8, length: impl FnOnce(usize) -> &'a [u8]) -> usize {
     match tag {
         ..NUMBER => usize::from(tag),
         NUMBER..LONG => usize::from(tag - NUMBER) + 1,
-        LONG.. => little_endian(length(length_width(tag))) as usize + 2 * length_width(tag),
+        LONG.. => little_endian::unsigned(length(length_width(tag))) as usize + 2 * length_width(tag),
     }
 }
 
@@ -150,9 +140,4 @@ fn length_width(tag: u8) -> usize {
         HUGE => 8,
         _ => 0,
     }
-}
-
-#[inline]
-fn little_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
 }

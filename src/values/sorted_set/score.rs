@@ -1,32 +1,18 @@
 //! Scores as bytes. Most are whole numbers, which take only the bytes they need.
 
-use std::ops::Deref;
-
+use crate::number::{Short, little_endian};
 use crate::values::tree::SortKey;
 
 /// Eight bytes are a double. Fewer are a zigzag integer, lowest byte first, so zero takes none.
-pub struct Encoded {
-    bytes: [u8; 8],
-    len: usize,
-}
-
-impl Deref for Encoded {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.bytes[..self.len]
-    }
-}
-
 #[inline]
-pub fn encode(score: f64) -> Encoded {
+pub fn encode(score: f64) -> Short<8> {
     let whole = score as i64;
     let zigzag = (whole << 1 ^ whole >> 63) as u64;
     let len = 8 - zigzag.leading_zeros() as usize / 8;
     if len < 8 && (whole as f64).to_bits() == score.to_bits() {
-        Encoded { bytes: zigzag.to_le_bytes(), len }
+        Short::new(zigzag.to_le_bytes(), len)
     } else {
-        Encoded { bytes: score.to_le_bytes(), len: 8 }
+        Short::new(score.to_le_bytes(), 8)
     }
 }
 
@@ -35,7 +21,7 @@ pub fn decode(bytes: &[u8]) -> f64 {
     if let Ok(double) = bytes.try_into() {
         return f64::from_le_bytes(double);
     }
-    let zigzag = bytes.iter().rfold(0, |number, &byte| number << 8 | i64::from(byte));
+    let zigzag = little_endian::unsigned(bytes).cast_signed();
     (zigzag >> 1 ^ -(zigzag & 1)) as f64
 }
 
