@@ -9,6 +9,7 @@ mod heap;
 mod index;
 mod item;
 mod key;
+mod ledger;
 mod loan;
 mod logged;
 mod segments;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::budget::Budget;
 use super::item::{self, HEADER, Item, Token};
+use super::ledger::Ledger;
 use super::logged::Chain;
 use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
@@ -39,7 +40,7 @@ impl Address {
     }
 
     #[inline(always)]
-    fn offset(self) -> usize {
+    pub(super) fn offset(self) -> usize {
         self.0 as usize & ((1 << OFFSET_BITS) - 1)
     }
 }
@@ -101,12 +102,20 @@ pub(super) struct Segments {
     unused: Vec<u32>,
     queues: [QueueState; 2],
     gaps: usize,
+    ledger: Ledger,
     budget: Arc<Budget>,
 }
 
 impl Segments {
     pub fn new(budget: Arc<Budget>) -> Segments {
-        Segments { all: Vec::new(), unused: Vec::new(), queues: Default::default(), gaps: 0, budget }
+        Segments {
+            all: Vec::new(),
+            unused: Vec::new(),
+            queues: Default::default(),
+            gaps: 0,
+            ledger: Ledger::default(),
+            budget,
+        }
     }
 
     pub fn budget(&self) -> &Arc<Budget> {
@@ -156,12 +165,14 @@ impl Segments {
 
     #[inline(always)]
     pub fn item(&self, address: Address) -> Item<'_> {
-        Item::at(&self.all[address.segment()].bytes[address.offset()..])
+        let item = Item::at(&self.all[address.segment()].bytes[address.offset()..]);
+        self.ledger.check(address, || item.size());
+        item
     }
 
     #[inline(always)]
     pub fn bytes_mut(&mut self, address: Address) -> &mut [u8] {
-        &mut self.all[address.segment()].bytes[address.offset()..]
+        self.ledger.confine(address, &mut self.all[address.segment()].bytes[address.offset()..])
     }
 
     #[inline(always)]
@@ -198,6 +209,7 @@ impl Segments {
                 *offset += gap;
             } else {
                 let item = Item::at(bytes);
+                self.ledger.check(address, || item.size());
                 *offset += item.size();
                 return Some((address, item));
             }
@@ -229,6 +241,7 @@ impl Segments {
         let id = id.unwrap_or_else(|| self.open(queue, size, now));
         let address = Address::new(id, self.all[id].filled as usize);
         self.all[id].filled += size as u32;
+        self.ledger.enter(address, size);
         address
     }
 
@@ -270,7 +283,9 @@ impl Segments {
 
     /// Takes a segment of `size` bytes for one item.
     pub fn add_single(&mut self, queue: Queue, size: usize, now: Time) -> Address {
-        Address::new(self.add(queue, size, 1, now), 0)
+        let address = Address::new(self.add(queue, size, 1, now), 0);
+        self.ledger.enter(address, size);
+        address
     }
 
     fn add(&mut self, queue: Queue, size: usize, tokens: usize, now: Time) -> SegmentId {
@@ -293,6 +308,7 @@ impl Segments {
     /// Changes the size of an item that is alone in its segment. The item gets a new token.
     pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
         let first_token = self.budget.issue_tokens(1, now);
+        self.ledger.enter(address, size);
         self.reweigh(address.segment(), |segment| {
             let bytes = &mut segment.bytes;
             if size > bytes.capacity() {
@@ -320,6 +336,7 @@ impl Segments {
         let (start, end, filled) = (address.offset(), address.offset() + size, segment.filled as usize);
         if new_size > size && end == filled && is_open && start + new_size <= segment.bytes.len() {
             segment.filled = (start + new_size) as u32;
+            self.ledger.enter(address, new_size);
             return Some(new_size);
         }
         let absorbed = item::gap_at(&segment.bytes[end..filled]).unwrap_or(0);
@@ -330,11 +347,14 @@ impl Segments {
         }
         segment.gaps = segment.gaps + gap as u32 - absorbed as u32;
         self.gaps = self.gaps + gap - absorbed;
+        self.ledger.enter(address, size + absorbed - gap);
         Some(size + absorbed - gap)
     }
 
     /// Copies `len` bytes, from `offsets.0` in one item to `offsets.1` in another.
     pub fn copy(&mut self, from: Address, to: Address, offsets: (usize, usize), len: usize) {
+        self.ledger.check_within(from, offsets.0 + len);
+        self.ledger.check_within(to, offsets.1 + len);
         let (source, target) = (from.offset() + offsets.0, to.offset() + offsets.1);
         match self.all.get_disjoint_mut([from.segment(), to.segment()]) {
             Ok([from, to]) => to.bytes[target..target + len].copy_from_slice(&from.bytes[source..source + len]),
@@ -344,6 +364,7 @@ impl Segments {
 
     /// Gives up an item's bytes, and its segment if nothing else is in that.
     pub fn release(&mut self, address: Address, size: usize) {
+        self.ledger.strike(address, size);
         let segment = &mut self.all[address.segment()];
         if segment.is_shared() {
             item::write_gap(&mut segment.bytes[address.offset()..][..size]);

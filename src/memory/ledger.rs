@@ -1,0 +1,65 @@
+//! A guard for the unit tests: where each live item starts and how long it is, kept apart from the segments.
+//!
+//! A segment is one slice, so neither Rust nor a memory checker minds an access that strays from one item into the
+//! next, or into one that is dead. Outside the tests this does nothing and compiles to nothing.
+
+use super::item::HEADER;
+use super::segments::Address;
+
+const IS_KEPT: bool = cfg!(test);
+
+/// For each segment and each header's length in it, the offset and size of the item that starts there.
+#[derive(Default)]
+pub struct Ledger(Vec<Vec<(u32, u32)>>);
+
+impl Ledger {
+    /// Notes an item that is new, or has a new size.
+    #[inline(always)]
+    pub fn enter(&mut self, address: Address, size: usize) {
+        if IS_KEPT {
+            *grown_to(grown_to(&mut self.0, address.segment()), address.offset() / HEADER) =
+                (address.offset() as u32, size as u32);
+        }
+    }
+
+    #[inline(always)]
+    pub fn strike(&mut self, address: Address, size: usize) {
+        self.check(address, || size);
+        self.enter(address, 0);
+    }
+
+    /// Panics unless a live item of this size starts at `address`.
+    #[inline(always)]
+    pub fn check(&self, address: Address, size: impl FnOnce() -> usize) {
+        if IS_KEPT {
+            assert_eq!(self.size_at(address), size(), "the item at {address:?} has the wrong length");
+        }
+    }
+
+    /// Panics unless a live item of at least `len` bytes starts at `address`.
+    #[inline(always)]
+    pub fn check_within(&self, address: Address, len: usize) {
+        assert!(!IS_KEPT || len <= self.size_at(address), "an access runs past the item at {address:?}");
+    }
+
+    /// Cuts the bytes from `address` on down to the item's own, so that going past them panics.
+    #[inline(always)]
+    pub fn confine<'a>(&self, address: Address, bytes: &'a mut [u8]) -> &'a mut [u8] {
+        if IS_KEPT { &mut bytes[..self.size_at(address)] } else { bytes }
+    }
+
+    fn size_at(&self, address: Address) -> usize {
+        match self.0.get(address.segment()).and_then(|items| items.get(address.offset() / HEADER)) {
+            Some(&(offset, size @ 1..)) if offset as usize == address.offset() => size as usize,
+            _ => panic!("no live item starts at {address:?}"),
+        }
+    }
+}
+
+fn grown_to<T: Clone + Default>(list: &mut Vec<T>, at: usize) -> &mut T {
+    if at >= list.len() {
+        // In one piece, since filling it an element at a time is slow without optimisation.
+        list.append(&mut vec![T::default(); at + 1 - list.len()]);
+    }
+    &mut list[at]
+}
