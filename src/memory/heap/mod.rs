@@ -4,6 +4,7 @@
 //! or a client's buffer is an ordinary `Vec`.
 #![allow(unsafe_code)]
 
+mod memcheck;
 mod pages;
 mod runs;
 mod slabs;
@@ -13,6 +14,7 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::{NonNull, copy_nonoverlapping, null_mut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use memcheck::State;
 use pages::Pages;
 use slabs::{CLASSES, Slabs, class_of};
 use spin::SpinLock;
@@ -22,6 +24,10 @@ use crate::sys::padded::Padded;
 /// Unit tests run many servers in one process, so there each budget goes by its own counts alone.
 #[cfg_attr(not(test), global_allocator)]
 pub static HEAP: Heap = Heap::new();
+
+#[cfg(all(test, feature = "memcheck"))]
+#[global_allocator]
+static HEAP_OF_TESTS: Heap = Heap::new();
 
 /// A moving allocation frees its old pages in pieces of this size, so that it is never resident twice.
 const MOVE_STEP: usize = 256 << 10;
@@ -109,7 +115,9 @@ unsafe impl GlobalAlloc for Heap {
             None if layout.align() <= page_size => self.allocate_pages(layout.size()),
             None => None,
         };
-        start.map_or(null_mut(), NonNull::as_ptr)
+        let Some(start) = start else { return null_mut() };
+        memcheck::mark(start.as_ptr(), layout.size(), State::Unwritten);
+        start.as_ptr()
     }
 
     #[inline]
@@ -133,7 +141,10 @@ unsafe impl GlobalAlloc for Heap {
         unsafe {
             let new_layout = Layout::from_size_align_unchecked(new_size, layout.align());
             let (class, new_class) = (class_of(layout, self.page_size()), class_of(new_layout, self.page_size()));
-            if class == new_class && (class.is_some() || self.resize_pages(start, layout.size(), new_size)) {
+            if class == new_class && class.is_some() {
+                memcheck::resize(start, layout.size(), new_size);
+                return start;
+            } else if class == new_class && self.resize_pages(start, layout.size(), new_size) {
                 return start;
             }
             let moved = self.alloc(new_layout);

@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::ptr::NonNull;
 
+use super::memcheck::{self, State};
 use super::runs::{Runs, WORD, masks, runs_in};
 use crate::sys::virtual_memory::{self, HUGE_PAGE};
 
@@ -35,6 +36,7 @@ impl Pages {
         let shift = rustix::param::page_size().trailing_zeros();
         let sizes = (0..).map(|halvings| ADDRESS_SPACE >> halvings).take_while(|&size| size >= 16 * HUGE_PAGE);
         let (base, size) = sizes.filter_map(|size| Some((virtual_memory::reserve(size)?, size))).next()?;
+        memcheck::mark(base.as_ptr(), size, State::Forbidden);
         let words = (size >> shift) / WORD;
         let (resident, storage) = virtual_memory::reserve_words(4 * words)?.split_at_mut(words);
         let runs = Runs::new(storage);
@@ -78,7 +80,8 @@ impl Pages {
     /// Changes the length of an allocation where it stands, if the pages after it allow.
     ///
     /// # Safety
-    /// `start` and `bytes` must describe a live allocation, of which nothing past `new_bytes` is used again.
+    /// `start` must begin a page, and with `bytes` describe all or a part of a live allocation. Nothing of that past
+    /// `new_bytes` may be used again, nor the rest of its last page.
     pub unsafe fn resize(&mut self, start: *mut u8, bytes: usize, new_bytes: usize) -> bool {
         let first = (start.addr() - self.base.addr().get()) >> self.shift;
         let (end, new_end) = (first + self.count(bytes), first + self.count(new_bytes));
@@ -93,6 +96,7 @@ impl Pages {
             }
             self.take(end..new_end);
         }
+        memcheck::resize(start, bytes, new_bytes);
         true
     }
 
@@ -130,8 +134,11 @@ impl Pages {
             && self.resident_count + count <= self.ceiling
             && masks(around.clone()).all(|(word, mask)| self.resident[word] & mask == 0)
         {
+            let start = self.address(around.start);
+            memcheck::mark(start, 1, State::Unwritten);
             // SAFETY: the range is aligned, and unused since every taken page is marked resident.
-            unsafe { virtual_memory::populate_huge(self.address(around.start)) };
+            unsafe { virtual_memory::populate_huge(start) };
+            memcheck::mark(start, 1, State::Forbidden);
             self.spares_end = self.spares_end.max(around.end.div_ceil(WORD));
             self.mark_resident(around);
         }

@@ -3,6 +3,8 @@
 use std::alloc::Layout;
 use std::ptr::{NonNull, null_mut};
 
+use super::memcheck::{self, RED_ZONE, State};
+
 /// Enough size classes for half of a 64 kB page.
 pub const CLASSES: usize = 40;
 
@@ -13,7 +15,7 @@ const HEADER: usize = 64;
 /// `None` if two of them do not fit in a page.
 #[inline]
 pub fn class_of(layout: Layout, page_size: usize) -> Option<(usize, usize)> {
-    let last_byte = layout.pad_to_align().size().max(1) - 1;
+    let last_byte = layout.pad_to_align().size().max(1) - 1 + RED_ZONE;
     let step = (last_byte | 64).ilog2() as usize - 2;
     let (class, size) = ((step - 4) * 4 + (last_byte >> step), ((last_byte >> step) + 1) << step);
     (layout.align() <= HEADER && class < CLASSES && HEADER + 2 * size <= page_size).then_some((class, size))
@@ -29,7 +31,7 @@ struct Header {
     next: *mut Header,
 }
 
-const _: () = assert!(size_of::<Header>() <= HEADER);
+const _: () = assert!(size_of::<Header>() <= HEADER && RED_ZONE.is_multiple_of(HEADER));
 
 impl Header {
     fn is_full(&self, size: usize, page_size: usize) -> bool {
@@ -61,6 +63,7 @@ impl Slabs {
         unsafe {
             if self.first.is_null() {
                 let page = new_page()?.as_ptr().cast::<Header>();
+                memcheck::mark(page.cast(), HEADER, State::Unwritten);
                 page.write(Header {
                     freed: null_mut(),
                     fresh: HEADER,
@@ -76,7 +79,9 @@ impl Slabs {
                 slot = page.cast::<u8>().add((*page).fresh);
                 (*page).fresh += size;
             } else {
+                memcheck::mark(slot, size_of::<*mut u8>(), State::Written);
                 (*page).freed = slot.cast::<*mut u8>().read();
+                memcheck::mark(slot, size_of::<*mut u8>(), State::Forbidden);
             }
             (*page).live += 1;
             if (*page).is_full(size, page_size) {
@@ -102,7 +107,9 @@ impl Slabs {
                 }
                 self.first = page;
             }
+            memcheck::mark(slot, size_of::<*mut u8>(), State::Unwritten);
             slot.cast::<*mut u8>().write((*page).freed);
+            memcheck::mark(slot, size, State::Forbidden);
             (*page).freed = slot;
             (*page).live -= 1;
             // The only listed page stays, or one allocation coming and going would take a page each time.
