@@ -13,7 +13,9 @@ pub fn reserve(len: usize) -> Option<NonNull<u8>> {
     // SAFETY: the kernel chooses the address, so no existing mapping is replaced.
     let start = unsafe { mmap_anonymous(null_mut(), len + HUGE_PAGE, protection, flags) }.ok()?.cast::<u8>();
     // Left to itself, the kernel may turn one touched page into 512 resident ones.
-    allow_huge_pages(start, len + HUGE_PAGE, false);
+    advise(start, len + HUGE_PAGE, Advice::SmallPages);
+    // A core dump would take hours to go through it all, with the ports and the data directory still held.
+    advise(start, len + HUGE_PAGE, Advice::NoCoreDump);
     NonNull::new(start.map_addr(|address| address.next_multiple_of(HUGE_PAGE)))
 }
 
@@ -38,19 +40,29 @@ pub unsafe fn discard(start: *mut u8, len: usize) {
 /// # Safety
 /// The range must be an aligned [`HUGE_PAGE`] from [`reserve`] that nothing uses.
 pub unsafe fn populate_huge(start: *mut u8) {
-    allow_huge_pages(start, HUGE_PAGE, true);
+    advise(start, HUGE_PAGE, Advice::HugePages);
     // SAFETY: the caller vouches that the byte is mapped and unused.
     unsafe { start.write_volatile(0) };
     // The page stays huge. This only stops the kernel from filling in what is later discarded from it.
-    allow_huge_pages(start, HUGE_PAGE, false);
+    advise(start, HUGE_PAGE, Advice::SmallPages);
+}
+
+enum Advice {
+    HugePages,
+    SmallPages,
+    NoCoreDump,
 }
 
 #[cfg(target_os = "linux")]
-fn allow_huge_pages(start: *mut u8, len: usize, allowed: bool) {
-    let advice = if allowed { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
-    // SAFETY: this advice changes no contents. It fails, harmlessly, on kernels without huge pages.
+fn advise(start: *mut u8, len: usize, advice: Advice) {
+    let advice = match advice {
+        Advice::HugePages => libc::MADV_HUGEPAGE,
+        Advice::SmallPages => libc::MADV_NOHUGEPAGE,
+        Advice::NoCoreDump => libc::MADV_DONTDUMP,
+    };
+    // SAFETY: none of these changes any contents. A kernel that does not know one refuses it, harmlessly.
     unsafe { libc::madvise(start.cast(), len, advice) };
 }
 
 #[cfg(not(target_os = "linux"))]
-fn allow_huge_pages(_: *mut u8, _: usize, _: bool) {}
+fn advise(_: *mut u8, _: usize, _: Advice) {}
