@@ -46,7 +46,7 @@ use sys::privileges::{self, Standing};
 use time::Clock;
 
 fn main() -> ExitCode {
-    abort_on_panic();
+    sys::panics::abort_on_panic();
     sys::process::survive_file_size_limit();
     match cli::parse().and_then(|matches| run(&matches)) {
         Ok(code) => code,
@@ -66,15 +66,6 @@ fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
         Some(("export", flags)) => tools::export(flags).map(|()| ExitCode::SUCCESS),
         _ => serve(cli::settings(matches)?).map(|()| ExitCode::SUCCESS),
     }
-}
-
-/// A worker that unwound would leave its shards half changed and its clients waiting.
-fn abort_on_panic() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
 }
 
 fn serve(Configuration { mut settings, ignored, redis_files }: Configuration) -> Result<(), String> {

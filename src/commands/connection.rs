@@ -44,6 +44,7 @@ fn ping(call: &mut Call) -> Outcome {
 }
 
 fn echo(call: &mut Call) -> Outcome {
+    crate::sys::panics::drill("echo");
     call.reply.bulk(call.args[1])
 }
 

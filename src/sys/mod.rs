@@ -5,6 +5,7 @@ pub mod daemon;
 pub mod files;
 pub mod host;
 pub mod padded;
+pub mod panics;
 pub mod privileges;
 pub mod process;
 pub mod scheduling;

@@ -13,6 +13,7 @@ mod lifecycle;
 mod loads;
 mod memory;
 mod moving;
+mod panics;
 mod privileges;
 mod races;
 mod scripts;

@@ -18,10 +18,12 @@ pub struct Process {
 }
 
 impl Process {
-    /// `flags` are separated by spaces.
+    /// `flags` are separated by spaces. One like `LARDER_NAME=value` goes into the environment.
     pub fn spawn(flags: &str) -> Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
-        command.args(flags.split_whitespace());
+        let (variables, flags): (Vec<_>, Vec<_>) =
+            flags.split_whitespace().partition(|word| word.starts_with("LARDER_"));
+        command.args(flags).envs(variables.iter().filter_map(|variable| variable.split_once('=')));
         Process::of(command)
     }
 

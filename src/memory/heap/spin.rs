@@ -23,6 +23,10 @@ unsafe impl RawMutex for RawSpinLock {
                 spins += 1;
                 std::hint::spin_loop();
             } else {
+                // If the allocator itself has panicked, wording the message waits for a lock that this thread holds.
+                if cfg!(not(test)) && std::thread::panicking() {
+                    crate::sys::panics::end_soon();
+                }
                 std::thread::yield_now();
             }
         }
