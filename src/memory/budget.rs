@@ -8,18 +8,14 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::heap::HEAP;
+use super::program::Code;
 use crate::config::Settings;
 use crate::error::{Obstacle, Purpose};
 use crate::sys::padded::Padded;
-use crate::sys::process;
 use crate::time::Time;
 
 const KB: usize = 1 << 10;
 const MB: usize = 1 << 20;
-
-/// For code and stack that are first touched between two measurements of the program's own size: the least that is kept,
-/// which is most of what start-up leaves untouched, and enough for all of the program.
-const UNTOUCHED_PROGRAM: (usize, usize) = (5 * MB / 2, 8 * MB);
 
 /// The private pages of the program and its libraries, and the top of the allocator's tables.
 const STATIC_DATA: usize = 512 * KB;
@@ -30,9 +26,6 @@ pub const WORKER_STACK: usize = if cfg!(debug_assertions) { 8 * MB } else { 1792
 
 /// What a thread's stack comes to in ordinary use.
 const STACK: usize = 64 * KB;
-
-/// The program's size where the system does not tell.
-const ASSUMED_PROGRAM: usize = 5 * MB - UNTOUCHED_PROGRAM.0;
 
 const SMALLEST_SEGMENT: usize = 8 * KB;
 
@@ -112,8 +105,9 @@ pub struct Budget {
     margin: AtomicUsize,
     /// What data must leave free. It leaves an eighth more for its own upkeep.
     kept_for_serving: AtomicUsize,
-    /// The resident memory outside the heap: code, stacks and the allocator's tables.
-    program: AtomicUsize,
+    code: Mutex<Code>,
+    /// The rest of what lies outside the heap: static data, stacks and the allocator's tables.
+    fixtures: AtomicUsize,
     /// What scripts have touched of the workers' stacks.
     deep_stacks: AtomicUsize,
     workers: usize,
@@ -150,7 +144,8 @@ impl Budget {
             capacity: AtomicUsize::new(0),
             margin: AtomicUsize::new(0),
             kept_for_serving: AtomicUsize::new(0),
-            program: AtomicUsize::new(ASSUMED_PROGRAM),
+            code: Mutex::new(Code::measure()),
+            fixtures: AtomicUsize::new(0),
             deep_stacks: AtomicUsize::new(0),
             workers,
             shards,
@@ -174,20 +169,21 @@ impl Budget {
 
     /// Measures the program's own size again, and gives back some of the pages that lie unused.
     pub fn review(&self) {
-        // A unit test's process holds many servers, and its size says nothing of this one.
-        if let Some(files) = process::resident_file_bytes().filter(|_| !cfg!(test)) {
-            let tables = HEAP.resident() / 2048;
-            self.program.store(files + STATIC_DATA + tables + (self.workers + 1) * STACK, Relaxed);
-        }
+        let code = Code::measure();
+        *self.code.lock() = code;
+        self.fixtures.store(STATIC_DATA + HEAP.resident() / 2048 + (self.workers + 1) * STACK, Relaxed);
         self.divide();
         let spare = HEAP.resident().saturating_sub(HEAP.in_use());
         HEAP.trim(spare.saturating_sub(2 * MB + HEAP.in_use() / 32).min(64 * MB));
     }
 
     fn divide(&self) {
+        // Held throughout, so that an older division cannot overwrite a newer one.
+        let code = self.code.lock();
         let limits = self.limits();
-        let untouched = (limits.memory / 64).clamp(UNTOUCHED_PROGRAM.0, UNTOUCHED_PROGRAM.1);
-        let ceiling = limits.memory.saturating_sub(self.program() + untouched);
+        let outside = code.allowance(limits.memory, self.kept_for_serving.load(Relaxed) == 0);
+        let outside = outside + self.fixtures.load(Relaxed) + self.deep_stacks.load(Relaxed);
+        let ceiling = limits.memory.saturating_sub(outside);
         // Each worker may be opening a segment and growing an index table, or cleaning into a segment, at once.
         let margin = limits.memory / 128 + (self.workers + 1) * 2 * limits.segment();
         let margin = margin.min(ceiling / 4);
@@ -207,7 +203,7 @@ impl Budget {
     }
 
     pub fn program(&self) -> usize {
-        self.program.load(Relaxed) + self.deep_stacks.load(Relaxed)
+        self.code.lock().resident + self.fixtures.load(Relaxed) + self.deep_stacks.load(Relaxed)
     }
 
     /// Counts `bytes` more of a worker's stack as part of the program, if they fit.

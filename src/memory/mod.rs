@@ -12,6 +12,7 @@ mod key;
 mod ledger;
 mod loan;
 mod logged;
+mod program;
 mod segments;
 mod store;
 mod tiering;

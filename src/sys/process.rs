@@ -21,6 +21,19 @@ pub fn resident_file_bytes() -> Option<usize> {
     Some(status_bytes("RssFile:")? + status_bytes("RssShmem:")?)
 }
 
+/// The most that [`resident_file_bytes`] can come to.
+pub fn mapped_file_bytes() -> Option<usize> {
+    Some(file_bytes_in(&fs::read_to_string("/proc/self/maps").ok()?))
+}
+
+fn file_bytes_in(maps: &str) -> usize {
+    let size = |line: &str| {
+        let (start, end) = line.split_once(' ')?.0.split_once('-')?;
+        usize::from_str_radix(end, 16).ok()?.checked_sub(usize::from_str_radix(start, 16).ok()?)
+    };
+    maps.lines().filter(|line| line.contains(" /") && !line.contains(" ---")).filter_map(size).sum()
+}
+
 fn status_bytes(field: &str) -> Option<usize> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     let kilobytes: usize = status.split_once(field)?.1.split_whitespace().next()?.parse().ok()?;
@@ -62,6 +75,15 @@ pub fn allow_open_files(wanted: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_readable_mappings_of_files_count_as_the_program() {
+        let maps = "1000-3000 r-xp 00000000 fe:00 7   /usr/bin/larder\n\
+                    3000-4000 ---p 00002000 fe:00 7   /usr/bin/larder\n\
+                    4000-9000 rw-p 00000000 00:00 0   [heap]\n\
+                    a000-b000 r--p 00000000 fe:00 8   /lib/libc.so.6\n";
+        assert_eq!(file_bytes_in(maps), 0x3000);
+    }
 
     #[test]
     fn the_tightest_cgroup_above_the_process_counts() {

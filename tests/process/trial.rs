@@ -12,8 +12,8 @@ use crate::support::{Connection, Server, encode};
 
 pub const MB: usize = 1 << 20;
 
-/// An unoptimised binary has several times the code of a real one, and at 16mb that would leave no room for data.
-pub const QUICK_LIMIT: usize = 32 * MB;
+/// An unoptimised binary has three times the code of a real one, so this leaves it the same share for data as 16mb would.
+pub const QUICK_LIMIT: usize = 48 * MB;
 
 /// Between two requests of the polite client.
 const POLITE_PAUSE: Duration = Duration::from_millis(2);
