@@ -6,7 +6,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
+use super::files::{Position, file_name};
 use super::reader::Patience;
 use super::volume::{File, Volume};
 
@@ -25,8 +27,41 @@ struct Inode {
 impl Inode {
     fn write_back(&mut self, sector: usize) {
         let range = (sector * SECTOR).min(self.cached.len())..((sector + 1) * SECTOR).min(self.cached.len());
-        self.synced.resize(self.synced.len().max(range.end), 0);
-        self.synced[range.clone()].copy_from_slice(&self.cached[range]);
+        overwrite(&mut self.synced, range.start, &self.cached[range]);
+    }
+}
+
+fn overwrite(file: &mut Vec<u8>, start: usize, bytes: &[u8]) {
+    file.resize(file.len().max(start), 0);
+    let (within, beyond) = bytes.split_at(bytes.len().min(file.len() - start));
+    file[start..][..within.len()].copy_from_slice(within);
+    file.extend_from_slice(beyond);
+}
+
+/// A stretch of operations that fail.
+#[derive(Clone, Copy)]
+pub struct Outage {
+    /// How many succeed first.
+    pub after: usize,
+    pub length: usize,
+}
+
+impl Outage {
+    /// How the disk sees a crash: nothing reaches it any more.
+    pub fn for_good(after: usize) -> Outage {
+        Outage { after, length: usize::MAX }
+    }
+
+    /// Whether it is for good, and has cut an operation off.
+    pub fn has_ended_all(self) -> bool {
+        (usize::MAX / 2..usize::MAX).contains(&self.length)
+    }
+
+    /// Counts an operation, and tells whether it fails.
+    fn strikes(&mut self) -> bool {
+        let strikes = self.after == 0 && self.length > 0;
+        (self.after, self.length) = (self.after.saturating_sub(1), self.length - usize::from(strikes));
+        strikes
     }
 }
 
@@ -35,8 +70,11 @@ pub struct State {
     inodes: Vec<Inode>,
     names: BTreeMap<String, usize>,
     synced_names: BTreeMap<String, usize>,
-    /// After this many more changes and syncs, every one fails.
-    pub operations_left: Option<usize>,
+    /// Of changes and syncs.
+    pub outage: Option<Outage>,
+    pub read_outage: Option<Outage>,
+    /// How many operations have failed.
+    pub errors: usize,
     /// The bytes that all files together may take.
     pub capacity: Option<usize>,
     pub writes_fail: bool,
@@ -48,9 +86,19 @@ pub struct State {
 
 impl State {
     fn operate(&mut self, fails: bool) -> io::Result<()> {
-        let has_power = self.operations_left.is_none_or(|left| left > 0);
-        self.operations_left = self.operations_left.map(|left| left.saturating_sub(1));
-        if has_power && !fails { Ok(()) } else { Err(rustix::io::Errno::IO.into()) }
+        let strikes = self.outage.as_mut().is_some_and(Outage::strikes);
+        self.fail_if(strikes || fails, Errno::IO)
+    }
+
+    fn fail_if(&mut self, fails: bool, error: Errno) -> io::Result<()> {
+        self.errors += usize::from(fails);
+        if fails { Err(error.into()) } else { Ok(()) }
+    }
+
+    /// Ends every outage and the lack of room, and returns how many operations have failed.
+    pub fn heal(&mut self) -> usize {
+        (self.outage, self.read_outage, self.capacity) = (None, None, None);
+        self.errors
     }
 
     pub fn used(&self) -> usize {
@@ -59,11 +107,18 @@ impl State {
 
     fn allocate(&mut self, inode: usize, end: usize) -> io::Result<()> {
         let more = end.saturating_sub(self.inodes[inode].allocated);
-        if more > 0 && self.capacity.is_some_and(|capacity| self.used() + more > capacity) {
-            return Err(rustix::io::Errno::NOSPC.into());
-        }
+        self.fail_if(more > 0 && self.capacity.is_some_and(|capacity| self.used() + more > capacity), Errno::NOSPC)?;
         self.inodes[inode].allocated += more;
         Ok(())
+    }
+
+    pub fn named_files(&self) -> Vec<(String, Vec<u8>)> {
+        self.names.iter().map(|(name, &inode)| (name.clone(), self.inodes[inode].cached.clone())).collect()
+    }
+
+    /// Leaves what a backup up to `end` would have.
+    pub fn keep_files_before(&mut self, end: Position) {
+        self.names.retain(|name, _| *name < file_name(end));
     }
 
     /// The contents of each file, oldest first.
@@ -162,6 +217,8 @@ impl File for Handle {
             return Err(ErrorKind::WouldBlock.into());
         }
         state.reads += 1;
+        let strikes = state.read_outage.as_mut().is_some_and(Outage::strikes);
+        state.fail_if(strikes, Errno::IO)?;
         io::Read::read(&mut state.inodes[self.1].cached.get(offset as usize..).unwrap_or_default(), buffer)
     }
 
@@ -172,8 +229,7 @@ impl File for Handle {
         state.operate(state.writes_fail)?;
         state.allocate(self.1, start + bytes.len())?;
         let inode = &mut state.inodes[self.1];
-        inode.cached.resize(inode.cached.len().max(start), 0);
-        inode.cached.splice(start..inode.cached.len().min(start + bytes.len()), bytes.iter().copied());
+        overwrite(&mut inode.cached, start, bytes);
         inode.dirty.extend(start / SECTOR..(start + bytes.len()).div_ceil(SECTOR));
         Ok(bytes.len())
     }
@@ -194,12 +250,13 @@ impl File for Handle {
     /// Like Linux, a sync that fails forgets that the sectors were dirty.
     fn sync(&self) -> io::Result<()> {
         let state = &mut *self.0.0.lock();
-        state.operate(false)?;
+        let outcome = state.operate(state.syncs_fail);
+        if state.outage.is_some_and(Outage::has_ended_all) {
+            return outcome;
+        }
         let inode = &mut state.inodes[self.1];
         let dirty = std::mem::take(&mut inode.dirty);
-        if state.syncs_fail {
-            return Err(rustix::io::Errno::IO.into());
-        }
+        outcome?;
         dirty.into_iter().for_each(|sector| inode.write_back(sector));
         inode.synced.resize(inode.cached.len(), 0);
         Ok(())

@@ -1,4 +1,4 @@
-//! The keyspace over a simulated disk against a plain map: through spilling, compaction, crashes and a failing disk.
+//! The keyspace over a simulated disk that fills up, fails or is slow. Crashes are in `tests/crashes`.
 
 use std::time::Duration;
 
@@ -8,16 +8,14 @@ use crate::background::{close, do_chores};
 use crate::disk::simulated::Simulated;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::Instance;
-use crate::tests::harness::settings;
+use crate::tests::crashes;
 use crate::time::Clock;
 use crate::values::Hash;
 
 const SIZES: &[usize] = &[10, 100, 2000, 20_000, 50_000];
 
 fn open(disk: &Simulated, clock: &Clock, flags: &str, seed: u64) -> Result<Instance, String> {
-    let mut instance =
-        Instance::new(settings(&format!("maxmemory-policy noeviction {flags}")), clock.clone(), [seed; 4]);
-    instance.recover(Box::new(disk.clone()), 7).map(|()| instance)
+    crashes::open(disk.clone(), clock, flags, seed)
 }
 
 fn everything(db: &mut Db) -> Result<Contents> {
@@ -39,116 +37,26 @@ fn settle(instance: &Instance, db: &mut Db) {
     while do_chores(instance, instance.keyspace.tier().unwrap(), db).unwrap() {}
 }
 
-/// Runs until the power fails at a random operation. Returns every state that the disk may rightly be found in: the last
-/// that was synced, and each one since.
-fn run_until_failure(instance: &Instance, disk: &Simulated, model: &mut Model, is_clean: bool) -> Vec<Contents> {
-    let (tier, mut db) = (instance.keyspace.tier().unwrap(), instance.background_db(0));
-    disk.0.lock().operations_left = (!is_clean).then(|| model.random.usize(..500));
-    let mut states = vec![model.contents.clone()];
-    for step in 0..300 {
-        instance.clock.advance(Duration::from_millis(50));
-        db.set_now(instance.clock.now());
-        model.expire(&db);
-        let name = model.name();
-        assert_eq!(model.check(&mut db, &name), Ok(false), "a key was lost");
-        let changed = if model.random.u16(..400) == 0 {
-            request(&mut db, |db| db.flush(Some(name.0))).map(|()| model.flush(name.0))
-        } else {
-            model.change(&mut db, &name)
-        };
-        states.push(model.contents.clone());
-        if changed.is_err() || tier.secure().is_err() || step % 8 == 0 && do_chores(instance, tier, &mut db).is_err() {
-            assert_eq!(disk.0.lock().operations_left, Some(0), "{changed:?} on a sound disk");
-            return states;
-        }
-        let is_synced = tier.durability.name() == "always" || step % 20 == 0 && tier.log.sync_and_mark().is_ok();
-        if is_synced {
-            states.drain(..states.len() - 1);
-        }
-    }
-    if is_clean {
-        close(&mut db, tier).unwrap();
-        states.drain(..states.len() - 1);
-    }
-    states
-}
-
-fn survive_crashes(seed: u64, durability: &str) {
-    let (mut disk, clock, mut model) = (Simulated::default(), Clock::manual(), Model::new(seed, 40, SIZES));
-    let mut states = vec![Contents::new()];
-    for life in 0..5 {
-        // A seed of 0 makes most digests collide.
-        let flags = format!("durability {durability} max-items {}", [1, 6, 0][model.random.usize(..3)]);
-        let instance =
-            open(&disk, &clock, &flags, (seed + life) % 3).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
+#[test]
+fn values_flags_and_tokens_follow_the_model_through_spilling_compaction_and_restarts() {
+    let (disk, clock, mut model) = (Simulated::default(), Clock::manual(), Model::new(1, 40, SIZES));
+    // A seed of 0 makes most digests collide.
+    for (seed, flags) in [(0, "max-items 1"), (1, "durability lazy max-items 6"), (2, "max-items 6"), (0, "")] {
+        let instance = open(&disk, &clock, flags, seed).unwrap();
         let mut db = instance.background_db(0);
-        let found = everything(&mut db).unwrap();
-        let is_found = |state: Contents| {
-            model.contents = state;
-            model.expire(&db);
-            model.contents == found
-        };
-        assert!(
-            states.into_iter().any(is_found),
-            "seed {seed}, life {life}: the disk holds a state that never was, or too old a one"
-        );
+        assert!(everything(&mut db).unwrap() == model.contents);
         model.forget_tokens();
-        let is_clean = durability == "lazy" || model.random.u8(..5) == 0;
-        states = run_until_failure(&instance, &disk, &mut model, is_clean);
-        disk = if model.random.bool() {
-            disk.after_power_cut(&mut model.random)
-        } else {
-            // Only the write that was never acknowledged may be missing.
-            states.drain(..states.len().saturating_sub(2));
-            disk.after_kill()
-        };
-    }
-}
-
-/// `LARDER_SEEDS=20000 cargo test --release crashes` is the long form.
-fn seeds() -> std::ops::Range<u64> {
-    0..std::env::var("LARDER_SEEDS").map_or(4, |count| count.parse().unwrap())
-}
-
-#[test]
-fn crashes_lose_nothing_acknowledged_under_always() {
-    seeds().for_each(|seed| survive_crashes(seed, "always"));
-}
-
-#[test]
-fn crashes_lose_nothing_synced_and_kills_nothing_acknowledged_under_everysec() {
-    seeds().for_each(|seed| survive_crashes(seed + (1 << 32), "everysec"));
-}
-
-#[test]
-fn crashes_after_a_clean_stop_lose_nothing_under_lazy() {
-    seeds().for_each(|seed| survive_crashes(seed + (2 << 32), "lazy"));
-}
-
-#[test]
-fn a_flipped_or_missing_byte_gives_the_right_data_or_a_named_error() {
-    let (disk, clock, mut model) = (Simulated::default(), Clock::manual(), Model::new(1, 20, &[10, 300]));
-    run_until_failure(&open(&disk, &clock, "", 1).unwrap(), &disk, &mut model, true);
-    let mut refusals = 0;
-    for _ in 0..60 {
-        let damaged = disk.after_kill();
-        let mut state = damaged.0.lock();
-        let file = state.files().pop().unwrap();
-        let at = model.random.usize(..file.len());
-        if model.random.bool() {
-            file[at] ^= 1 << model.random.u8(..8)
-        } else {
-            _ = file.remove(at / 2)
+        for _ in 0..400 {
+            clock.advance(Duration::from_millis(50));
+            db.set_now(clock.now());
+            model.expire(&db);
+            let name = model.name();
+            assert_eq!(model.check(&mut db, &name), Ok(false), "a key was lost");
+            model.change(&mut db, &name).unwrap();
+            settle(&instance, &mut db);
         }
-        drop(state);
-        match open(&damaged, &clock, "", 1) {
-            Ok(instance) => assert!(everything(&mut instance.background_db(0)).unwrap() == model.contents),
-            Err(why) => {
-                refusals += usize::from(why.contains("simulated/log-") && why.contains("larder check --repair"))
-            }
-        }
+        close(&mut db, instance.keyspace.tier().unwrap()).unwrap();
     }
-    assert!(refusals >= 58, "only damage to the last mark is harmless");
 }
 
 #[test]

@@ -43,7 +43,8 @@ impl<'k> Db<'k> {
         result
     }
 
-    fn compact_oldest(&mut self, tier: &'k Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
+    /// Whether or not it is due. The caller ends the request.
+    pub fn compact_oldest(&mut self, tier: &'k Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
         let looks_empty = tier.log.space.live() == 0;
         if looks_empty || tier.log.files.count() == 1 {
             // On a full disk, removing the older files makes the room for a new one.

@@ -109,11 +109,6 @@ impl Model {
         self.tokens.clear();
     }
 
-    pub fn flush(&mut self, database: Database) {
-        self.contents.retain(|name, _| name.0 != database);
-        self.tokens.retain(|name, _| name.0 != database);
-    }
-
     fn record(&mut self, name: &Name, entry: Option<(Value, Attributes)>) {
         self.stale_tokens.extend(self.tokens.remove(name));
         match entry {

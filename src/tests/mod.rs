@@ -5,6 +5,7 @@ mod batches;
 mod bitmaps;
 mod blocking;
 mod connection;
+pub mod crashes;
 mod disk;
 mod docs;
 mod dump;

@@ -30,7 +30,8 @@ impl Directory {
     }
 
     pub fn start(&self, flags: &str) -> Server {
-        Server::start(&format!("--threads 2 --data-dir {} {flags}", self.path.display()))
+        let threads = if flags.contains("--threads") { "" } else { "--threads 2" };
+        Server::start(&format!("{threads} --data-dir {} {flags}", self.path.display()))
     }
 
     /// Runs commands, whose words are separated by spaces, on a server that then stops cleanly. Each run adds a file.

@@ -1,32 +1,27 @@
-//! What is there after a kill, a clean stop and a restore.
+//! What is there after a clean stop and a restore.
 
-use std::io::{BufRead, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::sync::mpsc::{self, Sender};
-use std::thread;
 
 use crate::directory::{Directory, log_files};
 use crate::support::{Connection, encode};
 
-const WRITERS: usize = 4;
-
-/// Each writer goes round this many pairs of keys, and this many fields of its hash.
+/// The steps go round this many pairs of keys, and this many fields of a hash.
 const SLOTS: usize = 40;
 
-/// A writer's steps are numbered from 1, and the last one that it made is all that there is to know about its keys.
+/// Steps are numbered from 1, and the last one that was made is all that there is to know about the keys.
 fn value(step: usize) -> String {
     format!("{step:<0$}", [10, 500, 9000][step % 3])
 }
 
-fn pair(writer: usize, step: usize) -> [String; 2] {
-    ["left", "right"].map(|side| format!("{side}:{writer}:{}", step % SLOTS))
+fn pair(step: usize) -> [String; 2] {
+    ["left", "right"].map(|side| format!("{side}:{}", step % SLOTS))
 }
 
-fn command(writer: usize, step: usize) -> String {
-    let ([left, right], value) = (pair(writer, step), value(step));
+fn command(step: usize) -> String {
+    let ([left, right], value) = (pair(step), value(step));
     match step % 7 {
         0 => encode(&["DEL", &left, &right]),
-        1 | 2 => encode(&["HSET", &format!("hash:{writer}"), &(step % SLOTS).to_string(), &value]),
+        1 | 2 => encode(&["HSET", "hash", &(step % SLOTS).to_string(), &value]),
         _ => encode(&["MSET", &left, &value, &right, &value]),
     }
 }
@@ -44,57 +39,12 @@ fn expected(steps: usize) -> Vec<[String; 3]> {
     slots
 }
 
-fn found(client: &mut Connection, writer: usize) -> Vec<[String; 3]> {
+fn found(client: &mut Connection) -> Vec<[String; 3]> {
     let read = |slot| {
-        let [left, right] = pair(writer, slot).map(|key| client.call(&["GET", &key]));
-        [left, right, client.ask(&format!("HGET hash:{writer} {slot}"))]
+        let [left, right] = pair(slot).map(|key| client.call(&["GET", &key]));
+        [left, right, client.ask(&format!("HGET hash {slot}"))]
     };
     (0..SLOTS).map(read).collect()
-}
-
-/// Returns the last step that was acknowledged.
-fn write_until_killed(mut client: Connection, writer: usize, mut done: usize, progress: Sender<()>) -> usize {
-    loop {
-        let mut reply = String::new();
-        let sent = client.stream.get_mut().write_all(command(writer, done + 1).as_bytes());
-        if sent.and_then(|()| client.stream.read_line(&mut reply)).is_err() || !reply.ends_with('\n') {
-            return done;
-        }
-        assert!(!reply.starts_with('-'), "{reply}");
-        done += 1;
-        progress.send(()).unwrap();
-    }
-}
-
-/// `LARDER_KILLS=500 cargo test --test process kill` is the long form.
-#[test]
-fn a_kill_under_load_loses_nothing_acknowledged_and_splits_no_write() {
-    let kills = std::env::var("LARDER_KILLS").map_or(3, |count| count.parse().unwrap());
-    let (directory, mut random, mut steps) = (Directory::new(), fastrand::Rng::with_seed(1), [0; WRITERS]);
-    for life in 0..=kills {
-        let mut server = directory.start(&format!("--max-items 20 --durability {}", ["everysec", "always"][life % 2]));
-        for (writer, done) in steps.iter_mut().enumerate() {
-            let found = found(&mut server.resp(), writer);
-            // The step that was under way may have been made too.
-            let made = (*done..=*done + 1).rfind(|&made| expected(made) == found);
-            *done = made.unwrap_or_else(|| panic!("life {life}: writer {writer} does not find step {done}"));
-        }
-        if life == kills {
-            break;
-        }
-        let (oldest, (sender, progress)) = (directory.files().remove(0), mpsc::channel());
-        let writers: [_; WRITERS] = std::array::from_fn(|writer| {
-            let (client, done, sender) = (server.resp(), steps[writer], sender.clone());
-            thread::spawn(move || write_until_killed(client, writer, done, sender))
-        });
-        drop(sender);
-        // Compaction is at work once the oldest file has gone.
-        progress.iter().filter(|()| !oldest.exists()).nth(random.usize(..300)).expect("the writers go on");
-        server.process.stop("KILL");
-        steps = writers.map(|writer| writer.join().unwrap());
-        let (is_sound, report) = directory.check(&[]);
-        assert!(is_sound, "{report}");
-    }
 }
 
 #[test]
@@ -102,9 +52,9 @@ fn lazy_keeps_everything_across_a_clean_stop() {
     let directory = Directory::new();
     let mut server = directory.start("--durability lazy --max-items 20");
     let mut client = server.resp();
-    (1..=300).for_each(|step| drop(client.send(command(0, step)).reply()));
+    (1..=300).for_each(|step| drop(client.send(command(step)).reply()));
     assert!(server.process.stop("TERM").0.success());
-    assert!(found(&mut directory.start("--durability lazy").resp(), 0) == expected(300));
+    assert!(found(&mut directory.start("--durability lazy").resp()) == expected(300));
 }
 
 #[test]
@@ -114,10 +64,10 @@ fn a_copy_of_the_backup_is_the_data_as_it_was_when_saved() {
         let server = directory.start(&format!("--durability {durability} --max-items 20"));
         let (mut client, backup) = (server.resp(), directory.path.join("backup"));
         let started = client.info("rdb_last_save_time");
-        (1..=100).for_each(|step| drop(client.send(command(0, step)).reply()));
+        (1..=100).for_each(|step| drop(client.send(command(step)).reply()));
         assert_eq!(client.ask("SAVE"), "+OK");
         assert_eq!(client.info("rdb_changes_since_last_save"), 0);
-        (101..=200).for_each(|step| drop(client.send(command(0, step)).reply()));
+        (101..=200).for_each(|step| drop(client.send(command(step)).reply()));
         let first = Directory::copy_of(&backup);
         assert_eq!(client.ask("BGSAVE"), "+Background saving started");
         while client.info("rdb_bgsave_in_progress") == 1 {}
@@ -125,7 +75,7 @@ fn a_copy_of_the_backup_is_the_data_as_it_was_when_saved() {
         assert!(saved >= started && client.ask("LASTSAVE") == format!(":{saved}"));
         assert_eq!(client.ask("FLUSHALL"), "+OK");
         for (copy, steps) in [(first, 100), (Directory::copy_of(&backup), 200)] {
-            assert!(found(&mut copy.start("").resp(), 0) == expected(steps), "{durability} at step {steps}");
+            assert!(found(&mut copy.start("").resp()) == expected(steps), "{durability} at step {steps}");
         }
     }
 }

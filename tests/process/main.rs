@@ -9,6 +9,7 @@ mod damage;
 mod directory;
 mod durability;
 mod format;
+mod kills;
 mod lifecycle;
 mod loads;
 mod memory;

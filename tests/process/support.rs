@@ -10,6 +10,11 @@ use std::time::Duration;
 /// Turns a hang into a failure. No test should come near it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The size of a test: `quick`, unless the environment's `variable` asks for a long form.
+pub fn size(variable: &str, quick: usize) -> usize {
+    std::env::var(variable).map_or(quick, |count| count.parse().expect("a number"))
+}
+
 /// A running binary. Dropping it kills the process.
 pub struct Process {
     child: Child,
@@ -61,6 +66,12 @@ impl Process {
     pub fn stop(&mut self, signal: &str) -> (ExitStatus, Vec<String>) {
         let kill = format!("kill -s {signal} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        self.wait()
+    }
+
+    /// Kills it at once, and waits for the end.
+    pub fn kill(&mut self) -> (ExitStatus, Vec<String>) {
+        self.child.kill().unwrap();
         self.wait()
     }
 

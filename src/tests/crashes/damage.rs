@@ -1,0 +1,175 @@
+//! Bytes flipped or cut anywhere in a data directory, before and after a repair.
+//!
+//! `LARDER_DAMAGE=20000 cargo test --profile checked --bin larder crashes::damage -- --nocapture` is the long form.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::ops::Range;
+use std::path::Path;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::local::{Local, open};
+use super::oracle::{Contents, Wire};
+use super::workload::{Form, Request, Workload, keys_in};
+use super::{DATABASES, seeds, size};
+use crate::background::close;
+use crate::disk::simulated::Simulated;
+use crate::disk::{Directory, Findings, Position};
+use crate::time::Clock;
+
+const CASES_PER_SEED: usize = 40;
+
+/// Deadlines are far off, so that the data does not change by itself.
+const FAR_OFF: u64 = 2_000_000_000_000;
+
+/// A stretch of the log, and the keys that it is about. `None` stands for any key.
+type Stretch = (Range<Position>, Option<Vec<String>>);
+
+/// A directory that was closed cleanly, and how it came about.
+struct History {
+    files: Vec<(String, Vec<u8>)>,
+    stretches: Vec<Stretch>,
+    /// The data after each request.
+    moments: Vec<Contents>,
+}
+
+impl History {
+    fn new(random: &mut Rng, clock: &Clock) -> History {
+        let (disk, mut workload) = (Simulated::default(), Workload::new(random.u64(..), DATABASES, true));
+        let instance = open(disk.clone(), clock, "", 1).unwrap();
+        let (mut client, tier, mut db) =
+            (Local::to(&instance), instance.keyspace.tier().unwrap(), instance.background_db(0));
+        let (mut stretches, mut moments) = (Vec::new(), vec![Contents::new()]);
+        for number in 1..=60 {
+            let (mut request, start) = (workload.request(FAR_OFF), tier.log.end());
+            if number == 45 {
+                let swap = format!("SWAPDB {} {}", DATABASES[0], DATABASES[1]);
+                request = Request { form: Form::Single, commands: vec![swap], ..request };
+            }
+            client.submit(&request).expect("a reply");
+            stretches.push((start..tier.log.end(), keys_of(&request)));
+            moments.push(client.contents(DATABASES));
+            clock.advance(Duration::from_millis(1));
+            if number % 16 == 0 {
+                tier.log.roll().unwrap();
+            }
+            if number == 40 && random.bool() {
+                let start = tier.log.end();
+                db.compact_oldest(tier, &|| false).unwrap();
+                db.finish();
+                stretches.push((start..tier.log.end(), None));
+            }
+        }
+        close(&mut db, tier).unwrap();
+        History { files: disk.0.lock().named_files(), stretches, moments }
+    }
+
+    fn last(&self) -> &Contents {
+        self.moments.last().unwrap()
+    }
+
+    /// Writes the files with one of them damaged, and returns the part of the log that is affected.
+    fn write_damaged(&self, directory: &Path, random: &mut Rng) -> Range<Position> {
+        let mut files = self.files.clone();
+        let (name, bytes) = &mut files[random.usize(..self.files.len())];
+        let (start, len) = (Position::from_str_radix(&name["log-".len()..], 16).unwrap(), bytes.len());
+        // Most bytes are in a few long values, so half of the damage goes near the start of a record.
+        let starts = self.stretches.iter().filter_map(|(range, _)| range.start.checked_sub(start));
+        let starts: Vec<_> =
+            starts.chain([0]).map(|at| at as usize + random.usize(..52)).filter(|&at| at < len).collect();
+        let at = if random.bool() { random.usize(..len) } else { random.choice(starts).unwrap() };
+        let most = [1, 1, 30, 1000][random.usize(..4)];
+        let stretch = at..len.min(at + random.usize(1..=most));
+        match random.u8(..8) {
+            0 => bytes.truncate(at),
+            1 => drop(bytes.drain(stretch.clone())),
+            2 => bytes[stretch.clone()].fill(0),
+            3 => random.fill(&mut bytes[stretch.clone()]),
+            _ => bytes[stretch.clone()].iter_mut().for_each(|byte| *byte ^= 1 << random.u8(..8)),
+        }
+        let end = if bytes.len() < len { len } else { stretch.end };
+        files.iter().for_each(|(name, bytes)| fs::write(directory.join(name), bytes).unwrap());
+        start + at as u64..start + end as u64
+    }
+
+    /// Whether `damage` reaches the last mark, without which the end of the log looks like that of a crash.
+    fn is_at_the_end(&self, damage: &Range<Position>) -> bool {
+        damage.end > self.stretches.last().unwrap().0.end
+    }
+
+    /// A key that the damaged records did not name is as it was. Any other is absent or has a value that it once had.
+    fn expect_salvaged(&self, found: &Contents, damage: &Range<Position>, report: &str) {
+        // A record that the damage interrupts takes the next one with it, since there is no telling where it ended.
+        let hit = self.stretches.iter().filter(|(range, _)| range.start <= damage.end && damage.start < range.end);
+        let named: Option<Vec<_>> = hit.map(|(_, keys)| keys.clone()).collect();
+        let named: Option<BTreeSet<_>> = named.map(|keys| keys.into_iter().flatten().collect());
+        for name @ (database, key) in found.keys().chain(self.last().keys()) {
+            let once_had = |value| {
+                let names = DATABASES.map(|database| (database, key.clone()));
+                self.moments.iter().any(|moment| names.iter().any(|name| moment.get(name) == Some(value)))
+            };
+            let may_differ = named.as_ref().is_none_or(|named| named.contains(key));
+            let is_right =
+                found.get(name) == self.last().get(name) || may_differ && found.get(name).is_none_or(once_had);
+            assert!(is_right, "{name:?} is wrong after damage to {damage:?}:\n{report}");
+            let is_said_lost = report.contains(&format!("lost: \"{key}\" in database {database}\n"));
+            assert!(!is_said_lost || !found.contains_key(name), "{name:?} is there:\n{report}");
+        }
+    }
+}
+
+fn keys_of(request: &Request) -> Option<Vec<String>> {
+    let is_sweeping =
+        request.commands.iter().any(|command| command.starts_with("FLUSH") || command.starts_with("SWAPDB"));
+    (!is_sweeping).then(|| request.commands.iter().flat_map(|command| keys_in(command)).map(String::from).collect())
+}
+
+fn contents(directory: &Path, clock: &Clock) -> Result<Contents, String> {
+    let instance = open(Directory::open(directory)?, clock, "", 1)?;
+    Ok(Local::to(&instance).contents(DATABASES))
+}
+
+/// Tells whether it took a repair.
+fn suffer_damage(history: &History, random: &mut Rng, clock: &Clock) -> bool {
+    let directory = tempfile::tempdir().unwrap();
+    let (path, damage) = (directory.path(), history.write_damaged(directory.path(), random));
+    let findings = match Findings::of(path, clock.now()) {
+        Ok(findings) => findings,
+        Err(why) => {
+            assert!(why.contains("log-") && why.contains("newer than"), "{why}");
+            return false;
+        }
+    };
+    let (is_sound, mut report) = (findings.is_sound(), Vec::new());
+    findings.report(&mut report).unwrap();
+    drop(findings);
+    let report = String::from_utf8(report).unwrap();
+    match contents(path, clock) {
+        Ok(found) => {
+            let is_right =
+                found == *history.last() || history.is_at_the_end(&damage) && history.moments.contains(&found);
+            assert!(is_sound && is_right, "damage to {damage:?} went unnoticed:\n{report}");
+        }
+        Err(why) => {
+            assert!(!is_sound && why.contains("log-") && why.contains("larder check --repair"), "{why}\n{report}");
+            Findings::of(path, clock.now()).unwrap().repair().unwrap();
+            assert!(Findings::of(path, clock.now()).unwrap().is_sound());
+            history.expect_salvaged(&contents(path, clock).unwrap(), &damage, &report);
+        }
+    }
+    !is_sound
+}
+
+#[test]
+fn damage_gives_the_right_data_or_a_named_error_and_repair_keeps_what_it_did_not_touch() {
+    let (runs, mut repairs) = (size("LARDER_DAMAGE", 1).div_ceil(CASES_PER_SEED), 0);
+    for seed in seeds().take(runs) {
+        let (mut random, clock) = (Rng::with_seed(seed.0), Clock::manual());
+        let history = History::new(&mut random, &clock);
+        repairs += (0..CASES_PER_SEED).filter(|_| suffer_damage(&history, &mut random, &clock)).count();
+    }
+    println!("{} damaged directories, of which {repairs} were refused and repaired", runs * CASES_PER_SEED);
+    assert!(repairs > 0);
+}

@@ -1,0 +1,78 @@
+//! A connection to a server in this process, which also does the work of the threads that the server lacks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::oracle::{Reply, Wire};
+use crate::background::do_chores;
+use crate::clients::{Dialect, Doorbell, Origin};
+use crate::disk::Volume;
+use crate::instance::Instance;
+use crate::protocol::{Conversation, Halt, Lane, Runner};
+use crate::tests::harness::settings;
+use crate::time::{Clock, Time};
+
+/// A `seed` of 0 makes most digests collide.
+pub fn in_memory(clock: &Clock, flags: &str, seed: u64) -> Instance {
+    Instance::new(settings(&format!("maxmemory-policy noeviction {flags}")), clock.clone(), [seed; 4])
+}
+
+pub fn open(volume: impl Volume + 'static, clock: &Clock, flags: &str, seed: u64) -> Result<Instance, String> {
+    let mut instance = in_memory(clock, flags, seed);
+    instance.recover(Box::new(volume), 7).map(|()| instance)
+}
+
+pub struct Local<'k> {
+    instance: &'k Instance,
+    runner: Runner<'k>,
+    conversation: Conversation,
+}
+
+impl<'k> Local<'k> {
+    pub fn to(instance: &'k Instance) -> Local<'k> {
+        let origin = Origin { dialect: Dialect::Resp, peer: "test".into(), local: "test".into(), descriptor: 8 };
+        let conversation = Conversation::new(instance.admit(origin, Arc::new(Doorbell::new(|| ()))));
+        Local { instance, runner: Runner::new(instance, 0, 1), conversation }
+    }
+
+    fn work_on_disk(&self, until: Time) {
+        let tier = self.instance.keyspace.tier().expect("only a disk is waited for");
+        if until == Time::NEVER {
+            self.instance.background_db(1).fetch(&tier.next_fetch(|| true).expect("a fetch").wants);
+        } else {
+            // If this fails, the request is refused.
+            do_chores(self.instance, tier, &mut self.instance.background_db(0)).ok();
+        }
+    }
+}
+
+impl Wire for Local<'_> {
+    const HAS_SET_CLOCK: bool = true;
+
+    fn exchange(&mut self, mut bytes: &[u8], count: usize) -> Option<Reply> {
+        let mut replies = Vec::new();
+        for turn in 0.. {
+            assert!(turn < 1000, "a request waits for ever");
+            self.runner.run(&mut [Lane::new(&mut self.conversation, bytes, None)]);
+            bytes = &bytes[self.conversation.consumed..];
+            replies.extend_from_slice(&self.runner.output);
+            self.runner.output.clear();
+            match self.conversation.halt {
+                Halt::Input(_) => break,
+                Halt::Disk(until) => self.work_on_disk(until),
+                Halt::Yield => {}
+                Halt::Abort => {
+                    *self = Local::to(self.instance);
+                    return None;
+                }
+                other => panic!("the connection stopped with {other:?}"),
+            }
+        }
+        let mut replies = &replies[..];
+        (0..count).map(|_| Reply::read(&mut replies).expect("a reply to each request")).last()
+    }
+
+    fn move_clock_to(&mut self, millis: u64) {
+        self.instance.clock.advance(Duration::from_millis(millis - self.instance.clock.now().millis()));
+    }
+}

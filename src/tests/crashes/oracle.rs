@@ -1,0 +1,310 @@
+//! What a server may hold after a crash. A server without a disk is given the same commands, but only afterwards, and
+//! one request at a time until it holds what was recovered.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io::BufRead;
+use std::rc::Rc;
+
+use super::workload::{Form, Request, keys_in};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reply {
+    /// Whatever takes one line, with the sign of its type.
+    Line(String),
+    Bulk(Vec<u8>),
+    Array(Vec<Reply>),
+}
+
+impl Reply {
+    /// `None` if the input ends first.
+    pub fn read(input: &mut impl BufRead) -> Option<Reply> {
+        let mut line = String::new();
+        input.read_line(&mut line).ok()?;
+        let line = line.strip_suffix("\r\n")?;
+        match (&line[..1], line[1..].parse::<usize>()) {
+            ("$", Ok(len)) => {
+                let mut bytes = vec![0; len + 2];
+                input.read_exact(&mut bytes).ok()?;
+                bytes.truncate(len);
+                Some(Reply::Bulk(bytes))
+            }
+            ("*", Ok(len)) => (0..len).map(|_| Reply::read(input)).collect::<Option<_>>().map(Reply::Array),
+            _ => Some(Reply::Line(line.into())),
+        }
+    }
+
+    fn text(&self) -> String {
+        match self {
+            Reply::Line(line) => line[1..].into(),
+            Reply::Bulk(bytes) => String::from_utf8_lossy(bytes).into(),
+            Reply::Array(elements) => elements.iter().map(Reply::text).collect::<Vec<_>>().join(" "),
+        }
+    }
+
+    fn into_elements(self) -> Vec<Reply> {
+        let Reply::Array(elements) = self else { panic!("{self:?} is no array") };
+        elements
+    }
+
+    pub fn blames_disk(&self) -> bool {
+        matches!(self, Reply::Line(line) if line.starts_with('-') && line.contains("data directory"))
+    }
+
+    fn forget_times(&mut self) {
+        match self {
+            Reply::Line(line) if line.len() > 12 => line.clear(),
+            Reply::Array(elements) => elements.iter_mut().for_each(Reply::forget_times),
+            _ => {}
+        }
+    }
+}
+
+pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    let mut bytes = format!("*{}\r\n", words.len()).into_bytes();
+    for word in words.iter().map(AsRef::as_ref) {
+        [b"$", itoa::Buffer::new().format(word.len()).as_bytes(), b"\r\n", word, b"\r\n"]
+            .into_iter()
+            .for_each(|part| bytes.extend_from_slice(part));
+    }
+    bytes
+}
+
+/// A database and a key.
+pub type Name = (u8, String);
+pub type Contents = BTreeMap<Name, Rc<Value>>;
+
+#[derive(PartialEq)]
+pub struct Value {
+    deadline: Option<u64>,
+    kind: String,
+    elements: Vec<Reply>,
+}
+
+fn unexpired(value: Option<&Rc<Value>>, now: u64) -> Option<&Rc<Value>> {
+    value.filter(|value| value.deadline.is_none_or(|deadline| deadline >= now))
+}
+
+fn shown(value: Option<&Rc<Value>>) -> String {
+    value.map_or("nothing".into(), |value| {
+        let elements: Vec<_> = value.elements.iter().map(Reply::text).collect();
+        let brief: Vec<_> =
+            elements.iter().flat_map(|text| text.split(' ')).map(|word| format!("{word:.12}")).collect();
+        format!(
+            "a {} of {} bytes until {:?}: {:.900}",
+            value.kind,
+            elements.concat().len(),
+            value.deadline,
+            brief.join(" ")
+        )
+    })
+}
+
+/// A connection to a Redis port.
+pub trait Wire {
+    /// Whether the test says what time it is. If not, the times that a stream notes are not compared.
+    const HAS_SET_CLOCK: bool;
+
+    /// Returns the last of `count` replies, unless the connection ends first.
+    fn exchange(&mut self, bytes: &[u8], count: usize) -> Option<Reply>;
+
+    fn move_clock_to(&mut self, _millis: u64) {}
+
+    fn submit(&mut self, request: &Request) -> Option<Reply> {
+        let (bytes, count) = request.encode();
+        self.exchange(&bytes, count)
+    }
+
+    fn run(&mut self, command: &str) -> Reply {
+        self.exchange(&encode(&command.split(' ').collect::<Vec<_>>()), 1).expect("a reply")
+    }
+
+    fn value(&mut self, (database, key): &Name) -> Option<Rc<Value>> {
+        self.run(&format!("SELECT {database}"));
+        let kind = self.run(&format!("TYPE {key}")).text();
+        let elements = match &*kind {
+            "none" => return None,
+            "string" => vec![self.run(&format!("GET {key}"))],
+            "list" => self.run(&format!("LRANGE {key} 0 -1")).into_elements(),
+            "zset" => self.run(&format!("ZRANGE {key} 0 -1 WITHSCORES")).into_elements(),
+            "set" => sorted::<1>(self.run(&format!("SMEMBERS {key}"))),
+            "hash" => sorted::<2>(self.run(&format!("HGETALL {key}"))),
+            _ => {
+                let mut fields = self.run(&format!("XINFO STREAM {key} FULL COUNT 0")).into_elements();
+                // These count blocks, which a rewrite may cut differently.
+                fields.drain(2..6);
+                fields.iter_mut().filter(|_| !Self::HAS_SET_CLOCK).for_each(Reply::forget_times);
+                fields
+            }
+        };
+        let deadline = self.run(&format!("PEXPIRETIME {key}")).text().parse().ok();
+        Some(Rc::new(Value { deadline, kind, elements }))
+    }
+
+    fn contents(&mut self, databases: [u8; 2]) -> Contents {
+        let mut contents = Contents::new();
+        for database in databases {
+            self.run(&format!("SELECT {database}"));
+            for name in self.run("KEYS k:*").into_elements().iter().map(|key| (database, key.text())) {
+                let value = self.value(&name).unwrap_or_else(|| panic!("{name:?} is listed but absent"));
+                assert!(contents.insert(name.clone(), value).is_none(), "{name:?} is listed twice");
+            }
+        }
+        contents
+    }
+}
+
+/// In order of each `N` elements.
+fn sorted<const N: usize>(reply: Reply) -> Vec<Reply> {
+    let mut elements = reply.into_elements();
+    elements.as_chunks_mut::<N>().0.sort_unstable();
+    elements
+}
+
+struct Sent {
+    request: Request,
+    at: u64,
+    /// One for each command, if they are known and can be compared.
+    replies: Vec<Reply>,
+}
+
+/// The values, and the absence, with which each key may come back.
+type Candidates = BTreeMap<Name, Vec<Option<Rc<Value>>>>;
+
+pub struct Oracle<W> {
+    server: W,
+    databases: [u8; 2],
+    /// How many requests it has run, and those that follow.
+    applied: usize,
+    pending: VecDeque<Sent>,
+}
+
+impl<W: Wire> Oracle<W> {
+    pub fn new(server: W, databases: [u8; 2]) -> Oracle<W> {
+        Oracle { server, databases, applied: 0, pending: VecDeque::new() }
+    }
+
+    /// How many requests have been noted. A point in the history is such a count.
+    pub fn noted(&self) -> usize {
+        self.applied + self.pending.len()
+    }
+
+    /// A command that was refused must have no effect. A request that got no reply must have all its effect or none.
+    pub fn note(&mut self, mut request: Request, at: u64, reply: Option<Reply>) {
+        let mut replies = match reply {
+            Some(reply) if reply.blames_disk() => return,
+            Some(reply) if request.form == Form::Single => vec![reply],
+            Some(reply) => reply.into_elements(),
+            None => Vec::new(),
+        };
+        let mut verdicts = replies.iter();
+        request.commands.retain(|_| !verdicts.next().is_some_and(Reply::blames_disk));
+        // A script changes the form of some replies.
+        replies.retain(|reply| !reply.blames_disk() && !matches!(request.form, Form::Script { .. }));
+        self.pending.push_back(Sent { request, at, replies });
+    }
+
+    /// Runs the next request, and calls `observe` after each of its commands. False if there is none.
+    fn apply_next(&mut self, mut observe: impl FnMut(&mut W, &str, u64)) -> bool {
+        let Some(Sent { request, at, replies }) = self.pending.pop_front() else { return false };
+        let (mut selection, mut replies) = (format!("SELECT {}", request.database), replies.into_iter());
+        self.server.move_clock_to(at);
+        for command in request.commands {
+            self.server.run(&selection);
+            let expected = self.server.run(&command);
+            if let Some(reply) = replies.next().filter(|reply| *reply != expected) {
+                panic!("{command:.200} got {:.200} instead of {:.200}", reply.text(), expected.text());
+            }
+            observe(&mut self.server, &command, at);
+            if command.starts_with("SELECT") {
+                selection = command;
+            }
+        }
+        self.applied += 1;
+        true
+    }
+
+    /// Takes all before `point` to be certain.
+    pub fn apply_until(&mut self, point: usize) {
+        while self.applied < point && self.apply_next(|_, _, _| ()) {}
+    }
+
+    /// Asserts that `found` is the data, as it looks `now`, of one point that is not before `earliest`, and moves there.
+    pub fn expect_one_moment(&mut self, found: &Contents, earliest: usize, now: u64) {
+        self.apply_until(earliest);
+        loop {
+            let own = self.server.contents(self.databases);
+            let differs = |name: &&Name| unexpired(own.get(*name), now) != found.get(*name);
+            let Some(name) = own.keys().chain(found.keys()).find(differs) else { return };
+            while unexpired(self.server.value(name).as_ref(), now) != found.get(name) {
+                assert!(
+                    self.apply_next(|_, _, _| ()),
+                    "the data is of no one moment, or of too early a one. {name:?}\n     is {}\n and not {}",
+                    shown(found.get(name)),
+                    shown(own.get(name))
+                );
+            }
+        }
+    }
+
+    /// What `lazy` promises. Each key has a value that it has had since the point that the oracle is at, and none from
+    /// before a removal that came before `logged`.
+    pub fn expect_each_key_as_once_written(&mut self, found: &Contents, logged: usize, now: u64) {
+        let (databases, first) = (self.databases, self.server.contents(self.databases));
+        let mut latest: Candidates = first.into_iter().map(|(name, value)| (name, vec![Some(value)])).collect();
+        while self.applied < logged {
+            self.apply_next(|server, command, at| follow(&mut latest, server, databases, command, at));
+        }
+        let mut moments = vec![latest.clone()];
+        while self.apply_next(|server, command, at| {
+            follow(&mut latest, server, databases, command, at);
+            moments.push(latest.clone());
+        }) {}
+        for name in found.keys().chain(moments[0].keys()) {
+            let mut values = moments.iter().flat_map(|moment| moment.get(name).map_or(&[None][..], Vec::as_slice));
+            let is_known = values.any(|value| unexpired(value.as_ref(), now) == found.get(name));
+            assert!(is_known, "{name:?} must not come back as {}", shown(found.get(name)));
+        }
+    }
+
+    /// Forgets the requests that a crash took back.
+    pub fn forget_the_rest(&mut self) {
+        self.pending.clear();
+    }
+
+    /// Goes on from the data that `source` has, which was `found` there.
+    pub fn copy(&mut self, source: &mut impl Wire, found: &Contents) {
+        for database in self.databases {
+            let selection = format!("SELECT {database}");
+            source.run(&selection);
+            self.server.run(&selection);
+            self.server.run("FLUSHDB");
+            for ((_, key), value) in found.iter().filter(|(name, _)| name.0 == database) {
+                let Reply::Bulk(dump) = source.run(&format!("DUMP {key}")) else { panic!("{key} has gone") };
+                let deadline = value.deadline.unwrap_or(0).to_string();
+                let restore = encode(&[b"RESTORE", key.as_bytes(), deadline.as_bytes(), &dump, b"ABSTTL"]);
+                assert_eq!(self.server.exchange(&restore, 1), Some(Reply::Line("+OK".into())));
+            }
+        }
+    }
+}
+
+/// Brings `candidates` up to date with a command that `server` has just run.
+fn follow(candidates: &mut Candidates, server: &mut impl Wire, databases: [u8; 2], command: &str, now: u64) {
+    if command.starts_with("SWAPDB") {
+        let other = |database| databases[usize::from(database == databases[0])];
+        let swapped =
+            std::mem::take(candidates).into_iter().map(|((database, key), values)| ((other(database), key), values));
+        *candidates = swapped.collect();
+    }
+    let mut names: BTreeSet<_> =
+        keys_in(command).flat_map(|key| databases.map(|database| (database, key.into()))).collect();
+    names.extend(candidates.keys().filter(|_| command.starts_with("FLUSH")).cloned());
+    for name in names {
+        let (value, values) = (server.value(&name), candidates.entry(name).or_insert(vec![None]));
+        let last = values.last().and_then(Option::as_ref);
+        if value.is_none() && unexpired(last, now).is_some() {
+            values.clear();
+        }
+        values.push(value);
+    }
+}
