@@ -8,6 +8,7 @@ mod driver;
 mod options;
 mod report;
 mod results;
+mod scaling;
 mod session;
 mod subject;
 mod tally;
@@ -47,6 +48,10 @@ pub fn run(flags: &ArgMatches) -> ExitCode {
 
 fn bench(flags: &ArgMatches) -> Result<ExitCode, String> {
     let options = Options::new(flags)?;
+    if let Some(workers) = options.workers {
+        io::stdout().write_all(scaling::compare(&options, workers)?.as_bytes()).ok();
+        return Ok(ExitCode::SUCCESS);
+    }
     let cannot_write = |error| format!("cannot write to {}: {error}. Choose another --out", options.out.display());
     report::check_directory(&options.out).map_err(cannot_write)?;
     crate::sys::process::allow_open_files(options.most_clients() as usize + options.threads + OTHER_FILES);

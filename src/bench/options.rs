@@ -26,12 +26,16 @@ const DEFAULT_TIME: Duration = Duration::from_secs(7);
 /// The flags that describe a made-up load, and so mean nothing beside a trace.
 const LOAD_FLAGS: [&str; 11] =
     ["clients", "seconds", "requests", "rate", "mix", "keys", "preload", "zipf", "sequential", "seed", "config"];
+/// The flags that mean nothing without sockets and a report.
+const SOCKET_FLAGS: [&str; 10] =
+    ["target", "out", "timeout", "threads", "clients", "requests", "rate", "preload", "config", "trace"];
 
 const EXAMPLES: &str = "Examples:
   larder bench
   larder bench redis://127.0.0.1:6379 memcached://127.0.0.1:11211 --value-size 100-4kb --zipf 1
   larder bench redis://:PASSWORD@cache --clients 16 --rate 20000
-  larder bench --trace keys.txt --maxmemory 32mb,64mb,128mb --policy auto,allkeys-lru";
+  larder bench --trace keys.txt --maxmemory 32mb,64mb,128mb --policy auto,allkeys-lru
+  larder bench --workers 8 --keys 1000000 --pipeline 32 --mix get=1";
 
 pub fn command() -> Command {
     let targets = Arg::new("target").value_name("TARGET").action(ArgAction::Append).help(
@@ -55,6 +59,12 @@ pub fn command() -> Command {
         .next_help_heading("Replaying a trace")
         .arg(path("trace", "FILE", "Replay these keys, one a line, storing on a miss").conflicts_with_all(LOAD_FLAGS))
         .arg(flag("column", "NAME", "Read the trace as CSV, with the keys in this column").requires("trace"))
+        .next_help_heading("Scaling")
+        .arg(
+            flag("workers", "N", "Compare N workers on one keyspace with N that share nothing, without sockets")
+                .value_parser(number_in(1..=256))
+                .conflicts_with_all(SOCKET_FLAGS),
+        )
         .next_help_heading("With no target, one Larder for each combination of")
         .arg(list("maxmemory", "SIZE,...", "Memory limits").value_parser(setting::<Size>).conflicts_with("target"))
         .arg(
@@ -154,6 +164,7 @@ pub struct Options {
     pub threads: usize,
     pub timeout: Duration,
     pub out: PathBuf,
+    pub workers: Option<usize>,
 }
 
 pub enum Job {
@@ -192,6 +203,7 @@ impl Options {
             threads: one::<u64>(flags, "threads").map_or_else(half_the_cores, |threads| threads as usize),
             timeout: defaulted(flags, "timeout"),
             out: defaulted(flags, "out"),
+            workers: one::<u64>(flags, "workers").map(|workers| workers as usize),
         };
         options.check_sizes()?;
         Ok(options)

@@ -66,3 +66,18 @@ fn a_larder_that_will_not_start_says_why() {
     let message = String::from_utf8(output.stderr).unwrap();
     assert!(message.contains("Larder 1mb: did not start: --maxmemory"), "{message}");
 }
+
+#[test]
+fn workers_are_measured_in_three_layouts() {
+    let output = bench(Path::new("."), "--workers 2 --keys 101 --value-size 4kb --pipeline 7 --seconds 0.001");
+    let table = String::from_utf8(output.stdout).unwrap();
+    let rates = table.lines().skip(1).map(|row| row.rsplit(' ').next().unwrap().replace(',', ""));
+    assert_eq!(rates.filter(|rate| rate.parse::<u64>().unwrap() > 0).count(), 3, "{table}");
+}
+
+#[test]
+fn workers_are_not_measured_on_keys_that_do_not_fit() {
+    let output = bench(Path::new("."), "--workers 2 --keys 1000 --value-size 50kb --maxmemory 64mb");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("do not fit"));
+    assert_eq!(output.status.code(), Some(1));
+}
