@@ -59,22 +59,29 @@ def type_speed(study: Study) -> Table:
     return table
 
 
-def filling(add: str, collections: int, elements: int) -> list[bytes]:
-    commands = (add.format(key=f"key:{key}", n=n) for key in range(collections) for n in range(elements))
+def filling(add: str, collections: int, elements: int, *, interleaved: bool = False) -> list[bytes]:
+    keys, numbers = range(collections), range(elements)
+    order = ((key, n) for n in numbers for key in keys) if interleaved else product(keys, numbers)
+    commands = (add.format(key=f"key:{key}", n=n) for key, n in order)
     return list(resp.batches(commands, 1000, resp.as_line))
 
 
 def type_memory(study: Study) -> Table:
-    """Resident bytes per element of each type, as 100,000 collections of 10 and as one of a million."""
+    """Resident bytes per element of each type, as 100,000 collections of 10 and as one of a million.
+
+    Elements are added one at a time: to one collection until it is whole, or interleaved, to each collection in turn.
+    """
     table = Table("Resident bytes per element")
-    for (kind, (add, _)), (collections, elements) in product(TYPES.items(), [(100_000, 10), (1, 1_000_000)]):
-        load = filling(add, collections, elements)
+    shapes = [(100_000, 10, False), (100_000, 10, True), (1, 1_000_000, False)]
+    for (kind, (add, _)), (collections, elements, interleaved) in product(TYPES.items(), shapes):
+        load = filling(add, collections, elements, interleaved=interleaved)
+        figure = f"{kind}, {collections:,} of {elements:,}" + (", interleaved" if interleaved else "")
         for name in study.among(*RESP_SERVERS):
             with running(name) as server:
                 empty = server.resident_bytes()
                 resp.play(server, load)
                 per_element = (server.resident_bytes() - empty) / (collections * elements)
-                table.add(f"{kind}, {collections:,} of {elements:,}", server.title, per_element)
+                table.add(figure, server.title, per_element)
     return table
 
 

@@ -12,17 +12,30 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+import bulk
 import cache
 import datatypes
+import eviction
 import generator
 import persistence
+import processor
 import servers
+import tails
 from study import Study, Table
 
-MEASURES: list[Callable[[Study], Table]] = [
+Measure = Callable[[Study], Table]
+
+TAILS: list[Measure] = [tails.growth_tails, tails.expiry_tails, tails.compaction_tails]
+MEASURES: list[Measure] = [
     cache.speed,
+    eviction.evicting,
+    bulk.bulk,
+    *TAILS,
+    processor.workers,
+    processor.idle,
     cache.density,
     cache.ceiling,
+    eviction.misses,
     persistence.durable_writes,
     persistence.restart,
     persistence.cold_reads,
@@ -34,19 +47,25 @@ MEASURES: list[Callable[[Study], Table]] = [
 ]
 
 
+def add_options(command: argparse.ArgumentParser, measure: Measure) -> None:
+    add, rounds = command.add_argument, 1 if measure in TAILS else 3
+    add("--only", metavar="NAME,...", default=",".join(servers.PROGRAMS), help="default: %(default)s")
+    add("--rounds", type=int, default=rounds, help="turns that each server takes (default: %(default)s)")
+    add("--seconds", type=float, default=1, help="the length of a timed turn (default: %(default)s)")
+    add("--plot", type=Path, metavar="FILE.svg", help="also draw the table as bars")
+    command.set_defaults(measure=measure, trace=None, value_size="500-8000")
+    if measure is eviction.misses:
+        add("--trace", type=Path, metavar="FILE", help="replay these keys instead, one a line")
+        add("--value-size", metavar="SIZE", help="a size or a range (default: %(default)s)")
+
+
 def parse_arguments() -> argparse.Namespace:
-    shared = argparse.ArgumentParser(add_help=False)
-    shared.add_argument("--only", metavar="NAME,...", default=",".join(servers.PROGRAMS), help="default: %(default)s")
-    shared.add_argument("--rounds", type=int, default=3, help="turns that each server takes (default: %(default)s)")
-    shared.add_argument("--seconds", type=float, default=1, help="the length of a timed turn (default: %(default)s)")
-    shared.add_argument("--plot", type=Path, metavar="FILE.svg", help="also draw the table as bars")
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="MEASURE")
     for measure in MEASURES:
         method = inspect.getdoc(measure) or ""
         name = measure.__name__.replace("_", "-")
-        command = commands.add_parser(name, parents=[shared], help=method.splitlines()[0], description=method)
-        command.set_defaults(measure=measure)
+        add_options(commands.add_parser(name, help=method.splitlines()[0], description=method), measure)
     arguments = parser.parse_args()
     if unknown := set(arguments.only.split(",")) - set(servers.PROGRAMS):
         parser.error(f"--only: {', '.join(unknown)} is not among {', '.join(servers.PROGRAMS)}")
@@ -66,7 +85,7 @@ def main() -> None:
         else:
             print(f"{name} is not installed, and is left out", file=sys.stderr)
     servers.pin_the_load()
-    table = arguments.measure(Study(names, arguments.rounds, arguments.seconds))
+    table = arguments.measure(Study(names, arguments.rounds, arguments.seconds, arguments.trace, arguments.value_size))
     if not table.samples:
         sys.exit("none of these servers takes part in this measure")
     print(table.markdown())

@@ -19,6 +19,8 @@ class Run:
     misses: int
     errors: int
     seconds: float
+    miss_ratio: float
+    latency_us: dict[str, float]
 
     @property
     def rate(self) -> float:
@@ -26,18 +28,20 @@ class Run:
 
 
 def bench(url: str, *, may_refuse: bool = False, **flags: object) -> Run:
-    """Each keyword is a flag. An error from the server ends the script, unless it `may_refuse`."""
+    """Each keyword is a flag, unless it is None. An error from the server ends the script, unless it `may_refuse`."""
     with tempfile.TemporaryDirectory() as out:
         command = [program("larder"), "bench", url]
         for name, value in ({"out": out, "threads": 1, "prefix": PREFIX, "preload": 0} | flags).items():
-            command.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
+            if value is not None:
+                command.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
         finished = subprocess.run(command, capture_output=True, text=True, check=False)
         results = Path(out, "results.json")
         runs = json.loads(results.read_text())["runs"] if results.exists() else []
     if not runs or not runs[0]["complete"] or (finished.returncode and not may_refuse):
         raise SystemExit(f"{' '.join(command)} failed:\n{finished.stderr}")
-    counts = runs[0]["all"]
-    return Run(counts["successes"], counts["misses"], counts["errors"], runs[0]["seconds"])
+    run, counts = runs[0], runs[0]["all"]
+    outcomes = counts["successes"], counts["misses"], counts["errors"]
+    return Run(*outcomes, run["seconds"], run["miss_ratio"] or 0, counts["latency_us"] or {})
 
 
 def sweep(url: str, mix: str, keys: int, *, may_refuse: bool = False, **flags: object) -> Run:
@@ -46,10 +50,14 @@ def sweep(url: str, mix: str, keys: int, *, may_refuse: bool = False, **flags: o
     return bench(url, may_refuse=may_refuse, mix=mix, keys=keys, requests=keys, **(in_order | flags))
 
 
-def per_cpu_second(server: Server, url: str, mix: str, keys: int, pipeline: int, seconds: float) -> float:
-    """Requests that 64 clients get served for each second of the server's CPU."""
+def per_cpu_second(
+    server: Server, url: str, mix: str, keys: int, pipeline: int, seconds: float, **flags: object
+) -> float:
+    """Requests served for each second of the server's CPU, to 64 clients unless `flags` say otherwise."""
     before = server.cpu_seconds()
-    run = bench(url, mix=mix, keys=keys, pipeline=pipeline, seconds=seconds, clients=64)
+    run = bench(
+        url, may_refuse=False, mix=mix, keys=keys, pipeline=pipeline, seconds=seconds, **({"clients": 64} | flags)
+    )
     if run.misses:
         raise SystemExit(f"{server.title} has lost keys: {run.misses} misses")
     return run.successes / (server.cpu_seconds() - before)

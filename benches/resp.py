@@ -9,6 +9,7 @@ from itertools import islice
 from servers import LOOPBACK, PATIENCE_SECONDS, Server
 
 ERROR = re.compile(rb"^-.*", re.MULTILINE)
+PONG = b"+PONG\r\n"
 
 
 class Refused(Exception):
@@ -35,13 +36,13 @@ def batches(commands: Iterable[str], size: int, spell: Callable[[str], bytes] = 
         yield b"".join(map(spell, [*batch, "PING"]))
 
 
-def connect(server: Server) -> socket.socket:
-    connection = socket.create_connection((LOOPBACK, server.port), PATIENCE_SECONDS)
+def connect(server: Server, port: int | None = None) -> socket.socket:
+    connection = socket.create_connection((LOOPBACK, port or server.port), PATIENCE_SECONDS)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return connection
 
 
-def receive(connection: socket.socket, ending: bytes = b"+PONG\r\n") -> bytes:
+def receive(connection: socket.socket, ending: bytes = PONG) -> bytes:
     replies = b""
     while not replies.endswith(ending):
         if not (more := connection.recv(1 << 16)):

@@ -92,15 +92,15 @@ def wait_until(condition: Callable[[], bool], what: str) -> None:
 class Server:
     """A server with one worker thread. Its directory lasts across `stop` and `start`."""
 
-    def __init__(self, name: str, directory: Path, megabytes: int, flags: Sequence[str]) -> None:
+    def __init__(self, name: str, directory: Path, megabytes: float, flags: Sequence[str]) -> None:
         self.name, self.title, self.directory = name, title(name), directory
         self.port, second_port = unused_ports(2)
         self.url = f"{'memcached' if name == 'memcached' else 'redis'}://{LOOPBACK}:{self.port}"
         self.urls = {self.title: self.url}
         if name == "memcached":
-            own = ["-l", LOOPBACK, "-p", self.port, "-m", megabytes, "-t", 1, "-u", getpass.getuser()]
+            own = ["-l", LOOPBACK, "-p", self.port, "-m", round(megabytes), "-t", 1, "-u", getpass.getuser()]
         else:
-            own = ["--bind", LOOPBACK, "--port", self.port, "--maxmemory", f"{megabytes}mb"]
+            own = ["--bind", LOOPBACK, "--port", self.port, "--maxmemory", round(megabytes * MB)]
         if name == "larder":
             own += ["--threads", 1, "--memcached-port", second_port]
             self.urls["Larder (memcached)"] = f"memcached://{LOOPBACK}:{second_port}"
@@ -151,7 +151,7 @@ class Server:
 
 
 @contextmanager
-def running(name: str, megabytes: int = 4096, flags: Sequence[str] = ()) -> Iterator[Server]:
+def running(name: str, megabytes: float = 4096, flags: Sequence[str] = ()) -> Iterator[Server]:
     # Under target/, since /tmp is often held in memory and would flatter the disk figures.
     TARGET_DIRECTORY.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=TARGET_DIRECTORY) as directory:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from html import escape
+from pathlib import Path
 from statistics import median
 
 
@@ -10,6 +11,8 @@ class Study:
     names: list[str]
     rounds: int
     seconds: float
+    trace: Path | None
+    value_size: str
 
     def among(self, *able: str) -> list[str]:
         return [name for name in self.names if name in able]
