@@ -1,5 +1,6 @@
 """The figures of a full cache: the speed of evicting, and how well the victims are chosen."""
 
+import os
 import random
 import tempfile
 from collections.abc import Iterator
@@ -7,7 +8,7 @@ from itertools import accumulate, count, islice, product
 from pathlib import Path
 
 from load import SET, bench, per_cpu_second
-from servers import MB, all_running, running, title
+from servers import CORES, MB, all_running, running, title
 from study import Study, Table
 
 KEYS, REQUESTS, EXPONENT, PHASES = 100_000, 160_000, 0.9, 4
@@ -63,6 +64,8 @@ def misses(study: Study) -> Table:
     with LFU.
     """
     table = Table("Misses, %, and peak resident memory")
+    # One client and its server never work at the same time, and waking each other across cores only slows them.
+    os.sched_setaffinity(0, CORES[:1])
     if study.trace:
         replay_on_each(study, table, study.trace.name, study.trace)
         return table
