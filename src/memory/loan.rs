@@ -24,7 +24,8 @@ pub fn borrow_for(client: u64, input: usize) {
 }
 
 impl Limits {
-    fn open_tier(self) -> usize {
+    /// What clients may borrow without taking turns.
+    pub fn open_tier(self) -> usize {
         self.share() / 4
     }
 
@@ -45,9 +46,15 @@ impl Budget {
         Some(self.counts().priority.load(Relaxed)).filter(|&client| client != 0)
     }
 
-    /// By how much the loans reach into the last tier.
+    /// By how much the loans reach into the last tier, beyond the worker's buffer that the longest reply takes with it.
     pub fn overdrawn(&self) -> usize {
-        self.lent().saturating_sub(self.limits().loan())
+        self.lent().saturating_sub(self.limits().loan() + self.limits().worker_buffer())
+    }
+
+    /// Lends `more` unless the total would pass `most`. Other threads must never see it do so, even for a moment, since
+    /// they would drop clients for it.
+    fn lend(&self, more: usize, most: usize) -> bool {
+        self.counts().lent.fetch_update(Relaxed, Relaxed, |lent| Some(lent + more).filter(|&all| all <= most)).is_ok()
     }
 }
 
@@ -82,13 +89,14 @@ impl Loan {
         }
         // Before it is lent, or it would have to fit twice.
         let reservation = self.budget.reserve(more, Purpose::Serving);
-        let (lent, (client, input)) = (counts.lent.fetch_add(more, Relaxed) + more, BORROWER.get());
+        let (lent, (client, input)) = (self.budget.lent() + more, BORROWER.get());
         let takes_priority =
             lent > limits.open_tier() && counts.priority.compare_exchange(0, client, Relaxed, Relaxed).is_ok();
         let has_turn = self.has_priority || counts.priority.load(Relaxed) == client;
         let tier = if has_turn { limits.loan() } else { limits.open_tier() };
         let granted = if lent <= tier {
-            reservation.map_err(Error::from)
+            let lend = |reserved| if self.budget.lend(more, tier) { Ok(reserved) } else { Err(Obstacle::Share) };
+            reservation.and_then(lend).map_err(Error::from)
         } else if has_turn && input + self.bytes + more > limits.loan() - limits.open_tier() {
             // Waiting would not help, since the others may keep the first tier.
             Err(Error::ReplyTooLarge)
@@ -98,20 +106,16 @@ impl Loan {
         if granted.is_ok() {
             self.bytes += more;
             self.has_priority |= takes_priority;
-        } else {
-            counts.lent.fetch_sub(more, Relaxed);
-            if takes_priority {
-                counts.priority.store(0, Relaxed);
-            }
+        } else if takes_priority {
+            counts.priority.store(0, Relaxed);
         }
         granted
     }
 
     /// Borrows a little that cannot wait, from the last tier and the budget's margin.
     pub fn overdraw(&mut self, more: usize) -> bool {
-        let fits = self.budget.lent() + more <= self.limits().share() && self.budget.can_overdraw(more);
+        let fits = self.budget.can_overdraw(more) && self.budget.lend(more, self.limits().share());
         if fits {
-            self.budget.counts().lent.fetch_add(more, Relaxed);
             self.bytes += more;
         }
         fits
@@ -137,5 +141,27 @@ impl Loan {
 impl Drop for Loan {
     fn drop(&mut self) {
         self.shrink_to(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Settings;
+
+    #[test]
+    fn a_loan_that_is_refused_never_shows_as_lent() {
+        let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
+        limits.memory = 64 << 20;
+        budget.set_limit(limits, true);
+        let mut held = Loan::new(&budget);
+        held.grow(limits.open_tier()).unwrap();
+        std::thread::scope(|scope| {
+            let asking = scope.spawn(|| (0..100_000).all(|_| Loan::new(&budget).grow(limits.loan()).is_err()));
+            while !asking.is_finished() {
+                assert_eq!(budget.lent(), held.bytes());
+            }
+            assert!(asking.join().unwrap());
+        });
     }
 }
