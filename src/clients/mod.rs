@@ -2,25 +2,25 @@
 
 pub mod channels;
 mod mail;
+mod shedding;
 mod status;
 mod tab;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use Ordering::{AcqRel, Acquire, Relaxed, Release};
 use parking_lot::Mutex;
 
 pub use mail::{Letter, Mailbox, Message, Subscription, Topic};
+pub use shedding::Stance;
 pub use status::{Blockage, Status};
 pub use tab::Tab;
 
+use self::shedding::{Conduct, Lookout};
 use crate::time::Time;
-
-/// A client with less than this is never dropped for its memory.
-const TRIFLE: usize = 1024;
 
 /// Which protocol a port speaks.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,15 +58,37 @@ impl Dialect {
 pub struct Doorbell {
     woken: Mutex<Vec<usize>>,
     ring: Box<dyn Fn() + Send + Sync>,
+    /// How often the worker has served all that was ready, and the last count at which it was asked to do so again.
+    rounds: AtomicU32,
+    asked_at: AtomicU32,
 }
 
 impl Doorbell {
     pub fn new(ring: impl Fn() + Send + Sync + 'static) -> Doorbell {
-        Doorbell { woken: Mutex::default(), ring: Box::new(ring) }
+        Doorbell {
+            woken: Mutex::default(),
+            ring: Box::new(ring),
+            rounds: AtomicU32::new(0),
+            asked_at: AtomicU32::new(u32::MAX),
+        }
     }
 
     pub fn ring(&self) {
         (self.ring)();
+    }
+
+    #[inline]
+    pub fn end_round(&self) {
+        self.rounds.store(self.rounds.load(Relaxed).wrapping_add(1), Relaxed);
+    }
+
+    /// Sees to it that another round will end, and tells how many have.
+    fn ask_for_round(&self) -> u32 {
+        let rounds = self.rounds.load(Relaxed);
+        if self.asked_at.swap(rounds, Relaxed) != rounds {
+            self.ring();
+        }
+        rounds
     }
 
     /// One ring serves all that are woken before the worker looks.
@@ -122,6 +144,7 @@ pub struct Client {
     kept_bytes: AtomicUsize,
     pub status: Status,
     pub mailbox: Mailbox,
+    pub conduct: Conduct,
     active_at: AtomicU64,
     is_authenticated: AtomicBool,
     is_woken: AtomicBool,
@@ -204,6 +227,7 @@ impl Client {
 pub struct Clients {
     by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
+    lookout: Lookout,
 }
 
 impl Clients {
@@ -223,6 +247,7 @@ impl Clients {
             kept_bytes: AtomicUsize::new(0),
             status: Status::default(),
             mailbox: Mailbox::default(),
+            conduct: Conduct::default(),
             active_at: AtomicU64::new(now.0),
             is_authenticated: AtomicBool::new(false),
             is_woken: AtomicBool::new(false),
@@ -248,28 +273,5 @@ impl Clients {
     /// Those that are not on their way out, oldest first.
     pub fn all(&self) -> Vec<Arc<Client>> {
         self.by_id.lock().values().filter(|client| !client.is_killed()).cloned().collect()
-    }
-
-    /// Kills the clients that have sat longest on the most memory, among those idle for `idle`, until `bytes` are on
-    /// their way back. The `favoured` one goes after the others.
-    pub fn shed(&self, bytes: usize, idle: Duration, favoured: Option<u64>, now: Time) -> Vec<Arc<Client>> {
-        // A subscriber or a blocked client is idle by right, so its tabs count only when anyone may be dropped.
-        let borrowed = |client: &Client| client.borrowed(idle.is_zero());
-        let by_id = self.by_id.lock();
-        let mut freed: usize = by_id.values().filter(|client| client.is_killed()).map(|client| borrowed(client)).sum();
-        let mut shed = Vec::new();
-        while freed < bytes {
-            let eligible = by_id.values().filter(|client| !client.is_killed() && client.idle(now) >= idle);
-            // `CLIENT NO-EVICT` puts a client last, since the limit must hold whatever clients ask for.
-            let harm = |client: &Client| borrowed(client) as u128 * (1 + client.idle(now).as_micros());
-            let rank = |client: &&Arc<Client>| {
-                (!client.status.is_spared.load(Relaxed), Some(client.id) != favoured, harm(client))
-            };
-            let Some(worst) = eligible.filter(|client| borrowed(client) >= TRIFLE).max_by_key(rank) else { break };
-            freed += borrowed(worst);
-            worst.kill();
-            shed.push(Arc::clone(worst));
-        }
-        shed
     }
 }

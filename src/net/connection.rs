@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::socket::{Life, Socket};
-use crate::clients::{Client, Topic};
+use crate::clients::{Client, Clients, Stance, Topic};
 use crate::keyspace::Db;
 use crate::memory::{Budget, Buffer, borrow_for};
 use crate::protocol::{Conversation, Halt, Lane, persist};
@@ -29,7 +29,7 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 /// The least by which a connection's own input grows.
 const MIN_GROWTH: usize = 4096;
 
-/// The most that is read without a loan while the clients' share is overdrawn. What cannot run at once has to be kept.
+/// The most that is read on trust while memory is scarce. What cannot run at once has to be kept.
 const SCARCE_READ: usize = 1024;
 
 /// When a connection next needs its worker, apart from events.
@@ -49,8 +49,8 @@ pub struct Connection {
     /// Where its input is in the worker's buffer during a batch, if it is there rather than in `unread`.
     shared_input: Option<Range<usize>>,
     input_is_starved: bool,
-    /// Since when it has waited for memory without moving a byte.
-    starved_since: Option<Time>,
+    /// Whether its last turn ended for want of memory.
+    pub is_starved: bool,
     lingers_until: Option<Time>,
 }
 
@@ -63,7 +63,7 @@ impl Connection {
             unsent: Buffer::new(budget, 0),
             shared_input: None,
             input_is_starved: false,
-            starved_since: None,
+            is_starved: false,
             lingers_until: None,
         }
     }
@@ -92,6 +92,7 @@ impl Connection {
     /// Sends what was left, reads what has come, and tells whether there are requests to run.
     pub fn receive(&mut self, shared: &mut Buffer, db: &mut Db) -> bool {
         borrow_for(self.client().id, 0);
+        self.client().conduct.set_stance(Stance::Served);
         let was_woken = self.client().take_wake();
         self.send_backlog();
         self.input_is_starved = false;
@@ -101,7 +102,10 @@ impl Connection {
             _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
             Halt::Close => drop(self.socket.read(shared.room())),
             Halt::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
-                self.read_shared(shared, quota)
+                // Or a crowd of large requests would each leave a beginning here, until none of them had room to end.
+                let known = needs.max(self.unread.len());
+                let is_crowded = budget.favoured_client().is_some();
+                self.read_shared(shared, if is_crowded { quota.min(known + SCARCE_READ) } else { quota })
             }
             // A client that has hung up must not be handed what it waited for.
             Halt::Wait(until) if (was_woken || until <= db.now()) && !self.socket.readiness.hung_up => {
@@ -218,21 +222,17 @@ impl Connection {
         }
     }
 
-    pub fn starved_for(&self, now: Time) -> Option<Duration> {
-        self.starved_since.map(|since| now.since(since))
-    }
-
     /// Ends a turn.
-    pub fn plan(&mut self, db: &Db) -> Next {
+    pub fn plan(&mut self, db: &Db, clients: &Clients) -> Next {
         let (budget, now) = (db.budget(), db.now());
         let (halt, can_run) = (self.conversation.halt, self.may_run(budget));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
-        self.report(db, is_starved);
+        self.report(db, clients, is_starved);
         if halt == Halt::Close || matches!(halt, Halt::Wait(_)) && self.socket.readiness.hung_up {
             self.conversation.leave();
         }
-        match (self.socket.life, halt) {
+        let next = match (self.socket.life, halt) {
             (Life::Broken, _) => Next::Close,
             _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE, now),
             (Life::Drained, Halt::Close | Halt::Input(_)) if is_flushed && !self.has_request() => Next::Close,
@@ -245,16 +245,30 @@ impl Connection {
             (_, Halt::Wait(until)) if until != Time::NEVER && !self.socket.readiness.hung_up => Next::At(until),
             (_, Halt::Disk(until)) if until != Time::NEVER => Next::At(until),
             _ => Next::OnEvent,
-        }
+        };
+        self.client().conduct.set_stance(match next {
+            // Whatever else it waits for, it could be reading.
+            _ if !is_flushed => Stance::Owes,
+            _ if is_starved => Stance::Waits,
+            _ if next == Next::Again || matches!(halt, Halt::Disk(_)) => Stance::Served,
+            _ => Stance::Owes,
+        });
+        next
     }
 
     /// Publishes what the turn did, for the statistics and for whoever has to choose a client to drop.
-    fn report(&mut self, db: &Db, is_starved: bool) {
+    fn report(&mut self, db: &Db, clients: &Clients, is_starved: bool) {
         let (received, sent) = std::mem::take(&mut self.socket.traffic);
         db.counters().add(Counter::BytesReceived, received as u64);
         db.counters().add(Counter::BytesSent, sent as u64);
         let has_moved = received + sent > 0;
-        self.starved_since = is_starved.then(|| self.starved_since.filter(|_| !has_moved).unwrap_or(db.now()));
+        let was_starved = std::mem::replace(&mut self.is_starved, is_starved);
+        if has_moved || is_starved != was_starved {
+            self.client().conduct.note_progress();
+            if was_starved {
+                clients.note_relief();
+            }
+        }
         // A client that the server keeps waiting is not idle.
         if has_moved || is_starved && self.unsent.is_empty() {
             self.client().set_active(db.now());

@@ -110,6 +110,11 @@ impl Reactor {
         self.queue.len()
     }
 
+    /// Call this when all that `wait` found has been served.
+    pub fn end_round(&self) {
+        self.inbox.doorbell.end_round();
+    }
+
     /// Adopts new connections, closes the killed and queues the woken.
     pub fn read_mail(&mut self, instance: &Instance) {
         self.should_tidy |= self.inbox.should_tidy.swap(false, Relaxed);

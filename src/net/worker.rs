@@ -1,10 +1,12 @@
 //! A worker's loop: read from every ready connection, run what came, and write each its replies.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::connection::Connection;
 use super::reactor::Reactor;
+use crate::clients::Client;
 use crate::config::{Durability, Size};
 use crate::instance::Instance;
 use crate::instance::interlude;
@@ -19,14 +21,6 @@ const BATCH: usize = 16;
 /// The same, when answering means waiting for a sync.
 const SYNCED_BATCH: usize = 1024;
 
-/// While a client waits for memory, one that holds some and has moved no byte for this long is dropped.
-const STALLED: Duration = Duration::from_millis(500);
-
-/// After a client has waited for this long, the largest borrower is dropped even if it is moving.
-const STARVED: Duration = Duration::from_secs(3);
-
-const SHED_INTERVAL: Duration = Duration::from_millis(10);
-
 /// How often idle clients are looked for.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -40,7 +34,6 @@ pub struct Worker<'k> {
     batch: Vec<Option<Box<Connection>>>,
     batch_size: usize,
     spare_lanes: Vec<Lane<'static>>,
-    next_shed: Time,
     next_sweep: Time,
 }
 
@@ -57,7 +50,6 @@ impl<'k> Worker<'k> {
             batch: Vec::new(),
             batch_size: if syncs { SYNCED_BATCH } else { BATCH },
             spare_lanes: Vec::new(),
-            next_shed: Time::default(),
             next_sweep: Time::default(),
         }
     }
@@ -76,6 +68,7 @@ impl<'k> Worker<'k> {
             self.serve_batch();
             self.runner.db.restore_margin();
         }
+        self.reactor.end_round();
         if self.reactor.should_tidy {
             // Keys stay as they are during a pause.
             self.reactor.should_tidy = !self.instance.pause.is_on(self.runner.db.now()) && self.runner.db.tidy();
@@ -141,24 +134,22 @@ impl<'k> Worker<'k> {
 
     fn put_back(&mut self, mut connection: Box<Connection>) {
         let (budget, now) = (self.instance.keyspace.budget(), self.runner.db.now());
-        let (next, starved_for) = (connection.plan(&self.runner.db), connection.starved_for(now));
+        let clients = &self.instance.clients;
+        let (next, is_starved) = (connection.plan(&self.runner.db, clients), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);
-        if let overdrawn @ 1.. = budget.overdrawn() {
-            // The overdraft is not the doing of the client whose turn it is.
-            self.shed(overdrawn, Duration::ZERO, budget.favoured_client());
-        } else if let Some(waited) = starved_for.filter(|_| now >= self.next_shed) {
-            self.next_shed = now + SHED_INTERVAL;
-            self.shed(1, if waited < STARVED { STALLED } else { Duration::ZERO }, None);
+        if budget.overdrawn() > 0 {
+            self.close_dropped(clients.recall_overdraft(budget, now));
+        } else if is_starved && let Some(culprit) = clients.look(budget, now) {
+            self.close_dropped(vec![culprit]);
         }
     }
 
-    fn shed(&mut self, bytes: usize, idle: Duration, favoured: Option<u64>) {
-        for client in self.instance.clients.shed(bytes, idle, favoured, self.runner.db.now()) {
+    #[cold]
+    fn close_dropped(&mut self, dropped: Vec<Arc<Client>>) {
+        for client in dropped {
             self.runner.db.counters().add(Counter::ConnectionsShed, 1);
             let (peer, share) = (&client.origin.peer, Size(self.runner.db.limits().share()));
-            tracing::warn!(
-                "dropped the client at {peer}: it held the most of the {share} that clients may use, and more was needed"
-            );
+            tracing::warn!("dropped the client at {peer}: others needed its part of the {share} that clients may use");
         }
         self.reactor.read_mail(self.instance);
     }

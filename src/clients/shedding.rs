@@ -1,0 +1,290 @@
+//! Choosing the clients to drop when others need the memory that they hold.
+//!
+//! While a client waits for memory, all clients get a look at intervals. Patience is counted in looks, and a look counts
+//! only if the client's worker has served all that was ready since the one before. So a server that is slow, busy or
+//! suspended does not blame its clients for the time that it lost itself.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::{Client, Clients};
+use crate::memory::Budget;
+use crate::time::Time;
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(10);
+
+/// For how many looks a client may hold a buffer and move no byte: less when many wait, since they may all be like it.
+const STALLED: (u32, u32) = (10, 50);
+
+/// For how many looks a client that does move may keep others waiting.
+const SLOW: u32 = 300;
+
+/// Both of those after `CLIENT NO-EVICT`.
+const SPARED: u32 = 6000;
+
+/// A client with less than this is never dropped for its memory.
+const TRIFLE: usize = 1024;
+
+/// Whose move it is on a connection.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stance {
+    /// The client's: the server has read all that it sent, or waits for it to read.
+    Owes,
+    /// The server's.
+    Served,
+    /// Nobody's, until other clients give memory back.
+    Waits,
+}
+
+#[derive(Default)]
+pub struct Conduct {
+    stance: AtomicU8,
+    /// Looks since it moved a byte, or began or ceased to wait.
+    silent: AtomicU32,
+    /// Looks at which it owed a move, since it last waited or held nothing.
+    holding: AtomicU32,
+    /// Its worker's round at the last look.
+    round: AtomicU32,
+}
+
+impl Conduct {
+    /// For its worker, at the start and the end of a turn.
+    #[inline]
+    pub fn set_stance(&self, stance: Stance) {
+        self.stance.store(stance as u8, Relaxed);
+    }
+
+    /// Forgets its silence.
+    #[inline]
+    pub fn note_progress(&self) {
+        self.silent.store(0, Relaxed);
+    }
+
+    fn is(&self, stance: Stance) -> bool {
+        self.stance.load(Relaxed) == stance as u8
+    }
+
+    fn silent(&self) -> u32 {
+        self.silent.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Lookout {
+    last_look: AtomicU64,
+    /// Looks since a client that waited last got on.
+    standstill: AtomicU32,
+}
+
+impl Client {
+    fn undergo_look(&self) {
+        let Conduct { silent, holding, round, .. } = &self.conduct;
+        let (waits, owes) = (self.conduct.is(Stance::Waits), self.conduct.is(Stance::Owes));
+        let holds = self.borrowed(true) >= TRIFLE;
+        if waits || !holds {
+            holding.store(0, Relaxed);
+        }
+        if waits || holds {
+            let present = self.doorbell.ask_for_round();
+            let counts = round.swap(present, Relaxed) != present;
+            silent.fetch_add(u32::from(counts && (waits || owes && self.borrowed(false) >= TRIFLE)), Relaxed);
+            holding.fetch_add(u32::from(counts && owes), Relaxed);
+        }
+    }
+
+    fn is_spared(&self) -> bool {
+        self.status.is_spared.load(Relaxed)
+    }
+
+    fn patience(&self, usual: u32) -> u32 {
+        if self.is_spared() { SPARED } else { usual }
+    }
+}
+
+impl Clients {
+    /// Notes that a client which waited for memory has got some.
+    pub fn note_relief(&self) {
+        self.lookout.standstill.store(0, Relaxed);
+    }
+
+    /// Call this while a client waits for memory. If one has been in the way for too long, it is killed and returned.
+    pub fn look(&self, budget: &Budget, now: Time) -> Option<Arc<Client>> {
+        // The clock may have been set back.
+        let is_due = |last: u64| Duration::from_micros(last.abs_diff(now.0)) >= LOOK_INTERVAL;
+        self.lookout.last_look.fetch_update(Relaxed, Relaxed, |last| is_due(last).then_some(now.0)).ok()?;
+        let by_id = self.by_id.lock();
+        if by_id.values().any(|client| client.is_killed() && client.borrowed(true) >= TRIFLE) {
+            return None;
+        }
+        by_id.values().for_each(|client| client.undergo_look());
+        let waits = by_id.values().filter(|client| client.conduct.is(Stance::Waits));
+        let (waiting, longest) =
+            waits.fold((0, 0), |(count, longest), client| (count + 1, client.conduct.silent().max(longest)));
+        let standstill = longest.min(self.lookout.standstill.fetch_add(1, Relaxed));
+        let holders = by_id.values().filter(|client| client.borrowed(true) >= TRIFLE);
+        let culprit = stalled(holders.clone(), waiting)
+            .or_else(|| slow(holders, budget, standstill).filter(|_| longest >= SLOW))?;
+        culprit.kill();
+        Some(Arc::clone(culprit))
+    }
+
+    /// Kills clients until the overdraft on the clients' share is on its way back. That cannot wait for looks.
+    pub fn recall_overdraft(&self, budget: &Budget, now: Time) -> Vec<Arc<Client>> {
+        let by_id = self.by_id.lock();
+        let (killed, mut holders): (Vec<_>, Vec<_>) =
+            by_id.values().filter(|client| client.borrowed(true) >= TRIFLE).partition(|client| client.is_killed());
+        let mut due = budget.overdrawn().saturating_sub(killed.iter().map(|client| client.borrowed(true)).sum());
+        // The overdraft is not the doing of the client whose turn it is, nor of a large transfer that is moving.
+        let (favoured, sizeable) = (budget.favoured_client(), budget.limits().worker_buffer());
+        holders.sort_by_cached_key(|client| {
+            let harm = client.borrowed(true).min(sizeable) as u128 * (1 + client.idle(now).as_micros());
+            (client.is_spared(), Some(client.id) == favoured, !client.conduct.is(Stance::Owes), Reverse(harm))
+        });
+        let needed = holders.into_iter().take_while(|client| {
+            let rest = due.saturating_sub(client.borrowed(true));
+            std::mem::replace(&mut due, rest) > 0
+        });
+        needed.inspect(|client| client.kill()).cloned().collect()
+    }
+}
+
+/// The worst of those that have stopped halfway. A subscriber or a blocked client is idle by right, so tabs do not count.
+fn stalled<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, waiting: u32) -> Option<&'a Arc<Client>> {
+    let usual = (SLOW / waiting.max(1)).clamp(STALLED.0, STALLED.1);
+    holders
+        .filter(|client| client.conduct.is(Stance::Owes) && client.conduct.silent() >= client.patience(usual))
+        .max_by_key(|client| client.borrowed(false) as u64 * u64::from(client.conduct.silent()))
+}
+
+/// The client that is most in the way, if it has been so for too long.
+fn slow<'a>(
+    holders: impl Iterator<Item = &'a Arc<Client>>,
+    budget: &Budget,
+    standstill: u32,
+) -> Option<&'a Arc<Client>> {
+    let has_turn = |client: &Client| Some(client.id) == budget.favoured_client();
+    let worst = holders.max_by_key(|client| {
+        let waits = client.conduct.is(Stance::Waits);
+        let is_last = waits && (has_turn(client) || client.is_spared());
+        (has_turn(client) && !waits, !is_last, client.borrowed(true))
+    })?;
+    let (patience, first_tier) = (worst.patience(SLOW), budget.limits().open_tier());
+    let is_guilty = if worst.conduct.is(Stance::Waits) {
+        // Those that wait hold so much that none of them can finish.
+        standstill >= patience && budget.lent() > first_tier
+    } else {
+        let is_in_the_way = has_turn(worst) || worst.borrowed(true) > first_tier || standstill >= SLOW;
+        is_in_the_way && worst.conduct.holding.load(Relaxed) >= patience
+    };
+    is_guilty.then_some(worst)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clients::{Dialect, Doorbell, Origin};
+    use crate::config::Settings;
+    use crate::memory::{Limits, Loan, borrow_for};
+    use crate::time::Clock;
+
+    const MB: usize = 1 << 20;
+
+    /// One worker's clients, with 64 MB to share.
+    struct Scene {
+        clients: Clients,
+        budget: Arc<Budget>,
+        doorbell: Arc<Doorbell>,
+        clock: Clock,
+        loans: Vec<Loan>,
+    }
+
+    impl Scene {
+        fn new() -> Scene {
+            let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
+            limits.memory = 256 * MB;
+            budget.set_limit(limits, true);
+            let doorbell = Arc::new(Doorbell::new(|| ()));
+            Scene { clients: Clients::default(), budget, doorbell, clock: Clock::manual(), loans: Vec::new() }
+        }
+
+        fn client(&mut self, stance: Stance, bytes: usize) -> Arc<Client> {
+            let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 0 };
+            let client = self.clients.add(origin, Arc::clone(&self.doorbell), self.clock.now());
+            let mut loan = Loan::new(&self.budget);
+            borrow_for(client.id, 0);
+            assert!(loan.grow(bytes).is_ok() || loan.overdraw(bytes));
+            self.loans.push(loan);
+            client.input_bytes.store(bytes, Relaxed);
+            client.conduct.set_stance(stance);
+            client
+        }
+
+        fn look(&self, after: Duration) -> Option<u64> {
+            self.clock.advance(after);
+            self.clients.look(&self.budget, self.clock.now()).map(|client| client.id)
+        }
+
+        /// Who is dropped first and at which look, if the worker keeps running and does `meanwhile`.
+        fn first_dropped(&self, meanwhile: impl Fn()) -> Option<(u64, u32)> {
+            (1..2 * SPARED).find_map(|look| {
+                meanwhile();
+                self.doorbell.end_round();
+                Some((self.look(LOOK_INTERVAL)?, look))
+            })
+        }
+    }
+
+    #[test]
+    fn time_that_the_server_lost_is_not_held_against_a_client() {
+        let mut scene = Scene::new();
+        let (holder, _waiter) = (scene.client(Stance::Owes, 20 * MB), scene.client(Stance::Waits, 0));
+        assert!((0..1000).all(|_| scene.look(Duration::from_secs(60)).is_none()));
+        holder.conduct.set_stance(Stance::Served);
+        assert_eq!(scene.first_dropped(|| ()), None);
+        holder.conduct.set_stance(Stance::Owes);
+        assert_eq!(scene.first_dropped(|| ()), Some((holder.id, STALLED.1)));
+    }
+
+    #[test]
+    fn a_client_gets_its_whole_turn_however_long_others_have_waited() {
+        let mut scene = Scene::new();
+        let holder = scene.client(Stance::Served, 20 * MB);
+        (0..300).for_each(|_| drop(scene.client(Stance::Waits, 2000)));
+        assert_eq!(scene.first_dropped(|| ()), None);
+        holder.conduct.set_stance(Stance::Owes);
+        assert_eq!(scene.first_dropped(|| holder.conduct.note_progress()), Some((holder.id, SLOW)));
+    }
+
+    #[test]
+    fn a_stall_is_borne_less_long_in_a_crowd_and_longer_after_no_evict() {
+        for (is_spared, looks) in [(false, STALLED.0), (true, SPARED)] {
+            let mut scene = Scene::new();
+            let holder = scene.client(Stance::Owes, 20 * MB);
+            holder.status.is_spared.store(is_spared, Relaxed);
+            (0..100).for_each(|_| drop(scene.client(Stance::Waits, 0)));
+            assert_eq!(scene.first_dropped(|| ()), Some((holder.id, looks)));
+        }
+    }
+
+    #[test]
+    fn clients_that_wait_are_dropped_only_when_none_can_go_on() {
+        let mut scene = Scene::new();
+        let [_has_turn, larger, _smaller] = [30, 12, 11].map(|size| scene.client(Stance::Waits, size * MB));
+        assert_eq!(scene.first_dropped(|| scene.clients.note_relief()), None);
+        assert_eq!(scene.first_dropped(|| ()), Some((larger.id, SLOW)));
+    }
+
+    #[test]
+    fn an_overdraft_is_recalled_from_the_silent_rather_than_from_a_large_transfer() {
+        let mut scene = Scene::new();
+        let silent = [(); 3].map(|()| scene.client(Stance::Owes, MB));
+        scene.clock.advance(Duration::from_millis(5));
+        scene.client(Stance::Owes, 55 * MB);
+        scene.clock.advance(Duration::from_millis(1));
+        let recall = || scene.clients.recall_overdraft(&scene.budget, scene.clock.now());
+        assert!(recall().iter().map(|client| client.id).eq([silent[0].id, silent[1].id]));
+        assert!(recall().is_empty());
+    }
+}
