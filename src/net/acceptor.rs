@@ -86,6 +86,7 @@ impl Acceptor<'_> {
             if Instant::now() >= next_tick {
                 (next_tick, ticks) = (Instant::now() + TICK, ticks + 1);
                 self.instance.keyspace.budget().review();
+                self.door.tick();
                 self.instance.stats.measure_rate(self.instance.clock.now());
                 self.door.inboxes[ticks % self.door.inboxes.len()].ask_to_tidy();
             }

@@ -21,7 +21,6 @@ use crate::instance::Instance;
 use crate::protocol;
 use crate::stats::{Counter, Counters};
 use crate::sys::process;
-use crate::time::Time;
 
 /// Descriptors kept for all that is not a client.
 const OTHER_FILES: usize = 32;
@@ -38,8 +37,9 @@ const TLS_ALERT: &[u8] = &[21, 3, 3, 0, 2, 2, 80];
 /// The most connections that are taken from one listener before signals and the clock get a turn.
 const BURST: usize = 256;
 
-/// How long new connections are left waiting for memory before they are refused.
-const MEMORY_PATIENCE: Duration = Duration::from_secs(3);
+/// For how many ticks new connections are left waiting for memory before they are refused. Time would also count while
+/// the process is not running.
+const MEMORY_PATIENCE: u32 = 30;
 
 pub struct Door<'a> {
     instance: &'a Instance,
@@ -52,8 +52,8 @@ pub struct Door<'a> {
     /// Each TLS session holds a clone.
     tls_seat: Arc<()>,
     has_logged_denial: bool,
-    /// Since when there has been no memory for another connection.
-    short_since: Option<Time>,
+    /// For how many ticks there has been no memory for another connection.
+    short_for: Option<u32>,
 }
 
 impl<'a> Door<'a> {
@@ -67,7 +67,7 @@ impl<'a> Door<'a> {
             spare_file: spare_file(),
             tls_seat: Arc::new(()),
             has_logged_denial: false,
-            short_since: None,
+            short_for: None,
         }
     }
 
@@ -91,9 +91,13 @@ impl<'a> Door<'a> {
 
     /// Only workers make room, and connections can come faster than a busy one does.
     fn awaits_memory(&mut self) -> bool {
-        let (is_short, now) = (!self.instance.keyspace.budget().can_overdraw(0), self.instance.clock.now());
-        self.short_since = is_short.then(|| self.short_since.unwrap_or(now));
-        self.short_since.is_some_and(|since| now.since(since) < MEMORY_PATIENCE)
+        let is_short = !self.instance.keyspace.budget().can_overdraw(0);
+        self.short_for = is_short.then(|| self.short_for.unwrap_or(0));
+        self.short_for.is_some_and(|ticks| ticks < MEMORY_PATIENCE)
+    }
+
+    pub fn tick(&mut self) {
+        self.short_for = self.short_for.map(|ticks| ticks.saturating_add(1));
     }
 
     fn accept(&mut self, listener: &Listener) -> io::Result<()> {
@@ -128,7 +132,7 @@ impl<'a> Door<'a> {
 
     /// If there is no room for another client, by how many the limit is already passed.
     fn excess(&mut self, listener: &Listener) -> Option<usize> {
-        if self.short_since.is_some() {
+        if self.short_for.is_some() {
             return Some(REFUSALS);
         }
         let most_sessions = self.instance.keyspace.budget().limits().tls_clients();
