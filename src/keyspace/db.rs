@@ -288,7 +288,9 @@ impl<'k> Db<'k> {
         // The program may have grown since it was last measured.
         self.keyspace.budget.review();
         apply(self, new);
-        self.make_room(0, Purpose::Serving).inspect_err(|_| apply(self, old))?;
+        let is_in_reach = new.maxmemory.0 >= old.maxmemory.0 || self.can_evict_enough();
+        let fitted = if is_in_reach { self.make_room(0, Purpose::Serving) } else { Err(Error::OutOfMemory) };
+        fitted.inspect_err(|_| apply(self, old))?;
         self.evict_excess_items();
         self.keyspace.budget.review();
         Ok(())

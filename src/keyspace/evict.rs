@@ -56,6 +56,20 @@ impl Db<'_> {
         Ok(())
     }
 
+    /// Whether dropping all that the policy allows would surely bring the memory in use within the capacity.
+    pub(super) fn can_evict_enough(&mut self) -> bool {
+        let (budget, order) = (&self.keyspace.budget, self.keyspace.order());
+        if budget.has_room(Purpose::Serving) || order == Policy::NoEviction {
+            return true;
+        }
+        let ids = self.keyspace.shard_ids();
+        let volatile = |id| self.visit(id, |db| db.store(id).weight_of_volatile_and_gaps());
+        let freed = if order.evicts_any_key() { budget.data() } else { ids.filter_map(volatile).sum() };
+        // Some gaps stay, and so do the segments that are being filled.
+        let kept = budget.used().saturating_sub(freed) + budget.limits().memory / 16;
+        kept <= budget.capacity(Purpose::Serving)
+    }
+
     /// Removes keys until `more` fit under `max-items`.
     pub(super) fn make_room_for_items(&mut self, more: usize) -> Result<()> {
         let keyspace = self.keyspace;

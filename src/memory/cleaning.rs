@@ -176,6 +176,12 @@ impl Store {
         volatile.flat_map(|id| self.segments.items(id)).filter_map(|(address, item)| item.deadline().map(|_| address))
     }
 
+    /// What a policy that drops only keys with a deadline can free.
+    pub fn weight_of_volatile_and_gaps(&self) -> usize {
+        let weight = |address| self.item(address).size() + self.object(address).map_or(0, |object| object.footprint());
+        self.volatile_items(0).map(weight).sum::<usize>() + self.segments.gaps()
+    }
+
     fn ids_from(&self, first: SegmentId) -> impl Iterator<Item = SegmentId> + use<> {
         let count = self.segments.all().len();
         (first.min(count)..count).chain(0..first.min(count))

@@ -129,6 +129,19 @@ fn a_lower_maxmemory_evicts_or_is_refused_by_the_policy() {
 }
 
 #[test]
+fn a_lower_maxmemory_that_is_refused_has_evicted_nothing() {
+    let larder = Harness::with("maxmemory 64mb maxmemory-policy volatile-lru");
+    let client = larder.resp();
+    (0..20).for_each(|key| drop(client.says(format!("SETRANGE {key} 1000000 x")).reply()));
+    let expire = |keys: std::ops::Range<u8>| keys.for_each(|key| drop(client.says(format!("EXPIRE {key} 99")).reply()));
+    expire(0..3);
+    assert!(client.says("CONFIG SET maxmemory 16mb").reply().contains("cannot evict enough"));
+    assert_eq!(info(&client, "evicted_keys"), "0");
+    expire(3..16);
+    client.says("CONFIG SET maxmemory 16mb").hears("+OK\r\n");
+}
+
+#[test]
 fn a_maxmemory_too_low_for_the_threads_is_refused_before_anything_is_evicted() {
     let larder = Harness::with("maxmemory 1gb threads 64");
     let client = larder.resp();
