@@ -9,7 +9,7 @@ use super::write::{Event, ITEM_OVERHEAD};
 use crate::disk::Need;
 use crate::error::{Error, Purpose, Result};
 use crate::memory::Content;
-use crate::values::{BLOCK, Collection, Editor, Form, Journal, View};
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, View, most_growth};
 
 impl<'a> Entry<'a> {
     pub fn view<C: Collection>(&self) -> Result<View<'a, C>> {
@@ -42,8 +42,7 @@ impl Db<'_> {
         entry.map(|entry| entry.view::<C>()).transpose()?;
         let attributes = entry.map(|entry| entry.attributes()).unwrap_or_default();
         if let Access::Grow { bytes, elements } = self.step.access {
-            // At worst every element splits a block, and is stored twice.
-            let splits = (elements * 2 * BLOCK).min(entry.map_or(0, |entry| entry.footprint()) + 2 * BLOCK);
+            let splits = most_growth(entry.map_or(0, |entry| entry.footprint()), elements);
             self.check_length(key.len())?;
             self.admit(place, splits + 3 * bytes + elements * ITEM_OVERHEAD, Purpose::Data)?;
         } else if entry.is_some() {

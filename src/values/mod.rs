@@ -77,6 +77,14 @@ impl Kind {
 /// The unit that large collections allocate in: one page, so that freeing a block leaves no hole.
 pub const BLOCK: usize = 4096;
 
+/// The most that adding `elements` adds to a collection of this `footprint`, apart from their own bytes.
+pub fn most_growth(footprint: usize, elements: usize) -> usize {
+    // At worst each element splits a block in each of a sorted set's two trees.
+    let splits = (elements * 2 * BLOCK).min(footprint + 2 * BLOCK);
+    // Once in a request, the branches above may split too, or the packed form give way to several blocks.
+    splits + 5 * BLOCK
+}
+
 /// Steps that a collection did not write, or not in this order.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Malformed;

@@ -8,7 +8,7 @@ mod stream;
 
 use fastrand::Rng;
 
-use super::{Collection, Editor, Form, Journal};
+use super::{Collection, Editor, Form, Hash, Journal, SortedSet, most_growth};
 
 fn journaled<C: Collection>() -> Editor<C> {
     Editor::open(Form::Packed(Vec::new()), Journal::keeping(Vec::new()))
@@ -30,6 +30,23 @@ fn rebuilt<C: Collection>(large: &C) -> C {
 
 fn is_packed<C: Collection>(editor: &Editor<C>) -> bool {
     matches!(editor.form, Form::Packed(_))
+}
+
+#[test]
+fn no_insert_grows_a_collection_by_more_than_room_is_made_for() {
+    fn check<C: Collection>(insert: impl Fn(&mut Editor<C>, &[u8])) {
+        for len in [1, 28, 120, 500] {
+            let (mut editor, mut before) = (Editor::<C>::default(), 0);
+            for number in 0..400 {
+                insert(&mut editor, format!("{number:len$}").as_bytes());
+                let after = if let Form::Large(large) = &editor.form { large.footprint() } else { 0 };
+                assert!(after <= before + most_growth(before, 1), "from {before} to {after}");
+                before = after;
+            }
+        }
+    }
+    check::<Hash>(|hash, name| _ = hash.set(name, b""));
+    check::<SortedSet>(|set, name| _ = set.set(name, 0.5));
 }
 
 fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
