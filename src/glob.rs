@@ -6,18 +6,28 @@ use crate::error::{Error, Result};
 const FREE_STEPS: usize = 1 << 22;
 const STEPS_PER_BYTE: usize = 16;
 
+/// How much of a name earns steps again for each of many patterns.
+const USUAL_NAME: usize = 256;
+
 const TOO_COSTLY: Error =
     Error::fixed("ERR the pattern backtracks too much. Simplify it, or scan fewer names at once.");
 
 /// Does one request's matching. That could cost a pattern's length for every byte of text, with shards held.
 pub struct Matcher {
     steps_left: usize,
+    /// How much of each text earns steps.
+    credited: usize,
     ignore_case: bool,
 }
 
 impl Matcher {
     pub fn exact() -> Matcher {
-        Matcher { steps_left: FREE_STEPS, ignore_case: false }
+        Matcher { steps_left: FREE_STEPS, credited: usize::MAX, ignore_case: false }
+    }
+
+    /// For trying many patterns on one `name`. The request holds it only once, so all of its length earns steps only once.
+    pub fn for_name(name: &[u8]) -> Matcher {
+        Matcher { steps_left: FREE_STEPS + name.len() * STEPS_PER_BYTE, credited: USUAL_NAME, ignore_case: false }
     }
 
     pub fn ignoring_case() -> Matcher {
@@ -29,7 +39,7 @@ impl Matcher {
         if text.is_empty() {
             return Ok(pattern.is_empty());
         }
-        self.steps_left = self.steps_left.saturating_add(text.len().saturating_mul(STEPS_PER_BYTE));
+        self.steps_left = self.steps_left.saturating_add(text.len().min(self.credited).saturating_mul(STEPS_PER_BYTE));
         // Only the latest star is ever tried again: whatever an earlier one could take, it can take too.
         let mut after_star = None;
         while let [byte, later @ ..] = text {
@@ -131,6 +141,14 @@ mod tests {
     fn case_is_ignored_only_on_request() {
         assert_eq!(Matcher::ignoring_case().matches(b"MAX[L-N]*", b"maxmemory"), Ok(true));
         assert!(!matches(b"MAX[L-N]*", b"maxmemory"));
+    }
+
+    #[test]
+    fn many_patterns_do_not_multiply_what_a_long_name_may_cost() {
+        let name = [b'a'; 100_000];
+        let mut matcher = Matcher::for_name(&name);
+        assert!((1..100).contains(&(0..200).take_while(|_| matcher.matches(b"*b", &name).is_ok()).count()));
+        assert_eq!(matcher.matches(b"a*", &name), Ok(true));
     }
 
     #[test]

@@ -36,7 +36,7 @@ impl Directory {
     pub fn recipients(&self, topic: Topic, channel: &[u8]) -> impl Iterator<Item = &Subscriber> {
         let patterns = (topic == Topic::Channel).then_some(&self.0[Topic::Pattern as usize]).into_iter().flatten();
         // One subscriber's costly pattern must not make publishing fail, so it matches nothing.
-        let mut matcher = Matcher::exact();
+        let mut matcher = Matcher::for_name(channel);
         let matching = patterns.filter(move |(pattern, _)| matcher.matches(pattern, channel) == Ok(true));
         self.subscribers(topic, channel).iter().chain(matching.flat_map(|(_, subscribers)| subscribers))
     }
