@@ -125,6 +125,7 @@ fn memory(instance: &Instance, db: &mut Db) -> Vec<Field> {
         ("maxmemory_policy", Text(instance.settings().maxmemory_policy.name().into())),
         ("used_memory_dataset", level(budget.data())),
         ("used_memory_overhead", level(used.saturating_sub(budget.data()))),
+        ("allocator_active", level(budget.used())),
         ("mem_clients_normal", level(budget.lent())),
     ];
     let fragmentation = resident.map(|resident| ("mem_fragmentation_ratio", Ratio(resident as f64 / used as f64)));
