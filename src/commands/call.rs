@@ -1,9 +1,9 @@
 //! Running one command: checking it against its row, locking its keys, and handing it to its handler.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::arguments::{quoted, wrong_arity};
 use super::modes::Modes;
 use super::reply::{Reply, Version};
 use super::table::{Flags, Row, TABLE};
@@ -11,7 +11,6 @@ use crate::clients::Client;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Access, Database, Db};
-use crate::number::decimal;
 use crate::stats::{CommandCounter, Work};
 
 /// On an error, whatever the handler had replied is taken back.
@@ -204,50 +203,6 @@ fn work_of(flags: Flags) -> Work {
     } else {
         Work::Other
     }
-}
-
-pub const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
-pub const SYNTAX: Error = Error::fixed("ERR syntax error");
-pub const NOT_AN_INTEGER: Error = Error::fixed("ERR value is not an integer or out of range");
-
-#[inline]
-pub fn integer(arg: &[u8]) -> Result<i64> {
-    decimal::parse_canonical(arg).ok_or(NOT_AN_INTEGER)
-}
-
-pub fn integer_within(arg: &[u8], min: i64, max: i64) -> Result<i64> {
-    let number = Some(integer(arg)?).filter(|number| (min..=max).contains(number));
-    number.ok_or_else(|| format!("ERR value is out of range, value must between {min} and {max}").into())
-}
-
-/// A count, with the same `complaint` for one that is too low and for what is no number.
-pub fn at_least(min: usize, arg: &[u8], complaint: &'static str) -> Result<usize> {
-    let count = integer(arg).ok().and_then(|count| usize::try_from(count).ok());
-    count.filter(|&count| count >= min).ok_or(Error::fixed(complaint))
-}
-
-/// Whether `arg` is the option `name`, in any letter case.
-#[inline]
-pub fn is(arg: &[u8], name: &str) -> bool {
-    arg.eq_ignore_ascii_case(name.as_bytes())
-}
-
-/// Up to `limit` bytes of what a client sent, to quote in an error.
-pub fn quoted(arg: &[u8], limit: usize) -> String {
-    let text = arg[..arg.len().min(limit)].split(|&byte| byte == 0).next().unwrap_or_default();
-    String::from_utf8_lossy(text).into_owned()
-}
-
-/// Those of `len` indexes that lie from `first` to `last`, which count from the back if they are negative.
-pub fn indexes_within(len: usize, first: i64, last: i64) -> Range<usize> {
-    let len = len as i64;
-    let from_start = |index: i64| if index < 0 { index + len } else { index };
-    let start = from_start(first).clamp(0, len);
-    start as usize..from_start(last).saturating_add(1).clamp(start, len) as usize
-}
-
-pub fn wrong_arity(name: &str) -> Error {
-    format!("ERR wrong number of arguments for '{name}' command").into()
 }
 
 #[cold]

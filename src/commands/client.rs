@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::call::quoted;
+use super::arguments::quoted;
 use super::connection::USER;
 use super::missing;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, TABLE, container};
-use super::{blocking, modes, oversight};
+use super::{blocking, modes, pause};
 use crate::clients::{Client, Dialect, Labels, Topic};
 use crate::number::decimal;
 use crate::time::Time;
@@ -27,12 +27,12 @@ pub const COMMANDS: &[Command] = &[
     command("client|kill", -3, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, kill),
     command("client|list", -2, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, list),
     command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
-    command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, oversight::client_pause),
+    command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, pause::client_pause),
     command("client|reply", 3, ABOUT_ITSELF, Keys::None, modes::client_reply),
     command("client|setinfo", 4, ABOUT_ITSELF, Keys::None, setinfo),
     command("client|setname", 3, ABOUT_ITSELF, Keys::None, setname),
     command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, blocking::client_unblock),
-    command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, oversight::client_unpause),
+    command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, pause::client_unpause),
 ];
 
 fn help(call: &mut Call) -> Outcome {

@@ -1,6 +1,6 @@
 //! `CONFIG`: the settings table, read and changed while the server runs.
 
-use super::call::quoted;
+use super::arguments::quoted;
 use super::missing;
 use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};

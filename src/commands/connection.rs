@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::call::{Session, quoted, wrong_arity};
+use super::arguments::{quoted, wrong_arity};
+use super::call::Session;
 use super::client::checked_name;
 use super::prelude::*;
 use super::reply::Version;

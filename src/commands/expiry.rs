@@ -1,6 +1,6 @@
 //! Commands that read and move deadlines. They leave the value alone, and so its memcached flags too.
 
-use super::call::quoted;
+use super::arguments::quoted;
 use super::prelude::*;
 use crate::keyspace::Db;
 use crate::time::{Deadline, Time};

@@ -1,7 +1,7 @@
 //! Commands on lists.
 
+use super::arguments::{indexes_within, wrong_arity};
 use super::blocking::Timeout;
-use super::call::{indexes_within, wrong_arity};
 use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, MultiPop, optional_count};
 use super::prelude::*;
 use super::reply::Reply;

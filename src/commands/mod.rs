@@ -1,6 +1,7 @@
 //! What each Redis command means. A family is a file with its rows of the command table and their handlers.
 
 mod algebra;
+mod arguments;
 mod arithmetic;
 mod bitmaps;
 mod blocking;
@@ -22,6 +23,7 @@ mod missing;
 mod modes;
 mod object;
 mod oversight;
+mod pause;
 mod persistence;
 mod popping;
 mod pubsub;
@@ -39,7 +41,8 @@ mod strings;
 mod table;
 mod transactions;
 
-pub use call::{Session, dispatch, quoted, wrong_arity};
+pub use arguments::{quoted, wrong_arity};
+pub use call::{Session, dispatch};
 pub use dump::{load_value, write_value};
 pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
@@ -72,15 +75,15 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
     ("pubsub", pubsub::COMMANDS),
     ("server", oversight::COMMANDS),
     ("transactions", transactions::COMMANDS),
-    // One family a line.
     ("scripting", scripting::COMMANDS),
     ("string", strings::COMMANDS),
 ];
 
 /// What a family needs to declare its rows and write its handlers.
 mod prelude {
+    pub(super) use super::arguments::{NO_SUCH_KEY, SYNTAX, at_least, integer, integer_within, is};
     pub(super) use super::blocking::Timeout;
-    pub(super) use super::call::{Call, NO_SUCH_KEY, Outcome, SYNTAX, at_least, integer, integer_within, is};
+    pub(super) use super::call::{Call, Outcome};
     pub(super) use super::table::{Command, FAST, Flags, GROW, Keys, READ, Row, WRITE, command};
     pub(super) use crate::error::{Error, Result};
     pub(super) use crate::keyspace::{Attributes, Event};

@@ -1,4 +1,4 @@
-//! Seeing and holding back what other clients run: `MONITOR`, `SLOWLOG` and `CLIENT PAUSE`.
+//! Seeing what other clients run, without their passwords: `MONITOR` and `SLOWLOG`.
 
 use std::time::Duration;
 
@@ -7,7 +7,6 @@ use super::prelude::*;
 use super::table::{ADMINISTRATIVE, ANY_TIME, container};
 use crate::clients::Topic;
 use crate::config::Setting;
-use crate::error::Obstacle;
 use crate::instance::SlowCommand;
 
 /// A fast command with few arguments is taken to need less than this many microseconds, and so is not timed unless the
@@ -101,16 +100,6 @@ impl<'a> Call<'a, '_> {
         };
         args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { b"(redacted)" } else { arg })
     }
-
-    /// Holds the command back if a pause applies to it.
-    #[cold]
-    pub(super) fn obey_pause(&self, command: &Command) -> Outcome {
-        let modes = &self.session.modes;
-        let may_write = command.may_write() || command.name == "exec" && modes.transaction.may_write();
-        // One that has blocked is let through, so that its timeout stays exact.
-        let end = self.instance.pause.holds(may_write, self.db.now()).filter(|_| modes.blocked.is_none());
-        end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
-    }
 }
 
 #[inline]
@@ -175,25 +164,6 @@ fn slowlog_help(call: &mut Call) -> Outcome {
             ("RESET", "Empty the log."),
         ],
     )
-}
-
-pub(super) fn client_pause(call: &mut Call) -> Outcome {
-    let includes_reads = match call.args[3..] {
-        [] => true,
-        [mode] if is(mode, "all") || is(mode, "write") => is(mode, "all"),
-        [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
-        _ => return Err(call.subcommand_misused()),
-    };
-    call.instance.pause.extend(call.db.now() + Timeout::millis(call.args[2])?.duration(), includes_reads);
-    call.reply.ok()
-}
-
-pub(super) fn client_unpause(call: &mut Call) -> Outcome {
-    if call.instance.pause.is_on(call.db.now()) {
-        call.instance.pause.end();
-        call.instance.clients.all().iter().for_each(|client| client.wake());
-    }
-    call.reply.ok()
 }
 
 fn is_secret_setting(name: &[u8]) -> bool {

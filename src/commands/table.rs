@@ -113,7 +113,7 @@ impl Keys {
     }
 }
 
-pub type Handler = fn(&mut Call) -> Outcome;
+type Handler = fn(&mut Call) -> Outcome;
 
 type ArgumentTest = fn(&[&[u8]]) -> bool;
 

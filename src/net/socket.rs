@@ -13,7 +13,7 @@ use super::tls::Tls;
 /// Events are reported once, so each is remembered until a read or write shows that it no longer holds.
 #[derive(Clone, Copy, Default)]
 pub struct Readiness {
-    pub readable: bool,
+    readable: bool,
     writable: bool,
     /// The client will send no more, though what it sent may still be unread.
     pub hung_up: bool,

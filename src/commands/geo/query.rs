@@ -2,7 +2,7 @@
 
 use super::globe::{Area, Point, Shape};
 use super::{metres_in, point};
-use crate::commands::call::quoted;
+use crate::commands::arguments::quoted;
 use crate::commands::prelude::*;
 use crate::commands::table::KeyPositions;
 use crate::number::double;

@@ -3,7 +3,7 @@
 use std::ops::{Bound, Range};
 
 use crate::commands::algebra;
-use crate::commands::call::indexes_within;
+use crate::commands::arguments::indexes_within;
 use crate::commands::members::{read, write_members};
 use crate::commands::prelude::*;
 use crate::number::double;

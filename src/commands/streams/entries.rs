@@ -2,7 +2,7 @@
 
 use super::{arguments, edit, write_entry, write_id};
 use crate::commands::Reply;
-use crate::commands::call::wrong_arity;
+use crate::commands::arguments::wrong_arity;
 use crate::commands::prelude::*;
 use crate::values::stream::{History, Id, Keep, Trim};
 use crate::values::{Editor, Stream, View};

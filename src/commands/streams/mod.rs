@@ -7,7 +7,7 @@ mod info;
 mod pending;
 mod read;
 
-use super::call::quoted;
+use super::arguments::quoted;
 use super::prelude::*;
 use super::reply::Reply;
 use crate::keyspace::Db;

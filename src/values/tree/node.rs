@@ -42,7 +42,7 @@ impl Default for Node {
 }
 
 impl Node {
-    pub fn first_sort_key(&self) -> SortKey {
+    fn first_sort_key(&self) -> SortKey {
         match self {
             Node::Leaf(leaf) => leaf.sort_key(0),
             Node::Branch(branch) => branch.firsts[0],
