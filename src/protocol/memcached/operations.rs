@@ -39,10 +39,11 @@ impl<'a> Item<'a> {
     }
 }
 
-/// The key's token if it `is_wanted`, or else zero.
+/// The key's token if it `is_wanted`, or else zero. An item that expired as it was written gets one that matches
+/// nothing, since clients take zero for a failure.
 #[inline]
 pub fn token(db: &mut Db, key: &[u8], is_wanted: bool) -> Result<u64> {
-    Ok(if is_wanted { db.token(key)?.map_or(0, Token::get) } else { 0 })
+    Ok(if is_wanted { db.token(key)?.map_or(u64::MAX, Token::get) } else { 0 })
 }
 
 fn peek<'a>(db: &'a mut Db, key: &[u8]) -> Result<Option<Item<'a>>> {

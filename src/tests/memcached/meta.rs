@@ -121,3 +121,8 @@ fn bad_flags_are_named_and_the_value_after_them_is_skipped() {
     }
     client.asks("ms k 1 q|xyz|mg", "CLIENT_ERROR bad data chunk|ERROR|ERROR");
 }
+
+#[test]
+fn an_item_that_expires_as_it_is_written_still_has_a_token() {
+    Harness::new().memcached().asks("ms k 1 T-1 c|x|mg k", &format!("HD c{}|EN", u64::MAX));
+}
