@@ -23,9 +23,9 @@ pub use write::Writer;
 /// The version of the format that is written, which is Redis 7.0's.
 pub const VERSION: u16 = 10;
 
-/// Redis 7.4 writes version 12, and Valkey 9 went on from 80.
+/// Redis 7.4 writes version 12, and Valkey 9 went on from 80. Its 81 and 82 only add types, which are refused by number.
 pub fn is_known_version(version: u16) -> bool {
-    version <= 12 || version == 80
+    version <= 12 || (80..=82).contains(&version)
 }
 
 /// The checksum of payloads and files, stored lowest byte first.
@@ -77,7 +77,8 @@ impl Encoding {
             19 => Encoding::StreamWithHistory,
             20 => Encoding::SetListpack,
             21 => Encoding::StreamWithActivity,
-            22..=25 => return Err(Error::Unsupported("a hash whose fields have deadlines")),
+            // Redis and Valkey give these numbers different meanings.
+            22..=25 => return Err(Error::Unsupported("a collection whose members have deadlines, or a path hash")),
             _ => return Err(Error::Unsupported("a value in an unknown encoding")),
         })
     }

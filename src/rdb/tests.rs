@@ -1,7 +1,7 @@
 //! The encodings that Redis 7.0 does not write, and the edges of those that it does.
 
 use super::listpack::{self, Extent};
-use super::{Encoding, Error, Piece, Reader, Result, lzf};
+use super::{CHECKSUM, Encoding, Error, Piece, Reader, Result, lzf, payload};
 use crate::values::Element;
 
 /// The pieces, each as a word.
@@ -70,4 +70,13 @@ fn a_listpack_keeps_elements_of_every_width() {
     let (elements, mut bytes) = (numbers.chain(texts), Vec::new());
     listpack::write(&mut bytes, elements.clone().fold(Extent::EMPTY, Extent::with), elements.clone()).unwrap();
     assert!(listpack::elements(&bytes).unwrap().eq(elements));
+}
+
+#[test]
+fn a_payload_may_have_any_version_whose_encodings_are_known() {
+    let is_taken = |version: u8| {
+        let start = [0, 0, version, 0];
+        payload::body(&[&start[..], &CHECKSUM.checksum(&start).to_le_bytes()].concat()).is_some()
+    };
+    assert_eq!([9, 12, 13, 79, 80, 82, 83].map(is_taken), [true, true, false, false, true, true, false]);
 }

@@ -149,7 +149,7 @@ def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
         (sound + b"*1\r\n", "it goes on after its end"),
         (b"REDIS0099" + sound[9:], "RDB version 99"),
         (sound.replace(b"\x00\x03key", b"\x07\x03key"), "a module's value"),
-        (sound.replace(b"\x00\x03key", b"\x18\x03key"), "fields have deadlines"),
+        (sound.replace(b"\x00\x03key", b"\x18\x03key"), "members have deadlines"),
         (b"port 6379\n", "not an RDB file"),
         (high, "a database above 15"),
         (functions, "a library of functions"),
