@@ -7,6 +7,7 @@ use std::path::Path;
 use super::files::Position;
 use super::log::Log;
 use super::volume::create_private_directory;
+use crate::sys::files::sync_name;
 
 /// Makes `target` a data directory that holds the log up to `end`, where a file ends. Compaction must not run meanwhile.
 pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
@@ -22,7 +23,7 @@ pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
         fs::rename(target, &old)?;
     }
     fs::rename(&new, target)?;
-    fs::File::open(target.join(".."))?.sync_all()?;
+    sync_name(target)?;
     remove_if_present(&old)
 }
 

@@ -86,8 +86,11 @@ pub fn give_to_owner(directory: &Path, name: &str) {
 }
 
 pub fn create_private_directory(path: &Path) -> io::Result<()> {
+    let missing: Vec<_> =
+        path.ancestors().take_while(|level| !level.as_os_str().is_empty() && !level.exists()).collect();
     DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-    fs::File::open(path.join(".."))?.sync_all()
+    // A power cut that took any one of the new levels would take all below it.
+    missing.into_iter().try_for_each(files::sync_name)
 }
 
 impl Volume for Directory {

@@ -1,8 +1,9 @@
-//! Reading without waiting, and setting disk space aside.
+//! Reading without waiting, setting disk space aside, and making a name last.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
+use std::path::Path;
 
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
@@ -35,4 +36,9 @@ pub fn allocate(file: &File, range: Range<u64>) -> io::Result<()> {
     }
     let volume = rustix::fs::fstatvfs(file)?;
     if volume.f_bavail.saturating_mul(volume.f_frsize) >= len { Ok(()) } else { Err(ErrorKind::StorageFull.into()) }
+}
+
+/// Syncing a file does not sync its name, which is part of the directory that holds it.
+pub fn sync_name(path: &Path) -> io::Result<()> {
+    File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))?.sync_all()
 }

@@ -12,6 +12,7 @@ use crate::disk::Directory;
 use crate::keyspace::{Database, Db};
 use crate::rdb::file::{Listing, Output};
 use crate::rdb::{self, Encoding, Writer};
+use crate::sys::files::sync_name;
 
 /// About how many keys are listed at a time.
 const BATCH: usize = 16;
@@ -36,7 +37,7 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
     let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&partial);
     let file = file.map_err(|error| cannot(error.to_string()))?;
     let outcome = write_all(&mut instance.background_db(0), &file).and_then(|counts| {
-        let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target));
+        let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target)).and_then(|()| sync_name(target));
         renamed.map(|()| counts).map_err(|error| error.to_string())
     });
     let Counts { keys, flagged } = outcome.inspect_err(|_| drop(fs::remove_file(&partial))).map_err(cannot)?;
