@@ -156,7 +156,9 @@ impl<'a> Call<'a, '_> {
             self.note_duration(flags, caller, microseconds);
         }
         counters.add(CommandCounter::Calls.of(row.number), 1);
-        counters.add(CommandCounter::Failed.of(row.number), u64::from(outcome.is_err()));
+        if outcome.is_err() {
+            counters.add(CommandCounter::Failed.of(row.number), 1);
+        }
         // One that blocked was shown then.
         if !flags.intersects(Flags::ANY_KEY | Flags::ADMIN) && self.session.modes.blocked.is_none() {
             self.show_to_monitors(caller);
@@ -169,19 +171,26 @@ impl<'a> Call<'a, '_> {
         format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {container} HELP.").into()
     }
 
-    #[inline]
+    #[inline(always)]
     fn lock(&mut self, row: &Row) -> Outcome {
-        let (args, flags) = (self.args, row.command.flags_for(self.args));
+        let (args, flags) = (self.args, row.command.flags);
         let access = if flags.contains(Flags::DENYOOM) {
-            self.db.check_length(args.iter().map(|arg| arg.len()).max().unwrap_or(0))?;
-            Access::Grow { bytes: args.iter().map(|arg| arg.len()).sum(), elements: args.len() - 1 }
+            let (bytes, longest) = args.iter().fold((0, 0), |(sum, max), arg| (sum + arg.len(), arg.len().max(max)));
+            self.db.check_length(longest)?;
+            Access::Grow { bytes, elements: args.len() - 1 }
         } else if flags.contains(Flags::WRITE) {
             Access::Write
         } else {
             Access::Read
         };
-        self.widen_locks(flags)?;
         self.db.select(self.session.database);
+        if row.command.has_one_key { self.db.lock_one(args[1], access) } else { self.lock_many(row, access) }
+    }
+
+    #[inline(never)]
+    fn lock_many(&mut self, row: &Row, access: Access) -> Outcome {
+        let args = self.args;
+        self.widen_locks(row.command.flags_for(args))?;
         self.db.lock(row.command.keys.positions(args).map(|at| args[at]), access)
     }
 

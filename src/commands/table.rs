@@ -124,6 +124,8 @@ pub struct Command {
     pub arity: isize,
     pub flags: Flags,
     pub keys: Keys,
+    /// Whether its first argument is its only key, as with most commands. That is all it needs locked.
+    pub has_one_key: bool,
     pub(super) handler: Handler,
     /// Whether these arguments make it reach keys that it does not declare.
     is_wide: Option<ArgumentTest>,
@@ -135,7 +137,10 @@ pub const fn command(name: &'static str, arity: isize, mut flags: &[Flags], keys
     while let [first, rest @ ..] = flags {
         (all, flags) = (all.union(*first), rest);
     }
-    Command { name, arity, flags: all, keys, handler, is_wide: None }
+    let has_one_key = matches!(keys, Keys::Range { first: 1, last: 1, .. })
+        && arity.abs() > 1
+        && !all.intersects(Flags::ANY_KEY.union(Flags::WHOLE_KEYSPACE));
+    Command { name, arity, flags: all, keys, has_one_key, handler, is_wide: None }
 }
 
 /// The row of a command that does nothing without a subcommand.
@@ -146,7 +151,7 @@ pub const fn container(name: &'static str) -> Command {
 impl Command {
     /// Makes it `WHOLE_KEYSPACE` for some arguments only.
     pub const fn widened_if(self, is_wide: ArgumentTest) -> Command {
-        Command { is_wide: Some(is_wide), ..self }
+        Command { is_wide: Some(is_wide), has_one_key: false, ..self }
     }
 
     /// The flags to lock by.
@@ -173,6 +178,9 @@ pub struct Row {
     pub group: &'static str,
     /// For a container such as `CLIENT`, whose own handler runs only when it has no arguments.
     pub subcommands: Vec<usize>,
+    sketch: Sketch,
+    /// Whether no other name has its sketch.
+    is_told_by_sketch: bool,
 }
 
 const SLOTS: usize = 1024;
@@ -186,8 +194,11 @@ pub struct Table {
 
 pub static TABLE: LazyLock<Table> = LazyLock::new(|| {
     let commands = FAMILIES.iter().flat_map(|&(group, commands)| commands.iter().map(move |command| (group, command)));
-    let rows =
-        commands.enumerate().map(|(number, (group, command))| Row { number, command, group, subcommands: Vec::new() });
+    let rows = commands.enumerate().map(|(number, (group, command))| {
+        let name = command.name.as_bytes();
+        let is_told_by_sketch = name.len() <= 8 && name.iter().all(u8::is_ascii_lowercase);
+        Row { number, command, group, subcommands: Vec::new(), sketch: Sketch::of(name), is_told_by_sketch }
+    });
     let mut table = Table { rows: rows.collect(), slots: [EMPTY; SLOTS] };
     assert!(table.rows.len() <= MAX_COMMANDS);
     for number in 0..table.rows.len() {
@@ -196,7 +207,9 @@ pub static TABLE: LazyLock<Table> = LazyLock::new(|| {
             let container = table.named(container.as_bytes()).expect("a container comes before its subcommands").number;
             table.rows[container].subcommands.push(number);
         } else {
-            let free = probe(name.as_bytes())
+            let free = table.rows[number]
+                .sketch
+                .slots()
                 .find(|&slot| table.slots[slot] == EMPTY)
                 .expect("there are more slots than rows");
             table.slots[free] = number as u16;
@@ -205,10 +218,36 @@ pub static TABLE: LazyLock<Table> = LazyLock::new(|| {
     table
 });
 
-#[inline]
-fn probe(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
-    let hash = name.iter().take(24).fold(0usize, |hash, &byte| hash.wrapping_mul(33) ^ usize::from(byte | 0x20));
-    (hash % SLOTS..).map(|slot| slot % SLOTS)
+/// A name's length, and its first and last four bytes with their letters in lower case.
+#[derive(Clone, Copy, PartialEq)]
+struct Sketch(usize, u64);
+
+impl Sketch {
+    #[inline(always)]
+    fn of(name: &[u8]) -> Sketch {
+        let ends = match (name.first_chunk(), name.last_chunk(), name) {
+            (Some(&first), Some(&last), _) => {
+                u64::from(u32::from_le_bytes(first)) << 32 | u64::from(u32::from_le_bytes(last))
+            }
+            (.., &[first, .., last]) => u64::from_le_bytes([first, name[1], last, 0, 0, 0, 0, 0]),
+            _ => 0,
+        };
+        Sketch(name.len(), ends | u64::from_ne_bytes([0x20; 8]))
+    }
+
+    /// Where to look for it, in order.
+    #[inline(always)]
+    fn slots(self) -> impl Iterator<Item = usize> {
+        let home = self.1.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - SLOTS.ilog2());
+        (home as usize..).map(|slot| slot % SLOTS)
+    }
+}
+
+impl Row {
+    #[inline(never)]
+    fn is_named(&self, name: &[u8]) -> bool {
+        self.command.name.as_bytes().eq_ignore_ascii_case(name)
+    }
 }
 
 impl Table {
@@ -221,19 +260,26 @@ impl Table {
     }
 
     /// A command that is not a subcommand, in any letter case.
-    #[inline]
+    #[inline(always)]
     pub fn named(&self, name: &[u8]) -> Option<&Row> {
-        let mut rows = probe(name).map_while(|slot| self.rows.get(usize::from(self.slots[slot])));
-        rows.find(|row| row.command.name.as_bytes().eq_ignore_ascii_case(name))
+        let sketch = Sketch::of(name);
+        for slot in sketch.slots() {
+            let row = self.rows.get(usize::from(self.slots[slot]))?;
+            if row.sketch == sketch && (row.is_told_by_sketch || row.is_named(name)) {
+                return Some(row);
+            }
+        }
+        None
     }
 
+    #[inline(never)]
     pub fn subcommand(&self, container: &Row, name: &[u8]) -> Option<&Row> {
         let mut rows = container.subcommands.iter().map(|&number| &self.rows[number]);
         rows.find(|row| row.command.name.as_bytes()[container.command.name.len() + 1..].eq_ignore_ascii_case(name))
     }
 
     /// The row that runs `args`, whatever their number.
-    #[inline]
+    #[inline(always)]
     pub fn resolve(&self, args: &[&[u8]]) -> Option<&Row> {
         let row = self.named(args.first()?)?;
         match args.get(1) {

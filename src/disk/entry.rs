@@ -111,7 +111,7 @@ pub fn checksum(bytes: &[u8], seed: u64) -> [u8; CHECKSUM] {
 }
 
 /// Appends the head of the entry at `extent`, and fills in that extent's `head_len`.
-#[inline]
+#[inline(always)]
 pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
     let Attributes { deadline, flags, stale, claimed, token } = head.attributes;
     let has_flags = flags != 0 || stale || claimed;
@@ -127,8 +127,10 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
         head.action as u16 | (head.kind as u16) << KIND_SHIFT | (head.database.number() as u16) << DATABASE_SHIFT;
     let bits = present.iter().fold(bits, |bits, &(bit, is_set)| if is_set { bits | bit } else { bits });
     let start = out.len();
-    out.extend_from_slice(&(u64::from(bits) << 32).to_le_bytes()[..CHECKSUM + 2]);
-    let mut number = |number: u64| varint::emit(number, |byte| out.push(byte));
+    out.extend_from_slice(&[0; MAX_FIELDS]);
+    let (fields, mut len) = (&mut out[start..start + MAX_FIELDS], CHECKSUM + 2);
+    fields[CHECKSUM..len].copy_from_slice(&bits.to_le_bytes());
+    let mut number = |number: u64| varint::emit(number, |byte| (fields[len], len) = (byte, len + 1));
     number(head.key.len() as u64);
     number(extent.body_len as u64);
     head.supersedes.inspect(|&earlier| number(extent.position - earlier));
@@ -139,6 +141,7 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
         let Chain { base, bytes, footprint, expansion } = head.chain;
         [extent.position - base, bytes, footprint, expansion].into_iter().for_each(number);
     }
+    out.truncate(start + len);
     out.extend_from_slice(head.key);
     let sum = checksum(&out[start + CHECKSUM..], seed);
     out[start..start + CHECKSUM].copy_from_slice(&sum);
@@ -146,27 +149,27 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
 }
 
 /// Reads a head up to its key, which is left empty, and checks nothing but its form. Also gives the key's length.
-#[inline]
+#[inline(always)]
 pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent, usize)> {
     let (&[.., low, high], mut rest) = bytes.split_first_chunk::<{ CHECKSUM + 2 }>()?;
     let bits = u16::from_le_bytes([low, high]);
     let action = ACTIONS[usize::from(bits & 7)];
-    let mut number = |is_present: bool| if is_present { varint::take(&mut rest).map(Some) } else { Some(None) };
-    let mut length = || usize::try_from(number(true)?.filter(|&len| len < MAX_LEN)?).ok();
-    let (key_len, body_len) = (length()?, length()?);
-    let [distance, deadline, flags, token] =
-        [HAS_SUPERSEDED, HAS_DEADLINE, HAS_FLAGS, HAS_TOKEN].map(|bit| number(bits & bit != 0));
-    let flags = flags?.unwrap_or(0);
+    let length = |len: u64| usize::try_from(len).ok().filter(|_| len < MAX_LEN);
+    let (key_len, body_len) = (length(varint::take(&mut rest)?)?, length(varint::take(&mut rest)?)?);
+    let distance = take_if(bits & HAS_SUPERSEDED != 0, &mut rest)?;
+    let deadline = take_if(bits & HAS_DEADLINE != 0, &mut rest)?;
+    let flags = take_if(bits & HAS_FLAGS != 0, &mut rest)?.unwrap_or(0);
+    let token = take_if(bits & HAS_TOKEN != 0, &mut rest)?;
     let attributes = Attributes {
-        deadline: deadline?.map(Deadline),
+        deadline: deadline.map(Deadline),
         flags: (flags >> 2) as u32,
         stale: flags & 1 != 0,
         claimed: flags & 2 != 0,
-        token: token?.and_then(Token::new),
+        token: token.and_then(Token::new),
     };
     let mut chain = Chain::default();
     if action == Action::Amend {
-        let [distance, bytes, footprint, expansion] = [(); 4].map(|()| number(true).flatten());
+        let [distance, bytes, footprint, expansion] = [(); 4].map(|()| varint::take(&mut rest));
         chain = Chain {
             base: position.checked_sub(distance?)?,
             bytes: bytes?,
@@ -180,7 +183,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
         key: &[],
         kind: Kind::from_number((bits >> KIND_SHIFT & 7) as u8)?,
         attributes,
-        supersedes: distance?.and_then(|distance| position.checked_sub(distance)).filter(|&earlier| earlier < position),
+        supersedes: distance.and_then(|distance| position.checked_sub(distance)).filter(|&earlier| earlier < position),
         chain,
     };
     let head_len = bytes.len() - rest.len() + key_len;
@@ -189,6 +192,12 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
         Extent { position, head_len, body_len, opens_record: bits & OPENS != 0, closes_record: bits & CLOSES != 0 },
         key_len,
     ))
+}
+
+/// `None` if the number should be there and is not.
+#[inline(always)]
+fn take_if(is_present: bool, rest: &mut &[u8]) -> Option<Option<u64>> {
+    if is_present { varint::take(rest).map(Some) } else { Some(None) }
 }
 
 /// The body of a mark.

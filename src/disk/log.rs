@@ -8,10 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use Ordering::{Acquire, Relaxed, Release};
-use parking_lot::{Mutex, MutexGuard};
-use xxhash_rust::xxh3::Xxh3;
+use parking_lot::Mutex;
 
-use super::entry::{self, Action, Extent, Head, Mark};
+use super::entry::{Action, Head, Mark};
 use super::files::{Files, HEADER, LogFile, Position};
 use super::reader::{Patience, Source};
 use super::scan;
@@ -20,12 +19,12 @@ use crate::sys::padded::Padded;
 use crate::time::{Clock, Time};
 
 /// The buffer is written out when it holds this much, and a longer piece goes around it.
-const BUFFER: usize = 128 << 10;
+pub(super) const BUFFER: usize = 128 << 10;
 
 pub(super) struct Tail {
     pub file: Arc<LogFile>,
     /// What follows the file's end.
-    buffer: Vec<u8>,
+    pub buffer: Vec<u8>,
     /// Up to where the file system has promised room.
     pub allocated: Position,
     /// Why the buffer could not be written out, until it can.
@@ -102,12 +101,6 @@ impl Log {
         self.appended.load(Acquire)
     }
 
-    /// Starts a record, which others wait for. If it will have exactly one entry, say so and it needs no commit entry.
-    #[inline]
-    pub fn record(&self, is_single: bool) -> Record<'_> {
-        Record { log: self, tail: self.tail.lock(), is_single, is_empty: true }
-    }
-
     /// Hands every whole record to the kernel, after which a kill cannot lose it.
     #[inline]
     pub fn flush(&self) -> io::Result<()> {
@@ -125,7 +118,7 @@ impl Log {
         result
     }
 
-    fn write_to_file(&self, tail: &mut Tail, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn write_to_file(&self, tail: &mut Tail, bytes: &[u8]) -> io::Result<()> {
         let (start, end) = (tail.file.end(), tail.file.end() + bytes.len() as u64);
         if let Err(error) = tail.file.write_all(bytes, start) {
             if tail.write_fault.replace(copy_of(&error)).is_none() {
@@ -303,90 +296,5 @@ impl Source for Log {
             }
         }
         self.files.read(position, buffer, patience)
-    }
-}
-
-/// Entries that take effect together or not at all. One that is dropped without `commit` has no effect.
-///
-/// Appending cannot fail, since the change has already been made in memory. Room was set aside before that; if the disk
-/// fails all the same, the bytes wait in the buffer and no further write is admitted.
-pub struct Record<'a> {
-    log: &'a Log,
-    tail: MutexGuard<'a, Tail>,
-    is_single: bool,
-    is_empty: bool,
-}
-
-impl Record<'_> {
-    #[inline]
-    pub fn append(&mut self, head: &Head, body: &[u8]) -> Extent {
-        let extent = self.append_head(head, body.len());
-        if !body.is_empty() {
-            self.push(body);
-            self.tail.buffer.extend_from_slice(&entry::checksum(body, self.log.files.salt ^ extent.body()));
-        }
-        extent
-    }
-
-    /// For a body that is not in one piece. `write` must give exactly `len` bytes, and `len` must not be zero.
-    pub fn append_pieces(&mut self, head: &Head, len: usize, write: impl FnOnce(&mut dyn FnMut(&[u8]))) -> Extent {
-        let extent = self.append_head(head, len);
-        let mut hasher = Xxh3::with_seed(self.log.files.salt ^ extent.body());
-        write(&mut |piece| {
-            hasher.update(piece);
-            self.push(piece);
-        });
-        self.tail.buffer.extend_from_slice(&(hasher.digest() as u32).to_le_bytes());
-        extent
-    }
-
-    pub fn end(&self) -> Position {
-        self.tail.end()
-    }
-
-    /// Whether what is appended now only piles up in memory.
-    pub fn is_failing(&self) -> bool {
-        self.tail.write_fault.is_some()
-    }
-
-    #[inline]
-    pub fn commit(mut self) {
-        if !self.is_single && !self.is_empty {
-            self.append_head(&Head::of(Action::Commit), 0);
-        }
-    }
-
-    #[inline]
-    fn append_head(&mut self, head: &Head, body_len: usize) -> Extent {
-        debug_assert!(self.is_empty || !self.is_single);
-        let (position, opens_record) = (self.tail.end(), std::mem::take(&mut self.is_empty));
-        let closes_record = self.is_single || head.action == Action::Commit;
-        let mut extent = Extent { position, head_len: 0, body_len, opens_record, closes_record };
-        self.make_way(head.key.len());
-        entry::encode(head, &mut extent, self.log.files.salt ^ position, &mut self.tail.buffer);
-        extent
-    }
-
-    #[inline]
-    fn make_way(&mut self, len: usize) {
-        if self.tail.buffer.len() + len > BUFFER && !self.is_failing() {
-            // The failure is remembered in the tail.
-            self.log.write_out(&mut self.tail).ok();
-        }
-    }
-
-    #[inline]
-    fn push(&mut self, bytes: &[u8]) {
-        self.make_way(bytes.len());
-        if bytes.len() <= BUFFER || self.is_failing() || self.log.write_to_file(&mut self.tail, bytes).is_err() {
-            self.tail.buffer.extend_from_slice(bytes);
-        }
-    }
-}
-
-impl Drop for Record<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.log.appended.store(self.tail.end(), Release);
     }
 }

@@ -9,6 +9,7 @@ mod files;
 mod foreign;
 mod log;
 mod reader;
+mod record;
 mod salvage;
 mod scan;
 #[cfg(test)]
@@ -22,8 +23,9 @@ pub use check::Findings;
 pub use entry::{Action, Extent, Head};
 pub use files::{Files, Position};
 pub use foreign::check_imported;
-pub use log::{Log, Record};
+pub use log::Log;
 pub use reader::{Patience, ReadError, Reader};
+pub use record::Record;
 pub use scan::{Replayed, replay};
 pub use space::{Need, Shortage, Space};
 pub use value::{chain_through, memory_needed, patch_step, read_value};

@@ -88,7 +88,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The bytes from `position` on: at least `len` of them, unless the file ends first.
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
         if position < self.start || position - self.start + len as u64 > self.filled as u64 {
             self.fill(position, len)?;
@@ -96,6 +96,7 @@ impl<'a> Reader<'a> {
         Ok(self.window[..self.filled].get((position - self.start) as usize..).unwrap_or_default())
     }
 
+    #[cold]
     fn fill(&mut self, position: Position, len: usize) -> Result<(), ReadError> {
         let before =
             if self.read_behind > 0 { self.offset_in_file(position).min(self.read_behind as u64) as usize } else { 0 };
@@ -118,7 +119,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn exactly(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
         self.bytes(position, len)?.get(..len).ok_or(ReadError::Short)
     }
@@ -133,13 +134,16 @@ impl<'a> Reader<'a> {
     pub fn head_within(&mut self, position: Position, max_key: usize) -> Result<(Head<'_>, Extent), ReadError> {
         let seed = self.source.salt() ^ position;
         // The shortest entries are shorter than the longest head, so the window usually has enough without moving.
-        let mut decoded = entry::decode(self.bytes(position, 1)?, position);
-        if decoded.is_none() {
-            let bytes = self.bytes(position, MAX_FIELDS)?;
-            let cause = if bytes.len() < MAX_FIELDS { ReadError::Short } else { ReadError::Damaged };
-            decoded = Some(entry::decode(bytes, position).ok_or(cause)?);
-        }
-        let (head, extent, key_len) = decoded.filter(|&(.., key_len)| key_len <= max_key).ok_or(ReadError::Damaged)?;
+        let mut wanted = 1;
+        let (head, extent, key_len) = loop {
+            let bytes = self.bytes(position, wanted)?;
+            match entry::decode(bytes, position) {
+                Some(decoded @ (.., key_len)) if key_len <= max_key => break decoded,
+                None if wanted < MAX_FIELDS => wanted = MAX_FIELDS,
+                None if bytes.len() < MAX_FIELDS => return Err(ReadError::Short),
+                _ => return Err(ReadError::Damaged),
+            }
+        };
         if extent.head_len > TRUSTED {
             self.verify(position + CHECKSUM as u64, extent.head_len - CHECKSUM, position, seed)?;
         }

@@ -41,7 +41,7 @@ impl Db<'_> {
         self.admit_to_disk(0, Need::Relief, false)?;
         self.log_databases(Action::Flush, Database::all().filter(|&database| only.is_none_or(|only| only == database)));
         for id in self.keyspace.shard_ids() {
-            let len = |db: &Db| db.store(id).len() + db.store(id).cold_len();
+            let len = |db: &mut Db| db.store_mut(id).logged_totals().0;
             let before = len(self);
             self.store_mut(id).clear(only);
             self.keyspace.observers.tell_all(id, |database| only.is_none_or(|only| only == database), |_, _| false);

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
+use super::hand::Hand;
 use super::nest::Nest;
 use super::persist::Pending;
 use super::warm::Want;
 use super::write::UNRESERVED;
-use super::{Database, Keyspace, Shard, ShardId};
+use super::{Database, Keyspace, PREFETCHED_KEYS, ShardId};
 use crate::clients::{Client, Letter};
 use crate::config::{Policy, Settings};
 use crate::disk::Reader;
@@ -35,6 +36,20 @@ pub enum Access {
     Grow { bytes: usize, elements: usize },
 }
 
+/// A key that was already hashed, known by where its bytes are.
+#[derive(Clone, Copy, Default)]
+pub struct Hint {
+    place: (usize, usize),
+    hash: KeyHash,
+}
+
+impl Hint {
+    #[inline]
+    pub fn of(key: Key) -> Hint {
+        Hint { place: (key.bytes.as_ptr().addr(), key.bytes.len()), hash: key.hash }
+    }
+}
+
 /// What is known of the request that is running.
 #[derive(Default)]
 pub(super) struct Step {
@@ -50,12 +65,7 @@ pub(super) struct Step {
 pub struct Db<'k> {
     pub(super) keyspace: &'k Keyspace,
     pub(super) counters: &'k Counters,
-    /// By shard number.
-    pub(super) guards: Box<[Option<MutexGuard<'k, Shard>>]>,
-    pub(super) held: Vec<ShardId>,
-    /// Shards that no request holds but that are still locked, by shard number. See [`Db::begin_run`].
-    pub(super) parked: Box<[Option<MutexGuard<'k, Shard>>]>,
-    pub(super) parks_shards: bool,
+    pub(super) hand: Hand<'k>,
     pub(super) gate: Option<MutexGuard<'k, ()>>,
     /// Whether a shard that is held may differ from what the accounts say.
     pub(super) unsettled: bool,
@@ -71,10 +81,9 @@ pub struct Db<'k> {
     pub(super) now: Time,
     /// A request found that it had run long, so `now` is behind and other clients are due a turn.
     pub has_overrun: bool,
-    /// The place, length and hash of a key that was already hashed.
-    hint: (usize, usize, KeyHash),
+    hint: Hint,
     /// The addresses that are about to be prefetched.
-    pub(super) lines: Vec<usize>,
+    pub(super) lines: [usize; PREFETCHED_KEYS],
     pub(super) random: fastrand::Rng,
     pub(super) victims: Vec<Victim>,
     pub(super) scratch: Vec<u8>,
@@ -94,10 +103,7 @@ impl<'k> Db<'k> {
         Db {
             keyspace,
             counters,
-            guards: keyspace.shard_ids().map(|_| None).collect(),
-            held: Vec::new(),
-            parked: keyspace.shard_ids().map(|_| None).collect(),
-            parks_shards: false,
+            hand: Hand::new(&keyspace.shards),
             gate: None,
             unsettled: false,
             pinned: Vec::new(),
@@ -112,7 +118,7 @@ impl<'k> Db<'k> {
             hint: Default::default(),
             rotation: random.usize(..keyspace.shards.len()),
             random,
-            lines: Vec::new(),
+            lines: [0; PREFETCHED_KEYS],
             victims: Vec::new(),
             scratch: Vec::new(),
             pending: Pending::default(),
@@ -156,30 +162,30 @@ impl<'k> Db<'k> {
         self.database = database;
     }
 
-    /// Saves hashing `key` again. Its bytes must stay where they are until the request ends.
+    /// Saves hashing a key again. Its bytes must stay where they are until the request ends.
     #[inline]
-    pub fn hint(&mut self, key: Key) {
-        self.hint = (key.bytes.as_ptr().addr(), key.bytes.len(), key.hash);
+    pub fn hint(&mut self, hint: Hint) {
+        self.hint = hint;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let (place, len, hash) = self.hint;
-        if (place, len) == (bytes.as_ptr().addr(), bytes.len()) {
-            Key { bytes, hash }
-        } else {
-            self.keyspace.key(bytes)
+        #[inline(never)]
+        fn hash(keyspace: &Keyspace, bytes: &[u8]) -> KeyHash {
+            keyspace.key(bytes).hash
         }
+        let is_hinted = self.hint.place == (bytes.as_ptr().addr(), bytes.len());
+        Key { bytes, hash: if is_hinted { self.hint.hash } else { hash(self.keyspace, bytes) } }
     }
 
     #[inline]
     pub(super) fn store(&self, id: ShardId) -> &Store {
-        &self.guards[id.0].as_ref().expect("the shard is held").store
+        &self.hand.shard(id).store
     }
 
     #[inline]
     pub(super) fn store_mut(&mut self, id: ShardId) -> &mut Store {
-        &mut self.guards[id.0].as_mut().expect("the shard is held").store
+        &mut self.hand.shard_mut(id).store
     }
 
     /// Sets memory aside, until the request ends, for what it will allocate while it works. Call this before any change.
@@ -197,7 +203,7 @@ impl<'k> Db<'k> {
     }
 
     /// Ends a request.
-    #[inline]
+    #[inline(never)]
     pub fn finish(&mut self) {
         self.counters.add(Counter::Hits, self.step.hits);
         self.counters.add(Counter::Misses, self.step.misses);
@@ -282,7 +288,7 @@ impl<'k> Db<'k> {
             db.keyspace.set_limits(settings);
             for id in db.keyspace.shard_ids() {
                 // A visit ends by bringing the shard up to date.
-                db.visit(id, |db| db.store_mut(id).fit_to_limit());
+                db.visit(id, |db| db.keyspace.adapt(db.store_mut(id)));
             }
         };
         // The program may have grown since it was last measured.

@@ -86,7 +86,7 @@ impl Db<'_> {
 
     pub(super) fn evict_excess_items(&mut self) {
         // A request may store more keys than the limit allows in all, and then some of its own have to go.
-        if self.make_room_for_items(0).is_err() && self.held.is_empty() {
+        if self.make_room_for_items(0).is_err() && self.hand.held().is_empty() {
             self.pinned.clear();
             self.make_room_for_items(0).ok();
         }
@@ -144,10 +144,10 @@ impl Db<'_> {
         let ignored_hits = (futility.bytes / PATIENCE).min(3) as u8;
         self.visit(id, |db| {
             let (mut victims, now) = (std::mem::take(&mut db.victims), db.now);
-            let mut random = db.random.fork();
-            let segment = db.store_mut(id).unused_in_oldest(queue, ignored_hits, &mut victims, &mut random);
+            let random = db.random.fork();
+            let cleaning = db.store_mut(id).unused_in_oldest(queue, ignored_hits, &mut victims, random);
             let evicted = victims.drain(..).filter(|&victim| db.evict(victim)).count();
-            let moved = segment.map_or(0, |segment| db.store_mut(id).promote(segment, now));
+            let moved = cleaning.map_or(0, |cleaning| db.store_mut(id).promote(cleaning, now));
             db.victims = victims;
             let is_progress = evicted > 0 && moved < db.budget().shared_segment() / 16 * 15;
             futility.bytes = if is_progress { 0 } else { futility.bytes + moved };

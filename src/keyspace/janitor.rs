@@ -3,6 +3,7 @@
 //! Compaction always takes the oldest file, appends what is live in it, and removes it. Nothing older can then remain
 //! for a removal to cancel, so removals need never be carried forward and nothing deleted can return.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::db::Db;
@@ -12,7 +13,7 @@ use super::write::Event;
 use super::{Database, Policy, ShardId};
 use crate::disk::{self, Action, Extent, Head, Need, Position, Reader};
 use crate::error::{Error, Purpose, Result};
-use crate::memory::{Attributes, Cold, Key, Logged, Victim};
+use crate::memory::{Attributes, Cold, Key, KeyHash, Logged, Victim};
 
 /// How many entries are prefetched at once.
 const BATCH: usize = 32;
@@ -21,7 +22,13 @@ const BATCH: usize = 32;
 struct Base {
     head: Head<'static>,
     extent: Extent,
-    key: std::ops::Range<usize>,
+}
+
+/// Where some such entries are, and the hashes of their keys.
+#[derive(Default)]
+struct Batch {
+    positions: Vec<Position>,
+    keys: Vec<(Database, KeyHash)>,
 }
 
 /// Where the key of a live entry is.
@@ -56,51 +63,67 @@ impl<'k> Db<'k> {
             return tier.log.trim(newest.start).map(|()| true).map_err(Error::from);
         }
         let mut reader = Reader::new(&tier.log, self.limits().segment());
-        let (mut position, mut bases, mut keys) = (oldest.first_entry(), Vec::new(), Vec::new());
+        let (mut position, mut batch, mut key) = (oldest.first_entry(), Batch::default(), Vec::new());
         while position < oldest.end() {
             if is_stopping() {
                 return Ok(false);
             }
-            let first = position;
-            keys.clear();
-            while position < oldest.end()
-                && bases.len() < BATCH
-                && position - first < self.limits().segment() as u64 / 8
-            {
-                let (head, extent) = reader.head(position).map_err(|error| self.read_failure(&error, position))?;
-                if matches!(head.action, Action::Put | Action::Begin) {
-                    bases.push(Base {
-                        head: Head { key: &[], ..head },
-                        extent,
-                        key: keys.len()..keys.len() + head.key.len(),
-                    });
-                    keys.extend_from_slice(head.key);
-                }
-                position = extent.end();
-            }
-            let hashes: Vec<_> = bases
-                .iter()
-                .map(|base| (base.head.database, self.keyspace.key(&keys[base.key.clone()]).hash))
-                .collect();
-            self.prefetch(&hashes);
+            let end = oldest.end().min(position + self.limits().segment() as u64 / 8);
+            position = self.read_batch(&mut reader, position..end, &mut batch)?;
+            self.drop_the_dead(&mut batch);
             self.set_now(tier.log.now());
-            for (base, (_, hash)) in bases.drain(..).zip(hashes) {
-                self.rescue(tier, &mut reader, &base, Key { bytes: &keys[base.key.clone()], hash })?;
+            for &at in &batch.positions {
+                let (head, extent) = reader.head(at).map_err(|error| self.read_failure(&error, at))?;
+                head.key.clone_into(&mut key);
+                let base = Base { head: Head { key: &[], ..head }, extent };
+                self.rescue(tier, &mut reader, &base, self.keyspace.key(&key))?;
             }
             reader.limit_window();
         }
         tier.log.trim(oldest.end()).map(|()| true).map_err(Error::from)
     }
 
+    /// Reads entries that start within `span`, and returns where the next one starts.
+    fn read_batch(&self, reader: &mut Reader, span: Range<Position>, batch: &mut Batch) -> Result<Position> {
+        let mut position = span.start;
+        batch.positions.clear();
+        batch.keys.clear();
+        // At once, so that the window need not go back for the entries that turn out to be live.
+        reader.bytes(position, (span.end - position) as usize).map_err(|error| self.read_failure(&error, position))?;
+        while position < span.end && batch.keys.len() < BATCH {
+            let (head, extent) = reader.head(position).map_err(|error| self.read_failure(&error, position))?;
+            if matches!(head.action, Action::Put | Action::Begin) {
+                batch.positions.push(position);
+                batch.keys.push((head.database, self.keyspace.key(head.key).hash));
+            }
+            position = extent.end();
+        }
+        Ok(position)
+    }
+
+    /// Most entries have been superseded, and that can be seen cheaply. It takes a few microseconds for a batch, so the
+    /// shards stay locked meanwhile.
+    fn drop_the_dead(&mut self, batch: &mut Batch) {
+        self.hand.begin_parking();
+        self.prefetch(&batch.keys);
+        let mut hashes = batch.keys.iter().map(|&(_, hash)| hash);
+        batch.positions.retain(|&position| {
+            let hash = hashes.next().expect("each entry has a key");
+            self.hand.glance(self.keyspace.shard_of(hash), |store| store.may_need(hash, position)) != Some(false)
+        });
+        self.hand.end_parking();
+    }
+
     /// The account of live bytes lags a little, so only the shards themselves can tell.
     fn holds_nothing_logged(&mut self) -> Result<bool> {
         self.lock_all()?;
-        let is_empty = self.keyspace.shard_ids().all(|id| self.store(id).logged_bytes() == 0);
+        let is_empty = self.keyspace.shard_ids().all(|id| self.store_mut(id).logged_totals().1 == 0);
         self.finish();
         Ok(is_empty)
     }
 
     /// Sees to it that nothing needs the entry `base` any more.
+    #[inline(never)]
     fn rescue(&mut self, tier: &'k Tier, reader: &mut Reader, base: &Base, key: Key) -> Result<()> {
         /// A chain may leave memory again, or change, between being loaded and being rewritten.
         const ATTEMPTS: usize = 100;

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::ShardId;
 use super::db::{Access, Db, Step};
 use super::write::ITEM_OVERHEAD;
-use super::{Shard, ShardId};
 use crate::error::{Error, Result};
 use crate::memory::{Key, KeyHash};
 
@@ -24,7 +24,6 @@ const BUSY_CHECK: Duration = Duration::from_millis(10);
 
 impl<'k> Db<'k> {
     /// Starts a request on `keys`. One that has a single key, and makes at most one change, may leave this out.
-    #[inline]
     pub fn lock<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]> + Clone, access: Access) -> Result<()> {
         self.step.access = access;
         let first_pin = self.pinned.len();
@@ -43,11 +42,23 @@ impl<'k> Db<'k> {
         Ok(())
     }
 
+    /// As `lock`, for a single key.
     #[inline(always)]
+    pub fn lock_one(&mut self, key: &[u8], access: Access) -> Result<()> {
+        let key = self.key(key);
+        self.step.access = access;
+        self.pinned.push(key.hash);
+        self.wait_for(self.keyspace.shard_of(key.hash))?;
+        if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
+            self.step.absent = usize::from(self.is_absent(key));
+        }
+        Ok(())
+    }
+
     pub(super) fn lock_pinned(&mut self, first_pin: usize) -> Result<()> {
         match self.pinned[first_pin..] {
             [] => {}
-            [hash] if self.held.is_empty() => self.wait_for(self.keyspace.shard_of(hash))?,
+            [hash] if self.hand.held().is_empty() => self.wait_for(self.keyspace.shard_of(hash))?,
             ref hashes => {
                 let mut wanted = [false; super::MAX_SHARDS];
                 hashes.iter().for_each(|&hash| wanted[self.keyspace.shard_of(hash).0] = true);
@@ -61,14 +72,14 @@ impl<'k> Db<'k> {
     /// one request to the next, until `end_run` or until it has to wait for anything.
     #[inline]
     pub fn begin_run(&mut self) {
-        self.parks_shards = self.keyspace.has_one_worker;
+        if self.keyspace.has_one_worker {
+            self.hand.begin_parking();
+        }
     }
 
     #[inline]
     pub fn end_run(&mut self) {
-        if std::mem::take(&mut self.parks_shards) {
-            self.parked.fill_with(|| None);
-        }
+        self.hand.end_parking();
     }
 
     /// Takes every shard. Call it before `lock`.
@@ -79,7 +90,7 @@ impl<'k> Db<'k> {
     /// Lets the request take any shard at any time, until it ends. Call it before any shard is taken.
     pub fn hold_gate(&mut self) -> Result<()> {
         if self.gate.is_none() {
-            if !self.held.is_empty() {
+            if !self.hand.held().is_empty() {
                 return Err(UNLOCKED_KEY);
             }
             self.gate = Some(self.await_lock(&self.keyspace.gate)?);
@@ -88,10 +99,10 @@ impl<'k> Db<'k> {
     }
 
     /// The key's shard, which is taken now if need be.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim(&mut self, key: Key) -> Result<ShardId> {
         let id = self.keyspace.shard_of(key.hash);
-        if self.guards[id.0].is_none() {
+        if !self.hand.holds(id) {
             self.pinned.push(key.hash);
             self.wait_for(id)?;
         }
@@ -104,10 +115,10 @@ impl<'k> Db<'k> {
     }
 
     fn lock_shards(&mut self, mut ids: impl Iterator<Item = ShardId> + Clone) -> Result<()> {
-        if !self.held.is_empty() || self.gate.is_some() {
+        if !self.hand.held().is_empty() || self.gate.is_some() {
             return ids.try_for_each(|id| self.wait_for(id));
         }
-        if ids.clone().all(|id| self.try_take(id)) {
+        if ids.clone().all(|id| self.hand.try_take(id)) {
             return Ok(());
         }
         self.release_shards();
@@ -118,26 +129,17 @@ impl<'k> Db<'k> {
     }
 
     #[inline(always)]
-    pub(super) fn try_take(&mut self, id: ShardId) -> bool {
-        if self.guards[id.0].is_some() {
-            return true;
-        }
-        let guard = self.parked[id.0].take().or_else(|| self.keyspace.shards[id.0].try_lock());
-        guard.map(|guard| self.hold(id, guard)).is_some()
-    }
-
-    #[inline]
     fn wait_for(&mut self, id: ShardId) -> Result<()> {
-        if self.try_take(id) { Ok(()) } else { self.wait_for_contended(id) }
+        if self.hand.try_take(id) { Ok(()) } else { self.wait_for_contended(id) }
     }
 
     #[cold]
     fn wait_for_contended(&mut self, id: ShardId) -> Result<()> {
-        if !self.held.is_empty() && self.gate.is_none() {
+        if !self.hand.held().is_empty() && self.gate.is_none() {
             return Err(UNLOCKED_KEY);
         }
         let guard = self.await_lock(&self.keyspace.shards[id.0])?;
-        self.hold(id, guard);
+        self.hand.take(id, guard);
         Ok(())
     }
 
@@ -154,48 +156,46 @@ impl<'k> Db<'k> {
         Err(Error::Busy)
     }
 
-    #[inline]
-    fn hold(&mut self, id: ShardId, guard: MutexGuard<'k, Shard>) {
-        self.guards[id.0] = Some(guard);
-        self.held.push(id);
-    }
-
     /// Runs `act` with a shard held, and leaves the locks as they were. `None` if taking it could deadlock.
     pub(super) fn visit<T>(&mut self, id: ShardId, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
-        let was_held = self.guards[id.0].is_some();
+        let was_held = self.hand.holds(id);
         self.wait_for(id).ok()?;
         let result = act(self);
-        self.keyspace.settle(self.guards[id.0].as_mut().expect("the shard is held"));
+        self.keyspace.settle(self.hand.shard_mut(id));
         if !was_held {
-            self.held.pop();
-            self.guards[id.0] = None;
+            self.hand.let_go();
         }
         Some(result)
     }
 
     pub(super) fn settle_held(&mut self) {
-        self.guards.iter_mut().flatten().for_each(|shard| self.keyspace.settle(shard));
+        for at in 0..self.hand.held().len() {
+            self.keyspace.settle(self.hand.shard_mut(self.hand.held()[at]));
+        }
     }
 
-    #[inline]
-    pub(super) fn release_shards(&mut self) {
-        while let Some(id) = self.held.pop() {
-            let mut shard = self.guards[id.0].take().expect("the shard is held");
+    #[inline(always)]
+    fn release_shards(&mut self) {
+        while let Some(&id) = self.hand.held().last() {
             if self.unsettled {
-                if shard.store.has_gaps_over(GAPS_TOLERATED) {
-                    shard.store.compact(GAPS_TOLERATED, self.now);
-                }
-                self.keyspace.settle(&mut shard);
+                self.put_in_order(id);
             }
-            if self.parks_shards {
-                self.parked[id.0] = Some(shard);
-            }
+            self.hand.let_go();
         }
         self.unsettled = false;
     }
 
+    #[inline(never)]
+    fn put_in_order(&mut self, id: ShardId) {
+        let shard = self.hand.shard_mut(id);
+        if shard.store.has_gaps_over(GAPS_TOLERATED) {
+            shard.store.compact(GAPS_TOLERATED, self.now);
+        }
+        self.keyspace.settle(shard);
+    }
+
     /// Lets go of all that the request holds, except its pins.
-    #[inline]
+    #[inline(always)]
     pub(super) fn release(&mut self) {
         if !self.pending.is_empty() {
             self.commit();

@@ -6,7 +6,9 @@ mod db;
 mod draft;
 #[cfg(test)]
 mod durable_tests;
+mod entries;
 mod evict;
+mod hand;
 mod janitor;
 mod locks;
 mod nest;
@@ -31,7 +33,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize,
 use parking_lot::Mutex;
 
 pub use crate::memory::{Attributes, Database, Token};
-pub use db::{Access, Db};
+pub use db::{Access, Db, Hint};
 pub use draft::Draft;
 pub use observers::{Interest, Role};
 pub use prefetch::PREFETCHED_KEYS;
@@ -118,7 +120,7 @@ impl Keyspace {
             tier: None,
         };
         keyspace.set_limits(settings);
-        keyspace.shards.iter().for_each(|shard| keyspace.settle(&mut shard.lock()));
+        keyspace.shards.iter().for_each(|shard| keyspace.adapt(&mut shard.lock().store));
         keyspace
     }
 
@@ -175,21 +177,25 @@ impl Keyspace {
         (0..self.shards.len()).map(ShardId)
     }
 
-    /// Brings the shared accounts up to date with a shard, and the shard with the settings.
-    #[inline]
+    /// Brings the shared accounts up to date with a shard.
+    #[inline(always)]
     fn settle(&self, shard: &mut Shard) {
         shard.store.account();
-        let counts_items = self.max_items().is_some();
-        if counts_items && shard.counted != shard.store.len() {
+        if self.max_items().is_some() && shard.counted != shard.store.len() {
             self.items.fetch_add(shard.store.len().wrapping_sub(shard.counted), Relaxed);
             shard.counted = shard.store.len();
         }
         if let Some(tier) = self.tier() {
             tier.account(shard);
         }
-        shard.store.set_tracking(match self.order() {
+    }
+
+    /// Brings a store up to date with the settings.
+    fn adapt(&self, store: &mut Store) {
+        store.fit_to_limit();
+        store.set_tracking(match self.order() {
             Policy::AllKeysLru | Policy::VolatileLru => Tracking::Recency,
-            Policy::Auto if counts_items => Tracking::Recency,
+            Policy::Auto if self.max_items().is_some() => Tracking::Recency,
             Policy::AllKeysLfu | Policy::VolatileLfu => Tracking::Frequency,
             _ => Tracking::Coarse,
         });

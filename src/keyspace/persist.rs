@@ -4,18 +4,15 @@
 //! from the items as they then are: so a value is never copied for the log's sake, and a key that was written twice is
 //! logged once.
 
+use super::Database;
 use super::db::Db;
+use super::entries::{Necessity, amend, write_whole};
 use super::read::Place;
 use super::tier::{NO_ROOM, Tier};
-use super::{Attributes, Database};
 use crate::config::Durability;
 use crate::disk::{Action, Head, Need, Record};
 use crate::error::Result;
 use crate::memory::{Address, Chain, KeyHash, Logged, Store, Victim};
-use crate::values::{Journal, Large};
-
-/// A large collection is written in entries of about this size.
-const CHUNK: usize = 32 << 10;
 
 /// A head without its key, and a checksum.
 const ENTRY_OVERHEAD: usize = 64;
@@ -69,23 +66,29 @@ impl<'k> Db<'k> {
             && place.address.is_some_and(|address| has_sound_chain(self.store(place.shard), address))
     }
 
-    /// Notes a change to an item. `steps` say how it changed, if `can_amend` held before.
-    pub(super) fn log_change(&mut self, tier: &Tier, subject: Victim, steps: Option<Vec<u8>>) {
-        let (id, database) = (self.keyspace.shard_of(subject.hash), subject.database);
-        let (item, is_lazy) = (self.store(id).item(subject.address), tier.durability == Durability::Lazy);
-        let (logged, size) = (item.logged(), item.size());
-        // A string that moved has left its chain behind.
-        if let Some(steps) = steps.filter(|_| has_sound_chain(self.store(id), subject.address)) {
-            let key: Box<[u8]> = item.key().into();
-            self.pending.bytes += ENTRY_OVERHEAD + key.len() + steps.len();
-            self.pending.amendments.push(Amendment { database, key, steps });
-            return self.store_mut(id).set_logged(subject.address, logged.amended());
-        }
-        self.store_mut(id).set_logged(subject.address, logged.dirty());
-        if !is_lazy && (!logged.is_dirty() || self.pending.rewritten.last() != Some(&(database, subject.hash))) {
+    /// Notes that an item has to be written whole.
+    #[inline(never)]
+    pub(super) fn log_whole(&mut self, tier: &Tier, subject: Victim) {
+        let store = self.store_mut(self.keyspace.shard_of(subject.hash));
+        let (item, logged) = store.update_logged(subject.address, Logged::dirty);
+        let (key, size) = ((subject.database, subject.hash), item.size());
+        if tier.durability != Durability::Lazy && (!logged.is_dirty() || self.pending.rewritten.last() != Some(&key)) {
             self.pending.bytes += ENTRY_OVERHEAD + size;
-            self.pending.rewritten.push((database, subject.hash));
+            self.pending.rewritten.push(key);
         }
+    }
+
+    /// Notes how an item changed, for which `can_amend` held before.
+    #[inline(never)]
+    pub(super) fn log_steps(&mut self, tier: &Tier, subject: Victim, steps: Vec<u8>) {
+        let store = self.store_mut(self.keyspace.shard_of(subject.hash));
+        // A string that moved has left its chain behind.
+        if !has_sound_chain(store, subject.address) {
+            return self.log_whole(tier, subject);
+        }
+        let key: Box<[u8]> = store.update_logged(subject.address, Logged::amended).0.key().into();
+        self.pending.bytes += ENTRY_OVERHEAD + key.len() + steps.len();
+        self.pending.amendments.push(Amendment { database: subject.database, key, steps });
     }
 
     /// Notes that an item is about to go. Expiry and eviction are logged at once, since they are no part of a request.
@@ -121,43 +124,23 @@ impl<'k> Db<'k> {
     }
 
     /// Appends the request's record. Call it before any of its shards is released.
+    #[inline(never)]
     pub(super) fn commit(&mut self) {
         let tier = self.keyspace.tier().expect("only a data directory makes changes pending");
-        let mut pending = std::mem::take(&mut self.pending);
-        let is_plain = |db: &Db, (database, hash)| {
-            db.dirty_item(database, hash).is_some_and(|(store, at)| store.object(at).is_none())
-        };
-        let entries = pending.notes.len() + pending.amendments.len() + pending.rewritten.len();
-        let mut record = tier.log.record(entries == 1 && pending.rewritten.iter().all(|&key| is_plain(self, key)));
-        pending.notes.drain(..).for_each(|note| append_note(&mut record, &note));
-        let mut overgrown = Vec::new();
-        for Amendment { database, key, steps } in pending.amendments.drain(..) {
-            let key = self.keyspace.key(&key);
-            let store = self.store_mut(self.keyspace.shard_of(key.hash));
-            // If the key was removed or replaced since, the steps no longer matter.
-            let Some((address, _)) = store.find(database, key).filter(|(_, item)| !item.logged().is_dirty()) else {
-                continue;
-            };
-            if amend(&mut record, store, database, address, &steps).is_mostly_garbage() {
-                overgrown.push(Victim { address, hash: key.hash, database });
-            }
-        }
-        for (database, hash) in pending.rewritten.drain(..) {
-            if let Some((_, address)) = self.dirty_item(database, hash) {
-                write_whole(
-                    &mut record,
-                    self.store_mut(self.keyspace.shard_of(hash)),
-                    database,
-                    address,
-                    Necessity::Required,
-                );
+        let others = self.pending.notes.len() + self.pending.amendments.len();
+        let mut record = tier.log.record(others + self.pending.rewritten.len() == 1);
+        let overgrown = if others > 0 { self.append_notes_and_steps(&mut record) } else { Vec::new() };
+        for at in 0..self.pending.rewritten.len() {
+            let (database, hash) = self.pending.rewritten[at];
+            let store = self.store_mut(self.keyspace.shard_of(hash));
+            if let Some(address) = store.find_by_hash(database, hash, |item| item.logged().is_dirty()) {
+                write_whole(&mut record, store, database, address, Necessity::Required);
             }
         }
         record.commit();
-        pending.notes.shrink_to(64);
-        pending.amendments.shrink_to(64);
-        pending.rewritten.shrink_to(1024);
-        self.pending = Pending { bytes: 0, requests: pending.requests + 1, ..pending };
+        self.pending.rewritten.clear();
+        self.pending.rewritten.shrink_to(1024);
+        (self.pending.bytes, self.pending.requests) = (0, self.pending.requests + 1);
         for subject in overgrown {
             let chain = self.store(self.keyspace.shard_of(subject.hash)).chain(subject.address);
             if chain.is_some_and(Chain::is_mostly_garbage) {
@@ -167,10 +150,26 @@ impl<'k> Db<'k> {
         }
     }
 
-    #[inline]
-    fn dirty_item(&self, database: Database, hash: KeyHash) -> Option<(&Store, Address)> {
-        let store = self.store(self.keyspace.shard_of(hash));
-        Some((store, store.find_by_hash(database, hash, |item| item.logged().is_dirty())?))
+    /// Returns the items whose chains are now mostly garbage.
+    #[inline(never)]
+    fn append_notes_and_steps(&mut self, record: &mut Record) -> Vec<Victim> {
+        self.pending.notes.drain(..).for_each(|note| append_note(record, &note));
+        self.pending.notes.shrink_to(64);
+        let (mut amendments, mut overgrown) = (std::mem::take(&mut self.pending.amendments), Vec::new());
+        for Amendment { database, key, steps } in amendments.drain(..) {
+            let key = self.keyspace.key(&key);
+            let store = self.store_mut(self.keyspace.shard_of(key.hash));
+            // If the key was removed or replaced since, the steps no longer matter.
+            let Some((address, _)) = store.find(database, key).filter(|(_, item)| !item.logged().is_dirty()) else {
+                continue;
+            };
+            if amend(record, store, database, address, &steps).is_mostly_garbage() {
+                overgrown.push(Victim { address, hash: key.hash, database });
+            }
+        }
+        amendments.shrink_to(64);
+        self.pending.amendments = amendments;
+        overgrown
     }
 
     /// Writes an item whole, as a record of its own.
@@ -182,7 +181,7 @@ impl<'k> Db<'k> {
         let bytes =
             ENTRY_OVERHEAD + item.size() + object.map_or(0, |object| known_size.unwrap_or(2 * object.footprint()));
         tier.log.admit(bytes, need).map_err(|_| NO_ROOM)?;
-        let mut record = tier.log.record(object.is_none());
+        let mut record = tier.log.record(true);
         if !write_whole(&mut record, store, subject.database, subject.address, Necessity::Optional) {
             return Err(NO_ROOM);
         }
@@ -239,94 +238,4 @@ fn append_note(record: &mut Record, note: &Note) {
         }
         Note::Databases(action, numbers) => record.append(&Head::of(*action), numbers),
     };
-}
-
-#[inline]
-fn head_of<'a>(record: &Record, store: &'a Store, database: Database, address: Address, action: Action) -> Head<'a> {
-    let item = store.item(address);
-    let attributes = Attributes { token: store.known_token(address), ..item.attributes() };
-    let supersedes = item.logged().position(record.end());
-    Head { action, database, key: item.key(), kind: item.kind(), attributes, supersedes, chain: Chain::default() }
-}
-
-fn footprint(store: &Store, address: Address) -> u64 {
-    (store.item(address).value().len() + store.object(address).map_or(0, Large::footprint)) as u64
-}
-
-fn amend(record: &mut Record, store: &mut Store, database: Database, address: Address, steps: &[u8]) -> Chain {
-    let before =
-        Chain { footprint: footprint(store, address), ..store.chain(address).expect("the item could be amended") };
-    let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
-    let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
-    let chain = before.after(extent.len());
-    store.set_logged(address, Logged::new(extent.position, chain.weight(), true, has_token));
-    store.set_chain(address, || chain);
-    chain
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Necessity {
-    Required,
-    /// If the disk fails halfway it is given up, rather than kept in memory until the disk is back.
-    Optional,
-}
-
-/// Tells whether it was written.
-#[inline]
-fn write_whole(
-    record: &mut Record,
-    store: &mut Store,
-    database: Database,
-    address: Address,
-    necessity: Necessity,
-) -> bool {
-    let (object, footprint) = (store.object(address), footprint(store, address));
-    let head = head_of(record, store, database, address, if object.is_some() { Action::Begin } else { Action::Put });
-    let first = record.append(&head, store.item(address).value());
-    let mut chain = Chain { base: first.position, bytes: first.len() as u64, footprint, expansion: 0 };
-    let mut last = first.position;
-    if let Some(object) = object {
-        let mut is_given_up = false;
-        in_chunks(object, |len, write| {
-            is_given_up |= necessity == Necessity::Optional && record.is_failing();
-            if !is_given_up {
-                let extent = record.append_pieces(
-                    &Head { action: Action::Amend, supersedes: Some(last), chain, ..head },
-                    len,
-                    write,
-                );
-                (last, chain.bytes) = (extent.position, chain.bytes + extent.len() as u64);
-            }
-        });
-        if is_given_up {
-            return false;
-        }
-    }
-    let logged = Logged::new(last, chain.bytes, object.is_some(), head.attributes.token.is_some());
-    store.set_logged(address, logged);
-    store.set_chain(address, || chain.after(0));
-    true
-}
-
-type Pieces<'a> = &'a dyn Fn(&mut dyn FnMut(&[u8]));
-
-/// Gives `emit` the steps that rebuild `object`, a chunk at a time. A long step is not copied, but is a chunk by itself.
-fn in_chunks(object: &dyn Large, mut emit: impl FnMut(usize, Pieces)) {
-    let mut chunk = Vec::new();
-    object.describe(&mut |operation, fields| {
-        let mut len = 0;
-        Journal::encode(operation, fields, |piece| len += piece.len());
-        if chunk.len() + len > CHUNK && !chunk.is_empty() {
-            emit(chunk.len(), &|write| write(&chunk));
-            chunk.clear();
-        }
-        if len > CHUNK {
-            emit(len, &|write| Journal::encode(operation, fields, write));
-        } else {
-            Journal::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
-        }
-    });
-    if !chunk.is_empty() {
-        emit(chunk.len(), &|write| write(&chunk));
-    }
 }

@@ -18,33 +18,32 @@ const ITEM_LINES: usize = 3;
 impl Db<'_> {
     /// Call this between requests.
     pub fn prefetch(&mut self, keys: &[(Database, KeyHash)]) {
-        self.load_lines(keys, SLOT_LINES, Store::slot_line);
-        self.load_lines(keys, ITEM_LINES, Store::item_line);
-        self.release_shards();
+        self.load_lines::<SLOT_LINES>(keys, Store::slot_line);
+        self.load_lines::<ITEM_LINES>(keys, Store::item_line);
     }
 
     #[inline(always)]
-    fn load_lines(
+    fn load_lines<const LINES: usize>(
         &mut self,
         keys: &[(Database, KeyHash)],
-        lines: usize,
         find: impl Fn(&Store, Database, KeyHash) -> Option<*const u8>,
     ) {
-        self.lines.clear();
-        for &(database, hash) in keys {
-            let id = self.keyspace.shard_of(hash);
-            if self.try_take(id)
-                && let Some(line) = find(self.store(id), database, hash)
-            {
-                self.lines.push(line.addr());
-            }
-            // Holding several would hold up other workers.
-            if !self.parks_shards {
-                self.release_shards();
+        let mut count = 0;
+        for &(database, hash) in keys.iter().take(PREFETCHED_KEYS) {
+            let line = self.hand.glance(
+                self.keyspace.shard_of(hash),
+                #[inline(always)]
+                |store| find(store, database, hash),
+            );
+            if let Some(line) = line.flatten() {
+                self.lines[count % PREFETCHED_KEYS] = line.addr();
+                count += 1;
             }
         }
-        for line in 0..lines {
-            self.lines.iter().for_each(|first| prefetch(std::ptr::without_provenance::<u8>(first + line * 64)));
+        for line in 0..LINES {
+            self.lines[..count]
+                .iter()
+                .for_each(|first| prefetch(std::ptr::without_provenance::<u8>(first + line * 64)));
         }
     }
 }

@@ -66,16 +66,15 @@ impl<'a> Entry<'a> {
 
 impl Db<'_> {
     /// Reads a key, which counts as using it.
-    #[inline]
+    #[inline(never)]
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
-        let place = self.use_key(key)?;
-        Ok(self.entry(place))
+        Ok(self.use_key(key)?.1)
     }
 
     /// Reads a string.
-    #[inline]
+    #[inline(never)]
     pub fn string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
-        self.get(key)?.map(|entry| entry.string()).transpose()
+        self.use_key(key)?.1.map(|entry| entry.string()).transpose()
     }
 
     /// Reads a key without leaving a trace in its usage or the statistics.
@@ -87,7 +86,7 @@ impl Db<'_> {
     /// Reads several keys whose values are needed at once.
     pub fn get_all(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<Entry<'_>>>> {
         self.reserve(keys.len() * (size_of::<Place>() + size_of::<Entry>()))?;
-        let places = keys.iter().map(|key| self.use_key(key)).collect::<Result<Vec<_>>>()?;
+        let places = keys.iter().map(|key| Ok(self.use_key(key)?.0)).collect::<Result<Vec<_>>>()?;
         Ok(places.into_iter().map(|place| self.entry(place)).collect())
     }
 
@@ -118,13 +117,12 @@ impl Db<'_> {
     }
 
     #[inline(always)]
-    fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
-        let (place, now) = (self.locate(key)?, self.now);
+    fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<Entry<'_>>)> {
+        let (place, now) = (self.locate_inline(key)?, self.now);
         self.count_lookup(key, place.address.is_some());
-        if let Some(address) = place.address {
-            self.store_mut(place.shard).touch(address, now);
-        }
-        Ok(place)
+        let Some(address) = place.address else { return Ok((place, None)) };
+        let (item, object) = self.store_mut(place.shard).touch(address, now);
+        Ok((place, Some(Entry { item, object })))
     }
 
     #[inline(always)]
@@ -138,8 +136,13 @@ impl Db<'_> {
     }
 
     /// Finds a key, and brings it into memory if it is cold.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn locate<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
+        self.locate_inline(key)
+    }
+
+    #[inline(always)]
+    fn locate_inline<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
         let place = self.locate_hot(key)?;
         Ok(if self.may_be_cold(place) { Place { address: self.load_cold(place)?, ..place } } else { place })
     }
@@ -176,6 +179,7 @@ impl Db<'_> {
         Some(Entry { item: store.item(address), object: store.object(address) })
     }
 
+    #[inline(never)]
     pub(super) fn is_absent(&self, key: Key) -> bool {
         self.store(self.keyspace.shard_of(key.hash)).find(self.database, key).is_none()
     }

@@ -65,6 +65,7 @@ impl Keyspace {
         for shard in &self.shards {
             let mut shard = shard.lock();
             shard.store.keep_log_places();
+            self.adapt(&mut shard.store);
             self.settle(&mut shard);
         }
         // This sets the reserve aside, or as much of it as there is room for, before anything else can take it.

@@ -78,11 +78,11 @@ impl Tier {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn account(&self, shard: &mut Shard) {
         /// The count of keys is shared by all workers, and need not be exact.
         const KEY_SLACK: usize = 32;
-        let (keys, bytes) = (shard.store.len() + shard.store.cold_len(), shard.store.logged_bytes());
+        let (keys, bytes) = shard.store.logged_totals();
         if keys.abs_diff(shard.tiered.0) > KEY_SLACK {
             self.keys.fetch_add(keys.wrapping_sub(std::mem::replace(&mut shard.tiered.0, keys)), Relaxed);
         }

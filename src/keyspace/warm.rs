@@ -200,8 +200,8 @@ impl<'k> Db<'k> {
     fn wants_of_pinned(&self, depth: Depth) -> Vec<Want> {
         let mut wants = Vec::new();
         for &hash in self.pinned.iter().rev().take(MAX_WANTS) {
-            let shard = self.guards[self.keyspace.shard_of(hash).0].as_ref();
-            match shard.map_or(&[][..], |shard| shard.store.cold(self.database).candidates(hash)) {
+            let id = Some(self.keyspace.shard_of(hash)).filter(|&id| self.hand.holds(id));
+            match id.map_or(&[][..], |id| self.store(id).cold(self.database).candidates(hash)) {
                 [] => {}
                 _ if depth == Depth::Value => wants.push(Want::Value(self.database, hash)),
                 candidates => wants.extend(candidates.iter().map(|&cold| Want::Head(self.position_of(cold)))),

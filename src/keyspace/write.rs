@@ -37,13 +37,13 @@ impl Event {
 
 impl Db<'_> {
     /// Stores a string in place of whatever the key held. A deadline that has passed removes the key instead.
-    #[inline]
+    #[inline(never)]
     pub fn set(&mut self, key: &[u8], value: &[u8], attributes: Attributes, event: Event) -> Result<()> {
         let (place, cold) = self.locate_blind(key)?;
         self.check_length(key.len().max(value.len()))?;
         self.admit(place, key.len() + value.len(), Purpose::Data)?;
         let place = self.stand_in(place, cold);
-        self.put(place, (Kind::String, Content::Bytes(value)), attributes, event);
+        self.put_inline(place, (Kind::String, Content::Bytes(value)), attributes, event);
         Ok(())
     }
 
@@ -140,7 +140,7 @@ impl Db<'_> {
     }
 
     /// Before a request's first change, makes sure of the room for all of them. `bytes` is what this one needs.
-    #[inline]
+    #[inline(never)]
     pub(super) fn admit(&mut self, place: Place, bytes: usize, purpose: Purpose) -> Result<()> {
         if self.step.changed {
             return Ok(());
@@ -161,8 +161,8 @@ impl Db<'_> {
         }
         // Each further shard may have to open a segment.
         let further_shards = match self.step.access {
-            Access::Grow { elements, .. } if self.held.len() > 1 => {
-                (self.held.len() - 1).min(elements.saturating_sub(1) / 2)
+            Access::Grow { elements, .. } if self.hand.held().len() > 1 => {
+                (self.hand.held().len() - 1).min(elements.saturating_sub(1) / 2)
             }
             _ => 0,
         };
@@ -194,8 +194,9 @@ impl Db<'_> {
         if is_much { self.set_aside(bytes, Purpose::Serving) } else { Ok(()) }
     }
 
+    #[inline(never)]
     fn nearly_full_shards(&self, bytes: usize) -> usize {
-        self.held.iter().filter(|&&id| self.store(id).room_in_open_segment() < bytes).count()
+        self.hand.held().iter().filter(|&&id| self.store(id).room_in_open_segment() < bytes).count()
     }
 
     #[inline]
@@ -228,8 +229,14 @@ impl Db<'_> {
         if fits { Ok(()) } else { Err(Obstacle::Items(count).into()) }
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn put(&mut self, place: Place, content: (Kind, Content), attributes: Attributes, event: Event) {
+        self.put_inline(place, content, attributes, event);
+    }
+
+    /// `set` has a copy of its own, in which the compiler knows what kind of content it is.
+    #[inline(always)]
+    fn put_inline(&mut self, place: Place, content: (Kind, Content), attributes: Attributes, event: Event) {
         if attributes.deadline.is_some_and(|deadline| deadline.has_passed(self.now)) {
             return self.delete(place, Event::DEL);
         }
@@ -244,17 +251,20 @@ impl Db<'_> {
     }
 
     /// Ends a change that leaves the key at `address`. Without `steps` that say how it changed, it is logged whole.
-    #[inline]
+    #[inline(always)]
     pub(super) fn written(&mut self, place: Place, address: Address, event: Event, steps: Option<Vec<u8>>) {
         let subject = Victim { address, hash: place.key.hash, database: self.database };
         self.step.changed = true;
         if let Some(tier) = self.keyspace.tier() {
-            self.log_change(tier, subject, steps);
+            match steps {
+                Some(steps) => self.log_steps(tier, subject, steps),
+                None => self.log_whole(tier, subject),
+            }
         }
         if place.address.is_none() {
             self.notify_of(subject, EventClasses::NEW, Event("new"));
         }
-        self.announce(subject, event);
+        self.announce(subject, event, Counter::Changes);
     }
 
     pub(super) fn delete(&mut self, place: Place, event: Event) {
@@ -265,27 +275,28 @@ impl Db<'_> {
     }
 
     /// Removes an item. Expiry and eviction come here directly, since they are no part of the request that meets them.
+    #[inline(never)]
     pub(super) fn discard(&mut self, victim: Victim, event: Event) {
-        if let Some(tier) = self.keyspace.tier() {
-            self.log_removal(tier, victim, event != Event::EXPIRED && event != Event::EVICTED);
-        }
-        self.announce(victim, event);
-        self.store_mut(self.keyspace.shard_of(victim.hash)).remove(victim.hash, victim.address);
-    }
-
-    /// All that follows from a change to the item at `subject`, whoever made it.
-    #[inline]
-    fn announce(&mut self, subject: Victim, event: Event) {
-        self.unsettled = true;
-        let shard = self.keyspace.shard_of(subject.hash);
-        if self.keyspace.observers.any_in(shard) | !self.notified().is_empty() {
-            self.spread(shard, subject, event);
-        }
         let counter = match event {
             Event::EXPIRED => Counter::Expirations,
             Event::EVICTED => Counter::Evictions,
             _ => Counter::Changes,
         };
+        if let Some(tier) = self.keyspace.tier() {
+            self.log_removal(tier, victim, matches!(counter, Counter::Changes));
+        }
+        self.announce(victim, event, counter);
+        self.store_mut(self.keyspace.shard_of(victim.hash)).remove(victim.hash, victim.address);
+    }
+
+    /// All that follows from a change to the item at `subject`, whoever made it.
+    #[inline(always)]
+    fn announce(&mut self, subject: Victim, event: Event, counter: Counter) {
+        self.unsettled = true;
+        let shard = self.keyspace.shard_of(subject.hash);
+        if self.keyspace.observers.any_in(shard) | !self.notified().is_empty() {
+            self.spread(shard, subject, event);
+        }
         self.counters.add(counter, 1);
     }
 }

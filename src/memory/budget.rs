@@ -18,7 +18,7 @@ const KB: usize = 1 << 10;
 const MB: usize = 1 << 20;
 
 /// The private pages of the program and its libraries, and the top of the allocator's tables.
-const STATIC_DATA: usize = 512 * KB;
+const STATIC_DATA: usize = 384 * KB;
 
 /// Under the size of a huge page, which the system could otherwise back it with. Only a script that nests deeply uses
 /// much of it, and unoptimised code then needs several times as much.

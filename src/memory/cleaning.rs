@@ -2,7 +2,7 @@
 //!
 //! The store only names victims. The keyspace removes them, through the same path as any other deletion.
 
-use super::item::{self, Item};
+use super::item::Item;
 use super::key::{Database, KeyHash};
 use super::segments::{Address, Queue, SegmentId};
 use super::store::Store;
@@ -32,6 +32,34 @@ pub struct Census {
     pub ages: [Option<u64>; 2],
 }
 
+/// A segment whose turn has come.
+pub struct Cleaning {
+    id: SegmentId,
+    queue: Queue,
+    mean_size: f32,
+    random: fastrand::Rng,
+}
+
+impl Cleaning {
+    /// Whether this round is not to count against an item. A miss costs the same whatever the size, so the smaller an
+    /// item is than its neighbours, the more often it gets a free round.
+    fn spares(&mut self, size: usize) -> bool {
+        let ratio = size as f32 / self.mean_size;
+        let chance = if self.queue == Queue::Small { 0.75 * (1.0 - ratio) } else { (1.0 - ratio * ratio).min(0.8) };
+        // Items of nearly one size are spared the copying.
+        ratio < 0.94 && self.random.f32() < chance
+    }
+
+    /// Where an item that stays goes, and with what record of use.
+    fn route(&mut self, usage: Usage, size: usize) -> (Queue, Usage) {
+        if self.queue == Queue::Small {
+            (if usage.was_reused() { Queue::Main } else { Queue::Small }, Usage { hits: 0, ..usage })
+        } else {
+            (Queue::Main, Usage { hits: usage.hits.saturating_sub(u8::from(!self.spares(size))), ..usage })
+        }
+    }
+}
+
 impl Store {
     pub fn census(&self) -> Census {
         let queues = [Queue::Small, Queue::Main];
@@ -50,49 +78,41 @@ impl Store {
     }
 
     /// The first half of a step of S3-FIFO. Names the items in the oldest segment of `queue` that were reused no more
-    /// than `hits` times. Once they are removed, call `promote` with the segment.
+    /// than `hits` times. Once they are removed, call `promote` with the result.
     pub fn unused_in_oldest(
         &mut self,
         queue: Queue,
         hits: u8,
         victims: &mut Vec<Victim>,
-        random: &mut fastrand::Rng,
-    ) -> Option<SegmentId> {
+        random: fastrand::Rng,
+    ) -> Option<Cleaning> {
         let (_, id) = self.segments.oldest(queue)?;
         self.segments.close(id);
-        self.ghost.fit(self.len());
+        self.ghost.fit(self.len() / 2);
         let (count, bytes) =
             self.segments.items(id).fold((0, 0), |(count, bytes), (_, item)| (count + 1, bytes + item.size()));
-        // A miss costs the same whatever the size, so a newcomer that is smaller than its neighbours may get another
-        // round. At five eighths of their mean size it gets one three times out of four.
-        let mut is_spared = |item: &Item| {
-            let shortfall = bytes.saturating_sub(item.size() * count);
-            queue == Queue::Small
-                && shortfall > bytes / 16
-                && random.usize(..4 * bytes) < (8 * shortfall).min(3 * bytes)
-        };
-        let unused = self.segments.items(id).filter(|(_, item)| item.usage().hits <= hits && !is_spared(item));
+        let mut cleaning = Cleaning { id, queue, mean_size: bytes as f32 / count as f32, random };
+        let unused =
+            self.segments.items(id).filter(|(_, item)| item.usage().hits <= hits && !cleaning.spares(item.size()));
         victims.extend(unused.map(|(address, item)| self.victim(address, item)));
         if queue == Queue::Small {
             victims.iter().for_each(|victim| self.ghost.prefetch(victim.hash));
             victims.iter().for_each(|victim| self.ghost.remember(victim.hash));
         }
-        Some(id)
+        Some(cleaning)
     }
 
     /// Moves what is left of a segment to the young end of the main queue, where it has to be used again to stay. A
     /// newcomer that was only spared goes round the small queue again.
     /// Returns the bytes moved.
-    pub fn promote(&mut self, id: SegmentId, now: Time) -> usize {
-        let from_main = self.segments.all()[id].queue == Queue::Main;
-        let aged = |usage: Usage| Usage { hits: if from_main { usage.hits.saturating_sub(1) } else { 0 }, ..usage };
+    pub fn promote(&mut self, mut cleaning: Cleaning, now: Time) -> usize {
+        let id = cleaning.id;
         if self.segments.all()[id].is_shared() {
-            let queue = |usage: Usage| if from_main || usage.was_reused() { Queue::Main } else { Queue::Small };
-            return self.evacuate(id, |usage| (queue(usage), aged(usage)), now);
+            return self.evacuate(id, |usage, size| cleaning.route(usage, size), now);
         }
         let Some((address, item)) = self.segments.items(id).next() else { return 0 };
-        let effort = item.key().len() + size_of::<Victim>() * 8;
-        item::update_usage(self.segments.bytes_mut(address), aged);
+        let (effort, size) = (item.key().len() + size_of::<Victim>() * 8, item.size());
+        self.segments.item_mut(address).0.update_usage(|usage| cleaning.route(usage, size).1);
         self.segments.requeue(id, Queue::Main, now);
         effort
     }
@@ -116,18 +136,18 @@ impl Store {
         let worthwhile =
             emptiest.filter(|&id| all[id].gaps() * parts >= all[id].weight()).map(|id| (id, all[id].queue));
         self.compaction_cursor = last + 1;
-        worthwhile.map(|(id, queue)| self.evacuate(id, |usage| (queue, usage), now)).is_some()
+        worthwhile.map(|(id, queue)| self.evacuate(id, |usage, _| (queue, usage), now)).is_some()
     }
 
     /// Moves every item out of a closed, shared segment, which frees it. Returns the bytes moved.
-    fn evacuate(&mut self, id: SegmentId, route: impl Fn(Usage) -> (Queue, Usage), now: Time) -> usize {
+    fn evacuate(&mut self, id: SegmentId, mut route: impl FnMut(Usage, usize) -> (Queue, Usage), now: Time) -> usize {
         let movers: Vec<Victim> = self.segments.items(id).map(|(address, item)| self.victim(address, item)).collect();
         let mut moved = 0;
         for Victim { address: from, hash, database } in movers {
             let item = self.item(from);
             let (old_size, mut shape) = (item.size(), item.shape());
-            shape.attributes.token = self.known_token(from);
-            let (queue, usage) = route(shape.usage);
+            shape.attributes.token = self.known_token_of(from, item);
+            let (queue, usage) = route(shape.usage, old_size);
             shape.usage = usage;
             let (size, key_start) = (shape.size(), shape.key_range().start);
             let to = self.segments.append(queue, size, now);

@@ -20,7 +20,7 @@ impl Ghost {
         self.pages.len() * PAGE_SLOTS * size_of::<u16>()
     }
 
-    /// Moves toward one slot for each of the shard's `items`. Resizing forgets everything, so small changes are let be.
+    /// Moves toward `items` slots. Resizing forgets everything, so small changes are let be.
     pub fn fit(&mut self, items: usize) {
         if !(items / 4 * 3..=items * 2).contains(&self.slots) {
             self.slots = items.min((self.pages.len() + PAGES_PER_STEP) * PAGE_SLOTS);

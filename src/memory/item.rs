@@ -82,14 +82,24 @@ const _: () = assert!(PADDED.shift < u64::BITS);
 const PARTS: [(Field, usize); 5] =
     [(HAS_DEADLINE, 8), (HAS_FLAGS, 5), (HAS_TOKEN, 8), (HAS_DETAIL, 2), (HAS_LOGGED, 8)];
 
+/// The size of each set of parts, by its bits in the header.
+static PART_SIZES: [u8; 1 << PARTS.len()] = {
+    let mut sizes = [0; 1 << PARTS.len()];
+    let mut set = 1;
+    while set < sizes.len() {
+        let first = set.trailing_zeros();
+        assert!(PARTS[first as usize].0.shift == HAS_DEADLINE.shift + first);
+        sizes[set] = sizes[set & (set - 1)] + PARTS[first as usize].1 as u8;
+        set += 1;
+    }
+    sizes
+};
+
 /// The size of the parts in `header` that come before `part`.
 #[inline(always)]
 fn parts_before(part: Field, header: u64) -> usize {
-    PARTS
-        .iter()
-        .filter(|(other, _)| other.shift < part.shift)
-        .map(|&(other, size)| other.of(header) as usize * size)
-        .sum()
+    let width = (part.shift - HAS_DEADLINE.shift).min(PARTS.len() as u32);
+    if width == 0 { 0 } else { PART_SIZES[Field { width, ..HAS_DEADLINE }.of(header) as usize].into() }
 }
 
 /// memcached's CAS value: it names one version of one key.
@@ -184,18 +194,19 @@ impl<'a> Item<'a> {
     }
 
     /// The attributes without the token, so that writing them back makes it stale.
-    #[inline]
+    #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         let [flags @ .., marks] = self.part::<5>(HAS_FLAGS).unwrap_or_default();
         let flags = u32::from_le_bytes(flags);
         Attributes { deadline: self.deadline(), flags, stale: marks & 1 != 0, claimed: marks & 2 != 0, token: None }
     }
 
+    #[inline(always)]
     pub(super) fn stored_token(&self) -> Option<Token> {
         Token::new(u64::from_le_bytes(self.part(HAS_TOKEN)?))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn logged(&self) -> Logged {
         Logged(self.part(HAS_LOGGED).map_or(0, u64::from_le_bytes))
     }
@@ -248,31 +259,63 @@ pub(super) fn write_gap(room: &mut [u8]) {
     room[..HEADER].copy_from_slice(&header.to_le_bytes());
 }
 
-/// The item must have room for it.
-#[inline]
-pub(super) fn write_logged(bytes: &mut [u8], logged: Logged) {
-    let Item { header, value_end, .. } = Item::at(bytes);
-    debug_assert!(HAS_LOGGED.is_set(header));
-    bytes[value_end + parts_before(HAS_LOGGED, header)..][..8].copy_from_slice(&logged.0.to_le_bytes());
+/// An item whose bookkeeping can be changed.
+pub(super) struct ItemMut<'a> {
+    /// All of the item but its bytes.
+    outline: Item<'static>,
+    bytes: &'a mut [u8],
 }
 
-pub(super) fn mark_observed(bytes: &mut [u8]) {
-    let header = Item::at(bytes).header | OBSERVED.mask();
-    bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
-}
-
-/// Changes an item's record of use, which must keep its tracking.
-#[inline(always)]
-pub(super) fn update_usage(bytes: &mut [u8], change: impl FnOnce(Usage) -> Usage) {
-    let item = Item::at(bytes);
-    let (old, usage, value_end) = (item.header, change(item.usage()), item.value_end);
-    let header = old & !(HITS.mask() | STAMP.mask() | FETCHED.mask()) | usage_bits(usage);
-    // A hot item is read by every worker. Not writing to it lets all their caches keep it.
-    if header != old {
-        bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
+impl<'a> ItemMut<'a> {
+    #[inline(always)]
+    pub fn at(bytes: &'a mut [u8]) -> ItemMut<'a> {
+        ItemMut { outline: Item { bytes: &[], ..Item::at(bytes) }, bytes }
     }
-    if HAS_DETAIL.is_set(old) {
-        bytes[value_end + parts_before(HAS_DETAIL, old)..][..2].copy_from_slice(&usage.detail.to_le_bytes());
+
+    #[inline(always)]
+    pub fn view(&self) -> Item<'_> {
+        Item { bytes: self.bytes, ..self.outline }
+    }
+
+    #[inline(always)]
+    pub fn into_view(self) -> Item<'a> {
+        Item { bytes: self.bytes, ..self.outline }
+    }
+
+    #[inline(always)]
+    fn set_header(&mut self, header: u64) {
+        self.outline.header = header;
+        self.bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
+    }
+
+    #[inline(always)]
+    fn set_part<const N: usize>(&mut self, part: Field, bytes: [u8; N]) {
+        debug_assert!(part.is_set(self.outline.header));
+        self.bytes[self.outline.value_end + parts_before(part, self.outline.header)..][..N].copy_from_slice(&bytes);
+    }
+
+    /// The item must have room for it.
+    #[inline(always)]
+    pub fn set_logged(&mut self, logged: Logged) {
+        self.set_part(HAS_LOGGED, logged.0.to_le_bytes());
+    }
+
+    pub fn mark_observed(&mut self) {
+        self.set_header(self.outline.header | OBSERVED.mask());
+    }
+
+    /// Changes its record of use, which must keep its tracking.
+    #[inline(always)]
+    pub fn update_usage(&mut self, change: impl FnOnce(Usage) -> Usage) {
+        let (old, usage) = (self.outline.header, change(self.view().usage()));
+        let header = old & !(HITS.mask() | STAMP.mask() | FETCHED.mask()) | usage_bits(usage);
+        // A hot item is read by every worker. Not writing to it lets all their caches keep it.
+        if header != old {
+            self.set_header(header);
+        }
+        if HAS_DETAIL.is_set(old) {
+            self.set_part(HAS_DETAIL, usage.detail.to_le_bytes());
+        }
     }
 }
 
@@ -352,19 +395,19 @@ impl Shape {
         }
     }
 
+    #[inline(always)]
     fn write_parts(&self, parts: u64, room: &mut [u8]) {
         let Attributes { deadline, flags, stale, claimed, token } = self.attributes;
-        let values = [
-            deadline.map_or(0, |deadline| deadline.0),
-            u64::from(flags) | u64::from(stale) << 32 | u64::from(claimed) << 33,
-            token.map_or(0, Token::get),
-            u64::from(self.usage.detail),
-            self.logged.unwrap_or_default().0,
-        ];
-        for ((part, size), value) in PARTS.into_iter().zip(values) {
+        let mut put = |part: Field, bytes: &[u8]| {
             if part.is_set(parts) {
-                room[parts_before(part, parts)..][..size].copy_from_slice(&value.to_le_bytes()[..size]);
+                room[parts_before(part, parts)..][..bytes.len()].copy_from_slice(bytes);
             }
-        }
+        };
+        let flags = u64::from(flags) | u64::from(stale) << 32 | u64::from(claimed) << 33;
+        put(HAS_DEADLINE, &deadline.map_or(0, |deadline| deadline.0).to_le_bytes());
+        put(HAS_FLAGS, &flags.to_le_bytes()[..5]);
+        put(HAS_TOKEN, &token.map_or(0, Token::get).to_le_bytes());
+        put(HAS_DETAIL, &self.usage.detail.to_le_bytes());
+        put(HAS_LOGGED, &self.logged.unwrap_or_default().0.to_le_bytes());
     }
 }

@@ -3,6 +3,7 @@
 const POSITION_BITS: u32 = 44;
 const MANTISSA_BITS: u32 = 6;
 const SIZE_BITS: u32 = 11;
+const SIZE: u64 = ((1 << SIZE_BITS) - 1) << POSITION_BITS;
 const CHAINED: u64 = 1 << (POSITION_BITS + SIZE_BITS);
 const DIRTY: u64 = CHAINED << 1;
 const HAS_TOKEN: u64 = CHAINED << 2;
@@ -21,8 +22,8 @@ impl Logged {
     pub fn new(position: u64, size: u64, is_chained: bool, has_token: bool) -> Logged {
         // A float: the sizes below two mantissas are exact, and the rest are rounded up.
         let exponent = (size | 1 << MANTISSA_BITS).ilog2() - MANTISSA_BITS;
-        let code =
-            ((u64::from(exponent) << MANTISSA_BITS) + size.div_ceil(1 << exponent)).clamp(1, (1 << SIZE_BITS) - 1);
+        let code = ((u64::from(exponent) << MANTISSA_BITS) + (size.saturating_add((1 << exponent) - 1) >> exponent))
+            .clamp(1, (1 << SIZE_BITS) - 1);
         let marks = if is_chained { CHAINED } else { 0 } | if has_token { HAS_TOKEN } else { 0 };
         Logged(position & ((1 << POSITION_BITS) - 1) | code << POSITION_BITS | marks)
     }
@@ -30,20 +31,30 @@ impl Logged {
     /// Zero if there is no entry.
     #[inline]
     pub fn size(self) -> u64 {
-        let code = self.0 >> POSITION_BITS & ((1 << SIZE_BITS) - 1);
+        let code = (self.0 & SIZE) >> POSITION_BITS;
         let exponent = (code >> MANTISSA_BITS).saturating_sub(1);
         (code - (exponent << MANTISSA_BITS)) << exponent
+    }
+
+    #[inline]
+    pub(super) fn has_size_of(self, other: Logged) -> bool {
+        (self.0 ^ other.0) & SIZE == 0
+    }
+
+    #[inline]
+    fn exists(self) -> bool {
+        self.0 & SIZE != 0
     }
 
     /// The whole position, given any later one.
     #[inline]
     pub fn position(self, log_end: u64) -> Option<u64> {
-        (self.size() > 0).then(|| log_end - (log_end.wrapping_sub(self.0) & ((1 << POSITION_BITS) - 1)))
+        self.exists().then(|| log_end - (log_end.wrapping_sub(self.0) & ((1 << POSITION_BITS) - 1)))
     }
 
     #[inline]
     pub fn is_at(self, position: u64) -> bool {
-        self.size() > 0 && (self.0 ^ position).trailing_zeros() >= POSITION_BITS
+        self.exists() && (self.0 ^ position).trailing_zeros() >= POSITION_BITS
     }
 
     pub fn is_chained(self) -> bool {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::budget::Budget;
-use super::item::{self, HEADER, Item, Token};
+use super::item::{self, HEADER, Item, ItemMut, Token};
 use super::ledger::Ledger;
 use super::logged::Chain;
 use crate::sys::cpu::prefetch;
@@ -175,6 +175,13 @@ impl Segments {
         self.ledger.confine(address, &mut self.all[address.segment()].bytes[address.offset()..])
     }
 
+    /// Also gives its large collection, if it is one.
+    #[inline(always)]
+    pub fn item_mut(&mut self, address: Address) -> (ItemMut<'_>, Option<&dyn Large>) {
+        let Segment { bytes, object, .. } = &mut self.all[address.segment()];
+        (ItemMut::at(self.ledger.confine(address, &mut bytes[address.offset()..])), object.as_deref())
+    }
+
     #[inline(always)]
     pub fn pointer(&self, address: Address) -> *const u8 {
         self.all[address.segment()].bytes.as_ptr().wrapping_add(address.offset())
@@ -189,6 +196,7 @@ impl Segments {
         self.all[address.segment()].object.as_deref()
     }
 
+    #[inline(never)]
     pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
         self.reweigh(address.segment(), |segment| std::mem::replace(&mut segment.object, object))
     }
@@ -282,6 +290,7 @@ impl Segments {
     }
 
     /// Takes a segment of `size` bytes for one item.
+    #[inline(never)]
     pub fn add_single(&mut self, queue: Queue, size: usize, now: Time) -> Address {
         let address = Address::new(self.add(queue, size, 1, now), 0);
         self.ledger.enter(address, size);
@@ -306,6 +315,7 @@ impl Segments {
     }
 
     /// Changes the size of an item that is alone in its segment. The item gets a new token.
+    #[inline(never)]
     pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
         let first_token = self.budget.issue_tokens(1, now);
         self.ledger.enter(address, size);
@@ -326,11 +336,13 @@ impl Segments {
 
     /// Changes the size of an item in a shared segment without moving it, if it fits with the gap or the free space
     /// after it. Returns the size that it now has, which may include a few bytes of padding.
-    #[inline]
+    #[inline(always)]
     pub fn resize_shared(&mut self, address: Address, size: usize, new_size: usize) -> Option<usize> {
-        if new_size == size {
-            return Some(size);
-        }
+        if new_size == size { Some(size) } else { self.move_end(address, size, new_size) }
+    }
+
+    #[inline(never)]
+    fn move_end(&mut self, address: Address, size: usize, new_size: usize) -> Option<usize> {
         let is_open = self.is_open(address.segment());
         let segment = &mut self.all[address.segment()];
         let (start, end, filled) = (address.offset(), address.offset() + size, segment.filled as usize);

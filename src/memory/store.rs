@@ -1,31 +1,18 @@
-//! One shard's items: finding, writing and removing them. It knows nothing of locks, and drops nothing by itself.
+//! One shard's items: finding and reading them. It knows nothing of locks, and drops nothing by itself.
 
 use std::sync::Arc;
 
 use super::budget::Budget;
 use super::cleaning::Victim;
 use super::ghost::Ghost;
-use super::index::{Index, Items};
-use super::item::{self, Attributes, Item, Shape, Token};
+use super::index::Index;
+use super::item::{Item, Token};
 use super::key::{Database, Key, KeyHash, KeyHasher};
 use super::segments::{Address, Queue, SegmentId, Segments};
 use super::tiering::Tiering;
 use super::usage::{Tracking, Usage};
 use crate::time::{Deadline, Time};
-use crate::values::{Kind, Large};
-
-/// The value of an item that is being written.
-pub enum Content<'a> {
-    Bytes(&'a [u8]),
-    /// The present bytes, extended with zeros to `len`, and then `bytes` written at `offset`.
-    Patch {
-        len: usize,
-        offset: usize,
-        bytes: &'a [u8],
-    },
-    Unchanged,
-    Object(Box<dyn Large>),
-}
+use crate::values::Large;
 
 pub struct Store {
     pub(super) segments: Segments,
@@ -33,13 +20,13 @@ pub struct Store {
     pub(super) ghost: Ghost,
     pub(super) indexes: [Index; Database::COUNT],
     /// How many items of each database have a deadline.
-    volatile: [usize; Database::COUNT],
+    pub(super) volatile: [usize; Database::COUNT],
     /// Which database is meant by each number in an item's header, and the reverse. A swap changes these, not the items.
-    meanings: [Database; Database::COUNT],
-    labels: [Database; Database::COUNT],
-    len: usize,
-    index_footprint: usize,
-    tracking: Tracking,
+    pub(super) meanings: [Database; Database::COUNT],
+    pub(super) labels: [Database; Database::COUNT],
+    pub(super) len: usize,
+    pub(super) index_footprint: usize,
+    pub(super) tracking: Tracking,
     pub(super) keeps_log_places: bool,
     pub(super) tiering: Tiering,
     /// No segment needs sweeping before this.
@@ -49,18 +36,6 @@ pub struct Store {
     pub(super) compaction_cursor: SegmentId,
     /// The footprint as the budget knows it.
     accounted: usize,
-}
-
-struct Keys<'a>(&'a Segments, &'a KeyHasher);
-
-impl Items for Keys<'_> {
-    fn hash_at(&self, address: Address) -> KeyHash {
-        self.1.key(self.0.item(address).key()).hash
-    }
-
-    fn prefetch(&self, address: Address) {
-        self.0.prefetch(address);
-    }
 }
 
 impl Store {
@@ -122,10 +97,12 @@ impl Store {
     }
 
     /// Tells the budget what the store holds now.
-    #[inline]
+    #[inline(always)]
     pub fn account(&mut self) {
-        let footprint =
-            self.segment_weight() + self.index_footprint + self.ghost.footprint() + self.tiering.cold_footprint();
+        let footprint = self.segment_weight()
+            + self.index_footprint
+            + self.ghost.footprint()
+            + self.tiering.cold_totals().footprint;
         if footprint != self.accounted {
             self.segments.budget().account_data(std::mem::replace(&mut self.accounted, footprint), footprint);
         }
@@ -181,153 +158,37 @@ impl Store {
         self.segments.swap_object(address, object)
     }
 
-    fn value_mut(&mut self, address: Address) -> &mut [u8] {
-        let range = self.item(address).value_range();
-        &mut self.segments.bytes_mut(address)[range]
-    }
-
-    /// Records a read.
+    /// Records a read, and gives the item and its large collection, if it is one.
     #[inline(always)]
-    pub fn touch(&mut self, address: Address, now: Time) {
-        item::update_usage(self.segments.bytes_mut(address), |usage| Usage { fetched: true, ..usage.used(now) });
+    pub fn touch(&mut self, address: Address, now: Time) -> (Item<'_>, Option<&dyn Large>) {
+        let (mut item, object) = self.segments.item_mut(address);
+        item.update_usage(|usage| Usage { fetched: true, ..usage.used(now) });
+        (item.into_view(), object)
     }
 
     /// The item's CAS token. It is implied by the address, and so costs nothing, until the item has to move. In return,
     /// an item whose token was seen is never overwritten in place.
     pub fn observe_token(&mut self, address: Address) -> Token {
         self.item(address).stored_token().unwrap_or_else(|| {
-            item::mark_observed(self.segments.bytes_mut(address));
+            self.segments.item_mut(address).0.mark_observed();
             self.segments.token_at(address)
         })
     }
 
     /// The token, if a client may know it.
     pub fn known_token(&self, address: Address) -> Option<Token> {
-        let item = self.item(address);
+        self.known_token_of(address, self.item(address))
+    }
+
+    #[inline(always)]
+    pub fn known_token_of(&self, address: Address, item: Item) -> Option<Token> {
         item.stored_token().or_else(|| item.is_observed().then(|| self.segments.token_at(address)))
-    }
-
-    /// Writes the key's item, in place of the `old` one if it has one.
-    #[inline]
-    pub fn write(
-        &mut self,
-        (database, key): (Database, Key),
-        old: Option<Address>,
-        (kind, content): (Kind, Content),
-        attributes: Attributes,
-        now: Time,
-    ) -> Address {
-        let (value_len, is_object) = match content {
-            Content::Bytes(bytes) => (bytes.len(), false),
-            Content::Patch { len, .. } => (len, false),
-            Content::Unchanged => {
-                old.map_or((0, false), |old| (self.item(old).value().len(), self.object(old).is_some()))
-            }
-            Content::Object(_) => (0, true),
-        };
-        let usage = match old.map(|old| self.item(old).usage()) {
-            Some(usage) if usage.tracking == self.tracking => {
-                Usage { fetched: usage.fetched && matches!(content, Content::Unchanged), ..usage.used(now) }
-            }
-            Some(usage) => Usage { hits: usage.used(now).hits, ..Usage::new(self.tracking, now) },
-            None => Usage::new(self.tracking, now),
-        };
-        let logged = self.keeps_log_places.then(|| old.map(|old| self.item(old).logged()).unwrap_or_default());
-        let label = self.labels[database.number()];
-        let shape = Shape { database: label, kind, key_len: key.bytes.len(), value_len, attributes, usage, logged };
-        let single = is_object || self.segments.is_large(shape.size());
-        let keep_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
-        let address = match old {
-            Some(old) => self.rewrite(key, old, &shape, single, keep_value, now),
-            None => self.insert(key, &shape, single, now),
-        };
-        match content {
-            Content::Bytes(bytes) => self.segments.bytes_mut(address)[shape.value_range()].copy_from_slice(bytes),
-            // New room in a segment is already zero.
-            Content::Patch { offset, bytes, .. } => {
-                self.value_mut(address)[offset..][..bytes.len()].copy_from_slice(bytes)
-            }
-            Content::Unchanged => {}
-            Content::Object(object) => drop(self.swap_object(address, Some(object))),
-        }
-        if let Some(deadline) = attributes.deadline {
-            self.volatile[database.number()] += 1;
-            self.expect_expiry(address, deadline);
-        }
-        address
-    }
-
-    fn insert(&mut self, key: Key, shape: &Shape, single: bool, now: Time) -> Address {
-        let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
-        let address = self.place(key.bytes, shape, queue, single, now);
-        self.change_index(self.meaning(shape.database), |index, keys| index.insert(key.hash, address, keys));
-        self.len += 1;
-        address
-    }
-
-    #[inline]
-    fn rewrite(&mut self, key: Key, old: Address, shape: &Shape, single: bool, keep_value: bool, now: Time) -> Address {
-        let item = self.item(old);
-        let (old_size, old_value, observed) = (item.size(), item.value_range(), item.is_observed());
-        self.volatile[self.meaning(shape.database).number()] -= usize::from(item.deadline().is_some());
-        let kept = if keep_value { old_value.len().min(shape.value_len) } else { 0 };
-        let segment = &self.segments.all()[old.segment()];
-        let (queue, was_single) = (segment.queue, !segment.is_shared());
-        let room = if single != was_single || old_value.start != shape.value_range().start {
-            None
-        } else if single {
-            if !keep_value {
-                self.swap_object(old, None);
-            }
-            self.segments.resize_single(old, shape.size(), now);
-            Some(shape.size())
-        } else if observed {
-            None
-        } else {
-            self.segments.resize_shared(old, old_size, shape.size())
-        };
-        let address = if let Some(room) = room {
-            shape.write_frame(&mut self.segments.bytes_mut(old)[..room]);
-            old
-        } else {
-            let address = self.place(key.bytes, shape, queue, single, now);
-            self.segments.copy(old, address, (old_value.start, shape.value_range().start), kept);
-            self.indexes[self.meaning(shape.database).number()].relocate(key.hash, old, address);
-            self.segments.release(old, old_size);
-            address
-        };
-        if keep_value {
-            self.segments.bytes_mut(address)[shape.value_range()][kept..].fill(0);
-        }
-        address
-    }
-
-    /// Takes new room for an item and writes all but its value.
-    #[inline]
-    fn place(&mut self, key: &[u8], shape: &Shape, queue: Queue, single: bool, now: Time) -> Address {
-        let size = shape.size();
-        let address =
-            if single { self.segments.add_single(queue, size, now) } else { self.segments.append(queue, size, now) };
-        let room = &mut self.segments.bytes_mut(address)[..size];
-        shape.write_frame(room);
-        room[shape.key_range()].copy_from_slice(key);
-        address
-    }
-
-    pub fn remove(&mut self, hash: KeyHash, address: Address) {
-        let item = self.item(address);
-        let (database, size, logged) = (self.meaning(item.database()), item.size(), item.logged());
-        self.volatile[database.number()] -= usize::from(item.deadline().is_some());
-        self.tiering.hot_bytes[database.number()] -= logged.size();
-        self.change_index(database, |index, keys| index.remove(hash, address, keys));
-        self.segments.release(address, size);
-        self.len -= 1;
     }
 
     /// Empties one database, or all.
     pub fn clear(&mut self, only: Option<Database>) {
         for number in only.map_or(0..Database::COUNT, |database| database.number()..database.number() + 1) {
-            (self.tiering.cold[number], self.tiering.hot_bytes[number]) = Default::default();
+            self.tiering.clear(number);
         }
         let removed = only.map_or(self.len, |database| self.len_of(database));
         if removed == self.len {
@@ -408,19 +269,5 @@ impl Store {
 
     pub fn room_in_open_segment(&self) -> usize {
         self.segments.room_in_open(Queue::Small)
-    }
-
-    pub(super) fn expect_expiry(&mut self, address: Address, deadline: Deadline) {
-        let planned = self.segments.all()[address.segment()].sweep_at;
-        self.segments.schedule_sweep(address.segment(), Some(planned.map_or(deadline, |at| at.min(deadline))));
-        self.sweep_at = self.sweep_at.min(deadline);
-    }
-
-    #[inline]
-    fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Keys)) {
-        let index = &mut self.indexes[database.number()];
-        self.index_footprint -= index.footprint();
-        change(index, &Keys(&self.segments, &self.hasher));
-        self.index_footprint += index.footprint();
     }
 }

@@ -2,7 +2,7 @@
 
 use super::cleaning::Victim;
 use super::cold::{Cold, ColdIndex};
-use super::item::{self, Item};
+use super::item::Item;
 use super::key::{Database, KeyHash};
 use super::logged::{Chain, Logged};
 use super::segments::{Address, SegmentId};
@@ -10,16 +10,56 @@ use super::store::Store;
 
 #[derive(Default)]
 pub(super) struct Tiering {
-    pub cold: [ColdIndex; Database::COUNT],
-    /// The sizes of the entries of the items in memory.
-    pub hot_bytes: [u64; Database::COUNT],
+    cold: [ColdIndex; Database::COUNT],
+    /// `None` from a change to the cold keys until they are next asked for.
+    cold_totals: Option<Totals>,
+    /// The sizes of the entries of the items in memory, by database and in all.
+    hot_bytes: [u64; Database::COUNT],
+    all_hot_bytes: u64,
     /// Databases that have never had a key come after this, and are not looked at.
-    pub databases: usize,
+    databases: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Totals {
+    keys: usize,
+    bytes: u64,
+    pub footprint: usize,
 }
 
 impl Tiering {
-    pub fn cold_footprint(&self) -> usize {
-        self.cold[..self.databases].iter().map(ColdIndex::footprint).sum()
+    #[inline(always)]
+    pub fn cold_totals(&mut self) -> Totals {
+        match self.cold_totals {
+            Some(totals) => totals,
+            None => self.add_up_cold(),
+        }
+    }
+
+    #[inline(never)]
+    fn add_up_cold(&mut self) -> Totals {
+        let mut totals = Totals { keys: 0, bytes: 0, footprint: 0 };
+        for index in &self.cold[..self.databases] {
+            totals.keys += index.len();
+            totals.bytes += index.bytes();
+            totals.footprint += index.footprint();
+        }
+        *self.cold_totals.insert(totals)
+    }
+
+    /// Notes that an item in memory has another entry now.
+    #[inline(always)]
+    pub fn account(&mut self, database: Database, old: Logged, new: Logged) {
+        if !new.has_size_of(old) {
+            let number = self.use_database(database);
+            self.hot_bytes[number] = self.hot_bytes[number] + new.size() - old.size();
+            self.all_hot_bytes = self.all_hot_bytes + new.size() - old.size();
+        }
+    }
+
+    pub fn clear(&mut self, database: usize) {
+        self.all_hot_bytes -= std::mem::take(&mut self.hot_bytes[database]);
+        (self.cold[database], self.cold_totals) = Default::default();
     }
 
     pub fn swap(&mut self, first: Database, second: Database) {
@@ -46,19 +86,15 @@ impl Store {
     }
 
     pub fn cold_mut(&mut self, database: Database) -> &mut ColdIndex {
+        self.tiering.cold_totals = None;
         &mut self.tiering.cold[self.tiering.use_database(database)]
     }
 
-    pub fn cold_len(&self) -> usize {
-        self.tiering.cold[..self.tiering.databases].iter().map(ColdIndex::len).sum()
-    }
-
-    /// What the store's keys count for in the log.
-    #[inline]
-    pub fn logged_bytes(&self) -> u64 {
-        (0..self.tiering.databases)
-            .map(|number| self.tiering.hot_bytes[number] + self.tiering.cold[number].bytes())
-            .sum()
+    /// How many keys the store has, hot and cold, and what they count for in the log.
+    #[inline(always)]
+    pub fn logged_totals(&mut self) -> (usize, u64) {
+        let cold = self.tiering.cold_totals();
+        (self.len() + cold.keys, self.tiering.all_hot_bytes + cold.bytes)
     }
 
     /// A superset of the databases that have something in the log.
@@ -66,13 +102,31 @@ impl Store {
         Database::all().take(self.tiering.databases)
     }
 
-    #[inline]
+    /// Changes an item's place in the log, and returns the item as it then is and the place that it had.
+    #[inline(always)]
+    pub fn update_logged(&mut self, address: Address, change: impl FnOnce(Logged) -> Logged) -> (Item<'_>, Logged) {
+        let (mut item, _) = self.segments.item_mut(address);
+        let (label, old) = (item.view().database(), item.view().logged());
+        let new = change(old);
+        item.set_logged(new);
+        self.tiering.account(self.meanings[label.number()], old, new);
+        (item.into_view(), old)
+    }
+
+    #[inline(never)]
     pub fn set_logged(&mut self, address: Address, logged: Logged) {
-        let item = self.item(address);
-        let (database, old) = (self.meaning(item.database()), item.logged());
-        let number = self.tiering.use_database(database);
-        self.tiering.hot_bytes[number] = self.tiering.hot_bytes[number] + logged.size() - old.size();
-        item::write_logged(self.segments.bytes_mut(address), logged);
+        self.update_logged(address, |_| logged);
+    }
+
+    /// Whether a key with this hash may still need the entry at `position`, which starts a value. It reads no key.
+    #[inline(always)]
+    pub fn may_need(&self, hash: KeyHash, position: u64) -> bool {
+        let may_reach = |logged: Logged| logged.is_at(position) || logged.is_chained();
+        // Databases may have been swapped since the entry was written.
+        self.databases_in_use().any(|database| {
+            self.find_by_hash(database, hash, |item| may_reach(item.logged())).is_some()
+                || self.cold(database).candidates(hash).iter().any(|cold| may_reach(cold.logged()))
+        })
     }
 
     /// Only an item with a segment of its own has a chain, once it has been logged.
@@ -86,9 +140,13 @@ impl Store {
         self.segments.set_chain(address.segment(), chain);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find_by_hash(&self, database: Database, hash: KeyHash, accept: impl Fn(Item) -> bool) -> Option<Address> {
-        self.indexes[database.number()].find(hash, |address| accept(self.item(address)).then_some(address))
+        self.indexes[database.number()].find(
+            hash,
+            #[inline(always)]
+            |address| accept(self.item(address)).then_some(address),
+        )
     }
 
     /// The items of one segment that have changed since they were logged. `None` past the last segment.

@@ -24,6 +24,21 @@ pub fn parse_canonical(text: &[u8]) -> Option<i64> {
 /// Writes `number` at the start of `room` and returns how many bytes that took.
 #[inline(always)]
 pub fn write(number: u64, room: &mut [u8]) -> usize {
+    match (u8::try_from(number), room) {
+        (Ok(number @ ..10), [only, ..]) => {
+            *only = b'0' + number;
+            1
+        }
+        (Ok(number @ ..100), [tens, ones, ..]) => {
+            (*tens, *ones) = (b'0' + number / 10, b'0' + number % 10);
+            2
+        }
+        (_, room) => write_long(number, room),
+    }
+}
+
+#[inline(never)]
+fn write_long(number: u64, room: &mut [u8]) -> usize {
     let len = number.checked_ilog10().unwrap_or(0) as usize + 1;
     let mut rest = number;
     for digit in room[..len].iter_mut().rev() {

@@ -9,7 +9,7 @@ pub fn encode(number: u64) -> Short<10> {
     encoded
 }
 
-#[inline]
+#[inline(always)]
 pub fn emit(mut number: u64, mut put: impl FnMut(u8)) {
     while number >= 0x80 {
         put(number as u8 | 0x80);
@@ -21,15 +21,14 @@ pub fn emit(mut number: u64, mut put: impl FnMut(u8)) {
 /// Takes a number off the front of `input`.
 #[inline]
 pub fn take(input: &mut &[u8]) -> Option<u64> {
-    let mut number = 0;
-    for shift in (0..u64::BITS).step_by(7) {
-        let byte = *input.split_off_first()?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
+    let mut byte = *input.split_off_first()?;
+    let (mut number, mut shift) = (u64::from(byte & 0x7f), 7);
+    while byte >= 0x80 {
+        byte = *input.split_off_first()?;
+        number |= u64::from(byte & 0x7f).checked_shl(shift)?;
+        shift += 7;
     }
-    None
+    Some(number)
 }
 
 /// Takes a length, and then that many bytes, off the front of `input`.

@@ -1,22 +1,32 @@
 //! Bytes in, bytes out. A protocol finds where requests end and what they ask for; it sees no socket or thread.
 
 mod admission;
+mod conversation;
+mod execution;
 mod memcached;
 mod resp;
 mod runner;
 mod simple;
+mod window;
 
 use std::ops::Range;
 
 pub use admission::denial;
+pub use conversation::{Conversation, Halt, Lane};
+pub use execution::persist;
 #[cfg(test)]
 pub use resp::inline;
-pub use runner::{Conversation, Halt, Lane, Runner, persist, recycle};
+pub use runner::Runner;
+pub use window::recycle;
+
+use self::conversation::Cursor;
+use self::execution::Stint;
+use self::window::{Stop, Window};
 
 use crate::clients::{Dialect, Letter};
 use crate::error::{Error, Result};
 use crate::instance::Context;
-use crate::keyspace::Database;
+use crate::keyspace::{Database, Keyspace};
 use crate::memory::{Buffer, Limits};
 
 trait Protocol: Send {
@@ -47,7 +57,29 @@ trait Protocol: Send {
     }
 }
 
-fn protocol_for(dialect: Dialect) -> Box<dyn Protocol> {
+/// The loops over a connection's requests. They are compiled for each protocol, which saves two indirect calls a request.
+trait Batched: Protocol {
+    fn fill<'a>(&self, window: &mut Window<'a>, source: (&'a [u8], &mut Cursor), keyspace: &Keyspace) -> Stop;
+    fn execute_stint(&mut self, stint: Stint, context: &mut Context) -> Option<Halt>;
+}
+
+impl<P: Protocol> Batched for P {
+    fn fill<'a>(&self, window: &mut Window<'a>, source: (&'a [u8], &mut Cursor), keyspace: &Keyspace) -> Stop {
+        let limits = keyspace.budget().limits();
+        window.fill(
+            source,
+            (keyspace, self.database()),
+            #[inline(always)]
+            |input, words, progress| Some(self.parse(input, words, progress, limits)),
+        )
+    }
+
+    fn execute_stint(&mut self, stint: Stint, context: &mut Context) -> Option<Halt> {
+        stint.execute(self, context)
+    }
+}
+
+fn protocol_for(dialect: Dialect) -> Box<dyn Batched> {
     match dialect {
         Dialect::Resp => Box::<resp::Resp>::default(),
         Dialect::Memcached => Box::<memcached::Memcached>::default(),

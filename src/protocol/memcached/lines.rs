@@ -147,7 +147,7 @@ impl<'a> Line<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
     if words.capacity() - words.len() < MAX_WORDS {
         return Parsed::Wide(MAX_WORDS);
@@ -187,7 +187,8 @@ fn plain_set<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     };
     let (value, rest) = block.split_at_checked(len as usize)?;
     let rest = rest.strip_prefix(b"\r\n")?;
-    words.extend([&input[4..end], value]);
+    words.push(&input[4..end]);
+    words.push(value);
     let detail = u64::from(flags) << 32 | u64::from(exptime);
     Some(Frame { detail, keys: 0..1, ..shape.frame(input.len() - rest.len()) })
 }
@@ -206,6 +207,7 @@ fn plain_number(text: &[u8]) -> Option<(u32, &[u8])> {
     None
 }
 
+#[inline(never)]
 fn any_request<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
     let line_len = match line_length(input, progress, limits) {
         Ok(len) => len,

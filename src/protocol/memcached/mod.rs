@@ -40,7 +40,7 @@ impl Wire {
 }
 
 impl Protocol for Memcached {
-    #[inline]
+    #[inline(always)]
     fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
         let parsed = match self.wire.unwrap_or_else(|| Wire::of(input)) {
             Wire::Text => lines::parse(input, words, progress, limits),
@@ -52,6 +52,7 @@ impl Protocol for Memcached {
         }
     }
 
+    #[inline(always)]
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
         match self.wire.get_or_insert_with(|| Wire::of(request.bytes)) {
             Wire::Text if context.client.is_authenticated() => text::execute(request, context),

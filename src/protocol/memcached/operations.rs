@@ -245,7 +245,7 @@ pub fn store(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<Verdict> {
 }
 
 fn store_conditionally(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<Verdict> {
-    db.lock([storage.key].into_iter(), Access::Write)?;
+    db.lock_one(storage.key, Access::Write)?;
     match (storage.mode, storage.expected) {
         (Mode::Append | Mode::Prepend, _) => extend(db, storage, value),
         (Mode::Set | Mode::Replace, Some(_)) => compare_and_swap(db, storage, value),

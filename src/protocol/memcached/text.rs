@@ -34,7 +34,7 @@ const BAD_EXPTIME: Failure = Failure::Client("invalid exptime argument");
 
 pub type Outcome = Result<(), Failure>;
 
-#[inline]
+#[inline(always)]
 pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
     match Shape::of(request) {
         Shape::PlainGet => retrieve(&request.words[..1], Retrieval::default(), context)?,
@@ -102,6 +102,7 @@ fn is_quiet(line: &Line) -> bool {
     may_be_quiet && matches!(line.words, [.., b"noreply"])
 }
 
+#[inline(never)]
 fn run(line: &Line, context: &mut Context) -> Result<Flow> {
     let (words, mark) = (line.words, context.out.len());
     let outcome = match line.verb {

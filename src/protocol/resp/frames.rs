@@ -93,8 +93,19 @@ impl Fault {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
+    match short_number(b'*', input) {
+        // Every limit allows as many words as three digits can say.
+        Some((count @ 1.., start)) if count <= words.capacity() - words.len() => {
+            bulks(input, start, count, limits, |word| words.push(word))
+        }
+        _ => parse_any(input, words, progress, limits),
+    }
+}
+
+#[inline(never)]
+fn parse_any<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
     if input[0] != b'*' {
         return match memchr(b'\n', &input[..input.len().min(MAX_LINE + 1)]) {
             Some(end) => Shape::Inline.frame(end + 1, 0),
@@ -164,6 +175,14 @@ fn bulks<'a>(
 /// The length that the bulk at `offset` announces, and where its bytes start.
 #[inline(always)]
 fn bulk_header(input: &[u8], offset: usize) -> Result<(usize, usize), Parsed> {
+    match short_number(b'$', &input[offset..]) {
+        Some((len, line_len)) => Ok((len, offset + line_len)),
+        None => any_bulk_header(input, offset),
+    }
+}
+
+#[inline(never)]
+fn any_bulk_header(input: &[u8], offset: usize) -> Result<(usize, usize), Parsed> {
     match number_line(input, offset, Fault::LongLength)? {
         _ if input[offset] != b'$' => Err(Fault::NoDollar.at(offset)),
         (Some(len), start) if (0..=MAX_BULK as i64).contains(&len) => Ok((len as usize, start)),
@@ -171,20 +190,22 @@ fn bulk_header(input: &[u8], offset: usize) -> Result<(usize, usize), Parsed> {
     }
 }
 
-/// The number after the type byte at `offset`, if it is one, and where the next line starts.
+/// A shortcut for a line of type `kind` with up to three digits. Gives the number and the line's length.
 #[inline(always)]
-fn number_line(input: &[u8], offset: usize, too_long: Fault) -> Result<(Option<i64>, usize), Parsed> {
-    let digit = |byte: u8| i64::from(byte - b'0');
-    match input[offset..] {
-        [b'$' | b'*', only @ b'0'..=b'9', b'\r', _, ..] => Ok((Some(digit(only)), offset + 4)),
-        [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-            Ok((Some(digit(tens) * 10 + digit(ones)), offset + 5))
+fn short_number(kind: u8, input: &[u8]) -> Option<(usize, usize)> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    match *input.first_chunk().filter(|line: &&[u8; 6]| line[0] == kind)? {
+        [_, a @ b'0'..=b'9', b'\r', ..] => Some((digit(a), 4)),
+        [_, a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', ..] => Some((digit(a) * 10 + digit(b), 5)),
+        [_, a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', _] => {
+            Some((digit(a) * 100 + digit(b) * 10 + digit(c), 6))
         }
-        _ => long_number_line(input, offset, too_long),
+        _ => None,
     }
 }
 
-fn long_number_line(input: &[u8], offset: usize, too_long: Fault) -> Result<(Option<i64>, usize), Parsed> {
+/// The number after the type byte at `offset`, if it is one, and where the next line starts.
+fn number_line(input: &[u8], offset: usize, too_long: Fault) -> Result<(Option<i64>, usize), Parsed> {
     let line = &input[offset..input.len().min(offset + MAX_LINE + 1)];
     match memchr(b'\r', line) {
         Some(end) if offset + end + 2 <= input.len() => {

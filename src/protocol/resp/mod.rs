@@ -23,7 +23,7 @@ pub struct Resp {
 }
 
 impl Protocol for Resp {
-    #[inline]
+    #[inline(always)]
     fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
         if self.discarding > 0 {
             return frames::discard(input);
@@ -37,30 +37,12 @@ impl Protocol for Resp {
         }
     }
 
+    #[inline(always)]
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
-        match Shape::of(request) {
-            Shape::Array => {
-                dispatch(TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?
-            }
-            Shape::Inline => {
-                let words =
-                    inline::split(request.bytes).ok_or_else(|| self.fail(Fault::UnbalancedQuotes.error(request)))?;
-                let args: Vec<&[u8]> = words.iter().collect();
-                if args.first().is_some_and(|name| is_from_http(name)) {
-                    warn_of_http(context.client);
-                    return Ok(Flow::Close);
-                } else if !args.is_empty() {
-                    dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
-                }
-            }
-            Shape::Empty => {}
-            Shape::Discarded => self.discarding -= 1,
-            shape @ (Shape::TooLong | Shape::TooMany) => {
-                self.discarding = request.detail;
-                return Err(shape.refusal(context.db.limits()));
-            }
-            Shape::Malformed => return Err(self.fail(Fault::of(request).error(request))),
+        if request.code != Shape::Array as u32 {
+            return self.execute_irregular(request, context);
         }
+        dispatch(TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?;
         Ok(self.flow())
     }
 
@@ -85,6 +67,32 @@ impl Protocol for Resp {
 }
 
 impl Resp {
+    /// For all but the array of bulk strings that client libraries send.
+    #[inline(never)]
+    fn execute_irregular(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+        match Shape::of(request) {
+            Shape::Inline => {
+                let words =
+                    inline::split(request.bytes).ok_or_else(|| self.fail(Fault::UnbalancedQuotes.error(request)))?;
+                let args: Vec<&[u8]> = words.iter().collect();
+                if args.first().is_some_and(|name| is_from_http(name)) {
+                    warn_of_http(context.client);
+                    return Ok(Flow::Close);
+                } else if !args.is_empty() {
+                    dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
+                }
+            }
+            Shape::Array | Shape::Empty => {}
+            Shape::Discarded => self.discarding -= 1,
+            shape @ (Shape::TooLong | Shape::TooMany) => {
+                self.discarding = request.detail;
+                return Err(shape.refusal(context.db.limits()));
+            }
+            Shape::Malformed => return Err(self.fail(Fault::of(request).error(request))),
+        }
+        Ok(self.flow())
+    }
+
     /// For an error after which the next request cannot be found.
     fn fail(&mut self, error: Error) -> Error {
         self.session.is_closing = true;
@@ -102,11 +110,15 @@ fn is_from_http(name: &[u8]) -> bool {
 }
 
 /// Adds what the command table says of a request.
-#[inline]
+#[inline(always)]
 fn identify(frame: Frame, args: &[&[u8]]) -> Frame {
     let Some(row) = TABLE.resolve(args) else { return Frame { detail: u64::MAX, ..frame } };
-    let positions = row.command.accepts(args.len()).then(|| row.command.keys.positions(args));
-    let (keys, key_step) = positions.map_or((0..0, 1), |positions| (positions.run, positions.step));
+    let (keys, key_step) = if row.command.has_one_key {
+        (1..args.len().min(2), 1)
+    } else {
+        let positions = row.command.accepts(args.len()).then(|| row.command.keys.positions(args));
+        positions.map_or((0..0, 1), |positions| (positions.run, positions.step))
+    };
     // A greeting may change whether the client is authenticated, and so how much it may send.
     let is_barrier = row.command.flags.intersects(Flags::LENGTHY | Flags::NO_AUTH);
     Frame { detail: row.number as u64, keys, key_step, is_barrier, ..frame }

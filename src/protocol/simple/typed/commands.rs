@@ -82,7 +82,7 @@ impl Command {
             }
         };
         if self.has_key() {
-            context.db.lock([args[1]].into_iter(), access)?;
+            context.db.lock_one(args[1], access)?;
         }
         (self.handler)(&mut Call { args, db: context.db, reply: Reply::new(context.out, Default::default()) })
     }

@@ -1,0 +1,123 @@
+//! Writing an item as entries of the log, and noting in the item where they are.
+
+use super::{Attributes, Database};
+use crate::disk::{Action, Head, Record};
+use crate::memory::{Address, Chain, Logged, Store};
+use crate::values::{Journal, Large};
+
+/// A large collection is written in entries of about this size.
+const CHUNK: usize = 32 << 10;
+
+#[inline(always)]
+fn head_of<'a>(record: &Record, store: &'a Store, database: Database, address: Address, action: Action) -> Head<'a> {
+    let item = store.item(address);
+    let attributes = Attributes { token: store.known_token_of(address, item), ..item.attributes() };
+    let supersedes = item.logged().position(record.end());
+    Head { action, database, key: item.key(), kind: item.kind(), attributes, supersedes, chain: Chain::default() }
+}
+
+fn footprint(store: &Store, address: Address) -> u64 {
+    (store.item(address).value().len() + store.object(address).map_or(0, Large::footprint)) as u64
+}
+
+/// Appends `steps` to the chain of an item that has a sound one.
+pub(super) fn amend(
+    record: &mut Record,
+    store: &mut Store,
+    database: Database,
+    address: Address,
+    steps: &[u8],
+) -> Chain {
+    let before =
+        Chain { footprint: footprint(store, address), ..store.chain(address).expect("the item could be amended") };
+    let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
+    let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
+    let chain = before.after(extent.len());
+    store.set_logged(address, Logged::new(extent.position, chain.weight(), true, has_token));
+    store.set_chain(address, || chain);
+    chain
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Necessity {
+    Required,
+    /// If the disk fails halfway it is given up, rather than kept in memory until the disk is back.
+    Optional,
+}
+
+/// Tells whether it was written.
+#[inline(never)]
+pub(super) fn write_whole(
+    record: &mut Record,
+    store: &mut Store,
+    database: Database,
+    address: Address,
+    necessity: Necessity,
+) -> bool {
+    if store.object(address).is_some() {
+        return write_large(record, store, database, address, necessity);
+    }
+    let (head, value) = (head_of(record, store, database, address, Action::Put), store.item(address).value());
+    let (extent, has_token, footprint) =
+        (record.append(&head, value), head.attributes.token.is_some(), value.len() as u64);
+    let bytes = extent.len() as u64;
+    store.update_logged(address, |_| Logged::new(extent.position, bytes, false, has_token));
+    store.set_chain(address, || Chain { base: extent.position, bytes, footprint, expansion: 0 }.after(0));
+    true
+}
+
+/// A large collection is an entry that begins it, and a chain of the steps that build it.
+#[inline(never)]
+fn write_large(
+    record: &mut Record,
+    store: &mut Store,
+    database: Database,
+    address: Address,
+    necessity: Necessity,
+) -> bool {
+    record.expect_several();
+    let head = head_of(record, store, database, address, Action::Begin);
+    let first = record.append(&head, &[]);
+    let mut chain =
+        Chain { base: first.position, bytes: first.len() as u64, footprint: footprint(store, address), expansion: 0 };
+    let (mut last, mut is_given_up) = (first.position, false);
+    in_chunks(store.object(address).expect("the item is a large collection"), |len, write| {
+        is_given_up |= necessity == Necessity::Optional && record.is_failing();
+        if !is_given_up {
+            let extent = record.append_pieces(
+                &Head { action: Action::Amend, supersedes: Some(last), chain, ..head },
+                len,
+                write,
+            );
+            (last, chain.bytes) = (extent.position, chain.bytes + extent.len() as u64);
+        }
+    });
+    if !is_given_up {
+        store.set_logged(address, Logged::new(last, chain.bytes, true, head.attributes.token.is_some()));
+        store.set_chain(address, || chain.after(0));
+    }
+    !is_given_up
+}
+
+type Pieces<'a> = &'a dyn Fn(&mut dyn FnMut(&[u8]));
+
+/// Gives `emit` the steps that rebuild `object`, a chunk at a time. A long step is not copied, but is a chunk by itself.
+fn in_chunks(object: &dyn Large, mut emit: impl FnMut(usize, Pieces)) {
+    let mut chunk = Vec::new();
+    object.describe(&mut |operation, fields| {
+        let mut len = 0;
+        Journal::encode(operation, fields, |piece| len += piece.len());
+        if chunk.len() + len > CHUNK && !chunk.is_empty() {
+            emit(chunk.len(), &|write| write(&chunk));
+            chunk.clear();
+        }
+        if len > CHUNK {
+            emit(len, &|write| Journal::encode(operation, fields, write));
+        } else {
+            Journal::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
+        }
+    });
+    if !chunk.is_empty() {
+        emit(chunk.len(), &|write| write(&chunk));
+    }
+}

@@ -1,0 +1,202 @@
+//! Putting items into a store's segments and index, and taking them out.
+
+use std::ops::Range;
+
+use super::index::{Index, Items};
+use super::item::{Attributes, Item, Shape};
+use super::key::{Database, Key, KeyHash, KeyHasher};
+use super::logged::Logged;
+use super::segments::{Address, Queue, Segments};
+use super::store::Store;
+use super::usage::Usage;
+use crate::time::{Deadline, Time};
+use crate::values::{Kind, Large};
+
+/// The value of an item that is being written.
+pub enum Content<'a> {
+    Bytes(&'a [u8]),
+    /// The present bytes, extended with zeros to `len`, and then `bytes` written at `offset`.
+    Patch {
+        len: usize,
+        offset: usize,
+        bytes: &'a [u8],
+    },
+    Unchanged,
+    Object(Box<dyn Large>),
+}
+
+/// The item that a write replaces.
+struct Former {
+    address: Address,
+    size: usize,
+    value: Range<usize>,
+    is_observed: bool,
+    has_deadline: bool,
+    usage: Usage,
+    logged: Logged,
+}
+
+impl Former {
+    #[inline(always)]
+    fn of(address: Address, item: Item) -> Former {
+        Former {
+            address,
+            size: item.size(),
+            value: item.value_range(),
+            is_observed: item.is_observed(),
+            has_deadline: item.deadline().is_some(),
+            usage: item.usage(),
+            logged: item.logged(),
+        }
+    }
+}
+
+struct Keys<'a>(&'a Segments, &'a KeyHasher);
+
+impl Items for Keys<'_> {
+    fn hash_at(&self, address: Address) -> KeyHash {
+        self.1.key(self.0.item(address).key()).hash
+    }
+
+    fn prefetch(&self, address: Address) {
+        self.0.prefetch(address);
+    }
+}
+
+impl Store {
+    /// Writes the key's item, in place of the `old` one if it has one.
+    #[inline(always)]
+    pub fn write(
+        &mut self,
+        (database, key): (Database, Key),
+        old: Option<Address>,
+        (kind, content): (Kind, Content),
+        attributes: Attributes,
+        now: Time,
+    ) -> Address {
+        let old = old.map(
+            #[inline(always)]
+            |old| Former::of(old, self.item(old)),
+        );
+        let (value_len, is_object) = match content {
+            Content::Bytes(bytes) => (bytes.len(), false),
+            Content::Patch { len, .. } => (len, false),
+            Content::Unchanged => {
+                old.as_ref().map_or((0, false), |old| (old.value.len(), self.object(old.address).is_some()))
+            }
+            Content::Object(_) => (0, true),
+        };
+        let usage = match old.as_ref().map(|old| old.usage) {
+            Some(usage) if usage.tracking == self.tracking => {
+                Usage { fetched: usage.fetched && matches!(content, Content::Unchanged), ..usage.used(now) }
+            }
+            Some(usage) => Usage { hits: usage.used(now).hits, ..Usage::new(self.tracking, now) },
+            None => Usage::new(self.tracking, now),
+        };
+        let logged = self.keeps_log_places.then(|| old.as_ref().map(|old| old.logged).unwrap_or_default());
+        let label = self.labels[database.number()];
+        let shape = Shape { database: label, kind, key_len: key.bytes.len(), value_len, attributes, usage, logged };
+        let single = is_object || self.segments.is_large(shape.size());
+        let keeps_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
+        let kept = old.as_ref().filter(|_| keeps_value).map_or(0, |old| old.value.len().min(value_len));
+        let (address, room) = match old {
+            Some(old) => {
+                self.volatile[database.number()] -= usize::from(old.has_deadline);
+                match self.resize(&old, &shape, single, keeps_value, now) {
+                    Some(room) => (old.address, room),
+                    None => (self.relocate(key, old, shape, single, kept, now), shape.size()),
+                }
+            }
+            None => (self.insert(key, shape, single, now), shape.size()),
+        };
+        let room = &mut self.segments.bytes_mut(address)[..room];
+        shape.write_frame(room);
+        let value = &mut room[shape.value_range()];
+        match content {
+            Content::Bytes(bytes) => value.copy_from_slice(bytes),
+            Content::Patch { offset, bytes, .. } => {
+                value[kept..].fill(0);
+                value[offset..][..bytes.len()].copy_from_slice(bytes)
+            }
+            Content::Unchanged => {}
+            Content::Object(object) => drop(self.swap_object(address, Some(object))),
+        }
+        if let Some(deadline) = attributes.deadline {
+            self.volatile[database.number()] += 1;
+            self.expect_expiry(address, deadline);
+        }
+        address
+    }
+
+    /// Makes the old item's room fit the new shape where it is, if that can be done, and returns that room's size.
+    #[inline(always)]
+    fn resize(&mut self, old: &Former, shape: &Shape, single: bool, keeps_value: bool, now: Time) -> Option<usize> {
+        let was_single = !self.segments.all()[old.address.segment()].is_shared();
+        if single != was_single || old.value.start != shape.value_range().start {
+            None
+        } else if single {
+            if !keeps_value {
+                self.swap_object(old.address, None);
+            }
+            self.segments.resize_single(old.address, shape.size(), now);
+            Some(shape.size())
+        } else if old.is_observed {
+            None
+        } else {
+            self.segments.resize_shared(old.address, old.size, shape.size())
+        }
+    }
+
+    /// Moves a key to new room, with the first `kept` bytes of its value.
+    #[inline(never)]
+    fn relocate(&mut self, key: Key, old: Former, shape: Shape, single: bool, kept: usize, now: Time) -> Address {
+        let address = self.place(key.bytes, &shape, self.segments.all()[old.address.segment()].queue, single, now);
+        self.segments.copy(old.address, address, (old.value.start, shape.value_range().start), kept);
+        self.indexes[self.meaning(shape.database).number()].relocate(key.hash, old.address, address);
+        self.segments.release(old.address, old.size);
+        address
+    }
+
+    #[inline(never)]
+    fn insert(&mut self, key: Key, shape: Shape, single: bool, now: Time) -> Address {
+        let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
+        let address = self.place(key.bytes, &shape, queue, single, now);
+        self.change_index(self.meaning(shape.database), |index, keys| index.insert(key.hash, address, keys));
+        self.len += 1;
+        address
+    }
+
+    /// Takes new room for an item and writes its key there.
+    #[inline(always)]
+    fn place(&mut self, key: &[u8], shape: &Shape, queue: Queue, single: bool, now: Time) -> Address {
+        let size = shape.size();
+        let address =
+            if single { self.segments.add_single(queue, size, now) } else { self.segments.append(queue, size, now) };
+        self.segments.bytes_mut(address)[shape.key_range()].copy_from_slice(key);
+        address
+    }
+
+    pub fn remove(&mut self, hash: KeyHash, address: Address) {
+        let item = self.item(address);
+        let (database, size, logged) = (self.meaning(item.database()), item.size(), item.logged());
+        self.volatile[database.number()] -= usize::from(item.deadline().is_some());
+        self.tiering.account(database, logged, Logged::default());
+        self.change_index(database, |index, keys| index.remove(hash, address, keys));
+        self.segments.release(address, size);
+        self.len -= 1;
+    }
+
+    pub(super) fn expect_expiry(&mut self, address: Address, deadline: Deadline) {
+        let planned = self.segments.all()[address.segment()].sweep_at;
+        self.segments.schedule_sweep(address.segment(), Some(planned.map_or(deadline, |at| at.min(deadline))));
+        self.sweep_at = self.sweep_at.min(deadline);
+    }
+
+    #[inline]
+    fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Keys)) {
+        let index = &mut self.indexes[database.number()];
+        self.index_footprint -= index.footprint();
+        change(index, &Keys(&self.segments, &self.hasher));
+        self.index_footprint += index.footprint();
+    }
+}

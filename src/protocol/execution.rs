@@ -1,0 +1,159 @@
+//! Executing one connection's requests, and starting each again when what stood in its way is gone.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::admission::Admission;
+use super::conversation::Halt;
+use super::window::Pending;
+use super::{Flow, Protocol, Request};
+use crate::clients::Dialect;
+use crate::commands::SHORT_REPLY;
+use crate::error::{Error, Obstacle, Result};
+use crate::instance::Context;
+use crate::keyspace::{Db, Fetch};
+use crate::stats::Counter;
+use crate::time::Time;
+
+/// How often a request that waits for compaction or a backup asks again.
+const DISK_RETRY: Duration = Duration::from_millis(2);
+
+/// One lane's part of a window.
+pub(super) struct Stint<'s> {
+    pub requests: &'s [Pending],
+    pub words: &'s [&'s [u8]],
+    pub input: &'s [u8],
+    pub consumed: &'s mut usize,
+    pub admission: &'s mut Admission,
+    /// How long the worker's shared output may grow. `None` if the replies go to the client's own backlog.
+    pub high_water: Option<usize>,
+}
+
+impl Stint<'_> {
+    #[inline(always)]
+    pub fn execute(self, protocol: &mut impl Protocol, context: &mut Context) -> Option<Halt> {
+        for pending in self.requests {
+            let end = self.consumed.saturating_add(pending.len);
+            let (words, bytes) =
+                (&self.words[pending.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
+            let request = Request { code: pending.code, detail: pending.detail, words, bytes };
+            context.db.hint(pending.first_key);
+            let halt = if context.client.is_authenticated() {
+                execute(protocol, &request, context)
+            } else {
+                execute_on_allowance(self.admission, pending.len, protocol, &request, context)
+            };
+            context.db.set_patient(false);
+            if matches!(halt, None | Some(Halt::Close)) {
+                *self.consumed = end;
+                context.db.counters().add(Counter::Requests, 1);
+            }
+            if halt.is_some() {
+                return halt;
+            }
+            let has_enough = match self.high_water {
+                Some(high_water) => context.out.len() > high_water,
+                None => !context.db.budget().lends_freely() && context.out.len() + end >= self.input.len(),
+            };
+            if has_enough || context.client.has_mail() || context.db.has_overrun {
+                return Some(Halt::Yield);
+            }
+        }
+        None
+    }
+}
+
+/// As `execute`, for a request of `len` bytes from a client that has yet to give the password.
+#[cold]
+fn execute_on_allowance(
+    admission: &mut Admission,
+    len: usize,
+    protocol: &mut dyn Protocol,
+    request: &Request,
+    context: &mut Context,
+) -> Option<Halt> {
+    if let Some(objection) = admission.objection(context.client, request, len) {
+        context.out.rescue(objection);
+        context.db.finish();
+        return Some(Halt::Close);
+    }
+    let halt = execute(protocol, request, context);
+    if halt.is_none() {
+        admission.charge(context.client, len);
+    }
+    halt
+}
+
+/// Runs one request to its end, or to a reason to stop that leaves it for later.
+#[inline(always)]
+fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: &mut Context) -> Option<Halt> {
+    // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
+    let (pause, now) = (&context.instance.pause, context.db.now());
+    if pause.is_on(now) && context.client.origin.dialect != Dialect::Resp {
+        context.db.finish();
+        return Some(pause.holds(true, now).map_or(Halt::Yield, Halt::Wait));
+    }
+    let out = &mut *context.out;
+    if persist(context.db, || out.reserve(SHORT_REPLY)).is_err() {
+        context.db.finish();
+        return Some(Halt::Share);
+    }
+    let (mark, mut attempt) = (context.out.len(), 0);
+    loop {
+        let error = match protocol.execute(request, context) {
+            Ok(flow) => {
+                context.db.finish();
+                return (flow == Flow::Close).then_some(Halt::Close);
+            }
+            Err(error) => error,
+        };
+        context.out.truncate(mark);
+        match context.db.recover(error, attempt) {
+            Ok(()) => attempt += 1,
+            Err(error) => return give_up(protocol, request, error, context),
+        }
+    }
+}
+
+/// Leaves a request for later, or refuses it.
+#[cold]
+fn give_up(
+    protocol: &mut (impl Protocol + ?Sized),
+    request: &Request,
+    error: Error,
+    context: &mut Context,
+) -> Option<Halt> {
+    match error {
+        Error::Retry(Obstacle::Wait(until)) => Some(Halt::Wait(until)),
+        Error::Retry(Obstacle::Company) => Some(Halt::Yield),
+        Error::Retry(Obstacle::Disk) => Some(wait_for_disk(context)),
+        Error::Retry(_) => Some(Halt::Share),
+        error => {
+            context.db.counters().add(Counter::ErrorReplies, 1);
+            let flow = protocol.refuse(request, &error, context).unwrap_or(Flow::Close);
+            context.db.finish();
+            (flow == Flow::Close).then_some(Halt::Close)
+        }
+    }
+}
+
+#[cold]
+fn wait_for_disk(context: &mut Context) -> Halt {
+    let wants = context.db.take_wants();
+    match context.instance.keyspace.tier().filter(|_| !wants.is_empty()) {
+        Some(tier) => tier.submit(Fetch { wants, client: Arc::clone(context.client) }),
+        None => return Halt::Disk(context.db.now() + DISK_RETRY),
+    }
+    Halt::Disk(Time::NEVER)
+}
+
+/// Tries to get memory, outside any request, and makes room for it if that is what stands in the way.
+#[inline(always)]
+pub fn persist(db: &mut Db, mut borrow: impl FnMut() -> Result<()>) -> Result<()> {
+    let mut attempt = 0;
+    while let Err(error) = borrow() {
+        db.recover(error, attempt)?;
+        attempt += 1;
+    }
+    Ok(())
+}
