@@ -6,7 +6,9 @@ use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering::Relaxed},
 };
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
+
+use rustix::time::{ClockId, Timespec, clock_gettime};
 
 /// Microseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,7 +63,10 @@ impl Clock {
     #[inline]
     pub fn now(&self) -> Time {
         match self {
-            Clock::System => Time::default() + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
+            Clock::System => {
+                let Timespec { tv_sec, tv_nsec } = clock_gettime(ClockId::Realtime);
+                Time(tv_sec.max(0) as u64 * 1_000_000 + tv_nsec as u64 / 1000)
+            }
             #[cfg(test)]
             Clock::Manual(micros) => Time(micros.load(Relaxed)),
         }

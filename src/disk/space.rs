@@ -102,7 +102,7 @@ impl Log {
     pub fn wants_compaction(&self) -> bool {
         let (space, size) = (&self.space, self.size());
         let is_pressed = space.is_disk_full.load(Relaxed) || size > space.max.load(Relaxed) / 16 * 13;
-        let tolerated = if is_pressed { size / 32 + GRANT / 2 } else { space.live() / 3 * 2 + MB };
+        let tolerated = if is_pressed { size / 32 + GRANT / 2 } else { space.live() / 5 * 3 + MB };
         self.garbage() > tolerated || self.files.count() > MAX_FILES + (size / (256 * MB)) as usize
     }
 

@@ -10,6 +10,7 @@ use parking_lot::MutexGuard;
 use super::hand::Hand;
 use super::nest::Nest;
 use super::persist::Pending;
+use super::prefetch::Hint;
 use super::warm::Want;
 use super::write::UNRESERVED;
 use super::{Database, Keyspace, PREFETCHED_KEYS, ShardId};
@@ -34,20 +35,6 @@ pub enum Access {
     Write,
     /// It may store this much more. Room for all of it is made before the first change.
     Grow { bytes: usize, elements: usize },
-}
-
-/// A key that was already hashed, known by where its bytes are.
-#[derive(Clone, Copy, Default)]
-pub struct Hint {
-    place: (usize, usize),
-    hash: KeyHash,
-}
-
-impl Hint {
-    #[inline]
-    pub fn of(key: Key) -> Hint {
-        Hint { place: (key.bytes.as_ptr().addr(), key.bytes.len()), hash: key.hash }
-    }
 }
 
 /// What is known of the request that is running.
@@ -81,7 +68,7 @@ pub struct Db<'k> {
     pub(super) now: Time,
     /// A request found that it had run long, so `now` is behind and other clients are due a turn.
     pub has_overrun: bool,
-    hint: Hint,
+    pub(super) hint: Hint,
     /// The addresses that are about to be prefetched.
     pub(super) lines: [usize; PREFETCHED_KEYS],
     pub(super) random: fastrand::Rng,
@@ -162,7 +149,7 @@ impl<'k> Db<'k> {
         self.database = database;
     }
 
-    /// Saves hashing a key again. Its bytes must stay where they are until the request ends.
+    /// Saves hashing and finding a key again. Its bytes must stay where they are until the request ends.
     #[inline]
     pub fn hint(&mut self, hint: Hint) {
         self.hint = hint;
@@ -174,7 +161,7 @@ impl<'k> Db<'k> {
         fn hash(keyspace: &Keyspace, bytes: &[u8]) -> KeyHash {
             keyspace.key(bytes).hash
         }
-        let is_hinted = self.hint.place == (bytes.as_ptr().addr(), bytes.len());
+        let is_hinted = self.hint.is_of(bytes);
         Key { bytes, hash: if is_hinted { self.hint.hash } else { hash(self.keyspace, bytes) } }
     }
 
@@ -278,7 +265,7 @@ impl<'k> Db<'k> {
         const KEPT_PINS: usize = 1024;
         self.pinned.clear();
         self.pinned.shrink_to(KEPT_PINS);
-        self.hint = Default::default();
+        self.hint.forget();
         self.database = Database::default();
     }
 

@@ -4,6 +4,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{MAX_SHARDS, Shard, ShardId};
 use crate::memory::Store;
+use crate::sys::cpu::prefetch_to_write;
 use crate::sys::padded::Padded;
 
 /// A shard is *held* while a request uses it. One that is locked without being held is *parked*.
@@ -101,6 +102,17 @@ impl<'k> Hand<'k> {
         let seen = look(&self.guards[slot(id)].as_ref()?.store);
         self.park_or_unlock(id);
         Some(seen)
+    }
+
+    /// Starts fetching a lock from the core that last had it.
+    #[inline(always)]
+    pub fn prefetch(&self, id: ShardId) {
+        prefetch_to_write(&self.shards[id.0]);
+    }
+
+    #[inline(always)]
+    pub fn is_parking(&self) -> bool {
+        self.parks
     }
 
     /// From now on shards stay locked when they are let go of.

@@ -10,10 +10,10 @@ use super::db::Db;
 use super::tier::{NO_ROOM, Tier};
 use super::warm::{ColdKey, Depth};
 use super::write::Event;
-use super::{Database, Policy, ShardId};
+use super::{Database, Hint, Policy, ShardId};
 use crate::disk::{self, Action, Extent, Head, Need, Position, Reader};
 use crate::error::{Error, Purpose, Result};
-use crate::memory::{Attributes, Cold, Key, KeyHash, Logged, Victim};
+use crate::memory::{Attributes, Cold, Key, Logged, Victim};
 
 /// How many entries are prefetched at once.
 const BATCH: usize = 32;
@@ -28,7 +28,7 @@ struct Base {
 #[derive(Default)]
 struct Batch {
     positions: Vec<Position>,
-    keys: Vec<(Database, KeyHash)>,
+    keys: Vec<Hint>,
 }
 
 /// Where the key of a live entry is.
@@ -94,7 +94,7 @@ impl<'k> Db<'k> {
             let (head, extent) = reader.head(position).map_err(|error| self.read_failure(&error, position))?;
             if matches!(head.action, Action::Put | Action::Begin) {
                 batch.positions.push(position);
-                batch.keys.push((head.database, self.keyspace.key(head.key).hash));
+                batch.keys.push(Hint::of(head.database, self.keyspace.key(head.key)));
             }
             position = extent.end();
         }
@@ -105,8 +105,8 @@ impl<'k> Db<'k> {
     /// shards stay locked meanwhile.
     fn drop_the_dead(&mut self, batch: &mut Batch) {
         self.hand.begin_parking();
-        self.prefetch(&batch.keys);
-        let mut hashes = batch.keys.iter().map(|&(_, hash)| hash);
+        self.prefetch(&mut batch.keys);
+        let mut hashes = batch.keys.iter().map(|key| key.hash);
         batch.positions.retain(|&position| {
             let hash = hashes.next().expect("each entry has a key");
             self.hand.glance(self.keyspace.shard_of(hash), |store| store.may_need(hash, position)) != Some(false)

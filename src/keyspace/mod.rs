@@ -33,10 +33,10 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize,
 use parking_lot::Mutex;
 
 pub use crate::memory::{Attributes, Database, Token};
-pub use db::{Access, Db, Hint};
+pub use db::{Access, Db};
 pub use draft::Draft;
 pub use observers::{Interest, Role};
-pub use prefetch::PREFETCHED_KEYS;
+pub use prefetch::{Hint, PREFETCHED_KEYS};
 pub use read::Entry;
 pub use tier::{Fetch, Tier};
 pub use write::Event;

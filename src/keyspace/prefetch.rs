@@ -5,7 +5,7 @@
 
 use super::Database;
 use super::db::Db;
-use crate::memory::{KeyHash, Store};
+use crate::memory::{Key, KeyHash, Sighting, Store};
 use crate::sys::cpu::prefetch;
 
 /// More would push the first out of the cache again.
@@ -15,25 +15,66 @@ pub const PREFETCHED_KEYS: usize = 128;
 const SLOT_LINES: usize = 2;
 const ITEM_LINES: usize = 3;
 
+/// A key that is about to be used, and what has been worked out about it beforehand.
+#[derive(Clone, Copy, Default)]
+pub struct Hint {
+    /// The address and length of its bytes.
+    place: (usize, usize),
+    database: Database,
+    pub(super) hash: KeyHash,
+    pub(super) sighting: Option<Sighting>,
+}
+
+impl Hint {
+    #[inline]
+    pub fn of(database: Database, key: Key) -> Hint {
+        Hint { place: (key.bytes.as_ptr().addr(), key.bytes.len()), database, hash: key.hash, sighting: None }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_of(&self, key: &[u8]) -> bool {
+        self.place == (key.as_ptr().addr(), key.len())
+    }
+
+    #[inline(always)]
+    pub(super) fn forget(&mut self) {
+        self.place.0 = 0;
+    }
+}
+
 impl Db<'_> {
     /// Call this between requests.
-    pub fn prefetch(&mut self, keys: &[(Database, KeyHash)]) {
-        self.load_lines::<SLOT_LINES>(keys, Store::slot_line);
-        self.load_lines::<ITEM_LINES>(keys, Store::item_line);
+    pub fn prefetch(&mut self, keys: &mut [Hint]) {
+        if !self.hand.is_parking() {
+            keys.iter().for_each(|key| self.hand.prefetch(self.keyspace.shard_of(key.hash)));
+        }
+        self.load_lines::<SLOT_LINES>(
+            keys,
+            #[inline(always)]
+            |store, key| store.slot_line(key.database, key.hash),
+        );
+        self.load_lines::<ITEM_LINES>(
+            keys,
+            #[inline(always)]
+            |store, key| {
+                key.sighting = store.sight(key.database, key.hash);
+                key.sighting.map(|sighting| store.item_line(sighting))
+            },
+        );
     }
 
     #[inline(always)]
     fn load_lines<const LINES: usize>(
         &mut self,
-        keys: &[(Database, KeyHash)],
-        find: impl Fn(&Store, Database, KeyHash) -> Option<*const u8>,
+        keys: &mut [Hint],
+        find: impl Fn(&Store, &mut Hint) -> Option<*const u8>,
     ) {
         let mut count = 0;
-        for &(database, hash) in keys.iter().take(PREFETCHED_KEYS) {
+        for key in keys.iter_mut().take(PREFETCHED_KEYS) {
             let line = self.hand.glance(
-                self.keyspace.shard_of(hash),
+                self.keyspace.shard_of(key.hash),
                 #[inline(always)]
-                |store| find(store, database, hash),
+                |store| find(store, key),
             );
             if let Some(line) = line.flatten() {
                 self.lines[count % PREFETCHED_KEYS] = line.addr();

@@ -163,7 +163,8 @@ impl Db<'_> {
     fn locate_hot<'a>(&mut self, key: &'a [u8]) -> Result<Place<'a>> {
         let key = self.key(key);
         let shard = self.claim(key)?;
-        let address = match self.store(shard).find(self.database, key) {
+        let sighting = self.hint.sighting.filter(|_| self.hint.is_of(key.bytes));
+        let address = match self.store(shard).find_again(self.database, key, sighting) {
             Some((address, item)) if item.has_expired(self.now) => {
                 self.discard(Victim { address, hash: key.hash, database: self.database }, Event::EXPIRED);
                 None

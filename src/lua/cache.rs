@@ -1,6 +1,7 @@
 //! Compiled scripts by their SHA-1, within a bound.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use ahash::HashMap;
 use mlua::{Function, Lua, RegistryKey, Result};
@@ -11,8 +12,15 @@ use super::Writes;
 const ENTRY_OVERHEAD: usize = 384;
 
 /// A SHA-1 in lower-case hexadecimal.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Digest([u8; 40]);
+
+/// Its start is as good as all of it.
+impl Hash for Digest {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write(&self.0[..16]);
+    }
+}
 
 impl Digest {
     pub fn of(source: &[u8]) -> Self {

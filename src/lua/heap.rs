@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::ops::Deref;
 
 use mlua::state::{GcIncParams, GcMode};
-use mlua::{Either, IntoLua, Lua, LuaString, Result};
+use mlua::{Lua, LuaString, Result};
 
 use super::state::{self, Abort};
 
@@ -112,10 +112,9 @@ pub fn reserve_if_large(lua: &Lua, bytes: usize) -> Result<()> {
     if bytes > SMALL { reserve(lua, bytes) } else { Ok(()) }
 }
 
-/// Runs `build`, which allocates about `bytes`, with the limit lifted: mlua then spares a protected call for each
+/// Runs `build`, which allocates little, with the limit lifted: mlua then spares a protected call for each
 /// allocation. The stack must have room for a finalizer, and `build` must run no Lua code.
-pub fn prepaid<R>(lua: &Lua, bytes: usize, build: impl FnOnce() -> Result<R>) -> Result<R> {
-    reserve_if_large(lua, bytes)?;
+pub fn prepaid<R>(lua: &Lua, build: impl FnOnce() -> Result<R>) -> Result<R> {
     state::with(|state| {
         state.heap.prepaid.set(true);
         set_limit(lua, 0);
@@ -172,11 +171,6 @@ pub fn string(lua: &Lua, bytes: &[u8]) -> Result<LuaString> {
     lua.create_string(bytes)
 }
 
-/// A string for a [`prepaid`] table. mlua pushes a `&str` straight onto the stack, but makes a handle for bytes.
-pub fn pushed(bytes: &[u8]) -> impl IntoLua {
-    str::from_utf8(bytes).map_or(Either::Right(LuaString::wrap(bytes)), Either::Left)
-}
-
 /// Bytes outside Lua's heap that count against the same loan.
 pub struct Buffer<'a> {
     lua: &'a Lua,
@@ -186,14 +180,23 @@ pub struct Buffer<'a> {
 
 impl<'a> Buffer<'a> {
     pub fn new(lua: &'a Lua) -> Self {
-        Self { lua, bytes: state::with(|state| state.heap.spare.take()), charged: 0 }
+        Self { lua, bytes: spare(), charged: 0 }
     }
 
+    /// Counts bytes that were written by something with limits of its own.
+    pub fn adopt(lua: &'a Lua, bytes: Vec<u8>) -> Result<Self> {
+        let mut buffer = Self { lua, bytes, charged: 0 };
+        buffer.make_room(0).map(|()| buffer)
+    }
+
+    #[inline]
     pub fn make_room(&mut self, extra: usize) -> Result<()> {
         let needed = self.bytes.len().saturating_add(extra);
-        if needed <= self.charged.max(SMALL) {
-            return Ok(());
-        }
+        if needed <= self.charged.max(SMALL) { Ok(()) } else { self.grow_to(needed) }
+    }
+
+    #[cold]
+    fn grow_to(&mut self, needed: usize) -> Result<()> {
         let capacity = needed.max(self.charged + self.charged / 2).saturating_add(SMALL);
         reserve(self.lua, capacity - self.charged)?;
         self.bytes.reserve_exact(capacity - self.bytes.len());
@@ -250,6 +253,11 @@ impl Drop for Buffer<'_> {
         }
         recycle(std::mem::take(&mut self.bytes));
     }
+}
+
+/// An empty vector, which may have some room already.
+pub fn spare() -> Vec<u8> {
+    state::with(|state| state.heap.spare.take())
 }
 
 /// Keeps a small vector for the next [`Buffer`].

@@ -3,6 +3,7 @@
 mod args;
 mod bit;
 mod cache;
+mod call;
 mod errors;
 mod from_reply;
 mod heap;
@@ -13,12 +14,13 @@ mod random;
 mod redis;
 mod sandbox;
 mod shebang;
+mod stack;
 mod state;
 mod strings;
 mod structs;
 mod to_reply;
 
-use mlua::{Function, Lua, Table};
+use mlua::{Function, Lua};
 
 pub use cache::{Digest, Origin, Script};
 pub use shebang::Writes;
@@ -135,16 +137,12 @@ impl Interpreter {
     fn call(&self, script: Script, keys: &[&[u8]], arguments: &[&[u8]]) -> Result<Returned> {
         let function = self.cache.function(&script.digest).expect("the script was just looked up");
         let size = keys.iter().chain(arguments).map(|text| text.len() + heap::STRING_OVERHEAD).sum();
-        let (keys, arguments) = heap::prepaid(&self.lua, size, || Ok((self.list(keys)?, self.list(arguments)?)))?;
-        match self.driver.call((function, keys, arguments))? {
+        heap::reserve_if_large(&self.lua, size)?;
+        match stack::run(&self.lua, &self.driver, function, [keys, arguments])? {
             (true, _, Some(status)) => Ok(Returned::Status(status)),
             (true, value, None) => Ok(Returned::Value(value)),
             (false, error, _) => Err(errors::uncaught(&self.lua, &self.fields, error)),
         }
-    }
-
-    fn list(&self, items: &[&[u8]]) -> mlua::Result<Table> {
-        self.lua.create_sequence_from(items.iter().copied().map(heap::pushed))
     }
 
     /// Says which script failed, and where.

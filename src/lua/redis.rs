@@ -1,12 +1,10 @@
 //! The `redis` table.
 
-use mlua::{BString, BorrowedBytes, Either, Lua, MultiValue, Result, Value};
-use smallvec::SmallVec;
+use mlua::{BorrowedBytes, Lua, LuaString, Result, Value};
 
 use super::args::{self, Args, Library};
 use super::heap::{self, Buffer};
-use super::{Digest, Protocol, errors, from_reply, number, state};
-use crate::number::double;
+use super::{Digest, Protocol, call, errors, number, state};
 
 const VERSION: [u32; 3] = [7, 0, 15];
 const LONGEST_LOG_LINE: usize = 1024;
@@ -25,11 +23,9 @@ const CONSTANTS: [(&str, u32); 10] = [
 
 pub fn install(lua: &Lua) -> Result<()> {
     let redis = Library::open(lua, "redis")?;
-    define_on_command(&redis, "call", |lua, words| call(lua, words, |text| Err(errors::reply(text))))?;
-    define_on_command(&redis, "pcall", |lua, words| {
-        call(lua, words, |text| single_field(lua, "err", text.as_bytes()))
-    })?;
-    define_on_command(&redis, "acl_check_cmd", acl_check_cmd)?;
+    redis.table.set("call", call::function(lua, call::raise)?)?;
+    redis.table.set("pcall", call::function(lua, |lua, text| single_field(lua, "err", text.as_bytes()))?)?;
+    redis.define("acl_check_cmd", acl_check_cmd)?;
     redis.define("error_reply", error_reply)?;
     redis.define("status_reply", status_reply)?;
     redis.define("sha1hex", sha1hex)?;
@@ -46,80 +42,7 @@ pub fn install(lua: &Lua) -> Result<()> {
 /// A table like `{ok = "OK"}`, which stands for a kind of reply that Lua has no type for.
 pub fn single_field(lua: &Lua, name: &str, text: &[u8]) -> Result<Value> {
     heap::reserve_if_large(lua, text.len())?;
-    lua.create_table_from([(name, heap::pushed(text))]).map(Value::Table)
-}
-
-enum Word {
-    Text(BorrowedBytes),
-    Number(double::Text),
-}
-
-impl Word {
-    fn of(value: &Value) -> Option<Self> {
-        match value {
-            Value::String(text) => Some(Self::Text(text.as_bytes())),
-            other => args::as_number(other).map(|number| Self::Number(double::format(number))),
-        }
-    }
-
-    fn as_bytes(&self) -> &[u8] {
-        match self {
-            Self::Text(text) => text,
-            Self::Number(digits) => digits,
-        }
-    }
-}
-
-/// Most commands have few enough words to stay off the heap.
-type Words<T> = SmallVec<[T; 8]>;
-
-/// A command's words, or why a script's arguments are none.
-type Command<'a> = std::result::Result<&'a [&'a [u8]], &'static str>;
-
-fn define_on_command(
-    redis: &Library,
-    name: &str,
-    body: impl Fn(&Lua, Command) -> Result<Value> + Send + 'static,
-) -> Result<()> {
-    const NOT_WORDS: &str = "ERR Lua redis lib command arguments must be strings or integers";
-    // Copying a short string is cheaper than a handle on it, but would round a number to Lua's 14 digits. So only the
-    // command's name is copied.
-    let function = redis.lua.create_function(move |lua, (name, values): (Either<BString, Value>, MultiValue)| {
-        state::check_depth(lua)?;
-        let name = match name {
-            Either::Left(name) => name,
-            Either::Right(Value::Nil) if values.is_empty() => {
-                return body(lua, Err("ERR Please specify at least one argument for this redis lib call"));
-            }
-            Either::Right(_) => return body(lua, Err(NOT_WORDS)),
-        };
-        let mut arguments = Words::new();
-        for value in &values {
-            let Some(word) = Word::of(value) else { return body(lua, Err(NOT_WORDS)) };
-            arguments.push(word);
-        }
-        let words: Words<_> = std::iter::once(name.as_slice()).chain(arguments.iter().map(Word::as_bytes)).collect();
-        body(lua, Ok(&words))
-    })?;
-    redis.table.set(name, function)
-}
-
-fn call(lua: &Lua, command: Command, on_error: impl FnOnce(&str) -> Result<Value>) -> Result<Value> {
-    state::tick()?;
-    let words = match command {
-        Ok(words) => words,
-        Err(text) => return on_error(text),
-    };
-    let protocol = state::with(|state| state.protocol.get());
-    let mut reply = Buffer::new(lua);
-    if let Err(error) = reply.fill(|bytes| state::host(|host| host.call(words, protocol, bytes)))? {
-        return on_error(&error.to_string());
-    }
-    match &*reply {
-        [b':', ..] => from_reply::decode(lua, &reply),
-        short if short.len() <= heap::SMALL => heap::prepaid(lua, short.len(), || from_reply::decode(lua, short)),
-        long => from_reply::decode(lua, long),
-    }
+    lua.create_table_from([(name, LuaString::wrap(text))]).map(Value::Table)
 }
 
 fn only_string(args: &Args) -> Option<BorrowedBytes> {
@@ -208,10 +131,13 @@ fn set_repl(args: &Args) -> Result<()> {
 }
 
 /// There are no ACL rules, so every command that exists is allowed.
-fn acl_check_cmd(_: &Lua, command: Command) -> Result<Value> {
-    let name = command.map_err(errors::reply)?[0];
-    if state::host(|host| host.has_command(name)) {
-        Ok(Value::Boolean(true))
+fn acl_check_cmd(args: &Args) -> Result<bool> {
+    if !args.iter().all(|word| word.is_string() || args::as_number(word).is_some()) {
+        return Err(errors::reply(call::NOT_WORDS));
+    }
+    let name = args.try_bytes(1)?.ok_or_else(|| errors::reply(call::NO_WORDS))?;
+    if state::host(|host| host.has_command(&name)) {
+        Ok(true)
     } else {
         Err(errors::reply("ERR Invalid command passed to redis.acl_check_cmd()"))
     }

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use mlua::{Error, Function, Lua, Result};
 use scoped_tls_hkt::scoped_thread_local;
 
+use super::call::Answer;
 use super::heap::Heap;
 use super::{Host, Protocol, json, random};
 use crate::error::Error as Failure;
@@ -47,6 +48,8 @@ pub struct State {
     pub abort: Cell<Option<Abort>>,
     /// The source and line of the error that ended the script.
     pub failed_at: Cell<Option<String>>,
+    /// How a command ended, on its way to the script.
+    pub answer: Cell<Option<Answer>>,
     /// What `redis.setresp` chose.
     pub protocol: Cell<Protocol>,
     pub json: Cell<json::Settings>,
@@ -65,6 +68,7 @@ impl State {
             random: Cell::default(),
             abort: Cell::default(),
             failed_at: Cell::default(),
+            answer: Cell::default(),
             protocol: Cell::default(),
             json: Cell::default(),
             uses_coroutines: Cell::default(),

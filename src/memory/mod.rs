@@ -29,5 +29,5 @@ pub use loan::{Loan, borrow_for};
 pub use logged::{Chain, Logged};
 pub use placing::Content;
 pub use segments::{Address, Queue};
-pub use store::Store;
+pub use store::{Sighting, Store};
 pub use usage::{Tracking, Usage};

@@ -4,6 +4,7 @@
 //! to itself. Either way a segment waits in one of two queues, in the order in which cleaning will reach it.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::budget::Budget;
@@ -102,6 +103,8 @@ pub(super) struct Segments {
     unused: Vec<u32>,
     queues: [QueueState; 2],
     gaps: usize,
+    /// It advances whenever an item leaves its address.
+    pub era: NonZeroU64,
     ledger: Ledger,
     budget: Arc<Budget>,
 }
@@ -113,6 +116,7 @@ impl Segments {
             unused: Vec::new(),
             queues: Default::default(),
             gaps: 0,
+            era: NonZeroU64::MIN,
             ledger: Ledger::default(),
             budget,
         }
@@ -377,6 +381,7 @@ impl Segments {
     /// Gives up an item's bytes, and its segment if nothing else is in that.
     pub fn release(&mut self, address: Address, size: usize) {
         self.ledger.strike(address, size);
+        self.era = self.era.saturating_add(1);
         let segment = &mut self.all[address.segment()];
         if segment.is_shared() {
             item::write_gap(&mut segment.bytes[address.offset()..][..size]);

@@ -1,5 +1,6 @@
 //! One shard's items: finding and reading them. It knows nothing of locks, and drops nothing by itself.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::budget::Budget;
@@ -13,6 +14,13 @@ use super::tiering::Tiering;
 use super::usage::{Tracking, Usage};
 use crate::time::{Deadline, Time};
 use crate::values::Large;
+
+/// The address of an item, which is certain to be live for as long as its store's era lasts.
+#[derive(Clone, Copy)]
+pub struct Sighting {
+    address: Address,
+    era: NonZeroU64,
+}
 
 pub struct Store {
     pub(super) segments: Segments,
@@ -116,13 +124,30 @@ impl Store {
 
     /// Where a key's item probably is. For a key that has none, this prefetches what will be looked at instead.
     #[inline(always)]
-    pub fn item_line(&self, database: Database, hash: KeyHash) -> Option<*const u8> {
+    pub fn sight(&self, database: Database, hash: KeyHash) -> Option<Sighting> {
         let address = self.indexes[database.number()].find(hash, Some);
         if address.is_none() {
             self.ghost.prefetch(hash);
             self.cold(database).prefetch(hash);
         }
-        address.map(|address| self.segments.pointer(address))
+        address.map(|address| Sighting { address, era: self.segments.era })
+    }
+
+    #[inline(always)]
+    pub fn item_line(&self, sighting: Sighting) -> *const u8 {
+        self.segments.pointer(sighting.address)
+    }
+
+    /// As `find`, but without the index if the key is still where it was sighted.
+    #[inline(always)]
+    pub fn find_again(&self, database: Database, key: Key, sighting: Option<Sighting>) -> Option<(Address, Item<'_>)> {
+        if let Some(Sighting { address, .. }) = sighting.filter(|sighting| sighting.era == self.segments.era) {
+            let item = self.item(address);
+            if item.key() == key.bytes && self.meaning(item.database()) == database {
+                return Some((address, item));
+            }
+        }
+        self.find(database, key)
     }
 
     #[inline(always)]
@@ -193,7 +218,7 @@ impl Store {
         let removed = only.map_or(self.len, |database| self.len_of(database));
         if removed == self.len {
             let Store { tracking, accounted, keeps_log_places, .. } = *self;
-            let tiering = std::mem::take(&mut self.tiering);
+            let (tiering, era) = (std::mem::take(&mut self.tiering), self.segments.era);
             *self = Store {
                 tracking,
                 accounted,
@@ -201,6 +226,7 @@ impl Store {
                 tiering,
                 ..Store::new(Arc::clone(self.segments.budget()), self.hasher.clone())
             };
+            self.segments.era = era.saturating_add(1);
         } else if let Some(database) = only {
             let index = std::mem::take(&mut self.indexes[database.number()]);
             for address in index.groups_from(0).flatten() {

@@ -11,7 +11,7 @@ use crate::clients::Dialect;
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::Context;
-use crate::keyspace::{Db, Fetch};
+use crate::keyspace::{Db, Fetch, Hint};
 use crate::stats::Counter;
 use crate::time::Time;
 
@@ -22,6 +22,7 @@ const DISK_RETRY: Duration = Duration::from_millis(2);
 pub(super) struct Stint<'s> {
     pub requests: &'s [Pending],
     pub words: &'s [&'s [u8]],
+    pub keys: &'s [Hint],
     pub input: &'s [u8],
     pub consumed: &'s mut usize,
     pub admission: &'s mut Admission,
@@ -37,7 +38,9 @@ impl Stint<'_> {
             let (words, bytes) =
                 (&self.words[pending.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
             let request = Request { code: pending.code, detail: pending.detail, words, bytes };
-            context.db.hint(pending.first_key);
+            if let Some(first) = pending.first_key {
+                context.db.hint(self.keys[first]);
+            }
             let halt = if context.client.is_authenticated() {
                 execute(protocol, &request, context)
             } else {

@@ -62,7 +62,7 @@ impl<'k> Runner<'k> {
                 lanes[parsing].halt.get_or_insert(Halt::Yield);
             }
             self.fill_window(&mut window, &mut lanes[..done], &mut parsing);
-            self.db.prefetch(&window.keys);
+            self.db.prefetch(&mut window.keys);
             done = self.execute_window(&window, lanes).unwrap_or(done);
             window.clear();
             self.word_loan.shrink_to(0);
@@ -149,6 +149,7 @@ impl<'k> Runner<'k> {
             let stint = Stint {
                 requests: &window.requests[requests.clone()],
                 words: &window.words,
+                keys: &window.keys,
                 input: lane.input,
                 consumed,
                 admission,

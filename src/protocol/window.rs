@@ -5,7 +5,6 @@ use std::ops::Range;
 use super::conversation::Cursor;
 use super::{Frame, Parsed, Progress};
 use crate::keyspace::{Database, Hint, Keyspace, PREFETCHED_KEYS};
-use crate::memory::KeyHash;
 
 /// Enough requests to keep memory busy, and few enough that what was prefetched is still in the cache.
 const REQUESTS: usize = 32;
@@ -19,7 +18,8 @@ pub(super) struct Pending {
     pub code: u32,
     pub detail: u64,
     pub words: Range<usize>,
-    pub first_key: Hint,
+    /// Which of the window's keys is its first, if it has any.
+    pub first_key: Option<usize>,
 }
 
 /// Why no more of a lane was parsed.
@@ -40,7 +40,7 @@ pub(super) struct Window<'a> {
     /// Each lane's number, and which of the requests are its own.
     pub stints: Vec<(usize, Range<usize>)>,
     pub words: Vec<&'a [u8]>,
-    pub keys: Vec<(Database, KeyHash)>,
+    pub keys: Vec<Hint>,
 }
 
 impl<'a> Window<'a> {
@@ -98,19 +98,25 @@ impl<'a> Window<'a> {
 
     /// Returns the first.
     #[inline(always)]
-    fn note_keys(&mut self, keyspace: &Keyspace, database: Database, frame: &Frame, first_word: usize) -> Hint {
+    fn note_keys(
+        &mut self,
+        keyspace: &Keyspace,
+        database: Database,
+        frame: &Frame,
+        first_word: usize,
+    ) -> Option<usize> {
         if frame.keys.is_empty() {
-            return Hint::default();
+            return None;
         }
-        let first = keyspace.key(self.words[first_word + frame.keys.start]);
-        self.keys.push((database, first.hash));
+        let first = self.keys.len();
+        self.keys.push(Hint::of(database, keyspace.key(self.words[first_word + frame.keys.start])));
         if frame.keys.len() > 1 {
             let words = &self.words[first_word..][frame.keys.clone()];
             let others = words.iter().step_by(frame.key_step.max(1)).skip(1);
             let room = PREFETCHED_KEYS.saturating_sub(self.keys.len());
-            self.keys.extend(others.take(room).map(|key| (database, keyspace.key(key).hash)));
+            self.keys.extend(others.take(room).map(|key| Hint::of(database, keyspace.key(key))));
         }
-        Hint::of(first)
+        Some(first)
     }
 }
 

@@ -47,7 +47,15 @@ pub unsafe fn populate_huge(start: *mut u8) {
     advise(start, HUGE_PAGE, Advice::SmallPages);
 }
 
+/// Moves what is in an aligned [`HUGE_PAGE`] from [`reserve`] into one huge page, if the system can.
+pub fn collapse(start: *mut u8) {
+    for advice in [Advice::HugePages, Advice::Collapse, Advice::SmallPages] {
+        advise(start, HUGE_PAGE, advice);
+    }
+}
+
 enum Advice {
+    Collapse,
     HugePages,
     SmallPages,
     NoCoreDump,
@@ -55,7 +63,10 @@ enum Advice {
 
 #[cfg(target_os = "linux")]
 fn advise(start: *mut u8, len: usize, advice: Advice) {
+    /// Since Linux 6.1. The `libc` crate has it for glibc only.
+    const MADV_COLLAPSE: libc::c_int = 25;
     let advice = match advice {
+        Advice::Collapse => MADV_COLLAPSE,
         Advice::HugePages => libc::MADV_HUGEPAGE,
         Advice::SmallPages => libc::MADV_NOHUGEPAGE,
         Advice::NoCoreDump => libc::MADV_DONTDUMP,

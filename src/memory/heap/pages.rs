@@ -13,8 +13,9 @@ use crate::sys::virtual_memory::{self, HUGE_PAGE};
 /// Halved until the system grants it.
 const ADDRESS_SPACE: usize = 1 << (if usize::BITS > 32 { 41 } else { 30 });
 
-/// Below this, one huge page is too large a part of what the process holds.
-const HUGE_PAGES_FROM: usize = 4 * HUGE_PAGE;
+/// Below this, a half-empty huge page is too large a part of what the process holds. So the first pages are small, and are
+/// copied into a huge one when they would fill it.
+const HUGE_PAGES_FROM: usize = 64 * HUGE_PAGE;
 
 pub struct Pages {
     base: NonNull<u8>,
@@ -26,6 +27,8 @@ pub struct Pages {
     /// No word from this one up has a spare page.
     spares_end: usize,
     ceiling: usize,
+    /// The pages before this have been made huge.
+    collapsed_end: usize,
 }
 
 // SAFETY: `base` points to a mapping that belongs to no thread.
@@ -49,6 +52,7 @@ impl Pages {
             resident_count: 0,
             spares_end: 0,
             ceiling: usize::MAX,
+            collapsed_end: 0,
         })
     }
 
@@ -115,8 +119,20 @@ impl Pages {
         }
         self.runs.mark(pages.clone(), true);
         self.taken_count += pages.len();
+        let reaches_further = pages.end > self.collapsed_end + self.count(HUGE_PAGE);
         self.mark_resident(pages);
         self.discard_down_to(self.ceiling);
+        if reaches_further && self.collapsed_end < self.count(HUGE_PAGES_FROM) {
+            self.collapse_next();
+        }
+    }
+
+    fn collapse_next(&mut self) {
+        let next = self.collapsed_end..self.collapsed_end + self.count(HUGE_PAGE);
+        if masks(next.clone()).all(|(word, mask)| self.resident[word] & mask == mask) {
+            virtual_memory::collapse(self.address(next.start));
+        }
+        self.collapsed_end = next.end;
     }
 
     fn mark_resident(&mut self, pages: Range<usize>) {
