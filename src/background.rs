@@ -15,6 +15,9 @@ const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
 const JANITOR_INTERVAL: Duration = Duration::from_millis(100);
 
+/// The same on an idle server, where only cold keys can fall due, and those by whole seconds.
+const JANITOR_DOZE: Duration = Duration::from_secs(1);
+
 /// How long the janitor rests after it has failed.
 const JANITOR_BACKOFF: Duration = Duration::from_secs(1);
 
@@ -68,7 +71,7 @@ fn tend(instance: &Instance, tier: &Tier) {
         let outcome = do_chores(instance, tier, &mut db);
         match &outcome {
             Ok(true) => {}
-            Ok(false) => tier.wait_for_chores(JANITOR_INTERVAL),
+            Ok(false) => tier.wait_for_chores(if instance.lull.is_long() { JANITOR_DOZE } else { JANITOR_INTERVAL }),
             Err(error) => {
                 if !has_complained {
                     tracing::warn!("cannot compact the log for now: {}", error.cause());

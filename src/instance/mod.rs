@@ -1,6 +1,7 @@
 //! One running server: all that its threads share.
 
 pub mod interlude;
+mod lull;
 mod pause;
 pub mod scripts;
 mod slowlog;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
+use lull::Lull;
 use pause::Pause;
 use scripts::Scripts;
 pub use slowlog::SlowCommand;
@@ -37,6 +39,7 @@ pub struct Instance {
     pub scripts: Scripts,
     pub slowlog: SlowLog,
     pub pause: Pause,
+    pub lull: Lull,
     pub clock: Clock,
     pub started_at: Time,
     /// Differs after every restart.
@@ -58,6 +61,7 @@ impl Instance {
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
             pause: Pause::default(),
+            lull: Lull::default(),
             started_at: clock.now(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             doorbell: OnceLock::new(),

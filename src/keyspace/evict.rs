@@ -20,7 +20,7 @@ const GAPS_BEFORE_REFUSING: usize = 64;
 
 /// S3-FIFO takes from its small queue while that has more than this share. The usual 10% does a little better under a
 /// steady load, but worse than plain LRU where what is hot keeps changing, since new keys go before their second use.
-const SMALL_QUEUE_PERCENT: usize = 40;
+const SMALL_QUEUE_PERCENT: usize = 45;
 
 /// The main queue is also cleaned when it has stood for this many turns of the small one. Otherwise what was once hot
 /// would keep its place for as long as nothing else is reused.

@@ -82,6 +82,8 @@ pub struct Keyspace {
     items: Padded<AtomicUsize>,
     /// When database 0 is to be emptied, in microseconds.
     flush_at: AtomicU64,
+    /// The earliest deadline in memory when the shards were last tidied.
+    next_expiry: AtomicU64,
     has_evicted: AtomicBool,
     tier: Option<Tier>,
 }
@@ -116,6 +118,7 @@ impl Keyspace {
             max_items: AtomicUsize::default(),
             items: Padded::default(),
             flush_at: AtomicU64::new(u64::MAX),
+            next_expiry: AtomicU64::new(0),
             has_evicted: AtomicBool::new(false),
             tier: None,
         };

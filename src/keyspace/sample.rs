@@ -78,21 +78,17 @@ impl Db<'_> {
 
     /// Puts those that should go first at the front.
     fn rank(&mut self, policy: Policy, sample: &mut [Candidate]) {
-        let now = self.now;
-        let last_used = |candidate: &Candidate| candidate.usage.last_used(now);
-        match policy {
-            Policy::AllKeysLru | Policy::VolatileLru => sample.sort_by_cached_key(last_used),
-            Policy::AllKeysLfu | Policy::VolatileLfu => {
-                sample.sort_by_cached_key(|candidate| (candidate.usage.frequency(now), last_used(candidate)));
-            }
-            Policy::VolatileTtl => sample.sort_unstable_by_key(|candidate| candidate.deadline),
-            // Only `max-items` samples under this policy. As in S3-FIFO, newcomers get a part of the room to prove themselves.
-            Policy::Auto => {
-                let crowded =
-                    sample.iter().filter(|candidate| !candidate.usage.was_reused()).count() * 8 > sample.len();
-                sample.sort_by_cached_key(|candidate| (crowded && candidate.usage.was_reused(), last_used(candidate)));
-            }
-            Policy::AllKeysRandom | Policy::VolatileRandom | Policy::NoEviction => self.random.shuffle(sample),
+        if matches!(policy, Policy::AllKeysRandom | Policy::VolatileRandom | Policy::NoEviction) {
+            return self.random.shuffle(sample);
         }
+        let is_crowded = sample.iter().filter(|candidate| !candidate.usage.was_reused()).count() * 8 > sample.len();
+        let worth = |candidate: &Candidate| match policy {
+            Policy::AllKeysLfu | Policy::VolatileLfu => candidate.usage.frequency(self.now).into(),
+            Policy::VolatileTtl => candidate.deadline.map_or(0, |deadline| deadline.0),
+            // Only `max-items` samples under this policy. As in S3-FIFO, newcomers get a part of the room to prove themselves.
+            Policy::Auto => u64::from(is_crowded && candidate.usage.was_reused()),
+            _ => 0,
+        };
+        sample.sort_by_cached_key(|candidate| (worth(candidate), candidate.usage.last_used(self.now)));
     }
 }

@@ -1,9 +1,12 @@
 //! Work that no request asks for: removing expired keys and closing gaps, in slices short enough not to delay clients.
 
-use super::ShardId;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::db::Db;
 use super::write::Event;
+use super::{Keyspace, ShardId};
 use crate::error::Purpose;
+use crate::time::{Deadline, Time};
 
 /// Gaps are closed until they are under one part in this many.
 const GAPS_AT_REST: usize = 16;
@@ -11,10 +14,17 @@ const GAPS_AT_REST: usize = 16;
 /// A slice ends after this many segments that were worth the effort, or sixteen times as many that were not.
 const SEGMENTS_PER_SLICE: usize = 2;
 
+impl Keyspace {
+    /// When a key next expires or a delayed flush is due, leaving out the keys written since the last slice.
+    pub fn next_expiry(&self) -> Time {
+        Time(self.next_expiry.load(Relaxed).saturating_mul(1000).min(self.flush_at.load(Relaxed)))
+    }
+}
+
 impl Db<'_> {
     /// Does one slice of the work, and tells whether more is worth doing at once.
     pub fn tidy(&mut self) -> bool {
-        let (mut worthwhile, mut idle) = (0, 0);
+        let (mut worthwhile, mut idle, mut next_expiry) = (0, 0, Deadline::NEVER);
         for id in self.survey(usize::MAX) {
             self.visit(id, |db| {
                 while worthwhile < SEGMENTS_PER_SLICE && idle < 16 * SEGMENTS_PER_SLICE {
@@ -27,8 +37,10 @@ impl Db<'_> {
                         None => break,
                     }
                 }
+                next_expiry = next_expiry.min(db.store(id).next_sweep());
             });
         }
+        self.keyspace.next_expiry.store(next_expiry.0, Relaxed);
         self.finish();
         worthwhile >= SEGMENTS_PER_SLICE
     }

@@ -167,14 +167,18 @@ impl Budget {
         self.divide();
     }
 
-    /// Measures the program's own size again, and gives back some of the pages that lie unused.
-    pub fn review(&self) {
+    /// Measures the program's own size again, and gives back some of the pages that lie unused. Tells whether
+    /// more of them should follow.
+    pub fn review(&self) -> bool {
+        const STEP: usize = 64 * MB;
         let code = Code::measure();
         *self.code.lock() = code;
         self.fixtures.store(STATIC_DATA + HEAP.resident() / 2048 + (self.workers + 1) * STACK, Relaxed);
         self.divide();
         let spare = HEAP.resident().saturating_sub(HEAP.in_use());
-        HEAP.trim(spare.saturating_sub(2 * MB + HEAP.in_use() / 32).min(64 * MB));
+        let excess = spare.saturating_sub(2 * MB + HEAP.in_use() / 32);
+        HEAP.trim(excess.min(STEP));
+        excess > STEP
     }
 
     fn divide(&self) {

@@ -4,7 +4,7 @@
 
 use super::item::Item;
 use super::key::{Database, KeyHash};
-use super::segments::{Address, Queue, SegmentId};
+use super::segment::{Address, Queue, SegmentId};
 use super::store::Store;
 use super::usage::Usage;
 use crate::sys::cpu::prefetch;
@@ -45,15 +45,16 @@ impl Cleaning {
     /// item is than its neighbours, the more often it gets a free round.
     fn spares(&mut self, size: usize) -> bool {
         let ratio = size as f32 / self.mean_size;
-        let chance = if self.queue == Queue::Small { 0.75 * (1.0 - ratio) } else { (1.0 - ratio * ratio).min(0.8) };
         // Items of nearly one size are spared the copying.
-        ratio < 0.94 && self.random.f32() < chance
+        ratio < 0.94 && self.random.f32() < 0.8 * (1.0 - ratio * ratio)
     }
 
     /// Where an item that stays goes, and with what record of use.
     fn route(&mut self, usage: Usage, size: usize) -> (Queue, Usage) {
         if self.queue == Queue::Small {
-            (if usage.was_reused() { Queue::Main } else { Queue::Small }, Usage { hits: 0, ..usage })
+            // Being overwritten once is no sign that anyone will read it.
+            let has_proved_itself = usage.hits > u8::from(!usage.fetched);
+            (if has_proved_itself { Queue::Main } else { Queue::Small }, Usage { hits: 0, ..usage })
         } else {
             (Queue::Main, Usage { hits: usage.hits.saturating_sub(u8::from(!self.spares(size))), ..usage })
         }
@@ -88,7 +89,7 @@ impl Store {
     ) -> Option<Cleaning> {
         let (_, id) = self.segments.oldest(queue)?;
         self.segments.close(id);
-        self.ghost.fit(self.len() / 2);
+        self.ghost.fit(self.len() / 3);
         let (count, bytes) =
             self.segments.items(id).fold((0, 0), |(count, bytes), (_, item)| (count + 1, bytes + item.size()));
         let mut cleaning = Cleaning { id, queue, mean_size: bytes as f32 / count as f32, random };
@@ -103,7 +104,7 @@ impl Store {
     }
 
     /// Moves what is left of a segment to the young end of the main queue, where it has to be used again to stay. A
-    /// newcomer that was only spared goes round the small queue again.
+    /// newcomer that was only spared or overwritten goes round the small queue again.
     /// Returns the bytes moved.
     pub fn promote(&mut self, mut cleaning: Cleaning, now: Time) -> usize {
         let id = cleaning.id;
@@ -161,6 +162,11 @@ impl Store {
             moved += size;
         }
         moved
+    }
+
+    /// No segment needs sweeping before this.
+    pub fn next_sweep(&self) -> Deadline {
+        self.sweep_at
     }
 
     /// Names the expired items of one segment that is due. `None` if none is due; else whether it was worth the effort.

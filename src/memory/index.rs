@@ -5,7 +5,7 @@
 //! therefore laid out in the order of their positions at every size, which is what makes a scan's cursor stay valid.
 
 use super::key::KeyHash;
-use super::segments::Address;
+use super::segment::Address;
 use crate::sys::cpu::positions_of;
 
 const SLOTS: usize = 10;

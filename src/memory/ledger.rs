@@ -4,7 +4,7 @@
 //! next, or into one that is dead. Outside the tests this does nothing and compiles to nothing.
 
 use super::item::HEADER;
-use super::segments::Address;
+use super::segment::Address;
 
 const IS_KEPT: bool = cfg!(test);
 

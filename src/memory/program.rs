@@ -7,8 +7,9 @@ use crate::sys::process;
 /// The size of the program and its libraries where the system does not tell.
 const ASSUMED: usize = 5 << 20;
 
-/// Start-up leaves this many sevenths of the code untouched that a server can still reach.
-const REACHABLE_SEVENTHS: usize = 2;
+/// How many sixteenths of the code that is not resident a server can still reach. The rest belongs to the other
+/// subcommands, or is in the libraries and never called.
+const REACHABLE_SIXTEENTHS: usize = 9;
 
 #[derive(Clone, Copy)]
 pub(super) struct Code {
@@ -28,8 +29,9 @@ impl Code {
     /// What to set aside for it until it is measured again. A small cache keeps room only for what may be touched by
     /// then, and evicts as that happens. Data that cannot be evicted leaves room for all of it from the start.
     pub fn allowance(self, limit: usize, all_data_can_go: bool) -> usize {
-        let growth = if all_data_can_go { (self.mapped / 7 * REACHABLE_SEVENTHS).max(limit / 64) } else { self.mapped };
-        self.mapped.min(self.resident + growth).max(self.resident)
+        let untouched = self.mapped.saturating_sub(self.resident);
+        let reachable = (untouched / 16 * REACHABLE_SIXTEENTHS).max(limit / 64);
+        self.resident + if all_data_can_go { untouched.min(reachable) } else { untouched }
     }
 }
 
@@ -42,8 +44,8 @@ mod tests {
     #[test]
     fn code_that_is_touched_later_takes_nothing_from_data_that_cannot_go() {
         let allowance =
-            |resident, all_data_can_go| Code { resident, mapped: 14 * MB }.allowance(32 * MB, all_data_can_go);
-        assert_eq!([5 * MB, 12 * MB].map(|resident| allowance(resident, false)), [14 * MB; 2]);
-        assert_eq!([5 * MB, 12 * MB].map(|resident| allowance(resident, true)), [9 * MB, 14 * MB]);
+            |resident, all_data_can_go| Code { resident, mapped: 20 * MB }.allowance(32 * MB, all_data_can_go);
+        assert_eq!([4 * MB, 20 * MB].map(|resident| allowance(resident, false)), [20 * MB; 2]);
+        assert_eq!([4 * MB, 20 * MB].map(|resident| allowance(resident, true)), [13 * MB, 20 * MB]);
     }
 }

@@ -11,84 +11,10 @@ use super::budget::Budget;
 use super::item::{self, HEADER, Item, ItemMut, Token};
 use super::ledger::Ledger;
 use super::logged::Chain;
+use super::segment::{Address, OFFSET_BITS, Queue, Segment, SegmentId};
 use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 use crate::values::Large;
-
-const OFFSET_BITS: u32 = 18;
-
-/// A segment's number within its shard, and an offset in it: 40 bits in all.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Address(u64);
-
-impl Address {
-    fn new(segment: SegmentId, offset: usize) -> Address {
-        Address((segment as u64) << OFFSET_BITS | offset as u64)
-    }
-
-    #[inline(always)]
-    pub(super) fn from_parts(high: u8, low: u32) -> Address {
-        Address(u64::from(high) << 32 | u64::from(low))
-    }
-
-    pub(super) fn into_parts(self) -> (u8, u32) {
-        ((self.0 >> 32) as u8, self.0 as u32)
-    }
-
-    #[inline(always)]
-    pub(super) fn segment(self) -> SegmentId {
-        (self.0 >> OFFSET_BITS) as usize
-    }
-
-    #[inline(always)]
-    pub(super) fn offset(self) -> usize {
-        self.0 as usize & ((1 << OFFSET_BITS) - 1)
-    }
-}
-
-pub(super) type SegmentId = usize;
-
-/// The two queues of S3-FIFO.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Queue {
-    /// Newcomers, most of which are never read.
-    #[default]
-    Small,
-    /// Items that were reused.
-    Main,
-}
-
-/// An unused segment number holds the default, which is empty.
-#[derive(Default)]
-pub(super) struct Segment {
-    bytes: Vec<u8>,
-    /// A large collection. Its item has the key and the attributes, and no value.
-    object: Option<Box<dyn Large>>,
-    /// How the log holds the item, in a segment that has just one.
-    pub chain: Option<Box<Chain>>,
-    /// Where the items end, in a shared segment. Zero in any other.
-    filled: u32,
-    gaps: u32,
-    pub queue: Queue,
-    queued_at: u64,
-    first_token: u64,
-    /// When to look for expired items here, if any has a deadline.
-    pub sweep_at: Option<Deadline>,
-}
-
-impl Segment {
-    pub fn is_shared(&self) -> bool {
-        self.filled > 0
-    }
-
-    pub fn gaps(&self) -> usize {
-        self.gaps as usize
-    }
-
-    pub fn weight(&self) -> usize {
-        self.bytes.capacity() + self.object.as_ref().map_or(0, |object| object.footprint())
-    }
-}
 
 #[derive(Default)]
 struct QueueState {
@@ -154,7 +80,7 @@ impl Segments {
     }
 
     pub fn room_in_open(&self, queue: Queue) -> usize {
-        self.queues[queue as usize].open[1].map_or(0, |id| self.all[id].bytes.len() - self.all[id].filled as usize)
+        self.queues[queue as usize].open[1].map_or(0, |id| self.all[id].room())
     }
 
     pub fn is_open(&self, id: SegmentId) -> bool {
@@ -248,11 +174,11 @@ impl Segments {
     /// Takes `size` bytes at the young end of `queue`, in a shared segment.
     #[inline]
     pub fn append(&mut self, queue: Queue, size: usize, now: Time) -> Address {
-        let has_room = |&id: &SegmentId| self.all[id].filled as usize + size <= self.all[id].bytes.len();
+        let has_room = |&id: &SegmentId| size <= self.all[id].room();
         let id = self.queues[queue as usize].open.into_iter().flatten().find(has_room);
         let id = id.unwrap_or_else(|| self.open(queue, size, now));
         let address = Address::new(id, self.all[id].filled as usize);
-        self.all[id].filled += size as u32;
+        self.all[id].fill_to(address.offset() + size);
         self.ledger.enter(address, size);
         address
     }
@@ -265,7 +191,7 @@ impl Segments {
             self.close(full);
         }
         let size = self.budget.shared_segment().max(at_least);
-        let id = self.add(queue, size, size / HEADER, now);
+        let id = self.add(queue, Vec::with_capacity(size), size / HEADER, now);
         let open = &mut self.queues[queue as usize].open;
         *open = [open[1], Some(id)];
         id
@@ -283,7 +209,7 @@ impl Segments {
     /// Gives back the unfilled part of open segments that are too large for the limit.
     pub fn trim_open(&mut self) {
         for id in self.queues.each_ref().map(|queue| queue.open).into_iter().flatten().flatten() {
-            if self.all[id].bytes.len() > self.budget.shared_segment() {
+            if self.all[id].bytes.capacity() > self.budget.shared_segment() {
                 self.reweigh(id, |segment| {
                     segment.bytes.truncate(segment.filled as usize);
                     segment.bytes.shrink_to_fit();
@@ -296,15 +222,15 @@ impl Segments {
     /// Takes a segment of `size` bytes for one item.
     #[inline(never)]
     pub fn add_single(&mut self, queue: Queue, size: usize, now: Time) -> Address {
-        let address = Address::new(self.add(queue, size, 1, now), 0);
+        let address = Address::new(self.add(queue, vec![0; size], 1, now), 0);
         self.ledger.enter(address, size);
         address
     }
 
-    fn add(&mut self, queue: Queue, size: usize, tokens: usize, now: Time) -> SegmentId {
+    fn add(&mut self, queue: Queue, bytes: Vec<u8>, tokens: usize, now: Time) -> SegmentId {
         let id = self.unused.pop().map_or(self.all.len(), |id| id as usize);
         let first_token = self.budget.issue_tokens(tokens, now);
-        let segment = Segment { bytes: vec![0; size], first_token, ..Segment::default() };
+        let segment = Segment { bytes, first_token, ..Segment::default() };
         if id < self.all.len() {
             self.all[id] = segment;
         } else {
@@ -350,8 +276,8 @@ impl Segments {
         let is_open = self.is_open(address.segment());
         let segment = &mut self.all[address.segment()];
         let (start, end, filled) = (address.offset(), address.offset() + size, segment.filled as usize);
-        if new_size > size && end == filled && is_open && start + new_size <= segment.bytes.len() {
-            segment.filled = (start + new_size) as u32;
+        if new_size > size && end == filled && is_open && new_size - size <= segment.room() {
+            segment.fill_to(start + new_size);
             self.ledger.enter(address, new_size);
             return Some(new_size);
         }

@@ -5,7 +5,7 @@ use super::cold::{Cold, ColdIndex};
 use super::item::Item;
 use super::key::{Database, KeyHash};
 use super::logged::{Chain, Logged};
-use super::segments::{Address, SegmentId};
+use super::segment::{Address, SegmentId};
 use super::store::Store;
 
 #[derive(Default)]

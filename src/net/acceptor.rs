@@ -23,6 +23,9 @@ use crate::memory::WORKER_STACK;
 /// How often background work starts. Workers are woken for it, so they need no timer of their own.
 const TICK: Duration = Duration::from_millis(100);
 
+/// The longest time between ticks on an idle server.
+const DOZE: Duration = Duration::from_secs(5);
+
 const SIGNALS: Token = Token(usize::MAX);
 const DOORBELL: Token = Token(usize::MAX - 1);
 
@@ -65,10 +68,11 @@ impl Acceptor<'_> {
         }
         self.instance.keyspace.budget().review();
         on_ready(self.door.max_clients());
-        let (mut next_tick, mut ticks) = (Instant::now() + TICK, 0);
+        let (mut last_tick, mut ticks) = (Instant::now(), 0);
         let mut is_crowded = false;
         while !self.instance.is_stopping() {
-            let pause = if is_crowded { Duration::ZERO } else { next_tick.saturating_duration_since(Instant::now()) };
+            let interval = self.interval();
+            let pause = if is_crowded { Duration::ZERO } else { interval.saturating_sub(last_tick.elapsed()) };
             match poll.poll(&mut events, Some(pause)) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ => {}
@@ -83,15 +87,28 @@ impl Acceptor<'_> {
             }
             // On a tick too, since a connection that failed for want of memory raises no second event.
             is_crowded = listeners.iter().filter(|listener| self.door.answer(listener)).count() > 0;
-            if Instant::now() >= next_tick {
-                (next_tick, ticks) = (Instant::now() + TICK, ticks + 1);
-                self.instance.keyspace.budget().review();
+            if last_tick.elapsed() >= TICK {
+                (last_tick, ticks) = (Instant::now(), ticks + 1);
+                self.instance.lull.tick();
+                if self.instance.keyspace.budget().review() {
+                    self.instance.lull.end();
+                }
                 self.door.tick();
                 self.instance.stats.measure_rate(self.instance.clock.now());
                 self.door.inboxes[ticks % self.door.inboxes.len()].ask_to_tidy();
             }
         }
         Ok(())
+    }
+
+    /// How long after one tick the next is needed.
+    fn interval(&self) -> Duration {
+        let instance = self.instance;
+        if !instance.lull.is_long() || instance.settings().timeout > 0 || self.door.is_holding_back() {
+            return TICK;
+        }
+        // Half, so that the waits shorten to a tick as the time comes near.
+        (instance.keyspace.next_expiry().since(instance.clock.now()) / 2).clamp(TICK, DOZE)
     }
 
     /// Connections that are open keep the certificates that they began with.

@@ -157,13 +157,14 @@ impl Connection {
         }
     }
 
-    /// The buffer grows with what has arrived, never with what was only announced.
+    /// The buffer grows in proportion to what has arrived, never to what was only announced.
     fn read_own(&mut self, db: &mut Db) {
         let len = self.unread.len();
         if self.unread.room().is_empty() {
             let growth = match self.conversation.halt {
                 Halt::Input(needs) if needs > len + db.limits().worker_buffer() / 4 => {
-                    (needs - len).min(len.max(MIN_GROWTH))
+                    // Each step copies what is there, so there are few while memory is plentiful.
+                    (needs - len).min(len.max(MIN_GROWTH) * if db.budget().lends_freely() { 16 } else { 1 })
                 }
                 _ => (len / 8).max(MIN_GROWTH),
             };

@@ -96,6 +96,10 @@ impl<'a> Door<'a> {
         self.short_for.is_some_and(|ticks| ticks < MEMORY_PATIENCE)
     }
 
+    pub fn is_holding_back(&self) -> bool {
+        self.short_for.is_some()
+    }
+
     pub fn tick(&mut self) {
         self.short_for = self.short_for.map(|ticks| ticks.saturating_add(1));
     }
