@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Process, Server, occupy_port};
+use crate::support::{Process, Server, eventually, occupy_port};
 
 /// All that comes back for a `request` that ends the connection.
 fn exchange(mut stream: impl Read + Write, request: &str) -> String {
@@ -90,13 +90,15 @@ fn ipv6_is_served_beside_ipv4() {
 
 #[test]
 fn timeout_closes_an_idle_client_and_spares_those_that_wait() {
-    let server = Server::start("--timeout 1 --threads 1");
-    let mut blocked = server.resp();
+    let server = Server::start("--threads 1");
+    let [mut blocked, mut subscriber, mut pusher, mut idle] = [(); 4].map(|()| server.resp());
     blocked.send("BLPOP jobs 0\r\n");
-    let mut subscriber = server.resp();
     subscriber.call(&["SUBSCRIBE", "news"]);
-    assert_eq!(server.resp().rest(), "");
-    assert_eq!(server.resp().call(&["RPUSH", "jobs", "one"]), ":1");
+    pusher.call(&["SUBSCRIBE", "news"]);
+    eventually(|| (idle.info("blocked_clients") == 1).then_some(()).ok_or("nobody is blocked".into()));
+    assert_eq!(idle.send("CONFIG SET timeout 1\r\n").rest(), "+OK\r\n");
+    // A new client would have to beat the timeout.
+    pusher.send("RESET\r\nCONFIG SET timeout 0\r\nRPUSH jobs one\r\n");
     assert_eq!(blocked.reply(), "jobs one");
     assert_eq!(subscriber.call(&["PING", "still"]), "pong still");
 }

@@ -3,10 +3,14 @@
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
+use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::support::{Server, occupy_port};
+use crate::support::{PATIENCE, Server, unless_held_up};
+
+/// How long it waits to learn whether a port speaks its protocol.
+const FIRST_REPLY: Duration = Duration::from_secs(3);
 
 fn bench(directory: &Path, flags: &str) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
@@ -14,8 +18,10 @@ fn bench(directory: &Path, flags: &str) -> Output {
 }
 
 fn runs(directory: &Path, flags: &str) -> Vec<Value> {
-    let output = bench(directory, flags);
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    unless_held_up(FIRST_REPLY, || {
+        let output = bench(directory, &format!("{flags} --timeout {}", PATIENCE.as_secs()));
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    });
     let results: Value =
         serde_json::from_slice(&fs::read(directory.join("bench-report/results.json")).unwrap()).unwrap();
     results["runs"].as_array().unwrap().clone()
@@ -31,8 +37,7 @@ fn with_no_target_it_measures_a_larder_of_its_own() {
 
 #[test]
 fn every_protocol_finds_the_same_hits_and_misses() {
-    let [text, binary, frame] = [(); 3].map(|()| occupy_port()).map(|(_, port)| port);
-    let server = Server::start(&format!("--text-port {text} --binary-port {binary} --frame-port {frame}"));
+    let (server, [text, binary, frame]) = Server::start_with(["--text-port", "--binary-port", "--frame-port"], "");
     let ports = [
         ("redis", server.port),
         ("memcached", server.memcached_port),
@@ -61,7 +66,7 @@ fn a_trace_misses_less_with_more_memory() {
 
 #[test]
 fn a_larder_that_will_not_start_says_why() {
-    let output = bench(tempfile::tempdir().unwrap().path(), "--maxmemory 1mb");
+    let output = bench(tempfile::tempdir().unwrap().path(), "--maxmemory 1mb --timeout 600");
     assert_eq!(output.status.code(), Some(1));
     let message = String::from_utf8(output.stderr).unwrap();
     assert!(message.contains("Larder 1mb: did not start: --maxmemory"), "{message}");

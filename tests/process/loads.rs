@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use crate::support::{Connection, encode};
+use crate::support::{Connection, allow_open_files, encode};
 use crate::trial::{MB, Trial, first_refusal, sets, store};
 
 /// A command with `count` numbered elements from `first` on, each followed by `suffix`.
@@ -48,10 +48,11 @@ fn the_smallest_items() {
 #[test]
 fn one_collection_that_grows_for_ever() {
     Trial::run(|trial| {
-        let (mut client, padding) = (trial.client(), "v".repeat(1000));
-        for command in ["RPUSH", "HSET", "SADD"] {
-            let growth = (0..trial.limit / 4000).map(|n| numbered(&[command, "growing"], n * 20, 20, &padding));
-            first_refusal(&mut client, growth).inspect(|refusal| assert_refused_for_memory(refusal));
+        let (mut client, padding) = (trial.client(), "v".repeat(trial.limit / trial.scaled(100_000)));
+        for head in ["RPUSH growing", "HSET growing f", "SADD growing", "ZADD growing 0", "XADD growing * f"] {
+            let grow =
+                |n| numbered(&head.replace(" f", &format!(" {n}")).split(' ').collect::<Vec<_>>(), n, 1, &padding);
+            assert_refused_for_memory(&first_refusal(&mut client, (0..trial.limit / padding.len()).map(grow)).unwrap());
             client.call(&["DEL", "growing"]);
         }
     });
@@ -85,6 +86,7 @@ fn clients_that_ask_for_large_replies_and_never_read() {
         let gets = |size: usize| encode(&["GET", &size.to_string()]).repeat(500);
         let _rude = sizes.map(|size| trial.rude_clients(trial.scaled(100), &gets(size)));
         trial.converse();
+        trial.assert_serves_the_largest_value();
     });
 }
 
@@ -94,13 +96,14 @@ fn stalled_uploads() {
         let upload = |sent| format!("*3\r\n$3\r\nSET\r\n$1\r\nu\r\n${}\r\n{}", trial.limit / 8, "x".repeat(sent));
         let _rude = [10, 30_000, MB].map(|sent| trial.rude_clients(trial.scaled(100), &upload(sent)));
         trial.converse();
+        trial.assert_serves_the_largest_value();
     });
 }
 
 #[test]
 fn subscribers_that_never_read() {
     Trial::run(|trial| {
-        let mut subscribers = ["SUBSCRIBE", "PSUBSCRIBE"].map(|command| (trial.client(), command));
+        let mut subscribers = ["SUBSCRIBE", "PSUBSCRIBE"].map(|command| (trial.server.resp(), command));
         subscribers.iter_mut().for_each(|(client, command)| drop(client.call(&[command, "news"])));
         let publish = encode(&["PUBLISH", "news", &"m".repeat(5000)]);
         store(&mut trial.client(), std::iter::repeat_n(publish, trial.limit / 5000));
@@ -116,6 +119,21 @@ fn transactions_that_never_end() {
             assert_refused_for_memory(&first_refusal(client, sets("queued", 300, trial.limit)).unwrap());
         }
         store(&mut trial.client(), sets("wanted", 100_000, MB));
+    });
+}
+
+#[test]
+fn crowds_that_queue_watch_block_and_subscribe() {
+    Trial::run(|trial| {
+        let heads = [&["MULTI"][..], &["WATCH"], &["SUBSCRIBE"], &["BLPOP", "nothing"]];
+        let requests = heads.map(|head| match head[0] {
+            "MULTI" => encode(head) + &sets("queued", 300, trial.limit / 100).collect::<String>(),
+            "BLPOP" => numbered(head, 0, 1, "") + &"PING\r\n".repeat(trial.limit / 600),
+            _ => numbered(head, 0, trial.limit / 20_000, ""),
+        });
+        let _rude = requests.map(|request| trial.rude_clients(trial.scaled(20), &request));
+        trial.converse();
+        trial.assert_serves_the_largest_value();
     });
 }
 
@@ -180,14 +198,15 @@ fn endless_distinct_scripts() {
     Trial::run(|trial| {
         let script = |n| encode(&["EVAL", &format!("return #'{n}{}'", "x".repeat(4000)), "0"]);
         store(&mut trial.client(), (0..trial.scaled(trial.limit / 4000)).map(script));
+        trial.assert_serves_the_largest_value();
     });
 }
 
 #[test]
 fn as_many_idle_connections_as_are_admitted() {
     Trial::run(|trial| {
-        let most: usize = trial.client().info("maxclients");
-        let mut idle: Vec<_> = (0..trial.scaled(most.min(10_000) - 5)).map(|_| trial.client()).collect();
+        let most = trial.client().info("maxclients").min(allow_open_files() / 2);
+        let mut idle: Vec<_> = (0..trial.scaled(most - 5)).map(|_| trial.server.resp()).collect();
         idle.iter_mut().for_each(|client| assert_eq!(client.call(&["PING"]), "+PONG"));
     });
 }
@@ -216,17 +235,17 @@ fn patterns_built_to_backtrack() {
     Trial::run(|trial| {
         let (mut client, mut subscriber, name) = (trial.client(), trial.client(), "a".repeat(MB));
         store(&mut client, [encode(&["SET", &name, "v"]), encode(&["SADD", "set", &name])].into_iter());
-        let pattern = format!("*{}b*", "a".repeat(4000));
+        let pattern = format!("*{}b*", "a".repeat(1000));
         for command in [&["KEYS", &pattern][..], &["SSCAN", "set", "0", "MATCH", &pattern]] {
             assert!(client.call(command).len() < 200);
         }
-        subscriber.call(&["PSUBSCRIBE", &pattern]);
-        assert!(client.call(&["PUBLISH", &name, "m"]).len() < 200);
+        let patterns = (0..trial.scaled(500)).map(|n| encode(&["PSUBSCRIBE", &format!("{pattern}{n}")]));
+        store(&mut subscriber, patterns);
+        assert_eq!(client.call(&["PUBLISH", &name, "m"]), ":0");
     });
 }
 
 #[test]
-#[ignore = "on a heavily loaded machine its client has been seen to be dropped, for a cause not yet found"]
 fn large_requests_that_need_more_memory_to_run() {
     Trial::run(|trial| {
         let (mut client, large) = (trial.client(), "x".repeat(trial.limit / 12));

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::support::{Server, encode};
+use crate::support::{Server, encode, eventually};
 use crate::trial::{MB, QUICK_LIMIT as LIMIT, first_refusal, sets, store};
 
 fn start(flags: &str) -> Server {
@@ -57,7 +57,7 @@ fn pending_entries_leave_room_to_read_the_largest_value() {
 #[test]
 fn clients_that_never_read_or_never_finish_cost_the_others_nothing() {
     let server = start("");
-    let (mut polite, large) = (server.resp(), "x".repeat(MB));
+    let (mut polite, large) = (server.spared(), "x".repeat(MB));
     store(&mut polite, sets("k", 10_000, 6 * MB).chain([encode(&["SET", "large", &large])]));
     let rude: Vec<_> = (0..60).map(|_| server.resp()).collect();
     for (number, client) in rude.iter().enumerate() {
@@ -91,12 +91,27 @@ fn a_client_may_write_a_long_pipeline_before_it_reads() {
 fn large_uploads_take_turns_when_they_do_not_fit_together() {
     let (server, value) = (start(""), "v".repeat(LIMIT / 8));
     std::thread::scope(|scope| {
-        for mut client in (0..6).map(|_| server.resp()) {
+        for mut client in (0..6).map(|_| server.spared()) {
             let value = &value;
             scope.spawn(move || assert_eq!(client.call(&["SET", "k", value]), "+OK"));
         }
     });
     assert_within_limit(&server);
+}
+
+#[test]
+fn a_crowd_of_uploads_is_served_without_dropping_any() {
+    let (server, request) = (start(""), encode(&["SET", "k", &"v".repeat(LIMIT / 8)]));
+    let (mut first, small) = (server.spared(), encode(&["SET", "k", &"v".repeat(40_000)]));
+    let mut crowd: Vec<_> = (0..200).map(|_| server.spared()).collect();
+    let (most, rest) = request.split_at(request.len() - 10);
+    first.send(most);
+    eventually(|| (crowd[0].info("mem_clients_normal") > LIMIT / 8).then_some(()).ok_or("it is not read".into()));
+    crowd.iter_mut().for_each(|client| _ = client.send(&small));
+    // Each worker has then been through what came before.
+    (0..4).for_each(|_| assert_eq!(server.resp().ask("PING"), "+PONG"));
+    assert_eq!(first.send(rest).reply(), "+OK");
+    crowd.iter_mut().for_each(|client| assert_eq!(client.reply(), "+OK"));
 }
 
 #[test]

@@ -1,14 +1,47 @@
 //! Starting the binary on free ports, watching it, and talking RESP to it.
 
+use std::fmt::Debug;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::panic::{self, AssertUnwindSafe};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::str::FromStr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Turns a hang into a failure. No test should come near it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Asks until the answer is no longer a complaint.
+#[track_caller]
+pub fn eventually<T>(mut ask: impl FnMut() -> Result<T, String>) -> T {
+    let start = Instant::now();
+    loop {
+        match ask() {
+            Ok(answer) => return answer,
+            Err(complaint) => assert!(start.elapsed() < PATIENCE, "{complaint}"),
+        }
+        thread::sleep(Duration::from_millis(2) + start.elapsed() / 8);
+    }
+}
+
+/// For what must beat one of the program's own timeouts. A failure counts only if it came sooner than `timeout`, since a
+/// busy machine can hold anything up for that long.
+pub fn unless_held_up<T>(timeout: Duration, test: impl Fn() -> T) -> T {
+    for _ in 0..5 {
+        let start = Instant::now();
+        match panic::catch_unwind(AssertUnwindSafe(&test)) {
+            Ok(outcome) => return outcome,
+            Err(failure) if start.elapsed() < timeout => panic::resume_unwind(failure),
+            Err(_) => {}
+        }
+    }
+    test()
+}
 
 /// The size of a test: `quick`, unless the environment's `variable` asks for a long form.
 pub fn size(variable: &str, quick: usize) -> usize {
@@ -25,7 +58,8 @@ pub struct Process {
 impl Process {
     /// `flags` are separated by spaces. One like `LARDER_NAME=value` goes into the environment.
     pub fn spawn(flags: &str) -> Process {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
+        // The long forms can try another build.
+        let mut command = Command::new(std::env::var_os("LARDER").unwrap_or(env!("CARGO_BIN_EXE_larder").into()));
         let (variables, flags): (Vec<_>, Vec<_>) =
             flags.split_whitespace().partition(|word| word.starts_with("LARDER_"));
         command.args(flags).envs(variables.iter().filter_map(|variable| variable.split_once('=')));
@@ -103,11 +137,13 @@ impl Server {
         Server::start_with([], flags).0
     }
 
-    /// Another test may take a port between its being found free and the server's binding it. So the sign of success is
+    /// Another program may take a port between its being found free and the server's binding it. So the sign of success is
     /// the server's own log, never that something answers, and a start that lost its port is tried again.
     fn try_start(flags: &str) -> Option<Server> {
         let [port, memcached_port] = [occupy_port(), occupy_port()].map(|(_listener, port)| port);
-        let mut process = Process::spawn(&format!("--port {port} --memcached-port {memcached_port} {flags}"));
+        // On a busy machine any script may run long. A test of that sets the threshold again.
+        let usual = format!("--port {port} --memcached-port {memcached_port} --busy-reply-threshold 600000");
+        let mut process = Process::spawn(&format!("{usual} {flags}"));
         if process.logs("listening on") {
             return Some(Server { process, port, memcached_port });
         }
@@ -131,12 +167,29 @@ impl Server {
     pub fn resp(&self) -> Connection {
         Connection::to(self.port)
     }
+
+    /// For a client that holds memory while others wait for some. A busy machine may stall it for longer than is borne.
+    pub fn spared(&self) -> Connection {
+        let mut client = self.resp();
+        assert_eq!(client.ask("CLIENT NO-EVICT on"), "+OK");
+        client
+    }
 }
 
+/// A port that no other test of this run is given, from below those that the system hands out to connections.
 pub fn occupy_port() -> (TcpListener, u16) {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-    let port = listener.local_addr().unwrap().port();
-    (listener, port)
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    let next = || 10_000 + ((std::process::id() as usize * 997 + NEXT.fetch_add(1, Relaxed)) % 20_000) as u16;
+    let occupy = |port| Some((TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok()?, port));
+    std::iter::repeat_with(next).take(20_000).find_map(occupy).expect("a free port")
+}
+
+/// Lets the tests open as many files as the system allows, and tells how many that is.
+pub fn allow_open_files() -> usize {
+    let limit = getrlimit(Resource::Nofile);
+    // Some systems refuse what they give as the maximum.
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize)
 }
 
 /// A command in RESP.
@@ -195,9 +248,19 @@ impl Connection {
 
     /// A number from `INFO`.
     pub fn info(&mut self, field: &str) -> usize {
+        self.infos::<usize, 1>([field])[0]
+    }
+
+    /// Numbers from one `INFO`.
+    pub fn infos<T: FromStr<Err: Debug>, const N: usize>(&mut self, fields: [&str; N]) -> [T; N] {
         let text = self.call(&["INFO"]);
-        let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        value.expect("a field of INFO").parse().unwrap()
+        let value = |field| text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        fields.map(|field| value(field).expect("a field of INFO").parse().unwrap())
+    }
+
+    /// What the server has used since it started.
+    pub fn processor_time(&mut self) -> Duration {
+        self.infos(["used_cpu_sys", "used_cpu_user"]).map(Duration::from_secs_f64).iter().sum()
     }
 
     /// Waits for the server to close the connection, and returns what came before that.

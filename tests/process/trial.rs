@@ -1,7 +1,7 @@
 //! Runs a load against a server whose memory is full, beside a polite client, and checks the peak afterwards.
 //!
-//! `LARDER_LOADS="16 256" cargo test --release --test process loads` is the long form: each of those limits in
-//! megabytes, with one thread and four, with and without a data directory.
+//! `LARDER_LOADS="16 256"` is the long form: each of those limits in megabytes, with one thread and four, with and
+//! without a data directory.
 
 use std::io::Write;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -42,13 +42,14 @@ impl Trial {
         let server = Server::start(&format!("--maxmemory {limit} --threads {threads} {disk}"));
         let trial = Trial { server, limit, is_long };
         let name = format!("{}mb, {threads} threads, data directory: {has_disk}", limit / MB);
+        let _witness = Witness(&name);
         store(&mut trial.client(), sets("filler", 10_000, limit));
         let longest_wait = thread::scope(|scope| {
             let (polite, (running, ended)) = (trial.client(), mpsc::channel());
             let polite = scope.spawn(move || be_polite(polite, &ended));
             load(&trial);
             drop(running);
-            polite.join().unwrap_or_else(|_| panic!("{name}: the polite client was not served"))
+            polite.join().expect("the polite client is served")
         });
         let peak = trial.server.process.peak_memory().unwrap_or(0);
         let test = thread::current().name().unwrap_or_default().to_owned();
@@ -56,11 +57,11 @@ impl Trial {
             "{test}: {name}: {} kB to spare, longest wait {longest_wait:.0?}",
             (limit as i64 - peak as i64) / 1024
         );
-        assert!(peak <= limit, "{name}: the peak was {peak} bytes");
+        assert!(peak <= limit, "the peak was {peak} bytes");
     }
 
     pub fn client(&self) -> Connection {
-        self.server.resp()
+        if self.is_long { self.server.resp() } else { self.server.spared() }
     }
 
     /// `count` in the long form, and a small part of it in the quick one.
@@ -74,16 +75,36 @@ impl Trial {
         (0..self.scaled(3000)).for_each(|_| assert_eq!(client.call(&["PING"]), "+PONG"));
     }
 
+    /// The clients' share is of use to a polite client, whoever else has taken from it.
+    #[track_caller]
+    pub fn assert_serves_the_largest_value(&self) {
+        let (mut client, value) = (self.client(), "x".repeat(self.limit / 8));
+        assert_eq!(client.call(&["SET", "largest", &value]), "+OK");
+        let reply = client.call(&["GET", "largest"]);
+        assert!(reply == value || reply == "$-1", "{reply:.200}");
+    }
+
     /// Connects `count` clients that each send as much of `request` as the server takes at once, and read nothing.
     pub fn rude_clients(&self, count: usize, request: &str) -> Vec<Connection> {
         let connect = |_| {
-            let client = self.client();
+            let client = self.server.resp();
             let mut stream = client.stream.get_ref();
             stream.set_nonblocking(true).unwrap();
             stream.write_all(request.as_bytes()).ok();
             client
         };
         (0..count).map(connect).collect()
+    }
+}
+
+/// Says which trial failed.
+struct Witness<'a>(&'a str);
+
+impl Drop for Witness<'_> {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            eprintln!("that was at {}", self.0);
+        }
     }
 }
 

@@ -2,10 +2,13 @@
 
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
+use std::time::Duration;
 
-use crate::support::{Connection, PATIENCE, Process, Server, occupy_port};
+use crate::support::{Connection, Process, Server, eventually, occupy_port, unless_held_up};
 
 const LARDER: &str = env!("CARGO_BIN_EXE_larder");
+
+const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn start(flags: &str) -> (Server, u16) {
     let (server, [port]) = Server::start_with(["--metrics-port"], flags);
@@ -13,7 +16,15 @@ fn start(flags: &str) -> (Server, u16) {
 }
 
 fn get(port: u16, path: &str) -> String {
-    Connection::to(port).send(format!("GET {path} HTTP/1.1\r\nHost: larder\r\n\r\n")).rest()
+    exchange(port, &format!("GET {path} HTTP/1.1\r\nHost: larder\r\n\r\n"))
+}
+
+fn exchange(port: u16, request: &str) -> String {
+    unless_held_up(HTTP_TIMEOUT, || {
+        let response = Connection::to(port).send(request).rest();
+        assert!(response.starts_with("HTTP/"), "{response}");
+        response
+    })
 }
 
 #[track_caller]
@@ -75,19 +86,21 @@ fn a_bad_http_request_is_told_what_is_wrong() {
         ("*1\r\n$4\r\nPING\r\n", "400"),
         (&too_long, "431"),
     ] {
-        assert_eq!(&Connection::to(port).send(request).rest()[9..12], status);
+        assert_eq!(&exchange(port, request)[9..12], status);
     }
-    assert!(Connection::to(port).send("HEAD /healthz?probe HTTP/1.0\r\n\r\n").rest().ends_with("nosniff\r\n\r\n"));
+    assert!(exchange(port, "HEAD /healthz?probe HTTP/1.0\r\n\r\n").ends_with("nosniff\r\n\r\n"));
 }
 
 #[test]
 fn idle_http_clients_cannot_keep_a_health_check_out() {
     let (_server, port) = start("");
-    let mut idle: Vec<_> = (0..40).map(|_| Connection::to(port)).collect();
-    idle[39].send("GET /hea");
-    assert!(get(port, "/healthz").ends_with("\r\n\r\nready\n"));
-    assert_eq!(idle[0].rest(), "");
-    assert!(idle[39].send("lthz HTTP/1.1\r\n\r\n").rest().starts_with("HTTP/1.1 200 OK\r\n"));
+    unless_held_up(HTTP_TIMEOUT, || {
+        let mut idle: Vec<_> = (0..40).map(|_| Connection::to(port)).collect();
+        idle[39].send("GET /hea");
+        assert!(get(port, "/healthz").ends_with("\r\n\r\nready\n"));
+        assert_eq!(idle[0].rest(), "");
+        assert!(idle[39].send("lthz HTTP/1.1\r\n\r\n").rest().starts_with("HTTP/1.1 200 OK\r\n"));
+    });
 }
 
 #[test]
@@ -116,7 +129,7 @@ fn the_service_manager_hears_when_the_server_is_ready() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("notify");
     let manager = UnixDatagram::bind(&path).unwrap();
-    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    manager.set_nonblocking(true).unwrap();
     let try_start = |_| {
         let mut command = Command::new(LARDER);
         command.env("NOTIFY_SOCKET", &path).args(["--port", &occupy_port().1.to_string()]);
@@ -125,7 +138,7 @@ fn the_service_manager_hears_when_the_server_is_ready() {
     };
     let _process = (0..20).find_map(try_start).expect("a free port");
     let mut message = [0; 64];
-    let length = manager.recv(&mut message).unwrap();
+    let length = eventually(|| manager.recv(&mut message).map_err(|error| error.to_string()));
     assert_eq!(&message[..length], b"READY=1\n");
 }
 
