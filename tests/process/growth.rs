@@ -1,0 +1,116 @@
+//! Ten times the keys, elements, clients or log take about ten times the memory.
+//!
+//! `LARDER_GROWTH=200` is the long form. It makes each job that many times as large, and compares processor time too.
+
+use std::time::Duration;
+
+use crate::directory::Directory;
+use crate::support::{Connection, Server, allow_open_files, eventually};
+use crate::trial::{MB, store};
+
+const FLAGS: &str = "--threads 1 --maxmemory 512mb";
+
+/// The bytes that a job held at its height, and the processor time that all of it took.
+type Cost = (usize, Duration);
+
+fn compare(name: &str, (quick, most): (usize, usize), job: impl Fn(usize) -> Cost) {
+    let scale = std::env::var("LARDER_GROWTH").ok().map(|scale| scale.parse::<usize>().unwrap());
+    let size = (quick * scale.unwrap_or(1)).min(most);
+    let [(bytes, time), (more_bytes, more_time)] = [size, 10 * size].map(job);
+    println!("{name}: {size} take {bytes} bytes and {time:.1?}; ten times as many, {more_bytes} and {more_time:.1?}");
+    assert!(more_bytes <= 13 * bytes + MB, "{name}: from {bytes} to {more_bytes} bytes");
+    // Trees deepen and caches miss, but work that is quadratic would take a hundred times as long.
+    assert!(scale.is_none() || more_time <= 25 * time, "{name}: from {time:?} to {more_time:?}");
+}
+
+/// `job` calls its last argument at its height.
+fn cost(job: impl FnOnce(&Server, &mut Connection, &mut dyn FnMut(&mut Connection))) -> Cost {
+    let server = Server::start(FLAGS);
+    let mut client = server.resp();
+    let (heap, start, mut height) = (client.info("allocator_active"), client.processor_time(), 0);
+    job(&server, &mut client, &mut |client| height = client.info("allocator_active"));
+    (height.saturating_sub(heap), client.processor_time() - start)
+}
+
+/// Each of `template`'s commands, for `count` numbers in place of `@`.
+fn numbered(template: &str, count: usize) -> impl Iterator<Item = String> {
+    (1..=count)
+        .flat_map(move |n| template.split("; ").map(move |command| command.replace('@', &n.to_string()) + "\r\n"))
+}
+
+#[test]
+fn keys_and_elements() {
+    for (fill, drain) in [
+        ("SET key:@ value", "GET key:@; RANDOMKEY; DEL key:@"),
+        ("SET key:@ value EX 1000@", "PEXPIRE key:@ 1"),
+        ("APPEND text 0123456789", "GETRANGE text @ @; SETRANGE text @ x"),
+        ("HSET hash field:@ value", "HRANDFIELD hash; HSCAN hash @; HDEL hash field:@"),
+        ("SADD set member:@", "SISMEMBER set member:@; SPOP set"),
+        ("ZADD ranks @ member:@; ZADD ties 0 member:@", "ZRANK ties member:@; ZCOUNT ranks @ +inf; ZPOPMIN ranks"),
+        ("RPUSH list element:@", "LINDEX list -1; LMOVE list list LEFT RIGHT; LPOP list"),
+        (
+            "XADD log @-1 f v; XREADGROUP GROUP g c@ STREAMS log >",
+            "XRANGE log @ + COUNT 1; XACK log g @-1; XDEL log @-1",
+        ),
+        ("XGROUP CREATE log group:@ 0", "XGROUP DESTROY log group:@"),
+        ("WATCH key:@", "SET key:@ value"),
+    ] {
+        compare(fill, (100, usize::MAX), |count| {
+            cost(|_, client, at_height| {
+                assert_eq!(client.ask("XGROUP CREATE log g 0 MKSTREAM"), "+OK");
+                store(client, numbered(fill, count));
+                at_height(client);
+                store(client, numbered(drain, count));
+            })
+        });
+    }
+}
+
+fn await_count(observer: &mut Connection, field: &str, count: usize) {
+    eventually(|| Some(observer.info(field)).filter(|&found| found == count).ok_or(format!("{field} is not {count}")));
+}
+
+#[test]
+fn clients_that_idle_block_watch_and_subscribe() {
+    let most = (allow_open_files() / 20).min(900);
+    for (wait, release) in [
+        ("PING", "PING"),
+        ("PING; BLPOP jobs 0", "RPUSH jobs @"),
+        ("PING; BLPOP jobs:@ 1000", "RPUSH jobs:@ @"),
+        ("PING; XREADGROUP GROUP g c@ COUNT 1 BLOCK 0 STREAMS log >", "XADD log * f @"),
+        ("WATCH all own:@", "SET own:@ value; INCR all"),
+        ("SUBSCRIBE all own:@", "PUBLISH own:@ news"),
+    ] {
+        compare(wait, (8, most), |count| {
+            cost(|server, observer, at_height| {
+                assert_eq!(observer.ask("XGROUP CREATE log g 0 MKSTREAM"), "+OK");
+                let mut crowd: Vec<_> = (0..count).map(|_| server.resp()).collect();
+                for (n, client) in (1..).zip(&mut crowd) {
+                    client.send(wait.replace('@', &format!("{n}")).replace("; ", "\r\n") + "\r\n").reply();
+                }
+                at_height(observer);
+                store(observer, numbered(release, count));
+                await_count(observer, "blocked_clients", 0);
+                drop(crowd);
+                await_count(observer, "connected_clients", 1);
+            })
+        });
+    }
+}
+
+#[test]
+fn writing_a_log_and_starting_from_it() {
+    for fill in ["SET key:@ value", "SET key @", "HSET hash field:@ value", "RPUSH hash @"] {
+        compare(&format!("a log of {fill}"), (200, usize::MAX), |count| {
+            let (directory, mut total) = (Directory::new(), Cost::default());
+            // The second life reads what the first wrote.
+            for commands in [numbered(fill, count), numbered("COPY hash copy; GET key:@", 1)] {
+                let server = directory.start(FLAGS);
+                let mut client = server.resp();
+                store(&mut client, commands);
+                total = (client.info("used_memory_dataset"), total.1 + client.processor_time());
+            }
+            total
+        });
+    }
+}
