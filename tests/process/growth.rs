@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use crate::directory::Directory;
-use crate::support::{Connection, Server, allow_open_files, eventually};
+use crate::support::{Connection, Server, allow_open_files, eventually, size};
 use crate::trial::{MB, store};
 
 const FLAGS: &str = "--threads 1 --maxmemory 512mb";
@@ -14,13 +14,13 @@ const FLAGS: &str = "--threads 1 --maxmemory 512mb";
 type Cost = (usize, Duration);
 
 fn compare(name: &str, (quick, most): (usize, usize), job: impl Fn(usize) -> Cost) {
-    let scale = std::env::var("LARDER_GROWTH").ok().map(|scale| scale.parse::<usize>().unwrap());
-    let size = (quick * scale.unwrap_or(1)).min(most);
+    let scale = size("LARDER_GROWTH", 1);
+    let size = (quick * scale).min(most);
     let [(bytes, time), (more_bytes, more_time)] = [size, 10 * size].map(job);
     println!("{name}: {size} take {bytes} bytes and {time:.1?}; ten times as many, {more_bytes} and {more_time:.1?}");
     assert!(more_bytes <= 13 * bytes + MB, "{name}: from {bytes} to {more_bytes} bytes");
     // Trees deepen and caches miss, but work that is quadratic would take a hundred times as long.
-    assert!(scale.is_none() || more_time <= 25 * time, "{name}: from {time:?} to {more_time:?}");
+    assert!(scale == 1 || more_time <= 25 * time, "{name}: from {time:?} to {more_time:?}");
 }
 
 /// `job` calls its last argument at its height.
