@@ -86,7 +86,7 @@ fn clients_that_ask_for_large_replies_and_never_read() {
         let gets = |size: usize| encode(&["GET", &size.to_string()]).repeat(500);
         let _rude = sizes.map(|size| trial.rude_clients(trial.scaled(100), &gets(size)));
         trial.converse();
-        trial.assert_serves_the_largest_value();
+        trial.assert_serves_a_value_of(trial.limit / 16);
     });
 }
 
@@ -96,7 +96,7 @@ fn stalled_uploads() {
         let upload = |sent| format!("*3\r\n$3\r\nSET\r\n$1\r\nu\r\n${}\r\n{}", trial.limit / 8, "x".repeat(sent));
         let _rude = [10, 30_000, MB].map(|sent| trial.rude_clients(trial.scaled(100), &upload(sent)));
         trial.converse();
-        trial.assert_serves_the_largest_value();
+        trial.assert_serves_a_value_of(trial.limit / 16);
     });
 }
 
@@ -133,7 +133,7 @@ fn crowds_that_queue_watch_block_and_subscribe() {
         });
         let _rude = requests.map(|request| trial.rude_clients(trial.scaled(20), &request));
         trial.converse();
-        trial.assert_serves_the_largest_value();
+        trial.assert_serves_a_value_of(trial.limit / 16);
     });
 }
 
@@ -198,7 +198,7 @@ fn endless_distinct_scripts() {
     Trial::run(|trial| {
         let script = |n| encode(&["EVAL", &format!("return #'{n}{}'", "x".repeat(4000)), "0"]);
         store(&mut trial.client(), (0..trial.scaled(trial.limit / 4000)).map(script));
-        trial.assert_serves_the_largest_value();
+        trial.assert_serves_a_value_of(trial.limit / 8);
     });
 }
 

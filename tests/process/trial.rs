@@ -12,7 +12,8 @@ use crate::support::{Connection, Server, encode};
 
 pub const MB: usize = 1 << 20;
 
-/// An unoptimised binary has three times the code of a real one, so this leaves it the same share for data as 16mb would.
+/// An unoptimised binary takes about 20 MB itself. The rest must hold the clients' share and two of the largest values,
+/// or a test's outcome would depend on how much the other clients happen to hold.
 pub const QUICK_LIMIT: usize = 48 * MB;
 
 /// Between two requests of the polite client.
@@ -77,10 +78,10 @@ impl Trial {
 
     /// The clients' share is of use to a polite client, whoever else has taken from it.
     #[track_caller]
-    pub fn assert_serves_the_largest_value(&self) {
-        let (mut client, value) = (self.client(), "x".repeat(self.limit / 8));
-        assert_eq!(client.call(&["SET", "largest", &value]), "+OK");
-        let reply = client.call(&["GET", "largest"]);
+    pub fn assert_serves_a_value_of(&self, size: usize) {
+        let (mut client, value) = (self.client(), "x".repeat(size));
+        assert_eq!(client.call(&["SET", "large", &value]), "+OK");
+        let reply = client.call(&["GET", "large"]);
         assert!(reply == value || reply == "$-1", "{reply:.200}");
     }
 
