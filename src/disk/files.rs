@@ -111,7 +111,7 @@ pub struct Files {
     pub salt: u64,
     /// Oldest first.
     pub(super) list: RwLock<Vec<Arc<LogFile>>>,
-    /// Files from before the start of the log, whose removal was cut short.
+    /// Files that are no part of the log, whose removal failed or was cut short.
     pub(super) left_over: Vec<String>,
 }
 
@@ -122,7 +122,10 @@ impl Files {
         let mut list = starts.into_iter().map(|start| open_file(&*volume, start)).collect::<Result<Vec<_>, _>>()?;
         let newest = list.iter().rev().find_map(|file| file.header);
         let outdated = list.partition_point(|file| newest.is_some_and(|newest| file.start < newest.log_start));
-        let left_over = list.drain(..outdated).map(|file| file.name()).collect();
+        let mut left_over: Vec<_> = list.drain(..outdated).map(|file| file.name()).collect();
+        while let Some(number) = (0..list.len()).find(|&number| is_false_start(&list, number)) {
+            left_over.push(list.remove(number).name());
+        }
         Ok(Files { volume, salt: newest.map_or(fresh_salt, |header| header.salt), list: RwLock::new(list), left_over })
     }
 
@@ -167,10 +170,25 @@ impl Files {
         let header =
             Header { salt: self.salt, log_start: if self.count() == 0 { start } else { self.start() }, created: now };
         let (name, end) = (file_name(start), AtomicU64::new(start + HEADER as u64));
-        let file = LogFile { start, end, header: Some(header), file: self.volume.create(&name)? };
+        let file = match self.volume.create(&name) {
+            // An earlier try failed, and could not remove it either.
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                self.volume.remove(&name).and_then(|()| self.volume.create(&name))
+            }
+            created => created,
+        };
+        let file = LogFile { start, end, header: Some(header), file: file? };
         file.write_all(&header.encode(start), start).inspect_err(|_| drop(self.volume.remove(&name)))?;
         Ok(file)
     }
+}
+
+/// Whether a file could not be begun, so that the log went on in the one before. A file that is part of the log and has
+/// no entries is always its last.
+fn is_false_start(list: &[Arc<LogFile>], number: usize) -> bool {
+    let (file, before) = (&list[number], list[..number].last());
+    let is_passed = number + 1 < list.len() || before.is_some_and(|before| before.end() > file.start);
+    file.header.is_none() && file.end() <= file.first_entry() && is_passed
 }
 
 fn open_file(volume: &dyn Volume, start: Position) -> Result<Arc<LogFile>, String> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::tests::{Contents, Model, Name, names, read, request};
 use super::{Attributes, Database, Db, Event};
 use crate::background::{close, do_chores};
-use crate::disk::simulated::Simulated;
+use crate::disk::simulated::{Outage, Simulated};
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::Instance;
 use crate::tests::crashes;
@@ -134,6 +134,25 @@ fn a_failing_disk_acknowledges_nothing_and_writes_resume_after_it() {
         set(&mut db, "resumed", 10).unwrap();
         tier.secure().unwrap();
         let recovered = open(&disk.after_power_cut(&mut fastrand::Rng::with_seed(0)), &clock, "", 1).unwrap();
+        assert_eq!(everything(&mut recovered.background_db(0)), everything(&mut db));
+    }
+}
+
+#[test]
+fn a_file_that_could_not_be_begun_is_no_part_of_the_log() {
+    for after in 0..4 {
+        let (disk, clock) = (Simulated::default(), Clock::manual());
+        let instance = open(&disk, &clock, "", 1).unwrap();
+        let (log, mut db) = (&instance.keyspace.tier().unwrap().log, instance.background_db(0));
+        for key in ["tried again at once", "tried again later", "last"] {
+            set(&mut db, key, 10).unwrap();
+            log.sync().unwrap();
+            disk.0.lock().outage = (key != "last").then_some(Outage { after, length: 2 });
+            (key != "last").then(|| log.roll());
+            disk.0.lock().heal();
+            key.ends_with("once").then(|| log.roll().unwrap());
+        }
+        let recovered = open(&disk.after_kill(), &clock, "", 1).unwrap();
         assert_eq!(everything(&mut recovered.background_db(0)), everything(&mut db));
     }
 }
