@@ -158,6 +158,24 @@ fn a_file_that_could_not_be_begun_is_no_part_of_the_log() {
 }
 
 #[test]
+fn a_disk_that_fails_between_two_steps_does_not_split_their_request() {
+    let (disk, clock) = (Simulated::default(), Clock::manual());
+    let instance = open(&disk, &clock, "", 1).unwrap();
+    let (log, mut db) = (&instance.keyspace.tier().unwrap().log, instance.background_db(0));
+    set(&mut db, "earlier", 10).unwrap();
+    db.hold_gate().unwrap();
+    for key in ["first", "second"] {
+        let outer = db.begin_step();
+        assert_eq!(db.set(key.as_bytes(), b"v", Attributes::default(), Event::SET), Ok(()));
+        db.end_step(outer);
+        disk.0.lock().writes_fail = true;
+        assert!(log.flush().is_err());
+    }
+    db.finish();
+    assert!(matches!(set(&mut db, "later", 10), Err(Error::Disk(_))));
+}
+
+#[test]
 fn the_directory_stays_under_twice_the_live_data() {
     let disk = Simulated::default();
     let instance = open(&disk, &Clock::manual(), "max-items 100", 1).unwrap();

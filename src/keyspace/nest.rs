@@ -20,6 +20,8 @@ const TOUCHED_PINS: usize = 512;
 pub(super) struct Nest<'k> {
     depth: usize,
     has_begun: bool,
+    /// Whether a step that has ended changed anything.
+    pub has_changed: bool,
     /// The pins that the request had before its first step.
     declared_pins: Vec<KeyHash>,
     pub is_prepaid: bool,
@@ -117,6 +119,7 @@ impl Db<'_> {
         self.release_step(outer.reservations);
         let step = std::mem::replace(&mut self.step, outer.step);
         self.step.changed |= step.changed;
+        self.nest.has_changed |= step.changed;
         self.step.hits += step.hits;
         self.step.misses += step.misses;
         self.database = outer.database;
@@ -150,6 +153,7 @@ impl Db<'_> {
         if self.nest.has_begun || self.nest.is_prepaid {
             self.reserved_items += std::mem::take(&mut self.nest.items);
             (self.nest.has_begun, self.nest.is_prepaid, self.nest.room) = (false, false, None);
+            self.nest.has_changed = false;
             self.nest.declared_pins.clear();
             self.nest.declared_pins.shrink_to(TOUCHED_PINS);
         }
