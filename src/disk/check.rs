@@ -37,7 +37,7 @@ impl Findings {
         if files.count() == 0 {
             return Err(format!("{} has no log files. Name the directory that --data-dir names", path.display()));
         }
-        let sound_end = replay(&files, |_| Ok(())).ok();
+        let sound_end = replay(&files, |_| Ok(())).ok().map(|sound| sound.end);
         files.guess_salt();
         // As in recovery, a clock that was set back undoes no expiry.
         let now = files.all().iter().filter_map(|file| Some(file.header?.created)).fold(now, Time::max);

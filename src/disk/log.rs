@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::entry::{Action, Head, Mark};
 use super::files::{Files, HEADER, LogFile, Position};
 use super::reader::{Patience, Source};
-use super::scan;
+use super::scan::{self, Sound};
 use super::space::Space;
 use crate::sys::padded::Padded;
 use crate::time::{Clock, Time};
@@ -54,8 +54,8 @@ pub struct Log {
 }
 
 impl Log {
-    /// Cuts the log off at `end`, as `replay` found it, and makes it ready for appending.
-    pub fn resume(mut files: Files, end: Position, space: Space, clock: Clock) -> io::Result<Log> {
+    /// Cuts the log off where `replay` found its sound part to end, and makes it ready for appending.
+    pub fn resume(mut files: Files, Sound { synced, end }: Sound, space: Space, clock: Clock) -> io::Result<Log> {
         let list = files.list.get_mut();
         // Newest first, so that a crash in between leaves no gap.
         while let Some(torn) = list.pop_if(|file| file.start + HEADER as u64 > end) {
@@ -90,6 +90,12 @@ impl Log {
             space,
             clock,
         };
+        // The last server's last sync may have failed.
+        for file in log.files.all().iter().filter(|file| file.end() > synced) {
+            // A file system that copies on write may have no room for this, and a full disk must not stop a start.
+            let written = log.write_again(file, synced.max(file.start), file.end());
+            written.or_else(|error| if error.kind() == io::ErrorKind::StorageFull { Ok(()) } else { Err(error) })?;
+        }
         log.sync()?;
         // On a full disk the old file has to do.
         log.roll().ok();
@@ -166,6 +172,7 @@ impl Log {
         for file in self.files.all().iter().filter(|file| file.end() > synced && file.start < written) {
             if self.sync_has_failed.load(Relaxed) {
                 self.write_again(file, synced.max(file.start), written.min(file.end()))?;
+                self.verify_written_again(file, written.min(file.end()))?;
             }
             file.file.sync()?;
             has_new_file |= file.start >= synced;
@@ -183,7 +190,11 @@ impl Log {
             file.write_all(bytes, position)?;
             position += bytes.len() as u64;
         }
-        // The kernel may have dropped the pages instead, and then what was read back is not what was written.
+        Ok(())
+    }
+
+    /// The kernel may have dropped the pages instead, and then what was read back is not what was written.
+    fn verify_written_again(&self, file: &LogFile, to: Position) -> io::Result<()> {
         let entries = file.start + HEADER as u64..to.min(self.end());
         scan::verify(&self.files, entries).map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
     }

@@ -35,18 +35,28 @@ pub struct Replayed<'a> {
     pub later: Time,
 }
 
-/// Calls `apply` for each entry of each whole record, and returns where the sound part of the log ends.
-/// What follows that is a write that was cut short. The error is a line for the operator.
-pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), String>) -> Result<Position, String> {
+/// The sound part of a log.
+#[derive(Clone, Copy)]
+pub struct Sound {
+    /// How far it is known to have been synced.
+    pub synced: Position,
+    /// What follows this is a write that was cut short.
+    pub end: Position,
+}
+
+/// Calls `apply` for each entry of each whole record. The error is a line for the operator.
+pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), String>) -> Result<Sound, String> {
     let (list, mut reader) = (files.all(), Reader::new(files, READ_AHEAD));
     let mut start = list.iter().filter_map(|file| file.header).map(|header| header.log_start).max().unwrap_or(0);
-    let (mut end, mut fault) = (files.start(), None);
+    let (mut synced, mut end, mut fault) = (0, files.start(), None);
     for (number, file) in list.iter().enumerate() {
         let later = list[number + 1..].iter().filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
         let mut visit = |head: Head, extent, body: &[u8]| match head.action {
             Action::Commit => Ok(()),
             Action::Mark => {
-                start = Mark::decode(body).map_or(start, |mark| mark.start.max(start));
+                if let Some(mark) = Mark::decode(body) {
+                    (start, synced) = (mark.start.max(start), mark.synced.max(synced));
+                }
                 Ok(())
             }
             _ => apply(Replayed { head, extent, body, later }),
@@ -75,7 +85,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
         _ if start < files.start() => {
             Err(format!("the oldest part of the log is missing, before {}. {repair}", files.describe(files.start())))
         }
-        _ => Ok(end),
+        _ => Ok(Sound { synced, end }),
     }
 }
 

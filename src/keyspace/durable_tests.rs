@@ -176,6 +176,19 @@ fn a_disk_that_fails_between_two_steps_does_not_split_their_request() {
 }
 
 #[test]
+fn what_a_failed_sync_left_in_the_page_cache_is_made_safe_by_the_next_start() {
+    let (disk, clock) = (Simulated::default(), Clock::manual());
+    let instance = open(&disk, &clock, "", 1).unwrap();
+    set(&mut instance.background_db(0), "k", 5000).unwrap();
+    disk.0.lock().syncs_fail = true;
+    assert!(instance.keyspace.tier().unwrap().log.sync().is_err());
+    let disk = disk.after_kill();
+    drop(open(&disk, &clock, "", 1).unwrap());
+    let recovered = open(&disk.after_power_cut(&mut fastrand::Rng::with_seed(0)), &clock, "", 1).unwrap();
+    assert_eq!(everything(&mut recovered.background_db(0)), everything(&mut instance.background_db(0)));
+}
+
+#[test]
 fn the_directory_stays_under_twice_the_live_data() {
     let disk = Simulated::default();
     let instance = open(&disk, &Clock::manual(), "max-items 100", 1).unwrap();

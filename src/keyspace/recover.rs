@@ -44,21 +44,21 @@ impl Keyspace {
         let mut recovery =
             Recovery { keyspace: self, changes: Vec::with_capacity(BATCH), now: clock.now(), is_loose: true };
         let mut progress = Progress { range: files.start()..files.end(), next_look: 0, reported_at: Instant::now() };
-        let end = disk::replay(&files, |entry| {
+        let sound = disk::replay(&files, |entry| {
             progress.report(entry.extent.position);
             recovery.take(entry)
         })?;
         recovery.apply()?;
         recovery.tighten();
-        if end < files.end() {
+        if sound.end < files.end() {
             tracing::warn!(
                 "dropped a torn record at the end of the log: {} bytes from {}",
-                files.end() - end,
-                files.describe(end)
+                files.end() - sound.end,
+                files.describe(sound.end)
             );
         }
         let path = files.volume.path().to_owned();
-        let log = Log::resume(files, end, Space::default(), clock.clone());
+        let log = Log::resume(files, sound, Space::default(), clock.clone());
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
         self.tier = Some(Tier::new(log, settings.durability));
         self.set_limits(settings);
