@@ -27,6 +27,8 @@ pub struct Session {
     pub modes: Modes,
     /// The number of the backup that `SAVE` is waiting for.
     pub awaited_backup: Option<u64>,
+    /// The seed of the key that `RANDOMKEY` is waiting for.
+    pub random_pick: Option<u64>,
 }
 
 /// Who asked for a command.

@@ -40,7 +40,7 @@ fn type_of(call: &mut Call) -> Outcome {
 }
 
 fn randomkey(call: &mut Call) -> Outcome {
-    call.reply.bulk_or_null(call.db.random_key()?)
+    call.reply.bulk_or_null(call.db.random_key(&mut call.session.random_pick)?)
 }
 
 fn rename(call: &mut Call) -> Outcome {

@@ -249,3 +249,20 @@ fn a_cold_read_that_would_wait_is_left_to_a_reader_and_an_absent_key_reads_nothi
     instance.background_db(1).fetch(&db.take_wants());
     assert!(read(&mut db, &name("cold")).unwrap().is_some());
 }
+
+#[test]
+fn a_random_key_that_is_cold_is_left_to_a_reader_and_then_picked_again() {
+    let disk = Simulated::default();
+    let instance = open(&disk, &Clock::manual(), "max-items 1", 1).unwrap();
+    let (mut db, mut seed) = (instance.background_db(0), None);
+    (0..100).for_each(|key| set(&mut db, &key.to_string(), 10).unwrap());
+    instance.keyspace.tier().unwrap().secure().unwrap();
+    disk.0.lock().is_slow = true;
+    db.set_patient(false);
+    let mut pick = |db: &mut Db| {
+        let picked = request(db, |db| db.lock_all().and_then(|()| db.random_key(&mut seed)));
+        assert_eq!(picked, Err(Obstacle::Disk.into()));
+        db.take_wants()
+    };
+    assert!(pick(&mut db) == pick(&mut db));
+}

@@ -76,21 +76,26 @@ impl Db<'_> {
         })
     }
 
-    /// Call it with all shards held.
-    pub fn random_key(&mut self) -> Result<Option<Vec<u8>>> {
-        // A second run would pick another key, so having this one fetched would not help.
-        self.is_patient = true;
+    /// Call it with all shards held. The pick follows from `seed`, which stays until there is one, so that a second run
+    /// finds the key that was fetched for the first.
+    pub fn random_key(&mut self, seed: &mut Option<u64>) -> Result<Option<Vec<u8>>> {
+        self.wants.clear();
         loop {
+            let own = seed.take().unwrap_or_else(|| self.random.u64(..));
+            let mut random = fastrand::Rng::with_seed(own);
             let total: usize = self.keyspace.shard_ids().map(|id| self.keys_in(id)).sum();
-            let Some(mut rank) = self.random.choice(0..total) else { return Ok(None) };
+            let Some(mut rank) = random.choice(0..total) else { return Ok(None) };
             let holds_rank = |&id: &ShardId| rank.checked_sub(self.keys_in(id)).map(|rest| rank = rest).is_none();
             let id = self.keyspace.shard_ids().find(holds_rank).expect("the rank is below the total");
             let key = if rank < self.store(id).len_of(self.database) {
                 self.random_hot_key(id)
             } else {
-                self.random_cold_key(id)?
+                self.random_cold_key(id, &mut random)?
             };
-            if key.is_some() {
+            if !self.wants.is_empty() {
+                *seed = Some(own);
+                return Err(Obstacle::Disk.into());
+            } else if key.is_some() {
                 return Ok(key);
             }
         }
@@ -110,8 +115,8 @@ impl Db<'_> {
         None
     }
 
-    fn random_cold_key(&mut self, id: ShardId) -> Result<Option<Vec<u8>>> {
-        let (position, pick, mut picked) = (self.random.u32(..), self.random.usize(..), None);
+    fn random_cold_key(&mut self, id: ShardId, random: &mut fastrand::Rng) -> Result<Option<Vec<u8>>> {
+        let (position, pick, mut picked) = (random.u32(..), random.usize(..), None);
         let index = self.store(id).cold(self.database);
         let cold = index.starting_at(position).chain(index.starting_at(0)).nth(pick % index.len().min(32));
         self.with_cold_key(cold.expect("the index is not empty"), |db, found, key| {

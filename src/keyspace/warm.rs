@@ -25,7 +25,7 @@ const INLINE_VALUE: usize = 1 << 20;
 /// The most that one request asks of a reader thread.
 pub(super) const MAX_WANTS: usize = 4096;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Want {
     /// Bring the keys with this hash into memory.
     Value(Database, KeyHash),
