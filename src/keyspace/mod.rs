@@ -39,6 +39,7 @@ pub use observers::{Interest, Role};
 pub use prefetch::{Hint, PREFETCHED_KEYS};
 pub use read::Entry;
 pub use tier::{Fetch, Tier};
+pub use warm::Turns;
 pub use write::Event;
 
 use self::observers::Observers;

@@ -1,8 +1,8 @@
 //! Reaching keys that are only on disk.
 //!
 //! A request first tries the page cache. If that would wait, it says what it wants and stops; a reader thread fetches
-//! that, and the request runs again. Only that second run, or one that has already changed something, waits for the disk
-//! itself, so a request always ends even if its keys leave memory again in between.
+//! that, and the request runs again. It waits for the disk itself only if it has already changed something, or has used up
+//! its turns with the readers, so it always ends even if its keys keep leaving memory in between.
 
 use super::db::Db;
 use super::read::Place;
@@ -31,6 +31,24 @@ pub enum Want {
     Value(Database, KeyHash),
     /// Get this entry's head into the page cache.
     Head(Position),
+}
+
+/// How many times one request has had reads done for it.
+#[derive(Clone, Copy, Default)]
+pub struct Turns(u8);
+
+impl Turns {
+    const MOST: u8 = 3;
+
+    /// Fetching heads again would not help, since not every system can tell that they are in the page cache.
+    pub fn and_one_for(self, wants: &[Want]) -> Turns {
+        Turns(if wants.iter().any(|want| matches!(want, Want::Value(..))) { self.0 + 1 } else { Turns::MOST })
+    }
+
+    #[inline]
+    pub fn are_used_up(self) -> bool {
+        self.0 >= Turns::MOST
+    }
 }
 
 /// A cold key whose head has been read. The head's key is left out.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::admission::Admission;
 use super::{Batched, Progress, protocol_for};
 use crate::clients::Client;
+use crate::keyspace::Turns;
 use crate::memory::Buffer;
 use crate::time::Time;
 
@@ -33,8 +34,8 @@ pub struct Conversation {
     progress: Progress,
     /// How much of a refused request is yet to come.
     skip: usize,
-    /// Whether its next request has had its turn with a reader thread.
-    pub(super) has_fetched: bool,
+    /// The turns that its next request has had with a reader thread.
+    pub(super) turns: Turns,
     /// The outcome of its last run: why it stopped, how much input it used, and how much it put in the shared output.
     pub halt: Halt,
     pub consumed: usize,
@@ -50,7 +51,7 @@ impl Conversation {
             protocol,
             progress: Progress::default(),
             skip: 0,
-            has_fetched: false,
+            turns: Turns::default(),
             halt: Halt::Input(1),
             consumed: 0,
             replied: 0,

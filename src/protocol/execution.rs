@@ -11,7 +11,7 @@ use crate::clients::Dialect;
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::Context;
-use crate::keyspace::{Db, Fetch, Hint};
+use crate::keyspace::{Db, Fetch, Hint, Turns};
 use crate::stats::Counter;
 use crate::time::Time;
 
@@ -129,7 +129,7 @@ fn give_up(
     match error {
         Error::Retry(Obstacle::Wait(until)) => Some(Halt::Wait(until)),
         Error::Retry(Obstacle::Company) => Some(Halt::Yield),
-        Error::Retry(Obstacle::Disk) => Some(wait_for_disk(context)),
+        Error::Retry(Obstacle::Disk) => Some(Halt::Disk(context.db.now() + DISK_RETRY)),
         Error::Retry(_) => Some(Halt::Share),
         error => {
             context.db.counters().add(Counter::ErrorReplies, 1);
@@ -140,14 +140,15 @@ fn give_up(
     }
 }
 
+/// Passes on what a request that stopped for the disk wants read, if anything. It then waits until it is woken.
 #[cold]
-fn wait_for_disk(context: &mut Context) -> Halt {
+pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Time) -> Turns {
     let wants = context.db.take_wants();
-    match context.instance.keyspace.tier().filter(|_| !wants.is_empty()) {
-        Some(tier) => tier.submit(Fetch { wants, client: Arc::clone(context.client) }),
-        None => return Halt::Disk(context.db.now() + DISK_RETRY),
-    }
-    Halt::Disk(Time::NEVER)
+    let Some(tier) = context.instance.keyspace.tier().filter(|_| !wants.is_empty()) else { return Turns::default() };
+    let turns = turns.and_one_for(&wants);
+    tier.submit(Fetch { wants, client: Arc::clone(context.client) });
+    *until = Time::NEVER;
+    turns
 }
 
 /// Tries to get memory, outside any request, and makes room for it if that is what stands in the way.

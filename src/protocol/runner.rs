@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::conversation::{Conversation, Halt, Lane};
-use super::execution::{Stint, persist};
+use super::execution::{Stint, call_reader, persist};
 use super::window::{Stop, Window};
 use crate::instance::{Context, Instance};
-use crate::keyspace::Db;
+use crate::keyspace::{Db, Turns};
 use crate::memory::{Buffer, Loan, borrow_for};
 use crate::time::Time;
 
@@ -144,8 +144,8 @@ impl<'k> Runner<'k> {
             if lane.halt.is_some() {
                 continue;
             }
-            let Conversation { protocol, client, admission, consumed, replied, has_fetched, .. } =
-                &mut *lane.conversation;
+            let Conversation { protocol, client, admission, consumed, replied, turns, .. } = &mut *lane.conversation;
+            let consumed_before = *consumed;
             let stint = Stint {
                 requests: &window.requests[requests.clone()],
                 words: &window.words,
@@ -157,12 +157,17 @@ impl<'k> Runner<'k> {
             };
             // A client that has replies to take can still make room by taking them.
             borrow_for(client.id, if lane.backlog.is_some() { 0 } else { lane.input.len() });
-            db.set_patient(*has_fetched);
+            db.set_patient(turns.are_used_up());
             let (shared_before, logged_before) = (self.output.len(), db.logged_requests());
             let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
-            lane.halt = protocol.execute_stint(stint, &mut Context { instance, db, client, out });
+            let context = &mut Context { instance, db, client, out };
+            lane.halt = protocol.execute_stint(stint, context);
+            *turns = match &mut lane.halt {
+                Some(Halt::Disk(until)) if *consumed == consumed_before => call_reader(context, *turns, until),
+                Some(Halt::Disk(until)) => call_reader(context, Turns::default(), until),
+                _ => Turns::default(),
+            };
             lane.has_logged |= db.logged_requests() != logged_before;
-            *has_fetched = lane.halt == Some(Halt::Disk(Time::NEVER));
             *replied += self.output.len() - shared_before;
             if self.output.len() > high_water || db.has_overrun {
                 return Some(number + 1);

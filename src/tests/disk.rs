@@ -1,7 +1,10 @@
-//! What each protocol says when the data directory is full or failing.
+//! What each protocol says when the data directory is full, failing or slow.
 
 use super::Harness;
+use super::crashes::{self, Local, Reply, Wire};
 use crate::clients::Dialect;
+use crate::disk::simulated::Simulated;
+use crate::time::Clock;
 
 const FULL: &str = "cannot write to the data directory: No space left on device (os error 28)";
 
@@ -57,4 +60,20 @@ fn a_set_that_is_too_large_drops_an_old_value_that_is_on_a_slow_disk() {
     larder.change_disk(|disk| disk.is_slow = true);
     larder.memcached().says("set k 0 0 3000000\r\n").hears("SERVER_ERROR object too large for cache\r\n");
     larder.resp().says("DBSIZE").hears(":1\r\n");
+}
+
+#[test]
+fn a_key_that_left_memory_again_is_fetched_again_but_not_for_ever() {
+    let disk = Simulated::default();
+    let instance = crashes::open(disk.clone(), &Clock::manual(), "max-items 1", 1).unwrap();
+    let (mut client, mut fetches) = (Local::to(&instance), 0);
+    ["SET k v", "SET other v"].into_iter().for_each(|command| drop(client.run(command)));
+    disk.0.lock().is_slow = true;
+    client.after_fetch = Box::new(|| {
+        fetches += 1;
+        Local::to(&instance).run(&format!("SET pusher:{fetches} v"));
+    });
+    assert_eq!(client.run("GET k"), Reply::Bulk(b"v".into()));
+    drop(client);
+    assert_eq!(fetches, 3);
 }

@@ -26,19 +26,22 @@ pub struct Local<'k> {
     instance: &'k Instance,
     runner: Runner<'k>,
     conversation: Conversation,
+    /// What happens between a reader's work and the next run of the request.
+    pub after_fetch: Box<dyn FnMut() + 'k>,
 }
 
 impl<'k> Local<'k> {
     pub fn to(instance: &'k Instance) -> Local<'k> {
         let origin = Origin { dialect: Dialect::Resp, peer: "test".into(), local: "test".into(), descriptor: 8 };
         let conversation = Conversation::new(instance.admit(origin, Arc::new(Doorbell::new(|| ()))));
-        Local { instance, runner: Runner::new(instance, 0, 1), conversation }
+        Local { instance, runner: Runner::new(instance, 0, 1), conversation, after_fetch: Box::new(|| ()) }
     }
 
-    fn work_on_disk(&self, until: Time) {
+    fn work_on_disk(&mut self, until: Time) {
         let tier = self.instance.keyspace.tier().expect("only a disk is waited for");
         if until == Time::NEVER {
             self.instance.background_db(1).fetch(&tier.next_fetch(|| true).expect("a fetch").wants);
+            (self.after_fetch)();
         } else {
             // If this fails, the request is refused.
             do_chores(self.instance, tier, &mut self.instance.background_db(0)).ok();

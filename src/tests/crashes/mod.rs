@@ -6,7 +6,8 @@ mod local;
 mod oracle;
 mod workload;
 
-pub use local::open;
+pub use local::{Local, open};
+pub use oracle::{Reply, Wire};
 
 const DATABASES: [u8; 2] = [0, 9];
 
