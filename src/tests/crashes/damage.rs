@@ -1,6 +1,6 @@
 //! Bytes flipped or cut anywhere in a data directory, before and after a repair.
 //!
-//! `LARDER_DAMAGE=20000 cargo test --profile checked --bin larder crashes::damage -- --nocapture` is the long form.
+//! `LARDER_DAMAGE=2000 cargo test --profile checked --bin larder crashes::damage -- --nocapture` is the long form.
 
 use std::collections::BTreeSet;
 use std::fs;
