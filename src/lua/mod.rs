@@ -20,13 +20,14 @@ mod strings;
 mod structs;
 mod to_reply;
 
-use mlua::{Function, Lua};
+use mlua::Lua;
 
 pub use cache::{Digest, Origin, Script};
 pub use shebang::Writes;
 
 use crate::error::{Error, Result};
 use cache::Cache;
+use stack::Driver;
 use state::{Abort, State};
 use to_reply::{Fields, Returned};
 
@@ -67,7 +68,7 @@ pub struct Interpreter {
     cache: Cache,
     /// Takes a script, KEYS and ARGV, and returns whether it succeeded and its result or error. A short
     /// status comes as a third value instead.
-    driver: Function,
+    driver: Driver,
     fields: Fields,
     state: State,
     lua: Lua,
@@ -138,7 +139,7 @@ impl Interpreter {
         let function = self.cache.function(&script.digest).expect("the script was just looked up");
         let size = keys.iter().chain(arguments).map(|text| text.len() + heap::STRING_OVERHEAD).sum();
         heap::reserve_if_large(&self.lua, size)?;
-        match stack::run(&self.lua, &self.driver, function, [keys, arguments])? {
+        match self.driver.run(function, [keys, arguments])? {
             (true, _, Some(status)) => Ok(Returned::Status(status)),
             (true, value, None) => Ok(Returned::Value(value)),
             (false, error, _) => Err(errors::uncaught(&self.lua, &self.fields, error)),

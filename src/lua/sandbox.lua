@@ -1,4 +1,4 @@
--- Closes the gaps in Lua's own libraries, makes everything global read-only, and returns the function that runs
+-- Closes the gaps in Lua's own libraries, makes everything global read-only, and returns the functions that run
 -- a script. An original keeps its name as a local, because Lua's messages call a function by its variable.
 
 local native = ...
@@ -209,18 +209,24 @@ getmetatable(template).__gc = function()
   after_collection()
 end
 
-local SHORT_STATUS = 64
-
-return globals._G, function(script, keys, arguments)
+local function run(script, keys, arguments)
   -- A finalizer that met a stack overflow left no successor.
   if not watcher[1] then watcher[1] = newproxy(template) end
   globals.KEYS, globals.ARGV = keys, arguments
   local ok, result = xpcall(script, note_place)
   globals.KEYS, globals.ARGV = false, false
-  -- A status is picked out here, which is several times cheaper than through a handle on its table.
-  if ok and type(result) == "table" and getmetatable(result) == nil and result.err == nil then
+  return ok, result
+end
+
+local SHORT_STATUS = 64
+
+-- Picking a status out of its table here is several times cheaper than through a handle.
+local function pick_status(ok, result)
+  if ok and getmetatable(result) == nil and result.err == nil then
     local status = result.ok
     if type(status) == "string" and #status <= SHORT_STATUS then return ok, nil, status end
   end
   return ok, result
 end
+
+return globals._G, run, pick_status

@@ -4,13 +4,14 @@ use mlua::chunk::ChunkMode;
 use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, Result, StdLib, Value, VmState};
 
 use super::args::{self, Args};
+use super::stack::Driver;
 use super::{bit, errors, heap, json, msgpack, random, redis, state, strings, structs};
 
 pub const CHUNK_NAME: &str = "=[sandbox]";
 const INSTRUCTIONS_PER_TICK: u32 = 1000;
 
-/// Returns the state and the function that runs a script in it.
-pub fn build() -> Result<(Lua, Function)> {
+/// Returns the state and what runs a script in it.
+pub fn build() -> Result<(Lua, Driver)> {
     let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
     for install in [redis::install, json::install, msgpack::install, bit::install, structs::install] {
         install(&lua)?;
@@ -34,8 +35,9 @@ pub fn build() -> Result<(Lua, Function)> {
         Ok(())
     };
     native.set("after_collection", lua.create_function(after_collection)?)?;
-    let (globals, driver) = lua.load(include_str!("sandbox.lua")).set_name(CHUNK_NAME).call(native)?;
+    let (globals, run, refine) = lua.load(include_str!("sandbox.lua")).set_name(CHUNK_NAME).call(native)?;
     lua.set_globals(globals)?;
+    let driver = Driver::new(&lua, run, refine)?;
 
     lua.set_global_hook(HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_TICK), |lua, _| {
         if state::is_entered() {

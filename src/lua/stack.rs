@@ -7,26 +7,50 @@
 use std::ffi::c_int;
 
 use mlua::ffi::{self, lua_State};
-use mlua::{FromLuaMulti, Function, Lua, RegistryKey, Result};
+use mlua::{FromLuaMulti, Function, LightUserData, Lua, RegistryKey, Result};
 use smallvec::SmallVec;
 
 use super::call::{self, Quick, Word};
 
-/// Calls `driver` with a script, and a table for each of `lists`.
-pub fn run<R: FromLuaMulti>(lua: &Lua, driver: &Function, script: &RegistryKey, lists: [&[&[u8]]; 2]) -> Result<R> {
-    // SAFETY: the closure runs in a protected call, as a C function with twenty free slots, and owns nothing.
-    unsafe {
-        lua.exec_raw((driver, script), |stack| {
-            for list in lists {
-                ffi::lua_createtable(stack, list.len().try_into().unwrap_or(0), 0);
-                for (index, text) in (1..).zip(list) {
-                    push_string(stack, text);
-                    ffi::lua_rawseti(stack, -2, index);
-                }
-            }
-            ffi::lua_call(stack, 3, ffi::LUA_MULTRET);
-        })
+/// KEYS and ARGV.
+type Lists<'a> = [&'a [&'a [u8]]; 2];
+
+/// Runs scripts. Nothing else can reach the function inside, which trusts its arguments.
+pub struct Driver(Function);
+
+impl Driver {
+    /// `run` takes a script, KEYS and ARGV, and gives two results. If the second is a table, they go through `refine`.
+    pub fn new(lua: &Lua, run: Function, refine: Function) -> Result<Driver> {
+        // SAFETY: the closure runs in a protected call, with the two functions alone on the stack, and owns nothing.
+        unsafe { lua.exec_raw((run, refine), |stack| ffi::lua_pushcclosure(stack, run_script, 2)).map(Driver) }
     }
+
+    pub fn run<R: FromLuaMulti>(&self, script: &RegistryKey, mut lists: Lists) -> Result<R> {
+        self.0.call((LightUserData((&raw mut lists).cast()), script))
+    }
+}
+
+unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
+    // SAFETY: only `Driver::run` calls this, with lists that outlive the call. The stack has twenty free slots.
+    unsafe {
+        let lists = *ffi::lua_touserdata(stack, 1).cast::<Lists>();
+        ffi::lua_pushvalue(stack, ffi::lua_upvalueindex(2));
+        ffi::lua_pushvalue(stack, ffi::lua_upvalueindex(1));
+        ffi::lua_pushvalue(stack, 2);
+        for list in lists {
+            ffi::lua_createtable(stack, list.len().try_into().unwrap_or(0), 0);
+            for (index, text) in (1..).zip(list) {
+                push_string(stack, text);
+                ffi::lua_rawseti(stack, -2, index);
+            }
+        }
+        ffi::lua_call(stack, 3, 2);
+        if ffi::lua_type(stack, -1) != ffi::LUA_TTABLE {
+            return 2;
+        }
+        ffi::lua_call(stack, 2, 3);
+    }
+    3
 }
 
 /// A function that runs its arguments as a command. `finish` makes its result, unless that is a [`Quick`] one.

@@ -52,9 +52,7 @@ impl Cleaning {
     /// Where an item that stays goes, and with what record of use.
     fn route(&mut self, usage: Usage, size: usize) -> (Queue, Usage) {
         if self.queue == Queue::Small {
-            // Being overwritten once is no sign that anyone will read it.
-            let has_proved_itself = usage.hits > u8::from(!usage.fetched);
-            (if has_proved_itself { Queue::Main } else { Queue::Small }, Usage { hits: 0, ..usage })
+            (if usage.has_proved_itself() { Queue::Main } else { Queue::Small }, Usage { hits: 0, ..usage })
         } else {
             (Queue::Main, Usage { hits: usage.hits.saturating_sub(u8::from(!self.spares(size))), ..usage })
         }

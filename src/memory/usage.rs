@@ -56,6 +56,11 @@ impl Usage {
         self.hits > 0
     }
 
+    /// Being overwritten once or twice is no sign that anyone will read it.
+    pub(super) fn has_proved_itself(self) -> bool {
+        self.hits >= if self.fetched { 1 } else { MAX_HITS }
+    }
+
     pub fn idle_seconds(self, now: Time) -> u64 {
         let ahead = now.seconds() + CLOCK_SLACK_SECONDS;
         (ahead.wrapping_sub(u64::from(self.stamp)) & STAMP_MASK).saturating_sub(CLOCK_SLACK_SECONDS)

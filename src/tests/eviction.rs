@@ -80,16 +80,18 @@ fn auto_keeps_what_is_reused_through_a_scan() {
 }
 
 #[test]
-fn auto_gives_up_what_was_once_hot() {
+fn auto_gives_up_what_was_only_overwritten_and_later_what_was_once_hot() {
     let instance = Instance::new(settings(""), Clock::manual(), [1; 4]);
     let mut cache = Cache {
         db: Db::new(&instance.keyspace, instance.stats.of_thread(0), 1),
         instance: &instance,
         value: vec![0; 9000],
     };
-    cache.store(0..400, FOREVER).unwrap();
+    cache.store(0..600, FOREVER).unwrap();
     cache.read(0..400);
-    cache.store(400..12_000, FOREVER).unwrap();
+    cache.store(400..4000, FOREVER).unwrap();
+    assert_eq!([0..400, 400..600].map(|keys| cache.percent_kept(keys)), [100, 0]);
+    cache.store(4000..12_000, FOREVER).unwrap();
     assert_eq!(cache.percent_kept(0..400), 0);
 }
 

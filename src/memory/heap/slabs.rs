@@ -15,6 +15,9 @@ const HEADER: usize = 64;
 /// `None` if two of them do not fit in a page.
 #[inline]
 pub fn class_of(layout: Layout, page_size: usize) -> Option<(usize, usize)> {
+    if (1..=128).contains(&layout.size()) && layout.align() <= 16 {
+        return Some(((layout.size() - 1) / 16, layout.size().next_multiple_of(16)));
+    }
     let last_byte = layout.pad_to_align().size().max(1) - 1 + RED_ZONE;
     let step = (last_byte | 64).ilog2() as usize - 2;
     let (class, size) = ((step - 4) * 4 + (last_byte >> step), ((last_byte >> step) + 1) << step);
