@@ -1,4 +1,5 @@
 //! Larder: a cache and key-value server for Redis and memcached clients. This file has the order of start-up.
+#![cfg_attr(fuzzing, no_main)]
 
 mod background;
 mod bench;
@@ -8,6 +9,8 @@ mod commands;
 mod config;
 mod disk;
 mod error;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod glob;
 mod instance;
 mod keyspace;

@@ -1,7 +1,7 @@
 //! Moments, deadlines and the clock. Tests use a clock that moves only when they move it.
 
 use std::ops::Add;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering::Relaxed},
@@ -55,7 +55,7 @@ impl Deadline {
 #[derive(Clone)]
 pub enum Clock {
     System,
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     Manual(Arc<AtomicU64>),
 }
 
@@ -67,18 +67,18 @@ impl Clock {
                 let Timespec { tv_sec, tv_nsec } = clock_gettime(ClockId::Realtime);
                 Time(tv_sec.max(0) as u64 * 1_000_000 + tv_nsec as u64 / 1000)
             }
-            #[cfg(test)]
+            #[cfg(any(test, fuzzing))]
             Clock::Manual(micros) => Time(micros.load(Relaxed)),
         }
     }
 
     /// A clock that stands at 1,800,000,000 seconds.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn manual() -> Clock {
         Clock::Manual(Arc::new(AtomicU64::new(1_800_000_000_000_000)))
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn advance(&self, by: Duration) {
         let Clock::Manual(micros) = self else { panic!("the system's clock cannot be moved") };
         micros.fetch_add(by.as_micros() as u64, Relaxed);

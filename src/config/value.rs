@@ -92,6 +92,8 @@ fn resolve(host: &str) -> Option<IpAddr> {
     match host {
         "*" => Some(Ipv4Addr::UNSPECIFIED.into()),
         "::*" => Some(Ipv6Addr::UNSPECIFIED.into()),
+        // A test must not ask a name server about the names that it makes up.
+        _ if cfg!(any(test, fuzzing)) && host != "localhost" => host.parse().ok(),
         _ => Some((host, 0).to_socket_addrs().ok()?.next()?.ip()),
     }
 }

@@ -47,7 +47,7 @@ impl Header {
     }
 
     /// The format and the header that `bytes` claim.
-    fn unchecked(bytes: &[u8; HEADER]) -> (u64, Header) {
+    pub(super) fn unchecked(bytes: &[u8; HEADER]) -> (u64, Header) {
         let number = |n: usize| u64::from_le_bytes(std::array::from_fn(|byte| bytes[MAGIC.len() + 8 * n + byte]));
         (number(0), Header { salt: number(2), log_start: number(3), created: Time(number(4)) })
     }

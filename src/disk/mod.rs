@@ -7,12 +7,14 @@ mod draft;
 mod entry;
 mod files;
 mod foreign;
+#[cfg(any(test, fuzzing))]
+pub mod forgery;
 mod log;
 mod reader;
 mod record;
 mod salvage;
 mod scan;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod simulated;
 mod space;
 mod value;

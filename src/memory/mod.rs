@@ -24,6 +24,8 @@ pub use budget::{Budget, Limits, Reservation, WORKER_STACK};
 pub use buffer::Buffer;
 pub use cleaning::Victim;
 pub use cold::Cold;
+#[cfg(fuzzing)]
+pub use heap::{HEAP, PEAK};
 pub use item::{Attributes, Item, Token};
 pub use key::{Database, Key, KeyHash, KeyHasher};
 pub use loan::{Loan, borrow_for};

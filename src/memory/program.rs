@@ -21,7 +21,7 @@ impl Code {
     pub fn measure() -> Code {
         static MAPPED: LazyLock<Option<usize>> = LazyLock::new(process::mapped_file_bytes);
         // A unit test's process holds many servers, and its size says nothing of any one.
-        let measured = MAPPED.zip(process::resident_file_bytes()).filter(|_| !cfg!(test));
+        let measured = MAPPED.zip(process::resident_file_bytes()).filter(|_| !cfg!(any(test, fuzzing)));
         let (mapped, resident) = measured.unwrap_or((ASSUMED, ASSUMED));
         Code { resident, mapped }
     }

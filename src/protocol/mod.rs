@@ -14,7 +14,7 @@ use std::ops::Range;
 pub use admission::denial;
 pub use conversation::{Conversation, Halt, Lane};
 pub use execution::persist;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use resp::inline;
 pub use runner::Runner;
 pub use window::recycle;

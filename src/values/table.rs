@@ -11,8 +11,9 @@ use super::packed;
 use super::tree::{Entries, Probe, SortKey, Tree};
 
 /// Seeded for each process, so that no client can choose keys that collide.
-static HASHER: LazyLock<ahash::RandomState> =
-    LazyLock::new(|| if cfg!(test) { ahash::RandomState::with_seeds(1, 2, 3, 4) } else { ahash::RandomState::new() });
+static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(|| {
+    if cfg!(any(test, fuzzing)) { ahash::RandomState::with_seeds(1, 2, 3, 4) } else { ahash::RandomState::new() }
+});
 
 /// What storing an entry did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -29,6 +29,10 @@ pub static HEAP: Heap = Heap::new();
 #[global_allocator]
 static HEAP_OF_TESTS: Heap = Heap::new();
 
+/// The most bytes that have been in use since the fuzzer last reset it.
+#[cfg(fuzzing)]
+pub static PEAK: AtomicUsize = AtomicUsize::new(0);
+
 /// A moving allocation frees its old pages in pieces of this size, so that it is never resident twice.
 const MOVE_STEP: usize = 256 << 10;
 
@@ -78,6 +82,8 @@ impl Heap {
         let pages = pages.as_mut()?;
         let result = act(pages);
         self.in_use.store(pages.taken_bytes(), Relaxed);
+        #[cfg(fuzzing)]
+        PEAK.fetch_max(pages.taken_bytes(), Relaxed);
         Some(result)
     }
 

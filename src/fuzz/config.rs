@@ -1,0 +1,32 @@
+//! Config files in every dialect and encoding.
+
+use super::paragraphs;
+use super::scratch::Scratch;
+use crate::config::{Draft, Settings, file, redis, text};
+use crate::memory::Limits;
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let defaults = file::print(&Settings::default());
+    let lines: Vec<_> =
+        defaults.lines().map(str::to_owned).chain(redis::names().map(|name| format!("{name} no"))).collect();
+    let utf16 = "\u{feff}port 1\r\nlogfile \"🥫\"\r\n".encode_utf16();
+    let encoded = [utf16.clone().flat_map(u16::to_le_bytes).collect(), utf16.flat_map(u16::to_be_bytes).collect()];
+    let texts = paragraphs(include_str!("seeds/config.txt")).chain(lines.chunks(16).map(|lines| lines.join("\n")));
+    texts.map(String::into_bytes).chain(encoded).collect()
+}
+
+pub fn run(input: &[u8]) {
+    let Ok(lines) = text::parse_settings(input, "input") else { return };
+    // It could name any file of the machine.
+    if lines.iter().any(|line| text::same_name(&line.name, "include")) {
+        return;
+    }
+    let (scratch, mut draft) = (Scratch::new(), Draft::default());
+    let read = file::read(&scratch.write("larder.conf", input), &mut draft);
+    if let Ok(configuration) = read.and_then(|()| draft.finish()) {
+        let settings = configuration.settings;
+        settings.check_access().ok();
+        assert!(Limits::of(&settings).workers() > 0);
+        text::parse_settings(file::print(&settings).as_bytes(), "printed").unwrap();
+    }
+}

@@ -1,0 +1,69 @@
+//! Data directories whose checksums are right and whose contents are not. Recovery, `check` and a repair must each give
+//! a server that works, or an error.
+
+use std::fs;
+
+use super::commands::{self, KEYS};
+use super::dumps::{self, VALUES};
+use super::scratch::Scratch;
+use super::server::Server;
+use crate::clients::Dialect;
+use crate::disk::simulated::Simulated;
+use crate::disk::{Findings, Volume, forgery};
+use crate::time::Clock;
+
+/// A value of each type is made large and then small, so that the log has its steps and is short all the same.
+const HISTORIES: [&str; 8] = [
+    VALUES,
+    "SET s v EX 100\nMSET k 1 l 2\nSWAPDB 0 1\nSET h v\nFLUSHDB\nSWAPDB 0 1\nDEL l\n@chores\nSET e v",
+    "SETRANGE k 20000 a\nSETRANGE k 5 b\nAPPEND k c\nEXPIRE k 100",
+    "RPUSH k #200 *3500\nLPUSH k a\nLSET k 1 b\nLINSERT k AFTER a c\nLREM k 1 5\nRPOP k\nLTRIM k 1 150",
+    "HSET k #260\nHSET k f v\nHDEL k 0\nHINCRBY k n 1",
+    "SADD k #130\nSADD k a\nSREM k 0\nSPOP k",
+    "ZADD k #260\nZADD k 1 a\nZREM k 1\nZREMRANGEBYRANK k 0 3\nZPOPMAX k",
+    "XADD k 1-1 f v\nXADD k 5-0 f w\nXADD k 6-0 g 1\nXGROUP CREATE k g 0\nXREADGROUP GROUP g c STREAMS k >\nXACK k g 1-1
+XDEL k 5-0\nXTRIM k MAXLEN 1\nXSETID k 9-9\nXGROUP CREATE k h $\nXGROUP DESTROY k h\nXGROUP DELCONSUMER k g c",
+];
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let log_of = |history: &str| {
+        let disk = Simulated::default();
+        commands::play(&Server::on(&disk, Clock::manual()).unwrap(), history.as_bytes());
+        disk.0.lock().files().into_iter().flat_map(std::mem::take).collect()
+    };
+    HISTORIES.map(log_of).into()
+}
+
+pub fn run(input: &[u8]) {
+    let (files, scratch) = (forgery::files(input), Scratch::new());
+    recover(&files).inspect(exercise).ok();
+    files.iter().for_each(|(name, bytes)| drop(scratch.write(name, bytes)));
+    let Ok(findings) = Findings::of(&scratch.0, Clock::manual().now()) else { return };
+    findings.report(&mut std::io::sink()).unwrap();
+    if !findings.is_sound() && findings.repair().is_ok() {
+        let paths = fs::read_dir(&scratch.0).unwrap().map(Result::unwrap);
+        let files = paths.filter_map(|file| Some((file.file_name().into_string().ok()?, fs::read(file.path()).ok()?)));
+        recover(&files.collect::<Vec<_>>()).expect("a repaired directory opens");
+    }
+}
+
+fn recover(files: &[(String, Vec<u8>)]) -> Result<Server, String> {
+    let disk = Simulated::default();
+    for (name, bytes) in files {
+        disk.create(name).and_then(|file| file.write(bytes, 0)).unwrap();
+    }
+    Server::on(&disk, Clock::manual())
+}
+
+fn exercise(server: &Server) {
+    let mut client = server.connect(Dialect::Resp);
+    client.call(&["KEYS", "*"]);
+    server.connect(Dialect::Memcached).send(b"mg s c f t v\r\n");
+    dumps::exercise(server);
+    server.do_chores();
+    for key in &KEYS[..KEYS.len() - 1] {
+        if client.call(&["RENAME", key, "k"]) == b"+OK\r\n" {
+            dumps::exercise(server);
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! A server without sockets or threads, which never touches a real file. The caller's thread does all of its jobs.
+
+use std::sync::Arc;
+
+use crate::clients::{Dialect, Doorbell, Origin};
+use crate::config::{Setting, Settings};
+use crate::disk::simulated::Simulated;
+use crate::instance::Instance;
+use crate::protocol::{Conversation, Halt, Lane, Runner};
+use crate::time::Clock;
+
+pub const DISK_CAPACITY: usize = 3 << 20;
+
+/// A connection that has had this much since the last look is closed, as one that never reads would be.
+const MAX_REPLIES: usize = 1 << 20;
+
+pub struct Server {
+    pub instance: Instance,
+}
+
+impl Server {
+    pub fn new() -> Server {
+        Server::with(&[], Clock::manual())
+    }
+
+    /// All keys but two are cold. The error is why the disk was refused.
+    pub fn on(disk: &Simulated, clock: Clock) -> Result<Server, String> {
+        let mut server = Server::with(&[("maxmemory-policy", "noeviction"), ("max-items", "2")], clock);
+        disk.0.lock().capacity = Some(DISK_CAPACITY);
+        server.instance.recover(Box::new(disk.clone()), 7).map(|()| server)
+    }
+
+    fn with(flags: &[(&str, &str)], clock: Clock) -> Server {
+        // Commands that pick at random use the thread's generator.
+        fastrand::seed(1);
+        let mut settings = Settings::default();
+        for (name, value) in [("threads", "1"), ("maxmemory", "16mb")].iter().chain(flags) {
+            Setting::named(name).expect("a setting").set(&mut settings, value).unwrap();
+        }
+        Server { instance: Instance::new(settings, clock, [1, 2, 3, 4]) }
+    }
+
+    pub fn connect(&self, dialect: Dialect) -> Connection<'_> {
+        let origin = Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
+        let conversation = Conversation::new(self.instance.admit(origin, Arc::new(Doorbell::new(|| ()))));
+        let (instance, runner) = (&self.instance, Runner::new(&self.instance, 0, 1));
+        Connection { instance, runner, conversation, unread: Vec::new(), replies: Vec::new() }
+    }
+
+    /// All the background work but backups, which need a real directory.
+    pub fn do_chores(&self) {
+        let mut db = self.instance.background_db(0);
+        while db.tidy() {}
+        if let Some(tier) = self.instance.keyspace.tier() {
+            db.sweep_cold();
+            // A full disk may refuse either.
+            db.cut_log(tier).and_then(|_| db.compact_log(&|| false)).ok();
+        }
+    }
+}
+
+/// Whether `input` may raise the memory limit, which is what bounds the fuzzer's memory.
+pub fn names_the_limit(input: &[u8]) -> bool {
+    let text = input.to_ascii_lowercase();
+    memchr::memmem::find_iter(&text, "maxmemory").any(|at| !text[at..].starts_with(b"maxmemory-"))
+}
+
+pub struct Connection<'k> {
+    instance: &'k Instance,
+    runner: Runner<'k>,
+    conversation: Conversation,
+    unread: Vec<u8>,
+    pub replies: Vec<u8>,
+}
+
+impl Connection<'_> {
+    pub fn is_closed(&self) -> bool {
+        matches!(self.conversation.halt, Halt::Close | Halt::Abort)
+            || self.conversation.client.is_killed()
+            || self.instance.is_stopping()
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.conversation.halt == Halt::Abort
+    }
+
+    pub fn is_ready(&self) -> bool {
+        !self.is_closed() && matches!(self.conversation.halt, Halt::Input(_))
+    }
+
+    /// Runs requests until they are used up or must wait for something other than the disk.
+    pub fn send(&mut self, bytes: &[u8]) {
+        self.unread.extend_from_slice(bytes);
+        let (was_woken, now) = (self.conversation.client.take_wake(), self.instance.clock.now());
+        if matches!(self.conversation.halt, Halt::Wait(until) if !was_woken && until > now) {
+            return;
+        }
+        while !self.is_closed() {
+            self.runner.run(&mut [Lane::new(&mut self.conversation, &self.unread, None)]);
+            self.unread.drain(..self.conversation.consumed);
+            if self.replies.len() + self.runner.output.len() > MAX_REPLIES {
+                self.conversation.halt = Halt::Abort;
+            } else {
+                self.replies.extend_from_slice(&self.runner.output);
+            }
+            self.runner.output.clear();
+            let goes_on = match self.conversation.halt {
+                Halt::Input(_) => self.conversation.client.has_mail(),
+                Halt::Disk(_) => self.fetch(),
+                halt => halt == Halt::Yield,
+            };
+            if !goes_on {
+                break;
+            }
+        }
+    }
+
+    /// Returns the reply, which is empty if none came.
+    pub fn call(&mut self, words: &[impl AsRef<[u8]>]) -> Vec<u8> {
+        let mut request = format!("*{}\r\n", words.len()).into_bytes();
+        for word in words.iter().map(AsRef::as_ref) {
+            let mut digits = itoa::Buffer::new();
+            let parts = [b"$", digits.format(word.len()).as_bytes(), b"\r\n", word, b"\r\n"];
+            parts.iter().for_each(|part| request.extend_from_slice(part));
+        }
+        self.send(&request);
+        self.take_replies()
+    }
+
+    /// Checks that they are whole RESP values.
+    pub fn take_replies(&mut self) -> Vec<u8> {
+        let (replies, mut owed) = (std::mem::take(&mut self.replies), 0);
+        let mut rest = &replies[..];
+        while !rest.is_empty() || owed > 0 {
+            let parts = take_header(&mut rest).unwrap_or_else(|| panic!("malformed: {}", replies.escape_ascii()));
+            owed = usize::saturating_sub(owed, 1) + parts;
+        }
+        replies
+    }
+
+    fn fetch(&mut self) -> bool {
+        let fetch = self.instance.keyspace.tier().and_then(|tier| tier.next_fetch(|| true));
+        fetch.map(|fetch| self.instance.background_db(1).fetch(&fetch.wants)).is_some()
+    }
+}
+
+impl Drop for Connection<'_> {
+    fn drop(&mut self) {
+        self.instance.clients.remove(&self.conversation.client);
+    }
+}
+
+/// Takes a RESP value without the values in it, and returns how many of those there are.
+fn take_header(rest: &mut &[u8]) -> Option<usize> {
+    let line = rest.split_off(..memchr::memchr2(b'\r', b'\n', rest)? + 2)?.strip_suffix(b"\r\n")?;
+    let (kind, text) = line.split_first()?;
+    let count = || str::from_utf8(text).ok()?.parse::<usize>().ok();
+    match kind {
+        b'$' | b'*' if text == b"-1" => Some(0),
+        b'+' | b'-' | b':' | b',' | b'_' | b'#' | b'(' => Some(0),
+        b'$' | b'=' => rest.split_off(..count()? + 2)?.ends_with(b"\r\n").then_some(0),
+        b'*' | b'~' | b'>' => count(),
+        b'%' => Some(2 * count()?),
+        _ => None,
+    }
+}
