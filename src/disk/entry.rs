@@ -20,6 +20,9 @@ pub const MAX_FIELDS: usize = 96;
 /// No key or body is longer.
 const MAX_LEN: u64 = 1 << 32;
 
+/// No value takes more memory.
+const MAX_FOOTPRINT: u64 = 1 << 48;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     /// Ends a record of several entries.
@@ -173,7 +176,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
         chain = Chain {
             base: position.checked_sub(distance?)?,
             bytes: bytes?,
-            footprint: footprint?,
+            footprint: footprint.filter(|&footprint| footprint < MAX_FOOTPRINT)?,
             expansion: expansion?,
         };
     }

@@ -33,6 +33,8 @@ pub enum ReadError {
     Short,
     /// A checksum is wrong, or the bytes are no entry.
     Damaged,
+    /// The checksums are right, and what they cover is not.
+    Malformed,
     Io(io::Error),
 }
 
@@ -42,6 +44,7 @@ impl std::fmt::Display for ReadError {
             ReadError::WouldBlock => f.write_str("it is not in the page cache"),
             ReadError::Short => f.write_str("the file ends too soon"),
             ReadError::Damaged => f.write_str("the checksum is wrong"),
+            ReadError::Malformed => f.write_str("the value is malformed"),
             ReadError::Io(error) => error.fmt(f),
         }
     }

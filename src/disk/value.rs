@@ -13,6 +13,9 @@ use crate::values::{Journal, Kind, Large, Malformed};
 /// Amendments tend to lie close together, so this much is read around each.
 const NEARBY: usize = 8 << 10;
 
+/// No limit on memory allows a longer one.
+const MAX_STRING: u64 = 512 << 20;
+
 /// The one operation on a string. Its fields are an offset and the bytes to write there.
 const PATCH: u8 = 0;
 
@@ -59,7 +62,7 @@ pub fn read_value<'a>(
     scratch: &'a mut Vec<u8>,
 ) -> Result<Content<'a>, ReadError> {
     if head.action == Action::Put {
-        return reader.body(extent).map(Content::Bytes);
+        return checked(head.kind, reader.body(extent)?);
     }
     let chain = chain_through(head, extent);
     let mut object: Option<Box<dyn Large>> = None;
@@ -67,7 +70,7 @@ pub fn read_value<'a>(
         let (action, extent) = reader.head(position).map(|(link, extent)| (link.action, extent))?;
         let body = reader.body(extent)?;
         match (number, action, &mut object) {
-            (0, Action::Put, _) => {
+            (0, Action::Put, _) if chain.footprint <= MAX_STRING => {
                 scratch.reserve_exact(body.len().max(chain.footprint as usize));
                 scratch.extend_from_slice(body);
                 Ok(())
@@ -81,10 +84,20 @@ pub fn read_value<'a>(
             }
             _ => Err(Malformed),
         }
-        .map_err(|Malformed| ReadError::Damaged)?;
+        .map_err(|Malformed| ReadError::Malformed)?;
     }
     reader.reset(0, 0);
-    Ok(object.map_or(Content::Bytes(scratch), Content::Object))
+    match object {
+        Some(object) if object.is_spent() => Err(ReadError::Malformed),
+        Some(object) => Ok(Content::Object(object)),
+        None => checked(head.kind, scratch),
+    }
+}
+
+/// A checksum shows that the bytes are those that were written, and not that Larder wrote them.
+#[inline]
+fn checked(kind: Kind, bytes: &[u8]) -> Result<Content<'_>, ReadError> {
+    if kind.accepts(bytes) { Ok(Content::Bytes(bytes)) } else { Err(ReadError::Malformed) }
 }
 
 fn patch(string: &mut Vec<u8>, operation: u8, fields: &[&[u8]], chain: Chain) -> Result<(), Malformed> {

@@ -26,12 +26,13 @@ XDEL k 5-0\nXTRIM k MAXLEN 1\nXSETID k 9-9\nXGROUP CREATE k h $\nXGROUP DESTROY 
 ];
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let log_of = |history: &str| {
-        let disk = Simulated::default();
-        commands::play(&Server::on(&disk, Clock::manual()).unwrap(), history.as_bytes());
-        disk.0.lock().files().into_iter().flat_map(std::mem::take).collect()
-    };
     HISTORIES.map(log_of).into()
+}
+
+fn log_of(history: &str) -> Vec<u8> {
+    let disk = Simulated::default();
+    commands::play(&Server::on(&disk, Clock::manual()).unwrap(), history.as_bytes());
+    disk.0.lock().files().into_iter().flat_map(std::mem::take).collect()
 }
 
 pub fn run(input: &[u8]) {
@@ -64,6 +65,35 @@ fn exercise(server: &Server) {
     for key in &KEYS[..KEYS.len() - 1] {
         if client.call(&["RENAME", key, "k"]) == b"+OK\r\n" {
             dumps::exercise(server);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A server on the log of `history`, in which the last `old` has become `new`.
+    fn forged(history: &str, old: &[u8], new: &[u8]) -> Server {
+        let mut log = log_of(history);
+        let at = memchr::memmem::rfind(&log, old).expect("the log has these bytes");
+        log.splice(at..at + old.len(), new.iter().copied());
+        recover(&forgery::files(&log)).unwrap()
+    }
+
+    #[test]
+    fn a_malformed_collection_with_the_right_checksum_is_an_error() {
+        let cases: [(&str, &[u8], &[u8]); 6] = [
+            ("RPUSH k abc", b"abc\x03\x01", b"abc\x03\x02"),
+            ("RPUSH k abc", b"\x03abc", b"\xffabc"),
+            ("RPUSH k *300", b"v\x2c\x01", b"v\x2d\x01"),
+            ("HSET k abc d", b"\x01\x07\x01abc", b"\x02\x07\x01abc"),
+            ("SADD k abc", b"\x06abc", b"\x08abc"),
+            ("ZADD k inf abc", b"\xf0\x7f", b"\xff\x7f"),
+        ];
+        for (history, old, new) in cases {
+            let reply = forged(history, old, new).connect(Dialect::Resp).call(&["DUMP", "k"]);
+            assert_eq!(reply, b"-ERR cannot read from the data directory: the value is malformed\r\n", "{history}");
         }
     }
 }

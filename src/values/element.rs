@@ -118,6 +118,13 @@ pub(super) fn first_payload_size(tag: u8, bytes: &[u8]) -> usize {
     payload_size(tag, |width| &bytes[..width])
 }
 
+/// As `first_payload_size`, for bytes from outside.
+pub(super) fn checked_payload_size(tag: u8, bytes: &[u8]) -> Option<usize> {
+    let length = bytes.get(..length_width(tag))?;
+    let size = (little_endian::unsigned(length) < bytes.len() as u64).then(|| first_payload_size(tag, bytes))?;
+    bytes.get(..size)?.ends_with(length).then_some(size)
+}
+
 /// The size of the payload that `bytes` ends with.
 #[inline]
 pub(super) fn last_payload_size(tag: u8, bytes: &[u8]) -> usize {

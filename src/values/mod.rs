@@ -61,6 +61,19 @@ impl Kind {
         }
     }
 
+    /// Whether bytes from outside may be stored as a value of this kind. What reads a packed form does not check it.
+    #[inline]
+    pub fn accepts(self, bytes: &[u8]) -> bool {
+        match self {
+            Kind::String => true,
+            Kind::Hash => packed::is_sound(bytes, |_| true),
+            Kind::List => list::is_sound(bytes),
+            Kind::Set => packed::is_sound(bytes, |entry| entry.value.is_empty()),
+            Kind::SortedSet => packed::is_sound(bytes, |entry| sorted_set::is_score(entry.value)),
+            Kind::Stream => false,
+        }
+    }
+
     /// The name that `TYPE` gives.
     pub fn name(self) -> &'static str {
         match self {

@@ -32,6 +32,13 @@ pub fn entries(packed: &[u8]) -> Entries<'_> {
     Entries(packed.get(1..).unwrap_or_default())
 }
 
+/// Whether bytes from outside are as many whole entries as they say, each written the short way and `acceptable`.
+pub fn is_sound(packed: &[u8], acceptable: impl Fn(Entry) -> bool) -> bool {
+    let sound = entries(packed).take_while(|&entry| acceptable(entry));
+    let (count, size) = sound.fold((0, 1), |(count, size), entry| (count + 1, size + entry.size()));
+    count > 0 && (count, size) == (len(packed), packed.len())
+}
+
 /// The first entry that is `wanted`, and where it lies.
 #[inline]
 pub fn find(packed: &[u8], mut wanted: impl FnMut(Entry) -> bool) -> Option<(Span, Entry<'_>)> {

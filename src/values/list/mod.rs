@@ -214,6 +214,11 @@ impl Editor<List> {
     }
 }
 
+/// Whether bytes from outside are a packed list.
+pub(super) fn is_sound(packed: &[u8]) -> bool {
+    packed.split_last().is_some_and(|(&len, bytes)| len > 0 && run::count_checked(bytes) == Some(len.into()))
+}
+
 #[inline]
 fn pack(run: Run) -> Vec<u8> {
     let len = run.len() as u8;

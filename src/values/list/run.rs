@@ -96,6 +96,16 @@ impl DoubleEndedIterator for Elements<'_> {
     }
 }
 
+/// How many elements there are in bytes from outside, if those are a run that reads the same from both ends.
+pub fn count_checked(mut bytes: &[u8]) -> Option<usize> {
+    let (mut tag, mut count) = (*bytes.split_off_first()?, 0);
+    while !bytes.is_empty() {
+        bytes.split_off(..element::checked_payload_size(tag, bytes)?)?;
+        (tag, count) = (tag ^ bytes.split_off_first()?, count + 1);
+    }
+    (tag == 0).then_some(count)
+}
+
 #[derive(Clone, Default)]
 pub struct Run {
     /// Free space, then the links and payloads. The free space lets the front move without the rest.

@@ -116,7 +116,7 @@ impl Large for SortedSet {
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         let rank = |mut field: &[u8]| varint::take(&mut field).and_then(|rank| usize::try_from(rank).ok());
         match (operation, fields) {
-            (SET, &[member, score]) if score.len() <= 8 && !score::decode(score).is_nan() => {
+            (SET, &[member, score]) if score::is_score(score) => {
                 self.set(member, score::decode(score));
             }
             (REMOVE, &[member]) if self.discard(member) => {}

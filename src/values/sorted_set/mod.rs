@@ -15,6 +15,7 @@ use super::keyed::Keyed;
 use super::{Editor, Form, View, packed};
 use crate::number::varint;
 pub use large::SortedSet;
+pub(super) use score::is_score;
 
 /// The journal step that gives a member a score. Its fields are the member and the encoded score.
 const SET: u8 = 1;

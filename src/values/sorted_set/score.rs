@@ -25,6 +25,10 @@ pub fn decode(bytes: &[u8]) -> f64 {
     (zigzag >> 1 ^ -(zigzag & 1)) as f64
 }
 
+pub fn is_score(bytes: &[u8]) -> bool {
+    bytes.len() <= 8 && !decode(bytes).is_nan()
+}
+
 /// Never decreases as the score grows.
 #[inline]
 pub fn sort_key(score: f64) -> SortKey {
