@@ -220,3 +220,20 @@ impl Mark {
         Some(Mark { synced: both as u64, start: (both >> 64) as u64 })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_amendment_cannot_claim_more_memory_than_exists() {
+        let decodes = |footprint| {
+            let head = Head { chain: Chain { footprint, ..Chain::default() }, ..Head::of(Action::Amend) };
+            let mut extent = Extent { position: 99, head_len: 0, body_len: 0, opens_record: true, closes_record: true };
+            let mut bytes = Vec::new();
+            encode(&head, &mut extent, 0, &mut bytes);
+            decode(&bytes, extent.position).is_some()
+        };
+        assert!(decodes(1 << 40) && !decodes(u64::MAX));
+    }
+}
