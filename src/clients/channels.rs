@@ -9,6 +9,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use super::{Client, Subscription, Tab, Topic};
 use crate::error::Result;
 use crate::glob::Matcher;
+use crate::memory::most_allocated;
 use crate::sys::padded::Padded;
 
 /// A subscription, and its places in the directory and in its client's own list.
@@ -140,7 +141,7 @@ impl Subscriptions {
 }
 
 fn cost(name: &[u8]) -> usize {
-    SUBSCRIPTION_COST + name.len()
+    SUBSCRIPTION_COST + most_allocated(name.len())
 }
 
 impl Drop for Subscriptions {

@@ -12,7 +12,7 @@ use super::ShardId;
 use super::db::{Access, Db, Step};
 use super::write::ITEM_OVERHEAD;
 use crate::error::{Error, Result};
-use crate::memory::{Key, KeyHash};
+use crate::memory::{Key, KeyHash, most_allocated};
 
 /// A store that is more than one part in this many gaps is compacted by the writes that make them.
 const GAPS_TOLERATED: usize = 3;
@@ -34,7 +34,7 @@ impl<'k> Db<'k> {
         if access != Access::Read && self.pinned.len() > first_pin + 1 && self.keyspace.tier().is_some() {
             // Once the first key has changed, it is too late to wait for another to be read, or to fail on it.
             keys.clone().try_for_each(|key| self.locate_blind(key).map(drop))?;
-            self.reserve_notes(keys.clone().map(|key| key.len() + ITEM_OVERHEAD).sum())?;
+            self.reserve_notes(keys.clone().map(|key| most_allocated(key.len()) + ITEM_OVERHEAD).sum())?;
         }
         if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
             self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();

@@ -34,3 +34,8 @@ pub use placing::Content;
 pub use segment::{Address, Queue};
 pub use store::{Sighting, Store};
 pub use usage::{Tracking, Usage};
+
+/// The most that an allocation of `len` bytes takes. The allocator gives whole pages to those of nearly half a page.
+pub fn most_allocated(len: usize) -> usize {
+    if len <= 1024 { len + len / 4 } else { len.next_multiple_of(rustix::param::page_size()).min(3 * len) }
+}

@@ -1,6 +1,6 @@
 //! Ten times the keys, elements, clients or log take about ten times the memory.
 //!
-//! `LARDER_GROWTH=200` is the long form. It makes each job that many times as large, and compares processor time too.
+//! `LARDER_GROWTH=100` is the long form. It makes each job that many times as large, and compares processor time too.
 
 use std::time::Duration;
 
