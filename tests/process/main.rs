@@ -1,6 +1,7 @@
 //! Tests of the real binary, over real sockets.
 
 mod access;
+mod atomicity;
 mod bench;
 mod cold;
 mod config_files;
@@ -18,7 +19,6 @@ mod memory;
 mod moving;
 mod panics;
 mod privileges;
-mod races;
 mod scripts;
 mod simple;
 mod soak;

@@ -1,6 +1,4 @@
-//! What only real threads and sockets show of scripts: BUSY, atomicity, the stack and the memory limit.
-
-use std::thread;
+//! What only real threads and sockets show of scripts: BUSY, the stack and the memory limit.
 
 use crate::support::{Connection, Server, encode};
 
@@ -46,26 +44,6 @@ fn only_shutdown_nosave_ends_a_script_that_has_written() {
     assert!(other.call(&["SHUTDOWN"]).starts_with("-BUSY"));
     other.send(encode(&["SHUTDOWN", "NOSAVE"]));
     assert!(server.process.wait().0.success());
-}
-
-#[test]
-fn transfers_between_undeclared_keys_keep_their_sum() {
-    const TRANSFER: &str = "redis.call('decr', ARGV[1]) return redis.call('incr', ARGV[2])";
-    let (server, accounts) = (Server::start("--threads 4"), ["a", "b", "c", "d", "e"]);
-    server.resp().call(&["MSET", "a", "0", "b", "0", "c", "0", "d", "0", "e", "0"]);
-    thread::scope(|scope| {
-        for stride in 1..=4 {
-            let mut client = server.resp();
-            scope.spawn(move || {
-                for round in 0..300 {
-                    let (from, to) = (accounts[round % 5], accounts[(round + stride) % 5]);
-                    assert!(client.call(&["EVAL", TRANSFER, "0", from, to]).starts_with(':'));
-                    let balances = client.call(&["MGET", "a", "b", "c", "d", "e"]);
-                    assert_eq!(balances.split(' ').map(|balance| balance.parse::<i64>().unwrap()).sum::<i64>(), 0);
-                }
-            });
-        }
-    });
 }
 
 #[test]
