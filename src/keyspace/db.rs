@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
+use super::blind::Foreseen;
 use super::hand::Hand;
 use super::nest::Nest;
 use super::persist::Pending;
@@ -77,6 +78,7 @@ pub struct Db<'k> {
     pub(super) pending: Pending,
     pub(super) reader: Option<Box<Reader<'k>>>,
     pub(super) wants: Vec<Want>,
+    pub(super) foreseen: Vec<Foreseen>,
     pub(super) is_patient: bool,
     /// Whether a cold key was brought into memory since a request last ended.
     pub(super) has_loaded: bool,
@@ -111,6 +113,7 @@ impl<'k> Db<'k> {
             pending: Pending::default(),
             reader: None,
             wants: Vec::new(),
+            foreseen: Vec::new(),
             is_patient: false,
             has_loaded: false,
         }

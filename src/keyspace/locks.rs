@@ -10,9 +10,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::ShardId;
 use super::db::{Access, Db, Step};
-use super::write::ITEM_OVERHEAD;
 use crate::error::{Error, Result};
-use crate::memory::{Key, KeyHash, most_allocated};
+use crate::memory::{Key, KeyHash};
 
 /// A store that is more than one part in this many gaps is compacted by the writes that make them.
 const GAPS_TOLERATED: usize = 3;
@@ -32,9 +31,7 @@ impl<'k> Db<'k> {
         }
         self.lock_pinned(first_pin)?;
         if access != Access::Read && self.pinned.len() > first_pin + 1 && self.keyspace.tier().is_some() {
-            // Once the first key has changed, it is too late to wait for another to be read, or to fail on it.
-            keys.clone().try_for_each(|key| self.locate_blind(key).map(drop))?;
-            self.reserve_notes(keys.clone().map(|key| most_allocated(key.len()) + ITEM_OVERHEAD).sum())?;
+            self.foresee(keys.clone())?;
         }
         if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
             self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();
@@ -203,6 +200,7 @@ impl<'k> Db<'k> {
         self.post();
         self.release_shards();
         self.gate = None;
+        self.forget_foreseen();
         self.release_nest();
         self.reservations.clear();
         if self.reserved_items > 0 {

@@ -1,5 +1,6 @@
 //! The keys that every protocol shares: shards and their locks, expiry, eviction and the one path that writes take.
 
+mod blind;
 mod collections;
 mod databases;
 mod db;

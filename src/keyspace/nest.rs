@@ -89,6 +89,7 @@ impl Db<'_> {
             self.nest.declared_pins.extend_from_slice(&self.pinned);
         }
         self.nest.depth += 1;
+        self.forget_foreseen();
         Outer { step: std::mem::take(&mut self.step), database: self.database, reservations: self.reservations.len() }
     }
 
@@ -131,6 +132,7 @@ impl Db<'_> {
 
     #[inline]
     fn release_step(&mut self, kept_reservations: usize) {
+        self.forget_foreseen();
         self.reservations.truncate(kept_reservations);
         if self.reserved_items > 0 {
             self.settle_held();

@@ -1,7 +1,7 @@
 //! Looking keys up. An expired key is removed by the first request that meets it.
 
+use super::blind::Glimpse;
 use super::db::{Access, Db};
-use super::warm::ColdKey;
 use super::write::Event;
 use super::{Attributes, ShardId, Token};
 use crate::config::EventClasses;
@@ -94,14 +94,14 @@ impl Db<'_> {
     pub fn summary(&mut self, key: &[u8]) -> Result<Option<Summary>> {
         let (place, cold) = self.locate_blind(key)?;
         self.count_lookup(key, place.address.is_some() || cold.is_some());
-        let Some(ColdKey { head, .. }) = cold else {
+        let Some(Glimpse { summary, .. }) = cold else {
             return Ok(self.entry(place).map(|entry| Summary { kind: entry.kind(), deadline: entry.item.deadline() }));
         };
-        if self.step.access != Access::Read && head.kind != Kind::String && self.pinned.len() > 1 {
+        if self.step.access != Access::Read && summary.kind != Kind::String && self.pinned.len() > 1 {
             // It may be about to be edited after another key has changed, when no room could be made for it.
             self.load_cold(place)?;
         }
-        Ok(Some(Summary { kind: head.kind, deadline: head.attributes.deadline }))
+        Ok(Some(summary))
     }
 
     /// The key's CAS token. Any write makes it stale, unless the write passes it on in [`Attributes::token`].
@@ -149,7 +149,7 @@ impl Db<'_> {
 
     /// Finds a key whose value is not needed.
     #[inline(always)]
-    pub(super) fn locate_blind<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<ColdKey>)> {
+    pub(super) fn locate_blind<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<Glimpse>)> {
         let place = self.locate_hot(key)?;
         Ok((place, if self.may_be_cold(place) { self.find_cold(place)? } else { None }))
     }

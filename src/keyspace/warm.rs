@@ -7,11 +7,12 @@
 use super::db::Db;
 use super::read::Place;
 use super::write::{Event, UNRESERVED};
-use super::{Database, ShardId};
+use super::{Attributes, Database, ShardId};
 use crate::disk::{self, Extent, Head, Need, Patience, Position, ReadError, Reader};
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Address, Cold, Content, Key, KeyHash, Victim};
+use crate::memory::{Address, Cold, Content, Key, KeyHash};
 use crate::stats::Counter;
+use crate::values::Kind;
 
 /// Enough for a head with a key of usual length.
 const HEAD_READ: usize = 512;
@@ -121,15 +122,12 @@ impl<'k> Db<'k> {
         Ok((ColdKey { cold, head: Head { key: &[], ..head }, extent }, head.key))
     }
 
-    /// Looks for a key among the cold ones, and leaves it cold.
-    #[cold]
-    pub(super) fn find_cold(&mut self, place: Place) -> Result<Option<ColdKey>> {
-        self.with_reader(|db, reader| db.identify(reader, place, Depth::Head))
-    }
-
     /// Brings a key back into memory if it is cold.
     #[cold]
     pub(super) fn load_cold(&mut self, place: Place) -> Result<Option<Address>> {
+        if matches!(self.recall(place), Some(None)) {
+            return Ok(None);
+        }
         self.with_reader(|db, reader| {
             let Some(found) = db.identify(reader, place, Depth::Value)? else { return Ok(None) };
             let needed = disk::memory_needed(&found.head, found.extent);
@@ -153,7 +151,7 @@ impl<'k> Db<'k> {
     }
 
     /// Digests may collide, so the stored key decides.
-    fn identify(&mut self, reader: &mut Reader, place: Place, depth: Depth) -> Result<Option<ColdKey>> {
+    pub(super) fn identify(&mut self, reader: &mut Reader, place: Place, depth: Depth) -> Result<Option<ColdKey>> {
         let mut number = 0;
         while let Some(&cold) = self.store(place.shard).cold(self.database).candidates(place.key.hash).get(number) {
             let (found, key) =
@@ -179,29 +177,27 @@ impl<'k> Db<'k> {
         found: ColdKey,
         content: Content,
     ) -> Option<Address> {
-        let (ColdKey { cold, head, extent }, now) = (found, self.now);
+        let ColdKey { cold, head, extent } = found;
+        let address = self.make_hot(id, (database, key), cold, (head.kind, content), head.attributes)?;
+        self.store_mut(id).set_chain(address, || disk::chain_through(&head, extent));
+        Some(address)
+    }
+
+    pub(super) fn make_hot(
+        &mut self,
+        id: ShardId,
+        (database, key): (Database, Key),
+        cold: Cold,
+        content: (Kind, Content),
+        attributes: Attributes,
+    ) -> Option<Address> {
         (self.unsettled, self.has_loaded) = (true, true);
-        let store = self.store_mut(id);
+        let (now, store) = (self.now, self.store_mut(id));
         store.cold_mut(database).remove(cold).then(|| {
-            let address = store.write((database, key), None, (head.kind, content), head.attributes, now);
-            store.set_logged(address, cold.logged().with_token(head.attributes.token.is_some()));
-            store.set_chain(address, || disk::chain_through(&head, extent));
+            let address = store.write((database, key), None, content, attributes, now);
+            store.set_logged(address, cold.logged().with_token(attributes.token.is_some()));
             address
         })
-    }
-
-    /// Gives a cold key that is about to be replaced or removed an item without its value, so that the rest of the write
-    /// path need not know that it was cold.
-    #[inline]
-    pub(super) fn stand_in<'a>(&mut self, place: Place<'a>, cold: Option<ColdKey>) -> Place<'a> {
-        let Some(found) = cold else { return place };
-        Place { address: self.install(place.shard, self.database, place.key, found, Content::Bytes(&[])), ..place }
-    }
-
-    pub(super) fn drop_cold(&mut self, id: ShardId, database: Database, key: Key, found: ColdKey, event: Event) {
-        if let Some(address) = self.install(id, database, key, found, Content::Bytes(&[])) {
-            self.discard(Victim { address, hash: key.hash, database }, event);
-        }
     }
 
     #[cold]

@@ -3,7 +3,7 @@
 use super::Harness;
 use super::crashes::{self, Local, Reply, Wire};
 use crate::clients::Dialect;
-use crate::disk::simulated::Simulated;
+use crate::disk::simulated::{Outage, Simulated};
 use crate::time::Clock;
 
 const FULL: &str = "cannot write to the data directory: No space left on device (os error 28)";
@@ -51,6 +51,21 @@ fn a_write_that_could_not_be_logged_gets_no_reply_and_the_next_gets_the_cause() 
     let refusal = "SERVER_ERROR cannot write to the data directory: Input/output error (os error 5)\r\n";
     larder.memcached().says("set k 0 0 3\r\nnew\r\n").hears(refusal);
     larder.memcached().says("get k\r\n").hears("VALUE k 0 3\r\nold\r\nEND\r\n");
+}
+
+#[test]
+fn a_read_that_fails_leaves_no_command_half_done() {
+    for (command, after) in
+        ["DEL a b c", "MSET a 2 b 2 c 2"].into_iter().flat_map(|line| (0..6).map(move |n| (line, n)))
+    {
+        let larder = Harness::on_disk("max-items 1");
+        larder.resp().says("MSET a 1 b 1 c 1").says("SET other v").hears("+OK\r\n+OK\r\n");
+        larder.change_disk(|disk| disk.read_outage = Some(Outage { after, length: 1 }));
+        let was_refused = larder.resp().says(command).reply().starts_with('-');
+        larder.change_disk(|disk| disk.read_outage = None);
+        let unchanged = larder.resp().says("MGET a b c").reply().matches("$1\r\n1\r\n").count();
+        assert_eq!(unchanged, if was_refused { 3 } else { 0 }, "{command} after {after} reads");
+    }
 }
 
 #[test]

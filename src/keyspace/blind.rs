@@ -1,0 +1,94 @@
+//! Replacing and removing cold keys, whose values are not needed for that.
+
+use super::db::Db;
+use super::read::{Place, Summary};
+use super::warm::{ColdKey, Depth};
+use super::write::{Event, ITEM_OVERHEAD};
+use super::{Attributes, Database, ShardId};
+use crate::error::Result;
+use crate::memory::{Address, Cold, Content, Key, Victim, most_allocated};
+
+/// A cold key, and what its head says of it.
+#[derive(Clone, Copy)]
+pub(super) struct Glimpse {
+    cold: Cold,
+    pub summary: Summary,
+}
+
+impl From<ColdKey> for Glimpse {
+    fn from(ColdKey { cold, head, .. }: ColdKey) -> Glimpse {
+        Glimpse { cold, summary: Summary { kind: head.kind, deadline: head.attributes.deadline } }
+    }
+}
+
+/// What was found on disk for one of the running command's keys, which is known by where its bytes are.
+pub(super) struct Foreseen {
+    key: (usize, usize),
+    database: Database,
+    glimpse: Option<Glimpse>,
+}
+
+fn place_of(key: &[u8]) -> (usize, usize) {
+    (key.as_ptr().addr(), key.len())
+}
+
+impl Db<'_> {
+    /// Reads the heads of all the keys that a command may change. Once the first has changed, it is too late to wait for
+    /// another to be read, or to fail on it.
+    pub(super) fn foresee<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]> + Clone) -> Result<()> {
+        let cost = |key: &[u8]| most_allocated(key.len()) + ITEM_OVERHEAD + size_of::<Foreseen>();
+        self.reserve_notes(keys.clone().map(cost).sum())?;
+        let mut foreseen = Vec::with_capacity(keys.clone().count());
+        for key in keys {
+            foreseen.push(Foreseen { key: place_of(key), database: self.database, glimpse: self.locate_blind(key)?.1 });
+        }
+        foreseen.sort_unstable_by_key(|foreseen| foreseen.key);
+        self.foreseen = foreseen;
+        Ok(())
+    }
+
+    /// Call this when a command or a step of one begins or ends.
+    #[inline(always)]
+    pub(super) fn forget_foreseen(&mut self) {
+        if !self.foreseen.is_empty() {
+            self.foreseen = Vec::new();
+        }
+    }
+
+    /// `None` if the key was not foreseen, and otherwise the cold key that it still is, if any.
+    pub(super) fn recall(&self, place: Place) -> Option<Option<Glimpse>> {
+        let at = self.foreseen.binary_search_by_key(&place_of(place.key.bytes), |foreseen| foreseen.key).ok()?;
+        let foreseen = Some(&self.foreseen[at]).filter(|foreseen| foreseen.database == self.database)?;
+        let candidates = self.store(place.shard).cold(self.database).candidates(place.key.hash);
+        Some(foreseen.glimpse.filter(|glimpse| candidates.contains(&glimpse.cold)))
+    }
+
+    /// Looks for a key among the cold ones, and leaves it cold.
+    #[cold]
+    pub(super) fn find_cold(&mut self, place: Place) -> Result<Option<Glimpse>> {
+        match self.recall(place) {
+            Some(glimpse) => Ok(glimpse),
+            None => Ok(self.with_reader(|db, reader| db.identify(reader, place, Depth::Head))?.map(Glimpse::from)),
+        }
+    }
+
+    /// Gives a cold key that is about to be replaced or removed an item without its value, so that the rest of the write
+    /// path need not know that it was cold.
+    #[inline]
+    pub(super) fn stand_in<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Place<'a> {
+        let Some(glimpse) = cold else { return place };
+        Place { address: self.install_hollow(place.shard, (self.database, place.key), glimpse), ..place }
+    }
+
+    pub(super) fn drop_cold(&mut self, id: ShardId, database: Database, key: Key, found: ColdKey, event: Event) {
+        if let Some(address) = self.install_hollow(id, (database, key), found.into()) {
+            self.discard(Victim { address, hash: key.hash, database }, event);
+        }
+    }
+
+    #[inline(never)]
+    fn install_hollow(&mut self, id: ShardId, name: (Database, Key), glimpse: Glimpse) -> Option<Address> {
+        let Summary { kind, deadline } = glimpse.summary;
+        self.make_hot(id, name, glimpse.cold, (kind, Content::Bytes(&[])), Attributes::until(deadline))
+    }
+}
