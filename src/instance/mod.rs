@@ -133,6 +133,17 @@ impl Instance {
         self.settings().maxclients.min(self.keyspace.budget().limits().clients())
     }
 
+    /// The upkeep that is due at each tick of the thread that keeps time.
+    pub fn tick(&self) {
+        let now = self.clock.now();
+        self.lull.tick();
+        // Nothing is swept during a pause, so it is not known when the next key expires.
+        if self.keyspace.budget().review() || self.pause.is_on(now) {
+            self.lull.end();
+        }
+        self.stats.measure_rate(now);
+    }
+
     /// Asks every thread to end.
     pub fn stop(&self) {
         self.is_stopping.store(true, Relaxed);

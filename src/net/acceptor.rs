@@ -89,12 +89,8 @@ impl Acceptor<'_> {
             is_crowded = listeners.iter().filter(|listener| self.door.answer(listener)).count() > 0;
             if last_tick.elapsed() >= TICK {
                 (last_tick, ticks) = (Instant::now(), ticks + 1);
-                self.instance.lull.tick();
-                if self.instance.keyspace.budget().review() {
-                    self.instance.lull.end();
-                }
+                self.instance.tick();
                 self.door.tick();
-                self.instance.stats.measure_rate(self.instance.clock.now());
                 self.door.inboxes[ticks % self.door.inboxes.len()].ask_to_tidy();
             }
         }

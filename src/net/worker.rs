@@ -64,12 +64,13 @@ impl<'k> Worker<'k> {
         let mut due = self.reactor.wait(self.instance, may_block);
         self.runner.db.set_now(self.instance.clock.now());
         while due > 0 {
-            if self.instance.lull.end() {
-                self.instance.doorbell.get().inspect(|doorbell| doorbell.ring());
-            }
             self.gather(&mut due);
             self.serve_batch();
             self.runner.db.restore_margin();
+            // Afterwards, since a batch may outlast a lull and still set deadlines.
+            if self.instance.lull.end() {
+                self.instance.doorbell.get().inspect(|doorbell| doorbell.ring());
+            }
         }
         self.reactor.end_round();
         if self.reactor.should_tidy {

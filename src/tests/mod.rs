@@ -14,6 +14,7 @@ mod geo;
 pub mod harness;
 mod hashes;
 mod hyperloglog;
+mod idling;
 mod keys;
 mod layers;
 mod lists;

@@ -1,0 +1,36 @@
+//! What an idle server has to know before it may sleep.
+
+use std::time::Duration;
+
+use super::harness::settings;
+use crate::instance::Instance;
+use crate::keyspace::{Attributes, Db, Event};
+use crate::time::{Clock, Deadline, Time};
+
+#[test]
+fn tidying_finds_the_next_deadline_or_delayed_flush() {
+    let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
+    let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
+    db.set_now(now);
+    db.tidy();
+    assert!(instance.keyspace.next_expiry() == Time::NEVER);
+    for (key, seconds) in [(b"a", 30), (b"b", 20), (b"c", 40)] {
+        let deadline = Deadline(now.millis() + 1000 * seconds);
+        db.set(key, b"v", Attributes::until(Some(deadline)), Event::SET).unwrap();
+        db.finish();
+    }
+    db.tidy();
+    assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 20_000);
+    db.flush_at(Some(now + Duration::from_secs(10)));
+    assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 10_000);
+}
+
+#[test]
+fn a_pause_is_no_lull() {
+    let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
+    instance.pause.extend(instance.clock.now() + Duration::from_secs(60), true);
+    for _ in 0..100 {
+        instance.tick();
+        assert!(!instance.lull.is_long());
+    }
+}
