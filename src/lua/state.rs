@@ -87,7 +87,10 @@ impl State {
         self.uses_coroutines.take();
         self.stack_start.set(stack_position());
         self.stack_allowed.set(STACK_STEP);
-        STATE.set(self, || HOST.set(host, work))
+        let result = STATE.set(self, || HOST.set(host, work));
+        // A call that overflowed Lua's stack never fetched its answer, which may be large.
+        self.answer.take();
+        result
     }
 }
 
