@@ -1,7 +1,8 @@
-//! Several connections in one run.
+//! Several requests, or several connections, in one run.
 
 use std::sync::Arc;
 
+use super::Harness;
 use super::harness::{encode, settings};
 use crate::clients::{Dialect, Doorbell, Origin};
 use crate::instance::Instance;
@@ -20,4 +21,40 @@ fn a_reply_that_fills_the_output_leaves_later_connections_for_the_next_run() {
     let mut runner = Runner::new(&instance, 0, 1);
     assert_eq!(runner.run(&mut lanes), 1);
     assert!(runner.output.ends_with(b"v\r\n"));
+}
+
+/// When these arrive together, their keys are all prefetched before the first runs.
+fn pipeline(commands: &[&str]) -> Vec<u8> {
+    commands.iter().flat_map(encode).collect()
+}
+
+#[test]
+fn a_prefetched_key_is_looked_up_again_after_it_was_removed_or_moved() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("MSET a 1 b 2 c 3").hears("+OK\r\n");
+    client.sends(pipeline(&["DEL a", "GET a", "SET a 4", "GET a"])).hears(":1\r\n$-1\r\n+OK\r\n$1\r\n4\r\n");
+    client.sends(pipeline(&["EXPIRE b 9", "TTL b", "GET b"])).hears(":1\r\n:9\r\n$1\r\n2\r\n");
+    client.sends(pipeline(&["RENAME c b", "GET c", "GET b"])).hears("+OK\r\n$-1\r\n$1\r\n3\r\n");
+}
+
+#[test]
+fn a_prefetched_key_is_not_taken_for_its_namesake_in_another_database() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.sends(pipeline(&["SET k 0", "SELECT 1", "SET k 1"])).hears("+OK\r\n".repeat(3));
+    client.sends(pipeline(&["SELECT 0", "GET k"])).hears("+OK\r\n$1\r\n0\r\n");
+    client.sends(pipeline(&["SWAPDB 0 1", "GET k"])).hears("+OK\r\n$1\r\n1\r\n");
+    client.sends(pipeline(&["SWAPDB 0 2", "GET k"])).hears("+OK\r\n$-1\r\n");
+}
+
+/// A flush ends a window, so only in a transaction does it run between a key's prefetch and its use.
+#[test]
+fn a_prefetched_key_is_gone_after_a_flush() {
+    for flush in ["FLUSHALL", "FLUSHDB"] {
+        let larder = Harness::new();
+        let client = larder.resp();
+        client.sends(pipeline(&["SELECT 1", "SET k 1", "SELECT 0", "SET k 0", "MULTI", flush])).reply();
+        client.sends(pipeline(&["EXEC", "GET k"])).hears("*1\r\n+OK\r\n$-1\r\n");
+    }
 }
