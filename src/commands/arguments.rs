@@ -3,10 +3,13 @@
 use std::ops::Range;
 
 use crate::error::{Error, Result};
-use crate::number::decimal;
+use crate::keyspace::Database;
+use crate::number::{decimal, double};
 
 pub const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
 pub const SYNTAX: Error = Error::fixed("ERR syntax error");
+pub const NOT_A_FLOAT: Error = Error::fixed("ERR value is not a valid float");
+pub const NO_SUCH_DATABASE: Error = Error::fixed("ERR DB index is out of range");
 const NOT_AN_INTEGER: Error = Error::fixed("ERR value is not an integer or out of range");
 
 #[inline]
@@ -25,10 +28,25 @@ pub fn at_least(min: usize, arg: &[u8], complaint: &'static str) -> Result<usize
     count.filter(|&count| count >= min).ok_or(Error::fixed(complaint))
 }
 
+#[inline]
+pub fn float(arg: &[u8]) -> Result<f64> {
+    double::parse(arg).ok_or(NOT_A_FLOAT)
+}
+
+pub fn database(arg: &[u8]) -> Result<Database> {
+    Database::new(integer_within(arg, i32::MIN.into(), i32::MAX.into())?).ok_or(NO_SUCH_DATABASE)
+}
+
 /// Whether `arg` is the option `name`, in any letter case.
 #[inline]
 pub fn is(arg: &[u8], name: &str) -> bool {
     arg.eq_ignore_ascii_case(name.as_bytes())
+}
+
+/// The meaning of the choice that `arg` names.
+#[inline]
+pub fn one_of<T>(arg: &[u8], choices: impl IntoIterator<Item = (&'static str, T)>) -> Option<T> {
+    choices.into_iter().find_map(|(name, meaning)| is(arg, name).then_some(meaning))
 }
 
 /// Up to `limit` bytes of what a client sent, to quote in an error.

@@ -1,5 +1,6 @@
 //! Adding to a number that is stored as text, in a string or in a hash field.
 
+use super::arguments::NOT_A_FLOAT;
 use super::prelude::*;
 use crate::number::long_double::LongDouble;
 
@@ -8,7 +9,7 @@ pub fn add_integers(number: i64, increment: i64) -> Result<i64> {
 }
 
 pub fn float(text: &[u8]) -> Result<LongDouble> {
-    LongDouble::parse(text).ok_or(Error::fixed("ERR value is not a valid float"))
+    LongDouble::parse(text).ok_or(NOT_A_FLOAT)
 }
 
 /// The sum as it is stored and replied. It may run to five kilobytes.

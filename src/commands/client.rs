@@ -7,7 +7,7 @@ use super::arguments::quoted;
 use super::connection::USER;
 use super::missing;
 use super::prelude::*;
-use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, TABLE, container};
+use super::table::TABLE;
 use super::{blocking, modes, pause};
 use crate::clients::{Client, Dialect, Labels, Topic};
 use crate::number::decimal;
@@ -24,8 +24,8 @@ pub const COMMANDS: &[Command] = &[
     command("client|help", 2, &[ANY_TIME], Keys::None, help),
     command("client|id", 2, ABOUT_ITSELF, Keys::None, id),
     command("client|info", 2, ABOUT_ITSELF, Keys::None, info),
-    command("client|kill", -3, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, kill),
-    command("client|list", -2, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, list),
+    command("client|kill", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, kill),
+    command("client|list", -2, &[ADMINISTRATIVE, LENGTHY], Keys::None, list),
     command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
     command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, pause::client_pause),
     command("client|reply", 3, ABOUT_ITSELF, Keys::None, modes::client_reply),
@@ -74,8 +74,8 @@ fn setname(call: &mut Call) -> Outcome {
 }
 
 fn no_evict(call: &mut Call) -> Outcome {
-    let setting = Some(call.args[2]).filter(|arg| is(arg, "on") || is(arg, "off")).ok_or(SYNTAX)?;
-    call.client.status.is_spared.store(is(setting, "on"), Relaxed);
+    let is_spared = one_of(call.args[2], [("on", true), ("off", false)]).ok_or(SYNTAX)?;
+    call.client.status.is_spared.store(is_spared, Relaxed);
     call.reply.ok()
 }
 

@@ -3,7 +3,6 @@
 use super::arguments::quoted;
 use super::missing;
 use super::prelude::*;
-use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::config::{SETTINGS, Setting, Settings, Size};
 use crate::glob::Matcher;
 use crate::keyspace::Database;
@@ -14,10 +13,10 @@ const MAX_VALUE: usize = 1024;
 
 pub const COMMANDS: &[Command] = &[
     container("config"),
-    command("config|get", -3, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, get),
+    command("config|get", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, get),
     command("config|help", 2, &[ANY_TIME], Keys::None, help),
     command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
-    command("config|set", -4, &[ADMINISTRATIVE, Flags::LENGTHY], Keys::None, set),
+    command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
 ];
 
 /// Settings of Redis that tools ask for and that are no choice in Larder, with the values that describe it.

@@ -2,14 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::arguments::{quoted, wrong_arity};
+use super::arguments::{database, quoted, wrong_arity};
 use super::call::Session;
 use super::client::checked_name;
 use super::prelude::*;
 use super::reply::Version;
 use super::report::REDIS_VERSION;
-use super::table::{ANY_TIME, Flags};
-use crate::keyspace::Database;
 use crate::number::decimal;
 
 /// Allowed before a client has authenticated.
@@ -64,9 +62,7 @@ fn reset(call: &mut Call) -> Outcome {
 }
 
 fn select(call: &mut Call) -> Outcome {
-    const NOT_32_BITS: Error = Error::fixed("ERR value is out of range, value must between -2147483648 and 2147483647");
-    let number = i32::try_from(integer(call.args[1])?).or(Err(NOT_32_BITS))?;
-    call.session.database = Database::new(number).ok_or(Error::fixed("ERR DB index is out of range"))?;
+    call.session.database = database(call.args[1])?;
     publish_session(call);
     call.reply.ok()
 }

@@ -13,10 +13,8 @@ use crate::values::{Collection, Editor, End, Hash, Kind, List, Set, SortedSet, S
 const RESTORE: Event = Event("restore");
 const BAD_FORMAT: Error = Error::fixed("ERR Bad data format");
 
-pub const COMMANDS: &[Command] = &[
-    command("dump", 2, &[READ], Keys::FIRST, dump),
-    command("restore", -4, &[GROW, Flags::LENGTHY], Keys::FIRST, restore),
-];
+pub const COMMANDS: &[Command] =
+    &[command("dump", 2, &[READ], Keys::FIRST, dump), command("restore", -4, &[GROW, LENGTHY], Keys::FIRST, restore)];
 
 fn dump(call: &mut Call) -> Outcome {
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };

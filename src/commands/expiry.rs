@@ -28,9 +28,9 @@ pub enum Timescale {
 
 impl Timescale {
     pub fn of_option(option: &[u8]) -> Option<Timescale> {
-        [("ex", Self::Seconds), ("px", Self::Millis), ("exat", Self::UnixSeconds), ("pxat", Self::UnixMillis)]
-            .into_iter()
-            .find_map(|(name, scale)| is(option, name).then_some(scale))
+        let scales =
+            [("ex", Self::Seconds), ("px", Self::Millis), ("exat", Self::UnixSeconds), ("pxat", Self::UnixMillis)];
+        one_of(option, scales)
     }
 
     /// The deadline of a command that refuses a time of zero or less.
@@ -83,7 +83,7 @@ bitflags::bitflags! {
 impl Conditions {
     fn parse(options: &[&[u8]]) -> Result<Conditions> {
         let named = |option: &&[u8]| {
-            let known = Self::all().iter_names().find_map(|(name, condition)| is(option, name).then_some(condition));
+            let known = one_of(option, Self::all().iter_names());
             known.ok_or_else(|| Error::from(format!("ERR Unsupported option {}", quoted(option, 128))))
         };
         let conditions: Conditions = options.iter().map(named).collect::<Result<_>>()?;

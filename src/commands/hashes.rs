@@ -3,7 +3,6 @@
 use super::arithmetic;
 use super::members::{Members, count_members, random_members, read, remove_members};
 use super::prelude::*;
-use super::reply::Reply;
 use super::scan::scan_members;
 use crate::values::Hash;
 
@@ -19,7 +18,7 @@ pub const COMMANDS: &[Command] = &[
     command("hmget", -3, &[READ, FAST], Keys::FIRST, hmget),
     command("hmset", -4, &[GROW, FAST], Keys::FIRST, hmset),
     command("hrandfield", -2, &[READ], Keys::FIRST, random_members::<Hash>),
-    command("hscan", -3, &[READ, Flags::LENGTHY], Keys::FIRST, scan_members::<Hash>),
+    command("hscan", -3, &[READ, LENGTHY], Keys::FIRST, scan_members::<Hash>),
     command("hset", -4, &[GROW, FAST], Keys::FIRST, hset),
     command("hsetnx", 4, &[GROW, FAST], Keys::FIRST, hsetnx),
     command("hstrlen", 3, &[READ, FAST], Keys::FIRST, hstrlen),

@@ -14,8 +14,8 @@ const MAX_PIECES: usize = 32;
 
 pub const COMMANDS: &[Command] = &[
     command("pfadd", -2, &[GROW, FAST], Keys::FIRST, pfadd),
-    command("pfcount", -2, &[READ, Flags::MAY_REPLICATE, Flags::LENGTHY], Keys::ALL, pfcount),
-    command("pfmerge", -2, &[GROW, Flags::LENGTHY], Keys::ALL, pfmerge),
+    command("pfcount", -2, &[READ, Flags::MAY_REPLICATE, LENGTHY], Keys::ALL, pfcount),
+    command("pfmerge", -2, &[GROW, LENGTHY], Keys::ALL, pfmerge),
 ];
 
 impl From<Flaw> for Error {

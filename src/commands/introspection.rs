@@ -1,8 +1,7 @@
 //! `COMMAND`: the command table, as clients see it.
 
 use super::prelude::*;
-use super::reply::Reply;
-use super::table::{ANY_TIME, Flags, Row, TABLE};
+use super::table::{Row, TABLE};
 use crate::glob::Matcher;
 
 pub const COMMANDS: &[Command] = &[
@@ -13,7 +12,7 @@ pub const COMMANDS: &[Command] = &[
     command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
     command("command|help", 2, &[ANY_TIME], Keys::None, help),
     command("command|info", -2, &[ANY_TIME], Keys::None, info),
-    command("command|list", -2, &[ANY_TIME, Flags::LENGTHY], Keys::None, list),
+    command("command|list", -2, &[ANY_TIME, LENGTHY], Keys::None, list),
 ];
 
 fn help(call: &mut Call) -> Outcome {
@@ -149,7 +148,7 @@ fn categories(row: &Row) -> impl Iterator<Item = &'static str> + use<> {
         ("admin", has(Flags::ADMIN)),
         (if has(FAST) { "fast" } else { "slow" }, true),
         ("blocking", has(Flags::BLOCKING)),
-        ("dangerous", has(Flags::ADMIN) || has(Flags::WHOLE_KEYSPACE | Flags::LENGTHY)),
+        ("dangerous", has(Flags::ADMIN) || has(Flags::WHOLE_KEYSPACE | LENGTHY)),
         ("connection", group == "connection"),
         ("transaction", group == "transactions"),
         ("scripting", group == "scripting"),

@@ -1,19 +1,20 @@
 //! Commands on keys of any type.
 
+use super::arguments::database;
 use super::prelude::*;
 use super::scan;
 use crate::keyspace::{Database, Db};
 
 pub const COMMANDS: &[Command] = &[
-    command("copy", -3, &[GROW, Flags::LENGTHY], Keys::FIRST_TWO, copy),
+    command("copy", -3, &[GROW, LENGTHY], Keys::FIRST_TWO, copy),
     command("del", -2, &[WRITE], Keys::ALL, del),
     command("exists", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, exists)),
-    command("keys", 2, &[READ, Flags::WHOLE_KEYSPACE, Flags::LENGTHY], Keys::None, scan::keys),
+    command("keys", 2, &[READ, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, scan::keys),
     command("move", 3, &[WRITE, FAST], Keys::FIRST, move_key),
     command("randomkey", 1, &[READ, Flags::WHOLE_KEYSPACE], Keys::None, randomkey),
     command("rename", 3, &[WRITE], Keys::FIRST_TWO, rename),
     command("renamenx", 3, &[WRITE, FAST], Keys::FIRST_TWO, renamenx),
-    command("scan", -2, &[READ, Flags::LENGTHY], Keys::None, scan::scan),
+    command("scan", -2, &[READ, LENGTHY], Keys::None, scan::scan),
     command("touch", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, |db, key| Ok(db.get(key)?.is_some()))),
     command("type", 2, &[READ, FAST], Keys::FIRST, type_of),
     command("unlink", -2, &[WRITE, FAST], Keys::ALL, del),
@@ -99,9 +100,4 @@ fn exists_in(call: &mut Call, database: Database, key: &[u8]) -> Result<bool> {
     let found = exists(call.db, key);
     call.db.select(call.session.database);
     found
-}
-
-fn database(arg: &[u8]) -> Result<Database> {
-    Database::new(integer_within(arg, i32::MIN.into(), i32::MAX.into())?)
-        .ok_or(Error::fixed("ERR DB index is out of range"))
 }

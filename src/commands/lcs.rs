@@ -1,7 +1,6 @@
 //! `LCS`: the longest common subsequence of two strings, worked out 64 cells at a time in a table of one bit a cell.
 
 use super::prelude::*;
-use super::reply::Reply;
 
 /// The largest table that Redis takes by default. Here that is 16 MB, filled in two million steps.
 const MAX_CELLS: usize = 1 << 27;

@@ -1,13 +1,11 @@
 //! Commands on lists.
 
 use super::arguments::{indexes_within, wrong_arity};
-use super::blocking::Timeout;
-use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, MultiPop, optional_count};
+use super::popping::{
+    ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, Ends, blocking_multi_pop, multi_pop, optional_count,
+};
 use super::prelude::*;
-use super::reply::Reply;
 use crate::values::{Editor, Element, End, Kind, List};
-
-const LENGTHY: Flags = Flags::LENGTHY;
 
 pub const COMMANDS: &[Command] = &[
     command("lpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Create)),
@@ -16,12 +14,12 @@ pub const COMMANDS: &[Command] = &[
     command("rpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, Absent::Skip)),
     command("lpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Front)),
     command("rpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Back)),
-    command("lmpop", -4, &[WRITE], Keys::Counted { at: 1, after_target: false }, lmpop),
+    command("lmpop", -4, &[WRITE], Keys::Counted { at: 1, after_target: false }, multi_pop::<End>),
     command("lmove", 5, &[GROW], Keys::FIRST_TWO, lmove),
     command("rpoplpush", 3, &[GROW], Keys::FIRST_TWO, |call| move_element(call, End::Back, End::Front)),
     command("blpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Front)),
     command("brpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Back)),
-    command("blmpop", -5, &[WRITE, Flags::BLOCKING], Keys::Counted { at: 2, after_target: false }, blmpop),
+    command("blmpop", -5, &[WRITE, Flags::BLOCKING], COUNTED_AFTER_TIMEOUT, blocking_multi_pop::<End>),
     command("blmove", 6, &[GROW, BLOCKS], Keys::FIRST_TWO, blmove),
     command("brpoplpush", 4, &[GROW, BLOCKS], Keys::FIRST_TWO, |call| blocking_move(call, End::Back, End::Front)),
     command("llen", 2, &[READ, FAST], Keys::FIRST, llen),
@@ -106,25 +104,13 @@ fn named(key: &[u8]) -> impl FnOnce(&mut Reply) -> Outcome {
     move |reply| reply.array(2).and_then(|()| reply.bulk(key))
 }
 
-impl MultiPop<'_, End> {
-    fn pop(&self, call: &mut Call, key: &[u8]) -> Result<bool> {
-        pop_many(call, key, self.end, self.count, named(key))
-    }
-}
+impl Ends for End {
+    const KIND: Kind = Kind::List;
+    const NAMES: [(&str, End); 2] = [("left", End::Front), ("right", End::Back)];
 
-fn lmpop(call: &mut Call) -> Outcome {
-    let request = MultiPop::parse(&call.args[1..], end)?;
-    for key in request.keys {
-        if request.pop(call, key)? {
-            return Ok(());
-        }
+    fn pop_named(self, call: &mut Call, key: &[u8], count: usize) -> Result<bool> {
+        pop_many(call, key, self, count, named(key))
     }
-    call.reply.null_array()
-}
-
-fn blmpop(call: &mut Call) -> Outcome {
-    let (request, timeout) = (MultiPop::parse(&call.args[2..], end)?, Timeout::seconds(call.args[1])?);
-    call.take_or_block(request.keys, Kind::List, timeout, |call, key| request.pop(call, key).map(drop))
 }
 
 fn blocking_pop(call: &mut Call, end: End) -> Outcome {
@@ -134,11 +120,11 @@ fn blocking_pop(call: &mut Call, end: End) -> Outcome {
 }
 
 fn lmove(call: &mut Call) -> Outcome {
-    move_element(call, end(call.args[3])?, end(call.args[4])?)
+    move_element(call, End::parse(call.args[3])?, End::parse(call.args[4])?)
 }
 
 fn blmove(call: &mut Call) -> Outcome {
-    blocking_move(call, end(call.args[3])?, end(call.args[4])?)
+    blocking_move(call, End::parse(call.args[3])?, End::parse(call.args[4])?)
 }
 
 fn blocking_move(call: &mut Call, from: End, to: End) -> Outcome {
@@ -251,7 +237,7 @@ fn lset(call: &mut Call) -> Outcome {
 }
 
 fn linsert(call: &mut Call) -> Outcome {
-    let offset = ["before", "after"].iter().position(|name| is(call.args[2], name)).ok_or(SYNTAX)?;
+    let offset = one_of(call.args[2], [("before", 0), ("after", 1)]).ok_or(SYNTAX)?;
     let pivot = Element::new(call.args[3]);
     call.db.edit(call.args[1], Event("linsert"), |list: &mut Editor<List>| {
         let found = list.view().walk(End::Front).position(|element| element == pivot);
@@ -282,10 +268,6 @@ fn ltrim(call: &mut Call) -> Outcome {
         list.count_as_changed();
         call.reply.ok()
     })
-}
-
-fn end(arg: &[u8]) -> Result<End> {
-    [End::Front, End::Back].into_iter().find(|end| is(arg, end.choose("left", "right"))).ok_or(SYNTAX)
 }
 
 /// A negative count is from the back.

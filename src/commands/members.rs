@@ -1,7 +1,7 @@
 //! What the commands on hashes, sets and sorted sets share: counting, removing, replying and picking members.
 
 use super::prelude::*;
-use super::reply::{Reply, Version};
+use super::reply::Version;
 use crate::keyspace::Db;
 use crate::values::{Keyed, View};
 

@@ -2,7 +2,6 @@
 
 use super::connection::USER;
 use super::prelude::*;
-use super::table::{ADMINISTRATIVE, ANY_TIME};
 
 /// What `HELP` says of a subcommand that is here.
 pub const HELP: &str = "Not supported.";

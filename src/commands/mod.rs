@@ -81,10 +81,12 @@ const FAMILIES: &[(&str, &[table::Command])] = &[
 
 /// What a family needs to declare its rows and write its handlers.
 mod prelude {
-    pub(super) use super::arguments::{NO_SUCH_KEY, SYNTAX, at_least, integer, integer_within, is};
+    pub(super) use super::arguments::{NO_SUCH_KEY, SYNTAX, at_least, integer, integer_within, is, one_of};
     pub(super) use super::blocking::Timeout;
     pub(super) use super::call::{Call, Outcome};
-    pub(super) use super::table::{Command, FAST, Flags, GROW, Keys, READ, Row, WRITE, command};
+    pub(super) use super::reply::Reply;
+    pub(super) use super::table::{ADMINISTRATIVE, ANY_TIME, FAST, Flags, GROW, LENGTHY, READ, WRITE};
+    pub(super) use super::table::{Command, Keys, Row, command, container};
     pub(super) use crate::error::{Error, Result};
     pub(super) use crate::keyspace::{Attributes, Event};
 }

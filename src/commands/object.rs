@@ -1,21 +1,18 @@
 //! `OBJECT`: how a key is stored and how it has been used. Asking does not count as using it.
 
 use super::prelude::*;
-use super::table::{ANY_TIME, container};
 use crate::config::Policy;
 use crate::keyspace::Entry;
 use crate::number::decimal;
 use crate::values::{Kind, Set};
 
-const KEY: Keys = Keys::Range { first: 2, last: 2, step: 1 };
-
 pub const COMMANDS: &[Command] = &[
     container("object"),
-    command("object|encoding", 3, &[READ], KEY, encoding),
-    command("object|freq", 3, &[READ], KEY, freq),
+    command("object|encoding", 3, &[READ], Keys::SECOND, encoding),
+    command("object|freq", 3, &[READ], Keys::SECOND, freq),
     command("object|help", 2, &[ANY_TIME], Keys::None, help),
-    command("object|idletime", 3, &[READ], KEY, idletime),
-    command("object|refcount", 3, &[READ], KEY, refcount),
+    command("object|idletime", 3, &[READ], Keys::SECOND, idletime),
+    command("object|refcount", 3, &[READ], Keys::SECOND, refcount),
 ];
 
 fn help(call: &mut Call) -> Outcome {

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::call::Caller;
 use super::prelude::*;
-use super::table::{ADMINISTRATIVE, ANY_TIME, container};
 use crate::clients::Topic;
 use crate::config::Setting;
 use crate::instance::SlowCommand;
@@ -138,7 +137,7 @@ fn slowlog_get(call: &mut Call) -> Outcome {
         _ => return Err(call.subcommand_misused()),
     };
     let entries = call.instance.slowlog.entries();
-    let write = |reply: &mut super::Reply, slow: &SlowCommand| {
+    let write = |reply: &mut Reply, slow: &SlowCommand| {
         reply.array(6)?;
         reply.integer(slow.id)?;
         reply.integer(slow.at.seconds())?;

@@ -1,7 +1,6 @@
 //! Commands about the data directory.
 
 use super::prelude::*;
-use super::table::{ANY_TIME, Flags};
 use crate::error::Obstacle;
 use crate::instance::Instance;
 use crate::keyspace::Tier;

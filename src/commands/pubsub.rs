@@ -3,8 +3,6 @@
 use std::sync::Arc;
 
 use super::prelude::*;
-use super::reply::Reply;
-use super::table::{ANY_TIME, container};
 use crate::clients::channels::Subscriptions;
 use crate::clients::{Letter, Tab, Topic};
 use crate::glob::Matcher;

@@ -2,7 +2,7 @@
 
 use super::members::Members;
 use super::prelude::*;
-use super::reply::{Mark, Reply, Version};
+use super::reply::{Mark, Version};
 use crate::glob::Matcher;
 use crate::number::decimal;
 

@@ -1,23 +1,23 @@
 //! Commands about the server as a whole.
 
+use super::arguments::NO_SUCH_DATABASE;
 use super::missing;
 use super::prelude::*;
 use super::report::{REDIS_VERSION, SECTIONS};
-use super::table::{ADMINISTRATIVE, ANY_TIME, Flags, container};
 use crate::keyspace::Database;
 
-const FLUSHING: &[Flags] = &[WRITE, Flags::WHOLE_KEYSPACE, Flags::LENGTHY];
+const FLUSHING: &[Flags] = &[WRITE, Flags::WHOLE_KEYSPACE, LENGTHY];
 
 pub const COMMANDS: &[Command] = &[
     command("dbsize", 1, &[READ, FAST, Flags::WHOLE_KEYSPACE], Keys::None, dbsize),
     command("flushall", -1, FLUSHING, Keys::None, flushall),
     command("flushdb", -1, FLUSHING, Keys::None, flushdb),
-    command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, Flags::LENGTHY], Keys::None, info),
+    command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, info),
     command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
     container("memory"),
     command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
     command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
-    command("memory|usage", -3, &[READ], Keys::Range { first: 2, last: 2, step: 1 }, memory_usage),
+    command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage),
     command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
     command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
     command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
@@ -53,7 +53,7 @@ fn swapdb(call: &mut Call) -> Outcome {
     let first = number(call.args[1], "ERR invalid first DB index")?;
     let second = number(call.args[2], "ERR invalid second DB index")?;
     let both = Database::new(first).zip(Database::new(second));
-    let (first, second) = both.ok_or(Error::fixed("ERR DB index is out of range"))?;
+    let (first, second) = both.ok_or(NO_SUCH_DATABASE)?;
     call.db.swap_databases(first, second)?;
     call.reply.ok()
 }
@@ -114,10 +114,7 @@ fn memory_usage(call: &mut Call) -> Outcome {
             return Err(SYNTAX);
         }
     }
-    match call.db.peek(call.args[2])? {
-        Some(entry) => call.reply.integer(entry.footprint()),
-        None => call.reply.null(),
-    }
+    call.reply.integer_or_null(call.db.peek(call.args[2])?.map(|entry| entry.footprint()))
 }
 
 /// Success has no reply: the connection closes.

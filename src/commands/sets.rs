@@ -4,13 +4,10 @@ use super::algebra::{self, Accepts, Aggregate, Operation, add_all};
 use super::members::{Members, count_members, random_members, read, remove_members};
 use super::popping::{key_count, optional_count};
 use super::prelude::*;
-use super::reply::Reply;
 use super::scan::scan_members;
 use crate::error::Purpose;
 use crate::keyspace::{Db, Draft};
 use crate::values::Set;
-
-const LENGTHY: Flags = Flags::LENGTHY;
 
 pub const COMMANDS: &[Command] = &[
     command("sadd", -3, &[GROW, FAST], Keys::FIRST, sadd),

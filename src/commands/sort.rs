@@ -10,8 +10,8 @@ use crate::number::double;
 use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet};
 
 pub const COMMANDS: &[Command] = &[
-    command("sort", -2, &[GROW, Flags::LENGTHY], Keys::Found(keys), |call| sort(call, true)).widened_if(has_patterns),
-    command("sort_ro", -2, &[READ, Flags::LENGTHY], Keys::FIRST, |call| sort(call, false)).widened_if(has_patterns),
+    command("sort", -2, &[GROW, LENGTHY], Keys::Found(keys), |call| sort(call, true)).widened_if(has_patterns),
+    command("sort_ro", -2, &[READ, LENGTHY], Keys::FIRST, |call| sort(call, false)).widened_if(has_patterns),
 ];
 
 /// Where each option is that has an argument.

@@ -22,7 +22,7 @@ pub const COMMANDS: &[Command] = &[
     command("incr", 2, &[GROW, FAST], Keys::FIRST, |call| add(call, 1)),
     command("incrby", 3, &[GROW, FAST], Keys::FIRST, |call| add(call, integer(call.args[2])?)),
     command("incrbyfloat", 3, &[GROW, FAST], Keys::FIRST, incrbyfloat),
-    command("lcs", -3, &[READ, Flags::LENGTHY], Keys::FIRST_TWO, lcs::lcs),
+    command("lcs", -3, &[READ, LENGTHY], Keys::FIRST_TWO, lcs::lcs),
     command("mget", -2, &[READ, FAST], Keys::ALL, mget),
     command("mset", -3, &[GROW], PAIRS, mset),
     command("msetnx", -3, &[GROW], PAIRS, msetnx),

@@ -48,6 +48,7 @@ pub const READ: Flags = Flags::READONLY;
 pub const WRITE: Flags = Flags::WRITE;
 pub const GROW: Flags = Flags::WRITE.union(Flags::DENYOOM);
 pub const FAST: Flags = Flags::FAST;
+pub const LENGTHY: Flags = Flags::LENGTHY;
 /// It does not depend on the data being there.
 pub const ANY_TIME: Flags = Flags::LOADING.union(Flags::STALE);
 pub const ADMINISTRATIVE: Flags = Flags::ADMIN.union(Flags::NOSCRIPT).union(ANY_TIME);
@@ -90,6 +91,7 @@ impl Iterator for KeyPositions {
 
 impl Keys {
     pub const FIRST: Keys = Keys::Range { first: 1, last: 1, step: 1 };
+    pub const SECOND: Keys = Keys::Range { first: 2, last: 2, step: 1 };
     pub const FIRST_TWO: Keys = Keys::Range { first: 1, last: 2, step: 1 };
     pub const ALL: Keys = Keys::Range { first: 1, last: -1, step: 1 };
 

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::call::Caller;
 use super::prelude::*;
 use super::queue::{Queue, Unpacked};
-use super::table::ANY_TIME;
 use crate::clients::Tab;
 use crate::keyspace::{Database, Interest};
 use crate::stats::Counter;

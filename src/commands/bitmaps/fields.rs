@@ -74,9 +74,8 @@ enum Overflow {
 
 impl Overflow {
     fn parse(name: &[u8]) -> Result<Overflow> {
-        let known = [("wrap", Overflow::Wrap), ("sat", Overflow::Saturate), ("fail", Overflow::Fail)];
-        let found = known.into_iter().find_map(|(known, overflow)| is(name, known).then_some(overflow));
-        found.ok_or(Error::fixed("ERR Invalid OVERFLOW type specified"))
+        one_of(name, [("wrap", Overflow::Wrap), ("sat", Overflow::Saturate), ("fail", Overflow::Fail)])
+            .ok_or(Error::fixed("ERR Invalid OVERFLOW type specified"))
     }
 }
 

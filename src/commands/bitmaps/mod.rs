@@ -14,11 +14,11 @@ const SETBIT: Event = Event("setbit");
 const MAX_BITS: u64 = 1 << 32;
 
 pub const COMMANDS: &[Command] = &[
-    command("bitcount", -2, &[READ, Flags::LENGTHY], Keys::FIRST, bitcount),
+    command("bitcount", -2, &[READ, LENGTHY], Keys::FIRST, bitcount),
     command("bitfield", -2, &[GROW], Keys::FIRST, fields::bitfield),
     command("bitfield_ro", -2, &[READ, FAST], Keys::FIRST, fields::bitfield_ro),
-    command("bitop", -4, &[GROW, Flags::LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop),
-    command("bitpos", -3, &[READ, Flags::LENGTHY], Keys::FIRST, bitpos),
+    command("bitop", -4, &[GROW, LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop),
+    command("bitpos", -3, &[READ, LENGTHY], Keys::FIRST, bitpos),
     command("getbit", 3, &[READ, FAST], Keys::FIRST, getbit),
     command("setbit", 4, &[GROW], Keys::FIRST, setbit),
 ];

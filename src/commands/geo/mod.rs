@@ -4,17 +4,16 @@ mod globe;
 mod query;
 mod search;
 
+use super::arguments::float;
 use super::members::read;
 use super::prelude::*;
-use super::reply::Reply;
-use crate::number::double;
 use crate::values::SortedSet;
 use globe::Point;
 use query::Form::{Radius, RadiusByMember, Search, SearchStore};
 use search::search;
 
-const READING: &[Flags] = &[READ, Flags::LENGTHY];
-const STORING: &[Flags] = &[GROW, Flags::LENGTHY];
+const READING: &[Flags] = &[READ, LENGTHY];
+const STORING: &[Flags] = &[GROW, LENGTHY];
 const SOURCE_AND_TARGET: Keys = Keys::Found(query::radius_keys);
 
 pub const COMMANDS: &[Command] = &[
@@ -33,16 +32,14 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn point(longitude: &[u8], latitude: &[u8]) -> Result<Point> {
-    let degrees = |arg| double::parse(arg).ok_or(Error::fixed("ERR value is not a valid float"));
-    let (longitude, latitude) = (degrees(longitude)?, degrees(latitude)?);
+    let (longitude, latitude) = (float(longitude)?, float(latitude)?);
     let point = Some(Point { longitude, latitude }).filter(|point| point.is_on_the_map());
     point.ok_or_else(|| format!("ERR invalid longitude,latitude pair {longitude:.6},{latitude:.6}").into())
 }
 
 fn metres_in(unit: &[u8]) -> Result<f64> {
-    let units = [("m", 1.0), ("km", 1000.0), ("ft", 0.3048), ("mi", 1609.34)];
-    let metres = units.into_iter().find_map(|(name, metres)| is(unit, name).then_some(metres));
-    metres.ok_or(Error::fixed("ERR unsupported unit provided. please use M, KM, FT, MI"))
+    one_of(unit, [("m", 1.0), ("km", 1000.0), ("ft", 0.3048), ("mi", 1609.34)])
+        .ok_or(Error::fixed("ERR unsupported unit provided. please use M, KM, FT, MI"))
 }
 
 fn write_distance(reply: &mut Reply, distance: f64) -> Outcome {

@@ -6,7 +6,6 @@ use super::globe::{Area, Point};
 use super::query::{Form, Query};
 use super::{write_distance, write_point};
 use crate::commands::prelude::*;
-use crate::commands::reply::Reply;
 use crate::error::Purpose;
 use crate::values::{Direction, SortedSet, View};
 

@@ -3,7 +3,6 @@
 mod host;
 
 use super::prelude::*;
-use super::table::Flags;
 use crate::instance::scripts::{Engine, Fate, Workspace};
 use crate::lua::{Digest, Interpreter, Origin, Protocol, Script, Writes};
 use host::ScriptHost;
@@ -15,17 +14,17 @@ const KEYS: Keys = Keys::Counted { at: 2, after_target: false };
 
 /// Compiling may take long. Running need not be marked so, since a script that does take long says so itself.
 pub const COMMANDS: &[Command] = &[
-    command("eval", -3, &[RUNS_LUA, Flags::LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
-    command("eval_ro", -3, &[RUNS_LUA, Flags::LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
+    command("eval", -3, &[RUNS_LUA, LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
+    command("eval_ro", -3, &[RUNS_LUA, LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
     command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
     command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
-    command("script", -2, &[], Keys::None, help),
+    container("script"),
     command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
     command("script|exists", -3, &[USES_LUA], Keys::None, exists),
     command("script|flush", -2, &[USES_LUA], Keys::None, flush),
-    command("script|help", 2, &[Flags::LOADING, Flags::STALE], Keys::None, help),
+    command("script|help", 2, &[ANY_TIME], Keys::None, help),
     command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
-    command("script|load", 3, &[USES_LUA, Flags::STALE, Flags::LENGTHY], Keys::None, load),
+    command("script|load", 3, &[USES_LUA, Flags::STALE, LENGTHY], Keys::None, load),
     command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
     command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
     command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),

@@ -1,8 +1,8 @@
 //! Giving members scores: `ZADD` and `ZINCRBY`.
 
 use super::write_score;
+use crate::commands::arguments::float;
 use crate::commands::prelude::*;
-use crate::number::double;
 use crate::values::{Editor, SortedSet};
 
 bitflags::bitflags! {
@@ -32,17 +32,17 @@ fn add(call: &mut Call, mut options: Options) -> Outcome {
     }
     let (pairs @ [_, ..], []) = rest.as_chunks() else { return Err(SYNTAX) };
     options.check(pairs.len())?;
-    pairs.iter().try_for_each(|[text, _]| score(text).map(drop))?;
+    pairs.iter().try_for_each(|[text, _]| float(text).map(drop))?;
     if options.contains(Options::INCR) {
         let [increment, member] = pairs[0];
         return call.db.edit(call.args[1], Event("zincr"), |set| {
-            write_score(&mut call.reply, increase(set, member, score(increment)?, options)?)
+            write_score(&mut call.reply, increase(set, member, float(increment)?, options)?)
         });
     }
     call.db.edit::<SortedSet, _>(call.args[1], Event("zadd"), |set| {
         let mut count = 0;
         for [text, member] in pairs {
-            let score = score(text)?;
+            let score = float(text)?;
             if !options.intersects(Options::CONDITIONS) || options.allow(set.view().score(member), score) {
                 let previous = set.set(member, score);
                 count += usize::from(previous.is_none_or(|old| old != score && options.contains(Options::CH)));
@@ -64,10 +64,6 @@ fn increase(set: &mut Editor<SortedSet>, member: &[u8], increment: f64, options:
     }
     set.set(member, sum);
     Ok(Some(sum))
-}
-
-fn score(arg: &[u8]) -> Result<f64> {
-    double::parse(arg).ok_or(Error::fixed("ERR value is not a valid float"))
 }
 
 impl Options {

@@ -72,12 +72,8 @@ fn parse_options(mut args: Args, operands: &mut [Operand], operation: Operation,
                 operand.weight = double::parse(text).ok_or(Error::fixed("ERR weight value is not a float"))?;
             }
         } else if is(option, "aggregate") && is_weighted {
-            options.aggregate = match args.split_off_first() {
-                Some(name) if is(name, "sum") => Aggregate::Sum,
-                Some(name) if is(name, "min") => Aggregate::Min,
-                Some(name) if is(name, "max") => Aggregate::Max,
-                _ => return Err(SYNTAX),
-            };
+            let choices = [("sum", Aggregate::Sum), ("min", Aggregate::Min), ("max", Aggregate::Max)];
+            options.aggregate = args.split_off_first().and_then(|name| one_of(name, choices)).ok_or(SYNTAX)?;
         } else if is(option, "withscores") && !is_stored {
             options.with_scores = true;
         } else {

@@ -7,20 +7,18 @@ mod range;
 
 use super::algebra::Operation::{Difference, Intersection, Union};
 use super::members::{Members, count_members, random_members, read, remove_members};
-use super::popping::{ALL_BUT_TIMEOUT, BLOCKS};
+use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, blocking_multi_pop, multi_pop};
 use super::prelude::*;
-use super::reply::Reply;
 use super::scan::scan_members;
 use crate::values::Direction::{self, Ascending, Descending};
 use crate::values::SortedSet;
 use range::By;
 
-const LENGTHY: Flags = Flags::LENGTHY;
 const COUNTED: Keys = Keys::Counted { at: 1, after_target: false };
 const TARGET_AND_COUNTED: Keys = Keys::Counted { at: 2, after_target: true };
 
 pub const COMMANDS: &[Command] = &[
-    command("bzmpop", -5, &[WRITE, Flags::BLOCKING], Keys::Counted { at: 2, after_target: false }, pop::bzmpop),
+    command("bzmpop", -5, &[WRITE, Flags::BLOCKING], COUNTED_AFTER_TIMEOUT, blocking_multi_pop::<Direction>),
     command("bzpopmax", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Descending)),
     command("bzpopmin", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Ascending)),
     command("zadd", -4, &[GROW, FAST], Keys::FIRST, add::zadd),
@@ -33,7 +31,7 @@ pub const COMMANDS: &[Command] = &[
     command("zintercard", -3, &[READ, LENGTHY], COUNTED, combine::zintercard),
     command("zinterstore", -4, &[GROW, LENGTHY], TARGET_AND_COUNTED, |call| combine::store(call, Intersection)),
     command("zlexcount", 4, &[READ, FAST], Keys::FIRST, |call| range::count(call, By::Member)),
-    command("zmpop", -4, &[WRITE], COUNTED, pop::zmpop),
+    command("zmpop", -4, &[WRITE], COUNTED, multi_pop::<Direction>),
     command("zmscore", -3, &[READ, FAST], Keys::FIRST, zmscore),
     command("zpopmax", -2, &[WRITE, FAST], Keys::FIRST, |call| pop::zpop(call, Descending)),
     command("zpopmin", -2, &[WRITE, FAST], Keys::FIRST, |call| pop::zpop(call, Ascending)),
@@ -82,10 +80,8 @@ fn zmscore(call: &mut Call) -> Outcome {
 
 fn rank(call: &mut Call, direction: Direction) -> Outcome {
     let set = read::<SortedSet>(call.db, call.args[1])?;
-    match set.rank(call.args[2]) {
-        Some(rank) => call.reply.integer(if direction == Ascending { rank } else { set.len() - 1 - rank }),
-        None => call.reply.null(),
-    }
+    let rank = set.rank(call.args[2]).map(|rank| if direction == Ascending { rank } else { set.len() - 1 - rank });
+    call.reply.integer_or_null(rank)
 }
 
 fn write_score(reply: &mut Reply, score: Option<f64>) -> Outcome {

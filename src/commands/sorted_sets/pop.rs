@@ -1,10 +1,8 @@
 //! Taking the lowest or highest members out of a sorted set.
 
-use crate::commands::blocking::Timeout;
 use crate::commands::members::write_members;
-use crate::commands::popping::{MultiPop, optional_count};
+use crate::commands::popping::{Ends, optional_count};
 use crate::commands::prelude::*;
-use crate::commands::reply::Reply;
 use crate::values::{Direction, Kind, SortedSet};
 
 type Popped<'a, 'b> = &'a mut dyn Iterator<Item = (&'b [u8], f64)>;
@@ -30,29 +28,18 @@ pub fn bzpop(call: &mut Call, direction: Direction) -> Outcome {
     })
 }
 
-pub fn zmpop(call: &mut Call) -> Outcome {
-    let request = MultiPop::parse(&call.args[1..], direction)?;
-    for key in request.keys {
-        if pop_named(call, key, &request)? {
-            return Ok(());
-        }
+impl Ends for Direction {
+    const KIND: Kind = Kind::SortedSet;
+    const NAMES: [(&str, Direction); 2] = [("min", Direction::Ascending), ("max", Direction::Descending)];
+
+    fn pop_named(self, call: &mut Call, key: &[u8], count: usize) -> Result<bool> {
+        pop(call, key, self, count, |reply, len, popped| {
+            reply.array(2)?;
+            reply.bulk(key)?;
+            reply.array(len)?;
+            write_pairs(reply, popped)
+        })
     }
-    call.reply.null_array()
-}
-
-pub fn bzmpop(call: &mut Call) -> Outcome {
-    let (request, timeout) = (MultiPop::parse(&call.args[2..], direction)?, Timeout::seconds(call.args[1])?);
-    call.take_or_block(request.keys, Kind::SortedSet, timeout, |call, key| pop_named(call, key, &request).map(drop))
-}
-
-/// If the set exists, replies with its key and the members that it loses.
-fn pop_named(call: &mut Call, key: &[u8], request: &MultiPop<Direction>) -> Result<bool> {
-    pop(call, key, request.end, request.count, |reply, len, popped| {
-        reply.array(2)?;
-        reply.bulk(key)?;
-        reply.array(len)?;
-        write_pairs(reply, popped)
-    })
 }
 
 /// If the set exists, lets `write` reply with the first `count` members in `direction`, and removes them.
@@ -85,9 +72,4 @@ fn write_pairs(reply: &mut Reply, popped: Popped) -> Outcome {
 fn write_element(reply: &mut Reply, (member, score): (&[u8], f64)) -> Outcome {
     reply.bulk(member)?;
     reply.double(score)
-}
-
-fn direction(arg: &[u8]) -> Result<Direction> {
-    let ends = [("min", Direction::Ascending), ("max", Direction::Descending)];
-    ends.into_iter().find_map(|(name, direction)| is(arg, name).then_some(direction)).ok_or(SYNTAX)
 }

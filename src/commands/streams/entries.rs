@@ -1,7 +1,6 @@
 //! Adding, listing and removing a stream's entries.
 
 use super::{arguments, edit, write_entry, write_id};
-use crate::commands::Reply;
 use crate::commands::arguments::wrong_arity;
 use crate::commands::prelude::*;
 use crate::values::stream::{History, Id, Keep, Trim};

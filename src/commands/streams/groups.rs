@@ -1,6 +1,6 @@
 //! `XGROUP`: creating and removing consumer groups and their consumers.
 
-use super::{arguments, edit, no_such_group, subcommand_syntax};
+use super::{arguments, edit, no_such_group};
 use crate::commands::prelude::*;
 use crate::values::Stream;
 use crate::values::stream::{Group, Id, Position};
@@ -19,12 +19,12 @@ struct Options {
 }
 
 impl Options {
-    fn parse(args: &[&[u8]]) -> Result<Options> {
-        let (mut options, mut rest) = (Options::default(), &args[5..]);
+    fn parse(call: &Call) -> Result<Options> {
+        let (mut options, mut rest) = (Options::default(), &call.args[5..]);
         loop {
             rest = match rest {
                 [] => return Ok(options),
-                [name, rest @ ..] if is(name, "mkstream") && is(args[1], "create") => {
+                [name, rest @ ..] if is(name, "mkstream") && is(call.args[1], "create") => {
                     options.may_create_stream = true;
                     rest
                 }
@@ -35,20 +35,20 @@ impl Options {
                     };
                     rest
                 }
-                _ => return Err(subcommand_syntax(args)),
+                _ => return Err(call.subcommand_misused()),
             };
         }
     }
 }
 
 pub fn create(call: &mut Call) -> Outcome {
-    let (key, name, options) = (call.args[2], call.args[3], Options::parse(call.args)?);
+    let (key, name, options) = (call.args[2], call.args[3], Options::parse(call)?);
     let stream = call.db.read::<Stream>(key)?;
     if stream.is_none() && !options.may_create_stream {
         return Err(NO_STREAM);
     }
     let last_delivered = match call.args[4..] {
-        [_, _, _, _, _, ..] => return Err(subcommand_syntax(call.args)),
+        [_, _, _, _, _, ..] => return Err(call.subcommand_misused()),
         [b"$", ..] => stream.map_or(Id::MIN, |stream| stream.history().last_id),
         _ => arguments::id(call.args[4])?,
     };
@@ -61,11 +61,11 @@ pub fn create(call: &mut Call) -> Outcome {
 }
 
 pub fn setid(call: &mut Call) -> Outcome {
-    let (key, name, options) = (call.args[2], call.args[3], Options::parse(call.args)?);
+    let (key, name, options) = (call.args[2], call.args[3], Options::parse(call)?);
     let stream = call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
     stream.group(name).ok_or_else(|| no_such_group(key, name))?;
     let last_delivered = match call.args[4..] {
-        [_, _, _, _, ..] => return Err(subcommand_syntax(call.args)),
+        [_, _, _, _, ..] => return Err(call.subcommand_misused()),
         [b"$", ..] => stream.history().last_id,
         _ => arguments::id_or_extreme(call.args[4])?,
     };

@@ -1,7 +1,6 @@
 //! `XINFO`: the state of a stream, its groups and their consumers.
 
-use super::{no_such_group, subcommand_syntax, write_entry, write_id};
-use crate::commands::Reply;
+use super::{no_such_group, write_entry, write_id};
 use crate::commands::prelude::*;
 use crate::values::stream::{Consumer, Delivery, Group, Id};
 use crate::values::{Stream, View};
@@ -18,7 +17,7 @@ pub fn stream(call: &mut Call) -> Outcome {
             0 => write_full(reply, stream, usize::MAX),
             count => write_full(reply, stream, count.try_into().unwrap_or(DEFAULT_COUNT)),
         },
-        _ => Err(subcommand_syntax(call.args)),
+        _ => Err(call.subcommand_misused()),
     }
 }
 

@@ -9,13 +9,10 @@ mod read;
 
 use super::arguments::quoted;
 use super::prelude::*;
-use super::reply::Reply;
 use crate::keyspace::Db;
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::values::stream::{Entry, Group, Id};
 use crate::values::{BLOCK, Editor, Stream, View};
-
-const SECOND: Keys = Keys::Range { first: 2, last: 2, step: 1 };
 
 pub const COMMANDS: &[Command] = &[
     command("xadd", -5, &[GROW, FAST], Keys::FIRST, entries::xadd),
@@ -23,26 +20,26 @@ pub const COMMANDS: &[Command] = &[
     command("xrange", -4, &[READ], Keys::FIRST, entries::xrange),
     command("xrevrange", -4, &[READ], Keys::FIRST, entries::xrevrange),
     command("xdel", -3, &[WRITE, FAST], Keys::FIRST, entries::xdel),
-    command("xtrim", -4, &[WRITE, Flags::LENGTHY], Keys::FIRST, entries::xtrim),
+    command("xtrim", -4, &[WRITE, LENGTHY], Keys::FIRST, entries::xtrim),
     command("xsetid", -3, &[GROW, FAST], Keys::FIRST, entries::xsetid),
     command("xread", -4, &[READ, Flags::BLOCKING], Keys::Found(read::keys), read::xread),
     command("xreadgroup", -7, &[WRITE, Flags::BLOCKING], Keys::Found(read::keys), read::xreadgroup),
     command("xack", -4, &[WRITE, FAST], Keys::FIRST, pending::xack),
-    command("xpending", -3, &[READ, Flags::LENGTHY], Keys::FIRST, pending::xpending),
+    command("xpending", -3, &[READ, LENGTHY], Keys::FIRST, pending::xpending),
     command("xclaim", -6, &[WRITE, FAST], Keys::FIRST, pending::xclaim),
     command("xautoclaim", -6, &[WRITE, FAST], Keys::FIRST, pending::xautoclaim),
-    command("xgroup", -2, &[], Keys::None, |_| Err(SYNTAX)),
-    command("xgroup|create", -5, &[GROW], SECOND, groups::create),
-    command("xgroup|setid", -5, &[WRITE], SECOND, groups::setid),
-    command("xgroup|destroy", 4, &[WRITE], SECOND, groups::destroy),
-    command("xgroup|createconsumer", 5, &[GROW], SECOND, groups::createconsumer),
-    command("xgroup|delconsumer", 5, &[WRITE], SECOND, groups::delconsumer),
-    command("xgroup|help", 2, &[Flags::LOADING, Flags::STALE], Keys::None, groups::help),
-    command("xinfo", -2, &[], Keys::None, |_| Err(SYNTAX)),
-    command("xinfo|stream", -3, &[READ], SECOND, info::stream),
-    command("xinfo|groups", 3, &[READ], SECOND, info::groups),
-    command("xinfo|consumers", 4, &[READ], SECOND, info::consumers),
-    command("xinfo|help", 2, &[Flags::LOADING, Flags::STALE], Keys::None, info::help),
+    container("xgroup"),
+    command("xgroup|create", -5, &[GROW], Keys::SECOND, groups::create),
+    command("xgroup|setid", -5, &[WRITE], Keys::SECOND, groups::setid),
+    command("xgroup|destroy", 4, &[WRITE], Keys::SECOND, groups::destroy),
+    command("xgroup|createconsumer", 5, &[GROW], Keys::SECOND, groups::createconsumer),
+    command("xgroup|delconsumer", 5, &[WRITE], Keys::SECOND, groups::delconsumer),
+    command("xgroup|help", 2, &[ANY_TIME], Keys::None, groups::help),
+    container("xinfo"),
+    command("xinfo|stream", -3, &[READ], Keys::SECOND, info::stream),
+    command("xinfo|groups", 3, &[READ], Keys::SECOND, info::groups),
+    command("xinfo|consumers", 4, &[READ], Keys::SECOND, info::consumers),
+    command("xinfo|help", 2, &[ANY_TIME], Keys::None, info::help),
 ];
 
 /// How much of a key or a group's name an error repeats.
@@ -63,11 +60,6 @@ fn read_group<'a>(db: &'a mut Db, key: &[u8], name: &[u8], context: &str) -> Res
 
 fn no_such_group(key: &[u8], name: &[u8]) -> Error {
     format!("NOGROUP No such consumer group '{}' for key name '{}'", quoted(name, QUOTED), quoted(key, QUOTED)).into()
-}
-
-fn subcommand_syntax(args: &[&[u8]]) -> Error {
-    let (container, name) = (quoted(args[0], QUOTED).to_uppercase(), quoted(args[1], QUOTED));
-    format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {container} HELP.").into()
 }
 
 /// Who reads or claims.

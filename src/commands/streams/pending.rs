@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::{QUOTED, Reader, arguments, edit, read_group, write_entry, write_id};
-use crate::commands::Reply;
 use crate::commands::arguments::quoted;
 use crate::commands::prelude::*;
 use crate::values::stream::{Delivery, Group, Id, Pending, Position};

@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 
 use super::arguments::{self, after};
 use super::{Reader, read_group, write_entry, write_id};
-use crate::commands::Reply;
-use crate::commands::blocking::Timeout;
 use crate::commands::prelude::*;
 use crate::commands::table::KeyPositions;
 use crate::values::stream::{Delivery, Group, Id};
