@@ -21,6 +21,7 @@ mod monitor;
 mod net;
 mod number;
 mod protocol;
+mod quoting;
 mod rdb;
 mod stats;
 mod sys;

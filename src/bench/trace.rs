@@ -6,7 +6,7 @@ use std::io::{self, BufRead, Read, Take};
 
 use super::dataset::KeyId;
 use super::workload::{Operation, Outcome, Request, Source};
-use crate::config::text::{self, Decoder};
+use crate::config::{Decoder, text};
 
 const LONGEST_ROW: u64 = 1 << 20;
 /// How far down a CSV file's header may be, under titles and comments.

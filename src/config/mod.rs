@@ -1,6 +1,7 @@
 //! The settings, and the forms that their values are written in.
 
 mod access;
+mod decoder;
 mod draft;
 mod events;
 pub mod file;
@@ -12,6 +13,7 @@ mod settings;
 pub mod text;
 mod value;
 
+pub use decoder::Decoder;
 pub use draft::{Configuration, Draft};
 pub use events::EventClasses;
 pub use settings::{SETTINGS, Setting, Settings};

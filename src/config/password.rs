@@ -6,7 +6,7 @@ use std::path::Path;
 
 use subtle::ConstantTimeEq;
 
-use super::text::Decoder;
+use super::Decoder;
 use super::value::{REDACTED, Value};
 
 const MAX_LEN: usize = 1024;

@@ -1,126 +1,15 @@
-//! Reads text files as people save them: in UTF-8 or UTF-16, with any line ending, with comments and stray spaces.
+//! The lines of a settings file: names and values, among comments, quotes and stray spaces.
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, BufRead, Read};
+use std::io::Read;
 use std::path::Path;
 
-const CHUNK_BYTES: u64 = 16 << 10;
+use super::Decoder;
+use crate::quoting;
+
 const MAX_SETTINGS_BYTES: usize = 1 << 20;
 const COMMENT_MARKS: [&str; 3] = ["#", ";", "//"];
-/// The letters that stand for control characters after a backslash.
-const ESCAPES: [(u8, u8); 5] = [(b'n', b'\n'), (b'r', b'\r'), (b't', b'\t'), (b'a', 7), (b'b', 8)];
-
-#[derive(Clone, Copy)]
-enum Encoding {
-    /// UTF-8 or a legacy code page; either passes through unchanged.
-    Bytes,
-    Utf16(fn([u8; 2]) -> u16),
-}
-
-impl Encoding {
-    /// The encoding of a file that starts with these bytes, and the length of its byte-order mark.
-    fn detect(start: &[u8]) -> (Self, usize) {
-        match start {
-            [0xef, 0xbb, 0xbf, ..] => (Self::Bytes, 3),
-            [0xff, 0xfe, ..] => (Self::Utf16(u16::from_le_bytes), 2),
-            [0xfe, 0xff, ..] => (Self::Utf16(u16::from_be_bytes), 2),
-            [1..=0x7f, 0, ..] => (Self::Utf16(u16::from_le_bytes), 0),
-            [0, 1..=0x7f, ..] => (Self::Utf16(u16::from_be_bytes), 0),
-            _ => (Self::Bytes, 0),
-        }
-    }
-}
-
-/// Streams a text file without its byte-order mark, with UTF-16 turned into UTF-8 and every line ending into `\n`.
-pub struct Decoder<R> {
-    source: R,
-    encoding: Option<Encoding>,
-    raw: Vec<u8>,
-    text: Vec<u8>,
-    consumed: usize,
-    after_return: bool,
-}
-
-impl<R: Read> Decoder<R> {
-    pub fn new(source: R) -> Self {
-        Self { source, encoding: None, raw: Vec::new(), text: Vec::new(), consumed: 0, after_return: false }
-    }
-
-    /// Replaces `text` with the next chunk, and says whether more may follow.
-    fn decode_chunk(&mut self) -> io::Result<bool> {
-        self.text.clear();
-        self.consumed = 0;
-        let more = self.source.by_ref().take(CHUNK_BYTES).read_to_end(&mut self.raw)? > 0;
-        let encoding = *self.encoding.get_or_insert_with(|| {
-            let (encoding, mark) = Encoding::detect(&self.raw);
-            self.raw.drain(..mark);
-            encoding
-        });
-        match encoding {
-            Encoding::Bytes => self.text.append(&mut self.raw),
-            Encoding::Utf16(unit) => self.decode_utf16(unit)?,
-        }
-        if !more && !self.raw.is_empty() {
-            return Err(not_text("it ends in the middle of a UTF-16 character"));
-        }
-        if self.text.contains(&0) {
-            return Err(not_text("it is not plain text"));
-        }
-        self.unify_line_endings();
-        Ok(more)
-    }
-
-    /// Leaves in `raw` a character that the chunk's end cut in two.
-    fn decode_utf16(&mut self, unit: fn([u8; 2]) -> u16) -> io::Result<()> {
-        let (mut pairs, _) = self.raw.as_chunks::<2>();
-        if let [whole @ .., last] = pairs
-            && (0xd800..0xdc00).contains(&unit(*last))
-        {
-            pairs = whole;
-        }
-        for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-            let character = character.map_err(|_| not_text("it is not valid UTF-16"))?;
-            self.text.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
-        }
-        self.raw.drain(..pairs.len() * 2);
-        Ok(())
-    }
-
-    fn unify_line_endings(&mut self) {
-        self.text.retain_mut(|byte| {
-            let ends_crlf = self.after_return && *byte == b'\n';
-            self.after_return = *byte == b'\r';
-            if self.after_return {
-                *byte = b'\n';
-            }
-            !ends_crlf
-        });
-    }
-}
-
-fn not_text(cause: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, format!("{cause}. Unpack it if it is compressed, or save it as UTF-8"))
-}
-
-impl<R: Read> BufRead for Decoder<R> {
-    fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        while self.consumed == self.text.len() && self.decode_chunk()? {}
-        Ok(&self.text[self.consumed..])
-    }
-
-    fn consume(&mut self, count: usize) {
-        self.consumed += count;
-    }
-}
-
-impl<R: Read> Read for Decoder<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.fill_buf()?.read(buffer)?;
-        self.consume(count);
-        Ok(count)
-    }
-}
 
 /// Spaces of any kind, and the invisible characters that pasting text or joining files leaves behind.
 pub fn is_blank(character: char) -> bool {
@@ -207,25 +96,11 @@ fn split_setting(line: &str) -> Result<(&str, String, bool), &'static str> {
     Ok((name, value, is_quoted))
 }
 
-/// Reads what follows an opening quote. The escapes are Redis's: within single quotes, only `\'`.
-fn unquote(quote: u8, mut rest: &[u8]) -> Result<String, &'static str> {
-    let digit = |byte: &u8| char::from(*byte).to_digit(16);
-    let hex = |high, low| Some((digit(high)? * 16 + digit(low)?) as u8);
+/// Reads what follows an opening quote.
+fn unquote(quote: u8, rest: &[u8]) -> Result<String, &'static str> {
     let mut value = Vec::new();
-    let after = loop {
-        let (byte, length) = match (quote, rest) {
-            (_, []) => return Err("the closing quote is missing"),
-            (_, [first, after @ ..]) if *first == quote => break String::from_utf8_lossy(after),
-            (b'"', [b'\\', b'x', high, low, ..]) => hex(high, low).map_or((b'x', 2), |byte| (byte, 4)),
-            (b'"', [b'\\', letter, ..]) => {
-                (ESCAPES.iter().find(|pair| pair.0 == *letter).map_or(*letter, |pair| pair.1), 2)
-            }
-            (_, [b'\\', b'\'', ..]) => (b'\'', 2),
-            (_, [byte, ..]) => (*byte, 1),
-        };
-        value.push(byte);
-        rest = &rest[length..];
-    };
+    let after = quoting::unquote(quote, rest, &mut value).ok_or("the closing quote is missing")?;
+    let after = String::from_utf8_lossy(after);
     let after = after.trim_start_matches(is_blank);
     if !after.is_empty() && !is_comment(after) {
         return Err("only a comment may follow the closing quote");
@@ -340,6 +215,6 @@ mod tests {
         assert!(refusal(b"dir \"open").contains("closing quote"));
         assert!(refusal(b"\x1f\x8b\x08\x00").contains("not plain text"));
         assert!(refusal(b"\xff\xfea\x00b").contains("middle of a UTF-16 character"));
-        assert!(parse_settings(io::repeat(b'a'), "f").unwrap_err().contains("over 1 MB"));
+        assert!(parse_settings(std::io::repeat(b'a'), "f").unwrap_err().contains("over 1 MB"));
     }
 }

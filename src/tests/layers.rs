@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// From the top. A module may name only those after it.
 const LAYERS: &str = "main fuzz cli bench tools background monitor net protocol commands instance keyspace lua rdb \
-                      clients disk memory values glob stats logging config error time number sys";
+                      clients disk memory values glob stats logging config error time quoting number sys";
 
 fn files_in(path: PathBuf) -> Vec<PathBuf> {
     match fs::read_dir(&path) {
