@@ -211,6 +211,24 @@ impl<'k> Db<'k> {
         self.pending.requests
     }
 
+    /// Runs a whole request for a caller that has no client to wait for, and ends it.
+    pub fn request<T>(&mut self, run: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        self.retry(run).inspect(|_| self.finish())
+    }
+
+    /// Runs `act` again each time that room has been made for it. Call this between requests.
+    #[inline(always)]
+    pub fn retry<T>(&mut self, mut act: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        let mut attempt = 0;
+        loop {
+            match act(self) {
+                Ok(result) => return Ok(result),
+                Err(error) => self.recover(error, attempt)?,
+            }
+            attempt += 1;
+        }
+    }
+
     /// Ends a request that failed. `Ok` means that it should run again now.
     #[cold]
     pub fn recover(&mut self, error: Error, attempt: u32) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::tests::{Contents, Model, Name, names, read, request};
+use super::tests::{Contents, Model, Name, names, read};
 use super::{Attributes, Database, Db, Event};
 use crate::background::{close, do_chores};
 use crate::disk::simulated::{Outage, Simulated};
@@ -26,7 +26,7 @@ fn everything(db: &mut Db) -> Result<Contents> {
 }
 
 fn set(db: &mut Db, key: &str, len: usize) -> Result<()> {
-    request(db, |db| db.set(key.as_bytes(), &vec![key.as_bytes()[0]; len], Attributes::default(), Event::SET))
+    db.request(|db| db.set(key.as_bytes(), &vec![key.as_bytes()[0]; len], Attributes::default(), Event::SET))
 }
 
 fn name(key: &str) -> Name {
@@ -88,12 +88,12 @@ fn a_full_disk_refuses_writes_and_deleting_makes_room() {
     let before = everything(&mut db).unwrap();
     assert!(stored > 300 && before.len() == stored);
     for n in stored / 2..stored {
-        assert_eq!(request(&mut db, |db| db.remove(n.to_string().as_bytes(), Event::DEL)), Ok(true));
+        assert_eq!(db.request(|db| db.remove(n.to_string().as_bytes(), Event::DEL)), Ok(true));
     }
     settle(&instance, &mut db);
     assert_eq!(set(&mut db, "new", 500_000), Ok(()));
     assert_eq!(read(&mut db, &name("0")).unwrap().as_ref(), before.get(&name("0")));
-    request(&mut db, |db| db.flush(None)).unwrap();
+    db.request(|db| db.flush(None)).unwrap();
     settle(&instance, &mut db);
     assert!(instance.keyspace.tier().unwrap().log.size() < 1000);
 }
@@ -108,8 +108,8 @@ fn a_disk_that_filled_up_while_the_server_was_stopped_can_be_freed() {
     disk.0.lock().capacity = Some(used);
     let instance = open(&disk, &clock, "", 1).unwrap();
     let mut db = instance.background_db(0);
-    assert_eq!(request(&mut db, |db| db.remove(b"0", Event::DEL)), Ok(true));
-    request(&mut db, |db| db.flush(None)).unwrap();
+    assert_eq!(db.request(|db| db.remove(b"0", Event::DEL)), Ok(true));
+    db.request(|db| db.flush(None)).unwrap();
     settle(&instance, &mut db);
     assert_eq!(set(&mut db, "new", 500_000), Ok(()));
 }
@@ -226,7 +226,7 @@ fn one_field_of_a_large_hash_is_one_small_entry() {
                 Ok(fields.clone().filter(|n| hash.set(&n.to_be_bytes(), b"v")).count())
             })
         };
-        request(&mut db, add_all).unwrap();
+        db.request(add_all).unwrap();
         log.size()
     };
     let before = add(0..10_000);
@@ -260,7 +260,7 @@ fn a_random_key_that_is_cold_is_left_to_a_reader_and_then_picked_again() {
     disk.0.lock().is_slow = true;
     db.set_patient(false);
     let mut pick = |db: &mut Db| {
-        let picked = request(db, |db| db.lock_all().and_then(|()| db.random_key(&mut seed)));
+        let picked = db.request(|db| db.lock_all().and_then(|()| db.random_key(&mut seed)));
         assert_eq!(picked, Err(Obstacle::Disk.into()));
         db.take_wants()
     };

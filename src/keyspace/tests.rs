@@ -21,22 +21,8 @@ pub enum Value {
 pub type Name = (Database, Vec<u8>);
 pub type Contents = BTreeMap<Name, (Value, Attributes)>;
 
-/// Runs a request as a worker would.
-pub fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> Result<T>) -> Result<T> {
-    for attempt in 0.. {
-        match run(db) {
-            Ok(result) => {
-                db.finish();
-                return Ok(result);
-            }
-            Err(error) => db.recover(error, attempt)?,
-        }
-    }
-    unreachable!()
-}
-
 pub fn read(db: &mut Db, (database, key): &Name) -> Result<Option<(Value, Attributes)>> {
-    request(db, |db| {
+    db.request(|db| {
         db.select(*database);
         let Some(entry) = db.get(key)? else { return Ok(None) };
         let value = match entry.view::<Hash>() {
@@ -52,7 +38,7 @@ pub fn names(db: &mut Db) -> Result<BTreeSet<Name>> {
     for database in Database::all() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let (next, keys) = request(db, |db| {
+            let (next, keys) = db.request(|db| {
                 db.select(database);
                 let mut keys = Vec::new();
                 let keep = |key: &[u8], _| {
@@ -126,7 +112,7 @@ impl Model {
         };
         assert!(self.contents.get(name) == Some(&found), "wrong value for {}", name.1.escape_ascii());
         if matches!(found.0, Value::String(_)) && self.random.u8(..4) == 0 {
-            let token = request(db, |db| {
+            let token = db.request(|db| {
                 db.select(name.0);
                 db.token(&name.1)
             })?;
@@ -142,7 +128,7 @@ impl Model {
         let (bytes, attributes, other) = (self.bytes(), self.attributes(db), self.name());
         let (old, key, choice) = (self.contents.get(name).cloned(), &name.1[..], self.random.u8(..20));
         let mut run = |access, act: &dyn Fn(&mut Db) -> Result<()>| {
-            request(db, |db| {
+            db.request(|db| {
                 db.select(name.0);
                 db.lock([key, &other.1].into_iter(), access)?;
                 act(db)
@@ -266,7 +252,7 @@ fn the_engine_follows_a_model_under_each_way_of_evicting() {
         for name in model.contents.keys().chain(&present).cloned().collect::<Vec<_>>() {
             assert_eq!(model.check(&mut db, &name).unwrap(), !present.contains(&name));
         }
-        request(&mut db, |db| db.flush(None)).unwrap();
+        db.request(|db| db.flush(None)).unwrap();
         assert_eq!(instance.keyspace.budget().data(), 0);
     }
 }
@@ -277,11 +263,11 @@ fn the_index_keeps_every_key_while_it_splits_and_shrinks() {
     let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
     let key = |n: u32| n.to_string().into_bytes();
     for n in 0..20_000 {
-        request(&mut db, |db| db.set(&key(n), b"", Attributes::default(), Event::SET)).unwrap();
+        db.request(|db| db.set(&key(n), b"", Attributes::default(), Event::SET)).unwrap();
     }
     let full = instance.keyspace.budget().data();
     for n in (0..20_000).filter(|n| n % 20 != 0) {
-        assert_eq!(request(&mut db, |db| db.remove(&key(n), Event::DEL)), Ok(true));
+        assert_eq!(db.request(|db| db.remove(&key(n), Event::DEL)), Ok(true));
     }
     let expected = (0..20_000).step_by(20).map(|n| (Database::default(), key(n))).collect();
     assert_eq!(names(&mut db).unwrap(), expected);

@@ -138,7 +138,7 @@ impl Segments {
 
     /// The first item of a segment at or after `offset`, which is then moved past it.
     #[inline]
-    pub fn next_item(&self, id: SegmentId, offset: &mut usize) -> Option<(Address, Item<'_>)> {
+    fn next_item(&self, id: SegmentId, offset: &mut usize) -> Option<(Address, Item<'_>)> {
         let segment = &self.all[id];
         let end = if segment.is_shared() { segment.filled as usize } else { segment.bytes.len() };
         while *offset < end {

@@ -12,7 +12,7 @@ use super::socket::{Life, Socket};
 use crate::clients::{Client, Clients, Stance, Topic};
 use crate::keyspace::Db;
 use crate::memory::{Budget, Buffer, borrow_for};
-use crate::protocol::{Conversation, Halt, Lane, persist};
+use crate::protocol::{Conversation, Halt, Lane};
 use crate::stats::Counter;
 use crate::time::Time;
 
@@ -168,7 +168,7 @@ impl Connection {
                 }
                 _ => (len / 8).max(MIN_GROWTH),
             };
-            self.input_is_starved = persist(db, || self.unread.reserve_exact(growth)).is_err();
+            self.input_is_starved = db.retry(|_| self.unread.reserve_exact(growth)).is_err();
         }
         let received = self.socket.read(self.unread.room());
         self.unread.advance(received);

@@ -9,9 +9,9 @@ use super::window::Pending;
 use super::{Flow, Protocol, Request};
 use crate::clients::Dialect;
 use crate::commands::SHORT_REPLY;
-use crate::error::{Error, Obstacle, Result};
+use crate::error::{Error, Obstacle};
 use crate::instance::Context;
-use crate::keyspace::{Db, Fetch, Hint, Turns};
+use crate::keyspace::{Fetch, Hint, Turns};
 use crate::stats::Counter;
 use crate::time::Time;
 
@@ -97,7 +97,7 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
         return Some(pause.holds(true, now).map_or(Halt::Yield, Halt::Wait));
     }
     let out = &mut *context.out;
-    if persist(context.db, || out.reserve(SHORT_REPLY)).is_err() {
+    if context.db.retry(|_| out.reserve(SHORT_REPLY)).is_err() {
         context.db.finish();
         return Some(Halt::Share);
     }
@@ -149,15 +149,4 @@ pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Time)
     tier.submit(Fetch { wants, client: Arc::clone(context.client) });
     *until = Time::NEVER;
     turns
-}
-
-/// Tries to get memory, outside any request, and makes room for it if that is what stands in the way.
-#[inline(always)]
-pub fn persist(db: &mut Db, mut borrow: impl FnMut() -> Result<()>) -> Result<()> {
-    let mut attempt = 0;
-    while let Err(error) = borrow() {
-        db.recover(error, attempt)?;
-        attempt += 1;
-    }
-    Ok(())
 }

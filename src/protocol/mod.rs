@@ -13,7 +13,6 @@ use std::ops::Range;
 
 pub use admission::denial;
 pub use conversation::{Conversation, Halt, Lane};
-pub use execution::persist;
 #[cfg(any(test, fuzzing))]
 pub use resp::inline;
 pub use runner::Runner;

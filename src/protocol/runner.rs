@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::conversation::{Conversation, Halt, Lane};
-use super::execution::{Stint, call_reader, persist};
+use super::execution::{Stint, call_reader};
 use super::window::{Stop, Window};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Db, Turns};
@@ -87,8 +87,8 @@ impl<'k> Runner<'k> {
         let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
         client.mailbox.deliver(|letter| {
             let mark = out.len();
-            let write = || protocol.write_letter(letter, out).inspect_err(|_| out.truncate(mark));
-            if mark < enough && persist(&mut self.db, write).is_err() {
+            let write = |_: &mut Db| protocol.write_letter(letter, out).inspect_err(|_| out.truncate(mark));
+            if mark < enough && self.db.retry(write).is_err() {
                 lane.halt = Some(Halt::Share);
             }
             out.len() > mark
@@ -130,8 +130,9 @@ impl<'k> Runner<'k> {
     fn widen(&mut self, window: &mut Window, lane: &mut Lane, count: usize) {
         window.words.clear();
         borrow_for(lane.conversation.client.id, 0);
-        let borrow = || self.word_loan.grow(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
-        if persist(&mut self.db, borrow).is_err() {
+        let borrow =
+            |_: &mut Db| self.word_loan.grow(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
+        if self.db.retry(borrow).is_err() {
             lane.halt = Some(Halt::Share);
         }
     }

@@ -25,15 +25,6 @@ const ELEMENT_FOOTPRINT: usize = 96;
 
 const DAMAGED: Error = Error::Corrupt("stream");
 
-fn id_from_bytes(bytes: [u8; 16]) -> Id {
-    let number = u128::from_be_bytes(bytes);
-    Id { ms: (number >> 64) as u64, seq: number as u64 }
-}
-
-fn id_bytes(id: Id) -> [u8; 16] {
-    (u128::from(id.ms) << 64 | u128::from(id.seq)).to_be_bytes()
-}
-
 fn number<'a>(elements: &mut impl Iterator<Item = Element<'a>>) -> Result<i64> {
     if let Some(Element::Number(number)) = elements.next() { Ok(number) } else { Err(DAMAGED) }
 }
@@ -60,7 +51,7 @@ impl<R: Read> Reader<'_, R> {
 
     /// Returns how many entries the node had.
     fn node(&mut self, sink: Sink) -> Result<u64> {
-        let base = id_from_bytes(self.string()?.try_into().or(Err(DAMAGED))?);
+        let base = Id::from_bytes(self.string()?.try_into().or(Err(DAMAGED))?);
         let bytes = self.string()?;
         let elements = &mut listpack::elements(&bytes)?.peekable();
         let (stated, _deleted, name_count) = (number(elements)?, number(elements)?, number(elements)?);
@@ -100,7 +91,7 @@ impl<R: Read> Reader<'_, R> {
             }
             sink(Piece::Consumer { group, consumer, seen_at })?;
             reader.repeat(|reader| {
-                let id = id_from_bytes(reader.bytes()?);
+                let id = Id::from_bytes(reader.bytes()?);
                 let at = unclaimed.binary_search_by_key(&id, |&(id, _)| id).or(Err(DAMAGED))?;
                 sink(Piece::Pending { group, consumer, id, delivery: unclaimed[at].1.take().ok_or(DAMAGED)? })
             })
@@ -113,7 +104,7 @@ impl<R: Read> Reader<'_, R> {
         let mut pending = Vec::new();
         for _ in 0..self.length()? {
             self.hold(2 * size_of::<(Id, Option<Delivery>)>())?;
-            let (id, at) = (id_from_bytes(self.bytes()?), u64::from_le_bytes(self.bytes()?));
+            let (id, at) = (Id::from_bytes(self.bytes()?), u64::from_le_bytes(self.bytes()?));
             pending.push((id, Some(Delivery { at, count: self.length()? })));
         }
         pending.sort_unstable_by_key(|&(id, _)| id);
@@ -171,7 +162,7 @@ impl<W: Write> Writer<W> {
     pub fn stream(&mut self, stream: View<Stream>) -> io::Result<()> {
         self.length(nodes(stream).count() as u64)?;
         for node in nodes(stream) {
-            self.string(&id_bytes(node.0[0].id))?;
+            self.string(&node.0[0].id.to_bytes())?;
             let extent = node.elements().fold(Extent::EMPTY, Extent::with);
             self.length(extent.bytes as u64)?;
             listpack::write(&mut self.0, extent, node.elements())?;
@@ -194,7 +185,7 @@ impl<W: Write> Writer<W> {
         self.length(group.position().entries_read.unwrap_or(UNKNOWN))?;
         self.length(group.pending_count() as u64)?;
         for (id, pending) in group.pending_in(Id::ALL) {
-            self.0.write_all(&id_bytes(id))?;
+            self.0.write_all(&id.to_bytes())?;
             self.0.write_all(&pending.delivery.at.to_le_bytes())?;
             self.length(pending.delivery.count)?;
         }
@@ -203,7 +194,7 @@ impl<W: Write> Writer<W> {
             self.string(consumer.name())?;
             self.0.write_all(&consumer.seen_at().to_le_bytes())?;
             self.length(consumer.pending_count() as u64)?;
-            group.pending_of(consumer.name(), Id::ALL).try_for_each(|(id, _)| self.0.write_all(&id_bytes(id)))?;
+            group.pending_of(consumer.name(), Id::ALL).try_for_each(|(id, _)| self.0.write_all(&id.to_bytes()))?;
         }
         Ok(())
     }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::instance::Instance;
-use crate::keyspace::tests::request;
 use crate::keyspace::{Attributes, Db, Event};
 use crate::stats::Counter;
 use crate::tests::harness::settings;
@@ -39,7 +38,7 @@ impl Cache<'_> {
         keys.try_for_each(|key| {
             self.pass(Duration::from_micros(100));
             let deadline = seconds(key).map(|seconds| Deadline(self.db.now().millis() + u64::from(seconds) * 1000));
-            request(&mut self.db, |db| db.set(&key.to_be_bytes(), &self.value, Attributes::until(deadline), Event::SET))
+            self.db.request(|db| db.set(&key.to_be_bytes(), &self.value, Attributes::until(deadline), Event::SET))
         })
     }
 
@@ -53,12 +52,12 @@ impl Cache<'_> {
     fn read(&mut self, keys: Range<u32>) {
         for key in keys {
             self.pass(Duration::from_micros(100));
-            request(&mut self.db, |db| db.get(&key.to_be_bytes()).map(drop)).unwrap();
+            self.db.request(|db| db.get(&key.to_be_bytes()).map(drop)).unwrap();
         }
     }
 
     fn percent_kept(&mut self, keys: Range<u32>) -> usize {
-        let exists = |key: &u32| request(&mut self.db, |db| Ok(db.peek(&key.to_be_bytes())?.is_some())).unwrap();
+        let exists = |key: &u32| self.db.request(|db| Ok(db.peek(&key.to_be_bytes())?.is_some())).unwrap();
         let percent = keys.clone().filter(exists).count() * 100 / keys.len();
         println!("{percent}% of {keys:?}");
         percent
@@ -163,7 +162,7 @@ fn noeviction_refuses_until_something_is_deleted() {
         assert_eq!(cache.store(0..2000, AN_HOUR), Err(Error::OutOfMemory));
         assert_eq!(cache.percent_kept(0..900), 100);
         for key in (0..900u32).step_by(5) {
-            request(&mut cache.db, |db| db.remove(&key.to_be_bytes(), Event::DEL)).unwrap();
+            cache.db.request(|db| db.remove(&key.to_be_bytes(), Event::DEL)).unwrap();
         }
         assert_eq!(cache.store(2000..2100, FOREVER), Ok(()));
     });

@@ -54,7 +54,7 @@ fn write_all(db: &mut Db, file: &File) -> Result<Counts, String> {
     for database in Database::all() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let (next, keys) = request(db, |db| list(db, database, from)).map_err(|error| error.to_string())?;
+            let (next, keys) = db.request(|db| list(db, database, from)).map_err(|error| error.to_string())?;
             for key in keys {
                 request(db, |db| write_key(db, database, &key, &mut output, &mut counts))
                     .map_err(|error| failure_at(&key, error))?;
@@ -67,7 +67,7 @@ fn write_all(db: &mut Db, file: &File) -> Result<Counts, String> {
     output.finish().map(|()| counts).map_err(|error| error.to_string())
 }
 
-fn list(db: &mut Db, database: Database, cursor: u64) -> rdb::Result<(u64, Vec<Vec<u8>>)> {
+fn list(db: &mut Db, database: Database, cursor: u64) -> crate::error::Result<(u64, Vec<Vec<u8>>)> {
     let mut keys = Vec::new();
     db.select(database);
     let next = db.scan(cursor, BATCH, |key, _| {

@@ -64,19 +64,12 @@ fn count_keys(db: &mut Db) -> usize {
     db.populations().iter().map(|population| population.keys).sum()
 }
 
-/// Runs a request, again each time that room has been made for it.
+/// [`Db::request`], for work that can also fail on the dump.
 fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
-    let mut attempt = 0;
-    loop {
-        match run(db) {
-            Err(rdb::Error::Refused(error)) => db.recover(error, attempt)?,
-            outcome => {
-                db.finish();
-                return outcome;
-            }
-        }
-        attempt += 1;
-    }
+    db.request(|db| match run(db) {
+        Err(rdb::Error::Refused(error)) => Err(error),
+        outcome => Ok(outcome),
+    })?
 }
 
 /// The budget must learn how much of the program itself is resident. That grows with the first keys, and seldom later.
