@@ -110,7 +110,7 @@ enum Fate {
 fn judge(reader: &mut Reader, trace: Trace, now: Time) -> Result<Fate, ReadError> {
     let (head, extent) = reader.head(trace.position)?;
     let (key, head) = (head.key.to_vec(), Head { key: &[], ..head });
-    if head.attributes.deadline.is_some_and(|deadline| deadline.has_passed(now)) {
+    if head.attributes.has_expired(now) {
         return Ok(Fate::Expired);
     }
     let is_whole = !trace.is_lost && read_value(reader, &head, extent, &mut Vec::new()).is_ok();

@@ -239,7 +239,7 @@ impl<'k> Db<'k> {
 
     /// Why a key whose entry is among the oldest should go rather than be copied, if it should.
     fn fate(&self, tier: &Tier, attributes: Attributes, is_in_use: bool) -> Option<Event> {
-        if attributes.deadline.is_some_and(|deadline| deadline.has_passed(self.now)) {
+        if attributes.has_expired(self.now) {
             return Some(Event::EXPIRED);
         }
         let policy = self.keyspace.policy();

@@ -89,8 +89,7 @@ impl Recovery<'_> {
             return Ok(());
         }
         let (database, hash, deadline) = (head.database, self.keyspace.key(head.key).hash, head.attributes.deadline);
-        let is_gone =
-            head.action == Action::Remove || deadline.is_some_and(|deadline| deadline.has_passed(self.now.max(later)));
+        let is_gone = head.action == Action::Remove || head.attributes.has_expired(self.now.max(later));
         let new = (!is_gone).then(|| {
             let is_chained = head.action != Action::Put;
             let size = if is_chained { disk::chain_through(&head, extent).weight() } else { extent.len() as u64 };

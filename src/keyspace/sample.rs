@@ -58,7 +58,7 @@ impl Db<'_> {
         let candidate = |address: Address| {
             let item = store.item(address);
             let (victim, deadline) = (store.victim(address, item), item.deadline());
-            let size = item.size() + store.object(address).map_or(0, |object| object.footprint());
+            let size = store.weight_of(address);
             let is_eligible = (deadline.is_some() || !only_volatile) && !self.is_pinned(victim.hash);
             is_eligible.then(|| Candidate { victim, usage: item.usage(), deadline, size })
         };

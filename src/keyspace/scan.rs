@@ -56,10 +56,9 @@ impl Db<'_> {
         let cold: Vec<_> = cold.take_while(|cold| next.is_none_or(|next| cold.position() < next)).collect();
         *seen += cold.len();
         for cold in cold {
-            self.with_cold_key(
-                cold,
-                |db, found, key| if db.has_expired(found) { Ok(()) } else { visit(key, found.head.kind) },
-            )?;
+            self.with_cold_key(cold, |_, found, key| {
+                if found.head.attributes.has_expired(now) { Ok(()) } else { visit(key, found.head.kind) }
+            })?;
         }
         Ok(next)
     }
@@ -120,7 +119,7 @@ impl Db<'_> {
         let index = self.store(id).cold(self.database);
         let cold = index.starting_at(position).chain(index.starting_at(0)).nth(pick % index.len().min(32));
         self.with_cold_key(cold.expect("the index is not empty"), |db, found, key| {
-            if db.has_expired(found) {
+            if found.head.attributes.has_expired(db.now) {
                 db.drop_cold(id, db.database, db.keyspace.key(key), found, Event::EXPIRED);
             } else {
                 picked = Some(key.to_vec());

@@ -146,10 +146,6 @@ impl<'k> Db<'k> {
         })
     }
 
-    pub(super) fn has_expired(&self, found: ColdKey) -> bool {
-        found.head.attributes.deadline.is_some_and(|deadline| deadline.has_passed(self.now))
-    }
-
     /// Digests may collide, so the stored key decides.
     pub(super) fn identify(&mut self, reader: &mut Reader, place: Place, depth: Depth) -> Result<Option<ColdKey>> {
         let mut number = 0;
@@ -158,7 +154,7 @@ impl<'k> Db<'k> {
                 self.read_head(reader, cold, depth).map_err(|error| self.cannot_read(error, cold, depth))?;
             if key != place.key.bytes {
                 number += 1;
-            } else if self.has_expired(found) {
+            } else if found.head.attributes.has_expired(self.now) {
                 self.drop_cold(place.shard, self.database, place.key, found, Event::EXPIRED);
                 break;
             } else {

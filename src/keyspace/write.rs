@@ -237,7 +237,7 @@ impl Db<'_> {
     /// `set` has a copy of its own, in which the compiler knows what kind of content it is.
     #[inline(always)]
     fn put_inline(&mut self, place: Place, content: (Kind, Content), attributes: Attributes, event: Event) {
-        if attributes.deadline.is_some_and(|deadline| deadline.has_passed(self.now)) {
+        if attributes.has_expired(self.now) {
             return self.delete(place, Event::DEL);
         }
         let (database, now) = (self.database, self.now);

@@ -202,8 +202,7 @@ impl Store {
 
     /// What a policy that drops only keys with a deadline can free.
     pub fn weight_of_volatile_and_gaps(&self) -> usize {
-        let weight = |address| self.item(address).size() + self.object(address).map_or(0, |object| object.footprint());
-        self.volatile_items(0).map(weight).sum::<usize>() + self.segments.gaps()
+        self.volatile_items(0).map(|address| self.weight_of(address)).sum::<usize>() + self.segments.gaps()
     }
 
     fn ids_from(&self, first: SegmentId) -> impl Iterator<Item = SegmentId> + use<> {

@@ -123,6 +123,11 @@ impl Attributes {
     pub fn until(deadline: Option<Deadline>) -> Attributes {
         Attributes { deadline, ..Attributes::default() }
     }
+
+    #[inline(always)]
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.deadline.is_some_and(|deadline| deadline.has_passed(now))
+    }
 }
 
 #[derive(Clone, Copy)]

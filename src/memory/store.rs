@@ -179,6 +179,11 @@ impl Store {
         self.segments.object(address)
     }
 
+    /// The bytes that an item takes, with its large collection.
+    pub fn weight_of(&self, address: Address) -> usize {
+        self.item(address).size() + self.object(address).map_or(0, Large::footprint)
+    }
+
     /// Takes a large collection out of its item to be changed, or puts it back.
     pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
         self.segments.swap_object(address, object)
