@@ -1,7 +1,7 @@
 //! `COMMAND`: the command table, as clients see it.
 
 use super::prelude::*;
-use super::table::{Row, TABLE};
+use super::table::TABLE;
 use crate::glob::Matcher;
 
 pub const COMMANDS: &[Command] = &[

@@ -11,7 +11,7 @@ use Ordering::{Acquire, Relaxed, Release};
 use parking_lot::Mutex;
 
 use super::entry::{Action, Head, Mark};
-use super::files::{Files, HEADER, LogFile, Position};
+use super::files::{Files, LogFile, Position};
 use super::reader::{Patience, Source};
 use super::scan::{self, Sound};
 use super::space::Space;
@@ -58,7 +58,7 @@ impl Log {
     pub fn resume(mut files: Files, Sound { synced, end }: Sound, space: Space, clock: Clock) -> io::Result<Log> {
         let list = files.list.get_mut();
         // Newest first, so that a crash in between leaves no gap.
-        while let Some(torn) = list.pop_if(|file| file.start + HEADER as u64 > end) {
+        while let Some(torn) = list.pop_if(|file| file.first_entry() > end) {
             files.volume.remove(&torn.name())?;
             files.volume.sync()?;
         }
@@ -195,7 +195,7 @@ impl Log {
 
     /// The kernel may have dropped the pages instead, and then what was read back is not what was written.
     fn verify_written_again(&self, file: &LogFile, to: Position) -> io::Result<()> {
-        let entries = file.start + HEADER as u64..to.min(self.end());
+        let entries = file.first_entry()..to.min(self.end());
         scan::verify(&self.files, entries).map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
     }
 
@@ -235,7 +235,7 @@ impl Log {
     pub(super) fn roll_tail(&self, tail: &mut Tail) -> io::Result<()> {
         self.write_out(tail)?;
         let (old, end) = (Arc::clone(&tail.file), tail.end());
-        if end == old.start + HEADER as u64 {
+        if end == old.first_entry() {
             return Ok(());
         }
         // The room that was set aside moves along, since on a full disk it is all there is.

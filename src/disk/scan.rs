@@ -64,9 +64,9 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
         fault = match file.header {
             _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Short }),
             Some(header) if header.salt == files.salt => {
-                records(&mut reader, file.start + HEADER as u64..file.end(), &mut visit)?
+                records(&mut reader, file.first_entry()..file.end(), &mut visit)?
             }
-            _ if file.end() < file.start + HEADER as u64 => Some(Fault { position: end, cause: ReadError::Short }),
+            _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Short }),
             _ => Some(Fault { position: end, cause: ReadError::Damaged }),
         };
         end = fault.as_ref().map_or(file.end(), |fault| fault.position);
@@ -166,7 +166,7 @@ fn is_torn_end(files: &Files, fault: &Fault) -> bool {
     let mut reader = Reader::new(files, READ_AHEAD);
     let mut next_sound = None;
     for file in files.all().iter().filter(|file| file.end() > fault.position) {
-        let mut position = (file.start + HEADER as u64).max(fault.position);
+        let mut position = file.first_entry().max(fault.position);
         while let Some((action, extent)) = next_entry(&mut reader, file, position) {
             next_sound.get_or_insert(extent.position);
             let mark = (action == Action::Mark).then(|| reader.body(extent).ok().and_then(Mark::decode)).flatten();

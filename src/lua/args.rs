@@ -6,6 +6,9 @@ use mlua::{BorrowedBytes, Error, Function, IntoLuaMulti, Lua, MultiValue, Result
 
 use super::{errors, number, state};
 
+/// What Lua's stack takes from one call.
+pub const MOST_RESULTS: usize = 8000;
+
 /// Positions count from 1, as in error messages.
 pub struct Args<'a> {
     pub lua: &'a Lua,

@@ -2,15 +2,13 @@
 
 use mlua::{Lua, LuaString, MultiValue, Result, Table, Value};
 
-use super::args::{self, Args, Library};
+use super::args::{self, Args, Library, MOST_RESULTS};
 use super::heap::{self, Buffer};
 use super::state;
 
 /// Deeper tables are packed as nil, which also ends cycles.
 const DEEPEST_PACKED: usize = 16;
 const DEEPEST_UNPACKED: usize = 1000;
-/// What Lua's stack takes from one call.
-pub const MOST_RESULTS: usize = 8000;
 
 pub fn install(lua: &Lua) -> Result<()> {
     let library = Library::open(lua, "cmsgpack")?;

@@ -2,9 +2,8 @@
 
 use mlua::{Lua, LuaString, MultiValue, Result, Value};
 
-use super::args::{Args, Library};
+use super::args::{Args, Library, MOST_RESULTS};
 use super::heap::{self, Buffer};
-use super::msgpack::MOST_RESULTS;
 use super::number;
 
 const WIDEST_INTEGER: usize = 32;
