@@ -6,7 +6,7 @@ use super::warm::{ColdKey, Depth};
 use super::write::{Event, ITEM_OVERHEAD};
 use super::{Attributes, Database, ShardId};
 use crate::error::Result;
-use crate::memory::{Address, Cold, Content, Key, Victim, most_allocated};
+use crate::memory::{Address, Cold, Content, Key, Victim};
 
 /// A cold key, and what its head says of it.
 #[derive(Clone, Copy)]
@@ -36,7 +36,7 @@ impl Db<'_> {
     /// Reads the heads of all the keys that a command may change. Once the first has changed, it is too late to wait for
     /// another to be read, or to fail on it.
     pub(super) fn foresee<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]> + Clone) -> Result<()> {
-        let cost = |key: &[u8]| most_allocated(key.len()) + ITEM_OVERHEAD + size_of::<Foreseen>();
+        let cost = |key: &[u8]| key.len() + key.len() / 8 + ITEM_OVERHEAD + size_of::<Foreseen>();
         self.reserve_notes(keys.clone().map(cost).sum())?;
         let mut foreseen = Vec::with_capacity(keys.clone().count());
         for key in keys {

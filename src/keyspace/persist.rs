@@ -17,10 +17,11 @@ use crate::memory::{Address, Chain, KeyHash, Logged, Store, Victim};
 /// A head without its key, and a checksum.
 const ENTRY_OVERHEAD: usize = 64;
 
-/// A change that cannot be read off an item afterwards.
+/// A change that cannot be read off an item afterwards. With it goes a text: a key, or the numbers of some databases.
+#[derive(Clone, Copy)]
 enum Note {
-    Remove { database: Database, key: Box<[u8]>, last: Logged },
-    Databases(Action, Vec<u8>),
+    Remove { database: Database, last: Logged },
+    Databases(Action),
 }
 
 struct Amendment {
@@ -32,7 +33,10 @@ struct Amendment {
 /// What the running request has changed.
 #[derive(Default)]
 pub(super) struct Pending {
-    notes: Vec<Note>,
+    /// Each with the length of its text.
+    notes: Vec<(Note, usize)>,
+    /// One after another, since the allocator may round a long key up to twice its size.
+    texts: Vec<u8>,
     amendments: Vec<Amendment>,
     rewritten: Vec<(Database, KeyHash)>,
     /// About what it will take in the log.
@@ -45,6 +49,31 @@ impl Pending {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.bytes == 0
+    }
+
+    fn note(&mut self, tier: &Tier, note: Note, text: &[u8], is_requested: bool) {
+        // A lazy item may be written at any moment, and must come after what was done before.
+        if tier.durability == Durability::Lazy || !is_requested && self.is_empty() {
+            append_note(&mut tier.log.record(true), note, text);
+            self.requests += u64::from(is_requested);
+            return;
+        }
+        if self.texts.capacity() - self.texts.len() < text.len() {
+            self.texts.reserve_exact(text.len() + self.texts.len() / 8);
+        }
+        self.texts.extend_from_slice(text);
+        self.notes.push((note, text.len()));
+        self.bytes += ENTRY_OVERHEAD + text.len();
+    }
+
+    fn append_notes(&mut self, record: &mut Record) {
+        let mut texts = &self.texts[..];
+        for (note, len) in self.notes.drain(..) {
+            append_note(record, note, texts.split_off(..len).expect("each note has its text"));
+        }
+        self.notes.shrink_to(64);
+        self.texts.clear();
+        self.texts.shrink_to(4096);
     }
 
     /// Items are logged after the notes, and so under the database that they are in by then.
@@ -93,33 +122,21 @@ impl<'k> Db<'k> {
 
     /// Notes that an item is about to go. Expiry and eviction are logged at once, since they are no part of a request.
     pub(super) fn log_removal(&mut self, tier: &'k Tier, victim: Victim, is_requested: bool) {
-        let item = self.store(self.keyspace.shard_of(victim.hash)).item(victim.address);
+        let item = self.hand.shard(self.keyspace.shard_of(victim.hash)).store.item(victim.address);
         let (database, last, bytes) = (victim.database, item.logged(), ENTRY_OVERHEAD + item.key().len());
         // An entry that has expired needs no removal unless the clock is set back, so on a full disk it gets none.
         let is_dispensable = item.has_expired(self.now) && !last.is_dirty();
         if last.size() == 0 || is_dispensable && tier.log.admit(bytes, Need::Upkeep).is_err() {
             return;
         }
-        let note = Note::Remove { database, key: item.key().into(), last };
-        self.note(tier, note, bytes, is_requested);
+        self.pending.note(tier, Note::Remove { database, last }, item.key(), is_requested);
     }
 
     /// Notes a flush or a swap of `databases`.
     pub(super) fn log_databases(&mut self, action: Action, databases: impl Iterator<Item = Database>) {
         if let Some(tier) = self.keyspace.tier() {
-            let numbers = databases.map(|database| database.number() as u8).collect();
-            self.note(tier, Note::Databases(action, numbers), ENTRY_OVERHEAD, true);
-        }
-    }
-
-    fn note(&mut self, tier: &'k Tier, note: Note, bytes: usize, is_requested: bool) {
-        // A lazy item may be written at any moment, and must come after what was done before.
-        if tier.durability == Durability::Lazy || !is_requested && self.pending.is_empty() {
-            append_note(&mut tier.log.record(true), &note);
-            self.pending.requests += u64::from(is_requested);
-        } else {
-            self.pending.bytes += bytes;
-            self.pending.notes.push(note);
+            let numbers: Vec<_> = databases.map(|database| database.number() as u8).collect();
+            self.pending.note(tier, Note::Databases(action), &numbers, true);
         }
     }
 
@@ -153,8 +170,7 @@ impl<'k> Db<'k> {
     /// Returns the items whose chains are now mostly garbage.
     #[inline(never)]
     fn append_notes_and_steps(&mut self, record: &mut Record) -> Vec<Victim> {
-        self.pending.notes.drain(..).for_each(|note| append_note(record, &note));
-        self.pending.notes.shrink_to(64);
+        self.pending.append_notes(record);
         let (mut amendments, mut overgrown) = (std::mem::take(&mut self.pending.amendments), Vec::new());
         for Amendment { database, key, steps } in amendments.drain(..) {
             let key = self.keyspace.key(&key);
@@ -230,12 +246,12 @@ fn has_sound_chain(store: &Store, address: Address) -> bool {
     store.chain(address).is_some() && !store.item(address).logged().is_dirty()
 }
 
-fn append_note(record: &mut Record, note: &Note) {
+fn append_note(record: &mut Record, note: Note, text: &[u8]) {
     match note {
-        Note::Remove { database, key, last } => {
+        Note::Remove { database, last } => {
             let supersedes = last.position(record.end());
-            record.append(&Head { database: *database, key, supersedes, ..Head::of(Action::Remove) }, &[])
+            record.append(&Head { database, key: text, supersedes, ..Head::of(Action::Remove) }, &[])
         }
-        Note::Databases(action, numbers) => record.append(&Head::of(*action), numbers),
+        Note::Databases(action) => record.append(&Head::of(action), text),
     };
 }
