@@ -66,8 +66,6 @@ pub trait Host {
 
 pub struct Interpreter {
     cache: Cache,
-    /// Takes a script, KEYS and ARGV, and returns whether it succeeded and its result or error. A short
-    /// status comes as a third value instead.
     driver: Driver,
     fields: Fields,
     state: State,

@@ -1,10 +1,10 @@
--- Closes the gaps in Lua's own libraries, makes everything global read-only, and returns the functions that run
+-- Closes the gaps in Lua's own libraries, makes everything global read-only, and returns what is needed to run
 -- a script. An original keeps its name as a local, because Lua's messages call a function by its variable.
 
 local native = ...
 local caught, raise, before_resume, note_place = native.caught, native.raise, native.before_resume, native.note_place
 local G, error, next, select, tonumber, type = _G, error, next, select, tonumber, type
-local pcall, xpcall, getmetatable, setmetatable, rawget, rawset = pcall, xpcall, getmetatable, setmetatable, rawget, rawset
+local pcall, getmetatable, setmetatable, rawget, rawset = pcall, getmetatable, setmetatable, rawget, rawset
 local pairs, unpack, collectgarbage, newproxy = pairs, unpack, collectgarbage, newproxy
 local concat, insert, sort = table.concat, table.insert, table.sort
 local create, resume = coroutine.create, coroutine.resume
@@ -209,13 +209,9 @@ getmetatable(template).__gc = function()
   after_collection()
 end
 
-local function run(script, keys, arguments)
-  -- A finalizer that met a stack overflow left no successor.
-  if not watcher[1] then watcher[1] = newproxy(template) end
-  globals.KEYS, globals.ARGV = keys, arguments
-  local ok, result = xpcall(script, note_place)
-  globals.KEYS, globals.ARGV = false, false
-  return ok, result
+-- A finalizer that met a stack overflow left no successor.
+local function watch_again()
+  watcher[1] = newproxy(template)
 end
 
 local SHORT_STATUS = 64
@@ -229,4 +225,4 @@ local function pick_status(ok, result)
   return ok, result
 end
 
-return globals._G, run, pick_status
+return globals._G, globals, "KEYS", "ARGV", note_place, pick_status, watcher, watch_again

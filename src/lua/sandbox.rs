@@ -1,7 +1,7 @@
 //! Builds the Lua state: the libraries, the hook, and the Rust half of `sandbox.lua`.
 
 use mlua::chunk::ChunkMode;
-use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, Result, StdLib, Value, VmState};
+use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, MultiValue, Result, StdLib, Table, Value, VmState};
 
 use super::args::{self, Args};
 use super::stack::Driver;
@@ -35,9 +35,10 @@ pub fn build() -> Result<(Lua, Driver)> {
         Ok(())
     };
     native.set("after_collection", lua.create_function(after_collection)?)?;
-    let (globals, run, refine) = lua.load(include_str!("sandbox.lua")).set_name(CHUNK_NAME).call(native)?;
+    let (globals, upvalues): (Table, MultiValue) =
+        lua.load(include_str!("sandbox.lua")).set_name(CHUNK_NAME).call(native)?;
     lua.set_globals(globals)?;
-    let driver = Driver::new(&lua, run, refine)?;
+    let driver = Driver::new(&lua, lua.unpack_multi(upvalues)?)?;
 
     lua.set_global_hook(HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_TICK), |lua, _| {
         if state::is_entered() {

@@ -7,7 +7,7 @@
 use std::ffi::c_int;
 
 use mlua::ffi::{self, lua_State};
-use mlua::{FromLuaMulti, Function, LightUserData, Lua, RegistryKey, Result};
+use mlua::{FromLuaMulti, Function, LightUserData, Lua, LuaString, RegistryKey, Result, Table};
 use smallvec::SmallVec;
 
 use super::call::{self, Quick, Word};
@@ -18,33 +18,59 @@ type Lists<'a> = [&'a [&'a [u8]]; 2];
 /// Runs scripts. Nothing else can reach the function inside, which trusts its arguments.
 pub struct Driver(Function);
 
+// The driver's upvalues, which `sandbox.lua` supplies.
+const GLOBALS: c_int = ffi::lua_upvalueindex(1);
+const LIST_NAMES: [c_int; 2] = [ffi::lua_upvalueindex(2), ffi::lua_upvalueindex(3)];
+const ERROR_HANDLER: c_int = ffi::lua_upvalueindex(4);
+const PICK_STATUS: c_int = ffi::lua_upvalueindex(5);
+const WATCHER: c_int = ffi::lua_upvalueindex(6);
+const WATCH_AGAIN: c_int = ffi::lua_upvalueindex(7);
+
+pub type Upvalues = (Table, LuaString, LuaString, Function, Function, Table, Function);
+
 impl Driver {
-    /// `run` takes a script, KEYS and ARGV, and gives two results. If the second is a table, they go through `refine`.
-    pub fn new(lua: &Lua, run: Function, refine: Function) -> Result<Driver> {
-        // SAFETY: the closure runs in a protected call, with the two functions alone on the stack, and owns nothing.
-        unsafe { lua.exec_raw((run, refine), |stack| ffi::lua_pushcclosure(stack, run_script, 2)).map(Driver) }
+    pub fn new(lua: &Lua, upvalues: Upvalues) -> Result<Driver> {
+        // SAFETY: the closure runs in a protected call, with the seven values alone on the stack, and owns nothing.
+        unsafe { lua.exec_raw(upvalues, |stack| ffi::lua_pushcclosure(stack, run_script, 7)).map(Driver) }
     }
 
+    /// Gives whether the script succeeded, and its result or error. A short status comes as a third value instead.
     pub fn run<R: FromLuaMulti>(&self, script: &RegistryKey, mut lists: Lists) -> Result<R> {
         self.0.call((LightUserData((&raw mut lists).cast()), script))
     }
 }
 
 unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
-    // SAFETY: only `Driver::run` calls this, with lists that outlive the call. The stack has twenty free slots.
+    // SAFETY: only `Driver::run` calls this, with lists that outlive the call. The stack has twenty free slots, and the
+    // upvalues have the types of `Upvalues`.
     unsafe {
         let lists = *ffi::lua_touserdata(stack, 1).cast::<Lists>();
-        ffi::lua_pushvalue(stack, ffi::lua_upvalueindex(2));
-        ffi::lua_pushvalue(stack, ffi::lua_upvalueindex(1));
-        ffi::lua_pushvalue(stack, 2);
-        for list in lists {
+        if ffi::lua_rawgeti(stack, WATCHER, 1) == ffi::LUA_TNIL {
+            ffi::lua_pushvalue(stack, WATCH_AGAIN);
+            ffi::lua_call(stack, 0, 0);
+        }
+        // The watched object must stay unreachable.
+        ffi::lua_pop(stack, 1);
+        for (name, list) in LIST_NAMES.into_iter().zip(lists) {
+            ffi::lua_pushvalue(stack, name);
             ffi::lua_createtable(stack, list.len().try_into().unwrap_or(0), 0);
             for (index, text) in (1..).zip(list) {
                 push_string(stack, text);
                 ffi::lua_rawseti(stack, -2, index);
             }
+            ffi::lua_rawset(stack, GLOBALS);
         }
-        ffi::lua_call(stack, 3, 2);
+        for index in [PICK_STATUS, ERROR_HANDLER, 2] {
+            ffi::lua_pushvalue(stack, index);
+        }
+        let has_succeeded = ffi::lua_pcall(stack, 0, 1, -2) == ffi::LUA_OK;
+        ffi::lua_pushboolean(stack, has_succeeded.into());
+        ffi::lua_replace(stack, -3);
+        for name in LIST_NAMES {
+            ffi::lua_pushvalue(stack, name);
+            ffi::lua_pushboolean(stack, 0);
+            ffi::lua_rawset(stack, GLOBALS);
+        }
         if ffi::lua_type(stack, -1) != ffi::LUA_TTABLE {
             return 2;
         }
