@@ -74,7 +74,7 @@ fn set(call: &mut Call) -> Outcome {
 
 fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
     let setting = str::from_utf8(name).ok().and_then(Setting::named);
-    let fact = facts(&Settings::default()).into_iter().find(|(fact, _)| is(name, fact));
+    let fact = facts(settings).into_iter().find(|(fact, _)| is(name, fact));
     match (setting, fact) {
         (Some(setting), _) if setting.is_live => {
             let text = str::from_utf8(value).ok().filter(|text| text.len() <= MAX_VALUE);

@@ -96,6 +96,13 @@ fn config_get_gives_each_match_once() {
 }
 
 #[test]
+fn config_set_does_not_pretend_to_turn_the_log_off() {
+    let larder = Harness::on_disk("data-dir simulated");
+    larder.resp().says("CONFIG SET appendonly yes").hears("+OK\r\n");
+    larder.resp().says("CONFIG SET appendonly no").hears(refusal("appendonly", "can't set immutable config"));
+}
+
+#[test]
 fn config_set_changes_all_or_nothing() {
     let larder = Harness::new();
     let client = larder.resp();
