@@ -69,13 +69,8 @@ impl<'a> Reply<'a> {
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) -> Outcome {
         let bytes = bytes.as_ref();
         self.out.reserve(MAX_HEADER + bytes.len() + 2)?;
-        let room = self.out.room();
-        let start = write_header(room, b'$', bytes.len() as u64);
-        let (body, end) = room[start..start + bytes.len() + 2].split_at_mut(bytes.len());
-        body.copy_from_slice(bytes);
-        end.copy_from_slice(b"\r\n");
-        self.out.advance(start + bytes.len() + 2);
-        Ok(())
+        write_header(self.out, b'$', bytes.len() as u64);
+        self.out.push_all([bytes, b"\r\n"])
     }
 
     #[inline]
@@ -224,16 +219,16 @@ impl<'a> Reply<'a> {
     #[inline]
     fn header(&mut self, kind: u8, number: u64) -> Outcome {
         self.out.reserve(MAX_HEADER)?;
-        let len = write_header(self.out.room(), kind, number);
-        self.out.advance(len);
+        write_header(self.out, kind, number);
         Ok(())
     }
 }
 
 #[inline(always)]
-fn write_header(room: &mut [u8], kind: u8, number: u64) -> usize {
+fn write_header(out: &mut Buffer, kind: u8, number: u64) {
+    let room = out.room(MAX_HEADER);
     room[0] = kind;
     let end = 1 + decimal::write(number, &mut room[1..]);
     room[end..end + 2].copy_from_slice(b"\r\n");
-    end + 2
+    out.advance(end + 2);
 }

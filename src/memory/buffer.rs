@@ -7,7 +7,7 @@ use super::{Budget, Loan};
 use crate::error::Result;
 
 pub struct Buffer {
-    /// Initialised throughout, so that a socket can read into the part past `end`.
+    /// Its capacity is all that is owned or borrowed. Its length follows need, so that large values are spared zeroing.
     space: Vec<u8>,
     start: usize,
     end: usize,
@@ -18,7 +18,7 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn new(budget: &Arc<Budget>, owned: usize) -> Buffer {
-        Buffer { space: vec![0; owned], start: 0, end: 0, owned, loan: Loan::new(budget) }
+        Buffer { space: Vec::with_capacity(owned), start: 0, end: 0, owned, loan: Loan::new(budget) }
     }
 
     pub fn owned(&self) -> usize {
@@ -29,7 +29,7 @@ impl Buffer {
     pub fn own(&mut self, owned: usize) {
         debug_assert!(self.is_empty());
         if owned != self.owned {
-            (self.space, self.owned) = (vec![0; owned], owned);
+            (self.space, self.owned) = (Vec::with_capacity(owned), owned);
         }
     }
 
@@ -37,15 +37,21 @@ impl Buffer {
         self.loan.bytes()
     }
 
+    /// How much can be pushed without borrowing more.
+    #[inline]
+    pub fn spare(&self) -> usize {
+        self.space.capacity() - self.end
+    }
+
     /// Makes sure that `more` bytes can be pushed without fail.
     #[inline]
     pub fn reserve(&mut self, more: usize) -> Result<()> {
-        if more <= self.space.len() - self.end { Ok(()) } else { self.grow(more, self.len() / 4) }
+        if more <= self.spare() { Ok(()) } else { self.grow(more, self.len() / 4) }
     }
 
     /// As `reserve`, for a caller that knows how much it will need.
     pub fn reserve_exact(&mut self, more: usize) -> Result<()> {
-        if more <= self.space.len() - self.end { Ok(()) } else { self.grow(more, 0) }
+        if more <= self.spare() { Ok(()) } else { self.grow(more, 0) }
     }
 
     #[cold]
@@ -53,13 +59,13 @@ impl Buffer {
         /// So that the end of a reply never fails for want of a few bytes after a large value.
         const TAIL: usize = 1024;
         self.close_gap();
-        let missing = self.end.saturating_add(more).saturating_sub(self.space.len());
+        let missing = more.saturating_sub(self.spare());
         if missing > 0 {
             let allowed = self.loan.limits().loan().saturating_sub(self.loan.budget().lent());
             let growth =
                 missing.saturating_add(extra).min(allowed.saturating_sub(TAIL)).max(missing).saturating_add(TAIL);
             let _reservation = self.loan.grow(growth)?;
-            extend(&mut self.space, growth);
+            widen(&mut self.space, growth);
         }
         Ok(())
     }
@@ -72,9 +78,8 @@ impl Buffer {
     /// Pushes all of `parts` or none.
     #[inline(always)]
     pub fn push_all<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result<()> {
-        let len = parts.iter().map(|part| part.len()).sum();
-        self.reserve(len)?;
-        let mut room = &mut self.space[self.end..self.end + len];
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        let Some(mut room) = self.space.get_mut(self.end..self.end + len) else { return self.append(&parts, len) };
         for part in parts {
             let (filled, rest) = room.split_at_mut(part.len());
             filled.copy_from_slice(part);
@@ -84,22 +89,41 @@ impl Buffer {
         Ok(())
     }
 
+    #[cold]
+    fn append(&mut self, parts: &[&[u8]], len: usize) -> Result<()> {
+        self.reserve(len)?;
+        self.space.truncate(self.end);
+        parts.iter().for_each(|part| self.space.extend_from_slice(part));
+        self.end += len;
+        Ok(())
+    }
+
     /// Pushes a few bytes that cannot wait for memory, and tells whether even that was possible.
     pub fn rescue(&mut self, bytes: &[u8]) -> bool {
-        if bytes.len() > self.space.len() - self.end {
+        if bytes.len() > self.spare() {
             self.close_gap();
-            let missing = (self.end + bytes.len()).saturating_sub(self.space.len());
+            let missing = bytes.len().saturating_sub(self.spare());
             if !self.loan.overdraw(missing) {
                 return false;
             }
-            extend(&mut self.space, missing);
+            widen(&mut self.space, missing);
         }
         self.push(bytes).is_ok()
     }
 
-    /// The room after the contents. Call `advance` with how much of it was filled.
-    pub fn room(&mut self) -> &mut [u8] {
-        &mut self.space[self.end..]
+    /// The `len` bytes after the contents, which must be spare. Call `advance` with how many were filled.
+    #[inline(always)]
+    pub fn room(&mut self, len: usize) -> &mut [u8] {
+        let room = self.end..self.end + len;
+        if room.end > self.space.len() {
+            self.zero_to(room.end);
+        }
+        &mut self.space[room]
+    }
+
+    #[cold]
+    fn zero_to(&mut self, end: usize) {
+        self.space.resize(end.next_multiple_of(4 << 10).min(self.space.capacity()), 0);
     }
 
     pub fn advance(&mut self, filled: usize) {
@@ -113,7 +137,7 @@ impl Buffer {
     /// Drops `count` bytes from the front. A buffer that this empties returns its loan.
     pub fn consume(&mut self, count: usize) {
         self.start += count;
-        let mostly_gap = self.start > self.space.len() / 4 * 3;
+        let mostly_gap = self.start > self.space.capacity() / 4 * 3;
         if self.start == self.end || mostly_gap {
             self.shrink();
         }
@@ -121,7 +145,7 @@ impl Buffer {
 
     /// Returns what was borrowed for a reply that was then taken back.
     pub fn trim(&mut self) {
-        if self.borrowed() > 0 && self.end < self.space.len() / 2 {
+        if self.borrowed() > 0 && self.end < self.space.capacity() / 2 {
             self.shrink();
         }
     }
@@ -130,7 +154,7 @@ impl Buffer {
         self.close_gap();
         let kept = self.owned.max(self.end);
         self.space.truncate(kept);
-        self.space.shrink_to_fit();
+        self.space.shrink_to(kept);
         self.loan.shrink_to(kept - self.owned);
     }
 
@@ -152,7 +176,7 @@ impl Buffer {
         std::mem::swap(self, other);
         self.owned = std::mem::take(&mut other.owned);
         self.loan.shrink_to(0);
-        self.space = vec![0; self.owned];
+        self.space = Vec::with_capacity(self.owned);
         true
     }
 
@@ -164,9 +188,8 @@ impl Buffer {
     }
 }
 
-fn extend(space: &mut Vec<u8>, more: usize) {
-    space.reserve_exact(more);
-    space.resize(space.len() + more, 0);
+fn widen(space: &mut Vec<u8>, more: usize) {
+    space.reserve_exact(space.capacity() + more - space.len());
 }
 
 impl Deref for Buffer {
@@ -181,5 +204,55 @@ impl Deref for Buffer {
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.space[self.start..self.end]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Settings;
+    use crate::memory::Limits;
+
+    #[test]
+    fn a_buffer_keeps_its_bytes_and_has_borrowed_exactly_the_space_that_it_does_not_own() {
+        let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
+        limits.memory = 64 << 20;
+        budget.set_limit(limits, true);
+        let (mut buffer, mut model) = (Buffer::new(&budget, 3000), Vec::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..3000 {
+            let mut bytes = vec![0; 1 << random.u8(..14)];
+            random.fill(&mut bytes);
+            let some = random.usize(..=model.len());
+            match random.u8(..6) {
+                0 => buffer.push_all([&bytes[..1], &bytes[1..]]).unwrap(),
+                1 => assert!(buffer.rescue(&bytes)),
+                2 => {
+                    buffer.reserve(bytes.len() + 9).unwrap();
+                    buffer.room(bytes.len() + 9)[..bytes.len()].copy_from_slice(&bytes);
+                    buffer.advance(bytes.len());
+                }
+                3 => {
+                    bytes.clear();
+                    model.truncate(some);
+                    buffer.truncate(some);
+                    buffer.trim();
+                }
+                4 => {
+                    bytes.clear();
+                    model.drain(..some);
+                    buffer.consume(some);
+                }
+                _ => {
+                    bytes.clear();
+                    let mut other = Buffer::new(&budget, 0);
+                    assert!(buffer.hand_over(&mut other));
+                    assert_eq!((&*other, other.borrowed()), (&*std::mem::take(&mut model), other.space.capacity()));
+                }
+            }
+            model.extend(bytes);
+            assert_eq!(*buffer, *model);
+            assert_eq!((buffer.space.capacity() - 3000, buffer.borrowed()), (budget.lent(), budget.lent()));
+        }
     }
 }

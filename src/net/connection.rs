@@ -100,7 +100,7 @@ impl Connection {
         let quota = if budget.overdrawn() > 0 { SCARCE_READ } else { shared.owned() / 2 };
         match self.conversation.halt {
             _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
-            Halt::Close => drop(self.socket.read(shared.room())),
+            Halt::Close => drop(self.socket.read(shared.room(shared.spare()))),
             Halt::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
                 // Or a crowd of large requests would each leave a beginning here, until none of them had room to end.
                 let known = needs.max(self.unread.len());
@@ -146,10 +146,10 @@ impl Connection {
 
     fn read_shared(&mut self, shared: &mut Buffer, quota: usize) {
         let (start, kept) = (shared.len(), self.unread.len());
-        let received = self.socket.read(&mut shared.room()[kept..quota]);
+        let received = self.socket.read(&mut shared.room(quota)[kept..]);
         if received > 0 {
             if kept > 0 {
-                shared.room()[..kept].copy_from_slice(&self.unread);
+                shared.room(kept).copy_from_slice(&self.unread);
                 self.unread.clear();
             }
             shared.advance(kept + received);
@@ -160,7 +160,7 @@ impl Connection {
     /// The buffer grows in proportion to what has arrived, never to what was only announced.
     fn read_own(&mut self, db: &mut Db) {
         let len = self.unread.len();
-        if self.unread.room().is_empty() {
+        if self.unread.spare() == 0 {
             let growth = match self.conversation.halt {
                 Halt::Input(needs) if needs > len + db.limits().worker_buffer() / 4 => {
                     // Each step copies what is there, so there are few while memory is plentiful.
@@ -170,7 +170,7 @@ impl Connection {
             };
             self.input_is_starved = db.retry(|_| self.unread.reserve_exact(growth)).is_err();
         }
-        let received = self.socket.read(self.unread.room());
+        let received = self.socket.read(self.unread.room(self.unread.spare()));
         self.unread.advance(received);
         // Returns the loan if nothing came.
         self.unread.consume(0);

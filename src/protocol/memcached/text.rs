@@ -156,7 +156,7 @@ fn retrieve(keys: &[&[u8]], retrieval: Retrieval, context: &mut Context) -> Resu
 fn write_item(out: &mut Buffer, key: &[u8], item: Item) -> Result<()> {
     const FRAMING: usize = b"VALUE \r\n\r\n".len() + 3 * (1 + MAX_DIGITS) + END.len();
     out.reserve(FRAMING + key.len() + item.value.len())?;
-    let mut room = Room { bytes: out.room(), filled: 0 };
+    let mut room = Room { bytes: out.room(FRAMING + key.len()), filled: 0 };
     room.put(b"VALUE ");
     room.put(key);
     room.put_number(item.attributes.flags.into());
@@ -165,11 +165,9 @@ fn write_item(out: &mut Buffer, key: &[u8], item: Item) -> Result<()> {
         room.put_number(item.token);
     }
     room.put(b"\r\n");
-    room.put(item.value);
-    room.put(b"\r\n");
     let filled = room.filled;
     out.advance(filled);
-    Ok(())
+    out.push_all([item.value, b"\r\n"])
 }
 
 /// Space in the output that is known to be enough.
