@@ -45,9 +45,6 @@ impl Hint {
 impl Db<'_> {
     /// Call this between requests.
     pub fn prefetch(&mut self, keys: &mut [Hint]) {
-        if !self.hand.is_parking() {
-            keys.iter().for_each(|key| self.hand.prefetch(self.keyspace.shard_of(key.hash)));
-        }
         self.load_lines::<SLOT_LINES>(
             keys,
             #[inline(always)]
@@ -69,6 +66,9 @@ impl Db<'_> {
         keys: &mut [Hint],
         find: impl Fn(&Store, &mut Hint) -> Option<*const u8>,
     ) {
+        if !self.hand.is_parking() {
+            keys.iter().for_each(|key| self.hand.prefetch(self.keyspace.shard_of(key.hash)));
+        }
         let mut count = 0;
         for key in keys.iter_mut().take(PREFETCHED_KEYS) {
             let line = self.hand.glance(
