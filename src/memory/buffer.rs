@@ -1,7 +1,11 @@
 //! Bytes on their way to or from a client, in memory that is borrowed from the clients' share.
 
+use std::io;
 use std::ops::{Deref, DerefMut};
+use std::os::fd::AsFd;
 use std::sync::Arc;
+
+use rustix::buffer::spare_capacity;
 
 use super::{Budget, Loan};
 use crate::error::Result;
@@ -126,6 +130,14 @@ impl Buffer {
         self.space.resize(end.next_multiple_of(4 << 10).min(self.space.capacity()), 0);
     }
 
+    /// Reads from a file into what is spare, without zeroing that first.
+    pub fn read_from(&mut self, file: impl AsFd) -> io::Result<usize> {
+        self.space.truncate(self.end);
+        let received = rustix::io::read(file, spare_capacity(&mut self.space))?;
+        self.end += received;
+        Ok(received)
+    }
+
     pub fn advance(&mut self, filled: usize) {
         self.end += filled;
     }
@@ -224,7 +236,7 @@ mod tests {
             let mut bytes = vec![0; 1 << random.u8(..14)];
             random.fill(&mut bytes);
             let some = random.usize(..=model.len());
-            match random.u8(..6) {
+            match random.u8(..7) {
                 0 => buffer.push_all([&bytes[..1], &bytes[1..]]).unwrap(),
                 1 => assert!(buffer.rescue(&bytes)),
                 2 => {
@@ -242,6 +254,13 @@ mod tests {
                     bytes.clear();
                     model.drain(..some);
                     buffer.consume(some);
+                }
+                5 => {
+                    let (reader, mut writer) = io::pipe().unwrap();
+                    bytes.truncate(4096);
+                    io::Write::write_all(&mut writer, &bytes).unwrap();
+                    buffer.reserve(bytes.len()).unwrap();
+                    assert_eq!(buffer.read_from(reader).unwrap(), bytes.len());
                 }
                 _ => {
                     bytes.clear();

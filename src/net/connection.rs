@@ -161,17 +161,17 @@ impl Connection {
     fn read_own(&mut self, db: &mut Db) {
         let len = self.unread.len();
         if self.unread.spare() == 0 {
+            let step = (len / 8).max(MIN_GROWTH);
             let growth = match self.conversation.halt {
-                Halt::Input(needs) if needs > len + db.limits().worker_buffer() / 4 => {
+                Halt::Input(needs) if needs > len + step.min(db.limits().worker_buffer() / 4) => {
                     // Each step copies what is there, so there are few while memory is plentiful.
                     (needs - len).min(len.max(MIN_GROWTH) * if db.budget().lends_freely() { 16 } else { 1 })
                 }
-                _ => (len / 8).max(MIN_GROWTH),
+                _ => step,
             };
             self.input_is_starved = db.retry(|_| self.unread.reserve_exact(growth)).is_err();
         }
-        let received = self.socket.read(self.unread.room(self.unread.spare()));
-        self.unread.advance(received);
+        self.socket.read_onto(&mut self.unread);
         // Returns the loan if nothing came.
         self.unread.consume(0);
     }

@@ -1,7 +1,7 @@
 //! A non-blocking socket that remembers what it is ready for, so that no system call is spent on finding out.
 //! It may be TCP, with or without TLS, or a Unix socket.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
 
@@ -9,6 +9,7 @@ use mio::event::Event;
 use socket2::Socket as Stream;
 
 use super::tls::Tls;
+use crate::memory::Buffer;
 
 /// Events are reported once, so each is remembered until a read or write shows that it no longer holds.
 #[derive(Clone, Copy, Default)]
@@ -103,16 +104,29 @@ impl Socket {
 
     /// Returns how much was read, with one system call at most.
     pub fn read(&mut self, room: &mut [u8]) -> usize {
-        if let Some(received) = self.through_tls(|tls, wire| tls.read(wire, room)) {
-            return received;
-        } else if !self.has_input() || room.is_empty() {
+        let decrypted = self.through_tls(|tls, wire| tls.read(wire, room));
+        decrypted.unwrap_or_else(|| self.receive(room.len(), |mut stream| stream.read(room)))
+    }
+
+    /// As `read`, into all that is spare in `buffer`.
+    pub fn read_onto(&mut self, buffer: &mut Buffer) {
+        if self.tls.is_some() {
+            let received = self.read(buffer.room(buffer.spare()));
+            buffer.advance(received);
+        } else {
+            self.receive(buffer.spare(), |stream| buffer.read_from(stream));
+        }
+    }
+
+    fn receive(&mut self, room: usize, read: impl FnOnce(&Stream) -> io::Result<usize>) -> usize {
+        if !self.has_input() || room == 0 {
             return 0;
         }
-        match self.stream.read(room) {
+        match read(&self.stream) {
             Ok(0) => self.end_input(),
             Ok(received) => {
                 // A short read has emptied the socket. Only the end of the stream would raise no further event.
-                self.readiness.readable = received == room.len() || self.readiness.hung_up;
+                self.readiness.readable = received == room || self.readiness.hung_up;
                 self.traffic.0 += received;
                 return received;
             }
