@@ -110,10 +110,15 @@ impl Store {
             }
             None => (self.insert(key, shape, single, now), shape.size()),
         };
+        if single {
+            let new = if let Content::Bytes(bytes) = content { bytes } else { &[] };
+            self.segments.fill_single(address, room, shape.value_range().start + kept, new);
+        }
         let room = &mut self.segments.bytes_mut(address)[..room];
         shape.write_frame(room);
         let value = &mut room[shape.value_range()];
         match content {
+            Content::Bytes(_) if single => {}
             Content::Bytes(bytes) => value.copy_from_slice(bytes),
             Content::Patch { offset, bytes, .. } => {
                 value[kept..].fill(0);
@@ -151,7 +156,8 @@ impl Store {
     /// Moves a key to new room, with the first `kept` bytes of its value.
     #[inline(never)]
     fn relocate(&mut self, key: Key, old: Former, shape: Shape, single: bool, kept: usize, now: Time) -> Address {
-        let address = self.place(key.bytes, &shape, self.segments.all()[old.address.segment()].queue, single, now);
+        let queue = self.segments.all()[old.address.segment()].queue;
+        let address = self.place(key.bytes, &shape, queue, single, kept, now);
         self.segments.copy(old.address, address, (old.value.start, shape.value_range().start), kept);
         self.indexes[self.meaning(shape.database).number()].relocate(key.hash, old.address, address);
         self.segments.release(old.address, old.size);
@@ -161,18 +167,21 @@ impl Store {
     #[inline(never)]
     fn insert(&mut self, key: Key, shape: Shape, single: bool, now: Time) -> Address {
         let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
-        let address = self.place(key.bytes, &shape, queue, single, now);
+        let address = self.place(key.bytes, &shape, queue, single, 0, now);
         self.change_index(self.meaning(shape.database), |index, keys| index.insert(key.hash, address, keys));
         self.len += 1;
         address
     }
 
-    /// Takes new room for an item and writes its key there.
+    /// Takes new room for an item and writes its key there. The first `kept` bytes of its value are ready for use.
     #[inline(always)]
-    fn place(&mut self, key: &[u8], shape: &Shape, queue: Queue, single: bool, now: Time) -> Address {
+    fn place(&mut self, key: &[u8], shape: &Shape, queue: Queue, single: bool, kept: usize, now: Time) -> Address {
         let size = shape.size();
-        let address =
-            if single { self.segments.add_single(queue, size, now) } else { self.segments.append(queue, size, now) };
+        let address = if single {
+            self.segments.add_single(queue, size, shape.value_range().start + kept, now)
+        } else {
+            self.segments.append(queue, size, now)
+        };
         self.segments.bytes_mut(address)[shape.key_range()].copy_from_slice(key);
         address
     }

@@ -12,7 +12,7 @@ use super::item::{self, HEADER, Item, ItemMut, Token};
 use super::ledger::Ledger;
 use super::logged::Chain;
 use super::segment::{Address, OFFSET_BITS, Queue, Segment, SegmentId};
-use crate::sys::cpu::prefetch;
+use crate::sys::cpu::{extend_past_cache, prefetch};
 use crate::time::{Deadline, Time};
 use crate::values::Large;
 
@@ -219,11 +219,13 @@ impl Segments {
         }
     }
 
-    /// Takes a segment of `size` bytes for one item.
+    /// Takes a segment of `size` bytes for one item. Only the first `ready` can be used before `fill_single`.
     #[inline(never)]
-    pub fn add_single(&mut self, queue: Queue, size: usize, now: Time) -> Address {
-        let address = Address::new(self.add(queue, vec![0; size], 1, now), 0);
-        self.ledger.enter(address, size);
+    pub fn add_single(&mut self, queue: Queue, size: usize, ready: usize, now: Time) -> Address {
+        let mut bytes = Vec::with_capacity(size);
+        bytes.resize(ready, 0);
+        let address = Address::new(self.add(queue, bytes, 1, now), 0);
+        self.ledger.enter(address, ready);
         address
     }
 
@@ -244,11 +246,21 @@ impl Segments {
         id
     }
 
-    /// Changes the size of an item that is alone in its segment. The item gets a new token.
+    /// Makes an item that is alone in its segment `size` long: `kept` of its bytes, then `new`, then zeros.
+    #[inline(never)]
+    pub fn fill_single(&mut self, address: Address, size: usize, kept: usize, new: &[u8]) {
+        let bytes = &mut self.all[address.segment()].bytes;
+        debug_assert!(kept <= bytes.len() && kept + new.len() <= size && size <= bytes.capacity());
+        bytes.truncate(kept);
+        extend_past_cache(bytes, new);
+        bytes.resize(size, 0);
+        self.ledger.enter(address, size);
+    }
+
+    /// Changes the room of an item that is alone in its segment, ahead of `fill_single`. The item gets a new token.
     #[inline(never)]
     pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
         let first_token = self.budget.issue_tokens(1, now);
-        self.ledger.enter(address, size);
         self.reweigh(address.segment(), |segment| {
             let bytes = &mut segment.bytes;
             if size > bytes.capacity() {
@@ -256,9 +268,9 @@ impl Segments {
                 let slack = if size - bytes.len() < size / 16 { size / 16 } else { 0 };
                 bytes.reserve_exact(size + slack - bytes.len());
             }
-            bytes.resize(size, 0);
             if bytes.capacity() > size + size / 8 {
-                bytes.shrink_to_fit();
+                bytes.truncate(size);
+                bytes.shrink_to(size);
             }
             segment.first_token = first_token;
         });

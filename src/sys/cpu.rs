@@ -1,4 +1,4 @@
-//! Prefetching and vector comparison, with portable stand-ins.
+//! Prefetching, copying past the cache and vector comparison, with portable stand-ins.
 #![allow(unsafe_code)]
 
 /// Starts loading the cache line that holds `address`, which need not be valid.
@@ -28,6 +28,33 @@ pub fn prefetch_to_write<T>(address: *const T) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     prefetch(address);
+}
+
+/// As `extend_from_slice`, for bytes that will not be read soon. Many of them go straight to memory, which spares
+/// loading the lines that they overwrite and leaves the cache to other items.
+pub fn extend_past_cache(to: &mut Vec<u8>, from: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    if from.len() >= 256 << 10 {
+        use std::arch::x86_64::{_mm_loadu_si128, _mm_sfence, _mm_stream_si128};
+        to.reserve(from.len());
+        let (head, rest) = from.split_at(to.as_ptr_range().end.addr().wrapping_neg() % 64);
+        let (lines, tail) = rest.as_chunks::<64>();
+        to.extend_from_slice(head);
+        let room = to.spare_capacity_mut().as_chunks_mut::<64>().0;
+        // SAFETY: every x86-64 has SSE2. Each load and store has 16 borrowed bytes, and `head` has aligned the room.
+        // That was reserved for all the lines, and the fence completes the stores before anything can read them.
+        unsafe {
+            for (room, line) in room.iter_mut().zip(lines) {
+                for (room, part) in room.chunks_exact_mut(16).zip(line.chunks_exact(16)) {
+                    _mm_stream_si128(room.as_mut_ptr().cast(), _mm_loadu_si128(part.as_ptr().cast()));
+                }
+            }
+            _mm_sfence();
+            to.set_len(to.len() + size_of_val(lines));
+        }
+        return to.extend_from_slice(tail);
+    }
+    to.extend_from_slice(from);
 }
 
 /// A mask with bit `n` set where `bytes[n]` is `wanted`.
@@ -62,6 +89,18 @@ pub fn portable_positions_of(wanted: u8, bytes: &[u8; 16]) -> u16 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn extending_past_the_cache_copies_every_byte_at_any_alignment() {
+        let (mut random, mut source) = (fastrand::Rng::with_seed(1), vec![0; 300 << 10]);
+        random.fill(&mut source);
+        for present in 0..70 {
+            let from = &source[random.usize(..64)..][..(256 << 10) + random.usize(..200) - 20];
+            let mut to = source[..present].to_vec();
+            extend_past_cache(&mut to, from);
+            assert!(to == [&source[..present], from].concat());
+        }
+    }
 
     #[test]
     fn both_comparisons_find_exactly_the_equal_bytes() {
