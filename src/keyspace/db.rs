@@ -14,7 +14,7 @@ use super::persist::Pending;
 use super::prefetch::Hint;
 use super::warm::Want;
 use super::write::UNRESERVED;
-use super::{Database, Keyspace, PREFETCHED_KEYS, ShardId};
+use super::{Database, Keyspace, ShardId};
 use crate::clients::{Client, Letter};
 use crate::config::{Policy, Settings};
 use crate::disk::Reader;
@@ -70,8 +70,6 @@ pub struct Db<'k> {
     /// A request found that it had run long, so `now` is behind and other clients are due a turn.
     pub has_overrun: bool,
     pub(super) hint: Hint,
-    /// The addresses that are about to be prefetched.
-    pub(super) lines: [usize; PREFETCHED_KEYS],
     pub(super) random: fastrand::Rng,
     pub(super) victims: Vec<Victim>,
     pub(super) scratch: Vec<u8>,
@@ -107,7 +105,6 @@ impl<'k> Db<'k> {
             hint: Default::default(),
             rotation: random.usize(..keyspace.shards.len()),
             random,
-            lines: [0; PREFETCHED_KEYS],
             victims: Vec::new(),
             scratch: Vec::new(),
             pending: Pending::default(),
@@ -150,12 +147,6 @@ impl<'k> Db<'k> {
     #[inline]
     pub fn select(&mut self, database: Database) {
         self.database = database;
-    }
-
-    /// Saves hashing and finding a key again. Its bytes must stay where they are until the request ends.
-    #[inline]
-    pub fn hint(&mut self, hint: Hint) {
-        self.hint = hint;
     }
 
     #[inline(always)]

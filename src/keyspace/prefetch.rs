@@ -2,6 +2,10 @@
 //!
 //! A prefetch holds the processor up until its address is translated, which in a virtual machine can take longer than
 //! the load. Translations overlap only when they are close together, so the addresses are gathered first.
+//! Some processors drop part of such a burst, so each line is asked for again a few keys before its use.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
 
 use super::Database;
 use super::db::Db;
@@ -15,12 +19,17 @@ pub const PREFETCHED_KEYS: usize = 128;
 const SLOT_LINES: usize = 2;
 const ITEM_LINES: usize = 3;
 
+/// How many keys ahead a line is asked for again.
+const AHEAD: usize = 4;
+
 /// A key that is about to be used, and what has been worked out about it beforehand.
 #[derive(Clone, Copy, Default)]
 pub struct Hint {
     /// The address and length of its bytes.
     place: (usize, usize),
     database: Database,
+    /// The address that is to be loaded next: its slot's, and then its item's.
+    line: Option<NonZeroUsize>,
     pub(super) hash: KeyHash,
     pub(super) sighting: Option<Sighting>,
 }
@@ -28,7 +37,7 @@ pub struct Hint {
 impl Hint {
     #[inline]
     pub fn of(database: Database, key: Key) -> Hint {
-        Hint { place: (key.bytes.as_ptr().addr(), key.bytes.len()), database, hash: key.hash, sighting: None }
+        Hint { place: (key.bytes.as_ptr().addr(), key.bytes.len()), database, hash: key.hash, ..Hint::default() }
     }
 
     #[inline(always)]
@@ -40,9 +49,23 @@ impl Hint {
     pub(super) fn forget(&mut self) {
         self.place.0 = 0;
     }
+
+    #[inline(always)]
+    fn load(&self, lines: Range<usize>) {
+        if let Some(first) = self.line {
+            lines.for_each(|line| prefetch(std::ptr::without_provenance::<u8>(first.get() + line * 64)));
+        }
+    }
 }
 
 impl Db<'_> {
+    /// Saves hashing and finding `keys[at]` again. Its bytes must stay where they are until the request ends.
+    #[inline(always)]
+    pub fn hint(&mut self, keys: &[Hint], at: usize) {
+        self.hint = keys[at];
+        keys.get(at + AHEAD).inspect(|later| later.load(0..ITEM_LINES));
+    }
+
     /// Call this between requests.
     pub fn prefetch(&mut self, keys: &mut [Hint]) {
         self.load_lines::<SLOT_LINES>(
@@ -69,22 +92,18 @@ impl Db<'_> {
         if !self.hand.is_parking() {
             keys.iter().for_each(|key| self.hand.prefetch(self.keyspace.shard_of(key.hash)));
         }
-        let mut count = 0;
-        for key in keys.iter_mut().take(PREFETCHED_KEYS) {
+        for at in 0..keys.len() {
+            keys.get(at + AHEAD).inspect(|later| later.load(0..1));
+            let key = &mut keys[at];
             let line = self.hand.glance(
                 self.keyspace.shard_of(key.hash),
                 #[inline(always)]
                 |store| find(store, key),
             );
-            if let Some(line) = line.flatten() {
-                self.lines[count % PREFETCHED_KEYS] = line.addr();
-                count += 1;
-            }
+            key.line = line.flatten().and_then(|line| NonZeroUsize::new(line.addr()));
         }
         for line in 0..LINES {
-            self.lines[..count]
-                .iter()
-                .for_each(|first| prefetch(std::ptr::without_provenance::<u8>(first + line * 64)));
+            keys.iter().for_each(|key| key.load(line..line + 1));
         }
     }
 }

@@ -39,7 +39,7 @@ impl Stint<'_> {
                 (&self.words[pending.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
             let request = Request { code: pending.code, detail: pending.detail, words, bytes };
             if let Some(first) = pending.first_key {
-                context.db.hint(self.keys[first]);
+                context.db.hint(self.keys, first);
             }
             let halt = if context.client.is_authenticated() {
                 execute(protocol, &request, context)
