@@ -140,6 +140,11 @@ pub struct Counters(Padded<[AtomicU64; CELLS]>);
 
 impl Counters {
     #[inline]
+    pub fn get(&self, cell: impl Into<Cell>) -> u64 {
+        self.0[cell.into().0].load(Relaxed)
+    }
+
+    #[inline]
     pub fn add(&self, cell: impl Into<Cell>, amount: u64) {
         let count = &self.0[cell.into().0];
         count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
@@ -195,8 +200,8 @@ impl Stats {
     }
 
     pub fn since_start(&self, cell: impl Into<Cell>) -> u64 {
-        let Cell(cell) = cell.into();
-        self.threads.iter().map(|counters| counters.0[cell].load(Relaxed)).sum()
+        let cell: Cell = cell.into();
+        self.threads.iter().map(|counters| counters.get(cell)).sum()
     }
 
     /// The total since the last reset.

@@ -14,6 +14,9 @@ const GAPS_AT_REST: usize = 16;
 /// A slice ends after this many segments that were worth the effort, or sixteen times as many that were not.
 const SEGMENTS_PER_SLICE: usize = 2;
 
+/// The most keys that one visit to a segment removes.
+const KEYS_PER_SWEEP: usize = 256;
+
 impl Keyspace {
     /// When a key next expires or a delayed flush is due, leaving out the keys written since the last slice.
     pub fn next_expiry(&self) -> Time {
@@ -22,13 +25,18 @@ impl Keyspace {
 }
 
 impl Db<'_> {
+    /// As `tidy`, with enough slices to keep up with the deadlines that so many requests may have set.
+    pub fn tidy_after(&mut self, requests: u64) -> bool {
+        (0..=requests as usize / KEYS_PER_SWEEP).all(|_| self.tidy())
+    }
+
     /// Does one slice of the work, and tells whether more is worth doing at once.
     pub fn tidy(&mut self) -> bool {
         let (mut worthwhile, mut idle, mut next_expiry) = (0, 0, Deadline::NEVER);
         for id in self.survey(usize::MAX) {
             self.visit(id, |db| {
                 while worthwhile < SEGMENTS_PER_SLICE && idle < 16 * SEGMENTS_PER_SLICE {
-                    match db.sweep(id) {
+                    match db.sweep_up_to(id, KEYS_PER_SWEEP) {
                         Some(true) => worthwhile += 1,
                         Some(false) => idle += 1,
                         None if db.store(id).has_gaps_over(GAPS_AT_REST) && db.compact(id, GAPS_AT_REST) => {
@@ -57,8 +65,12 @@ impl Db<'_> {
 
     /// Removes the expired keys of one segment. `None` if none is due; else whether it was worth the effort.
     pub(super) fn sweep(&mut self, id: ShardId) -> Option<bool> {
+        self.sweep_up_to(id, usize::MAX)
+    }
+
+    fn sweep_up_to(&mut self, id: ShardId, most: usize) -> Option<bool> {
         let (mut victims, now) = (std::mem::take(&mut self.victims), self.now);
-        let worthwhile = self.store_mut(id).expired_in_next_due(now, &mut victims);
+        let worthwhile = self.store_mut(id).expired_in_next_due(now, most, &mut victims);
         victims.drain(..).for_each(|victim| self.discard(victim, Event::EXPIRED));
         self.victims = victims;
         worthwhile

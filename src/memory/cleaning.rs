@@ -167,8 +167,8 @@ impl Store {
         self.sweep_at
     }
 
-    /// Names the expired items of one segment that is due. `None` if none is due; else whether it was worth the effort.
-    pub fn expired_in_next_due(&mut self, now: Time, victims: &mut Vec<Victim>) -> Option<bool> {
+    /// Names up to `most` expired items of one segment. `None` if none is due; else whether it was worth the effort.
+    pub fn expired_in_next_due(&mut self, now: Time, most: usize, victims: &mut Vec<Victim>) -> Option<bool> {
         if !self.sweep_at.has_passed(now) {
             return None;
         }
@@ -184,6 +184,10 @@ impl Store {
             match item.deadline() {
                 Some(deadline) if deadline.has_passed(now) => victims.push(self.victim(address, item)),
                 deadline => (next, kept) = (next.into_iter().chain(deadline).min(), kept + 1),
+            }
+            if victims.len() >= most {
+                self.sweep_cursor = id;
+                return Some(true);
             }
         }
         let worthwhile = victims.len() * 64 > kept;

@@ -63,6 +63,7 @@ impl<'k> Worker<'k> {
     fn turn(&mut self, may_block: bool) {
         let mut due = self.reactor.wait(self.instance, may_block);
         self.runner.db.set_now(self.instance.clock.now());
+        let requests_before = self.runner.db.counters().get(Counter::Requests);
         while due > 0 {
             self.gather(&mut due);
             self.serve_batch();
@@ -74,9 +75,11 @@ impl<'k> Worker<'k> {
         }
         self.reactor.end_round();
         if self.reactor.should_tidy {
+            let db = &mut self.runner.db;
+            let requests = db.counters().get(Counter::Requests) - requests_before;
             // Keys stay as they are during a pause.
-            self.reactor.should_tidy = !self.instance.pause.is_on(self.runner.db.now()) && self.runner.db.tidy();
-            self.runner.db.restore_margin();
+            self.reactor.should_tidy = !self.instance.pause.is_on(db.now()) && db.tidy_after(requests);
+            db.restore_margin();
             self.sweep();
             // The memory limit may have changed.
             let size = self.runner.db.limits().worker_buffer();

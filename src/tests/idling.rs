@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::harness::settings;
 use crate::instance::Instance;
 use crate::keyspace::{Attributes, Db, Event};
+use crate::stats::Counter;
 use crate::time::{Clock, Deadline, Time};
 
 #[test]
@@ -23,6 +24,25 @@ fn tidying_finds_the_next_deadline_or_delayed_flush() {
     assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 20_000);
     db.flush_at(Some(now + Duration::from_secs(10)));
     assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 10_000);
+}
+
+#[test]
+fn a_slice_of_tidying_is_short_unless_requests_came_fast() {
+    let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
+    let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
+    db.set_now(now);
+    for key in 0..20_000_u32 {
+        db.set(&key.to_le_bytes(), b"v", Attributes::until(Some(Deadline(now.millis() + 1))), Event::SET).unwrap();
+        db.finish();
+    }
+    db.set_now(now + Duration::from_secs(1));
+    let expired = || instance.stats.total(Counter::Expirations);
+    assert!(db.tidy());
+    assert_eq!(expired(), 512);
+    assert!(db.tidy_after(1000));
+    assert!(expired() >= 512 + 1000);
+    while db.tidy() {}
+    assert_eq!(expired(), 20_000);
 }
 
 #[test]
