@@ -57,7 +57,7 @@ def expiry_tails(study: Study) -> Table:
 
 def store_expiring(server: Server, keys: int) -> int:
     """Returns the deadline that they share, in Unix time."""
-    deadline, value = math.ceil(time.time() + 4), "v" * 64
+    deadline, value = math.ceil(time.time() + 7), "v" * 64
     if server.name == "memcached":
         store, last, ending = f"set brief:%010d 0 {deadline} 64 noreply\r\n{value}\r\n", b"get none\r\n", b"END\r\n"
     else:
