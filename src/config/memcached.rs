@@ -33,6 +33,9 @@ const fn flag(short: char, long: &'static str, placeholder: &'static str, effect
     Flag { short, long, placeholder, effect }
 }
 
+/// Each line of flags costs kilobytes to parse, and a repeated flag is applied with all its earlier values.
+const MAX_LINES: usize = 256;
+
 const USE_PASSWORD: &str = "Give --requirepass-file in its place";
 
 /// They apply in this order, so `-l` and `-s` have the last word on the port.
@@ -138,6 +141,9 @@ pub fn read_flags(matches: &ArgMatches, has_file: bool, draft: &mut Draft) -> Re
 }
 
 pub(super) fn read_lines(lines: &[Line], draft: &mut Draft) -> Result<(), String> {
+    if let Some(line) = lines.get(MAX_LINES) {
+        return Err(line.error(format_args!("a file may have at most {MAX_LINES} lines of memcached's flags")));
+    }
     let arguments = FLAGS.iter().map(|flag| flag.argument().long(flag.long));
     let mut parser = Command::new("memcached").no_binary_name(true).disable_help_flag(true).args(arguments);
     let mut parse = |line: &Line| {
@@ -242,4 +248,21 @@ fn extended(values: &[&str], draft: &mut Draft) -> Result<(), String> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::text::parse_settings;
+
+    #[test]
+    fn a_file_may_have_256_lines_of_flags() {
+        let read = |count| {
+            let lines = parse_settings("-t 2\n".repeat(count).as_bytes(), "f").unwrap();
+            read_lines(&lines, &mut Draft::default())
+        };
+        assert_eq!(read(256), Ok(()));
+        let error = read(300).unwrap_err();
+        assert!(error.contains("257") && error.contains("at most 256 lines"), "{error}");
+    }
 }
