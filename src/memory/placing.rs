@@ -121,7 +121,9 @@ impl Store {
             Content::Bytes(_) if single => {}
             Content::Bytes(bytes) => value.copy_from_slice(bytes),
             Content::Patch { offset, bytes, .. } => {
-                value[kept..].fill(0);
+                if !single {
+                    value[kept..].fill(0);
+                }
                 value[offset..][..bytes.len()].copy_from_slice(bytes)
             }
             Content::Unchanged => {}
