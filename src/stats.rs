@@ -157,7 +157,7 @@ impl Counters {
         const ALL_TIMED: u64 = 1024;
         /// A prime, so that it falls on every place in a pipeline in turn.
         const PERIOD: u64 = 251;
-        let calls = self.0[CommandCounter::Calls.of(row).0].load(Relaxed);
+        let calls = self.get(CommandCounter::Calls.of(row));
         if calls < ALL_TIMED { Some(1) } else { calls.is_multiple_of(PERIOD).then_some(PERIOD) }
     }
 

@@ -37,7 +37,7 @@ pub use crate::memory::{Attributes, Database, Token};
 pub use db::{Access, Db};
 pub use draft::Draft;
 pub use observers::{Interest, Role};
-pub use prefetch::{Hint, PREFETCHED_KEYS};
+pub use prefetch::Hint;
 pub use read::Entry;
 pub use tier::{Fetch, Tier};
 pub use warm::Turns;

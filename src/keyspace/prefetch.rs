@@ -12,9 +12,6 @@ use super::db::Db;
 use crate::memory::{Key, KeyHash, Sighting, Store};
 use crate::sys::cpu::prefetch;
 
-/// More would push the first out of the cache again.
-pub const PREFETCHED_KEYS: usize = 128;
-
 /// A key may be in the group after its own, and a typical item lies on up to three cache lines.
 const SLOT_LINES: usize = 2;
 const ITEM_LINES: usize = 3;

@@ -4,10 +4,13 @@ use std::ops::Range;
 
 use super::conversation::Cursor;
 use super::{Frame, Parsed, Progress};
-use crate::keyspace::{Database, Hint, Keyspace, PREFETCHED_KEYS};
+use crate::keyspace::{Database, Hint, Keyspace};
 
 /// Enough requests to keep memory busy, and few enough that what was prefetched is still in the cache.
 const REQUESTS: usize = 32;
+
+/// More would push the first out of the cache again.
+const PREFETCHED_KEYS: usize = 128;
 
 /// The words that a window has room for without borrowing.
 const WORDS: usize = 1024;
