@@ -33,11 +33,15 @@ pub trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
 }
 
+/// The file whose lock other hosts see. On NFS, a lock on the directory itself holds only on the host that took it.
+const LOCK_FILE: &str = "lock";
+
 /// A real directory, which no other Larder has open.
 pub struct Directory {
     path: PathBuf,
-    /// Holds the lock.
+    /// It is locked too, since earlier releases look at no other lock.
     handle: fs::File,
+    _lock_file: Option<fs::File>,
 }
 
 impl Directory {
@@ -47,19 +51,41 @@ impl Directory {
             create_private_directory(path)
                 .map_err(|error| format!("cannot create the data directory {}: {error}", path.display()))?;
         }
-        Directory::open_existing(path)
+        Directory::lock(path, true)
     }
 
+    /// Adds no file, since the path may be no data directory at all.
     pub fn open_existing(path: &Path) -> Result<Directory, String> {
+        Directory::lock(path, false)
+    }
+
+    fn lock(path: &Path, creates_lock_file: bool) -> Result<Directory, String> {
         let cannot = |error: io::Error| format!("cannot use the data directory {}: {error}", path.display());
-        let handle = fs::File::open(path).map_err(cannot)?;
-        match handle.try_lock() {
-            Ok(()) => Ok(Directory { path: path.to_owned(), handle }),
+        let lock = |file: fs::File| match file.try_lock() {
+            Ok(()) => Ok(file),
             Err(TryLockError::Error(error)) => Err(cannot(error)),
             Err(TryLockError::WouldBlock) => Err(format!(
                 "the data directory {} is in use by another larder. Stop that one, or choose another directory",
                 path.display()
             )),
+        };
+        let handle = lock(fs::File::open(path).map_err(cannot)?)?;
+        // NFS grants an exclusive lock only on a file that is open for writing.
+        let lock_file =
+            match OpenOptions::new().write(true).create(creates_lock_file).mode(0o600).open(path.join(LOCK_FILE)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound && !creates_lock_file => None,
+                opened => Some(lock(opened.map_err(cannot)?)?),
+            };
+        if creates_lock_file {
+            give_to_owner(path, LOCK_FILE);
+        }
+        Ok(Directory { path: path.to_owned(), handle, _lock_file: lock_file })
+    }
+
+    /// Removes a directory that has nothing in it but its lock.
+    pub fn remove_if_empty(self) {
+        if self.list().is_ok_and(|names| names == [LOCK_FILE]) {
+            self.remove(LOCK_FILE).and_then(|()| fs::remove_dir(&self.path)).ok();
         }
     }
 

@@ -10,7 +10,7 @@ use clap::ArgMatches;
 use super::{count_keys, failure_at, open, path, progress_bar, request, review_budget};
 use crate::background;
 use crate::commands::load_value;
-use crate::disk::{Directory, Volume};
+use crate::disk::Directory;
 use crate::keyspace::Attributes;
 use crate::rdb::file::{Input, Listing};
 
@@ -34,7 +34,7 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
     });
     fs::remove_dir_all(&staging).ok();
     if is_new && outcome.is_err() {
-        fs::remove_dir(directory.path()).ok();
+        directory.remove_if_empty();
     }
     let (listed, kept) = outcome.map_err(cannot)?;
     eprintln!("Imported {kept} keys into {}, and left out {} that had expired.", target.display(), listed - kept);
