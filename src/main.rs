@@ -72,9 +72,15 @@ fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
     }
 }
 
-fn serve(Configuration { mut settings, ignored, redis_files }: Configuration) -> Result<(), String> {
+fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }: Configuration) -> Result<(), String> {
     logging::start(&settings);
     settings.load_password()?;
+    if !has_chosen_memory && settings.maxmemory > memory::system::highest_limit() {
+        // Half, so that fragments cannot use the address space up.
+        settings.maxmemory = Size((memory::system::highest_limit().0 / 2).max(config::MIN_MEMORY.0));
+    }
+    memory::system::check_limit(settings.maxmemory)?;
+    memory::system::choose_page_size(&settings);
     disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
     let launch = Launch::begin(settings.daemonize, settings.logfile.as_deref())?;
     let listeners = net::listen(&settings)?;

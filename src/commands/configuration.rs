@@ -6,7 +6,7 @@ use super::prelude::*;
 use crate::config::{SETTINGS, Setting, Settings, Size};
 use crate::glob::Matcher;
 use crate::keyspace::Database;
-use crate::memory::Limits;
+use crate::memory::{Limits, system};
 
 /// The longest value that `CONFIG SET` takes.
 const MAX_VALUE: usize = 1024;
@@ -62,6 +62,9 @@ fn set(call: &mut Call) -> Outcome {
             change(settings, name, value)
         })?;
         settings.check_access().map_err(|why| refusal(b"requirepass", &why))?;
+        if pairs.iter().any(|[name, _]| is(name, "maxmemory")) {
+            system::check_limit(settings.maxmemory).map_err(|why| refusal(b"maxmemory", &why))?;
+        }
         check_threads(settings)
     });
     if outcome == Err(Error::OutOfMemory) {

@@ -12,6 +12,8 @@ pub struct Configuration {
     pub settings: Settings,
     /// The names that were given and mean nothing here.
     pub ignored: BTreeSet<String>,
+    /// Whether `maxmemory` was given, rather than left to its default.
+    pub has_chosen_memory: bool,
     /// The files that Redis would load with these settings.
     pub redis_files: Vec<PathBuf>,
 }
@@ -61,6 +63,7 @@ impl Draft {
         if self.settings.data_dir.is_some() {
             self.suggest("maxmemory-policy", Policy::NoEviction.name())?;
         }
-        Ok(Configuration { redis_files: self.redis.data_files(), settings: self.settings, ignored: self.ignored })
+        let (redis_files, has_chosen_memory) = (self.redis.data_files(), self.is_chosen("maxmemory"));
+        Ok(Configuration { settings: self.settings, ignored: self.ignored, has_chosen_memory, redis_files })
     }
 }

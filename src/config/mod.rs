@@ -16,5 +16,5 @@ mod value;
 pub use decoder::Decoder;
 pub use draft::{Configuration, Draft};
 pub use events::EventClasses;
-pub use settings::{SETTINGS, Setting, Settings};
+pub use settings::{MIN_MEMORY, SETTINGS, Setting, Settings};
 pub use value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, Size, Value};

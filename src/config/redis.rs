@@ -17,7 +17,7 @@ const IGNORED: &str = "\
     cluster-announce-tls-port cluster-config-file cluster-link-sendbuf-limit cluster-migration-barrier \
     cluster-node-timeout cluster-port cluster-preferred-endpoint-type cluster-replica-no-failover \
     cluster-replica-validity-factor cluster-require-full-coverage cluster-slave-no-failover \
-    cluster-slave-validity-factor crash-log-enabled crash-memcheck-enabled disable-thp \
+    cluster-slave-validity-factor crash-log-enabled crash-memcheck-enabled \
     dual-channel-replication-enabled enable-debug-command enable-module-command enable-protected-configs \
     hide-user-data-from-log ignore-warnings io-threads io-threads-do-reads latency-tracking-info-percentiles \
     locale-collate masterauth masteruser maxmemory-clients min-replicas-max-lag min-slaves-max-lag oom-score-adj \

@@ -8,7 +8,7 @@ use super::password::Password;
 use super::value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Size, Value};
 use crate::sys::process;
 
-const MIN_MEMORY: Size = Size(16 << 20);
+pub const MIN_MEMORY: Size = Size(16 << 20);
 const MAX_MEMORY: Size = Size(usize::MAX >> (usize::BITS.saturating_sub(40)));
 const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MIN_DISK: Size = Size(16 << 20);
@@ -140,6 +140,9 @@ settings! {
     maxmemory: Size = "maxmemory", "0", LIVE,
         "The most memory that the whole process ever takes, from 16mb up. \
          0 means 1gb, or 80% of the cgroup's limit if that is less.", memory_limit;
+    disable_thp: bool = "disable-thp", "no", FIXED,
+        "Whether to do without transparent huge pages, which make a large cache faster. They are never used where the \
+         system has them off.";
     busy_reply_threshold: usize = "busy-reply-threshold", "5000", LIVE,
         "The milliseconds after which a script makes other clients get BUSY, and can be killed. 0 means never.";
     max_items: usize = "max-items", "0", LIVE,
@@ -265,7 +268,7 @@ fn disk_limit(size: Size) -> Result<Size, String> {
 
 fn memory_limit(size: Size) -> Result<Size, String> {
     if size.0 == 0 {
-        let allowed = process::cgroup_memory_limit().map_or(usize::MAX, |limit| limit / 5 * 4);
+        let allowed = process::cgroup_memory_limit().map_or(usize::MAX, |(limit, _)| limit / 5 * 4);
         Ok(Size(allowed.clamp(MIN_MEMORY.0, DEFAULT_MEMORY.0)))
     } else if (MIN_MEMORY..=Size(MAX_MEMORY.0.saturating_add(1))).contains(&size) {
         Ok(size)

@@ -17,6 +17,7 @@ mod program;
 mod segment;
 mod segments;
 mod store;
+pub mod system;
 mod tiering;
 mod usage;
 

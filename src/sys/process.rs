@@ -40,22 +40,26 @@ fn status_bytes(field: &str) -> Option<usize> {
     Some(kilobytes * 1024)
 }
 
-/// The tightest memory limit on this process's cgroup and those above it.
-pub fn cgroup_memory_limit() -> Option<usize> {
+/// The tightest memory limit on this process's cgroup and those above it, and the name of the file that sets it.
+pub fn cgroup_memory_limit() -> Option<(usize, &'static str)> {
     tightest_limit(&fs::read_to_string("/proc/self/cgroup").ok()?, Path::new("/sys/fs/cgroup"))
 }
 
-fn tightest_limit(memberships: &str, mount: &Path) -> Option<usize> {
+fn tightest_limit(memberships: &str, mount: &Path) -> Option<(usize, &'static str)> {
     let limit_files = memberships.lines().filter_map(|line| {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-        let (root, file) = match controllers {
-            "" => (mount.to_owned(), "memory.max"),
-            _ if controllers.split(',').any(|name| name == "memory") => (mount.join("memory"), "memory.limit_in_bytes"),
+        let (root, names): (_, &[&str]) = match controllers {
+            "" => (mount.to_owned(), &["memory.max", "memory.high"]),
+            _ if controllers.split(',').any(|name| name == "memory") => {
+                (mount.join("memory"), &["memory.limit_in_bytes"])
+            }
             _ => return None,
         };
-        Some(Path::new(group.trim_start_matches('/')).ancestors().map(move |group| root.join(group).join(file)))
+        let groups = Path::new(group.trim_start_matches('/')).ancestors().map(move |group| root.join(group));
+        Some(groups.flat_map(move |group| names.iter().map(move |&name| (group.join(name), name))))
     });
-    limit_files.flatten().filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok()).min()
+    let read = |(file, name)| Some((fs::read_to_string(file).ok()?.trim().parse().ok()?, name));
+    limit_files.flatten().filter_map(read).min()
 }
 
 /// Makes a write past the limit on file size fail like any other, instead of ending the process.
@@ -92,14 +96,19 @@ mod tests {
             ("memory.max", "max\n"),
             ("pod/memory.max", "1000\n"),
             ("pod/app/memory.max", "2000\n"),
+            ("pod/slowed/memory.high", "900\n"),
             ("memory/memory.limit_in_bytes", "500\n"),
         ] {
             let file = mount.path().join(file);
             fs::create_dir_all(file.parent().unwrap()).unwrap();
             fs::write(file, limit).unwrap();
         }
-        assert_eq!(tightest_limit("0::/pod/app\n", mount.path()), Some(1000));
+        assert_eq!(tightest_limit("0::/pod/app\n", mount.path()), Some((1000, "memory.max")));
+        assert_eq!(tightest_limit("0::/pod/slowed\n", mount.path()), Some((900, "memory.high")));
         assert_eq!(tightest_limit("0::/\n", mount.path()), None);
-        assert_eq!(tightest_limit("3:cpu:/a\n2:memory:/docker/a\n", mount.path()), Some(500));
+        assert_eq!(
+            tightest_limit("3:cpu:/a\n2:memory:/docker/a\n", mount.path()),
+            Some((500, "memory.limit_in_bytes"))
+        );
     }
 }

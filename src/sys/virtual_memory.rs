@@ -1,9 +1,9 @@
-//! Address space that costs memory only where it is touched. Nothing here allocates.
+//! Address space that costs memory only where it is touched. Nothing that the allocator calls here allocates.
 #![allow(unsafe_code)]
 
 use std::ptr::{NonNull, null_mut};
 
-use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
 pub const HUGE_PAGE: usize = 2 << 20;
 
@@ -17,6 +17,23 @@ pub fn reserve(len: usize) -> Option<NonNull<u8>> {
     // A core dump would take hours to go through it all, with the ports and the data directory still held.
     advise(start, len + HUGE_PAGE, Advice::NoCoreDump);
     NonNull::new(start.map_addr(|address| address.next_multiple_of(HUGE_PAGE)))
+}
+
+/// How much more the process may map, if a limit such as `ulimit -v` or `ulimit -d` holds it under `wanted`.
+pub fn obtainable(wanted: usize) -> usize {
+    let (protection, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::NORESERVE);
+    // SAFETY: the kernel chooses the address, and nothing uses the mapping before it is removed.
+    let can_map =
+        |len| unsafe { mmap_anonymous(null_mut(), len, protection, flags).and_then(|at| munmap(at, len)) }.is_ok();
+    if can_map(wanted) {
+        return wanted;
+    }
+    let (mut enough, mut too_much) = (0, wanted);
+    while too_much - enough > HUGE_PAGE {
+        let middle = enough.midpoint(too_much);
+        *(if can_map(middle) { &mut enough } else { &mut too_much }) = middle;
+    }
+    enough
 }
 
 /// Zeroed numbers that last as long as the process.
@@ -33,6 +50,23 @@ pub fn reserve_words(count: usize) -> Option<&'static mut [u64]> {
 pub unsafe fn discard(start: *mut u8, len: usize) {
     // SAFETY: the caller vouches that the contents are not needed. On failure they merely stay.
     unsafe { libc::madvise(start.cast(), len, libc::MADV_DONTNEED) };
+}
+
+/// Breaks the huge page around this range into small ones. Discarding part of a huge page lowers the resident size, but
+/// the kernel keeps the whole page, and charges it to the cgroup, until memory runs short. `MADV_FREE` splits at once.
+///
+/// # Safety
+/// As for [`discard`], and the range must be less than the huge page.
+pub unsafe fn split_huge(start: *mut u8, len: usize) {
+    // SAFETY: the caller vouches that the contents are not needed.
+    unsafe { libc::madvise(start.cast(), len, libc::MADV_FREE) };
+}
+
+/// Whether the system lets a process ask for huge pages. `MADV_COLLAPSE` would make them even where it does not.
+pub fn has_huge_pages() -> bool {
+    let mode = |file: &str| std::fs::read_to_string(format!("/sys/kernel/mm/transparent_hugepage/{file}")).ok();
+    let of_this_size = mode("hugepages-2048kB/enabled").filter(|modes| !modes.contains("[inherit]"));
+    of_this_size.or_else(|| mode("enabled")).is_some_and(|modes| !modes.contains("[never]"))
 }
 
 /// Makes the range resident as one huge page, if the system has one.

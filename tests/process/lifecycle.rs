@@ -1,6 +1,7 @@
 //! What an operator sees: starting, refusing to start, warnings and stopping.
 
-use crate::support::{Process, Server, occupy_port};
+use crate::directory::Directory;
+use crate::support::{Connection, Process, Server, occupy_port};
 
 /// The one line that a start with `flags` fails with.
 fn complaint(flags: &str) -> String {
@@ -98,4 +99,56 @@ fn only_the_first_eviction_is_logged() {
     let (_, log) = server.process.stop("TERM");
     let warnings: Vec<_> = log.iter().filter(|line| line.contains("WARN") && !line.contains("as root")).collect();
     assert!(matches!(warnings[..], [only] if only.contains("reached maxmemory (32mb)")), "{log:#?}");
+}
+
+/// Starts the server through a shell that first runs `ulimit` with these arguments.
+fn under_ulimit(limit: &str, flags: &str) -> (Process, u16) {
+    loop {
+        let (port, mut command) = (occupy_port().1, std::process::Command::new("sh"));
+        let script = format!("ulimit {limit}; exec \"$0\" --port {port} --threads 2 {flags}");
+        command.args(["-c", &script, env!("CARGO_BIN_EXE_larder")]);
+        let mut process = Process::of(command);
+        if process.logs("listening on") || !process.wait().1.concat().contains("address in use") {
+            return (process, port);
+        }
+    }
+}
+
+#[test]
+fn a_limit_that_the_address_space_cannot_hold_is_refused_and_one_that_it_can_is_reached() {
+    let (status, log) = under_ulimit("-v 250000", "--maxmemory 700mb").0.wait();
+    assert!(status.code() == Some(1) && log.concat().contains("address space (ulimit -v"), "{log:#?}");
+
+    // The largest power of two that fits is 128 MB.
+    let (mut process, port) = under_ulimit("-v 250000", "--maxmemory 160mb");
+    let (mut client, value) = (Connection::to(port), "v".repeat(1 << 20));
+    (0..200).for_each(|key| assert_eq!(client.call(&["SET", &key.to_string(), &value]), "+OK"));
+    assert!(client.ask("CONFIG SET maxmemory 700mb").contains("address space"));
+    assert!(process.stop("TERM").1.concat().contains("less than twice maxmemory"));
+
+    let (_process, port) = under_ulimit("-v 250000", "");
+    assert!(Connection::to(port).info("maxmemory") < 125 << 20);
+}
+
+#[test]
+fn disable_thp_leaves_the_process_without_huge_pages() {
+    let server = Server::start("--maxmemory 64mb --disable-thp yes");
+    let (mut client, value) = (server.resp(), "v".repeat(100_000));
+    (0..300).for_each(|key| assert_eq!(client.call(&["SET", &key.to_string(), &value]), "+OK"));
+    let maps = std::fs::read_to_string(format!("/proc/{}/smaps_rollup", server.process.id())).unwrap();
+    let huge = maps.lines().find_map(|line| line.strip_prefix("AnonHugePages:"));
+    assert_eq!(huge.map(str::trim), Some("0 kB"));
+}
+
+#[test]
+fn a_data_directory_is_locked_through_a_regular_file_too() {
+    let directory = Directory::new();
+    let mut server = directory.start("");
+    let lock = std::fs::File::open(directory.path.join("lock")).unwrap();
+    assert!(lock.try_lock().is_err());
+    server.process.stop("TERM");
+    // This is all that another host's lock looks like on NFS.
+    lock.try_lock().unwrap();
+    assert!(directory.refusal().contains("in use by another larder"));
+    assert!(directory.check(&[]).1.contains("in use by another larder"));
 }

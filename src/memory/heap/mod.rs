@@ -64,6 +64,16 @@ impl Heap {
         self.with_pages(|pages| pages.resident_bytes()).unwrap_or(0)
     }
 
+    /// The most that it could ever hand out.
+    pub fn address_space(&self) -> usize {
+        self.with_pages(|pages| pages.address_space()).unwrap_or(0)
+    }
+
+    /// From now on, full ranges of pages are backed by huge ones.
+    pub fn use_huge_pages(&self) {
+        self.with_pages(Pages::use_huge_pages);
+    }
+
     /// From now on no spare page is kept beyond `bytes` of resident memory.
     pub fn set_ceiling(&self, bytes: usize) {
         self.with_pages(|pages| pages.set_ceiling(bytes));

@@ -10,7 +10,7 @@ use super::memcheck::{self, State};
 use super::runs::{Runs, WORD, masks, runs_in};
 use crate::sys::virtual_memory::{self, HUGE_PAGE};
 
-/// Halved until the system grants it.
+/// What is reserved where the system sets no limit.
 const ADDRESS_SPACE: usize = 1 << (if usize::BITS > 32 { 41 } else { 30 });
 
 /// Below this, a half-empty huge page is too large a part of what the process holds. So the first pages are small, and are
@@ -21,7 +21,12 @@ pub struct Pages {
     base: NonNull<u8>,
     shift: u32,
     runs: Runs<'static>,
+    /// How much is mapped. The bitmaps go on to the next power of two.
+    size: usize,
     resident: &'static mut [u64],
+    /// A bit for each range that may be backed by a huge page.
+    huge: &'static mut [u64],
+    uses_huge_pages: bool,
     taken_count: usize,
     resident_count: usize,
     /// No word from this one up has a spare page.
@@ -37,23 +42,39 @@ unsafe impl Send for Pages {}
 impl Pages {
     pub fn new() -> Option<Pages> {
         let shift = rustix::param::page_size().trailing_zeros();
-        let sizes = (0..).map(|halvings| ADDRESS_SPACE >> halvings).take_while(|&size| size >= 16 * HUGE_PAGE);
-        let (base, size) = sizes.filter_map(|size| Some((virtual_memory::reserve(size)?, size))).next()?;
+        let size = match virtual_memory::obtainable(ADDRESS_SPACE + 2 * HUGE_PAGE) {
+            ADDRESS_SPACE.. => ADDRESS_SPACE,
+            // The rest is left for the threads' stacks.
+            limited => limited / 8 * 7 / HUGE_PAGE * HUGE_PAGE,
+        };
+        let (base, span) = (virtual_memory::reserve(size)?, size.max(16 * HUGE_PAGE).next_power_of_two());
         memcheck::mark(base.as_ptr(), size, State::Forbidden);
-        let words = (size >> shift) / WORD;
-        let (resident, storage) = virtual_memory::reserve_words(4 * words)?.split_at_mut(words);
+        let (words, huge_words) = ((span >> shift) / WORD, (span / HUGE_PAGE).div_ceil(WORD));
+        let (huge, rest) = virtual_memory::reserve_words(huge_words + 4 * words)?.split_at_mut(huge_words);
+        let (resident, storage) = rest.split_at_mut(words);
         let runs = Runs::new(storage);
         Some(Pages {
             base,
             shift,
             runs,
+            size,
             resident,
+            huge,
+            uses_huge_pages: false,
             taken_count: 0,
             resident_count: 0,
             spares_end: 0,
             ceiling: usize::MAX,
             collapsed_end: 0,
         })
+    }
+
+    pub fn address_space(&self) -> usize {
+        self.size
+    }
+
+    pub fn use_huge_pages(&mut self) {
+        self.uses_huge_pages = true;
     }
 
     pub fn taken_bytes(&self) -> usize {
@@ -76,7 +97,7 @@ impl Pages {
 
     pub fn allocate(&mut self, bytes: usize) -> Option<NonNull<u8>> {
         let count = self.count(bytes);
-        let first = self.runs.lowest_fit(count)?;
+        let first = self.runs.lowest_fit(count).filter(|first| first + count <= self.count(self.size))?;
         self.take(first..first + count);
         NonNull::new(self.address(first))
     }
@@ -95,7 +116,7 @@ impl Pages {
             self.spares_end = self.spares_end.max(end.div_ceil(WORD));
             self.discard_down_to(self.ceiling);
         } else if new_end > end {
-            if !self.runs.are_free(end..new_end) {
+            if new_end > self.count(self.size) || !self.runs.are_free(end..new_end) {
                 return false;
             }
             self.take(end..new_end);
@@ -113,7 +134,7 @@ impl Pages {
     }
 
     fn take(&mut self, pages: Range<usize>) {
-        if pages.len() <= self.count(HUGE_PAGE) {
+        if self.uses_huge_pages && pages.len() <= self.count(HUGE_PAGE) {
             self.try_huge_page(pages.start);
             self.try_huge_page(pages.end - 1);
         }
@@ -122,7 +143,7 @@ impl Pages {
         let reaches_further = pages.end > self.collapsed_end + self.count(HUGE_PAGE);
         self.mark_resident(pages);
         self.discard_down_to(self.ceiling);
-        if reaches_further && self.collapsed_end < self.count(HUGE_PAGES_FROM) {
+        if self.uses_huge_pages && reaches_further && self.collapsed_end < self.count(HUGE_PAGES_FROM) {
             self.collapse_next();
         }
     }
@@ -131,6 +152,7 @@ impl Pages {
         let next = self.collapsed_end..self.collapsed_end + self.count(HUGE_PAGE);
         if masks(next.clone()).all(|(word, mask)| self.resident[word] & mask == mask) {
             virtual_memory::collapse(self.address(next.start));
+            self.set_huge(next.start, true);
         }
         self.collapsed_end = next.end;
     }
@@ -156,8 +178,32 @@ impl Pages {
             unsafe { virtual_memory::populate_huge(start) };
             memcheck::mark(start, 1, State::Forbidden);
             self.spares_end = self.spares_end.max(around.end.div_ceil(WORD));
+            self.set_huge(around.start, true);
             self.mark_resident(around);
         }
+    }
+
+    /// Notes whether the range around `page` may be a huge page, and tells whether it could be before.
+    fn set_huge(&mut self, page: usize, is_huge: bool) -> bool {
+        let number = page / self.count(HUGE_PAGE);
+        let (word, bit) = (&mut self.huge[number / WORD], 1 << (number % WORD));
+        let was_huge = *word & bit != 0;
+        if was_huge != is_huge {
+            *word ^= bit;
+        }
+        was_huge
+    }
+
+    /// Gives spare pages back to the system.
+    fn discard(&mut self, pages: Range<usize>) {
+        for page in [pages.start, pages.end - 1] {
+            if self.set_huge(page, false) {
+                // SAFETY: the page is ours and not taken.
+                unsafe { virtual_memory::split_huge(self.address(page), 1 << self.shift) };
+            }
+        }
+        // SAFETY: these pages are ours and not taken.
+        unsafe { virtual_memory::discard(self.address(pages.start), pages.len() << self.shift) };
     }
 
     /// Discards from the top, since allocation prefers the bottom.
@@ -167,8 +213,7 @@ impl Pages {
             let word = self.spares_end;
             let spares = self.resident[word] & !self.runs.taken(word);
             for run in runs_in(spares) {
-                // SAFETY: these pages are ours and not taken.
-                unsafe { virtual_memory::discard(self.address(word * WORD + run.start), run.len() << self.shift) };
+                self.discard(word * WORD + run.start..word * WORD + run.end);
             }
             self.resident[word] &= !spares;
             self.resident_count -= spares.count_ones() as usize;
