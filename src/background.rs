@@ -51,7 +51,7 @@ fn start<'s>(scope: &'s Scope<'s, '_>, instance: &'s Instance, tier: &'s Tier) -
 fn read(instance: &Instance, tier: &Tier, number: usize) {
     let mut db = instance.background_db(number);
     while let Some(fetch) = tier.next_fetch(|| instance.is_stopping()) {
-        db.set_now(instance.clock.now());
+        db.read_clock();
         db.fetch(&fetch.wants);
         fetch.client.wake();
     }
@@ -60,6 +60,7 @@ fn read(instance: &Instance, tier: &Tier, number: usize) {
 fn sync(instance: &Instance, tier: &Tier) {
     while !instance.is_stopping() {
         thread::park_timeout(SYNC_INTERVAL);
+        tier.log.note_token_ceiling(instance.keyspace.budget().tokens().ceiling());
         // The log reports a failure, and refuses writes until a later try succeeds.
         tier.log.sync_and_mark().ok();
     }
@@ -85,7 +86,7 @@ fn tend(instance: &Instance, tier: &Tier) {
 
 /// Does a little of what is due, and tells whether there may be more.
 pub fn do_chores(instance: &Instance, tier: &Tier, db: &mut Db) -> Result<bool> {
-    db.set_now(instance.clock.now());
+    db.read_clock();
     back_up_if_asked(instance, tier, db);
     let has_swept = db.sweep_cold();
     Ok(db.compact_log(&|| instance.is_stopping())? || has_swept)
@@ -110,6 +111,7 @@ fn back_up_if_asked(instance: &Instance, tier: &Tier, db: &mut Db) {
 
 pub fn close(db: &mut Db, tier: &Tier) -> Result<()> {
     let written = db.write_dirty();
+    tier.log.note_token_ceiling(db.budget().tokens().ceiling());
     tier.log.close()?;
     written
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use crate::time::Time;
+use crate::time::Instant;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -36,7 +36,7 @@ pub enum Obstacle {
     /// It needs something read from the disk, or room made on it.
     Disk,
     /// The request waits until its client is woken, or until this time.
-    Wait(Time),
+    Wait(Instant),
 }
 
 /// What memory is wanted for. Data that cannot be evicted must leave some for the other purposes.

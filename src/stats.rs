@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::sys::padded::Padded;
-use crate::time::Time;
+use crate::time::Instant;
 
 #[derive(Clone, Copy)]
 pub enum Counter {
@@ -174,7 +174,7 @@ impl Counters {
 #[derive(Default)]
 struct Rate {
     per_second: u64,
-    since: Time,
+    since: Instant,
     requests: u64,
 }
 
@@ -212,9 +212,9 @@ impl Stats {
     }
 
     /// Call it several times a second.
-    pub fn measure_rate(&self, now: Time) {
+    pub fn measure_rate(&self, now: Instant) {
         let mut rate = self.rate.lock();
-        let milliseconds = now.millis().abs_diff(rate.since.millis());
+        let milliseconds = now.since(rate.since).as_millis() as u64;
         if milliseconds >= 1000 {
             let requests = self.since_start(Counter::Requests);
             *rate = Rate { per_second: (requests - rate.requests) * 1000 / milliseconds, since: now, requests };

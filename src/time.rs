@@ -10,32 +10,45 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, Timespec, clock_gettime};
 
-/// Microseconds since 1970.
+/// Microseconds since 1970. Keys' deadlines go by this clock, which an operator may set back or forward.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub u64);
 
-impl Time {
-    pub const NEVER: Time = Time(u64::MAX);
+/// Microseconds on a clock that nobody can set. Timeouts and durations go by this one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Instant(pub u64);
 
+macro_rules! moment {
+    ($name:ident) => {
+        impl $name {
+            pub const NEVER: $name = $name(u64::MAX);
+
+            /// Zero if `earlier` is in fact later.
+            pub fn since(self, earlier: $name) -> Duration {
+                Duration::from_micros(self.0.saturating_sub(earlier.0))
+            }
+        }
+
+        impl Add<Duration> for $name {
+            type Output = $name;
+
+            fn add(self, wait: Duration) -> $name {
+                $name(self.0.saturating_add(u64::try_from(wait.as_micros()).unwrap_or(u64::MAX)))
+            }
+        }
+    };
+}
+
+moment!(Time);
+moment!(Instant);
+
+impl Time {
     pub fn millis(self) -> u64 {
         self.0 / 1000
     }
 
     pub fn seconds(self) -> u64 {
         self.0 / 1_000_000
-    }
-
-    /// Zero if `earlier` is in fact later.
-    pub fn since(self, earlier: Time) -> Duration {
-        Duration::from_micros(self.0.saturating_sub(earlier.0))
-    }
-}
-
-impl Add<Duration> for Time {
-    type Output = Time;
-
-    fn add(self, wait: Duration) -> Time {
-        Time(self.0.saturating_add(u64::try_from(wait.as_micros()).unwrap_or(u64::MAX)))
     }
 }
 
@@ -55,32 +68,56 @@ impl Deadline {
 #[derive(Clone)]
 pub enum Clock {
     System,
+    /// The time and the instant.
     #[cfg(any(test, fuzzing))]
-    Manual(Arc<AtomicU64>),
+    Manual(Arc<[AtomicU64; 2]>),
 }
 
 impl Clock {
     #[inline]
     pub fn now(&self) -> Time {
+        Time(self.read(ClockId::Realtime))
+    }
+
+    /// Up to a few milliseconds behind `now`, and several times as quick to read.
+    #[inline]
+    pub fn coarse_now(&self) -> Time {
+        Time(self.read(ClockId::RealtimeCoarse))
+    }
+
+    #[inline]
+    pub fn instant(&self) -> Instant {
+        Instant(self.read(ClockId::Monotonic))
+    }
+
+    #[inline]
+    fn read(&self, id: ClockId) -> u64 {
         match self {
             Clock::System => {
-                let Timespec { tv_sec, tv_nsec } = clock_gettime(ClockId::Realtime);
-                Time(tv_sec.max(0) as u64 * 1_000_000 + tv_nsec as u64 / 1000)
+                let Timespec { tv_sec, tv_nsec } = clock_gettime(id);
+                tv_sec.max(0) as u64 * 1_000_000 + tv_nsec as u64 / 1000
             }
             #[cfg(any(test, fuzzing))]
-            Clock::Manual(micros) => Time(micros.load(Relaxed)),
+            Clock::Manual(micros) => micros[usize::from(id == ClockId::Monotonic)].load(Relaxed),
         }
     }
 
     /// A clock that stands at 1,800,000,000 seconds.
     #[cfg(any(test, fuzzing))]
     pub fn manual() -> Clock {
-        Clock::Manual(Arc::new(AtomicU64::new(1_800_000_000_000_000)))
+        Clock::Manual(Arc::new([1_800_000_000_000_000, 1_000_000].map(AtomicU64::new)))
     }
 
     #[cfg(any(test, fuzzing))]
     pub fn advance(&self, by: Duration) {
         let Clock::Manual(micros) = self else { panic!("the system's clock cannot be moved") };
-        micros.fetch_add(by.as_micros() as u64, Relaxed);
+        micros.iter().for_each(|micros| _ = micros.fetch_add(by.as_micros() as u64, Relaxed));
+    }
+
+    /// Sets the time, as an operator would.
+    #[cfg(test)]
+    pub fn set(&self, time: Time) {
+        let Clock::Manual(micros) = self else { panic!("the system's clock cannot be moved") };
+        micros[0].store(time.0, Relaxed);
     }
 }

@@ -20,7 +20,7 @@ pub use status::{Blockage, Status};
 pub use tab::Tab;
 
 use self::shedding::{Conduct, Lookout};
-use crate::time::Time;
+use crate::time::Instant;
 
 /// Which protocol a port speaks.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -127,7 +127,7 @@ pub struct Labels {
 pub struct Client {
     pub id: u64,
     pub origin: Origin,
-    pub connected_at: Time,
+    pub connected_at: Instant,
     pub labels: Mutex<Labels>,
     pub database: AtomicU8,
     pub resp_version: AtomicU8,
@@ -209,12 +209,12 @@ impl Client {
     }
 
     /// Notes that bytes moved.
-    pub fn set_active(&self, now: Time) {
+    pub fn set_active(&self, now: Instant) {
         self.active_at.store(now.0, Relaxed);
     }
 
-    pub fn idle(&self, now: Time) -> Duration {
-        now.since(Time(self.active_at.load(Relaxed)))
+    pub fn idle(&self, now: Instant) -> Duration {
+        now.since(Instant(self.active_at.load(Relaxed)))
     }
 
     pub fn borrowed(&self, with_tabs: bool) -> usize {
@@ -231,7 +231,7 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn add(&self, origin: Origin, doorbell: Arc<Doorbell>, now: Time) -> Arc<Client> {
+    pub fn add(&self, origin: Origin, doorbell: Arc<Doorbell>, now: Instant) -> Arc<Client> {
         let client = Arc::new(Client {
             id: self.last_id.fetch_add(1, Relaxed) + 1,
             origin,

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use super::{Client, Clients};
 use crate::memory::Budget;
-use crate::time::Time;
+use crate::time::Instant;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -110,9 +110,8 @@ impl Clients {
     }
 
     /// Call this while a client waits for memory. If one has been in the way for too long, it is killed and returned.
-    pub fn look(&self, budget: &Budget, now: Time) -> Option<Arc<Client>> {
-        // The clock may have been set back.
-        let is_due = |last: u64| Duration::from_micros(last.abs_diff(now.0)) >= LOOK_INTERVAL;
+    pub fn look(&self, budget: &Budget, now: Instant) -> Option<Arc<Client>> {
+        let is_due = |last: u64| now.since(Instant(last)) >= LOOK_INTERVAL;
         self.lookout.last_look.fetch_update(Relaxed, Relaxed, |last| is_due(last).then_some(now.0)).ok()?;
         let by_id = self.by_id.lock();
         if by_id.values().any(|client| client.is_killed() && client.borrowed(true) >= TRIFLE) {
@@ -131,7 +130,7 @@ impl Clients {
     }
 
     /// Kills clients until the overdraft on the clients' share is on its way back. That cannot wait for looks.
-    pub fn recall_overdraft(&self, budget: &Budget, now: Time) -> Vec<Arc<Client>> {
+    pub fn recall_overdraft(&self, budget: &Budget, now: Instant) -> Vec<Arc<Client>> {
         let by_id = self.by_id.lock();
         let (killed, mut holders): (Vec<_>, Vec<_>) =
             by_id.values().filter(|client| client.borrowed(true) >= TRIFLE).partition(|client| client.is_killed());
@@ -211,7 +210,7 @@ mod tests {
 
         fn client(&mut self, stance: Stance, bytes: usize) -> Arc<Client> {
             let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 0 };
-            let client = self.clients.add(origin, Arc::clone(&self.doorbell), self.clock.now());
+            let client = self.clients.add(origin, Arc::clone(&self.doorbell), self.clock.instant());
             let mut loan = Loan::new(&self.budget);
             borrow_for(client.id, 0);
             assert!(loan.grow(bytes).is_ok() || loan.overdraw(bytes));
@@ -223,7 +222,7 @@ mod tests {
 
         fn look(&self, after: Duration) -> Option<u64> {
             self.clock.advance(after);
-            self.clients.look(&self.budget, self.clock.now()).map(|client| client.id)
+            self.clients.look(&self.budget, self.clock.instant()).map(|client| client.id)
         }
 
         /// Who is dropped first and at which look, if the worker keeps running and does `meanwhile`.
@@ -283,7 +282,7 @@ mod tests {
         scene.clock.advance(Duration::from_millis(5));
         scene.client(Stance::Owes, 55 * MB);
         scene.clock.advance(Duration::from_millis(1));
-        let recall = || scene.clients.recall_overdraft(&scene.budget, scene.clock.now());
+        let recall = || scene.clients.recall_overdraft(&scene.budget, scene.clock.instant());
         assert!(recall().iter().map(|client| client.id).eq([silent[0].id, silent[1].id]));
         assert!(recall().is_empty());
     }

@@ -8,7 +8,7 @@ use super::prelude::*;
 use crate::clients::Blockage;
 use crate::error::Obstacle;
 use crate::keyspace::{Interest, Role};
-use crate::time::Time;
+use crate::time::Instant;
 use crate::values::Kind;
 
 /// How soon a client looks again while those ahead of it are being served. If they take all, nothing else wakes it to
@@ -53,7 +53,7 @@ impl Timeout {
 /// What a blocked command keeps from one run to the next.
 pub struct Blocked {
     interest: Option<Interest>,
-    until: Time,
+    until: Instant,
     note: Box<[u8]>,
 }
 
@@ -87,7 +87,7 @@ impl Call<'_, '_> {
                 Some(_) if self.has_turn(key, Role::Taker(kind)) => return take(self, key),
                 Some(_) => {
                     let until = self.join(keys, Role::Taker(kind), timeout, &[])?;
-                    return self.wait(until + GRACE, self.db.now() + DEFERRAL);
+                    return self.wait(until + GRACE, self.db.instant() + DEFERRAL);
                 }
                 None => {}
             }
@@ -96,7 +96,7 @@ impl Call<'_, '_> {
     }
 
     /// For a command that found nothing to read: it runs again after any change to `keys`, as does every other such
-    /// command, and [`Call::note`] then gives it the `note` of its first run. Time runs out as in `take_or_block`.
+    /// command, and [`Call::note`] then gives it the `note` of its first run. Instant runs out as in `take_or_block`.
     pub fn block(&mut self, keys: &[&[u8]], timeout: Timeout, note: &[u8]) -> Outcome {
         self.block_as(keys, Role::Reader, timeout, note)
     }
@@ -127,25 +127,25 @@ impl Call<'_, '_> {
             return Ok(());
         }
         let until = self.join(&[], Role::Reader, timeout, &[])?;
-        if self.db.now() < until { Err(Obstacle::Wait(until).into()) } else { Ok(()) }
+        if self.db.instant() < until { Err(Obstacle::Wait(until).into()) } else { Ok(()) }
     }
 
     /// Joins the queues unless an earlier run did, and tells when the time is up.
-    fn join(&mut self, keys: &[&[u8]], role: Role, timeout: Timeout, note: &[u8]) -> Result<Time> {
+    fn join(&mut self, keys: &[&[u8]], role: Role, timeout: Timeout, note: &[u8]) -> Result<Instant> {
         if let Some(blocked) = &self.session.modes.blocked {
             return Ok(blocked.until);
         }
         let mut interest = self.db.interest(self.client);
         keys.iter().try_for_each(|key| self.db.observe(&mut interest, key, role))?;
-        let until = timeout.0.map_or(Time::NEVER, |timeout| self.instance.clock.now() + timeout);
+        let until = timeout.0.map_or(Instant::NEVER, |timeout| self.instance.clock.instant() + timeout);
         self.show_to_monitors(Caller::Client);
         *self.client.status.blockage.lock() = Blockage::Blocked;
         self.session.modes.blocked = Some(Box::new(Blocked { interest: Some(interest), until, note: note.into() }));
         Ok(until)
     }
 
-    fn wait(&mut self, until: Time, next_look: Time) -> Outcome {
-        if self.db.now() < until { Err(Obstacle::Wait(next_look).into()) } else { self.reply.null_array() }
+    fn wait(&mut self, until: Instant, next_look: Instant) -> Outcome {
+        if self.db.instant() < until { Err(Obstacle::Wait(next_look).into()) } else { self.reply.null_array() }
     }
 
     /// Runs a command that had blocked.
@@ -153,12 +153,12 @@ impl Call<'_, '_> {
         let blockage = *self.client.status.blockage.lock();
         match (blockage, &mut self.session.modes.blocked) {
             (Blockage::Interrupted, _) => return Err(INTERRUPTED),
-            (Blockage::TimedOut, Some(blocked)) => blocked.until = Time::default(),
+            (Blockage::TimedOut, Some(blocked)) => blocked.until = Instant::default(),
             _ => {}
         }
         match self.run(row, Caller::Client) {
             // It keeps its place until the script has ended.
-            Err(Error::Busy) => return Err(Obstacle::Wait(self.db.now() + GRACE).into()),
+            Err(Error::Busy) => return Err(Obstacle::Wait(self.db.instant() + GRACE).into()),
             outcome => outcome?,
         }
         if let Some(interest) = self.session.modes.blocked.take().and_then(|mut blocked| blocked.free()) {

@@ -67,7 +67,7 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
     }
     let reply = Reply::new(context.out, session.version);
     let mut call = Call { args, db: context.db, reply, session, client: context.client, instance: context.instance };
-    if call.instance.pause.is_on(call.db.now()) {
+    if call.instance.pause.is_on(call.db.instant()) {
         call.obey_pause(row.command)?;
     }
     if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { call.run_in_mode(row) }
@@ -141,7 +141,7 @@ impl<'a> Call<'a, '_> {
     pub(super) fn run(&mut self, row: &Row, caller: Caller) -> Outcome {
         let (flags, counters) = (row.command.flags, self.db.counters());
         let weight = counters.timing_weight(row.number);
-        let start = (weight.is_some() || self.may_be_slow(flags, caller)).then(|| self.instance.clock.now());
+        let start = (weight.is_some() || self.may_be_slow(flags, caller)).then(|| self.instance.clock.instant());
         // A script is shown ahead of its commands.
         if flags.contains(Flags::ANY_KEY) {
             self.show_to_monitors(caller);
@@ -151,7 +151,7 @@ impl<'a> Call<'a, '_> {
             return outcome;
         }
         if let Some(start) = start {
-            let microseconds = self.instance.clock.now().since(start).as_micros() as u64;
+            let microseconds = self.instance.clock.instant().since(start).as_micros() as u64;
             if let Some(weight) = weight {
                 counters.add_timing(row.number, work_of(flags), microseconds, weight);
             }

@@ -11,7 +11,7 @@ use super::table::TABLE;
 use super::{blocking, modes, pause};
 use crate::clients::{Client, Dialect, Labels, Topic};
 use crate::number::decimal;
-use crate::time::Time;
+use crate::time::Instant;
 
 /// Labels are not borrowed from the clients' share, so they must be small beside what a connection is allowed.
 const MAX_LABEL: usize = 256;
@@ -106,7 +106,7 @@ fn checked_label(what: &str, label: &[u8]) -> Result<Box<[u8]>> {
 }
 
 fn info(call: &mut Call) -> Outcome {
-    call.reply.verbatim([describe(call.client, call.db.now())])
+    call.reply.verbatim([describe(call.client, call.db.instant())])
 }
 
 fn list(call: &mut Call) -> Outcome {
@@ -120,7 +120,7 @@ fn list(call: &mut Call) -> Outcome {
         [option, ids @ ..] if is(option, "id") && !ids.is_empty() => clients = with_ids(&clients, ids)?,
         _ => return Err(SYNTAX),
     }
-    call.reply.verbatim(clients.iter().map(|client| describe(client, call.db.now())))
+    call.reply.verbatim(clients.iter().map(|client| describe(client, call.db.instant())))
 }
 
 /// `clients` are in the order of their ids.
@@ -134,7 +134,7 @@ fn with_ids(clients: &[Arc<Client>], ids: &[&[u8]]) -> Result<Vec<Arc<Client>>> 
     Ok(found)
 }
 
-fn describe(client: &Client, now: Time) -> String {
+fn describe(client: &Client, now: Instant) -> String {
     let Labels { name, library, library_version } = client.labels.lock().clone();
     let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
     let (input, output) =

@@ -86,6 +86,7 @@ impl Options {
 
 fn restore(call: &mut Call) -> Outcome {
     let (key, options) = (call.args[1], Options::parse(&call.args[4..])?);
+    call.db.refresh_time();
     if !options.replaces && call.db.summary(key)?.is_some() {
         return Err(Error::fixed("BUSYKEY Target key name already exists."));
     }

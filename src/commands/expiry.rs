@@ -106,6 +106,7 @@ impl Conditions {
 
 fn expire(call: &mut Call, scale: Timescale) -> Outcome {
     let (key, conditions) = (call.args[1], Conditions::parse(&call.args[3..])?);
+    call.db.refresh_time();
     let deadline = scale.deadline(integer(call.args[2])?, call)?;
     let applies = call.db.summary(key)?.is_some_and(|summary| conditions.allow(summary.deadline, deadline));
     if applies {

@@ -10,7 +10,7 @@ impl Call<'_, '_> {
         let modes = &self.session.modes;
         let may_write = command.may_write() || command.name == "exec" && modes.transaction.may_write();
         // One that has blocked is let through, so that its timeout stays exact.
-        let end = self.instance.pause.holds(may_write, self.db.now()).filter(|_| modes.blocked.is_none());
+        let end = self.instance.pause.holds(may_write, self.db.instant()).filter(|_| modes.blocked.is_none());
         end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
     }
 }
@@ -22,12 +22,12 @@ pub(super) fn client_pause(call: &mut Call) -> Outcome {
         [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
         _ => return Err(call.subcommand_misused()),
     };
-    call.instance.pause.extend(call.db.now() + Timeout::millis(call.args[2])?.duration(), includes_reads);
+    call.instance.pause.extend(call.db.instant() + Timeout::millis(call.args[2])?.duration(), includes_reads);
     call.reply.ok()
 }
 
 pub(super) fn client_unpause(call: &mut Call) -> Outcome {
-    if call.instance.pause.is_on(call.db.now()) {
+    if call.instance.pause.is_on(call.db.instant()) {
         call.instance.pause.end();
         call.instance.clients.all().iter().for_each(|client| client.wake());
     }

@@ -79,7 +79,7 @@ fn level(amount: usize) -> Reading {
 }
 
 fn server(instance: &Instance, db: &mut Db) -> Vec<Field> {
-    let (settings, uptime) = (instance.settings(), db.now().since(instance.started_at).as_secs());
+    let (settings, uptime) = (instance.settings(), instance.uptime().as_secs());
     fields([
         ("redis_version", Text(REDIS_VERSION.into())),
         ("server_name", Text("larder".into())),

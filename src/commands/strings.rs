@@ -101,6 +101,7 @@ fn getex(call: &mut Call) -> Outcome {
     while let Some(option) = options.split_off_first() {
         lifetime = Some(Lifetime::parse(option, &mut options, "persist", lifetime)?);
     }
+    call.db.refresh_time();
     let Some(value) = call.db.string(key)? else { return call.reply.null() };
     call.reply.bulk(value)?;
     match lifetime {
@@ -149,6 +150,7 @@ impl<'a> SetOptions<'a> {
 #[inline(never)]
 fn set_with_options(call: &mut Call) -> Outcome {
     let (key, options) = (call.args[1], SetOptions::parse(&call.args[3..])?);
+    call.db.refresh_time();
     let deadline = match options.lifetime {
         None => None,
         Some(Lifetime::Contrary) => call.db.summary(key)?.and_then(|summary| summary.deadline),
@@ -170,6 +172,7 @@ fn set_with_options(call: &mut Call) -> Outcome {
 }
 
 fn setex(call: &mut Call, scale: Timescale) -> Outcome {
+    call.db.refresh_time();
     let deadline = scale.positive_deadline(call.args[2], call)?;
     call.db.set(call.args[1], call.args[3], Attributes::until(Some(deadline)), Event::SET)?;
     call.db.notify_also(call.args[1], Event::EXPIRE)?;

@@ -15,6 +15,7 @@ use super::files::{Files, LogFile, Position};
 use super::reader::{Patience, Source};
 use super::scan::{self, Sound};
 use super::space::Space;
+use crate::memory::{Attributes, Token};
 use crate::sys::padded::Padded;
 use crate::time::{Clock, Time};
 
@@ -31,6 +32,8 @@ pub(super) struct Tail {
     pub write_fault: Option<io::Error>,
     /// The end of the last mark.
     marked: Position,
+    /// What marks say that no CAS token has reached.
+    token_ceiling: u64,
 }
 
 impl Tail {
@@ -55,7 +58,12 @@ pub struct Log {
 
 impl Log {
     /// Cuts the log off where `replay` found its sound part to end, and makes it ready for appending.
-    pub fn resume(mut files: Files, Sound { synced, end }: Sound, space: Space, clock: Clock) -> io::Result<Log> {
+    pub fn resume(
+        mut files: Files,
+        Sound { synced, end, token_ceiling }: Sound,
+        space: Space,
+        clock: Clock,
+    ) -> io::Result<Log> {
         let list = files.list.get_mut();
         // Newest first, so that a crash in between leaves no gap.
         while let Some(torn) = list.pop_if(|file| file.first_entry() > end) {
@@ -79,6 +87,7 @@ impl Log {
                 allocated: end,
                 write_fault: None,
                 marked: 0,
+                token_ceiling,
             })),
             appended: Padded(AtomicU64::new(end)),
             written: AtomicU64::new(end),
@@ -209,11 +218,20 @@ impl Log {
         self.flush()
     }
 
+    /// Has the next `sync_and_mark` write `ceiling`, if it is a new one.
+    pub fn note_token_ceiling(&self, ceiling: u64) {
+        let mut tail = self.tail.lock();
+        if ceiling > tail.token_ceiling {
+            (tail.token_ceiling, tail.marked) = (ceiling, 0);
+        }
+    }
+
     fn mark(&self, start: Position) {
         let mut record = self.record(true);
         let is_all_synced = self.synced.load(Acquire) == record.end();
-        let extent =
-            record.append(&Head::of(Action::Mark), &Mark { synced: self.synced.load(Acquire), start }.encode());
+        let attributes = Attributes { token: Token::new(record.tail.token_ceiling), ..Attributes::default() };
+        let head = Head { attributes, ..Head::of(Action::Mark) };
+        let extent = record.append(&head, &Mark { synced: self.synced.load(Acquire), start }.encode());
         if is_all_synced {
             record.tail.marked = extent.end();
         }

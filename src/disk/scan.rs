@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::entry::{Action, Extent, Head, Mark};
 use super::files::{Files, HEADER, LogFile, Position};
 use super::reader::{ReadError, Reader};
+use crate::memory::Token;
 use crate::time::Time;
 
 pub const READ_AHEAD: usize = 256 << 10;
@@ -42,6 +43,8 @@ pub struct Sound {
     pub synced: Position,
     /// What follows this is a write that was cut short.
     pub end: Position,
+    /// No CAS token that was issued is higher.
+    pub token_ceiling: u64,
 }
 
 /// Calls `apply` for each entry of each whole record. The error is a line for the operator.
@@ -49,11 +52,15 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
     let (list, mut reader) = (files.all(), Reader::new(files, READ_AHEAD));
     let mut start = list.iter().filter_map(|file| file.header).map(|header| header.log_start).max().unwrap_or(0);
     let (mut synced, mut end, mut fault) = (0, files.start(), None);
+    // A log from before marks had ceilings tells only how far the clock got.
+    let times = list.iter().filter_map(|file| Some(file.header?.created.0.saturating_mul(1000)));
+    let mut token_ceiling = times.max().unwrap_or(0);
     for (number, file) in list.iter().enumerate() {
         let later = list[number + 1..].iter().filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
         let mut visit = |head: Head, extent, body: &[u8]| match head.action {
             Action::Commit => Ok(()),
             Action::Mark => {
+                token_ceiling = token_ceiling.max(head.attributes.token.map_or(0, Token::get));
                 if let Some(mark) = Mark::decode(body) {
                     (start, synced) = (mark.start.max(start), mark.synced.max(synced));
                 }
@@ -85,7 +92,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
         _ if start < files.start() => {
             Err(format!("the oldest part of the log is missing, before {}. {repair}", files.describe(files.start())))
         }
-        _ => Ok(Sound { synced, end }),
+        _ => Ok(Sound { synced, end, token_ceiling }),
     }
 }
 

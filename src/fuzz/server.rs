@@ -91,7 +91,7 @@ impl Connection<'_> {
     /// Runs requests until they are used up or must wait for something other than the disk.
     pub fn send(&mut self, bytes: &[u8]) {
         self.unread.extend_from_slice(bytes);
-        let (was_woken, now) = (self.conversation.client.take_wake(), self.instance.clock.now());
+        let (was_woken, now) = (self.conversation.client.take_wake(), self.instance.clock.instant());
         if matches!(self.conversation.halt, Halt::Wait(until) if !was_woken && until > now) {
             return;
         }

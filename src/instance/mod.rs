@@ -26,7 +26,7 @@ use crate::keyspace::{Db, Keyspace};
 use crate::logging;
 use crate::memory::{Buffer, Limits};
 use crate::stats::Stats;
-use crate::time::{Clock, Time};
+use crate::time::{Clock, Instant, Time};
 
 /// How many threads read cold keys that are not in the page cache.
 pub const READERS: usize = 4;
@@ -42,6 +42,7 @@ pub struct Instance {
     pub lull: Lull,
     pub clock: Clock,
     pub started_at: Time,
+    start: Instant,
     /// Differs after every restart.
     pub run_id: String,
     /// Wakes the thread that accepts connections.
@@ -55,7 +56,7 @@ impl Instance {
     pub fn new(mut settings: Settings, clock: Clock, seed: [u64; 4]) -> Instance {
         settings.threads = settings.threads.min(Limits::of(&settings).workers());
         Instance {
-            keyspace: Keyspace::new(&settings, seed),
+            keyspace: Keyspace::new(&settings, clock.clone(), seed),
             clients: Clients::default(),
             stats: Stats::new(settings.threads + 2 + READERS),
             scripts: Scripts::default(),
@@ -63,6 +64,7 @@ impl Instance {
             pause: Pause::default(),
             lull: Lull::default(),
             started_at: clock.now(),
+            start: clock.instant(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             doorbell: OnceLock::new(),
             clock,
@@ -74,15 +76,19 @@ impl Instance {
 
     /// Loads a data directory, and keeps the data there from now on. The error is a line for the operator.
     pub fn recover(&mut self, volume: Box<dyn Volume>, salt: u64) -> Result<(), String> {
-        self.keyspace.recover(volume, self.settings.get_mut(), &self.clock, salt)
+        self.keyspace.recover(volume, self.settings.get_mut(), salt)
     }
 
     /// The handle of the janitor, which is number 0, or of a reader.
     pub fn background_db(&self, number: usize) -> Db<'_> {
         let mut db = Db::new(&self.keyspace, self.stats.of_thread(self.settings().threads + 1 + number), number as u64);
         db.set_patient(true);
-        db.set_now(self.clock.now());
+        db.read_clock();
         db
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.clock.instant().since(self.start)
     }
 
     /// Do not hold this while taking a shard.
@@ -105,13 +111,13 @@ impl Instance {
 
     /// Never blocks, since the caller may hold a shard that the other change is waiting for.
     fn wait_to_reconfigure(&self) -> Result<MutexGuard<'_, ()>> {
-        let retry_at = self.clock.now() + Duration::from_millis(1);
+        let retry_at = self.clock.instant() + Duration::from_millis(1);
         self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at).into())
     }
 
     /// Adds a client. If no password is asked of it now, it will not need one that is set later.
     pub fn admit(&self, origin: Origin, doorbell: Arc<Doorbell>) -> Arc<Client> {
-        let client = self.clients.add(origin, doorbell, self.clock.now());
+        let client = self.clients.add(origin, doorbell, self.clock.instant());
         self.challenge(&client);
         client
     }
@@ -135,7 +141,7 @@ impl Instance {
 
     /// The upkeep that is due at each tick of the thread that keeps time.
     pub fn tick(&self) {
-        let now = self.clock.now();
+        let now = self.clock.instant();
         self.lull.tick();
         // Nothing is swept during a pause, so it is not known when the next key expires.
         if self.keyspace.budget().review() || self.pause.is_on(now) {

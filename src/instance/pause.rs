@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::time::Time;
+use crate::time::Instant;
 
 #[derive(Default)]
 pub struct Pause {
@@ -14,17 +14,18 @@ pub struct Pause {
 impl Pause {
     /// Whether anything is held back.
     #[inline]
-    pub fn is_on(&self, now: Time) -> bool {
+    pub fn is_on(&self, now: Instant) -> bool {
         now.0 < self.writes_until.load(Relaxed)
     }
 
     /// When a request may run, if not yet.
-    pub fn holds(&self, may_write: bool, now: Time) -> Option<Time> {
-        Some(Time(if may_write { &self.writes_until } else { &self.all_until }.load(Relaxed))).filter(|&end| now < end)
+    pub fn holds(&self, may_write: bool, now: Instant) -> Option<Instant> {
+        Some(Instant(if may_write { &self.writes_until } else { &self.all_until }.load(Relaxed)))
+            .filter(|&end| now < end)
     }
 
     /// A pause never shortens an earlier one.
-    pub fn extend(&self, until: Time, includes_reads: bool) {
+    pub fn extend(&self, until: Instant, includes_reads: bool) {
         self.writes_until.fetch_max(until.0, Relaxed);
         if includes_reads {
             self.all_until.fetch_max(until.0, Relaxed);

@@ -21,7 +21,7 @@ use crate::disk::Reader;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Budget, Key, KeyHash, Limits, Reservation, Store, Victim};
 use crate::stats::{Counter, Counters};
-use crate::time::Time;
+use crate::time::{Instant, Time};
 
 /// Room that was made can be taken by another worker before the request runs again, but not this often.
 const MAX_ATTEMPTS: u32 = 24;
@@ -67,6 +67,7 @@ pub struct Db<'k> {
     pub(super) outbox: Vec<(Arc<Client>, Letter)>,
     pub(super) database: Database,
     pub(super) now: Time,
+    instant: Instant,
     /// A request found that it had run long, so `now` is behind and other clients are due a turn.
     pub has_overrun: bool,
     pub(super) hint: Hint,
@@ -100,7 +101,8 @@ impl<'k> Db<'k> {
             nest: Nest::default(),
             outbox: Vec::new(),
             database: Database::default(),
-            now: Time::default(),
+            now: keyspace.clock.now(),
+            instant: keyspace.clock.instant(),
             has_overrun: false,
             hint: Default::default(),
             rotation: random.usize(..keyspace.shards.len()),
@@ -121,10 +123,29 @@ impl<'k> Db<'k> {
         self.now
     }
 
+    /// For timeouts. It stands still as `now` does.
+    pub fn instant(&self) -> Instant {
+        self.instant
+    }
+
     /// Call this between requests.
-    pub fn set_now(&mut self, now: Time) {
-        (self.now, self.has_overrun) = (now, false);
+    pub fn read_clock(&mut self) {
+        self.take_time();
+        self.has_overrun = false;
         self.flush_if_due();
+    }
+
+    /// Brings the time up to date if the requests before this one took long. A request that counts a deadline from
+    /// the present calls this before it looks any key up. In a transaction or a script the time stands still.
+    #[inline]
+    pub fn refresh_time(&mut self) {
+        if self.keyspace.clock.coarse_now() > self.now && !self.is_nested() {
+            self.take_time();
+        }
+    }
+
+    pub(super) fn take_time(&mut self) {
+        (self.now, self.instant) = (self.keyspace.clock.now(), self.keyspace.clock.instant());
     }
 
     pub fn limits(&self) -> Limits {
@@ -238,6 +259,8 @@ impl<'k> Db<'k> {
         let result = self.remove_obstacle(obstacle, working, attempt);
         self.post();
         self.forget_keys();
+        // Making room may have taken long.
+        self.take_time();
         result
     }
 

@@ -48,7 +48,7 @@ fn values_flags_and_tokens_follow_the_model_through_spilling_compaction_and_rest
         model.forget_tokens();
         for _ in 0..400 {
             clock.advance(Duration::from_millis(50));
-            db.set_now(clock.now());
+            db.read_clock();
             model.expire(&db);
             let name = model.name();
             assert_eq!(model.check(&mut db, &name), Ok(false), "a key was lost");

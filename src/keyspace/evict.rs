@@ -135,7 +135,7 @@ impl Db<'_> {
         // Four rounds wear down any item's hits. What is still there after them is pinned.
         let rounds = futility.steps / (1 + censuses.iter().map(|(_, census)| census.segments).sum::<usize>());
         let is_crowded = weight(Queue::Small) * (100 - SMALL_QUEUE_PERCENT) > weight(Queue::Main) * SMALL_QUEUE_PERCENT;
-        let present = self.budget().issue_tokens(0, self.now);
+        let present = self.budget().tokens().issue(0, self.now);
         let waited = |queue: Queue| oldest(queue).map_or(0, |(queued_at, ..)| present.saturating_sub(queued_at));
         let small_first =
             is_crowded && waited(Queue::Main) / MAIN_QUEUE_PATIENCE <= waited(Queue::Small) || rounds >= 4;

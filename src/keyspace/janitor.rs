@@ -71,7 +71,7 @@ impl<'k> Db<'k> {
             let end = oldest.end().min(position + self.limits().segment() as u64 / 8);
             position = self.read_batch(&mut reader, position..end, &mut batch)?;
             self.drop_the_dead(&mut batch);
-            self.set_now(tier.log.now());
+            self.read_clock();
             for &at in &batch.positions {
                 let (head, extent) = reader.head(at).map_err(|error| self.read_failure(&error, at))?;
                 head.key.clone_into(&mut key);

@@ -136,6 +136,9 @@ impl<'k> Db<'k> {
             return Err(UNLOCKED_KEY);
         }
         let guard = self.await_lock(&self.keyspace.shards[id.0])?;
+        if !self.is_nested() {
+            self.take_time();
+        }
         self.hand.take(id, guard);
         Ok(())
     }

@@ -48,6 +48,7 @@ use crate::clients::channels::Channels;
 use crate::config::{EventClasses, Policy, Settings};
 use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
 use crate::sys::padded::Padded;
+use crate::time::Clock;
 
 const MAX_SHARDS: usize = 256;
 
@@ -76,6 +77,7 @@ pub struct Keyspace {
     /// The bits of `notify-keyspace-events`.
     notified: AtomicU16,
     has_one_worker: bool,
+    clock: Clock,
     hasher: KeyHasher,
     budget: Arc<Budget>,
     policy: AtomicU8,
@@ -91,7 +93,7 @@ pub struct Keyspace {
 }
 
 impl Keyspace {
-    pub fn new(settings: &Settings, seed: [u64; 4]) -> Keyspace {
+    pub fn new(settings: &Settings, clock: Clock, seed: [u64; 4]) -> Keyspace {
         let (budget, hasher) = (
             Arc::new(Budget::new(
                 settings.threads + if settings.data_dir.is_some() { BACKGROUND_AS_WORKERS } else { 0 },
@@ -99,6 +101,7 @@ impl Keyspace {
             )),
             KeyHasher::new(seed),
         );
+        budget.tokens().scatter(hasher.key(b"tokens").hash.position());
         let shard = |_| {
             Padded(Mutex::new(Shard {
                 store: Store::new(Arc::clone(&budget), hasher.clone()),
@@ -114,6 +117,7 @@ impl Keyspace {
             channels: Arc::default(),
             notified: AtomicU16::default(),
             has_one_worker: settings.threads == 1,
+            clock,
             hasher,
             budget,
             policy: AtomicU8::default(),

@@ -9,7 +9,7 @@ use crate::config::{Settings, Size};
 use crate::disk::{self, Action, Files, Log, Need, Position, Replayed, Space, Volume};
 use crate::error::Purpose;
 use crate::memory::{Cold, KeyHash, Logged, Store};
-use crate::time::{Clock, Time};
+use crate::time::Time;
 
 /// How many changes are prefetched before they are applied.
 const BATCH: usize = 32;
@@ -33,14 +33,8 @@ struct Recovery<'a> {
 
 impl Keyspace {
     /// Reads the log into this empty keyspace, and logs to it from then on. The error is a line for the operator.
-    pub fn recover(
-        &mut self,
-        volume: Box<dyn Volume>,
-        settings: &Settings,
-        clock: &Clock,
-        salt: u64,
-    ) -> Result<(), String> {
-        let files = Files::open(volume, salt)?;
+    pub fn recover(&mut self, volume: Box<dyn Volume>, settings: &Settings, salt: u64) -> Result<(), String> {
+        let (files, clock) = (Files::open(volume, salt)?, self.clock.clone());
         let mut recovery =
             Recovery { keyspace: self, changes: Vec::with_capacity(BATCH), now: clock.now(), is_loose: true };
         let mut progress = Progress { range: files.start()..files.end(), next_look: 0, reported_at: Instant::now() };
@@ -57,8 +51,9 @@ impl Keyspace {
                 files.describe(sound.end)
             );
         }
+        self.budget.tokens().skip_past(sound.token_ceiling, clock.now());
         let path = files.volume.path().to_owned();
-        let log = Log::resume(files, sound, Space::default(), clock.clone());
+        let log = Log::resume(files, sound, Space::default(), clock);
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
         self.tier = Some(Tier::new(log, settings.durability));
         self.set_limits(settings);

@@ -227,7 +227,7 @@ fn the_engine_follows_a_model_under_each_way_of_evicting() {
         for step in 0..6000 {
             if step % 100 == 0 {
                 instance.clock.advance(Duration::from_millis(500));
-                db.set_now(instance.clock.now());
+                db.read_clock();
                 model.expire(&db);
                 db.tidy();
             }

@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 
 use super::heap::HEAP;
 use super::program::Code;
+use super::tokens::Tokens;
 use crate::config::Settings;
 use crate::error::{Obstacle, Purpose};
 use crate::sys::padded::Padded;
-use crate::time::Time;
 
 const KB: usize = 1 << 10;
 const MB: usize = 1 << 20;
@@ -115,7 +115,7 @@ pub struct Budget {
     /// The size of a segment that items share.
     shared_segment: AtomicUsize,
     counts: Padded<Counts>,
-    next_token: Padded<AtomicU64>,
+    tokens: Padded<Tokens>,
     mail_room: Padded<Mutex<MailRoom>>,
 }
 
@@ -151,7 +151,7 @@ impl Budget {
             shards,
             shared_segment: AtomicUsize::new(0),
             counts: Padded::default(),
-            next_token: Padded::default(),
+            tokens: Padded::default(),
             mail_room: Padded::default(),
         }
     }
@@ -291,11 +291,8 @@ impl Budget {
         self.counts.data.fetch_add(after.wrapping_sub(before), Relaxed);
     }
 
-    /// The first of `count` numbers that were never issued before. They keep up with the clock in nanoseconds, and are
-    /// used far more slowly, so a restart does not repeat them either, and they also serve to tell ages.
-    pub fn issue_tokens(&self, count: usize, now: Time) -> u64 {
-        self.next_token.fetch_max(now.0.saturating_mul(1000), Relaxed);
-        self.next_token.fetch_add(count as u64, Relaxed)
+    pub fn tokens(&self) -> &Tokens {
+        &self.tokens
     }
 }
 

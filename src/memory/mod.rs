@@ -19,6 +19,7 @@ mod segments;
 mod store;
 pub mod system;
 mod tiering;
+mod tokens;
 mod usage;
 
 pub use budget::{Budget, Limits, Reservation, WORKER_STACK};

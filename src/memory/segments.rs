@@ -231,7 +231,7 @@ impl Segments {
 
     fn add(&mut self, queue: Queue, bytes: Vec<u8>, tokens: usize, now: Time) -> SegmentId {
         let id = self.unused.pop().map_or(self.all.len(), |id| id as usize);
-        let first_token = self.budget.issue_tokens(tokens, now);
+        let first_token = self.budget.tokens().issue(tokens, now);
         let segment = Segment { bytes, first_token, ..Segment::default() };
         if id < self.all.len() {
             self.all[id] = segment;
@@ -260,7 +260,7 @@ impl Segments {
     /// Changes the room of an item that is alone in its segment, ahead of `fill_single`. The item gets a new token.
     #[inline(never)]
     pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
-        let first_token = self.budget.issue_tokens(1, now);
+        let first_token = self.budget.tokens().issue(1, now);
         self.reweigh(address.segment(), |segment| {
             let bytes = &mut segment.bytes;
             if size > bytes.capacity() {
@@ -340,7 +340,7 @@ impl Segments {
     /// Sends a segment to the young end of `queue`.
     pub fn requeue(&mut self, id: SegmentId, queue: Queue, now: Time) {
         self.dequeue(id);
-        self.enqueue(id, queue, self.budget.issue_tokens(1, now));
+        self.enqueue(id, queue, self.budget.tokens().issue(1, now));
     }
 
     fn enqueue(&mut self, id: SegmentId, queue: Queue, queued_at: u64) {

@@ -14,7 +14,7 @@ use crate::keyspace::Db;
 use crate::memory::{Budget, Buffer, borrow_for};
 use crate::protocol::{Conversation, Halt, Lane};
 use crate::stats::Counter;
-use crate::time::Time;
+use crate::time::Instant;
 
 /// How often a connection that waits for memory asks again.
 const RETRY: Duration = Duration::from_millis(5);
@@ -37,7 +37,7 @@ const SCARCE_READ: usize = 1024;
 pub enum Next {
     OnEvent,
     Again,
-    At(Time),
+    At(Instant),
     Close,
 }
 
@@ -51,7 +51,7 @@ pub struct Connection {
     input_is_starved: bool,
     /// Whether its last turn ended for want of memory.
     pub is_starved: bool,
-    lingers_until: Option<Time>,
+    lingers_until: Option<Instant>,
 }
 
 impl Connection {
@@ -79,7 +79,7 @@ impl Connection {
     }
 
     /// For how long it has been silent of its own accord.
-    pub fn idle(&self, now: Time) -> Duration {
+    pub fn idle(&self, now: Instant) -> Duration {
         let status = &self.client().status;
         let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
         if is_listening || matches!(self.conversation.halt, Halt::Wait(_)) {
@@ -108,12 +108,12 @@ impl Connection {
                 self.read_shared(shared, if is_crowded { quota.min(known + SCARCE_READ) } else { quota })
             }
             // A client that has hung up must not be handed what it waited for.
-            Halt::Wait(until) if (was_woken || until <= db.now()) && !self.socket.readiness.hung_up => {
+            Halt::Wait(until) if (was_woken || until <= db.instant()) && !self.socket.readiness.hung_up => {
                 self.conversation.halt = Halt::Yield;
                 // Whether or not it reads its replies, since others may be queued behind it.
                 return true;
             }
-            Halt::Disk(until) if was_woken || until <= db.now() => self.conversation.halt = Halt::Yield,
+            Halt::Disk(until) if was_woken || until <= db.instant() => self.conversation.halt = Halt::Yield,
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
         }
@@ -225,7 +225,7 @@ impl Connection {
 
     /// Ends a turn.
     pub fn plan(&mut self, db: &Db, clients: &Clients) -> Next {
-        let (budget, now) = (db.budget(), db.now());
+        let (budget, now) = (db.budget(), db.instant());
         let (halt, can_run) = (self.conversation.halt, self.may_run(budget));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
@@ -243,8 +243,8 @@ impl Connection {
             _ if self.can_take_mail() => Next::Again,
             _ if is_starved => Next::At(now + RETRY),
             _ if self.wants_input(budget) => Next::Again,
-            (_, Halt::Wait(until)) if until != Time::NEVER && !self.socket.readiness.hung_up => Next::At(until),
-            (_, Halt::Disk(until)) if until != Time::NEVER => Next::At(until),
+            (_, Halt::Wait(until)) if until != Instant::NEVER && !self.socket.readiness.hung_up => Next::At(until),
+            (_, Halt::Disk(until)) if until != Instant::NEVER => Next::At(until),
             _ => Next::OnEvent,
         };
         self.client().conduct.set_stance(match next {
@@ -272,7 +272,7 @@ impl Connection {
         }
         // A client that the server keeps waiting is not idle.
         if has_moved || is_starved && self.unsent.is_empty() {
-            self.client().set_active(db.now());
+            self.client().set_active(db.instant());
         }
         self.unsent.trim();
         self.unsent.yield_priority();
@@ -280,7 +280,7 @@ impl Connection {
         self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);
     }
 
-    fn linger(&mut self, now: Time) -> Next {
+    fn linger(&mut self, now: Instant) -> Next {
         let until = *self.lingers_until.get_or_insert_with(|| {
             self.socket.end_output();
             now + LINGER
@@ -289,7 +289,7 @@ impl Connection {
     }
 
     /// Goes on reading, and closes at `until`.
-    fn await_input(&self, until: Time, now: Time) -> Next {
+    fn await_input(&self, until: Instant, now: Instant) -> Next {
         match self.socket.life {
             Life::Open if now < until && self.socket.has_input() => Next::Again,
             Life::Open if now < until => Next::At(until),

@@ -14,7 +14,7 @@ use super::connection::{Connection, Next};
 use super::socket::Readiness;
 use crate::clients::Doorbell;
 use crate::instance::Instance;
-use crate::time::Time;
+use crate::time::Instant;
 
 const DOORBELL: Token = Token(usize::MAX);
 
@@ -46,7 +46,7 @@ struct Slot {
     is_queued: bool,
     /// Its turn came while it was being served.
     missed_turn: bool,
-    alarm: Option<Time>,
+    alarm: Option<Instant>,
 }
 
 pub struct Reactor {
@@ -56,7 +56,7 @@ pub struct Reactor {
     slots: Vec<Slot>,
     vacant: Vec<usize>,
     queue: VecDeque<usize>,
-    alarms: BTreeSet<(Time, usize)>,
+    alarms: BTreeSet<(Instant, usize)>,
     pub should_tidy: bool,
 }
 
@@ -85,7 +85,7 @@ impl Reactor {
     pub fn wait(&mut self, instance: &Instance, may_block: bool) -> usize {
         let timeout = match self.alarms.first() {
             _ if !may_block || self.should_tidy || !self.queue.is_empty() => Some(Duration::ZERO),
-            first => first.map(|(time, _)| time.since(instance.clock.now())),
+            first => first.map(|(time, _)| time.since(instance.clock.instant())),
         };
         if let Err(error) = self.poll.poll(&mut self.events, timeout) {
             assert!(error.kind() == io::ErrorKind::Interrupted, "cannot poll: {error}");
@@ -103,7 +103,7 @@ impl Reactor {
         if has_mail {
             self.read_mail(instance);
         }
-        while let Some(&(_, number)) = self.alarms.first().filter(|(time, _)| *time <= instance.clock.now()) {
+        while let Some(&(_, number)) = self.alarms.first().filter(|(time, _)| *time <= instance.clock.instant()) {
             self.set_alarm(number, None);
             enqueue(&mut self.queue, &mut self.slots[number], number);
         }
@@ -133,7 +133,7 @@ impl Reactor {
 
     /// Closes the connections that have been idle for longer than `timeout`.
     pub fn close_idle(&mut self, instance: &Instance, timeout: Duration) {
-        let now = instance.clock.now();
+        let now = instance.clock.instant();
         for number in 0..self.slots.len() {
             let Slot { connection, is_queued, .. } = &mut self.slots[number];
             if let Some(idle) = connection.take_if(|connection| !*is_queued && connection.idle(now) > timeout) {
@@ -182,7 +182,7 @@ impl Reactor {
         }
     }
 
-    fn set_alarm(&mut self, number: usize, alarm: Option<Time>) {
+    fn set_alarm(&mut self, number: usize, alarm: Option<Instant>) {
         let old = std::mem::replace(&mut self.slots[number].alarm, alarm);
         if old != alarm {
             old.map(|time| self.alarms.remove(&(time, number)));

@@ -13,7 +13,7 @@ use crate::instance::interlude;
 use crate::memory::Buffer;
 use crate::protocol::{Lane, Runner, recycle};
 use crate::stats::Counter;
-use crate::time::Time;
+use crate::time::Instant;
 
 /// The most connections that are read before any is answered.
 const BATCH: usize = 16;
@@ -34,7 +34,7 @@ pub struct Worker<'k> {
     batch: Vec<Option<Box<Connection>>>,
     batch_size: usize,
     spare_lanes: Vec<Lane<'static>>,
-    next_sweep: Time,
+    next_sweep: Instant,
 }
 
 impl<'k> Worker<'k> {
@@ -50,7 +50,7 @@ impl<'k> Worker<'k> {
             batch: Vec::new(),
             batch_size: if syncs { SYNCED_BATCH } else { BATCH },
             spare_lanes: Vec::new(),
-            next_sweep: Time::default(),
+            next_sweep: Instant::default(),
         }
     }
 
@@ -62,7 +62,7 @@ impl<'k> Worker<'k> {
 
     fn turn(&mut self, may_block: bool) {
         let mut due = self.reactor.wait(self.instance, may_block);
-        self.runner.db.set_now(self.instance.clock.now());
+        self.runner.db.read_clock();
         let requests_before = self.runner.db.counters().get(Counter::Requests);
         while due > 0 {
             self.gather(&mut due);
@@ -78,7 +78,7 @@ impl<'k> Worker<'k> {
             let db = &mut self.runner.db;
             let requests = db.counters().get(Counter::Requests) - requests_before;
             // Keys stay as they are during a pause.
-            self.reactor.should_tidy = !self.instance.pause.is_on(db.now()) && db.tidy_after(requests);
+            self.reactor.should_tidy = !self.instance.pause.is_on(db.instant()) && db.tidy_after(requests);
             db.restore_margin();
             self.sweep();
             // The memory limit may have changed.
@@ -89,7 +89,7 @@ impl<'k> Worker<'k> {
     }
 
     fn sweep(&mut self) {
-        let now = self.runner.db.now();
+        let now = self.runner.db.instant();
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
             let timeout = self.instance.settings().timeout;
@@ -140,7 +140,7 @@ impl<'k> Worker<'k> {
     }
 
     fn put_back(&mut self, mut connection: Box<Connection>) {
-        let (budget, now) = (self.instance.keyspace.budget(), self.runner.db.now());
+        let (budget, now) = (self.instance.keyspace.budget(), self.runner.db.instant());
         let clients = &self.instance.clients;
         let (next, is_starved) = (connection.plan(&self.runner.db, clients), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);

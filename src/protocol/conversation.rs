@@ -7,7 +7,7 @@ use super::{Batched, Progress, protocol_for};
 use crate::clients::Client;
 use crate::keyspace::Turns;
 use crate::memory::Buffer;
-use crate::time::Time;
+use crate::time::Instant;
 
 /// Why a connection's requests stopped being run.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,9 +19,9 @@ pub enum Halt {
     /// The next request needs memory that other clients hold.
     Share,
     /// The next request waits until the client is woken, or until this time.
-    Wait(Time),
+    Wait(Instant),
     /// As `Wait`, but for the disk, so the request is still run if the client has closed its side.
-    Disk(Time),
+    Disk(Instant),
     Close,
     /// Its writes could not be logged, so their replies must never be sent.
     Abort,

@@ -13,7 +13,7 @@ use crate::error::{Error, Obstacle};
 use crate::instance::Context;
 use crate::keyspace::{Fetch, Hint, Turns};
 use crate::stats::Counter;
-use crate::time::Time;
+use crate::time::Instant;
 
 /// How often a request that waits for compaction or a backup asks again.
 const DISK_RETRY: Duration = Duration::from_millis(2);
@@ -91,7 +91,7 @@ fn execute_on_allowance(
 #[inline(always)]
 fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: &mut Context) -> Option<Halt> {
     // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
-    let (pause, now) = (&context.instance.pause, context.db.now());
+    let (pause, now) = (&context.instance.pause, context.db.instant());
     if pause.is_on(now) && context.client.origin.dialect != Dialect::Resp {
         context.db.finish();
         return Some(pause.holds(true, now).map_or(Halt::Yield, Halt::Wait));
@@ -129,7 +129,7 @@ fn give_up(
     match error {
         Error::Retry(Obstacle::Wait(until)) => Some(Halt::Wait(until)),
         Error::Retry(Obstacle::Company) => Some(Halt::Yield),
-        Error::Retry(Obstacle::Disk) => Some(Halt::Disk(context.db.now() + DISK_RETRY)),
+        Error::Retry(Obstacle::Disk) => Some(Halt::Disk(context.db.instant() + DISK_RETRY)),
         Error::Retry(_) => Some(Halt::Share),
         error => {
             context.db.counters().add(Counter::ErrorReplies, 1);
@@ -142,11 +142,11 @@ fn give_up(
 
 /// Passes on what a request that stopped for the disk wants read, if anything. It then waits until it is woken.
 #[cold]
-pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Time) -> Turns {
+pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Instant) -> Turns {
     let wants = context.db.take_wants();
     let Some(tier) = context.instance.keyspace.tier().filter(|_| !wants.is_empty()) else { return Turns::default() };
     let turns = turns.and_one_for(&wants);
     tier.submit(Fetch { wants, client: Arc::clone(context.client) });
-    *until = Time::NEVER;
+    *until = Instant::NEVER;
     turns
 }

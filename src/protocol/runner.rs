@@ -8,7 +8,7 @@ use super::window::{Stop, Window};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Db, Turns};
 use crate::memory::{Buffer, Loan, borrow_for};
-use crate::time::Time;
+use crate::time::Instant;
 
 /// What a request's word may cost while it runs: itself, a pin, and what a handler keeps for it.
 const WORD_COST: usize = 48;
@@ -52,13 +52,13 @@ impl<'k> Runner<'k> {
             None => lanes,
         };
         let (mut parsing, mut done) = (0, lanes.len());
-        let mut slice = (usize::MAX, Time::default());
+        let mut slice = (usize::MAX, Instant::default());
         self.db.begin_run();
         while parsing < done {
-            self.db.set_now(self.instance.clock.now());
+            self.db.read_clock();
             if slice.0 != parsing {
-                slice = (parsing, self.db.now());
-            } else if self.db.now().since(slice.1) > TIME_SLICE {
+                slice = (parsing, self.db.instant());
+            } else if self.db.instant().since(slice.1) > TIME_SLICE {
                 lanes[parsing].halt.get_or_insert(Halt::Yield);
             }
             self.fill_window(&mut window, &mut lanes[..done], &mut parsing);

@@ -31,7 +31,7 @@ fn at_both_limits(policy: &str, test: impl Fn(&mut Cache)) {
 impl Cache<'_> {
     fn pass(&mut self, time: Duration) {
         self.instance.clock.advance(time);
-        self.db.set_now(self.instance.clock.now());
+        self.db.read_clock();
     }
 
     fn store(&mut self, mut keys: Range<u32>, seconds: impl Fn(u32) -> Option<u32>) -> Result<()> {

@@ -88,7 +88,7 @@ impl Harness {
     pub fn tidy(&self) {
         for instance in &self.twins {
             let mut runner = Runner::new(instance, 0, 1);
-            runner.db.set_now(self.clock.now());
+            runner.db.read_clock();
             while runner.db.tidy() {}
         }
     }
@@ -108,7 +108,7 @@ impl End {
     /// Does what a worker would do for this connection.
     fn run(&mut self, runner: &mut Runner, clock: &Clock) {
         let was_woken = self.conversation.client.take_wake();
-        if matches!(self.conversation.halt, Halt::Wait(until) if !was_woken && until > clock.now()) {
+        if matches!(self.conversation.halt, Halt::Wait(until) if !was_woken && until > clock.instant()) {
             return;
         }
         while !self.is_closed() {

@@ -12,7 +12,7 @@ use crate::time::{Clock, Deadline, Time};
 fn tidying_finds_the_next_deadline_or_delayed_flush() {
     let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
     let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
-    db.set_now(now);
+    db.read_clock();
     db.tidy();
     assert!(instance.keyspace.next_expiry() == Time::NEVER);
     for (key, seconds) in [(b"a", 30), (b"b", 20), (b"c", 40)] {
@@ -30,12 +30,13 @@ fn tidying_finds_the_next_deadline_or_delayed_flush() {
 fn a_slice_of_tidying_is_short_unless_requests_came_fast() {
     let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
     let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
-    db.set_now(now);
+    db.read_clock();
     for key in 0..20_000_u32 {
         db.set(&key.to_le_bytes(), b"v", Attributes::until(Some(Deadline(now.millis() + 1))), Event::SET).unwrap();
         db.finish();
     }
-    db.set_now(now + Duration::from_secs(1));
+    instance.clock.advance(Duration::from_secs(1));
+    db.read_clock();
     let expired = || instance.stats.total(Counter::Expirations);
     assert!(db.tidy());
     assert_eq!(expired(), 512);
@@ -48,7 +49,7 @@ fn a_slice_of_tidying_is_short_unless_requests_came_fast() {
 #[test]
 fn a_pause_is_no_lull() {
     let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
-    instance.pause.extend(instance.clock.now() + Duration::from_secs(60), true);
+    instance.pause.extend(instance.clock.instant() + Duration::from_secs(60), true);
     for _ in 0..100 {
         instance.tick();
         assert!(!instance.lull.is_long());

@@ -14,7 +14,7 @@ use crate::instance::scripts::{Fate, Workspace};
 use crate::keyspace::{Database, Db};
 use crate::lua::{Host, Protocol, Writes};
 use crate::memory::WORKER_STACK;
-use crate::time::Time;
+use crate::time::Instant;
 
 /// Most scripts end before they have read the clock at all.
 const TICKS_BEFORE_TIMING: u32 = 16;
@@ -27,8 +27,8 @@ const SMALLEST_GROWTH: usize = 16 << 10;
 #[derive(Clone, Copy)]
 enum Pace {
     Starting,
-    InTime { until: Time },
-    Busy { next_interlude: Time },
+    InTime { until: Instant },
+    Busy { next_interlude: Instant },
 }
 
 pub struct ScriptHost<'h, 'a, 'k> {
@@ -128,13 +128,13 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 
     fn may_go_on(&mut self) -> bool {
         let instance = self.call.instance;
-        let now = instance.clock.now();
-        self.call.db.has_overrun |= now.since(self.call.db.now()) > TURN;
+        let now = instance.clock.instant();
+        self.call.db.has_overrun |= now.since(self.call.db.instant()) > TURN;
         match self.pace {
             Pace::Starting => {
                 let until = match instance.settings().busy_reply_threshold {
-                    0 => Time::NEVER,
-                    millis => self.call.db.now() + Duration::from_millis(millis as u64),
+                    0 => Instant::NEVER,
+                    millis => self.call.db.instant() + Duration::from_millis(millis as u64),
                 };
                 self.pace = Pace::InTime { until };
             }
@@ -146,7 +146,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
                 instance.keyspace.set_busy(true);
                 self.pace = Pace::Busy { next_interlude: now };
             }
-            Pace::InTime { until } => return until != Time::NEVER || !instance.is_stopping(),
+            Pace::InTime { until } => return until != Instant::NEVER || !instance.is_stopping(),
             Pace::Busy { next_interlude } => {
                 if now >= next_interlude {
                     interlude::take();

@@ -67,6 +67,7 @@ fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
     let Some((keys, arguments)) = args[3..].split_at_checked(key_count) else {
         return Err(Error::fixed("ERR Number of keys can't be greater than number of args"));
     };
+    call.db.refresh_time();
     call.db.prepare_disk(writes == Writes::Allowed)?;
     with_interpreter(call, |interpreter, host| {
         let script = look_up(interpreter, host, args[1])?;

@@ -72,6 +72,9 @@ pub fn retrieve(
     if keys.len() > 1 {
         db.lock(keys.iter().copied(), Access::Read)?;
     }
+    if retrieval.touch.is_some() {
+        db.refresh_time();
+    }
     let (mut hits, mut footprint) = (0, 0);
     for key in keys {
         let token = token(db, key, retrieval.with_token)?;
@@ -168,7 +171,8 @@ pub fn examine(
     Examination { lifetimes, with_token, counts_as_use }: Examination<impl Iterator<Item = Lifetime> + Clone>,
     reply: impl FnOnce(Sight) -> Result<()>,
 ) -> Result<bool> {
-    let (now, old_token) = (db.now(), token(db, key, with_token)?);
+    db.refresh_time();
+    let (old_token, now) = (token(db, key, with_token)?, db.now());
     let found = db.peek(key)?.and_then(|entry| Some((Item::of(entry, old_token)?, entry.usage())));
     let (is_hit, is_created) = (found.is_some(), found.is_none() && creates(lifetimes.clone()));
     if let Some((item, usage)) = found {
@@ -234,6 +238,9 @@ impl Storage<'_> {
 
 #[inline(always)]
 pub fn store(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<Verdict> {
+    if storage.exptime.0 != 0 {
+        db.refresh_time();
+    }
     let verdict = if storage.is_unconditional() {
         db.set(storage.key, value, storage.attributes(db.now()), Event::SET)?;
         Verdict::Done
@@ -328,6 +335,7 @@ pub fn delete(db: &mut Db, key: &[u8], expected: Option<u64>) -> Result<Verdict>
 
 /// Marks an item stale, under a new token, so that the next client to examine it recomputes it.
 pub fn invalidate(db: &mut Db, key: &[u8], expected: Option<u64>, exptime: Option<Exptime>) -> Result<Verdict> {
+    db.refresh_time();
     let Some(Item { attributes: old, .. }) = peek(db, key)? else {
         db.counters().add(Count::DeleteMisses, 1);
         return Ok(Verdict::NotFound);
@@ -369,6 +377,7 @@ pub fn calculate(db: &mut Db, key: &[u8], sum: Arithmetic<impl Iterator<Item = L
         Direction::Up => (Count::IncrHits, Count::IncrMisses, Event("incrby")),
         Direction::Down => (Count::DecrHits, Count::DecrMisses, Event("decrby")),
     };
+    db.refresh_time();
     let found = match peek(db, key)? {
         // memcached tells this before it looks at the token.
         Some(Item { value: b"", .. }) => return Ok(Sum::NotANumber),

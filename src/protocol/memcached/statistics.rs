@@ -41,7 +41,7 @@ fn process(context: &Context) -> Report {
     let (threads, spent) = (instance.settings().threads, host::processor_time());
     report![
         "pid" => std::process::id(),
-        "uptime" => now.since(instance.started_at).as_secs(),
+        "uptime" => instance.uptime().as_secs(),
         "time" => now.seconds(),
         "version" => VERSION,
         "larder_version" => env!("CARGO_PKG_VERSION"),

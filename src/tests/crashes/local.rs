@@ -10,7 +10,7 @@ use crate::disk::Volume;
 use crate::instance::Instance;
 use crate::protocol::{Conversation, Halt, Lane, Runner};
 use crate::tests::harness::settings;
-use crate::time::{Clock, Time};
+use crate::time::{Clock, Instant};
 
 /// A `seed` of 0 makes most digests collide.
 pub fn in_memory(clock: &Clock, flags: &str, seed: u64) -> Instance {
@@ -37,9 +37,9 @@ impl<'k> Local<'k> {
         Local { instance, runner: Runner::new(instance, 0, 1), conversation, after_fetch: Box::new(|| ()) }
     }
 
-    fn work_on_disk(&mut self, until: Time) {
+    fn work_on_disk(&mut self, until: Instant) {
         let tier = self.instance.keyspace.tier().expect("only a disk is waited for");
-        if until == Time::NEVER {
+        if until == Instant::NEVER {
             self.instance.background_db(1).fetch(&tier.next_fetch(|| true).expect("a fetch").wants);
             (self.after_fetch)();
         } else {
