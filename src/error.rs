@@ -53,6 +53,11 @@ impl Error {
         Error::Message(Cow::Borrowed(text))
     }
 
+    /// Whether it is for lack of memory or disk, and so no fault of the command's.
+    pub fn is_shortage(&self) -> bool {
+        matches!(self, Error::OutOfMemory | Error::ReplyTooLarge | Error::Disk(_) | Error::Retry(_))
+    }
+
     /// The text without Redis's error code.
     pub fn cause(&self) -> String {
         let text = self.to_string();

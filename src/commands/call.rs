@@ -103,8 +103,8 @@ impl<'a> Call<'a, '_> {
     /// Runs another command as a step of this one, which must hold its shards or be `ANY_KEY`. `args` must have the
     /// row's arity. The command never blocks, and its reply follows what `self.reply` has, in the session's version.
     ///
-    /// On an error nothing is replied. `Error::Retry` means that the step changed nothing and that its obstacle cannot
-    /// be removed while shards are held: pass it up only if all that came before may run again, or else show it.
+    /// On an error nothing is replied. After a shortage the step may be half done, so a request that can be taken back
+    /// has to abort. `Error::Retry` means that the whole request may then run again.
     pub fn nested(&mut self, row: &Row, args: &[&[u8]]) -> Outcome {
         self.step(row, args, Caller::Script)
     }

@@ -152,7 +152,7 @@ fn exec(call: &mut Call) -> Outcome {
     outcome
 }
 
-/// Fails only before the first command has run.
+/// If it fails, no key has changed.
 fn carry_out(call: &mut Call, queue: &Queue, watch: Option<&Watch>) -> Outcome {
     let needs = queue.needs();
     if let working @ 1.. = queue.working_memory() {
@@ -172,7 +172,29 @@ fn carry_out(call: &mut Call, queue: &Queue, watch: Option<&Watch>) -> Outcome {
     if needs.elements > 0 {
         call.db.prepay(growing_keys(commands.iter(), call.session.database), needs.bytes, needs.elements)?;
     }
-    run_all(call, commands.iter())
+    if needs.may_write { run_all_or_none(call, commands.iter()) } else { run_all(call, commands.iter()) }
+}
+
+/// A command's own error goes into the reply, as in Redis. A shortage of memory or disk takes all of them back.
+fn run_all_or_none<'a>(
+    call: &mut Call,
+    mut commands: impl ExactSizeIterator<Item = (&'a Row, &'a [&'a [u8]])>,
+) -> Outcome {
+    let before = (call.session.database, call.session.version);
+    call.reply.array(commands.len())?;
+    call.db.begin_undo();
+    let outcome = commands.try_for_each(|(row, args)| match call.step(row, args, Caller::Client) {
+        Err(error) if !error.is_shortage() && !call.db.is_aborted() => {
+            call.as_step(|call| call.reply.error(&error))?;
+            call.db.counters().add(Counter::ErrorReplies, 1);
+            Ok(())
+        }
+        outcome => outcome,
+    });
+    outcome.inspect_err(|_| {
+        call.db.abort();
+        (call.session.database, call.session.version) = before;
+    })
 }
 
 /// The keys that the commands may create, each with the database that will be selected by then.
@@ -189,7 +211,7 @@ fn growing_keys<'a>(
     })
 }
 
-/// If the replies outgrow the memory for them they are dropped, since the commands that are left must still run.
+/// For commands that change no key. If the replies outgrow the memory for them they are dropped, since the commands that are left must still run.
 fn run_all<'a>(call: &mut Call, commands: impl ExactSizeIterator<Item = (&'a Row, &'a [&'a [u8]])>) -> Outcome {
     let (start, mut is_lost) = (call.reply.mark(), false);
     call.reply.array(commands.len())?;

@@ -165,11 +165,6 @@ impl Log {
         Ok(())
     }
 
-    /// Whether the last write or sync failed.
-    pub fn is_broken(&self) -> bool {
-        self.tail.lock().write_fault.is_some() || self.sync_has_failed.load(Relaxed)
-    }
-
     /// Whether the disk is refusing writes, or all but small ones.
     pub fn is_failing(&self) -> bool {
         matches!(self.admit(GRANT as usize, Need::Growth), Err(Shortage::Disk(_)))

@@ -83,6 +83,8 @@ impl Host for Impatient {
         Ok(())
     }
 
+    fn abort(&mut self) {}
+
     fn has_command(&self, _: &[u8]) -> bool {
         false
     }

@@ -15,6 +15,12 @@ pub(super) struct Glimpse {
     pub summary: Summary,
 }
 
+impl Glimpse {
+    pub fn cold(self) -> Cold {
+        self.cold
+    }
+}
+
 impl From<ColdKey> for Glimpse {
     fn from(ColdKey { cold, head, .. }: ColdKey) -> Glimpse {
         Glimpse { cold, summary: Summary { kind: head.kind, deadline: head.attributes.deadline } }
@@ -72,10 +78,17 @@ impl Db<'_> {
         }
     }
 
+    /// The last thing that can fail before a key is replaced or removed.
+    #[inline(always)]
+    pub(super) fn prepare_to_replace<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Result<Place<'a>> {
+        let place = self.save_whole(place, cold)?;
+        Ok(self.stand_in(place, cold))
+    }
+
     /// Gives a cold key that is about to be replaced or removed an item without its value, so that the rest of the write
     /// path need not know that it was cold.
     #[inline]
-    pub(super) fn stand_in<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Place<'a> {
+    fn stand_in<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Place<'a> {
         let Some(glimpse) = cold else { return place };
         Place { address: self.install_hollow(place.shard, (self.database, place.key), glimpse), ..place }
     }

@@ -9,7 +9,7 @@ use super::write::{Event, ITEM_OVERHEAD};
 use crate::disk::Need;
 use crate::error::{Error, Purpose, Result};
 use crate::memory::Content;
-use crate::values::{BLOCK, Collection, Editor, Form, Journal, View, most_growth};
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, Large, View, most_growth};
 
 impl<'a> Entry<'a> {
     pub fn view<C: Collection>(&self) -> Result<View<'a, C>> {
@@ -48,24 +48,46 @@ impl Db<'_> {
         } else if entry.is_some() {
             self.admit_removal(place)?;
         }
-        let journal = if self.can_amend(place) { Journal::keeping(Vec::new()) } else { Journal::default() };
-        let form = self.take_out(place);
-        let in_place = place.address.filter(|_| matches!(form, Form::Large(_)));
-        let mut editor = Editor::open(form, journal);
+        let mut journal = if self.can_amend(place) { Journal::keeping(Vec::new()) } else { Journal::default() };
+        let in_place = place.address.filter(|&address| self.store(place.shard).object(address).is_some());
+        let mark = match in_place {
+            Some(address) if self.can_undo() => self.lend_undo_log(place, address, &mut journal)?,
+            _ => None,
+        };
+        let mut editor = Editor::open(self.take_out(place), journal);
         let result = change(&mut editor);
-        let (form, journal) = editor.close();
-        let now = self.now;
-        match (form, in_place) {
-            (Form::Large(large), Some(address)) if !large.is_spent() => {
-                self.store_mut(place.shard).swap_object(address, Some(large));
-                self.store_mut(place.shard).touch(address, now);
-                if journal.changed() {
-                    self.written(place, address, event, journal.into_steps());
-                }
+        let (form, mut journal) = editor.close();
+        let Some(address) = in_place else {
+            if journal.changed() && result.is_ok() {
+                let place = self.save_whole(place, None)?;
+                self.put_form(place, form, attributes, event);
+            } else {
+                self.recycle(form);
             }
-            (form, Some(_)) => self.put_form(place, form, attributes, event),
-            (form, None) if journal.changed() && result.is_ok() => self.put_form(place, form, attributes, event),
-            (form, None) => self.recycle(form),
+            return result;
+        };
+        // The item gets its collection back even if that is about to be replaced, since a rollback starts from it.
+        let (large, replacement) = match (journal.take_retired(), form) {
+            (None, Form::Large(large)) => {
+                let replacement = large.is_spent().then(|| Form::Packed(Vec::new()));
+                (Some(large as Box<dyn Large>), replacement)
+            }
+            (retired, form) => (retired, Some(form)),
+        };
+        let now = self.now;
+        self.store_mut(place.shard).swap_object(address, large);
+        if let Some(mark) = mark {
+            self.save_edit(place, address, mark, &mut journal)?;
+        }
+        if let Some(form) = replacement {
+            self.step.changed = true;
+            let place = self.save_whole(place, None)?;
+            self.put_form(place, form, attributes, event);
+        } else {
+            self.store_mut(place.shard).touch(address, now);
+            if journal.changed() {
+                self.written(place, address, event, journal.into_steps());
+            }
         }
         result
     }
@@ -88,7 +110,7 @@ impl Db<'_> {
             self.admit_to_disk(2 * large.footprint(), Need::Growth, false)?;
         }
         self.admit(place, key.len() + BLOCK, Purpose::Data)?;
-        let place = self.stand_in(place, cold);
+        let place = self.prepare_to_replace(place, cold)?;
         self.put_form(place, form, attributes, event);
         Ok(())
     }

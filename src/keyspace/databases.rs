@@ -39,14 +39,19 @@ impl Db<'_> {
     pub fn flush(&mut self, only: Option<Database>) -> Result<()> {
         self.lock_all()?;
         self.admit_to_disk(0, Need::Relief, false)?;
-        self.log_databases(Action::Flush, Database::all().filter(|&database| only.is_none_or(|only| only == database)));
+        let emptied = || Database::all().filter(|&database| only.is_none_or(|only| only == database));
         for id in self.keyspace.shard_ids() {
             let len = |db: &mut Db| db.store_mut(id).logged_totals().0;
             let before = len(self);
-            self.store_mut(id).clear(only);
+            if self.can_undo() {
+                emptied().try_for_each(|database| self.save_and_clear(id, database))?;
+            } else {
+                self.store_mut(id).clear(only);
+            }
             self.keyspace.observers.tell_all(id, |database| only.is_none_or(|only| only == database), |_, _| false);
             self.counters.add(Counter::Changes, (before - len(self)) as u64);
         }
+        self.log_databases(Action::Flush, emptied());
         (self.step.changed, self.unsettled) = (true, true);
         Ok(())
     }
@@ -55,6 +60,7 @@ impl Db<'_> {
     pub fn swap_databases(&mut self, first: Database, second: Database) -> Result<()> {
         self.lock_all()?;
         self.admit_to_disk(0, Need::Upkeep, false)?;
+        self.save_swap(first, second)?;
         self.log_databases(Action::Swap, [first, second].into_iter());
         self.pending.swap_databases(first, second);
         for id in self.keyspace.shard_ids().filter(|_| first != second) {

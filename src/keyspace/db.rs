@@ -2,6 +2,7 @@
 //!
 //! A request locks its keys, reads and writes, and ends with [`Db::finish`]. Nothing is evicted while it runs. If it
 //! meets an [`Obstacle`] before its first change, [`Db::recover`] removes the obstacle and the request starts again.
+//! So does one with steps, after its changes have been taken back.
 
 use std::sync::Arc;
 
@@ -12,10 +13,11 @@ use super::hand::Hand;
 use super::nest::Nest;
 use super::persist::Pending;
 use super::prefetch::Hint;
+use super::publish::Mail;
+use super::undo::Undo;
 use super::warm::Want;
 use super::write::UNRESERVED;
 use super::{Database, Keyspace, ShardId};
-use crate::clients::{Client, Letter};
 use crate::config::{Policy, Settings};
 use crate::disk::Reader;
 use crate::error::{Error, Obstacle, Purpose, Result};
@@ -64,7 +66,8 @@ pub struct Db<'k> {
     pub(super) reserved_items: usize,
     pub(super) step: Step,
     pub(super) nest: Nest<'k>,
-    pub(super) outbox: Vec<(Arc<Client>, Letter)>,
+    pub(super) undo: Undo<'k>,
+    pub(super) outbox: Vec<Mail>,
     pub(super) database: Database,
     pub(super) now: Time,
     instant: Instant,
@@ -99,6 +102,7 @@ impl<'k> Db<'k> {
             reserved_items: 0,
             step: Step::default(),
             nest: Nest::default(),
+            undo: Undo::new(&keyspace.budget),
             outbox: Vec::new(),
             database: Database::default(),
             now: keyspace.clock.now(),
@@ -168,6 +172,13 @@ impl<'k> Db<'k> {
     #[inline]
     pub fn select(&mut self, database: Database) {
         self.database = database;
+    }
+
+    pub(super) fn in_database<T>(&mut self, database: Database, act: impl FnOnce(&mut Self) -> T) -> T {
+        let home = std::mem::replace(&mut self.database, database);
+        let result = act(self);
+        self.database = home;
+        result
     }
 
     #[inline(always)]
@@ -250,11 +261,16 @@ impl<'k> Db<'k> {
             self.finish();
             return Err(error);
         };
+        let mut working = self.working_memory(0);
+        if self.is_aborted() {
+            // It will need all this again before it gets as far.
+            working += self.undo.footprint();
+            self.roll_back();
+        }
         if self.step.changed {
             self.finish();
             return Err(Error::ReplyTooLarge);
         }
-        let working = self.working_memory(0);
         self.release();
         let result = self.remove_obstacle(obstacle, working, attempt);
         self.post();

@@ -164,15 +164,17 @@ fn a_disk_that_fails_between_two_steps_does_not_split_their_request() {
     let (log, mut db) = (&instance.keyspace.tier().unwrap().log, instance.background_db(0));
     set(&mut db, "earlier", 10).unwrap();
     db.hold_gate().unwrap();
+    db.begin_undo();
     for key in ["first", "second"] {
         let outer = db.begin_step();
-        assert_eq!(db.set(key.as_bytes(), b"v", Attributes::default(), Event::SET), Ok(()));
+        assert_eq!(db.set(key.as_bytes(), b"v", Attributes::default(), Event::SET).is_ok(), key == "first");
         db.end_step(outer);
         disk.0.lock().writes_fail = true;
         assert!(log.flush().is_err());
     }
+    db.abort();
     db.finish();
-    assert!(matches!(set(&mut db, "later", 10), Err(Error::Disk(_))));
+    assert_eq!(names(&mut db), Ok([name("earlier")].into_iter().collect()));
 }
 
 #[test]

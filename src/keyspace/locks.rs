@@ -95,6 +95,17 @@ impl<'k> Db<'k> {
         Ok(())
     }
 
+    /// With the gate, a step can also make room in shards that others are using.
+    pub(super) fn with_gate_if_free<T>(&mut self, act: impl FnOnce(&mut Self) -> T) -> T {
+        if self.gate.is_some() {
+            return act(self);
+        }
+        self.gate = self.keyspace.gate.try_lock();
+        let result = act(self);
+        self.gate = None;
+        result
+    }
+
     /// The key's shard, which is taken now if need be.
     #[inline(always)]
     pub(super) fn claim(&mut self, key: Key) -> Result<ShardId> {
@@ -197,6 +208,9 @@ impl<'k> Db<'k> {
     /// Lets go of all that the request holds, except its pins.
     #[inline(always)]
     pub(super) fn release(&mut self) {
+        if self.undo.is_on() {
+            self.end_undo();
+        }
         if !self.pending.is_empty() {
             self.commit();
         }

@@ -19,12 +19,15 @@ mod prefetch;
 mod publish;
 mod read;
 mod recover;
+mod rollback;
 mod sample;
 mod scan;
 #[cfg(test)]
 pub mod tests;
 mod tidy;
 mod tier;
+mod undo;
+mod undo_record;
 mod warm;
 mod write;
 

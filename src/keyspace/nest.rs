@@ -20,8 +20,7 @@ const TOUCHED_PINS: usize = 512;
 pub(super) struct Nest<'k> {
     depth: usize,
     has_begun: bool,
-    /// Whether a step that has ended changed anything.
-    pub has_changed: bool,
+    has_changed: bool,
     /// The pins that the request had before its first step.
     declared_pins: Vec<KeyHash>,
     pub is_prepaid: bool,
@@ -41,6 +40,11 @@ pub struct Outer {
 impl Db<'_> {
     pub fn is_nested(&self) -> bool {
         self.nest.depth > 0
+    }
+
+    /// Whether any step that has ended changed anything.
+    pub fn has_changed(&self) -> bool {
+        self.nest.has_changed
     }
 
     /// Makes sure of the room for steps that will store `bytes` in so many `elements` under `keys`, which are locked.
@@ -70,7 +74,7 @@ impl Db<'_> {
     }
 
     /// Hands a step its part of what was prepaid. Since that was an estimate, the step may also reach a little way into
-    /// what data must otherwise leave free, rather than fail halfway through a transaction.
+    /// what data must otherwise leave free, rather than have the whole request taken back.
     #[inline]
     pub(super) fn draw_prepaid(&mut self, bytes: usize, purpose: Purpose) -> Purpose {
         if !self.nest.is_prepaid {
@@ -78,7 +82,7 @@ impl Db<'_> {
         }
         let budget = &self.keyspace.budget;
         self.nest.room = self.nest.room.take().map(|room| budget.claim(room.bytes().saturating_sub(bytes)));
-        let is_near = budget.used() <= budget.capacity(Purpose::Data) + self.limits().value() / 4;
+        let is_near = budget.used() + bytes <= budget.capacity(Purpose::Data) + self.limits().value() / 4;
         if is_near { Purpose::Serving } else { purpose }
     }
 
@@ -98,21 +102,17 @@ impl Db<'_> {
     pub fn recover_step(&mut self, outer: &Outer, error: Error, attempt: u32) -> Result<()> {
         let Error::Retry(obstacle) = error else { return Err(error) };
         if self.step.changed {
-            return Err(Error::ReplyTooLarge);
+            let can_run_again = self.can_undo() && obstacle != Obstacle::Share;
+            return Err(if can_run_again { error } else { Error::ReplyTooLarge });
         }
         let working = self.working_memory(outer.reservations);
         self.release_step(outer.reservations);
         self.step = Step::default();
-        // With the gate, room can also be made in shards that others are using.
-        let borrows_gate = self.gate.is_none() && !matches!(obstacle, Obstacle::Share | Obstacle::Wait(_));
-        if borrows_gate {
-            self.gate = self.keyspace.gate.try_lock();
-        }
-        let result = self.remove_obstacle(obstacle, working, attempt);
-        if borrows_gate {
-            self.gate = None;
-        }
-        result
+        self.with_gate_if_free(|db| db.remove_obstacle(obstacle, working, attempt)).map_err(|error| match error {
+            // It may be the request's own replies that fill the share, and then waiting would not help.
+            Error::Retry(Obstacle::Share) => Error::OutOfMemory,
+            error => error,
+        })
     }
 
     #[inline]
@@ -125,6 +125,10 @@ impl Db<'_> {
         self.step.misses += step.misses;
         self.database = outer.database;
         self.nest.depth -= 1;
+        if cfg!(test) {
+            // Unit tests run without the allocator that counts, so only the stores can tell what a step took.
+            self.settle_held();
+        }
         if self.pinned.len() > 2 * (self.nest.declared_pins.len() + TOUCHED_PINS) {
             self.thin_pins();
         }

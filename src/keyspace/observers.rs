@@ -44,6 +44,23 @@ struct Seat {
     ticket: u64,
 }
 
+/// A change to a key, which holds a `kind` of value or has just ceased to.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Change {
+    database: Database,
+    hash: KeyHash,
+    kind: Kind,
+    is_bookkeeping: bool,
+}
+
+impl Change {
+    pub fn new(Victim { database, hash, .. }: Victim, kind: Kind, event: Event) -> Change {
+        Change { database, hash, kind, is_bookkeeping: event.is_bookkeeping(kind) }
+    }
+}
+
+const ALL_ROLES: RangeInclusive<Role> = Role::Watcher { existed: false }..=Role::Taker(Kind::Stream);
+
 /// The seats for one key, in a range of roles.
 fn seats(database: Database, hash: KeyHash, roles: RangeInclusive<Role>) -> RangeInclusive<Seat> {
     let seat = |role, ticket| Seat { database, hash, role, ticket };
@@ -98,10 +115,13 @@ impl Observers {
         self.rolls[shard.0].is_occupied.load(Relaxed)
     }
 
-    /// Passes on a change to a key, which holds a `kind` of value or has just ceased to.
-    pub fn tell(&self, shard: ShardId, Victim { database, hash, .. }: Victim, kind: Kind, event: Event) {
+    pub fn any_of(&self, shard: ShardId, Victim { database, hash, .. }: Victim) -> bool {
+        self.rolls[shard.0].seating.lock().range(seats(database, hash, ALL_ROLES)).next().is_some()
+    }
+
+    fn tell(&self, shard: ShardId, Change { database, hash, kind, is_bookkeeping }: Change) {
         // As in Redis, bookkeeping trips a watch only if it created the stream.
-        let tripped = Role::Watcher { existed: false }..=Role::Watcher { existed: !event.is_bookkeeping(kind) };
+        let tripped = Role::Watcher { existed: false }..=Role::Watcher { existed: !is_bookkeeping };
         self.rolls[shard.0].change(|seating| {
             // A watch trips only once, so further changes need not find it.
             let watchers = seats(database, hash, tripped);
@@ -169,6 +189,10 @@ impl Drop for Interest {
 }
 
 impl Db<'_> {
+    pub(super) fn tell_observers(&mut self, change: Change) {
+        self.keyspace.observers.tell(self.keyspace.shard_of(change.hash), change);
+    }
+
     /// An interest in nothing yet, which ranks after all that were made before.
     pub fn interest(&self, client: &Arc<Client>) -> Interest {
         let observers = Arc::clone(&self.keyspace.observers);

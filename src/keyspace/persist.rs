@@ -12,7 +12,7 @@ use super::tier::{NO_ROOM, Tier};
 use crate::config::Durability;
 use crate::disk::{Action, Head, Need, Record};
 use crate::error::Result;
-use crate::memory::{Address, Chain, KeyHash, Logged, Store, Victim};
+use crate::memory::{Address, Chain, Item, KeyHash, Logged, Store, Victim};
 
 /// A head without its key, and a checksum.
 const ENTRY_OVERHEAD: usize = 64;
@@ -39,6 +39,8 @@ pub(super) struct Pending {
     texts: Vec<u8>,
     amendments: Vec<Amendment>,
     rewritten: Vec<(Database, KeyHash)>,
+    /// The swaps among the notes. What is logged ahead of them has to go by the databases as they were.
+    swaps: Vec<[Database; 2]>,
     /// About what it will take in the log.
     pub bytes: usize,
     /// How many requests of this worker have logged something.
@@ -51,13 +53,17 @@ impl Pending {
         self.bytes == 0
     }
 
-    fn note(&mut self, tier: &Tier, note: Note, text: &[u8], is_requested: bool) {
-        // A lazy item may be written at any moment, and must come after what was done before.
-        if tier.durability == Durability::Lazy || !is_requested && self.is_empty() {
-            append_note(&mut tier.log.record(true), note, text);
-            self.requests += u64::from(is_requested);
-            return;
-        }
+    /// Forgets the changes, which have been taken back.
+    pub fn discard(&mut self) {
+        *self = Pending { requests: self.requests, ..Pending::default() };
+    }
+
+    /// The number by which the log knows a database until the request is committed.
+    fn logged_as(&self, database: Database) -> Database {
+        self.swaps.iter().rev().fold(database, |database, &pair| swapped(database, pair))
+    }
+
+    fn note(&mut self, note: Note, text: &[u8]) {
         if self.texts.capacity() - self.texts.len() < text.len() {
             self.texts.reserve_exact(text.len() + self.texts.len() / 8);
         }
@@ -80,10 +86,19 @@ impl Pending {
     pub fn swap_databases(&mut self, first: Database, second: Database) {
         let amended = self.amendments.iter_mut().map(|amendment| &mut amendment.database);
         for database in amended.chain(self.rewritten.iter_mut().map(|(database, _)| database)) {
-            if [first, second].contains(database) {
-                *database = if *database == first { second } else { first };
-            }
+            *database = swapped(*database, [first, second]);
         }
+        if !self.notes.is_empty() {
+            self.swaps.push([first, second]);
+        }
+    }
+}
+
+fn swapped(database: Database, [first, second]: [Database; 2]) -> Database {
+    match database {
+        _ if database == first => second,
+        _ if database == second => first,
+        _ => database,
     }
 }
 
@@ -98,12 +113,29 @@ impl<'k> Db<'k> {
     /// Notes that an item has to be written whole.
     #[inline(never)]
     pub(super) fn log_whole(&mut self, tier: &Tier, subject: Victim) {
+        let is_pending = self.defers_logging(tier);
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
-        let (item, logged) = store.update_logged(subject.address, Logged::dirty);
-        let (key, size) = ((subject.database, subject.hash), item.size());
-        if tier.durability != Durability::Lazy && (!logged.is_dirty() || self.pending.rewritten.last() != Some(&key)) {
+        let (item, logged) = store.update_logged(subject.address, |logged| logged.dirty().with_pending(is_pending));
+        let size = item.size();
+        if is_pending && !(logged.is_dirty() && logged.is_pending()) {
             self.pending.bytes += ENTRY_OVERHEAD + size;
-            self.pending.rewritten.push(key);
+            self.pending.rewritten.push((subject.database, subject.hash));
+        }
+    }
+
+    /// A lazy item may be written at any moment, and must come after what was done before. So under `lazy`, only a
+    /// request that may be taken back waits with its notes.
+    #[inline]
+    fn defers_logging(&self, tier: &Tier) -> bool {
+        tier.durability != Durability::Lazy || self.can_undo()
+    }
+
+    fn note(&mut self, tier: &Tier, note: Note, text: &[u8]) {
+        if self.defers_logging(tier) {
+            self.pending.note(note, text);
+        } else {
+            append_note(&mut tier.log.record(true), note, text);
+            self.pending.requests += 1;
         }
     }
 
@@ -115,7 +147,7 @@ impl<'k> Db<'k> {
         if !has_sound_chain(store, subject.address) {
             return self.log_whole(tier, subject);
         }
-        let key: Box<[u8]> = store.update_logged(subject.address, Logged::amended).0.key().into();
+        let key: Box<[u8]> = store.update_logged(subject.address, |logged| logged.with_pending(true)).0.key().into();
         self.pending.bytes += ENTRY_OVERHEAD + key.len() + steps.len();
         self.pending.amendments.push(Amendment { database: subject.database, key, steps });
     }
@@ -129,14 +161,19 @@ impl<'k> Db<'k> {
         if last.size() == 0 || is_dispensable && tier.log.admit(bytes, Need::Upkeep).is_err() {
             return;
         }
-        self.pending.note(tier, Note::Remove { database, last }, item.key(), is_requested);
+        if is_requested && self.defers_logging(tier) {
+            return self.pending.note(Note::Remove { database, last }, item.key());
+        }
+        let note = Note::Remove { database: self.pending.logged_as(database), last };
+        append_note(&mut tier.log.record(true), note, item.key());
+        self.pending.requests += u64::from(is_requested);
     }
 
     /// Notes a flush or a swap of `databases`.
     pub(super) fn log_databases(&mut self, action: Action, databases: impl Iterator<Item = Database>) {
         if let Some(tier) = self.keyspace.tier() {
             let numbers: Vec<_> = databases.map(|database| database.number() as u8).collect();
-            self.pending.note(tier, Note::Databases(action), &numbers, true);
+            self.note(tier, Note::Databases(action), &numbers);
         }
     }
 
@@ -145,19 +182,26 @@ impl<'k> Db<'k> {
     pub(super) fn commit(&mut self) {
         let tier = self.keyspace.tier().expect("only a data directory makes changes pending");
         let others = self.pending.notes.len() + self.pending.amendments.len();
-        let mut record = tier.log.record(others + self.pending.rewritten.len() == 1);
+        let written = if tier.durability == Durability::Lazy { 0 } else { self.pending.rewritten.len() };
+        let mut record = tier.log.record(others + written == 1);
         let overgrown = if others > 0 { self.append_notes_and_steps(&mut record) } else { Vec::new() };
         for at in 0..self.pending.rewritten.len() {
             let (database, hash) = self.pending.rewritten[at];
             let store = self.store_mut(self.keyspace.shard_of(hash));
-            if let Some(address) = store.find_by_hash(database, hash, |item| item.logged().is_dirty()) {
+            let is_due = |item: Item| item.logged().is_dirty() && item.logged().is_pending();
+            let Some(address) = store.find_by_hash(database, hash, is_due) else { continue };
+            if tier.durability == Durability::Lazy {
+                store.update_logged(address, |logged| logged.with_pending(false));
+            } else {
                 write_whole(&mut record, store, database, address, Necessity::Required);
             }
         }
         record.commit();
         self.pending.rewritten.clear();
         self.pending.rewritten.shrink_to(1024);
-        (self.pending.bytes, self.pending.requests) = (0, self.pending.requests + 1);
+        self.pending.swaps.clear();
+        self.pending.bytes = 0;
+        self.pending.requests += u64::from(others + written > 0);
         for subject in overgrown {
             let chain = self.store(self.keyspace.shard_of(subject.hash)).chain(subject.address);
             if chain.is_some_and(Chain::is_mostly_garbage) {
@@ -190,6 +234,7 @@ impl<'k> Db<'k> {
 
     /// Writes an item whole, as a record of its own.
     pub(super) fn rewrite(&mut self, tier: &Tier, subject: Victim, need: Need) -> Result<()> {
+        let database = self.pending.logged_as(subject.database);
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
         let (item, object) = (store.item(subject.address), store.object(subject.address));
         let known_size =
@@ -198,7 +243,7 @@ impl<'k> Db<'k> {
             ENTRY_OVERHEAD + item.size() + object.map_or(0, |object| known_size.unwrap_or(2 * object.footprint()));
         tier.log.admit(bytes, need).map_err(|_| NO_ROOM)?;
         let mut record = tier.log.record(true);
-        if !write_whole(&mut record, store, subject.database, subject.address, Necessity::Optional) {
+        if !write_whole(&mut record, store, database, subject.address, Necessity::Optional) {
             return Err(NO_ROOM);
         }
         record.commit();
@@ -211,7 +256,7 @@ impl<'k> Db<'k> {
         let id = self.keyspace.shard_of(victim.hash);
         let logged = self.store(id).item(victim.address).logged();
         let lacks_token = !logged.has_token() && self.store(id).known_token(victim.address).is_some();
-        if (logged.is_dirty() || logged.is_amended() || lacks_token) && !self.pending.is_empty() {
+        if logged.is_pending() {
             return false;
         }
         // A token that cannot be written merely goes stale.
@@ -230,7 +275,7 @@ impl<'k> Db<'k> {
         for id in self.keyspace.shard_ids() {
             let mut segment = 0;
             let mut write_segment = |db: &mut Db| {
-                let dirty = db.store(id).dirty_in(segment)?;
+                let dirty = db.store(id).items_in(segment, |item| item.logged().is_dirty())?;
                 segment += 1;
                 Some(dirty.into_iter().try_for_each(|subject| db.rewrite(tier, subject, Need::Relief)))
             };

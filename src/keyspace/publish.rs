@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use smallvec::SmallVec;
 
 use super::db::Db;
+use super::observers::Change;
 use super::write::Event;
 use super::{Database, ShardId};
 use crate::clients::channels::{Directory, Subscriber};
@@ -23,6 +24,14 @@ const TOO_LONG: Error = Error::fixed("ERR a message may take at most 3/32 of 'ma
 
 /// What a worker's outbox keeps room for between requests.
 const KEPT_LETTERS: usize = 256;
+
+/// A letter that waits for its request to end.
+pub(super) struct Mail {
+    recipient: Arc<Client>,
+    letter: Letter,
+    /// News of an expiry or an eviction, which is no part of the request that came across it.
+    pub survives_rollback: bool,
+}
 
 impl Limits {
     /// How far a subscriber may fall behind once its socket is full.
@@ -73,7 +82,8 @@ impl Db<'_> {
         }
         let message = Arc::new(message);
         self.outbox.extend(recipients.iter().map(|Subscriber { client, subscription }| {
-            (Arc::clone(client), Letter { subscription: Arc::clone(subscription), message: Arc::clone(&message) })
+            let letter = Letter { subscription: Arc::clone(subscription), message: Arc::clone(&message) };
+            Mail { recipient: Arc::clone(client), letter, survives_rollback: false }
         }));
         Ok(recipients.len())
     }
@@ -122,7 +132,7 @@ impl Db<'_> {
     #[cold]
     fn empty_outbox(&mut self) {
         let mut outbox = std::mem::take(&mut self.outbox);
-        for (client, letter) in outbox.drain(..) {
+        for Mail { recipient: client, letter, .. } in outbox.drain(..) {
             if client.is_behind() && client.mailbox.weight() > self.limits().mail() {
                 self.drop_subscriber(&client);
             } else if !client.is_killed() {
@@ -144,10 +154,17 @@ impl Db<'_> {
     #[cold]
     pub(super) fn spread(&mut self, shard: ShardId, subject: Victim, event: Event) {
         let kind = self.store(shard).item(subject.address).kind();
+        let (is_requested, first_letter) = (!matches!(event, Event::EXPIRED | Event::EVICTED), self.outbox.len());
         if self.keyspace.observers.any_in(shard) {
-            self.keyspace.observers.tell(shard, subject, kind, event);
+            let change = Change::new(subject, kind, event);
+            if !(is_requested && self.can_undo()) {
+                self.tell_observers(change);
+            } else if self.keyspace.observers.any_of(shard, subject) {
+                self.undo.changes.insert(change);
+            }
         }
         self.notify_of(subject, event.class(kind), event);
+        self.outbox[first_letter..].iter_mut().for_each(|mail| mail.survives_rollback = !is_requested);
     }
 
     #[inline]

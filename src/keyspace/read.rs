@@ -174,6 +174,11 @@ impl Db<'_> {
         Ok(Place { key, shard, address })
     }
 
+    /// Making room moves items.
+    pub(super) fn find_again<'a>(&self, place: Place<'a>) -> Place<'a> {
+        Place { address: self.store(place.shard).find(self.database, place.key).map(|(address, _)| address), ..place }
+    }
+
     #[inline(always)]
     pub(super) fn entry(&self, place: Place) -> Option<Entry<'_>> {
         let (store, address) = (self.store(place.shard), place.address?);

@@ -171,13 +171,6 @@ impl Db<'_> {
     #[inline]
     pub(super) fn admit_to_disk(&self, bytes: usize, need: Need, adds_key: bool) -> Result<()> {
         let Some(tier) = self.keyspace.tier().filter(|_| !self.step.changed) else { return Ok(()) };
-        // If the log fails between two steps there will be no reply, so nobody could be told of a step that was refused.
-        let must_go_on = || self.nest.has_changed && tier.log.is_broken();
-        self.admit_step(tier, bytes, need, adds_key).or_else(|error| if must_go_on() { Ok(()) } else { Err(error) })
-    }
-
-    #[inline]
-    fn admit_step(&self, tier: &Tier, bytes: usize, need: Need, adds_key: bool) -> Result<()> {
         // A step cannot wait, and its transaction should not fail halfway, so it may reach into the reserve.
         if self.is_nested() && need == Need::Growth && (self.nest.is_prepaid || self.would_wait(tier, bytes, adds_key))
         {

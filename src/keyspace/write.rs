@@ -1,5 +1,6 @@
 //! The one path that every change takes: `admit` before it, then `put` or `discard`, which `announce` it.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::db::{Access, Db};
@@ -42,7 +43,7 @@ impl Db<'_> {
         let (place, cold) = self.locate_blind(key)?;
         self.check_length(key.len().max(value.len()))?;
         self.admit(place, key.len() + value.len(), Purpose::Data)?;
-        let place = self.stand_in(place, cold);
+        let place = self.prepare_to_replace(place, cold)?;
         self.put_inline(place, (Kind::String, Content::Bytes(value)), attributes, event);
         Ok(())
     }
@@ -63,6 +64,7 @@ impl Db<'_> {
         // A large string grows where it is, with a sixteenth to spare. Only a small one is copied.
         let growth = len - old_len + if len > old_len { len / 16 } else { 0 };
         self.admit(place, growth + key.len() + old_len.min(self.limits().segment() / 4), Purpose::Data)?;
+        let place = self.prepare_to_amend(place, attributes, offset..offset + bytes.len())?;
         self.put(place, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
         Ok(len)
     }
@@ -75,8 +77,14 @@ impl Db<'_> {
         let (kind, had_deadline) = (entry.kind(), entry.item.deadline().is_some());
         let is_gaining = attributes.deadline.is_some_and(|new| !new.has_passed(self.now)) && !had_deadline;
         self.admit(place, 0, if is_gaining { Purpose::Upkeep } else { Purpose::Serving })?;
+        let place = self.prepare_to_amend(place, attributes, 0..0)?;
         self.put(place, (kind, Content::Unchanged), attributes, event);
         Ok(true)
+    }
+
+    #[inline]
+    fn prepare_to_amend<'a>(&mut self, place: Place<'a>, new: Attributes, range: Range<usize>) -> Result<Place<'a>> {
+        if new.has_expired(self.now) { self.save_whole(place, None) } else { self.save_part(place, range) }
     }
 
     /// Tells whether the key existed.
@@ -85,7 +93,7 @@ impl Db<'_> {
         let exists = place.address.is_some() || cold.is_some();
         if exists {
             self.admit_removal(place)?;
-            let place = self.stand_in(place, cold);
+            let place = self.prepare_to_replace(place, cold)?;
             self.delete(place, event);
         }
         Ok(exists)
@@ -100,11 +108,9 @@ impl Db<'_> {
         departure: Option<Event>,
         arrival: Event,
     ) -> Result<bool> {
-        let (source, home) = (self.locate(from)?, self.database);
-        self.select(to.0);
-        let target = self.locate_blind(to.1);
-        self.select(home);
-        let ((target, cold), Some(entry)) = (target?, self.entry(source)) else { return Ok(false) };
+        let source = self.locate(from)?;
+        let (target, cold) = self.in_database(to.0, |db| db.locate_blind(to.1))?;
+        let Some(entry) = self.entry(source) else { return Ok(false) };
         let (kind, attributes) = (entry.kind(), entry.attributes());
         let bytes = to.1.len() + entry.item.value().len() + if departure.is_some() { 0 } else { entry.footprint() };
         let value_len = entry.item.value().len();
@@ -118,18 +124,23 @@ impl Db<'_> {
             None => self.admit(target, bytes, Purpose::Data)?,
         }
         let entry = self.entry(source).expect("admission changes nothing");
-        let value = entry.item.value().to_vec();
-        let object = match (departure, source.address) {
-            (Some(_), Some(address)) => self.store_mut(source.shard).swap_object(address, None),
-            _ => entry.object.map(|object| object.duplicate()),
-        };
+        let (value, moves_object) = (entry.item.value().to_vec(), departure.is_some() && entry.is_large());
+        let copy = entry.object.filter(|_| !moves_object).map(|object| object.duplicate());
+        self.pinned.extend([source.key.hash, target.key.hash]);
+        self.in_database(to.0, |db| db.prepare_to_replace(target, cold))?;
+        let mut source = self.find_again(source);
+        if moves_object {
+            self.save_move(source, to)?;
+        } else if departure.is_some() {
+            source = self.save_whole(source, None)?;
+        }
+        let moved = source.address.filter(|_| moves_object);
+        let object = moved.map_or(copy, |address| self.store_mut(source.shard).swap_object(address, None));
         if let Some(departure) = departure {
             self.delete(source, departure);
         }
-        self.select(to.0);
-        let target = self.stand_in(target, cold);
-        self.put(target, (kind, object.map_or(Content::Bytes(&value), Content::Object)), attributes, arrival);
-        self.select(home);
+        let content = object.map_or(Content::Bytes(&value), Content::Object);
+        self.in_database(to.0, |db| db.put(db.find_again(target), (kind, content), attributes, arrival));
         Ok(true)
     }
 

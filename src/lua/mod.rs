@@ -49,6 +49,9 @@ pub trait Host {
     /// Takes the script's own reply.
     fn reply(&mut self, reply: &[u8]) -> Result<()>;
 
+    /// The script ran out of memory or was cut short, so its writes must not stay.
+    fn abort(&mut self);
+
     fn has_command(&self, name: &[u8]) -> bool;
 
     /// Sets the interpreter's loan of memory as near to `bytes` as can be, and returns the loan.
@@ -146,7 +149,8 @@ impl Interpreter {
 
     /// Says which script failed, and where.
     fn blame(&self, script: Script, failure: Error) -> Error {
-        let failure = self.state.abort.get().map_or(failure, Abort::failure);
+        let abort = self.state.abort.get().inspect(|_| state::host(|host| host.abort()));
+        let failure = abort.map_or(failure, Abort::failure);
         let place = self.state.failed_at.take().map(|place| format!(", on {place}.")).unwrap_or_default();
         format!("{failure} script: {}{place}", script.digest).into()
     }

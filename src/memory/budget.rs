@@ -228,6 +228,10 @@ impl Budget {
         self.counts.lent.load(Relaxed)
     }
 
+    pub fn reserved(&self) -> usize {
+        self.counts.reserved.load(Relaxed)
+    }
+
     /// All that is in use on the heap.
     #[inline]
     pub fn used(&self) -> usize {
@@ -287,7 +291,7 @@ impl Budget {
         &self.counts
     }
 
-    pub(super) fn account_data(&self, before: usize, after: usize) {
+    pub fn account_data(&self, before: usize, after: usize) {
         self.counts.data.fetch_add(after.wrapping_sub(before), Relaxed);
     }
 

@@ -37,6 +37,14 @@ impl Cold {
         Logged((self.0 >> u32::BITS) as u64 & ((1 << Logged::COLD_BITS) - 1))
     }
 
+    pub fn to_bytes(self) -> [u8; 16] {
+        self.0.to_le_bytes()
+    }
+
+    pub fn from_bytes(bytes: [u8; 16]) -> Cold {
+        Cold(u128::from_le_bytes(bytes))
+    }
+
     /// The key's place in the order of a scan.
     pub fn position(self) -> u32 {
         (self.0 >> (u128::BITS - u32::BITS)) as u32

@@ -7,7 +7,7 @@ const SIZE: u64 = ((1 << SIZE_BITS) - 1) << POSITION_BITS;
 const CHAINED: u64 = 1 << (POSITION_BITS + SIZE_BITS);
 const DIRTY: u64 = CHAINED << 1;
 const HAS_TOKEN: u64 = CHAINED << 2;
-const AMENDED: u64 = CHAINED << 3;
+const PENDING: u64 = CHAINED << 3;
 
 /// The key's newest entry: the low bits of its position, and its size to within a sixty-fourth. The default is no entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -26,6 +26,14 @@ impl Logged {
             .clamp(1, (1 << SIZE_BITS) - 1);
         let marks = if is_chained { CHAINED } else { 0 } | if has_token { HAS_TOKEN } else { 0 };
         Logged(position & ((1 << POSITION_BITS) - 1) | code << POSITION_BITS | marks)
+    }
+
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+
+    pub fn from_bits(bits: u64) -> Logged {
+        Logged(bits)
     }
 
     /// Zero if there is no entry.
@@ -72,13 +80,13 @@ impl Logged {
         Logged(self.0 | DIRTY)
     }
 
-    /// Whether the running request has steps for it that are not logged yet.
-    pub fn is_amended(self) -> bool {
-        self.0 & AMENDED != 0
+    /// Whether the running request has changed it, and has yet to log that or may still take it back.
+    pub fn is_pending(self) -> bool {
+        self.0 & PENDING != 0
     }
 
-    pub fn amended(self) -> Logged {
-        Logged(self.0 | AMENDED)
+    pub fn with_pending(self, is_pending: bool) -> Logged {
+        Logged(self.0 & !PENDING | if is_pending { PENDING } else { 0 })
     }
 
     /// Whether the entry holds the item's CAS token.

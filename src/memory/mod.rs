@@ -4,6 +4,7 @@ mod budget;
 mod buffer;
 mod cleaning;
 mod cold;
+mod detached;
 mod ghost;
 mod heap;
 mod index;
@@ -25,7 +26,8 @@ mod usage;
 pub use budget::{Budget, Limits, Reservation, WORKER_STACK};
 pub use buffer::Buffer;
 pub use cleaning::Victim;
-pub use cold::Cold;
+pub use cold::{Cold, ColdIndex};
+pub use detached::Detached;
 #[cfg(fuzzing)]
 pub use heap::{HEAP, PEAK};
 pub use item::{Attributes, Item, Token};

@@ -170,9 +170,14 @@ impl Store {
     fn insert(&mut self, key: Key, shape: Shape, single: bool, now: Time) -> Address {
         let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
         let address = self.place(key.bytes, &shape, queue, single, 0, now);
-        self.change_index(self.meaning(shape.database), |index, keys| index.insert(key.hash, address, keys));
-        self.len += 1;
+        self.add_to_index(self.meaning(shape.database), key.hash, address);
         address
+    }
+
+    #[inline(always)]
+    pub(super) fn add_to_index(&mut self, database: Database, hash: KeyHash, address: Address) {
+        self.change_index(database, |index, keys| index.insert(hash, address, keys));
+        self.len += 1;
     }
 
     /// Takes new room for an item and writes its key there. The first `kept` bytes of its value are ready for use.

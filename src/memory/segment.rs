@@ -88,6 +88,11 @@ impl Segment {
         self.filled = end as u32;
     }
 
+    /// What an item that is alone here keeps if it leaves and comes back.
+    pub fn without_content(&self) -> Segment {
+        Segment { chain: self.chain.clone(), queue: self.queue, first_token: self.first_token, ..Segment::default() }
+    }
+
     pub fn weight(&self) -> usize {
         self.bytes.capacity() + self.object.as_ref().map_or(0, |object| object.footprint())
     }

@@ -229,10 +229,27 @@ impl Segments {
         address
     }
 
+    /// Takes back a segment with one item.
+    pub fn adopt(&mut self, segment: Segment, now: Time) -> Address {
+        let size = segment.bytes.len();
+        let address = Address::new(self.insert(segment, self.budget.tokens().issue(1, now)), 0);
+        self.ledger.enter(address, size);
+        address
+    }
+
+    /// Exchanges the bytes of an item that is alone in its segment.
+    pub fn swap_bytes(&mut self, address: Address, bytes: Vec<u8>) -> Vec<u8> {
+        self.ledger.enter(address, bytes.len());
+        self.reweigh(address.segment(), |segment| std::mem::replace(&mut segment.bytes, bytes))
+    }
+
     fn add(&mut self, queue: Queue, bytes: Vec<u8>, tokens: usize, now: Time) -> SegmentId {
-        let id = self.unused.pop().map_or(self.all.len(), |id| id as usize);
         let first_token = self.budget.tokens().issue(tokens, now);
-        let segment = Segment { bytes, first_token, ..Segment::default() };
+        self.insert(Segment { bytes, queue, first_token, ..Segment::default() }, first_token)
+    }
+
+    fn insert(&mut self, segment: Segment, queued_at: u64) -> SegmentId {
+        let (id, queue) = (self.unused.pop().map_or(self.all.len(), |id| id as usize), segment.queue);
         if id < self.all.len() {
             self.all[id] = segment;
         } else {
@@ -242,7 +259,7 @@ impl Segments {
             }
             self.all.push(segment);
         }
-        self.enqueue(id, queue, first_token);
+        self.enqueue(id, queue, queued_at);
         id
     }
 

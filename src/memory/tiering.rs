@@ -118,6 +118,13 @@ impl Store {
         self.update_logged(address, |_| logged);
     }
 
+    /// As `set_logged`, for a store that may have no data directory.
+    pub fn restore_logged(&mut self, address: Address, logged: Logged) {
+        if self.keeps_log_places {
+            self.set_logged(address, logged);
+        }
+    }
+
     /// Whether a key with this hash may still need the entry at `position`, which starts a value. It reads no key.
     #[inline(always)]
     pub fn may_need(&self, hash: KeyHash, position: u64) -> bool {
@@ -149,11 +156,11 @@ impl Store {
         )
     }
 
-    /// The items of one segment that have changed since they were logged. `None` past the last segment.
-    pub fn dirty_in(&self, segment: SegmentId) -> Option<Vec<Victim>> {
+    /// Those items of one segment that `accept` picks. `None` past the last segment.
+    pub fn items_in(&self, segment: SegmentId, accept: impl Fn(Item) -> bool) -> Option<Vec<Victim>> {
         self.segments.all().get(segment)?;
-        let dirty = self.segments.items(segment).filter(|(_, item)| item.logged().is_dirty());
-        Some(dirty.map(|(address, item)| self.victim(address, item)).collect())
+        let picked = self.segments.items(segment).filter(|&(_, item)| accept(item));
+        Some(picked.map(|(address, item)| self.victim(address, item)).collect())
     }
 
     /// Turns an item whose entry is up to date into a cold key.

@@ -1,6 +1,7 @@
 //! Conversations with a server in this process, on a clock that the test moves.
 
 mod access;
+mod atomicity;
 mod batches;
 mod bitmaps;
 mod blocking;

@@ -67,15 +67,17 @@ fn a_transaction_without_room_for_all_its_writes_makes_none() {
 }
 
 #[test]
-fn every_command_runs_even_if_the_replies_cannot_be_kept() {
+fn a_transaction_whose_replies_cannot_be_kept_makes_no_write() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("SETRANGE big 3000 x").reply();
-    let commands = [&["INCR n"][..], &["GET big"; 1300], &["INCR n"]].concat();
-    let pipeline: Vec<u8> = ["MULTI"].iter().chain(&commands).flat_map(super::harness::encode).collect();
-    client.sends(pipeline).reply();
-    assert!(client.says("EXEC").reply().starts_with("-ERR the transaction was carried out"));
-    client.says("GET n").hears("$1\r\n2\r\n");
+    for (first, refusal) in [("INCR n", "-EXECABORT"), ("GET n", "-ERR the transaction was carried out")] {
+        let commands = [&[first][..], &["GET big"; 1300]].concat();
+        let pipeline: Vec<u8> = ["MULTI"].iter().chain(&commands).flat_map(super::harness::encode).collect();
+        client.sends(pipeline).reply();
+        assert!(client.says("EXEC").reply().starts_with(refusal), "{first}");
+    }
+    client.says("GET n").hears("$-1\r\n");
 }
 
 #[test]

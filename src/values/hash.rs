@@ -1,12 +1,9 @@
 //! Hashes: fields with values. A packed one keeps its fields in the order they came.
 
 use super::entry::Entry;
-use super::keyed::{Keyed, REMOVE};
+use super::keyed::{Keyed, REMOVE, STORE};
 use super::table::{Stored, Table};
 use super::{Collection, Editor, Form, Kind, Large, Malformed, View, packed};
-
-/// The journal step that sets a field. Its fields are the name and the value.
-const SET: u8 = 1;
 
 #[derive(Clone, Default)]
 pub struct Hash(Table);
@@ -20,6 +17,9 @@ impl<'a> View<'a, Hash> {
 impl Editor<Hash> {
     /// Returns whether the field is new.
     pub fn set(&mut self, field: &[u8], value: &[u8]) -> bool {
+        if !self.save(field) {
+            return false;
+        }
         let entry = Entry { key: field, value };
         let stored = match &mut self.form {
             Form::Packed(bytes) => store_packed(bytes, entry),
@@ -27,7 +27,7 @@ impl Editor<Hash> {
         };
         let stored = stored.unwrap_or_else(|| self.enlarged().0.store(entry));
         // As in Redis, setting the value that a field already has is still a write to whoever watches the key.
-        self.journal.record(SET, &[field, value]);
+        self.journal.record(STORE, &[field, value]);
         self.pack_if_small();
         stored == Stored::Added
     }
@@ -85,12 +85,12 @@ impl Large for Hash {
     }
 
     fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
-        self.0.iter().for_each(|entry| step(SET, &[entry.key, entry.value]));
+        self.0.iter().for_each(|entry| step(STORE, &[entry.key, entry.value]));
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         match (operation, fields) {
-            (SET, &[key, value]) => {
+            (STORE, &[key, value]) => {
                 self.0.store(Entry { key, value });
                 Ok(())
             }

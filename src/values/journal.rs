@@ -1,6 +1,6 @@
 //! What an edit did to a collection, as steps that can be replayed.
 
-use super::Malformed;
+use super::{Large, Malformed, UndoLog};
 use crate::number::varint;
 
 /// A step is an operation byte, a count of fields, and each field behind its length.
@@ -8,12 +8,45 @@ use crate::number::varint;
 pub struct Journal {
     changed: bool,
     steps: Option<Vec<u8>>,
+    undo: Option<Box<UndoLog>>,
+    /// The large form that the undo log's steps apply to, if the collection has left it.
+    retired: Option<Box<dyn Large>>,
 }
 
 impl Journal {
     /// A journal that appends to `steps`. The default one only notes that something changed.
     pub fn keeping(steps: Vec<u8>) -> Self {
-        Journal { changed: false, steps: Some(steps) }
+        Journal { steps: Some(steps), ..Journal::default() }
+    }
+
+    /// From now on, each change to the large form is preceded by the steps that take it back.
+    pub fn lend_undo_log(&mut self, log: Box<UndoLog>) {
+        self.undo = Some(log);
+    }
+
+    pub fn take_undo_log(&mut self) -> Option<Box<UndoLog>> {
+        self.undo.take()
+    }
+
+    pub fn take_retired(&mut self) -> Option<Box<dyn Large>> {
+        self.retired.take()
+    }
+
+    #[inline]
+    pub(super) fn undo_log(&mut self) -> Option<&mut UndoLog> {
+        self.undo.as_deref_mut().filter(|_| self.retired.is_none())
+    }
+
+    /// Lets `save` write to the undo log if there is one. Tells whether the change may go ahead.
+    #[inline]
+    pub(super) fn save(&mut self, save: impl FnOnce(&mut UndoLog) -> bool) -> bool {
+        self.undo_log().is_none_or(save)
+    }
+
+    pub(super) fn retire(&mut self, large: Box<dyn Large>) {
+        if self.undo_log().is_some() {
+            self.retired = Some(large);
+        }
     }
 
     #[inline]

@@ -6,10 +6,12 @@ use either::Either;
 
 use super::entry::Entry;
 use super::table::Table;
-use super::{Collection, Editor, Form, View, packed};
+use super::{Collection, Editor, Form, UndoLog, View, packed};
 
 /// A collection whose elements are found by key.
 pub trait Keyed: Collection {
+    const HAS_VALUES: bool = true;
+
     /// An entry as its users see it.
     type Element<'a>;
 
@@ -25,8 +27,19 @@ pub trait Keyed: Collection {
     fn discard(&mut self, key: &[u8]) -> bool;
 }
 
-/// The journal step that removes an element. Its field is the key. Each type numbers its other steps from 1.
+/// The journal step that removes an element. Its field is the key.
 pub const REMOVE: u8 = 0;
+/// The journal step that stores an element. Its fields are the key and, but for a set, the value.
+pub const STORE: u8 = 1;
+
+/// Writes the step that gives `key` this value again, or takes it away again if it has none.
+pub(super) fn save_element<C: Keyed>(log: &mut UndoLog, key: &[u8], value: Option<&[u8]>) -> bool {
+    match value {
+        Some(value) if C::HAS_VALUES => log.push(STORE, &[key, value]),
+        Some(_) => log.push(STORE, &[key]),
+        None => log.push(REMOVE, &[key]),
+    }
+}
 
 impl<'a, C: Keyed> View<'a, C> {
     pub fn len(self) -> usize {
@@ -91,13 +104,24 @@ impl<C: Keyed> Editor<C> {
                 let span = packed::find(bytes, |entry| entry.has_key(key)).map(|(span, _)| span);
                 span.map(|span| packed::remove(bytes, span, 1)).is_some()
             }
-            Form::Large(large) => large.discard(key),
+            Form::Large(large) => {
+                let save =
+                    |log: &mut UndoLog| large.table().get(key).is_none_or(|old| save_element::<C>(log, key, Some(old)));
+                self.journal.save(save) && large.discard(key)
+            }
         };
         if removed {
             self.journal.record(REMOVE, &[key]);
             self.pack_if_small();
         }
         removed
+    }
+
+    /// Call this before `key` is stored. Tells whether that may go ahead.
+    #[inline]
+    pub(super) fn save(&mut self, key: &[u8]) -> bool {
+        let Form::Large(large) = &self.form else { return true };
+        self.journal.save(|log| save_element::<C>(log, key, large.table().get(key)))
     }
 
     /// The large form, which it takes now if it was packed.
@@ -115,7 +139,7 @@ impl<C: Keyed> Editor<C> {
         if let Form::Large(large) = &self.form
             && large.table().is_small()
         {
-            self.form = Form::Packed(large.pack());
+            self.set_packed(large.pack());
         }
     }
 }

@@ -19,6 +19,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod undo;
 
 use std::any::Any;
 
@@ -30,6 +31,7 @@ pub use list::{End, List};
 pub use set::Set;
 pub use sorted_set::{Direction, SortedSet};
 pub use stream::Stream;
+pub use undo::{Allowance, UndoLog};
 
 /// The type of a stored value. The numbers are part of the disk format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -117,6 +119,11 @@ pub trait Large: Any + Send {
 
     /// Applies one step that `describe` or an [`Editor`] wrote, perhaps in another process.
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed>;
+
+    /// Applies one step that an [`Editor`] wrote to an [`UndoLog`]. Some of those have no place in the disk format.
+    fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        self.replay(operation, fields)
+    }
 }
 
 /// A collection type, named by its large form. No bytes at all are its empty packed form.
@@ -143,7 +150,13 @@ pub enum Form<C> {
     Large(Box<C>),
 }
 
+/// How many elements a long removal copies to an undo log before it frees them, so that it needs little memory.
+const REMOVAL_SLICE: usize = 64;
+
 /// A collection to change. Every operation that changes it tells the journal.
+///
+/// If the journal has an undo log and that runs out of memory, operations do nothing from then on. The owner of the log
+/// learns of that afterwards, and takes the whole edit back.
 pub struct Editor<C> {
     form: Form<C>,
     journal: Journal,
@@ -161,6 +174,13 @@ impl<C: Collection> Editor<C> {
     /// For a command that Redis reports as a change even when it leaves all as it was.
     pub fn count_as_changed(&mut self) {
         self.journal.record_with(|_no_steps| {});
+    }
+
+    /// Goes over from the large form to the packed one.
+    fn set_packed(&mut self, bytes: Vec<u8>) {
+        if let Form::Large(large) = std::mem::replace(&mut self.form, Form::Packed(bytes)) {
+            self.journal.retire(large);
+        }
     }
 
     pub fn view(&self) -> View<'_, C> {

@@ -3,12 +3,9 @@
 use std::cmp::Ordering;
 
 use super::entry::Entry;
-use super::keyed::{Keyed, REMOVE, distinct_ranks};
+use super::keyed::{Keyed, REMOVE, STORE, distinct_ranks, save_element};
 use super::table::{Stored, Table};
 use super::{Collection, Editor, Form, Kind, Large, Malformed, packed};
-
-/// The journal step that adds a member, which is its one field.
-const ADD: u8 = 1;
 
 #[derive(Clone, Default)]
 pub struct Set(Table);
@@ -18,11 +15,15 @@ impl Editor<Set> {
     pub fn add(&mut self, member: &[u8]) -> bool {
         let added = match &mut self.form {
             Form::Packed(bytes) => add_packed(bytes, member),
-            Form::Large(_) => None,
+            Form::Large(large) => {
+                let may_add =
+                    self.journal.save(|log| large.0.get(member).is_some() || save_element::<Set>(log, member, None));
+                (!may_add).then_some(false)
+            }
         };
         let added = added.unwrap_or_else(|| self.enlarged().add(member));
         if added {
-            self.journal.record(ADD, &[member]);
+            self.journal.record(STORE, &[member]);
         }
         added
     }
@@ -35,14 +36,17 @@ impl Editor<Set> {
         // From the last to the first, so that no removal moves the next.
         ranks.sort_unstable();
         for rank in ranks.into_iter().rev() {
-            let mut record = |entry: Option<Entry>| self.journal.record(REMOVE, entry.map(Set::element).as_slice());
             match &mut self.form {
                 Form::Packed(bytes) => {
-                    record(packed::entries(bytes).nth(rank));
+                    self.journal.record(REMOVE, packed::entries(bytes).nth(rank).map(Set::element).as_slice());
                     packed::remove_ranks(bytes, rank..rank + 1);
                 }
                 Form::Large(large) => {
-                    record(large.0.iter().nth(rank));
+                    let member = large.0.iter().nth(rank).map(Set::element);
+                    if !self.journal.save(|log| log.push(STORE, member.as_slice())) {
+                        break;
+                    }
+                    self.journal.record(REMOVE, member.as_slice());
                     large.0.remove_at(rank);
                 }
             }
@@ -84,6 +88,8 @@ impl Collection for Set {
 }
 
 impl Keyed for Set {
+    const HAS_VALUES: bool = false;
+
     type Element<'a> = &'a [u8];
 
     fn element(entry: Entry<'_>) -> &[u8] {
@@ -123,12 +129,12 @@ impl Large for Set {
     }
 
     fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
-        self.0.iter().for_each(|entry| step(ADD, &[entry.key]));
+        self.0.iter().for_each(|entry| step(STORE, &[entry.key]));
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         match (operation, fields) {
-            (ADD, &[member]) if self.add(member) => Ok(()),
+            (STORE, &[member]) if self.add(member) => Ok(()),
             (REMOVE, &[member]) if self.discard(member) => Ok(()),
             _ => Err(Malformed),
         }

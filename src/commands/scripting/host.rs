@@ -41,7 +41,8 @@ pub struct ScriptHost<'h, 'a, 'k> {
     /// What the script's SELECT and `setresp` change for the script alone.
     caller: (Database, Version),
     pace: Pace,
-    was_cut_short: bool,
+    /// What made the script's writes be taken back. It may not go on then.
+    shortage: Option<Error>,
 }
 
 impl From<Version> for Protocol {
@@ -73,7 +74,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             used: Flags::empty(),
             ticks: 0,
             pace: Pace::Starting,
-            was_cut_short: false,
+            shortage: None,
         }
     }
 
@@ -108,6 +109,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         if flags.contains(Flags::DENYOOM) {
             prepaid?;
         }
+        self.call.db.begin_undo();
         if matches!(self.pace, Pace::Busy { .. }) {
             match &mut *self.fate() {
                 Some(Fate::Killed) => return Err(Error::Busy),
@@ -121,9 +123,23 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         self.call.instance.scripts.runaway.lock()
     }
 
-    fn look_at_clock(&mut self) -> bool {
-        self.was_cut_short = !self.may_go_on();
-        !self.was_cut_short
+    /// A script may catch the refusal of its first write. After that, it would leave half of its work.
+    fn note_failure(&mut self, error: &Error) {
+        let db = &mut *self.call.db;
+        if error.is_shortage() && db.can_undo() && (db.has_changed() || db.is_nested()) {
+            db.abort();
+            self.shortage.get_or_insert_with(|| error.clone());
+        }
+    }
+
+    /// The script's outcome, given how Lua says it ended. Lua's message is kept if it names the cause.
+    pub(super) fn conclude(&mut self, outcome: Outcome) -> Outcome {
+        match (self.shortage.take(), outcome) {
+            (Some(shortage @ Error::Retry(_)), _) => Err(shortage),
+            (Some(shortage), Err(error)) if error.to_string().starts_with(&shortage.to_string()) => Err(error),
+            (Some(shortage), _) => Err(shortage),
+            (None, outcome) => outcome,
+        }
     }
 
     fn may_go_on(&mut self) -> bool {
@@ -163,13 +179,6 @@ impl Drop for ScriptHost<'_, '_, '_> {
     fn drop(&mut self) {
         (self.call.session.database, self.call.session.version) = self.caller;
         self.call.session.is_in_script = false;
-        if let Some(tier) =
-            self.call.instance.keyspace.tier().filter(|_| self.was_cut_short && self.used.contains(Flags::WRITE))
-        {
-            // Its shards are still held, so this is the last moment at which none of its half-done work is in the log.
-            tracing::warn!("stopped in the middle of a script, whose writes are dropped");
-            std::process::exit(i32::from(tier.log.close().is_err()));
-        }
         if matches!(self.pace, Pace::Busy { .. }) {
             self.call.instance.keyspace.set_busy(false);
             *self.fate() = None;
@@ -182,7 +191,7 @@ impl Host for ScriptHost<'_, '_, '_> {
         let outcome = self.run(command, if protocol == Protocol::Resp2 { Version::Resp2 } else { Version::Resp3 });
         reply.extend_from_slice(&self.workspace.replies);
         self.workspace.replies.clear();
-        outcome
+        outcome.inspect_err(|error| self.note_failure(error))
     }
 
     fn reply(&mut self, reply: &[u8]) -> Outcome {
@@ -190,6 +199,11 @@ impl Host for ScriptHost<'_, '_, '_> {
         let has_effects = self.used.intersects(Flags::WRITE | Flags::PUBSUB);
         with_room(self.call.db, |_| out.encoded(reply))
             .map_err(|error| if has_effects { Error::ReplyTooLarge } else { error })
+            .inspect_err(|error| self.note_failure(error))
+    }
+
+    fn abort(&mut self) {
+        self.call.db.abort();
     }
 
     fn has_command(&self, name: &[u8]) -> bool {
@@ -232,6 +246,7 @@ impl Host for ScriptHost<'_, '_, '_> {
     #[inline]
     fn may_continue(&mut self) -> bool {
         self.ticks = self.ticks.wrapping_add(1);
-        matches!(self.pace, Pace::Starting) && self.ticks < TICKS_BEFORE_TIMING || self.look_at_clock()
+        let is_early = matches!(self.pace, Pace::Starting) && self.ticks < TICKS_BEFORE_TIMING;
+        self.shortage.is_none() && (is_early || self.may_go_on())
     }
 }

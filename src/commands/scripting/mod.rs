@@ -77,7 +77,8 @@ fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
             }
             (declared, _) => declared.unwrap_or(writes),
         };
-        interpreter.run(script, keys, arguments, host, Protocol::from(version))
+        let outcome = interpreter.run(script, keys, arguments, host, Protocol::from(version));
+        host.conclude(outcome)
     })
 }
 

@@ -4,6 +4,7 @@ mod damage;
 mod faults;
 mod local;
 mod oracle;
+mod rollback;
 mod workload;
 
 pub use local::{Local, open};

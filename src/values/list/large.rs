@@ -83,6 +83,15 @@ impl List {
         self.edit_chapter(chapter, |chapter| chapter.splice(run, within, replaced, element));
     }
 
+    /// Removes the element at `index`, which must be there.
+    pub(super) fn delete(&mut self, index: usize) {
+        let (chapter, run, within) = self.locate(index);
+        self.edit_chapter(chapter, |chapter| {
+            chapter.edit_run(run, |run| run.remove(within, 1));
+            chapter.compact();
+        });
+    }
+
     /// Removes up to `most` elements that equal `unwanted`, those nearest to `end` first. Returns how many.
     pub(super) fn remove_equal(&mut self, end: End, unwanted: Element, most: usize) -> usize {
         let (mut removed, mut unvisited) = (0, self.chapters.len());

@@ -4,6 +4,7 @@
 
 mod large;
 mod run;
+mod undo;
 
 use std::mem;
 use std::ops::Range;
@@ -25,6 +26,8 @@ const REMOVE_FROM_FRONT: u8 = 4;
 const REMOVE_FROM_BACK: u8 = 5;
 const INSERT: u8 = 6;
 const SET: u8 = 7;
+/// Only in an undo log. Its field is an index.
+const DELETE: u8 = 8;
 
 /// The front is Redis's left, and index 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,6 +122,9 @@ impl<'a> View<'a, List> {
 impl Editor<List> {
     #[inline]
     pub fn push(&mut self, end: End, text: &[u8]) {
+        if !self.journal.save(|log| log.push(end.choose(DROP_FRONT, DROP_BACK), &[&varint::encode(1)])) {
+            return;
+        }
         let element = Element::new(text);
         self.make_room(element);
         self.edit(|run| run.insert(end.gap_in(run.len()), element), |list| list.push(end, element));
@@ -130,7 +136,11 @@ impl Editor<List> {
     pub fn drop_from(&mut self, end: End, count: usize) {
         let count = count.min(self.view().len());
         if count > 0 {
-            self.edit(|run| run.remove(end.start_of(count, run.len()), count), |list| list.drop_from(end, count));
+            if let (Some(log), Form::Large(list)) = (self.journal.undo_log(), &mut self.form) {
+                undo::save_and_drop(log, list, end, count);
+            } else {
+                self.edit(|run| run.remove(end.start_of(count, run.len()), count), |list| list.drop_from(end, count));
+            }
             self.journal.record(end.choose(DROP_FRONT, DROP_BACK), &[&varint::encode(count as u64)]);
             self.pack_if_small();
         }
@@ -153,6 +163,11 @@ impl Editor<List> {
     /// Removes up to `most` elements that equal `text`, those nearest to `end` first. Returns how many.
     pub fn remove_equal(&mut self, end: End, text: &[u8], most: usize) -> usize {
         let element = Element::new(text);
+        if let Form::Large(list) = &self.form
+            && !self.journal.save(|log| undo::save_equal(log, list, end, text, most))
+        {
+            return 0;
+        }
         let removed =
             self.edit(|run| run.remove_equal(end, element, most), |list| list.remove_equal(end, element, most));
         if removed > 0 {
@@ -164,6 +179,11 @@ impl Editor<List> {
     }
 
     fn splice(&mut self, operation: u8, index: usize, text: &[u8]) {
+        if let Form::Large(list) = &self.form
+            && !self.journal.save(|log| undo::save_splice(log, list, operation, index))
+        {
+            return;
+        }
         let (element, replaced) = (Element::new(text), usize::from(operation == SET));
         self.make_room(element);
         let in_run = |run: &mut Run| {
@@ -209,7 +229,7 @@ impl Editor<List> {
         {
             let mut whole = Run::default();
             list.runs().for_each(|run| whole.append(run));
-            self.form = Form::Packed(pack(whole));
+            self.set_packed(pack(whole));
         }
     }
 }
@@ -266,6 +286,17 @@ impl Large for List {
                 self.splice(number_below(self.len(), index)?, usize::from(operation == SET), Element::new(text));
             }
             _ => return Err(Malformed),
+        }
+        Ok(())
+    }
+
+    fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        match (operation, fields) {
+            (DELETE, [index]) => self.delete(number_below(self.len(), index)?),
+            (INSERT, [index, text]) if number_below(self.len(), index).is_err() => {
+                self.push(End::Back, Element::new(text))
+            }
+            _ => return self.replay(operation, fields),
         }
         Ok(())
     }

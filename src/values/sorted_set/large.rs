@@ -3,10 +3,10 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::{REMOVE_RANKS, SET, compare, score};
+use super::{REMOVE_RANKS, compare, score};
 use crate::number::varint;
 use crate::values::entry::Entry;
-use crate::values::keyed::{Keyed, REMOVE};
+use crate::values::keyed::{Keyed, REMOVE, STORE};
 use crate::values::table::{Stored, Table};
 use crate::values::tree::{Probe, Tree};
 use crate::values::{Collection, Kind, Large, Malformed, packed};
@@ -110,13 +110,13 @@ impl Large for SortedSet {
     }
 
     fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
-        self.order.iter().for_each(|entry| step(SET, &[entry.key, entry.value]));
+        self.order.iter().for_each(|entry| step(STORE, &[entry.key, entry.value]));
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         let rank = |mut field: &[u8]| varint::take(&mut field).and_then(|rank| usize::try_from(rank).ok());
         match (operation, fields) {
-            (SET, &[member, score]) if score::is_score(score) => {
+            (STORE, &[member, score]) if score::is_score(score) => {
                 self.set(member, score::decode(score));
             }
             (REMOVE, &[member]) if self.discard(member) => {}

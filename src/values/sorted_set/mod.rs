@@ -11,14 +11,12 @@ use std::ops::{Bound, Range};
 use either::Either;
 
 use super::entry::Entry;
-use super::keyed::Keyed;
-use super::{Editor, Form, View, packed};
+use super::keyed::{Keyed, STORE};
+use super::{Editor, Form, REMOVAL_SLICE, View, packed};
 use crate::number::varint;
 pub use large::SortedSet;
 pub(super) use score::is_score;
 
-/// The journal step that gives a member a score. Its fields are the member and the encoded score.
-const SET: u8 = 1;
 /// The journal step that removes a range. Its fields are the first rank and the one after the last, as varints.
 const REMOVE_RANKS: u8 = 2;
 
@@ -100,6 +98,9 @@ impl Editor<SortedSet> {
     /// Gives `member` a score, which must not be NaN, and returns the one it had.
     pub fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         debug_assert!(!score.is_nan());
+        if !self.save(member) {
+            return None;
+        }
         // Adding zero turns -0 into 0, as Redis's small sorted sets do.
         let score = score + 0.0;
         let entry = Entry { key: member, value: &score::encode(score) };
@@ -115,7 +116,7 @@ impl Editor<SortedSet> {
             }
         };
         if previous != Some(score) {
-            self.journal.record(SET, &[member, entry.value]);
+            self.journal.record(STORE, &[member, entry.value]);
         }
         previous
     }
@@ -128,7 +129,18 @@ impl Editor<SortedSet> {
         }
         match &mut self.form {
             Form::Packed(bytes) => packed::remove_ranks(bytes, ranks.clone()),
-            Form::Large(large) => large.remove_ranks(ranks.clone()),
+            Form::Large(large) => match self.journal.undo_log() {
+                None => large.remove_ranks(ranks.clone()),
+                Some(log) => {
+                    for start in ranks.clone().step_by(REMOVAL_SLICE).rev() {
+                        let slice = start..ranks.end.min(start + REMOVAL_SLICE);
+                        if !large.order.range(slice.clone()).all(|entry| log.push(STORE, &[entry.key, entry.value])) {
+                            break;
+                        }
+                        large.remove_ranks(slice);
+                    }
+                }
+            },
         }
         self.journal.record(REMOVE_RANKS, &[&varint::encode(ranks.start as u64), &varint::encode(ranks.end as u64)]);
         self.pack_if_small();

@@ -27,6 +27,12 @@ impl<'a> Entry<'a> {
     pub fn pairs(self) -> impl Iterator<Item = (Element<'a>, Element<'a>)> {
         self.names.zip(self.values)
     }
+
+    /// Shows `visit` its names and values in turn, as they were given when it was added.
+    pub(super) fn with_pairs<T>(self, visit: impl FnOnce(&[&[u8]]) -> T) -> T {
+        let texts: Vec<_> = self.pairs().flat_map(|(name, value)| [name.text(), value.text()]).collect();
+        visit(&texts.iter().map(|text| &**text).collect::<Vec<_>>())
+    }
 }
 
 /// Elements one after another, each a tag and a payload.

@@ -84,6 +84,35 @@ impl Entries {
         self.len += 1;
     }
 
+    /// Puts back an entry that was removed, wherever its id falls, by writing its block anew.
+    pub fn restore(&mut self, id: Id, pairs: &[&[u8]]) {
+        if self.newest_id() < Some(id) && (self.len == 0 || self.tail.base() <= id) {
+            return self.push(id, pairs);
+        } else if self.range(id..=id).next().is_some() {
+            return;
+        }
+        let holder = self.sealed.range(..=id).next_back().or(self.sealed.first_key_value());
+        let base = holder.map(|(&base, _)| base).filter(|_| id < self.tail.base());
+        let old = match base.and_then(|base| self.sealed.remove(&base)) {
+            Some(block) => {
+                self.sealed_footprint -= block.footprint();
+                block
+            }
+            None => std::mem::replace(&mut self.tail, Block::EMPTY),
+        };
+        let mut blocks = rewritten(&old, Some((id, pairs)));
+        // Entries come back newest first. Without this, each would push one entry out of a full block into one of its own.
+        if blocks.len() > 1 && old.count_below(id) == 0 {
+            blocks = rewritten(&old, None);
+            blocks.insert(0, Block::starting_with(id, pairs));
+        }
+        if base.is_none() {
+            self.tail = blocks.pop().expect("it holds the entry at least");
+        }
+        blocks.into_iter().for_each(|block| self.seal(block));
+        self.len += 1;
+    }
+
     pub fn delete(&mut self, id: Id) -> bool {
         let deleted = if id >= self.tail.base() {
             self.tail.delete(id)
@@ -153,4 +182,20 @@ impl Entries {
             self.sealed_footprint -= self.tail.footprint();
         }
     }
+}
+
+/// The entries of `old` in new blocks, with one more in its place among them.
+fn rewritten(old: &Block, mut extra: Option<(Id, &[&[u8]])>) -> Vec<Block> {
+    let mut blocks: Vec<Block> = Vec::new();
+    let mut append = |id, pairs: &[&[u8]]| {
+        if !blocks.last_mut().is_some_and(|block| block.push(id, pairs)) {
+            blocks.push(Block::starting_with(id, pairs));
+        }
+    };
+    for entry in old.entries_from(Id::MIN) {
+        extra.take_if(|(id, _)| *id < entry.id).inspect(|&(id, pairs)| append(id, pairs));
+        entry.with_pairs(|pairs| append(entry.id, pairs));
+    }
+    extra.inspect(|&(id, pairs)| append(id, pairs));
+    blocks
 }

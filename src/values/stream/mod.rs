@@ -8,6 +8,7 @@ mod group;
 mod id;
 mod progress;
 mod step;
+mod undo;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -162,7 +163,10 @@ impl Editor<Stream> {
 
     fn take_step(&mut self, step: Step) -> bool {
         let changed = match &mut self.form {
-            Form::Large(stream) => stream.apply(step) == Ok(true),
+            Form::Large(stream) => match self.journal.undo_log() {
+                Some(log) => stream.save_and_apply(log, step),
+                None => stream.apply(step) == Ok(true),
+            },
             Form::Packed(_) => {
                 let mut stream = Box::<Stream>::default();
                 let created = stream.apply(step) == Ok(true) || matches!(step, Step::SetHistory(_));
@@ -264,9 +268,7 @@ impl Large for Stream {
 
     fn describe(&self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
         for entry in self.entries.range(Id::ALL) {
-            let elements: Vec<_> = entry.pairs().flat_map(|(name, value)| [name.text(), value.text()]).collect();
-            let pairs: Vec<&[u8]> = elements.iter().map(|element| &**element).collect();
-            Step::Add { id: entry.id, pairs: &pairs }.encode(emit);
+            entry.with_pairs(|pairs| Step::Add { id: entry.id, pairs }.encode(emit));
         }
         Step::SetHistory(self.history).encode(emit);
         for (group, state) in View::Large(self).groups() {
@@ -282,6 +284,14 @@ impl Large for Stream {
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         self.apply(Step::decode(operation, fields)?).map(drop)
+    }
+
+    fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        match Step::decode(operation, fields)? {
+            Step::Add { id, pairs } => self.entries.restore(id, pairs),
+            step => drop(self.apply(step)?),
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,60 @@
+//! Moving a large value out of a store and back in, without copying it.
+
+use super::item::Item;
+use super::key::KeyHash;
+use super::logged::Logged;
+use super::segment::{Address, Segment};
+use super::store::Store;
+use crate::time::Time;
+
+/// An item that had a segment to itself, and is in no store now.
+pub struct Detached(Segment);
+
+impl Detached {
+    pub fn weight(&self) -> usize {
+        self.0.weight()
+    }
+
+    pub fn key(&self) -> &[u8] {
+        Item::at(&self.0.bytes).key()
+    }
+}
+
+impl Store {
+    pub fn has_own_segment(&self, address: Address) -> bool {
+        !self.segments.all()[address.segment()].is_shared()
+    }
+
+    /// Takes an item out of its own segment. An item with the same key and attributes, but no value, stays at the
+    /// address, to be replaced or removed.
+    pub fn detach(&mut self, address: Address) -> Detached {
+        let item = self.item(address);
+        let mut shape = item.shape();
+        shape.value_len = 0;
+        let mut empty = vec![0; shape.size()];
+        empty[shape.key_range()].copy_from_slice(item.key());
+        shape.write_frame(&mut empty);
+        let (bytes, object) = (self.segments.swap_bytes(address, empty), self.swap_object(address, None));
+        Detached(Segment { bytes, object, ..self.segments.all()[address.segment()].without_content() })
+    }
+
+    /// A copy of an item that has its own segment.
+    pub fn duplicate(&self, address: Address) -> Detached {
+        let segment = &self.segments.all()[address.segment()];
+        let object = segment.object.as_ref().map(|object| object.duplicate());
+        Detached(Segment { bytes: segment.bytes.clone(), object, ..segment.without_content() })
+    }
+
+    /// Puts an item back into the store that it came from. Its key must be absent.
+    pub fn attach(&mut self, hash: KeyHash, Detached(segment): Detached, now: Time) {
+        let address = self.segments.adopt(segment, now);
+        let item = self.item(address);
+        let (database, deadline, logged) = (self.meaning(item.database()), item.deadline(), item.logged());
+        self.add_to_index(database, hash, address);
+        self.tiering.account(database, Logged::default(), logged);
+        if let Some(deadline) = deadline {
+            self.volatile[database.number()] += 1;
+            self.expect_expiry(address, deadline);
+        }
+    }
+}
