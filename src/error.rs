@@ -33,6 +33,8 @@ pub enum Obstacle {
     Share,
     /// The request must not share a batch with other connections, and runs on its connection's next turn.
     Company,
+    /// Another request has to go first.
+    Lock,
     /// It needs something read from the disk, or room made on it.
     Disk,
     /// The request waits until its client is woken, or until this time.
@@ -56,6 +58,11 @@ impl Error {
     /// Whether it is for lack of memory or disk, and so no fault of the command's.
     pub fn is_shortage(&self) -> bool {
         matches!(self, Error::OutOfMemory | Error::ReplyTooLarge | Error::Disk(_) | Error::Retry(_))
+    }
+
+    /// Whether a request with steps has to start again as a whole, having let another go first.
+    pub fn is_conflict(&self) -> bool {
+        matches!(self, Error::Retry(Obstacle::Lock | Obstacle::Company))
     }
 
     /// The text without Redis's error code.

@@ -140,6 +140,8 @@ pub struct Client {
     pub output_bytes: AtomicUsize,
     /// Whether it is served in batches of its own. The others in a batch could not be answered while its script runs.
     pub runs_scripts: AtomicBool,
+    /// The same for its next turn alone, because its next request has turned out to be long.
+    pub needs_own_batch: AtomicBool,
     /// What is on its tabs.
     kept_bytes: AtomicUsize,
     pub status: Status,
@@ -153,6 +155,12 @@ pub struct Client {
 }
 
 impl Client {
+    #[inline]
+    pub fn take_need_for_own_batch(&self) -> bool {
+        (self.needs_own_batch.load(Relaxed) && self.needs_own_batch.swap(false, Relaxed))
+            | self.runs_scripts.load(Relaxed)
+    }
+
     /// Has its worker look at it again. A request that waits is then run again.
     pub fn wake(&self) {
         if !self.is_woken.swap(true, AcqRel) {
@@ -244,6 +252,7 @@ impl Clients {
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
             runs_scripts: AtomicBool::new(false),
+            needs_own_batch: AtomicBool::new(false),
             kept_bytes: AtomicUsize::new(0),
             status: Status::default(),
             mailbox: Mailbox::default(),

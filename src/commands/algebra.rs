@@ -4,7 +4,7 @@ use either::Either;
 
 use super::prelude::*;
 use crate::error::Purpose;
-use crate::keyspace::{Db, Draft};
+use crate::keyspace::{Db, Draft, Entry, Pace};
 use crate::values::{Collection, Keyed, Set, SortedSet, View};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -49,37 +49,47 @@ fn or_zero(score: f64) -> f64 {
 pub struct Operand<'a> {
     members: Either<View<'a, Set>, View<'a, SortedSet>>,
     pub weight: f64,
+    pace: Pace<'a>,
 }
 
 impl<'a> Operand<'a> {
+    fn of(entry: Option<Entry<'a>>, accepts: Accepts, pace: Pace<'a>) -> Result<Operand<'a>> {
+        let members = match entry {
+            None => Either::Left(View::Packed(&[])),
+            Some(entry) if accepts == Accepts::Sets || entry.kind() == Set::KIND => Either::Left(entry.view()?),
+            Some(entry) => Either::Right(entry.view()?),
+        };
+        Ok(Operand { members, weight: 1.0, pace })
+    }
+
     pub fn size(self) -> usize {
         either::for_both!(self.members, members => members.len())
     }
 
     pub fn iter(self) -> impl Iterator<Item = (&'a [u8], f64)> {
         let members = self.members.map_either(|set| set.iter().map(|member| (member, 1.0)), View::iter);
-        members.map(move |(member, score)| (member, or_zero(score * self.weight)))
+        members.take_while(move |_| (self.pace)()).map(move |(member, score)| (member, or_zero(score * self.weight)))
     }
 
     fn score(self, member: &[u8]) -> Option<f64> {
+        // It only counts as work here. The walk that this is part of ends if it should.
+        (self.pace)();
         let score = self.members.either(|set| set.contains(member).then_some(1.0), |sorted| sorted.score(member));
         score.map(|score| score * self.weight)
     }
 }
 
 /// An absent key is an empty set.
-pub fn operands<'a>(db: &'a mut Db, keys: &[&[u8]], accepts: Accepts) -> Result<Vec<Operand<'a>>> {
+pub fn with_operands<T>(
+    db: &mut Db,
+    keys: &[&[u8]],
+    accepts: Accepts,
+    act: impl FnOnce(Vec<Operand>) -> Result<T>,
+) -> Result<T> {
     db.reserve(keys.len() * size_of::<Operand>())?;
-    let entries = db.get_all(keys)?.into_iter();
-    let operands = entries.map(|entry| {
-        let members = match entry {
-            None => Either::Left(View::Packed(&[])),
-            Some(entry) if accepts == Accepts::Sets || entry.kind() == Set::KIND => Either::Left(entry.view()?),
-            Some(entry) => Either::Right(entry.view()?),
-        };
-        Ok(Operand { members, weight: 1.0 })
-    });
-    operands.collect()
+    db.with_entries(keys, |entries, pace| {
+        act(entries.iter().map(|&entry| Operand::of(entry, accepts, pace)).collect::<Result<_>>()?)
+    })
 }
 
 /// The members that all operands have.

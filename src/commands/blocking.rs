@@ -118,7 +118,12 @@ impl Call<'_, '_> {
             return self.reply.null_array();
         }
         let until = self.join(keys, role, timeout, note)?;
+        self.end_turn();
         self.wait(until, until)
+    }
+
+    fn end_turn(&self) {
+        self.session.modes.blocked.iter().flat_map(|blocked| &blocked.interest).for_each(Interest::end_turn);
     }
 
     /// Blocks for nothing but the time, and returns once that is up.
@@ -156,9 +161,15 @@ impl Call<'_, '_> {
             (Blockage::TimedOut, Some(blocked)) => blocked.until = Instant::default(),
             _ => {}
         }
+        self.db.claim_precedence();
         match self.run(row, Caller::Client) {
-            // It keeps its place until the script has ended.
+            // It keeps its place until the long request has ended, and must still notice if its client hangs up.
             Err(Error::Busy) => return Err(Obstacle::Wait(self.db.instant() + GRACE).into()),
+            Err(Error::Retry(Obstacle::Lock)) => return Err(Obstacle::Wait(self.db.instant() + DEFERRAL).into()),
+            Err(error @ Error::Retry(Obstacle::Share)) => {
+                self.end_turn();
+                return Err(error);
+            }
             outcome => outcome?,
         }
         if let Some(interest) = self.session.modes.blocked.take().and_then(|mut blocked| blocked.free()) {

@@ -200,9 +200,13 @@ impl<'a> Call<'a, '_> {
     #[inline]
     pub(super) fn widen_locks(&mut self, flags: Flags) -> Outcome {
         if flags.contains(Flags::ANY_KEY) {
-            self.db.hold_gate()?;
+            self.db.lock_interpreter()?;
         }
-        if flags.contains(Flags::WHOLE_KEYSPACE) { self.db.lock_all() } else { Ok(()) }
+        match flags.contains(Flags::WHOLE_KEYSPACE) {
+            true if flags.intersects(Flags::READONLY | Flags::WRITE) => self.db.lock_all(),
+            true => self.db.lock_all_shards(),
+            false => Ok(()),
+        }
     }
 }
 

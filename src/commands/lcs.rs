@@ -1,11 +1,15 @@
 //! `LCS`: the longest common subsequence of two strings, worked out 64 cells at a time in a table of one bit a cell.
 
 use super::prelude::*;
+use crate::keyspace::Pace;
 
 /// The largest table that Redis takes by default. Here that is 16 MB, filled in two million steps.
 const MAX_CELLS: usize = 1 << 27;
 
 const WORD: usize = u64::BITS as usize;
+
+/// About a microsecond of work.
+const WORDS_PER_PACE: usize = 512;
 
 #[derive(Default)]
 struct Options {
@@ -56,17 +60,21 @@ pub fn lcs(call: &mut Call) -> Outcome {
         return Err(Error::fixed("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
     }
     call.db.reserve(working_memory(a_len, b_len))?;
-    let entries = call.db.get_all(keys)?;
-    let string = |n: usize| entries[n].map_or(Ok(&[][..]), |entry| entry.string());
-    let (a, b) = (string(0)?, string(1)?);
-    let runs = common_runs(a, b);
+    call.db.with_entries(keys, |entries, pace| {
+        let string = |n: usize| entries[n].map_or(Ok(&[][..]), |entry| entry.string());
+        let (a, b) = (string(0)?, string(1)?);
+        write_result(&mut call.reply, a, &common_runs(a, b, pace), &options)
+    })
+}
+
+fn write_result(reply: &mut Reply, a: &[u8], runs: &[Run], options: &Options) -> Outcome {
     let len: usize = runs.iter().map(|run| run.len).sum();
     if options.idx {
-        write_matches(&mut call.reply, &runs, len, &options)
+        write_matches(reply, runs, len, options)
     } else if options.len {
-        call.reply.integer(len)
+        reply.integer(len)
     } else {
-        call.reply.bulk(runs.iter().rev().flat_map(|run| &a[run.starts[0]..][..run.len]).copied().collect::<Vec<_>>())
+        reply.bulk(runs.iter().rev().flat_map(|run| &a[run.starts[0]..][..run.len]).copied().collect::<Vec<_>>())
     }
 }
 
@@ -97,10 +105,10 @@ fn working_memory(a_len: usize, b_len: usize) -> usize {
 }
 
 /// The last run first. Among subsequences of one length, it picks the one that Redis does.
-fn common_runs(a: &[u8], b: &[u8]) -> Vec<Run> {
-    let (table, width) = (table(a, b), b.len().div_ceil(WORD));
+fn common_runs(a: &[u8], b: &[u8], pace: Pace) -> Vec<Run> {
+    let (table, width) = (table(a, b, pace), b.len().div_ceil(WORD));
     let (mut runs, mut i, mut j) = (Vec::<Run>::new(), a.len(), b.len());
-    while i > 0 && j > 0 {
+    while i > 0 && j > 0 && pace() {
         if a[i - 1] == b[j - 1] {
             let joined = runs.pop_if(|run| run.starts == [i, j]).map_or(0, |run| run.len);
             (i, j) = (i - 1, j - 1);
@@ -116,17 +124,21 @@ fn common_runs(a: &[u8], b: &[u8]) -> Vec<Run> {
 
 /// Bit `j` of row `i` is clear if `a[..i]` has more in common with `b[..=j]` than with `b[..j]`.
 /// One addition gives a row from the row above: the bit-vector method of Crochemore, Iliopoulos, Pinzon and Reid.
-fn table(a: &[u8], b: &[u8]) -> Vec<u64> {
+fn table(a: &[u8], b: &[u8], pace: Pace) -> Vec<u64> {
     let width = b.len().div_ceil(WORD);
     let mut masks = [const { None }; 256];
-    let mut table = vec![u64::MAX; (a.len() + 1) * width];
-    for (i, &byte) in a.iter().enumerate() {
+    let mut table = Vec::with_capacity((a.len() + 1) * width);
+    table.resize(width, u64::MAX);
+    for &byte in a.iter().take_while(|_| width > 0 && pace()) {
         let mask = masks[usize::from(byte)].get_or_insert_with(|| places_of(byte, b));
         let mut carry = 0;
-        for (at, &places) in (i * width..).zip(&*mask) {
-            let above = table[at];
-            let sum = u128::from(above) + u128::from(above & places) + carry;
-            (table[at + width], carry) = (sum as u64 | above & !places, sum >> WORD);
+        for stretch in mask.chunks(WORDS_PER_PACE).take_while(|_| pace()) {
+            for &places in stretch {
+                let above = table[table.len() - width];
+                let sum = u128::from(above) + u128::from(above & places) + carry;
+                table.push(sum as u64 | above & !places);
+                carry = sum >> WORD;
+            }
         }
     }
     table

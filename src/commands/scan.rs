@@ -4,6 +4,7 @@ use super::members::Members;
 use super::prelude::*;
 use super::reply::{Mark, Version};
 use crate::glob::Matcher;
+use crate::keyspace::KeyPattern;
 use crate::number::decimal;
 
 const MAX_PATTERN: usize = 4096;
@@ -58,6 +59,7 @@ fn cursor(arg: &[u8]) -> Result<u64> {
 pub fn keys(call: &mut Call) -> Outcome {
     let (start, options) =
         (call.reply.mark(), Options { count: usize::MAX, pattern: pattern(call.args[1])?, kind: None });
+    call.db.narrow_locks([KeyPattern::Names(options.pattern.map(Box::from))].into_iter());
     let (_, written) = write_keys(call, 0, &options)?;
     call.reply.insert(start, |reply| reply.array(written))
 }

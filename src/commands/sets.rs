@@ -98,20 +98,22 @@ fn spop(call: &mut Call) -> Outcome {
 }
 
 fn sinter(call: &mut Call) -> Outcome {
-    let operands = algebra::operands(call.db, &call.args[1..], Accepts::Sets)?;
-    write_set(&mut call.reply, algebra::intersection(operands, Aggregate::Sum).map(|(member, _)| member))
+    algebra::with_operands(call.db, &call.args[1..], Accepts::Sets, |operands| {
+        write_set(&mut call.reply, algebra::intersection(operands, Aggregate::Sum).map(|(member, _)| member))
+    })
 }
 
 fn sdiff(call: &mut Call) -> Outcome {
     let merged = call.db.draft(Purpose::Serving);
-    let operands = algebra::operands(call.db, &call.args[1..], Accepts::Sets)?;
-    write_set(&mut call.reply, algebra::difference(operands, merged)?.map(|(member, _)| member))
+    algebra::with_operands(call.db, &call.args[1..], Accepts::Sets, |operands| {
+        write_set(&mut call.reply, algebra::difference(operands, merged)?.map(|(member, _)| member))
+    })
 }
 
 fn sunion(call: &mut Call) -> Outcome {
     let mut union = call.db.draft(Purpose::Serving);
     combine(call.db, &call.args[1..], Operation::Union, &mut union)?;
-    write_set(&mut call.reply, union.view().iter())
+    call.db.paced(|pace| write_set(&mut call.reply, union.view().iter().take_while(|_| pace())))
 }
 
 fn sintercard(call: &mut Call) -> Outcome {
@@ -119,8 +121,9 @@ fn sintercard(call: &mut Call) -> Outcome {
     let too_few = Error::fixed("ERR Number of keys can't be greater than number of args");
     let (keys, options) = call.args[2..].split_at_checked(count).ok_or(too_few)?;
     let limit = algebra::limit(options)?;
-    let operands = algebra::operands(call.db, keys, Accepts::Sets)?;
-    call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(limit).count())
+    algebra::with_operands(call.db, keys, Accepts::Sets, |operands| {
+        call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(limit).count())
+    })
 }
 
 fn store(call: &mut Call, operation: Operation) -> Outcome {
@@ -129,12 +132,11 @@ fn store(call: &mut Call, operation: Operation) -> Outcome {
 
 fn combine(db: &mut Db, keys: &[&[u8]], operation: Operation, result: &mut Draft<Set>) -> Outcome {
     let merged = db.draft(Purpose::Serving);
-    let operands = algebra::operands(db, keys, Accepts::Sets)?;
-    match operation {
+    algebra::with_operands(db, keys, Accepts::Sets, |operands| match operation {
         Operation::Union => add_all(result, operands.iter().flat_map(|operand| operand.iter())),
         Operation::Intersection => add_all(result, algebra::intersection(operands, Aggregate::Sum)),
         Operation::Difference => add_all(result, algebra::difference(operands, merged)?),
-    }
+    })
 }
 
 fn write_set<'a>(reply: &mut Reply, mut members: impl Iterator<Item = &'a [u8]>) -> Outcome {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::prelude::*;
 use super::table::KeyPositions;
 use crate::error::Purpose;
-use crate::keyspace::{Db, Entry};
+use crate::keyspace::{Db, Entry, KeyPattern, Pace};
 use crate::number::double;
 use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet};
 
@@ -58,12 +58,18 @@ impl<'a> Pattern<'a> {
         }
     }
 
+    fn keys(self) -> Option<KeyPattern> {
+        let Pattern::Key { before, after, .. } = self else { return None };
+        Some(KeyPattern::Values { prefix: before.into(), suffix: after.into() })
+    }
+
     /// A key of the wrong type counts as absent.
     fn apply<'v>(self, db: &'v mut Db, element: &'v [u8]) -> Result<Option<&'v [u8]>> {
         let Pattern::Key { before, after, field } = self else {
+            db.pace()?;
             return Ok(matches!(self, Pattern::Itself).then_some(element));
         };
-        Ok(db.get(&[before, element, after].concat())?.and_then(|entry| match field {
+        Ok(db.get_by_pattern(&[before, element, after].concat())?.and_then(|entry| match field {
             Some(field) => entry.view::<Hash>().ok()?.get(field),
             None => entry.string().ok(),
         }))
@@ -154,6 +160,7 @@ impl Texts {
 fn sort(call: &mut Call, may_store: bool) -> Outcome {
     call.db.reserve(call.args.len() * size_of::<Pattern>())?;
     let (key, mut options) = (call.args[1], Options::parse(&call.args[2..], may_store)?);
+    call.db.narrow_locks(options.by.iter().chain(&options.gets).filter_map(|pattern| pattern.keys()));
     // A set has no order of its own that is worth storing.
     if options.by.is_none()
         && options.target.is_some()
@@ -175,6 +182,7 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
         let text = get.apply(call.db, elements.get(index))?.unwrap_or_default();
         list.with_room(text.len())?.push(End::Back, text);
     }
+    call.db.pace()?;
     call.db.replace(target, list.finish(), Attributes::default(), Event("sortstore"))?;
     call.reply.integer(len)
 }
@@ -182,13 +190,17 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
 /// All elements if they are to be sorted, and otherwise just those of the result.
 fn copy_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<Texts> {
     let (mut count, mut bytes) = (0, 0);
-    visit_elements(db.get(key)?, options, &mut |element| (count, bytes) = (count + 1, bytes + element.len()))?;
+    db.with_entries(&[key], |entries, pace| {
+        visit_elements(entries[0], options, pace, &mut |element| (count, bytes) = (count + 1, bytes + element.len()))
+    })?;
     let mut elements = Texts::with_room(db, count, bytes)?;
-    visit_elements(db.peek(key)?, options, &mut |element| elements.push(element))?;
+    db.with_entry_again(key, |entries, pace| {
+        visit_elements(entries[0], options, pace, &mut |element| elements.push(element))
+    })?;
     Ok(elements)
 }
 
-fn visit_elements(entry: Option<Entry>, options: &Options, visit: &mut dyn FnMut(&[u8])) -> Outcome {
+fn visit_elements(entry: Option<Entry>, options: &Options, pace: Pace, visit: &mut dyn FnMut(&[u8])) -> Outcome {
     let Some(entry) = entry else { return Ok(()) };
     let window = |len| if options.by.is_some() { 0..len } else { options.window(len) };
     let is_reversed = options.by.is_none() && options.direction == Direction::Descending;
@@ -196,12 +208,12 @@ fn visit_elements(entry: Option<Entry>, options: &Options, visit: &mut dyn FnMut
         Kind::List => {
             let list = entry.view::<List>()?;
             let (walk, window) = (list.walk(if is_reversed { End::Back } else { End::Front }), window(list.len()));
-            walk.take(window.end).skip(window.start).for_each(|element| visit(&element.text()));
+            walk.take(window.end).take_while(|_| pace()).skip(window.start).for_each(|element| visit(&element.text()));
         }
         Kind::Set => {
             let set = entry.view::<Set>()?;
             let window = window(set.len());
-            set.iter().take(window.end).skip(window.start).for_each(visit);
+            set.iter().take(window.end).take_while(|_| pace()).skip(window.start).for_each(visit);
         }
         _ => {
             let set = entry.view::<SortedSet>()?;
@@ -210,7 +222,7 @@ fn visit_elements(entry: Option<Entry>, options: &Options, visit: &mut dyn FnMut
                 true => set.range(len - window.end..len - window.start, Direction::Descending),
                 false => set.range(window, Direction::Ascending),
             };
-            members.for_each(|(member, _)| visit(member));
+            members.take_while(|_| pace()).for_each(|(member, _)| visit(member));
         }
     }
     Ok(())
@@ -224,26 +236,44 @@ fn arrange(db: &mut Db, elements: &Texts, options: &Options) -> Result<Vec<usize
     match options.by {
         None => {}
         Some(Pattern::Itself) if options.is_alphabetic => {
-            sort_by_key(&mut order, direction, |index| elements.get(index))
+            sort_by_key(db, &mut order, direction, |index| elements.get(index))?
         }
         Some(by) if options.is_alphabetic => {
             let weights = text_weights(db, elements, by)?;
-            sort_by_key(&mut order, direction, |index| weights.get(index));
+            sort_by_key(db, &mut order, direction, |index| weights.get(index))?;
         }
         Some(by) => {
             let weights = numeric_weights(db, elements, by)?;
-            sort_by_key(&mut order, direction, |index| (weights[index], elements.get(index)));
+            sort_by_key(db, &mut order, direction, |index| (weights[index], elements.get(index)))?;
         }
     }
     Ok(order)
 }
 
 /// Equal keys keep their order, whatever the direction.
-fn sort_by_key<K: PartialOrd>(order: &mut [usize], direction: Direction, key: impl Fn(usize) -> K) {
-    order.sort_unstable_by(|&one, &other| {
-        let (left, right) = if direction == Direction::Ascending { (one, other) } else { (other, one) };
-        key(left).partial_cmp(&key(right)).filter(|order| order.is_ne()).unwrap_or(one.cmp(&other))
-    });
+fn sort_by_key<K: PartialOrd>(
+    db: &mut Db,
+    order: &mut [usize],
+    direction: Direction,
+    key: impl Fn(usize) -> K,
+) -> Outcome {
+    /// Sorting fewer takes about a millisecond at most.
+    const MANY: usize = 8192;
+    let is_long = order.len() >= MANY;
+    if is_long {
+        // A sort cannot be cut short, so what can fail comes first.
+        db.suspend()?;
+    }
+    db.paced(|pace| {
+        order.sort_unstable_by(|&one, &other| {
+            if is_long {
+                pace();
+            }
+            let (left, right) = if direction == Direction::Ascending { (one, other) } else { (other, one) };
+            key(left).partial_cmp(&key(right)).filter(|order| order.is_ne()).unwrap_or(one.cmp(&other))
+        });
+        Ok(())
+    })
 }
 
 fn numeric_weights(db: &mut Db, elements: &Texts, by: Pattern) -> Result<Vec<f64>> {

@@ -20,8 +20,8 @@ pub const COMMANDS: &[Command] = &[
     command("watch", -2, CONTROL, Keys::ALL, watch),
 ];
 
-const REPLY_LOST: Error =
-    Error::fixed("ERR the transaction was carried out, but its reply needs more memory than clients may use");
+/// A transaction reads the clock after this many commands, to see whether others are due a turn.
+const STEPS_PER_LOOK: usize = 4;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Phase {
@@ -80,12 +80,6 @@ impl Call<'_, '_> {
             queue.push(row, self.args)?;
         }
         self.reply.status("QUEUED")
-    }
-
-    /// Makes sure that the next step can reply, and that its error can be shown.
-    #[inline]
-    fn reserve_short_reply(&mut self) -> Outcome {
-        self.reply.reserve_short().or_else(|_| self.as_step(|call| call.reply.reserve_short()))
     }
 
     /// Replies with an error in a way that does not doom the transaction.
@@ -172,29 +166,37 @@ fn carry_out(call: &mut Call, queue: &Queue, watch: Option<&Watch>) -> Outcome {
     if needs.elements > 0 {
         call.db.prepay(growing_keys(commands.iter(), call.session.database), needs.bytes, needs.elements)?;
     }
-    if needs.may_write { run_all_or_none(call, commands.iter()) } else { run_all(call, commands.iter()) }
-}
-
-/// A command's own error goes into the reply, as in Redis. A shortage of memory or disk takes all of them back.
-fn run_all_or_none<'a>(
-    call: &mut Call,
-    mut commands: impl ExactSizeIterator<Item = (&'a Row, &'a [&'a [u8]])>,
-) -> Outcome {
     let before = (call.session.database, call.session.version);
-    call.reply.array(commands.len())?;
     call.db.begin_undo();
-    let outcome = commands.try_for_each(|(row, args)| match call.step(row, args, Caller::Client) {
-        Err(error) if !error.is_shortage() && !call.db.is_aborted() => {
-            call.as_step(|call| call.reply.error(&error))?;
-            call.db.counters().add(Counter::ErrorReplies, 1);
-            Ok(())
-        }
-        outcome => outcome,
-    });
-    outcome.inspect_err(|_| {
+    run_all(call, commands.iter(), needs.may_write).inspect_err(|_| {
         call.db.abort();
         (call.session.database, call.session.version) = before;
     })
+}
+
+/// A command's own error goes into the reply, as in Redis. Where there are writes, a shortage takes all of them back.
+fn run_all<'a>(
+    call: &mut Call,
+    commands: impl ExactSizeIterator<Item = (&'a Row, &'a [&'a [u8]])>,
+    may_write: bool,
+) -> Outcome {
+    call.reply.array(commands.len())?;
+    for (number, (row, args)) in (1_usize..).zip(commands) {
+        if number.is_multiple_of(STEPS_PER_LOOK) {
+            call.db.yield_if_due()?;
+        }
+        match call.step(row, args, Caller::Client) {
+            Ok(()) => {}
+            Err(error) if call.db.is_aborted() || error.is_conflict() || may_write && error.is_shortage() => {
+                return Err(error);
+            }
+            Err(error) => {
+                call.as_step(|call| call.reply.error(&error))?;
+                call.db.counters().add(Counter::ErrorReplies, 1);
+            }
+        }
+    }
+    Ok(())
 }
 
 /// The keys that the commands may create, each with the database that will be selected by then.
@@ -209,22 +211,4 @@ fn growing_keys<'a>(
         let grows = row.command.flags.contains(Flags::DENYOOM);
         row.command.keys.positions(args).filter(move |_| grows).map(move |at| (database, args[at]))
     })
-}
-
-/// For commands that change no key. If the replies outgrow the memory for them they are dropped, since the commands that are left must still run.
-fn run_all<'a>(call: &mut Call, commands: impl ExactSizeIterator<Item = (&'a Row, &'a [&'a [u8]])>) -> Outcome {
-    let (start, mut is_lost) = (call.reply.mark(), false);
-    call.reply.array(commands.len())?;
-    for (row, args) in commands {
-        if call.reserve_short_reply().is_err() {
-            call.reply.take_back(start);
-            is_lost = true;
-        }
-        let outcome = call.step(row, args, Caller::Client);
-        is_lost |= outcome.or_else(|error| call.complain(&error)).is_err();
-        if is_lost {
-            call.reply.take_back(start);
-        }
-    }
-    if is_lost { call.complain(&REPLY_LOST) } else { Ok(()) }
 }

@@ -1,6 +1,5 @@
 //! One running server: all that its threads share.
 
-pub mod interlude;
 mod lull;
 mod pause;
 pub mod scripts;

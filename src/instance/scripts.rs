@@ -10,7 +10,7 @@ use crate::memory::{Budget, Buffer, Loan};
 
 #[derive(Default)]
 pub struct Scripts {
-    /// Absent until it is first needed. Locked only by the holder of the gate.
+    /// Absent until it is first needed. Locked only by the request that has called `lock_interpreter`.
     pub engine: Mutex<Option<Engine>>,
     /// Of the script that has made the server busy, if one has.
     pub runaway: Mutex<Option<Fate>>,

@@ -37,8 +37,9 @@ impl Db<'_> {
 
     /// Empties one database, or all.
     pub fn flush(&mut self, only: Option<Database>) -> Result<()> {
-        self.lock_all()?;
+        self.lock_all_to_write()?;
         self.admit_to_disk(0, Need::Relief, false)?;
+        let is_final = !self.can_undo();
         let emptied = || Database::all().filter(|&database| only.is_none_or(|only| only == database));
         for id in self.keyspace.shard_ids() {
             let len = |db: &mut Db| db.store_mut(id).logged_totals().0;
@@ -48,7 +49,12 @@ impl Db<'_> {
             } else {
                 self.store_mut(id).clear(only);
             }
-            self.keyspace.observers.tell_all(id, |database| only.is_none_or(|only| only == database), |_, _| false);
+            self.keyspace.observers.tell_all(
+                id,
+                |database| only.is_none_or(|only| only == database),
+                |_, _| false,
+                is_final,
+            );
             self.counters.add(Counter::Changes, (before - len(self)) as u64);
         }
         self.log_databases(Action::Flush, emptied());
@@ -58,7 +64,7 @@ impl Db<'_> {
 
     /// Gives each of two databases the other's keys.
     pub fn swap_databases(&mut self, first: Database, second: Database) -> Result<()> {
-        self.lock_all()?;
+        self.lock_all_to_write()?;
         self.admit_to_disk(0, Need::Upkeep, false)?;
         self.save_swap(first, second)?;
         self.log_databases(Action::Swap, [first, second].into_iter());
@@ -66,7 +72,12 @@ impl Db<'_> {
         for id in self.keyspace.shard_ids().filter(|_| first != second) {
             self.store_mut(id).swap_databases(first, second);
             let appeared = |database, hash| self.store(id).holds(database, hash);
-            self.keyspace.observers.tell_all(id, |database| database == first || database == second, appeared);
+            self.keyspace.observers.tell_all(
+                id,
+                |database| database == first || database == second,
+                appeared,
+                !self.can_undo(),
+            );
         }
         self.counters.add(Counter::Changes, 1);
         self.step.changed = true;
@@ -87,6 +98,7 @@ impl Db<'_> {
                 self.flush_at(None);
             }
             self.finish();
+            self.waiter = None;
         }
     }
 }

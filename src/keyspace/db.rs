@@ -10,10 +10,12 @@ use parking_lot::MutexGuard;
 
 use super::blind::Foreseen;
 use super::hand::Hand;
+use super::lock_table::Waiter;
 use super::nest::Nest;
 use super::persist::Pending;
 use super::prefetch::Hint;
 use super::publish::Mail;
+use super::suspension::Suspension;
 use super::undo::Undo;
 use super::warm::Want;
 use super::write::UNRESERVED;
@@ -48,6 +50,8 @@ pub(super) struct Step {
     pub changed: bool,
     /// How many of its keys are absent. Counted only if `max-items` may refuse it.
     pub absent: usize,
+    /// Whether it is a blocked command that runs again.
+    pub has_precedence: bool,
     pub hits: u64,
     pub misses: u64,
 }
@@ -57,6 +61,14 @@ pub struct Db<'k> {
     pub(super) counters: &'k Counters,
     pub(super) hand: Hand<'k>,
     pub(super) gate: Option<MutexGuard<'k, ()>>,
+    /// The worker that it belongs to. A background thread has none, and waits where a worker would park a connection.
+    pub(super) worker: Option<usize>,
+    /// Whether no other connection's replies wait for the running request.
+    pub(super) is_alone: bool,
+    pub(super) suspension: Suspension,
+    pub(super) waiter: Option<Waiter>,
+    /// When a wait for a shard last ran out.
+    pub(super) timed_out_at: Option<Instant>,
     /// Whether a shard that is held may differ from what the accounts say.
     pub(super) unsettled: bool,
     /// The request's keys, which making room for it must not evict.
@@ -96,6 +108,11 @@ impl<'k> Db<'k> {
             counters,
             hand: Hand::new(&keyspace.shards),
             gate: None,
+            worker: None,
+            is_alone: true,
+            suspension: Suspension::default(),
+            waiter: None,
+            timed_out_at: None,
             unsettled: false,
             pinned: Vec::new(),
             reservations: Vec::new(),
@@ -289,12 +306,16 @@ impl<'k> Db<'k> {
         match obstacle {
             Obstacle::Room { bytes, purpose } if attempt < MAX_ATTEMPTS => {
                 let extra = if attempt == 0 { 0 } else { (4096 << attempt.min(18)).min(self.limits().value()) };
-                self.make_room(bytes + working + extra, purpose)
-                    .or_else(|error| self.excuse(bytes + working, purpose, error))
+                let timed_out_at = self.timed_out_at;
+                self.make_room(bytes + working + extra, purpose).or_else(|error| match self.timed_out_at {
+                    // There may be room to be had in the shard that it could not get.
+                    later if later != timed_out_at => Err(Obstacle::Lock.into()),
+                    _ => self.excuse(bytes + working, purpose, error),
+                })
             }
             Obstacle::Items(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
             Obstacle::Room { .. } | Obstacle::Items(_) => Err(Error::OutOfMemory),
-            Obstacle::Share | Obstacle::Company | Obstacle::Disk | Obstacle::Wait(_) => Err(obstacle.into()),
+            _ => Err(obstacle.into()),
         }
     }
 

@@ -163,7 +163,7 @@ fn a_disk_that_fails_between_two_steps_does_not_split_their_request() {
     let instance = open(&disk, &clock, "", 1).unwrap();
     let (log, mut db) = (&instance.keyspace.tier().unwrap().log, instance.background_db(0));
     set(&mut db, "earlier", 10).unwrap();
-    db.hold_gate().unwrap();
+    db.lock_interpreter().unwrap();
     db.begin_undo();
     for key in ["first", "second"] {
         let outer = db.begin_step();

@@ -76,7 +76,7 @@ impl Db<'_> {
         self.pinned.sort_unstable();
         self.settle_held();
         while keyspace.max_items().is_some_and(|max| keyspace.items.load(Relaxed) + more > max) {
-            let swept = self.survey(SURVEYED).any(|id| self.visit(id, |db| db.sweep(id)).flatten().is_some());
+            let swept = self.survey(SURVEYED).any(|id| self.visit_soon(id, |db| db.sweep(id)).flatten().is_some());
             if !swept && self.evict_sampled(1) == 0 {
                 return Err(Error::OutOfMemory);
             }
@@ -103,7 +103,7 @@ impl Db<'_> {
     fn reclaim(&mut self, count: usize, futility: &mut Futility) -> bool {
         let ids = self.survey(count);
         let in_any = |db: &mut Self, act: &dyn Fn(&mut Self, ShardId) -> bool| {
-            ids.clone().any(|id| db.visit(id, |db| act(db, id)) == Some(true))
+            ids.clone().any(|id| db.visit_soon(id, |db| act(db, id)) == Some(true))
         };
         let compact = |parts| move |db: &mut Self, id| db.compact(id, parts);
         if in_any(self, &|db, id| db.sweep(id) == Some(true)) || in_any(self, &compact(GAPS_BEFORE_EVICTING)) {
@@ -126,7 +126,8 @@ impl Db<'_> {
 
     /// One step of S3-FIFO, on the oldest segment among `ids`.
     fn clean_oldest(&mut self, ids: impl Iterator<Item = ShardId>, futility: &mut Futility) -> bool {
-        let censuses: Vec<_> = ids.filter_map(|id| Some((id, self.visit(id, |db| db.store(id).census())?))).collect();
+        let censuses: Vec<_> =
+            ids.filter_map(|id| Some((id, self.visit_soon(id, |db| db.store(id).census())?))).collect();
         let weight = |queue: Queue| censuses.iter().map(|(_, census)| census.weights[queue as usize]).sum::<usize>();
         let oldest = |queue: Queue| {
             let ages = censuses.iter().filter_map(|(id, census)| Some((census.ages[queue as usize]?, *id, queue)));
@@ -142,7 +143,7 @@ impl Db<'_> {
         let choice = oldest(Queue::Small).filter(|_| small_first).or(oldest(Queue::Main));
         let Some((_, id, queue)) = choice.filter(|_| rounds < 8) else { return false };
         let ignored_hits = (futility.bytes / PATIENCE).min(3) as u8;
-        self.visit(id, |db| {
+        self.visit_soon(id, |db| {
             let (mut victims, now) = (std::mem::take(&mut db.victims), db.now);
             let random = db.random.fork();
             let cleaning = db.store_mut(id).unused_in_oldest(queue, ignored_hits, &mut victims, random);
@@ -158,7 +159,7 @@ impl Db<'_> {
 
     /// Tells whether the victim left memory.
     pub(super) fn evict(&mut self, victim: Victim) -> bool {
-        if self.is_pinned(victim.hash) {
+        if self.is_pinned(victim.hash) || self.is_locked(victim.hash) {
             return false;
         }
         if self.store(self.keyspace.shard_of(victim.hash)).item(victim.address).has_expired(self.now) {

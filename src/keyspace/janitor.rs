@@ -7,13 +7,14 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::db::Db;
+use super::lock_scope::Resource;
 use super::tier::{NO_ROOM, Tier};
 use super::warm::{ColdKey, Depth};
 use super::write::Event;
 use super::{Database, Hint, Policy, ShardId};
 use crate::disk::{self, Action, Extent, Head, Need, Position, Reader};
-use crate::error::{Error, Purpose, Result};
-use crate::memory::{Attributes, Cold, Key, Logged, Victim};
+use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::memory::{Attributes, Cold, Key, Logged, Store, Victim};
 
 /// How many entries are prefetched at once.
 const BATCH: usize = 32;
@@ -76,7 +77,10 @@ impl<'k> Db<'k> {
                 let (head, extent) = reader.head(at).map_err(|error| self.read_failure(&error, at))?;
                 head.key.clone_into(&mut key);
                 let base = Base { head: Head { key: &[], ..head }, extent };
-                self.rescue(tier, &mut reader, &base, self.keyspace.key(&key))?;
+                match self.when_unlocked(is_stopping, |db| db.rescue(tier, &mut reader, &base, db.keyspace.key(&key))) {
+                    Err(Error::Retry(Obstacle::Lock)) => return Ok(false),
+                    rescued => rescued?,
+                }
             }
             reader.limit_window();
         }
@@ -109,15 +113,19 @@ impl<'k> Db<'k> {
         let mut hashes = batch.keys.iter().map(|key| key.hash);
         batch.positions.retain(|&position| {
             let hash = hashes.next().expect("each entry has a key");
-            self.hand.glance(self.keyspace.shard_of(hash), |store| store.may_need(hash, position)) != Some(false)
+            // A key that a long request has removed may yet come back.
+            let may_need =
+                |store: &Store| store.may_need(hash, position) || self.keyspace.is_locked(Resource::Key(hash), None);
+            self.hand.glance(self.keyspace.shard_of(hash), may_need) != Some(false)
         });
         self.hand.end_parking();
     }
 
     /// The account of live bytes lags a little, so only the shards themselves can tell.
     fn holds_nothing_logged(&mut self) -> Result<bool> {
-        self.lock_all()?;
-        let is_empty = self.keyspace.shard_ids().all(|id| self.store_mut(id).logged_totals().1 == 0);
+        self.lock_all_shards()?;
+        let is_empty = !self.keyspace.is_locked(Resource::AllKeys, None)
+            && self.keyspace.shard_ids().all(|id| self.store_mut(id).logged_totals().1 == 0);
         self.finish();
         Ok(is_empty)
     }
@@ -134,7 +142,7 @@ impl<'k> Db<'k> {
                 Some(Owner::Cold(database, cold)) => db.rescue_or_leave_cold(tier, id, (database, key), cold, base),
                 None => Ok(None),
             });
-            match step.ok_or(Error::Disk("a script holds the keyspace".into()))?? {
+            match step.expect("no other shard is held")? {
                 None => return Ok(()),
                 Some((database, cold)) if cold.logged().is_chained() => {
                     self.pinned.push(key.hash);
@@ -150,6 +158,9 @@ impl<'k> Db<'k> {
     }
 
     fn owner(&mut self, id: ShardId, base: &Base, key: Key) -> Result<Option<Owner>> {
+        if self.is_locked(key.hash) {
+            self.acquire(Resource::Key(key.hash))?;
+        }
         // Databases may have been swapped since the entry was written.
         for database in self.store(id).databases_in_use() {
             if let Some((address, item)) = self.store(id).find(database, key) {
@@ -227,8 +238,8 @@ impl<'k> Db<'k> {
         let body = reader.body(extent).map_err(|error| self.read_failure(&error, extent.position))?;
         tier.log.admit(extent.len(), Need::Relief).map_err(|_| NO_ROOM)?;
         let copy = |db: &mut Db| {
-            let index = db.store_mut(id).cold_mut(database);
-            index.candidates(key.hash).contains(&cold) && {
+            let (is_free, index) = (!db.is_locked(key.hash), db.store_mut(id).cold_mut(database));
+            is_free && index.candidates(key.hash).contains(&cold) && {
                 let head = Head { database, key: key.bytes, supersedes: Some(extent.position), ..base.head };
                 let copy = tier.log.record(true).append(&head, body);
                 index.replace(cold, cold.at(Logged::new(copy.position, copy.len() as u64, false, false)))
@@ -281,7 +292,12 @@ impl<'k> Db<'k> {
             self.with_reader(|db, reader| {
                 for cold in expired {
                     if let Ok((found, key)) = db.read_head(reader, cold, Depth::Head) {
-                        db.visit(id, |db| db.drop_cold(id, database, db.keyspace.key(key), found, Event::EXPIRED));
+                        let key = db.keyspace.key(key);
+                        db.visit(id, |db| {
+                            if !db.is_locked(key.hash) {
+                                db.drop_cold(id, database, key, found, Event::EXPIRED);
+                            }
+                        });
                     }
                 }
             });
@@ -294,7 +310,8 @@ impl<'k> Db<'k> {
     pub fn cut_log(&mut self, tier: &Tier) -> Result<Position> {
         // Most of the writing is done before the clients are held up.
         self.write_dirty()?;
-        let cut = self.lock_all().and_then(|()| self.write_dirty()).map(|()| tier.log.roll());
+        let cut =
+            self.when_unlocked(&|| false, Db::lock_all).and_then(|()| self.write_dirty()).map(|()| tier.log.roll());
         self.finish();
         Ok(cut??)
     }

@@ -1,7 +1,8 @@
 //! Taking and releasing shards.
 //!
 //! A request takes all its shards or none. Waiting for one while holding another is allowed only to the holder of the
-//! gate, and since there is one gate, no two requests can wait for each other.
+//! gate, and since there is one gate, no two requests can wait for each other. A worker waits only briefly, and then
+//! parks the connection instead.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -10,7 +11,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::ShardId;
 use super::db::{Access, Db, Step};
-use crate::error::{Error, Result};
+use super::lock_scope::{Effect, Resource};
+use crate::error::{Error, Obstacle, Result};
 use crate::memory::{Key, KeyHash};
 
 /// A store that is more than one part in this many gaps is compacted by the writes that make them.
@@ -18,8 +20,19 @@ const GAPS_TOLERATED: usize = 3;
 
 const UNLOCKED_KEY: Error = Error::fixed("ERR the command reached a key that it had not locked");
 
-/// How often a request that waits for a lock looks whether a script has made the server busy.
-const BUSY_CHECK: Duration = Duration::from_millis(10);
+/// How long a worker waits for a shard or the gate. It is longer than a request runs before it is suspended.
+const WAIT: Duration = Duration::from_millis(2);
+
+/// The same for a while after a wait has run out, so that a few parked connections do not take all of a worker's time.
+const BRIEF_WAIT: Duration = Duration::from_micros(50);
+const BRIEF_FOR: Duration = Duration::from_millis(20);
+
+/// Whether a wait for a shard may run out.
+#[derive(Clone, Copy, PartialEq)]
+enum Wait {
+    Limited,
+    Unlimited,
+}
 
 impl<'k> Db<'k> {
     /// Starts a request on `keys`. One that has a single key, and makes at most one change, may leave this out.
@@ -30,8 +43,13 @@ impl<'k> Db<'k> {
             self.pinned.push(self.key(key).hash);
         }
         self.lock_pinned(first_pin)?;
-        if access != Access::Read && self.pinned.len() > first_pin + 1 && self.keyspace.tier().is_some() {
-            self.foresee(keys.clone())?;
+        if access != Access::Read && self.pinned.len() > first_pin + 1 {
+            if self.keyspace.locks.is_in_use() {
+                keys.clone().try_for_each(|key| self.check_write(self.key(key), Effect::AddsOrRemoves))?;
+            }
+            if self.keyspace.tier().is_some() {
+                self.foresee(keys.clone())?;
+            }
         }
         if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
             self.step.absent = keys.filter(|key| self.is_absent(self.key(key))).count();
@@ -44,12 +62,19 @@ impl<'k> Db<'k> {
     pub fn lock_one(&mut self, key: &[u8], access: Access) -> Result<()> {
         let key = self.key(key);
         self.step.access = access;
-        self.pinned.push(key.hash);
-        self.wait_for(self.keyspace.shard_of(key.hash))?;
+        self.lock_key(key.hash)?;
         if matches!(access, Access::Grow { .. }) && self.item_limit_refuses() {
             self.step.absent = usize::from(self.is_absent(key));
         }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn lock_key(&mut self, hash: KeyHash) -> Result<()> {
+        let id = self.keyspace.shard_of(hash);
+        self.pinned.push(hash);
+        self.wait_for(id)?;
+        self.check_key(id, hash)
     }
 
     pub(super) fn lock_pinned(&mut self, first_pin: usize) -> Result<()> {
@@ -62,7 +87,8 @@ impl<'k> Db<'k> {
                 self.lock_shards(self.keyspace.shard_ids().filter(|id| wanted[id.0]))?;
             }
         }
-        Ok(())
+        (first_pin..self.pinned.len())
+            .try_for_each(|at| self.check_key(self.keyspace.shard_of(self.pinned[at]), self.pinned[at]))
     }
 
     /// Starts a run of requests. A lone worker has only background threads to hold up, so it leaves each shard locked from
@@ -79,18 +105,36 @@ impl<'k> Db<'k> {
         self.hand.end_parking();
     }
 
-    /// Takes every shard. Call it before `lock`.
+    /// Takes every key. Call it before `lock`.
     pub fn lock_all(&mut self) -> Result<()> {
+        self.lock_all_shards()?;
+        self.use_resource(Resource::AllKeys)
+    }
+
+    /// As `lock_all`, for a request that will change them.
+    pub(super) fn lock_all_to_write(&mut self) -> Result<()> {
+        self.lock_all()?;
+        self.keyspace.shard_ids().try_for_each(|id| self.yield_to_blocked_clients(id, None))
+    }
+
+    /// For a request that only counts keys, and need not wait for a long one that has some of them.
+    pub fn lock_all_shards(&mut self) -> Result<()> {
         self.lock_shards(self.keyspace.shard_ids())
     }
 
+    /// Takes the gate, and with it the right to run scripts. Call it before any shard is taken.
+    pub fn lock_interpreter(&mut self) -> Result<()> {
+        self.hold_gate()?;
+        self.use_resource(Resource::Interpreter)
+    }
+
     /// Lets the request take any shard at any time, until it ends. Call it before any shard is taken.
-    pub fn hold_gate(&mut self) -> Result<()> {
+    pub(super) fn hold_gate(&mut self) -> Result<()> {
         if self.gate.is_none() {
             if !self.hand.held().is_empty() {
                 return Err(UNLOCKED_KEY);
             }
-            self.gate = Some(self.await_lock(&self.keyspace.gate)?);
+            self.gate = Some(self.await_lock(&self.keyspace.gate, self.usual_wait())?);
         }
         Ok(())
     }
@@ -111,8 +155,7 @@ impl<'k> Db<'k> {
     pub(super) fn claim(&mut self, key: Key) -> Result<ShardId> {
         let id = self.keyspace.shard_of(key.hash);
         if !self.hand.holds(id) {
-            self.pinned.push(key.hash);
-            self.wait_for(id)?;
+            self.lock_key(key.hash)?;
         }
         Ok(id)
     }
@@ -122,7 +165,7 @@ impl<'k> Db<'k> {
         self.pinned.binary_search(&hash).is_ok()
     }
 
-    fn lock_shards(&mut self, mut ids: impl Iterator<Item = ShardId> + Clone) -> Result<()> {
+    pub(super) fn lock_shards(&mut self, mut ids: impl Iterator<Item = ShardId> + Clone) -> Result<()> {
         if !self.hand.held().is_empty() || self.gate.is_some() {
             return ids.try_for_each(|id| self.wait_for(id));
         }
@@ -137,40 +180,63 @@ impl<'k> Db<'k> {
     }
 
     #[inline(always)]
-    fn wait_for(&mut self, id: ShardId) -> Result<()> {
-        if self.hand.try_take(id) { Ok(()) } else { self.wait_for_contended(id) }
+    pub(super) fn wait_for(&mut self, id: ShardId) -> Result<()> {
+        if self.hand.try_take(id) { Ok(()) } else { self.wait_for_contended(id, self.usual_wait()) }
+    }
+
+    /// A request that is under way would lose its work if it were parked.
+    fn usual_wait(&self) -> Wait {
+        if self.is_nested() || self.is_suspended() || self.step.changed { Wait::Unlimited } else { Wait::Limited }
     }
 
     #[cold]
-    fn wait_for_contended(&mut self, id: ShardId) -> Result<()> {
+    fn wait_for_contended(&mut self, id: ShardId, wait: Wait) -> Result<()> {
         if !self.hand.held().is_empty() && self.gate.is_none() {
             return Err(UNLOCKED_KEY);
         }
-        let guard = self.await_lock(&self.keyspace.shards[id.0])?;
-        if !self.is_nested() {
+        let guard = self.await_lock(&self.keyspace.shards[id.0], wait)?;
+        if !self.is_nested() && !self.is_suspended() && !self.can_undo() {
             self.take_time();
         }
         self.hand.take(id, guard);
         Ok(())
     }
 
-    fn await_lock<T>(&mut self, lock: &'k Mutex<T>) -> Result<MutexGuard<'k, T>> {
+    fn await_lock<T>(&mut self, lock: &'k Mutex<T>, wait: Wait) -> Result<MutexGuard<'k, T>> {
         if let Some(guard) = lock.try_lock() {
             return Ok(guard);
         }
         self.end_run();
-        while self.gate.is_some() || !self.keyspace.is_busy() {
-            if let Some(guard) = lock.try_lock_for(BUSY_CHECK) {
-                return Ok(guard);
-            }
+        if wait == Wait::Unlimited || self.worker.is_none() {
+            return Ok(lock.lock());
         }
-        Err(Error::Busy)
+        let is_brief = self.timed_out_at.is_some_and(|at| self.instant().since(at) < BRIEF_FOR);
+        lock.try_lock_for(if is_brief { BRIEF_WAIT } else { WAIT }).ok_or_else(|| {
+            self.timed_out_at = Some(self.keyspace.clock.instant());
+            Obstacle::Lock.into()
+        })
     }
 
     /// Runs `act` with a shard held, and leaves the locks as they were. `None` if taking it could deadlock.
     pub(super) fn visit<T>(&mut self, id: ShardId, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.visit_waiting(id, Some(Wait::Unlimited), act)
+    }
+
+    /// As `visit`, for work that another shard would do for as well. `None` too if a worker would wait for long.
+    pub(super) fn visit_soon<T>(&mut self, id: ShardId, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.visit_waiting(id, Some(Wait::Limited), act)
+    }
+
+    /// As `visit`, for work that can be done later. `None` if another thread has the shard.
+    pub(super) fn visit_if_free<T>(&mut self, id: ShardId, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.visit_waiting(id, None, act)
+    }
+
+    fn visit_waiting<T>(&mut self, id: ShardId, wait: Option<Wait>, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
         let was_held = self.hand.holds(id);
-        self.wait_for(id).ok()?;
+        if !self.hand.try_take(id) {
+            self.wait_for_contended(id, wait?).ok()?;
+        }
         let result = act(self);
         self.keyspace.settle(self.hand.shard_mut(id));
         if !was_held {
@@ -186,7 +252,7 @@ impl<'k> Db<'k> {
     }
 
     #[inline(always)]
-    fn release_shards(&mut self) {
+    pub(super) fn release_shards(&mut self) {
         while let Some(&id) = self.hand.held().last() {
             if self.unsettled {
                 self.put_in_order(id);
@@ -215,6 +281,9 @@ impl<'k> Db<'k> {
             self.commit();
         }
         self.post();
+        if self.suspension.is_used() {
+            self.end_suspension();
+        }
         self.release_shards();
         self.gate = None;
         self.forget_foreseen();

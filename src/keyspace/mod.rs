@@ -2,6 +2,7 @@
 
 mod blind;
 mod collections;
+mod conflicts;
 mod databases;
 mod db;
 mod draft;
@@ -10,7 +11,10 @@ mod durable_tests;
 mod entries;
 mod evict;
 mod hand;
+pub mod interlude;
 mod janitor;
+mod lock_scope;
+mod lock_table;
 mod locks;
 mod nest;
 mod observers;
@@ -22,6 +26,7 @@ mod recover;
 mod rollback;
 mod sample;
 mod scan;
+mod suspension;
 #[cfg(test)]
 pub mod tests;
 mod tidy;
@@ -33,19 +38,25 @@ mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 pub use crate::memory::{Attributes, Database, Token};
 pub use db::{Access, Db};
 pub use draft::Draft;
+pub use lock_scope::KeyPattern;
+pub use lock_table::Waiter;
 pub use observers::{Interest, Role};
 pub use prefetch::Hint;
 pub use read::Entry;
+pub use suspension::Pace;
 pub use tier::{Fetch, Tier};
 pub use warm::Turns;
 pub use write::Event;
 
+use self::lock_scope::Resource;
+use self::lock_table::{LockTable, Ticket};
 use self::observers::Observers;
 use crate::clients::channels::Channels;
 use crate::config::{EventClasses, Policy, Settings};
@@ -73,7 +84,9 @@ pub struct Keyspace {
     shards: Box<[Padded<Mutex<Shard>>]>,
     /// Only its holder may wait for a shard while holding another, so there is no deadlock.
     gate: Padded<Mutex<()>>,
-    /// Whether a script has held the gate for too long. Nobody else waits for a lock then.
+    locks: Arc<LockTable>,
+    time_slice: Duration,
+    /// Whether a script has run for too long. Nobody waits for a lock then.
     is_busy: AtomicBool,
     observers: Arc<Observers>,
     channels: Arc<Channels>,
@@ -112,11 +125,14 @@ impl Keyspace {
                 tiered: (0, 0),
             }))
         };
+        let locks = Arc::<LockTable>::default();
         let keyspace = Keyspace {
             shards: (0..shard_count(settings)).map(shard).collect(),
             gate: Padded::default(),
             is_busy: AtomicBool::new(false),
-            observers: Arc::new(Observers::new(shard_count(settings))),
+            observers: Arc::new(Observers::new(shard_count(settings), Arc::clone(&locks))),
+            locks,
+            time_slice: suspension::TIME_SLICE,
             channels: Arc::default(),
             notified: AtomicU16::default(),
             has_one_worker: settings.threads == 1,
@@ -150,9 +166,23 @@ impl Keyspace {
         self.is_busy.load(Relaxed)
     }
 
-    /// For the holder of the gate.
+    /// For the script that is running.
     pub fn set_busy(&self, is_busy: bool) {
         self.is_busy.store(is_busy, Relaxed);
+        self.locks.with(|locks| locks.wake(|_| is_busy));
+    }
+
+    /// Has every request that can be suspended be so at the first chance, and let others in at each.
+    #[cfg(test)]
+    pub fn suspend_eagerly(&mut self) {
+        self.time_slice = Duration::ZERO;
+    }
+
+    /// Whether a suspended request other than `own` holds `resource`.
+    #[inline]
+    fn is_locked(&self, resource: Resource, own: Option<Ticket>) -> bool {
+        self.locks.is_in_use()
+            && self.locks.with(|locks| locks.other_holder(own, |holder| holder.scope.covers(resource))).is_some()
     }
 
     #[inline]

@@ -1,12 +1,13 @@
 //! Steps within one request: the commands of a transaction or a script.
 //!
-//! Shards stay held from step to step, so the request is still one atomic unit that ends with [`Db::finish`]. A step
+//! Its keys stay locked from step to step, so the request is still one atomic unit that ends with [`Db::finish`]. A step
 //! that meets an obstacle before its own first change starts again alone, and room is made for it with the shards held.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Database;
 use super::db::{Db, Step};
+use super::lock_scope::Resource;
 use super::write::{ITEM_OVERHEAD, UNRESERVED};
 use crate::disk::Need;
 use crate::error::{Error, Obstacle, Purpose, Result};
@@ -100,7 +101,10 @@ impl Db<'_> {
     /// Deals with a step's error. `Ok` means that the step should run again now.
     #[cold]
     pub fn recover_step(&mut self, outer: &Outer, error: Error, attempt: u32) -> Result<()> {
-        let Error::Retry(obstacle) = error else { return Err(error) };
+        let obstacle = match error {
+            Error::Retry(obstacle) if !error.is_conflict() => obstacle,
+            _ => return Err(error),
+        };
         if self.step.changed {
             let can_run_again = self.can_undo() && obstacle != Obstacle::Share;
             return Err(if can_run_again { error } else { Error::ReplyTooLarge });
@@ -108,6 +112,9 @@ impl Db<'_> {
         let working = self.working_memory(outer.reservations);
         self.release_step(outer.reservations);
         self.step = Step::default();
+        if self.is_suspended() {
+            self.leave_shards();
+        }
         self.with_gate_if_free(|db| db.remove_obstacle(obstacle, working, attempt)).map_err(|error| match error {
             // It may be the request's own replies that fill the share, and then waiting would not help.
             Error::Retry(Obstacle::Share) => Error::OutOfMemory,
@@ -129,6 +136,9 @@ impl Db<'_> {
             // Unit tests run without the allocator that counts, so only the stores can tell what a step took.
             self.settle_held();
         }
+        if self.is_suspended() {
+            self.leave_shards();
+        }
         if self.pinned.len() > 2 * (self.nest.declared_pins.len() + TOUCHED_PINS) {
             self.thin_pins();
         }
@@ -149,6 +159,7 @@ impl Db<'_> {
         self.pinned.sort_unstable();
         self.pinned.dedup();
         if self.pinned.len() > self.nest.declared_pins.len() + TOUCHED_PINS {
+            self.pinned.iter().for_each(|&hash| self.suspension.note(Resource::Key(hash)));
             self.pinned.clone_from(&self.nest.declared_pins);
         }
     }

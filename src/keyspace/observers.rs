@@ -2,7 +2,11 @@
 //!
 //! Each shard has a roll of them. A client joins it with the shard held, so no change is missed. The roll has a lock of
 //! its own, so leaving never waits for a shard, and dropping an [`Interest`] is all the cleanup there is.
+//!
+//! A blocked client that a change wakes is *due* until it has run. Other requests for that key wait meanwhile, so it
+//! finds the key as the change left it.
 
+use std::collections::BTreeSet;
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -11,6 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::db::{Access, Db};
+use super::lock_table::{Blocker, LockTable};
 use super::{Database, Event, ShardId};
 use crate::clients::{Client, Tab};
 use crate::error::Result;
@@ -38,8 +43,8 @@ pub enum Role {
 /// Keys are told apart by their seeded hashes alone, so that a seat's size is fixed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Seat {
-    database: Database,
     hash: KeyHash,
+    database: Database,
     role: Role,
     ticket: u64,
 }
@@ -51,11 +56,14 @@ pub(super) struct Change {
     hash: KeyHash,
     kind: Kind,
     is_bookkeeping: bool,
+    /// Whether the clients that it wakes are due. What has no event gives them nothing new.
+    is_news: bool,
 }
 
 impl Change {
     pub fn new(Victim { database, hash, .. }: Victim, kind: Kind, event: Event) -> Change {
-        Change { database, hash, kind, is_bookkeeping: event.is_bookkeeping(kind) }
+        let is_news = !matches!(event, Event::UNNAMED | Event::EXPIRED | Event::EVICTED);
+        Change { database, hash, kind, is_bookkeeping: event.is_bookkeeping(kind), is_news }
     }
 }
 
@@ -84,17 +92,35 @@ fn first_members(seating: &Seating, database: Database, hash: KeyHash) -> impl I
     std::iter::successors(first_after(Role::Reader), move |(seat, _)| first_after(seat.role))
 }
 
+/// A client that is not reading its replies may not get to run, so nobody is made to wait for it.
+fn wake(due: &mut Due, (&seat, client): (&Seat, &Arc<Client>), is_news: bool) {
+    if is_news && client.output_bytes.load(Relaxed) == 0 {
+        due.insert(seat);
+    }
+    client.wake();
+}
+
+type Due = BTreeSet<Seat>;
+
+/// The first due seat of one key, in any database, or of any key.
+fn first_due(due: &Due, hash: Option<KeyHash>) -> Option<KeyHash> {
+    let first = *seats(Database::default(), hash.unwrap_or_default(), ALL_ROLES).start();
+    due.range(first..).next().map(|seat| seat.hash).filter(|&found| hash.is_none_or(|hash| hash == found))
+}
+
 #[derive(Default)]
 struct Roll {
     is_occupied: AtomicBool,
-    seating: Mutex<Seating>,
+    has_due: AtomicBool,
+    state: Mutex<(Seating, Due)>,
 }
 
 impl Roll {
-    fn change<T>(&self, act: impl FnOnce(&mut Seating) -> T) -> T {
-        let mut seating = self.seating.lock();
-        let result = act(&mut seating);
+    fn change<T>(&self, act: impl FnOnce(&mut Seating, &mut Due) -> T) -> T {
+        let (seating, due) = &mut *self.state.lock();
+        let result = act(seating, due);
         self.is_occupied.store(!seating.is_empty(), Relaxed);
+        self.has_due.store(!due.is_empty(), Relaxed);
         result
     }
 }
@@ -103,11 +129,12 @@ pub(super) struct Observers {
     rolls: Box<[Padded<Roll>]>,
     /// One order of arrival for all keys, so that no two clients can each be ahead of the other.
     next_ticket: Padded<AtomicU64>,
+    locks: Arc<LockTable>,
 }
 
 impl Observers {
-    pub fn new(shards: usize) -> Observers {
-        Observers { rolls: (0..shards).map(|_| Padded::default()).collect(), next_ticket: Padded::default() }
+    pub fn new(shards: usize, locks: Arc<LockTable>) -> Observers {
+        Observers { rolls: (0..shards).map(|_| Padded::default()).collect(), next_ticket: Padded::default(), locks }
     }
 
     #[inline]
@@ -116,13 +143,31 @@ impl Observers {
     }
 
     pub fn any_of(&self, shard: ShardId, Victim { database, hash, .. }: Victim) -> bool {
-        self.rolls[shard.0].seating.lock().range(seats(database, hash, ALL_ROLES)).next().is_some()
+        self.rolls[shard.0].state.lock().0.range(seats(database, hash, ALL_ROLES)).next().is_some()
     }
 
-    fn tell(&self, shard: ShardId, Change { database, hash, kind, is_bookkeeping }: Change) {
+    #[inline(always)]
+    pub fn any_due(&self, shard: ShardId) -> bool {
+        self.rolls[shard.0].has_due.load(Relaxed)
+    }
+
+    /// Calls `act` if a client is due for the key with this hash, or for any key. It stays so until `act` returns.
+    pub fn if_due<T>(&self, shard: ShardId, hash: Option<KeyHash>, act: impl FnOnce(KeyHash) -> T) -> Option<T> {
+        let state = self.any_due(shard).then(|| self.rolls[shard.0].state.lock())?;
+        first_due(&state.1, hash).map(act)
+    }
+
+    /// Ends a seat's turn, and wakes the requests that waited for it unless another client is still due.
+    fn end_turn(&self, due: &mut Due, seat: &Seat) {
+        if due.remove(seat) && first_due(due, Some(seat.hash)).is_none() && self.locks.is_in_use() {
+            self.locks.with(|locks| locks.wake(|blocker| blocker == Blocker::BlockedClients(seat.hash)));
+        }
+    }
+
+    fn tell(&self, shard: ShardId, Change { database, hash, kind, is_bookkeeping, is_news }: Change) {
         // As in Redis, bookkeeping trips a watch only if it created the stream.
         let tripped = Role::Watcher { existed: false }..=Role::Watcher { existed: !is_bookkeeping };
-        self.rolls[shard.0].change(|seating| {
+        self.rolls[shard.0].change(|seating, due| {
             // A watch trips only once, so further changes need not find it.
             let watchers = seats(database, hash, tripped);
             while let Some((&seat, client)) = seating.range(watchers.clone()).next() {
@@ -131,24 +176,29 @@ impl Observers {
             }
             let readers = seating.range(seats(database, hash, Role::Reader..=Role::Reader));
             let taker = first_in_line(seating, database, hash, Role::Taker(kind));
-            readers.chain(first_members(seating, database, hash)).chain(taker).for_each(|(_, client)| client.wake());
+            let woken = readers.chain(first_members(seating, database, hash)).chain(taker);
+            woken.for_each(|seated| wake(due, seated, is_news));
         });
     }
 
     /// Passes on that databases were emptied or swapped. `appeared` tells whether a key that was absent now exists.
+    /// Nobody is due unless the change `is_final`, or the request's own next step would have to wait for them.
     pub fn tell_all(
         &self,
         shard: ShardId,
         is_affected: impl Fn(Database) -> bool,
         appeared: impl Fn(Database, KeyHash) -> bool,
+        is_final: bool,
     ) {
-        for (seat, client) in self.rolls[shard.0].seating.lock().iter().filter(|(seat, _)| is_affected(seat.database)) {
-            match seat.role {
-                Role::Watcher { existed: false } | Role::Taker(_) if !appeared(seat.database, seat.hash) => {}
-                Role::Watcher { .. } => client.status.is_watch_tripped.store(true, Relaxed),
-                Role::Reader | Role::Member { .. } | Role::Taker(_) => client.wake(),
+        self.rolls[shard.0].change(|seating, due| {
+            for (seat, client) in seating.iter().filter(|(seat, _)| is_affected(seat.database)) {
+                match seat.role {
+                    Role::Watcher { existed: false } | Role::Taker(_) if !appeared(seat.database, seat.hash) => {}
+                    Role::Watcher { .. } => client.status.is_watch_tripped.store(true, Relaxed),
+                    Role::Reader | Role::Member { .. } | Role::Taker(_) => wake(due, (seat, client), is_final),
+                }
             }
-        }
+        });
     }
 }
 
@@ -165,18 +215,26 @@ impl Interest {
         self.tab.client()
     }
 
-    /// Wakes the next in line for each key that `may_have_more`.
+    /// For a blocked client that has run and goes on waiting. Other requests may have its keys again.
+    pub fn end_turn(&self) {
+        for (shard, seat) in self.seats.iter().filter(|(shard, _)| self.observers.any_due(*shard)) {
+            self.observers.rolls[shard.0].change(|_, due| self.observers.end_turn(due, seat));
+        }
+    }
+
+    /// Wakes the next in line for each key that `may_have_more`. It is due if this one was.
     fn leave(&mut self, may_have_more: impl Fn(ShardId, Seat) -> bool) {
         for (shard, seat) in self.seats.drain(..) {
-            self.observers.rolls[shard.0].change(|seating| {
+            self.observers.rolls[shard.0].change(|seating, due| {
                 seating.remove(&seat);
                 if matches!(seat.role, Role::Taker(_) | Role::Member { .. })
-                    && let Some((next, client)) = first_in_line(seating, seat.database, seat.hash, seat.role)
-                    && next.ticket > seat.ticket
+                    && let Some(next) = first_in_line(seating, seat.database, seat.hash, seat.role)
+                    && next.0.ticket > seat.ticket
                     && may_have_more(shard, seat)
                 {
-                    client.wake();
+                    wake(due, next, due.contains(&seat));
                 }
+                self.observers.end_turn(due, &seat);
             });
         }
     }
@@ -205,7 +263,7 @@ impl Db<'_> {
         let hash = self.key(key).hash;
         let (shard, seat) =
             (self.keyspace.shard_of(hash), Seat { database: self.database, hash, role, ticket: interest.ticket });
-        self.keyspace.observers.rolls[shard.0].change(|seating| {
+        self.keyspace.observers.rolls[shard.0].change(|seating, _| {
             if let Entry::Vacant(place) = seating.entry(seat) {
                 interest.tab.charge(SEAT_COST)?;
                 place.insert(Arc::clone(interest.tab.client()));
@@ -233,7 +291,7 @@ impl Db<'_> {
         let (hash, observers) = (self.key(key).hash, &self.keyspace.observers);
         let shard = self.keyspace.shard_of(hash);
         observers.any_in(shard)
-            && first_in_line(&observers.rolls[shard.0].seating.lock(), self.database, hash, role)
+            && first_in_line(&observers.rolls[shard.0].state.lock().0, self.database, hash, role)
                 .is_some_and(|(first, _)| own.is_none_or(|own| first.ticket < own.ticket))
     }
 

@@ -277,7 +277,11 @@ impl<'k> Db<'k> {
             let mut write_segment = |db: &mut Db| {
                 let dirty = db.store(id).items_in(segment, |item| item.logged().is_dirty())?;
                 segment += 1;
-                Some(dirty.into_iter().try_for_each(|subject| db.rewrite(tier, subject, Need::Relief)))
+                let mut write = |subject: Victim| match db.is_locked(subject.hash) {
+                    true => Ok(()),
+                    false => db.rewrite(tier, subject, Need::Relief),
+                };
+                Some(dirty.into_iter().try_for_each(&mut write))
             };
             while let Some(result) = self.visit(id, &mut write_segment).flatten() {
                 result?;

@@ -6,7 +6,7 @@ use super::write::Event;
 use super::{Attributes, ShardId, Token};
 use crate::config::EventClasses;
 use crate::error::{Error, Result};
-use crate::memory::{Address, Item, Key, Usage, Victim};
+use crate::memory::{Address, Detached, Item, Key, Usage, Victim};
 use crate::time::Deadline;
 use crate::values::{Kind, Large};
 
@@ -33,6 +33,10 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
+    pub(super) fn of_detached(detached: &'a Detached) -> Entry<'a> {
+        Entry { item: detached.item(), object: detached.object() }
+    }
+
     #[inline]
     pub fn kind(&self) -> Kind {
         self.item.kind()
@@ -83,13 +87,6 @@ impl Db<'_> {
         Ok(self.entry(place))
     }
 
-    /// Reads several keys whose values are needed at once.
-    pub fn get_all(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<Entry<'_>>>> {
-        self.reserve(keys.len() * (size_of::<Place>() + size_of::<Entry>()))?;
-        let places = keys.iter().map(|key| Ok(self.use_key(key)?.0)).collect::<Result<Vec<_>>>()?;
-        Ok(places.into_iter().map(|place| self.entry(place)).collect())
-    }
-
     /// Tells whether a key exists, and as what. This does not count as using it.
     pub fn summary(&mut self, key: &[u8]) -> Result<Option<Summary>> {
         let (place, cold) = self.locate_blind(key)?;
@@ -117,7 +114,7 @@ impl Db<'_> {
     }
 
     #[inline(always)]
-    fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<Entry<'_>>)> {
+    pub(super) fn use_key<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<Entry<'_>>)> {
         let (place, now) = (self.locate_inline(key)?, self.now);
         self.count_lookup(key, place.address.is_some());
         let Some(address) = place.address else { return Ok((place, None)) };

@@ -19,6 +19,8 @@ impl Db<'_> {
     pub(super) fn end_undo(&mut self) {
         if self.is_aborted() {
             self.roll_back();
+        } else if self.is_suspended() {
+            self.retake_shards();
         }
         while let Some(change) = self.undo.changes.pop_first() {
             self.tell_observers(change);
@@ -28,6 +30,9 @@ impl Db<'_> {
 
     #[cold]
     pub(super) fn roll_back(&mut self) {
+        if self.is_suspended() {
+            self.retake_shards();
+        }
         while let Some(edit) = self.with_undo_log(|db, log| {
             log.pop(|operation, fields| db.restore(Record::decode(operation, fields).expect("the record is our own")))
         }) {
@@ -66,7 +71,7 @@ impl Db<'_> {
             Record::Whole { key, state, value } => self.restore_item(keyspace.key(key), state, Content::Bytes(value)),
             Record::Detached { database } => {
                 let detached = self.undo.pop_detached();
-                let key = keyspace.key(detached.key());
+                let key = keyspace.key(detached.item().key());
                 let hash = key.hash;
                 self.store_without(database, key).attach(hash, detached, now);
             }

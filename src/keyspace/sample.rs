@@ -26,7 +26,7 @@ impl Db<'_> {
         let (mut sample, mut fruitless) = (Vec::new(), 0);
         while freed < bytes && policy != Policy::NoEviction && fruitless < 8 {
             for id in self.survey(usize::MAX) {
-                self.visit(id, |db| db.sample_shard(id, !policy.evicts_any_key(), &mut sample));
+                self.visit_soon(id, |db| db.sample_shard(id, !policy.evicts_any_key(), &mut sample));
                 if sample.len() >= SAMPLE {
                     break;
                 }
@@ -42,7 +42,7 @@ impl Db<'_> {
                 let id = self.keyspace.shard_of(victim.hash);
                 let is_unchanged =
                     |db: &Self| db.store(id).recheck(victim).is_some_and(|item| item.deadline() == deadline);
-                if freed < bytes && self.visit(id, |db| is_unchanged(db) && db.evict(victim)) == Some(true) {
+                if freed < bytes && self.visit_soon(id, |db| is_unchanged(db) && db.evict(victim)) == Some(true) {
                     freed += size;
                 }
             }

@@ -5,12 +5,21 @@ use super::db::Db;
 use super::warm::{ColdKey, Depth, MAX_WANTS, Want};
 use super::write::Event;
 use crate::disk::ReadError;
-use crate::error::{Error, Obstacle, Result};
+use crate::error::{Obstacle, Result};
 use crate::memory::Cold;
 use crate::values::Kind;
 
 /// About how many cold keys one step of a scan takes.
 const COLD_STEP: usize = 8;
+
+/// A scan reads the clock after this many keys, to see whether others are due a turn.
+const KEYS_PER_LOOK: usize = 16;
+
+enum Step {
+    To(u32),
+    NextShard,
+    Stop,
+}
 
 type Visitor<'a> = &'a mut dyn FnMut(&[u8], Kind) -> Result<()>;
 
@@ -20,24 +29,33 @@ impl Db<'_> {
     /// A cursor is a shard and a position in the order of hashes, which depends neither on the size of the index nor on
     /// whether a key is in memory. So a key that exists throughout a scan is visited exactly once.
     pub fn scan(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], Kind) -> Result<()>) -> Result<u64> {
-        let (mut seen, mut steps, mut start) = (0, count.saturating_mul(10), cursor as u32);
-        let mut next = 0;
+        let (mut seen, mut steps, mut next_look) = (0, count.saturating_mul(10), KEYS_PER_LOOK);
+        let (mut shard, mut from) = ((cursor >> 32) as usize, cursor as u32);
         self.wants.clear();
-        for id in self.keyspace.shard_ids().skip((cursor >> 32) as usize) {
-            let scan_shard = |db: &mut Db| {
-                let mut position = Some(start).filter(|_| db.keys_in(id) > 0);
-                while let Some(from) = position.filter(|_| seen < count && steps > 0 && db.wants.len() < MAX_WANTS) {
+        while shard < self.keyspace.shards.len() {
+            let (id, is_done) = (ShardId(shard), seen >= count || steps == 0 || self.wants.len() >= MAX_WANTS);
+            let has_begun = seen > 0;
+            let step = |db: &mut Db| match db.check_nothing_uncommitted() {
+                Err(_) if has_begun => Ok(Step::Stop),
+                Err(conflict) => Err(conflict),
+                Ok(()) if db.keys_in(id) == 0 => Ok(Step::NextShard),
+                Ok(()) if is_done => Ok(Step::Stop),
+                Ok(()) => {
                     steps -= 1;
-                    position = db.scan_step(id, from, &mut seen, &mut visit)?;
+                    Ok(db.scan_step(id, from, &mut seen, &mut visit)?.map_or(Step::NextShard, Step::To))
                 }
-                Ok::<_, Error>(position)
             };
-            if let Some(position) = self.visit(id, scan_shard).unwrap_or(Ok(Some(start)))? {
-                next = (id.0 as u64) << 32 | u64::from(position);
-                break;
+            match self.visit(id, step).unwrap_or(Ok(Step::Stop))? {
+                Step::To(position) => from = position,
+                Step::NextShard => (shard, from) = (shard + 1, 0),
+                Step::Stop => break,
             }
-            start = 0;
+            if seen >= next_look {
+                next_look = seen + KEYS_PER_LOOK;
+                self.yield_if_due()?;
+            }
         }
+        let next = if shard < self.keyspace.shards.len() { (shard as u64) << 32 | u64::from(from) } else { 0 };
         if self.wants.is_empty() { Ok(next) } else { Err(Obstacle::Disk.into()) }
     }
 

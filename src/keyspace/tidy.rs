@@ -17,6 +17,9 @@ const SEGMENTS_PER_SLICE: usize = 2;
 /// The most keys that one visit to a segment removes.
 const KEYS_PER_SWEEP: usize = 256;
 
+/// How soon a shard that was in use is tried again.
+const RETRY_MILLIS: u64 = 100;
+
 impl Keyspace {
     /// When a key next expires or a delayed flush is due, leaving out the keys written since the last slice.
     pub fn next_expiry(&self) -> Time {
@@ -34,7 +37,7 @@ impl Db<'_> {
     pub fn tidy(&mut self) -> bool {
         let (mut worthwhile, mut idle, mut next_expiry) = (0, 0, Deadline::NEVER);
         for id in self.survey(usize::MAX) {
-            self.visit(id, |db| {
+            let visited = self.visit_if_free(id, |db| {
                 while worthwhile < SEGMENTS_PER_SLICE && idle < 16 * SEGMENTS_PER_SLICE {
                     match db.sweep_up_to(id, KEYS_PER_SWEEP) {
                         Some(true) => worthwhile += 1,
@@ -47,6 +50,9 @@ impl Db<'_> {
                 }
                 next_expiry = next_expiry.min(db.store(id).next_sweep());
             });
+            if visited.is_none() {
+                next_expiry = next_expiry.min(Deadline(self.now.millis() + RETRY_MILLIS));
+            }
         }
         self.keyspace.next_expiry.store(next_expiry.0, Relaxed);
         self.finish();
@@ -70,8 +76,16 @@ impl Db<'_> {
 
     fn sweep_up_to(&mut self, id: ShardId, most: usize) -> Option<bool> {
         let (mut victims, now) = (std::mem::take(&mut self.victims), self.now);
-        let worthwhile = self.store_mut(id).expired_in_next_due(now, most, &mut victims);
-        victims.drain(..).for_each(|victim| self.discard(victim, Event::EXPIRED));
+        let mut worthwhile = self.store_mut(id).expired_in_next_due(now, most, &mut victims);
+        for victim in victims.drain(..) {
+            // For a long request the time stands still.
+            if self.is_locked(victim.hash) {
+                self.store_mut(id).postpone_sweep(victim.address, now);
+                worthwhile = Some(false);
+            } else {
+                self.discard(victim, Event::EXPIRED);
+            }
+        }
         self.victims = victims;
         worthwhile
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::db::{Access, Db};
+use super::lock_scope::Effect;
 use super::read::Place;
 use super::{Attributes, Database};
 use crate::config::EventClasses;
@@ -162,6 +163,8 @@ impl Db<'_> {
             }
             Access::Read | Access::Write => (bytes, purpose),
         };
+        let is_overwrite = place.address.is_some() && purpose == Purpose::Data;
+        self.check_write(place.key, if is_overwrite { Effect::ChangesValue } else { Effect::AddsOrRemoves })?;
         if self.store(place.shard).is_out_of_addresses() {
             return Err(Error::OutOfMemory);
         }
@@ -188,8 +191,11 @@ impl Db<'_> {
 
     /// Removing needs no memory, unless the request goes on to store something.
     pub(super) fn admit_removal(&mut self, place: Place) -> Result<()> {
+        if self.step.changed {
+            return Ok(());
+        }
+        self.check_write(place.key, Effect::AddsOrRemoves)?;
         match self.step.access {
-            _ if self.step.changed => Ok(()),
             Access::Grow { .. } => self.admit(place, 0, Purpose::Data),
             Access::Read | Access::Write => {
                 self.reserve_notes(place.key.bytes.len())?;

@@ -197,6 +197,13 @@ impl Store {
         Some(worthwhile)
     }
 
+    /// Puts off the sweep of a segment whose expired item could not be removed yet.
+    pub fn postpone_sweep(&mut self, address: Address, now: Time) {
+        let later = Deadline(now.millis() + SWEEP_REST_MILLIS);
+        self.segments.schedule_sweep(address.segment(), Some(later));
+        self.sweep_at = self.sweep_at.min(later);
+    }
+
     /// The items that have a deadline, segment by segment from one that `pick` chooses.
     pub fn volatile_items(&self, pick: usize) -> impl Iterator<Item = Address> {
         let ids = self.ids_from(pick % self.segments.all().len().max(1));

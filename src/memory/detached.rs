@@ -6,8 +6,9 @@ use super::logged::Logged;
 use super::segment::{Address, Segment};
 use super::store::Store;
 use crate::time::Time;
+use crate::values::Large;
 
-/// An item that had a segment to itself, and is in no store now.
+/// An item that is in no store, with a segment to itself.
 pub struct Detached(Segment);
 
 impl Detached {
@@ -15,8 +16,12 @@ impl Detached {
         self.0.weight()
     }
 
-    pub fn key(&self) -> &[u8] {
-        Item::at(&self.0.bytes).key()
+    pub fn item(&self) -> Item<'_> {
+        Item::at(&self.0.bytes)
+    }
+
+    pub fn object(&self) -> Option<&dyn Large> {
+        self.0.object.as_deref()
     }
 }
 
@@ -43,6 +48,23 @@ impl Store {
         let segment = &self.segments.all()[address.segment()];
         let object = segment.object.as_ref().map(|object| object.duplicate());
         Detached(Segment { bytes: segment.bytes.clone(), object, ..segment.without_content() })
+    }
+
+    /// An item to be read outside the store: a copy if it is small. Its key must stay locked until `take_back`.
+    pub fn lend(&mut self, address: Address) -> Detached {
+        if self.has_own_segment(address) {
+            return self.detach(address);
+        }
+        let size = self.item(address).size();
+        // `filled` marks it as a copy from a shared segment.
+        Detached(Segment { bytes: self.segments.bytes_mut(address)[..size].to_vec(), filled: 1, ..Segment::default() })
+    }
+
+    pub fn take_back(&mut self, address: Option<Address>, Detached(segment): Detached) {
+        if let Some(address) = address.filter(|_| !segment.is_shared()) {
+            self.segments.swap_bytes(address, segment.bytes);
+            self.swap_object(address, segment.object);
+        }
     }
 
     /// Puts an item back into the store that it came from. Its key must be absent.

@@ -46,6 +46,10 @@ impl KeyHash {
         self.0 >> 24
     }
 
+    pub fn halves(self) -> (u32, u32) {
+        (self.0 as u32, self.position())
+    }
+
     /// Orders the keys of a shard, however large its index is. Scans go in this order.
     pub fn position(self) -> u32 {
         (self.0 >> 32) as u32

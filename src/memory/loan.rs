@@ -23,6 +23,13 @@ pub fn borrow_for(client: u64, input: usize) {
     BORROWER.set((client, input));
 }
 
+/// Runs `act`, which may serve other clients, and then goes on borrowing for the same one.
+pub fn keeping_borrower(act: impl FnOnce()) {
+    let borrower = BORROWER.get();
+    act();
+    BORROWER.set(borrower);
+}
+
 impl Limits {
     /// What clients may borrow without taking turns.
     pub fn open_tier(self) -> usize {

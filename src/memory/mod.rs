@@ -32,7 +32,7 @@ pub use detached::Detached;
 pub use heap::{HEAP, PEAK};
 pub use item::{Attributes, Item, Token};
 pub use key::{Database, Key, KeyHash, KeyHasher};
-pub use loan::{Loan, borrow_for};
+pub use loan::{Loan, borrow_for, keeping_borrower};
 pub use logged::{Chain, Logged};
 pub use placing::Content;
 pub use segment::{Address, Queue};

@@ -77,11 +77,7 @@ impl Exposition {
     fn report(&mut self, instance: &Instance) {
         // Reporting counts nothing, so any thread's counters will do.
         let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0);
-        let mut fields: Vec<Field> = SECTIONS.iter().flat_map(|section| (section.read)(instance, &mut db)).collect();
-        // The keys in the shards that a long script holds were not counted.
-        if instance.keyspace.is_busy() {
-            fields.retain(|(name, _)| !name.starts_with("db") && name != "cold_keys");
-        }
+        let fields: Vec<Field> = SECTIONS.iter().flat_map(|section| (section.read)(instance, &mut db)).collect();
         for (name, field, help) in FIELDS {
             find(&fields, field).inspect(|reading| self.single(name, help, reading));
         }

@@ -82,7 +82,7 @@ impl Connection {
     pub fn idle(&self, now: Instant) -> Duration {
         let status = &self.client().status;
         let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
-        if is_listening || matches!(self.conversation.halt, Halt::Wait(_)) {
+        if is_listening || matches!(self.conversation.halt, Halt::Wait(_) | Halt::Lock(_)) {
             Duration::ZERO
         } else {
             self.client().idle(now)
@@ -113,6 +113,10 @@ impl Connection {
                 // Whether or not it reads its replies, since others may be queued behind it.
                 return true;
             }
+            Halt::Lock(until) if was_woken || until <= db.instant() => {
+                self.conversation.halt = Halt::Yield;
+                return true;
+            }
             Halt::Disk(until) if was_woken || until <= db.instant() => self.conversation.halt = Halt::Yield,
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
@@ -129,7 +133,7 @@ impl Connection {
         match self.conversation.halt {
             Halt::Input(needs) => self.unread.len() >= needs,
             Halt::Yield | Halt::Share => true,
-            Halt::Wait(_) | Halt::Disk(_) | Halt::Close | Halt::Abort => false,
+            Halt::Wait(_) | Halt::Disk(_) | Halt::Lock(_) | Halt::Close | Halt::Abort => false,
         }
     }
 
@@ -244,14 +248,14 @@ impl Connection {
             _ if is_starved => Next::At(now + RETRY),
             _ if self.wants_input(budget) => Next::Again,
             (_, Halt::Wait(until)) if until != Instant::NEVER && !self.socket.readiness.hung_up => Next::At(until),
-            (_, Halt::Disk(until)) if until != Instant::NEVER => Next::At(until),
+            (_, Halt::Disk(until) | Halt::Lock(until)) if until != Instant::NEVER => Next::At(until),
             _ => Next::OnEvent,
         };
         self.client().conduct.set_stance(match next {
             // Whatever else it waits for, it could be reading.
             _ if !is_flushed => Stance::Owes,
             _ if is_starved => Stance::Waits,
-            _ if next == Next::Again || matches!(halt, Halt::Disk(_)) => Stance::Served,
+            _ if next == Next::Again || matches!(halt, Halt::Disk(_) | Halt::Lock(_)) => Stance::Served,
             _ => Stance::Owes,
         });
         next

@@ -1,7 +1,6 @@
 //! A worker's loop: read from every ready connection, run what came, and write each its replies.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::connection::Connection;
@@ -9,7 +8,7 @@ use super::reactor::Reactor;
 use crate::clients::Client;
 use crate::config::{Durability, Size};
 use crate::instance::Instance;
-use crate::instance::interlude;
+use crate::keyspace::interlude;
 use crate::memory::Buffer;
 use crate::protocol::{Lane, Runner, recycle};
 use crate::stats::Counter;
@@ -103,7 +102,7 @@ impl<'k> Worker<'k> {
         while *due > 0 && self.batch.len() < self.batch_size && self.input.len() <= self.input.owned() / 2 {
             *due -= 1;
             if let Some(mut connection) = self.reactor.next() {
-                let is_alone = connection.client().runs_scripts.load(Relaxed);
+                let is_alone = connection.client().take_need_for_own_batch();
                 if is_alone {
                     self.serve_batch();
                 }
@@ -162,7 +161,7 @@ impl<'k> Worker<'k> {
     }
 }
 
-/// Runs a batch. If a script in it calls for an interlude, a second worker on this thread serves the connections that
+/// Runs a batch. If a long request in it calls for an interlude, a second worker on this thread serves the connections that
 /// are still in the reactor.
 fn with_interludes<R>(instance: &Instance, reactor: &mut Reactor, number: usize, batch: impl FnOnce() -> R) -> R {
     let (mut reactor, mut stand_in) = (Some(reactor), None);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::admission::Admission;
 use super::{Batched, Progress, protocol_for};
 use crate::clients::Client;
-use crate::keyspace::Turns;
+use crate::keyspace::{Turns, Waiter};
 use crate::memory::Buffer;
 use crate::time::Instant;
 
@@ -22,6 +22,8 @@ pub enum Halt {
     Wait(Instant),
     /// As `Wait`, but for the disk, so the request is still run if the client has closed its side.
     Disk(Instant),
+    /// As `Disk`, but for another request to go first.
+    Lock(Instant),
     Close,
     /// Its writes could not be logged, so their replies must never be sent.
     Abort,
@@ -36,6 +38,8 @@ pub struct Conversation {
     skip: usize,
     /// The turns that its next request has had with a reader thread.
     pub(super) turns: Turns,
+    /// Its next request's place in the queue for a lock.
+    pub(super) waiter: Option<Waiter>,
     /// The outcome of its last run: why it stopped, how much input it used, and how much it put in the shared output.
     pub halt: Halt,
     pub consumed: usize,
@@ -52,6 +56,7 @@ impl Conversation {
             progress: Progress::default(),
             skip: 0,
             turns: Turns::default(),
+            waiter: None,
             halt: Halt::Input(1),
             consumed: 0,
             replied: 0,

@@ -1,6 +1,7 @@
 //! Executing one connection's requests, and starting each again when what stood in its way is gone.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::admission::Admission;
@@ -11,12 +12,15 @@ use crate::clients::Dialect;
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle};
 use crate::instance::Context;
-use crate::keyspace::{Fetch, Hint, Turns};
+use crate::keyspace::{Fetch, Hint, Turns, Waiter};
 use crate::stats::Counter;
 use crate::time::Instant;
 
 /// How often a request that waits for compaction or a backup asks again.
 const DISK_RETRY: Duration = Duration::from_millis(2);
+
+/// How often a request that waits for a shard asks again.
+const LOCK_RETRY: Duration = Duration::from_millis(1);
 
 /// One lane's part of a window.
 pub(super) struct Stint<'s> {
@@ -49,6 +53,7 @@ impl Stint<'_> {
             context.db.set_patient(false);
             if matches!(halt, None | Some(Halt::Close)) {
                 *self.consumed = end;
+                context.db.set_waiter(None);
                 context.db.counters().add(Counter::Requests, 1);
             }
             if halt.is_some() {
@@ -128,7 +133,11 @@ fn give_up(
 ) -> Option<Halt> {
     match error {
         Error::Retry(Obstacle::Wait(until)) => Some(Halt::Wait(until)),
-        Error::Retry(Obstacle::Company) => Some(Halt::Yield),
+        Error::Retry(Obstacle::Company) => {
+            context.client.needs_own_batch.store(true, Relaxed);
+            Some(Halt::Yield)
+        }
+        Error::Retry(Obstacle::Lock) => Some(Halt::Lock(context.db.instant() + LOCK_RETRY)),
         Error::Retry(Obstacle::Disk) => Some(Halt::Disk(context.db.instant() + DISK_RETRY)),
         Error::Retry(_) => Some(Halt::Share),
         error => {
@@ -149,4 +158,18 @@ pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Insta
     tier.submit(Fetch { wants, client: Arc::clone(context.client) });
     *until = Instant::NEVER;
     turns
+}
+
+/// The place that a request keeps in the queue for a lock, if it has stopped for that or will run again at once.
+#[inline]
+pub(super) fn keep_place(context: &mut Context, halt: &mut Option<Halt>) -> Option<Waiter> {
+    let waiter = context.db.take_waiter()?;
+    match halt {
+        Some(Halt::Lock(until)) if waiter.will_wake(context.client) => *until = Instant::NEVER,
+        Some(Halt::Lock(_)) => {}
+        // Later requests may be waiting behind it, so it must run again whatever its connection does.
+        Some(Halt::Yield) => *halt = Some(Halt::Lock(Instant::default())),
+        _ => return None,
+    }
+    Some(waiter)
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::conversation::{Conversation, Halt, Lane};
-use super::execution::{Stint, call_reader};
+use super::execution::{Stint, call_reader, keep_place};
 use super::window::{Stop, Window};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Db, Turns};
@@ -18,6 +18,7 @@ const TIME_SLICE: Duration = Duration::from_millis(1);
 
 pub struct Runner<'k> {
     instance: &'k Instance,
+    worker: usize,
     pub db: Db<'k>,
     /// The replies of the last run, lane after lane.
     pub output: Buffer,
@@ -28,9 +29,12 @@ pub struct Runner<'k> {
 impl<'k> Runner<'k> {
     pub fn new(instance: &'k Instance, worker: usize, seed: u64) -> Runner<'k> {
         let budget = instance.keyspace.budget();
+        let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(worker), seed);
+        db.set_worker(worker, true);
         Runner {
             instance,
-            db: Db::new(&instance.keyspace, instance.stats.of_thread(worker), seed),
+            worker,
+            db,
             output: Buffer::new(budget, budget.limits().worker_buffer()),
             spare_window: Window::default(),
             word_loan: Loan::new(budget),
@@ -41,6 +45,7 @@ impl<'k> Runner<'k> {
     /// The others are as they were.
     pub fn run(&mut self, lanes: &mut [Lane]) -> usize {
         let mut window = std::mem::take(&mut self.spare_window);
+        self.db.set_worker(self.worker, lanes.len() == 1);
         // A lane's messages go ahead of its replies and may fill the output, so it has a run to itself.
         let with_mail = lanes.iter().position(|lane| lane.conversation.client.has_mail());
         let lanes = match with_mail {
@@ -145,7 +150,8 @@ impl<'k> Runner<'k> {
             if lane.halt.is_some() {
                 continue;
             }
-            let Conversation { protocol, client, admission, consumed, replied, turns, .. } = &mut *lane.conversation;
+            let Conversation { protocol, client, admission, consumed, replied, turns, waiter, .. } =
+                &mut *lane.conversation;
             let consumed_before = *consumed;
             let stint = Stint {
                 requests: &window.requests[requests.clone()],
@@ -159,11 +165,14 @@ impl<'k> Runner<'k> {
             // A client that has replies to take can still make room by taking them.
             borrow_for(client.id, if lane.backlog.is_some() { 0 } else { lane.input.len() });
             db.set_patient(turns.are_used_up());
+            db.set_waiter(waiter.take());
             let (shared_before, logged_before) = (self.output.len(), db.logged_requests());
             let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
             let context = &mut Context { instance, db, client, out };
             lane.halt = protocol.execute_stint(stint, context);
+            *waiter = keep_place(context, &mut lane.halt);
             *turns = match &mut lane.halt {
+                Some(Halt::Lock(_)) if *consumed == consumed_before => *turns,
                 Some(Halt::Disk(until)) if *consumed == consumed_before => call_reader(context, *turns, until),
                 Some(Halt::Disk(until)) => call_reader(context, Turns::default(), until),
                 _ => Turns::default(),

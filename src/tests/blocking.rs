@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Harness;
-use super::harness::bulk;
+use super::harness::{bulk, encode};
 
 const MILLI: Duration = Duration::from_millis(1);
 
@@ -18,11 +18,9 @@ fn waiters_are_served_in_order_and_a_latecomer_cannot_overtake() {
     first.says("BZPOPMIN k 0").hears("");
     second.says("BZPOPMIN k 0").hears("");
     producer.says("ZADD k 0 a 0 b 0 c").hears(":3\r\n");
-    late.says("BZPOPMIN k 0").hears("");
-    second.hears("");
+    late.says("BZPOPMIN k 0").hears(popped("k", "c"));
     first.hears(popped("k", "a"));
     second.hears(popped("k", "b"));
-    late.hears(popped("k", "c"));
 }
 
 #[test]
@@ -31,10 +29,44 @@ fn a_latecomer_goes_on_to_its_next_key_once_the_first_is_drained() {
     let [first, late, producer] = [(); 3].map(|()| larder.resp());
     first.says("BZPOPMIN high 0");
     producer.says("ZADD high 0 a").says("ZADD low 0 b");
-    late.says("BZPOPMIN high low 0").hears("");
+    late.says("BZPOPMIN high low 0").hears(popped("low", "b"));
     first.hears(popped("high", "a"));
-    larder.advance(2 * MILLI);
-    late.hears(popped("low", "b"));
+}
+
+#[test]
+fn waiters_are_served_before_any_later_command_touches_the_key() {
+    let larder = Harness::new();
+    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    let element = format!("*2\r\n{}{}", bulk("k"), bulk("a"));
+    for (later, reply) in [
+        ("DEL k", ":0"),
+        ("LLEN k", ":0"),
+        ("LPUSH k b", ":1"),
+        ("RENAME k j", "-ERR no such key"),
+        ("FLUSHALL", "+OK"),
+        ("SWAPDB 0 1", "+OK"),
+        ("EVAL \"return redis.call('LPOP', 'k')\" 0", "$-1"),
+    ] {
+        waiter.says("FLUSHALL").hears("+OK\r\n").says("BLPOP k 1");
+        other.sends([encode("LPUSH k a"), encode(later)].concat()).hears(format!(":1\r\n{reply}\r\n"));
+        waiter.hears(&element);
+    }
+    waiter.says("BLPOP k 1");
+    other.says("LPUSH k a").hears(":1\r\n");
+    larder.memcached().says("delete k\r\n").hears("NOT_FOUND\r\n");
+    waiter.hears(&element).says("XREAD BLOCK 0 STREAMS s $");
+    other.sends([encode("XADD s MAXLEN 1 1 f first"), encode("XADD s MAXLEN 1 2 f second")].concat());
+    assert!(waiter.reply().contains("first"));
+}
+
+#[test]
+fn a_transaction_ends_before_its_waiters_are_served() {
+    let larder = Harness::new();
+    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    waiter.says("BLPOP k 0");
+    other.says("MULTI").says("RPUSH k a").says("DEL k").reply();
+    other.says("EXEC").says("PING").says("EXISTS k").hears("*2\r\n:1\r\n:1\r\n+PONG\r\n:0\r\n");
+    waiter.hears("");
 }
 
 #[test]
@@ -56,7 +88,7 @@ fn a_timeout_is_exact_however_often_the_waiter_is_woken() {
     let [waiter, other] = [(); 2].map(|()| larder.resp());
     waiter.says("BZPOPMIN k 0.1").says("PING");
     larder.advance(99 * MILLI);
-    other.says("ZADD k 0 a").says("SET k text");
+    other.says("MULTI").says("ZADD k 0 a").says("SET k text").says("EXEC");
     waiter.hears("");
     larder.advance(MILLI);
     waiter.hears("*-1\r\n+PONG\r\n");

@@ -2,6 +2,7 @@
 //! give the reply that the test expects.
 
 use std::cell::RefCell;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use crate::time::Clock;
 /// A longer request arrives in this many pieces.
 const MAX_PIECES: usize = 256;
 
+const MAX_ROUNDS: usize = 100;
+
 pub const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value\r\n";
 
 pub struct Harness {
@@ -22,6 +25,7 @@ pub struct Harness {
     disks: Vec<Simulated>,
     clock: Clock,
     random: RefCell<fastrand::Rng>,
+    peers: RefCell<Vec<Weak<Ends>>>,
 }
 
 /// The defaults for tests, changed by `flags`: `"maxmemory 32mb max-items 10"`.
@@ -44,7 +48,13 @@ impl Harness {
         fastrand::seed(1);
         let clock = Clock::manual();
         let twins = [(); 2].map(|()| Instance::new(settings(flags), clock.clone(), [1, 2, 3, 4]));
-        Harness { twins, disks: Vec::new(), clock, random: RefCell::new(fastrand::Rng::with_seed(1)) }
+        Harness {
+            twins,
+            disks: Vec::new(),
+            clock,
+            random: RefCell::new(fastrand::Rng::with_seed(1)),
+            peers: RefCell::default(),
+        }
     }
 
     /// A server with a data directory. Each twin has a disk of its own, which `change_disk` reaches.
@@ -71,13 +81,23 @@ impl Harness {
     }
 
     pub fn connect(&self, dialect: Dialect) -> Peer<'_> {
-        let ends = self.twins.each_ref().map(|instance| {
-            let origin =
-                Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-            let client = instance.admit(origin, Arc::new(Doorbell::new(|| ())));
-            RefCell::new(End { conversation: Conversation::new(client), unread: Vec::new(), replies: Vec::new() })
-        });
+        let ends = Rc::new(self.twins.each_ref().map(|instance| RefCell::new(End::to(instance, dialect))));
+        self.peers.borrow_mut().push(Rc::downgrade(&ends));
         Peer { harness: self, ends }
+    }
+
+    /// Runs one connection of a twin. Others run only when they are spoken to, unless it has to wait for them.
+    fn run(&self, ends: &Ends, twin: usize, runner: &mut Runner) {
+        ends[twin].borrow_mut().run(runner, &self.clock);
+        for _ in 0..MAX_ROUNDS {
+            if !matches!(ends[twin].borrow().conversation.halt, Halt::Lock(_)) {
+                return;
+            }
+            for peer in self.peers.borrow().iter().filter_map(Weak::upgrade) {
+                peer[twin].borrow_mut().run(runner, &self.clock);
+            }
+        }
+        panic!("a request waits for ever");
     }
 
     /// Moves the clock. No background work happens until `tidy`.
@@ -86,13 +106,12 @@ impl Harness {
     }
 
     pub fn tidy(&self) {
-        for instance in &self.twins {
-            let mut runner = Runner::new(instance, 0, 1);
-            runner.db.read_clock();
-            while runner.db.tidy() {}
-        }
+        self.twins.iter().for_each(tidy);
     }
 }
+
+/// A client's connection to each twin.
+type Ends = [RefCell<End>; 2];
 
 struct End {
     conversation: Conversation,
@@ -101,6 +120,12 @@ struct End {
 }
 
 impl End {
+    fn to(instance: &Instance, dialect: Dialect) -> End {
+        let origin = Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
+        let client = instance.admit(origin, Arc::new(Doorbell::new(|| ())));
+        End { conversation: Conversation::new(client), unread: Vec::new(), replies: Vec::new() }
+    }
+
     fn is_closed(&self) -> bool {
         matches!(self.conversation.halt, Halt::Close | Halt::Abort) || self.conversation.client.is_killed()
     }
@@ -108,7 +133,8 @@ impl End {
     /// Does what a worker would do for this connection.
     fn run(&mut self, runner: &mut Runner, clock: &Clock) {
         let was_woken = self.conversation.client.take_wake();
-        if matches!(self.conversation.halt, Halt::Wait(until) if !was_woken && until > clock.instant()) {
+        if matches!(self.conversation.halt, Halt::Wait(until) | Halt::Lock(until) if !was_woken && until > clock.instant())
+        {
             return;
         }
         while !self.is_closed() {
@@ -126,10 +152,43 @@ impl End {
     }
 }
 
+/// A Redis client of a server that has no twin. It runs only when it is spoken to, and may be left waiting.
+pub struct Solo<'k> {
+    instance: &'k Instance,
+    end: End,
+}
+
+impl<'k> Solo<'k> {
+    pub fn to(instance: &'k Instance) -> Solo<'k> {
+        Solo { instance, end: End::to(instance, Dialect::Resp) }
+    }
+
+    /// The reply, or nothing if the request has to wait.
+    pub fn ask(&mut self, request: &str) -> String {
+        self.end.unread.extend(encode(request));
+        self.hear()
+    }
+
+    pub fn hear(&mut self) -> String {
+        self.end.run(&mut Runner::new(self.instance, 0, 1), &self.instance.clock);
+        String::from_utf8_lossy(&std::mem::take(&mut self.end.replies)).into_owned()
+    }
+
+    pub fn tidy(&self) {
+        tidy(self.instance);
+    }
+}
+
+fn tidy(instance: &Instance) {
+    let mut runner = Runner::new(instance, 0, 1);
+    runner.db.read_clock();
+    while runner.db.tidy() {}
+}
+
 /// One client. Dropping it closes its connection.
 pub struct Peer<'a> {
     harness: &'a Harness,
-    ends: [RefCell<End>; 2],
+    ends: Rc<Ends>,
 }
 
 /// A command in RESP, from a line that is split as `redis-cli` would.
@@ -160,11 +219,11 @@ impl Peer<'_> {
     pub fn sends(&self, bytes: impl AsRef<[u8]>) -> &Self {
         let (bytes, seed) = (bytes.as_ref(), self.harness.random.borrow_mut().u64(..));
         let piece_sizes = [bytes.len(), bytes.len().div_ceil(MAX_PIECES)];
-        for ((end, instance), size) in self.ends.iter().zip(&self.harness.twins).zip(piece_sizes) {
-            let (mut end, mut runner) = (end.borrow_mut(), Runner::new(instance, 0, seed));
+        for (twin, size) in piece_sizes.into_iter().enumerate() {
+            let mut runner = Runner::new(&self.harness.twins[twin], 0, seed);
             for piece in bytes.chunks(size.max(1)).chain([&[][..]]) {
-                end.unread.extend_from_slice(piece);
-                end.run(&mut runner, &self.harness.clock);
+                self.ends[twin].borrow_mut().unread.extend_from_slice(piece);
+                self.harness.run(&self.ends, twin, &mut runner);
             }
         }
         self

@@ -35,6 +35,7 @@ mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;
+mod suspension;
 mod transactions;
 
 pub use harness::Harness;

@@ -178,7 +178,7 @@ fn every_blocked_reader_gets_what_came_after_it_asked() {
     first.says("XREAD BLOCK 0 STREAMS other s $ $").hears("");
     second.says("XREAD BLOCK 100 STREAMS s 3").hears("");
     producer.says("SET other v").says("XADD s 2 n 2").says("XADD s 3 n 3").reply();
-    first.hears(sketch("[[s [[2-0 [n 2]] [3-0 [n 3]]]]]"));
+    first.hears(sketch("[[s [[2-0 [n 2]]]]]"));
     second.hears("");
     larder.advance(Duration::from_millis(100));
     second.hears(sketch("nils"));
@@ -195,8 +195,7 @@ fn blocked_consumers_take_turns_within_each_group() {
     cy.says("XREADGROUP GROUP h cy BLOCK 0 STREAMS s >").hears("");
     producer.says("XADD s 1 n 1").says("XADD s 2 n 2").reply();
     producer.says("XREADGROUP GROUP g late BLOCK 0 STREAMS s >").hears("");
-    cy.hears(sketch("[[s [[1-0 [n 1]] [2-0 [n 2]]]]]"));
-    bob.hears("");
+    cy.hears(sketch("[[s [[1-0 [n 1]]]]]"));
     ann.hears(sketch("[[s [[1-0 [n 1]]]]]"));
     bob.hears(sketch("[[s [[2-0 [n 2]]]]]"));
     producer.hears("");

@@ -71,11 +71,11 @@ fn a_transaction_whose_replies_cannot_be_kept_makes_no_write() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("SETRANGE big 3000 x").reply();
-    for (first, refusal) in [("INCR n", "-EXECABORT"), ("GET n", "-ERR the transaction was carried out")] {
+    for first in ["INCR n", "GET n"] {
         let commands = [&[first][..], &["GET big"; 1300]].concat();
         let pipeline: Vec<u8> = ["MULTI"].iter().chain(&commands).flat_map(super::harness::encode).collect();
         client.sends(pipeline).reply();
-        assert!(client.says("EXEC").reply().starts_with(refusal), "{first}");
+        assert!(client.says("EXEC").reply().starts_with("-EXECABORT"), "{first}");
     }
     client.says("GET n").hears("$-1\r\n");
 }

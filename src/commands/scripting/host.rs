@@ -8,8 +8,7 @@ use parking_lot::MutexGuard;
 use crate::commands::call::{Call, Outcome};
 use crate::commands::reply::{Reply, Version};
 use crate::commands::table::{Flags, TABLE};
-use crate::error::{Error, Obstacle};
-use crate::instance::interlude;
+use crate::error::{Error, Obstacle, Result};
 use crate::instance::scripts::{Fate, Workspace};
 use crate::keyspace::{Database, Db};
 use crate::lua::{Host, Protocol, Writes};
@@ -18,8 +17,6 @@ use crate::time::Instant;
 
 /// Most scripts end before they have read the clock at all.
 const TICKS_BEFORE_TIMING: u32 = 16;
-/// After this long, others are due a turn: when the script ends, or if the server is busy, in an interlude.
-const TURN: Duration = Duration::from_millis(1);
 /// Room that was made can be taken by another worker, but not this often.
 const ATTEMPTS: usize = 8;
 const SMALLEST_GROWTH: usize = 16 << 10;
@@ -28,7 +25,7 @@ const SMALLEST_GROWTH: usize = 16 << 10;
 enum Pace {
     Starting,
     InTime { until: Instant },
-    Busy { next_interlude: Instant },
+    Busy,
 }
 
 pub struct ScriptHost<'h, 'a, 'k> {
@@ -42,7 +39,7 @@ pub struct ScriptHost<'h, 'a, 'k> {
     caller: (Database, Version),
     pace: Pace,
     /// What made the script's writes be taken back. It may not go on then.
-    shortage: Option<Error>,
+    interruption: Option<Error>,
 }
 
 impl From<Version> for Protocol {
@@ -74,7 +71,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             used: Flags::empty(),
             ticks: 0,
             pace: Pace::Starting,
-            shortage: None,
+            interruption: None,
         }
     }
 
@@ -109,8 +106,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         if flags.contains(Flags::DENYOOM) {
             prepaid?;
         }
-        self.call.db.begin_undo();
-        if matches!(self.pace, Pace::Busy { .. }) {
+        if matches!(self.pace, Pace::Busy) {
             match &mut *self.fate() {
                 Some(Fate::Killed) => return Err(Error::Busy),
                 fate => *fate = Some(Fate::Unkillable),
@@ -126,26 +122,29 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     /// A script may catch the refusal of its first write. After that, it would leave half of its work.
     fn note_failure(&mut self, error: &Error) {
         let db = &mut *self.call.db;
-        if error.is_shortage() && db.can_undo() && (db.has_changed() || db.is_nested()) {
+        if error.is_conflict() || error.is_shortage() && (db.has_changed() || db.is_nested()) {
             db.abort();
-            self.shortage.get_or_insert_with(|| error.clone());
+            self.interruption.get_or_insert_with(|| error.clone());
         }
     }
 
     /// The script's outcome, given how Lua says it ended. Lua's message is kept if it names the cause.
-    pub(super) fn conclude(&mut self, outcome: Outcome) -> Outcome {
-        match (self.shortage.take(), outcome) {
-            (Some(shortage @ Error::Retry(_)), _) => Err(shortage),
-            (Some(shortage), Err(error)) if error.to_string().starts_with(&shortage.to_string()) => Err(error),
-            (Some(shortage), _) => Err(shortage),
+    pub(super) fn conclude<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        match (self.interruption.take(), outcome) {
+            (Some(cause @ Error::Retry(_)), _) => Err(cause),
+            (Some(cause), Err(error)) if error.to_string().starts_with(&cause.to_string()) => Err(error),
+            (Some(cause), _) => Err(cause),
             (None, outcome) => outcome,
         }
     }
 
     fn may_go_on(&mut self) -> bool {
         let instance = self.call.instance;
+        if let Err(conflict) = self.call.db.yield_if_due() {
+            self.note_failure(&conflict);
+            return false;
+        }
         let now = instance.clock.instant();
-        self.call.db.has_overrun |= now.since(self.call.db.instant()) > TURN;
         match self.pace {
             Pace::Starting => {
                 let until = match instance.settings().busy_reply_threshold {
@@ -158,18 +157,11 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
                 tracing::warn!("a script is running long: clients get BUSY until it ends or SCRIPT KILL ends it");
                 let fate = if self.used.contains(Flags::WRITE) { Fate::Unkillable } else { Fate::Killable };
                 *self.fate() = Some(fate);
-                self.call.db.end_run();
                 instance.keyspace.set_busy(true);
-                self.pace = Pace::Busy { next_interlude: now };
+                self.pace = Pace::Busy;
             }
             Pace::InTime { until } => return until != Instant::NEVER || !instance.is_stopping(),
-            Pace::Busy { next_interlude } => {
-                if now >= next_interlude {
-                    interlude::take();
-                    self.pace = Pace::Busy { next_interlude: now + TURN };
-                }
-                return *self.fate() != Some(Fate::Killed) && !instance.is_stopping();
-            }
+            Pace::Busy => return *self.fate() != Some(Fate::Killed) && !instance.is_stopping(),
         }
         true
     }
@@ -179,7 +171,7 @@ impl Drop for ScriptHost<'_, '_, '_> {
     fn drop(&mut self) {
         (self.call.session.database, self.call.session.version) = self.caller;
         self.call.session.is_in_script = false;
-        if matches!(self.pace, Pace::Busy { .. }) {
+        if matches!(self.pace, Pace::Busy) {
             self.call.instance.keyspace.set_busy(false);
             *self.fate() = None;
         }
@@ -247,6 +239,6 @@ impl Host for ScriptHost<'_, '_, '_> {
     fn may_continue(&mut self) -> bool {
         self.ticks = self.ticks.wrapping_add(1);
         let is_early = matches!(self.pace, Pace::Starting) && self.ticks < TICKS_BEFORE_TIMING;
-        self.shortage.is_none() && (is_early || self.may_go_on())
+        self.interruption.is_none() && (is_early || self.may_go_on())
     }
 }

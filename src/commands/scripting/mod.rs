@@ -1,4 +1,4 @@
-//! EVAL and SCRIPT. A script holds the gate, so scripts run one at a time and take shards as they touch them.
+//! EVAL and SCRIPT. Scripts run one at a time, and lock keys as they touch them.
 
 mod host;
 
@@ -47,7 +47,9 @@ fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut 
             engine.insert(Engine { interpreter, workspace })
         }
     };
-    act(interpreter, &mut ScriptHost::new(call, workspace))
+    let mut host = ScriptHost::new(call, workspace);
+    let outcome = act(interpreter, &mut host);
+    host.conclude(outcome)
 }
 
 type Lookup = fn(&mut Interpreter, &mut ScriptHost, &[u8]) -> Result<Script>;
@@ -69,6 +71,7 @@ fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
     };
     call.db.refresh_time();
     call.db.prepare_disk(writes == Writes::Allowed)?;
+    call.db.begin_undo();
     with_interpreter(call, |interpreter, host| {
         let script = look_up(interpreter, host, args[1])?;
         host.writes = match (script.writes, writes) {
@@ -77,8 +80,7 @@ fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
             }
             (declared, _) => declared.unwrap_or(writes),
         };
-        let outcome = interpreter.run(script, keys, arguments, host, Protocol::from(version));
-        host.conclude(outcome)
+        interpreter.run(script, keys, arguments, host, Protocol::from(version))
     })
 }
 
@@ -107,8 +109,8 @@ fn flush(call: &mut Call) -> Outcome {
 
 fn kill(call: &mut Call) -> Outcome {
     // Only a script that has overstayed may be killed, so wait for the one that is running to end or to overstay.
-    if call.db.is_nested() || call.db.hold_gate() != Err(Error::Busy) {
-        return Err(NOT_BUSY);
+    if !call.db.is_nested() && !call.instance.keyspace.is_busy() {
+        call.db.lock_interpreter().or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })?;
     }
     match call.instance.scripts.runaway.lock().as_mut().ok_or(NOT_BUSY)? {
         Fate::Unkillable => return Err(UNKILLABLE),

@@ -18,7 +18,10 @@ pub fn reply(call: &mut Call, operation: Operation) -> Outcome {
     let mut result = call.db.draft(Purpose::Serving);
     let Options { with_scores, .. } = combine(call, operation, false, &mut result)?;
     let (set, len) = (result.view(), result.view().len());
-    write_members::<SortedSet>(&mut call.reply, len, set.range(0..len, Direction::Ascending), with_scores)
+    call.db.paced(|pace| {
+        let members = set.range(0..len, Direction::Ascending).take_while(|_| pace());
+        write_members::<SortedSet>(&mut call.reply, len, members, with_scores)
+    })
 }
 
 pub fn store(call: &mut Call, operation: Operation) -> Outcome {
@@ -27,30 +30,34 @@ pub fn store(call: &mut Call, operation: Operation) -> Outcome {
 
 pub fn zintercard(call: &mut Call) -> Outcome {
     let (keys, options) = split_keys(call, 1)?;
-    let operands = algebra::operands(call.db, keys, Accepts::SortedSetsToo)?;
-    call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(algebra::limit(options)?).count())
+    algebra::with_operands(call.db, keys, Accepts::SortedSetsToo, |operands| {
+        call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(algebra::limit(options)?).count())
+    })
 }
 
 fn combine(call: &mut Call, operation: Operation, is_stored: bool, result: &mut Draft<SortedSet>) -> Result<Options> {
     let (keys, options) = split_keys(call, if is_stored { 2 } else { 1 })?;
     let merged = call.db.draft(Purpose::Serving);
-    let mut operands = algebra::operands(call.db, keys, Accepts::SortedSetsToo)?;
-    let options = parse_options(options, &mut operands, operation, is_stored)?;
-    let add = |(member, score): (&[u8], f64)| {
-        let so_far = if operation == Operation::Union { result.view().score(member) } else { None };
-        result.with_room(member.len())?.set(member, so_far.map_or(score, |old| options.aggregate.apply(old, score)));
-        Ok::<_, Error>(())
-    };
-    match operation {
-        Operation::Union => {
-            // Sums round as Redis's do only if they are taken in its order.
-            operands.sort_by_key(|operand| operand.size());
-            operands.iter().flat_map(|operand| operand.iter()).try_for_each(add)?;
+    algebra::with_operands(call.db, keys, Accepts::SortedSetsToo, |mut operands| {
+        let options = parse_options(options, &mut operands, operation, is_stored)?;
+        let add = |(member, score): (&[u8], f64)| {
+            let so_far = if operation == Operation::Union { result.view().score(member) } else { None };
+            result
+                .with_room(member.len())?
+                .set(member, so_far.map_or(score, |old| options.aggregate.apply(old, score)));
+            Ok::<_, Error>(())
+        };
+        match operation {
+            Operation::Union => {
+                // Sums round as Redis's do only if they are taken in its order.
+                operands.sort_by_key(|operand| operand.size());
+                operands.iter().flat_map(|operand| operand.iter()).try_for_each(add)?;
+            }
+            Operation::Intersection => algebra::intersection(operands, options.aggregate).try_for_each(add)?,
+            Operation::Difference => algebra::difference(operands, merged)?.try_for_each(add)?,
         }
-        Operation::Intersection => algebra::intersection(operands, options.aggregate).try_for_each(add)?,
-        Operation::Difference => algebra::difference(operands, merged)?.try_for_each(add)?,
-    }
-    Ok(options)
+        Ok(options)
+    })
 }
 
 type Args<'a> = &'a [&'a [u8]];

@@ -1,0 +1,147 @@
+//! What other clients may do while one request runs long. Each test acts in that request's interludes.
+
+use std::time::Duration;
+
+use super::harness::{Solo, bulk, settings};
+use crate::instance::Instance;
+use crate::keyspace::interlude;
+use crate::time::Clock;
+
+const OK: &str = "+OK\r\n";
+
+/// Enough work for a script to be suspended in.
+const DAWDLE: &str = "for n = 1, 40 do redis.call('PING') end";
+
+fn server(flags: &str) -> Instance {
+    let mut instance = Instance::new(settings(flags), Clock::manual(), [1, 2, 3, 4]);
+    instance.keyspace.suspend_eagerly();
+    instance
+}
+
+/// Runs `request`, and `meanwhile` in its first interlude.
+fn during(client: &mut Solo, request: &str, meanwhile: impl FnOnce()) -> String {
+    let mut meanwhile = Some(meanwhile);
+    let reply = interlude::offer(&mut || meanwhile.take().map_or((), |act| act()), || client.ask(request));
+    assert!(meanwhile.is_none(), "{request:.80} let nobody in");
+    reply
+}
+
+fn numbers(count: usize) -> String {
+    (0..count).map(|number| number.to_string()).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn a_script_keeps_out_only_those_who_want_its_keys() {
+    for threads in [1, 2] {
+        let larder = server(&format!("threads {threads}"));
+        let [mut scripter, mut bystander, mut rival, mut counter] = [(); 4].map(|()| Solo::to(&larder));
+        let script = format!("EVAL \"redis.call('SET', 'k', 'half'); {DAWDLE}; redis.call('SET', 'k', 'whole')\" 0");
+        during(&mut scripter, &script, || {
+            (0..100).for_each(|number| assert_eq!(bystander.ask(&format!("SET other{number} v")), OK));
+            assert!(bystander.ask("INFO keyspace").contains("db0:keys="));
+            assert_eq!((rival.ask("GET k"), counter.ask("DBSIZE")), Default::default());
+        });
+        assert_eq!((rival.hear(), counter.hear()), (bulk("whole"), ":101\r\n".into()));
+    }
+}
+
+#[test]
+fn a_client_that_waited_goes_before_the_next_long_request() {
+    let larder = server("");
+    let [mut scripter, mut rival] = [(); 2].map(|()| Solo::to(&larder));
+    let script = format!("EVAL \"local n = redis.call('INCR', 'k'); {DAWDLE}; return n\" 0");
+    during(&mut scripter, &script, || assert_eq!(rival.ask("INCR k"), ""));
+    assert_eq!(scripter.ask(&script), "");
+    assert_eq!((rival.hear(), scripter.hear()), (":2\r\n".into(), ":3\r\n".into()));
+}
+
+#[test]
+fn a_transaction_that_meets_a_locked_key_starts_again() {
+    let larder = server("");
+    let [mut sorter, mut scripter] = [(); 2].map(|()| Solo::to(&larder));
+    sorter.ask(&format!("RPUSH list {}", numbers(3000)));
+    let script = "EVAL \"redis.call('INCR', 'runs'); return redis.call('LPOP', 'list')\" 0";
+    assert_eq!(
+        during(&mut sorter, "SORT list LIMIT 0 1", || assert_eq!(scripter.ask(script), "")),
+        "*1\r\n$1\r\n0\r\n"
+    );
+    assert_eq!((scripter.hear(), scripter.ask("GET runs")), (bulk("0"), bulk("1")));
+}
+
+#[test]
+fn every_long_command_lets_others_in_and_answers_as_if_it_had_not() {
+    let (larder, reference) = (server(""), Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]));
+    let [mut client, mut bystander, mut rival] = [(); 3].map(|()| Solo::to(&larder));
+    let mut expected = Solo::to(&reference);
+    let (members, text) = (numbers(3000), "abcde".repeat(1000));
+    let setup = [format!("SADD a {members}"), format!("SADD b x {members}"), format!("MSET s {text} t e{text}")];
+    for request in setup.iter().chain([&format!("MSET {members}")]) {
+        assert_eq!(client.ask(request), expected.ask(request));
+    }
+    for (request, involved) in [
+        ("SUNIONSTORE c a b a", "EXISTS c"),
+        ("SINTERCARD 2 a b", "SREM a y"),
+        ("SDIFF b a", "SREM b y"),
+        ("ZUNION 2 a b", "SREM a y"),
+        ("ZINTERSTORE d 2 a b", "TYPE b"),
+        ("LCS s t", "APPEND s ''"),
+        ("SORT a BY * GET * LIMIT 0 9", "SET 2 3"),
+        ("SORT a DESC STORE e", "EXISTS e"),
+        ("KEYS 299?", "DEL 2998"),
+    ] {
+        let reply = during(&mut client, request, || {
+            assert_eq!(bystander.ask("GET 0"), bulk("1"), "{request}");
+            assert_eq!(rival.ask(involved), "", "{request}");
+        });
+        assert_eq!(reply, expected.ask(request), "{request}");
+        assert_eq!(rival.hear(), expected.ask(involved), "{request}");
+    }
+}
+
+#[test]
+fn keys_holds_up_only_writes_that_would_change_its_answer() {
+    let larder = server("");
+    let [mut client, mut bystander, mut rival] = [(); 3].map(|()| Solo::to(&larder));
+    client.ask(&format!("MSET {} user:1 v", numbers(200)));
+    let reply = during(&mut client, "KEYS user:*", || {
+        assert_eq!([bystander.ask("SET user:1 w"), bystander.ask("SET new v")], [OK; 2]);
+        assert_eq!(rival.ask("SET user:2 v"), "");
+    });
+    assert_eq!((reply, rival.hear()), (format!("*1\r\n{}", bulk("user:1")), OK.into()));
+}
+
+#[test]
+fn a_locked_key_neither_expires_nor_is_evicted() {
+    let larder = server("max-items 2");
+    let [mut scripter, mut bystander] = [(); 2].map(|()| Solo::to(&larder));
+    scripter.ask("SET k v PX 5");
+    let reply = during(&mut scripter, &format!("EVAL \"{DAWDLE}; return redis.call('GET', KEYS[1])\" 1 k"), || {
+        larder.clock.advance(Duration::from_millis(10));
+        bystander.tidy();
+        (0..20).for_each(|number| assert_eq!(bystander.ask(&format!("SET other{number} v")), OK));
+    });
+    assert_eq!(reply, bulk("v"));
+    larder.clock.advance(Duration::from_secs(2));
+    bystander.tidy();
+    assert!(bystander.ask("INFO stats").contains("expired_keys:1\r\n"));
+}
+
+#[test]
+fn a_scan_never_sees_a_write_that_is_taken_back() {
+    let larder = server("");
+    let [mut scripter, mut scanner] = [(); 2].map(|()| Solo::to(&larder));
+    let script = format!("EVAL \"redis.call('SET', 'k', 'v'); {DAWDLE}; string.rep('x', 1e8)\" 0");
+    assert!(during(&mut scripter, &script, || assert_eq!(scanner.ask("SCAN 0"), "")).contains("not enough memory"));
+    assert_eq!(scanner.hear(), "*2\r\n$1\r\n0\r\n*0\r\n");
+}
+
+#[test]
+fn a_deadline_counts_from_the_end_of_the_wait() {
+    let larder = server("");
+    let [mut scripter, mut first, mut second] = [(); 3].map(|()| Solo::to(&larder));
+    during(&mut scripter, &format!("EVAL \"{DAWDLE}\" 1 lock"), || {
+        assert_eq!((first.ask("SET lock a NX PX 500"), second.ask("SET lock b NX PX 500")), Default::default());
+        larder.clock.advance(Duration::from_secs(2));
+    });
+    assert_eq!((first.hear(), second.hear(), first.ask("PTTL lock")), (OK.into(), "$-1\r\n".into(), ":500\r\n".into()));
+}
