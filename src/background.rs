@@ -88,8 +88,9 @@ fn tend(instance: &Instance, tier: &Tier) {
 pub fn do_chores(instance: &Instance, tier: &Tier, db: &mut Db) -> Result<bool> {
     db.read_clock();
     back_up_if_asked(instance, tier, db);
-    let has_swept = db.sweep_cold();
-    Ok(db.compact_log(&|| instance.is_stopping())? || has_swept)
+    db.review_large_values_if_due(tier);
+    let has_worked = db.sweep_cold() | db.rewrite_overgrown(tier);
+    Ok(db.compact_log(&|| instance.is_stopping())? || has_worked)
 }
 
 fn back_up_if_asked(instance: &Instance, tier: &Tier, db: &mut Db) {

@@ -13,6 +13,8 @@ pub enum Error {
     Message(Cow<'static, str>),
     WrongType,
     OutOfMemory,
+    /// As `OutOfMemory`, for this reason: the write would leave a value that cannot be loaded.
+    OverCapacity(&'static str),
     ValueTooLarge,
     ReplyTooLarge,
     /// A script has run for too long, and still does.
@@ -57,12 +59,15 @@ impl Error {
 
     /// Whether it is for lack of memory or disk, and so no fault of the command's.
     pub fn is_shortage(&self) -> bool {
-        matches!(self, Error::OutOfMemory | Error::ReplyTooLarge | Error::Disk(_) | Error::Retry(_))
+        matches!(
+            self,
+            Error::OutOfMemory | Error::OverCapacity(_) | Error::ReplyTooLarge | Error::Disk(_) | Error::Retry(_)
+        )
     }
 
-    /// Whether a request with steps has to start again as a whole, having let another go first.
-    pub fn is_conflict(&self) -> bool {
-        matches!(self, Error::Retry(Obstacle::Lock | Obstacle::Company))
+    /// Whether a request with steps has to start again as a whole, once it has waited.
+    pub fn calls_for_restart(&self) -> bool {
+        matches!(self, Error::Retry(Obstacle::Lock | Obstacle::Company | Obstacle::Disk))
     }
 
     /// The text without Redis's error code.
@@ -98,6 +103,7 @@ impl fmt::Display for Error {
         f.write_str(match self {
             Error::Message(text) => text,
             Error::Disk(cause) => return write!(f, "ERR {cause}"),
+            Error::OverCapacity(cause) => return write!(f, "{} {cause}", Error::OutOfMemory),
             Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
             Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
             Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",

@@ -120,6 +120,7 @@ fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }
             let keys: usize = instance.background_db(0).populations().iter().map(|population| population.keys).sum();
             let (size, durability) = (Size(tier.log.size() as usize), tier.durability.name());
             info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
+            instance.keyspace.stranded_value().inspect(|why| warn!("maxmemory is too low: {why}"));
         }
         ports.iter().for_each(|port| info!("listening on {port}"));
         match &standing {

@@ -72,6 +72,9 @@ fn set(call: &mut Call) -> Outcome {
         let why = format!("{used} is in use, and maxmemory-policy cannot evict enough of it. Delete keys first");
         return Err(refusal(b"maxmemory", &why));
     }
+    if let Err(Error::Disk(why)) = &outcome {
+        return Err(refusal(b"maxmemory", why));
+    }
     outcome.and_then(|()| call.reply.ok())
 }
 

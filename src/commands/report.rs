@@ -143,6 +143,7 @@ fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {
     let backups = tier.map(|tier| tier.backups.lock().clone()).unwrap_or_default();
     let (saved_at, changes_before) = backups.last.unwrap_or((instance.started_at, 0));
     let status = |is_failing: bool| Text(if is_failing { "err" } else { "ok" }.into());
+    let fault = tier.and_then(|tier| tier.log.space.compaction_fault());
     let general = [
         ("loading", Flag(false)),
         ("rdb_changes_since_last_save", Level(instance.stats.since_start(Counter::Changes) - changes_before)),
@@ -150,7 +151,8 @@ fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {
         ("rdb_last_save_time", Level(saved_at.seconds())),
         ("rdb_last_bgsave_status", status(backups.failure.is_some())),
         ("aof_enabled", Flag(tier.is_some())),
-        ("aof_rewrite_in_progress", Flag(tier.is_some_and(|tier| tier.log.wants_compaction()))),
+        ("aof_rewrite_in_progress", Flag(tier.is_some_and(|tier| tier.log.wants_compaction() && fault.is_none()))),
+        ("aof_last_bgrewrite_status", status(fault.is_some())),
         ("aof_last_write_status", status(tier.is_some_and(|tier| tier.log.is_failing()))),
     ];
     let of_directory = tier.map(|tier| {
@@ -159,6 +161,9 @@ fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {
             ("durability", Text(tier.durability.name().into())),
             ("disk_used_bytes", Level(tier.log.size())),
             ("disk_live_bytes", Level(tier.log.space.live())),
+            ("disk_unwritten_bytes", Level(tier.log.space.unwritten())),
+            ("compaction_stuck", Level(fault.is_some().into())),
+            ("compaction_error", Text(fault.clone().unwrap_or_default())),
             ("cold_keys", level(db.populations().iter().map(|population| population.cold).sum())),
             ("cold_reads", Total(instance.stats.total(Counter::ColdReads))),
         ]

@@ -36,7 +36,21 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn get(call: &mut Call) -> Outcome {
+    if call.instance.keyspace.has_unloadable_values() && get_without_loading(call)? {
+        return Ok(());
+    }
     call.reply.bulk_or_null(call.db.string(call.args[1])?)
+}
+
+/// Tells whether it has replied.
+#[cold]
+fn get_without_loading(call: &mut Call) -> Result<bool> {
+    let (start, mut is_copied) = (call.reply.mark(), false);
+    call.reply.bulk_in_place(|out| call.db.copy_long_string(call.args[1], out).map(|outcome| is_copied = outcome))?;
+    if !is_copied {
+        call.reply.take_back(start);
+    }
+    Ok(is_copied)
 }
 
 fn mget(call: &mut Call) -> Outcome {

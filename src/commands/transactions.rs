@@ -187,7 +187,7 @@ fn run_all<'a>(
         }
         match call.step(row, args, Caller::Client) {
             Ok(()) => {}
-            Err(error) if call.db.is_aborted() || error.is_conflict() || may_write && error.is_shortage() => {
+            Err(error) if call.db.is_aborted() || error.calls_for_restart() || may_write && error.is_shortage() => {
                 return Err(error);
             }
             Err(error) => {

@@ -7,10 +7,11 @@ use super::backup::link_or_copy;
 use super::draft::Draft;
 use super::entry::{Action, Head};
 use super::files::{Files, Position, file_name};
-use super::reader::{ReadError, Reader};
+use super::links::Links;
+use super::reader::{PIECE, ReadError, Reader};
 use super::salvage::{Damage, Salvage, Trace};
 use super::scan::replay;
-use super::value::{links, read_value};
+use super::value::read_value;
 use super::volume::{Directory, create_private_directory};
 use crate::memory::{Chain, Database};
 use crate::time::Time;
@@ -113,8 +114,8 @@ fn judge(reader: &mut Reader, trace: Trace, now: Time) -> Result<Fate, ReadError
     if head.attributes.has_expired(now) {
         return Ok(Fate::Expired);
     }
-    let is_whole = !trace.is_lost && read_value(reader, &head, extent, &mut Vec::new()).is_ok();
-    if head.action != Action::Put {
+    let is_whole = !trace.is_lost && read_value(reader, &head, extent, &mut |_, _| true).is_ok();
+    if head.action != Action::Put || extent.body_len > PIECE {
         reader.reset(0, READ_AHEAD);
     }
     Ok(if is_whole { Fate::Survives } else { Fate::Lost(key) })
@@ -125,7 +126,8 @@ fn copy(reader: &mut Reader, database: Database, last: Position, draft: &mut Dra
     let (head, extent) = reader.head(last)?;
     let (key, head) = (head.key.to_vec(), Head { key: &[], ..head });
     let (mut base, mut supersedes, mut bytes) = (None, None, 0);
-    for position in links(reader, &head, extent)? {
+    let mut links = Links::of(reader, &head, extent)?;
+    while let Some(position) = links.next(reader)? {
         let (head, extent) = reader.head(position)?;
         let chain = Chain { base: base.unwrap_or(0), bytes, ..head.chain };
         let head = Head { database, key: &key, supersedes, chain, ..head };

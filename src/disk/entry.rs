@@ -141,7 +141,7 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
     has_flags.then(|| number(u64::from(flags) << 2 | u64::from(stale) | u64::from(claimed) << 1));
     token.inspect(|token| number(token.get()));
     if head.action == Action::Amend {
-        let Chain { base, bytes, footprint, expansion } = head.chain;
+        let Chain { base, bytes, footprint, expansion, .. } = head.chain;
         [extent.position - base, bytes, footprint, expansion].into_iter().for_each(number);
     }
     out.truncate(start + len);
@@ -178,6 +178,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
             bytes: bytes?,
             footprint: footprint.filter(|&footprint| footprint < MAX_FOOTPRINT)?,
             expansion: expansion?,
+            peak: 0,
         };
     }
     let head = Head {

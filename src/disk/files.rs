@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 use parking_lot::RwLock;
 
 use super::entry::{CHECKSUM, checksum};
+use super::headroom::Chains;
 use super::reader::{Patience, Source};
 use super::volume::{File, Volume};
 use crate::time::Time;
@@ -60,6 +61,7 @@ pub struct LogFile {
     /// `None` if it is torn or damaged.
     pub header: Option<Header>,
     pub file: Box<dyn File>,
+    pub(super) chains: Chains,
 }
 
 impl LogFile {
@@ -177,7 +179,7 @@ impl Files {
             }
             created => created,
         };
-        let file = LogFile { start, end, header: Some(header), file: file? };
+        let file = LogFile { start, end, header: Some(header), file: file?, chains: Chains::default() };
         file.write_all(&header.encode(start), start).inspect_err(|_| drop(self.volume.remove(&name)))?;
         Ok(file)
     }
@@ -204,7 +206,7 @@ fn open_file(volume: &dyn Volume, start: Position) -> Result<Arc<LogFile>, Strin
         )
     })?;
     let end = AtomicU64::new(start + file.len().map_err(cannot)?);
-    Ok(Arc::new(LogFile { start, end, header: header.filter(|_| is_whole), file }))
+    Ok(Arc::new(LogFile { start, end, header: header.filter(|_| is_whole), file, chains: Chains::default() }))
 }
 
 impl Source for Files {

@@ -60,7 +60,7 @@ impl Log {
     /// Cuts the log off where `replay` found its sound part to end, and makes it ready for appending.
     pub fn resume(
         mut files: Files,
-        Sound { synced, end, token_ceiling }: Sound,
+        Sound { synced, end, token_ceiling, .. }: Sound,
         space: Space,
         clock: Clock,
     ) -> io::Result<Log> {

@@ -9,6 +9,8 @@ mod files;
 mod foreign;
 #[cfg(any(test, fuzzing))]
 pub mod forgery;
+mod headroom;
+mod links;
 mod log;
 mod reader;
 mod record;
@@ -17,6 +19,7 @@ mod scan;
 #[cfg(any(test, fuzzing))]
 pub mod simulated;
 mod space;
+mod staging;
 mod value;
 mod volume;
 
@@ -30,5 +33,6 @@ pub use reader::{Patience, ReadError, Reader};
 pub use record::Record;
 pub use scan::{Replayed, replay};
 pub use space::{Need, Shortage, Space};
-pub use value::{chain_through, memory_needed, patch_step, read_value};
+pub use staging::{CopyError, Pieces, Staged};
+pub use value::{Value, chain_through, patch_step, read_string, read_value};
 pub use volume::{Directory, Volume};

@@ -8,7 +8,7 @@ use super::entry::{self, CHECKSUM, Extent, Head, MAX_FIELDS};
 use super::files::Position;
 
 /// A longer head or body is checked piece by piece before it is believed, so a damaged length allocates nothing.
-const TRUSTED: usize = 64 << 10;
+pub const PIECE: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Patience {
@@ -35,6 +35,8 @@ pub enum ReadError {
     Damaged,
     /// The checksums are right, and what they cover is not.
     Malformed,
+    /// The value was refused the memory that it needs.
+    NoRoom,
     Io(io::Error),
 }
 
@@ -45,6 +47,7 @@ impl std::fmt::Display for ReadError {
             ReadError::Short => f.write_str("the file ends too soon"),
             ReadError::Damaged => f.write_str("the checksum is wrong"),
             ReadError::Malformed => f.write_str("the value is malformed"),
+            ReadError::NoRoom => f.write_str("there is no memory for the value"),
             ReadError::Io(error) => error.fmt(f),
         }
     }
@@ -81,7 +84,7 @@ impl<'a> Reader<'a> {
 
     /// Gives back what a large body made the window grow by.
     pub fn limit_window(&mut self) {
-        if self.window.len() > self.read_ahead.max(TRUSTED) {
+        if self.window.len() > self.read_ahead.max(PIECE + CHECKSUM) {
             (self.window, self.filled) = (Vec::new(), 0);
         }
     }
@@ -123,7 +126,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    fn exactly(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
+    pub(super) fn exactly(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
         self.bytes(position, len)?.get(..len).ok_or(ReadError::Short)
     }
 
@@ -147,8 +150,8 @@ impl<'a> Reader<'a> {
                 _ => return Err(ReadError::Damaged),
             }
         };
-        if extent.head_len > TRUSTED {
-            self.verify(position + CHECKSUM as u64, extent.head_len - CHECKSUM, position, seed)?;
+        if extent.head_len > PIECE {
+            self.verify(position + CHECKSUM as u64, extent.head_len - CHECKSUM, (position, seed), &mut |_| {})?;
         }
         let (sum, bytes) = self.exactly(position, extent.head_len)?.split_at(CHECKSUM);
         if entry::checksum(bytes, seed) != sum {
@@ -170,24 +173,33 @@ impl<'a> Reader<'a> {
     /// Checks a body of any size in bounded memory.
     #[inline]
     pub fn verify_body(&mut self, extent: Extent) -> Result<(), ReadError> {
-        if extent.body_len <= TRUSTED {
-            return self.body(extent).map(drop);
-        }
-        self.verify(
-            extent.body(),
-            extent.body_len,
-            extent.body() + extent.body_len as u64,
-            self.source.salt() ^ extent.body(),
-        )
+        if extent.body_len <= PIECE { self.body(extent).map(drop) } else { self.body_in_pieces(extent, &mut |_| {}) }
     }
 
-    fn verify(&mut self, start: Position, len: usize, sum_at: Position, seed: u64) -> Result<(), ReadError> {
+    /// Whether the pieces were sound is known only at the end.
+    pub fn body_in_pieces(&mut self, extent: Extent, take: &mut dyn FnMut(&[u8])) -> Result<(), ReadError> {
+        if extent.body_len <= PIECE {
+            return self.body(extent).map(take);
+        }
+        let checksum = (extent.body() + extent.body_len as u64, self.source.salt() ^ extent.body());
+        self.verify(extent.body(), extent.body_len, checksum, take)
+    }
+
+    fn verify(
+        &mut self,
+        start: Position,
+        len: usize,
+        (sum_at, seed): (Position, u64),
+        take: &mut dyn FnMut(&[u8]),
+    ) -> Result<(), ReadError> {
         if self.source.available(start) < len as u64 {
             return Err(ReadError::Short);
         }
         let mut hasher = Xxh3::with_seed(seed);
-        for offset in (0..len).step_by(TRUSTED) {
-            hasher.update(self.exactly(start + offset as u64, TRUSTED.min(len - offset))?);
+        for offset in (0..len).step_by(PIECE) {
+            let piece = self.exactly(start + offset as u64, PIECE.min(len - offset))?;
+            hasher.update(piece);
+            take(piece);
         }
         let sum = (hasher.digest() as u32).to_le_bytes();
         if self.exactly(sum_at, CHECKSUM)? == sum { Ok(()) } else { Err(ReadError::Damaged) }

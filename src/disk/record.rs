@@ -57,6 +57,12 @@ impl Record<'_> {
         extent
     }
 
+    /// Notes that the chain at `base` has gone from one weight to another.
+    #[inline]
+    pub fn reweigh(&self, base: Position, before: u64, after: u64) {
+        self.log.files.reweigh(base, before, after);
+    }
+
     pub fn end(&self) -> Position {
         self.tail.end()
     }

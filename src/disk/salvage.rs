@@ -3,7 +3,7 @@
 //! Recovery follows a key from position to position, and would find two entries for a key if the one between them were
 //! lost. So here the log is replayed by key.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_128_with_seed;
@@ -46,6 +46,8 @@ pub struct Salvage {
     pub damage: Vec<Damage>,
     keys: [HashMap<u128, Trace>; Database::COUNT],
     record: Vec<Change>,
+    /// The last entries of the staged chains that are sound.
+    staged: HashSet<Position>,
     is_record_damaged: bool,
     /// Where the log says that it starts.
     start: Position,
@@ -153,17 +155,27 @@ impl Salvage {
     }
 
     /// A damaged record stores nothing, yet what it replaced or removed must not come back. One that is sound but was never
-    /// closed has no effect.
+    /// closed has no effect, but may be part of a staged chain.
     fn end_record(&mut self, is_closed: bool) {
         let is_lost = std::mem::take(&mut self.is_record_damaged);
-        for change in self.record.drain(..).filter(|_| is_closed || is_lost) {
+        for change in self.record.drain(..) {
             match change {
+                _ if is_closed || is_lost => {}
+                Change::Store { position, .. } => drop(self.staged.insert(position)),
+                Change::Amend { position, supersedes: Some(last), .. } if self.staged.remove(&last) => {
+                    self.staged.insert(position);
+                }
+                _ => {}
+            }
+            match change {
+                _ if !is_closed && !is_lost => {}
                 Change::Store { database, key, position } => {
                     self.keys[database.number()].insert(key, Trace { position, is_lost });
                 }
                 Change::Amend { database, key, position, supersedes } => {
                     let keys = &mut self.keys[database.number()];
-                    let follows = keys.get(&key).is_some_and(|last| !last.is_lost && Some(last.position) == supersedes);
+                    let follows = keys.get(&key).is_some_and(|last| !last.is_lost && Some(last.position) == supersedes)
+                        || supersedes.is_some_and(|last| self.staged.remove(&last));
                     keys.insert(key, Trace { position, is_lost: is_lost || !follows });
                 }
                 Change::Remove { database, key } => drop(self.keys[database.number()].remove(&key)),

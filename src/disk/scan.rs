@@ -7,6 +7,7 @@ use super::files::{Files, HEADER, LogFile, Position};
 use super::reader::{ReadError, Reader};
 use crate::memory::Token;
 use crate::time::Time;
+use crate::values::Kind;
 
 pub const READ_AHEAD: usize = 256 << 10;
 
@@ -45,6 +46,8 @@ pub struct Sound {
     pub end: Position,
     /// No CAS token that was issued is higher.
     pub token_ceiling: u64,
+    /// The longest amendment to a collection, staged or not.
+    pub longest_steps: usize,
 }
 
 /// Calls `apply` for each entry of each whole record. The error is a line for the operator.
@@ -54,7 +57,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
     let (mut synced, mut end, mut fault) = (0, files.start(), None);
     // A log from before marks had ceilings tells only how far the clock got.
     let times = list.iter().filter_map(|file| Some(file.header?.created.0.saturating_mul(1000)));
-    let mut token_ceiling = times.max().unwrap_or(0);
+    let (mut token_ceiling, mut longest_steps) = (times.max().unwrap_or(0), 0);
     for (number, file) in list.iter().enumerate() {
         let later = list[number + 1..].iter().filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
         let mut visit = |head: Head, extent, body: &[u8]| match head.action {
@@ -71,7 +74,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
         fault = match file.header {
             _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Short }),
             Some(header) if header.salt == files.salt => {
-                records(&mut reader, file.first_entry()..file.end(), &mut visit)?
+                records(&mut reader, file.first_entry()..file.end(), &mut longest_steps, &mut visit)?
             }
             _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Short }),
             _ => Some(Fault { position: end, cause: ReadError::Damaged }),
@@ -92,7 +95,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
         _ if start < files.start() => {
             Err(format!("the oldest part of the log is missing, before {}. {repair}", files.describe(files.start())))
         }
-        _ => Ok(Sound { synced, end, token_ceiling }),
+        _ => Ok(Sound { synced, end, token_ceiling, longest_steps }),
     }
 }
 
@@ -100,6 +103,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
 fn records(
     reader: &mut Reader,
     range: Range<Position>,
+    longest_steps: &mut usize,
     visit: &mut impl FnMut(Head, Extent, &[u8]) -> Result<(), String>,
 ) -> Result<Option<Fault>, String> {
     let (mut position, mut verified_to) = (range.start, range.start);
@@ -112,6 +116,9 @@ fn records(
         key.clear();
         key.extend_from_slice(head.key);
         let head = Head { key: &key, ..head };
+        if head.action == Action::Amend && head.kind != Kind::String {
+            *longest_steps = extent.body_len.max(*longest_steps);
+        }
         if position >= verified_to {
             match verify_record(reader, extent, range.end) {
                 Ok(Ending::Closed(end)) => verified_to = end,

@@ -2,11 +2,15 @@
 //!
 //! Room is set aside with the file system before a write is admitted, so a full disk refuses the write instead of
 //! failing it after it has changed memory. A reserve beyond that lets deleting and compacting go on.
+//! Under `lazy`, what has yet to be written counts as if it had been.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::files::Position;
+use super::headroom::Copying;
 use super::log::{Log, Tail, copy_of};
 use crate::sys::padded::Padded;
 
@@ -29,12 +33,16 @@ pub enum Need {
     Upkeep,
     /// It frees a whole database, or makes room, and may use all of it.
     Relief,
+    /// It was admitted when `lazy` accepted it.
+    Owed,
 }
 
 #[derive(Debug)]
 pub enum Shortage {
     /// Compaction is making room.
     Behind,
+    /// There may be room once `lazy` has written what it owes, since that is only an estimate and replaces live data.
+    Unwritten,
     /// The live data has reached what `max-disk` allows.
     Quota,
     Disk(io::Error),
@@ -44,13 +52,20 @@ pub enum Shortage {
 pub struct Space {
     /// The bytes in entries that the index points to.
     live: Padded<AtomicU64>,
+    /// What `lazy` has yet to write, and the most of it that may be one value.
+    unwritten: Padded<AtomicU64>,
+    pub largest_value: AtomicU64,
+    /// What compaction needs besides the reserve, as last worked out.
+    headroom: AtomicU64,
     /// Any write that ends before this is admitted without a second look.
     granted: AtomicU64,
     max: AtomicU64,
     is_disk_full: AtomicBool,
     warned_in_minute: AtomicU64,
-    /// Writers do not wait for a compaction that cannot go on.
-    pub is_compaction_stuck: AtomicBool,
+    /// Why compaction cannot go on, if it cannot. Writers do not wait for it then.
+    compaction_fault: Mutex<Option<String>>,
+    /// Whether a write has been turned away for what `lazy` owes.
+    pub wants_writing: AtomicBool,
 }
 
 impl Space {
@@ -61,6 +76,45 @@ impl Space {
     #[inline]
     pub fn account(&self, before: u64, after: u64) {
         self.live.fetch_add(after.wrapping_sub(before), Relaxed);
+    }
+
+    pub fn unwritten(&self) -> u64 {
+        self.unwritten.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn account_unwritten(&self, before: u64, after: u64) {
+        self.unwritten.fetch_add(after.wrapping_sub(before), Relaxed);
+    }
+
+    pub fn compaction_fault(&self) -> Option<String> {
+        self.compaction_fault.lock().clone()
+    }
+
+    pub fn set_compaction_fault(&self, fault: Option<String>) {
+        *self.compaction_fault.lock() = fault;
+    }
+
+    pub fn is_compaction_stuck(&self) -> bool {
+        self.compaction_fault.lock().is_some()
+    }
+
+    /// What counts against the quota: the live data, and the room to copy the largest value.
+    pub fn load(&self) -> u64 {
+        self.load_with(self.headroom.load(Relaxed))
+    }
+
+    fn load_with(&self, headroom: u64) -> u64 {
+        self.live() + headroom.saturating_sub(self.max() / 16)
+    }
+
+    /// Whether a value that is too large for `max-disk` came with the directory, or with an earlier setting.
+    pub fn is_beyond_compaction(&self) -> bool {
+        self.live() + self.headroom.load(Relaxed) + self.reserve() > self.max()
+    }
+
+    fn max(&self) -> u64 {
+        self.max.load(Relaxed)
     }
 
     /// 0 sets no limit of its own.
@@ -98,56 +152,95 @@ impl Log {
         self.size().saturating_sub(self.space.live())
     }
 
+    fn copying(&self) -> Copying {
+        let space = &self.space;
+        let all =
+            if space.max() < MAX_LOG { self.files.copying(space.file_size() + GRANT) } else { Copying::default() };
+        let unwritten = space.unwritten().min(space.largest_value.load(Relaxed));
+        let copying =
+            Copying { bytes: all.bytes.min(space.live()).max(unwritten), divisible: all.divisible.min(space.live()) };
+        space.headroom.store(copying.bytes, Relaxed);
+        copying
+    }
+
     /// Whether rewriting the oldest file is worth it now.
     pub fn wants_compaction(&self) -> bool {
-        let (space, size) = (&self.space, self.size());
-        let is_pressed = space.is_disk_full.load(Relaxed) || size > space.max.load(Relaxed) / 16 * 13;
-        let tolerated = if is_pressed { size / 32 + GRANT / 2 } else { space.live() / 5 * 3 + MB };
-        self.garbage() > tolerated || self.files.count() > MAX_FILES + (size / (256 * MB)) as usize
+        let (space, size, copying) = (&self.space, self.size(), self.copying());
+        let tolerated = if space.is_disk_full.load(Relaxed) || size + copying.bytes > space.max() / 16 * 13 {
+            // Copying a large value for a little garbage is put off for as long as there is room.
+            let room = space.max().saturating_sub(space.live() + space.unwritten() + space.reserve() + copying.bytes);
+            (size / 32 + GRANT / 2).max((room / 2).min(copying.bytes))
+        } else {
+            space.live() / 5 * 3 + MB
+        };
+        self.garbage() > tolerated
+            || copying.divisible > space.max() / 16 + GRANT
+            || self.files.count() > MAX_FILES + (size / (256 * MB)) as usize
     }
 
     /// Sees to it that `bytes` can be appended.
     #[inline]
     pub fn admit(&self, bytes: usize, need: Need) -> Result<(), Shortage> {
-        let end = self.end() + bytes as u64;
-        if end <= self.space.granted.load(Relaxed) { Ok(()) } else { self.admit_slowly(bytes as u64, need) }
+        let (bytes, owed) = (bytes as u64, if need == Need::Owed { 0 } else { self.space.unwritten() });
+        if self.end() + owed + bytes <= self.space.granted.load(Relaxed) {
+            Ok(())
+        } else {
+            self.admit_slowly(bytes, owed, need)
+        }
     }
 
     #[cold]
-    fn admit_slowly(&self, bytes: u64, need: Need) -> Result<(), Shortage> {
-        let (space, tail) = (&self.space, &mut *self.tail.lock());
+    fn admit_slowly(&self, bytes: u64, owed: u64, need: Need) -> Result<(), Shortage> {
+        let tail = &mut *self.tail.lock();
         if let Some(error) = &tail.write_fault {
             return Err(Shortage::Disk(copy_of(error)));
         } else if self.sync_has_failed.load(Relaxed) {
             return Err(Shortage::Disk(io::Error::other("the last sync failed")));
         }
-        if tail.end() - tail.file.start >= space.file_size() {
+        if tail.end() - tail.file.start >= self.space.file_size() {
             // If no new file can be made, the old one grows.
             self.roll_tail(tail).ok();
         }
-        let end = tail.end() + bytes;
-        let or_behind = |shortage| {
-            if self.wants_compaction() && !space.is_compaction_stuck.load(Relaxed) {
-                Shortage::Behind
-            } else {
-                shortage
+        let outcome = self.set_room_aside(tail, bytes, owed, need);
+        if outcome.is_err() && owed > 0 {
+            self.space.wants_writing.store(true, Relaxed);
+            let could_fit = self.set_room_aside(tail, bytes, 0, need).is_ok();
+            self.space.close();
+            if could_fit && !self.space.is_compaction_stuck() {
+                return Err(Shortage::Unwritten);
             }
+        }
+        outcome
+    }
+
+    fn set_room_aside(&self, tail: &mut Tail, bytes: u64, owed: u64, need: Need) -> Result<(), Shortage> {
+        let (space, end, copying) = (&self.space, tail.end() + owed + bytes, self.copying());
+        let can_compact = || self.wants_compaction() && !space.is_compaction_stuck();
+        let or_behind = |shortage| if can_compact() { Shortage::Behind } else { shortage };
+        // What is written now will have to be copied too one day.
+        let headroom = copying.bytes.max(bytes.saturating_sub(GRANT));
+        let (kept_free, size) = match need {
+            Need::Growth => (space.reserve(), self.size() + owed + bytes),
+            Need::Upkeep => (space.file_size() + GRANT, self.size() + owed + bytes),
+            Need::Relief | Need::Owed => (0, 0),
         };
-        let kept_free = match need {
-            Need::Growth if space.live() + bytes > space.quota() => return Err(Shortage::Quota),
-            Need::Growth => space.reserve(),
-            Need::Upkeep => space.file_size() + GRANT,
-            Need::Relief => 0,
-        };
-        if need != Need::Relief && self.size() + bytes + kept_free > space.max.load(Relaxed) {
+        let quota_left = space.quota().checked_sub(space.load_with(headroom) + owed + bytes);
+        if need == Need::Growth && quota_left.is_none() {
+            let is_for_now = copying.divisible > space.max() / 16 && space.live() + owed + bytes <= space.quota();
+            return Err(if is_for_now { or_behind(Shortage::Quota) } else { Shortage::Quota });
+        } else if size + kept_free > space.max() {
             return Err(or_behind(Shortage::Quota));
-        } else if need == Need::Growth
-            && self.garbage() > space.live() / 10 * 9 + 8 * MB
-            && matches!(or_behind(Shortage::Quota), Shortage::Behind)
-        {
+        } else if size > 0 && size + kept_free + headroom > space.max() {
+            // Small deletions must go on even if that leaves compaction too little.
+            let is_small = need == Need::Upkeep && bytes <= GRANT;
+            if can_compact() || !is_small {
+                return Err(or_behind(Shortage::Quota));
+            }
+        } else if need == Need::Growth && self.garbage() > space.live() / 10 * 9 + 8 * MB && can_compact() {
             return Err(Shortage::Behind);
         }
-        let generous = allocate(tail, end + space.reserve() + GRANT, space.file_size() / 4);
+        let (wanted, most) = (end + space.reserve() + GRANT, (self.files.start() + space.max()).max(end));
+        let generous = allocate(tail, wanted.min(most), (space.file_size() / 4).min(most.saturating_sub(wanted)));
         space.is_disk_full.store(generous.is_err(), Relaxed);
         let minute = || self.now().seconds() / 60;
         if let Err(error) = &generous
@@ -157,7 +250,8 @@ impl Log {
         }
         match generous {
             Ok(()) if need == Need::Growth => {
-                space.granted.store(end + GRANT.min(space.quota().saturating_sub(space.live() + bytes)), Relaxed)
+                // A chain that grows takes from the quota twice.
+                space.granted.store(end + GRANT.min(quota_left.unwrap_or(0) / 2), Relaxed)
             }
             Ok(()) => {}
             Err(_) => allocate(tail, end + kept_free, 0).map_err(|error| or_behind(Shortage::Disk(error)))?,

@@ -1,23 +1,34 @@
 //! Rebuilding a value from its entries: one for most, and a base and its amendments for a large one.
-
-use std::iter::Rev;
-use std::vec::IntoIter;
+//!
+//! A large value is read in pieces straight into the memory where it will stay, so it never exists twice.
 
 use super::entry::{Action, Extent, Head};
 use super::files::Position;
-use super::reader::{ReadError, Reader};
-use crate::memory::{Chain, Content};
+use super::links::Links;
+use super::reader::{PIECE, ReadError, Reader};
+use crate::memory::Chain;
 use crate::number::varint;
-use crate::values::{Journal, Kind, Large, Malformed};
-
-/// Amendments tend to lie close together, so this much is read around each.
-const NEARBY: usize = 8 << 10;
+use crate::values::{Journal, Kind, Large, Malformed, most_growth};
 
 /// No limit on memory allows a longer one.
 const MAX_STRING: u64 = 512 << 20;
 
 /// The one operation on a string. Its fields are an offset and the bytes to write there.
 const PATCH: u8 = 0;
+
+/// What an item has besides its key and its value, at most.
+const FRAME: usize = 64;
+
+pub enum Value<'a> {
+    Borrowed(&'a [u8]),
+    /// It has the capacity for its key and the rest of its item.
+    Owned(Vec<u8>),
+    /// With the most memory that it took along the way.
+    Large(Box<dyn Large>, u64),
+}
+
+/// Is told how much memory a value has taken so far and how much more it is expected to, and says whether it may.
+pub type Room<'a> = &'a mut dyn FnMut(usize, usize) -> bool;
 
 /// The step that writes `bytes` at `offset` in a string.
 pub fn patch_step(offset: usize, bytes: &[u8]) -> Vec<u8> {
@@ -28,82 +39,155 @@ pub fn patch_step(offset: usize, bytes: &[u8]) -> Vec<u8> {
 
 /// The chain that ends with this entry.
 pub fn chain_through(head: &Head, extent: Extent) -> Chain {
-    let first = Chain { base: extent.position, bytes: 0, footprint: extent.body_len as u64, expansion: 0 };
+    let first = Chain { base: extent.position, footprint: extent.body_len as u64, ..Chain::default() };
     (if head.action == Action::Amend { head.chain } else { first }).after(extent.len())
-}
-
-/// The memory that `read_value` and storing its result take at their peak.
-pub fn memory_needed(head: &Head, extent: Extent) -> usize {
-    let footprint = chain_through(head, extent).footprint as usize;
-    // Bytes are in the window or in `scratch`, and then in their item. A collection is built where it stays.
-    let is_built_in_place = head.kind != Kind::String && head.action != Action::Put;
-    extent.head_len + footprint + if is_built_in_place { footprint / 2 } else { footprint }
-}
-
-/// The positions of the entries that make up the value as of the entry at `extent`, oldest first.
-pub fn links(reader: &mut Reader, head: &Head, extent: Extent) -> Result<Rev<IntoIter<Position>>, ReadError> {
-    let mut links = vec![extent.position];
-    if head.action == Action::Amend {
-        reader.reset(NEARBY, NEARBY / 8);
-        while let Some(&last) = links.last().filter(|&&last| last > head.chain.base) {
-            links.push(reader.head(last)?.0.supersedes.ok_or(ReadError::Damaged)?);
-        }
-        reader.reset(0, NEARBY);
-    }
-    Ok(links.into_iter().rev())
 }
 
 /// The value that the key has as of the entry at `extent`.
 #[inline]
-pub fn read_value<'a>(
-    reader: &'a mut Reader,
-    head: &Head,
-    extent: Extent,
-    scratch: &'a mut Vec<u8>,
-) -> Result<Content<'a>, ReadError> {
-    if head.action == Action::Put {
-        return checked(head.kind, reader.body(extent)?);
+pub fn read_value<'a>(reader: &'a mut Reader, head: &Head, extent: Extent, room: Room) -> Result<Value<'a>, ReadError> {
+    if head.action == Action::Put && extent.body_len <= PIECE {
+        // It is in the window, and then in its item.
+        ask(room, 0, extent.head_len + 2 * extent.body_len)?;
+        return reader.body(extent).and_then(|body| check(head.kind, body).map(|()| Value::Borrowed(body)));
     }
-    let chain = chain_through(head, extent);
-    let mut object: Option<Box<dyn Large>> = None;
-    for (number, position) in links(reader, head, extent)?.enumerate() {
-        let (action, extent) = reader.head(position).map(|(link, extent)| (link.action, extent))?;
-        let body = reader.body(extent)?;
-        match (number, action, &mut object) {
-            (0, Action::Put, _) if chain.footprint <= MAX_STRING => {
-                scratch.reserve_exact(body.len().max(chain.footprint as usize));
-                scratch.extend_from_slice(body);
-                Ok(())
-            }
-            (0, Action::Begin, _) => head.kind.empty_large().map(|empty| object = Some(empty)).ok_or(Malformed),
-            (1.., Action::Amend, Some(object)) => {
-                Journal::decode(body, |operation, fields| object.replay(operation, fields))
-            }
-            (1.., Action::Amend, None) => {
-                Journal::decode(body, |operation, fields| patch(scratch, operation, fields, chain))
-            }
-            _ => Err(Malformed),
+    let footprint = chain_through(head, extent).footprint;
+    ask(room, 0, footprint as usize + extent.head_len)?;
+    let mut links = Links::of(reader, head, extent)?;
+    let base = links.next(reader)?.ok_or(ReadError::Damaged)?;
+    let value = match reader.head(base).map(|(head, extent)| (head.action, extent))? {
+        (Action::Begin, _) => {
+            let object = read_collection(reader, &mut links, head.kind, room)?;
+            Value::Large(object, links.peak)
         }
-        .map_err(|Malformed| ReadError::Malformed)?;
-    }
+        (Action::Put, base) if footprint <= MAX_STRING => {
+            let mut bytes = Vec::with_capacity(footprint as usize + extent.head_len + FRAME);
+            bytes.resize(footprint as usize, 0);
+            let len = read_patched(reader, base, &mut links, &mut bytes)?;
+            bytes.truncate(len);
+            check(head.kind, &bytes).map(|()| Value::Owned(bytes))?
+        }
+        _ => return Err(ReadError::Malformed),
+    };
     reader.reset(0, 0);
-    match object {
-        Some(object) if object.is_spent() => Err(ReadError::Malformed),
-        Some(object) => Ok(Content::Object(object)),
-        None => checked(head.kind, scratch),
-    }
+    Ok(value)
+}
+
+/// Fills `target`, which is zeros and as long as the chain's footprint, with a string.
+pub fn read_string(reader: &mut Reader, head: &Head, extent: Extent, target: &mut [u8]) -> Result<(), ReadError> {
+    let mut links = Links::of(reader, head, extent)?;
+    let base = links.next(reader)?.ok_or(ReadError::Damaged)?;
+    let base = reader.head(base)?.1;
+    let len = read_patched(reader, base, &mut links, target)?;
+    if len == target.len() { Ok(()) } else { Err(ReadError::Malformed) }
+}
+
+fn ask(room: Room, taken: usize, more: usize) -> Result<(), ReadError> {
+    if room(taken, more) { Ok(()) } else { Err(ReadError::NoRoom) }
 }
 
 /// A checksum shows that the bytes are those that were written, and not that Larder wrote them.
 #[inline]
-fn checked(kind: Kind, bytes: &[u8]) -> Result<Content<'_>, ReadError> {
-    if kind.accepts(bytes) { Ok(Content::Bytes(bytes)) } else { Err(ReadError::Malformed) }
+fn check(kind: Kind, bytes: &[u8]) -> Result<(), ReadError> {
+    if kind.accepts(bytes) { Ok(()) } else { Err(ReadError::Malformed) }
 }
 
-fn patch(string: &mut Vec<u8>, operation: u8, fields: &[&[u8]], chain: Chain) -> Result<(), Malformed> {
-    let (PATCH, &[mut offset, bytes]) = (operation, fields) else { return Err(Malformed) };
-    let offset = varint::take(&mut offset).filter(|&offset| offset <= chain.footprint).ok_or(Malformed)? as usize;
-    string.resize(string.len().max(offset + bytes.len()), 0);
-    string[offset..][..bytes.len()].copy_from_slice(bytes);
-    Ok(())
+/// The next amendment's steps, whose checksum is right.
+fn next_steps(reader: &mut Reader, links: &mut Links) -> Result<Option<Steps>, ReadError> {
+    let Some(position) = links.next(reader)? else { return Ok(None) };
+    let (Action::Amend, extent) = reader.head(position).map(|(head, extent)| (head.action, extent))? else {
+        return Err(ReadError::Malformed);
+    };
+    reader.verify_body(extent)?;
+    Ok(Some(Steps { position: extent.body(), end: extent.body() + extent.body_len as u64 }))
+}
+
+fn read_collection(
+    reader: &mut Reader,
+    links: &mut Links,
+    kind: Kind,
+    room: Room,
+) -> Result<Box<dyn Large>, ReadError> {
+    let (mut object, peak) = (kind.empty_large().ok_or(ReadError::Malformed)?, links.peak as usize);
+    // What it may grow to before it asks again.
+    let mut allowed = 0;
+    while let Some(mut steps) = next_steps(reader, links)? {
+        while steps.position < steps.end {
+            let (start, taken) = (steps.position, object.footprint());
+            let len = steps.skip_some(reader)?;
+            if taken >= allowed || len > PIECE {
+                // Besides what is yet to be built, the steps are in the window.
+                ask(room, taken, peak.saturating_sub(taken).max(len + most_growth(taken, 1)) + len.max(PIECE))?;
+                allowed = taken + PIECE;
+            }
+            let replay = |operation, fields: &[&[u8]]| object.replay(operation, fields);
+            Journal::decode(reader.exactly(start, len)?, replay).map_err(|Malformed| ReadError::Malformed)?;
+            reader.limit_window();
+        }
+    }
+    if object.is_spent() { Err(ReadError::Malformed) } else { Ok(object) }
+}
+
+/// Returns how much of `target` the string takes.
+fn read_patched(reader: &mut Reader, base: Extent, links: &mut Links, target: &mut [u8]) -> Result<usize, ReadError> {
+    let (mut len, mut rest) = (base.body_len, target.get_mut(..base.body_len).ok_or(ReadError::Malformed)?);
+    reader.body_in_pieces(base, &mut |piece| {
+        rest.split_off_mut(..piece.len()).expect("the pieces add up to the body").copy_from_slice(piece)
+    })?;
+    while let Some(mut steps) = next_steps(reader, links)? {
+        while steps.position < steps.end {
+            // The operation, the count of its fields, and the length of the first, which is a number too.
+            let [PATCH_NUMBER, 2, _, offset, count] = steps.numbers(reader)? else { return Err(ReadError::Malformed) };
+            let (start, end) = (steps.skip(count)?, offset.saturating_add(count) as usize);
+            let patched = target.get_mut(offset as usize..end).ok_or(ReadError::Malformed)?;
+            for (piece, at) in patched.chunks_mut(PIECE).zip((start..).step_by(PIECE)) {
+                piece.copy_from_slice(reader.exactly(at, piece.len())?);
+            }
+            len = len.max(end);
+        }
+    }
+    Ok(len)
+}
+
+const PATCH_NUMBER: u64 = PATCH as u64;
+
+/// What is left of an amendment's body.
+struct Steps {
+    position: Position,
+    end: Position,
+}
+
+impl Steps {
+    /// Moves past whole steps: all if they are short, and else one. Returns their length.
+    fn skip_some(&mut self, reader: &mut Reader) -> Result<usize, ReadError> {
+        let (start, left) = (self.position, self.end - self.position);
+        if left <= PIECE as u64 {
+            self.skip(left)?;
+        } else {
+            self.skip(1)?;
+            let [fields] = self.numbers(reader)?;
+            for _ in 0..fields {
+                let [len] = self.numbers(reader)?;
+                self.skip(len)?;
+            }
+        }
+        Ok((self.position - start) as usize)
+    }
+
+    fn numbers<const N: usize>(&mut self, reader: &mut Reader) -> Result<[u64; N], ReadError> {
+        let mut numbers = [0; N];
+        for number in &mut numbers {
+            let bytes = reader.bytes(self.position, varint::MAX_LEN)?;
+            let mut rest = bytes;
+            *number = varint::take(&mut rest).ok_or(ReadError::Malformed)?;
+            self.skip((bytes.len() - rest.len()) as u64)?;
+        }
+        Ok(numbers)
+    }
+
+    /// Returns where it was.
+    fn skip(&mut self, len: u64) -> Result<Position, ReadError> {
+        let next = self.position.checked_add(len).filter(|&next| next <= self.end).ok_or(ReadError::Malformed)?;
+        Ok(std::mem::replace(&mut self.position, next))
+    }
 }

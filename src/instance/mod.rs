@@ -75,7 +75,9 @@ impl Instance {
 
     /// Loads a data directory, and keeps the data there from now on. The error is a line for the operator.
     pub fn recover(&mut self, volume: Box<dyn Volume>, salt: u64) -> Result<(), String> {
-        self.keyspace.recover(volume, self.settings.get_mut(), salt)
+        self.keyspace.recover(volume, self.settings.get_mut(), salt)?;
+        self.background_db(0).review_large_values();
+        Ok(())
     }
 
     /// The handle of the janitor, which is number 0, or of a reader.

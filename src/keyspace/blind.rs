@@ -6,7 +6,7 @@ use super::warm::{ColdKey, Depth};
 use super::write::{Event, ITEM_OVERHEAD};
 use super::{Attributes, Database, ShardId};
 use crate::error::Result;
-use crate::memory::{Address, Cold, Content, Key, Victim};
+use crate::memory::{Address, Cold, Content, Key, Store, Victim};
 
 /// A cold key, and what its head says of it.
 #[derive(Clone, Copy)]
@@ -102,6 +102,8 @@ impl Db<'_> {
     #[inline(never)]
     fn install_hollow(&mut self, id: ShardId, name: (Database, Key), glimpse: Glimpse) -> Option<Address> {
         let Summary { kind, deadline } = glimpse.summary;
-        self.make_hot(id, name, glimpse.cold, (kind, Content::Bytes(&[])), Attributes::until(deadline))
+        let (attributes, now) = (Attributes::until(deadline), self.now);
+        let write = |store: &mut Store| store.write(name, None, (kind, Content::Bytes(&[])), attributes, now);
+        self.make_hot(id, name.0, (glimpse.cold, attributes), write)
     }
 }

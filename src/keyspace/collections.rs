@@ -3,13 +3,15 @@
 use std::any::Any;
 
 use super::Attributes;
+use super::capacity::{Footprint, TOO_LARGE};
 use super::db::{Access, Db};
 use super::read::{Entry, Place};
-use super::write::{Event, ITEM_OVERHEAD};
+use super::tier::{LARGE_AT_QUOTA, Tier};
+use super::write::{Event, ITEM_OVERHEAD, Logging};
 use crate::disk::Need;
 use crate::error::{Error, Purpose, Result};
 use crate::memory::Content;
-use crate::values::{BLOCK, Collection, Editor, Form, Journal, Large, View, most_growth};
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large, View, most_growth};
 
 impl<'a> Entry<'a> {
     pub fn view<C: Collection>(&self) -> Result<View<'a, C>> {
@@ -41,13 +43,8 @@ impl Db<'_> {
         let entry = self.entry(place);
         entry.map(|entry| entry.view::<C>()).transpose()?;
         let attributes = entry.map(|entry| entry.attributes()).unwrap_or_default();
-        if let Access::Grow { bytes, elements } = self.step.access {
-            let splits = most_growth(entry.map_or(0, |entry| entry.footprint()), elements);
-            self.check_length(key.len())?;
-            self.admit(place, splits + 3 * bytes + elements * ITEM_OVERHEAD, Purpose::Data)?;
-        } else if entry.is_some() {
-            self.admit_removal(place)?;
-        }
+        let footprint = entry.map(|entry| entry.footprint());
+        let (refusal, owed) = (self.admit_edit(place, C::KIND, footprint)?, self.owed_for(place));
         let mut journal = if self.can_amend(place) { Journal::keeping(Vec::new()) } else { Journal::default() };
         let in_place = place.address.filter(|&address| self.store(place.shard).object(address).is_some());
         let mark = match in_place {
@@ -79,6 +76,11 @@ impl Db<'_> {
         if let Some(mark) = mark {
             self.save_edit(place, address, mark, &mut journal)?;
         }
+        if let Some(refusal) = refusal.filter(|_| self.entry(place).map(|entry| entry.footprint()) > footprint) {
+            self.step.changed = true;
+            self.abort();
+            return Err(refusal);
+        }
         if let Some(form) = replacement {
             self.step.changed = true;
             let place = self.save_whole(place, None)?;
@@ -86,10 +88,58 @@ impl Db<'_> {
         } else {
             self.store_mut(place.shard).touch(address, now);
             if journal.changed() {
-                self.written(place, address, event, journal.into_steps());
+                self.written(
+                    place,
+                    address,
+                    event,
+                    journal.into_steps().map_or(Logging::Whole { owed }, Logging::Steps),
+                );
             }
         }
         result
+    }
+
+    /// A large collection that has no room to grow can still be changed. Then this returns the error for an edit that
+    /// turns out to make it larger.
+    #[inline]
+    fn admit_edit(&mut self, place: Place, kind: Kind, footprint: Option<usize>) -> Result<Option<Error>> {
+        let (bytes, elements, purpose) = match self.step.access {
+            Access::Grow { bytes, elements } => (bytes, elements, Purpose::Data),
+            _ if footprint.is_none() => return Ok(None),
+            _ => (self.step.upkeep, 0, Purpose::Upkeep),
+        };
+        let footprint = footprint.unwrap_or(0);
+        let growth = most_growth(footprint, elements) + 3 * bytes + elements * ITEM_OVERHEAD;
+        let mut refusal = None;
+        if let Some(tier) = self.keyspace.tier().filter(|_| !self.step.changed) {
+            tier.large_values.note_write(if purpose == Purpose::Data { bytes } else { 0 });
+            let (logged, grown) = (bytes + elements * ITEM_OVERHEAD, Footprint { kind, bytes: footprint + bytes });
+            let admit = |db: &mut Self, need| {
+                db.admit_rewrite(place, need)?;
+                db.admit_to_disk(logged, need, place.address.is_none())
+            };
+            let need = if purpose == Purpose::Data { Need::Growth } else { Need::Upkeep };
+            let loadable = if bytes > 0 { self.check_loadable(grown, purpose) } else { Ok(()) };
+            match loadable.and_then(|()| admit(self, need)) {
+                Err(error) if [TOO_LARGE, LARGE_AT_QUOTA].contains(&error) && self.can_be_overwritten(tier, place) => {
+                    admit(self, Need::Upkeep)?;
+                    self.begin_undo();
+                    refusal = Some(error);
+                }
+                outcome => outcome?,
+            }
+        }
+        if purpose == Purpose::Data {
+            self.check_length(place.key.bytes.len())?;
+            self.admit_apart(place, (growth, purpose), None)?;
+        } else {
+            self.admit_removal(place)?;
+        }
+        Ok(refusal)
+    }
+
+    fn can_be_overwritten(&self, tier: &Tier, place: Place) -> bool {
+        self.entry(place).is_some_and(|entry| entry.is_large()) && !tier.log.space.is_beyond_compaction()
     }
 
     /// Stores a collection in place of whatever the key held, or removes the key if the collection is empty.
@@ -105,13 +155,19 @@ impl Db<'_> {
             return self.remove(key, Event::DEL).map(drop);
         }
         self.check_length(key.len())?;
-        let (place, cold) = self.locate_blind(key)?;
-        if let Form::Large(large) = &form {
-            self.admit_to_disk(2 * large.footprint(), Need::Growth, false)?;
-        }
+        let (mut place, mut cold) = self.locate_blind(key)?;
+        let mut staged = None;
         self.admit(place, key.len() + BLOCK, Purpose::Data)?;
+        if let Form::Large(large) = &form {
+            self.check_loadable(Footprint { kind: C::KIND, bytes: large.footprint() }, Purpose::Data)?;
+            self.admit_to_disk(2 * large.footprint(), Need::Growth, false)?;
+            staged = self.stage_new((self.database, key, C::KIND), &**large)?;
+            self.return_to(&[place.key.hash])?;
+            (place, cold) = self.locate_blind(key)?;
+        }
         let place = self.prepare_to_replace(place, cold)?;
         self.put_form(place, form, attributes, event);
+        self.log_staged(place, staged);
         Ok(())
     }
 
@@ -129,7 +185,7 @@ impl Db<'_> {
         match form {
             _ if is_spent(&form) => {
                 if let Some(address) = place.address {
-                    self.written(place, address, event, None);
+                    self.written(place, address, event, Logging::Whole { owed: self.owed_for(place) });
                 }
                 self.delete(place, Event::DEL);
             }

@@ -50,6 +50,8 @@ pub(super) struct Step {
     pub changed: bool,
     /// How many of its keys are absent. Counted only if `max-items` may refuse it.
     pub absent: usize,
+    /// What it is about to add to a collection although it is allowed when memory is full.
+    pub upkeep: usize,
     /// Whether it is a blocked command that runs again.
     pub has_precedence: bool,
     pub hits: u64,
@@ -229,6 +231,7 @@ impl<'k> Db<'k> {
 
     /// As `reserve`, for memory that stays with the data although the request is allowed when memory is full.
     pub fn reserve_upkeep(&mut self, bytes: usize) -> Result<()> {
+        self.step.upkeep += bytes;
         if self.step.changed { Ok(()) } else { self.set_aside(bytes, Purpose::Upkeep) }
     }
 
@@ -352,6 +355,13 @@ impl<'k> Db<'k> {
         };
         // The program may have grown since it was last measured.
         self.keyspace.budget.review();
+        if new.maxmemory.0 < old.maxmemory.0 {
+            self.review_large_values();
+            self.keyspace.set_limits(new);
+            let stranded = self.keyspace.stranded_value();
+            self.keyspace.set_limits(old);
+            stranded.map_or(Ok(()), |why| Err(Error::Disk(why.into())))?;
+        }
         apply(self, new);
         let is_in_reach = new.maxmemory.0 >= old.maxmemory.0 || self.can_evict_enough();
         let fitted = if is_in_reach { self.make_room(0, Purpose::Serving) } else { Err(Error::OutOfMemory) };

@@ -1,7 +1,8 @@
 //! Writing an item as entries of the log, and noting in the item where they are.
 
+use super::suspension::Pace;
 use super::{Attributes, Database};
-use crate::disk::{Action, Head, Record};
+use crate::disk::{Action, Files, Head, Pieces, Record, Staged};
 use crate::memory::{Address, Chain, Logged, Store};
 use crate::values::{Journal, Large};
 
@@ -28,14 +29,31 @@ pub(super) fn amend(
     address: Address,
     steps: &[u8],
 ) -> Chain {
-    let before =
-        Chain { footprint: footprint(store, address), ..store.chain(address).expect("the item could be amended") };
+    let old = store.chain(address).expect("the item could be amended");
+    let before = Chain { footprint: footprint(store, address), ..old };
     let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
     let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
     let chain = before.after(extent.len());
     store.set_logged(address, Logged::new(extent.position, chain.weight(), true, has_token));
     store.set_chain(address, || chain);
+    record.reweigh(chain.base, old.weight(), chain.weight());
     chain
+}
+
+/// Gives an item a chain that was staged for it. An amendment has to follow.
+pub(super) fn adopt(files: &Files, store: &mut Store, address: Address, staged: Staged) {
+    let (last, chain) = (staged.last.expect("a staged chain has a base"), staged.chain.after(0));
+    store.owe(store.owed_for(Some(address)), 0);
+    store.chain(address).inspect(|old| files.reweigh(old.base, old.weight(), 0));
+    files.reweigh(chain.base, 0, chain.weight());
+    store.set_logged(address, Logged::new(last, chain.weight(), true, false));
+    store.set_chain(address, || chain);
+}
+
+fn replace_chain(record: &Record, store: &mut Store, address: Address, chain: Chain) {
+    store.chain(address).inspect(|old| record.reweigh(old.base, old.weight(), 0));
+    record.reweigh(chain.base, 0, chain.weight());
+    store.set_chain(address, || chain);
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -62,7 +80,14 @@ pub(super) fn write_whole(
         (record.append(&head, value), head.attributes.token.is_some(), value.len() as u64);
     let bytes = extent.len() as u64;
     store.update_logged(address, |_| Logged::new(extent.position, bytes, false, has_token));
-    store.set_chain(address, || Chain { base: extent.position, bytes, footprint, expansion: 0 }.after(0));
+    if store.has_own_segment(address) {
+        replace_chain(
+            record,
+            store,
+            address,
+            Chain { base: extent.position, bytes, footprint, ..Chain::default() }.after(0),
+        );
+    }
     true
 }
 
@@ -78,10 +103,14 @@ fn write_large(
     record.expect_several();
     let head = head_of(record, store, database, address, Action::Begin);
     let first = record.append(&head, &[]);
-    let mut chain =
-        Chain { base: first.position, bytes: first.len() as u64, footprint: footprint(store, address), expansion: 0 };
+    let mut chain = Chain {
+        base: first.position,
+        bytes: first.len() as u64,
+        footprint: footprint(store, address),
+        ..Chain::default()
+    };
     let (mut last, mut is_given_up) = (first.position, false);
-    in_chunks(store.object(address).expect("the item is a large collection"), |len, write| {
+    in_chunks(store.object(address).expect("the item is a large collection"), &|| true, |len, write| {
         is_given_up |= necessity == Necessity::Optional && record.is_failing();
         if !is_given_up {
             let extent = record.append_pieces(
@@ -94,30 +123,32 @@ fn write_large(
     });
     if !is_given_up {
         store.set_logged(address, Logged::new(last, chain.bytes, true, head.attributes.token.is_some()));
-        store.set_chain(address, || chain.after(0));
+        replace_chain(record, store, address, chain.after(0));
     }
     !is_given_up
 }
 
-type Pieces<'a> = &'a dyn Fn(&mut dyn FnMut(&[u8]));
-
 /// Gives `emit` the steps that rebuild `object`, a chunk at a time. A long step is not copied, but is a chunk by itself.
-fn in_chunks(object: &dyn Large, mut emit: impl FnMut(usize, Pieces)) {
+/// Once `pace` says to stop, the rest are left out.
+pub(super) fn in_chunks(object: &dyn Large, pace: Pace, mut emit: impl FnMut(usize, Pieces)) {
     let mut chunk = Vec::new();
     object.describe(&mut |operation, fields| {
+        if !pace() {
+            return;
+        }
         let mut len = 0;
         Journal::encode(operation, fields, |piece| len += piece.len());
         if chunk.len() + len > CHUNK && !chunk.is_empty() {
-            emit(chunk.len(), &|write| write(&chunk));
+            emit(chunk.len(), &mut |write| write(&chunk));
             chunk.clear();
         }
         if len > CHUNK {
-            emit(len, &|write| Journal::encode(operation, fields, write));
+            emit(len, &mut |write| Journal::encode(operation, fields, write));
         } else {
             Journal::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
         }
     });
     if !chunk.is_empty() {
-        emit(chunk.len(), &|write| write(&chunk));
+        emit(chunk.len(), &mut |write| write(&chunk));
     }
 }

@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::capacity::Footprint;
 use super::db::Db;
 use super::lock_scope::Resource;
 use super::tier::{NO_ROOM, Tier};
@@ -42,12 +43,13 @@ impl<'k> Db<'k> {
     /// Compacts the oldest file if that is due, and tells whether it was.
     pub fn compact_log(&mut self, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
         let Some(tier) = self.keyspace.tier() else { return Ok(false) };
-        if !tier.log.wants_compaction() && !self.wants_eviction(tier) {
-            return Ok(false);
-        }
-        let result = self.compact_oldest(tier, is_stopping);
+        let is_owed = tier.log.space.wants_writing.swap(false, Relaxed);
+        let result = if is_owed { self.write_dirty() } else { Ok(()) }.and_then(|()| {
+            let is_due = tier.log.wants_compaction() || self.wants_eviction(tier);
+            if is_due { self.compact_oldest(tier, is_stopping) } else { Ok(is_owed) }
+        });
         self.finish();
-        tier.log.space.is_compaction_stuck.store(result.is_err(), Relaxed);
+        tier.log.space.set_compaction_fault(result.as_ref().err().map(Error::cause));
         result
     }
 
@@ -133,28 +135,43 @@ impl<'k> Db<'k> {
     /// Sees to it that nothing needs the entry `base` any more.
     #[inline(never)]
     fn rescue(&mut self, tier: &'k Tier, reader: &mut Reader, base: &Base, key: Key) -> Result<()> {
-        /// A chain may leave memory again, or change, between being loaded and being rewritten.
-        const ATTEMPTS: usize = 100;
+        /// A key may be loaded, or change, while it is not locked. After so many tries it is.
+        const ATTEMPTS: usize = 3;
         let id = self.keyspace.shard_of(key.hash);
-        for _ in 0..ATTEMPTS {
+        for attempt in 1.. {
             let step = self.visit(id, |db| match db.owner(id, base, key)? {
                 Some(Owner::Hot(subject)) => db.rescue_hot(tier, subject).map(|()| None),
-                Some(Owner::Cold(database, cold)) => db.rescue_or_leave_cold(tier, id, (database, key), cold, base),
+                Some(Owner::Cold(database, cold)) => match db.drop_if_due(tier, id, (database, key), cold, base)? {
+                    Some(found) if attempt > ATTEMPTS || db.is_copied_as_it_is(&found) => {
+                        db.copy_in_background(tier, database, key, cold).map(|()| None)
+                    }
+                    found => Ok(found.map(|_| (database, cold))),
+                },
                 None => Ok(None),
             });
             match step.expect("no other shard is held")? {
-                None => return Ok(()),
+                None => break,
                 Some((database, cold)) if cold.logged().is_chained() => {
                     self.pinned.push(key.hash);
-                    let loaded = self.load_unlocked(id, database, cold);
+                    // If it cannot be loaded it is copied.
+                    self.load_unlocked(id, database, cold).ok();
                     self.pinned.clear();
-                    loaded.or_else(|error| if matches!(error, Error::Retry(_)) { Ok(()) } else { Err(error) })?;
                 }
-                Some((database, cold)) if self.copy_cold(tier, reader, (database, key), cold, base)? => return Ok(()),
+                Some((database, cold)) if self.copy_cold(tier, reader, (database, key), cold, base)? => break,
                 Some(_) => {}
             }
         }
-        Err(Error::OutOfMemory)
+        Ok(())
+    }
+
+    /// Loading a chain and writing it whole drops its garbage, but takes the memory that other keys have.
+    fn is_copied_as_it_is(&self, found: &ColdKey) -> bool {
+        let (footprint, chain) = (found.footprint(), disk::chain_through(&found.head, found.extent));
+        if !found.cold.logged().is_chained() {
+            return footprint > self.limits().segment();
+        }
+        let fits = self.check_loadable(Footprint { kind: found.head.kind, bytes: footprint }, Purpose::Serving).is_ok();
+        !fits || footprint > self.limits().segment() && chain.bytes <= chain.weight() + chain.weight() / 4
     }
 
     fn owner(&mut self, id: ShardId, base: &Base, key: Key) -> Result<Option<Owner>> {
@@ -198,26 +215,26 @@ impl<'k> Db<'k> {
         let item = self.store(self.keyspace.shard_of(subject.hash)).item(subject.address);
         match self.fate(tier, item.attributes(), item.usage().was_reused()) {
             Some(event) => self.discard(subject, event),
-            None => self.rewrite(tier, subject, Need::Relief)?,
+            None => self.rewrite_in_background(tier, subject, Need::Relief)?,
         }
         Ok(())
     }
 
-    /// Drops the key if it should go. Else returns it, to be copied without holding its shard.
-    fn rescue_or_leave_cold(
+    /// Drops the key if it should go. Else returns its newest entry.
+    fn drop_if_due(
         &mut self,
         tier: &'k Tier,
         id: ShardId,
         (database, key): (Database, Key),
         cold: Cold,
         base: &Base,
-    ) -> Result<Option<(Database, Cold)>> {
+    ) -> Result<Option<ColdKey>> {
         let mut found = ColdKey { cold, head: base.head, extent: base.extent };
         if cold.logged().is_chained() {
             let newest = self.with_reader(|db, reader| db.read_head(reader, cold, Depth::Head).map(|(found, _)| found));
             found = newest.map_err(|error| self.read_failure(&error, self.position_of(cold)))?;
         }
-        let Some(event) = self.fate(tier, found.head.attributes, false) else { return Ok(Some((database, cold))) };
+        let Some(event) = self.fate(tier, found.head.attributes, false) else { return Ok(Some(found)) };
         self.drop_cold(id, database, key, found, event);
         Ok(None)
     }
@@ -232,9 +249,6 @@ impl<'k> Db<'k> {
         base: &Base,
     ) -> Result<bool> {
         let (id, extent) = (self.keyspace.shard_of(key.hash), base.extent);
-        let is_large = extent.body_len > self.limits().segment();
-        is_large.then(|| self.make_room(extent.body_len, Purpose::Serving)).transpose()?;
-        let _room = is_large.then(|| self.budget().claim(extent.body_len));
         let body = reader.body(extent).map_err(|error| self.read_failure(&error, extent.position))?;
         tier.log.admit(extent.len(), Need::Relief).map_err(|_| NO_ROOM)?;
         let copy = |db: &mut Db| {
@@ -255,16 +269,16 @@ impl<'k> Db<'k> {
         }
         let policy = self.keyspace.policy();
         let may_go = policy.evicts_any_key() || policy != Policy::NoEviction && attributes.deadline.is_some();
-        let is_urgent = || tier.log.space.live() > (self.eviction_mark(tier) + tier.log.space.quota()) / 2;
+        let is_urgent = || tier.log.space.load() > (self.eviction_mark(tier) + tier.log.space.quota()) / 2;
         let goes = may_go
             && self.is_over_mark(tier)
-            && (!is_in_use || is_urgent() || tier.keys.load(Relaxed) >= self.keyspace.key_capacity());
+            && (!is_in_use || is_urgent() || tier.keys.load(Relaxed) >= self.keyspace.key_capacity(tier));
         goes.then(|| self.note_eviction()).map(|()| Event::EVICTED)
     }
 
     fn is_over_mark(&self, tier: &Tier) -> bool {
-        tier.log.space.live() > self.eviction_mark(tier)
-            || tier.keys.load(Relaxed) > self.keyspace.key_capacity() / 16 * 15
+        tier.log.space.load() > self.eviction_mark(tier)
+            || tier.keys.load(Relaxed) > self.keyspace.key_capacity(tier) / 16 * 15
     }
 
     fn wants_eviction(&mut self, tier: &Tier) -> bool {

@@ -58,9 +58,15 @@ pub(super) struct Locks {
 }
 
 impl Locks {
-    pub fn ticket(&mut self) -> Ticket {
+    fn ticket(&mut self) -> Ticket {
         self.last_ticket += 1;
         self.last_ticket
+    }
+
+    pub fn hold(&mut self, scope: Scope) -> Ticket {
+        let ticket = self.ticket();
+        self.holders.push(Holder { ticket, scope, has_changes: false });
+        ticket
     }
 
     /// A holder other than `own` that `is_in_the_way`.

@@ -95,7 +95,7 @@ impl<'k> Db<'k> {
     /// one request to the next, until `end_run` or until it has to wait for anything.
     #[inline]
     pub fn begin_run(&mut self) {
-        if self.keyspace.has_one_worker {
+        if self.keyspace.threads == 1 {
             self.hand.begin_parking();
         }
     }

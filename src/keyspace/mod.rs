@@ -1,6 +1,7 @@
 //! The keys that every protocol shares: shards and their locks, expiry, eviction and the one path that writes take.
 
 mod blind;
+mod capacity;
 mod collections;
 mod conflicts;
 mod databases;
@@ -13,6 +14,7 @@ mod evict;
 mod hand;
 pub mod interlude;
 mod janitor;
+mod load;
 mod lock_scope;
 mod lock_table;
 mod locks;
@@ -23,6 +25,7 @@ mod prefetch;
 mod publish;
 mod read;
 mod recover;
+mod rewrite;
 mod rollback;
 mod sample;
 mod scan;
@@ -78,6 +81,7 @@ struct Shard {
     counted: usize,
     /// How many keys and bytes of it are included in the data directory's accounts.
     tiered: (usize, u64),
+    unwritten: u64,
 }
 
 pub struct Keyspace {
@@ -92,7 +96,7 @@ pub struct Keyspace {
     channels: Arc<Channels>,
     /// The bits of `notify-keyspace-events`.
     notified: AtomicU16,
-    has_one_worker: bool,
+    threads: usize,
     clock: Clock,
     hasher: KeyHasher,
     budget: Arc<Budget>,
@@ -123,6 +127,7 @@ impl Keyspace {
                 store: Store::new(Arc::clone(&budget), hasher.clone()),
                 counted: 0,
                 tiered: (0, 0),
+                unwritten: 0,
             }))
         };
         let locks = Arc::<LockTable>::default();
@@ -135,7 +140,7 @@ impl Keyspace {
             time_slice: suspension::TIME_SLICE,
             channels: Arc::default(),
             notified: AtomicU16::default(),
-            has_one_worker: settings.threads == 1,
+            threads: settings.threads,
             clock,
             hasher,
             budget,

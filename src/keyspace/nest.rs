@@ -102,7 +102,7 @@ impl Db<'_> {
     #[cold]
     pub fn recover_step(&mut self, outer: &Outer, error: Error, attempt: u32) -> Result<()> {
         let obstacle = match error {
-            Error::Retry(obstacle) if !error.is_conflict() => obstacle,
+            Error::Retry(obstacle) if !error.calls_for_restart() => obstacle,
             _ => return Err(error),
         };
         if self.step.changed {

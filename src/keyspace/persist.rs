@@ -5,12 +5,14 @@
 //! logged once.
 
 use super::Database;
+use super::capacity::Footprint;
 use super::db::Db;
-use super::entries::{Necessity, amend, write_whole};
+use super::entries::{Necessity, adopt, amend, write_whole};
 use super::read::Place;
+use super::rewrite::STAGED_FROM;
 use super::tier::{NO_ROOM, Tier};
 use crate::config::Durability;
-use crate::disk::{Action, Head, Need, Record};
+use crate::disk::{Action, Head, Need, Record, Staged};
 use crate::error::Result;
 use crate::memory::{Address, Chain, Item, KeyHash, Logged, Store, Victim};
 
@@ -110,17 +112,44 @@ impl<'k> Db<'k> {
             && place.address.is_some_and(|address| has_sound_chain(self.store(place.shard), address))
     }
 
-    /// Notes that an item has to be written whole.
+    /// What the log is owed for an item that is about to change.
+    #[inline(always)]
+    pub(super) fn owed_for(&self, place: Place) -> usize {
+        if self.keyspace.tier().is_some() { self.store(place.shard).owed_for(place.address) } else { 0 }
+    }
+
+    /// Notes that an item has to be written whole, for which so much was `owed` before.
     #[inline(never)]
-    pub(super) fn log_whole(&mut self, tier: &Tier, subject: Victim) {
-        let is_pending = self.defers_logging(tier);
+    pub(super) fn log_whole(&mut self, tier: &Tier, subject: Victim, owed: usize) {
+        let (is_pending, may_be_taken_back) = (self.defers_logging(tier), self.can_undo());
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
-        let (item, logged) = store.update_logged(subject.address, |logged| logged.dirty().with_pending(is_pending));
-        let size = item.size();
-        if is_pending && !(logged.is_dirty() && logged.is_pending()) {
-            self.pending.bytes += ENTRY_OVERHEAD + size;
-            self.pending.rewritten.push((subject.database, subject.hash));
+        let logged = store.update_logged(subject.address, |logged| logged.dirty().with_pending(is_pending)).1;
+        let size = store.log_size(subject.address);
+        if tier.durability == Durability::Lazy {
+            store.owe(owed, if may_be_taken_back { size.max(owed) } else { size });
         }
+        if store.has_own_segment(subject.address) {
+            tier.note_size(Footprint::of(store, subject.address));
+        }
+        if is_pending {
+            self.pending.bytes += 1 + size.saturating_sub(owed);
+            if !(logged.is_dirty() && logged.is_pending()) {
+                self.pending.rewritten.push((subject.database, subject.hash));
+            }
+        }
+    }
+
+    /// Has the item that was just stored at `place` logged by way of a chain that was staged for it.
+    pub(super) fn log_staged(&mut self, place: Place, staged: Option<Staged>) {
+        let (place, database) = (self.find_again(place), self.database);
+        let (Some(tier), Some(address), Some(staged)) = (self.keyspace.tier(), place.address, staged) else { return };
+        let (last, owed) = (self.store(place.shard).item(address).logged(), self.owed_for(place));
+        self.pending.bytes = self.pending.bytes.saturating_sub(owed);
+        self.pending.note(Note::Remove { database, last }, place.key.bytes);
+        // They were to the value that this one replaces.
+        self.pending.amendments.retain(|it| (it.database, &*it.key) != (database, place.key.bytes));
+        adopt(&tier.log.files, self.store_mut(place.shard), address, staged);
+        self.log_steps(tier, Victim { address, hash: place.key.hash, database }, Vec::new());
     }
 
     /// A lazy item may be written at any moment, and must come after what was done before. So under `lazy`, only a
@@ -145,8 +174,9 @@ impl<'k> Db<'k> {
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
         // A string that moved has left its chain behind.
         if !has_sound_chain(store, subject.address) {
-            return self.log_whole(tier, subject);
+            return self.log_whole(tier, subject, 0);
         }
+        tier.note_size(Footprint::of(store, subject.address));
         let key: Box<[u8]> = store.update_logged(subject.address, |logged| logged.with_pending(true)).0.key().into();
         self.pending.bytes += ENTRY_OVERHEAD + key.len() + steps.len();
         self.pending.amendments.push(Amendment { database: subject.database, key, steps });
@@ -154,6 +184,12 @@ impl<'k> Db<'k> {
 
     /// Notes that an item is about to go. Expiry and eviction are logged at once, since they are no part of a request.
     pub(super) fn log_removal(&mut self, tier: &'k Tier, victim: Victim, is_requested: bool) {
+        let is_final = !(is_requested && self.can_undo());
+        let store = &mut self.hand.shard_mut(self.keyspace.shard_of(victim.hash)).store;
+        if is_final {
+            store.owe(store.owed_for(Some(victim.address)), 0);
+            store.chain(victim.address).inspect(|chain| tier.log.files.reweigh(chain.base, chain.weight(), 0));
+        }
         let item = self.hand.shard(self.keyspace.shard_of(victim.hash)).store.item(victim.address);
         let (database, last, bytes) = (victim.database, item.logged(), ENTRY_OVERHEAD + item.key().len());
         // An entry that has expired needs no removal unless the clock is set back, so on a full disk it gets none.
@@ -203,8 +239,10 @@ impl<'k> Db<'k> {
         self.pending.bytes = 0;
         self.pending.requests += u64::from(others + written > 0);
         for subject in overgrown {
-            let chain = self.store(self.keyspace.shard_of(subject.hash)).chain(subject.address);
-            if chain.is_some_and(Chain::is_mostly_garbage) {
+            let store = self.store(self.keyspace.shard_of(subject.hash));
+            if store.object(subject.address).is_some_and(|object| object.footprint() >= STAGED_FROM) {
+                tier.note_overgrown(subject.database, subject.hash);
+            } else if store.chain(subject.address).is_some_and(Chain::is_mostly_garbage) {
                 // If there is no room the chain just grows on.
                 self.rewrite(tier, subject, Need::Upkeep).ok();
             }
@@ -236,18 +274,15 @@ impl<'k> Db<'k> {
     pub(super) fn rewrite(&mut self, tier: &Tier, subject: Victim, need: Need) -> Result<()> {
         let database = self.pending.logged_as(subject.database);
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
-        let (item, object) = (store.item(subject.address), store.object(subject.address));
-        let known_size =
-            store.chain(subject.address).filter(|_| !item.logged().is_dirty()).map(|chain| chain.weight() as usize);
-        let bytes =
-            ENTRY_OVERHEAD + item.size() + object.map_or(0, |object| known_size.unwrap_or(2 * object.footprint()));
-        tier.log.admit(bytes, need).map_err(|_| NO_ROOM)?;
+        let (bytes, owed) = (store.log_size(subject.address), store.owed_for(Some(subject.address)));
+        tier.log.admit(bytes, if owed > 0 { Need::Owed } else { need }).map_err(|_| NO_ROOM)?;
         let mut record = tier.log.record(true);
         if !write_whole(&mut record, store, database, subject.address, Necessity::Optional) {
             return Err(NO_ROOM);
         }
         record.commit();
-        self.unsettled = true;
+        store.owe(owed, 0);
+        self.keyspace.settle(self.hand.shard_mut(self.keyspace.shard_of(subject.hash)));
         Ok(())
     }
 
@@ -263,6 +298,9 @@ impl<'k> Db<'k> {
         if (logged.is_dirty() || lacks_token) && self.rewrite(tier, victim, Need::Upkeep).is_err() && logged.is_dirty()
         {
             return false;
+        }
+        if let Some(last) = self.store(id).item(victim.address).logged().position(tier.log.end()) {
+            tier.large_values.note_cold(last, victim.hash, Footprint::of(self.store(id), victim.address));
         }
         self.store_mut(id).freeze(victim.hash, victim.address);
         self.unsettled = true;

@@ -3,6 +3,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::capacity::{Footprint, LARGE, LargeValues};
 use super::tier::Tier;
 use super::{Database, Keyspace};
 use crate::config::{Settings, Size};
@@ -21,10 +22,14 @@ struct Change {
     hash: KeyHash,
     supersedes: Option<Position>,
     new: Option<Cold>,
+    /// Where its chain begins, if compaction needs room of its own for it.
+    base: Option<Position>,
 }
 
 struct Recovery<'a> {
     keyspace: &'a mut Keyspace,
+    files: &'a Files,
+    large_values: &'a LargeValues,
     changes: Vec<Change>,
     now: Time,
     /// Whether the indexes may still trade memory for speed.
@@ -35,8 +40,15 @@ impl Keyspace {
     /// Reads the log into this empty keyspace, and logs to it from then on. The error is a line for the operator.
     pub fn recover(&mut self, volume: Box<dyn Volume>, settings: &Settings, salt: u64) -> Result<(), String> {
         let (files, clock) = (Files::open(volume, salt)?, self.clock.clone());
-        let mut recovery =
-            Recovery { keyspace: self, changes: Vec::with_capacity(BATCH), now: clock.now(), is_loose: true };
+        let (large_values, changes) = (LargeValues::default(), Vec::with_capacity(BATCH));
+        let mut recovery = Recovery {
+            keyspace: self,
+            files: &files,
+            large_values: &large_values,
+            changes,
+            now: clock.now(),
+            is_loose: true,
+        };
         let mut progress = Progress { range: files.start()..files.end(), next_look: 0, reported_at: Instant::now() };
         let sound = disk::replay(&files, |entry| {
             progress.report(entry.extent.position);
@@ -55,7 +67,8 @@ impl Keyspace {
         let path = files.volume.path().to_owned();
         let log = Log::resume(files, sound, Space::default(), clock);
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
-        self.tier = Some(Tier::new(log, settings.durability));
+        large_values.note_write(sound.longest_steps);
+        self.tier = Some(Tier::new(log, settings.durability, large_values));
         self.set_limits(settings);
         for shard in &self.shards {
             let mut shard = shard.lock();
@@ -91,18 +104,33 @@ impl Recovery<'_> {
             Cold::new(hash, Logged::new(extent.position, size, is_chained, false), deadline)
         });
         self.store(hash).cold(database).prefetch(hash);
-        self.changes.push(Change { database, hash, supersedes: head.supersedes, new });
+        let chain =
+            (head.action != Action::Put || extent.body_len >= LARGE).then(|| disk::chain_through(&head, extent));
+        let earlier =
+            head.supersedes.filter(|_| self.large_values.any()).and_then(|at| self.large_values.forget_cold(at));
+        if let Some(chain) = chain.filter(|_| !is_gone) {
+            let peak = earlier.filter(|_| head.action == Action::Amend).map_or(0, |earlier| earlier.bytes);
+            let value = Footprint { kind: head.kind, bytes: peak.max(chain.footprint as usize) };
+            self.large_values.note_cold(extent.position, hash, value);
+        }
+        let base = chain.filter(|_| !is_gone).map(|chain| chain.base);
+        self.changes.push(Change { database, hash, supersedes: head.supersedes, new, base });
         if self.changes.len() == BATCH { self.apply() } else { Ok(()) }
     }
 
     fn apply(&mut self) -> Result<(), String> {
         let mut changes = std::mem::take(&mut self.changes);
-        for Change { database, hash, supersedes, new } in changes.drain(..) {
-            let is_loose = self.is_loose;
+        for Change { database, hash, supersedes, new, base } in changes.drain(..) {
+            let (is_loose, files) = (self.is_loose, self.files);
             let index = self.store(hash).cold_mut(database);
             index.set_loose(is_loose);
             let old =
                 supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.logged().is_at(at)));
+            if let (Some(base), Some(new)) = (base, new) {
+                let is_amended = supersedes.is_some_and(|at| at >= base);
+                let before = old.filter(|old| is_amended && old.logged().is_chained());
+                files.reweigh(base, before.map_or(0, |old| old.logged().size()), new.logged().size());
+            }
             match (old, new) {
                 (Some(old), Some(new)) => drop(index.replace(old, new)),
                 (Some(old), None) => drop(index.remove(old)),

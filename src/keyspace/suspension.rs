@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use super::db::Db;
 use super::lock_scope::{KeyPattern, Resource, Scope};
-use super::lock_table::{Holder, Ticket};
+use super::lock_table::Ticket;
 use super::read::{Entry, Place};
 use super::{MAX_SHARDS, ShardId, interlude};
 use crate::error::{Obstacle, Result};
-use crate::memory::{Detached, keeping_borrower};
+use crate::memory::{Detached, KeyHash, keeping_borrower};
 use crate::time::Instant;
 
 /// How long a request runs before others get a turn.
@@ -115,11 +115,7 @@ impl<'k> Db<'k> {
             let mut scope = std::mem::take(&mut self.suspension.scope);
             scope.add(Resource::Worker(worker));
             self.pinned.iter().for_each(|&hash| scope.add(Resource::Key(hash)));
-            let ticket = self.keyspace.locks.with(|locks| {
-                let ticket = locks.ticket();
-                locks.holders.push(Holder { ticket, scope, has_changes: false });
-                ticket
-            });
+            let ticket = self.keyspace.locks.with(|locks| locks.hold(scope));
             (self.suspension.is_used, self.suspension.ticket) = (true, Some(ticket));
             (self.waiter, self.has_overrun) = (None, true);
             self.end_run();
@@ -166,6 +162,29 @@ impl<'k> Db<'k> {
         (suspension.is_used, suspension.slice_end) = (false, None);
     }
 
+    /// For a background thread that holds one shard, in which it has found the key unlocked. Runs `act` with just
+    /// the key locked.
+    pub(super) fn outside_shard<T>(&mut self, hash: KeyHash, act: impl FnOnce() -> T) -> T {
+        let (id, mut scope) = (self.keyspace.shard_of(hash), Scope::default());
+        scope.add(Resource::Key(hash));
+        let ticket = self.keyspace.locks.with(|locks| locks.hold(scope));
+        self.hand.let_go();
+        let result = act();
+        self.wait_for(id).expect("a background thread waits for as long as it takes");
+        self.keyspace.locks.with(|locks| locks.release(ticket));
+        result
+    }
+
+    /// Holds the shards of `keys`, which are locked already, if a suspended request has let go of them.
+    pub(super) fn return_to(&mut self, keys: &[KeyHash]) -> Result<()> {
+        if !self.is_suspended() {
+            return Ok(());
+        }
+        self.leave_shards();
+        let keyspace = self.keyspace;
+        self.lock_shards(keys.iter().map(|&hash| keyspace.shard_of(hash)))
+    }
+
     /// For a command that holds all shards but depends only on its own keys and those that `patterns` match.
     pub fn narrow_locks(&mut self, patterns: impl Iterator<Item = KeyPattern>) {
         // A transaction or a script may have looked at all keys in an earlier step.
@@ -202,7 +221,7 @@ impl<'k> Db<'k> {
         self.with_entries_at(&[place], act)
     }
 
-    fn with_entries_at<T>(
+    pub(super) fn with_entries_at<T>(
         &mut self,
         places: &[Place],
         act: impl FnOnce(&[Option<Entry>], Pace) -> Result<T>,

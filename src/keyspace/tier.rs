@@ -1,7 +1,7 @@
 //! What the workers and the background threads share when there is a data directory.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -9,21 +9,24 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::capacity::{Footprint, LargeValues};
 use super::db::Db;
 use super::warm::Want;
-use super::{Keyspace, Policy, Shard};
+use super::{Database, Keyspace, Policy, Shard};
 use crate::clients::Client;
 use crate::config::Durability;
 use crate::disk::{Log, Need, Shortage};
-use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::error::{Error, Obstacle, Result};
+use crate::memory::KeyHash;
 use crate::time::Time;
 
-/// What a key that is only on disk takes in memory, with its share of the empty slots.
-const COLD_KEY: usize = 19;
+/// The most collections that wait for the janitor to rewrite them. The others are named again by their next change.
+const MAX_OVERGROWN: usize = 64;
 
-/// What the index of cold keys must leave, besides room for the largest value.
-const KEPT_FOR_HOT_KEYS: usize = 1 << 20;
-
+pub(super) const LARGE_AT_QUOTA: Error = Error::Disk(Cow::Borrowed(
+    "the data has reached what max-disk allows, which must leave room to rewrite the largest value",
+));
+pub(super) const AT_QUOTA: Error = Error::Disk(Cow::Borrowed("the data has reached what max-disk allows"));
 pub(super) const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
 
 /// The reads that one request is waiting for.
@@ -57,6 +60,11 @@ pub struct Tier {
     pub(super) keys: AtomicUsize,
     /// Whether the policy has keys that it may drop for good.
     pub(super) can_evict: AtomicBool,
+    pub(super) large_values: LargeValues,
+    /// Held while a value is loaded that takes much of the memory.
+    pub(super) large_load: Mutex<()>,
+    /// Large collections whose chains are mostly garbage.
+    pub(super) overgrown: Mutex<BTreeSet<(Database, KeyHash)>>,
     fetches: Mutex<VecDeque<Fetch>>,
     fetch_arrived: Condvar,
     has_chores: Mutex<bool>,
@@ -64,13 +72,16 @@ pub struct Tier {
 }
 
 impl Tier {
-    pub(super) fn new(log: Log, durability: Durability) -> Tier {
+    pub(super) fn new(log: Log, durability: Durability, large_values: LargeValues) -> Tier {
         Tier {
             log,
             durability,
             backups: Mutex::default(),
             keys: AtomicUsize::new(0),
             can_evict: AtomicBool::new(true),
+            large_values,
+            large_load: Mutex::default(),
+            overgrown: Mutex::default(),
             fetches: Mutex::default(),
             fetch_arrived: Condvar::new(),
             has_chores: Mutex::new(false),
@@ -88,6 +99,28 @@ impl Tier {
         }
         if bytes != shard.tiered.1 {
             self.log.space.account(std::mem::replace(&mut shard.tiered.1, bytes), bytes);
+        }
+        if self.durability == Durability::Lazy {
+            // Rounded up, so that most writes need not touch what all workers share.
+            let unwritten = shard.store.unwritten().next_multiple_of(4096) as u64;
+            if unwritten != shard.unwritten {
+                self.log.space.account_unwritten(std::mem::replace(&mut shard.unwritten, unwritten), unwritten);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_size(&self, value: Footprint) {
+        self.large_values.note(value);
+        if value.bytes as u64 > self.log.space.largest_value.load(Relaxed) {
+            self.log.space.largest_value.fetch_max(value.bytes as u64, Relaxed);
+        }
+    }
+
+    pub(super) fn note_overgrown(&self, database: Database, hash: KeyHash) {
+        let mut overgrown = self.overgrown.lock();
+        if overgrown.len() < MAX_OVERGROWN {
+            overgrown.insert((database, hash));
         }
     }
 
@@ -147,11 +180,6 @@ impl Keyspace {
         self.tier.as_ref()
     }
 
-    /// The most keys that memory can index.
-    pub(super) fn key_capacity(&self) -> usize {
-        self.budget.capacity(Purpose::Data).saturating_sub(self.budget.limits().value() + KEPT_FOR_HOT_KEYS) / COLD_KEY
-    }
-
     /// The order in which keys leave memory. With a disk to go to, any key may.
     #[inline]
     pub(super) fn order(&self) -> Policy {
@@ -171,40 +199,42 @@ impl Db<'_> {
     #[inline]
     pub(super) fn admit_to_disk(&self, bytes: usize, need: Need, adds_key: bool) -> Result<()> {
         let Some(tier) = self.keyspace.tier().filter(|_| !self.step.changed) else { return Ok(()) };
-        // A step cannot wait, and its transaction should not fail halfway, so it may reach into the reserve.
-        if self.is_nested() && need == Need::Growth && (self.nest.is_prepaid || self.would_wait(tier, bytes, adds_key))
-        {
-            return tier.log.admit(bytes + self.pending.bytes, Need::Upkeep).map_err(|_| NO_ROOM);
-        }
-        self.admit_or_refuse(tier, bytes, need, adds_key)
-    }
-
-    fn would_wait(&self, tier: &Tier, bytes: usize, adds_key: bool) -> bool {
-        self.admit_or_refuse(tier, bytes, Need::Growth, adds_key) == Err(Obstacle::Disk.into())
-    }
-
-    #[inline]
-    fn admit_or_refuse(&self, tier: &Tier, bytes: usize, need: Need, adds_key: bool) -> Result<()> {
-        if adds_key && tier.keys.load(Relaxed) >= self.keyspace.key_capacity() {
-            return Err(self.await_eviction(tier, Error::OutOfMemory));
+        if adds_key {
+            self.admit_key(tier)?;
         }
         tier.log.admit(bytes + self.pending.bytes, need).map_err(|shortage| self.refusal(tier, shortage, bytes))
     }
 
+    #[inline]
+    fn admit_key(&self, tier: &Tier) -> Result<()> {
+        let (keys, capacity) = (tier.keys.load(Relaxed), self.keyspace.key_capacity(tier));
+        match self.has_changed() {
+            // It may be the request's own keys that fill the index, and then waiting would not help.
+            true if keys >= capacity + capacity / 64 => Err(self.keyspace.index_is_full(tier)),
+            false if keys >= capacity => Err(self.await_eviction(tier, self.keyspace.index_is_full(tier))),
+            _ => Ok(()),
+        }
+    }
+
     #[cold]
-    fn refusal(&self, tier: &Tier, shortage: Shortage, bytes: usize) -> Error {
-        const AT_QUOTA: Error = Error::Disk(Cow::Borrowed("the data has reached what max-disk allows"));
+    pub(super) fn refusal(&self, tier: &Tier, shortage: Shortage, bytes: usize) -> Error {
         match shortage {
-            Shortage::Behind => {
+            // It may be the request's own changes that are unwritten.
+            Shortage::Unwritten if self.has_changed() => {
+                tier.call_janitor();
+                NO_ROOM
+            }
+            Shortage::Behind | Shortage::Unwritten => {
                 tier.call_janitor();
                 Obstacle::Disk.into()
             }
             // Eviction stops a little under the quota, so it makes room only for a write of less than that.
             Shortage::Quota
-                if tier.log.space.live() > self.eviction_mark(tier) && bytes as u64 <= tier.log.space.quota() =>
+                if tier.log.space.load() > self.eviction_mark(tier) && bytes as u64 <= tier.log.space.quota() =>
             {
                 self.await_eviction(tier, AT_QUOTA)
             }
+            Shortage::Quota if tier.log.space.load() > tier.log.space.live() => LARGE_AT_QUOTA,
             Shortage::Quota => AT_QUOTA,
             Shortage::Disk(error) => Error::Disk(format!("cannot write to the data directory: {error}").into()),
         }
@@ -220,6 +250,6 @@ impl Db<'_> {
     fn await_eviction(&self, tier: &Tier, otherwise: Error) -> Error {
         tier.call_janitor();
         let will_evict = self.keyspace.policy() != Policy::NoEviction && tier.can_evict.load(Relaxed);
-        if will_evict && !tier.log.space.is_compaction_stuck.load(Relaxed) { Obstacle::Disk.into() } else { otherwise }
+        if will_evict && !tier.log.space.is_compaction_stuck() { Obstacle::Disk.into() } else { otherwise }
     }
 }

@@ -4,24 +4,19 @@
 //! that, and the request runs again. It waits for the disk itself only if it has already changed something, or has used up
 //! its turns with the readers, so it always ends even if its keys keep leaving memory in between.
 
+use super::Database;
 use super::db::Db;
 use super::read::Place;
-use super::write::{Event, UNRESERVED};
-use super::{Attributes, Database, ShardId};
+use super::write::Event;
 use crate::disk::{self, Extent, Head, Need, Patience, Position, ReadError, Reader};
-use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Address, Cold, Content, Key, KeyHash};
-use crate::stats::Counter;
-use crate::values::Kind;
+use crate::error::{Error, Obstacle, Result};
+use crate::memory::{Cold, KeyHash};
 
 /// Enough for a head with a key of usual length.
 const HEAD_READ: usize = 512;
 
 /// A value up to this size is read together with its head.
 const SMALL_VALUE: usize = 60 << 10;
-
-/// Copying more than this from the page cache is left to a reader thread.
-const INLINE_VALUE: usize = 1 << 20;
 
 /// The most that one request asks of a reader thread.
 pub(super) const MAX_WANTS: usize = 4096;
@@ -60,6 +55,13 @@ pub(super) struct ColdKey {
     pub extent: Extent,
 }
 
+impl ColdKey {
+    /// The memory that its value takes.
+    pub fn footprint(&self) -> usize {
+        disk::chain_through(&self.head, self.extent).footprint as usize
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Depth {
     Head,
@@ -68,7 +70,7 @@ pub(super) enum Depth {
 
 impl<'k> Db<'k> {
     /// Whether the running request may stop to have its reads done for it.
-    fn can_wait(&self) -> bool {
+    pub(super) fn can_wait(&self) -> bool {
         !self.is_patient && !self.step.changed && !self.is_nested()
     }
 
@@ -122,30 +124,6 @@ impl<'k> Db<'k> {
         Ok((ColdKey { cold, head: Head { key: &[], ..head }, extent }, head.key))
     }
 
-    /// Brings a key back into memory if it is cold.
-    #[cold]
-    pub(super) fn load_cold(&mut self, place: Place) -> Result<Option<Address>> {
-        if matches!(self.recall(place), Some(None)) {
-            return Ok(None);
-        }
-        self.with_reader(|db, reader| {
-            let Some(found) = db.identify(reader, place, Depth::Value)? else { return Ok(None) };
-            let needed = disk::memory_needed(&found.head, found.extent);
-            if db.can_wait() && (found.cold.logged().is_chained() || found.extent.body_len > INLINE_VALUE) {
-                return Err(db.cannot_read(ReadError::WouldBlock, found.cold, Depth::Value));
-            }
-            let _room = match db.budget() {
-                budget if needed > UNRESERVED => Some(budget.reserve(needed, Purpose::Serving)?),
-                _ => db.set_aside(needed, Purpose::Serving).map(|()| None)?,
-            };
-            let mut scratch = Vec::new();
-            let content = disk::read_value(reader, &found.head, found.extent, &mut scratch);
-            let content = content.map_err(|error| db.cannot_read(error, found.cold, Depth::Value))?;
-            db.counters.add(Counter::ColdReads, 1);
-            Ok(db.install(place.shard, db.database, place.key, found, content))
-        })
-    }
-
     /// Digests may collide, so the stored key decides.
     pub(super) fn identify(&mut self, reader: &mut Reader, place: Place, depth: Depth) -> Result<Option<ColdKey>> {
         let mut number = 0;
@@ -164,40 +142,8 @@ impl<'k> Db<'k> {
         Ok(None)
     }
 
-    /// Makes a cold key hot, unless it has changed or moved since it was `found`.
-    fn install(
-        &mut self,
-        id: ShardId,
-        database: Database,
-        key: Key,
-        found: ColdKey,
-        content: Content,
-    ) -> Option<Address> {
-        let ColdKey { cold, head, extent } = found;
-        let address = self.make_hot(id, (database, key), cold, (head.kind, content), head.attributes)?;
-        self.store_mut(id).set_chain(address, || disk::chain_through(&head, extent));
-        Some(address)
-    }
-
-    pub(super) fn make_hot(
-        &mut self,
-        id: ShardId,
-        (database, key): (Database, Key),
-        cold: Cold,
-        content: (Kind, Content),
-        attributes: Attributes,
-    ) -> Option<Address> {
-        (self.unsettled, self.has_loaded) = (true, true);
-        let (now, store) = (self.now, self.store_mut(id));
-        store.cold_mut(database).remove(cold).then(|| {
-            let address = store.write((database, key), None, content, attributes, now);
-            store.set_logged(address, cold.logged().with_token(attributes.token.is_some()));
-            address
-        })
-    }
-
     #[cold]
-    fn cannot_read(&mut self, error: ReadError, cold: Cold, depth: Depth) -> Error {
+    pub(super) fn cannot_read(&mut self, error: ReadError, cold: Cold, depth: Depth) -> Error {
         if !matches!(error, ReadError::WouldBlock) {
             return self.read_failure(&error, self.position_of(cold));
         }
@@ -228,39 +174,24 @@ impl<'k> Db<'k> {
 
     /// For a reader thread. A failure is left for the request to meet when it runs again.
     pub fn fetch(&mut self, wants: &[Want]) {
+        let mut has_room = true;
         for &want in wants {
             match want {
                 Want::Head(position) => self.with_reader(|_, reader| {
                     reader.reset(0, HEAD_READ);
                     reader.head(position).ok();
                 }),
-                Want::Value(database, hash) => {
+                // Once the request's own keys fill the memory, looking for room again would only take time.
+                Want::Value(database, hash) if has_room => {
                     let id = self.keyspace.shard_of(hash);
                     self.pinned.push(hash);
-                    for cold in
-                        self.visit(id, |db| db.store(id).cold(database).candidates(hash).to_vec()).unwrap_or_default()
-                    {
-                        self.load_unlocked(id, database, cold).ok();
-                    }
+                    let candidates = self.visit(id, |db| db.store(id).cold(database).candidates(hash).to_vec());
+                    let mut candidates = candidates.into_iter().flatten();
+                    has_room = candidates.all(|cold| self.load_unlocked(id, database, cold) != Err(Error::OutOfMemory));
                 }
+                Want::Value(..) => {}
             }
         }
         self.finish();
-    }
-
-    /// Loads a cold key, and holds its shard only to install the result.
-    pub(super) fn load_unlocked(&mut self, id: ShardId, database: Database, cold: Cold) -> Result<()> {
-        let unreadable = |error: ReadError| Error::Disk(error.to_string().into());
-        self.with_reader(|db, reader| {
-            let (found, key) = db.read_head(reader, cold, Depth::Value).map_err(unreadable)?;
-            let (key, needed) = (key.to_vec(), disk::memory_needed(&found.head, found.extent));
-            let (budget, mut scratch) = (db.budget(), Vec::new());
-            db.make_room(needed, Purpose::Serving)?;
-            let _room = budget.reserve(needed, Purpose::Serving)?;
-            let content = disk::read_value(reader, &found.head, found.extent, &mut scratch).map_err(unreadable)?;
-            db.counters.add(Counter::ColdReads, 1);
-            db.visit(id, |db| db.install(id, database, db.keyspace.key(&key), found, content));
-            Ok(())
-        })
     }
 }

@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::capacity::Footprint;
 use super::db::{Access, Db};
 use super::lock_scope::Effect;
 use super::read::Place;
 use super::{Attributes, Database};
-use crate::config::EventClasses;
+use crate::config::{Durability, EventClasses};
 use crate::disk::{self, Need};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Content, Victim};
@@ -37,12 +38,22 @@ impl Event {
     pub(super) const EVICTED: Event = Event("evicted");
 }
 
+/// How a change reaches the log.
+pub(super) enum Logging {
+    Steps(Vec<u8>),
+    /// The item is written whole. So much of it had to be written before this change.
+    Whole {
+        owed: usize,
+    },
+}
+
 impl Db<'_> {
     /// Stores a string in place of whatever the key held. A deadline that has passed removes the key instead.
     #[inline(never)]
     pub fn set(&mut self, key: &[u8], value: &[u8], attributes: Attributes, event: Event) -> Result<()> {
         let (place, cold) = self.locate_blind(key)?;
         self.check_length(key.len().max(value.len()))?;
+        self.check_loadable(Footprint { kind: Kind::String, bytes: value.len() }, Purpose::Data)?;
         self.admit(place, key.len() + value.len(), Purpose::Data)?;
         let place = self.prepare_to_replace(place, cold)?;
         self.put_inline(place, (Kind::String, Content::Bytes(value)), attributes, event);
@@ -62,6 +73,10 @@ impl Db<'_> {
         let old_len = self.entry(place).map(|entry| entry.string()).transpose()?.map_or(0, <[u8]>::len);
         let len = old_len.max(offset.saturating_add(bytes.len()));
         self.check_length(key.len().max(len))?;
+        if len > old_len {
+            self.check_loadable(Footprint { kind: Kind::String, bytes: len }, Purpose::Data)?;
+        }
+        self.admit_rewrite(place, Need::Growth)?;
         // A large string grows where it is, with a sixteenth to spare. Only a small one is copied.
         let growth = len - old_len + if len > old_len { len / 16 } else { 0 };
         self.admit(place, growth + key.len() + old_len.min(self.limits().segment() / 4), Purpose::Data)?;
@@ -77,6 +92,9 @@ impl Db<'_> {
         let Some(entry) = self.entry(place) else { return Ok(false) };
         let (kind, had_deadline) = (entry.kind(), entry.item.deadline().is_some());
         let is_gaining = attributes.deadline.is_some_and(|new| !new.has_passed(self.now)) && !had_deadline;
+        if !attributes.has_expired(self.now) {
+            self.admit_rewrite(place, Need::Upkeep)?;
+        }
         self.admit(place, 0, if is_gaining { Purpose::Upkeep } else { Purpose::Serving })?;
         let place = self.prepare_to_amend(place, attributes, 0..0)?;
         self.put(place, (kind, Content::Unchanged), attributes, event);
@@ -110,19 +128,25 @@ impl Db<'_> {
         arrival: Event,
     ) -> Result<bool> {
         let source = self.locate(from)?;
-        let (target, cold) = self.in_database(to.0, |db| db.locate_blind(to.1))?;
+        let (mut target, mut cold) = self.in_database(to.0, |db| db.locate_blind(to.1))?;
         let Some(entry) = self.entry(source) else { return Ok(false) };
         let (kind, attributes) = (entry.kind(), entry.attributes());
         let bytes = to.1.len() + entry.item.value().len() + if departure.is_some() { 0 } else { entry.footprint() };
         let value_len = entry.item.value().len();
         self.check_length(to.1.len())?;
-        self.admit_to_disk(2 * entry.footprint(), Need::Upkeep, false)?;
+        let logged = source.address.map_or(0, |address| self.store(source.shard).log_size(address));
+        self.admit_to_disk(logged, if departure.is_some() { Need::Upkeep } else { Need::Growth }, false)?;
         if to.1.len() > from.len() {
             self.reserve_upkeep(to.1.len() - from.len())?;
         }
         match departure {
             Some(_) => self.admit(source, bytes + value_len, Purpose::Serving)?,
             None => self.admit(target, bytes, Purpose::Data)?,
+        }
+        let staged = self.stage_existing((to.0, to.1, kind), source)?;
+        if staged.is_some() {
+            self.return_to(&[source.key.hash, target.key.hash])?;
+            (target, cold) = self.in_database(to.0, |db| db.locate_blind(to.1))?;
         }
         let entry = self.entry(source).expect("admission changes nothing");
         let (value, moves_object) = (entry.item.value().to_vec(), departure.is_some() && entry.is_large());
@@ -141,7 +165,10 @@ impl Db<'_> {
             self.delete(source, departure);
         }
         let content = object.map_or(Content::Bytes(&value), Content::Object);
-        self.in_database(to.0, |db| db.put(db.find_again(target), (kind, content), attributes, arrival));
+        self.in_database(to.0, |db| {
+            db.put(db.find_again(target), (kind, content), attributes, arrival);
+            db.log_staged(target, staged);
+        });
         Ok(true)
     }
 
@@ -152,17 +179,27 @@ impl Db<'_> {
     }
 
     /// Before a request's first change, makes sure of the room for all of them. `bytes` is what this one needs.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn admit(&mut self, place: Place, bytes: usize, purpose: Purpose) -> Result<()> {
+        self.admit_apart(place, (bytes, purpose), Some(bytes))
+    }
+
+    /// As `admit`, for a change that takes less of the log than of memory, or has been admitted to the log already.
+    #[inline(never)]
+    pub(super) fn admit_apart(
+        &mut self,
+        place: Place,
+        (bytes, purpose): (usize, Purpose),
+        logged: Option<usize>,
+    ) -> Result<()> {
         if self.step.changed {
             return Ok(());
         }
-        let (bytes, purpose) = match self.step.access {
-            Access::Grow { bytes: declared, elements } => {
-                (bytes.max(declared + elements * ITEM_OVERHEAD), Purpose::Data)
-            }
-            Access::Read | Access::Write => (bytes, purpose),
+        let (declared, purpose) = match self.step.access {
+            Access::Grow { bytes, elements } => (bytes + elements * ITEM_OVERHEAD, Purpose::Data),
+            Access::Read | Access::Write => (0, purpose),
         };
+        let bytes = bytes.max(declared);
         let is_overwrite = place.address.is_some() && purpose == Purpose::Data;
         self.check_write(place.key, if is_overwrite { Effect::ChangesValue } else { Effect::AddsOrRemoves })?;
         if self.store(place.shard).is_out_of_addresses() {
@@ -170,8 +207,8 @@ impl Db<'_> {
         }
         let (need, is_new) =
             (if purpose == Purpose::Data { Need::Growth } else { Need::Upkeep }, place.address.is_none());
-        if self.keyspace.tier().is_some() {
-            self.admit_to_disk(bytes, need, is_new && !self.may_be_cold(place))?;
+        if let Some(logged) = logged.filter(|_| self.keyspace.tier().is_some()) {
+            self.admit_to_disk(logged.max(declared), need, is_new && !self.may_be_cold(place))?;
         }
         // Each further shard may have to open a segment.
         let further_shards = match self.step.access {
@@ -187,6 +224,16 @@ impl Db<'_> {
             self.reserve_items(self.step.absent.max(usize::from(is_new)))?;
         }
         Ok(())
+    }
+
+    /// Under `lazy`, any change to a value means writing all of it again.
+    #[inline]
+    pub(super) fn admit_rewrite(&mut self, place: Place, need: Need) -> Result<()> {
+        let is_lazy = self.keyspace.tier().is_some_and(|tier| tier.durability == Durability::Lazy);
+        match place.address.filter(|_| is_lazy && self.owed_for(place) == 0) {
+            Some(address) => self.admit_to_disk(self.store(place.shard).log_size(address), need, false),
+            None => Ok(()),
+        }
     }
 
     /// Removing needs no memory, unless the request goes on to store something.
@@ -257,25 +304,25 @@ impl Db<'_> {
         if attributes.has_expired(self.now) {
             return self.delete(place, Event::DEL);
         }
-        let (database, now) = (self.database, self.now);
+        let (database, now, owed) = (self.database, self.now, self.owed_for(place));
         let steps = match content.1 {
             Content::Patch { offset, bytes, .. } if self.can_amend(place) => Some(disk::patch_step(offset, bytes)),
             Content::Unchanged if self.can_amend(place) => Some(Vec::new()),
             _ => None,
         };
         let address = self.store_mut(place.shard).write((database, place.key), place.address, content, attributes, now);
-        self.written(place, address, event, steps);
+        self.written(place, address, event, steps.map_or(Logging::Whole { owed }, Logging::Steps));
     }
 
-    /// Ends a change that leaves the key at `address`. Without `steps` that say how it changed, it is logged whole.
+    /// Ends a change that leaves the key at `address`.
     #[inline(always)]
-    pub(super) fn written(&mut self, place: Place, address: Address, event: Event, steps: Option<Vec<u8>>) {
+    pub(super) fn written(&mut self, place: Place, address: Address, event: Event, logging: Logging) {
         let subject = Victim { address, hash: place.key.hash, database: self.database };
         self.step.changed = true;
         if let Some(tier) = self.keyspace.tier() {
-            match steps {
-                Some(steps) => self.log_steps(tier, subject, steps),
-                None => self.log_whole(tier, subject),
+            match logging {
+                Logging::Steps(steps) => self.log_steps(tier, subject, steps),
+                Logging::Whole { owed } => self.log_whole(tier, subject, owed),
             }
         }
         if place.address.is_none() {

@@ -1,12 +1,14 @@
 //! Moving a large value out of a store and back in, without copying it.
 
-use super::item::Item;
-use super::key::KeyHash;
+use super::item::{Attributes, Item, Shape};
+use super::key::{Database, Key, KeyHash};
 use super::logged::Logged;
+use super::placing::Content;
 use super::segment::{Address, Segment};
 use super::store::Store;
+use super::usage::Usage;
 use crate::time::Time;
-use crate::values::Large;
+use crate::values::{Kind, Large};
 
 /// An item that is in no store, with a segment to itself.
 pub struct Detached(Segment);
@@ -68,7 +70,7 @@ impl Store {
     }
 
     /// Puts an item back into the store that it came from. Its key must be absent.
-    pub fn attach(&mut self, hash: KeyHash, Detached(segment): Detached, now: Time) {
+    pub fn attach(&mut self, hash: KeyHash, Detached(segment): Detached, now: Time) -> Address {
         let address = self.segments.adopt(segment, now);
         let item = self.item(address);
         let (database, deadline, logged) = (self.meaning(item.database()), item.deadline(), item.logged());
@@ -78,5 +80,28 @@ impl Store {
             self.volatile[database.number()] += 1;
             self.expect_expiry(address, deadline);
         }
+        address
+    }
+
+    /// As `write` for a key that is absent. A large value is not copied, but becomes the item.
+    pub fn insert_owned(
+        &mut self,
+        (database, key): (Database, Key),
+        (kind, mut bytes): (Kind, Vec<u8>),
+        attributes: Attributes,
+        now: Time,
+    ) -> Address {
+        let (usage, logged) = (Usage::new(self.tracking, now), self.keeps_log_places.then(Logged::default));
+        let (label, key_len, value_len) = (self.labels[database.number()], key.bytes.len(), bytes.len());
+        let shape = Shape { database: label, kind, key_len, value_len, attributes, usage, logged };
+        if !self.segments.is_large(shape.size()) {
+            return self.write((database, key), None, (kind, Content::Bytes(&bytes)), attributes, now);
+        }
+        bytes.resize(shape.size(), 0);
+        bytes.copy_within(..value_len, shape.value_range().start);
+        bytes[shape.key_range()].copy_from_slice(key.bytes);
+        shape.write_frame(&mut bytes);
+        let first_token = self.segments.budget().tokens().issue(1, now);
+        self.attach(key.hash, Detached(Segment { bytes, first_token, ..Segment::default() }), now)
     }
 }

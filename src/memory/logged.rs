@@ -109,6 +109,8 @@ pub struct Chain {
     pub footprint: u64,
     /// Bytes of log for each 256 of memory, when the value was last written whole. Zero while that is under way.
     pub expansion: u64,
+    /// The highest that `footprint` is known to have been since the base. It is not in the log.
+    pub peak: u64,
 }
 
 impl Chain {
@@ -120,7 +122,8 @@ impl Chain {
     pub fn after(self, len: usize) -> Chain {
         let bytes = self.bytes.saturating_add(len as u64);
         let measured = || bytes.saturating_mul(256).div_ceil(self.footprint.max(1));
-        Chain { bytes, expansion: if self.expansion == 0 { measured() } else { self.expansion }, ..self }
+        let expansion = if self.expansion == 0 { measured() } else { self.expansion };
+        Chain { bytes, expansion, peak: self.peak.max(self.footprint), ..self }
     }
 
     /// About what writing the value whole would take.

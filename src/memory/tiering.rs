@@ -8,6 +8,9 @@ use super::logged::{Chain, Logged};
 use super::segment::{Address, SegmentId};
 use super::store::Store;
 
+/// The head of an entry with the usual fields, and two checksums.
+const ENTRY_FRAME: usize = 40;
+
 #[derive(Default)]
 pub(super) struct Tiering {
     cold: [ColdIndex; Database::COUNT],
@@ -16,6 +19,11 @@ pub(super) struct Tiering {
     /// The sizes of the entries of the items in memory, by database and in all.
     hot_bytes: [u64; Database::COUNT],
     all_hot_bytes: u64,
+    /// How many items have changed since they were logged, by database and in all.
+    dirty: [usize; Database::COUNT],
+    all_dirty: usize,
+    /// What `lazy` would write for them. It errs on the high side, until none is dirty.
+    unwritten: usize,
     /// Databases that have never had a key come after this, and are not looked at.
     databases: usize,
 }
@@ -50,6 +58,11 @@ impl Tiering {
     /// Notes that an item in memory has another entry now.
     #[inline(always)]
     pub fn account(&mut self, database: Database, old: Logged, new: Logged) {
+        if new.is_dirty() != old.is_dirty() {
+            let change = if new.is_dirty() { 1 } else { -1 };
+            self.dirty[database.number()] = self.dirty[database.number()].wrapping_add_signed(change);
+            self.all_dirty = self.all_dirty.wrapping_add_signed(change);
+        }
         if !new.has_size_of(old) {
             let number = self.use_database(database);
             self.hot_bytes[number] = self.hot_bytes[number] + new.size() - old.size();
@@ -59,6 +72,7 @@ impl Tiering {
 
     pub fn clear(&mut self, database: usize) {
         self.all_hot_bytes -= std::mem::take(&mut self.hot_bytes[database]);
+        self.all_dirty -= std::mem::take(&mut self.dirty[database]);
         (self.cold[database], self.cold_totals) = Default::default();
     }
 
@@ -66,6 +80,7 @@ impl Tiering {
         let [first, second] = [first, second].map(|database| self.use_database(database));
         self.cold.swap(first, second);
         self.hot_bytes.swap(first, second);
+        self.dirty.swap(first, second);
     }
 
     fn use_database(&mut self, database: Database) -> usize {
@@ -95,6 +110,49 @@ impl Store {
     pub fn logged_totals(&mut self) -> (usize, u64) {
         let cold = self.tiering.cold_totals();
         (self.len() + cold.keys, self.tiering.all_hot_bytes + cold.bytes)
+    }
+
+    /// About what writing an item whole would add to the log.
+    #[inline]
+    pub fn log_size(&self, address: Address) -> usize {
+        let of_object = |footprint: usize| match self.chain(address) {
+            // What was measured may have been of elements that take more memory than those of today.
+            Some(chain) if chain.expansion > 0 => footprint * chain.expansion.max(256) as usize / 256,
+            _ => 2 * footprint,
+        };
+        ENTRY_FRAME + self.item(address).size() + self.object(address).map_or(0, |object| of_object(object.footprint()))
+    }
+
+    /// As `log_size` if the item has to be written, and else zero.
+    #[inline]
+    pub fn owed_for(&self, address: Option<Address>) -> usize {
+        address.filter(|&address| self.item(address).logged().is_dirty()).map_or(0, |address| self.log_size(address))
+    }
+
+    /// Notes that what `lazy` has to write for an item has changed.
+    #[inline]
+    pub fn owe(&mut self, before: usize, after: usize) {
+        self.tiering.unwritten = (self.tiering.unwritten + after).saturating_sub(before);
+    }
+
+    #[inline]
+    pub fn unwritten(&mut self) -> usize {
+        /// No value takes this many times its memory in the log, unless it repeats long field names.
+        const MOST: usize = 8;
+        let most = if self.tiering.all_dirty == 0 { 0 } else { MOST * self.segment_weight() };
+        self.tiering.unwritten = self.tiering.unwritten.min(most);
+        self.tiering.unwritten
+    }
+
+    pub fn has_cold_at(&self, hash: KeyHash, position: u64) -> bool {
+        let mut candidates = self.databases_in_use().flat_map(|database| self.cold(database).candidates(hash));
+        candidates.any(|cold| cold.logged().is_at(position))
+    }
+
+    /// The items that take at least `weight`, which is more than a shared segment has.
+    pub fn heavier_than(&self, weight: usize) -> impl Iterator<Item = Address> {
+        let segments = self.segments.all().iter().enumerate();
+        segments.filter(move |(_, it)| !it.is_shared() && it.weight() >= weight).map(|(id, _)| Address::new(id, 0))
     }
 
     /// A superset of the databases that have something in the log.

@@ -33,6 +33,7 @@ const FIELDS: &[Repeat] = &[
     ("memory_peak_bytes", "used_memory_peak", "The most memory that the process has taken."),
     ("disk_used_bytes", "disk_used_bytes", "The size of the log in the data directory."),
     ("disk_live_bytes", "disk_live_bytes", "The part of the log that compaction would keep."),
+    ("compaction_stuck", "compaction_stuck", "1 while compaction cannot go on, so that the log grows."),
     ("disk_reads_total", "cold_reads", "Values that were brought back from the disk."),
     ("cold_keys", "cold_keys", "Keys whose values are only on disk."),
     ("cpu_user_seconds_total", "used_cpu_user", "Processor time in the program."),

@@ -2,8 +2,10 @@
 
 use super::Short;
 
+pub const MAX_LEN: usize = 10;
+
 #[inline]
-pub fn encode(number: u64) -> Short<10> {
+pub fn encode(number: u64) -> Short<MAX_LEN> {
     let mut encoded = Short::EMPTY;
     emit(number, |byte| encoded.push(&[byte]));
     encoded

@@ -6,7 +6,6 @@ mod import;
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering::Relaxed;
 
 use clap::{Arg, ArgMatches, Command, value_parser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -56,7 +55,7 @@ fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Instance,
     instance.keyspace.budget().review();
     instance.recover(Box::new(volume), random(0))?;
     // Nothing compacts here, so nothing must wait for that.
-    instance.keyspace.tier().inspect(|tier| tier.log.space.is_compaction_stuck.store(true, Relaxed));
+    instance.keyspace.tier().inspect(|tier| tier.log.space.set_compaction_fault(Some("no janitor runs".into())));
     Ok(instance)
 }
 

@@ -122,7 +122,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     /// A script may catch the refusal of its first write. After that, it would leave half of its work.
     fn note_failure(&mut self, error: &Error) {
         let db = &mut *self.call.db;
-        if error.is_conflict() || error.is_shortage() && (db.has_changed() || db.is_nested()) {
+        if error.calls_for_restart() || error.is_shortage() && (db.has_changed() || db.is_nested()) {
             db.abort();
             self.interruption.get_or_insert_with(|| error.clone());
         }

@@ -79,7 +79,7 @@ pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result
         Error::ValueTooLarge => "object too large for cache",
         Error::ReplyTooLarge => "out of memory writing get response",
         Error::OutOfMemory | Error::Retry(_) if is_retrieval => "out of memory writing get response",
-        Error::OutOfMemory | Error::Retry(_) => "out of memory storing object",
+        Error::OutOfMemory | Error::OverCapacity(_) | Error::Retry(_) => "out of memory storing object",
         Error::Disk(cause) => cause,
         other => &other.to_string().replace(['\r', '\n'], " "),
     };

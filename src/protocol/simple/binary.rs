@@ -70,7 +70,7 @@ impl Protocol for Binary {
         let (code, flow) = match (request.code, error) {
             (UNKNOWN, _) => (EINVAL, Flow::Close),
             (OVERSIZED, _) | (_, Error::ValueTooLarge | Error::ReplyTooLarge) => (EBIG, Flow::Close),
-            (_, Error::OutOfMemory) => (EOOM, Flow::Close),
+            (_, Error::OutOfMemory | Error::OverCapacity(_)) => (EOOM, Flow::Close),
             _ => (EUNK, Flow::Continue),
         };
         context.out.push(&[code]).map(|()| flow)

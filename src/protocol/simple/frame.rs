@@ -59,7 +59,7 @@ impl Protocol for Frames {
 
     fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
         let mut text = match error {
-            Error::OutOfMemory => b"Error: out of memory".to_vec(),
+            Error::OutOfMemory | Error::OverCapacity(_) => b"Error: out of memory".to_vec(),
             _ => format!("Error: {}", error.to_string().trim_start_matches("ERR ")).into_bytes(),
         };
         text.truncate(FIELD);

@@ -71,7 +71,7 @@ impl Protocol for Text {
             _ if *error == INVALID => b"EINVAL\n",
             _ if *error == NOT_TEXT => b"EBINARY\n",
             Error::ReplyTooLarge => b"EBIG\n",
-            Error::OutOfMemory => b"EOOM\n",
+            Error::OutOfMemory | Error::OverCapacity(_) => b"EOOM\n",
             _ => b"EUNK\n",
         })?;
         Ok(Flow::Continue)
