@@ -60,7 +60,7 @@ fn read(instance: &Instance, tier: &Tier, number: usize) {
 fn sync(instance: &Instance, tier: &Tier) {
     while !instance.is_stopping() {
         thread::park_timeout(SYNC_INTERVAL);
-        tier.log.note_token_ceiling(instance.keyspace.budget().tokens().ceiling());
+        tier.log.note_token_ceiling(instance.keyspace.budget().tokens().ceiling(instance.clock.now()));
         // The log reports a failure, and refuses writes until a later try succeeds.
         tier.log.sync_and_mark().ok();
     }
@@ -112,7 +112,7 @@ fn back_up_if_asked(instance: &Instance, tier: &Tier, db: &mut Db) {
 
 pub fn close(db: &mut Db, tier: &Tier) -> Result<()> {
     let written = db.write_dirty();
-    tier.log.note_token_ceiling(db.budget().tokens().ceiling());
+    tier.log.note_token_ceiling(db.budget().tokens().ceiling(db.now()));
     tier.log.close()?;
     written
 }

@@ -6,7 +6,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::{Client, Clients};
@@ -24,7 +24,7 @@ const SLOW: u32 = 300;
 /// Both of those after `CLIENT NO-EVICT`.
 const SPARED: u32 = 6000;
 
-/// A client with less than this is never dropped for its memory.
+/// A client with less than this is dropped for its memory only as one of a crowd.
 const TRIFLE: usize = 1024;
 
 /// Whose move it is on a connection.
@@ -41,6 +41,8 @@ pub enum Stance {
 #[derive(Default)]
 pub struct Conduct {
     stance: AtomicU8,
+    /// Whether what it holds is the beginning of one request, rather than a pipeline that it has run ahead with.
+    pub awaits_rest_of_request: AtomicBool,
     /// Looks since it moved a byte, or began or ceased to wait.
     silent: AtomicU32,
     /// Looks at which it owed a move, since it last waited or held nothing.
@@ -82,7 +84,7 @@ impl Client {
     fn undergo_look(&self) {
         let Conduct { silent, holding, round, .. } = &self.conduct;
         let (waits, owes) = (self.conduct.is(Stance::Waits), self.conduct.is(Stance::Owes));
-        let holds = self.borrowed(true) >= TRIFLE;
+        let holds = self.borrowed(true) >= TRIFLE || self.kept_bytes.load(Relaxed) > 0;
         if waits || !holds {
             holding.store(0, Relaxed);
         }
@@ -109,8 +111,23 @@ impl Clients {
         self.lookout.standstill.store(0, Relaxed);
     }
 
-    /// Call this while a client waits for memory. If one has been in the way for too long, it is killed and returned.
-    pub fn look(&self, budget: &Budget, now: Instant) -> Option<Arc<Client>> {
+    /// Whether others' buffers are so large that `client` should wait for them, unless it has done so for long enough.
+    pub fn are_in_the_way_of(&self, client: &Client, budget: &Budget) -> bool {
+        let much = budget.limits().open_tier() / 2;
+        let of_others = || -> usize {
+            self.by_id.lock().values().filter(|other| other.id != client.id).map(|other| other.borrowed(false)).sum()
+        };
+        budget.lent() > much && client.conduct.silent() < 2 * SLOW && of_others() > much
+    }
+
+    /// Call this while a client waits for memory. Those that have been in the way for too long are killed and returned.
+    pub fn look(&self, budget: &Budget, now: Instant) -> Vec<Arc<Client>> {
+        let culprits = self.find_culprits(budget, now).unwrap_or_default();
+        culprits.iter().for_each(|culprit| culprit.kill());
+        culprits
+    }
+
+    fn find_culprits(&self, budget: &Budget, now: Instant) -> Option<Vec<Arc<Client>>> {
         let is_due = |last: u64| now.since(Instant(last)) >= LOOK_INTERVAL;
         self.lookout.last_look.fetch_update(Relaxed, Relaxed, |last| is_due(last).then_some(now.0)).ok()?;
         let by_id = self.by_id.lock();
@@ -123,10 +140,13 @@ impl Clients {
             waits.fold((0, 0), |(count, longest), client| (count + 1, client.conduct.silent().max(longest)));
         let standstill = longest.min(self.lookout.standstill.fetch_add(1, Relaxed));
         let holders = by_id.values().filter(|client| client.borrowed(true) >= TRIFLE);
+        let crowd = if longest >= STALLED.1 { idle_crowd(by_id.values(), budget) } else { Vec::new() };
+        if !crowd.is_empty() {
+            return Some(crowd);
+        }
         let culprit = stalled(holders.clone(), waiting)
             .or_else(|| slow(holders, budget, standstill).filter(|_| longest >= SLOW))?;
-        culprit.kill();
-        Some(Arc::clone(culprit))
+        Some(vec![Arc::clone(culprit)])
     }
 
     /// Kills clients until the overdraft on the clients' share is on its way back. That cannot wait for looks.
@@ -139,7 +159,17 @@ impl Clients {
         let (favoured, sizeable) = (budget.favoured_client(), budget.limits().worker_buffer());
         holders.sort_by_cached_key(|client| {
             let harm = client.borrowed(true).min(sizeable) as u128 * (1 + client.idle(now).as_micros());
-            (client.is_spared(), Some(client.id) == favoured, !client.conduct.is(Stance::Owes), Reverse(harm))
+            let is_sending = client.input_bytes.load(Relaxed) > 0
+                && client.conduct.awaits_rest_of_request.load(Relaxed)
+                && client.output_bytes.load(Relaxed) == 0
+                && (client.idle(now) < LOOK_INTERVAL * STALLED.0 || !client.conduct.is(Stance::Owes));
+            (
+                client.is_spared(),
+                Some(client.id) == favoured,
+                is_sending,
+                !client.conduct.is(Stance::Owes),
+                Reverse(harm),
+            )
         });
         let needed = holders.into_iter().take_while(|client| {
             let rest = due.saturating_sub(client.borrowed(true));
@@ -155,6 +185,21 @@ fn stalled<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, waiting: u32) -> 
     holders
         .filter(|client| client.conduct.is(Stance::Owes) && client.conduct.silent() >= client.patience(usual))
         .max_by_key(|client| client.borrowed(false) as u64 * u64::from(client.conduct.silent()))
+}
+
+/// Watchers and the like may together keep half of the first tier, which leaves room for the largest request. If they have long
+/// kept more, the largest go all at once: dropped one by one, each would let a waiting request only a little further.
+fn idle_crowd<'a>(clients: impl Iterator<Item = &'a Arc<Client>>, budget: &Budget) -> Vec<Arc<Client>> {
+    let kept = |client: &Client| client.kept_bytes.load(Relaxed);
+    let is_idle = |client: &&Arc<Client>| client.conduct.holding.load(Relaxed) >= client.patience(SLOW);
+    let mut crowd: Vec<_> = clients.filter(is_idle).filter(|client| !client.is_killed()).collect();
+    crowd.sort_by_key(|client| Reverse(kept(client)));
+    let mut total: usize = crowd.iter().map(|client| kept(client)).sum();
+    let is_too_much = |client: &&Arc<Client>| {
+        let rest = total.saturating_sub(kept(client));
+        std::mem::replace(&mut total, rest) > budget.limits().open_tier() / 2
+    };
+    crowd.into_iter().take_while(is_too_much).cloned().collect()
 }
 
 /// The client that is most in the way, if it has been so for too long.
@@ -222,7 +267,7 @@ mod tests {
 
         fn look(&self, after: Duration) -> Option<u64> {
             self.clock.advance(after);
-            self.clients.look(&self.budget, self.clock.instant()).map(|client| client.id)
+            self.clients.look(&self.budget, self.clock.instant()).first().map(|client| client.id)
         }
 
         /// Who is dropped first and at which look, if the worker keeps running and does `meanwhile`.
@@ -273,6 +318,18 @@ mod tests {
         let [_has_turn, larger, _smaller] = [30, 12, 11].map(|size| scene.client(Stance::Waits, size * MB));
         assert_eq!(scene.first_dropped(|| scene.clients.note_relief()), None);
         assert_eq!(scene.first_dropped(|| ()), Some((larger.id, SLOW)));
+    }
+
+    #[test]
+    fn a_crowd_of_watchers_makes_way_at_once_although_the_waiting_request_gains_a_little_now_and_then() {
+        let mut scene = Scene::new();
+        let watchers: Vec<_> = (0..100).map(|_| scene.client(Stance::Owes, 0)).collect();
+        watchers.iter().for_each(|watcher| watcher.kept_bytes.store(MB / 2, Relaxed));
+        let (waiter, looks) = (scene.client(Stance::Waits, MB), std::cell::Cell::new(0));
+        let creep =
+            || (looks.replace(looks.get() + 1) % 100 == 0).then(|| waiter.conduct.note_progress()).unwrap_or(());
+        assert_eq!(scene.first_dropped(creep), Some((watchers[0].id, SLOW)));
+        assert_eq!(watchers.iter().filter(|watcher| !watcher.is_killed()).count(), 16);
     }
 
     #[test]

@@ -157,6 +157,7 @@ fn carry_out(call: &mut Call, queue: &Queue, watch: Option<&Watch>) -> Outcome {
     call.widen_locks(needs.flags)?;
     let keys = commands.iter().flat_map(|(row, args)| row.command.keys.positions(args).map(|at| args[at]));
     call.db.lock_with(watch.map(|watch| &watch.interest), keys)?;
+    call.db.end_reservations();
     call.db.refresh_time();
     let is_tripped = &call.client.status.is_watch_tripped;
     if watch.is_some_and(|watch| is_tripped.load(Relaxed) || watch.deadline.has_passed(call.db.now())) {

@@ -28,6 +28,7 @@ pub use check::Findings;
 pub use entry::{Action, Extent, Head};
 pub use files::{Files, Position};
 pub use foreign::check_imported;
+pub use headroom::LONG_ENTRY;
 pub use log::Log;
 pub use reader::{Patience, ReadError, Reader};
 pub use record::Record;

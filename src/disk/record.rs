@@ -6,7 +6,7 @@ use parking_lot::MutexGuard;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::entry::{self, Action, Extent, Head};
-use super::files::Position;
+use super::files::{Files, Position};
 use super::log::{BUFFER, Log, Tail};
 
 /// Entries that take effect together or not at all. One that is dropped without `commit` has no effect.
@@ -57,10 +57,8 @@ impl Record<'_> {
         extent
     }
 
-    /// Notes that the chain at `base` has gone from one weight to another.
-    #[inline]
-    pub fn reweigh(&self, base: Position, before: u64, after: u64) {
-        self.log.files.reweigh(base, before, after);
+    pub fn files(&self) -> &Files {
+        &self.log.files
     }
 
     pub fn end(&self) -> Position {
@@ -87,6 +85,7 @@ impl Record<'_> {
         let mut extent = Extent { position, head_len: 0, body_len, opens_record, closes_record };
         self.make_way(head.key.len());
         entry::encode(head, &mut extent, self.log.files.salt ^ position, &mut self.tail.buffer);
+        self.tail.file.chains.count(head.action, extent);
         extent
     }
 

@@ -73,9 +73,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
         };
         fault = match file.header {
             _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Short }),
-            Some(header) if header.salt == files.salt => {
-                records(&mut reader, file.first_entry()..file.end(), &mut longest_steps, &mut visit)?
-            }
+            Some(header) if header.salt == files.salt => records(&mut reader, file, &mut longest_steps, &mut visit)?,
             _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Short }),
             _ => Some(Fault { position: end, cause: ReadError::Damaged }),
         };
@@ -99,13 +97,14 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
     }
 }
 
-/// Visits the entries of the whole records in `range`, up to the first fault.
+/// Visits the entries of the whole records in `file`, up to the first fault.
 fn records(
     reader: &mut Reader,
-    range: Range<Position>,
+    file: &LogFile,
     longest_steps: &mut usize,
     visit: &mut impl FnMut(Head, Extent, &[u8]) -> Result<(), String>,
 ) -> Result<Option<Fault>, String> {
+    let range = file.first_entry()..file.end();
     let (mut position, mut verified_to) = (range.start, range.start);
     let mut key = Vec::new();
     while position < range.end {
@@ -116,6 +115,7 @@ fn records(
         key.clear();
         key.extend_from_slice(head.key);
         let head = Head { key: &key, ..head };
+        file.chains.count(head.action, extent);
         if head.action == Action::Amend && head.kind != Kind::String {
             *longest_steps = extent.body_len.max(*longest_steps);
         }

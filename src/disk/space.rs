@@ -59,6 +59,8 @@ pub struct Space {
     headroom: AtomicU64,
     /// Any write that ends before this is admitted without a second look.
     granted: AtomicU64,
+    /// The same, but not counting what `lazy` owes: where the present file is due to end.
+    file_end: AtomicU64,
     max: AtomicU64,
     is_disk_full: AtomicBool,
     warned_in_minute: AtomicU64,
@@ -106,6 +108,13 @@ impl Space {
 
     fn load_with(&self, headroom: u64) -> u64 {
         self.live() + headroom.saturating_sub(self.max() / 16)
+    }
+
+    /// Whether a value that is `written` so long may come to `size`, and still be written again whole beside itself.
+    #[inline]
+    pub fn has_quota_to_rewrite(&self, written: u64, size: u64) -> bool {
+        let load = || self.load_with(self.headroom.load(Relaxed).max(size)).saturating_sub(written);
+        size <= GRANT || load() + 2 * size + GRANT <= self.quota()
     }
 
     /// Whether a value that is too large for `max-disk` came with the directory, or with an earlier setting.
@@ -166,7 +175,8 @@ impl Log {
     /// Whether rewriting the oldest file is worth it now.
     pub fn wants_compaction(&self) -> bool {
         let (space, size, copying) = (&self.space, self.size(), self.copying());
-        let tolerated = if space.is_disk_full.load(Relaxed) || size + copying.bytes > space.max() / 16 * 13 {
+        let is_near_max = size + space.unwritten() + copying.bytes > space.max() / 16 * 13;
+        let tolerated = if space.is_disk_full.load(Relaxed) || is_near_max {
             // Copying a large value for a little garbage is put off for as long as there is room.
             let room = space.max().saturating_sub(space.live() + space.unwritten() + space.reserve() + copying.bytes);
             (size / 32 + GRANT / 2).max((room / 2).min(copying.bytes))
@@ -174,7 +184,7 @@ impl Log {
             space.live() / 5 * 3 + MB
         };
         self.garbage() > tolerated
-            || copying.divisible > space.max() / 16 + GRANT
+            || is_near_max && copying.divisible > space.max() / 16 + GRANT
             || self.files.count() > MAX_FILES + (size / (256 * MB)) as usize
     }
 
@@ -182,11 +192,9 @@ impl Log {
     #[inline]
     pub fn admit(&self, bytes: usize, need: Need) -> Result<(), Shortage> {
         let (bytes, owed) = (bytes as u64, if need == Need::Owed { 0 } else { self.space.unwritten() });
-        if self.end() + owed + bytes <= self.space.granted.load(Relaxed) {
-            Ok(())
-        } else {
-            self.admit_slowly(bytes, owed, need)
-        }
+        let (end, space) = (self.end(), &self.space);
+        let is_granted = end + owed + bytes <= space.granted.load(Relaxed) && end < space.file_end.load(Relaxed);
+        if is_granted { Ok(()) } else { self.admit_slowly(bytes, owed, need) }
     }
 
     #[cold]
@@ -201,6 +209,7 @@ impl Log {
             // If no new file can be made, the old one grows.
             self.roll_tail(tail).ok();
         }
+        self.space.file_end.store((tail.file.start + self.space.file_size()).max(tail.end() + GRANT), Relaxed);
         let outcome = self.set_room_aside(tail, bytes, owed, need);
         if outcome.is_err() && owed > 0 {
             self.space.wants_writing.store(true, Relaxed);
@@ -239,7 +248,8 @@ impl Log {
         } else if need == Need::Growth && self.garbage() > space.live() / 10 * 9 + 8 * MB && can_compact() {
             return Err(Shortage::Behind);
         }
-        let (wanted, most) = (end + space.reserve() + GRANT, (self.files.start() + space.max()).max(end));
+        let (wanted, most) =
+            (end + space.reserve() + GRANT, (self.files.start() + space.max()).saturating_sub(GRANT).max(end));
         let generous = allocate(tail, wanted.min(most), (space.file_size() / 4).min(most.saturating_sub(wanted)));
         space.is_disk_full.store(generous.is_err(), Relaxed);
         let minute = || self.now().seconds() / 60;

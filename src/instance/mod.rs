@@ -76,7 +76,7 @@ impl Instance {
     /// Loads a data directory, and keeps the data there from now on. The error is a line for the operator.
     pub fn recover(&mut self, volume: Box<dyn Volume>, salt: u64) -> Result<(), String> {
         self.keyspace.recover(volume, self.settings.get_mut(), salt)?;
-        self.background_db(0).review_large_values();
+        self.background_db(0).review_inherited_values();
         Ok(())
     }
 

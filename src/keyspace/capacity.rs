@@ -74,6 +74,8 @@ pub(super) struct LargeValues {
     longest_write: AtomicUsize,
     /// By their last entries. Some have since been loaded or removed.
     cold: Mutex<BTreeMap<Position, (KeyHash, Footprint)>>,
+    /// As many keys as the directory came with, and a few more. None is evicted for the sake of a value that came too.
+    inherited_keys: AtomicUsize,
     reviewed_at: Mutex<Instant>,
     /// Only a directory that was written with more memory, or by an earlier release, has such a value.
     has_unloadable: AtomicBool,
@@ -129,17 +131,27 @@ impl LargeValues {
 impl Keyspace {
     /// The most keys that memory can index.
     pub(super) fn key_capacity(&self, tier: &Tier) -> usize {
-        self.budget.capacity(Purpose::Data).saturating_sub(self.kept_for_values(tier)) / COLD_KEY
+        let usual = self.keys_beside(self.budget.limits().value() + KEPT_FOR_HOT_KEYS);
+        if tier.large_values.any() { usual.min(self.keys_beside_largest(tier)) } else { usual }
     }
 
-    fn kept_for_values(&self, tier: &Tier) -> usize {
-        let usual = self.budget.limits().value() + KEPT_FOR_HOT_KEYS;
-        if tier.large_values.any() { usual.max(self.needed_for_largest(tier)) } else { usual }
+    fn keys_beside(&self, bytes: usize) -> usize {
+        self.budget.capacity(Purpose::Data).saturating_sub(bytes) / COLD_KEY
+    }
+
+    #[inline(never)]
+    fn keys_beside_largest(&self, tier: &Tier) -> usize {
+        let values = &tier.large_values;
+        // Refusing keys would not help a value that is larger than all the memory.
+        if values.largest_collection() > self.budget.capacity(Purpose::Data) + self.budget.margin() {
+            return usize::MAX;
+        }
+        self.keys_beside(self.needed_for_largest(tier)).max(values.inherited_keys.load(Relaxed))
     }
 
     /// Why there is no room for another key.
     pub(super) fn index_is_full(&self, tier: &Tier) -> Error {
-        let is_usual = self.kept_for_values(tier) == self.budget.limits().value() + KEPT_FOR_HOT_KEYS;
+        let is_usual = self.key_capacity(tier) == self.keys_beside(self.budget.limits().value() + KEPT_FOR_HOT_KEYS);
         if is_usual { Error::OutOfMemory } else { TOO_MANY_KEYS }
     }
 
@@ -194,6 +206,14 @@ impl Db<'_> {
         if self.keyspace.fits_beside(index, needed + spare) { Ok(()) } else { Err(TOO_LARGE) }
     }
 
+    /// Call this after recovery.
+    pub fn review_inherited_values(&mut self) {
+        self.review_large_values();
+        if let Some(tier) = self.keyspace.tier().filter(|_| self.keyspace.has_unloadable_values()) {
+            tier.large_values.inherited_keys.store(tier.keys.load(Relaxed) / 8 * 9 + 4096, Relaxed);
+        }
+    }
+
     /// A review visits every large value, so it is done at once only if keys are being refused.
     pub fn review_large_values_if_due(&mut self, tier: &Tier) {
         let interval = REVIEW_INTERVAL * (1 + tier.large_values.cold.lock().len() as u32 / 1000);
@@ -206,7 +226,7 @@ impl Db<'_> {
     }
 
     /// Finds out which values are the largest now.
-    pub fn review_large_values(&mut self) {
+    pub(super) fn review_large_values(&mut self) {
         let Some(tier) = self.keyspace.tier().filter(|tier| tier.large_values.any()) else { return };
         let (values, keyspace) = (&tier.large_values, self.keyspace);
         values.since_review.iter().for_each(|largest| largest.store(0, Relaxed));

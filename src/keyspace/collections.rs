@@ -7,10 +7,11 @@ use super::capacity::{Footprint, TOO_LARGE};
 use super::db::{Access, Db};
 use super::read::{Entry, Place};
 use super::tier::{LARGE_AT_QUOTA, Tier};
+use super::undo::EditMark;
 use super::write::{Event, ITEM_OVERHEAD, Logging};
 use crate::disk::Need;
 use crate::error::{Error, Purpose, Result};
-use crate::memory::Content;
+use crate::memory::{Address, Content};
 use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large, View, most_growth};
 
 impl<'a> Entry<'a> {
@@ -20,6 +21,35 @@ impl<'a> Entry<'a> {
             None => (self.kind() == C::KIND).then(|| View::Packed(self.item.value())),
         }
         .ok_or(Error::WrongType)
+    }
+}
+
+/// An edit that is under way.
+struct Edit<'a> {
+    place: Place<'a>,
+    attributes: Attributes,
+    /// The item, if it is a large collection.
+    in_place: Option<Address>,
+    owed: usize,
+    mark: Option<EditMark>,
+    /// The error if the collection ends up larger than this.
+    refusal: Option<(Error, Size)>,
+}
+
+/// Both count, since a collection can grow in the log by filling the gaps that it has in memory.
+#[derive(Clone, Copy)]
+struct Size {
+    footprint: usize,
+    logged: usize,
+}
+
+impl Size {
+    fn of(object: &dyn Large) -> Size {
+        Size { footprint: object.footprint(), logged: object.logged_bytes() }
+    }
+
+    fn exceeds(self, other: Size) -> bool {
+        self.footprint > other.footprint || self.logged > other.logged
     }
 }
 
@@ -33,35 +63,47 @@ impl Db<'_> {
     ///
     /// `change` should do all that can fail, replies included, before it alters anything: a large collection is edited
     /// in place, so an error does not undo the edit.
+    #[inline]
     pub fn edit<C: Collection, T>(
         &mut self,
         key: &[u8],
         event: Event,
         change: impl FnOnce(&mut Editor<C>) -> Result<T>,
     ) -> Result<T> {
+        let (edit, mut editor) = self.open_edit(key)?;
+        let result = change(&mut editor);
+        self.close_edit(edit, editor, event, result.is_ok()).and(result)
+    }
+
+    /// Apart from `edit`, of which each command has a copy. The program's size counts against the memory limit.
+    #[inline(never)]
+    fn open_edit<'a, C: Collection>(&mut self, key: &'a [u8]) -> Result<(Edit<'a>, Editor<C>)> {
         let place = self.locate(key)?;
         let entry = self.entry(place);
         entry.map(|entry| entry.view::<C>()).transpose()?;
         let attributes = entry.map(|entry| entry.attributes()).unwrap_or_default();
         let footprint = entry.map(|entry| entry.footprint());
-        let (refusal, owed) = (self.admit_edit(place, C::KIND, footprint)?, self.owed_for(place));
+        let in_place = place.address.filter(|_| entry.is_some_and(|entry| entry.is_large()));
+        let refusal = self.admit_edit(place, C::KIND, footprint)?;
+        let refusal = refusal.and_then(|error| Some((error, Size::of(self.entry(place)?.object?))));
         let mut journal = if self.can_amend(place) { Journal::keeping(Vec::new()) } else { Journal::default() };
-        let in_place = place.address.filter(|&address| self.store(place.shard).object(address).is_some());
         let mark = match in_place {
             Some(address) if self.can_undo() => self.lend_undo_log(place, address, &mut journal)?,
             _ => None,
         };
-        let mut editor = Editor::open(self.take_out(place), journal);
-        let result = change(&mut editor);
-        let (form, mut journal) = editor.close();
+        let edit = Edit { place, attributes, in_place, owed: self.owed_for(place), mark, refusal };
+        Ok((edit, Editor::open(self.take_out(place), journal)))
+    }
+
+    #[inline(never)]
+    fn close_edit<C: Collection>(&mut self, edit: Edit, editor: Editor<C>, event: Event, is_ok: bool) -> Result<()> {
+        let (Edit { place, attributes, in_place, owed, mark, refusal }, (form, mut journal)) = (edit, editor.close());
         let Some(address) = in_place else {
-            if journal.changed() && result.is_ok() {
-                let place = self.save_whole(place, None)?;
-                self.put_form(place, form, attributes, event);
-            } else {
+            if !(journal.changed() && is_ok) {
                 self.recycle(form);
+                return Ok(());
             }
-            return result;
+            return self.save_whole(place, None).map(|place| self.put_form(place, form, attributes, event));
         };
         // The item gets its collection back even if that is about to be replaced, since a rollback starts from it.
         let (large, replacement) = match (journal.take_retired(), form) {
@@ -71,37 +113,30 @@ impl Db<'_> {
             }
             (retired, form) => (retired, Some(form)),
         };
+        let refusal = refusal.filter(|&(_, most)| large.as_deref().is_some_and(|it| Size::of(it).exceeds(most)));
         let now = self.now;
         self.store_mut(place.shard).swap_object(address, large);
         if let Some(mark) = mark {
             self.save_edit(place, address, mark, &mut journal)?;
         }
-        if let Some(refusal) = refusal.filter(|_| self.entry(place).map(|entry| entry.footprint()) > footprint) {
-            self.step.changed = true;
+        if let Some((refusal, _)) = refusal {
             self.abort();
             return Err(refusal);
         }
         if let Some(form) = replacement {
             self.step.changed = true;
-            let place = self.save_whole(place, None)?;
-            self.put_form(place, form, attributes, event);
-        } else {
-            self.store_mut(place.shard).touch(address, now);
-            if journal.changed() {
-                self.written(
-                    place,
-                    address,
-                    event,
-                    journal.into_steps().map_or(Logging::Whole { owed }, Logging::Steps),
-                );
-            }
+            return self.save_whole(place, None).map(|place| self.put_form(place, form, attributes, event));
         }
-        result
+        self.store_mut(place.shard).touch(address, now);
+        if journal.changed() {
+            self.written(place, address, event, journal.into_steps().map_or(Logging::Whole { owed }, Logging::Steps));
+        }
+        Ok(())
     }
 
     /// A large collection that has no room to grow can still be changed. Then this returns the error for an edit that
     /// turns out to make it larger.
-    #[inline]
+    #[inline(never)]
     fn admit_edit(&mut self, place: Place, kind: Kind, footprint: Option<usize>) -> Result<Option<Error>> {
         let (bytes, elements, purpose) = match self.step.access {
             Access::Grow { bytes, elements } => (bytes, elements, Purpose::Data),
@@ -181,6 +216,7 @@ impl Db<'_> {
         Form::Packed(packed)
     }
 
+    #[inline(never)]
     fn put_form<C: Collection>(&mut self, place: Place, form: Form<C>, attributes: Attributes, event: Event) {
         match form {
             _ if is_spent(&form) => {

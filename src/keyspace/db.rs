@@ -10,6 +10,7 @@ use parking_lot::MutexGuard;
 
 use super::blind::Foreseen;
 use super::hand::Hand;
+use super::lock_scope::Resource;
 use super::lock_table::Waiter;
 use super::nest::Nest;
 use super::persist::Pending;
@@ -229,6 +230,11 @@ impl<'k> Db<'k> {
         self.set_aside(bytes, Purpose::Serving)
     }
 
+    /// Says that all that was reserved has been allocated, so that it does not count twice for the rest of a long request.
+    pub fn end_reservations(&mut self) {
+        self.reservations.clear();
+    }
+
     /// As `reserve`, for memory that stays with the data although the request is allowed when memory is full.
     pub fn reserve_upkeep(&mut self, bytes: usize) -> Result<()> {
         self.step.upkeep += bytes;
@@ -322,10 +328,14 @@ impl<'k> Db<'k> {
         }
     }
 
-    /// A small request that found no room waits, rather than fails, if a large one on another thread has claimed it all.
+    /// A request that found no room waits, rather than fails, if a request on another thread has taken it for now.
     fn excuse(&self, bytes: usize, purpose: Purpose, error: Error) -> Result<()> {
         let budget = &self.keyspace.budget;
-        if bytes > UNRESERVED || self.is_nested() || !self.keyspace.order().evicts_any_key() {
+        if self.is_nested() || !self.keyspace.order().evicts_any_key() {
+            Err(error)
+        } else if self.keyspace.is_locked(Resource::AllKeys, None) && bytes <= self.limits().share() {
+            Err(Obstacle::Lock.into())
+        } else if bytes > UNRESERVED {
             Err(error)
         } else if budget.has_reservations() {
             Err(Obstacle::Share.into())

@@ -2,7 +2,7 @@
 
 use super::suspension::Pace;
 use super::{Attributes, Database};
-use crate::disk::{Action, Files, Head, Pieces, Record, Staged};
+use crate::disk::{Action, Files, Head, LONG_ENTRY, Pieces, Record, Staged};
 use crate::memory::{Address, Chain, Logged, Store};
 use crate::values::{Journal, Large};
 
@@ -29,14 +29,14 @@ pub(super) fn amend(
     address: Address,
     steps: &[u8],
 ) -> Chain {
-    let old = store.chain(address).expect("the item could be amended");
-    let before = Chain { footprint: footprint(store, address), ..old };
+    let (old, counted) = (store.chain(address).expect("the item could be amended"), counted_bytes(store, address));
+    let before = old.resized(footprint(store, address), store.log_size(address) as u64);
     let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
     let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
     let chain = before.after(extent.len());
     store.set_logged(address, Logged::new(extent.position, chain.weight(), true, has_token));
     store.set_chain(address, || chain);
-    record.reweigh(chain.base, old.weight(), chain.weight());
+    record.files().reweigh(chain.base, counted, chain.bytes);
     chain
 }
 
@@ -44,16 +44,24 @@ pub(super) fn amend(
 pub(super) fn adopt(files: &Files, store: &mut Store, address: Address, staged: Staged) {
     let (last, chain) = (staged.last.expect("a staged chain has a base"), staged.chain.after(0));
     store.owe(store.owed_for(Some(address)), 0);
-    store.chain(address).inspect(|old| files.reweigh(old.base, old.weight(), 0));
-    files.reweigh(chain.base, 0, chain.weight());
-    store.set_logged(address, Logged::new(last, chain.weight(), true, false));
-    store.set_chain(address, || chain);
+    replace_chain(files, store, address, Logged::new(last, chain.weight(), true, false), chain);
 }
 
-fn replace_chain(record: &Record, store: &mut Store, address: Address, chain: Chain) {
-    store.chain(address).inspect(|old| record.reweigh(old.base, old.weight(), 0));
-    record.reweigh(chain.base, 0, chain.weight());
+fn replace_chain(files: &Files, store: &mut Store, address: Address, logged: Logged, chain: Chain) {
+    forget_chain(files, store, address);
+    store.set_logged(address, logged);
     store.set_chain(address, || chain);
+    files.reweigh(chain.base, 0, counted_bytes(store, address));
+}
+
+/// Notes that compaction will not have to copy the item's present chain.
+pub(super) fn forget_chain(files: &Files, store: &Store, address: Address) {
+    store.chain(address).inspect(|old| files.reweigh(old.base, counted_bytes(store, address), 0));
+}
+
+fn counted_bytes(store: &Store, address: Address) -> u64 {
+    let counts = |chain: &Chain| store.item(address).logged().is_chained() || chain.bytes > LONG_ENTRY;
+    store.chain(address).filter(counts).map_or(0, |chain| chain.bytes)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -79,14 +87,12 @@ pub(super) fn write_whole(
     let (extent, has_token, footprint) =
         (record.append(&head, value), head.attributes.token.is_some(), value.len() as u64);
     let bytes = extent.len() as u64;
-    store.update_logged(address, |_| Logged::new(extent.position, bytes, false, has_token));
+    let logged = Logged::new(extent.position, bytes, false, has_token);
     if store.has_own_segment(address) {
-        replace_chain(
-            record,
-            store,
-            address,
-            Chain { base: extent.position, bytes, footprint, ..Chain::default() }.after(0),
-        );
+        let chain = Chain { base: extent.position, bytes, footprint, ..Chain::default() };
+        replace_chain(record.files(), store, address, logged, chain.after(0));
+    } else {
+        store.update_logged(address, |_| logged);
     }
     true
 }
@@ -122,8 +128,8 @@ fn write_large(
         }
     });
     if !is_given_up {
-        store.set_logged(address, Logged::new(last, chain.bytes, true, head.attributes.token.is_some()));
-        replace_chain(record, store, address, chain.after(0));
+        let logged = Logged::new(last, chain.bytes, true, head.attributes.token.is_some());
+        replace_chain(record.files(), store, address, logged, chain.after(0));
     }
     !is_given_up
 }

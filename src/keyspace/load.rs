@@ -65,7 +65,11 @@ impl Db<'_> {
             }
             let value = disk::read_value(reader, &found.head, found.extent, &mut |_, more| {
                 claim = None;
-                let fits = db.make_room(more, Purpose::Serving).is_ok() || is_large && budget.can_overdraw(more);
+                // An earlier release let a value take all the memory, and may have had a little more to give.
+                let (capacity, spare) = (budget.capacity(Purpose::Serving), if is_large { budget.margin() } else { 0 });
+                let fits = more <= capacity + spare
+                    && (db.make_room(more.min(capacity.saturating_sub(budget.lent())), Purpose::Serving).is_ok()
+                        || budget.used() + more <= capacity + spare);
                 claim = Some(budget.claim(more));
                 fits
             });

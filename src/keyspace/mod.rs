@@ -206,6 +206,11 @@ impl Keyspace {
         self.budget.change_mail_room(|room| room.size = mail_room);
     }
 
+    /// Whether any key may leave memory to make room.
+    pub fn can_evict_all(&self) -> bool {
+        self.order().evicts_any_key()
+    }
+
     fn policy(&self) -> Policy {
         Policy::ALL[usize::from(self.policy.load(Relaxed))]
     }

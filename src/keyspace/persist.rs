@@ -7,7 +7,7 @@
 use super::Database;
 use super::capacity::Footprint;
 use super::db::Db;
-use super::entries::{Necessity, adopt, amend, write_whole};
+use super::entries::{Necessity, adopt, amend, forget_chain, write_whole};
 use super::read::Place;
 use super::rewrite::STAGED_FROM;
 use super::tier::{NO_ROOM, Tier};
@@ -188,7 +188,7 @@ impl<'k> Db<'k> {
         let store = &mut self.hand.shard_mut(self.keyspace.shard_of(victim.hash)).store;
         if is_final {
             store.owe(store.owed_for(Some(victim.address)), 0);
-            store.chain(victim.address).inspect(|chain| tier.log.files.reweigh(chain.base, chain.weight(), 0));
+            forget_chain(&tier.log.files, store, victim.address);
         }
         let item = self.hand.shard(self.keyspace.shard_of(victim.hash)).store.item(victim.address);
         let (database, last, bytes) = (victim.database, item.logged(), ENTRY_OVERHEAD + item.key().len());

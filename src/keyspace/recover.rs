@@ -3,11 +3,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::capacity::{Footprint, LARGE, LargeValues};
+use super::capacity::{Footprint, LargeValues};
 use super::tier::Tier;
 use super::{Database, Keyspace};
 use crate::config::{Settings, Size};
-use crate::disk::{self, Action, Files, Log, Need, Position, Replayed, Space, Volume};
+use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Need, Position, Replayed, Space, Volume};
 use crate::error::Purpose;
 use crate::memory::{Cold, KeyHash, Logged, Store};
 use crate::time::Time;
@@ -22,8 +22,8 @@ struct Change {
     hash: KeyHash,
     supersedes: Option<Position>,
     new: Option<Cold>,
-    /// Where its chain begins, if compaction needs room of its own for it.
-    base: Option<Position>,
+    /// If compaction needs room of its own for it: where its chain begins, and its size before and after this entry.
+    chain: Option<(Position, u64, u64)>,
 }
 
 struct Recovery<'a> {
@@ -77,7 +77,11 @@ impl Keyspace {
             self.settle(&mut shard);
         }
         // This sets the reserve aside, or as much of it as there is room for, before anything else can take it.
-        self.tier().inspect(|tier| drop(tier.log.admit(0, Need::Upkeep)));
+        let log = &self.tier().expect("it was just made").log;
+        log.admit(0, Need::Upkeep).ok();
+        // A failure is reported by the log, and the syncer tries again.
+        log.note_token_ceiling(self.budget.tokens().ceiling(self.clock.now()));
+        log.sync_and_mark().ok();
         Ok(())
     }
 }
@@ -104,8 +108,8 @@ impl Recovery<'_> {
             Cold::new(hash, Logged::new(extent.position, size, is_chained, false), deadline)
         });
         self.store(hash).cold(database).prefetch(hash);
-        let chain =
-            (head.action != Action::Put || extent.body_len >= LARGE).then(|| disk::chain_through(&head, extent));
+        let chain = (head.action != Action::Put || extent.len() as u64 > LONG_ENTRY)
+            .then(|| disk::chain_through(&head, extent));
         let earlier =
             head.supersedes.filter(|_| self.large_values.any()).and_then(|at| self.large_values.forget_cold(at));
         if let Some(chain) = chain.filter(|_| !is_gone) {
@@ -113,23 +117,22 @@ impl Recovery<'_> {
             let value = Footprint { kind: head.kind, bytes: peak.max(chain.footprint as usize) };
             self.large_values.note_cold(extent.position, hash, value);
         }
-        let base = chain.filter(|_| !is_gone).map(|chain| chain.base);
-        self.changes.push(Change { database, hash, supersedes: head.supersedes, new, base });
+        let chain = chain.filter(|_| !is_gone).map(|chain| (chain.base, head.chain.bytes, chain.bytes));
+        self.changes.push(Change { database, hash, supersedes: head.supersedes, new, chain });
         if self.changes.len() == BATCH { self.apply() } else { Ok(()) }
     }
 
     fn apply(&mut self) -> Result<(), String> {
         let mut changes = std::mem::take(&mut self.changes);
-        for Change { database, hash, supersedes, new, base } in changes.drain(..) {
+        for Change { database, hash, supersedes, new, chain } in changes.drain(..) {
             let (is_loose, files) = (self.is_loose, self.files);
             let index = self.store(hash).cold_mut(database);
             index.set_loose(is_loose);
             let old =
                 supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.logged().is_at(at)));
-            if let (Some(base), Some(new)) = (base, new) {
-                let is_amended = supersedes.is_some_and(|at| at >= base);
-                let before = old.filter(|old| is_amended && old.logged().is_chained());
-                files.reweigh(base, before.map_or(0, |old| old.logged().size()), new.logged().size());
+            if let Some((base, before, after)) = chain {
+                let was_counted = old.is_some_and(|old| old.logged().is_chained() || before > LONG_ENTRY);
+                files.reweigh(base, if was_counted { before } else { 0 }, after);
             }
             match (old, new) {
                 (Some(old), Some(new)) => drop(index.replace(old, new)),

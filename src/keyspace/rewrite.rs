@@ -112,7 +112,7 @@ impl<'k> Db<'k> {
         let extent = record.append(&Head { action: Action::Amend, supersedes: staged.last, chain, ..*head }, &[]);
         record.commit();
         let weight = chain.after(extent.len()).weight();
-        tier.log.files.reweigh(chain.base, 0, weight);
+        tier.log.files.reweigh(chain.base, 0, chain.bytes + extent.len() as u64);
         let logged = Logged::new(extent.position, weight, true, false);
         self.store_mut(id).cold_mut(head.database).replace(cold, cold.at(logged));
         if let Some(value) = tier.large_values.forget_cold(old) {

@@ -15,7 +15,7 @@ use super::warm::Want;
 use super::{Database, Keyspace, Policy, Shard};
 use crate::clients::Client;
 use crate::config::Durability;
-use crate::disk::{Log, Need, Shortage};
+use crate::disk::{LONG_ENTRY, Log, Need, Shortage};
 use crate::error::{Error, Obstacle, Result};
 use crate::memory::KeyHash;
 use crate::time::Time;
@@ -26,7 +26,7 @@ const MAX_OVERGROWN: usize = 64;
 pub(super) const LARGE_AT_QUOTA: Error = Error::Disk(Cow::Borrowed(
     "the data has reached what max-disk allows, which must leave room to rewrite the largest value",
 ));
-pub(super) const AT_QUOTA: Error = Error::Disk(Cow::Borrowed("the data has reached what max-disk allows"));
+const AT_QUOTA: Error = Error::Disk(Cow::Borrowed("the data has reached what max-disk allows"));
 pub(super) const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
 
 /// The reads that one request is waiting for.
@@ -228,14 +228,14 @@ impl Db<'_> {
                 tier.call_janitor();
                 Obstacle::Disk.into()
             }
-            // Eviction stops a little under the quota, so it makes room only for a write of less than that.
-            Shortage::Quota
-                if tier.log.space.load() > self.eviction_mark(tier) && bytes as u64 <= tier.log.space.quota() =>
-            {
-                self.await_eviction(tier, AT_QUOTA)
+            Shortage::Quota => {
+                let space = &tier.log.space;
+                let is_large = space.load() > space.live() || bytes as u64 > LONG_ENTRY;
+                let refusal = if is_large { LARGE_AT_QUOTA } else { AT_QUOTA };
+                // Eviction stops a little under the quota, so it makes room only for a write of less than that.
+                let may_fit = space.load() > self.eviction_mark(tier) && bytes as u64 <= space.quota();
+                if may_fit { self.await_eviction(tier, refusal) } else { refusal }
             }
-            Shortage::Quota if tier.log.space.load() > tier.log.space.live() => LARGE_AT_QUOTA,
-            Shortage::Quota => AT_QUOTA,
             Shortage::Disk(error) => Error::Disk(format!("cannot write to the data directory: {error}").into()),
         }
     }

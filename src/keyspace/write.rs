@@ -9,7 +9,7 @@ use super::lock_scope::Effect;
 use super::read::Place;
 use super::{Attributes, Database};
 use crate::config::{Durability, EventClasses};
-use crate::disk::{self, Need};
+use crate::disk::{self, Need, Shortage};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Content, Victim};
 use crate::stats::Counter;
@@ -229,11 +229,15 @@ impl Db<'_> {
     /// Under `lazy`, any change to a value means writing all of it again.
     #[inline]
     pub(super) fn admit_rewrite(&mut self, place: Place, need: Need) -> Result<()> {
-        let is_lazy = self.keyspace.tier().is_some_and(|tier| tier.durability == Durability::Lazy);
-        match place.address.filter(|_| is_lazy && self.owed_for(place) == 0) {
-            Some(address) => self.admit_to_disk(self.store(place.shard).log_size(address), need, false),
-            None => Ok(()),
+        let lazy = self.keyspace.tier().filter(|tier| tier.durability == Durability::Lazy && !self.step.changed);
+        let (Some(tier), Some(address)) = (lazy, place.address) else { return Ok(()) };
+        let store = self.store(place.shard);
+        let (size, written) = (store.log_size(address), store.item(address).logged().size());
+        // Asked of a value that is owed already too, or each change would have it written just to learn the answer.
+        if need == Need::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
+            return Err(self.refusal(tier, Shortage::Quota, size));
         }
+        if self.owed_for(place) == 0 { self.admit_to_disk(size, need, false) } else { Ok(()) }
     }
 
     /// Removing needs no memory, unless the request goes on to store something.

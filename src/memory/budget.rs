@@ -255,6 +255,10 @@ impl Budget {
         self.used() + self.counts.reserved.load(Relaxed) <= self.capacity(purpose)
     }
 
+    pub fn margin(&self) -> usize {
+        self.margin.load(Relaxed)
+    }
+
     /// Whether `bytes` that cannot wait for room to be made may come out of the margin.
     pub fn can_overdraw(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.capacity(Purpose::Serving) + self.margin.load(Relaxed) / 2

@@ -107,7 +107,7 @@ pub struct Chain {
     pub bytes: u64,
     /// What the value takes in memory.
     pub footprint: u64,
-    /// Bytes of log for each 256 of memory, when the value was last written whole. Zero while that is under way.
+    /// Bytes of log for each 256 of memory, if the value were written whole. Zero has `after` go by the chain's size.
     pub expansion: u64,
     /// The highest that `footprint` is known to have been since the base. It is not in the log.
     pub peak: u64,
@@ -124,6 +124,12 @@ impl Chain {
         let measured = || bytes.saturating_mul(256).div_ceil(self.footprint.max(1));
         let expansion = if self.expansion == 0 { measured() } else { self.expansion };
         Chain { bytes, expansion, peak: self.peak.max(self.footprint), ..self }
+    }
+
+    /// The chain of a value that now takes `footprint`, and would take `logged_bytes` if it were written whole.
+    #[inline]
+    pub fn resized(self, footprint: u64, logged_bytes: u64) -> Chain {
+        Chain { footprint, expansion: (logged_bytes.max(1) * 256).div_ceil(footprint.max(1)), ..self }
     }
 
     /// About what writing the value whole would take.

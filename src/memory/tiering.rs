@@ -115,12 +115,9 @@ impl Store {
     /// About what writing an item whole would add to the log.
     #[inline]
     pub fn log_size(&self, address: Address) -> usize {
-        let of_object = |footprint: usize| match self.chain(address) {
-            // What was measured may have been of elements that take more memory than those of today.
-            Some(chain) if chain.expansion > 0 => footprint * chain.expansion.max(256) as usize / 256,
-            _ => 2 * footprint,
-        };
-        ENTRY_FRAME + self.item(address).size() + self.object(address).map_or(0, |object| of_object(object.footprint()))
+        // The sixty-fourth is for the heads of the entries that a large collection is written in.
+        let of_object = self.object(address).map_or(0, |object| object.logged_bytes() / 64 * 65 + 2 * ENTRY_FRAME);
+        ENTRY_FRAME + self.item(address).size() + of_object
     }
 
     /// As `log_size` if the item has to be written, and else zero.

@@ -33,8 +33,8 @@ impl Tokens {
     }
 
     /// A number that none will reach for a while.
-    pub fn ceiling(&self) -> u64 {
-        self.next.load(Relaxed).next_multiple_of(LEAD) + LEAD
+    pub fn ceiling(&self, now: Time) -> u64 {
+        self.issue(0, now).next_multiple_of(LEAD) + LEAD
     }
 
     /// Issues only numbers above an earlier process's ceiling from now on.

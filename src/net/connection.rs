@@ -280,6 +280,8 @@ impl Connection {
         }
         self.unsent.trim();
         self.unsent.yield_priority();
+        let is_partial = matches!(self.conversation.halt, Halt::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
+        self.client().conduct.awaits_rest_of_request.store(is_partial, Relaxed);
         self.client().input_bytes.store(self.unread.borrowed() + self.socket.borrowed(), Relaxed);
         self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);
     }

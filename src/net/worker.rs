@@ -144,18 +144,21 @@ impl<'k> Worker<'k> {
         let (next, is_starved) = (connection.plan(&self.runner.db, clients), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);
         if budget.overdrawn() > 0 {
-            self.close_dropped(clients.recall_overdraft(budget, now));
-        } else if is_starved && let Some(culprit) = clients.look(budget, now) {
-            self.close_dropped(vec![culprit]);
+            self.close_dropped(&clients.recall_overdraft(budget, now));
+        } else if is_starved && let culprits @ [_, ..] = &clients.look(budget, now)[..] {
+            self.close_dropped(culprits);
         }
     }
 
     #[cold]
-    fn close_dropped(&mut self, dropped: Vec<Arc<Client>>) {
+    fn close_dropped(&mut self, dropped: &[Arc<Client>]) {
         for client in dropped {
             self.runner.db.counters().add(Counter::ConnectionsShed, 1);
             let (peer, share) = (&client.origin.peer, Size(self.runner.db.limits().share()));
-            tracing::warn!("dropped the client at {peer}: others needed its part of the {share} that clients may use");
+            let held = Size(client.borrowed(true));
+            tracing::warn!(
+                "dropped the client at {peer}: others needed its {held} of the {share} that clients may use"
+            );
         }
         self.reactor.read_mail(self.instance);
     }

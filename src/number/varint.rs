@@ -11,6 +11,12 @@ pub fn encode(number: u64) -> Short<MAX_LEN> {
     encoded
 }
 
+/// The length of what `encode` gives.
+#[inline]
+pub fn size(number: u64) -> usize {
+    (number | 1).ilog2() as usize / 7 + 1
+}
+
 #[inline(always)]
 pub fn emit(mut number: u64, mut put: impl FnMut(u8)) {
     while number >= 0x80 {

@@ -116,11 +116,20 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
             Err(error) => error,
         };
         context.out.truncate(mark);
+        let wants_room = matches!(error, Error::Retry(Obstacle::Room { .. }));
         match context.db.recover(error, attempt) {
             Ok(()) => attempt += 1,
+            Err(Error::OutOfMemory) if wants_room && is_crowded_out(context) => return Some(Halt::Share),
             Err(error) => return give_up(protocol, request, error, context),
         }
     }
+}
+
+/// Whether the memory that a request lacks is in other clients' buffers. They give it back, or are dropped for it.
+#[cold]
+fn is_crowded_out(context: &Context) -> bool {
+    let (keyspace, clients) = (&context.instance.keyspace, &context.instance.clients);
+    keyspace.can_evict_all() && clients.are_in_the_way_of(context.client, keyspace.budget())
 }
 
 /// Leaves a request for later, or refuses it.

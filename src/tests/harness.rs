@@ -126,6 +126,10 @@ impl End {
         End { conversation: Conversation::new(client), unread: Vec::new(), replies: Vec::new() }
     }
 
+    fn is_resp(&self) -> bool {
+        self.conversation.client.origin.dialect == Dialect::Resp
+    }
+
     fn is_closed(&self) -> bool {
         matches!(self.conversation.halt, Halt::Close | Halt::Abort) || self.conversation.client.is_killed()
     }
@@ -152,7 +156,7 @@ impl End {
     }
 }
 
-/// A Redis client of a server that has no twin. It runs only when it is spoken to, and may be left waiting.
+/// A client of a server that has no twin. It runs only when it is spoken to, and may be left waiting.
 pub struct Solo<'k> {
     instance: &'k Instance,
     end: End,
@@ -163,9 +167,13 @@ impl<'k> Solo<'k> {
         Solo { instance, end: End::to(instance, Dialect::Resp) }
     }
 
+    pub fn memcached(instance: &'k Instance) -> Solo<'k> {
+        Solo { instance, end: End::to(instance, Dialect::Memcached) }
+    }
+
     /// The reply, or nothing if the request has to wait.
     pub fn ask(&mut self, request: &str) -> String {
-        self.end.unread.extend(encode(request));
+        self.end.unread.extend(if self.end.is_resp() { encode(request) } else { request.into() });
         self.hear()
     }
 
@@ -212,7 +220,7 @@ pub fn bulks_in(reply: &str) -> Vec<String> {
 impl Peer<'_> {
     /// Sends a command in RESP to the Redis port, and these very bytes to any other.
     pub fn says(&self, request: impl AsRef<[u8]>) -> &Self {
-        let is_resp = self.ends[0].borrow().conversation.client.origin.dialect == Dialect::Resp;
+        let is_resp = self.ends[0].borrow().is_resp();
         if is_resp { self.sends(encode(request)) } else { self.sends(request) }
     }
 

@@ -5,6 +5,7 @@ mod atomicity;
 mod batches;
 mod bitmaps;
 mod blocking;
+mod clocks;
 mod connection;
 pub mod crashes;
 mod disk;

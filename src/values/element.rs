@@ -85,6 +85,15 @@ impl<'a> Element<'a> {
         }
     }
 
+    /// How much longer its text is than its payload.
+    #[inline]
+    pub(super) fn extra_digits(self) -> usize {
+        match self {
+            Element::Text(_) => 0,
+            Element::Number(_) => self.text().len() + 1 - self.size(),
+        }
+    }
+
     /// Fills `payload`, which is of just the right size.
     #[inline]
     pub(super) fn write(self, payload: &mut [u8]) {

@@ -3,7 +3,7 @@
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE};
 use super::table::{Stored, Table};
-use super::{Collection, Editor, Form, Kind, Large, Malformed, View, packed};
+use super::{Collection, Editor, Form, Journal, Kind, Large, Malformed, View, packed};
 
 #[derive(Clone, Default)]
 pub struct Hash(Table);
@@ -74,6 +74,11 @@ impl Keyed for Hash {
 impl Large for Hash {
     fn footprint(&self) -> usize {
         self.0.footprint()
+    }
+
+    fn logged_bytes(&self) -> usize {
+        // Only in the log does an empty value have a length.
+        self.0.entry_bytes() + self.0.len() * (Journal::STEP_HEAD + 1)
     }
 
     fn is_spent(&self) -> bool {

@@ -14,6 +14,9 @@ pub struct Journal {
 }
 
 impl Journal {
+    /// The operation and the count, for a step with few fields.
+    pub(super) const STEP_HEAD: usize = 2;
+
     /// A journal that appends to `steps`. The default one only notes that something changed.
     pub fn keeping(steps: Vec<u8>) -> Self {
         Journal { steps: Some(steps), ..Journal::default() }

@@ -109,6 +109,9 @@ pub trait Large: Any + Send {
     /// The heap bytes that it holds, in constant time.
     fn footprint(&self) -> usize;
 
+    /// About the size of the steps that `describe` emits, in constant time. It may be far from `footprint` either way.
+    fn logged_bytes(&self) -> usize;
+
     /// Whether its key should go.
     fn is_spent(&self) -> bool;
 

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE, distinct_ranks, save_element};
 use super::table::{Stored, Table};
-use super::{Collection, Editor, Form, Kind, Large, Malformed, packed};
+use super::{Collection, Editor, Form, Journal, Kind, Large, Malformed, packed};
 
 #[derive(Clone, Default)]
 pub struct Set(Table);
@@ -118,6 +118,10 @@ impl Keyed for Set {
 impl Large for Set {
     fn footprint(&self) -> usize {
         self.0.footprint()
+    }
+
+    fn logged_bytes(&self) -> usize {
+        self.0.entry_bytes() + self.0.len() * Journal::STEP_HEAD
     }
 
     fn is_spent(&self) -> bool {

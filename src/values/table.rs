@@ -39,6 +39,10 @@ impl Table {
         self.0.len()
     }
 
+    pub fn entry_bytes(&self) -> usize {
+        self.0.entry_bytes()
+    }
+
     pub fn footprint(&self) -> usize {
         self.0.footprint()
     }

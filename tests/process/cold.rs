@@ -5,6 +5,7 @@ use std::net::Shutdown;
 
 use crate::directory::Directory;
 use crate::support::{Connection, Server, encode};
+use crate::trial::{QUICK_LIMIT, first_refusal};
 
 /// Pushes every other key out of a server that has `--max-items 1`.
 fn chill(client: &mut Connection) {
@@ -98,4 +99,21 @@ fn several_times_the_limit_is_stored_read_back_and_reopened_within_it() {
     keys.clone().for_each(|_| assert_eq!(client.reply(), "+OK"));
     read_back(server);
     read_back(directory.start(&flags));
+}
+
+#[test]
+fn the_largest_collection_is_loaded_renamed_and_checked_within_the_limit() {
+    let (directory, flags, value) = (Directory::new(), format!("--maxmemory {QUICK_LIMIT}"), "v".repeat(3900));
+    let mut server = directory.start(&flags);
+    let pushes = std::iter::repeat(encode(&["RPUSH", "big", &value]));
+    assert!(first_refusal(&mut server.resp(), pushes).is_some_and(|why| why.contains("too large to load back")));
+    let length = server.resp().ask("LLEN big");
+    server.process.kill();
+    let mut server = directory.start(&flags);
+    assert_eq!(server.resp().ask("RENAME big other"), "+OK");
+    assert!(server.process.peak_memory().unwrap_or(0) <= QUICK_LIMIT);
+    server.process.kill();
+    let (is_sound, report) = directory.check(&[]);
+    assert!(is_sound && report.contains("sound keys: 1,"), "{report}");
+    assert_eq!(directory.start(&flags).resp().ask("LLEN other"), length);
 }

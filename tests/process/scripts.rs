@@ -1,6 +1,6 @@
 //! What only real threads and sockets show of scripts: BUSY, the stack and the memory limit.
 
-use crate::support::{Connection, Server, encode};
+use crate::support::{Connection, Server, encode, eventually};
 
 /// Starts `script`, and returns its connection once the server is busy.
 fn run_away(server: &mut Server, script: &str) -> Connection {
@@ -75,4 +75,22 @@ fn the_request_after_a_slow_script_sees_the_time_that_has_passed() {
     assert_eq!(server.resp().call(&["SCRIPT", "KILL"]), "+OK");
     let [_, _, value] = [(); 3].map(|()| client.reply());
     assert_eq!(value, "$-1");
+}
+
+#[test]
+fn a_script_on_one_key_leaves_every_worker_free_for_other_keys_and_for_expiry() {
+    for threads in [1, 2] {
+        let server = Server::start(&format!("--threads {threads}"));
+        let (mut runner, mut rival, mut others) = (server.resp(), server.resp(), [(); 4].map(|()| server.resp()));
+        let script = "while redis.call('PUBSUB', 'NUMSUB', 'go')[2] == 0 do end return redis.call('GET', KEYS[1])";
+        runner.send(encode(&["EVAL", script, "1", "k"]));
+        eventually(|| Some(others[0].ask("CLIENT LIST")).filter(|list| list.contains("cmd=eval")).ok_or("idle".into()));
+        rival.send("SET k v\r\n");
+        for number in 0..400 {
+            assert_eq!(others[number % 4].ask(&format!("SET other:{number} v PX 1")), "+OK");
+        }
+        eventually(|| Some(others[0].info("expired_keys")).filter(|&count| count == 400).ok_or("unexpired".into()));
+        others[0].ask("SUBSCRIBE go");
+        assert_eq!([runner.reply(), rival.reply()], ["$-1", "+OK"]);
+    }
 }

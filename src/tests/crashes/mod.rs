@@ -1,5 +1,6 @@
 //! Crashes, failing disks and damaged files. The tests that kill real processes share the workload and the oracle.
 
+mod capacity;
 mod damage;
 mod faults;
 mod local;

@@ -16,8 +16,9 @@ const RUNS_PER_CHAPTER: usize = BLOCK / size_of::<Run>();
 pub struct List {
     chapters: VecDeque<Chapter>,
     len: usize,
-    /// The sum over the chapters.
+    /// The sums over the chapters.
     footprint: usize,
+    text_bytes: usize,
 }
 
 #[derive(Clone, Default)]
@@ -26,6 +27,9 @@ struct Chapter {
     len: usize,
     /// The sum over the runs, with their places in the table.
     footprint: usize,
+    run_bytes: usize,
+    /// About how much longer its numbers are as text. Each element that goes is taken to have had an equal part in it.
+    extra_digits: usize,
 }
 
 impl List {
@@ -35,6 +39,11 @@ impl List {
 
     pub(super) fn heap_bytes(&self) -> usize {
         self.footprint + self.chapters.capacity() * size_of::<Chapter>()
+    }
+
+    /// About the size of its elements as text, each behind its length.
+    pub(super) fn text_bytes(&self) -> usize {
+        self.text_bytes
     }
 
     pub(super) fn runs(&self) -> impl DoubleEndedIterator<Item = &Run> {
@@ -62,6 +71,7 @@ impl List {
         }
         self.edit_chapter(end.index_in(self.chapters.len()), |chapter| {
             chapter.edit_run(end.index_in(chapter.runs.len()), |run| run.push(end, element));
+            chapter.extra_digits += element.extra_digits();
         });
     }
 
@@ -80,7 +90,11 @@ impl List {
             self.split_chapter(chapter);
             (chapter, run, within) = self.locate(index);
         }
-        self.edit_chapter(chapter, |chapter| chapter.splice(run, within, replaced, element));
+        self.edit_chapter(chapter, |chapter| {
+            chapter.extra_digits -= chapter.extra_digits * replaced / chapter.len;
+            chapter.extra_digits += element.extra_digits();
+            chapter.splice(run, within, replaced, element);
+        });
     }
 
     /// Removes the element at `index`, which must be there.
@@ -127,14 +141,20 @@ impl List {
         while first.runs.len() > second.runs.len() {
             second.insert_run(0, first.remove_run(first.runs.len() - 1));
         }
+        second.extra_digits = first.extra_digits / 2;
+        first.extra_digits -= second.extra_digits;
         self.chapters.insert(index + 1, second);
     }
 
     #[inline]
     fn edit_chapter<T>(&mut self, index: usize, edit: impl FnOnce(&mut Chapter) -> T) -> T {
         let chapter = &mut self.chapters[index];
-        let (len, footprint) = (chapter.len, chapter.footprint);
+        let (len, footprint, text_bytes) = (chapter.len, chapter.footprint, chapter.text_bytes());
         let result = edit(chapter);
+        if chapter.extra_digits > 0 && chapter.len < len {
+            chapter.extra_digits = chapter.extra_digits * chapter.len / len;
+        }
+        self.text_bytes = self.text_bytes - text_bytes + chapter.text_bytes();
         self.len = self.len - len + chapter.len;
         self.footprint = self.footprint - footprint + chapter.footprint;
         if chapter.runs.is_empty() {
@@ -145,6 +165,10 @@ impl List {
 }
 
 impl Chapter {
+    fn text_bytes(&self) -> usize {
+        self.run_bytes + self.extra_digits
+    }
+
     /// Drops up to `count` elements from the run at `end`, and returns how many.
     #[inline]
     fn drop_from(&mut self, end: End, count: usize) -> usize {
@@ -210,6 +234,7 @@ impl Chapter {
 
     fn insert_run(&mut self, index: usize, run: Run) {
         self.len += run.len();
+        self.run_bytes += run.bytes().len();
         self.footprint += size_of::<Run>() + run.footprint();
         self.runs.insert(index, run);
     }
@@ -217,6 +242,7 @@ impl Chapter {
     fn remove_run(&mut self, index: usize) -> Run {
         let run = self.runs.remove(index).expect("the caller found this run");
         self.len -= run.len();
+        self.run_bytes -= run.bytes().len();
         self.footprint -= size_of::<Run>() + run.footprint();
         run
     }
@@ -224,8 +250,9 @@ impl Chapter {
     #[inline]
     fn edit_run<T>(&mut self, index: usize, edit: impl FnOnce(&mut Run) -> T) -> T {
         let run = &mut self.runs[index];
-        let (len, footprint) = (run.len(), run.footprint());
+        let (len, footprint, bytes) = (run.len(), run.footprint(), run.bytes().len());
         let result = edit(run);
+        self.run_bytes = self.run_bytes - bytes + run.bytes().len();
         self.len = self.len - len + run.len();
         self.footprint = self.footprint - footprint + run.footprint();
         result

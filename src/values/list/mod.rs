@@ -256,6 +256,10 @@ impl Large for List {
         size_of::<List>() + self.heap_bytes()
     }
 
+    fn logged_bytes(&self) -> usize {
+        self.text_bytes()
+    }
+
     fn is_spent(&self) -> bool {
         self.len() == 0
     }

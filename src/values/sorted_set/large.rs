@@ -9,7 +9,7 @@ use crate::values::entry::Entry;
 use crate::values::keyed::{Keyed, REMOVE, STORE};
 use crate::values::table::{Stored, Table};
 use crate::values::tree::{Probe, Tree};
-use crate::values::{Collection, Kind, Large, Malformed, packed};
+use crate::values::{Collection, Journal, Kind, Large, Malformed, packed};
 
 #[derive(Clone, Default)]
 pub struct SortedSet {
@@ -99,6 +99,10 @@ impl Keyed for SortedSet {
 impl Large for SortedSet {
     fn footprint(&self) -> usize {
         self.members.footprint() + self.order.footprint()
+    }
+
+    fn logged_bytes(&self) -> usize {
+        self.order.entry_bytes() + self.order.len() * Journal::STEP_HEAD
     }
 
     fn is_spent(&self) -> bool {

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::Id;
+use super::{Id, step};
 use crate::number::varint;
 use crate::values::buffer::{self, Buffer};
 use crate::values::element::{self, Element};
@@ -57,6 +57,8 @@ pub(super) struct Block {
     len: u32,
     /// How far before the end the newest entry starts. Readers that keep up with a stream want only that one.
     newest_size: u32,
+    /// About the size of the steps that add its entries. Each that goes is taken to have had an equal part in it.
+    logged_bytes: usize,
 }
 
 /// An entry of which only the id has been decoded.
@@ -70,12 +72,13 @@ struct Slot {
 }
 
 impl Block {
-    pub const EMPTY: Block = Block { bytes: Buffer(Vec::new()), base: Id::MIN, len: 0, newest_size: 0 };
+    pub const EMPTY: Block =
+        Block { bytes: Buffer(Vec::new()), base: Id::MIN, len: 0, newest_size: 0, logged_bytes: 0 };
 
     pub fn starting_with(id: Id, pairs: &[&[u8]]) -> Block {
         let mut block = Block { base: id, ..Block::EMPTY };
         let names_size = size_of_all(names(pairs));
-        block.bytes.allow(varint::encode(names_size as u64).len() + names_size);
+        block.bytes.allow(varint::size(names_size as u64) + names_size);
         block.append_varint(names_size as u64);
         block.append(names(pairs));
         block.push(id, pairs);
@@ -92,6 +95,10 @@ impl Block {
 
     pub fn footprint(&self) -> usize {
         self.bytes.capacity()
+    }
+
+    pub fn logged_bytes(&self) -> usize {
+        self.logged_bytes
     }
 
     pub fn newest_id(&self) -> Option<Id> {
@@ -125,12 +132,12 @@ impl Block {
         let own_names_size = (!shares_names).then(|| size_of_all(names(pairs)));
         let ms = id.ms - self.base.ms;
         let seq = if ms == 0 { id.seq - self.base.seq } else { id.seq };
-        let rest = varint::encode(ms).len()
-            + varint::encode(seq).len()
-            + own_names_size.map_or(0, |size| varint::encode(size as u64).len() + size)
+        let rest = varint::size(ms)
+            + varint::size(seq)
+            + own_names_size.map_or(0, |size| varint::size(size as u64) + size)
             + size_of_all(values(pairs));
         let header = (rest as u64) << 1 | u64::from(!shares_names);
-        let size = varint::encode(header).len() + rest;
+        let size = varint::size(header) + rest;
         if self.len > 0 && !buffer::has_room(self.bytes.len(), size) {
             return false;
         }
@@ -145,6 +152,7 @@ impl Block {
         }
         self.append(values(pairs));
         self.len += 1;
+        self.logged_bytes += step::size_of_add(id, pairs);
         // An entry too large for this number is alone in its block, where `newest` does not use it.
         self.newest_size = size as u32;
         true
@@ -155,7 +163,7 @@ impl Block {
         let was_newest = slot.span.end == self.bytes.len();
         self.bytes.drain(slot.span);
         self.bytes.shrink();
-        self.len -= 1;
+        self.count_out(1);
         if was_newest {
             self.newest_size = self.slots().last().map_or(0, |slot| slot.span.len() as u32);
         }
@@ -168,8 +176,13 @@ impl Block {
         let end = if count < self.len() { self.slots().nth(count as usize) } else { None };
         let span = self.shared_names().1..end.map_or(self.bytes.len(), |slot| slot.span.start);
         self.bytes.drain(span);
-        self.len -= count as u32;
+        self.count_out(count as u32);
         count
+    }
+
+    fn count_out(&mut self, entries: u32) {
+        self.logged_bytes -= self.logged_bytes * entries as usize / self.len.max(1) as usize;
+        self.len -= entries;
     }
 
     /// The shared names, and where the entries start.

@@ -32,12 +32,33 @@ pub(super) struct Entries {
     /// Outside the tree, so that adding needs no search and a short stream no tree. Empty only if the stream is.
     tail: Block,
     len: u64,
-    sealed_footprint: usize,
+    sealed_size: Size,
+}
+
+/// A sum over blocks.
+#[derive(Clone, Copy)]
+struct Size {
+    footprint: usize,
+    logged_bytes: usize,
+}
+
+impl Size {
+    const ZERO: Size = Size { footprint: 0, logged_bytes: 0 };
+
+    fn add(&mut self, block: &Block) {
+        self.footprint += block.footprint();
+        self.logged_bytes += block.logged_bytes();
+    }
+
+    fn subtract(&mut self, block: &Block) {
+        self.footprint -= block.footprint();
+        self.logged_bytes -= block.logged_bytes();
+    }
 }
 
 impl Entries {
     pub const fn new() -> Self {
-        Entries { sealed: BTreeMap::new(), tail: Block::EMPTY, len: 0, sealed_footprint: 0 }
+        Entries { sealed: BTreeMap::new(), tail: Block::EMPTY, len: 0, sealed_size: Size::ZERO }
     }
 
     pub fn len(&self) -> u64 {
@@ -49,7 +70,11 @@ impl Entries {
     }
 
     pub fn footprint(&self) -> usize {
-        self.tail.footprint() + self.sealed_footprint + self.sealed.len() * tree_slot::<(Id, Block)>()
+        self.tail.footprint() + self.sealed_size.footprint + self.sealed.len() * tree_slot::<(Id, Block)>()
+    }
+
+    pub fn logged_bytes(&self) -> usize {
+        self.tail.logged_bytes() + self.sealed_size.logged_bytes
     }
 
     pub fn newest_id(&self) -> Option<Id> {
@@ -95,7 +120,7 @@ impl Entries {
         let base = holder.map(|(&base, _)| base).filter(|_| id < self.tail.base());
         let old = match base.and_then(|base| self.sealed.remove(&base)) {
             Some(block) => {
-                self.sealed_footprint -= block.footprint();
+                self.sealed_size.subtract(&block);
                 block
             }
             None => std::mem::replace(&mut self.tail, Block::EMPTY),
@@ -160,18 +185,18 @@ impl Entries {
     }
 
     fn seal(&mut self, block: Block) {
-        self.sealed_footprint += block.footprint();
+        self.sealed_size.add(&block);
         self.sealed.insert(block.base(), block);
     }
 
     fn edit_sealed<T: Default>(&mut self, base: Id, edit: impl FnOnce(&mut Block) -> T) -> T {
         let Some(block) = self.sealed.get_mut(&base) else { return T::default() };
-        self.sealed_footprint -= block.footprint();
+        self.sealed_size.subtract(block);
         let result = edit(block);
         if block.len() == 0 {
             self.sealed.remove(&base);
         } else {
-            self.sealed_footprint += block.footprint();
+            self.sealed_size.add(block);
         }
         result
     }
@@ -179,7 +204,7 @@ impl Entries {
     fn replace_empty_tail(&mut self) {
         if self.tail.len() == 0 {
             self.tail = self.sealed.pop_last().map_or(Block::EMPTY, |(_, block)| block);
-            self.sealed_footprint -= self.tail.footprint();
+            self.sealed_size.subtract(&self.tail);
         }
     }
 }

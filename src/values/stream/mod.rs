@@ -51,9 +51,10 @@ impl Default for Stream {
     }
 }
 
-/// About what one `T` costs in a `BTreeMap`, whose nodes are little more than half full when keys come in order.
+/// About what one `T` costs in a `BTreeMap`, whose nodes are little more than half full when keys come in order,
+/// and are rounded up by the allocator.
 const fn tree_slot<T>() -> usize {
-    2 * size_of::<T>() + 4
+    size_of::<T>() * 9 / 4 + 4
 }
 
 impl<'a> View<'a, Stream> {
@@ -256,6 +257,11 @@ impl Stream {
 impl Large for Stream {
     fn footprint(&self) -> usize {
         size_of::<Stream>() + self.entries.footprint() + self.groups_footprint
+    }
+
+    fn logged_bytes(&self) -> usize {
+        // A pending entry takes as much of the log as of memory only if its group and consumer have long names.
+        self.entries.logged_bytes() + self.groups_footprint
     }
 
     fn is_spent(&self) -> bool {

@@ -4,7 +4,7 @@
 
 use super::{Delivery, History, Id, Position};
 use crate::number::varint;
-use crate::values::Malformed;
+use crate::values::{Journal, Malformed};
 
 const ADD: u8 = 0;
 const DELETE: u8 = 1;
@@ -31,6 +31,13 @@ pub(super) enum Step<'a> {
     DeleteConsumer { group: &'a [u8], consumer: &'a [u8] },
     SetPending { group: &'a [u8], consumer: &'a [u8], id: Id, delivery: Delivery },
     Acknowledge { group: &'a [u8], id: Id },
+}
+
+/// The size of `Step::Add` in the journal.
+#[inline]
+pub(super) fn size_of_add(id: Id, pairs: &[&[u8]]) -> usize {
+    let texts: usize = pairs.iter().map(|text| varint::size(text.len() as u64) + text.len()).sum();
+    Journal::STEP_HEAD + 1 + varint::size(id.ms) + varint::size(id.seq) + texts
 }
 
 impl<'a> Step<'a> {

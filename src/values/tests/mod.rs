@@ -8,7 +8,9 @@ mod stream;
 
 use fastrand::Rng;
 
-use super::{Collection, Editor, Form, Hash, Journal, SortedSet, most_growth};
+use super::list::End;
+use super::stream::{Id, Keep, Trim};
+use super::{Collection, Editor, Form, Hash, Journal, List, Set, SortedSet, Stream, most_growth};
 
 fn journaled<C: Collection>() -> Editor<C> {
     Editor::open(Form::Packed(Vec::new()), Journal::keeping(Vec::new()))
@@ -47,6 +49,37 @@ fn no_insert_grows_a_collection_by_more_than_room_is_made_for() {
     }
     check::<Hash>(|hash, name| _ = hash.set(name, b""));
     check::<SortedSet>(|set, name| _ = set.set(name, 0.5));
+}
+
+#[test]
+fn a_collection_knows_about_how_much_of_the_log_it_would_take() {
+    /// Elements of one kind follow those of another, as the oldest go.
+    fn check<C: Collection>(add: impl Fn(&mut Editor<C>, u64, &[u8]), remove: impl Fn(&mut Editor<C>, &[u8])) {
+        let element = |number: u64| match number / 10_000 {
+            0 => format!("{number:1000}"),
+            1 => (number << 45).to_string(),
+            _ => format!("e{number}"),
+        };
+        let mut editor = Editor::<C>::default();
+        for number in 0..30_000 {
+            add(&mut editor, number, element(number).as_bytes());
+            number.checked_sub(5000).inspect(|&old| remove(&mut editor, element(old).as_bytes()));
+            if let (Form::Large(large), 999) = (&editor.form, number % 1000) {
+                let mut exact = 0;
+                large.describe(&mut |operation, fields| Journal::encode(operation, fields, |it| exact += it.len()));
+                let estimate = large.logged_bytes();
+                assert!(estimate.abs_diff(exact) < exact / 50 + (32 << 10), "{:?}: {estimate} for {exact}", C::KIND);
+            }
+        }
+    }
+    check::<Hash>(|hash, _, text| _ = hash.set(text, text), |hash, text| _ = hash.remove(text));
+    check::<Set>(|set, _, text| _ = set.add(text), |set, text| _ = set.remove(text));
+    check::<SortedSet>(|set, _, text| _ = set.set(text, 0.5), |set, text| _ = set.remove(text));
+    check::<List>(|list, _, text| list.push(End::Back, text), |list, _| list.drop_from(End::Front, 1));
+    check::<Stream>(
+        |stream, ms, text| _ = stream.add(Id { ms: ms + 1, seq: 0 }, &[b"a name that entries share", text]),
+        |stream, _| _ = stream.trim(Trim { keep: Keep::Newest(5000), approximate: false, limit: u64::MAX }),
+    );
 }
 
 fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {

@@ -206,12 +206,14 @@ impl Tree {
     }
 }
 
-/// What an entry of this size takes outside its leaf, rounded up about as the allocator does.
+/// What an entry of this size takes outside its leaf, as the allocator has it: a share of a page, or whole pages.
 fn spilled_footprint(size: usize) -> usize {
+    const PAGE_HEADER: usize = 64;
+    let size_class = size.next_multiple_of(size.next_power_of_two().div_ceil(8));
     match size {
         _ if !leaf::is_spilled(size) => 0,
-        ..=1792 => size.next_multiple_of(size.next_power_of_two() / 8),
-        _ => size.next_multiple_of(BLOCK),
+        ..=1792 => size_of::<Box<[u8]>>() + BLOCK / ((BLOCK - PAGE_HEADER) / size_class),
+        _ => size_of::<Box<[u8]>>() + size.next_multiple_of(BLOCK),
     }
 }
 

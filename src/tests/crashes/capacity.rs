@@ -1,0 +1,271 @@
+//! Where large values, cold keys and tight limits on memory and disk meet.
+//!
+//! `LARDER_CAPACITY=20000 cargo test --profile checked --bin larder crashes::capacity` is the long form.
+
+use fastrand::Rng;
+
+use super::local::{Local, in_memory, open};
+use super::oracle::{Reply, Wire};
+use super::workload::{Form, Request};
+use super::{seeds, size};
+use crate::background::{close, do_chores};
+use crate::disk::simulated::{Outage, Simulated};
+use crate::instance::Instance;
+use crate::time::Clock;
+
+const MB: usize = 1 << 20;
+
+/// For each type, how to add the element `@` of text `%`, count the elements, and remove one.
+const COLLECTIONS: [[&str; 3]; 5] = [
+    ["HSET big @ %", "HLEN big", "HDEL big 1"],
+    ["RPUSH big %", "LLEN big", "LPOP big"],
+    ["SADD big @%", "SCARD big", "SPOP big"],
+    ["ZADD big @ @%", "ZCARD big", "ZPOPMIN big"],
+    ["XADD big @ f %", "XLEN big", "XDEL big 1"],
+];
+
+fn start(disk: &Simulated, flags: &str) -> Instance {
+    open(disk.clone(), &Clock::manual(), flags, 1).unwrap()
+}
+
+fn stop(instance: &Instance) {
+    close(&mut instance.background_db(0), instance.keyspace.tier().unwrap()).unwrap();
+}
+
+fn tend(instance: &Instance) {
+    while do_chores(instance, instance.keyspace.tier().unwrap(), &mut instance.background_db(0)) == Ok(true) {}
+}
+
+fn integer(number: usize) -> Reply {
+    Reply::Line(format!(":{number}"))
+}
+
+fn refusal(reply: Reply) -> Option<String> {
+    if let Reply::Line(line) = reply { line.starts_with('-').then_some(line) } else { None }
+}
+
+/// Runs `template` for each number until it is refused. Returns how often it was not, and the refusal.
+fn repeat(client: &mut Local, template: &str, numbers: impl Iterator<Item = usize>, len: usize) -> (usize, String) {
+    let (template, mut count) = (template.replace('%', &"v".repeat(len)), 0);
+    for number in numbers {
+        match refusal(client.run(&template.replace('@', &number.to_string()))) {
+            Some(refusal) => return (count, refusal),
+            None => count += 1,
+        }
+    }
+    (count, String::new())
+}
+
+/// Sends every other key of a server of 16mb to disk.
+fn push_out(client: &mut Local) {
+    assert_eq!(repeat(client, "SET other:@ %", 0..600, 30_000).1, "");
+}
+
+#[test]
+fn a_collection_is_refused_only_when_it_could_not_be_loaded_again() {
+    for [add, count, remove] in COLLECTIONS {
+        let disk = Simulated::default();
+        let instance = start(&disk, "");
+        let mut client = Local::to(&instance);
+        let (added, why) = repeat(&mut client, add, 1.., 3900);
+        assert!(why.contains("too large to load back") && added > 900, "{add}: {added} and then {why}");
+        push_out(&mut client);
+        assert_eq!(client.run(count), integer(added), "{add}");
+        let restarted = start(&disk.after_kill(), "");
+        let mut client = Local::to(&restarted);
+        assert_eq!((refusal(client.run(remove)), client.run(count)), (None, integer(added - 1)), "{add}");
+    }
+}
+
+#[test]
+fn keys_are_refused_before_their_index_keeps_the_longest_string_out() {
+    let instance = start(&Simulated::default(), "");
+    let (mut client, value) = (Local::to(&instance), "v".repeat(1_900_000));
+    assert_eq!(refusal(client.run(&format!("SET long {value}"))), None);
+    let tiny_keys: String = (0..500).map(|number| format!(" @:{number} 1")).collect();
+    let (batches, why) = repeat(&mut client, &format!("MSET{tiny_keys}"), 0.., 0);
+    assert!(why.contains("With more keys") && batches > 100, "{batches} and then {why}");
+    assert!(client.run("GET long") == Reply::Bulk(value.into()));
+}
+
+#[test]
+fn maxmemory_is_not_lowered_past_the_largest_value_even_if_that_is_cold() {
+    let instance = start(&Simulated::default(), "maxmemory 32mb max-items 1");
+    let mut client = Local::to(&instance);
+    repeat(&mut client, "HSET big @ %", 0..4000, 3900);
+    client.run("SET other v");
+    let why = refusal(client.run("CONFIG SET maxmemory 16mb")).expect("a refusal");
+    assert!(why.contains("would not fit in memory"), "{why}");
+    assert_eq!((client.run("HLEN big"), client.run("DEL big")), (integer(4000), integer(1)));
+    assert_eq!(refusal(client.run("CONFIG SET maxmemory 16mb")), None);
+}
+
+#[test]
+fn a_value_that_cannot_be_loaded_is_compacted_all_the_same() {
+    let disk = Simulated::default();
+    repeat(&mut Local::to(&start(&disk, "maxmemory 32mb")), "RPUSH big @%", 0..4000, 3900);
+    let disk = disk.after_kill();
+    disk.0.lock().capacity = Some(48 * MB);
+    let small = start(&disk, "max-disk 48mb");
+    let mut client = Local::to(&small);
+    assert!(refusal(client.run("LLEN big")).is_some_and(|why| why.starts_with("-OOM")));
+    assert_eq!(repeat(&mut client, "SET other %", 0..2000, 30_000), (2000, String::new()));
+    assert_eq!(disk.0.lock().errors, 0);
+    let large = start(&disk.after_kill(), "maxmemory 32mb");
+    let mut client = Local::to(&large);
+    assert_eq!(client.run("LLEN big"), integer(4000));
+    assert!(client.run("LINDEX big 3999") == Reply::Bulk(format!("3999{}", "v".repeat(3900)).into()));
+}
+
+#[test]
+fn compaction_that_is_stuck_shows_until_it_goes_on() {
+    let disk = Simulated::default();
+    let instance = start(&disk, "");
+    let mut client = Local::to(&instance);
+    let shows = |client: &mut Local, line: &str| {
+        tend(&instance);
+        matches!(client.run("INFO"), Reply::Bulk(text) if String::from_utf8_lossy(&text).contains(line))
+    };
+    repeat(&mut client, "SET k %", 0..100, 30_000);
+    disk.0.lock().read_outage = Some(Outage::for_good(0));
+    for line in ["compaction_stuck:1", "aof_last_bgrewrite_status:err", "Input/output error"] {
+        assert!(shows(&mut client, line), "{line}");
+    }
+    disk.0.lock().heal();
+    assert!(shows(&mut client, "compaction_stuck:0"));
+}
+
+#[test]
+fn a_hash_at_max_disk_can_be_overwritten_for_ever_and_the_files_stay_within_it() {
+    for durability in ["everysec", "lazy"] {
+        let disk = Simulated::default();
+        disk.0.lock().capacity = Some(16 * MB);
+        let instance = start(&disk, &format!("maxmemory 32mb max-disk 16mb durability {durability}"));
+        let (mut client, mut random) = (Local::to(&instance), Rng::with_seed(1));
+        let (fields, why) = repeat(&mut client, "HSET big @ %", 0.., 1000);
+        assert!(why.contains("room to rewrite the largest value") && fields > 1000, "{fields} and then {why}");
+        // Some of these would fit into the gaps that the hash has in memory.
+        (fields..2 * fields).for_each(|field| drop(repeat(&mut client, "HSET big @ %", field..field + 1, 1000)));
+        assert_eq!(client.run("HLEN big"), integer(fields));
+        for _ in 0..100 {
+            let (_, why) = repeat(&mut client, "HSET big @ %", (0..100).map(|_| random.usize(..fields)), 1000);
+            assert_eq!(why, "", "{durability}");
+            tend(&instance);
+        }
+        stop(&instance);
+        assert_eq!(disk.0.lock().errors, 0, "{durability}");
+        assert!(instance.keyspace.tier().unwrap().log.end() < 128 * MB as u64, "{durability} wrote too much");
+    }
+}
+
+#[test]
+fn lazy_accepts_only_what_it_will_be_able_to_write() {
+    for (flags, capacity) in [("maxmemory 64mb max-disk 16mb", 16 * MB), ("", 3 * MB)] {
+        let disk = Simulated::default();
+        disk.0.lock().capacity = Some(capacity);
+        let instance = start(&disk, &format!("durability lazy {flags}"));
+        let (accepted, why) = repeat(&mut Local::to(&instance), "SET k:@ %", 0.., 1000);
+        assert!(why.starts_with("-ERR") && accepted > 1000, "{accepted} and then {why}");
+        stop(&instance);
+        assert_eq!(Local::to(&start(&disk.after_kill(), "")).run("DBSIZE"), integer(accepted));
+    }
+}
+
+#[test]
+fn a_transaction_on_cold_keys_reads_each_a_few_times_whether_or_not_they_fit() {
+    for (keys, fits) in [(1000, true), (4000, false)] {
+        let disk = Simulated::default();
+        repeat(&mut Local::to(&start(&disk, "")), "SET k:@ %", 0..keys, 4000);
+        let disk = disk.after_kill();
+        let instance = start(&disk, "");
+        let (mut client, reads) = (Local::to(&instance), disk.0.lock().reads);
+        let commands = (0..keys).map(|number| format!("EXPIRE k:{number} 100")).collect();
+        let reply = client.submit(&Request { database: 0, form: Form::Transaction, commands }).unwrap();
+        assert_eq!(refusal(reply).is_none(), fits);
+        assert!(disk.0.lock().reads - reads < 8 * keys, "{} reads", disk.0.lock().reads - reads);
+        assert_eq!(client.run("TTL k:0"), Reply::Line(if fits { ":100" } else { ":-1" }.into()));
+    }
+}
+
+/// The keys of the model test, with the commands that count their elements and show some of them.
+const KEYS: [[&str; 2]; 7] = [
+    ["LLEN k:l0", "LRANGE k:l0 -2 -1"],
+    ["LLEN k:l1", "LRANGE k:l1 0 1"],
+    ["HLEN k:h0", "HMGET k:h0 1 50 300"],
+    ["HLEN k:h1", "HMGET k:h1 2 60 400"],
+    ["ZCARD k:z", "ZRANGE k:z 5 6 WITHSCORES"],
+    ["XLEN k:x", "XREVRANGE k:x + - COUNT 2"],
+    ["STRLEN k:s", "GETRANGE k:s -100 -1"],
+];
+
+/// A write of up to a megabyte, or one that moves or drops a whole key.
+fn large_write(random: &mut Rng, step: usize) -> String {
+    let (one, other, text) = (random.u8(..2), random.u8(..2), format!("{step:08}").repeat(random.usize(100..2500)));
+    let mut several = |each: &dyn Fn(u16) -> String| (0..50).map(|_| each(random.u16(..900))).collect::<String>();
+    let (elements, pairs) = (several(&|_| format!(" {text}")), several(&|field| format!(" {field} {text}")));
+    match random.u8(..26) {
+        0..6 => format!("RPUSH k:l{one}{elements}"),
+        6..11 => format!("HSET k:h{one}{pairs}"),
+        11..13 => format!("ZADD k:z{pairs}"),
+        13..16 => format!("XADD k:x {}{pairs}", step + 1),
+        16..18 => format!("SETRANGE k:s {} {}", random.usize(..1_600_000), text.repeat(20)),
+        18..20 => format!("LMOVE k:l{one} k:l{other} LEFT RIGHT"),
+        20 => format!("LTRIM k:l{one} 30 -1"),
+        21 => format!("RENAME k:h{one} k:h{other}"),
+        22 => format!("COPY k:l{one} k:l{} REPLACE", 1 - one),
+        23 => format!("PEXPIRE k:h{one} 100000"),
+        24 => "XTRIM k:x MAXLEN 3".into(),
+        _ => format!("DEL {}", ["k:s", "k:l0", "k:h1"][random.usize(..3)]),
+    }
+}
+
+fn is_shortage(reply: &Reply) -> bool {
+    // The last is for a transaction that was too large to queue.
+    const CAUSES: [&str; 5] = ["memory", "max-disk", "data directory", "too large", "previous errors"];
+    refusal(reply.clone()).is_some_and(|why| CAUSES.iter().any(|cause| why.contains(cause)))
+}
+
+#[test]
+fn what_is_accepted_can_be_read_back_and_what_is_refused_leaves_no_trace() {
+    const STEPS_PER_LIFE: usize = 25;
+    const LIVES_PER_SEED: usize = 4;
+    for seed in seeds().take(size("LARDER_CAPACITY", 200).div_ceil(STEPS_PER_LIFE * LIVES_PER_SEED)) {
+        let (mut random, mut disk) = (Rng::with_seed(seed.0), Simulated::default());
+        let (durability, max_disk) = (["everysec", "lazy"][seed.0 as usize % 2], [48, 96][random.usize(..2)] * MB);
+        let memory = in_memory(&Clock::manual(), "maxmemory 1gb", 1);
+        let mut reference = Local::to(&memory);
+        for life in 0..LIVES_PER_SEED {
+            disk.0.lock().capacity = Some(max_disk);
+            let instance = start(&disk, &format!("durability {durability} max-disk {max_disk}"));
+            let mut client = Local::to(&instance);
+            for step in life * STEPS_PER_LIFE..(life + 1) * STEPS_PER_LIFE {
+                let form = [Form::Single, Form::Transaction, Form::Script { declares_keys: true }][step % 3];
+                let count = if form == Form::Single { 1 } else { 2 };
+                let commands: Vec<_> = (0..count).map(|at| large_write(&mut random, 2 * step + at)).collect();
+                let (request, name) = (Request { database: 0, form, commands }, format!("step {step}, {form:?}"));
+                match client.submit(&request).unwrap() {
+                    reply if is_shortage(&reply) => {}
+                    // A script may catch the refusal of a write that comes before any other.
+                    Reply::Array(replies) if replies.iter().any(is_shortage) => {
+                        assert!(form != Form::Transaction, "{name}: {replies:.200?}");
+                        let accepted = request.commands.iter().zip(&replies).filter(|(_, reply)| !is_shortage(reply));
+                        accepted.for_each(|(command, _)| drop(reference.run(command)));
+                    }
+                    reply => assert!(Some(&reply) == reference.submit(&request).as_ref(), "{name}: {reply:.200?}"),
+                }
+                if random.u8(..4) == 0 {
+                    tend(&instance);
+                }
+                for read in KEYS[random.usize(..KEYS.len())] {
+                    let reply = client.run(read);
+                    assert!(reply == reference.run(read), "{name}: {read}: {:?}", refusal(reply));
+                }
+            }
+            if durability == "lazy" {
+                stop(&instance);
+            }
+            assert_eq!(disk.0.lock().errors, 0, "max-disk was passed");
+            disk = disk.after_kill();
+        }
+    }
+}
