@@ -177,8 +177,8 @@ impl<'a> Call<'a, '_> {
     fn lock(&mut self, row: &Row) -> Outcome {
         let (args, flags) = (self.args, row.command.flags);
         let access = if flags.contains(Flags::DENYOOM) {
-            let (bytes, longest) = args.iter().fold((0, 0), |(sum, max), arg| (sum + arg.len(), arg.len().max(max)));
-            self.db.check_length(longest)?;
+            let bytes = args.iter().map(|arg| arg.len()).sum();
+            self.db.check_length(bytes).or_else(|_| args.iter().try_for_each(|arg| self.db.check_length(arg.len())))?;
             Access::Grow { bytes, elements: args.len() - 1 }
         } else if flags.contains(Flags::WRITE) {
             Access::Write

@@ -24,6 +24,9 @@ impl<'a> Entry<'a> {
     }
 }
 
+/// Edits a collection, and tells whether it succeeded.
+type Change<'a, C> = &'a mut dyn FnMut(&mut Editor<C>) -> bool;
+
 /// An edit that is under way.
 struct Edit<'a> {
     place: Place<'a>,
@@ -33,7 +36,7 @@ struct Edit<'a> {
     owed: usize,
     mark: Option<EditMark>,
     /// The error if the collection ends up larger than this.
-    refusal: Option<(Error, Size)>,
+    refusal: Option<Box<(Error, Size)>>,
 }
 
 /// Both count, since a collection can grow in the log by filling the gaps that it has in memory.
@@ -70,13 +73,23 @@ impl Db<'_> {
         event: Event,
         change: impl FnOnce(&mut Editor<C>) -> Result<T>,
     ) -> Result<T> {
-        let (edit, mut editor) = self.open_edit(key)?;
-        let result = change(&mut editor);
-        self.close_edit(edit, editor, event, result.is_ok()).and(result)
+        let (mut change, mut result) = (Some(change), None);
+        self.edit_with(key, event, &mut |editor| {
+            result = change.take().map(|change| change(editor));
+            matches!(result, Some(Ok(_)))
+        })?;
+        result.expect("the change was made")
     }
 
     /// Apart from `edit`, of which each command has a copy. The program's size counts against the memory limit.
     #[inline(never)]
+    fn edit_with<C: Collection>(&mut self, key: &[u8], event: Event, change: Change<C>) -> Result<()> {
+        let (edit, mut editor) = self.open_edit(key)?;
+        let is_ok = change(&mut editor);
+        self.close_edit(edit, editor, event, is_ok)
+    }
+
+    #[inline(always)]
     fn open_edit<'a, C: Collection>(&mut self, key: &'a [u8]) -> Result<(Edit<'a>, Editor<C>)> {
         let place = self.locate(key)?;
         let entry = self.entry(place);
@@ -85,7 +98,7 @@ impl Db<'_> {
         let footprint = entry.map(|entry| entry.footprint());
         let in_place = place.address.filter(|_| entry.is_some_and(|entry| entry.is_large()));
         let refusal = self.admit_edit(place, C::KIND, footprint)?;
-        let refusal = refusal.and_then(|error| Some((error, Size::of(self.entry(place)?.object?))));
+        let refusal = refusal.and_then(|error| Some(Box::new((error, Size::of(self.entry(place)?.object?)))));
         let mut journal = if self.can_amend(place) { Journal::keeping(Vec::new()) } else { Journal::default() };
         let mark = match in_place {
             Some(address) if self.can_undo() => self.lend_undo_log(place, address, &mut journal)?,
@@ -95,7 +108,7 @@ impl Db<'_> {
         Ok((edit, Editor::open(self.take_out(place), journal)))
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn close_edit<C: Collection>(&mut self, edit: Edit, editor: Editor<C>, event: Event, is_ok: bool) -> Result<()> {
         let (Edit { place, attributes, in_place, owed, mark, refusal }, (form, mut journal)) = (edit, editor.close());
         let Some(address) = in_place else {
@@ -113,15 +126,15 @@ impl Db<'_> {
             }
             (retired, form) => (retired, Some(form)),
         };
-        let refusal = refusal.filter(|&(_, most)| large.as_deref().is_some_and(|it| Size::of(it).exceeds(most)));
+        let refusal = refusal.filter(|refusal| large.as_deref().is_some_and(|it| Size::of(it).exceeds(refusal.1)));
         let now = self.now;
         self.store_mut(place.shard).swap_object(address, large);
         if let Some(mark) = mark {
             self.save_edit(place, address, mark, &mut journal)?;
         }
-        if let Some((refusal, _)) = refusal {
+        if let Some(refusal) = refusal {
             self.abort();
-            return Err(refusal);
+            return Err(refusal.0);
         }
         if let Some(form) = replacement {
             self.step.changed = true;
@@ -136,7 +149,7 @@ impl Db<'_> {
 
     /// A large collection that has no room to grow can still be changed. Then this returns the error for an edit that
     /// turns out to make it larger.
-    #[inline(never)]
+    #[inline(always)]
     fn admit_edit(&mut self, place: Place, kind: Kind, footprint: Option<usize>) -> Result<Option<Error>> {
         let (bytes, elements, purpose) = match self.step.access {
             Access::Grow { bytes, elements } => (bytes, elements, Purpose::Data),
@@ -145,25 +158,13 @@ impl Db<'_> {
         };
         let footprint = footprint.unwrap_or(0);
         let growth = most_growth(footprint, elements) + 3 * bytes + elements * ITEM_OVERHEAD;
-        let mut refusal = None;
-        if let Some(tier) = self.keyspace.tier().filter(|_| !self.step.changed) {
-            tier.large_values.note_write(if purpose == Purpose::Data { bytes } else { 0 });
-            let (logged, grown) = (bytes + elements * ITEM_OVERHEAD, Footprint { kind, bytes: footprint + bytes });
-            let admit = |db: &mut Self, need| {
-                db.admit_rewrite(place, need)?;
-                db.admit_to_disk(logged, need, place.address.is_none())
-            };
-            let need = if purpose == Purpose::Data { Need::Growth } else { Need::Upkeep };
-            let loadable = if bytes > 0 { self.check_loadable(grown, purpose) } else { Ok(()) };
-            match loadable.and_then(|()| admit(self, need)) {
-                Err(error) if [TOO_LARGE, LARGE_AT_QUOTA].contains(&error) && self.can_be_overwritten(tier, place) => {
-                    admit(self, Need::Upkeep)?;
-                    self.begin_undo();
-                    refusal = Some(error);
-                }
-                outcome => outcome?,
+        let refusal = match self.keyspace.tier().filter(|_| !self.step.changed) {
+            Some(tier) => {
+                let grown = Footprint { kind, bytes: footprint + bytes };
+                self.admit_edit_to_disk(tier, place, grown, (bytes, elements, purpose))?
             }
-        }
+            None => None,
+        };
         if purpose == Purpose::Data {
             self.check_length(place.key.bytes.len())?;
             self.admit_apart(place, (growth, purpose), None)?;
@@ -171,6 +172,31 @@ impl Db<'_> {
             self.admit_removal(place)?;
         }
         Ok(refusal)
+    }
+
+    #[inline(never)]
+    fn admit_edit_to_disk(
+        &mut self,
+        tier: &Tier,
+        place: Place,
+        grown: Footprint,
+        (bytes, elements, purpose): (usize, usize, Purpose),
+    ) -> Result<Option<Error>> {
+        tier.large_values.note_write(if purpose == Purpose::Data { bytes } else { 0 });
+        let admit = |db: &mut Self, need| {
+            db.admit_rewrite(place, need)?;
+            db.admit_to_disk(bytes + elements * ITEM_OVERHEAD, need, place.address.is_none())
+        };
+        let need = if purpose == Purpose::Data { Need::Growth } else { Need::Upkeep };
+        let loadable = if bytes > 0 { self.check_loadable(grown, purpose) } else { Ok(()) };
+        match loadable.and_then(|()| admit(self, need)) {
+            Err(error) if [TOO_LARGE, LARGE_AT_QUOTA].contains(&error) && self.can_be_overwritten(tier, place) => {
+                admit(self, Need::Upkeep)?;
+                self.begin_undo();
+                Ok(Some(error))
+            }
+            outcome => outcome.map(|()| None),
+        }
     }
 
     fn can_be_overwritten(&self, tier: &Tier, place: Place) -> bool {
@@ -207,6 +233,7 @@ impl Db<'_> {
     }
 
     /// The large collection itself, or a copy of the packed one.
+    #[inline(always)]
     fn take_out<C: Collection>(&mut self, place: Place) -> Form<C> {
         if let Some(large) = place.address.and_then(|address| self.store_mut(place.shard).swap_object(address, None)) {
             return Form::Large((large as Box<dyn Any>).downcast().expect("the type was checked"));

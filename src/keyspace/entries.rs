@@ -142,8 +142,7 @@ pub(super) fn in_chunks(object: &dyn Large, pace: Pace, mut emit: impl FnMut(usi
         if !pace() {
             return;
         }
-        let mut len = 0;
-        Journal::encode(operation, fields, |piece| len += piece.len());
+        let len = Journal::size(fields);
         if chunk.len() + len > CHUNK && !chunk.is_empty() {
             emit(chunk.len(), &mut |write| write(&chunk));
             chunk.clear();

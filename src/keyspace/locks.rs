@@ -274,6 +274,25 @@ impl<'k> Db<'k> {
     /// Lets go of all that the request holds, except its pins.
     #[inline(always)]
     pub(super) fn release(&mut self) {
+        if self.holds_more_than_shards() {
+            return self.release_all();
+        }
+        if !self.pending.is_empty() {
+            self.commit();
+        }
+        self.release_shards();
+        self.step = Step::default();
+    }
+
+    /// Most requests do not, and one branch for all of these costs them less than one for each.
+    #[inline(always)]
+    fn holds_more_than_shards(&self) -> bool {
+        let counts = self.outbox.len() | self.foreseen.len() | self.reservations.len() | self.reserved_items;
+        (counts > 0) | self.undo.is_on() | self.suspension.is_used() | self.nest.is_used() | self.gate.is_some()
+    }
+
+    #[inline(never)]
+    fn release_all(&mut self) {
         if self.undo.is_on() {
             self.end_undo();
         }

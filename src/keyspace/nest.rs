@@ -30,6 +30,13 @@ pub(super) struct Nest<'k> {
     pub items: usize,
 }
 
+impl Nest<'_> {
+    #[inline(always)]
+    pub fn is_used(&self) -> bool {
+        self.has_begun | self.is_prepaid
+    }
+}
+
 /// The enclosing request, put aside while a step runs.
 #[must_use]
 pub struct Outer {
@@ -167,7 +174,7 @@ impl Db<'_> {
     /// Part of ending a request.
     #[inline]
     pub(super) fn release_nest(&mut self) {
-        if self.nest.has_begun || self.nest.is_prepaid {
+        if self.nest.is_used() {
             self.reserved_items += std::mem::take(&mut self.nest.items);
             (self.nest.has_begun, self.nest.is_prepaid, self.nest.room) = (false, false, None);
             self.nest.has_changed = false;

@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
-use smallvec::SmallVec;
-
 use super::{Attributes, Database, ShardId, Token};
 use crate::memory::{Address, Cold, Logged, Store};
+use crate::number::Short;
 use crate::time::Deadline;
 use crate::values::{Kind, UndoLog};
 
@@ -82,7 +81,7 @@ impl ItemState {
 
     /// The database, the kind, a byte of flags, and those of four numbers that the flags say are there.
     #[inline]
-    fn encode(self) -> SmallVec<[u8; 40]> {
+    fn encode(self) -> Short<35> {
         let Attributes { deadline, flags, stale, claimed, token } = self.attributes;
         let numbers = [
             deadline.map(|deadline| deadline.0),
@@ -90,14 +89,11 @@ impl ItemState {
             token.map(Token::get),
             (self.logged != Logged::default()).then_some(self.logged.to_bits()),
         ];
-        let marks = u8::from(stale) << 4 | u8::from(claimed) << 5;
-        let mut bytes = SmallVec::from_slice(&[self.database.number() as u8, self.kind as u8, marks]);
-        for (bit, number) in numbers.into_iter().enumerate() {
-            if let Some(number) = number {
-                bytes[2] |= 1 << bit;
-                bytes.extend_from_slice(&number.to_le_bytes());
-            }
-        }
+        let [a, b, c, d] = numbers.map(|number| u8::from(number.is_some()));
+        let marks = a | b << 1 | c << 2 | d << 3 | u8::from(stale) << 4 | u8::from(claimed) << 5;
+        let mut bytes = Short::EMPTY;
+        bytes.push(&[self.database.number() as u8, self.kind as u8, marks]);
+        numbers.into_iter().flatten().for_each(|number| bytes.push(&number.to_le_bytes()));
         bytes
     }
 

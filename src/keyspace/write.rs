@@ -54,7 +54,8 @@ impl Db<'_> {
         let (place, cold) = self.locate_blind(key)?;
         self.check_length(key.len().max(value.len()))?;
         self.check_loadable(Footprint { kind: Kind::String, bytes: value.len() }, Purpose::Data)?;
-        self.admit(place, key.len() + value.len(), Purpose::Data)?;
+        let bytes = key.len() + value.len();
+        self.admit_inline(place, (bytes, Purpose::Data), Some(bytes))?;
         let place = self.prepare_to_replace(place, cold)?;
         self.put_inline(place, (Kind::String, Content::Bytes(value)), attributes, event);
         Ok(())
@@ -186,12 +187,13 @@ impl Db<'_> {
 
     /// As `admit`, for a change that takes less of the log than of memory, or has been admitted to the log already.
     #[inline(never)]
-    pub(super) fn admit_apart(
-        &mut self,
-        place: Place,
-        (bytes, purpose): (usize, Purpose),
-        logged: Option<usize>,
-    ) -> Result<()> {
+    pub(super) fn admit_apart(&mut self, place: Place, memory: (usize, Purpose), logged: Option<usize>) -> Result<()> {
+        self.admit_inline(place, memory, logged)
+    }
+
+    /// `set` has a copy of its own, as of `put_inline`.
+    #[inline(always)]
+    fn admit_inline(&mut self, place: Place, (bytes, purpose): (usize, Purpose), logged: Option<usize>) -> Result<()> {
         if self.step.changed {
             return Ok(());
         }
@@ -267,15 +269,19 @@ impl Db<'_> {
         self.hand.held().iter().filter(|&&id| self.store(id).room_in_open_segment() < bytes).count()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn set_aside(&mut self, bytes: usize, purpose: Purpose) -> Result<()> {
-        let budget = &self.keyspace.budget;
-        if bytes > UNRESERVED {
-            self.reservations.push(budget.reserve(bytes, purpose)?);
-            self.has_overrun |= bytes > A_TURN;
-        } else if !budget.has_room(purpose) {
+        let is_in_margin = bytes <= UNRESERVED && self.keyspace.budget.has_room(purpose);
+        if is_in_margin { Ok(()) } else { self.set_aside_beyond_margin(bytes, purpose) }
+    }
+
+    #[inline(never)]
+    fn set_aside_beyond_margin(&mut self, bytes: usize, purpose: Purpose) -> Result<()> {
+        if bytes <= UNRESERVED {
             return Err(Obstacle::Room { bytes, purpose }.into());
         }
+        self.reservations.push(self.keyspace.budget.reserve(bytes, purpose)?);
+        self.has_overrun |= bytes > A_TURN;
         Ok(())
     }
 

@@ -42,7 +42,7 @@ impl Usage {
     }
 
     /// The record after one more use.
-    #[inline]
+    #[inline(always)]
     pub(super) fn used(self, now: Time) -> Usage {
         let detail = match self.tracking {
             Tracking::Coarse => 0,

@@ -14,7 +14,7 @@ pub fn encode(number: u64) -> Short<MAX_LEN> {
 /// The length of what `encode` gives.
 #[inline]
 pub fn size(number: u64) -> usize {
-    (number | 1).ilog2() as usize / 7 + 1
+    if number < 0x80 { 1 } else { number.ilog2() as usize / 7 + 1 }
 }
 
 #[inline(always)]

@@ -73,17 +73,26 @@ impl Journal {
         self.changed
     }
 
+    #[inline]
     pub fn into_steps(self) -> Option<Vec<u8>> {
         self.steps
     }
 
+    #[inline]
     pub fn encode(operation: u8, fields: &[&[u8]], mut write: impl FnMut(&[u8])) {
         write(&[operation]);
-        write(&varint::encode(fields.len() as u64));
+        varint::emit(fields.len() as u64, |byte| write(&[byte]));
         for field in fields {
-            write(&varint::encode(field.len() as u64));
+            varint::emit(field.len() as u64, |byte| write(&[byte]));
             write(field);
         }
+    }
+
+    /// The length of what `encode` writes.
+    #[inline]
+    pub fn size(fields: &[&[u8]]) -> usize {
+        let texts: usize = fields.iter().map(|field| varint::size(field.len() as u64) + field.len()).sum();
+        1 + varint::size(fields.len() as u64) + texts
     }
 
     /// Calls `apply` for each step in `steps`.

@@ -48,8 +48,7 @@ impl UndoLog {
     /// Tells whether there was memory for it.
     #[must_use]
     pub fn push(&mut self, operation: u8, fields: &[&[u8]]) -> bool {
-        let mut len = 0;
-        Journal::encode(operation, fields, |piece| len += piece.len());
+        let len = Journal::size(fields);
         let size = len + 1 + size_of::<u64>();
         let has_room = self.chunks.last().is_some_and(|chunk| chunk.capacity() - chunk.len() >= size);
         if self.shortage.is_some() || !has_room && !self.add_chunk(size) {

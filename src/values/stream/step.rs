@@ -36,8 +36,7 @@ pub(super) enum Step<'a> {
 /// The size of `Step::Add` in the journal.
 #[inline]
 pub(super) fn size_of_add(id: Id, pairs: &[&[u8]]) -> usize {
-    let texts: usize = pairs.iter().map(|text| varint::size(text.len() as u64) + text.len()).sum();
-    Journal::STEP_HEAD + 1 + varint::size(id.ms) + varint::size(id.seq) + texts
+    Journal::size(pairs) + 1 + varint::size(id.ms) + varint::size(id.seq)
 }
 
 impl<'a> Step<'a> {
