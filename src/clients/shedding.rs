@@ -326,8 +326,11 @@ mod tests {
         let watchers: Vec<_> = (0..100).map(|_| scene.client(Stance::Owes, 0)).collect();
         watchers.iter().for_each(|watcher| watcher.kept_bytes.store(MB / 2, Relaxed));
         let (waiter, looks) = (scene.client(Stance::Waits, MB), std::cell::Cell::new(0));
-        let creep =
-            || (looks.replace(looks.get() + 1) % 100 == 0).then(|| waiter.conduct.note_progress()).unwrap_or(());
+        let creep = || {
+            if looks.replace(looks.get() + 1) % 100 == 0 {
+                waiter.conduct.note_progress();
+            }
+        };
         assert_eq!(scene.first_dropped(creep), Some((watchers[0].id, SLOW)));
         assert_eq!(watchers.iter().filter(|watcher| !watcher.is_killed()).count(), 16);
     }

@@ -26,8 +26,9 @@ const COLD_KEY: usize = 19;
 /// What the index of cold keys must leave, besides room for the longest value that can be written.
 const KEPT_FOR_HOT_KEYS: usize = 1 << 20;
 
-/// A collection that grows must leave this much for the index, so that it does not keep all other keys out.
-const KEPT_FOR_NEW_KEYS: usize = 512 << 10;
+/// A collection that grows must leave this much for the index, or a thirty-second of the memory if that is more, so
+/// that it does not keep all other keys out.
+const KEPT_FOR_NEW_KEYS: usize = 1 << 20;
 
 /// The log's buffer, the readers' windows, and the like.
 const BUFFERS: usize = 640 << 10;
@@ -202,7 +203,8 @@ impl Db<'_> {
         let (index, needed) = (tier.keys.load(Relaxed) * COLD_KEY, self.keyspace.needed_for(tier, value));
         // A stream that is full can still be consumed, which makes it grow for a while.
         let spare = if purpose == Purpose::Data && value.kind == Kind::Stream { value.bytes / 32 } else { 0 };
-        let index = if value.kind == Kind::String { index } else { index.max(KEPT_FOR_NEW_KEYS) };
+        let kept = KEPT_FOR_NEW_KEYS.max(self.limits().memory / 32);
+        let index = if value.kind == Kind::String { index } else { index.max(kept) };
         if self.keyspace.fits_beside(index, needed + spare) { Ok(()) } else { Err(TOO_LARGE) }
     }
 

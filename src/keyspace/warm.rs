@@ -85,8 +85,8 @@ impl<'k> Db<'k> {
         std::mem::take(&mut self.wants)
     }
 
-    /// For a request with steps, which cannot stop once it has begun. Waits now for its cold keys to be fetched, and for
-    /// compaction if that is behind.
+    /// For a request with steps, which loses its work if it stops later. Waits now for its cold keys to be fetched, and
+    /// for compaction if that is behind.
     pub fn prepare_disk(&mut self, may_grow: bool) -> Result<()> {
         if self.keyspace.tier().is_none() || self.is_nested() {
             return Ok(());

@@ -80,11 +80,13 @@ fn the_request_after_a_slow_script_sees_the_time_that_has_passed() {
 #[test]
 fn a_script_on_one_key_leaves_every_worker_free_for_other_keys_and_for_expiry() {
     for threads in [1, 2] {
-        let server = Server::start(&format!("--threads {threads}"));
+        let mut server = Server::start(&format!("--threads {threads}"));
         let (mut runner, mut rival, mut others) = (server.resp(), server.resp(), [(); 4].map(|()| server.resp()));
-        let script = "while redis.call('PUBSUB', 'NUMSUB', 'go')[2] == 0 do end return redis.call('GET', KEYS[1])";
+        let script = "redis.log(redis.LOG_WARNING, 'begun') \
+                      while redis.call('PUBSUB', 'NUMSUB', 'go')[2] == 0 do end \
+                      return redis.call('GET', KEYS[1])";
         runner.send(encode(&["EVAL", script, "1", "k"]));
-        eventually(|| Some(others[0].ask("CLIENT LIST")).filter(|list| list.contains("cmd=eval")).ok_or("idle".into()));
+        assert!(server.process.logs("begun"));
         rival.send("SET k v\r\n");
         for number in 0..400 {
             assert_eq!(others[number % 4].ask(&format!("SET other:{number} v PX 1")), "+OK");

@@ -48,7 +48,7 @@ impl From<Version> for Protocol {
     }
 }
 
-/// A script cannot start again, so room for `attempt` is made on the spot.
+/// A script would lose its work if it started again, so room for `attempt` is made on the spot.
 fn with_room(db: &mut Db, mut attempt: impl FnMut(&mut Db) -> Outcome) -> Outcome {
     for _ in 0..ATTEMPTS {
         match attempt(db) {

@@ -56,6 +56,10 @@ fn repeat(client: &mut Local, template: &str, numbers: impl Iterator<Item = usiz
     (count, String::new())
 }
 
+fn mset_of_tiny_keys() -> String {
+    (0..500).fold("MSET".into(), |command, number| command + &format!(" @:{number} 1"))
+}
+
 /// Sends every other key of a server of 16mb to disk.
 fn push_out(client: &mut Local) {
     assert_eq!(repeat(client, "SET other:@ %", 0..600, 30_000).1, "");
@@ -69,6 +73,7 @@ fn a_collection_is_refused_only_when_it_could_not_be_loaded_again() {
         let mut client = Local::to(&instance);
         let (added, why) = repeat(&mut client, add, 1.., 3900);
         assert!(why.contains("too large to load back") && added > 900, "{add}: {added} and then {why}");
+        assert_eq!(repeat(&mut client, &mset_of_tiny_keys(), 0..80, 0).1, "", "{add}");
         push_out(&mut client);
         assert_eq!(client.run(count), integer(added), "{add}");
         let restarted = start(&disk.after_kill(), "");
@@ -82,8 +87,7 @@ fn keys_are_refused_before_their_index_keeps_the_longest_string_out() {
     let instance = start(&Simulated::default(), "");
     let (mut client, value) = (Local::to(&instance), "v".repeat(1_900_000));
     assert_eq!(refusal(client.run(&format!("SET long {value}"))), None);
-    let tiny_keys: String = (0..500).map(|number| format!(" @:{number} 1")).collect();
-    let (batches, why) = repeat(&mut client, &format!("MSET{tiny_keys}"), 0.., 0);
+    let (batches, why) = repeat(&mut client, &mset_of_tiny_keys(), 0.., 0);
     assert!(why.contains("With more keys") && batches > 100, "{batches} and then {why}");
     assert!(client.run("GET long") == Reply::Bulk(value.into()));
 }
