@@ -189,9 +189,10 @@ impl<'k> Worker<'k> {
             let lanes = conversations.iter_mut().zip(&*unread).map(|(each, input)| Lane::new(each, input, None));
             let done = self.runner.run(&mut lanes.collect::<Vec<_>>());
             for (conversation, input) in conversations.iter().zip(unread).take(done) {
-                *input = if conversation.halt == Halt::Yield { &input[conversation.consumed..] } else { &[] };
+                let goes_on = matches!(conversation.halt, Halt::Yield | Halt::Lock(_));
+                *input = if goes_on { &input[conversation.consumed..] } else { &[] };
                 // Any other halt comes of too little memory, and counts as a refusal.
-                if !matches!(conversation.halt, Halt::Yield | Halt::Input(_)) {
+                if !goes_on && !matches!(conversation.halt, Halt::Input(_)) {
                     self.runner.db.counters().add(Counter::ErrorReplies, 1);
                 }
             }
