@@ -82,10 +82,10 @@ impl Directory {
         Ok(Directory { path: path.to_owned(), handle, _lock_file: lock_file })
     }
 
-    /// Removes a directory that has nothing in it but its lock.
-    pub fn remove_if_empty(self) {
+    /// Takes the lock file away if there is nothing else, so that a directory that was never used is left empty.
+    pub fn abandon(self) {
         if self.list().is_ok_and(|names| names == [LOCK_FILE]) {
-            self.remove(LOCK_FILE).and_then(|()| fs::remove_dir(&self.path)).ok();
+            self.remove(LOCK_FILE).ok();
         }
     }
 

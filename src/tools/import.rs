@@ -33,8 +33,11 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
         directory.take_log_of(&staging).map(|()| counts).map_err(|error| format!("cannot move the new log: {error}"))
     });
     fs::remove_dir_all(&staging).ok();
-    if is_new && outcome.is_err() {
-        directory.remove_if_empty();
+    if outcome.is_err() {
+        directory.abandon();
+        if is_new {
+            fs::remove_dir(target).ok();
+        }
     }
     let (listed, kept) = outcome.map_err(cannot)?;
     eprintln!("Imported {kept} keys into {}, and left out {} that had expired.", target.display(), listed - kept);
