@@ -41,6 +41,8 @@ pub enum Need {
 pub enum Shortage {
     /// Compaction is making room.
     Behind,
+    /// There is room, but writers must not outrun compaction.
+    Throttled,
     /// There may be room once `lazy` has written what it owes, since that is only an estimate and replaces live data.
     Unwritten,
     /// The live data has reached what `max-disk` allows.
@@ -246,7 +248,7 @@ impl Log {
                 return Err(or_behind(Shortage::Quota));
             }
         } else if need == Need::Growth && self.garbage() > space.live() / 10 * 9 + 8 * MB && can_compact() {
-            return Err(Shortage::Behind);
+            return Err(Shortage::Throttled);
         }
         let (wanted, most) =
             (end + space.reserve() + GRANT, (self.files.start() + space.max()).saturating_sub(GRANT).max(end));

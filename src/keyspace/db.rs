@@ -97,6 +97,8 @@ pub struct Db<'k> {
     pub(super) wants: Vec<Want>,
     pub(super) foreseen: Vec<Foreseen>,
     pub(super) is_patient: bool,
+    /// Whether the request is refused, rather than taken back to wait, if the log has no room for its later changes.
+    pub(super) is_last_try: bool,
     /// Whether a cold key was brought into memory since a request last ended.
     pub(super) has_loaded: bool,
     /// Where the next search through the shards starts.
@@ -138,6 +140,7 @@ impl<'k> Db<'k> {
             wants: Vec::new(),
             foreseen: Vec::new(),
             is_patient: false,
+            is_last_try: false,
             has_loaded: false,
         }
     }

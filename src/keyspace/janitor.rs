@@ -281,9 +281,13 @@ impl<'k> Db<'k> {
             || tier.keys.load(Relaxed) > self.keyspace.key_capacity(tier) / 16 * 15
     }
 
+    pub(super) fn may_evict(&self, tier: &Tier) -> bool {
+        self.keyspace.policy() != Policy::NoEviction && self.is_over_mark(tier)
+    }
+
     fn wants_eviction(&mut self, tier: &Tier) -> bool {
         let policy = self.keyspace.policy();
-        if policy == Policy::NoEviction || !self.is_over_mark(tier) {
+        if !self.may_evict(tier) {
             return false;
         }
         let can_evict = policy.evicts_any_key() || self.populations().iter().any(|population| population.volatile > 0);

@@ -34,6 +34,7 @@ mod suspension;
 pub mod tests;
 mod tidy;
 mod tier;
+mod turns;
 mod undo;
 mod undo_record;
 mod warm;
@@ -55,7 +56,7 @@ pub use prefetch::Hint;
 pub use read::Entry;
 pub use suspension::Pace;
 pub use tier::{Fetch, Tier};
-pub use warm::Turns;
+pub use turns::Turns;
 pub use write::Event;
 
 use self::lock_scope::Resource;

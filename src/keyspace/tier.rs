@@ -202,7 +202,13 @@ impl Db<'_> {
         if adds_key {
             self.admit_key(tier)?;
         }
-        tier.log.admit(bytes + self.pending.bytes, need).map_err(|shortage| self.refusal(tier, shortage, bytes))
+        let total = bytes + self.pending.bytes;
+        let outcome = match tier.log.admit(total, need) {
+            // What looks like garbage may be what the request has written itself.
+            Err(Shortage::Throttled) if self.has_changed() => tier.log.admit(total, Need::Upkeep),
+            outcome => outcome,
+        };
+        outcome.map_err(|shortage| self.refusal(tier, shortage, bytes))
     }
 
     #[inline]
@@ -219,15 +225,7 @@ impl Db<'_> {
     #[cold]
     pub(super) fn refusal(&self, tier: &Tier, shortage: Shortage, bytes: usize) -> Error {
         match shortage {
-            // It may be the request's own changes that are unwritten.
-            Shortage::Unwritten if self.has_changed() => {
-                tier.call_janitor();
-                NO_ROOM
-            }
-            Shortage::Behind | Shortage::Unwritten => {
-                tier.call_janitor();
-                Obstacle::Disk.into()
-            }
+            Shortage::Behind | Shortage::Throttled | Shortage::Unwritten => self.await_janitor(tier, NO_ROOM),
             Shortage::Quota => {
                 let space = &tier.log.space;
                 let is_large = space.load() > space.live() || bytes as u64 > LONG_ENTRY;
@@ -248,8 +246,13 @@ impl Db<'_> {
 
     #[cold]
     fn await_eviction(&self, tier: &Tier, otherwise: Error) -> Error {
-        tier.call_janitor();
         let will_evict = self.keyspace.policy() != Policy::NoEviction && tier.can_evict.load(Relaxed);
-        if will_evict && !tier.log.space.is_compaction_stuck() { Obstacle::Disk.into() } else { otherwise }
+        let waiting = self.await_janitor(tier, otherwise.clone());
+        if will_evict && !tier.log.space.is_compaction_stuck() { waiting } else { otherwise }
+    }
+
+    fn await_janitor(&self, tier: &Tier, otherwise: Error) -> Error {
+        tier.call_janitor();
+        if self.is_last_try && self.has_changed() { otherwise } else { Obstacle::Disk.into() }
     }
 }

@@ -29,24 +29,6 @@ pub enum Want {
     Head(Position),
 }
 
-/// How many times one request has had reads done for it.
-#[derive(Clone, Copy, Default)]
-pub struct Turns(u8);
-
-impl Turns {
-    const MOST: u8 = 3;
-
-    /// Fetching heads again would not help, since not every system can tell that they are in the page cache.
-    pub fn and_one_for(self, wants: &[Want]) -> Turns {
-        Turns(if wants.iter().any(|want| matches!(want, Want::Value(..))) { self.0 + 1 } else { Turns::MOST })
-    }
-
-    #[inline]
-    pub fn are_used_up(self) -> bool {
-        self.0 >= Turns::MOST
-    }
-}
-
 /// A cold key whose head has been read. The head's key is left out.
 #[derive(Clone, Copy)]
 pub(super) struct ColdKey {

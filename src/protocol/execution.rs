@@ -50,7 +50,7 @@ impl Stint<'_> {
             } else {
                 execute_on_allowance(self.admission, pending.len, protocol, &request, context)
             };
-            context.db.set_patient(false);
+            context.db.set_turns(Turns::default());
             if matches!(halt, None | Some(Halt::Close)) {
                 *self.consumed = end;
                 context.db.set_waiter(None);
@@ -162,7 +162,9 @@ fn give_up(
 #[cold]
 pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Instant) -> Turns {
     let wants = context.db.take_wants();
-    let Some(tier) = context.instance.keyspace.tier().filter(|_| !wants.is_empty()) else { return Turns::default() };
+    let Some(tier) = context.instance.keyspace.tier().filter(|_| !wants.is_empty()) else {
+        return context.db.turns_after_wait_for_room(turns);
+    };
     let turns = turns.and_one_for(&wants);
     tier.submit(Fetch { wants, client: Arc::clone(context.client) });
     *until = Instant::NEVER;

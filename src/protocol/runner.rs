@@ -164,7 +164,7 @@ impl<'k> Runner<'k> {
             };
             // A client that has replies to take can still make room by taking them.
             borrow_for(client.id, if lane.backlog.is_some() { 0 } else { lane.input.len() });
-            db.set_patient(turns.are_used_up());
+            db.set_turns(*turns);
             db.set_waiter(waiter.take());
             let (shared_before, logged_before) = (self.output.len(), db.logged_requests());
             let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);

@@ -191,6 +191,24 @@ fn a_transaction_on_cold_keys_reads_each_a_few_times_whether_or_not_they_fit() {
     }
 }
 
+#[test]
+fn a_transaction_that_lacks_room_only_for_its_own_writes_does_not_wait_for_ever() {
+    for durability in ["everysec", "lazy"] {
+        for copies in 1..8 {
+            let instance =
+                start(&Simulated::default(), &format!("maxmemory 64mb max-disk 16mb durability {durability}"));
+            let mut client = Local::to(&instance);
+            repeat(&mut client, "RPUSH list %", 0..100, 20_000);
+            repeat(&mut client, "SET garbage %", 0..50, 20_000);
+            let commands = (0..copies).map(|number| format!("COPY list copy:{number}")).collect();
+            let reply = client.submit(&Request { database: 0, form: Form::Transaction, commands }).unwrap();
+            let is_refused = is_shortage(&reply);
+            assert!(if is_refused { copies > 2 } else { copies < 6 }, "{durability}, {copies}: {reply:?}");
+            assert_eq!(client.run("DBSIZE"), integer(if is_refused { 2 } else { 2 + copies }));
+        }
+    }
+}
+
 /// The keys of the model test, with the commands that count their elements and show some of them.
 const KEYS: [[&str; 2]; 7] = [
     ["LLEN k:l0", "LRANGE k:l0 -2 -1"],

@@ -1,6 +1,6 @@
 //! Transactions and scripts that run short of memory after random writes, against a server that never saw them.
 //!
-//! `LARDER_ROLLBACKS=100000 cargo test --profile checked --bin larder crashes::rollback` is the long form.
+//! `LARDER_ROLLBACKS=3000 cargo test --profile checked --bin larder crashes::rollback` is the long form.
 
 use std::cell::Cell;
 use std::time::Duration;
