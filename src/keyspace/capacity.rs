@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use super::db::Db;
 use super::lock_scope::Resource;
 use super::tier::Tier;
-use super::{Keyspace, ShardId};
+use super::warm::Want;
+use super::{Database, Keyspace, ShardId};
 use crate::config::Size;
 use crate::disk::Position;
 use crate::error::{Error, Purpose, Result};
@@ -210,9 +211,24 @@ impl Db<'_> {
 
     /// Call this after recovery.
     pub fn review_inherited_values(&mut self) {
+        let Some(tier) = self.keyspace.tier() else { return };
         self.review_large_values();
-        if let Some(tier) = self.keyspace.tier().filter(|_| self.keyspace.has_unloadable_values()) {
+        self.measure_largest_table(tier);
+        self.review_large_values();
+        if self.keyspace.has_unloadable_values() {
             tier.large_values.inherited_keys.store(tier.keys.load(Relaxed) / 8 * 9 + 4096, Relaxed);
+        }
+    }
+
+    /// A log of format 1 may give as little as three quarters of the footprint of a hash, set or sorted set whose
+    /// elements take about a kilobyte. If that could decide how many keys fit, loading it gives the true figure.
+    fn measure_largest_table(&mut self, tier: &Tier) {
+        let is_table = |value: &Footprint| matches!(value.kind, Kind::Hash | Kind::Set | Kind::SortedSet);
+        let cold = tier.large_values.cold.lock();
+        let largest = cold.values().copied().filter(|(_, value)| is_table(value)).max_by_key(|(_, value)| value.bytes);
+        drop(cold);
+        if let Some((hash, _)) = largest.filter(|(_, value)| value.bytes / 3 * 4 > self.limits().value()) {
+            self.fetch(&Database::all().map(|database| Want::Value(database, hash)).collect::<Vec<_>>());
         }
     }
 

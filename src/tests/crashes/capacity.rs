@@ -10,8 +10,11 @@ use super::workload::{Form, Request};
 use super::{seeds, size};
 use crate::background::{close, do_chores};
 use crate::disk::simulated::{Outage, Simulated};
+use crate::disk::{Action, Head, chain_through};
 use crate::instance::Instance;
+use crate::memory::Chain;
 use crate::time::Clock;
+use crate::values::{Journal, Kind};
 
 const MB: usize = 1 << 20;
 
@@ -90,6 +93,31 @@ fn keys_are_refused_before_their_index_keeps_the_longest_string_out() {
     let (batches, why) = repeat(&mut client, &mset_of_tiny_keys(), 0.., 0);
     assert!(why.contains("With more keys") && batches > 100, "{batches} and then {why}");
     assert!(client.run("GET long") == Reply::Bulk(value.into()));
+}
+
+#[test]
+fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
+    const FIELDS: usize = 14_000;
+    let (disk, mut steps) = (Simulated::default(), Vec::new());
+    for field in 0..FIELDS {
+        Journal::encode(1, &[field.to_string().as_bytes(), &[b'v'; 1000]], |bytes| steps.extend_from_slice(bytes));
+    }
+    let writer = start(&disk, "maxmemory 32mb");
+    let mut record = writer.keyspace.tier().unwrap().log.record(false);
+    let head = Head { key: b"big", kind: Kind::Hash, ..Head::of(Action::Begin) };
+    let begin = record.append(&head, &[]);
+    let chain = Chain { footprint: steps.len() as u64, ..chain_through(&head, begin) };
+    record.append(&Head { action: Action::Amend, supersedes: Some(begin.position), chain, ..head }, &steps);
+    record.commit();
+    stop(&writer);
+    let instance = start(&disk.after_kill(), "maxmemory 32mb");
+    let mut client = Local::to(&instance);
+    let (batches, why) = repeat(&mut client, &mset_of_tiny_keys(), 0.., 0);
+    assert!(why.contains("With more keys") && batches > 50, "{batches} and then {why}");
+    assert_eq!(client.run("HLEN big"), integer(FIELDS));
+    // Some keys are let in past the bound, which the spare room absorbs.
+    client.run(&(0..5000).fold("DEL".to_string(), |command, key| command + &format!(" {}:{}", key / 500, key % 500)));
+    assert_eq!(instance.keyspace.stranded_value(), None);
 }
 
 #[test]
