@@ -81,16 +81,20 @@ impl Db<'_> {
     /// The last thing that can fail before a key is replaced or removed.
     #[inline(always)]
     pub(super) fn prepare_to_replace<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Result<Place<'a>> {
-        let place = self.save_whole(place, cold)?;
-        Ok(self.stand_in(place, cold))
+        // Taking the place apart lets a plain write keep it in registers.
+        let Place { key, shard, mut address } = place;
+        if cold.is_some() | self.can_undo() {
+            address = self.save_and_stand_in(Place { key, shard, address }, cold)?;
+        }
+        Ok(Place { key, shard, address })
     }
 
     /// Gives a cold key that is about to be replaced or removed an item without its value, so that the rest of the write
     /// path need not know that it was cold.
-    #[inline]
-    fn stand_in<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Place<'a> {
-        let Some(glimpse) = cold else { return place };
-        Place { address: self.install_hollow(place.shard, (self.database, place.key), glimpse), ..place }
+    #[inline(never)]
+    fn save_and_stand_in(&mut self, place: Place, cold: Option<Glimpse>) -> Result<Option<Address>> {
+        let place = self.save_whole(place, cold)?;
+        Ok(cold.map_or(place.address, |glimpse| self.install_hollow(place.shard, (self.database, place.key), glimpse)))
     }
 
     pub(super) fn drop_cold(&mut self, id: ShardId, database: Database, key: Key, found: ColdKey, event: Event) {

@@ -81,10 +81,13 @@ impl Db<'_> {
     /// Before a write, since a long request may be reading the key without having named it.
     #[inline(always)]
     pub(super) fn check_write(&mut self, key: Key, effect: Effect) -> Result<()> {
-        if !self.keyspace.locks.is_in_use() {
-            return Ok(());
-        }
-        let own = self.suspension.ticket();
+        if self.keyspace.locks.is_in_use() { self.check_contested_write(key.bytes, effect) } else { Ok(()) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn check_contested_write(&mut self, key: &[u8], effect: Effect) -> Result<()> {
+        let (key, own) = (self.key(key), self.suspension.ticket());
         self.wait_if(Resource::Key(key.hash), |locks| locks.other_holder(own, |it| it.scope.forbids(key, effect)))
     }
 
