@@ -111,13 +111,20 @@ impl Clients {
         self.lookout.standstill.store(0, Relaxed);
     }
 
-    /// Whether others' buffers are so large that `client` should wait for them, unless it has done so for long enough.
-    pub fn are_in_the_way_of(&self, client: &Client, budget: &Budget) -> bool {
-        let much = budget.limits().open_tier() / 2;
-        let of_others = || -> usize {
-            self.by_id.lock().values().filter(|other| other.id != client.id).map(|other| other.borrowed(false)).sum()
-        };
-        budget.lent() > much && client.conduct.silent() < 2 * SLOW && of_others() > much
+    /// Whether others take so much that `client` should wait for the `bytes` it lacks, unless it has done so for long enough.
+    pub fn are_in_the_way_of(&self, client: &Client, bytes: usize, budget: &Budget) -> bool {
+        let first_tier = budget.limits().open_tier();
+        if budget.lent() <= first_tier / 2 || client.conduct.silent() >= 2 * SLOW {
+            return false;
+        }
+        let by_id = self.by_id.lock();
+        let others = by_id.values().filter(|other| other.id != client.id);
+        let held = |other: &Arc<Client>| other.borrowed(false);
+        // Those that wait too are never dropped for the first tier. So it is worth waiting for that part only with a
+        // request that fits beside it, once the values that they are using have left memory.
+        let is_modest = bytes <= first_tier + first_tier / 4;
+        let passing = others.clone().filter(|other| is_modest || other.conduct.is(Stance::Owes));
+        passing.map(held).sum::<usize>() > first_tier / 2 || others.map(held).sum::<usize>() > first_tier
     }
 
     /// Call this while a client waits for memory. Those that have been in the way for too long are killed and returned.
@@ -140,7 +147,10 @@ impl Clients {
             waits.fold((0, 0), |(count, longest), client| (count + 1, client.conduct.silent().max(longest)));
         let standstill = longest.min(self.lookout.standstill.fetch_add(1, Relaxed));
         let holders = by_id.values().filter(|client| client.borrowed(true) >= TRIFLE);
-        let crowd = if longest >= STALLED.1 { idle_crowd(by_id.values(), budget) } else { Vec::new() };
+        let mut crowd = if longest >= STALLED.1 { idle_crowd(by_id.values(), budget) } else { Vec::new() };
+        if crowd.is_empty() && longest >= SLOW {
+            crowd = pipelining_crowd(holders.clone(), budget);
+        }
         if !crowd.is_empty() {
             return Some(crowd);
         }
@@ -192,11 +202,29 @@ fn stalled<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, waiting: u32) -> 
 fn idle_crowd<'a>(clients: impl Iterator<Item = &'a Arc<Client>>, budget: &Budget) -> Vec<Arc<Client>> {
     let kept = |client: &Client| client.kept_bytes.load(Relaxed);
     let is_idle = |client: &&Arc<Client>| client.conduct.holding.load(Relaxed) >= client.patience(SLOW);
-    let mut crowd: Vec<_> = clients.filter(is_idle).filter(|client| !client.is_killed()).collect();
-    crowd.sort_by_key(|client| Reverse(kept(client)));
-    let mut total: usize = crowd.iter().map(|client| kept(client)).sum();
+    largest_of(clients.filter(is_idle).filter(|client| !client.is_killed()).collect(), kept, budget)
+}
+
+/// Those that each hold a short backlog of requests, if together they have more than the first tier. They are never
+/// at a standstill, since one of them always gets a little further, but they leave no room for a large request.
+fn pipelining_crowd<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, budget: &Budget) -> Vec<Arc<Client>> {
+    let held = |client: &Client| client.borrowed(false);
+    let has_backlog = |client: &&Arc<Client>| {
+        (TRIFLE..=budget.limits().worker_buffer()).contains(&held(client))
+            && !client.conduct.awaits_rest_of_request.load(Relaxed)
+            && !client.is_spared()
+    };
+    let crowd: Vec<_> = holders.filter(has_backlog).collect();
+    let total: usize = crowd.iter().map(|client| held(client)).sum();
+    if total > budget.limits().open_tier() { largest_of(crowd, held, budget) } else { Vec::new() }
+}
+
+/// As many as have to go for the rest to hold half of the first tier.
+fn largest_of(mut crowd: Vec<&Arc<Client>>, held: impl Fn(&Client) -> usize, budget: &Budget) -> Vec<Arc<Client>> {
+    crowd.sort_by_cached_key(|client| Reverse(held(client)));
+    let mut total: usize = crowd.iter().map(|client| held(client)).sum();
     let is_too_much = |client: &&Arc<Client>| {
-        let rest = total.saturating_sub(kept(client));
+        let rest = total.saturating_sub(held(client));
         std::mem::replace(&mut total, rest) > budget.limits().open_tier() / 2
     };
     crowd.into_iter().take_while(is_too_much).cloned().collect()
@@ -318,6 +346,33 @@ mod tests {
         let [_has_turn, larger, _smaller] = [30, 12, 11].map(|size| scene.client(Stance::Waits, size * MB));
         assert_eq!(scene.first_dropped(|| scene.clients.note_relief()), None);
         assert_eq!(scene.first_dropped(|| ()), Some((larger.id, SLOW)));
+    }
+
+    #[test]
+    fn a_request_waits_only_for_memory_that_others_will_give_back_or_be_dropped_for() {
+        for (stance, megabytes, waits) in
+            [(Stance::Owes, 4, false), (Stance::Owes, 12, true), (Stance::Waits, 12, false), (Stance::Waits, 20, true)]
+        {
+            let mut scene = Scene::new();
+            let [_other, asking] = [megabytes * MB, 0].map(|bytes| scene.client(stance, bytes));
+            asking.conduct.set_stance(Stance::Waits);
+            let should_wait = |bytes| scene.clients.are_in_the_way_of(&asking, bytes, &scene.budget);
+            assert_eq!((should_wait(32 * MB), should_wait(16 * MB)), (waits, megabytes > 4), "{megabytes} MB");
+            assert!(!waits || scene.first_dropped(|| ()).is_some(), "{megabytes} MB");
+        }
+    }
+
+    #[test]
+    fn a_crowd_with_backlogs_makes_way_for_a_request_that_starves_although_they_get_on() {
+        for (count, survivors) in [(128, 128), (200, 64)] {
+            let mut scene = Scene::new();
+            let waiter = scene.client(Stance::Waits, MB);
+            let crowd: Vec<_> = (0..count).map(|_| scene.client(Stance::Served, MB / 8)).collect();
+            let dropped = scene.first_dropped(|| scene.clients.note_relief());
+            assert_eq!(dropped.map(|(_, look)| look), (survivors < count).then_some(SLOW));
+            assert_eq!(crowd.iter().filter(|client| !client.is_killed()).count(), survivors);
+            assert!(!waiter.is_killed());
+        }
     }
 
     #[test]

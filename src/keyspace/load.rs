@@ -63,10 +63,13 @@ impl Db<'_> {
             if is_large && db.visit(id, is_cold) != Some(true) {
                 return Ok(());
             }
+            // An earlier release let a value take all the memory, and may have had a little more to give. Other loads
+            // leave the margin to the clients, which are dropped if they cannot keep their input.
+            let is_huge = found.footprint() > budget.capacity(Purpose::Serving) / 2;
+            let spare = if is_huge || is_large && keyspace.has_unloadable_values() { budget.margin() } else { 0 };
             let value = disk::read_value(reader, &found.head, found.extent, &mut |_, more| {
                 claim = None;
-                // An earlier release let a value take all the memory, and may have had a little more to give.
-                let (capacity, spare) = (budget.capacity(Purpose::Serving), if is_large { budget.margin() } else { 0 });
+                let capacity = budget.capacity(Purpose::Serving);
                 let fits = more <= capacity + spare
                     && (db.make_room(more.min(capacity.saturating_sub(budget.lent())), Purpose::Serving).is_ok()
                         || budget.used() + more <= capacity + spare);

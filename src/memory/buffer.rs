@@ -107,7 +107,7 @@ impl Buffer {
         if bytes.len() > self.spare() {
             self.close_gap();
             let missing = bytes.len().saturating_sub(self.spare());
-            if !self.loan.overdraw(missing) {
+            if !self.loan.overdraw_for_connection(missing) {
                 return false;
             }
             widen(&mut self.space, missing);

@@ -128,6 +128,22 @@ impl Loan {
         fits
     }
 
+    /// As `overdraw`, for a connection's own bytes. One short request may use all of the margin, so that its client is
+    /// not dropped for what others have taken.
+    pub fn overdraw_for_connection(&mut self, more: usize) -> bool {
+        const SHORT_REQUEST: usize = 256;
+        let budget = &self.budget;
+        if self.bytes + more > SHORT_REQUEST {
+            return self.overdraw(more);
+        }
+        let fits = budget.used() + more <= budget.capacity(Purpose::Serving) + budget.margin()
+            && budget.lend(more, budget.limits().share() + budget.margin());
+        if fits {
+            self.bytes += more;
+        }
+        fits
+    }
+
     /// Gives back all but `bytes`.
     pub fn shrink_to(&mut self, bytes: usize) {
         if bytes < self.bytes {
@@ -155,6 +171,16 @@ impl Drop for Loan {
 mod tests {
     use super::*;
     use crate::config::Settings;
+
+    #[test]
+    fn a_short_request_can_be_kept_when_others_have_the_whole_share() {
+        let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
+        limits.memory = 256 << 20;
+        budget.set_limit(limits, true);
+        let [mut others, mut own] = [(); 2].map(|()| Loan::new(&budget));
+        assert!(others.overdraw(limits.share()));
+        assert!(own.overdraw_for_connection(200) && !own.overdraw_for_connection(200));
+    }
 
     #[test]
     fn a_loan_that_is_refused_never_shows_as_lent() {

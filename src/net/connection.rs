@@ -233,7 +233,9 @@ impl Connection {
         let (halt, can_run) = (self.conversation.halt, self.may_run(budget));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
-        self.report(db, clients, is_starved);
+        // A value that is loaded for it, only to be pushed out again while it waits, is no progress.
+        let is_still_starved = self.is_starved && matches!(halt, Halt::Disk(_) | Halt::Lock(_));
+        self.report(db, clients, is_starved || is_still_starved && self.socket.traffic == (0, 0));
         if halt == Halt::Close || matches!(halt, Halt::Wait(_)) && self.socket.readiness.hung_up {
             self.conversation.leave();
         }
@@ -254,7 +256,7 @@ impl Connection {
         self.client().conduct.set_stance(match next {
             // Whatever else it waits for, it could be reading.
             _ if !is_flushed => Stance::Owes,
-            _ if is_starved => Stance::Waits,
+            _ if self.is_starved => Stance::Waits,
             _ if next == Next::Again || matches!(halt, Halt::Disk(_) | Halt::Lock(_)) => Stance::Served,
             _ => Stance::Owes,
         });

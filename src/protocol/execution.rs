@@ -116,10 +116,12 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
             Err(error) => error,
         };
         context.out.truncate(mark);
-        let wants_room = matches!(error, Error::Retry(Obstacle::Room { .. }));
+        let lacking = if let Error::Retry(Obstacle::Room { bytes, .. }) = error { Some(bytes) } else { None };
         match context.db.recover(error, attempt) {
             Ok(()) => attempt += 1,
-            Err(Error::OutOfMemory) if wants_room && is_crowded_out(context) => return Some(Halt::Share),
+            Err(Error::OutOfMemory) if lacking.is_some_and(|bytes| is_crowded_out(context, bytes)) => {
+                return Some(Halt::Share);
+            }
             Err(error) => return give_up(protocol, request, error, context),
         }
     }
@@ -127,9 +129,9 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
 
 /// Whether the memory that a request lacks is in other clients' buffers. They give it back, or are dropped for it.
 #[cold]
-fn is_crowded_out(context: &Context) -> bool {
+fn is_crowded_out(context: &Context, bytes: usize) -> bool {
     let (keyspace, clients) = (&context.instance.keyspace, &context.instance.clients);
-    keyspace.can_evict_all() && clients.are_in_the_way_of(context.client, keyspace.budget())
+    keyspace.can_evict_all() && clients.are_in_the_way_of(context.client, bytes, keyspace.budget())
 }
 
 /// Leaves a request for later, or refuses it.
