@@ -114,17 +114,20 @@ impl Clients {
     /// Whether others take so much that `client` should wait for the `bytes` it lacks, unless it has done so for long enough.
     pub fn are_in_the_way_of(&self, client: &Client, bytes: usize, budget: &Budget) -> bool {
         let first_tier = budget.limits().open_tier();
-        if budget.lent() <= first_tier / 2 || client.conduct.silent() >= 2 * SLOW {
+        if budget.lent() <= first_tier / 4 || client.conduct.silent() >= 2 * SLOW {
             return false;
         }
         let by_id = self.by_id.lock();
         let others = by_id.values().filter(|other| other.id != client.id);
         let held = |other: &Arc<Client>| other.borrowed(false);
-        // Those that wait too are never dropped for the first tier. So it is worth waiting for that part only with a
-        // request that fits beside it, once the values that they are using have left memory.
-        let is_modest = bytes <= first_tier + first_tier / 4;
-        let passing = others.clone().filter(|other| is_modest || other.conduct.is(Stance::Owes));
-        passing.map(held).sum::<usize>() > first_tier / 2 || others.map(held).sum::<usize>() > first_tier
+        let total: usize = others.clone().map(held).sum();
+        // This fits once the values that they are using have left memory, even beside a crowd that was thinned out.
+        if bytes <= first_tier + first_tier / 4 {
+            return total > first_tier / 4;
+        }
+        // Those that wait too may keep the first tier, so waiting for that part would be a deadlock.
+        let owing = others.filter(|other| other.conduct.is(Stance::Owes));
+        total > first_tier || owing.map(held).sum::<usize>() > first_tier / 2
     }
 
     /// Call this while a client waits for memory. Those that have been in the way for too long are killed and returned.
@@ -205,8 +208,8 @@ fn idle_crowd<'a>(clients: impl Iterator<Item = &'a Arc<Client>>, budget: &Budge
     largest_of(clients.filter(is_idle).filter(|client| !client.is_killed()).collect(), kept, budget)
 }
 
-/// Those that each hold a short backlog of requests, if together they have more than the first tier. They are never
-/// at a standstill, since one of them always gets a little further, but they leave no room for a large request.
+/// The same for those that each hold a short backlog of requests. They may never be at a standstill, since one of them
+/// always gets a little further, and yet leave no room for a large request.
 fn pipelining_crowd<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, budget: &Budget) -> Vec<Arc<Client>> {
     let held = |client: &Client| client.borrowed(false);
     let has_backlog = |client: &&Arc<Client>| {
@@ -214,9 +217,7 @@ fn pipelining_crowd<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, budget: 
             && !client.conduct.awaits_rest_of_request.load(Relaxed)
             && !client.is_spared()
     };
-    let crowd: Vec<_> = holders.filter(has_backlog).collect();
-    let total: usize = crowd.iter().map(|client| held(client)).sum();
-    if total > budget.limits().open_tier() { largest_of(crowd, held, budget) } else { Vec::new() }
+    largest_of(holders.filter(has_backlog).collect(), held, budget)
 }
 
 /// As many as have to go for the rest to hold half of the first tier.
@@ -364,7 +365,7 @@ mod tests {
 
     #[test]
     fn a_crowd_with_backlogs_makes_way_for_a_request_that_starves_although_they_get_on() {
-        for (count, survivors) in [(128, 128), (200, 64)] {
+        for (count, survivors) in [(64, 64), (200, 64)] {
             let mut scene = Scene::new();
             let waiter = scene.client(Stance::Waits, MB);
             let crowd: Vec<_> = (0..count).map(|_| scene.client(Stance::Served, MB / 8)).collect();
