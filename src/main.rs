@@ -37,7 +37,6 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::ArgMatches;
-use sd_notify::NotifyState;
 use tracing::{info, warn};
 
 use config::{Configuration, Settings, Size};
@@ -47,6 +46,7 @@ use memory::Limits;
 use monitor::Monitor;
 use sys::daemon::{Launch, PidFile};
 use sys::privileges::{self, Standing};
+use sys::{service_manager, signals};
 use time::Clock;
 
 fn main() -> ExitCode {
@@ -62,6 +62,13 @@ fn main() -> ExitCode {
 }
 
 fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
+    match matches.subcommand_name() {
+        None => signals::catch_during_start_up(),
+        // It reports on what it has measured so far.
+        Some("bench") => Ok(()),
+        Some(_) => signals::fail_when_stopped(),
+    }
+    .map_err(|error| format!("cannot catch signals: {error}"))?;
     match matches.subcommand() {
         Some(("bench", flags)) => Ok(bench::run(flags)),
         Some(("check", flags)) => tools::check(flags).map(|()| ExitCode::SUCCESS),
@@ -84,6 +91,7 @@ fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }
     disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
     let launch = Launch::begin(settings.daemonize, settings.logfile.as_deref())?;
     let listeners = net::listen(&settings)?;
+    signals::defer_stop();
     let metrics_listeners = net::listen_for_metrics(&settings)?;
     // Nothing that starts a thread, reads from a client or creates a file may come before this.
     let has_low_port = listeners.iter().filter_map(net::Listener::port).any(|port| port < 1024);
@@ -103,7 +111,15 @@ fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }
     let mut instance = Instance::new(settings, Clock::System, seed);
     if let Some(directory) = directory {
         instance.keyspace.budget().review();
-        instance.recover(Box::new(directory), RandomState::new().hash_one(()))?;
+        match instance.recover(Box::new(directory), RandomState::new().hash_one(())) {
+            Err(why) if signals::is_stop_requested() => {
+                info!("{why}");
+                // Freeing the index would only delay the exit.
+                std::mem::forget(instance);
+                return Ok(());
+            }
+            outcome => outcome?,
+        }
     }
     // It is never freed: freeing every item would only delay the exit.
     let instance: &Instance = Box::leak(Box::new(instance));
@@ -128,7 +144,7 @@ fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }
             Standing::Root => warn!("running as root. Give --user to run with fewer rights"),
             Standing::Unchanged => {}
         }
-        if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
+        if let Err(error) = service_manager::report_ready() {
             warn!("cannot tell the service manager at NOTIFY_SOCKET that the server is ready: {error}");
         }
         if let Err(error) = launch.finish() {

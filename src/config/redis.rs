@@ -6,6 +6,7 @@ use super::draft::Draft;
 use super::settings::Setting;
 use super::text::{Line, same_name};
 use super::value::{Durability, Policy, Value};
+use crate::sys::service_manager;
 
 const TRANSLATED: &str = "appenddirname appendfilename appendfsync appendonly dbfilename dir save supervised";
 
@@ -139,7 +140,7 @@ pub fn set(name: &str, value: &str, draft: &mut Draft) -> Result<(), String> {
             hints.saves = Some(!value.is_empty());
         }
         ("save", _) => return Err(wrong("is not a schedule. Write it like 3600 1, or \"\" for none")),
-        ("supervised", "auto") => hints.is_supervised = std::env::var_os("NOTIFY_SOCKET").is_some(),
+        ("supervised", "auto") => hints.is_supervised = service_manager::is_present(),
         ("supervised", manager) => hints.is_supervised = manager != "no",
         _ => match HAZARDS.iter().find(|hazard| hazard.0 == name) {
             // The value stays out of the message, since it may hold a password.

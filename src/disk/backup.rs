@@ -7,7 +7,7 @@ use std::path::Path;
 use super::files::Position;
 use super::log::Log;
 use super::volume::create_private_directory;
-use crate::sys::files::sync_name;
+use crate::sys::files::{sync_directory, sync_name};
 
 /// Makes `target` a data directory that holds the log up to `end`, where a file ends. Compaction must not run meanwhile.
 pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
@@ -33,7 +33,7 @@ pub fn link_or_copy(source: &Path, names: &[String], target: &Path) -> io::Resul
         // Not every file system has hard links.
         fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).and_then(|_| fs::File::open(&to)?.sync_all()))?;
     }
-    fs::File::open(target)?.sync_all()
+    sync_directory(&fs::File::open(target)?)
 }
 
 fn remove_if_present(directory: &Path) -> io::Result<()> {

@@ -143,7 +143,7 @@ impl Volume for Directory {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.handle.sync_all()
+        files::sync_directory(&self.handle)
     }
 }
 

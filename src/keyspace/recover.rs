@@ -10,6 +10,7 @@ use crate::config::{Settings, Size};
 use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Need, Position, Replayed, Space, Volume};
 use crate::error::Purpose;
 use crate::memory::{Cold, KeyHash, Logged, Store};
+use crate::sys::signals;
 use crate::time::Time;
 
 /// How many changes are prefetched before they are applied.
@@ -51,7 +52,7 @@ impl Keyspace {
         };
         let mut progress = Progress { range: files.start()..files.end(), next_look: 0, reported_at: Instant::now() };
         let sound = disk::replay(&files, |entry| {
-            progress.report(entry.extent.position);
+            progress.report(entry.extent.position)?;
             recovery.take(entry)
         })?;
         recovery.apply()?;
@@ -177,9 +178,13 @@ struct Progress {
 }
 
 impl Progress {
+    /// Fails once a signal has asked the server to stop.
     #[inline]
-    fn report(&mut self, position: Position) {
+    fn report(&mut self, position: Position) -> Result<(), String> {
         if position >= self.next_look {
+            if signals::is_stop_requested() {
+                return Err("a signal stopped the recovery".into());
+            }
             self.next_look = position + (1 << 20);
             if self.reported_at.elapsed() >= PROGRESS_INTERVAL {
                 self.reported_at = Instant::now();
@@ -187,5 +192,6 @@ impl Progress {
                 tracing::info!("recovering: {}% of {}", done * 100 / all, Size(all as usize));
             }
         }
+        Ok(())
     }
 }

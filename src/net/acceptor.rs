@@ -19,6 +19,7 @@ use super::worker::Worker;
 use crate::clients::Doorbell;
 use crate::instance::Instance;
 use crate::memory::WORKER_STACK;
+use crate::sys;
 
 /// How often background work starts. Workers are woken for it, so they need no timer of their own.
 const TICK: Duration = Duration::from_millis(100);
@@ -60,6 +61,13 @@ impl Acceptor<'_> {
         let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(16));
         let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
         poll.registry().register(&mut signals, SIGNALS, Interest::READABLE)?;
+        // Earlier signals are looked for only now, so that none falls between the two ways of catching them.
+        if sys::signals::is_stop_requested() {
+            return Ok(());
+        }
+        if sys::signals::was_reload_requested() {
+            self.reload_certificates(&mut listeners);
+        }
         let waker = Waker::new(poll.registry(), DOORBELL)?;
         // If ringing fails, the next tick does as well.
         self.instance.doorbell.get_or_init(|| Doorbell::new(move || drop(waker.wake())));

@@ -11,6 +11,8 @@ use std::process;
 use libc::{STDERR_FILENO, STDIN_FILENO, STDOUT_FILENO};
 use rustix::process::{WaitOptions, setsid, wait};
 
+use super::signals;
+
 /// A start-up that is under way. If it is dropped unfinished, the cause goes to whoever started the program.
 pub struct Launch {
     /// The parent, which waits to hear that the server is ready.
@@ -23,6 +25,8 @@ impl Launch {
     /// Call it before any thread starts. With `in_background` it returns only in a new process, and the old one exits
     /// once that is ready or has failed. The error is a line for the operator.
     pub fn begin(in_background: bool, logfile: Option<&Path>) -> Result<Launch, String> {
+        // A container ends with its first process, so that one has no background to go to.
+        let in_background = in_background && process::id() != 1;
         let parent = in_background.then(fork).transpose().map_err(|error| format!("cannot daemonize: {error}"))?;
         let terminal = logfile.map(|path| {
             log_to(path).map_err(|error| format!("cannot open {}: {error}. Choose another --logfile", path.display()))
@@ -58,6 +62,7 @@ fn fork() -> io::Result<PipeWriter> {
         0 => Ok(setsid().map(|_| to_parent)?),
         _ => {
             drop(to_parent);
+            signals::fail_when_stopped()?;
             if from_child.read_exact(&mut [0]).is_ok() {
                 process::exit(0);
             }

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Once;
 
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
@@ -40,5 +41,28 @@ pub fn allocate(file: &File, range: Range<u64>) -> io::Result<()> {
 
 /// Syncing a file does not sync its name, which is part of the directory that holds it.
 pub fn sync_name(path: &Path) -> io::Result<()> {
-    File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))?.sync_all()
+    match File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))) {
+        // A directory that may be written to and not listed cannot be opened, and so cannot be synced.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
+        directory => sync_directory(&directory?),
+    }
+}
+
+/// Some file systems, such as SMB and the shared folders of virtual machines, have no way to do this.
+pub fn sync_directory(directory: &File) -> io::Result<()> {
+    static WARNING: Once = Once::new();
+    match directory.sync_all() {
+        Err(error)
+            if matches!(
+                Errno::from_io_error(&error),
+                Some(Errno::INVAL | Errno::OPNOTSUPP | Errno::NOSYS | Errno::BADF)
+            ) =>
+        {
+            WARNING.call_once(|| {
+                tracing::warn!("this file system cannot sync a directory, so a power cut may lose new files: {error}");
+            });
+            Ok(())
+        }
+        outcome => outcome,
+    }
 }

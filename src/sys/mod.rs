@@ -9,4 +9,6 @@ pub mod panics;
 pub mod privileges;
 pub mod process;
 pub mod scheduling;
+pub mod service_manager;
+pub mod signals;
 pub mod virtual_memory;

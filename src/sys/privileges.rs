@@ -6,7 +6,7 @@ use std::os::unix::fs::lchown;
 use std::path::Path;
 use std::{env, io, ptr};
 
-use rustix::process::{getegid, geteuid, getgid, getuid};
+use rustix::process::{getegid, geteuid, getgid, getgroups, getuid};
 
 const ROOT: libc::uid_t = 0;
 
@@ -85,9 +85,9 @@ impl Account {
     fn assume(&self, sockets: &[&Path]) -> io::Result<()> {
         sockets.iter().try_for_each(|path| lchown(path, Some(self.user), Some(self.group)))?;
         capabilities::clear_bounding_set()?;
-        // SAFETY: the list of groups is empty, so its pointer is not read, and the other arguments are plain numbers.
+        let kept_groups = leave_supplementary_groups()?;
+        // SAFETY: the arguments are plain numbers.
         unsafe {
-            check(libc::setgroups(0, ptr::null()))?;
             check(libc::setgid(self.group))?;
             check(libc::setuid(self.user))?;
         }
@@ -96,7 +96,24 @@ impl Account {
             && [getgid(), getegid()].map(|id| id.as_raw()) == [self.group; 2];
         // SAFETY: the argument is a plain number.
         let has_way_back = unsafe { libc::setuid(ROOT) } == 0;
-        if has_ids && !has_way_back { Ok(()) } else { Err(io::Error::other("the change did not hold")) }
+        if !has_ids || has_way_back {
+            return Err(io::Error::other("the change did not hold"));
+        }
+        if !kept_groups.is_empty() {
+            tracing::warn!(
+                "the system does not let larder leave its supplementary groups, so it stays in {kept_groups:?}"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Returns the groups that could not be left. A user namespace may forbid the call even to its root.
+fn leave_supplementary_groups() -> io::Result<Vec<libc::gid_t>> {
+    // SAFETY: the list is empty, so its pointer is not read.
+    match check(unsafe { libc::setgroups(0, ptr::null()) }) {
+        Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Err(error),
+        _ => Ok(getgroups()?.into_iter().map(|group| group.as_raw()).collect()),
     }
 }
 

@@ -1,0 +1,54 @@
+//! Signals that arrive while no event loop waits for them: during start-up, and in the tools.
+//!
+//! They need handlers from the first moment. Without one, SIGHUP would kill a server that is recovering, and the kernel
+//! would drop a SIGTERM that is sent to the first process of a container.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::flag;
+
+const STOP_SIGNALS: [i32; 2] = [SIGINT, SIGTERM];
+
+static FLAGS: LazyLock<Flags> = LazyLock::new(Flags::default);
+
+#[derive(Default)]
+struct Flags {
+    stops_at_once: Arc<AtomicBool>,
+    stop: Arc<AtomicBool>,
+    reload: Arc<AtomicBool>,
+}
+
+/// SIGHUP is remembered. SIGINT and SIGTERM end the process at once and with success, until [`defer_stop`] is called.
+pub fn catch_during_start_up() -> io::Result<()> {
+    FLAGS.stops_at_once.store(true, SeqCst);
+    for signal in STOP_SIGNALS {
+        flag::register_conditional_shutdown(signal, 0, Arc::clone(&FLAGS.stops_at_once))?;
+        flag::register(signal, Arc::clone(&FLAGS.stop))?;
+    }
+    flag::register(SIGHUP, Arc::clone(&FLAGS.reload)).map(drop)
+}
+
+/// From now on there are files to remove, so a signal to stop only sets [`is_stop_requested`].
+pub fn defer_stop() {
+    FLAGS.stops_at_once.store(false, SeqCst);
+}
+
+pub fn is_stop_requested() -> bool {
+    FLAGS.stop.load(SeqCst)
+}
+
+pub fn was_reload_requested() -> bool {
+    FLAGS.reload.load(SeqCst)
+}
+
+/// For work that has failed if it is interrupted: SIGINT and SIGTERM end the process with the status that shells give.
+pub fn fail_when_stopped() -> io::Result<()> {
+    for signal in STOP_SIGNALS {
+        flag::register_conditional_shutdown(signal, 128 + signal, Arc::new(AtomicBool::new(true)))?;
+    }
+    defer_stop();
+    Ok(())
+}
