@@ -1,15 +1,16 @@
-//! The command line. Its flags are the rows of the settings table.
+//! The command line: the subcommands, `--help` and completions. A server's own arguments are read in `config/`.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
 
 use clap::error::ErrorKind;
-use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use clap_complete::Shell;
 
-use crate::config::{Configuration, Draft, SETTINGS, file, memcached, redis};
+use crate::config::arguments::{Arguments, DEFAULT_BIND, PRINT_CONFIG, Refusal};
+use crate::config::{Configuration, SETTINGS, file, memcached, redis};
 
-const PASSWORD_VARIABLE: &str = "LARDER_REQUIREPASS";
+const PROGRAM: &str = "larder";
 
 const EXAMPLES: &str = "\
 Examples:
@@ -21,102 +22,92 @@ Examples:
   larder --bind 0.0.0.0 --requirepass-file FILE
                                            one that other machines can reach, with the password in FILE";
 
+pub enum Invocation {
+    Server(Arguments),
+    Subcommand(ArgMatches),
+}
+
 fn command() -> Command {
     let flags = SETTINGS.iter().map(|setting| {
         let help = match setting.default {
             "" => setting.help.into(),
             default => format!("{} [default: {default}]", setting.help),
         };
-        Arg::new(setting.name)
-            .long(setting.name)
-            .aliases(setting.names().skip(1))
-            .value_name(setting.placeholder)
-            .allow_negative_numbers(true)
-            .hide(!setting.has_effect())
-            // Or the complaint about an unknown flag would quote it.
-            .allow_hyphen_values(setting.is_secret)
-            .help(help)
+        Arg::new(setting.name).long(setting.name).value_name(setting.placeholder).hide(!setting.has_effect()).help(help)
     });
-    Command::new("larder")
+    Command::new(PROGRAM)
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
-        .args_override_self(true)
-        .args(file_arguments())
+        .args(other_arguments())
         .args(flags)
-        .args(redis::names().map(redis_flag))
+        .args(redis::names().map(|name| Arg::new(name).long(name).hide(true)))
         .args(memcached::arguments())
-        .subcommand(crate::bench::command())
-        .subcommand(
-            Command::new("completions")
-                .about("Print the script that completes flags in a shell")
-                .arg(Arg::new("SHELL").required(true).value_parser(value_parser!(Shell))),
-        )
-        .subcommands(crate::tools::commands())
+        .subcommands(subcommands())
         .args_conflicts_with_subcommands(true)
         .max_term_width(120)
         .after_help(EXAMPLES)
 }
 
-/// Reads the arguments. For `--help` and `--version` it prints and exits.
-pub fn parse() -> Result<ArgMatches, String> {
-    command().try_get_matches().map_err(|error| match error.kind() {
-        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
-        _ => in_one_line(&error),
-    })
+fn subcommands() -> impl Iterator<Item = Command> {
+    let completions = Command::new("completions")
+        .about("Print the script that completes flags in a shell")
+        .arg(Arg::new("SHELL").required(true).value_parser(value_parser!(Shell)));
+    [crate::bench::command(), completions].into_iter().chain(crate::tools::commands())
 }
 
-fn redis_flag(name: &'static str) -> Arg {
-    let most_words = if redis::takes_words(name) { usize::MAX } else { 1 };
-    Arg::new(name).long(name).num_args(1..=most_words).allow_negative_numbers(true).hide(true)
-}
-
-fn file_arguments() -> [Arg; 2] {
+/// Those that are no settings.
+fn other_arguments() -> [Arg; 4] {
+    let flag = |name| Arg::new(name).long(name);
+    let path = |argument: Arg| argument.value_name("FILE").value_hint(ValueHint::FilePath);
     [
-        Arg::new("file")
-            .value_name("FILE")
-            .value_parser(value_parser!(PathBuf))
-            .help("A config file: `name value` lines with the flags' names, a redis.conf, memcached.conf or server_config.txt."),
-        Arg::new("print-config")
-            .long("print-config")
-            .action(ArgAction::SetTrue)
-            .help("Print the settings as a config file, and exit."),
+        path(Arg::new("file")).help(
+            "A config file: `name value` lines with the flags' names, one of Redis's or memcached's, or \
+             server_config.txt. A dash reads standard input.",
+        ),
+        path(flag(file::INCLUDE)).help("A further config file, which is read at this place among the flags."),
+        flag(DEFAULT_BIND).value_name("ADDRESSES").help("As --bind, unless a file or another flag names addresses."),
+        flag(PRINT_CONFIG).action(ArgAction::SetTrue).help("Print the settings as a config file, and exit."),
     ]
 }
 
-/// For `--print-config` it prints and exits.
-pub fn settings(matches: &ArgMatches) -> Result<Configuration, String> {
-    let configuration = gather(matches)?;
-    if matches.get_flag("print-config") {
-        let text = file::print(&configuration.settings);
-        io::stdout().write_all(text.as_bytes()).map_err(|error| format!("cannot print: {error}"))?;
-        std::process::exit(0);
+/// Reads the arguments. For `--help` and `--version` it prints and exits.
+pub fn parse() -> Result<Invocation, String> {
+    let words: Vec<_> = std::env::args_os().skip(1).collect();
+    // The image's entry point has this flag, whichever command the container is given.
+    let own = match &words[..] {
+        [flag, _, rest @ ..] if *flag == *format!("--{DEFAULT_BIND}") => rest,
+        all => all,
+    };
+    let is_subcommand = |word: &OsString| word == "help" || subcommands().any(|command| word == command.get_name());
+    if own.first().is_some_and(is_subcommand) {
+        return parse_with_clap(own).map(Invocation::Subcommand);
     }
-    Ok(configuration)
+    Arguments::parse(words).map(Invocation::Server).map_err(|refusal| match refusal {
+        Refusal::Wrong(why) => why,
+        // This prints the help or the version, or finds the nearest flag.
+        Refusal::Unknown(flag) => parse_with_clap(&[(&flag).into()]).err().unwrap_or(format!("{flag} is no flag")),
+    })
 }
 
-fn gather(matches: &ArgMatches) -> Result<Configuration, String> {
-    let mut draft = Draft::default();
-    if let Some(path) = matches.get_one::<PathBuf>("file") {
-        file::read(path, &mut draft)?;
-    }
-    if let Some(text) = std::env::var_os(PASSWORD_VARIABLE) {
-        let text = text.to_str().ok_or_else(|| format!("{PASSWORD_VARIABLE} is not UTF-8"))?;
-        draft.set("requirepass", text).map_err(|why| why.replacen("requirepass", PASSWORD_VARIABLE, 1))?;
-    }
-    memcached::read_flags(matches, matches.contains_id("file"), &mut draft)?;
-    for name in SETTINGS.iter().map(|setting| setting.name).chain(redis::names()) {
-        if let Some(words) = matches.get_many::<String>(name) {
-            draft.set(name, &words.cloned().collect::<Vec<_>>().join(" ")).map_err(|why| format!("--{why}"))?;
-        }
-    }
-    draft.finish()
+fn parse_with_clap(words: &[OsString]) -> Result<ArgMatches, String> {
+    let subcommand = words.first().and_then(|word| Some(format!(" {}", command().find_subcommand(word)?)));
+    command().try_get_matches_from([&[PROGRAM.into()], words].concat()).map_err(|error| match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
+        _ => format!("{}. See {PROGRAM}{} --help", in_one_line(&error), subcommand.unwrap_or_default()),
+    })
+}
+
+pub fn print_config(configuration: &Configuration) -> Result<(), String> {
+    configuration.warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "{PROGRAM}: {warning}.")).ok();
+    let text = file::print(&configuration.settings);
+    io::stdout().write_all(text.as_bytes()).map_err(|error| format!("cannot print: {error}"))
 }
 
 pub fn print_completions(arguments: &ArgMatches) -> Result<(), String> {
     let shell: Shell = *arguments.get_one("SHELL").expect("the argument is required");
     // Through a buffer, since the generator panics if it cannot write.
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut command(), "larder", &mut script);
+    clap_complete::generate(shell, &mut command(), PROGRAM, &mut script);
     io::stdout().write_all(&script).map_err(|error| format!("cannot print the completions: {error}"))
 }
 
@@ -128,6 +119,5 @@ fn in_one_line(error: &clap::Error) -> String {
         .filter(|line| !line.is_empty())
         .map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: "))
         .collect();
-    let subcommand = std::env::args_os().nth(1).and_then(|word| Some(format!(" {}", command().find_subcommand(word)?)));
-    format!("{}. See larder{} --help", parts.join("; "), subcommand.unwrap_or_default())
+    parts.join("; ")
 }

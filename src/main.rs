@@ -31,28 +31,26 @@ mod time;
 mod tools;
 mod values;
 
-use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
-use std::path::Path;
 use std::process::ExitCode;
 
-use clap::ArgMatches;
 use tracing::{info, warn};
 
+use cli::Invocation;
 use config::{Configuration, Settings, Size};
 use disk::Directory;
 use instance::Instance;
 use memory::Limits;
 use monitor::Monitor;
 use sys::daemon::{Launch, PidFile};
-use sys::privileges::{self, Standing};
+use sys::privileges::{self, Sockets, Standing};
 use sys::{service_manager, signals};
 use time::Clock;
 
 fn main() -> ExitCode {
     sys::panics::abort_on_panic();
     sys::process::survive_file_size_limit();
-    match cli::parse().and_then(|matches| run(&matches)) {
+    match cli::parse().and_then(run) {
         Ok(code) => code,
         Err(why) => {
             logging::last_words(&why);
@@ -61,25 +59,34 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(matches: &ArgMatches) -> Result<ExitCode, String> {
-    match matches.subcommand_name() {
-        None => signals::catch_during_start_up(),
-        // It reports on what it has measured so far.
-        Some("bench") => Ok(()),
-        Some(_) => signals::fail_when_stopped(),
+fn run(invocation: Invocation) -> Result<ExitCode, String> {
+    let cannot_catch = |error| format!("cannot catch signals: {error}");
+    match invocation {
+        Invocation::Server(arguments) if arguments.wants_printing() => cli::print_config(&arguments.configure()?)?,
+        Invocation::Server(arguments) => {
+            signals::catch_during_start_up().map_err(cannot_catch)?;
+            serve(arguments.configure()?)?;
+        }
+        Invocation::Subcommand(matches) => match matches.subcommand().expect("it was the first word") {
+            // It catches signals itself, to report what it has measured so far.
+            ("bench", flags) => return Ok(bench::run(flags)),
+            ("completions", arguments) => cli::print_completions(arguments)?,
+            (tool, flags) => {
+                signals::fail_when_stopped().map_err(cannot_catch)?;
+                match tool {
+                    "check" => tools::check(flags)?,
+                    "import" => tools::import(flags)?,
+                    _ => tools::export(flags)?,
+                }
+            }
+        },
     }
-    .map_err(|error| format!("cannot catch signals: {error}"))?;
-    match matches.subcommand() {
-        Some(("bench", flags)) => Ok(bench::run(flags)),
-        Some(("check", flags)) => tools::check(flags).map(|()| ExitCode::SUCCESS),
-        Some(("completions", arguments)) => cli::print_completions(arguments).map(|()| ExitCode::SUCCESS),
-        Some(("import", flags)) => tools::import(flags).map(|()| ExitCode::SUCCESS),
-        Some(("export", flags)) => tools::export(flags).map(|()| ExitCode::SUCCESS),
-        _ => serve(cli::settings(matches)?).map(|()| ExitCode::SUCCESS),
-    }
+    Ok(ExitCode::SUCCESS)
 }
 
-fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }: Configuration) -> Result<(), String> {
+fn serve(
+    Configuration { mut settings, warnings, has_chosen_memory, redis_files }: Configuration,
+) -> Result<(), String> {
     logging::start(&settings);
     settings.load_password()?;
     if !has_chosen_memory && settings.maxmemory > memory::system::highest_limit() {
@@ -96,10 +103,10 @@ fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }
     // Nothing that starts a thread, reads from a client or creates a file may come before this.
     let has_low_port = listeners.iter().filter_map(net::Listener::port).any(|port| port < 1024);
     let has_low_port = has_low_port || (1..1024).contains(&settings.metrics_port);
-    let sockets: Vec<&Path> =
-        settings.unixsocket.iter().chain(&settings.memcached_unixsocket).map(AsRef::as_ref).collect();
+    let paths = settings.unixsocket.iter().chain(&settings.memcached_unixsocket).map(AsRef::as_ref).collect();
+    let sockets = Sockets { paths, have_group: !settings.unixsocketgroup.is_empty() };
     let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port, &sockets)?;
-    warn_of_idle_settings(&settings, ignored);
+    warn_of_settings(&settings, warnings);
     let monitor = Monitor::start(metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
@@ -157,10 +164,8 @@ fn serve(Configuration { mut settings, ignored, has_chosen_memory, redis_files }
     Ok(())
 }
 
-fn warn_of_idle_settings(settings: &Settings, ignored: BTreeSet<String>) {
-    if !ignored.is_empty() {
-        warn!("ignoring settings that have no meaning in larder: {}", Vec::from_iter(ignored).join(", "));
-    }
+fn warn_of_settings(settings: &Settings, warnings: Vec<String>) {
+    warnings.into_iter().chain(settings.exposure()).for_each(|warning| warn!("{warning}"));
     let longest = Size(Limits::of(settings).value());
     if settings.max_item_size > longest {
         warn!("max-item-size is {}, but this maxmemory allows values of {longest}", settings.max_item_size);

@@ -1,4 +1,4 @@
-//! Redis's quotes and escapes, which inline commands and settings files share.
+//! Redis's words, quotes and escapes, which inline commands and settings files share.
 
 /// Copies up to the closing `quote`, and returns what follows it. Within single quotes the only escape is `\'`.
 pub fn unquote<'a>(quote: u8, mut text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
@@ -18,4 +18,39 @@ pub fn unquote<'a>(quote: u8, mut text: &'a [u8], word: &mut Vec<u8>) -> Option<
         word.push(byte);
         text = &text[len..];
     }
+}
+
+/// What C's `isspace` takes, which is one more than Rust does.
+fn is_space(byte: &u8) -> bool {
+    byte.is_ascii_whitespace() || *byte == 0x0b
+}
+
+pub fn skip_spaces(text: &[u8]) -> &[u8] {
+    &text[text.iter().take_while(|byte| is_space(byte)).count()..]
+}
+
+/// Copies the word that `text` starts with, and returns the text from the next word on.
+/// `None` if a quote is left open, or is closed in the middle of the word.
+pub fn take_word<'a>(text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
+    let (plain, mut rest) = text.split_at(text.iter().take_while(|byte| !b" \t\r\n\"'".contains(byte)).count());
+    word.extend_from_slice(plain);
+    if let [quote @ (b'"' | b'\''), quoted @ ..] = rest {
+        rest = unquote(*quote, quoted, word).filter(|rest| rest.first().is_none_or(is_space))?;
+    }
+    Some(skip_spaces(rest))
+}
+
+/// The words of `text`, up to where `is_end` says so. That is given the words so far and the text that is left.
+pub fn split_until(text: &[u8], is_end: impl Fn(&[Vec<u8>], &[u8]) -> bool) -> Option<Vec<Vec<u8>>> {
+    let (mut words, mut rest) = (Vec::new(), skip_spaces(text));
+    while !rest.is_empty() && !is_end(&words, rest) {
+        let mut word = Vec::new();
+        rest = take_word(rest, &mut word)?;
+        words.push(word);
+    }
+    Some(words)
+}
+
+pub fn split(text: &[u8]) -> Option<Vec<Vec<u8>>> {
+    split_until(text, |_, _| false)
 }

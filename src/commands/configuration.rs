@@ -40,7 +40,7 @@ fn help(call: &mut Call) -> Outcome {
 fn get(call: &mut Call) -> Outcome {
     let settings = call.instance.settings().clone();
     let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
-    let all = all.chain(facts(&settings));
+    let all = all.chain(facts(&settings).map(|(name, value)| (name, value.into_bytes())));
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
     let mut matcher = Matcher::ignoring_case();
     let mut spelling = |name: &'static str| {
@@ -82,12 +82,10 @@ fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
     let setting = str::from_utf8(name).ok().and_then(Setting::named);
     let fact = facts(settings).into_iter().find(|(fact, _)| is(name, fact));
     match (setting, fact) {
-        (Some(setting), _) if setting.is_live => {
-            let text = str::from_utf8(value).ok().filter(|text| text.len() <= MAX_VALUE);
-            let text =
-                text.ok_or_else(|| refusal(name, &format!("argument must be text of up to {MAX_VALUE} bytes")))?;
-            setting.set(settings, text).map_err(|why| refusal(name, &why))
+        (Some(setting), _) if setting.is_live && value.len() > MAX_VALUE => {
+            Err(refusal(name, &format!("argument must be text of up to {MAX_VALUE} bytes")))
         }
+        (Some(setting), _) if setting.is_live => setting.set(settings, value).map_err(|why| refusal(name, &why)),
         // Scripts that prepare a server often turn off what is off already.
         (_, Some((_, current))) if is(value, &current) => Ok(()),
         (None, None) => {

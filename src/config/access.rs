@@ -1,9 +1,11 @@
-//! What the settings together say about who may connect.
+//! What the settings together say about where the server listens and who may connect.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use super::Settings;
+use super::address::covers;
 use super::password::Password;
+use super::value::ClientCertificates;
 
 impl Settings {
     /// Takes the password from its file, if one is named. The error is a line for the operator.
@@ -17,15 +19,23 @@ impl Settings {
         self.check_access()
     }
 
-    /// Refuses a password that some port would let clients walk past.
-    pub fn check_access(&self) -> Result<(), String> {
-        let ports = [
+    pub(super) fn has_password(&self) -> bool {
+        self.requirepass.is_set() || self.requirepass_file.is_some()
+    }
+
+    /// Those of the protocols that cannot ask for a password.
+    fn simple_ports(&self) -> [(&'static str, u16); 4] {
+        [
             ("text-port", self.text_port),
             ("binary-port", self.binary_port),
             ("frame-port", self.frame_port),
             ("typed-port", self.typed_port),
-        ];
-        match ports.into_iter().find(|&(_, port)| port != 0) {
+        ]
+    }
+
+    /// Refuses a password that some port would let clients walk past.
+    pub fn check_access(&self) -> Result<(), String> {
+        match self.simple_ports().into_iter().find(|&(_, port)| port != 0) {
             Some((name, _)) if self.requirepass.is_set() && !self.allow_unauthenticated_ports => Err(format!(
                 "the protocol on {name} cannot ask for the password. \
                  Close that port, or start with --allow-unauthenticated-ports yes"
@@ -39,4 +49,51 @@ impl Settings {
         let is_guarded = can_authenticate && self.requirepass.is_set();
         self.protected_mode && !is_guarded && !peer.to_canonical().is_loopback()
     }
+
+    /// Where to listen for this port. Nowhere if it is 0.
+    pub fn addresses(&self, port: u16) -> Vec<SocketAddr> {
+        without_overlap(self.bind.iter().map(|&ip| SocketAddr::new(ip, port)).collect())
+    }
+
+    /// Where to listen for memcached clients that use no TLS.
+    pub fn memcached_addresses(&self) -> Vec<SocketAddr> {
+        if self.memcached_listen.is_empty() {
+            return self.addresses(self.memcached_port);
+        }
+        let own = self.memcached_listen.iter().map(|at| SocketAddr::new(at.ip, at.port.unwrap_or(self.memcached_port)));
+        without_overlap(own.collect())
+    }
+
+    /// A warning of all the ports that serve other hosts and ask them for nothing. It goes by the outcome alone, so it
+    /// holds however files, flags and `CONFIG SET` have combined.
+    pub fn exposure(&self) -> Option<String> {
+        let mut open = Vec::new();
+        if !self.protected_mode {
+            open.extend(self.simple_ports().into_iter().flat_map(|(_, port)| self.addresses(port)));
+        }
+        if !self.protected_mode && !self.requirepass.is_set() {
+            open.extend(self.addresses(self.port).into_iter().chain(self.memcached_addresses()));
+            if self.tls_auth_clients != ClientCertificates::Yes {
+                open.extend([self.tls_port, self.memcached_tls_port].into_iter().flat_map(|port| self.addresses(port)));
+            }
+        }
+        let is_remote = |address: &SocketAddr| !address.ip().to_canonical().is_loopback();
+        let mut names: Vec<_> = open.into_iter().filter(is_remote).map(|address| address.to_string()).collect();
+        if !self.protected_mode || self.requirepass.is_set() {
+            let metrics = self.addresses(self.metrics_port).into_iter().filter(is_remote);
+            names.extend(metrics.map(|address| format!("{address} (metrics only)")));
+        }
+        (!names.is_empty()).then(|| format!("other hosts are served with no password on {}", names.join(", ")))
+    }
+}
+
+/// The system refuses to listen on an address twice, or on one beside the wildcard that covers it.
+fn without_overlap(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    let is_needed = |&(at, address): &(usize, &SocketAddr)| {
+        let hides = |(other_at, other): (usize, &SocketAddr)| {
+            other.port() == address.port() && covers(other.ip(), address.ip()) && (other != address || other_at < at)
+        };
+        address.port() != 0 && !addresses.iter().enumerate().any(hides)
+    };
+    addresses.iter().enumerate().filter(is_needed).map(|(_, &address)| address).collect()
 }

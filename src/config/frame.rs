@@ -3,7 +3,7 @@
 use std::path::{self, Path};
 
 use super::draft::Draft;
-use super::text::{Line, same_name};
+use super::text::{Line, file_name, same_name};
 
 const FILE_NAME: &str = "server_config.txt";
 const POLICY: &str = "maxmemory-policy";
@@ -25,8 +25,7 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 }
 
 pub fn is_server_config(path: &Path, lines: &[Line]) -> bool {
-    path.file_name().is_some_and(|name| name.eq_ignore_ascii_case(FILE_NAME))
-        || lines.iter().any(|line| names().any(|name| same_name(name, &line.name)))
+    file_name(path) == FILE_NAME || lines.iter().any(|line| names().any(|name| same_name(name, &line.name)))
 }
 
 /// What the file at `path` means without saying it.

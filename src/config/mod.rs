@@ -1,20 +1,27 @@
-//! The settings, and the forms that their values are written in.
+//! The settings, and the files and command lines that give them.
 
 mod access;
+mod address;
+pub mod arguments;
 mod decoder;
 mod draft;
 mod events;
 pub mod file;
 mod frame;
 pub mod memcached;
+mod output_limits;
 mod password;
 pub mod redis;
 mod settings;
+mod size;
 pub mod text;
 mod value;
 
 pub use decoder::Decoder;
-pub use draft::{Configuration, Draft};
+pub use draft::Configuration;
+#[cfg(any(test, fuzzing))]
+pub use draft::Draft;
 pub use events::EventClasses;
 pub use settings::{MIN_MEMORY, SETTINGS, Setting, Settings};
-pub use value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, Size, Value};
+pub use size::Size;
+pub use value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, Value};

@@ -11,11 +11,21 @@ use super::value::{REDACTED, Value};
 
 const MAX_LEN: usize = 1024;
 
-/// Empty if there is none.
+/// Any bytes, as in Redis. Empty if there is none.
 #[derive(Clone)]
-pub struct Password(String);
+pub struct Password(Vec<u8>);
 
 impl Password {
+    fn new(bytes: &[u8]) -> Result<Password, String> {
+        if bytes == REDACTED.as_bytes() {
+            Err("is only the mark that stands for a password in printed settings. Give the real one".into())
+        } else if bytes.len() > MAX_LEN {
+            Err(format!("is too long. Choose a password of up to {MAX_LEN} bytes"))
+        } else {
+            Ok(Password(bytes.into()))
+        }
+    }
+
     /// The file's one line. The error is a line for the operator.
     pub fn read(path: &Path) -> Result<Password, String> {
         let mut text = String::new();
@@ -41,7 +51,7 @@ impl Password {
             padded[..len].copy_from_slice(&text[..len]);
             padded
         };
-        let is_same = padded(self.0.as_bytes()).ct_eq(&padded(guess)) & self.0.len().ct_eq(&guess.len());
+        let is_same = padded(&self.0).ct_eq(&padded(guess)) & self.0.len().ct_eq(&guess.len());
         !self.is_set() || is_same.into()
     }
 }
@@ -51,16 +61,18 @@ impl Value for Password {
     const IS_SECRET: bool = true;
 
     fn parse(text: &str) -> Result<Password, String> {
-        match text {
-            REDACTED => {
-                Err("is only the mark that stands for a password in printed settings. Give the real one".into())
-            }
-            _ if text.len() > MAX_LEN => Err(format!("is too long. Choose a password of up to {MAX_LEN} bytes")),
-            _ => Ok(Password(text.into())),
-        }
+        Password::new(text.as_bytes())
     }
 
     fn show(&self) -> String {
+        String::from_utf8_lossy(&self.0).into_owned()
+    }
+
+    fn changed_by(&self, bytes: &[u8]) -> Result<Password, String> {
+        Password::new(bytes)
+    }
+
+    fn to_bytes(&self) -> Vec<u8> {
         self.0.clone()
     }
 }

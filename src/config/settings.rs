@@ -3,9 +3,12 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use super::address::Endpoint;
 use super::events::EventClasses;
+use super::output_limits::OutputLimits;
 use super::password::Password;
-use super::value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Size, Value};
+use super::size::Size;
+use super::value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value};
 use crate::sys::process;
 
 pub const MIN_MEMORY: Size = Size(16 << 20);
@@ -14,11 +17,13 @@ const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MIN_DISK: Size = Size(16 << 20);
 const MAX_THREADS: usize = 256;
 
-const FORMER_NAMES: &[(&str, &str)] = &[
+const OTHER_NAMES: &[(&str, &str)] = &[
     ("busy-reply-threshold", "lua-time-limit"),
     ("hash-max-listpack-entries", "hash-max-ziplist-entries"),
     ("hash-max-listpack-value", "hash-max-ziplist-value"),
     ("list-max-listpack-size", "list-max-ziplist-size"),
+    ("slowlog-log-slower-than", "commandlog-execution-slower-than"),
+    ("slowlog-max-len", "commandlog-slow-execution-max-len"),
     ("zset-max-listpack-entries", "zset-max-ziplist-entries"),
     ("zset-max-listpack-value", "zset-max-ziplist-value"),
 ];
@@ -32,8 +37,8 @@ pub struct Setting {
     pub is_live: bool,
     /// Whether its value must stay out of logs, errors and printed settings.
     pub is_secret: bool,
-    parse: fn(&mut Settings, &str) -> Result<(), String>,
-    show: fn(&Settings) -> String,
+    parse: fn(&mut Settings, &[u8]) -> Result<(), String>,
+    show: fn(&Settings) -> Vec<u8>,
 }
 
 impl Setting {
@@ -41,9 +46,9 @@ impl Setting {
         SETTINGS.iter().find(|setting| setting.names().any(|known| known.eq_ignore_ascii_case(name)))
     }
 
-    /// Its name, and then any that Redis once had for it.
+    /// Its name, and then any other that Redis or Valkey has for it.
     pub fn names(&self) -> impl Iterator<Item = &'static str> {
-        std::iter::once(self.name).chain(FORMER_NAMES.iter().filter(|names| names.0 == self.name).map(|names| names.1))
+        std::iter::once(self.name).chain(OTHER_NAMES.iter().filter(|names| names.0 == self.name).map(|names| names.1))
     }
 
     pub fn has_effect(&self) -> bool {
@@ -51,19 +56,21 @@ impl Setting {
     }
 
     /// The error is a whole sentence, without its full stop.
-    pub fn set(&self, settings: &mut Settings, text: &str) -> Result<(), String> {
-        (self.parse)(settings, text).map_err(|why| {
+    pub fn set(&self, settings: &mut Settings, value: impl AsRef<[u8]>) -> Result<(), String> {
+        (self.parse)(settings, value.as_ref()).map_err(|why| {
+            let text = String::from_utf8_lossy(value.as_ref());
             if self.is_secret { format!("{} {why}", self.name) } else { format!("{} {text:?} {why}", self.name) }
         })
     }
 
     /// The value, or a mark in place of a secret one.
     pub fn get(&self, settings: &Settings) -> String {
-        Some(self.reveal(settings)).filter(|text| !self.is_secret || text.is_empty()).unwrap_or(REDACTED.into())
+        let value = self.reveal(settings);
+        if self.is_secret && !value.is_empty() { REDACTED.into() } else { String::from_utf8_lossy(&value).into() }
     }
 
     /// The value even if it is secret, for a client that has authenticated.
-    pub fn reveal(&self, settings: &Settings) -> String {
+    pub fn reveal(&self, settings: &Settings) -> Vec<u8> {
         (self.show)(settings)
     }
 }
@@ -96,8 +103,10 @@ macro_rules! settings {
             help: $help,
             is_live: $is_live,
             is_secret: <$type>::IS_SECRET,
-            parse: |settings, text| <$type>::parse(text)$(.and_then($check))?.map(|value| settings.$field = value),
-            show: |settings| settings.$field.show(),
+            parse: |settings, bytes| {
+                settings.$field.changed_by(bytes)$(.and_then($check))?.map(|value| settings.$field = value)
+            },
+            show: |settings| settings.$field.to_bytes(),
         },)+];
     };
 }
@@ -119,6 +128,9 @@ settings! {
         "The HTTP port for Prometheus metrics, a health check and a status page. 0 leaves it off.";
     bind: Vec<IpAddr> = "bind", "127.0.0.1", FIXED,
         "The addresses to listen on, separated by spaces or commas.";
+    memcached_listen: Vec<Endpoint> = "memcached-listen", "", FIXED,
+        "Addresses for memcached clients, in place of those of bind. Each may have a port of its own, as in \
+         10.0.0.5:11212.";
     user: String = "user", "", FIXED,
         "The user to become once the ports are bound. Without it, root becomes the user who called sudo, or else \
          nobody if a port is under 1024.";
@@ -187,6 +199,10 @@ settings! {
         "A Unix socket for memcached clients.";
     unixsocketperm: FileMode = "unixsocketperm", "0", FIXED,
         "The permissions of the Unix sockets, in octal. 0 leaves them to the umask.";
+    memcached_unixsocketperm: FileMode = "memcached-unixsocketperm", "0", FIXED,
+        "The permissions of the socket for memcached clients alone. 0 means those of unixsocketperm.";
+    unixsocketgroup: String = "unixsocketgroup", "", FIXED,
+        "The group that the Unix sockets belong to, in place of the user's own.";
     tls_port: u16 = "tls-port", "0", FIXED,
         "The port for Redis clients that use TLS. 0 leaves it off.";
     memcached_tls_port: u16 = "memcached-tls-port", "0", FIXED,
@@ -224,7 +240,7 @@ settings! {
     aof_use_rdb_preamble: bool = "aof-use-rdb-preamble", "yes", LIVE, NO_EFFECT;
     auto_aof_rewrite_min_size: Size = "auto-aof-rewrite-min-size", "64mb", LIVE, NO_EFFECT;
     auto_aof_rewrite_percentage: usize = "auto-aof-rewrite-percentage", "100", LIVE, NO_EFFECT;
-    client_output_buffer_limit: String = "client-output-buffer-limit",
+    client_output_buffer_limit: OutputLimits = "client-output-buffer-limit",
         "normal 0 0 0 slave 268435456 67108864 60 pubsub 33554432 8388608 60", LIVE, NO_EFFECT;
     client_query_buffer_limit: Size = "client-query-buffer-limit", "1gb", LIVE, NO_EFFECT;
     dynamic_hz: bool = "dynamic-hz", "yes", LIVE, NO_EFFECT;

@@ -1,14 +1,17 @@
 //! The lines of a settings file: names and values, among comments, quotes and stray spaces.
+//!
+//! A line that Redis would take means what it means to Redis. The looser rules here are for all other lines.
 
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::Decoder;
+use super::{Decoder, redis};
 use crate::quoting;
 
 const MAX_SETTINGS_BYTES: usize = 1 << 20;
+const MAX_CONTINUED_BYTES: usize = 16 << 10;
 const COMMENT_MARKS: [&str; 3] = ["#", ";", "//"];
 
 /// Spaces of any kind, and the invisible characters that pasting text or joining files leaves behind.
@@ -24,7 +27,8 @@ pub struct Line {
     pub name: String,
     /// Without its quotes and comment; empty if the line has only a name.
     pub value: String,
-    is_quoted: bool,
+    /// The value's exact bytes, which a password needs. `None` if there is no value, not even `""`.
+    bytes: Option<Vec<u8>>,
 }
 
 impl Line {
@@ -33,12 +37,9 @@ impl Line {
     }
 
     /// The value, which may be empty only if it was written as `""`.
-    pub fn required_value(&self) -> Result<&str, String> {
-        if self.value.is_empty() && !self.is_quoted {
-            let advice = "Put one in quotes if it is empty or starts like a comment";
-            return Err(self.error(format_args!("{} has no value. {advice}", self.name)));
-        }
-        Ok(&self.value)
+    pub fn required_value(&self) -> Result<&[u8], String> {
+        let advice = "Put one in quotes if it is empty or starts like a comment";
+        self.bytes.as_deref().ok_or_else(|| self.error(format_args!("{} has no value. {advice}", self.name)))
     }
 
     /// Which of the known names this line sets.
@@ -63,37 +64,69 @@ pub fn parse_settings(source: impl Read, file: &str) -> Result<Vec<Line>, String
     if text.len() > MAX_SETTINGS_BYTES {
         return Err(format!("{file} is over 1 MB, too long for a settings file"));
     }
-    let mut lines = Vec::new();
-    for (number, bytes) in (1..).zip(text.split(|&byte| byte == b'\n')) {
+    let (mut lines, mut numbered) = (Vec::new(), (1..).zip(text.split(|&byte| byte == b'\n')));
+    while let Some((number, bytes)) = numbered.next() {
         // Lossy, so that a comment in a legacy code page does no harm.
-        let line = String::from_utf8_lossy(bytes);
-        let line = line.trim_matches(is_blank);
-        if line.is_empty() || is_comment(line) {
+        let mut line = String::from_utf8_lossy(bytes).trim_matches(is_blank).to_owned();
+        if line.is_empty() || is_comment(&line) {
             continue;
         }
+        while is_continued(&line)
+            && let Some((_, next)) = numbered.next()
+        {
+            line.pop();
+            line += String::from_utf8_lossy(next).trim_end_matches(is_blank);
+        }
         let place = format!("{file} line {number}");
-        let (name, value, is_quoted) = split_setting(line).map_err(|cause| format!("{place}: {cause}"))?;
-        lines.push(Line { place, name: name.to_owned(), value, is_quoted });
+        let (name, bytes) = match redis::read_line(bytes) {
+            Some((name, value)) => (name, Some(value)),
+            None => split_setting(&line).map_err(|cause| format!("{place}: {cause}"))?,
+        };
+        let value = String::from_utf8_lossy(bytes.as_deref().unwrap_or_default()).into_owned();
+        lines.push(Line { place, name, value, bytes });
     }
     Ok(lines)
 }
 
-fn is_comment(text: &str) -> bool {
-    COMMENT_MARKS.iter().any(|mark| text.starts_with(mark))
+/// The last part of the path in lower case, which may tell whose file it is.
+pub fn file_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
-/// The name, the value, and whether the value was in quotes.
-fn split_setting(line: &str) -> Result<(&str, String, bool), &'static str> {
+pub fn starts_like_comment(text: &[u8]) -> bool {
+    COMMENT_MARKS.iter().any(|mark| text.starts_with(mark.as_bytes()))
+}
+
+fn is_comment(text: &str) -> bool {
+    starts_like_comment(text.as_bytes())
+}
+
+/// As in a shell, a backslash joins the next line to a value whose quotes are still open, as in `OPTIONS="-v \`.
+fn is_continued(line: &str) -> bool {
+    let has_open_quote = |(name, value): (&str, &str)| !without_export(name).contains(is_blank) && !value.contains('"');
+    line.len() < MAX_CONTINUED_BYTES && line.ends_with('\\') && line.split_once("=\"").is_some_and(has_open_quote)
+}
+
+/// Files that a shell reads have `export NAME=value`.
+fn without_export(line: &str) -> &str {
+    let rest = line.strip_prefix("export").filter(|rest| rest.starts_with(is_blank));
+    rest.map_or(line, |rest| rest.trim_start_matches(is_blank))
+}
+
+/// The name, and the value if there is one.
+fn split_setting(line: &str) -> Result<(String, Option<Vec<u8>>), &'static str> {
+    let line = without_export(line);
     let (name, rest) = line.split_at(line.find(|c| c == '=' || is_blank(c)).unwrap_or(line.len()));
     let rest = rest.trim_start_matches(is_blank).strip_prefix('=').unwrap_or(rest);
-    let (value, is_quoted) = match rest.trim_start_matches(is_blank).as_bytes() {
-        [quote @ (b'"' | b'\''), quoted @ ..] => (unquote(*quote, quoted)?, true),
-        _ => (before_comment(rest).trim_matches(is_blank).to_owned(), false),
+    let value = match rest.trim_start_matches(is_blank).as_bytes() {
+        // memcached's flags may have several words, and are split later.
+        [quote @ (b'"' | b'\''), quoted @ ..] if !name.starts_with('-') => Some(unquote(*quote, quoted)?),
+        _ => Some(before_comment(rest).trim_matches(is_blank).to_owned()).filter(|value| !value.is_empty()),
     };
-    if name.contains(char::REPLACEMENT_CHARACTER) || value.contains(char::REPLACEMENT_CHARACTER) {
+    if value.iter().map(String::as_str).chain([name]).any(|text| text.contains(char::REPLACEMENT_CHARACTER)) {
         return Err("this is not UTF-8 or UTF-16. Save the file as UTF-8");
     }
-    Ok((name, value, is_quoted))
+    Ok((name.into(), value.map(String::into_bytes)))
 }
 
 /// Reads what follows an opening quote.

@@ -1,7 +1,5 @@
 //! The types that settings have: how each is read from text and written back.
 
-use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
 
 /// What is shown in place of a secret.
@@ -19,6 +17,20 @@ pub trait Value: Sized {
 
     /// Text that `parse` reads back, in the form that Redis's `CONFIG GET` uses.
     fn show(&self) -> String;
+
+    /// What a setting that has this value becomes when it is given `bytes`.
+    fn changed_by(&self, bytes: &[u8]) -> Result<Self, String> {
+        Self::parse(as_text(bytes)?)
+    }
+
+    /// As [`Value::show`], but exact for a value that is not text.
+    fn to_bytes(&self) -> Vec<u8> {
+        self.show().into_bytes()
+    }
+}
+
+pub fn as_text(bytes: &[u8]) -> Result<&str, String> {
+    str::from_utf8(bytes).map_err(|_| "is not UTF-8".into())
 }
 
 impl Value for usize {
@@ -69,35 +81,6 @@ impl Value for String {
     }
 }
 
-impl Value for Vec<IpAddr> {
-    const PLACEHOLDER: &'static str = "ADDRESSES";
-
-    fn parse(text: &str) -> Result<Vec<IpAddr>, String> {
-        let hosts = text.split([' ', '\t', ',']).filter(|host| !host.is_empty());
-        let addresses = hosts.filter_map(|host| match host.strip_prefix('-') {
-            // As in Redis, an address with a dash is left out if this machine lacks it.
-            Some(host) => resolve(host).filter(|&ip| UdpSocket::bind((ip, 0)).is_ok()).map(Some),
-            None => Some(resolve(host)),
-        });
-        let addresses = addresses.collect::<Option<Vec<_>>>().filter(|addresses| !addresses.is_empty());
-        addresses.ok_or_else(|| "is not a list of addresses. Write it like 127.0.0.1 or \"0.0.0.0 ::\"".into())
-    }
-
-    fn show(&self) -> String {
-        self.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(" ")
-    }
-}
-
-fn resolve(host: &str) -> Option<IpAddr> {
-    match host {
-        "*" => Some(Ipv4Addr::UNSPECIFIED.into()),
-        "::*" => Some(Ipv6Addr::UNSPECIFIED.into()),
-        // A test must not ask a name server about the names that it makes up.
-        _ if cfg!(any(test, fuzzing)) && host != "localhost" => host.parse().ok(),
-        _ => Some((host, 0).to_socket_addrs().ok()?.next()?.ip()),
-    }
-}
-
 impl Value for bool {
     const PLACEHOLDER: &'static str = "yes|no";
 
@@ -143,50 +126,9 @@ impl Value for FileMode {
     }
 }
 
-/// A number of bytes.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub struct Size(pub usize);
-
-/// As in Redis, a unit with a `b` is a power of 1024, and one without is a power of 1000.
-const UNITS: [(&str, u64); 10] = [
-    ("tb", 1 << 40),
-    ("gb", 1 << 30),
-    ("mb", 1 << 20),
-    ("kb", 1 << 10),
-    ("b", 1),
-    ("t", 1_000_000_000_000),
-    ("g", 1_000_000_000),
-    ("m", 1_000_000),
-    ("k", 1000),
-    ("", 1),
-];
-
-impl Value for Size {
-    const PLACEHOLDER: &'static str = "SIZE";
-
-    fn parse(text: &str) -> Result<Size, String> {
-        let text = text.to_ascii_lowercase();
-        let in_unit = |&(unit, bytes): &(&str, u64)| text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(bytes);
-        let bytes = UNITS.iter().find_map(in_unit).and_then(|bytes| usize::try_from(bytes).ok());
-        bytes.map(Size).ok_or_else(|| "is not a size. Write it like 2gb".into())
-    }
-
-    fn show(&self) -> String {
-        self.0.to_string()
-    }
-}
-
-/// For people: `16mb`, or `1.5gb`.
-impl fmt::Display for Size {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let (unit, bytes) = UNITS.into_iter().find(|&(_, bytes)| self.0 as u64 >= bytes).unwrap_or(("b", 1));
-        write!(f, "{}{unit}", (self.0 as f64 / bytes as f64 * 10.0).round() / 10.0)
-    }
-}
-
-/// Declares a type whose values are a fixed set of names.
+/// Declares a type whose values are a fixed set of names. A variant's further names are read and never shown.
 macro_rules! choice {
-    ($(#[$doc:meta])* $name:ident, $placeholder:literal { $($variant:ident = $text:literal,)+ }) => {
+    ($(#[$doc:meta])* $name:ident, $placeholder:literal { $($variant:ident = $text:literal $(| $alias:literal)*,)+ }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq)]
         pub enum $name {
@@ -195,6 +137,7 @@ macro_rules! choice {
 
         impl $name {
             /// In the order of the variants' numbers.
+            #[allow(dead_code, reason = "only some choices are kept as numbers")]
             pub const ALL: &[$name] = &[$($name::$variant,)+];
 
             pub fn name(self) -> &'static str {
@@ -206,8 +149,10 @@ macro_rules! choice {
             const PLACEHOLDER: &'static str = $placeholder;
 
             fn parse(text: &str) -> Result<$name, String> {
-                let found = $name::ALL.iter().find(|choice| choice.name().eq_ignore_ascii_case(text));
-                found.copied().ok_or_else(|| format!("is not one of {}", [$($text,)+].join(", ")))
+                match &*text.to_ascii_lowercase() {
+                    $($text $(| $alias)* => Ok($name::$variant),)+
+                    _ => Err(format!("is not one of {}", [$($text,)+].join(", "))),
+                }
             }
 
             fn show(&self) -> String {
@@ -229,7 +174,7 @@ choice! {
 
 choice! {
     LogFormat, "FORMAT" {
-        Text = "text",
+        Text = "text" | "legacy" | "logfmt",
         Json = "json",
     }
 }

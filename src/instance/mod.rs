@@ -106,6 +106,9 @@ impl Instance {
         db.reconfigure(&old, &new)?;
         self.slowlog.configure(&new);
         logging::set_level(new.loglevel);
+        if let Some(warning) = new.exposure().filter(|new| old.exposure().as_ref() != Some(new)) {
+            tracing::warn!("{warning}");
+        }
         *self.settings.write() = new;
         Ok(())
     }

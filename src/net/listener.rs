@@ -4,7 +4,7 @@ use std::fmt;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,6 +15,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::certificates;
 use crate::clients::Dialect;
 use crate::config::{FileMode, Settings};
+use crate::sys::privileges;
 
 /// The system lowers this to its own maximum.
 const BACKLOG: i32 = 4096;
@@ -70,44 +71,49 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
     let has_tls = settings.tls_port != 0 || settings.memcached_tls_port != 0;
     let tls = has_tls.then(|| certificates::load(settings)).transpose()?;
     let ports = [
-        (Dialect::Resp, "--port", settings.port, None),
-        (Dialect::Resp, "--tls-port", settings.tls_port, tls.as_ref()),
-        (Dialect::Memcached, "--memcached-port", settings.memcached_port, None),
-        (Dialect::Memcached, "--memcached-tls-port", settings.memcached_tls_port, tls.as_ref()),
-        (Dialect::Text, "--text-port", settings.text_port, None),
-        (Dialect::Binary, "--binary-port", settings.binary_port, None),
-        (Dialect::Frame, "--frame-port", settings.frame_port, None),
-        (Dialect::Typed, "--typed-port", settings.typed_port, None),
+        (Dialect::Resp, "--port", settings.addresses(settings.port), None),
+        (Dialect::Resp, "--tls-port", settings.addresses(settings.tls_port), tls.as_ref()),
+        (Dialect::Memcached, "--memcached-port", settings.memcached_addresses(), None),
+        (Dialect::Memcached, "--memcached-tls-port", settings.addresses(settings.memcached_tls_port), tls.as_ref()),
+        (Dialect::Text, "--text-port", settings.addresses(settings.text_port), None),
+        (Dialect::Binary, "--binary-port", settings.addresses(settings.binary_port), None),
+        (Dialect::Frame, "--frame-port", settings.addresses(settings.frame_port), None),
+        (Dialect::Typed, "--typed-port", settings.addresses(settings.typed_port), None),
     ];
     let mut listeners = Vec::new();
-    for (dialect, flag, port, tls) in ports.into_iter().filter(|&(_, _, port, _)| port != 0) {
-        for address in settings.bind.iter().map(|&ip| SocketAddr::new(ip, port)) {
+    for (dialect, flag, addresses, tls) in ports {
+        for address in addresses {
             let socket =
                 bind(address).map_err(|error| format!("cannot listen on {address}: {}", explain(&error, flag)))?;
             listeners.push(Listener { dialect, address: Address::Tcp(address), socket, tls: tls.cloned() });
         }
     }
-    for (dialect, path) in [(Dialect::Resp, &settings.unixsocket), (Dialect::Memcached, &settings.memcached_unixsocket)]
-    {
+    let group =
+        Some(&*settings.unixsocketgroup).filter(|name| !name.is_empty()).map(privileges::group_id).transpose()?;
+    let own_mode = Some(settings.memcached_unixsocketperm).filter(|mode| mode.0 != 0);
+    let sockets =
+        [(Dialect::Resp, &settings.unixsocket, None), (Dialect::Memcached, &settings.memcached_unixsocket, own_mode)];
+    for (dialect, path, mode) in sockets {
         let Some(path) = path else { continue };
-        let socket = bind_path(path, settings.unixsocketperm)
+        let socket = bind_path(path, mode.unwrap_or(settings.unixsocketperm), group)
             .map_err(|error| format!("cannot listen on {}: {error}", path.display()))?;
         listeners.push(Listener { dialect, address: Address::Unix(path.clone()), socket, tls: None });
     }
-    if listeners.is_empty() {
+    if listeners.is_empty() && settings.bind.is_empty() {
+        return Err("bind has no address that this machine has. Give one, or give --unixsocket".into());
+    } else if listeners.is_empty() {
         return Err("every port is turned off. Give --port, or the port of another protocol".into());
     }
     Ok(listeners)
 }
 
 pub fn listen_for_metrics(settings: &Settings) -> Result<Vec<TcpListener>, String> {
-    let addresses = settings.bind.iter().map(|&ip| SocketAddr::new(ip, settings.metrics_port));
     let listen = |address| {
         bind(address)
             .map(|socket| TcpListener::from_std(socket.into()))
             .map_err(|error| format!("cannot listen on {address}: {}", explain(&error, "--metrics-port")))
     };
-    addresses.filter(|address| address.port() != 0).map(listen).collect()
+    settings.addresses(settings.metrics_port).into_iter().map(listen).collect()
 }
 
 fn open(domain: Domain) -> io::Result<Socket> {
@@ -128,7 +134,7 @@ fn bind(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn bind_path(path: &Path, mode: FileMode) -> io::Result<Socket> {
+fn bind_path(path: &Path, mode: FileMode, group: Option<u32>) -> io::Result<Socket> {
     let (socket, address) = (open(Domain::UNIX)?, SockAddr::unix(path)?);
     if let Ok(found) = fs::symlink_metadata(path) {
         if !found.file_type().is_socket() {
@@ -143,6 +149,9 @@ fn bind_path(path: &Path, mode: FileMode) -> io::Result<Socket> {
     }
     socket.bind(&address)?;
     // Before listening, so that nobody gets in by the wider permissions that it was made with.
+    if group.is_some() {
+        lchown(path, None, group)?;
+    }
     if mode.0 != 0 {
         fs::set_permissions(path, Permissions::from_mode(mode.0))?;
     }

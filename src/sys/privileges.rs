@@ -28,10 +28,24 @@ pub fn is_root() -> bool {
     getuid().is_root() || geteuid().is_root()
 }
 
-/// The new user is given `sockets`, the paths that are already listened on.
+/// The Unix sockets that are already listened on, which the new user is given.
+pub struct Sockets<'a> {
+    pub paths: Vec<&'a Path>,
+    /// Whether they have been given a group, which must stay.
+    pub have_group: bool,
+}
+
+/// Call it before any thread starts. The error is a line for the operator.
+pub fn group_id(name: &str) -> Result<libc::gid_t, String> {
+    let unknown = || format!("there is no group {name:?}. Choose another with --unixsocketgroup");
+    let c_name = CString::new(name).map_err(|_| unknown())?;
+    // SAFETY: as for `getpwnam` below.
+    unsafe { libc::getgrnam(c_name.as_ptr()).as_ref() }.map(|record| record.gr_gid).ok_or_else(unknown)
+}
+
 /// Call it before any thread starts: capabilities belong to a thread, and a new thread gets its parent's.
 /// The error is a line for the operator, and the process must then end.
-pub fn give_up(user: Option<&str>, has_low_port: bool, sockets: &[&Path]) -> Result<Standing, String> {
+pub fn give_up(user: Option<&str>, has_low_port: bool, sockets: &Sockets) -> Result<Standing, String> {
     let is_root = is_root();
     let account = match user {
         Some(name) => Some(Account::named(name)?),
@@ -82,8 +96,9 @@ impl Account {
     }
 
     /// Each step needs a privilege that a later one gives up.
-    fn assume(&self, sockets: &[&Path]) -> io::Result<()> {
-        sockets.iter().try_for_each(|path| lchown(path, Some(self.user), Some(self.group)))?;
+    fn assume(&self, sockets: &Sockets) -> io::Result<()> {
+        let group = (!sockets.have_group).then_some(self.group);
+        sockets.paths.iter().try_for_each(|path| lchown(path, Some(self.user), group))?;
         capabilities::clear_bounding_set()?;
         let kept_groups = leave_supplementary_groups()?;
         // SAFETY: the arguments are plain numbers.

@@ -88,7 +88,7 @@ fn a_password_is_not_printed_and_its_mark_is_not_taken_for_one() {
     let printed = Folder::with("f", "requirepass secret").print(&["f"]).unwrap();
     assert!(printed.contains("requirepass (redacted)") && !printed.contains("secret"));
     assert!(Folder::with("f", printed).print(&["f"]).unwrap_err().contains("Give the real one"));
-    assert!(Folder::with("f", "requirepass #secret").print(&["f"]).unwrap_err().contains("requirepass has no value"));
+    assert!(Folder::with("f", "requirepass # later").print(&["f"]).unwrap_err().contains("requirepass has no value"));
 }
 
 #[test]

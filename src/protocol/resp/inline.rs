@@ -1,6 +1,6 @@
 //! Splitting a line into words as `redis-cli` and Redis's inline commands do, with quotes and escapes.
 
-use crate::quoting::unquote;
+use crate::quoting::{skip_spaces, take_word};
 
 /// The words of a line, end to end.
 #[derive(Default)]
@@ -17,19 +17,11 @@ impl Words {
 }
 
 /// `None` if a quote is left open, or is closed in the middle of a word.
-pub fn split(mut line: &[u8]) -> Option<Words> {
-    let mut words = Words::default();
-    loop {
-        line = line.trim_ascii_start();
-        if line.is_empty() {
-            return Some(words);
-        }
-        let plain = line.iter().position(|byte| b" \t\r\n\"'".contains(byte)).unwrap_or(line.len());
-        words.bytes.extend_from_slice(line.split_off(..plain)?);
-        if let [quote @ (b'"' | b'\''), rest @ ..] = line {
-            line = unquote(*quote, rest, &mut words.bytes)
-                .filter(|rest| rest.first().is_none_or(u8::is_ascii_whitespace))?;
-        }
+pub fn split(line: &[u8]) -> Option<Words> {
+    let (mut words, mut rest) = (Words::default(), skip_spaces(line));
+    while !rest.is_empty() {
+        rest = take_word(rest, &mut words.bytes)?;
         words.ends.push(words.bytes.len() as u32);
     }
+    Some(words)
 }
