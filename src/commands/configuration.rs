@@ -82,10 +82,13 @@ fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
     let setting = str::from_utf8(name).ok().and_then(Setting::named);
     let fact = facts(settings).into_iter().find(|(fact, _)| is(name, fact));
     match (setting, fact) {
-        (Some(setting), _) if setting.is_live && value.len() > MAX_VALUE => {
-            Err(refusal(name, &format!("argument must be text of up to {MAX_VALUE} bytes")))
+        (Some(setting), _) if setting.is_live => {
+            // As in Redis, a password may be any bytes.
+            if value.len() > MAX_VALUE || !setting.is_secret && str::from_utf8(value).is_err() {
+                return Err(refusal(name, &format!("argument must be text of up to {MAX_VALUE} bytes")));
+            }
+            setting.set(settings, value).map_err(|why| refusal(name, &why))
         }
-        (Some(setting), _) if setting.is_live => setting.set(settings, value).map_err(|why| refusal(name, &why)),
         // Scripts that prepare a server often turn off what is off already.
         (_, Some((_, current))) if is(value, &current) => Ok(()),
         (None, None) => {

@@ -93,7 +93,7 @@ fn the_password_is_neither_shown_nor_quoted() {
     let shown = setting.get(&settings);
     assert_eq!(shown, "(redacted)");
     assert!(setting.set(&mut settings, &shown).is_err());
-    assert!(!setting.set(&mut settings, &"sesame".repeat(200)).unwrap_err().contains("sesame"));
+    assert!(!setting.set(&mut settings, "sesame".repeat(200)).unwrap_err().contains("sesame"));
 }
 
 #[test]
