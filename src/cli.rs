@@ -98,7 +98,10 @@ fn parse_with_clap(words: &[OsString]) -> Result<ArgMatches, String> {
 }
 
 pub fn print_config(configuration: &Configuration) -> Result<(), String> {
-    configuration.warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "{PROGRAM}: {warning}.")).ok();
+    // A password file is not read here, so the settings would look as if they had no password.
+    let exposure = configuration.settings.exposure().filter(|_| configuration.settings.requirepass_file.is_none());
+    let mut warnings = configuration.warnings.iter().chain(&exposure);
+    warnings.try_for_each(|warning| writeln!(io::stderr(), "{PROGRAM}: {warning}.")).ok();
     let text = file::print(&configuration.settings);
     io::stdout().write_all(text.as_bytes()).map_err(|error| format!("cannot print: {error}"))
 }

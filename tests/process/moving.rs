@@ -47,6 +47,48 @@ fn redis_forms_of_addresses_includes_and_supervision_are_understood() {
 }
 
 #[test]
+fn a_password_in_a_file_is_the_one_that_redis_would_ask_for() {
+    for (written, password) in
+        [("=abc", "=abc"), ("#abc", "#abc"), ("a\"b c\"", "ab c"), ("= abc", "abc"), ("a #b", "a")]
+    {
+        let folder = Folder::with("f", format!("requirepass {written}"));
+        assert_eq!(Server::start(&folder.path("f")).resp().call(&["AUTH", password]), "+OK", "{written}");
+    }
+}
+
+#[test]
+fn names_of_older_and_newer_servers_are_known() {
+    let lines = "list-max-ziplist-entries 512\nlookahead 16\navailability-zone a\ncommandlog-slow-execution-max-len 9";
+    file_gives(lines, &["slowlog-max-len 9"]);
+}
+
+#[test]
+fn a_wildcard_includes_files_in_order_of_their_names() {
+    let folder = Folder::with("f", "include *.conf\ninclude none/*.conf");
+    fs::write(folder.path("b.conf"), "port 2").unwrap();
+    fs::write(folder.path("a.conf"), "port 1\nmaxclients 1").unwrap();
+    folder.gives(&["f"], &["port 2", "maxclients 1"]);
+}
+
+#[test]
+fn a_port_flag_in_a_file_counts_only_where_it_is_clearly_memcacheds() {
+    for name in ["redis.conf", "larder.conf"] {
+        let complaint = Folder::with(name, "maxclients 5\n--port 6400").print(&[name]).unwrap_err();
+        assert!(complaint.contains("line 2: --port is unclear in a file"), "{complaint}");
+    }
+    file_gives("-m 32\n--port 6400", &["memcached-port 6400", "port 0"]);
+}
+
+#[test]
+fn files_for_a_shell_are_understood() {
+    let red_hat =
+        "PORT=\"11300\"\nMAXCONN=\"1024\"\nCACHESIZE=\"128\"\nOPTIONS=\"-l 127.0.0.1,::1 \\\n -t 3 >> log 2>&1\"";
+    let lines = ["port 0", "memcached-port 11300", "maxclients 1024", "maxmemory 134217728", "threads 3"];
+    file_gives(red_hat, &lines);
+    file_gives("export MAXMEMORY=256MiB\nexport MAX_DISK='0.25gb'", &["maxmemory 268435456", "max-disk 268435456"]);
+}
+
+#[test]
 fn what_is_unsafe_to_ignore_stops_start_up_by_name() {
     let lines = ["replicaof primary 6379", "cluster-enabled yes", "user ann on >secret", "aclfile users.acl"];
     for line in lines.into_iter().chain(["rename-command CONFIG secret", "-S", "-F", "-U 11211", "include f"]) {

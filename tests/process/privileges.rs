@@ -137,6 +137,18 @@ fn a_drop_that_fails_ends_the_start() {
 }
 
 #[test]
+fn a_system_that_forbids_leaving_groups_gets_a_warning() {
+    if can_run(is_root(), "root") {
+        // Without this capability a process may keep its group, but may not change its list of groups.
+        let [user, group] = ids_of("daemon");
+        let scene = format!("setpriv --regid {group} --groups 4 --bounding-set -setgid");
+        let mut process = start(&scene, free_high_port(), "--user daemon");
+        assert_every_thread_has(&process, "Uid", &[user.as_str(); 4].join("\t"));
+        assert!(process.stop("TERM").1.concat().contains("so it stays in [4]"));
+    }
+}
+
+#[test]
 fn a_port_that_may_not_be_bound_gets_the_ways_out() {
     let first_open = fs::read_to_string("/proc/sys/net/ipv4/ip_unprivileged_port_start");
     if can_run(first_open.is_ok_and(|port| port.trim() == "1024"), "ports that only root may bind") {

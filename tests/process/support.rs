@@ -96,10 +96,15 @@ impl Process {
         (self.child.wait().unwrap(), self.log.clone())
     }
 
-    /// Sends a signal, such as `TERM`, and waits for the end.
-    pub fn stop(&mut self, signal: &str) -> (ExitStatus, Vec<String>) {
+    /// Sends a signal, such as `HUP`.
+    pub fn signal(&self, signal: &str) {
         let kill = format!("kill -s {signal} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    /// Sends a signal, such as `TERM`, and waits for the end.
+    pub fn stop(&mut self, signal: &str) -> (ExitStatus, Vec<String>) {
+        self.signal(signal);
         self.wait()
     }
 
