@@ -116,5 +116,6 @@ fn settings(context: &Context) -> Report {
         "auth_enabled_ascii" => "no",
         "item_size_max" => limits.item(),
         "flush_enabled" => "yes",
+        "idle_timeout" => settings.timeout,
     ]
 }
