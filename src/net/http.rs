@@ -28,7 +28,7 @@ const FIXED_HEADERS: &str = "Allow: GET, HEAD\r\nCache-Control: no-store\r\nConn
     Content-Security-Policy: default-src 'self'; img-src data:\r\nX-Content-Type-Options: nosniff\r\n";
 
 pub struct Request<'a> {
-    /// Without the query.
+    /// Without the scheme, host and query.
     pub path: &'a str,
     pub peer: IpAddr,
 }
@@ -157,11 +157,79 @@ fn answer(received: &[u8], peer: IpAddr, handler: &impl Fn(Request) -> Response)
             Response::plain("431 Request Header Fields Too Large", &limits)
         }
         Err(error) => Response::plain("400 Bad Request", &format!("This port speaks plain HTTP: {error}.")),
-        Ok(_) if matches!(request.method, Some("GET" | "HEAD")) => {
-            let target = request.path.unwrap_or_default();
-            handler(Request { path: target.split_once('?').map_or(target, |(path, _)| path), peer })
-        }
+        Ok(_) if matches!(request.method, Some("GET" | "HEAD")) => match path_of(request.path.unwrap_or_default()) {
+            Some(path) => handler(Request { path: &with_unreserved_decoded(path), peer }),
+            None => Response::plain("400 Bad Request", "Ask for a path like /metrics, or for http://HOST/metrics."),
+        },
         Ok(_) => Response::plain("405 Method Not Allowed", "This port is read-only. Use GET."),
     };
     Some(response.encode(request.method != Some("HEAD")))
+}
+
+/// The path of a request target in origin form or absolute form (RFC 9112, section 3.2). `None` if it is in neither.
+fn path_of(target: &str) -> Option<&str> {
+    let target = target.split(['?', '#']).next()?;
+    if target.starts_with('/') {
+        return Some(target);
+    }
+    let (scheme, rest) = target.split_once("://")?;
+    let (authority, path) = rest.find('/').map_or((rest, "/"), |slash| rest.split_at(slash));
+    // A proxy that ends TLS in front of this port may pass `https` on.
+    let is_http = ["http", "https"].iter().any(|known| scheme.eq_ignore_ascii_case(known));
+    // RFC 9110, section 4.2, makes an empty host or a user name an error.
+    let is_host = !authority.is_empty() && !authority.starts_with(':') && !authority.contains('@');
+    (is_http && is_host).then_some(path)
+}
+
+/// `%6D` and `m` are the same path, but `%2F` and `/` are not (RFC 9110, section 4.2.3).
+fn with_unreserved_decoded(path: &str) -> String {
+    let mut pieces = path.split('%');
+    let mut decoded = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let byte = piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        match byte.filter(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(byte)) {
+            Some(byte) => decoded += &format!("{}{}", char::from(byte), &piece[2..]),
+            None => decoded += &format!("%{piece}"),
+        }
+    }
+    decoded
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The status and body from a server that answers each request with its path.
+    fn ask(method: &str, target: &str) -> String {
+        let request = format!("{method} {target} HTTP/1.1\r\nHost: other\r\n\r\n");
+        let echo = |request: Request| Response::plain("200 OK", request.path);
+        let response = String::from_utf8(answer(request.as_bytes(), [127, 0, 0, 1].into(), &echo).unwrap()).unwrap();
+        format!("{} {}", &response[9..12], response.split_once("\r\n\r\n").unwrap().1.trim_end())
+    }
+
+    #[test]
+    fn a_target_may_be_a_path_or_a_whole_url() {
+        for (target, path) in [
+            ("/metrics?next=http://host/other", "/metrics"),
+            ("http://host/metrics", "/metrics"),
+            ("HtTp://HOST:9180/metrics?a=/b", "/metrics"),
+            ("https://[::1]:9180/metrics#top", "/metrics"),
+            ("http://host", "/"),
+            ("http://host:9180?to=/metrics", "/"),
+            ("http://metrics", "/"),
+            ("//host/metrics", "//host/metrics"),
+            ("http://host/%6detric%73", "/metrics"),
+            ("/a%2Fb%%+1%4", "/a%2Fb%%+1%4"),
+        ] {
+            assert_eq!(ask("GET", target), format!("200 {path}"), "{target}");
+            assert_eq!(ask("HEAD", target), "200 ", "{target}");
+        }
+    }
+
+    #[test]
+    fn any_other_target_is_a_bad_request() {
+        for target in ["metrics", "*", "host:80", "ftp://host/", "http:///", "http://:80/", "http://me@host/", "?a"] {
+            assert!(ask("GET", target).starts_with("400 Ask for a path"), "{target}");
+        }
+    }
 }
