@@ -11,6 +11,7 @@ use super::client_config::ClientConfig;
 use super::dataset::LONGEST_KEY_NUMBER;
 use super::subject::Subject;
 use super::target::Target;
+use super::trace::{Count, Delimiter, Format};
 use super::wire::LARGEST_VALUE;
 use super::workload::{KeyOrder, Mix, Workload};
 use crate::config::{Policy, Size, Value, text};
@@ -35,6 +36,7 @@ const EXAMPLES: &str = "Examples:
   larder bench redis://127.0.0.1:6379 memcached://127.0.0.1:11211 --value-size 100-4kb --zipf 1
   larder bench redis://:PASSWORD@cache --clients 16 --rate 20000
   larder bench --trace keys.txt --maxmemory 32mb,64mb,128mb --policy auto,allkeys-lru
+  zstd -dc cluster52.0.zst | larder bench --trace - --column 2 --pipeline 32
   larder bench --workers 8 --keys 1000000 --pipeline 32 --mix get=1";
 
 pub fn command() -> Command {
@@ -57,8 +59,11 @@ pub fn command() -> Command {
         .next_help_heading("The load")
         .args(load_flags())
         .next_help_heading("Replaying a trace")
-        .arg(path("trace", "FILE", "Replay these keys, one a line, storing on a miss").conflicts_with_all(LOAD_FLAGS))
-        .arg(flag("column", "NAME", "Read the trace as CSV, with the keys in this column").requires("trace"))
+        .arg(
+            path("trace", "FILE", "Replay these keys, storing on a miss. It may be gzipped, or - for standard input")
+                .conflicts_with_all(LOAD_FLAGS),
+        )
+        .args(trace_flags().map(|flag| flag.requires("trace")))
         .next_help_heading("Scaling")
         .arg(
             flag("workers", "N", "Compare N workers on one keyspace with N that share nothing, without sockets")
@@ -106,6 +111,23 @@ fn load_flags() -> Vec<Arg> {
         flag("prefix", "TEXT", "What every key starts with [default: larder-bench:...]").value_parser(prefix),
         path("config", "FILE", "Read the load and target from a client_config.txt; flags win")
             .conflicts_with_all(["maxmemory", "policy"]),
+    ]
+}
+
+fn trace_flags() -> [Arg; 5] {
+    [
+        flag(
+            "column",
+            "COLUMN",
+            "The name of the keys' column, or its number from 1 [default: key, or the whole line]",
+        ),
+        flag("delimiter", "NAME", "comma, semicolon, tab, bar, space or none [default: found from the first lines]")
+            .value_parser(Delimiter::parse),
+        flag("header", "yes|no", "Whether a header names the columns [default: found from the first lines]")
+            .value_parser(setting::<bool>),
+        flag("repeats", "COLUMN", "Ask for each row's key as often as this column says"),
+        flag("blocks", "COLUMN", "Ask for as many consecutive numbers as this column says, from the key on")
+            .conflicts_with("repeats"),
     ]
 }
 
@@ -182,7 +204,20 @@ pub struct Load {
 
 pub struct Trace {
     pub file: PathBuf,
-    pub column: Option<String>,
+    pub format: Format,
+}
+
+impl Trace {
+    fn new(file: PathBuf, flags: &ArgMatches) -> Self {
+        let counts = [(Count::Repeats, "repeats"), (Count::Blocks, "blocks")];
+        let format = Format {
+            column: one(flags, "column"),
+            delimiter: one(flags, "delimiter"),
+            has_header: one(flags, "header"),
+            count: counts.into_iter().find_map(|(count, name)| Some((count, one(flags, name)?))),
+        };
+        Self { file, format }
+    }
 }
 
 impl Options {
@@ -194,7 +229,7 @@ impl Options {
         let options = Self {
             subjects: subjects(flags, file.as_ref())?,
             job: match one(flags, "trace") {
-                Some(file) => Job::Trace(Trace { file, column: one(flags, "column") }),
+                Some(file) => Job::Trace(Trace::new(file, flags)),
                 None => Job::Load(Load::new(flags, file.as_ref())?),
             },
             value_sizes: defaulted(flags, "value-size"),

@@ -1,9 +1,11 @@
 //! The order of the runs. Targets take turns, so that a noisy minute costs them alike, and one that fails drops out.
 
 use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use indicatif::{ProgressBar, ProgressBarIter, ProgressStyle};
+use indicatif::{ProgressBar, ProgressStyle};
 
 use super::client::{Length, Plan};
 use super::connect;
@@ -98,28 +100,50 @@ impl<'a> Session<'a> {
             }
             self.bar.set_prefix(format!("replay {} of {}:", turn + 1, subjects.len()));
             self.bar.set_message(subject.to_string());
-            let mut replay = [self.open_trace(trace)?];
+            let keys = self.open_trace(trace)?;
+            let description = keys.description();
+            let mut replay = [Replay::new(keys)?];
+            if turn == 0 {
+                self.bar.suspend(|| eprintln!("Reading keys: {description}."));
+            }
             let dataset = self.new_dataset();
             let Some(mut entrant) = self.enter(subject, &dataset) else { continue };
             let plan = self.plan(&entrant, &dataset);
             let Some(mut measured) = self.drive(&mut entrant, &plan, &mut replay) else { continue };
-            let fault = replay[0].fault.take();
+            let fault = replay[0].fault();
             measured.ending = fault.clone().map_or(measured.ending, Ending::Failed);
             self.results.add(subject, &plan, &measured);
+            self.warn_of(trace, &replay[0], &measured);
             fault.map_or(Ok(()), Err)?;
         }
         Ok(())
     }
 
-    fn open_trace(&self, trace: &Trace) -> Result<Replay<ProgressBarIter<File>>, String> {
-        let file = File::open(&trace.file).map_err(|error| error.to_string())?;
+    fn warn_of(&mut self, trace: &Trace, replay: &Replay, measured: &Measurement) {
+        let gets = &measured.tally.operations[Operation::Get as usize];
+        let no_hits = "no GET hit. Either no key comes again while it is cached, or more than the key was read";
+        let no_hits = (gets.successes == 0 && gets.misses > 1).then(|| no_hits.to_owned());
+        for warning in replay.warnings().into_iter().chain(no_hits) {
+            let warning = format!("trace {}: {warning}", trace.file.display());
+            // Every replay of the trace finds the same.
+            if !self.results.warnings.contains(&warning) {
+                self.results.warnings.push(warning);
+            }
+        }
+    }
+
+    fn open_trace(&self, trace: &Trace) -> Result<Keys, String> {
+        let is_stdin = trace.file.as_os_str() == "-";
+        let file =
+            if is_stdin { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(&trace.file) };
+        let file = file.map_err(|error| error.to_string())?;
         let about = file.metadata().map_err(|error| error.to_string())?;
-        if !about.is_file() && !about.is_dir() && self.options.subjects.len() > 1 {
-            return Err("a pipe can be replayed only once. Save it to a file".to_owned());
+        if (is_stdin || !about.is_file() && !about.is_dir()) && self.options.subjects.len() > 1 {
+            return Err("a pipe can be replayed only once. Save it to a file, which may be gzipped".to_owned());
         }
         self.bar.set_length(about.len());
         self.bar.set_position(0);
-        Replay::new(Keys::new(self.bar.wrap_read(file), trace.column.as_deref())?)
+        Keys::new(self.bar.wrap_read(file), &trace.format)
     }
 
     fn is_interrupted(&self) -> bool {

@@ -5,7 +5,8 @@ use std::fs;
 use serde_json::{Value, json};
 
 use crate::bench::client::Length;
-use crate::bench::options::{Job, Load, Options};
+use crate::bench::options::{Job, Load, Options, Trace};
+use crate::bench::trace::{Count, Delimiter};
 use crate::bench::workload::KeyOrder;
 
 pub type Facts = Vec<(&'static str, Value)>;
@@ -17,14 +18,25 @@ pub fn settings(options: &Options) -> Facts {
             facts.extend(load_settings(load));
             facts.extend([("prefix", json!(options.new_prefix())), ("threads", json!(options.threads))]);
         }
-        Job::Trace(trace) => facts.extend([
-            ("trace", json!(trace.file.to_string_lossy())),
-            ("column", json!(trace.column)),
-            ("prefix", json!(options.prefix)),
-        ]),
+        Job::Trace(trace) => {
+            facts.extend(trace_settings(trace));
+            facts.push(("prefix", json!(options.prefix)));
+        }
     }
     facts.extend([("value_size", json!(options.value_size())), ("pipeline", json!(options.pipeline))]);
     facts
+}
+
+fn trace_settings(Trace { file, format }: &Trace) -> Facts {
+    let column_of = |kind| format.count.as_ref().filter(|(count, _)| *count == kind).map(|(_, column)| column);
+    vec![
+        ("trace", json!(file.to_string_lossy())),
+        ("column", json!(format.column)),
+        ("delimiter", json!(format.delimiter.map(Delimiter::name))),
+        ("header", json!(format.has_header)),
+        ("repeats", json!(column_of(Count::Repeats))),
+        ("blocks", json!(column_of(Count::Blocks))),
+    ]
 }
 
 fn load_settings(load: &Load) -> Facts {

@@ -1,0 +1,157 @@
+//! The start of a trace, and what it looks like when it is split at one delimiter.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::lines::{LONGEST_ROW, Line, Lines};
+use super::rows::{Delimiter, Row, Splitter};
+
+const SAMPLE_LINES: usize = 1000;
+/// How far down a header may be, under titles and comments.
+const HEADER_LINES: u64 = 100;
+/// How many columns are examined for what they hold.
+const EXAMINED_COLUMNS: usize = 100;
+const NO_VALUE: [&[u8]; 5] = [b"na", b"n/a", b"nan", b"null", b"none"];
+
+/// Reads the lines from which the layout is worked out.
+pub fn read(lines: &mut Lines) -> Result<Vec<Line>, String> {
+    let (mut sample, mut bytes) = (Vec::new(), 0);
+    while sample.len() < SAMPLE_LINES
+        && bytes < LONGEST_ROW
+        && let Some(line) = lines.next()?
+    {
+        bytes += line.text.len();
+        sample.push(line);
+    }
+    Ok(sample)
+}
+
+/// A number, a date or a time, however it is punctuated.
+pub fn is_numeric(field: &[u8]) -> bool {
+    field.iter().any(u8::is_ascii_digit)
+        && field.iter().all(|byte| byte.is_ascii_digit() || b"+-.,:/ TZ".contains(byte))
+}
+
+/// Text that could name a column.
+pub fn is_word(field: &[u8]) -> bool {
+    let is_missing = NO_VALUE.iter().any(|mark| field.eq_ignore_ascii_case(mark));
+    !is_missing && !is_numeric(field) && field.iter().any(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii())
+}
+
+pub fn number<T: std::str::FromStr>(field: &[u8]) -> Option<T> {
+    str::from_utf8(field).ok()?.parse().ok()
+}
+
+/// Whether there are rows, and nine in ten pass the test.
+pub fn nearly_all(rows: &[Row], test: impl Fn(&Row) -> bool) -> bool {
+    !rows.is_empty() && rows.iter().filter(|row| test(row)).count() * 10 >= rows.len() * 9
+}
+
+pub struct Table {
+    delimiter: Delimiter,
+    /// Without blank lines and comments.
+    rows: Vec<Row>,
+    /// The rows that could be a header, comments among them.
+    top: Vec<Row>,
+    width: usize,
+}
+
+impl Table {
+    pub fn new(sample: &[Line], delimiter: Delimiter) -> Self {
+        let mut splitter = Splitter::new(delimiter);
+        let mut rows: Vec<_> = sample.iter().map(|line| splitter.split(line)).filter(|row| !row.is_blank()).collect();
+        let top = rows.iter().take_while(|row| row.line() <= HEADER_LINES).cloned().collect();
+        rows.retain(|row| !row.is_comment());
+        let mut table = Self { delimiter, rows, top, width: 0 };
+        let mut widths = BTreeMap::new();
+        table.body().iter().for_each(|row| *widths.entry(row.width()).or_insert(0) += 1);
+        table.width = widths.into_iter().max_by_key(|&(_, count)| count).map_or(0, |(width, _)| width);
+        table
+    }
+
+    pub fn delimiter(&self) -> Delimiter {
+        self.delimiter
+    }
+
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    pub fn top(&self) -> &[Row] {
+        &self.top
+    }
+
+    /// The later half of the rows, which is clear of titles and the header.
+    pub fn body(&self) -> &[Row] {
+        &self.rows[self.rows.len() / 2..]
+    }
+
+    pub fn rows_after(&self, line: u64) -> &[Row] {
+        &self.rows[self.rows.partition_point(|row| row.line() <= line)..]
+    }
+
+    /// The most usual number of columns.
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    pub fn columns(&self) -> impl Iterator<Item = usize> + use<> {
+        0..self.width.min(EXAMINED_COLUMNS)
+    }
+
+    pub fn has_columns(&self) -> bool {
+        nearly_all(self.body(), |row| row.width() > 1)
+    }
+
+    pub fn has_even_columns(&self) -> bool {
+        self.width > 1 && nearly_all(self.body(), |row| row.width() == self.width)
+    }
+
+    pub fn numeric_columns(&self) -> Vec<usize> {
+        self.columns().filter(|&column| nearly_all(self.body(), |row| is_numeric(row.field(column)))).collect()
+    }
+
+    /// The first row that is as wide as most, so not a title.
+    pub fn first_full_row(&self) -> Option<&Row> {
+        let is_full = |row: &&Row| row.fields().filter(|field| !field.is_empty()).count() >= self.width.min(2);
+        self.rows.iter().take_while(|row| row.line() <= HEADER_LINES).find(is_full)
+    }
+
+    /// The first row with a number where the others have one. `None` if no column has numbers.
+    pub fn first_numeric_row(&self) -> Option<&Row> {
+        let columns = self.numeric_columns();
+        let is_numeric = |row: &&Row| columns.iter().any(|&column| is_numeric(row.field(column)));
+        self.rows.iter().take_while(|row| row.line() <= HEADER_LINES + 1).find(is_numeric)
+    }
+
+    /// Whether a field of this row comes again, as a value does. The same row again may be a joined file's header.
+    pub fn recurs(&self, row: &Row, column: usize) -> bool {
+        let field = row.field(column);
+        let has_it =
+            |other: &Row| other.field(column) == field && (row.width() == 1 || other.fields().ne(row.fields()));
+        !field.is_empty() && self.rows_after(row.line()).iter().any(has_it)
+    }
+
+    pub fn has_repeated_row(&self) -> bool {
+        let mut seen = HashSet::new();
+        !self.rows.iter().all(|row| seen.insert(row.fields().collect::<Vec<_>>()))
+    }
+
+    pub fn varying_columns(&self) -> usize {
+        let varies = |&column: &usize| self.rows.windows(2).any(|pair| pair[0].field(column) != pair[1].field(column));
+        self.columns().filter(varies).count()
+    }
+
+    /// Whether a column has numbers that rise and never fall, as times and request numbers do.
+    pub fn has_rising_column(&self) -> bool {
+        self.columns().any(|column| {
+            let numbers: Option<Vec<f64>> = self.rows.iter().map(|row| number(row.field(column))).collect();
+            numbers.is_some_and(|numbers| numbers.is_sorted() && numbers.first() < numbers.last())
+        })
+    }
+
+    /// The ARC paper's traces have a first block, a count of blocks, an unused number and the request's number.
+    pub fn is_like_arc(&self) -> bool {
+        let is_request = |row: &Row| row.width() == 4 && row.fields().all(|field| number::<u64>(field).is_some());
+        self.delimiter == Delimiter::Space && nearly_all(&self.rows, is_request)
+    }
+}
