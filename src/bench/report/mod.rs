@@ -1,9 +1,11 @@
 //! The results for people and programs: a table, plots, a web page and JSON.
 
+mod axis;
 mod chart;
 mod facts;
 mod html;
 mod json;
+mod lettering;
 mod plots;
 mod table;
 

@@ -1,6 +1,7 @@
 //! Which plots there are, and which figures go into each.
 
-use super::chart::{Axis, Chart, Series, Stroke};
+use super::axis::Axis;
+use super::chart::{Chart, Series, Stroke};
 use crate::bench::results::{Latency, Run};
 use crate::bench::subject::Subject;
 use crate::bench::workload::Operation;
@@ -73,7 +74,9 @@ fn response_time(targets: &Groups, operation: Operation) -> Chart {
         for line in lines(targets, |run| Some((run.clients as f64, pick(run.of(operation).latency?)))) {
             // A lone target leaves the colours free to tell the statistics apart.
             let colour = if targets.len() == 1 { index } else { line.colour };
-            series.push(Series { name: format!("{}, {statistic}", line.name), colour, stroke, ..line });
+            // The marker's shape is the statistic's, so its filling keeps two targets apart in grey.
+            let (name, is_hollow) = (format!("{}, {statistic}", line.name), line.colour % 2 == 1);
+            series.push(Series { name, colour, stroke, marker: index, is_hollow, ..line });
         }
     }
     series.sort_by_key(|line| line.colour);
@@ -128,4 +131,19 @@ fn xs(series: &[Series]) -> Vec<f64> {
 
 fn ys(series: &[Series]) -> Vec<f64> {
     series.iter().flat_map(|line| &line.points).map(|point| point.1).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn each_statistic_has_its_own_marker_for_each_of_two_targets() {
+        let chart = response_time(&vec![("a".to_owned(), Vec::new()), ("b".to_owned(), Vec::new())], Operation::Get);
+        let markers: HashSet<_> = chart.series.iter().map(|line| (line.marker, line.is_hollow)).collect();
+        assert_eq!(markers.len(), 6);
+        assert_eq!(chart.series.iter().map(|line| line.marker).collect::<Vec<_>>(), [0, 1, 2, 0, 1, 2]);
+    }
 }
