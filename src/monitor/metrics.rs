@@ -67,6 +67,23 @@ pub fn render(instance: Option<&Instance>) -> String {
     text.0
 }
 
+/// What counts against the memory limit. The status page shows the same parts.
+pub fn memory_parts(instance: &Instance) -> Vec<(&'static str, usize)> {
+    let budget = instance.keyspace.budget();
+    let (data, clients) = (budget.data(), budget.lent());
+    let other = budget.used().saturating_sub(data + clients);
+    vec![("data", data), ("clients", clients), ("program", budget.program()), ("other", other)]
+}
+
+/// The open connections of each protocol.
+pub fn connection_counts(instance: &Instance) -> BTreeMap<&'static str, usize> {
+    let mut counts = BTreeMap::from(Dialect::ALL.map(|dialect| (dialect.name(), 0)));
+    for client in instance.clients.all() {
+        *counts.entry(client.origin.dialect.name()).or_default() += 1;
+    }
+    counts
+}
+
 fn find<'a>(fields: &'a [Field], name: &str) -> Option<&'a Reading> {
     fields.iter().find(|field| field.0 == name).map(|field| &field.1)
 }
@@ -98,19 +115,12 @@ impl Exposition {
     }
 
     fn memory(&mut self, instance: &Instance) {
-        let budget = instance.keyspace.budget();
-        let (data, clients) = (budget.data(), budget.lent());
-        let other = budget.used().saturating_sub(data + clients);
-        let parts = [("data", data), ("clients", clients), ("program", budget.program()), ("other", other)];
+        let parts = memory_parts(instance);
         self.labelled("memory_used_bytes", "What counts against the memory limit.", "part", parts);
     }
 
     fn connections(&mut self, instance: &Instance) {
-        let mut counts = BTreeMap::from(Dialect::ALL.map(|dialect| (dialect.name(), 0)));
-        for client in instance.clients.all() {
-            *counts.entry(client.origin.dialect.name()).or_default() += 1;
-        }
-        self.labelled("connections", "Open connections.", "protocol", counts);
+        self.labelled("connections", "Open connections.", "protocol", connection_counts(instance));
     }
 
     fn latencies(&mut self, instance: &Instance) {
