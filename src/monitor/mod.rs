@@ -1,58 +1,86 @@
-//! The metrics port: Prometheus metrics, a health check and a status page, served by a thread of their own.
+//! The metrics port: Prometheus metrics, a health check and a status page, served by threads of their own.
 
+mod history;
 mod metrics;
+mod sampler;
 
 use std::sync::{Arc, OnceLock};
 use std::{io, thread};
 
 use mio::net::TcpListener;
+use parking_lot::Mutex;
 
 use crate::instance::Instance;
 use crate::net::http::{Request, Response, Server};
+use history::History;
+use sampler::Sampler;
 
 const STACK: usize = 256 << 10;
 
+const READY: &str = "ready";
 const PROTECTED: &str = "Larder is running in protected mode: it has no password, so it serves only its own host. \
     To let other hosts in, set a password, or set protected-mode to no if the network is trusted.";
 
-pub struct Monitor {
+pub struct Monitor(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
     /// Empty while the data is being recovered.
-    subject: Arc<OnceLock<&'static Instance>>,
+    instance: OnceLock<&'static Instance>,
+    history: Mutex<History>,
 }
 
 impl Monitor {
     /// Starts no thread if there are no listeners.
     pub fn start(listeners: Vec<TcpListener>) -> io::Result<Monitor> {
-        let monitor = Monitor { subject: Arc::default() };
+        let monitor = Monitor(Arc::default());
         if !listeners.is_empty() {
             for listener in &listeners {
                 let address = listener.local_addr()?;
                 tracing::info!("status page and metrics at http://{address}/");
             }
-            let subject = Arc::clone(&monitor.subject);
-            let server = Server::new(listeners, move |request: Request| respond(&request, subject.get().copied()))?;
+            let shared = Arc::clone(&monitor.0);
+            let server = Server::new(listeners, move |request: Request| {
+                respond(&request, shared.instance.get().copied(), &shared.history)
+            })?;
             thread::Builder::new().name("monitor".into()).stack_size(STACK).spawn(move || {
                 let error = server.run();
                 tracing::warn!("the metrics port has closed: {error}");
             })?;
+            // A sample may have to wait for a shard, and a health check must not wait with it.
+            let shared = Arc::clone(&monitor.0);
+            let record = move || record(shared.instance.wait(), &shared.history);
+            thread::Builder::new().name("history".into()).stack_size(STACK).spawn(record)?;
         }
         Ok(monitor)
     }
 
     /// Call it once the server is ready for clients.
     pub fn watch(&self, instance: &'static Instance) {
-        self.subject.get_or_init(|| instance);
+        self.0.instance.get_or_init(|| instance);
     }
 }
 
-fn respond(request: &Request, instance: Option<&Instance>) -> Response {
+fn record(instance: &Instance, history: &Mutex<History>) {
+    let mut sampler = Sampler::default();
+    while !instance.is_stopping() {
+        let (time, sample) = sampler.take(instance);
+        history.lock().add(time, &sample);
+        thread::sleep(history::INTERVAL);
+    }
+}
+
+fn respond(request: &Request, instance: Option<&Instance>, history: &Mutex<History>) -> Response {
     let found = |media_type, body: String| Response { status: "200 OK", media_type, body };
+    let is_protected = || instance.is_some_and(|instance| instance.settings().protects_from(request.peer, true));
     match request.path {
-        "/healthz" => health(instance),
-        "/metrics" if instance.is_some_and(|instance| instance.settings().protects_from(request.peer, true)) => {
-            Response::plain("403 Forbidden", PROTECTED)
-        }
+        "/healthz" => match state(instance) {
+            READY => Response::plain("200 OK", READY),
+            state => Response::plain("503 Service Unavailable", state),
+        },
+        "/metrics" | "/status.json" if is_protected() => Response::plain("403 Forbidden", PROTECTED),
         "/metrics" => found("text/plain; version=0.0.4", metrics::render(instance)),
+        "/status.json" => found("application/json", status(instance, history)),
         "/" => found("text/html", include_str!("page/index.html").into()),
         "/status.css" => found("text/css", include_str!("page/status.css").into()),
         "/status.js" => found("text/javascript", include_str!("page/status.js").into()),
@@ -60,13 +88,22 @@ fn respond(request: &Request, instance: Option<&Instance>) -> Response {
     }
 }
 
-fn health(instance: Option<&Instance>) -> Response {
-    const UNAVAILABLE: &str = "503 Service Unavailable";
+fn state(instance: Option<&Instance>) -> &'static str {
     match instance {
-        None => Response::plain(UNAVAILABLE, "recovering"),
-        Some(instance) if instance.is_stopping() => Response::plain(UNAVAILABLE, "stopping"),
-        Some(_) => Response::plain("200 OK", "ready"),
+        None => "recovering",
+        Some(instance) if instance.is_stopping() => "stopping",
+        Some(_) => READY,
     }
+}
+
+/// All that the status page shows.
+fn status(instance: Option<&Instance>, history: &Mutex<History>) -> String {
+    let (state, version) = (state(instance), env!("CARGO_PKG_VERSION"));
+    let running = instance.map(|instance| {
+        let history = history.lock().json(instance.clock.instant());
+        format!(r#","uptime_seconds":{},"history":{history}"#, instance.uptime().as_secs())
+    });
+    format!(r#"{{"state":"{state}","version":"{version}"{}}}"#, running.unwrap_or_default())
 }
 
 #[cfg(test)]
@@ -76,7 +113,7 @@ mod tests {
     use crate::time::Clock;
 
     fn get(path: &str, instance: Option<&Instance>) -> String {
-        let response = respond(&Request { path, peer: [127, 0, 0, 1].into() }, instance);
+        let response = respond(&Request { path, peer: [127, 0, 0, 1].into() }, instance, &Mutex::default());
         format!("{} {}", &response.status[..3], response.body)
     }
 
@@ -84,8 +121,9 @@ mod tests {
     fn protected_mode_keeps_the_metrics_from_other_hosts_but_not_the_health_check() {
         for (flags, expected) in [("", "403"), ("protected-mode no", "200"), ("requirepass secret", "200")] {
             let instance = Instance::new(settings(flags), Clock::manual(), [0; 4]);
-            let status = |path| &respond(&Request { path, peer: [192, 0, 2, 1].into() }, Some(&instance)).status[..3];
-            assert_eq!([status("/metrics"), status("/healthz")], [expected, "200"]);
+            let (peer, history) = ([192, 0, 2, 1].into(), Mutex::default());
+            let status = |path| &respond(&Request { path, peer }, Some(&instance), &history).status[..3];
+            assert_eq!(["/metrics", "/status.json", "/healthz"].map(status), [expected, expected, "200"]);
         }
     }
 
@@ -93,6 +131,7 @@ mod tests {
     fn the_server_is_healthy_only_between_recovering_and_stopping() {
         assert_eq!(get("/healthz", None), "503 recovering\n");
         assert!(get("/metrics", None).ends_with("\nlarder_ready 0\n"));
+        assert!(get("/status.json", None).starts_with(r#"200 {"state":"recovering","version":"#));
         let instance = Instance::new(settings(""), Clock::manual(), [0; 4]);
         assert_eq!(get("/healthz", Some(&instance)), "200 ready\n");
         instance.stop();

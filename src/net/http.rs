@@ -70,24 +70,32 @@ impl<H: Fn(Request) -> Response> Server<H> {
 
     /// Returns only if the system fails it.
     pub fn run(mut self) -> io::Error {
-        let (mut events, mut is_crowded) = (Events::with_capacity(2 * MAX_CONNECTIONS), false);
+        let (mut events, mut timeout) = (Events::with_capacity(2 * MAX_CONNECTIONS), None);
         loop {
-            match self.poll.poll(&mut events, Some(if is_crowded { Duration::ZERO } else { TICK })) {
+            match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return error,
                 _ => {}
             }
             let start = Instant::now();
             self.exchanges.retain_mut(|exchange| start < exchange.deadline && exchange.goes_on(&self.handler));
-            is_crowded = self.accept_some();
+            timeout = self.accept_some().or((!self.exchanges.is_empty()).then_some(TICK));
             thread::sleep((start.elapsed() * REST_FACTOR).min(LONGEST_REST));
         }
     }
 
-    /// Takes one connection from each listener, and tells whether more may be waiting.
-    fn accept_some(&mut self) -> bool {
-        let mut has_accepted = false;
-        for (stream, peer) in self.listeners.iter().filter_map(|listener| listener.accept().ok()) {
-            has_accepted = true;
+    /// Takes one connection from each listener, and tells how soon to try again if more may be waiting.
+    fn accept_some(&mut self) -> Option<Duration> {
+        let mut retry = None;
+        for listener in &self.listeners {
+            let (stream, peer) = match listener.accept() {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    // A connection that could not be accepted raises no second event.
+                    retry = retry.or((error.kind() != ErrorKind::WouldBlock).then_some(TICK));
+                    continue;
+                }
+            };
+            retry = Some(Duration::ZERO);
             let stage = Stage::Receiving(Vec::new());
             let mut exchange = Exchange { stream, peer: peer.ip(), deadline: Instant::now() + LIFETIME, stage };
             let interest = Interest::READABLE | Interest::WRITABLE;
@@ -100,7 +108,7 @@ impl<H: Fn(Request) -> Response> Server<H> {
                 }
             }
         }
-        has_accepted
+        retry
     }
 }
 

@@ -1,198 +1,192 @@
-// The status page: reads /metrics every second and charts the last few minutes of it.
+// The status page: every second it fetches the history that the server keeps, and draws all of it again.
 
 const INTERVAL_MS = 1000;
-const PATIENCE_MS = 10_000;
-const SPAN_MINUTES = 2;
-const SPAN_MS = SPAN_MINUTES * 60_000;
-
-/** The samples of one moment. */
-class Scrape {
-  constructor(text) {
-    this.time = performance.now();
-    this.samples = [...text.matchAll(/^larder_(\w+)(?:\{(.*)\})? (\S+)$/gm)].map(([, name, labels = "", value]) => ({
-      name,
-      labels: Object.fromEntries([...labels.matchAll(/(\w+)="(.*?)"/g)].map((match) => match.slice(1))),
-      value: Number(value),
-    }));
-  }
-
-  all(name) {
-    return this.samples.filter((sample) => sample.name === name);
-  }
-
-  /** The sum of a metric's samples that have these labels. */
-  sum(name, labels = {}) {
-    const matches = (sample) => Object.entries(labels).every(([label, value]) => sample.labels[label] === value);
-    return this.all(name).filter(matches).reduce((sum, sample) => sum + sample.value, 0);
-  }
-}
-
-/** What changed between two scrapes. What cannot be known, as after a restart, is NaN. */
-class Change {
-  constructor(before, after) {
-    Object.assign(this, { before, after });
-  }
-
-  rate(name, labels) {
-    if (!this.before) return NaN;
-    const increase = this.after.sum(name, labels) - this.before.sum(name, labels);
-    return increase < 0 ? NaN : (increase * 1000) / (this.after.time - this.before.time);
-  }
-
-  /** The bound of the first bucket that holds this share of the commands. */
-  latency(share) {
-    const name = "command_duration_seconds_bucket";
-    const wanted = share * this.rate(name, { le: "+Inf" });
-    const bounds = this.after.all(name).map((sample) => sample.labels.le);
-    return wanted > 0 ? Number(bounds.find((le) => this.rate(name, { le }) >= wanted).replace("Inf", "Infinity")) : NaN;
-  }
-}
+const TIMEOUT_MS = 10_000;
+/** Samples that are further apart than this are not joined. */
+const LONGEST_STEP_MS = 5000;
+/** How many colours the style sheet has. */
+const INKS = 6;
 
 /** Makes a function that writes a number in the largest of `units` that it fills. */
-function inUnits(step, units, smallest = 1) {
+function inUnits(step, units) {
   return (value) => {
     if (Number.isNaN(value)) return "–";
-    if (value === Infinity) return "off the scale";
-    const power = Math.max(0, units.findLastIndex((_, power) => value >= smallest * step ** power));
-    return Number((value / (smallest * step ** power)).toPrecision(3)) + units[power];
+    const scaled = (power) => Number((value / step ** power).toPrecision(3));
+    const power = Math.max(0, units.findLastIndex((_, power) => scaled(power) >= 1));
+    return scaled(power) + units[power];
   };
 }
 
 const count = inUnits(1000, ["", "k", "M", "G"]);
 const bytes = inUnits(1024, [" B", " KiB", " MiB", " GiB", " TiB"]);
-const seconds = inUnits(1000, [" µs", " ms", " s"], 1e-6);
-const percent = inUnits(1, ["%"], 0.01);
+const microseconds = inUnits(1000, [" µs", " ms", " s"]);
+const atMost = (value) => (Number.isNaN(value) ? "–" : `≤ ${microseconds(value)}`);
+const percent = (share) => (Number.isNaN(share) ? "–" : `${Number((100 * share).toFixed(1))}%`);
+const shareOfSecond = (micros) => percent(micros / 1e6);
 
 function age(elapsed) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => elapsed >= size) ?? [1, "s"];
   return `${Math.floor(Math.max(elapsed, 0) / size)} ${unit}`;
 }
 
-// `read` gives a chart's headline and the present value of each of its lines. `needs` names a metric that may be absent.
-const CHARTS = [
+/** The server's samples, oldest first. A series has a name and a value for each sample, NaN where it is not known. */
+class History {
+  #series;
+
+  constructor({ span_ms, ages_ms, series }) {
+    this.span = span_ms;
+    // Counted from the newest sample, unless that is overdue, so that the charts do not jitter.
+    const delay = ages_ms.at(-1) < LONGEST_STEP_MS ? ages_ms.at(-1) : 0;
+    const first = ages_ms.findLastIndex((age) => age - delay > span_ms) + 1;
+    this.ages = ages_ms.slice(first).map((age) => age - delay);
+    this.#series = series.map((each) => ({ ...each, values: each.values.slice(first).map((value) => value ?? NaN) }));
+  }
+
+  group(group) {
+    return this.#series.filter((each) => each.group === group);
+  }
+
+  values(group, name) {
+    return this.group(group).find((each) => each.name === name)?.values ?? this.ages.map(() => NaN);
+  }
+
+  sum(series) {
+    return this.ages.map((_, at) => series.reduce((sum, { values }) => sum + values[at], 0));
+  }
+}
+
+// A card shows a `group` of series, or those that `derive` makes. Its headline and peak are of the quantity in its
+// title: the sum of the series if they are `stacked`, and otherwise the first. A chart reaches up to its `top`, or to
+// its `limit` if that `isDrawn`, or else to the peak. A card is hidden while the group that it `needs` is absent.
+const CARDS = [
+  { title: "Requests per second", group: "requests", format: count },
+  { title: "Reads per second", group: "reads", format: count, stacked: true },
   {
-    title: "Requests per second",
-    format: count,
-    read: (_, change) => [
-      count(change.rate("requests_total")),
-      { all: change.rate("requests_total"), errors: change.rate("error_replies_total") },
-    ],
-  },
-  {
-    title: "Reads per second",
-    format: count,
-    read(_, change) {
-      const [hits, misses] = [change.rate("hits_total"), change.rate("misses_total")];
-      return [hits + misses > 0 ? `${percent(hits / (hits + misses))} hit` : "–", { hits, misses }];
+    title: "Hit ratio",
+    format: percent,
+    top: 1,
+    derive(history) {
+      const [hits, reads] = [history.values("reads", "hits"), history.sum(history.group("reads"))];
+      return [{ name: "reads that found their key", values: hits.map((hits, at) => hits / reads[at]) }];
     },
   },
-  {
-    title: "Time in a Redis command",
-    format: seconds,
-    read(_, change) {
-      const [most, half] = [change.latency(0.99), change.latency(0.5)];
-      return [most > 0 ? `99% within ${seconds(most)}` : "–", { "99% within": most, "half within": half }];
-    },
-  },
-  {
-    title: "Memory",
-    format: bytes,
-    read: (now) => [
-      `${bytes(now.sum("memory_used_bytes"))} of ${bytes(now.sum("memory_limit_bytes"))}`,
-      Object.fromEntries(now.all("memory_used_bytes").map((sample) => [sample.labels.part, sample.value])),
-    ],
-  },
-  {
-    title: "Keys",
-    format: count,
-    read: (now) => [count(now.sum("keys")), { all: now.sum("keys"), "with a deadline": now.sum("expiring_keys") }],
-  },
-  {
-    title: "Keys dropped per second",
-    format: count,
-    read(_, change) {
-      const [evicted, expired] = [change.rate("evictions_total"), change.rate("expirations_total")];
-      return [count(evicted + expired), { evicted, expired }];
-    },
-  },
+  { title: "Command time, 99th percentile", group: "latency_us", format: atMost },
+  { title: "Memory", group: "memory", format: bytes, stacked: true, limit: { name: "memory", isDrawn: true } },
+  { title: "Keys", group: "keys", format: count },
+  { title: "Keys dropped per second", group: "dropped", format: count, stacked: true },
   {
     title: "Connections",
+    group: "connections",
     format: count,
-    read(now) {
-      const [all, redis, memcached] = [{}, { protocol: "redis" }, { protocol: "memcached" }].map((labels) =>
-        now.sum("connections", labels),
-      );
-      const lines = { Redis: redis, memcached, simple: all - redis - memcached };
-      return [`${count(all)} of ${count(now.sum("connections_limit"))}`, lines];
-    },
+    stacked: true,
+    limit: { name: "connections" },
+    hidesUnused: true,
   },
-  {
-    title: "Traffic per second",
-    format: bytes,
-    read(_, change) {
-      const [received, sent] = [change.rate("received_bytes_total"), change.rate("sent_bytes_total")];
-      return [bytes(received + sent), { received, sent }];
-    },
-  },
-  {
-    title: "Processor, as a share of one core",
-    format: percent,
-    read(_, change) {
-      const [program, kernel] = [change.rate("cpu_user_seconds_total"), change.rate("cpu_system_seconds_total")];
-      return [percent(program + kernel), { program, kernel }];
-    },
-  },
-  {
-    title: "Disk",
-    needs: "disk_used_bytes",
-    format: bytes,
-    read: (now) => [bytes(now.sum("disk_used_bytes")), { log: now.sum("disk_used_bytes"), live: now.sum("disk_live_bytes") }],
-  },
-  {
-    title: "Reads from disk per second",
-    needs: "disk_reads_total",
-    format: count,
-    read: (now, change) => [`${count(now.sum("cold_keys"))} keys only on disk`, { reads: change.rate("disk_reads_total") }],
-  },
+  { title: "Traffic per second", group: "traffic", format: bytes, stacked: true },
+  { title: "Processor, as a share of one core", group: "processor_us", format: shareOfSecond, stacked: true },
+  { title: "Disk", group: "disk", needs: "disk", format: bytes, stacked: true },
+  { title: "Reads from disk per second", group: "disk_reads", needs: "disk", format: count },
 ];
 
-class Chart {
-  history = [];
+function highest(values) {
+  const known = values.filter(Number.isFinite);
+  return known.length ? Math.max(...known) : NaN;
+}
 
+/** Draws values against time, in a box of 100 by 100. */
+class Plot {
+  constructor(history, top) {
+    Object.assign(this, { history, top });
+  }
+
+  /** The first series is in front. */
+  lines(series) {
+    return series.map(({ values, ink }) => this.#line(values, { "data-ink": ink })).reverse();
+  }
+
+  /** The first series is at the bottom, and a line follows the sum of them all. */
+  stack(series) {
+    const level = (count) => this.history.sum(series.slice(0, count));
+    const areas = series.map(({ ink }, at) => this.#area(level(at), level(at + 1), { class: "area", "data-ink": ink }));
+    return [...areas, this.#line(level(series.length), { class: "total" })];
+  }
+
+  /** A limit is drawn across the whole chart, even where there are no samples yet. */
+  limit(values) {
+    const path = this.#line(values, { class: "limit" });
+    path.setAttribute("d", path.getAttribute("d").replace(/^M[^,]*/, "M0"));
+    return path;
+  }
+
+  #line(values, attributes) {
+    // The first point comes twice, so that a lone sample shows as a dot.
+    return this.#path(values, attributes, (run) => [run[0], ...run].map((at) => this.#point(values, at)));
+  }
+
+  #area(lower, upper, attributes) {
+    return this.#path(upper, attributes, (run) => [
+      ...run.map((at) => this.#point(upper, at)),
+      ...run.toReversed().map((at) => this.#point(lower, at)),
+    ]);
+  }
+
+  #point(values, at) {
+    const shares = [this.history.ages[at] / this.history.span, values[at] / this.top];
+    return shares.map((share) => (100 - 100 * share).toFixed(2)).join(",");
+  }
+
+  /** It has a gap wherever the value is not known. `outline` gives the points for each run of samples between gaps. */
+  #path(values, attributes, outline) {
+    const [runs, { ages }] = [[], this.history];
+    values.forEach((value, at) => {
+      if (!Number.isFinite(value)) return;
+      if (Number.isFinite(values[at - 1]) && ages[at - 1] - ages[at] <= LONGEST_STEP_MS) runs.at(-1).push(at);
+      else runs.push([at]);
+    });
+    const path = document.createElementNS("http://www.w3.org/2000/svg", "path");
+    const d = runs.map((run) => `M${outline(run).join("L")}`).join("");
+    Object.entries({ ...attributes, d }).forEach(([name, value]) => path.setAttribute(name, value));
+    return path;
+  }
+}
+
+class Card {
   constructor(definition) {
     Object.assign(this, definition);
-    this.card = document.querySelector("#chart").content.firstElementChild.cloneNode(true);
-    this.blankPath = this.card.querySelector("path");
-    this.card.querySelector("h2").textContent = this.title;
-    this.card.querySelector("svg").ariaLabel = this.title;
-    this.card.querySelector(".span span").textContent = `${SPAN_MINUTES} min ago`;
-    document.querySelector("main").append(this.card);
+    this.element = document.querySelector("#chart").content.firstElementChild.cloneNode(true);
+    this.#write("h2", this.title);
+    this.element.querySelector("svg").ariaLabel = this.title;
+    document.querySelector("main").append(this.element);
   }
 
-  update(now, change) {
-    this.card.hidden = this.needs !== undefined && now.all(this.needs).length === 0;
-    const [headline, lines] = this.read(now, change);
-    const kept = change.before ? this.history : this.history.concat({ time: now.time, lines: {} });
-    this.history = [...kept.filter((point) => now.time - point.time <= SPAN_MS), { time: now.time, lines }];
-    const top = Math.max(0, ...this.history.flatMap((point) => Object.values(point.lines)).filter(Number.isFinite));
-    const names = Object.keys(lines);
-    const legend = (name) => Object.assign(document.createElement("li"), { textContent: `${name} ${this.format(lines[name])}` });
-    this.card.querySelector(".headline").textContent = headline;
-    this.card.querySelector(".scale").textContent = `peak ${this.format(top)}`;
-    this.card.querySelector("svg").replaceChildren(...names.map((name) => this.line(name, top || 1, now.time)));
-    this.card.querySelector("ul").replaceChildren(...names.map(legend));
-  }
+  update(history) {
+    this.element.hidden = this.needs !== undefined && history.group(this.needs).length === 0;
+    const all = this.derive?.(history) ?? history.group(this.group);
+    const used = all.filter(({ values }) => !this.hidesUnused || highest(values) > 0);
+    const series = used.map((each, at) => ({ ...each, ink: at % INKS }));
+    const total = all.length ? history.sum(this.stacked ? all : all.slice(0, 1)) : [];
+    const limit = this.limit && history.values("limits", this.limit.name);
+    const drawnLimit = this.limit?.isDrawn ? limit : [];
+    const top = this.top ?? highest([total, drawnLimit, ...series.map(({ values }) => values)].flat());
+    const latest = (values) => this.format(values.at(-1) ?? NaN);
 
-  /** It has a gap wherever the value is not known. */
-  line(name, top, end) {
-    const steps = this.history.map(({ time, lines }, at) => {
-      if (!Number.isFinite(lines[name])) return "";
-      const verb = Number.isFinite(this.history[at - 1]?.lines[name]) ? "L" : "M";
-      return `${verb}${100 - (100 * (end - time)) / SPAN_MS},${100 - (100 * lines[name]) / top}`;
+    this.#write(".headline", latest(total) + (limit ? ` of ${latest(limit)}` : ""));
+    this.#write(".top", top === drawnLimit.at(-1) ? `limit ${this.format(top)}` : top > 0 ? this.format(top) : "");
+    this.#write(".peak", `peak ${this.format(highest(total))}`);
+    this.#write(".start", `${age(history.span / 1000)} ago`);
+    const plot = new Plot(history, top || 1);
+    const paths = this.stacked ? plot.stack(series) : plot.lines(series);
+    this.element.querySelector("svg").replaceChildren(...paths, ...(drawnLimit.length ? [plot.limit(drawnLimit)] : []));
+    const entries = series.map(({ name, values, ink }) => {
+      const entry = Object.assign(document.createElement("li"), { textContent: `${name} ${latest(values)}` });
+      entry.dataset.ink = ink;
+      return entry;
     });
-    const path = this.blankPath.cloneNode();
-    path.setAttribute("d", steps.join(""));
-    return path;
+    this.element.querySelector("ul").replaceChildren(...entries);
+  }
+
+  #write(selector, text) {
+    this.element.querySelector(selector).textContent = text;
   }
 }
 
@@ -202,19 +196,17 @@ function showState(state, about) {
   document.querySelector("#about").textContent = about;
 }
 
-/** Returns the scrape that the next one is to be compared with, if there is one. */
-async function refresh(charts, before) {
-  const response = await fetch("metrics", { signal: AbortSignal.timeout(PATIENCE_MS) });
+async function refresh(cards) {
+  const response = await fetch("status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (!response.ok) return showState("refused", await response.text());
-  const now = new Scrape(await response.text());
-  const [version, start] = [now.all("build_info")[0].labels.version, now.sum("start_time_seconds")];
-  if (!now.sum("ready")) return showState(start ? "stopping" : "recovering", version);
-  showState("ready", `${version}, up ${age(Date.now() / 1000 - start)}`);
-  charts.forEach((chart) => chart.update(now, new Change(before, now)));
-  return now;
+  const status = await response.json();
+  if (!status.history) return showState(status.state, status.version);
+  showState(status.state, `${status.version}, up ${age(status.uptime_seconds)}`);
+  const history = new History(status.history);
+  cards.forEach((card) => card.update(history));
 }
 
-const charts = CHARTS.map((definition) => new Chart(definition));
-for (let last; ; await new Promise((resolve) => setTimeout(resolve, INTERVAL_MS))) {
-  last = await refresh(charts, last).catch(() => showState("unreachable", "trying again"));
+const cards = CARDS.map((definition) => new Card(definition));
+for (; ; await new Promise((resolve) => setTimeout(resolve, INTERVAL_MS))) {
+  await refresh(cards).catch(() => showState("unreachable", "trying again"));
 }
