@@ -28,24 +28,36 @@ const PERCENTILES: [(Name, u64); 2] = [(("latency_us", "99th percentile"), 99), 
 const PERCENTILE_SAMPLES: usize = 10;
 
 /// What has been counted since the start. `CONFIG RESETSTAT` does not change these, so it makes no false rate.
-#[derive(PartialEq)]
 struct Totals {
+    time: Instant,
     counts: [u64; RATES.len()],
     /// The commands in each bucket of durations.
     durations: [u64; LATENCY_BOUNDS.len() + 1],
     command_microseconds: u64,
+    processor_microseconds: [u64; PROCESSOR.len()],
 }
 
 impl Totals {
     fn read(instance: &Instance) -> Totals {
-        let stats = &instance.stats;
+        let (stats, processor) = (&instance.stats, host::processor_time());
         Totals {
+            time: instance.clock.instant(),
             counts: RATES.map(|(_, counter)| stats.since_start(counter)),
             durations: array::from_fn(|bucket| {
                 Work::ALL.map(|work| stats.since_start(work.bucket(bucket))).iter().sum()
             }),
             command_microseconds: Work::ALL.map(|work| stats.since_start(work.microseconds())).iter().sum(),
+            processor_microseconds: [processor.user, processor.system].map(|time| time.as_micros() as u64),
         }
+    }
+
+    fn rates_since(&self, before: &Totals) -> Sample {
+        let seconds = self.time.since(before.time).as_secs_f64().max(1e-6);
+        let rate = |name, now: u64, before: u64| (name, (now.saturating_sub(before) as f64 / seconds).round() as u64);
+        let counts = (0..RATES.len()).map(|at| rate(RATES[at].0, self.counts[at], before.counts[at]));
+        let processor = (0..PROCESSOR.len())
+            .map(|at| rate(PROCESSOR[at], self.processor_microseconds[at], before.processor_microseconds[at]));
+        counts.chain(processor).collect()
     }
 
     /// The microseconds within which this share of the commands since `before` ran. `None` if there were none.
@@ -62,43 +74,40 @@ impl Totals {
     }
 }
 
-struct Reading {
-    time: Instant,
-    totals: Totals,
-    processor_microseconds: [u64; 2],
-    clients: usize,
-    /// The figures that take a visit to every shard and every client.
-    census: Sample,
-}
-
 #[derive(Default)]
 pub struct Sampler {
     /// Oldest first.
-    recent: VecDeque<Reading>,
+    recent: VecDeque<Totals>,
+    connections: Sample,
+    /// How many connections had been accepted, and how many were open, when they were last counted.
+    connections_counted_at: Option<(u64, usize)>,
 }
 
 impl Sampler {
     pub fn take(&mut self, instance: &Instance) -> (Instant, Sample) {
-        let (time, totals, clients) = (instance.clock.instant(), Totals::read(instance), instance.clients.count());
-        let processor = host::processor_time();
-        let processor_microseconds = [processor.user, processor.system].map(|time| time.as_micros() as u64);
-        let census = match self.recent.back() {
-            Some(last) if instance.lull.is_long() && last.totals == totals && last.clients == clients => {
-                last.census.clone()
-            }
-            _ => census(instance),
-        };
-        let now = Reading { time, totals, processor_microseconds, clients, census };
-        let mut sample = [amounts(instance), now.census.clone()].concat();
+        // The keys come first: counting them may wait for a shard, and the other figures would be old by then.
+        let mut sample = [keys(instance), amounts(instance), self.connections(instance)].concat();
+        let now = Totals::read(instance);
         if let Some((oldest, last)) = self.recent.front().zip(self.recent.back()) {
-            let percentile = |(name, percent)| Some((name, now.totals.percentile_since(&oldest.totals, percent)?));
-            sample.extend(rates(last, &now).into_iter().chain(PERCENTILES.into_iter().filter_map(percentile)));
+            let percentile = |(name, percent)| Some((name, now.percentile_since(oldest, percent)?));
+            sample.extend(now.rates_since(last).into_iter().chain(PERCENTILES.into_iter().filter_map(percentile)));
         }
         if self.recent.len() == PERCENTILE_SAMPLES {
             self.recent.pop_front();
         }
+        let time = now.time;
         self.recent.push_back(now);
         (time, sample)
+    }
+
+    /// Counting looks at every client, so it is done again only after one has come or gone.
+    fn connections(&mut self, instance: &Instance) -> Sample {
+        let now = Some((instance.stats.since_start(Counter::ConnectionsReceived), instance.clients.count()));
+        if self.connections_counted_at != now {
+            self.connections = in_group("connections", metrics::connection_counts(instance));
+            self.connections_counted_at = now;
+        }
+        self.connections.clone()
     }
 }
 
@@ -113,7 +122,7 @@ fn amounts(instance: &Instance) -> Sample {
     sample
 }
 
-fn census(instance: &Instance) -> Sample {
+fn keys(instance: &Instance) -> Sample {
     // Looking counts nothing, so any thread's counters will do.
     let populations = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0).populations();
     let mut keys = [("all", 0), ("with a deadline", 0), ("only on disk", 0)];
@@ -122,20 +131,11 @@ fn census(instance: &Instance) -> Sample {
         keys.iter_mut().zip(counts).for_each(|((_, sum), count)| *sum += count);
     }
     let known = if instance.keyspace.tier().is_some() { &keys[..] } else { &keys[..2] };
-    [in_group("keys", known.iter().copied()), in_group("connections", metrics::connection_counts(instance))].concat()
+    in_group("keys", known.iter().copied())
 }
 
 fn in_group(group: &'static str, figures: impl IntoIterator<Item = (&'static str, usize)>) -> Sample {
     figures.into_iter().map(|(name, value)| ((group, name), value as u64)).collect()
-}
-
-fn rates(before: &Reading, now: &Reading) -> Sample {
-    let seconds = now.time.since(before.time).as_secs_f64().max(1e-6);
-    let rate = |name, before: u64, now: u64| (name, (now.saturating_sub(before) as f64 / seconds).round() as u64);
-    let counts = (0..RATES.len()).map(|at| rate(RATES[at].0, before.totals.counts[at], now.totals.counts[at]));
-    let processor =
-        [0, 1].map(|at| rate(PROCESSOR[at], before.processor_microseconds[at], now.processor_microseconds[at]));
-    counts.chain(processor).collect()
 }
 
 #[cfg(test)]
@@ -143,7 +143,6 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::stats::Counters;
     use crate::tests::harness::{Solo, settings};
     use crate::time::Clock;
 
@@ -175,31 +174,38 @@ mod tests {
     #[test]
     fn percentiles_cover_only_the_commands_of_the_last_ten_samples() {
         let (instance, mut sampler) = server();
-        let mut after = |work: fn(&Counters)| {
-            work(instance.stats.of_thread(0));
+        let mut after = |commands: &[(Work, u64, u64)]| {
+            let counters = instance.stats.of_thread(0);
+            for &(work, microseconds, count) in commands {
+                counters.add(work.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), count);
+                counters.add(work.microseconds(), count * microseconds);
+            }
             later(&instance, &mut sampler, "latency_us")
         };
-        let mixed = |counters: &Counters| {
-            counters.add_timing(0, Work::Read, 4, 98);
-            counters.add_timing(0, Work::Write, 90, 1);
-            counters.add_timing(0, Work::Other, 9000, 1);
-        };
-        assert_eq!(after(mixed), [100, 5]);
-        assert_eq!([(); 9].map(|()| after(|_| {})), [[100, 5]; 9]);
-        assert_eq!(after(|_| {}), [0; 0]);
-        assert_eq!(after(|counters| counters.add_timing(0, Work::Other, 30_000_000, 1)), [30_000_000; 2]);
+        assert_eq!(after(&[(Work::Read, 4, 98), (Work::Write, 90, 1), (Work::Other, 9000, 1)]), [100, 5]);
+        assert_eq!([(); 9].map(|()| after(&[])), [[100, 5]; 9]);
+        assert_eq!(after(&[]), [0; 0]);
+        assert_eq!(after(&[(Work::Other, 30_000_000, 1)]), [30_000_000; 2]);
     }
 
     #[test]
-    fn an_idle_server_counts_its_keys_again_once_something_happens() {
+    fn keys_and_connections_are_those_of_the_moment() {
         let (instance, mut sampler) = server();
         let mut client = Solo::to(&instance);
-        assert_eq!(client.ask("SET k v EX 1000"), "+OK\r\n");
+        assert_eq!(["SET k v EX 1000", "SELECT 3", "SET k v"].map(|line| client.ask(line)), ["+OK\r\n"; 3]);
+        assert_eq!(later(&instance, &mut sampler, "keys"), [2, 1]);
+        assert_eq!([(); 2].map(|()| later(&instance, &mut sampler, "connections").iter().sum::<u64>()), [1, 1]);
+        let _second = Solo::memcached(&instance);
+        assert_eq!(later(&instance, &mut sampler, "connections").iter().sum::<u64>(), 2);
+    }
+
+    #[test]
+    fn sampling_leaves_an_idle_server_asleep() {
+        let (instance, mut sampler) = server();
         while !instance.lull.is_long() {
             instance.lull.tick();
         }
-        assert_eq!([(); 2].map(|()| later(&instance, &mut sampler, "keys")), [[1, 1]; 2]);
-        assert_eq!(client.ask("SET other v"), "+OK\r\n");
-        assert_eq!(later(&instance, &mut sampler, "keys"), [2, 1]);
+        assert_eq!(later(&instance, &mut sampler, "requests"), [0, 0]);
+        assert!(instance.lull.is_long());
     }
 }
