@@ -198,10 +198,12 @@ fn likely_tables(sample: &[Line], format: &Format) -> Vec<Table> {
     tables
 }
 
-/// Keys such as `GET /index.html` and `user|7` have columns too. They come again, and have no time or sequence number.
+/// Keys such as `GET /index.html` and `12,655,1583` have columns too. They come again, and have no time or sequence
+/// number. A CSV log may start within one second, so its column of operations gives it away instead.
 fn could_be_whole_keys(table: &Table) -> bool {
-    let is_narrow = table.width() == 2 || matches!(table.delimiter(), Delimiter::Space | Delimiter::Bar);
-    is_narrow && (table.varying_columns() < 2 || table.has_repeated_row() && !table.has_rising_column())
+    let is_wide_csv = table.width() > 2 && !matches!(table.delimiter(), Delimiter::Space | Delimiter::Bar);
+    let is_log = is_wide_csv && table.operation_column().is_some();
+    !is_log && (table.varying_columns() < 2 || table.has_repeated_row() && !table.has_rising_column())
 }
 
 /// Whether a field that has the name asked for is only a value, in a file with no header.

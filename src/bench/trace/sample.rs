@@ -10,7 +10,10 @@ const SAMPLE_LINES: usize = 1000;
 const HEADER_LINES: u64 = 100;
 /// How many columns are examined for what they hold.
 const EXAMINED_COLUMNS: usize = 100;
-const NO_VALUE: [&[u8]; 5] = [b"na", b"n/a", b"nan", b"null", b"none"];
+const NO_VALUE: [&str; 5] = ["na", "n/a", "nan", "null", "none"];
+const READS: [&str; 4] = ["get", "gets", "get_lease", "read"];
+const WRITES: [&str; 12] =
+    ["set", "set_lease", "put", "write", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr"];
 
 /// Reads the lines from which the layout is worked out.
 pub fn read(lines: &mut Lines) -> Result<Vec<Line>, String> {
@@ -33,8 +36,16 @@ pub fn is_numeric(field: &[u8]) -> bool {
 
 /// Text that could name a column.
 pub fn is_word(field: &[u8]) -> bool {
-    let is_missing = NO_VALUE.iter().any(|mark| field.eq_ignore_ascii_case(mark));
+    let is_missing = is_among(&NO_VALUE, field);
     !is_missing && !is_numeric(field) && field.iter().any(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii())
+}
+
+pub fn is_write(field: &[u8]) -> bool {
+    is_among(&WRITES, field)
+}
+
+fn is_among(words: &[&str], field: &[u8]) -> bool {
+    words.iter().any(|word| field.eq_ignore_ascii_case(word.as_bytes()))
 }
 
 pub fn number<T: std::str::FromStr>(field: &[u8]) -> Option<T> {
@@ -108,6 +119,12 @@ impl Table {
 
     pub fn numeric_columns(&self) -> Vec<usize> {
         self.columns().filter(|&column| nearly_all(self.body(), |row| is_numeric(row.field(column)))).collect()
+    }
+
+    /// The column that says whether a request was a read or a write.
+    pub fn operation_column(&self) -> Option<usize> {
+        let is_operation = |field: &[u8]| is_among(&READS, field) || is_write(field);
+        self.columns().find(|&column| nearly_all(self.body(), |row| is_operation(row.field(column))))
     }
 
     /// The first row that is as wide as most, so not a title.

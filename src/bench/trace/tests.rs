@@ -133,7 +133,13 @@ fn a_table_is_not_read_as_whole_lines() {
 
 #[test]
 fn keys_that_only_look_like_rows_are_read_whole_with_a_warning() {
-    for keys in ["GET a/HEAD b/GET a", "user|1/user|2/user|3", "key 1/key 2/key 1", "52.5,13.4/48.1,11.6/52.5,13.4"] {
+    for keys in [
+        "GET a/HEAD b/GET a",
+        "user|1/user|2/user|3",
+        "key 1/key 2/key 1",
+        "52.5,13.4/48.1,11.6/52.5,13.4",
+        "12,655,1583/11,327,791/12,655,1583",
+    ] {
         assert_warns(&keys.replace('/', "\n"), "", keys, "each whole line was read as a key");
     }
 }
