@@ -165,14 +165,17 @@ class Card {
     const used = all.filter(({ values }) => !this.hidesUnused || highest(values) > 0);
     const series = used.map((each, at) => ({ ...each, ink: at % INKS }));
     const total = all.length ? history.sum(this.stacked ? all : all.slice(0, 1)) : [];
+    const peak = highest(total);
     const limit = this.limit && history.values("limits", this.limit.name);
     const drawnLimit = this.limit?.isDrawn ? limit : [];
     const top = this.top ?? highest([total, drawnLimit, ...series.map(({ values }) => values)].flat());
     const latest = (values) => this.format(values.at(-1) ?? NaN);
 
     this.#write(".headline", latest(total) + (limit ? ` of ${latest(limit)}` : ""));
-    this.#write(".top", top === drawnLimit.at(-1) ? `limit ${this.format(top)}` : top > 0 ? this.format(top) : "");
-    this.#write(".peak", `peak ${this.format(highest(total))}`);
+    this.#write(".peak", Number.isNaN(peak) ? "" : `peak ${this.format(peak)}`);
+    // Where the chart ends at its peak, that label is the scale too.
+    const scale = top > 0 && top !== peak ? this.format(top) : "";
+    this.#write(".top", top === drawnLimit.at(-1) ? `limit ${this.format(top)}` : scale);
     this.#write(".start", `${age(history.span / 1000)} ago`);
     const plot = new Plot(history, top || 1);
     const paths = this.stacked ? plot.stack(series) : plot.lines(series);
