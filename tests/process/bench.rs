@@ -65,6 +65,19 @@ fn a_trace_misses_less_with_more_memory() {
 }
 
 #[test]
+fn a_table_is_replayed_whole_or_refused() {
+    let directory = tempfile::tempdir().unwrap();
+    let trace: String = (0..40).map(|request| format!("{request},{}\n", 20 - request % 20)).collect();
+    fs::write(directory.path().join("rows.csv"), trace).unwrap();
+    let gets = &runs(directory.path(), "--trace rows.csv --column 2")[0]["get"];
+    assert_eq!([&gets["misses"], &gets["successes"]], [20, 20]);
+
+    let output = bench(directory.path(), "--trace rows.csv");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("Give --column"));
+    assert_eq!(output.status.code(), Some(1));
+}
+
+#[test]
 fn a_larder_that_will_not_start_says_why() {
     let output = bench(tempfile::tempdir().unwrap().path(), "--maxmemory 1mb --timeout 600");
     assert_eq!(output.status.code(), Some(1));

@@ -69,13 +69,19 @@ impl Layout {
             Some(header) if format.has_header == Some(true) => Self::under(header, lines, 0),
             _ => Self::without_header(lines, 0),
         };
-        let Some(table) = likely_tables(sample, format).into_iter().find(Table::has_columns) else {
-            return Ok(whole_lines);
-        };
-        let rows = Self::from_top(table, 0, format.has_header);
-        if let Some(key) = rows.header.as_ref().and_then(|header| header.column_named(KEY_COLUMN)) {
-            return Ok(Self { key, ..rows });
+        let mut likeliest = None;
+        for table in likely_tables(sample, format).into_iter().filter(Table::has_columns) {
+            let rows = Self::from_top(table, 0, format.has_header);
+            if let Some(header) = &rows.header
+                && let Some(key) = header.column_named(KEY_COLUMN)
+            {
+                // What is above a header that is certain is not data.
+                let doubts = if header.line() == rows.skipped_lines { Vec::new() } else { rows.doubts };
+                return Ok(Self { key, doubts, ..rows });
+            }
+            likeliest.get_or_insert(rows);
         }
+        let Some(rows) = likeliest else { return Ok(whole_lines) };
         let table = &rows.table;
         let first = table.first_full_row().map(Row::line);
         let first = sample.iter().find(|line| Some(line.number) == first).map_or(&[][..], |line| &line.text);
@@ -127,8 +133,8 @@ impl Layout {
         if let Some((header, key)) = header_with_number(&table, number, format.has_header) {
             let mut layout = Self::under(header, table, key);
             layout.doubts.extend(format.has_header.is_none().then(|| {
-                let line = layout.skipped_lines;
-                format!("{number} was taken as the name of column {} on line {line}. If that line is data, give --header no", key + 1)
+                let place = format!("column {} on line {}", key + 1, layout.skipped_lines);
+                format!("{number} was taken as the name of {place}. If that line is data, give --header no")
             }));
             return Ok(layout);
         }
@@ -137,18 +143,24 @@ impl Layout {
             let advice = format!("Columns count from 1. If {number} is a column's name, give --header yes");
             return Err(format!("it has {width} column{plural}, so no column {number}. {advice}"));
         }
-        // Commas in a semicolon's file are decimal marks, and a space in a CSV file is mostly inside a date.
-        let is_rival = |other: &&Table| {
-            let is_explained = other.delimiter() == Delimiter::Space || table.delimiter() == Delimiter::Semicolon;
-            other.has_even_columns() && has_it(other) && (other.width() > table.width() || !is_explained)
-        };
-        let doubt = tables.iter().find(is_rival).map(|rival| {
-            let (chosen, rival) = (table.delimiter().name(), rival.delimiter().name());
-            format!("its columns were split at {chosen}s, but {rival}s would do too. Give --delimiter to say which")
-        });
         let mut layout = Self::from_top(table, number.saturating_sub(1), format.has_header);
-        layout.doubts.extend(doubt);
+        if let Some(rival) = tables.iter().find(|other| has_it(other) && layout.is_rivalled_by(other)) {
+            let (chosen, rival) = (layout.table.delimiter().name(), rival.delimiter().name());
+            layout.doubts.push(format!(
+                "its columns were split at {chosen}s, but {rival}s would do too. Give --delimiter to say which"
+            ));
+        }
         Ok(layout)
+    }
+
+    /// Whether the same lines, split at another delimiter, make as good a table.
+    fn is_rivalled_by(&self, other: &Table) -> bool {
+        // Commas in a semicolon's file are decimal marks, and a space in a CSV file is mostly inside a date.
+        let is_explained = other.delimiter() == Delimiter::Space || self.table.delimiter() == Delimiter::Semicolon;
+        let fits_header = self.header.as_ref().is_none_or(|header| {
+            other.rows_after(header.line() - 1).first().is_some_and(|row| row.width() == other.width())
+        });
+        other.has_even_columns() && fits_header && (other.width() > self.table.width() || !is_explained)
     }
 
     /// Finds where the rows start when there is no name to look for.
@@ -188,12 +200,13 @@ fn tables(sample: &[Line], format: &Format) -> Vec<Table> {
     delimiters.iter().map(|&delimiter| Table::new(sample, delimiter)).collect()
 }
 
-/// The likeliest first. Tabs are hardly ever inside a field, and of the others the one that gives most columns wins.
+/// The likeliest first. Tabs are hardly ever inside a field and spaces often are. Of the others, the one that gives
+/// most columns wins.
 fn likely_tables(sample: &[Line], format: &Format) -> Vec<Table> {
     let mut tables = tables(sample, format);
     tables.sort_by_cached_key(|table| {
-        let (has_columns, is_tab) = (table.has_columns(), table.delimiter() == Delimiter::Tab);
-        Reverse((has_columns, table.has_even_columns(), has_columns && is_tab, has_columns.then(|| table.width())))
+        let (is_tab, is_space) = (table.delimiter() == Delimiter::Tab, table.delimiter() == Delimiter::Space);
+        Reverse(table.has_columns().then(|| (table.has_even_columns(), is_tab, !is_space, table.width())))
     });
     tables
 }

@@ -62,6 +62,7 @@ fn the_form_of_a_trace_makes_no_difference() {
         ("url\na\nb, c\na\nA", "--header yes"),
         ("time,key\n1,a\n2,\"b, c\"\n3,a\n4,A\n", "--column key"),
         ("time,key\n1,a\n2,\"b, c\"\n3,a\n4,A\n", ""),
+        ("sep=;\ntime;key\n1 May 2026;a\n2 May 2026;b, c\n3 May 2026;a\n4 May 2026;A\n", ""),
         ("Monday's log\n\nTime; KEY \r\n1,5; a\r\n;\r\n2;b, c\r\n# noon\r\n3;a\r\n4;A", "--column key"),
         ("\"My key log\nkey;note\na;\"two\n\nlines\"\nb, c;\n# 5\" disk;\"x\na;\nA;", "--column key"),
         ("# key\tsize\na\t1\nb, c\t2\na\t3\nA\t4", "--column Key"),
@@ -80,6 +81,10 @@ fn a_column_may_be_given_by_its_number() {
         "1,a,NA\n2,b,7\n3,a,7\n",
         "1,5;a\n2,5;b\n3,5;a\n",
         "2026-01-01 10:00:00,a\n2026-01-01 10:00:01,b\n2026-01-01 10:00:02,a\n",
+        "time,object,size\n1 May 2026 10:00,a,5\n1 May 2026 10:01,b,5\n1 May 2026 10:02,a,5\n",
+        "time, object, size\n2026-01-01 10:00, a, 5\n2026-01-01 10:01, b, 5\n2026-01-01 10:02, a, 5\n",
+        "time\tobject\n2026-01-01 10:00\ta\n2026-01-01 10:01\tb\n2026-01-01 10:02\ta\n",
+        "1, a\n2, b\n3, a\n",
         "1\ta\n2\tb\n3\ta\n",
         "1|a\n2|b\n3|a\n",
         "   9 a  x\n  10 b\tx\n  11 a  x \n",
@@ -109,6 +114,7 @@ fn a_number_that_a_header_has_as_a_name_is_that_name() {
 #[test]
 fn spaces_separate_columns_as_they_do_for_awk() {
     assert_reads("A key log from Monday\ntime  key\n1 a\n2 b\n", "--column key", "a/b");
+    assert_reads("time key\n1 a,x\n2 b,y\n", "", "a,x/b,y");
     assert_reads("# time key size\n1 a 5\n2 b 5\n", "--column key", "a/b");
     let log = "::1 - - [1/Jan/2026:10:00:00 +0000] \"GET a HTTP/1.1\" 200 5\n".repeat(2);
     assert_reads(&log, "--column 7", "a/a");
@@ -167,6 +173,7 @@ fn a_doubtful_reading_is_warned_of() {
     assert_reads("host,object\nx,a\ny,b\n", "--column 2 --header yes", "a/b");
     assert_warns("Monday,\ntime,id\n1,a\n2,b\n", "--column 2", "a/b", "all above line 3 was taken for titles");
     assert_warns("1,a|x,5\n2,b|y,5\n", "--column 2", "a|x/b|y", "split at commas, but bars would do too");
+    assert_warns("1 a,x 5\n2 b,y 5\n", "--column 2", "x 5/y 5", "split at commas, but spaces would do too");
     assert_reads("1,a|x,5\n2,b|y,5\n", "--column 2 --delimiter |", "x,5/y,5");
     assert_warns("1,a,5\n2,b,c,5\n3,a,5\n4,a,5\n", "--column 2", "a/b/a/a", "3 columns, so their keys may be wrong");
     assert_warns("7\n1.23457E+15\n", "", "7/1.23457E+15", "on line 2 looks rounded");
