@@ -35,7 +35,7 @@ pub fn compare(options: &Options, workers: usize) -> Result<String, String> {
     settings.maxmemory_policy = policy.unwrap_or(settings.maxmemory_policy);
     if let Some(size) = maxmemory {
         let limit = Setting::named("maxmemory").expect("a setting");
-        limit.set(&mut settings, &size.show()).map_err(|why| why.to_string())?;
+        limit.set(&mut settings, size.show()).map_err(|why| why.to_string())?;
     }
     let prefix = options.new_prefix();
     let request_bytes = prefix.len() + LONGEST_KEY_NUMBER + options.value_sizes.end();
