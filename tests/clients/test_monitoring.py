@@ -2,7 +2,10 @@
 
 import json
 import os
+import re
 import shutil
+from contextlib import closing
+from http.client import HTTPConnection
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
@@ -21,6 +24,17 @@ QUIET_BROWSER = [
     "--no-proxy-server",
 ]
 
+# One script reads a whole card, so that the page cannot draw it again halfway. A depth is a percentage from the top.
+READ_CARD = """
+    const card = document.querySelector(`section:has([aria-label="${arguments[0]}"]):not([hidden])`);
+    const text = (selector) => card.querySelector(selector).innerText;
+    const depths = (selector) => card.querySelector(selector)?.getAttribute("d").match(/(?<=,)[-.0-9]+/g)?.map(Number);
+    return card && {
+        headline: text(".headline"), peak: text(".peak"), top: text(".top"), legend: text("ul"),
+        depths: depths("path[data-ink='0']"), limitDepths: depths("path.limit"),
+    };
+"""
+
 
 def fetch(url):
     with build_opener(ProxyHandler({})).open(url, timeout=PATIENCE) as response:
@@ -30,6 +44,22 @@ def fetch(url):
 def samples(text):
     pairs = (line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
     return {series: float(value) for series, value in pairs}
+
+
+def latest_sample(larder, group, name):
+    history = json.loads(fetch(larder.url + "status.json")).get("history", {"series": []})
+    return next(
+        (each["values"][-1] for each in history["series"] if (each["group"], each["name"]) == (group, name)), None
+    )
+
+
+def card(browser, title):
+    return eventually(lambda: browser.execute_script(READ_CARD, title))
+
+
+def mebibytes(text):
+    units = {"B": 2**-20, "KiB": 2**-10, "MiB": 1}
+    return [float(number) * units[unit] for number, unit in re.findall(r"([\d.]+) (B|KiB|MiB)", text)]
 
 
 @pytest.fixture
@@ -82,23 +112,58 @@ def test_a_script_cannot_break_out_of_the_json_log(start_larder):
     assert lines[-1]["level"] == "WARN"
 
 
+def test_the_metrics_port_takes_a_whole_url_as_its_target(larder):
+    with closing(HTTPConnection(larder.host, larder.ports["--metrics-port"], timeout=PATIENCE)) as connection:
+        connection.request("GET", larder.url + "metrics")
+        assert samples(connection.getresponse().read().decode())["larder_hits_total"] == 1
+
+
 def test_the_status_page_follows_the_server(larder, browser):
     def shows(text):
         return eventually(lambda: text in browser.find_element("tag name", "body").text)
 
     browser.get(larder.url)
     shows("Keys\n3\n")
-    shows("of 64 MiB")
-    shows("0 keys only on disk")
+    shows("only on disk 0")
     larder.client.set("secret:3", "secret")
     shows("Keys\n4\n")
-    assert "L" in browser.execute_script("return document.querySelector('[aria-label=Keys] path').getAttribute('d')")
     assert not any(word in browser.page_source for word in ["secret", "NaN", "undefined"])
     loaded = browser.execute_script("return performance.getEntriesByType('resource').map(entry => entry.name)")
-    assert set(loaded) == {larder.url + name for name in ["status.css", "status.js", "metrics"]}
+    assert set(loaded) == {larder.url + name for name in ["status.css", "status.js", "status.json"]}
     assert browser.get_log("browser") == []
 
     larder.kill()
     shows("unreachable")
     larder.restart()
     shows("ready")
+
+
+def test_the_status_page_shows_what_happened_before_it_was_loaded(larder, browser):
+    eventually(lambda: latest_sample(larder, "keys", "all") == 3)
+    larder.client.delete("secret:0", "secret:1")
+    eventually(lambda: latest_sample(larder, "keys", "all") == 1)
+    browser.get(larder.url)
+    keys = card(browser, "Keys")
+    assert (keys["headline"], keys["peak"]) == ("1", "peak 3")
+    assert {0, 66.67} <= set(keys["depths"])
+
+
+def test_the_memory_card_agrees_with_itself_and_draws_the_limit(larder, browser):
+    larder.client.mset({f"large:{n}": bytes(100_000) for n in range(50)})
+    eventually(lambda: (latest_sample(larder, "memory", "data") or 0) >= 5_000_000)
+    browser.get(larder.url)
+    memory = card(browser, "Memory")
+    used, limit = mebibytes(memory["headline"])
+    assert 4 < used <= mebibytes(memory["peak"])[0] <= limit == 64
+    assert sum(mebibytes(memory["legend"])) == pytest.approx(used, abs=0.3)
+    assert (memory["top"], set(memory["limitDepths"])) == ("limit 64 MiB", {0})
+
+
+def test_a_headline_is_the_quantity_in_its_title(larder, browser):
+    def is_shown_while_reading():
+        larder.client.mget("secret:0", "secret:1")
+        return card(browser, "Hit ratio")["headline"] == "100%"
+
+    browser.get(larder.url)
+    eventually(is_shown_while_reading)
+    assert re.fullmatch(r"[\d.]+k?", card(browser, "Reads per second")["headline"])
