@@ -68,7 +68,7 @@ fn set(call: &mut Call) -> Outcome {
         check_threads(settings)
     });
     if outcome == Err(Error::OutOfMemory) {
-        let used = Size(call.db.budget().used() + call.db.budget().program());
+        let used = Size(call.instance.measure_memory().allocated());
         let why = format!("{used} is in use, and maxmemory-policy cannot evict enough of it. Delete keys first");
         return Err(refusal(b"maxmemory", &why));
     }

@@ -23,7 +23,6 @@ pub const COMMANDS: &[Command] = &[
     command("latency", -2, ADMIN, Keys::None, latency),
     command("memory|doctor", 2, &[], Keys::None, no_memory_report),
     command("memory|malloc-stats", 2, &[], Keys::None, no_memory_report),
-    command("memory|stats", 2, &[], Keys::None, no_memory_report),
     command("migrate", -6, &[WRITE], Keys::None, no_migration),
     command("module", -2, ADMIN, Keys::None, module),
     command("pfdebug", 3, ADMIN, Keys::None, no_debugging),

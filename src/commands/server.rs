@@ -3,6 +3,7 @@
 use super::arguments::NO_SUCH_DATABASE;
 use super::missing;
 use super::prelude::*;
+use super::report::memory::memory_stats;
 use super::report::{REDIS_VERSION, SECTIONS};
 use crate::keyspace::Database;
 
@@ -17,6 +18,7 @@ pub const COMMANDS: &[Command] = &[
     container("memory"),
     command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
     command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
+    command("memory|stats", 2, &[Flags::WHOLE_KEYSPACE], Keys::None, memory_stats),
     command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage),
     command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
     command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
@@ -99,10 +101,10 @@ fn memory_help(call: &mut Call) -> Outcome {
         "MEMORY",
         &[
             ("PURGE", "Nothing: Larder gives memory back unasked."),
+            ("STATS", "Where the memory goes."),
             ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
             ("DOCTOR", missing::HELP),
             ("MALLOC-STATS", missing::HELP),
-            ("STATS", missing::HELP),
         ],
     )
 }

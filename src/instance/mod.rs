@@ -1,6 +1,7 @@
 //! One running server: all that its threads share.
 
 mod lull;
+mod memory_usage;
 mod pause;
 pub mod scripts;
 mod slowlog;
@@ -12,6 +13,8 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 use lull::Lull;
+use memory_usage::MemoryMeter;
+pub use memory_usage::MemoryUsage;
 use pause::Pause;
 use scripts::Scripts;
 pub use slowlog::SlowCommand;
@@ -39,6 +42,7 @@ pub struct Instance {
     pub slowlog: SlowLog,
     pub pause: Pause,
     pub lull: Lull,
+    memory_meter: MemoryMeter,
     pub clock: Clock,
     pub started_at: Time,
     start: Instant,
@@ -62,6 +66,7 @@ impl Instance {
             slowlog: SlowLog::new(&settings),
             pause: Pause::default(),
             lull: Lull::default(),
+            memory_meter: MemoryMeter::default(),
             started_at: clock.now(),
             start: clock.instant(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
@@ -92,6 +97,10 @@ impl Instance {
         self.clock.instant().since(self.start)
     }
 
+    pub fn measure_memory(&self) -> MemoryUsage {
+        self.memory_meter.measure(&self.keyspace, self.clock.instant())
+    }
+
     /// Do not hold this while taking a shard.
     pub fn settings(&self) -> RwLockReadGuard<'_, Settings> {
         self.settings.read()
@@ -103,6 +112,8 @@ impl Instance {
         let old = self.settings().clone();
         let mut new = old.clone();
         change(&mut new)?;
+        // The peak so far has to be measured against the old limits.
+        self.measure_memory();
         db.reconfigure(&old, &new)?;
         self.slowlog.configure(&new);
         logging::set_level(new.loglevel);
@@ -152,6 +163,7 @@ impl Instance {
             self.lull.end();
         }
         self.stats.measure_rate(now);
+        self.measure_memory();
     }
 
     /// Asks every thread to end.

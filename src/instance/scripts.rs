@@ -5,13 +5,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::error::Result;
-use crate::lua::Interpreter;
+use crate::lua::{Footprint, Interpreter};
 use crate::memory::{Budget, Buffer, Loan};
 
 #[derive(Default)]
 pub struct Scripts {
     /// Absent until it is first needed. Locked only by the request that has called `lock_interpreter`.
     pub engine: Mutex<Option<Engine>>,
+    /// As the last script left it. A report cannot wait for the engine, since a script may run long or ask for it.
+    pub footprint: Mutex<Footprint>,
     /// Of the script that has made the server busy, if one has.
     pub runaway: Mutex<Option<Fate>>,
 }

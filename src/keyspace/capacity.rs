@@ -137,6 +137,11 @@ impl Keyspace {
         if tier.large_values.any() { usual.min(self.keys_beside_largest(tier)) } else { usual }
     }
 
+    /// With a data directory, the number of keys as a part of the most that memory can index. Otherwise zero.
+    pub fn index_fullness(&self) -> f64 {
+        self.tier().map_or(0.0, |tier| tier.keys.load(Relaxed) as f64 / self.key_capacity(tier).max(1) as f64)
+    }
+
     fn keys_beside(&self, bytes: usize) -> usize {
         self.budget.capacity(Purpose::Data).saturating_sub(bytes) / COLD_KEY
     }

@@ -78,6 +78,10 @@ impl Cache {
         self.bytes
     }
 
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn contains(&self, digest: &Digest) -> bool {
         self.entries.contains_key(digest)
     }

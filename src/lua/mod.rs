@@ -67,6 +67,15 @@ pub trait Host {
     fn may_continue(&mut self) -> bool;
 }
 
+/// What an interpreter holds between scripts.
+#[derive(Clone, Copy, Default)]
+pub struct Footprint {
+    /// All of Lua's heap, with the cached scripts and any garbage.
+    pub heap_bytes: usize,
+    pub script_bytes: usize,
+    pub scripts: usize,
+}
+
 pub struct Interpreter {
     cache: Cache,
     driver: Driver,
@@ -82,6 +91,10 @@ impl Interpreter {
             Self { cache: Cache::default(), driver, fields: Fields::new(&lua)?, state: State::new(&lua)?, lua };
         interpreter.state.enter(host, || heap::settle(&interpreter.lua));
         Ok(interpreter)
+    }
+
+    pub fn footprint(&self) -> Footprint {
+        Footprint { heap_bytes: self.lua.used_memory(), script_bytes: self.cache.bytes(), scripts: self.cache.count() }
     }
 
     pub fn contains(&self, digest: &Digest) -> bool {

@@ -126,11 +126,19 @@ pub struct MailRoom {
     pub taken: usize,
 }
 
+impl MailRoom {
+    fn untaken(&self) -> usize {
+        self.size.saturating_sub(self.taken)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Counts {
     data: AtomicUsize,
     reserved: AtomicUsize,
     pub lent: AtomicUsize,
+    /// The most that was lent while a large write asked for room, since `take_write_buffers` was last called.
+    write_buffers: AtomicUsize,
     /// The client that may borrow from the second tier, or zero.
     pub priority: AtomicU64,
 }
@@ -238,6 +246,21 @@ impl Budget {
         HEAP.in_use().max(self.data() + self.lent())
     }
 
+    /// The most that `used` has been since this was last asked.
+    pub fn take_peak(&self) -> usize {
+        HEAP.take_peak().max(self.used())
+    }
+
+    /// The most that clients' buffers held during a large write since this was last asked.
+    pub fn take_write_buffers(&self) -> usize {
+        self.counts.write_buffers.swap(0, Relaxed)
+    }
+
+    /// How much of the heap may be in use before a write is refused or makes room.
+    pub fn write_threshold(&self) -> usize {
+        self.capacity(Purpose::Data).saturating_sub(self.mail_room.lock().untaken())
+    }
+
     /// The most that could ever be used for `purpose`.
     #[inline]
     pub fn capacity(&self, purpose: Purpose) -> usize {
@@ -273,6 +296,9 @@ impl Budget {
     /// Sets `bytes` aside if they fit.
     pub fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation<'_>, Obstacle> {
         let bytes = bytes.min(self.limits().memory);
+        if purpose == Purpose::Data {
+            self.counts.write_buffers.fetch_max(self.lent(), Relaxed);
+        }
         let reservation = self.claim(bytes);
         if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Room { bytes, purpose }) }
     }
@@ -280,15 +306,15 @@ impl Budget {
     /// Whether some request that is under way has set memory aside.
     pub fn has_reservations(&self) -> bool {
         let room = self.mail_room.lock();
-        self.counts.reserved.load(Relaxed) > room.size.saturating_sub(room.taken)
+        self.counts.reserved.load(Relaxed) > room.untaken()
     }
 
     /// What is not taken of the room counts as reserved.
     pub fn change_mail_room(&self, change: impl FnOnce(&mut MailRoom)) {
         let mut room = self.mail_room.lock();
-        let before = room.size.saturating_sub(room.taken);
+        let before = room.untaken();
         change(&mut room);
-        self.counts.reserved.fetch_add(room.size.saturating_sub(room.taken).wrapping_sub(before), Relaxed);
+        self.counts.reserved.fetch_add(room.untaken().wrapping_sub(before), Relaxed);
     }
 
     pub(super) fn counts(&self) -> &Counts {

@@ -6,7 +6,7 @@ use std::fmt::Display;
 
 use crate::clients::Dialect;
 use crate::commands::report::{Field, Reading, SECTIONS};
-use crate::instance::Instance;
+use crate::instance::{Instance, MemoryUsage};
 use crate::keyspace::Db;
 use crate::stats::{LATENCY_BOUNDS, Work};
 
@@ -30,7 +30,9 @@ const FIELDS: &[Repeat] = &[
     ("subscribed_clients", "pubsub_clients", "Clients that have subscribed to a channel."),
     ("memory_limit_bytes", "maxmemory", "The most memory that the process may take."),
     ("memory_resident_bytes", "used_memory_rss", "The memory that the process takes."),
-    ("memory_peak_bytes", "used_memory_peak", "The most memory that the process has taken."),
+    ("memory_peak_bytes", "used_memory_rss_peak", "The most memory that the process has taken."),
+    ("lua_memory_bytes", "used_memory_lua", "The heap of the script interpreter."),
+    ("cached_scripts", "number_of_cached_scripts", "Scripts that EVALSHA can run."),
     ("disk_used_bytes", "disk_used_bytes", "The size of the log in the data directory."),
     ("disk_live_bytes", "disk_live_bytes", "The part of the log that compaction would keep."),
     ("compaction_stuck", "compaction_stuck", "1 while compaction cannot go on, so that the log grows."),
@@ -68,11 +70,9 @@ pub fn render(instance: Option<&Instance>) -> String {
 }
 
 /// What counts against the memory limit. The status page shows the same parts.
-pub fn memory_parts(instance: &Instance) -> Vec<(&'static str, usize)> {
-    let budget = instance.keyspace.budget();
-    let (data, clients) = (budget.data(), budget.lent());
-    let other = budget.used().saturating_sub(data + clients);
-    vec![("data", data), ("clients", clients), ("program", budget.program()), ("other", other)]
+pub fn memory_parts(usage: MemoryUsage) -> [(&'static str, usize); 5] {
+    let MemoryUsage { data, clients, program, other, reserved, .. } = usage;
+    [("data", data), ("clients", clients), ("program", program), ("other", other), ("reserved", reserved)]
 }
 
 /// The open connections of each protocol.
@@ -115,8 +115,9 @@ impl Exposition {
     }
 
     fn memory(&mut self, instance: &Instance) {
-        let parts = memory_parts(instance);
-        self.labelled("memory_used_bytes", "What counts against the memory limit.", "part", parts);
+        let usage = instance.measure_memory();
+        self.labelled("memory_used_bytes", "What counts against the memory limit.", "part", memory_parts(usage));
+        self.single("memory_used_peak_bytes", "The most that has counted against the memory limit.", usage.peak);
     }
 
     fn connections(&mut self, instance: &Instance) {

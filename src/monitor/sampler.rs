@@ -114,7 +114,7 @@ impl Sampler {
 fn amounts(instance: &Instance) -> Sample {
     let limits = [("memory", instance.keyspace.budget().limits().memory), ("connections", instance.max_clients())];
     let mut sample = in_group("limits", limits);
-    sample.extend(in_group("memory", metrics::memory_parts(instance)));
+    sample.extend(in_group("memory", metrics::memory_parts(instance.measure_memory())));
     if let Some(tier) = instance.keyspace.tier() {
         let (size, live) = (tier.log.size(), tier.log.space.live());
         sample.extend([(("disk", "live"), live.min(size)), (("disk", "to be compacted"), size.saturating_sub(live))]);

@@ -4,7 +4,7 @@ mod host;
 
 use super::prelude::*;
 use crate::instance::scripts::{Engine, Fate, Workspace};
-use crate::lua::{Digest, Interpreter, Origin, Protocol, Script, Writes};
+use crate::lua::{Digest, Footprint, Interpreter, Origin, Protocol, Script, Writes};
 use host::ScriptHost;
 
 const NOSCRIPT: Flags = Flags::NOSCRIPT;
@@ -38,7 +38,8 @@ const UNKILLABLE: Error = Error::fixed(
 );
 
 fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut ScriptHost) -> Result<T>) -> Result<T> {
-    let mut engine = call.instance.scripts.engine.lock();
+    let scripts = &call.instance.scripts;
+    let mut engine = scripts.engine.lock();
     let Engine { interpreter, workspace } = match &mut *engine {
         Some(engine) => engine,
         None => {
@@ -49,6 +50,7 @@ fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut 
     };
     let mut host = ScriptHost::new(call, workspace);
     let outcome = act(interpreter, &mut host);
+    *scripts.footprint.lock() = interpreter.footprint();
     host.conclude(outcome)
 }
 
@@ -104,6 +106,7 @@ fn flush(call: &mut Call) -> Outcome {
         _ => return Err(Error::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option")),
     }
     *call.instance.scripts.engine.lock() = None;
+    *call.instance.scripts.footprint.lock() = Footprint::default();
     call.reply.ok()
 }
 

@@ -59,6 +59,11 @@ impl Heap {
         self.in_use.load(Relaxed)
     }
 
+    /// The most bytes that were in use since this was last asked.
+    pub fn take_peak(&self) -> usize {
+        self.with_pages(Pages::take_peak_bytes).unwrap_or(0)
+    }
+
     /// The bytes in use and in spare pages.
     pub fn resident(&self) -> usize {
         self.with_pages(|pages| pages.resident_bytes()).unwrap_or(0)

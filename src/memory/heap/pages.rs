@@ -28,6 +28,8 @@ pub struct Pages {
     huge: &'static mut [u64],
     uses_huge_pages: bool,
     taken_count: usize,
+    /// The highest `taken_count` since `take_peak_bytes` was last called.
+    peak_count: usize,
     resident_count: usize,
     /// No word from this one up has a spare page.
     spares_end: usize,
@@ -62,6 +64,7 @@ impl Pages {
             huge,
             uses_huge_pages: false,
             taken_count: 0,
+            peak_count: 0,
             resident_count: 0,
             spares_end: 0,
             ceiling: usize::MAX,
@@ -79,6 +82,10 @@ impl Pages {
 
     pub fn taken_bytes(&self) -> usize {
         self.taken_count << self.shift
+    }
+
+    pub fn take_peak_bytes(&mut self) -> usize {
+        std::mem::replace(&mut self.peak_count, self.taken_count) << self.shift
     }
 
     pub fn resident_bytes(&self) -> usize {
@@ -140,6 +147,7 @@ impl Pages {
         }
         self.runs.mark(pages.clone(), true);
         self.taken_count += pages.len();
+        self.peak_count = self.peak_count.max(self.taken_count);
         let reaches_further = pages.end > self.collapsed_end + self.count(HUGE_PAGE);
         self.mark_resident(pages);
         self.discard_down_to(self.ceiling);

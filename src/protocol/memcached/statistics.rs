@@ -89,7 +89,7 @@ fn items(context: &mut Context) -> Report {
     let stats = &context.instance.stats;
     report![
         "limit_maxbytes" => context.db.limits().memory,
-        "bytes" => context.db.budget().data(),
+        "bytes" => context.instance.measure_memory().used(),
         "curr_items" => context.db.populations()[0].keys,
         "total_items" => stats.total(Count::Stored) + stats.total(Count::Created),
         "evictions" => stats.total(Counter::Evictions),

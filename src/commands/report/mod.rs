@@ -2,6 +2,8 @@
 //!
 //! A field of Redis's that Larder does not measure is left out rather than made up.
 
+pub(super) mod memory;
+
 use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
@@ -13,7 +15,7 @@ use crate::clients::{Status, Topic};
 use crate::instance::Instance;
 use crate::keyspace::{Database, Db};
 use crate::stats::{CommandCounter, Counter};
-use crate::sys::{host, process};
+use crate::sys::host;
 
 /// The release of Redis whose behaviour Larder has.
 pub const REDIS_VERSION: &str = "7.0.15";
@@ -43,7 +45,7 @@ pub struct Section {
 pub const SECTIONS: &[Section] = &[
     Section { name: "Server", is_default: true, read: server },
     Section { name: "Clients", is_default: true, read: clients },
-    Section { name: "Memory", is_default: true, read: memory },
+    Section { name: "Memory", is_default: true, read: memory::section },
     Section { name: "Persistence", is_default: true, read: persistence },
     Section { name: "Stats", is_default: true, read: stats },
     Section { name: "Replication", is_default: true, read: replication },
@@ -106,36 +108,6 @@ fn clients(instance: &Instance, _: &mut Db) -> Vec<Field> {
         ("blocked_clients", count(Status::is_blocked)),
         ("pubsub_clients", count(Status::is_subscriber)),
     ])
-}
-
-/// `used_memory` is all that counts against the limit, the program included.
-fn memory(instance: &Instance, db: &mut Db) -> Vec<Field> {
-    let budget = db.budget();
-    let (used, resident) = (budget.used() + budget.program(), process::resident_bytes());
-    let sizes = [
-        ("used_memory", Some(used)),
-        ("used_memory_rss", resident),
-        ("used_memory_peak", process::peak_resident_bytes().map(|peak| peak.max(used))),
-        ("maxmemory", Some(budget.limits().memory)),
-    ];
-    let known = sizes.into_iter().filter_map(|(name, bytes)| Some((name, bytes?)));
-    let in_both_forms =
-        |(name, bytes)| [(Cow::from(name), level(bytes)), (format!("{name}_human").into(), Text(for_people(bytes)))];
-    let parts = [
-        ("maxmemory_policy", Text(instance.settings().maxmemory_policy.name().into())),
-        ("used_memory_dataset", level(budget.data())),
-        ("used_memory_overhead", level(used.saturating_sub(budget.data()))),
-        ("allocator_active", level(budget.used())),
-        ("mem_clients_normal", level(budget.lent())),
-    ];
-    let fragmentation = resident.map(|resident| ("mem_fragmentation_ratio", Ratio(resident as f64 / used as f64)));
-    known.flat_map(in_both_forms).chain(fields(parts.into_iter().chain(fragmentation))).collect()
-}
-
-/// In Redis's form: `1.50G`.
-fn for_people(bytes: usize) -> String {
-    let power = (bytes.max(1).ilog(1024) as usize).clamp(1, 4);
-    format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power - 1])
 }
 
 fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {

@@ -1,0 +1,123 @@
+//! The Memory section of `INFO`, and `MEMORY STATS`, which gives the same figures under other names.
+
+use std::borrow::Cow;
+
+use super::Reading::{Ratio, Text};
+use super::{Field, fields, level};
+use crate::commands::prelude::*;
+use crate::instance::{Instance, MemoryUsage};
+use crate::keyspace::Db;
+use crate::sys::process;
+
+/// The figures that follow from the parts of the memory.
+struct Figures {
+    usage: MemoryUsage,
+    resident: Option<usize>,
+    resident_peak: Option<usize>,
+}
+
+impl Figures {
+    fn of(instance: &Instance) -> Figures {
+        let (resident, resident_peak) = (process::resident_bytes(), process::peak_resident_bytes());
+        Figures { usage: instance.measure_memory(), resident, resident_peak: resident_peak.max(resident) }
+    }
+
+    /// What is used whatever the server holds.
+    fn fixed(&self) -> usize {
+        self.usage.program + self.usage.reserved
+    }
+
+    fn overhead(&self) -> usize {
+        self.usage.used() - self.usage.data
+    }
+
+    fn dataset_percentage(&self) -> f64 {
+        percentage(self.usage.data, self.usage.heap())
+    }
+
+    fn peak_percentage(&self) -> f64 {
+        percentage(self.usage.used(), self.usage.peak)
+    }
+
+    /// As a ratio and in bytes. Reserved memory is left out, because monitoring tools take a low ratio for swapping.
+    fn fragmentation(&self) -> Option<(f64, i64)> {
+        let (resident, allocated) = (self.resident?, self.usage.allocated());
+        Some((resident as f64 / allocated as f64, resident as i64 - allocated as i64))
+    }
+}
+
+fn percentage(part: usize, whole: usize) -> f64 {
+    100.0 * part as f64 / whole.max(1) as f64
+}
+
+pub(super) fn section(instance: &Instance, _: &mut Db) -> Vec<Field> {
+    let (figures, lua) = (Figures::of(instance), *instance.scripts.footprint.lock());
+    let usage = figures.usage;
+    let sizes = [
+        ("used_memory", Some(usage.used())),
+        ("used_memory_rss", figures.resident),
+        ("used_memory_peak", Some(usage.peak)),
+        ("used_memory_rss_peak", figures.resident_peak),
+        ("used_memory_reserved", Some(usage.reserved)),
+        ("used_memory_lua", Some(lua.heap_bytes)),
+        ("used_memory_vm_total", Some(lua.heap_bytes)),
+        ("used_memory_scripts", Some(lua.script_bytes)),
+        ("maxmemory", Some(usage.limit)),
+    ];
+    let known = sizes.into_iter().filter_map(|(name, bytes)| Some((name, bytes?)));
+    let in_both_forms =
+        |(name, bytes)| [(Cow::from(name), level(bytes)), (format!("{name}_human").into(), Text(for_people(bytes)))];
+    let parts = [
+        ("maxmemory_policy", Text(instance.settings().maxmemory_policy.name().into())),
+        ("used_memory_peak_perc", Text(format!("{:.2}%", figures.peak_percentage()))),
+        ("used_memory_startup", level(figures.fixed())),
+        ("used_memory_overhead", level(figures.overhead())),
+        ("used_memory_dataset", level(usage.data)),
+        ("used_memory_dataset_perc", Text(format!("{:.2}%", figures.dataset_percentage()))),
+        ("used_memory_vm_eval", level(lua.heap_bytes)),
+        ("used_memory_scripts_eval", level(lua.script_bytes)),
+        ("number_of_cached_scripts", level(lua.scripts)),
+        ("allocator_active", level(usage.heap())),
+        ("mem_clients_normal", level(usage.clients)),
+    ];
+    let fragmentation = figures.fragmentation().into_iter().flat_map(|(ratio, bytes)| {
+        [("mem_fragmentation_ratio", Ratio(ratio)), ("mem_fragmentation_bytes", Text(bytes.to_string()))]
+    });
+    known.flat_map(in_both_forms).chain(fields(parts.into_iter().chain(fragmentation))).collect()
+}
+
+/// In Redis's form: `1.50G`.
+fn for_people(bytes: usize) -> String {
+    match (bytes.max(1).ilog(1024) as usize).min(4) {
+        0 => format!("{bytes}B"),
+        power => format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power - 1]),
+    }
+}
+
+pub fn memory_stats(call: &mut Call) -> Outcome {
+    let keys: usize = call.db.populations().iter().map(|population| population.keys).sum();
+    let (figures, lua) = (Figures::of(call.instance), *call.instance.scripts.footprint.lock());
+    let (usage, fragmentation) = (figures.usage, figures.fragmentation());
+    let amounts = [
+        ("peak.allocated", usage.peak),
+        ("total.allocated", usage.used()),
+        ("startup.allocated", figures.fixed()),
+        ("clients.normal", usage.clients),
+        ("lua.caches", lua.script_bytes),
+        ("overhead.total", figures.overhead()),
+        ("keys.count", keys),
+        ("keys.bytes-per-key", usage.heap().checked_div(keys).unwrap_or(0)),
+        ("dataset.bytes", usage.data),
+        ("allocator.active", usage.heap()),
+    ];
+    let percentages =
+        [("dataset.percentage", figures.dataset_percentage()), ("peak.percentage", figures.peak_percentage())];
+    call.reply.map(amounts.len() + percentages.len() + if fragmentation.is_some() { 2 } else { 0 })?;
+    amounts.into_iter().try_for_each(|(name, amount)| call.reply.field(name)?.integer(amount))?;
+    percentages.into_iter().try_for_each(|(name, percentage)| call.reply.field(name)?.double(percentage))?;
+    if let Some((ratio, bytes)) = fragmentation {
+        call.reply.field("fragmentation")?.double(ratio)?;
+        call.reply.field("fragmentation.bytes")?.integer(bytes)?;
+    }
+    Ok(())
+}
