@@ -22,6 +22,9 @@ pub enum Counter {
     Changes,
     Expirations,
     Evictions,
+    /// Of those two, the keys that nobody read after they were last written.
+    UnfetchedExpirations,
+    UnfetchedEvictions,
     /// Values that were brought back from the disk.
     ColdReads,
 }

@@ -99,6 +99,9 @@ impl Db<'_> {
 
     pub(super) fn drop_cold(&mut self, id: ShardId, database: Database, key: Key, found: ColdKey, event: Event) {
         if let Some(address) = self.install_hollow(id, (database, key), found.into()) {
+            // The disk does not record whether a key was read, so it must not count as unfetched.
+            let now = self.now;
+            self.store_mut(id).touch(address, now);
             self.discard(Victim { address, hash: key.hash, database }, event);
         }
     }

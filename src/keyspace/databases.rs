@@ -6,14 +6,14 @@ use super::Database;
 use super::db::Db;
 use crate::disk::{Action, Need};
 use crate::error::Result;
+use crate::memory::Deadlines;
 use crate::stats::Counter;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Default)]
 pub struct Population {
     pub keys: usize,
-    /// Those of the keys that have a deadline.
-    pub volatile: usize,
+    pub deadlines: Deadlines,
     /// Those of the keys that are only on disk.
     pub cold: usize,
 }
@@ -27,7 +27,8 @@ impl Db<'_> {
                 for (database, population) in Database::all().zip(&mut populations) {
                     let (store, cold) = (db.store(id), db.store(id).cold(database));
                     population.keys += store.len_of(database) + cold.len();
-                    population.volatile += store.volatile_in(database) + cold.volatile();
+                    population.deadlines += store.deadlines_in(database);
+                    population.deadlines += cold.deadlines();
                     population.cold += cold.len();
                 }
             });

@@ -290,7 +290,8 @@ impl<'k> Db<'k> {
         if !self.may_evict(tier) {
             return false;
         }
-        let can_evict = policy.evicts_any_key() || self.populations().iter().any(|population| population.volatile > 0);
+        let can_evict =
+            policy.evicts_any_key() || self.populations().iter().any(|population| population.deadlines.count() > 0);
         tier.can_evict.store(can_evict, Relaxed);
         can_evict
     }

@@ -351,16 +351,20 @@ impl Db<'_> {
     /// Removes an item. Expiry and eviction come here directly, since they are no part of the request that meets them.
     #[inline(never)]
     pub(super) fn discard(&mut self, victim: Victim, event: Event) {
-        let counter = match event {
-            Event::EXPIRED => Counter::Expirations,
-            Event::EVICTED => Counter::Evictions,
-            _ => Counter::Changes,
+        let (counter, if_unfetched) = match event {
+            Event::EXPIRED => (Counter::Expirations, Some(Counter::UnfetchedExpirations)),
+            Event::EVICTED => (Counter::Evictions, Some(Counter::UnfetchedEvictions)),
+            _ => (Counter::Changes, None),
         };
+        let shard = self.keyspace.shard_of(victim.hash);
+        if let Some(unfetched) = if_unfetched {
+            self.counters.add(unfetched, u64::from(!self.store(shard).item(victim.address).usage().fetched));
+        }
         if let Some(tier) = self.keyspace.tier() {
             self.log_removal(tier, victim, matches!(counter, Counter::Changes));
         }
         self.announce(victim, event, counter);
-        self.store_mut(self.keyspace.shard_of(victim.hash)).remove(victim.hash, victim.address);
+        self.store_mut(shard).remove(victim.hash, victim.address);
     }
 
     /// All that follows from a change to the item at `subject`, whoever made it.

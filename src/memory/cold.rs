@@ -3,6 +3,7 @@
 //! Entries stay sorted by digest in tables that are about nine tenths full, each entry at or just after the slot that its
 //! digest points to. A table grows by a page at a time and then splits, and neither needs anything but the entries.
 
+use super::deadlines::Deadlines;
 use super::key::KeyHash;
 use super::logged::Logged;
 use crate::sys::cpu::prefetch;
@@ -59,6 +60,12 @@ impl Cold {
     #[inline]
     fn expiry(self) -> Option<u32> {
         Some(self.0 as u32).filter(|&seconds| seconds > 0)
+    }
+
+    /// The middle of the second in which the key expires.
+    #[inline]
+    fn rough_deadline(self) -> Option<Deadline> {
+        self.expiry().map(|seconds| Deadline(u64::from(seconds) * 1000 - 500))
     }
 
     #[inline]
@@ -141,7 +148,7 @@ pub struct ColdIndex {
     /// In the order of their digests. Empty while the index is.
     tables: Vec<Table>,
     len: usize,
-    volatile: usize,
+    deadlines: Deadlines,
     slots: usize,
     /// The sizes of the entries, in sum.
     bytes: u64,
@@ -155,8 +162,8 @@ impl ColdIndex {
         self.len
     }
 
-    pub fn volatile(&self) -> usize {
-        self.volatile
+    pub fn deadlines(&self) -> Deadlines {
+        self.deadlines
     }
 
     pub fn footprint(&self) -> usize {
@@ -231,7 +238,7 @@ impl ColdIndex {
         table.sweep_at = table.sweep_at.min(entry.expiry().unwrap_or(u32::MAX));
         self.slots += table.slots.len() - size;
         self.len += 1;
-        self.volatile += usize::from(entry.expiry().is_some());
+        self.deadlines.add(entry.rough_deadline());
         self.bytes += entry.logged().size();
         if table.len * 100 > table.homes * if self.is_loose { 78 } else { 93 } {
             self.grow(number);
@@ -249,7 +256,7 @@ impl ColdIndex {
         table.slots[slot + displaced] = Cold::default();
         table.len -= 1;
         self.len -= 1;
-        self.volatile -= usize::from(entry.expiry().is_some());
+        self.deadlines.remove(entry.rough_deadline());
         self.bytes -= entry.logged().size();
         if self.len == 0 {
             *self = ColdIndex { is_loose: self.is_loose, ..ColdIndex::default() };
@@ -266,7 +273,8 @@ impl ColdIndex {
         let table = &mut self.tables[number];
         table.slots[slot] = new;
         table.sweep_at = table.sweep_at.min(new.expiry().unwrap_or(u32::MAX));
-        self.volatile = self.volatile + usize::from(new.expiry().is_some()) - usize::from(old.expiry().is_some());
+        self.deadlines.remove(old.rough_deadline());
+        self.deadlines.add(new.rough_deadline());
         self.bytes = self.bytes + new.logged().size() - old.logged().size();
         true
     }

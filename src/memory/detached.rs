@@ -77,7 +77,7 @@ impl Store {
         self.add_to_index(database, hash, address);
         self.tiering.account(database, Logged::default(), logged);
         if let Some(deadline) = deadline {
-            self.volatile[database.number()] += 1;
+            self.deadlines[database.number()].add(Some(deadline));
             self.expect_expiry(address, deadline);
         }
         address

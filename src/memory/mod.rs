@@ -4,6 +4,7 @@ mod budget;
 mod buffer;
 mod cleaning;
 mod cold;
+mod deadlines;
 mod detached;
 mod ghost;
 mod heap;
@@ -27,6 +28,7 @@ pub use budget::{Budget, Limits, Reservation, WORKER_STACK};
 pub use buffer::Buffer;
 pub use cleaning::Victim;
 pub use cold::{Cold, ColdIndex};
+pub use deadlines::Deadlines;
 pub use detached::Detached;
 #[cfg(fuzzing)]
 pub use heap::{HEAP, PEAK};

@@ -32,7 +32,7 @@ struct Former {
     size: usize,
     value: Range<usize>,
     is_observed: bool,
-    has_deadline: bool,
+    deadline: Option<Deadline>,
     usage: Usage,
     logged: Logged,
 }
@@ -45,7 +45,7 @@ impl Former {
             size: item.size(),
             value: item.value_range(),
             is_observed: item.is_observed(),
-            has_deadline: item.deadline().is_some(),
+            deadline: item.deadline(),
             usage: item.usage(),
             logged: item.logged(),
         }
@@ -102,7 +102,7 @@ impl Store {
         let kept = old.as_ref().filter(|_| keeps_value).map_or(0, |old| old.value.len().min(value_len));
         let (address, room) = match old {
             Some(old) => {
-                self.volatile[database.number()] -= usize::from(old.has_deadline);
+                self.deadlines[database.number()].remove(old.deadline);
                 match self.resize(&old, &shape, single, keeps_value, now) {
                     Some(room) => (old.address, room),
                     None => (self.relocate(key, old, shape, single, kept, now), shape.size()),
@@ -130,7 +130,7 @@ impl Store {
             Content::Object(object) => drop(self.swap_object(address, Some(object))),
         }
         if let Some(deadline) = attributes.deadline {
-            self.volatile[database.number()] += 1;
+            self.deadlines[database.number()].add(Some(deadline));
             self.expect_expiry(address, deadline);
         }
         address
@@ -196,7 +196,8 @@ impl Store {
     pub fn remove(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
         let (database, size, logged) = (self.meaning(item.database()), item.size(), item.logged());
-        self.volatile[database.number()] -= usize::from(item.deadline().is_some());
+        let deadline = item.deadline();
+        self.deadlines[database.number()].remove(deadline);
         self.tiering.account(database, logged, Logged::default());
         self.change_index(database, |index, keys| index.remove(hash, address, keys));
         self.segments.release(address, size);

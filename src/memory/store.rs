@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::budget::Budget;
 use super::cleaning::Victim;
+use super::deadlines::Deadlines;
 use super::ghost::Ghost;
 use super::index::Index;
 use super::item::{Item, Token};
@@ -28,8 +29,7 @@ pub struct Store {
     pub(super) hasher: KeyHasher,
     pub(super) ghost: Ghost,
     pub(super) indexes: [Index; Database::COUNT],
-    /// How many items of each database have a deadline.
-    pub(super) volatile: [usize; Database::COUNT],
+    pub(super) deadlines: [Deadlines; Database::COUNT],
     /// Which database is meant by each number in an item's header, and the reverse. A swap changes these, not the items.
     pub(super) meanings: [Database; Database::COUNT],
     pub(super) labels: [Database; Database::COUNT],
@@ -54,7 +54,7 @@ impl Store {
             hasher,
             ghost: Ghost::default(),
             indexes: Default::default(),
-            volatile: Default::default(),
+            deadlines: Default::default(),
             meanings: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
             labels: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
             len: 0,
@@ -83,7 +83,11 @@ impl Store {
     }
 
     pub fn volatile_in(&self, database: Database) -> usize {
-        self.volatile[database.number()]
+        self.deadlines_in(database).count()
+    }
+
+    pub fn deadlines_in(&self, database: Database) -> Deadlines {
+        self.deadlines[database.number()]
     }
 
     /// The database of an item that has `label` in its header.
@@ -96,7 +100,7 @@ impl Store {
         self.tiering.swap(first, second);
         let (first, second) = (first.number(), second.number());
         self.indexes.swap(first, second);
-        self.volatile.swap(first, second);
+        self.deadlines.swap(first, second);
         self.meanings.swap(self.labels[first].number(), self.labels[second].number());
         self.labels.swap(first, second);
     }
@@ -239,7 +243,7 @@ impl Store {
                 self.segments.release(address, self.item(address).size());
             }
             self.index_footprint -= index.footprint();
-            self.volatile[database.number()] = 0;
+            self.deadlines[database.number()] = Deadlines::default();
             self.len -= removed;
         }
     }

@@ -127,7 +127,7 @@ fn keys(instance: &Instance) -> Sample {
     let populations = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0).populations();
     let mut keys = [("all", 0), ("with a deadline", 0), ("only on disk", 0)];
     for population in populations {
-        let counts = [population.keys, population.volatile, population.cold];
+        let counts = [population.keys, population.deadlines.count(), population.cold];
         keys.iter_mut().zip(counts).for_each(|((_, sum), count)| *sum += count);
     }
     let known = if instance.keyspace.tier().is_some() { &keys[..] } else { &keys[..2] };

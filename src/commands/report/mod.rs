@@ -200,9 +200,11 @@ fn cluster(_: &Instance, _: &mut Db) -> Vec<Field> {
 fn keyspace(_: &Instance, db: &mut Db) -> Vec<Field> {
     let in_use = Database::all().zip(db.populations()).filter(|(_, population)| population.keys > 0);
     let records = in_use.map(|(database, population)| {
-        // Parsers insist on `avg_ttl`. Zero is what Redis gives when it has no estimate.
-        let readings =
-            [("keys", level(population.keys)), ("expires", level(population.volatile)), ("avg_ttl", Level(0))];
+        let readings = [
+            ("keys", level(population.keys)),
+            ("expires", level(population.deadlines.count())),
+            ("avg_ttl", Level(population.deadlines.average_time_left(db.now()).as_millis() as u64)),
+        ];
         (format!("db{}", database.number()).into(), Record(fields(readings)))
     });
     records.collect()

@@ -92,6 +92,8 @@ fn items(context: &mut Context) -> Report {
         "bytes" => context.instance.measure_memory().used(),
         "curr_items" => context.db.populations()[0].keys,
         "total_items" => stats.total(Count::Stored) + stats.total(Count::Created),
+        "expired_unfetched" => stats.total(Counter::UnfetchedExpirations),
+        "evicted_unfetched" => stats.total(Counter::UnfetchedEvictions),
         "evictions" => stats.total(Counter::Evictions),
         "reclaimed" => stats.total(Counter::Expirations),
     ]

@@ -1,0 +1,48 @@
+//! A running total of keys' deadlines, which gives their number and their average without visiting them.
+
+use std::ops::AddAssign;
+use std::time::Duration;
+
+use crate::time::{Deadline, Time};
+
+#[derive(Clone, Copy, Default)]
+pub struct Deadlines {
+    count: usize,
+    /// In milliseconds since 1970.
+    sum: u128,
+}
+
+impl Deadlines {
+    #[inline(always)]
+    pub(super) fn add(&mut self, deadline: Option<Deadline>) {
+        if let Some(Deadline(millis)) = deadline {
+            self.count += 1;
+            self.sum += u128::from(millis);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn remove(&mut self, deadline: Option<Deadline>) {
+        if let Some(Deadline(millis)) = deadline {
+            self.count -= 1;
+            self.sum -= u128::from(millis);
+        }
+    }
+
+    pub fn count(self) -> usize {
+        self.count
+    }
+
+    /// Zero if there are none.
+    pub fn average_time_left(self, now: Time) -> Duration {
+        let average = self.sum.checked_div(self.count as u128).unwrap_or(0) as u64;
+        Duration::from_millis(average.saturating_sub(now.millis()))
+    }
+}
+
+impl AddAssign for Deadlines {
+    fn add_assign(&mut self, other: Deadlines) {
+        self.count += other.count;
+        self.sum += other.sum;
+    }
+}
