@@ -65,6 +65,16 @@ impl Error {
         )
     }
 
+    /// Whether its client is told that the server is out of memory.
+    pub fn is_out_of_memory(&self) -> bool {
+        matches!(self, Error::OutOfMemory | Error::OverCapacity(_))
+    }
+
+    /// Whether the server turned the command down for its own state, so that it does not count as having run.
+    pub fn is_rejection(&self) -> bool {
+        self.is_out_of_memory() || matches!(self, Error::Busy | Error::Retry(_))
+    }
+
     /// Whether a request with steps has to start again as a whole, once it has waited.
     pub fn calls_for_restart(&self) -> bool {
         matches!(self, Error::Retry(Obstacle::Lock | Obstacle::Company | Obstacle::Disk))

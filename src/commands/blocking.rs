@@ -8,6 +8,7 @@ use super::prelude::*;
 use crate::clients::Blockage;
 use crate::error::Obstacle;
 use crate::keyspace::{Interest, Role};
+use crate::stats::CommandCounter;
 use crate::time::Instant;
 use crate::values::Kind;
 
@@ -157,7 +158,11 @@ impl Call<'_, '_> {
     pub(super) fn resume(&mut self, row: &Row) -> Outcome {
         let blockage = *self.client.status.blockage.lock();
         match (blockage, &mut self.session.modes.blocked) {
-            (Blockage::Interrupted, _) => return Err(INTERRUPTED),
+            (Blockage::Interrupted, _) => {
+                self.db.counters().add(CommandCounter::Calls.of(row.number), 1);
+                self.count_failed_call(row);
+                return Err(INTERRUPTED);
+            }
             (Blockage::TimedOut, Some(blocked)) => blocked.until = Instant::default(),
             _ => {}
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::arguments::{quoted, wrong_arity};
+use super::failures::Counted;
 use super::modes::Modes;
 use super::reply::{Reply, Version};
 use super::table::{Flags, Row, TABLE};
@@ -25,6 +26,7 @@ pub struct Session {
     pub is_closing: bool,
     pub is_in_script: bool,
     pub modes: Modes,
+    pub(super) counted: Counted,
     /// The number of the backup that `SAVE` is waiting for.
     pub awaited_backup: Option<u64>,
     /// The seed of the key that `RANDOMKEY` is waiting for.
@@ -55,11 +57,9 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
     let row = row.ok_or_else(|| unknown_command(args))?;
     context.client.last_command.store(row.number, Relaxed);
     if !row.command.accepts(args.len()) {
-        context.db.counters().add(CommandCounter::Rejected.of(row.number), 1);
         return Err(wrong_arity(row.command.name));
     }
     if !context.client.is_authenticated() && !row.command.flags.contains(Flags::NO_AUTH) {
-        context.db.counters().add(CommandCounter::Rejected.of(row.number), 1);
         return Err(Error::fixed("NOAUTH Authentication required."));
     }
     if session.modes.blocked.is_none() {
@@ -140,27 +140,24 @@ impl<'a> Call<'a, '_> {
     #[inline(always)]
     pub(super) fn run(&mut self, row: &Row, caller: Caller) -> Outcome {
         let (flags, counters) = (row.command.flags, self.db.counters());
-        let weight = counters.timing_weight(row.number);
-        let start = (weight.is_some() || self.may_be_slow(flags, caller)).then(|| self.instance.clock.instant());
+        let is_timed = counters.is_due_for_timing(row.number) || self.may_be_slow(flags, caller);
+        let start = is_timed.then(|| self.instance.clock.instant());
         // A script is shown ahead of its commands.
         if flags.contains(Flags::ANY_KEY) {
             self.show_to_monitors(caller);
         }
         let outcome = self.lock(row).and_then(|()| (row.command.handler)(self));
-        if matches!(outcome, Err(Error::Retry(_))) {
-            return outcome;
+        match &outcome {
+            Err(error) if error.is_rejection() => return outcome,
+            Err(_) => self.count_failed_call(row),
+            Ok(()) => {}
         }
         if let Some(start) = start {
             let microseconds = self.instance.clock.instant().since(start).as_micros() as u64;
-            if let Some(weight) = weight {
-                counters.add_timing(row.number, work_of(flags), microseconds, weight);
-            }
+            counters.offer_timing(row.number, work_of(flags), microseconds);
             self.note_duration(flags, caller, microseconds);
         }
         counters.add(CommandCounter::Calls.of(row.number), 1);
-        if outcome.is_err() {
-            counters.add(CommandCounter::Failed.of(row.number), 1);
-        }
         // One that blocked was shown then.
         if !flags.intersects(Flags::ANY_KEY | Flags::ADMIN) && self.session.modes.blocked.is_none() {
             self.show_to_monitors(caller);

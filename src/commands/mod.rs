@@ -11,6 +11,7 @@ mod configuration;
 mod connection;
 mod dump;
 mod expiry;
+mod failures;
 mod geo;
 mod hashes;
 mod hyperloglog;
@@ -44,6 +45,7 @@ mod transactions;
 pub use arguments::{quoted, wrong_arity};
 pub use call::{Session, dispatch};
 pub use dump::{load_value, write_value};
+pub use failures::count_failure;
 pub use pubsub::write_letter;
 pub use reply::{Reply, SHORT_REPLY};
 #[cfg(test)]

@@ -1,24 +1,10 @@
 //! Seeing what other clients run, without their passwords: `MONITOR` and `SLOWLOG`.
 
-use std::time::Duration;
-
 use super::call::Caller;
 use super::prelude::*;
 use crate::clients::Topic;
 use crate::config::Setting;
-use crate::instance::SlowCommand;
-
-/// A fast command with few arguments is taken to need less than this many microseconds, and so is not timed unless the
-/// slow log's threshold is lower still.
-const FAST_MICROS: u64 = 999;
-const FEW_ARGUMENTS: usize = 16;
-
-/// How much of a command the slow log keeps.
-const LOGGED_ARGUMENTS: usize = 32;
-const LOGGED_BYTES: usize = 128;
-
-/// A monitor's line is cut at one part in this many of the memory.
-const LINE_PARTS: usize = 256;
+use crate::instance::{REDACTED, SlowCommand};
 
 const SLOWLOG: &[Flags] = &[Flags::ADMIN, ANY_TIME];
 
@@ -37,56 +23,34 @@ impl<'a> Call<'a, '_> {
     /// Whether the command has to be timed for the slow log.
     #[inline]
     pub(super) fn may_be_slow(&self, flags: Flags, caller: Caller) -> bool {
-        let is_fast = flags.intersects(FAST | Flags::BRIEF) && self.args.len() <= FEW_ARGUMENTS;
-        (!is_fast || self.instance.slowlog.wants(FAST_MICROS)) && is_for_slowlog(flags, caller)
+        let is_fast = flags.intersects(FAST | Flags::BRIEF);
+        self.instance.slowlog.may_want(is_fast, self.args.len()) && is_for_slowlog(flags, caller)
     }
 
     #[inline]
     pub(super) fn note_duration(&self, flags: Flags, caller: Caller, micros: u64) {
         if self.instance.slowlog.wants(micros) && is_for_slowlog(flags, caller) {
-            self.log_as_slow(Duration::from_micros(micros));
+            self.log_as_slow(micros);
         }
     }
 
     #[cold]
-    fn log_as_slow(&self, took: Duration) {
-        let shorten = |arg: &[u8]| match arg.split_at_checked(LOGGED_BYTES) {
-            Some((start, rest @ [_, ..])) => [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
-            _ => arg.to_vec(),
-        };
-        let mut args: Vec<_> = self.args_without_secrets().take(LOGGED_ARGUMENTS).map(shorten).collect();
-        if self.args.len() > LOGGED_ARGUMENTS {
-            args[LOGGED_ARGUMENTS - 1] =
-                format!("... ({} more arguments)", self.args.len() + 1 - LOGGED_ARGUMENTS).into();
-        }
-        let (peer, client_name) = (self.client.origin.peer.clone(), self.client.labels.lock().name.clone());
-        self.instance.slowlog.entries().add(SlowCommand { id: 0, at: self.db.now(), took, args, peer, client_name });
+    fn log_as_slow(&self, micros: u64) {
+        self.instance.slowlog.add(self.client, self.db.now(), micros, &mut self.args_without_secrets());
     }
 
     #[inline]
     pub(super) fn show_to_monitors(&mut self, caller: Caller) {
-        if self.instance.keyspace.channels().has_monitors() {
+        if self.instance.has_monitors() {
             self.send_monitor_line(caller);
         }
     }
 
     #[cold]
     fn send_monitor_line(&mut self, caller: Caller) {
-        let now = self.instance.clock.now();
-        let (database, limit) = (self.session.database.number(), self.db.limits().memory / LINE_PARTS);
         let source = if caller == Caller::Script { "lua" } else { &self.client.origin.peer };
-        let mut line = format!("{}.{:06} [{database} {source}]", now.seconds(), now.0 % 1_000_000).into_bytes();
-        for arg in self.args_without_secrets() {
-            line.extend(b" \"");
-            arg.iter().take(limit.saturating_sub(line.len())).for_each(|&byte| push_escaped(&mut line, byte));
-            line.push(b'"');
-            if line.len() > limit {
-                line.truncate(limit);
-                line.extend(b"...");
-                break;
-            }
-        }
-        self.db.publish_or_drop(Topic::Monitor, b"", &line);
+        let mut args = self.args_without_secrets();
+        self.instance.show_to_monitors(self.db, self.session.database, source, &mut args);
     }
 
     fn args_without_secrets(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
@@ -97,22 +61,13 @@ impl<'a> Call<'a, '_> {
             "config|set" => at > 0 && is_secret_setting(args[at - 1]),
             _ => false,
         };
-        args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { b"(redacted)" } else { arg })
+        args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { REDACTED } else { arg })
     }
 }
 
 #[inline]
 fn is_for_slowlog(flags: Flags, caller: Caller) -> bool {
     caller == Caller::Client && !flags.contains(Flags::SKIP_SLOWLOG)
-}
-
-fn push_escaped(line: &mut Vec<u8>, byte: u8) {
-    match byte {
-        b'\'' => line.push(byte),
-        7 => line.extend(b"\\a"),
-        8 => line.extend(b"\\b"),
-        _ => line.extend(byte.escape_ascii()),
-    }
 }
 
 fn monitor(call: &mut Call) -> Outcome {

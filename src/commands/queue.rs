@@ -110,22 +110,26 @@ impl Queue {
 
     #[inline]
     pub fn unpack<'a>(&'a self, into: &mut Unpacked<'a>) {
-        fn number(rest: &mut &[u8]) -> u32 {
-            let (bytes, later) = rest.split_first_chunk().expect("the queue holds whole commands");
-            *rest = later;
-            u32::from_ne_bytes(*bytes)
-        }
         into.words.reserve_exact(self.words);
         into.commands.reserve_exact(self.commands);
         let mut rest = &self.packed[..];
         while !rest.is_empty() {
-            let (row, count, start) = (number(&mut rest), number(&mut rest), into.words.len() as u32);
+            let (row, count, start) = (take_number(&mut rest), take_number(&mut rest), into.words.len() as u32);
             for _ in 0..count {
-                let len = number(&mut rest) as usize;
-                into.words.extend(rest.split_off(..len));
+                into.words.extend(take_word(&mut rest));
             }
             into.commands.push([row, start, start + count]);
         }
+    }
+
+    /// Each command's row. Unlike `unpack`, this needs no memory.
+    pub fn rows(&self) -> impl Iterator<Item = &'static Row> {
+        let mut rest = &self.packed[..];
+        std::iter::from_fn(move || {
+            let row = (!rest.is_empty()).then(|| take_number(&mut rest))?;
+            (0..take_number(&mut rest)).for_each(|_| _ = take_word(&mut rest));
+            TABLE.rows().get(row as usize)
+        })
     }
 
     /// Gives back the memory of commands that will never run.
@@ -141,6 +145,19 @@ impl Queue {
         self.tab.client().status.set_queued(None);
         self.packed.capacity() <= FIRST_CAPACITY && self.tab.is_affordable()
     }
+}
+
+#[inline]
+fn take_number(rest: &mut &[u8]) -> u32 {
+    let (bytes, later) = rest.split_first_chunk().expect("the queue holds whole commands");
+    *rest = later;
+    u32::from_ne_bytes(*bytes)
+}
+
+#[inline]
+fn take_word<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = take_number(rest) as usize;
+    rest.split_off(..len)
 }
 
 impl Drop for Queue {

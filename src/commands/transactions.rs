@@ -7,7 +7,6 @@ use super::prelude::*;
 use super::queue::{Queue, Unpacked};
 use crate::clients::Tab;
 use crate::keyspace::{Database, Interest};
-use crate::stats::Counter;
 use crate::time::Deadline;
 
 const CONTROL: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::ALLOW_BUSY, Flags::UNQUEUED];
@@ -56,6 +55,10 @@ impl Transaction {
         self.queue.as_ref().is_some_and(|queue| queue.needs().may_write)
     }
 
+    pub fn queued_rows(&self) -> impl Iterator<Item = &'static Row> {
+        self.queue.iter().flat_map(|queue| queue.rows())
+    }
+
     pub fn doom(&mut self) {
         if self.is_open() {
             self.phase = Phase::Doomed;
@@ -84,7 +87,8 @@ impl Call<'_, '_> {
 
     /// Replies with an error in a way that does not doom the transaction.
     fn complain(&mut self, error: &Error) -> Outcome {
-        self.db.counters().add(Counter::ErrorReplies, 1);
+        self.instance.count_error(error, self.client, self.db);
+        self.count_as_failed();
         self.reply.error(error)
     }
 }
@@ -192,8 +196,8 @@ fn run_all<'a>(
                 return Err(error);
             }
             Err(error) => {
+                call.count_step_failure(Some(row), &error);
                 call.as_step(|call| call.reply.error(&error))?;
-                call.db.counters().add(Counter::ErrorReplies, 1);
             }
         }
     }

@@ -1,7 +1,9 @@
 //! One running server: all that its threads share.
 
+mod failures;
 mod lull;
 mod memory_usage;
+mod monitors;
 mod pause;
 pub mod scripts;
 mod slowlog;
@@ -12,9 +14,11 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
+use failures::RefusalLog;
 use lull::Lull;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
+pub use monitors::REDACTED;
 use pause::Pause;
 use scripts::Scripts;
 pub use slowlog::SlowCommand;
@@ -43,6 +47,7 @@ pub struct Instance {
     pub pause: Pause,
     pub lull: Lull,
     memory_meter: MemoryMeter,
+    refusal_log: RefusalLog,
     pub clock: Clock,
     pub started_at: Time,
     start: Instant,
@@ -67,6 +72,7 @@ impl Instance {
             pause: Pause::default(),
             lull: Lull::default(),
             memory_meter: MemoryMeter::default(),
+            refusal_log: RefusalLog::default(),
             started_at: clock.now(),
             start: clock.instant(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),

@@ -6,11 +6,21 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::clients::Client;
 use crate::config::Settings;
 use crate::time::Time;
 
 /// The log takes at most one part in this many of the memory, whatever length it is allowed.
 const MEMORY_PARTS: usize = 64;
+
+/// A fast command with few arguments is taken to need less than this many microseconds, and so is not timed unless the
+/// threshold is lower still.
+const FAST_MICROS: u64 = 999;
+const FEW_ARGUMENTS: usize = 16;
+
+/// How much of a command the log keeps.
+const LOGGED_ARGUMENTS: usize = 32;
+const LOGGED_BYTES: usize = 128;
 
 pub struct SlowCommand {
     pub id: u64,
@@ -43,7 +53,7 @@ impl Entries {
     }
 
     /// Gives the command its `id`.
-    pub fn add(&mut self, command: SlowCommand) {
+    fn add(&mut self, command: SlowCommand) {
         self.footprint += command.footprint();
         self.newest_first.push_front(SlowCommand { id: self.next_id, ..command });
         self.next_id += 1;
@@ -85,6 +95,26 @@ impl SlowLog {
     #[inline]
     pub fn wants(&self, micros: u64) -> bool {
         micros >= self.threshold_micros.load(Relaxed)
+    }
+
+    /// Whether a command of so many `words` has to be timed to find that out.
+    #[inline]
+    pub fn may_want(&self, is_fast: bool, words: usize) -> bool {
+        !is_fast || words > FEW_ARGUMENTS || self.wants(FAST_MICROS)
+    }
+
+    /// `words` start with the command's name.
+    pub fn add(&self, client: &Client, at: Time, micros: u64, words: &mut dyn Iterator<Item = &[u8]>) {
+        let shorten = |arg: &[u8]| match arg.split_at_checked(LOGGED_BYTES) {
+            Some((start, rest @ [_, ..])) => [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
+            _ => arg.to_vec(),
+        };
+        let mut args: Vec<_> = words.take(LOGGED_ARGUMENTS).map(shorten).collect();
+        if let left_out @ 1.. = words.count() {
+            args[LOGGED_ARGUMENTS - 1] = format!("... ({} more arguments)", left_out + 1).into();
+        }
+        let (peer, client_name) = (client.origin.peer.clone(), client.labels.lock().name.clone());
+        self.entries().add(SlowCommand { id: 0, at, took: Duration::from_micros(micros), args, peer, client_name });
     }
 
     pub fn entries(&self) -> MutexGuard<'_, Entries> {

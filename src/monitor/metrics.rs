@@ -1,5 +1,5 @@
-//! The server's report in Prometheus's text format. Every label is one of the server's own names, never a client's
-//! text, so none needs escaping.
+//! The server's report in Prometheus's text format. No label needs escaping: each is one of the server's own names,
+//! or an error code, which has only plain characters.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -46,9 +46,12 @@ const OF_DATABASES: &[Repeat] =
     &[("keys", "keys", "Keys in a database."), ("expiring_keys", "expires", "Keys that have a deadline.")];
 
 const OF_COMMANDS: &[Repeat] = &[
-    ("command_calls_total", "calls", "Runs of a Redis command."),
-    ("command_failures_total", "failed_calls", "Runs of a Redis command that ended in an error."),
+    ("command_calls_total", "calls", "Runs of a Redis or memcached command."),
+    ("command_failures_total", "failed_calls", "Runs of a command that ended in an error."),
+    ("command_rejections_total", "rejected_calls", "Requests for a command that were turned down without a run."),
 ];
+
+const OF_ERRORS: &[Repeat] = &[("errors_total", "count", "Errors, by the first word that a Redis client is told.")];
 
 /// Without an instance, the server is still recovering.
 pub fn render(instance: Option<&Instance>) -> String {
@@ -101,6 +104,7 @@ impl Exposition {
         }
         self.records(&fields, "db", "db", OF_DATABASES);
         self.records(&fields, "cmdstat_", "command", OF_COMMANDS);
+        self.records(&fields, "errorstat_", "code", OF_ERRORS);
     }
 
     /// What follows `prefix` in the name of a record is its label.
@@ -118,6 +122,8 @@ impl Exposition {
         let usage = instance.measure_memory();
         self.labelled("memory_used_bytes", "What counts against the memory limit.", "part", memory_parts(usage));
         self.single("memory_used_peak_bytes", "The most that has counted against the memory limit.", usage.peak);
+        let refusals = Dialect::ALL.map(|dialect| (dialect.name(), instance.memory_refusals(dialect)));
+        self.labelled("memory_refusals_total", "Requests that were refused for lack of memory.", "protocol", refusals);
     }
 
     fn connections(&mut self, instance: &Instance) {
@@ -127,7 +133,7 @@ impl Exposition {
     fn latencies(&mut self, instance: &Instance) {
         const NAME: &str = "command_duration_seconds";
         let in_seconds = |microseconds: u64| microseconds as f64 / 1e6;
-        self.declare(NAME, "histogram", "How long Redis commands ran, estimated from a sample.");
+        self.declare(NAME, "histogram", "How long Redis and memcached commands ran, estimated from a sample.");
         for work in Work::ALL {
             let (kind, mut count) = (work.name(), 0);
             let bounds = LATENCY_BOUNDS.iter().map(|&bound| in_seconds(bound).to_string()).chain(["+Inf".into()]);
@@ -174,19 +180,22 @@ fn type_of(name: &str) -> &'static str {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::stats::CommandCounter;
     use crate::tests::harness::settings;
     use crate::time::Clock;
 
     #[test]
     fn a_timed_call_counts_with_its_weight_in_every_bucket_that_holds_it() {
         let instance = Instance::new(settings(""), Clock::manual(), [0; 4]);
-        for (microseconds, weight) in [(10, 1), (11, 251), (20_000_000, 1)] {
-            instance.stats.of_thread(0).add_timing(0, Work::Write, microseconds, weight);
+        let counters = instance.stats.of_thread(0);
+        for microseconds in [[10].as_slice(), &[20_000_000], &[3; 1022], &[11; 251]].concat() {
+            counters.offer_timing(0, Work::Write, microseconds);
+            counters.add(CommandCounter::Calls.of(0), 1);
         }
         let text = render(Some(&instance));
-        for (bound, count) in [("0.000005", 0), ("0.00001", 1), ("0.000025", 252), ("10", 252), ("+Inf", 253)] {
+        for (bound, count) in [("0.000002", 0), ("0.00001", 1023), ("0.000025", 1274), ("10", 1274), ("+Inf", 1275)] {
             assert!(text.contains(&format!("_bucket{{kind=\"write\",le=\"{bound}\"}} {count}\n")), "{bound} in {text}");
         }
-        assert!(text.contains("_sum{kind=\"write\"} 20.002771\n") && text.contains("_count{kind=\"other\"} 0\n"));
+        assert!(text.contains("_sum{kind=\"write\"} 20.005837\n") && text.contains("_count{kind=\"other\"} 0\n"));
     }
 }

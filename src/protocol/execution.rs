@@ -152,7 +152,7 @@ fn give_up(
         Error::Retry(Obstacle::Disk) => Some(Halt::Disk(context.db.instant() + DISK_RETRY)),
         Error::Retry(_) => Some(Halt::Share),
         error => {
-            context.db.counters().add(Counter::ErrorReplies, 1);
+            protocol.count_failure(request, &error, context);
             let flow = protocol.refuse(request, &error, context).unwrap_or(Flow::Close);
             context.db.finish();
             (flow == Flow::Close).then_some(Halt::Close)

@@ -42,6 +42,11 @@ trait Protocol: Send {
     /// Writes `error` in the protocol's own way. The request's locks are gone, and what this does is a step of its own.
     fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow>;
 
+    /// Counts a request that is about to be passed to `refuse`.
+    fn count_failure(&mut self, _: &Request, error: &Error, context: &mut Context) {
+        context.instance.count_error(error, context.client, context.db);
+    }
+
     /// Writes a message, in a protocol that can subscribe.
     fn write_letter(&self, _: &Letter, _: &mut Buffer) -> Result<()> {
         Ok(())

@@ -2,6 +2,7 @@
 //!
 //! A field of Redis's that Larder does not measure is left out rather than made up.
 
+mod calls;
 pub(super) mod memory;
 
 use std::borrow::Cow;
@@ -10,11 +11,10 @@ use std::time::Duration;
 
 use Reading::{Flag, Level, Ratio, Record, Seconds, Text, Total};
 
-use super::table::{Row, TABLE};
 use crate::clients::{Status, Topic};
 use crate::instance::Instance;
 use crate::keyspace::{Database, Db};
-use crate::stats::{CommandCounter, Counter};
+use crate::stats::Counter;
 use crate::sys::host;
 
 /// The release of Redis whose behaviour Larder has.
@@ -50,7 +50,9 @@ pub const SECTIONS: &[Section] = &[
     Section { name: "Stats", is_default: true, read: stats },
     Section { name: "Replication", is_default: true, read: replication },
     Section { name: "CPU", is_default: true, read: cpu },
-    Section { name: "Commandstats", is_default: false, read: commandstats },
+    Section { name: "Commandstats", is_default: false, read: calls::commandstats },
+    Section { name: "Errorstats", is_default: true, read: calls::errorstats },
+    Section { name: "Latencystats", is_default: false, read: calls::latencystats },
     Section { name: "Cluster", is_default: true, read: cluster },
     Section { name: "Keyspace", is_default: true, read: keyspace },
 ];
@@ -174,23 +176,6 @@ fn replication(_: &Instance, _: &mut Db) -> Vec<Field> {
 fn cpu(_: &Instance, _: &mut Db) -> Vec<Field> {
     let times = host::processor_time();
     fields([("used_cpu_sys", Seconds(times.system)), ("used_cpu_user", Seconds(times.user))])
-}
-
-fn commandstats(instance: &Instance, _: &mut Db) -> Vec<Field> {
-    use CommandCounter::{Calls, Failed, Microseconds, Rejected};
-    let record = |row: &Row| {
-        let [calls, microseconds, rejected, failed] =
-            [Calls, Microseconds, Rejected, Failed].map(|counter| instance.stats.total(counter.of(row.number)));
-        let readings = [
-            ("calls", Total(calls)),
-            ("usec", Total(microseconds)),
-            ("usec_per_call", Ratio(microseconds as f64 / calls.max(1) as f64)),
-            ("rejected_calls", Total(rejected)),
-            ("failed_calls", Total(failed)),
-        ];
-        (calls + rejected > 0).then(|| (format!("cmdstat_{}", row.command.name).into(), Record(fields(readings))))
-    };
-    TABLE.rows().iter().filter_map(record).collect()
 }
 
 fn cluster(_: &Instance, _: &mut Db) -> Vec<Field> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+use super::errors::ScriptErrors;
 use crate::commands::call::{Call, Outcome};
 use crate::commands::reply::{Reply, Version};
 use crate::commands::table::{Flags, TABLE};
@@ -40,6 +41,7 @@ pub struct ScriptHost<'h, 'a, 'k> {
     pace: Pace,
     /// What made the script's writes be taken back. It may not go on then.
     interruption: Option<Error>,
+    errors: ScriptErrors,
 }
 
 impl From<Version> for Protocol {
@@ -72,6 +74,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             ticks: 0,
             pace: Pace::Starting,
             interruption: None,
+            errors: ScriptErrors::default(),
         }
     }
 
@@ -130,12 +133,13 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 
     /// The script's outcome, given how Lua says it ended. Lua's message is kept if it names the cause.
     pub(super) fn conclude<T>(&mut self, outcome: Result<T>) -> Result<T> {
-        match (self.interruption.take(), outcome) {
+        let outcome = match (self.interruption.take(), outcome) {
             (Some(cause @ Error::Retry(_)), _) => Err(cause),
             (Some(cause), Err(error)) if error.to_string().starts_with(&cause.to_string()) => Err(error),
             (Some(cause), _) => Err(cause),
             (None, outcome) => outcome,
-        }
+        };
+        outcome.inspect_err(|error| self.errors.count_uncaught(self.call, error))
     }
 
     fn may_go_on(&mut self) -> bool {
@@ -183,7 +187,10 @@ impl Host for ScriptHost<'_, '_, '_> {
         let outcome = self.run(command, if protocol == Protocol::Resp2 { Version::Resp2 } else { Version::Resp3 });
         reply.extend_from_slice(&self.workspace.replies);
         self.workspace.replies.clear();
-        outcome.inspect_err(|error| self.note_failure(error))
+        outcome.inspect_err(|error| {
+            self.errors.count_of_command(self.call, command, error);
+            self.note_failure(error);
+        })
     }
 
     fn reply(&mut self, reply: &[u8]) -> Outcome {
@@ -192,6 +199,7 @@ impl Host for ScriptHost<'_, '_, '_> {
         with_room(self.call.db, |_| out.encoded(reply))
             .map_err(|error| if has_effects { Error::ReplyTooLarge } else { error })
             .inspect_err(|error| self.note_failure(error))
+            .inspect(|()| self.errors.count_in_reply(self.call, reply))
     }
 
     fn abort(&mut self) {

@@ -1,5 +1,6 @@
 //! EVAL and SCRIPT. Scripts run one at a time, and lock keys as they touch them.
 
+mod errors;
 mod host;
 
 use super::prelude::*;

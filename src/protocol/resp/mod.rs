@@ -9,7 +9,7 @@ use frames::{Fault, Shape};
 use super::admission::warn_of_http;
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
 use crate::clients::Letter;
-use crate::commands::{Flags, Reply, Session, TABLE, dispatch, write_letter};
+use crate::commands::{Flags, Reply, Session, TABLE, count_failure, dispatch, write_letter};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
@@ -51,6 +51,17 @@ impl Protocol for Resp {
             Reply::new(context.out, self.session.version).error(&error)?;
         }
         Ok(self.flow())
+    }
+
+    fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
+        let row = match Shape::of(request) {
+            Shape::Array => TABLE.rows().get(request.detail as usize),
+            Shape::Inline => {
+                inline::split(request.bytes).and_then(|words| TABLE.resolve(&Vec::from_iter(words.iter())))
+            }
+            _ => None,
+        };
+        count_failure(row, error, &mut self.session, context);
     }
 
     fn write_letter(&self, letter: &Letter, out: &mut Buffer) -> Result<()> {

@@ -43,7 +43,7 @@ impl Protocol for Frames {
     }
 
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
-        let operation = Operation::of(request).ok_or(Error::fixed("Invalid request"))?;
+        let operation = Operation::of(request).ok_or(Error::fixed("ERR Invalid request"))?;
         operation.perform(request.words, context, |out, answer| {
             let (code, value): (u8, &[u8]) = match (answer, operation) {
                 (Answer::Value(value), _) => (SUCCESS, fit_to_send(value)?),
@@ -79,8 +79,8 @@ fn unpadded(mut field: &[u8]) -> &[u8] {
 /// Another protocol may have stored what a field cannot hold.
 fn fit_to_send(value: &[u8]) -> Result<&[u8]> {
     match value {
-        _ if value.len() > FIELD => Err(Error::fixed("the value is longer than 256 bytes")),
-        [.., PADDING] => Err(Error::fixed("the value ends in a dot")),
+        _ if value.len() > FIELD => Err(Error::fixed("ERR the value is longer than 256 bytes")),
+        [.., PADDING] => Err(Error::fixed("ERR the value ends in a dot")),
         _ => Ok(value),
     }
 }

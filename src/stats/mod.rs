@@ -1,8 +1,18 @@
 //! Counters. Each worker has its own, so counting never writes a cache line that another worker uses.
 
+mod errors;
+mod histogram;
+mod memcached;
+
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+
+pub use errors::ErrorCode;
+use errors::ErrorCounts;
+pub use histogram::Histogram;
+pub use memcached::MemcachedCommand;
 
 use crate::sys::padded::Padded;
 use crate::time::Instant;
@@ -63,12 +73,19 @@ pub enum SimpleCounter {
     Takes,
 }
 
-/// What is counted for each row of the command table.
+/// The requests that were refused for lack of memory in the protocol of this number.
+#[derive(Clone, Copy)]
+pub struct MemoryRefusals(pub usize);
+
+/// What is counted for each row of the command table, and for each of memcached's commands.
 #[derive(Clone, Copy)]
 pub enum CommandCounter {
     Calls,
-    Microseconds,
+    /// No count, but the value of `Calls` at which the command is timed again.
+    NextTimed,
+    /// Requests that were turned down, and so are not among the calls.
     Rejected,
+    /// Those of the calls that ended in an error.
     Failed,
 }
 
@@ -87,7 +104,7 @@ pub const LATENCY_BOUNDS: [u64; 16] =
 const PLAIN_CELLS: usize = 96;
 const CELLS_PER_COMMAND: usize = 4;
 pub const MAX_COMMANDS: usize = 384;
-const FIRST_HISTOGRAM: usize = PLAIN_CELLS + MAX_COMMANDS * CELLS_PER_COMMAND;
+const FIRST_HISTOGRAM: usize = PLAIN_CELLS + (MAX_COMMANDS + MemcachedCommand::COUNT) * CELLS_PER_COMMAND;
 /// The sum, and then the buckets.
 const CELLS_PER_HISTOGRAM: usize = 1 + LATENCY_BOUNDS.len() + 1;
 const CELLS: usize = FIRST_HISTOGRAM + Work::ALL.len() * CELLS_PER_HISTOGRAM;
@@ -116,6 +133,13 @@ impl From<SimpleCounter> for Cell {
     }
 }
 
+/// They take the plain cells from a third of the way up.
+impl From<MemoryRefusals> for Cell {
+    fn from(MemoryRefusals(protocol): MemoryRefusals) -> Cell {
+        Cell(PLAIN_CELLS / 3 + protocol)
+    }
+}
+
 impl CommandCounter {
     pub fn of(self, row: usize) -> Cell {
         Cell(PLAIN_CELLS + row * CELLS_PER_COMMAND + self as usize)
@@ -139,37 +163,62 @@ impl Work {
 }
 
 /// One thread's counts. Only that thread may add to them.
-pub struct Counters(Padded<[AtomicU64; CELLS]>);
+pub struct Counters {
+    cells: [AtomicU64; CELLS],
+    /// By row, for the commands that this thread has run. Other threads lock it only to report or to reset.
+    histograms: Mutex<BTreeMap<usize, Box<Histogram>>>,
+}
 
 impl Counters {
     #[inline]
     pub fn get(&self, cell: impl Into<Cell>) -> u64 {
-        self.0[cell.into().0].load(Relaxed)
+        self.cells[cell.into().0].load(Relaxed)
     }
 
     #[inline]
     pub fn add(&self, cell: impl Into<Cell>, amount: u64) {
-        let count = &self.0[cell.into().0];
+        let count = &self.cells[cell.into().0];
         count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
     }
 
-    /// How many calls of a command the next one's duration stands for, if it is to be timed. Reading the clock costs as
-    /// much as a small command, so one that is called often is timed only now and then.
+    /// Whether the next call of a command is to be timed. Reading the clock costs as much as a small command, so one
+    /// that is called often is timed only now and then.
     #[inline]
-    pub fn timing_weight(&self, row: usize) -> Option<u64> {
+    pub fn is_due_for_timing(&self, row: usize) -> bool {
+        self.get(CommandCounter::Calls.of(row)) >= self.get(CommandCounter::NextTimed.of(row))
+    }
+
+    /// Takes the duration of a call that has yet to be counted, if it was due for timing.
+    #[inline]
+    pub fn offer_timing(&self, row: usize, work: Work, microseconds: u64) {
+        if self.is_due_for_timing(row) {
+            self.add_timing(row, work, microseconds);
+        }
+    }
+
+    #[cold]
+    fn add_timing(&self, row: usize, work: Work, microseconds: u64) {
         const ALL_TIMED: u64 = 1024;
         /// A prime, so that it falls on every place in a pipeline in turn.
         const PERIOD: u64 = 251;
-        let calls = self.get(CommandCounter::Calls.of(row));
-        if calls < ALL_TIMED { Some(1) } else { calls.is_multiple_of(PERIOD).then_some(PERIOD) }
-    }
-
-    /// Counts a duration that stands for `weight` calls.
-    #[cold]
-    pub fn add_timing(&self, row: usize, work: Work, microseconds: u64, weight: u64) {
-        self.add(CommandCounter::Microseconds.of(row), weight * microseconds);
+        let period = |histogram: &Histogram| if histogram.calls() < ALL_TIMED { 1 } else { PERIOD };
+        let mut histograms = self.histograms.lock();
+        let histogram = histograms.entry(row).or_default();
+        let weight = period(histogram);
+        histogram.add(microseconds, weight);
+        self.set(CommandCounter::NextTimed.of(row), self.get(CommandCounter::Calls.of(row)) + period(histogram));
         self.add(work.microseconds(), weight * microseconds);
         self.add(work.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), weight);
+    }
+
+    /// Any thread may call this. Every call is timed again for a while, as after a start.
+    fn reset_timings(&self) {
+        let mut histograms = self.histograms.lock();
+        std::mem::take(&mut *histograms).into_keys().for_each(|row| self.set(CommandCounter::NextTimed.of(row), 0));
+    }
+
+    fn set(&self, cell: Cell, value: u64) {
+        self.cells[cell.0].store(value, Relaxed);
     }
 }
 
@@ -183,17 +232,20 @@ struct Rate {
 
 pub struct Stats {
     rate: Mutex<Rate>,
-    threads: Box<[Counters]>,
+    threads: Box<[Padded<Counters>]>,
+    errors: ErrorCounts,
     /// The totals at the last reset. Zeroing the counts themselves would race with their owners.
     at_reset: Mutex<Box<[u64]>>,
 }
 
 impl Stats {
     pub fn new(threads: usize) -> Stats {
-        let counters = |_| Counters(Padded([const { AtomicU64::new(0) }; CELLS]));
+        let counters =
+            |_| Padded(Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() });
         Stats {
             rate: Mutex::default(),
             threads: (0..threads).map(counters).collect(),
+            errors: ErrorCounts::default(),
             at_reset: Mutex::new(vec![0; CELLS].into()),
         }
     }
@@ -214,6 +266,31 @@ impl Stats {
         self.since_start(cell).saturating_sub(at_reset)
     }
 
+    /// The durations of a command since the last reset.
+    pub fn histogram(&self, row: usize) -> Histogram {
+        let mut all = Histogram::default();
+        for counters in &self.threads {
+            counters.histograms.lock().get(&row).inspect(|histogram| all.merge(histogram));
+        }
+        all
+    }
+
+    /// Counts one of the server's own errors. `counters` are the calling thread's.
+    pub fn count_error(&self, counters: &Counters, code: ErrorCode) {
+        counters.add(Counter::ErrorReplies, 1);
+        self.errors.add(code);
+    }
+
+    /// As `count_error`, for a code that a script has chosen.
+    pub fn count_script_error(&self, counters: &Counters, code: ErrorCode) {
+        counters.add(Counter::ErrorReplies, 1);
+        self.errors.add_if_room(code);
+    }
+
+    pub fn errors(&self) -> BTreeMap<ErrorCode, u64> {
+        self.errors.all()
+    }
+
     /// Call it several times a second.
     pub fn measure_rate(&self, now: Instant) {
         let mut rate = self.rate.lock();
@@ -232,5 +309,7 @@ impl Stats {
         for (cell, at_reset) in self.at_reset.lock().iter_mut().enumerate() {
             *at_reset = self.since_start(Cell(cell));
         }
+        self.threads.iter().for_each(|counters| counters.reset_timings());
+        self.errors.clear();
     }
 }

@@ -1,0 +1,50 @@
+//! The lines that `MONITOR` shows, for a command of any protocol.
+
+use super::Instance;
+use crate::clients::Topic;
+use crate::keyspace::{Database, Db};
+
+/// What monitors and the slow log show in place of a secret.
+pub const REDACTED: &[u8] = b"(redacted)";
+
+/// A line is cut at one part in this many of the memory.
+const LINE_PARTS: usize = 256;
+
+impl Instance {
+    #[inline]
+    pub fn has_monitors(&self) -> bool {
+        self.keyspace.channels().has_monitors()
+    }
+
+    /// `args` start with the command's name. The line is sent when the request ends.
+    pub fn show_to_monitors(
+        &self,
+        db: &mut Db,
+        database: Database,
+        source: &str,
+        args: &mut dyn Iterator<Item = &[u8]>,
+    ) {
+        let (now, database, limit) = (self.clock.now(), database.number(), db.limits().memory / LINE_PARTS);
+        let mut line = format!("{}.{:06} [{database} {source}]", now.seconds(), now.0 % 1_000_000).into_bytes();
+        for arg in args {
+            line.extend(b" \"");
+            arg.iter().take(limit.saturating_sub(line.len())).for_each(|&byte| push_escaped(&mut line, byte));
+            line.push(b'"');
+            if line.len() > limit {
+                line.truncate(limit);
+                line.extend(b"...");
+                break;
+            }
+        }
+        db.publish_or_drop(Topic::Monitor, b"", &line);
+    }
+}
+
+fn push_escaped(line: &mut Vec<u8>, byte: u8) {
+    match byte {
+        b'\'' => line.push(byte),
+        7 => line.extend(b"\\a"),
+        8 => line.extend(b"\\b"),
+        _ => line.extend(byte.escape_ascii()),
+    }
+}
