@@ -1,11 +1,13 @@
 //! memcached's two ways to give a password. Both name a user, and since there is one password, any name will do.
 
-use super::lines::{Line, Shape, Verb};
+use super::calls::{self, Mistake};
+use super::lines::{self, Line, Shape, Verb};
 use super::operations::Mode;
 use super::{Wire, text};
 use crate::error::Result;
 use crate::instance::Context;
 use crate::protocol::{Flow, Request};
+use crate::stats::MemcachedCommand as Command;
 
 pub const MECHANISM: &[u8] = b"PLAIN";
 
@@ -34,13 +36,22 @@ pub fn challenge(request: &Request, context: &mut Context) -> Result<Flow> {
         Shape::Overlong => return Ok(Flow::Close),
         _ => None,
     };
-    let reply: &[u8] = match credentials.map(|credentials| credentials.splitn(2, |&byte| byte == b' ').nth(1)) {
-        None => UNAUTHENTICATED,
-        Some(None) => b"CLIENT_ERROR bad authentication token format\r\n",
-        Some(Some(password)) if context.instance.authenticate(context.client, password) => b"STORED\r\n",
-        Some(Some(_)) => b"CLIENT_ERROR authentication failure\r\n",
+    let Some(credentials) = credentials else {
+        Mistake::BadRequest.count_as_rejected(lines::command(request), context);
+        return context.out.push(UNAUTHENTICATED).map(|()| Flow::Continue);
     };
-    context.out.push(reply).map(|()| Flow::Continue)
+    calls::run((Wire::Text, Command::Auth), request, context, |context| {
+        let complaint: &[u8] = match credentials.splitn(2, |&byte| byte == b' ').nth(1) {
+            Some(password) if context.instance.authenticate(context.client, password) => {
+                return context.out.push(b"STORED\r\n");
+            }
+            Some(_) => b"CLIENT_ERROR authentication failure\r\n",
+            None => b"CLIENT_ERROR bad authentication token format\r\n",
+        };
+        Mistake::BadRequest.count_as_failed(Command::Auth, context);
+        context.out.push(complaint)
+    })?;
+    Ok(Flow::Continue)
 }
 
 fn value_of_set<'a>(line: &Line<'a>, context: &Context) -> Option<&'a [u8]> {

@@ -4,13 +4,15 @@
 //! magic | opcode | key length (2) | extras length | 0 | status (2) | body length (4) | opaque (4) | token (8)
 //! ```
 
+use super::calls::{self, Mistake};
 use super::numbers::Exptime;
 use super::operations::{self, Arithmetic, Direction, Lifetime, Mode, Retrieval, Storage, Sum, Verdict};
-use super::{MAX_KEY, authentication, statistics};
+use super::{MAX_KEY, Wire, authentication, statistics};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
 use crate::protocol::{Flow, Frame, Parsed, Request};
+use crate::stats::MemcachedCommand as Command;
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 const REPLY_MAGIC: u8 = 0x81;
@@ -67,6 +69,26 @@ impl Verb {
         }
     }
 
+    fn command(self) -> Option<Command> {
+        Some(match self {
+            Verb::Get { touches: false, .. } => Command::Get,
+            Verb::Get { touches: true, .. } => Command::Gat,
+            Verb::Touch => Command::Touch,
+            Verb::Store(mode) => mode.command(),
+            Verb::Delete => Command::Delete,
+            Verb::Calculate(Direction::Up) => Command::Incr,
+            Verb::Calculate(Direction::Down) => Command::Decr,
+            Verb::Flush => Command::FlushAll,
+            Verb::Stat => Command::Stats,
+            Verb::Version => Command::Version,
+            Verb::Noop => Command::Noop,
+            Verb::Quit => Command::Quit,
+            Verb::ListMechanisms => Command::ListMechanisms,
+            Verb::Authenticate => Command::Auth,
+            Verb::Unknown => return None,
+        })
+    }
+
     /// Whether these are the lengths of the parts that it takes.
     fn takes(self, extras: usize, key: usize, value: usize) -> bool {
         let lengths = (extras, key, value);
@@ -107,6 +129,10 @@ impl Status {
             Verdict::Exists => Status::EXISTS,
             Verdict::NotFound => Status::NOT_FOUND,
         }
+    }
+
+    fn mistake(self) -> Mistake {
+        if self == Status::UNKNOWN { Mistake::UnknownCommand } else { Mistake::BadRequest }
     }
 }
 
@@ -225,33 +251,82 @@ impl<'a> Packet<'a> {
 pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
     let packet = match Packet::of(request) {
         Ok(packet) => packet,
-        Err((header, Some(status))) => return header.conclude(context.out, status).map(|()| Flow::Close),
+        Err((header, Some(status))) => return reject(header, status, context).map(|()| Flow::Close),
         Err((_, None)) => return Ok(Flow::Close),
     };
     let header = packet.header;
     let is_greeting = || matches!(header.verb(), Verb::Version | Verb::ListMechanisms | Verb::Authenticate);
     if !context.client.is_authenticated() && !is_greeting() {
-        return header.conclude(context.out, Status::UNAUTHENTICATED).map(|()| Flow::Close);
+        return reject(header, Status::UNAUTHENTICATED, context).map(|()| Flow::Close);
     }
+    match header.verb().command() {
+        Some(command) => calls::run((Wire::Binary, command), request, context, |context| run(&packet, context))?,
+        None => reject(header, Status::UNKNOWN, context)?,
+    }
+    Ok(if header.verb() == Verb::Quit { Flow::Close } else { Flow::Continue })
+}
+
+#[inline(always)]
+fn run(packet: &Packet, context: &mut Context) -> Result<()> {
+    let header = packet.header;
     match header.verb() {
-        Verb::Get { .. } | Verb::Touch => get(&packet, context)?,
-        Verb::Store(mode) => store(&packet, mode, context)?,
+        Verb::Get { .. } | Verb::Touch => get(packet, context)?,
+        Verb::Store(mode) => store(packet, mode, context)?,
         Verb::Delete => {
             let verdict = operations::delete(context.db, packet.key, packet.expected())?;
             header.conclude(context.out, Status::of(verdict))?;
         }
-        Verb::Calculate(direction) => calculate(&packet, direction, context)?,
+        Verb::Calculate(direction) => calculate(packet, direction, context)?,
         Verb::Flush => {
             operations::flush(context.db, packet.exptime())?;
             header.conclude(context.out, Status::OK)?;
         }
-        Verb::Stat => stat(&packet, context)?,
+        Verb::Stat => stat(packet, context)?,
         Verb::Version => header.succeed(context.out, 0, statistics::FULL_VERSION.as_bytes())?,
         Verb::Noop | Verb::Quit => header.conclude(context.out, Status::OK)?,
-        Verb::ListMechanisms | Verb::Authenticate => sasl(&packet, context)?,
-        Verb::Unknown => header.conclude(context.out, Status::UNKNOWN)?,
+        Verb::ListMechanisms | Verb::Authenticate => sasl(packet, context)?,
+        Verb::Unknown => fail(header, Status::UNKNOWN, context)?,
     }
-    Ok(if header.verb() == Verb::Quit { Flow::Close } else { Flow::Continue })
+    Ok(())
+}
+
+/// Answers a request that does not get to run.
+fn reject(header: Header, status: Status, context: &mut Context) -> Result<()> {
+    status.mistake().count_as_rejected(header.verb().command(), context);
+    header.conclude(context.out, status)
+}
+
+/// Answers a command that is running with what the text protocol would call an error. A miss is none.
+fn fail(header: Header, status: Status, context: &mut Context) -> Result<()> {
+    header.verb().command().inspect(|&command| status.mistake().count_as_failed(command, context));
+    header.conclude(context.out, status)
+}
+
+pub fn command(request: &Request) -> Option<Command> {
+    Packet::of(request).ok()?.header.verb().command()
+}
+
+/// Hands `show` the arguments that the same command has in the text protocol, and the value if there is one.
+pub fn with_arguments(request: &Request, show: impl FnOnce(&[&[u8]], Option<&[u8]>)) {
+    let Ok(packet) = Packet::of(request) else { return show(&[], None) };
+    let (header, exptime) = (packet.header, packet.exptime().0 as u64);
+    let numbers = match header.verb() {
+        Verb::Store(mode) => {
+            let len = header.lengths().map_or(0, |(.., len)| len as u64);
+            [packet.storage(mode).flags.into(), exptime, len].into_iter().chain(packet.expected()).collect()
+        }
+        Verb::Calculate(_) => vec![big_endian(&packet.extras[..8])],
+        _ if packet.extras.is_empty() => Vec::new(),
+        _ => vec![exptime],
+    };
+    let numbers: Vec<_> = numbers.iter().map(u64::to_string).collect();
+    let key = Some(packet.key).filter(|key| !key.is_empty());
+    let mut arguments: Vec<_> = key.into_iter().chain(numbers.iter().map(String::as_bytes)).collect();
+    if matches!(header.verb(), Verb::Get { .. }) {
+        // `gat` has its expiry time before its key.
+        arguments.reverse();
+    }
+    show(&arguments, packet.value.filter(|_| matches!(header.verb(), Verb::Store(_))));
 }
 
 pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result<()> {
@@ -270,13 +345,13 @@ pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result
 fn sasl(packet: &Packet, context: &mut Context) -> Result<()> {
     let header = packet.header;
     if !context.instance.settings().requirepass.is_set() {
-        header.conclude(context.out, Status::UNKNOWN)
+        fail(header, Status::UNKNOWN, context)
     } else if header.verb() == Verb::ListMechanisms {
         header.succeed(context.out, 0, authentication::MECHANISM)
     } else if authentication::plain(packet.key, packet.value.unwrap_or_default(), context) {
         header.succeed(context.out, 0, b"Authenticated")
     } else {
-        header.conclude(context.out, Status::UNAUTHENTICATED)
+        fail(header, Status::UNAUTHENTICATED, context)
     }
 }
 
@@ -321,7 +396,7 @@ fn calculate(packet: &Packet, direction: Direction, context: &mut Context) -> Re
     let arithmetic = Arithmetic { direction, delta, expected: packet.header.token(), initial, lifetimes };
     match operations::calculate(context.db, packet.key, arithmetic)? {
         Sum::Stored { number, .. } => written(packet, &number.to_be_bytes(), context),
-        Sum::NotANumber => packet.header.conclude(context.out, Status::NOT_A_NUMBER),
+        Sum::NotANumber => fail(packet.header, Status::NOT_A_NUMBER, context),
         Sum::Declined(verdict) => packet.header.conclude(context.out, Status::of(verdict)),
     }
 }

@@ -9,6 +9,7 @@ use super::{MAX_KEY, meta, text};
 use crate::error::{Error, Result};
 use crate::memory::Limits;
 use crate::protocol::{Frame, Parsed, Progress, Request};
+use crate::stats::MemcachedCommand as Command;
 
 /// memcached gives up on a line that is unfinished at this length, unless it asks for keys.
 const MAX_UNFINISHED_LINE: usize = 2048;
@@ -73,6 +74,33 @@ static COMMANDS: [(&[u8], Verb, RangeInclusive<usize>); 26] = [
 ];
 
 impl Verb {
+    pub fn command(self) -> Command {
+        match self {
+            Verb::Get { with_token: false } => Command::Get,
+            Verb::Get { with_token: true } => Command::Gets,
+            Verb::GetAndTouch { with_token: false } => Command::Gat,
+            Verb::GetAndTouch { with_token: true } => Command::Gats,
+            Verb::Store(mode) => mode.command(),
+            Verb::Cas => Command::Cas,
+            Verb::Delete => Command::Delete,
+            Verb::Calculate(Direction::Up) => Command::Incr,
+            Verb::Calculate(Direction::Down) => Command::Decr,
+            Verb::Touch => Command::Touch,
+            Verb::Flush => Command::FlushAll,
+            Verb::Stats => Command::Stats,
+            Verb::Version => Command::Version,
+            Verb::Verbosity => Command::Verbosity,
+            Verb::Quit => Command::Quit,
+            Verb::Shutdown => Command::Shutdown,
+            Verb::Meta(meta::Verb::Get) => Command::MetaGet,
+            Verb::Meta(meta::Verb::Set) => Command::MetaSet,
+            Verb::Meta(meta::Verb::Delete) => Command::MetaDelete,
+            Verb::Meta(meta::Verb::Arithmetic) => Command::MetaArithmetic,
+            Verb::Meta(meta::Verb::Debug) => Command::MetaDebug,
+            Verb::Meta(meta::Verb::Noop) => Command::MetaNoop,
+        }
+    }
+
     /// Where its keys start, if it takes any number of them.
     fn first_of_many_keys(self) -> Option<usize> {
         match self {
@@ -121,6 +149,15 @@ impl Shape {
     }
 }
 
+pub fn command(request: &Request) -> Option<Command> {
+    match Shape::of(request) {
+        Shape::PlainGet => Some(Command::Get),
+        Shape::PlainSet | Shape::QuietPlainSet => Some(Command::Set),
+        Shape::Command => Some(Line::of(request).verb.command()),
+        Shape::Unknown | Shape::TooManyKeys | Shape::Overlong => None,
+    }
+}
+
 /// A known command with a fitting number of words.
 pub struct Line<'a> {
     pub verb: Verb,
@@ -138,6 +175,11 @@ impl<'a> Line<'a> {
     pub fn of(request: &Request<'a>) -> Line<'a> {
         let (row, line_len) = (request.detail as u8, (request.detail >> 8) as usize);
         Line { verb: COMMANDS[usize::from(row)].1, words: request.words, block: &request.bytes[line_len..] }
+    }
+
+    /// The value that follows the line, if it has one and all of it has arrived.
+    pub fn whole_value(&self) -> Option<&'a [u8]> {
+        self.block.get(..self.verb.announced_length(self.words)?)
     }
 
     /// The value of `len` bytes that the line announced, or `None` if no line end follows it.
@@ -243,7 +285,7 @@ fn any_request<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progres
     Parsed::Whole(Frame { keys: 1..words.len().min(2), is_barrier: verb == Verb::Flush, ..frame })
 }
 
-fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+pub fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     line.split(|&byte| byte == b' ').filter(|word| !word.is_empty())
 }
 

@@ -4,6 +4,7 @@
 
 mod authentication;
 mod binary;
+mod calls;
 mod lines;
 mod meta;
 mod meta_flags;
@@ -67,5 +68,17 @@ impl Protocol for Memcached {
             _ => text::refuse(request, error, context)?,
         }
         Ok(Flow::Continue)
+    }
+
+    fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
+        context.instance.count_error(error, context.client, context.db);
+        let wire = self.wire.unwrap_or(Wire::Text);
+        let command = match wire {
+            // What it sent may be the password, which monitors must not see.
+            _ if !context.client.is_authenticated() => None,
+            Wire::Text => lines::command(request),
+            Wire::Binary => binary::command(request),
+        };
+        command.inspect(|&command| calls::count_failure((wire, command), request, error, context));
     }
 }

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::keyspace::{Access, Attributes, Database, Db, Entry, Event, Token};
 use crate::memory::Usage;
 use crate::number::decimal::{self, MAX_DIGITS};
-use crate::stats::MemcachedCounter as Count;
+use crate::stats::{MemcachedCommand as Command, MemcachedCounter as Count};
 use crate::time::{Deadline, Time};
 use crate::values::Kind;
 
@@ -211,6 +211,18 @@ pub enum Mode {
     Replace,
     Append,
     Prepend,
+}
+
+impl Mode {
+    pub fn command(self) -> Command {
+        match self {
+            Mode::Set => Command::Set,
+            Mode::Add => Command::Add,
+            Mode::Replace => Command::Replace,
+            Mode::Append => Command::Append,
+            Mode::Prepend => Command::Prepend,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default)]

@@ -2,15 +2,17 @@
 
 use std::iter;
 
-use super::lines::{Line, Shape, Verb};
+use super::calls::{self, Mistake};
+use super::lines::{self, Line, Shape, Verb};
 use super::numbers::{self, Exptime, number};
 use super::operations::{self, Arithmetic, Direction, Item, Retrieval, Storage, Sum, Verdict};
-use super::{MAX_KEY, meta, statistics};
+use super::{MAX_KEY, Wire, meta, statistics};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Buffer;
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::protocol::{Flow, Request};
+use crate::stats::MemcachedCommand as Command;
 
 const END: &[u8] = b"END\r\n";
 const UNKNOWN: &[u8] = b"ERROR\r\n";
@@ -37,20 +39,36 @@ pub type Outcome = Result<(), Failure>;
 #[inline(always)]
 pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
     match Shape::of(request) {
-        Shape::PlainGet => retrieve(&request.words[..1], Retrieval::default(), context)?,
-        shape @ (Shape::PlainSet | Shape::QuietPlainSet) => {
-            operations::store(context.db, &plain_storage(request), request.words[1])?;
-            if shape == Shape::PlainSet {
-                context.out.push(b"STORED\r\n")?;
-            }
-        }
-        Shape::Command => return run(&Line::of(request), context),
+        Shape::PlainGet => calls::run(
+            (Wire::Text, Command::Get),
+            request,
+            context,
+            #[inline(always)]
+            |context| retrieve(&request.words[..1], Retrieval::default(), context),
+        )?,
+        shape @ (Shape::PlainSet | Shape::QuietPlainSet) => calls::run(
+            (Wire::Text, Command::Set),
+            request,
+            context,
+            #[inline(always)]
+            |context| {
+                operations::store(context.db, &plain_storage(request), request.words[1])?;
+                if shape == Shape::PlainSet { context.out.push(b"STORED\r\n") } else { Ok(()) }
+            },
+        )?,
+        Shape::Command => return execute_line(request, context),
         // A web page can make a browser post lines to this port.
         Shape::Unknown if request.words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
             return Ok(Flow::Close);
         }
-        Shape::Unknown => context.out.push(UNKNOWN)?,
-        Shape::TooManyKeys => context.out.push(b"SERVER_ERROR out of memory reading request\r\n")?,
+        Shape::Unknown => {
+            context.out.push(UNKNOWN)?;
+            Mistake::UnknownCommand.count_as_rejected(None, context);
+        }
+        Shape::TooManyKeys => {
+            context.out.push(b"SERVER_ERROR out of memory reading request\r\n")?;
+            Mistake::BadRequest.count_as_rejected(None, context);
+        }
         Shape::Overlong => return Ok(Flow::Close),
     }
     Ok(Flow::Continue)
@@ -92,6 +110,19 @@ fn plain_storage<'a>(request: &Request<'a>) -> Storage<'a> {
     Storage { key: request.words[0], flags, exptime, ..Storage::default() }
 }
 
+/// Hands `show` the words after the command's name, and the value if there is one.
+pub fn with_arguments(request: &Request, show: impl FnOnce(&[&[u8]], Option<&[u8]>)) {
+    match Shape::of(request) {
+        Shape::Command => show(&request.words[1..], Line::of(request).whole_value()),
+        Shape::PlainSet | Shape::QuietPlainSet => {
+            let line = request.bytes.split(|&byte| byte == b'\n').next().unwrap_or_default();
+            let words = lines::split(line.strip_suffix(b"\r").unwrap_or(line));
+            show(&Vec::from_iter(words.skip(1)), Some(request.words[1]));
+        }
+        _ => show(request.words, None),
+    }
+}
+
 /// `noreply` silences errors too, since the client will not read them.
 fn is_quiet(line: &Line) -> bool {
     let may_be_quiet = match line.verb {
@@ -103,6 +134,11 @@ fn is_quiet(line: &Line) -> bool {
 }
 
 #[inline(never)]
+fn execute_line(request: &Request, context: &mut Context) -> Result<Flow> {
+    let line = Line::of(request);
+    calls::run((Wire::Text, line.verb.command()), request, context, |context| run(&line, context))
+}
+
 fn run(line: &Line, context: &mut Context) -> Result<Flow> {
     let (words, mark) = (line.words, context.out.len());
     let outcome = match line.verb {
@@ -119,9 +155,15 @@ fn run(line: &Line, context: &mut Context) -> Result<Flow> {
         Verb::Version => say(&["VERSION ", statistics::FULL_VERSION].concat(), context),
         Verb::Verbosity => number::<u32>(words[1]).ok_or(BAD_FORMAT).and_then(|_| say("OK", context)),
         Verb::Quit => return Ok(Flow::Close),
-        Verb::Shutdown => say("ERROR: shutdown not enabled", context),
+        Verb::Shutdown => {
+            Mistake::UnknownCommand.count_as_failed(Command::Shutdown, context);
+            say("ERROR: shutdown not enabled", context)
+        }
         Verb::Meta(verb) => meta::run(verb, line, context),
     };
+    if matches!(outcome, Err(Failure::Client(_))) {
+        Mistake::BadRequest.count_as_failed(line.verb.command(), context);
+    }
     match outcome {
         Err(Failure::Server(error)) => return Err(error),
         _ if is_quiet(line) => context.out.truncate(mark),
@@ -255,7 +297,10 @@ fn flush(line: &Line, context: &mut Context) -> Outcome {
 }
 
 fn stats(group: &[u8], context: &mut Context) -> Outcome {
-    let Some(report) = statistics::report(group, context) else { return Ok(context.out.push(UNKNOWN)?) };
+    let Some(report) = statistics::report(group, context) else {
+        Mistake::UnknownCommand.count_as_failed(Command::Stats, context);
+        return Ok(context.out.push(UNKNOWN)?);
+    };
     for (name, value) in report {
         context.out.push_all([b"STAT ", name.as_bytes(), b" ", value.as_bytes(), b"\r\n"])?;
     }
