@@ -6,7 +6,7 @@ use super::Harness;
 use super::harness::Peer;
 use crate::commands::TABLE;
 
-fn info(client: &Peer, field: &str) -> String {
+pub fn info(client: &Peer, field: &str) -> String {
     let text = client.says("INFO everything").reply();
     text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap_or("absent").into()
 }

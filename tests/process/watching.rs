@@ -4,7 +4,8 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::support::{Connection, Process, Server, eventually, occupy_port, unless_held_up};
+use crate::support::{Connection, Process, Server, encode, eventually, occupy_port, unless_held_up};
+use crate::trial::{MB, QUICK_LIMIT, first_refusal, sets, store};
 
 const LARDER: &str = env!("CARGO_BIN_EXE_larder");
 
@@ -56,12 +57,97 @@ fn metrics_count_every_protocol_and_show_no_data() {
             r#"connections{protocol="redis"} 1"#,
             r#"connections{protocol="memcached"} 1"#,
             r#"connections{protocol="frame"} 0"#,
+            r#"command_calls_total{command="memcached_get"} 1"#,
+            r#"errors_total{code="ERR"} 1"#,
+            r#"memory_refusals_total{protocol="redis"} 0"#,
             r#"command_failures_total{command="incr"} 1"#,
-            r#"command_duration_seconds_count{kind="read"} 1"#,
+            r#"command_duration_seconds_count{kind="read"} 2"#,
             r#"command_duration_seconds_count{kind="write"} 2"#,
         ],
     );
     assert!(!get(port, "/metrics").contains("secret"));
+}
+
+/// The sum of the samples of a metric.
+fn sum(metrics: &str, name: &str) -> usize {
+    let samples = metrics.lines().filter_map(|line| line.strip_prefix("larder_")?.strip_prefix(name)?.rsplit_once(' '));
+    samples.map(|(_, value)| value.parse::<usize>().unwrap()).sum()
+}
+
+/// By `INFO` and by the metrics.
+#[track_caller]
+fn assert_percent_full(client: &mut Connection, port: u16, expected: std::ops::RangeInclusive<f64>) {
+    let metrics = get(port, "/metrics");
+    let of_metrics = ["memory_used_bytes", "memory_used_peak_bytes", "memory_limit_bytes"].map(|it| sum(&metrics, it));
+    for [used, peak, limit] in [of_metrics, client.infos(["used_memory", "used_memory_peak", "maxmemory"])] {
+        assert!(expected.contains(&(100.0 * used as f64 / limit as f64)) && used <= peak, "{used} of {limit}");
+    }
+}
+
+#[test]
+fn a_server_that_refuses_writes_reads_as_over_nine_tenths_full() {
+    let (server, port) = start("--maxmemory 64mb --threads 2 --maxmemory-policy noeviction");
+    let mut client = server.spared();
+    for size in [2000, 300_000, 5 * MB] {
+        assert_percent_full(&mut client, port, 0.0..=60.0);
+        assert!(first_refusal(&mut client, sets("k", size, 64 * MB)).unwrap().starts_with("-OOM"));
+        assert_percent_full(&mut client, port, 90.0..=100.0);
+        assert_eq!(client.ask("FLUSHALL"), "+OK");
+    }
+}
+
+#[test]
+fn a_server_that_evicts_or_moves_keys_to_disk_reads_as_over_nine_tenths_full() {
+    let directory = tempfile::tempdir().unwrap();
+    for (flags, sign) in
+        [(String::new(), "evicted_keys"), (format!("--data-dir {}", directory.path().display()), "cold_keys")]
+    {
+        let (server, port) = start(&format!("--maxmemory {QUICK_LIMIT} --threads 2 {flags}"));
+        let mut client = server.spared();
+        store(&mut client, sets("k", 10_000, QUICK_LIMIT));
+        assert!(client.info(sign) > 0);
+        assert_percent_full(&mut client, port, 90.0..=100.0);
+    }
+}
+
+#[test]
+fn refusals_are_counted_by_protocol_and_logged_once_a_minute() {
+    unless_held_up(Duration::from_secs(60), || {
+        let (mut server, port) = start(&format!("--maxmemory {QUICK_LIMIT} --threads 1 --maxmemory-policy noeviction"));
+        let (mut redis, mut memcached) = (server.resp(), Connection::to(server.memcached_port));
+        assert!(first_refusal(&mut redis, sets("k", 10_000, QUICK_LIMIT)).is_some());
+        assert_eq!(redis.ask("CONFIG RESETSTAT"), "+OK");
+        let value = "v".repeat(MB);
+        assert!(redis.call(&["SET", "k", &value]).starts_with("-OOM"));
+        redis.send([encode(&["MULTI"]), encode(&["SET", "k", &value]), encode(&["EXEC"])].concat());
+        assert!([(); 3].map(|()| redis.reply())[2].starts_with("-EXECABORT"));
+        assert!(memcached.send(format!("set k 0 0 {MB}\r\n{value}\r\n")).line().starts_with("SERVER_ERROR out of"));
+        assert_metrics(
+            port,
+            &[
+                r#"memory_refusals_total{protocol="redis"} 2"#,
+                r#"memory_refusals_total{protocol="memcached"} 1"#,
+                r#"command_rejections_total{command="set"} 2"#,
+                r#"errors_total{code="OOM"} 3"#,
+            ],
+        );
+        let (_, log) = server.process.stop("TERM");
+        let lines: Vec<_> = log.iter().filter(|line| line.contains("out of memory")).collect();
+        assert!(
+            matches!(lines[..], [line] if line.contains("WARN") && line.contains("Raise maxmemory (48mb)")),
+            "{log:?}"
+        );
+    });
+}
+
+#[test]
+fn the_percentiles_of_one_call_are_its_duration() {
+    let server = Server::start("");
+    let mut client = server.resp();
+    client.call(&["EVAL", "for n = 1, 100000 do end", "0"]);
+    let report = client.ask("INFO commandstats latencystats");
+    let micros = report.split_once("cmdstat_eval:calls=1,usec=").unwrap().1.split(',').next().unwrap();
+    assert!(report.contains(&format!("_eval:p50={micros}.000,p99={micros}.000,p99.9={micros}.000\r\n")), "{report}");
 }
 
 #[test]

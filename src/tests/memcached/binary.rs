@@ -1,5 +1,6 @@
 //! The binary protocol.
 
+use super::super::failures::take_counts;
 use super::{Harness, MAX_VALUE, Peer, SECOND};
 
 const GET: u8 = 0x00;
@@ -193,4 +194,31 @@ fn sasl_plain_opens_the_connection() {
     client.fails(login("CRAM-MD5", "\0app\0sesame"), REFUSED);
     client.posts(login("PLAIN", "\0app\0sesame")).receives(Packet { value: b"Authenticated", ..bare(SASL_AUTH) });
     client.fails(keyed(GET, &[], ""), NOT_FOUND);
+}
+
+#[test]
+fn requests_count_and_are_shown_as_the_text_commands_that_do_the_same() {
+    let larder = Harness::with("requirepass secret");
+    let ([admin, monitor], client) = ([(); 2].map(|()| larder.resp()), larder.memcached());
+    monitor.says("AUTH secret").says("MONITOR").reply();
+    admin.says("AUTH secret").says("CONFIG RESETSTAT").reply();
+    monitor.reply();
+    for request in [
+        Packet { key: "PLAIN", ..keyed(SASL_AUTH, &[], "\0me\0secreT") },
+        Packet { key: "PLAIN", ..keyed(SASL_AUTH, &[], "\0me\0secret") },
+        keyed(GET_QUIETLY, &[], ""),
+        keyed(SET_QUIETLY, STORAGE, "value"),
+        keyed(GET_AND_TOUCH, &[0, 0, 0, 9], ""),
+        keyed(INCREMENT, &arithmetic(5, 0, 0), ""),
+        bare(NOOP),
+        bare(0x7f),
+    ] {
+        client.posts(request);
+    }
+    let shown = ["auth (redacted)", "auth (redacted)", "get k", "set k 7 0 5 value", "gat 9 k", "incr k 5", "noop"];
+    assert_eq!(monitor.monitored(), shown.map(|line| format!("memcached_{line}")));
+    assert_eq!(
+        take_counts(&admin).replace("memcached_", ""),
+        "auth=2/0/1 gat=1/0/0 get=1/0/0 incr=1/0/1 noop=1/0/0 set=1/0/0 CLIENT_ERROR=2 ERROR=1"
+    );
 }

@@ -1,6 +1,7 @@
 //! Conversations in memcached's three protocols, and between them and Redis's.
 
 mod binary;
+mod calls;
 mod limits;
 mod meta;
 mod shared;
@@ -33,7 +34,7 @@ impl Peer<'_> {
         reply.split_whitespace().find_map(|word| word.strip_prefix('c')?.parse().ok()).expect("a hit")
     }
 
-    fn stat(&self, name: &str) -> u64 {
+    pub(super) fn stat(&self, name: &str) -> u64 {
         let (reply, start) = (self.sends("stats\r\n").reply(), format!("STAT {name} "));
         reply.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok()).expect("a count of that name")
     }

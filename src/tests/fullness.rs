@@ -1,0 +1,90 @@
+//! How full the server says it is.
+
+use std::time::Duration;
+
+use super::Harness;
+use super::harness::Peer;
+use super::server::info;
+
+const MB: usize = 1 << 20;
+
+fn number(client: &Peer, field: &str) -> usize {
+    info(client, field).parse().unwrap()
+}
+
+fn percent_full(client: &Peer) -> f64 {
+    100.0 * number(client, "used_memory") as f64 / number(client, "maxmemory") as f64
+}
+
+/// Writes values of `size` until one is refused or a key is evicted, and returns how many it tried.
+pub fn fill(client: &Peer, size: usize) -> usize {
+    let write = |n| client.says(format!("SETRANGE filler{size}:{n} {} v", size - 1)).reply();
+    (1..).find(|&n| write(n).starts_with("-OOM") || n % 8 == 0 && number(client, "evicted_keys") > 0).unwrap()
+}
+
+#[test]
+fn a_server_that_refuses_or_evicts_reads_as_full_until_keys_go() {
+    for flags in [
+        "maxmemory-policy noeviction",
+        "maxmemory-policy volatile-lru threads 8",
+        "maxmemory-policy auto",
+        "maxmemory-policy allkeys-lru notify-keyspace-events Ee",
+    ] {
+        let larder = Harness::with(flags);
+        let (client, memcached) = (larder.resp(), larder.memcached());
+        let empty = percent_full(&client);
+        let count = fill(&client, 100_000);
+        let full = percent_full(&client);
+        assert!(empty < 60.0 && (97.0..=100.0).contains(&full), "{flags}: from {empty} to {full}");
+        assert_eq!(memcached.stat("bytes") as usize, number(&client, "used_memory"));
+        assert_eq!(memcached.stat("limit_maxbytes") as usize, 16 * MB);
+        (count / 2..=count).for_each(|n| drop(client.says(format!("DEL filler100000:{n}")).reply()));
+        assert!(percent_full(&client) < 80.0, "{flags}");
+        client.says("FLUSHALL").hears("+OK\r\n");
+        assert_eq!(percent_full(&client), empty);
+        assert!(number(&client, "used_memory_peak") as f64 / (16 * MB) as f64 >= full / 100.0);
+    }
+}
+
+#[test]
+fn used_memory_grows_by_what_the_keys_take() {
+    let larder = Harness::with("maxmemory 64mb maxmemory-policy noeviction");
+    let client = larder.resp();
+    let before = number(&client, "used_memory");
+    (0..50).for_each(|n| drop(client.says(format!("SETRANGE k{n} 99999 v")).reply()));
+    let growth = number(&client, "used_memory") - before;
+    assert_eq!(growth, number(&client, "used_memory_dataset"));
+    assert!((5_000_000..5_400_000).contains(&growth), "{growth}");
+}
+
+#[test]
+fn the_buffer_of_a_large_write_stays_reserved_for_a_minute_or_two() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    let usual = number(&client, "used_memory_reserved");
+    client.says("MULTI").says(format!("SET k {}", "v".repeat(MB))).says("EXEC").reply();
+    for (wait, expected) in [(0, MB..MB + MB / 8), (60, MB..MB + MB / 8), (60, 0..1)] {
+        larder.advance(Duration::from_secs(wait));
+        let extra = number(&client, "used_memory_reserved") - usual;
+        assert!(expected.contains(&extra), "{extra} after {wait} seconds more");
+    }
+}
+
+#[test]
+fn memory_stats_and_the_derived_fields_agree_with_used_memory() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("SETRANGE a 999999 v").says("SETRANGE b 999999 v").says("INFO").says("DEL a").reply();
+    let [used, peak, dataset] =
+        ["used_memory", "used_memory_peak", "used_memory_dataset"].map(|it| number(&client, it));
+    assert!(peak >= used + 1_000_000);
+    assert_eq!(info(&client, "used_memory_peak_perc"), format!("{:.2}%", 100.0 * used as f64 / peak as f64));
+    assert_eq!(info(&client, "used_memory_human"), format!("{:.2}M", used as f64 / MB as f64));
+    assert_eq!(number(&client, "used_memory_overhead"), used - dataset);
+    let stats = client.says("MEMORY STATS").reply();
+    for (name, value) in
+        [("total.allocated", used), ("peak.allocated", peak), ("dataset.bytes", dataset), ("keys.count", 1)]
+    {
+        assert!(stats.contains(&format!("\n{name}\r\n:{value}\r\n")), "{name} in {stats}");
+    }
+}
