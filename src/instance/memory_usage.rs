@@ -10,12 +10,8 @@ use parking_lot::Mutex;
 use crate::keyspace::Keyspace;
 use crate::time::Instant;
 
-/// The buffers of a large write are remembered for between one and two such periods, so that a scrape sees them.
-const BUFFER_PERIOD: Duration = Duration::from_secs(60);
-
-/// Buffers under one part in this many of the limit are not remembered. They hardly change how full the server is, and
-/// would disturb someone who measures the size of keys.
-const BUFFER_PARTS: usize = 32;
+/// The headroom of a shortage is remembered for between one and two such periods, so that a scrape sees it.
+const HEADROOM_PERIOD: Duration = Duration::from_secs(60);
 
 /// The memory at one moment, in bytes.
 #[derive(Clone, Copy)]
@@ -56,38 +52,38 @@ pub struct MemoryMeter(Mutex<History>);
 #[derive(Default)]
 struct History {
     peak: usize,
-    /// The largest buffers of a write in this period, and in the one before it.
-    write_buffers: [usize; 2],
+    /// The largest headroom in this period, and in the one before it.
+    headroom: [usize; 2],
     period_start: Instant,
 }
 
 impl History {
-    /// Adds the buffers of the latest writes, and returns the largest that are still remembered.
-    fn note_write_buffers(&mut self, bytes: usize, now: Instant) -> usize {
+    /// Adds the headroom of the latest shortages, and returns the largest that is still remembered. It is cut down to
+    /// the size of the `data`, so that a server that has been emptied, or was asked for the impossible, reads as empty.
+    fn note_headroom(&mut self, bytes: usize, data: usize, now: Instant) -> usize {
         let age = now.since(self.period_start);
-        if age >= BUFFER_PERIOD {
-            let previous = if age < 2 * BUFFER_PERIOD { self.write_buffers[0] } else { 0 };
-            (self.write_buffers, self.period_start) = ([0, previous], now);
+        if age >= HEADROOM_PERIOD {
+            let previous = if age < 2 * HEADROOM_PERIOD { self.headroom[0] } else { 0 };
+            (self.headroom, self.period_start) = ([0, previous], now);
         }
-        self.write_buffers[0] = self.write_buffers[0].max(bytes);
-        self.write_buffers[0].max(self.write_buffers[1])
+        self.headroom = [self.headroom[0].max(bytes), self.headroom[1]].map(|headroom| headroom.min(data));
+        self.headroom[0].max(self.headroom[1])
     }
 }
 
 impl MemoryMeter {
-    /// Call it at each tick too, so that the peak and the buffers are noted when they happen.
+    /// Call it at each tick too, so that the peak and the shortages are noted when they happen.
     pub fn measure(&self, keyspace: &Keyspace, now: Instant) -> MemoryUsage {
         let (budget, mut history) = (keyspace.budget(), self.0.lock());
         let (limit, data, clients, program) = (budget.limits().memory, budget.data(), budget.lent(), budget.program());
         let heap = budget.used().max(data + clients);
-        // A large value has to fit twice while it is written: in its request, and in the store. The request's buffer
-        // is gone by the time anybody looks, but the next such write will need it again.
-        let buffers = history.note_write_buffers(budget.take_write_buffers(), now);
-        let buffers = if buffers > limit / BUFFER_PARTS { buffers.saturating_sub(clients).min(data) } else { 0 };
+        // A large request runs short while much is still free, since its value has to fit in a buffer and in the store
+        // at once. The buffer is gone by the time anybody looks, but the next such request will need it again.
+        let headroom = history.note_headroom(budget.take_headroom(), data, now).saturating_sub(clients);
         let free_beside = |heap: usize| budget.write_threshold().saturating_sub(heap);
         // New keys are refused or evict others when the index is full, even if no value is in memory.
         let free_in_index = (limit as f64 * (1.0 - keyspace.index_fullness())) as usize;
-        let free = free_beside(heap + buffers).min(free_in_index);
+        let free = free_beside(heap + headroom).min(free_in_index);
         let reserved = limit.saturating_sub(free + heap + program);
         let mut usage = MemoryUsage { limit, data, clients, other: heap - data - clients, program, reserved, peak: 0 };
         history.peak = history.peak.max(usage.used()).max(limit.saturating_sub(free_beside(budget.take_peak())));

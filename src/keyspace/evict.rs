@@ -8,6 +8,7 @@ use super::write::Event;
 use crate::config::{Policy, Size};
 use crate::error::{Error, Purpose, Result};
 use crate::memory::{Queue, Victim};
+use crate::stats::Counter;
 
 /// How many shards are compared to choose where to take from.
 const SURVEYED: usize = 8;
@@ -40,6 +41,16 @@ struct Futility {
 impl Db<'_> {
     /// Frees memory until `bytes` more fit. It spares the request's own keys.
     pub fn make_room(&mut self, bytes: usize, purpose: Purpose) -> Result<()> {
+        let evictions = self.counters.get(Counter::Evictions);
+        let outcome = self.reclaim_until_fit(bytes, purpose);
+        if outcome.is_err() || self.counters.get(Counter::Evictions) != evictions {
+            self.keyspace.budget.note_shortage();
+            self.undo.has_run_short = self.undo.is_on();
+        }
+        outcome
+    }
+
+    fn reclaim_until_fit(&mut self, bytes: usize, purpose: Purpose) -> Result<()> {
         let budget = &self.keyspace.budget;
         if bytes + budget.lent() > budget.capacity(purpose) {
             return Err(Error::OutOfMemory);

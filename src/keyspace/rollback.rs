@@ -43,8 +43,14 @@ impl Db<'_> {
         self.pending.discard();
         self.outbox.retain(|mail| mail.survives_rollback);
         self.undo.changes.clear();
+        let has_run_short = self.undo.has_run_short;
         self.undo.clear();
         (self.step.changed, self.unsettled) = (false, true);
+        if has_run_short {
+            // The memory that has just been freed was part of what the request needed.
+            self.settle_held();
+            self.keyspace.budget.note_shortage();
+        }
     }
 
     /// Takes `steps` entries off the log, and applies them to a large collection.

@@ -27,6 +27,8 @@ pub(super) struct Undo<'k> {
     budget: &'k Budget,
     is_on: bool,
     is_aborted: bool,
+    /// Whether the request has been refused room, or has evicted keys.
+    pub has_run_short: bool,
     /// `None` while an editor has it.
     log: Option<Box<UndoLog>>,
     /// What records refer to rather than copy, in the order of the records.
@@ -57,6 +59,7 @@ impl<'k> Undo<'k> {
             budget,
             is_on: false,
             is_aborted: false,
+            has_run_short: false,
             log: Some(Box::new(UndoLog::new(Arc::clone(budget) as _))),
             detached: Vec::new(),
             cold_indexes: Vec::new(),
@@ -98,7 +101,8 @@ impl<'k> Undo<'k> {
     #[inline]
     pub fn clear(&mut self) {
         self.log().clear();
-        (self.is_on, self.is_aborted, self.shrinkage, self.kept_free) = (false, false, 0, None);
+        (self.is_on, self.is_aborted, self.has_run_short) = (false, false, false);
+        (self.shrinkage, self.kept_free) = (0, None);
         if self.accounted > 0 {
             (self.detached, self.cold_indexes, self.spent) = Default::default();
             self.account(0);

@@ -137,8 +137,8 @@ pub(super) struct Counts {
     data: AtomicUsize,
     reserved: AtomicUsize,
     pub lent: AtomicUsize,
-    /// The most that was lent while a large write asked for room, since `take_write_buffers` was last called.
-    write_buffers: AtomicUsize,
+    /// The most that `note_shortage` has found since `take_headroom` was last called.
+    headroom: AtomicUsize,
     /// The client that may borrow from the second tier, or zero.
     pub priority: AtomicU64,
 }
@@ -251,9 +251,16 @@ impl Budget {
         HEAP.take_peak().max(self.used())
     }
 
-    /// The most that clients' buffers held during a large write since this was last asked.
-    pub fn take_write_buffers(&self) -> usize {
-        self.counts.write_buffers.swap(0, Relaxed)
+    /// Call this when a request has been refused room, or has evicted keys to get it. What is free or lent at that
+    /// moment is headroom: requests need it, so data cannot fill it.
+    pub fn note_shortage(&self) {
+        let occupied = self.used().saturating_sub(self.lent());
+        self.counts.headroom.fetch_max(self.write_threshold().saturating_sub(occupied), Relaxed);
+    }
+
+    /// The largest headroom of a shortage since this was last asked.
+    pub fn take_headroom(&self) -> usize {
+        self.counts.headroom.swap(0, Relaxed)
     }
 
     /// How much of the heap may be in use before a write is refused or makes room.
@@ -296,9 +303,6 @@ impl Budget {
     /// Sets `bytes` aside if they fit.
     pub fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation<'_>, Obstacle> {
         let bytes = bytes.min(self.limits().memory);
-        if purpose == Purpose::Data {
-            self.counts.write_buffers.fetch_max(self.lent(), Relaxed);
-        }
         let reservation = self.claim(bytes);
         if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Room { bytes, purpose }) }
     }

@@ -58,16 +58,61 @@ fn used_memory_grows_by_what_the_keys_take() {
 }
 
 #[test]
-fn the_buffer_of_a_large_write_stays_reserved_for_a_minute_or_two() {
+fn a_large_write_that_fits_reserves_nothing() {
     let larder = Harness::new();
     let client = larder.resp();
     let usual = number(&client, "used_memory_reserved");
     client.says("MULTI").says(format!("SET k {}", "v".repeat(MB))).says("EXEC").reply();
-    for (wait, expected) in [(0, MB..MB + MB / 8), (60, MB..MB + MB / 8), (60, 0..1)] {
-        larder.advance(Duration::from_secs(wait));
-        let extra = number(&client, "used_memory_reserved") - usual;
-        assert!(expected.contains(&extra), "{extra} after {wait} seconds more");
+    assert_eq!(number(&client, "used_memory_reserved"), usual);
+}
+
+/// It is 83% full, which leaves less room than the list takes.
+fn server_with_a_large_list() -> Harness {
+    let larder = Harness::with("maxmemory-policy noeviction");
+    let push = "EVAL \"redis.call('rpush', 'list', string.rep('v', 50000))\" 0";
+    let client = larder.resp();
+    while percent_full(&client) < 83.0 {
+        assert_eq!(client.says(push).reply(), "$-1\r\n");
     }
+    drop(client);
+    larder
+}
+
+#[test]
+fn a_large_request_that_is_refused_makes_the_server_read_as_full_for_a_minute_or_two() {
+    for request in ["COPY list copy", r#"EVAL "for n = 1, 100 do redis.call('setrange', 'k' .. n, 99999, 'v') end" 0"#]
+    {
+        let larder = server_with_a_large_list();
+        let client = larder.resp();
+        assert!(client.says(request).reply().starts_with("-OOM"));
+        for (wait, expected) in [(0, 99.0..=100.0), (60, 99.0..=100.0), (60, 80.0..=86.0)] {
+            larder.advance(Duration::from_secs(wait));
+            let percent = percent_full(&client);
+            assert!(expected.contains(&percent), "{request}: {percent} after {wait} seconds more");
+        }
+    }
+}
+
+#[test]
+fn evicting_large_values_makes_the_server_read_as_full() {
+    for policy in ["auto", "allkeys-lru"] {
+        let larder = Harness::with(&format!("maxmemory-policy {policy}"));
+        let client = larder.resp();
+        fill(&client, 2 * MB);
+        assert!(percent_full(&client) > 99.0, "{policy}");
+    }
+}
+
+#[test]
+fn a_flush_forgets_the_headroom_of_a_shortage() {
+    let larder = server_with_a_large_list();
+    let client = larder.resp();
+    assert!(client.says("COPY list copy").reply().starts_with("-OOM"));
+    let full = number(&client, "used_memory_reserved");
+    client.says("FLUSHALL").hears("+OK\r\n");
+    let empty = number(&client, "used_memory_reserved");
+    client.says("SETRANGE k 1999999 v").reply();
+    assert!(empty + 2 * MB < full && number(&client, "used_memory_reserved") == empty);
 }
 
 #[test]
