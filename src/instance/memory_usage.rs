@@ -59,14 +59,14 @@ struct History {
 
 impl History {
     /// Adds the headroom of the latest shortages, and returns the largest that is still remembered. It is cut down to
-    /// the size of the `data`, so that a server that has been emptied, or was asked for the impossible, reads as empty.
+    /// twice the `data`, so that a server with few keys reads as nearly empty, whatever it has refused.
     fn note_headroom(&mut self, bytes: usize, data: usize, now: Instant) -> usize {
         let age = now.since(self.period_start);
         if age >= HEADROOM_PERIOD {
             let previous = if age < 2 * HEADROOM_PERIOD { self.headroom[0] } else { 0 };
             (self.headroom, self.period_start) = ([0, previous], now);
         }
-        self.headroom = [self.headroom[0].max(bytes), self.headroom[1]].map(|headroom| headroom.min(data));
+        self.headroom = [self.headroom[0].max(bytes), self.headroom[1]].map(|headroom| headroom.min(2 * data));
         self.headroom[0].max(self.headroom[1])
     }
 }

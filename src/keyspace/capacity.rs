@@ -211,7 +211,11 @@ impl Db<'_> {
         let spare = if purpose == Purpose::Data && value.kind == Kind::Stream { value.bytes / 32 } else { 0 };
         let kept = KEPT_FOR_NEW_KEYS.max(self.limits().memory / 32);
         let index = if value.kind == Kind::String { index } else { index.max(kept) };
-        if self.keyspace.fits_beside(index, needed + spare) { Ok(()) } else { Err(TOO_LARGE) }
+        if self.keyspace.fits_beside(index, needed + spare) {
+            return Ok(());
+        }
+        self.keyspace.budget.note_shortage();
+        Err(TOO_LARGE)
     }
 
     /// Call this after recovery.

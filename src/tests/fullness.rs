@@ -104,6 +104,16 @@ fn evicting_large_values_makes_the_server_read_as_full() {
 }
 
 #[test]
+fn a_collection_that_has_outgrown_the_memory_of_a_data_directory_makes_it_read_as_full() {
+    let larder = Harness::on_disk("");
+    let client = larder.resp();
+    let push = format!("RPUSH list {}", "v".repeat(900_000));
+    let refusal = (0..16).map(|_| client.says(&push).reply()).find(|reply| reply.starts_with('-'));
+    assert!(refusal.unwrap().contains("too large to load"));
+    assert!(percent_full(&client) > 99.0);
+}
+
+#[test]
 fn a_flush_forgets_the_headroom_of_a_shortage() {
     let larder = server_with_a_large_list();
     let client = larder.resp();
