@@ -43,6 +43,12 @@ impl MemoryUsage {
     pub fn used(&self) -> usize {
         self.allocated() + self.reserved
     }
+
+    /// The data with its share of all overheads: next to nothing on an empty server, and the limit on a full one.
+    pub fn data_with_overhead(&self) -> usize {
+        let room = self.data + self.limit.saturating_sub(self.used());
+        (self.data as u128 * self.limit as u128 / room.max(1) as u128) as usize
+    }
 }
 
 /// What has to be remembered from one measurement to the next.

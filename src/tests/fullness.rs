@@ -36,12 +36,12 @@ fn a_server_that_refuses_or_evicts_reads_as_full_until_keys_go() {
         let count = fill(&client, 100_000);
         let full = percent_full(&client);
         assert!(empty < 60.0 && (97.0..=100.0).contains(&full), "{flags}: from {empty} to {full}");
-        assert_eq!(memcached.stat("bytes") as usize, number(&client, "used_memory"));
+        assert!((15 * MB..=16 * MB).contains(&(memcached.stat("bytes") as usize)), "{flags}");
         assert_eq!(memcached.stat("limit_maxbytes") as usize, 16 * MB);
         (count / 2..=count).for_each(|n| drop(client.says(format!("DEL filler100000:{n}")).reply()));
         assert!(percent_full(&client) < 80.0, "{flags}");
         client.says("FLUSHALL").hears("+OK\r\n");
-        assert_eq!(percent_full(&client), empty);
+        assert_eq!((percent_full(&client), memcached.stat("bytes")), (empty, 0));
         assert!(number(&client, "used_memory_peak") as f64 / (16 * MB) as f64 >= full / 100.0);
     }
 }

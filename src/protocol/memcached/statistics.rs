@@ -89,7 +89,7 @@ fn items(context: &mut Context) -> Report {
     let stats = &context.instance.stats;
     report![
         "limit_maxbytes" => context.db.limits().memory,
-        "bytes" => context.instance.measure_memory().used(),
+        "bytes" => context.instance.measure_memory().data_with_overhead(),
         "curr_items" => context.db.populations()[0].keys,
         "total_items" => stats.total(Count::Stored) + stats.total(Count::Created),
         "expired_unfetched" => stats.total(Counter::UnfetchedExpirations),
