@@ -161,9 +161,9 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
     call.db.reserve(call.args.len() * size_of::<Pattern>())?;
     let (key, mut options) = (call.args[1], Options::parse(&call.args[2..], may_store)?);
     call.db.narrow_locks(options.by.iter().chain(&options.gets).filter_map(|pattern| pattern.keys()));
-    // A set has no order of its own that is worth storing.
+    // A set has no order of its own that is worth storing. A script gets it sorted too, so that it repeats exactly.
     if options.by.is_none()
-        && options.target.is_some()
+        && (options.target.is_some() || call.session.is_in_script)
         && call.db.summary(key)?.is_some_and(|key| key.kind == Kind::Set)
     {
         (options.by, options.is_alphabetic) = (Some(Pattern::Itself), true);

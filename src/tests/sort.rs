@@ -33,3 +33,19 @@ fn patterns_work_in_a_transaction() {
     client.says("RPUSH l a b").says("MSET w:a 2 w:b 1").says("MULTI").says("SORT l BY w:*").reply();
     client.says("EXEC").hears(sketch("[[b a]]"));
 }
+
+#[test]
+fn a_script_gets_a_set_in_alphabetic_order_and_other_types_in_their_own() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says("SADD s 10 9 100 -1").says("RPUSH l c a b").says("ZADD z 1 c 2 a 3 b").hears(sketch(":4 :3 :3"));
+    for (words, expected) in [
+        ("SORT s BY nosort", "[-1 10 100 9]"),
+        ("SORT_RO s BY nosort DESC LIMIT 1 2", "[100 10]"),
+        ("SORT s BY nosort BY w:* GET #", "[-1 10 100 9]"),
+        ("SORT l BY nosort", "[c a b]"),
+        ("SORT z BY nosort DESC", "[b a c]"),
+    ] {
+        client.says(format!("EVAL 'return redis.call(unpack(ARGV))' 0 {words}")).hears(sketch(expected));
+    }
+}
