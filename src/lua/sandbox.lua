@@ -4,7 +4,7 @@
 local native = ...
 local caught, raise, before_resume, note_place = native.caught, native.raise, native.before_resume, native.note_place
 local G, error, next, select, tonumber, type = _G, error, next, select, tonumber, type
-local pcall, getmetatable, setmetatable, rawget, rawset = pcall, getmetatable, setmetatable, rawget, rawset
+local pcall, getmetatable, setmetatable, rawget, rawset = native.pcall, getmetatable, setmetatable, rawget, rawset
 local pairs, unpack, collectgarbage, newproxy = pairs, unpack, collectgarbage, newproxy
 local concat, insert, sort = table.concat, table.insert, table.sort
 local create, resume = coroutine.create, coroutine.resume
@@ -97,13 +97,15 @@ local function check_index(index, position, name)
   return index
 end
 
-function G.unpack(list, first, last)
+-- Arguments and results share 8,000 slots of the stack, so only the arguments that were given are passed on.
+function G.unpack(...)
+  local _, first, last = ...
   if first or last then
     if (tonumber(last) or 0) - (tonumber(first) or 1) >= LARGEST_INDEX then raise("too many results to unpack") end
     check_index(first, 2, "unpack")
     check_index(last, 3, "unpack")
   end
-  return unpack(list, first, last)
+  return unpack(...)
 end
 
 local function ascending(a, b) return a < b end

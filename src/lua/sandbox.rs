@@ -4,7 +4,7 @@ use mlua::chunk::ChunkMode;
 use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, MultiValue, Result, StdLib, Table, Value, VmState};
 
 use super::args::{self, Args};
-use super::stack::Driver;
+use super::stack::{self, Driver};
 use super::{bit, errors, heap, json, msgpack, random, redis, state, strings, structs};
 
 pub const CHUNK_NAME: &str = "=[sandbox]";
@@ -21,6 +21,7 @@ pub fn build() -> Result<(Lua, Driver)> {
 
     let native = lua.create_table()?;
     native.set("caught", args::function(&lua, |args| errors::caught(args.lua, args.get(1).clone()))?)?;
+    native.set("pcall", stack::protected_call_function(&lua)?)?;
     native.set("raise", args::function(&lua, raise)?)?;
     native.set("loadstring", args::function(&lua, loadstring)?)?;
     native.set("next_match", args::function(&lua, strings::next_match)?)?;

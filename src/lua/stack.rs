@@ -79,6 +79,26 @@ unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
     3
 }
 
+/// Lua's `pcall`. The original pushes its status after the results, where the stack may have no slot for it.
+pub fn protected_call_function(lua: &Lua) -> Result<Function> {
+    // SAFETY: the function keeps to the rules of Lua's stack.
+    unsafe { lua.create_c_function(protected_call) }
+}
+
+unsafe extern "C-unwind" fn protected_call(stack: *mut lua_State) -> c_int {
+    // SAFETY: Lua calls this with a valid stack that has twenty free slots. A call that fails leaves only its error.
+    unsafe {
+        ffi::luaL_checkany(stack, 1);
+        ffi::lua_pushboolean(stack, 1);
+        ffi::lua_insert(stack, 1);
+        if ffi::lua_pcall(stack, ffi::lua_gettop(stack) - 2, ffi::LUA_MULTRET, 0) != ffi::LUA_OK {
+            ffi::lua_pushboolean(stack, 0);
+            ffi::lua_replace(stack, 1);
+        }
+        ffi::lua_gettop(stack)
+    }
+}
+
 /// A function that runs its arguments as a command. `finish` makes its result, unless that is a [`Quick`] one.
 pub fn command_function(lua: &Lua, finish: Function) -> Result<Function> {
     // SAFETY: the closure runs in a protected call, with `finish` alone on the stack, and owns nothing.

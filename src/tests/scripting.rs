@@ -188,3 +188,29 @@ fn a_script_may_not_ask_to_block_on_a_stream() {
     fails(&client, script, "xread command is not allowed with BLOCK option from scripts");
     client.says("MULTI").says("XREAD BLOCK 0 STREAMS s $").says("EXEC").hears("+OK\r\n+QUEUED\r\n*1\r\n*-1\r\n");
 }
+
+#[test]
+fn unpack_gives_as_many_values_as_in_redis() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    for (expression, most) in [
+        ("redis.call('del', 'l') and redis.call('lpush', 'l', unpack(t))", 7999),
+        ("#redis.pcall('mget', unpack(t))", 7999),
+        ("#select(2, pcall(redis.call, 'mget', unpack(t)))", 7999),
+        ("#{unpack(t, 1)}", 7998),
+        ("#{unpack(t, 1, #t)}", 7997),
+    ] {
+        let script = |len| format!("local t = {{}} for i = 1, {len} do t[i] = i end return {expression}");
+        client.says(eval(&script(most))).hears(format!(":{most}\r\n"));
+        fails(&client, &script(most + 1), "user_script:1: too many results to unpack");
+    }
+}
+
+#[test]
+fn pcall_passes_on_any_number_of_results() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says(eval("return select('#', pcall(unpack, {}, 1, 7997))")).hears(":7998\r\n");
+    client.says(eval("return select('#', pcall(function() end))")).hears(":1\r\n");
+    fails(&client, "pcall()", "bad argument #1 to 'pcall' (value expected)");
+}
