@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token, Waker};
+use mio::{Events, Poll, Token, Waker};
 use parking_lot::Mutex;
 
 use super::connection::{Connection, Next};
-use super::socket::Readiness;
+use super::socket::{INTEREST, Readiness};
 use crate::clients::Doorbell;
 use crate::instance::Instance;
 use crate::time::Instant;
@@ -148,11 +148,8 @@ impl Reactor {
             self.slots.len() - 1
         });
         connection.client().slot.store(number, Relaxed);
-        let registered = self.poll.registry().register(
-            &mut SourceFd(&connection.socket.descriptor()),
-            Token(number),
-            Interest::READABLE | Interest::WRITABLE,
-        );
+        let registered =
+            self.poll.registry().register(&mut SourceFd(&connection.socket.descriptor()), Token(number), INTEREST);
         self.put_back(instance, connection, if registered.is_ok() { Next::Again } else { Next::Close });
     }
 

@@ -5,17 +5,26 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
 
+use mio::Interest;
 use mio::event::Event;
 use socket2::Socket as Stream;
 
 use super::tls::Tls;
 use crate::memory::Buffer;
 
+/// The events that [`Readiness`] is made from.
+#[cfg(target_os = "linux")]
+pub const INTEREST: Interest = Interest::READABLE.add(Interest::WRITABLE).add(Interest::PRIORITY);
+#[cfg(not(target_os = "linux"))]
+pub const INTEREST: Interest = Interest::READABLE.add(Interest::WRITABLE);
+
 /// Events are reported once, so each is remembered until a read or write shows that it no longer holds.
 #[derive(Clone, Copy, Default)]
 pub struct Readiness {
     readable: bool,
     writable: bool,
+    /// The client has sent a TCP urgent byte. The system leaves that byte out, and ends a read just before its place.
+    has_urgent_mark: bool,
     /// The client will send no more, though what it sent may still be unread.
     pub hung_up: bool,
 }
@@ -24,6 +33,7 @@ impl Readiness {
     pub fn add(&mut self, other: Readiness) {
         self.readable |= other.readable;
         self.writable |= other.writable;
+        self.has_urgent_mark |= other.has_urgent_mark;
         self.hung_up |= other.hung_up;
     }
 }
@@ -34,6 +44,7 @@ impl From<&Event> for Readiness {
         Readiness {
             readable: event.is_readable() || hung_up,
             writable: event.is_writable() || event.is_error(),
+            has_urgent_mark: event.is_priority(),
             hung_up,
         }
     }
@@ -125,12 +136,15 @@ impl Socket {
         match read(&self.stream) {
             Ok(0) => self.end_input(),
             Ok(received) => {
-                // A short read has emptied the socket. Only the end of the stream would raise no further event.
-                self.readiness.readable = received == room || self.readiness.hung_up;
+                // A short read has emptied the socket. But no further event comes for the end of the stream, or for
+                // what follows an urgent byte.
+                self.readiness.readable = received == room || self.readiness.hung_up || self.readiness.has_urgent_mark;
                 self.traffic.0 += received;
                 return received;
             }
-            Err(error) if error.kind() == ErrorKind::WouldBlock => self.readiness.readable = false,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                (self.readiness.readable, self.readiness.has_urgent_mark) = (false, false);
+            }
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(_) => self.life = Life::Broken,
         }

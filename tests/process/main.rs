@@ -27,4 +27,6 @@ mod simple;
 mod soak;
 mod support;
 mod trial;
+#[cfg(target_os = "linux")]
+mod urgent;
 mod watching;
