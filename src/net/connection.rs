@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::handshake_log;
 use super::socket::{Life, Socket};
 use crate::clients::{Client, Clients, Stance, Topic};
 use crate::keyspace::Db;
@@ -240,7 +241,12 @@ impl Connection {
             self.conversation.leave();
         }
         let next = match (self.socket.life, halt) {
-            (Life::Broken, _) => Next::Close,
+            (Life::Broken, _) => {
+                if let Some(cause) = self.socket.take_handshake_failure() {
+                    handshake_log::report(&self.client().origin.peer, &cause, now);
+                }
+                Next::Close
+            }
             _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE, now),
             (Life::Drained, Halt::Close | Halt::Input(_)) if is_flushed && !self.has_request() => Next::Close,
             (_, Halt::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,

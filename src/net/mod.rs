@@ -4,6 +4,7 @@ mod acceptor;
 mod certificates;
 mod connection;
 mod door;
+mod handshake_log;
 pub mod http;
 mod listener;
 mod reactor;

@@ -95,6 +95,11 @@ impl Socket {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
+    /// Why the TLS handshake failed, if it did.
+    pub fn take_handshake_failure(&mut self) -> Option<String> {
+        self.tls.as_mut()?.take_failure()
+    }
+
     /// Whether the system has all that was written.
     pub fn is_flushed(&self) -> bool {
         self.tls.as_ref().is_none_or(|tls| tls.is_flushed())

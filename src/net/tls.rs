@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use rustls::{ServerConfig, ServerConnection};
 
+use super::handshake_log;
 use super::socket::{Life, Socket};
 use crate::memory::{Budget, Buffer, Loan};
 
@@ -31,6 +32,8 @@ pub struct Tls {
     undigested: usize,
     handshake_loan: Loan,
     has_ended: bool,
+    /// Why the handshake failed, until that is logged.
+    failure: Option<String>,
     /// The acceptor counts the sessions by the clones of this.
     _seat: Arc<()>,
 }
@@ -45,12 +48,17 @@ impl Tls {
             undigested: 0,
             handshake_loan: Loan::new(budget),
             has_ended: false,
+            failure: None,
             _seat: seat,
         })
     }
 
     pub fn is_handshaking(&self) -> bool {
         self.session.is_handshaking()
+    }
+
+    pub fn take_failure(&mut self) -> Option<String> {
+        self.failure.take()
     }
 
     pub fn has_plaintext(&self) -> bool {
@@ -104,7 +112,7 @@ impl Tls {
         self.undigested += record.len();
         while !record.is_empty() && !self.has_ended {
             self.session.read_tls(&mut record).ok()?;
-            let state = self.session.process_new_packets().inspect_err(|error| tracing::debug!("TLS failed: {error}"));
+            let state = self.session.process_new_packets().inspect_err(|error| self.note_failure(error));
             self.has_ended = state.ok()?.peer_has_closed();
         }
         let mut reader = self.session.reader();
@@ -115,6 +123,15 @@ impl Tls {
             self.undigested = 0;
         }
         Some(())
+    }
+
+    fn note_failure(&mut self, error: &rustls::Error) {
+        let cause = handshake_log::cause(error, self.session.protocol_version());
+        if self.is_handshaking() {
+            self.failure = Some(cause);
+        } else {
+            tracing::debug!("TLS failed: {cause}");
+        }
     }
 
     fn settle_handshake_loan(&mut self) -> bool {

@@ -1,0 +1,52 @@
+//! The certificates of `tls-ca-cert-file`, and finding among them the issuers of another.
+
+use rustls::RootCertStore;
+use rustls::pki_types::CertificateDer;
+
+use super::x509::{Certificate, Name};
+
+/// The most authorities between a certificate and a trusted one. It is webpki's limit.
+pub const MOST_INTERMEDIATES: usize = 6;
+
+/// Each is trusted as it is, whatever its own dates and issuer.
+#[derive(Debug, Default)]
+pub struct Authorities(Vec<Authority>);
+
+#[derive(Debug)]
+struct Authority {
+    subject: Vec<u8>,
+    encoded: CertificateDer<'static>,
+}
+
+impl Authorities {
+    pub fn add(&mut self, subject: Name, encoded: &CertificateDer<'static>) {
+        self.0.push(Authority { subject: subject.encoded().into(), encoded: encoded.clone() });
+    }
+
+    pub fn subjects(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().map(|authority| &*authority.subject)
+    }
+
+    pub fn roots(&self) -> RootCertStore {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(self.0.iter().map(|authority| CertificateDer::from(&*authority.encoded)));
+        roots
+    }
+
+    /// Several have one name while an authority changes its key.
+    pub fn named(&self, name: Name) -> impl Iterator<Item = Certificate<'_>> {
+        let named = self.0.iter().filter(move |authority| authority.subject == name.encoded());
+        named.filter_map(|authority| Certificate::parse(&authority.encoded))
+    }
+
+    /// The authorities here that lead from `certificate` towards a root and are valid `now`, nearest first.
+    pub fn intermediates_of(&self, certificate: &Certificate, now: u64) -> Vec<CertificateDer<'static>> {
+        let issuer_of = |certificate: &Certificate| {
+            self.named(certificate.issuer()).find(|issuer| {
+                !issuer.is_self_issued() && issuer.check_dates(now).is_ok() && certificate.is_signed_by(issuer)
+            })
+        };
+        let issuers = std::iter::successors(issuer_of(certificate), issuer_of).take(MOST_INTERMEDIATES);
+        issuers.map(|issuer| issuer.encoded().to_vec().into()).collect()
+    }
+}

@@ -1,0 +1,94 @@
+//! Finding out which certificate got a client refused, and why. webpki's errors do not name the certificate.
+//!
+//! This runs only after the decision, and cannot change it.
+
+use rustls::pki_types::CertificateDer;
+use rustls::{CertificateError, Error};
+
+use super::authorities::{Authorities, MOST_INTERMEDIATES};
+use super::exceptions;
+use super::x509::Certificate;
+
+pub struct Refusal {
+    /// Decides the alert that the client gets.
+    pub error: Error,
+    /// A sentence for the log.
+    pub cause: String,
+}
+
+impl Refusal {
+    pub fn of(certificate: &Certificate, error: impl Into<Error>, fault: impl AsRef<str>) -> Refusal {
+        Refusal { error: error.into(), cause: format!("the certificate {} {}", certificate.subject(), fault.as_ref()) }
+    }
+
+    /// `error` is webpki's, and `sent` is what else the client sent.
+    pub fn explain(
+        error: Error,
+        client: Certificate,
+        sent: &[CertificateDer],
+        trusted: &Authorities,
+        now: u64,
+    ) -> Self {
+        let chain = likely_chain(client, sent, trusted);
+        let client = &chain[0];
+        if let Err(refusal) = check_each(&chain, now).and_then(|()| check_links(&chain, trusted)) {
+            return refusal;
+        }
+        let fault = match &error {
+            _ if exceptions::is_only_for_issuing(client) => "has a key usage without digitalSignature".into(),
+            _ if exceptions::has_unusual_form(client) => format!(
+                "is {}, so its issuer must be an authority in tls-ca-cert-file that has no name constraints",
+                if client.is_version_1() { "of X.509 version 1" } else { "marked as an authority's" }
+            ),
+            Error::InvalidCertificate(CertificateError::Other(rule)) => format!("fails the check of its chain: {rule}"),
+            Error::InvalidCertificate(CertificateError::BadEncoding) => "or one sent with it is malformed".into(),
+            _ => "has a chain with a signature or a date that is not accepted".into(),
+        };
+        Refusal::of(client, error, fault)
+    }
+}
+
+/// The client's certificate and those of `sent` that lead on from it, going by names alone.
+fn likely_chain<'a>(
+    client: Certificate<'a>,
+    sent: &'a [CertificateDer],
+    trusted: &Authorities,
+) -> Vec<Certificate<'a>> {
+    let issuer_of = |last: &Certificate| {
+        let has_ended = last.is_self_issued() || trusted.named(last.issuer()).next().is_some();
+        let mut candidates = sent.iter().filter(|_| !has_ended).filter_map(|encoded| Certificate::parse(encoded));
+        candidates.find(|issuer| issuer.subject() == last.issuer())
+    };
+    std::iter::successors(Some(client), issuer_of).take(1 + MOST_INTERMEDIATES).collect()
+}
+
+fn check_each(chain: &[Certificate], now: u64) -> Result<(), Refusal> {
+    for (position, certificate) in chain.iter().enumerate() {
+        certificate.check_for_client(now).map_err(|(error, fault)| Refusal::of(certificate, error, fault))?;
+        if position > 0 && !certificate.is_self_issued() && !certificate.extensions().is_authority {
+            let fault = "has issued another, but is not marked as an authority's";
+            return Err(Refusal::of(certificate, CertificateError::InvalidPurpose, fault));
+        }
+    }
+    Ok(())
+}
+
+/// Starts from the trusted end, so that no work is done with a key that a stranger chose.
+fn check_links(chain: &[Certificate], trusted: &Authorities) -> Result<(), Refusal> {
+    let last = &chain[chain.len() - 1];
+    let outcome = trusted.named(last.issuer()).map(|issuer| check_link(last, &issuer)).reduce(Result::or);
+    outcome.unwrap_or_else(|| {
+        let fault = match chain.len() {
+            _ if last.is_self_issued() => "is self-signed, and is not in tls-ca-cert-file".into(),
+            ..=MOST_INTERMEDIATES => format!("was issued by {}, which is not in tls-ca-cert-file", last.issuer()),
+            _ => format!("ends {MOST_INTERMEDIATES} intermediates that do not reach tls-ca-cert-file"),
+        };
+        Err(Refusal::of(last, CertificateError::UnknownIssuer, fault))
+    })?;
+    chain.windows(2).rev().try_for_each(|pair| check_link(&pair[0], &pair[1]))
+}
+
+fn check_link(certificate: &Certificate, issuer: &Certificate) -> Result<(), Refusal> {
+    let key = issuer.key().map_err(|fault| Refusal::of(issuer, CertificateError::BadSignature, fault))?;
+    certificate.check_signature(&key).map_err(|fault| Refusal::of(certificate, CertificateError::BadSignature, fault))
+}

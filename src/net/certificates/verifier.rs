@@ -1,0 +1,137 @@
+//! What rustls asks about a client: whether its certificate is trusted, and whether it has that certificate's key.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use rustls::client::danger::HandshakeSignatureValid;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+
+use super::authorities::Authorities;
+use super::public_key::{Kind, Method, SCHEMES};
+use super::refusal::Refusal;
+use super::x509::Certificate;
+use super::{algorithms, exceptions};
+
+/// The most bytes of authorities' names that a client is sent to choose its certificate by. With more, it is sent none.
+const MOST_HINTS: usize = 32 << 10;
+
+thread_local! {
+    /// An error of rustls can decide the alert or carry a text, but not both. So the text goes beside it.
+    static CAUSE: Cell<Option<String>> = const { Cell::new(None) };
+}
+
+/// Why a certificate was refused in this thread's last call of rustls, if one was.
+pub fn take_cause_of_refusal() -> Option<String> {
+    CAUSE.take()
+}
+
+impl From<Refusal> for Error {
+    fn from(Refusal { error, cause }: Refusal) -> Error {
+        CAUSE.set(Some(cause));
+        error
+    }
+}
+
+#[derive(Debug)]
+pub struct Verifier {
+    webpki: Arc<dyn ClientCertVerifier>,
+    authorities: Authorities,
+    hints: Vec<DistinguishedName>,
+    is_mandatory: bool,
+}
+
+impl Verifier {
+    pub fn new(
+        authorities: Authorities,
+        is_mandatory: bool,
+        mut provider: CryptoProvider,
+    ) -> Result<Verifier, VerifierBuilderError> {
+        let signatures = &mut provider.signature_verification_algorithms;
+        signatures.all = algorithms::added_to(signatures.all);
+        let webpki =
+            WebPkiClientVerifier::builder_with_provider(authorities.roots().into(), provider.into()).build()?;
+        let fits = authorities.subjects().map(<[u8]>::len).sum::<usize>() <= MOST_HINTS;
+        let hints = authorities.subjects().filter(|_| fits).map(|subject| subject.to_vec().into()).collect();
+        Ok(Verifier { webpki, authorities, hints, is_mandatory })
+    }
+}
+
+impl ClientCertVerifier for Verifier {
+    fn client_auth_mandatory(&self) -> bool {
+        self.is_mandatory
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &self.hints
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        SCHEMES.map(|(scheme, ..)| scheme).into()
+    }
+
+    fn verify_client_cert(
+        &self,
+        client: &CertificateDer,
+        sent: &[CertificateDer],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.webpki.verify_client_cert(client, sent, now).or_else(|error| {
+            let (client, now) = (parse(client)?, now.as_secs());
+            if exceptions::accept(&client, &self.authorities, now) {
+                Ok(ClientCertVerified::assertion())
+            } else {
+                Err(Refusal::explain(error, client, sent, &self.authorities, now).into())
+            }
+        })
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        client: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        // Here a scheme for ECDSA serves every curve.
+        check_handshake(message, client, signed, |fits_key, method| fits_key || matches!(method, Method::Ecdsa(_)))
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        client: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        check_handshake(message, client, signed, |fits_key, method| fits_key && !matches!(method, Method::Pkcs1(_)))
+    }
+}
+
+fn parse(encoded: &[u8]) -> Result<Certificate<'_>, Refusal> {
+    let error = CertificateError::BadEncoding.into();
+    Certificate::parse(encoded).ok_or_else(|| Refusal { error, cause: "its certificate is malformed".into() })
+}
+
+/// webpki cannot do this for a certificate of version 1 or an RSA-PSS key.
+///
+/// `is_allowed` is told whether the scheme is one for the client's kind of key, and its method.
+fn check_handshake(
+    message: &[u8],
+    client: &[u8],
+    signed: &DigitallySignedStruct,
+    is_allowed: fn(bool, Method) -> bool,
+) -> Result<HandshakeSignatureValid, Error> {
+    let client = parse(client)?;
+    let refuse = |fault| Refusal::of(&client, CertificateError::BadSignature, fault);
+    let key = client.key().map_err(refuse)?;
+    let is_chosen =
+        |&(scheme, kind, method): &(_, Kind, _)| scheme == signed.scheme && is_allowed(kind == key.kind(), method);
+    let (.., method) = SCHEMES.into_iter().find(is_chosen).ok_or_else(|| {
+        refuse(format!("was shown in a handshake that is signed with {:?}, which is not for its key", signed.scheme))
+    })?;
+    key.verify(method, message, signed.signature())
+        .map_err(|fault| refuse(format!("was shown in a handshake that {fault} by its key")))?;
+    Ok(HandshakeSignatureValid::assertion())
+}

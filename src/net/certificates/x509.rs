@@ -1,0 +1,213 @@
+//! Reading an X.509 certificate, as RFC 5280 lays it out. webpki reads only version 3, and shows few of the fields.
+
+use std::fmt;
+
+use der::asn1::{GeneralizedTime, UtcTime};
+use der::{DateTime, Decode};
+use rustls::CertificateError;
+
+use super::fields::{BIT_STRING, Fields, INTEGER, OCTET_STRING, SEQUENCE, SET, numbered};
+use super::public_key::{Method, PublicKey};
+
+/// What an extended key usage must list for a side of TLS.
+pub const SERVER_PURPOSE: &str = "1.3.6.1.5.5.7.3.1";
+const CLIENT_PURPOSE: &str = "1.3.6.1.5.5.7.3.2";
+
+/// Dates and keys are read when they are asked for, so that a part that is never used cannot get a certificate refused.
+pub struct Certificate<'a> {
+    encoded: &'a [u8],
+    is_version_1: bool,
+    /// The part that the signature covers.
+    signed: &'a [u8],
+    signature_method: Fields<'a>,
+    signature: &'a [u8],
+    issuer: Name<'a>,
+    validity: Fields<'a>,
+    subject: Name<'a>,
+    key: Fields<'a>,
+    extensions: Extensions<'a>,
+}
+
+#[derive(Default)]
+pub struct Extensions<'a> {
+    pub is_authority: bool,
+    pub forbids_signing: bool,
+    pub has_name_constraints: bool,
+    /// The identifier of one that is marked critical and is not understood.
+    unknown_critical: Option<String>,
+    purposes: Option<Fields<'a>>,
+}
+
+impl<'a> Certificate<'a> {
+    pub fn parse(encoded: &'a [u8]) -> Option<Certificate<'a>> {
+        let mut outer = Fields::of_sequence(encoded)?;
+        let (signed, signature_method, signature) = (outer.encoded()?, outer.nested(SEQUENCE)?, outer.bytes()?);
+        let mut fields = Fields::of_sequence(signed)?;
+        let (version, _serial) = (fields.optional(numbered(0))?, fields.content(INTEGER)?);
+        let is_consistent = fields.nested(SEQUENCE)? == signature_method;
+        let (issuer, validity) = (Name(fields.encoded()?), fields.nested(SEQUENCE)?);
+        let (subject, key) = (Name(fields.encoded()?), fields.nested(SEQUENCE)?);
+        let _unique_ids = (fields.optional(0x81)?, fields.optional(0x82)?);
+        let extensions = Extensions::parse(fields.optional(numbered(3))?.optional(SEQUENCE)?)?;
+        (is_consistent && fields.is_empty() && outer.is_empty()).then_some(Certificate {
+            encoded,
+            is_version_1: version.is_empty(),
+            signed,
+            signature_method,
+            signature,
+            issuer,
+            validity,
+            subject,
+            key,
+            extensions,
+        })
+    }
+
+    pub fn encoded(&self) -> &'a [u8] {
+        self.encoded
+    }
+
+    pub fn is_version_1(&self) -> bool {
+        self.is_version_1
+    }
+
+    pub fn subject(&self) -> Name<'a> {
+        self.subject
+    }
+
+    pub fn issuer(&self) -> Name<'a> {
+        self.issuer
+    }
+
+    pub fn is_self_issued(&self) -> bool {
+        self.subject == self.issuer
+    }
+
+    pub fn extensions(&self) -> &Extensions<'a> {
+        &self.extensions
+    }
+
+    pub fn is_signed_by(&self, issuer: &Certificate) -> bool {
+        issuer.key().is_ok_and(|key| self.check_signature(&key).is_ok())
+    }
+
+    /// The error completes a sentence that starts with the certificate, as do those below.
+    pub fn key(&self) -> Result<PublicKey<'a>, String> {
+        PublicKey::parse(self.key)
+    }
+
+    pub fn check_signature(&self, issuer_key: &PublicKey) -> Result<(), String> {
+        let method = Method::parse(self.signature_method)?;
+        issuer_key.verify(method, self.signed, self.signature).map_err(|why| format!("{why} by {}", self.issuer))
+    }
+
+    /// `now` is in seconds since 1970.
+    pub fn check_dates(&self, now: u64) -> Result<(), String> {
+        let mut dates = self.validity;
+        match (date(&mut dates), date(&mut dates)) {
+            (Some(start), _) if now < start.unix_duration().as_secs() => Err(format!("is not valid before {start}")),
+            (_, Some(end)) if now > end.unix_duration().as_secs() => Err(format!("expired at {end}")),
+            (Some(_), Some(_)) => Ok(()),
+            _ => Err("has dates that are malformed or before 1970".into()),
+        }
+    }
+
+    /// What must hold of each certificate that a client sends, whoever issued it.
+    pub fn check_for_client(&self, now: u64) -> Result<(), (CertificateError, String)> {
+        self.check_dates(now).map_err(|fault| (CertificateError::Expired, fault))?;
+        if let Some(id) = &self.extensions.unknown_critical {
+            Err((CertificateError::UnhandledCriticalExtension, format!("has the unknown critical extension {id}")))
+        } else if !self.serves(CLIENT_PURPOSE) {
+            Err((CertificateError::InvalidPurpose, "has an extended key usage without clientAuth".into()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// One that lists no purposes serves all.
+    pub fn serves(&self, purpose: &str) -> bool {
+        self.extensions.purposes.is_none_or(|mut listed| std::iter::from_fn(|| listed.id()).any(|id| id == purpose))
+    }
+}
+
+fn date(fields: &mut Fields) -> Option<DateTime> {
+    let encoded = fields.encoded()?;
+    let short = UtcTime::from_der(encoded).map(|time| time.to_date_time());
+    short.or_else(|_| GeneralizedTime::from_der(encoded).map(|time| time.to_date_time())).ok()
+}
+
+impl<'a> Extensions<'a> {
+    fn parse(mut list: Fields<'a>) -> Option<Extensions<'a>> {
+        let (mut all, mut seen) = (Extensions::default(), Vec::new());
+        while !list.is_empty() {
+            let mut extension = list.nested(SEQUENCE)?;
+            let (id, is_critical, value) = (extension.id()?, extension.flag()?, extension.content(OCTET_STRING)?);
+            match id.as_str() {
+                // The key usage, whose first bit allows signatures.
+                "2.5.29.15" => {
+                    all.forbids_signing = Fields::new(value).content(BIT_STRING)?.get(1).is_none_or(|&bits| bits < 0x80)
+                }
+                "2.5.29.19" => all.is_authority = Fields::of_sequence(value)?.flag()?,
+                "2.5.29.30" => all.has_name_constraints = true,
+                "2.5.29.37" => all.purposes = Some(Fields::of_sequence(value)?),
+                // Other names, where revocation lists are, and timestamps of public logs. None limits its use.
+                "2.5.29.17" | "2.5.29.31" | "1.3.6.1.4.1.11129.2.4.2" => {}
+                _ => {
+                    all.unknown_critical = all.unknown_critical.or(is_critical.then_some(id));
+                    continue;
+                }
+            }
+            // A second one could undo the first.
+            if seen.contains(&id) {
+                return None;
+            }
+            seen.push(id);
+        }
+        Some(all)
+    }
+}
+
+/// A subject or an issuer, as it is encoded. It is shown quoted, escaped and cut short, because a client chooses it.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Name<'a>(&'a [u8]);
+
+impl<'a> Name<'a> {
+    pub fn encoded(self) -> &'a [u8] {
+        self.0
+    }
+
+    /// Adds parts such as `CN=app` for as long as they can be read.
+    fn list_parts(self, parts: &mut Vec<String>) -> Option<()> {
+        let mut sets = Fields::of_sequence(self.0)?;
+        loop {
+            let mut part = sets.nested(SET)?.nested(SEQUENCE)?;
+            let (id, (_, text)) = (part.id()?, part.any()?);
+            let label = match id.as_str() {
+                "2.5.4.3" => "CN",
+                "2.5.4.6" => "C",
+                "2.5.4.7" => "L",
+                "2.5.4.8" => "ST",
+                "2.5.4.10" => "O",
+                "2.5.4.11" => "OU",
+                "0.9.2342.19200300.100.1.25" => "DC",
+                "1.2.840.113549.1.9.1" => "emailAddress",
+                other => other,
+            };
+            parts.push(format!("{label}={}", String::from_utf8_lossy(&text[..text.len().min(LONGEST_NAME)])));
+            if parts.len() == MOST_PARTS {
+                return Some(());
+            }
+        }
+    }
+}
+
+const LONGEST_NAME: usize = 200;
+const MOST_PARTS: usize = 16;
+
+impl fmt::Display for Name<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let mut parts = Vec::new();
+        self.list_parts(&mut parts);
+        write!(f, "{:?}", parts.join(", ").chars().take(LONGEST_NAME).collect::<String>())
+    }
+}
