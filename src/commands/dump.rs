@@ -3,6 +3,7 @@
 use std::io::{self, Read, Write};
 
 use super::prelude::*;
+use crate::config::DumpTarget;
 use crate::error::Purpose;
 use crate::keyspace::{Db, Entry};
 use crate::memory::Buffer;
@@ -17,13 +18,16 @@ pub const COMMANDS: &[Command] =
     &[command("dump", 2, &[READ], Keys::FIRST, dump), command("restore", -4, &[GROW, LENGTHY], Keys::FIRST, restore)];
 
 fn dump(call: &mut Call) -> Outcome {
+    let target = call.instance.settings().dump_target;
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
+    let is_past_7_0 = target == DumpTarget::Redis88 && entry.view().is_ok_and(rdb::depends_on_target);
+    let footer = if is_past_7_0 { payload::footer_past_redis_7_0 } else { payload::footer };
     call.reply.bulk_in_place(|out| {
         let start = out.len();
         out.push(&[Encoding::written_for(entry.kind()) as u8])?;
-        write_value(&mut Writer(Output(out)), entry)
+        write_value(&mut Writer(Output(out)), entry, target)
             .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
-        out.push(&payload::footer(&out[start..]))
+        out.push(&footer(&out[start..]))
     })
 }
 
@@ -41,14 +45,14 @@ impl Write for Output<'_> {
 }
 
 /// Writes the value in the encoding that [`Encoding::written_for`] names.
-pub fn write_value(writer: &mut Writer<impl Write>, entry: Entry) -> io::Result<()> {
+pub fn write_value(writer: &mut Writer<impl Write>, entry: Entry, target: DumpTarget) -> io::Result<()> {
     match entry.kind() {
         Kind::String => entry.string().map(|string| writer.string(string)),
         Kind::List => entry.view().map(|list| writer.list(list)),
         Kind::Set => entry.view().map(|set| writer.set(set)),
         Kind::Hash => entry.view().map(|hash| writer.hash(hash)),
         Kind::SortedSet => entry.view().map(|set| writer.sorted_set(set)),
-        Kind::Stream => entry.view().map(|stream| writer.stream(stream)),
+        Kind::Stream => entry.view().map(|stream| writer.stream(stream, target)),
     }
     .map_err(io::Error::other)?
 }
@@ -96,7 +100,7 @@ fn restore(call: &mut Call) -> Outcome {
     let body = payload::body(call.args[3]).ok_or(Error::fixed("ERR DUMP payload version or checksum are wrong"))?;
     load(call.db, key, body, Attributes::until(deadline)).map_err(|error| match error {
         rdb::Error::Refused(error) => error,
-        rdb::Error::Io(_) | rdb::Error::Truncated | rdb::Error::Corrupt(_) | rdb::Error::Unsupported(_) => BAD_FORMAT,
+        _ => BAD_FORMAT,
     })?;
     call.reply.ok()
 }
@@ -154,7 +158,7 @@ impl<R: Read> Source<'_, R> {
             if add(draft.with_room(len)?, piece) { Ok(()) } else { Err(rdb::Error::Corrupt("collection")) }
         })?;
         if is_empty {
-            return Err(rdb::Error::Corrupt("collection"));
+            return Err(rdb::Error::Empty);
         }
         Ok(db.replace(self.key, draft.finish(), self.attributes, RESTORE)?)
     }

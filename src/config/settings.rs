@@ -8,7 +8,9 @@ use super::events::EventClasses;
 use super::output_limits::OutputLimits;
 use super::password::Password;
 use super::size::Size;
-use super::value::{ClientCertificates, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value};
+use super::value::{
+    ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value,
+};
 use crate::sys::process;
 
 pub const MIN_MEMORY: Size = Size(16 << 20);
@@ -173,6 +175,9 @@ settings! {
     max_disk: Size = "max-disk", "0", LIVE,
         "The most that the log in the data directory takes, from 16mb up. Live data may fill three quarters of it. \
          0 sets no limit.", disk_limit;
+    dump_target: DumpTarget = "dump-target", "redis-8.8", LIVE,
+        "The server that DUMP writes for; redis-8.8 suits Valkey 9.1 too. It matters only to a stream with a name or \
+         value of exactly 16,378, 2,097,146 or 268,435,450 bytes.";
     notify_keyspace_events: EventClasses = "notify-keyspace-events", "", LIVE,
         "Which changes to keys are published, in Redis's letters. Ex announces each key that expires, and KEA all changes.";
     slowlog_log_slower_than: i64 = "slowlog-log-slower-than", "10000", LIVE,

@@ -212,6 +212,14 @@ choice! {
     }
 }
 
+choice! {
+    /// Which servers a dump is written for, where no one form suits them all.
+    DumpTarget, "redis-7.0|redis-8.8" {
+        Redis70 = "redis-7.0",
+        Redis88 = "redis-8.8",
+    }
+}
+
 impl Policy {
     /// Whether keys without a deadline may be dropped.
     pub fn evicts_any_key(self) -> bool {

@@ -9,7 +9,7 @@ use crate::clients::Dialect;
 use crate::commands::load_value;
 use crate::keyspace::Attributes;
 use crate::rdb::file::{Input, Listing};
-use crate::rdb::payload;
+use crate::rdb::{Error, payload};
 
 /// Commands that give each of the keys a value.
 pub const VALUES: &str = "SET s hello\nRPUSH l a 1 -70000 *70\nHSET h f v n 1\nSADD e a 1 2\nZADD z 1 a 2.5 b -inf c
@@ -31,7 +31,7 @@ XGROUP DELCONSUMER k g d\nXTRIM k MAXLEN 1\nXINFO GROUPS k",
 ];
 
 /// The encodings that Larder reads and never writes.
-const FOREIGN: [&[u8]; 12] = [
+const FOREIGN: [&[u8]; 13] = [
     b"\0\xc3\x05\x07\x01ab\x60\x01",
     b"\x01\x03\xc0\x01\xc1\x01\x02\xc2\x01\x02\x03\x04",
     b"\x03\x02\x01a\x031.5\x01b\xff",
@@ -44,6 +44,8 @@ const FOREIGN: [&[u8]; 12] = [
     b"\x11\x0c\x0c\0\0\0\x02\0\x81a\x02\x05\x01\xff",
     b"\x12\x02\x02\x0c\x0c\0\0\0\x02\0\x81a\x02\x05\x01\xff\x01\x01b",
     b"\x15\0\0\x05\x01\0\0\x05\x01\x03\x01\x01g\x05\x01\x03\0\x01\x01c\x09\0\0\0\0\0\0\0\x08\0\0\0\0\0\0\0\0",
+    b"\x1b\0\0\x05\x01\0\0\x05\x01\x03\x01\x01g\x05\x01\x03\x01\0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\0\x01\0\x01\
+      \0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x01\x09\x09\x01\x01p\x01\x01i\x05\x01\x01\0",
 ];
 
 /// Without their footers.
@@ -80,7 +82,7 @@ pub fn import(bytes: &[u8]) {
         db.select(database);
         let loaded = load_value(&mut db, &key, encoding, &mut input, Attributes::until(deadline));
         db.finish();
-        if loaded.is_err() {
+        if !matches!(loaded, Ok(()) | Err(Error::Empty)) {
             break;
         }
     }

@@ -1,13 +1,15 @@
 //! What surrounds the values in a dump file: a header, the keys with their databases and deadlines, and a checksum.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 
 use super::{CHECKSUM, Encoding, Error, Reader, Result, VERSION, Writer, is_known_version};
 use crate::memory::Database;
 use crate::time::Deadline;
 
 // What may come in place of a value's encoding.
+/// Redis and Valkey give this one different meanings.
+const KEY_DATA_OR_MIGRATION: u8 = 0xf3;
 const SLOT_SIZES: u8 = 0xf4;
 const FUNCTIONS: u8 = 0xf5;
 const EARLY_FUNCTIONS: u8 = 0xf6;
@@ -22,6 +24,22 @@ const SELECT: u8 = 0xfe;
 const END: u8 = 0xff;
 
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
+
+/// A dump that was sent as it was made ends in so many random hexadecimal digits. `redis-cli --rdb` cuts them off a file,
+/// but cannot when it writes to a pipe.
+const END_MARK_LEN: usize = 40;
+
+/// The start of a file, which names the format and its version.
+pub type Header = [u8; 9];
+
+pub fn version(header: &Header) -> io::Result<u16> {
+    let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
+    match digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()) {
+        Some(version) if is_known_version(version) => Ok(version),
+        Some(version) => Err(io::Error::other(format!("it has RDB version {version}, which is too new"))),
+        None => Err(io::Error::other("it is not an RDB file")),
+    }
+}
 
 type Digest = crc::Digest<'static, u64, crc::Table<16>>;
 
@@ -47,14 +65,10 @@ impl Input {
     pub fn open(file: File) -> Result<Input> {
         let (file, digest, database) =
             (BufReader::with_capacity(64 << 10, file), CHECKSUM.digest(), Database::default());
-        let (mut input, mut header) = (Input { file, position: 0, digest, digested: 0, version: 0, database }, [0; 9]);
+        let (mut input, mut header) =
+            (Input { file, position: 0, digest, digested: 0, version: 0, database }, Header::default());
         input.read_exact(&mut header)?;
-        let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
-        let version = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
-        input.version = version.ok_or_else(|| io::Error::other("it is not an RDB file"))?;
-        if !is_known_version(input.version) {
-            return Err(io::Error::other(format!("it has RDB version {}, which is too new", input.version)).into());
-        }
+        input.version = version(&header)?;
         Ok(input)
     }
 
@@ -89,6 +103,7 @@ impl Input {
                 SLOT_SIZES => _ = [reader.length()?, reader.length()?, reader.length()?],
                 PROPERTY => reader.briefly(|reader| reader.string().and_then(|_name| reader.string()).map(drop))?,
                 MODULE_DATA => return Err(Error::Unsupported("a module's data")),
+                KEY_DATA_OR_MIGRATION => return Err(Error::Unsupported("a module's data or a slot migration")),
                 FUNCTIONS | EARLY_FUNCTIONS => return Err(Error::Unsupported("a library of functions")),
                 number => break (Encoding::from_number(number)?, reader.string()?),
             }
@@ -106,7 +121,10 @@ impl Input {
         // With `rdbchecksum no`, Redis writes zero.
         if ![0, expected].contains(&u64::from_le_bytes(stored)) {
             return Err(io::Error::other("its checksum is wrong").into());
-        } else if !self.file.fill_buf()?.is_empty() {
+        }
+        let mut rest = Vec::new();
+        self.take(END_MARK_LEN as u64 + 1).read_to_end(&mut rest)?;
+        if !(rest.is_empty() || rest.len() == END_MARK_LEN && rest.iter().all(u8::is_ascii_hexdigit)) {
             return Err(io::Error::other("it goes on after its end, as an append-only file does").into());
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use super::ziplist::Elements;
 use super::{Error, Result};
+use crate::config::DumpTarget;
 use crate::number::little_endian::{signed, unsigned};
 use crate::values::Element;
 
@@ -35,12 +36,23 @@ fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {
         }
         _ => Element::Number(signed(next(*INTEGER_WIDTHS.get(usize::from(tag - LONG_TEXT - 1))?)?)),
     };
-    bytes.split_off(..trailer_len(before - bytes.len())).map(|_| element)
+    let written_by = if bytes.starts_with(&[0]) { DumpTarget::Redis70 } else { DumpTarget::Redis88 };
+    bytes.split_off(..trailer_len(before - bytes.len(), written_by)).map(|_| element)
 }
 
-/// How many bytes tell the size of an element, seven bits each. Redis puts the later limits one lower than need be.
-fn trailer_len(size: usize) -> usize {
-    1 + [1 << 7, (1 << 14) - 1, (1 << 21) - 1, (1 << 28) - 1].into_iter().filter(|&limit| size >= limit).count()
+/// How many bytes tell the size of an element, seven bits each.
+///
+/// Redis 7.0 puts a zero byte before the largest sizes that fit in two, three and four bytes. Redis 8.8 and Valkey 9.1 do
+/// not. Each takes only its own form, and such an element has no other encoding.
+fn trailer_len(size: usize, target: DumpTarget) -> usize {
+    let is_padded = target == DumpTarget::Redis70 && [14, 21, 28].iter().any(|bits| size == (1 << bits) - 1);
+    1 + [7, 14, 21, 28].iter().filter(|&bits| size >= 1 << bits).count() + usize::from(is_padded)
+}
+
+/// Whether the servers disagree on how `element` is written.
+pub fn depends_on_target(element: Element) -> bool {
+    let (_, head, text) = encode(element);
+    trailer_len(head + text.len(), DumpTarget::Redis70) != trailer_len(head + text.len(), DumpTarget::Redis88)
 }
 
 /// An element's tag, with its integer or its length, in the first so many bytes. Then its text.
@@ -71,14 +83,18 @@ fn encode(element: Element<'_>) -> ([u8; 9], usize, &[u8]) {
 pub struct Extent {
     pub bytes: usize,
     elements: usize,
+    target: DumpTarget,
 }
 
 impl Extent {
-    pub const EMPTY: Extent = Extent { bytes: HEADER + 1, elements: 0 };
+    pub fn empty(target: DumpTarget) -> Extent {
+        Extent { bytes: HEADER + 1, elements: 0, target }
+    }
 
     pub fn with(self, element: Element) -> Extent {
         let (_, head, text) = encode(element);
-        Extent { bytes: self.bytes + head + text.len() + trailer_len(head + text.len()), elements: self.elements + 1 }
+        let size = head + text.len();
+        Extent { bytes: self.bytes + size + trailer_len(size, self.target), elements: self.elements + 1, ..self }
     }
 }
 
@@ -92,7 +108,7 @@ pub fn write<'a>(out: &mut impl Write, extent: Extent, elements: impl Iterator<I
         out.write_all(text)?;
         let size = head_len + text.len();
         let mut trailer = [28, 21, 14, 7, 0].map(|shift| (size >> shift) as u8 | 0x80);
-        let first = trailer.len() - trailer_len(size);
+        let first = trailer.len() - trailer_len(size, extent.target);
         trailer[first] &= 0x7f;
         out.write_all(&trailer[first..])?;
     }

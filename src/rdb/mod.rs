@@ -1,6 +1,6 @@
 //! Values in Redis's RDB format, as `DUMP` payloads and dump files hold them.
 //!
-//! [`Reader`] takes the encodings that Redis 5 to 7.2 and Valkey write. [`Writer`] uses only some that Redis 7.0 loads.
+//! [`Reader`] takes the encodings that Redis 5 to 8.8 and Valkey write. [`Writer`] uses only some that Redis 7.0 loads.
 
 pub mod file;
 mod listpack;
@@ -18,14 +18,15 @@ use std::{fmt, io};
 use crate::values::Kind;
 use crate::values::stream::{Delivery, History, Id, Position};
 pub use read::Reader;
+pub use streams::depends_on_target;
 pub use write::Writer;
 
 /// The version of the format that is written, which is Redis 7.0's.
 pub const VERSION: u16 = 10;
 
-/// Redis 7.4 writes version 12, and Valkey 9 went on from 80. Its 81 and 82 only add types, which are refused by number.
+/// Redis 8.8 writes version 14, and Valkey 9 went on from 80. Its 81 and 82 only add types, which are refused by number.
 pub fn is_known_version(version: u16) -> bool {
-    version <= 12 || (80..=82).contains(&version)
+    version <= 14 || (80..=82).contains(&version)
 }
 
 /// The checksum of payloads and files, stored lowest byte first.
@@ -52,6 +53,8 @@ pub enum Encoding {
     StreamWithHistory = 19,
     SetListpack = 20,
     StreamWithActivity = 21,
+    StreamWithProducers = 26,
+    StreamWithReleased = 27,
 }
 
 impl Encoding {
@@ -79,6 +82,9 @@ impl Encoding {
             21 => Encoding::StreamWithActivity,
             // Redis and Valkey give these numbers different meanings.
             22..=25 => return Err(Error::Unsupported("a collection whose members have deadlines, or a path hash")),
+            26 => Encoding::StreamWithProducers,
+            27 => Encoding::StreamWithReleased,
+            28 => return Err(Error::Unsupported("an array")),
             _ => return Err(Error::Unsupported("a value in an unknown encoding")),
         })
     }
@@ -92,7 +98,11 @@ impl Encoding {
             Self::SortedSet | Self::SortedSetWithTextScores | Self::SortedSetZiplist | Self::SortedSetListpack => {
                 Kind::SortedSet
             }
-            Self::Stream | Self::StreamWithHistory | Self::StreamWithActivity => Kind::Stream,
+            Self::Stream
+            | Self::StreamWithHistory
+            | Self::StreamWithActivity
+            | Self::StreamWithProducers
+            | Self::StreamWithReleased => Kind::Stream,
         }
     }
 
@@ -157,6 +167,8 @@ pub enum Error {
     /// Names the part that makes no sense.
     Corrupt(&'static str),
     Unsupported(&'static str),
+    /// A collection without members, which has been read to its end. Redis skips one in a file, and refuses a payload.
+    Empty,
     /// The caller would not take a piece, or has no memory for reading it.
     Refused(crate::error::Error),
 }
@@ -180,6 +192,7 @@ impl fmt::Display for Error {
             Error::Truncated => f.write_str("it ends in the middle of a value"),
             Error::Corrupt(part) => write!(f, "it holds a damaged {part}"),
             Error::Unsupported(what) => write!(f, "it holds {what}, which Larder cannot store"),
+            Error::Empty => f.write_str("it holds an empty collection"),
             Error::Refused(error) => error.fmt(f),
         }
     }

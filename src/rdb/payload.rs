@@ -4,7 +4,16 @@ use super::{CHECKSUM, VERSION, is_known_version};
 
 /// What follows `body`.
 pub fn footer(body: &[u8]) -> Vec<u8> {
-    let (mut digest, version) = (CHECKSUM.digest(), VERSION.to_le_bytes());
+    footer_of_version(body, VERSION)
+}
+
+/// What follows a `body` that Redis 7.0 would take and then crash on. The later version makes it refuse instead.
+pub fn footer_past_redis_7_0(body: &[u8]) -> Vec<u8> {
+    footer_of_version(body, VERSION + 1)
+}
+
+fn footer_of_version(body: &[u8], version: u16) -> Vec<u8> {
+    let (mut digest, version) = (CHECKSUM.digest(), version.to_le_bytes());
     digest.update(body);
     digest.update(&version);
     [&version[..], &digest.finalize().to_le_bytes()].concat()

@@ -56,9 +56,11 @@ impl<'r, R: Read> Reader<'r, R> {
                 LISTPACK => unpack(listpack::elements(&reader.string()?)?, kind, sink),
                 _ => Err(Error::Corrupt("list")),
             }),
-            Encoding::Stream | Encoding::StreamWithHistory | Encoding::StreamWithActivity => {
-                reader.stream(encoding, sink)
-            }
+            Encoding::Stream
+            | Encoding::StreamWithHistory
+            | Encoding::StreamWithActivity
+            | Encoding::StreamWithProducers
+            | Encoding::StreamWithReleased => reader.stream(encoding, sink),
         })
     }
 

@@ -7,6 +7,7 @@ use std::io::{self, Read, Write};
 
 use super::listpack::{self, Extent};
 use super::{Encoding, Error, Piece, Reader, Result, Sink, Writer};
+use crate::config::DumpTarget;
 use crate::values::stream::{Delivery, Entry, Group, History, Id, Position};
 use crate::values::{Element, Stream, View};
 
@@ -42,7 +43,19 @@ impl<R: Read> Reader<'_, R> {
             (history.max_deleted_id, history.entries_added) = (self.id()?, self.length()?);
         }
         sink(Piece::History(history))?;
-        self.repeat(|reader| reader.group(encoding, sink))
+        self.repeat(|reader| reader.group(encoding, sink))?;
+        if encoding >= Encoding::StreamWithProducers { self.skip_producers() } else { Ok(()) }
+    }
+
+    /// What Redis remembers in order to spot a repeated `XADD ... IDMP`, an option that Larder lacks.
+    fn skip_producers(&mut self) -> Result<()> {
+        let _limits = [self.length()?, self.length()?];
+        self.repeat(|reader| {
+            let _producer = reader.string()?;
+            reader.repeat(|reader| reader.string().and_then(|_message| reader.id()).map(drop))
+        })?;
+        let _counters = [self.length()?, self.length()?];
+        Ok(())
     }
 
     fn id(&mut self) -> Result<Id> {
@@ -83,19 +96,31 @@ impl<R: Read> Reader<'_, R> {
         let entries_read = if encoding >= Encoding::StreamWithHistory { self.length()? } else { UNKNOWN };
         let entries_read = Some(entries_read).filter(|&read| read != UNKNOWN);
         sink(Piece::Group { group, position: Position { last_delivered, entries_read } })?;
-        let mut unclaimed = self.deliveries()?;
+        let (mut unclaimed, mut has_nameless) = (self.deliveries()?, false);
+        let mut claim = |reader: &mut Self, consumer: &[u8], sink: Sink| {
+            let id = Id::from_bytes(reader.bytes()?);
+            let at = unclaimed.binary_search_by_key(&id, |&(id, _)| id).or(Err(DAMAGED))?;
+            sink(Piece::Pending { group, consumer, id, delivery: unclaimed[at].1.take().ok_or(DAMAGED)? })
+        };
         self.repeat(|reader| {
             let (consumer, seen_at) = (&reader.string()?[..], u64::from_le_bytes(reader.bytes()?));
             if encoding >= Encoding::StreamWithActivity {
                 let _active_at = reader.bytes::<8>()?;
             }
+            has_nameless |= consumer.is_empty();
             sink(Piece::Consumer { group, consumer, seen_at })?;
-            reader.repeat(|reader| {
-                let id = Id::from_bytes(reader.bytes()?);
-                let at = unclaimed.binary_search_by_key(&id, |&(id, _)| id).or(Err(DAMAGED))?;
-                sink(Piece::Pending { group, consumer, id, delivery: unclaimed[at].1.take().ok_or(DAMAGED)? })
-            })
+            reader.repeat(|reader| claim(reader, consumer, sink))
         })?;
+        // Entries that `XNACK` gave back are pending with no consumer, which Redis shows as an empty name. Here each
+        // needs one, so they go to a consumer of that name, from which others can claim them.
+        if encoding >= Encoding::StreamWithReleased {
+            self.repeat(|reader| {
+                if !std::mem::replace(&mut has_nameless, true) {
+                    sink(Piece::Consumer { group, consumer: b"", seen_at: 0 })?;
+                }
+                claim(reader, b"", sink)
+            })?;
+        }
         if unclaimed.iter().all(|(_, delivery)| delivery.is_none()) { Ok(()) } else { Err(DAMAGED) }
     }
 
@@ -127,10 +152,16 @@ fn names(entry: Entry<'_>) -> impl Iterator<Item = Element<'_>> {
     entry.pairs().map(|(name, _)| name)
 }
 
-fn nodes(stream: View<'_, Stream>) -> impl Iterator<Item = Node<'_>> {
+/// Whether `stream` has no form that all servers read.
+pub fn depends_on_target(stream: View<Stream>) -> bool {
+    let mut pairs = stream.range(Id::ALL).flat_map(|entry| entry.pairs());
+    pairs.any(|(name, value)| listpack::depends_on_target(name) || listpack::depends_on_target(value))
+}
+
+fn nodes(stream: View<'_, Stream>, target: DumpTarget) -> impl Iterator<Item = Node<'_>> {
     let mut entries = stream.range(Id::ALL);
     std::iter::from_fn(move || {
-        let (mut node, mut extent) = (Node(Vec::new()), Extent::EMPTY);
+        let (mut node, mut extent) = (Node(Vec::new()), Extent::empty(target));
         while node.0.len() < NODE_ENTRIES && extent.bytes < NODE_BYTES {
             let Some(entry) = entries.next() else { break };
             node.0.push(entry);
@@ -159,11 +190,11 @@ impl<'a> Node<'a> {
 }
 
 impl<W: Write> Writer<W> {
-    pub fn stream(&mut self, stream: View<Stream>) -> io::Result<()> {
-        self.length(nodes(stream).count() as u64)?;
-        for node in nodes(stream) {
+    pub fn stream(&mut self, stream: View<Stream>, target: DumpTarget) -> io::Result<()> {
+        self.length(nodes(stream, target).count() as u64)?;
+        for node in nodes(stream, target) {
             self.string(&node.0[0].id.to_bytes())?;
-            let extent = node.elements().fold(Extent::EMPTY, Extent::with);
+            let extent = node.elements().fold(Extent::empty(target), Extent::with);
             self.length(extent.bytes as u64)?;
             listpack::write(&mut self.0, extent, node.elements())?;
         }

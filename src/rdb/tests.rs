@@ -2,6 +2,7 @@
 
 use super::listpack::{self, Extent};
 use super::{CHECKSUM, Encoding, Error, Piece, Reader, Result, lzf, payload};
+use crate::config::DumpTarget;
 use crate::values::Element;
 
 /// The pieces, each as a word.
@@ -67,9 +68,53 @@ fn a_listpack_keeps_elements_of_every_width() {
     let text = vec![b'x'; 1 << 15];
     let numbers = (0..64).flat_map(|bits| [-1 << bits, !(-1 << bits), 1 << bits]).map(Element::Number);
     let texts = [0, 63, 64, 125, 126, 4095, 4096, 16377, 16378].map(|len| Element::Text(&text[..len]));
-    let (elements, mut bytes) = (numbers.chain(texts), Vec::new());
-    listpack::write(&mut bytes, elements.clone().fold(Extent::EMPTY, Extent::with), elements.clone()).unwrap();
-    assert!(listpack::elements(&bytes).unwrap().eq(elements));
+    let elements = numbers.chain(texts);
+    for target in [DumpTarget::Redis70, DumpTarget::Redis88] {
+        assert!(listpack::elements(&packed(elements.clone(), target)).unwrap().eq(elements.clone()));
+    }
+}
+
+fn packed<'a>(elements: impl Iterator<Item = Element<'a>> + Clone, target: DumpTarget) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    listpack::write(&mut bytes, elements.clone().fold(Extent::empty(target), Extent::with), elements).unwrap();
+    bytes
+}
+
+#[test]
+fn the_size_after_an_element_has_the_form_of_the_server_that_it_is_for() {
+    let text = vec![b'x'; 1 << 21];
+    let sizes: [(usize, &[u8], &[u8]); 6] = [
+        (16_377, b"\x7f\xfe", b"\x7f\xfe"),
+        (16_378, b"\0\xff\xff", b"\x7f\xff"),
+        (16_379, b"\x01\x80\x80", b"\x01\x80\x80"),
+        (2_097_145, b"\x7f\xff\xfe", b"\x7f\xff\xfe"),
+        (2_097_146, b"\0\xff\xff\xff", b"\x7f\xff\xff"),
+        (2_097_147, b"\x01\x80\x80\x80", b"\x01\x80\x80\x80"),
+    ];
+    for (len, older, newer) in sizes {
+        for (target, size) in [(DumpTarget::Redis70, older), (DumpTarget::Redis88, newer)] {
+            let elements = [Element::Text(&text[..len]), Element::Number(0)].into_iter();
+            let bytes = packed(elements.clone(), target);
+            assert_eq!(bytes[6 + 5 + len..], [size, b"\0\x01\xff"].concat(), "{len}");
+            assert!(listpack::elements(&bytes).unwrap().eq(elements));
+        }
+    }
+}
+
+#[test]
+fn streams_of_redis_8_are_read_to_their_end() {
+    const ID: &[u8] = b"\0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x01";
+    let (history, producers) =
+        (&b"\0\0\x05\x01\0\0\x05\x01\x03"[..], b"\x40\x64\x40\x64\x01\x01p\x01\x01i\x05\x01\x01\0");
+    let released = [b"\x01\x01g\x05\x01\x03\x01", ID, &[0; 8], b"\x01\0\x01", ID].concat();
+    for (encoding, groups, pieces) in [
+        (Encoding::StreamWithProducers, &b"\0"[..], "until-5-1"),
+        (Encoding::StreamWithReleased, &released, "until-5-1 read-Some(3) seen-0 5-1"),
+    ] {
+        let bytes = [history, groups, producers].concat();
+        assert_eq!(read(encoding, &bytes).unwrap(), pieces);
+        assert!(matches!(read(encoding, &bytes[..bytes.len() - 1]), Err(Error::Truncated)));
+    }
 }
 
 #[test]
@@ -78,5 +123,5 @@ fn a_payload_may_have_any_version_whose_encodings_are_known() {
         let start = [0, 0, version, 0];
         payload::body(&[&start[..], &CHECKSUM.checksum(&start).to_le_bytes()].concat()).is_some()
     };
-    assert_eq!([9, 12, 13, 79, 80, 82, 83].map(is_taken), [true, true, false, false, true, true, false]);
+    assert_eq!([9, 14, 15, 79, 80, 82, 83].map(is_taken), [true, true, false, false, true, true, false]);
 }

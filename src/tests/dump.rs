@@ -56,6 +56,33 @@ fn every_type_comes_back_as_it_was() {
 }
 
 #[test]
+fn a_stream_is_dumped_for_the_server_that_dump_target_names() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    client.says(format!("XADD k 1-1 f {}", "x".repeat(16_378))).reply();
+    let has = |bytes: &[u8]| memchr::memmem::find(&client.says("DUMP k").reply_bytes(), bytes).is_some();
+    assert!(has(b"x\x7f\xff\x04"));
+    client.says("CONFIG SET dump-target redis-7.0").hears("+OK\r\n");
+    assert!(has(b"x\0\xff\xff\x04"));
+}
+
+#[test]
+fn only_a_payload_that_redis_7_0_cannot_read_has_a_later_version() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    for (target, len, version) in [("8.8", 16_377, 10), ("8.8", 16_378, 11), ("8.8", 16_379, 10), ("7.0", 16_378, 10)] {
+        client.says(format!("CONFIG SET dump-target redis-{target}")).hears("+OK\r\n");
+        for pair in [format!("f {}", "x".repeat(len)), format!("{} v", "x".repeat(len))] {
+            client.says("DEL k").reply();
+            client.says(format!("XADD k 1-1 {pair}")).reply();
+            let reply = client.says("DUMP k").reply_bytes();
+            // The version's two bytes come before the checksum and the line end.
+            assert_eq!(reply[reply.len() - 12], version, "{len} for {target}");
+        }
+    }
+}
+
+#[test]
 fn options_say_what_to_replace_and_for_how_long() {
     let larder = Harness::new();
     let client = larder.resp();

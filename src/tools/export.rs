@@ -8,6 +8,7 @@ use clap::ArgMatches;
 
 use super::{count_keys, failure_at, open, path, progress_bar, request, review_budget};
 use crate::commands::write_value;
+use crate::config::DumpTarget;
 use crate::disk::Directory;
 use crate::keyspace::{Database, Db};
 use crate::rdb::file::{Listing, Output};
@@ -21,6 +22,8 @@ const BATCH: usize = 16;
 struct Counts {
     keys: usize,
     flagged: usize,
+    /// Streams that have no form that all servers read.
+    for_one_server: usize,
 }
 
 pub fn export(matches: &ArgMatches) -> Result<(), String> {
@@ -36,19 +39,27 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
     let partial = target.with_extension(format!("partial-{}", std::process::id()));
     let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&partial);
     let file = file.map_err(|error| cannot(error.to_string()))?;
-    let outcome = write_all(&mut instance.background_db(0), &file).and_then(|counts| {
+    let server = instance.settings().dump_target;
+    let outcome = write_all(&mut instance.background_db(0), &file, server).and_then(|counts| {
         let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target)).and_then(|()| sync_name(target));
         renamed.map(|()| counts).map_err(|error| error.to_string())
     });
-    let Counts { keys, flagged } = outcome.inspect_err(|_| drop(fs::remove_file(&partial))).map_err(cannot)?;
+    let Counts { keys, flagged, for_one_server } =
+        outcome.inspect_err(|_| drop(fs::remove_file(&partial))).map_err(cannot)?;
     eprintln!("Exported {keys} keys to {}.", target.display());
     if flagged > 0 {
         eprintln!("A dump has no place for memcached's flags, which {flagged} of them had.");
     }
+    if for_one_server > 0 {
+        eprintln!(
+            "{for_one_server} of them are streams that servers encode differently, and a server crashes on the wrong \
+             form. Check that --dump-target names the one that will load them."
+        );
+    }
     Ok(())
 }
 
-fn write_all(db: &mut Db, file: &File) -> Result<Counts, String> {
+fn write_all(db: &mut Db, file: &File, server: DumpTarget) -> Result<Counts, String> {
     let mut output = Output::start(BufWriter::new(file)).map_err(|error| error.to_string())?;
     let (progress, mut counts) = (progress_bar(count_keys(db) as u64), Counts::default());
     for database in Database::all() {
@@ -56,7 +67,7 @@ fn write_all(db: &mut Db, file: &File) -> Result<Counts, String> {
         while let Some(from) = cursor {
             let (next, keys) = db.request(|db| list(db, database, from)).map_err(|error| error.to_string())?;
             for key in keys {
-                request(db, |db| write_key(db, database, &key, &mut output, &mut counts))
+                request(db, |db| write_key(db, database, &key, &mut output, server, &mut counts))
                     .map_err(|error| failure_at(&key, error))?;
                 progress.inc(1);
                 review_budget(db, counts.keys);
@@ -82,14 +93,16 @@ fn write_key(
     database: Database,
     key: &[u8],
     output: &mut Output<impl Write>,
+    server: DumpTarget,
     counts: &mut Counts,
 ) -> rdb::Result<()> {
     db.select(database);
     let Some(entry) = db.peek(key)? else { return Ok(()) };
     let (attributes, encoding) = (entry.attributes(), Encoding::written_for(entry.kind()));
     output.key(&Listing { database, deadline: attributes.deadline, encoding, key: key.to_vec() })?;
-    write_value(&mut Writer(output), entry)?;
+    write_value(&mut Writer(output), entry, server)?;
     counts.keys += 1;
+    counts.for_one_server += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
     counts.flagged += usize::from(attributes.flags != 0);
     Ok(())
 }

@@ -2,7 +2,10 @@
 //!
 //! The keys go into a folder of their own, whose files become the directory's only when the whole dump has proved sound.
 
-use std::fs::{self, File};
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Read, Seek};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use clap::ArgMatches;
@@ -12,14 +15,24 @@ use crate::background;
 use crate::commands::load_value;
 use crate::disk::Directory;
 use crate::keyspace::Attributes;
-use crate::rdb::file::{Input, Listing};
+use crate::rdb;
+use crate::rdb::file::{self, Header, Input, Listing};
+
+/// What became of the keys of a dump.
+struct Counts {
+    kept: usize,
+    expired: usize,
+    empty: usize,
+}
 
 pub fn import(matches: &ArgMatches) -> Result<(), String> {
     let (source, target) = (path(matches, "FILE"), path(matches, "data-dir"));
-    let cannot = |why: String| format!("cannot import {}: {why}", source.display());
-    let file = File::open(source).map_err(|error| cannot(error.to_string()))?;
-    let len = file.metadata().map_or(0, |metadata| metadata.len());
-    let input = Input::open(file).map_err(|error| cannot(error.to_string()))?;
+    let (name, file) = match source.to_str() {
+        Some("-") => ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from)),
+        _ => (source.to_string_lossy(), File::open(source)),
+    };
+    let cannot = |why: String| format!("cannot import {name}: {why}");
+    let file = file.map_err(|error| cannot(error.to_string()))?;
     let is_new = !target.exists();
     let directory = Directory::open(target)?;
     if directory.has_log()? {
@@ -29,7 +42,7 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
         )));
     }
     let staging = target.join("importing");
-    let outcome = stage(input, len, &staging, matches).and_then(|counts| {
+    let outcome = stage(file, &staging, matches).and_then(|counts| {
         directory.take_log_of(&staging).map(|()| counts).map_err(|error| format!("cannot move the new log: {error}"))
     });
     fs::remove_dir_all(&staging).ok();
@@ -39,31 +52,63 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
             fs::remove_dir(target).ok();
         }
     }
-    let (listed, kept) = outcome.map_err(cannot)?;
-    eprintln!("Imported {kept} keys into {}, and left out {} that had expired.", target.display(), listed - kept);
+    let Counts { kept, expired, empty } = outcome.map_err(cannot)?;
+    eprintln!("Imported {kept} keys into {}, and left out {expired} that had expired.", target.display());
+    if empty > 0 {
+        eprintln!("It also left out {empty} empty collections, as Redis does.");
+    }
     Ok(())
 }
 
-/// Returns how many keys the dump has, and how many of them were kept.
-fn stage(mut input: Input, len: u64, staging: &Path, matches: &ArgMatches) -> Result<(usize, usize), String> {
+fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, String> {
     // An import that was interrupted leaves it behind.
     fs::remove_dir_all(staging).ok();
     let instance = open(Directory::open(staging)?, matches)?;
-    let (mut db, progress, mut listed) = (instance.background_db(0), progress_bar(len), 0);
+    let file = seekable(file, staging).map_err(|error| error.to_string())?;
+    let progress = progress_bar(file.metadata().map_or(0, |metadata| metadata.len()));
+    let mut input = Input::open(file).map_err(|error| error.to_string())?;
+    let (mut db, mut loaded, mut empty) = (instance.background_db(0), 0, 0);
     let longest = db.limits().value();
     while let Some(listing) = input.next_key(longest).map_err(|error| error.to_string())? {
         let (Listing { database, deadline, encoding, key }, start) = (listing, input.position());
-        request(&mut db, |db| {
+        let outcome = request(&mut db, |db| {
             input.rewind(start)?;
             db.select(database);
             load_value(db, &key, encoding, &mut input, Attributes::until(deadline))
-        })
-        .map_err(|error| failure_at(&key, error))?;
+        });
+        match outcome {
+            Ok(()) => loaded += 1,
+            Err(rdb::Error::Empty) => empty += 1,
+            Err(error) => return Err(failure_at(&key, error)),
+        }
         progress.set_position(input.position());
-        listed += 1;
-        review_budget(&db, listed);
+        review_budget(&db, loaded + empty);
     }
     let tier = instance.keyspace.tier().expect("it has a directory");
     background::close(&mut db, tier).map_err(|error| error.cause())?;
-    Ok((listed, count_keys(&mut db)))
+    let kept = count_keys(&mut db);
+    Ok(Counts { kept, expired: loaded - kept, empty })
+}
+
+/// A value is read again when room has to be made for it, which a pipe does not allow. So what comes through one is
+/// copied to a file in `folder`. That also lets the server that sends it finish at its own pace.
+fn seekable(mut source: File, folder: &Path) -> io::Result<File> {
+    if source.metadata()?.is_file() {
+        return Ok(source);
+    }
+    // What is no dump might never end, and would fill the disk.
+    let mut header = Header::default();
+    source.read_exact(&mut header).map_err(|error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => io::Error::other("it is empty or too short to be an RDB file"),
+        _ => error,
+    })?;
+    file::version(&header)?;
+    let path = folder.join("dump");
+    let mut copy = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+    // Without a name, it takes no space once the import ends, however that happens.
+    fs::remove_file(&path)?;
+    io::copy(&mut header.chain(source), &mut copy)
+        .map_err(|error| io::Error::other(format!("cannot copy it into {}: {error}", folder.display())))?;
+    copy.rewind()?;
+    Ok(copy)
 }

@@ -21,6 +21,8 @@ pub use {check::check, export::export, import::import};
 
 pub fn commands() -> [Command; 3] {
     let memory = "The most memory to take. The largest collection has to fit in it, as in a server [default: 1gb]";
+    let target =
+        "The server that will load it: redis-8.8, which suits Valkey 9.1 too, or redis-7.0 [default: redis-8.8]";
     let transfer = |name, about, file| {
         Command::new(name)
             .about(about)
@@ -30,8 +32,13 @@ pub fn commands() -> [Command; 3] {
     };
     [
         check::command(),
-        transfer("import", "Fill a new data directory from a dump of Redis or Valkey", "The dump, such as dump.rdb"),
-        transfer("export", "Write a data directory as a dump that Redis loads", "The dump to write, such as dump.rdb"),
+        transfer(
+            "import",
+            "Fill a new data directory from a dump of Redis or Valkey",
+            "The dump, such as dump.rdb, or - for standard input",
+        ),
+        transfer("export", "Write a data directory as a dump that Redis loads", "The dump to write, such as dump.rdb")
+            .arg(Arg::new("dump-target").long("dump-target").value_name("SERVER").help(target)),
     ]
 }
 
@@ -47,8 +54,11 @@ fn path<'a>(matches: &'a ArgMatches, name: &str) -> &'a Path {
 fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Instance, String> {
     let mut settings = Settings::default();
     (settings.threads, settings.maxmemory_policy) = (1, Policy::NoEviction);
-    if let Some(size) = matches.get_one::<String>("maxmemory") {
-        Setting::named("maxmemory").expect("a setting").set(&mut settings, size).map_err(|why| format!("--{why}"))?;
+    for name in ["maxmemory", "dump-target"] {
+        // Not every subcommand has every flag.
+        if let Ok(Some(value)) = matches.try_get_one::<String>(name) {
+            Setting::named(name).expect("a setting").set(&mut settings, value).map_err(|why| format!("--{why}"))?;
+        }
     }
     let random = |n: usize| RandomState::new().hash_one(n);
     let mut instance = Instance::new(settings, Clock::System, std::array::from_fn(random));

@@ -1,0 +1,113 @@
+"""The edges of the dump format, against the redis-server on the PATH, which may be Redis 7.0, Redis 8 or Valkey."""
+
+import subprocess
+
+import pytest
+import redis
+from conftest import BINARY, PATIENCE
+from test_moving import READERS, contents, fill, larder_on, real_redis
+
+# Where an encoding changes: in RDB's lengths, in a listpack's heads, and in the size that follows each of its elements.
+LENGTHS = sorted({max(0, edge + step) for edge in (0, 20, 64, 128, 4096, 8192, 16384) for step in range(-7, 2)})
+LENGTHS += [(1 << 21) - 7, (1 << 21) - 6, (1 << 21) - 5]
+NUMBERS = [sign * (1 << bits) + step for bits in (7, 12, 15, 23, 31, 63) for sign in (1, -1) for step in (-1, 0, 1)]
+COUNTS = [edge + step for edge in (64, 100, 128, 512, 16384) for step in (-1, 0, 1)]
+
+
+def fill_edges(client):
+    pipeline = client.pipeline(transaction=False)
+    texts = {f"len:{length}": b"x" * length for length in LENGTHS} | {f"int:{n}": str(n) for n in NUMBERS}
+    for name, text in texts.items():
+        pipeline.set(f"string:{name}", text).rpush(f"list:{name}", "a", text, "b").sadd(f"set:{name}", text, 1)
+        pipeline.hset(f"hash:{name}", mapping={text: "v", "f": text}).zadd(f"zset:{name}", {text: 1, "m": 2})
+        for number, fields in enumerate([{"f": text}, {"f": "v"}, {text: "v"}], 1):
+            pipeline.xadd(f"stream:{name}", fields, id=f"{number}-1")
+    for count in COUNTS:
+        members = dict.fromkeys(range(count), 1)
+        pipeline.rpush(f"list:{count}", *members).sadd(f"set:{count}", *members).zadd(f"zset:{count}", members)
+        pipeline.hset(f"hash:{count}", mapping=members)
+        for number in range(count if count < 1000 else 0):
+            pipeline.xadd(f"stream:{count}", {"f": number}, id=f"1-{number}")
+    # A listpack stops counting its elements at 65,535. Such an entry makes nine more than it has names and values.
+    for count in (32762, 32763, 32764):
+        pipeline.xadd(f"stream:fields:{count}", dict.fromkeys(range(count), 1), id="1-1")
+    pipeline.execute()
+
+
+def target_for(client):
+    """Asks the server how it writes the size of an element of 16,383 bytes."""
+    client.config_set("rdbcompression", "no")
+    client.xadd("probe", {"f": "x" * 16378})
+    dump = client.dump("probe")
+    client.delete("probe")
+    client.config_set("rdbcompression", "yes")
+    return "redis-8.8" if b"x\x7f\xff" in dump else "redis-7.0"
+
+
+def copy_all(source, target):
+    for key in source.scan_iter():
+        target.restore(key, 0, source.dump(key), replace=True)
+        read = READERS[source.type(key)]
+        assert read(target, key) == read(source, key), key
+
+
+STRICT = ("--sanitize-dump-payload", "yes")
+# Keeps long elements in listpacks too.
+PACKED = ("--hash-max-listpack-value", "4000000", "--zset-max-listpack-value", "4000000")
+
+
+@pytest.mark.parametrize("flags", [STRICT, STRICT + PACKED])
+def test_payloads_at_every_edge_go_both_ways(tmp_path, start_larder, flags):
+    with real_redis(tmp_path, *flags) as connect:
+        real = connect()
+        server = start_larder("--dump-target", target_for(real))
+        larder = redis.Redis(server.host, server.port, protocol=2)
+        fill_edges(real)
+        copy_all(real, larder)
+        real.flushall()
+        copy_all(larder, real)
+
+
+def test_files_at_every_edge_go_both_ways(tmp_path, run):
+    dump, data = tmp_path / "dump.rdb", tmp_path / "data"
+    with real_redis(tmp_path, *PACKED) as connect:
+        target = target_for(connect())
+        fill_edges(connect())
+        expected = contents(connect)
+        connect().save()
+    run(BINARY, "import", dump, "--data-dir", data)
+    with larder_on(data) as connect:
+        assert contents(connect) == expected
+    assert "2 of them are streams" in run(BINARY, "export", dump, "--data-dir", data, "--dump-target", target)
+    with real_redis(tmp_path, *STRICT) as connect:
+        assert contents(connect) == expected
+
+
+@pytest.mark.parametrize("diskless", ["yes", "no"])
+def test_what_redis_cli_writes_to_standard_output_is_imported(tmp_path, run, diskless):
+    with real_redis(tmp_path, "--repl-diskless-sync", diskless, "--repl-diskless-sync-delay", "0") as connect:
+        fill(connect)
+        expected = contents(connect)
+        command = ["redis-cli", "-s", tmp_path / "redis.sock", "--rdb", "-"]
+        dump = subprocess.run(command, stdout=subprocess.PIPE, timeout=PATIENCE, check=True).stdout
+    (tmp_path / "saved").write_bytes(dump)
+    run(BINARY, "import", tmp_path / "saved", "--data-dir", tmp_path / "file")
+    subprocess.run([BINARY, "import", "-", "--data-dir", tmp_path / "pipe"], input=dump, timeout=PATIENCE, check=True)
+    for directory in ("file", "pipe"):
+        with larder_on(tmp_path / directory) as connect:
+            assert contents(connect) == expected
+
+
+def test_empty_collections_are_skipped_as_redis_skips_them(tmp_path, run):
+    listpack, ziplist = b"\x07\x07\0\0\0\0\0\xff", b"\x0b\x0b\0\0\0\x0a\0\0\0\0\0\xff"
+    values = [(encoding, b"\0") for encoding in (1, 2, 3, 4, 5, 14, 18)]
+    values += [(10, ziplist), (12, ziplist), (13, ziplist), (14, b"\x01" + ziplist)]
+    values += [(16, listpack), (17, listpack), (18, b"\x01\x02" + listpack)]
+    # Each has a deadline, which must not pass to the key after it.
+    deadline = b"\xfc" + (1 << 42).to_bytes(8, "little")
+    empty = b"".join(deadline + bytes([encoding, 1, 65 + n]) + value for n, (encoding, value) in enumerate(values))
+    (tmp_path / "dump.rdb").write_bytes(b"REDIS0010" + empty + b"\0\x04kept\x01v\xff" + bytes(8))
+    report = run(BINARY, "import", tmp_path / "dump.rdb", "--data-dir", tmp_path / "data")
+    assert f"left out {len(values)} empty collections" in report
+    with real_redis(tmp_path) as real, larder_on(tmp_path / "data") as larder:
+        assert contents(larder) == contents(real) == {(0, b"kept"): (b"v", -1)}
