@@ -180,7 +180,7 @@ impl Budget {
     pub fn review(&self) -> bool {
         const STEP: usize = 64 * MB;
         let code = Code::measure();
-        *self.code.lock() = code;
+        *self.code.lock() = if self.can_all_data_go() { code } else { code.within_fixed_allowance() };
         self.fixtures.store(STATIC_DATA + HEAP.resident() / 2048 + (self.workers + 1) * STACK, Relaxed);
         self.divide();
         let spare = HEAP.resident().saturating_sub(HEAP.in_use());
@@ -189,11 +189,15 @@ impl Budget {
         excess > STEP
     }
 
+    fn can_all_data_go(&self) -> bool {
+        self.kept_for_serving.load(Relaxed) == 0
+    }
+
     fn divide(&self) {
         // Held throughout, so that an older division cannot overwrite a newer one.
         let code = self.code.lock();
         let limits = self.limits();
-        let outside = code.allowance(limits.memory, self.kept_for_serving.load(Relaxed) == 0);
+        let outside = code.allowance(limits.memory, self.can_all_data_go());
         let outside = outside + self.fixtures.load(Relaxed) + self.deep_stacks.load(Relaxed);
         let ceiling = limits.memory.saturating_sub(outside);
         // Each worker may be opening a segment and growing an index table, or cleaning into a segment, at once.

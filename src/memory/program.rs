@@ -18,20 +18,40 @@ pub(super) struct Code {
 }
 
 impl Code {
+    /// A unit test's process holds many servers, and its size says nothing of any one.
+    const IS_MEASURED: bool = !cfg!(any(test, fuzzing));
+
     pub fn measure() -> Code {
         static MAPPED: LazyLock<Option<usize>> = LazyLock::new(process::mapped_file_bytes);
-        // A unit test's process holds many servers, and its size says nothing of any one.
-        let measured = MAPPED.zip(process::resident_file_bytes()).filter(|_| !cfg!(any(test, fuzzing)));
+        let measured = MAPPED.zip(process::resident_file_bytes()).filter(|_| Code::IS_MEASURED);
         let (mapped, resident) = measured.unwrap_or((ASSUMED, ASSUMED));
         Code { resident, mapped }
     }
 
+    /// Pages code out while there is still an eighth of it to go before its fixed allowance is used up. A server touches
+    /// that much only if it uses nearly every feature, and much of that ran only at start-up.
+    pub fn within_fixed_allowance(self) -> Code {
+        if !Code::IS_MEASURED || self.resident + self.mapped / 8 <= self.fixed_allowance() {
+            return self;
+        }
+        process::page_out_code();
+        Code::measure()
+    }
+
     /// What to set aside for it until it is measured again. A small cache keeps room only for what may be touched by
-    /// then, and evicts as that happens. Data that cannot be evicted leaves room for all of it from the start.
+    /// then, and evicts as that happens. Data that cannot be evicted leaves a fixed room from the start.
     pub fn allowance(self, limit: usize, all_data_can_go: bool) -> usize {
         let untouched = self.mapped.saturating_sub(self.resident);
         let reachable = (untouched / 16 * REACHABLE_SIXTEENTHS).max(limit / 64);
-        self.resident + if all_data_can_go { untouched.min(reachable) } else { untouched }
+        if all_data_can_go {
+            self.resident + untouched.min(reachable)
+        } else {
+            self.fixed_allowance().max(self.resident)
+        }
+    }
+
+    fn fixed_allowance(self) -> usize {
+        self.mapped / 8 * 7
     }
 }
 
@@ -44,8 +64,8 @@ mod tests {
     #[test]
     fn code_that_is_touched_later_takes_nothing_from_data_that_cannot_go() {
         let allowance =
-            |resident, all_data_can_go| Code { resident, mapped: 20 * MB }.allowance(32 * MB, all_data_can_go);
-        assert_eq!([4 * MB, 20 * MB].map(|resident| allowance(resident, false)), [20 * MB; 2]);
-        assert_eq!([4 * MB, 20 * MB].map(|resident| allowance(resident, true)), [13 * MB, 20 * MB]);
+            |resident, all_data_can_go| Code { resident, mapped: 24 * MB }.allowance(32 * MB, all_data_can_go);
+        assert_eq!([8 * MB, 21 * MB].map(|resident| allowance(resident, false)), [21 * MB; 2]);
+        assert_eq!([8 * MB, 24 * MB].map(|resident| allowance(resident, true)), [17 * MB, 24 * MB]);
     }
 }

@@ -1,6 +1,7 @@
 //! What the process uses, and what it may use. Where there is no `/proc`, the figures are unknown.
 
 use std::fs;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -27,11 +28,26 @@ pub fn mapped_file_bytes() -> Option<usize> {
 }
 
 fn file_bytes_in(maps: &str) -> usize {
-    let size = |line: &str| {
-        let (start, end) = line.split_once(' ')?.0.split_once('-')?;
-        usize::from_str_radix(end, 16).ok()?.checked_sub(usize::from_str_radix(start, 16).ok()?)
-    };
-    maps.lines().filter(|line| line.contains(" /") && !line.contains(" ---")).filter_map(size).sum()
+    file_mappings(maps).filter(|(_, access)| !access.starts_with("---")).map(|(range, _)| range.len()).sum()
+}
+
+/// Takes the machine code of the program and its libraries out of the resident size. What runs again is paged in again.
+#[allow(unsafe_code)]
+pub fn page_out_code() {
+    let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
+    for (range, _) in file_mappings(&maps).filter(|&(_, access)| access == "r-xp") {
+        // SAFETY: these pages are never written, so the file gives the same bytes again. On failure they merely stay.
+        unsafe { libc::madvise(range.start as *mut _, range.len(), libc::MADV_DONTNEED) };
+    }
+}
+
+/// The addresses and the access, such as `r-xp`, of each mapping of a file.
+fn file_mappings(maps: &str) -> impl Iterator<Item = (Range<usize>, &str)> {
+    maps.lines().filter(|line| line.contains(" /")).filter_map(|line| {
+        let mut fields = line.split(' ');
+        let (start, end) = fields.next()?.split_once('-')?;
+        Some((usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?, fields.next()?))
+    })
 }
 
 fn status_bytes(field: &str) -> Option<usize> {

@@ -1,8 +1,10 @@
 //! The process keeps to its limit, and clients that misbehave do not cost the others their data or their turn.
 
+use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 
-use crate::support::{Server, encode, eventually};
+use crate::support::{Server, can_run, encode, eventually};
 use crate::trial::{MB, QUICK_LIMIT as LIMIT, first_refusal, sets, store};
 
 fn start(flags: &str) -> Server {
@@ -52,6 +54,30 @@ fn pending_entries_leave_room_to_read_the_largest_value() {
     assert!((1..100).contains(&served), "{served} groups were served");
     assert!(client.call(&["GET", "large"]) == large);
     assert_within_limit(&server);
+}
+
+#[test]
+fn code_is_paged_out_before_it_takes_the_room_of_data_that_cannot_go() {
+    let server = start("--maxmemory-policy noeviction");
+    let own = |name| format!("/proc/{}/{name}", server.process.id());
+    let memory = File::open(own("mem"));
+    if !can_run(memory.is_ok(), "the right to read a child's memory") {
+        return;
+    }
+    // Reading a page makes it resident, as running it would.
+    let (memory, mut mapped) = (memory.unwrap(), 0);
+    let maps = fs::read_to_string(own("maps")).unwrap();
+    for line in maps.lines().filter(|line| line.contains(" /") && line.contains(" r")) {
+        let [start, end] = [0, 1].map(|at| u64::from_str_radix(line.split(['-', ' ']).nth(at).unwrap(), 16).unwrap());
+        memory.read_exact_at(&mut vec![0; (end - start) as usize], start).unwrap();
+        mapped += (end - start) as usize;
+    }
+    let mut client = server.resp();
+    eventually(|| {
+        assert_eq!(client.ask("SET k v"), "+OK");
+        let resident: usize = ["RssFile", "RssShmem"].iter().filter_map(|name| server.process.status_bytes(name)).sum();
+        (resident < mapped / 8 * 7).then_some(()).ok_or(format!("{resident} are resident, and {mapped} mapped"))
+    });
 }
 
 #[test]

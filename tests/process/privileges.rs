@@ -1,28 +1,18 @@
 //! Who the server is once it has bound its ports. `setpriv`, from util-linux, sets the scenes.
 #![cfg(target_os = "linux")]
 
-use std::io::Write;
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
-use std::{fs, io, thread};
+use std::{fs, io};
 
-use crate::support::{Connection, Process, occupy_port};
+use crate::support::{Connection, Process, can_run, occupy_port};
 
 const PLAIN_USER: &str = "setpriv --reuid 4321 --regid 4321 --clear-groups";
 
 fn is_root() -> bool {
     rustix::process::geteuid().is_root()
-}
-
-/// Says so if the test cannot run. It writes past the test runner, which hides what a passing test prints.
-fn can_run(is_possible: bool, need: &str) -> bool {
-    if !is_possible {
-        let notice = format!("NOT RUN, for it needs {need}: {}\n", thread::current().name().unwrap());
-        io::stderr().write_all(notice.as_bytes()).unwrap();
-    }
-    is_possible
 }
 
 fn free_high_port() -> u16 {

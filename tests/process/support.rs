@@ -43,6 +43,15 @@ pub fn unless_held_up<T>(timeout: Duration, test: impl Fn() -> T) -> T {
     test()
 }
 
+/// Says so if the test cannot run. It writes past the test runner, which hides what a passing test prints.
+pub fn can_run(is_possible: bool, need: &str) -> bool {
+    if !is_possible {
+        let notice = format!("NOT RUN, for it needs {need}: {}\n", thread::current().name().unwrap());
+        std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    }
+    is_possible
+}
+
 /// The size of a test: `quick`, unless the environment's `variable` asks for a long form.
 pub fn size(variable: &str, quick: usize) -> usize {
     std::env::var(variable).map_or(quick, |count| count.parse().expect("a number"))
@@ -116,8 +125,13 @@ impl Process {
 
     /// The most bytes that were ever resident. `None` where there is no `/proc`.
     pub fn peak_memory(&self) -> Option<usize> {
+        self.status_bytes("VmHWM")
+    }
+
+    /// A size from the system's status of the process.
+    pub fn status_bytes(&self, field: &str) -> Option<usize> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
-        let (_, rest) = status.split_once("VmHWM:").expect("the process is alive");
+        let (_, rest) = status.split_once(&format!("{field}:")).expect("the process is alive");
         Some(rest.split_whitespace().next().unwrap().parse::<usize>().unwrap() * 1024)
     }
 }
