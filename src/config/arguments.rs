@@ -196,15 +196,17 @@ impl Arguments {
 }
 
 impl Program {
-    /// A config file may have such a name too.
+    /// A config file may have such a name too, but it is not in a `bin` directory.
     fn named(word: &OsStr) -> Option<Program> {
-        let program = match word.to_str()? {
+        let path = Path::new(word);
+        let is_installed = path.parent()?.file_name().is_some_and(|name| name == "bin" || name == "sbin");
+        let program = match if is_installed { path.file_name()? } else { word }.to_str()? {
             "larder" => Program::Larder,
             "redis-server" | "valkey-server" => Program::Redis,
             "memcached" => Program::Memcached,
             _ => return None,
         };
-        (!Path::new(word).is_file()).then_some(program)
+        (is_installed || !path.is_file()).then_some(program)
     }
 }
 

@@ -150,6 +150,8 @@ def memcached_flags(random, ports):
     def words(short, long, value):
         if value is None:
             return random.choice([[f"-{short}"], [f"--{long}"], [f"-{short}C"]])
+        if short in "ptmcIU" and random.random() < 0.2:
+            return [f"-{short} {value}"]
         forms = [f"-{short} {value}", f"-{short}{value}", f"-C{short} {value}", f"--{long}={value}"]
         return random.choice([*forms, f"--{long} {value}", f"--{long[:-1]}={value}"]).split()
 

@@ -18,6 +18,8 @@ fn a_name_and_its_value_may_be_one_argument() {
     gives(&["--maxmemory 128mb", "--appendonly no", "--save \"\""], &["maxmemory 134217728", "data-dir \"\""]);
     gives(&["--appendonly yes", "--dir '/my data'"], &["data-dir \"/my data\""]);
     gives(&["--requirepass pw"], &["requirepass (redacted)"]);
+    let flags = ["-m 32", "-I 2m", "-U 0", "-l 127.0.0.2", "--conn-limit 7"];
+    gives(&flags, &["maxmemory 33554432", "max-item-size 2097152", "bind 127.0.0.2", "maxclients 7"]);
 }
 
 #[test]
@@ -62,6 +64,7 @@ fn a_dash_reads_settings_from_standard_input() {
 fn the_first_word_may_name_the_server_that_the_command_was_for() {
     gives(&["redis-server", "--timeout", "3"], &["port 6379", "maxmemory-policy noeviction"]);
     gives(&["valkey-server", "f.conf"], &["maxclients 5", "maxmemory-policy noeviction"]);
+    gives(&["/usr/bin/redis-server", "f.conf"], &["maxclients 5", "maxmemory-policy noeviction"]);
     gives(&["memcached"], &["port 0", "memcached-port 11211"]);
     gives(&["memcached", "--port", "1", "--memory-l=32"], &["port 0", "memcached-port 1", "maxmemory 33554432"]);
 }

@@ -85,6 +85,7 @@ fn files_for_a_shell_are_understood() {
         "PORT=\"11300\"\nMAXCONN=\"1024\"\nCACHESIZE=\"128\"\nOPTIONS=\"-l 127.0.0.1,::1 \\\n -t 3 >> log 2>&1\"";
     let lines = ["port 0", "memcached-port 11300", "maxclients 1024", "maxmemory 134217728", "threads 3"];
     file_gives(red_hat, &lines);
+    file_gives("MEMCACHED_PARAMS=\"-t 3\"\nMEMCACHED_GROUP=\"memcached\"", &["memcached-port 11211", "threads 3"]);
     file_gives("export MAXMEMORY=256MiB\nexport MAX_DISK='0.25gb'", &["maxmemory 268435456", "max-disk 268435456"]);
 }
 

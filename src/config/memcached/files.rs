@@ -1,4 +1,4 @@
-//! The files that hold memcached's flags: Debian's `memcached.conf` and Red Hat's `/etc/sysconfig/memcached`.
+//! The files that hold memcached's flags: Debian's `memcached.conf`, and Red Hat's and SUSE's `/etc/sysconfig/memcached`.
 
 use std::path::Path;
 
@@ -8,9 +8,17 @@ use crate::config::settings::Setting;
 use crate::config::text::{Line, file_name, is_blank, same_name};
 use crate::quoting;
 
-/// Red Hat's variables in the order in which its service passes them, each with the flag that goes before its value.
-const VARIABLES: [(&str, &str); 5] =
-    [("PORT", "-p"), ("USER", "-u"), ("CACHESIZE", "-m"), ("MAXCONN", "-c"), ("OPTIONS", "")];
+/// The variables in the order in which the services pass them, each with the flag that goes before its value.
+const VARIABLES: [(&str, &str); 8] = [
+    ("PORT", "-p"),
+    ("USER", "-u"),
+    ("CACHESIZE", "-m"),
+    ("MAXCONN", "-c"),
+    ("OPTIONS", ""),
+    ("MEMCACHED_USER", "-u"),
+    ("MEMCACHED_GROUP", ""),
+    ("MEMCACHED_PARAMS", ""),
+];
 
 pub fn variables() -> impl Iterator<Item = &'static str> {
     VARIABLES.into_iter().map(|(name, _)| name)

@@ -34,7 +34,8 @@ pub fn read(word: &str, next_word: impl FnOnce() -> Option<String>) -> Result<Ve
     let last = flags.pop().ok_or_else(|| Fault::Unknown(word.into()))?;
     let value = match attached {
         Some(_) if !last.takes_value() => return Err(Fault::Unknown(word.into())),
-        Some(value) => value.into(),
+        // Charts write `'-m 64'` as one argument, and memcached's numbers may start with spaces.
+        Some(value) => value.trim_start().into(),
         None if last.takes_value() => next_word().ok_or_else(|| Fault::NoValue(word.into()))?,
         None => String::new(),
     };
@@ -46,7 +47,7 @@ pub fn read(word: &str, next_word: impl FnOnce() -> Option<String>) -> Result<Ve
 type Word<'a> = (Vec<&'static Flag>, Option<&'a str>);
 
 fn read_long(word: &str) -> Result<Word<'_>, Fault> {
-    let (name, value) = word.split_once('=').map_or((word, None), |(name, value)| (name, Some(value)));
+    let (name, value) = word.split_once(['=', ' ']).map_or((word, None), |(name, value)| (name, Some(value)));
     let begun: Vec<_> = FLAGS.iter().filter(|flag| flag.long.starts_with(name)).collect();
     match (begun.iter().find(|flag| flag.long == name), &begun[..]) {
         (Some(flag), _) | (None, [flag]) => Ok((vec![flag], value)),
