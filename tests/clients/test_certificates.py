@@ -103,6 +103,14 @@ def test_the_log_names_a_refused_certificate_and_the_cause(make, start, tmp_path
     await_log(server, f'failed: the certificate "CN=app" {cause}')
 
 
+def test_a_certificate_without_a_subject_is_named_by_its_serial_number(make, start, tmp_path):
+    make("ca", ADDRESS)
+    make("app", f"{ISSUED} {ADDRESS} -subj / -set_serial 0xBEEF -addext extendedKeyUsage=serverAuth")
+    server = start("ca")
+    assert not is_served(server, showing(tmp_path, "app", ssl.TLSVersion.TLSv1_2))
+    await_log(server, 'the certificate with serial number BEEF from "CN=ca" has an extended key usage')
+
+
 def test_the_log_tells_of_a_client_without_a_certificate_or_without_trust(make, start, tmp_path):
     make("ca")
     make("own", ADDRESS)

@@ -80,7 +80,7 @@ fn identity(settings: &Settings, now: u64) -> Result<(Vec<CertificateDer<'static
     let key_file = PemFile::named("tls-key-file", &settings.tls_key_file)?;
     let (chain, encoded_key) = (file.certificates()?, key_file.private_key()?);
     let own = Certificate::parse(&chain[0]).ok_or_else(|| file.fault("its first certificate is malformed"))?;
-    let subject = own.subject();
+    let subject = own.label();
     let public_key = own.key().map_err(|fault| file.fault(format!("the certificate {subject} {fault}")))?;
     let key = PrivateKey::new(&encoded_key, &public_key).map_err(|why| match why {
         Unusable::Unsupported => key_file.fault(format!("it is damaged, or of a kind that cannot sign for {subject}")),
@@ -91,7 +91,7 @@ fn identity(settings: &Settings, now: u64) -> Result<(Vec<CertificateDer<'static
         let purpose = certificate.serves(SERVER_PURPOSE).then_some(());
         let purpose = purpose.ok_or_else(|| "has an extended key usage without serverAuth".into());
         if let Err(fault) = certificate.check_dates(now).and(purpose) {
-            file.warn(&format!("the certificate {} {fault}. Clients may refuse it", certificate.subject()));
+            file.warn(&format!("the certificate {} {fault}. Clients may refuse it", certificate.label()));
         }
     }
     Ok((chain, key))

@@ -18,7 +18,7 @@ pub struct Refusal {
 
 impl Refusal {
     pub fn of(certificate: &Certificate, error: impl Into<Error>, fault: impl AsRef<str>) -> Refusal {
-        Refusal { error: error.into(), cause: format!("the certificate {} {}", certificate.subject(), fault.as_ref()) }
+        Refusal { error: error.into(), cause: format!("the certificate {} {}", certificate.label(), fault.as_ref()) }
     }
 
     /// `error` is webpki's, and `sent` is what else the client sent.

@@ -17,6 +17,7 @@ const CLIENT_PURPOSE: &str = "1.3.6.1.5.5.7.3.2";
 pub struct Certificate<'a> {
     encoded: &'a [u8],
     is_version_1: bool,
+    serial: &'a [u8],
     /// The part that the signature covers.
     signed: &'a [u8],
     signature_method: Fields<'a>,
@@ -43,7 +44,7 @@ impl<'a> Certificate<'a> {
         let mut outer = Fields::of_sequence(encoded)?;
         let (signed, signature_method, signature) = (outer.encoded()?, outer.nested(SEQUENCE)?, outer.bytes()?);
         let mut fields = Fields::of_sequence(signed)?;
-        let (version, _serial) = (fields.optional(numbered(0))?, fields.content(INTEGER)?);
+        let (version, serial) = (fields.optional(numbered(0))?, fields.content(INTEGER)?);
         let is_consistent = fields.nested(SEQUENCE)? == signature_method;
         let (issuer, validity) = (Name(fields.encoded()?), fields.nested(SEQUENCE)?);
         let (subject, key) = (Name(fields.encoded()?), fields.nested(SEQUENCE)?);
@@ -52,6 +53,7 @@ impl<'a> Certificate<'a> {
         (is_consistent && fields.is_empty() && outer.is_empty()).then_some(Certificate {
             encoded,
             is_version_1: version.is_empty(),
+            serial,
             signed,
             signature_method,
             signature,
@@ -73,6 +75,16 @@ impl<'a> Certificate<'a> {
 
     pub fn subject(&self) -> Name<'a> {
         self.subject
+    }
+
+    /// What follows "the certificate" in a message. One that has only alternative names has an empty subject.
+    pub fn label(&self) -> String {
+        if Fields::of_sequence(self.subject.0).is_some_and(Fields::is_empty) {
+            let digits = self.serial.strip_prefix(&[0]).unwrap_or(self.serial).iter().take(LONGEST_SERIAL);
+            let serial: String = digits.map(|byte| format!("{byte:02X}")).collect();
+            return format!("with serial number {serial} from {}", self.issuer);
+        }
+        self.subject.to_string()
     }
 
     pub fn issuer(&self) -> Name<'a> {
@@ -201,6 +213,7 @@ impl<'a> Name<'a> {
     }
 }
 
+const LONGEST_SERIAL: usize = 20;
 const LONGEST_NAME: usize = 200;
 const MOST_PARTS: usize = 16;
 
