@@ -1,8 +1,9 @@
 //! `larder export`: a data directory into a dump file, which gets its name only when it is whole.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 
 use clap::ArgMatches;
 
@@ -28,25 +29,24 @@ struct Counts {
 
 pub fn export(matches: &ArgMatches) -> Result<(), String> {
     let (source, target) = (path(matches, "data-dir"), path(matches, "FILE"));
-    let cannot = |why: String| format!("cannot export to {}: {why}", target.display());
+    let is_piped = target == "-";
+    let name = if is_piped { "standard output".into() } else { target.to_string_lossy() };
+    let cannot = |why: String| format!("cannot export to {name}: {why}");
     let directory = Directory::open_existing(source)?;
     if !directory.has_log()? {
         return Err(cannot(format!("{} has no log files", source.display())));
-    } else if target.exists() && !target.is_file() {
+    } else if !is_piped && target.exists() && !target.is_file() {
         return Err(cannot("it is not a regular file".into()));
     }
     let instance = open(directory, matches)?;
-    let partial = target.with_extension(format!("partial-{}", std::process::id()));
-    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&partial);
-    let file = file.map_err(|error| cannot(error.to_string()))?;
-    let server = instance.settings().dump_target;
-    let outcome = write_all(&mut instance.background_db(0), &file, server).and_then(|counts| {
-        let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target)).and_then(|()| sync_name(target));
-        renamed.map(|()| counts).map_err(|error| error.to_string())
-    });
-    let Counts { keys, flagged, for_one_server } =
-        outcome.inspect_err(|_| drop(fs::remove_file(&partial))).map_err(cannot)?;
-    eprintln!("Exported {keys} keys to {}.", target.display());
+    let (mut db, server) = (instance.background_db(0), instance.settings().dump_target);
+    let outcome = if is_piped {
+        write_all(&mut db, io::stdout().lock(), server)
+    } else {
+        replace(target, |file| write_all(&mut db, file, server))
+    };
+    let Counts { keys, flagged, for_one_server } = outcome.map_err(cannot)?;
+    eprintln!("Exported {keys} keys to {name}.");
     if flagged > 0 {
         eprintln!("A dump has no place for memcached's flags, which {flagged} of them had.");
     }
@@ -59,7 +59,19 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
     Ok(())
 }
 
-fn write_all(db: &mut Db, file: &File, server: DumpTarget) -> Result<Counts, String> {
+/// The old file stays until the new one is whole.
+fn replace(target: &Path, write: impl FnOnce(&File) -> Result<Counts, String>) -> Result<Counts, String> {
+    let partial = target.with_extension(format!("partial-{}", std::process::id()));
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&partial);
+    let file = file.map_err(|error| error.to_string())?;
+    let outcome = write(&file).and_then(|counts| {
+        let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target)).and_then(|()| sync_name(target));
+        renamed.map(|()| counts).map_err(|error| error.to_string())
+    });
+    outcome.inspect_err(|_| drop(fs::remove_file(&partial)))
+}
+
+fn write_all(db: &mut Db, file: impl Write, server: DumpTarget) -> Result<Counts, String> {
     let mut output = Output::start(BufWriter::new(file)).map_err(|error| error.to_string())?;
     let (progress, mut counts) = (progress_bar(count_keys(db) as u64), Counts::default());
     for database in Database::all() {

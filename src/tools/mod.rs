@@ -37,8 +37,12 @@ pub fn commands() -> [Command; 3] {
             "Fill a new data directory from a dump of Redis or Valkey",
             "The dump, such as dump.rdb, or - for standard input",
         ),
-        transfer("export", "Write a data directory as a dump that Redis loads", "The dump to write, such as dump.rdb")
-            .arg(Arg::new("dump-target").long("dump-target").value_name("SERVER").help(target)),
+        transfer(
+            "export",
+            "Write a data directory as a dump that Redis loads",
+            "The dump to write, such as dump.rdb, or - for standard output",
+        )
+        .arg(Arg::new("dump-target").long("dump-target").value_name("SERVER").help(target)),
     ]
 }
 

@@ -118,4 +118,6 @@ fn the_image_runs_the_tools() {
         assert!(output.status.success(), "{output:?}");
     }
     assert!(String::from_utf8_lossy(&fs::read(folder.path("out.rdb")).unwrap()).contains("\x03key\x05value"));
+    let piped = folder.larder(&["export", "-", "--data-dir", "d"]).output().unwrap();
+    assert_eq!(piped.stdout, fs::read(folder.path("out.rdb")).unwrap());
 }
