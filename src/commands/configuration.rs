@@ -70,7 +70,9 @@ fn set(call: &mut Call) -> Outcome {
     if outcome == Err(Error::OutOfMemory) {
         let used = Size(call.instance.measure_memory().allocated());
         let why = format!("{used} is in use, and maxmemory-policy cannot evict enough of it. Delete keys first");
-        return Err(refusal(b"maxmemory", &why));
+        let has_new_limit = pairs.iter().any(|[name, _]| is(name, "maxmemory"));
+        let policy = pairs.iter().find(|[name, _]| !has_new_limit && is(name, "maxmemory-policy"));
+        return Err(refusal(policy.map_or(b"maxmemory", |[name, _]| name), &why));
     }
     if let Err(Error::Disk(why)) = &outcome {
         return Err(refusal(b"maxmemory", why));

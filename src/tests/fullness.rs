@@ -47,6 +47,16 @@ fn a_server_that_refuses_or_evicts_reads_as_full_until_keys_go() {
 }
 
 #[test]
+fn a_full_cache_takes_noeviction_only_with_a_higher_limit() {
+    let larder = Harness::new();
+    let client = larder.resp();
+    fill(&client, 100_000);
+    let reply = client.says("CONFIG SET maxmemory-policy noeviction").reply();
+    assert!(reply.contains("related to argument 'maxmemory-policy'"), "{reply}");
+    client.says("CONFIG SET maxmemory-policy noeviction maxmemory 32mb").hears("+OK\r\n");
+}
+
+#[test]
 fn used_memory_grows_by_what_the_keys_take() {
     let larder = Harness::with("maxmemory 64mb maxmemory-policy noeviction");
     let client = larder.resp();
