@@ -145,6 +145,13 @@ fn serve(
             info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
             instance.keyspace.stranded_value().inspect(|why| warn!("maxmemory is too low: {why}"));
         }
+        let memory = instance.measure_memory();
+        if memory.room_for_data() < memory.limit / 10 {
+            warn!(
+                "maxmemory leaves only {} for data. Raise it, or choose fewer --threads",
+                Size(memory.room_for_data())
+            );
+        }
         ports.iter().for_each(|port| info!("listening on {port}"));
         match &standing {
             Standing::Became(user) => info!("running as user {user}"),

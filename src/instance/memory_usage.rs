@@ -46,8 +46,12 @@ impl MemoryUsage {
 
     /// The data with its share of all overheads: next to nothing on an empty server, and the limit on a full one.
     pub fn data_with_overhead(&self) -> usize {
-        let room = self.data + self.limit.saturating_sub(self.used());
-        (self.data as u128 * self.limit as u128 / room.max(1) as u128) as usize
+        (self.data as u128 * self.limit as u128 / self.room_for_data().max(1) as u128) as usize
+    }
+
+    /// The data, and what could still be added to it.
+    pub fn room_for_data(&self) -> usize {
+        self.data + self.limit.saturating_sub(self.used())
     }
 }
 

@@ -29,7 +29,7 @@ impl Code {
     }
 
     /// Pages code out while there is still an eighth of it to go before its fixed allowance is used up. A server touches
-    /// that much only if it uses nearly every feature, and much of that ran only at start-up.
+    /// that much only if it uses nearly every feature.
     pub fn within_fixed_allowance(self) -> Code {
         if !Code::IS_MEASURED || self.resident + self.mapped / 8 <= self.fixed_allowance() {
             return self;

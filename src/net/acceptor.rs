@@ -74,6 +74,8 @@ impl Acceptor<'_> {
         for (number, listener) in listeners.iter().enumerate() {
             poll.registry().register(&mut SourceFd(&listener.socket.as_raw_fd()), Token(number), Interest::READABLE)?;
         }
+        // Much of the code that has run so far will not run again, and its memory can hold data.
+        sys::process::page_out_code();
         self.instance.keyspace.budget().review();
         on_ready(self.door.max_clients());
         let (mut last_tick, mut ticks) = (Instant::now(), 0);
