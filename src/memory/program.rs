@@ -7,10 +7,6 @@ use crate::sys::process;
 /// The size of the program and its libraries where the system does not tell.
 const ASSUMED: usize = 5 << 20;
 
-/// How many sixteenths of the code that is not resident a server can still reach. The rest belongs to the other
-/// subcommands, or is in the libraries and never called.
-const REACHABLE_SIXTEENTHS: usize = 9;
-
 #[derive(Clone, Copy)]
 pub(super) struct Code {
     pub resident: usize,
@@ -41,13 +37,12 @@ impl Code {
     /// What to set aside for it until it is measured again. A small cache keeps room only for what may be touched by
     /// then, and evicts as that happens. Data that cannot be evicted leaves a fixed room from the start.
     pub fn allowance(self, limit: usize, all_data_can_go: bool) -> usize {
-        let untouched = self.mapped.saturating_sub(self.resident);
-        let reachable = (untouched / 16 * REACHABLE_SIXTEENTHS).max(limit / 64);
-        if all_data_can_go {
-            self.resident + untouched.min(reachable)
-        } else {
-            self.fixed_allowance().max(self.resident)
+        if !all_data_can_go {
+            return self.fixed_allowance().max(self.resident);
         }
+        // About a quarter belongs to start-up or to the other subcommands, or is in the libraries and never called.
+        let usual = self.mapped / 4 * 3;
+        (self.resident + (self.mapped / 8).max(limit / 64)).clamp(usual, self.mapped.max(self.resident))
     }
 
     fn fixed_allowance(self) -> usize {
@@ -66,6 +61,6 @@ mod tests {
         let allowance =
             |resident, all_data_can_go| Code { resident, mapped: 24 * MB }.allowance(32 * MB, all_data_can_go);
         assert_eq!([8 * MB, 21 * MB].map(|resident| allowance(resident, false)), [21 * MB; 2]);
-        assert_eq!([8 * MB, 24 * MB].map(|resident| allowance(resident, true)), [17 * MB, 24 * MB]);
+        assert_eq!([8, 17, 23].map(|resident| allowance(resident * MB, true) / MB), [18, 20, 24]);
     }
 }
