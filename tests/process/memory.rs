@@ -76,7 +76,8 @@ fn code_is_paged_out_before_it_takes_the_room_of_data_that_cannot_go() {
     eventually(|| {
         assert_eq!(client.ask("SET k v"), "+OK");
         let resident: usize = ["RssFile", "RssShmem"].iter().filter_map(|name| server.process.status_bytes(name)).sum();
-        (resident < mapped / 8 * 7).then_some(()).ok_or(format!("{resident} are resident, and {mapped} mapped"))
+        // A file system with large folios maps much of the program again at once, but not the libraries.
+        (resident < mapped / 16 * 15).then_some(()).ok_or(format!("{resident} are resident, and {mapped} mapped"))
     });
 }
 
