@@ -7,6 +7,10 @@ use crate::sys::process;
 /// The size of the program and its libraries where the system does not tell.
 const ASSUMED: usize = 5 << 20;
 
+/// How many eighths of the code cover ordinary use, so that the allowance seldom has to grow. The rest belongs to start-up
+/// or to the other subcommands, or is in the libraries and never called. Unoptimised code is spread over more pages.
+const USUAL_EIGHTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
+
 #[derive(Clone, Copy)]
 pub(super) struct Code {
     pub resident: usize,
@@ -40,8 +44,7 @@ impl Code {
         if !all_data_can_go {
             return self.fixed_allowance().max(self.resident);
         }
-        // About a quarter belongs to start-up or to the other subcommands, or is in the libraries and never called.
-        let usual = self.mapped / 4 * 3;
+        let usual = self.mapped / 8 * USUAL_EIGHTHS;
         (self.resident + (self.mapped / 8).max(limit / 64)).clamp(usual, self.mapped.max(self.resident))
     }
 
@@ -61,6 +64,6 @@ mod tests {
         let allowance =
             |resident, all_data_can_go| Code { resident, mapped: 24 * MB }.allowance(32 * MB, all_data_can_go);
         assert_eq!([8 * MB, 21 * MB].map(|resident| allowance(resident, false)), [21 * MB; 2]);
-        assert_eq!([8, 17, 23].map(|resident| allowance(resident * MB, true) / MB), [18, 20, 24]);
+        assert_eq!([8, 19, 23].map(|resident| allowance(resident * MB, true) / MB), [3 * USUAL_EIGHTHS, 22, 24]);
     }
 }
