@@ -64,7 +64,8 @@ fn while_nobody_reads_the_log() {
     while stderr.write(&[b'.'; 1024]).is_ok() {}
     stderr.set_nonblocking(false).unwrap();
     client.write_all(b"ECHO x\r\n").unwrap();
-    let heard = client.read(&mut [0]).map_err(|error| error.kind());
+    // Unlike a single read, this goes on when a signal to the test interrupts it.
+    let heard = client.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
     child.kill().unwrap();
     child.wait().unwrap();
     assert_eq!(heard, Ok(0));

@@ -8,7 +8,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::Command;
 
 use crate::config_files::Folder;
-use crate::support::{PATIENCE, Process};
+use crate::support::{PATIENCE, Process, eventually};
 
 const LISTEN: [&str; 4] = ["--port", "0", "--unixsocket", "socket"];
 
@@ -54,7 +54,7 @@ fn a_service_manager_hears_of_readiness_at_any_kind_of_socket() {
         let mut command = folder.larder(&LISTEN);
         command.env("NOTIFY_SOCKET", name);
         let (_process, mut message) = (Process::of(command), [0; 64]);
-        let length = manager.recv(&mut message).unwrap();
+        let length = eventually(|| manager.recv(&mut message).map_err(|error| error.to_string()));
         assert_eq!(&message[..length], b"READY=1\n");
     }
 }
