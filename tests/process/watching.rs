@@ -1,10 +1,9 @@
-//! The metrics port, the log, and what a service manager and a shell get.
+//! The metrics port, the log, and what a shell gets.
 
-use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::support::{Connection, Process, Server, encode, eventually, occupy_port, unless_held_up};
+use crate::support::{Connection, Process, Server, encode, occupy_port, unless_held_up};
 use crate::trial::{MB, QUICK_LIMIT, first_refusal, sets, store};
 
 const LARDER: &str = env!("CARGO_BIN_EXE_larder");
@@ -208,24 +207,6 @@ fn a_failure_to_start_is_logged_in_the_chosen_form_at_any_level() {
     let (status, log) = Process::spawn(&format!("--port {port} --log-format json --loglevel nothing")).wait();
     assert!(!status.success() && log.len() == 1, "{log:?}");
     assert!(log[0].starts_with("{\"timestamp\":") && log[0].contains(r#""level":"ERROR","message":"cannot listen"#));
-}
-
-#[test]
-fn the_service_manager_hears_when_the_server_is_ready() {
-    let directory = tempfile::tempdir().unwrap();
-    let path = directory.path().join("notify");
-    let manager = UnixDatagram::bind(&path).unwrap();
-    manager.set_nonblocking(true).unwrap();
-    let try_start = |_| {
-        let mut command = Command::new(LARDER);
-        command.env("NOTIFY_SOCKET", &path).args(["--port", &occupy_port().1.to_string()]);
-        let mut process = Process::of(command);
-        process.logs("listening on").then_some(process)
-    };
-    let _process = (0..20).find_map(try_start).expect("a free port");
-    let mut message = [0; 64];
-    let length = eventually(|| manager.recv(&mut message).map_err(|error| error.to_string()));
-    assert_eq!(&message[..length], b"READY=1\n");
 }
 
 #[test]
