@@ -2,12 +2,15 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tracing::Level;
 use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{LogFormat, LogLevel, Settings};
+use crate::time::Instant;
 
 static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
@@ -43,5 +46,52 @@ pub fn last_words(why: &str) {
     match FORMAT.get() {
         Some(LogFormat::Json) => tracing::error!("{why}"),
         _ => eprintln!("larder: {why}."),
+    }
+}
+
+/// Limits the lines of one kind, so that no client can flood the log.
+pub struct Allowance {
+    lines: usize,
+    period: Mutex<Period>,
+}
+
+struct Period {
+    ends_at: Instant,
+    lines_left: usize,
+    left_out: usize,
+}
+
+impl Allowance {
+    const PERIOD: Duration = Duration::from_secs(60);
+
+    pub const fn per_minute(lines: usize) -> Allowance {
+        Allowance { lines, period: Mutex::new(Period { ends_at: Instant(0), lines_left: 0, left_out: 0 }) }
+    }
+
+    /// If a line may be written, returns how many were left out since the last.
+    pub fn take(&self, now: Instant) -> Option<usize> {
+        let mut period = self.period.lock();
+        if now >= period.ends_at {
+            (period.ends_at, period.lines_left) = (now + Allowance::PERIOD, self.lines);
+        }
+        if period.lines_left == 0 {
+            period.left_out += 1;
+            return None;
+        }
+        period.lines_left -= 1;
+        Some(std::mem::take(&mut period.left_out))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_past_the_allowance_are_counted_until_the_next_period() {
+        let (allowance, start) = (Allowance::per_minute(20), Instant(5));
+        assert!((0..20).all(|_| allowance.take(start) == Some(0)));
+        assert_eq!([start, start + Allowance::PERIOD / 2].map(|now| allowance.take(now)), [None, None]);
+        assert_eq!([start + Allowance::PERIOD; 2].map(|now| allowance.take(now)), [Some(2), Some(0)]);
     }
 }

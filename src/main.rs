@@ -140,7 +140,7 @@ fn serve(
             settings.maxmemory, settings.threads
         );
         if let (Some(path), Some(tier)) = (&settings.data_dir, instance.keyspace.tier()) {
-            let keys: usize = instance.background_db(0).populations().iter().map(|population| population.keys).sum();
+            let keys = instance.background_db(0).total_keys();
             let (size, durability) = (Size(tier.log.size() as usize), tier.durability.name());
             info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
             instance.keyspace.stranded_value().inspect(|why| warn!("maxmemory is too low: {why}"));

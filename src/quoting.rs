@@ -1,4 +1,4 @@
-//! Redis's words, quotes and escapes, which inline commands and settings files share.
+//! Redis's words, quotes and escapes, which inline commands and settings files share, and the escapes of URLs.
 
 /// Copies up to the closing `quote`, and returns what follows it. Within single quotes the only escape is `\'`.
 pub fn unquote<'a>(quote: u8, mut text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
@@ -53,4 +53,17 @@ pub fn split_until(text: &[u8], is_end: impl Fn(&[Vec<u8>], &[u8]) -> bool) -> O
 
 pub fn split(text: &[u8]) -> Option<Vec<Vec<u8>>> {
     split_until(text, |_, _| false)
+}
+
+/// Replaces each escape such as `%41` with its byte, if that `is_wanted`. Any other `%` stays as it is.
+pub fn percent_decode(text: &str, is_wanted: fn(&u8) -> bool) -> Vec<u8> {
+    let mut pieces = text.split('%');
+    let mut bytes = Vec::from(pieces.next().unwrap_or_default());
+    for piece in pieces {
+        match piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()).filter(is_wanted) {
+            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
+            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
+        }
+    }
+    bytes
 }

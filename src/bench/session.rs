@@ -1,8 +1,5 @@
 //! The order of the runs. Targets take turns, so that a noisy minute costs them alike, and one that fails drops out.
 
-use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -17,6 +14,7 @@ use super::subject::{Server, Subject};
 use super::trace::{Keys, Replay};
 use super::units;
 use super::workload::{KeyOrder, Mix, Operation, Source, Workload};
+use crate::sys::files;
 
 const BAR_STEPS: u64 = 1000;
 const PRELOAD_BATCH_BYTES: usize = 1 << 20;
@@ -133,10 +131,8 @@ impl<'a> Session<'a> {
     }
 
     fn open_trace(&self, trace: &Trace) -> Result<Keys, String> {
-        let is_stdin = trace.file.as_os_str() == "-";
-        let file =
-            if is_stdin { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(&trace.file) };
-        let file = file.map_err(|error| error.to_string())?;
+        let is_stdin = files::is_standard_stream(&trace.file);
+        let file = files::open_input(&trace.file).map_err(|error| error.to_string())?;
         let about = file.metadata().map_err(|error| error.to_string())?;
         if (is_stdin || !about.is_file() && !about.is_dir()) && self.options.subjects.len() > 1 {
             return Err("a pipe can be replayed only once. Save it to a file, which may be gzipped".to_owned());

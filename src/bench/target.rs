@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::wire::Protocol;
+use crate::quoting::percent_decode;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Target {
@@ -66,20 +67,8 @@ fn split_address(address: &str) -> Result<(&str, Option<u16>), &'static str> {
 impl Login {
     fn parse(text: &str) -> Self {
         let (user, password) = text.split_once(':').unwrap_or(("", text));
-        Self { user: percent_decode(user), password: percent_decode(password) }
+        Self { user: percent_decode(user, |_| true), password: percent_decode(password, |_| true) }
     }
-}
-
-fn percent_decode(text: &str) -> Vec<u8> {
-    let mut pieces = text.split('%');
-    let mut bytes = Vec::from(pieces.next().unwrap_or_default());
-    for piece in pieces {
-        match piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
-            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
-            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
-        }
-    }
-    bytes
 }
 
 /// The URL without its credentials, fit for reports.

@@ -3,8 +3,8 @@
 use super::call::Caller;
 use super::prelude::*;
 use crate::clients::Topic;
-use crate::config::Setting;
-use crate::instance::{REDACTED, SlowCommand};
+use crate::config::{REDACTED, Setting};
+use crate::instance::SlowCommand;
 
 const SLOWLOG: &[Flags] = &[Flags::ADMIN, ANY_TIME];
 
@@ -61,7 +61,7 @@ impl<'a> Call<'a, '_> {
             "config|set" => at > 0 && is_secret_setting(args[at - 1]),
             _ => false,
         };
-        args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { REDACTED } else { arg })
+        args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { REDACTED.as_bytes() } else { arg })
     }
 }
 

@@ -24,7 +24,7 @@ impl Settings {
     }
 
     /// Those of the protocols that cannot ask for a password.
-    fn simple_ports(&self) -> [(&'static str, u16); 4] {
+    pub(super) fn simple_ports(&self) -> [(&'static str, u16); 4] {
         [
             ("text-port", self.text_port),
             ("binary-port", self.binary_port),

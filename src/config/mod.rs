@@ -24,4 +24,4 @@ pub use draft::Draft;
 pub use events::EventClasses;
 pub use settings::{MIN_MEMORY, SETTINGS, Setting, Settings};
 pub use size::Size;
-pub use value::{ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, Value};
+pub use value::{ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value};

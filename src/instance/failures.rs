@@ -1,28 +1,10 @@
 //! Making failed requests visible, in any protocol: the counts of errors, and the counts and log of refusals for memory.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
-
 use super::Instance;
 use crate::clients::{Client, Dialect};
 use crate::error::Error;
 use crate::keyspace::Db;
 use crate::stats::{ErrorCode, MemoryRefusals};
-use crate::time::Instant;
-
-/// A full server may refuse a million writes a second, and logs one line in this time.
-const LOG_INTERVAL: Duration = Duration::from_secs(60);
-
-/// When the next refusal may be logged.
-#[derive(Default)]
-pub(super) struct RefusalLog(AtomicU64);
-
-impl RefusalLog {
-    /// True for one caller in each interval.
-    fn is_due(&self, now: Instant) -> bool {
-        self.0.fetch_update(Relaxed, Relaxed, |due| (due <= now.0).then_some((now + LOG_INTERVAL).0)).is_ok()
-    }
-}
 
 impl Instance {
     /// Counts an error that is final, whether or not its client gets to read it.
@@ -37,7 +19,7 @@ impl Instance {
     /// The part of `count_error` that is for a request that was refused for lack of memory.
     pub fn count_memory_refusal(&self, error: &Error, client: &Client, db: &Db) {
         db.counters().add(MemoryRefusals(client.origin.dialect as usize), 1);
-        if self.refusal_log.is_due(db.instant()) {
+        if self.refusal_log.take(db.instant()).is_some() {
             let since_start = |dialect| self.stats.since_start(MemoryRefusals(dialect as usize));
             let (total, advice) = (Dialect::ALL.map(since_start).iter().sum::<u64>(), self.advice_on(error));
             let (protocol, peer) = (client.origin.dialect.name(), &client.origin.peer);

@@ -14,11 +14,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
-use failures::RefusalLog;
 use lull::Lull;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
-pub use monitors::REDACTED;
 use pause::Pause;
 use scripts::Scripts;
 pub use slowlog::SlowCommand;
@@ -47,7 +45,8 @@ pub struct Instance {
     pub pause: Pause,
     pub lull: Lull,
     memory_meter: MemoryMeter,
-    refusal_log: RefusalLog,
+    /// A full server may refuse a million writes a second.
+    refusal_log: logging::Allowance,
     pub clock: Clock,
     pub started_at: Time,
     start: Instant,
@@ -72,7 +71,7 @@ impl Instance {
             pause: Pause::default(),
             lull: Lull::default(),
             memory_meter: MemoryMeter::default(),
-            refusal_log: RefusalLog::default(),
+            refusal_log: logging::Allowance::per_minute(1),
             started_at: clock.now(),
             start: clock.instant(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),

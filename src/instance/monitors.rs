@@ -4,9 +4,6 @@ use super::Instance;
 use crate::clients::Topic;
 use crate::keyspace::{Database, Db};
 
-/// What monitors and the slow log show in place of a secret.
-pub const REDACTED: &[u8] = b"(redacted)";
-
 /// A line is cut at one part in this many of the memory.
 const LINE_PARTS: usize = 256;
 

@@ -19,6 +19,11 @@ pub struct Population {
 }
 
 impl Db<'_> {
+    /// The keys of all databases, counted as by `populations`.
+    pub fn total_keys(&mut self) -> usize {
+        self.populations().iter().map(|population| population.keys).sum()
+    }
+
     /// The size of each database. It is exact if all shards are held. Expired keys count until they are swept.
     pub fn populations(&mut self) -> [Population; Database::COUNT] {
         let mut populations = [Population::default(); Database::COUNT];

@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
+use crate::quoting;
+
 /// One more takes the place of the oldest, so that idle connections cannot keep a health check out.
 pub const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: usize = 8 << 10;
@@ -191,16 +193,8 @@ fn path_of(target: &str) -> Option<&str> {
 
 /// `%6D` and `m` are the same path, but `%2F` and `/` are not (RFC 9110, section 4.2.3).
 fn with_unreserved_decoded(path: &str) -> String {
-    let mut pieces = path.split('%');
-    let mut decoded = pieces.next().unwrap_or_default().to_owned();
-    for piece in pieces {
-        let byte = piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok());
-        match byte.filter(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(byte)) {
-            Some(byte) => decoded += &format!("{}{}", char::from(byte), &piece[2..]),
-            None => decoded += &format!("%{piece}"),
-        }
-    }
-    decoded
+    let decoded = quoting::percent_decode(path, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(byte));
+    String::from_utf8_lossy(&decoded).into_owned()
 }
 
 #[cfg(test)]

@@ -1,13 +1,23 @@
-//! Reading without waiting, setting disk space aside, and making a name last.
+//! Opening an input, reading without waiting, setting disk space aside, and making a name last.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Once;
 
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
+
+/// Whether `path` is the dash that stands for standard input or output.
+pub fn is_standard_stream(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+pub fn open_input(path: &Path) -> io::Result<File> {
+    if is_standard_stream(path) { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) }
+}
 
 /// Fails with `WouldBlock` unless the bytes are in the page cache, or where the system cannot tell.
 #[cfg(target_os = "linux")]

@@ -7,14 +7,14 @@ use std::path::Path;
 
 use clap::ArgMatches;
 
-use super::{count_keys, failure_at, open, path, progress_bar, request, review_budget};
+use super::{failure_at, open, path, progress_bar, request, review_budget};
 use crate::commands::write_value;
 use crate::config::DumpTarget;
 use crate::disk::Directory;
 use crate::keyspace::{Database, Db};
 use crate::rdb::file::{Listing, Output};
 use crate::rdb::{self, Encoding, Writer};
-use crate::sys::files::sync_name;
+use crate::sys::files::{is_standard_stream, sync_name};
 
 /// About how many keys are listed at a time.
 const BATCH: usize = 16;
@@ -29,7 +29,7 @@ struct Counts {
 
 pub fn export(matches: &ArgMatches) -> Result<(), String> {
     let (source, target) = (path(matches, "data-dir"), path(matches, "FILE"));
-    let is_piped = target == "-";
+    let is_piped = is_standard_stream(target);
     let name = if is_piped { "standard output".into() } else { target.to_string_lossy() };
     let cannot = |why: String| format!("cannot export to {name}: {why}");
     let directory = Directory::open_existing(source)?;
@@ -73,7 +73,7 @@ fn replace(target: &Path, write: impl FnOnce(&File) -> Result<Counts, String>) -
 
 fn write_all(db: &mut Db, file: impl Write, server: DumpTarget) -> Result<Counts, String> {
     let mut output = Output::start(BufWriter::new(file)).map_err(|error| error.to_string())?;
-    let (progress, mut counts) = (progress_bar(count_keys(db) as u64), Counts::default());
+    let (progress, mut counts) = (progress_bar(db.total_keys() as u64), Counts::default());
     for database in Database::all() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {

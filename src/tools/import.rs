@@ -4,19 +4,19 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Seek};
-use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use clap::ArgMatches;
 
-use super::{count_keys, failure_at, open, path, progress_bar, request, review_budget};
+use super::{failure_at, open, path, progress_bar, request, review_budget};
 use crate::background;
 use crate::commands::load_value;
 use crate::disk::Directory;
 use crate::keyspace::Attributes;
 use crate::rdb;
 use crate::rdb::file::{self, Header, Input, Listing};
+use crate::sys::files::{is_standard_stream, open_input};
 
 /// What became of the keys of a dump.
 struct Counts {
@@ -27,12 +27,9 @@ struct Counts {
 
 pub fn import(matches: &ArgMatches) -> Result<(), String> {
     let (source, target) = (path(matches, "FILE"), path(matches, "data-dir"));
-    let (name, file) = match source.to_str() {
-        Some("-") => ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from)),
-        _ => (source.to_string_lossy(), File::open(source)),
-    };
+    let name = if is_standard_stream(source) { "standard input".into() } else { source.to_string_lossy() };
     let cannot = |why: String| format!("cannot import {name}: {why}");
-    let file = file.map_err(|error| cannot(error.to_string()))?;
+    let file = open_input(source).map_err(|error| cannot(error.to_string()))?;
     let is_new = !target.exists();
     let directory = Directory::open(target)?;
     if directory.has_log()? {
@@ -86,7 +83,7 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
     }
     let tier = instance.keyspace.tier().expect("it has a directory");
     background::close(&mut db, tier).map_err(|error| error.cause())?;
-    let kept = count_keys(&mut db);
+    let kept = db.total_keys();
     Ok(Counts { kept, expired: loaded - kept, empty })
 }
 

@@ -73,10 +73,6 @@ fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Instance,
     Ok(instance)
 }
 
-fn count_keys(db: &mut Db) -> usize {
-    db.populations().iter().map(|population| population.keys).sum()
-}
-
 /// [`Db::request`], for work that can also fail on the dump.
 fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
     db.request(|db| match run(db) {

@@ -95,7 +95,7 @@ fn for_people(bytes: usize) -> String {
 }
 
 pub fn memory_stats(call: &mut Call) -> Outcome {
-    let keys: usize = call.db.populations().iter().map(|population| population.keys).sum();
+    let keys = call.db.total_keys();
     let (figures, lua) = (Figures::of(call.instance), *call.instance.scripts.footprint.lock());
     let (usage, fragmentation) = (figures.usage, figures.fragmentation());
     let amounts = [

@@ -64,8 +64,8 @@ pub(super) fn set_defaults(draft: &mut Draft) -> Result<(), String> {
 /// `-l` turns protected mode off only if that opens nothing but memcached's port, on the addresses that it names.
 fn trust_addresses(draft: &mut Draft) -> Result<(), String> {
     let (all, trusted) = (&draft.settings, &draft.memcached.trusted);
-    let others = [all.port, all.tls_port, all.text_port, all.binary_port, all.frame_port, all.typed_port];
-    if trusted.is_empty() || others.iter().any(|&port| port != 0) || draft.is_chosen("protected-mode") {
+    let mut others = all.simple_ports().into_iter().map(|(_, port)| port).chain([all.port, all.tls_port]);
+    if trusted.is_empty() || others.any(|port| port != 0) || draft.is_chosen("protected-mode") {
         return Ok(());
     }
     let mut addresses = all.bind.iter().copied().chain(all.memcached_listen.iter().map(|endpoint| endpoint.ip));

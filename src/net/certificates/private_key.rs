@@ -14,6 +14,7 @@ use rustls::{Error, SignatureAlgorithm, SignatureScheme};
 
 use super::fields::{Fields, INTEGER, OCTET_STRING, SEQUENCE};
 use super::public_key::{Hash, Kind, Method, PublicKey, SCHEMES};
+use crate::config::REDACTED;
 
 /// A private key that is known to belong to the server's certificate.
 #[derive(Debug)]
@@ -91,7 +92,7 @@ enum Secret {
 
 impl std::fmt::Debug for Secret {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str("(redacted)")
+        f.write_str(REDACTED)
     }
 }
 

@@ -3,8 +3,9 @@
 use std::iter;
 
 use super::{Wire, binary, text};
+use crate::config::REDACTED;
 use crate::error::{Error, Result};
-use crate::instance::{Context, REDACTED};
+use crate::instance::Context;
 use crate::keyspace::Database;
 use crate::protocol::Request;
 use crate::stats::{CommandCounter, ErrorCode, MemcachedCommand as Command};
@@ -67,7 +68,7 @@ fn with_words((wire, command): (Wire, Command), request: &Request, show: impl Fn
         show(&mut iter::once(command.name().as_bytes()).chain(arguments.iter().copied()).chain(value));
     };
     match wire {
-        _ if command == Command::Auth => show(&[REDACTED], None),
+        _ if command == Command::Auth => show(&[REDACTED.as_bytes()], None),
         Wire::Text => text::with_arguments(request, show),
         Wire::Binary => binary::with_arguments(request, show),
     }
