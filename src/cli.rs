@@ -90,10 +90,10 @@ pub fn parse() -> Result<Invocation, String> {
 }
 
 fn parse_with_clap(words: &[OsString]) -> Result<ArgMatches, String> {
-    let subcommand = words.first().and_then(|word| Some(format!(" {}", command().find_subcommand(word)?)));
+    let subcommand = || words.first().and_then(|word| Some(format!(" {}", command().find_subcommand(word)?)));
     command().try_get_matches_from([&[PROGRAM.into()], words].concat()).map_err(|error| match error.kind() {
         ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
-        _ => format!("{}. See {PROGRAM}{} --help", in_one_line(&error), subcommand.unwrap_or_default()),
+        _ => format!("{}. See {PROGRAM}{} --help", in_one_line(&error), subcommand().unwrap_or_default()),
     })
 }
 

@@ -137,7 +137,6 @@ macro_rules! choice {
 
         impl $name {
             /// In the order of the variants' numbers.
-            #[allow(dead_code, reason = "only some choices are kept as numbers")]
             pub const ALL: &[$name] = &[$($name::$variant,)+];
 
             pub fn name(self) -> &'static str {
@@ -151,7 +150,10 @@ macro_rules! choice {
             fn parse(text: &str) -> Result<$name, String> {
                 match &*text.to_ascii_lowercase() {
                     $($text $(| $alias)* => Ok($name::$variant),)+
-                    _ => Err(format!("is not one of {}", [$($text,)+].join(", "))),
+                    _ => {
+                        let names: Vec<_> = $name::ALL.iter().map(|choice| choice.name()).collect();
+                        Err(format!("is not one of {}", names.join(", ")))
+                    }
                 }
             }
 

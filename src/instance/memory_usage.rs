@@ -90,7 +90,8 @@ impl MemoryMeter {
         // A large request runs short while much is still free, since its value has to fit in a buffer and in the store
         // at once. The buffer is gone by the time anybody looks, but the next such request will need it again.
         let headroom = history.note_headroom(budget.take_headroom(), data, now).saturating_sub(clients);
-        let free_beside = |heap: usize| budget.write_threshold().saturating_sub(heap);
+        let threshold = budget.write_threshold();
+        let free_beside = |heap: usize| threshold.saturating_sub(heap);
         // New keys are refused or evict others when the index is full, even if no value is in memory.
         let free_in_index = (limit as f64 * (1.0 - keyspace.index_fullness())) as usize;
         let free = free_beside(heap + headroom).min(free_in_index);

@@ -1,6 +1,6 @@
 //! Telling systemd, or another manager that sets `NOTIFY_SOCKET`, that the server is ready.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
 #[cfg(target_os = "linux")]
 use std::os::linux::net::SocketAddrExt;
@@ -9,13 +9,17 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 const SOCKET_VARIABLE: &str = "NOTIFY_SOCKET";
 
+fn socket_name() -> Option<OsString> {
+    std::env::var_os(SOCKET_VARIABLE).filter(|name| !name.is_empty())
+}
+
 pub fn is_present() -> bool {
-    std::env::var_os(SOCKET_VARIABLE).is_some_and(|name| !name.is_empty())
+    socket_name().is_some()
 }
 
 /// Does nothing if there is no manager.
 pub fn report_ready() -> io::Result<()> {
-    let Some(name) = std::env::var_os(SOCKET_VARIABLE).filter(|name| !name.is_empty()) else { return Ok(()) };
+    let Some(name) = socket_name() else { return Ok(()) };
     UnixDatagram::unbound()?.send_to_addr(b"READY=1\n", &address(&name)?).map(drop)
 }
 

@@ -118,12 +118,10 @@ fn listen(values: &[&str], draft: &mut Draft) -> Result<(), String> {
     let text = values.join(",");
     let endpoints = Vec::<Endpoint>::parse(&text).map_err(|why| format!("{text:?} {why}"))?;
     let port = endpoints.first().ok_or("no address is given")?.port;
-    if endpoints.iter().any(|endpoint| endpoint.port != port) {
-        draft.set("memcached-listen", endpoints.show())?;
-    } else if let Some(port) = port {
-        draft.set("memcached-listen", "").and_then(|()| draft.set("memcached-port", port.show()))?;
-    } else {
-        draft.set("memcached-listen", "")?;
+    let have_one_port = endpoints.iter().all(|endpoint| endpoint.port == port);
+    draft.set("memcached-listen", if have_one_port { String::new() } else { endpoints.show() })?;
+    if let Some(port) = port.filter(|_| have_one_port) {
+        draft.set("memcached-port", port.show())?;
     }
     draft.memcached.trusted = endpoints.iter().map(|endpoint| endpoint.ip).collect();
     draft.set("bind", draft.memcached.trusted.show())
