@@ -2,10 +2,9 @@
 
 use std::ops::Add;
 #[cfg(any(test, fuzzing))]
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::sync::Arc;
+#[cfg(any(test, fuzzing))]
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustix::time::{ClockId, Timespec, clock_gettime};

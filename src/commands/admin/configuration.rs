@@ -1,0 +1,120 @@
+//! `CONFIG`: the settings table, read and changed while the server runs.
+
+use super::missing;
+use crate::commands::engine::arguments::quoted;
+use crate::commands::prelude::*;
+use crate::config::{SETTINGS, Setting, Settings, Size};
+use crate::glob::Matcher;
+use crate::keyspace::Database;
+use crate::memory::{Limits, system};
+
+/// The longest value that `CONFIG SET` takes.
+const MAX_VALUE: usize = 1024;
+
+pub const COMMANDS: &[Command] = &[
+    container("config"),
+    command("config|get", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, get),
+    command("config|help", 2, &[ANY_TIME], Keys::None, help),
+    command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
+    command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
+];
+
+/// Settings of Redis that tools ask for and that are no choice in Larder, with the values that describe it.
+fn facts(settings: &Settings) -> [(&'static str, String); 3] {
+    let is_logging = if settings.data_dir.is_some() { "yes" } else { "no" };
+    [("appendonly", is_logging.into()), ("databases", Database::COUNT.to_string()), ("save", String::new())]
+}
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "CONFIG",
+        &[
+            ("GET <pattern> ...", "The settings whose names match, and their values."),
+            ("RESETSTAT", "Start the counts in INFO from zero."),
+            ("SET <name> <value> ...", "Change all of these settings, or none."),
+            ("REWRITE", missing::HELP),
+        ],
+    )
+}
+
+fn get(call: &mut Call) -> Outcome {
+    let settings = call.instance.settings().clone();
+    let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
+    let all = all.chain(facts(&settings).map(|(name, value)| (name, value.into_bytes())));
+    // As in Redis, a name that was spelled out comes back in the client's own letter case.
+    let mut matcher = Matcher::ignoring_case();
+    let mut spelling = |name: &'static str| {
+        let pattern = call.args[2..].iter().find(|pattern| matcher.matches(pattern, name.as_bytes()) == Ok(true))?;
+        Some(if is(pattern, name) { *pattern } else { name.as_bytes() })
+    };
+    let found: Vec<_> = all.filter_map(|(name, value)| Some((spelling(name)?, value))).collect();
+    call.reply.map(found.len())?;
+    found.iter().try_for_each(|(name, value)| call.reply.field(name)?.bulk(value))
+}
+
+fn set(call: &mut Call) -> Outcome {
+    let (pairs, []) = call.args[2..].as_chunks() else { return Err(SYNTAX) };
+    let outcome = call.instance.reconfigure(call.db, |settings| {
+        pairs.iter().enumerate().try_for_each(|(at, &[name, value])| {
+            if pairs[..at].iter().any(|[earlier, _]| earlier.eq_ignore_ascii_case(name)) {
+                return Err(refusal(name, "duplicate parameter"));
+            }
+            change(settings, name, value)
+        })?;
+        settings.check_access().map_err(|why| refusal(b"requirepass", &why))?;
+        if pairs.iter().any(|[name, _]| is(name, "maxmemory")) {
+            system::check_limit(settings.maxmemory).map_err(|why| refusal(b"maxmemory", &why))?;
+        }
+        check_threads(settings)
+    });
+    if outcome == Err(Error::OutOfMemory) {
+        let used = Size(call.instance.measure_memory().allocated());
+        let why = format!("{used} is in use, and maxmemory-policy cannot evict enough of it. Delete keys first");
+        let has_new_limit = pairs.iter().any(|[name, _]| is(name, "maxmemory"));
+        let policy = pairs.iter().find(|[name, _]| !has_new_limit && is(name, "maxmemory-policy"));
+        return Err(refusal(policy.map_or(b"maxmemory", |[name, _]| name), &why));
+    }
+    if let Err(Error::Disk(why)) = &outcome {
+        return Err(refusal(b"maxmemory", why));
+    }
+    outcome.and_then(|()| call.reply.ok())
+}
+
+fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
+    let setting = str::from_utf8(name).ok().and_then(Setting::named);
+    let fact = facts(settings).into_iter().find(|(fact, _)| is(name, fact));
+    match (setting, fact) {
+        (Some(setting), _) if setting.is_live => {
+            // As in Redis, a password may be any bytes.
+            if value.len() > MAX_VALUE || !setting.is_secret && str::from_utf8(value).is_err() {
+                return Err(refusal(name, &format!("argument must be text of up to {MAX_VALUE} bytes")));
+            }
+            setting.set(settings, value).map_err(|why| refusal(name, &why))
+        }
+        // Scripts that prepare a server often turn off what is off already.
+        (_, Some((_, current))) if is(value, &current) => Ok(()),
+        (None, None) => {
+            Err(format!("ERR Unknown option or number of arguments for CONFIG SET - '{}'", quoted(name, 128)).into())
+        }
+        _ => Err(refusal(name, "can't set immutable config")),
+    }
+}
+
+/// Threads keep their buffers, so this is known before any key is evicted in vain.
+fn check_threads(settings: &Settings) -> Result<()> {
+    let (threads, most) = (settings.threads, Limits::of(settings).workers());
+    if threads > most {
+        let why = format!("it has room for {most} threads and {threads} are running. Restart with fewer");
+        return Err(refusal(b"maxmemory", &why));
+    }
+    Ok(())
+}
+
+fn refusal(name: &[u8], why: &str) -> Error {
+    format!("ERR CONFIG SET failed (possibly related to argument '{}') - {why}", quoted(name, 128)).into()
+}
+
+fn resetstat(call: &mut Call) -> Outcome {
+    call.instance.stats.reset();
+    call.reply.ok()
+}

@@ -1,0 +1,240 @@
+//! `COMMAND`: the command table, as clients see it.
+
+use crate::commands::engine::table::TABLE;
+use crate::commands::prelude::*;
+use crate::glob::Matcher;
+
+pub const COMMANDS: &[Command] = &[
+    command("command", -1, &[ANY_TIME], Keys::None, info),
+    command("command|count", 2, &[ANY_TIME], Keys::None, count),
+    command("command|docs", -2, &[ANY_TIME], Keys::None, docs),
+    command("command|getkeys", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
+    command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
+    command("command|help", 2, &[ANY_TIME], Keys::None, help),
+    command("command|info", -2, &[ANY_TIME], Keys::None, info),
+    command("command|list", -2, &[ANY_TIME, LENGTHY], Keys::None, list),
+];
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "COMMAND",
+        &[
+            ("COUNT", "How many commands there are."),
+            ("DOCS [<name> ...]", "The group and the arguments of these commands, or of all."),
+            ("GETKEYS <command> <argument> ...", "Which of the arguments are keys."),
+            ("GETKEYSANDFLAGS <command> <argument> ...", "The same, each with how it is used."),
+            ("INFO [<name> ...]", "The arity, flags and key positions of these commands, or of all."),
+            ("LIST [FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "The names of commands and subcommands."),
+        ],
+    )
+}
+
+fn top_level() -> impl Iterator<Item = &'static Row> {
+    TABLE.rows().iter().filter(|row| !row.command.name.contains('|'))
+}
+
+fn subcommands(row: &Row) -> impl ExactSizeIterator<Item = &'static Row> {
+    row.subcommands.iter().map(|&number| &TABLE.rows()[number])
+}
+
+/// The rows that the arguments name, or all if there are no arguments.
+fn asked_for(args: &[&[u8]]) -> Vec<Option<&'static Row>> {
+    let find = |name: &&[u8]| match memchr::memchr(b'|', name) {
+        Some(bar) => TABLE.subcommand(TABLE.named(&name[..bar])?, &name[bar + 1..]),
+        None => TABLE.named(name),
+    };
+    if args.len() > 2 { args[2..].iter().map(find).collect() } else { top_level().map(Some).collect() }
+}
+
+fn count(call: &mut Call) -> Outcome {
+    call.reply.integer(top_level().count())
+}
+
+fn list(call: &mut Call) -> Outcome {
+    let mut rows: Vec<_> = TABLE.rows().iter().collect();
+    match call.args[2..] {
+        [] => {}
+        [by, filter, pattern] if is(by, "filterby") && is(filter, "pattern") => {
+            let mut matcher = Matcher::ignoring_case();
+            rows.retain(|row| matcher.matches(pattern, row.command.name.as_bytes()) == Ok(true))
+        }
+        [by, filter, wanted] if is(by, "filterby") && is(filter, "aclcat") => {
+            rows.retain(|row| categories(row).any(|category| is(wanted, category)))
+        }
+        [by, filter, _] if is(by, "filterby") && is(filter, "module") => rows.clear(),
+        _ => return Err(SYNTAX),
+    }
+    call.reply.array(rows.len())?;
+    rows.iter().try_for_each(|row| call.reply.bulk(row.command.name))
+}
+
+fn getkeys(call: &mut Call, with_flags: bool) -> Outcome {
+    let args = &call.args[2..];
+    let command = TABLE.resolve(args).ok_or(Error::fixed("ERR Invalid command specified"))?.command;
+    if matches!(command.keys, Keys::None) {
+        return Err(Error::fixed("ERR The command has no key arguments"));
+    }
+    if !command.accepts(args.len()) {
+        return Err(Error::fixed("ERR Invalid number of arguments specified for command"));
+    }
+    let mut positions = command.keys.positions(args);
+    let count = positions.clone().count();
+    // Only a script, which is declared as neither reading nor writing, may go without keys.
+    if count == 0 && command.flags.intersects(READ | WRITE) {
+        return Err(Error::fixed("ERR Invalid arguments specified for command"));
+    }
+    call.reply.array(count)?;
+    positions.try_for_each(|at| {
+        if !with_flags {
+            return call.reply.bulk(args[at]);
+        }
+        call.reply.array(2)?;
+        call.reply.bulk(args[at])?;
+        write_key_flags(&mut call.reply, command)
+    })
+}
+
+fn write_key_flags(reply: &mut Reply, command: &Command) -> Outcome {
+    let access: &[&str] = if command.flags.contains(READ) { &["RO", "access"] } else { &["RW", "access", "update"] };
+    write_words(reply, access.iter().map(|&word| word.into()))
+}
+
+fn info(call: &mut Call) -> Outcome {
+    let rows = asked_for(call.args);
+    call.reply.array(rows.len())?;
+    rows.into_iter().try_for_each(|row| match row {
+        Some(row) => write_info(&mut call.reply, row),
+        None => call.reply.null(),
+    })
+}
+
+fn write_info(reply: &mut Reply, row: &Row) -> Outcome {
+    let Command { name, arity, flags, keys, .. } = *row.command;
+    let shared_with_redis = flags.iter_names().filter(|(_, flag)| flag.bits() < Flags::WHOLE_KEYSPACE.bits());
+    let movable = matches!(keys, Keys::Counted { .. } | Keys::Found(_)).then(|| "movablekeys".into());
+    let fixed_positions = match keys {
+        Keys::Range { first, last, step } => [first as isize, last, step as isize],
+        Keys::Counted { after_target: true, .. } => [1; 3],
+        _ => [0; 3],
+    };
+    reply.array(10)?;
+    reply.bulk(name)?;
+    reply.integer(arity)?;
+    write_words(reply, shared_with_redis.map(|(name, _)| name.to_lowercase()).chain(movable))?;
+    fixed_positions.into_iter().try_for_each(|number| reply.integer(number))?;
+    write_words(reply, categories(row).map(|category| format!("@{category}")))?;
+    // Tips, which only a cluster's clients use.
+    reply.set(0)?;
+    write_key_specs(reply, row.command)?;
+    if row.subcommands.is_empty() { reply.set(0) } else { reply.array(row.subcommands.len()) }?;
+    subcommands(row).try_for_each(|row| write_info(reply, row))
+}
+
+fn write_words(reply: &mut Reply, words: impl IntoIterator<Item = String>) -> Outcome {
+    let words: Vec<_> = words.into_iter().collect();
+    reply.set(words.len())?;
+    words.iter().try_for_each(|word| reply.status(word))
+}
+
+/// Those of Redis's ACL categories that follow from a row, in Redis's order.
+fn categories(row: &Row) -> impl Iterator<Item = &'static str> + use<> {
+    let (has, group) = (|flag| row.command.flags.contains(flag), row.group);
+    let is_data_type = !matches!(group, "generic" | "server" | "connection" | "transactions" | "scripting");
+    let categories = [
+        ("keyspace", group == "generic" || group == "server" && has(Flags::WHOLE_KEYSPACE) && !has(ANY_TIME)),
+        ("read", has(READ)),
+        ("write", has(WRITE)),
+        (if group == "sorted-set" { "sortedset" } else { group }, is_data_type),
+        ("admin", has(Flags::ADMIN)),
+        (if has(FAST) { "fast" } else { "slow" }, true),
+        ("blocking", has(Flags::BLOCKING)),
+        ("dangerous", has(Flags::ADMIN) || has(Flags::WHOLE_KEYSPACE | LENGTHY)),
+        ("connection", group == "connection"),
+        ("transaction", group == "transactions"),
+        ("scripting", group == "scripting"),
+    ];
+    categories.into_iter().filter_map(|(category, applies)| applies.then_some(category))
+}
+
+/// One half of a key specification: the name of a method, and its parameters.
+type Search = (&'static str, Vec<(&'static str, isize)>);
+
+fn write_key_specs(reply: &mut Reply, command: &Command) -> Outcome {
+    let index = |at: usize| ("index", vec![("index", at as isize)]);
+    let range = |last, step| ("range", vec![("lastkey", last), ("keystep", step as isize), ("limit", 0)]);
+    let specs: Vec<[Search; 2]> = match command.keys {
+        Keys::None => Vec::new(),
+        Keys::Range { first, last, step } => {
+            vec![[index(first), range(if last < 0 { last } else { last - first as isize }, step)]]
+        }
+        Keys::Counted { at, after_target } => {
+            let counted = [index(at), ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])];
+            after_target.then(|| [index(1), range(0, 1)]).into_iter().chain([counted]).collect()
+        }
+        // This sends clients to `COMMAND GETKEYS`.
+        Keys::Found(_) => vec![[("unknown", Vec::new()), ("unknown", Vec::new())]],
+    };
+    reply.set(specs.len())?;
+    for spec in specs {
+        reply.map(3)?;
+        write_key_flags(reply.field("flags")?, command)?;
+        for (half, (method, parameters)) in ["begin_search", "find_keys"].into_iter().zip(spec) {
+            reply.field(half)?.map(2)?;
+            reply.field("type")?.bulk(method)?;
+            reply.field("spec")?.map(parameters.len())?;
+            parameters.into_iter().try_for_each(|(name, value)| reply.field(name)?.integer(value))?;
+        }
+    }
+    Ok(())
+}
+
+fn docs(call: &mut Call) -> Outcome {
+    let rows: Vec<_> = asked_for(call.args).into_iter().flatten().collect();
+    write_docs(&mut call.reply, rows.into_iter())
+}
+
+fn write_docs(reply: &mut Reply, rows: impl ExactSizeIterator<Item = &'static Row>) -> Outcome {
+    reply.map(rows.len())?;
+    for row in rows {
+        reply.field(row.command.name)?.map(3)?;
+        reply.field("summary")?.bulk(summary(row.command))?;
+        reply.field("group")?.bulk(row.group)?;
+        if row.subcommands.is_empty() {
+            write_arguments(reply.field("arguments")?, row.command)?;
+        } else {
+            write_docs(reply.field("subcommands")?, subcommands(row))?;
+        }
+    }
+    Ok(())
+}
+
+fn summary(command: &Command) -> &'static str {
+    match command.flags {
+        flags if flags.contains(GROW) => "Changes data, and may need more memory",
+        flags if flags.contains(WRITE) => "Changes data, even when memory is full",
+        flags if flags.contains(READ) => "Reads data",
+        flags if flags.contains(Flags::ADMIN) => "Administers the server",
+        _ => "Concerns the connection or the server",
+    }
+}
+
+/// The table knows how many arguments there are and which are keys, but not their names.
+fn write_arguments(reply: &mut Reply, command: &Command) -> Outcome {
+    let required = 1 + usize::from(command.name.contains('|'))..command.arity.unsigned_abs();
+    // Where arguments count keys, the shortest call has one.
+    let keys: Vec<_> = command.keys.positions(&vec![&b"1"[..]; required.end]).collect();
+    reply.array(required.len() + usize::from(command.arity < 0))?;
+    for at in required {
+        let (name, kind) = if keys.contains(&at) { ("key", "key") } else { ("argument", "string") };
+        reply.map(2)?;
+        reply.field("name")?.bulk(name)?;
+        reply.field("type")?.bulk(kind)?;
+    }
+    if command.arity < 0 {
+        reply.map(3)?;
+        reply.field("name")?.bulk("argument")?;
+        reply.field("type")?.bulk("string")?;
+        write_words(reply.field("flags")?, ["optional".into(), "multiple".into()])?;
+    }
+    Ok(())
+}

@@ -1,0 +1,9 @@
+//! The commands that report on the server or change its settings.
+
+pub mod configuration;
+pub mod introspection;
+pub mod missing;
+pub mod oversight;
+pub mod persistence;
+pub mod report;
+pub mod server;

@@ -1,0 +1,60 @@
+//! Commands about the data directory.
+
+use crate::commands::prelude::*;
+use crate::error::Obstacle;
+use crate::instance::Instance;
+use crate::keyspace::Tier;
+
+const SAVING: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
+
+pub const COMMANDS: &[Command] = &[
+    command("bgrewriteaof", 1, &[SAVING], Keys::None, bgrewriteaof),
+    command("bgsave", -1, &[SAVING], Keys::None, bgsave),
+    command("lastsave", 1, &[ANY_TIME, FAST], Keys::None, lastsave),
+    command("save", 1, &[SAVING], Keys::None, save),
+];
+
+const IN_PROGRESS: Error = Error::fixed("ERR Background save already in progress");
+
+fn tier(instance: &Instance) -> Result<&Tier> {
+    instance
+        .keyspace
+        .tier()
+        .ok_or(Error::fixed("ERR there is no data directory to save to. Start larder with --data-dir"))
+}
+
+/// Compaction runs whenever it is worth it, so there is nothing to start.
+fn bgrewriteaof(call: &mut Call) -> Outcome {
+    tier(call.instance)?;
+    call.reply.status("Background append only file rewriting started")
+}
+
+fn bgsave(call: &mut Call) -> Outcome {
+    if !matches!(call.args, [_]) && !matches!(call.args, [_, option] if is(option, "schedule")) {
+        return Err(SYNTAX);
+    }
+    let tier = tier(call.instance)?;
+    if tier.backups.lock().is_in_progress() {
+        return Err(IN_PROGRESS);
+    }
+    tier.request_backup();
+    call.reply.status("Background saving started")
+}
+
+/// Only this client waits.
+fn save(call: &mut Call) -> Outcome {
+    let tier = tier(call.instance)?;
+    let number = *call.session.awaited_backup.get_or_insert_with(|| tier.request_backup());
+    let backups = tier.backups.lock();
+    if backups.finished < number {
+        return Err(Obstacle::Disk.into());
+    }
+    call.session.awaited_backup = None;
+    backups.failure.clone().map_or_else(|| call.reply.ok(), |why| Err(Error::Disk(why.into())))
+}
+
+/// As in Redis, it is the time of the start until there has been a save.
+fn lastsave(call: &mut Call) -> Outcome {
+    let saved_at = call.instance.keyspace.tier().and_then(|tier| tier.backups.lock().last).map(|(time, _)| time);
+    call.reply.integer(saved_at.unwrap_or(call.instance.started_at).seconds())
+}

@@ -1,0 +1,196 @@
+//! What the server can tell of itself, as data. `INFO` prints it, under the names that Redis uses.
+//!
+//! A field of Redis's that Larder does not measure is left out rather than made up.
+
+mod calls;
+pub mod memory;
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+use Reading::{Flag, Level, Ratio, Record, Seconds, Text, Total};
+
+use crate::clients::{Status, Topic};
+use crate::instance::Instance;
+use crate::keyspace::{Database, Db};
+use crate::stats::Counter;
+use crate::sys::host;
+
+/// The release of Redis whose behaviour Larder has.
+pub const REDIS_VERSION: &str = "7.0.15";
+
+pub enum Reading {
+    /// A count that only rises, until the statistics are reset.
+    Total(u64),
+    /// An amount that rises and falls.
+    Level(u64),
+    Flag(bool),
+    Ratio(f64),
+    Seconds(Duration),
+    Text(String),
+    /// Several readings of one thing, such as a database or a command.
+    Record(Vec<Field>),
+}
+
+pub type Field = (Cow<'static, str>, Reading);
+
+pub struct Section {
+    pub name: &'static str,
+    /// Whether a plain `INFO` shows it.
+    pub is_default: bool,
+    pub read: fn(&Instance, &mut Db) -> Vec<Field>,
+}
+
+pub const SECTIONS: &[Section] = &[
+    Section { name: "Server", is_default: true, read: server },
+    Section { name: "Clients", is_default: true, read: clients },
+    Section { name: "Memory", is_default: true, read: memory::section },
+    Section { name: "Persistence", is_default: true, read: persistence },
+    Section { name: "Stats", is_default: true, read: stats },
+    Section { name: "Replication", is_default: true, read: replication },
+    Section { name: "CPU", is_default: true, read: cpu },
+    Section { name: "Commandstats", is_default: false, read: calls::commandstats },
+    Section { name: "Errorstats", is_default: true, read: calls::errorstats },
+    Section { name: "Latencystats", is_default: false, read: calls::latencystats },
+    Section { name: "Cluster", is_default: true, read: cluster },
+    Section { name: "Keyspace", is_default: true, read: keyspace },
+];
+
+/// As `INFO` writes it.
+impl fmt::Display for Reading {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Total(number) | Level(number) => write!(f, "{number}"),
+            Flag(is_set) => write!(f, "{}", u8::from(*is_set)),
+            Ratio(ratio) => write!(f, "{ratio:.2}"),
+            Seconds(duration) => write!(f, "{:.6}", duration.as_secs_f64()),
+            Text(text) => f.write_str(text),
+            Record(fields) => {
+                let fields: Vec<_> = fields.iter().map(|(name, reading)| format!("{name}={reading}")).collect();
+                f.write_str(&fields.join(","))
+            }
+        }
+    }
+}
+
+fn fields(readings: impl IntoIterator<Item = (&'static str, Reading)>) -> Vec<Field> {
+    readings.into_iter().map(|(name, reading)| (name.into(), reading)).collect()
+}
+
+fn level(amount: usize) -> Reading {
+    Level(amount as u64)
+}
+
+fn server(instance: &Instance, db: &mut Db) -> Vec<Field> {
+    let (settings, uptime) = (instance.settings(), instance.uptime().as_secs());
+    fields([
+        ("redis_version", Text(REDIS_VERSION.into())),
+        ("server_name", Text("larder".into())),
+        ("larder_version", Text(env!("CARGO_PKG_VERSION").into())),
+        ("redis_mode", Text("standalone".into())),
+        ("os", Text(host::operating_system())),
+        ("arch_bits", Level(usize::BITS.into())),
+        ("process_id", Level(std::process::id().into())),
+        ("run_id", Text(instance.run_id.clone())),
+        ("tcp_port", Level(settings.port.into())),
+        ("server_time_usec", Level(db.now().0)),
+        ("uptime_in_seconds", Level(uptime)),
+        ("uptime_in_days", Level(uptime / (24 * 60 * 60))),
+        ("threads", level(settings.threads)),
+    ])
+}
+
+fn clients(instance: &Instance, _: &mut Db) -> Vec<Field> {
+    let all = instance.clients.all();
+    let count = |is_counted: fn(&Status) -> bool| level(all.iter().filter(|client| is_counted(&client.status)).count());
+    fields([
+        ("connected_clients", level(instance.clients.count())),
+        ("maxclients", level(instance.max_clients())),
+        ("blocked_clients", count(Status::is_blocked)),
+        ("pubsub_clients", count(Status::is_subscriber)),
+    ])
+}
+
+fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {
+    let tier = instance.keyspace.tier();
+    let backups = tier.map(|tier| tier.backups.lock().clone()).unwrap_or_default();
+    let (saved_at, changes_before) = backups.last.unwrap_or((instance.started_at, 0));
+    let status = |is_failing: bool| Text(if is_failing { "err" } else { "ok" }.into());
+    let fault = tier.and_then(|tier| tier.log.space.compaction_fault());
+    let general = [
+        ("loading", Flag(false)),
+        ("rdb_changes_since_last_save", Level(instance.stats.since_start(Counter::Changes) - changes_before)),
+        ("rdb_bgsave_in_progress", Flag(backups.is_in_progress())),
+        ("rdb_last_save_time", Level(saved_at.seconds())),
+        ("rdb_last_bgsave_status", status(backups.failure.is_some())),
+        ("aof_enabled", Flag(tier.is_some())),
+        ("aof_rewrite_in_progress", Flag(tier.is_some_and(|tier| tier.log.wants_compaction() && fault.is_none()))),
+        ("aof_last_bgrewrite_status", status(fault.is_some())),
+        ("aof_last_write_status", status(tier.is_some_and(|tier| tier.log.is_failing()))),
+    ];
+    let of_directory = tier.map(|tier| {
+        [
+            ("aof_current_size", Level(tier.log.size())),
+            ("durability", Text(tier.durability.name().into())),
+            ("disk_used_bytes", Level(tier.log.size())),
+            ("disk_live_bytes", Level(tier.log.space.live())),
+            ("disk_unwritten_bytes", Level(tier.log.space.unwritten())),
+            ("compaction_stuck", Level(fault.is_some().into())),
+            ("compaction_error", Text(fault.clone().unwrap_or_default())),
+            ("cold_keys", level(db.populations().iter().map(|population| population.cold).sum())),
+            ("cold_reads", Total(instance.stats.total(Counter::ColdReads))),
+        ]
+    });
+    fields(general.into_iter().chain(of_directory.into_iter().flatten()))
+}
+
+fn stats(instance: &Instance, _: &mut Db) -> Vec<Field> {
+    let counters = [
+        ("total_connections_received", Counter::ConnectionsReceived),
+        ("total_commands_processed", Counter::Requests),
+        ("total_net_input_bytes", Counter::BytesReceived),
+        ("total_net_output_bytes", Counter::BytesSent),
+        ("rejected_connections", Counter::ConnectionsRejected),
+        ("expired_keys", Counter::Expirations),
+        ("evicted_keys", Counter::Evictions),
+        ("evicted_clients", Counter::ConnectionsShed),
+        ("keyspace_hits", Counter::Hits),
+        ("keyspace_misses", Counter::Misses),
+        ("total_error_replies", Counter::ErrorReplies),
+    ];
+    let totals = counters.map(|(name, counter)| (name, Total(instance.stats.total(counter))));
+    let subscribed = |topic| level(instance.keyspace.channels().directory().names(topic).len());
+    fields(totals.into_iter().chain([
+        ("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second())),
+        ("pubsub_channels", subscribed(Topic::Channel)),
+        ("pubsub_patterns", subscribed(Topic::Pattern)),
+        ("pubsubshard_channels", subscribed(Topic::Shard)),
+    ]))
+}
+
+fn replication(_: &Instance, _: &mut Db) -> Vec<Field> {
+    fields([("role", Text("master".into())), ("connected_slaves", Level(0))])
+}
+
+fn cpu(_: &Instance, _: &mut Db) -> Vec<Field> {
+    let times = host::processor_time();
+    fields([("used_cpu_sys", Seconds(times.system)), ("used_cpu_user", Seconds(times.user))])
+}
+
+fn cluster(_: &Instance, _: &mut Db) -> Vec<Field> {
+    fields([("cluster_enabled", Flag(false))])
+}
+
+fn keyspace(_: &Instance, db: &mut Db) -> Vec<Field> {
+    let in_use = Database::all().zip(db.populations()).filter(|(_, population)| population.keys > 0);
+    let records = in_use.map(|(database, population)| {
+        let readings = [
+            ("keys", level(population.keys)),
+            ("expires", level(population.deadlines.count())),
+            ("avg_ttl", Level(population.deadlines.average_time_left(db.now()).as_millis() as u64)),
+        ];
+        (format!("db{}", database.number()).into(), Record(fields(readings)))
+    });
+    records.collect()
+}

@@ -1,0 +1,167 @@
+//! The commands of an open transaction, packed into one run of bytes on the client's tab.
+
+use smallvec::SmallVec;
+
+use super::table::TABLE;
+use crate::clients::Tab;
+use crate::commands::prelude::*;
+
+/// Enough for a small transaction. This much may be kept for the next.
+const FIRST_CAPACITY: usize = 512;
+
+/// How many words are unpacked without allocating.
+const INLINE_WORDS: usize = 48;
+
+/// What a word may cost while the transaction runs: itself, its command, and its pins.
+const WORD_COST: usize = 64;
+
+/// What the commands need between them.
+#[derive(Clone, Copy)]
+pub struct Needs {
+    pub flags: Flags,
+    pub may_write: bool,
+    /// The arguments of those that may store more.
+    pub bytes: usize,
+    pub elements: usize,
+}
+
+const NO_NEEDS: Needs = Needs { flags: Flags::empty(), may_write: false, bytes: 0, elements: 0 };
+
+pub struct Queue {
+    /// For each command its row and its number of words, and then each word after its length.
+    packed: Vec<u8>,
+    commands: usize,
+    words: usize,
+    needs: Needs,
+    tab: Tab,
+}
+
+#[derive(Default)]
+pub struct Unpacked<'a> {
+    words: SmallVec<[&'a [u8]; INLINE_WORDS]>,
+    /// Each command's row, and where its words start and end.
+    commands: SmallVec<[[u32; 3]; INLINE_WORDS / 2]>,
+}
+
+impl<'a> Unpacked<'a> {
+    #[inline]
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&Row, &[&[u8]])> {
+        let (rows, words) = (TABLE.rows(), &self.words[..]);
+        self.commands.iter().map(move |&[row, start, end]| (&rows[row as usize], &words[start as usize..end as usize]))
+    }
+}
+
+impl Queue {
+    pub fn new(tab: Tab) -> Queue {
+        Queue { packed: Vec::new(), commands: 0, words: 0, needs: NO_NEEDS, tab }
+    }
+
+    pub fn needs(&self) -> Needs {
+        self.needs
+    }
+
+    pub fn open(&self) {
+        self.tab.client().status.set_queued(Some(self.commands));
+    }
+
+    #[inline]
+    pub fn push(&mut self, row: &Row, args: &[&[u8]]) -> Result<()> {
+        let bytes: usize = args.iter().map(|arg| arg.len()).sum();
+        let len = self.packed.len() + bytes + size_of::<u32>() * (2 + args.len());
+        if len > self.packed.capacity() {
+            self.grow(len)?;
+        }
+        self.push_number(row.number);
+        self.push_number(args.len());
+        for arg in args {
+            self.push_number(arg.len());
+            self.packed.extend_from_slice(arg);
+        }
+        self.commands += 1;
+        self.words += args.len();
+        self.needs.flags |= row.command.flags_for(args);
+        self.needs.may_write |= row.command.may_write();
+        if row.command.flags.contains(Flags::DENYOOM) {
+            self.needs.bytes += bytes;
+            self.needs.elements += args.len() - 1;
+        }
+        self.open();
+        Ok(())
+    }
+
+    #[cold]
+    fn grow(&mut self, len: usize) -> Result<()> {
+        let capacity = self.packed.capacity();
+        let growth = (capacity / 2).max(FIRST_CAPACITY).min(self.tab.credit()).max(len - capacity);
+        self.tab.charge(growth)?;
+        self.packed.reserve_exact(capacity + growth - self.packed.len());
+        Ok(())
+    }
+
+    #[inline]
+    fn push_number(&mut self, number: usize) {
+        self.packed.extend_from_slice(&(number as u32).to_ne_bytes());
+    }
+
+    /// What unpacking and running it takes.
+    pub fn working_memory(&self) -> usize {
+        self.words.saturating_sub(INLINE_WORDS) * WORD_COST
+    }
+
+    #[inline]
+    pub fn unpack<'a>(&'a self, into: &mut Unpacked<'a>) {
+        into.words.reserve_exact(self.words);
+        into.commands.reserve_exact(self.commands);
+        let mut rest = &self.packed[..];
+        while !rest.is_empty() {
+            let (row, count, start) = (take_number(&mut rest), take_number(&mut rest), into.words.len() as u32);
+            for _ in 0..count {
+                into.words.extend(take_word(&mut rest));
+            }
+            into.commands.push([row, start, start + count]);
+        }
+    }
+
+    /// Each command's row. Unlike `unpack`, this needs no memory.
+    pub fn rows(&self) -> impl Iterator<Item = &'static Row> {
+        let mut rest = &self.packed[..];
+        std::iter::from_fn(move || {
+            let row = (!rest.is_empty()).then(|| take_number(&mut rest))?;
+            (0..take_number(&mut rest)).for_each(|_| _ = take_word(&mut rest));
+            TABLE.rows().get(row as usize)
+        })
+    }
+
+    /// Gives back the memory of commands that will never run.
+    pub fn abandon(&mut self) {
+        self.tab.refund(std::mem::take(&mut self.packed).capacity());
+    }
+
+    /// Empties it, and tells whether it is worth keeping.
+    #[inline]
+    pub fn close(&mut self) -> bool {
+        self.packed.clear();
+        (self.commands, self.words, self.needs) = (0, 0, NO_NEEDS);
+        self.tab.client().status.set_queued(None);
+        self.packed.capacity() <= FIRST_CAPACITY && self.tab.is_affordable()
+    }
+}
+
+#[inline]
+fn take_number(rest: &mut &[u8]) -> u32 {
+    let (bytes, later) = rest.split_first_chunk().expect("the queue holds whole commands");
+    *rest = later;
+    u32::from_ne_bytes(*bytes)
+}
+
+#[inline]
+fn take_word<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = take_number(rest) as usize;
+    rest.split_off(..len)
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        self.close();
+    }
+}

@@ -1,0 +1,191 @@
+//! `DUMP` and `RESTORE`: a value as bytes that Redis can take too.
+
+use std::io::{self, Read, Write};
+
+use crate::commands::prelude::*;
+use crate::config::DumpTarget;
+use crate::error::Purpose;
+use crate::keyspace::{Db, Entry};
+use crate::memory::Buffer;
+use crate::rdb::{self, Encoding, Piece, Reader, Writer, payload};
+use crate::time::Deadline;
+use crate::values::{Collection, Editor, End, Hash, Kind, List, Set, SortedSet, Stream};
+
+const RESTORE: Event = Event("restore");
+const BAD_FORMAT: Error = Error::fixed("ERR Bad data format");
+
+pub const COMMANDS: &[Command] =
+    &[command("dump", 2, &[READ], Keys::FIRST, dump), command("restore", -4, &[GROW, LENGTHY], Keys::FIRST, restore)];
+
+fn dump(call: &mut Call) -> Outcome {
+    let target = call.instance.settings().dump_target;
+    let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
+    let is_past_7_0 = target == DumpTarget::Redis88 && entry.view().is_ok_and(rdb::depends_on_target);
+    let footer = if is_past_7_0 { payload::footer_past_redis_7_0 } else { payload::footer };
+    call.reply.bulk_in_place(|out| {
+        let start = out.len();
+        out.push(&[Encoding::written_for(entry.kind()) as u8])?;
+        write_value(&mut Writer(Output(out)), entry, target)
+            .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
+        out.push(&footer(&out[start..]))
+    })
+}
+
+/// Carries a shortage of memory through `io::Error`.
+struct Output<'a>(&'a mut Buffer);
+
+impl Write for Output<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.push(bytes).map(|()| bytes.len()).map_err(io::Error::other)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Writes the value in the encoding that [`Encoding::written_for`] names.
+pub fn write_value(writer: &mut Writer<impl Write>, entry: Entry, target: DumpTarget) -> io::Result<()> {
+    match entry.kind() {
+        Kind::String => entry.string().map(|string| writer.string(string)),
+        Kind::List => entry.view().map(|list| writer.list(list)),
+        Kind::Set => entry.view().map(|set| writer.set(set)),
+        Kind::Hash => entry.view().map(|hash| writer.hash(hash)),
+        Kind::SortedSet => entry.view().map(|set| writer.sorted_set(set)),
+        Kind::Stream => entry.view().map(|stream| writer.stream(stream, target)),
+    }
+    .map_err(io::Error::other)?
+}
+
+#[derive(Default)]
+struct Options {
+    replaces: bool,
+    is_absolute: bool,
+}
+
+impl Options {
+    /// `IDLETIME` and `FREQ` are checked and have no effect: a restored key is as new as any other.
+    fn parse(mut args: &[&[u8]]) -> Result<Options> {
+        let (mut options, mut has_idle_time, mut has_frequency) = (Options::default(), false, false);
+        while let Some(option) = args.split_off_first() {
+            match args {
+                _ if is(option, "replace") => options.replaces = true,
+                _ if is(option, "absttl") => options.is_absolute = true,
+                [seconds, rest @ ..] if is(option, "idletime") && !has_frequency => {
+                    integer(seconds)?;
+                    at_least(0, seconds, "ERR Invalid IDLETIME value, must be >= 0")?;
+                    (has_idle_time, args) = (true, rest);
+                }
+                [count, rest @ ..] if is(option, "freq") && !has_idle_time => {
+                    u8::try_from(integer(count)?)
+                        .or(Err(Error::fixed("ERR Invalid FREQ value, must be >= 0 and <= 255")))?;
+                    (has_frequency, args) = (true, rest);
+                }
+                _ => return Err(SYNTAX),
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn restore(call: &mut Call) -> Outcome {
+    let (key, options) = (call.args[1], Options::parse(&call.args[4..])?);
+    call.db.refresh_time();
+    if !options.replaces && call.db.summary(key)?.is_some() {
+        return Err(Error::fixed("BUSYKEY Target key name already exists."));
+    }
+    let millis = u64::try_from(integer(call.args[2])?).or(Err(Error::fixed("ERR Invalid TTL value, must be >= 0")))?;
+    let origin = if options.is_absolute { 0 } else { call.db.now().millis() };
+    let deadline = (millis > 0).then(|| Deadline((origin + millis).min(i64::MAX as u64)));
+    let body = payload::body(call.args[3]).ok_or(Error::fixed("ERR DUMP payload version or checksum are wrong"))?;
+    load(call.db, key, body, Attributes::until(deadline)).map_err(|error| match error {
+        rdb::Error::Refused(error) => error,
+        _ => BAD_FORMAT,
+    })?;
+    call.reply.ok()
+}
+
+fn load(db: &mut Db, key: &[u8], mut body: &[u8], attributes: Attributes) -> rdb::Result<()> {
+    let encoding = Encoding::from_number(*body.split_off_first().ok_or(rdb::Error::Truncated)?)?;
+    load_value(db, key, encoding, body, attributes)
+}
+
+/// Stores the value that `body` starts with. If it has to run again, it must be given the same bytes.
+pub fn load_value(
+    db: &mut Db,
+    key: &[u8],
+    encoding: Encoding,
+    body: impl Read,
+    attributes: Attributes,
+) -> rdb::Result<()> {
+    let source = Source { encoding, body, key, attributes };
+    match encoding.kind() {
+        Kind::String => {
+            let value = Reader::new(source.body, &mut |bytes| db.reserve(bytes)).string()?;
+            Ok(db.set(key, &value, attributes, RESTORE)?)
+        }
+        Kind::List => source.store::<List>(db, |list, piece| {
+            let Piece::Text(element) = piece else { return false };
+            list.push(End::Back, element);
+            true
+        }),
+        Kind::Set => source.store::<Set>(db, |set, piece| matches!(piece, Piece::Text(member) if set.add(member))),
+        Kind::Hash => source
+            .store::<Hash>(db, |hash, piece| matches!(piece, Piece::Field { name, value } if hash.set(name, value))),
+        Kind::SortedSet => source.store::<SortedSet>(
+            db,
+            |set, piece| matches!(piece, Piece::Scored { member, score } if set.set(member, score).is_none()),
+        ),
+        Kind::Stream => source.store(db, add_to_stream),
+    }
+}
+
+/// A collection to restore, and where to.
+struct Source<'a, R> {
+    encoding: Encoding,
+    body: R,
+    key: &'a [u8],
+    attributes: Attributes,
+}
+
+impl<R: Read> Source<'_, R> {
+    /// `add` tells whether a piece was new and in its place.
+    fn store<C: Collection>(self, db: &mut Db, add: fn(&mut Editor<C>, Piece) -> bool) -> rdb::Result<()> {
+        let (mut draft, longest, mut is_empty) = (db.draft(Purpose::Data), db.limits().value(), true);
+        Reader::new(self.body, &mut |bytes| db.reserve(bytes)).value(self.encoding, &mut |piece| {
+            is_empty = false;
+            let len = Some(footprint(piece)).filter(|&len| len <= 2 * longest).ok_or(Error::ValueTooLarge)?;
+            if add(draft.with_room(len)?, piece) { Ok(()) } else { Err(rdb::Error::Corrupt("collection")) }
+        })?;
+        if is_empty {
+            return Err(rdb::Error::Empty);
+        }
+        Ok(db.replace(self.key, draft.finish(), self.attributes, RESTORE)?)
+    }
+}
+
+/// About how many bytes a piece adds to its collection.
+fn footprint(piece: Piece) -> usize {
+    const RECORD: usize = 128;
+    match piece {
+        Piece::Text(text) | Piece::Scored { member: text, .. } => text.len(),
+        Piece::Field { name, value } => name.len() + value.len(),
+        Piece::Entry { pairs, .. } => pairs.iter().map(|text| 1 + text.len()).sum(),
+        Piece::Group { group: name, .. } | Piece::Consumer { consumer: name, .. } => RECORD + name.len(),
+        Piece::History(_) | Piece::Pending { .. } => RECORD,
+    }
+}
+
+fn add_to_stream(stream: &mut Editor<Stream>, piece: Piece) -> bool {
+    match piece {
+        Piece::Entry { id, pairs } => stream.add(id, pairs),
+        Piece::History(history) => stream.set_history(history) || stream.view().history() == history,
+        Piece::Group { group, position } => stream.view().group(group).is_none() && stream.set_group(group, position),
+        Piece::Consumer { group, consumer, seen_at } => {
+            let is_new = stream.view().group(group).is_some_and(|group| group.consumer(consumer).is_none());
+            is_new && stream.set_consumer(group, consumer, seen_at)
+        }
+        Piece::Pending { group, consumer, id, delivery } => stream.set_pending(group, consumer, id, delivery),
+        Piece::Text(_) | Piece::Field { .. } | Piece::Scored { .. } => false,
+    }
+}

@@ -1,0 +1,8 @@
+//! The commands that work on a key of any type.
+
+pub mod dump;
+pub mod expiry;
+pub mod keys;
+pub mod object;
+pub mod scan;
+pub mod sort;

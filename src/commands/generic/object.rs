@@ -1,0 +1,82 @@
+//! `OBJECT`: how a key is stored and how it has been used. Asking does not count as using it.
+
+use crate::commands::prelude::*;
+use crate::config::Policy;
+use crate::keyspace::Entry;
+use crate::number::decimal;
+use crate::values::{Kind, Set};
+
+pub const COMMANDS: &[Command] = &[
+    container("object"),
+    command("object|encoding", 3, &[READ], Keys::SECOND, encoding),
+    command("object|freq", 3, &[READ], Keys::SECOND, freq),
+    command("object|help", 2, &[ANY_TIME], Keys::None, help),
+    command("object|idletime", 3, &[READ], Keys::SECOND, idletime),
+    command("object|refcount", 3, &[READ], Keys::SECOND, refcount),
+];
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "OBJECT",
+        &[
+            ("ENCODING <key>", "The name that Redis has for the form in which the value is stored."),
+            ("FREQ <key>", "How often the key was used of late, up to 255. It needs an LFU policy."),
+            ("IDLETIME <key>", "The seconds since the key was last used. It needs a policy other than LFU."),
+            ("REFCOUNT <key>", "Always 1, since keys share no values."),
+        ],
+    )
+}
+
+fn encoding(call: &mut Call) -> Outcome {
+    call.reply.bulk_or_null(call.db.peek(call.args[2])?.map(encoding_of).transpose()?)
+}
+
+/// The name of the nearest of Redis's encodings.
+fn encoding_of(entry: Entry) -> Result<&'static str> {
+    const MAX_EMBEDDED: usize = 44;
+    let is_integer = |text| decimal::parse_canonical(text).is_some();
+    Ok(match entry.kind() {
+        Kind::String => match entry.string()? {
+            text if text.len() > MAX_EMBEDDED => "raw",
+            text if is_integer(text) => "int",
+            _ => "embstr",
+        },
+        Kind::List => "quicklist",
+        Kind::Stream => "stream",
+        Kind::Set if !entry.is_large() && entry.view::<Set>()?.iter().all(is_integer) => "intset",
+        Kind::Set => "hashtable",
+        Kind::Hash if entry.is_large() => "hashtable",
+        Kind::SortedSet if entry.is_large() => "skiplist",
+        Kind::Hash | Kind::SortedSet => "listpack",
+    })
+}
+
+fn refcount(call: &mut Call) -> Outcome {
+    if call.db.summary(call.args[2])?.is_some() { call.reply.integer(1) } else { call.reply.null() }
+}
+
+fn freq(call: &mut Call) -> Outcome {
+    let Some(usage) = call.db.peek(call.args[2])?.map(|entry| entry.usage()) else { return call.reply.null() };
+    if !counts_uses(call) {
+        return Err(untracked("An LFU maxmemory policy is not selected, access frequency"));
+    }
+    call.reply.integer(usage.frequency(call.db.now()).min(u8::MAX.into()))
+}
+
+fn idletime(call: &mut Call) -> Outcome {
+    let Some(usage) = call.db.peek(call.args[2])?.map(|entry| entry.usage()) else { return call.reply.null() };
+    if counts_uses(call) {
+        return Err(untracked("An LFU maxmemory policy is selected, idle time"));
+    }
+    call.reply.integer(usage.idle_seconds(call.db.now()))
+}
+
+fn counts_uses(call: &Call) -> bool {
+    matches!(call.db.policy(), Policy::AllKeysLfu | Policy::VolatileLfu)
+}
+
+fn untracked(what: &str) -> Error {
+    let note =
+        "Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.";
+    format!("ERR {what} not tracked. {note}").into()
+}

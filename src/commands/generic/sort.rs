@@ -1,0 +1,305 @@
+//! `SORT`: the elements of a list, set or sorted set in order, perhaps by way of other keys.
+
+use std::ops::Range;
+
+use crate::commands::engine::table::KeyPositions;
+use crate::commands::prelude::*;
+use crate::error::Purpose;
+use crate::keyspace::{Db, Entry, KeyPattern, Pace};
+use crate::number::double;
+use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet};
+
+pub const COMMANDS: &[Command] = &[
+    command("sort", -2, &[GROW, LENGTHY], Keys::Found(keys), |call| sort(call, true)).widened_if(has_patterns),
+    command("sort_ro", -2, &[READ, LENGTHY], Keys::FIRST, |call| sort(call, false)).widened_if(has_patterns),
+];
+
+/// Where each option is that has an argument.
+fn options_with_arguments(args: &[&[u8]]) -> impl Iterator<Item = usize> {
+    let width = |option| match option {
+        _ if is(option, "limit") => 3,
+        _ => 1 + usize::from(["by", "get", "store"].iter().any(|name| is(option, name))),
+    };
+    let places = std::iter::successors(Some(2), move |&at| Some(at + width(args.get(at)?)));
+    places.filter(move |&at| at + 1 < args.len() && width(args[at]) > 1)
+}
+
+fn keys(args: &[&[u8]]) -> KeyPositions {
+    let store = options_with_arguments(args).filter(|&at| is(args[at], "store")).last();
+    KeyPositions { single: Some(1), run: store.map_or(0..0, |at| at + 1..at + 2), step: 1 }
+}
+
+fn has_patterns(args: &[&[u8]]) -> bool {
+    options_with_arguments(args).any(|at| (is(args[at], "by") || is(args[at], "get")) && args[at + 1].contains(&b'*'))
+}
+
+/// What a `BY` or a `GET` makes of an element.
+#[derive(Clone, Copy)]
+enum Pattern<'a> {
+    Itself,
+    Nothing,
+    /// The string, or the field of the hash, whose key has the element in the middle.
+    Key {
+        before: &'a [u8],
+        after: &'a [u8],
+        field: Option<&'a [u8]>,
+    },
+}
+
+impl<'a> Pattern<'a> {
+    fn parse(text: &'a [u8]) -> Pattern<'a> {
+        let Some(star) = memchr::memchr(b'*', text) else {
+            return if text == b"#" { Pattern::Itself } else { Pattern::Nothing };
+        };
+        let (before, after) = (&text[..star], &text[star + 1..]);
+        match memchr::memmem::find(after, b"->").filter(|arrow| arrow + 2 < after.len()) {
+            Some(arrow) => Pattern::Key { before, after: &after[..arrow], field: Some(&after[arrow + 2..]) },
+            None => Pattern::Key { before, after, field: None },
+        }
+    }
+
+    fn keys(self) -> Option<KeyPattern> {
+        let Pattern::Key { before, after, .. } = self else { return None };
+        Some(KeyPattern::Values { prefix: before.into(), suffix: after.into() })
+    }
+
+    /// A key of the wrong type counts as absent.
+    fn apply<'v>(self, db: &'v mut Db, element: &'v [u8]) -> Result<Option<&'v [u8]>> {
+        let Pattern::Key { before, after, field } = self else {
+            db.pace()?;
+            return Ok(matches!(self, Pattern::Itself).then_some(element));
+        };
+        Ok(db.get_by_pattern(&[before, element, after].concat())?.and_then(|entry| match field {
+            Some(field) => entry.view::<Hash>().ok()?.get(field),
+            None => entry.string().ok(),
+        }))
+    }
+}
+
+struct Options<'a> {
+    direction: Direction,
+    is_alphabetic: bool,
+    /// Nothing, to leave the elements in the order they have.
+    by: Option<Pattern<'a>>,
+    offset: usize,
+    count: usize,
+    gets: Vec<Pattern<'a>>,
+    target: Option<&'a [u8]>,
+}
+
+impl<'a> Options<'a> {
+    fn parse(mut args: &[&'a [u8]], may_store: bool) -> Result<Self> {
+        let (direction, by, gets) = (Direction::Ascending, Some(Pattern::Itself), Vec::new());
+        let mut options =
+            Options { direction, is_alphabetic: false, by, offset: 0, count: usize::MAX, gets, target: None };
+        while let Some(option) = args.split_off_first() {
+            let mut argument = || args.split_off_first().copied().ok_or(SYNTAX);
+            match option {
+                _ if is(option, "asc") => options.direction = Direction::Ascending,
+                _ if is(option, "desc") => options.direction = Direction::Descending,
+                _ if is(option, "alpha") => options.is_alphabetic = true,
+                _ if is(option, "limit") => {
+                    let (offset, count) = (argument()?, argument()?);
+                    options.offset = usize::try_from(integer(offset)?).unwrap_or(0);
+                    options.count = usize::try_from(integer(count)?).unwrap_or(usize::MAX);
+                }
+                _ if is(option, "by") => {
+                    let pattern = Pattern::parse(argument()?);
+                    options.by = options.by.and(Some(pattern)).filter(|_| matches!(pattern, Pattern::Key { .. }));
+                }
+                _ if is(option, "get") => options.gets.push(Pattern::parse(argument()?)),
+                _ if is(option, "store") && may_store => options.target = Some(argument()?),
+                _ => return Err(SYNTAX),
+            }
+        }
+        if options.gets.is_empty() {
+            options.gets.push(Pattern::Itself);
+        }
+        Ok(options)
+    }
+
+    /// The places that `LIMIT` takes among `len`.
+    fn window(&self, len: usize) -> Range<usize> {
+        self.offset.min(len)..self.offset.saturating_add(self.count).min(len)
+    }
+}
+
+/// Copies of strings, since the keyspace lends only one value at a time.
+struct Texts {
+    bytes: Vec<u8>,
+    /// Where each starts, and where the last ends.
+    bounds: Vec<usize>,
+}
+
+impl Texts {
+    fn with_room(db: &mut Db, count: usize, bytes: usize) -> Result<Texts> {
+        db.reserve(bytes.saturating_add(count * size_of::<usize>()))?;
+        let mut bounds = Vec::with_capacity(count + 1);
+        bounds.push(0);
+        Ok(Texts { bytes: Vec::with_capacity(bytes), bounds })
+    }
+
+    fn push(&mut self, text: &[u8]) {
+        self.bytes.extend_from_slice(text);
+        self.bounds.push(self.bytes.len());
+    }
+
+    fn len(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    fn get(&self, index: usize) -> &[u8] {
+        &self.bytes[self.bounds[index]..self.bounds[index + 1]]
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+}
+
+fn sort(call: &mut Call, may_store: bool) -> Outcome {
+    call.db.reserve(call.args.len() * size_of::<Pattern>())?;
+    let (key, mut options) = (call.args[1], Options::parse(&call.args[2..], may_store)?);
+    call.db.narrow_locks(options.by.iter().chain(&options.gets).filter_map(|pattern| pattern.keys()));
+    // A set has no order of its own that is worth storing. A script gets it sorted too, so that it repeats exactly.
+    if options.by.is_none()
+        && (options.target.is_some() || call.session.is_in_script)
+        && call.db.summary(key)?.is_some_and(|key| key.kind == Kind::Set)
+    {
+        (options.by, options.is_alphabetic) = (Some(Pattern::Itself), true);
+    }
+    let elements = copy_elements(call.db, key, &options)?;
+    let order = arrange(call.db, &elements, &options)?;
+    let chosen = if options.by.is_some() { &order[options.window(order.len())] } else { &order };
+    let len = chosen.len() * options.gets.len();
+    let mut outputs = chosen.iter().flat_map(|&index| options.gets.iter().map(move |get| (index, get)));
+    let Some(target) = options.target else {
+        call.reply.array(len)?;
+        return outputs.try_for_each(|(index, get)| call.reply.bulk_or_null(get.apply(call.db, elements.get(index))?));
+    };
+    let mut list = call.db.draft::<List>(Purpose::Data);
+    for (index, get) in outputs {
+        let text = get.apply(call.db, elements.get(index))?.unwrap_or_default();
+        list.with_room(text.len())?.push(End::Back, text);
+    }
+    call.db.pace()?;
+    call.db.replace(target, list.finish(), Attributes::default(), Event("sortstore"))?;
+    call.reply.integer(len)
+}
+
+/// All elements if they are to be sorted, and otherwise just those of the result.
+fn copy_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<Texts> {
+    let (mut count, mut bytes) = (0, 0);
+    db.with_entries(&[key], |entries, pace| {
+        visit_elements(entries[0], options, pace, &mut |element| (count, bytes) = (count + 1, bytes + element.len()))
+    })?;
+    let mut elements = Texts::with_room(db, count, bytes)?;
+    db.with_entry_again(key, |entries, pace| {
+        visit_elements(entries[0], options, pace, &mut |element| elements.push(element))
+    })?;
+    Ok(elements)
+}
+
+fn visit_elements(entry: Option<Entry>, options: &Options, pace: Pace, visit: &mut dyn FnMut(&[u8])) -> Outcome {
+    let Some(entry) = entry else { return Ok(()) };
+    let window = |len| if options.by.is_some() { 0..len } else { options.window(len) };
+    let is_reversed = options.by.is_none() && options.direction == Direction::Descending;
+    match entry.kind() {
+        Kind::List => {
+            let list = entry.view::<List>()?;
+            let (walk, window) = (list.walk(if is_reversed { End::Back } else { End::Front }), window(list.len()));
+            walk.take(window.end).take_while(|_| pace()).skip(window.start).for_each(|element| visit(&element.text()));
+        }
+        Kind::Set => {
+            let set = entry.view::<Set>()?;
+            let window = window(set.len());
+            set.iter().take(window.end).take_while(|_| pace()).skip(window.start).for_each(visit);
+        }
+        _ => {
+            let set = entry.view::<SortedSet>()?;
+            let (len, window) = (set.len(), window(set.len()));
+            let members = match is_reversed {
+                true => set.range(len - window.end..len - window.start, Direction::Descending),
+                false => set.range(window, Direction::Ascending),
+            };
+            members.take_while(|_| pace()).for_each(|(member, _)| visit(member));
+        }
+    }
+    Ok(())
+}
+
+/// The indexes of `elements`, in the order asked for.
+fn arrange(db: &mut Db, elements: &Texts, options: &Options) -> Result<Vec<usize>> {
+    db.reserve(elements.len() * size_of::<usize>())?;
+    let mut order: Vec<usize> = (0..elements.len()).collect();
+    let direction = options.direction;
+    match options.by {
+        None => {}
+        Some(Pattern::Itself) if options.is_alphabetic => {
+            sort_by_key(db, &mut order, direction, |index| elements.get(index))?
+        }
+        Some(by) if options.is_alphabetic => {
+            let weights = text_weights(db, elements, by)?;
+            sort_by_key(db, &mut order, direction, |index| weights.get(index))?;
+        }
+        Some(by) => {
+            let weights = numeric_weights(db, elements, by)?;
+            sort_by_key(db, &mut order, direction, |index| (weights[index], elements.get(index)))?;
+        }
+    }
+    Ok(order)
+}
+
+/// Equal keys keep their order, whatever the direction.
+fn sort_by_key<K: PartialOrd>(
+    db: &mut Db,
+    order: &mut [usize],
+    direction: Direction,
+    key: impl Fn(usize) -> K,
+) -> Outcome {
+    /// Sorting fewer takes about a millisecond at most.
+    const MANY: usize = 8192;
+    let is_long = order.len() >= MANY;
+    if is_long {
+        // A sort cannot be cut short, so what can fail comes first.
+        db.suspend()?;
+    }
+    db.paced(|pace| {
+        order.sort_unstable_by(|&one, &other| {
+            if is_long {
+                pace();
+            }
+            let (left, right) = if direction == Direction::Ascending { (one, other) } else { (other, one) };
+            key(left).partial_cmp(&key(right)).filter(|order| order.is_ne()).unwrap_or(one.cmp(&other))
+        });
+        Ok(())
+    })
+}
+
+fn numeric_weights(db: &mut Db, elements: &Texts, by: Pattern) -> Result<Vec<f64>> {
+    db.reserve(elements.len() * size_of::<f64>())?;
+    let mut weights = Vec::with_capacity(elements.len());
+    for element in elements.iter() {
+        let weight = match by.apply(db, element)?.unwrap_or_default() {
+            [] => Some(0.0),
+            text => double::parse(text.trim_ascii_start()),
+        };
+        weights.push(weight.ok_or(Error::fixed("ERR One or more scores can't be converted into double"))?);
+    }
+    Ok(weights)
+}
+
+/// A weight that exists gets a byte in front, so that even an empty one comes after those that do not.
+fn text_weights(db: &mut Db, elements: &Texts, by: Pattern) -> Result<Texts> {
+    let mut bytes = 0;
+    for element in elements.iter() {
+        bytes += by.apply(db, element)?.map_or(0, |weight| 1 + weight.len());
+    }
+    let mut weights = Texts::with_room(db, elements.len(), bytes)?;
+    for element in elements.iter() {
+        let weight = by.apply(db, element)?;
+        weights.bytes.extend(weight.map(|_| 0));
+        weights.push(weight.unwrap_or_default());
+    }
+    Ok(weights)
+}

@@ -1,0 +1,268 @@
+//! `CLIENT`: naming, listing and ending connections, whichever protocol they speak.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::connection::USER;
+use super::pause;
+use crate::clients::{Client, Dialect, Labels, Topic};
+use crate::commands::admin::missing;
+use crate::commands::engine::arguments::quoted;
+use crate::commands::engine::table::TABLE;
+use crate::commands::engine::{blocking, modes};
+use crate::commands::prelude::*;
+use crate::number::decimal;
+use crate::time::Instant;
+
+/// Labels are not borrowed from the clients' share, so they must be small beside what a connection is allowed.
+const MAX_LABEL: usize = 256;
+
+const ABOUT_ITSELF: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
+
+pub const COMMANDS: &[Command] = &[
+    container("client"),
+    command("client|getname", 2, ABOUT_ITSELF, Keys::None, getname),
+    command("client|help", 2, &[ANY_TIME], Keys::None, help),
+    command("client|id", 2, ABOUT_ITSELF, Keys::None, id),
+    command("client|info", 2, ABOUT_ITSELF, Keys::None, info),
+    command("client|kill", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, kill),
+    command("client|list", -2, &[ADMINISTRATIVE, LENGTHY], Keys::None, list),
+    command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
+    command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, pause::client_pause),
+    command("client|reply", 3, ABOUT_ITSELF, Keys::None, modes::client_reply),
+    command("client|setinfo", 4, ABOUT_ITSELF, Keys::None, setinfo),
+    command("client|setname", 3, ABOUT_ITSELF, Keys::None, setname),
+    command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, blocking::client_unblock),
+    command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, pause::client_unpause),
+];
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "CLIENT",
+        &[
+            ("GETNAME", "The name of this connection."),
+            ("ID", "The number of this connection."),
+            ("INFO", "This connection's line of LIST."),
+            ("KILL <ip:port>", "Close the connection from that address."),
+            ("KILL (ID|ADDR|LADDR|TYPE|USER|SKIPME) <value> ...", "Close the connections that pass every filter."),
+            ("LIST [TYPE <type> | ID <id> ...]", "A line about each connection."),
+            ("NO-EVICT (ON|OFF)", "Make this connection the last to be dropped for memory."),
+            ("PAUSE <milliseconds> [WRITE|ALL]", "Hold back all commands, or those that write."),
+            ("REPLY (ON|OFF|SKIP)", "Send replies, send none, or leave out the next."),
+            ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
+            ("SETNAME <name>", "Name this connection."),
+            ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
+            ("UNPAUSE", "End a pause."),
+            ("CACHING", missing::HELP),
+            ("GETREDIR", missing::HELP),
+            ("TRACKING", missing::HELP),
+            ("TRACKINGINFO", missing::HELP),
+        ],
+    )
+}
+
+fn id(call: &mut Call) -> Outcome {
+    call.reply.integer(call.client.id)
+}
+
+fn getname(call: &mut Call) -> Outcome {
+    call.reply.bulk_or_null(Some(&call.client.labels.lock().name).filter(|name| !name.is_empty()))
+}
+
+fn setname(call: &mut Call) -> Outcome {
+    call.client.labels.lock().name = checked_name(call.args[2])?;
+    call.reply.ok()
+}
+
+fn no_evict(call: &mut Call) -> Outcome {
+    let is_spared = one_of(call.args[2], [("on", true), ("off", false)]).ok_or(SYNTAX)?;
+    call.client.status.is_spared.store(is_spared, Relaxed);
+    call.reply.ok()
+}
+
+fn setinfo(call: &mut Call) -> Outcome {
+    let (attribute, mut labels) = (quoted(call.args[2], 128), call.client.labels.lock());
+    let label = match attribute.to_ascii_lowercase().as_str() {
+        "lib-name" => &mut labels.library,
+        "lib-ver" => &mut labels.library_version,
+        _ => return Err(format!("ERR Unrecognized option '{attribute}'").into()),
+    };
+    *label = checked_label(&attribute, call.args[3])?;
+    call.reply.ok()
+}
+
+pub fn checked_name(name: &[u8]) -> Result<Box<[u8]>> {
+    checked_label("Client names", name)
+}
+
+/// A label must not be able to pass for another field or line of `CLIENT LIST`.
+fn checked_label(what: &str, label: &[u8]) -> Result<Box<[u8]>> {
+    if !label.iter().all(u8::is_ascii_graphic) {
+        Err(format!("ERR {what} cannot contain spaces, newlines or special characters.").into())
+    } else if label.len() > MAX_LABEL {
+        Err(format!("ERR {what} cannot be longer than {MAX_LABEL} bytes.").into())
+    } else {
+        Ok(label.into())
+    }
+}
+
+fn info(call: &mut Call) -> Outcome {
+    call.reply.verbatim([describe(call.client, call.db.instant())])
+}
+
+fn list(call: &mut Call) -> Outcome {
+    let mut clients = call.instance.clients.all();
+    match &call.args[2..] {
+        [] => {}
+        [option, name] if is(option, "type") => {
+            let kind = Kind::named(name)?;
+            clients.retain(|client| Kind::of(client) == kind);
+        }
+        [option, ids @ ..] if is(option, "id") && !ids.is_empty() => clients = with_ids(&clients, ids)?,
+        _ => return Err(SYNTAX),
+    }
+    call.reply.verbatim(clients.iter().map(|client| describe(client, call.db.instant())))
+}
+
+/// `clients` are in the order of their ids.
+fn with_ids(clients: &[Arc<Client>], ids: &[&[u8]]) -> Result<Vec<Arc<Client>>> {
+    let mut found = Vec::new();
+    for id in ids {
+        let id = decimal::parse_canonical(id).ok_or(Error::fixed("ERR Invalid client ID"))?;
+        let place = clients.binary_search_by_key(&id, |client| client.id as i64);
+        found.extend(place.map(|place| Arc::clone(&clients[place])));
+    }
+    Ok(found)
+}
+
+fn describe(client: &Client, now: Instant) -> String {
+    let Labels { name, library, library_version } = client.labels.lock().clone();
+    let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
+    let (input, output) =
+        (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.mailbox.weight());
+    let last_command = TABLE.last_run_by(client).map_or("NULL", |row| row.command.name);
+    let fields = [
+        ("id", client.id.to_string()),
+        ("addr", client.origin.peer.clone()),
+        ("laddr", client.origin.local.clone()),
+        ("fd", client.origin.descriptor.to_string()),
+        ("name", text(name)),
+        ("age", now.since(client.connected_at).as_secs().to_string()),
+        ("idle", client.idle(now).as_secs().to_string()),
+        ("flags", client.status.flags()),
+        ("db", client.database.load(Relaxed).to_string()),
+        ("sub", client.status.subscriptions(Topic::Channel).to_string()),
+        ("psub", client.status.subscriptions(Topic::Pattern).to_string()),
+        ("ssub", client.status.subscriptions(Topic::Shard).to_string()),
+        ("multi", client.status.queued().map_or("-1".into(), |count| count.to_string())),
+        ("qbuf", input.to_string()),
+        // Larder has no such buffers, but older releases of redis-py fail without these fields.
+        ("qbuf-free", "0".into()),
+        ("argv-mem", "0".into()),
+        ("obl", "0".into()),
+        ("oll", "0".into()),
+        ("omem", output.to_string()),
+        ("tot-mem", client.borrowed(true).to_string()),
+        ("cmd", last_command.into()),
+        ("user", USER.into()),
+        ("resp", client.resp_version.load(Relaxed).to_string()),
+        ("lib-name", text(library)),
+        ("lib-ver", text(library_version)),
+    ];
+    // Not for a Redis client, whose library may refuse a field of `CLIENT INFO` that it does not know.
+    let protocol = (client.origin.dialect != Dialect::Resp).then(|| ("protocol", client.origin.dialect.name().into()));
+    let fields: Vec<_> = fields.into_iter().chain(protocol).map(|(name, value)| format!("{name}={value}")).collect();
+    fields.join(" ") + "\n"
+}
+
+/// What Redis calls a client's type.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Normal,
+    Master,
+    Replica,
+    Subscriber,
+}
+
+impl Kind {
+    fn of(client: &Client) -> Kind {
+        if client.status.is_subscriber() { Kind::Subscriber } else { Kind::Normal }
+    }
+
+    fn named(name: &[u8]) -> Result<Kind> {
+        let name = quoted(name, 128);
+        match name.to_ascii_lowercase().as_str() {
+            "normal" => Ok(Kind::Normal),
+            "master" => Ok(Kind::Master),
+            "replica" | "slave" => Ok(Kind::Replica),
+            "pubsub" => Ok(Kind::Subscriber),
+            _ => Err(format!("ERR Unknown client type '{name}'").into()),
+        }
+    }
+}
+
+/// Which connections `CLIENT KILL` ends.
+#[derive(Default)]
+struct Filter<'a> {
+    id: Option<u64>,
+    peer: Option<&'a [u8]>,
+    local: Option<&'a [u8]>,
+    kind: Option<Kind>,
+    includes_caller: bool,
+}
+
+impl<'a> Filter<'a> {
+    fn parse(options: &[&'a [u8]]) -> Result<Filter<'a>> {
+        const BAD_ID: Error = Error::fixed("ERR client-id should be greater than 0");
+        let mut filter = Filter::default();
+        for pair in options.chunks(2) {
+            match *pair {
+                [option, id] if is(option, "id") => {
+                    filter.id = Some(decimal::parse_canonical(id).filter(|&id| id > 0).ok_or(BAD_ID)? as u64)
+                }
+                [option, address] if is(option, "addr") => filter.peer = Some(address),
+                [option, address] if is(option, "laddr") => filter.local = Some(address),
+                [option, name] if is(option, "type") => filter.kind = Some(Kind::named(name)?),
+                [option, user] if is(option, "user") && user == USER.as_bytes() => {}
+                [option, user] if is(option, "user") => {
+                    return Err(format!("ERR No such user '{}'", quoted(user, 128)).into());
+                }
+                [option, answer] if is(option, "skipme") && (is(answer, "yes") || is(answer, "no")) => {
+                    filter.includes_caller = is(answer, "no")
+                }
+                _ => return Err(SYNTAX),
+            }
+        }
+        Ok(filter)
+    }
+
+    fn passes(&self, client: &Client) -> bool {
+        self.id.is_none_or(|id| id == client.id)
+            && self.peer.is_none_or(|peer| peer == client.origin.peer.as_bytes())
+            && self.local.is_none_or(|local| local == client.origin.local.as_bytes())
+            && self.kind.is_none_or(|kind| kind == Kind::of(client))
+    }
+}
+
+fn kill(call: &mut Call) -> Outcome {
+    if let [_, _, address] = *call.args {
+        let filter = Filter { peer: Some(address), includes_caller: true, ..Filter::default() };
+        return if kill_all(call, &filter) > 0 { call.reply.ok() } else { Err(Error::fixed("ERR No such client")) };
+    }
+    let killed = kill_all(call, &Filter::parse(&call.args[2..])?);
+    call.reply.integer(killed)
+}
+
+fn kill_all(call: &mut Call, filter: &Filter) -> usize {
+    let mut clients = call.instance.clients.all();
+    clients.retain(|client| filter.passes(client) && (filter.includes_caller || client.id != call.client.id));
+    for client in &clients {
+        if client.id == call.client.id {
+            // The caller gets its reply first.
+            call.session.is_closing = true;
+        } else {
+            client.kill();
+        }
+    }
+    clients.len()
+}

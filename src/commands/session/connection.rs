@@ -1,0 +1,134 @@
+//! Commands about the connection itself.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::client::checked_name;
+use crate::commands::admin::report::REDIS_VERSION;
+use crate::commands::engine::arguments::{database, quoted, wrong_arity};
+use crate::commands::engine::call::Session;
+use crate::commands::engine::reply::Version;
+use crate::commands::prelude::*;
+use crate::number::decimal;
+
+/// Allowed before a client has authenticated.
+const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
+
+/// Allowed in any state.
+const PARTING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY, Flags::UNQUEUED];
+
+/// The only user.
+pub const USER: &str = "default";
+
+pub const COMMANDS: &[Command] = &[
+    command("auth", -2, GREETING, Keys::None, auth),
+    command("echo", 2, &[ANY_TIME, FAST], Keys::None, echo),
+    command("hello", -1, GREETING, Keys::None, hello),
+    command("ping", -1, &[FAST], Keys::None, ping),
+    command("quit", -1, PARTING, Keys::None, quit),
+    command("reset", 1, PARTING, Keys::None, reset),
+    command("select", 2, &[ANY_TIME, FAST], Keys::None, select),
+];
+
+fn ping(call: &mut Call) -> Outcome {
+    match call.args {
+        [_] | [_, _] if call.is_confined_to_pubsub() => {
+            call.reply.array(2)?;
+            call.reply.bulk("pong")?;
+            call.reply.bulk(call.args.get(1).copied().unwrap_or_default())
+        }
+        [_] => call.reply.status("PONG"),
+        [_, message] => call.reply.bulk(message),
+        _ => Err(wrong_arity("ping")),
+    }
+}
+
+fn echo(call: &mut Call) -> Outcome {
+    crate::sys::panics::drill("echo");
+    call.reply.bulk(call.args[1])
+}
+
+fn quit(call: &mut Call) -> Outcome {
+    call.session.is_closing = true;
+    call.reply.ok()
+}
+
+fn reset(call: &mut Call) -> Outcome {
+    *call.session = Session::default();
+    call.instance.challenge(call.client);
+    call.client.labels.lock().name = Box::default();
+    call.client.status.is_spared.store(false, Relaxed);
+    publish_session(call);
+    call.reply.status("RESET")
+}
+
+fn select(call: &mut Call) -> Outcome {
+    call.session.database = database(call.args[1])?;
+    publish_session(call);
+    call.reply.ok()
+}
+
+/// For `CLIENT LIST`, which other threads run.
+fn publish_session(call: &Call) {
+    call.client.database.store(call.session.database.number() as u8, Relaxed);
+    call.client.resp_version.store(call.session.version as u8, Relaxed);
+}
+
+fn auth(call: &mut Call) -> Outcome {
+    match call.args {
+        [_, _password] if !call.instance.settings().requirepass.is_set() => Err(Error::fixed(
+            "ERR AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        )),
+        [_, password] => authenticate(call, USER.as_bytes(), password).and_then(|()| call.reply.ok()),
+        [_, user, password] => authenticate(call, user, password).and_then(|()| call.reply.ok()),
+        _ => Err(SYNTAX),
+    }
+}
+
+fn authenticate(call: &Call, user: &[u8], password: &[u8]) -> Result<()> {
+    const WRONG: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+    if user == USER.as_bytes() && call.instance.authenticate(call.client, password) { Ok(()) } else { Err(WRONG) }
+}
+
+fn hello(call: &mut Call) -> Outcome {
+    let version = match call.args.get(1).map(|arg| decimal::parse_canonical(arg)) {
+        None => call.session.version,
+        Some(Some(2)) => Version::Resp2,
+        Some(Some(3)) => Version::Resp3,
+        Some(Some(_)) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
+        Some(None) => return Err(Error::fixed("ERR Protocol version is not an integer or out of range")),
+    };
+    let (mut options, mut login, mut name) = (call.args.get(2..).unwrap_or_default(), None, None);
+    while let [option, rest @ ..] = options {
+        match rest {
+            [user, password, rest @ ..] if is(option, "auth") => (login, options) = (Some((user, password)), rest),
+            [given, rest @ ..] if is(option, "setname") => (name, options) = (Some(checked_name(given)?), rest),
+            _ => return Err(format!("ERR Syntax error in HELLO option '{}'", quoted(option, 128)).into()),
+        }
+    }
+    login.map_or(Ok(()), |(user, password)| authenticate(call, user, password))?;
+    if !call.client.is_authenticated() {
+        return Err(Error::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> \
+             option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        call.client.labels.lock().name = name;
+    }
+    (call.session.version, call.reply.version) = (version, version);
+    publish_session(call);
+    introduce(call)
+}
+
+fn introduce(call: &mut Call) -> Outcome {
+    let (version, reply) = (call.session.version, &mut call.reply);
+    reply.map(7)?;
+    reply.field("server")?.bulk("redis")?;
+    reply.field("version")?.bulk(REDIS_VERSION)?;
+    reply.field("proto")?.integer(version as u8)?;
+    reply.field("id")?.integer(call.client.id)?;
+    reply.field("mode")?.bulk("standalone")?;
+    reply.field("role")?.bulk("master")?;
+    reply.field("modules")?.array(0)
+}

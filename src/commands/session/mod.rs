@@ -1,0 +1,8 @@
+//! The commands that concern the connection: its settings, transactions, subscriptions and scripts.
+
+pub mod client;
+pub mod connection;
+pub mod pause;
+pub mod pubsub;
+pub mod scripting;
+pub mod transactions;

@@ -1,0 +1,149 @@
+//! Publishing and subscribing, and how a message is written for its subscriber.
+
+use std::sync::Arc;
+
+use crate::clients::channels::Subscriptions;
+use crate::clients::{Letter, Tab, Topic};
+use crate::commands::prelude::*;
+use crate::glob::Matcher;
+
+/// Each message is matched against every pattern, at a cost that grows with the product of their lengths.
+const MAX_PATTERN: usize = 1024;
+const LONG_PATTERN: Error = Error::fixed("ERR a pattern cannot be longer than 1024 bytes");
+
+/// A confirmation, without the name in it.
+const CONFIRMATION: usize = 96;
+
+const SUBSCRIBING: &[Flags] = &[Flags::PUBSUB, Flags::NOSCRIPT, ANY_TIME];
+const PUBLISHING: &[Flags] = &[Flags::PUBSUB, ANY_TIME, FAST, Flags::MAY_REPLICATE];
+const ASKING: &[Flags] = &[Flags::PUBSUB, ANY_TIME];
+
+pub const COMMANDS: &[Command] = &[
+    command("psubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Pattern, "psubscribe")),
+    command("publish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Channel)),
+    container("pubsub"),
+    command("pubsub|channels", -2, ASKING, Keys::None, |call| channels(call, Topic::Channel)),
+    command("pubsub|help", 2, &[ANY_TIME], Keys::None, help),
+    command("pubsub|numpat", 2, ASKING, Keys::None, numpat),
+    command("pubsub|numsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Channel)),
+    command("pubsub|shardchannels", -2, ASKING, Keys::None, |call| channels(call, Topic::Shard)),
+    command("pubsub|shardnumsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Shard)),
+    command("punsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Pattern, "punsubscribe")),
+    command("spublish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Shard)),
+    command("ssubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Shard, "ssubscribe")),
+    command("subscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Channel, "subscribe")),
+    command("sunsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Shard, "sunsubscribe")),
+    command("unsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Channel, "unsubscribe")),
+];
+
+fn publish(call: &mut Call, topic: Topic) -> Outcome {
+    let recipients = call.db.publish(topic, call.args[1], call.args[2])?;
+    call.reply.integer(recipients)
+}
+
+impl Call<'_, '_> {
+    /// Lets `change` at the connection's subscriptions, which it keeps only while it has some.
+    pub fn with_subscriptions(&mut self, change: impl FnOnce(&mut Subscriptions, &mut Reply) -> Outcome) -> Outcome {
+        let slot = &mut self.session.modes.subscriptions;
+        let new =
+            || Box::new(Subscriptions::new(self.instance.keyspace.channels(), Tab::new(self.client, self.db.budget())));
+        let outcome = change(slot.get_or_insert_with(new), &mut self.reply);
+        slot.take_if(|subscriptions| subscriptions.is_empty());
+        outcome
+    }
+}
+
+fn subscribe(call: &mut Call, topic: Topic, verb: &str) -> Outcome {
+    let names = &call.args[1..];
+    if topic == Topic::Shard && call.db.is_nested() {
+        return Err(Error::fixed("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
+    }
+    if topic == Topic::Pattern && names.iter().any(|name| name.len() > MAX_PATTERN) {
+        return Err(LONG_PATTERN);
+    }
+    call.with_subscriptions(|subscriptions, reply| {
+        reply.reserve(names.iter().map(|name| CONFIRMATION + name.len()).sum())?;
+        subscriptions.prepare(names)?;
+        names.iter().try_for_each(|name| {
+            subscriptions.add(topic, name);
+            confirm(reply, verb, Some(name), count(subscriptions, topic))
+        })
+    })
+}
+
+fn unsubscribe(call: &mut Call, topic: Topic, verb: &str) -> Outcome {
+    let named = &call.args[1..];
+    call.with_subscriptions(|subscriptions, reply| {
+        let all: Vec<_> = subscriptions.names(topic).take_while(|_| named.is_empty()).map(Arc::clone).collect();
+        let mut names = named.iter().copied().chain(all.iter().map(|name| &**name));
+        if named.is_empty() && all.is_empty() {
+            return confirm(reply, verb, None, count(subscriptions, topic));
+        }
+        reply.reserve(names.clone().map(|name| CONFIRMATION + name.len()).sum())?;
+        names.try_for_each(|name| {
+            subscriptions.remove(topic, name);
+            confirm(reply, verb, Some(name), count(subscriptions, topic))
+        })
+    })
+}
+
+/// Channels and patterns are counted together, and shard channels apart.
+fn count(subscriptions: &Subscriptions, topic: Topic) -> usize {
+    let of = |topic| subscriptions.names(topic).len();
+    if topic == Topic::Shard { of(topic) } else { of(Topic::Channel) + of(Topic::Pattern) }
+}
+
+fn confirm(reply: &mut Reply, verb: &str, name: Option<&[u8]>, count: usize) -> Outcome {
+    reply.push(3)?;
+    reply.bulk(verb)?;
+    reply.bulk_or_null(name)?;
+    reply.integer(count)
+}
+
+pub fn write_letter(reply: &mut Reply, Letter { subscription, message }: &Letter) -> Outcome {
+    let heading: &[&[u8]] = match subscription.topic {
+        Topic::Channel => &[b"message"],
+        Topic::Pattern => &[b"pmessage", &subscription.name],
+        Topic::Shard => &[b"smessage"],
+        Topic::Monitor => return reply.status(&String::from_utf8_lossy(message.payload())),
+    };
+    reply.push(heading.len() + 2)?;
+    heading.iter().chain(&[message.channel(), message.payload()]).try_for_each(|part| reply.bulk(part))
+}
+
+fn channels(call: &mut Call, topic: Topic) -> Outcome {
+    let pattern = match call.args[2..] {
+        [] => None,
+        [pattern] if pattern.len() > MAX_PATTERN => return Err(LONG_PATTERN),
+        [pattern] => Some(pattern),
+        _ => return Err(call.subcommand_misused()),
+    };
+    let directory = call.instance.keyspace.channels().directory();
+    let mut matcher = Matcher::exact();
+    let names =
+        directory.names(topic).filter(|name| pattern.is_none_or(|pattern| matcher.matches(pattern, name) == Ok(true)));
+    call.reply.array_of(names, |reply, name| reply.bulk(name)).map(drop)
+}
+
+fn numsub(call: &mut Call, topic: Topic) -> Outcome {
+    let (names, directory) = (&call.args[2..], call.instance.keyspace.channels().directory());
+    call.reply.array(2 * names.len())?;
+    names.iter().try_for_each(|name| call.reply.field(name)?.integer(directory.subscribers(topic, name).len()))
+}
+
+fn numpat(call: &mut Call) -> Outcome {
+    call.reply.integer(call.instance.keyspace.channels().directory().names(Topic::Pattern).len())
+}
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "PUBSUB",
+        &[
+            ("CHANNELS [<pattern>]", "The channels that have subscribers."),
+            ("NUMPAT", "How many different patterns have subscribers."),
+            ("NUMSUB [<channel> ...]", "How many subscribers each channel has, not counting patterns."),
+            ("SHARDCHANNELS [<pattern>]", "The shard channels that have subscribers."),
+            ("SHARDNUMSUB [<channel> ...]", "How many subscribers each shard channel has."),
+        ],
+    )
+}

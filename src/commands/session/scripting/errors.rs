@@ -1,0 +1,81 @@
+//! Counting a script's errors. One that comes from a command counts there, and not again if the script passes it on.
+
+use memchr::memchr;
+
+use crate::commands::engine::table::TABLE;
+use crate::commands::prelude::*;
+use crate::number::decimal;
+use crate::stats::ErrorCode;
+
+/// How many different errors of its commands are remembered for one script.
+const REMEMBERED: usize = 16;
+
+#[derive(Default)]
+pub struct ScriptErrors {
+    /// The texts of the latest errors of its commands, oldest first.
+    counted: Vec<String>,
+}
+
+impl ScriptErrors {
+    /// For the error of `command`, which the script in `call` has run.
+    #[cold]
+    pub fn count_of_command(&mut self, call: &mut Call, command: &[&[u8]], error: &Error) {
+        if matches!(error, Error::Retry(_)) {
+            return;
+        }
+        call.count_step_failure(TABLE.resolve(command), error);
+        let text = error.to_string();
+        if !self.counted.contains(&text) {
+            self.counted.drain(..self.counted.len().saturating_sub(REMEMBERED - 1));
+            self.counted.push(text);
+        }
+    }
+
+    /// For the errors that the script has returned, on their own or within an array.
+    #[inline]
+    pub fn count_in_reply(&self, call: &Call, reply: &[u8]) {
+        if errors_in(reply).inspect(|text| self.count(call, text)).count() > 0 {
+            call.count_as_failed();
+        }
+    }
+
+    /// For the error that has ended the script.
+    #[cold]
+    pub fn count_uncaught(&self, call: &mut Call, error: &Error) {
+        let text = error.to_string();
+        let is_from_script = matches!(error, Error::Message(_));
+        if is_from_script || !matches!(error, Error::Retry(_)) && self.is_counted(text.as_bytes()) {
+            self.count(call, text.as_bytes());
+            call.mark_error_as_counted();
+        }
+    }
+
+    fn count(&self, call: &Call, text: &[u8]) {
+        if !self.is_counted(text) {
+            call.instance.stats.count_script_error(call.db.counters(), ErrorCode::of_reply(text));
+        }
+    }
+
+    /// An error that ends a script has the place where it did added to its text.
+    fn is_counted(&self, text: &[u8]) -> bool {
+        self.counted.iter().any(|counted| text.starts_with(counted.as_bytes()))
+    }
+}
+
+/// The texts of the errors in a whole RESP reply.
+fn errors_in(mut reply: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        // Most replies have no minus sign at all, which is much quicker to see than their elements.
+        memchr(b'-', reply)?;
+        loop {
+            match reply.split_off(..=memchr(b'\n', reply)?)?.strip_suffix(b"\r\n")? {
+                [b'-', text @ ..] => return Some(text),
+                [b'$' | b'=', digits @ ..] => {
+                    let len = decimal::parse_canonical(digits).and_then(|len| usize::try_from(len).ok());
+                    reply = reply.get(len.map_or(0, |len| len + 2)..)?;
+                }
+                _ => {}
+            }
+        }
+    })
+}

@@ -1,0 +1,149 @@
+//! EVAL and SCRIPT. Scripts run one at a time, and lock keys as they touch them.
+
+mod errors;
+mod host;
+
+use crate::commands::prelude::*;
+use crate::instance::scripts::{Engine, Fate, Workspace};
+use crate::lua::{Digest, Footprint, Interpreter, Origin, Protocol, Script, Writes};
+use host::ScriptHost;
+
+const NOSCRIPT: Flags = Flags::NOSCRIPT;
+const USES_LUA: Flags = NOSCRIPT.union(Flags::ANY_KEY);
+const RUNS_LUA: Flags = USES_LUA.union(Flags::STALE);
+const KEYS: Keys = Keys::Counted { at: 2, after_target: false };
+
+/// Compiling may take long. Running need not be marked so, since a script that does take long says so itself.
+pub const COMMANDS: &[Command] = &[
+    command("eval", -3, &[RUNS_LUA, LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
+    command("eval_ro", -3, &[RUNS_LUA, LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
+    command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
+    command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
+    container("script"),
+    command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
+    command("script|exists", -3, &[USES_LUA], Keys::None, exists),
+    command("script|flush", -2, &[USES_LUA], Keys::None, flush),
+    command("script|help", 2, &[ANY_TIME], Keys::None, help),
+    command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
+    command("script|load", 3, &[USES_LUA, Flags::STALE, LENGTHY], Keys::None, load),
+    command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
+    command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
+    command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
+];
+
+const NO_SUCH_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
+const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right now.");
+const UNKILLABLE: Error = Error::fixed(
+    "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the script \
+     termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+);
+
+fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut ScriptHost) -> Result<T>) -> Result<T> {
+    let scripts = &call.instance.scripts;
+    let mut engine = scripts.engine.lock();
+    let Engine { interpreter, workspace } = match &mut *engine {
+        Some(engine) => engine,
+        None => {
+            let mut workspace = Workspace::new(call.db.budget())?;
+            let interpreter = Interpreter::new(&mut ScriptHost::new(call, &mut workspace))?;
+            engine.insert(Engine { interpreter, workspace })
+        }
+    };
+    let mut host = ScriptHost::new(call, workspace);
+    let outcome = act(interpreter, &mut host);
+    *scripts.footprint.lock() = interpreter.footprint();
+    host.conclude(outcome)
+}
+
+type Lookup = fn(&mut Interpreter, &mut ScriptHost, &[u8]) -> Result<Script>;
+
+fn compile(interpreter: &mut Interpreter, host: &mut ScriptHost, source: &[u8]) -> Result<Script> {
+    interpreter.load(source, Origin::Eval, host)
+}
+
+fn find(interpreter: &mut Interpreter, _: &mut ScriptHost, digest: &[u8]) -> Result<Script> {
+    Digest::parse(digest).and_then(|digest| interpreter.find(&digest)).ok_or(NO_SUCH_SCRIPT)
+}
+
+fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
+    let (args, version) = (call.args, call.reply.version);
+    let key_count = integer(args[2])?;
+    let key_count = usize::try_from(key_count).map_err(|_| Error::fixed("ERR Number of keys can't be negative"))?;
+    let Some((keys, arguments)) = args[3..].split_at_checked(key_count) else {
+        return Err(Error::fixed("ERR Number of keys can't be greater than number of args"));
+    };
+    call.db.refresh_time();
+    call.db.prepare_disk(writes == Writes::Allowed)?;
+    call.db.begin_undo();
+    with_interpreter(call, |interpreter, host| {
+        let script = look_up(interpreter, host, args[1])?;
+        host.writes = match (script.writes, writes) {
+            (Some(Writes::Allowed), Writes::Forbidden) => {
+                return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
+            }
+            (declared, _) => declared.unwrap_or(writes),
+        };
+        interpreter.run(script, keys, arguments, host, Protocol::from(version))
+    })
+}
+
+fn load(call: &mut Call) -> Outcome {
+    let source = call.args[2];
+    let script = with_interpreter(call, |interpreter, host| interpreter.load(source, Origin::ScriptLoad, host))?;
+    call.reply.bulk(script.digest.as_bytes())
+}
+
+fn exists(call: &mut Call) -> Outcome {
+    let engine = call.instance.scripts.engine.lock();
+    let is_cached = |digest| engine.as_ref().is_some_and(|engine| engine.interpreter.contains(&digest));
+    call.reply.array(call.args.len() - 2)?;
+    call.args[2..].iter().try_for_each(|digest| call.reply.integer(Digest::parse(digest).is_some_and(is_cached)))
+}
+
+fn flush(call: &mut Call) -> Outcome {
+    match call.args[2..] {
+        [] => {}
+        [mode] if is(mode, "sync") || is(mode, "async") => {}
+        _ => return Err(Error::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option")),
+    }
+    *call.instance.scripts.engine.lock() = None;
+    *call.instance.scripts.footprint.lock() = Footprint::default();
+    call.reply.ok()
+}
+
+fn kill(call: &mut Call) -> Outcome {
+    // Only a script that has overstayed may be killed, so wait for the one that is running to end or to overstay.
+    if !call.db.is_nested() && !call.instance.keyspace.is_busy() {
+        call.db.lock_interpreter().or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })?;
+    }
+    match call.instance.scripts.runaway.lock().as_mut().ok_or(NOT_BUSY)? {
+        Fate::Unkillable => return Err(UNKILLABLE),
+        fate => *fate = Fate::Killed,
+    }
+    call.reply.ok()
+}
+
+fn debug(call: &mut Call) -> Outcome {
+    match call.args[2] {
+        mode if is(mode, "no") => call.reply.ok(),
+        mode if is(mode, "yes") || is(mode, "sync") => Err(Error::fixed("ERR Larder has no Lua debugger")),
+        _ => Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+}
+
+fn help(call: &mut Call) -> Outcome {
+    call.reply.help(
+        "SCRIPT",
+        &[
+            ("DEBUG NO", "Has no effect: there is no debugger."),
+            ("EXISTS <sha1> ...", "Which of these scripts are cached."),
+            ("FLUSH [ASYNC|SYNC]", "Forget every script."),
+            ("KILL", "End the script that has made the server busy, unless it has written."),
+            ("LOAD <script>", "Cache a script without running it."),
+        ],
+    )
+}
+
+fn no_functions(_: &mut Call) -> Outcome {
+    Err(Error::fixed("ERR Larder does not support FUNCTION or FCALL. Use EVAL, or SCRIPT LOAD and EVALSHA."))
+}

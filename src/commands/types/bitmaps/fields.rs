@@ -1,0 +1,184 @@
+//! `BITFIELD`: integers of any width at any bit of a string.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::{SETBIT, bit_offset, locate};
+use crate::commands::prelude::*;
+use crate::commands::types::strings::{current, patch_all};
+use crate::number::decimal;
+
+/// The most that one step keeps in memory, with the nine bytes that it may change.
+const STEP_FOOTPRINT: usize = 512;
+
+#[derive(Clone, Copy)]
+struct Field {
+    is_signed: bool,
+    width: u32,
+    offset: u64,
+}
+
+impl Field {
+    fn parse(kind: &[u8], offset: &[u8]) -> Result<Field> {
+        let width = kind.get(1..).and_then(decimal::parse_canonical);
+        let (is_signed, width) = match (kind.first(), width) {
+            (Some(b'i'), Some(width @ 1..=64)) => (true, width as u32),
+            (Some(b'u'), Some(width @ 1..=63)) => (false, width as u32),
+            _ => {
+                return Err(Error::fixed(
+                    "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.",
+                ));
+            }
+        };
+        let offset = offset.strip_prefix(b"#").map_or_else(|| bit_offset(offset, 1), |nth| bit_offset(nth, width))?;
+        Ok(Field { is_signed, width, offset })
+    }
+
+    /// The bytes that it touches.
+    fn span(self) -> Range<usize> {
+        locate(self.offset).0..locate(self.offset + u64::from(self.width) - 1).0 + 1
+    }
+
+    /// How many bits of its last byte follow it.
+    fn shift(self) -> u64 {
+        self.span().end as u64 * 8 - self.offset - u64::from(self.width)
+    }
+
+    fn mask(self) -> i128 {
+        (1 << self.width) - 1
+    }
+
+    fn min(self) -> i128 {
+        if self.is_signed { -1 << (self.width - 1) } else { 0 }
+    }
+
+    fn wrap(self, number: i128) -> i128 {
+        ((number - self.min()) & self.mask()) + self.min()
+    }
+
+    fn fit(self, number: i128, overflow: Overflow) -> Option<i128> {
+        match overflow {
+            Overflow::Wrap => Some(self.wrap(number)),
+            Overflow::Saturate => Some(number.clamp(self.min(), self.min() + self.mask())),
+            Overflow::Fail => Some(number).filter(|&number| number == self.wrap(number)),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Overflow {
+    Wrap,
+    Saturate,
+    Fail,
+}
+
+impl Overflow {
+    fn parse(name: &[u8]) -> Result<Overflow> {
+        one_of(name, [("wrap", Overflow::Wrap), ("sat", Overflow::Saturate), ("fail", Overflow::Fail)])
+            .ok_or(Error::fixed("ERR Invalid OVERFLOW type specified"))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Action {
+    Get,
+    Set(i64),
+    Add(i64),
+}
+
+struct Step {
+    field: Field,
+    action: Action,
+    overflow: Overflow,
+}
+
+fn steps(call: &mut Call) -> Result<Vec<Step>> {
+    call.db.reserve(call.args.len() / 3 * STEP_FOOTPRINT)?;
+    let (mut args, mut steps, mut overflow) = (&call.args[2..], Vec::new(), Overflow::Wrap);
+    while let Some(name) = args.split_off_first() {
+        args = match args {
+            [kind, rest @ ..] if is(name, "overflow") => {
+                overflow = Overflow::parse(kind)?;
+                rest
+            }
+            [kind, offset, rest @ ..] if is(name, "get") => {
+                steps.push(Step { field: Field::parse(kind, offset)?, action: Action::Get, overflow });
+                rest
+            }
+            [kind, offset, number, rest @ ..] if is(name, "set") || is(name, "incrby") => {
+                let action = if is(name, "set") { Action::Set } else { Action::Add };
+                steps.push(Step { field: Field::parse(kind, offset)?, action: action(integer(number)?), overflow });
+                rest
+            }
+            _ => return Err(SYNTAX),
+        };
+    }
+    Ok(steps)
+}
+
+/// A string with changes that are not stored yet, since a long reply may still fail.
+struct Overlay<'a> {
+    stored: &'a [u8],
+    changed: BTreeMap<usize, u8>,
+}
+
+impl Overlay<'_> {
+    fn byte(&self, index: usize) -> Option<u8> {
+        self.changed.get(&index).or(self.stored.get(index)).copied()
+    }
+
+    /// Returns the step's reply.
+    fn take_step(&mut self, &Step { field, action, overflow }: &Step) -> Option<i128> {
+        let window = field.span().fold(0, |window, index| window << 8 | i128::from(self.byte(index).unwrap_or(0)));
+        let old = field.wrap(window >> field.shift());
+        let new = match action {
+            Action::Get => return Some(old),
+            // Redis takes a negative number for an unsigned field as a very large one.
+            Action::Set(number) if !field.is_signed => field.fit(number.cast_unsigned().into(), overflow),
+            Action::Set(number) => field.fit(number.into(), overflow),
+            Action::Add(increment) => field.fit(old + i128::from(increment), overflow),
+        };
+        // Even a step that fails makes the string long enough.
+        let window = window ^ ((old ^ new.unwrap_or(old)) & field.mask()) << field.shift();
+        for (index, byte) in field.span().rev().zip(window.to_le_bytes()) {
+            if self.byte(index) != Some(byte) {
+                self.changed.insert(index, byte);
+            }
+        }
+        new.map(|new| if matches!(action, Action::Set(_)) { old } else { new })
+    }
+
+    /// Each run of changed bytes, behind its offset.
+    fn into_patches(self) -> Vec<(usize, Vec<u8>)> {
+        let mut patches: Vec<(usize, Vec<u8>)> = Vec::new();
+        for (index, byte) in self.changed {
+            match patches.last_mut() {
+                Some((start, run)) if *start + run.len() == index => run.push(byte),
+                _ => patches.push((index, vec![byte])),
+            }
+        }
+        patches
+    }
+}
+
+pub fn bitfield(call: &mut Call) -> Outcome {
+    let steps = steps(call)?;
+    run(call, &steps)
+}
+
+pub fn bitfield_ro(call: &mut Call) -> Outcome {
+    let steps = steps(call)?;
+    if steps.iter().any(|step| step.action != Action::Get) {
+        return Err(Error::fixed("ERR BITFIELD_RO only supports the GET subcommand"));
+    }
+    run(call, &steps)
+}
+
+fn run(call: &mut Call, steps: &[Step]) -> Outcome {
+    let (value, deadline) = current(call.db, call.args[1])?;
+    let mut overlay = Overlay { stored: value.unwrap_or_default(), changed: BTreeMap::new() };
+    call.reply.array(steps.len())?;
+    steps.iter().try_for_each(|step| call.reply.integer_or_null(overlay.take_step(step)))?;
+    let patches = overlay.into_patches();
+    patch_all(call.db, call.args[1], &patches, deadline, SETBIT)
+}

@@ -1,0 +1,162 @@
+//! Commands that see a string as a row of bits. Bit 0 is the highest bit of the first byte.
+
+mod fields;
+
+use std::ops::Range;
+
+use super::strings::current;
+use crate::commands::prelude::*;
+use crate::number::decimal;
+
+const SETBIT: Event = Event("setbit");
+
+/// The bits in Redis's longest string.
+const MAX_BITS: u64 = 1 << 32;
+
+pub const COMMANDS: &[Command] = &[
+    command("bitcount", -2, &[READ, LENGTHY], Keys::FIRST, bitcount),
+    command("bitfield", -2, &[GROW], Keys::FIRST, fields::bitfield),
+    command("bitfield_ro", -2, &[READ, FAST], Keys::FIRST, fields::bitfield_ro),
+    command("bitop", -4, &[GROW, LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop),
+    command("bitpos", -3, &[READ, LENGTHY], Keys::FIRST, bitpos),
+    command("getbit", 3, &[READ, FAST], Keys::FIRST, getbit),
+    command("setbit", 4, &[GROW], Keys::FIRST, setbit),
+];
+
+/// The place of a bit, from a count of units that are `unit` bits wide.
+fn bit_offset(arg: &[u8], unit: u32) -> Result<u64> {
+    let offset = decimal::parse_canonical(arg).and_then(|count| u64::try_from(count).ok()?.checked_mul(unit.into()));
+    offset.filter(|&offset| offset < MAX_BITS).ok_or(Error::fixed("ERR bit offset is not an integer or out of range"))
+}
+
+/// The index of the byte that holds a bit, and the bit's mask.
+fn locate(offset: u64) -> (usize, u8) {
+    ((offset / 8) as usize, 0x80 >> (offset % 8))
+}
+
+fn is_set(bytes: &[u8], offset: u64) -> bool {
+    let (index, mask) = locate(offset);
+    bytes.get(index).is_some_and(|byte| byte & mask != 0)
+}
+
+fn getbit(call: &mut Call) -> Outcome {
+    let offset = bit_offset(call.args[2], 1)?;
+    call.reply.integer(is_set(call.db.string(call.args[1])?.unwrap_or_default(), offset))
+}
+
+fn setbit(call: &mut Call) -> Outcome {
+    let (key, (index, mask)) = (call.args[1], locate(bit_offset(call.args[2], 1)?));
+    let bit = match call.args[3] {
+        b"0" => 0,
+        b"1" => mask,
+        _ => return Err(Error::fixed("ERR bit is not an integer or out of range")),
+    };
+    let (value, deadline) = current(call.db, key)?;
+    let old = value.and_then(|value| value.get(index)).copied();
+    let new = old.unwrap_or(0) & !mask | bit;
+    if old != Some(new) {
+        call.db.patch(key, index, &[new], Attributes::until(deadline), SETBIT)?;
+    }
+    call.reply.integer(old.unwrap_or(0) & mask != 0)
+}
+
+/// How many bits an index counts for.
+fn unit(option: Option<&&[u8]>) -> Result<i64> {
+    match option {
+        Some(name) if is(name, "bit") => Ok(1),
+        Some(name) if !is(name, "byte") => Err(SYNTAX),
+        _ => Ok(8),
+    }
+}
+
+/// The bits of `bytes` from `first` to `last`. As in `GETRANGE`, a `last` before the start still takes one unit.
+fn bits_within(bytes: &[u8], first: i64, last: i64, unit: i64) -> Range<u64> {
+    let len = bytes.len() as i64 * 8 / unit;
+    let [first, last] = [first, last].map(|index| (if index < 0 { len + index } else { index }).clamp(0, len));
+    (first * unit) as u64..((last + 1).clamp(first, len) * unit) as u64
+}
+
+/// The bits before the first whole byte, the whole bytes, and the bits after them.
+fn split_at_bytes(bytes: &[u8], bits: Range<u64>) -> (Range<u64>, &[u8], Range<u64>) {
+    let start = bits.start.next_multiple_of(8).min(bits.end);
+    let end = (bits.end / 8 * 8).max(start);
+    (bits.start..start, &bytes[(start / 8) as usize..(end / 8) as usize], end..bits.end)
+}
+
+fn bitcount(call: &mut Call) -> Outcome {
+    let Some(value) = call.db.string(call.args[1])? else { return call.reply.integer(0) };
+    let bits = match call.args[2..] {
+        [] => bits_within(value, 0, -1, 8),
+        [first, last] | [first, last, _] => match (integer(first)?, integer(last)?) {
+            (first, last) if last < first && first < 0 => 0..0,
+            (first, last) => bits_within(value, first, last, unit(call.args.get(4))?),
+        },
+        _ => return Err(SYNTAX),
+    };
+    let (head, middle, tail) = split_at_bytes(value, bits);
+    let (words, rest) = middle.as_chunks();
+    let words = words.iter().map(|&word| u64::from_ne_bytes(word)).chain(rest.iter().map(|&byte| byte.into()));
+    let in_middle: u64 = words.map(|word| u64::from(word.count_ones())).sum();
+    call.reply.integer(in_middle + head.chain(tail).filter(|&offset| is_set(value, offset)).count() as u64)
+}
+
+fn bitpos(call: &mut Call) -> Outcome {
+    let wanted = match integer(call.args[2])? {
+        bit @ (0 | 1) => bit == 1,
+        _ => return Err(Error::fixed("ERR The bit argument must be 1 or 0.")),
+    };
+    let Some(value) = call.db.string(call.args[1])? else { return call.reply.integer(-i64::from(wanted)) };
+    if call.args.len() > 6 {
+        return Err(SYNTAX);
+    }
+    let index = |at: usize| call.args.get(at).map(|arg| integer(arg)).transpose();
+    let (first, unit, last) = (index(3)?, unit(call.args.get(5))?, index(4)?);
+    let bits = bits_within(value, first.unwrap_or(0), last.unwrap_or(-1), unit);
+    // Unless the range has an end, the string goes on with zeros.
+    let padding = (!wanted && last.is_none() && !bits.is_empty()).then_some(bits.end);
+    call.reply.integer(find_bit(value, bits, wanted).or(padding).map_or(-1, u64::cast_signed))
+}
+
+fn find_bit(bytes: &[u8], bits: Range<u64>, wanted: bool) -> Option<u64> {
+    let (head, middle, tail) = split_at_bytes(bytes, bits);
+    let barren = [if wanted { 0 } else { u8::MAX }; 16];
+    let skipped = middle.as_chunks().0.iter().take_while(|&&chunk| chunk == barren).count() * barren.len();
+    let rest = head.end + 8 * skipped as u64..tail.end;
+    head.chain(rest).find(|&offset| is_set(bytes, offset) == wanted)
+}
+
+fn bitop(call: &mut Call) -> Outcome {
+    let (operation, target, sources) = (call.args[1], call.args[2], &call.args[3..]);
+    let combine: fn(&mut [u8], &[u8]) = match operation {
+        _ if is(operation, "and") => |result, source| {
+            fold_into(result, source, |left, right| left & right);
+            result[source.len()..].fill(0);
+        },
+        _ if is(operation, "or") => |result, source| fold_into(result, source, |left, right| left | right),
+        _ if !is(operation, "xor") && !is(operation, "not") => return Err(SYNTAX),
+        _ => |result, source| fold_into(result, source, |left, right| left ^ right),
+    };
+    if is(operation, "not") && sources.len() > 1 {
+        return Err(Error::fixed("ERR BITOP NOT must be called with a single source key."));
+    }
+    let mut len = 0;
+    for key in sources {
+        len = len.max(call.db.string(key)?.map_or(0, <[u8]>::len));
+    }
+    call.db.reserve(len)?;
+    // All ones leave AND's first operand as it is, and turn XOR into NOT.
+    let mut result = vec![if is(operation, "and") || is(operation, "not") { u8::MAX } else { 0 }; len];
+    for key in sources {
+        combine(&mut result, call.db.peek(key)?.map_or(Ok(&[][..]), |entry| entry.string())?);
+    }
+    if result.is_empty() {
+        call.db.remove(target, Event::DEL)?;
+    } else {
+        call.db.set(target, &result, Attributes::default(), Event::SET)?;
+    }
+    call.reply.integer(len)
+}
+
+fn fold_into(result: &mut [u8], source: &[u8], combine: impl Fn(u8, u8) -> u8) {
+    result.iter_mut().zip(source).for_each(|(left, &right)| *left = combine(*left, right));
+}

@@ -1,0 +1,127 @@
+//! Commands on hashes.
+
+use super::arithmetic;
+use super::members::{Members, count_members, random_members, read, remove_members};
+use crate::commands::generic::scan::scan_members;
+use crate::commands::prelude::*;
+use crate::values::Hash;
+
+pub const COMMANDS: &[Command] = &[
+    command("hdel", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<Hash>),
+    command("hexists", 3, &[READ, FAST], Keys::FIRST, hexists),
+    command("hget", 3, &[READ, FAST], Keys::FIRST, hget),
+    command("hgetall", 2, &[READ], Keys::FIRST, hgetall),
+    command("hincrby", 4, &[GROW, FAST], Keys::FIRST, hincrby),
+    command("hincrbyfloat", 4, &[GROW, FAST], Keys::FIRST, hincrbyfloat),
+    command("hkeys", 2, &[READ], Keys::FIRST, hkeys),
+    command("hlen", 2, &[READ, FAST], Keys::FIRST, count_members::<Hash>),
+    command("hmget", -3, &[READ, FAST], Keys::FIRST, hmget),
+    command("hmset", -4, &[GROW, FAST], Keys::FIRST, hmset),
+    command("hrandfield", -2, &[READ], Keys::FIRST, random_members::<Hash>),
+    command("hscan", -3, &[READ, LENGTHY], Keys::FIRST, scan_members::<Hash>),
+    command("hset", -4, &[GROW, FAST], Keys::FIRST, hset),
+    command("hsetnx", 4, &[GROW, FAST], Keys::FIRST, hsetnx),
+    command("hstrlen", 3, &[READ, FAST], Keys::FIRST, hstrlen),
+    command("hvals", 2, &[READ], Keys::FIRST, hvals),
+];
+
+const HSET: Event = Event("hset");
+
+impl Members for Hash {
+    const WITH_VALUES: Option<&str> = Some("withvalues");
+    const REMOVAL: Event = Event("hdel");
+
+    fn name<'a>((field, _): &Self::Element<'a>) -> &'a [u8] {
+        field
+    }
+
+    fn write_value(reply: &mut Reply, (_, value): &Self::Element<'_>) -> Outcome {
+        reply.bulk(value)
+    }
+}
+
+fn hget(call: &mut Call) -> Outcome {
+    call.reply.bulk_or_null(read::<Hash>(call.db, call.args[1])?.get(call.args[2]))
+}
+
+fn hexists(call: &mut Call) -> Outcome {
+    call.reply.integer(read::<Hash>(call.db, call.args[1])?.contains(call.args[2]))
+}
+
+fn hstrlen(call: &mut Call) -> Outcome {
+    call.reply.integer(read::<Hash>(call.db, call.args[1])?.get(call.args[2]).map_or(0, <[u8]>::len))
+}
+
+fn hmget(call: &mut Call) -> Outcome {
+    let (hash, fields) = (read::<Hash>(call.db, call.args[1])?, &call.args[2..]);
+    call.reply.array(fields.len())?;
+    fields.iter().try_for_each(|field| call.reply.bulk_or_null(hash.get(field)))
+}
+
+fn hgetall(call: &mut Call) -> Outcome {
+    let hash = read::<Hash>(call.db, call.args[1])?;
+    call.reply.map(hash.len())?;
+    hash.iter().try_for_each(|(field, value)| call.reply.bulk(field).and_then(|()| call.reply.bulk(value)))
+}
+
+fn hkeys(call: &mut Call) -> Outcome {
+    let hash = read::<Hash>(call.db, call.args[1])?;
+    call.reply.array(hash.len())?;
+    hash.iter().try_for_each(|(field, _)| call.reply.bulk(field))
+}
+
+fn hvals(call: &mut Call) -> Outcome {
+    let hash = read::<Hash>(call.db, call.args[1])?;
+    call.reply.array(hash.len())?;
+    hash.iter().try_for_each(|(_, value)| call.reply.bulk(value))
+}
+
+fn hset(call: &mut Call) -> Outcome {
+    let added = set_fields(call)?;
+    call.reply.integer(added)
+}
+
+fn hmset(call: &mut Call) -> Outcome {
+    set_fields(call)?;
+    call.reply.ok()
+}
+
+/// Returns how many of the fields are new.
+fn set_fields(call: &mut Call) -> Result<usize> {
+    let pairs = call.pairs_from(2)?;
+    call.db.edit::<Hash, _>(call.args[1], HSET, |hash| {
+        Ok(pairs.iter().filter(|[field, value]| hash.set(field, value)).count())
+    })
+}
+
+fn hsetnx(call: &mut Call) -> Outcome {
+    let (field, value) = (call.args[2], call.args[3]);
+    call.db.edit::<Hash, _>(call.args[1], HSET, |hash| {
+        call.reply.integer(!hash.view().contains(field) && hash.set(field, value))
+    })
+}
+
+fn hincrby(call: &mut Call) -> Outcome {
+    let (field, increment) = (call.args[2], integer(call.args[3])?);
+    call.db.edit::<Hash, _>(call.args[1], Event("hincrby"), |hash| {
+        let number = hash.view().get(field).map_or(Ok(0), integer);
+        let number = number.or(Err(Error::fixed("ERR hash value is not an integer")))?;
+        let sum = arithmetic::add_integers(number, increment)?;
+        hash.set(field, itoa::Buffer::new().format(sum).as_bytes());
+        call.reply.integer(sum)
+    })
+}
+
+fn hincrbyfloat(call: &mut Call) -> Outcome {
+    let (field, increment) = (call.args[2], arithmetic::float(call.args[3])?);
+    if !increment.is_finite() {
+        return Err(Error::fixed("ERR value is NaN or Infinity"));
+    }
+    call.db.edit::<Hash, _>(call.args[1], Event("hincrbyfloat"), |hash| {
+        let number = hash.view().get(field).map(arithmetic::float).transpose();
+        let sum = arithmetic::add_floats(number.or(Err(Error::fixed("ERR hash value is not a float")))?, increment)?;
+        call.reply.bulk(&sum)?;
+        hash.set(field, sum.as_bytes());
+        Ok(())
+    })
+}

@@ -1,0 +1,281 @@
+//! Commands on lists.
+
+use super::popping::{
+    ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, Ends, blocking_multi_pop, multi_pop, optional_count,
+};
+use crate::commands::engine::arguments::{indexes_within, wrong_arity};
+use crate::commands::prelude::*;
+use crate::values::{Editor, Element, End, Kind, List};
+
+pub const COMMANDS: &[Command] = &[
+    command("lpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Create)),
+    command("rpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, Absent::Create)),
+    command("lpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Skip)),
+    command("rpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, Absent::Skip)),
+    command("lpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Front)),
+    command("rpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Back)),
+    command("lmpop", -4, &[WRITE], Keys::Counted { at: 1, after_target: false }, multi_pop::<End>),
+    command("lmove", 5, &[GROW], Keys::FIRST_TWO, lmove),
+    command("rpoplpush", 3, &[GROW], Keys::FIRST_TWO, |call| move_element(call, End::Back, End::Front)),
+    command("blpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Front)),
+    command("brpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Back)),
+    command("blmpop", -5, &[WRITE, Flags::BLOCKING], COUNTED_AFTER_TIMEOUT, blocking_multi_pop::<End>),
+    command("blmove", 6, &[GROW, BLOCKS], Keys::FIRST_TWO, blmove),
+    command("brpoplpush", 4, &[GROW, BLOCKS], Keys::FIRST_TWO, |call| blocking_move(call, End::Back, End::Front)),
+    command("llen", 2, &[READ, FAST], Keys::FIRST, llen),
+    command("lindex", 3, &[READ], Keys::FIRST, lindex),
+    command("lrange", 4, &[READ], Keys::FIRST, lrange),
+    command("lpos", -3, &[READ, LENGTHY], Keys::FIRST, lpos),
+    command("lset", 4, &[GROW], Keys::FIRST, lset),
+    command("linsert", 5, &[GROW, LENGTHY], Keys::FIRST, linsert),
+    command("lrem", 4, &[WRITE, LENGTHY], Keys::FIRST, lrem),
+    command("ltrim", 4, &[WRITE], Keys::FIRST, ltrim),
+];
+
+/// What a push does about a key that does not exist.
+#[derive(Clone, Copy, PartialEq)]
+enum Absent {
+    Create,
+    Skip,
+}
+
+fn pushed(end: End) -> Event {
+    end.choose(Event("lpush"), Event("rpush"))
+}
+
+fn popped(end: End) -> Event {
+    end.choose(Event("lpop"), Event("rpop"))
+}
+
+fn push(call: &mut Call, end: End, absent: Absent) -> Outcome {
+    let len = call.db.edit(call.args[1], pushed(end), |list: &mut Editor<List>| {
+        if absent == Absent::Create || list.view().len() > 0 {
+            call.args[2..].iter().for_each(|text| list.push(end, text));
+        }
+        Ok(list.view().len())
+    })?;
+    call.reply.integer(len)
+}
+
+fn pop(call: &mut Call, end: End) -> Outcome {
+    if call.args.len() > 3 {
+        return Err(wrong_arity(call.name()));
+    }
+    let key = call.args[1];
+    match optional_count(&call.args[2..])? {
+        None if !pop_one(call, key, end, |_| Ok(()))? => call.reply.null(),
+        Some(count) if !pop_many(call, key, end, count, |_| Ok(()))? => call.reply.null_array(),
+        _ => Ok(()),
+    }
+}
+
+/// If the list exists, replies with `heading` and an element, which it removes.
+#[inline]
+fn pop_one(call: &mut Call, key: &[u8], end: End, heading: impl FnOnce(&mut Reply) -> Outcome) -> Result<bool> {
+    call.db.edit(key, popped(end), |list: &mut Editor<List>| {
+        let Some(element) = list.view().peek(end) else { return Ok(false) };
+        heading(&mut call.reply)?;
+        call.reply.bulk(element.text())?;
+        list.drop_from(end, 1);
+        Ok(true)
+    })
+}
+
+/// As `pop_one`, with an array of up to `count` elements.
+fn pop_many(
+    call: &mut Call,
+    key: &[u8],
+    end: End,
+    count: usize,
+    heading: impl FnOnce(&mut Reply) -> Outcome,
+) -> Result<bool> {
+    call.db.edit(key, popped(end), |list: &mut Editor<List>| {
+        let len @ 1.. = list.view().len() else { return Ok(false) };
+        heading(&mut call.reply)?;
+        call.reply.array(count.min(len))?;
+        list.view().walk(end).take(count).try_for_each(|element| call.reply.bulk(element.text()))?;
+        list.drop_from(end, count);
+        Ok(true)
+    })
+}
+
+/// Starts a reply that says which key it comes from.
+fn named(key: &[u8]) -> impl FnOnce(&mut Reply) -> Outcome {
+    move |reply| reply.array(2).and_then(|()| reply.bulk(key))
+}
+
+impl Ends for End {
+    const KIND: Kind = Kind::List;
+    const NAMES: [(&str, End); 2] = [("left", End::Front), ("right", End::Back)];
+
+    fn pop_named(self, call: &mut Call, key: &[u8], count: usize) -> Result<bool> {
+        pop_many(call, key, self, count, named(key))
+    }
+}
+
+fn blocking_pop(call: &mut Call, end: End) -> Outcome {
+    let (args, last) = (call.args, call.args.len() - 1);
+    let take = |call: &mut Call, key: &[u8]| pop_one(call, key, end, named(key)).map(drop);
+    call.take_or_block(&args[1..last], Kind::List, Timeout::seconds(args[last])?, take)
+}
+
+fn lmove(call: &mut Call) -> Outcome {
+    move_element(call, End::parse(call.args[3])?, End::parse(call.args[4])?)
+}
+
+fn blmove(call: &mut Call) -> Outcome {
+    blocking_move(call, End::parse(call.args[3])?, End::parse(call.args[4])?)
+}
+
+fn blocking_move(call: &mut Call, from: End, to: End) -> Outcome {
+    let (args, timeout) = (call.args, Timeout::seconds(call.args[call.args.len() - 1])?);
+    // Where it cannot wait, it gives a null string as LMOVE does, and not the null array of a timeout.
+    if call.db.is_nested() {
+        return move_element(call, from, to);
+    }
+    call.take_or_block(&args[1..2], Kind::List, timeout, |call, _| move_element(call, from, to))
+}
+
+/// Moves an element from the first key's list to the second's, and replies with it.
+fn move_element(call: &mut Call, from: End, to: End) -> Outcome {
+    let (source, target) = (call.args[1], call.args[2]);
+    let Some(element) = call.db.read::<List>(source)?.and_then(|list| list.peek(from)) else {
+        return call.reply.null();
+    };
+    let len = element.text().len();
+    // One copy in between, and one in the target.
+    call.db.reserve(2 * len)?;
+    let element = call.db.read::<List>(source)?.and_then(|list| list.peek(from));
+    let text = element.map(|element| element.text().to_vec()).unwrap_or_default();
+    call.reply.bulk(&text)?;
+    // Pushing first finds a target of the wrong type in time, and keeps a list that rotates from ever being empty.
+    call.db.edit(target, pushed(to), |list: &mut Editor<List>| {
+        list.push(to, &text);
+        Ok(())
+    })?;
+    call.db.edit(source, popped(from), |list: &mut Editor<List>| {
+        list.drop_from(from, 1);
+        Ok(())
+    })
+}
+
+fn llen(call: &mut Call) -> Outcome {
+    call.reply.integer(call.db.read::<List>(call.args[1])?.map_or(0, |list| list.len()))
+}
+
+fn lindex(call: &mut Call) -> Outcome {
+    let Some(list) = call.db.read::<List>(call.args[1])? else { return call.reply.null() };
+    let index = index_within(list.len(), integer(call.args[2])?);
+    call.reply.bulk_or_null(index.and_then(|index| list.range(index..index + 1).next()).map(Element::text))
+}
+
+fn lrange(call: &mut Call) -> Outcome {
+    let (first, last) = (integer(call.args[2])?, integer(call.args[3])?);
+    let Some(list) = call.db.read::<List>(call.args[1])? else { return call.reply.array(0) };
+    let indexes = indexes_within(list.len(), first, last);
+    call.reply.array(indexes.len())?;
+    list.range(indexes).try_for_each(|element| call.reply.bulk(element.text()))
+}
+
+/// The options of `LPOS`.
+struct Search {
+    from: End,
+    skipped_matches: usize,
+    /// With a count, the reply is an array.
+    count: Option<usize>,
+    most_compared: usize,
+}
+
+impl Search {
+    fn parse(options: &[&[u8]]) -> Result<Search> {
+        let mut search = Search { from: End::Front, skipped_matches: 0, count: None, most_compared: usize::MAX };
+        let limit =
+            |arg, complaint| at_least(0, arg, complaint).map(|limit| if limit == 0 { usize::MAX } else { limit });
+        for option in options.chunks(2) {
+            match *option {
+                [name, rank] if is(name, "rank") => (search.from, search.skipped_matches) = Self::parse_rank(rank)?,
+                [name, count] if is(name, "count") => search.count = Some(limit(count, "ERR COUNT can't be negative")?),
+                [name, len] if is(name, "maxlen") => search.most_compared = limit(len, "ERR MAXLEN can't be negative")?,
+                _ => return Err(SYNTAX),
+            }
+        }
+        Ok(search)
+    }
+
+    fn parse_rank(arg: &[u8]) -> Result<(End, usize)> {
+        match counted_from_an_end(integer(arg)?) {
+            (_, 0) => Err(Error::fixed(
+                "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
+                 or use negative to start from the end of the list",
+            )),
+            (end, rank) => Ok((end, rank - 1)),
+        }
+    }
+}
+
+fn lpos(call: &mut Call) -> Outcome {
+    let (search, wanted) = (Search::parse(&call.args[3..])?, Element::new(call.args[2]));
+    let list = call.db.read::<List>(call.args[1])?;
+    let len = list.map_or(0, |list| list.len());
+    let compared = list.into_iter().flat_map(|list| list.walk(search.from)).take(search.most_compared);
+    let matches = compared.enumerate().filter(|&(_, element)| element == wanted).skip(search.skipped_matches);
+    let mut indexes = matches.map(|(passed, _)| search.from.choose(passed, len - 1 - passed));
+    match search.count {
+        Some(count) => call.reply.array_of(indexes.take(count), |reply, index| reply.integer(index)).map(drop),
+        None => call.reply.integer_or_null(indexes.next()),
+    }
+}
+
+fn lset(call: &mut Call) -> Outcome {
+    call.db.edit(call.args[1], Event("lset"), |list: &mut Editor<List>| {
+        let len @ 1.. = list.view().len() else { return Err(NO_SUCH_KEY) };
+        let index = index_within(len, integer(call.args[2])?).ok_or(Error::fixed("ERR index out of range"))?;
+        list.set(index, call.args[3]);
+        list.count_as_changed();
+        call.reply.ok()
+    })
+}
+
+fn linsert(call: &mut Call) -> Outcome {
+    let offset = one_of(call.args[2], [("before", 0), ("after", 1)]).ok_or(SYNTAX)?;
+    let pivot = Element::new(call.args[3]);
+    call.db.edit(call.args[1], Event("linsert"), |list: &mut Editor<List>| {
+        let found = list.view().walk(End::Front).position(|element| element == pivot);
+        match found {
+            Some(index) => list.insert(index + offset, call.args[4]),
+            None if list.view().len() > 0 => return call.reply.integer(-1),
+            None => {}
+        }
+        call.reply.integer(list.view().len())
+    })
+}
+
+fn lrem(call: &mut Call) -> Outcome {
+    let (end, count) = counted_from_an_end(integer(call.args[2])?);
+    let most = if count == 0 { usize::MAX } else { count };
+    call.db.edit(call.args[1], Event("lrem"), |list: &mut Editor<List>| {
+        call.reply.integer(list.remove_equal(end, call.args[3], most))
+    })
+}
+
+fn ltrim(call: &mut Call) -> Outcome {
+    let (first, last) = (integer(call.args[2])?, integer(call.args[3])?);
+    call.db.edit(call.args[1], Event("ltrim"), |list: &mut Editor<List>| {
+        let len = list.view().len();
+        let kept = indexes_within(len, first, last);
+        list.drop_from(End::Back, len - kept.end);
+        list.drop_from(End::Front, kept.start);
+        list.count_as_changed();
+        call.reply.ok()
+    })
+}
+
+/// A negative count is from the back.
+fn counted_from_an_end(count: i64) -> (End, usize) {
+    (if count < 0 { End::Back } else { End::Front }, count.unsigned_abs() as usize)
+}
+
+/// A negative index counts from the back.
+fn index_within(len: usize, index: i64) -> Option<usize> {
+    indexes_within(len, index, index).next()
+}

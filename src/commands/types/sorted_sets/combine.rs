@@ -1,0 +1,91 @@
+//! Unions, intersections and differences of sorted sets.
+
+use crate::commands::prelude::*;
+use crate::commands::types::algebra::{self, Accepts, Aggregate, Operand, Operation};
+use crate::commands::types::members::write_members;
+use crate::error::Purpose;
+use crate::keyspace::Draft;
+use crate::number::double;
+use crate::values::{Direction, SortedSet};
+
+#[derive(Default)]
+struct Options {
+    aggregate: Aggregate,
+    with_scores: bool,
+}
+
+pub fn reply(call: &mut Call, operation: Operation) -> Outcome {
+    let mut result = call.db.draft(Purpose::Serving);
+    let Options { with_scores, .. } = combine(call, operation, false, &mut result)?;
+    let (set, len) = (result.view(), result.view().len());
+    call.db.paced(|pace| {
+        let members = set.range(0..len, Direction::Ascending).take_while(|_| pace());
+        write_members::<SortedSet>(&mut call.reply, len, members, with_scores)
+    })
+}
+
+pub fn store(call: &mut Call, operation: Operation) -> Outcome {
+    algebra::store(call, |call, result| combine(call, operation, true, result).map(drop))
+}
+
+pub fn zintercard(call: &mut Call) -> Outcome {
+    let (keys, options) = split_keys(call, 1)?;
+    algebra::with_operands(call.db, keys, Accepts::SortedSetsToo, |operands| {
+        call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(algebra::limit(options)?).count())
+    })
+}
+
+fn combine(call: &mut Call, operation: Operation, is_stored: bool, result: &mut Draft<SortedSet>) -> Result<Options> {
+    let (keys, options) = split_keys(call, if is_stored { 2 } else { 1 })?;
+    let merged = call.db.draft(Purpose::Serving);
+    algebra::with_operands(call.db, keys, Accepts::SortedSetsToo, |mut operands| {
+        let options = parse_options(options, &mut operands, operation, is_stored)?;
+        let add = |(member, score): (&[u8], f64)| {
+            let so_far = if operation == Operation::Union { result.view().score(member) } else { None };
+            result
+                .with_room(member.len())?
+                .set(member, so_far.map_or(score, |old| options.aggregate.apply(old, score)));
+            Ok::<_, Error>(())
+        };
+        match operation {
+            Operation::Union => {
+                // Sums round as Redis's do only if they are taken in its order.
+                operands.sort_by_key(|operand| operand.size());
+                operands.iter().flat_map(|operand| operand.iter()).try_for_each(add)?;
+            }
+            Operation::Intersection => algebra::intersection(operands, options.aggregate).try_for_each(add)?,
+            Operation::Difference => algebra::difference(operands, merged)?.try_for_each(add)?,
+        }
+        Ok(options)
+    })
+}
+
+type Args<'a> = &'a [&'a [u8]];
+
+/// The keys that the argument `at` counts, and the options after them.
+fn split_keys<'a>(call: &Call<'a, '_>, at: usize) -> Result<(Args<'a>, Args<'a>)> {
+    let Ok(count @ 1..) = usize::try_from(integer(call.args[at])?) else {
+        return Err(format!("ERR at least 1 input key is needed for '{}' command", call.name()).into());
+    };
+    call.args[at + 1..].split_at_checked(count).ok_or(SYNTAX)
+}
+
+/// Gives the operands their weights too.
+fn parse_options(mut args: Args, operands: &mut [Operand], operation: Operation, is_stored: bool) -> Result<Options> {
+    let (mut options, is_weighted) = (Options::default(), operation != Operation::Difference);
+    while let Some(option) = args.split_off_first() {
+        if is(option, "weights") && is_weighted {
+            for (text, operand) in args.split_off(..operands.len()).ok_or(SYNTAX)?.iter().zip(&mut *operands) {
+                operand.weight = double::parse(text).ok_or(Error::fixed("ERR weight value is not a float"))?;
+            }
+        } else if is(option, "aggregate") && is_weighted {
+            let choices = [("sum", Aggregate::Sum), ("min", Aggregate::Min), ("max", Aggregate::Max)];
+            options.aggregate = args.split_off_first().and_then(|name| one_of(name, choices)).ok_or(SYNTAX)?;
+        } else if is(option, "withscores") && !is_stored {
+            options.with_scores = true;
+        } else {
+            return Err(SYNTAX);
+        }
+    }
+    Ok(options)
+}

@@ -1,0 +1,216 @@
+//! Adding, listing and removing a stream's entries.
+
+use super::{arguments, edit, write_entry, write_id};
+use crate::commands::engine::arguments::wrong_arity;
+use crate::commands::prelude::*;
+use crate::values::stream::{History, Id, Keep, Trim};
+use crate::values::{Editor, Stream, View};
+
+/// The most that an approximate trim drops, unless it is given a limit.
+const DEFAULT_TRIM_LIMIT: u64 = 10_000;
+
+const TRIMMED: Event = Event("xtrim");
+
+/// The options that `XADD` and `XTRIM` share.
+#[derive(Default)]
+struct TrimOptions {
+    keep: Option<Keep>,
+    approximate: bool,
+    limit: Option<u64>,
+}
+
+impl TrimOptions {
+    /// Takes one option off the front of `args`, if one is there.
+    fn take(&mut self, args: &mut &[&[u8]]) -> Result<bool> {
+        *args = match **args {
+            [name, limit, ref rest @ ..] if is(name, "limit") => {
+                self.limit = Some(Self::not_negative(limit, "LIMIT")?);
+                rest
+            }
+            [name, mode @ (b"~" | b"="), threshold, ref rest @ ..] if is(name, "maxlen") || is(name, "minid") => {
+                self.approximate = mode == b"~";
+                self.set_threshold(name, threshold)?;
+                rest
+            }
+            [name, threshold, ref rest @ ..] if is(name, "maxlen") || is(name, "minid") => {
+                self.set_threshold(name, threshold)?;
+                rest
+            }
+            _ => return Ok(false),
+        };
+        Ok(true)
+    }
+
+    fn set_threshold(&mut self, name: &[u8], threshold: &[u8]) -> Outcome {
+        self.keep = Some(match self.keep {
+            Some(_) => return Err(syntax("MAXLEN and MINID options at the same time are not compatible")),
+            None if is(name, "maxlen") => Keep::Newest(Self::not_negative(threshold, "MAXLEN")?),
+            None => Keep::From(arguments::id(threshold)?),
+        });
+        Ok(())
+    }
+
+    fn not_negative(arg: &[u8], name: &str) -> Result<u64> {
+        u64::try_from(integer(arg)?).map_err(|_| format!("ERR The {name} argument must be >= 0.").into())
+    }
+
+    fn finish(self) -> Result<Option<Trim>> {
+        let TrimOptions { keep, approximate, limit } = self;
+        let limit = match (keep, limit) {
+            (None, Some(1..)) => return Err(syntax("LIMIT cannot be used without specifying a trimming strategy")),
+            (_, Some(_)) if !approximate => return Err(syntax("LIMIT cannot be used without the special ~ option")),
+            (_, None) if approximate => DEFAULT_TRIM_LIMIT,
+            (_, None | Some(0)) => u64::MAX,
+            (_, Some(limit)) => limit,
+        };
+        Ok(keep.map(|keep| Trim { keep, approximate, limit }))
+    }
+}
+
+fn syntax(detail: &str) -> Error {
+    format!("ERR syntax error, {detail}").into()
+}
+
+/// How much of a new entry's id the client chose.
+#[derive(Clone, Copy, PartialEq)]
+enum NewId {
+    Any,
+    At(u64),
+    Exactly(Id),
+}
+
+impl NewId {
+    fn parse(arg: &[u8]) -> Result<NewId> {
+        match arguments::time_with_any_sequence(arg) {
+            Some(ms) => Ok(NewId::At(ms)),
+            None if arg == b"*" => Ok(NewId::Any),
+            None => arguments::id(arg).map(NewId::Exactly),
+        }
+    }
+
+    fn after(self, last: Id, now: u64) -> Result<Id> {
+        let lowest = last
+            .next()
+            .ok_or(Error::fixed("ERR The stream has exhausted the last possible ID, unable to add more items"))?;
+        match self {
+            NewId::Any => Ok(lowest.max(Id { ms: now, seq: 0 })),
+            NewId::At(ms) if ms >= lowest.ms => Ok(lowest.max(Id { ms, seq: 0 })),
+            NewId::Exactly(id) if id >= lowest => Ok(id),
+            _ => Err(Error::fixed("ERR The ID specified in XADD is equal or smaller than the target stream top item")),
+        }
+    }
+}
+
+pub fn xadd(call: &mut Call) -> Outcome {
+    let (key, mut args) = (call.args[1], &call.args[2..]);
+    let (mut options, mut may_create) = (TrimOptions::default(), true);
+    let new_id = loop {
+        if !options.take(&mut args)? {
+            match args.split_off_first() {
+                Some(name) if is(name, "nomkstream") => may_create = false,
+                Some(id) => break NewId::parse(id)?,
+                None => break NewId::Any,
+            }
+        }
+    };
+    let trim = options.finish()?;
+    if args.is_empty() || !args.len().is_multiple_of(2) {
+        return Err(wrong_arity("xadd"));
+    }
+    if new_id == NewId::Exactly(Id::MIN) {
+        return Err(Error::fixed("ERR The ID specified in XADD must be greater than 0-0"));
+    }
+    if !may_create && call.db.read::<Stream>(key)?.is_none() {
+        return call.reply.null();
+    }
+    let now = call.db.now().millis();
+    let id = call.db.edit(key, Event("xadd"), |stream: &mut Editor<Stream>| {
+        new_id.after(stream.view().history().last_id, now).inspect(|&id| _ = stream.add(id, args))
+    })?;
+    if let Some(trim) = trim {
+        edit(call.db, key, TRIMMED, |stream| stream.trim(trim))?;
+    }
+    write_id(&mut call.reply, id)
+}
+
+pub fn xtrim(call: &mut Call) -> Outcome {
+    let (mut options, mut args) = (TrimOptions::default(), &call.args[2..]);
+    while options.take(&mut args)? {}
+    if !args.is_empty() {
+        return Err(SYNTAX);
+    }
+    if matches!(options, TrimOptions { keep: None, limit: None | Some(0), .. }) {
+        return Err(syntax("XTRIM must be called with a trimming strategy"));
+    }
+    let trim = options.finish()?.ok_or(SYNTAX)?;
+    call.reply.integer(edit(call.db, call.args[1], TRIMMED, |stream| stream.trim(trim))?)
+}
+
+pub fn xdel(call: &mut Call) -> Outcome {
+    if call.db.read::<Stream>(call.args[1])?.is_none() {
+        return call.reply.integer(0);
+    }
+    let ids = arguments::ids(&call.args[2..])?;
+    call.reply
+        .integer(edit(call.db, call.args[1], Event("xdel"), |stream| ids.filter(|&id| stream.delete(id)).count())?)
+}
+
+pub fn xlen(call: &mut Call) -> Outcome {
+    call.reply.integer(call.db.read::<Stream>(call.args[1])?.map_or(0, |stream| stream.len()))
+}
+
+pub fn xrange(call: &mut Call) -> Outcome {
+    let ids = arguments::interval(call.args[2], call.args[3])?;
+    list_entries(call, |reply, stream, count| reply.array_of(stream.range(ids).take(count), write_entry))
+}
+
+pub fn xrevrange(call: &mut Call) -> Outcome {
+    let ids = arguments::interval(call.args[3], call.args[2])?;
+    list_entries(call, |reply, stream, count| reply.array_of(stream.range_reversed(ids).take(count), write_entry))
+}
+
+fn list_entries(call: &mut Call, write: impl FnOnce(&mut Reply, View<Stream>, usize) -> Result<usize>) -> Outcome {
+    let count = call.args[4..].chunks(2).try_fold(usize::MAX, |_, option| match option {
+        [name, count] if is(name, "count") => arguments::count(count),
+        _ => Err(SYNTAX),
+    })?;
+    match call.db.read::<Stream>(call.args[1])? {
+        None => call.reply.array(0),
+        Some(_) if count == 0 => call.reply.null_array(),
+        Some(stream) => write(&mut call.reply, stream, count).map(drop),
+    }
+}
+
+pub fn xsetid(call: &mut Call) -> Outcome {
+    let too_small =
+        |what: &str, than: &str| Err(format!("ERR The {what} specified in XSETID is smaller than {than}").into());
+    let (last_id, mut added, mut deleted) = (arguments::id(call.args[2])?, None, Id::MIN);
+    for option in call.args[3..].chunks(2) {
+        match *option {
+            [name, count] if is(name, "entriesadded") => {
+                added =
+                    Some(u64::try_from(integer(count)?).or(Err(Error::fixed("ERR entries_added must be positive")))?);
+            }
+            [name, id] if is(name, "maxdeletedid") => deleted = arguments::id(id)?,
+            _ => return Err(SYNTAX),
+        }
+        if last_id < deleted {
+            return too_small("ID", "the provided max_deleted_entry_id");
+        }
+    }
+    let stream = call.db.read::<Stream>(call.args[1])?.ok_or(NO_SUCH_KEY)?;
+    let old = stream.history();
+    if Some(last_id) < stream.newest_id() {
+        return too_small("ID", "the target stream top item");
+    }
+    if added.is_some_and(|added| added < stream.len()) {
+        return too_small("entries_added", "the target stream length");
+    }
+    let max_deleted_id = if deleted == Id::MIN { old.max_deleted_id } else { deleted };
+    let history = History { last_id, max_deleted_id, entries_added: added.unwrap_or(old.entries_added) };
+    edit(call.db, call.args[1], Event("xsetid"), |stream| {
+        stream.set_history(history);
+        stream.count_as_changed();
+    })?;
+    call.reply.ok()
+}

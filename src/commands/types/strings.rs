@@ -1,0 +1,271 @@
+//! Commands on strings. Writing a value drops memcached's flags, and keeps the deadline where Redis does.
+
+use std::mem::discriminant;
+
+use super::{arithmetic, lcs};
+use crate::commands::generic::expiry::{self, Timescale};
+use crate::commands::prelude::*;
+use crate::keyspace::Db;
+use crate::time::Deadline;
+
+const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
+
+pub const COMMANDS: &[Command] = &[
+    command("append", 3, &[GROW, FAST], Keys::FIRST, append),
+    command("decr", 2, &[GROW, FAST], Keys::FIRST, |call| add(call, -1)),
+    command("decrby", 3, &[GROW, FAST], Keys::FIRST, decrby),
+    command("get", 2, &[READ, FAST], Keys::FIRST, get),
+    command("getdel", 2, &[WRITE, FAST], Keys::FIRST, getdel),
+    command("getex", -2, &[WRITE, FAST], Keys::FIRST, getex),
+    command("getrange", 4, &[READ], Keys::FIRST, getrange),
+    command("getset", 3, &[GROW, FAST], Keys::FIRST, getset),
+    command("incr", 2, &[GROW, FAST], Keys::FIRST, |call| add(call, 1)),
+    command("incrby", 3, &[GROW, FAST], Keys::FIRST, |call| add(call, integer(call.args[2])?)),
+    command("incrbyfloat", 3, &[GROW, FAST], Keys::FIRST, incrbyfloat),
+    command("lcs", -3, &[READ, LENGTHY], Keys::FIRST_TWO, lcs::lcs),
+    command("mget", -2, &[READ, FAST], Keys::ALL, mget),
+    command("mset", -3, &[GROW], PAIRS, mset),
+    command("msetnx", -3, &[GROW], PAIRS, msetnx),
+    command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Millis)),
+    command("set", -3, &[GROW, Flags::BRIEF], Keys::FIRST, set),
+    command("setex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Seconds)),
+    command("setnx", 3, &[GROW, FAST], Keys::FIRST, msetnx),
+    command("setrange", 4, &[GROW], Keys::FIRST, setrange),
+    command("strlen", 2, &[READ, FAST], Keys::FIRST, strlen),
+    command("substr", 4, &[READ], Keys::FIRST, getrange),
+];
+
+fn get(call: &mut Call) -> Outcome {
+    if call.instance.keyspace.has_unloadable_values() && get_without_loading(call)? {
+        return Ok(());
+    }
+    call.reply.bulk_or_null(call.db.string(call.args[1])?)
+}
+
+/// Tells whether it has replied.
+#[cold]
+fn get_without_loading(call: &mut Call) -> Result<bool> {
+    let (start, mut is_copied) = (call.reply.mark(), false);
+    call.reply.bulk_in_place(|out| call.db.copy_long_string(call.args[1], out).map(|outcome| is_copied = outcome))?;
+    if !is_copied {
+        call.reply.take_back(start);
+    }
+    Ok(is_copied)
+}
+
+fn mget(call: &mut Call) -> Outcome {
+    call.reply.array(call.args.len() - 1)?;
+    for key in &call.args[1..] {
+        call.reply.bulk_or_null(call.db.get(key)?.and_then(|entry| entry.string().ok()))?;
+    }
+    Ok(())
+}
+
+fn getdel(call: &mut Call) -> Outcome {
+    get(call)?;
+    call.db.remove(call.args[1], Event::DEL).map(drop)
+}
+
+fn getset(call: &mut Call) -> Outcome {
+    get(call)?;
+    call.db.set(call.args[1], call.args[2], Attributes::default(), Event::SET)
+}
+
+fn strlen(call: &mut Call) -> Outcome {
+    call.reply.integer(call.db.string(call.args[1])?.map_or(0, <[u8]>::len))
+}
+
+fn getrange(call: &mut Call) -> Outcome {
+    let (first, last) = (integer(call.args[2])?, integer(call.args[3])?);
+    let value = call.db.string(call.args[1])?.unwrap_or_default();
+    if last < first && first < 0 {
+        return call.reply.bulk("");
+    }
+    let len = value.len() as i64;
+    let [first, last] = [first, last].map(|index| (if index < 0 { len + index } else { index }).clamp(0, len) as usize);
+    call.reply.bulk(value.get(first..value.len().min(last + 1)).unwrap_or_default())
+}
+
+/// What an option of `SET` or `GETEX` says of the deadline.
+#[derive(Clone, Copy)]
+enum Lifetime<'a> {
+    /// The opposite of what the command does unasked: `KEEPTTL` or `PERSIST`.
+    Contrary,
+    Timed(Timescale, &'a [u8]),
+}
+
+impl<'a> Lifetime<'a> {
+    /// Reads `option`, and its time from `rest`. It may repeat the `earlier` option but not contradict it.
+    fn parse(option: &[u8], rest: &mut &[&'a [u8]], contrary: &str, earlier: Option<Self>) -> Result<Self> {
+        let lifetime = match Timescale::of_option(option) {
+            Some(scale) => Lifetime::Timed(scale, rest.split_off_first().ok_or(SYNTAX)?),
+            None if is(option, contrary) => Lifetime::Contrary,
+            None => return Err(SYNTAX),
+        };
+        match (earlier, lifetime) {
+            (Some(Lifetime::Timed(before, _)), Lifetime::Timed(scale, _)) if before != scale => Err(SYNTAX),
+            (Some(before), _) if discriminant(&before) != discriminant(&lifetime) => Err(SYNTAX),
+            _ => Ok(lifetime),
+        }
+    }
+}
+
+fn getex(call: &mut Call) -> Outcome {
+    let (key, mut options, mut lifetime) = (call.args[1], &call.args[2..], None);
+    while let Some(option) = options.split_off_first() {
+        lifetime = Some(Lifetime::parse(option, &mut options, "persist", lifetime)?);
+    }
+    call.db.refresh_time();
+    let Some(value) = call.db.string(key)? else { return call.reply.null() };
+    call.reply.bulk(value)?;
+    match lifetime {
+        None => Ok(()),
+        Some(Lifetime::Contrary) => expiry::clear_deadline(call.db, key).map(drop),
+        Some(Lifetime::Timed(scale, time)) => {
+            let deadline = scale.positive_deadline(time, call)?;
+            expiry::set_deadline(call.db, key, deadline)
+        }
+    }
+}
+
+fn set(call: &mut Call) -> Outcome {
+    let &[_, key, value] = call.args else { return set_with_options(call) };
+    call.db.set(key, value, Attributes::default(), Event::SET)?;
+    call.reply.ok()
+}
+
+#[derive(Default)]
+struct SetOptions<'a> {
+    /// `XX` or `NX`.
+    must_exist: Option<bool>,
+    get: bool,
+    lifetime: Option<Lifetime<'a>>,
+}
+
+impl<'a> SetOptions<'a> {
+    fn parse(mut args: &[&'a [u8]]) -> Result<Self> {
+        let mut options = SetOptions::default();
+        while let Some(option) = args.split_off_first() {
+            if is(option, "nx") && options.must_exist != Some(true) {
+                options.must_exist = Some(false);
+            } else if is(option, "xx") && options.must_exist != Some(false) {
+                options.must_exist = Some(true);
+            } else if is(option, "get") {
+                options.get = true;
+            } else {
+                options.lifetime = Some(Lifetime::parse(option, &mut args, "keepttl", options.lifetime)?);
+            }
+        }
+        Ok(options)
+    }
+}
+
+/// Kept out of line, so that a plain `SET` pays nothing for it.
+#[inline(never)]
+fn set_with_options(call: &mut Call) -> Outcome {
+    let (key, options) = (call.args[1], SetOptions::parse(&call.args[3..])?);
+    call.db.refresh_time();
+    let deadline = match options.lifetime {
+        None => None,
+        Some(Lifetime::Contrary) => call.db.summary(key)?.and_then(|summary| summary.deadline),
+        Some(Lifetime::Timed(scale, time)) => Some(scale.positive_deadline(time, call)?),
+    };
+    if options.get {
+        get(call)?;
+    }
+    if let Some(must_exist) = options.must_exist
+        && call.db.summary(key)?.is_some() != must_exist
+    {
+        return if options.get { Ok(()) } else { call.reply.null() };
+    }
+    call.db.set(key, call.args[2], Attributes::until(deadline), Event::SET)?;
+    if matches!(options.lifetime, Some(Lifetime::Timed(..))) {
+        call.db.notify_also(key, Event::EXPIRE)?;
+    }
+    if options.get { Ok(()) } else { call.reply.ok() }
+}
+
+fn setex(call: &mut Call, scale: Timescale) -> Outcome {
+    call.db.refresh_time();
+    let deadline = scale.positive_deadline(call.args[2], call)?;
+    call.db.set(call.args[1], call.args[3], Attributes::until(Some(deadline)), Event::SET)?;
+    call.db.notify_also(call.args[1], Event::EXPIRE)?;
+    call.reply.ok()
+}
+
+fn mset(call: &mut Call) -> Outcome {
+    set_all(call.db, call.pairs_from(1)?)?;
+    call.reply.ok()
+}
+
+fn msetnx(call: &mut Call) -> Outcome {
+    let pairs = call.pairs_from(1)?;
+    for [key, _] in pairs {
+        if call.db.summary(key)?.is_some() {
+            return call.reply.integer(0);
+        }
+    }
+    set_all(call.db, pairs)?;
+    call.reply.integer(1)
+}
+
+fn set_all(db: &mut Db, pairs: &[[&[u8]; 2]]) -> Outcome {
+    pairs.iter().try_for_each(|[key, value]| db.set(key, value, Attributes::default(), Event::SET))
+}
+
+/// A string that is about to be altered, and the deadline that it will keep.
+pub fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<(Option<&'a [u8]>, Option<Deadline>)> {
+    let Some(entry) = db.get(key)? else { return Ok((None, None)) };
+    Ok((Some(entry.string()?), entry.attributes().deadline))
+}
+
+/// Writes each of `patches` at its offset, as one event. They must be in order.
+pub fn patch_all(
+    db: &mut Db,
+    key: &[u8],
+    patches: &[(usize, impl AsRef<[u8]>)],
+    deadline: Option<Deadline>,
+    mut event: Event,
+) -> Outcome {
+    // Only the last can lengthen the string, and so fail.
+    for (offset, bytes) in patches.iter().rev() {
+        db.patch(key, *offset, bytes.as_ref(), Attributes::until(deadline), event)?;
+        event = Event::UNNAMED;
+    }
+    Ok(())
+}
+
+fn append(call: &mut Call) -> Outcome {
+    let (value, deadline) = current(call.db, call.args[1])?;
+    let end = value.map_or(0, <[u8]>::len);
+    call.reply.integer(call.db.patch(call.args[1], end, call.args[2], Attributes::until(deadline), Event("append"))?)
+}
+
+fn setrange(call: &mut Call) -> Outcome {
+    let (key, bytes) = (call.args[1], call.args[3]);
+    let offset = usize::try_from(integer(call.args[2])?).or(Err(Error::fixed("ERR offset is out of range")))?;
+    if bytes.is_empty() {
+        return strlen(call);
+    }
+    let (_, deadline) = current(call.db, key)?;
+    call.reply.integer(call.db.patch(key, offset, bytes, Attributes::until(deadline), Event("setrange"))?)
+}
+
+fn decrby(call: &mut Call) -> Outcome {
+    add(call, integer(call.args[2])?.checked_neg().ok_or(Error::fixed("ERR decrement would overflow"))?)
+}
+
+fn add(call: &mut Call, increment: i64) -> Outcome {
+    let (value, deadline) = current(call.db, call.args[1])?;
+    let sum = arithmetic::add_integers(value.map_or(Ok(0), integer)?, increment)?;
+    let mut digits = itoa::Buffer::new();
+    call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::until(deadline), Event("incrby"))?;
+    call.reply.integer(sum)
+}
+
+fn incrbyfloat(call: &mut Call) -> Outcome {
+    let (value, deadline) = current(call.db, call.args[1])?;
+    let sum = arithmetic::add_floats(value.map(arithmetic::float).transpose()?, arithmetic::float(call.args[2])?)?;
+    call.reply.bulk(&sum)?;
+    call.db.set(call.args[1], sum.as_bytes(), Attributes::until(deadline), Event("incrbyfloat"))
+}
