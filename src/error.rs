@@ -34,7 +34,7 @@ pub enum Obstacle {
     /// Other clients have borrowed all of the clients' share of memory.
     Share,
     /// The request must not share a batch with other connections, and runs on its connection's next turn.
-    Company,
+    NeedsOwnBatch,
     /// Another request has to go first.
     Lock,
     /// It needs something read from the disk, or room made on it.
@@ -77,7 +77,7 @@ impl Error {
 
     /// Whether a request with steps has to start again as a whole, once it has waited.
     pub fn calls_for_restart(&self) -> bool {
-        matches!(self, Error::Retry(Obstacle::Lock | Obstacle::Company | Obstacle::Disk))
+        matches!(self, Error::Retry(Obstacle::Lock | Obstacle::NeedsOwnBatch | Obstacle::Disk))
     }
 
     /// The text without Redis's error code.

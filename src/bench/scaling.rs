@@ -12,10 +12,10 @@ use super::subject::Subject;
 use super::units;
 use super::wire::Protocol;
 use super::workload::{Generator, KeyOrder, Mix, Operation, Source, Workload};
-use crate::clients::{Dialect, Doorbell, Origin};
+use crate::clients::{Dialect, Notifier, Origin};
 use crate::config::{Setting, Settings, Value};
 use crate::instance::Instance;
-use crate::protocol::{Conversation, Halt, Lane, Runner};
+use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason};
 use crate::stats::Counter;
 use crate::time::Clock;
 
@@ -154,14 +154,14 @@ impl Layout {
 struct Worker<'k> {
     server: &'k Instance,
     runner: Runner<'k>,
-    conversations: [Conversation; CONNECTIONS],
+    conversations: [ProtocolState; CONNECTIONS],
 }
 
 impl<'k> Worker<'k> {
     fn new(server: &'k Instance, number: usize) -> Worker<'k> {
         let connect = |()| {
             let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: -1 };
-            Conversation::new(server.admit(origin, Arc::new(Doorbell::new(|| ()))))
+            ProtocolState::new(server.admit(origin, Arc::new(Notifier::new(|| ()))))
         };
         let runner = Runner::new(server, number, fastrand::u64(..));
         Worker { server, runner, conversations: [(); CONNECTIONS].map(connect) }
@@ -186,13 +186,13 @@ impl<'k> Worker<'k> {
         let mut unread: Vec<&[u8]> = batches.iter().map(Vec::as_slice).collect();
         while let Some(first) = unread.iter().position(|input| !input.is_empty()) {
             let (conversations, unread) = (&mut self.conversations[first..], &mut unread[first..]);
-            let lanes = conversations.iter_mut().zip(&*unread).map(|(each, input)| Lane::new(each, input, None));
+            let lanes = conversations.iter_mut().zip(&*unread).map(|(each, input)| BatchEntry::new(each, input, None));
             let done = self.runner.run(&mut lanes.collect::<Vec<_>>());
             for (conversation, input) in conversations.iter().zip(unread).take(done) {
-                let goes_on = matches!(conversation.halt, Halt::Yield | Halt::Lock(_));
+                let goes_on = matches!(conversation.halt, StopReason::Yield | StopReason::Lock(_));
                 *input = if goes_on { &input[conversation.consumed..] } else { &[] };
                 // Any other halt comes of too little memory, and counts as a refusal.
-                if !goes_on && !matches!(conversation.halt, Halt::Input(_)) {
+                if !goes_on && !matches!(conversation.halt, StopReason::Input(_)) {
                     self.runner.db.counters().add(Counter::ErrorReplies, 1);
                 }
             }

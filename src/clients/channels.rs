@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
-use super::{Client, Subscription, Tab, Topic};
+use super::{Client, SessionQuota, Subscription, Topic};
 use crate::error::Result;
 use crate::glob::Matcher;
 use crate::memory::most_allocated;
@@ -96,11 +96,11 @@ impl Channels {
 pub struct Subscriptions {
     channels: Arc<Channels>,
     own: [BTreeMap<Arc<[u8]>, Arc<Subscription>>; Topic::ALL.len()],
-    tab: Tab,
+    tab: SessionQuota,
 }
 
 impl Subscriptions {
-    pub fn new(channels: &Arc<Channels>, tab: Tab) -> Subscriptions {
+    pub fn new(channels: &Arc<Channels>, tab: SessionQuota) -> Subscriptions {
         Subscriptions { channels: Arc::clone(channels), own: Default::default(), tab }
     }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use crate::memory::Loan;
+use crate::memory::BufferQuota;
 
 /// The ways to subscribe.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +32,7 @@ pub struct Subscription {
 pub struct Message {
     bytes: Box<[u8]>,
     channel_len: usize,
-    loan: Loan,
+    loan: BufferQuota,
     is_in_mail_room: bool,
 }
 
@@ -40,7 +40,7 @@ impl Message {
     /// What one takes besides its channel and payload.
     pub const OVERHEAD: usize = 96;
 
-    pub fn new(channel: &[u8], payload: &[u8], loan: Loan) -> Message {
+    pub fn new(channel: &[u8], payload: &[u8], loan: BufferQuota) -> Message {
         Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), loan, is_in_mail_room: false }
     }
 
@@ -67,44 +67,44 @@ impl Drop for Message {
     }
 }
 
-pub struct Letter {
+pub struct PushMessage {
     pub subscription: Arc<Subscription>,
     pub message: Arc<Message>,
 }
 
-impl Letter {
+impl PushMessage {
     /// A place in a queue that has just doubled, or in a worker's outbox.
     pub const OVERHEAD: usize = 48;
 
     fn weight(&self) -> usize {
-        self.message.bytes.len() + Message::OVERHEAD + Letter::OVERHEAD
+        self.message.bytes.len() + Message::OVERHEAD + PushMessage::OVERHEAD
     }
 }
 
 #[derive(Default)]
-pub struct Mailbox {
-    letters: Mutex<VecDeque<Letter>>,
+pub struct PushQueue {
+    letters: Mutex<VecDeque<PushMessage>>,
     weight: AtomicUsize,
 }
 
-impl Mailbox {
+impl PushQueue {
     /// The memory that its letters keep from being freed.
     #[inline]
     pub fn weight(&self) -> usize {
         self.weight.load(Relaxed)
     }
 
-    pub fn put(&self, letter: Letter) {
+    pub fn put(&self, letter: PushMessage) {
         let mut letters = self.letters.lock();
         self.weight.fetch_add(letter.weight(), Relaxed);
         letters.push_back(letter);
     }
 
     /// Hands over the letters that are here now, oldest first, until `accept` refuses one.
-    pub fn deliver(&self, mut accept: impl FnMut(&Letter) -> bool) {
+    pub fn deliver(&self, mut accept: impl FnMut(&PushMessage) -> bool) {
         // Taken out, so that publishers need not wait for the copying.
         let mut taken = std::mem::take(&mut *self.letters.lock());
-        let is_done_with = |letter: &&Letter| letter.subscription.has_ended.load(Relaxed) || accept(letter);
+        let is_done_with = |letter: &&PushMessage| letter.subscription.has_ended.load(Relaxed) || accept(letter);
         let (count, weight) =
             taken.iter().take_while(is_done_with).fold((0, 0), |sum, letter| (sum.0 + 1, sum.1 + letter.weight()));
         taken.drain(..count);

@@ -14,10 +14,10 @@ use std::time::Duration;
 use Ordering::{AcqRel, Acquire, Relaxed, Release};
 use parking_lot::Mutex;
 
-pub use mail::{Letter, Mailbox, Message, Subscription, Topic};
+pub use mail::{Message, PushMessage, PushQueue, Subscription, Topic};
 pub use shedding::Stance;
 pub use status::{Blockage, Status};
-pub use tab::Tab;
+pub use tab::SessionQuota;
 
 use self::shedding::{Conduct, Lookout};
 use crate::time::Instant;
@@ -55,7 +55,7 @@ impl Dialect {
 }
 
 /// How a worker learns that some of its clients need attention.
-pub struct Doorbell {
+pub struct Notifier {
     woken: Mutex<Vec<usize>>,
     ring: Box<dyn Fn() + Send + Sync>,
     /// How often the worker has served all that was ready, and the last count at which it was asked to do so again.
@@ -63,9 +63,9 @@ pub struct Doorbell {
     asked_at: AtomicU32,
 }
 
-impl Doorbell {
-    pub fn new(ring: impl Fn() + Send + Sync + 'static) -> Doorbell {
-        Doorbell {
+impl Notifier {
+    pub fn new(ring: impl Fn() + Send + Sync + 'static) -> Notifier {
+        Notifier {
             woken: Mutex::default(),
             ring: Box::new(ring),
             rounds: AtomicU32::new(0),
@@ -145,13 +145,13 @@ pub struct Client {
     /// What is on its tabs.
     kept_bytes: AtomicUsize,
     pub status: Status,
-    pub mailbox: Mailbox,
+    pub push_queue: PushQueue,
     pub conduct: Conduct,
     active_at: AtomicU64,
     is_authenticated: AtomicBool,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
-    doorbell: Arc<Doorbell>,
+    doorbell: Arc<Notifier>,
 }
 
 impl Client {
@@ -188,18 +188,18 @@ impl Client {
     /// Closes the connection without sending what is left.
     pub fn kill(&self) {
         self.is_killed.store(true, Release);
-        self.mailbox.discard();
+        self.push_queue.discard();
         self.wake();
     }
 
     #[inline]
-    pub fn has_mail(&self) -> bool {
-        self.mailbox.weight() > 0
+    pub fn has_pushes(&self) -> bool {
+        self.push_queue.weight() > 0
     }
 
     /// Whether messages wait for it to read, rather than for its worker to get to them.
     pub fn is_behind(&self) -> bool {
-        self.has_mail() && self.output_bytes.load(Relaxed) > 0 && !self.is_killed()
+        self.has_pushes() && self.output_bytes.load(Relaxed) > 0 && !self.is_killed()
     }
 
     pub fn is_killed(&self) -> bool {
@@ -227,7 +227,7 @@ impl Client {
 
     pub fn borrowed(&self, with_tabs: bool) -> usize {
         let kept = if with_tabs { self.kept_bytes.load(Relaxed) } else { 0 };
-        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + self.mailbox.weight() + kept
+        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + self.push_queue.weight() + kept
     }
 }
 
@@ -239,7 +239,7 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn add(&self, origin: Origin, doorbell: Arc<Doorbell>, now: Instant) -> Arc<Client> {
+    pub fn add(&self, origin: Origin, doorbell: Arc<Notifier>, now: Instant) -> Arc<Client> {
         let client = Arc::new(Client {
             id: self.last_id.fetch_add(1, Relaxed) + 1,
             origin,
@@ -255,7 +255,7 @@ impl Clients {
             needs_own_batch: AtomicBool::new(false),
             kept_bytes: AtomicUsize::new(0),
             status: Status::default(),
-            mailbox: Mailbox::default(),
+            push_queue: PushQueue::default(),
             conduct: Conduct::default(),
             active_at: AtomicU64::new(now.0),
             is_authenticated: AtomicBool::new(false),

@@ -1,6 +1,6 @@
 //! Choosing the clients to drop when others need the memory that they hold.
 //!
-//! While a client waits for memory, all clients get a look at intervals. Patience is counted in looks, and a look counts
+//! While a client waits for memory, all clients get a look at intervals. IoMode is counted in looks, and a look counts
 //! only if the client's worker has served all that was ready since the one before. So a server that is slow, busy or
 //! suspended does not blame its clients for the time that it lost itself.
 
@@ -257,9 +257,9 @@ fn slow<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clients::{Dialect, Doorbell, Origin};
+    use crate::clients::{Dialect, Notifier, Origin};
     use crate::config::Settings;
-    use crate::memory::{Limits, Loan, borrow_for};
+    use crate::memory::{BufferQuota, Limits, borrow_for};
     use crate::time::Clock;
 
     const MB: usize = 1 << 20;
@@ -268,9 +268,9 @@ mod tests {
     struct Scene {
         clients: Clients,
         budget: Arc<Budget>,
-        doorbell: Arc<Doorbell>,
+        doorbell: Arc<Notifier>,
         clock: Clock,
-        loans: Vec<Loan>,
+        loans: Vec<BufferQuota>,
     }
 
     impl Scene {
@@ -278,14 +278,14 @@ mod tests {
             let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
             limits.memory = 256 * MB;
             budget.set_limit(limits, true);
-            let doorbell = Arc::new(Doorbell::new(|| ()));
+            let doorbell = Arc::new(Notifier::new(|| ()));
             Scene { clients: Clients::default(), budget, doorbell, clock: Clock::manual(), loans: Vec::new() }
         }
 
         fn client(&mut self, stance: Stance, bytes: usize) -> Arc<Client> {
             let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 0 };
             let client = self.clients.add(origin, Arc::clone(&self.doorbell), self.clock.instant());
-            let mut loan = Loan::new(&self.budget);
+            let mut loan = BufferQuota::new(&self.budget);
             borrow_for(client.id, 0);
             assert!(loan.grow(bytes).is_ok() || loan.overdraw(bytes));
             self.loans.push(loan);

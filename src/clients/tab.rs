@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Client;
 use crate::error::{Error, Result};
-use crate::memory::{Budget, Limits, Loan};
+use crate::memory::{Budget, BufferQuota, Limits};
 
 const TOO_MUCH: Error = Error::fixed(
     "OOM one client's queued commands, watched keys and subscriptions may take at most 3/32 of 'maxmemory'.",
@@ -19,14 +19,14 @@ impl Limits {
 }
 
 /// A loan in a client's name.
-pub struct Tab {
-    loan: Loan,
+pub struct SessionQuota {
+    loan: BufferQuota,
     client: Arc<Client>,
 }
 
-impl Tab {
-    pub fn new(client: &Arc<Client>, budget: &Arc<Budget>) -> Tab {
-        Tab { loan: Loan::new(budget), client: Arc::clone(client) }
+impl SessionQuota {
+    pub fn new(client: &Arc<Client>, budget: &Arc<Budget>) -> SessionQuota {
+        SessionQuota { loan: BufferQuota::new(budget), client: Arc::clone(client) }
     }
 
     pub fn client(&self) -> &Arc<Client> {
@@ -59,7 +59,7 @@ impl Tab {
     }
 }
 
-impl Drop for Tab {
+impl Drop for SessionQuota {
     fn drop(&mut self) {
         self.refund(self.loan.bytes());
     }

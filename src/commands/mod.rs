@@ -16,7 +16,7 @@ pub use engine::reply::{Reply, SHORT_REPLY};
 pub use engine::table::Row;
 pub use engine::table::{Flags, TABLE};
 pub use generic::dump::{load_value, write_value};
-pub use session::pubsub::write_letter;
+pub use session::pubsub::write_push;
 
 /// Each family under the name of its group in `COMMAND DOCS`.
 const FAMILIES: &[(&str, &[engine::table::Command])] = &[

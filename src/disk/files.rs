@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 
 use super::entry::{CHECKSUM, checksum};
 use super::headroom::Chains;
-use super::reader::{Patience, Source};
+use super::reader::{IoMode, Source};
 use super::volume::{File, Volume};
 use crate::time::Time;
 
@@ -134,8 +134,7 @@ impl Files {
     /// If every header is damaged, takes the salt that the first one shows. A wrong one only fails every checksum.
     pub(super) fn guess_salt(&mut self) {
         let (list, mut bytes) = (self.all(), [0; HEADER]);
-        if list.iter().all(|file| file.header.is_none()) && self.read(self.start(), &mut bytes, Patience::Wait).is_ok()
-        {
+        if list.iter().all(|file| file.header.is_none()) && self.read(self.start(), &mut bytes, IoMode::Wait).is_ok() {
             self.salt = Header::unchecked(&bytes).1.salt;
         }
     }
@@ -198,7 +197,7 @@ fn open_file(volume: &dyn Volume, start: Position) -> Result<Arc<LogFile>, Strin
     let cannot = |error: io::Error| format!("cannot open {}: {error}", path.display());
     let file = volume.open(&file_name(start)).map_err(cannot)?;
     let mut bytes = [0; HEADER];
-    let is_whole = file.read(&mut bytes, 0, Patience::Wait).map_err(cannot)? == HEADER;
+    let is_whole = file.read(&mut bytes, 0, IoMode::Wait).map_err(cannot)? == HEADER;
     let header = Header::decode(&bytes, start).map_err(|format| {
         format!(
             "{} has format {format}, which is newer than this larder's format {FORMAT}. Run a newer larder",
@@ -222,7 +221,7 @@ impl Source for Files {
         self.holding(position).map_or(0, |file| file.end().saturating_sub(position))
     }
 
-    fn read(&self, position: Position, buffer: &mut [u8], patience: Patience) -> io::Result<usize> {
+    fn read(&self, position: Position, buffer: &mut [u8], patience: IoMode) -> io::Result<usize> {
         let Some(file) = self.holding(position) else { return Ok(0) };
         match file.end().saturating_sub(position).min(buffer.len() as u64) as usize {
             0 => Ok(0),

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::entry::{Action, Head, Mark};
 use super::files::{Files, LogFile, Position};
-use super::reader::{Patience, Source};
+use super::reader::{IoMode, Source};
 use super::scan::{self, Sound};
 use super::space::Space;
 use crate::memory::{Attributes, Token};
@@ -194,7 +194,7 @@ impl Log {
         let (mut buffer, mut position) = (vec![0; BUFFER], from);
         while position < to {
             let len = (to - position).min(BUFFER as u64) as usize;
-            let len = Some(self.files.read(position, &mut buffer[..len], Patience::Wait)?).filter(|&len| len > 0);
+            let len = Some(self.files.read(position, &mut buffer[..len], IoMode::Wait)?).filter(|&len| len > 0);
             let bytes = &buffer[..len.ok_or(io::ErrorKind::UnexpectedEof)?];
             file.write_all(bytes, position)?;
             position += bytes.len() as u64;
@@ -317,7 +317,7 @@ impl Source for Log {
         if position >= tail.file.start { tail.end().saturating_sub(position) } else { self.files.available(position) }
     }
 
-    fn read(&self, position: Position, buffer: &mut [u8], patience: Patience) -> io::Result<usize> {
+    fn read(&self, position: Position, buffer: &mut [u8], patience: IoMode) -> io::Result<usize> {
         if position >= self.written.load(Acquire) {
             let tail = self.tail.lock();
             if let Some(offset) = position.checked_sub(tail.file.end()) {

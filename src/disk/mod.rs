@@ -30,7 +30,7 @@ pub use files::{Files, Position};
 pub use foreign::check_imported;
 pub use headroom::LONG_ENTRY;
 pub use log::Log;
-pub use reader::{Patience, ReadError, Reader};
+pub use reader::{IoMode, ReadError, Reader};
 pub use record::Record;
 pub use scan::{Replayed, replay};
 pub use space::{Need, Shortage, Space};

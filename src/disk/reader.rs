@@ -11,7 +11,7 @@ use super::files::Position;
 pub const PIECE: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Patience {
+pub enum IoMode {
     /// Take only what is in the page cache.
     None,
     Wait,
@@ -23,7 +23,7 @@ pub trait Source {
     /// How many bytes there are from `position` to the end of its file.
     fn available(&self, position: Position) -> u64;
     /// Gives 0 at the end of a file.
-    fn read(&self, position: Position, buffer: &mut [u8], patience: Patience) -> io::Result<usize>;
+    fn read(&self, position: Position, buffer: &mut [u8], patience: IoMode) -> io::Result<usize>;
 }
 
 #[derive(Debug)]
@@ -61,7 +61,7 @@ impl From<ReadError> for io::Error {
 
 pub struct Reader<'a> {
     source: &'a dyn Source,
-    pub patience: Patience,
+    pub patience: IoMode,
     /// How much to read when the window has to move.
     read_ahead: usize,
     /// How much before the wanted position to include then, for a walk that goes backward.
@@ -73,7 +73,7 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(source: &'a dyn Source, read_ahead: usize) -> Reader<'a> {
-        Reader { source, patience: Patience::Wait, read_ahead, read_behind: 0, window: Vec::new(), start: 0, filled: 0 }
+        Reader { source, patience: IoMode::Wait, read_ahead, read_behind: 0, window: Vec::new(), start: 0, filled: 0 }
     }
 
     /// Forgets the window, and sets how much is read around a position from now on.

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::files::{Position, file_name};
-use super::reader::Patience;
+use super::reader::IoMode;
 use super::volume::{File, Volume};
 
 const SECTOR: usize = 512;
@@ -211,9 +211,9 @@ impl File for Handle {
         Ok(self.0.0.lock().inodes[self.1].cached.len() as u64)
     }
 
-    fn read(&self, buffer: &mut [u8], offset: u64, patience: Patience) -> io::Result<usize> {
+    fn read(&self, buffer: &mut [u8], offset: u64, patience: IoMode) -> io::Result<usize> {
         let state = &mut *self.0.0.lock();
-        if state.is_slow && patience == Patience::None {
+        if state.is_slow && patience == IoMode::None {
             return Err(ErrorKind::WouldBlock.into());
         }
         state.reads += 1;

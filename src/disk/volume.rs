@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, lch
 use std::path::{Path, PathBuf};
 
 use super::files::{file_name, log_starts};
-use super::reader::Patience;
+use super::reader::IoMode;
 use crate::sys::files;
 
 pub trait Volume: Send + Sync {
@@ -24,7 +24,7 @@ pub trait Volume: Send + Sync {
 pub trait File: Send + Sync {
     fn len(&self) -> io::Result<u64>;
     /// Without patience it fails with `WouldBlock` rather than wait for the device.
-    fn read(&self, buffer: &mut [u8], offset: u64, patience: Patience) -> io::Result<usize>;
+    fn read(&self, buffer: &mut [u8], offset: u64, patience: IoMode) -> io::Result<usize>;
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<usize>;
     /// Sets room aside so that writing up to `end` cannot run out of it. The length stays as it is.
     fn allocate(&self, end: u64) -> io::Result<()>;
@@ -152,10 +152,10 @@ impl File for fs::File {
         Ok(self.metadata()?.len())
     }
 
-    fn read(&self, buffer: &mut [u8], offset: u64, patience: Patience) -> io::Result<usize> {
+    fn read(&self, buffer: &mut [u8], offset: u64, patience: IoMode) -> io::Result<usize> {
         match patience {
-            Patience::Wait => self.read_at(buffer, offset),
-            Patience::None => files::read_if_cached(self, buffer, offset),
+            IoMode::Wait => self.read_at(buffer, offset),
+            IoMode::None => files::read_if_cached(self, buffer, offset),
         }
     }
 

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::clients::{Dialect, Doorbell, Origin};
+use crate::clients::{Dialect, Notifier, Origin};
 use crate::config::{Setting, Settings};
 use crate::disk::simulated::Simulated;
 use crate::instance::Instance;
-use crate::protocol::{Conversation, Halt, Lane, Runner};
+use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason};
 use crate::time::Clock;
 
 pub const DISK_CAPACITY: usize = 3 << 20;
@@ -42,7 +42,7 @@ impl Server {
 
     pub fn connect(&self, dialect: Dialect) -> Connection<'_> {
         let origin = Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-        let conversation = Conversation::new(self.instance.admit(origin, Arc::new(Doorbell::new(|| ()))));
+        let conversation = ProtocolState::new(self.instance.admit(origin, Arc::new(Notifier::new(|| ()))));
         let (instance, runner) = (&self.instance, Runner::new(&self.instance, 0, 1));
         Connection { instance, runner, conversation, unread: Vec::new(), replies: Vec::new() }
     }
@@ -68,46 +68,46 @@ pub fn names_the_limit(input: &[u8]) -> bool {
 pub struct Connection<'k> {
     instance: &'k Instance,
     runner: Runner<'k>,
-    conversation: Conversation,
+    conversation: ProtocolState,
     unread: Vec<u8>,
     pub replies: Vec<u8>,
 }
 
 impl Connection<'_> {
     pub fn is_closed(&self) -> bool {
-        matches!(self.conversation.halt, Halt::Close | Halt::Abort)
+        matches!(self.conversation.halt, StopReason::Close | StopReason::Abort)
             || self.conversation.client.is_killed()
             || self.instance.is_stopping()
     }
 
     pub fn is_cut_off(&self) -> bool {
-        self.conversation.halt == Halt::Abort
+        self.conversation.halt == StopReason::Abort
     }
 
     pub fn is_ready(&self) -> bool {
-        !self.is_closed() && matches!(self.conversation.halt, Halt::Input(_))
+        !self.is_closed() && matches!(self.conversation.halt, StopReason::Input(_))
     }
 
     /// Runs requests until they are used up or must wait for something other than the disk.
     pub fn send(&mut self, bytes: &[u8]) {
         self.unread.extend_from_slice(bytes);
         let (was_woken, now) = (self.conversation.client.take_wake(), self.instance.clock.instant());
-        if matches!(self.conversation.halt, Halt::Wait(until) if !was_woken && until > now) {
+        if matches!(self.conversation.halt, StopReason::Wait(until) if !was_woken && until > now) {
             return;
         }
         while !self.is_closed() {
-            self.runner.run(&mut [Lane::new(&mut self.conversation, &self.unread, None)]);
+            self.runner.run(&mut [BatchEntry::new(&mut self.conversation, &self.unread, None)]);
             self.unread.drain(..self.conversation.consumed);
             if self.replies.len() + self.runner.output.len() > MAX_REPLIES {
-                self.conversation.halt = Halt::Abort;
+                self.conversation.halt = StopReason::Abort;
             } else {
                 self.replies.extend_from_slice(&self.runner.output);
             }
             self.runner.output.clear();
             let goes_on = match self.conversation.halt {
-                Halt::Input(_) => self.conversation.client.has_mail(),
-                Halt::Disk(_) => self.fetch(),
-                halt => halt == Halt::Yield,
+                StopReason::Input(_) => self.conversation.client.has_pushes(),
+                StopReason::Disk(_) => self.fetch(),
+                halt => halt == StopReason::Yield,
             };
             if !goes_on {
                 break;

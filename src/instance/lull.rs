@@ -4,9 +4,9 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// How many ticks have passed since a client was served.
 #[derive(Default)]
-pub struct Lull(AtomicU32);
+pub struct IdleTracker(AtomicU32);
 
-impl Lull {
+impl IdleTracker {
     /// By then the rates that `INFO` shows have fallen to zero.
     const LONG: u32 = 25;
 
@@ -15,14 +15,14 @@ impl Lull {
     }
 
     pub fn is_long(&self) -> bool {
-        self.0.load(Relaxed) >= Lull::LONG
+        self.0.load(Relaxed) >= IdleTracker::LONG
     }
 
     /// Notes that a client is served, and tells whether the thread that keeps time may be asleep.
     #[inline]
     pub fn end(&self) -> bool {
         // Only read while it is zero, so that the workers can all keep it in their caches.
-        self.0.load(Relaxed) > 0 && self.0.swap(0, Relaxed) >= Lull::LONG
+        self.0.load(Relaxed) > 0 && self.0.swap(0, Relaxed) >= IdleTracker::LONG
     }
 }
 
@@ -32,10 +32,10 @@ mod tests {
 
     #[test]
     fn only_the_first_request_after_a_long_lull_has_to_wake_anyone() {
-        let lull = Lull::default();
+        let lull = IdleTracker::default();
         lull.tick();
         assert!(!lull.is_long() && !lull.end());
-        (0..Lull::LONG).for_each(|_| lull.tick());
+        (0..IdleTracker::LONG).for_each(|_| lull.tick());
         assert!(lull.is_long() && lull.end());
         assert!(!lull.is_long() && !lull.end());
     }

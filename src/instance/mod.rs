@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
-use lull::Lull;
+use lull::IdleTracker;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
 use pause::Pause;
@@ -22,7 +22,7 @@ use scripts::Scripts;
 pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
 
-use crate::clients::{Client, Clients, Doorbell, Origin};
+use crate::clients::{Client, Clients, Notifier, Origin};
 use crate::config::Settings;
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
@@ -43,7 +43,7 @@ pub struct Instance {
     pub scripts: Scripts,
     pub slowlog: SlowLog,
     pub pause: Pause,
-    pub lull: Lull,
+    pub lull: IdleTracker,
     memory_meter: MemoryMeter,
     /// A full server may refuse a million writes a second.
     refusal_log: logging::Allowance,
@@ -53,7 +53,7 @@ pub struct Instance {
     /// Differs after every restart.
     pub run_id: String,
     /// Wakes the thread that accepts connections.
-    pub doorbell: OnceLock<Doorbell>,
+    pub doorbell: OnceLock<Notifier>,
     settings: RwLock<Settings>,
     reconfiguring: Mutex<()>,
     is_stopping: AtomicBool,
@@ -69,7 +69,7 @@ impl Instance {
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
             pause: Pause::default(),
-            lull: Lull::default(),
+            lull: IdleTracker::default(),
             memory_meter: MemoryMeter::default(),
             refusal_log: logging::Allowance::per_minute(1),
             started_at: clock.now(),
@@ -136,7 +136,7 @@ impl Instance {
     }
 
     /// Adds a client. If no password is asked of it now, it will not need one that is set later.
-    pub fn admit(&self, origin: Origin, doorbell: Arc<Doorbell>) -> Arc<Client> {
+    pub fn admit(&self, origin: Origin, doorbell: Arc<Notifier>) -> Arc<Client> {
         let client = self.clients.add(origin, doorbell, self.clock.instant());
         self.challenge(&client);
         client

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::error::Result;
 use crate::lua::{Footprint, Interpreter};
-use crate::memory::{Budget, Buffer, Loan};
+use crate::memory::{Budget, Buffer, BufferQuota};
 
 #[derive(Default)]
 pub struct Scripts {
@@ -32,7 +32,7 @@ pub struct Engine {
 
 /// The memory that scripts run in.
 pub struct Workspace {
-    pub loan: Loan,
+    pub loan: BufferQuota,
     /// Where the commands that a script calls put their replies.
     pub replies: Buffer,
 }
@@ -44,7 +44,7 @@ impl Workspace {
 
     /// Unlike a later loan, the first can make the request wait for memory.
     pub fn new(budget: &Arc<Budget>) -> Result<Workspace> {
-        let mut loan = Loan::new(budget);
+        let mut loan = BufferQuota::new(budget);
         loan.grow(Self::FIRST_LOAN)?;
         loan.yield_priority();
         Ok(Workspace { loan, replies: Buffer::new(budget, Self::REPLIES) })

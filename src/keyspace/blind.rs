@@ -6,24 +6,24 @@ use super::warm::{ColdKey, Depth};
 use super::write::{Event, ITEM_OVERHEAD};
 use super::{Attributes, Database, ShardId};
 use crate::error::Result;
-use crate::memory::{Address, Cold, Content, Key, Store, Victim};
+use crate::memory::{Address, Cold, Content, ItemRef, Key, Store};
 
 /// A cold key, and what its head says of it.
 #[derive(Clone, Copy)]
-pub(super) struct Glimpse {
+pub(super) struct ColdMeta {
     cold: Cold,
     pub summary: Summary,
 }
 
-impl Glimpse {
+impl ColdMeta {
     pub fn cold(self) -> Cold {
         self.cold
     }
 }
 
-impl From<ColdKey> for Glimpse {
-    fn from(ColdKey { cold, head, .. }: ColdKey) -> Glimpse {
-        Glimpse { cold, summary: Summary { kind: head.kind, deadline: head.attributes.deadline } }
+impl From<ColdKey> for ColdMeta {
+    fn from(ColdKey { cold, head, .. }: ColdKey) -> ColdMeta {
+        ColdMeta { cold, summary: Summary { kind: head.kind, deadline: head.attributes.deadline } }
     }
 }
 
@@ -31,7 +31,7 @@ impl From<ColdKey> for Glimpse {
 pub(super) struct Foreseen {
     key: (usize, usize),
     database: Database,
-    glimpse: Option<Glimpse>,
+    glimpse: Option<ColdMeta>,
 }
 
 fn place_of(key: &[u8]) -> (usize, usize) {
@@ -62,7 +62,7 @@ impl Db<'_> {
     }
 
     /// `None` if the key was not foreseen, and otherwise the cold key that it still is, if any.
-    pub(super) fn recall(&self, place: Place) -> Option<Option<Glimpse>> {
+    pub(super) fn recall(&self, place: Place) -> Option<Option<ColdMeta>> {
         let at = self.foreseen.binary_search_by_key(&place_of(place.key.bytes), |foreseen| foreseen.key).ok()?;
         let foreseen = Some(&self.foreseen[at]).filter(|foreseen| foreseen.database == self.database)?;
         let candidates = self.store(place.shard).cold(self.database).candidates(place.key.hash);
@@ -71,16 +71,16 @@ impl Db<'_> {
 
     /// Looks for a key among the cold ones, and leaves it cold.
     #[cold]
-    pub(super) fn find_cold(&mut self, place: Place) -> Result<Option<Glimpse>> {
+    pub(super) fn find_cold(&mut self, place: Place) -> Result<Option<ColdMeta>> {
         match self.recall(place) {
             Some(glimpse) => Ok(glimpse),
-            None => Ok(self.with_reader(|db, reader| db.identify(reader, place, Depth::Head))?.map(Glimpse::from)),
+            None => Ok(self.with_reader(|db, reader| db.identify(reader, place, Depth::Head))?.map(ColdMeta::from)),
         }
     }
 
     /// The last thing that can fail before a key is replaced or removed.
     #[inline(always)]
-    pub(super) fn prepare_to_replace<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Result<Place<'a>> {
+    pub(super) fn prepare_to_replace<'a>(&mut self, place: Place<'a>, cold: Option<ColdMeta>) -> Result<Place<'a>> {
         // Taking the place apart lets a plain write keep it in registers.
         let Place { key, shard, mut address } = place;
         if cold.is_some() | self.can_undo() {
@@ -92,7 +92,7 @@ impl Db<'_> {
     /// Gives a cold key that is about to be replaced or removed an item without its value, so that the rest of the write
     /// path need not know that it was cold.
     #[inline(never)]
-    fn save_and_stand_in(&mut self, place: Place, cold: Option<Glimpse>) -> Result<Option<Address>> {
+    fn save_and_stand_in(&mut self, place: Place, cold: Option<ColdMeta>) -> Result<Option<Address>> {
         let place = self.save_whole(place, cold)?;
         Ok(cold.map_or(place.address, |glimpse| self.install_hollow(place.shard, (self.database, place.key), glimpse)))
     }
@@ -102,12 +102,12 @@ impl Db<'_> {
             // The disk does not record whether a key was read, so it must not count as unfetched.
             let now = self.now;
             self.store_mut(id).touch(address, now);
-            self.discard(Victim { address, hash: key.hash, database }, event);
+            self.discard(ItemRef { address, hash: key.hash, database }, event);
         }
     }
 
     #[inline(never)]
-    fn install_hollow(&mut self, id: ShardId, name: (Database, Key), glimpse: Glimpse) -> Option<Address> {
+    fn install_hollow(&mut self, id: ShardId, name: (Database, Key), glimpse: ColdMeta) -> Option<Address> {
         let Summary { kind, deadline } = glimpse.summary;
         let (attributes, now) = (Attributes::until(deadline), self.now);
         let write = |store: &mut Store| store.write(name, None, (kind, Content::Bytes(&[])), attributes, now);

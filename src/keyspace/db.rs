@@ -24,7 +24,7 @@ use super::{Database, Keyspace, ShardId};
 use crate::config::{Policy, Settings};
 use crate::disk::Reader;
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Budget, Key, KeyHash, Limits, Reservation, Store, Victim};
+use crate::memory::{Budget, ItemRef, Key, KeyHash, Limits, Reservation, Store};
 use crate::stats::{Counter, Counters};
 use crate::time::{Instant, Time};
 
@@ -90,7 +90,7 @@ pub struct Db<'k> {
     pub has_overrun: bool,
     pub(super) hint: Hint,
     pub(super) random: fastrand::Rng,
-    pub(super) victims: Vec<Victim>,
+    pub(super) victims: Vec<ItemRef>,
     pub(super) scratch: Vec<u8>,
     pub(super) pending: Pending,
     pub(super) reader: Option<Box<Reader<'k>>>,

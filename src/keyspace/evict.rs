@@ -7,7 +7,7 @@ use super::db::Db;
 use super::write::Event;
 use crate::config::{Policy, Size};
 use crate::error::{Error, Purpose, Result};
-use crate::memory::{Queue, Victim};
+use crate::memory::{ItemRef, Queue};
 use crate::stats::Counter;
 
 /// How many shards are compared to choose where to take from.
@@ -169,7 +169,7 @@ impl Db<'_> {
     }
 
     /// Tells whether the victim left memory.
-    pub(super) fn evict(&mut self, victim: Victim) -> bool {
+    pub(super) fn evict(&mut self, victim: ItemRef) -> bool {
         if self.is_pinned(victim.hash) || self.is_locked(victim.hash) {
             return false;
         }

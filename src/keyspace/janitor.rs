@@ -15,7 +15,7 @@ use super::write::Event;
 use super::{Database, Hint, Policy, ShardId};
 use crate::disk::{self, Action, Extent, Head, Need, Position, Reader};
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Attributes, Cold, Key, Logged, Store, Victim};
+use crate::memory::{Attributes, Cold, ItemRef, Key, Logged, Store};
 
 /// How many entries are prefetched at once.
 const BATCH: usize = 32;
@@ -35,7 +35,7 @@ struct Batch {
 
 /// Where the key of a live entry is.
 enum Owner {
-    Hot(Victim),
+    Hot(ItemRef),
     Cold(Database, Cold),
 }
 
@@ -186,7 +186,7 @@ impl<'k> Db<'k> {
                     || item.logged().is_at(base.extent.position)
                     || item.logged().is_chained() && self.is_based_on(item.logged(), base)?
                 {
-                    return Ok(Some(Owner::Hot(Victim { address, hash: key.hash, database })));
+                    return Ok(Some(Owner::Hot(ItemRef { address, hash: key.hash, database })));
                 }
             }
             let mut number = 0;
@@ -211,7 +211,7 @@ impl<'k> Db<'k> {
         })
     }
 
-    fn rescue_hot(&mut self, tier: &'k Tier, subject: Victim) -> Result<()> {
+    fn rescue_hot(&mut self, tier: &'k Tier, subject: ItemRef) -> Result<()> {
         let item = self.store(self.keyspace.shard_of(subject.hash)).item(subject.address);
         match self.fate(tier, item.attributes(), item.usage().was_reused()) {
             Some(event) => self.discard(subject, event),

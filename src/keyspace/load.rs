@@ -8,7 +8,7 @@ use super::write::UNRESERVED;
 use super::{Attributes, Database, ShardId};
 use crate::disk::{self, ReadError, Value};
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Address, Buffer, Chain, Cold, Content, Key, Store, Victim};
+use crate::memory::{Address, Buffer, Chain, Cold, Content, ItemRef, Key, Store};
 use crate::stats::Counter;
 use crate::values::Kind;
 
@@ -122,7 +122,7 @@ impl Db<'_> {
         let Some(tier) = self.keyspace.tier() else { return Ok(false) };
         let mut place = self.locate_blind(key)?.0;
         if let (Some(entry), Some(address)) = (self.entry(place), place.address) {
-            let victim = Victim { address, hash: place.key.hash, database: self.database };
+            let victim = ItemRef { address, hash: place.key.hash, database: self.database };
             if entry.kind() != Kind::String || entry.footprint() < LARGE || !self.spill(tier, victim) {
                 return Ok(false);
             }
@@ -134,7 +134,7 @@ impl Db<'_> {
             let len = found.footprint();
             out.reserve_exact(len)?;
             out.room(len).fill(0);
-            reader.patience = disk::Patience::Wait;
+            reader.patience = disk::IoMode::Wait;
             let outcome = disk::read_string(reader, &found.head, found.extent, out.room(len));
             outcome.map_err(|error| db.read_failure(&error, found.extent.position))?;
             out.advance(len);

@@ -51,7 +51,7 @@ pub use db::{Access, Db};
 pub use draft::Draft;
 pub use lock_scope::KeyPattern;
 pub use lock_table::Waiter;
-pub use observers::{Interest, Role};
+pub use observers::{Role, WaitGuard};
 pub use prefetch::Hint;
 pub use read::Entry;
 pub use suspension::Pace;

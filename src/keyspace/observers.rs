@@ -1,7 +1,7 @@
 //! The clients that watch a key or wait for one, and how a change reaches them.
 //!
 //! Each shard has a roll of them. A client joins it with the shard held, so no change is missed. The roll has a lock of
-//! its own, so leaving never waits for a shard, and dropping an [`Interest`] is all the cleanup there is.
+//! its own, so leaving never waits for a shard, and dropping an [`WaitGuard`] is all the cleanup there is.
 //!
 //! A blocked client that a change wakes is *due* until it has run. Other requests for that key wait meanwhile, so it
 //! finds the key as the change left it.
@@ -17,9 +17,9 @@ use parking_lot::Mutex;
 use super::db::{Access, Db};
 use super::lock_table::{Blocker, LockTable};
 use super::{Database, Event, ShardId};
-use crate::clients::{Client, Tab};
+use crate::clients::{Client, SessionQuota};
 use crate::error::Result;
-use crate::memory::{KeyHash, Victim};
+use crate::memory::{ItemRef, KeyHash};
 use crate::sys::padded::Padded;
 use crate::time::Deadline;
 use crate::values::Kind;
@@ -61,7 +61,7 @@ pub(super) struct Change {
 }
 
 impl Change {
-    pub fn new(Victim { database, hash, .. }: Victim, kind: Kind, event: Event) -> Change {
+    pub fn new(ItemRef { database, hash, .. }: ItemRef, kind: Kind, event: Event) -> Change {
         let is_news = !matches!(event, Event::UNNAMED | Event::EXPIRED | Event::EVICTED);
         Change { database, hash, kind, is_bookkeeping: event.is_bookkeeping(kind), is_news }
     }
@@ -142,7 +142,7 @@ impl Observers {
         self.rolls[shard.0].is_occupied.load(Relaxed)
     }
 
-    pub fn any_of(&self, shard: ShardId, Victim { database, hash, .. }: Victim) -> bool {
+    pub fn any_of(&self, shard: ShardId, ItemRef { database, hash, .. }: ItemRef) -> bool {
         self.rolls[shard.0].state.lock().0.range(seats(database, hash, ALL_ROLES)).next().is_some()
     }
 
@@ -203,14 +203,14 @@ impl Observers {
 }
 
 /// A client's seats, which it gives up when this is dropped.
-pub struct Interest {
+pub struct WaitGuard {
     observers: Arc<Observers>,
     ticket: u64,
     seats: Vec<(ShardId, Seat)>,
-    tab: Tab,
+    tab: SessionQuota,
 }
 
-impl Interest {
+impl WaitGuard {
     pub fn client(&self) -> &Client {
         self.tab.client()
     }
@@ -240,7 +240,7 @@ impl Interest {
     }
 }
 
-impl Drop for Interest {
+impl Drop for WaitGuard {
     fn drop(&mut self) {
         self.leave(|_, _| true);
     }
@@ -252,14 +252,14 @@ impl Db<'_> {
     }
 
     /// An interest in nothing yet, which ranks after all that were made before.
-    pub fn interest(&self, client: &Arc<Client>) -> Interest {
+    pub fn interest(&self, client: &Arc<Client>) -> WaitGuard {
         let observers = Arc::clone(&self.keyspace.observers);
         let ticket = observers.next_ticket.fetch_add(1, Relaxed);
-        Interest { observers, ticket, seats: Vec::new(), tab: Tab::new(client, self.budget()) }
+        WaitGuard { observers, ticket, seats: Vec::new(), tab: SessionQuota::new(client, self.budget()) }
     }
 
     /// Adds a key, which is locked, unless it is there already.
-    pub fn observe(&mut self, interest: &mut Interest, key: &[u8], role: Role) -> Result<()> {
+    pub fn observe(&mut self, interest: &mut WaitGuard, key: &[u8], role: Role) -> Result<()> {
         let hash = self.key(key).hash;
         let (shard, seat) =
             (self.keyspace.shard_of(hash), Seat { database: self.database, hash, role, ticket: interest.ticket });
@@ -274,7 +274,7 @@ impl Db<'_> {
     }
 
     /// Adds a key as a watcher, and tells when it expires.
-    pub fn watch(&mut self, interest: &mut Interest, key: &[u8]) -> Result<Deadline> {
+    pub fn watch(&mut self, interest: &mut WaitGuard, key: &[u8]) -> Result<Deadline> {
         // Not a read, so it counts as neither a hit nor a miss.
         self.step.access = Access::Write;
         let found = self.summary(key)?;
@@ -287,7 +287,7 @@ impl Db<'_> {
     }
 
     /// Whether another client has waited longer for `key` in this role.
-    pub fn is_promised(&self, key: &[u8], role: Role, own: Option<&Interest>) -> bool {
+    pub fn is_promised(&self, key: &[u8], role: Role, own: Option<&WaitGuard>) -> bool {
         let (hash, observers) = (self.key(key).hash, &self.keyspace.observers);
         let shard = self.keyspace.shard_of(hash);
         observers.any_in(shard)
@@ -296,13 +296,13 @@ impl Db<'_> {
     }
 
     /// Drops an interest whose keys are locked, and wakes nobody for a key that is gone.
-    pub fn leave(&self, mut interest: Interest) {
+    pub fn leave(&self, mut interest: WaitGuard) {
         interest.leave(|shard, seat| self.store(shard).holds(seat.database, seat.hash));
     }
 
     /// As `lock`, and takes the keys of `interest` at the same time.
     #[inline]
-    pub fn lock_with<'a>(&mut self, interest: Option<&Interest>, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+    pub fn lock_with<'a>(&mut self, interest: Option<&WaitGuard>, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
         self.step.access = Access::Write;
         let first_pin = self.pinned.len();
         self.pinned.extend(interest.iter().flat_map(|interest| &interest.seats).map(|(_, seat)| seat.hash));

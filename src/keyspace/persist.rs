@@ -14,7 +14,7 @@ use super::tier::{NO_ROOM, Tier};
 use crate::config::Durability;
 use crate::disk::{Action, Head, Need, Record, Staged};
 use crate::error::Result;
-use crate::memory::{Address, Chain, Item, KeyHash, Logged, Store, Victim};
+use crate::memory::{Address, Chain, Item, ItemRef, KeyHash, Logged, Store};
 
 /// A head without its key, and a checksum.
 const ENTRY_OVERHEAD: usize = 64;
@@ -120,7 +120,7 @@ impl<'k> Db<'k> {
 
     /// Notes that an item has to be written whole, for which so much was `owed` before.
     #[inline(never)]
-    pub(super) fn log_whole(&mut self, tier: &Tier, subject: Victim, owed: usize) {
+    pub(super) fn log_whole(&mut self, tier: &Tier, subject: ItemRef, owed: usize) {
         let (is_pending, may_be_taken_back) = (self.defers_logging(tier), self.can_undo());
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
         let logged = store.update_logged(subject.address, |logged| logged.dirty().with_pending(is_pending)).1;
@@ -149,7 +149,7 @@ impl<'k> Db<'k> {
         // They were to the value that this one replaces.
         self.pending.amendments.retain(|it| (it.database, &*it.key) != (database, place.key.bytes));
         adopt(&tier.log.files, self.store_mut(place.shard), address, staged);
-        self.log_steps(tier, Victim { address, hash: place.key.hash, database }, Vec::new());
+        self.log_steps(tier, ItemRef { address, hash: place.key.hash, database }, Vec::new());
     }
 
     /// A lazy item may be written at any moment, and must come after what was done before. So under `lazy`, only a
@@ -170,7 +170,7 @@ impl<'k> Db<'k> {
 
     /// Notes how an item changed, for which `can_amend` held before.
     #[inline(never)]
-    pub(super) fn log_steps(&mut self, tier: &Tier, subject: Victim, steps: Vec<u8>) {
+    pub(super) fn log_steps(&mut self, tier: &Tier, subject: ItemRef, steps: Vec<u8>) {
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
         // A string that moved has left its chain behind.
         if !has_sound_chain(store, subject.address) {
@@ -183,7 +183,7 @@ impl<'k> Db<'k> {
     }
 
     /// Notes that an item is about to go. Expiry and eviction are logged at once, since they are no part of a request.
-    pub(super) fn log_removal(&mut self, tier: &'k Tier, victim: Victim, is_requested: bool) {
+    pub(super) fn log_removal(&mut self, tier: &'k Tier, victim: ItemRef, is_requested: bool) {
         let is_final = !(is_requested && self.can_undo());
         let store = &mut self.hand.shard_mut(self.keyspace.shard_of(victim.hash)).store;
         if is_final {
@@ -251,7 +251,7 @@ impl<'k> Db<'k> {
 
     /// Returns the items whose chains are now mostly garbage.
     #[inline(never)]
-    fn append_notes_and_steps(&mut self, record: &mut Record) -> Vec<Victim> {
+    fn append_notes_and_steps(&mut self, record: &mut Record) -> Vec<ItemRef> {
         self.pending.append_notes(record);
         let (mut amendments, mut overgrown) = (std::mem::take(&mut self.pending.amendments), Vec::new());
         for Amendment { database, key, steps } in amendments.drain(..) {
@@ -262,7 +262,7 @@ impl<'k> Db<'k> {
                 continue;
             };
             if amend(record, store, database, address, &steps).is_mostly_garbage() {
-                overgrown.push(Victim { address, hash: key.hash, database });
+                overgrown.push(ItemRef { address, hash: key.hash, database });
             }
         }
         amendments.shrink_to(64);
@@ -271,7 +271,7 @@ impl<'k> Db<'k> {
     }
 
     /// Writes an item whole, as a record of its own.
-    pub(super) fn rewrite(&mut self, tier: &Tier, subject: Victim, need: Need) -> Result<()> {
+    pub(super) fn rewrite(&mut self, tier: &Tier, subject: ItemRef, need: Need) -> Result<()> {
         let database = self.pending.logged_as(subject.database);
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
         let (bytes, owed) = (store.log_size(subject.address), store.owed_for(Some(subject.address)));
@@ -287,7 +287,7 @@ impl<'k> Db<'k> {
     }
 
     /// Moves an item out of memory, and tells whether it could.
-    pub(super) fn spill(&mut self, tier: &Tier, victim: Victim) -> bool {
+    pub(super) fn spill(&mut self, tier: &Tier, victim: ItemRef) -> bool {
         let id = self.keyspace.shard_of(victim.hash);
         let logged = self.store(id).item(victim.address).logged();
         let lacks_token = !logged.has_token() && self.store(id).known_token(victim.address).is_some();
@@ -315,7 +315,7 @@ impl<'k> Db<'k> {
             let mut write_segment = |db: &mut Db| {
                 let dirty = db.store(id).items_in(segment, |item| item.logged().is_dirty())?;
                 segment += 1;
-                let mut write = |subject: Victim| match db.is_locked(subject.hash) {
+                let mut write = |subject: ItemRef| match db.is_locked(subject.hash) {
                     true => Ok(()),
                     false => db.rewrite(tier, subject, Need::Relief),
                 };

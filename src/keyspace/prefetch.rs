@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::Database;
 use super::db::Db;
-use crate::memory::{Key, KeyHash, Sighting, Store};
+use crate::memory::{CachedAddress, Key, KeyHash, Store};
 use crate::sys::cpu::prefetch;
 
 /// A key may be in the group after its own, and a typical item lies on up to three cache lines.
@@ -28,7 +28,7 @@ pub struct Hint {
     /// The address that is to be loaded next: its slot's, and then its item's.
     line: Option<NonZeroUsize>,
     pub(super) hash: KeyHash,
-    pub(super) sighting: Option<Sighting>,
+    pub(super) sighting: Option<CachedAddress>,
 }
 
 impl Hint {

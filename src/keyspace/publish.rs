@@ -13,10 +13,10 @@ use super::observers::Change;
 use super::write::Event;
 use super::{Database, ShardId};
 use crate::clients::channels::{Directory, Subscriber};
-use crate::clients::{Client, Letter, Message, Topic};
+use crate::clients::{Client, Message, PushMessage, Topic};
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
-use crate::memory::{Limits, Loan, Victim};
+use crate::memory::{BufferQuota, ItemRef, Limits};
 use crate::stats::Counter;
 use crate::values::Kind;
 
@@ -28,7 +28,7 @@ const KEPT_LETTERS: usize = 256;
 /// A letter that waits for its request to end.
 pub(super) struct Mail {
     recipient: Arc<Client>,
-    letter: Letter,
+    letter: PushMessage,
     /// News of an expiry or an eviction, which is no part of the request that came across it.
     pub survives_rollback: bool,
 }
@@ -75,14 +75,15 @@ impl Db<'_> {
         if len > self.limits().kept() {
             return Err(TOO_LONG);
         }
-        let loan = self.borrow_for_mail(len + Message::OVERHEAD + recipients.len() * Letter::OVERHEAD, &directory)?;
+        let loan =
+            self.borrow_for_mail(len + Message::OVERHEAD + recipients.len() * PushMessage::OVERHEAD, &directory)?;
         let mut message = Message::new(channel, payload, loan);
         if self.notified().contains(EventClasses::EVICTED) {
             message.take_mail_room();
         }
         let message = Arc::new(message);
         self.outbox.extend(recipients.iter().map(|Subscriber { client, subscription }| {
-            let letter = Letter { subscription: Arc::clone(subscription), message: Arc::clone(&message) };
+            let letter = PushMessage { subscription: Arc::clone(subscription), message: Arc::clone(&message) };
             Mail { recipient: Arc::clone(client), letter, survives_rollback: false }
         }));
         Ok(recipients.len())
@@ -97,13 +98,13 @@ impl Db<'_> {
     }
 
     /// A publisher may have to wait for other workers to catch up, but never for a subscriber to read.
-    fn borrow_for_mail(&self, bytes: usize, directory: &Directory) -> Result<Loan> {
+    fn borrow_for_mail(&self, bytes: usize, directory: &Directory) -> Result<BufferQuota> {
         while self.budget().lent() + bytes > self.limits().loan() {
             let clients = directory.everyone().map(|subscriber| &subscriber.client);
-            let slowest = clients.filter(|client| client.is_behind()).max_by_key(|client| client.mailbox.weight());
+            let slowest = clients.filter(|client| client.is_behind()).max_by_key(|client| client.push_queue.weight());
             self.drop_subscriber(slowest.ok_or(Obstacle::Share)?);
         }
-        let mut loan = Loan::new(self.budget());
+        let mut loan = BufferQuota::new(self.budget());
         if let Err(error) = loan.grow(bytes).map(drop)
             && !loan.overdraw(bytes)
         {
@@ -133,10 +134,10 @@ impl Db<'_> {
     fn empty_outbox(&mut self) {
         let mut outbox = std::mem::take(&mut self.outbox);
         for Mail { recipient: client, letter, .. } in outbox.drain(..) {
-            if client.is_behind() && client.mailbox.weight() > self.limits().mail() {
+            if client.is_behind() && client.push_queue.weight() > self.limits().mail() {
                 self.drop_subscriber(&client);
             } else if !client.is_killed() {
-                client.mailbox.put(letter);
+                client.push_queue.put(letter);
                 client.wake();
             }
         }
@@ -152,7 +153,7 @@ impl Db<'_> {
 
     /// Tells a change to those who watch, wait for or subscribe to it.
     #[cold]
-    pub(super) fn spread(&mut self, shard: ShardId, subject: Victim, event: Event) {
+    pub(super) fn spread(&mut self, shard: ShardId, subject: ItemRef, event: Event) {
         let kind = self.store(shard).item(subject.address).kind();
         let (is_requested, first_letter) = (!matches!(event, Event::EXPIRED | Event::EVICTED), self.outbox.len());
         if self.keyspace.observers.any_in(shard) {
@@ -168,7 +169,7 @@ impl Db<'_> {
     }
 
     #[inline]
-    pub(super) fn notify_of(&mut self, subject: Victim, class: EventClasses, event: Event) {
+    pub(super) fn notify_of(&mut self, subject: ItemRef, class: EventClasses, event: Event) {
         if self.notified().intersects(class) {
             let store = self.store(self.keyspace.shard_of(subject.hash));
             let key = SmallVec::<[u8; 128]>::from_slice(store.item(subject.address).key());

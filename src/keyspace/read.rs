@@ -1,12 +1,12 @@
 //! Looking keys up. An expired key is removed by the first request that meets it.
 
-use super::blind::Glimpse;
+use super::blind::ColdMeta;
 use super::db::{Access, Db};
 use super::write::Event;
 use super::{Attributes, ShardId, Token};
 use crate::config::EventClasses;
 use crate::error::{Error, Result};
-use crate::memory::{Address, Detached, Item, Key, Usage, Victim};
+use crate::memory::{Address, Detached, Item, ItemRef, Key, Usage};
 use crate::time::Deadline;
 use crate::values::{Kind, Large};
 
@@ -91,7 +91,7 @@ impl Db<'_> {
     pub fn summary(&mut self, key: &[u8]) -> Result<Option<Summary>> {
         let (place, cold) = self.locate_blind(key)?;
         self.count_lookup(key, place.address.is_some() || cold.is_some());
-        let Some(Glimpse { summary, .. }) = cold else {
+        let Some(ColdMeta { summary, .. }) = cold else {
             return Ok(self.entry(place).map(|entry| Summary { kind: entry.kind(), deadline: entry.item.deadline() }));
         };
         if self.step.access != Access::Read && summary.kind != Kind::String && self.pinned.len() > 1 {
@@ -146,7 +146,7 @@ impl Db<'_> {
 
     /// Finds a key whose value is not needed.
     #[inline(always)]
-    pub(super) fn locate_blind<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<Glimpse>)> {
+    pub(super) fn locate_blind<'a>(&mut self, key: &'a [u8]) -> Result<(Place<'a>, Option<ColdMeta>)> {
         let place = self.locate_hot(key)?;
         Ok((place, if self.may_be_cold(place) { self.find_cold(place)? } else { None }))
     }
@@ -163,7 +163,7 @@ impl Db<'_> {
         let sighting = self.hint.sighting.filter(|_| self.hint.is_of(key.bytes));
         let address = match self.store(shard).find_again(self.database, key, sighting) {
             Some((address, item)) if item.has_expired(self.now) => {
-                self.discard(Victim { address, hash: key.hash, database: self.database }, Event::EXPIRED);
+                self.discard(ItemRef { address, hash: key.hash, database: self.database }, Event::EXPIRED);
                 None
             }
             found => found.map(|(address, _)| address),

@@ -10,7 +10,7 @@ use super::{Database, ShardId};
 use crate::config::Durability;
 use crate::disk::{Action, CopyError, Head, Log, Need, Record, Shortage, Staged};
 use crate::error::Result;
-use crate::memory::{Chain, Cold, Key, Logged, Victim};
+use crate::memory::{Chain, Cold, ItemRef, Key, Logged};
 use crate::values::{Kind, Large};
 
 /// Writing a smaller value takes too little time to matter.
@@ -63,7 +63,7 @@ impl<'k> Db<'k> {
     }
 
     /// For the janitor, which holds the item's shard and nothing else, and does so again afterwards.
-    pub(super) fn rewrite_in_background(&mut self, tier: &Tier, subject: Victim, need: Need) -> Result<()> {
+    pub(super) fn rewrite_in_background(&mut self, tier: &Tier, subject: ItemRef, need: Need) -> Result<()> {
         let (id, address) = (self.keyspace.shard_of(subject.hash), subject.address);
         if self.store(id).object(address).is_none_or(|object| object.footprint() < STAGED_FROM) {
             return self.rewrite(tier, subject, need);
@@ -90,13 +90,13 @@ impl<'k> Db<'k> {
             })?;
         // A reader that was under way may have brought it into memory, but nothing can have changed it.
         match self.store(id).find(database, key) {
-            Some((address, _)) => self.switch_hot(tier, Victim { address, hash: key.hash, database }, staged),
+            Some((address, _)) => self.switch_hot(tier, ItemRef { address, hash: key.hash, database }, staged),
             None => self.switch_cold(tier, (id, key), &head, cold, staged),
         }
         Ok(())
     }
 
-    fn switch_hot(&mut self, tier: &Tier, Victim { address, hash, database }: Victim, staged: Staged) {
+    fn switch_hot(&mut self, tier: &Tier, ItemRef { address, hash, database }: ItemRef, staged: Staged) {
         let store = self.store_mut(self.keyspace.shard_of(hash));
         let mut record = record_replacing(&tier.log, database, store.item(address).key(), store.item(address).logged());
         adopt(&tier.log.files, store, address, staged);
@@ -129,7 +129,7 @@ impl<'k> Db<'k> {
             let chain = db.store(id).chain(address).filter(|chain| chain.is_mostly_garbage() && !db.is_locked(hash))?;
             // If there is no room the chain just grows on.
             tier.log.admit(chain.weight() as usize, Need::Upkeep).ok()?;
-            db.rewrite_in_background(tier, Victim { address, hash, database }, Need::Relief).ok()
+            db.rewrite_in_background(tier, ItemRef { address, hash, database }, Need::Relief).ok()
         });
         true
     }

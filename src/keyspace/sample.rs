@@ -3,7 +3,7 @@
 use super::db::Db;
 use super::{Database, ShardId};
 use crate::config::Policy;
-use crate::memory::{Address, Usage, Victim};
+use crate::memory::{Address, ItemRef, Usage};
 use crate::time::Deadline;
 
 /// A store of up to this many keys is evicted from in exact order.
@@ -13,7 +13,7 @@ const SAMPLE: usize = 64;
 const DROPPED_PARTS: usize = 8;
 
 struct Candidate {
-    victim: Victim,
+    victim: ItemRef,
     usage: Usage,
     deadline: Option<Deadline>,
     size: usize,

@@ -110,7 +110,7 @@ impl<'k> Db<'k> {
         if !self.is_suspended() {
             self.acquire(Resource::Worker(worker))?;
             if !self.is_alone {
-                return Err(Obstacle::Company.into());
+                return Err(Obstacle::NeedsOwnBatch.into());
             }
             let mut scope = std::mem::take(&mut self.suspension.scope);
             scope.add(Resource::Worker(worker));

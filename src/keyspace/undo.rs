@@ -7,7 +7,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::blind::Glimpse;
+use super::blind::ColdMeta;
 use super::db::Db;
 use super::observers::Change;
 use super::read::Place;
@@ -191,12 +191,12 @@ impl Db<'_> {
 
     /// Call this just before a key is replaced or removed. Items may move, so it returns the key's place anew.
     #[inline(always)]
-    pub(super) fn save_whole<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Result<Place<'a>> {
+    pub(super) fn save_whole<'a>(&mut self, place: Place<'a>, cold: Option<ColdMeta>) -> Result<Place<'a>> {
         if self.undo.is_on { self.save_key(place, cold) } else { Ok(place) }
     }
 
     #[inline(never)]
-    fn save_key<'a>(&mut self, place: Place<'a>, cold: Option<Glimpse>) -> Result<Place<'a>> {
+    fn save_key<'a>(&mut self, place: Place<'a>, cold: Option<ColdMeta>) -> Result<Place<'a>> {
         let (database, key) = (self.database, place.key.bytes);
         if self.undo.spent_on(database, key) == SAVED_WHOLE {
             return Ok(place);
@@ -206,7 +206,7 @@ impl Db<'_> {
             (Some(address), _) => {
                 record::push_whole(log, key, ItemState::of(store, database, address), store.item(address).value())
             }
-            (None, cold) => record::push_absent(log, database, key, cold.map(Glimpse::cold)),
+            (None, cold) => record::push_absent(log, database, key, cold.map(ColdMeta::cold)),
         })?;
         if let Some(address) = place.address.filter(|&address| self.store(place.shard).has_own_segment(address)) {
             let detached = self.store_mut(place.shard).detach(address);

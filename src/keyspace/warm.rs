@@ -8,7 +8,7 @@ use super::Database;
 use super::db::Db;
 use super::read::Place;
 use super::write::Event;
-use crate::disk::{self, Extent, Head, Need, Patience, Position, ReadError, Reader};
+use crate::disk::{self, Extent, Head, IoMode, Need, Position, ReadError, Reader};
 use crate::error::{Error, Obstacle, Result};
 use crate::memory::{Cold, KeyHash};
 
@@ -81,7 +81,7 @@ impl<'k> Db<'k> {
     pub(super) fn with_reader<T>(&mut self, read: impl FnOnce(&mut Self, &mut Reader<'k>) -> T) -> T {
         let log = &self.keyspace.tier().expect("only a data directory makes keys cold").log;
         let mut reader = self.reader.take().unwrap_or_else(|| Box::new(Reader::new(log, 0)));
-        reader.patience = if self.can_wait() { Patience::None } else { Patience::Wait };
+        reader.patience = if self.can_wait() { IoMode::None } else { IoMode::Wait };
         let result = read(self, &mut reader);
         reader.reset(0, 0);
         self.reader = Some(reader);

@@ -11,7 +11,7 @@ use super::{Attributes, Database};
 use crate::config::{Durability, EventClasses};
 use crate::disk::{self, Need, Shortage};
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Address, Content, Victim};
+use crate::memory::{Address, Content, ItemRef};
 use crate::stats::Counter;
 use crate::values::Kind;
 
@@ -327,7 +327,7 @@ impl Db<'_> {
     /// Ends a change that leaves the key at `address`.
     #[inline(always)]
     pub(super) fn written(&mut self, place: Place, address: Address, event: Event, logging: Logging) {
-        let subject = Victim { address, hash: place.key.hash, database: self.database };
+        let subject = ItemRef { address, hash: place.key.hash, database: self.database };
         self.step.changed = true;
         if let Some(tier) = self.keyspace.tier() {
             match logging {
@@ -344,13 +344,13 @@ impl Db<'_> {
     pub(super) fn delete(&mut self, place: Place, event: Event) {
         if let Some(address) = place.address {
             self.step.changed = true;
-            self.discard(Victim { address, hash: place.key.hash, database: self.database }, event);
+            self.discard(ItemRef { address, hash: place.key.hash, database: self.database }, event);
         }
     }
 
     /// Removes an item. Expiry and eviction come here directly, since they are no part of the request that meets them.
     #[inline(never)]
-    pub(super) fn discard(&mut self, victim: Victim, event: Event) {
+    pub(super) fn discard(&mut self, victim: ItemRef, event: Event) {
         let (counter, if_unfetched) = match event {
             Event::EXPIRED => (Counter::Expirations, Some(Counter::UnfetchedExpirations)),
             Event::EVICTED => (Counter::Evictions, Some(Counter::UnfetchedEvictions)),
@@ -369,7 +369,7 @@ impl Db<'_> {
 
     /// All that follows from a change to the item at `subject`, whoever made it.
     #[inline(always)]
-    fn announce(&mut self, subject: Victim, event: Event, counter: Counter) {
+    fn announce(&mut self, subject: ItemRef, event: Event, counter: Counter) {
         self.unsettled = true;
         let shard = self.keyspace.shard_of(subject.hash);
         if self.keyspace.observers.any_in(shard) | !self.notified().is_empty() {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rustix::buffer::spare_capacity;
 
-use super::{Budget, Loan};
+use super::{Budget, BufferQuota};
 use crate::error::Result;
 
 pub struct Buffer {
@@ -17,12 +17,12 @@ pub struct Buffer {
     end: usize,
     /// How much of the space is the buffer's own rather than borrowed.
     owned: usize,
-    loan: Loan,
+    loan: BufferQuota,
 }
 
 impl Buffer {
     pub fn new(budget: &Arc<Budget>, owned: usize) -> Buffer {
-        Buffer { space: Vec::with_capacity(owned), start: 0, end: 0, owned, loan: Loan::new(budget) }
+        Buffer { space: Vec::with_capacity(owned), start: 0, end: 0, owned, loan: BufferQuota::new(budget) }
     }
 
     pub fn owned(&self) -> usize {

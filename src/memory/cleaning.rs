@@ -18,7 +18,7 @@ const COMPACTION_CHOICES: usize = 64;
 const SWEEP_REST_MILLIS: u64 = 1000;
 
 #[derive(Clone, Copy)]
-pub struct Victim {
+pub struct ItemRef {
     pub address: Address,
     pub hash: KeyHash,
     pub database: Database,
@@ -70,10 +70,10 @@ impl Store {
     }
 
     /// Names an item as a victim, and starts loading the slot that removing it will need.
-    pub fn victim(&self, address: Address, item: Item) -> Victim {
+    pub fn victim(&self, address: Address, item: Item) -> ItemRef {
         let (hash, database) = (self.hasher.key(item.key()).hash, self.meaning(item.database()));
         self.slot_line(database, hash).inspect(|&line| prefetch(line));
-        Victim { address, hash, database }
+        ItemRef { address, hash, database }
     }
 
     /// The first half of a step of S3-FIFO. Names the items in the oldest segment of `queue` that were reused no more
@@ -82,7 +82,7 @@ impl Store {
         &mut self,
         queue: Queue,
         hits: u8,
-        victims: &mut Vec<Victim>,
+        victims: &mut Vec<ItemRef>,
         random: fastrand::Rng,
     ) -> Option<Cleaning> {
         let (_, id) = self.segments.oldest(queue)?;
@@ -110,7 +110,7 @@ impl Store {
             return self.evacuate(id, |usage, size| cleaning.route(usage, size), now);
         }
         let Some((address, item)) = self.segments.items(id).next() else { return 0 };
-        let (effort, size) = (item.key().len() + size_of::<Victim>() * 8, item.size());
+        let (effort, size) = (item.key().len() + size_of::<ItemRef>() * 8, item.size());
         self.segments.item_mut(address).0.update_usage(|usage| cleaning.route(usage, size).1);
         self.segments.requeue(id, Queue::Main, now);
         effort
@@ -140,9 +140,9 @@ impl Store {
 
     /// Moves every item out of a closed, shared segment, which frees it. Returns the bytes moved.
     fn evacuate(&mut self, id: SegmentId, mut route: impl FnMut(Usage, usize) -> (Queue, Usage), now: Time) -> usize {
-        let movers: Vec<Victim> = self.segments.items(id).map(|(address, item)| self.victim(address, item)).collect();
+        let movers: Vec<ItemRef> = self.segments.items(id).map(|(address, item)| self.victim(address, item)).collect();
         let mut moved = 0;
-        for Victim { address: from, hash, database } in movers {
+        for ItemRef { address: from, hash, database } in movers {
             let item = self.item(from);
             let (old_size, mut shape) = (item.size(), item.shape());
             shape.attributes.token = self.known_token_of(from, item);
@@ -168,7 +168,7 @@ impl Store {
     }
 
     /// Names up to `most` expired items of one segment. `None` if none is due; else whether it was worth the effort.
-    pub fn expired_in_next_due(&mut self, now: Time, most: usize, victims: &mut Vec<Victim>) -> Option<bool> {
+    pub fn expired_in_next_due(&mut self, now: Time, most: usize, victims: &mut Vec<ItemRef>) -> Option<bool> {
         if !self.sweep_at.has_passed(now) {
             return None;
         }

@@ -65,15 +65,15 @@ impl Budget {
     }
 }
 
-pub struct Loan {
+pub struct BufferQuota {
     budget: Arc<Budget>,
     bytes: usize,
     has_priority: bool,
 }
 
-impl Loan {
-    pub fn new(budget: &Arc<Budget>) -> Loan {
-        Loan { budget: Arc::clone(budget), bytes: 0, has_priority: false }
+impl BufferQuota {
+    pub fn new(budget: &Arc<Budget>) -> BufferQuota {
+        BufferQuota { budget: Arc::clone(budget), bytes: 0, has_priority: false }
     }
 
     pub fn bytes(&self) -> usize {
@@ -161,7 +161,7 @@ impl Loan {
     }
 }
 
-impl Drop for Loan {
+impl Drop for BufferQuota {
     fn drop(&mut self) {
         self.shrink_to(0);
     }
@@ -177,7 +177,7 @@ mod tests {
         let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
         limits.memory = 256 << 20;
         budget.set_limit(limits, true);
-        let [mut others, mut own] = [(); 2].map(|()| Loan::new(&budget));
+        let [mut others, mut own] = [(); 2].map(|()| BufferQuota::new(&budget));
         assert!(others.overdraw(limits.share()));
         assert!(own.overdraw_for_connection(200) && !own.overdraw_for_connection(200));
     }
@@ -187,10 +187,10 @@ mod tests {
         let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
         limits.memory = 64 << 20;
         budget.set_limit(limits, true);
-        let mut held = Loan::new(&budget);
+        let mut held = BufferQuota::new(&budget);
         held.grow(limits.open_tier()).unwrap();
         std::thread::scope(|scope| {
-            let asking = scope.spawn(|| (0..100_000).all(|_| Loan::new(&budget).grow(limits.loan()).is_err()));
+            let asking = scope.spawn(|| (0..100_000).all(|_| BufferQuota::new(&budget).grow(limits.loan()).is_err()));
             while !asking.is_finished() {
                 assert_eq!(budget.lent(), held.bytes());
             }

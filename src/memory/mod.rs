@@ -26,7 +26,7 @@ mod usage;
 
 pub use budget::{Budget, Limits, Reservation, WORKER_STACK};
 pub use buffer::Buffer;
-pub use cleaning::Victim;
+pub use cleaning::ItemRef;
 pub use cold::{Cold, ColdIndex};
 pub use deadlines::Deadlines;
 pub use detached::Detached;
@@ -34,11 +34,11 @@ pub use detached::Detached;
 pub use heap::{HEAP, PEAK};
 pub use item::{Attributes, Item, Token};
 pub use key::{Database, Key, KeyHash, KeyHasher};
-pub use loan::{Loan, borrow_for, keeping_borrower};
+pub use loan::{BufferQuota, borrow_for, keeping_borrower};
 pub use logged::{Chain, Logged};
 pub use placing::Content;
 pub use segment::{Address, Queue};
-pub use store::{Sighting, Store};
+pub use store::{CachedAddress, Store};
 pub use usage::{Tracking, Usage};
 
 /// The most that an allocation of `len` bytes takes. The allocator gives whole pages to those of nearly half a page.

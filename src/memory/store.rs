@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::budget::Budget;
-use super::cleaning::Victim;
+use super::cleaning::ItemRef;
 use super::deadlines::Deadlines;
 use super::ghost::Ghost;
 use super::index::Index;
@@ -19,7 +19,7 @@ use crate::values::Large;
 
 /// The address of an item, which is certain to be live for as long as its store's era lasts.
 #[derive(Clone, Copy)]
-pub struct Sighting {
+pub struct CachedAddress {
     address: Address,
     era: NonZeroU64,
 }
@@ -129,24 +129,29 @@ impl Store {
 
     /// Where a key's item probably is. For a key that has none, this prefetches what will be looked at instead.
     #[inline(always)]
-    pub fn sight(&self, database: Database, hash: KeyHash) -> Option<Sighting> {
+    pub fn sight(&self, database: Database, hash: KeyHash) -> Option<CachedAddress> {
         let address = self.indexes[database.number()].find(hash, Some);
         if address.is_none() {
             self.ghost.prefetch(hash);
             self.cold(database).prefetch(hash);
         }
-        address.map(|address| Sighting { address, era: self.segments.era })
+        address.map(|address| CachedAddress { address, era: self.segments.era })
     }
 
     #[inline(always)]
-    pub fn item_line(&self, sighting: Sighting) -> *const u8 {
+    pub fn item_line(&self, sighting: CachedAddress) -> *const u8 {
         self.segments.pointer(sighting.address)
     }
 
     /// As `find`, but without the index if the key is still where it was sighted.
     #[inline(always)]
-    pub fn find_again(&self, database: Database, key: Key, sighting: Option<Sighting>) -> Option<(Address, Item<'_>)> {
-        if let Some(Sighting { address, .. }) = sighting.filter(|sighting| sighting.era == self.segments.era) {
+    pub fn find_again(
+        &self,
+        database: Database,
+        key: Key,
+        sighting: Option<CachedAddress>,
+    ) -> Option<(Address, Item<'_>)> {
+        if let Some(CachedAddress { address, .. }) = sighting.filter(|sighting| sighting.era == self.segments.era) {
             let item = self.item(address);
             if item.key() == key.bytes && self.meaning(item.database()) == database {
                 return Some((address, item));
@@ -286,7 +291,7 @@ impl Store {
     }
 
     /// The victim's item, if it is still where it was.
-    pub fn recheck(&self, victim: Victim) -> Option<Item<'_>> {
+    pub fn recheck(&self, victim: ItemRef) -> Option<Item<'_>> {
         let found = self.indexes[victim.database.number()]
             .find(victim.hash, |at| (at == victim.address).then(|| self.item(at)));
         found.filter(|item| self.hasher.key(item.key()).hash == victim.hash)

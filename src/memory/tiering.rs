@@ -1,6 +1,6 @@
 //! What a store keeps for the data directory: where each item is in the log, and the keys that are only there.
 
-use super::cleaning::Victim;
+use super::cleaning::ItemRef;
 use super::cold::{Cold, ColdIndex};
 use super::item::Item;
 use super::key::{Database, KeyHash};
@@ -212,7 +212,7 @@ impl Store {
     }
 
     /// Those items of one segment that `accept` picks. `None` past the last segment.
-    pub fn items_in(&self, segment: SegmentId, accept: impl Fn(Item) -> bool) -> Option<Vec<Victim>> {
+    pub fn items_in(&self, segment: SegmentId, accept: impl Fn(Item) -> bool) -> Option<Vec<ItemRef>> {
         self.segments.all().get(segment)?;
         let picked = self.segments.items(segment).filter(|&(_, item)| accept(item));
         Some(picked.map(|(address, item)| self.victim(address, item)).collect())

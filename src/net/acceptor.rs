@@ -12,11 +12,11 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook_mio::v1_0::Signals;
 
 use super::certificates;
-use super::door::Door;
+use super::door::Admission;
 use super::listener::Listener;
 use super::reactor::Reactor;
 use super::worker::Worker;
-use crate::clients::Doorbell;
+use crate::clients::Notifier;
 use crate::instance::Instance;
 use crate::memory::WORKER_STACK;
 use crate::sys;
@@ -34,7 +34,7 @@ const DOORBELL: Token = Token(usize::MAX - 1);
 pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnce(usize)) -> io::Result<()> {
     let threads = instance.settings().threads;
     thread::scope(|scope| {
-        let mut acceptor = Acceptor { instance, door: Door::new(instance, instance.stats.of_thread(threads)) };
+        let mut acceptor = Acceptor { instance, door: Admission::new(instance, instance.stats.of_thread(threads)) };
         let mut start = || {
             for number in 0..threads {
                 let mut reactor = Reactor::new()?;
@@ -53,7 +53,7 @@ pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnc
 
 struct Acceptor<'a> {
     instance: &'a Instance,
-    door: Door<'a>,
+    door: Admission<'a>,
 }
 
 impl Acceptor<'_> {
@@ -70,7 +70,7 @@ impl Acceptor<'_> {
         }
         let waker = Waker::new(poll.registry(), DOORBELL)?;
         // If ringing fails, the next tick does as well.
-        self.instance.doorbell.get_or_init(|| Doorbell::new(move || drop(waker.wake())));
+        self.instance.doorbell.get_or_init(|| Notifier::new(move || drop(waker.wake())));
         for (number, listener) in listeners.iter().enumerate() {
             poll.registry().register(&mut SourceFd(&listener.socket.as_raw_fd()), Token(number), Interest::READABLE)?;
         }

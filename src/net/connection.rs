@@ -13,7 +13,7 @@ use super::socket::{Life, Socket};
 use crate::clients::{Client, Clients, Stance, Topic};
 use crate::keyspace::Db;
 use crate::memory::{Budget, Buffer, borrow_for};
-use crate::protocol::{Conversation, Halt, Lane};
+use crate::protocol::{BatchEntry, ProtocolState, StopReason};
 use crate::stats::Counter;
 use crate::time::Instant;
 
@@ -44,7 +44,7 @@ pub enum Next {
 
 pub struct Connection {
     pub socket: Socket,
-    conversation: Conversation,
+    conversation: ProtocolState,
     unread: Buffer,
     unsent: Buffer,
     /// Where its input is in the worker's buffer during a batch, if it is there rather than in `unread`.
@@ -59,7 +59,7 @@ impl Connection {
     pub fn new(socket: Socket, client: Arc<Client>, budget: &Arc<Budget>) -> Connection {
         Connection {
             socket,
-            conversation: Conversation::new(client),
+            conversation: ProtocolState::new(client),
             unread: Buffer::new(budget, 0),
             unsent: Buffer::new(budget, 0),
             shared_input: None,
@@ -75,7 +75,7 @@ impl Connection {
 
     /// Makes `words` all that the client hears before it is closed.
     pub fn dismiss(&mut self, words: &[u8]) {
-        self.conversation.halt = Halt::Close;
+        self.conversation.halt = StopReason::Close;
         self.unsent.rescue(words);
     }
 
@@ -83,7 +83,7 @@ impl Connection {
     pub fn idle(&self, now: Instant) -> Duration {
         let status = &self.client().status;
         let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
-        if is_listening || matches!(self.conversation.halt, Halt::Wait(_) | Halt::Lock(_)) {
+        if is_listening || matches!(self.conversation.halt, StopReason::Wait(_) | StopReason::Lock(_)) {
             Duration::ZERO
         } else {
             self.client().idle(now)
@@ -101,24 +101,24 @@ impl Connection {
         let quota = if budget.overdrawn() > 0 { SCARCE_READ } else { shared.owned() / 2 };
         match self.conversation.halt {
             _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
-            Halt::Close => drop(self.socket.read(shared.room(shared.spare()))),
-            Halt::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
+            StopReason::Close => drop(self.socket.read(shared.room(shared.spare()))),
+            StopReason::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
                 // Or a crowd of large requests would each leave a beginning here, until none of them had room to end.
                 let known = needs.max(self.unread.len());
                 let is_crowded = budget.favoured_client().is_some();
                 self.read_shared(shared, if is_crowded { quota.min(known + SCARCE_READ) } else { quota })
             }
             // A client that has hung up must not be handed what it waited for.
-            Halt::Wait(until) if (was_woken || until <= db.instant()) && !self.socket.readiness.hung_up => {
-                self.conversation.halt = Halt::Yield;
+            StopReason::Wait(until) if (was_woken || until <= db.instant()) && !self.socket.readiness.hung_up => {
+                self.conversation.halt = StopReason::Yield;
                 // Whether or not it reads its replies, since others may be queued behind it.
                 return true;
             }
-            Halt::Lock(until) if was_woken || until <= db.instant() => {
-                self.conversation.halt = Halt::Yield;
+            StopReason::Lock(until) if was_woken || until <= db.instant() => {
+                self.conversation.halt = StopReason::Yield;
                 return true;
             }
-            Halt::Disk(until) if was_woken || until <= db.instant() => self.conversation.halt = Halt::Yield,
+            StopReason::Disk(until) if was_woken || until <= db.instant() => self.conversation.halt = StopReason::Yield,
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
         }
@@ -127,14 +127,16 @@ impl Connection {
 
     /// Messages stay where they are, shared with other subscribers, until the socket has room.
     fn can_take_mail(&self) -> bool {
-        self.client().has_mail() && self.unsent.is_empty() && matches!(self.conversation.halt, Halt::Input(_))
+        self.client().has_pushes() && self.unsent.is_empty() && matches!(self.conversation.halt, StopReason::Input(_))
     }
 
     fn has_request(&self) -> bool {
         match self.conversation.halt {
-            Halt::Input(needs) => self.unread.len() >= needs,
-            Halt::Yield | Halt::Share => true,
-            Halt::Wait(_) | Halt::Disk(_) | Halt::Lock(_) | Halt::Close | Halt::Abort => false,
+            StopReason::Input(needs) => self.unread.len() >= needs,
+            StopReason::Yield | StopReason::Share => true,
+            StopReason::Wait(_) | StopReason::Disk(_) | StopReason::Lock(_) | StopReason::Close | StopReason::Abort => {
+                false
+            }
         }
     }
 
@@ -168,7 +170,7 @@ impl Connection {
         if self.unread.spare() == 0 {
             let step = (len / 8).max(MIN_GROWTH);
             let growth = match self.conversation.halt {
-                Halt::Input(needs) if needs > len + step.min(db.limits().worker_buffer() / 4) => {
+                StopReason::Input(needs) if needs > len + step.min(db.limits().worker_buffer() / 4) => {
                     // Each step copies what is there, so there are few while memory is plentiful.
                     (needs - len).min(len.max(MIN_GROWTH) * if db.budget().lends_freely() { 16 } else { 1 })
                 }
@@ -181,9 +183,9 @@ impl Connection {
         self.unread.consume(0);
     }
 
-    pub fn lane<'a>(&'a mut self, shared: &'a [u8]) -> Lane<'a> {
+    pub fn lane<'a>(&'a mut self, shared: &'a [u8]) -> BatchEntry<'a> {
         let input = self.shared_input.clone().map_or(&*self.unread, |range| &shared[range]);
-        Lane::new(&mut self.conversation, input, Some(&mut self.unsent).filter(|unsent| !unsent.is_empty()))
+        BatchEntry::new(&mut self.conversation, input, Some(&mut self.unsent).filter(|unsent| !unsent.is_empty()))
     }
 
     /// After a run: sends its replies, which start at `sent` in `output`, and keeps what is left of them and of its input.
@@ -191,7 +193,7 @@ impl Connection {
         borrow_for(self.client().id, 0);
         let replies = *sent..*sent + self.conversation.replied;
         *sent = replies.end;
-        if self.conversation.halt == Halt::Abort {
+        if self.conversation.halt == StopReason::Abort {
             self.socket.life = Life::Broken;
             return;
         }
@@ -204,7 +206,8 @@ impl Connection {
         } else {
             rest.is_empty() || insist(db, || self.unsent.rescue(&output[rest.clone()]))
         };
-        let consumed = if self.conversation.halt == Halt::Close { usize::MAX } else { self.conversation.consumed };
+        let consumed =
+            if self.conversation.halt == StopReason::Close { usize::MAX } else { self.conversation.consumed };
         let kept_input = match self.shared_input.take() {
             Some(range) => {
                 consumed >= range.len() || insist(db, || self.unread.rescue(&input[range.clone()][consumed..]))
@@ -233,11 +236,11 @@ impl Connection {
         let (budget, now) = (db.budget(), db.instant());
         let (halt, can_run) = (self.conversation.halt, self.may_run(budget));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
-        let is_starved = self.input_is_starved || halt == Halt::Share && can_run;
+        let is_starved = self.input_is_starved || halt == StopReason::Share && can_run;
         // A value that is loaded for it, only to be pushed out again while it waits, is no progress.
-        let is_still_starved = self.is_starved && matches!(halt, Halt::Disk(_) | Halt::Lock(_));
+        let is_still_starved = self.is_starved && matches!(halt, StopReason::Disk(_) | StopReason::Lock(_));
         self.report(db, clients, is_starved || is_still_starved && self.socket.traffic == (0, 0));
-        if halt == Halt::Close || matches!(halt, Halt::Wait(_)) && self.socket.readiness.hung_up {
+        if halt == StopReason::Close || matches!(halt, StopReason::Wait(_)) && self.socket.readiness.hung_up {
             self.conversation.leave();
         }
         let next = match (self.socket.life, halt) {
@@ -248,22 +251,26 @@ impl Connection {
                 Next::Close
             }
             _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE, now),
-            (Life::Drained, Halt::Close | Halt::Input(_)) if is_flushed && !self.has_request() => Next::Close,
-            (_, Halt::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
-            (_, Halt::Close) if is_flushed => self.linger(now),
-            _ if halt != Halt::Share && self.has_request() && can_run => Next::Again,
+            (Life::Drained, StopReason::Close | StopReason::Input(_)) if is_flushed && !self.has_request() => {
+                Next::Close
+            }
+            (_, StopReason::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
+            (_, StopReason::Close) if is_flushed => self.linger(now),
+            _ if halt != StopReason::Share && self.has_request() && can_run => Next::Again,
             _ if self.can_take_mail() => Next::Again,
             _ if is_starved => Next::At(now + RETRY),
             _ if self.wants_input(budget) => Next::Again,
-            (_, Halt::Wait(until)) if until != Instant::NEVER && !self.socket.readiness.hung_up => Next::At(until),
-            (_, Halt::Disk(until) | Halt::Lock(until)) if until != Instant::NEVER => Next::At(until),
+            (_, StopReason::Wait(until)) if until != Instant::NEVER && !self.socket.readiness.hung_up => {
+                Next::At(until)
+            }
+            (_, StopReason::Disk(until) | StopReason::Lock(until)) if until != Instant::NEVER => Next::At(until),
             _ => Next::OnEvent,
         };
         self.client().conduct.set_stance(match next {
             // Whatever else it waits for, it could be reading.
             _ if !is_flushed => Stance::Owes,
             _ if self.is_starved => Stance::Waits,
-            _ if next == Next::Again || matches!(halt, Halt::Disk(_) | Halt::Lock(_)) => Stance::Served,
+            _ if next == Next::Again || matches!(halt, StopReason::Disk(_) | StopReason::Lock(_)) => Stance::Served,
             _ => Stance::Owes,
         });
         next
@@ -288,7 +295,8 @@ impl Connection {
         }
         self.unsent.trim();
         self.unsent.yield_priority();
-        let is_partial = matches!(self.conversation.halt, Halt::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
+        let is_partial =
+            matches!(self.conversation.halt, StopReason::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
         self.client().conduct.awaits_rest_of_request.store(is_partial, Relaxed);
         self.client().input_bytes.store(self.unread.borrowed() + self.socket.borrowed(), Relaxed);
         self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);

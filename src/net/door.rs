@@ -41,7 +41,7 @@ const BURST: usize = 256;
 /// the process is not running.
 const MEMORY_PATIENCE: u32 = 30;
 
-pub struct Door<'a> {
+pub struct Admission<'a> {
     instance: &'a Instance,
     counters: &'a Counters,
     pub inboxes: Vec<Arc<Inbox>>,
@@ -56,9 +56,9 @@ pub struct Door<'a> {
     short_for: Option<u32>,
 }
 
-impl<'a> Door<'a> {
-    pub fn new(instance: &'a Instance, counters: &'a Counters) -> Door<'a> {
-        Door {
+impl<'a> Admission<'a> {
+    pub fn new(instance: &'a Instance, counters: &'a Counters) -> Admission<'a> {
+        Admission {
             instance,
             counters,
             inboxes: Vec::new(),

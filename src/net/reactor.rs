@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::connection::{Connection, Next};
 use super::socket::{INTEREST, Readiness};
-use crate::clients::Doorbell;
+use crate::clients::Notifier;
 use crate::instance::Instance;
 use crate::time::Instant;
 
@@ -20,7 +20,7 @@ const DOORBELL: Token = Token(usize::MAX);
 
 /// What other threads leave for a worker.
 pub struct Inbox {
-    pub doorbell: Arc<Doorbell>,
+    pub doorbell: Arc<Notifier>,
     arrivals: Mutex<Vec<Connection>>,
     should_tidy: AtomicBool,
 }
@@ -64,7 +64,7 @@ impl Reactor {
     pub fn new() -> io::Result<Reactor> {
         let poll = Poll::new()?;
         let waker = Waker::new(poll.registry(), DOORBELL)?;
-        let doorbell = Arc::new(Doorbell::new(move || waker.wake().expect("a worker's event counter can be written")));
+        let doorbell = Arc::new(Notifier::new(move || waker.wake().expect("a worker's event counter can be written")));
         Ok(Reactor {
             poll,
             events: Events::with_capacity(256),
@@ -90,17 +90,17 @@ impl Reactor {
         if let Err(error) = self.poll.poll(&mut self.events, timeout) {
             assert!(error.kind() == io::ErrorKind::Interrupted, "cannot poll: {error}");
         }
-        let mut has_mail = false;
+        let mut has_pushes = false;
         for event in &self.events {
             match self.slots.get_mut(event.token().0) {
                 Some(slot) => {
                     slot.readiness.add(Readiness::from(event));
                     enqueue(&mut self.queue, slot, event.token().0);
                 }
-                None => has_mail = true,
+                None => has_pushes = true,
             }
         }
-        if has_mail {
+        if has_pushes {
             self.read_mail(instance);
         }
         while let Some(&(_, number)) = self.alarms.first().filter(|(time, _)| *time <= instance.clock.instant()) {

@@ -10,7 +10,7 @@ use rustls::{ServerConfig, ServerConnection};
 
 use super::handshake_log;
 use super::socket::{Life, Socket};
-use crate::memory::{Budget, Buffer, Loan};
+use crate::memory::{Budget, Buffer, BufferQuota};
 
 /// A record starts with its type, a version (2) and its length (2).
 const HEADER: usize = 5;
@@ -30,7 +30,7 @@ pub struct Tls {
     outgoing: Buffer,
     /// What rustls has been given since it last gave plaintext. It may be keeping that, as part of a handshake.
     undigested: usize,
-    handshake_loan: Loan,
+    handshake_loan: BufferQuota,
     has_ended: bool,
     /// Why the handshake failed, until that is logged.
     failure: Option<String>,
@@ -46,7 +46,7 @@ impl Tls {
             plaintext: Buffer::new(budget, 0),
             outgoing: Buffer::new(budget, 0),
             undigested: 0,
-            handshake_loan: Loan::new(budget),
+            handshake_loan: BufferQuota::new(budget),
             has_ended: false,
             failure: None,
             _seat: seat,

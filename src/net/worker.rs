@@ -10,7 +10,7 @@ use crate::config::{Durability, Size};
 use crate::instance::Instance;
 use crate::keyspace::interlude;
 use crate::memory::Buffer;
-use crate::protocol::{Lane, Runner, recycle};
+use crate::protocol::{BatchEntry, Runner, recycle};
 use crate::stats::Counter;
 use crate::time::Instant;
 
@@ -32,7 +32,7 @@ pub struct Worker<'k> {
     input: Buffer,
     batch: Vec<Option<Box<Connection>>>,
     batch_size: usize,
-    spare_lanes: Vec<Lane<'static>>,
+    spare_lanes: Vec<BatchEntry<'static>>,
     next_sweep: Instant,
 }
 

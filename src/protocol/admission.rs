@@ -19,15 +19,15 @@ const MAX_TARGET: usize = 16 << 10;
 
 const HTTP_METHODS: [&[u8]; 7] = [b"GET /", b"POST /", b"PUT /", b"HEAD /", b"DELETE /", b"OPTIONS /", b"PATCH /"];
 
-pub struct Admission {
+pub struct Handshake {
     may_be_http: bool,
     allowance: usize,
 }
 
-impl Admission {
-    pub fn new(dialect: Dialect) -> Admission {
+impl Handshake {
+    pub fn new(dialect: Dialect) -> Handshake {
         // The binary protocol hangs up at any letter, and must not wait for a second one.
-        Admission { may_be_http: dialect != Dialect::Binary, allowance: ALLOWANCE }
+        Handshake { may_be_http: dialect != Dialect::Binary, allowance: ALLOWANCE }
     }
 
     #[inline]

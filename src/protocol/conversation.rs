@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::admission::Admission;
+use super::admission::Handshake;
 use super::{Batched, Progress, protocol_for};
 use crate::clients::Client;
 use crate::keyspace::{Turns, Waiter};
@@ -11,7 +11,7 @@ use crate::time::Instant;
 
 /// Why a connection's requests stopped being run.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Halt {
+pub enum StopReason {
     /// The next request needs at least this many bytes in all.
     Input(usize),
     /// It is others' turn.
@@ -29,10 +29,10 @@ pub enum Halt {
     Abort,
 }
 
-pub struct Conversation {
+pub struct ProtocolState {
     pub client: Arc<Client>,
     pub(super) protocol: Box<dyn Batched>,
-    pub(super) admission: Admission,
+    pub(super) admission: Handshake,
     progress: Progress,
     /// How much of a refused request is yet to come.
     skip: usize,
@@ -41,23 +41,23 @@ pub struct Conversation {
     /// Its next request's place in the queue for a lock.
     pub(super) waiter: Option<Waiter>,
     /// The outcome of its last run: why it stopped, how much input it used, and how much it put in the shared output.
-    pub halt: Halt,
+    pub halt: StopReason,
     pub consumed: usize,
     pub replied: usize,
 }
 
-impl Conversation {
-    pub fn new(client: Arc<Client>) -> Conversation {
+impl ProtocolState {
+    pub fn new(client: Arc<Client>) -> ProtocolState {
         let protocol = protocol_for(client.origin.dialect);
-        Conversation {
-            admission: Admission::new(client.origin.dialect),
+        ProtocolState {
+            admission: Handshake::new(client.origin.dialect),
             client,
             protocol,
             progress: Progress::default(),
             skip: 0,
             turns: Turns::default(),
             waiter: None,
-            halt: Halt::Input(1),
+            halt: StopReason::Input(1),
             consumed: 0,
             replied: 0,
         }
@@ -70,13 +70,13 @@ impl Conversation {
 }
 
 /// A connection's part in one run.
-pub struct Lane<'a> {
-    pub(super) conversation: &'a mut Conversation,
+pub struct BatchEntry<'a> {
+    pub(super) conversation: &'a mut ProtocolState,
     pub(super) input: &'a [u8],
     /// Replies that it has yet to take. New ones must follow them instead of going to the shared output.
     pub(super) backlog: Option<&'a mut Buffer>,
     pub(super) cursor: Cursor,
-    pub(super) halt: Option<Halt>,
+    pub(super) halt: Option<StopReason>,
     pub(super) has_logged: bool,
 }
 
@@ -87,11 +87,15 @@ pub(super) struct Cursor {
     pub progress: Progress,
 }
 
-impl<'a> Lane<'a> {
-    pub fn new(conversation: &'a mut Conversation, input: &'a [u8], backlog: Option<&'a mut Buffer>) -> Lane<'a> {
+impl<'a> BatchEntry<'a> {
+    pub fn new(
+        conversation: &'a mut ProtocolState,
+        input: &'a [u8],
+        backlog: Option<&'a mut Buffer>,
+    ) -> BatchEntry<'a> {
         let skipped = conversation.skip.min(input.len());
         (conversation.consumed, conversation.replied) = (skipped, 0);
-        Lane {
+        BatchEntry {
             cursor: Cursor { parsed: skipped, progress: conversation.progress },
             conversation,
             input,
@@ -109,11 +113,11 @@ impl<'a> Lane<'a> {
     pub(super) fn conclude(&mut self) {
         let conversation = &mut *self.conversation;
         let is_used_up =
-            self.halt.is_none() || self.halt == Some(Halt::Yield) && conversation.consumed >= self.input.len();
+            self.halt.is_none() || self.halt == Some(StopReason::Yield) && conversation.consumed >= self.input.len();
         conversation.skip = conversation.skip.max(conversation.consumed).saturating_sub(self.input.len());
         conversation.consumed = conversation.consumed.min(self.input.len());
         conversation.progress = if self.halt.is_none() { self.cursor.progress } else { Progress::default() };
         conversation.halt =
-            self.halt.filter(|_| !is_used_up).unwrap_or(Halt::Input(conversation.progress.needs.max(1)));
+            self.halt.filter(|_| !is_used_up).unwrap_or(StopReason::Input(conversation.progress.needs.max(1)));
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::admission::Admission;
-use super::conversation::Halt;
+use super::admission::Handshake;
+use super::conversation::StopReason;
 use super::window::Pending;
 use super::{Flow, Protocol, Request};
 use crate::clients::Dialect;
@@ -29,14 +29,14 @@ pub(super) struct Stint<'s> {
     pub keys: &'s [Hint],
     pub input: &'s [u8],
     pub consumed: &'s mut usize,
-    pub admission: &'s mut Admission,
+    pub admission: &'s mut Handshake,
     /// How long the worker's shared output may grow. `None` if the replies go to the client's own backlog.
     pub high_water: Option<usize>,
 }
 
 impl Stint<'_> {
     #[inline(always)]
-    pub fn execute(self, protocol: &mut impl Protocol, context: &mut Context) -> Option<Halt> {
+    pub fn execute(self, protocol: &mut impl Protocol, context: &mut Context) -> Option<StopReason> {
         for pending in self.requests {
             let end = self.consumed.saturating_add(pending.len);
             let (words, bytes) =
@@ -51,7 +51,7 @@ impl Stint<'_> {
                 execute_on_allowance(self.admission, pending.len, protocol, &request, context)
             };
             context.db.set_turns(Turns::default());
-            if matches!(halt, None | Some(Halt::Close)) {
+            if matches!(halt, None | Some(StopReason::Close)) {
                 *self.consumed = end;
                 context.db.set_waiter(None);
                 context.db.counters().add(Counter::Requests, 1);
@@ -63,8 +63,8 @@ impl Stint<'_> {
                 Some(high_water) => context.out.len() > high_water,
                 None => !context.db.budget().lends_freely() && context.out.len() + end >= self.input.len(),
             };
-            if has_enough || context.client.has_mail() || context.db.has_overrun {
-                return Some(Halt::Yield);
+            if has_enough || context.client.has_pushes() || context.db.has_overrun {
+                return Some(StopReason::Yield);
             }
         }
         None
@@ -74,16 +74,16 @@ impl Stint<'_> {
 /// As `execute`, for a request of `len` bytes from a client that has yet to give the password.
 #[cold]
 fn execute_on_allowance(
-    admission: &mut Admission,
+    admission: &mut Handshake,
     len: usize,
     protocol: &mut dyn Protocol,
     request: &Request,
     context: &mut Context,
-) -> Option<Halt> {
+) -> Option<StopReason> {
     if let Some(objection) = admission.objection(context.client, request, len) {
         context.out.rescue(objection);
         context.db.finish();
-        return Some(Halt::Close);
+        return Some(StopReason::Close);
     }
     let halt = execute(protocol, request, context);
     if halt.is_none() {
@@ -94,24 +94,24 @@ fn execute_on_allowance(
 
 /// Runs one request to its end, or to a reason to stop that leaves it for later.
 #[inline(always)]
-fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: &mut Context) -> Option<Halt> {
+fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: &mut Context) -> Option<StopReason> {
     // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
     let (pause, now) = (&context.instance.pause, context.db.instant());
     if pause.is_on(now) && context.client.origin.dialect != Dialect::Resp {
         context.db.finish();
-        return Some(pause.holds(true, now).map_or(Halt::Yield, Halt::Wait));
+        return Some(pause.holds(true, now).map_or(StopReason::Yield, StopReason::Wait));
     }
     let out = &mut *context.out;
     if context.db.retry(|_| out.reserve(SHORT_REPLY)).is_err() {
         context.db.finish();
-        return Some(Halt::Share);
+        return Some(StopReason::Share);
     }
     let (mark, mut attempt) = (context.out.len(), 0);
     loop {
         let error = match protocol.execute(request, context) {
             Ok(flow) => {
                 context.db.finish();
-                return (flow == Flow::Close).then_some(Halt::Close);
+                return (flow == Flow::Close).then_some(StopReason::Close);
             }
             Err(error) => error,
         };
@@ -120,7 +120,7 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
         match context.db.recover(error, attempt) {
             Ok(()) => attempt += 1,
             Err(Error::OutOfMemory) if lacking.is_some_and(|bytes| is_crowded_out(context, bytes)) => {
-                return Some(Halt::Share);
+                return Some(StopReason::Share);
             }
             Err(error) => return give_up(protocol, request, error, context),
         }
@@ -141,21 +141,21 @@ fn give_up(
     request: &Request,
     error: Error,
     context: &mut Context,
-) -> Option<Halt> {
+) -> Option<StopReason> {
     match error {
-        Error::Retry(Obstacle::Wait(until)) => Some(Halt::Wait(until)),
-        Error::Retry(Obstacle::Company) => {
+        Error::Retry(Obstacle::Wait(until)) => Some(StopReason::Wait(until)),
+        Error::Retry(Obstacle::NeedsOwnBatch) => {
             context.client.needs_own_batch.store(true, Relaxed);
-            Some(Halt::Yield)
+            Some(StopReason::Yield)
         }
-        Error::Retry(Obstacle::Lock) => Some(Halt::Lock(context.db.instant() + LOCK_RETRY)),
-        Error::Retry(Obstacle::Disk) => Some(Halt::Disk(context.db.instant() + DISK_RETRY)),
-        Error::Retry(_) => Some(Halt::Share),
+        Error::Retry(Obstacle::Lock) => Some(StopReason::Lock(context.db.instant() + LOCK_RETRY)),
+        Error::Retry(Obstacle::Disk) => Some(StopReason::Disk(context.db.instant() + DISK_RETRY)),
+        Error::Retry(_) => Some(StopReason::Share),
         error => {
             protocol.count_failure(request, &error, context);
             let flow = protocol.refuse(request, &error, context).unwrap_or(Flow::Close);
             context.db.finish();
-            (flow == Flow::Close).then_some(Halt::Close)
+            (flow == Flow::Close).then_some(StopReason::Close)
         }
     }
 }
@@ -175,13 +175,13 @@ pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Insta
 
 /// The place that a request keeps in the queue for a lock, if it has stopped for that or will run again at once.
 #[inline]
-pub(super) fn keep_place(context: &mut Context, halt: &mut Option<Halt>) -> Option<Waiter> {
+pub(super) fn keep_place(context: &mut Context, halt: &mut Option<StopReason>) -> Option<Waiter> {
     let waiter = context.db.take_waiter()?;
     match halt {
-        Some(Halt::Lock(until)) if waiter.will_wake(context.client) => *until = Instant::NEVER,
-        Some(Halt::Lock(_)) => {}
+        Some(StopReason::Lock(until)) if waiter.will_wake(context.client) => *until = Instant::NEVER,
+        Some(StopReason::Lock(_)) => {}
         // Later requests may be waiting behind it, so it must run again whatever its connection does.
-        Some(Halt::Yield) => *halt = Some(Halt::Lock(Instant::default())),
+        Some(StopReason::Yield) => *halt = Some(StopReason::Lock(Instant::default())),
         _ => return None,
     }
     Some(waiter)

@@ -12,7 +12,7 @@ mod window;
 use std::ops::Range;
 
 pub use admission::denial;
-pub use conversation::{Conversation, Halt, Lane};
+pub use conversation::{BatchEntry, ProtocolState, StopReason};
 #[cfg(any(test, fuzzing))]
 pub use resp::inline;
 pub use runner::Runner;
@@ -22,7 +22,7 @@ use self::conversation::Cursor;
 use self::execution::Stint;
 use self::window::{Stop, Window};
 
-use crate::clients::{Dialect, Letter};
+use crate::clients::{Dialect, PushMessage};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::{Database, Keyspace};
@@ -48,7 +48,7 @@ trait Protocol: Send {
     }
 
     /// Writes a message, in a protocol that can subscribe.
-    fn write_letter(&self, _: &Letter, _: &mut Buffer) -> Result<()> {
+    fn write_push(&self, _: &PushMessage, _: &mut Buffer) -> Result<()> {
         Ok(())
     }
 
@@ -64,7 +64,7 @@ trait Protocol: Send {
 /// The loops over a connection's requests. They are compiled for each protocol, which saves two indirect calls a request.
 trait Batched: Protocol {
     fn fill<'a>(&self, window: &mut Window<'a>, source: (&'a [u8], &mut Cursor), keyspace: &Keyspace) -> Stop;
-    fn execute_stint(&mut self, stint: Stint, context: &mut Context) -> Option<Halt>;
+    fn execute_stint(&mut self, stint: Stint, context: &mut Context) -> Option<StopReason>;
 }
 
 impl<P: Protocol> Batched for P {
@@ -78,7 +78,7 @@ impl<P: Protocol> Batched for P {
         )
     }
 
-    fn execute_stint(&mut self, stint: Stint, context: &mut Context) -> Option<Halt> {
+    fn execute_stint(&mut self, stint: Stint, context: &mut Context) -> Option<StopReason> {
         stint.execute(self, context)
     }
 }

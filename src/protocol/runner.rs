@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::conversation::{Conversation, Halt, Lane};
+use super::conversation::{BatchEntry, ProtocolState, StopReason};
 use super::execution::{Stint, call_reader, keep_place};
 use super::window::{Stop, Window};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Db, Turns};
-use crate::memory::{Buffer, Loan, borrow_for};
+use crate::memory::{Buffer, BufferQuota, borrow_for};
 use crate::time::Instant;
 
 /// What a request's word may cost while it runs: itself, a pin, and what a handler keeps for it.
@@ -23,7 +23,7 @@ pub struct Runner<'k> {
     /// The replies of the last run, lane after lane.
     pub output: Buffer,
     spare_window: Window<'static>,
-    word_loan: Loan,
+    word_loan: BufferQuota,
 }
 
 impl<'k> Runner<'k> {
@@ -37,17 +37,17 @@ impl<'k> Runner<'k> {
             db,
             output: Buffer::new(budget, budget.limits().worker_buffer()),
             spare_window: Window::default(),
-            word_loan: Loan::new(budget),
+            word_loan: BufferQuota::new(budget),
         }
     }
 
     /// Runs lanes in order until the output should be sent, and returns how many are done: at least one.
     /// The others are as they were.
-    pub fn run(&mut self, lanes: &mut [Lane]) -> usize {
+    pub fn run(&mut self, lanes: &mut [BatchEntry]) -> usize {
         let mut window = std::mem::take(&mut self.spare_window);
         self.db.set_worker(self.worker, lanes.len() == 1);
         // A lane's messages go ahead of its replies and may fill the output, so it has a run to itself.
-        let with_mail = lanes.iter().position(|lane| lane.conversation.client.has_mail());
+        let with_mail = lanes.iter().position(|lane| lane.conversation.client.has_pushes());
         let lanes = match with_mail {
             Some(0) => {
                 self.deliver_mail(&mut lanes[0]);
@@ -64,7 +64,7 @@ impl<'k> Runner<'k> {
             if slice.0 != parsing {
                 slice = (parsing, self.db.instant());
             } else if self.db.instant().since(slice.1) > TIME_SLICE {
-                lanes[parsing].halt.get_or_insert(Halt::Yield);
+                lanes[parsing].halt.get_or_insert(StopReason::Yield);
             }
             self.fill_window(&mut window, &mut lanes[..done], &mut parsing);
             self.db.prefetch(&mut window.keys);
@@ -76,25 +76,28 @@ impl<'k> Runner<'k> {
         self.spare_window = window.recycled();
         self.output.trim();
         if self.instance.keyspace.tier().is_some_and(|tier| tier.secure().is_err()) {
-            lanes[..done].iter_mut().filter(|lane| lane.has_logged).for_each(|lane| lane.halt = Some(Halt::Abort));
+            lanes[..done]
+                .iter_mut()
+                .filter(|lane| lane.has_logged)
+                .for_each(|lane| lane.halt = Some(StopReason::Abort));
         }
-        lanes[..done].iter_mut().for_each(Lane::conclude);
+        lanes[..done].iter_mut().for_each(BatchEntry::conclude);
         done
     }
 
     /// All of it if a request follows, and otherwise as much as is worth one write.
     #[cold]
-    fn deliver_mail(&mut self, lane: &mut Lane) {
+    fn deliver_mail(&mut self, lane: &mut BatchEntry) {
         let is_idle = lane.input.len() < lane.cursor.progress.needs.max(1);
         let enough = if is_idle { self.output.owned() / 2 } else { usize::MAX };
-        let Conversation { protocol, client, replied, .. } = &mut *lane.conversation;
+        let ProtocolState { protocol, client, replied, .. } = &mut *lane.conversation;
         borrow_for(client.id, 0);
         let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
-        client.mailbox.deliver(|letter| {
+        client.push_queue.deliver(|letter| {
             let mark = out.len();
-            let write = |_: &mut Db| protocol.write_letter(letter, out).inspect_err(|_| out.truncate(mark));
+            let write = |_: &mut Db| protocol.write_push(letter, out).inspect_err(|_| out.truncate(mark));
             if mark < enough && self.db.retry(write).is_err() {
-                lane.halt = Some(Halt::Share);
+                lane.halt = Some(StopReason::Share);
             }
             out.len() > mark
         });
@@ -102,14 +105,14 @@ impl<'k> Runner<'k> {
     }
 
     /// Parses lanes from the one at `parsing`, and moves that past those that have no more to give.
-    fn fill_window<'a>(&mut self, window: &mut Window<'a>, lanes: &mut [Lane<'a>], parsing: &mut usize) {
+    fn fill_window<'a>(&mut self, window: &mut Window<'a>, lanes: &mut [BatchEntry<'a>], parsing: &mut usize) {
         let keyspace = &self.instance.keyspace;
         while let Some(lane) = lanes.get_mut(*parsing) {
             if lane.halt.is_some() || !lane.has_input() {
                 *parsing += 1;
                 continue;
             }
-            let Conversation { protocol, client, admission, .. } = &mut *lane.conversation;
+            let ProtocolState { protocol, client, admission, .. } = &mut *lane.conversation;
             let (source, first) = ((lane.input, &mut lane.cursor), window.requests.len());
             let stop = if admission.is_complete(client) {
                 protocol.fill(window, source, keyspace)
@@ -123,7 +126,7 @@ impl<'k> Runner<'k> {
             }
             match stop {
                 Stop::Input => *parsing += 1,
-                Stop::Refused => lane.halt = Some(Halt::Close),
+                Stop::Refused => lane.halt = Some(StopReason::Close),
                 Stop::Wide(count) if window.requests.is_empty() => self.widen(window, lane, count),
                 Stop::Wide(_) | Stop::Full => return,
             }
@@ -132,25 +135,25 @@ impl<'k> Runner<'k> {
 
     /// Borrows room in an empty window for a request of `count` words.
     #[cold]
-    fn widen(&mut self, window: &mut Window, lane: &mut Lane, count: usize) {
+    fn widen(&mut self, window: &mut Window, lane: &mut BatchEntry, count: usize) {
         window.words.clear();
         borrow_for(lane.conversation.client.id, 0);
         let borrow =
             |_: &mut Db| self.word_loan.grow(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
         if self.db.retry(borrow).is_err() {
-            lane.halt = Some(Halt::Share);
+            lane.halt = Some(StopReason::Share);
         }
     }
 
     /// If the shared output fills up or a request overruns, returns how many lanes are done.
-    fn execute_window(&mut self, window: &Window, lanes: &mut [Lane]) -> Option<usize> {
+    fn execute_window(&mut self, window: &Window, lanes: &mut [BatchEntry]) -> Option<usize> {
         let (instance, db, high_water) = (self.instance, &mut self.db, self.output.owned() / 2);
         for (number, requests) in &window.stints {
             let lane = &mut lanes[*number];
             if lane.halt.is_some() {
                 continue;
             }
-            let Conversation { protocol, client, admission, consumed, replied, turns, waiter, .. } =
+            let ProtocolState { protocol, client, admission, consumed, replied, turns, waiter, .. } =
                 &mut *lane.conversation;
             let consumed_before = *consumed;
             let stint = Stint {
@@ -172,9 +175,9 @@ impl<'k> Runner<'k> {
             lane.halt = protocol.execute_stint(stint, context);
             *waiter = keep_place(context, &mut lane.halt);
             *turns = match &mut lane.halt {
-                Some(Halt::Lock(_)) if *consumed == consumed_before => *turns,
-                Some(Halt::Disk(until)) if *consumed == consumed_before => call_reader(context, *turns, until),
-                Some(Halt::Disk(until)) => call_reader(context, Turns::default(), until),
+                Some(StopReason::Lock(_)) if *consumed == consumed_before => *turns,
+                Some(StopReason::Disk(until)) if *consumed == consumed_before => call_reader(context, *turns, until),
+                Some(StopReason::Disk(until)) => call_reader(context, Turns::default(), until),
                 _ => Turns::default(),
             };
             lane.has_logged |= db.logged_requests() != logged_before;

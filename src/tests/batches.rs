@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::Harness;
 use super::harness::{encode, settings};
-use crate::clients::{Dialect, Doorbell, Origin};
+use crate::clients::{Dialect, Notifier, Origin};
 use crate::instance::Instance;
-use crate::protocol::{Conversation, Lane, Runner};
+use crate::protocol::{BatchEntry, ProtocolState, Runner};
 use crate::time::Clock;
 
 #[test]
@@ -14,10 +14,10 @@ fn a_reply_that_fills_the_output_leaves_later_connections_for_the_next_run() {
     let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
     let [mut first, mut second] = [(); 2].map(|()| {
         let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 8 };
-        Conversation::new(instance.admit(origin, Arc::new(Doorbell::new(|| ()))))
+        ProtocolState::new(instance.admit(origin, Arc::new(Notifier::new(|| ()))))
     });
     let large = [encode(format!("SET k {}", "v".repeat(100_000))), b"GET k\r\n".into()].concat();
-    let mut lanes = [Lane::new(&mut first, &large, None), Lane::new(&mut second, b"PING\r\n", None)];
+    let mut lanes = [BatchEntry::new(&mut first, &large, None), BatchEntry::new(&mut second, b"PING\r\n", None)];
     let mut runner = Runner::new(&instance, 0, 1);
     assert_eq!(runner.run(&mut lanes), 1);
     assert!(runner.output.ends_with(b"v\r\n"));

@@ -6,11 +6,11 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::clients::{Dialect, Doorbell, Origin};
+use crate::clients::{Dialect, Notifier, Origin};
 use crate::config::{Setting, Settings};
 use crate::disk::simulated::{Simulated, State};
 use crate::instance::Instance;
-use crate::protocol::{Conversation, Halt, Lane, Runner, inline};
+use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason, inline};
 use crate::time::Clock;
 
 /// A longer request arrives in this many pieces.
@@ -90,7 +90,7 @@ impl Harness {
     fn run(&self, ends: &Ends, twin: usize, runner: &mut Runner) {
         ends[twin].borrow_mut().run(runner, &self.clock);
         for _ in 0..MAX_ROUNDS {
-            if !matches!(ends[twin].borrow().conversation.halt, Halt::Lock(_)) {
+            if !matches!(ends[twin].borrow().conversation.halt, StopReason::Lock(_)) {
                 return;
             }
             for peer in self.peers.borrow().iter().filter_map(Weak::upgrade) {
@@ -114,7 +114,7 @@ impl Harness {
 type Ends = [RefCell<End>; 2];
 
 struct End {
-    conversation: Conversation,
+    conversation: ProtocolState,
     unread: Vec<u8>,
     replies: Vec<u8>,
 }
@@ -122,8 +122,8 @@ struct End {
 impl End {
     fn to(instance: &Instance, dialect: Dialect) -> End {
         let origin = Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-        let client = instance.admit(origin, Arc::new(Doorbell::new(|| ())));
-        End { conversation: Conversation::new(client), unread: Vec::new(), replies: Vec::new() }
+        let client = instance.admit(origin, Arc::new(Notifier::new(|| ())));
+        End { conversation: ProtocolState::new(client), unread: Vec::new(), replies: Vec::new() }
     }
 
     fn is_resp(&self) -> bool {
@@ -131,25 +131,26 @@ impl End {
     }
 
     fn is_closed(&self) -> bool {
-        matches!(self.conversation.halt, Halt::Close | Halt::Abort) || self.conversation.client.is_killed()
+        matches!(self.conversation.halt, StopReason::Close | StopReason::Abort) || self.conversation.client.is_killed()
     }
 
     /// Does what a worker would do for this connection.
     fn run(&mut self, runner: &mut Runner, clock: &Clock) {
         let was_woken = self.conversation.client.take_wake();
-        if matches!(self.conversation.halt, Halt::Wait(until) | Halt::Lock(until) if !was_woken && until > clock.instant())
+        if matches!(self.conversation.halt, StopReason::Wait(until) | StopReason::Lock(until) if !was_woken && until > clock.instant())
         {
             return;
         }
         while !self.is_closed() {
-            runner.run(&mut [Lane::new(&mut self.conversation, &self.unread, None)]);
+            runner.run(&mut [BatchEntry::new(&mut self.conversation, &self.unread, None)]);
             self.unread.drain(..self.conversation.consumed);
-            if self.conversation.halt != Halt::Abort {
+            if self.conversation.halt != StopReason::Abort {
                 self.replies.extend_from_slice(&runner.output);
             }
             runner.output.clear();
-            let has_mail = self.conversation.client.has_mail() && matches!(self.conversation.halt, Halt::Input(_));
-            if self.conversation.halt != Halt::Yield && !has_mail {
+            let has_pushes =
+                self.conversation.client.has_pushes() && matches!(self.conversation.halt, StopReason::Input(_));
+            if self.conversation.halt != StopReason::Yield && !has_pushes {
                 break;
             }
         }

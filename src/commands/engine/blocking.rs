@@ -7,7 +7,7 @@ use super::call::Caller;
 use crate::clients::Blockage;
 use crate::commands::prelude::*;
 use crate::error::Obstacle;
-use crate::keyspace::{Interest, Role};
+use crate::keyspace::{Role, WaitGuard};
 use crate::stats::CommandCounter;
 use crate::time::Instant;
 use crate::values::Kind;
@@ -53,13 +53,13 @@ impl Timeout {
 
 /// What a blocked command keeps from one run to the next.
 pub struct Blocked {
-    interest: Option<Interest>,
+    interest: Option<WaitGuard>,
     until: Instant,
     note: Box<[u8]>,
 }
 
 impl Blocked {
-    fn free(&mut self) -> Option<Interest> {
+    fn free(&mut self) -> Option<WaitGuard> {
         self.interest.take().inspect(|interest| *interest.client().status.blockage.lock() = Blockage::Free)
     }
 }
@@ -124,7 +124,7 @@ impl Call<'_, '_> {
     }
 
     fn end_turn(&self) {
-        self.session.modes.blocked.iter().flat_map(|blocked| &blocked.interest).for_each(Interest::end_turn);
+        self.session.modes.blocked.iter().flat_map(|blocked| &blocked.interest).for_each(WaitGuard::end_turn);
     }
 
     /// Blocks for nothing but the time, and returns once that is up.

@@ -81,7 +81,7 @@ fn make_way_for_scripts(flags: Flags, context: &Context) -> Outcome {
     let runs_scripts = &context.client.runs_scripts;
     if flags.contains(Flags::ANY_KEY) && !runs_scripts.load(Relaxed) {
         runs_scripts.store(true, Relaxed);
-        return Err(Obstacle::Company.into());
+        return Err(Obstacle::NeedsOwnBatch.into());
     }
     Ok(())
 }

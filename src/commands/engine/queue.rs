@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::table::TABLE;
-use crate::clients::Tab;
+use crate::clients::SessionQuota;
 use crate::commands::prelude::*;
 
 /// Enough for a small transaction. This much may be kept for the next.
@@ -33,7 +33,7 @@ pub struct Queue {
     commands: usize,
     words: usize,
     needs: Needs,
-    tab: Tab,
+    tab: SessionQuota,
 }
 
 #[derive(Default)]
@@ -52,7 +52,7 @@ impl<'a> Unpacked<'a> {
 }
 
 impl Queue {
-    pub fn new(tab: Tab) -> Queue {
+    pub fn new(tab: SessionQuota) -> Queue {
         Queue { packed: Vec::new(), commands: 0, words: 0, needs: NO_NEEDS, tab }
     }
 

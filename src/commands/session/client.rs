@@ -139,7 +139,7 @@ fn describe(client: &Client, now: Instant) -> String {
     let Labels { name, library, library_version } = client.labels.lock().clone();
     let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
     let (input, output) =
-        (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.mailbox.weight());
+        (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.push_queue.weight());
     let last_command = TABLE.last_run_by(client).map_or("NULL", |row| row.command.name);
     let fields = [
         ("id", client.id.to_string()),

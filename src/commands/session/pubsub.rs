@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::clients::channels::Subscriptions;
-use crate::clients::{Letter, Tab, Topic};
+use crate::clients::{PushMessage, SessionQuota, Topic};
 use crate::commands::prelude::*;
 use crate::glob::Matcher;
 
@@ -45,8 +45,12 @@ impl Call<'_, '_> {
     /// Lets `change` at the connection's subscriptions, which it keeps only while it has some.
     pub fn with_subscriptions(&mut self, change: impl FnOnce(&mut Subscriptions, &mut Reply) -> Outcome) -> Outcome {
         let slot = &mut self.session.modes.subscriptions;
-        let new =
-            || Box::new(Subscriptions::new(self.instance.keyspace.channels(), Tab::new(self.client, self.db.budget())));
+        let new = || {
+            Box::new(Subscriptions::new(
+                self.instance.keyspace.channels(),
+                SessionQuota::new(self.client, self.db.budget()),
+            ))
+        };
         let outcome = change(slot.get_or_insert_with(new), &mut self.reply);
         slot.take_if(|subscriptions| subscriptions.is_empty());
         outcome
@@ -100,7 +104,7 @@ fn confirm(reply: &mut Reply, verb: &str, name: Option<&[u8]>, count: usize) -> 
     reply.integer(count)
 }
 
-pub fn write_letter(reply: &mut Reply, Letter { subscription, message }: &Letter) -> Outcome {
+pub fn write_push(reply: &mut Reply, PushMessage { subscription, message }: &PushMessage) -> Outcome {
     let heading: &[&[u8]] = match subscription.topic {
         Topic::Channel => &[b"message"],
         Topic::Pattern => &[b"pmessage", &subscription.name],

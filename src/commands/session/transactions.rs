@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::clients::Tab;
+use crate::clients::SessionQuota;
 use crate::commands::engine::call::Caller;
 use crate::commands::engine::queue::{Queue, Unpacked};
 use crate::commands::prelude::*;
-use crate::keyspace::{Database, Interest};
+use crate::keyspace::{Database, WaitGuard};
 use crate::time::Deadline;
 
 const CONTROL: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::ALLOW_BUSY, Flags::UNQUEUED];
@@ -32,7 +32,7 @@ enum Phase {
 }
 
 struct Watch {
-    interest: Interest,
+    interest: WaitGuard,
     /// When the first of the keys expires, which counts as a change even if nothing has removed it yet.
     deadline: Deadline,
 }
@@ -99,7 +99,10 @@ fn multi(call: &mut Call) -> Outcome {
         return call.complain(&Error::fixed("ERR MULTI calls can not be nested"));
     }
     transaction.phase = Phase::Open;
-    transaction.queue.get_or_insert_with(|| Box::new(Queue::new(Tab::new(call.client, call.db.budget())))).open();
+    transaction
+        .queue
+        .get_or_insert_with(|| Box::new(Queue::new(SessionQuota::new(call.client, call.db.budget()))))
+        .open();
     call.reply.ok()
 }
 

@@ -8,8 +8,8 @@ use frames::{Fault, Shape};
 
 use super::admission::warn_of_http;
 use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
-use crate::clients::Letter;
-use crate::commands::{Flags, Reply, Session, TABLE, count_failure, dispatch, write_letter};
+use crate::clients::PushMessage;
+use crate::commands::{Flags, Reply, Session, TABLE, count_failure, dispatch, write_push};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
@@ -64,8 +64,8 @@ impl Protocol for Resp {
         count_failure(row, error, &mut self.session, context);
     }
 
-    fn write_letter(&self, letter: &Letter, out: &mut Buffer) -> Result<()> {
-        write_letter(&mut Reply::new(out, self.session.version), letter)
+    fn write_push(&self, letter: &PushMessage, out: &mut Buffer) -> Result<()> {
+        write_push(&mut Reply::new(out, self.session.version), letter)
     }
 
     fn leave(&mut self) {

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::oracle::{Reply, Wire};
 use crate::background::do_chores;
-use crate::clients::{Dialect, Doorbell, Origin};
+use crate::clients::{Dialect, Notifier, Origin};
 use crate::disk::Volume;
 use crate::instance::Instance;
-use crate::protocol::{Conversation, Halt, Lane, Runner};
+use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason};
 use crate::tests::harness::settings;
 use crate::time::{Clock, Instant};
 
@@ -25,7 +25,7 @@ pub fn open(volume: impl Volume + 'static, clock: &Clock, flags: &str, seed: u64
 pub struct Local<'k> {
     instance: &'k Instance,
     runner: Runner<'k>,
-    conversation: Conversation,
+    conversation: ProtocolState,
     /// What happens between a reader's work and the next run of the request.
     pub after_fetch: Box<dyn FnMut() + 'k>,
 }
@@ -33,7 +33,7 @@ pub struct Local<'k> {
 impl<'k> Local<'k> {
     pub fn to(instance: &'k Instance) -> Local<'k> {
         let origin = Origin { dialect: Dialect::Resp, peer: "test".into(), local: "test".into(), descriptor: 8 };
-        let conversation = Conversation::new(instance.admit(origin, Arc::new(Doorbell::new(|| ()))));
+        let conversation = ProtocolState::new(instance.admit(origin, Arc::new(Notifier::new(|| ()))));
         Local { instance, runner: Runner::new(instance, 0, 1), conversation, after_fetch: Box::new(|| ()) }
     }
 
@@ -56,15 +56,15 @@ impl Wire for Local<'_> {
         let mut replies = Vec::new();
         for turn in 0.. {
             assert!(turn < 1000, "a request waits for ever");
-            self.runner.run(&mut [Lane::new(&mut self.conversation, bytes, None)]);
+            self.runner.run(&mut [BatchEntry::new(&mut self.conversation, bytes, None)]);
             bytes = &bytes[self.conversation.consumed..];
             replies.extend_from_slice(&self.runner.output);
             self.runner.output.clear();
             match self.conversation.halt {
-                Halt::Input(_) => break,
-                Halt::Disk(until) => self.work_on_disk(until),
-                Halt::Yield => {}
-                Halt::Abort => {
+                StopReason::Input(_) => break,
+                StopReason::Disk(until) => self.work_on_disk(until),
+                StopReason::Yield => {}
+                StopReason::Abort => {
                     *self = Local::to(self.instance);
                     return None;
                 }
