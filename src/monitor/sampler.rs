@@ -143,7 +143,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::tests::harness::{Solo, settings};
+    use crate::tests::harness::{ManualClient, settings};
     use crate::time::Clock;
 
     fn server() -> (Instance, Sampler) {
@@ -161,7 +161,7 @@ mod tests {
     #[test]
     fn resetting_the_statistics_does_not_disturb_a_rate() {
         let (instance, mut sampler) = server();
-        let mut client = Solo::to(&instance);
+        let mut client = ManualClient::to(&instance);
         instance.stats.of_thread(0).add(Counter::Hits, 1000);
         assert_eq!(later(&instance, &mut sampler, "reads"), [500, 0]);
         assert_eq!(
@@ -191,11 +191,11 @@ mod tests {
     #[test]
     fn keys_and_connections_are_those_of_the_moment() {
         let (instance, mut sampler) = server();
-        let mut client = Solo::to(&instance);
+        let mut client = ManualClient::to(&instance);
         assert_eq!(["SET k v EX 1000", "SELECT 3", "SET k v"].map(|line| client.ask(line)), ["+OK\r\n"; 3]);
         assert_eq!(later(&instance, &mut sampler, "keys"), [2, 1]);
         assert_eq!([(); 2].map(|()| later(&instance, &mut sampler, "connections").iter().sum::<u64>()), [1, 1]);
-        let _second = Solo::memcached(&instance);
+        let _second = ManualClient::memcached(&instance);
         assert_eq!(later(&instance, &mut sampler, "connections").iter().sum::<u64>(), 2);
     }
 

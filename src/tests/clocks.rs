@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::crashes::open;
-use super::harness::{Solo, settings};
+use super::harness::{ManualClient, settings};
 use crate::disk::simulated::Simulated;
 use crate::instance::Instance;
 use crate::time::{Clock, Time};
@@ -19,8 +19,8 @@ fn a_timeout_takes_as_long_whichever_way_the_clock_is_set() {
     ] {
         for set in [u64::wrapping_sub, u64::wrapping_add] {
             let larder = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
-            let mut client = Solo::to(&larder);
-            wait.inspect(|wait| assert_eq!(Solo::to(&larder).ask(wait), "+OK\r\n"));
+            let mut client = ManualClient::to(&larder);
+            wait.inspect(|wait| assert_eq!(ManualClient::to(&larder).ask(wait), "+OK\r\n"));
             assert_eq!(client.ask(waiting), "");
             larder.clock.set(Time(set(larder.clock.now().0, DAY)));
             larder.clock.advance(Duration::from_millis(990));
@@ -38,7 +38,7 @@ fn no_token_is_given_again_after_a_restart_with_the_clock_set_back() {
     for _ in 0..3 {
         clock.set(start);
         let larder = open(disk.clone(), &clock, "", 1).unwrap();
-        let mut client = Solo::memcached(&larder);
+        let mut client = ManualClient::memcached(&larder);
         for _ in 0..3 {
             clock.advance(Duration::from_secs(5));
             // Nothing that has the token is left in the log.

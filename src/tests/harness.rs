@@ -158,18 +158,18 @@ impl End {
 }
 
 /// A client of a server that has no twin. It runs only when it is spoken to, and may be left waiting.
-pub struct Solo<'k> {
+pub struct ManualClient<'k> {
     instance: &'k Instance,
     end: End,
 }
 
-impl<'k> Solo<'k> {
-    pub fn to(instance: &'k Instance) -> Solo<'k> {
-        Solo { instance, end: End::to(instance, Dialect::Resp) }
+impl<'k> ManualClient<'k> {
+    pub fn to(instance: &'k Instance) -> ManualClient<'k> {
+        ManualClient { instance, end: End::to(instance, Dialect::Resp) }
     }
 
-    pub fn memcached(instance: &'k Instance) -> Solo<'k> {
-        Solo { instance, end: End::to(instance, Dialect::Memcached) }
+    pub fn memcached(instance: &'k Instance) -> ManualClient<'k> {
+        ManualClient { instance, end: End::to(instance, Dialect::Memcached) }
     }
 
     /// The reply, or nothing if the request has to wait.

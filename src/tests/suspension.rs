@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::harness::{Solo, bulk, settings};
+use super::harness::{ManualClient, bulk, settings};
 use crate::instance::Instance;
 use crate::keyspace::interlude;
 use crate::time::Clock;
@@ -19,7 +19,7 @@ fn server(flags: &str) -> Instance {
 }
 
 /// Runs `request`, and `meanwhile` in its first interlude.
-fn during(client: &mut Solo, request: &str, meanwhile: impl FnOnce()) -> String {
+fn during(client: &mut ManualClient, request: &str, meanwhile: impl FnOnce()) -> String {
     let mut meanwhile = Some(meanwhile);
     let reply = interlude::offer(&mut || meanwhile.take().map_or((), |act| act()), || client.ask(request));
     assert!(meanwhile.is_none(), "{request:.80} let nobody in");
@@ -34,7 +34,7 @@ fn numbers(count: usize) -> String {
 fn a_script_keeps_out_only_those_who_want_its_keys() {
     for threads in [1, 2] {
         let larder = server(&format!("threads {threads}"));
-        let [mut scripter, mut bystander, mut rival, mut counter] = [(); 4].map(|()| Solo::to(&larder));
+        let [mut scripter, mut bystander, mut rival, mut counter] = [(); 4].map(|()| ManualClient::to(&larder));
         let script = format!("EVAL \"redis.call('SET', 'k', 'half'); {DAWDLE}; redis.call('SET', 'k', 'whole')\" 0");
         during(&mut scripter, &script, || {
             (0..100).for_each(|number| assert_eq!(bystander.ask(&format!("SET other{number} v")), OK));
@@ -48,7 +48,7 @@ fn a_script_keeps_out_only_those_who_want_its_keys() {
 #[test]
 fn a_client_that_waited_goes_before_the_next_long_request() {
     let larder = server("");
-    let [mut scripter, mut rival] = [(); 2].map(|()| Solo::to(&larder));
+    let [mut scripter, mut rival] = [(); 2].map(|()| ManualClient::to(&larder));
     let script = format!("EVAL \"local n = redis.call('INCR', 'k'); {DAWDLE}; return n\" 0");
     during(&mut scripter, &script, || assert_eq!(rival.ask("INCR k"), ""));
     assert_eq!(scripter.ask(&script), "");
@@ -58,7 +58,7 @@ fn a_client_that_waited_goes_before_the_next_long_request() {
 #[test]
 fn a_transaction_that_meets_a_locked_key_starts_again() {
     let larder = server("");
-    let [mut sorter, mut scripter] = [(); 2].map(|()| Solo::to(&larder));
+    let [mut sorter, mut scripter] = [(); 2].map(|()| ManualClient::to(&larder));
     sorter.ask(&format!("RPUSH list {}", numbers(3000)));
     let script = "EVAL \"redis.call('INCR', 'runs'); return redis.call('LPOP', 'list')\" 0";
     assert_eq!(
@@ -71,8 +71,8 @@ fn a_transaction_that_meets_a_locked_key_starts_again() {
 #[test]
 fn every_long_command_lets_others_in_and_answers_as_if_it_had_not() {
     let (larder, reference) = (server(""), Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]));
-    let [mut client, mut bystander, mut rival] = [(); 3].map(|()| Solo::to(&larder));
-    let mut expected = Solo::to(&reference);
+    let [mut client, mut bystander, mut rival] = [(); 3].map(|()| ManualClient::to(&larder));
+    let mut expected = ManualClient::to(&reference);
     let (members, text) = (numbers(3000), "abcde".repeat(1000));
     let setup = [format!("SADD a {members}"), format!("SADD b x {members}"), format!("MSET s {text} t e{text}")];
     for request in setup.iter().chain([&format!("MSET {members}")]) {
@@ -101,7 +101,7 @@ fn every_long_command_lets_others_in_and_answers_as_if_it_had_not() {
 #[test]
 fn keys_holds_up_only_writes_that_would_change_its_answer() {
     let larder = server("");
-    let [mut client, mut bystander, mut rival] = [(); 3].map(|()| Solo::to(&larder));
+    let [mut client, mut bystander, mut rival] = [(); 3].map(|()| ManualClient::to(&larder));
     client.ask(&format!("MSET {} user:1 v", numbers(200)));
     let reply = during(&mut client, "KEYS user:*", || {
         assert_eq!([bystander.ask("SET user:1 w"), bystander.ask("SET new v")], [OK; 2]);
@@ -113,7 +113,7 @@ fn keys_holds_up_only_writes_that_would_change_its_answer() {
 #[test]
 fn a_locked_key_neither_expires_nor_is_evicted() {
     let larder = server("max-items 2");
-    let [mut scripter, mut bystander] = [(); 2].map(|()| Solo::to(&larder));
+    let [mut scripter, mut bystander] = [(); 2].map(|()| ManualClient::to(&larder));
     scripter.ask("SET k v PX 5");
     let reply = during(&mut scripter, &format!("EVAL \"{DAWDLE}; return redis.call('GET', KEYS[1])\" 1 k"), || {
         larder.clock.advance(Duration::from_millis(10));
@@ -129,7 +129,7 @@ fn a_locked_key_neither_expires_nor_is_evicted() {
 #[test]
 fn a_scan_never_sees_a_write_that_is_taken_back() {
     let larder = server("");
-    let [mut scripter, mut scanner] = [(); 2].map(|()| Solo::to(&larder));
+    let [mut scripter, mut scanner] = [(); 2].map(|()| ManualClient::to(&larder));
     let script = format!("EVAL \"redis.call('SET', 'k', 'v'); {DAWDLE}; string.rep('x', 1e8)\" 0");
     assert!(during(&mut scripter, &script, || assert_eq!(scanner.ask("SCAN 0"), "")).contains("not enough memory"));
     assert_eq!(scanner.hear(), "*2\r\n$1\r\n0\r\n*0\r\n");
@@ -138,7 +138,7 @@ fn a_scan_never_sees_a_write_that_is_taken_back() {
 #[test]
 fn a_deadline_counts_from_the_end_of_the_wait() {
     let larder = server("");
-    let [mut scripter, mut first, mut second] = [(); 3].map(|()| Solo::to(&larder));
+    let [mut scripter, mut first, mut second] = [(); 3].map(|()| ManualClient::to(&larder));
     during(&mut scripter, &format!("EVAL \"{DAWDLE}\" 1 lock"), || {
         assert_eq!((first.ask("SET lock a NX PX 500"), second.ask("SET lock b NX PX 500")), Default::default());
         larder.clock.advance(Duration::from_secs(2));

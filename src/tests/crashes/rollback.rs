@@ -15,7 +15,7 @@ use crate::background::{close, do_chores};
 use crate::disk::simulated::Simulated;
 use crate::instance::Instance;
 use crate::keyspace::interlude;
-use crate::tests::harness::Solo;
+use crate::tests::harness::ManualClient;
 use crate::time::Clock;
 
 const ROUNDS_PER_SEED: usize = 12;
@@ -37,7 +37,7 @@ fn doomed(workload: &mut Workload, random: &mut Rng, now: u64) -> Request {
 
 /// All that could move or drop a suspended request's keys.
 fn interfere(instance: &Instance) {
-    let mut other = Solo::to(instance);
+    let mut other = ManualClient::to(instance);
     ["SELECT 2", "MSET a 1 b 1 c 1 d 1 e 1 f 1 g 1"].into_iter().for_each(|request| drop(other.ask(request)));
     other.tidy();
     if let Some(tier) = instance.keyspace.tier() {
