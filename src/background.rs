@@ -72,7 +72,9 @@ fn tend(instance: &Instance, tier: &Tier) {
         let outcome = do_chores(instance, tier, &mut db);
         match &outcome {
             Ok(true) => {}
-            Ok(false) => tier.wait_for_chores(if instance.lull.is_long() { JANITOR_DOZE } else { JANITOR_INTERVAL }),
+            Ok(false) => {
+                tier.wait_for_chores(if instance.idle_tracker.is_idle() { JANITOR_DOZE } else { JANITOR_INTERVAL })
+            }
             Err(error) => {
                 if !has_complained {
                     tracing::warn!("cannot compact the log for now: {}", error.cause());

@@ -12,7 +12,7 @@ use super::subject::Subject;
 use super::units;
 use super::wire::Protocol;
 use super::workload::{Generator, KeyOrder, Mix, Operation, Source, Workload};
-use crate::clients::{Dialect, Notifier, Origin};
+use crate::clients::{ConnectionInfo, Dialect, Notifier};
 use crate::config::{Setting, Settings, Value};
 use crate::instance::Instance;
 use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason};
@@ -160,8 +160,9 @@ struct Worker<'k> {
 impl<'k> Worker<'k> {
     fn new(server: &'k Instance, number: usize) -> Worker<'k> {
         let connect = |()| {
-            let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: -1 };
-            ProtocolState::new(server.admit(origin, Arc::new(Notifier::new(|| ()))))
+            let connection =
+                ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: -1 };
+            ProtocolState::new(server.add_client(connection, Arc::new(Notifier::new(|| ()))))
         };
         let runner = Runner::new(server, number, fastrand::u64(..));
         Worker { server, runner, conversations: [(); CONNECTIONS].map(connect) }

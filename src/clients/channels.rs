@@ -22,9 +22,9 @@ pub struct Subscriber {
 
 /// For each topic and name, the subscribers in the order of their ids.
 #[derive(Default)]
-pub struct Directory([BTreeMap<Arc<[u8]>, Vec<Subscriber>>; Topic::ALL.len()]);
+pub struct SubscriberTable([BTreeMap<Arc<[u8]>, Vec<Subscriber>>; Topic::ALL.len()]);
 
-impl Directory {
+impl SubscriberTable {
     pub fn names(&self, topic: Topic) -> impl ExactSizeIterator<Item = &[u8]> {
         self.0[topic as usize].keys().map(|name| &**name)
     }
@@ -42,7 +42,7 @@ impl Directory {
         self.subscribers(topic, channel).iter().chain(matching.flat_map(|(_, subscribers)| subscribers))
     }
 
-    pub fn everyone(&self) -> impl Iterator<Item = &Subscriber> {
+    pub fn all_subscribers(&self) -> impl Iterator<Item = &Subscriber> {
         self.0.iter().flat_map(BTreeMap::values).flatten()
     }
 
@@ -67,14 +67,14 @@ impl Directory {
 
 #[derive(Default)]
 pub struct Channels {
-    directory: Padded<RwLock<Directory>>,
+    table: Padded<RwLock<SubscriberTable>>,
     has_monitors: AtomicBool,
 }
 
 impl Channels {
     /// Take no shard while holding this.
-    pub fn directory(&self) -> RwLockReadGuard<'_, Directory> {
-        self.directory.read()
+    pub fn table(&self) -> RwLockReadGuard<'_, SubscriberTable> {
+        self.table.read()
     }
 
     #[inline]
@@ -82,10 +82,10 @@ impl Channels {
         self.has_monitors.load(Relaxed)
     }
 
-    fn change(&self, act: impl FnOnce(&mut Directory)) {
-        let mut directory = self.directory.write();
-        act(&mut directory);
-        let has_monitors = directory.names(Topic::Monitor).len() > 0;
+    fn change(&self, act: impl FnOnce(&mut SubscriberTable)) {
+        let mut table = self.table.write();
+        act(&mut table);
+        let has_monitors = table.names(Topic::Monitor).len() > 0;
         if has_monitors != self.has_monitors() {
             self.has_monitors.store(has_monitors, Relaxed);
         }
@@ -96,12 +96,12 @@ impl Channels {
 pub struct Subscriptions {
     channels: Arc<Channels>,
     own: [BTreeMap<Arc<[u8]>, Arc<Subscription>>; Topic::ALL.len()],
-    tab: SessionQuota,
+    quota: SessionQuota,
 }
 
 impl Subscriptions {
-    pub fn new(channels: &Arc<Channels>, tab: SessionQuota) -> Subscriptions {
-        Subscriptions { channels: Arc::clone(channels), own: Default::default(), tab }
+    pub fn new(channels: &Arc<Channels>, quota: SessionQuota) -> Subscriptions {
+        Subscriptions { channels: Arc::clone(channels), own: Default::default(), quota }
     }
 
     pub fn names(&self, topic: Topic) -> impl ExactSizeIterator<Item = &Arc<[u8]>> {
@@ -114,15 +114,15 @@ impl Subscriptions {
 
     /// Borrows the memory for subscribing to each of `names`. Then call `add` with each.
     pub fn prepare(&mut self, names: &[&[u8]]) -> Result<()> {
-        self.tab.charge(names.iter().map(|name| cost(name)).sum())
+        self.quota.acquire(names.iter().map(|name| cost(name)).sum())
     }
 
     pub fn add(&mut self, topic: Topic, name: &[u8]) {
         if self.own[topic as usize].contains_key(name) {
-            return self.tab.refund(cost(name));
+            return self.quota.release(cost(name));
         }
         let subscription = Arc::new(Subscription { topic, name: name.into(), has_ended: AtomicBool::new(false) });
-        self.channels.change(|directory| directory.add(self.tab.client(), &subscription));
+        self.channels.change(|table| table.add(self.quota.client(), &subscription));
         self.own[topic as usize].insert(Arc::clone(&subscription.name), subscription);
         self.report(topic);
     }
@@ -130,13 +130,13 @@ impl Subscriptions {
     pub fn remove(&mut self, topic: Topic, name: &[u8]) {
         let Some(subscription) = self.own[topic as usize].remove(name) else { return };
         subscription.has_ended.store(true, Relaxed);
-        self.channels.change(|directory| directory.remove(self.tab.client(), &subscription));
-        self.tab.refund(cost(name));
+        self.channels.change(|table| table.remove(self.quota.client(), &subscription));
+        self.quota.release(cost(name));
         self.report(topic);
     }
 
     fn report(&self, topic: Topic) {
-        self.tab.client().status.set_subscriptions(topic, self.names(topic).len());
+        self.quota.client().status.set_subscriptions(topic, self.names(topic).len());
     }
 }
 

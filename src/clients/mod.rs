@@ -1,10 +1,10 @@
 //! What any thread may know of each connection, and how it wakes or ends one.
 
 pub mod channels;
-mod mail;
-mod shedding;
+mod eviction;
+mod push;
+mod session_quota;
 mod status;
-mod tab;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,12 +14,12 @@ use std::time::Duration;
 use Ordering::{AcqRel, Acquire, Relaxed, Release};
 use parking_lot::Mutex;
 
-pub use mail::{Message, PushMessage, PushQueue, Subscription, Topic};
-pub use shedding::Stance;
-pub use status::{Blockage, Status};
-pub use tab::SessionQuota;
+pub use eviction::Stance;
+pub use push::{Message, PushMessage, PushQueue, Subscription, Topic};
+pub use session_quota::SessionQuota;
+pub use status::{BlockState, ClientStatus};
 
-use self::shedding::{Conduct, Lookout};
+use self::eviction::{Conduct, Lookout};
 use crate::time::Instant;
 
 /// Which protocol a port speaks.
@@ -57,24 +57,24 @@ impl Dialect {
 /// How a worker learns that some of its clients need attention.
 pub struct Notifier {
     woken: Mutex<Vec<usize>>,
-    ring: Box<dyn Fn() + Send + Sync>,
+    notify: Box<dyn Fn() + Send + Sync>,
     /// How often the worker has served all that was ready, and the last count at which it was asked to do so again.
     rounds: AtomicU32,
     asked_at: AtomicU32,
 }
 
 impl Notifier {
-    pub fn new(ring: impl Fn() + Send + Sync + 'static) -> Notifier {
+    pub fn new(notify: impl Fn() + Send + Sync + 'static) -> Notifier {
         Notifier {
             woken: Mutex::default(),
-            ring: Box::new(ring),
+            notify: Box::new(notify),
             rounds: AtomicU32::new(0),
             asked_at: AtomicU32::new(u32::MAX),
         }
     }
 
-    pub fn ring(&self) {
-        (self.ring)();
+    pub fn notify(&self) {
+        (self.notify)();
     }
 
     #[inline]
@@ -86,7 +86,7 @@ impl Notifier {
     fn ask_for_round(&self) -> u32 {
         let rounds = self.rounds.load(Relaxed);
         if self.asked_at.swap(rounds, Relaxed) != rounds {
-            self.ring();
+            self.notify();
         }
         rounds
     }
@@ -98,7 +98,7 @@ impl Notifier {
         let is_first = woken.len() == 1;
         drop(woken);
         if is_first {
-            self.ring();
+            self.notify();
         }
     }
 
@@ -109,7 +109,7 @@ impl Notifier {
 }
 
 /// Where a connection comes from.
-pub struct Origin {
+pub struct ConnectionInfo {
     pub dialect: Dialect,
     pub peer: String,
     pub local: String,
@@ -126,7 +126,7 @@ pub struct Labels {
 
 pub struct Client {
     pub id: u64,
-    pub origin: Origin,
+    pub connection: ConnectionInfo,
     pub connected_at: Instant,
     pub labels: Mutex<Labels>,
     pub database: AtomicU8,
@@ -143,15 +143,15 @@ pub struct Client {
     /// The same for its next turn alone, because its next request has turned out to be long.
     pub needs_own_batch: AtomicBool,
     /// What is on its tabs.
-    kept_bytes: AtomicUsize,
-    pub status: Status,
+    session_bytes: AtomicUsize,
+    pub status: ClientStatus,
     pub push_queue: PushQueue,
     pub conduct: Conduct,
     active_at: AtomicU64,
     is_authenticated: AtomicBool,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
-    doorbell: Arc<Notifier>,
+    notifier: Arc<Notifier>,
 }
 
 impl Client {
@@ -164,16 +164,16 @@ impl Client {
     /// Has its worker look at it again. A request that waits is then run again.
     pub fn wake(&self) {
         if !self.is_woken.swap(true, AcqRel) {
-            self.doorbell.call(self.slot.load(Relaxed));
+            self.notifier.call(self.slot.load(Relaxed));
         }
     }
 
     /// Ends the wait of a blocking command, and tells whether there was one.
-    pub fn unblock(&self, ending: Blockage) -> bool {
-        let mut blockage = self.status.blockage.lock();
-        let was_blocked = *blockage == Blockage::Blocked;
+    pub fn unblock(&self, ending: BlockState) -> bool {
+        let mut block_state = self.status.block_state.lock();
+        let was_blocked = *block_state == BlockState::Blocked;
         if was_blocked {
-            *blockage = ending;
+            *block_state = ending;
             self.wake();
         }
         was_blocked
@@ -194,7 +194,7 @@ impl Client {
 
     #[inline]
     pub fn has_pushes(&self) -> bool {
-        self.push_queue.weight() > 0
+        self.push_queue.bytes() > 0
     }
 
     /// Whether messages wait for it to read, rather than for its worker to get to them.
@@ -225,9 +225,12 @@ impl Client {
         now.since(Instant(self.active_at.load(Relaxed)))
     }
 
-    pub fn borrowed(&self, with_tabs: bool) -> usize {
-        let kept = if with_tabs { self.kept_bytes.load(Relaxed) } else { 0 };
-        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + self.push_queue.weight() + kept
+    pub fn buffer_bytes(&self) -> usize {
+        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + self.push_queue.bytes()
+    }
+
+    pub fn total_bytes(&self) -> usize {
+        self.buffer_bytes() + self.session_bytes.load(Relaxed)
     }
 }
 
@@ -239,10 +242,10 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn add(&self, origin: Origin, doorbell: Arc<Notifier>, now: Instant) -> Arc<Client> {
+    pub fn add(&self, connection: ConnectionInfo, notifier: Arc<Notifier>, now: Instant) -> Arc<Client> {
         let client = Arc::new(Client {
             id: self.last_id.fetch_add(1, Relaxed) + 1,
-            origin,
+            connection,
             connected_at: now,
             labels: Mutex::default(),
             database: AtomicU8::new(0),
@@ -253,15 +256,15 @@ impl Clients {
             output_bytes: AtomicUsize::new(0),
             runs_scripts: AtomicBool::new(false),
             needs_own_batch: AtomicBool::new(false),
-            kept_bytes: AtomicUsize::new(0),
-            status: Status::default(),
+            session_bytes: AtomicUsize::new(0),
+            status: ClientStatus::default(),
             push_queue: PushQueue::default(),
             conduct: Conduct::default(),
             active_at: AtomicU64::new(now.0),
             is_authenticated: AtomicBool::new(false),
             is_woken: AtomicBool::new(false),
             is_killed: AtomicBool::new(false),
-            doorbell,
+            notifier,
         });
         self.by_id.lock().insert(client.id, Arc::clone(&client));
         client

@@ -8,9 +8,9 @@ use super::Topic;
 
 /// Where a client stands with a blocking command.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Blockage {
+pub enum BlockState {
     #[default]
-    Free,
+    NotBlocked,
     Blocked,
     /// Another client has ended the wait, in one of two ways.
     TimedOut,
@@ -18,18 +18,18 @@ pub enum Blockage {
 }
 
 #[derive(Default)]
-pub struct Status {
-    pub blockage: Mutex<Blockage>,
+pub struct ClientStatus {
+    pub block_state: Mutex<BlockState>,
     /// A key that it watches has changed. The locks of the watched shards order this with `EXEC`.
-    pub is_watch_tripped: AtomicBool,
+    pub is_watch_dirty: AtomicBool,
     /// 0 outside a transaction, and in one, 1 more than the commands queued.
     queued: AtomicUsize,
     subscriptions: [AtomicUsize; Topic::ALL.len()],
     /// It is the last to be dropped for memory.
-    pub is_spared: AtomicBool,
+    pub no_evict: AtomicBool,
 }
 
-impl Status {
+impl ClientStatus {
     /// How many commands are queued, if a transaction is open.
     pub fn queued(&self) -> Option<usize> {
         self.queued.load(Relaxed).checked_sub(1)
@@ -58,13 +58,13 @@ impl Status {
             ('P', self.is_subscriber()),
             ('x', self.queued().is_some()),
             ('b', self.is_blocked()),
-            ('e', self.is_spared.load(Relaxed)),
+            ('e', self.no_evict.load(Relaxed)),
         ];
-        let letters: String = flags.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
-        if letters.is_empty() { "N".into() } else { letters }
+        let messages: String = flags.into_iter().filter_map(|(push, is_set)| is_set.then_some(push)).collect();
+        if messages.is_empty() { "N".into() } else { messages }
     }
 
     pub fn is_blocked(&self) -> bool {
-        *self.blockage.lock() == Blockage::Blocked
+        *self.block_state.lock() == BlockState::Blocked
     }
 }

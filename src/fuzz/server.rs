@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::clients::{Dialect, Notifier, Origin};
+use crate::clients::{ConnectionInfo, Dialect, Notifier};
 use crate::config::{Setting, Settings};
 use crate::disk::simulated::Simulated;
 use crate::instance::Instance;
@@ -41,8 +41,9 @@ impl Server {
     }
 
     pub fn connect(&self, dialect: Dialect) -> Connection<'_> {
-        let origin = Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-        let conversation = ProtocolState::new(self.instance.admit(origin, Arc::new(Notifier::new(|| ()))));
+        let connection =
+            ConnectionInfo { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
+        let conversation = ProtocolState::new(self.instance.add_client(connection, Arc::new(Notifier::new(|| ()))));
         let (instance, runner) = (&self.instance, Runner::new(&self.instance, 0, 1));
         Connection { instance, runner, conversation, unread: Vec::new(), replies: Vec::new() }
     }

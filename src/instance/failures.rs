@@ -18,11 +18,11 @@ impl Instance {
 
     /// The part of `count_error` that is for a request that was refused for lack of memory.
     pub fn count_memory_refusal(&self, error: &Error, client: &Client, db: &Db) {
-        db.counters().add(MemoryRefusals(client.origin.dialect as usize), 1);
+        db.counters().add(MemoryRefusals(client.connection.dialect as usize), 1);
         if self.refusal_log.take(db.instant()).is_some() {
             let since_start = |dialect| self.stats.since_start(MemoryRefusals(dialect as usize));
             let (total, advice) = (Dialect::ALL.map(since_start).iter().sum::<u64>(), self.advice_on(error));
-            let (protocol, peer) = (client.origin.dialect.name(), &client.origin.peer);
+            let (protocol, peer) = (client.connection.dialect.name(), &client.connection.peer);
             tracing::warn!(
                 "out of memory: refused a {protocol} request from {peer} ({total} since the start). {advice}"
             );

@@ -1,7 +1,7 @@
 //! One running server: all that its threads share.
 
 mod failures;
-mod lull;
+mod idle;
 mod memory_usage;
 mod monitors;
 mod pause;
@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
-use lull::IdleTracker;
+use idle::IdleTracker;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
 use pause::Pause;
@@ -22,7 +22,7 @@ use scripts::Scripts;
 pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
 
-use crate::clients::{Client, Clients, Notifier, Origin};
+use crate::clients::{Client, Clients, ConnectionInfo, Notifier};
 use crate::config::Settings;
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
@@ -43,7 +43,7 @@ pub struct Instance {
     pub scripts: Scripts,
     pub slowlog: SlowLog,
     pub pause: Pause,
-    pub lull: IdleTracker,
+    pub idle_tracker: IdleTracker,
     memory_meter: MemoryMeter,
     /// A full server may refuse a million writes a second.
     refusal_log: logging::Allowance,
@@ -53,7 +53,7 @@ pub struct Instance {
     /// Differs after every restart.
     pub run_id: String,
     /// Wakes the thread that accepts connections.
-    pub doorbell: OnceLock<Notifier>,
+    pub acceptor_notifier: OnceLock<Notifier>,
     settings: RwLock<Settings>,
     reconfiguring: Mutex<()>,
     is_stopping: AtomicBool,
@@ -69,13 +69,13 @@ impl Instance {
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
             pause: Pause::default(),
-            lull: IdleTracker::default(),
+            idle_tracker: IdleTracker::default(),
             memory_meter: MemoryMeter::default(),
             refusal_log: logging::Allowance::per_minute(1),
             started_at: clock.now(),
             start: clock.instant(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
-            doorbell: OnceLock::new(),
+            acceptor_notifier: OnceLock::new(),
             clock,
             settings: RwLock::new(settings),
             reconfiguring: Mutex::new(()),
@@ -136,15 +136,16 @@ impl Instance {
     }
 
     /// Adds a client. If no password is asked of it now, it will not need one that is set later.
-    pub fn admit(&self, origin: Origin, doorbell: Arc<Notifier>) -> Arc<Client> {
-        let client = self.clients.add(origin, doorbell, self.clock.instant());
-        self.challenge(&client);
+    pub fn add_client(&self, connection: ConnectionInfo, notifier: Arc<Notifier>) -> Arc<Client> {
+        let client = self.clients.add(connection, notifier, self.clock.instant());
+        self.reset_authentication(&client);
         client
     }
 
     /// Has a client give the password before anything else, if there is one and its protocol can.
-    pub fn challenge(&self, client: &Client) {
-        client.set_authenticated(!(client.origin.dialect.can_authenticate() && self.settings().requirepass.is_set()));
+    pub fn reset_authentication(&self, client: &Client) {
+        client
+            .set_authenticated(!(client.connection.dialect.can_authenticate() && self.settings().requirepass.is_set()));
     }
 
     /// Tells whether `password` is right. A wrong one leaves the client as it was.
@@ -162,10 +163,10 @@ impl Instance {
     /// The upkeep that is due at each tick of the thread that keeps time.
     pub fn tick(&self) {
         let now = self.clock.instant();
-        self.lull.tick();
+        self.idle_tracker.tick();
         // Nothing is swept during a pause, so it is not known when the next key expires.
-        if self.keyspace.budget().review() || self.pause.is_on(now) {
-            self.lull.end();
+        if self.keyspace.budget().review() || self.pause.is_active(now) {
+            self.idle_tracker.reset();
         }
         self.stats.measure_rate(now);
         self.measure_memory();
@@ -174,7 +175,7 @@ impl Instance {
     /// Asks every thread to end.
     pub fn stop(&self) {
         self.is_stopping.store(true, Relaxed);
-        self.doorbell.get().inspect(|doorbell| doorbell.ring());
+        self.acceptor_notifier.get().inspect(|notifier| notifier.notify());
     }
 
     pub fn is_stopping(&self) -> bool {

@@ -14,13 +14,7 @@ impl Instance {
     }
 
     /// `args` start with the command's name. The line is sent when the request ends.
-    pub fn show_to_monitors(
-        &self,
-        db: &mut Db,
-        database: Database,
-        source: &str,
-        args: &mut dyn Iterator<Item = &[u8]>,
-    ) {
+    pub fn feed_monitors(&self, db: &mut Db, database: Database, source: &str, args: &mut dyn Iterator<Item = &[u8]>) {
         let (now, database, limit) = (self.clock.now(), database.number(), db.limits().memory / LINE_PARTS);
         let mut line = format!("{}.{:06} [{database} {source}]", now.seconds(), now.0 % 1_000_000).into_bytes();
         for arg in args {

@@ -14,12 +14,12 @@ pub struct Pause {
 impl Pause {
     /// Whether anything is held back.
     #[inline]
-    pub fn is_on(&self, now: Instant) -> bool {
+    pub fn is_active(&self, now: Instant) -> bool {
         now.0 < self.writes_until.load(Relaxed)
     }
 
     /// When a request may run, if not yet.
-    pub fn holds(&self, may_write: bool, now: Instant) -> Option<Instant> {
+    pub fn paused_until(&self, may_write: bool, now: Instant) -> Option<Instant> {
         Some(Instant(if may_write { &self.writes_until } else { &self.all_until }.load(Relaxed)))
             .filter(|&end| now < end)
     }

@@ -11,42 +11,42 @@ use crate::memory::{Budget, Buffer, BufferQuota};
 #[derive(Default)]
 pub struct Scripts {
     /// Absent until it is first needed. Locked only by the request that has called `lock_interpreter`.
-    pub engine: Mutex<Option<Engine>>,
+    pub engine: Mutex<Option<ScriptEngine>>,
     /// As the last script left it. A report cannot wait for the engine, since a script may run long or ask for it.
     pub footprint: Mutex<Footprint>,
     /// Of the script that has made the server busy, if one has.
-    pub runaway: Mutex<Option<Fate>>,
+    pub busy_script: Mutex<Option<BusyScript>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Fate {
+pub enum BusyScript {
     Killable,
     Unkillable,
     Killed,
 }
 
-pub struct Engine {
+pub struct ScriptEngine {
     pub interpreter: Interpreter,
-    pub workspace: Workspace,
+    pub memory: ScriptMemory,
 }
 
 /// The memory that scripts run in.
-pub struct Workspace {
-    pub loan: BufferQuota,
+pub struct ScriptMemory {
+    pub quota: BufferQuota,
     /// Where the commands that a script calls put their replies.
     pub replies: Buffer,
 }
 
-impl Workspace {
+impl ScriptMemory {
     /// Enough for an idle interpreter.
-    const FIRST_LOAN: usize = 256 << 10;
+    const INITIAL_QUOTA: usize = 256 << 10;
     const REPLIES: usize = 16 << 10;
 
     /// Unlike a later loan, the first can make the request wait for memory.
-    pub fn new(budget: &Arc<Budget>) -> Result<Workspace> {
-        let mut loan = BufferQuota::new(budget);
-        loan.grow(Self::FIRST_LOAN)?;
-        loan.yield_priority();
-        Ok(Workspace { loan, replies: Buffer::new(budget, Self::REPLIES) })
+    pub fn new(budget: &Arc<Budget>) -> Result<ScriptMemory> {
+        let mut quota = BufferQuota::new(budget);
+        quota.grow(Self::INITIAL_QUOTA)?;
+        quota.yield_priority();
+        Ok(ScriptMemory { quota, replies: Buffer::new(budget, Self::REPLIES) })
     }
 }

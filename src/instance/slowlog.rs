@@ -93,14 +93,14 @@ impl SlowLog {
 
     /// Whether a command that takes `micros` belongs in the log.
     #[inline]
-    pub fn wants(&self, micros: u64) -> bool {
+    pub fn is_slow(&self, micros: u64) -> bool {
         micros >= self.threshold_micros.load(Relaxed)
     }
 
     /// Whether a command of so many `words` has to be timed to find that out.
     #[inline]
-    pub fn may_want(&self, is_fast: bool, words: usize) -> bool {
-        !is_fast || words > FEW_ARGUMENTS || self.wants(FAST_MICROS)
+    pub fn needs_timing(&self, is_fast: bool, words: usize) -> bool {
+        !is_fast || words > FEW_ARGUMENTS || self.is_slow(FAST_MICROS)
     }
 
     /// `words` start with the command's name.
@@ -113,7 +113,7 @@ impl SlowLog {
         if let left_out @ 1.. = words.count() {
             args[LOGGED_ARGUMENTS - 1] = format!("... ({} more arguments)", left_out + 1).into();
         }
-        let (peer, client_name) = (client.origin.peer.clone(), client.labels.lock().name.clone());
+        let (peer, client_name) = (client.connection.peer.clone(), client.labels.lock().name.clone());
         self.entries().add(SlowCommand { id: 0, at, took: Duration::from_micros(micros), args, peer, client_name });
     }
 

@@ -171,7 +171,7 @@ impl Observers {
             // A watch trips only once, so further changes need not find it.
             let watchers = seats(database, hash, tripped);
             while let Some((&seat, client)) = seating.range(watchers.clone()).next() {
-                client.status.is_watch_tripped.store(true, Relaxed);
+                client.status.is_watch_dirty.store(true, Relaxed);
                 seating.remove(&seat);
             }
             let readers = seating.range(seats(database, hash, Role::Reader..=Role::Reader));
@@ -194,7 +194,7 @@ impl Observers {
             for (seat, client) in seating.iter().filter(|(seat, _)| is_affected(seat.database)) {
                 match seat.role {
                     Role::Watcher { existed: false } | Role::Taker(_) if !appeared(seat.database, seat.hash) => {}
-                    Role::Watcher { .. } => client.status.is_watch_tripped.store(true, Relaxed),
+                    Role::Watcher { .. } => client.status.is_watch_dirty.store(true, Relaxed),
                     Role::Reader | Role::Member { .. } | Role::Taker(_) => wake(due, (seat, client), is_final),
                 }
             }
@@ -265,7 +265,7 @@ impl Db<'_> {
             (self.keyspace.shard_of(hash), Seat { database: self.database, hash, role, ticket: interest.ticket });
         self.keyspace.observers.rolls[shard.0].change(|seating, _| {
             if let Entry::Vacant(place) = seating.entry(seat) {
-                interest.tab.charge(SEAT_COST)?;
+                interest.tab.acquire(SEAT_COST)?;
                 place.insert(Arc::clone(interest.tab.client()));
                 interest.seats.push((shard, seat));
             }

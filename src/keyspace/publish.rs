@@ -12,7 +12,7 @@ use super::db::Db;
 use super::observers::Change;
 use super::write::Event;
 use super::{Database, ShardId};
-use crate::clients::channels::{Directory, Subscriber};
+use crate::clients::channels::{Subscriber, SubscriberTable};
 use crate::clients::{Client, Message, PushMessage, Topic};
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
@@ -66,20 +66,20 @@ impl Event {
 impl Db<'_> {
     /// Returns how many will get the message. On an error, none will.
     pub fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) -> Result<usize> {
-        let directory = self.keyspace.channels.directory();
+        let directory = self.keyspace.channels.table();
         let recipients: SmallVec<[&Subscriber; 16]> = directory.recipients(topic, channel).collect();
         if recipients.is_empty() {
             return Ok(0);
         }
         let len = channel.len() + payload.len();
-        if len > self.limits().kept() {
+        if len > self.limits().session_quota() {
             return Err(TOO_LONG);
         }
         let loan =
             self.borrow_for_mail(len + Message::OVERHEAD + recipients.len() * PushMessage::OVERHEAD, &directory)?;
         let mut message = Message::new(channel, payload, loan);
         if self.notified().contains(EventClasses::EVICTED) {
-            message.take_mail_room();
+            message.use_eviction_reserve();
         }
         let message = Arc::new(message);
         self.outbox.extend(recipients.iter().map(|Subscriber { client, subscription }| {
@@ -92,16 +92,16 @@ impl Db<'_> {
     /// For a message that cannot wait for memory. Those who would miss it are dropped, so that they know.
     pub fn publish_or_drop(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) {
         if self.publish(topic, channel, payload).is_err() {
-            let directory = self.keyspace.channels.directory();
+            let directory = self.keyspace.channels.table();
             directory.recipients(topic, channel).for_each(|subscriber| self.drop_subscriber(&subscriber.client));
         }
     }
 
     /// A publisher may have to wait for other workers to catch up, but never for a subscriber to read.
-    fn borrow_for_mail(&self, bytes: usize, directory: &Directory) -> Result<BufferQuota> {
+    fn borrow_for_mail(&self, bytes: usize, directory: &SubscriberTable) -> Result<BufferQuota> {
         while self.budget().lent() + bytes > self.limits().loan() {
-            let clients = directory.everyone().map(|subscriber| &subscriber.client);
-            let slowest = clients.filter(|client| client.is_behind()).max_by_key(|client| client.push_queue.weight());
+            let clients = directory.all_subscribers().map(|subscriber| &subscriber.client);
+            let slowest = clients.filter(|client| client.is_behind()).max_by_key(|client| client.push_queue.bytes());
             self.drop_subscriber(slowest.ok_or(Obstacle::Share)?);
         }
         let mut loan = BufferQuota::new(self.budget());
@@ -118,7 +118,7 @@ impl Db<'_> {
         if !client.is_killed() {
             client.kill();
             self.counters.add(Counter::ConnectionsShed, 1);
-            tracing::warn!("dropped the subscriber at {}: no memory is left for its messages", client.origin.peer);
+            tracing::warn!("dropped the subscriber at {}: no memory is left for its messages", client.connection.peer);
         }
     }
 
@@ -134,10 +134,10 @@ impl Db<'_> {
     fn empty_outbox(&mut self) {
         let mut outbox = std::mem::take(&mut self.outbox);
         for Mail { recipient: client, letter, .. } in outbox.drain(..) {
-            if client.is_behind() && client.push_queue.weight() > self.limits().mail() {
+            if client.is_behind() && client.push_queue.bytes() > self.limits().mail() {
                 self.drop_subscriber(&client);
             } else if !client.is_killed() {
-                client.push_queue.put(letter);
+                client.push_queue.push(letter);
                 client.wake();
             }
         }

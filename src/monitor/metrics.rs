@@ -82,7 +82,7 @@ pub fn memory_parts(usage: MemoryUsage) -> [(&'static str, usize); 5] {
 pub fn connection_counts(instance: &Instance) -> BTreeMap<&'static str, usize> {
     let mut counts = BTreeMap::from(Dialect::ALL.map(|dialect| (dialect.name(), 0)));
     for client in instance.clients.all() {
-        *counts.entry(client.origin.dialect.name()).or_default() += 1;
+        *counts.entry(client.connection.dialect.name()).or_default() += 1;
     }
     counts
 }

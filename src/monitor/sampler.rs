@@ -202,10 +202,10 @@ mod tests {
     #[test]
     fn sampling_leaves_an_idle_server_asleep() {
         let (instance, mut sampler) = server();
-        while !instance.lull.is_long() {
-            instance.lull.tick();
+        while !instance.idle_tracker.is_idle() {
+            instance.idle_tracker.tick();
         }
         assert_eq!(later(&instance, &mut sampler, "requests"), [0, 0]);
-        assert!(instance.lull.is_long());
+        assert!(instance.idle_tracker.is_idle());
     }
 }

@@ -11,8 +11,8 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook_mio::v1_0::Signals;
 
+use super::admission::Admission;
 use super::certificates;
-use super::door::Admission;
 use super::listener::Listener;
 use super::reactor::Reactor;
 use super::worker::Worker;
@@ -28,17 +28,18 @@ const TICK: Duration = Duration::from_millis(100);
 const DOZE: Duration = Duration::from_secs(5);
 
 const SIGNALS: Token = Token(usize::MAX);
-const DOORBELL: Token = Token(usize::MAX - 1);
+const NOTIFIER: Token = Token(usize::MAX - 1);
 
 /// Serves until a signal or a client stops the server. Calls `on_ready` with the most clients it will admit.
 pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnce(usize)) -> io::Result<()> {
     let threads = instance.settings().threads;
     thread::scope(|scope| {
-        let mut acceptor = Acceptor { instance, door: Admission::new(instance, instance.stats.of_thread(threads)) };
+        let mut acceptor =
+            Acceptor { instance, admission: Admission::new(instance, instance.stats.of_thread(threads)) };
         let mut start = || {
             for number in 0..threads {
                 let mut reactor = Reactor::new()?;
-                acceptor.door.inboxes.push(reactor.inbox());
+                acceptor.admission.inboxes.push(reactor.inbox());
                 let builder = thread::Builder::new().name(format!("worker {number}")).stack_size(WORKER_STACK);
                 builder.spawn_scoped(scope, move || Worker::new(instance, &mut reactor, number).run())?;
             }
@@ -46,14 +47,14 @@ pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnc
         };
         let result = start().and_then(|()| acceptor.run(listeners, on_ready));
         instance.stop();
-        acceptor.door.inboxes.iter().for_each(|inbox| inbox.doorbell.ring());
+        acceptor.admission.inboxes.iter().for_each(|inbox| inbox.notifier.notify());
         result
     })
 }
 
 struct Acceptor<'a> {
     instance: &'a Instance,
-    door: Admission<'a>,
+    admission: Admission<'a>,
 }
 
 impl Acceptor<'_> {
@@ -68,16 +69,16 @@ impl Acceptor<'_> {
         if sys::signals::was_reload_requested() {
             self.reload_certificates(&mut listeners);
         }
-        let waker = Waker::new(poll.registry(), DOORBELL)?;
+        let waker = Waker::new(poll.registry(), NOTIFIER)?;
         // If ringing fails, the next tick does as well.
-        self.instance.doorbell.get_or_init(|| Notifier::new(move || drop(waker.wake())));
+        self.instance.acceptor_notifier.get_or_init(|| Notifier::new(move || drop(waker.wake())));
         for (number, listener) in listeners.iter().enumerate() {
             poll.registry().register(&mut SourceFd(&listener.socket.as_raw_fd()), Token(number), Interest::READABLE)?;
         }
         // Much of the code that has run so far will not run again, and its memory can hold data.
         sys::process::page_out_code();
         self.instance.keyspace.budget().review();
-        on_ready(self.door.max_clients());
+        on_ready(self.admission.max_clients());
         let (mut last_tick, mut ticks) = (Instant::now(), 0);
         let mut is_crowded = false;
         while !self.instance.is_stopping() {
@@ -96,12 +97,12 @@ impl Acceptor<'_> {
                 }
             }
             // On a tick too, since a connection that failed for want of memory raises no second event.
-            is_crowded = listeners.iter().filter(|listener| self.door.answer(listener)).count() > 0;
+            is_crowded = listeners.iter().filter(|listener| self.admission.answer(listener)).count() > 0;
             if last_tick.elapsed() >= TICK {
                 (last_tick, ticks) = (Instant::now(), ticks + 1);
                 self.instance.tick();
-                self.door.tick();
-                self.door.inboxes[ticks % self.door.inboxes.len()].ask_to_tidy();
+                self.admission.tick();
+                self.admission.inboxes[ticks % self.admission.inboxes.len()].ask_to_tidy();
             }
         }
         Ok(())
@@ -110,7 +111,7 @@ impl Acceptor<'_> {
     /// How long after one tick the next is needed.
     fn interval(&self) -> Duration {
         let instance = self.instance;
-        if !instance.lull.is_long() || instance.settings().timeout > 0 || self.door.is_holding_back() {
+        if !instance.idle_tracker.is_idle() || instance.settings().timeout > 0 || self.admission.is_holding_back() {
             return TICK;
         }
         // Half, so that the waits shorten to a tick as the time comes near.

@@ -219,7 +219,7 @@ impl Connection {
         };
         if !(kept_output && kept_input) {
             db.counters().add(Counter::ConnectionsShed, 1);
-            tracing::warn!("dropped the client at {}: clients have no memory left", self.client().origin.peer);
+            tracing::warn!("dropped the client at {}: clients have no memory left", self.client().connection.peer);
             self.socket.life = Life::Broken;
         }
     }
@@ -246,7 +246,7 @@ impl Connection {
         let next = match (self.socket.life, halt) {
             (Life::Broken, _) => {
                 if let Some(cause) = self.socket.take_handshake_failure() {
-                    handshake_log::report(&self.client().origin.peer, &cause, now);
+                    handshake_log::report(&self.client().connection.peer, &cause, now);
                 }
                 Next::Close
             }

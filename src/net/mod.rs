@@ -1,9 +1,9 @@
 //! The only code that sees a socket. One thread accepts connections and deals them to the workers, which serve them.
 
 mod acceptor;
+mod admission;
 mod certificates;
 mod connection;
-mod door;
 mod handshake_log;
 pub mod http;
 mod listener;

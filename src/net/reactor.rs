@@ -16,11 +16,11 @@ use crate::clients::Notifier;
 use crate::instance::Instance;
 use crate::time::Instant;
 
-const DOORBELL: Token = Token(usize::MAX);
+const NOTIFIER: Token = Token(usize::MAX);
 
 /// What other threads leave for a worker.
 pub struct Inbox {
-    pub doorbell: Arc<Notifier>,
+    pub notifier: Arc<Notifier>,
     arrivals: Mutex<Vec<Connection>>,
     should_tidy: AtomicBool,
 }
@@ -28,12 +28,12 @@ pub struct Inbox {
 impl Inbox {
     pub fn deliver(&self, connection: Connection) {
         self.arrivals.lock().push(connection);
-        self.doorbell.ring();
+        self.notifier.notify();
     }
 
     pub fn ask_to_tidy(&self) {
         self.should_tidy.store(true, Relaxed);
-        self.doorbell.ring();
+        self.notifier.notify();
     }
 }
 
@@ -63,12 +63,12 @@ pub struct Reactor {
 impl Reactor {
     pub fn new() -> io::Result<Reactor> {
         let poll = Poll::new()?;
-        let waker = Waker::new(poll.registry(), DOORBELL)?;
-        let doorbell = Arc::new(Notifier::new(move || waker.wake().expect("a worker's event counter can be written")));
+        let waker = Waker::new(poll.registry(), NOTIFIER)?;
+        let notifier = Arc::new(Notifier::new(move || waker.wake().expect("a worker's event counter can be written")));
         Ok(Reactor {
             poll,
             events: Events::with_capacity(256),
-            inbox: Arc::new(Inbox { doorbell, arrivals: Mutex::default(), should_tidy: AtomicBool::new(false) }),
+            inbox: Arc::new(Inbox { notifier, arrivals: Mutex::default(), should_tidy: AtomicBool::new(false) }),
             slots: Vec::new(),
             vacant: Vec::new(),
             queue: VecDeque::new(),
@@ -112,7 +112,7 @@ impl Reactor {
 
     /// Call this when all that `wait` found has been served.
     pub fn end_round(&self) {
-        self.inbox.doorbell.end_round();
+        self.inbox.notifier.end_round();
     }
 
     /// Adopts new connections, closes the killed and queues the woken.
@@ -122,7 +122,7 @@ impl Reactor {
         for connection in arrivals {
             self.adopt(instance, Box::new(connection));
         }
-        for number in self.inbox.doorbell.take_woken() {
+        for number in self.inbox.notifier.take_woken() {
             let Some(slot) = self.slots.get_mut(number) else { continue };
             match slot.connection.take_if(|connection| connection.client().is_killed()) {
                 Some(connection) => self.put_back(instance, connection, Next::Close),

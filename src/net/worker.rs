@@ -68,8 +68,8 @@ impl<'k> Worker<'k> {
             self.serve_batch();
             self.runner.db.restore_margin();
             // Afterwards, since a batch may outlast a lull and still set deadlines.
-            if self.instance.lull.end() {
-                self.instance.doorbell.get().inspect(|doorbell| doorbell.ring());
+            if self.instance.idle_tracker.reset() {
+                self.instance.acceptor_notifier.get().inspect(|notifier| notifier.notify());
             }
         }
         self.reactor.end_round();
@@ -77,7 +77,7 @@ impl<'k> Worker<'k> {
             let db = &mut self.runner.db;
             let requests = db.counters().get(Counter::Requests) - requests_before;
             // Keys stay as they are during a pause.
-            self.reactor.should_tidy = !self.instance.pause.is_on(db.instant()) && db.tidy_after(requests);
+            self.reactor.should_tidy = !self.instance.pause.is_active(db.instant()) && db.tidy_after(requests);
             db.restore_margin();
             self.sweep();
             // The memory limit may have changed.
@@ -154,8 +154,8 @@ impl<'k> Worker<'k> {
     fn close_dropped(&mut self, dropped: &[Arc<Client>]) {
         for client in dropped {
             self.runner.db.counters().add(Counter::ConnectionsShed, 1);
-            let (peer, share) = (&client.origin.peer, Size(self.runner.db.limits().share()));
-            let held = Size(client.borrowed(true));
+            let (peer, share) = (&client.connection.peer, Size(self.runner.db.limits().share()));
+            let held = Size(client.total_bytes());
             tracing::warn!(
                 "dropped the client at {peer}: others needed its {held} of the {share} that clients may use"
             );

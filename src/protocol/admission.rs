@@ -73,7 +73,7 @@ impl Handshake {
 
     /// The last words to a client without the password, if its request of `len` bytes is more than it may send.
     pub(super) fn objection(&self, client: &Client, request: &Request, len: usize) -> Option<&'static [u8]> {
-        (len > self.allowance).then(|| match (client.origin.dialect, request.bytes) {
+        (len > self.allowance).then(|| match (client.connection.dialect, request.bytes) {
             (Dialect::Memcached, bytes) => memcached::unauthenticated(bytes),
             (_, bytes) if is_too_wide(client, bytes) => b"-ERR Protocol error: unauthenticated multibulk length\r\n",
             (_, [b'*', ..]) => b"-ERR Protocol error: unauthenticated bulk length\r\n",
@@ -88,7 +88,7 @@ impl Handshake {
 }
 
 fn is_too_wide(client: &Client, input: &[u8]) -> bool {
-    client.origin.dialect == Dialect::Resp && resp::announced_words(input).is_some_and(|count| count > MAX_WORDS)
+    client.connection.dialect == Dialect::Resp && resp::announced_words(input).is_some_and(|count| count > MAX_WORDS)
 }
 
 /// Whether `input` starts with an HTTP request line, or `None` if it is too soon to say.
@@ -108,7 +108,7 @@ fn is_http(input: &[u8]) -> Option<bool> {
 pub(super) fn warn_of_http(client: &Client) {
     static WARNING: Once = Once::new();
     WARNING.call_once(|| {
-        let (peer, local) = (&client.origin.peer, &client.origin.local);
+        let (peer, local) = (&client.connection.peer, &client.connection.local);
         tracing::warn!("closed the connection from {peer}: it sent HTTP to {local}. Later ones are not logged");
     });
 }

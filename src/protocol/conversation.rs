@@ -48,9 +48,9 @@ pub struct ProtocolState {
 
 impl ProtocolState {
     pub fn new(client: Arc<Client>) -> ProtocolState {
-        let protocol = protocol_for(client.origin.dialect);
+        let protocol = protocol_for(client.connection.dialect);
         ProtocolState {
-            admission: Handshake::new(client.origin.dialect),
+            admission: Handshake::new(client.connection.dialect),
             client,
             protocol,
             progress: Progress::default(),

@@ -97,9 +97,9 @@ fn execute_on_allowance(
 fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: &mut Context) -> Option<StopReason> {
     // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
     let (pause, now) = (&context.instance.pause, context.db.instant());
-    if pause.is_on(now) && context.client.origin.dialect != Dialect::Resp {
+    if pause.is_active(now) && context.client.connection.dialect != Dialect::Resp {
         context.db.finish();
-        return Some(pause.holds(true, now).map_or(StopReason::Yield, StopReason::Wait));
+        return Some(pause.paused_until(true, now).map_or(StopReason::Yield, StopReason::Wait));
     }
     let out = &mut *context.out;
     if context.db.retry(|_| out.reserve(SHORT_REPLY)).is_err() {
@@ -131,7 +131,7 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
 #[cold]
 fn is_crowded_out(context: &Context, bytes: usize) -> bool {
     let (keyspace, clients) = (&context.instance.keyspace, &context.instance.clients);
-    keyspace.can_evict_all() && clients.are_in_the_way_of(context.client, bytes, keyspace.budget())
+    keyspace.can_evict_all() && clients.should_wait_for_others(context.client, bytes, keyspace.budget())
 }
 
 /// Leaves a request for later, or refuses it.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Harness;
 use super::harness::{encode, settings};
-use crate::clients::{Dialect, Notifier, Origin};
+use crate::clients::{ConnectionInfo, Dialect, Notifier};
 use crate::instance::Instance;
 use crate::protocol::{BatchEntry, ProtocolState, Runner};
 use crate::time::Clock;
@@ -13,8 +13,9 @@ use crate::time::Clock;
 fn a_reply_that_fills_the_output_leaves_later_connections_for_the_next_run() {
     let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
     let [mut first, mut second] = [(); 2].map(|()| {
-        let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 8 };
-        ProtocolState::new(instance.admit(origin, Arc::new(Notifier::new(|| ()))))
+        let connection =
+            ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 8 };
+        ProtocolState::new(instance.add_client(connection, Arc::new(Notifier::new(|| ()))))
     });
     let large = [encode(format!("SET k {}", "v".repeat(100_000))), b"GET k\r\n".into()].concat();
     let mut lanes = [BatchEntry::new(&mut first, &large, None), BatchEntry::new(&mut second, b"PING\r\n", None)];

@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::clients::{Dialect, Notifier, Origin};
+use crate::clients::{ConnectionInfo, Dialect, Notifier};
 use crate::config::{Setting, Settings};
 use crate::disk::simulated::{Simulated, State};
 use crate::instance::Instance;
@@ -121,13 +121,14 @@ struct End {
 
 impl End {
     fn to(instance: &Instance, dialect: Dialect) -> End {
-        let origin = Origin { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-        let client = instance.admit(origin, Arc::new(Notifier::new(|| ())));
+        let connection =
+            ConnectionInfo { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
+        let client = instance.add_client(connection, Arc::new(Notifier::new(|| ())));
         End { conversation: ProtocolState::new(client), unread: Vec::new(), replies: Vec::new() }
     }
 
     fn is_resp(&self) -> bool {
-        self.conversation.client.origin.dialect == Dialect::Resp
+        self.conversation.client.connection.dialect == Dialect::Resp
     }
 
     fn is_closed(&self) -> bool {

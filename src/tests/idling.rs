@@ -52,6 +52,6 @@ fn a_pause_is_no_lull() {
     instance.pause.extend(instance.clock.instant() + Duration::from_secs(60), true);
     for _ in 0..100 {
         instance.tick();
-        assert!(!instance.lull.is_long());
+        assert!(!instance.idle_tracker.is_idle());
     }
 }

@@ -24,12 +24,12 @@ impl<'a> Call<'a, '_> {
     #[inline]
     pub fn may_be_slow(&self, flags: Flags, caller: Caller) -> bool {
         let is_fast = flags.intersects(FAST | Flags::BRIEF);
-        self.instance.slowlog.may_want(is_fast, self.args.len()) && is_for_slowlog(flags, caller)
+        self.instance.slowlog.needs_timing(is_fast, self.args.len()) && is_for_slowlog(flags, caller)
     }
 
     #[inline]
     pub fn note_duration(&self, flags: Flags, caller: Caller, micros: u64) {
-        if self.instance.slowlog.wants(micros) && is_for_slowlog(flags, caller) {
+        if self.instance.slowlog.is_slow(micros) && is_for_slowlog(flags, caller) {
             self.log_as_slow(micros);
         }
     }
@@ -48,9 +48,9 @@ impl<'a> Call<'a, '_> {
 
     #[cold]
     fn send_monitor_line(&mut self, caller: Caller) {
-        let source = if caller == Caller::Script { "lua" } else { &self.client.origin.peer };
+        let source = if caller == Caller::Script { "lua" } else { &self.client.connection.peer };
         let mut args = self.args_without_secrets();
-        self.instance.show_to_monitors(self.db, self.session.database, source, &mut args);
+        self.instance.feed_monitors(self.db, self.session.database, source, &mut args);
     }
 
     fn args_without_secrets(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {

@@ -133,7 +133,7 @@ fn shutdown(call: &mut Call) -> Outcome {
     if call.instance.keyspace.is_busy() && !has("nosave") {
         return Err(Error::Busy);
     }
-    tracing::info!("the client at {} asked for a shutdown", call.client.origin.peer);
+    tracing::info!("the client at {} asked for a shutdown", call.client.connection.peer);
     call.session.is_closing = true;
     call.instance.stop();
     Ok(())

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::call::Caller;
-use crate::clients::Blockage;
+use crate::clients::BlockState;
 use crate::commands::prelude::*;
 use crate::error::Obstacle;
 use crate::keyspace::{Role, WaitGuard};
@@ -60,7 +60,7 @@ pub struct Blocked {
 
 impl Blocked {
     fn free(&mut self) -> Option<WaitGuard> {
-        self.interest.take().inspect(|interest| *interest.client().status.blockage.lock() = Blockage::Free)
+        self.interest.take().inspect(|interest| *interest.client().status.block_state.lock() = BlockState::NotBlocked)
     }
 }
 
@@ -145,7 +145,7 @@ impl Call<'_, '_> {
         keys.iter().try_for_each(|key| self.db.observe(&mut interest, key, role))?;
         let until = timeout.0.map_or(Instant::NEVER, |timeout| self.instance.clock.instant() + timeout);
         self.show_to_monitors(Caller::Client);
-        *self.client.status.blockage.lock() = Blockage::Blocked;
+        *self.client.status.block_state.lock() = BlockState::Blocked;
         self.session.modes.blocked = Some(Box::new(Blocked { interest: Some(interest), until, note: note.into() }));
         Ok(until)
     }
@@ -156,14 +156,14 @@ impl Call<'_, '_> {
 
     /// Runs a command that had blocked.
     pub fn resume(&mut self, row: &Row) -> Outcome {
-        let blockage = *self.client.status.blockage.lock();
-        match (blockage, &mut self.session.modes.blocked) {
-            (Blockage::Interrupted, _) => {
+        let block_state = *self.client.status.block_state.lock();
+        match (block_state, &mut self.session.modes.blocked) {
+            (BlockState::Interrupted, _) => {
                 self.db.counters().add(CommandCounter::Calls.of(row.number), 1);
                 self.count_failed_call(row);
                 return Err(INTERRUPTED);
             }
-            (Blockage::TimedOut, Some(blocked)) => blocked.until = Instant::default(),
+            (BlockState::TimedOut, Some(blocked)) => blocked.until = Instant::default(),
             _ => {}
         }
         self.db.claim_precedence();
@@ -186,9 +186,9 @@ impl Call<'_, '_> {
 
 pub fn client_unblock(call: &mut Call) -> Outcome {
     let ending = match call.args[3..] {
-        [] => Blockage::TimedOut,
-        [reason] if is(reason, "timeout") => Blockage::TimedOut,
-        [reason] if is(reason, "error") => Blockage::Interrupted,
+        [] => BlockState::TimedOut,
+        [reason] if is(reason, "timeout") => BlockState::TimedOut,
+        [reason] if is(reason, "error") => BlockState::Interrupted,
         [_] => return Err(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
         _ => return Err(call.subcommand_misused()),
     };

@@ -67,7 +67,7 @@ pub fn dispatch(row: Option<&Row>, args: &[&[u8]], session: &mut Session, contex
     }
     let reply = Reply::new(context.out, session.version);
     let mut call = Call { args, db: context.db, reply, session, client: context.client, instance: context.instance };
-    if call.instance.pause.is_on(call.db.instant()) {
+    if call.instance.pause.is_active(call.db.instant()) {
         call.obey_pause(row.command)?;
     }
     if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { call.run_in_mode(row) }

@@ -92,8 +92,8 @@ impl Queue {
     #[cold]
     fn grow(&mut self, len: usize) -> Result<()> {
         let capacity = self.packed.capacity();
-        let growth = (capacity / 2).max(FIRST_CAPACITY).min(self.tab.credit()).max(len - capacity);
-        self.tab.charge(growth)?;
+        let growth = (capacity / 2).max(FIRST_CAPACITY).min(self.tab.remaining()).max(len - capacity);
+        self.tab.acquire(growth)?;
         self.packed.reserve_exact(capacity + growth - self.packed.len());
         Ok(())
     }
@@ -134,7 +134,7 @@ impl Queue {
 
     /// Gives back the memory of commands that will never run.
     pub fn abandon(&mut self) {
-        self.tab.refund(std::mem::take(&mut self.packed).capacity());
+        self.tab.release(std::mem::take(&mut self.packed).capacity());
     }
 
     /// Empties it, and tells whether it is worth keeping.
@@ -143,7 +143,7 @@ impl Queue {
         self.packed.clear();
         (self.commands, self.words, self.needs) = (0, 0, NO_NEEDS);
         self.tab.client().status.set_queued(None);
-        self.packed.capacity() <= FIRST_CAPACITY && self.tab.is_affordable()
+        self.packed.capacity() <= FIRST_CAPACITY && self.tab.is_memory_plentiful()
     }
 }
 

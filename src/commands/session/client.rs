@@ -76,7 +76,7 @@ fn setname(call: &mut Call) -> Outcome {
 
 fn no_evict(call: &mut Call) -> Outcome {
     let is_spared = one_of(call.args[2], [("on", true), ("off", false)]).ok_or(SYNTAX)?;
-    call.client.status.is_spared.store(is_spared, Relaxed);
+    call.client.status.no_evict.store(is_spared, Relaxed);
     call.reply.ok()
 }
 
@@ -139,13 +139,13 @@ fn describe(client: &Client, now: Instant) -> String {
     let Labels { name, library, library_version } = client.labels.lock().clone();
     let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
     let (input, output) =
-        (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.push_queue.weight());
+        (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.push_queue.bytes());
     let last_command = TABLE.last_run_by(client).map_or("NULL", |row| row.command.name);
     let fields = [
         ("id", client.id.to_string()),
-        ("addr", client.origin.peer.clone()),
-        ("laddr", client.origin.local.clone()),
-        ("fd", client.origin.descriptor.to_string()),
+        ("addr", client.connection.peer.clone()),
+        ("laddr", client.connection.local.clone()),
+        ("fd", client.connection.descriptor.to_string()),
         ("name", text(name)),
         ("age", now.since(client.connected_at).as_secs().to_string()),
         ("idle", client.idle(now).as_secs().to_string()),
@@ -162,7 +162,7 @@ fn describe(client: &Client, now: Instant) -> String {
         ("obl", "0".into()),
         ("oll", "0".into()),
         ("omem", output.to_string()),
-        ("tot-mem", client.borrowed(true).to_string()),
+        ("tot-mem", client.total_bytes().to_string()),
         ("cmd", last_command.into()),
         ("user", USER.into()),
         ("resp", client.resp_version.load(Relaxed).to_string()),
@@ -170,7 +170,8 @@ fn describe(client: &Client, now: Instant) -> String {
         ("lib-ver", text(library_version)),
     ];
     // Not for a Redis client, whose library may refuse a field of `CLIENT INFO` that it does not know.
-    let protocol = (client.origin.dialect != Dialect::Resp).then(|| ("protocol", client.origin.dialect.name().into()));
+    let protocol =
+        (client.connection.dialect != Dialect::Resp).then(|| ("protocol", client.connection.dialect.name().into()));
     let fields: Vec<_> = fields.into_iter().chain(protocol).map(|(name, value)| format!("{name}={value}")).collect();
     fields.join(" ") + "\n"
 }
@@ -238,8 +239,8 @@ impl<'a> Filter<'a> {
 
     fn passes(&self, client: &Client) -> bool {
         self.id.is_none_or(|id| id == client.id)
-            && self.peer.is_none_or(|peer| peer == client.origin.peer.as_bytes())
-            && self.local.is_none_or(|local| local == client.origin.local.as_bytes())
+            && self.peer.is_none_or(|peer| peer == client.connection.peer.as_bytes())
+            && self.local.is_none_or(|local| local == client.connection.local.as_bytes())
             && self.kind.is_none_or(|kind| kind == Kind::of(client))
     }
 }

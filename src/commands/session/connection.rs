@@ -54,9 +54,9 @@ fn quit(call: &mut Call) -> Outcome {
 
 fn reset(call: &mut Call) -> Outcome {
     *call.session = Session::default();
-    call.instance.challenge(call.client);
+    call.instance.reset_authentication(call.client);
     call.client.labels.lock().name = Box::default();
-    call.client.status.is_spared.store(false, Relaxed);
+    call.client.status.no_evict.store(false, Relaxed);
     publish_session(call);
     call.reply.status("RESET")
 }

@@ -10,7 +10,7 @@ impl Call<'_, '_> {
         let modes = &self.session.modes;
         let may_write = command.may_write() || command.name == "exec" && modes.transaction.may_write();
         // One that has blocked is let through, so that its timeout stays exact.
-        let end = self.instance.pause.holds(may_write, self.db.instant()).filter(|_| modes.blocked.is_none());
+        let end = self.instance.pause.paused_until(may_write, self.db.instant()).filter(|_| modes.blocked.is_none());
         end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
     }
 }
@@ -27,7 +27,7 @@ pub fn client_pause(call: &mut Call) -> Outcome {
 }
 
 pub fn client_unpause(call: &mut Call) -> Outcome {
-    if call.instance.pause.is_on(call.db.instant()) {
+    if call.instance.pause.is_active(call.db.instant()) {
         call.instance.pause.end();
         call.instance.clients.all().iter().for_each(|client| client.wake());
     }

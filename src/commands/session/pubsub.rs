@@ -122,7 +122,7 @@ fn channels(call: &mut Call, topic: Topic) -> Outcome {
         [pattern] => Some(pattern),
         _ => return Err(call.subcommand_misused()),
     };
-    let directory = call.instance.keyspace.channels().directory();
+    let directory = call.instance.keyspace.channels().table();
     let mut matcher = Matcher::exact();
     let names =
         directory.names(topic).filter(|name| pattern.is_none_or(|pattern| matcher.matches(pattern, name) == Ok(true)));
@@ -130,13 +130,13 @@ fn channels(call: &mut Call, topic: Topic) -> Outcome {
 }
 
 fn numsub(call: &mut Call, topic: Topic) -> Outcome {
-    let (names, directory) = (&call.args[2..], call.instance.keyspace.channels().directory());
+    let (names, directory) = (&call.args[2..], call.instance.keyspace.channels().table());
     call.reply.array(2 * names.len())?;
     names.iter().try_for_each(|name| call.reply.field(name)?.integer(directory.subscribers(topic, name).len()))
 }
 
 fn numpat(call: &mut Call) -> Outcome {
-    call.reply.integer(call.instance.keyspace.channels().directory().names(Topic::Pattern).len())
+    call.reply.integer(call.instance.keyspace.channels().table().names(Topic::Pattern).len())
 }
 
 fn help(call: &mut Call) -> Outcome {

@@ -115,7 +115,7 @@ fn discard(call: &mut Call) -> Outcome {
 }
 
 fn watch(call: &mut Call) -> Outcome {
-    let (transaction, is_tripped) = (&mut call.session.modes.transaction, &call.client.status.is_watch_tripped);
+    let (transaction, is_tripped) = (&mut call.session.modes.transaction, &call.client.status.is_watch_dirty);
     if transaction.is_open() {
         return call.complain(&Error::fixed("ERR WATCH inside MULTI is not allowed"));
     }
@@ -166,7 +166,7 @@ fn carry_out(call: &mut Call, queue: &Queue, watch: Option<&Watch>) -> Outcome {
     call.db.lock_with(watch.map(|watch| &watch.interest), keys)?;
     call.db.end_reservations();
     call.db.refresh_time();
-    let is_tripped = &call.client.status.is_watch_tripped;
+    let is_tripped = &call.client.status.is_watch_dirty;
     if watch.is_some_and(|watch| is_tripped.load(Relaxed) || watch.deadline.has_passed(call.db.now())) {
         return call.reply.null_array();
     }

@@ -28,7 +28,8 @@ pub fn run<T>(
 ) -> Result<T> {
     let (instance, counters) = (context.instance, context.db.counters());
     let is_fast = !matches!(command, Command::FlushAll | Command::Stats);
-    let is_timed = counters.is_due_for_timing(command.row()) || instance.slowlog.may_want(is_fast, request.words.len());
+    let is_timed =
+        counters.is_due_for_timing(command.row()) || instance.slowlog.needs_timing(is_fast, request.words.len());
     let start = is_timed.then(|| instance.clock.instant());
     let result = execute(context)?;
     if let Some(start) = start {
@@ -51,7 +52,7 @@ fn note_duration((wire, command): (Wire, Command), request: &Request, start: Ins
     let (slowlog, micros) =
         (&context.instance.slowlog, context.instance.clock.instant().since(start).as_micros() as u64);
     context.db.counters().offer_timing(command.row(), command.work(), micros);
-    if slowlog.wants(micros) {
+    if slowlog.is_slow(micros) {
         with_words((wire, command), request, |words| slowlog.add(context.client, context.db.now(), micros, words));
     }
 }
@@ -59,7 +60,7 @@ fn note_duration((wire, command): (Wire, Command), request: &Request, start: Ins
 #[cold]
 fn show_to_monitors(call: (Wire, Command), request: &Request, context: &mut Context) {
     let Context { instance, db, client, .. } = context;
-    with_words(call, request, |words| instance.show_to_monitors(db, Database::default(), &client.origin.peer, words));
+    with_words(call, request, |words| instance.feed_monitors(db, Database::default(), &client.connection.peer, words));
 }
 
 /// Hands `show` the command's name, its arguments as the text protocol has them, and its value if it has one.

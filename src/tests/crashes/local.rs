@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::oracle::{Reply, Wire};
 use crate::background::do_chores;
-use crate::clients::{Dialect, Notifier, Origin};
+use crate::clients::{ConnectionInfo, Dialect, Notifier};
 use crate::disk::Volume;
 use crate::instance::Instance;
 use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason};
@@ -32,8 +32,9 @@ pub struct Local<'k> {
 
 impl<'k> Local<'k> {
     pub fn to(instance: &'k Instance) -> Local<'k> {
-        let origin = Origin { dialect: Dialect::Resp, peer: "test".into(), local: "test".into(), descriptor: 8 };
-        let conversation = ProtocolState::new(instance.admit(origin, Arc::new(Notifier::new(|| ()))));
+        let connection =
+            ConnectionInfo { dialect: Dialect::Resp, peer: "test".into(), local: "test".into(), descriptor: 8 };
+        let conversation = ProtocolState::new(instance.add_client(connection, Arc::new(Notifier::new(|| ()))));
         Local { instance, runner: Runner::new(instance, 0, 1), conversation, after_fetch: Box::new(|| ()) }
     }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use Reading::{Flag, Level, Ratio, Record, Seconds, Text, Total};
 
-use crate::clients::{Status, Topic};
+use crate::clients::{ClientStatus, Topic};
 use crate::instance::Instance;
 use crate::keyspace::{Database, Db};
 use crate::stats::Counter;
@@ -103,12 +103,13 @@ fn server(instance: &Instance, db: &mut Db) -> Vec<Field> {
 
 fn clients(instance: &Instance, _: &mut Db) -> Vec<Field> {
     let all = instance.clients.all();
-    let count = |is_counted: fn(&Status) -> bool| level(all.iter().filter(|client| is_counted(&client.status)).count());
+    let count =
+        |is_counted: fn(&ClientStatus) -> bool| level(all.iter().filter(|client| is_counted(&client.status)).count());
     fields([
         ("connected_clients", level(instance.clients.count())),
         ("maxclients", level(instance.max_clients())),
-        ("blocked_clients", count(Status::is_blocked)),
-        ("pubsub_clients", count(Status::is_subscriber)),
+        ("blocked_clients", count(ClientStatus::is_blocked)),
+        ("pubsub_clients", count(ClientStatus::is_subscriber)),
     ])
 }
 
@@ -160,7 +161,7 @@ fn stats(instance: &Instance, _: &mut Db) -> Vec<Field> {
         ("total_error_replies", Counter::ErrorReplies),
     ];
     let totals = counters.map(|(name, counter)| (name, Total(instance.stats.total(counter))));
-    let subscribed = |topic| level(instance.keyspace.channels().directory().names(topic).len());
+    let subscribed = |topic| level(instance.keyspace.channels().table().names(topic).len());
     fields(totals.into_iter().chain([
         ("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second())),
         ("pubsub_channels", subscribed(Topic::Channel)),

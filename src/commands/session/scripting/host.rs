@@ -10,7 +10,7 @@ use crate::commands::engine::call::{Call, Outcome};
 use crate::commands::engine::reply::{Reply, Version};
 use crate::commands::engine::table::{Flags, TABLE};
 use crate::error::{Error, Obstacle, Result};
-use crate::instance::scripts::{Fate, Workspace};
+use crate::instance::scripts::{BusyScript, ScriptMemory};
 use crate::keyspace::{Database, Db};
 use crate::lua::{Host, Protocol, Writes};
 use crate::memory::WORKER_STACK;
@@ -31,7 +31,7 @@ enum Pace {
 
 pub struct ScriptHost<'h, 'a, 'k> {
     call: &'h mut Call<'a, 'k>,
-    workspace: &'h mut Workspace,
+    memory: &'h mut ScriptMemory,
     pub writes: Writes,
     /// The flags of all the commands that the script has run.
     used: Flags,
@@ -62,12 +62,12 @@ fn with_room(db: &mut Db, mut attempt: impl FnMut(&mut Db) -> Outcome) -> Outcom
 }
 
 impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
-    pub(super) fn new(call: &'h mut Call<'a, 'k>, workspace: &'h mut Workspace) -> Self {
+    pub(super) fn new(call: &'h mut Call<'a, 'k>, memory: &'h mut ScriptMemory) -> Self {
         let caller = (call.session.database, call.session.version);
         call.session.is_in_script = true;
         ScriptHost {
             call,
-            workspace,
+            memory,
             caller,
             writes: Writes::Forbidden,
             used: Flags::empty(),
@@ -97,7 +97,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         self.call.db.has_overrun |= flags.contains(Flags::LENGTHY);
         let Call { db, session, client, instance, .. } = self.call;
         session.version = version;
-        let reply = Reply::new(&mut self.workspace.replies, version);
+        let reply = Reply::new(&mut self.memory.replies, version);
         Call { args, db, reply, session, client, instance }.nested(row, args)
     }
 
@@ -111,15 +111,15 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         }
         if matches!(self.pace, Pace::Busy) {
             match &mut *self.fate() {
-                Some(Fate::Killed) => return Err(Error::Busy),
-                fate => *fate = Some(Fate::Unkillable),
+                Some(BusyScript::Killed) => return Err(Error::Busy),
+                fate => *fate = Some(BusyScript::Unkillable),
             }
         }
         Ok(())
     }
 
-    fn fate(&self) -> MutexGuard<'_, Option<Fate>> {
-        self.call.instance.scripts.runaway.lock()
+    fn fate(&self) -> MutexGuard<'_, Option<BusyScript>> {
+        self.call.instance.scripts.busy_script.lock()
     }
 
     /// A script may catch the refusal of its first write. After that, it would leave half of its work.
@@ -159,13 +159,13 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             }
             Pace::InTime { until } if now >= until => {
                 tracing::warn!("a script is running long: clients get BUSY until it ends or SCRIPT KILL ends it");
-                let fate = if self.used.contains(Flags::WRITE) { Fate::Unkillable } else { Fate::Killable };
+                let fate = if self.used.contains(Flags::WRITE) { BusyScript::Unkillable } else { BusyScript::Killable };
                 *self.fate() = Some(fate);
                 instance.keyspace.set_busy(true);
                 self.pace = Pace::Busy;
             }
             Pace::InTime { until } => return until != Instant::NEVER || !instance.is_stopping(),
-            Pace::Busy => return *self.fate() != Some(Fate::Killed) && !instance.is_stopping(),
+            Pace::Busy => return *self.fate() != Some(BusyScript::Killed) && !instance.is_stopping(),
         }
         true
     }
@@ -185,8 +185,8 @@ impl Drop for ScriptHost<'_, '_, '_> {
 impl Host for ScriptHost<'_, '_, '_> {
     fn call(&mut self, command: &[&[u8]], protocol: Protocol, reply: &mut Vec<u8>) -> Outcome {
         let outcome = self.run(command, if protocol == Protocol::Resp2 { Version::Resp2 } else { Version::Resp3 });
-        reply.extend_from_slice(&self.workspace.replies);
-        self.workspace.replies.clear();
+        reply.extend_from_slice(&self.memory.replies);
+        self.memory.replies.clear();
         outcome.inspect_err(|error| {
             self.errors.count_of_command(self.call, command, error);
             self.note_failure(error);
@@ -212,7 +212,7 @@ impl Host for ScriptHost<'_, '_, '_> {
 
     fn borrow(&mut self, bytes: usize) -> usize {
         let bytes = bytes.min(self.largest_loan());
-        let loan = &mut self.workspace.loan;
+        let loan = &mut self.memory.quota;
         loan.shrink_to(bytes);
         let mut more = bytes - loan.bytes();
         while more > 0 && with_room(self.call.db, |_| loan.grow(more).map(drop)).is_err() {

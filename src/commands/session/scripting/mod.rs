@@ -4,7 +4,7 @@ mod errors;
 mod host;
 
 use crate::commands::prelude::*;
-use crate::instance::scripts::{Engine, Fate, Workspace};
+use crate::instance::scripts::{BusyScript, ScriptEngine, ScriptMemory};
 use crate::lua::{Digest, Footprint, Interpreter, Origin, Protocol, Script, Writes};
 use host::ScriptHost;
 
@@ -41,15 +41,15 @@ const UNKILLABLE: Error = Error::fixed(
 fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut ScriptHost) -> Result<T>) -> Result<T> {
     let scripts = &call.instance.scripts;
     let mut engine = scripts.engine.lock();
-    let Engine { interpreter, workspace } = match &mut *engine {
+    let ScriptEngine { interpreter, memory } = match &mut *engine {
         Some(engine) => engine,
         None => {
-            let mut workspace = Workspace::new(call.db.budget())?;
-            let interpreter = Interpreter::new(&mut ScriptHost::new(call, &mut workspace))?;
-            engine.insert(Engine { interpreter, workspace })
+            let mut memory = ScriptMemory::new(call.db.budget())?;
+            let interpreter = Interpreter::new(&mut ScriptHost::new(call, &mut memory))?;
+            engine.insert(ScriptEngine { interpreter, memory })
         }
     };
-    let mut host = ScriptHost::new(call, workspace);
+    let mut host = ScriptHost::new(call, memory);
     let outcome = act(interpreter, &mut host);
     *scripts.footprint.lock() = interpreter.footprint();
     host.conclude(outcome)
@@ -116,9 +116,9 @@ fn kill(call: &mut Call) -> Outcome {
     if !call.db.is_nested() && !call.instance.keyspace.is_busy() {
         call.db.lock_interpreter().or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })?;
     }
-    match call.instance.scripts.runaway.lock().as_mut().ok_or(NOT_BUSY)? {
-        Fate::Unkillable => return Err(UNKILLABLE),
-        fate => *fate = Fate::Killed,
+    match call.instance.scripts.busy_script.lock().as_mut().ok_or(NOT_BUSY)? {
+        BusyScript::Unkillable => return Err(UNKILLABLE),
+        fate => *fate = BusyScript::Killed,
     }
     call.reply.ok()
 }

@@ -16,7 +16,7 @@ use super::listener::{Address, Listener};
 use super::reactor::Inbox;
 use super::socket::Socket;
 use super::tls::Tls;
-use crate::clients::Origin;
+use crate::clients::ConnectionInfo;
 use crate::instance::Instance;
 use crate::protocol;
 use crate::stats::{Counter, Counters};
@@ -167,7 +167,7 @@ impl<'a> Admission<'a> {
         }
         let inbox = &self.inboxes[self.dealt % self.inboxes.len()];
         self.dealt += 1;
-        let client = self.instance.admit(origin(listener, &stream, peer), Arc::clone(&inbox.doorbell));
+        let client = self.instance.add_client(connection_info(listener, &stream, peer), Arc::clone(&inbox.notifier));
         let mut connection = Connection::new(Socket::new(stream, tls), client, budget);
         refusal.inspect(|refusal| connection.dismiss(refusal));
         inbox.deliver(connection);
@@ -205,12 +205,12 @@ fn tune(stream: &Stream, keepalive: usize) -> io::Result<()> {
     stream.set_tcp_keepalive(&TcpKeepalive::new().with_time(silence).with_interval(interval).with_retries(PROBES))
 }
 
-fn origin(listener: &Listener, stream: &Stream, peer: &SockAddr) -> Origin {
+fn connection_info(listener: &Listener, stream: &Stream, peer: &SockAddr) -> ConnectionInfo {
     // Redis names both ends of a Unix socket by its path.
     let name = |end: Option<&SockAddr>| match end.and_then(SockAddr::as_socket) {
         Some(address) => address.to_string(),
         None => format!("{}:0", listener.address),
     };
     let (peer, local) = (name(Some(peer)), name(stream.local_addr().ok().as_ref()));
-    Origin { dialect: listener.dialect, peer, local, descriptor: stream.as_raw_fd() }
+    ConnectionInfo { dialect: listener.dialect, peer, local, descriptor: stream.as_raw_fd() }
 }

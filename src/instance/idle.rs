@@ -14,13 +14,13 @@ impl IdleTracker {
         self.0.fetch_update(Relaxed, Relaxed, |ticks| ticks.checked_add(1)).ok();
     }
 
-    pub fn is_long(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         self.0.load(Relaxed) >= IdleTracker::LONG
     }
 
     /// Notes that a client is served, and tells whether the thread that keeps time may be asleep.
     #[inline]
-    pub fn end(&self) -> bool {
+    pub fn reset(&self) -> bool {
         // Only read while it is zero, so that the workers can all keep it in their caches.
         self.0.load(Relaxed) > 0 && self.0.swap(0, Relaxed) >= IdleTracker::LONG
     }
@@ -32,11 +32,11 @@ mod tests {
 
     #[test]
     fn only_the_first_request_after_a_long_lull_has_to_wake_anyone() {
-        let lull = IdleTracker::default();
-        lull.tick();
-        assert!(!lull.is_long() && !lull.end());
-        (0..IdleTracker::LONG).for_each(|_| lull.tick());
-        assert!(lull.is_long() && lull.end());
-        assert!(!lull.is_long() && !lull.end());
+        let idle_tracker = IdleTracker::default();
+        idle_tracker.tick();
+        assert!(!idle_tracker.is_idle() && !idle_tracker.reset());
+        (0..IdleTracker::LONG).for_each(|_| idle_tracker.tick());
+        assert!(idle_tracker.is_idle() && idle_tracker.reset());
+        assert!(!idle_tracker.is_idle() && !idle_tracker.reset());
     }
 }

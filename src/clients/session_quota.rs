@@ -13,20 +13,20 @@ const TOO_MUCH: Error = Error::fixed(
 
 impl Limits {
     /// The most on all of one client's tabs, or in one message. The request that it was copied from must fit beside it.
-    pub fn kept(self) -> usize {
+    pub fn session_quota(self) -> usize {
         self.share() / 8 * 3
     }
 }
 
 /// A loan in a client's name.
 pub struct SessionQuota {
-    loan: BufferQuota,
+    quota: BufferQuota,
     client: Arc<Client>,
 }
 
 impl SessionQuota {
     pub fn new(client: &Arc<Client>, budget: &Arc<Budget>) -> SessionQuota {
-        SessionQuota { loan: BufferQuota::new(budget), client: Arc::clone(client) }
+        SessionQuota { quota: BufferQuota::new(budget), client: Arc::clone(client) }
     }
 
     pub fn client(&self) -> &Arc<Client> {
@@ -34,33 +34,33 @@ impl SessionQuota {
     }
 
     /// How much more the client may keep.
-    pub fn credit(&self) -> usize {
-        self.loan.limits().kept().saturating_sub(self.client.kept_bytes.load(Relaxed))
+    pub fn remaining(&self) -> usize {
+        self.quota.limits().session_quota().saturating_sub(self.client.session_bytes.load(Relaxed))
     }
 
     /// Whether memory is plentiful enough to keep some only because it may be needed again.
-    pub fn is_affordable(&self) -> bool {
-        self.loan.budget().lends_freely()
+    pub fn is_memory_plentiful(&self) -> bool {
+        self.quota.budget().lends_freely()
     }
 
-    pub fn charge(&mut self, bytes: usize) -> Result<()> {
-        if bytes > self.credit() {
+    pub fn acquire(&mut self, bytes: usize) -> Result<()> {
+        if bytes > self.remaining() {
             return Err(TOO_MUCH);
         }
-        self.loan.grow(bytes)?;
-        self.loan.yield_priority();
-        self.client.kept_bytes.fetch_add(bytes, Relaxed);
+        self.quota.grow(bytes)?;
+        self.quota.yield_priority();
+        self.client.session_bytes.fetch_add(bytes, Relaxed);
         Ok(())
     }
 
-    pub fn refund(&mut self, bytes: usize) {
-        self.loan.shrink_to(self.loan.bytes() - bytes);
-        self.client.kept_bytes.fetch_sub(bytes, Relaxed);
+    pub fn release(&mut self, bytes: usize) {
+        self.quota.shrink_to(self.quota.bytes() - bytes);
+        self.client.session_bytes.fetch_sub(bytes, Relaxed);
     }
 }
 
 impl Drop for SessionQuota {
     fn drop(&mut self) {
-        self.refund(self.loan.bytes());
+        self.release(self.quota.bytes());
     }
 }

@@ -84,20 +84,20 @@ impl Client {
     fn undergo_look(&self) {
         let Conduct { silent, holding, round, .. } = &self.conduct;
         let (waits, owes) = (self.conduct.is(Stance::Waits), self.conduct.is(Stance::Owes));
-        let holds = self.borrowed(true) >= TRIFLE || self.kept_bytes.load(Relaxed) > 0;
+        let holds = self.total_bytes() >= TRIFLE || self.session_bytes.load(Relaxed) > 0;
         if waits || !holds {
             holding.store(0, Relaxed);
         }
         if waits || holds {
-            let present = self.doorbell.ask_for_round();
+            let present = self.notifier.ask_for_round();
             let counts = round.swap(present, Relaxed) != present;
-            silent.fetch_add(u32::from(counts && (waits || owes && self.borrowed(false) >= TRIFLE)), Relaxed);
+            silent.fetch_add(u32::from(counts && (waits || owes && self.buffer_bytes() >= TRIFLE)), Relaxed);
             holding.fetch_add(u32::from(counts && owes), Relaxed);
         }
     }
 
     fn is_spared(&self) -> bool {
-        self.status.is_spared.load(Relaxed)
+        self.status.no_evict.load(Relaxed)
     }
 
     fn patience(&self, usual: u32) -> u32 {
@@ -112,14 +112,14 @@ impl Clients {
     }
 
     /// Whether others take so much that `client` should wait for the `bytes` it lacks, unless it has done so for long enough.
-    pub fn are_in_the_way_of(&self, client: &Client, bytes: usize, budget: &Budget) -> bool {
+    pub fn should_wait_for_others(&self, client: &Client, bytes: usize, budget: &Budget) -> bool {
         let first_tier = budget.limits().open_tier();
         if budget.lent() <= first_tier / 4 || client.conduct.silent() >= 2 * SLOW {
             return false;
         }
         let by_id = self.by_id.lock();
         let others = by_id.values().filter(|other| other.id != client.id);
-        let held = |other: &Arc<Client>| other.borrowed(false);
+        let held = |other: &Arc<Client>| other.buffer_bytes();
         let total: usize = others.clone().map(held).sum();
         // This fits once the values that they are using have left memory, even beside a crowd that was thinned out.
         if bytes <= first_tier + first_tier / 4 {
@@ -141,7 +141,7 @@ impl Clients {
         let is_due = |last: u64| now.since(Instant(last)) >= LOOK_INTERVAL;
         self.lookout.last_look.fetch_update(Relaxed, Relaxed, |last| is_due(last).then_some(now.0)).ok()?;
         let by_id = self.by_id.lock();
-        if by_id.values().any(|client| client.is_killed() && client.borrowed(true) >= TRIFLE) {
+        if by_id.values().any(|client| client.is_killed() && client.total_bytes() >= TRIFLE) {
             return None;
         }
         by_id.values().for_each(|client| client.undergo_look());
@@ -149,7 +149,7 @@ impl Clients {
         let (waiting, longest) =
             waits.fold((0, 0), |(count, longest), client| (count + 1, client.conduct.silent().max(longest)));
         let standstill = longest.min(self.lookout.standstill.fetch_add(1, Relaxed));
-        let holders = by_id.values().filter(|client| client.borrowed(true) >= TRIFLE);
+        let holders = by_id.values().filter(|client| client.total_bytes() >= TRIFLE);
         let mut crowd = if longest >= STALLED.1 { idle_crowd(by_id.values(), budget) } else { Vec::new() };
         if crowd.is_empty() && longest >= SLOW {
             crowd = pipelining_crowd(holders.clone(), budget);
@@ -166,12 +166,12 @@ impl Clients {
     pub fn recall_overdraft(&self, budget: &Budget, now: Instant) -> Vec<Arc<Client>> {
         let by_id = self.by_id.lock();
         let (killed, mut holders): (Vec<_>, Vec<_>) =
-            by_id.values().filter(|client| client.borrowed(true) >= TRIFLE).partition(|client| client.is_killed());
-        let mut due = budget.overdrawn().saturating_sub(killed.iter().map(|client| client.borrowed(true)).sum());
+            by_id.values().filter(|client| client.total_bytes() >= TRIFLE).partition(|client| client.is_killed());
+        let mut due = budget.overdrawn().saturating_sub(killed.iter().map(|client| client.total_bytes()).sum());
         // The overdraft is not the doing of the client whose turn it is, nor of a large transfer that is moving.
         let (favoured, sizeable) = (budget.favoured_client(), budget.limits().worker_buffer());
         holders.sort_by_cached_key(|client| {
-            let harm = client.borrowed(true).min(sizeable) as u128 * (1 + client.idle(now).as_micros());
+            let harm = client.total_bytes().min(sizeable) as u128 * (1 + client.idle(now).as_micros());
             let is_sending = client.input_bytes.load(Relaxed) > 0
                 && client.conduct.awaits_rest_of_request.load(Relaxed)
                 && client.output_bytes.load(Relaxed) == 0
@@ -185,7 +185,7 @@ impl Clients {
             )
         });
         let needed = holders.into_iter().take_while(|client| {
-            let rest = due.saturating_sub(client.borrowed(true));
+            let rest = due.saturating_sub(client.total_bytes());
             std::mem::replace(&mut due, rest) > 0
         });
         needed.inspect(|client| client.kill()).cloned().collect()
@@ -197,13 +197,13 @@ fn stalled<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, waiting: u32) -> 
     let usual = (SLOW / waiting.max(1)).clamp(STALLED.0, STALLED.1);
     holders
         .filter(|client| client.conduct.is(Stance::Owes) && client.conduct.silent() >= client.patience(usual))
-        .max_by_key(|client| client.borrowed(false) as u64 * u64::from(client.conduct.silent()))
+        .max_by_key(|client| client.buffer_bytes() as u64 * u64::from(client.conduct.silent()))
 }
 
 /// Watchers and the like may together keep half of the first tier, which leaves room for the largest request. If they have long
 /// kept more, the largest go all at once: dropped one by one, each would let a waiting request only a little further.
 fn idle_crowd<'a>(clients: impl Iterator<Item = &'a Arc<Client>>, budget: &Budget) -> Vec<Arc<Client>> {
-    let kept = |client: &Client| client.kept_bytes.load(Relaxed);
+    let kept = |client: &Client| client.session_bytes.load(Relaxed);
     let is_idle = |client: &&Arc<Client>| client.conduct.holding.load(Relaxed) >= client.patience(SLOW);
     largest_of(clients.filter(is_idle).filter(|client| !client.is_killed()).collect(), kept, budget)
 }
@@ -211,7 +211,7 @@ fn idle_crowd<'a>(clients: impl Iterator<Item = &'a Arc<Client>>, budget: &Budge
 /// The same for those that each hold a short backlog of requests. They may never be at a standstill, since one of them
 /// always gets a little further, and yet leave no room for a large request.
 fn pipelining_crowd<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, budget: &Budget) -> Vec<Arc<Client>> {
-    let held = |client: &Client| client.borrowed(false);
+    let held = |client: &Client| client.buffer_bytes();
     let has_backlog = |client: &&Arc<Client>| {
         (TRIFLE..=budget.limits().worker_buffer()).contains(&held(client))
             && !client.conduct.awaits_rest_of_request.load(Relaxed)
@@ -241,14 +241,14 @@ fn slow<'a>(
     let worst = holders.max_by_key(|client| {
         let waits = client.conduct.is(Stance::Waits);
         let is_last = waits && (has_turn(client) || client.is_spared());
-        (has_turn(client) && !waits, !is_last, client.borrowed(true))
+        (has_turn(client) && !waits, !is_last, client.total_bytes())
     })?;
     let (patience, first_tier) = (worst.patience(SLOW), budget.limits().open_tier());
     let is_guilty = if worst.conduct.is(Stance::Waits) {
         // Those that wait hold so much that none of them can finish.
         standstill >= patience && budget.lent() > first_tier
     } else {
-        let is_in_the_way = has_turn(worst) || worst.borrowed(true) > first_tier || standstill >= SLOW;
+        let is_in_the_way = has_turn(worst) || worst.total_bytes() > first_tier || standstill >= SLOW;
         is_in_the_way && worst.conduct.holding.load(Relaxed) >= patience
     };
     is_guilty.then_some(worst)
@@ -257,7 +257,7 @@ fn slow<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clients::{Dialect, Notifier, Origin};
+    use crate::clients::{ConnectionInfo, Dialect, Notifier};
     use crate::config::Settings;
     use crate::memory::{BufferQuota, Limits, borrow_for};
     use crate::time::Clock;
@@ -268,7 +268,7 @@ mod tests {
     struct Scene {
         clients: Clients,
         budget: Arc<Budget>,
-        doorbell: Arc<Notifier>,
+        notifier: Arc<Notifier>,
         clock: Clock,
         loans: Vec<BufferQuota>,
     }
@@ -278,17 +278,18 @@ mod tests {
             let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
             limits.memory = 256 * MB;
             budget.set_limit(limits, true);
-            let doorbell = Arc::new(Notifier::new(|| ()));
-            Scene { clients: Clients::default(), budget, doorbell, clock: Clock::manual(), loans: Vec::new() }
+            let notifier = Arc::new(Notifier::new(|| ()));
+            Scene { clients: Clients::default(), budget, notifier, clock: Clock::manual(), loans: Vec::new() }
         }
 
         fn client(&mut self, stance: Stance, bytes: usize) -> Arc<Client> {
-            let origin = Origin { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 0 };
-            let client = self.clients.add(origin, Arc::clone(&self.doorbell), self.clock.instant());
-            let mut loan = BufferQuota::new(&self.budget);
+            let connection =
+                ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 0 };
+            let client = self.clients.add(connection, Arc::clone(&self.notifier), self.clock.instant());
+            let mut quota = BufferQuota::new(&self.budget);
             borrow_for(client.id, 0);
-            assert!(loan.grow(bytes).is_ok() || loan.overdraw(bytes));
-            self.loans.push(loan);
+            assert!(quota.grow(bytes).is_ok() || quota.overdraw(bytes));
+            self.loans.push(quota);
             client.input_bytes.store(bytes, Relaxed);
             client.conduct.set_stance(stance);
             client
@@ -303,7 +304,7 @@ mod tests {
         fn first_dropped(&self, meanwhile: impl Fn()) -> Option<(u64, u32)> {
             (1..2 * SPARED).find_map(|look| {
                 meanwhile();
-                self.doorbell.end_round();
+                self.notifier.end_round();
                 Some((self.look(LOOK_INTERVAL)?, look))
             })
         }
@@ -335,7 +336,7 @@ mod tests {
         for (is_spared, looks) in [(false, STALLED.0), (true, SPARED)] {
             let mut scene = Scene::new();
             let holder = scene.client(Stance::Owes, 20 * MB);
-            holder.status.is_spared.store(is_spared, Relaxed);
+            holder.status.no_evict.store(is_spared, Relaxed);
             (0..100).for_each(|_| drop(scene.client(Stance::Waits, 0)));
             assert_eq!(scene.first_dropped(|| ()), Some((holder.id, looks)));
         }
@@ -357,7 +358,7 @@ mod tests {
             let mut scene = Scene::new();
             let [_other, asking] = [megabytes * MB, 0].map(|bytes| scene.client(stance, bytes));
             asking.conduct.set_stance(Stance::Waits);
-            let should_wait = |bytes| scene.clients.are_in_the_way_of(&asking, bytes, &scene.budget);
+            let should_wait = |bytes| scene.clients.should_wait_for_others(&asking, bytes, &scene.budget);
             assert_eq!((should_wait(32 * MB), should_wait(16 * MB)), (waits, megabytes > 4), "{megabytes} MB");
             assert!(!waits || scene.first_dropped(|| ()).is_some(), "{megabytes} MB");
         }
@@ -380,7 +381,7 @@ mod tests {
     fn a_crowd_of_watchers_makes_way_at_once_although_the_waiting_request_gains_a_little_now_and_then() {
         let mut scene = Scene::new();
         let watchers: Vec<_> = (0..100).map(|_| scene.client(Stance::Owes, 0)).collect();
-        watchers.iter().for_each(|watcher| watcher.kept_bytes.store(MB / 2, Relaxed));
+        watchers.iter().for_each(|watcher| watcher.session_bytes.store(MB / 2, Relaxed));
         let (waiter, looks) = (scene.client(Stance::Waits, MB), std::cell::Cell::new(0));
         let creep = || {
             if looks.replace(looks.get() + 1) % 100 == 0 {

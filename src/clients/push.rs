@@ -32,7 +32,7 @@ pub struct Subscription {
 pub struct Message {
     bytes: Box<[u8]>,
     channel_len: usize,
-    loan: BufferQuota,
+    quota: BufferQuota,
     is_in_mail_room: bool,
 }
 
@@ -40,14 +40,14 @@ impl Message {
     /// What one takes besides its channel and payload.
     pub const OVERHEAD: usize = 96;
 
-    pub fn new(channel: &[u8], payload: &[u8], loan: BufferQuota) -> Message {
-        Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), loan, is_in_mail_room: false }
+    pub fn new(channel: &[u8], payload: &[u8], quota: BufferQuota) -> Message {
+        Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), quota, is_in_mail_room: false }
     }
 
     /// Counts it against the memory that is kept free for news of evictions.
-    pub fn take_mail_room(&mut self) {
+    pub fn use_eviction_reserve(&mut self) {
         self.is_in_mail_room = true;
-        self.loan.budget().change_mail_room(|room| room.taken += self.loan.bytes());
+        self.quota.budget().change_mail_room(|room| room.taken += self.quota.bytes());
     }
 
     pub fn channel(&self) -> &[u8] {
@@ -62,7 +62,7 @@ impl Message {
 impl Drop for Message {
     fn drop(&mut self) {
         if self.is_in_mail_room {
-            self.loan.budget().change_mail_room(|room| room.taken -= self.loan.bytes());
+            self.quota.budget().change_mail_room(|room| room.taken -= self.quota.bytes());
         }
     }
 }
@@ -76,44 +76,44 @@ impl PushMessage {
     /// A place in a queue that has just doubled, or in a worker's outbox.
     pub const OVERHEAD: usize = 48;
 
-    fn weight(&self) -> usize {
+    fn bytes(&self) -> usize {
         self.message.bytes.len() + Message::OVERHEAD + PushMessage::OVERHEAD
     }
 }
 
 #[derive(Default)]
 pub struct PushQueue {
-    letters: Mutex<VecDeque<PushMessage>>,
-    weight: AtomicUsize,
+    messages: Mutex<VecDeque<PushMessage>>,
+    bytes: AtomicUsize,
 }
 
 impl PushQueue {
     /// The memory that its letters keep from being freed.
     #[inline]
-    pub fn weight(&self) -> usize {
-        self.weight.load(Relaxed)
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
     }
 
-    pub fn put(&self, letter: PushMessage) {
-        let mut letters = self.letters.lock();
-        self.weight.fetch_add(letter.weight(), Relaxed);
-        letters.push_back(letter);
+    pub fn push(&self, push: PushMessage) {
+        let mut messages = self.messages.lock();
+        self.bytes.fetch_add(push.bytes(), Relaxed);
+        messages.push_back(push);
     }
 
     /// Hands over the letters that are here now, oldest first, until `accept` refuses one.
     pub fn deliver(&self, mut accept: impl FnMut(&PushMessage) -> bool) {
         // Taken out, so that publishers need not wait for the copying.
-        let mut taken = std::mem::take(&mut *self.letters.lock());
-        let is_done_with = |letter: &&PushMessage| letter.subscription.has_ended.load(Relaxed) || accept(letter);
-        let (count, weight) =
-            taken.iter().take_while(is_done_with).fold((0, 0), |sum, letter| (sum.0 + 1, sum.1 + letter.weight()));
+        let mut taken = std::mem::take(&mut *self.messages.lock());
+        let is_done_with = |push: &&PushMessage| push.subscription.has_ended.load(Relaxed) || accept(push);
+        let (count, bytes) =
+            taken.iter().take_while(is_done_with).fold((0, 0), |sum, push| (sum.0 + 1, sum.1 + push.bytes()));
         taken.drain(..count);
-        self.weight.fetch_sub(weight, Relaxed);
+        self.bytes.fetch_sub(bytes, Relaxed);
         if !taken.is_empty() {
-            let mut letters = self.letters.lock();
-            taken.append(&mut letters);
+            let mut messages = self.messages.lock();
+            taken.append(&mut messages);
             taken.shrink_to(if taken.capacity() > 3 * taken.len() { 2 * taken.len() } else { usize::MAX });
-            *letters = taken;
+            *messages = taken;
         }
     }
 
