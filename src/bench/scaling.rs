@@ -190,10 +190,10 @@ impl<'k> Worker<'k> {
             let lanes = conversations.iter_mut().zip(&*unread).map(|(each, input)| BatchEntry::new(each, input, None));
             let done = self.runner.run(&mut lanes.collect::<Vec<_>>());
             for (conversation, input) in conversations.iter().zip(unread).take(done) {
-                let goes_on = matches!(conversation.halt, StopReason::Yield | StopReason::Lock(_));
+                let goes_on = matches!(conversation.stop_reason, StopReason::Yield | StopReason::Lock(_));
                 *input = if goes_on { &input[conversation.consumed..] } else { &[] };
                 // Any other halt comes of too little memory, and counts as a refusal.
-                if !goes_on && !matches!(conversation.halt, StopReason::Input(_)) {
+                if !goes_on && !matches!(conversation.stop_reason, StopReason::Input(_)) {
                     self.runner.db.counters().add(Counter::ErrorReplies, 1);
                 }
             }

@@ -76,36 +76,36 @@ pub struct Connection<'k> {
 
 impl Connection<'_> {
     pub fn is_closed(&self) -> bool {
-        matches!(self.conversation.halt, StopReason::Close | StopReason::Abort)
+        matches!(self.conversation.stop_reason, StopReason::Close | StopReason::Abort)
             || self.conversation.client.is_killed()
             || self.instance.is_stopping()
     }
 
     pub fn is_cut_off(&self) -> bool {
-        self.conversation.halt == StopReason::Abort
+        self.conversation.stop_reason == StopReason::Abort
     }
 
     pub fn is_ready(&self) -> bool {
-        !self.is_closed() && matches!(self.conversation.halt, StopReason::Input(_))
+        !self.is_closed() && matches!(self.conversation.stop_reason, StopReason::Input(_))
     }
 
     /// Runs requests until they are used up or must wait for something other than the disk.
     pub fn send(&mut self, bytes: &[u8]) {
         self.unread.extend_from_slice(bytes);
         let (was_woken, now) = (self.conversation.client.take_wake(), self.instance.clock.instant());
-        if matches!(self.conversation.halt, StopReason::Wait(until) if !was_woken && until > now) {
+        if matches!(self.conversation.stop_reason, StopReason::Wait(until) if !was_woken && until > now) {
             return;
         }
         while !self.is_closed() {
             self.runner.run(&mut [BatchEntry::new(&mut self.conversation, &self.unread, None)]);
             self.unread.drain(..self.conversation.consumed);
             if self.replies.len() + self.runner.output.len() > MAX_REPLIES {
-                self.conversation.halt = StopReason::Abort;
+                self.conversation.stop_reason = StopReason::Abort;
             } else {
                 self.replies.extend_from_slice(&self.runner.output);
             }
             self.runner.output.clear();
-            let goes_on = match self.conversation.halt {
+            let goes_on = match self.conversation.stop_reason {
                 StopReason::Input(_) => self.conversation.client.has_pushes(),
                 StopReason::Disk(_) => self.fetch(),
                 halt => halt == StopReason::Yield,

@@ -153,7 +153,7 @@ impl<'a> Admission<'a> {
         if !std::mem::replace(&mut self.has_logged_denial, true) {
             tracing::warn!("protected mode refused {peer} on {}. Later refusals are not logged", listener.address);
         }
-        Some(protocol::denial(listener.dialect))
+        Some(protocol::protected_mode_error(listener.dialect))
     }
 
     /// Hands a connection to the next worker. With a `refusal`, that is all that the client will hear.

@@ -75,7 +75,7 @@ impl Connection {
 
     /// Makes `words` all that the client hears before it is closed.
     pub fn dismiss(&mut self, words: &[u8]) {
-        self.conversation.halt = StopReason::Close;
+        self.conversation.stop_reason = StopReason::Close;
         self.unsent.rescue(words);
     }
 
@@ -83,7 +83,7 @@ impl Connection {
     pub fn idle(&self, now: Instant) -> Duration {
         let status = &self.client().status;
         let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
-        if is_listening || matches!(self.conversation.halt, StopReason::Wait(_) | StopReason::Lock(_)) {
+        if is_listening || matches!(self.conversation.stop_reason, StopReason::Wait(_) | StopReason::Lock(_)) {
             Duration::ZERO
         } else {
             self.client().idle(now)
@@ -99,7 +99,7 @@ impl Connection {
         self.input_is_starved = false;
         let budget = db.budget();
         let quota = if budget.overdrawn() > 0 { SCARCE_READ } else { shared.owned() / 2 };
-        match self.conversation.halt {
+        match self.conversation.stop_reason {
             _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
             StopReason::Close => drop(self.socket.read(shared.room(shared.spare()))),
             StopReason::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
@@ -110,15 +110,17 @@ impl Connection {
             }
             // A client that has hung up must not be handed what it waited for.
             StopReason::Wait(until) if (was_woken || until <= db.instant()) && !self.socket.readiness.hung_up => {
-                self.conversation.halt = StopReason::Yield;
+                self.conversation.stop_reason = StopReason::Yield;
                 // Whether or not it reads its replies, since others may be queued behind it.
                 return true;
             }
             StopReason::Lock(until) if was_woken || until <= db.instant() => {
-                self.conversation.halt = StopReason::Yield;
+                self.conversation.stop_reason = StopReason::Yield;
                 return true;
             }
-            StopReason::Disk(until) if was_woken || until <= db.instant() => self.conversation.halt = StopReason::Yield,
+            StopReason::Disk(until) if was_woken || until <= db.instant() => {
+                self.conversation.stop_reason = StopReason::Yield
+            }
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
         }
@@ -127,13 +129,15 @@ impl Connection {
 
     /// Messages stay where they are, shared with other subscribers, until the socket has room.
     fn can_take_mail(&self) -> bool {
-        self.client().has_pushes() && self.unsent.is_empty() && matches!(self.conversation.halt, StopReason::Input(_))
+        self.client().has_pushes()
+            && self.unsent.is_empty()
+            && matches!(self.conversation.stop_reason, StopReason::Input(_))
     }
 
     fn has_request(&self) -> bool {
-        match self.conversation.halt {
+        match self.conversation.stop_reason {
             StopReason::Input(needs) => self.unread.len() >= needs,
-            StopReason::Yield | StopReason::Share => true,
+            StopReason::Yield | StopReason::Memory => true,
             StopReason::Wait(_) | StopReason::Disk(_) | StopReason::Lock(_) | StopReason::Close | StopReason::Abort => {
                 false
             }
@@ -169,7 +173,7 @@ impl Connection {
         let len = self.unread.len();
         if self.unread.spare() == 0 {
             let step = (len / 8).max(MIN_GROWTH);
-            let growth = match self.conversation.halt {
+            let growth = match self.conversation.stop_reason {
                 StopReason::Input(needs) if needs > len + step.min(db.limits().worker_buffer() / 4) => {
                     // Each step copies what is there, so there are few while memory is plentiful.
                     (needs - len).min(len.max(MIN_GROWTH) * if db.budget().lends_freely() { 16 } else { 1 })
@@ -193,7 +197,7 @@ impl Connection {
         borrow_for(self.client().id, 0);
         let replies = *sent..*sent + self.conversation.replied;
         *sent = replies.end;
-        if self.conversation.halt == StopReason::Abort {
+        if self.conversation.stop_reason == StopReason::Abort {
             self.socket.life = Life::Broken;
             return;
         }
@@ -207,7 +211,7 @@ impl Connection {
             rest.is_empty() || insist(db, || self.unsent.rescue(&output[rest.clone()]))
         };
         let consumed =
-            if self.conversation.halt == StopReason::Close { usize::MAX } else { self.conversation.consumed };
+            if self.conversation.stop_reason == StopReason::Close { usize::MAX } else { self.conversation.consumed };
         let kept_input = match self.shared_input.take() {
             Some(range) => {
                 consumed >= range.len() || insist(db, || self.unread.rescue(&input[range.clone()][consumed..]))
@@ -234,14 +238,14 @@ impl Connection {
     /// Ends a turn.
     pub fn plan(&mut self, db: &Db, clients: &Clients) -> Next {
         let (budget, now) = (db.budget(), db.instant());
-        let (halt, can_run) = (self.conversation.halt, self.may_run(budget));
+        let (halt, can_run) = (self.conversation.stop_reason, self.may_run(budget));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
-        let is_starved = self.input_is_starved || halt == StopReason::Share && can_run;
+        let is_starved = self.input_is_starved || halt == StopReason::Memory && can_run;
         // A value that is loaded for it, only to be pushed out again while it waits, is no progress.
         let is_still_starved = self.is_starved && matches!(halt, StopReason::Disk(_) | StopReason::Lock(_));
         self.report(db, clients, is_starved || is_still_starved && self.socket.traffic == (0, 0));
         if halt == StopReason::Close || matches!(halt, StopReason::Wait(_)) && self.socket.readiness.hung_up {
-            self.conversation.leave();
+            self.conversation.end_session();
         }
         let next = match (self.socket.life, halt) {
             (Life::Broken, _) => {
@@ -256,7 +260,7 @@ impl Connection {
             }
             (_, StopReason::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
             (_, StopReason::Close) if is_flushed => self.linger(now),
-            _ if halt != StopReason::Share && self.has_request() && can_run => Next::Again,
+            _ if halt != StopReason::Memory && self.has_request() && can_run => Next::Again,
             _ if self.can_take_mail() => Next::Again,
             _ if is_starved => Next::At(now + RETRY),
             _ if self.wants_input(budget) => Next::Again,
@@ -296,7 +300,7 @@ impl Connection {
         self.unsent.trim();
         self.unsent.yield_priority();
         let is_partial =
-            matches!(self.conversation.halt, StopReason::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
+            matches!(self.conversation.stop_reason, StopReason::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
         self.client().conduct.awaits_rest_of_request.store(is_partial, Relaxed);
         self.client().input_bytes.store(self.unread.borrowed() + self.socket.borrowed(), Relaxed);
         self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);

@@ -1,69 +1,120 @@
-//! Executing one connection's requests, and starting each again when what stood in its way is gone.
+//! Executes one connection's requests, and retries or defers a request that meets an `Obstacle`.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::admission::Handshake;
-use super::conversation::StopReason;
-use super::window::Pending;
-use super::{Flow, Protocol, Request};
+use super::handshake::Handshake;
+use super::request::{AfterReply, Protocol, Request};
+use super::window::{FillStop, ParseCursor, QueuedRequest, Window};
 use crate::clients::Dialect;
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle};
 use crate::instance::Context;
-use crate::keyspace::{Fetch, Hint, Turns, Waiter};
+use crate::keyspace::{Fetch, Hint, Keyspace, Turns, Waiter};
 use crate::stats::Counter;
 use crate::time::Instant;
 
-/// How often a request that waits for compaction or a backup asks again.
+/// The retry interval of a request that waits for compaction or a backup.
 const DISK_RETRY: Duration = Duration::from_millis(2);
 
-/// How often a request that waits for a shard asks again.
+/// The retry interval of a request that waits for a shard.
 const LOCK_RETRY: Duration = Duration::from_millis(1);
 
-/// One lane's part of a window.
-pub(super) struct Stint<'s> {
-    pub requests: &'s [Pending],
+/// Why the runner stopped executing a connection's requests.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum StopReason {
+    /// The next request needs at least this many bytes in all.
+    Input(usize),
+    /// Other connections run first. This one may continue in the next batch.
+    Yield,
+    /// The next request needs memory that other clients' buffers hold.
+    Memory,
+    /// The next request is blocked or paused until the client is woken, or until this time.
+    Wait(Instant),
+    /// Like `Wait`, but for the disk. The request still runs if the client has closed its side of the connection.
+    Disk(Instant),
+    /// Like `Disk`, but for a lock that another request holds or is queued for.
+    Lock(Instant),
+    Close,
+    /// The connection's writes could not be logged, so their replies must never be sent.
+    Abort,
+}
+
+/// A `Protocol` with the loops over its requests compiled in, which saves two indirect calls per request.
+pub trait DynProtocol: Protocol {
+    fn fill_window<'a>(
+        &self,
+        window: &mut Window<'a>,
+        source: (&'a [u8], &mut ParseCursor),
+        keyspace: &Keyspace,
+    ) -> FillStop;
+    fn execute_pipeline(&mut self, pipeline: Pipeline, context: &mut Context) -> Option<StopReason>;
+}
+
+impl<P: Protocol> DynProtocol for P {
+    fn fill_window<'a>(
+        &self,
+        window: &mut Window<'a>,
+        source: (&'a [u8], &mut ParseCursor),
+        keyspace: &Keyspace,
+    ) -> FillStop {
+        let limits = keyspace.budget().limits();
+        window.fill(
+            source,
+            (keyspace, self.database()),
+            #[inline(always)]
+            |input, words, progress| Some(self.parse(input, words, progress, limits)),
+        )
+    }
+
+    fn execute_pipeline(&mut self, pipeline: Pipeline, context: &mut Context) -> Option<StopReason> {
+        pipeline.execute(self, context)
+    }
+}
+
+/// The consecutive requests of one connection in a window.
+pub struct Pipeline<'s> {
+    pub requests: &'s [QueuedRequest],
     pub words: &'s [&'s [u8]],
     pub keys: &'s [Hint],
     pub input: &'s [u8],
     pub consumed: &'s mut usize,
-    pub admission: &'s mut Handshake,
-    /// How long the worker's shared output may grow. `None` if the replies go to the client's own backlog.
+    pub handshake: &'s mut Handshake,
+    /// The length of the worker's shared output at which to yield. `None` if replies go to the client's backlog.
     pub high_water: Option<usize>,
 }
 
-impl Stint<'_> {
+impl Pipeline<'_> {
     #[inline(always)]
-    pub fn execute(self, protocol: &mut impl Protocol, context: &mut Context) -> Option<StopReason> {
-        for pending in self.requests {
-            let end = self.consumed.saturating_add(pending.len);
+    fn execute(self, protocol: &mut impl Protocol, context: &mut Context) -> Option<StopReason> {
+        for queued in self.requests {
+            let end = self.consumed.saturating_add(queued.len);
             let (words, bytes) =
-                (&self.words[pending.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
-            let request = Request { code: pending.code, detail: pending.detail, words, bytes };
-            if let Some(first) = pending.first_key {
+                (&self.words[queued.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
+            let request = Request { code: queued.code, detail: queued.detail, words, bytes };
+            if let Some(first) = queued.first_key {
                 context.db.hint(self.keys, first);
             }
-            let halt = if context.client.is_authenticated() {
+            let stop_reason = if context.client.is_authenticated() {
                 execute(protocol, &request, context)
             } else {
-                execute_on_allowance(self.admission, pending.len, protocol, &request, context)
+                execute_unauthenticated(self.handshake, queued.len, protocol, &request, context)
             };
             context.db.set_turns(Turns::default());
-            if matches!(halt, None | Some(StopReason::Close)) {
+            if matches!(stop_reason, None | Some(StopReason::Close)) {
                 *self.consumed = end;
                 context.db.set_waiter(None);
                 context.db.counters().add(Counter::Requests, 1);
             }
-            if halt.is_some() {
-                return halt;
+            if stop_reason.is_some() {
+                return stop_reason;
             }
-            let has_enough = match self.high_water {
+            let is_output_full = match self.high_water {
                 Some(high_water) => context.out.len() > high_water,
                 None => !context.db.budget().lends_freely() && context.out.len() + end >= self.input.len(),
             };
-            if has_enough || context.client.has_pushes() || context.db.has_overrun {
+            if is_output_full || context.client.has_pushes() || context.db.has_overrun {
                 return Some(StopReason::Yield);
             }
         }
@@ -71,31 +122,31 @@ impl Stint<'_> {
     }
 }
 
-/// As `execute`, for a request of `len` bytes from a client that has yet to give the password.
+/// Like `execute`, for a request of `len` bytes from a client that has not authenticated.
 #[cold]
-fn execute_on_allowance(
-    admission: &mut Handshake,
+fn execute_unauthenticated(
+    handshake: &mut Handshake,
     len: usize,
     protocol: &mut dyn Protocol,
     request: &Request,
     context: &mut Context,
 ) -> Option<StopReason> {
-    if let Some(objection) = admission.objection(context.client, request, len) {
-        context.out.rescue(objection);
+    if let Some(error) = handshake.limit_error(context.client, request, len) {
+        context.out.rescue(error);
         context.db.finish();
         return Some(StopReason::Close);
     }
-    let halt = execute(protocol, request, context);
-    if halt.is_none() {
-        admission.charge(context.client, len);
+    let stop_reason = execute(protocol, request, context);
+    if stop_reason.is_none() {
+        handshake.charge(context.client, len);
     }
-    halt
+    stop_reason
 }
 
-/// Runs one request to its end, or to a reason to stop that leaves it for later.
+/// Runs one request to completion, or returns why the connection must stop.
 #[inline(always)]
 fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: &mut Context) -> Option<StopReason> {
-    // Only Redis's commands say beforehand whether they write, so any pause holds back all of the other protocols.
+    // Only Redis commands declare whether they write, so even `CLIENT PAUSE WRITE` holds up all other requests.
     let (pause, now) = (&context.instance.pause, context.db.instant());
     if pause.is_active(now) && context.client.connection.dialect != Dialect::Resp {
         context.db.finish();
@@ -104,14 +155,14 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
     let out = &mut *context.out;
     if context.db.retry(|_| out.reserve(SHORT_REPLY)).is_err() {
         context.db.finish();
-        return Some(StopReason::Share);
+        return Some(StopReason::Memory);
     }
     let (mark, mut attempt) = (context.out.len(), 0);
     loop {
         let error = match protocol.execute(request, context) {
-            Ok(flow) => {
+            Ok(after_reply) => {
                 context.db.finish();
-                return (flow == Flow::Close).then_some(StopReason::Close);
+                return (after_reply == AfterReply::Close).then_some(StopReason::Close);
             }
             Err(error) => error,
         };
@@ -119,24 +170,24 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
         let lacking = if let Error::Retry(Obstacle::Room { bytes, .. }) = error { Some(bytes) } else { None };
         match context.db.recover(error, attempt) {
             Ok(()) => attempt += 1,
-            Err(Error::OutOfMemory) if lacking.is_some_and(|bytes| is_crowded_out(context, bytes)) => {
-                return Some(StopReason::Share);
+            Err(Error::OutOfMemory) if lacking.is_some_and(|bytes| is_held_by_other_clients(context, bytes)) => {
+                return Some(StopReason::Memory);
             }
-            Err(error) => return give_up(protocol, request, error, context),
+            Err(error) => return defer_or_fail(protocol, request, error, context),
         }
     }
 }
 
-/// Whether the memory that a request lacks is in other clients' buffers. They give it back, or are dropped for it.
+/// Whether other clients' buffers hold the `bytes` that a request lacks. They will release them or be disconnected.
 #[cold]
-fn is_crowded_out(context: &Context, bytes: usize) -> bool {
+fn is_held_by_other_clients(context: &Context, bytes: usize) -> bool {
     let (keyspace, clients) = (&context.instance.keyspace, &context.instance.clients);
     keyspace.can_evict_all() && clients.should_wait_for_others(context.client, bytes, keyspace.budget())
 }
 
-/// Leaves a request for later, or refuses it.
+/// Defers a request that met an obstacle which cannot be removed now, or replies with a final error.
 #[cold]
-fn give_up(
+fn defer_or_fail(
     protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
     error: Error,
@@ -150,19 +201,19 @@ fn give_up(
         }
         Error::Retry(Obstacle::Lock) => Some(StopReason::Lock(context.db.instant() + LOCK_RETRY)),
         Error::Retry(Obstacle::Disk) => Some(StopReason::Disk(context.db.instant() + DISK_RETRY)),
-        Error::Retry(_) => Some(StopReason::Share),
+        Error::Retry(_) => Some(StopReason::Memory),
         error => {
             protocol.count_failure(request, &error, context);
-            let flow = protocol.refuse(request, &error, context).unwrap_or(Flow::Close);
+            let after_reply = protocol.reply_error(request, &error, context).unwrap_or(AfterReply::Close);
             context.db.finish();
-            (flow == Flow::Close).then_some(StopReason::Close)
+            (after_reply == AfterReply::Close).then_some(StopReason::Close)
         }
     }
 }
 
-/// Passes on what a request that stopped for the disk wants read, if anything. It then waits until it is woken.
+/// Hands a reader thread the cold reads that a request stopped for, if any. The client then waits to be woken.
 #[cold]
-pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Instant) -> Turns {
+pub fn submit_fetch(context: &mut Context, turns: Turns, until: &mut Instant) -> Turns {
     let wants = context.db.take_wants();
     let Some(tier) = context.instance.keyspace.tier().filter(|_| !wants.is_empty()) else {
         return context.db.turns_after_wait_for_room(turns);
@@ -173,15 +224,15 @@ pub(super) fn call_reader(context: &mut Context, turns: Turns, until: &mut Insta
     turns
 }
 
-/// The place that a request keeps in the queue for a lock, if it has stopped for that or will run again at once.
+/// Keeps a request's place in a lock's queue if it stopped for the lock or only yielded, and drops it otherwise.
 #[inline]
-pub(super) fn keep_place(context: &mut Context, halt: &mut Option<StopReason>) -> Option<Waiter> {
+pub fn retain_waiter(context: &mut Context, stop_reason: &mut Option<StopReason>) -> Option<Waiter> {
     let waiter = context.db.take_waiter()?;
-    match halt {
+    match stop_reason {
         Some(StopReason::Lock(until)) if waiter.will_wake(context.client) => *until = Instant::NEVER,
         Some(StopReason::Lock(_)) => {}
-        // Later requests may be waiting behind it, so it must run again whatever its connection does.
-        Some(StopReason::Yield) => *halt = Some(StopReason::Lock(Instant::default())),
+        // Later requests may be queued behind this one, so it must run again even if the client hangs up.
+        Some(StopReason::Yield) => *stop_reason = Some(StopReason::Lock(Instant::default())),
         _ => return None,
     }
     Some(waiter)

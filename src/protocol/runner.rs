@@ -1,29 +1,124 @@
-//! Runs what has arrived on many connections: parse a window of requests, prefetch their keys, then execute them.
+//! Runs the input of a batch of connections: parses a window of requests, prefetches their keys and executes them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::conversation::{BatchEntry, ProtocolState, StopReason};
-use super::execution::{Stint, call_reader, keep_place};
-use super::window::{Stop, Window};
+use super::execution::{DynProtocol, Pipeline, StopReason, retain_waiter, submit_fetch};
+use super::handshake::Handshake;
+use super::request::Progress;
+use super::window::{FillStop, ParseCursor, Window};
+use super::{memcached, resp, simple};
+use crate::clients::{Client, Dialect};
 use crate::instance::{Context, Instance};
-use crate::keyspace::{Db, Turns};
+use crate::keyspace::{Db, Turns, Waiter};
 use crate::memory::{Buffer, BufferQuota, borrow_for};
 use crate::time::Instant;
 
-/// What a request's word may cost while it runs: itself, a pin, and what a handler keeps for it.
+/// The memory that one word may take while its request runs: its slice, a pin, and what a handler keeps for it.
 const WORD_COST: usize = 48;
 
 /// How long one connection may run while others wait.
 const TIME_SLICE: Duration = Duration::from_millis(1);
 
+/// What the protocol layer keeps for a connection between batches.
+pub struct ProtocolState {
+    pub client: Arc<Client>,
+    protocol: Box<dyn DynProtocol>,
+    handshake: Handshake,
+    progress: Progress,
+    /// How many bytes of a rejected request have yet to arrive and be discarded.
+    skip: usize,
+    /// How often the next request has already waited for the disk.
+    turns: Turns,
+    /// The next request's place in the queue for a lock.
+    waiter: Option<Waiter>,
+    /// The result of the last batch: why it stopped, the input that it used, and its bytes in the shared output.
+    pub stop_reason: StopReason,
+    pub consumed: usize,
+    pub replied: usize,
+}
+
+impl ProtocolState {
+    pub fn new(client: Arc<Client>) -> ProtocolState {
+        let protocol: Box<dyn DynProtocol> = match client.connection.dialect {
+            Dialect::Resp => Box::<resp::Resp>::default(),
+            Dialect::Memcached => Box::<memcached::Memcached>::default(),
+            Dialect::Text => Box::<simple::Text>::default(),
+            Dialect::Binary => Box::new(simple::Binary),
+            Dialect::Frame => Box::new(simple::Frames),
+            Dialect::Typed => Box::<simple::Typed>::default(),
+        };
+        ProtocolState {
+            handshake: Handshake::new(client.connection.dialect),
+            client,
+            protocol,
+            progress: Progress::default(),
+            skip: 0,
+            turns: Turns::default(),
+            waiter: None,
+            stop_reason: StopReason::Input(1),
+            consumed: 0,
+            replied: 0,
+        }
+    }
+
+    /// Call this when the client will run no more requests, but its connection stays open to send the last replies.
+    pub fn end_session(&mut self) {
+        self.protocol.end_session();
+    }
+}
+
+/// One connection's input and state during a batch.
+pub struct BatchEntry<'a> {
+    state: &'a mut ProtocolState,
+    input: &'a [u8],
+    /// The client's unsent replies, if any. New replies must follow them, instead of going to the shared output.
+    backlog: Option<&'a mut Buffer>,
+    cursor: ParseCursor,
+    stop_reason: Option<StopReason>,
+    has_logged: bool,
+}
+
+impl<'a> BatchEntry<'a> {
+    pub fn new(state: &'a mut ProtocolState, input: &'a [u8], backlog: Option<&'a mut Buffer>) -> BatchEntry<'a> {
+        let skipped = state.skip.min(input.len());
+        (state.consumed, state.replied) = (skipped, 0);
+        BatchEntry {
+            cursor: ParseCursor { parsed: skipped, progress: state.progress },
+            state,
+            input,
+            backlog,
+            stop_reason: None,
+            has_logged: false,
+        }
+    }
+
+    /// Whether enough has arrived for the parser to look at the next request.
+    fn has_input(&self) -> bool {
+        self.input.len().saturating_sub(self.cursor.parsed) >= self.cursor.progress.needs.max(1)
+    }
+
+    fn save_outcome(&mut self) {
+        let state = &mut *self.state;
+        let is_used_up = self.stop_reason.is_none()
+            || self.stop_reason == Some(StopReason::Yield) && state.consumed >= self.input.len();
+        state.skip = state.skip.max(state.consumed).saturating_sub(self.input.len());
+        state.consumed = state.consumed.min(self.input.len());
+        state.progress = if self.stop_reason.is_none() { self.cursor.progress } else { Progress::default() };
+        state.stop_reason =
+            self.stop_reason.filter(|_| !is_used_up).unwrap_or(StopReason::Input(state.progress.needs.max(1)));
+    }
+}
+
+/// Runs the requests of one worker thread.
 pub struct Runner<'k> {
     instance: &'k Instance,
     worker: usize,
     pub db: Db<'k>,
-    /// The replies of the last run, lane after lane.
+    /// The replies of the last batch, in the order of its entries.
     pub output: Buffer,
     spare_window: Window<'static>,
-    word_loan: BufferQuota,
+    word_quota: BufferQuota,
 }
 
 impl<'k> Runner<'k> {
@@ -37,26 +132,26 @@ impl<'k> Runner<'k> {
             db,
             output: Buffer::new(budget, budget.limits().worker_buffer()),
             spare_window: Window::default(),
-            word_loan: BufferQuota::new(budget),
+            word_quota: BufferQuota::new(budget),
         }
     }
 
-    /// Runs lanes in order until the output should be sent, and returns how many are done: at least one.
-    /// The others are as they were.
-    pub fn run(&mut self, lanes: &mut [BatchEntry]) -> usize {
+    /// Runs entries in order until the output should be sent. Returns how many are done, which is at least one.
+    /// The other entries are left unchanged.
+    pub fn run(&mut self, entries: &mut [BatchEntry]) -> usize {
         let mut window = std::mem::take(&mut self.spare_window);
-        self.db.set_worker(self.worker, lanes.len() == 1);
-        // A lane's messages go ahead of its replies and may fill the output, so it has a run to itself.
-        let with_mail = lanes.iter().position(|lane| lane.conversation.client.has_pushes());
-        let lanes = match with_mail {
+        self.db.set_worker(self.worker, entries.len() == 1);
+        // Push messages precede a client's replies and may fill the output, so such a client gets its own batch.
+        let first_with_pushes = entries.iter().position(|entry| entry.state.client.has_pushes());
+        let entries = match first_with_pushes {
             Some(0) => {
-                self.deliver_mail(&mut lanes[0]);
-                &mut lanes[..1]
+                self.deliver_pushes(&mut entries[0]);
+                &mut entries[..1]
             }
-            Some(first) => &mut lanes[..first],
-            None => lanes,
+            Some(first) => &mut entries[..first],
+            None => entries,
         };
-        let (mut parsing, mut done) = (0, lanes.len());
+        let (mut parsing, mut done) = (0, entries.len());
         let mut slice = (usize::MAX, Instant::default());
         self.db.begin_run();
         while parsing < done {
@@ -64,123 +159,122 @@ impl<'k> Runner<'k> {
             if slice.0 != parsing {
                 slice = (parsing, self.db.instant());
             } else if self.db.instant().since(slice.1) > TIME_SLICE {
-                lanes[parsing].halt.get_or_insert(StopReason::Yield);
+                entries[parsing].stop_reason.get_or_insert(StopReason::Yield);
             }
-            self.fill_window(&mut window, &mut lanes[..done], &mut parsing);
+            self.fill_window(&mut window, &mut entries[..done], &mut parsing);
             self.db.prefetch(&mut window.keys);
-            done = self.execute_window(&window, lanes).unwrap_or(done);
+            done = self.execute_window(&window, entries).unwrap_or(done);
             window.clear();
-            self.word_loan.shrink_to(0);
+            self.word_quota.shrink_to(0);
         }
         self.db.end_run();
         self.spare_window = window.recycled();
         self.output.trim();
         if self.instance.keyspace.tier().is_some_and(|tier| tier.secure().is_err()) {
-            lanes[..done]
+            entries[..done]
                 .iter_mut()
-                .filter(|lane| lane.has_logged)
-                .for_each(|lane| lane.halt = Some(StopReason::Abort));
+                .filter(|entry| entry.has_logged)
+                .for_each(|entry| entry.stop_reason = Some(StopReason::Abort));
         }
-        lanes[..done].iter_mut().for_each(BatchEntry::conclude);
+        entries[..done].iter_mut().for_each(BatchEntry::save_outcome);
         done
     }
 
-    /// All of it if a request follows, and otherwise as much as is worth one write.
+    /// Writes all of a client's push messages if a request follows, and otherwise only enough for one socket write.
     #[cold]
-    fn deliver_mail(&mut self, lane: &mut BatchEntry) {
-        let is_idle = lane.input.len() < lane.cursor.progress.needs.max(1);
+    fn deliver_pushes(&mut self, entry: &mut BatchEntry) {
+        let is_idle = entry.input.len() < entry.cursor.progress.needs.max(1);
         let enough = if is_idle { self.output.owned() / 2 } else { usize::MAX };
-        let ProtocolState { protocol, client, replied, .. } = &mut *lane.conversation;
+        let ProtocolState { protocol, client, replied, .. } = &mut *entry.state;
         borrow_for(client.id, 0);
-        let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
-        client.push_queue.deliver(|letter| {
+        let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);
+        client.push_queue.deliver(|message| {
             let mark = out.len();
-            let write = |_: &mut Db| protocol.write_push(letter, out).inspect_err(|_| out.truncate(mark));
+            let write = |_: &mut Db| protocol.write_push(message, out).inspect_err(|_| out.truncate(mark));
             if mark < enough && self.db.retry(write).is_err() {
-                lane.halt = Some(StopReason::Share);
+                entry.stop_reason = Some(StopReason::Memory);
             }
             out.len() > mark
         });
         *replied = self.output.len();
     }
 
-    /// Parses lanes from the one at `parsing`, and moves that past those that have no more to give.
-    fn fill_window<'a>(&mut self, window: &mut Window<'a>, lanes: &mut [BatchEntry<'a>], parsing: &mut usize) {
+    /// Parses entries from the index `parsing` on, and advances that index past those with no more requests.
+    fn fill_window<'a>(&mut self, window: &mut Window<'a>, entries: &mut [BatchEntry<'a>], parsing: &mut usize) {
         let keyspace = &self.instance.keyspace;
-        while let Some(lane) = lanes.get_mut(*parsing) {
-            if lane.halt.is_some() || !lane.has_input() {
+        while let Some(entry) = entries.get_mut(*parsing) {
+            if entry.stop_reason.is_some() || !entry.has_input() {
                 *parsing += 1;
                 continue;
             }
-            let ProtocolState { protocol, client, admission, .. } = &mut *lane.conversation;
-            let (source, first) = ((lane.input, &mut lane.cursor), window.requests.len());
-            let stop = if admission.is_complete(client) {
-                protocol.fill(window, source, keyspace)
+            let ProtocolState { protocol, client, handshake, .. } = &mut *entry.state;
+            let (source, first) = ((entry.input, &mut entry.cursor), window.requests.len());
+            let stop = if handshake.is_complete(client) {
+                protocol.fill_window(window, source, keyspace)
             } else {
                 window.fill(source, (keyspace, protocol.database()), |input, words, progress| {
-                    admission.parse((self.instance, client, &**protocol), input, words, progress)
+                    handshake.parse((self.instance, client, &**protocol), input, words, progress)
                 })
             };
             if window.requests.len() > first {
-                window.stints.push((*parsing, first..window.requests.len()));
+                window.pipelines.push((*parsing, first..window.requests.len()));
             }
             match stop {
-                Stop::Input => *parsing += 1,
-                Stop::Refused => lane.halt = Some(StopReason::Close),
-                Stop::Wide(count) if window.requests.is_empty() => self.widen(window, lane, count),
-                Stop::Wide(_) | Stop::Full => return,
+                FillStop::Input => *parsing += 1,
+                FillStop::Rejected => entry.stop_reason = Some(StopReason::Close),
+                FillStop::NeedsWords(count) if window.requests.is_empty() => self.grow_window(window, entry, count),
+                FillStop::NeedsWords(_) | FillStop::Full => return,
             }
         }
     }
 
-    /// Borrows room in an empty window for a request of `count` words.
+    /// Acquires buffer quota to enlarge an empty window for a request of `count` words.
     #[cold]
-    fn widen(&mut self, window: &mut Window, lane: &mut BatchEntry, count: usize) {
+    fn grow_window(&mut self, window: &mut Window, entry: &mut BatchEntry, count: usize) {
         window.words.clear();
-        borrow_for(lane.conversation.client.id, 0);
-        let borrow =
-            |_: &mut Db| self.word_loan.grow(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
-        if self.db.retry(borrow).is_err() {
-            lane.halt = Some(StopReason::Share);
+        borrow_for(entry.state.client.id, 0);
+        let acquire =
+            |_: &mut Db| self.word_quota.grow(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
+        if self.db.retry(acquire).is_err() {
+            entry.stop_reason = Some(StopReason::Memory);
         }
     }
 
-    /// If the shared output fills up or a request overruns, returns how many lanes are done.
-    fn execute_window(&mut self, window: &Window, lanes: &mut [BatchEntry]) -> Option<usize> {
+    /// Returns how many entries are done if the batch must end early, since the output is full or a request ran long.
+    fn execute_window(&mut self, window: &Window, entries: &mut [BatchEntry]) -> Option<usize> {
         let (instance, db, high_water) = (self.instance, &mut self.db, self.output.owned() / 2);
-        for (number, requests) in &window.stints {
-            let lane = &mut lanes[*number];
-            if lane.halt.is_some() {
+        for (number, requests) in &window.pipelines {
+            let entry = &mut entries[*number];
+            if entry.stop_reason.is_some() {
                 continue;
             }
-            let ProtocolState { protocol, client, admission, consumed, replied, turns, waiter, .. } =
-                &mut *lane.conversation;
+            let ProtocolState { protocol, client, handshake, consumed, replied, turns, waiter, .. } = &mut *entry.state;
             let consumed_before = *consumed;
-            let stint = Stint {
+            let pipeline = Pipeline {
                 requests: &window.requests[requests.clone()],
                 words: &window.words,
                 keys: &window.keys,
-                input: lane.input,
+                input: entry.input,
                 consumed,
-                admission,
-                high_water: lane.backlog.is_none().then_some(high_water),
+                handshake,
+                high_water: entry.backlog.is_none().then_some(high_water),
             };
-            // A client that has replies to take can still make room by taking them.
-            borrow_for(client.id, if lane.backlog.is_some() { 0 } else { lane.input.len() });
+            // The input counts as held only without a backlog: a client with one can free memory by reading its replies.
+            borrow_for(client.id, if entry.backlog.is_some() { 0 } else { entry.input.len() });
             db.set_turns(*turns);
             db.set_waiter(waiter.take());
             let (shared_before, logged_before) = (self.output.len(), db.logged_requests());
-            let out = lane.backlog.as_deref_mut().unwrap_or(&mut self.output);
+            let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);
             let context = &mut Context { instance, db, client, out };
-            lane.halt = protocol.execute_stint(stint, context);
-            *waiter = keep_place(context, &mut lane.halt);
-            *turns = match &mut lane.halt {
+            entry.stop_reason = protocol.execute_pipeline(pipeline, context);
+            *waiter = retain_waiter(context, &mut entry.stop_reason);
+            *turns = match &mut entry.stop_reason {
                 Some(StopReason::Lock(_)) if *consumed == consumed_before => *turns,
-                Some(StopReason::Disk(until)) if *consumed == consumed_before => call_reader(context, *turns, until),
-                Some(StopReason::Disk(until)) => call_reader(context, Turns::default(), until),
+                Some(StopReason::Disk(until)) if *consumed == consumed_before => submit_fetch(context, *turns, until),
+                Some(StopReason::Disk(until)) => submit_fetch(context, Turns::default(), until),
                 _ => Turns::default(),
             };
-            lane.has_logged |= db.logged_requests() != logged_before;
+            entry.has_logged |= db.logged_requests() != logged_before;
             *replied += self.output.len() - shared_before;
             if self.output.len() > high_water || db.has_overrun {
                 return Some(number + 1);

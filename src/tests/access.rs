@@ -4,7 +4,7 @@ use super::Harness;
 use super::harness::{encode, settings};
 use crate::clients::Dialect;
 use crate::config::Setting;
-use crate::protocol::denial;
+use crate::protocol::protected_mode_error;
 
 const NOAUTH: &str = "-NOAUTH Authentication required.\r\n";
 const WRONGPASS: &str = "-WRONGPASS invalid username-password pair or user is disabled.\r\n";
@@ -138,8 +138,8 @@ fn protected_mode_refuses_other_hosts_where_no_password_is_asked() {
         assert!(refuses("", other, true) && refuses("requirepass sesame", other, false));
         assert!(!refuses("requirepass sesame", other, true) && !refuses("protected-mode no", other, false));
     }
-    assert!(denial(Dialect::Resp).starts_with(b"-DENIED "));
-    assert_eq!(denial(Dialect::Frame).len(), 513);
+    assert!(protected_mode_error(Dialect::Resp).starts_with(b"-DENIED "));
+    assert_eq!(protected_mode_error(Dialect::Frame).len(), 513);
 }
 
 #[test]

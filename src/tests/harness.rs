@@ -90,7 +90,7 @@ impl Harness {
     fn run(&self, ends: &Ends, twin: usize, runner: &mut Runner) {
         ends[twin].borrow_mut().run(runner, &self.clock);
         for _ in 0..MAX_ROUNDS {
-            if !matches!(ends[twin].borrow().conversation.halt, StopReason::Lock(_)) {
+            if !matches!(ends[twin].borrow().conversation.stop_reason, StopReason::Lock(_)) {
                 return;
             }
             for peer in self.peers.borrow().iter().filter_map(Weak::upgrade) {
@@ -132,26 +132,27 @@ impl End {
     }
 
     fn is_closed(&self) -> bool {
-        matches!(self.conversation.halt, StopReason::Close | StopReason::Abort) || self.conversation.client.is_killed()
+        matches!(self.conversation.stop_reason, StopReason::Close | StopReason::Abort)
+            || self.conversation.client.is_killed()
     }
 
     /// Does what a worker would do for this connection.
     fn run(&mut self, runner: &mut Runner, clock: &Clock) {
         let was_woken = self.conversation.client.take_wake();
-        if matches!(self.conversation.halt, StopReason::Wait(until) | StopReason::Lock(until) if !was_woken && until > clock.instant())
+        if matches!(self.conversation.stop_reason, StopReason::Wait(until) | StopReason::Lock(until) if !was_woken && until > clock.instant())
         {
             return;
         }
         while !self.is_closed() {
             runner.run(&mut [BatchEntry::new(&mut self.conversation, &self.unread, None)]);
             self.unread.drain(..self.conversation.consumed);
-            if self.conversation.halt != StopReason::Abort {
+            if self.conversation.stop_reason != StopReason::Abort {
                 self.replies.extend_from_slice(&runner.output);
             }
             runner.output.clear();
             let has_pushes =
-                self.conversation.client.has_pushes() && matches!(self.conversation.halt, StopReason::Input(_));
-            if self.conversation.halt != StopReason::Yield && !has_pushes {
+                self.conversation.client.has_pushes() && matches!(self.conversation.stop_reason, StopReason::Input(_));
+            if self.conversation.stop_reason != StopReason::Yield && !has_pushes {
                 break;
             }
         }

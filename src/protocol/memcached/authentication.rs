@@ -6,7 +6,7 @@ use super::operations::Mode;
 use super::{Wire, text};
 use crate::error::Result;
 use crate::instance::Context;
-use crate::protocol::{Flow, Request};
+use crate::protocol::request::{AfterReply, Request};
 use crate::stats::MemcachedCommand as Command;
 
 pub const MECHANISM: &[u8] = b"PLAIN";
@@ -29,16 +29,16 @@ pub fn plain(mechanism: &[u8], message: &[u8], context: &Context) -> bool {
 
 /// Answers a text request of a client that has yet to `set` any key to a user, a space and the password.
 #[cold]
-pub fn challenge(request: &Request, context: &mut Context) -> Result<Flow> {
+pub fn challenge(request: &Request, context: &mut Context) -> Result<AfterReply> {
     let credentials = match Shape::of(request) {
         Shape::PlainSet | Shape::QuietPlainSet => Some(request.words[1]),
         Shape::Command => value_of_set(&Line::of(request), context),
-        Shape::Overlong => return Ok(Flow::Close),
+        Shape::Overlong => return Ok(AfterReply::Close),
         _ => None,
     };
     let Some(credentials) = credentials else {
         Mistake::BadRequest.count_as_rejected(lines::command(request), context);
-        return context.out.push(UNAUTHENTICATED).map(|()| Flow::Continue);
+        return context.out.push(UNAUTHENTICATED).map(|()| AfterReply::KeepOpen);
     };
     calls::run((Wire::Text, Command::Auth), request, context, |context| {
         let complaint: &[u8] = match credentials.splitn(2, |&byte| byte == b' ').nth(1) {
@@ -51,7 +51,7 @@ pub fn challenge(request: &Request, context: &mut Context) -> Result<Flow> {
         Mistake::BadRequest.count_as_failed(Command::Auth, context);
         context.out.push(complaint)
     })?;
-    Ok(Flow::Continue)
+    Ok(AfterReply::KeepOpen)
 }
 
 fn value_of_set<'a>(line: &Line<'a>, context: &Context) -> Option<&'a [u8]> {

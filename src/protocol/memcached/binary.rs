@@ -11,7 +11,7 @@ use super::{MAX_KEY, Wire, authentication, statistics};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::{Flow, Frame, Parsed, Request};
+use crate::protocol::request::{AfterReply, Frame, Parsed, Request};
 use crate::stats::MemcachedCommand as Command;
 
 pub const REQUEST_MAGIC: u8 = 0x80;
@@ -195,7 +195,7 @@ impl Header<'_> {
 pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> Parsed {
     let Some(header) = input.first_chunk().map(Header) else { return Parsed::needs(HEADER) };
     let Ok((extras, key, value)) = header.lengths() else {
-        return Parsed::Whole(Frame { len: HEADER, is_barrier: true, ..Frame::default() });
+        return Parsed::Complete(Frame { len: HEADER, is_barrier: true, ..Frame::default() });
     };
     let key = HEADER + extras..HEADER + extras + key;
     let len = key.end.saturating_add(value);
@@ -208,10 +208,10 @@ pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     if input.len() < needs {
         return Parsed::needs(needs);
     } else if words.len() == words.capacity() {
-        return Parsed::Wide(1);
+        return Parsed::NeedsWords(1);
     }
     words.push(&input[key]);
-    Parsed::Whole(Frame { len, keys: 0..1, is_barrier: header.verb() == Verb::Flush, ..Frame::default() })
+    Parsed::Complete(Frame { len, keys: 0..1, is_barrier: header.verb() == Verb::Flush, ..Frame::default() })
 }
 
 struct Packet<'a> {
@@ -248,22 +248,22 @@ impl<'a> Packet<'a> {
     }
 }
 
-pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
+pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
     let packet = match Packet::of(request) {
         Ok(packet) => packet,
-        Err((header, Some(status))) => return reject(header, status, context).map(|()| Flow::Close),
-        Err((_, None)) => return Ok(Flow::Close),
+        Err((header, Some(status))) => return reject(header, status, context).map(|()| AfterReply::Close),
+        Err((_, None)) => return Ok(AfterReply::Close),
     };
     let header = packet.header;
     let is_greeting = || matches!(header.verb(), Verb::Version | Verb::ListMechanisms | Verb::Authenticate);
     if !context.client.is_authenticated() && !is_greeting() {
-        return reject(header, Status::UNAUTHENTICATED, context).map(|()| Flow::Close);
+        return reject(header, Status::UNAUTHENTICATED, context).map(|()| AfterReply::Close);
     }
     match header.verb().command() {
         Some(command) => calls::run((Wire::Binary, command), request, context, |context| run(&packet, context))?,
         None => reject(header, Status::UNKNOWN, context)?,
     }
-    Ok(if header.verb() == Verb::Quit { Flow::Close } else { Flow::Continue })
+    Ok(if header.verb() == Verb::Quit { AfterReply::Close } else { AfterReply::KeepOpen })
 }
 
 #[inline(always)]

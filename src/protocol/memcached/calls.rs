@@ -7,7 +7,7 @@ use crate::config::REDACTED;
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
-use crate::protocol::Request;
+use crate::protocol::request::Request;
 use crate::stats::{CommandCounter, ErrorCode, MemcachedCommand as Command};
 use crate::time::Instant;
 

@@ -8,7 +8,7 @@ use super::operations::{Direction, Mode};
 use super::{MAX_KEY, meta, text};
 use crate::error::{Error, Result};
 use crate::memory::Limits;
-use crate::protocol::{Frame, Parsed, Progress, Request};
+use crate::protocol::request::{Frame, Parsed, Progress, Request};
 use crate::stats::MemcachedCommand as Command;
 
 /// memcached gives up on a line that is unfinished at this length, unless it asks for keys.
@@ -192,14 +192,14 @@ impl<'a> Line<'a> {
 #[inline(always)]
 pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
     if words.capacity() - words.len() < MAX_WORDS {
-        return Parsed::Wide(MAX_WORDS);
+        return Parsed::NeedsWords(MAX_WORDS);
     }
     let plain = match input {
         [b'g', b'e', b't', b' ', ..] => plain_get(input, words),
         [b's', b'e', b't', b' ', ..] => plain_set(input, words, limits),
         _ => None,
     };
-    plain.map_or_else(|| any_request(input, words, progress, limits), Parsed::Whole)
+    plain.map_or_else(|| any_request(input, words, progress, limits), Parsed::Complete)
 }
 
 /// Where the word after a name of three letters ends, if that is near enough for it to be a key.
@@ -262,18 +262,18 @@ fn any_request<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progres
     let fits = |(name, _, arity): &(&[u8], Verb, RangeInclusive<usize>)| {
         words.get(first_word) == Some(name) && arity.contains(&(words.len() - first_word))
     };
-    let Some(row) = COMMANDS.iter().position(fits) else { return Parsed::Whole(Shape::Unknown.frame(line_len)) };
+    let Some(row) = COMMANDS.iter().position(fits) else { return Parsed::Complete(Shape::Unknown.frame(line_len)) };
     let (verb, mut frame) =
         (COMMANDS[row].1, Frame { detail: Line::detail(row, line_len), ..Shape::Command.frame(line_len) });
     if let Some(first_key) = verb.first_of_many_keys() {
         let count = words.len() - first_word + split.clone().count();
         if count > limits.words() {
-            return Parsed::Whole(Shape::TooManyKeys.frame(line_len));
+            return Parsed::Complete(Shape::TooManyKeys.frame(line_len));
         } else if first_word + count > words.capacity() {
-            return Parsed::Wide(count);
+            return Parsed::NeedsWords(count);
         }
         words.extend(split);
-        return Parsed::Whole(Frame { keys: first_key..count, ..frame });
+        return Parsed::Complete(Frame { keys: first_key..count, ..frame });
     }
     let words = &words[first_word..];
     if let Some(len) = verb.announced_length(words) {
@@ -282,7 +282,7 @@ fn any_request<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progres
             return Parsed::needs(frame.len);
         }
     }
-    Parsed::Whole(Frame { keys: 1..words.len().min(2), is_barrier: verb == Verb::Flush, ..frame })
+    Parsed::Complete(Frame { keys: 1..words.len().min(2), is_barrier: verb == Verb::Flush, ..frame })
 }
 
 pub fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
@@ -299,8 +299,8 @@ fn line_length(input: &[u8], progress: Progress, limits: Limits) -> Result<usize
     let unseen = input.get(progress.offset..input.len().min(max_whole)).unwrap_or_default();
     match memchr(b'\n', unseen) {
         Some(at) => Ok(progress.offset + at + 1),
-        None if input.len() > max_unfinished => Err(Parsed::Whole(Shape::Overlong.frame(input.len()))),
-        None => Err(Parsed::Partial(Progress { needs: input.len() + 1, offset: input.len(), remaining: 0 })),
+        None if input.len() > max_unfinished => Err(Parsed::Complete(Shape::Overlong.frame(input.len()))),
+        None => Err(Parsed::Incomplete(Progress { needs: input.len() + 1, offset: input.len(), remaining: 0 })),
     }
 }
 

@@ -15,7 +15,7 @@ mod text;
 
 pub use authentication::unauthenticated;
 
-use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
+use super::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Limits;
@@ -48,13 +48,13 @@ impl Protocol for Memcached {
             Wire::Binary => binary::parse(input, words, limits),
         };
         match parsed {
-            Parsed::Whole(frame) if self.wire.is_none() => Parsed::Whole(Frame { is_barrier: true, ..frame }),
+            Parsed::Complete(frame) if self.wire.is_none() => Parsed::Complete(Frame { is_barrier: true, ..frame }),
             parsed => parsed,
         }
     }
 
     #[inline(always)]
-    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         match self.wire.get_or_insert_with(|| Wire::of(request.bytes)) {
             Wire::Text if context.client.is_authenticated() => text::execute(request, context),
             Wire::Text => authentication::challenge(request, context),
@@ -62,12 +62,12 @@ impl Protocol for Memcached {
         }
     }
 
-    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+    fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         match self.wire {
             Some(Wire::Binary) => binary::refuse(request, error, context)?,
             _ => text::refuse(request, error, context)?,
         }
-        Ok(Flow::Continue)
+        Ok(AfterReply::KeepOpen)
     }
 
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Buffer;
 use crate::number::decimal::{self, MAX_DIGITS};
-use crate::protocol::{Flow, Request};
+use crate::protocol::request::{AfterReply, Request};
 use crate::stats::MemcachedCommand as Command;
 
 const END: &[u8] = b"END\r\n";
@@ -37,7 +37,7 @@ const BAD_EXPTIME: Failure = Failure::Client("invalid exptime argument");
 pub type Outcome = Result<(), Failure>;
 
 #[inline(always)]
-pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
+pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
     match Shape::of(request) {
         Shape::PlainGet => calls::run(
             (Wire::Text, Command::Get),
@@ -59,7 +59,7 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
         Shape::Command => return execute_line(request, context),
         // A web page can make a browser post lines to this port.
         Shape::Unknown if request.words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
-            return Ok(Flow::Close);
+            return Ok(AfterReply::Close);
         }
         Shape::Unknown => {
             context.out.push(UNKNOWN)?;
@@ -69,9 +69,9 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<Flow> {
             context.out.push(b"SERVER_ERROR out of memory reading request\r\n")?;
             Mistake::BadRequest.count_as_rejected(None, context);
         }
-        Shape::Overlong => return Ok(Flow::Close),
+        Shape::Overlong => return Ok(AfterReply::Close),
     }
-    Ok(Flow::Continue)
+    Ok(AfterReply::KeepOpen)
 }
 
 pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result<()> {
@@ -134,12 +134,12 @@ fn is_quiet(line: &Line) -> bool {
 }
 
 #[inline(never)]
-fn execute_line(request: &Request, context: &mut Context) -> Result<Flow> {
+fn execute_line(request: &Request, context: &mut Context) -> Result<AfterReply> {
     let line = Line::of(request);
     calls::run((Wire::Text, line.verb.command()), request, context, |context| run(&line, context))
 }
 
-fn run(line: &Line, context: &mut Context) -> Result<Flow> {
+fn run(line: &Line, context: &mut Context) -> Result<AfterReply> {
     let (words, mark) = (line.words, context.out.len());
     let outcome = match line.verb {
         Verb::Get { with_token } => get(&words[1..], Retrieval { with_token, touch: None }, context),
@@ -154,7 +154,7 @@ fn run(line: &Line, context: &mut Context) -> Result<Flow> {
         Verb::Stats => stats(words.get(1).copied().unwrap_or_default(), context),
         Verb::Version => say(&["VERSION ", statistics::FULL_VERSION].concat(), context),
         Verb::Verbosity => number::<u32>(words[1]).ok_or(BAD_FORMAT).and_then(|_| say("OK", context)),
-        Verb::Quit => return Ok(Flow::Close),
+        Verb::Quit => return Ok(AfterReply::Close),
         Verb::Shutdown => {
             Mistake::UnknownCommand.count_as_failed(Command::Shutdown, context);
             say("ERROR: shutdown not enabled", context)
@@ -170,7 +170,7 @@ fn run(line: &Line, context: &mut Context) -> Result<Flow> {
         Err(Failure::Client(cause)) => context.out.push_all([b"CLIENT_ERROR ", cause.as_bytes(), b"\r\n"])?,
         Ok(()) => {}
     }
-    Ok(Flow::Continue)
+    Ok(AfterReply::KeepOpen)
 }
 
 fn say(line: &str, context: &mut Context) -> Outcome {

@@ -6,7 +6,7 @@ use crate::config::Size;
 use crate::error::Error;
 use crate::memory::Limits;
 use crate::number::decimal;
-use crate::protocol::{Frame, Parsed, Progress, Request};
+use crate::protocol::request::{Frame, Parsed, Progress, Request};
 
 /// The longest inline command, or line that announces a length.
 const MAX_LINE: usize = 64 << 10;
@@ -46,7 +46,7 @@ impl Shape {
 
     #[inline]
     fn frame(self, len: usize, detail: usize) -> Parsed {
-        Parsed::Whole(Frame {
+        Parsed::Complete(Frame {
             len,
             code: self as u32,
             detail: detail as u64,
@@ -128,7 +128,7 @@ fn parse_any<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress,
     // A long command is first only checked, from where the last look at it ended.
     let (start, remaining) = if progress.offset > 0 { (progress.offset, progress.remaining) } else { (start, count) };
     match bulks(input, start, remaining, limits, |_| ()) {
-        Parsed::Whole(frame) if frame.code == Shape::Array as u32 => Parsed::Wide(count),
+        Parsed::Complete(frame) if frame.code == Shape::Array as u32 => Parsed::NeedsWords(count),
         other => other,
     }
 }
@@ -154,8 +154,8 @@ fn bulks<'a>(
     for remaining in (1..=count).rev() {
         let (len, start) = match bulk_header(input, offset) {
             Ok(header) => header,
-            Err(Parsed::Partial(Progress { needs, .. })) => {
-                return Parsed::Partial(Progress { needs, offset, remaining });
+            Err(Parsed::Incomplete(Progress { needs, .. })) => {
+                return Parsed::Incomplete(Progress { needs, offset, remaining });
             }
             Err(stop) => return stop,
         };
@@ -164,7 +164,7 @@ fn bulks<'a>(
         if end > limits.request() {
             return Shape::TooLong.frame(end, remaining - 1);
         } else if end > input.len() {
-            return Parsed::Partial(Progress { needs: end, offset, remaining });
+            return Parsed::Incomplete(Progress { needs: end, offset, remaining });
         }
         keep(&input[start..start + len]);
         offset = end;

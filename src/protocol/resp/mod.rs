@@ -6,8 +6,8 @@ pub mod inline;
 pub use frames::announced_words;
 use frames::{Fault, Shape};
 
-use super::admission::warn_of_http;
-use super::{Flow, Frame, Parsed, Progress, Protocol, Request};
+use super::http::warn_of_http;
+use super::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 use crate::clients::PushMessage;
 use crate::commands::{Flags, Reply, Session, TABLE, count_failure, dispatch, write_push};
 use crate::error::{Error, Result};
@@ -30,27 +30,27 @@ impl Protocol for Resp {
         }
         let first_word = words.len();
         match frames::parse(input, words, progress, limits) {
-            Parsed::Whole(frame) if frame.code == Shape::Array as u32 => {
-                Parsed::Whole(identify(frame, &words[first_word..]))
+            Parsed::Complete(frame) if frame.code == Shape::Array as u32 => {
+                Parsed::Complete(identify(frame, &words[first_word..]))
             }
             other => other,
         }
     }
 
     #[inline(always)]
-    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         if request.code != Shape::Array as u32 {
             return self.execute_irregular(request, context);
         }
         dispatch(TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?;
-        Ok(self.flow())
+        Ok(self.after_reply())
     }
 
-    fn refuse(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+    fn reply_error(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         if let Some(error) = self.session.modes.fail(error, context.client) {
             Reply::new(context.out, self.session.version).error(&error)?;
         }
-        Ok(self.flow())
+        Ok(self.after_reply())
     }
 
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
@@ -64,11 +64,11 @@ impl Protocol for Resp {
         count_failure(row, error, &mut self.session, context);
     }
 
-    fn write_push(&self, letter: &PushMessage, out: &mut Buffer) -> Result<()> {
-        write_push(&mut Reply::new(out, self.session.version), letter)
+    fn write_push(&self, message: &PushMessage, out: &mut Buffer) -> Result<()> {
+        write_push(&mut Reply::new(out, self.session.version), message)
     }
 
-    fn leave(&mut self) {
+    fn end_session(&mut self) {
         self.session.modes = Default::default();
     }
 
@@ -80,7 +80,7 @@ impl Protocol for Resp {
 impl Resp {
     /// For all but the array of bulk strings that client libraries send.
     #[inline(never)]
-    fn execute_irregular(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+    fn execute_irregular(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         match Shape::of(request) {
             Shape::Inline => {
                 let words =
@@ -88,7 +88,7 @@ impl Resp {
                 let args: Vec<&[u8]> = words.iter().collect();
                 if args.first().is_some_and(|name| is_from_http(name)) {
                     warn_of_http(context.client);
-                    return Ok(Flow::Close);
+                    return Ok(AfterReply::Close);
                 } else if !args.is_empty() {
                     dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
                 }
@@ -101,7 +101,7 @@ impl Resp {
             }
             Shape::Malformed => return Err(self.fail(Fault::of(request).error(request))),
         }
-        Ok(self.flow())
+        Ok(self.after_reply())
     }
 
     /// For an error after which the next request cannot be found.
@@ -110,8 +110,8 @@ impl Resp {
         error
     }
 
-    fn flow(&self) -> Flow {
-        if self.session.is_closing { Flow::Close } else { Flow::Continue }
+    fn after_reply(&self) -> AfterReply {
+        if self.session.is_closing { AfterReply::Close } else { AfterReply::KeepOpen }
     }
 }
 

@@ -5,7 +5,7 @@ use super::operations::{Answer, MAX_ARGUMENTS, Operation};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::{Flow, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, Parsed, Progress, Protocol, Request};
 
 const OK: u8 = 101;
 const EINVAL: u8 = 111;
@@ -24,7 +24,7 @@ impl Binary {
     pub const TOO_MANY_CLIENTS: &[u8] = &[EUNK];
 
     /// The reply to a client that is turned away for `reason`.
-    pub fn farewell(reason: &str) -> Vec<u8> {
+    pub fn rejection(reason: &str) -> Vec<u8> {
         [&[EUNK], reason.as_bytes()].concat()
     }
 }
@@ -58,22 +58,22 @@ impl Protocol for Binary {
         operation.frame(end)
     }
 
-    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         let operation = Operation::of(request).ok_or(Error::fixed("ERR invalid request"))?;
         operation.perform(request.words, context, reply)?;
         operation.count(context.db);
-        Ok(Flow::Continue)
+        Ok(AfterReply::KeepOpen)
     }
 
-    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+    fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         Operation::of(request).inspect(|operation| operation.count(context.db));
-        let (code, flow) = match (request.code, error) {
-            (UNKNOWN, _) => (EINVAL, Flow::Close),
-            (OVERSIZED, _) | (_, Error::ValueTooLarge | Error::ReplyTooLarge) => (EBIG, Flow::Close),
-            (_, Error::OutOfMemory | Error::OverCapacity(_)) => (EOOM, Flow::Close),
-            _ => (EUNK, Flow::Continue),
+        let (code, after_reply) = match (request.code, error) {
+            (UNKNOWN, _) => (EINVAL, AfterReply::Close),
+            (OVERSIZED, _) | (_, Error::ValueTooLarge | Error::ReplyTooLarge) => (EBIG, AfterReply::Close),
+            (_, Error::OutOfMemory | Error::OverCapacity(_)) => (EOOM, AfterReply::Close),
+            _ => (EUNK, AfterReply::KeepOpen),
         };
-        context.out.push(&[code]).map(|()| flow)
+        context.out.push(&[code]).map(|()| after_reply)
     }
 }
 

@@ -5,7 +5,7 @@ use super::operations::{Answer, MAX_ARGUMENTS, Operation};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Limits;
-use crate::protocol::{Flow, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, Parsed, Progress, Protocol, Request};
 
 const FIELD: usize = 256;
 const FRAME: usize = 1 + 2 * FIELD;
@@ -20,7 +20,7 @@ impl Frames {
     pub const TOO_MANY_CLIENTS: &[u8] = &frame(FAILURE, b"", b"Error: too many clients");
 
     /// The reply to a client that is turned away for `reason`.
-    pub fn farewell(reason: &str) -> Vec<u8> {
+    pub fn rejection(reason: &str) -> Vec<u8> {
         let text = format!("Error: {reason}");
         frame(FAILURE, b"", &text.as_bytes()[..text.len().min(FIELD)]).into()
     }
@@ -42,7 +42,7 @@ impl Protocol for Frames {
         })
     }
 
-    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         let operation = Operation::of(request).ok_or(Error::fixed("ERR Invalid request"))?;
         operation.perform(request.words, context, |out, answer| {
             let (code, value): (u8, &[u8]) = match (answer, operation) {
@@ -54,17 +54,17 @@ impl Protocol for Frames {
             };
             out.push(&frame(code, request.words[0], value))
         })?;
-        Ok(Flow::Continue)
+        Ok(AfterReply::KeepOpen)
     }
 
-    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+    fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         let mut text = match error {
             Error::OutOfMemory | Error::OverCapacity(_) => b"Error: out of memory".to_vec(),
             _ => format!("Error: {}", error.to_string().trim_start_matches("ERR ")).into_bytes(),
         };
         text.truncate(FIELD);
         context.out.push(&frame(FAILURE, &request.bytes[1..=FIELD], &text))?;
-        Ok(Flow::Continue)
+        Ok(AfterReply::KeepOpen)
     }
 }
 

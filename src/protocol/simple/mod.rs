@@ -11,10 +11,10 @@ pub use frame::Frames;
 pub use text::Text;
 pub use typed::Typed;
 
-use super::Parsed;
+use super::request::Parsed;
 
 /// What `parse` must return if `words` cannot take `count` more.
 #[inline]
 fn lack_of_room(words: &Vec<&[u8]>, count: usize) -> Option<Parsed> {
-    (words.capacity() - words.len() < count).then_some(Parsed::Wide(count))
+    (words.capacity() - words.len() < count).then_some(Parsed::NeedsWords(count))
 }

@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Attributes, Db, Event};
 use crate::memory::Buffer;
-use crate::protocol::{Frame, Parsed, Request};
+use crate::protocol::request::{Frame, Parsed, Request};
 use crate::stats::SimpleCounter;
 
 /// A key and a value.
@@ -48,7 +48,7 @@ impl Operation {
     /// A request of `len` bytes, whose words are its arguments.
     #[inline]
     pub fn frame(self, len: usize) -> Parsed {
-        Parsed::Whole(Frame { len, code: self as u32, keys: 0..self.arguments().min(1), ..Frame::default() })
+        Parsed::Complete(Frame { len, code: self as u32, keys: 0..self.arguments().min(1), ..Frame::default() })
     }
 
     /// `reply` may refuse a value, and a `Take` then leaves it in place.

@@ -7,7 +7,7 @@ use super::operations::{Answer, MAX_ARGUMENTS, Operation};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::{Flow, Frame, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 
 /// With its line end, in either direction.
 const MAX_LINE: usize = 2048;
@@ -31,7 +31,7 @@ impl Text {
     pub const TOO_MANY_CLIENTS: &[u8] = b"EUNK\n";
 
     /// The reply to a client that is turned away for `reason`.
-    pub fn farewell(reason: &str) -> Vec<u8> {
+    pub fn rejection(reason: &str) -> Vec<u8> {
         format!("EUNK {reason}\n").into()
     }
 }
@@ -48,24 +48,28 @@ impl Protocol for Text {
         match memchr(b'\n', &input[..input.len().min(MAX_LINE)]) {
             Some(end) => lack_of_room(words, MAX_ARGUMENTS).unwrap_or_else(|| match split(&input[..end], words) {
                 Some(operation) => operation.frame(end + 1),
-                None => Parsed::Whole(Frame { len: end + 1, code: MALFORMED, ..Frame::default() }),
+                None => Parsed::Complete(Frame { len: end + 1, code: MALFORMED, ..Frame::default() }),
             }),
             None if input.len() >= MAX_LINE => Parsed::barrier(LONG_LINE_START, MAX_LINE),
             None => Parsed::needs(input.len() + 1),
         }
     }
 
-    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         let Some(operation) = Operation::of(request) else {
             self.is_in_long_line = matches!(request.code, LONG_LINE_START | LONG_LINE_MIDDLE);
-            return if matches!(request.code, MALFORMED | LONG_LINE_START) { Err(INVALID) } else { Ok(Flow::Continue) };
+            return if matches!(request.code, MALFORMED | LONG_LINE_START) {
+                Err(INVALID)
+            } else {
+                Ok(AfterReply::KeepOpen)
+            };
         };
         operation.perform(request.words, context, reply)?;
         operation.count(context.db);
-        Ok(Flow::Continue)
+        Ok(AfterReply::KeepOpen)
     }
 
-    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+    fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         Operation::of(request).inspect(|operation| operation.count(context.db));
         context.out.push(match error {
             _ if *error == INVALID => b"EINVAL\n",
@@ -74,7 +78,7 @@ impl Protocol for Text {
             Error::OutOfMemory | Error::OverCapacity(_) => b"EOOM\n",
             _ => b"EUNK\n",
         })?;
-        Ok(Flow::Continue)
+        Ok(AfterReply::KeepOpen)
     }
 }
 

@@ -61,7 +61,7 @@ impl Wire for Local<'_> {
             bytes = &bytes[self.conversation.consumed..];
             replies.extend_from_slice(&self.runner.output);
             self.runner.output.clear();
-            match self.conversation.halt {
+            match self.conversation.stop_reason {
                 StopReason::Input(_) => break,
                 StopReason::Disk(until) => self.work_on_disk(until),
                 StopReason::Yield => {}

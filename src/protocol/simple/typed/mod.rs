@@ -11,7 +11,7 @@ use crate::commands::Reply;
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Limits;
-use crate::protocol::{Flow, Frame, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 
 #[derive(Default)]
 pub struct Typed {
@@ -26,14 +26,14 @@ impl Protocol for Typed {
         }
         let first_word = words.len();
         match lack_of_room(words, MAX_WORDS).unwrap_or_else(|| requests::parse(input, words, limits)) {
-            Parsed::Whole(frame) if frame.code == Shape::Command as u32 => {
-                Parsed::Whole(identify(frame, &words[first_word..]))
+            Parsed::Complete(frame) if frame.code == Shape::Command as u32 => {
+                Parsed::Complete(identify(frame, &words[first_word..]))
             }
             other => other,
         }
     }
 
-    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<Flow> {
+    fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         match Shape::of(request) {
             Shape::Command => match COMMANDS.get(request.detail as usize) {
                 Some(command) => command.run(request.words, context)?,
@@ -44,12 +44,12 @@ impl Protocol for Typed {
                 shape.refusal(context.db.limits()).map_or(Ok(()), Err)?;
             }
         }
-        Ok(Flow::Continue)
+        Ok(AfterReply::KeepOpen)
     }
 
-    fn refuse(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<Flow> {
+    fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         Reply::new(context.out, Default::default()).error(error)?;
-        Ok(if Shape::of(request) == Shape::Malformed { Flow::Close } else { Flow::Continue })
+        Ok(if Shape::of(request) == Shape::Malformed { AfterReply::Close } else { AfterReply::KeepOpen })
     }
 }
 

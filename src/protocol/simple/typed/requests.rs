@@ -6,7 +6,7 @@ use crate::config::Size;
 use crate::error::Error;
 use crate::memory::Limits;
 use crate::number::decimal;
-use crate::protocol::{Frame, Parsed, Request};
+use crate::protocol::request::{Frame, Parsed, Request};
 
 /// The longest command is `HSET key field value`.
 pub const MAX_WORDS: usize = 4;
@@ -49,7 +49,7 @@ impl Shape {
 
     fn frame(self, len: usize, to_drop: u64) -> Parsed {
         let is_barrier = self != Shape::Command;
-        Parsed::Whole(Frame { len, code: self as u32, detail: to_drop, is_barrier, ..Frame::default() })
+        Parsed::Complete(Frame { len, code: self as u32, detail: to_drop, is_barrier, ..Frame::default() })
     }
 }
 
