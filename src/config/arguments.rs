@@ -6,7 +6,7 @@ use std::iter::Peekable;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use super::draft::{Configuration, Draft};
+use super::draft::{ConfigBuilder, Configuration};
 use super::file::{self, INCLUDE};
 use super::memcached::getopt::{self, Given};
 use super::settings::Setting;
@@ -71,7 +71,7 @@ impl Arguments {
 
     /// Lays the file, standard input, the environment, memcached's flags and the other flags over each other.
     pub fn configure(&self) -> Result<Configuration, String> {
-        let mut draft = Draft::default();
+        let mut draft = ConfigBuilder::default();
         self.file.iter().try_for_each(|path| file::read(path, &mut draft))?;
         if self.reads_standard_input {
             file::read_standard_input(&mut draft)?;

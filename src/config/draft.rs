@@ -19,7 +19,7 @@ pub struct Configuration {
 }
 
 #[derive(Default)]
-pub struct Draft {
+pub struct ConfigBuilder {
     pub(super) settings: Settings,
     pub(super) redis: redis::Hints,
     pub(super) memcached: memcached::Hints,
@@ -30,7 +30,7 @@ pub struct Draft {
     has_had_password: bool,
 }
 
-impl Draft {
+impl ConfigBuilder {
     /// Takes Redis's names too. The error is a whole sentence that starts with the name, without its full stop.
     pub fn set(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<(), String> {
         let (value, lossy) = (value.as_ref(), String::from_utf8_lossy(value.as_ref()));

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use glob::MatchOptions;
 
-use super::draft::Draft;
+use super::draft::ConfigBuilder;
 use super::memcached::getopt;
 use super::settings::{SETTINGS, Setting, Settings};
 use super::text::{self, Line, file_name, same_name};
@@ -24,20 +24,20 @@ pub(super) fn names() -> impl Iterator<Item = &'static str> {
     SETTINGS.iter().flat_map(Setting::names).chain(redis::names()).chain([INCLUDE])
 }
 
-pub fn read(path: &Path, draft: &mut Draft) -> Result<(), String> {
+pub fn read(path: &Path, draft: &mut ConfigBuilder) -> Result<(), String> {
     apply(path, text::read_settings(path)?, draft)
 }
 
-pub(super) fn read_standard_input(draft: &mut Draft) -> Result<(), String> {
+pub(super) fn read_standard_input(draft: &mut ConfigBuilder) -> Result<(), String> {
     apply(Path::new("-"), text::parse_settings(io::stdin().lock(), "standard input")?, draft)
 }
 
 /// Reads the files that `--include` names.
-pub(super) fn include(pattern: &[u8], draft: &mut Draft) -> Result<(), String> {
+pub(super) fn include(pattern: &[u8], draft: &mut ConfigBuilder) -> Result<(), String> {
     matching(pattern)?.iter().try_for_each(|path| read(path, draft))
 }
 
-fn apply(path: &Path, lines: Vec<Line>, draft: &mut Draft) -> Result<(), String> {
+fn apply(path: &Path, lines: Vec<Line>, draft: &mut ConfigBuilder) -> Result<(), String> {
     let mut lines = with_includes(lines, 0, &mut 1)?;
     if frame::is_server_config(path, &lines) {
         frame::set_defaults(path, draft)?;

@@ -2,7 +2,7 @@
 
 use std::path::{self, Path};
 
-use super::draft::Draft;
+use super::draft::ConfigBuilder;
 use super::text::{Line, file_name, same_name};
 
 const FILE_NAME: &str = "server_config.txt";
@@ -29,7 +29,7 @@ pub fn is_server_config(path: &Path, lines: &[Line]) -> bool {
 }
 
 /// What the file at `path` means without saying it.
-pub fn set_defaults(path: &Path, draft: &mut Draft) -> Result<(), String> {
+pub fn set_defaults(path: &Path, draft: &mut ConfigBuilder) -> Result<(), String> {
     let data = path::absolute(path).map_err(|error| format!("cannot locate {}: {error}", path.display()))?;
     let data = data.with_file_name("data");
     let data = data.to_str().ok_or_else(|| format!("the path {} is not UTF-8. Rename it", data.display()))?;
@@ -39,7 +39,7 @@ pub fn set_defaults(path: &Path, draft: &mut Draft) -> Result<(), String> {
 }
 
 /// `None` if the name is not one of this file's.
-pub fn set(name: &str, value: &str, draft: &mut Draft) -> Option<Result<(), String>> {
+pub fn set(name: &str, value: &str, draft: &mut ConfigBuilder) -> Option<Result<(), String>> {
     let (_, ours) = NAMES.into_iter().find(|&(theirs, _)| theirs == name)?;
     let outcome = match (ours, &*value.to_ascii_uppercase()) {
         (POLICY, "LRU") => draft.set(POLICY, LRU),

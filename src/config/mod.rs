@@ -18,9 +18,9 @@ pub mod text;
 mod value;
 
 pub use decoder::Decoder;
-pub use draft::Configuration;
 #[cfg(any(test, fuzzing))]
-pub use draft::Draft;
+pub use draft::ConfigBuilder;
+pub use draft::Configuration;
 pub use events::EventClasses;
 pub use settings::{MIN_MEMORY, SETTINGS, Setting, Settings};
 pub use size::Size;

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::backup::link_or_copy;
-use super::draft::Draft;
+use super::draft::ReplacementLog;
 use super::entry::{Action, Head};
 use super::files::{Files, Position, file_name};
 use super::links::Links;
@@ -20,7 +20,7 @@ use crate::time::Time;
 const READ_AHEAD: usize = 16 << 10;
 
 /// What a data directory was found to hold. It keeps the directory locked.
-pub struct Findings {
+pub struct CheckReport {
     files: Files,
     now: Time,
     /// What follows this is a write that was cut short. `None` if a server would refuse the directory.
@@ -31,9 +31,9 @@ pub struct Findings {
     lost: Vec<(Database, Vec<u8>)>,
 }
 
-impl Findings {
+impl CheckReport {
     /// Reads every byte and changes none. The error is a line for the operator.
-    pub fn of(path: &Path, now: Time) -> Result<Findings, String> {
+    pub fn of(path: &Path, now: Time) -> Result<CheckReport, String> {
         let mut files = Files::open(Box::new(Directory::open_existing(path)?), 0)?;
         if files.count() == 0 {
             return Err(format!("{} has no log files. Name the directory that --data-dir names", path.display()));
@@ -52,10 +52,10 @@ impl Findings {
                 Fate::Expired => {}
             }
         }
-        Ok(Findings { files, now, sound_end, damage: salvage.damage, survivors, lost })
+        Ok(CheckReport { files, now, sound_end, damage: salvage.damage, survivors, lost })
     }
 
-    pub fn is_sound(&self) -> bool {
+    pub fn is_intact(&self) -> bool {
         self.sound_end.is_some() && self.damage.is_empty() && self.lost.is_empty()
     }
 
@@ -85,7 +85,7 @@ impl Findings {
     pub fn repair(self) -> io::Result<PathBuf> {
         let (volume, old) = (&self.files.volume, self.files.all());
         let start = old.iter().map(|file| file.end()).max().unwrap_or(0) + 1;
-        let mut draft = Draft::create(volume.path(), start, self.files.salt, self.now)?;
+        let mut draft = ReplacementLog::create(volume.path(), start, self.files.salt, self.now)?;
         let mut reader = Reader::new(&self.files, READ_AHEAD);
         for &(database, last) in &self.survivors {
             copy(&mut reader, database, last, &mut draft)?;
@@ -122,7 +122,7 @@ fn judge(reader: &mut Reader, trace: Trace, now: Time) -> Result<Fate, ReadError
 }
 
 /// Appends the entries of the value that ends at `last`, linked by their new positions.
-fn copy(reader: &mut Reader, database: Database, last: Position, draft: &mut Draft) -> io::Result<()> {
+fn copy(reader: &mut Reader, database: Database, last: Position, draft: &mut ReplacementLog) -> io::Result<()> {
     let (head, extent) = reader.head(last)?;
     let (key, head) = (head.key.to_vec(), Head { key: &[], ..head });
     let (mut base, mut supersedes, mut bytes) = (None, None, 0);

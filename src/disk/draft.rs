@@ -12,7 +12,7 @@ use crate::time::Time;
 
 const NAME: &str = "draft";
 
-pub struct Draft {
+pub struct ReplacementLog {
     path: PathBuf,
     out: BufWriter<File>,
     salt: u64,
@@ -20,14 +20,14 @@ pub struct Draft {
     end: Position,
 }
 
-impl Draft {
+impl ReplacementLog {
     /// The file will be the whole log: it makes every file before `start` a leftover.
-    pub fn create(directory: &Path, start: Position, salt: u64, now: Time) -> io::Result<Draft> {
+    pub fn create(directory: &Path, start: Position, salt: u64, now: Time) -> io::Result<ReplacementLog> {
         let path = directory.join(NAME);
         // A crash may have left one.
         fs::remove_file(&path).ok();
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path)?;
-        let mut draft = Draft { path, out: BufWriter::new(file), salt, start, end: start + HEADER as u64 };
+        let mut draft = ReplacementLog { path, out: BufWriter::new(file), salt, start, end: start + HEADER as u64 };
         give_to_owner(directory, NAME);
         draft.out.write_all(&Header { salt, log_start: start, created: now }.encode(start))?;
         Ok(draft)
@@ -58,7 +58,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for ReplacementLog {
     fn drop(&mut self) {
         // It is gone already if it was published.
         fs::remove_file(&self.path).ok();

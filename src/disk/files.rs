@@ -221,11 +221,11 @@ impl Source for Files {
         self.holding(position).map_or(0, |file| file.end().saturating_sub(position))
     }
 
-    fn read(&self, position: Position, buffer: &mut [u8], patience: IoMode) -> io::Result<usize> {
+    fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize> {
         let Some(file) = self.holding(position) else { return Ok(0) };
         match file.end().saturating_sub(position).min(buffer.len() as u64) as usize {
             0 => Ok(0),
-            len => file.file.read(&mut buffer[..len], position - file.start, patience),
+            len => file.file.read(&mut buffer[..len], position - file.start, io_mode),
         }
     }
 }

@@ -43,7 +43,7 @@ pub(super) struct Copying {
 impl Files {
     /// Notes that the chain at `base` has gone from one size to another.
     #[inline]
-    pub fn reweigh(&self, base: Position, before: u64, after: u64) {
+    pub fn resize_chain(&self, base: Position, before: u64, after: u64) {
         if before == after {
             return;
         }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::entry::{Action, Head, Mark};
 use super::files::{Files, LogFile, Position};
 use super::reader::{IoMode, Source};
-use super::scan::{self, Sound};
+use super::scan::{self, ReplaySummary};
 use super::space::Space;
 use crate::memory::{Attributes, Token};
 use crate::sys::padded::Padded;
@@ -60,7 +60,7 @@ impl Log {
     /// Cuts the log off where `replay` found its sound part to end, and makes it ready for appending.
     pub fn resume(
         mut files: Files,
-        Sound { synced, end, token_ceiling, .. }: Sound,
+        ReplaySummary { synced, end, token_ceiling, .. }: ReplaySummary,
         space: Space,
         clock: Clock,
     ) -> io::Result<Log> {
@@ -317,13 +317,13 @@ impl Source for Log {
         if position >= tail.file.start { tail.end().saturating_sub(position) } else { self.files.available(position) }
     }
 
-    fn read(&self, position: Position, buffer: &mut [u8], patience: IoMode) -> io::Result<usize> {
+    fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize> {
         if position >= self.written.load(Acquire) {
             let tail = self.tail.lock();
             if let Some(offset) = position.checked_sub(tail.file.end()) {
                 return io::Read::read(&mut tail.buffer.get(offset as usize..).unwrap_or_default(), buffer);
             }
         }
-        self.files.read(position, buffer, patience)
+        self.files.read(position, buffer, io_mode)
     }
 }

@@ -7,8 +7,6 @@ mod draft;
 mod entry;
 mod files;
 mod foreign;
-#[cfg(any(test, fuzzing))]
-pub mod forgery;
 mod headroom;
 mod links;
 mod log;
@@ -20,11 +18,13 @@ mod scan;
 pub mod simulated;
 mod space;
 mod staging;
+#[cfg(any(test, fuzzing))]
+pub mod synthetic;
 mod value;
 mod volume;
 
 pub use backup::back_up;
-pub use check::Findings;
+pub use check::CheckReport;
 pub use entry::{Action, Extent, Head};
 pub use files::{Files, Position};
 pub use foreign::check_imported;
@@ -32,8 +32,8 @@ pub use headroom::LONG_ENTRY;
 pub use log::Log;
 pub use reader::{IoMode, ReadError, Reader};
 pub use record::Record;
-pub use scan::{Replayed, replay};
-pub use space::{Need, Shortage, Space};
-pub use staging::{CopyError, Pieces, Staged};
-pub use value::{Value, chain_through, patch_step, read_string, read_value};
+pub use scan::{ReplayedEntry, replay};
+pub use space::{AdmitError, Space, WriteClass};
+pub use staging::{BodyWriter, CopyError, StagedChain};
+pub use value::{LoadedValue, chain_ending_at, patch_step, read_string, read_value};
 pub use volume::{Directory, Volume};

@@ -13,7 +13,7 @@ pub const PIECE: usize = 64 << 10;
 #[derive(Clone, Copy, PartialEq)]
 pub enum IoMode {
     /// Take only what is in the page cache.
-    None,
+    CachedOnly,
     Wait,
 }
 
@@ -23,20 +23,20 @@ pub trait Source {
     /// How many bytes there are from `position` to the end of its file.
     fn available(&self, position: Position) -> u64;
     /// Gives 0 at the end of a file.
-    fn read(&self, position: Position, buffer: &mut [u8], patience: IoMode) -> io::Result<usize>;
+    fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize>;
 }
 
 #[derive(Debug)]
 pub enum ReadError {
     WouldBlock,
     /// The file ends before the entry does.
-    Short,
+    Truncated,
     /// A checksum is wrong, or the bytes are no entry.
     Damaged,
     /// The checksums are right, and what they cover is not.
     Malformed,
     /// The value was refused the memory that it needs.
-    NoRoom,
+    OutOfMemory,
     Io(io::Error),
 }
 
@@ -44,10 +44,10 @@ impl std::fmt::Display for ReadError {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         match self {
             ReadError::WouldBlock => f.write_str("it is not in the page cache"),
-            ReadError::Short => f.write_str("the file ends too soon"),
+            ReadError::Truncated => f.write_str("the file ends too soon"),
             ReadError::Damaged => f.write_str("the checksum is wrong"),
             ReadError::Malformed => f.write_str("the value is malformed"),
-            ReadError::NoRoom => f.write_str("there is no memory for the value"),
+            ReadError::OutOfMemory => f.write_str("there is no memory for the value"),
             ReadError::Io(error) => error.fmt(f),
         }
     }
@@ -61,7 +61,7 @@ impl From<ReadError> for io::Error {
 
 pub struct Reader<'a> {
     source: &'a dyn Source,
-    pub patience: IoMode,
+    pub io_mode: IoMode,
     /// How much to read when the window has to move.
     read_ahead: usize,
     /// How much before the wanted position to include then, for a walk that goes backward.
@@ -73,7 +73,7 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(source: &'a dyn Source, read_ahead: usize) -> Reader<'a> {
-        Reader { source, patience: IoMode::Wait, read_ahead, read_behind: 0, window: Vec::new(), start: 0, filled: 0 }
+        Reader { source, io_mode: IoMode::Wait, read_ahead, read_behind: 0, window: Vec::new(), start: 0, filled: 0 }
     }
 
     /// Forgets the window, and sets how much is read around a position from now on.
@@ -113,8 +113,7 @@ impl<'a> Reader<'a> {
             self.window = vec![0; size];
         }
         while self.filled < size.min(before + len) {
-            match self.source.read(self.start + self.filled as u64, &mut self.window[self.filled..size], self.patience)
-            {
+            match self.source.read(self.start + self.filled as u64, &mut self.window[self.filled..size], self.io_mode) {
                 Ok(0) => break,
                 Ok(count) => self.filled += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -127,7 +126,7 @@ impl<'a> Reader<'a> {
 
     #[inline(always)]
     pub(super) fn exactly(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
-        self.bytes(position, len)?.get(..len).ok_or(ReadError::Short)
+        self.bytes(position, len)?.get(..len).ok_or(ReadError::Truncated)
     }
 
     #[inline]
@@ -146,7 +145,7 @@ impl<'a> Reader<'a> {
             match entry::decode(bytes, position) {
                 Some(decoded @ (.., key_len)) if key_len <= max_key => break decoded,
                 None if wanted < MAX_FIELDS => wanted = MAX_FIELDS,
-                None if bytes.len() < MAX_FIELDS => return Err(ReadError::Short),
+                None if bytes.len() < MAX_FIELDS => return Err(ReadError::Truncated),
                 _ => return Err(ReadError::Damaged),
             }
         };
@@ -193,7 +192,7 @@ impl<'a> Reader<'a> {
         take: &mut dyn FnMut(&[u8]),
     ) -> Result<(), ReadError> {
         if self.source.available(start) < len as u64 {
-            return Err(ReadError::Short);
+            return Err(ReadError::Truncated);
         }
         let mut hasher = Xxh3::with_seed(seed);
         for offset in (0..len).step_by(PIECE) {

@@ -28,18 +28,18 @@ pub struct Fault {
 }
 
 /// An entry of a whole record.
-pub struct Replayed<'a> {
+pub struct ReplayedEntry<'a> {
     pub head: Head<'a>,
     pub extent: Extent,
     /// Only for a flush or a swap.
     pub body: &'a [u8],
     /// The latest time that the log is known to have seen after this entry. A clock that was set back undoes no expiry.
-    pub later: Time,
+    pub latest_time: Time,
 }
 
 /// The sound part of a log.
 #[derive(Clone, Copy)]
-pub struct Sound {
+pub struct ReplaySummary {
     /// How far it is known to have been synced.
     pub synced: Position,
     /// What follows this is a write that was cut short.
@@ -47,19 +47,23 @@ pub struct Sound {
     /// No CAS token that was issued is higher.
     pub token_ceiling: u64,
     /// The longest amendment to a collection, staged or not.
-    pub longest_steps: usize,
+    pub longest_amendment: usize,
 }
 
 /// Calls `apply` for each entry of each whole record. The error is a line for the operator.
-pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), String>) -> Result<Sound, String> {
+pub fn replay(
+    files: &Files,
+    mut apply: impl FnMut(ReplayedEntry) -> Result<(), String>,
+) -> Result<ReplaySummary, String> {
     let (list, mut reader) = (files.all(), Reader::new(files, READ_AHEAD));
     let mut start = list.iter().filter_map(|file| file.header).map(|header| header.log_start).max().unwrap_or(0);
     let (mut synced, mut end, mut fault) = (0, files.start(), None);
     // A log from before marks had ceilings tells only how far the clock got.
     let times = list.iter().filter_map(|file| Some(file.header?.created.0.saturating_mul(1000)));
-    let (mut token_ceiling, mut longest_steps) = (times.max().unwrap_or(0), 0);
+    let (mut token_ceiling, mut longest_amendment) = (times.max().unwrap_or(0), 0);
     for (number, file) in list.iter().enumerate() {
-        let later = list[number + 1..].iter().filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
+        let latest_time =
+            list[number + 1..].iter().filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
         let mut visit = |head: Head, extent, body: &[u8]| match head.action {
             Action::Commit => Ok(()),
             Action::Mark => {
@@ -69,12 +73,14 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
                 }
                 Ok(())
             }
-            _ => apply(Replayed { head, extent, body, later }),
+            _ => apply(ReplayedEntry { head, extent, body, latest_time }),
         };
         fault = match file.header {
-            _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Short }),
-            Some(header) if header.salt == files.salt => records(&mut reader, file, &mut longest_steps, &mut visit)?,
-            _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Short }),
+            _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Truncated }),
+            Some(header) if header.salt == files.salt => {
+                records(&mut reader, file, &mut longest_amendment, &mut visit)?
+            }
+            _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Truncated }),
             _ => Some(Fault { position: end, cause: ReadError::Damaged }),
         };
         end = fault.as_ref().map_or(file.end(), |fault| fault.position);
@@ -93,7 +99,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
         _ if start < files.start() => {
             Err(format!("the oldest part of the log is missing, before {}. {repair}", files.describe(files.start())))
         }
-        _ => Ok(Sound { synced, end, token_ceiling, longest_steps }),
+        _ => Ok(ReplaySummary { synced, end, token_ceiling, longest_amendment }),
     }
 }
 
@@ -101,7 +107,7 @@ pub fn replay(files: &Files, mut apply: impl FnMut(Replayed) -> Result<(), Strin
 fn records(
     reader: &mut Reader,
     file: &LogFile,
-    longest_steps: &mut usize,
+    longest_amendment: &mut usize,
     visit: &mut impl FnMut(Head, Extent, &[u8]) -> Result<(), String>,
 ) -> Result<Option<Fault>, String> {
     let range = file.first_entry()..file.end();
@@ -117,7 +123,7 @@ fn records(
         let head = Head { key: &key, ..head };
         file.chains.count(head.action, extent);
         if head.action == Action::Amend && head.kind != Kind::String {
-            *longest_steps = extent.body_len.max(*longest_steps);
+            *longest_amendment = extent.body_len.max(*longest_amendment);
         }
         if position >= verified_to {
             match verify_record(reader, extent, range.end) {

@@ -48,12 +48,12 @@ pub struct Outage {
 
 impl Outage {
     /// How the disk sees a crash: nothing reaches it any more.
-    pub fn for_good(after: usize) -> Outage {
+    pub fn permanent(after: usize) -> Outage {
         Outage { after, length: usize::MAX }
     }
 
     /// Whether it is for good, and has cut an operation off.
-    pub fn has_ended_all(self) -> bool {
+    pub fn has_crashed(self) -> bool {
         (usize::MAX / 2..usize::MAX).contains(&self.length)
     }
 
@@ -96,7 +96,7 @@ impl State {
     }
 
     /// Ends every outage and the lack of room, and returns how many operations have failed.
-    pub fn heal(&mut self) -> usize {
+    pub fn clear_faults(&mut self) -> usize {
         (self.outage, self.read_outage, self.capacity) = (None, None, None);
         self.errors
     }
@@ -211,9 +211,9 @@ impl File for Handle {
         Ok(self.0.0.lock().inodes[self.1].cached.len() as u64)
     }
 
-    fn read(&self, buffer: &mut [u8], offset: u64, patience: IoMode) -> io::Result<usize> {
+    fn read(&self, buffer: &mut [u8], offset: u64, io_mode: IoMode) -> io::Result<usize> {
         let state = &mut *self.0.0.lock();
-        if state.is_slow && patience == IoMode::None {
+        if state.is_slow && io_mode == IoMode::CachedOnly {
             return Err(ErrorKind::WouldBlock.into());
         }
         state.reads += 1;
@@ -251,7 +251,7 @@ impl File for Handle {
     fn sync(&self) -> io::Result<()> {
         let state = &mut *self.0.0.lock();
         let outcome = state.operate(state.syncs_fail);
-        if state.outage.is_some_and(Outage::has_ended_all) {
+        if state.outage.is_some_and(Outage::has_crashed) {
             return outcome;
         }
         let inode = &mut state.inodes[self.1];

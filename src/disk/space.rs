@@ -27,20 +27,20 @@ const MAX_FILES: usize = 128;
 
 /// What a change needs of the disk.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Need {
+pub enum WriteClass {
     Growth,
     /// It frees data, or changes only attributes, and may use half of the reserve.
-    Upkeep,
+    Maintenance,
     /// It frees a whole database, or makes room, and may use all of it.
-    Relief,
+    Reclaim,
     /// It was admitted when `lazy` accepted it.
-    Owed,
+    Deferred,
 }
 
 #[derive(Debug)]
-pub enum Shortage {
+pub enum AdmitError {
     /// Compaction is making room.
-    Behind,
+    Compacting,
     /// There is room, but writers must not outrun compaction.
     Throttled,
     /// There may be room once `lazy` has written what it owes, since that is only an estimate and replaces live data.
@@ -69,7 +69,7 @@ pub struct Space {
     /// Why compaction cannot go on, if it cannot. Writers do not wait for it then.
     compaction_fault: Mutex<Option<String>>,
     /// Whether a write has been turned away for what `lazy` owes.
-    pub wants_writing: AtomicBool,
+    pub wants_write_back: AtomicBool,
 }
 
 impl Space {
@@ -104,23 +104,23 @@ impl Space {
     }
 
     /// What counts against the quota: the live data, and the room to copy the largest value.
-    pub fn load(&self) -> u64 {
-        self.load_with(self.headroom.load(Relaxed))
+    pub fn quota_used(&self) -> u64 {
+        self.quota_used_with(self.headroom.load(Relaxed))
     }
 
-    fn load_with(&self, headroom: u64) -> u64 {
+    fn quota_used_with(&self, headroom: u64) -> u64 {
         self.live() + headroom.saturating_sub(self.max() / 16)
     }
 
     /// Whether a value that is `written` so long may come to `size`, and still be written again whole beside itself.
     #[inline]
     pub fn has_quota_to_rewrite(&self, written: u64, size: u64) -> bool {
-        let load = || self.load_with(self.headroom.load(Relaxed).max(size)).saturating_sub(written);
-        size <= GRANT || load() + 2 * size + GRANT <= self.quota()
+        let used = || self.quota_used_with(self.headroom.load(Relaxed).max(size)).saturating_sub(written);
+        size <= GRANT || used() + 2 * size + GRANT <= self.quota()
     }
 
     /// Whether a value that is too large for `max-disk` came with the directory, or with an earlier setting.
-    pub fn is_beyond_compaction(&self) -> bool {
+    pub fn lacks_room_to_compact(&self) -> bool {
         self.live() + self.headroom.load(Relaxed) + self.reserve() > self.max()
     }
 
@@ -192,63 +192,63 @@ impl Log {
 
     /// Sees to it that `bytes` can be appended.
     #[inline]
-    pub fn admit(&self, bytes: usize, need: Need) -> Result<(), Shortage> {
-        let (bytes, owed) = (bytes as u64, if need == Need::Owed { 0 } else { self.space.unwritten() });
+    pub fn admit(&self, bytes: usize, class: WriteClass) -> Result<(), AdmitError> {
+        let (bytes, owed) = (bytes as u64, if class == WriteClass::Deferred { 0 } else { self.space.unwritten() });
         let (end, space) = (self.end(), &self.space);
         let is_granted = end + owed + bytes <= space.granted.load(Relaxed) && end < space.file_end.load(Relaxed);
-        if is_granted { Ok(()) } else { self.admit_slowly(bytes, owed, need) }
+        if is_granted { Ok(()) } else { self.admit_slowly(bytes, owed, class) }
     }
 
     #[cold]
-    fn admit_slowly(&self, bytes: u64, owed: u64, need: Need) -> Result<(), Shortage> {
+    fn admit_slowly(&self, bytes: u64, owed: u64, class: WriteClass) -> Result<(), AdmitError> {
         let tail = &mut *self.tail.lock();
         if let Some(error) = &tail.write_fault {
-            return Err(Shortage::Disk(copy_of(error)));
+            return Err(AdmitError::Disk(copy_of(error)));
         } else if self.sync_has_failed.load(Relaxed) {
-            return Err(Shortage::Disk(io::Error::other("the last sync failed")));
+            return Err(AdmitError::Disk(io::Error::other("the last sync failed")));
         }
         if tail.end() - tail.file.start >= self.space.file_size() {
             // If no new file can be made, the old one grows.
             self.roll_tail(tail).ok();
         }
         self.space.file_end.store((tail.file.start + self.space.file_size()).max(tail.end() + GRANT), Relaxed);
-        let outcome = self.set_room_aside(tail, bytes, owed, need);
+        let outcome = self.set_room_aside(tail, bytes, owed, class);
         if outcome.is_err() && owed > 0 {
-            self.space.wants_writing.store(true, Relaxed);
-            let could_fit = self.set_room_aside(tail, bytes, 0, need).is_ok();
+            self.space.wants_write_back.store(true, Relaxed);
+            let could_fit = self.set_room_aside(tail, bytes, 0, class).is_ok();
             self.space.close();
             if could_fit && !self.space.is_compaction_stuck() {
-                return Err(Shortage::Unwritten);
+                return Err(AdmitError::Unwritten);
             }
         }
         outcome
     }
 
-    fn set_room_aside(&self, tail: &mut Tail, bytes: u64, owed: u64, need: Need) -> Result<(), Shortage> {
+    fn set_room_aside(&self, tail: &mut Tail, bytes: u64, owed: u64, class: WriteClass) -> Result<(), AdmitError> {
         let (space, end, copying) = (&self.space, tail.end() + owed + bytes, self.copying());
         let can_compact = || self.wants_compaction() && !space.is_compaction_stuck();
-        let or_behind = |shortage| if can_compact() { Shortage::Behind } else { shortage };
+        let or_behind = |shortage| if can_compact() { AdmitError::Compacting } else { shortage };
         // What is written now will have to be copied too one day.
         let headroom = copying.bytes.max(bytes.saturating_sub(GRANT));
-        let (kept_free, size) = match need {
-            Need::Growth => (space.reserve(), self.size() + owed + bytes),
-            Need::Upkeep => (space.file_size() + GRANT, self.size() + owed + bytes),
-            Need::Relief | Need::Owed => (0, 0),
+        let (kept_free, size) = match class {
+            WriteClass::Growth => (space.reserve(), self.size() + owed + bytes),
+            WriteClass::Maintenance => (space.file_size() + GRANT, self.size() + owed + bytes),
+            WriteClass::Reclaim | WriteClass::Deferred => (0, 0),
         };
-        let quota_left = space.quota().checked_sub(space.load_with(headroom) + owed + bytes);
-        if need == Need::Growth && quota_left.is_none() {
+        let quota_left = space.quota().checked_sub(space.quota_used_with(headroom) + owed + bytes);
+        if class == WriteClass::Growth && quota_left.is_none() {
             let is_for_now = copying.divisible > space.max() / 16 && space.live() + owed + bytes <= space.quota();
-            return Err(if is_for_now { or_behind(Shortage::Quota) } else { Shortage::Quota });
+            return Err(if is_for_now { or_behind(AdmitError::Quota) } else { AdmitError::Quota });
         } else if size + kept_free > space.max() {
-            return Err(or_behind(Shortage::Quota));
+            return Err(or_behind(AdmitError::Quota));
         } else if size > 0 && size + kept_free + headroom > space.max() {
             // Small deletions must go on even if that leaves compaction too little.
-            let is_small = need == Need::Upkeep && bytes <= GRANT;
+            let is_small = class == WriteClass::Maintenance && bytes <= GRANT;
             if can_compact() || !is_small {
-                return Err(or_behind(Shortage::Quota));
+                return Err(or_behind(AdmitError::Quota));
             }
-        } else if need == Need::Growth && self.garbage() > space.live() / 10 * 9 + 8 * MB && can_compact() {
-            return Err(Shortage::Throttled);
+        } else if class == WriteClass::Growth && self.garbage() > space.live() / 10 * 9 + 8 * MB && can_compact() {
+            return Err(AdmitError::Throttled);
         }
         let (wanted, most) =
             (end + space.reserve() + GRANT, (self.files.start() + space.max()).saturating_sub(GRANT).max(end));
@@ -261,19 +261,19 @@ impl Log {
             tracing::warn!("the data directory is running out of room, and writes may be refused: {error}");
         }
         match generous {
-            Ok(()) if need == Need::Growth => {
+            Ok(()) if class == WriteClass::Growth => {
                 // A chain that grows takes from the quota twice.
                 space.granted.store(end + GRANT.min(quota_left.unwrap_or(0) / 2), Relaxed)
             }
             Ok(()) => {}
-            Err(_) => allocate(tail, end + kept_free, 0).map_err(|error| or_behind(Shortage::Disk(error)))?,
+            Err(_) => allocate(tail, end + kept_free, 0).map_err(|error| or_behind(AdmitError::Disk(error)))?,
         }
         Ok(())
     }
 
     /// Whether the disk is refusing writes, or all but small ones.
     pub fn is_failing(&self) -> bool {
-        matches!(self.admit(GRANT as usize, Need::Growth), Err(Shortage::Disk(_)))
+        matches!(self.admit(GRANT as usize, WriteClass::Growth), Err(AdmitError::Disk(_)))
     }
 }
 

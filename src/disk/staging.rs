@@ -8,15 +8,15 @@ use super::files::Position;
 use super::links::Links;
 use super::log::Log;
 use super::reader::{PIECE, ReadError, Reader};
-use super::space::{Need, Shortage};
+use super::space::{AdmitError, WriteClass};
 use crate::memory::Chain;
 
 /// Gives a body to its argument, piece by piece.
-pub type Pieces<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&[u8]));
+pub type BodyWriter<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&[u8]));
 
 /// A chain that no record refers to yet.
 #[derive(Clone, Copy, Default)]
-pub struct Staged {
+pub struct StagedChain {
     pub last: Option<Position>,
     pub chain: Chain,
 }
@@ -30,25 +30,25 @@ impl Log {
     /// Adds an entry with a body of `len` bytes. Of `head.chain`, only the footprint is used.
     pub fn stage(
         &self,
-        staged: &mut Staged,
+        staged: &mut StagedChain,
         head: &Head,
-        (len, body): (usize, Pieces),
-        need: Need,
-    ) -> Result<(), Shortage> {
-        self.admit(head.key.len() + len + super::entry::MAX_FIELDS, need)?;
+        (len, body): (usize, BodyWriter),
+        class: WriteClass,
+    ) -> Result<(), AdmitError> {
+        self.admit(head.key.len() + len + super::entry::MAX_FIELDS, class)?;
         let chain = Chain { footprint: head.chain.footprint, ..staged.chain };
         let (head, mut record) = (Head { supersedes: staged.last, chain, ..*head }, self.record(false));
         let extent = if len == 0 { record.append(&head, &[]) } else { record.append_pieces(&head, len, body) };
         let (base, bytes) = (staged.last.map_or(extent.position, |_| chain.base), chain.bytes + extent.len() as u64);
-        *staged = Staged { last: Some(extent.position), chain: Chain { base, bytes, ..chain } };
+        *staged = StagedChain { last: Some(extent.position), chain: Chain { base, bytes, ..chain } };
         Ok(())
     }
 
     /// Stages the entries of the value that ends at `extent` as they are, in memory that does not depend on its size.
-    pub fn stage_copy(&self, newest: &Head, extent: Extent) -> Result<Staged, CopyError> {
+    pub fn stage_copy(&self, newest: &Head, extent: Extent) -> Result<StagedChain, CopyError> {
         // The files are read directly, since the log cannot be while an entry is being appended.
         self.flush().map_err(|_| CopyError::Write)?;
-        let (mut reader, mut staged) = (Reader::new(&self.files, PIECE), Staged::default());
+        let (mut reader, mut staged) = (Reader::new(&self.files, PIECE), StagedChain::default());
         let unreadable = |error| CopyError::Read(error, extent.position);
         let mut links = Links::of(&mut reader, newest, extent).map_err(unreadable)?;
         while let Some(position) = links.next(&mut reader).map_err(unreadable)? {
@@ -68,7 +68,8 @@ impl Log {
                 // The entry has been begun, and must be whole even if it will never be used.
                 (0..left).for_each(|_| write(&[0]));
             };
-            self.stage(&mut staged, &head, (extent.body_len, &mut body), Need::Relief).map_err(|_| CopyError::Write)?;
+            self.stage(&mut staged, &head, (extent.body_len, &mut body), WriteClass::Reclaim)
+                .map_err(|_| CopyError::Write)?;
             outcome.map_err(unreadable)?;
         }
         Ok(staged)

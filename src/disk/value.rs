@@ -19,7 +19,7 @@ const PATCH: u8 = 0;
 /// What an item has besides its key and its value, at most.
 const FRAME: usize = 64;
 
-pub enum Value<'a> {
+pub enum LoadedValue<'a> {
     Borrowed(&'a [u8]),
     /// It has the capacity for its key and the rest of its item.
     Owned(Vec<u8>),
@@ -38,34 +38,39 @@ pub fn patch_step(offset: usize, bytes: &[u8]) -> Vec<u8> {
 }
 
 /// The chain that ends with this entry.
-pub fn chain_through(head: &Head, extent: Extent) -> Chain {
+pub fn chain_ending_at(head: &Head, extent: Extent) -> Chain {
     let first = Chain { base: extent.position, footprint: extent.body_len as u64, ..Chain::default() };
     (if head.action == Action::Amend { head.chain } else { first }).after(extent.len())
 }
 
 /// The value that the key has as of the entry at `extent`.
 #[inline]
-pub fn read_value<'a>(reader: &'a mut Reader, head: &Head, extent: Extent, room: Room) -> Result<Value<'a>, ReadError> {
+pub fn read_value<'a>(
+    reader: &'a mut Reader,
+    head: &Head,
+    extent: Extent,
+    room: Room,
+) -> Result<LoadedValue<'a>, ReadError> {
     if head.action == Action::Put && extent.body_len <= PIECE {
         // It is in the window, and then in its item.
         ask(room, 0, extent.head_len + 2 * extent.body_len)?;
-        return reader.body(extent).and_then(|body| check(head.kind, body).map(|()| Value::Borrowed(body)));
+        return reader.body(extent).and_then(|body| check(head.kind, body).map(|()| LoadedValue::Borrowed(body)));
     }
-    let footprint = chain_through(head, extent).footprint;
+    let footprint = chain_ending_at(head, extent).footprint;
     ask(room, 0, footprint as usize + extent.head_len)?;
     let mut links = Links::of(reader, head, extent)?;
     let base = links.next(reader)?.ok_or(ReadError::Damaged)?;
     let value = match reader.head(base).map(|(head, extent)| (head.action, extent))? {
         (Action::Begin, _) => {
             let object = read_collection(reader, &mut links, head.kind, room)?;
-            Value::Large(object, links.peak)
+            LoadedValue::Large(object, links.peak)
         }
         (Action::Put, base) if footprint <= MAX_STRING => {
             let mut bytes = Vec::with_capacity(footprint as usize + extent.head_len + FRAME);
             bytes.resize(footprint as usize, 0);
             let len = read_patched(reader, base, &mut links, &mut bytes)?;
             bytes.truncate(len);
-            check(head.kind, &bytes).map(|()| Value::Owned(bytes))?
+            check(head.kind, &bytes).map(|()| LoadedValue::Owned(bytes))?
         }
         _ => return Err(ReadError::Malformed),
     };
@@ -83,7 +88,7 @@ pub fn read_string(reader: &mut Reader, head: &Head, extent: Extent, target: &mu
 }
 
 fn ask(room: Room, taken: usize, more: usize) -> Result<(), ReadError> {
-    if room(taken, more) { Ok(()) } else { Err(ReadError::NoRoom) }
+    if room(taken, more) { Ok(()) } else { Err(ReadError::OutOfMemory) }
 }
 
 /// A checksum shows that the bytes are those that were written, and not that Larder wrote them.

@@ -24,7 +24,7 @@ pub trait Volume: Send + Sync {
 pub trait File: Send + Sync {
     fn len(&self) -> io::Result<u64>;
     /// Without patience it fails with `WouldBlock` rather than wait for the device.
-    fn read(&self, buffer: &mut [u8], offset: u64, patience: IoMode) -> io::Result<usize>;
+    fn read(&self, buffer: &mut [u8], offset: u64, io_mode: IoMode) -> io::Result<usize>;
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<usize>;
     /// Sets room aside so that writing up to `end` cannot run out of it. The length stays as it is.
     fn allocate(&self, end: u64) -> io::Result<()>;
@@ -83,7 +83,7 @@ impl Directory {
     }
 
     /// Takes the lock file away if there is nothing else, so that a directory that was never used is left empty.
-    pub fn abandon(self) {
+    pub fn remove_unused_lock(self) {
         if self.list().is_ok_and(|names| names == [LOCK_FILE]) {
             self.remove(LOCK_FILE).ok();
         }
@@ -152,10 +152,10 @@ impl File for fs::File {
         Ok(self.metadata()?.len())
     }
 
-    fn read(&self, buffer: &mut [u8], offset: u64, patience: IoMode) -> io::Result<usize> {
-        match patience {
+    fn read(&self, buffer: &mut [u8], offset: u64, io_mode: IoMode) -> io::Result<usize> {
+        match io_mode {
             IoMode::Wait => self.read_at(buffer, offset),
-            IoMode::None => files::read_if_cached(self, buffer, offset),
+            IoMode::CachedOnly => files::read_if_cached(self, buffer, offset),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::paragraphs;
 use super::scratch::Scratch;
-use crate::config::{Draft, Settings, file, redis, text};
+use crate::config::{ConfigBuilder, Settings, file, redis, text};
 use crate::memory::Limits;
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -21,7 +21,7 @@ pub fn run(input: &[u8]) {
     if lines.iter().any(|line| text::same_name(&line.name, "include")) {
         return;
     }
-    let (scratch, mut draft) = (Scratch::new(), Draft::default());
+    let (scratch, mut draft) = (Scratch::new(), ConfigBuilder::default());
     let read = file::read(&scratch.write("larder.conf", input), &mut draft);
     if let Ok(configuration) = read.and_then(|()| draft.finish()) {
         let settings = configuration.settings;

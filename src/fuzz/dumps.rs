@@ -8,7 +8,7 @@ use super::server::Server;
 use crate::clients::Dialect;
 use crate::commands::load_value;
 use crate::keyspace::Attributes;
-use crate::rdb::file::{Input, Listing};
+use crate::rdb::file::{Input, KeyHeader};
 use crate::rdb::{Error, payload};
 
 /// Commands that give each of the keys a value.
@@ -78,7 +78,7 @@ pub fn import(bytes: &[u8]) {
     let (scratch, server) = (Scratch::new(), Server::new());
     let Ok(mut input) = Input::open(File::open(scratch.write("dump.rdb", bytes)).unwrap()) else { return };
     let mut db = server.instance.background_db(0);
-    while let Ok(Some(Listing { database, deadline, encoding, key })) = input.next_key(db.limits().value()) {
+    while let Ok(Some(KeyHeader { database, deadline, encoding, key })) = input.next_key(db.limits().value()) {
         db.select(database);
         let loaded = load_value(&mut db, &key, encoding, &mut input, Attributes::until(deadline));
         db.finish();

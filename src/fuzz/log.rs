@@ -9,7 +9,7 @@ use super::scratch::Scratch;
 use super::server::Server;
 use crate::clients::Dialect;
 use crate::disk::simulated::Simulated;
-use crate::disk::{Findings, Volume, forgery};
+use crate::disk::{CheckReport, Volume, synthetic};
 use crate::time::Clock;
 
 /// A value of each type is made large and then small, so that the log has its steps and is short all the same.
@@ -36,12 +36,12 @@ fn log_of(history: &str) -> Vec<u8> {
 }
 
 pub fn run(input: &[u8]) {
-    let (files, scratch) = (forgery::files(input), Scratch::new());
+    let (files, scratch) = (synthetic::files(input), Scratch::new());
     recover(&files).inspect(exercise).ok();
     files.iter().for_each(|(name, bytes)| drop(scratch.write(name, bytes)));
-    let Ok(findings) = Findings::of(&scratch.0, Clock::manual().now()) else { return };
+    let Ok(findings) = CheckReport::of(&scratch.0, Clock::manual().now()) else { return };
     findings.report(&mut std::io::sink()).unwrap();
-    if !findings.is_sound() && findings.repair().is_ok() {
+    if !findings.is_intact() && findings.repair().is_ok() {
         let paths = fs::read_dir(&scratch.0).unwrap().map(Result::unwrap);
         let files = paths.filter_map(|file| Some((file.file_name().into_string().ok()?, fs::read(file.path()).ok()?)));
         recover(&files.collect::<Vec<_>>()).expect("a repaired directory opens");
@@ -78,7 +78,7 @@ mod tests {
         let mut log = log_of(history);
         let at = memchr::memmem::rfind(&log, old).expect("the log has these bytes");
         log.splice(at..at + old.len(), new.iter().copied());
-        recover(&forgery::files(&log)).unwrap()
+        recover(&synthetic::files(&log)).unwrap()
     }
 
     #[test]

@@ -9,7 +9,7 @@ use super::read::{Entry, Place};
 use super::tier::{LARGE_AT_QUOTA, Tier};
 use super::undo::EditMark;
 use super::write::{Event, ITEM_OVERHEAD, Logging};
-use crate::disk::Need;
+use crate::disk::WriteClass;
 use crate::error::{Error, Purpose, Result};
 use crate::memory::{Address, Content};
 use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large, View, most_growth};
@@ -187,11 +187,11 @@ impl Db<'_> {
             db.admit_rewrite(place, need)?;
             db.admit_to_disk(bytes + elements * ITEM_OVERHEAD, need, place.address.is_none())
         };
-        let need = if purpose == Purpose::Data { Need::Growth } else { Need::Upkeep };
+        let need = if purpose == Purpose::Data { WriteClass::Growth } else { WriteClass::Maintenance };
         let loadable = if bytes > 0 { self.check_loadable(grown, purpose) } else { Ok(()) };
         match loadable.and_then(|()| admit(self, need)) {
             Err(error) if [TOO_LARGE, LARGE_AT_QUOTA].contains(&error) && self.can_be_overwritten(tier, place) => {
-                admit(self, Need::Upkeep)?;
+                admit(self, WriteClass::Maintenance)?;
                 self.begin_undo();
                 Ok(Some(error))
             }
@@ -200,7 +200,7 @@ impl Db<'_> {
     }
 
     fn can_be_overwritten(&self, tier: &Tier, place: Place) -> bool {
-        self.entry(place).is_some_and(|entry| entry.is_large()) && !tier.log.space.is_beyond_compaction()
+        self.entry(place).is_some_and(|entry| entry.is_large()) && !tier.log.space.lacks_room_to_compact()
     }
 
     /// Stores a collection in place of whatever the key held, or removes the key if the collection is empty.
@@ -221,7 +221,7 @@ impl Db<'_> {
         self.admit(place, key.len() + BLOCK, Purpose::Data)?;
         if let Form::Large(large) = &form {
             self.check_loadable(Footprint { kind: C::KIND, bytes: large.footprint() }, Purpose::Data)?;
-            self.admit_to_disk(2 * large.footprint(), Need::Growth, false)?;
+            self.admit_to_disk(2 * large.footprint(), WriteClass::Growth, false)?;
             staged = self.stage_new((self.database, key, C::KIND), &**large)?;
             self.return_to(&[place.key.hash])?;
             (place, cold) = self.locate_blind(key)?;

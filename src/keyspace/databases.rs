@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Database;
 use super::db::Db;
-use crate::disk::{Action, Need};
+use crate::disk::{Action, WriteClass};
 use crate::error::Result;
 use crate::memory::Deadlines;
 use crate::stats::Counter;
@@ -44,7 +44,7 @@ impl Db<'_> {
     /// Empties one database, or all.
     pub fn flush(&mut self, only: Option<Database>) -> Result<()> {
         self.lock_all_to_write()?;
-        self.admit_to_disk(0, Need::Relief, false)?;
+        self.admit_to_disk(0, WriteClass::Reclaim, false)?;
         let is_final = !self.can_undo();
         let emptied = || Database::all().filter(|&database| only.is_none_or(|only| only == database));
         for id in self.keyspace.shard_ids() {
@@ -71,7 +71,7 @@ impl Db<'_> {
     /// Gives each of two databases the other's keys.
     pub fn swap_databases(&mut self, first: Database, second: Database) -> Result<()> {
         self.lock_all_to_write()?;
-        self.admit_to_disk(0, Need::Upkeep, false)?;
+        self.admit_to_disk(0, WriteClass::Maintenance, false)?;
         self.save_swap(first, second)?;
         self.log_databases(Action::Swap, [first, second].into_iter());
         self.pending.swap_databases(first, second);

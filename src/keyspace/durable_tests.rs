@@ -149,7 +149,7 @@ fn a_file_that_could_not_be_begun_is_no_part_of_the_log() {
             log.sync().unwrap();
             disk.0.lock().outage = (key != "last").then_some(Outage { after, length: 2 });
             (key != "last").then(|| log.roll());
-            disk.0.lock().heal();
+            disk.0.lock().clear_faults();
             key.ends_with("once").then(|| log.roll().unwrap());
         }
         let recovered = open(&disk.after_kill(), &clock, "", 1).unwrap();

@@ -2,7 +2,7 @@
 
 use super::suspension::Pace;
 use super::{Attributes, Database};
-use crate::disk::{Action, Files, Head, LONG_ENTRY, Pieces, Record, Staged};
+use crate::disk::{Action, BodyWriter, Files, Head, LONG_ENTRY, Record, StagedChain};
 use crate::memory::{Address, Chain, Logged, Store};
 use crate::values::{Journal, Large};
 
@@ -36,12 +36,12 @@ pub(super) fn amend(
     let chain = before.after(extent.len());
     store.set_logged(address, Logged::new(extent.position, chain.weight(), true, has_token));
     store.set_chain(address, || chain);
-    record.files().reweigh(chain.base, counted, chain.bytes);
+    record.files().resize_chain(chain.base, counted, chain.bytes);
     chain
 }
 
 /// Gives an item a chain that was staged for it. An amendment has to follow.
-pub(super) fn adopt(files: &Files, store: &mut Store, address: Address, staged: Staged) {
+pub(super) fn adopt(files: &Files, store: &mut Store, address: Address, staged: StagedChain) {
     let (last, chain) = (staged.last.expect("a staged chain has a base"), staged.chain.after(0));
     store.owe(store.owed_for(Some(address)), 0);
     replace_chain(files, store, address, Logged::new(last, chain.weight(), true, false), chain);
@@ -51,12 +51,12 @@ fn replace_chain(files: &Files, store: &mut Store, address: Address, logged: Log
     forget_chain(files, store, address);
     store.set_logged(address, logged);
     store.set_chain(address, || chain);
-    files.reweigh(chain.base, 0, counted_bytes(store, address));
+    files.resize_chain(chain.base, 0, counted_bytes(store, address));
 }
 
 /// Notes that compaction will not have to copy the item's present chain.
 pub(super) fn forget_chain(files: &Files, store: &Store, address: Address) {
-    store.chain(address).inspect(|old| files.reweigh(old.base, counted_bytes(store, address), 0));
+    store.chain(address).inspect(|old| files.resize_chain(old.base, counted_bytes(store, address), 0));
 }
 
 fn counted_bytes(store: &Store, address: Address) -> u64 {
@@ -136,7 +136,7 @@ fn write_large(
 
 /// Gives `emit` the steps that rebuild `object`, a chunk at a time. A long step is not copied, but is a chunk by itself.
 /// Once `pace` says to stop, the rest are left out.
-pub(super) fn in_chunks(object: &dyn Large, pace: Pace, mut emit: impl FnMut(usize, Pieces)) {
+pub(super) fn in_chunks(object: &dyn Large, pace: Pace, mut emit: impl FnMut(usize, BodyWriter)) {
     let mut chunk = Vec::new();
     object.describe(&mut |operation, fields| {
         if !pace() {

@@ -13,7 +13,7 @@ use super::tier::{NO_ROOM, Tier};
 use super::warm::{ColdKey, Depth};
 use super::write::Event;
 use super::{Database, Hint, Policy, ShardId};
-use crate::disk::{self, Action, Extent, Head, Need, Position, Reader};
+use crate::disk::{self, Action, Extent, Head, Position, Reader, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Attributes, Cold, ItemRef, Key, Logged, Store};
 
@@ -43,7 +43,7 @@ impl<'k> Db<'k> {
     /// Compacts the oldest file if that is due, and tells whether it was.
     pub fn compact_log(&mut self, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
         let Some(tier) = self.keyspace.tier() else { return Ok(false) };
-        let is_owed = tier.log.space.wants_writing.swap(false, Relaxed);
+        let is_owed = tier.log.space.wants_write_back.swap(false, Relaxed);
         let result = if is_owed { self.write_dirty() } else { Ok(()) }.and_then(|()| {
             let is_due = tier.log.wants_compaction() || self.wants_eviction(tier);
             if is_due { self.compact_oldest(tier, is_stopping) } else { Ok(is_owed) }
@@ -166,7 +166,7 @@ impl<'k> Db<'k> {
 
     /// Loading a chain and writing it whole drops its garbage, but takes the memory that other keys have.
     fn is_copied_as_it_is(&self, found: &ColdKey) -> bool {
-        let (footprint, chain) = (found.footprint(), disk::chain_through(&found.head, found.extent));
+        let (footprint, chain) = (found.footprint(), disk::chain_ending_at(&found.head, found.extent));
         if !found.cold.logged().is_chained() {
             return footprint > self.limits().segment();
         }
@@ -207,7 +207,7 @@ impl<'k> Db<'k> {
         let position = self.position_of(Cold::default().at(last));
         self.with_reader(|db, reader| {
             let (head, extent) = reader.head(position).map_err(|error| db.read_failure(&error, position))?;
-            Ok(disk::chain_through(&head, extent).base == base.extent.position)
+            Ok(disk::chain_ending_at(&head, extent).base == base.extent.position)
         })
     }
 
@@ -215,7 +215,7 @@ impl<'k> Db<'k> {
         let item = self.store(self.keyspace.shard_of(subject.hash)).item(subject.address);
         match self.fate(tier, item.attributes(), item.usage().was_reused()) {
             Some(event) => self.discard(subject, event),
-            None => self.rewrite_in_background(tier, subject, Need::Relief)?,
+            None => self.rewrite_in_background(tier, subject, WriteClass::Reclaim)?,
         }
         Ok(())
     }
@@ -250,7 +250,7 @@ impl<'k> Db<'k> {
     ) -> Result<bool> {
         let (id, extent) = (self.keyspace.shard_of(key.hash), base.extent);
         let body = reader.body(extent).map_err(|error| self.read_failure(&error, extent.position))?;
-        tier.log.admit(extent.len(), Need::Relief).map_err(|_| NO_ROOM)?;
+        tier.log.admit(extent.len(), WriteClass::Reclaim).map_err(|_| NO_ROOM)?;
         let copy = |db: &mut Db| {
             let (is_free, index) = (!db.is_locked(key.hash), db.store_mut(id).cold_mut(database));
             is_free && index.candidates(key.hash).contains(&cold) && {
@@ -269,7 +269,7 @@ impl<'k> Db<'k> {
         }
         let policy = self.keyspace.policy();
         let may_go = policy.evicts_any_key() || policy != Policy::NoEviction && attributes.deadline.is_some();
-        let is_urgent = || tier.log.space.load() > (self.eviction_mark(tier) + tier.log.space.quota()) / 2;
+        let is_urgent = || tier.log.space.quota_used() > (self.eviction_mark(tier) + tier.log.space.quota()) / 2;
         let goes = may_go
             && self.is_over_mark(tier)
             && (!is_in_use || is_urgent() || tier.keys.load(Relaxed) >= self.keyspace.key_capacity(tier));
@@ -277,7 +277,7 @@ impl<'k> Db<'k> {
     }
 
     fn is_over_mark(&self, tier: &Tier) -> bool {
-        tier.log.space.load() > self.eviction_mark(tier)
+        tier.log.space.quota_used() > self.eviction_mark(tier)
             || tier.keys.load(Relaxed) > self.keyspace.key_capacity(tier) / 16 * 15
     }
 

@@ -6,7 +6,7 @@ use super::read::Place;
 use super::warm::{ColdKey, Depth, Want};
 use super::write::UNRESERVED;
 use super::{Attributes, Database, ShardId};
-use crate::disk::{self, ReadError, Value};
+use crate::disk::{self, LoadedValue, ReadError};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Buffer, Chain, Cold, Content, ItemRef, Key, Store};
 use crate::stats::Counter;
@@ -39,7 +39,7 @@ impl Db<'_> {
                 budget.has_room(Purpose::Serving) || taken > 0 && budget.can_overdraw(budget.reserved())
             });
             let value = value.map_err(|error| match error {
-                ReadError::NoRoom => Obstacle::Room { bytes: needed, purpose: Purpose::Serving }.into(),
+                ReadError::OutOfMemory => Obstacle::Room { bytes: needed, purpose: Purpose::Serving }.into(),
                 error => db.cannot_read(error, found.cold, Depth::Value),
             })?;
             Ok(db.install(place.shard, (db.database, place.key), found, value))
@@ -49,7 +49,7 @@ impl Db<'_> {
     /// Loads a cold key, and holds its shard only to install the result.
     pub(super) fn load_unlocked(&mut self, id: ShardId, database: Database, cold: Cold) -> Result<()> {
         let failure = |error| match error {
-            ReadError::NoRoom => Error::OutOfMemory,
+            ReadError::OutOfMemory => Error::OutOfMemory,
             error => Error::Disk(error.to_string().into()),
         };
         self.with_reader(|db, reader| {
@@ -83,17 +83,19 @@ impl Db<'_> {
     }
 
     /// Makes a cold key hot, unless it has changed or moved since it was `found`.
-    fn install(&mut self, id: ShardId, name: (Database, Key), found: ColdKey, value: Value) -> Option<Address> {
+    fn install(&mut self, id: ShardId, name: (Database, Key), found: ColdKey, value: LoadedValue) -> Option<Address> {
         let (ColdKey { cold, head, extent }, now) = (found, self.now);
-        let peak = if let Value::Large(_, peak) = value { peak } else { 0 };
+        let peak = if let LoadedValue::Large(_, peak) = value { peak } else { 0 };
         let address = self.make_hot(id, name.0, (cold, head.attributes), |store| match value {
-            Value::Borrowed(bytes) => store.write(name, None, (head.kind, Content::Bytes(bytes)), head.attributes, now),
-            Value::Large(object, _) => {
+            LoadedValue::Borrowed(bytes) => {
+                store.write(name, None, (head.kind, Content::Bytes(bytes)), head.attributes, now)
+            }
+            LoadedValue::Large(object, _) => {
                 store.write(name, None, (head.kind, Content::Object(object)), head.attributes, now)
             }
-            Value::Owned(bytes) => store.insert_owned(name, (head.kind, bytes), head.attributes, now),
+            LoadedValue::Owned(bytes) => store.insert_owned(name, (head.kind, bytes), head.attributes, now),
         })?;
-        self.store_mut(id).set_chain(address, || Chain { peak, ..disk::chain_through(&head, extent) });
+        self.store_mut(id).set_chain(address, || Chain { peak, ..disk::chain_ending_at(&head, extent) });
         self.keyspace.tier()?.large_values.note(Footprint::of(self.store(id), address));
         self.counters.add(Counter::ColdReads, 1);
         Some(address)
@@ -134,7 +136,7 @@ impl Db<'_> {
             let len = found.footprint();
             out.reserve_exact(len)?;
             out.room(len).fill(0);
-            reader.patience = disk::IoMode::Wait;
+            reader.io_mode = disk::IoMode::Wait;
             let outcome = disk::read_string(reader, &found.head, found.extent, out.room(len));
             outcome.map_err(|error| db.read_failure(&error, found.extent.position))?;
             out.advance(len);

@@ -9,7 +9,7 @@ use super::Database;
 use super::db::{Db, Step};
 use super::lock_scope::Resource;
 use super::write::{ITEM_OVERHEAD, UNRESERVED};
-use crate::disk::Need;
+use crate::disk::WriteClass;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{KeyHash, Reservation};
 
@@ -62,7 +62,7 @@ impl Db<'_> {
         bytes: usize,
         elements: usize,
     ) -> Result<()> {
-        self.admit_to_disk(bytes + elements * ITEM_OVERHEAD, Need::Growth, true)?;
+        self.admit_to_disk(bytes + elements * ITEM_OVERHEAD, WriteClass::Growth, true)?;
         self.set_aside(bytes + elements * ITEM_OVERHEAD, Purpose::Data)?;
         if bytes + elements * ITEM_OVERHEAD > UNRESERVED {
             self.nest.room = self.reservations.pop();

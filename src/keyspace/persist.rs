@@ -12,7 +12,7 @@ use super::read::Place;
 use super::rewrite::STAGED_FROM;
 use super::tier::{NO_ROOM, Tier};
 use crate::config::Durability;
-use crate::disk::{Action, Head, Need, Record, Staged};
+use crate::disk::{Action, Head, Record, StagedChain, WriteClass};
 use crate::error::Result;
 use crate::memory::{Address, Chain, Item, ItemRef, KeyHash, Logged, Store};
 
@@ -140,7 +140,7 @@ impl<'k> Db<'k> {
     }
 
     /// Has the item that was just stored at `place` logged by way of a chain that was staged for it.
-    pub(super) fn log_staged(&mut self, place: Place, staged: Option<Staged>) {
+    pub(super) fn log_staged(&mut self, place: Place, staged: Option<StagedChain>) {
         let (place, database) = (self.find_again(place), self.database);
         let (Some(tier), Some(address), Some(staged)) = (self.keyspace.tier(), place.address, staged) else { return };
         let (last, owed) = (self.store(place.shard).item(address).logged(), self.owed_for(place));
@@ -194,7 +194,7 @@ impl<'k> Db<'k> {
         let (database, last, bytes) = (victim.database, item.logged(), ENTRY_OVERHEAD + item.key().len());
         // An entry that has expired needs no removal unless the clock is set back, so on a full disk it gets none.
         let is_dispensable = item.has_expired(self.now) && !last.is_dirty();
-        if last.size() == 0 || is_dispensable && tier.log.admit(bytes, Need::Upkeep).is_err() {
+        if last.size() == 0 || is_dispensable && tier.log.admit(bytes, WriteClass::Maintenance).is_err() {
             return;
         }
         if is_requested && self.defers_logging(tier) {
@@ -244,7 +244,7 @@ impl<'k> Db<'k> {
                 tier.note_overgrown(subject.database, subject.hash);
             } else if store.chain(subject.address).is_some_and(Chain::is_mostly_garbage) {
                 // If there is no room the chain just grows on.
-                self.rewrite(tier, subject, Need::Upkeep).ok();
+                self.rewrite(tier, subject, WriteClass::Maintenance).ok();
             }
         }
     }
@@ -271,11 +271,11 @@ impl<'k> Db<'k> {
     }
 
     /// Writes an item whole, as a record of its own.
-    pub(super) fn rewrite(&mut self, tier: &Tier, subject: ItemRef, need: Need) -> Result<()> {
+    pub(super) fn rewrite(&mut self, tier: &Tier, subject: ItemRef, need: WriteClass) -> Result<()> {
         let database = self.pending.logged_as(subject.database);
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
         let (bytes, owed) = (store.log_size(subject.address), store.owed_for(Some(subject.address)));
-        tier.log.admit(bytes, if owed > 0 { Need::Owed } else { need }).map_err(|_| NO_ROOM)?;
+        tier.log.admit(bytes, if owed > 0 { WriteClass::Deferred } else { need }).map_err(|_| NO_ROOM)?;
         let mut record = tier.log.record(true);
         if !write_whole(&mut record, store, database, subject.address, Necessity::Optional) {
             return Err(NO_ROOM);
@@ -295,7 +295,9 @@ impl<'k> Db<'k> {
             return false;
         }
         // A token that cannot be written merely goes stale.
-        if (logged.is_dirty() || lacks_token) && self.rewrite(tier, victim, Need::Upkeep).is_err() && logged.is_dirty()
+        if (logged.is_dirty() || lacks_token)
+            && self.rewrite(tier, victim, WriteClass::Maintenance).is_err()
+            && logged.is_dirty()
         {
             return false;
         }
@@ -317,7 +319,7 @@ impl<'k> Db<'k> {
                 segment += 1;
                 let mut write = |subject: ItemRef| match db.is_locked(subject.hash) {
                     true => Ok(()),
-                    false => db.rewrite(tier, subject, Need::Relief),
+                    false => db.rewrite(tier, subject, WriteClass::Reclaim),
                 };
                 Some(dirty.into_iter().try_for_each(&mut write))
             };

@@ -7,7 +7,7 @@ use super::capacity::{Footprint, LargeValues};
 use super::tier::Tier;
 use super::{Database, Keyspace};
 use crate::config::{Settings, Size};
-use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Need, Position, Replayed, Space, Volume};
+use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Position, ReplayedEntry, Space, Volume, WriteClass};
 use crate::error::Purpose;
 use crate::memory::{Cold, KeyHash, Logged, Store};
 use crate::sys::signals;
@@ -68,7 +68,7 @@ impl Keyspace {
         let path = files.volume.path().to_owned();
         let log = Log::resume(files, sound, Space::default(), clock);
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
-        large_values.note_write(sound.longest_steps);
+        large_values.note_write(sound.longest_amendment);
         self.tier = Some(Tier::new(log, settings.durability, large_values));
         self.set_limits(settings);
         for shard in &self.shards {
@@ -79,7 +79,7 @@ impl Keyspace {
         }
         // This sets the reserve aside, or as much of it as there is room for, before anything else can take it.
         let log = &self.tier().expect("it was just made").log;
-        log.admit(0, Need::Upkeep).ok();
+        log.admit(0, WriteClass::Maintenance).ok();
         // A failure is reported by the log, and the syncer tries again.
         log.note_token_ceiling(self.budget.tokens().ceiling(self.clock.now()));
         log.sync_and_mark().ok();
@@ -89,7 +89,7 @@ impl Keyspace {
 
 impl Recovery<'_> {
     #[inline]
-    fn take(&mut self, Replayed { head, extent, body, later }: Replayed) -> Result<(), String> {
+    fn take(&mut self, ReplayedEntry { head, extent, body, latest_time }: ReplayedEntry) -> Result<(), String> {
         if matches!(head.action, Action::Flush | Action::Swap) {
             self.apply()?;
             let databases: Vec<_> = body.iter().filter_map(|&number| Database::new(number)).collect();
@@ -102,15 +102,15 @@ impl Recovery<'_> {
             return Ok(());
         }
         let (database, hash, deadline) = (head.database, self.keyspace.key(head.key).hash, head.attributes.deadline);
-        let is_gone = head.action == Action::Remove || head.attributes.has_expired(self.now.max(later));
+        let is_gone = head.action == Action::Remove || head.attributes.has_expired(self.now.max(latest_time));
         let new = (!is_gone).then(|| {
             let is_chained = head.action != Action::Put;
-            let size = if is_chained { disk::chain_through(&head, extent).weight() } else { extent.len() as u64 };
+            let size = if is_chained { disk::chain_ending_at(&head, extent).weight() } else { extent.len() as u64 };
             Cold::new(hash, Logged::new(extent.position, size, is_chained, false), deadline)
         });
         self.store(hash).cold(database).prefetch(hash);
         let chain = (head.action != Action::Put || extent.len() as u64 > LONG_ENTRY)
-            .then(|| disk::chain_through(&head, extent));
+            .then(|| disk::chain_ending_at(&head, extent));
         let earlier =
             head.supersedes.filter(|_| self.large_values.any()).and_then(|at| self.large_values.forget_cold(at));
         if let Some(chain) = chain.filter(|_| !is_gone) {
@@ -133,7 +133,7 @@ impl Recovery<'_> {
                 supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.logged().is_at(at)));
             if let Some((base, before, after)) = chain {
                 let was_counted = old.is_some_and(|old| old.logged().is_chained() || before > LONG_ENTRY);
-                files.reweigh(base, if was_counted { before } else { 0 }, after);
+                files.resize_chain(base, if was_counted { before } else { 0 }, after);
             }
             match (old, new) {
                 (Some(old), Some(new)) => drop(index.replace(old, new)),

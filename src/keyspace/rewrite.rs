@@ -8,7 +8,7 @@ use super::tier::{NO_ROOM, Tier};
 use super::warm::{ColdKey, Depth};
 use super::{Database, ShardId};
 use crate::config::Durability;
-use crate::disk::{Action, CopyError, Head, Log, Need, Record, Shortage, Staged};
+use crate::disk::{Action, AdmitError, CopyError, Head, Log, Record, StagedChain, WriteClass};
 use crate::error::Result;
 use crate::memory::{Chain, Cold, ItemRef, Key, Logged};
 use crate::values::{Kind, Large};
@@ -23,11 +23,11 @@ fn stage(
     log: &Log,
     (database, key, kind): Name,
     object: &dyn Large,
-    need: Need,
+    need: WriteClass,
     pace: Pace,
-) -> Result<Staged, Shortage> {
+) -> Result<StagedChain, AdmitError> {
     let chain = Chain { footprint: object.footprint() as u64, ..Chain::default() };
-    let (head, mut staged) = (Head { database, key, kind, chain, ..Head::of(Action::Amend) }, Staged::default());
+    let (head, mut staged) = (Head { database, key, kind, chain, ..Head::of(Action::Amend) }, StagedChain::default());
     let mut outcome = log.stage(&mut staged, &Head { action: Action::Begin, ..head }, (0, &mut |_| {}), need);
     in_chunks(object, pace, |len, body| {
         if outcome.is_ok() {
@@ -45,25 +45,25 @@ impl<'k> Db<'k> {
 
     /// Writes a collection that the request is about to store, if it is a large one. Shards may have been let go of
     /// afterwards, unless the result is `None`.
-    pub(super) fn stage_new(&mut self, name: Name, object: &dyn Large) -> Result<Option<Staged>> {
+    pub(super) fn stage_new(&mut self, name: Name, object: &dyn Large) -> Result<Option<StagedChain>> {
         let Some(tier) = self.tier_that_stages(object.footprint()) else { return Ok(None) };
-        let staged = self.paced(|pace| Ok(stage(&tier.log, name, object, Need::Upkeep, pace)))?;
+        let staged = self.paced(|pace| Ok(stage(&tier.log, name, object, WriteClass::Maintenance, pace)))?;
         staged.map(Some).map_err(|shortage| self.refusal(tier, shortage, 0))
     }
 
     /// As `stage_new`, for the value at `source`.
-    pub(super) fn stage_existing(&mut self, name: Name, source: Place) -> Result<Option<Staged>> {
+    pub(super) fn stage_existing(&mut self, name: Name, source: Place) -> Result<Option<StagedChain>> {
         let footprint = self.entry(source).and_then(|entry| entry.object).map_or(0, Large::footprint);
         let Some(tier) = self.tier_that_stages(footprint) else { return Ok(None) };
         let staged = self.with_entries_at(&[source], |entries, pace| {
             let object = entries[0].and_then(|entry| entry.object).expect("the key is a large collection");
-            Ok(stage(&tier.log, name, object, Need::Upkeep, pace))
+            Ok(stage(&tier.log, name, object, WriteClass::Maintenance, pace))
         })?;
         staged.map(Some).map_err(|shortage| self.refusal(tier, shortage, 0))
     }
 
     /// For the janitor, which holds the item's shard and nothing else, and does so again afterwards.
-    pub(super) fn rewrite_in_background(&mut self, tier: &Tier, subject: ItemRef, need: Need) -> Result<()> {
+    pub(super) fn rewrite_in_background(&mut self, tier: &Tier, subject: ItemRef, need: WriteClass) -> Result<()> {
         let (id, address) = (self.keyspace.shard_of(subject.hash), subject.address);
         if self.store(id).object(address).is_none_or(|object| object.footprint() < STAGED_FROM) {
             return self.rewrite(tier, subject, need);
@@ -96,7 +96,7 @@ impl<'k> Db<'k> {
         Ok(())
     }
 
-    fn switch_hot(&mut self, tier: &Tier, ItemRef { address, hash, database }: ItemRef, staged: Staged) {
+    fn switch_hot(&mut self, tier: &Tier, ItemRef { address, hash, database }: ItemRef, staged: StagedChain) {
         let store = self.store_mut(self.keyspace.shard_of(hash));
         let mut record = record_replacing(&tier.log, database, store.item(address).key(), store.item(address).logged());
         adopt(&tier.log.files, store, address, staged);
@@ -104,7 +104,7 @@ impl<'k> Db<'k> {
         record.commit();
     }
 
-    fn switch_cold(&mut self, tier: &Tier, (id, key): (ShardId, Key), head: &Head, cold: Cold, staged: Staged) {
+    fn switch_cold(&mut self, tier: &Tier, (id, key): (ShardId, Key), head: &Head, cold: Cold, staged: StagedChain) {
         let (old, mut record) =
             (self.position_of(cold), record_replacing(&tier.log, head.database, key.bytes, cold.logged()));
         // It now counts for all that was copied. Or its garbage, which copying cannot drop, would keep compaction going.
@@ -112,7 +112,7 @@ impl<'k> Db<'k> {
         let extent = record.append(&Head { action: Action::Amend, supersedes: staged.last, chain, ..*head }, &[]);
         record.commit();
         let weight = chain.after(extent.len()).weight();
-        tier.log.files.reweigh(chain.base, 0, chain.bytes + extent.len() as u64);
+        tier.log.files.resize_chain(chain.base, 0, chain.bytes + extent.len() as u64);
         let logged = Logged::new(extent.position, weight, true, false);
         self.store_mut(id).cold_mut(head.database).replace(cold, cold.at(logged));
         if let Some(value) = tier.large_values.forget_cold(old) {
@@ -128,8 +128,8 @@ impl<'k> Db<'k> {
             let address = db.store(id).find_by_hash(database, hash, |item| item.logged().is_chained())?;
             let chain = db.store(id).chain(address).filter(|chain| chain.is_mostly_garbage() && !db.is_locked(hash))?;
             // If there is no room the chain just grows on.
-            tier.log.admit(chain.weight() as usize, Need::Upkeep).ok()?;
-            db.rewrite_in_background(tier, ItemRef { address, hash, database }, Need::Relief).ok()
+            tier.log.admit(chain.weight() as usize, WriteClass::Maintenance).ok()?;
+            db.rewrite_in_background(tier, ItemRef { address, hash, database }, WriteClass::Reclaim).ok()
         });
         true
     }

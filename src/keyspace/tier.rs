@@ -15,7 +15,7 @@ use super::warm::Want;
 use super::{Database, Keyspace, Policy, Shard};
 use crate::clients::Client;
 use crate::config::Durability;
-use crate::disk::{LONG_ENTRY, Log, Need, Shortage};
+use crate::disk::{AdmitError, LONG_ENTRY, Log, WriteClass};
 use crate::error::{Error, Obstacle, Result};
 use crate::memory::KeyHash;
 use crate::time::Time;
@@ -197,7 +197,7 @@ impl Keyspace {
 impl Db<'_> {
     /// Before a request's first change, makes sure that the log can take `bytes`, and the index one more key if `adds_key`.
     #[inline]
-    pub(super) fn admit_to_disk(&self, bytes: usize, need: Need, adds_key: bool) -> Result<()> {
+    pub(super) fn admit_to_disk(&self, bytes: usize, need: WriteClass, adds_key: bool) -> Result<()> {
         let Some(tier) = self.keyspace.tier().filter(|_| !self.step.changed) else { return Ok(()) };
         if adds_key {
             self.admit_key(tier)?;
@@ -205,7 +205,7 @@ impl Db<'_> {
         let total = bytes + self.pending.bytes;
         let outcome = match tier.log.admit(total, need) {
             // What looks like garbage may be what the request has written itself.
-            Err(Shortage::Throttled) if self.has_changed() => tier.log.admit(total, Need::Upkeep),
+            Err(AdmitError::Throttled) if self.has_changed() => tier.log.admit(total, WriteClass::Maintenance),
             outcome => outcome,
         };
         outcome.map_err(|shortage| self.refusal(tier, shortage, bytes))
@@ -223,18 +223,18 @@ impl Db<'_> {
     }
 
     #[cold]
-    pub(super) fn refusal(&self, tier: &Tier, shortage: Shortage, bytes: usize) -> Error {
+    pub(super) fn refusal(&self, tier: &Tier, shortage: AdmitError, bytes: usize) -> Error {
         match shortage {
-            Shortage::Behind | Shortage::Throttled | Shortage::Unwritten => self.await_janitor(tier, NO_ROOM),
-            Shortage::Quota => {
+            AdmitError::Compacting | AdmitError::Throttled | AdmitError::Unwritten => self.await_janitor(tier, NO_ROOM),
+            AdmitError::Quota => {
                 let space = &tier.log.space;
-                let is_large = space.load() > space.live() || bytes as u64 > LONG_ENTRY;
+                let is_large = space.quota_used() > space.live() || bytes as u64 > LONG_ENTRY;
                 let refusal = if is_large { LARGE_AT_QUOTA } else { AT_QUOTA };
                 // Eviction stops a little under the quota, so it makes room only for a write of less than that.
-                let may_fit = space.load() > self.eviction_mark(tier) && bytes as u64 <= space.quota();
+                let may_fit = space.quota_used() > self.eviction_mark(tier) && bytes as u64 <= space.quota();
                 if may_fit { self.await_eviction(tier, refusal) } else { refusal }
             }
-            Shortage::Disk(error) => Error::Disk(format!("cannot write to the data directory: {error}").into()),
+            AdmitError::Disk(error) => Error::Disk(format!("cannot write to the data directory: {error}").into()),
         }
     }
 

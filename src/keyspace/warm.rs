@@ -8,7 +8,7 @@ use super::Database;
 use super::db::Db;
 use super::read::Place;
 use super::write::Event;
-use crate::disk::{self, Extent, Head, IoMode, Need, Position, ReadError, Reader};
+use crate::disk::{self, Extent, Head, IoMode, Position, ReadError, Reader, WriteClass};
 use crate::error::{Error, Obstacle, Result};
 use crate::memory::{Cold, KeyHash};
 
@@ -40,7 +40,7 @@ pub(super) struct ColdKey {
 impl ColdKey {
     /// The memory that its value takes.
     pub fn footprint(&self) -> usize {
-        disk::chain_through(&self.head, self.extent).footprint as usize
+        disk::chain_ending_at(&self.head, self.extent).footprint as usize
     }
 }
 
@@ -74,14 +74,14 @@ impl<'k> Db<'k> {
             return Ok(());
         }
         self.wants = if self.can_wait() { self.wants_of_pinned(Depth::Value) } else { Vec::new() };
-        let is_behind = || may_grow && self.admit_to_disk(0, Need::Growth, true) == Err(Obstacle::Disk.into());
+        let is_behind = || may_grow && self.admit_to_disk(0, WriteClass::Growth, true) == Err(Obstacle::Disk.into());
         if self.wants.is_empty() && !is_behind() { Ok(()) } else { Err(Obstacle::Disk.into()) }
     }
 
     pub(super) fn with_reader<T>(&mut self, read: impl FnOnce(&mut Self, &mut Reader<'k>) -> T) -> T {
         let log = &self.keyspace.tier().expect("only a data directory makes keys cold").log;
         let mut reader = self.reader.take().unwrap_or_else(|| Box::new(Reader::new(log, 0)));
-        reader.patience = if self.can_wait() { IoMode::None } else { IoMode::Wait };
+        reader.io_mode = if self.can_wait() { IoMode::CachedOnly } else { IoMode::Wait };
         let result = read(self, &mut reader);
         reader.reset(0, 0);
         self.reader = Some(reader);

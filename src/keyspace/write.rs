@@ -9,7 +9,7 @@ use super::lock_scope::Effect;
 use super::read::Place;
 use super::{Attributes, Database};
 use crate::config::{Durability, EventClasses};
-use crate::disk::{self, Need, Shortage};
+use crate::disk::{self, AdmitError, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Content, ItemRef};
 use crate::stats::Counter;
@@ -77,7 +77,7 @@ impl Db<'_> {
         if len > old_len {
             self.check_loadable(Footprint { kind: Kind::String, bytes: len }, Purpose::Data)?;
         }
-        self.admit_rewrite(place, Need::Growth)?;
+        self.admit_rewrite(place, WriteClass::Growth)?;
         // A large string grows where it is, with a sixteenth to spare. Only a small one is copied.
         let growth = len - old_len + if len > old_len { len / 16 } else { 0 };
         self.admit(place, growth + key.len() + old_len.min(self.limits().segment() / 4), Purpose::Data)?;
@@ -94,7 +94,7 @@ impl Db<'_> {
         let (kind, had_deadline) = (entry.kind(), entry.item.deadline().is_some());
         let is_gaining = attributes.deadline.is_some_and(|new| !new.has_passed(self.now)) && !had_deadline;
         if !attributes.has_expired(self.now) {
-            self.admit_rewrite(place, Need::Upkeep)?;
+            self.admit_rewrite(place, WriteClass::Maintenance)?;
         }
         self.admit(place, 0, if is_gaining { Purpose::Upkeep } else { Purpose::Serving })?;
         let place = self.prepare_to_amend(place, attributes, 0..0)?;
@@ -136,7 +136,11 @@ impl Db<'_> {
         let value_len = entry.item.value().len();
         self.check_length(to.1.len())?;
         let logged = source.address.map_or(0, |address| self.store(source.shard).log_size(address));
-        self.admit_to_disk(logged, if departure.is_some() { Need::Upkeep } else { Need::Growth }, false)?;
+        self.admit_to_disk(
+            logged,
+            if departure.is_some() { WriteClass::Maintenance } else { WriteClass::Growth },
+            false,
+        )?;
         if to.1.len() > from.len() {
             self.reserve_upkeep(to.1.len() - from.len())?;
         }
@@ -207,8 +211,10 @@ impl Db<'_> {
         if self.store(place.shard).is_out_of_addresses() {
             return Err(Error::OutOfMemory);
         }
-        let (need, is_new) =
-            (if purpose == Purpose::Data { Need::Growth } else { Need::Upkeep }, place.address.is_none());
+        let (need, is_new) = (
+            if purpose == Purpose::Data { WriteClass::Growth } else { WriteClass::Maintenance },
+            place.address.is_none(),
+        );
         if let Some(logged) = logged.filter(|_| self.keyspace.tier().is_some()) {
             self.admit_to_disk(logged.max(declared), need, is_new && !self.may_be_cold(place))?;
         }
@@ -230,14 +236,14 @@ impl Db<'_> {
 
     /// Under `lazy`, any change to a value means writing all of it again.
     #[inline]
-    pub(super) fn admit_rewrite(&mut self, place: Place, need: Need) -> Result<()> {
+    pub(super) fn admit_rewrite(&mut self, place: Place, need: WriteClass) -> Result<()> {
         let lazy = self.keyspace.tier().filter(|tier| tier.durability == Durability::Lazy && !self.step.changed);
         let (Some(tier), Some(address)) = (lazy, place.address) else { return Ok(()) };
         let store = self.store(place.shard);
         let (size, written) = (store.log_size(address), store.item(address).logged().size());
         // Asked of a value that is owed already too, or each change would have it written just to learn the answer.
-        if need == Need::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
-            return Err(self.refusal(tier, Shortage::Quota, size));
+        if need == WriteClass::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
+            return Err(self.refusal(tier, AdmitError::Quota, size));
         }
         if self.owed_for(place) == 0 { self.admit_to_disk(size, need, false) } else { Ok(()) }
     }
@@ -252,7 +258,11 @@ impl Db<'_> {
             Access::Grow { .. } => self.admit(place, 0, Purpose::Data),
             Access::Read | Access::Write => {
                 self.reserve_notes(place.key.bytes.len())?;
-                self.admit_to_disk((place.key.bytes.len() + ITEM_OVERHEAD) * self.pinned.len(), Need::Upkeep, false)
+                self.admit_to_disk(
+                    (place.key.bytes.len() + ITEM_OVERHEAD) * self.pinned.len(),
+                    WriteClass::Maintenance,
+                    false,
+                )
             }
         }
     }

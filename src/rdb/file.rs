@@ -44,7 +44,7 @@ pub fn version(header: &Header) -> io::Result<u16> {
 type Digest = crc::Digest<'static, u64, crc::Table<16>>;
 
 /// A key of a dump file. Its value is what the file gives next.
-pub struct Listing {
+pub struct KeyHeader {
     pub database: Database,
     pub deadline: Option<Deadline>,
     pub encoding: Encoding,
@@ -84,7 +84,7 @@ impl Input {
     }
 
     /// `None` at the end of a file that is whole. No more than `most` bytes are taken for a key or a property.
-    pub fn next_key(&mut self, most: usize) -> Result<Option<Listing>> {
+    pub fn next_key(&mut self, most: usize) -> Result<Option<KeyHeader>> {
         let (mut deadline, mut database, mut left) = (None, self.database, most);
         let mut allow =
             |bytes| left.checked_sub(bytes).map(|rest| left = rest).ok_or(crate::error::Error::ValueTooLarge);
@@ -110,7 +110,7 @@ impl Input {
         };
         self.database = database;
         let deadline = deadline.map(|millis| Deadline(millis.max(0).cast_unsigned()));
-        Ok(Some(Listing { database, deadline, encoding, key }))
+        Ok(Some(KeyHeader { database, deadline, encoding, key }))
     }
 
     fn finish(&mut self) -> Result<()> {
@@ -157,7 +157,7 @@ impl<W: Write> Output<W> {
     }
 
     /// Its value must be written next.
-    pub fn key(&mut self, Listing { database, deadline, encoding, key }: &Listing) -> io::Result<()> {
+    pub fn key(&mut self, KeyHeader { database, deadline, encoding, key }: &KeyHeader) -> io::Result<()> {
         if self.database.replace(*database) != Some(*database) {
             self.write_all(&[SELECT])?;
             Writer(&mut *self).length(database.number() as u64)?;

@@ -5,7 +5,7 @@ use std::io;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::{path, path_argument};
-use crate::disk::Findings;
+use crate::disk::CheckReport;
 use crate::time::Clock;
 
 pub fn command() -> Command {
@@ -18,9 +18,9 @@ pub fn command() -> Command {
 
 pub fn check(matches: &ArgMatches) -> Result<(), String> {
     let path = path(matches, "DIR");
-    let (findings, shown) = (Findings::of(path, Clock::System.now())?, path.display());
+    let (findings, shown) = (CheckReport::of(path, Clock::System.now())?, path.display());
     findings.report(&mut io::stdout().lock()).map_err(|error| format!("cannot print the report: {error}"))?;
-    if findings.is_sound() {
+    if findings.is_intact() {
         eprintln!("{shown} is sound.");
     } else if matches.get_flag("repair") {
         let aside = findings.repair().map_err(|error| format!("cannot repair {shown}: {error}"))?;

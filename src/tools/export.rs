@@ -12,7 +12,7 @@ use crate::commands::write_value;
 use crate::config::DumpTarget;
 use crate::disk::Directory;
 use crate::keyspace::{Database, Db};
-use crate::rdb::file::{Listing, Output};
+use crate::rdb::file::{KeyHeader, Output};
 use crate::rdb::{self, Encoding, Writer};
 use crate::sys::files::{is_standard_stream, sync_name};
 
@@ -111,7 +111,7 @@ fn write_key(
     db.select(database);
     let Some(entry) = db.peek(key)? else { return Ok(()) };
     let (attributes, encoding) = (entry.attributes(), Encoding::written_for(entry.kind()));
-    output.key(&Listing { database, deadline: attributes.deadline, encoding, key: key.to_vec() })?;
+    output.key(&KeyHeader { database, deadline: attributes.deadline, encoding, key: key.to_vec() })?;
     write_value(&mut Writer(output), entry, server)?;
     counts.keys += 1;
     counts.for_one_server += usize::from(entry.view().is_ok_and(rdb::depends_on_target));

@@ -15,7 +15,7 @@ use crate::commands::load_value;
 use crate::disk::Directory;
 use crate::keyspace::Attributes;
 use crate::rdb;
-use crate::rdb::file::{self, Header, Input, Listing};
+use crate::rdb::file::{self, Header, Input, KeyHeader};
 use crate::sys::files::{is_standard_stream, open_input};
 
 /// What became of the keys of a dump.
@@ -44,7 +44,7 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
     });
     fs::remove_dir_all(&staging).ok();
     if outcome.is_err() {
-        directory.abandon();
+        directory.remove_unused_lock();
         if is_new {
             fs::remove_dir(target).ok();
         }
@@ -67,7 +67,7 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
     let (mut db, mut loaded, mut empty) = (instance.background_db(0), 0, 0);
     let longest = db.limits().value();
     while let Some(listing) = input.next_key(longest).map_err(|error| error.to_string())? {
-        let (Listing { database, deadline, encoding, key }, start) = (listing, input.position());
+        let (KeyHeader { database, deadline, encoding, key }, start) = (listing, input.position());
         let outcome = request(&mut db, |db| {
             input.rewind(start)?;
             db.select(database);

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::getopt::{self, Fault, Given};
-use crate::config::draft::Draft;
+use crate::config::draft::ConfigBuilder;
 use crate::config::settings::Setting;
 use crate::config::text::{Line, file_name, is_blank, same_name};
 use crate::quoting;
@@ -35,7 +35,7 @@ pub fn is_sysconfig(path: &Path, lines: &[Line]) -> bool {
 }
 
 /// Takes the lines that are memcached's out of `lines`, and returns their flags in the order that memcached gets them.
-pub fn take_flags(path: &Path, lines: &mut Vec<Line>, draft: &mut Draft) -> Result<Vec<Given>, String> {
+pub fn take_flags(path: &Path, lines: &mut Vec<Line>, draft: &mut ConfigBuilder) -> Result<Vec<Given>, String> {
     let mut flags = Vec::new();
     if is_sysconfig(path, lines) {
         let assignments: Vec<_> = lines.extract_if(.., |line| is_variable(line)).collect();
@@ -59,7 +59,7 @@ fn without_comment(text: &str) -> String {
     mark.map_or(text, |(at, _)| &text[..at]).replace("\\#", "#")
 }
 
-fn read_words(line: &Line, text: &str, flags: &mut Vec<Given>, draft: &mut Draft) -> Result<(), String> {
+fn read_words(line: &Line, text: &str, flags: &mut Vec<Given>, draft: &mut ConfigBuilder) -> Result<(), String> {
     let words =
         quoting::split(text.replace(is_blank, " ").as_bytes()).ok_or_else(|| line.error("a quote is unpaired"))?;
     let mut words = words.iter().map(|word| String::from_utf8_lossy(word).into_owned());

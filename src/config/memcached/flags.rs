@@ -3,7 +3,7 @@
 use clap::{Arg, ArgAction};
 
 use crate::config::address::Endpoint;
-use crate::config::draft::Draft;
+use crate::config::draft::ConfigBuilder;
 use crate::config::settings::Setting;
 use crate::config::value::{FileMode, Value};
 use crate::sys::privileges;
@@ -20,7 +20,7 @@ enum Effect {
     /// Gives its value to this setting.
     Sets(&'static str),
     /// Its help, and what it does with the values of all its occurrences.
-    Does(&'static str, fn(&[&str], &mut Draft) -> Result<(), String>),
+    Does(&'static str, fn(&[&str], &mut ConfigBuilder) -> Result<(), String>),
     Ignored,
     /// Stops start-up with this advice.
     Refused(&'static str),
@@ -96,7 +96,7 @@ impl Flag {
         }
     }
 
-    pub(super) fn apply(&self, values: &[&str], draft: &mut Draft) -> Result<(), String> {
+    pub(super) fn apply(&self, values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
         let outcome = match self.effect {
             Sets(name) => draft.set(name, last(values)),
             Does(_, action) => action(values, draft),
@@ -114,7 +114,7 @@ fn last<'a>(values: &[&'a str]) -> &'a str {
     values.last().copied().unwrap_or_default()
 }
 
-fn listen(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn listen(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     let text = values.join(",");
     let endpoints = Vec::<Endpoint>::parse(&text).map_err(|why| format!("{text:?} {why}"))?;
     let port = endpoints.first().ok_or("no address is given")?.port;
@@ -127,14 +127,14 @@ fn listen(values: &[&str], draft: &mut Draft) -> Result<(), String> {
     draft.set("bind", draft.memcached.trusted.show())
 }
 
-fn unix_socket(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn unix_socket(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     draft.set("memcached-port", "0")?;
     draft.set("memcached-listen", "")?;
     draft.suggest("unixsocketperm", "700")?;
     draft.set("memcached-unixsocket", last(values))
 }
 
-fn socket_mode(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn socket_mode(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     let mode = last(values);
     draft.memcached.socket_mode = Some(FileMode::parse(mode).map_err(|why| format!("{mode:?} {why}"))?);
     // It is applied at the end, once it is known which sockets there are, and gives way only to a later word.
@@ -142,7 +142,7 @@ fn socket_mode(values: &[&str], draft: &mut Draft) -> Result<(), String> {
     Ok(())
 }
 
-fn memory_limit(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn memory_limit(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     // memcached reads the digits and no further, so `-m 64m` is common.
     let text = last(values);
     let megabytes: u64 = text
@@ -152,16 +152,16 @@ fn memory_limit(values: &[&str], draft: &mut Draft) -> Result<(), String> {
     draft.set("maxmemory", format!("{megabytes}mb"))
 }
 
-fn disable_evictions(_: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn disable_evictions(_: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     draft.set("maxmemory-policy", "noeviction")
 }
 
-fn item_size(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn item_size(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     let size = last(values);
     draft.set("max-item-size", format!("{size}{}", if size.ends_with(['k', 'K', 'm', 'M']) { "b" } else { "" }))
 }
 
-fn user(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn user(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     if privileges::is_root() {
         return draft.set("user", last(values));
     }
@@ -169,15 +169,15 @@ fn user(values: &[&str], draft: &mut Draft) -> Result<(), String> {
     Ok(())
 }
 
-fn verbose(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn verbose(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     draft.set("loglevel", if values.len() > 1 { "debug" } else { "verbose" })
 }
 
-fn udp_port(values: &[&str], _: &mut Draft) -> Result<(), String> {
+fn udp_port(values: &[&str], _: &mut ConfigBuilder) -> Result<(), String> {
     if last(values) == "0" { Ok(()) } else { Err("Larder has no UDP. Move the clients to TCP and give -U 0".into()) }
 }
 
-fn extended(values: &[&str], draft: &mut Draft) -> Result<(), String> {
+fn extended(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
     for option in values.iter().flat_map(|list| list.split(',')) {
         match option.split_once('=').unwrap_or((option, "")) {
             ("idle_timeout", seconds) => draft.set("timeout", seconds)?,

@@ -12,7 +12,7 @@ use flags::{FLAGS, Flag};
 use getopt::Given;
 
 use super::address::covers;
-use super::draft::Draft;
+use super::draft::ConfigBuilder;
 use super::value::{FileMode, Value};
 
 /// What memcached's flags have said so far, beyond settings.
@@ -30,13 +30,13 @@ pub fn arguments() -> impl Iterator<Item = Arg> {
 }
 
 /// Applies the flags of one file or of the command line.
-pub(super) fn apply(given: &[Given], draft: &mut Draft) -> Result<(), String> {
+pub(super) fn apply(given: &[Given], draft: &mut ConfigBuilder) -> Result<(), String> {
     for flag in FLAGS {
         let own: Vec<_> = given.iter().filter(|given| given.flag.short == flag.short).collect();
         let values: Vec<_> = own.iter().map(|given| given.value.as_str()).collect();
         if !own.is_empty() {
             flag.apply(&values, draft).map_err(|why| {
-                let is_wrong = |given: &&&Given| flag.apply(&[&given.value], &mut Draft::default()).is_err();
+                let is_wrong = |given: &&&Given| flag.apply(&[&given.value], &mut ConfigBuilder::default()).is_err();
                 let place = own.iter().rfind(is_wrong).or(own.last()).and_then(|given| given.place.as_ref());
                 place.map_or(why.clone(), |place| format!("{place}: {why}"))
             })?;
@@ -45,7 +45,7 @@ pub(super) fn apply(given: &[Given], draft: &mut Draft) -> Result<(), String> {
     Ok(())
 }
 
-pub(super) fn set_defaults(draft: &mut Draft) -> Result<(), String> {
+pub(super) fn set_defaults(draft: &mut ConfigBuilder) -> Result<(), String> {
     if draft.memcached.is_stand_in && !draft.is_chosen("port") {
         let defaults = [("port", "0"), ("memcached-port", "11211"), ("maxmemory", "64mb")];
         defaults.into_iter().try_for_each(|(name, value)| draft.suggest(name, value))?;
@@ -62,7 +62,7 @@ pub(super) fn set_defaults(draft: &mut Draft) -> Result<(), String> {
 }
 
 /// `-l` turns protected mode off only if that opens nothing but memcached's port, on the addresses that it names.
-fn trust_addresses(draft: &mut Draft) -> Result<(), String> {
+fn trust_addresses(draft: &mut ConfigBuilder) -> Result<(), String> {
     let (all, trusted) = (&draft.settings, &draft.memcached.trusted);
     let mut others = all.simple_ports().into_iter().map(|(_, port)| port).chain([all.port, all.tls_port]);
     if trusted.is_empty() || others.any(|port| port != 0) || draft.is_chosen("protected-mode") {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 pub use names::{is_ignored, is_list, is_redis_only, names};
 pub use syntax::{has_setting, read_line, value_of};
 
-use super::draft::Draft;
+use super::draft::ConfigBuilder;
 use super::text::file_name;
 use super::value::{Durability, Policy, Value};
 use crate::sys::service_manager;
@@ -61,7 +61,7 @@ pub fn is_acl_rule(name: &str, value: &str) -> bool {
     name == "user" && value.contains(char::is_whitespace)
 }
 
-pub fn set(name: &str, value: &str, draft: &mut Draft) -> Result<(), String> {
+pub fn set(name: &str, value: &str, draft: &mut ConfigBuilder) -> Result<(), String> {
     let (hints, lower_case) = (&mut draft.redis, value.to_ascii_lowercase());
     let wrong = |why: &str| format!("{name} {value:?} {why}");
     match (name, &*lower_case) {
@@ -91,7 +91,7 @@ pub fn set(name: &str, value: &str, draft: &mut Draft) -> Result<(), String> {
     Ok(())
 }
 
-pub fn set_defaults(draft: &mut Draft) -> Result<(), String> {
+pub fn set_defaults(draft: &mut ConfigBuilder) -> Result<(), String> {
     if draft.redis.is_stand_in {
         draft.suggest("maxmemory-policy", Policy::NoEviction.name())?;
     }

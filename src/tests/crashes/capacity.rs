@@ -10,7 +10,7 @@ use super::workload::{Form, Request};
 use super::{seeds, size};
 use crate::background::{close, do_chores};
 use crate::disk::simulated::{Outage, Simulated};
-use crate::disk::{Action, Head, chain_through};
+use crate::disk::{Action, Head, chain_ending_at};
 use crate::instance::Instance;
 use crate::memory::Chain;
 use crate::time::Clock;
@@ -106,7 +106,7 @@ fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
     let mut record = writer.keyspace.tier().unwrap().log.record(false);
     let head = Head { key: b"big", kind: Kind::Hash, ..Head::of(Action::Begin) };
     let begin = record.append(&head, &[]);
-    let chain = Chain { footprint: steps.len() as u64, ..chain_through(&head, begin) };
+    let chain = Chain { footprint: steps.len() as u64, ..chain_ending_at(&head, begin) };
     record.append(&Head { action: Action::Amend, supersedes: Some(begin.position), chain, ..head }, &steps);
     record.commit();
     stop(&writer);
@@ -159,11 +159,11 @@ fn compaction_that_is_stuck_shows_until_it_goes_on() {
         matches!(client.run("INFO"), Reply::Bulk(text) if String::from_utf8_lossy(&text).contains(line))
     };
     repeat(&mut client, "SET k %", 0..100, 30_000);
-    disk.0.lock().read_outage = Some(Outage::for_good(0));
+    disk.0.lock().read_outage = Some(Outage::permanent(0));
     for line in ["compaction_stuck:1", "aof_last_bgrewrite_status:err", "Input/output error"] {
         assert!(shows(&mut client, line), "{line}");
     }
-    disk.0.lock().heal();
+    disk.0.lock().clear_faults();
     assert!(shows(&mut client, "compaction_stuck:0"));
 }
 

@@ -16,7 +16,7 @@ use super::workload::{Form, Request, Workload, keys_in};
 use super::{DATABASES, seeds, size};
 use crate::background::close;
 use crate::disk::simulated::Simulated;
-use crate::disk::{Directory, Findings, Position};
+use crate::disk::{CheckReport, Directory, Position};
 use crate::time::Clock;
 
 const CASES_PER_SEED: usize = 40;
@@ -135,14 +135,14 @@ fn contents(directory: &Path, clock: &Clock) -> Result<Contents, String> {
 fn suffer_damage(history: &History, random: &mut Rng, clock: &Clock) -> bool {
     let directory = tempfile::tempdir().unwrap();
     let (path, damage) = (directory.path(), history.write_damaged(directory.path(), random));
-    let findings = match Findings::of(path, clock.now()) {
+    let findings = match CheckReport::of(path, clock.now()) {
         Ok(findings) => findings,
         Err(why) => {
             assert!(why.contains("log-") && why.contains("newer than"), "{why}");
             return false;
         }
     };
-    let (is_sound, mut report) = (findings.is_sound(), Vec::new());
+    let (is_sound, mut report) = (findings.is_intact(), Vec::new());
     findings.report(&mut report).unwrap();
     drop(findings);
     let report = String::from_utf8(report).unwrap();
@@ -154,8 +154,8 @@ fn suffer_damage(history: &History, random: &mut Rng, clock: &Clock) -> bool {
         }
         Err(why) => {
             assert!(!is_sound && why.contains("log-") && why.contains("larder check --repair"), "{why}\n{report}");
-            Findings::of(path, clock.now()).unwrap().repair().unwrap();
-            assert!(Findings::of(path, clock.now()).unwrap().is_sound());
+            CheckReport::of(path, clock.now()).unwrap().repair().unwrap();
+            assert!(CheckReport::of(path, clock.now()).unwrap().is_intact());
             history.expect_salvaged(&contents(path, clock).unwrap(), &damage, &report);
         }
     }

@@ -88,7 +88,7 @@ impl Run<'_> {
     }
 
     fn crash_in_recovery(&mut self) {
-        self.disk.0.lock().outage = Some(Outage::for_good(self.random.usize(..8)));
+        self.disk.0.lock().outage = Some(Outage::permanent(self.random.usize(..8)));
         drop(self.start(&self.disk.clone()));
         self.tally.crashes_in_recovery += usize::from(self.is_dead());
         self.crash();
@@ -125,7 +125,7 @@ impl Run<'_> {
     }
 
     fn is_dead(&self) -> bool {
-        self.disk.0.lock().outage.is_some_and(Outage::has_ended_all)
+        self.disk.0.lock().outage.is_some_and(Outage::has_crashed)
     }
 
     /// Half of the lives meet an error first. Each may end in the middle of anything.
@@ -133,7 +133,7 @@ impl Run<'_> {
         if self.random.bool() {
             self.weather_an_error(instance, tier, client);
         }
-        self.disk.0.lock().outage = Some(Outage::for_good(self.random.usize(..REQUESTS_PER_LIFE * 3 / 2)));
+        self.disk.0.lock().outage = Some(Outage::permanent(self.random.usize(..REQUESTS_PER_LIFE * 3 / 2)));
         self.work(instance, tier, client, REQUESTS_PER_LIFE);
     }
 
@@ -146,7 +146,7 @@ impl Run<'_> {
         }
         let requests = self.random.usize(..REQUESTS_PER_LIFE);
         self.work(instance, tier, client, requests);
-        let has_failed = usize::from(self.disk.0.lock().heal() > 0);
+        let has_failed = usize::from(self.disk.0.lock().clear_faults() > 0);
         match choice {
             0 => self.tally.full_disks += has_failed,
             1 => self.tally.failed_reads += has_failed,
