@@ -1,4 +1,4 @@
-//! `DUMP` and `RESTORE`: a value as bytes that Redis can take too.
+//! `DUMP` and `RESTORE`: a value in Redis's serialization format. The import and export tools use this code too.
 
 use std::io::{self, Read, Write};
 
@@ -20,21 +20,21 @@ pub const COMMANDS: &[Command] =
 fn dump(call: &mut Call) -> Outcome {
     let target = call.instance.settings().dump_target;
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
-    let is_past_7_0 = target == DumpTarget::Redis88 && entry.view().is_ok_and(rdb::depends_on_target);
-    let footer = if is_past_7_0 { payload::footer_past_redis_7_0 } else { payload::footer };
+    let needs_newer_redis = target == DumpTarget::Redis88 && entry.view().is_ok_and(rdb::depends_on_target);
+    let footer = if needs_newer_redis { payload::footer_past_redis_7_0 } else { payload::footer };
     call.reply.bulk_in_place(|out| {
         let start = out.len();
         out.push(&[Encoding::written_for(entry.kind()) as u8])?;
-        write_value(&mut Writer(Output(out)), entry, target)
+        write_value(&mut Writer(BufferWriter(out)), entry, target)
             .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
         out.push(&footer(&out[start..]))
     })
 }
 
-/// Carries a shortage of memory through `io::Error`.
-struct Output<'a>(&'a mut Buffer);
+/// Adapts a reply buffer to `io::Write`. Running out of memory is passed up inside an `io::Error`.
+struct BufferWriter<'a>(&'a mut Buffer);
 
-impl Write for Output<'_> {
+impl Write for BufferWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.push(bytes).map(|()| bytes.len()).map_err(io::Error::other)
     }
@@ -64,7 +64,7 @@ struct Options {
 }
 
 impl Options {
-    /// `IDLETIME` and `FREQ` are checked and have no effect: a restored key is as new as any other.
+    /// `IDLETIME` and `FREQ` are validated but have no effect: eviction treats a restored key like any new key.
     fn parse(mut args: &[&[u8]]) -> Result<Options> {
         let (mut options, mut has_idle_time, mut has_frequency) = (Options::default(), false, false);
         while let Some(option) = args.split_off_first() {
@@ -98,19 +98,16 @@ fn restore(call: &mut Call) -> Outcome {
     let origin = if options.is_absolute { 0 } else { call.db.now().millis() };
     let deadline = (millis > 0).then(|| Deadline((origin + millis).min(i64::MAX as u64)));
     let body = payload::body(call.args[3]).ok_or(Error::fixed("ERR DUMP payload version or checksum are wrong"))?;
-    load(call.db, key, body, Attributes::until(deadline)).map_err(|error| match error {
+    let (&number, body) = body.split_first().ok_or(BAD_FORMAT)?;
+    let encoding = Encoding::from_number(number).or(Err(BAD_FORMAT))?;
+    load_value(call.db, key, encoding, body, Attributes::until(deadline)).map_err(|error| match error {
         rdb::Error::Refused(error) => error,
         _ => BAD_FORMAT,
     })?;
     call.reply.ok()
 }
 
-fn load(db: &mut Db, key: &[u8], mut body: &[u8], attributes: Attributes) -> rdb::Result<()> {
-    let encoding = Encoding::from_number(*body.split_off_first().ok_or(rdb::Error::Truncated)?)?;
-    load_value(db, key, encoding, body, attributes)
-}
-
-/// Stores the value that `body` starts with. If it has to run again, it must be given the same bytes.
+/// Stores the value at the start of `body` under `key`. After an `Obstacle`, the retry must pass the same bytes.
 pub fn load_value(
     db: &mut Db,
     key: &[u8],
@@ -118,38 +115,38 @@ pub fn load_value(
     body: impl Read,
     attributes: Attributes,
 ) -> rdb::Result<()> {
-    let source = Source { encoding, body, key, attributes };
+    let loader = CollectionLoader { encoding, body, key, attributes };
     match encoding.kind() {
         Kind::String => {
-            let value = Reader::new(source.body, &mut |bytes| db.reserve(bytes)).string()?;
+            let value = Reader::new(loader.body, &mut |bytes| db.reserve(bytes)).string()?;
             Ok(db.set(key, &value, attributes, RESTORE)?)
         }
-        Kind::List => source.store::<List>(db, |list, piece| {
+        Kind::List => loader.store::<List>(db, |list, piece| {
             let Piece::Text(element) = piece else { return false };
             list.push(End::Back, element);
             true
         }),
-        Kind::Set => source.store::<Set>(db, |set, piece| matches!(piece, Piece::Text(member) if set.add(member))),
-        Kind::Hash => source
+        Kind::Set => loader.store::<Set>(db, |set, piece| matches!(piece, Piece::Text(member) if set.add(member))),
+        Kind::Hash => loader
             .store::<Hash>(db, |hash, piece| matches!(piece, Piece::Field { name, value } if hash.set(name, value))),
-        Kind::SortedSet => source.store::<SortedSet>(
+        Kind::SortedSet => loader.store::<SortedSet>(
             db,
             |set, piece| matches!(piece, Piece::Scored { member, score } if set.set(member, score).is_none()),
         ),
-        Kind::Stream => source.store(db, add_to_stream),
+        Kind::Stream => loader.store(db, add_to_stream),
     }
 }
 
-/// A collection to restore, and where to.
-struct Source<'a, R> {
+/// A serialized collection, and the key to restore it to.
+struct CollectionLoader<'a, R> {
     encoding: Encoding,
     body: R,
     key: &'a [u8],
     attributes: Attributes,
 }
 
-impl<R: Read> Source<'_, R> {
-    /// `add` tells whether a piece was new and in its place.
+impl<R: Read> CollectionLoader<'_, R> {
+    /// `add` returns false for a piece that is a duplicate or out of place, which makes the payload corrupt.
     fn store<C: Collection>(self, db: &mut Db, add: fn(&mut Editor<C>, Piece) -> bool) -> rdb::Result<()> {
         let (mut draft, longest, mut is_empty) = (db.draft(Purpose::Data), db.limits().value(), true);
         Reader::new(self.body, &mut |bytes| db.reserve(bytes)).value(self.encoding, &mut |piece| {
@@ -164,7 +161,7 @@ impl<R: Read> Source<'_, R> {
     }
 }
 
-/// About how many bytes a piece adds to its collection.
+/// Estimates how many bytes a piece adds to its collection.
 fn footprint(piece: Piece) -> usize {
     const RECORD: usize = 128;
     match piece {

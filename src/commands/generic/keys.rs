@@ -1,20 +1,21 @@
-//! Commands on keys of any type.
+//! Commands that find, delete, rename and copy keys of any type.
 
-use super::scan;
 use crate::commands::engine::arguments::database;
 use crate::commands::prelude::*;
-use crate::keyspace::{Database, Db};
+use crate::commands::types::scan::{ScanOptions, finish_page, parse_cursor, parse_pattern};
+use crate::glob::Matcher;
+use crate::keyspace::{Database, Db, KeyPattern};
 
 pub const COMMANDS: &[Command] = &[
     command("copy", -3, &[GROW, LENGTHY], Keys::FIRST_TWO, copy),
     command("del", -2, &[WRITE], Keys::ALL, del),
     command("exists", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, exists)),
-    command("keys", 2, &[READ, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, scan::keys),
+    command("keys", 2, &[READ, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, keys),
     command("move", 3, &[WRITE, FAST], Keys::FIRST, move_key),
     command("randomkey", 1, &[READ, Flags::WHOLE_KEYSPACE], Keys::None, randomkey),
     command("rename", 3, &[WRITE], Keys::FIRST_TWO, rename),
     command("renamenx", 3, &[WRITE, FAST], Keys::FIRST_TWO, renamenx),
-    command("scan", -2, &[READ, LENGTHY], Keys::None, scan::scan),
+    command("scan", -2, &[READ, LENGTHY], Keys::None, scan),
     command("touch", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, |db, key| Ok(db.get(key)?.is_some()))),
     command("type", 2, &[READ, FAST], Keys::FIRST, type_of),
     command("unlink", -2, &[WRITE, FAST], Keys::ALL, del),
@@ -26,9 +27,9 @@ fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {
     Ok(db.summary(key)?.is_some())
 }
 
-/// Replies with the number of keys for which `act` is true.
-fn count_keys(call: &mut Call, act: impl Fn(&mut Db, &[u8]) -> Result<bool>) -> Outcome {
-    let count: Result<usize> = call.args[1..].iter().map(|key| act(call.db, key).map(usize::from)).sum();
+/// Runs `action` on each key, and replies with how many times it returned true.
+fn count_keys(call: &mut Call, action: impl Fn(&mut Db, &[u8]) -> Result<bool>) -> Outcome {
+    let count: Result<usize> = call.args[1..].iter().map(|key| action(call.db, key).map(usize::from)).sum();
     call.reply.integer(count?)
 }
 
@@ -55,9 +56,9 @@ fn renamenx(call: &mut Call) -> Outcome {
     call.reply.integer(is_free)
 }
 
-fn rename_if(call: &mut Call, is_wanted: bool) -> Outcome {
+fn rename_if(call: &mut Call, should_rename: bool) -> Outcome {
     let (from, to) = (call.args[1], (call.session.database, call.args[2]));
-    let is_found = if is_wanted {
+    let is_found = if should_rename {
         call.db.transfer(from, to, Some(Event("rename_from")), Event("rename_to"))?
     } else {
         exists(call.db, from)?
@@ -100,4 +101,31 @@ fn exists_in(call: &mut Call, database: Database, key: &[u8]) -> Result<bool> {
     let found = exists(call.db, key);
     call.db.select(call.session.database);
     found
+}
+
+fn keys(call: &mut Call) -> Outcome {
+    let start = call.reply.mark();
+    let options = ScanOptions { count: usize::MAX, pattern: parse_pattern(call.args[1])?, kind: None };
+    call.db.narrow_locks([KeyPattern::Names(options.pattern.map(Box::from))].into_iter());
+    let (_, written) = write_keys(call, 0, &options)?;
+    call.reply.insert(start, |reply| reply.array(written))
+}
+
+fn scan(call: &mut Call) -> Outcome {
+    let (start, cursor) = (call.reply.mark(), parse_cursor(call.args[1])?);
+    let (next, written) = write_keys(call, cursor, &ScanOptions::parse(&call.args[2..], true)?)?;
+    finish_page(&mut call.reply, start, next, written)
+}
+
+/// Writes the matching keys of one page. Returns the next cursor and the number of keys written.
+fn write_keys(call: &mut Call, cursor: u64, options: &ScanOptions) -> Result<(u64, usize)> {
+    let (mut written, mut matcher) = (0, Matcher::exact());
+    let next = call.db.scan(cursor, options.count, |key, kind| {
+        if options.kind.is_none_or(|wanted| is(wanted, kind.name())) && options.matches_name(&mut matcher, key)? {
+            call.reply.bulk(key)?;
+            written += 1;
+        }
+        Ok(())
+    })?;
+    Ok((next, written))
 }

@@ -4,5 +4,4 @@ pub mod dump;
 pub mod expiry;
 pub mod keys;
 pub mod object;
-pub mod scan;
 pub mod sort;

@@ -1,4 +1,4 @@
-//! `OBJECT`: how a key is stored and how it has been used. Asking does not count as using it.
+//! `OBJECT`: how a key is stored and how it has been used. These commands do not count as an access to the key.
 
 use crate::commands::prelude::*;
 use crate::config::Policy;
@@ -31,7 +31,7 @@ fn encoding(call: &mut Call) -> Outcome {
     call.reply.bulk_or_null(call.db.peek(call.args[2])?.map(encoding_of).transpose()?)
 }
 
-/// The name of the nearest of Redis's encodings.
+/// Returns the name of the Redis encoding that is closest to how Larder stores the value.
 fn encoding_of(entry: Entry) -> Result<&'static str> {
     const MAX_EMBEDDED: usize = 44;
     let is_integer = |text| decimal::parse_canonical(text).is_some();
@@ -57,7 +57,7 @@ fn refcount(call: &mut Call) -> Outcome {
 
 fn freq(call: &mut Call) -> Outcome {
     let Some(usage) = call.db.peek(call.args[2])?.map(|entry| entry.usage()) else { return call.reply.null() };
-    if !counts_uses(call) {
+    if !is_lfu(call) {
         return Err(untracked("An LFU maxmemory policy is not selected, access frequency"));
     }
     call.reply.integer(usage.frequency(call.db.now()).min(u8::MAX.into()))
@@ -65,13 +65,13 @@ fn freq(call: &mut Call) -> Outcome {
 
 fn idletime(call: &mut Call) -> Outcome {
     let Some(usage) = call.db.peek(call.args[2])?.map(|entry| entry.usage()) else { return call.reply.null() };
-    if counts_uses(call) {
+    if is_lfu(call) {
         return Err(untracked("An LFU maxmemory policy is selected, idle time"));
     }
     call.reply.integer(usage.idle_seconds(call.db.now()))
 }
 
-fn counts_uses(call: &Call) -> bool {
+fn is_lfu(call: &Call) -> bool {
     matches!(call.db.policy(), Policy::AllKeysLfu | Policy::VolatileLfu)
 }
 

@@ -1,4 +1,4 @@
-//! `SORT`: the elements of a list, set or sorted set in order, perhaps by way of other keys.
+//! `SORT`: the elements of a list, set or sorted set in order. `BY` and `GET` patterns look up other keys.
 
 use std::ops::Range;
 
@@ -14,14 +14,14 @@ pub const COMMANDS: &[Command] = &[
     command("sort_ro", -2, &[READ, LENGTHY], Keys::FIRST, |call| sort(call, false)).widened_if(has_patterns),
 ];
 
-/// Where each option is that has an argument.
+/// Returns the position of each option that takes arguments.
 fn options_with_arguments(args: &[&[u8]]) -> impl Iterator<Item = usize> {
     let width = |option| match option {
         _ if is(option, "limit") => 3,
         _ => 1 + usize::from(["by", "get", "store"].iter().any(|name| is(option, name))),
     };
-    let places = std::iter::successors(Some(2), move |&at| Some(at + width(args.get(at)?)));
-    places.filter(move |&at| at + 1 < args.len() && width(args[at]) > 1)
+    let positions = std::iter::successors(Some(2), move |&at| Some(at + width(args.get(at)?)));
+    positions.filter(move |&at| at + 1 < args.len() && width(args[at]) > 1)
 }
 
 fn keys(args: &[&[u8]]) -> KeyPositions {
@@ -33,12 +33,12 @@ fn has_patterns(args: &[&[u8]]) -> bool {
     options_with_arguments(args).any(|at| (is(args[at], "by") || is(args[at], "get")) && args[at + 1].contains(&b'*'))
 }
 
-/// What a `BY` or a `GET` makes of an element.
+/// A `BY` or `GET` pattern: `#` for the element itself, one with no `*` that names no key, or one that names a key.
 #[derive(Clone, Copy)]
 enum Pattern<'a> {
-    Itself,
-    Nothing,
-    /// The string, or the field of the hash, whose key has the element in the middle.
+    Element,
+    Constant,
+    /// The key is `before`, the element and `after` joined. It holds a string, or a hash if there is a `field`.
     Key {
         before: &'a [u8],
         after: &'a [u8],
@@ -49,7 +49,7 @@ enum Pattern<'a> {
 impl<'a> Pattern<'a> {
     fn parse(text: &'a [u8]) -> Pattern<'a> {
         let Some(star) = memchr::memchr(b'*', text) else {
-            return if text == b"#" { Pattern::Itself } else { Pattern::Nothing };
+            return if text == b"#" { Pattern::Element } else { Pattern::Constant };
         };
         let (before, after) = (&text[..star], &text[star + 1..]);
         match memchr::memmem::find(after, b"->").filter(|arrow| arrow + 2 < after.len()) {
@@ -63,11 +63,11 @@ impl<'a> Pattern<'a> {
         Some(KeyPattern::Values { prefix: before.into(), suffix: after.into() })
     }
 
-    /// A key of the wrong type counts as absent.
+    /// Returns the value that the pattern gives for `element`. A key of the wrong type counts as missing.
     fn apply<'v>(self, db: &'v mut Db, element: &'v [u8]) -> Result<Option<&'v [u8]>> {
         let Pattern::Key { before, after, field } = self else {
             db.pace()?;
-            return Ok(matches!(self, Pattern::Itself).then_some(element));
+            return Ok(matches!(self, Pattern::Element).then_some(element));
         };
         Ok(db.get_by_pattern(&[before, element, after].concat())?.and_then(|entry| match field {
             Some(field) => entry.view::<Hash>().ok()?.get(field),
@@ -79,7 +79,7 @@ impl<'a> Pattern<'a> {
 struct Options<'a> {
     direction: Direction,
     is_alphabetic: bool,
-    /// Nothing, to leave the elements in the order they have.
+    /// `None` leaves the elements unsorted.
     by: Option<Pattern<'a>>,
     offset: usize,
     count: usize,
@@ -89,7 +89,7 @@ struct Options<'a> {
 
 impl<'a> Options<'a> {
     fn parse(mut args: &[&'a [u8]], may_store: bool) -> Result<Self> {
-        let (direction, by, gets) = (Direction::Ascending, Some(Pattern::Itself), Vec::new());
+        let (direction, by, gets) = (Direction::Ascending, Some(Pattern::Element), Vec::new());
         let mut options =
             Options { direction, is_alphabetic: false, by, offset: 0, count: usize::MAX, gets, target: None };
         while let Some(option) = args.split_off_first() {
@@ -113,30 +113,30 @@ impl<'a> Options<'a> {
             }
         }
         if options.gets.is_empty() {
-            options.gets.push(Pattern::Itself);
+            options.gets.push(Pattern::Element);
         }
         Ok(options)
     }
 
-    /// The places that `LIMIT` takes among `len`.
+    /// Returns the indexes that `LIMIT` selects from `len` elements.
     fn window(&self, len: usize) -> Range<usize> {
         self.offset.min(len)..self.offset.saturating_add(self.count).min(len)
     }
 }
 
-/// Copies of strings, since the keyspace lends only one value at a time.
-struct Texts {
+/// Copies of strings in one buffer. They are needed because only one value can be borrowed from the keyspace at a time.
+struct StringList {
     bytes: Vec<u8>,
-    /// Where each starts, and where the last ends.
+    /// The start of each string, followed by the end of the last.
     bounds: Vec<usize>,
 }
 
-impl Texts {
-    fn with_room(db: &mut Db, count: usize, bytes: usize) -> Result<Texts> {
+impl StringList {
+    fn with_room(db: &mut Db, count: usize, bytes: usize) -> Result<StringList> {
         db.reserve(bytes.saturating_add(count * size_of::<usize>()))?;
         let mut bounds = Vec::with_capacity(count + 1);
         bounds.push(0);
-        Ok(Texts { bytes: Vec::with_capacity(bytes), bounds })
+        Ok(StringList { bytes: Vec::with_capacity(bytes), bounds })
     }
 
     fn push(&mut self, text: &[u8]) {
@@ -161,15 +161,15 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
     call.db.reserve(call.args.len() * size_of::<Pattern>())?;
     let (key, mut options) = (call.args[1], Options::parse(&call.args[2..], may_store)?);
     call.db.narrow_locks(options.by.iter().chain(&options.gets).filter_map(|pattern| pattern.keys()));
-    // A set has no order of its own that is worth storing. A script gets it sorted too, so that it repeats exactly.
+    // A set's own order is arbitrary. Sort it anyway for STORE and in scripts, so that the result is deterministic.
     if options.by.is_none()
         && (options.target.is_some() || call.session.is_in_script)
         && call.db.summary(key)?.is_some_and(|key| key.kind == Kind::Set)
     {
-        (options.by, options.is_alphabetic) = (Some(Pattern::Itself), true);
+        (options.by, options.is_alphabetic) = (Some(Pattern::Element), true);
     }
     let elements = copy_elements(call.db, key, &options)?;
-    let order = arrange(call.db, &elements, &options)?;
+    let order = sorted_indexes(call.db, &elements, &options)?;
     let chosen = if options.by.is_some() { &order[options.window(order.len())] } else { &order };
     let len = chosen.len() * options.gets.len();
     let mut outputs = chosen.iter().flat_map(|&index| options.gets.iter().map(move |get| (index, get)));
@@ -187,13 +187,13 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
     call.reply.integer(len)
 }
 
-/// All elements if they are to be sorted, and otherwise just those of the result.
-fn copy_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<Texts> {
+/// Copies all of the elements if they are to be sorted, and otherwise only those within `LIMIT`.
+fn copy_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<StringList> {
     let (mut count, mut bytes) = (0, 0);
     db.with_entries(&[key], |entries, pace| {
         visit_elements(entries[0], options, pace, &mut |element| (count, bytes) = (count + 1, bytes + element.len()))
     })?;
-    let mut elements = Texts::with_room(db, count, bytes)?;
+    let mut elements = StringList::with_room(db, count, bytes)?;
     db.with_entry_again(key, |entries, pace| {
         visit_elements(entries[0], options, pace, &mut |element| elements.push(element))
     })?;
@@ -228,14 +228,13 @@ fn visit_elements(entry: Option<Entry>, options: &Options, pace: Pace, visit: &m
     Ok(())
 }
 
-/// The indexes of `elements`, in the order asked for.
-fn arrange(db: &mut Db, elements: &Texts, options: &Options) -> Result<Vec<usize>> {
+fn sorted_indexes(db: &mut Db, elements: &StringList, options: &Options) -> Result<Vec<usize>> {
     db.reserve(elements.len() * size_of::<usize>())?;
     let mut order: Vec<usize> = (0..elements.len()).collect();
     let direction = options.direction;
     match options.by {
         None => {}
-        Some(Pattern::Itself) if options.is_alphabetic => {
+        Some(Pattern::Element) if options.is_alphabetic => {
             sort_by_key(db, &mut order, direction, |index| elements.get(index))?
         }
         Some(by) if options.is_alphabetic => {
@@ -250,18 +249,18 @@ fn arrange(db: &mut Db, elements: &Texts, options: &Options) -> Result<Vec<usize
     Ok(order)
 }
 
-/// Equal keys keep their order, whatever the direction.
+/// Elements with equal keys keep their original order, in either direction.
 fn sort_by_key<K: PartialOrd>(
     db: &mut Db,
     order: &mut [usize],
     direction: Direction,
     key: impl Fn(usize) -> K,
 ) -> Outcome {
-    /// Sorting fewer takes about a millisecond at most.
-    const MANY: usize = 8192;
-    let is_long = order.len() >= MANY;
+    /// Sorting fewer elements than this takes about a millisecond at most.
+    const LONG_SORT: usize = 8192;
+    let is_long = order.len() >= LONG_SORT;
     if is_long {
-        // A sort cannot be cut short, so what can fail comes first.
+        // A sort cannot be interrupted, so suspend the request, which can fail, before starting it.
         db.suspend()?;
     }
     db.paced(|pace| {
@@ -276,7 +275,7 @@ fn sort_by_key<K: PartialOrd>(
     })
 }
 
-fn numeric_weights(db: &mut Db, elements: &Texts, by: Pattern) -> Result<Vec<f64>> {
+fn numeric_weights(db: &mut Db, elements: &StringList, by: Pattern) -> Result<Vec<f64>> {
     db.reserve(elements.len() * size_of::<f64>())?;
     let mut weights = Vec::with_capacity(elements.len());
     for element in elements.iter() {
@@ -289,13 +288,13 @@ fn numeric_weights(db: &mut Db, elements: &Texts, by: Pattern) -> Result<Vec<f64
     Ok(weights)
 }
 
-/// A weight that exists gets a byte in front, so that even an empty one comes after those that do not.
-fn text_weights(db: &mut Db, elements: &Texts, by: Pattern) -> Result<Texts> {
+/// Each weight that exists gets a prefix byte, so that even an empty weight sorts after a missing one.
+fn text_weights(db: &mut Db, elements: &StringList, by: Pattern) -> Result<StringList> {
     let mut bytes = 0;
     for element in elements.iter() {
         bytes += by.apply(db, element)?.map_or(0, |weight| 1 + weight.len());
     }
-    let mut weights = Texts::with_room(db, elements.len(), bytes)?;
+    let mut weights = StringList::with_room(db, elements.len(), bytes)?;
     for element in elements.iter() {
         let weight = by.apply(db, element)?;
         weights.bytes.extend(weight.map(|_| 0));

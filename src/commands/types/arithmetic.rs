@@ -1,19 +1,19 @@
-//! Adding to a number that is stored as text, in a string or in a hash field.
+//! Incrementing a number that is stored as text, in a string or in a hash field.
 
 use crate::commands::engine::arguments::NOT_A_FLOAT;
 use crate::commands::prelude::*;
 use crate::number::long_double::LongDouble;
 
-pub fn add_integers(number: i64, increment: i64) -> Result<i64> {
+pub(super) fn add_integers(number: i64, increment: i64) -> Result<i64> {
     number.checked_add(increment).ok_or(Error::fixed("ERR increment or decrement would overflow"))
 }
 
-pub fn float(text: &[u8]) -> Result<LongDouble> {
+pub(super) fn float(text: &[u8]) -> Result<LongDouble> {
     LongDouble::parse(text).ok_or(NOT_A_FLOAT)
 }
 
-/// The sum as it is stored and replied. It may run to five kilobytes.
-pub fn add_floats(number: Option<LongDouble>, increment: LongDouble) -> Result<String> {
+/// Returns the sum as the text to store and reply with, which can be up to five kilobytes long.
+pub(super) fn add_floats(number: Option<LongDouble>, increment: LongDouble) -> Result<String> {
     let sum = number.unwrap_or(LongDouble::ZERO).checked_add(increment);
     sum.map(|sum| sum.to_string()).ok_or(Error::fixed("ERR increment would produce NaN or Infinity"))
 }

@@ -1,8 +1,8 @@
 //! Commands on hashes.
 
 use super::arithmetic;
-use super::members::{Members, count_members, random_members, read, remove_members};
-use crate::commands::generic::scan::scan_members;
+use super::members::{Members, count_members, random_members, read_or_empty, remove_members};
+use super::scan::scan_members;
 use crate::commands::prelude::*;
 use crate::values::Hash;
 
@@ -28,8 +28,8 @@ pub const COMMANDS: &[Command] = &[
 const HSET: Event = Event("hset");
 
 impl Members for Hash {
-    const WITH_VALUES: Option<&str> = Some("withvalues");
-    const REMOVAL: Event = Event("hdel");
+    const VALUES_OPTION: Option<&str> = Some("withvalues");
+    const REMOVE_EVENT: Event = Event("hdel");
 
     fn name<'a>((field, _): &Self::Element<'a>) -> &'a [u8] {
         field
@@ -41,37 +41,37 @@ impl Members for Hash {
 }
 
 fn hget(call: &mut Call) -> Outcome {
-    call.reply.bulk_or_null(read::<Hash>(call.db, call.args[1])?.get(call.args[2]))
+    call.reply.bulk_or_null(read_or_empty::<Hash>(call.db, call.args[1])?.get(call.args[2]))
 }
 
 fn hexists(call: &mut Call) -> Outcome {
-    call.reply.integer(read::<Hash>(call.db, call.args[1])?.contains(call.args[2]))
+    call.reply.integer(read_or_empty::<Hash>(call.db, call.args[1])?.contains(call.args[2]))
 }
 
 fn hstrlen(call: &mut Call) -> Outcome {
-    call.reply.integer(read::<Hash>(call.db, call.args[1])?.get(call.args[2]).map_or(0, <[u8]>::len))
+    call.reply.integer(read_or_empty::<Hash>(call.db, call.args[1])?.get(call.args[2]).map_or(0, <[u8]>::len))
 }
 
 fn hmget(call: &mut Call) -> Outcome {
-    let (hash, fields) = (read::<Hash>(call.db, call.args[1])?, &call.args[2..]);
+    let (hash, fields) = (read_or_empty::<Hash>(call.db, call.args[1])?, &call.args[2..]);
     call.reply.array(fields.len())?;
     fields.iter().try_for_each(|field| call.reply.bulk_or_null(hash.get(field)))
 }
 
 fn hgetall(call: &mut Call) -> Outcome {
-    let hash = read::<Hash>(call.db, call.args[1])?;
+    let hash = read_or_empty::<Hash>(call.db, call.args[1])?;
     call.reply.map(hash.len())?;
     hash.iter().try_for_each(|(field, value)| call.reply.bulk(field).and_then(|()| call.reply.bulk(value)))
 }
 
 fn hkeys(call: &mut Call) -> Outcome {
-    let hash = read::<Hash>(call.db, call.args[1])?;
+    let hash = read_or_empty::<Hash>(call.db, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(field, _)| call.reply.bulk(field))
 }
 
 fn hvals(call: &mut Call) -> Outcome {
-    let hash = read::<Hash>(call.db, call.args[1])?;
+    let hash = read_or_empty::<Hash>(call.db, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(_, value)| call.reply.bulk(value))
 }

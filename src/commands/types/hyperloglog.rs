@@ -1,6 +1,6 @@
-//! Commands that estimate how many distinct elements were added to a string.
+//! Commands on HyperLogLogs, which are strings that estimate how many distinct elements were added to them.
 
-use super::strings::{current, patch_all};
+use super::strings::{patch_all, read_for_update};
 use crate::commands::prelude::*;
 use crate::error::Purpose;
 use crate::keyspace::Db;
@@ -8,9 +8,9 @@ use crate::values::hyperloglog::{ESTIMATE_AT, Flaw, HyperLogLog, Union};
 
 const PFADD: Event = Event("pfadd");
 
-/// A change is written in pieces of this many bytes, if it has few enough of them.
-const PIECE: usize = 16;
-const MAX_PIECES: usize = 32;
+/// A change is compared in chunks of this size. Up to `MAX_PATCHES` chunks are patched; more rewrite the whole string.
+const CHUNK_SIZE: usize = 16;
+const MAX_PATCHES: usize = 32;
 
 pub const COMMANDS: &[Command] = &[
     command("pfadd", -2, &[GROW, FAST], Keys::FIRST, pfadd),
@@ -41,7 +41,7 @@ fn pfmerge(call: &mut Call) -> Outcome {
 
 fn pfcount(call: &mut Call) -> Outcome {
     let &[_, key] = call.args else { return call.reply.integer(union_of(call.db, &call.args[1..])?.estimate()) };
-    let (Some(value), deadline) = current(call.db, key)? else { return call.reply.integer(0) };
+    let (Some(value), deadline) = read_for_update(call.db, key)? else { return call.reply.integer(0) };
     let sketch = HyperLogLog::open(value)?;
     if let Some(estimate) = sketch.known_estimate() {
         return call.reply.integer(estimate);
@@ -49,7 +49,7 @@ fn pfcount(call: &mut Call) -> Outcome {
     let mut union = Union::default();
     union.include(&sketch)?;
     let estimate = union.estimate();
-    // Keeping the estimate only saves work, so a read is not refused for want of room for it.
+    // Caching the estimate only saves work. Skip it when memory is full, so that the read is not refused.
     if call.db.budget().has_room(Purpose::Data) {
         call.db.patch(key, ESTIMATE_AT, &estimate.to_le_bytes(), Attributes::until(deadline), Event::UNNAMED)?;
     }
@@ -66,25 +66,26 @@ fn union_of(db: &mut Db, keys: &[&[u8]]) -> Result<Union> {
     Ok(union)
 }
 
-/// Creates the key if need be, and tells whether anything changed.
+/// Applies `change` to the sketch at `key`, creating it if needed. Returns whether anything changed.
 fn edit(db: &mut Db, key: &[u8], change: impl FnOnce(&mut HyperLogLog) -> Result<(), Flaw>) -> Result<bool> {
-    let (old, deadline) = current(db, key)?;
+    let (old, deadline) = read_for_update(db, key)?;
     let mut sketch = old.map(HyperLogLog::open).transpose()?.unwrap_or_default();
     change(&mut sketch)?;
     let Some(new) = sketch.into_changed() else { return Ok(false) };
-    match old.and_then(|old| few_differences(old, &new)) {
+    match old.and_then(|old| small_diff(old, &new)) {
         Some(patches) => patch_all(db, key, &patches, deadline, PFADD)?,
         None => db.set(key, &new, Attributes::until(deadline), PFADD)?,
     }
     Ok(true)
 }
 
-/// The pieces of `new` that `old` lacks, behind their offsets. The header is always one, so there is an event.
-fn few_differences<'a>(old: &[u8], new: &'a [u8]) -> Option<Vec<(usize, &'a [u8])>> {
+/// Returns the chunks of `new` that differ from `old`, with their offsets, or `None` if there are too many.
+/// The header is always included, so that there is at least one write to send the keyspace event.
+fn small_diff<'a>(old: &[u8], new: &'a [u8]) -> Option<Vec<(usize, &'a [u8])>> {
     if old.len() != new.len() {
         return None;
     }
-    let pieces = (0..).step_by(PIECE).zip(new.chunks(PIECE));
-    let differing = pieces.filter(|&(offset, piece)| offset == 0 || !old[offset..].starts_with(piece));
-    Some(differing.take(MAX_PIECES + 1).collect::<Vec<_>>()).filter(|patches| patches.len() <= MAX_PIECES)
+    let chunks = (0..).step_by(CHUNK_SIZE).zip(new.chunks(CHUNK_SIZE));
+    let differing = chunks.filter(|&(offset, chunk)| offset == 0 || !old[offset..].starts_with(chunk));
+    Some(differing.take(MAX_PATCHES + 1).collect::<Vec<_>>()).filter(|patches| patches.len() <= MAX_PATCHES)
 }

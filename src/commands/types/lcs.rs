@@ -1,14 +1,14 @@
-//! `LCS`: the longest common subsequence of two strings, worked out 64 cells at a time in a table of one bit a cell.
+//! `LCS`: the longest common subsequence of two strings. Its table has one bit per cell and fills 64 cells at a time.
 
 use crate::commands::prelude::*;
 use crate::keyspace::Pace;
 
-/// The largest table that Redis takes by default. Here that is 16 MB, filled in two million steps.
+/// The largest table that Redis accepts by default. Here it takes 16 MB and two million word operations.
 const MAX_CELLS: usize = 1 << 27;
 
-const WORD: usize = u64::BITS as usize;
+const WORD_BITS: usize = u64::BITS as usize;
 
-/// About a microsecond of work.
+/// How many words of the table are filled between calls to `pace`. That is about a microsecond of work.
 const WORDS_PER_PACE: usize = 512;
 
 #[derive(Default)]
@@ -42,13 +42,13 @@ impl Options {
     }
 }
 
-/// A stretch of the subsequence that is unbroken in both strings.
-struct Run {
+/// A part of the subsequence that is contiguous in both strings.
+struct Match {
     starts: [usize; 2],
     len: usize,
 }
 
-pub fn lcs(call: &mut Call) -> Outcome {
+pub(super) fn lcs(call: &mut Call) -> Outcome {
     let keys = &call.args[1..3];
     let mut length_of = |key| {
         let string = call.db.peek(key)?.map_or(Ok(&[][..]), |entry| entry.string());
@@ -63,89 +63,89 @@ pub fn lcs(call: &mut Call) -> Outcome {
     call.db.with_entries(keys, |entries, pace| {
         let string = |n: usize| entries[n].map_or(Ok(&[][..]), |entry| entry.string());
         let (a, b) = (string(0)?, string(1)?);
-        write_result(&mut call.reply, a, &common_runs(a, b, pace), &options)
+        write_result(&mut call.reply, a, &find_matches(a, b, pace), &options)
     })
 }
 
-fn write_result(reply: &mut Reply, a: &[u8], runs: &[Run], options: &Options) -> Outcome {
-    let len: usize = runs.iter().map(|run| run.len).sum();
+fn write_result(reply: &mut Reply, a: &[u8], matches: &[Match], options: &Options) -> Outcome {
+    let len: usize = matches.iter().map(|part| part.len).sum();
     if options.idx {
-        write_matches(reply, runs, len, options)
+        write_matches(reply, matches, len, options)
     } else if options.len {
         reply.integer(len)
     } else {
-        reply.bulk(runs.iter().rev().flat_map(|run| &a[run.starts[0]..][..run.len]).copied().collect::<Vec<_>>())
+        reply.bulk(matches.iter().rev().flat_map(|part| &a[part.starts[0]..][..part.len]).copied().collect::<Vec<_>>())
     }
 }
 
-fn write_matches(reply: &mut Reply, runs: &[Run], len: usize, options: &Options) -> Outcome {
-    let shown = runs.iter().filter(|run| run.len >= options.min_match_len);
+fn write_matches(reply: &mut Reply, matches: &[Match], len: usize, options: &Options) -> Outcome {
+    let shown = matches.iter().filter(|part| part.len >= options.min_match_len);
     reply.map(2)?;
     reply.bulk("matches")?;
     reply.array(shown.clone().count())?;
-    for run in shown {
+    for part in shown {
         reply.array(2 + usize::from(options.with_match_len))?;
-        for start in run.starts {
+        for start in part.starts {
             reply.array(2)?;
             reply.integer(start)?;
-            reply.integer(start + run.len - 1)?;
+            reply.integer(start + part.len - 1)?;
         }
         if options.with_match_len {
-            reply.integer(run.len)?;
+            reply.integer(part.len)?;
         }
     }
     reply.bulk("len")?;
     reply.integer(len)
 }
 
-/// The table, a mask for each distinct byte of `a`, and the runs in a vector that doubles.
+/// The bytes needed for the table, for a mask per distinct byte of `a`, and for the growing vector of matches.
 fn working_memory(a_len: usize, b_len: usize) -> usize {
     let rows = a_len + 1 + a_len.min(256);
-    rows * b_len.div_ceil(WORD) * size_of::<u64>() + 3 * a_len.min(b_len) * size_of::<Run>()
+    rows * b_len.div_ceil(WORD_BITS) * size_of::<u64>() + 3 * a_len.min(b_len) * size_of::<Match>()
 }
 
-/// The last run first. Among subsequences of one length, it picks the one that Redis does.
-fn common_runs(a: &[u8], b: &[u8], pace: Pace) -> Vec<Run> {
-    let (table, width) = (table(a, b, pace), b.len().div_ceil(WORD));
-    let (mut runs, mut i, mut j) = (Vec::<Run>::new(), a.len(), b.len());
+/// Returns the matches, last first. Among equally long subsequences it picks the same one as Redis.
+fn find_matches(a: &[u8], b: &[u8], pace: Pace) -> Vec<Match> {
+    let (table, width) = (build_table(a, b, pace), b.len().div_ceil(WORD_BITS));
+    let (mut matches, mut i, mut j) = (Vec::<Match>::new(), a.len(), b.len());
     while i > 0 && j > 0 && pace() {
         if a[i - 1] == b[j - 1] {
-            let joined = runs.pop_if(|run| run.starts == [i, j]).map_or(0, |run| run.len);
+            let joined = matches.pop_if(|part| part.starts == [i, j]).map_or(0, |part| part.len);
             (i, j) = (i - 1, j - 1);
-            runs.push(Run { starts: [i, j], len: joined + 1 });
-        } else if table[i * width + (j - 1) / WORD] >> ((j - 1) % WORD) & 1 == 0 {
+            matches.push(Match { starts: [i, j], len: joined + 1 });
+        } else if table[i * width + (j - 1) / WORD_BITS] >> ((j - 1) % WORD_BITS) & 1 == 0 {
             i -= 1;
         } else {
             j -= 1;
         }
     }
-    runs
+    matches
 }
 
-/// Bit `j` of row `i` is clear if `a[..i]` has more in common with `b[..=j]` than with `b[..j]`.
-/// One addition gives a row from the row above: the bit-vector method of Crochemore, Iliopoulos, Pinzon and Reid.
-fn table(a: &[u8], b: &[u8], pace: Pace) -> Vec<u64> {
-    let width = b.len().div_ceil(WORD);
+/// Bit `j` of row `i` is clear if `a[..i]` has a longer common subsequence with `b[..=j]` than with `b[..j]`.
+/// Each row follows from the one above by an addition (the bit-vector method of Crochemore, Iliopoulos, Pinzon, Reid).
+fn build_table(a: &[u8], b: &[u8], pace: Pace) -> Vec<u64> {
+    let width = b.len().div_ceil(WORD_BITS);
     let mut masks = [const { None }; 256];
     let mut table = Vec::with_capacity((a.len() + 1) * width);
     table.resize(width, u64::MAX);
     for &byte in a.iter().take_while(|_| width > 0 && pace()) {
-        let mask = masks[usize::from(byte)].get_or_insert_with(|| places_of(byte, b));
+        let mask = masks[usize::from(byte)].get_or_insert_with(|| positions_of(byte, b));
         let mut carry = 0;
-        for stretch in mask.chunks(WORDS_PER_PACE).take_while(|_| pace()) {
-            for &places in stretch {
+        for chunk in mask.chunks(WORDS_PER_PACE).take_while(|_| pace()) {
+            for &positions in chunk {
                 let above = table[table.len() - width];
-                let sum = u128::from(above) + u128::from(above & places) + carry;
-                table.push(sum as u64 | above & !places);
-                carry = sum >> WORD;
+                let sum = u128::from(above) + u128::from(above & positions) + carry;
+                table.push(sum as u64 | above & !positions);
+                carry = sum >> WORD_BITS;
             }
         }
     }
     table
 }
 
-fn places_of(byte: u8, text: &[u8]) -> Vec<u64> {
-    let mut places = vec![0; text.len().div_ceil(WORD)];
-    memchr::memchr_iter(byte, text).for_each(|at| places[at / WORD] |= 1 << (at % WORD));
-    places
+fn positions_of(byte: u8, text: &[u8]) -> Vec<u64> {
+    let mut positions = vec![0; text.len().div_ceil(WORD_BITS)];
+    memchr::memchr_iter(byte, text).for_each(|at| positions[at / WORD_BITS] |= 1 << (at % WORD_BITS));
+    positions
 }

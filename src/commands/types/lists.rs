@@ -1,17 +1,16 @@
 //! Commands on lists.
 
-use super::popping::{
-    ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, Ends, blocking_multi_pop, multi_pop, optional_count,
-};
+use super::counts::{optional_count, zero_as_unlimited};
+use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, PopEnd, blocking_multi_pop, multi_pop};
 use crate::commands::engine::arguments::{indexes_within, wrong_arity};
 use crate::commands::prelude::*;
 use crate::values::{Editor, Element, End, Kind, List};
 
 pub const COMMANDS: &[Command] = &[
-    command("lpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Create)),
-    command("rpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, Absent::Create)),
-    command("lpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, Absent::Skip)),
-    command("rpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, Absent::Skip)),
+    command("lpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, IfMissing::Create)),
+    command("rpush", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, IfMissing::Create)),
+    command("lpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Front, IfMissing::Skip)),
+    command("rpushx", -3, &[GROW, FAST], Keys::FIRST, |call| push(call, End::Back, IfMissing::Skip)),
     command("lpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Front)),
     command("rpop", -2, &[WRITE, FAST], Keys::FIRST, |call| pop(call, End::Back)),
     command("lmpop", -4, &[WRITE], Keys::Counted { at: 1, after_target: false }, multi_pop::<End>),
@@ -32,24 +31,24 @@ pub const COMMANDS: &[Command] = &[
     command("ltrim", 4, &[WRITE], Keys::FIRST, ltrim),
 ];
 
-/// What a push does about a key that does not exist.
+/// What a push does if the key does not exist.
 #[derive(Clone, Copy, PartialEq)]
-enum Absent {
+enum IfMissing {
     Create,
     Skip,
 }
 
-fn pushed(end: End) -> Event {
+fn push_event(end: End) -> Event {
     end.choose(Event("lpush"), Event("rpush"))
 }
 
-fn popped(end: End) -> Event {
+fn pop_event(end: End) -> Event {
     end.choose(Event("lpop"), Event("rpop"))
 }
 
-fn push(call: &mut Call, end: End, absent: Absent) -> Outcome {
-    let len = call.db.edit(call.args[1], pushed(end), |list: &mut Editor<List>| {
-        if absent == Absent::Create || list.view().len() > 0 {
+fn push(call: &mut Call, end: End, if_missing: IfMissing) -> Outcome {
+    let len = call.db.edit(call.args[1], push_event(end), |list: &mut Editor<List>| {
+        if if_missing == IfMissing::Create || list.view().len() > 0 {
             call.args[2..].iter().for_each(|text| list.push(end, text));
         }
         Ok(list.view().len())
@@ -69,29 +68,29 @@ fn pop(call: &mut Call, end: End) -> Outcome {
     }
 }
 
-/// If the list exists, replies with `heading` and an element, which it removes.
+/// Pops one element and replies with it, after whatever `header` writes. Returns false if the list does not exist.
 #[inline]
-fn pop_one(call: &mut Call, key: &[u8], end: End, heading: impl FnOnce(&mut Reply) -> Outcome) -> Result<bool> {
-    call.db.edit(key, popped(end), |list: &mut Editor<List>| {
+fn pop_one(call: &mut Call, key: &[u8], end: End, header: impl FnOnce(&mut Reply) -> Outcome) -> Result<bool> {
+    call.db.edit(key, pop_event(end), |list: &mut Editor<List>| {
         let Some(element) = list.view().peek(end) else { return Ok(false) };
-        heading(&mut call.reply)?;
+        header(&mut call.reply)?;
         call.reply.bulk(element.text())?;
         list.drop_from(end, 1);
         Ok(true)
     })
 }
 
-/// As `pop_one`, with an array of up to `count` elements.
+/// Like `pop_one`, but replies with an array of up to `count` elements.
 fn pop_many(
     call: &mut Call,
     key: &[u8],
     end: End,
     count: usize,
-    heading: impl FnOnce(&mut Reply) -> Outcome,
+    header: impl FnOnce(&mut Reply) -> Outcome,
 ) -> Result<bool> {
-    call.db.edit(key, popped(end), |list: &mut Editor<List>| {
+    call.db.edit(key, pop_event(end), |list: &mut Editor<List>| {
         let len @ 1.. = list.view().len() else { return Ok(false) };
-        heading(&mut call.reply)?;
+        header(&mut call.reply)?;
         call.reply.array(count.min(len))?;
         list.view().walk(end).take(count).try_for_each(|element| call.reply.bulk(element.text()))?;
         list.drop_from(end, count);
@@ -99,23 +98,23 @@ fn pop_many(
     })
 }
 
-/// Starts a reply that says which key it comes from.
-fn named(key: &[u8]) -> impl FnOnce(&mut Reply) -> Outcome {
+/// Returns the header of a reply that names the key which was popped from.
+fn key_header(key: &[u8]) -> impl FnOnce(&mut Reply) -> Outcome {
     move |reply| reply.array(2).and_then(|()| reply.bulk(key))
 }
 
-impl Ends for End {
+impl PopEnd for End {
     const KIND: Kind = Kind::List;
     const NAMES: [(&str, End); 2] = [("left", End::Front), ("right", End::Back)];
 
-    fn pop_named(self, call: &mut Call, key: &[u8], count: usize) -> Result<bool> {
-        pop_many(call, key, self, count, named(key))
+    fn pop_with_key(self, call: &mut Call, key: &[u8], count: usize) -> Result<bool> {
+        pop_many(call, key, self, count, key_header(key))
     }
 }
 
 fn blocking_pop(call: &mut Call, end: End) -> Outcome {
     let (args, last) = (call.args, call.args.len() - 1);
-    let take = |call: &mut Call, key: &[u8]| pop_one(call, key, end, named(key)).map(drop);
+    let take = |call: &mut Call, key: &[u8]| pop_one(call, key, end, key_header(key)).map(drop);
     call.take_or_block(&args[1..last], Kind::List, Timeout::seconds(args[last])?, take)
 }
 
@@ -129,7 +128,7 @@ fn blmove(call: &mut Call) -> Outcome {
 
 fn blocking_move(call: &mut Call, from: End, to: End) -> Outcome {
     let (args, timeout) = (call.args, Timeout::seconds(call.args[call.args.len() - 1])?);
-    // Where it cannot wait, it gives a null string as LMOVE does, and not the null array of a timeout.
+    // A transaction or script cannot block. There an empty source gives LMOVE's null, not a timeout's null array.
     if call.db.is_nested() {
         return move_element(call, from, to);
     }
@@ -143,17 +142,17 @@ fn move_element(call: &mut Call, from: End, to: End) -> Outcome {
         return call.reply.null();
     };
     let len = element.text().len();
-    // One copy in between, and one in the target.
+    // The element is copied twice: into a temporary buffer, and into the target list.
     call.db.reserve(2 * len)?;
     let element = call.db.read::<List>(source)?.and_then(|list| list.peek(from));
     let text = element.map(|element| element.text().to_vec()).unwrap_or_default();
     call.reply.bulk(&text)?;
-    // Pushing first finds a target of the wrong type in time, and keeps a list that rotates from ever being empty.
-    call.db.edit(target, pushed(to), |list: &mut Editor<List>| {
+    // Push first: a target of the wrong type then fails before any change, and a rotated list is never empty.
+    call.db.edit(target, push_event(to), |list: &mut Editor<List>| {
         list.push(to, &text);
         Ok(())
     })?;
-    call.db.edit(source, popped(from), |list: &mut Editor<List>| {
+    call.db.edit(source, pop_event(from), |list: &mut Editor<List>| {
         list.drop_from(from, 1);
         Ok(())
     })
@@ -178,32 +177,31 @@ fn lrange(call: &mut Call) -> Outcome {
 }
 
 /// The options of `LPOS`.
-struct Search {
+struct Lpos {
     from: End,
     skipped_matches: usize,
     /// With a count, the reply is an array.
     count: Option<usize>,
-    most_compared: usize,
+    max_compared: usize,
 }
 
-impl Search {
-    fn parse(options: &[&[u8]]) -> Result<Search> {
-        let mut search = Search { from: End::Front, skipped_matches: 0, count: None, most_compared: usize::MAX };
-        let limit =
-            |arg, complaint| at_least(0, arg, complaint).map(|limit| if limit == 0 { usize::MAX } else { limit });
-        for option in options.chunks(2) {
+impl Lpos {
+    fn parse(args: &[&[u8]]) -> Result<Lpos> {
+        let mut lpos = Lpos { from: End::Front, skipped_matches: 0, count: None, max_compared: usize::MAX };
+        let limit = |arg, message| at_least(0, arg, message).map(zero_as_unlimited);
+        for option in args.chunks(2) {
             match *option {
-                [name, rank] if is(name, "rank") => (search.from, search.skipped_matches) = Self::parse_rank(rank)?,
-                [name, count] if is(name, "count") => search.count = Some(limit(count, "ERR COUNT can't be negative")?),
-                [name, len] if is(name, "maxlen") => search.most_compared = limit(len, "ERR MAXLEN can't be negative")?,
+                [name, rank] if is(name, "rank") => (lpos.from, lpos.skipped_matches) = Self::parse_rank(rank)?,
+                [name, count] if is(name, "count") => lpos.count = Some(limit(count, "ERR COUNT can't be negative")?),
+                [name, len] if is(name, "maxlen") => lpos.max_compared = limit(len, "ERR MAXLEN can't be negative")?,
                 _ => return Err(SYNTAX),
             }
         }
-        Ok(search)
+        Ok(lpos)
     }
 
     fn parse_rank(arg: &[u8]) -> Result<(End, usize)> {
-        match counted_from_an_end(integer(arg)?) {
+        match end_and_count(integer(arg)?) {
             (_, 0) => Err(Error::fixed(
                 "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
                  or use negative to start from the end of the list",
@@ -214,13 +212,13 @@ impl Search {
 }
 
 fn lpos(call: &mut Call) -> Outcome {
-    let (search, wanted) = (Search::parse(&call.args[3..])?, Element::new(call.args[2]));
+    let (options, wanted) = (Lpos::parse(&call.args[3..])?, Element::new(call.args[2]));
     let list = call.db.read::<List>(call.args[1])?;
     let len = list.map_or(0, |list| list.len());
-    let compared = list.into_iter().flat_map(|list| list.walk(search.from)).take(search.most_compared);
-    let matches = compared.enumerate().filter(|&(_, element)| element == wanted).skip(search.skipped_matches);
-    let mut indexes = matches.map(|(passed, _)| search.from.choose(passed, len - 1 - passed));
-    match search.count {
+    let compared = list.into_iter().flat_map(|list| list.walk(options.from)).take(options.max_compared);
+    let matches = compared.enumerate().filter(|&(_, element)| element == wanted).skip(options.skipped_matches);
+    let mut indexes = matches.map(|(passed, _)| options.from.choose(passed, len - 1 - passed));
+    match options.count {
         Some(count) => call.reply.array_of(indexes.take(count), |reply, index| reply.integer(index)).map(drop),
         None => call.reply.integer_or_null(indexes.next()),
     }
@@ -251,10 +249,9 @@ fn linsert(call: &mut Call) -> Outcome {
 }
 
 fn lrem(call: &mut Call) -> Outcome {
-    let (end, count) = counted_from_an_end(integer(call.args[2])?);
-    let most = if count == 0 { usize::MAX } else { count };
+    let (end, count) = end_and_count(integer(call.args[2])?);
     call.db.edit(call.args[1], Event("lrem"), |list: &mut Editor<List>| {
-        call.reply.integer(list.remove_equal(end, call.args[3], most))
+        call.reply.integer(list.remove_equal(end, call.args[3], zero_as_unlimited(count)))
     })
 }
 
@@ -270,8 +267,8 @@ fn ltrim(call: &mut Call) -> Outcome {
     })
 }
 
-/// A negative count is from the back.
-fn counted_from_an_end(count: i64) -> (End, usize) {
+/// Splits a signed count into the end to start from (the back if it is negative) and its magnitude.
+fn end_and_count(count: i64) -> (End, usize) {
     (if count < 0 { End::Back } else { End::Front }, count.unsigned_abs() as usize)
 }
 

@@ -1,41 +1,40 @@
-//! What the commands on hashes, sets and sorted sets share: counting, removing, replying and picking members.
+//! What the commands on hashes, sets and sorted sets share: counting, removing, listing and sampling members.
 
 use crate::commands::engine::reply::Version;
 use crate::commands::prelude::*;
 use crate::keyspace::Db;
 use crate::values::{Keyed, View};
 
-/// A collection of named members, which may each have a value.
-pub trait Members: Keyed {
-    /// The option that asks for the values beside the names, if there are values.
-    const WITH_VALUES: Option<&str>;
-    const REMOVAL: Event;
+/// A collection of unique names. In a hash each name has a value, and in a sorted set its value is a score.
+pub(super) trait Members: Keyed {
+    /// The option that asks for values as well as names, such as `WITHSCORES`. `None` if the type has no values.
+    const VALUES_OPTION: Option<&str>;
+    const REMOVE_EVENT: Event;
 
     fn name<'a>(element: &Self::Element<'a>) -> &'a [u8];
 
-    /// Writes nothing if there are no values.
+    /// Writes the element's value, or nothing if the type has no values.
     fn write_value(reply: &mut Reply, element: &Self::Element<'_>) -> Outcome;
 }
 
-/// An absent collection reads as an empty one.
-pub fn read<'a, C: Members>(db: &'a mut Db, key: &[u8]) -> Result<View<'a, C>> {
+pub(super) fn read_or_empty<'a, C: Members>(db: &'a mut Db, key: &[u8]) -> Result<View<'a, C>> {
     Ok(db.read(key)?.unwrap_or(View::Packed(&[])))
 }
 
-/// The handler of `HLEN` and its kin.
-pub fn count_members<C: Members>(call: &mut Call) -> Outcome {
-    call.reply.integer(read::<C>(call.db, call.args[1])?.len())
+/// Handles `HLEN`, `SCARD` and `ZCARD`.
+pub(super) fn count_members<C: Members>(call: &mut Call) -> Outcome {
+    call.reply.integer(read_or_empty::<C>(call.db, call.args[1])?.len())
 }
 
-/// The handler of `HDEL` and its kin.
-pub fn remove_members<C: Members>(call: &mut Call) -> Outcome {
-    call.db.edit::<C, _>(call.args[1], C::REMOVAL, |collection| {
+/// Handles `HDEL`, `SREM` and `ZREM`.
+pub(super) fn remove_members<C: Members>(call: &mut Call) -> Outcome {
+    call.db.edit::<C, _>(call.args[1], C::REMOVE_EVENT, |collection| {
         call.reply.integer(call.args[2..].iter().filter(|name| collection.remove(name)).count())
     })
 }
 
-/// Replies with an array of `len` members. Under RESP3 a name and its value are an array of their own.
-pub fn write_members<'a, C: Members>(
+/// Replies with an array of `len` members. Under RESP3 each name and its value form a nested array.
+pub(super) fn write_members<'a, C: Members>(
     reply: &mut Reply,
     len: usize,
     mut elements: impl Iterator<Item = C::Element<'a>>,
@@ -52,13 +51,13 @@ pub fn write_members<'a, C: Members>(
     })
 }
 
-/// The handler of `HRANDFIELD` and its kin. A positive count gives distinct members; a negative one may repeat them.
-pub fn random_members<C: Members>(call: &mut Call) -> Outcome {
+/// Handles `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER`. Members may repeat only if the count is negative.
+pub(super) fn random_members<C: Members>(call: &mut Call) -> Outcome {
     let &[_, key, count, ref options @ ..] = call.args else {
         let element = call.db.read::<C>(call.args[1])?.and_then(|collection| collection.random());
         return call.reply.bulk_or_null(element.as_ref().map(C::name));
     };
-    let (count, with_values) = parse_count(count, options, C::WITH_VALUES)?;
+    let (count, with_values) = parse_count(count, options, C::VALUES_OPTION)?;
     let Some(collection) = call.db.read::<C>(key)? else { return call.reply.array(0) };
     let wanted = count.unsigned_abs() as usize;
     let picks = if count < 0 { wanted } else { wanted.min(collection.len()) };
@@ -69,20 +68,16 @@ pub fn random_members<C: Members>(call: &mut Call) -> Outcome {
     }
 }
 
-/// The count, and whether values are wanted.
-fn parse_count(count: &[u8], options: &[&[u8]], with_values: Option<&str>) -> Result<(i64, bool)> {
-    if with_values.is_none() && !options.is_empty() {
+/// Returns the count, and whether the client asked for values.
+fn parse_count(count: &[u8], options: &[&[u8]], values_option: Option<&str>) -> Result<(i64, bool)> {
+    if values_option.is_none() && !options.is_empty() {
         return Err(SYNTAX);
     }
     let count = integer_within(count, -i64::MAX, i64::MAX)?;
     match options {
         [] => Ok((count, false)),
-        [option] if with_values.is_some_and(|name| is(option, name)) => {
-            if count.abs() <= i64::MAX / 2 {
-                Ok((count, true))
-            } else {
-                Err(Error::fixed("ERR value is out of range"))
-            }
+        [option] if values_option.is_some_and(|name| is(option, name)) => {
+            (count.abs() <= i64::MAX / 2).then_some((count, true)).ok_or(Error::fixed("ERR value is out of range"))
         }
         _ => Err(SYNTAX),
     }

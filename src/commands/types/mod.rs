@@ -1,15 +1,18 @@
-//! The commands of each data type.
+//! The commands of each data type. A family's rows of the command table are in its `COMMANDS`.
 
-pub mod algebra;
-pub mod arithmetic;
+mod algebra;
+mod arithmetic;
 pub mod bitmaps;
+mod counts;
+pub mod deadlines;
 pub mod geo;
 pub mod hashes;
 pub mod hyperloglog;
-pub mod lcs;
+mod lcs;
 pub mod lists;
-pub mod members;
-pub mod popping;
+mod members;
+mod popping;
+pub mod scan;
 pub mod sets;
 pub mod sorted_sets;
 pub mod streams;

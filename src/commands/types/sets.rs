@@ -1,9 +1,9 @@
 //! Commands on sets.
 
-use super::algebra::{self, Accepts, Aggregate, Operation, add_all};
-use super::members::{Members, count_members, random_members, read, remove_members};
-use super::popping::{key_count, optional_count};
-use crate::commands::generic::scan::scan_members;
+use super::algebra::{self, Aggregate, OperandTypes, Operation, add_all};
+use super::counts::{key_count, optional_count};
+use super::members::{Members, count_members, random_members, read_or_empty, remove_members};
+use super::scan::scan_members;
 use crate::commands::prelude::*;
 use crate::error::Purpose;
 use crate::keyspace::{Db, Draft};
@@ -32,8 +32,8 @@ pub const COMMANDS: &[Command] = &[
 const SADD: Event = Event("sadd");
 
 impl Members for Set {
-    const WITH_VALUES: Option<&str> = None;
-    const REMOVAL: Event = Event("srem");
+    const VALUES_OPTION: Option<&str> = None;
+    const REMOVE_EVENT: Event = Event("srem");
 
     fn name<'a>(member: &Self::Element<'a>) -> &'a [u8] {
         member
@@ -51,43 +51,43 @@ fn sadd(call: &mut Call) -> Outcome {
 }
 
 fn sismember(call: &mut Call) -> Outcome {
-    call.reply.integer(read::<Set>(call.db, call.args[1])?.contains(call.args[2]))
+    call.reply.integer(read_or_empty::<Set>(call.db, call.args[1])?.contains(call.args[2]))
 }
 
 fn smismember(call: &mut Call) -> Outcome {
-    let (set, members) = (read::<Set>(call.db, call.args[1])?, &call.args[2..]);
+    let (set, members) = (read_or_empty::<Set>(call.db, call.args[1])?, &call.args[2..]);
     call.reply.array(members.len())?;
     members.iter().try_for_each(|member| call.reply.integer(set.contains(member)))
 }
 
 fn smembers(call: &mut Call) -> Outcome {
-    let set = read::<Set>(call.db, call.args[1])?;
+    let set = read_or_empty::<Set>(call.db, call.args[1])?;
     call.reply.set(set.len())?;
     set.iter().try_for_each(|member| call.reply.bulk(member))
 }
 
 fn smove(call: &mut Call) -> Outcome {
     let (source, target, member) = (call.args[1], call.args[2], call.args[3]);
-    let Some(holds) = call.db.read::<Set>(source)?.map(|set| set.contains(member)) else {
-        // Redis does not look at the target's type then.
+    let Some(is_member) = call.db.read::<Set>(source)?.map(|set| set.contains(member)) else {
+        // When the source does not exist, Redis does not check the target's type.
         return call.reply.integer(0);
     };
-    let is_new = !read::<Set>(call.db, target)?.contains(member);
-    if holds && source != target {
+    let is_new = !read_or_empty::<Set>(call.db, target)?.contains(member);
+    if is_member && source != target {
         if is_new {
             call.db.check_length(target.len())?;
             call.db.reserve(target.len() + member.len())?;
         }
-        call.db.edit::<Set, _>(source, Set::REMOVAL, |set| Ok(set.remove(member)))?;
+        call.db.edit::<Set, _>(source, Set::REMOVE_EVENT, |set| Ok(set.remove(member)))?;
         call.db.edit::<Set, _>(target, SADD, |set| Ok(set.add(member)))?;
     }
-    call.reply.integer(holds)
+    call.reply.integer(is_member)
 }
 
 fn spop(call: &mut Call) -> Outcome {
     let (key, count) = (call.args[1], optional_count(&call.args[2..])?);
     if let Some(count) = count {
-        let picks = count.min(read::<Set>(call.db, key)?.len());
+        let picks = count.min(read_or_empty::<Set>(call.db, key)?.len());
         call.db.reserve(picks * size_of::<usize>())?;
         call.reply.set(picks)?;
     }
@@ -98,15 +98,15 @@ fn spop(call: &mut Call) -> Outcome {
 }
 
 fn sinter(call: &mut Call) -> Outcome {
-    algebra::with_operands(call.db, &call.args[1..], Accepts::Sets, |operands| {
+    algebra::with_operands(call.db, &call.args[1..], OperandTypes::Sets, |operands| {
         write_set(&mut call.reply, algebra::intersection(operands, Aggregate::Sum).map(|(member, _)| member))
     })
 }
 
 fn sdiff(call: &mut Call) -> Outcome {
-    let merged = call.db.draft(Purpose::Serving);
-    algebra::with_operands(call.db, &call.args[1..], Accepts::Sets, |operands| {
-        write_set(&mut call.reply, algebra::difference(operands, merged)?.map(|(member, _)| member))
+    let scratch = call.db.draft(Purpose::Serving);
+    algebra::with_operands(call.db, &call.args[1..], OperandTypes::Sets, |operands| {
+        write_set(&mut call.reply, algebra::difference(operands, scratch)?.map(|(member, _)| member))
     })
 }
 
@@ -120,8 +120,8 @@ fn sintercard(call: &mut Call) -> Outcome {
     let count = key_count(call.args[1])?;
     let too_few = Error::fixed("ERR Number of keys can't be greater than number of args");
     let (keys, options) = call.args[2..].split_at_checked(count).ok_or(too_few)?;
-    let limit = algebra::limit(options)?;
-    algebra::with_operands(call.db, keys, Accepts::Sets, |operands| {
+    let limit = algebra::parse_limit(options)?;
+    algebra::with_operands(call.db, keys, OperandTypes::Sets, |operands| {
         call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(limit).count())
     })
 }
@@ -131,11 +131,11 @@ fn store(call: &mut Call, operation: Operation) -> Outcome {
 }
 
 fn combine(db: &mut Db, keys: &[&[u8]], operation: Operation, result: &mut Draft<Set>) -> Outcome {
-    let merged = db.draft(Purpose::Serving);
-    algebra::with_operands(db, keys, Accepts::Sets, |operands| match operation {
+    let scratch = db.draft(Purpose::Serving);
+    algebra::with_operands(db, keys, OperandTypes::Sets, |operands| match operation {
         Operation::Union => add_all(result, operands.iter().flat_map(|operand| operand.iter())),
         Operation::Intersection => add_all(result, algebra::intersection(operands, Aggregate::Sum)),
-        Operation::Difference => add_all(result, algebra::difference(operands, merged)?),
+        Operation::Difference => add_all(result, algebra::difference(operands, scratch)?),
     })
 }
 

@@ -1,9 +1,9 @@
-//! Commands on strings. Writing a value drops memcached's flags, and keeps the deadline where Redis does.
+//! Commands on strings. Writing a value clears its memcached flags, and keeps its deadline wherever Redis does.
 
 use std::mem::discriminant;
 
+use super::deadlines::{self, TimeFormat};
 use super::{arithmetic, lcs};
-use crate::commands::generic::expiry::{self, Timescale};
 use crate::commands::prelude::*;
 use crate::keyspace::Db;
 use crate::time::Deadline;
@@ -26,9 +26,9 @@ pub const COMMANDS: &[Command] = &[
     command("mget", -2, &[READ, FAST], Keys::ALL, mget),
     command("mset", -3, &[GROW], PAIRS, mset),
     command("msetnx", -3, &[GROW], PAIRS, msetnx),
-    command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Millis)),
+    command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, TimeFormat::Millis)),
     command("set", -3, &[GROW, Flags::BRIEF], Keys::FIRST, set),
-    command("setex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, Timescale::Seconds)),
+    command("setex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, TimeFormat::Seconds)),
     command("setnx", 3, &[GROW, FAST], Keys::FIRST, msetnx),
     command("setrange", 4, &[GROW], Keys::FIRST, setrange),
     command("strlen", 2, &[READ, FAST], Keys::FIRST, strlen),
@@ -42,7 +42,7 @@ fn get(call: &mut Call) -> Outcome {
     call.reply.bulk_or_null(call.db.string(call.args[1])?)
 }
 
-/// Tells whether it has replied.
+/// Copies a long string from disk straight into the reply. Returns false, with no reply, for any other key.
 #[cold]
 fn get_without_loading(call: &mut Call) -> Result<bool> {
     let (start, mut is_copied) = (call.reply.mark(), false);
@@ -86,44 +86,45 @@ fn getrange(call: &mut Call) -> Outcome {
     call.reply.bulk(value.get(first..value.len().min(last + 1)).unwrap_or_default())
 }
 
-/// What an option of `SET` or `GETEX` says of the deadline.
+/// An option of `SET` or `GETEX` that concerns the key's deadline.
 #[derive(Clone, Copy)]
-enum Lifetime<'a> {
-    /// The opposite of what the command does unasked: `KEEPTTL` or `PERSIST`.
-    Contrary,
-    Timed(Timescale, &'a [u8]),
+enum TtlOption<'a> {
+    /// `KEEPTTL` for `SET`, or `PERSIST` for `GETEX`.
+    KeepOrPersist,
+    Expire(TimeFormat, &'a [u8]),
 }
 
-impl<'a> Lifetime<'a> {
-    /// Reads `option`, and its time from `rest`. It may repeat the `earlier` option but not contradict it.
-    fn parse(option: &[u8], rest: &mut &[&'a [u8]], contrary: &str, earlier: Option<Self>) -> Result<Self> {
-        let lifetime = match Timescale::of_option(option) {
-            Some(scale) => Lifetime::Timed(scale, rest.split_off_first().ok_or(SYNTAX)?),
-            None if is(option, contrary) => Lifetime::Contrary,
+impl<'a> TtlOption<'a> {
+    /// Parses `option`, taking its time from `rest`. `keyword` is the command's name for `KeepOrPersist`.
+    /// The option may repeat the `earlier` one, but not contradict it.
+    fn parse(option: &[u8], rest: &mut &[&'a [u8]], keyword: &str, earlier: Option<Self>) -> Result<Self> {
+        let ttl = match TimeFormat::from_option(option) {
+            Some(format) => TtlOption::Expire(format, rest.split_off_first().ok_or(SYNTAX)?),
+            None if is(option, keyword) => TtlOption::KeepOrPersist,
             None => return Err(SYNTAX),
         };
-        match (earlier, lifetime) {
-            (Some(Lifetime::Timed(before, _)), Lifetime::Timed(scale, _)) if before != scale => Err(SYNTAX),
-            (Some(before), _) if discriminant(&before) != discriminant(&lifetime) => Err(SYNTAX),
-            _ => Ok(lifetime),
+        match (earlier, ttl) {
+            (Some(TtlOption::Expire(before, _)), TtlOption::Expire(format, _)) if before != format => Err(SYNTAX),
+            (Some(before), _) if discriminant(&before) != discriminant(&ttl) => Err(SYNTAX),
+            _ => Ok(ttl),
         }
     }
 }
 
 fn getex(call: &mut Call) -> Outcome {
-    let (key, mut options, mut lifetime) = (call.args[1], &call.args[2..], None);
+    let (key, mut options, mut ttl) = (call.args[1], &call.args[2..], None);
     while let Some(option) = options.split_off_first() {
-        lifetime = Some(Lifetime::parse(option, &mut options, "persist", lifetime)?);
+        ttl = Some(TtlOption::parse(option, &mut options, "persist", ttl)?);
     }
     call.db.refresh_time();
     let Some(value) = call.db.string(key)? else { return call.reply.null() };
     call.reply.bulk(value)?;
-    match lifetime {
+    match ttl {
         None => Ok(()),
-        Some(Lifetime::Contrary) => expiry::clear_deadline(call.db, key).map(drop),
-        Some(Lifetime::Timed(scale, time)) => {
-            let deadline = scale.positive_deadline(time, call)?;
-            expiry::set_deadline(call.db, key, deadline)
+        Some(TtlOption::KeepOrPersist) => deadlines::clear_deadline(call.db, key).map(drop),
+        Some(TtlOption::Expire(format, time)) => {
+            let deadline = format.positive_deadline(time, call)?;
+            deadlines::set_deadline(call.db, key, deadline)
         }
     }
 }
@@ -136,10 +137,10 @@ fn set(call: &mut Call) -> Outcome {
 
 #[derive(Default)]
 struct SetOptions<'a> {
-    /// `XX` or `NX`.
+    /// True for `XX`, false for `NX`.
     must_exist: Option<bool>,
     get: bool,
-    lifetime: Option<Lifetime<'a>>,
+    ttl: Option<TtlOption<'a>>,
 }
 
 impl<'a> SetOptions<'a> {
@@ -153,22 +154,22 @@ impl<'a> SetOptions<'a> {
             } else if is(option, "get") {
                 options.get = true;
             } else {
-                options.lifetime = Some(Lifetime::parse(option, &mut args, "keepttl", options.lifetime)?);
+                options.ttl = Some(TtlOption::parse(option, &mut args, "keepttl", options.ttl)?);
             }
         }
         Ok(options)
     }
 }
 
-/// Kept out of line, so that a plain `SET` pays nothing for it.
+/// This is never inlined, so that a plain `SET` pays nothing for it.
 #[inline(never)]
 fn set_with_options(call: &mut Call) -> Outcome {
     let (key, options) = (call.args[1], SetOptions::parse(&call.args[3..])?);
     call.db.refresh_time();
-    let deadline = match options.lifetime {
+    let deadline = match options.ttl {
         None => None,
-        Some(Lifetime::Contrary) => call.db.summary(key)?.and_then(|summary| summary.deadline),
-        Some(Lifetime::Timed(scale, time)) => Some(scale.positive_deadline(time, call)?),
+        Some(TtlOption::KeepOrPersist) => call.db.summary(key)?.and_then(|summary| summary.deadline),
+        Some(TtlOption::Expire(format, time)) => Some(format.positive_deadline(time, call)?),
     };
     if options.get {
         get(call)?;
@@ -179,15 +180,15 @@ fn set_with_options(call: &mut Call) -> Outcome {
         return if options.get { Ok(()) } else { call.reply.null() };
     }
     call.db.set(key, call.args[2], Attributes::until(deadline), Event::SET)?;
-    if matches!(options.lifetime, Some(Lifetime::Timed(..))) {
+    if matches!(options.ttl, Some(TtlOption::Expire(..))) {
         call.db.notify_also(key, Event::EXPIRE)?;
     }
     if options.get { Ok(()) } else { call.reply.ok() }
 }
 
-fn setex(call: &mut Call, scale: Timescale) -> Outcome {
+fn setex(call: &mut Call, format: TimeFormat) -> Outcome {
     call.db.refresh_time();
-    let deadline = scale.positive_deadline(call.args[2], call)?;
+    let deadline = format.positive_deadline(call.args[2], call)?;
     call.db.set(call.args[1], call.args[3], Attributes::until(Some(deadline)), Event::SET)?;
     call.db.notify_also(call.args[1], Event::EXPIRE)?;
     call.reply.ok()
@@ -213,21 +214,21 @@ fn set_all(db: &mut Db, pairs: &[[&[u8]; 2]]) -> Outcome {
     pairs.iter().try_for_each(|[key, value]| db.set(key, value, Attributes::default(), Event::SET))
 }
 
-/// A string that is about to be altered, and the deadline that it will keep.
-pub fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<(Option<&'a [u8]>, Option<Deadline>)> {
+/// Returns the string at `key`, and the deadline that the caller must keep when it writes the new value.
+pub(super) fn read_for_update<'a>(db: &'a mut Db, key: &[u8]) -> Result<(Option<&'a [u8]>, Option<Deadline>)> {
     let Some(entry) = db.get(key)? else { return Ok((None, None)) };
     Ok((Some(entry.string()?), entry.attributes().deadline))
 }
 
-/// Writes each of `patches` at its offset, as one event. They must be in order.
-pub fn patch_all(
+/// Writes each of `patches` at its offset, and sends `event` once. The offsets must be in ascending order.
+pub(super) fn patch_all(
     db: &mut Db,
     key: &[u8],
     patches: &[(usize, impl AsRef<[u8]>)],
     deadline: Option<Deadline>,
     mut event: Event,
 ) -> Outcome {
-    // Only the last can lengthen the string, and so fail.
+    // Only the last patch can lengthen the string and so fail. Write it first, while nothing has changed yet.
     for (offset, bytes) in patches.iter().rev() {
         db.patch(key, *offset, bytes.as_ref(), Attributes::until(deadline), event)?;
         event = Event::UNNAMED;
@@ -236,7 +237,7 @@ pub fn patch_all(
 }
 
 fn append(call: &mut Call) -> Outcome {
-    let (value, deadline) = current(call.db, call.args[1])?;
+    let (value, deadline) = read_for_update(call.db, call.args[1])?;
     let end = value.map_or(0, <[u8]>::len);
     call.reply.integer(call.db.patch(call.args[1], end, call.args[2], Attributes::until(deadline), Event("append"))?)
 }
@@ -247,7 +248,7 @@ fn setrange(call: &mut Call) -> Outcome {
     if bytes.is_empty() {
         return strlen(call);
     }
-    let (_, deadline) = current(call.db, key)?;
+    let (_, deadline) = read_for_update(call.db, key)?;
     call.reply.integer(call.db.patch(key, offset, bytes, Attributes::until(deadline), Event("setrange"))?)
 }
 
@@ -256,7 +257,7 @@ fn decrby(call: &mut Call) -> Outcome {
 }
 
 fn add(call: &mut Call, increment: i64) -> Outcome {
-    let (value, deadline) = current(call.db, call.args[1])?;
+    let (value, deadline) = read_for_update(call.db, call.args[1])?;
     let sum = arithmetic::add_integers(value.map_or(Ok(0), integer)?, increment)?;
     let mut digits = itoa::Buffer::new();
     call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::until(deadline), Event("incrby"))?;
@@ -264,7 +265,7 @@ fn add(call: &mut Call, increment: i64) -> Outcome {
 }
 
 fn incrbyfloat(call: &mut Call) -> Outcome {
-    let (value, deadline) = current(call.db, call.args[1])?;
+    let (value, deadline) = read_for_update(call.db, call.args[1])?;
     let sum = arithmetic::add_floats(value.map(arithmetic::float).transpose()?, arithmetic::float(call.args[2])?)?;
     call.reply.bulk(&sum)?;
     call.db.set(call.args[1], sum.as_bytes(), Attributes::until(deadline), Event("incrbyfloat"))

@@ -1,43 +1,24 @@
-//! Commands that see a string as a row of bits. Bit 0 is the highest bit of the first byte.
+//! Commands that treat a string as an array of bits.
 
-mod fields;
+mod bitfield;
+mod offsets;
 
 use std::ops::Range;
 
-use super::strings::current;
+use super::strings::read_for_update;
 use crate::commands::prelude::*;
-use crate::number::decimal;
-
-const SETBIT: Event = Event("setbit");
-
-/// The bits in Redis's longest string.
-const MAX_BITS: u64 = 1 << 32;
+use bitfield::SETBIT;
+use offsets::{bit_offset, is_set, locate};
 
 pub const COMMANDS: &[Command] = &[
     command("bitcount", -2, &[READ, LENGTHY], Keys::FIRST, bitcount),
-    command("bitfield", -2, &[GROW], Keys::FIRST, fields::bitfield),
-    command("bitfield_ro", -2, &[READ, FAST], Keys::FIRST, fields::bitfield_ro),
+    command("bitfield", -2, &[GROW], Keys::FIRST, bitfield::bitfield),
+    command("bitfield_ro", -2, &[READ, FAST], Keys::FIRST, bitfield::bitfield_ro),
     command("bitop", -4, &[GROW, LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop),
     command("bitpos", -3, &[READ, LENGTHY], Keys::FIRST, bitpos),
     command("getbit", 3, &[READ, FAST], Keys::FIRST, getbit),
     command("setbit", 4, &[GROW], Keys::FIRST, setbit),
 ];
-
-/// The place of a bit, from a count of units that are `unit` bits wide.
-fn bit_offset(arg: &[u8], unit: u32) -> Result<u64> {
-    let offset = decimal::parse_canonical(arg).and_then(|count| u64::try_from(count).ok()?.checked_mul(unit.into()));
-    offset.filter(|&offset| offset < MAX_BITS).ok_or(Error::fixed("ERR bit offset is not an integer or out of range"))
-}
-
-/// The index of the byte that holds a bit, and the bit's mask.
-fn locate(offset: u64) -> (usize, u8) {
-    ((offset / 8) as usize, 0x80 >> (offset % 8))
-}
-
-fn is_set(bytes: &[u8], offset: u64) -> bool {
-    let (index, mask) = locate(offset);
-    bytes.get(index).is_some_and(|byte| byte & mask != 0)
-}
 
 fn getbit(call: &mut Call) -> Outcome {
     let offset = bit_offset(call.args[2], 1)?;
@@ -51,7 +32,7 @@ fn setbit(call: &mut Call) -> Outcome {
         b"1" => mask,
         _ => return Err(Error::fixed("ERR bit is not an integer or out of range")),
     };
-    let (value, deadline) = current(call.db, key)?;
+    let (value, deadline) = read_for_update(call.db, key)?;
     let old = value.and_then(|value| value.get(index)).copied();
     let new = old.unwrap_or(0) & !mask | bit;
     if old != Some(new) {
@@ -60,8 +41,8 @@ fn setbit(call: &mut Call) -> Outcome {
     call.reply.integer(old.unwrap_or(0) & mask != 0)
 }
 
-/// How many bits an index counts for.
-fn unit(option: Option<&&[u8]>) -> Result<i64> {
+/// Parses `BIT` or `BYTE` into the number of bits that one index stands for.
+fn parse_unit(option: Option<&&[u8]>) -> Result<i64> {
     match option {
         Some(name) if is(name, "bit") => Ok(1),
         Some(name) if !is(name, "byte") => Err(SYNTAX),
@@ -69,14 +50,14 @@ fn unit(option: Option<&&[u8]>) -> Result<i64> {
     }
 }
 
-/// The bits of `bytes` from `first` to `last`. As in `GETRANGE`, a `last` before the start still takes one unit.
+/// Converts an inclusive range of indexes to bit offsets. As in `GETRANGE`, a `last` before the start counts as 0.
 fn bits_within(bytes: &[u8], first: i64, last: i64, unit: i64) -> Range<u64> {
     let len = bytes.len() as i64 * 8 / unit;
     let [first, last] = [first, last].map(|index| (if index < 0 { len + index } else { index }).clamp(0, len));
     (first * unit) as u64..((last + 1).clamp(first, len) * unit) as u64
 }
 
-/// The bits before the first whole byte, the whole bytes, and the bits after them.
+/// Splits `bits` into those before the first whole byte, the whole bytes, and those after them.
 fn split_at_bytes(bytes: &[u8], bits: Range<u64>) -> (Range<u64>, &[u8], Range<u64>) {
     let start = bits.start.next_multiple_of(8).min(bits.end);
     let end = (bits.end / 8 * 8).max(start);
@@ -89,7 +70,7 @@ fn bitcount(call: &mut Call) -> Outcome {
         [] => bits_within(value, 0, -1, 8),
         [first, last] | [first, last, _] => match (integer(first)?, integer(last)?) {
             (first, last) if last < first && first < 0 => 0..0,
-            (first, last) => bits_within(value, first, last, unit(call.args.get(4))?),
+            (first, last) => bits_within(value, first, last, parse_unit(call.args.get(4))?),
         },
         _ => return Err(SYNTAX),
     };
@@ -110,17 +91,17 @@ fn bitpos(call: &mut Call) -> Outcome {
         return Err(SYNTAX);
     }
     let index = |at: usize| call.args.get(at).map(|arg| integer(arg)).transpose();
-    let (first, unit, last) = (index(3)?, unit(call.args.get(5))?, index(4)?);
+    let (first, unit, last) = (index(3)?, parse_unit(call.args.get(5))?, index(4)?);
     let bits = bits_within(value, first.unwrap_or(0), last.unwrap_or(-1), unit);
-    // Unless the range has an end, the string goes on with zeros.
+    // If the client gave no end, the string counts as followed by zeros.
     let padding = (!wanted && last.is_none() && !bits.is_empty()).then_some(bits.end);
     call.reply.integer(find_bit(value, bits, wanted).or(padding).map_or(-1, u64::cast_signed))
 }
 
 fn find_bit(bytes: &[u8], bits: Range<u64>, wanted: bool) -> Option<u64> {
     let (head, middle, tail) = split_at_bytes(bytes, bits);
-    let barren = [if wanted { 0 } else { u8::MAX }; 16];
-    let skipped = middle.as_chunks().0.iter().take_while(|&&chunk| chunk == barren).count() * barren.len();
+    let no_match = [if wanted { 0 } else { u8::MAX }; 16];
+    let skipped = middle.as_chunks().0.iter().take_while(|&&chunk| chunk == no_match).count() * no_match.len();
     let rest = head.end + 8 * skipped as u64..tail.end;
     head.chain(rest).find(|&offset| is_set(bytes, offset) == wanted)
 }
@@ -144,7 +125,7 @@ fn bitop(call: &mut Call) -> Outcome {
         len = len.max(call.db.string(key)?.map_or(0, <[u8]>::len));
     }
     call.db.reserve(len)?;
-    // All ones leave AND's first operand as it is, and turn XOR into NOT.
+    // Starting from all ones leaves AND's first operand unchanged, and turns XOR into NOT.
     let mut result = vec![if is(operation, "and") || is(operation, "not") { u8::MAX } else { 0 }; len];
     for key in sources {
         combine(&mut result, call.db.peek(key)?.map_or(Ok(&[][..]), |entry| entry.string())?);

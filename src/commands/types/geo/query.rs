@@ -1,23 +1,23 @@
-//! The arguments of `GEOSEARCH` and of the older `GEORADIUS` commands, which all ask the same question.
+//! Parsing the arguments of the geospatial commands. `GEOSEARCH` and the older `GEORADIUS` forms all become a `Query`.
 
-use super::globe::{Area, Point, Shape};
-use super::{metres_in, point};
-use crate::commands::engine::arguments::quoted;
+use super::geometry::{Area, GeoShape, Point};
+use crate::commands::engine::arguments::{float, quoted};
 use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
 use crate::number::double;
 use crate::values::{Direction, SortedSet, View};
 
+/// Which search command was called.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Form {
+pub(super) enum Form {
     Radius { may_store: bool },
     RadiusByMember { may_store: bool },
     Search,
     SearchStore,
 }
 
-/// The source, and the key after the last `STORE` or `STOREDIST`.
-pub fn radius_keys(args: &[&[u8]]) -> KeyPositions {
+/// The keys of `GEORADIUS` are the source, and the key after the last `STORE` or `STOREDIST`.
+pub(super) fn radius_keys(args: &[&[u8]]) -> KeyPositions {
     let (mut at, mut run) = (5, 0..0);
     while at + 1 < args.len() {
         if is(args[at], "store") || is(args[at], "storedist") {
@@ -30,22 +30,22 @@ pub fn radius_keys(args: &[&[u8]]) -> KeyPositions {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Origin {
+enum CentreKind {
     Member,
     Coordinates,
 }
 
 #[derive(Default)]
-pub struct Query<'a> {
-    origin: Option<Origin>,
+pub(super) struct Query<'a> {
+    centre_kind: Option<CentreKind>,
     centre: Point,
-    shape: Option<Shape>,
-    /// The metres in the unit that distances are given in.
+    shape: Option<GeoShape>,
+    /// The length in metres of the client's unit of distance.
     pub unit: f64,
     pub order: Option<Direction>,
     pub count: Option<usize>,
-    /// The first `count` that are found will do.
-    pub takes_any: bool,
+    /// `ANY`: the search stops at the first `count` matches, instead of finding the nearest.
+    pub accepts_any: bool,
     pub with_distance: bool,
     pub with_hash: bool,
     pub with_point: bool,
@@ -54,18 +54,18 @@ pub struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    /// `places` is the source, if it exists.
-    pub fn parse(args: &[&'a [u8]], form: Form, places: Option<View<SortedSet>>) -> Result<Self> {
+    /// `source` is the sorted set to search, or `None` if its key does not exist.
+    pub fn parse(args: &[&'a [u8]], form: Form, source: Option<View<SortedSet>>) -> Result<Self> {
         let mut query = Query::default();
         let mut options = match form {
             Form::Radius { .. } => {
-                query.centre = point(args[2], args[3])?;
+                query.centre = parse_point(args[2], args[3])?;
                 query.set_circle(args[4], args[5])?;
                 &args[6..]
             }
             Form::RadiusByMember { .. } => {
-                if places.is_some() {
-                    query.centre_on(args[2], places)?;
+                if source.is_some() {
+                    query.centre_on(args[2], source)?;
                     query.set_circle(args[3], args[4])?;
                 }
                 &args[5..]
@@ -77,10 +77,10 @@ impl<'a> Query<'a> {
             }
         };
         while let Some(option) = options.split_off_first() {
-            options = &options[query.take_option(option, options, form, places)?..];
+            options = &options[query.take_option(option, options, form, source)?..];
         }
         query.check(args[0], form)?;
-        if query.count.is_some() && !query.takes_any {
+        if query.count.is_some() && !query.accepts_any {
             query.order.get_or_insert(Direction::Ascending);
         }
         Ok(query)
@@ -90,8 +90,8 @@ impl<'a> Query<'a> {
         self.shape.map(|shape| Area { centre: self.centre, shape })
     }
 
-    /// How many things besides its name are told of each place.
-    pub fn details(&self) -> usize {
+    /// How many fields the reply has for each member, besides its name.
+    pub fn detail_count(&self) -> usize {
         [self.with_distance, self.with_hash, self.with_point].into_iter().map(usize::from).sum()
     }
 
@@ -101,14 +101,14 @@ impl<'a> Query<'a> {
         option: &[u8],
         rest: &[&'a [u8]],
         form: Form,
-        places: Option<View<SortedSet>>,
+        source: Option<View<SortedSet>>,
     ) -> Result<usize> {
         let may_store = matches!(form, Form::Radius { may_store: true } | Form::RadiusByMember { may_store: true });
         match *rest {
             _ if is(option, "withdist") => self.with_distance = true,
             _ if is(option, "withhash") => self.with_hash = true,
             _ if is(option, "withcoord") => self.with_point = true,
-            _ if is(option, "any") => self.takes_any = true,
+            _ if is(option, "any") => self.accepts_any = true,
             _ if is(option, "asc") => self.order = Some(Direction::Ascending),
             _ if is(option, "desc") => self.order = Some(Direction::Descending),
             _ if is(option, "storedist") && form == Form::SearchStore => self.stores_distance = true,
@@ -122,80 +122,94 @@ impl<'a> Query<'a> {
                 return Ok(1);
             }
             _ if matches!(form, Form::Search | Form::SearchStore) => {
-                return self.take_area_option(option, rest, places);
+                return self.take_area_option(option, rest, source);
             }
             _ => return Err(SYNTAX),
         }
         Ok(0)
     }
 
-    fn take_area_option(&mut self, option: &[u8], rest: &[&[u8]], places: Option<View<SortedSet>>) -> Result<usize> {
+    fn take_area_option(&mut self, option: &[u8], rest: &[&[u8]], source: Option<View<SortedSet>>) -> Result<usize> {
         match *rest {
-            [member, ..] if is(option, "frommember") && self.origin != Some(Origin::Coordinates) => {
-                self.centre_on(member, places).map(|()| 1)
+            [member, ..] if is(option, "frommember") && self.centre_kind != Some(CentreKind::Coordinates) => {
+                self.centre_on(member, source).map(|()| 1)
             }
-            [longitude, latitude, ..] if is(option, "fromlonlat") && self.origin != Some(Origin::Member) => {
-                (self.origin, self.centre) = (Some(Origin::Coordinates), point(longitude, latitude)?);
+            [longitude, latitude, ..] if is(option, "fromlonlat") && self.centre_kind != Some(CentreKind::Member) => {
+                (self.centre_kind, self.centre) = (Some(CentreKind::Coordinates), parse_point(longitude, latitude)?);
                 Ok(2)
             }
-            [radius, unit, ..] if is(option, "byradius") && !matches!(self.shape, Some(Shape::Box { .. })) => {
+            [radius, unit, ..] if is(option, "byradius") && !matches!(self.shape, Some(GeoShape::Box { .. })) => {
                 self.set_circle(radius, unit).map(|()| 2)
             }
-            [width, height, unit, ..] if is(option, "bybox") && !matches!(self.shape, Some(Shape::Circle { .. })) => {
+            [width, height, unit, ..]
+                if is(option, "bybox") && !matches!(self.shape, Some(GeoShape::Circle { .. })) =>
+            {
                 self.set_box(width, height, unit).map(|()| 3)
             }
             _ => Err(SYNTAX),
         }
     }
 
-    fn centre_on(&mut self, member: &[u8], places: Option<View<SortedSet>>) -> Outcome {
-        self.origin = Some(Origin::Member);
-        if let Some(places) = places {
-            let score = places.score(member).ok_or(Error::fixed("ERR could not decode requested zset member"))?;
+    fn centre_on(&mut self, member: &[u8], source: Option<View<SortedSet>>) -> Outcome {
+        self.centre_kind = Some(CentreKind::Member);
+        if let Some(source) = source {
+            let score = source.score(member).ok_or(Error::fixed("ERR could not decode requested zset member"))?;
             self.centre = Point::from_score(score);
         }
         Ok(())
     }
 
     fn set_circle(&mut self, radius: &[u8], unit: &[u8]) -> Outcome {
-        let radius = length(radius, "radius")?;
+        let radius = parse_length(radius, "radius")?;
         if radius < 0.0 {
             return Err(Error::fixed("ERR radius cannot be negative"));
         }
-        self.unit = metres_in(unit)?;
-        self.shape = Some(Shape::Circle { radius: radius * self.unit });
+        self.unit = parse_unit(unit)?;
+        self.shape = Some(GeoShape::Circle { radius: radius * self.unit });
         Ok(())
     }
 
     fn set_box(&mut self, width: &[u8], height: &[u8], unit: &[u8]) -> Outcome {
-        let (width, height) = (length(width, "width")?, length(height, "height")?);
+        let (width, height) = (parse_length(width, "width")?, parse_length(height, "height")?);
         if width < 0.0 || height < 0.0 {
             return Err(Error::fixed("ERR height or width cannot be negative"));
         }
-        self.unit = metres_in(unit)?;
-        self.shape = Some(Shape::Box { half_width: width * self.unit / 2.0, half_height: height * self.unit / 2.0 });
+        self.unit = parse_unit(unit)?;
+        self.shape = Some(GeoShape::Box { half_width: width * self.unit / 2.0, half_height: height * self.unit / 2.0 });
         Ok(())
     }
 
     fn check(&self, name: &[u8], form: Form) -> Outcome {
         let is_search = matches!(form, Form::Search | Form::SearchStore);
-        let lacks = |choice| format!("ERR exactly one of {choice} can be specified for {}", quoted(name, 128));
-        let complaint = if self.target.is_some() && self.details() > 0 {
-            let culprit = if is_search { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
-            format!("ERR {culprit} is not compatible with WITHDIST, WITHHASH and WITHCOORD options")
-        } else if is_search && self.origin.is_none() {
-            lacks("FROMMEMBER or FROMLONLAT")
+        let missing = |choice| format!("ERR exactly one of {choice} can be specified for {}", quoted(name, 128));
+        let message = if self.target.is_some() && self.detail_count() > 0 {
+            let subject = if is_search { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
+            format!("ERR {subject} is not compatible with WITHDIST, WITHHASH and WITHCOORD options")
+        } else if is_search && self.centre_kind.is_none() {
+            missing("FROMMEMBER or FROMLONLAT")
         } else if is_search && self.shape.is_none() {
-            lacks("BYRADIUS and BYBOX")
-        } else if self.takes_any && self.count.is_none() {
+            missing("BYRADIUS and BYBOX")
+        } else if self.accepts_any && self.count.is_none() {
             "ERR the ANY argument requires COUNT argument".into()
         } else {
             return Ok(());
         };
-        Err(complaint.into())
+        Err(message.into())
     }
 }
 
-fn length(arg: &[u8], name: &str) -> Result<f64> {
+fn parse_length(arg: &[u8], name: &str) -> Result<f64> {
     double::parse(arg).ok_or_else(|| format!("ERR need numeric {name}").into())
+}
+
+pub(super) fn parse_point(longitude: &[u8], latitude: &[u8]) -> Result<Point> {
+    let (longitude, latitude) = (float(longitude)?, float(latitude)?);
+    let point = Some(Point { longitude, latitude }).filter(|point| point.is_valid());
+    point.ok_or_else(|| format!("ERR invalid longitude,latitude pair {longitude:.6},{latitude:.6}").into())
+}
+
+/// Returns the length of the unit in metres.
+pub(super) fn parse_unit(unit: &[u8]) -> Result<f64> {
+    one_of(unit, [("m", 1.0), ("km", 1000.0), ("ft", 0.3048), ("mi", 1609.34)])
+        .ok_or(Error::fixed("ERR unsupported unit provided. please use M, KM, FT, MI"))
 }

@@ -1,10 +1,9 @@
-//! Finding the places in an area, and replying with them or storing them.
+//! Finding the members within an area, and replying with them or storing them.
 
 use std::ops::{Bound, Range};
 
-use super::globe::{Area, Point};
+use super::geometry::{Area, Point};
 use super::query::{Form, Query};
-use super::{write_distance, write_point};
 use crate::commands::prelude::*;
 use crate::error::Purpose;
 use crate::values::{Direction, SortedSet, View};
@@ -12,22 +11,22 @@ use crate::values::{Direction, SortedSet, View};
 struct Hit<'a> {
     member: &'a [u8],
     score: f64,
-    /// In metres.
+    /// The distance from the centre, in metres.
     distance: f64,
 }
 
-pub fn search(call: &mut Call, form: Form) -> Outcome {
+pub(super) fn search(call: &mut Call, form: Form) -> Outcome {
     let source = call.args[if form == Form::SearchStore { 2 } else { 1 }];
-    let places = call.db.read::<SortedSet>(source)?;
-    let query = Query::parse(call.args, form, places)?;
-    let cells = places.zip(query.area()).map(|(places, area)| ranks_near(places, area)).unwrap_or_default();
+    let set = call.db.read::<SortedSet>(source)?;
+    let query = Query::parse(call.args, form, set)?;
+    let cells = set.zip(query.area()).map(|(set, area)| ranks_near(set, area)).unwrap_or_default();
     let candidates: usize = cells.iter().map(Range::len).sum();
-    // With a count, the worst are dropped whenever twice as many have been found.
+    // With `COUNT`, the hits are cut back to that many whenever twice as many have been collected.
     let capacity = candidates.min(query.count.unwrap_or(usize::MAX).saturating_mul(2));
     call.db.reserve(2 * capacity * size_of::<Hit>())?;
     let mut result = call.db.draft::<SortedSet>(Purpose::Data);
     let hits = match call.db.peek(source)?.zip(query.area()) {
-        Some((entry, area)) => best(hits_in(entry.view()?, cells, area), &query, capacity),
+        Some((entry, area)) => select_hits(hits_in(entry.view()?, cells, area), &query, capacity),
         None => Vec::new(),
     };
     let Some(target) = query.target else { return write_hits(&mut call.reply, &hits, &query) };
@@ -40,22 +39,22 @@ pub fn search(call: &mut Call, form: Form) -> Outcome {
     call.reply.integer(len)
 }
 
-fn ranks_near(places: View<SortedSet>, area: Area) -> Vec<Range<usize>> {
-    let ranks = |scores: Range<f64>| places.ranks_by_score(Bound::Included(scores.start), Bound::Excluded(scores.end));
+fn ranks_near(set: View<SortedSet>, area: Area) -> Vec<Range<usize>> {
+    let ranks = |scores: Range<f64>| set.ranks_by_score(Bound::Included(scores.start), Bound::Excluded(scores.end));
     area.cells().into_iter().map(ranks).collect()
 }
 
-fn hits_in(places: View<'_, SortedSet>, cells: Vec<Range<usize>>, area: Area) -> impl Iterator<Item = Hit<'_>> {
-    let candidates = cells.into_iter().flat_map(move |ranks| places.range(ranks, Direction::Ascending));
+fn hits_in(set: View<'_, SortedSet>, cells: Vec<Range<usize>>, area: Area) -> impl Iterator<Item = Hit<'_>> {
+    let candidates = cells.into_iter().flat_map(move |ranks| set.range(ranks, Direction::Ascending));
     candidates.filter_map(move |(member, score)| {
         area.distance_within(Point::from_score(score)).map(|distance| Hit { member, score, distance })
     })
 }
 
-/// The hits that the query wants, in its order. Never holds more than `capacity`.
-fn best<'a>(hits: impl Iterator<Item = Hit<'a>>, query: &Query, capacity: usize) -> Vec<Hit<'a>> {
+/// Returns the hits that the query asks for, in its order, while holding at most `capacity` at a time.
+fn select_hits<'a>(hits: impl Iterator<Item = Hit<'a>>, query: &Query, capacity: usize) -> Vec<Hit<'a>> {
     let count = query.count.unwrap_or(usize::MAX);
-    let cull = |kept: &mut Vec<Hit>| {
+    let sort_and_truncate = |kept: &mut Vec<Hit>| {
         match query.order {
             Some(Direction::Ascending) => kept.sort_by(|one, other| one.distance.total_cmp(&other.distance)),
             Some(Direction::Descending) => kept.sort_by(|one, other| other.distance.total_cmp(&one.distance)),
@@ -64,21 +63,21 @@ fn best<'a>(hits: impl Iterator<Item = Hit<'a>>, query: &Query, capacity: usize)
         kept.truncate(count);
     };
     let mut kept = Vec::with_capacity(capacity);
-    for hit in hits.take(if query.takes_any { count } else { usize::MAX }) {
+    for hit in hits.take(if query.accepts_any { count } else { usize::MAX }) {
         if kept.len() == capacity {
-            cull(&mut kept);
+            sort_and_truncate(&mut kept);
         }
         kept.push(hit);
     }
-    cull(&mut kept);
+    sort_and_truncate(&mut kept);
     kept
 }
 
 fn write_hits(reply: &mut Reply, hits: &[Hit], query: &Query) -> Outcome {
     reply.array(hits.len())?;
     for hit in hits {
-        if query.details() > 0 {
-            reply.array(1 + query.details())?;
+        if query.detail_count() > 0 {
+            reply.array(1 + query.detail_count())?;
         }
         reply.bulk(hit.member)?;
         if query.with_distance {
@@ -92,4 +91,15 @@ fn write_hits(reply: &mut Reply, hits: &[Hit], query: &Query) -> Outcome {
         }
     }
     Ok(())
+}
+
+pub(super) fn write_distance(reply: &mut Reply, distance: f64) -> Outcome {
+    reply.bulk(format!("{distance:.4}"))
+}
+
+pub(super) fn write_point(reply: &mut Reply, point: Point) -> Outcome {
+    reply.array(2)?;
+    [point.longitude, point.latitude].into_iter().try_for_each(|degrees| {
+        reply.double_spelled(format!("{degrees:.17}").trim_end_matches('0').trim_end_matches('.').as_bytes())
+    })
 }

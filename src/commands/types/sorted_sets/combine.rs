@@ -1,7 +1,7 @@
 //! Unions, intersections and differences of sorted sets.
 
 use crate::commands::prelude::*;
-use crate::commands::types::algebra::{self, Accepts, Aggregate, Operand, Operation};
+use crate::commands::types::algebra::{self, Aggregate, Operand, OperandTypes, Operation};
 use crate::commands::types::members::write_members;
 use crate::error::Purpose;
 use crate::keyspace::Draft;
@@ -14,7 +14,7 @@ struct Options {
     with_scores: bool,
 }
 
-pub fn reply(call: &mut Call, operation: Operation) -> Outcome {
+pub(super) fn reply(call: &mut Call, operation: Operation) -> Outcome {
     let mut result = call.db.draft(Purpose::Serving);
     let Options { with_scores, .. } = combine(call, operation, false, &mut result)?;
     let (set, len) = (result.view(), result.view().len());
@@ -24,21 +24,21 @@ pub fn reply(call: &mut Call, operation: Operation) -> Outcome {
     })
 }
 
-pub fn store(call: &mut Call, operation: Operation) -> Outcome {
+pub(super) fn store(call: &mut Call, operation: Operation) -> Outcome {
     algebra::store(call, |call, result| combine(call, operation, true, result).map(drop))
 }
 
-pub fn zintercard(call: &mut Call) -> Outcome {
+pub(super) fn zintercard(call: &mut Call) -> Outcome {
     let (keys, options) = split_keys(call, 1)?;
-    algebra::with_operands(call.db, keys, Accepts::SortedSetsToo, |operands| {
-        call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(algebra::limit(options)?).count())
+    algebra::with_operands(call.db, keys, OperandTypes::AnySets, |operands| {
+        call.reply.integer(algebra::intersection(operands, Aggregate::Sum).take(algebra::parse_limit(options)?).count())
     })
 }
 
 fn combine(call: &mut Call, operation: Operation, is_stored: bool, result: &mut Draft<SortedSet>) -> Result<Options> {
     let (keys, options) = split_keys(call, if is_stored { 2 } else { 1 })?;
-    let merged = call.db.draft(Purpose::Serving);
-    algebra::with_operands(call.db, keys, Accepts::SortedSetsToo, |mut operands| {
+    let scratch = call.db.draft(Purpose::Serving);
+    algebra::with_operands(call.db, keys, OperandTypes::AnySets, |mut operands| {
         let options = parse_options(options, &mut operands, operation, is_stored)?;
         let add = |(member, score): (&[u8], f64)| {
             let so_far = if operation == Operation::Union { result.view().score(member) } else { None };
@@ -49,12 +49,12 @@ fn combine(call: &mut Call, operation: Operation, is_stored: bool, result: &mut 
         };
         match operation {
             Operation::Union => {
-                // Sums round as Redis's do only if they are taken in its order.
+                // Add the scores in Redis's order, smallest set first, so that the sums round the same way.
                 operands.sort_by_key(|operand| operand.size());
                 operands.iter().flat_map(|operand| operand.iter()).try_for_each(add)?;
             }
             Operation::Intersection => algebra::intersection(operands, options.aggregate).try_for_each(add)?,
-            Operation::Difference => algebra::difference(operands, merged)?.try_for_each(add)?,
+            Operation::Difference => algebra::difference(operands, scratch)?.try_for_each(add)?,
         }
         Ok(options)
     })
@@ -62,7 +62,7 @@ fn combine(call: &mut Call, operation: Operation, is_stored: bool, result: &mut 
 
 type Args<'a> = &'a [&'a [u8]];
 
-/// The keys that the argument `at` counts, and the options after them.
+/// Returns the keys and the options that follow them. The argument at index `at` is the number of keys.
 fn split_keys<'a>(call: &Call<'a, '_>, at: usize) -> Result<(Args<'a>, Args<'a>)> {
     let Ok(count @ 1..) = usize::try_from(integer(call.args[at])?) else {
         return Err(format!("ERR at least 1 input key is needed for '{}' command", call.name()).into());
@@ -70,7 +70,7 @@ fn split_keys<'a>(call: &Call<'a, '_>, at: usize) -> Result<(Args<'a>, Args<'a>)
     call.args[at + 1..].split_at_checked(count).ok_or(SYNTAX)
 }
 
-/// Gives the operands their weights too.
+/// Parses the options, and stores any `WEIGHTS` in `operands`.
 fn parse_options(mut args: Args, operands: &mut [Operand], operation: Operation, is_stored: bool) -> Result<Options> {
     let (mut options, is_weighted) = (Options::default(), operation != Operation::Difference);
     while let Some(option) = args.split_off_first() {

@@ -1,14 +1,14 @@
-//! Commands on sorted sets: their rows, and those that look one member up.
+//! Commands on sorted sets: their rows of the command table, and `ZRANK`.
 
-mod add;
 mod combine;
 mod pop;
 mod range;
+mod scores;
 
 use super::algebra::Operation::{Difference, Intersection, Union};
-use super::members::{Members, count_members, random_members, read, remove_members};
+use super::members::{Members, count_members, random_members, read_or_empty, remove_members};
 use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, blocking_multi_pop, multi_pop};
-use crate::commands::generic::scan::scan_members;
+use super::scan::scan_members;
 use crate::commands::prelude::*;
 use crate::values::Direction::{self, Ascending, Descending};
 use crate::values::SortedSet;
@@ -21,43 +21,43 @@ pub const COMMANDS: &[Command] = &[
     command("bzmpop", -5, &[WRITE, Flags::BLOCKING], COUNTED_AFTER_TIMEOUT, blocking_multi_pop::<Direction>),
     command("bzpopmax", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Descending)),
     command("bzpopmin", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Ascending)),
-    command("zadd", -4, &[GROW, FAST], Keys::FIRST, add::zadd),
+    command("zadd", -4, &[GROW, FAST], Keys::FIRST, scores::zadd),
     command("zcard", 2, &[READ, FAST], Keys::FIRST, count_members::<SortedSet>),
     command("zcount", 4, &[READ, FAST], Keys::FIRST, |call| range::count(call, By::Score)),
     command("zdiff", -3, &[READ, LENGTHY], COUNTED, |call| combine::reply(call, Difference)),
     command("zdiffstore", -4, &[GROW, LENGTHY], TARGET_AND_COUNTED, |call| combine::store(call, Difference)),
-    command("zincrby", 4, &[GROW, FAST], Keys::FIRST, add::zincrby),
+    command("zincrby", 4, &[GROW, FAST], Keys::FIRST, scores::zincrby),
     command("zinter", -3, &[READ, LENGTHY], COUNTED, |call| combine::reply(call, Intersection)),
     command("zintercard", -3, &[READ, LENGTHY], COUNTED, combine::zintercard),
     command("zinterstore", -4, &[GROW, LENGTHY], TARGET_AND_COUNTED, |call| combine::store(call, Intersection)),
-    command("zlexcount", 4, &[READ, FAST], Keys::FIRST, |call| range::count(call, By::Member)),
+    command("zlexcount", 4, &[READ, FAST], Keys::FIRST, |call| range::count(call, By::Lex)),
     command("zmpop", -4, &[WRITE], COUNTED, multi_pop::<Direction>),
-    command("zmscore", -3, &[READ, FAST], Keys::FIRST, zmscore),
+    command("zmscore", -3, &[READ, FAST], Keys::FIRST, scores::zmscore),
     command("zpopmax", -2, &[WRITE, FAST], Keys::FIRST, |call| pop::zpop(call, Descending)),
     command("zpopmin", -2, &[WRITE, FAST], Keys::FIRST, |call| pop::zpop(call, Ascending)),
     command("zrandmember", -2, &[READ], Keys::FIRST, random_members::<SortedSet>),
     command("zrange", -4, &[READ], Keys::FIRST, |call| range::reply(call, None)),
-    command("zrangebylex", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Member, Ascending)))),
+    command("zrangebylex", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Lex, Ascending)))),
     command("zrangebyscore", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Score, Ascending)))),
     command("zrangestore", -5, &[GROW, LENGTHY], Keys::FIRST_TWO, range::zrangestore),
     command("zrank", 3, &[READ, FAST], Keys::FIRST, |call| rank(call, Ascending)),
     command("zrem", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<SortedSet>),
-    command("zremrangebylex", 4, &[WRITE, LENGTHY], Keys::FIRST, |call| range::remove(call, By::Member)),
+    command("zremrangebylex", 4, &[WRITE, LENGTHY], Keys::FIRST, |call| range::remove(call, By::Lex)),
     command("zremrangebyrank", 4, &[WRITE, LENGTHY], Keys::FIRST, |call| range::remove(call, By::Rank)),
     command("zremrangebyscore", 4, &[WRITE, LENGTHY], Keys::FIRST, |call| range::remove(call, By::Score)),
     command("zrevrange", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Rank, Descending)))),
-    command("zrevrangebylex", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Member, Descending)))),
+    command("zrevrangebylex", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Lex, Descending)))),
     command("zrevrangebyscore", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Score, Descending)))),
     command("zrevrank", 3, &[READ, FAST], Keys::FIRST, |call| rank(call, Descending)),
     command("zscan", -3, &[READ, LENGTHY], Keys::FIRST, scan_members::<SortedSet>),
-    command("zscore", 3, &[READ, FAST], Keys::FIRST, zscore),
+    command("zscore", 3, &[READ, FAST], Keys::FIRST, scores::zscore),
     command("zunion", -3, &[READ, LENGTHY], COUNTED, |call| combine::reply(call, Union)),
     command("zunionstore", -4, &[GROW, LENGTHY], TARGET_AND_COUNTED, |call| combine::store(call, Union)),
 ];
 
 impl Members for SortedSet {
-    const WITH_VALUES: Option<&str> = Some("withscores");
-    const REMOVAL: Event = Event("zrem");
+    const VALUES_OPTION: Option<&str> = Some("withscores");
+    const REMOVE_EVENT: Event = Event("zrem");
 
     fn name<'a>((member, _): &Self::Element<'a>) -> &'a [u8] {
         member
@@ -68,25 +68,8 @@ impl Members for SortedSet {
     }
 }
 
-fn zscore(call: &mut Call) -> Outcome {
-    write_score(&mut call.reply, read::<SortedSet>(call.db, call.args[1])?.score(call.args[2]))
-}
-
-fn zmscore(call: &mut Call) -> Outcome {
-    let (set, members) = (read::<SortedSet>(call.db, call.args[1])?, &call.args[2..]);
-    call.reply.array(members.len())?;
-    members.iter().try_for_each(|member| write_score(&mut call.reply, set.score(member)))
-}
-
 fn rank(call: &mut Call, direction: Direction) -> Outcome {
-    let set = read::<SortedSet>(call.db, call.args[1])?;
+    let set = read_or_empty::<SortedSet>(call.db, call.args[1])?;
     let rank = set.rank(call.args[2]).map(|rank| if direction == Ascending { rank } else { set.len() - 1 - rank });
     call.reply.integer_or_null(rank)
-}
-
-fn write_score(reply: &mut Reply, score: Option<f64>) -> Outcome {
-    match score {
-        Some(score) => reply.double(score),
-        None => reply.null(),
-    }
 }

@@ -1,13 +1,14 @@
-//! Taking the lowest or highest members out of a sorted set.
+//! Popping the members with the lowest or highest scores from a sorted set.
 
 use crate::commands::prelude::*;
+use crate::commands::types::counts::optional_count;
 use crate::commands::types::members::write_members;
-use crate::commands::types::popping::{Ends, optional_count};
+use crate::commands::types::popping::PopEnd;
 use crate::values::{Direction, Kind, SortedSet};
 
 type Popped<'a, 'b> = &'a mut dyn Iterator<Item = (&'b [u8], f64)>;
 
-pub fn zpop(call: &mut Call, direction: Direction) -> Outcome {
+pub(super) fn zpop(call: &mut Call, direction: Direction) -> Outcome {
     let count = optional_count(&call.args[2..])?;
     let found = pop(call, call.args[1], direction, count.unwrap_or(1), |reply, len, popped| match count {
         Some(_) => write_members::<SortedSet>(reply, len, popped, true),
@@ -16,7 +17,7 @@ pub fn zpop(call: &mut Call, direction: Direction) -> Outcome {
     if found { Ok(()) } else { call.reply.array(0) }
 }
 
-pub fn bzpop(call: &mut Call, direction: Direction) -> Outcome {
+pub(super) fn bzpop(call: &mut Call, direction: Direction) -> Outcome {
     let (args, last) = (call.args, call.args.len() - 1);
     call.take_or_block(&args[1..last], Kind::SortedSet, Timeout::seconds(args[last])?, |call, key| {
         let write = |reply: &mut Reply, _, popped: Popped| {
@@ -28,11 +29,11 @@ pub fn bzpop(call: &mut Call, direction: Direction) -> Outcome {
     })
 }
 
-impl Ends for Direction {
+impl PopEnd for Direction {
     const KIND: Kind = Kind::SortedSet;
     const NAMES: [(&str, Direction); 2] = [("min", Direction::Ascending), ("max", Direction::Descending)];
 
-    fn pop_named(self, call: &mut Call, key: &[u8], count: usize) -> Result<bool> {
+    fn pop_with_key(self, call: &mut Call, key: &[u8], count: usize) -> Result<bool> {
         pop(call, key, self, count, |reply, len, popped| {
             reply.array(2)?;
             reply.bulk(key)?;
@@ -42,7 +43,7 @@ impl Ends for Direction {
     }
 }
 
-/// If the set exists, lets `write` reply with the first `count` members in `direction`, and removes them.
+/// Passes the first `count` members in `direction` to `write`, then removes them. Returns false if there is no set.
 fn pop(
     call: &mut Call,
     key: &[u8],
@@ -60,7 +61,7 @@ fn pop(
     })
 }
 
-/// An array for each member and its score.
+/// Writes each member and its score as an array of two.
 fn write_pairs(reply: &mut Reply, popped: Popped) -> Outcome {
     for element in popped {
         reply.array(2)?;

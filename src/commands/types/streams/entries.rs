@@ -1,15 +1,17 @@
-//! Adding, listing and removing a stream's entries.
+//! Adding, listing and removing a stream's entries, and writing entries and ids into replies.
 
-use super::{arguments, edit, write_entry, write_id};
+use super::access::edit;
+use super::arguments;
 use crate::commands::engine::arguments::wrong_arity;
 use crate::commands::prelude::*;
-use crate::values::stream::{History, Id, Keep, Trim};
+use crate::number::decimal::{self, MAX_DIGITS};
+use crate::values::stream::{Entry, History, Id, Keep, Trim};
 use crate::values::{Editor, Stream, View};
 
-/// The most that an approximate trim drops, unless it is given a limit.
+/// The most entries that an approximate trim removes when the client gives no `LIMIT`.
 const DEFAULT_TRIM_LIMIT: u64 = 10_000;
 
-const TRIMMED: Event = Event("xtrim");
+const XTRIM: Event = Event("xtrim");
 
 /// The options that `XADD` and `XTRIM` share.
 #[derive(Default)]
@@ -20,7 +22,7 @@ struct TrimOptions {
 }
 
 impl TrimOptions {
-    /// Takes one option off the front of `args`, if one is there.
+    /// Consumes one trimming option from the front of `args`. Returns false if there is none.
     fn take(&mut self, args: &mut &[&[u8]]) -> Result<bool> {
         *args = match **args {
             [name, limit, ref rest @ ..] if is(name, "limit") => {
@@ -71,20 +73,20 @@ fn syntax(detail: &str) -> Error {
     format!("ERR syntax error, {detail}").into()
 }
 
-/// How much of a new entry's id the client chose.
+/// The id argument of `XADD`: `*`, `5-*` or `5-3`.
 #[derive(Clone, Copy, PartialEq)]
 enum NewId {
-    Any,
-    At(u64),
-    Exactly(Id),
+    Auto,
+    AutoSequence(u64),
+    Explicit(Id),
 }
 
 impl NewId {
     fn parse(arg: &[u8]) -> Result<NewId> {
-        match arguments::time_with_any_sequence(arg) {
-            Some(ms) => Ok(NewId::At(ms)),
-            None if arg == b"*" => Ok(NewId::Any),
-            None => arguments::id(arg).map(NewId::Exactly),
+        match arguments::ms_with_auto_sequence(arg) {
+            Some(ms) => Ok(NewId::AutoSequence(ms)),
+            None if arg == b"*" => Ok(NewId::Auto),
+            None => arguments::id(arg).map(NewId::Explicit),
         }
     }
 
@@ -93,15 +95,15 @@ impl NewId {
             .next()
             .ok_or(Error::fixed("ERR The stream has exhausted the last possible ID, unable to add more items"))?;
         match self {
-            NewId::Any => Ok(lowest.max(Id { ms: now, seq: 0 })),
-            NewId::At(ms) if ms >= lowest.ms => Ok(lowest.max(Id { ms, seq: 0 })),
-            NewId::Exactly(id) if id >= lowest => Ok(id),
+            NewId::Auto => Ok(lowest.max(Id { ms: now, seq: 0 })),
+            NewId::AutoSequence(ms) if ms >= lowest.ms => Ok(lowest.max(Id { ms, seq: 0 })),
+            NewId::Explicit(id) if id >= lowest => Ok(id),
             _ => Err(Error::fixed("ERR The ID specified in XADD is equal or smaller than the target stream top item")),
         }
     }
 }
 
-pub fn xadd(call: &mut Call) -> Outcome {
+pub(super) fn xadd(call: &mut Call) -> Outcome {
     let (key, mut args) = (call.args[1], &call.args[2..]);
     let (mut options, mut may_create) = (TrimOptions::default(), true);
     let new_id = loop {
@@ -109,7 +111,7 @@ pub fn xadd(call: &mut Call) -> Outcome {
             match args.split_off_first() {
                 Some(name) if is(name, "nomkstream") => may_create = false,
                 Some(id) => break NewId::parse(id)?,
-                None => break NewId::Any,
+                None => break NewId::Auto,
             }
         }
     };
@@ -117,7 +119,7 @@ pub fn xadd(call: &mut Call) -> Outcome {
     if args.is_empty() || !args.len().is_multiple_of(2) {
         return Err(wrong_arity("xadd"));
     }
-    if new_id == NewId::Exactly(Id::MIN) {
+    if new_id == NewId::Explicit(Id::MIN) {
         return Err(Error::fixed("ERR The ID specified in XADD must be greater than 0-0"));
     }
     if !may_create && call.db.read::<Stream>(key)?.is_none() {
@@ -128,12 +130,12 @@ pub fn xadd(call: &mut Call) -> Outcome {
         new_id.after(stream.view().history().last_id, now).inspect(|&id| _ = stream.add(id, args))
     })?;
     if let Some(trim) = trim {
-        edit(call.db, key, TRIMMED, |stream| stream.trim(trim))?;
+        edit(call.db, key, XTRIM, |stream| stream.trim(trim))?;
     }
     write_id(&mut call.reply, id)
 }
 
-pub fn xtrim(call: &mut Call) -> Outcome {
+pub(super) fn xtrim(call: &mut Call) -> Outcome {
     let (mut options, mut args) = (TrimOptions::default(), &call.args[2..]);
     while options.take(&mut args)? {}
     if !args.is_empty() {
@@ -143,28 +145,28 @@ pub fn xtrim(call: &mut Call) -> Outcome {
         return Err(syntax("XTRIM must be called with a trimming strategy"));
     }
     let trim = options.finish()?.ok_or(SYNTAX)?;
-    call.reply.integer(edit(call.db, call.args[1], TRIMMED, |stream| stream.trim(trim))?)
+    call.reply.integer(edit(call.db, call.args[1], XTRIM, |stream| stream.trim(trim))?)
 }
 
-pub fn xdel(call: &mut Call) -> Outcome {
+pub(super) fn xdel(call: &mut Call) -> Outcome {
     if call.db.read::<Stream>(call.args[1])?.is_none() {
         return call.reply.integer(0);
     }
     let ids = arguments::ids(&call.args[2..])?;
-    call.reply
-        .integer(edit(call.db, call.args[1], Event("xdel"), |stream| ids.filter(|&id| stream.delete(id)).count())?)
+    let deleted = edit(call.db, call.args[1], Event("xdel"), |stream| ids.filter(|&id| stream.delete(id)).count())?;
+    call.reply.integer(deleted)
 }
 
-pub fn xlen(call: &mut Call) -> Outcome {
+pub(super) fn xlen(call: &mut Call) -> Outcome {
     call.reply.integer(call.db.read::<Stream>(call.args[1])?.map_or(0, |stream| stream.len()))
 }
 
-pub fn xrange(call: &mut Call) -> Outcome {
+pub(super) fn xrange(call: &mut Call) -> Outcome {
     let ids = arguments::interval(call.args[2], call.args[3])?;
     list_entries(call, |reply, stream, count| reply.array_of(stream.range(ids).take(count), write_entry))
 }
 
-pub fn xrevrange(call: &mut Call) -> Outcome {
+pub(super) fn xrevrange(call: &mut Call) -> Outcome {
     let ids = arguments::interval(call.args[3], call.args[2])?;
     list_entries(call, |reply, stream, count| reply.array_of(stream.range_reversed(ids).take(count), write_entry))
 }
@@ -181,7 +183,7 @@ fn list_entries(call: &mut Call, write: impl FnOnce(&mut Reply, View<Stream>, us
     }
 }
 
-pub fn xsetid(call: &mut Call) -> Outcome {
+pub(super) fn xsetid(call: &mut Call) -> Outcome {
     let too_small =
         |what: &str, than: &str| Err(format!("ERR The {what} specified in XSETID is smaller than {than}").into());
     let (last_id, mut added, mut deleted) = (arguments::id(call.args[2])?, None, Id::MIN);
@@ -213,4 +215,18 @@ pub fn xsetid(call: &mut Call) -> Outcome {
         stream.count_as_changed();
     })?;
     call.reply.ok()
+}
+
+pub(super) fn write_id(reply: &mut Reply, id: Id) -> Outcome {
+    let mut text = [b'-'; 2 * MAX_DIGITS + 1];
+    let seq_start = decimal::write(id.ms, &mut text) + 1;
+    let len = seq_start + decimal::write(id.seq, &mut text[seq_start..]);
+    reply.bulk(&text[..len])
+}
+
+pub(super) fn write_entry(reply: &mut Reply, entry: Entry) -> Outcome {
+    reply.array(2)?;
+    write_id(reply, entry.id)?;
+    reply.array(2 * entry.pair_count())?;
+    entry.pairs().try_for_each(|(name, value)| reply.bulk(name.text()).and_then(|()| reply.bulk(value.text())))
 }

@@ -1,11 +1,10 @@
 //! `XGROUP`: creating and removing consumer groups and their consumers.
 
-use super::{arguments, edit, no_such_group};
+use super::access::{CONSUMER_CREATED, edit, no_such_group};
+use super::arguments;
 use crate::commands::prelude::*;
 use crate::values::Stream;
 use crate::values::stream::{Group, Id, Position};
-
-pub const CONSUMER_CREATED: Event = Event("xgroup-createconsumer");
 
 const NO_STREAM: Error = Error::fixed(
     "ERR The XGROUP subcommand requires the key to exist. \
@@ -41,7 +40,7 @@ impl Options {
     }
 }
 
-pub fn create(call: &mut Call) -> Outcome {
+pub(super) fn create(call: &mut Call) -> Outcome {
     let (key, name, options) = (call.args[2], call.args[3], Options::parse(call)?);
     let stream = call.db.read::<Stream>(key)?;
     if stream.is_none() && !options.may_create_stream {
@@ -60,7 +59,7 @@ pub fn create(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-pub fn setid(call: &mut Call) -> Outcome {
+pub(super) fn setid(call: &mut Call) -> Outcome {
     let (key, name, options) = (call.args[2], call.args[3], Options::parse(call)?);
     let stream = call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
     stream.group(name).ok_or_else(|| no_such_group(key, name))?;
@@ -77,13 +76,13 @@ pub fn setid(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-pub fn destroy(call: &mut Call) -> Outcome {
+pub(super) fn destroy(call: &mut Call) -> Outcome {
     let (key, name) = (call.args[2], call.args[3]);
     call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
     call.reply.integer(edit(call.db, key, Event("xgroup-destroy"), |stream| stream.destroy_group(name))?)
 }
 
-pub fn createconsumer(call: &mut Call) -> Outcome {
+pub(super) fn createconsumer(call: &mut Call) -> Outcome {
     let (args, now) = (call.args, call.db.now().millis());
     let is_new = named_group(call)?.consumer(args[4]).is_none();
     if is_new {
@@ -92,7 +91,7 @@ pub fn createconsumer(call: &mut Call) -> Outcome {
     call.reply.integer(is_new)
 }
 
-pub fn delconsumer(call: &mut Call) -> Outcome {
+pub(super) fn delconsumer(call: &mut Call) -> Outcome {
     let args = call.args;
     let pending = named_group(call)?.consumer(args[4]).map_or(0, |consumer| consumer.pending_count());
     edit(call.db, args[2], Event("xgroup-delconsumer"), |stream| stream.delete_consumer(args[3], args[4]))?;
@@ -104,7 +103,7 @@ fn named_group<'a>(call: &'a mut Call) -> Result<&'a Group> {
     call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?.group(name).ok_or_else(|| no_such_group(key, name))
 }
 
-pub fn help(call: &mut Call) -> Outcome {
+pub(super) fn help(call: &mut Call) -> Outcome {
     let subcommands = [
         ("CREATE <key> <group> <id|$> [MKSTREAM] [ENTRIESREAD <count>]", "Adds a group that reads on after the id."),
         ("SETID <key> <group> <id|$> [ENTRIESREAD <count>]", "Makes a group read on after the id."),

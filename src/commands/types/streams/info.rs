@@ -1,32 +1,33 @@
 //! `XINFO`: the state of a stream, its groups and their consumers.
 
-use super::{no_such_group, write_entry, write_id};
+use super::access::no_such_group;
+use super::entries::{write_entry, write_id};
 use crate::commands::prelude::*;
+use crate::commands::types::counts::zero_as_unlimited;
 use crate::values::stream::{Consumer, Delivery, Group, Id};
 use crate::values::{Stream, View};
 
-/// How many entries, and pending entries, the full form lists unless it is told.
+/// How many entries and pending entries `XINFO STREAM FULL` lists when the client gives no `COUNT`.
 const DEFAULT_COUNT: usize = 10;
 
-pub fn stream(call: &mut Call) -> Outcome {
+pub(super) fn stream(call: &mut Call) -> Outcome {
     let (stream, reply) = (call.db.read::<Stream>(call.args[2])?.ok_or(NO_SUCH_KEY)?, &mut call.reply);
     match call.args[3..] {
         [] => write_brief(reply, stream),
         [full] if is(full, "full") => write_full(reply, stream, DEFAULT_COUNT),
-        [full, name, count] if is(full, "full") && is(name, "count") => match integer(count)? {
-            0 => write_full(reply, stream, usize::MAX),
-            count => write_full(reply, stream, count.try_into().unwrap_or(DEFAULT_COUNT)),
-        },
+        [full, name, count] if is(full, "full") && is(name, "count") => {
+            write_full(reply, stream, integer(count)?.try_into().map_or(DEFAULT_COUNT, zero_as_unlimited))
+        }
         _ => Err(call.subcommand_misused()),
     }
 }
 
-/// Opens the map that describes a stream, to which the caller adds `further` fields.
-fn write_counters(reply: &mut Reply, stream: View<Stream>, further: usize) -> Outcome {
+/// Starts the map that describes a stream. The caller must add `extra` more fields.
+fn write_counters(reply: &mut Reply, stream: View<Stream>, extra: usize) -> Outcome {
     let history = stream.history();
-    reply.map(7 + further)?;
+    reply.map(7 + extra)?;
     reply.field("length")?.integer(stream.len())?;
-    // There is no radix tree, but clients expect its fields. Blocks are the nearest thing.
+    // Larder has no radix tree, but clients expect these fields. Its blocks are the nearest equivalent.
     reply.field("radix-tree-keys")?.integer(stream.block_count())?;
     reply.field("radix-tree-nodes")?.integer(stream.block_count() + 1)?;
     write_id(reply.field("last-generated-id")?, history.last_id)?;
@@ -86,7 +87,7 @@ fn write_delivery(reply: &mut Reply, id: Id, consumer: Option<&[u8]>, delivery: 
     reply.integer(delivery.count)
 }
 
-/// Three fields.
+/// Writes three fields of a group's map.
 fn write_progress(reply: &mut Reply, stream: View<Stream>, group: &Group) -> Outcome {
     let position = group.position();
     write_id(reply.field("last-delivered-id")?, position.last_delivered)?;
@@ -94,7 +95,7 @@ fn write_progress(reply: &mut Reply, stream: View<Stream>, group: &Group) -> Out
     reply.field("lag")?.integer_or_null(stream.lag(position))
 }
 
-pub fn groups(call: &mut Call) -> Outcome {
+pub(super) fn groups(call: &mut Call) -> Outcome {
     let (stream, reply) = (call.db.read::<Stream>(call.args[2])?.ok_or(NO_SUCH_KEY)?, &mut call.reply);
     reply.array(stream.groups().len())?;
     stream.groups().try_for_each(|(name, group)| {
@@ -106,7 +107,7 @@ pub fn groups(call: &mut Call) -> Outcome {
     })
 }
 
-pub fn consumers(call: &mut Call) -> Outcome {
+pub(super) fn consumers(call: &mut Call) -> Outcome {
     let (key, name, now, reply) = (call.args[2], call.args[3], call.db.now().millis(), &mut call.reply);
     let group = call.db.read::<Stream>(key)?.ok_or(NO_SUCH_KEY)?.group(name).ok_or_else(|| no_such_group(key, name))?;
     reply.array(group.consumers().len())?;
@@ -118,7 +119,7 @@ pub fn consumers(call: &mut Call) -> Outcome {
     })
 }
 
-pub fn help(call: &mut Call) -> Outcome {
+pub(super) fn help(call: &mut Call) -> Outcome {
     let subcommands = [
         (
             "STREAM <key> [FULL [COUNT <count>]]",

@@ -1,16 +1,18 @@
-//! `XREAD` and `XREADGROUP`: reading on from where a client or a group left off.
+//! `XREAD` and `XREADGROUP`: reading the entries after the last one that a client or a group has seen.
 
 use std::collections::BTreeMap;
 
+use super::access::{GroupConsumer, read_group};
 use super::arguments::{self, after};
-use super::{Reader, read_group, write_entry, write_id};
+use super::entries::{write_entry, write_id};
 use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
+use crate::commands::types::counts::zero_as_unlimited;
 use crate::values::stream::{Delivery, Group, Id};
 use crate::values::{Editor, Stream, View};
 
-/// The keys are the first half of what follows `STREAMS`, which may also be the name of a group or a consumer.
-pub fn keys(args: &[&[u8]]) -> KeyPositions {
+/// The keys are the first half of what follows `STREAMS`. Options are skipped whole, as a group may have that name too.
+pub(super) fn keys(args: &[&[u8]]) -> KeyPositions {
     let mut at = 1;
     while let Some(name) = args.get(at).filter(|name| !is(name, "streams")) {
         at += if is(name, "group") { 3 } else { 2 - usize::from(is(name, "noack")) };
@@ -19,26 +21,20 @@ pub fn keys(args: &[&[u8]]) -> KeyPositions {
     KeyPositions { single: None, run: first..first + (args.len() - first) / 2, step: 1 }
 }
 
-struct Request<'a> {
+struct ReadArgs<'a> {
     keys: &'a [&'a [u8]],
     ids: &'a [&'a [u8]],
-    /// The most entries from each stream.
+    /// The most entries to return from each stream.
     count: usize,
     timeout: Option<Timeout>,
-    reader: Option<Reader<'a>>,
-    awaits_acknowledgement: bool,
+    reader: Option<GroupConsumer<'a>>,
+    needs_ack: bool,
 }
 
-impl<'a> Request<'a> {
+impl<'a> ReadArgs<'a> {
     fn parse(call: &Call<'a, '_>) -> Result<Self> {
-        let mut request = Request {
-            keys: &[],
-            ids: &[],
-            count: usize::MAX,
-            timeout: None,
-            reader: None,
-            awaits_acknowledgement: true,
-        };
+        let mut request =
+            ReadArgs { keys: &[], ids: &[], count: usize::MAX, timeout: None, reader: None, needs_ack: true };
         let only_for_groups = |option: &str| match is(call.args[0], "xreadgroup") {
             true => Ok(()),
             false => Err(format!("ERR The {option} option is only supported by XREADGROUP. You called XREAD instead.")),
@@ -55,17 +51,17 @@ impl<'a> Request<'a> {
                     rest
                 }
                 [name, count, ref rest @ ..] if is(name, "count") => {
-                    request.count = Some(arguments::count(count)?).filter(|&count| count > 0).unwrap_or(usize::MAX);
+                    request.count = zero_as_unlimited(arguments::count(count)?);
                     rest
                 }
                 [name, group, consumer, ref rest @ ..] if is(name, "group") => {
                     only_for_groups("GROUP")?;
-                    request.reader = Some(Reader { group, consumer });
+                    request.reader = Some(GroupConsumer { group, consumer });
                     rest
                 }
                 [name, ref rest @ ..] if is(name, "noack") => {
                     only_for_groups("NOACK")?;
-                    request.awaits_acknowledgement = false;
+                    request.needs_ack = false;
                     rest
                 }
                 [name, ref rest @ ..] if is(name, "streams") && !rest.is_empty() => {
@@ -95,9 +91,9 @@ const LAST_WITH_GROUP: Error = Error::fixed(
 const STREAM_GONE: Error = Error::fixed("UNBLOCKED the stream key no longer exists");
 const GROUP_GONE: Error = Error::fixed("NOGROUP the consumer group this client was blocked on no longer exists");
 
-pub fn xread(call: &mut Call) -> Outcome {
-    let request = Request::parse(call)?;
-    // What `$` meant is kept while the command is blocked, since the stream's last id moves on.
+pub(super) fn xread(call: &mut Call) -> Outcome {
+    let request = ReadArgs::parse(call)?;
+    // A blocked command saves in its note which id `$` stood for, since the stream's last id moves on meanwhile.
     let (mark, mut served, mut note) = (call.reply.mark(), 0, Vec::new());
     for (index, (&key, &id)) in request.keys.iter().zip(request.ids).enumerate() {
         let noted = call.note().map(|note| Id::from_bytes(note.as_chunks().0[index]));
@@ -125,51 +121,51 @@ pub fn xread(call: &mut Call) -> Outcome {
 }
 
 #[derive(Clone, Copy)]
-enum Source {
-    /// Entries that nobody in the group has been given.
+enum ReadFrom {
+    /// Entries that have not been delivered to any consumer of the group.
     New,
-    /// The consumer's own pending entries, above this id.
+    /// The consumer's own pending entries after this id.
     History(Id),
 }
 
-impl Source {
-    fn parse(arg: &[u8]) -> Result<Source> {
+impl ReadFrom {
+    fn parse(arg: &[u8]) -> Result<ReadFrom> {
         match arg {
             b"$" => Err(LAST_WITH_GROUP),
-            b">" => Ok(Source::New),
-            // Redis takes the highest id for another spelling of `>`.
-            _ => arguments::id(arg).map(|id| if id == Id::MAX { Source::New } else { Source::History(id) }),
+            b">" => Ok(ReadFrom::New),
+            // Redis treats the highest id as another spelling of `>`.
+            _ => arguments::id(arg).map(|id| if id == Id::MAX { ReadFrom::New } else { ReadFrom::History(id) }),
         }
     }
 }
 
-/// What a consumer was sent from one stream, and the group does not know of yet.
-struct Batch {
-    source: Source,
+/// The entries from one stream that are in the reply, but not yet recorded in the group as delivered.
+struct Sent {
+    source: ReadFrom,
     count: usize,
 }
 
-pub fn xreadgroup(call: &mut Call) -> Outcome {
-    let request = Request::parse(call)?;
+pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
+    let request = ReadArgs::parse(call)?;
     let reader = request.reader.ok_or(Error::fixed("ERR Missing GROUP option for XREADGROUP"))?;
     for (key, id) in request.keys.iter().zip(request.ids) {
         check_group(call, key, reader.group)?;
-        Source::parse(id)?;
+        ReadFrom::parse(id)?;
     }
     let role = call.db.member_of(reader.group);
-    // The reply comes before the changes, so that no entry counts as delivered unless it is.
-    let (mark, mut served, mut batches) = (call.reply.mark(), 0, BTreeMap::new());
+    // Write the reply first, since that can fail, and an entry must not count as delivered unless it is sent.
+    let (mark, mut served, mut sent) = (call.reply.mark(), 0, BTreeMap::new());
     for (&key, id) in request.keys.iter().zip(request.ids) {
-        let source = Source::parse(id)?;
-        if matches!(source, Source::New) && request.timeout.is_some() && !call.has_turn(key, role) {
+        let source = ReadFrom::parse(id)?;
+        if matches!(source, ReadFrom::New) && request.timeout.is_some() && !call.has_turn(key, role) {
             continue;
         }
-        // A key that is named twice must see what its first reading did.
-        if batches.contains_key(key) {
-            commit(call, &request, reader, std::mem::take(&mut batches))?;
+        // If a key is named twice, the second read must see the changes made by the first.
+        if sent.contains_key(key) {
+            commit(call, &request, reader, std::mem::take(&mut sent))?;
         }
-        if let Some(batch) = write_batch(call, key, reader, source, request.count)? {
-            batches.insert(key, batch);
+        if let Some(entries) = write_entries(call, key, reader, source, request.count)? {
+            sent.insert(key, entries);
             served += 1;
         }
     }
@@ -180,7 +176,7 @@ pub fn xreadgroup(call: &mut Call) -> Outcome {
         };
     }
     call.reply.insert(mark, |reply| reply.paired_map(served))?;
-    commit(call, &request, reader, batches)
+    commit(call, &request, reader, sent)
 }
 
 fn check_group(call: &mut Call, key: &[u8], group: &[u8]) -> Outcome {
@@ -191,42 +187,48 @@ fn check_group(call: &mut Call, key: &[u8], group: &[u8]) -> Outcome {
     stream.group(group).map(drop).ok_or(GROUP_GONE)
 }
 
-/// Writes nothing if new entries are wanted and there are none.
-fn write_batch(call: &mut Call, key: &[u8], reader: Reader, source: Source, most: usize) -> Result<Option<Batch>> {
+/// Writes one stream's part of the reply. Writes nothing and returns `None` if there are no new entries to read.
+fn write_entries(
+    call: &mut Call,
+    key: &[u8],
+    reader: GroupConsumer,
+    source: ReadFrom,
+    limit: usize,
+) -> Result<Option<Sent>> {
     let (stream, group) = read_group(call.db, key, reader.group, "")?;
     let last = group.position().last_delivered;
     let count = match source {
-        Source::New if stream.newest_id() <= Some(last) => return Ok(None),
-        Source::New => call.reply.paired_field(key)?.array_of(stream.range(after(last)).take(most), write_entry)?,
-        Source::History(seen) => {
-            let ids = group.pending_of(reader.consumer, after(seen)).take(most);
+        ReadFrom::New if stream.newest_id() <= Some(last) => return Ok(None),
+        ReadFrom::New => call.reply.paired_field(key)?.array_of(stream.range(after(last)).take(limit), write_entry)?,
+        ReadFrom::History(seen) => {
+            let ids = group.pending_of(reader.consumer, after(seen)).take(limit);
             call.reply.paired_field(key)?.array_of(ids, |reply, (id, _)| write_pending(reply, stream, id))?
         }
     };
-    Ok(Some(Batch { source, count }))
+    Ok(Some(Sent { source, count }))
 }
 
 fn commit<'a>(
     call: &mut Call,
-    request: &Request<'a>,
-    reader: Reader,
-    mut batches: BTreeMap<&'a [u8], Batch>,
+    request: &ReadArgs<'a>,
+    reader: GroupConsumer,
+    mut sent: BTreeMap<&'a [u8], Sent>,
 ) -> Outcome {
-    let new = batches.values().filter(|batch| matches!(batch.source, Source::New) && request.awaits_acknowledgement);
-    if let pending @ 1.. = new.map(|batch| batch.count).sum::<usize>() {
+    let new = sent.values().filter(|entries| matches!(entries.source, ReadFrom::New) && request.needs_ack);
+    if let pending @ 1.. = new.map(|entries| entries.count).sum::<usize>() {
         call.db.reserve_upkeep(pending * Group::PENDING_FOOTPRINT)?;
     }
-    reader.reserve(call.db, batches.len(), batches.values().map(|batch| batch.count).sum())?;
+    reader.reserve(call.db, sent.len(), sent.values().map(|entries| entries.count).sum())?;
     let now = call.db.now().millis();
-    request.keys.iter().filter_map(|key| batches.remove_entry(key)).try_for_each(|(key, Batch { source, count })| {
-        reader.visit(call.db, key, |stream| match source {
-            Source::New => deliver(stream, reader, count, request.awaits_acknowledgement.then_some(now)),
-            Source::History(seen) => deliver_again(stream, reader, seen, count, now),
+    request.keys.iter().filter_map(|key| sent.remove_entry(key)).try_for_each(|(key, Sent { source, count })| {
+        reader.touch_and_edit(call.db, key, |stream| match source {
+            ReadFrom::New => deliver(stream, reader, count, request.needs_ack.then_some(now)),
+            ReadFrom::History(seen) => deliver_again(stream, reader, seen, count, now),
         })
     })
 }
 
-/// A pending entry may have been deleted since.
+/// Writes a pending entry, with a null in place of its fields if it has been deleted from the stream.
 fn write_pending(reply: &mut Reply, stream: View<Stream>, id: Id) -> Outcome {
     if let Some(entry) = stream.get(id) {
         return write_entry(reply, entry);
@@ -236,8 +238,8 @@ fn write_pending(reply: &mut Reply, stream: View<Stream>, id: Id) -> Outcome {
     reply.null_array()
 }
 
-/// Moves the group past its next `count` entries, which become pending if there is a time for that.
-fn deliver(stream: &mut Editor<Stream>, reader: Reader, count: usize, pending_since: Option<u64>) {
+/// Moves the group past its next `count` entries. They become pending unless `pending_since` is `None` (`NOACK`).
+fn deliver(stream: &mut Editor<Stream>, reader: GroupConsumer, count: usize, pending_since: Option<u64>) {
     let view = stream.view();
     let start = view.group(reader.group).map(Group::position).unwrap_or_default();
     let ids: Vec<Id> = view.range(after(start.last_delivered)).take(count).map(|entry| entry.id).collect();
@@ -250,7 +252,7 @@ fn deliver(stream: &mut Editor<Stream>, reader: Reader, count: usize, pending_si
     }
 }
 
-fn deliver_again(stream: &mut Editor<Stream>, reader: Reader, mut seen: Id, count: usize, now: u64) {
+fn deliver_again(stream: &mut Editor<Stream>, reader: GroupConsumer, mut seen: Id, count: usize, now: u64) {
     for _ in 0..count {
         let view = stream.view();
         let next = view.group(reader.group).and_then(|group| group.pending_of(reader.consumer, after(seen)).next());

@@ -1,28 +1,29 @@
-//! Points on the earth, the geohashes that serve as their scores, and the cells of the grid that cover an area.
+//! Points on the earth, the geohashes that serve as their scores, and the grid cells that cover a search area.
 //!
-//! The arithmetic is in Redis's order, so that scores and distances agree to the last bit.
+//! At level `n` the grid cuts each axis into 2^`n` slices. The arithmetic is done in the same order as in Redis, so
+//! that scores and distances agree to the last bit.
 
 use std::ops::Range;
 
 const EARTH_RADIUS: f64 = 6_372_797.560_856;
 /// Half the width of the Web Mercator map, in metres.
-const HALF_MAP: f64 = 20_037_726.37;
+const MERCATOR_MAX: f64 = 20_037_726.37;
 const RADIANS_PER_DEGREE: f64 = std::f64::consts::PI / 180.0;
 
-/// A score has this many bits of each coordinate.
-const FINEST: u32 = 26;
+/// A score holds this many bits of each coordinate.
+const MAX_LEVEL: u32 = 26;
 
-/// A coordinate that runs from minus this many degrees to plus as many.
+/// An axis whose coordinates run from `-self.0` to `self.0` degrees.
 #[derive(Clone, Copy)]
 struct Axis(f64);
 
 const LONGITUDE: Axis = Axis(180.0);
 const LATITUDE: Axis = Axis(85.051_128_78);
-/// Geohashes in text reach the poles.
+/// The textual geohash covers latitudes up to the poles, unlike a score.
 const FULL_LATITUDE: Axis = Axis(90.0);
 
 impl Axis {
-    /// Which of 2^`level` slices holds `degrees`.
+    /// Returns the index of the slice that contains `degrees`.
     fn slice(self, degrees: f64, level: u32) -> u32 {
         ((degrees + self.0) / (2.0 * self.0) * f64::from(1 << level)) as u32
     }
@@ -33,12 +34,12 @@ impl Axis {
     }
 
     fn middle(self, slice: u32) -> f64 {
-        let edges = self.edges(slice, FINEST);
+        let edges = self.edges(slice, MAX_LEVEL);
         ((edges.start + edges.end) / 2.0).clamp(-self.0, self.0)
     }
 }
 
-/// Puts the bits of `column` in the odd places, and those of `row` in the even ones.
+/// Puts the bits of `column` in the odd positions, and those of `row` in the even ones.
 fn interleave(column: u32, row: u32) -> u64 {
     let spread = |bits: u32| (0..32).fold(0, |wide, place| wide | u64::from(bits >> place & 1) << (2 * place));
     spread(column) << 1 | spread(row)
@@ -50,15 +51,15 @@ fn even_bits(wide: u64) -> u32 {
         as u32
 }
 
-/// In degrees.
+/// A position in degrees.
 #[derive(Clone, Copy, Default)]
-pub struct Point {
+pub(super) struct Point {
     pub longitude: f64,
     pub latitude: f64,
 }
 
 impl Point {
-    pub fn is_on_the_map(self) -> bool {
+    pub fn is_valid(self) -> bool {
         self.longitude.abs() <= LONGITUDE.0 && self.latitude.abs() <= LATITUDE.0
     }
 
@@ -71,7 +72,7 @@ impl Point {
         self.hash(LATITUDE) as f64
     }
 
-    /// The usual eleven characters. A score has too few bits for the last, which is always `0`.
+    /// Returns the standard eleven-character geohash. A score has too few bits for the last one, which is always `0`.
     pub fn geohash(self) -> [u8; 11] {
         const DIGITS: &[u8; 32] = b"0123456789bcdefghjkmnpqrstuvwxyz";
         let hash = self.hash(FULL_LATITUDE) >> 2 << 5;
@@ -79,10 +80,10 @@ impl Point {
     }
 
     fn hash(self, latitude: Axis) -> u64 {
-        interleave(LONGITUDE.slice(self.longitude, FINEST), latitude.slice(self.latitude, FINEST))
+        interleave(LONGITUDE.slice(self.longitude, MAX_LEVEL), latitude.slice(self.latitude, MAX_LEVEL))
     }
 
-    /// In metres, along a great circle.
+    /// Returns the great-circle distance in metres.
     pub fn distance(self, other: Point) -> f64 {
         let across = ((other.longitude * RADIANS_PER_DEGREE - self.longitude * RADIANS_PER_DEGREE) / 2.0).sin();
         let (from, to) = (self.latitude * RADIANS_PER_DEGREE, other.latitude * RADIANS_PER_DEGREE);
@@ -94,28 +95,28 @@ impl Point {
     }
 }
 
-/// In metres.
+/// The shape of a search area, with its sizes in metres.
 #[derive(Clone, Copy)]
-pub enum Shape {
+pub(super) enum GeoShape {
     Circle { radius: f64 },
     Box { half_width: f64, half_height: f64 },
 }
 
 #[derive(Clone, Copy)]
-pub struct Area {
+pub(super) struct Area {
     pub centre: Point,
-    pub shape: Shape,
+    pub shape: GeoShape,
 }
 
-/// Steps east and north to a cell's neighbours, in the order that decides Redis's order of unsorted results.
+/// The (east, north) offsets of a cell and its neighbours. Searching in this order gives Redis's unsorted order.
 const NEIGHBOURS: [(i32, i32); 9] = [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
 
 impl Area {
-    /// How far `point` is from the centre, if it lies inside.
+    /// Returns the distance of `point` from the centre, or `None` if it lies outside the area.
     pub fn distance_within(self, point: Point) -> Option<f64> {
         match self.shape {
-            Shape::Circle { radius } => Some(self.centre.distance(point)).filter(|&distance| distance <= radius),
-            Shape::Box { half_width, half_height } => {
+            GeoShape::Circle { radius } => Some(self.centre.distance(point)).filter(|&distance| distance <= radius),
+            GeoShape::Box { half_width, half_height } => {
                 let corner = Point { longitude: self.centre.longitude, latitude: point.latitude };
                 let is_inside = corner.distance(self.centre) <= half_height && point.distance(corner) <= half_width;
                 is_inside.then(|| self.centre.distance(point))
@@ -123,18 +124,18 @@ impl Area {
         }
     }
 
-    /// The scores of up to nine cells that cover it.
+    /// Returns the score ranges of up to nine cells that cover the area.
     pub fn cells(self) -> Vec<Range<f64>> {
         let (longitudes, latitudes) = self.bounds();
-        let strips = |level| {
+        let covers = |level| {
             [
-                Strip::new(LONGITUDE, self.centre.longitude, &longitudes, level),
-                Strip::new(LATITUDE, self.centre.latitude, &latitudes, level),
+                AxisCover::new(LONGITUDE, self.centre.longitude, &longitudes, level),
+                AxisCover::new(LATITUDE, self.centre.latitude, &latitudes, level),
             ]
         };
-        let level = self.rough_level();
-        let level = if level > 1 && strips(level).iter().any(Strip::falls_short) { level - 1 } else { level };
-        let ([columns, rows], unused_bits) = (strips(level), 2 * (FINEST - level));
+        let level = self.estimate_level();
+        let level = if level > 1 && covers(level).iter().any(AxisCover::falls_short) { level - 1 } else { level };
+        let ([columns, rows], unused_bits) = (covers(level), 2 * (MAX_LEVEL - level));
         let mut cells = Vec::new();
         for (east, north) in NEIGHBOURS.into_iter().filter(|&(east, north)| columns.needs(east) && rows.needs(north)) {
             let hash = interleave(columns.neighbour(east), rows.neighbour(north));
@@ -146,11 +147,11 @@ impl Area {
         cells
     }
 
-    /// The longitudes and latitudes that it spans.
+    /// Returns the longitudes and latitudes that the area spans.
     fn bounds(self) -> (Range<f64>, Range<f64>) {
         let (half_width, half_height) = match self.shape {
-            Shape::Circle { radius } => (radius, radius),
-            Shape::Box { half_width, half_height } => (half_width, half_height),
+            GeoShape::Circle { radius } => (radius, radius),
+            GeoShape::Box { half_width, half_height } => (half_width, half_height),
         };
         let Point { longitude, latitude } = self.centre;
         let up = half_height / EARTH_RADIUS / RADIANS_PER_DEGREE;
@@ -159,36 +160,36 @@ impl Area {
         (longitude - across..longitude + across, latitude - up..latitude + up)
     }
 
-    /// The level of the grid whose cells are about its size. They are narrower towards the poles.
-    fn rough_level(self) -> u32 {
-        let reach = match self.shape {
-            Shape::Circle { radius } => radius,
-            Shape::Box { half_width, half_height } => (half_width * half_width + half_height * half_height).sqrt(),
+    /// Returns the level whose cells are about the area's size. It is lower near the poles, where cells are narrower.
+    fn estimate_level(self) -> u32 {
+        let radius = match self.shape {
+            GeoShape::Circle { radius } => radius,
+            GeoShape::Box { half_width, half_height } => (half_width * half_width + half_height * half_height).sqrt(),
         };
-        if reach == 0.0 {
-            return FINEST;
+        if radius == 0.0 {
+            return MAX_LEVEL;
         }
-        let doubled = std::iter::successors(Some(reach), |reach| Some(reach * 2.0));
-        let doublings = doubled.take_while(|&reach| reach < HALF_MAP).count();
+        let doubled = std::iter::successors(Some(radius), |radius| Some(radius * 2.0));
+        let doublings = doubled.take_while(|&radius| radius < MERCATOR_MAX).count();
         let narrowing = [66.0, 80.0].into_iter().filter(|&limit| self.centre.latitude.abs() > limit).count();
-        (doublings.saturating_sub(1 + narrowing) as u32).clamp(1, FINEST)
+        (doublings.saturating_sub(1 + narrowing) as u32).clamp(1, MAX_LEVEL)
     }
 }
 
-/// Along one axis, the slice that holds an area's centre, and the degrees that it and its two neighbours should cover.
-struct Strip {
+/// One axis of a search: the slice that holds the centre, and the degrees that it and its neighbours must cover.
+struct AxisCover {
     axis: Axis,
     level: u32,
     middle: u32,
     wanted: Range<f64>,
 }
 
-impl Strip {
-    fn new(axis: Axis, centre: f64, wanted: &Range<f64>, level: u32) -> Strip {
-        Strip { axis, level, middle: axis.slice(centre, level), wanted: wanted.clone() }
+impl AxisCover {
+    fn new(axis: Axis, centre: f64, wanted: &Range<f64>, level: u32) -> AxisCover {
+        AxisCover { axis, level, middle: axis.slice(centre, level), wanted: wanted.clone() }
     }
 
-    /// The grid wraps around.
+    /// Returns the slice that is `step` away from the middle one. The grid wraps around.
     fn neighbour(&self, step: i32) -> u32 {
         if step == 0 { self.middle } else { self.middle.wrapping_add_signed(step) % (1 << self.level) }
     }

@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::{SETBIT, bit_offset, locate};
+use super::offsets::{bit_offset, locate};
 use crate::commands::prelude::*;
-use crate::commands::types::strings::{current, patch_all};
+use crate::commands::types::strings::{patch_all, read_for_update};
 use crate::number::decimal;
 
-/// The most that one step keeps in memory, with the nine bytes that it may change.
-const STEP_FOOTPRINT: usize = 512;
+pub(super) const SETBIT: Event = Event("setbit");
+
+/// An upper bound on the memory for one operation, including the nine bytes that it may change.
+const MEMORY_PER_OP: usize = 512;
 
 #[derive(Clone, Copy)]
 struct Field {
@@ -34,14 +36,13 @@ impl Field {
         Ok(Field { is_signed, width, offset })
     }
 
-    /// The bytes that it touches.
-    fn span(self) -> Range<usize> {
+    fn bytes(self) -> Range<usize> {
         locate(self.offset).0..locate(self.offset + u64::from(self.width) - 1).0 + 1
     }
 
-    /// How many bits of its last byte follow it.
+    /// The number of bits that follow the field in its last byte.
     fn shift(self) -> u64 {
-        self.span().end as u64 * 8 - self.offset - u64::from(self.width)
+        self.bytes().end as u64 * 8 - self.offset - u64::from(self.width)
     }
 
     fn mask(self) -> i128 {
@@ -83,18 +84,18 @@ impl Overflow {
 enum Action {
     Get,
     Set(i64),
-    Add(i64),
+    IncrBy(i64),
 }
 
-struct Step {
+struct FieldOp {
     field: Field,
     action: Action,
     overflow: Overflow,
 }
 
-fn steps(call: &mut Call) -> Result<Vec<Step>> {
-    call.db.reserve(call.args.len() / 3 * STEP_FOOTPRINT)?;
-    let (mut args, mut steps, mut overflow) = (&call.args[2..], Vec::new(), Overflow::Wrap);
+fn parse_ops(call: &mut Call) -> Result<Vec<FieldOp>> {
+    call.db.reserve(call.args.len() / 3 * MEMORY_PER_OP)?;
+    let (mut args, mut ops, mut overflow) = (&call.args[2..], Vec::new(), Overflow::Wrap);
     while let Some(name) = args.split_off_first() {
         args = match args {
             [kind, rest @ ..] if is(name, "overflow") => {
@@ -102,21 +103,21 @@ fn steps(call: &mut Call) -> Result<Vec<Step>> {
                 rest
             }
             [kind, offset, rest @ ..] if is(name, "get") => {
-                steps.push(Step { field: Field::parse(kind, offset)?, action: Action::Get, overflow });
+                ops.push(FieldOp { field: Field::parse(kind, offset)?, action: Action::Get, overflow });
                 rest
             }
             [kind, offset, number, rest @ ..] if is(name, "set") || is(name, "incrby") => {
-                let action = if is(name, "set") { Action::Set } else { Action::Add };
-                steps.push(Step { field: Field::parse(kind, offset)?, action: action(integer(number)?), overflow });
+                let action = if is(name, "set") { Action::Set } else { Action::IncrBy };
+                ops.push(FieldOp { field: Field::parse(kind, offset)?, action: action(integer(number)?), overflow });
                 rest
             }
             _ => return Err(SYNTAX),
         };
     }
-    Ok(steps)
+    Ok(ops)
 }
 
-/// A string with changes that are not stored yet, since a long reply may still fail.
+/// A string and its changes so far. They are stored only after the reply is written, since writing it can fail.
 struct Overlay<'a> {
     stored: &'a [u8],
     changed: BTreeMap<usize, u8>,
@@ -127,20 +128,20 @@ impl Overlay<'_> {
         self.changed.get(&index).or(self.stored.get(index)).copied()
     }
 
-    /// Returns the step's reply.
-    fn take_step(&mut self, &Step { field, action, overflow }: &Step) -> Option<i128> {
-        let window = field.span().fold(0, |window, index| window << 8 | i128::from(self.byte(index).unwrap_or(0)));
+    /// Applies one operation and returns its reply. `None` means that it overflowed under `OVERFLOW FAIL`.
+    fn apply(&mut self, &FieldOp { field, action, overflow }: &FieldOp) -> Option<i128> {
+        let window = field.bytes().fold(0, |window, index| window << 8 | i128::from(self.byte(index).unwrap_or(0)));
         let old = field.wrap(window >> field.shift());
         let new = match action {
             Action::Get => return Some(old),
-            // Redis takes a negative number for an unsigned field as a very large one.
+            // Redis treats a negative number for an unsigned field as a very large one.
             Action::Set(number) if !field.is_signed => field.fit(number.cast_unsigned().into(), overflow),
             Action::Set(number) => field.fit(number.into(), overflow),
-            Action::Add(increment) => field.fit(old + i128::from(increment), overflow),
+            Action::IncrBy(increment) => field.fit(old + i128::from(increment), overflow),
         };
-        // Even a step that fails makes the string long enough.
+        // Even an operation that overflows extends the string to cover its field.
         let window = window ^ ((old ^ new.unwrap_or(old)) & field.mask()) << field.shift();
-        for (index, byte) in field.span().rev().zip(window.to_le_bytes()) {
+        for (index, byte) in field.bytes().rev().zip(window.to_le_bytes()) {
             if self.byte(index) != Some(byte) {
                 self.changed.insert(index, byte);
             }
@@ -148,7 +149,7 @@ impl Overlay<'_> {
         new.map(|new| if matches!(action, Action::Set(_)) { old } else { new })
     }
 
-    /// Each run of changed bytes, behind its offset.
+    /// Returns each run of changed bytes with its offset.
     fn into_patches(self) -> Vec<(usize, Vec<u8>)> {
         let mut patches: Vec<(usize, Vec<u8>)> = Vec::new();
         for (index, byte) in self.changed {
@@ -161,24 +162,24 @@ impl Overlay<'_> {
     }
 }
 
-pub fn bitfield(call: &mut Call) -> Outcome {
-    let steps = steps(call)?;
-    run(call, &steps)
+pub(super) fn bitfield(call: &mut Call) -> Outcome {
+    let ops = parse_ops(call)?;
+    run(call, &ops)
 }
 
-pub fn bitfield_ro(call: &mut Call) -> Outcome {
-    let steps = steps(call)?;
-    if steps.iter().any(|step| step.action != Action::Get) {
+pub(super) fn bitfield_ro(call: &mut Call) -> Outcome {
+    let ops = parse_ops(call)?;
+    if ops.iter().any(|op| op.action != Action::Get) {
         return Err(Error::fixed("ERR BITFIELD_RO only supports the GET subcommand"));
     }
-    run(call, &steps)
+    run(call, &ops)
 }
 
-fn run(call: &mut Call, steps: &[Step]) -> Outcome {
-    let (value, deadline) = current(call.db, call.args[1])?;
+fn run(call: &mut Call, ops: &[FieldOp]) -> Outcome {
+    let (value, deadline) = read_for_update(call.db, call.args[1])?;
     let mut overlay = Overlay { stored: value.unwrap_or_default(), changed: BTreeMap::new() };
-    call.reply.array(steps.len())?;
-    steps.iter().try_for_each(|step| call.reply.integer_or_null(overlay.take_step(step)))?;
+    call.reply.array(ops.len())?;
+    ops.iter().try_for_each(|op| call.reply.integer_or_null(overlay.apply(op)))?;
     let patches = overlay.into_patches();
     patch_all(call.db, call.args[1], &patches, deadline, SETBIT)
 }

@@ -1,8 +1,8 @@
-//! Giving members scores: `ZADD` and `ZINCRBY`.
+//! Setting and reading scores: `ZADD`, `ZINCRBY`, `ZSCORE` and `ZMSCORE`.
 
-use super::write_score;
 use crate::commands::engine::arguments::float;
 use crate::commands::prelude::*;
+use crate::commands::types::members::read_or_empty;
 use crate::values::{Editor, SortedSet};
 
 bitflags::bitflags! {
@@ -17,17 +17,17 @@ bitflags::bitflags! {
     }
 }
 
-pub fn zadd(call: &mut Call) -> Outcome {
+pub(super) fn zadd(call: &mut Call) -> Outcome {
     add(call, Options::empty())
 }
 
-pub fn zincrby(call: &mut Call) -> Outcome {
+pub(super) fn zincrby(call: &mut Call) -> Outcome {
     add(call, Options::INCR)
 }
 
 fn add(call: &mut Call, mut options: Options) -> Outcome {
     let mut rest = &call.args[2..];
-    while let Some(option) = rest.first().and_then(|arg| Options::named(arg)) {
+    while let Some(option) = rest.first().and_then(|arg| Options::parse(arg)) {
         (options, rest) = (options | option, &rest[1..]);
     }
     let (pairs @ [_, ..], []) = rest.as_chunks() else { return Err(SYNTAX) };
@@ -52,7 +52,7 @@ fn add(call: &mut Call, mut options: Options) -> Outcome {
     })
 }
 
-/// The new score, unless the options rule it out.
+/// Returns the new score, or `None` if the options forbid the change.
 fn increase(set: &mut Editor<SortedSet>, member: &[u8], increment: f64, options: Options) -> Result<Option<f64>> {
     let old = set.view().score(member);
     let sum = old.map_or(increment, |old| old + increment);
@@ -69,7 +69,7 @@ fn increase(set: &mut Editor<SortedSet>, member: &[u8], increment: f64, options:
 impl Options {
     const CONDITIONS: Options = Options::CH.union(Options::INCR).complement();
 
-    fn named(arg: &[u8]) -> Option<Options> {
+    fn parse(arg: &[u8]) -> Option<Options> {
         <Options as bitflags::Flags>::FLAGS.iter().find(|flag| is(arg, flag.name())).map(|flag| *flag.value())
     }
 
@@ -92,5 +92,22 @@ impl Options {
         !(self.contains(Options::NX)
             || self.contains(Options::GT) && new <= old
             || self.contains(Options::LT) && new >= old)
+    }
+}
+
+pub(super) fn zscore(call: &mut Call) -> Outcome {
+    write_score(&mut call.reply, read_or_empty::<SortedSet>(call.db, call.args[1])?.score(call.args[2]))
+}
+
+pub(super) fn zmscore(call: &mut Call) -> Outcome {
+    let (set, members) = (read_or_empty::<SortedSet>(call.db, call.args[1])?, &call.args[2..]);
+    call.reply.array(members.len())?;
+    members.iter().try_for_each(|member| write_score(&mut call.reply, set.score(member)))
+}
+
+fn write_score(reply: &mut Reply, score: Option<f64>) -> Outcome {
+    match score {
+        Some(score) => reply.double(score),
+        None => reply.null(),
     }
 }

@@ -1,0 +1,69 @@
+//! How the stream commands reach a stream, one of its groups, or a consumer.
+
+use crate::commands::engine::arguments::quoted;
+use crate::commands::prelude::*;
+use crate::keyspace::Db;
+use crate::values::stream::{Group, Id};
+use crate::values::{BLOCK, Editor, Stream, View};
+
+pub(super) const CONSUMER_CREATED: Event = Event("xgroup-createconsumer");
+
+/// The most bytes of a key or a name that an error message quotes.
+pub(super) const MAX_QUOTED: usize = 512;
+
+/// Edits the stream at `key` with a change that cannot fail.
+pub(super) fn edit<T>(
+    db: &mut Db,
+    key: &[u8],
+    event: Event,
+    change: impl FnOnce(&mut Editor<Stream>) -> T,
+) -> Result<T> {
+    db.edit(key, event, |stream| Ok(change(stream)))
+}
+
+/// Returns a stream and its group `name`. If either is missing, `context` is appended to the error message.
+pub(super) fn read_group<'a>(
+    db: &'a mut Db,
+    key: &[u8],
+    name: &[u8],
+    context: &str,
+) -> Result<(View<'a, Stream>, &'a Group)> {
+    db.read::<Stream>(key)?.and_then(|stream| Some((stream, stream.group(name)?))).ok_or_else(|| {
+        let (key, name) = (quoted(key, MAX_QUOTED), quoted(name, MAX_QUOTED));
+        format!("NOGROUP No such key '{key}' or consumer group '{name}'{context}").into()
+    })
+}
+
+pub(super) fn no_such_group(key: &[u8], name: &[u8]) -> Error {
+    format!("NOGROUP No such consumer group '{}' for key name '{}'", quoted(name, MAX_QUOTED), quoted(key, MAX_QUOTED))
+        .into()
+}
+
+/// The consumer that a command reads or claims for, and its group.
+#[derive(Clone, Copy)]
+pub(super) struct GroupConsumer<'a> {
+    pub group: &'a [u8],
+    pub consumer: &'a [u8],
+}
+
+impl GroupConsumer<'_> {
+    /// Reserves memory for this consumer to join `groups` groups and be given `entries` entries. Reading is how a queue
+    /// drains, so it is allowed when memory is full, and the dispatcher reserves nothing for it.
+    pub fn reserve(self, db: &mut Db, groups: usize, entries: usize) -> Outcome {
+        db.check_length(self.consumer.len())?;
+        db.reserve(groups * (self.consumer.len() + BLOCK / 4) + entries * (Group::PENDING_FOOTPRINT + size_of::<Id>()))
+    }
+
+    /// Updates the consumer's seen time, creating the consumer if it is new, and then applies `change`.
+    pub fn touch_and_edit(self, db: &mut Db, key: &[u8], change: impl FnOnce(&mut Editor<Stream>)) -> Outcome {
+        let now = db.now().millis();
+        let is_new = read_group(db, key, self.group, "")?.1.consumer(self.consumer).is_none();
+        if is_new {
+            db.reserve_upkeep(self.consumer.len())?;
+        }
+        edit(db, key, if is_new { CONSUMER_CREATED } else { Event::UNNAMED }, |stream| {
+            stream.set_consumer(self.group, self.consumer, now);
+            change(stream);
+        })
+    }
+}
