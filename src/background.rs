@@ -100,7 +100,7 @@ fn back_up_if_asked(instance: &Instance, tier: &Tier, db: &mut Db) {
     if !asked.is_in_progress() {
         return;
     }
-    crate::sys::panics::drill("backup");
+    crate::sys::panics::inject("backup");
     let (target, changes) = (tier.log.files.volume.path().join("backup"), instance.stats.since_start(Counter::Changes));
     let result = db.cut_log(tier).and_then(|end| Ok(disk::back_up(&tier.log, end, &target)?));
     let mut backups = tier.backups.lock();

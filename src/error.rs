@@ -28,11 +28,11 @@ pub enum Error {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Obstacle {
     /// Memory must be freed first.
-    Room { bytes: usize, purpose: Purpose },
+    Memory { bytes: usize, purpose: Purpose },
     /// So many keys must go first, to stay within `max-items`.
-    Items(usize),
+    ItemLimit(usize),
     /// Other clients have borrowed all of the clients' share of memory.
-    Share,
+    ClientsShare,
     /// The request must not share a batch with other connections, and runs on its connection's next turn.
     NeedsOwnBatch,
     /// Another request has to go first.
@@ -48,7 +48,7 @@ pub enum Obstacle {
 pub enum Purpose {
     Data,
     /// What is added to data by requests that are allowed when memory is full: deadlines, new names, pending entries.
-    Upkeep,
+    Metadata,
     Serving,
 }
 
@@ -76,7 +76,7 @@ impl Error {
     }
 
     /// Whether a request with steps has to start again as a whole, once it has waited.
-    pub fn calls_for_restart(&self) -> bool {
+    pub fn needs_restart(&self) -> bool {
         matches!(self, Error::Retry(Obstacle::Lock | Obstacle::NeedsOwnBatch | Obstacle::Disk))
     }
 

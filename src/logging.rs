@@ -42,7 +42,7 @@ fn finest_level() -> Level {
 }
 
 /// Says why the program ends, whatever the level.
-pub fn last_words(why: &str) {
+pub fn fatal(why: &str) {
     match FORMAT.get() {
         Some(LogFormat::Json) => tracing::error!("{why}"),
         _ => eprintln!("larder: {why}."),
@@ -50,7 +50,7 @@ pub fn last_words(why: &str) {
 }
 
 /// Limits the lines of one kind, so that no client can flood the log.
-pub struct Allowance {
+pub struct LineLimiter {
     lines: usize,
     period: Mutex<Period>,
 }
@@ -61,18 +61,18 @@ struct Period {
     left_out: usize,
 }
 
-impl Allowance {
+impl LineLimiter {
     const PERIOD: Duration = Duration::from_secs(60);
 
-    pub const fn per_minute(lines: usize) -> Allowance {
-        Allowance { lines, period: Mutex::new(Period { ends_at: Instant(0), lines_left: 0, left_out: 0 }) }
+    pub const fn per_minute(lines: usize) -> LineLimiter {
+        LineLimiter { lines, period: Mutex::new(Period { ends_at: Instant(0), lines_left: 0, left_out: 0 }) }
     }
 
     /// If a line may be written, returns how many were left out since the last.
     pub fn take(&self, now: Instant) -> Option<usize> {
         let mut period = self.period.lock();
         if now >= period.ends_at {
-            (period.ends_at, period.lines_left) = (now + Allowance::PERIOD, self.lines);
+            (period.ends_at, period.lines_left) = (now + LineLimiter::PERIOD, self.lines);
         }
         if period.lines_left == 0 {
             period.left_out += 1;
@@ -89,9 +89,9 @@ mod tests {
 
     #[test]
     fn lines_past_the_allowance_are_counted_until_the_next_period() {
-        let (allowance, start) = (Allowance::per_minute(20), Instant(5));
-        assert!((0..20).all(|_| allowance.take(start) == Some(0)));
-        assert_eq!([start, start + Allowance::PERIOD / 2].map(|now| allowance.take(now)), [None, None]);
-        assert_eq!([start + Allowance::PERIOD; 2].map(|now| allowance.take(now)), [Some(2), Some(0)]);
+        let (limiter, start) = (LineLimiter::per_minute(20), Instant(5));
+        assert!((0..20).all(|_| limiter.take(start) == Some(0)));
+        assert_eq!([start, start + LineLimiter::PERIOD / 2].map(|now| limiter.take(now)), [None, None]);
+        assert_eq!([start + LineLimiter::PERIOD; 2].map(|now| limiter.take(now)), [Some(2), Some(0)]);
     }
 }

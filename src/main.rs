@@ -42,8 +42,8 @@ use disk::Directory;
 use instance::Instance;
 use memory::Limits;
 use monitor::Monitor;
-use sys::daemon::{Launch, PidFile};
-use sys::privileges::{self, Sockets, Standing};
+use sys::daemon::{PidFile, Startup};
+use sys::privileges::{self, Identity, Sockets};
 use sys::{service_manager, signals};
 use time::Clock;
 
@@ -53,7 +53,7 @@ fn main() -> ExitCode {
     match cli::parse().and_then(run) {
         Ok(code) => code,
         Err(why) => {
-            logging::last_words(&why);
+            logging::fatal(&why);
             ExitCode::FAILURE
         }
     }
@@ -96,7 +96,7 @@ fn serve(
     memory::system::check_limit(settings.maxmemory)?;
     memory::system::choose_page_size(&settings);
     disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
-    let launch = Launch::begin(settings.daemonize, settings.logfile.as_deref())?;
+    let launch = Startup::begin(settings.daemonize, settings.logfile.as_deref())?;
     let listeners = net::listen(&settings)?;
     signals::defer_stop();
     let metrics_listeners = net::listen_for_metrics(&settings)?;
@@ -105,7 +105,8 @@ fn serve(
     let has_low_port = has_low_port || (1..1024).contains(&settings.metrics_port);
     let paths = settings.unixsocket.iter().chain(&settings.memcached_unixsocket).map(AsRef::as_ref).collect();
     let sockets = Sockets { paths, have_group: !settings.unixsocketgroup.is_empty() };
-    let standing = privileges::give_up(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port, &sockets)?;
+    let standing =
+        privileges::drop_privileges(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port, &sockets)?;
     warn_of_settings(&settings, warnings);
     let monitor = Monitor::start(metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     // The standard library seeds its hashers from the system's source of randomness.
@@ -117,7 +118,7 @@ fn serve(
     });
     let mut instance = Instance::new(settings, Clock::System, seed);
     if let Some(directory) = directory {
-        instance.keyspace.budget().review();
+        instance.keyspace.budget().refresh();
         match instance.recover(Box::new(directory), RandomState::new().hash_one(())) {
             Err(why) if signals::is_stop_requested() => {
                 info!("{why}");
@@ -154,9 +155,9 @@ fn serve(
         }
         ports.iter().for_each(|port| info!("listening on {port}"));
         match &standing {
-            Standing::Became(user) => info!("running as user {user}"),
-            Standing::Root => warn!("running as root. Give --user to run with fewer rights"),
-            Standing::Unchanged => {}
+            Identity::Became(user) => info!("running as user {user}"),
+            Identity::Root => warn!("running as root. Give --user to run with fewer rights"),
+            Identity::Unchanged => {}
         }
         if let Err(error) = service_manager::report_ready() {
             warn!("cannot tell the service manager at NOTIFY_SOCKET that the server is ready: {error}");
@@ -173,7 +174,7 @@ fn serve(
 
 fn warn_of_settings(settings: &Settings, warnings: Vec<String>) {
     warnings.into_iter().chain(settings.exposure()).for_each(|warning| warn!("{warning}"));
-    let longest = Size(Limits::of(settings).value());
+    let longest = Size(Limits::of(settings).max_value());
     if settings.max_item_size > longest {
         warn!("max-item-size is {}, but this maxmemory allows values of {longest}", settings.max_item_size);
     }

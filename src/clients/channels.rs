@@ -9,7 +9,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use super::{Client, SessionQuota, Subscription, Topic};
 use crate::error::Result;
 use crate::glob::Matcher;
-use crate::memory::most_allocated;
+use crate::memory::max_allocation_size;
 use crate::sys::padded::Padded;
 
 /// A subscription, and its places in the directory and in its client's own list.
@@ -141,7 +141,7 @@ impl Subscriptions {
 }
 
 fn cost(name: &[u8]) -> usize {
-    SUBSCRIPTION_COST + most_allocated(name.len())
+    SUBSCRIPTION_COST + max_allocation_size(name.len())
 }
 
 impl Drop for Subscriptions {

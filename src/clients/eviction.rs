@@ -113,8 +113,8 @@ impl Clients {
 
     /// Whether others take so much that `client` should wait for the `bytes` it lacks, unless it has done so for long enough.
     pub fn should_wait_for_others(&self, client: &Client, bytes: usize, budget: &Budget) -> bool {
-        let first_tier = budget.limits().open_tier();
-        if budget.lent() <= first_tier / 4 || client.conduct.silent() >= 2 * SLOW {
+        let first_tier = budget.limits().first_tier();
+        if budget.client_bytes() <= first_tier / 4 || client.conduct.silent() >= 2 * SLOW {
             return false;
         }
         let by_id = self.by_id.lock();
@@ -167,9 +167,9 @@ impl Clients {
         let by_id = self.by_id.lock();
         let (killed, mut holders): (Vec<_>, Vec<_>) =
             by_id.values().filter(|client| client.total_bytes() >= TRIFLE).partition(|client| client.is_killed());
-        let mut due = budget.overdrawn().saturating_sub(killed.iter().map(|client| client.total_bytes()).sum());
+        let mut due = budget.quota_overrun().saturating_sub(killed.iter().map(|client| client.total_bytes()).sum());
         // The overdraft is not the doing of the client whose turn it is, nor of a large transfer that is moving.
-        let (favoured, sizeable) = (budget.favoured_client(), budget.limits().worker_buffer());
+        let (favoured, sizeable) = (budget.priority_client(), budget.limits().worker_buffer());
         holders.sort_by_cached_key(|client| {
             let harm = client.total_bytes().min(sizeable) as u128 * (1 + client.idle(now).as_micros());
             let is_sending = client.input_bytes.load(Relaxed) > 0
@@ -226,7 +226,7 @@ fn largest_of(mut crowd: Vec<&Arc<Client>>, held: impl Fn(&Client) -> usize, bud
     let mut total: usize = crowd.iter().map(|client| held(client)).sum();
     let is_too_much = |client: &&Arc<Client>| {
         let rest = total.saturating_sub(held(client));
-        std::mem::replace(&mut total, rest) > budget.limits().open_tier() / 2
+        std::mem::replace(&mut total, rest) > budget.limits().first_tier() / 2
     };
     crowd.into_iter().take_while(is_too_much).cloned().collect()
 }
@@ -237,16 +237,16 @@ fn slow<'a>(
     budget: &Budget,
     standstill: u32,
 ) -> Option<&'a Arc<Client>> {
-    let has_turn = |client: &Client| Some(client.id) == budget.favoured_client();
+    let has_turn = |client: &Client| Some(client.id) == budget.priority_client();
     let worst = holders.max_by_key(|client| {
         let waits = client.conduct.is(Stance::Waits);
         let is_last = waits && (has_turn(client) || client.is_spared());
         (has_turn(client) && !waits, !is_last, client.total_bytes())
     })?;
-    let (patience, first_tier) = (worst.patience(SLOW), budget.limits().open_tier());
+    let (patience, first_tier) = (worst.patience(SLOW), budget.limits().first_tier());
     let is_guilty = if worst.conduct.is(Stance::Waits) {
         // Those that wait hold so much that none of them can finish.
-        standstill >= patience && budget.lent() > first_tier
+        standstill >= patience && budget.client_bytes() > first_tier
     } else {
         let is_in_the_way = has_turn(worst) || worst.total_bytes() > first_tier || standstill >= SLOW;
         is_in_the_way && worst.conduct.holding.load(Relaxed) >= patience
@@ -259,7 +259,7 @@ mod tests {
     use super::*;
     use crate::clients::{ConnectionInfo, Dialect, Notifier};
     use crate::config::Settings;
-    use crate::memory::{BufferQuota, Limits, borrow_for};
+    use crate::memory::{BufferQuota, Limits, set_quota_owner};
     use crate::time::Clock;
 
     const MB: usize = 1 << 20;
@@ -287,8 +287,8 @@ mod tests {
                 ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 0 };
             let client = self.clients.add(connection, Arc::clone(&self.notifier), self.clock.instant());
             let mut quota = BufferQuota::new(&self.budget);
-            borrow_for(client.id, 0);
-            assert!(quota.grow(bytes).is_ok() || quota.overdraw(bytes));
+            set_quota_owner(client.id, 0);
+            assert!(quota.acquire(bytes).is_ok() || quota.force_acquire(bytes));
             self.loans.push(quota);
             client.input_bytes.store(bytes, Relaxed);
             client.conduct.set_stance(stance);

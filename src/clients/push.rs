@@ -47,7 +47,7 @@ impl Message {
     /// Counts it against the memory that is kept free for news of evictions.
     pub fn use_eviction_reserve(&mut self) {
         self.is_in_mail_room = true;
-        self.quota.budget().change_mail_room(|room| room.taken += self.quota.bytes());
+        self.quota.budget().update_event_reserve(|room| room.taken += self.quota.bytes());
     }
 
     pub fn channel(&self) -> &[u8] {
@@ -62,7 +62,7 @@ impl Message {
 impl Drop for Message {
     fn drop(&mut self) {
         if self.is_in_mail_room {
-            self.quota.budget().change_mail_room(|room| room.taken -= self.quota.bytes());
+            self.quota.budget().update_event_reserve(|room| room.taken -= self.quota.bytes());
         }
     }
 }

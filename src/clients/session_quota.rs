@@ -14,7 +14,7 @@ const TOO_MUCH: Error = Error::fixed(
 impl Limits {
     /// The most on all of one client's tabs, or in one message. The request that it was copied from must fit beside it.
     pub fn session_quota(self) -> usize {
-        self.share() / 8 * 3
+        self.clients_share() / 8 * 3
     }
 }
 
@@ -40,21 +40,21 @@ impl SessionQuota {
 
     /// Whether memory is plentiful enough to keep some only because it may be needed again.
     pub fn is_memory_plentiful(&self) -> bool {
-        self.quota.budget().lends_freely()
+        self.quota.budget().has_spare_quota()
     }
 
     pub fn acquire(&mut self, bytes: usize) -> Result<()> {
         if bytes > self.remaining() {
             return Err(TOO_MUCH);
         }
-        self.quota.grow(bytes)?;
+        self.quota.acquire(bytes)?;
         self.quota.yield_priority();
         self.client.session_bytes.fetch_add(bytes, Relaxed);
         Ok(())
     }
 
     pub fn release(&mut self, bytes: usize) {
-        self.quota.shrink_to(self.quota.bytes() - bytes);
+        self.quota.release_to(self.quota.bytes() - bytes);
         self.client.session_bytes.fetch_sub(bytes, Relaxed);
     }
 }

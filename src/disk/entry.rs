@@ -7,7 +7,7 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::files::Position;
-use crate::memory::{Attributes, Chain, Database, Token};
+use crate::memory::{Attributes, CasToken, Chain, Database};
 use crate::number::varint;
 use crate::time::Deadline;
 use crate::values::Kind;
@@ -168,7 +168,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
         flags: (flags >> 2) as u32,
         stale: flags & 1 != 0,
         claimed: flags & 2 != 0,
-        token: token.and_then(Token::new),
+        token: token.and_then(CasToken::new),
     };
     let mut chain = Chain::default();
     if action == Action::Amend {

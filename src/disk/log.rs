@@ -15,7 +15,7 @@ use super::files::{Files, LogFile, Position};
 use super::reader::{IoMode, Source};
 use super::scan::{self, ReplaySummary};
 use super::space::Space;
-use crate::memory::{Attributes, Token};
+use crate::memory::{Attributes, CasToken};
 use crate::sys::padded::Padded;
 use crate::time::{Clock, Time};
 
@@ -229,7 +229,7 @@ impl Log {
     fn mark(&self, start: Position) {
         let mut record = self.record(true);
         let is_all_synced = self.synced.load(Acquire) == record.end();
-        let attributes = Attributes { token: Token::new(record.tail.token_ceiling), ..Attributes::default() };
+        let attributes = Attributes { token: CasToken::new(record.tail.token_ceiling), ..Attributes::default() };
         let head = Head { attributes, ..Head::of(Action::Mark) };
         let extent = record.append(&head, &Mark { synced: self.synced.load(Acquire), start }.encode());
         if is_all_synced {

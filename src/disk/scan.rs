@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::entry::{Action, Extent, Head, Mark};
 use super::files::{Files, HEADER, LogFile, Position};
 use super::reader::{ReadError, Reader};
-use crate::memory::Token;
+use crate::memory::CasToken;
 use crate::time::Time;
 use crate::values::Kind;
 
@@ -67,7 +67,7 @@ pub fn replay(
         let mut visit = |head: Head, extent, body: &[u8]| match head.action {
             Action::Commit => Ok(()),
             Action::Mark => {
-                token_ceiling = token_ceiling.max(head.attributes.token.map_or(0, Token::get));
+                token_ceiling = token_ceiling.max(head.attributes.token.map_or(0, CasToken::get));
                 if let Some(mark) = Mark::decode(body) {
                     (start, synced) = (mark.start.max(start), mark.synced.max(synced));
                 }

@@ -40,7 +40,7 @@ pub fn patch_step(offset: usize, bytes: &[u8]) -> Vec<u8> {
 /// The chain that ends with this entry.
 pub fn chain_ending_at(head: &Head, extent: Extent) -> Chain {
     let first = Chain { base: extent.position, footprint: extent.body_len as u64, ..Chain::default() };
-    (if head.action == Action::Amend { head.chain } else { first }).after(extent.len())
+    (if head.action == Action::Amend { head.chain } else { first }).appended(extent.len())
 }
 
 /// The value that the key has as of the entry at `extent`.

@@ -26,7 +26,7 @@ pub fn run(input: &[u8]) {
     if let Ok(configuration) = read.and_then(|()| draft.finish()) {
         let settings = configuration.settings;
         settings.check_access().ok();
-        assert!(Limits::of(&settings).workers() > 0);
+        assert!(Limits::of(&settings).max_workers() > 0);
         text::parse_settings(file::print(&settings).as_bytes(), "printed").unwrap();
     }
 }

@@ -78,9 +78,9 @@ pub fn import(bytes: &[u8]) {
     let (scratch, server) = (Scratch::new(), Server::new());
     let Ok(mut input) = Input::open(File::open(scratch.write("dump.rdb", bytes)).unwrap()) else { return };
     let mut db = server.instance.background_db(0);
-    while let Ok(Some(KeyHeader { database, deadline, encoding, key })) = input.next_key(db.limits().value()) {
+    while let Ok(Some(KeyHeader { database, deadline, encoding, key })) = input.next_key(db.limits().max_value()) {
         db.select(database);
-        let loaded = load_value(&mut db, &key, encoding, &mut input, Attributes::until(deadline));
+        let loaded = load_value(&mut db, &key, encoding, &mut input, Attributes::with_deadline(deadline));
         db.finish();
         if !matches!(loaded, Ok(()) | Err(Error::Empty)) {
             break;

@@ -85,7 +85,8 @@ impl MemoryMeter {
     /// Call it at each tick too, so that the peak and the shortages are noted when they happen.
     pub fn measure(&self, keyspace: &Keyspace, now: Instant) -> MemoryUsage {
         let (budget, mut history) = (keyspace.budget(), self.0.lock());
-        let (limit, data, clients, program) = (budget.limits().memory, budget.data(), budget.lent(), budget.program());
+        let (limit, data, clients, program) =
+            (budget.limits().memory, budget.data(), budget.client_bytes(), budget.program_size());
         let heap = budget.used().max(data + clients);
         // A large request runs short while much is still free, since its value has to fit in a buffer and in the store
         // at once. The buffer is gone by the time anybody looks, but the next such request will need it again.

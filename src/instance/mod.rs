@@ -46,7 +46,7 @@ pub struct Instance {
     pub idle_tracker: IdleTracker,
     memory_meter: MemoryMeter,
     /// A full server may refuse a million writes a second.
-    refusal_log: logging::Allowance,
+    refusal_log: logging::LineLimiter,
     pub clock: Clock,
     pub started_at: Time,
     start: Instant,
@@ -61,7 +61,7 @@ pub struct Instance {
 
 impl Instance {
     pub fn new(mut settings: Settings, clock: Clock, seed: [u64; 4]) -> Instance {
-        settings.threads = settings.threads.min(Limits::of(&settings).workers());
+        settings.threads = settings.threads.min(Limits::of(&settings).max_workers());
         Instance {
             keyspace: Keyspace::new(&settings, clock.clone(), seed),
             clients: Clients::default(),
@@ -71,7 +71,7 @@ impl Instance {
             pause: Pause::default(),
             idle_tracker: IdleTracker::default(),
             memory_meter: MemoryMeter::default(),
-            refusal_log: logging::Allowance::per_minute(1),
+            refusal_log: logging::LineLimiter::per_minute(1),
             started_at: clock.now(),
             start: clock.instant(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
@@ -157,7 +157,7 @@ impl Instance {
 
     /// The most connections that the settings and the memory limit allow.
     pub fn max_clients(&self) -> usize {
-        self.settings().maxclients.min(self.keyspace.budget().limits().clients())
+        self.settings().maxclients.min(self.keyspace.budget().limits().max_clients())
     }
 
     /// The upkeep that is due at each tick of the thread that keeps time.
@@ -165,7 +165,7 @@ impl Instance {
         let now = self.clock.instant();
         self.idle_tracker.tick();
         // Nothing is swept during a pause, so it is not known when the next key expires.
-        if self.keyspace.budget().review() || self.pause.is_active(now) {
+        if self.keyspace.budget().refresh() || self.pause.is_active(now) {
             self.idle_tracker.reset();
         }
         self.stats.measure_rate(now);

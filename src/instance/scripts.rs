@@ -45,7 +45,7 @@ impl ScriptMemory {
     /// Unlike a later loan, the first can make the request wait for memory.
     pub fn new(budget: &Arc<Budget>) -> Result<ScriptMemory> {
         let mut quota = BufferQuota::new(budget);
-        quota.grow(Self::INITIAL_QUOTA)?;
+        quota.acquire(Self::INITIAL_QUOTA)?;
         quota.yield_priority();
         Ok(ScriptMemory { quota, replies: Buffer::new(budget, Self::REPLIES) })
     }

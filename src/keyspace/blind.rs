@@ -6,17 +6,17 @@ use super::warm::{ColdKey, Depth};
 use super::write::{Event, ITEM_OVERHEAD};
 use super::{Attributes, Database, ShardId};
 use crate::error::Result;
-use crate::memory::{Address, Cold, Content, ItemRef, Key, Store};
+use crate::memory::{Address, ColdEntry, Content, ItemRef, Key, Store};
 
 /// A cold key, and what its head says of it.
 #[derive(Clone, Copy)]
 pub(super) struct ColdMeta {
-    cold: Cold,
+    cold: ColdEntry,
     pub summary: Summary,
 }
 
 impl ColdMeta {
-    pub fn cold(self) -> Cold {
+    pub fn cold(self) -> ColdEntry {
         self.cold
     }
 }
@@ -109,7 +109,7 @@ impl Db<'_> {
     #[inline(never)]
     fn install_hollow(&mut self, id: ShardId, name: (Database, Key), glimpse: ColdMeta) -> Option<Address> {
         let Summary { kind, deadline } = glimpse.summary;
-        let (attributes, now) = (Attributes::until(deadline), self.now);
+        let (attributes, now) = (Attributes::with_deadline(deadline), self.now);
         let write = |store: &mut Store| store.write(name, None, (kind, Content::Bytes(&[])), attributes, now);
         self.make_hot(id, name.0, (glimpse.cold, attributes), write)
     }

@@ -133,7 +133,7 @@ impl LargeValues {
 impl Keyspace {
     /// The most keys that memory can index.
     pub(super) fn key_capacity(&self, tier: &Tier) -> usize {
-        let usual = self.keys_beside(self.budget.limits().value() + KEPT_FOR_HOT_KEYS);
+        let usual = self.keys_beside(self.budget.limits().max_value() + KEPT_FOR_HOT_KEYS);
         if tier.large_values.any() { usual.min(self.keys_beside_largest(tier)) } else { usual }
     }
 
@@ -158,7 +158,8 @@ impl Keyspace {
 
     /// Why there is no room for another key.
     pub(super) fn index_is_full(&self, tier: &Tier) -> Error {
-        let is_usual = self.key_capacity(tier) == self.keys_beside(self.budget.limits().value() + KEPT_FOR_HOT_KEYS);
+        let is_usual =
+            self.key_capacity(tier) == self.keys_beside(self.budget.limits().max_value() + KEPT_FOR_HOT_KEYS);
         if is_usual { Error::OutOfMemory } else { TOO_MANY_KEYS }
     }
 
@@ -171,7 +172,7 @@ impl Keyspace {
     /// To load a value, and to reply with a string or with any one element.
     fn needed_for(&self, tier: &Tier, value: Footprint) -> usize {
         let limits = self.budget.limits();
-        let element = tier.large_values.longest_write.load(Relaxed).min(limits.value());
+        let element = tier.large_values.longest_write.load(Relaxed).min(limits.max_value());
         let reply = if value.kind == Kind::String { value.bytes } else { element.min(value.bytes) };
         // A collection may be laid out less tightly when it is rebuilt.
         value.bytes + value.bytes / 64 + reply + BUFFERS + self.threads * 2 * limits.worker_buffer()
@@ -192,7 +193,7 @@ impl Keyspace {
         let tier = self.tier().filter(|tier| tier.large_values.any())?;
         let (string, keys) = (tier.large_values.longest_string(), tier.keys.load(Relaxed));
         let largest = Size(string.max(tier.large_values.largest_collection()));
-        if string > self.budget.limits().request() {
+        if string > self.budget.limits().max_request() {
             Some(format!("the data directory has a string of {}, which is over an eighth of it", Size(string)))
         } else {
             let fits = self.fits_beside(keys * COLD_KEY, self.needed_for_largest(tier));
@@ -236,7 +237,7 @@ impl Db<'_> {
         let cold = tier.large_values.cold.lock();
         let largest = cold.values().copied().filter(|(_, value)| is_table(value)).max_by_key(|(_, value)| value.bytes);
         drop(cold);
-        if let Some((hash, _)) = largest.filter(|(_, value)| value.bytes / 3 * 4 > self.limits().value()) {
+        if let Some((hash, _)) = largest.filter(|(_, value)| value.bytes / 3 * 4 > self.limits().max_value()) {
             self.fetch(&Database::all().map(|database| Want::Value(database, hash)).collect::<Vec<_>>());
         }
     }

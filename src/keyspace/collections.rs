@@ -154,7 +154,7 @@ impl Db<'_> {
         let (bytes, elements, purpose) = match self.step.access {
             Access::Grow { bytes, elements } => (bytes, elements, Purpose::Data),
             _ if footprint.is_none() => return Ok(None),
-            _ => (self.step.upkeep, 0, Purpose::Upkeep),
+            _ => (self.step.upkeep, 0, Purpose::Metadata),
         };
         let footprint = footprint.unwrap_or(0);
         let growth = most_growth(footprint, elements) + 3 * bytes + elements * ITEM_OVERHEAD;

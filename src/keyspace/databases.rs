@@ -6,14 +6,14 @@ use super::Database;
 use super::db::Db;
 use crate::disk::{Action, WriteClass};
 use crate::error::Result;
-use crate::memory::Deadlines;
+use crate::memory::DeadlineTotals;
 use crate::stats::Counter;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Default)]
 pub struct Population {
     pub keys: usize,
-    pub deadlines: Deadlines,
+    pub deadlines: DeadlineTotals,
     /// Those of the keys that are only on disk.
     pub cold: usize,
 }
@@ -77,7 +77,7 @@ impl Db<'_> {
         self.pending.swap_databases(first, second);
         for id in self.keyspace.shard_ids().filter(|_| first != second) {
             self.store_mut(id).swap_databases(first, second);
-            let appeared = |database, hash| self.store(id).holds(database, hash);
+            let appeared = |database, hash| self.store(id).contains_hash(database, hash);
             self.keyspace.observers.tell_all(
                 id,
                 |database| database == first || database == second,

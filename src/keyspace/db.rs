@@ -227,7 +227,7 @@ impl<'k> Db<'k> {
     /// Sets memory aside, until the request ends, for what it will allocate while it works. Call this before any change.
     pub fn reserve(&mut self, bytes: usize) -> Result<()> {
         let reserved: usize = self.reservations.iter().map(Reservation::bytes).sum();
-        if reserved.saturating_add(bytes) > self.limits().share() {
+        if reserved.saturating_add(bytes) > self.limits().clients_share() {
             return Err(Error::ReplyTooLarge);
         }
         self.set_aside(bytes, Purpose::Serving)
@@ -241,7 +241,7 @@ impl<'k> Db<'k> {
     /// As `reserve`, for memory that stays with the data although the request is allowed when memory is full.
     pub fn reserve_upkeep(&mut self, bytes: usize) -> Result<()> {
         self.step.upkeep += bytes;
-        if self.step.changed { Ok(()) } else { self.set_aside(bytes, Purpose::Upkeep) }
+        if self.step.changed { Ok(()) } else { self.set_aside(bytes, Purpose::Metadata) }
     }
 
     /// Ends a request.
@@ -285,7 +285,7 @@ impl<'k> Db<'k> {
     #[cold]
     pub fn recover(&mut self, error: Error, attempt: u32) -> Result<()> {
         // It filled the clients' share before it failed, and leaves no long reply that would end its turn.
-        self.has_overrun |= matches!(error, Error::ReplyTooLarge | Error::Retry(Obstacle::Share));
+        self.has_overrun |= matches!(error, Error::ReplyTooLarge | Error::Retry(Obstacle::ClientsShare));
         let Error::Retry(obstacle) = error else {
             self.finish();
             return Err(error);
@@ -316,8 +316,8 @@ impl<'k> Db<'k> {
 
     pub(super) fn remove_obstacle(&mut self, obstacle: Obstacle, working: usize, attempt: u32) -> Result<()> {
         match obstacle {
-            Obstacle::Room { bytes, purpose } if attempt < MAX_ATTEMPTS => {
-                let extra = if attempt == 0 { 0 } else { (4096 << attempt.min(18)).min(self.limits().value()) };
+            Obstacle::Memory { bytes, purpose } if attempt < MAX_ATTEMPTS => {
+                let extra = if attempt == 0 { 0 } else { (4096 << attempt.min(18)).min(self.limits().max_value()) };
                 let timed_out_at = self.timed_out_at;
                 self.make_room(bytes + working + extra, purpose).or_else(|error| match self.timed_out_at {
                     // There may be room to be had in the shard that it could not get.
@@ -325,8 +325,8 @@ impl<'k> Db<'k> {
                     _ => self.excuse(bytes + working, purpose, error),
                 })
             }
-            Obstacle::Items(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
-            Obstacle::Room { .. } | Obstacle::Items(_) => Err(Error::OutOfMemory),
+            Obstacle::ItemLimit(count) if attempt < MAX_ATTEMPTS => self.make_room_for_items(count),
+            Obstacle::Memory { .. } | Obstacle::ItemLimit(_) => Err(Error::OutOfMemory),
             _ => Err(obstacle.into()),
         }
     }
@@ -336,12 +336,12 @@ impl<'k> Db<'k> {
         let budget = &self.keyspace.budget;
         if self.is_nested() || !self.keyspace.order().evicts_any_key() {
             Err(error)
-        } else if self.keyspace.is_locked(Resource::AllKeys, None) && bytes <= self.limits().share() {
+        } else if self.keyspace.is_locked(Resource::AllKeys, None) && bytes <= self.limits().clients_share() {
             Err(Obstacle::Lock.into())
         } else if bytes > UNRESERVED {
             Err(error)
         } else if budget.has_reservations() {
-            Err(Obstacle::Share.into())
+            Err(Obstacle::ClientsShare.into())
         } else {
             budget.has_room(purpose).then_some(()).ok_or(error)
         }
@@ -367,7 +367,7 @@ impl<'k> Db<'k> {
             }
         };
         // The program may have grown since it was last measured.
-        self.keyspace.budget.review();
+        self.keyspace.budget.refresh();
         if new.maxmemory.0 < old.maxmemory.0 {
             self.review_large_values();
             self.keyspace.set_limits(new);
@@ -380,7 +380,7 @@ impl<'k> Db<'k> {
         let fitted = if is_in_reach { self.make_room(0, Purpose::Serving) } else { Err(Error::OutOfMemory) };
         fitted.inspect_err(|_| apply(self, old))?;
         self.evict_excess_items();
-        self.keyspace.budget.review();
+        self.keyspace.budget.refresh();
         Ok(())
     }
 }

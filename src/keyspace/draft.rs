@@ -47,12 +47,12 @@ impl<C: Collection> Draft<'_, C> {
     #[cold]
     fn set_aside(&mut self, step: usize) -> Result<()> {
         let (purpose, built) = (self.purpose, if let View::Large(large) = self.view() { large.footprint() } else { 0 });
-        if purpose == Purpose::Serving && built + step > self.budget.limits().share() {
+        if purpose == Purpose::Serving && built + step > self.budget.limits().clients_share() {
             return Err(Error::ReplyTooLarge);
         }
         self.reservation = None;
         // The next attempt starts from nothing, and has to get well past this point.
-        let shortage = Obstacle::Room { bytes: built + built / 2 + step, purpose };
+        let shortage = Obstacle::Memory { bytes: built + built / 2 + step, purpose };
         self.reservation = Some(self.budget.reserve(step, purpose).or(Err(shortage))?);
         self.allowance = step;
         Ok(())

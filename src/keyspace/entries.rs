@@ -3,7 +3,7 @@
 use super::suspension::Pace;
 use super::{Attributes, Database};
 use crate::disk::{Action, BodyWriter, Files, Head, LONG_ENTRY, Record, StagedChain};
-use crate::memory::{Address, Chain, Logged, Store};
+use crate::memory::{Address, Chain, LogRef, Store};
 use crate::values::{Journal, Large};
 
 /// A large collection is written in entries of about this size.
@@ -13,7 +13,7 @@ const CHUNK: usize = 32 << 10;
 fn head_of<'a>(record: &Record, store: &'a Store, database: Database, address: Address, action: Action) -> Head<'a> {
     let item = store.item(address);
     let attributes = Attributes { token: store.known_token_of(address, item), ..item.attributes() };
-    let supersedes = item.logged().position(record.end());
+    let supersedes = item.log_ref().position(record.end());
     Head { action, database, key: item.key(), kind: item.kind(), attributes, supersedes, chain: Chain::default() }
 }
 
@@ -33,8 +33,8 @@ pub(super) fn amend(
     let before = old.resized(footprint(store, address), store.log_size(address) as u64);
     let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
     let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
-    let chain = before.after(extent.len());
-    store.set_logged(address, Logged::new(extent.position, chain.weight(), true, has_token));
+    let chain = before.appended(extent.len());
+    store.set_log_ref(address, LogRef::new(extent.position, chain.weight(), true, has_token));
     store.set_chain(address, || chain);
     record.files().resize_chain(chain.base, counted, chain.bytes);
     chain
@@ -42,14 +42,14 @@ pub(super) fn amend(
 
 /// Gives an item a chain that was staged for it. An amendment has to follow.
 pub(super) fn adopt(files: &Files, store: &mut Store, address: Address, staged: StagedChain) {
-    let (last, chain) = (staged.last.expect("a staged chain has a base"), staged.chain.after(0));
-    store.owe(store.owed_for(Some(address)), 0);
-    replace_chain(files, store, address, Logged::new(last, chain.weight(), true, false), chain);
+    let (last, chain) = (staged.last.expect("a staged chain has a base"), staged.chain.appended(0));
+    store.adjust_unwritten(store.unwritten_size(Some(address)), 0);
+    replace_chain(files, store, address, LogRef::new(last, chain.weight(), true, false), chain);
 }
 
-fn replace_chain(files: &Files, store: &mut Store, address: Address, logged: Logged, chain: Chain) {
+fn replace_chain(files: &Files, store: &mut Store, address: Address, logged: LogRef, chain: Chain) {
     forget_chain(files, store, address);
-    store.set_logged(address, logged);
+    store.set_log_ref(address, logged);
     store.set_chain(address, || chain);
     files.resize_chain(chain.base, 0, counted_bytes(store, address));
 }
@@ -60,7 +60,7 @@ pub(super) fn forget_chain(files: &Files, store: &Store, address: Address) {
 }
 
 fn counted_bytes(store: &Store, address: Address) -> u64 {
-    let counts = |chain: &Chain| store.item(address).logged().is_chained() || chain.bytes > LONG_ENTRY;
+    let counts = |chain: &Chain| store.item(address).log_ref().is_chained() || chain.bytes > LONG_ENTRY;
     store.chain(address).filter(counts).map_or(0, |chain| chain.bytes)
 }
 
@@ -87,12 +87,12 @@ pub(super) fn write_whole(
     let (extent, has_token, footprint) =
         (record.append(&head, value), head.attributes.token.is_some(), value.len() as u64);
     let bytes = extent.len() as u64;
-    let logged = Logged::new(extent.position, bytes, false, has_token);
+    let logged = LogRef::new(extent.position, bytes, false, has_token);
     if store.has_own_segment(address) {
         let chain = Chain { base: extent.position, bytes, footprint, ..Chain::default() };
-        replace_chain(record.files(), store, address, logged, chain.after(0));
+        replace_chain(record.files(), store, address, logged, chain.appended(0));
     } else {
-        store.update_logged(address, |_| logged);
+        store.update_log_ref(address, |_| logged);
     }
     true
 }
@@ -128,8 +128,8 @@ fn write_large(
         }
     });
     if !is_given_up {
-        let logged = Logged::new(last, chain.bytes, true, head.attributes.token.is_some());
-        replace_chain(record.files(), store, address, logged, chain.after(0));
+        let logged = LogRef::new(last, chain.bytes, true, head.attributes.token.is_some());
+        replace_chain(record.files(), store, address, logged, chain.appended(0));
     }
     !is_given_up
 }

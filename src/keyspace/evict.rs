@@ -52,10 +52,10 @@ impl Db<'_> {
 
     fn reclaim_until_fit(&mut self, bytes: usize, purpose: Purpose) -> Result<()> {
         let budget = &self.keyspace.budget;
-        if bytes + budget.lent() > budget.capacity(purpose) {
+        if bytes + budget.client_bytes() > budget.capacity(purpose) {
             return Err(Error::OutOfMemory);
         }
-        let _claim = budget.claim(bytes);
+        let _claim = budget.force_reserve(bytes);
         self.pinned.sort_unstable();
         self.settle_held();
         let (mut futility, shards) = (Futility::default(), self.keyspace.shards.len());
@@ -124,7 +124,7 @@ impl Db<'_> {
             return self.clean_oldest(ids.clone(), futility) || in_any(self, &compact(GAPS_BEFORE_REFUSING));
         }
         // Sampling leaves small gaps everywhere. Closing some at once spreads the work over many writes.
-        let evicted = self.evict_sampled(self.limits().segment() / 2) > 0;
+        let evicted = self.evict_sampled(self.limits().segment_size() / 2) > 0;
         let has_room = self.keyspace.budget.has_room(Purpose::Data);
         let parts = if evicted { usize::from(u16::MAX) } else { GAPS_BEFORE_REFUSING };
         if evicted && has_room { true } else { in_any(self, &compact(parts)) || evicted }
@@ -138,7 +138,7 @@ impl Db<'_> {
     /// One step of S3-FIFO, on the oldest segment among `ids`.
     fn clean_oldest(&mut self, ids: impl Iterator<Item = ShardId>, futility: &mut Futility) -> bool {
         let censuses: Vec<_> =
-            ids.filter_map(|id| Some((id, self.visit_soon(id, |db| db.store(id).census())?))).collect();
+            ids.filter_map(|id| Some((id, self.visit_soon(id, |db| db.store(id).queue_stats())?))).collect();
         let weight = |queue: Queue| censuses.iter().map(|(_, census)| census.weights[queue as usize]).sum::<usize>();
         let oldest = |queue: Queue| {
             let ages = censuses.iter().filter_map(|(id, census)| Some((census.ages[queue as usize]?, *id, queue)));
@@ -157,9 +157,9 @@ impl Db<'_> {
         self.visit_soon(id, |db| {
             let (mut victims, now) = (std::mem::take(&mut db.victims), db.now);
             let random = db.random.fork();
-            let cleaning = db.store_mut(id).unused_in_oldest(queue, ignored_hits, &mut victims, random);
+            let cleaning = db.store_mut(id).begin_eviction(queue, ignored_hits, &mut victims, random);
             let evicted = victims.drain(..).filter(|&victim| db.evict(victim)).count();
-            let moved = cleaning.map_or(0, |cleaning| db.store_mut(id).promote(cleaning, now));
+            let moved = cleaning.map_or(0, |cleaning| db.store_mut(id).finish_eviction(cleaning, now));
             db.victims = victims;
             let is_progress = evicted > 0 && moved < db.budget().shared_segment() / 16 * 15;
             futility.bytes = if is_progress { 0 } else { futility.bytes + moved };

@@ -15,7 +15,7 @@ use super::write::Event;
 use super::{Database, Hint, Policy, ShardId};
 use crate::disk::{self, Action, Extent, Head, Position, Reader, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Attributes, Cold, ItemRef, Key, Logged, Store};
+use crate::memory::{Attributes, ColdEntry, ItemRef, Key, LogRef, Store};
 
 /// How many entries are prefetched at once.
 const BATCH: usize = 32;
@@ -36,7 +36,7 @@ struct Batch {
 /// Where the key of a live entry is.
 enum Owner {
     Hot(ItemRef),
-    Cold(Database, Cold),
+    Cold(Database, ColdEntry),
 }
 
 impl<'k> Db<'k> {
@@ -65,13 +65,13 @@ impl<'k> Db<'k> {
         if looks_empty && self.holds_nothing_logged()? {
             return tier.log.trim(newest.start).map(|()| true).map_err(Error::from);
         }
-        let mut reader = Reader::new(&tier.log, self.limits().segment());
+        let mut reader = Reader::new(&tier.log, self.limits().segment_size());
         let (mut position, mut batch, mut key) = (oldest.first_entry(), Batch::default(), Vec::new());
         while position < oldest.end() {
             if is_stopping() {
                 return Ok(false);
             }
-            let end = oldest.end().min(position + self.limits().segment() as u64 / 8);
+            let end = oldest.end().min(position + self.limits().segment_size() as u64 / 8);
             position = self.read_batch(&mut reader, position..end, &mut batch)?;
             self.drop_the_dead(&mut batch);
             self.read_clock();
@@ -116,9 +116,10 @@ impl<'k> Db<'k> {
         batch.positions.retain(|&position| {
             let hash = hashes.next().expect("each entry has a key");
             // A key that a long request has removed may yet come back.
-            let may_need =
-                |store: &Store| store.may_need(hash, position) || self.keyspace.is_locked(Resource::Key(hash), None);
-            self.hand.glance(self.keyspace.shard_of(hash), may_need) != Some(false)
+            let may_reference = |store: &Store| {
+                store.may_reference(hash, position) || self.keyspace.is_locked(Resource::Key(hash), None)
+            };
+            self.hand.glance(self.keyspace.shard_of(hash), may_reference) != Some(false)
         });
         self.hand.end_parking();
     }
@@ -151,7 +152,7 @@ impl<'k> Db<'k> {
             });
             match step.expect("no other shard is held")? {
                 None => break,
-                Some((database, cold)) if cold.logged().is_chained() => {
+                Some((database, cold)) if cold.log_ref().is_chained() => {
                     self.pinned.push(key.hash);
                     // If it cannot be loaded it is copied.
                     self.load_unlocked(id, database, cold).ok();
@@ -167,11 +168,11 @@ impl<'k> Db<'k> {
     /// Loading a chain and writing it whole drops its garbage, but takes the memory that other keys have.
     fn is_copied_as_it_is(&self, found: &ColdKey) -> bool {
         let (footprint, chain) = (found.footprint(), disk::chain_ending_at(&found.head, found.extent));
-        if !found.cold.logged().is_chained() {
-            return footprint > self.limits().segment();
+        if !found.cold.log_ref().is_chained() {
+            return footprint > self.limits().segment_size();
         }
         let fits = self.check_loadable(Footprint { kind: found.head.kind, bytes: footprint }, Purpose::Serving).is_ok();
-        !fits || footprint > self.limits().segment() && chain.bytes <= chain.weight() + chain.weight() / 4
+        !fits || footprint > self.limits().segment_size() && chain.bytes <= chain.weight() + chain.weight() / 4
     }
 
     fn owner(&mut self, id: ShardId, base: &Base, key: Key) -> Result<Option<Owner>> {
@@ -183,16 +184,16 @@ impl<'k> Db<'k> {
             if let Some((address, item)) = self.store(id).find(database, key) {
                 let is_base = self.store(id).chain(address).is_some_and(|chain| chain.base == base.extent.position);
                 if is_base
-                    || item.logged().is_at(base.extent.position)
-                    || item.logged().is_chained() && self.is_based_on(item.logged(), base)?
+                    || item.log_ref().is_at(base.extent.position)
+                    || item.log_ref().is_chained() && self.is_based_on(item.log_ref(), base)?
                 {
                     return Ok(Some(Owner::Hot(ItemRef { address, hash: key.hash, database })));
                 }
             }
             let mut number = 0;
             while let Some(&cold) = self.store(id).cold(database).candidates(key.hash).get(number) {
-                if cold.logged().is_at(base.extent.position)
-                    || cold.logged().is_chained() && self.is_based_on(cold.logged(), base)?
+                if cold.log_ref().is_at(base.extent.position)
+                    || cold.log_ref().is_chained() && self.is_based_on(cold.log_ref(), base)?
                 {
                     return Ok(Some(Owner::Cold(database, cold)));
                 }
@@ -203,8 +204,8 @@ impl<'k> Db<'k> {
     }
 
     /// Whether the chain that ends at `last` starts at `base`.
-    fn is_based_on(&mut self, last: Logged, base: &Base) -> Result<bool> {
-        let position = self.position_of(Cold::default().at(last));
+    fn is_based_on(&mut self, last: LogRef, base: &Base) -> Result<bool> {
+        let position = self.position_of(ColdEntry::default().with_log_ref(last));
         self.with_reader(|db, reader| {
             let (head, extent) = reader.head(position).map_err(|error| db.read_failure(&error, position))?;
             Ok(disk::chain_ending_at(&head, extent).base == base.extent.position)
@@ -213,7 +214,7 @@ impl<'k> Db<'k> {
 
     fn rescue_hot(&mut self, tier: &'k Tier, subject: ItemRef) -> Result<()> {
         let item = self.store(self.keyspace.shard_of(subject.hash)).item(subject.address);
-        match self.fate(tier, item.attributes(), item.usage().was_reused()) {
+        match self.fate(tier, item.attributes(), item.access().was_reused()) {
             Some(event) => self.discard(subject, event),
             None => self.rewrite_in_background(tier, subject, WriteClass::Reclaim)?,
         }
@@ -226,11 +227,11 @@ impl<'k> Db<'k> {
         tier: &'k Tier,
         id: ShardId,
         (database, key): (Database, Key),
-        cold: Cold,
+        cold: ColdEntry,
         base: &Base,
     ) -> Result<Option<ColdKey>> {
         let mut found = ColdKey { cold, head: base.head, extent: base.extent };
-        if cold.logged().is_chained() {
+        if cold.log_ref().is_chained() {
             let newest = self.with_reader(|db, reader| db.read_head(reader, cold, Depth::Head).map(|(found, _)| found));
             found = newest.map_err(|error| self.read_failure(&error, self.position_of(cold)))?;
         }
@@ -245,7 +246,7 @@ impl<'k> Db<'k> {
         tier: &Tier,
         reader: &mut Reader,
         (database, key): (Database, Key),
-        cold: Cold,
+        cold: ColdEntry,
         base: &Base,
     ) -> Result<bool> {
         let (id, extent) = (self.keyspace.shard_of(key.hash), base.extent);
@@ -256,7 +257,7 @@ impl<'k> Db<'k> {
             is_free && index.candidates(key.hash).contains(&cold) && {
                 let head = Head { database, key: key.bytes, supersedes: Some(extent.position), ..base.head };
                 let copy = tier.log.record(true).append(&head, body);
-                index.replace(cold, cold.at(Logged::new(copy.position, copy.len() as u64, false, false)))
+                index.replace(cold, cold.with_log_ref(LogRef::new(copy.position, copy.len() as u64, false, false)))
             }
         };
         Ok(self.visit(id, copy) == Some(true))

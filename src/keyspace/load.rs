@@ -8,7 +8,7 @@ use super::write::UNRESERVED;
 use super::{Attributes, Database, ShardId};
 use crate::disk::{self, LoadedValue, ReadError};
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Address, Buffer, Chain, Cold, Content, ItemRef, Key, Store};
+use crate::memory::{Address, Buffer, Chain, ColdEntry, Content, ItemRef, Key, Store};
 use crate::stats::Counter;
 use crate::values::Kind;
 
@@ -25,7 +25,7 @@ impl Db<'_> {
         self.with_reader(|db, reader| {
             let Some(found) = db.identify(reader, place, Depth::Value)? else { return Ok(None) };
             let is_long = found.footprint() > INLINE_VALUE;
-            if db.can_wait() && (is_long || found.cold.logged().is_chained()) {
+            if db.can_wait() && (is_long || found.cold.log_ref().is_chained()) {
                 return Err(db.cannot_read(ReadError::WouldBlock, found.cold, Depth::Value));
             } else if is_long && db.can_undo() && !db.is_patient {
                 // Starting a transaction or a script again costs the others less than reading this much here.
@@ -35,11 +35,11 @@ impl Db<'_> {
             let (budget, mut claim, mut needed) = (db.budget(), None, 0);
             let value = disk::read_value(reader, &found.head, found.extent, &mut |taken, more| {
                 (claim, needed) = (None, taken + more);
-                claim = (more > UNRESERVED).then(|| budget.claim(more));
-                budget.has_room(Purpose::Serving) || taken > 0 && budget.can_overdraw(budget.reserved())
+                claim = (more > UNRESERVED).then(|| budget.force_reserve(more));
+                budget.has_room(Purpose::Serving) || taken > 0 && budget.fits_in_margin(budget.reserved())
             });
             let value = value.map_err(|error| match error {
-                ReadError::OutOfMemory => Obstacle::Room { bytes: needed, purpose: Purpose::Serving }.into(),
+                ReadError::OutOfMemory => Obstacle::Memory { bytes: needed, purpose: Purpose::Serving }.into(),
                 error => db.cannot_read(error, found.cold, Depth::Value),
             })?;
             Ok(db.install(place.shard, (db.database, place.key), found, value))
@@ -47,7 +47,7 @@ impl Db<'_> {
     }
 
     /// Loads a cold key, and holds its shard only to install the result.
-    pub(super) fn load_unlocked(&mut self, id: ShardId, database: Database, cold: Cold) -> Result<()> {
+    pub(super) fn load_unlocked(&mut self, id: ShardId, database: Database, cold: ColdEntry) -> Result<()> {
         let failure = |error| match error {
             ReadError::OutOfMemory => Error::OutOfMemory,
             error => Error::Disk(error.to_string().into()),
@@ -71,9 +71,11 @@ impl Db<'_> {
                 claim = None;
                 let capacity = budget.capacity(Purpose::Serving);
                 let fits = more <= capacity + spare
-                    && (db.make_room(more.min(capacity.saturating_sub(budget.lent())), Purpose::Serving).is_ok()
+                    && (db
+                        .make_room(more.min(capacity.saturating_sub(budget.client_bytes())), Purpose::Serving)
+                        .is_ok()
                         || budget.used() + more <= capacity + spare);
-                claim = Some(budget.claim(more));
+                claim = Some(budget.force_reserve(more));
                 fits
             });
             let value = value.map_err(failure)?;
@@ -105,14 +107,14 @@ impl Db<'_> {
         &mut self,
         id: ShardId,
         database: Database,
-        (cold, attributes): (Cold, Attributes),
+        (cold, attributes): (ColdEntry, Attributes),
         write: impl FnOnce(&mut Store) -> Address,
     ) -> Option<Address> {
         (self.unsettled, self.has_loaded) = (true, true);
         let store = self.store_mut(id);
         store.cold_mut(database).remove(cold).then(|| {
             let address = write(store);
-            store.set_logged(address, cold.logged().with_token(attributes.token.is_some()));
+            store.set_log_ref(address, cold.log_ref().with_token(attributes.token.is_some()));
             address
         })
     }

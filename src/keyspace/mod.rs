@@ -46,7 +46,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use crate::memory::{Attributes, Database, Token};
+pub use crate::memory::{Attributes, CasToken, Database};
 pub use db::{Access, Db};
 pub use draft::Draft;
 pub use lock_scope::KeyPattern;
@@ -64,7 +64,7 @@ use self::lock_table::{LockTable, Ticket};
 use self::observers::Observers;
 use crate::clients::channels::Channels;
 use crate::config::{EventClasses, Policy, Settings};
-use crate::memory::{Budget, Key, KeyHash, KeyHasher, Limits, Store, Tracking};
+use crate::memory::{AccessTracking, Budget, Key, KeyHash, KeyHasher, Limits, Store};
 use crate::sys::padded::Padded;
 use crate::time::Clock;
 
@@ -122,7 +122,7 @@ impl Keyspace {
             )),
             KeyHasher::new(seed),
         );
-        budget.tokens().scatter(hasher.key(b"tokens").hash.position());
+        budget.tokens().randomise(hasher.key(b"tokens").hash.position());
         let shard = |_| {
             Padded(Mutex::new(Shard {
                 store: Store::new(Arc::clone(&budget), hasher.clone()),
@@ -204,7 +204,7 @@ impl Keyspace {
         self.tier().inspect(|tier| tier.log.space.set_max(settings.max_disk.0 as u64));
         let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
         let mail_room = if announces_evictions { self.budget.limits().mail() } else { 0 };
-        self.budget.change_mail_room(|room| room.size = mail_room);
+        self.budget.update_event_reserve(|room| room.size = mail_room);
     }
 
     /// Whether any key may leave memory to make room.
@@ -245,12 +245,11 @@ impl Keyspace {
 
     /// Brings a store up to date with the settings.
     fn adapt(&self, store: &mut Store) {
-        store.fit_to_limit();
-        store.set_tracking(match self.order() {
-            Policy::AllKeysLru | Policy::VolatileLru => Tracking::Recency,
-            Policy::Auto if self.max_items().is_some() => Tracking::Recency,
-            Policy::AllKeysLfu | Policy::VolatileLfu => Tracking::Frequency,
-            _ => Tracking::Coarse,
+        store.reconfigure(match self.order() {
+            Policy::AllKeysLru | Policy::VolatileLru => AccessTracking::Recency,
+            Policy::Auto if self.max_items().is_some() => AccessTracking::Recency,
+            Policy::AllKeysLfu | Policy::VolatileLfu => AccessTracking::Frequency,
+            _ => AccessTracking::Coarse,
         });
     }
 }
@@ -259,5 +258,5 @@ impl Keyspace {
 fn shard_count(settings: &Settings) -> usize {
     let limits = Limits::of(settings);
     let wanted = ((settings.threads - 1) * 32).max(limits.memory >> 29).next_power_of_two();
-    wanted.min(limits.shards()).min(MAX_SHARDS)
+    wanted.min(limits.max_shards()).min(MAX_SHARDS)
 }

@@ -89,8 +89,8 @@ impl Db<'_> {
             return purpose;
         }
         let budget = &self.keyspace.budget;
-        self.nest.room = self.nest.room.take().map(|room| budget.claim(room.bytes().saturating_sub(bytes)));
-        let is_near = budget.used() + bytes <= budget.capacity(Purpose::Data) + self.limits().value() / 4;
+        self.nest.room = self.nest.room.take().map(|room| budget.force_reserve(room.bytes().saturating_sub(bytes)));
+        let is_near = budget.used() + bytes <= budget.capacity(Purpose::Data) + self.limits().max_value() / 4;
         if is_near { Purpose::Serving } else { purpose }
     }
 
@@ -109,11 +109,11 @@ impl Db<'_> {
     #[cold]
     pub fn recover_step(&mut self, outer: &Outer, error: Error, attempt: u32) -> Result<()> {
         let obstacle = match error {
-            Error::Retry(obstacle) if !error.calls_for_restart() => obstacle,
+            Error::Retry(obstacle) if !error.needs_restart() => obstacle,
             _ => return Err(error),
         };
         if self.step.changed {
-            let can_run_again = self.can_undo() && obstacle != Obstacle::Share;
+            let can_run_again = self.can_undo() && obstacle != Obstacle::ClientsShare;
             return Err(if can_run_again { error } else { Error::ReplyTooLarge });
         }
         let working = self.working_memory(outer.reservations);
@@ -124,7 +124,7 @@ impl Db<'_> {
         }
         self.with_gate_if_free(|db| db.remove_obstacle(obstacle, working, attempt)).map_err(|error| match error {
             // It may be the request's own replies that fill the share, and then waiting would not help.
-            Error::Retry(Obstacle::Share) => Error::OutOfMemory,
+            Error::Retry(Obstacle::ClientsShare) => Error::OutOfMemory,
             error => error,
         })
     }

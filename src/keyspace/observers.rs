@@ -297,7 +297,7 @@ impl Db<'_> {
 
     /// Drops an interest whose keys are locked, and wakes nobody for a key that is gone.
     pub fn leave(&self, mut interest: WaitGuard) {
-        interest.leave(|shard, seat| self.store(shard).holds(seat.database, seat.hash));
+        interest.leave(|shard, seat| self.store(shard).contains_hash(seat.database, seat.hash));
     }
 
     /// As `lock`, and takes the keys of `interest` at the same time.

@@ -14,7 +14,7 @@ use super::tier::{NO_ROOM, Tier};
 use crate::config::Durability;
 use crate::disk::{Action, Head, Record, StagedChain, WriteClass};
 use crate::error::Result;
-use crate::memory::{Address, Chain, Item, ItemRef, KeyHash, Logged, Store};
+use crate::memory::{Address, Chain, Item, ItemRef, KeyHash, LogRef, Store};
 
 /// A head without its key, and a checksum.
 const ENTRY_OVERHEAD: usize = 64;
@@ -22,7 +22,7 @@ const ENTRY_OVERHEAD: usize = 64;
 /// A change that cannot be read off an item afterwards. With it goes a text: a key, or the numbers of some databases.
 #[derive(Clone, Copy)]
 enum Note {
-    Remove { database: Database, last: Logged },
+    Remove { database: Database, last: LogRef },
     Databases(Action),
 }
 
@@ -115,7 +115,7 @@ impl<'k> Db<'k> {
     /// What the log is owed for an item that is about to change.
     #[inline(always)]
     pub(super) fn owed_for(&self, place: Place) -> usize {
-        if self.keyspace.tier().is_some() { self.store(place.shard).owed_for(place.address) } else { 0 }
+        if self.keyspace.tier().is_some() { self.store(place.shard).unwritten_size(place.address) } else { 0 }
     }
 
     /// Notes that an item has to be written whole, for which so much was `owed` before.
@@ -123,10 +123,10 @@ impl<'k> Db<'k> {
     pub(super) fn log_whole(&mut self, tier: &Tier, subject: ItemRef, owed: usize) {
         let (is_pending, may_be_taken_back) = (self.defers_logging(tier), self.can_undo());
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
-        let logged = store.update_logged(subject.address, |logged| logged.dirty().with_pending(is_pending)).1;
+        let logged = store.update_log_ref(subject.address, |logged| logged.as_dirty().with_pending(is_pending)).1;
         let size = store.log_size(subject.address);
         if tier.durability == Durability::Lazy {
-            store.owe(owed, if may_be_taken_back { size.max(owed) } else { size });
+            store.adjust_unwritten(owed, if may_be_taken_back { size.max(owed) } else { size });
         }
         if store.has_own_segment(subject.address) {
             tier.note_size(Footprint::of(store, subject.address));
@@ -143,7 +143,7 @@ impl<'k> Db<'k> {
     pub(super) fn log_staged(&mut self, place: Place, staged: Option<StagedChain>) {
         let (place, database) = (self.find_again(place), self.database);
         let (Some(tier), Some(address), Some(staged)) = (self.keyspace.tier(), place.address, staged) else { return };
-        let (last, owed) = (self.store(place.shard).item(address).logged(), self.owed_for(place));
+        let (last, owed) = (self.store(place.shard).item(address).log_ref(), self.owed_for(place));
         self.pending.bytes = self.pending.bytes.saturating_sub(owed);
         self.pending.note(Note::Remove { database, last }, place.key.bytes);
         // They were to the value that this one replaces.
@@ -177,7 +177,7 @@ impl<'k> Db<'k> {
             return self.log_whole(tier, subject, 0);
         }
         tier.note_size(Footprint::of(store, subject.address));
-        let key: Box<[u8]> = store.update_logged(subject.address, |logged| logged.with_pending(true)).0.key().into();
+        let key: Box<[u8]> = store.update_log_ref(subject.address, |logged| logged.with_pending(true)).0.key().into();
         self.pending.bytes += ENTRY_OVERHEAD + key.len() + steps.len();
         self.pending.amendments.push(Amendment { database: subject.database, key, steps });
     }
@@ -187,11 +187,11 @@ impl<'k> Db<'k> {
         let is_final = !(is_requested && self.can_undo());
         let store = &mut self.hand.shard_mut(self.keyspace.shard_of(victim.hash)).store;
         if is_final {
-            store.owe(store.owed_for(Some(victim.address)), 0);
+            store.adjust_unwritten(store.unwritten_size(Some(victim.address)), 0);
             forget_chain(&tier.log.files, store, victim.address);
         }
         let item = self.hand.shard(self.keyspace.shard_of(victim.hash)).store.item(victim.address);
-        let (database, last, bytes) = (victim.database, item.logged(), ENTRY_OVERHEAD + item.key().len());
+        let (database, last, bytes) = (victim.database, item.log_ref(), ENTRY_OVERHEAD + item.key().len());
         // An entry that has expired needs no removal unless the clock is set back, so on a full disk it gets none.
         let is_dispensable = item.has_expired(self.now) && !last.is_dirty();
         if last.size() == 0 || is_dispensable && tier.log.admit(bytes, WriteClass::Maintenance).is_err() {
@@ -224,10 +224,10 @@ impl<'k> Db<'k> {
         for at in 0..self.pending.rewritten.len() {
             let (database, hash) = self.pending.rewritten[at];
             let store = self.store_mut(self.keyspace.shard_of(hash));
-            let is_due = |item: Item| item.logged().is_dirty() && item.logged().is_pending();
+            let is_due = |item: Item| item.log_ref().is_dirty() && item.log_ref().is_pending();
             let Some(address) = store.find_by_hash(database, hash, is_due) else { continue };
             if tier.durability == Durability::Lazy {
-                store.update_logged(address, |logged| logged.with_pending(false));
+                store.update_log_ref(address, |logged| logged.with_pending(false));
             } else {
                 write_whole(&mut record, store, database, address, Necessity::Required);
             }
@@ -258,7 +258,7 @@ impl<'k> Db<'k> {
             let key = self.keyspace.key(&key);
             let store = self.store_mut(self.keyspace.shard_of(key.hash));
             // If the key was removed or replaced since, the steps no longer matter.
-            let Some((address, _)) = store.find(database, key).filter(|(_, item)| !item.logged().is_dirty()) else {
+            let Some((address, _)) = store.find(database, key).filter(|(_, item)| !item.log_ref().is_dirty()) else {
                 continue;
             };
             if amend(record, store, database, address, &steps).is_mostly_garbage() {
@@ -274,14 +274,14 @@ impl<'k> Db<'k> {
     pub(super) fn rewrite(&mut self, tier: &Tier, subject: ItemRef, need: WriteClass) -> Result<()> {
         let database = self.pending.logged_as(subject.database);
         let store = self.store_mut(self.keyspace.shard_of(subject.hash));
-        let (bytes, owed) = (store.log_size(subject.address), store.owed_for(Some(subject.address)));
+        let (bytes, owed) = (store.log_size(subject.address), store.unwritten_size(Some(subject.address)));
         tier.log.admit(bytes, if owed > 0 { WriteClass::Deferred } else { need }).map_err(|_| NO_ROOM)?;
         let mut record = tier.log.record(true);
         if !write_whole(&mut record, store, database, subject.address, Necessity::Optional) {
             return Err(NO_ROOM);
         }
         record.commit();
-        store.owe(owed, 0);
+        store.adjust_unwritten(owed, 0);
         self.keyspace.settle(self.hand.shard_mut(self.keyspace.shard_of(subject.hash)));
         Ok(())
     }
@@ -289,7 +289,7 @@ impl<'k> Db<'k> {
     /// Moves an item out of memory, and tells whether it could.
     pub(super) fn spill(&mut self, tier: &Tier, victim: ItemRef) -> bool {
         let id = self.keyspace.shard_of(victim.hash);
-        let logged = self.store(id).item(victim.address).logged();
+        let logged = self.store(id).item(victim.address).log_ref();
         let lacks_token = !logged.has_token() && self.store(id).known_token(victim.address).is_some();
         if logged.is_pending() {
             return false;
@@ -301,10 +301,10 @@ impl<'k> Db<'k> {
         {
             return false;
         }
-        if let Some(last) = self.store(id).item(victim.address).logged().position(tier.log.end()) {
+        if let Some(last) = self.store(id).item(victim.address).log_ref().position(tier.log.end()) {
             tier.large_values.note_cold(last, victim.hash, Footprint::of(self.store(id), victim.address));
         }
-        self.store_mut(id).freeze(victim.hash, victim.address);
+        self.store_mut(id).make_cold(victim.hash, victim.address);
         self.unsettled = true;
         true
     }
@@ -315,7 +315,7 @@ impl<'k> Db<'k> {
         for id in self.keyspace.shard_ids() {
             let mut segment = 0;
             let mut write_segment = |db: &mut Db| {
-                let dirty = db.store(id).items_in(segment, |item| item.logged().is_dirty())?;
+                let dirty = db.store(id).items_in(segment, |item| item.log_ref().is_dirty())?;
                 segment += 1;
                 let mut write = |subject: ItemRef| match db.is_locked(subject.hash) {
                     true => Ok(()),
@@ -332,7 +332,7 @@ impl<'k> Db<'k> {
 }
 
 fn has_sound_chain(store: &Store, address: Address) -> bool {
-    store.chain(address).is_some() && !store.item(address).logged().is_dirty()
+    store.chain(address).is_some() && !store.item(address).log_ref().is_dirty()
 }
 
 fn append_note(record: &mut Record, note: Note, text: &[u8]) {

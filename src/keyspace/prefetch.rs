@@ -68,13 +68,13 @@ impl Db<'_> {
         self.load_lines::<SLOT_LINES>(
             keys,
             #[inline(always)]
-            |store, key| store.slot_line(key.database, key.hash),
+            |store, key| store.index_line(key.database, key.hash),
         );
         self.load_lines::<ITEM_LINES>(
             keys,
             #[inline(always)]
             |store, key| {
-                key.sighting = store.sight(key.database, key.hash);
+                key.sighting = store.cache_address(key.database, key.hash);
                 key.sighting.map(|sighting| store.item_line(sighting))
             },
         );

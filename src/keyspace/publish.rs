@@ -36,7 +36,7 @@ pub(super) struct Mail {
 impl Limits {
     /// How far a subscriber may fall behind once its socket is full.
     pub(super) fn mail(self) -> usize {
-        self.share() / 4
+        self.clients_share() / 4
     }
 }
 
@@ -99,14 +99,14 @@ impl Db<'_> {
 
     /// A publisher may have to wait for other workers to catch up, but never for a subscriber to read.
     fn borrow_for_mail(&self, bytes: usize, directory: &SubscriberTable) -> Result<BufferQuota> {
-        while self.budget().lent() + bytes > self.limits().loan() {
+        while self.budget().client_bytes() + bytes > self.limits().max_quota() {
             let clients = directory.all_subscribers().map(|subscriber| &subscriber.client);
             let slowest = clients.filter(|client| client.is_behind()).max_by_key(|client| client.push_queue.bytes());
-            self.drop_subscriber(slowest.ok_or(Obstacle::Share)?);
+            self.drop_subscriber(slowest.ok_or(Obstacle::ClientsShare)?);
         }
         let mut loan = BufferQuota::new(self.budget());
-        if let Err(error) = loan.grow(bytes).map(drop)
-            && !loan.overdraw(bytes)
+        if let Err(error) = loan.acquire(bytes).map(drop)
+            && !loan.force_acquire(bytes)
         {
             return Err(error);
         }

@@ -3,10 +3,10 @@
 use super::blind::ColdMeta;
 use super::db::{Access, Db};
 use super::write::Event;
-use super::{Attributes, ShardId, Token};
+use super::{Attributes, CasToken, ShardId};
 use crate::config::EventClasses;
 use crate::error::{Error, Result};
-use crate::memory::{Address, Detached, Item, ItemRef, Key, Usage};
+use crate::memory::{AccessInfo, Address, DetachedItem, Item, ItemRef, Key};
 use crate::time::Deadline;
 use crate::values::{Kind, Large};
 
@@ -33,7 +33,7 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub(super) fn of_detached(detached: &'a Detached) -> Entry<'a> {
+    pub(super) fn of_detached(detached: &'a DetachedItem) -> Entry<'a> {
         Entry { item: detached.item(), object: detached.object() }
     }
 
@@ -53,8 +53,8 @@ impl<'a> Entry<'a> {
         self.item.attributes()
     }
 
-    pub fn usage(&self) -> Usage {
-        self.item.usage()
+    pub fn usage(&self) -> AccessInfo {
+        self.item.access()
     }
 
     /// Whether it is a collection that has outgrown the packed form.
@@ -102,13 +102,13 @@ impl Db<'_> {
     }
 
     /// The key's CAS token. Any write makes it stale, unless the write passes it on in [`Attributes::token`].
-    pub fn token(&mut self, key: &[u8]) -> Result<Option<Token>> {
+    pub fn token(&mut self, key: &[u8]) -> Result<Option<CasToken>> {
         let place = self.locate(key)?;
         Ok(place.address.map(|address| self.store_mut(place.shard).observe_token(address)))
     }
 
     /// The key's token if a client may have been told it. Unlike `token`, this leaves the item as it is.
-    pub fn known_token(&mut self, key: &[u8]) -> Result<Option<Token>> {
+    pub fn known_token(&mut self, key: &[u8]) -> Result<Option<CasToken>> {
         let place = self.locate(key)?;
         Ok(place.address.and_then(|address| self.store(place.shard).known_token(address)))
     }
@@ -161,7 +161,7 @@ impl Db<'_> {
         let key = self.key(key);
         let shard = self.claim(key)?;
         let sighting = self.hint.sighting.filter(|_| self.hint.is_of(key.bytes));
-        let address = match self.store(shard).find_again(self.database, key, sighting) {
+        let address = match self.store(shard).find_cached(self.database, key, sighting) {
             Some((address, item)) if item.has_expired(self.now) => {
                 self.discard(ItemRef { address, hash: key.hash, database: self.database }, Event::EXPIRED);
                 None

@@ -9,7 +9,7 @@ use super::{Database, Keyspace};
 use crate::config::{Settings, Size};
 use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Position, ReplayedEntry, Space, Volume, WriteClass};
 use crate::error::Purpose;
-use crate::memory::{Cold, KeyHash, Logged, Store};
+use crate::memory::{ColdEntry, KeyHash, LogRef, Store};
 use crate::sys::signals;
 use crate::time::Time;
 
@@ -22,7 +22,7 @@ struct Change {
     database: Database,
     hash: KeyHash,
     supersedes: Option<Position>,
-    new: Option<Cold>,
+    new: Option<ColdEntry>,
     /// If compaction needs room of its own for it: where its chain begins, and its size before and after this entry.
     chain: Option<(Position, u64, u64)>,
 }
@@ -73,7 +73,7 @@ impl Keyspace {
         self.set_limits(settings);
         for shard in &self.shards {
             let mut shard = shard.lock();
-            shard.store.keep_log_places();
+            shard.store.enable_log_refs();
             self.adapt(&mut shard.store);
             self.settle(&mut shard);
         }
@@ -106,7 +106,7 @@ impl Recovery<'_> {
         let new = (!is_gone).then(|| {
             let is_chained = head.action != Action::Put;
             let size = if is_chained { disk::chain_ending_at(&head, extent).weight() } else { extent.len() as u64 };
-            Cold::new(hash, Logged::new(extent.position, size, is_chained, false), deadline)
+            ColdEntry::new(hash, LogRef::new(extent.position, size, is_chained, false), deadline)
         });
         self.store(hash).cold(database).prefetch(hash);
         let chain = (head.action != Action::Put || extent.len() as u64 > LONG_ENTRY)
@@ -130,9 +130,9 @@ impl Recovery<'_> {
             let index = self.store(hash).cold_mut(database);
             index.set_loose(is_loose);
             let old =
-                supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.logged().is_at(at)));
+                supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.log_ref().is_at(at)));
             if let Some((base, before, after)) = chain {
-                let was_counted = old.is_some_and(|old| old.logged().is_chained() || before > LONG_ENTRY);
+                let was_counted = old.is_some_and(|old| old.log_ref().is_chained() || before > LONG_ENTRY);
                 files.resize_chain(base, if was_counted { before } else { 0 }, after);
             }
             match (old, new) {

@@ -10,7 +10,7 @@ use super::{Database, ShardId};
 use crate::config::Durability;
 use crate::disk::{Action, AdmitError, CopyError, Head, Log, Record, StagedChain, WriteClass};
 use crate::error::Result;
-use crate::memory::{Chain, Cold, ItemRef, Key, Logged};
+use crate::memory::{Chain, ColdEntry, ItemRef, Key, LogRef};
 use crate::values::{Kind, Large};
 
 /// Writing a smaller value takes too little time to matter.
@@ -68,17 +68,23 @@ impl<'k> Db<'k> {
         if self.store(id).object(address).is_none_or(|object| object.footprint() < STAGED_FROM) {
             return self.rewrite(tier, subject, need);
         }
-        let value = self.store_mut(id).lend(address);
+        let value = self.store_mut(id).check_out(address);
         let (name, object) = ((subject.database, value.item().key(), value.item().kind()), value.object());
         let object = object.expect("the item is a large collection");
         let staged = self.outside_shard(subject.hash, || stage(&tier.log, name, object, need, &|| true));
-        self.store_mut(id).take_back(Some(address), value);
+        self.store_mut(id).check_in(Some(address), value);
         self.switch_hot(tier, subject, staged.map_err(|_| NO_ROOM)?);
         Ok(())
     }
 
     /// As `rewrite_in_background`, for a cold key of any size. Its entries are copied as they are.
-    pub(super) fn copy_in_background(&mut self, tier: &Tier, database: Database, key: Key, cold: Cold) -> Result<()> {
+    pub(super) fn copy_in_background(
+        &mut self,
+        tier: &Tier,
+        database: Database,
+        key: Key,
+        cold: ColdEntry,
+    ) -> Result<()> {
         let (id, old) = (self.keyspace.shard_of(key.hash), self.position_of(cold));
         let found = self.with_reader(|db, reader| db.read_head(reader, cold, Depth::Head).map(|(found, _)| found));
         let ColdKey { head, extent, .. } = found.map_err(|error| self.read_failure(&error, old))?;
@@ -98,23 +104,31 @@ impl<'k> Db<'k> {
 
     fn switch_hot(&mut self, tier: &Tier, ItemRef { address, hash, database }: ItemRef, staged: StagedChain) {
         let store = self.store_mut(self.keyspace.shard_of(hash));
-        let mut record = record_replacing(&tier.log, database, store.item(address).key(), store.item(address).logged());
+        let mut record =
+            record_replacing(&tier.log, database, store.item(address).key(), store.item(address).log_ref());
         adopt(&tier.log.files, store, address, staged);
         amend(&mut record, store, database, address, &[]);
         record.commit();
     }
 
-    fn switch_cold(&mut self, tier: &Tier, (id, key): (ShardId, Key), head: &Head, cold: Cold, staged: StagedChain) {
+    fn switch_cold(
+        &mut self,
+        tier: &Tier,
+        (id, key): (ShardId, Key),
+        head: &Head,
+        cold: ColdEntry,
+        staged: StagedChain,
+    ) {
         let (old, mut record) =
-            (self.position_of(cold), record_replacing(&tier.log, head.database, key.bytes, cold.logged()));
+            (self.position_of(cold), record_replacing(&tier.log, head.database, key.bytes, cold.log_ref()));
         // It now counts for all that was copied. Or its garbage, which copying cannot drop, would keep compaction going.
-        let chain = staged.chain.after(0);
+        let chain = staged.chain.appended(0);
         let extent = record.append(&Head { action: Action::Amend, supersedes: staged.last, chain, ..*head }, &[]);
         record.commit();
-        let weight = chain.after(extent.len()).weight();
+        let weight = chain.appended(extent.len()).weight();
         tier.log.files.resize_chain(chain.base, 0, chain.bytes + extent.len() as u64);
-        let logged = Logged::new(extent.position, weight, true, false);
-        self.store_mut(id).cold_mut(head.database).replace(cold, cold.at(logged));
+        let logged = LogRef::new(extent.position, weight, true, false);
+        self.store_mut(id).cold_mut(head.database).replace(cold, cold.with_log_ref(logged));
         if let Some(value) = tier.large_values.forget_cold(old) {
             tier.large_values.note_cold(extent.position, key.hash, value);
         }
@@ -125,7 +139,7 @@ impl<'k> Db<'k> {
         let Some((database, hash)) = tier.overgrown.lock().pop_first() else { return false };
         let id = self.keyspace.shard_of(hash);
         self.visit(id, |db| {
-            let address = db.store(id).find_by_hash(database, hash, |item| item.logged().is_chained())?;
+            let address = db.store(id).find_by_hash(database, hash, |item| item.log_ref().is_chained())?;
             let chain = db.store(id).chain(address).filter(|chain| chain.is_mostly_garbage() && !db.is_locked(hash))?;
             // If there is no room the chain just grows on.
             tier.log.admit(chain.weight() as usize, WriteClass::Maintenance).ok()?;
@@ -136,7 +150,7 @@ impl<'k> Db<'k> {
 }
 
 /// A record that begins by removing the key's `last` entry.
-fn record_replacing<'a>(log: &'a Log, database: Database, key: &[u8], last: Logged) -> Record<'a> {
+fn record_replacing<'a>(log: &'a Log, database: Database, key: &[u8], last: LogRef) -> Record<'a> {
     let mut record = log.record(false);
     let supersedes = last.position(record.end());
     record.append(&Head { database, key, supersedes, ..Head::of(Action::Remove) }, &[]);

@@ -91,11 +91,11 @@ impl Db<'_> {
                 };
                 let name = (state.database, key);
                 let address = store.write(name, Some(address), (state.kind, content), state.attributes, now);
-                store.restore_logged(address, state.logged);
+                store.set_log_ref(address, state.logged);
             }
             Record::Edit { key, state, steps } => {
                 let target = self.address_of(state.database, keyspace.key(key));
-                target.inspect(|&(id, address)| self.store_mut(id).restore_logged(address, state.logged));
+                target.inspect(|&(id, address)| self.store_mut(id).set_log_ref(address, state.logged));
                 return Some((target, steps));
             }
             Record::Move { key, state, target: (database, target) } => {
@@ -118,7 +118,7 @@ impl Db<'_> {
         let now = self.now;
         let store = self.store_without(state.database, key);
         let address = store.write((state.database, key), None, (state.kind, content), state.attributes, now);
-        store.restore_logged(address, state.logged);
+        store.set_log_ref(address, state.logged);
         if store.has_gaps_over(GAPS_TOLERATED) {
             store.compact(GAPS_TOLERATED, now);
         }

@@ -3,7 +3,7 @@
 use super::db::Db;
 use super::{Database, ShardId};
 use crate::config::Policy;
-use crate::memory::{Address, ItemRef, Usage};
+use crate::memory::{AccessInfo, Address, ItemRef};
 use crate::time::Deadline;
 
 /// A store of up to this many keys is evicted from in exact order.
@@ -14,7 +14,7 @@ const DROPPED_PARTS: usize = 8;
 
 struct Candidate {
     victim: ItemRef,
-    usage: Usage,
+    usage: AccessInfo,
     deadline: Option<Deadline>,
     size: usize,
 }
@@ -41,7 +41,7 @@ impl Db<'_> {
                 // The shard was not held in between, so the item may be gone or another.
                 let id = self.keyspace.shard_of(victim.hash);
                 let is_unchanged =
-                    |db: &Self| db.store(id).recheck(victim).is_some_and(|item| item.deadline() == deadline);
+                    |db: &Self| db.store(id).resolve(victim).is_some_and(|item| item.deadline() == deadline);
                 if freed < bytes && self.visit_soon(id, |db| is_unchanged(db) && db.evict(victim)) == Some(true) {
                     freed += size;
                 }
@@ -57,13 +57,14 @@ impl Db<'_> {
         let store = self.store(id);
         let candidate = |address: Address| {
             let item = store.item(address);
-            let (victim, deadline) = (store.victim(address, item), item.deadline());
+            let (victim, deadline) = (store.item_ref(address, item), item.deadline());
             let size = store.weight_of(address);
             let is_eligible = (deadline.is_some() || !only_volatile) && !self.is_pinned(victim.hash);
-            is_eligible.then(|| Candidate { victim, usage: item.usage(), deadline, size })
+            is_eligible.then(|| Candidate { victim, usage: item.access(), deadline, size })
         };
         let before = sample.len();
-        let eligible = |database| if only_volatile { store.volatile_in(database) } else { store.len_of(database) };
+        let eligible =
+            |database| if only_volatile { store.deadlines_in(database).count() } else { store.len_of(database) };
         let total: usize = Database::all().map(eligible).sum();
         for database in Database::all().filter(|&database| eligible(database) > 0) {
             let share = (SAMPLE * store.len_of(database)).div_ceil(total).min(4 * SAMPLE);

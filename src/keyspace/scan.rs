@@ -6,7 +6,7 @@ use super::warm::{ColdKey, Depth, MAX_WANTS, Want};
 use super::write::Event;
 use crate::disk::ReadError;
 use crate::error::{Obstacle, Result};
-use crate::memory::Cold;
+use crate::memory::ColdEntry;
 use crate::values::Kind;
 
 /// About how many cold keys one step of a scan takes.
@@ -66,7 +66,7 @@ impl Db<'_> {
     fn scan_step(&mut self, id: ShardId, from: u32, seen: &mut usize, visit: Visitor) -> Result<Option<u32>> {
         let (store, now) = (self.store(id), self.now);
         let cold = store.cold(self.database).starting_at(from);
-        let bound = cold.clone().map(Cold::position).skip(COLD_STEP).find(|&position| position > from);
+        let bound = cold.clone().map(ColdEntry::position).skip(COLD_STEP).find(|&position| position > from);
         let next = store.visit_from(self.database, from, bound, |item| {
             *seen += 1;
             if item.has_expired(now) { Ok(()) } else { visit(item.key(), item.kind()) }
@@ -82,7 +82,11 @@ impl Db<'_> {
     }
 
     /// Calls `visit` with the key of a cold entry, or adds it to what the request wants read.
-    fn with_cold_key(&mut self, cold: Cold, visit: impl FnOnce(&mut Self, ColdKey, &[u8]) -> Result<()>) -> Result<()> {
+    fn with_cold_key(
+        &mut self,
+        cold: ColdEntry,
+        visit: impl FnOnce(&mut Self, ColdKey, &[u8]) -> Result<()>,
+    ) -> Result<()> {
         self.with_reader(|db, reader| match db.read_head(reader, cold, Depth::Head) {
             Ok((found, key)) => visit(db, found, key),
             Err(ReadError::WouldBlock) => {
@@ -128,7 +132,7 @@ impl Db<'_> {
         if !item.has_expired(self.now) {
             return Some(item.key().to_vec());
         }
-        self.discard(self.store(id).victim(address, item), Event::EXPIRED);
+        self.discard(self.store(id).item_ref(address, item), Event::EXPIRED);
         None
     }
 

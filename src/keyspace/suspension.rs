@@ -12,7 +12,7 @@ use super::lock_table::Ticket;
 use super::read::{Entry, Place};
 use super::{MAX_SHARDS, ShardId, interlude};
 use crate::error::{Obstacle, Result};
-use crate::memory::{Detached, KeyHash, keeping_borrower};
+use crate::memory::{DetachedItem, KeyHash, keeping_quota_owner};
 use crate::time::Instant;
 
 /// How long a request runs before others get a turn.
@@ -98,7 +98,7 @@ impl<'k> Db<'k> {
             return Ok(());
         }
         self.suspend()?;
-        keeping_borrower(interlude::take);
+        keeping_quota_owner(interlude::take);
         let after = self.keyspace.clock.instant();
         self.suspension.slice_end = Some(after + after.since(now).clamp(slice, slice * MAX_SLICES));
         Ok(())
@@ -230,14 +230,14 @@ impl<'k> Db<'k> {
         let is_quick = entries().map(|(_, entry)| entry.footprint()).sum::<usize>() <= QUICK_BYTES;
         let is_copied = |place: Place| place.address.is_some_and(|at| !self.store(place.shard).has_own_segment(at));
         let copied: usize = entries().filter(|&(place, _)| is_copied(place)).map(|(_, entry)| entry.footprint()).sum();
-        if is_quick || self.reserve(copied + places.len() * 2 * size_of::<Detached>()).is_err() {
+        if is_quick || self.reserve(copied + places.len() * 2 * size_of::<DetachedItem>()).is_err() {
             return act(&places.iter().map(|&place| self.entry(place)).collect::<Vec<_>>(), &|| true);
         }
         // A key that is named twice can be taken out only once.
         let mut distinct: Vec<_> = places.iter().filter(|place| place.address.is_some()).copied().collect();
         distinct.sort_unstable_by_key(|place| place.key.bytes);
         distinct.dedup_by_key(|place| place.key.bytes);
-        let borrow = |place: &Place| self.store_mut(place.shard).lend(place.address.expect("the key exists"));
+        let borrow = |place: &Place| self.store_mut(place.shard).check_out(place.address.expect("the key exists"));
         let values: Vec<_> = distinct.iter().map(borrow).collect();
         let value_of = |key| distinct.binary_search_by_key(key, |place| place.key.bytes).ok().map(|at| &values[at]);
         let entries: Vec<_> = places.iter().map(|place| value_of(&place.key.bytes).map(Entry::of_detached)).collect();
@@ -246,7 +246,7 @@ impl<'k> Db<'k> {
             if self.is_suspended() {
                 self.leave_shards();
             }
-            self.visit(place.shard, |db| db.store_mut(place.shard).take_back(place.address, value));
+            self.visit(place.shard, |db| db.store_mut(place.shard).check_in(place.address, value));
         }
         result
     }

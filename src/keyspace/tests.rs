@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{Access, Attributes, Database, Db, Event, Token};
+use super::{Access, Attributes, CasToken, Database, Db, Event};
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
 use crate::instance::Instance;
@@ -57,8 +57,8 @@ pub fn names(db: &mut Db) -> Result<BTreeSet<Name>> {
 /// Makes random changes to a keyspace, and the same to a map.
 pub struct Model {
     pub contents: Contents,
-    tokens: BTreeMap<Name, Token>,
-    stale_tokens: BTreeSet<Token>,
+    tokens: BTreeMap<Name, CasToken>,
+    stale_tokens: BTreeSet<CasToken>,
     pub random: fastrand::Rng,
     keys: usize,
     sizes: &'static [usize],
@@ -83,7 +83,11 @@ impl Model {
 
     fn attributes(&mut self, db: &Db) -> Attributes {
         let deadline = (self.random.u8(..3) == 0).then(|| Deadline(db.now().millis() + self.random.u64(..20_000)));
-        Attributes { flags: self.random.u32(..3), stale: self.random.u8(..9) == 0, ..Attributes::until(deadline) }
+        Attributes {
+            flags: self.random.u32(..3),
+            stale: self.random.u8(..9) == 0,
+            ..Attributes::with_deadline(deadline)
+        }
     }
 
     pub fn expire(&mut self, db: &Db) {

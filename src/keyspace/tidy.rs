@@ -76,7 +76,7 @@ impl Db<'_> {
 
     fn sweep_up_to(&mut self, id: ShardId, most: usize) -> Option<bool> {
         let (mut victims, now) = (std::mem::take(&mut self.victims), self.now);
-        let mut worthwhile = self.store_mut(id).expired_in_next_due(now, most, &mut victims);
+        let mut worthwhile = self.store_mut(id).collect_expired(now, most, &mut victims);
         for victim in victims.drain(..) {
             // For a long request the time stands still.
             if self.is_locked(victim.hash) {

@@ -241,7 +241,7 @@ impl Db<'_> {
     /// The live data beyond which an evicting policy drops keys for good.
     pub(super) fn eviction_mark(&self, tier: &Tier) -> u64 {
         let quota = tier.log.space.quota();
-        quota - (quota / 16).max(self.limits().request() as u64).min(quota / 2)
+        quota - (quota / 16).max(self.limits().max_request() as u64).min(quota / 2)
     }
 
     #[cold]

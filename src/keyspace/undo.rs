@@ -14,7 +14,7 @@ use super::read::Place;
 use super::undo_record::{self as record, ItemState};
 use super::{Database, ShardId};
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::memory::{Address, Budget, ColdIndex, Detached, Reservation, Store};
+use crate::memory::{Address, Budget, ColdIndex, DetachedItem, Reservation, Store};
 use crate::values::{Allowance, Journal, UndoLog};
 
 /// Room that was made can be taken by another worker, but not this often.
@@ -32,7 +32,7 @@ pub(super) struct Undo<'k> {
     /// `None` while an editor has it.
     log: Option<Box<UndoLog>>,
     /// What records refer to rather than copy, in the order of the records.
-    detached: Vec<Detached>,
+    detached: Vec<DetachedItem>,
     cold_indexes: Vec<ColdIndex>,
     /// The bytes that the log has spent on each key. With it, a loop over a few keys does not fill the memory.
     spent: HashMap<u64, usize, ahash::RandomState>,
@@ -85,7 +85,7 @@ impl<'k> Undo<'k> {
         self.log().footprint() + self.accounted + self.shrinkage
     }
 
-    pub fn pop_detached(&mut self) -> Detached {
+    pub fn pop_detached(&mut self) -> DetachedItem {
         let detached = self.detached.pop().expect("each record has its value");
         self.account(self.accounted - detached.weight());
         detached
@@ -113,7 +113,7 @@ impl<'k> Undo<'k> {
         self.budget.account_data(std::mem::replace(&mut self.accounted, bytes), bytes);
     }
 
-    fn keep(&mut self, detached: Detached) {
+    fn keep(&mut self, detached: DetachedItem) {
         self.account(self.accounted + detached.weight());
         self.detached.push(detached);
     }
@@ -142,7 +142,7 @@ impl<'k> Undo<'k> {
         let more = self.spent.len().max(256);
         if self.spent.len() == self.spent.capacity() {
             // The old table and the new one exist together for a moment.
-            let Ok(_room) = self.budget.reserve(2 * more * SLOT, Purpose::Upkeep) else { return false };
+            let Ok(_room) = self.budget.reserve(2 * more * SLOT, Purpose::Metadata) else { return false };
             self.spent.reserve(more);
             self.account(self.accounted + more * SLOT);
         }
@@ -152,7 +152,7 @@ impl<'k> Undo<'k> {
 
 impl Allowance for Budget {
     fn grant(&self, bytes: usize) -> bool {
-        self.can_overdraw(bytes + self.reserved()).then(|| self.account_data(0, bytes)).is_some()
+        self.fits_in_margin(bytes + self.reserved()).then(|| self.account_data(0, bytes)).is_some()
     }
 
     fn give_back(&self, bytes: usize) {
@@ -298,13 +298,13 @@ impl Db<'_> {
         let (growth, weight) = (log.footprint().saturating_sub(mark.log_footprint), store.weight_of(address));
         if let Some(shortage) = log.take_shortage() {
             self.revert_steps(Some((place.shard, address)), steps);
-            return Err(Obstacle::Room { bytes: 2 * (growth + shortage), purpose: Purpose::Serving }.into());
+            return Err(Obstacle::Memory { bytes: 2 * (growth + shortage), purpose: Purpose::Serving }.into());
         }
         self.undo.spend(self.database, place.key.bytes, growth);
         self.undo.shrinkage = (self.undo.shrinkage + mark.weight).saturating_sub(weight);
         if self.undo.shrinkage > 0 {
             let owed = self.undo.shrinkage.saturating_sub(self.undo.log().footprint());
-            self.undo.kept_free = Some(self.keyspace.budget.claim(owed));
+            self.undo.kept_free = Some(self.keyspace.budget.force_reserve(owed));
         }
         Ok(())
     }
@@ -339,7 +339,7 @@ impl Db<'_> {
             let victims = self.store(shard).items_in(segment, |_| true);
             segment = if victims.is_some() { segment + 1 } else { 0 };
             for victim in victims.into_iter().flatten().filter(|victim| victim.database == database) {
-                let Some(item) = self.store(shard).recheck(victim) else { continue };
+                let Some(item) = self.store(shard).resolve(victim) else { continue };
                 item.key().clone_into(&mut key);
                 let place = Place { key: self.keyspace.key(&key), shard, address: Some(victim.address) };
                 if let Some(address) = self.in_database(database, |db| db.save_key(place, None))?.address {

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Attributes, Database, ShardId, Token};
-use crate::memory::{Address, Cold, Logged, Store};
+use super::{Attributes, CasToken, Database, ShardId};
+use crate::memory::{Address, ColdEntry, LogRef, Store};
 use crate::number::Short;
 use crate::time::Deadline;
 use crate::values::{Kind, UndoLog};
@@ -23,7 +23,7 @@ pub(super) enum Record<'a> {
     Absent {
         database: Database,
         key: &'a [u8],
-        cold: Option<Cold>,
+        cold: Option<ColdEntry>,
     },
     Whole {
         key: &'a [u8],
@@ -68,7 +68,7 @@ pub(super) struct ItemState {
     pub database: Database,
     pub kind: Kind,
     pub attributes: Attributes,
-    pub logged: Logged,
+    pub logged: LogRef,
 }
 
 impl ItemState {
@@ -76,7 +76,7 @@ impl ItemState {
     pub fn of(store: &Store, database: Database, address: Address) -> ItemState {
         let item = store.item(address);
         let attributes = Attributes { token: store.known_token_of(address, item), ..item.attributes() };
-        ItemState { database, kind: item.kind(), attributes, logged: item.logged() }
+        ItemState { database, kind: item.kind(), attributes, logged: item.log_ref() }
     }
 
     /// The database, the kind, a byte of flags, and those of four numbers that the flags say are there.
@@ -86,8 +86,8 @@ impl ItemState {
         let numbers = [
             deadline.map(|deadline| deadline.0),
             (flags != 0).then_some(flags.into()),
-            token.map(Token::get),
-            (self.logged != Logged::default()).then_some(self.logged.to_bits()),
+            token.map(CasToken::get),
+            (self.logged != LogRef::default()).then_some(self.logged.to_bits()),
         ];
         let [a, b, c, d] = numbers.map(|number| u8::from(number.is_some()));
         let marks = a | b << 1 | c << 2 | d << 3 | u8::from(stale) << 4 | u8::from(claimed) << 5;
@@ -109,9 +109,9 @@ impl ItemState {
                 flags: flags.unwrap_or(0) as u32,
                 stale: has(4),
                 claimed: has(5),
-                token: token.and_then(Token::new),
+                token: token.and_then(CasToken::new),
             },
-            logged: logged.map(Logged::from_bits).unwrap_or_default(),
+            logged: logged.map(LogRef::from_bits).unwrap_or_default(),
         })
     }
 }
@@ -129,7 +129,7 @@ fn bytes_of(count: usize) -> [u8; 8] {
 }
 
 #[inline]
-pub(super) fn push_absent(log: &mut UndoLog, database: Database, key: &[u8], cold: Option<Cold>) -> bool {
+pub(super) fn push_absent(log: &mut UndoLog, database: Database, key: &[u8], cold: Option<ColdEntry>) -> bool {
     match cold {
         None => log.push(ABSENT, &[&byte(database), key]),
         Some(cold) => log.push(ABSENT, &[&byte(database), key, &cold.to_bytes()]),
@@ -174,7 +174,7 @@ impl<'a> Record<'a> {
         let (count, state) = (|bytes| number(bytes).map(|number| number as usize), ItemState::decode);
         Some(match (operation, fields) {
             (ABSENT, &[&[database], key, ref cold @ ..]) => {
-                let cold = cold.first().and_then(|&bytes| bytes.try_into().ok()).map(Cold::from_bytes);
+                let cold = cold.first().and_then(|&bytes| bytes.try_into().ok()).map(ColdEntry::from_bytes);
                 Record::Absent { database: Database::new(database)?, key, cold }
             }
             (WHOLE, &[key, item, value]) => Record::Whole { key, state: state(item)?, value },

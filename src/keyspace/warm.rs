@@ -10,7 +10,7 @@ use super::read::Place;
 use super::write::Event;
 use crate::disk::{self, Extent, Head, IoMode, Position, ReadError, Reader, WriteClass};
 use crate::error::{Error, Obstacle, Result};
-use crate::memory::{Cold, KeyHash};
+use crate::memory::{ColdEntry, KeyHash};
 
 /// Enough for a head with a key of usual length.
 const HEAD_READ: usize = 512;
@@ -32,7 +32,7 @@ pub enum Want {
 /// A cold key whose head has been read. The head's key is left out.
 #[derive(Clone, Copy)]
 pub(super) struct ColdKey {
-    pub cold: Cold,
+    pub cold: ColdEntry,
     pub head: Head<'static>,
     pub extent: Extent,
 }
@@ -88,19 +88,19 @@ impl<'k> Db<'k> {
         result
     }
 
-    pub(super) fn position_of(&self, cold: Cold) -> Position {
+    pub(super) fn position_of(&self, cold: ColdEntry) -> Position {
         let log_end = self.keyspace.tier().map_or(0, |tier| tier.log.end());
-        cold.logged().position(log_end).expect("a cold key has an entry")
+        cold.log_ref().position(log_end).expect("a cold key has an entry")
     }
 
     /// Reads the head of a cold entry, and its key.
     pub(super) fn read_head<'r>(
         &self,
         reader: &'r mut Reader,
-        cold: Cold,
+        cold: ColdEntry,
         depth: Depth,
     ) -> Result<(ColdKey, &'r [u8]), ReadError> {
-        let (size, is_chained) = (cold.logged().size() as usize, cold.logged().is_chained());
+        let (size, is_chained) = (cold.log_ref().size() as usize, cold.log_ref().is_chained());
         reader.reset(0, if depth == Depth::Value && size <= SMALL_VALUE && !is_chained { size } else { HEAD_READ });
         let (head, extent) = reader.head(self.position_of(cold))?;
         Ok((ColdKey { cold, head: Head { key: &[], ..head }, extent }, head.key))
@@ -125,7 +125,7 @@ impl<'k> Db<'k> {
     }
 
     #[cold]
-    pub(super) fn cannot_read(&mut self, error: ReadError, cold: Cold, depth: Depth) -> Error {
+    pub(super) fn cannot_read(&mut self, error: ReadError, cold: ColdEntry, depth: Depth) -> Error {
         if !matches!(error, ReadError::WouldBlock) {
             return self.read_failure(&error, self.position_of(cold));
         }

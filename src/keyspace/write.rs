@@ -80,7 +80,7 @@ impl Db<'_> {
         self.admit_rewrite(place, WriteClass::Growth)?;
         // A large string grows where it is, with a sixteenth to spare. Only a small one is copied.
         let growth = len - old_len + if len > old_len { len / 16 } else { 0 };
-        self.admit(place, growth + key.len() + old_len.min(self.limits().segment() / 4), Purpose::Data)?;
+        self.admit(place, growth + key.len() + old_len.min(self.limits().segment_size() / 4), Purpose::Data)?;
         let place = self.prepare_to_amend(place, attributes, offset..offset + bytes.len())?;
         self.put(place, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
         Ok(len)
@@ -96,7 +96,7 @@ impl Db<'_> {
         if !attributes.has_expired(self.now) {
             self.admit_rewrite(place, WriteClass::Maintenance)?;
         }
-        self.admit(place, 0, if is_gaining { Purpose::Upkeep } else { Purpose::Serving })?;
+        self.admit(place, 0, if is_gaining { Purpose::Metadata } else { Purpose::Serving })?;
         let place = self.prepare_to_amend(place, attributes, 0..0)?;
         self.put(place, (kind, Content::Unchanged), attributes, event);
         Ok(true)
@@ -180,7 +180,7 @@ impl Db<'_> {
     /// Refuses a key, value or element that is too long. A request with several changes checks them all first.
     #[inline]
     pub fn check_length(&self, len: usize) -> Result<()> {
-        if len <= self.limits().value() { Ok(()) } else { Err(Error::ValueTooLarge) }
+        if len <= self.limits().max_value() { Ok(()) } else { Err(Error::ValueTooLarge) }
     }
 
     /// Before a request's first change, makes sure of the room for all of them. `bytes` is what this one needs.
@@ -240,7 +240,7 @@ impl Db<'_> {
         let lazy = self.keyspace.tier().filter(|tier| tier.durability == Durability::Lazy && !self.step.changed);
         let (Some(tier), Some(address)) = (lazy, place.address) else { return Ok(()) };
         let store = self.store(place.shard);
-        let (size, written) = (store.log_size(address), store.item(address).logged().size());
+        let (size, written) = (store.log_size(address), store.item(address).log_ref().size());
         // Asked of a value that is owed already too, or each change would have it written just to learn the answer.
         if need == WriteClass::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
             return Err(self.refusal(tier, AdmitError::Quota, size));
@@ -288,7 +288,7 @@ impl Db<'_> {
     #[inline(never)]
     fn set_aside_beyond_margin(&mut self, bytes: usize, purpose: Purpose) -> Result<()> {
         if bytes <= UNRESERVED {
-            return Err(Obstacle::Room { bytes, purpose }.into());
+            return Err(Obstacle::Memory { bytes, purpose }.into());
         }
         self.reservations.push(self.keyspace.budget.reserve(bytes, purpose)?);
         self.has_overrun |= bytes > A_TURN;
@@ -310,7 +310,7 @@ impl Db<'_> {
         let count = count - prepaid;
         let wanted = self.keyspace.items.fetch_add(count, Relaxed) + count;
         let fits = count == 0 || self.keyspace.max_items().is_none_or(|max| wanted <= max);
-        if fits { Ok(()) } else { Err(Obstacle::Items(count).into()) }
+        if fits { Ok(()) } else { Err(Obstacle::ItemLimit(count).into()) }
     }
 
     #[inline(never)]
@@ -368,7 +368,7 @@ impl Db<'_> {
         };
         let shard = self.keyspace.shard_of(victim.hash);
         if let Some(unfetched) = if_unfetched {
-            self.counters.add(unfetched, u64::from(!self.store(shard).item(victim.address).usage().fetched));
+            self.counters.add(unfetched, u64::from(!self.store(shard).item(victim.address).access().fetched));
         }
         if let Some(tier) = self.keyspace.tier() {
             self.log_removal(tier, victim, matches!(counter, Counter::Changes));

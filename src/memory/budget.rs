@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::code_size::CodeSize;
 use super::heap::HEAP;
-use super::program::Code;
-use super::tokens::Tokens;
+use super::tokens::TokenSource;
 use crate::config::Settings;
 use crate::error::{Obstacle, Purpose};
 use crate::sys::padded::Padded;
@@ -34,99 +34,99 @@ const SMALLEST_SEGMENT: usize = 8 * KB;
 pub struct Limits {
     pub memory: usize,
     /// Zero for none.
-    max_item: usize,
+    max_item_size: usize,
 }
 
 impl Limits {
     pub fn of(settings: &Settings) -> Limits {
-        Limits { memory: settings.maxmemory.0, max_item: settings.max_item_size.0 }
+        Limits { memory: settings.maxmemory.0, max_item_size: settings.max_item_size.0 }
     }
 
     /// The longest value that a memcached client may store.
-    pub fn item(self) -> usize {
-        if self.max_item == 0 { self.value() } else { self.value().min(self.max_item) }
+    pub fn max_item(self) -> usize {
+        if self.max_item_size == 0 { self.max_value() } else { self.max_value().min(self.max_item_size) }
     }
 
     /// The longest key, value or element.
-    pub fn value(self) -> usize {
+    pub fn max_value(self) -> usize {
         (self.memory / 8).min(512 * MB)
     }
 
     /// The longest request: the longest value, with room for its key and framing.
-    pub fn request(self) -> usize {
+    pub fn max_request(self) -> usize {
         self.memory / 8 + 64 * KB
     }
 
     /// The most arguments in one request.
-    pub fn words(self) -> usize {
+    pub fn max_args(self) -> usize {
         self.memory / 512
     }
 
     /// What all clients together may borrow.
-    pub fn share(self) -> usize {
+    pub fn clients_share(self) -> usize {
         self.memory / 4
     }
 
     /// The most connections: each takes under a kilobyte while it is idle.
-    pub fn clients(self) -> usize {
+    pub fn max_clients(self) -> usize {
         self.memory / (8 * KB)
     }
 
     /// The most TLS sessions: each takes about 12 kB while it is idle.
-    pub fn tls_clients(self) -> usize {
+    pub fn max_tls_clients(self) -> usize {
         self.memory / (64 * KB)
     }
 
-    pub fn workers(self) -> usize {
+    pub fn max_workers(self) -> usize {
         self.memory / (2 * MB)
     }
 
-    pub fn segment(self) -> usize {
+    pub fn segment_size(self) -> usize {
         1 << (self.memory / 1024).clamp(64 * KB, 256 * KB).ilog2()
     }
 
     /// How many shards can each keep two half-filled segments at a small cost.
-    pub fn shards(self) -> usize {
-        1 << (self.memory / (64 * self.segment())).ilog2()
+    pub fn max_shards(self) -> usize {
+        1 << (self.memory / (64 * self.segment_size())).ilog2()
     }
 
     /// The size of each of a worker's own two buffers.
     pub fn worker_buffer(self) -> usize {
-        self.segment()
+        self.segment_size()
     }
 }
 
 pub struct Budget {
     limit: AtomicUsize,
-    max_item: AtomicUsize,
+    max_item_size: AtomicUsize,
     /// How much of the heap may be in use before room has to be made.
     capacity: AtomicUsize,
     /// How far past the capacity allocations may run.
     margin: AtomicUsize,
     /// What data must leave free. It leaves an eighth more for its own upkeep.
     kept_for_serving: AtomicUsize,
-    code: Mutex<Code>,
+    code: Mutex<CodeSize>,
     /// The rest of what lies outside the heap: static data, stacks and the allocator's tables.
-    fixtures: AtomicUsize,
+    overhead: AtomicUsize,
     /// What scripts have touched of the workers' stacks.
-    deep_stacks: AtomicUsize,
+    script_stacks: AtomicUsize,
     workers: usize,
     shards: usize,
     /// The size of a segment that items share.
     shared_segment: AtomicUsize,
     counts: Padded<Counts>,
-    tokens: Padded<Tokens>,
-    mail_room: Padded<Mutex<MailRoom>>,
+    tokens: Padded<TokenSource>,
+    event_reserve: Padded<Mutex<EventReserve>>,
 }
 
 /// Memory that is kept free for news of evictions. Without it, each message would call for further evictions.
 #[derive(Default)]
-pub struct MailRoom {
+pub struct EventReserve {
     pub size: usize,
     pub taken: usize,
 }
 
-impl MailRoom {
+impl EventReserve {
     fn untaken(&self) -> usize {
         self.size.saturating_sub(self.taken)
     }
@@ -136,7 +136,7 @@ impl MailRoom {
 pub(super) struct Counts {
     data: AtomicUsize,
     reserved: AtomicUsize,
-    pub lent: AtomicUsize,
+    pub client_bytes: AtomicUsize,
     /// The most that `note_shortage` has found since `take_headroom` was last called.
     headroom: AtomicUsize,
     /// The client that may borrow from the second tier, or zero.
@@ -148,60 +148,60 @@ impl Budget {
     pub fn new(workers: usize, shards: usize) -> Budget {
         Budget {
             limit: AtomicUsize::new(0),
-            max_item: AtomicUsize::new(0),
+            max_item_size: AtomicUsize::new(0),
             capacity: AtomicUsize::new(0),
             margin: AtomicUsize::new(0),
             kept_for_serving: AtomicUsize::new(0),
-            code: Mutex::new(Code::measure()),
-            fixtures: AtomicUsize::new(0),
-            deep_stacks: AtomicUsize::new(0),
+            code: Mutex::new(CodeSize::measure()),
+            overhead: AtomicUsize::new(0),
+            script_stacks: AtomicUsize::new(0),
             workers,
             shards,
             shared_segment: AtomicUsize::new(0),
             counts: Padded::default(),
             tokens: Padded::default(),
-            mail_room: Padded::default(),
+            event_reserve: Padded::default(),
         }
     }
 
     /// If data cannot be evicted to serve a request, it must leave room for the largest.
-    pub fn set_limit(&self, limits: Limits, all_data_can_go: bool) {
+    pub fn set_limit(&self, limits: Limits, can_evict_all: bool) {
         self.limit.store(limits.memory, Relaxed);
-        self.max_item.store(limits.max_item, Relaxed);
+        self.max_item_size.store(limits.max_item_size, Relaxed);
         // The shards stay when the limit is lowered, so their segments have to shrink instead.
-        let crowding = self.shards.div_ceil(self.limits().shards());
-        self.shared_segment.store((self.limits().segment() / crowding).max(SMALLEST_SEGMENT), Relaxed);
-        self.kept_for_serving.store(if all_data_can_go { 0 } else { self.limits().value() + 256 * KB }, Relaxed);
-        self.divide();
+        let crowding = self.shards.div_ceil(self.limits().max_shards());
+        self.shared_segment.store((self.limits().segment_size() / crowding).max(SMALLEST_SEGMENT), Relaxed);
+        self.kept_for_serving.store(if can_evict_all { 0 } else { self.limits().max_value() + 256 * KB }, Relaxed);
+        self.recompute_capacity();
     }
 
     /// Measures the program's own size again, and gives back some of the pages that lie unused. Tells whether
     /// more of them should follow.
-    pub fn review(&self) -> bool {
+    pub fn refresh(&self) -> bool {
         const STEP: usize = 64 * MB;
-        let code = Code::measure();
-        *self.code.lock() = if self.can_all_data_go() { code } else { code.within_fixed_allowance() };
-        self.fixtures.store(STATIC_DATA + HEAP.resident() / 2048 + (self.workers + 1) * STACK, Relaxed);
-        self.divide();
+        let code = CodeSize::measure();
+        *self.code.lock() = if self.can_evict_all() { code } else { code.within_fixed_allowance() };
+        self.overhead.store(STATIC_DATA + HEAP.resident() / 2048 + (self.workers + 1) * STACK, Relaxed);
+        self.recompute_capacity();
         let spare = HEAP.resident().saturating_sub(HEAP.in_use());
         let excess = spare.saturating_sub(2 * MB + HEAP.in_use() / 32);
         HEAP.trim(excess.min(STEP));
         excess > STEP
     }
 
-    fn can_all_data_go(&self) -> bool {
+    fn can_evict_all(&self) -> bool {
         self.kept_for_serving.load(Relaxed) == 0
     }
 
-    fn divide(&self) {
+    fn recompute_capacity(&self) {
         // Held throughout, so that an older division cannot overwrite a newer one.
         let code = self.code.lock();
         let limits = self.limits();
-        let outside = code.allowance(limits.memory, self.can_all_data_go());
-        let outside = outside + self.fixtures.load(Relaxed) + self.deep_stacks.load(Relaxed);
+        let outside = code.allowance(limits.memory, self.can_evict_all());
+        let outside = outside + self.overhead.load(Relaxed) + self.script_stacks.load(Relaxed);
         let ceiling = limits.memory.saturating_sub(outside);
         // Each worker may be opening a segment and growing an index table, or cleaning into a segment, at once.
-        let margin = limits.memory / 128 + (self.workers + 1) * 2 * limits.segment();
+        let margin = limits.memory / 128 + (self.workers + 1) * 2 * limits.segment_size();
         let margin = margin.min(ceiling / 4);
         self.margin.store(margin, Relaxed);
         self.capacity.store(ceiling - margin, Relaxed);
@@ -210,7 +210,7 @@ impl Budget {
 
     #[inline]
     pub fn limits(&self) -> Limits {
-        Limits { memory: self.limit.load(Relaxed), max_item: self.max_item.load(Relaxed) }
+        Limits { memory: self.limit.load(Relaxed), max_item_size: self.max_item_size.load(Relaxed) }
     }
 
     #[inline]
@@ -218,15 +218,15 @@ impl Budget {
         self.shared_segment.load(Relaxed)
     }
 
-    pub fn program(&self) -> usize {
-        self.code.lock().resident + self.fixtures.load(Relaxed) + self.deep_stacks.load(Relaxed)
+    pub fn program_size(&self) -> usize {
+        self.code.lock().resident + self.overhead.load(Relaxed) + self.script_stacks.load(Relaxed)
     }
 
     /// Counts `bytes` more of a worker's stack as part of the program, if they fit.
-    pub fn deepen_stack(&self, bytes: usize) -> Result<(), Obstacle> {
+    pub fn grow_stack(&self, bytes: usize) -> Result<(), Obstacle> {
         let _reservation = self.reserve(bytes, Purpose::Serving)?;
-        self.deep_stacks.fetch_add(bytes, Relaxed);
-        self.divide();
+        self.script_stacks.fetch_add(bytes, Relaxed);
+        self.recompute_capacity();
         Ok(())
     }
 
@@ -236,8 +236,8 @@ impl Budget {
     }
 
     /// What clients have borrowed.
-    pub fn lent(&self) -> usize {
-        self.counts.lent.load(Relaxed)
+    pub fn client_bytes(&self) -> usize {
+        self.counts.client_bytes.load(Relaxed)
     }
 
     pub fn reserved(&self) -> usize {
@@ -247,7 +247,7 @@ impl Budget {
     /// All that is in use on the heap.
     #[inline]
     pub fn used(&self) -> usize {
-        HEAP.in_use().max(self.data() + self.lent())
+        HEAP.in_use().max(self.data() + self.client_bytes())
     }
 
     /// The most that `used` has been since this was last asked.
@@ -258,7 +258,7 @@ impl Budget {
     /// Call this when a request has been refused room, or has evicted keys to get it. What is free or lent at that
     /// moment is headroom: requests need it, so data cannot fill it.
     pub fn note_shortage(&self) {
-        let occupied = self.used().saturating_sub(self.lent());
+        let occupied = self.used().saturating_sub(self.client_bytes());
         self.counts.headroom.fetch_max(self.write_threshold().saturating_sub(occupied), Relaxed);
     }
 
@@ -269,7 +269,7 @@ impl Budget {
 
     /// How much of the heap may be in use before a write is refused or makes room.
     pub fn write_threshold(&self) -> usize {
-        self.capacity(Purpose::Data).saturating_sub(self.mail_room.lock().untaken())
+        self.capacity(Purpose::Data).saturating_sub(self.event_reserve.lock().untaken())
     }
 
     /// The most that could ever be used for `purpose`.
@@ -277,7 +277,7 @@ impl Budget {
     pub fn capacity(&self, purpose: Purpose) -> usize {
         let kept = match purpose {
             Purpose::Data => self.kept_for_serving.load(Relaxed) / 8 * 9,
-            Purpose::Upkeep => self.kept_for_serving.load(Relaxed).saturating_sub(self.lent()),
+            Purpose::Metadata => self.kept_for_serving.load(Relaxed).saturating_sub(self.client_bytes()),
             Purpose::Serving => 0,
         };
         self.capacity.load(Relaxed).saturating_sub(kept)
@@ -294,12 +294,12 @@ impl Budget {
     }
 
     /// Whether `bytes` that cannot wait for room to be made may come out of the margin.
-    pub fn can_overdraw(&self, bytes: usize) -> bool {
+    pub fn fits_in_margin(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.capacity(Purpose::Serving) + self.margin.load(Relaxed) / 2
     }
 
     /// Sets `bytes` aside whether or not they fit, so that other workers make room for them too.
-    pub fn claim(&self, bytes: usize) -> Reservation<'_> {
+    pub fn force_reserve(&self, bytes: usize) -> Reservation<'_> {
         self.counts.reserved.fetch_add(bytes, Relaxed);
         Reservation { budget: self, bytes }
     }
@@ -307,19 +307,19 @@ impl Budget {
     /// Sets `bytes` aside if they fit.
     pub fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation<'_>, Obstacle> {
         let bytes = bytes.min(self.limits().memory);
-        let reservation = self.claim(bytes);
-        if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Room { bytes, purpose }) }
+        let reservation = self.force_reserve(bytes);
+        if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Memory { bytes, purpose }) }
     }
 
     /// Whether some request that is under way has set memory aside.
     pub fn has_reservations(&self) -> bool {
-        let room = self.mail_room.lock();
+        let room = self.event_reserve.lock();
         self.counts.reserved.load(Relaxed) > room.untaken()
     }
 
     /// What is not taken of the room counts as reserved.
-    pub fn change_mail_room(&self, change: impl FnOnce(&mut MailRoom)) {
-        let mut room = self.mail_room.lock();
+    pub fn update_event_reserve(&self, change: impl FnOnce(&mut EventReserve)) {
+        let mut room = self.event_reserve.lock();
         let before = room.untaken();
         change(&mut room);
         self.counts.reserved.fetch_add(room.untaken().wrapping_sub(before), Relaxed);
@@ -333,7 +333,7 @@ impl Budget {
         self.counts.data.fetch_add(after.wrapping_sub(before), Relaxed);
     }
 
-    pub fn tokens(&self) -> &Tokens {
+    pub fn tokens(&self) -> &TokenSource {
         &self.tokens
     }
 }

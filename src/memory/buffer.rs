@@ -16,29 +16,35 @@ pub struct Buffer {
     start: usize,
     end: usize,
     /// How much of the space is the buffer's own rather than borrowed.
-    owned: usize,
-    loan: BufferQuota,
+    base_capacity: usize,
+    quota: BufferQuota,
 }
 
 impl Buffer {
-    pub fn new(budget: &Arc<Budget>, owned: usize) -> Buffer {
-        Buffer { space: Vec::with_capacity(owned), start: 0, end: 0, owned, loan: BufferQuota::new(budget) }
-    }
-
-    pub fn owned(&self) -> usize {
-        self.owned
-    }
-
-    /// Changes how much space an empty buffer owns.
-    pub fn own(&mut self, owned: usize) {
-        debug_assert!(self.is_empty());
-        if owned != self.owned {
-            (self.space, self.owned) = (Vec::with_capacity(owned), owned);
+    pub fn new(budget: &Arc<Budget>, base_capacity: usize) -> Buffer {
+        Buffer {
+            space: Vec::with_capacity(base_capacity),
+            start: 0,
+            end: 0,
+            base_capacity,
+            quota: BufferQuota::new(budget),
         }
     }
 
-    pub fn borrowed(&self) -> usize {
-        self.loan.bytes()
+    pub fn base_capacity(&self) -> usize {
+        self.base_capacity
+    }
+
+    /// Changes how much space an empty buffer owns.
+    pub fn set_base_capacity(&mut self, base_capacity: usize) {
+        debug_assert!(self.is_empty());
+        if base_capacity != self.base_capacity {
+            (self.space, self.base_capacity) = (Vec::with_capacity(base_capacity), base_capacity);
+        }
+    }
+
+    pub fn quota_bytes(&self) -> usize {
+        self.quota.bytes()
     }
 
     /// How much can be pushed without borrowing more.
@@ -65,10 +71,10 @@ impl Buffer {
         self.close_gap();
         let missing = more.saturating_sub(self.spare());
         if missing > 0 {
-            let allowed = self.loan.limits().loan().saturating_sub(self.loan.budget().lent());
+            let allowed = self.quota.limits().max_quota().saturating_sub(self.quota.budget().client_bytes());
             let growth =
                 missing.saturating_add(extra).min(allowed.saturating_sub(TAIL)).max(missing).saturating_add(TAIL);
-            let _reservation = self.loan.grow(growth)?;
+            let _reservation = self.quota.acquire(growth)?;
             widen(&mut self.space, growth);
         }
         Ok(())
@@ -103,11 +109,11 @@ impl Buffer {
     }
 
     /// Pushes a few bytes that cannot wait for memory, and tells whether even that was possible.
-    pub fn rescue(&mut self, bytes: &[u8]) -> bool {
+    pub fn force_push(&mut self, bytes: &[u8]) -> bool {
         if bytes.len() > self.spare() {
             self.close_gap();
             let missing = bytes.len().saturating_sub(self.spare());
-            if !self.loan.overdraw_for_connection(missing) {
+            if !self.quota.force_acquire_for_connection(missing) {
                 return false;
             }
             widen(&mut self.space, missing);
@@ -157,22 +163,22 @@ impl Buffer {
 
     /// Returns what was borrowed for a reply that was then taken back.
     pub fn trim(&mut self) {
-        if self.borrowed() > 0 && self.end < self.space.capacity() / 2 {
+        if self.quota_bytes() > 0 && self.end < self.space.capacity() / 2 {
             self.shrink();
         }
     }
 
     fn shrink(&mut self) {
         self.close_gap();
-        let kept = self.owned.max(self.end);
+        let kept = self.base_capacity.max(self.end);
         self.space.truncate(kept);
         self.space.shrink_to(kept);
-        self.loan.shrink_to(kept - self.owned);
+        self.quota.release_to(kept - self.base_capacity);
     }
 
     /// Call this when the buffer has stopped growing for now.
     pub fn yield_priority(&mut self) {
-        self.loan.yield_priority();
+        self.quota.yield_priority();
     }
 
     pub fn clear(&mut self) {
@@ -180,15 +186,15 @@ impl Buffer {
     }
 
     /// Gives the contents and their loan to a buffer that owns no space, without copying them.
-    pub fn hand_over(&mut self, other: &mut Buffer) -> bool {
-        debug_assert!(other.is_empty() && other.owned == 0);
-        if !self.loan.overdraw(self.owned) {
+    pub fn move_into(&mut self, other: &mut Buffer) -> bool {
+        debug_assert!(other.is_empty() && other.base_capacity == 0);
+        if !self.quota.force_acquire(self.base_capacity) {
             return false;
         }
         std::mem::swap(self, other);
-        self.owned = std::mem::take(&mut other.owned);
-        self.loan.shrink_to(0);
-        self.space = Vec::with_capacity(self.owned);
+        self.base_capacity = std::mem::take(&mut other.base_capacity);
+        self.quota.release_to(0);
+        self.space = Vec::with_capacity(self.base_capacity);
         true
     }
 
@@ -238,7 +244,7 @@ mod tests {
             let some = random.usize(..=model.len());
             match random.u8(..7) {
                 0 => buffer.push_all([&bytes[..1], &bytes[1..]]).unwrap(),
-                1 => assert!(buffer.rescue(&bytes)),
+                1 => assert!(buffer.force_push(&bytes)),
                 2 => {
                     buffer.reserve(bytes.len() + 9).unwrap();
                     buffer.room(bytes.len() + 9)[..bytes.len()].copy_from_slice(&bytes);
@@ -265,13 +271,16 @@ mod tests {
                 _ => {
                     bytes.clear();
                     let mut other = Buffer::new(&budget, 0);
-                    assert!(buffer.hand_over(&mut other));
-                    assert_eq!((&*other, other.borrowed()), (&*std::mem::take(&mut model), other.space.capacity()));
+                    assert!(buffer.move_into(&mut other));
+                    assert_eq!((&*other, other.quota_bytes()), (&*std::mem::take(&mut model), other.space.capacity()));
                 }
             }
             model.extend(bytes);
             assert_eq!(*buffer, *model);
-            assert_eq!((buffer.space.capacity() - 3000, buffer.borrowed()), (budget.lent(), budget.lent()));
+            assert_eq!(
+                (buffer.space.capacity() - 3000, buffer.quota_bytes()),
+                (budget.client_bytes(), budget.client_bytes())
+            );
         }
     }
 }

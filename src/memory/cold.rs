@@ -3,47 +3,47 @@
 //! Entries stay sorted by digest in tables that are about nine tenths full, each entry at or just after the slot that its
 //! digest points to. A table grows by a page at a time and then splits, and neither needs anything but the entries.
 
-use super::deadlines::Deadlines;
+use super::deadlines::DeadlineTotals;
 use super::key::KeyHash;
-use super::logged::Logged;
+use super::log_ref::LogRef;
 use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 
 const DIGEST_BITS: u32 = 40;
-const PAGE: usize = 4096 / size_of::<Cold>();
+const PAGE: usize = 4096 / size_of::<ColdEntry>();
 const MAX_LEN: usize = 44 * PAGE;
 
 /// Zero is an empty slot.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Cold(u128);
+pub struct ColdEntry(u128);
 
-const _: () = assert!(DIGEST_BITS + Logged::COLD_BITS + u32::BITS == u128::BITS);
+const _: () = assert!(DIGEST_BITS + LogRef::COLD_BITS + u32::BITS == u128::BITS);
 
-impl Cold {
+impl ColdEntry {
     #[inline]
-    pub fn new(hash: KeyHash, logged: Logged, deadline: Option<Deadline>) -> Cold {
+    pub fn new(hash: KeyHash, log_ref: LogRef, deadline: Option<Deadline>) -> ColdEntry {
         let seconds = deadline.map_or(0, |deadline| u32::try_from(deadline.0 / 1000 + 1).unwrap_or(u32::MAX));
-        Cold(u128::from(hash.digest()) << (u128::BITS - DIGEST_BITS) | u128::from(seconds)).at(logged)
+        ColdEntry(u128::from(hash.digest()) << (u128::BITS - DIGEST_BITS) | u128::from(seconds)).with_log_ref(log_ref)
     }
 
     /// The same key at another place.
     #[inline]
-    pub fn at(self, logged: Logged) -> Cold {
-        let mask = ((1 << Logged::COLD_BITS) - 1) << u32::BITS;
-        Cold(self.0 & !mask | u128::from(logged.0) << u32::BITS & mask)
+    pub fn with_log_ref(self, log_ref: LogRef) -> ColdEntry {
+        let mask = ((1 << LogRef::COLD_BITS) - 1) << u32::BITS;
+        ColdEntry(self.0 & !mask | u128::from(log_ref.0) << u32::BITS & mask)
     }
 
     #[inline]
-    pub fn logged(self) -> Logged {
-        Logged((self.0 >> u32::BITS) as u64 & ((1 << Logged::COLD_BITS) - 1))
+    pub fn log_ref(self) -> LogRef {
+        LogRef((self.0 >> u32::BITS) as u64 & ((1 << LogRef::COLD_BITS) - 1))
     }
 
     pub fn to_bytes(self) -> [u8; 16] {
         self.0.to_le_bytes()
     }
 
-    pub fn from_bytes(bytes: [u8; 16]) -> Cold {
-        Cold(u128::from_le_bytes(bytes))
+    pub fn from_bytes(bytes: [u8; 16]) -> ColdEntry {
+        ColdEntry(u128::from_le_bytes(bytes))
     }
 
     /// The key's place in the order of a scan.
@@ -78,7 +78,7 @@ struct Table {
     /// It holds the digests that start like this one, in all but the last `span_bits`.
     first_digest: u64,
     span_bits: u32,
-    slots: Vec<Cold>,
+    slots: Vec<ColdEntry>,
     /// How many of the slots a digest can point to. The rest take the overflow.
     homes: usize,
     len: usize,
@@ -90,7 +90,7 @@ impl Table {
     fn new(
         first_digest: u64,
         span_bits: u32,
-        entries: impl Iterator<Item = Cold>,
+        entries: impl Iterator<Item = ColdEntry>,
         len: usize,
         is_loose: bool,
     ) -> Table {
@@ -98,7 +98,7 @@ impl Table {
         let size = if wanted < PAGE { wanted.next_power_of_two() } else { wanted.next_multiple_of(PAGE) };
         let homes = size - size.div_ceil(128);
         let mut table =
-            Table { first_digest, span_bits, slots: vec![Cold::default(); size], homes, len, sweep_at: u32::MAX };
+            Table { first_digest, span_bits, slots: vec![ColdEntry::default(); size], homes, len, sweep_at: u32::MAX };
         let mut free = 0;
         for entry in entries {
             let slot = table.home(entry.digest()).max(free);
@@ -113,7 +113,7 @@ impl Table {
         if slot == self.slots.len() {
             let more = self.slots.len().min(PAGE);
             self.slots.reserve_exact(more);
-            self.slots.resize(slot + more, Cold::default());
+            self.slots.resize(slot + more, ColdEntry::default());
         }
     }
 
@@ -134,7 +134,7 @@ impl Table {
         self.len * 4 < size * 3 && size > 8 * PAGE || self.len * 4 + 16 < size
     }
 
-    fn entries(&self) -> impl Iterator<Item = Cold> + Clone {
+    fn entries(&self) -> impl Iterator<Item = ColdEntry> + Clone {
         self.slots.iter().copied().filter(|entry| !entry.is_empty())
     }
 
@@ -148,7 +148,7 @@ pub struct ColdIndex {
     /// In the order of their digests. Empty while the index is.
     tables: Vec<Table>,
     len: usize,
-    deadlines: Deadlines,
+    deadlines: DeadlineTotals,
     slots: usize,
     /// The sizes of the entries, in sum.
     bytes: u64,
@@ -162,12 +162,12 @@ impl ColdIndex {
         self.len
     }
 
-    pub fn deadlines(&self) -> Deadlines {
+    pub fn deadlines(&self) -> DeadlineTotals {
         self.deadlines
     }
 
     pub fn footprint(&self) -> usize {
-        self.slots * size_of::<Cold>()
+        self.slots * size_of::<ColdEntry>()
     }
 
     pub fn bytes(&self) -> u64 {
@@ -205,7 +205,7 @@ impl ColdIndex {
 
     /// The entries that may be the key's. Nearly always there is one or none.
     #[inline]
-    pub fn candidates(&self, hash: KeyHash) -> &[Cold] {
+    pub fn candidates(&self, hash: KeyHash) -> &[ColdEntry] {
         if self.len == 0 {
             return &[];
         }
@@ -215,7 +215,7 @@ impl ColdIndex {
     }
 
     /// The entries in order, from the first at or after `position`.
-    pub fn starting_at(&self, position: u32) -> impl Iterator<Item = Cold> + Clone {
+    pub fn starting_at(&self, position: u32) -> impl Iterator<Item = ColdEntry> + Clone {
         let digest = u64::from(position) << (DIGEST_BITS - u32::BITS);
         let tables = if self.len == 0 { &[] } else { &self.tables[self.table_of(digest)..] };
         let skipped = tables.first().map_or(0, |table| table.seek(digest));
@@ -223,7 +223,7 @@ impl ColdIndex {
     }
 
     #[inline]
-    pub fn insert(&mut self, entry: Cold) {
+    pub fn insert(&mut self, entry: ColdEntry) {
         if self.tables.is_empty() {
             self.replace_tables(0..0, [Table::new(0, DIGEST_BITS, std::iter::empty(), 0, false)]);
         }
@@ -239,7 +239,7 @@ impl ColdIndex {
         self.slots += table.slots.len() - size;
         self.len += 1;
         self.deadlines.add(entry.rough_deadline());
-        self.bytes += entry.logged().size();
+        self.bytes += entry.log_ref().size();
         if table.len * 100 > table.homes * if self.is_loose { 78 } else { 93 } {
             self.grow(number);
         }
@@ -247,17 +247,17 @@ impl ColdIndex {
 
     /// Tells whether it was there.
     #[inline]
-    pub fn remove(&mut self, entry: Cold) -> bool {
+    pub fn remove(&mut self, entry: ColdEntry) -> bool {
         let Some((number, slot)) = self.slot_of(entry) else { return false };
         let table = &mut self.tables[number];
         let is_displaced = |&at: &usize| !table.slots[at].is_empty() && table.home(table.slots[at].digest()) < at;
         let displaced = (slot + 1..table.slots.len()).take_while(is_displaced).count();
         table.slots.copy_within(slot + 1..=slot + displaced, slot);
-        table.slots[slot + displaced] = Cold::default();
+        table.slots[slot + displaced] = ColdEntry::default();
         table.len -= 1;
         self.len -= 1;
         self.deadlines.remove(entry.rough_deadline());
-        self.bytes -= entry.logged().size();
+        self.bytes -= entry.log_ref().size();
         if self.len == 0 {
             *self = ColdIndex { is_loose: self.is_loose, ..ColdIndex::default() };
         } else if table.is_sparse() && !self.is_loose {
@@ -268,25 +268,25 @@ impl ColdIndex {
 
     /// Puts `new`, which has the same digest, in the place of `old`. Tells whether that was there.
     #[inline]
-    pub fn replace(&mut self, old: Cold, new: Cold) -> bool {
+    pub fn replace(&mut self, old: ColdEntry, new: ColdEntry) -> bool {
         let Some((number, slot)) = self.slot_of(old) else { return false };
         let table = &mut self.tables[number];
         table.slots[slot] = new;
         table.sweep_at = table.sweep_at.min(new.expiry().unwrap_or(u32::MAX));
         self.deadlines.remove(old.rough_deadline());
         self.deadlines.add(new.rough_deadline());
-        self.bytes = self.bytes + new.logged().size() - old.logged().size();
+        self.bytes = self.bytes + new.log_ref().size() - old.log_ref().size();
         true
     }
 
     /// The entries of one table that have expired, if any table is due. They are offered again in a minute if they stay.
-    pub fn expired(&mut self, now: Time) -> Option<Vec<Cold>> {
+    pub fn expired(&mut self, now: Time) -> Option<Vec<ColdEntry>> {
         let now = u32::try_from(now.seconds()).unwrap_or(u32::MAX - 1);
         let table = self.tables.iter_mut().filter(|table| table.sweep_at <= now).min_by_key(|table| table.sweep_at)?;
         let expired: Vec<_> = table.entries().filter(|entry| entry.expiry().is_some_and(|at| at <= now)).collect();
         let next = table
             .entries()
-            .filter_map(Cold::expiry)
+            .filter_map(ColdEntry::expiry)
             .map(|at| if at <= now { now.saturating_add(60) } else { at })
             .min();
         table.sweep_at = next.unwrap_or(u32::MAX);
@@ -294,7 +294,7 @@ impl ColdIndex {
     }
 
     #[inline]
-    fn slot_of(&self, entry: Cold) -> Option<(usize, usize)> {
+    fn slot_of(&self, entry: ColdEntry) -> Option<(usize, usize)> {
         let number = (self.len > 0).then(|| self.table_of(entry.digest()))?;
         let (table, first) = (&self.tables[number], self.tables[number].seek(entry.digest()));
         let mut same =
@@ -334,7 +334,7 @@ mod tests {
     fn the_index_is_a_sorted_set_in_under_twenty_bytes_an_entry() {
         let (hasher, mut index, mut model) = (KeyHasher::new([1; 4]), ColdIndex::default(), BTreeSet::new());
         let hash = |n: u64| hasher.key(&n.to_le_bytes()).hash;
-        let entry = |n: u64| Cold::new(hash(n), Logged::new(n, 100, false, false), None);
+        let entry = |n: u64| ColdEntry::new(hash(n), LogRef::new(n, 100, false, false), None);
         for n in 0..30_000 {
             index.insert(entry(n));
             model.insert(entry(n));

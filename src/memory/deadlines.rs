@@ -6,13 +6,13 @@ use std::time::Duration;
 use crate::time::{Deadline, Time};
 
 #[derive(Clone, Copy, Default)]
-pub struct Deadlines {
+pub struct DeadlineTotals {
     count: usize,
     /// In milliseconds since 1970.
     sum: u128,
 }
 
-impl Deadlines {
+impl DeadlineTotals {
     #[inline(always)]
     pub(super) fn add(&mut self, deadline: Option<Deadline>) {
         if let Some(Deadline(millis)) = deadline {
@@ -40,8 +40,8 @@ impl Deadlines {
     }
 }
 
-impl AddAssign for Deadlines {
-    fn add_assign(&mut self, other: Deadlines) {
+impl AddAssign for DeadlineTotals {
+    fn add_assign(&mut self, other: DeadlineTotals) {
         self.count += other.count;
         self.sum += other.sum;
     }

@@ -1,19 +1,19 @@
 //! Moving a large value out of a store and back in, without copying it.
 
-use super::item::{Attributes, Item, Shape};
+use super::access::AccessInfo;
+use super::item::{Attributes, Item, ItemLayout};
 use super::key::{Database, Key, KeyHash};
-use super::logged::Logged;
-use super::placing::Content;
+use super::log_ref::LogRef;
 use super::segment::{Address, Segment};
 use super::store::Store;
-use super::usage::Usage;
+use super::write::Content;
 use crate::time::Time;
 use crate::values::{Kind, Large};
 
 /// An item that is in no store, with a segment to itself.
-pub struct Detached(Segment);
+pub struct DetachedItem(Segment);
 
-impl Detached {
+impl DetachedItem {
     pub fn weight(&self) -> usize {
         self.0.weight()
     }
@@ -34,35 +34,39 @@ impl Store {
 
     /// Takes an item out of its own segment. An item with the same key and attributes, but no value, stays at the
     /// address, to be replaced or removed.
-    pub fn detach(&mut self, address: Address) -> Detached {
+    pub fn detach(&mut self, address: Address) -> DetachedItem {
         let item = self.item(address);
-        let mut shape = item.shape();
-        shape.value_len = 0;
-        let mut empty = vec![0; shape.size()];
-        empty[shape.key_range()].copy_from_slice(item.key());
-        shape.write_frame(&mut empty);
+        let mut layout = item.layout();
+        layout.value_len = 0;
+        let mut empty = vec![0; layout.size()];
+        empty[layout.key_range()].copy_from_slice(item.key());
+        layout.write_frame(&mut empty);
         let (bytes, object) = (self.segments.swap_bytes(address, empty), self.swap_object(address, None));
-        Detached(Segment { bytes, object, ..self.segments.all()[address.segment()].without_content() })
+        DetachedItem(Segment { bytes, object, ..self.segments.all()[address.segment()].without_content() })
     }
 
     /// A copy of an item that has its own segment.
-    pub fn duplicate(&self, address: Address) -> Detached {
+    pub fn duplicate(&self, address: Address) -> DetachedItem {
         let segment = &self.segments.all()[address.segment()];
         let object = segment.object.as_ref().map(|object| object.duplicate());
-        Detached(Segment { bytes: segment.bytes.clone(), object, ..segment.without_content() })
+        DetachedItem(Segment { bytes: segment.bytes.clone(), object, ..segment.without_content() })
     }
 
-    /// An item to be read outside the store: a copy if it is small. Its key must stay locked until `take_back`.
-    pub fn lend(&mut self, address: Address) -> Detached {
+    /// An item to be read outside the store: a copy if it is small. Its key must stay locked until `check_in`.
+    pub fn check_out(&mut self, address: Address) -> DetachedItem {
         if self.has_own_segment(address) {
             return self.detach(address);
         }
         let size = self.item(address).size();
         // `filled` marks it as a copy from a shared segment.
-        Detached(Segment { bytes: self.segments.bytes_mut(address)[..size].to_vec(), filled: 1, ..Segment::default() })
+        DetachedItem(Segment {
+            bytes: self.segments.bytes_mut(address)[..size].to_vec(),
+            filled: 1,
+            ..Segment::default()
+        })
     }
 
-    pub fn take_back(&mut self, address: Option<Address>, Detached(segment): Detached) {
+    pub fn check_in(&mut self, address: Option<Address>, DetachedItem(segment): DetachedItem) {
         if let Some(address) = address.filter(|_| !segment.is_shared()) {
             self.segments.swap_bytes(address, segment.bytes);
             self.swap_object(address, segment.object);
@@ -70,15 +74,15 @@ impl Store {
     }
 
     /// Puts an item back into the store that it came from. Its key must be absent.
-    pub fn attach(&mut self, hash: KeyHash, Detached(segment): Detached, now: Time) -> Address {
+    pub fn attach(&mut self, hash: KeyHash, DetachedItem(segment): DetachedItem, now: Time) -> Address {
         let address = self.segments.adopt(segment, now);
         let item = self.item(address);
-        let (database, deadline, logged) = (self.meaning(item.database()), item.deadline(), item.logged());
+        let (database, deadline, log_ref) = (self.database_of(item.database()), item.deadline(), item.log_ref());
         self.add_to_index(database, hash, address);
-        self.tiering.account(database, Logged::default(), logged);
+        self.tiering.account(database, LogRef::default(), log_ref);
         if let Some(deadline) = deadline {
             self.deadlines[database.number()].add(Some(deadline));
-            self.expect_expiry(address, deadline);
+            self.schedule_expiry(address, deadline);
         }
         address
     }
@@ -91,17 +95,17 @@ impl Store {
         attributes: Attributes,
         now: Time,
     ) -> Address {
-        let (usage, logged) = (Usage::new(self.tracking, now), self.keeps_log_places.then(Logged::default));
+        let (access, log_ref) = (AccessInfo::new(self.tracking, now), self.has_log_refs.then(LogRef::default));
         let (label, key_len, value_len) = (self.labels[database.number()], key.bytes.len(), bytes.len());
-        let shape = Shape { database: label, kind, key_len, value_len, attributes, usage, logged };
-        if !self.segments.is_large(shape.size()) {
+        let layout = ItemLayout { database: label, kind, key_len, value_len, attributes, access, log_ref };
+        if !self.segments.is_large(layout.size()) {
             return self.write((database, key), None, (kind, Content::Bytes(&bytes)), attributes, now);
         }
-        bytes.resize(shape.size(), 0);
-        bytes.copy_within(..value_len, shape.value_range().start);
-        bytes[shape.key_range()].copy_from_slice(key.bytes);
-        shape.write_frame(&mut bytes);
+        bytes.resize(layout.size(), 0);
+        bytes.copy_within(..value_len, layout.value_range().start);
+        bytes[layout.key_range()].copy_from_slice(key.bytes);
+        layout.write_frame(&mut bytes);
         let first_token = self.segments.budget().tokens().issue(1, now);
-        self.attach(key.hash, Detached(Segment { bytes, first_token, ..Segment::default() }), now)
+        self.attach(key.hash, DetachedItem(Segment { bytes, first_token, ..Segment::default() }), now)
     }
 }

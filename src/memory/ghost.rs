@@ -10,12 +10,12 @@ const PAGES_PER_STEP: usize = 4;
 
 /// One fingerprint a slot. A newer key overwrites an older one, which is all the ageing it needs.
 #[derive(Default)]
-pub struct Ghost {
+pub struct GhostQueue {
     pages: Vec<Box<[u16]>>,
     slots: usize,
 }
 
-impl Ghost {
+impl GhostQueue {
     pub fn footprint(&self) -> usize {
         self.pages.len() * PAGE_SLOTS * size_of::<u16>()
     }

@@ -11,9 +11,9 @@
 use std::num::NonZeroU64;
 use std::ops::Range;
 
+use super::access::{AccessInfo, AccessTracking, STAMP_BITS};
 use super::key::Database;
-use super::logged::Logged;
-use super::usage::{STAMP_BITS, Tracking, Usage};
+use super::log_ref::LogRef;
 use crate::time::{Deadline, Time};
 use crate::values::Kind;
 
@@ -68,8 +68,8 @@ const HAS_DEADLINE: Field = KIND.then(1);
 const HAS_FLAGS: Field = HAS_DEADLINE.then(1);
 const HAS_TOKEN: Field = HAS_FLAGS.then(1);
 const HAS_DETAIL: Field = HAS_TOKEN.then(1);
-const HAS_LOGGED: Field = HAS_DETAIL.then(1);
-const COUNTS_USES: Field = HAS_LOGGED.then(1);
+const HAS_LOG_REF: Field = HAS_DETAIL.then(1);
+const COUNTS_USES: Field = HAS_LOG_REF.then(1);
 const FETCHED: Field = COUNTS_USES.then(1);
 /// A client has seen the token that the item's address implies.
 const OBSERVED: Field = FETCHED.then(1);
@@ -80,7 +80,7 @@ const _: () = assert!(PADDED.shift < u64::BITS);
 
 /// The optional parts, in order, with their sizes.
 const PARTS: [(Field, usize); 5] =
-    [(HAS_DEADLINE, 8), (HAS_FLAGS, 5), (HAS_TOKEN, 8), (HAS_DETAIL, 2), (HAS_LOGGED, 8)];
+    [(HAS_DEADLINE, 8), (HAS_FLAGS, 5), (HAS_TOKEN, 8), (HAS_DETAIL, 2), (HAS_LOG_REF, 8)];
 
 /// The size of each set of parts, by its bits in the header.
 static PART_SIZES: [u8; 1 << PARTS.len()] = {
@@ -103,7 +103,7 @@ fn parts_before(part: Field, header: u64) -> usize {
 }
 
 /// memcached's CAS value: it names one version of one key.
-pub type Token = NonZeroU64;
+pub type CasToken = NonZeroU64;
 
 /// What is kept beside a value.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -116,11 +116,11 @@ pub struct Attributes {
     /// memcached's mark that a client was told to recompute the value.
     pub claimed: bool,
     /// A token to keep or to impose. Without one, a write makes the old token stale.
-    pub token: Option<Token>,
+    pub token: Option<CasToken>,
 }
 
 impl Attributes {
-    pub fn until(deadline: Option<Deadline>) -> Attributes {
+    pub fn with_deadline(deadline: Option<Deadline>) -> Attributes {
         Attributes { deadline, ..Attributes::default() }
     }
 
@@ -207,13 +207,13 @@ impl<'a> Item<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn stored_token(&self) -> Option<Token> {
-        Token::new(u64::from_le_bytes(self.part(HAS_TOKEN)?))
+    pub(super) fn stored_token(&self) -> Option<CasToken> {
+        CasToken::new(u64::from_le_bytes(self.part(HAS_TOKEN)?))
     }
 
     #[inline(always)]
-    pub fn logged(&self) -> Logged {
-        Logged(self.part(HAS_LOGGED).map_or(0, u64::from_le_bytes))
+    pub fn log_ref(&self) -> LogRef {
+        LogRef(self.part(HAS_LOG_REF).map_or(0, u64::from_le_bytes))
     }
 
     pub(super) fn is_observed(&self) -> bool {
@@ -221,15 +221,15 @@ impl<'a> Item<'a> {
     }
 
     #[inline(always)]
-    pub fn usage(&self) -> Usage {
+    pub fn access(&self) -> AccessInfo {
         let detail = self.part(HAS_DETAIL).map(u16::from_le_bytes);
         let tracking = match detail {
-            None => Tracking::Coarse,
-            Some(_) if COUNTS_USES.is_set(self.header) => Tracking::Frequency,
-            Some(_) => Tracking::Recency,
+            None => AccessTracking::Coarse,
+            Some(_) if COUNTS_USES.is_set(self.header) => AccessTracking::Frequency,
+            Some(_) => AccessTracking::Recency,
         };
         let (hits, stamp) = (HITS.of(self.header) as u8, STAMP.of(self.header) as u32);
-        Usage { hits, stamp, fetched: FETCHED.is_set(self.header), tracking, detail: detail.unwrap_or(0) }
+        AccessInfo { hits, stamp, fetched: FETCHED.is_set(self.header), tracking, detail: detail.unwrap_or(0) }
     }
 
     /// The bytes that it occupies.
@@ -239,15 +239,15 @@ impl<'a> Item<'a> {
         end + if PADDED.is_set(self.header) { usize::from(self.bytes[end]) } else { 0 }
     }
 
-    pub(super) fn shape(&self) -> Shape {
-        Shape {
+    pub(super) fn layout(&self) -> ItemLayout {
+        ItemLayout {
             database: self.database(),
             kind: self.kind(),
             key_len: self.value_start - self.key_start,
             value_len: self.value_range().len(),
             attributes: Attributes { token: self.stored_token(), ..self.attributes() },
-            usage: self.usage(),
-            logged: HAS_LOGGED.is_set(self.header).then(|| self.logged()),
+            access: self.access(),
+            log_ref: HAS_LOG_REF.is_set(self.header).then(|| self.log_ref()),
         }
     }
 }
@@ -301,8 +301,8 @@ impl<'a> ItemMut<'a> {
 
     /// The item must have room for it.
     #[inline(always)]
-    pub fn set_logged(&mut self, logged: Logged) {
-        self.set_part(HAS_LOGGED, logged.0.to_le_bytes());
+    pub fn set_log_ref(&mut self, log_ref: LogRef) {
+        self.set_part(HAS_LOG_REF, log_ref.0.to_le_bytes());
     }
 
     pub fn mark_observed(&mut self) {
@@ -311,37 +311,37 @@ impl<'a> ItemMut<'a> {
 
     /// Changes its record of use, which must keep its tracking.
     #[inline(always)]
-    pub fn update_usage(&mut self, change: impl FnOnce(Usage) -> Usage) {
-        let (old, usage) = (self.outline.header, change(self.view().usage()));
-        let header = old & !(HITS.mask() | STAMP.mask() | FETCHED.mask()) | usage_bits(usage);
+    pub fn update_access(&mut self, change: impl FnOnce(AccessInfo) -> AccessInfo) {
+        let (old, access) = (self.outline.header, change(self.view().access()));
+        let header = old & !(HITS.mask() | STAMP.mask() | FETCHED.mask()) | access_bits(access);
         // A hot item is read by every worker. Not writing to it lets all their caches keep it.
         if header != old {
             self.set_header(header);
         }
         if HAS_DETAIL.is_set(old) {
-            self.set_part(HAS_DETAIL, usage.detail.to_le_bytes());
+            self.set_part(HAS_DETAIL, access.detail.to_le_bytes());
         }
     }
 }
 
 #[inline(always)]
-fn usage_bits(usage: Usage) -> u64 {
-    HITS.holding(usage.hits) | STAMP.holding(usage.stamp) | FETCHED.holding(usage.fetched)
+fn access_bits(access: AccessInfo) -> u64 {
+    HITS.holding(access.hits) | STAMP.holding(access.stamp) | FETCHED.holding(access.fetched)
 }
 
 /// All of an item but the bytes of its key and value.
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
+pub(super) struct ItemLayout {
     pub database: Database,
     pub kind: Kind,
     pub key_len: usize,
     pub value_len: usize,
     pub attributes: Attributes,
-    pub usage: Usage,
-    pub logged: Option<Logged>,
+    pub access: AccessInfo,
+    pub log_ref: Option<LogRef>,
 }
 
-impl Shape {
+impl ItemLayout {
     #[inline(always)]
     fn is_wide(&self) -> bool {
         self.key_len as u64 >= KEY_LEN.max() || self.value_len as u64 > VALUE_LEN.max()
@@ -364,8 +364,8 @@ impl Shape {
         HAS_DEADLINE.holding(deadline.is_some())
             | HAS_FLAGS.holding(flags != 0 || stale || claimed)
             | HAS_TOKEN.holding(token.is_some())
-            | HAS_DETAIL.holding(self.usage.tracking != Tracking::Coarse)
-            | HAS_LOGGED.holding(self.logged.is_some())
+            | HAS_DETAIL.holding(self.access.tracking != AccessTracking::Coarse)
+            | HAS_LOG_REF.holding(self.log_ref.is_some())
     }
 
     #[inline(always)]
@@ -386,8 +386,8 @@ impl Shape {
         };
         let header = lengths
             | parts
-            | usage_bits(self.usage)
-            | COUNTS_USES.holding(self.usage.tracking == Tracking::Frequency)
+            | access_bits(self.access)
+            | COUNTS_USES.holding(self.access.tracking == AccessTracking::Frequency)
             | DATABASE.holding(self.database.number() as u64)
             | KIND.holding(self.kind as u8)
             | PADDED.holding(room.len() > size);
@@ -411,8 +411,8 @@ impl Shape {
         let flags = u64::from(flags) | u64::from(stale) << 32 | u64::from(claimed) << 33;
         put(HAS_DEADLINE, &deadline.map_or(0, |deadline| deadline.0).to_le_bytes());
         put(HAS_FLAGS, &flags.to_le_bytes()[..5]);
-        put(HAS_TOKEN, &token.map_or(0, Token::get).to_le_bytes());
-        put(HAS_DETAIL, &self.usage.detail.to_le_bytes());
-        put(HAS_LOGGED, &self.logged.unwrap_or_default().0.to_le_bytes());
+        put(HAS_TOKEN, &token.map_or(0, CasToken::get).to_le_bytes());
+        put(HAS_DETAIL, &self.access.detail.to_le_bytes());
+        put(HAS_LOG_REF, &self.log_ref.unwrap_or_default().0.to_le_bytes());
     }
 }

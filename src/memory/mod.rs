@@ -1,8 +1,10 @@
 //! Where every byte lives: the allocator, the budget that all draw on, and the store of one shard's items.
 
+mod access;
+mod bounds;
 mod budget;
 mod buffer;
-mod cleaning;
+mod code_size;
 mod cold;
 mod deadlines;
 mod detached;
@@ -11,37 +13,35 @@ mod heap;
 mod index;
 mod item;
 mod key;
-mod ledger;
-mod loan;
-mod logged;
-mod placing;
-mod program;
+mod log_ref;
+mod quota;
+mod reclaim;
 mod segment;
 mod segments;
 mod store;
 pub mod system;
+mod tier_state;
 mod tiering;
 mod tokens;
-mod usage;
+mod write;
 
+pub use access::{AccessInfo, AccessTracking};
 pub use budget::{Budget, Limits, Reservation, WORKER_STACK};
 pub use buffer::Buffer;
-pub use cleaning::ItemRef;
-pub use cold::{Cold, ColdIndex};
-pub use deadlines::Deadlines;
-pub use detached::Detached;
+pub use cold::{ColdEntry, ColdIndex};
+pub use deadlines::DeadlineTotals;
+pub use detached::DetachedItem;
 #[cfg(fuzzing)]
 pub use heap::{HEAP, PEAK};
-pub use item::{Attributes, Item, Token};
+pub use item::{Attributes, CasToken, Item};
 pub use key::{Database, Key, KeyHash, KeyHasher};
-pub use loan::{BufferQuota, borrow_for, keeping_borrower};
-pub use logged::{Chain, Logged};
-pub use placing::Content;
+pub use log_ref::{Chain, LogRef};
+pub use quota::{BufferQuota, keeping_quota_owner, set_quota_owner};
 pub use segment::{Address, Queue};
-pub use store::{CachedAddress, Store};
-pub use usage::{Tracking, Usage};
+pub use store::{CachedAddress, ItemRef, Store};
+pub use write::Content;
 
 /// The most that an allocation of `len` bytes takes. The allocator gives whole pages to those of nearly half a page.
-pub fn most_allocated(len: usize) -> usize {
+pub fn max_allocation_size(len: usize) -> usize {
     if len <= 1024 { len + len / 4 } else { len.next_multiple_of(rustix::param::page_size()).min(3 * len) }
 }

@@ -1,6 +1,6 @@
 //! One segment, and the address of an item in it.
 
-use super::logged::Chain;
+use super::log_ref::Chain;
 use crate::time::Deadline;
 use crate::values::Large;
 

@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use super::bounds::BoundsChecker;
 use super::budget::Budget;
-use super::item::{self, HEADER, Item, ItemMut, Token};
-use super::ledger::Ledger;
-use super::logged::Chain;
+use super::item::{self, CasToken, HEADER, Item, ItemMut};
+use super::log_ref::Chain;
 use super::segment::{Address, OFFSET_BITS, Queue, Segment, SegmentId};
 use crate::sys::cpu::{extend_past_cache, prefetch};
 use crate::time::{Deadline, Time};
@@ -30,8 +30,8 @@ pub(super) struct Segments {
     queues: [QueueState; 2],
     gaps: usize,
     /// It advances whenever an item leaves its address.
-    pub era: NonZeroU64,
-    ledger: Ledger,
+    pub epoch: NonZeroU64,
+    bounds: BoundsChecker,
     budget: Arc<Budget>,
 }
 
@@ -42,8 +42,8 @@ impl Segments {
             unused: Vec::new(),
             queues: Default::default(),
             gaps: 0,
-            era: NonZeroU64::MIN,
-            ledger: Ledger::default(),
+            epoch: NonZeroU64::MIN,
+            bounds: BoundsChecker::default(),
             budget,
         }
     }
@@ -96,20 +96,20 @@ impl Segments {
     #[inline(always)]
     pub fn item(&self, address: Address) -> Item<'_> {
         let item = Item::at(&self.all[address.segment()].bytes[address.offset()..]);
-        self.ledger.check(address, || item.size());
+        self.bounds.check(address, || item.size());
         item
     }
 
     #[inline(always)]
     pub fn bytes_mut(&mut self, address: Address) -> &mut [u8] {
-        self.ledger.confine(address, &mut self.all[address.segment()].bytes[address.offset()..])
+        self.bounds.confine(address, &mut self.all[address.segment()].bytes[address.offset()..])
     }
 
     /// Also gives its large collection, if it is one.
     #[inline(always)]
     pub fn item_mut(&mut self, address: Address) -> (ItemMut<'_>, Option<&dyn Large>) {
         let Segment { bytes, object, .. } = &mut self.all[address.segment()];
-        (ItemMut::at(self.ledger.confine(address, &mut bytes[address.offset()..])), object.as_deref())
+        (ItemMut::at(self.bounds.confine(address, &mut bytes[address.offset()..])), object.as_deref())
     }
 
     #[inline(always)]
@@ -128,12 +128,12 @@ impl Segments {
 
     #[inline(never)]
     pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
-        self.reweigh(address.segment(), |segment| std::mem::replace(&mut segment.object, object))
+        self.update_segment(address.segment(), |segment| std::mem::replace(&mut segment.object, object))
     }
 
     /// A token that no other place has had. Items are at least a header long, so no two share one.
-    pub fn token_at(&self, address: Address) -> Token {
-        Token::MIN.saturating_add(self.all[address.segment()].first_token + (address.offset() / HEADER) as u64)
+    pub fn token_at(&self, address: Address) -> CasToken {
+        CasToken::MIN.saturating_add(self.all[address.segment()].first_token + (address.offset() / HEADER) as u64)
     }
 
     /// The first item of a segment at or after `offset`, which is then moved past it.
@@ -147,7 +147,7 @@ impl Segments {
                 *offset += gap;
             } else {
                 let item = Item::at(bytes);
-                self.ledger.check(address, || item.size());
+                self.bounds.check(address, || item.size());
                 *offset += item.size();
                 return Some((address, item));
             }
@@ -179,7 +179,7 @@ impl Segments {
         let id = id.unwrap_or_else(|| self.open(queue, size, now));
         let address = Address::new(id, self.all[id].filled as usize);
         self.all[id].fill_to(address.offset() + size);
-        self.ledger.enter(address, size);
+        self.bounds.record(address, size);
         address
     }
 
@@ -210,7 +210,7 @@ impl Segments {
     pub fn trim_open(&mut self) {
         for id in self.queues.each_ref().map(|queue| queue.open).into_iter().flatten().flatten() {
             if self.all[id].bytes.capacity() > self.budget.shared_segment() {
-                self.reweigh(id, |segment| {
+                self.update_segment(id, |segment| {
                     segment.bytes.truncate(segment.filled as usize);
                     segment.bytes.shrink_to_fit();
                 });
@@ -225,7 +225,7 @@ impl Segments {
         let mut bytes = Vec::with_capacity(size);
         bytes.resize(ready, 0);
         let address = Address::new(self.add(queue, bytes, 1, now), 0);
-        self.ledger.enter(address, ready);
+        self.bounds.record(address, ready);
         address
     }
 
@@ -233,14 +233,14 @@ impl Segments {
     pub fn adopt(&mut self, segment: Segment, now: Time) -> Address {
         let size = segment.bytes.len();
         let address = Address::new(self.insert(segment, self.budget.tokens().issue(1, now)), 0);
-        self.ledger.enter(address, size);
+        self.bounds.record(address, size);
         address
     }
 
     /// Exchanges the bytes of an item that is alone in its segment.
     pub fn swap_bytes(&mut self, address: Address, bytes: Vec<u8>) -> Vec<u8> {
-        self.ledger.enter(address, bytes.len());
-        self.reweigh(address.segment(), |segment| std::mem::replace(&mut segment.bytes, bytes))
+        self.bounds.record(address, bytes.len());
+        self.update_segment(address.segment(), |segment| std::mem::replace(&mut segment.bytes, bytes))
     }
 
     fn add(&mut self, queue: Queue, bytes: Vec<u8>, tokens: usize, now: Time) -> SegmentId {
@@ -271,14 +271,14 @@ impl Segments {
         bytes.truncate(kept);
         extend_past_cache(bytes, new);
         bytes.resize(size, 0);
-        self.ledger.enter(address, size);
+        self.bounds.record(address, size);
     }
 
     /// Changes the room of an item that is alone in its segment, ahead of `fill_single`. The item gets a new token.
     #[inline(never)]
     pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
         let first_token = self.budget.tokens().issue(1, now);
-        self.reweigh(address.segment(), |segment| {
+        self.update_segment(address.segment(), |segment| {
             let bytes = &mut segment.bytes;
             if size > bytes.capacity() {
                 // Slack for what grows in small steps, so that appending to it takes constant time on average.
@@ -307,7 +307,7 @@ impl Segments {
         let (start, end, filled) = (address.offset(), address.offset() + size, segment.filled as usize);
         if new_size > size && end == filled && is_open && new_size - size <= segment.room() {
             segment.fill_to(start + new_size);
-            self.ledger.enter(address, new_size);
+            self.bounds.record(address, new_size);
             return Some(new_size);
         }
         let absorbed = item::gap_at(&segment.bytes[end..filled]).unwrap_or(0);
@@ -318,14 +318,14 @@ impl Segments {
         }
         segment.gaps = segment.gaps + gap as u32 - absorbed as u32;
         self.gaps = self.gaps + gap - absorbed;
-        self.ledger.enter(address, size + absorbed - gap);
+        self.bounds.record(address, size + absorbed - gap);
         Some(size + absorbed - gap)
     }
 
     /// Copies `len` bytes, from `offsets.0` in one item to `offsets.1` in another.
     pub fn copy(&mut self, from: Address, to: Address, offsets: (usize, usize), len: usize) {
-        self.ledger.check_within(from, offsets.0 + len);
-        self.ledger.check_within(to, offsets.1 + len);
+        self.bounds.check_within(from, offsets.0 + len);
+        self.bounds.check_within(to, offsets.1 + len);
         let (source, target) = (from.offset() + offsets.0, to.offset() + offsets.1);
         match self.all.get_disjoint_mut([from.segment(), to.segment()]) {
             Ok([from, to]) => to.bytes[target..target + len].copy_from_slice(&from.bytes[source..source + len]),
@@ -335,8 +335,8 @@ impl Segments {
 
     /// Gives up an item's bytes, and its segment if nothing else is in that.
     pub fn release(&mut self, address: Address, size: usize) {
-        self.ledger.strike(address, size);
-        self.era = self.era.saturating_add(1);
+        self.bounds.remove(address, size);
+        self.epoch = self.epoch.saturating_add(1);
         let segment = &mut self.all[address.segment()];
         if segment.is_shared() {
             item::write_gap(&mut segment.bytes[address.offset()..][..size]);
@@ -374,7 +374,7 @@ impl Segments {
         state.weight -= segment.weight();
     }
 
-    fn reweigh<T>(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
+    fn update_segment<T>(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
         let segment = &mut self.all[id];
         let weight = &mut self.queues[segment.queue as usize].weight;
         *weight -= segment.weight();

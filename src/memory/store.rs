@@ -3,17 +3,17 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use super::access::{AccessInfo, AccessTracking};
 use super::budget::Budget;
-use super::cleaning::ItemRef;
-use super::deadlines::Deadlines;
-use super::ghost::Ghost;
+use super::deadlines::DeadlineTotals;
+use super::ghost::GhostQueue;
 use super::index::Index;
-use super::item::{Item, Token};
+use super::item::{CasToken, Item};
 use super::key::{Database, Key, KeyHash, KeyHasher};
 use super::segment::{Address, Queue, SegmentId};
 use super::segments::Segments;
-use super::tiering::Tiering;
-use super::usage::{Tracking, Usage};
+use super::tier_state::TierState;
+use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 use crate::values::Large;
 
@@ -21,23 +21,30 @@ use crate::values::Large;
 #[derive(Clone, Copy)]
 pub struct CachedAddress {
     address: Address,
-    era: NonZeroU64,
+    epoch: NonZeroU64,
+}
+
+#[derive(Clone, Copy)]
+pub struct ItemRef {
+    pub address: Address,
+    pub hash: KeyHash,
+    pub database: Database,
 }
 
 pub struct Store {
     pub(super) segments: Segments,
     pub(super) hasher: KeyHasher,
-    pub(super) ghost: Ghost,
+    pub(super) ghost: GhostQueue,
     pub(super) indexes: [Index; Database::COUNT],
-    pub(super) deadlines: [Deadlines; Database::COUNT],
+    pub(super) deadlines: [DeadlineTotals; Database::COUNT],
     /// Which database is meant by each number in an item's header, and the reverse. A swap changes these, not the items.
-    pub(super) meanings: [Database; Database::COUNT],
+    pub(super) databases_by_label: [Database; Database::COUNT],
     pub(super) labels: [Database; Database::COUNT],
     pub(super) len: usize,
     pub(super) index_footprint: usize,
-    pub(super) tracking: Tracking,
-    pub(super) keeps_log_places: bool,
-    pub(super) tiering: Tiering,
+    pub(super) tracking: AccessTracking,
+    pub(super) has_log_refs: bool,
+    pub(super) tiering: TierState,
     /// No segment needs sweeping before this.
     pub(super) sweep_at: Deadline,
     /// Where the searches for a segment to sweep and to compact left off.
@@ -52,25 +59,21 @@ impl Store {
         Store {
             segments: Segments::new(budget),
             hasher,
-            ghost: Ghost::default(),
+            ghost: GhostQueue::default(),
             indexes: Default::default(),
             deadlines: Default::default(),
-            meanings: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
+            databases_by_label: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
             labels: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
             len: 0,
             index_footprint: 0,
-            tracking: Tracking::Coarse,
-            keeps_log_places: false,
-            tiering: Tiering::default(),
+            tracking: AccessTracking::Coarse,
+            has_log_refs: false,
+            tiering: TierState::default(),
             sweep_at: Deadline::NEVER,
             sweep_cursor: 0,
             compaction_cursor: 0,
             accounted: 0,
         }
-    }
-
-    pub fn set_tracking(&mut self, tracking: Tracking) {
-        self.tracking = tracking;
     }
 
     /// The number of items in all databases.
@@ -82,18 +85,14 @@ impl Store {
         self.indexes[database.number()].len()
     }
 
-    pub fn volatile_in(&self, database: Database) -> usize {
-        self.deadlines_in(database).count()
-    }
-
-    pub fn deadlines_in(&self, database: Database) -> Deadlines {
+    pub fn deadlines_in(&self, database: Database) -> DeadlineTotals {
         self.deadlines[database.number()]
     }
 
     /// The database of an item that has `label` in its header.
     #[inline]
-    pub(super) fn meaning(&self, label: Database) -> Database {
-        self.meanings[label.number()]
+    pub(super) fn database_of(&self, label: Database) -> Database {
+        self.databases_by_label[label.number()]
     }
 
     pub fn swap_databases(&mut self, first: Database, second: Database) {
@@ -101,7 +100,7 @@ impl Store {
         let (first, second) = (first.number(), second.number());
         self.indexes.swap(first, second);
         self.deadlines.swap(first, second);
-        self.meanings.swap(self.labels[first].number(), self.labels[second].number());
+        self.databases_by_label.swap(self.labels[first].number(), self.labels[second].number());
         self.labels.swap(first, second);
     }
 
@@ -123,37 +122,37 @@ impl Store {
 
     /// Where the search for a key will start.
     #[inline(always)]
-    pub fn slot_line(&self, database: Database, hash: KeyHash) -> Option<*const u8> {
+    pub fn index_line(&self, database: Database, hash: KeyHash) -> Option<*const u8> {
         self.indexes[database.number()].home_of(hash)
     }
 
     /// Where a key's item probably is. For a key that has none, this prefetches what will be looked at instead.
     #[inline(always)]
-    pub fn sight(&self, database: Database, hash: KeyHash) -> Option<CachedAddress> {
+    pub fn cache_address(&self, database: Database, hash: KeyHash) -> Option<CachedAddress> {
         let address = self.indexes[database.number()].find(hash, Some);
         if address.is_none() {
             self.ghost.prefetch(hash);
             self.cold(database).prefetch(hash);
         }
-        address.map(|address| CachedAddress { address, era: self.segments.era })
+        address.map(|address| CachedAddress { address, epoch: self.segments.epoch })
     }
 
     #[inline(always)]
-    pub fn item_line(&self, sighting: CachedAddress) -> *const u8 {
-        self.segments.pointer(sighting.address)
+    pub fn item_line(&self, cached: CachedAddress) -> *const u8 {
+        self.segments.pointer(cached.address)
     }
 
     /// As `find`, but without the index if the key is still where it was sighted.
     #[inline(always)]
-    pub fn find_again(
+    pub fn find_cached(
         &self,
         database: Database,
         key: Key,
-        sighting: Option<CachedAddress>,
+        cached: Option<CachedAddress>,
     ) -> Option<(Address, Item<'_>)> {
-        if let Some(CachedAddress { address, .. }) = sighting.filter(|sighting| sighting.era == self.segments.era) {
+        if let Some(CachedAddress { address, .. }) = cached.filter(|cached| cached.epoch == self.segments.epoch) {
             let item = self.item(address);
-            if item.key() == key.bytes && self.meaning(item.database()) == database {
+            if item.key() == key.bytes && self.database_of(item.database()) == database {
                 return Some((address, item));
             }
         }
@@ -172,11 +171,19 @@ impl Store {
         )
     }
 
+    #[inline(always)]
+    pub fn find_by_hash(&self, database: Database, hash: KeyHash, accept: impl Fn(Item) -> bool) -> Option<Address> {
+        self.indexes[database.number()].find(
+            hash,
+            #[inline(always)]
+            |address| accept(self.item(address)).then_some(address),
+        )
+    }
+
     /// Whether there is a key with this hash, expired or not.
-    pub fn holds(&self, database: Database, hash: KeyHash) -> bool {
-        let is_match = |address| (self.hasher.key(self.item(address).key()).hash == hash).then_some(());
-        self.indexes[database.number()].find(hash, is_match).is_some()
-            || !self.cold(database).candidates(hash).is_empty()
+    pub fn contains_hash(&self, database: Database, hash: KeyHash) -> bool {
+        let is_match = |item: Item| self.hasher.key(item.key()).hash == hash;
+        self.find_by_hash(database, hash, is_match).is_some() || !self.cold(database).candidates(hash).is_empty()
     }
 
     #[inline(always)]
@@ -202,13 +209,13 @@ impl Store {
     #[inline(always)]
     pub fn touch(&mut self, address: Address, now: Time) -> (Item<'_>, Option<&dyn Large>) {
         let (mut item, object) = self.segments.item_mut(address);
-        item.update_usage(|usage| Usage { fetched: true, ..usage.used(now) });
+        item.update_access(|access| AccessInfo { fetched: true, ..access.used(now) });
         (item.into_view(), object)
     }
 
     /// The item's CAS token. It is implied by the address, and so costs nothing, until the item has to move. In return,
     /// an item whose token was seen is never overwritten in place.
-    pub fn observe_token(&mut self, address: Address) -> Token {
+    pub fn observe_token(&mut self, address: Address) -> CasToken {
         self.item(address).stored_token().unwrap_or_else(|| {
             self.segments.item_mut(address).0.mark_observed();
             self.segments.token_at(address)
@@ -216,12 +223,12 @@ impl Store {
     }
 
     /// The token, if a client may know it.
-    pub fn known_token(&self, address: Address) -> Option<Token> {
+    pub fn known_token(&self, address: Address) -> Option<CasToken> {
         self.known_token_of(address, self.item(address))
     }
 
     #[inline(always)]
-    pub fn known_token_of(&self, address: Address, item: Item) -> Option<Token> {
+    pub fn known_token_of(&self, address: Address, item: Item) -> Option<CasToken> {
         item.stored_token().or_else(|| item.is_observed().then(|| self.segments.token_at(address)))
     }
 
@@ -232,23 +239,23 @@ impl Store {
         }
         let removed = only.map_or(self.len, |database| self.len_of(database));
         if removed == self.len {
-            let Store { tracking, accounted, keeps_log_places, .. } = *self;
-            let (tiering, era) = (std::mem::take(&mut self.tiering), self.segments.era);
+            let Store { tracking, accounted, has_log_refs, .. } = *self;
+            let (tiering, epoch) = (std::mem::take(&mut self.tiering), self.segments.epoch);
             *self = Store {
                 tracking,
                 accounted,
-                keeps_log_places,
+                has_log_refs,
                 tiering,
                 ..Store::new(Arc::clone(self.segments.budget()), self.hasher.clone())
             };
-            self.segments.era = era.saturating_add(1);
+            self.segments.epoch = epoch.saturating_add(1);
         } else if let Some(database) = only {
             let index = std::mem::take(&mut self.indexes[database.number()]);
             for address in index.groups_from(0).flatten() {
                 self.segments.release(address, self.item(address).size());
             }
             self.index_footprint -= index.footprint();
-            self.deadlines[database.number()] = Deadlines::default();
+            self.deadlines[database.number()] = DeadlineTotals::default();
             self.len -= removed;
         }
     }
@@ -290,11 +297,18 @@ impl Store {
         sample
     }
 
+    /// Names an item as a victim, and starts loading the slot that removing it will need.
+    pub fn item_ref(&self, address: Address, item: Item) -> ItemRef {
+        let (hash, database) = (self.hasher.key(item.key()).hash, self.database_of(item.database()));
+        self.index_line(database, hash).inspect(|&line| prefetch(line));
+        ItemRef { address, hash, database }
+    }
+
     /// The victim's item, if it is still where it was.
-    pub fn recheck(&self, victim: ItemRef) -> Option<Item<'_>> {
-        let found = self.indexes[victim.database.number()]
-            .find(victim.hash, |at| (at == victim.address).then(|| self.item(at)));
-        found.filter(|item| self.hasher.key(item.key()).hash == victim.hash)
+    pub fn resolve(&self, item_ref: ItemRef) -> Option<Item<'_>> {
+        let found = self.indexes[item_ref.database.number()]
+            .find(item_ref.hash, |at| (at == item_ref.address).then(|| self.item(at)));
+        found.filter(|item| self.hasher.key(item.key()).hash == item_ref.hash)
     }
 
     /// Whether there are so many segments that an address could not name another.
@@ -304,7 +318,8 @@ impl Store {
     }
 
     /// Call this when the memory limit has changed.
-    pub fn fit_to_limit(&mut self) {
+    pub fn reconfigure(&mut self, tracking: AccessTracking) {
+        self.tracking = tracking;
         self.segments.trim_open();
     }
 

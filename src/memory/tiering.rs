@@ -1,98 +1,19 @@
 //! What a store keeps for the data directory: where each item is in the log, and the keys that are only there.
 
-use super::cleaning::ItemRef;
-use super::cold::{Cold, ColdIndex};
+use super::cold::{ColdEntry, ColdIndex};
 use super::item::Item;
 use super::key::{Database, KeyHash};
-use super::logged::{Chain, Logged};
+use super::log_ref::{Chain, LogRef};
 use super::segment::{Address, SegmentId};
-use super::store::Store;
+use super::store::{ItemRef, Store};
 
 /// The head of an entry with the usual fields, and two checksums.
 const ENTRY_FRAME: usize = 40;
 
-#[derive(Default)]
-pub(super) struct Tiering {
-    cold: [ColdIndex; Database::COUNT],
-    /// `None` from a change to the cold keys until they are next asked for.
-    cold_totals: Option<Totals>,
-    /// The sizes of the entries of the items in memory, by database and in all.
-    hot_bytes: [u64; Database::COUNT],
-    all_hot_bytes: u64,
-    /// How many items have changed since they were logged, by database and in all.
-    dirty: [usize; Database::COUNT],
-    all_dirty: usize,
-    /// What `lazy` would write for them. It errs on the high side, until none is dirty.
-    unwritten: usize,
-    /// Databases that have never had a key come after this, and are not looked at.
-    databases: usize,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Totals {
-    keys: usize,
-    bytes: u64,
-    pub footprint: usize,
-}
-
-impl Tiering {
-    #[inline(always)]
-    pub fn cold_totals(&mut self) -> Totals {
-        match self.cold_totals {
-            Some(totals) => totals,
-            None => self.add_up_cold(),
-        }
-    }
-
-    #[inline(never)]
-    fn add_up_cold(&mut self) -> Totals {
-        let mut totals = Totals { keys: 0, bytes: 0, footprint: 0 };
-        for index in &self.cold[..self.databases] {
-            totals.keys += index.len();
-            totals.bytes += index.bytes();
-            totals.footprint += index.footprint();
-        }
-        *self.cold_totals.insert(totals)
-    }
-
-    /// Notes that an item in memory has another entry now.
-    #[inline(always)]
-    pub fn account(&mut self, database: Database, old: Logged, new: Logged) {
-        if new.is_dirty() != old.is_dirty() {
-            let change = if new.is_dirty() { 1 } else { -1 };
-            self.dirty[database.number()] = self.dirty[database.number()].wrapping_add_signed(change);
-            self.all_dirty = self.all_dirty.wrapping_add_signed(change);
-        }
-        if !new.has_size_of(old) {
-            let number = self.use_database(database);
-            self.hot_bytes[number] = self.hot_bytes[number] + new.size() - old.size();
-            self.all_hot_bytes = self.all_hot_bytes + new.size() - old.size();
-        }
-    }
-
-    pub fn clear(&mut self, database: usize) {
-        self.all_hot_bytes -= std::mem::take(&mut self.hot_bytes[database]);
-        self.all_dirty -= std::mem::take(&mut self.dirty[database]);
-        (self.cold[database], self.cold_totals) = Default::default();
-    }
-
-    pub fn swap(&mut self, first: Database, second: Database) {
-        let [first, second] = [first, second].map(|database| self.use_database(database));
-        self.cold.swap(first, second);
-        self.hot_bytes.swap(first, second);
-        self.dirty.swap(first, second);
-    }
-
-    fn use_database(&mut self, database: Database) -> usize {
-        self.databases = self.databases.max(database.number() + 1);
-        database.number()
-    }
-}
-
 impl Store {
     /// From now on, items have room for their place in the log.
-    pub fn keep_log_places(&mut self) {
-        self.keeps_log_places = true;
+    pub fn enable_log_refs(&mut self) {
+        self.has_log_refs = true;
     }
 
     #[inline]
@@ -122,13 +43,13 @@ impl Store {
 
     /// As `log_size` if the item has to be written, and else zero.
     #[inline]
-    pub fn owed_for(&self, address: Option<Address>) -> usize {
-        address.filter(|&address| self.item(address).logged().is_dirty()).map_or(0, |address| self.log_size(address))
+    pub fn unwritten_size(&self, address: Option<Address>) -> usize {
+        address.filter(|&address| self.item(address).log_ref().is_dirty()).map_or(0, |address| self.log_size(address))
     }
 
     /// Notes that what `lazy` has to write for an item has changed.
     #[inline]
-    pub fn owe(&mut self, before: usize, after: usize) {
+    pub fn adjust_unwritten(&mut self, before: usize, after: usize) {
         self.tiering.unwritten = (self.tiering.unwritten + after).saturating_sub(before);
     }
 
@@ -143,7 +64,7 @@ impl Store {
 
     pub fn has_cold_at(&self, hash: KeyHash, position: u64) -> bool {
         let mut candidates = self.databases_in_use().flat_map(|database| self.cold(database).candidates(hash));
-        candidates.any(|cold| cold.logged().is_at(position))
+        candidates.any(|cold| cold.log_ref().is_at(position))
     }
 
     /// The items that take at least `weight`, which is more than a shared segment has.
@@ -159,35 +80,31 @@ impl Store {
 
     /// Changes an item's place in the log, and returns the item as it then is and the place that it had.
     #[inline(always)]
-    pub fn update_logged(&mut self, address: Address, change: impl FnOnce(Logged) -> Logged) -> (Item<'_>, Logged) {
+    pub fn update_log_ref(&mut self, address: Address, change: impl FnOnce(LogRef) -> LogRef) -> (Item<'_>, LogRef) {
         let (mut item, _) = self.segments.item_mut(address);
-        let (label, old) = (item.view().database(), item.view().logged());
+        let (label, old) = (item.view().database(), item.view().log_ref());
         let new = change(old);
-        item.set_logged(new);
-        self.tiering.account(self.meanings[label.number()], old, new);
+        item.set_log_ref(new);
+        self.tiering.account(self.databases_by_label[label.number()], old, new);
         (item.into_view(), old)
     }
 
+    /// Does nothing in a store without a data directory.
     #[inline(never)]
-    pub fn set_logged(&mut self, address: Address, logged: Logged) {
-        self.update_logged(address, |_| logged);
-    }
-
-    /// As `set_logged`, for a store that may have no data directory.
-    pub fn restore_logged(&mut self, address: Address, logged: Logged) {
-        if self.keeps_log_places {
-            self.set_logged(address, logged);
+    pub fn set_log_ref(&mut self, address: Address, log_ref: LogRef) {
+        if self.has_log_refs {
+            self.update_log_ref(address, |_| log_ref);
         }
     }
 
     /// Whether a key with this hash may still need the entry at `position`, which starts a value. It reads no key.
     #[inline(always)]
-    pub fn may_need(&self, hash: KeyHash, position: u64) -> bool {
-        let may_reach = |logged: Logged| logged.is_at(position) || logged.is_chained();
+    pub fn may_reference(&self, hash: KeyHash, position: u64) -> bool {
+        let may_reach = |log_ref: LogRef| log_ref.is_at(position) || log_ref.is_chained();
         // Databases may have been swapped since the entry was written.
         self.databases_in_use().any(|database| {
-            self.find_by_hash(database, hash, |item| may_reach(item.logged())).is_some()
-                || self.cold(database).candidates(hash).iter().any(|cold| may_reach(cold.logged()))
+            self.find_by_hash(database, hash, |item| may_reach(item.log_ref())).is_some()
+                || self.cold(database).candidates(hash).iter().any(|cold| may_reach(cold.log_ref()))
         })
     }
 
@@ -202,26 +119,18 @@ impl Store {
         self.segments.set_chain(address.segment(), chain);
     }
 
-    #[inline(always)]
-    pub fn find_by_hash(&self, database: Database, hash: KeyHash, accept: impl Fn(Item) -> bool) -> Option<Address> {
-        self.indexes[database.number()].find(
-            hash,
-            #[inline(always)]
-            |address| accept(self.item(address)).then_some(address),
-        )
-    }
-
     /// Those items of one segment that `accept` picks. `None` past the last segment.
     pub fn items_in(&self, segment: SegmentId, accept: impl Fn(Item) -> bool) -> Option<Vec<ItemRef>> {
         self.segments.all().get(segment)?;
         let picked = self.segments.items(segment).filter(|&(_, item)| accept(item));
-        Some(picked.map(|(address, item)| self.victim(address, item)).collect())
+        Some(picked.map(|(address, item)| self.item_ref(address, item)).collect())
     }
 
     /// Turns an item whose entry is up to date into a cold key.
-    pub fn freeze(&mut self, hash: KeyHash, address: Address) {
+    pub fn make_cold(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
-        let (database, cold) = (self.meaning(item.database()), Cold::new(hash, item.logged(), item.deadline()));
+        let (database, cold) =
+            (self.database_of(item.database()), ColdEntry::new(hash, item.log_ref(), item.deadline()));
         self.remove(hash, address);
         self.cold_mut(database).insert(cold);
     }

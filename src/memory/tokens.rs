@@ -12,24 +12,24 @@ use crate::time::Time;
 const LEAD: u64 = 1 << 41;
 
 /// A millisecond, which is less than any restart takes.
-const MAX_SCATTER: u32 = 1_000_000;
+const MAX_RANDOM_OFFSET: u32 = 1_000_000;
 
 #[derive(Default)]
-pub struct Tokens {
+pub struct TokenSource {
     next: AtomicU64,
     /// How far they run ahead of the clock.
     offset: AtomicU64,
 }
 
-impl Tokens {
+impl TokenSource {
     /// The first of `count` new numbers.
     pub fn issue(&self, count: usize, now: Time) -> u64 {
         self.next.fetch_max(nanoseconds(now).saturating_add(self.offset.load(Relaxed)), Relaxed);
         self.next.fetch_add(count as u64, Relaxed)
     }
 
-    pub fn scatter(&self, random: u32) {
-        self.offset.fetch_add((random % MAX_SCATTER).into(), Relaxed);
+    pub fn randomise(&self, random: u32) {
+        self.offset.fetch_add((random % MAX_RANDOM_OFFSET).into(), Relaxed);
     }
 
     /// A number that none will reach for a while.

@@ -8,7 +8,7 @@ use crate::clients::Dialect;
 use crate::commands::report::{Field, Reading, SECTIONS};
 use crate::instance::{Instance, MemoryUsage};
 use crate::keyspace::Db;
-use crate::stats::{LATENCY_BOUNDS, Work};
+use crate::stats::{CommandClass, LATENCY_BOUNDS};
 
 /// A metric's name, the field of `INFO` that it repeats, and its help. One whose field is absent is left out.
 type Repeat = (&'static str, &'static str, &'static str);
@@ -134,7 +134,7 @@ impl Exposition {
         const NAME: &str = "command_duration_seconds";
         let in_seconds = |microseconds: u64| microseconds as f64 / 1e6;
         self.declare(NAME, "histogram", "How long Redis and memcached commands ran, estimated from a sample.");
-        for work in Work::ALL {
+        for work in CommandClass::ALL {
             let (kind, mut count) = (work.name(), 0);
             let bounds = LATENCY_BOUNDS.iter().map(|&bound| in_seconds(bound).to_string()).chain(["+Inf".into()]);
             for (bucket, bound) in bounds.enumerate() {
@@ -189,7 +189,7 @@ mod tests {
         let instance = Instance::new(settings(""), Clock::manual(), [0; 4]);
         let counters = instance.stats.of_thread(0);
         for microseconds in [[10].as_slice(), &[20_000_000], &[3; 1022], &[11; 251]].concat() {
-            counters.offer_timing(0, Work::Write, microseconds);
+            counters.offer_timing(0, CommandClass::Write, microseconds);
             counters.add(CommandCounter::Calls.of(0), 1);
         }
         let text = render(Some(&instance));

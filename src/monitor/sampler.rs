@@ -7,7 +7,7 @@ use super::history::{Name, Sample};
 use super::metrics;
 use crate::instance::Instance;
 use crate::keyspace::Db;
-use crate::stats::{Counter, LATENCY_BOUNDS, Work};
+use crate::stats::{CommandClass, Counter, LATENCY_BOUNDS};
 use crate::sys::host;
 use crate::time::Instant;
 
@@ -44,9 +44,9 @@ impl Totals {
             time: instance.clock.instant(),
             counts: RATES.map(|(_, counter)| stats.since_start(counter)),
             durations: array::from_fn(|bucket| {
-                Work::ALL.map(|work| stats.since_start(work.bucket(bucket))).iter().sum()
+                CommandClass::ALL.map(|work| stats.since_start(work.bucket(bucket))).iter().sum()
             }),
-            command_microseconds: Work::ALL.map(|work| stats.since_start(work.microseconds())).iter().sum(),
+            command_microseconds: CommandClass::ALL.map(|work| stats.since_start(work.microseconds())).iter().sum(),
             processor_microseconds: [processor.user, processor.system].map(|time| time.as_micros() as u64),
         }
     }
@@ -174,7 +174,7 @@ mod tests {
     #[test]
     fn percentiles_cover_only_the_commands_of_the_last_ten_samples() {
         let (instance, mut sampler) = server();
-        let mut after = |commands: &[(Work, u64, u64)]| {
+        let mut after = |commands: &[(CommandClass, u64, u64)]| {
             let counters = instance.stats.of_thread(0);
             for &(work, microseconds, count) in commands {
                 counters.add(work.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), count);
@@ -182,10 +182,13 @@ mod tests {
             }
             later(&instance, &mut sampler, "latency_us")
         };
-        assert_eq!(after(&[(Work::Read, 4, 98), (Work::Write, 90, 1), (Work::Other, 9000, 1)]), [100, 5]);
+        assert_eq!(
+            after(&[(CommandClass::Read, 4, 98), (CommandClass::Write, 90, 1), (CommandClass::Other, 9000, 1)]),
+            [100, 5]
+        );
         assert_eq!([(); 9].map(|()| after(&[])), [[100, 5]; 9]);
         assert_eq!(after(&[]), [0; 0]);
-        assert_eq!(after(&[(Work::Other, 30_000_000, 1)]), [30_000_000; 2]);
+        assert_eq!(after(&[(CommandClass::Other, 30_000_000, 1)]), [30_000_000; 2]);
     }
 
     #[test]

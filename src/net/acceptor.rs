@@ -77,7 +77,7 @@ impl Acceptor<'_> {
         }
         // Much of the code that has run so far will not run again, and its memory can hold data.
         sys::process::page_out_code();
-        self.instance.keyspace.budget().review();
+        self.instance.keyspace.budget().refresh();
         on_ready(self.admission.max_clients());
         let (mut last_tick, mut ticks) = (Instant::now(), 0);
         let mut is_crowded = false;

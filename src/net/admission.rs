@@ -91,7 +91,7 @@ impl<'a> Admission<'a> {
 
     /// Only workers make room, and connections can come faster than a busy one does.
     fn awaits_memory(&mut self) -> bool {
-        let is_short = !self.instance.keyspace.budget().can_overdraw(0);
+        let is_short = !self.instance.keyspace.budget().fits_in_margin(0);
         self.short_for = is_short.then(|| self.short_for.unwrap_or(0));
         self.short_for.is_some_and(|ticks| ticks < MEMORY_PATIENCE)
     }
@@ -139,7 +139,7 @@ impl<'a> Admission<'a> {
         if self.short_for.is_some() {
             return Some(REFUSALS);
         }
-        let most_sessions = self.instance.keyspace.budget().limits().tls_clients();
+        let most_sessions = self.instance.keyspace.budget().limits().max_tls_clients();
         let sessions = listener.tls.as_ref().map(|_| Arc::strong_count(&self.tls_seat) - 1);
         let clients = self.instance.clients.count().checked_sub(self.max_clients());
         clients.max(sessions.and_then(|sessions| sessions.checked_sub(most_sessions)))

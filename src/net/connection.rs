@@ -12,7 +12,7 @@ use super::handshake_log;
 use super::socket::{Life, Socket};
 use crate::clients::{Client, Clients, Stance, Topic};
 use crate::keyspace::Db;
-use crate::memory::{Budget, Buffer, borrow_for};
+use crate::memory::{Budget, Buffer, set_quota_owner};
 use crate::protocol::{BatchEntry, ProtocolState, StopReason};
 use crate::stats::Counter;
 use crate::time::Instant;
@@ -76,7 +76,7 @@ impl Connection {
     /// Makes `words` all that the client hears before it is closed.
     pub fn dismiss(&mut self, words: &[u8]) {
         self.conversation.stop_reason = StopReason::Close;
-        self.unsent.rescue(words);
+        self.unsent.force_push(words);
     }
 
     /// For how long it has been silent of its own accord.
@@ -92,20 +92,20 @@ impl Connection {
 
     /// Sends what was left, reads what has come, and tells whether there are requests to run.
     pub fn receive(&mut self, shared: &mut Buffer, db: &mut Db) -> bool {
-        borrow_for(self.client().id, 0);
+        set_quota_owner(self.client().id, 0);
         self.client().conduct.set_stance(Stance::Served);
         let was_woken = self.client().take_wake();
         self.send_backlog();
         self.input_is_starved = false;
         let budget = db.budget();
-        let quota = if budget.overdrawn() > 0 { SCARCE_READ } else { shared.owned() / 2 };
+        let quota = if budget.quota_overrun() > 0 { SCARCE_READ } else { shared.base_capacity() / 2 };
         match self.conversation.stop_reason {
             _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
             StopReason::Close => drop(self.socket.read(shared.room(shared.spare()))),
             StopReason::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
                 // Or a crowd of large requests would each leave a beginning here, until none of them had room to end.
                 let known = needs.max(self.unread.len());
-                let is_crowded = budget.favoured_client().is_some();
+                let is_crowded = budget.priority_client().is_some();
                 self.read_shared(shared, if is_crowded { quota.min(known + SCARCE_READ) } else { quota })
             }
             // A client that has hung up must not be handed what it waited for.
@@ -147,7 +147,7 @@ impl Connection {
     /// A client that is not reading goes on being served while memory is plentiful. After that, whichever is less of
     /// its requests and its replies is what grows.
     fn may_run(&self, budget: &Budget) -> bool {
-        self.unsent.is_empty() || budget.lends_freely() || self.unsent.len() < self.unread.len()
+        self.unsent.is_empty() || budget.has_spare_quota() || self.unsent.len() < self.unread.len()
     }
 
     /// Input is read even when it cannot be run yet, since many clients write a whole pipeline before they read.
@@ -176,7 +176,7 @@ impl Connection {
             let growth = match self.conversation.stop_reason {
                 StopReason::Input(needs) if needs > len + step.min(db.limits().worker_buffer() / 4) => {
                     // Each step copies what is there, so there are few while memory is plentiful.
-                    (needs - len).min(len.max(MIN_GROWTH) * if db.budget().lends_freely() { 16 } else { 1 })
+                    (needs - len).min(len.max(MIN_GROWTH) * if db.budget().has_spare_quota() { 16 } else { 1 })
                 }
                 _ => step,
             };
@@ -194,7 +194,7 @@ impl Connection {
 
     /// After a run: sends its replies, which start at `sent` in `output`, and keeps what is left of them and of its input.
     pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &mut Db) {
-        borrow_for(self.client().id, 0);
+        set_quota_owner(self.client().id, 0);
         let replies = *sent..*sent + self.conversation.replied;
         *sent = replies.end;
         if self.conversation.stop_reason == StopReason::Abort {
@@ -204,17 +204,17 @@ impl Connection {
         self.send_backlog();
         let rest = replies.start + self.socket.write(&output[replies.clone()])..replies.end;
         // Only the last of a run can have so much, since it ends the run.
-        let kept_output = if rest.len() > output.owned() {
+        let kept_output = if rest.len() > output.base_capacity() {
             output.consume(rest.start);
-            insist(db, || output.hand_over(&mut self.unsent))
+            insist(db, || output.move_into(&mut self.unsent))
         } else {
-            rest.is_empty() || insist(db, || self.unsent.rescue(&output[rest.clone()]))
+            rest.is_empty() || insist(db, || self.unsent.force_push(&output[rest.clone()]))
         };
         let consumed =
             if self.conversation.stop_reason == StopReason::Close { usize::MAX } else { self.conversation.consumed };
         let kept_input = match self.shared_input.take() {
             Some(range) => {
-                consumed >= range.len() || insist(db, || self.unread.rescue(&input[range.clone()][consumed..]))
+                consumed >= range.len() || insist(db, || self.unread.force_push(&input[range.clone()][consumed..]))
             }
             None => {
                 self.unread.consume(consumed.min(self.unread.len()));
@@ -302,8 +302,8 @@ impl Connection {
         let is_partial =
             matches!(self.conversation.stop_reason, StopReason::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
         self.client().conduct.awaits_rest_of_request.store(is_partial, Relaxed);
-        self.client().input_bytes.store(self.unread.borrowed() + self.socket.borrowed(), Relaxed);
-        self.client().output_bytes.store(self.unsent.borrowed(), Relaxed);
+        self.client().input_bytes.store(self.unread.quota_bytes() + self.socket.borrowed(), Relaxed);
+        self.client().output_bytes.store(self.unsent.quota_bytes(), Relaxed);
     }
 
     fn linger(&mut self, now: Instant) -> Next {

@@ -3,7 +3,7 @@
 use rustls::{AlertDescription as Alert, Error, InvalidMessage, ProtocolVersion};
 
 use super::certificates;
-use crate::logging::Allowance;
+use crate::logging::LineLimiter;
 use crate::time::Instant;
 
 const LINES_PER_MINUTE: usize = 20;
@@ -11,7 +11,7 @@ const LINES_PER_MINUTE: usize = 20;
 /// Some errors of rustls list what a client sent.
 const LONGEST_ERROR: usize = 200;
 
-static ALLOWANCE: Allowance = Allowance::per_minute(LINES_PER_MINUTE);
+static ALLOWANCE: LineLimiter = LineLimiter::per_minute(LINES_PER_MINUTE);
 
 /// Puts `error` in words. Call it on the thread that met the error, before that uses rustls again.
 pub fn cause(error: &Error, version: Option<ProtocolVersion>) -> String {

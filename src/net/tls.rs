@@ -71,7 +71,10 @@ impl Tls {
     }
 
     pub fn borrowed(&self) -> usize {
-        self.incoming.borrowed() + self.plaintext.borrowed() + self.outgoing.borrowed() + self.handshake_loan.bytes()
+        self.incoming.quota_bytes()
+            + self.plaintext.quota_bytes()
+            + self.outgoing.quota_bytes()
+            + self.handshake_loan.bytes()
     }
 
     /// As `Socket::read`. It may move the handshake on and return nothing.
@@ -105,7 +108,7 @@ impl Tls {
         // rustls shrinks its buffer when it is about to read.
         self.session.read_tls(&mut Pause).ok();
         self.incoming.clear();
-        (self.incoming.rescue(rest) && self.settle_handshake_loan()).then_some(())
+        (self.incoming.force_push(rest) && self.settle_handshake_loan()).then_some(())
     }
 
     fn decrypt(&mut self, mut record: &[u8], room: &mut &mut [u8]) -> Option<()> {
@@ -118,7 +121,7 @@ impl Tls {
         let mut reader = self.session.reader();
         while let Ok(text @ [_, ..]) = reader.fill_buf() {
             let (len, taken) = (text.len(), fill(room, text));
-            self.plaintext.rescue(&text[taken..]).then_some(())?;
+            self.plaintext.force_push(&text[taken..]).then_some(())?;
             reader.consume(len);
             self.undigested = 0;
         }
@@ -137,8 +140,8 @@ impl Tls {
     fn settle_handshake_loan(&mut self) -> bool {
         let chain: usize = self.session.peer_certificates().unwrap_or_default().iter().map(|one| one.len()).sum();
         let (owed, loan) = ((chain + self.undigested).saturating_sub(ORDINARY_HANDSHAKE), &mut self.handshake_loan);
-        loan.shrink_to(owed);
-        owed == loan.bytes() || loan.overdraw(owed - loan.bytes())
+        loan.release_to(owed);
+        owed == loan.bytes() || loan.force_acquire(owed - loan.bytes())
     }
 
     /// As `Socket::write`. No more than one record is encrypted ahead of the socket.
@@ -207,7 +210,7 @@ struct Outlet<'a> {
 impl Write for Outlet<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let sent = if self.overflow.is_empty() { self.wire.write(bytes) } else { 0 };
-        if self.overflow.rescue(&bytes[sent..]) { Ok(bytes.len()) } else { Err(ErrorKind::OutOfMemory.into()) }
+        if self.overflow.force_push(&bytes[sent..]) { Ok(bytes.len()) } else { Err(ErrorKind::OutOfMemory.into()) }
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -82,8 +82,8 @@ impl<'k> Worker<'k> {
             self.sweep();
             // The memory limit may have changed.
             let size = self.runner.db.limits().worker_buffer();
-            self.input.own(size);
-            self.runner.output.own(size);
+            self.input.set_base_capacity(size);
+            self.runner.output.set_base_capacity(size);
         }
     }
 
@@ -99,7 +99,7 @@ impl<'k> Worker<'k> {
     }
 
     fn gather(&mut self, due: &mut usize) {
-        while *due > 0 && self.batch.len() < self.batch_size && self.input.len() <= self.input.owned() / 2 {
+        while *due > 0 && self.batch.len() < self.batch_size && self.input.len() <= self.input.base_capacity() / 2 {
             *due -= 1;
             if let Some(mut connection) = self.reactor.next() {
                 let is_alone = connection.client().take_need_for_own_batch();
@@ -143,7 +143,7 @@ impl<'k> Worker<'k> {
         let clients = &self.instance.clients;
         let (next, is_starved) = (connection.plan(&self.runner.db, clients), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);
-        if budget.overdrawn() > 0 {
+        if budget.quota_overrun() > 0 {
             self.close_dropped(&clients.recall_overdraft(budget, now));
         } else if is_starved && let culprits @ [_, ..] = &clients.look(budget, now)[..] {
             self.close_dropped(culprits);
@@ -154,7 +154,7 @@ impl<'k> Worker<'k> {
     fn close_dropped(&mut self, dropped: &[Arc<Client>]) {
         for client in dropped {
             self.runner.db.counters().add(Counter::ConnectionsShed, 1);
-            let (peer, share) = (&client.connection.peer, Size(self.runner.db.limits().share()));
+            let (peer, share) = (&client.connection.peer, Size(self.runner.db.limits().clients_share()));
             let held = Size(client.total_bytes());
             tracing::warn!(
                 "dropped the client at {peer}: others needed its {held} of the {share} that clients may use"

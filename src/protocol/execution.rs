@@ -112,7 +112,7 @@ impl Pipeline<'_> {
             }
             let is_output_full = match self.high_water {
                 Some(high_water) => context.out.len() > high_water,
-                None => !context.db.budget().lends_freely() && context.out.len() + end >= self.input.len(),
+                None => !context.db.budget().has_spare_quota() && context.out.len() + end >= self.input.len(),
             };
             if is_output_full || context.client.has_pushes() || context.db.has_overrun {
                 return Some(StopReason::Yield);
@@ -132,7 +132,7 @@ fn execute_unauthenticated(
     context: &mut Context,
 ) -> Option<StopReason> {
     if let Some(error) = handshake.limit_error(context.client, request, len) {
-        context.out.rescue(error);
+        context.out.force_push(error);
         context.db.finish();
         return Some(StopReason::Close);
     }
@@ -167,7 +167,7 @@ fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: 
             Err(error) => error,
         };
         context.out.truncate(mark);
-        let lacking = if let Error::Retry(Obstacle::Room { bytes, .. }) = error { Some(bytes) } else { None };
+        let lacking = if let Error::Retry(Obstacle::Memory { bytes, .. }) = error { Some(bytes) } else { None };
         match context.db.recover(error, attempt) {
             Ok(()) => attempt += 1,
             Err(Error::OutOfMemory) if lacking.is_some_and(|bytes| is_held_by_other_clients(context, bytes)) => {

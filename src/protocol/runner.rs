@@ -11,7 +11,7 @@ use super::{memcached, resp, simple};
 use crate::clients::{Client, Dialect};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Db, Turns, Waiter};
-use crate::memory::{Buffer, BufferQuota, borrow_for};
+use crate::memory::{Buffer, BufferQuota, set_quota_owner};
 use crate::time::Instant;
 
 /// The memory that one word may take while its request runs: its slice, a pin, and what a handler keeps for it.
@@ -165,7 +165,7 @@ impl<'k> Runner<'k> {
             self.db.prefetch(&mut window.keys);
             done = self.execute_window(&window, entries).unwrap_or(done);
             window.clear();
-            self.word_quota.shrink_to(0);
+            self.word_quota.release_to(0);
         }
         self.db.end_run();
         self.spare_window = window.recycled();
@@ -184,9 +184,9 @@ impl<'k> Runner<'k> {
     #[cold]
     fn deliver_pushes(&mut self, entry: &mut BatchEntry) {
         let is_idle = entry.input.len() < entry.cursor.progress.needs.max(1);
-        let enough = if is_idle { self.output.owned() / 2 } else { usize::MAX };
+        let enough = if is_idle { self.output.base_capacity() / 2 } else { usize::MAX };
         let ProtocolState { protocol, client, replied, .. } = &mut *entry.state;
-        borrow_for(client.id, 0);
+        set_quota_owner(client.id, 0);
         let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);
         client.push_queue.deliver(|message| {
             let mark = out.len();
@@ -232,9 +232,9 @@ impl<'k> Runner<'k> {
     #[cold]
     fn grow_window(&mut self, window: &mut Window, entry: &mut BatchEntry, count: usize) {
         window.words.clear();
-        borrow_for(entry.state.client.id, 0);
+        set_quota_owner(entry.state.client.id, 0);
         let acquire =
-            |_: &mut Db| self.word_quota.grow(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
+            |_: &mut Db| self.word_quota.acquire(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
         if self.db.retry(acquire).is_err() {
             entry.stop_reason = Some(StopReason::Memory);
         }
@@ -242,7 +242,7 @@ impl<'k> Runner<'k> {
 
     /// Returns how many entries are done if the batch must end early, since the output is full or a request ran long.
     fn execute_window(&mut self, window: &Window, entries: &mut [BatchEntry]) -> Option<usize> {
-        let (instance, db, high_water) = (self.instance, &mut self.db, self.output.owned() / 2);
+        let (instance, db, high_water) = (self.instance, &mut self.db, self.output.base_capacity() / 2);
         for (number, requests) in &window.pipelines {
             let entry = &mut entries[*number];
             if entry.stop_reason.is_some() {
@@ -260,7 +260,7 @@ impl<'k> Runner<'k> {
                 high_water: entry.backlog.is_none().then_some(high_water),
             };
             // The input counts as held only without a backlog: a client with one can free memory by reading its replies.
-            borrow_for(client.id, if entry.backlog.is_some() { 0 } else { entry.input.len() });
+            set_quota_owner(client.id, if entry.backlog.is_some() { 0 } else { entry.input.len() });
             db.set_turns(*turns);
             db.set_waiter(waiter.take());
             let (shared_before, logged_before) = (self.output.len(), db.logged_requests());

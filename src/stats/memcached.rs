@@ -1,6 +1,6 @@
 //! memcached's commands, as the statistics know them. A binary request counts as the text command that does the same.
 
-use super::{MAX_COMMANDS, Work};
+use super::{CommandClass, MAX_COMMANDS};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum MemcachedCommand {
@@ -36,36 +36,36 @@ pub enum MemcachedCommand {
 }
 
 /// In the order of the variants. The prefix keeps the names apart from Redis's.
-const COMMANDS: [(&str, Work); MemcachedCommand::COUNT] = [
-    ("memcached_get", Work::Read),
-    ("memcached_gets", Work::Read),
-    ("memcached_gat", Work::Write),
-    ("memcached_gats", Work::Write),
-    ("memcached_set", Work::Write),
-    ("memcached_add", Work::Write),
-    ("memcached_replace", Work::Write),
-    ("memcached_append", Work::Write),
-    ("memcached_prepend", Work::Write),
-    ("memcached_cas", Work::Write),
-    ("memcached_delete", Work::Write),
-    ("memcached_incr", Work::Write),
-    ("memcached_decr", Work::Write),
-    ("memcached_touch", Work::Write),
-    ("memcached_flush_all", Work::Write),
-    ("memcached_mg", Work::Read),
-    ("memcached_ms", Work::Write),
-    ("memcached_md", Work::Write),
-    ("memcached_ma", Work::Write),
-    ("memcached_me", Work::Read),
-    ("memcached_mn", Work::Other),
-    ("memcached_noop", Work::Other),
-    ("memcached_stats", Work::Other),
-    ("memcached_version", Work::Other),
-    ("memcached_verbosity", Work::Other),
-    ("memcached_quit", Work::Other),
-    ("memcached_shutdown", Work::Other),
-    ("memcached_auth", Work::Other),
-    ("memcached_sasl_list_mechs", Work::Other),
+const COMMANDS: [(&str, CommandClass); MemcachedCommand::COUNT] = [
+    ("memcached_get", CommandClass::Read),
+    ("memcached_gets", CommandClass::Read),
+    ("memcached_gat", CommandClass::Write),
+    ("memcached_gats", CommandClass::Write),
+    ("memcached_set", CommandClass::Write),
+    ("memcached_add", CommandClass::Write),
+    ("memcached_replace", CommandClass::Write),
+    ("memcached_append", CommandClass::Write),
+    ("memcached_prepend", CommandClass::Write),
+    ("memcached_cas", CommandClass::Write),
+    ("memcached_delete", CommandClass::Write),
+    ("memcached_incr", CommandClass::Write),
+    ("memcached_decr", CommandClass::Write),
+    ("memcached_touch", CommandClass::Write),
+    ("memcached_flush_all", CommandClass::Write),
+    ("memcached_mg", CommandClass::Read),
+    ("memcached_ms", CommandClass::Write),
+    ("memcached_md", CommandClass::Write),
+    ("memcached_ma", CommandClass::Write),
+    ("memcached_me", CommandClass::Read),
+    ("memcached_mn", CommandClass::Other),
+    ("memcached_noop", CommandClass::Other),
+    ("memcached_stats", CommandClass::Other),
+    ("memcached_version", CommandClass::Other),
+    ("memcached_verbosity", CommandClass::Other),
+    ("memcached_quit", CommandClass::Other),
+    ("memcached_shutdown", CommandClass::Other),
+    ("memcached_auth", CommandClass::Other),
+    ("memcached_sasl_list_mechs", CommandClass::Other),
 ];
 
 impl MemcachedCommand {
@@ -81,7 +81,7 @@ impl MemcachedCommand {
         COMMANDS[self as usize].0
     }
 
-    pub fn work(self) -> Work {
+    pub fn class(self) -> CommandClass {
         COMMANDS[self as usize].1
     }
 

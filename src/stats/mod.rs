@@ -91,7 +91,7 @@ pub enum CommandCounter {
 
 /// The commands that share a histogram of durations.
 #[derive(Clone, Copy)]
-pub enum Work {
+pub enum CommandClass {
     Read,
     Write,
     Other,
@@ -101,64 +101,64 @@ pub enum Work {
 pub const LATENCY_BOUNDS: [u64; 16] =
     [1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 25_000, 100_000, 1_000_000, 10_000_000];
 
-const PLAIN_CELLS: usize = 96;
+const GENERAL_CELLS: usize = 96;
 const CELLS_PER_COMMAND: usize = 4;
 pub const MAX_COMMANDS: usize = 384;
-const FIRST_HISTOGRAM: usize = PLAIN_CELLS + (MAX_COMMANDS + MemcachedCommand::COUNT) * CELLS_PER_COMMAND;
+const FIRST_HISTOGRAM: usize = GENERAL_CELLS + (MAX_COMMANDS + MemcachedCommand::COUNT) * CELLS_PER_COMMAND;
 /// The sum, and then the buckets.
 const CELLS_PER_HISTOGRAM: usize = 1 + LATENCY_BOUNDS.len() + 1;
-const CELLS: usize = FIRST_HISTOGRAM + Work::ALL.len() * CELLS_PER_HISTOGRAM;
+const CELLS: usize = FIRST_HISTOGRAM + CommandClass::ALL.len() * CELLS_PER_HISTOGRAM;
 
 /// The place of one count among a worker's.
 #[derive(Clone, Copy)]
-pub struct Cell(usize);
+pub struct CounterId(usize);
 
-impl From<Counter> for Cell {
-    fn from(counter: Counter) -> Cell {
-        Cell(counter as usize)
+impl From<Counter> for CounterId {
+    fn from(counter: Counter) -> CounterId {
+        CounterId(counter as usize)
     }
 }
 
 /// They take the plain cells from the last down.
-impl From<MemcachedCounter> for Cell {
-    fn from(counter: MemcachedCounter) -> Cell {
-        Cell(PLAIN_CELLS - 1 - counter as usize)
+impl From<MemcachedCounter> for CounterId {
+    fn from(counter: MemcachedCounter) -> CounterId {
+        CounterId(GENERAL_CELLS - 1 - counter as usize)
     }
 }
 
 /// They take the plain cells from the middle up.
-impl From<SimpleCounter> for Cell {
-    fn from(counter: SimpleCounter) -> Cell {
-        Cell(PLAIN_CELLS / 2 + counter as usize)
+impl From<SimpleCounter> for CounterId {
+    fn from(counter: SimpleCounter) -> CounterId {
+        CounterId(GENERAL_CELLS / 2 + counter as usize)
     }
 }
 
 /// They take the plain cells from a third of the way up.
-impl From<MemoryRefusals> for Cell {
-    fn from(MemoryRefusals(protocol): MemoryRefusals) -> Cell {
-        Cell(PLAIN_CELLS / 3 + protocol)
+impl From<MemoryRefusals> for CounterId {
+    fn from(MemoryRefusals(protocol): MemoryRefusals) -> CounterId {
+        CounterId(GENERAL_CELLS / 3 + protocol)
     }
 }
 
 impl CommandCounter {
-    pub fn of(self, row: usize) -> Cell {
-        Cell(PLAIN_CELLS + row * CELLS_PER_COMMAND + self as usize)
+    pub fn of(self, row: usize) -> CounterId {
+        CounterId(GENERAL_CELLS + row * CELLS_PER_COMMAND + self as usize)
     }
 }
 
-impl Work {
-    pub const ALL: [Work; 3] = [Work::Read, Work::Write, Work::Other];
+impl CommandClass {
+    pub const ALL: [CommandClass; 3] = [CommandClass::Read, CommandClass::Write, CommandClass::Other];
 
     pub fn name(self) -> &'static str {
         ["read", "write", "other"][self as usize]
     }
 
-    pub fn microseconds(self) -> Cell {
-        Cell(FIRST_HISTOGRAM + self as usize * CELLS_PER_HISTOGRAM)
+    pub fn microseconds(self) -> CounterId {
+        CounterId(FIRST_HISTOGRAM + self as usize * CELLS_PER_HISTOGRAM)
     }
 
-    pub fn bucket(self, number: usize) -> Cell {
-        Cell(self.microseconds().0 + 1 + number)
+    pub fn bucket(self, number: usize) -> CounterId {
+        CounterId(self.microseconds().0 + 1 + number)
     }
 }
 
@@ -171,12 +171,12 @@ pub struct Counters {
 
 impl Counters {
     #[inline]
-    pub fn get(&self, cell: impl Into<Cell>) -> u64 {
+    pub fn get(&self, cell: impl Into<CounterId>) -> u64 {
         self.cells[cell.into().0].load(Relaxed)
     }
 
     #[inline]
-    pub fn add(&self, cell: impl Into<Cell>, amount: u64) {
+    pub fn add(&self, cell: impl Into<CounterId>, amount: u64) {
         let count = &self.cells[cell.into().0];
         count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
     }
@@ -190,14 +190,14 @@ impl Counters {
 
     /// Takes the duration of a call that has yet to be counted, if it was due for timing.
     #[inline]
-    pub fn offer_timing(&self, row: usize, work: Work, microseconds: u64) {
+    pub fn offer_timing(&self, row: usize, class: CommandClass, microseconds: u64) {
         if self.is_due_for_timing(row) {
-            self.add_timing(row, work, microseconds);
+            self.add_timing(row, class, microseconds);
         }
     }
 
     #[cold]
-    fn add_timing(&self, row: usize, work: Work, microseconds: u64) {
+    fn add_timing(&self, row: usize, class: CommandClass, microseconds: u64) {
         const ALL_TIMED: u64 = 1024;
         /// A prime, so that it falls on every place in a pipeline in turn.
         const PERIOD: u64 = 251;
@@ -207,8 +207,8 @@ impl Counters {
         let weight = period(histogram);
         histogram.add(microseconds, weight);
         self.set(CommandCounter::NextTimed.of(row), self.get(CommandCounter::Calls.of(row)) + period(histogram));
-        self.add(work.microseconds(), weight * microseconds);
-        self.add(work.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), weight);
+        self.add(class.microseconds(), weight * microseconds);
+        self.add(class.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), weight);
     }
 
     /// Any thread may call this. Every call is timed again for a while, as after a start.
@@ -217,7 +217,7 @@ impl Counters {
         std::mem::take(&mut *histograms).into_keys().for_each(|row| self.set(CommandCounter::NextTimed.of(row), 0));
     }
 
-    fn set(&self, cell: Cell, value: u64) {
+    fn set(&self, cell: CounterId, value: u64) {
         self.cells[cell.0].store(value, Relaxed);
     }
 }
@@ -254,13 +254,13 @@ impl Stats {
         &self.threads[thread]
     }
 
-    pub fn since_start(&self, cell: impl Into<Cell>) -> u64 {
-        let cell: Cell = cell.into();
+    pub fn since_start(&self, cell: impl Into<CounterId>) -> u64 {
+        let cell: CounterId = cell.into();
         self.threads.iter().map(|counters| counters.get(cell)).sum()
     }
 
     /// The total since the last reset.
-    pub fn total(&self, cell: impl Into<Cell>) -> u64 {
+    pub fn total(&self, cell: impl Into<CounterId>) -> u64 {
         let cell = cell.into();
         let at_reset = self.at_reset.lock()[cell.0];
         self.since_start(cell).saturating_sub(at_reset)
@@ -307,7 +307,7 @@ impl Stats {
 
     pub fn reset(&self) {
         for (cell, at_reset) in self.at_reset.lock().iter_mut().enumerate() {
-            *at_reset = self.since_start(Cell(cell));
+            *at_reset = self.since_start(CounterId(cell));
         }
         self.threads.iter().for_each(|counters| counters.reset_timings());
         self.errors.clear();

@@ -14,24 +14,24 @@ use rustix::process::{WaitOptions, setsid, wait};
 use super::signals;
 
 /// A start-up that is under way. If it is dropped unfinished, the cause goes to whoever started the program.
-pub struct Launch {
+pub struct Startup {
     /// The parent, which waits to hear that the server is ready.
     parent: Option<PipeWriter>,
     /// The standard error that the log file has replaced.
     terminal: Option<OwnedFd>,
 }
 
-impl Launch {
+impl Startup {
     /// Call it before any thread starts. With `in_background` it returns only in a new process, and the old one exits
     /// once that is ready or has failed. The error is a line for the operator.
-    pub fn begin(in_background: bool, logfile: Option<&Path>) -> Result<Launch, String> {
+    pub fn begin(in_background: bool, logfile: Option<&Path>) -> Result<Startup, String> {
         // A container ends with its first process, so that one has no background to go to.
         let in_background = in_background && process::id() != 1;
         let parent = in_background.then(fork).transpose().map_err(|error| format!("cannot daemonize: {error}"))?;
         let terminal = logfile.map(|path| {
             log_to(path).map_err(|error| format!("cannot open {}: {error}. Choose another --logfile", path.display()))
         });
-        Ok(Launch { parent, terminal: terminal.transpose()? })
+        Ok(Startup { parent, terminal: terminal.transpose()? })
     }
 
     /// Lets go of the terminal, and lets the parent exit.
@@ -45,7 +45,7 @@ impl Launch {
     }
 }
 
-impl Drop for Launch {
+impl Drop for Startup {
     fn drop(&mut self) {
         if let Some(terminal) = &self.terminal {
             // If this fails, the cause is in the log file.

@@ -31,6 +31,6 @@ pub fn end_soon() {
 
 /// For the tests: a build with debug assertions panics here if it was started with `LARDER_PANIC_AT=place`.
 #[inline(always)]
-pub fn drill(place: &str) {
+pub fn inject(place: &str) {
     debug_assert!(std::env::var_os("LARDER_PANIC_AT").is_none_or(|at| at != place), "a drill at {place}");
 }

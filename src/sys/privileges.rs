@@ -11,7 +11,7 @@ use rustix::process::{getegid, geteuid, getgid, getgroups, getuid};
 const ROOT: libc::uid_t = 0;
 
 /// Who the process is from now on.
-pub enum Standing {
+pub enum Identity {
     /// The user who started it, who is not root.
     Unchanged,
     Became(String),
@@ -45,31 +45,31 @@ pub fn group_id(name: &str) -> Result<libc::gid_t, String> {
 
 /// Call it before any thread starts: capabilities belong to a thread, and a new thread gets its parent's.
 /// The error is a line for the operator, and the process must then end.
-pub fn give_up(user: Option<&str>, has_low_port: bool, sockets: &Sockets) -> Result<Standing, String> {
+pub fn drop_privileges(user: Option<&str>, has_low_port: bool, sockets: &Sockets) -> Result<Identity, String> {
     let is_root = is_root();
     let account = match user {
         Some(name) => Some(Account::named(name)?),
-        None if is_root => successor_of_root(has_low_port)?,
+        None if is_root => default_account_for_root(has_low_port)?,
         None => None,
     };
     match account.filter(|account| account.user != if is_root { ROOT } else { geteuid().as_raw() }) {
         Some(account) => {
             let advice = "Start as root, or choose another --user";
             account
-                .assume(sockets)
+                .switch_to(sockets)
                 .map_err(|error| format!("cannot become user {}: {error}. {advice}", account.name))?;
-            Ok(Standing::Became(account.name))
+            Ok(Identity::Became(account.name))
         }
-        None if is_root => Ok(Standing::Root),
+        None if is_root => Ok(Identity::Root),
         None => {
             capabilities::clear().map_err(|error| format!("cannot give up capabilities: {error}"))?;
-            Ok(Standing::Unchanged)
+            Ok(Identity::Unchanged)
         }
     }
 }
 
 /// Root that called sudo is plain root.
-fn successor_of_root(has_low_port: bool) -> Result<Option<Account>, String> {
+fn default_account_for_root(has_low_port: bool) -> Result<Option<Account>, String> {
     match Account::of_sudo_caller()? {
         Some(caller) if caller.user != ROOT => Ok(Some(caller)),
         _ => has_low_port.then(|| Account::named("nobody")).transpose(),
@@ -96,7 +96,7 @@ impl Account {
     }
 
     /// Each step needs a privilege that a later one gives up.
-    fn assume(&self, sockets: &Sockets) -> io::Result<()> {
+    fn switch_to(&self, sockets: &Sockets) -> io::Result<()> {
         let group = (!sockets.have_group).then_some(self.group);
         sockets.paths.iter().try_for_each(|path| lchown(path, Some(self.user), group))?;
         capabilities::clear_bounding_set()?;

@@ -38,7 +38,8 @@ impl Cache<'_> {
         keys.try_for_each(|key| {
             self.pass(Duration::from_micros(100));
             let deadline = seconds(key).map(|seconds| Deadline(self.db.now().millis() + u64::from(seconds) * 1000));
-            self.db.request(|db| db.set(&key.to_be_bytes(), &self.value, Attributes::until(deadline), Event::SET))
+            self.db
+                .request(|db| db.set(&key.to_be_bytes(), &self.value, Attributes::with_deadline(deadline), Event::SET))
         })
     }
 

@@ -17,7 +17,7 @@ fn tidying_finds_the_next_deadline_or_delayed_flush() {
     assert!(instance.keyspace.next_expiry() == Time::NEVER);
     for (key, seconds) in [(b"a", 30), (b"b", 20), (b"c", 40)] {
         let deadline = Deadline(now.millis() + 1000 * seconds);
-        db.set(key, b"v", Attributes::until(Some(deadline)), Event::SET).unwrap();
+        db.set(key, b"v", Attributes::with_deadline(Some(deadline)), Event::SET).unwrap();
         db.finish();
     }
     db.tidy();
@@ -32,7 +32,8 @@ fn a_slice_of_tidying_is_short_unless_requests_came_fast() {
     let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
     db.read_clock();
     for key in 0..20_000_u32 {
-        db.set(&key.to_le_bytes(), b"v", Attributes::until(Some(Deadline(now.millis() + 1))), Event::SET).unwrap();
+        db.set(&key.to_le_bytes(), b"v", Attributes::with_deadline(Some(Deadline(now.millis() + 1))), Event::SET)
+            .unwrap();
         db.finish();
     }
     instance.clock.advance(Duration::from_secs(1));

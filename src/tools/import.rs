@@ -65,13 +65,13 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
     let progress = progress_bar(file.metadata().map_or(0, |metadata| metadata.len()));
     let mut input = Input::open(file).map_err(|error| error.to_string())?;
     let (mut db, mut loaded, mut empty) = (instance.background_db(0), 0, 0);
-    let longest = db.limits().value();
+    let longest = db.limits().max_value();
     while let Some(listing) = input.next_key(longest).map_err(|error| error.to_string())? {
         let (KeyHeader { database, deadline, encoding, key }, start) = (listing, input.position());
         let outcome = request(&mut db, |db| {
             input.rewind(start)?;
             db.select(database);
-            load_value(db, &key, encoding, &mut input, Attributes::until(deadline))
+            load_value(db, &key, encoding, &mut input, Attributes::with_deadline(deadline))
         });
         match outcome {
             Ok(()) => loaded += 1,

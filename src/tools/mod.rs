@@ -66,7 +66,7 @@ fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Instance,
     }
     let random = |n: usize| RandomState::new().hash_one(n);
     let mut instance = Instance::new(settings, Clock::System, std::array::from_fn(random));
-    instance.keyspace.budget().review();
+    instance.keyspace.budget().refresh();
     instance.recover(Box::new(volume), random(0))?;
     // Nothing compacts here, so nothing must wait for that.
     instance.keyspace.tier().inspect(|tier| tier.log.space.set_compaction_fault(Some("no janitor runs".into())));
@@ -84,7 +84,7 @@ fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rd
 /// The budget must learn how much of the program itself is resident. That grows with the first keys, and seldom later.
 fn review_budget(db: &Db, keys_done: usize) {
     if keys_done < 64 || keys_done.is_multiple_of(64) {
-        db.budget().review();
+        db.budget().refresh();
     }
 }
 

@@ -102,7 +102,7 @@ fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
 
 /// Threads keep their buffers, so this is known before any key is evicted in vain.
 fn check_threads(settings: &Settings) -> Result<()> {
-    let (threads, most) = (settings.threads, Limits::of(settings).workers());
+    let (threads, most) = (settings.threads, Limits::of(settings).max_workers());
     if threads > most {
         let why = format!("it has room for {most} threads and {threads} are running. Restart with fewer");
         return Err(refusal(b"maxmemory", &why));

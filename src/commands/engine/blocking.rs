@@ -171,7 +171,7 @@ impl Call<'_, '_> {
             // It keeps its place until the long request has ended, and must still notice if its client hangs up.
             Err(Error::Busy) => return Err(Obstacle::Wait(self.db.instant() + GRACE).into()),
             Err(Error::Retry(Obstacle::Lock)) => return Err(Obstacle::Wait(self.db.instant() + DEFERRAL).into()),
-            Err(error @ Error::Retry(Obstacle::Share)) => {
+            Err(error @ Error::Retry(Obstacle::ClientsShare)) => {
                 self.end_turn();
                 return Err(error);
             }

@@ -12,7 +12,7 @@ use crate::clients::Client;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Access, Database, Db};
-use crate::stats::{CommandCounter, Work};
+use crate::stats::{CommandClass, CommandCounter};
 
 /// On an error, whatever the handler had replied is taken back.
 pub type Outcome = Result<()>;
@@ -207,13 +207,13 @@ impl<'a> Call<'a, '_> {
     }
 }
 
-fn work_of(flags: Flags) -> Work {
+fn work_of(flags: Flags) -> CommandClass {
     if flags.contains(Flags::WRITE) {
-        Work::Write
+        CommandClass::Write
     } else if flags.contains(Flags::READONLY) {
-        Work::Read
+        CommandClass::Read
     } else {
-        Work::Other
+        CommandClass::Other
     }
 }
 

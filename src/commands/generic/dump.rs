@@ -100,7 +100,7 @@ fn restore(call: &mut Call) -> Outcome {
     let body = payload::body(call.args[3]).ok_or(Error::fixed("ERR DUMP payload version or checksum are wrong"))?;
     let (&number, body) = body.split_first().ok_or(BAD_FORMAT)?;
     let encoding = Encoding::from_number(number).or(Err(BAD_FORMAT))?;
-    load_value(call.db, key, encoding, body, Attributes::until(deadline)).map_err(|error| match error {
+    load_value(call.db, key, encoding, body, Attributes::with_deadline(deadline)).map_err(|error| match error {
         rdb::Error::Refused(error) => error,
         _ => BAD_FORMAT,
     })?;
@@ -148,7 +148,7 @@ struct CollectionLoader<'a, R> {
 impl<R: Read> CollectionLoader<'_, R> {
     /// `add` returns false for a piece that is a duplicate or out of place, which makes the payload corrupt.
     fn store<C: Collection>(self, db: &mut Db, add: fn(&mut Editor<C>, Piece) -> bool) -> rdb::Result<()> {
-        let (mut draft, longest, mut is_empty) = (db.draft(Purpose::Data), db.limits().value(), true);
+        let (mut draft, longest, mut is_empty) = (db.draft(Purpose::Data), db.limits().max_value(), true);
         Reader::new(self.body, &mut |bytes| db.reserve(bytes)).value(self.encoding, &mut |piece| {
             is_empty = false;
             let len = Some(footprint(piece)).filter(|&len| len <= 2 * longest).ok_or(Error::ValueTooLarge)?;

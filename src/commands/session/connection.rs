@@ -43,7 +43,7 @@ fn ping(call: &mut Call) -> Outcome {
 }
 
 fn echo(call: &mut Call) -> Outcome {
-    crate::sys::panics::drill("echo");
+    crate::sys::panics::inject("echo");
     call.reply.bulk(call.args[1])
 }
 

@@ -195,7 +195,7 @@ fn run_all<'a>(
         }
         match call.step(row, args, Caller::Client) {
             Ok(()) => {}
-            Err(error) if call.db.is_aborted() || error.calls_for_restart() || may_write && error.is_shortage() => {
+            Err(error) if call.db.is_aborted() || error.needs_restart() || may_write && error.is_shortage() => {
                 return Err(error);
             }
             Err(error) => {

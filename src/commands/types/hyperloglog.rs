@@ -51,7 +51,13 @@ fn pfcount(call: &mut Call) -> Outcome {
     let estimate = union.estimate();
     // Caching the estimate only saves work. Skip it when memory is full, so that the read is not refused.
     if call.db.budget().has_room(Purpose::Data) {
-        call.db.patch(key, ESTIMATE_AT, &estimate.to_le_bytes(), Attributes::until(deadline), Event::UNNAMED)?;
+        call.db.patch(
+            key,
+            ESTIMATE_AT,
+            &estimate.to_le_bytes(),
+            Attributes::with_deadline(deadline),
+            Event::UNNAMED,
+        )?;
     }
     call.reply.integer(estimate)
 }
@@ -74,7 +80,7 @@ fn edit(db: &mut Db, key: &[u8], change: impl FnOnce(&mut HyperLogLog) -> Result
     let Some(new) = sketch.into_changed() else { return Ok(false) };
     match old.and_then(|old| small_diff(old, &new)) {
         Some(patches) => patch_all(db, key, &patches, deadline, PFADD)?,
-        None => db.set(key, &new, Attributes::until(deadline), PFADD)?,
+        None => db.set(key, &new, Attributes::with_deadline(deadline), PFADD)?,
     }
     Ok(true)
 }

@@ -179,7 +179,7 @@ fn set_with_options(call: &mut Call) -> Outcome {
     {
         return if options.get { Ok(()) } else { call.reply.null() };
     }
-    call.db.set(key, call.args[2], Attributes::until(deadline), Event::SET)?;
+    call.db.set(key, call.args[2], Attributes::with_deadline(deadline), Event::SET)?;
     if matches!(options.ttl, Some(TtlOption::Expire(..))) {
         call.db.notify_also(key, Event::EXPIRE)?;
     }
@@ -189,7 +189,7 @@ fn set_with_options(call: &mut Call) -> Outcome {
 fn setex(call: &mut Call, format: TimeFormat) -> Outcome {
     call.db.refresh_time();
     let deadline = format.positive_deadline(call.args[2], call)?;
-    call.db.set(call.args[1], call.args[3], Attributes::until(Some(deadline)), Event::SET)?;
+    call.db.set(call.args[1], call.args[3], Attributes::with_deadline(Some(deadline)), Event::SET)?;
     call.db.notify_also(call.args[1], Event::EXPIRE)?;
     call.reply.ok()
 }
@@ -230,7 +230,7 @@ pub(super) fn patch_all(
 ) -> Outcome {
     // Only the last patch can lengthen the string and so fail. Write it first, while nothing has changed yet.
     for (offset, bytes) in patches.iter().rev() {
-        db.patch(key, *offset, bytes.as_ref(), Attributes::until(deadline), event)?;
+        db.patch(key, *offset, bytes.as_ref(), Attributes::with_deadline(deadline), event)?;
         event = Event::UNNAMED;
     }
     Ok(())
@@ -239,7 +239,13 @@ pub(super) fn patch_all(
 fn append(call: &mut Call) -> Outcome {
     let (value, deadline) = read_for_update(call.db, call.args[1])?;
     let end = value.map_or(0, <[u8]>::len);
-    call.reply.integer(call.db.patch(call.args[1], end, call.args[2], Attributes::until(deadline), Event("append"))?)
+    call.reply.integer(call.db.patch(
+        call.args[1],
+        end,
+        call.args[2],
+        Attributes::with_deadline(deadline),
+        Event("append"),
+    )?)
 }
 
 fn setrange(call: &mut Call) -> Outcome {
@@ -249,7 +255,7 @@ fn setrange(call: &mut Call) -> Outcome {
         return strlen(call);
     }
     let (_, deadline) = read_for_update(call.db, key)?;
-    call.reply.integer(call.db.patch(key, offset, bytes, Attributes::until(deadline), Event("setrange"))?)
+    call.reply.integer(call.db.patch(key, offset, bytes, Attributes::with_deadline(deadline), Event("setrange"))?)
 }
 
 fn decrby(call: &mut Call) -> Outcome {
@@ -260,7 +266,7 @@ fn add(call: &mut Call, increment: i64) -> Outcome {
     let (value, deadline) = read_for_update(call.db, call.args[1])?;
     let sum = arithmetic::add_integers(value.map_or(Ok(0), integer)?, increment)?;
     let mut digits = itoa::Buffer::new();
-    call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::until(deadline), Event("incrby"))?;
+    call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::with_deadline(deadline), Event("incrby"))?;
     call.reply.integer(sum)
 }
 
@@ -268,5 +274,5 @@ fn incrbyfloat(call: &mut Call) -> Outcome {
     let (value, deadline) = read_for_update(call.db, call.args[1])?;
     let sum = arithmetic::add_floats(value.map(arithmetic::float).transpose()?, arithmetic::float(call.args[2])?)?;
     call.reply.bulk(&sum)?;
-    call.db.set(call.args[1], sum.as_bytes(), Attributes::until(deadline), Event("incrbyfloat"))
+    call.db.set(call.args[1], sum.as_bytes(), Attributes::with_deadline(deadline), Event("incrbyfloat"))
 }

@@ -200,7 +200,7 @@ pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     let key = HEADER + extras..HEADER + extras + key;
     let len = key.end.saturating_add(value);
     // Any other value is dropped as it comes.
-    let needs = if matches!(header.verb(), Verb::Store(_) | Verb::Authenticate) && value <= limits.item() {
+    let needs = if matches!(header.verb(), Verb::Store(_) | Verb::Authenticate) && value <= limits.max_item() {
         len
     } else {
         key.end

@@ -51,7 +51,7 @@ fn count_call((wire, command): (Wire, Command), request: &Request, context: &mut
 fn note_duration((wire, command): (Wire, Command), request: &Request, start: Instant, context: &Context) {
     let (slowlog, micros) =
         (&context.instance.slowlog, context.instance.clock.instant().since(start).as_micros() as u64);
-    context.db.counters().offer_timing(command.row(), command.work(), micros);
+    context.db.counters().offer_timing(command.row(), command.class(), micros);
     if slowlog.is_slow(micros) {
         with_words((wire, command), request, |words| slowlog.add(context.client, context.db.now(), micros, words));
     }

@@ -184,7 +184,7 @@ impl<'a> Line<'a> {
 
     /// The value of `len` bytes that the line announced, or `None` if no line end follows it.
     pub fn value(&self, len: usize, limits: Limits) -> Result<Option<&'a [u8]>> {
-        let is_taken = len <= limits.item() && self.block.len() == len + 2;
+        let is_taken = len <= limits.max_item() && self.block.len() == len + 2;
         if is_taken { Ok(self.block.strip_suffix(b"\r\n")) } else { Err(Error::ValueTooLarge) }
     }
 }
@@ -222,7 +222,7 @@ fn plain_set<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     let end = key_end(input).filter(|&end| end > 4)?;
     let (flags, rest) = plain_number(&input[end..])?;
     let (exptime, rest) = plain_number(rest)?;
-    let (len, rest) = plain_number(rest).filter(|&(len, _)| len as usize <= limits.item())?;
+    let (len, rest) = plain_number(rest).filter(|&(len, _)| len as usize <= limits.max_item())?;
     let (shape, block) = match rest.strip_prefix(b"\r\n") {
         Some(block) => (Shape::PlainSet, block),
         None => (Shape::QuietPlainSet, rest.strip_prefix(b" noreply\r\n")?),
@@ -267,7 +267,7 @@ fn any_request<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progres
         (COMMANDS[row].1, Frame { detail: Line::detail(row, line_len), ..Shape::Command.frame(line_len) });
     if let Some(first_key) = verb.first_of_many_keys() {
         let count = words.len() - first_word + split.clone().count();
-        if count > limits.words() {
+        if count > limits.max_args() {
             return Parsed::Complete(Shape::TooManyKeys.frame(line_len));
         } else if first_word + count > words.capacity() {
             return Parsed::NeedsWords(count);
@@ -278,7 +278,7 @@ fn any_request<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progres
     let words = &words[first_word..];
     if let Some(len) = verb.announced_length(words) {
         frame.len += len + 2;
-        if len <= limits.item() && input.len() < frame.len {
+        if len <= limits.max_item() && input.len() < frame.len {
             return Parsed::needs(frame.len);
         }
     }
@@ -292,7 +292,7 @@ pub fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
 /// The length of the first line, with its end.
 fn line_length(input: &[u8], progress: Progress, limits: Limits) -> Result<usize, Parsed> {
     let (max_whole, max_unfinished) = if input.len() > MAX_UNFINISHED_LINE && asks_for_keys(input) {
-        (limits.request(), limits.request() - 1)
+        (limits.max_request(), limits.max_request() - 1)
     } else {
         (MAX_LINE, MAX_UNFINISHED_LINE)
     };

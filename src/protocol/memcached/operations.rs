@@ -5,8 +5,8 @@
 
 use super::numbers::{self, Exptime};
 use crate::error::{Error, Result};
-use crate::keyspace::{Access, Attributes, Database, Db, Entry, Event, Token};
-use crate::memory::Usage;
+use crate::keyspace::{Access, Attributes, CasToken, Database, Db, Entry, Event};
+use crate::memory::AccessInfo;
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::stats::{MemcachedCommand as Command, MemcachedCounter as Count};
 use crate::time::{Deadline, Time};
@@ -43,7 +43,7 @@ impl<'a> Item<'a> {
 /// nothing, since clients take zero for a failure.
 #[inline]
 pub fn token(db: &mut Db, key: &[u8], is_wanted: bool) -> Result<u64> {
-    Ok(if is_wanted { db.token(key)?.map_or(u64::MAX, Token::get) } else { 0 })
+    Ok(if is_wanted { db.token(key)?.map_or(u64::MAX, CasToken::get) } else { 0 })
 }
 
 fn peek<'a>(db: &'a mut Db, key: &[u8]) -> Result<Option<Item<'a>>> {
@@ -52,7 +52,7 @@ fn peek<'a>(db: &'a mut Db, key: &[u8]) -> Result<Option<Item<'a>>> {
 
 /// Whether the client has the latest version of the key, or does not say which it has.
 fn is_current(db: &mut Db, key: &[u8], expected: Option<u64>) -> Result<bool> {
-    Ok(expected.is_none() || db.known_token(key)?.map(Token::get) == expected)
+    Ok(expected.is_none() || db.known_token(key)?.map(CasToken::get) == expected)
 }
 
 #[derive(Clone, Copy, Default)]
@@ -158,7 +158,7 @@ pub struct Examination<L> {
 pub struct Sight<'a> {
     pub item: Item<'a>,
     /// `None` for an item that has just been created.
-    pub usage: Option<Usage>,
+    pub usage: Option<AccessInfo>,
     /// This client is the one to recompute the value.
     pub has_won: bool,
 }
@@ -305,10 +305,10 @@ fn extend(db: &mut Db, storage: &Storage, more: &[u8]) -> Result<Verdict> {
     };
     if !is_current(db, key, storage.expected.filter(|&token| token != 0))? {
         return Ok(Verdict::Exists);
-    } else if len + more.len() > db.limits().item() {
+    } else if len + more.len() > db.limits().max_item() {
         return Ok(Verdict::NotStored);
     }
-    let attributes = Attributes { flags: old.flags, ..Attributes::until(old.deadline) };
+    let attributes = Attributes { flags: old.flags, ..Attributes::with_deadline(old.deadline) };
     if storage.mode == Mode::Append {
         db.patch(key, len, more, attributes, EVENT)?;
     } else {

@@ -2,7 +2,7 @@
 
 use crate::config::Policy;
 use crate::instance::Context;
-use crate::stats::{Cell, Counter, MemcachedCounter as Count};
+use crate::stats::{Counter, CounterId, MemcachedCounter as Count};
 use crate::sys::host;
 
 /// The memcached whose behaviour this is. Clients choose features by it.
@@ -58,7 +58,7 @@ fn process(context: &Context) -> Report {
 }
 
 fn requests(context: &Context) -> Report {
-    let total = |cell: Cell| context.instance.stats.total(cell);
+    let total = |cell: CounterId| context.instance.stats.total(cell);
     let count = |count: Count| total(count.into());
     report![
         "cmd_get" => count(Count::GetHits) + count(Count::GetMisses),
@@ -116,7 +116,7 @@ fn settings(context: &Context) -> Report {
         "binding_protocol" => "auto-negotiate",
         "auth_enabled_sasl" => "no",
         "auth_enabled_ascii" => "no",
-        "item_size_max" => limits.item(),
+        "item_size_max" => limits.max_item(),
         "flush_enabled" => "yes",
         "idle_timeout" => settings.timeout,
     ]

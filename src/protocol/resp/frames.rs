@@ -38,8 +38,8 @@ impl Shape {
 
     pub fn refusal(self, limits: Limits) -> Error {
         match self {
-            Shape::TooMany => format!("ERR too many arguments: this maxmemory allows {}", limits.words()),
-            _ => format!("ERR request too large: this maxmemory allows values of {}", Size(limits.value())),
+            Shape::TooMany => format!("ERR too many arguments: this maxmemory allows {}", limits.max_args()),
+            _ => format!("ERR request too large: this maxmemory allows values of {}", Size(limits.max_value())),
         }
         .into()
     }
@@ -119,7 +119,7 @@ fn parse_any<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress,
         Ok(_) => return Fault::BadCount.at(0),
         Err(stop) => return stop,
     };
-    if count > limits.words() {
+    if count > limits.max_args() {
         return Shape::TooMany.frame(start, count);
     }
     if count <= words.capacity() - words.len() {
@@ -161,7 +161,7 @@ fn bulks<'a>(
         };
         // Like Redis, this does not look at the two bytes after a bulk.
         let end = start + len + 2;
-        if end > limits.request() {
+        if end > limits.max_request() {
             return Shape::TooLong.frame(end, remaining - 1);
         } else if end > input.len() {
             return Parsed::Incomplete(Progress { needs: end, offset, remaining });

@@ -48,7 +48,7 @@ impl Protocol for Binary {
             let start = end + size_of::<u32>();
             let Some(&len) = input[end..].first_chunk() else { return Parsed::needs(start) };
             let len = u32::from_be_bytes(len) as usize;
-            if len > limits.value() || start + len > limits.request() {
+            if len > limits.max_value() || start + len > limits.max_request() {
                 return Parsed::barrier(OVERSIZED, start);
             }
             end = start + len;

@@ -54,7 +54,7 @@ impl From<Version> for Protocol {
 fn with_room(db: &mut Db, mut attempt: impl FnMut(&mut Db) -> Outcome) -> Outcome {
     for _ in 0..ATTEMPTS {
         match attempt(db) {
-            Err(Error::Retry(Obstacle::Room { bytes, purpose })) => db.make_room(bytes, purpose)?,
+            Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => db.make_room(bytes, purpose)?,
             outcome => return outcome,
         }
     }
@@ -125,7 +125,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     /// A script may catch the refusal of its first write. After that, it would leave half of its work.
     fn note_failure(&mut self, error: &Error) {
         let db = &mut *self.call.db;
-        if error.calls_for_restart() || error.is_shortage() && (db.has_changed() || db.is_nested()) {
+        if error.needs_restart() || error.is_shortage() && (db.has_changed() || db.is_nested()) {
             db.abort();
             self.interruption.get_or_insert_with(|| error.clone());
         }
@@ -213,9 +213,9 @@ impl Host for ScriptHost<'_, '_, '_> {
     fn borrow(&mut self, bytes: usize) -> usize {
         let bytes = bytes.min(self.largest_loan());
         let loan = &mut self.memory.quota;
-        loan.shrink_to(bytes);
+        loan.release_to(bytes);
         let mut more = bytes - loan.bytes();
-        while more > 0 && with_room(self.call.db, |_| loan.grow(more).map(drop)).is_err() {
+        while more > 0 && with_room(self.call.db, |_| loan.acquire(more).map(drop)).is_err() {
             more = if more > SMALLEST_GROWTH { more / 2 } else { 0 };
         }
         // The replies of the script's own commands may need it next.
@@ -225,7 +225,7 @@ impl Host for ScriptHost<'_, '_, '_> {
 
     /// The rest of the share is for the script's request and replies, and for the other clients.
     fn largest_loan(&self) -> usize {
-        self.call.db.limits().share() / 2
+        self.call.db.limits().clients_share() / 2
     }
 
     /// Stack that was touched stays resident, so it is taken out of the budget for good.
@@ -236,7 +236,7 @@ impl Host for ScriptHost<'_, '_, '_> {
             return false;
         }
         let more = bytes.saturating_sub(TOUCHED.get());
-        let fits = more == 0 || with_room(self.call.db, |db| Ok(db.budget().deepen_stack(more)?)).is_ok();
+        let fits = more == 0 || with_room(self.call.db, |db| Ok(db.budget().grow_stack(more)?)).is_ok();
         if fits {
             TOUCHED.set(TOUCHED.get() + more);
         }

@@ -36,7 +36,7 @@ fn setbit(call: &mut Call) -> Outcome {
     let old = value.and_then(|value| value.get(index)).copied();
     let new = old.unwrap_or(0) & !mask | bit;
     if old != Some(new) {
-        call.db.patch(key, index, &[new], Attributes::until(deadline), SETBIT)?;
+        call.db.patch(key, index, &[new], Attributes::with_deadline(deadline), SETBIT)?;
     }
     call.reply.integer(old.unwrap_or(0) & mask != 0)
 }

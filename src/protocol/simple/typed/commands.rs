@@ -168,7 +168,7 @@ fn add(call: &mut Call, increment: i32) -> Result<()> {
     };
     let sum = number.checked_add(increment).ok_or(Error::fixed("ERR the result would not fit in 32 bits"))?;
     let mut digits = itoa::Buffer::new();
-    call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::until(deadline), Event("incrby"))?;
+    call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::with_deadline(deadline), Event("incrby"))?;
     call.reply.integer(sum)
 }
 

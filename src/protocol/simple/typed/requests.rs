@@ -42,7 +42,7 @@ impl Shape {
             Shape::NoCommand => Error::fixed("ERR the request has no command"),
             Shape::NotAWord => Error::fixed("ERR an argument must be a string or an integer"),
             Shape::TooMany => Error::fixed("ERR wrong number of arguments: no command takes more than 3"),
-            Shape::TooLong => format!("ERR request too large: values may take {}", Size(limits.value())).into(),
+            Shape::TooLong => format!("ERR request too large: values may take {}", Size(limits.max_value())).into(),
             Shape::Malformed => Error::fixed("ERR Protocol error: a bad type or length, or a line over 64kb"),
         })
     }
@@ -97,7 +97,7 @@ fn command<'a>(
     for following in (0..count).rev() {
         let (word, end) = match element(input, offset)? {
             (Element::Word(word), end) => (word, end),
-            (Element::Bulk { len }, start) if start + len <= limits.request() => body(input, start, len)?,
+            (Element::Bulk { len }, start) if start + len <= limits.max_request() => body(input, start, len)?,
             (bulk @ Element::Bulk { .. }, start) => return Ok(pass_over(Shape::TooLong, bulk, start, following)),
             (other, end) => return Ok(pass_over(Shape::NotAWord, other, end, following)),
         };

@@ -2,12 +2,9 @@
 //!
 //! The store only names victims. The keyspace removes them, through the same path as any other deletion.
 
-use super::item::Item;
-use super::key::{Database, KeyHash};
+use super::access::AccessInfo;
 use super::segment::{Address, Queue, SegmentId};
-use super::store::Store;
-use super::usage::Usage;
-use crate::sys::cpu::prefetch;
+use super::store::{ItemRef, Store};
 use crate::time::{Deadline, Time};
 
 /// How many segments with gaps are compared to choose one to compact.
@@ -15,17 +12,10 @@ const COMPACTION_CHOICES: usize = 64;
 
 /// How long a segment rests after a sweep that found little. Without a rest, deadlines that are spread evenly would
 /// have every segment swept for each single item.
-const SWEEP_REST_MILLIS: u64 = 1000;
-
-#[derive(Clone, Copy)]
-pub struct ItemRef {
-    pub address: Address,
-    pub hash: KeyHash,
-    pub database: Database,
-}
+const SWEEP_BACKOFF_MILLIS: u64 = 1000;
 
 /// One shard's queues, each by [`Queue`] number.
-pub struct Census {
+pub struct QueueStats {
     pub segments: usize,
     pub weights: [usize; 2],
     /// Lower is older, across shards.
@@ -33,14 +23,14 @@ pub struct Census {
 }
 
 /// A segment whose turn has come.
-pub struct Cleaning {
+pub struct EvictionPass {
     id: SegmentId,
     queue: Queue,
     mean_size: f32,
     random: fastrand::Rng,
 }
 
-impl Cleaning {
+impl EvictionPass {
     /// Whether this round is not to count against an item. A miss costs the same whatever the size, so the smaller an
     /// item is than its neighbours, the more often it gets a free round.
     fn spares(&mut self, size: usize) -> bool {
@@ -50,68 +40,61 @@ impl Cleaning {
     }
 
     /// Where an item that stays goes, and with what record of use.
-    fn route(&mut self, usage: Usage, size: usize) -> (Queue, Usage) {
+    fn route(&mut self, access: AccessInfo, size: usize) -> (Queue, AccessInfo) {
         if self.queue == Queue::Small {
-            (if usage.has_proved_itself() { Queue::Main } else { Queue::Small }, Usage { hits: 0, ..usage })
+            (if access.deserves_promotion() { Queue::Main } else { Queue::Small }, AccessInfo { hits: 0, ..access })
         } else {
-            (Queue::Main, Usage { hits: usage.hits.saturating_sub(u8::from(!self.spares(size))), ..usage })
+            (Queue::Main, AccessInfo { hits: access.hits.saturating_sub(u8::from(!self.spares(size))), ..access })
         }
     }
 }
 
 impl Store {
-    pub fn census(&self) -> Census {
+    pub fn queue_stats(&self) -> QueueStats {
         let queues = [Queue::Small, Queue::Main];
-        Census {
+        QueueStats {
             segments: self.segments.count(),
             weights: queues.map(|queue| self.segments.weight(queue)),
             ages: queues.map(|queue| self.segments.oldest(queue).map(|(age, _)| age)),
         }
     }
 
-    /// Names an item as a victim, and starts loading the slot that removing it will need.
-    pub fn victim(&self, address: Address, item: Item) -> ItemRef {
-        let (hash, database) = (self.hasher.key(item.key()).hash, self.meaning(item.database()));
-        self.slot_line(database, hash).inspect(|&line| prefetch(line));
-        ItemRef { address, hash, database }
-    }
-
     /// The first half of a step of S3-FIFO. Names the items in the oldest segment of `queue` that were reused no more
-    /// than `hits` times. Once they are removed, call `promote` with the result.
-    pub fn unused_in_oldest(
+    /// than `hits` times. Once they are removed, call `finish_eviction` with the result.
+    pub fn begin_eviction(
         &mut self,
         queue: Queue,
         hits: u8,
         victims: &mut Vec<ItemRef>,
         random: fastrand::Rng,
-    ) -> Option<Cleaning> {
+    ) -> Option<EvictionPass> {
         let (_, id) = self.segments.oldest(queue)?;
         self.segments.close(id);
         self.ghost.fit(self.len() / 3);
         let (count, bytes) =
             self.segments.items(id).fold((0, 0), |(count, bytes), (_, item)| (count + 1, bytes + item.size()));
-        let mut cleaning = Cleaning { id, queue, mean_size: bytes as f32 / count as f32, random };
+        let mut pass = EvictionPass { id, queue, mean_size: bytes as f32 / count as f32, random };
         let unused =
-            self.segments.items(id).filter(|(_, item)| item.usage().hits <= hits && !cleaning.spares(item.size()));
-        victims.extend(unused.map(|(address, item)| self.victim(address, item)));
+            self.segments.items(id).filter(|(_, item)| item.access().hits <= hits && !pass.spares(item.size()));
+        victims.extend(unused.map(|(address, item)| self.item_ref(address, item)));
         if queue == Queue::Small {
             victims.iter().for_each(|victim| self.ghost.prefetch(victim.hash));
             victims.iter().for_each(|victim| self.ghost.remember(victim.hash));
         }
-        Some(cleaning)
+        Some(pass)
     }
 
     /// Moves what is left of a segment to the young end of the main queue, where it has to be used again to stay. A
     /// newcomer that was only spared or overwritten goes round the small queue again.
     /// Returns the bytes moved.
-    pub fn promote(&mut self, mut cleaning: Cleaning, now: Time) -> usize {
-        let id = cleaning.id;
+    pub fn finish_eviction(&mut self, mut pass: EvictionPass, now: Time) -> usize {
+        let id = pass.id;
         if self.segments.all()[id].is_shared() {
-            return self.evacuate(id, |usage, size| cleaning.route(usage, size), now);
+            return self.evacuate(id, |access, size| pass.route(access, size), now);
         }
         let Some((address, item)) = self.segments.items(id).next() else { return 0 };
         let (effort, size) = (item.key().len() + size_of::<ItemRef>() * 8, item.size());
-        self.segments.item_mut(address).0.update_usage(|usage| cleaning.route(usage, size).1);
+        self.segments.item_mut(address).0.update_access(|access| pass.route(access, size).1);
         self.segments.requeue(id, Queue::Main, now);
         effort
     }
@@ -135,27 +118,33 @@ impl Store {
         let worthwhile =
             emptiest.filter(|&id| all[id].gaps() * parts >= all[id].weight()).map(|id| (id, all[id].queue));
         self.compaction_cursor = last + 1;
-        worthwhile.map(|(id, queue)| self.evacuate(id, |usage, _| (queue, usage), now)).is_some()
+        worthwhile.map(|(id, queue)| self.evacuate(id, |access, _| (queue, access), now)).is_some()
     }
 
     /// Moves every item out of a closed, shared segment, which frees it. Returns the bytes moved.
-    fn evacuate(&mut self, id: SegmentId, mut route: impl FnMut(Usage, usize) -> (Queue, Usage), now: Time) -> usize {
-        let movers: Vec<ItemRef> = self.segments.items(id).map(|(address, item)| self.victim(address, item)).collect();
+    fn evacuate(
+        &mut self,
+        id: SegmentId,
+        mut route: impl FnMut(AccessInfo, usize) -> (Queue, AccessInfo),
+        now: Time,
+    ) -> usize {
+        let movers: Vec<ItemRef> =
+            self.segments.items(id).map(|(address, item)| self.item_ref(address, item)).collect();
         let mut moved = 0;
         for ItemRef { address: from, hash, database } in movers {
             let item = self.item(from);
-            let (old_size, mut shape) = (item.size(), item.shape());
-            shape.attributes.token = self.known_token_of(from, item);
-            let (queue, usage) = route(shape.usage, old_size);
-            shape.usage = usage;
-            let (size, key_start) = (shape.size(), shape.key_range().start);
+            let (old_size, mut layout) = (item.size(), item.layout());
+            layout.attributes.token = self.known_token_of(from, item);
+            let (queue, access) = route(layout.access, old_size);
+            layout.access = access;
+            let (size, key_start) = (layout.size(), layout.key_range().start);
             let to = self.segments.append(queue, size, now);
-            self.segments.copy(from, to, (key_start, key_start), shape.key_len + shape.value_len);
-            shape.write_frame(&mut self.segments.bytes_mut(to)[..size]);
+            self.segments.copy(from, to, (key_start, key_start), layout.key_len + layout.value_len);
+            layout.write_frame(&mut self.segments.bytes_mut(to)[..size]);
             self.indexes[database.number()].relocate(hash, from, to);
             self.segments.release(from, old_size);
-            if let Some(deadline) = shape.attributes.deadline {
-                self.expect_expiry(to, deadline);
+            if let Some(deadline) = layout.attributes.deadline {
+                self.schedule_expiry(to, deadline);
             }
             moved += size;
         }
@@ -168,7 +157,7 @@ impl Store {
     }
 
     /// Names up to `most` expired items of one segment. `None` if none is due; else whether it was worth the effort.
-    pub fn expired_in_next_due(&mut self, now: Time, most: usize, victims: &mut Vec<ItemRef>) -> Option<bool> {
+    pub fn collect_expired(&mut self, now: Time, most: usize, victims: &mut Vec<ItemRef>) -> Option<bool> {
         if !self.sweep_at.has_passed(now) {
             return None;
         }
@@ -182,7 +171,7 @@ impl Store {
         let (mut next, mut kept) = (None::<Deadline>, 0);
         for (address, item) in self.segments.items(id) {
             match item.deadline() {
-                Some(deadline) if deadline.has_passed(now) => victims.push(self.victim(address, item)),
+                Some(deadline) if deadline.has_passed(now) => victims.push(self.item_ref(address, item)),
                 deadline => (next, kept) = (next.into_iter().chain(deadline).min(), kept + 1),
             }
             if victims.len() >= most {
@@ -191,7 +180,7 @@ impl Store {
             }
         }
         let worthwhile = victims.len() * 64 > kept;
-        let rest = Deadline(now.millis() + if worthwhile { 0 } else { SWEEP_REST_MILLIS });
+        let rest = Deadline(now.millis() + if worthwhile { 0 } else { SWEEP_BACKOFF_MILLIS });
         self.segments.schedule_sweep(id, next.map(|next| next.max(rest)));
         self.sweep_cursor = id + 1;
         Some(worthwhile)
@@ -199,7 +188,7 @@ impl Store {
 
     /// Puts off the sweep of a segment whose expired item could not be removed yet.
     pub fn postpone_sweep(&mut self, address: Address, now: Time) {
-        let later = Deadline(now.millis() + SWEEP_REST_MILLIS);
+        let later = Deadline(now.millis() + SWEEP_BACKOFF_MILLIS);
         self.segments.schedule_sweep(address.segment(), Some(later));
         self.sweep_at = self.sweep_at.min(later);
     }

@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
+use super::access::AccessInfo;
 use super::index::{Index, Items};
-use super::item::{Attributes, Item, Shape};
+use super::item::{Attributes, Item, ItemLayout};
 use super::key::{Database, Key, KeyHash, KeyHasher};
-use super::logged::Logged;
+use super::log_ref::LogRef;
 use super::segment::{Address, Queue};
 use super::segments::Segments;
 use super::store::Store;
-use super::usage::Usage;
 use crate::time::{Deadline, Time};
 use crate::values::{Kind, Large};
 
@@ -27,27 +27,27 @@ pub enum Content<'a> {
 }
 
 /// The item that a write replaces.
-struct Former {
+struct OldItem {
     address: Address,
     size: usize,
     value: Range<usize>,
     is_observed: bool,
     deadline: Option<Deadline>,
-    usage: Usage,
-    logged: Logged,
+    access: AccessInfo,
+    log_ref: LogRef,
 }
 
-impl Former {
+impl OldItem {
     #[inline(always)]
-    fn of(address: Address, item: Item) -> Former {
-        Former {
+    fn of(address: Address, item: Item) -> OldItem {
+        OldItem {
             address,
             size: item.size(),
             value: item.value_range(),
             is_observed: item.is_observed(),
             deadline: item.deadline(),
-            usage: item.usage(),
-            logged: item.logged(),
+            access: item.access(),
+            log_ref: item.log_ref(),
         }
     }
 }
@@ -77,7 +77,7 @@ impl Store {
     ) -> Address {
         let old = old.map(
             #[inline(always)]
-            |old| Former::of(old, self.item(old)),
+            |old| OldItem::of(old, self.item(old)),
         );
         let (value_len, is_object) = match content {
             Content::Bytes(bytes) => (bytes.len(), false),
@@ -87,36 +87,37 @@ impl Store {
             }
             Content::Object(_) => (0, true),
         };
-        let usage = match old.as_ref().map(|old| old.usage) {
-            Some(usage) if usage.tracking == self.tracking => {
-                Usage { fetched: usage.fetched && matches!(content, Content::Unchanged), ..usage.used(now) }
+        let access = match old.as_ref().map(|old| old.access) {
+            Some(access) if access.tracking == self.tracking => {
+                AccessInfo { fetched: access.fetched && matches!(content, Content::Unchanged), ..access.used(now) }
             }
-            Some(usage) => Usage { hits: usage.used(now).hits, ..Usage::new(self.tracking, now) },
-            None => Usage::new(self.tracking, now),
+            Some(access) => AccessInfo { hits: access.used(now).hits, ..AccessInfo::new(self.tracking, now) },
+            None => AccessInfo::new(self.tracking, now),
         };
-        let logged = self.keeps_log_places.then(|| old.as_ref().map(|old| old.logged).unwrap_or_default());
+        let log_ref = self.has_log_refs.then(|| old.as_ref().map(|old| old.log_ref).unwrap_or_default());
         let label = self.labels[database.number()];
-        let shape = Shape { database: label, kind, key_len: key.bytes.len(), value_len, attributes, usage, logged };
-        let single = is_object || self.segments.is_large(shape.size());
+        let layout =
+            ItemLayout { database: label, kind, key_len: key.bytes.len(), value_len, attributes, access, log_ref };
+        let single = is_object || self.segments.is_large(layout.size());
         let keeps_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
         let kept = old.as_ref().filter(|_| keeps_value).map_or(0, |old| old.value.len().min(value_len));
         let (address, room) = match old {
             Some(old) => {
                 self.deadlines[database.number()].remove(old.deadline);
-                match self.resize(&old, &shape, single, keeps_value, now) {
+                match self.resize(&old, &layout, single, keeps_value, now) {
                     Some(room) => (old.address, room),
-                    None => (self.relocate(key, old, shape, single, kept, now), shape.size()),
+                    None => (self.relocate(key, old, layout, single, kept, now), layout.size()),
                 }
             }
-            None => (self.insert(key, shape, single, now), shape.size()),
+            None => (self.insert(key, layout, single, now), layout.size()),
         };
         if single {
             let new = if let Content::Bytes(bytes) = content { bytes } else { &[] };
-            self.segments.fill_single(address, room, shape.value_range().start + kept, new);
+            self.segments.fill_single(address, room, layout.value_range().start + kept, new);
         }
         let room = &mut self.segments.bytes_mut(address)[..room];
-        shape.write_frame(room);
-        let value = &mut room[shape.value_range()];
+        layout.write_frame(room);
+        let value = &mut room[layout.value_range()];
         match content {
             Content::Bytes(_) if single => {}
             Content::Bytes(bytes) => value.copy_from_slice(bytes),
@@ -131,46 +132,61 @@ impl Store {
         }
         if let Some(deadline) = attributes.deadline {
             self.deadlines[database.number()].add(Some(deadline));
-            self.expect_expiry(address, deadline);
+            self.schedule_expiry(address, deadline);
         }
         address
     }
 
     /// Makes the old item's room fit the new shape where it is, if that can be done, and returns that room's size.
     #[inline(always)]
-    fn resize(&mut self, old: &Former, shape: &Shape, single: bool, keeps_value: bool, now: Time) -> Option<usize> {
+    fn resize(
+        &mut self,
+        old: &OldItem,
+        layout: &ItemLayout,
+        single: bool,
+        keeps_value: bool,
+        now: Time,
+    ) -> Option<usize> {
         let was_single = !self.segments.all()[old.address.segment()].is_shared();
-        if single != was_single || old.value.start != shape.value_range().start {
+        if single != was_single || old.value.start != layout.value_range().start {
             None
         } else if single {
             if !keeps_value {
                 self.swap_object(old.address, None);
             }
-            self.segments.resize_single(old.address, shape.size(), now);
-            Some(shape.size())
+            self.segments.resize_single(old.address, layout.size(), now);
+            Some(layout.size())
         } else if old.is_observed {
             None
         } else {
-            self.segments.resize_shared(old.address, old.size, shape.size())
+            self.segments.resize_shared(old.address, old.size, layout.size())
         }
     }
 
     /// Moves a key to new room, with the first `kept` bytes of its value.
     #[inline(never)]
-    fn relocate(&mut self, key: Key, old: Former, shape: Shape, single: bool, kept: usize, now: Time) -> Address {
+    fn relocate(
+        &mut self,
+        key: Key,
+        old: OldItem,
+        layout: ItemLayout,
+        single: bool,
+        kept: usize,
+        now: Time,
+    ) -> Address {
         let queue = self.segments.all()[old.address.segment()].queue;
-        let address = self.place(key.bytes, &shape, queue, single, kept, now);
-        self.segments.copy(old.address, address, (old.value.start, shape.value_range().start), kept);
-        self.indexes[self.meaning(shape.database).number()].relocate(key.hash, old.address, address);
+        let address = self.place(key.bytes, &layout, queue, single, kept, now);
+        self.segments.copy(old.address, address, (old.value.start, layout.value_range().start), kept);
+        self.indexes[self.database_of(layout.database).number()].relocate(key.hash, old.address, address);
         self.segments.release(old.address, old.size);
         address
     }
 
     #[inline(never)]
-    fn insert(&mut self, key: Key, shape: Shape, single: bool, now: Time) -> Address {
+    fn insert(&mut self, key: Key, layout: ItemLayout, single: bool, now: Time) -> Address {
         let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
-        let address = self.place(key.bytes, &shape, queue, single, 0, now);
-        self.add_to_index(self.meaning(shape.database), key.hash, address);
+        let address = self.place(key.bytes, &layout, queue, single, 0, now);
+        self.add_to_index(self.database_of(layout.database), key.hash, address);
         address
     }
 
@@ -182,29 +198,37 @@ impl Store {
 
     /// Takes new room for an item and writes its key there. The first `kept` bytes of its value are ready for use.
     #[inline(always)]
-    fn place(&mut self, key: &[u8], shape: &Shape, queue: Queue, single: bool, kept: usize, now: Time) -> Address {
-        let size = shape.size();
+    fn place(
+        &mut self,
+        key: &[u8],
+        layout: &ItemLayout,
+        queue: Queue,
+        single: bool,
+        kept: usize,
+        now: Time,
+    ) -> Address {
+        let size = layout.size();
         let address = if single {
-            self.segments.add_single(queue, size, shape.value_range().start + kept, now)
+            self.segments.add_single(queue, size, layout.value_range().start + kept, now)
         } else {
             self.segments.append(queue, size, now)
         };
-        self.segments.bytes_mut(address)[shape.key_range()].copy_from_slice(key);
+        self.segments.bytes_mut(address)[layout.key_range()].copy_from_slice(key);
         address
     }
 
     pub fn remove(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
-        let (database, size, logged) = (self.meaning(item.database()), item.size(), item.logged());
+        let (database, size, log_ref) = (self.database_of(item.database()), item.size(), item.log_ref());
         let deadline = item.deadline();
         self.deadlines[database.number()].remove(deadline);
-        self.tiering.account(database, logged, Logged::default());
+        self.tiering.account(database, log_ref, LogRef::default());
         self.change_index(database, |index, keys| index.remove(hash, address, keys));
         self.segments.release(address, size);
         self.len -= 1;
     }
 
-    pub(super) fn expect_expiry(&mut self, address: Address, deadline: Deadline) {
+    pub(super) fn schedule_expiry(&mut self, address: Address, deadline: Deadline) {
         let planned = self.segments.all()[address.segment()].sweep_at;
         self.segments.schedule_sweep(address.segment(), Some(planned.map_or(deadline, |at| at.min(deadline))));
         self.sweep_at = self.sweep_at.min(deadline);

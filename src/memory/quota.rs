@@ -13,55 +13,58 @@ use crate::error::{Error, Obstacle, Purpose, Result};
 
 thread_local! {
     /// A client's id, and the bytes of its requests that stay borrowed for as long as it waits.
-    static BORROWER: Cell<(u64, usize)> = const { Cell::new((u64::MAX, 0)) };
+    static OWNER: Cell<(u64, usize)> = const { Cell::new((u64::MAX, 0)) };
 }
 
 /// Says which client this thread borrows for from now on. A request may have several loans, for its bytes, its words and
 /// its reply, and none of them must wait for the turn that another has.
 #[inline]
-pub fn borrow_for(client: u64, input: usize) {
-    BORROWER.set((client, input));
+pub fn set_quota_owner(client: u64, input: usize) {
+    OWNER.set((client, input));
 }
 
 /// Runs `act`, which may serve other clients, and then goes on borrowing for the same one.
-pub fn keeping_borrower(act: impl FnOnce()) {
-    let borrower = BORROWER.get();
+pub fn keeping_quota_owner(act: impl FnOnce()) {
+    let owner = OWNER.get();
     act();
-    BORROWER.set(borrower);
+    OWNER.set(owner);
 }
 
 impl Limits {
     /// What clients may borrow without taking turns.
-    pub fn open_tier(self) -> usize {
-        self.share() / 4
+    pub fn first_tier(self) -> usize {
+        self.clients_share() / 4
     }
 
     /// The most that one borrower can have.
-    pub fn loan(self) -> usize {
-        self.share() / 8 * 7
+    pub fn max_quota(self) -> usize {
+        self.clients_share() / 8 * 7
     }
 }
 
 impl Budget {
     /// Whether so little is lent that even a client that does not read may have more.
-    pub fn lends_freely(&self) -> bool {
-        self.lent() < self.limits().open_tier() / 2
+    pub fn has_spare_quota(&self) -> bool {
+        self.client_bytes() < self.limits().first_tier() / 2
     }
 
     /// The client whose turn it is to borrow from the second tier.
-    pub fn favoured_client(&self) -> Option<u64> {
+    pub fn priority_client(&self) -> Option<u64> {
         Some(self.counts().priority.load(Relaxed)).filter(|&client| client != 0)
     }
 
     /// By how much the loans reach into the last tier, beyond the worker's buffer that the longest reply takes with it.
-    pub fn overdrawn(&self) -> usize {
-        self.lent().saturating_sub(self.limits().loan() + self.limits().worker_buffer())
+    pub fn quota_overrun(&self) -> usize {
+        self.client_bytes().saturating_sub(self.limits().max_quota() + self.limits().worker_buffer())
     }
 
     /// Lends `more` unless the total would pass `most`. Other threads must never see it do so, even for a moment, since
     /// they would drop clients for it.
-    fn lend(&self, more: usize, most: usize) -> bool {
-        self.counts().lent.fetch_update(Relaxed, Relaxed, |lent| Some(lent + more).filter(|&all| all <= most)).is_ok()
+    fn try_acquire(&self, more: usize, most: usize) -> bool {
+        self.counts()
+            .client_bytes
+            .fetch_update(Relaxed, Relaxed, |client_bytes| Some(client_bytes + more).filter(|&all| all <= most))
+            .is_ok()
     }
 }
 
@@ -89,26 +92,27 @@ impl BufferQuota {
     }
 
     /// Borrows `more`. Allocate it, then drop the reservation.
-    pub fn grow(&mut self, more: usize) -> Result<Reservation<'_>> {
+    pub fn acquire(&mut self, more: usize) -> Result<Reservation<'_>> {
         let (limits, counts) = (self.budget.limits(), self.budget.counts());
-        if self.bytes.saturating_add(more) > limits.loan() {
+        if self.bytes.saturating_add(more) > limits.max_quota() {
             return Err(Error::ReplyTooLarge);
         }
         // Before it is lent, or it would have to fit twice.
         let reservation = self.budget.reserve(more, Purpose::Serving);
-        let (lent, (client, input)) = (self.budget.lent() + more, BORROWER.get());
+        let (client_bytes, (client, input)) = (self.budget.client_bytes() + more, OWNER.get());
         let takes_priority =
-            lent > limits.open_tier() && counts.priority.compare_exchange(0, client, Relaxed, Relaxed).is_ok();
-        let has_turn = self.has_priority || counts.priority.load(Relaxed) == client;
-        let tier = if has_turn { limits.loan() } else { limits.open_tier() };
-        let granted = if lent <= tier {
-            let lend = |reserved| if self.budget.lend(more, tier) { Ok(reserved) } else { Err(Obstacle::Share) };
-            reservation.and_then(lend).map_err(Error::from)
-        } else if has_turn && input + self.bytes + more > limits.loan() - limits.open_tier() {
+            client_bytes > limits.first_tier() && counts.priority.compare_exchange(0, client, Relaxed, Relaxed).is_ok();
+        let is_priority_client = self.has_priority || counts.priority.load(Relaxed) == client;
+        let tier = if is_priority_client { limits.max_quota() } else { limits.first_tier() };
+        let granted = if client_bytes <= tier {
+            let add =
+                |reserved| if self.budget.try_acquire(more, tier) { Ok(reserved) } else { Err(Obstacle::ClientsShare) };
+            reservation.and_then(add).map_err(Error::from)
+        } else if is_priority_client && input + self.bytes + more > limits.max_quota() - limits.first_tier() {
             // Waiting would not help, since the others may keep the first tier.
             Err(Error::ReplyTooLarge)
         } else {
-            Err(Obstacle::Share.into())
+            Err(Obstacle::ClientsShare.into())
         };
         if granted.is_ok() {
             self.bytes += more;
@@ -120,24 +124,24 @@ impl BufferQuota {
     }
 
     /// Borrows a little that cannot wait, from the last tier and the budget's margin.
-    pub fn overdraw(&mut self, more: usize) -> bool {
-        let fits = self.budget.can_overdraw(more) && self.budget.lend(more, self.limits().share());
+    pub fn force_acquire(&mut self, more: usize) -> bool {
+        let fits = self.budget.fits_in_margin(more) && self.budget.try_acquire(more, self.limits().clients_share());
         if fits {
             self.bytes += more;
         }
         fits
     }
 
-    /// As `overdraw`, for a connection's own bytes. One short request may use all of the margin, so that its client is
+    /// As `force_acquire`, for a connection's own bytes. One short request may use all of the margin, so that its client is
     /// not dropped for what others have taken.
-    pub fn overdraw_for_connection(&mut self, more: usize) -> bool {
+    pub fn force_acquire_for_connection(&mut self, more: usize) -> bool {
         const SHORT_REQUEST: usize = 256;
         let budget = &self.budget;
         if self.bytes + more > SHORT_REQUEST {
-            return self.overdraw(more);
+            return self.force_acquire(more);
         }
         let fits = budget.used() + more <= budget.capacity(Purpose::Serving) + budget.margin()
-            && budget.lend(more, budget.limits().share() + budget.margin());
+            && budget.try_acquire(more, budget.limits().clients_share() + budget.margin());
         if fits {
             self.bytes += more;
         }
@@ -145,9 +149,9 @@ impl BufferQuota {
     }
 
     /// Gives back all but `bytes`.
-    pub fn shrink_to(&mut self, bytes: usize) {
+    pub fn release_to(&mut self, bytes: usize) {
         if bytes < self.bytes {
-            self.budget.counts().lent.fetch_sub(self.bytes - bytes, Relaxed);
+            self.budget.counts().client_bytes.fetch_sub(self.bytes - bytes, Relaxed);
             self.bytes = bytes;
             self.yield_priority();
         }
@@ -163,7 +167,7 @@ impl BufferQuota {
 
 impl Drop for BufferQuota {
     fn drop(&mut self) {
-        self.shrink_to(0);
+        self.release_to(0);
     }
 }
 
@@ -177,9 +181,11 @@ mod tests {
         let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
         limits.memory = 256 << 20;
         budget.set_limit(limits, true);
-        let [mut others, mut own] = [(); 2].map(|()| BufferQuota::new(&budget));
-        assert!(others.overdraw(limits.share()));
-        assert!(own.overdraw_for_connection(200) && !own.overdraw_for_connection(200));
+        let [mut others, mut set_base_capacity] = [(); 2].map(|()| BufferQuota::new(&budget));
+        assert!(others.force_acquire(limits.clients_share()));
+        assert!(
+            set_base_capacity.force_acquire_for_connection(200) && !set_base_capacity.force_acquire_for_connection(200)
+        );
     }
 
     #[test]
@@ -188,11 +194,12 @@ mod tests {
         limits.memory = 64 << 20;
         budget.set_limit(limits, true);
         let mut held = BufferQuota::new(&budget);
-        held.grow(limits.open_tier()).unwrap();
+        held.acquire(limits.first_tier()).unwrap();
         std::thread::scope(|scope| {
-            let asking = scope.spawn(|| (0..100_000).all(|_| BufferQuota::new(&budget).grow(limits.loan()).is_err()));
+            let asking =
+                scope.spawn(|| (0..100_000).all(|_| BufferQuota::new(&budget).acquire(limits.max_quota()).is_err()));
             while !asking.is_finished() {
-                assert_eq!(budget.lent(), held.bytes());
+                assert_eq!(budget.client_bytes(), held.bytes());
             }
             assert!(asking.join().unwrap());
         });

@@ -15,41 +15,41 @@ const HALF_LIFE_SECONDS: u64 = 300;
 
 /// What new items record beyond what every header has room for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Tracking {
+pub enum AccessTracking {
     Coarse,
     Recency,
     Frequency,
 }
 
 #[derive(Clone, Copy)]
-pub struct Usage {
+pub struct AccessInfo {
     /// Uses since cleaning last passed, up to three.
     pub(super) hits: u8,
     /// The second of the last use. It wraps after 97 days.
     pub(super) stamp: u32,
     /// Whether the value was read since it was written.
     pub fetched: bool,
-    pub(super) tracking: Tracking,
+    pub(super) tracking: AccessTracking,
     /// The time past `stamp` in units of 16 microseconds, or the count of uses.
     pub(super) detail: u16,
 }
 
-impl Usage {
+impl AccessInfo {
     #[inline]
-    pub(super) fn new(tracking: Tracking, now: Time) -> Usage {
-        let detail = if tracking == Tracking::Recency { fraction(now) } else { 0 };
-        Usage { hits: 0, stamp: stamp(now), fetched: false, tracking, detail }
+    pub(super) fn new(tracking: AccessTracking, now: Time) -> AccessInfo {
+        let detail = if tracking == AccessTracking::Recency { fraction(now) } else { 0 };
+        AccessInfo { hits: 0, stamp: stamp(now), fetched: false, tracking, detail }
     }
 
     /// The record after one more use.
     #[inline(always)]
-    pub(super) fn used(self, now: Time) -> Usage {
+    pub(super) fn used(self, now: Time) -> AccessInfo {
         let detail = match self.tracking {
-            Tracking::Coarse => 0,
-            Tracking::Recency => fraction(now),
-            Tracking::Frequency => self.frequency(now).saturating_add(1),
+            AccessTracking::Coarse => 0,
+            AccessTracking::Recency => fraction(now),
+            AccessTracking::Frequency => self.frequency(now).saturating_add(1),
         };
-        Usage { hits: (self.hits + 1).min(MAX_HITS), stamp: stamp(now), detail, ..self }
+        AccessInfo { hits: (self.hits + 1).min(MAX_HITS), stamp: stamp(now), detail, ..self }
     }
 
     pub fn was_reused(self) -> bool {
@@ -57,7 +57,7 @@ impl Usage {
     }
 
     /// Being overwritten once or twice is no sign that anyone will read it.
-    pub(super) fn has_proved_itself(self) -> bool {
+    pub(super) fn deserves_promotion(self) -> bool {
         self.hits >= if self.fetched { 1 } else { MAX_HITS }
     }
 
@@ -67,12 +67,13 @@ impl Usage {
     }
 
     pub fn last_used(self, now: Time) -> Time {
-        let past_stamp = if self.tracking == Tracking::Recency { u64::from(self.detail) } else { u64::from(self.hits) };
+        let past_stamp =
+            if self.tracking == AccessTracking::Recency { u64::from(self.detail) } else { u64::from(self.hits) };
         Time(now.seconds().saturating_sub(self.idle_seconds(now)) * 1_000_000 + past_stamp * 16)
     }
 
     pub fn frequency(self, now: Time) -> u16 {
-        let count = if self.tracking == Tracking::Frequency { self.detail } else { u16::from(self.hits) };
+        let count = if self.tracking == AccessTracking::Frequency { self.detail } else { u16::from(self.hits) };
         count.checked_shr((self.idle_seconds(now) / HALF_LIFE_SECONDS) as u32).unwrap_or(0)
     }
 }

@@ -11,29 +11,29 @@ const PENDING: u64 = CHAINED << 3;
 
 /// The key's newest entry: the low bits of its position, and its size to within a sixty-fourth. The default is no entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Logged(pub(super) u64);
+pub struct LogRef(pub(super) u64);
 
-impl Logged {
+impl LogRef {
     /// How many of the low bits a cold key keeps.
     pub(super) const COLD_BITS: u32 = POSITION_BITS + SIZE_BITS + 1;
 
     /// A chained entry is not the whole value, and `size` is then what the value counts for on disk.
     #[inline]
-    pub fn new(position: u64, size: u64, is_chained: bool, has_token: bool) -> Logged {
+    pub fn new(position: u64, size: u64, is_chained: bool, has_token: bool) -> LogRef {
         // A float: the sizes below two mantissas are exact, and the rest are rounded up.
         let exponent = (size | 1 << MANTISSA_BITS).ilog2() - MANTISSA_BITS;
         let code = ((u64::from(exponent) << MANTISSA_BITS) + (size.saturating_add((1 << exponent) - 1) >> exponent))
             .clamp(1, (1 << SIZE_BITS) - 1);
         let marks = if is_chained { CHAINED } else { 0 } | if has_token { HAS_TOKEN } else { 0 };
-        Logged(position & ((1 << POSITION_BITS) - 1) | code << POSITION_BITS | marks)
+        LogRef(position & ((1 << POSITION_BITS) - 1) | code << POSITION_BITS | marks)
     }
 
     pub fn to_bits(self) -> u64 {
         self.0
     }
 
-    pub fn from_bits(bits: u64) -> Logged {
-        Logged(bits)
+    pub fn from_bits(bits: u64) -> LogRef {
+        LogRef(bits)
     }
 
     /// Zero if there is no entry.
@@ -45,7 +45,7 @@ impl Logged {
     }
 
     #[inline]
-    pub(super) fn has_size_of(self, other: Logged) -> bool {
+    pub(super) fn has_size_of(self, other: LogRef) -> bool {
         (self.0 ^ other.0) & SIZE == 0
     }
 
@@ -76,8 +76,8 @@ impl Logged {
     }
 
     #[inline]
-    pub fn dirty(self) -> Logged {
-        Logged(self.0 | DIRTY)
+    pub fn as_dirty(self) -> LogRef {
+        LogRef(self.0 | DIRTY)
     }
 
     /// Whether the running request has changed it, and has yet to log that or may still take it back.
@@ -85,8 +85,8 @@ impl Logged {
         self.0 & PENDING != 0
     }
 
-    pub fn with_pending(self, is_pending: bool) -> Logged {
-        Logged(self.0 & !PENDING | if is_pending { PENDING } else { 0 })
+    pub fn with_pending(self, is_pending: bool) -> LogRef {
+        LogRef(self.0 & !PENDING | if is_pending { PENDING } else { 0 })
     }
 
     /// Whether the entry holds the item's CAS token.
@@ -94,8 +94,8 @@ impl Logged {
         self.0 & HAS_TOKEN != 0
     }
 
-    pub fn with_token(self, has_token: bool) -> Logged {
-        Logged(self.0 & !HAS_TOKEN | if has_token { HAS_TOKEN } else { 0 })
+    pub fn with_token(self, has_token: bool) -> LogRef {
+        LogRef(self.0 & !HAS_TOKEN | if has_token { HAS_TOKEN } else { 0 })
     }
 }
 
@@ -107,7 +107,7 @@ pub struct Chain {
     pub bytes: u64,
     /// What the value takes in memory.
     pub footprint: u64,
-    /// Bytes of log for each 256 of memory, if the value were written whole. Zero has `after` go by the chain's size.
+    /// Bytes of log for each 256 of memory, if the value were written whole. Zero has `appended` go by the chain's size.
     pub expansion: u64,
     /// The highest that `footprint` is known to have been since the base. It is not in the log.
     pub peak: u64,
@@ -119,7 +119,7 @@ impl Chain {
 
     /// The chain with one more entry of `len` bytes.
     #[inline]
-    pub fn after(self, len: usize) -> Chain {
+    pub fn appended(self, len: usize) -> Chain {
         let bytes = self.bytes.saturating_add(len as u64);
         let measured = || bytes.saturating_mul(256).div_ceil(self.footprint.max(1));
         let expansion = if self.expansion == 0 { measured() } else { self.expansion };
@@ -150,9 +150,9 @@ mod tests {
     fn a_size_is_rounded_up_by_at_most_a_sixty_fourth_and_a_position_survives_wrapping() {
         for size in (1..5000).chain([65_535, 65_536, 1 << 30, (1 << 35) + 1]) {
             let position = (3 << POSITION_BITS) - 7;
-            let logged = Logged::new(position, size, true, true).dirty();
-            assert!((size..=size + size / 64).contains(&logged.size()), "{size}");
-            assert_eq!(logged.position(position + 1000), Some(position));
+            let log_ref = LogRef::new(position, size, true, true).as_dirty();
+            assert!((size..=size + size / 64).contains(&log_ref.size()), "{size}");
+            assert_eq!(log_ref.position(position + 1000), Some(position));
         }
     }
 }

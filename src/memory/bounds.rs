@@ -6,32 +6,32 @@
 use super::item::HEADER;
 use super::segment::Address;
 
-const IS_KEPT: bool = cfg!(test);
+const IS_ON: bool = cfg!(test);
 
 /// For each segment and each header's length in it, the offset and size of the item that starts there.
 #[derive(Default)]
-pub struct Ledger(Vec<Vec<(u32, u32)>>);
+pub struct BoundsChecker(Vec<Vec<(u32, u32)>>);
 
-impl Ledger {
+impl BoundsChecker {
     /// Notes an item that is new, or has a new size.
     #[inline(always)]
-    pub fn enter(&mut self, address: Address, size: usize) {
-        if IS_KEPT {
+    pub fn record(&mut self, address: Address, size: usize) {
+        if IS_ON {
             *grown_to(grown_to(&mut self.0, address.segment()), address.offset() / HEADER) =
                 (address.offset() as u32, size as u32);
         }
     }
 
     #[inline(always)]
-    pub fn strike(&mut self, address: Address, size: usize) {
+    pub fn remove(&mut self, address: Address, size: usize) {
         self.check(address, || size);
-        self.enter(address, 0);
+        self.record(address, 0);
     }
 
     /// Panics unless a live item of this size starts at `address`.
     #[inline(always)]
     pub fn check(&self, address: Address, size: impl FnOnce() -> usize) {
-        if IS_KEPT {
+        if IS_ON {
             assert_eq!(self.size_at(address), size(), "the item at {address:?} has the wrong length");
         }
     }
@@ -39,13 +39,13 @@ impl Ledger {
     /// Panics unless a live item of at least `len` bytes starts at `address`.
     #[inline(always)]
     pub fn check_within(&self, address: Address, len: usize) {
-        assert!(!IS_KEPT || len <= self.size_at(address), "an access runs past the item at {address:?}");
+        assert!(!IS_ON || len <= self.size_at(address), "an access runs past the item at {address:?}");
     }
 
     /// Cuts the bytes from `address` on down to the item's own, so that going past them panics.
     #[inline(always)]
     pub fn confine<'a>(&self, address: Address, bytes: &'a mut [u8]) -> &'a mut [u8] {
-        if IS_KEPT { &mut bytes[..self.size_at(address)] } else { bytes }
+        if IS_ON { &mut bytes[..self.size_at(address)] } else { bytes }
     }
 
     fn size_at(&self, address: Address) -> usize {
