@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::{Client, SessionQuota, Subscription, Topic};
 use crate::error::Result;
 use crate::glob::Matcher;
 use crate::memory::max_allocation_size;
-use crate::sys::padded::Padded;
 
 /// A subscription, and its places in the directory and in its client's own list.
 const SUBSCRIPTION_COST: usize = 288;
@@ -67,7 +67,7 @@ impl SubscriberTable {
 
 #[derive(Default)]
 pub struct Channels {
-    table: Padded<RwLock<SubscriberTable>>,
+    table: CachePadded<RwLock<SubscriberTable>>,
     has_monitors: AtomicBool,
 }
 

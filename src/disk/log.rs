@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use Ordering::{Acquire, Relaxed, Release};
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::entry::{Action, Head, Mark};
@@ -16,7 +17,6 @@ use super::reader::{IoMode, Source};
 use super::scan::{self, ReplaySummary};
 use super::space::Space;
 use crate::memory::{Attributes, CasToken};
-use crate::sys::padded::Padded;
 use crate::time::{Clock, Time};
 
 /// The buffer is written out when it holds this much, and a longer piece goes around it.
@@ -46,9 +46,9 @@ pub struct Log {
     pub files: Files,
     pub space: Space,
     clock: Clock,
-    pub(super) tail: Padded<Mutex<Tail>>,
+    pub(super) tail: CachePadded<Mutex<Tail>>,
     /// The end of the last whole record, and how much of the log the kernel has and the disk has.
-    pub(super) appended: Padded<AtomicU64>,
+    pub(super) appended: CachePadded<AtomicU64>,
     written: AtomicU64,
     synced: AtomicU64,
     /// Held while syncing. Those who wait for it usually find their bytes synced by then: a group commit.
@@ -81,7 +81,7 @@ impl Log {
         }
         let (file, end) = (Arc::clone(files.all().last().expect("there is a file")), files.end());
         let log = Log {
-            tail: Padded(Mutex::new(Tail {
+            tail: CachePadded::new(Mutex::new(Tail {
                 file,
                 buffer: Vec::with_capacity(2 * BUFFER),
                 allocated: end,
@@ -89,7 +89,7 @@ impl Log {
                 marked: 0,
                 token_ceiling,
             })),
-            appended: Padded(AtomicU64::new(end)),
+            appended: CachePadded::new(AtomicU64::new(end)),
             written: AtomicU64::new(end),
             // After a kill, what was read back may still be only in the page cache.
             synced: AtomicU64::new(files.start()),

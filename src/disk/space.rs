@@ -7,12 +7,12 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::files::Position;
 use super::headroom::Copying;
 use super::log::{Log, Tail, copy_of};
-use crate::sys::padded::Padded;
 
 const MB: u64 = 1 << 20;
 
@@ -53,9 +53,9 @@ pub enum AdmitError {
 #[derive(Default)]
 pub struct Space {
     /// The bytes in entries that the index points to.
-    live: Padded<AtomicU64>,
+    live: CachePadded<AtomicU64>,
     /// What `lazy` has yet to write, and the most of it that may be one value.
-    unwritten: Padded<AtomicU64>,
+    unwritten: CachePadded<AtomicU64>,
     pub largest_value: AtomicU64,
     /// What compaction needs besides the reserve, as last worked out.
     headroom: AtomicU64,

@@ -1,15 +1,15 @@
 //! The shard locks that one thread has. `locks.rs` has the rules for taking them.
 
+use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{MAX_SHARDS, Shard, ShardId};
 use crate::memory::Store;
 use crate::sys::cpu::prefetch_to_write;
-use crate::sys::padded::Padded;
 
 /// A shard is *held* while a request uses it. One that is locked without being held is *parked*.
 pub(super) struct Hand<'k> {
-    shards: &'k [Padded<Mutex<Shard>>],
+    shards: &'k [CachePadded<Mutex<Shard>>],
     guards: [Option<MutexGuard<'k, Shard>>; MAX_SHARDS],
     is_held: [bool; MAX_SHARDS],
     /// In the order in which they were taken.
@@ -24,7 +24,7 @@ fn slot(id: ShardId) -> usize {
 }
 
 impl<'k> Hand<'k> {
-    pub fn new(shards: &'k [Padded<Mutex<Shard>>]) -> Hand<'k> {
+    pub fn new(shards: &'k [CachePadded<Mutex<Shard>>]) -> Hand<'k> {
         Hand {
             shards,
             guards: [const { None }; MAX_SHARDS],

@@ -44,6 +44,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 pub use crate::memory::{Attributes, CasToken, Database};
@@ -65,7 +66,6 @@ use self::observers::Observers;
 use crate::clients::channels::Channels;
 use crate::config::{EventClasses, Policy, Settings};
 use crate::memory::{AccessTracking, Budget, Key, KeyHash, KeyHasher, Limits, Store};
-use crate::sys::padded::Padded;
 use crate::time::Clock;
 
 const MAX_SHARDS: usize = 256;
@@ -86,9 +86,9 @@ struct Shard {
 }
 
 pub struct Keyspace {
-    shards: Box<[Padded<Mutex<Shard>>]>,
+    shards: Box<[CachePadded<Mutex<Shard>>]>,
     /// Only its holder may wait for a shard while holding another, so there is no deadlock.
-    gate: Padded<Mutex<()>>,
+    gate: CachePadded<Mutex<()>>,
     locks: Arc<LockTable>,
     time_slice: Duration,
     /// Whether a script has run for too long. Nobody waits for a lock then.
@@ -104,7 +104,7 @@ pub struct Keyspace {
     policy: AtomicU8,
     max_items: AtomicUsize,
     /// Kept up only while `max_items` is set, since every worker writes it.
-    items: Padded<AtomicUsize>,
+    items: CachePadded<AtomicUsize>,
     /// When database 0 is to be emptied, in microseconds.
     flush_at: AtomicU64,
     /// The earliest deadline in memory when the shards were last tidied.
@@ -124,7 +124,7 @@ impl Keyspace {
         );
         budget.tokens().randomise(hasher.key(b"tokens").hash.position());
         let shard = |_| {
-            Padded(Mutex::new(Shard {
+            CachePadded::new(Mutex::new(Shard {
                 store: Store::new(Arc::clone(&budget), hasher.clone()),
                 counted: 0,
                 tiered: (0, 0),
@@ -134,7 +134,7 @@ impl Keyspace {
         let locks = Arc::<LockTable>::default();
         let keyspace = Keyspace {
             shards: (0..shard_count(settings)).map(shard).collect(),
-            gate: Padded::default(),
+            gate: CachePadded::default(),
             is_busy: AtomicBool::new(false),
             observers: Arc::new(Observers::new(shard_count(settings), Arc::clone(&locks))),
             locks,
@@ -147,7 +147,7 @@ impl Keyspace {
             budget,
             policy: AtomicU8::default(),
             max_items: AtomicUsize::default(),
-            items: Padded::default(),
+            items: CachePadded::default(),
             flush_at: AtomicU64::new(u64::MAX),
             next_expiry: AtomicU64::new(0),
             has_evicted: AtomicBool::new(false),

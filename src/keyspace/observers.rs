@@ -12,6 +12,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::db::{Access, Db};
@@ -20,7 +21,6 @@ use super::{Database, Event, ShardId};
 use crate::clients::{Client, SessionQuota};
 use crate::error::Result;
 use crate::memory::{ItemRef, KeyHash};
-use crate::sys::padded::Padded;
 use crate::time::Deadline;
 use crate::values::Kind;
 
@@ -126,15 +126,19 @@ impl Roll {
 }
 
 pub(super) struct Observers {
-    rolls: Box<[Padded<Roll>]>,
+    rolls: Box<[CachePadded<Roll>]>,
     /// One order of arrival for all keys, so that no two clients can each be ahead of the other.
-    next_ticket: Padded<AtomicU64>,
+    next_ticket: CachePadded<AtomicU64>,
     locks: Arc<LockTable>,
 }
 
 impl Observers {
     pub fn new(shards: usize, locks: Arc<LockTable>) -> Observers {
-        Observers { rolls: (0..shards).map(|_| Padded::default()).collect(), next_ticket: Padded::default(), locks }
+        Observers {
+            rolls: (0..shards).map(|_| CachePadded::default()).collect(),
+            next_ticket: CachePadded::default(),
+            locks,
+        }
     }
 
     #[inline]

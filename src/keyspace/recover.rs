@@ -93,7 +93,7 @@ impl Recovery<'_> {
         if matches!(head.action, Action::Flush | Action::Swap) {
             self.apply()?;
             let databases: Vec<_> = body.iter().filter_map(|&number| Database::new(number)).collect();
-            for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.0.get_mut().store) {
+            for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.get_mut().store) {
                 match (head.action, &databases[..]) {
                     (Action::Swap, &[one, other]) => store.swap_databases(one, other),
                     _ => databases.iter().for_each(|&database| store.clear(Some(database))),
@@ -158,7 +158,7 @@ impl Recovery<'_> {
 
     fn tighten(&mut self) {
         self.is_loose = false;
-        for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.0.get_mut().store) {
+        for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.get_mut().store) {
             store.databases_in_use().for_each(|database| store.cold_mut(database).set_loose(false));
         }
     }
@@ -166,7 +166,7 @@ impl Recovery<'_> {
     #[inline]
     fn store(&mut self, hash: KeyHash) -> &mut Store {
         let id = self.keyspace.shard_of(hash);
-        &mut self.keyspace.shards[id.0].0.get_mut().store
+        &mut self.keyspace.shards[id.0].get_mut().store
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{Attributes, CasToken, Database, ShardId};
 use crate::memory::{Address, ColdEntry, LogRef, Store};
-use crate::number::Short;
+use crate::number::InlineBytes;
 use crate::time::Deadline;
 use crate::values::{Kind, UndoLog};
 
@@ -81,7 +81,7 @@ impl ItemState {
 
     /// The database, the kind, a byte of flags, and those of four numbers that the flags say are there.
     #[inline]
-    fn encode(self) -> Short<35> {
+    fn encode(self) -> InlineBytes<35> {
         let Attributes { deadline, flags, stale, claimed, token } = self.attributes;
         let numbers = [
             deadline.map(|deadline| deadline.0),
@@ -91,9 +91,9 @@ impl ItemState {
         ];
         let [a, b, c, d] = numbers.map(|number| u8::from(number.is_some()));
         let marks = a | b << 1 | c << 2 | d << 3 | u8::from(stale) << 4 | u8::from(claimed) << 5;
-        let mut bytes = Short::EMPTY;
-        bytes.push(&[self.database.number() as u8, self.kind as u8, marks]);
-        numbers.into_iter().flatten().for_each(|number| bytes.push(&number.to_le_bytes()));
+        let mut bytes = InlineBytes::new();
+        bytes.extend_from_slice(&[self.database.number() as u8, self.kind as u8, marks]);
+        numbers.into_iter().flatten().for_each(|number| bytes.extend_from_slice(&number.to_le_bytes()));
         bytes
     }
 

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 
 use super::heap::{self, Buffer};
 use super::{errors, from_reply, stack, state};
-use crate::number::{Short, decimal, double};
+use crate::number::{InlineBytes, decimal, double};
 
 pub const NO_WORDS: &str = "ERR Please specify at least one argument for this redis lib call";
 pub const NOT_WORDS: &str = "ERR Lua redis lib command arguments must be strings or integers";
@@ -29,16 +29,16 @@ impl Word<'_> {
 pub enum Quick {
     Number(f64),
     Null,
-    Text(Short<LONGEST_QUICK_TEXT>),
-    Status(Short<LONGEST_QUICK_TEXT>),
+    Text(InlineBytes<LONGEST_QUICK_TEXT>),
+    Status(InlineBytes<LONGEST_QUICK_TEXT>),
 }
 
 impl Quick {
     #[inline]
     fn of(reply: &[u8]) -> Option<Quick> {
         let short = |text: &[u8]| {
-            let mut short = Short::EMPTY;
-            (text.len() <= LONGEST_QUICK_TEXT).then(|| short.push(text)).map(|()| short)
+            let mut short = InlineBytes::new();
+            (text.len() <= LONGEST_QUICK_TEXT).then(|| short.extend_from_slice(text)).map(|()| short)
         };
         match reply.strip_suffix(b"\r\n")? {
             [b':', digits @ ..] => decimal::parse_canonical(digits).map(|number| Quick::Number(number as f64)),

@@ -5,6 +5,7 @@
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::code_size::CodeSize;
@@ -12,7 +13,6 @@ use super::heap::HEAP;
 use super::tokens::TokenSource;
 use crate::config::Settings;
 use crate::error::{Obstacle, Purpose};
-use crate::sys::padded::Padded;
 
 const KB: usize = 1 << 10;
 const MB: usize = 1 << 20;
@@ -114,9 +114,9 @@ pub struct Budget {
     shards: usize,
     /// The size of a segment that items share.
     shared_segment: AtomicUsize,
-    counts: Padded<Counts>,
-    tokens: Padded<TokenSource>,
-    event_reserve: Padded<Mutex<EventReserve>>,
+    counts: CachePadded<Counts>,
+    tokens: CachePadded<TokenSource>,
+    event_reserve: CachePadded<Mutex<EventReserve>>,
 }
 
 /// Memory that is kept free for news of evictions. Without it, each message would call for further evictions.
@@ -158,9 +158,9 @@ impl Budget {
             workers,
             shards,
             shared_segment: AtomicUsize::new(0),
-            counts: Padded::default(),
-            tokens: Padded::default(),
-            event_reserve: Padded::default(),
+            counts: CachePadded::default(),
+            tokens: CachePadded::default(),
+            event_reserve: CachePadded::default(),
         }
     }
 

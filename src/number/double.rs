@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::{Short, decimal};
+use super::{InlineBytes, decimal};
 
 const DIGITS: usize = 17;
 
@@ -48,27 +48,7 @@ fn hexadecimal(text: &[u8]) -> Option<f64> {
     (whole.len() + fraction.len() > 0).then(|| sign * mantissa * exponent.exp2())
 }
 
-pub type Text = Short<32>;
-
-impl Text {
-    fn print(&mut self, text: std::fmt::Arguments) {
-        self.push_with(|mut room| {
-            let before = room.len();
-            room.write_fmt(text).expect("no double is that long");
-            before - room.len()
-        });
-    }
-
-    /// Writes `digits` with a point after the first `whole` of them, and no zeros at the end of the fraction.
-    fn push_decimal(&mut self, digits: &[u8], whole: usize) {
-        let end = digits.iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
-        self.push(&digits[..whole]);
-        if end > whole {
-            self.push(b".");
-            self.push(&digits[whole..end]);
-        }
-    }
-}
+pub type Text = InlineBytes<32>;
 
 /// Seventeen significant digits, less trailing zeros.
 #[inline]
@@ -79,15 +59,16 @@ pub fn format(number: f64) -> Text {
 /// As [`format`], with from one to seventeen digits.
 #[inline]
 pub fn format_rounded(number: f64, precision: usize) -> Text {
-    let mut text = Text::EMPTY;
+    let mut text = Text::new();
     if number.is_sign_negative() && !number.is_nan() {
-        text.push(b"-");
+        text.push(b'-');
     }
     match number.abs() {
-        size if size.is_nan() => text.push(b"nan"),
-        f64::INFINITY => text.push(b"inf"),
+        size if size.is_nan() => text.extend_from_slice(b"nan"),
+        f64::INFINITY => text.extend_from_slice(b"inf"),
         size if size < 10u64.pow(precision as u32) as f64 && size as u64 as f64 == size => {
-            text.push_with(|room| decimal::write(size as u64, room));
+            let digits = decimal::write(size as u64, text.grab_spare_slice_mut());
+            text.set_len(text.len() + digits);
         }
         size => push_general(&mut text, size, precision),
     }
@@ -95,8 +76,8 @@ pub fn format_rounded(number: f64, precision: usize) -> Text {
 }
 
 fn push_general(text: &mut Text, size: f64, precision: usize) {
-    let mut scientific = Text::EMPTY;
-    scientific.print(format_args!("{size:.*e}", precision - 1));
+    let mut scientific = Text::new();
+    print(&mut scientific, format_args!("{size:.*e}", precision - 1));
     let end = precision + usize::from(precision > 1);
     let exponent = decimal::parse_canonical(&scientific[end + 1..]).expect("an exponent follows the digits");
     // The four zeros in front serve numbers below one.
@@ -104,12 +85,29 @@ fn push_general(text: &mut Text, size: f64, precision: usize) {
     digits[4] = scientific[0];
     digits[5..4 + precision].copy_from_slice(&scientific[2.min(end)..end]);
     match exponent {
-        -4..0 => text.push_decimal(&digits[(4 + exponent) as usize..], 1),
-        0.. if exponent < precision as i64 => text.push_decimal(&digits[4..], exponent as usize + 1),
+        -4..0 => push_decimal(text, &digits[(4 + exponent) as usize..], 1),
+        0.. if exponent < precision as i64 => push_decimal(text, &digits[4..], exponent as usize + 1),
         _ => {
-            text.push_decimal(&digits[4..], 1);
-            text.print(format_args!("e{exponent:+03}"));
+            push_decimal(text, &digits[4..], 1);
+            print(text, format_args!("e{exponent:+03}"));
         }
+    }
+}
+
+fn print(text: &mut Text, arguments: std::fmt::Arguments) {
+    let (capacity, mut room) = (text.capacity(), text.grab_spare_slice_mut());
+    room.write_fmt(arguments).expect("no double is that long");
+    let len = capacity - room.len();
+    text.set_len(len);
+}
+
+/// Writes `digits` with a point after the first `whole` of them, and no zeros at the end of the fraction.
+fn push_decimal(text: &mut Text, digits: &[u8], whole: usize) {
+    let end = digits.iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
+    text.extend_from_slice(&digits[..whole]);
+    if end > whole {
+        text.push(b'.');
+        text.extend_from_slice(&digits[whole..end]);
     }
 }
 

@@ -4,7 +4,7 @@ pub mod decimal;
 pub mod double;
 pub mod little_endian;
 pub mod long_double;
-mod short;
 pub mod varint;
 
-pub use short::Short;
+/// Up to `N` bytes that need no allocation, such as an encoded or printed number.
+pub type InlineBytes<const N: usize> = tinyvec::ArrayVec<[u8; N]>;

@@ -1,13 +1,13 @@
 //! Unsigned integers in as few bytes as they need: seven bits a byte, lowest first.
 
-use super::Short;
+use super::InlineBytes;
 
 pub const MAX_LEN: usize = 10;
 
 #[inline]
-pub fn encode(number: u64) -> Short<MAX_LEN> {
-    let mut encoded = Short::EMPTY;
-    emit(number, |byte| encoded.push(&[byte]));
+pub fn encode(number: u64) -> InlineBytes<MAX_LEN> {
+    let mut encoded = InlineBytes::new();
+    emit(number, |byte| encoded.push(byte));
     encoded
 }
 

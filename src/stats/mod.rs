@@ -7,6 +7,7 @@ mod memcached;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 pub use errors::ErrorCode;
@@ -14,7 +15,6 @@ use errors::ErrorCounts;
 pub use histogram::Histogram;
 pub use memcached::MemcachedCommand;
 
-use crate::sys::padded::Padded;
 use crate::time::Instant;
 
 #[derive(Clone, Copy)]
@@ -232,7 +232,7 @@ struct Rate {
 
 pub struct Stats {
     rate: Mutex<Rate>,
-    threads: Box<[Padded<Counters>]>,
+    threads: Box<[CachePadded<Counters>]>,
     errors: ErrorCounts,
     /// The totals at the last reset. Zeroing the counts themselves would race with their owners.
     at_reset: Mutex<Box<[u64]>>,
@@ -240,8 +240,9 @@ pub struct Stats {
 
 impl Stats {
     pub fn new(threads: usize) -> Stats {
-        let counters =
-            |_| Padded(Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() });
+        let counters = |_| {
+            CachePadded::new(Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() })
+        };
         Stats {
             rate: Mutex::default(),
             threads: (0..threads).map(counters).collect(),

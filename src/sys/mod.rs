@@ -4,7 +4,6 @@ pub mod cpu;
 pub mod daemon;
 pub mod files;
 pub mod host;
-pub mod padded;
 pub mod panics;
 pub mod privileges;
 pub mod process;

@@ -5,7 +5,7 @@
 use std::ops::Deref;
 
 use crate::number::decimal::{self, MAX_DIGITS};
-use crate::number::{Short, little_endian};
+use crate::number::{InlineBytes, little_endian};
 
 /// Lower tags are the length of a text. This one and the next seven are integers of one to eight bytes.
 const NUMBER: u8 = 246;
@@ -23,7 +23,7 @@ pub enum Element<'a> {
 /// The string that an element stands for.
 pub enum Text<'a> {
     Borrowed(&'a [u8]),
-    Digits(Short<MAX_DIGITS>),
+    Digits(InlineBytes<MAX_DIGITS>),
 }
 
 impl Deref for Text<'_> {
@@ -56,8 +56,8 @@ impl<'a> Element<'a> {
         match self {
             Element::Text(text) => Text::Borrowed(text),
             Element::Number(number) => {
-                let mut digits = Short::EMPTY;
-                digits.push(itoa::Buffer::new().format(number).as_bytes());
+                let mut digits = InlineBytes::new();
+                digits.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
                 Text::Digits(digits)
             }
         }

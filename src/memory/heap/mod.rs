@@ -14,12 +14,12 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::{NonNull, copy_nonoverlapping, null_mut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
+
 use memcheck::State;
 use pages::Pages;
 use slabs::{CLASSES, Slabs, class_of};
 use spin::SpinLock;
-
-use crate::sys::padded::Padded;
 
 /// Unit tests run many servers in one process, so there each budget goes by its own counts alone.
 #[cfg_attr(not(test), global_allocator)]
@@ -39,8 +39,8 @@ const MOVE_STEP: usize = 256 << 10;
 pub struct Heap {
     pages: SpinLock<Option<Pages>>,
     slabs: [SpinLock<Slabs>; CLASSES],
-    in_use: Padded<AtomicUsize>,
-    page_size: Padded<AtomicUsize>,
+    in_use: CachePadded<AtomicUsize>,
+    page_size: CachePadded<AtomicUsize>,
 }
 
 impl Heap {
@@ -48,8 +48,8 @@ impl Heap {
         Heap {
             pages: SpinLock::new(None),
             slabs: [const { SpinLock::new(Slabs::EMPTY) }; CLASSES],
-            in_use: Padded(AtomicUsize::new(0)),
-            page_size: Padded(AtomicUsize::new(0)),
+            in_use: CachePadded::new(AtomicUsize::new(0)),
+            page_size: CachePadded::new(AtomicUsize::new(0)),
         }
     }
 

@@ -1,18 +1,18 @@
 //! Scores as bytes. Most are whole numbers, which take only the bytes they need.
 
-use crate::number::{Short, little_endian};
+use crate::number::{InlineBytes, little_endian};
 use crate::values::tree::SortKey;
 
 /// Eight bytes are a double. Fewer are a zigzag integer, lowest byte first, so zero takes none.
 #[inline]
-pub fn encode(score: f64) -> Short<8> {
+pub fn encode(score: f64) -> InlineBytes<8> {
     let whole = score as i64;
     let zigzag = (whole << 1 ^ whole >> 63) as u64;
     let len = 8 - zigzag.leading_zeros() as usize / 8;
     if len < 8 && (whole as f64).to_bits() == score.to_bits() {
-        Short::new(zigzag.to_le_bytes(), len)
+        InlineBytes::from_array_len(zigzag.to_le_bytes(), len)
     } else {
-        Short::new(score.to_le_bytes(), 8)
+        InlineBytes::from_array_len(score.to_le_bytes(), 8)
     }
 }
 
