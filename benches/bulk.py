@@ -1,4 +1,4 @@
-"""The figures of requests that move much at once: many keys, or a large value."""
+"""Benchmarks of requests that move much data at once: many keys, or a large value."""
 
 import random
 import time
@@ -8,25 +8,25 @@ from urllib.parse import urlsplit
 
 import resp
 from load import GET, KEY_BYTES, PREFIX, SET, per_cpu_second, sweep
+from measure import Options, Table
 from servers import MB, Server, all_running
-from study import Study, Table
 
 KEYS, WIDTH, VALUE_BYTES, CLIENTS = 500_000, 100, 64, 16
 LARGE_SIZES = {"16 kB": 16 << 10, "1 MB": MB}
 
 
-def bulk(study: Study) -> Table:
+def bulk(options: Options) -> Table:
     """Multi-gets and large values, per second of server CPU.
 
     16 clients with no pipeline. A multi-get asks for 100 of 500,000 keys with 64-byte values. There are 64 MB of
     values in each large size, and memcached has `-I 2m`. A turn lasts a quarter of --seconds.
     """
-    table, seconds = Table("Thousand requests per second of server CPU"), study.seconds / 4
+    table, seconds = Table("Thousand requests per second of server CPU"), options.seconds / 4
     draw = random.Random(1)
     wanted = [[f"{PREFIX}{key:010}" for key in draw.choices(range(KEYS), k=WIDTH)] for _ in range(KEYS // WIDTH)]
     multi_gets = {"redis": as_mget(wanted), "memcached": as_get(wanted)}
-    with all_running(study.names, flags=lambda name: ["-I", "2m"] if name == "memcached" else []) as servers:
-        turns = [(server, *each) for _ in range(study.rounds) for server in servers for each in server.urls.items()]
+    with all_running(options.names, flags=lambda name: ["-I", "2m"] if name == "memcached" else []) as servers:
+        turns = [(server, *each) for _ in range(options.rounds) for server in servers for each in server.urls.items()]
         for server in servers:
             sweep(server.url, SET, KEYS, value_size=VALUE_BYTES)
         for server, column, url in turns:
@@ -43,7 +43,7 @@ def bulk(study: Study) -> Table:
 
 
 def as_mget(wanted: list[list[str]]) -> tuple[list[bytes], int]:
-    """The requests, and the length of a reply that has every key."""
+    """Returns the MGET requests, and the length of a reply in which every key is a hit."""
     hit = len(f"${VALUE_BYTES}\r\n\r\n") + VALUE_BYTES
     return [resp.encode("MGET", *keys) for keys in wanted], len(f"*{WIDTH}\r\n") + WIDTH * hit
 
@@ -54,7 +54,7 @@ def as_get(wanted: list[list[str]]) -> tuple[list[bytes], int]:
 
 
 def exchange(server: Server, url: str, requests: list[bytes], reply_bytes: int, seconds: float) -> float:
-    """Requests served for each second of the server's CPU. Replies are only measured, so that Python keeps up."""
+    """Returns requests served per second of server CPU. Replies are not parsed, so that Python keeps up."""
     upcoming, served = cycle(requests), 0
     with ExitStack() as stack:
         connections = [stack.enter_context(resp.connect(server, urlsplit(url).port)) for _ in range(CLIENTS)]

@@ -1,4 +1,4 @@
-"""The figures of a full cache: the speed of evicting, and how well the victims are chosen."""
+"""Benchmarks of a full cache: the speed of eviction, and how well the victims are chosen."""
 
 import os
 import random
@@ -8,29 +8,29 @@ from itertools import accumulate, count, islice, product
 from pathlib import Path
 
 from load import SET, bench, per_cpu_second
+from measure import Options, Table
 from servers import CORES, MB, all_running, running, title
-from study import Study, Table
 
 KEYS, REQUESTS, EXPONENT, PHASES = 100_000, 160_000, 0.9, 4
 SCAN = 12_000
 
 
-def evicting(study: Study) -> Table:
+def evicting(options: Options) -> Table:
     """SET into a full cache, per second of server CPU.
 
     64 clients at pipeline 32 store new keys with values of 50 to 2,000 bytes, under a limit of 128 MB that has already
     been written twice over. Redis and Valkey have `allkeys-lru`.
     """
     table, limit = Table("Thousand requests per second of server CPU"), 128 * MB
-    # With so many keys, and a new seed for each run, hardly any write finds its key there.
+    # With so many keys, and a new seed for each run, nearly every write adds a new key.
     keys, sizes, seeds = 10**10, "50-2000", count(1)
-    with all_running(study.names, limit // MB) as servers:
+    with all_running(options.names, limit // MB) as servers:
         for server in servers:
             requests = 2 * limit // 1000
             bench(server.url, mix=SET, keys=keys, value_size=sizes, seed=0, requests=requests, clients=1, pipeline=128)
-        for _, server in product(range(study.rounds), servers):
+        for _, server in product(range(options.rounds), servers):
             for column, url in server.urls.items():
-                rate = per_cpu_second(server, url, SET, keys, 32, study.seconds, value_size=sizes, seed=next(seeds))
+                rate = per_cpu_second(server, url, SET, keys, 32, options.seconds, value_size=sizes, seed=next(seeds))
                 table.add("SET, evicting", column, rate / 1000)
     return table
 
@@ -41,7 +41,7 @@ def zipf() -> list[int]:
 
 
 def with_scans(ranks: list[int]) -> Iterator[int]:
-    """In the middle of each phase, a run of keys that are never asked for again takes the place of the load."""
+    """Replaces the middle of each phase with a run of keys that are never requested again."""
     unseen, phase = count(KEYS), len(ranks) // PHASES
     for first in range(0, len(ranks), phase):
         yield from ranks[first : first + (phase - SCAN) // 2]
@@ -50,11 +50,11 @@ def with_scans(ranks: list[int]) -> Iterator[int]:
 
 
 def shifting(ranks: list[int]) -> Iterator[int]:
-    """In each phase the ranks fall on other keys, so what was hot turns cold."""
+    """Maps the ranks to other keys in each phase, so that the popular keys change."""
     return ((rank + at * PHASES // len(ranks) * KEYS // PHASES) % KEYS for at, rank in enumerate(ranks))
 
 
-def misses(study: Study) -> Table:
+def misses(options: Options) -> Table:
     """Miss ratio in the same real memory.
 
     One client asks for 160,000 keys out of 100,000 by Zipf's law with exponent 0.9, and stores each that it misses.
@@ -66,8 +66,8 @@ def misses(study: Study) -> Table:
     table = Table("Misses, %, and peak resident memory")
     # One client and its server never work at the same time, and waking each other across cores only slows them.
     os.sched_setaffinity(0, CORES[:1])
-    if study.trace:
-        replay_on_each(study, table, study.trace.name, study.trace)
+    if options.trace:
+        replay_on_each(options, table, options.trace.name, options.trace)
         return table
     ranks = zipf()
     loads = {"Zipf": iter(ranks), "Zipf with scans": with_scans(ranks), "Zipf with a shifting hot set": shifting(ranks)}
@@ -75,20 +75,20 @@ def misses(study: Study) -> Table:
         trace = Path(directory, "keys")
         for figure, keys in loads.items():
             trace.write_text("\n".join(map(str, keys)))
-            replay_on_each(study, table, figure, trace)
+            replay_on_each(options, table, figure, trace)
     return table
 
 
-def replay_on_each(study: Study, table: Table, figure: str, trace: Path) -> None:
+def replay_on_each(options: Options, table: Table, figure: str, trace: Path) -> None:
     def replay(name: str, column: str, megabytes: float, *flags: str) -> float:
         with running(name, megabytes, flags) as server:
-            # memcached refuses a value if no page is left for its size. That key then simply misses again.
+            # memcached refuses a value if no slab page is left for its size class. That key then misses again.
             run = bench(
                 server.url,
                 may_refuse=name == "memcached",
                 trace=trace,
                 preload=None,
-                value_size=study.value_size,
+                value_size=options.value_size,
                 pipeline=32,
             )
             peak = server.peak_bytes() / MB
@@ -97,8 +97,8 @@ def replay_on_each(study: Study, table: Table, figure: str, trace: Path) -> None
         return peak
 
     limit, peaks = 64, []
-    for name, policy in product(study.among("redis", "valkey"), ("LRU", "LFU")):
+    for name, policy in product(options.among("redis", "valkey"), ("LRU", "LFU")):
         peaks.append(replay(name, f"{title(name)}, {policy}", limit, "--maxmemory-policy", f"allkeys-{policy.lower()}"))
-    peaks += [replay(name, title(name), limit) for name in study.among("memcached")]
-    for name in study.among("larder"):
+    peaks += [replay(name, title(name), limit) for name in options.among("memcached")]
+    for name in options.among("larder"):
         replay(name, title(name), min(peaks, default=limit))

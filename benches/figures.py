@@ -21,9 +21,9 @@ import persistence
 import processor
 import servers
 import tails
-from study import Study, Table
+from measure import Options, Table
 
-Measure = Callable[[Study], Table]
+Measure = Callable[[Options], Table]
 
 TAILS: list[Measure] = [tails.growth_tails, tails.expiry_tails, tails.compaction_tails]
 MEASURES: list[Measure] = [
@@ -76,7 +76,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     arguments = parse_arguments()
-    # Leaving by an exception stops the servers and removes their directories.
+    # Exit through an exception, so that the context managers stop the servers and remove their directories.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
     names = []
     for name in arguments.only.split(","):
@@ -84,8 +84,9 @@ def main() -> None:
             names.append(name)
         else:
             print(f"{name} is not installed, and is left out", file=sys.stderr)
-    servers.pin_the_load()
-    table = arguments.measure(Study(names, arguments.rounds, arguments.seconds, arguments.trace, arguments.value_size))
+    servers.pin_to_last_core()
+    options = Options(names, arguments.rounds, arguments.seconds, arguments.trace, arguments.value_size)
+    table = arguments.measure(options)
     if not table.samples:
         sys.exit("none of these servers takes part in this measure")
     print(table.markdown())

@@ -1,4 +1,4 @@
-"""The figures of `larder bench` itself, beside redis-benchmark."""
+"""Benchmarks of the load generator `larder bench` itself, compared with redis-benchmark."""
 
 import csv
 import resource
@@ -10,13 +10,13 @@ from contextlib import contextmanager
 from itertools import product
 
 from load import GET, SET, bench, sweep
+from measure import Options, Table
 from servers import CORES, LOOPBACK, Server, running
-from study import Study, Table
 
 CLIENTS, KEYS = 50, 100_000
 
 
-def generator(study: Study) -> Table:
+def generator(options: Options) -> Table:
     """The generator's CPU per request and the throughput that it finds, beside redis-benchmark on the same Redis.
 
     Both use 50 clients in one thread and 100,000 keys of 16 bytes with 64-byte values. CPU is the whole process's.
@@ -27,18 +27,18 @@ def generator(study: Study) -> Table:
     table, tools = Table("Against one Redis"), {"larder bench": larder_bench, "redis-benchmark": redis_benchmark}
     with running("redis") as server:
         sweep(server.url, SET, KEYS)
-        # The names that redis-benchmark gives its keys, so that its GETs hit as well.
+        # Also store the keys under the names that redis-benchmark uses, so that its GETs hit as well.
         sweep(server.url, SET, KEYS, prefix="key:00")
-        for _, pipeline, command, tool in product(range(study.rounds), (1, 32), ("GET", "SET"), tools):
-            each = max(1, round(study.seconds * (2000 if pipeline == 1 else 600))) * pipeline
+        for _, pipeline, command, tool in product(range(options.rounds), (1, 32), ("GET", "SET"), tools):
+            each = max(1, round(options.seconds * (2000 if pipeline == 1 else 600))) * pipeline
             before = cpu_of_children()
             rate = tools[tool](server, command, pipeline, each)
             micros = 1e6 * (cpu_of_children() - before) / (each * CLIENTS)
             table.add(f"{command}, pipeline {pipeline}: µs of CPU per request", tool, micros)
             table.add(f"{command}, pipeline {pipeline}: thousand requests per second", tool, rate / 1000)
         with competing_for_the_servers_core():
-            for _, tool in product(range(study.rounds), tools):
-                rate = tools[tool](server, "GET", 1, max(1, round(study.seconds * 1000)))
+            for _, tool in product(range(options.rounds), tools):
+                rate = tools[tool](server, "GET", 1, max(1, round(options.seconds * 1000)))
                 table.add("GET, pipeline 1, Redis on half a core: thousand requests per second", tool, rate / 1000)
     return table
 

@@ -28,7 +28,7 @@ class Run:
 
 
 def bench(url: str, *, may_refuse: bool = False, **flags: object) -> Run:
-    """Each keyword is a flag, unless it is None. An error from the server ends the script, unless it `may_refuse`."""
+    """Passes each keyword that is not None as a flag. A server error ends the script, unless `may_refuse` is set."""
     with tempfile.TemporaryDirectory() as out:
         command = [program("larder"), "bench", url]
         for name, value in ({"out": out, "threads": 1, "prefix": PREFIX, "preload": 0} | flags).items():
@@ -53,7 +53,7 @@ def sweep(url: str, mix: str, keys: int, *, may_refuse: bool = False, **flags: o
 def per_cpu_second(
     server: Server, url: str, mix: str, keys: int, pipeline: int, seconds: float, **flags: object
 ) -> float:
-    """Requests served for each second of the server's CPU, to 64 clients unless `flags` say otherwise."""
+    """Returns requests served per second of server CPU. There are 64 clients unless `flags` say otherwise."""
     before = server.cpu_seconds()
     run = bench(
         url, may_refuse=False, mix=mix, keys=keys, pipeline=pipeline, seconds=seconds, **({"clients": 64} | flags)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
 
-from servers import LOOPBACK, PATIENCE_SECONDS, Server
+from servers import LOOPBACK, TIMEOUT_SECONDS, Server
 
 ERROR = re.compile(rb"^-.*", re.MULTILINE)
 PONG = b"+PONG\r\n"
@@ -29,15 +29,15 @@ def as_line(command: str) -> bytes:
     return command.encode("ascii") + b"\r\n"
 
 
-def batches(commands: Iterable[str], size: int, spell: Callable[[str], bytes] = as_array) -> Iterator[bytes]:
-    """Each batch ends in a PING, whose reply marks the end of the others without their being parsed."""
+def batches(commands: Iterable[str], size: int, encoder: Callable[[str], bytes] = as_array) -> Iterator[bytes]:
+    """Groups commands into batches. Each ends in a PING, so that the end of its replies is found without parsing."""
     remaining = iter(commands)
     while batch := list(islice(remaining, size)):
-        yield b"".join(map(spell, [*batch, "PING"]))
+        yield b"".join(map(encoder, [*batch, "PING"]))
 
 
 def connect(server: Server, port: int | None = None) -> socket.socket:
-    connection = socket.create_connection((LOOPBACK, port or server.port), PATIENCE_SECONDS)
+    connection = socket.create_connection((LOOPBACK, port or server.port), TIMEOUT_SECONDS)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return connection
 
@@ -54,14 +54,14 @@ def receive(connection: socket.socket, ending: bytes = PONG) -> bytes:
 
 
 def call(server: Server, *words: str) -> str:
-    """The last line of one command's reply."""
+    """Runs one command on a new connection, and returns the last line of its reply."""
     with connect(server) as connection:
         connection.sendall(encode(*words) + encode("PING"))
         return receive(connection).decode().splitlines()[-2]
 
 
-def play(server: Server, prepared: Sequence[bytes], clients: int = 1) -> float:
-    """Sends the batches, one on each connection at a time, and returns the server's CPU seconds."""
+def run(server: Server, prepared: Sequence[bytes], clients: int = 1) -> float:
+    """Sends the batches, with one in flight on each connection, and returns the CPU seconds that the server used."""
     with ExitStack() as stack:
         connections = [stack.enter_context(connect(server)) for _ in range(clients)]
         before = server.cpu_seconds()

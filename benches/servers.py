@@ -1,4 +1,4 @@
-"""Finds, starts and stops Larder and its peers, and reads from the kernel what they cost."""
+"""Finds, starts and stops Larder and the servers it is compared with, and reads their CPU and memory use."""
 
 import ctypes.util
 import functools
@@ -21,7 +21,7 @@ LOOPBACK = "127.0.0.1"
 MB = 1 << 20
 TARGET_DIRECTORY = Path(__file__).resolve().parent.parent / "target"
 CORES = sorted(os.sched_getaffinity(0))
-PATIENCE_SECONDS = 120
+TIMEOUT_SECONDS = 120
 
 started: dict[str, None] = {}
 
@@ -48,7 +48,7 @@ def version_line(name: str) -> str:
 
 @functools.cache
 def allocator(name: str) -> str | None:
-    """Redis and Valkey ship with jemalloc, so a build without it is lent the system's copy."""
+    """Redis and Valkey ship with jemalloc, so for a build without it this returns the system's copy to preload."""
     return ctypes.util.find_library("jemalloc") if "malloc=libc" in version_line(name) else None
 
 
@@ -67,8 +67,8 @@ def describe_setup() -> str:
     return f"{', '.join(versions)}; {processor}, {len(CORES)} cores, Linux {platform.release()}."
 
 
-def pin_the_load() -> None:
-    """This script and the generators that it starts share the last core; the servers get the first."""
+def pin_to_last_core() -> None:
+    """Pins this script and the load generators that it starts to the last core. The servers get the first."""
     os.sched_setaffinity(0, CORES[-1:])
 
 
@@ -78,7 +78,7 @@ def unused_ports(count: int) -> list[int]:
 
 
 def wait_until(condition: Callable[[], bool], what: str) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not condition():
         if time.monotonic() > deadline:
             raise SystemExit(f"gave up waiting for {what}")
@@ -122,10 +122,10 @@ class Server:
 
     def stop(self) -> None:
         self.process.terminate()
-        self.process.wait(PATIENCE_SECONDS)
+        self.process.wait(TIMEOUT_SECONDS)
 
     def cpu_seconds(self) -> float:
-        """User and system time of all its threads, and of the children that it has waited for."""
+        """The user and system time of all the server's threads, and of the children that it has waited for."""
         clock = ctypes.c_int()
         if error := ctypes.CDLL(None).clock_getcpuclockid(self.process.pid, ctypes.byref(clock)):
             raise OSError(error, os.strerror(error))
@@ -148,7 +148,7 @@ class Server:
 
 @contextmanager
 def running(name: str, megabytes: float = 4096, flags: Sequence[str] = ()) -> Iterator[Server]:
-    # Under target/, since /tmp is often held in memory and would flatter the disk figures.
+    # The directory is under target/, since /tmp is often in memory and would make the disk look too fast.
     TARGET_DIRECTORY.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=TARGET_DIRECTORY) as directory:
         server = Server(name, Path(directory), megabytes, flags)

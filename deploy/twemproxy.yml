@@ -1,9 +1,9 @@
 # twemproxy over three Larders: nutcracker --conf-file twemproxy.yml --stats-addr 127.0.0.1
 #
-# A key's node follows from the names (one, two, three), so an address may change without moving a key. Both pools have
-# the same hash and names, so a key is on the same node in either protocol.
+# The node names (one, two, three) decide where a key goes, so an address may change without moving keys. Both pools
+# have the same hash and names, so a key is on the same node in either protocol.
 #
-# A node that is down is not ejected. Its keys would be written elsewhere, and be stale when it came back.
+# A node that is down is not ejected: its keys would be written elsewhere, and its own copies be stale on its return.
 
 redis:
   listen: 127.0.0.1:22121

@@ -1,6 +1,6 @@
-/* One frame out and one frame back, over a blocking socket. */
+/* Implements larder.h. Each call sends one frame and reads one frame back, over a blocking socket. */
 
-/* GNU's strerror_r is not POSIX's. */
+/* Select the POSIX strerror_r, since the GNU one has another signature. */
 #undef _GNU_SOURCE
 #undef _POSIX_C_SOURCE
 #define _POSIX_C_SOURCE 200809L
@@ -108,12 +108,12 @@ static int exchange(int fd, const struct frame *request, struct frame *reply, ch
         (reply->code != SUCCESS || memcmp(reply->key, request->key, sizeof reply->key) != 0)) {
         status = fail(LARDER_IO, "the reply does not answer the request. Is this the frame port?", error);
     }
-    /* After a timeout, say, the reply could still come and be taken for the next request's. */
+    /* Shut a failed socket down, or a late reply could be mistaken for the reply to the next request. */
     if (status != LARDER_OK) shutdown(fd, SHUT_RDWR);
     return status;
 }
 
-/* Returns whether a field can hold `text`. */
+/* Copies `text` into a frame's field and pads it. Returns 0 if the field cannot hold `text`. */
 static int fill(char *field, const char *text) {
     if (!text) return 0;
     size_t length = strnlen(text, LARDER_MAX_LENGTH + 1);

@@ -23,13 +23,13 @@ enum larder_status {
 
 /*
  * Each call sets `*error` to NULL on success, and otherwise to a message, unless memory has run out. `larder_get` sets
- * `*value` on success, and otherwise to NULL. The caller frees both. Pass NULL for either to go without it.
+ * `*value` to the value on success, and otherwise to NULL. The caller frees both. Pass NULL for either to ignore it.
  */
 
 /* Returns a blocking socket, or a negative status. */
 int larder_connect(const char *host, int port, char **error);
 
-/* These return a status. */
+/* These calls return a `larder_status`. */
 int larder_get(int fd, const char *key, char **value, char **error);
 int larder_put(int fd, const char *key, const char *value, char **error);
 int larder_del(int fd, const char *key, char **error);

@@ -1,4 +1,4 @@
-/* Tests against the server whose frame port is the only argument, and against scripted peers. */
+/* Tests the client against a server, whose frame port is the only argument, and against fake peers. */
 #define _POSIX_C_SOURCE 200809L
 
 #include <pthread.h>
@@ -25,7 +25,7 @@ static void check(int holds, const char *condition, int line) {
     exit(EXIT_FAILURE);
 }
 
-/* Frees `text`. */
+/* Returns whether `text` equals `expected`, and frees `text`. */
 static int is(char *text, const char *expected) {
     int is_equal = text && strcmp(text, expected) == 0;
     free(text);
@@ -78,7 +78,7 @@ static void threads_do_not_disturb_each_other(void) {
     for (int i = 0; i < THREADS; i++) pthread_join(threads[i], NULL);
 }
 
-/* A reply for the key "k". */
+/* Builds a reply frame for the key "k" in a static buffer. */
 static const char *reply(unsigned char code, const char *value, size_t length) {
     static char frame[FRAME];
     memset(frame, '.', FRAME);
@@ -121,7 +121,7 @@ static void short_reads_and_signals_change_nothing(void) {
     close(ends[1]);
 }
 
-/* The status of a GET whose peer sends `length` bytes of `frame` and no more. */
+/* Returns the status of a GET whose peer sends `length` bytes of `frame` and then closes. */
 static int get_from_script(const char *key, const char *frame, ssize_t length) {
     int ends[2];
     char *value, *error;

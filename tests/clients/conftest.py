@@ -1,4 +1,4 @@
-"""Real clients against a real server. LARDER names the binary, and each test gets a process of its own."""
+"""Fixtures for testing real clients against Larder. $LARDER names the binary, and each test gets its own server."""
 
 import os
 import socket
@@ -12,8 +12,8 @@ import pytest
 
 BINARY = os.environ.get("LARDER", Path(__file__).parents[2] / "target/release/larder")
 
-# Turns a hang into a failure. No test should come near it.
-PATIENCE = 120
+# Turns a hang into a failure. No passing test should come near it.
+TIMEOUT = 120
 
 
 def free_ports(count):
@@ -23,8 +23,8 @@ def free_ports(count):
 
 
 def eventually(attempt):
-    """The first result of `attempt` that is true. A connection that fails counts as false."""
-    deadline = time.monotonic() + PATIENCE
+    """Calls `attempt` until it returns a true value, and returns that. An OSError counts as false."""
+    deadline = time.monotonic() + TIMEOUT
     while time.monotonic() < deadline:
         with suppress(OSError):
             if result := attempt():
@@ -34,7 +34,7 @@ def eventually(attempt):
 
 
 class Larder:
-    """A server on free loopback ports. Each flag in `port_flags` gets one, which is kept in `ports`."""
+    """A server on free loopback ports. Each flag in `port_flags` gets a port, and `ports` maps the flags to them."""
 
     host = "127.0.0.1"
 
@@ -54,7 +54,7 @@ class Larder:
         for line in self.process.stderr:
             self.log.append(line)
             if "listening on" in line:
-                # A full pipe would hold the server up.
+                # Keep reading the log, since a full pipe would block the server.
                 threading.Thread(target=self.log.extend, args=[self.process.stderr], daemon=True).start()
                 return True
         self.process.wait()
@@ -68,10 +68,10 @@ class Larder:
         assert self._start(self.process.args[1:]), self.log
 
     def stop(self):
-        """Also fails the test if the server has crashed."""
+        """Stops the server, and fails the test if it has crashed or does not exit cleanly."""
         self.process.terminate()
         try:
-            assert self.process.wait(PATIENCE) == 0, "".join(self.log)
+            assert self.process.wait(TIMEOUT) == 0, "".join(self.log)
         finally:
             self.process.kill()
 
@@ -118,7 +118,7 @@ def run():
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-            timeout=PATIENCE,
+            timeout=TIMEOUT,
             check=False,
         )
         assert result.returncode == 0, result.stdout

@@ -21,7 +21,7 @@ PORTS = ("--port", "--memcached-port", "--tls-port", "--memcached-tls-port")
 
 @pytest.fixture(scope="module")
 def keys(tmp_path_factory):
-    """A directory with a server's and a client's certificate from one authority, and a stranger's from none."""
+    """A directory with server and client certificates from one authority, and a self-signed one for a stranger."""
     directory = tmp_path_factory.mktemp("keys")
     leaf = "-addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
     signed = f"{leaf} -CA ca.crt -CAkey ca.key"
@@ -176,7 +176,7 @@ def test_tls_clients_that_stall_stay_within_maxmemory(start_tls, keys):
                 stream = connect(server, tls)
                 stream.sendall(b"GET 399\r\n" * 100)
             else:
-                # Three records of a greeting that never ends, and most of a fourth.
+                # Three TLS records of a ClientHello that never ends, and most of a fourth.
                 stream = socket.create_connection((server.host, server.ports["--tls-port"]))
                 record = b"\x16\x03\x01\x40\x00" + b"\x01\x00\xff\xf0" * 4096
                 stream.sendall((record * 4)[:-1])

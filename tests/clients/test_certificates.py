@@ -1,4 +1,4 @@
-"""Certificates as the openssl command makes them, shown by redis-cli and by Python's OpenSSL."""
+"""TLS certificates of many kinds, made by the openssl command and presented by redis-cli and Python's ssl module."""
 
 import ssl
 import subprocess
@@ -45,11 +45,11 @@ def start(start_larder, tmp_path):
     return start
 
 
-def showing(directory, name, version=ssl.TLSVersion.TLSv1_3):
+def client_context(directory, name, version=ssl.TLSVersion.TLSv1_3):
     # The default context of newer Pythons is stricter with the server's certificate than redis-cli is.
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     tls.maximum_version = version
-    # Lets it show weak certificates, so that the server is the one to refuse them.
+    # Allow weak certificates on the client's side, so that it is the server that refuses them.
     tls.set_ciphers("DEFAULT:@SECLEVEL=0")
     tls.load_verify_locations(directory / "ca.crt")
     if name:
@@ -68,9 +68,9 @@ def test_one_certificate_is_server_authority_and_client(make, start, run, tmp_pa
     make("client", f"{LEAF} {ISSUED}")
     server = start("ca")
     assert ping(run, server, tmp_path, "ca") == "PONG\n"
-    assert is_served(server, showing(tmp_path, "client"))
-    assert is_served(server, showing(tmp_path, "client", ssl.TLSVersion.TLSv1_2))
-    assert is_served(server, showing(tmp_path, "ca", ssl.TLSVersion.TLSv1_2)) == (kind != "RSA-PSS")
+    assert is_served(server, client_context(tmp_path, "client"))
+    assert is_served(server, client_context(tmp_path, "client", ssl.TLSVersion.TLSv1_2))
+    assert is_served(server, client_context(tmp_path, "ca", ssl.TLSVersion.TLSv1_2)) == (kind != "RSA-PSS")
     if kind == "RSA-PSS":
         await_log(server, "RSA-PSS needs TLS 1.3")
 
@@ -99,7 +99,7 @@ def test_the_log_names_a_refused_certificate_and_the_cause(make, start, tmp_path
     make("ca", ADDRESS)
     make("app", options, key)
     server = start("ca")
-    assert not is_served(server, showing(tmp_path, "app", ssl.TLSVersion.TLSv1_2))
+    assert not is_served(server, client_context(tmp_path, "app", ssl.TLSVersion.TLSv1_2))
     await_log(server, f'failed: the certificate "CN=app" {cause}')
 
 
@@ -107,7 +107,7 @@ def test_a_certificate_without_a_subject_is_named_by_its_serial_number(make, sta
     make("ca", ADDRESS)
     make("app", f"{ISSUED} {ADDRESS} -subj / -set_serial 0xBEEF -addext extendedKeyUsage=serverAuth")
     server = start("ca")
-    assert not is_served(server, showing(tmp_path, "app", ssl.TLSVersion.TLSv1_2))
+    assert not is_served(server, client_context(tmp_path, "app", ssl.TLSVersion.TLSv1_2))
     await_log(server, 'the certificate with serial number BEEF from "CN=ca" has an extended key usage')
 
 
@@ -117,5 +117,5 @@ def test_the_log_tells_of_a_client_without_a_certificate_or_without_trust(make, 
     make("issued", f"{ADDRESS} {ISSUED}")
     for name, cause in [("issued", "it showed no certificate"), ("own", "it refused the certificate in tls-cert-file")]:
         server = start(name)
-        assert not is_served(server, showing(tmp_path, None))
+        assert not is_served(server, client_context(tmp_path, None))
         await_log(server, cause)

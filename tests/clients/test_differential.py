@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 import redis
-from conftest import PATIENCE
+from conftest import TIMEOUT
 from differential import replies
 from differential.requests import COUNTERS, KEYS, Requests
 from differential.templates import FAMILIES
@@ -27,7 +27,7 @@ def commands(*lines):
 class Connection:
     def __init__(self, address):
         self.socket = socket.socket(socket.AF_UNIX if isinstance(address, str) else socket.AF_INET)
-        self.socket.settimeout(PATIENCE)
+        self.socket.settimeout(TIMEOUT)
         self.socket.connect(address)
         self.stream = self.socket.makefile("rb")
 
@@ -45,8 +45,8 @@ class Connection:
         self.socket.close()
 
 
-class Subject:
-    """A server, as a client and a subscriber to its events see it."""
+class ServerUnderTest:
+    """A client of one server, and a subscriber to that server's keyspace events."""
 
     def __init__(self, address, version):
         self.client, self.subscriber = Connection(address), Connection(address)
@@ -80,7 +80,7 @@ def redis_address(tmp_path):
 
 
 def reading_everything():
-    """One request for each key. Most of its commands meet the wrong type, which must be refused alike."""
+    """Yields requests that read every key as every type. Both servers must refuse the wrong types alike."""
     reads = "TYPE @,PEXPIRETIME @,GET @,HGETALL @,LRANGE @ 0 -1,SMEMBERS @,ZRANGE @ 0 -1 WITHSCORES"
     reads += ",XINFO STREAM @ FULL COUNT 0"
     for database in (1, 0):
@@ -92,9 +92,9 @@ def reading_everything():
 def compare(redis_address, larder, version, requests):
     with ExitStack() as stack:
         addresses = redis_address, (larder.host, larder.port)
-        subjects = [stack.enter_context(closing(Subject(address, version))) for address in addresses]
+        servers = [stack.enter_context(closing(ServerUnderTest(address, version))) for address in addresses]
         for request in [*reading_everything(), *requests, *reading_everything()]:
-            expected, got = (subject.answer(request) for subject in subjects)
+            expected, got = (server.answer(request) for server in servers)
             for command, of_redis, of_larder in zip([*request, "the events"], expected, got, strict=True):
                 assert of_larder == of_redis, f"{command!s:.300} in {request!s:.1000}"
 

@@ -1,13 +1,13 @@
-"""The edges of the dump format, against the redis-server on the PATH, which may be Redis 7.0, Redis 8 or Valkey."""
+"""Boundary cases of the dump format, against the redis-server on PATH, which may be Redis 7.0, Redis 8 or Valkey."""
 
 import subprocess
 
 import pytest
 import redis
-from conftest import BINARY, PATIENCE
-from test_moving import READERS, contents, fill, larder_on, real_redis
+from conftest import BINARY, TIMEOUT
+from test_import_export import READERS, contents, fill, larder_on, real_redis
 
-# Where an encoding changes: in RDB's lengths, in a listpack's heads, and in the size that follows each of its elements.
+# Lengths at which an encoding changes: in RDB's length prefixes, and in a listpack element's header and trailing size.
 LENGTHS = sorted({max(0, edge + step) for edge in (0, 20, 64, 128, 4096, 8192, 16384) for step in range(-7, 2)})
 LENGTHS += [(1 << 21) - 7, (1 << 21) - 6, (1 << 21) - 5]
 NUMBERS = [sign * (1 << bits) + step for bits in (7, 12, 15, 23, 31, 63) for sign in (1, -1) for step in (-1, 0, 1)]
@@ -28,14 +28,14 @@ def fill_edges(client):
         pipeline.hset(f"hash:{count}", mapping=members)
         for number in range(count if count < 1000 else 0):
             pipeline.xadd(f"stream:{count}", {"f": number}, id=f"1-{number}")
-    # A listpack stops counting its elements at 65,535. Such an entry makes nine more than it has names and values.
+    # A listpack stops counting its elements at 65,535. A stream entry adds nine elements to its names and values.
     for count in (32762, 32763, 32764):
         pipeline.xadd(f"stream:fields:{count}", dict.fromkeys(range(count), 1), id="1-1")
     pipeline.execute()
 
 
 def target_for(client):
-    """Asks the server how it writes the size of an element of 16,383 bytes."""
+    """Picks the --dump-target for this server, by how it encodes the size of a listpack element of 16,383 bytes."""
     client.config_set("rdbcompression", "no")
     client.xadd("probe", {"f": "x" * 16378})
     dump = client.dump("probe")
@@ -52,7 +52,7 @@ def copy_all(source, target):
 
 
 STRICT = ("--sanitize-dump-payload", "yes")
-# Keeps long elements in listpacks too.
+# These flags make Redis keep long elements in listpacks too.
 PACKED = ("--hash-max-listpack-value", "4000000", "--zset-max-listpack-value", "4000000")
 
 
@@ -89,10 +89,10 @@ def test_what_redis_cli_writes_to_standard_output_is_imported(tmp_path, run, dis
         fill(connect)
         expected = contents(connect)
         command = ["redis-cli", "-s", tmp_path / "redis.sock", "--rdb", "-"]
-        dump = subprocess.run(command, stdout=subprocess.PIPE, timeout=PATIENCE, check=True).stdout
+        dump = subprocess.run(command, stdout=subprocess.PIPE, timeout=TIMEOUT, check=True).stdout
     (tmp_path / "saved").write_bytes(dump)
     run(BINARY, "import", tmp_path / "saved", "--data-dir", tmp_path / "file")
-    subprocess.run([BINARY, "import", "-", "--data-dir", tmp_path / "pipe"], input=dump, timeout=PATIENCE, check=True)
+    subprocess.run([BINARY, "import", "-", "--data-dir", tmp_path / "pipe"], input=dump, timeout=TIMEOUT, check=True)
     for directory in ("file", "pipe"):
         with larder_on(tmp_path / directory) as connect:
             assert contents(connect) == expected
@@ -103,7 +103,7 @@ def test_empty_collections_are_skipped_as_redis_skips_them(tmp_path, run):
     values = [(encoding, b"\0") for encoding in (1, 2, 3, 4, 5, 14, 18)]
     values += [(10, ziplist), (12, ziplist), (13, ziplist), (14, b"\x01" + ziplist)]
     values += [(16, listpack), (17, listpack), (18, b"\x01\x02" + listpack)]
-    # Each has a deadline, which must not pass to the key after it.
+    # Each empty collection has a deadline, which must not carry over to the key after it.
     deadline = b"\xfc" + (1 << 42).to_bytes(8, "little")
     empty = b"".join(deadline + bytes([encoding, 1, 65 + n]) + value for n, (encoding, value) in enumerate(values))
     (tmp_path / "dump.rdb").write_bytes(b"REDIS0010" + empty + b"\0\x04kept\x01v\xff" + bytes(8))

@@ -1,4 +1,4 @@
-"""pymemcache, and memccapable from libmemcached."""
+"""The memcached protocols, through pymemcache and libmemcached's memccapable."""
 
 from contextlib import closing
 

@@ -1,6 +1,6 @@
 """Sends the same seeded requests to memcached 1.6 and to Larder, and compares the replies.
 
-SEEDS=500 tries more seeds than the usual few. Nothing here depends on the time: an item lasts long, or not at all.
+SEEDS=500 tries more seeds than the usual few. No reply depends on timing: an item expires at once or much later.
 """
 
 import os
@@ -11,19 +11,19 @@ from contextlib import ExitStack
 from random import Random
 
 import pytest
-from conftest import PATIENCE, eventually
+from conftest import TIMEOUT, eventually
 
 SEEDS = range(int(os.environ.get("SEEDS", "4")))
 REQUESTS = 1500
 HEADER = struct.Struct("!BBHBBHIIQ")
 NOOP = 0x0A
 
-# Numbers keep their length when a little is taken off, since memcached pads one that gets shorter.
+# The number keeps its length when it is decremented a little, since memcached pads a number that gets shorter.
 VALUES = [b"", b"word", b"two\r\nlines", b"5000000", b"-1", b"18446744073709551616"]
 KEYS = ["a", "eg==", "k" * 250]
 CHOICES = {
     "KEY": [*KEYS * 4, "k" * 251],
-    # Whether arithmetic keeps memcached's marks on an item depends on how it is stored, so counters get no marks.
+    # Counters have their own key: whether memcached's arithmetic keeps an item's meta flags depends on its storage.
     "COUNTER": ["n"],
     "ANY": [*KEYS, "n"],
     "FLAGS": ["0", "0", "7", "4294967295", "+7", "x"],
@@ -45,7 +45,7 @@ META = {
     "md KEY": "b CTOKEN I k Oid q TTIME",
     "ma COUNTER": "CTOKEN NTIME+J5000000 DDELTA T9000 MI MD q c v k Oid",
 }
-# The opcodes that share a form, their extras, and whether they have a value.
+# Each row has opcodes that share a packet layout, the fields of their extras, and whether they carry a value.
 PACKETS = [
     ((0x00, 0x09, 0x0C, 0x0D, 0x04, 0x14), "", False),
     ((0x01, 0x11, 0x02, 0x12, 0x03, 0x13), "flags time", True),
@@ -55,17 +55,17 @@ PACKETS = [
 ]
 
 
-class Subject:
-    """A server's tokens are its own, so a reply shows only whether it has one, and a request names the latest."""
+class Connection:
+    """A connection to one server. CAS tokens differ between servers, so only their presence is compared."""
 
     def __init__(self, stack, address):
         self.socket = stack.enter_context(socket.socket(socket.AF_UNIX if isinstance(address, str) else socket.AF_INET))
-        self.socket.settimeout(PATIENCE)
+        self.socket.settimeout(TIMEOUT)
         self.socket.connect(address)
         self.stream = stack.enter_context(self.socket.makefile("rb"))
         self.latest = 2**63
 
-    def note(self, token):
+    def record_token(self, token):
         self.latest = token or self.latest
         return bool(token)
 
@@ -74,7 +74,7 @@ class Subject:
         lines = []
         while (line := self.stream.readline()) not in (b"MN\r\n", b""):
             token = re.compile(rb"(^VALUE \S+ \d+ \d+ | c)(\d+)")
-            lines.append(token.sub(lambda match: match[1] + b"%r" % self.note(int(match[2])), line))
+            lines.append(token.sub(lambda match: match[1] + b"%r" % self.record_token(int(match[2])), line))
         return lines
 
     def binary(self, request):
@@ -84,7 +84,7 @@ class Subject:
         self.socket.sendall(header + body + HEADER.pack(0x80, NOOP, *[0] * 7))
         packets = []
         while (fields := HEADER.unpack(self.stream.read(HEADER.size)))[1] != NOOP:
-            packets.append((*fields[:-1], self.note(fields[-1]), self.stream.read(fields[6])))
+            packets.append((*fields[:-1], self.record_token(fields[-1]), self.stream.read(fields[6])))
         return packets
 
 
@@ -127,14 +127,14 @@ def memcached_address(spawn, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "draw, ask", [(text_request, Subject.text), (binary_request, Subject.binary)], ids=["text", "binary"]
+    "draw, ask", [(text_request, Connection.text), (binary_request, Connection.binary)], ids=["text", "binary"]
 )
 @pytest.mark.parametrize("seed", SEEDS, ids="seed{:03}".format)
 def test_larder_answers_as_memcached_does(memcached_address, larder, seed, draw, ask):
     random, history = Random(seed), []
     with ExitStack() as stack:
-        subjects = [Subject(stack, address) for address in (memcached_address, (larder.host, larder.memcached_port))]
+        servers = [Connection(stack, address) for address in (memcached_address, (larder.host, larder.memcached_port))]
         for _ in range(REQUESTS):
             history.append(draw(random))
-            of_memcached, of_larder = (ask(subject, history[-1]) for subject in subjects)
+            of_memcached, of_larder = (ask(server, history[-1]) for server in servers)
             assert of_larder == of_memcached, "\n".join(map(repr, history[-12:])).replace("k" * 250, "K")

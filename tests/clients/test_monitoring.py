@@ -1,4 +1,4 @@
-"""promtool, Prometheus's Redis exporter, a JSON parser on the log, and a browser on the status page."""
+"""Monitoring with real tools: promtool, the Redis exporter, a JSON parser for the log, and a browser for the page."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 import redis
-from conftest import PATIENCE, eventually, free_ports
+from conftest import TIMEOUT, eventually, free_ports
 from selenium import webdriver
 
 QUIET_BROWSER = [
@@ -24,7 +24,7 @@ QUIET_BROWSER = [
     "--no-proxy-server",
 ]
 
-# One script reads a whole card, so that the page cannot draw it again halfway. A depth is a percentage from the top.
+# One script reads a whole card, so that the page cannot redraw it halfway. A depth is a percentage from the top.
 READ_CARD = """
     const card = document.querySelector(`section:has([aria-label="${arguments[0]}"]):not([hidden])`);
     const text = (selector) => card.querySelector(selector).innerText;
@@ -37,7 +37,7 @@ READ_CARD = """
 
 
 def fetch(url):
-    with build_opener(ProxyHandler({})).open(url, timeout=PATIENCE) as response:
+    with build_opener(ProxyHandler({})).open(url, timeout=TIMEOUT) as response:
         return response.read().decode()
 
 
@@ -113,7 +113,7 @@ def test_a_script_cannot_break_out_of_the_json_log(start_larder):
 
 
 def test_the_metrics_port_takes_a_whole_url_as_its_target(larder):
-    with closing(HTTPConnection(larder.host, larder.ports["--metrics-port"], timeout=PATIENCE)) as connection:
+    with closing(HTTPConnection(larder.host, larder.ports["--metrics-port"], timeout=TIMEOUT)) as connection:
         connection.request("GET", larder.url + "metrics")
         assert samples(connection.getresponse().read().decode())["larder_hits_total"] == 1
 

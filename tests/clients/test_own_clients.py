@@ -1,4 +1,4 @@
-"""The Erlang and C clients under clients/. Each has its own tests, which get a server here."""
+"""Runs the test suites of the Erlang and C clients in clients/ against a server."""
 
 import shutil
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Starts Redis, memcached and Larder from the same seeded command lines and files, and compares what they made of them.
+"""Starts Redis, memcached and Larder with the same seeded command lines and files, and compares their settings.
 
 SEEDS=50 tries more seeds than the usual few. REDIS_SERVER names another Redis to compare with.
 """
@@ -12,14 +12,14 @@ from random import Random
 
 import pytest
 import redis
-from conftest import BINARY, PATIENCE, free_ports
+from conftest import BINARY, TIMEOUT, free_ports
 
 SEEDS = range(int(os.environ.get("SEEDS", "2")))
 REDIS_SERVER = os.environ.get("REDIS_SERVER", "redis-server")
 STARTS = 40
 HOSTS = ["127.0.0.1", "127.0.0.2", "127.0.0.3"]
 
-# Each value is a list of words. The first value is where every start begins, since the servers' defaults differ.
+# Each value is a list of words. Every start sets the first value as a baseline, since the servers' defaults differ.
 VALUES = {
     "maxmemory": [["64mb"], ["100MB"], ["1g"], ["33554432"], ["40000kb"], ["50000000b"], ["47000K"]],
     "maxmemory-policy": [["noeviction"], ["allkeys-lru"], ["Volatile-TTL"]],
@@ -52,7 +52,7 @@ def setting(random):
 
 
 def written(random, words):
-    """The words as someone might type them into a line, rightly or not."""
+    """Joins the words with random quoting and spacing, as a person might, which is not always valid."""
 
     def one(word):
         escaped = word.replace("\\", "\\\\").replace('"', '\\"')
@@ -79,7 +79,7 @@ def flag(random):
 
 @contextmanager
 def started(command, folder, ready):
-    """The process's output so far, or None if it refused to start."""
+    """Runs `command`, and yields its output up to the line that matches `ready`, or None if it refused to start."""
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
         try:
             log = b""
@@ -95,7 +95,7 @@ def started(command, folder, ready):
 
 
 def settings_of(folder, *names, **credentials):
-    with redis.Redis(unix_socket_path=str(folder / "socket"), socket_timeout=PATIENCE, **credentials) as client:
+    with redis.Redis(unix_socket_path=str(folder / "socket"), socket_timeout=TIMEOUT, **credentials) as client:
         client.response_callbacks.pop("CONFIG GET")
         reply = client.execute_command("CONFIG GET", *names)
         pairs = reply.items() if isinstance(reply, dict) else zip(reply[::2], reply[1::2], strict=True)
@@ -103,10 +103,10 @@ def settings_of(folder, *names, **credentials):
 
 
 def compare_with_redis(folder, lines, flags):
-    """Whether Redis started."""
+    """Starts both servers with these config lines and flags, compares them, and returns whether Redis started."""
     usual = ["port 0", "unixsocket socket", *(f'{name} "{" ".join(values[0])}"' for name, values in VALUES.items())]
     theirs, ours = folder / "theirs", folder / "ours"
-    # A user of its own lets the test ask Redis what the password is.
+    # Redis gets an extra ACL user, so that the test can log in and ask what the password is.
     for own, more in ((theirs, ["user probe on >probe +@all"]), (ours, ["threads 1"])):
         own.mkdir(parents=True)
         (own / "redis.conf").write_text("\n".join([*usual, *more, *lines, ""]))
@@ -121,7 +121,7 @@ def compare_with_redis(folder, lines, flags):
             got = settings_of(ours, *COMPARED, password=expected["requirepass"] or None)
         except redis.AuthenticationError:
             pytest.fail(f"the password is not {expected['requirepass']} for {lines} {flags}")
-    # Larder reports `appendonly yes` whenever it keeps data, and leaves the dash off an address that it has found.
+    # Larder reports `appendonly yes` whenever it persists data, and drops the dash from an optional address it has.
     expected["appendonly"] = b"yes" if expected.pop("save") else expected["appendonly"]
     expected["bind"] = expected["bind"].replace(b"-", b"")
     assert got == expected, f"{lines} {flags}"
@@ -155,7 +155,7 @@ def memcached_flags(random, ports):
         forms = [f"-{short} {value}", f"-{short}{value}", f"-C{short} {value}", f"--{long}={value}"]
         return random.choice([*forms, f"--{long} {value}", f"--{long[:-1]}={value}"]).split()
 
-    # Every address is a loopback address, so the first -l is always there.
+    # Always pass -l, so that the servers listen only on loopback addresses.
     needed = [("p", "port", ports[0]), ("l", "listen", address()), ("t", "threads", random.randint(1, 3))]
     others = [
         ("l", "listen", address()),
@@ -174,11 +174,11 @@ def memcached_flags(random, ports):
 
 
 def memcached_view(ports):
-    """The addresses that answer, and the settings that they report."""
+    """Returns the addresses that answer, and the settings that they report."""
     addresses, settings = [], {}
     for address in ((host, port) for host in HOSTS for port in ports):
         with socket.socket() as client, client.makefile("rb") as stream, suppress(ConnectionError):
-            client.settimeout(PATIENCE)
+            client.settimeout(TIMEOUT)
             if client.connect_ex(address) == 0:
                 client.sendall(b"stats settings\r\nquit\r\n")
                 settings = dict(re.findall(r"STAT (\S+) (\S+)", stream.read().decode()))
@@ -195,7 +195,7 @@ def test_a_command_line_means_what_it_means_to_memcached(tmp_path, seed):
         ports = free_ports(3)
         flags = memcached_flags(random, ports)
         with started(["memcached", "-vv", *flags], tmp_path, b"server listening") as log:
-            # memcached logs its first address early. It answers, or gives up, only once it has tried all of them.
+            # memcached logs its first address early, but answers or exits only after binding all. The first call waits.
             memcached_view(ports)
             expected = log and memcached_view(ports)
         with started([BINARY, "memcached", *flags], tmp_path, b"listening on") as log:

@@ -1,4 +1,4 @@
-"""The files that Debian installs start Larder. Flags move their ports and paths into the test's own folder."""
+"""Starts Larder with Debian's redis.conf and memcached.conf, and flags that give each test its own port and paths."""
 
 import os
 import pwd
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 import redis
-from conftest import BINARY, PATIENCE, free_ports
+from conftest import BINARY, TIMEOUT, free_ports
 from pymemcache.client.base import Client
 
 REDIS_CONF = "/etc/redis/redis.conf"
@@ -25,7 +25,7 @@ def needs(path):
 
 @pytest.fixture
 def folder():
-    """One that the server can write to whichever user it becomes."""
+    """A temporary folder that the server can write to, whichever user it becomes."""
     with tempfile.TemporaryDirectory() as name:
         Path(name).chmod(0o777)
         yield Path(name)
@@ -39,13 +39,13 @@ def command(config, folder, *flags):
 def daemon(run, config, folder, *flags):
     run(*command(config, folder, *flags))
     pid = int((folder / "pid").read_text())
-    # It becomes readable when the process ends.
+    # A pidfd becomes readable when its process exits.
     with open(os.pidfd_open(pid), "rb") as process:
         try:
             yield
         finally:
             os.kill(pid, signal.SIGTERM)
-            assert select.select([process], [], [], PATIENCE)[0]
+            assert select.select([process], [], [], TIMEOUT)[0]
     assert not (folder / "pid").exists()
 
 
@@ -67,7 +67,7 @@ def test_redis_conf_does_not_start_beside_a_dump(folder):
     (folder / "dump.rdb").write_bytes(b"REDIS0010")
     flags = ["--port", 0, "--dir", folder, "--supervised", "systemd", "--daemonize", "no"]
     result = subprocess.run(
-        command(REDIS_CONF, folder, *flags), capture_output=True, text=True, timeout=PATIENCE, check=False
+        command(REDIS_CONF, folder, *flags), capture_output=True, text=True, timeout=TIMEOUT, check=False
     )
     assert result.returncode == 1
     assert f"larder import {folder}/dump.rdb --data-dir {folder}" in result.stderr

@@ -1,10 +1,10 @@
-"""What only a power cut, an odd file system or a signal at the right moment would show, brought about with strace."""
+"""Uses strace to check syncs, and to inject file system errors and signals at exact system calls."""
 
 import re
 import subprocess
 
 import pytest
-from conftest import BINARY, PATIENCE
+from conftest import BINARY, TIMEOUT
 
 EMPTY_DUMP = b"REDIS0010\xff" + bytes(8)
 
@@ -17,7 +17,7 @@ def _needs_tracing():
 
 def traced(directory, options, *arguments):
     command = ["strace", "--follow-forks", "--output=trace", *options, BINARY, *arguments]
-    return subprocess.run(command, cwd=directory, capture_output=True, text=True, check=False, timeout=PATIENCE)
+    return subprocess.run(command, cwd=directory, capture_output=True, text=True, check=False, timeout=TIMEOUT)
 
 
 def synced_by(directory, *arguments):
@@ -33,14 +33,14 @@ def test_every_new_name_is_synced_in_its_directory(tmp_path):
     assert synced_by(top, "export", "out.rdb", "--data-dir", "a/b")[-1] == str(top)
 
 
-@pytest.mark.parametrize(("error", "is_borne"), [("EINVAL", True), ("EIO", False)])
-def test_a_directory_that_cannot_be_synced_is_no_failure_but_a_failed_sync_is(tmp_path, error, is_borne):
+@pytest.mark.parametrize(("error", "is_tolerated"), [("EINVAL", True), ("EIO", False)])
+def test_a_directory_that_cannot_be_synced_is_no_failure_but_a_failed_sync_is(tmp_path, error, is_tolerated):
     top = tmp_path.resolve()
     faults = [f"--trace-path={top / 'd'}", f"--inject=fsync:error={error}"]
     (top / "in.rdb").write_bytes(EMPTY_DUMP)
     result = traced(top, faults, "import", "in.rdb", "--data-dir", "d")
     assert "INJECTED" in (top / "trace").read_text()
-    assert (result.returncode == 0) == is_borne, result.stderr
+    assert (result.returncode == 0) == is_tolerated, result.stderr
 
 
 @pytest.mark.parametrize(("signal", "is_served"), [("SIGHUP", True), ("SIGTERM", False)])
@@ -48,7 +48,7 @@ def test_a_signal_during_recovery_loses_nothing(tmp_path, run, signal, is_served
     top = tmp_path.resolve()
     (top / "in.rdb").write_bytes(b"REDIS0010\x00\x03key\x05value\xff" + bytes(8))
     run(BINARY, "import", top / "in.rdb", "--data-dir", top / "d")
-    # The lock on the directory is taken just before recovery. The message to a service manager follows it.
+    # The server calls flock just before recovery, and sendto (to the service manager) after it.
     signals = [f"--inject=flock:signal={signal}:when=1", "--inject=sendto:signal=SIGTERM:when=1"]
     flags = ["--port", "0", "--unixsocket", "socket", "--data-dir", "d"]
     result = traced(top, [*signals, "--env=NOTIFY_SOCKET=none"], *flags)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pymemcache
 import pytest
 import redis
-from conftest import PATIENCE, eventually, free_ports
+from conftest import TIMEOUT, eventually, free_ports
 
 EXAMPLE = Path(__file__).parents[2] / "deploy/twemproxy.yml"
 HOST = "127.0.0.1"
@@ -31,7 +31,7 @@ def cluster(start_larder, spawn, tmp_path):
         eventually(lambda port=port: socket.create_connection((HOST, port))).close()
     # twemproxy knows neither HELLO nor CLIENT.
     through_resp = redis.Redis(HOST, redis_port, protocol=2, driver_info=None, retry=None)
-    through_memcached = pymemcache.Client((HOST, memcached_port), default_noreply=False, timeout=PATIENCE)
+    through_memcached = pymemcache.Client((HOST, memcached_port), default_noreply=False, timeout=TIMEOUT)
     return SimpleNamespace(nodes=nodes, redis=through_resp, memcached=through_memcached)
 
 

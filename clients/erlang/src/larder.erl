@@ -25,9 +25,9 @@
 
 -record(state, {
     socket :: gen_tcp:socket(),
-    %% A caller that has given up keeps its place, so that its reply is not taken for the next one's.
+    %% A caller that has timed out stays in the queue, so that its reply is not given to the next caller.
     waiting = queue:new() :: queue:queue({gen_server:from(), Code :: byte()}),
-    %% The start of a reply, and how many more bytes it needs before it is worth another look.
+    %% The part of a reply received so far, and how many more bytes must arrive before it is parsed again.
     received = [] :: iodata(),
     missing = 0 :: non_neg_integer()
 }).
@@ -50,8 +50,8 @@ start(Host) -> start(Host, ?DEFAULT_PORT).
 -spec start(host(), inet:port_number()) -> {ok, connection()} | {error, reason()}.
 start(Host, Port) -> start(Host, Port, []).
 
-%% @doc With `raw', keys and values are binaries that are stored as they are. The timeout is for connecting, and for
-%% each call that gives none.
+%% @doc With `raw', keys and values are binaries that are stored as they are. The timeout applies to connecting, and
+%% is the default for each call.
 -spec start(host(), inet:port_number(), [option()] | timeout()) -> {ok, connection()} | {error, reason()}.
 start(Host, Port, Timeout) when not is_list(Timeout) ->
     start(Host, Port, [{timeout, Timeout}]);
@@ -200,7 +200,7 @@ handle_info(_, State) ->
 close_on_error(ok, State) ->
     {noreply, State};
 close_on_error({error, _}, State) ->
-    %% By a message, so that replies which have already come are delivered first.
+    %% Close by sending a message to self, so that replies which have already arrived are delivered first.
     self() ! {tcp_closed, State#state.socket},
     {noreply, State}.
 
@@ -224,7 +224,7 @@ deliver(Bytes, #state{waiting = Waiting} = State) ->
     end.
 
 parse_reply(Code, <<?OK, Rest/binary>>) when Code =:= ?PUT; Code =:= ?DEL -> {reply, ok, Rest};
-%% The copy keeps a small value from holding on to all that came with it.
+%% Copy the value, or it would keep the whole received binary from being garbage collected.
 parse_reply(_, <<?OK, Size:32, Value:Size/binary, Rest/binary>>) -> {reply, {ok, binary:copy(Value)}, Rest};
 parse_reply(_, <<?OK, Size:32, Start/binary>>) -> {missing, Size - byte_size(Start)};
 parse_reply(_, <<?OK, _/binary>>) -> {missing, 1};

@@ -7,7 +7,7 @@ connect(Options) ->
     {ok, Connection} = larder:start("localhost", list_to_integer(os:getenv("LARDER_BINARY_PORT")), Options),
     Connection.
 
-%% A connection, and the socket at its other end.
+%% Returns a connection to a fake server, and that server's socket.
 scripted() ->
     {ok, Listener} = gen_tcp:listen(0, [binary, {active, false}, {ip, loopback}, {nodelay, true}]),
     {ok, Port} = inet:port(Listener),

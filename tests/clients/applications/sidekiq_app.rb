@@ -2,7 +2,7 @@
 
 # Runs a plain, a delayed and a retried job through REDIS_URL, and prints their results. Start it with `sidekiq -r`.
 
-# Fails as often as it is told to.
+# A job that fails the given number of times before it succeeds.
 class Work
   include Sidekiq::Worker
   sidekiq_retry_in { 1 }

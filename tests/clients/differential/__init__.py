@@ -1,1 +1,1 @@
-"""The parts of the test that compares Larder with Redis."""
+"""The request generator and the reply comparison that test_differential.py uses."""

@@ -1,4 +1,4 @@
-"""Expands the templates of `requests` into commands.
+"""Expands the command templates of templates.py.
 
 A word of lower-case letters names a rule, and any other stands for itself. `(a|b)` is a choice and `[a]` may be left out.
 `(a)...` comes up to three times, and `(a)***` often enough to outgrow a packed collection. `;` ends a command.
@@ -11,7 +11,7 @@ REPEATS = {"...": (1, 1, 2, 3), "***": (20, 140, 600)}
 
 
 def parse(tokens):
-    """Takes tokens up to a closing bracket, and gives the choices: each a list of (word or choices, counts)."""
+    """Parses tokens up to a closing bracket into choices. Each is a list of (word or nested choices, repeat counts)."""
     choices = [[]]
     for token in tokens:
         if token in (")", "]"):

@@ -1,4 +1,4 @@
-"""Reads replies with their RESP types, and takes out of them what Redis leaves open or the docs list as different."""
+"""Reads RESP replies with their types, and removes what Redis leaves unspecified or the docs list as different."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ def read(stream):
     return Reply(kind + ("null" if kind in "$*" else ""), rest)
 
 
-def each(reply, change):
+def map_items(reply, change):
     return Reply(reply.kind, change(reply.body)) if isinstance(reply.body, list) else reply
 
 
@@ -28,25 +28,25 @@ def pairs(items):
 
 
 def unordered(reply, _command):
-    return each(reply, lambda items: sorted(items, key=repr))
+    return map_items(reply, lambda items: sorted(items, key=repr))
 
 
 def unordered_pairs(reply, _command):
-    return each(reply, lambda items: sorted(pairs(items), key=repr))
+    return map_items(reply, lambda items: sorted(pairs(items), key=repr))
 
 
-def picks(reply, command):
+def random_members(reply, command):
     is_flat = len(command) == 4 and reply.kind == "*" and all(item.kind == "$" for item in reply.body)
     return (unordered_pairs if is_flat else unordered)(reply, command)
 
 
 def scores_by_name(reply, _command):
-    return each(reply, lambda items: sorted((name, score.kind, float(score.body)) for name, score in pairs(items)))
+    return map_items(reply, lambda items: sorted((name, score.kind, float(score.body)) for name, score in pairs(items)))
 
 
-def page(reply, command):
+def scan_page(reply, command):
     order = {b"HSCAN": unordered_pairs, b"ZSCAN": scores_by_name}.get(command[0], unordered)
-    return each(reply, lambda items: [items[0], order(items[1], command)])
+    return map_items(reply, lambda items: [items[0], order(items[1], command)])
 
 
 def without_the_limits_name(reply, _command):
@@ -59,7 +59,7 @@ def time_left(reply, _command):
 
 def without_idle_times(reply, command):
     is_detailed = len(command) > 3
-    return each(reply, lambda rows: [row.body[:2] + row.body[3:] for row in rows]) if is_detailed else reply
+    return map_items(reply, lambda rows: [row.body[:2] + row.body[3:] for row in rows]) if is_detailed else reply
 
 
 def without_times_and_layout(reply, command):
@@ -68,20 +68,20 @@ def without_times_and_layout(reply, command):
         labels = [None, *(item.body for item in items)]
         return [without_times_and_layout(item, command) for item, label in zip(items, labels) if label not in hidden]
 
-    return "a time" if reply.kind == ":" and len(reply.body) == len("1700000000000") else each(reply, keep)
+    return "a time" if reply.kind == ":" and len(reply.body) == len("1700000000000") else map_items(reply, keep)
 
 
 def without_negative_zero(reply):
     if reply.body == b"-0":
         return Reply(reply.kind, b"0")
-    return each(reply, lambda items: [without_negative_zero(item) for item in items])
+    return map_items(reply, lambda items: [without_negative_zero(item) for item in items])
 
 
-LOOSE = {
+NORMALISERS = {
     **dict.fromkeys(["KEYS", "HKEYS", "HVALS", "SMEMBERS", "SUNION", "SINTER", "SDIFF"], unordered),
     **dict.fromkeys(["SPOP", "SRANDMEMBER", "GEOSEARCH", "GEORADIUS", "GEORADIUSBYMEMBER"], unordered),
-    **dict.fromkeys(["SCAN", "HSCAN", "SSCAN", "ZSCAN"], page),
-    **dict.fromkeys(["HRANDFIELD", "ZRANDMEMBER"], picks),
+    **dict.fromkeys(["SCAN", "HSCAN", "SSCAN", "ZSCAN"], scan_page),
+    **dict.fromkeys(["HRANDFIELD", "ZRANDMEMBER"], random_members),
     **dict.fromkeys(["TTL", "PTTL"], time_left),
     "SETRANGE": without_the_limits_name,
     "HGETALL": unordered_pairs,
@@ -91,16 +91,16 @@ LOOSE = {
 
 
 def is_exact(name):
-    return name not in LOOSE
+    return name not in NORMALISERS
 
 
 def normalised(commands, replies):
-    """One value for each of the commands, on which both servers must agree."""
+    """Yields the normalised reply to each command, on which both servers must agree."""
     queued = []
     for command, reply in zip(commands, replies, strict=True):
         if reply == ("+", b"QUEUED"):
             queued.append(command)
         if command == [b"EXEC"]:
-            yield each(reply, lambda items: list(normalised(queued, items)))
+            yield map_items(reply, lambda items: list(normalised(queued, items)))
         else:
-            yield LOOSE.get(command[0].decode(), lambda reply, _: reply)(without_negative_zero(reply), command)
+            yield NORMALISERS.get(command[0].decode(), lambda reply, _: reply)(without_negative_zero(reply), command)

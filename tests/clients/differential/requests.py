@@ -14,7 +14,7 @@ LARGEST_ID = f"{2**64 - 1}-{2**64 - 1}"
 EDGE_INTEGERS = [2**63 - 1, 2**63, -(2**63) + 1, -(2**63), 2**31, 2**32, "01", "+1", " 1", "1.5", "", "x"]
 EDGE_SCORES = ["inf", "-inf", "nan", "1e17", "-1e18", "1e308", "1e400", "1e-7", "0.1", 2**53 + 1, "0x10", " 1", "", "x"]
 
-# For each rule, the usual words and the rare ones.
+# For each rule that a template can name, its usual values and its rare ones.
 RULES = {
     **{kind: ([f"{kind}:1", f"{kind}:1", f"{kind}:2"], KEYS) for kind in TYPES},
     "key": (KEYS, ["absent"]),
@@ -24,7 +24,7 @@ RULES = {
     "value": (NAMES, ["v" * 300, "w" * 3000, "x" * 20000, 2**63 - 1, "1.50"]),
     "serial": (range(200), range(200, 900)),
     "int": ([*range(-3, 7), -1, 0, 100, -100], EDGE_INTEGERS),
-    # Redis lets a stream's counters overflow.
+    # Like "int" but without the largest integer, since Redis lets a stream's counters overflow.
     "total": ([*range(-3, 7), -1, 0, 100, -100], [2**62, *EDGE_INTEGERS[1:]]),
     "count": (range(-300, 300), [2**62, "x"]),
     "offset": (range(40), [-1, 5000, 2**40, "#1", "x"]),
@@ -54,7 +54,7 @@ class Requests:
         self.newest_id = 1
 
     def next(self, family):
-        """A few commands that leave the connection out of any transaction."""
+        """Returns the commands of one request. Any transaction among them is complete."""
         form = self.random.choices([self._plain, self._transaction, self._script], [8, 1, 1])[0]
         return [[str(word).encode() for word in command] for command in form(family)]
 
@@ -78,7 +78,7 @@ class Requests:
         return commands
 
     def _malformed(self, command):
-        # Cut short, these would wait for long, pick at random or stop at a cursor.
+        # Without their later arguments these commands would block for long, pick at random or return a cursor.
         if command[0].startswith(("BL", "BR", "BZ")) or command[0].endswith(("SPOP", "RANDMEMBER", "FIELD", "SCAN")):
             return command[:1]
         return self.random.choice([command[: self.random.randint(1, len(command))], [*command, "EXTRA"]])

@@ -1,7 +1,7 @@
 """The commands to try, by family, in the notation of `grammar`.
 
-No reply or effect may depend on the clock or on chance. So deadlines that stay are absolute and far off, streams get
-explicit ids, and a random pick takes all or nothing.
+No reply or effect may depend on the clock or on chance. So lasting deadlines are absolute and far off, streams get
+explicit ids, and a random pick asks for all members or none.
 """
 
 STRINGS = """
@@ -26,7 +26,7 @@ BITFIELD string INCRBY u1 9000 1 OVERFLOW FAIL ((SET|INCRBY) width offset count)
 BITFIELD_RO string (GET width offset)...
 """
 
-# Apart from the strings, since a HyperLogLog with stray bytes in it is a listed difference.
+# HyperLogLogs have their own keys, since Larder is documented to differ on one that a string command has altered.
 COUNTERS = """
 PFADD counter [(name)...|(serial)***]
 PFCOUNT (counter)...
@@ -34,7 +34,7 @@ PFMERGE (counter)...
 (DEL|TYPE) counter
 """
 
-# After a number that was out of range, Redis's SORT refuses all numbers until something clears errno, as a scan does.
+# After an out-of-range number, Redis's SORT refuses all numbers until errno is cleared. The SSCAN before it does that.
 KEYS = """
 (DEL|UNLINK|EXISTS|TOUCH) (key)...
 (TYPE|PERSIST|EXPIRETIME|PEXPIRETIME|TTL|PTTL) key
@@ -101,7 +101,7 @@ SINTERCARD (1 set|2 set set|int set) [LIMIT int]
 SSCAN set 0 COUNT 100000 [MATCH pattern]
 """
 
-# Ranges by name are defined only where all scores are equal, so they have a key of their own.
+# Lexicographic ranges are defined only if all scores are equal, so they use a key of their own, NAMES.
 SORTED_SETS = """
 ZADD zset [NX|XX] [GT|LT] [CH] [INCR] (score name)...
 ZADD zset ((score name)...|(serial serial)***)
@@ -163,7 +163,7 @@ FAMILIES = [
     for family in (STRINGS, COUNTERS, KEYS, HASHES, LISTS, SETS, SORTED_SETS, PLACES, STREAMS)
 ]
 
-# Each gets one of the commands above as its ARGV.
+# Each script gets one of the commands above as its ARGV.
 SCRIPTS = [
     "return redis.call(unpack(ARGV))",
     "return redis.pcall(unpack(ARGV))",

@@ -1,4 +1,4 @@
-"""What a measure is given, and the table of samples that it gives back."""
+"""The options that each benchmark gets, and the table of samples that it returns."""
 
 from dataclasses import dataclass, field
 from html import escape
@@ -7,7 +7,7 @@ from statistics import median
 
 
 @dataclass(frozen=True)
-class Study:
+class Options:
     names: list[str]
     rounds: int
     seconds: float
@@ -57,7 +57,7 @@ class Table:
 
 
 def cell(samples: list[float]) -> str:
-    """The median, and half the distance between the extremes as a share of it."""
+    """Formats the median, and half the range of the samples as a percentage of the median."""
     if not samples:
         return ""
     middle = median(samples)

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 
 import pytest
 import redis
-from conftest import BINARY, PATIENCE, Larder
+from conftest import BINARY, TIMEOUT, Larder
 
-FAR = 4102444800123
+FAR_FUTURE = 4102444800123
 
 
 @contextmanager
 def real_redis(directory, *flags):
-    """Loads and saves dump.rdb in the directory. It is reached by a socket file there, and has no port."""
+    """Runs Redis on a Unix socket in `directory`, where it also keeps dump.rdb. Yields a function that connects."""
     socket = directory / "redis.sock"
     command = ["redis-server", "--port", "0", "--unixsocket", socket, "--dir", directory, "--save", "", *flags]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
@@ -33,10 +33,10 @@ def larder_on(directory):
 
 
 def fill(connect):
-    """Every type in each of Redis's encodings."""
+    """Stores every type in each of Redis's encodings."""
     client = connect()
     client.mset({"text": "v", "number": -70000, "empty": "", b"\xff\x00": b"\x00\xff", "compressible": "ab" * 50_000})
-    client.set("volatile", "v", pxat=FAR)
+    client.set("volatile", "v", pxat=FAR_FUTURE)
     for size in (3, 700):
         client.rpush(f"list:{size}", *range(size), "text", "x" * 10_000)
         client.sadd(f"integers:{size}", *range(-1, size))
@@ -48,7 +48,7 @@ def fill(connect):
         client.xgroup_create(f"stream:{size}", "group", 0)
         client.xreadgroup("group", "consumer", {f"stream:{size}": ">"}, count=2)
         client.xdel(f"stream:{size}", "3-1")
-        client.pexpireat(f"hash:{size}", FAR)
+        client.pexpireat(f"hash:{size}", FAR_FUTURE)
     client.xgroup_create("stream:empty", "group", "$", mkstream=True)
     connect(15).set("text", "elsewhere")
 
@@ -80,7 +80,7 @@ def contents(connect):
 
 
 def refusal(*words):
-    result = subprocess.run([BINARY, *words], capture_output=True, text=True, timeout=PATIENCE, check=False)
+    result = subprocess.run([BINARY, *words], capture_output=True, text=True, timeout=TIMEOUT, check=False)
     assert result.returncode == 1, result.stderr
     return result.stderr
 
@@ -137,24 +137,24 @@ def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
             return dump.read_bytes()
 
         connect().set("key", "the value")
-        sound = saved()
+        intact = saved()
         connect(16).set("key", "v")
         high = saved()
         connect().function_load("#!lua name=library\nredis.register_function('f', function() return 1 end)")
         functions = saved()
     empty.mkdir()
-    for spoiled, cause in [
-        (sound.replace(b"the value", b"the vAlue"), "its checksum is wrong"),
-        (sound[:-12], 'at the key "key", it ends in the middle'),
-        (sound + b"*1\r\n", "it goes on after its end"),
-        (b"REDIS0099" + sound[9:], "RDB version 99"),
-        (sound.replace(b"\x00\x03key", b"\x07\x03key"), "a module's value"),
-        (sound.replace(b"\x00\x03key", b"\x18\x03key"), "members have deadlines"),
+    for damaged, cause in [
+        (intact.replace(b"the value", b"the vAlue"), "its checksum is wrong"),
+        (intact[:-12], 'at the key "key", it ends in the middle'),
+        (intact + b"*1\r\n", "it goes on after its end"),
+        (b"REDIS0099" + intact[9:], "RDB version 99"),
+        (intact.replace(b"\x00\x03key", b"\x07\x03key"), "a module's value"),
+        (intact.replace(b"\x00\x03key", b"\x18\x03key"), "members have deadlines"),
         (b"port 6379\n", "not an RDB file"),
         (high, "a database above 15"),
         (functions, "a library of functions"),
     ]:
-        dump.write_bytes(spoiled)
+        dump.write_bytes(damaged)
         assert cause in refusal("import", dump, "--data-dir", new)
         assert cause in refusal("import", dump, "--data-dir", empty)
         assert not new.exists()
