@@ -1,21 +1,21 @@
-//! Passwords, what a client may do without one, protected mode and HTTP.
+//! Access control: passwords, what an unauthenticated client may do, protected mode, and HTTP sent to a data port.
 
 use super::Harness;
-use super::harness::{encode, settings};
+use super::harness::{pipeline, settings};
 use crate::clients::Dialect;
 use crate::config::Setting;
 use crate::protocol::protected_mode_error;
 
 const NOAUTH: &str = "-NOAUTH Authentication required.\r\n";
-const WRONGPASS: &str = "-WRONGPASS invalid username-password pair or user is disabled.\r\n";
+pub const WRONGPASS: &str = "-WRONGPASS invalid username-password pair or user is disabled.\r\n";
 
-fn locked() -> Harness {
+fn with_password() -> Harness {
     Harness::with("requirepass sesame")
 }
 
 #[test]
 fn nothing_runs_before_the_right_password() {
-    let larder = locked();
+    let larder = with_password();
     let client = larder.resp();
     client.says("SET k v").hears(NOAUTH).sends("PING\r\n").hears(NOAUTH);
     for guess in ["sesam", "sesame!", "Sesame", "\"sesame\\x00\"", "\"\"", "bob sesame"] {
@@ -29,7 +29,7 @@ fn nothing_runs_before_the_right_password() {
 
 #[test]
 fn hello_authenticates_or_changes_nothing() {
-    let larder = locked();
+    let larder = with_password();
     let client = larder.resp();
     assert!(client.says("HELLO 3").reply().starts_with("-NOAUTH HELLO must be called with"));
     client.says("HELLO 3 AUTH default wrong SETNAME a").hears(WRONGPASS);
@@ -41,17 +41,17 @@ fn hello_authenticates_or_changes_nothing() {
 
 #[test]
 fn a_large_request_may_follow_the_password_at_once() {
-    let (larder, value) = (locked(), "v".repeat(100_000));
-    let pipeline = ["AUTH sesame", &format!("SET k {value}"), "DEL a b c d e f g h i j k"].map(encode).concat();
-    larder.resp().sends(pipeline).hears("+OK\r\n+OK\r\n:1\r\n");
-    let pipeline = format!("set x 0 0 8\r\nu sesame\r\nset k 0 0 100000\r\n{value}\r\n");
-    larder.memcached().sends(pipeline).hears("STORED\r\nSTORED\r\n");
+    let (larder, value) = (with_password(), "v".repeat(100_000));
+    let requests = pipeline(&["AUTH sesame", &format!("SET k {value}"), "DEL a b c d e f g h i j k"]);
+    larder.resp().sends(requests).hears("+OK\r\n+OK\r\n:1\r\n");
+    let requests = format!("set x 0 0 8\r\nu sesame\r\nset k 0 0 100000\r\n{value}\r\n");
+    larder.memcached().sends(requests).hears("STORED\r\nSTORED\r\n");
 }
 
 #[test]
 fn a_client_without_the_password_may_send_little() {
-    let larder = locked();
-    for (client, request, objection) in [
+    let larder = with_password();
+    for (client, request, error) in [
         (larder.resp(), "*11\r\n".into(), "-ERR Protocol error: unauthenticated multibulk length\r\n"),
         (larder.resp(), "*1\r\n$9000\r\n".into(), "-ERR Protocol error: unauthenticated bulk length\r\n"),
         (larder.resp(), "*1\r\n$9000000\r\n".into(), "-ERR Protocol error: unauthenticated bulk length\r\n"),
@@ -59,18 +59,18 @@ fn a_client_without_the_password_may_send_little() {
         (larder.memcached(), "set k 0 0 9000\r\n".into(), "CLIENT_ERROR unauthenticated\r\n"),
         (larder.memcached(), format!("get {}", "k ".repeat(5000)), "CLIENT_ERROR unauthenticated\r\n"),
     ] {
-        assert!(client.sends(request).hears(objection).is_closed());
+        assert!(client.sends(request).hears(error).is_closed());
     }
-    let chatty = larder.resp();
-    assert_eq!(chatty.sends("PING x\r\n".repeat(2000)).reply().matches(NOAUTH).count(), 1024);
-    assert!(chatty.is_closed());
+    let client = larder.resp();
+    assert_eq!(client.sends("PING x\r\n".repeat(2000)).reply().matches(NOAUTH).count(), 1024);
+    assert!(client.is_closed());
 }
 
 #[test]
 fn reset_brings_the_limit_back() {
-    let larder = locked();
-    let pipeline = ["AUTH sesame", "RESET", &format!("SET k {}", "v".repeat(9000))].map(encode).concat();
-    larder.resp().sends(pipeline).hears("+OK\r\n+RESET\r\n-ERR Protocol error: unauthenticated bulk length\r\n");
+    let larder = with_password();
+    let requests = pipeline(&["AUTH sesame", "RESET", &format!("SET k {}", "v".repeat(9000))]);
+    larder.resp().sends(requests).hears("+OK\r\n+RESET\r\n-ERR Protocol error: unauthenticated bulk length\r\n");
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn the_password_is_neither_shown_nor_quoted() {
 
 #[test]
 fn memcached_text_clients_authenticate_with_a_set() {
-    let larder = locked();
+    let larder = with_password();
     let client = larder.memcached();
     for request in ["get k\r\n", "mn\r\n", "version\r\n", "flush_all noreply\r\n", "add k 0 0 8\r\nu sesame\r\n"] {
         client.sends(request).hears("CLIENT_ERROR unauthenticated\r\n");
@@ -154,7 +154,7 @@ fn an_http_request_is_closed_before_its_body_runs() {
         (Dialect::Frame, &frame),
         (Dialect::Typed, "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\nv\r\n"),
     ] {
-        // The first of these puts the body at the start of a frame.
+        // A path of 494 bytes makes the HTTP head exactly one frame long, so that the body is a valid frame.
         for (method, path_len) in [("POST", 494), ("GET", 0), ("PUT", 3000), ("POST", 70_000)] {
             let request = format!("{method} /{} HTTP/1.1\r\n\r\n{body}", "a".repeat(path_len));
             assert!(larder.connect(dialect).sends(request).is_closed(), "{dialect:?} {method}");

@@ -1,15 +1,15 @@
-//! For lack of memory or disk, a transaction or a script makes all of its writes or none.
+//! A transaction or script that runs out of memory or disk space is rolled back, and leaves none of its writes.
 
 use super::Harness;
-use super::harness::{Peer, bulk, encode};
+use super::harness::{Peer, bulk, pipeline};
 
 const ABORTED: &str = "-EXECABORT Transaction discarded because of: ";
 
-/// Asks for more than Lua may have.
-const OVERREACH: &str = "string.rep('x', 1e8)";
+/// A Lua expression that allocates more memory than scripts may use.
+const EXHAUST_LUA: &str = "string.rep('x', 1e8)";
 
 fn transact(client: &Peer, commands: &[&str]) -> String {
-    client.sends(["MULTI"].iter().chain(commands).flat_map(encode).collect::<Vec<_>>()).reply();
+    client.sends(pipeline(&[&["MULTI"], commands].concat())).reply();
     client.says("EXEC").reply()
 }
 
@@ -17,7 +17,7 @@ fn eval(client: &Peer, script: &str) -> String {
     client.says(format!("EVAL \"{script}\" 0")).reply()
 }
 
-/// A server that refuses a further megabyte.
+/// A server with less than a megabyte of room left.
 fn nearly_full() -> Harness {
     let larder = Harness::with("maxmemory-policy noeviction");
     let (client, mut number) = (larder.resp(), 0);
@@ -61,7 +61,7 @@ fn a_transaction_that_outgrows_its_estimate_is_discarded() {
 }
 
 #[test]
-fn an_error_of_a_commands_own_takes_nothing_back() {
+fn a_command_error_rolls_nothing_back() {
     let larder = Harness::new();
     let client = larder.resp();
     assert!(transact(&client, &["SET k v", "INCR k", "SET j v"]).starts_with("*3\r\n+OK\r\n-ERR value is not"));
@@ -70,30 +70,30 @@ fn an_error_of_a_commands_own_takes_nothing_back() {
 }
 
 #[test]
-fn a_script_that_lua_has_no_memory_for_takes_back_its_transaction() {
+fn a_script_that_exhausts_lua_memory_rolls_back_its_transaction() {
     let larder = Harness::new();
     let client = larder.resp();
-    assert!(eval(&client, &format!("redis.call('SET', 'k', 'v'); {OVERREACH}")).contains("not enough memory"));
-    assert!(transact(&client, &["SET k v", &format!("EVAL \"{OVERREACH}\" 0")]).starts_with(ABORTED));
+    assert!(eval(&client, &format!("redis.call('SET', 'k', 'v'); {EXHAUST_LUA}")).contains("not enough memory"));
+    assert!(transact(&client, &["SET k v", &format!("EVAL \"{EXHAUST_LUA}\" 0")]).starts_with(ABORTED));
     client.says("EXISTS k").hears(":0\r\n");
 }
 
 #[test]
-fn nobody_hears_of_writes_that_were_taken_back() {
+fn nobody_is_notified_of_writes_that_were_rolled_back() {
     let larder = Harness::with("notify-keyspace-events KA");
     let [client, watcher, waiter, subscriber] = [(); 4].map(|()| larder.resp());
     watcher.says("WATCH k").hears("+OK\r\n");
     waiter.says("BLPOP list 0");
     subscriber.says("PSUBSCRIBE *").reply();
     let writes = "redis.call('SET', 'k', 'v'); redis.call('RPUSH', 'list', 'a'); redis.call('PUBLISH', 'news', 'x')";
-    assert!(eval(&client, &format!("{writes}; {OVERREACH}")).contains("not enough memory"));
+    assert!(eval(&client, &format!("{writes}; {EXHAUST_LUA}")).contains("not enough memory"));
     waiter.hears("");
     subscriber.hears("");
     assert_eq!(transact(&watcher, &["PING"]), "*1\r\n+PONG\r\n");
 }
 
 #[test]
-fn a_value_that_was_taken_back_has_its_flags_and_token() {
+fn a_rollback_restores_the_flags_and_cas_token() {
     let larder = Harness::new();
     let (client, memcached) = (larder.resp(), larder.memcached());
     for len in [10, 100_000] {
@@ -102,21 +102,21 @@ fn a_value_that_was_taken_back_has_its_flags_and_token() {
         for write in
             ["'SET', 'k', 'new'", "'APPEND', 'k', 'more'", "'PERSIST', 'k'", "'RENAME', 'k', 'j'", "'FLUSHALL'"]
         {
-            eval(&client, &format!("redis.call({write}); {OVERREACH}"));
+            eval(&client, &format!("redis.call({write}); {EXHAUST_LUA}"));
             assert!(memcached.says("mg k c f t v\r\n").reply() == before, "{write}");
         }
     }
 }
 
 #[test]
-fn a_loop_over_a_few_keys_needs_little_memory_to_be_taken_back() {
+fn a_loop_over_a_few_keys_needs_little_memory_to_roll_back() {
     let larder = nearly_full();
     let client = larder.resp();
     eval(&client, "for n = 1, 300 do redis.call('HSET', 'h', n, n) end; redis.call('SETRANGE', 'bits', 30000, 'x')");
-    // Each turn replaces 15 kB, which would come to more than all the memory.
-    let turn = "redis.call('SET', 's', v); redis.call('HSET', 'h', 1, v .. n); redis.call('SETRANGE', 'bits', 0, v)";
-    let script = format!("local v = string.rep('v', 5000); for n = 1, 1200 do {turn} end");
-    assert!(eval(&client, &format!("{script}; {OVERREACH}")).contains("not enough memory"));
+    // Each iteration replaces 15 kB, so an undo record for every write would exceed the memory limit.
+    let body = "redis.call('SET', 's', v); redis.call('HSET', 'h', 1, v .. n); redis.call('SETRANGE', 'bits', 0, v)";
+    let script = format!("local v = string.rep('v', 5000); for n = 1, 1200 do {body} end");
+    assert!(eval(&client, &format!("{script}; {EXHAUST_LUA}")).contains("not enough memory"));
     client.says("HGET h 1").hears(bulk("1")).says("GETRANGE bits 0 0").hears(bulk("\0"));
     assert_eq!(eval(&client, &script), "$-1\r\n");
 }
@@ -130,7 +130,7 @@ fn a_full_server_can_be_emptied_and_filled_in_one_transaction() {
 }
 
 #[test]
-fn a_disk_that_fills_up_halfway_takes_back_the_script() {
+fn a_disk_that_fills_up_halfway_rolls_back_the_script() {
     for durability in ["everysec", "lazy"] {
         let larder = Harness::on_disk(&format!("max-disk 16mb maxmemory 64mb durability {durability}"));
         let client = larder.resp();

@@ -1,32 +1,19 @@
-//! Several requests, or several connections, in one run.
-
-use std::sync::Arc;
+//! Batches: several requests or connections in one call of the runner, which prefetches their keys before any runs.
 
 use super::Harness;
-use super::harness::{encode, settings};
-use crate::clients::{ConnectionInfo, Dialect, Notifier};
-use crate::instance::Instance;
-use crate::protocol::{BatchEntry, ProtocolState, Runner};
-use crate::time::Clock;
+use super::harness::{add_client, encode, instance, pipeline};
+use crate::clients::Dialect;
+use crate::protocol::{BatchEntry, Runner};
 
 #[test]
 fn a_reply_that_fills_the_output_leaves_later_connections_for_the_next_run() {
-    let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
-    let [mut first, mut second] = [(); 2].map(|()| {
-        let connection =
-            ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 8 };
-        ProtocolState::new(instance.add_client(connection, Arc::new(Notifier::new(|| ()))))
-    });
+    let instance = instance("");
+    let [mut first, mut second] = [(); 2].map(|()| add_client(&instance, Dialect::Resp));
     let large = [encode(format!("SET k {}", "v".repeat(100_000))), b"GET k\r\n".into()].concat();
-    let mut lanes = [BatchEntry::new(&mut first, &large, None), BatchEntry::new(&mut second, b"PING\r\n", None)];
+    let mut batch = [BatchEntry::new(&mut first, &large, None), BatchEntry::new(&mut second, b"PING\r\n", None)];
     let mut runner = Runner::new(&instance, 0, 1);
-    assert_eq!(runner.run(&mut lanes), 1);
+    assert_eq!(runner.run(&mut batch), 1);
     assert!(runner.output.ends_with(b"v\r\n"));
-}
-
-/// When these arrive together, their keys are all prefetched before the first runs.
-fn pipeline(commands: &[&str]) -> Vec<u8> {
-    commands.iter().flat_map(encode).collect()
 }
 
 #[test]
@@ -40,7 +27,7 @@ fn a_prefetched_key_is_looked_up_again_after_it_was_removed_or_moved() {
 }
 
 #[test]
-fn a_prefetched_key_is_not_taken_for_its_namesake_in_another_database() {
+fn a_prefetched_key_is_not_mistaken_for_the_same_name_in_another_database() {
     let larder = Harness::new();
     let client = larder.resp();
     client.sends(pipeline(&["SET k 0", "SELECT 1", "SET k 1"])).hears("+OK\r\n".repeat(3));
@@ -49,7 +36,7 @@ fn a_prefetched_key_is_not_taken_for_its_namesake_in_another_database() {
     client.sends(pipeline(&["SWAPDB 0 2", "GET k"])).hears("+OK\r\n$-1\r\n");
 }
 
-/// A flush ends a window, so only in a transaction does it run between a key's prefetch and its use.
+/// A flush ends the prefetch window, so only inside a transaction can it run between a key's prefetch and its use.
 #[test]
 fn a_prefetched_key_is_gone_after_a_flush() {
     for flush in ["FLUSHALL", "FLUSHDB"] {

@@ -1,7 +1,7 @@
 //! Commands on the bits of a string.
 
 use super::Harness;
-use super::sketch::sketch;
+use super::shorthand::resp;
 
 #[test]
 fn setting_a_bit_lengthens_the_string_and_keeps_its_deadline() {
@@ -20,10 +20,10 @@ fn ranges_count_in_bytes_or_in_bits() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says(format!(r#"SET k "{}\xf0\xff""#, r"\xff".repeat(40))).hears("+OK\r\n");
-    client.says("BITCOUNT k").says("BITCOUNT k -2 -2").says("BITCOUNT k 3 329 BIT").hears(sketch(":332 :4 :323"));
-    client.says("BITCOUNT k 5 2").says("BITCOUNT k 1 3 bit").says("BITCOUNT none").hears(sketch(":0 :3 :0"));
-    client.says("BITPOS k 0").says("BITPOS k 1 325 -1 BIT").says("BITPOS none 1").hears(sketch(":324 :328 :-1"));
-    client.says("BITPOS k 0 -1").says("BITPOS k 0 -1 -1").hears(sketch(":336 :-1"));
+    client.says("BITCOUNT k").says("BITCOUNT k -2 -2").says("BITCOUNT k 3 329 BIT").hears(resp(":332 :4 :323"));
+    client.says("BITCOUNT k 5 2").says("BITCOUNT k 1 3 bit").says("BITCOUNT none").hears(resp(":0 :3 :0"));
+    client.says("BITPOS k 0").says("BITPOS k 1 325 -1 BIT").says("BITPOS none 1").hears(resp(":324 :328 :-1"));
+    client.says("BITPOS k 0 -1").says("BITPOS k 0 -1 -1").hears(resp(":336 :-1"));
     client.says("BITCOUNT k 0").hears("-ERR syntax error\r\n");
 }
 
@@ -44,13 +44,11 @@ fn bitop_pads_short_operands_with_zeros() {
 fn a_field_wraps_saturates_or_fails() {
     let larder = Harness::new();
     let client = larder.resp();
-    client.says("BITFIELD k SET i5 #3 15 INCRBY i5 15 1 GET u5 15").hears(sketch("[:0 :-16 :16]"));
-    client.says("BITFIELD k OVERFLOW SAT INCRBY i5 15 -1 SET u4 0 -1 GET u4 0").hears(sketch("[:-16 :0 :15]"));
-    client.says("BITFIELD k OVERFLOW FAIL INCRBY u2 78 4").says("STRLEN k").hears(sketch("[nil] :10"));
-    client
-        .says("BITFIELD k SET i64 99 9223372036854775807 INCRBY i64 99 1")
-        .hears(sketch("[:0 :-9223372036854775808]"));
-    client.says("BITFIELD_RO none GET u8 0").says("EXISTS none").hears(sketch("[:0] :0"));
+    client.says("BITFIELD k SET i5 #3 15 INCRBY i5 15 1 GET u5 15").hears(resp("[:0 :-16 :16]"));
+    client.says("BITFIELD k OVERFLOW SAT INCRBY i5 15 -1 SET u4 0 -1 GET u4 0").hears(resp("[:-16 :0 :15]"));
+    client.says("BITFIELD k OVERFLOW FAIL INCRBY u2 78 4").says("STRLEN k").hears(resp("[nil] :10"));
+    client.says("BITFIELD k SET i64 99 9223372036854775807 INCRBY i64 99 1").hears(resp("[:0 :-9223372036854775808]"));
+    client.says("BITFIELD_RO none GET u8 0").says("EXISTS none").hears(resp("[:0] :0"));
     client.says("BITFIELD_RO k SET u8 0 1").hears("-ERR BITFIELD_RO only supports the GET subcommand\r\n");
 }
 

@@ -1,9 +1,9 @@
-//! The queues that all blocking commands wait in, seen through `BZPOPMIN`.
+//! The wait queues that all blocking commands share, tested mostly through `BZPOPMIN`.
 
 use std::time::Duration;
 
 use super::Harness;
-use super::harness::{bulk, encode};
+use super::harness::{WRONG_TYPE, bulk, pipeline};
 
 const MILLI: Duration = Duration::from_millis(1);
 
@@ -48,14 +48,14 @@ fn waiters_are_served_before_any_later_command_touches_the_key() {
         ("EVAL \"return redis.call('LPOP', 'k')\" 0", "$-1"),
     ] {
         waiter.says("FLUSHALL").hears("+OK\r\n").says("BLPOP k 1");
-        other.sends([encode("LPUSH k a"), encode(later)].concat()).hears(format!(":1\r\n{reply}\r\n"));
+        other.sends(pipeline(&["LPUSH k a", later])).hears(format!(":1\r\n{reply}\r\n"));
         waiter.hears(&element);
     }
     waiter.says("BLPOP k 1");
     other.says("LPUSH k a").hears(":1\r\n");
     larder.memcached().says("delete k\r\n").hears("NOT_FOUND\r\n");
     waiter.hears(&element).says("XREAD BLOCK 0 STREAMS s $");
-    other.sends([encode("XADD s MAXLEN 1 1 f first"), encode("XADD s MAXLEN 1 2 f second")].concat());
+    other.sends(pipeline(&["XADD s MAXLEN 1 1 f first", "XADD s MAXLEN 1 2 f second"]));
     assert!(waiter.reply().contains("first"));
 }
 
@@ -92,7 +92,7 @@ fn a_timeout_is_exact_however_often_the_waiter_is_woken() {
     waiter.hears("");
     larder.advance(MILLI);
     waiter.hears("*-1\r\n+PONG\r\n");
-    waiter.says("BZPOPMIN k 1").hears("-WRONGTYPE Operation against a key holding the wrong kind of value\r\n");
+    waiter.says("BZPOPMIN k 1").hears(WRONG_TYPE);
     waiter.says("BZPOPMIN k -1").hears("-ERR timeout is negative\r\n");
     waiter.says("BZPOPMIN k soon").hears("-ERR timeout is not a float or out of range\r\n");
 }
@@ -131,9 +131,6 @@ fn another_client_can_see_and_end_a_wait() {
     waiter.hears("*-1\r\n").says("WAIT 1 0").hears("");
     other.says("CLIENT UNBLOCK 1 ERROR").hears(":1\r\n");
     waiter.hears("-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n");
-    other
-        .says("CLIENT UNBLOCK 1")
-        .says("ZADD k 0 a")
-        .says("BZPOPMIN k 0")
-        .hears(format!(":0\r\n:1\r\n{}", popped("k", "a")));
+    other.says("CLIENT UNBLOCK 1").says("ZADD k 0 a").says("BZPOPMIN k 0");
+    other.hears(format!(":0\r\n:1\r\n{}", popped("k", "a")));
 }

@@ -1,11 +1,10 @@
-//! What must not change when an operator sets the clock.
+//! Timeouts and CAS tokens must not be affected when an operator sets the system clock.
 
 use std::time::Duration;
 
 use super::crashes::open;
-use super::harness::{ManualClient, settings};
+use super::harness::{ManualClient, instance};
 use crate::disk::simulated::Simulated;
-use crate::instance::Instance;
 use crate::time::{Clock, Time};
 
 const DAY: u64 = 86_400_000_000;
@@ -18,7 +17,7 @@ fn a_timeout_takes_as_long_whichever_way_the_clock_is_set() {
         (Some("CLIENT PAUSE 1000"), "SET k v", "+OK\r\n"),
     ] {
         for set in [u64::wrapping_sub, u64::wrapping_add] {
-            let larder = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
+            let larder = instance("");
             let mut client = ManualClient::to(&larder);
             wait.inspect(|wait| assert_eq!(ManualClient::to(&larder).ask(wait), "+OK\r\n"));
             assert_eq!(client.ask(waiting), "");
@@ -32,7 +31,7 @@ fn a_timeout_takes_as_long_whichever_way_the_clock_is_set() {
 }
 
 #[test]
-fn no_token_is_given_again_after_a_restart_with_the_clock_set_back() {
+fn no_cas_token_is_reused_after_a_restart_with_the_clock_set_back() {
     let (clock, mut disk, mut tokens) = (Clock::manual(), Simulated::default(), Vec::new());
     let start = clock.now();
     for _ in 0..3 {
@@ -41,7 +40,7 @@ fn no_token_is_given_again_after_a_restart_with_the_clock_set_back() {
         let mut client = ManualClient::memcached(&larder);
         for _ in 0..3 {
             clock.advance(Duration::from_secs(5));
-            // Nothing that has the token is left in the log.
+            // The key is deleted at once, so recovery cannot learn the token from a live item.
             let reply = client.ask("ms k 1 c\r\nv\r\nmd k q\r\n");
             tokens.push(reply.trim_start_matches("HD c").trim_end().parse::<u64>().unwrap());
         }

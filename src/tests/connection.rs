@@ -1,11 +1,10 @@
-//! The commands about connections.
+//! The commands about connections, such as `HELLO`, `SELECT`, `RESET` and `CLIENT`.
 
 use std::time::Duration;
 
 use super::Harness;
+use super::access::WRONGPASS;
 use crate::clients::Dialect;
-
-const WRONG_PASSWORD: &str = "-WRONGPASS invalid username-password pair or user is disabled.\r\n";
 
 #[test]
 fn ping_and_echo_give_back_their_argument() {
@@ -54,7 +53,7 @@ fn a_refused_hello_changes_nothing() {
     client.says("HELLO 4").hears("-NOPROTO unsupported protocol version\r\n");
     client.says("HELLO three").hears("-ERR Protocol version is not an integer or out of range\r\n");
     client.says("HELLO 3 SETNAME web AUTH default").hears("-ERR Syntax error in HELLO option 'AUTH'\r\n");
-    client.says("HELLO 3 SETNAME web AUTH bob any").hears(WRONG_PASSWORD);
+    client.says("HELLO 3 SETNAME web AUTH bob any").hears(WRONGPASS);
     client.says("CLIENT GETNAME").hears("$-1\r\n");
 }
 
@@ -64,7 +63,7 @@ fn without_a_password_only_the_default_user_exists() {
     let client = larder.resp();
     assert!(client.says("AUTH any").reply().starts_with("-ERR AUTH <password> called without any password"));
     client.says("AUTH default any").hears("+OK\r\n");
-    client.says("AUTH bob any").hears(WRONG_PASSWORD);
+    client.says("AUTH bob any").hears(WRONGPASS);
     client.says("AUTH a b c").hears("-ERR syntax error\r\n");
 }
 
@@ -107,7 +106,7 @@ fn clients_of_other_protocols_are_listed_and_can_be_killed() {
 }
 
 #[test]
-fn a_label_cannot_forge_a_field_or_take_much_memory() {
+fn a_client_name_cannot_inject_a_field_or_take_much_memory() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("CLIENT SETNAME web").hears("+OK\r\n");

@@ -1,14 +1,14 @@
-//! What each protocol says when the data directory is full, failing or slow.
+//! What each protocol replies when the data directory's disk is full, failing or slow.
 
 use super::Harness;
-use super::crashes::{self, Local, Reply, Wire};
+use super::crashes::{self, LocalClient, Reply, RespClient};
 use crate::clients::Dialect;
 use crate::disk::simulated::{Outage, Simulated};
 use crate::time::Clock;
 
 const FULL: &str = "cannot write to the data directory: No space left on device (os error 28)";
 
-/// A server whose disk has no room for any write, and whose key `k` is `old`.
+/// A server whose disk has no room for any write, and whose key `k` has the value `old`.
 fn full() -> Harness {
     let larder = Harness::on_disk("max-items 1");
     larder.change_disk(|disk| disk.capacity = Some(2 << 20));
@@ -81,12 +81,12 @@ fn a_set_that_is_too_large_drops_an_old_value_that_is_on_a_slow_disk() {
 fn a_key_that_left_memory_again_is_fetched_again_but_not_for_ever() {
     let disk = Simulated::default();
     let instance = crashes::open(disk.clone(), &Clock::manual(), "max-items 1", 1).unwrap();
-    let (mut client, mut fetches) = (Local::to(&instance), 0);
+    let (mut client, mut fetches) = (LocalClient::to(&instance), 0);
     ["SET k v", "SET other v"].into_iter().for_each(|command| drop(client.run(command)));
     disk.0.lock().is_slow = true;
     client.after_fetch = Box::new(|| {
         fetches += 1;
-        Local::to(&instance).run(&format!("SET pusher:{fetches} v"));
+        LocalClient::to(&instance).run(&format!("SET pusher:{fetches} v"));
     });
     assert_eq!(client.run("GET k"), Reply::Bulk(b"v".into()));
     drop(client);

@@ -1,4 +1,4 @@
-//! The docs' tables are the server's own. `UPDATE_DOCS=1 cargo test docs` rewrites them.
+//! Checks the docs' tables of settings and commands against the server's. `UPDATE_DOCS=1 cargo test docs` updates them.
 
 use std::collections::BTreeMap;
 use std::path::Path;

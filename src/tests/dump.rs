@@ -1,10 +1,10 @@
 //! `DUMP` and `RESTORE`.
 
 use super::Harness;
-use super::sketch::sketch;
+use super::shorthand::resp;
 use crate::rdb::payload;
 
-// What Redis 7.0 dumped: the string 300, a compressed list, and a stream with a deleted entry and a pending one.
+// Payloads dumped by Redis 7.0: the string 300, a compressed list, and a stream with a deleted and a pending entry.
 const NUMBER: &[u8] = b"\x00\xc1,\x01\n\x00\x95Ba\xf2e\x82\\\x10";
 const LIST: &[u8] =
     b"\x12\x01\x02\xc3\x1a<\x12<\0\0\0\x04\0\x81a\x02\xdf\xfb\x02\xf2p\x11\x01\x04\xa8a\xe0\x1e\0\x01)\xff\
@@ -20,7 +20,7 @@ fn restore(key_and_ttl: &str, payload: &[u8], options: &str) -> String {
     format!("RESTORE {key_and_ttl} \"{escaped}\" {options}")
 }
 
-fn sealed(body: &[u8]) -> Vec<u8> {
+fn with_footer(body: &[u8]) -> Vec<u8> {
     [body, &payload::footer(body)].concat()
 }
 
@@ -30,8 +30,8 @@ fn payloads_of_redis_are_restored() {
     let client = larder.resp();
     client.says(restore("n 0", NUMBER, "")).says("DUMP n").hears([b"+OK\r\n$14\r\n", NUMBER, b"\r\n"].concat());
     client.says(restore("l 0", LIST, "")).says(restore("x 0", STREAM, "")).hears("+OK\r\n+OK\r\n");
-    client.says("LRANGE l 0 -1").hears(sketch(&format!("[a -5 70000 {}]", "a".repeat(40))));
-    client.says("XRANGE x - +").says("XPENDING x g").hears(sketch("[[1-1 [f v]] [2-0 [g 7]]] [:1 1-1 1-1 [[c 1]]]"));
+    client.says("LRANGE l 0 -1").hears(resp(&format!("[a -5 70000 {}]", "a".repeat(40))));
+    client.says("XRANGE x - +").says("XPENDING x g").hears(resp("[[1-1 [f v]] [2-0 [g 7]]] [:1 1-1 1-1 [[c 1]]]"));
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn only_a_payload_that_redis_7_0_cannot_read_has_a_later_version() {
             client.says("DEL k").reply();
             client.says(format!("XADD k 1-1 {pair}")).reply();
             let reply = client.says("DUMP k").reply_bytes();
-            // The version's two bytes come before the checksum and the line end.
+            // The version's two bytes come before the eight of the checksum and the reply's CRLF.
             assert_eq!(reply[reply.len() - 12], version, "{len} for {target}");
         }
     }
@@ -96,15 +96,13 @@ fn options_say_what_to_replace_and_for_how_long() {
 fn a_bad_payload_leaves_the_key_alone() {
     let larder = Harness::new();
     let client = larder.resp();
-    client
-        .says("SET k v")
-        .says(restore("k 0", &LIST[1..], "REPLACE"))
-        .hears("+OK\r\n-ERR DUMP payload version or checksum are wrong\r\n");
+    client.says("SET k v").says(restore("k 0", &LIST[1..], "REPLACE"));
+    client.hears("+OK\r\n-ERR DUMP payload version or checksum are wrong\r\n");
     let (empty_set, repeated_member, endless_string) = (b"\x02\0", b"\x02\x02\x01a\x01a", b"\0\x81\x7f\0\0\0\0\0\0\0");
     for body in [&[][..], empty_set, repeated_member, endless_string, &STREAM[..90]] {
-        client.says(restore("k 0", &sealed(body), "REPLACE")).hears("-ERR Bad data format\r\n");
+        client.says(restore("k 0", &with_footer(body), "REPLACE")).hears("-ERR Bad data format\r\n");
     }
-    client.says("GET k").hears(sketch("v"));
+    client.says("GET k").hears(resp("v"));
 }
 
 #[test]
@@ -115,7 +113,7 @@ fn no_damaged_byte_brings_the_server_down() {
         for at in 0..body.len() {
             let mut damaged = body.to_vec();
             damaged[at] ^= 1 << (at % 8);
-            let reply = client.says(restore("k 0", &sealed(&damaged), "REPLACE")).reply();
+            let reply = client.says(restore("k 0", &with_footer(&damaged), "REPLACE")).reply();
             assert!(["+OK\r\n", "-ERR Bad data format\r\n"].contains(&&*reply), "{reply}");
         }
     }

@@ -1,4 +1,4 @@
-//! Each policy does what its name says, at the memory limit and at `max-items`.
+//! Each eviction policy picks the keys that its name says, both at `maxmemory` and at `max-items`.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::stats::Counter;
 use crate::tests::harness::settings;
 use crate::time::{Clock, Deadline};
 
-/// About 1100 keys fit, by either limit.
+/// A keyspace that holds about 1100 keys, whether `maxmemory` or `max-items` is the limit.
 struct Cache<'k> {
     instance: &'k Instance,
     db: Db<'k>,
@@ -18,7 +18,7 @@ struct Cache<'k> {
 }
 
 fn at_both_limits(policy: &str, test: impl Fn(&mut Cache)) {
-    // A policy that cannot always evict leaves more of the memory free.
+    // A policy that cannot always evict keeps more memory in reserve, so it gets smaller values to fit as many.
     let value_len = if policy.starts_with("all") || policy == "auto" { 9000 } else { 7000 };
     for (limit, value_len) in [("maxmemory 16mb", value_len), ("max-items 1100", 10)] {
         let instance = Instance::new(settings(&format!("{limit} maxmemory-policy {policy}")), Clock::manual(), [1; 4]);
@@ -29,22 +29,22 @@ fn at_both_limits(policy: &str, test: impl Fn(&mut Cache)) {
 }
 
 impl Cache<'_> {
-    fn pass(&mut self, time: Duration) {
+    fn advance(&mut self, time: Duration) {
         self.instance.clock.advance(time);
         self.db.read_clock();
     }
 
     fn store(&mut self, mut keys: Range<u32>, seconds: impl Fn(u32) -> Option<u32>) -> Result<()> {
         keys.try_for_each(|key| {
-            self.pass(Duration::from_micros(100));
+            self.advance(Duration::from_micros(100));
             let deadline = seconds(key).map(|seconds| Deadline(self.db.now().millis() + u64::from(seconds) * 1000));
             self.db
                 .request(|db| db.set(&key.to_be_bytes(), &self.value, Attributes::with_deadline(deadline), Event::SET))
         })
     }
 
-    /// Stores new keys from `first` on until `count` have been evicted.
-    fn displace(&mut self, count: u64, first: u32, seconds: fn(u32) -> Option<u32>) {
+    /// Stores new keys, numbered from `first`, until `count` keys have been evicted.
+    fn store_until_evicted(&mut self, count: u64, first: u32, seconds: fn(u32) -> Option<u32>) {
         for key in (first..).take_while(|_| self.instance.stats.total(Counter::Evictions) < count) {
             self.store(key..key + 1, seconds).unwrap();
         }
@@ -52,7 +52,7 @@ impl Cache<'_> {
 
     fn read(&mut self, keys: Range<u32>) {
         for key in keys {
-            self.pass(Duration::from_micros(100));
+            self.advance(Duration::from_micros(100));
             self.db.request(|db| db.get(&key.to_be_bytes()).map(drop)).unwrap();
         }
     }
@@ -82,11 +82,8 @@ fn auto_keeps_what_is_reused_through_a_scan() {
 #[test]
 fn auto_gives_up_what_was_only_overwritten_and_later_what_was_once_hot() {
     let instance = Instance::new(settings(""), Clock::manual(), [1; 4]);
-    let mut cache = Cache {
-        db: Db::new(&instance.keyspace, instance.stats.of_thread(0), 1),
-        instance: &instance,
-        value: vec![0; 9000],
-    };
+    let db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+    let mut cache = Cache { instance: &instance, db, value: vec![0; 9000] };
     cache.store(0..600, FOREVER).unwrap();
     cache.read(0..400);
     cache.store(400..4000, FOREVER).unwrap();
@@ -102,7 +99,7 @@ fn lru_drops_what_was_used_longest_ago_however_often() {
             cache.store(0..800, AN_HOUR).unwrap();
             (0..5).for_each(|_| cache.read(400..800));
             cache.read(0..400);
-            cache.displace(360, 800, AN_HOUR);
+            cache.store_until_evicted(360, 800, AN_HOUR);
             assert!(cache.percent_kept(0..400) >= 80 && cache.percent_kept(400..600) <= 10);
         });
     }
@@ -141,7 +138,7 @@ fn random_spares_neither_the_used_nor_the_new() {
 fn volatile_ttl_drops_the_nearest_deadlines() {
     at_both_limits("volatile-ttl", |cache| {
         cache.store(0..800, |key| Some(5000 - key)).unwrap();
-        cache.displace(360, 800, |_| Some(9000));
+        cache.store_until_evicted(360, 800, |_| Some(9000));
         assert!(cache.percent_kept(0..300) >= 85 && cache.percent_kept(600..800) <= 10);
     });
 }
@@ -174,7 +171,7 @@ fn expired_keys_go_before_live_ones() {
     for policy in ["auto", "allkeys-lru", "noeviction"] {
         at_both_limits(policy, |cache| {
             cache.store(0..900, |key| (key % 2 == 1).then_some(1)).unwrap();
-            cache.pass(Duration::from_secs(2));
+            cache.advance(Duration::from_secs(2));
             cache.store(900..1300, FOREVER).unwrap();
             assert_eq!(cache.instance.stats.total(Counter::Evictions), 0);
         });
@@ -185,7 +182,7 @@ fn expired_keys_go_before_live_ones() {
 fn expired_keys_go_without_being_asked_for() {
     at_both_limits("auto", |cache| {
         cache.store(0..900, |key| (key % 3 > 0).then_some(1)).unwrap();
-        cache.pass(Duration::from_secs(2));
+        cache.advance(Duration::from_secs(2));
         while cache.db.tidy() {}
         assert_eq!(cache.db.populations()[0].keys, 300);
     });

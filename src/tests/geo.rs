@@ -1,7 +1,7 @@
-//! Commands on places. The figures are those that Redis 7.0 gives.
+//! The geospatial commands. The expected numbers are those that Redis 7.0 gives.
 
 use super::Harness;
-use super::sketch::sketch;
+use super::shorthand::resp;
 
 const CAPITALS: &str = "GEOADD g -0.1276 51.5072 london 2.3522 48.8566 paris 13.405 52.52 berlin";
 
@@ -9,14 +9,11 @@ const CAPITALS: &str = "GEOADD g -0.1276 51.5072 london 2.3522 48.8566 paris 13.
 fn a_place_is_a_score() {
     let larder = Harness::new();
     let client = larder.resp();
-    client
-        .says(CAPITALS)
-        .says("ZSCORE g london")
-        .says("GEOHASH g london rome")
-        .hears(sketch(":3 2163557714838307 [gcpvj0e54w0 nil]"));
-    client.says("GEOPOS g paris rome").hears(sketch("[[2.35219806432723999 48.8565995303492997] nils]"));
-    client.says("GEODIST g london paris KM").says("GEODIST g london rome").hears(sketch("343.6268 nil"));
-    client.says("GEOADD g NX CH 0 0 london").says("GEOADD g XX CH 0 0 london 0 0 rome").hears(sketch(":0 :1"));
+    client.says(CAPITALS).says("ZSCORE g london").says("GEOHASH g london rome");
+    client.hears(resp(":3 2163557714838307 [gcpvj0e54w0 nil]"));
+    client.says("GEOPOS g paris rome").hears(resp("[[2.35219806432723999 48.8565995303492997] nils]"));
+    client.says("GEODIST g london paris KM").says("GEODIST g london rome").hears(resp("343.6268 nil"));
+    client.says("GEOADD g NX CH 0 0 london").says("GEOADD g XX CH 0 0 london 0 0 rome").hears(resp(":0 :1"));
     client.says("GEOADD g 0 86 pole").hears("-ERR invalid longitude,latitude pair 0.000000,86.000000\r\n");
     client.says("HELLO 3").reply();
     client.says("GEOPOS g paris").hears("*1\r\n*2\r\n,2.35219806432723999\r\n,48.8565995303492997\r\n");
@@ -26,13 +23,10 @@ fn a_place_is_a_score() {
 fn searches_find_what_is_in_a_circle_or_a_box() {
     let larder = Harness::new();
     let client = larder.resp();
-    client
-        .says(CAPITALS)
-        .says("GEOSEARCH g FROMMEMBER paris BYRADIUS 900 km")
-        .hears(sketch(":3 [paris berlin london]"));
-    client.says("GEOSEARCH g FROMLONLAT 0 50 BYBOX 400 400 km ASC").hears(sketch("[london paris]"));
-    client.says("GEORADIUSBYMEMBER_RO g paris 900 km DESC COUNT 1 WITHDIST").hears(sketch("[[berlin 877.7111]]"));
-    client.says("GEORADIUS g 13 52 1e300 mi COUNT 1").says("GEORADIUS none 0 0 1 m").hears(sketch("[berlin] []"));
+    client.says(CAPITALS).says("GEOSEARCH g FROMMEMBER paris BYRADIUS 900 km").hears(resp(":3 [paris berlin london]"));
+    client.says("GEOSEARCH g FROMLONLAT 0 50 BYBOX 400 400 km ASC").hears(resp("[london paris]"));
+    client.says("GEORADIUSBYMEMBER_RO g paris 900 km DESC COUNT 1 WITHDIST").hears(resp("[[berlin 877.7111]]"));
+    client.says("GEORADIUS g 13 52 1e300 mi COUNT 1").says("GEORADIUS none 0 0 1 m").hears(resp("[berlin] []"));
     client.says("GEORADIUS g 0 0 1 m ANY").hears("-ERR the ANY argument requires COUNT argument\r\n");
 }
 
@@ -40,12 +34,9 @@ fn searches_find_what_is_in_a_circle_or_a_box() {
 fn a_search_can_store_places_or_distances() {
     let larder = Harness::new();
     let client = larder.resp();
-    client
-        .says(CAPITALS)
-        .says("GEORADIUS g 0 51 99 km STORE t")
-        .says("GEOHASH t london")
-        .hears(sketch(":3 :1 [gcpvj0e54w0]"));
+    client.says(CAPITALS).says("GEORADIUS g 0 51 99 km STORE t").says("GEOHASH t london");
+    client.hears(resp(":3 :1 [gcpvj0e54w0]"));
     client.says("GEOSEARCHSTORE t g FROMMEMBER paris BYRADIUS 400 km STOREDIST").hears(":2\r\n");
-    client.says("ZRANGE t 343 344 BYSCORE").hears(sketch("[london]"));
-    client.says("GEORADIUS g 0 0 1 m STORE t").says("EXISTS t").hears(sketch(":0 :0"));
+    client.says("ZRANGE t 343 344 BYSCORE").hears(resp("[london]"));
+    client.says("GEORADIUS g 0 0 1 m STORE t").says("EXISTS t").hears(resp(":0 :0"));
 }

@@ -11,12 +11,8 @@ fn fields_are_set_read_and_removed() {
     let client = larder.resp();
     client.says("HSET h a 1 b 2 a 33").hears(":2\r\n").says("HMSET h b 4").hears("+OK\r\n");
     client.says("HSET h c 1 d").hears("-ERR wrong number of arguments for 'hset' command\r\n");
-    client
-        .says("HSETNX h a 5")
-        .says("HEXISTS h c")
-        .says("HSTRLEN h a")
-        .says("HLEN h")
-        .hears(":0\r\n:0\r\n:2\r\n:2\r\n");
+    client.says("HSETNX h a 5").says("HEXISTS h c").says("HSTRLEN h a").says("HLEN h");
+    client.hears(":0\r\n:0\r\n:2\r\n:2\r\n");
     client.says("HGET h a").hears(bulk("33")).says("HMGET h c b").hears("*2\r\n$-1\r\n$1\r\n4\r\n");
     assert_eq!(bulks_in(&client.says("HKEYS h").says("HVALS h").reply()), ["a", "b", "33", "4"]);
     client.says("HDEL h a a c b").hears(":2\r\n").says("EXISTS h").hears(":0\r\n").says("HGETALL h").hears("*0\r\n");

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use super::Harness;
-use super::harness::bulk;
+use super::harness::{OK, bulk};
 
-const OK: &str = "+OK\r\n";
 const YES: &str = ":1\r\n";
 const NO: &str = ":0\r\n";
 
@@ -32,7 +31,7 @@ fn rename_carries_the_deadline_and_needs_its_source() {
 }
 
 #[test]
-fn a_copy_of_a_large_hash_is_its_own() {
+fn a_copy_of_a_large_hash_is_independent_of_the_original() {
     let larder = Harness::new();
     let client = larder.resp();
     let fields: String = (0..300).map(|n| format!(" f{n} v")).collect();
@@ -93,7 +92,7 @@ fn expire_treats_no_deadline_as_the_latest() {
 }
 
 #[test]
-fn object_tells_of_use_without_counting_as_it() {
+fn object_reports_accesses_without_counting_as_one() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("SET k 12").hears(OK);

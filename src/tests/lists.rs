@@ -4,20 +4,20 @@ use std::time::Duration;
 
 use super::Harness;
 use super::harness::WRONG_TYPE;
-use super::sketch::sketch;
+use super::shorthand::resp;
 
 #[test]
 fn elements_go_on_and_come_off_at_both_ends() {
     let larder = Harness::new();
     let client = larder.resp();
-    client.says("LPUSHX l a").says("RPUSHX l a").says("EXISTS l").hears(sketch(":0 :0 :0"));
-    client.says("LPUSH l b a").says("RPUSH l 007 -7").says("RPUSHX l z").hears(sketch(":2 :4 :5"));
+    client.says("LPUSHX l a").says("RPUSHX l a").says("EXISTS l").hears(resp(":0 :0 :0"));
+    client.says("LPUSH l b a").says("RPUSH l 007 -7").says("RPUSHX l z").hears(resp(":2 :4 :5"));
     client.says("LLEN l").says("TYPE l").hears(":5\r\n+list\r\n");
-    client.says("LPOP l").says("RPOP l 2").says("LPOP l 0").hears(sketch("a [z -7] []"));
-    client.says("LPOP l 9").says("EXISTS l").hears(sketch("[b 007] :0"));
-    client.says("LPOP l").says("LPOP l 1").hears(sketch("nil nils"));
+    client.says("LPOP l").says("RPOP l 2").says("LPOP l 0").hears(resp("a [z -7] []"));
+    client.says("LPOP l 9").says("EXISTS l").hears(resp("[b 007] :0"));
+    client.says("LPOP l").says("LPOP l 1").hears(resp("nil nils"));
     client.says("HELLO 3").reply();
-    client.says("LPOP l").says("LPOP l 1").hears(sketch("_ _"));
+    client.says("LPOP l").says("LPOP l 1").hears(resp("_ _"));
 }
 
 #[test]
@@ -25,11 +25,11 @@ fn negative_indexes_count_from_the_back() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("RPUSH l a b c d").hears(":4\r\n");
-    client.says("LINDEX l -1").says("LINDEX l 4").says("LINDEX l -5").hears(sketch("d nil nil"));
-    client.says("LRANGE l -9223372036854775808 9223372036854775807").hears(sketch("[a b c d]"));
-    client.says("LRANGE l 1 -2").says("LRANGE l 2 1").says("LRANGE l 0 -5").hears(sketch("[b c] [] []"));
+    client.says("LINDEX l -1").says("LINDEX l 4").says("LINDEX l -5").hears(resp("d nil nil"));
+    client.says("LRANGE l -9223372036854775808 9223372036854775807").hears(resp("[a b c d]"));
+    client.says("LRANGE l 1 -2").says("LRANGE l 2 1").says("LRANGE l 0 -5").hears(resp("[b c] [] []"));
     client.says("LSET l -2 x").says("LTRIM l 1 -2").hears("+OK\r\n+OK\r\n");
-    client.says("LRANGE l 0 -1").hears(sketch("[b x]"));
+    client.says("LRANGE l 0 -1").hears(resp("[b x]"));
     client.says("LTRIM l 5 9").says("EXISTS l").hears("+OK\r\n:0\r\n");
 }
 
@@ -38,19 +38,19 @@ fn elements_are_found_by_value() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("RPUSH l x 1 x 01 x").hears(":5\r\n");
-    client.says("LPOS l x RANK 2").says("LPOS l 01").says("LPOS l y").hears(sketch(":2 :3 nil"));
-    client.says("LPOS l x RANK -1 COUNT 2").says("LPOS l x COUNT 0 MAXLEN 3").hears(sketch("[:4 :2] [:0 :2]"));
-    client.says("LINSERT l AFTER 1 y").says("LINSERT l BEFORE z y").hears(sketch(":6 :-1"));
-    client.says("LINSERT none BEFORE z y").says("LREM l -2 x").hears(sketch(":0 :2"));
-    client.says("LRANGE l 0 -1").hears(sketch("[x 1 y 01]"));
+    client.says("LPOS l x RANK 2").says("LPOS l 01").says("LPOS l y").hears(resp(":2 :3 nil"));
+    client.says("LPOS l x RANK -1 COUNT 2").says("LPOS l x COUNT 0 MAXLEN 3").hears(resp("[:4 :2] [:0 :2]"));
+    client.says("LINSERT l AFTER 1 y").says("LINSERT l BEFORE z y").hears(resp(":6 :-1"));
+    client.says("LINSERT none BEFORE z y").says("LREM l -2 x").hears(resp(":0 :2"));
+    client.says("LRANGE l 0 -1").hears(resp("[x 1 y 01]"));
 }
 
 #[test]
 fn lmpop_takes_from_the_first_list_that_exists() {
     let larder = Harness::new();
     let client = larder.resp();
-    client.says("RPUSH b 1 2 3").says("RPUSH c 4").hears(sketch(":3 :1"));
-    client.says("LMPOP 3 a b c RIGHT COUNT 2").says("LMPOP 1 a LEFT").hears(sketch("[b [3 2]] nils"));
+    client.says("RPUSH b 1 2 3").says("RPUSH c 4").hears(resp(":3 :1"));
+    client.says("LMPOP 3 a b c RIGHT COUNT 2").says("LMPOP 1 a LEFT").hears(resp("[b [3 2]] nils"));
 }
 
 #[test]
@@ -59,17 +59,17 @@ fn a_move_that_is_refused_loses_nothing() {
     let client = larder.resp();
     client.says("RPUSH l a b").says("SET s v").hears(":2\r\n+OK\r\n");
     client.says("LMOVE l s LEFT LEFT").hears(WRONG_TYPE);
-    client.says("RPOPLPUSH none s").says("RPOPLPUSH l m").says("LMOVE l m LEFT RIGHT").hears(sketch("nil b a"));
-    client.says("EXISTS l").says("LRANGE m 0 -1").hears(sketch(":0 [b a]"));
+    client.says("RPOPLPUSH none s").says("RPOPLPUSH l m").says("LMOVE l m LEFT RIGHT").hears(resp("nil b a"));
+    client.says("EXISTS l").says("LRANGE m 0 -1").hears(resp(":0 [b a]"));
 }
 
 #[test]
 fn rotating_a_list_of_one_keeps_its_deadline() {
     let larder = Harness::new();
     let client = larder.resp();
-    client.says("RPUSH l a").says("EXPIRE l 10").says("RPOPLPUSH l l").hears(sketch(":1 :1 a"));
+    client.says("RPUSH l a").says("EXPIRE l 10").says("RPOPLPUSH l l").hears(resp(":1 :1 a"));
     larder.advance(Duration::from_secs(4));
-    client.says("TTL l").says("LLEN l").hears(sketch(":6 :1"));
+    client.says("TTL l").says("LLEN l").hears(resp(":6 :1"));
 }
 
 #[test]
@@ -78,9 +78,9 @@ fn a_list_keeps_its_order_as_it_grows_large_and_small_again() {
     let client = larder.resp();
     let numbers = |range: std::ops::Range<u32>| range.map(|n| format!("job{n} ")).collect::<String>();
     client.says(format!("RPUSH l {}", numbers(0..2000))).hears(":2000\r\n");
-    client.says("LRANGE l 500 1499").hears(sketch(&format!("[{}]", numbers(500..1500))));
-    client.says("LPOP l 1997").hears(sketch(&format!("[{}]", numbers(0..1997))));
-    client.says("LRANGE l 0 -1").hears(sketch("[job1997 job1998 job1999]"));
+    client.says("LRANGE l 500 1499").hears(resp(&format!("[{}]", numbers(500..1500))));
+    client.says("LPOP l 1997").hears(resp(&format!("[{}]", numbers(0..1997))));
+    client.says("LRANGE l 0 -1").hears(resp("[job1997 job1998 job1999]"));
 }
 
 #[test]
@@ -88,7 +88,7 @@ fn bad_arguments_are_named() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("RPUSH l a").hears(":1\r\n");
-    for (request, complaint) in [
+    for (request, error) in [
         ("LPOP l -1", "value is out of range, must be positive"),
         ("RPOP l 1 2", "wrong number of arguments for 'rpop' command"),
         ("LSET none 0 a", "no such key"),
@@ -100,7 +100,7 @@ fn bad_arguments_are_named() {
         ("LMPOP 9223372036854775807 l LEFT", "syntax error"),
         ("LMPOP 1 l LEFT COUNT 0", "count should be greater than 0"),
     ] {
-        client.says(request).hears(format!("-ERR {complaint}\r\n"));
+        client.says(request).hears(format!("-ERR {error}\r\n"));
     }
 }
 
@@ -113,11 +113,11 @@ fn blocked_pops_are_served_in_the_order_that_they_came() {
     third.says("BRPOP l 0").hears("");
     producer.says("RPUSH l a b c").hears(":3\r\n");
     third.hears("");
-    first.hears(sketch("[l a]"));
-    second.hears(sketch("[l [c b]]"));
+    first.hears(resp("[l a]"));
+    second.hears(resp("[l [c b]]"));
     third.hears("");
     producer.says("RPUSH l d").hears(":1\r\n");
-    third.hears(sketch("[l d]"));
+    third.hears(resp("[l d]"));
 }
 
 #[test]
@@ -127,9 +127,9 @@ fn a_blocked_move_feeds_the_next_blocked_client() {
     mover.says("BLMOVE a b LEFT RIGHT 0").hears("");
     worker.says("BRPOPLPUSH b c 0").hears("");
     producer.says("RPUSH a job").hears(":1\r\n");
-    mover.hears(sketch("job"));
-    worker.hears(sketch("job"));
-    producer.says("EXISTS a b").says("LRANGE c 0 -1").hears(sketch(":0 [job]"));
+    mover.hears(resp("job"));
+    worker.hears(resp("job"));
+    producer.says("EXISTS a b").says("LRANGE c 0 -1").hears(resp(":0 [job]"));
 }
 
 #[test]
@@ -140,7 +140,7 @@ fn a_blocked_move_to_the_wrong_type_leaves_the_element_to_the_next() {
     worker.says("BLPOP l 0").hears("");
     producer.says("SET s v").says("RPUSH l job").hears("+OK\r\n:1\r\n");
     mover.hears(WRONG_TYPE);
-    worker.hears(sketch("[l job]"));
+    worker.hears(resp("[l job]"));
 }
 
 #[test]
@@ -151,6 +151,6 @@ fn a_wait_ends_on_time_or_at_once_in_a_script() {
     larder.advance(Duration::from_millis(1499));
     client.hears("");
     larder.advance(Duration::from_millis(1));
-    client.hears(sketch("nils"));
-    client.says(r#"EVAL "return redis.call('BLMPOP', 0, 1, 'a', 'LEFT')" 0"#).hears(sketch("nil"));
+    client.hears(resp("nils"));
+    client.says(r#"EVAL "return redis.call('BLMPOP', 0, 1, 'a', 'LEFT')" 0"#).hears(resp("nil"));
 }

@@ -1,6 +1,8 @@
-//! Conversations with a server in this process, on a clock that the test moves.
+//! Tests that talk to a server inside the test process, on a clock that the test moves. See `harness` first.
 
 mod access;
+mod active_expiry;
+mod admin;
 mod atomicity;
 mod batches;
 mod bitmaps;
@@ -11,20 +13,17 @@ pub mod crashes;
 mod disk;
 mod docs;
 mod dump;
+mod error_stats;
 mod eviction;
-mod failures;
-mod fullness;
 mod geo;
 pub mod harness;
 mod hashes;
 mod hyperloglog;
-mod idling;
 mod keys;
 mod layers;
 mod lists;
 mod memcached;
-mod missing;
-mod oversight;
+mod memory_usage;
 mod pubsub;
 mod resp;
 mod scans;
@@ -32,8 +31,8 @@ mod scripting;
 mod scripting_libraries;
 mod server;
 mod sets;
+mod shorthand;
 mod simple;
-mod sketch;
 mod sort;
 mod sorted_sets;
 mod statistics;
@@ -41,5 +40,6 @@ mod streams;
 mod strings;
 mod suspension;
 mod transactions;
+mod unsupported;
 
 pub use harness::Harness;

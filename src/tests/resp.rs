@@ -1,4 +1,4 @@
-//! The framing of RESP, whatever the command.
+//! RESP parsing, independent of the command: pipelines, inline commands, protocol errors and size limits.
 
 use super::Harness;
 use super::harness::encode;
@@ -64,8 +64,7 @@ fn a_command_may_have_many_arguments_up_to_a_limit() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says(format!("PING{}", " a".repeat(5000))).hears("-ERR wrong number of arguments for 'ping' command\r\n");
-    client
-        .says(format!("PING{}", " a".repeat(33_000)))
-        .hears("-ERR too many arguments: this maxmemory allows 32768\r\n");
+    client.says(format!("PING{}", " a".repeat(33_000)));
+    client.hears("-ERR too many arguments: this maxmemory allows 32768\r\n");
     client.says("PING").hears("+PONG\r\n");
 }

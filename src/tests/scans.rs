@@ -1,11 +1,11 @@
-//! Walking keys and fields.
+//! `KEYS`, `SCAN` and `HSCAN`.
 
 use std::collections::HashSet;
 
 use super::Harness;
 use super::harness::bulks_in;
 
-/// Scans 300 names while others are added and then removed, and checks that each of the 300 comes once.
+/// Scans 300 names while other names are added and then removed, and asserts that each of the 300 is returned once.
 fn assert_scan_survives_resizing(scan: &str, add: &str, remove: &str) {
     let larder = Harness::new();
     let client = larder.resp();
@@ -56,11 +56,8 @@ fn bad_cursors_and_options_are_refused() {
     let client = larder.resp();
     client.says("HSET h f v").hears(":1\r\n");
     client.says("SCAN 18446744073709551616").says("HSCAN none x").hears("-ERR invalid cursor\r\n".repeat(2));
-    client
-        .says("SCAN 0 COUNT 0")
-        .says("SCAN 0 MATCH")
-        .says("HSCAN h 0 TYPE x")
-        .hears("-ERR syntax error\r\n".repeat(3));
+    client.says("SCAN 0 COUNT 0").says("SCAN 0 MATCH").says("HSCAN h 0 TYPE x");
+    client.hears("-ERR syntax error\r\n".repeat(3));
     client.says("SCAN 18446744073709551615").says("HSCAN none 0 WHAT").hears("*2\r\n$1\r\n0\r\n*0\r\n".repeat(2));
     client.says(format!("KEYS {}", "?".repeat(4097))).hears("-ERR the pattern is longer than 4096 bytes\r\n");
 }

@@ -88,9 +88,8 @@ fn read_only_scripts_cannot_write() {
     fails(&client, "#!lua flags=no-writes\nredis.call('publish', 'news', 1)", refusal);
     fails(&client, "#!lua flags=no-writes\nredis.call('pfcount', 'k')", refusal);
     fails(&client, "#!lua flags=fast\n", "Unexpected flag in script shebang: fast");
-    client
-        .says("EVAL_RO \"#!lua\\n\" 0")
-        .hears("-ERR Can not execute a script with write flag using *_ro command.\r\n");
+    client.says("EVAL_RO \"#!lua\\n\" 0");
+    client.hears("-ERR Can not execute a script with write flag using *_ro command.\r\n");
 }
 
 #[test]

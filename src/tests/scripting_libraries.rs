@@ -1,9 +1,9 @@
-//! The libraries that scripts use, against what Redis 7.0 answers.
+//! The Lua libraries that scripts can use. The expected results are those of Redis 7.0.
 
 use super::Harness;
 use super::scripting::{eval, fails};
 
-/// Each expression's values, as `tostring` shows them, separated by spaces.
+/// Evaluates each Lua expression, and compares its values, as `tostring` shows them and separated by spaces.
 #[track_caller]
 fn check(cases: &[(&str, &str)]) {
     let larder = Harness::new();

@@ -44,10 +44,8 @@ fn memory_usage_covers_the_key_and_the_value() {
     client.says(format!("SET key {}", "v".repeat(1000))).hears("+OK\r\n");
     let bytes: usize = client.says("MEMORY USAGE key SAMPLES 0").reply()[1..].trim().parse().unwrap();
     assert!((1003..1050).contains(&bytes), "{bytes}");
-    client
-        .says("MEMORY USAGE key SAMPLES -1")
-        .says("MEMORY USAGE key SAMPLES")
-        .hears("-ERR syntax error\r\n".repeat(2));
+    client.says("MEMORY USAGE key SAMPLES -1").says("MEMORY USAGE key SAMPLES");
+    client.hears("-ERR syntax error\r\n".repeat(2));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::Harness;
 use super::harness::{WRONG_TYPE, bulk, bulks_in};
-use super::sketch::sketch;
+use super::shorthand::resp;
 
 fn numbers(range: impl Iterator<Item = usize>) -> String {
     range.map(|number| format!(" {number}")).collect()
@@ -15,8 +15,8 @@ fn members_are_added_found_and_removed() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("SADD s 10 -2 9 10").says("SCARD s").says("SISMEMBER s 9").hears(":3\r\n:3\r\n:1\r\n");
-    client.says("SMISMEMBER s 09 -2").hears("*2\r\n:0\r\n:1\r\n").says("SMEMBERS s").hears(sketch("[-2 9 10]"));
-    client.says("SSCAN s 0 MATCH 1*").hears(sketch("[0 [10]]"));
+    client.says("SMISMEMBER s 09 -2").hears("*2\r\n:0\r\n:1\r\n").says("SMEMBERS s").hears(resp("[-2 9 10]"));
+    client.says("SSCAN s 0 MATCH 1*").hears(resp("[0 [10]]"));
     client.says("OBJECT ENCODING s").hears(bulk("intset"));
     client.says("SADD s x").hears(":1\r\n").says("OBJECT ENCODING s").hears(bulk("hashtable"));
     client.says("SREM s 9 9 10 -2 x y").says("EXISTS s").hears(":4\r\n:0\r\n");
@@ -40,7 +40,7 @@ fn a_move_checks_both_keys_before_it_changes_either() {
     client.says("SADD from a").says("SET text x").hears(":1\r\n+OK\r\n");
     client.says("SMOVE from text a").hears(WRONG_TYPE).says("SMOVE absent text a").hears(":0\r\n");
     client.says("SMOVE from from a").says("SMOVE from to b").says("EXISTS to").hears(":1\r\n:0\r\n:0\r\n");
-    client.says("SMOVE from to a").says("EXISTS from").hears(":1\r\n:0\r\n").says("SMEMBERS to").hears(sketch("[a]"));
+    client.says("SMOVE from to a").says("EXISTS from").hears(":1\r\n:0\r\n").says("SMEMBERS to").hears(resp("[a]"));
 }
 
 #[test]
@@ -61,9 +61,9 @@ fn sets_of_any_size_combine() {
     let client = larder.resp();
     client.says(format!("SADD all{}", numbers(0..400))).says(format!("SADD most{}", numbers(5..500))).reply();
     client.says("SADD few 1 7 900").says("SADD one 3").reply();
-    client.says("SINTER all most few").hears(sketch("[7]")).says("SINTER all absent").hears("*0\r\n");
-    client.says("SDIFFSTORE out all few most one").hears(":3\r\n").says("SMEMBERS out").hears(sketch("[0 2 4]"));
-    client.says("SUNION few one").hears(sketch("[1 3 7 900]")).says("SUNIONSTORE all all most few").hears(":501\r\n");
+    client.says("SINTER all most few").hears(resp("[7]")).says("SINTER all absent").hears("*0\r\n");
+    client.says("SDIFFSTORE out all few most one").hears(":3\r\n").says("SMEMBERS out").hears(resp("[0 2 4]"));
+    client.says("SUNION few one").hears(resp("[1 3 7 900]")).says("SUNIONSTORE all all most few").hears(":501\r\n");
     client.says("SINTERCARD 2 all most LIMIT 0").says("SINTERCARD 2 all most LIMIT 9").hears(":495\r\n:9\r\n");
     client.says("SINTERCARD 3 all most").hears("-ERR Number of keys can't be greater than number of args\r\n");
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Harness;
 use super::harness::{WRONG_TYPE, bulk};
-use super::sketch::sketch;
+use super::shorthand::resp;
 
 #[test]
 fn conditions_decide_which_scores_change() {
@@ -12,7 +12,7 @@ fn conditions_decide_which_scores_change() {
     let client = larder.resp();
     client.says("ZADD z XX 1 a").says("EXISTS z").says("ZADD z 5 a 5 b").hears(":0\r\n:0\r\n:2\r\n");
     client.says("ZADD z GT CH 6 a 4 b 1 c").says("ZADD z lt xx 7 a 2 b 0 d").hears(":2\r\n:0\r\n");
-    client.says("ZADD z NX 9 a").hears(":0\r\n").says("ZRANGE z 0 -1 WITHSCORES").hears(sketch("[c 1 b 2 a 6]"));
+    client.says("ZADD z NX 9 a").hears(":0\r\n").says("ZRANGE z 0 -1 WITHSCORES").hears(resp("[c 1 b 2 a 6]"));
     client.says("ZADD z GT INCR -1 a").hears("$-1\r\n").says("ZINCRBY z 0.1 d").hears(bulk("0.10000000000000001"));
     client.says("ZRANK z c").says("ZREVRANK z c").says("ZRANK z e").hears(":1\r\n:2\r\n$-1\r\n");
     client.says("ZREM z a b c d e").says("EXISTS z").hears(":4\r\n:0\r\n");
@@ -23,7 +23,7 @@ fn a_refused_command_changes_nothing() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("ZADD z inf a").hears(":1\r\n");
-    for (command, complaint) in [
+    for (command, error) in [
         ("ZADD z 1 b nan c", "value is not a valid float"),
         ("ZADD z 1 b 2", "syntax error"),
         ("ZADD z NX XX 1 b", "XX and NX options at the same time are not compatible"),
@@ -38,9 +38,9 @@ fn a_refused_command_changes_nothing() {
         ("ZDIFFSTORE z 1 z WEIGHTS 1", "syntax error"),
         ("ZMPOP 1 z MIN COUNT 0", "count should be greater than 0"),
     ] {
-        client.says(command).hears(format!("-ERR {complaint}\r\n"));
+        client.says(command).hears(format!("-ERR {error}\r\n"));
     }
-    client.says("ZSCAN z 0").hears(sketch("[0 [a inf]]"));
+    client.says("ZSCAN z 0").hears(resp("[0 [a inf]]"));
 }
 
 #[test]
@@ -61,17 +61,14 @@ fn ranges_are_the_same_in_a_small_set_and_a_large_one() {
             ("ZREVRANGEBYLEX z [011 (009", "011 010"),
             ("ZRANGEBYLEX z + +", ""),
         ] {
-            client.says(command).hears(sketch(&format!("[{members}]")));
+            client.says(command).hears(resp(&format!("[{members}]")));
         }
         client.says("ZCOUNT z 5 (8").says("ZLEXCOUNT z - [003").hears(":3\r\n:4\r\n");
-        client
-            .says("ZRANGESTORE out z 4 3 BYSCORE REV")
-            .hears(":2\r\n")
-            .says("ZRANGE out 0 9")
-            .hears(sketch("[003 004]"));
+        client.says("ZRANGESTORE out z 4 3 BYSCORE REV").hears(":2\r\n");
+        client.says("ZRANGE out 0 9").hears(resp("[003 004]"));
         client.says("ZREMRANGEBYRANK z 10 -1").hears(format!(":{}\r\n", len - 10));
         client.says("ZREMRANGEBYSCORE z (0 7").says("ZREMRANGEBYLEX z [009 +").hears(":7\r\n:1\r\n");
-        client.says("ZRANGE z 0 -1").hears(sketch("[000 008]"));
+        client.says("ZRANGE z 0 -1").hears(resp("[000 008]"));
     }
 }
 
@@ -80,12 +77,12 @@ fn sorted_and_plain_sets_combine_with_weights() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("ZADD z 2 a 3 b inf c").says("SADD s b c d").says("SET text x").reply();
-    client.says("ZUNION 2 z s WEIGHTS 0 -1 WITHSCORES").hears(sketch("[b -1 c -1 d -1 a 0]"));
-    client.says("ZINTER 2 z s AGGREGATE MAX WITHSCORES").hears(sketch("[b 3 c inf]"));
-    client.says("ZDIFF 2 s z WITHSCORES").hears(sketch("[d 1]")).says("ZINTERCARD 2 z s LIMIT 1").hears(":1\r\n");
+    client.says("ZUNION 2 z s WEIGHTS 0 -1 WITHSCORES").hears(resp("[b -1 c -1 d -1 a 0]"));
+    client.says("ZINTER 2 z s AGGREGATE MAX WITHSCORES").hears(resp("[b 3 c inf]"));
+    client.says("ZDIFF 2 s z WITHSCORES").hears(resp("[d 1]")).says("ZINTERCARD 2 z s LIMIT 1").hears(":1\r\n");
     client.says("ZUNIONSTORE z 2 z text").hears(WRONG_TYPE);
     client.says("ZINTERSTORE z 2 z z WEIGHTS 2 -1").hears(":3\r\n");
-    client.says("ZRANGE z 0 -1 WITHSCORES").hears(sketch("[c 0 a 2 b 3]"));
+    client.says("ZRANGE z 0 -1 WITHSCORES").hears(resp("[c 0 a 2 b 3]"));
 }
 
 #[test]
@@ -93,8 +90,8 @@ fn pops_take_from_either_end_of_the_first_set_that_exists() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("ZADD z 1 a 2 b 3 c 4 d").hears(":4\r\n");
-    client.says("ZPOPMAX z 2").hears(sketch("[d 4 c 3]")).says("ZPOPMIN z 0").hears("*0\r\n");
-    client.says("ZMPOP 2 absent z MIN COUNT 9").hears(sketch("[z [[a 1] [b 2]]]"));
+    client.says("ZPOPMAX z 2").hears(resp("[d 4 c 3]")).says("ZPOPMIN z 0").hears("*0\r\n");
+    client.says("ZMPOP 2 absent z MIN COUNT 9").hears(resp("[z [[a 1] [b 2]]]"));
     client.says("ZMPOP 1 z MAX").says("ZPOPMIN z").hears("*-1\r\n*0\r\n");
 }
 
@@ -118,8 +115,8 @@ fn blocked_pops_are_served_in_turn_or_time_out() {
     second.says("BZMPOP 0 1 z MIN COUNT 5").hears("");
     third.says("BZPOPMIN z 1.5").hears("");
     writer.says("ZADD z 1 a 2 b 3 c").hears(":3\r\n");
-    first.hears(sketch("[z c 3]"));
-    second.hears(sketch("[z [[a 1] [b 2]]]"));
+    first.hears(resp("[z c 3]"));
+    second.hears(resp("[z [[a 1] [b 2]]]"));
     third.hears("");
     larder.advance(Duration::from_secs(2));
     third.hears("*-1\r\n");

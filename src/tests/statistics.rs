@@ -1,9 +1,9 @@
-//! What `INFO` and `stats` tell of latencies, deadlines, scripts, and keys that nobody read.
+//! What `INFO` and `stats` report about latency, TTLs, cached scripts, and keys that were never read.
 
 use std::time::Duration;
 
 use super::Harness;
-use super::fullness::fill;
+use super::memory_usage::fill;
 use super::server::info;
 
 #[test]
@@ -72,7 +72,7 @@ fn keys_that_expire_unread_since_their_last_write_are_counted() {
     }
     client.says("MGET read rewritten").says("SET rewritten w EX 1").says("DEL deleted");
     larder.advance(Duration::from_secs(2));
-    larder.tidy();
+    larder.run_active_expiry();
     assert_eq!(["reclaimed", "expired_unfetched", "evicted_unfetched"].map(|name| memcached.stat(name)), [3, 2, 0]);
     memcached.says("stats reset\r\n").hears("RESET\r\n");
     assert_eq!(memcached.stat("expired_unfetched"), 0);

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::Harness;
 use super::harness::Peer;
-use super::sketch::sketch;
+use super::shorthand::resp;
 
-/// A client of a server whose stream `s` has the entries 1-0 to `count`-0, and a group `g` that has read none.
+/// Creates a stream `s` with the entries 1-0 to `count`-0 and a group `g` that has read none, and returns a client.
 fn with_entries(larder: &Harness, count: u32) -> Peer<'_> {
     let client = larder.resp();
     client.says("XGROUP CREATE s g 0 MKSTREAM").hears("+OK\r\n");
     for n in 1..=count {
-        client.says(format!("XADD s {n} n {n}")).hears(sketch(&format!("{n}-0")));
+        client.says(format!("XADD s {n} n {n}")).hears(resp(&format!("{n}-0")));
     }
     client
 }
@@ -20,65 +20,61 @@ fn with_entries(larder: &Harness, count: u32) -> Peer<'_> {
 fn ids_only_go_up() {
     let larder = Harness::new();
     let client = larder.resp();
-    client.says("XADD s NOMKSTREAM * a 1").says("EXISTS s").hears(sketch("nil :0"));
-    client.says("XADD s 0-* a 1").says("XADD s 5-* a 1").says("XADD s 5-* a 1").hears(sketch("0-1 5-0 5-1"));
-    client.says("XADD s * a 1").says("XADD s * a 1").hears(sketch("1800000000000-0 1800000000000-1"));
+    client.says("XADD s NOMKSTREAM * a 1").says("EXISTS s").hears(resp("nil :0"));
+    client.says("XADD s 0-* a 1").says("XADD s 5-* a 1").says("XADD s 5-* a 1").hears(resp("0-1 5-0 5-1"));
+    client.says("XADD s * a 1").says("XADD s * a 1").hears(resp("1800000000000-0 1800000000000-1"));
     client.says("XADD s 1900000000000-18446744073709551615 a 1").reply();
-    client.says("XADD s * a 1").hears(sketch("1900000000001-0"));
+    client.says("XADD s * a 1").hears(resp("1900000000001-0"));
     client.says("XSETID s 18446744073709551615-18446744073709551615").hears("+OK\r\n");
-    client
-        .says("XADD s * a 1")
-        .hears("-ERR The stream has exhausted the last possible ID, unable to add more items\r\n");
+    client.says("XADD s * a 1");
+    client.hears("-ERR The stream has exhausted the last possible ID, unable to add more items\r\n");
 }
 
 #[test]
 fn ranges_run_both_ways_and_may_leave_out_their_ends() {
     let larder = Harness::new();
     let client = with_entries(&larder, 4);
-    client.says("XRANGE s (1 + COUNT 2").hears(sketch("[[2-0 [n 2]] [3-0 [n 3]]]"));
-    client.says("XREVRANGE s (4-0 2").hears(sketch("[[3-0 [n 3]] [2-0 [n 2]]]"));
-    client.says("XRANGE s + -").says("XRANGE s - + COUNT 0").says("XRANGE none - +").hears(sketch("[] nils []"));
+    client.says("XRANGE s (1 + COUNT 2").hears(resp("[[2-0 [n 2]] [3-0 [n 3]]]"));
+    client.says("XREVRANGE s (4-0 2").hears(resp("[[3-0 [n 3]] [2-0 [n 2]]]"));
+    client.says("XRANGE s + -").says("XRANGE s - + COUNT 0").says("XRANGE none - +").hears(resp("[] nils []"));
 }
 
 #[test]
 fn an_emptied_stream_keeps_its_key_and_last_id() {
     let larder = Harness::new();
     let client = with_entries(&larder, 5);
-    client.says("XDEL s 5 5 9").says("XTRIM s MINID 2").says("XTRIM s MAXLEN ~ 2").hears(sketch(":1 :1 :0"));
-    client.says("XADD s MAXLEN 2 6 n 6").says("XLEN s").says("XTRIM s MAXLEN = 0").hears(sketch("6-0 :2 :2"));
+    client.says("XDEL s 5 5 9").says("XTRIM s MINID 2").says("XTRIM s MAXLEN ~ 2").hears(resp(":1 :1 :0"));
+    client.says("XADD s MAXLEN 2 6 n 6").says("XLEN s").says("XTRIM s MAXLEN = 0").hears(resp("6-0 :2 :2"));
     client.says("TYPE s").says("XADD s 6-* n 7").hears("+stream\r\n$3\r\n6-1\r\n");
-    client.says("XTRIM none MAXLEN 0").says("XDEL none 1").says("EXISTS none").hears(sketch(":0 :0 :0"));
+    client.says("XTRIM none MAXLEN 0").says("XDEL none 1").says("EXISTS none").hears(resp(":0 :0 :0"));
 }
 
 #[test]
 fn xread_lists_only_streams_with_news() {
     let larder = Harness::new();
     let client = with_entries(&larder, 3);
-    client.says("XREAD COUNT 1 STREAMS none s 0 1").hears(sketch("[[s [[2-0 [n 2]]]]]"));
-    client.says("XREAD STREAMS s $").hears(sketch("nils"));
+    client.says("XREAD COUNT 1 STREAMS none s 0 1").hears(resp("[[s [[2-0 [n 2]]]]]"));
+    client.says("XREAD STREAMS s $").hears(resp("nils"));
     client.says("HELLO 3").reply();
-    client.says("XREAD STREAMS s 2").says("XREAD STREAMS s 3").hears(sketch("{s [[3-0 [n 3]]]} _"));
+    client.says("XREAD STREAMS s 2").says("XREAD STREAMS s 3").hears(resp("{s [[3-0 [n 3]]]} _"));
 }
 
 #[test]
 fn a_group_hands_each_entry_to_one_consumer_until_it_is_acknowledged() {
     let larder = Harness::new();
     let client = with_entries(&larder, 4);
-    client.says("XREADGROUP GROUP g ann COUNT 2 STREAMS s >").hears(sketch("[[s [[1-0 [n 1]] [2-0 [n 2]]]]]"));
-    client.says("XREADGROUP GROUP g streams COUNT 1 STREAMS s >").hears(sketch("[[s [[3-0 [n 3]]]]]"));
-    client.says("XREADGROUP GROUP g bob NOACK STREAMS s s > >").hears(sketch("[[s [[4-0 [n 4]]]]]"));
-    client.says("XPENDING s g").hears(sketch("[:3 1-0 3-0 [[ann 2] [streams 1]]]"));
+    client.says("XREADGROUP GROUP g ann COUNT 2 STREAMS s >").hears(resp("[[s [[1-0 [n 1]] [2-0 [n 2]]]]]"));
+    client.says("XREADGROUP GROUP g streams COUNT 1 STREAMS s >").hears(resp("[[s [[3-0 [n 3]]]]]"));
+    client.says("XREADGROUP GROUP g bob NOACK STREAMS s s > >").hears(resp("[[s [[4-0 [n 4]]]]]"));
+    client.says("XPENDING s g").hears(resp("[:3 1-0 3-0 [[ann 2] [streams 1]]]"));
     larder.advance(Duration::from_millis(50));
-    client
-        .says("XDEL s 1")
-        .says("XREADGROUP GROUP g ann STREAMS s 0")
-        .hears(sketch(":1 [[s [[1-0 nils] [2-0 [n 2]]]]]"));
-    client.says("XPENDING s g - + 9 ann").hears(sketch("[[1-0 ann :50 :1] [2-0 ann :0 :2]]"));
-    client.says("XPENDING s g IDLE 50 (1 + 9").hears(sketch("[[3-0 streams :50 :1]]"));
-    client.says("XACK s g 1 2 2 4").says("XGROUP DELCONSUMER s g streams").hears(sketch(":2 :1"));
-    client.says("XPENDING s g").hears(sketch("[:0 nil nil nils]"));
+    client.says("XDEL s 1").says("XREADGROUP GROUP g ann STREAMS s 0").hears(resp(":1 [[s [[1-0 nils] [2-0 [n 2]]]]]"));
+    client.says("XPENDING s g - + 9 ann").hears(resp("[[1-0 ann :50 :1] [2-0 ann :0 :2]]"));
+    client.says("XPENDING s g IDLE 50 (1 + 9").hears(resp("[[3-0 streams :50 :1]]"));
+    client.says("XACK s g 1 2 2 4").says("XGROUP DELCONSUMER s g streams").hears(resp(":2 :1"));
+    client.says("XPENDING s g").hears(resp("[:0 nil nil nils]"));
     client.says("XGROUP SETID s g 3").hears("+OK\r\n");
-    client.says("XREADGROUP GROUP g ann STREAMS s >").hears(sketch("[[s [[4-0 [n 4]]]]]"));
+    client.says("XREADGROUP GROUP g ann STREAMS s >").hears(resp("[[s [[4-0 [n 4]]]]]"));
 }
 
 #[test]
@@ -86,20 +82,20 @@ fn idle_entries_can_be_claimed() {
     let larder = Harness::new();
     let client = with_entries(&larder, 5);
     client.says("XREADGROUP GROUP g ann COUNT 4 STREAMS s >").reply();
-    client.says("XCLAIM s g bob 10 1").hears(sketch("[]"));
+    client.says("XCLAIM s g bob 10 1").hears(resp("[]"));
     larder.advance(Duration::from_millis(10));
-    client.says("XCLAIM s g bob 10 1 1 5").hears(sketch("[[1-0 [n 1]]]"));
-    client.says("XCLAIM s g bob 10 5 FORCE JUSTID IDLE 3 RETRYCOUNT 7").hears(sketch("[5-0]"));
-    client.says("XDEL s 2").says("XAUTOCLAIM s g cy 10 - COUNT 2").hears(sketch(":1 [4-0 [[3-0 [n 3]]] [2-0]]"));
-    client.says("XAUTOCLAIM s g cy 10 4 JUSTID").hears(sketch("[0-0 [4-0] []]"));
-    client.says("XPENDING s g - + 9").hears(sketch("[[1-0 bob :0 :2] [3-0 cy :0 :2] [4-0 cy :0 :1] [5-0 bob :3 :7]]"));
+    client.says("XCLAIM s g bob 10 1 1 5").hears(resp("[[1-0 [n 1]]]"));
+    client.says("XCLAIM s g bob 10 5 FORCE JUSTID IDLE 3 RETRYCOUNT 7").hears(resp("[5-0]"));
+    client.says("XDEL s 2").says("XAUTOCLAIM s g cy 10 - COUNT 2").hears(resp(":1 [4-0 [[3-0 [n 3]]] [2-0]]"));
+    client.says("XAUTOCLAIM s g cy 10 4 JUSTID").hears(resp("[0-0 [4-0] []]"));
+    client.says("XPENDING s g - + 9").hears(resp("[[1-0 bob :0 :2] [3-0 cy :0 :2] [4-0 cy :0 :1] [5-0 bob :3 :7]]"));
 }
 
 #[test]
 fn lag_is_unknown_while_a_deletion_lies_ahead() {
     let larder = Harness::new();
     let client = with_entries(&larder, 3);
-    let group = |fields: &str| sketch(&format!("[[name g consumers :1 pending :0 last-delivered-id {fields}]]"));
+    let group = |fields: &str| resp(&format!("[[name g consumers :1 pending :0 last-delivered-id {fields}]]"));
     client.says("XREADGROUP GROUP g ann NOACK COUNT 1 STREAMS s >").reply();
     client.says("XINFO GROUPS s").hears(group("1-0 entries-read :1 lag :2"));
     client.says("XDEL s 2").hears(":1\r\n");
@@ -115,16 +111,16 @@ fn xinfo_shows_the_whole_state() {
     let counters = "length :2 radix-tree-keys :1 radix-tree-nodes :2 last-generated-id 2-0 max-deleted-entry-id 0-0 \
                     entries-added :2 recorded-first-entry-id 1-0";
     let brief = format!("{{{counters} groups :1 first-entry [1-0 [n 1]] last-entry [2-0 [n 2]]}}");
-    client.says("XINFO STREAM s").hears(sketch(&brief));
+    client.says("XINFO STREAM s").hears(resp(&brief));
     let consumer = "{name ann seen-time :1800000000000 pel-count :1 pending [[1-0 :1800000000000 :1]]}";
     let group = format!(
         "{{name g last-delivered-id 1-0 entries-read :1 lag :1 pel-count :1 \
          pending [[1-0 ann :1800000000000 :1]] consumers [{consumer}]}}"
     );
     let full = format!("{{{counters} entries [[1-0 [n 1]]] groups [{group}]}}");
-    client.says("XINFO STREAM s FULL COUNT 1").hears(sketch(&full));
-    client.says("XGROUP CREATECONSUMER s g ann").says("XGROUP CREATECONSUMER s g bob").hears(sketch(":0 :1"));
-    client.says("XINFO CONSUMERS s g").hears(sketch("[{name ann pending :1 idle :7} {name bob pending :0 idle :0}]"));
+    client.says("XINFO STREAM s FULL COUNT 1").hears(resp(&full));
+    client.says("XGROUP CREATECONSUMER s g ann").says("XGROUP CREATECONSUMER s g bob").hears(resp(":0 :1"));
+    client.says("XINFO CONSUMERS s g").hears(resp("[{name ann pending :1 idle :7} {name bob pending :0 idle :0}]"));
 }
 
 #[test]
@@ -132,13 +128,13 @@ fn a_reply_that_cannot_be_sent_delivers_nothing() {
     let larder = Harness::new();
     let client = with_entries(&larder, 0);
     let name = "n".repeat(3000);
-    // The entries share their field's name, so they are far smaller than the reply.
+    // The stream stores the long field name only once for many entries, so it is far smaller than the reply.
     let request = super::harness::encode(format!("XADD s * {name} 1"));
     for _ in 0..16 {
         client.sends(request.repeat(100)).reply();
     }
     assert!(client.says("XREADGROUP GROUP g ann STREAMS s >").reply().starts_with("-ERR the reply needs more memory"));
-    client.says("XPENDING s g").hears(sketch("[:0 nil nil nils]"));
+    client.says("XPENDING s g").hears(resp("[:0 nil nil nils]"));
 }
 
 #[test]
@@ -147,7 +143,7 @@ fn bad_requests_are_named_and_change_nothing() {
     let client = with_entries(&larder, 2);
     let before = client.says("XINFO STREAM s FULL").reply();
     let invalid_id = "ERR Invalid stream ID specified as stream command argument";
-    for (request, complaint) in [
+    for (request, error) in [
         ("XADD s 2 a 1", "ERR The ID specified in XADD is equal or smaller than the target stream top item"),
         ("XADD s 0 a 1", "ERR The ID specified in XADD must be greater than 0-0"),
         ("XADD s * a 1 b", "ERR wrong number of arguments for 'xadd' command"),
@@ -166,7 +162,7 @@ fn bad_requests_are_named_and_change_nothing() {
             "NOGROUP No such key 't' or consumer group 'g' in XREADGROUP with GROUP option",
         ),
     ] {
-        client.says(request).hears(format!("-{complaint}\r\n"));
+        client.says(request).hears(format!("-{error}\r\n"));
     }
     client.says("XINFO STREAM s FULL").hears(before);
 }
@@ -178,10 +174,10 @@ fn every_blocked_reader_gets_what_came_after_it_asked() {
     first.says("XREAD BLOCK 0 STREAMS other s $ $").hears("");
     second.says("XREAD BLOCK 100 STREAMS s 3").hears("");
     producer.says("SET other v").says("XADD s 2 n 2").says("XADD s 3 n 3").reply();
-    first.hears(sketch("[[s [[2-0 [n 2]]]]]"));
+    first.hears(resp("[[s [[2-0 [n 2]]]]]"));
     second.hears("");
     larder.advance(Duration::from_millis(100));
-    second.hears(sketch("nils"));
+    second.hears(resp("nils"));
 }
 
 #[test]
@@ -195,16 +191,16 @@ fn blocked_consumers_take_turns_within_each_group() {
     cy.says("XREADGROUP GROUP h cy BLOCK 0 STREAMS s >").hears("");
     producer.says("XADD s 1 n 1").says("XADD s 2 n 2").reply();
     producer.says("XREADGROUP GROUP g late BLOCK 0 STREAMS s >").hears("");
-    cy.hears(sketch("[[s [[1-0 [n 1]]]]]"));
-    ann.hears(sketch("[[s [[1-0 [n 1]]]]]"));
-    bob.hears(sketch("[[s [[2-0 [n 2]]]]]"));
+    cy.hears(resp("[[s [[1-0 [n 1]]]]]"));
+    ann.hears(resp("[[s [[1-0 [n 1]]]]]"));
+    bob.hears(resp("[[s [[2-0 [n 2]]]]]"));
     producer.hears("");
 }
 
 #[test]
 fn blocked_consumers_learn_that_their_group_or_stream_is_gone() {
     let gone = "-UNBLOCKED the stream key no longer exists\r\n";
-    for (request, complaint) in [
+    for (request, error) in [
         ("XGROUP DESTROY s g", "-NOGROUP the consumer group this client was blocked on no longer exists\r\n"),
         ("DEL s", gone),
         ("SET s v", gone),
@@ -214,6 +210,6 @@ fn blocked_consumers_learn_that_their_group_or_stream_is_gone() {
         let (owner, consumers) = (with_entries(&larder, 0), [(); 2].map(|()| larder.resp()));
         consumers.iter().for_each(|consumer| _ = consumer.says("XREADGROUP GROUP g ann BLOCK 0 STREAMS s >").hears(""));
         owner.says(request).reply();
-        consumers.iter().for_each(|consumer| _ = consumer.hears(complaint));
+        consumers.iter().for_each(|consumer| _ = consumer.hears(error));
     }
 }

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use super::Harness;
-use super::harness::{WRONG_TYPE, bulk};
+use super::harness::{OK, WRONG_TYPE, bulk};
 
-const OK: &str = "+OK\r\n";
 const NULL: &str = "$-1\r\n";
 
 #[test]
@@ -97,10 +96,8 @@ fn ranges_are_clipped_when_read_and_padded_when_written() {
 fn counters_refuse_to_overflow() {
     let larder = Harness::new();
     let client = larder.resp();
-    client
-        .says("DECRBY n 9223372036854775807")
-        .says("DECR n")
-        .hears(":-9223372036854775807\r\n:-9223372036854775808\r\n");
+    client.says("DECRBY n 9223372036854775807").says("DECR n");
+    client.hears(":-9223372036854775807\r\n:-9223372036854775808\r\n");
     client.says("INCRBY n -1").hears("-ERR increment or decrement would overflow\r\n");
     client.says("DECRBY n -9223372036854775808").hears("-ERR decrement would overflow\r\n");
     client.says("SET n 07").hears(OK).says("INCR n").hears("-ERR value is not an integer or out of range\r\n");
@@ -137,9 +134,8 @@ fn lcs_gives_the_subsequence_its_length_or_its_places() {
     let client = larder.resp();
     client.says("MSET a plum-jam b alum+ham").hears(OK);
     client.says("LCS a b").hears(bulk("lumam")).says("LCS a b LEN").hears(":5\r\n").says("LCS a none").hears(bulk(""));
-    client
-        .says("LCS a b IDX MINMATCHLEN 3 WITHMATCHLEN")
-        .hears("*4\r\n$7\r\nmatches\r\n*1\r\n*3\r\n*2\r\n:1\r\n:3\r\n*2\r\n:1\r\n:3\r\n:3\r\n$3\r\nlen\r\n:5\r\n");
+    client.says("LCS a b IDX MINMATCHLEN 3 WITHMATCHLEN");
+    client.hears("*4\r\n$7\r\nmatches\r\n*1\r\n*3\r\n*2\r\n:1\r\n:3\r\n*2\r\n:1\r\n:3\r\n:3\r\n$3\r\nlen\r\n:5\r\n");
 }
 
 #[test]

@@ -1,24 +1,21 @@
-//! What other clients may do while one request runs long. Each test acts in that request's interludes.
+//! What other clients can do while a long request is suspended, that is, while it holds key locks instead of shards.
 
 use std::time::Duration;
 
-use super::harness::{ManualClient, bulk, settings};
+use super::harness::{ManualClient, OK, bulk, instance};
 use crate::instance::Instance;
 use crate::keyspace::interlude;
-use crate::time::Clock;
 
-const OK: &str = "+OK\r\n";
-
-/// Enough work for a script to be suspended in.
-const DAWDLE: &str = "for n = 1, 40 do redis.call('PING') end";
+/// Lua code that runs enough commands for its script to be suspended.
+const BUSY_LOOP: &str = "for n = 1, 40 do redis.call('PING') end";
 
 fn server(flags: &str) -> Instance {
-    let mut instance = Instance::new(settings(flags), Clock::manual(), [1, 2, 3, 4]);
+    let mut instance = instance(flags);
     instance.keyspace.suspend_eagerly();
     instance
 }
 
-/// Runs `request`, and `meanwhile` in its first interlude.
+/// Runs `request`, and calls `meanwhile` the first time that the request lets other clients be served.
 fn during(client: &mut ManualClient, request: &str, meanwhile: impl FnOnce()) -> String {
     let mut meanwhile = Some(meanwhile);
     let reply = interlude::offer(&mut || meanwhile.take().map_or((), |act| act()), || client.ask(request));
@@ -35,7 +32,7 @@ fn a_script_keeps_out_only_those_who_want_its_keys() {
     for threads in [1, 2] {
         let larder = server(&format!("threads {threads}"));
         let [mut scripter, mut bystander, mut rival, mut counter] = [(); 4].map(|()| ManualClient::to(&larder));
-        let script = format!("EVAL \"redis.call('SET', 'k', 'half'); {DAWDLE}; redis.call('SET', 'k', 'whole')\" 0");
+        let script = format!("EVAL \"redis.call('SET', 'k', 'half'); {BUSY_LOOP}; redis.call('SET', 'k', 'whole')\" 0");
         during(&mut scripter, &script, || {
             (0..100).for_each(|number| assert_eq!(bystander.ask(&format!("SET other{number} v")), OK));
             assert!(bystander.ask("INFO keyspace").contains("db0:keys="));
@@ -49,7 +46,7 @@ fn a_script_keeps_out_only_those_who_want_its_keys() {
 fn a_client_that_waited_goes_before_the_next_long_request() {
     let larder = server("");
     let [mut scripter, mut rival] = [(); 2].map(|()| ManualClient::to(&larder));
-    let script = format!("EVAL \"local n = redis.call('INCR', 'k'); {DAWDLE}; return n\" 0");
+    let script = format!("EVAL \"local n = redis.call('INCR', 'k'); {BUSY_LOOP}; return n\" 0");
     during(&mut scripter, &script, || assert_eq!(rival.ask("INCR k"), ""));
     assert_eq!(scripter.ask(&script), "");
     assert_eq!((rival.hear(), scripter.hear()), (":2\r\n".into(), ":3\r\n".into()));
@@ -61,16 +58,14 @@ fn a_transaction_that_meets_a_locked_key_starts_again() {
     let [mut sorter, mut scripter] = [(); 2].map(|()| ManualClient::to(&larder));
     sorter.ask(&format!("RPUSH list {}", numbers(3000)));
     let script = "EVAL \"redis.call('INCR', 'runs'); return redis.call('LPOP', 'list')\" 0";
-    assert_eq!(
-        during(&mut sorter, "SORT list LIMIT 0 1", || assert_eq!(scripter.ask(script), "")),
-        "*1\r\n$1\r\n0\r\n"
-    );
+    let reply = during(&mut sorter, "SORT list LIMIT 0 1", || assert_eq!(scripter.ask(script), ""));
+    assert_eq!(reply, "*1\r\n$1\r\n0\r\n");
     assert_eq!((scripter.hear(), scripter.ask("GET runs")), (bulk("0"), bulk("1")));
 }
 
 #[test]
 fn every_long_command_lets_others_in_and_answers_as_if_it_had_not() {
-    let (larder, reference) = (server(""), Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]));
+    let (larder, reference) = (server(""), instance(""));
     let [mut client, mut bystander, mut rival] = [(); 3].map(|()| ManualClient::to(&larder));
     let mut expected = ManualClient::to(&reference);
     let (members, text) = (numbers(3000), "abcde".repeat(1000));
@@ -115,22 +110,22 @@ fn a_locked_key_neither_expires_nor_is_evicted() {
     let larder = server("max-items 2");
     let [mut scripter, mut bystander] = [(); 2].map(|()| ManualClient::to(&larder));
     scripter.ask("SET k v PX 5");
-    let reply = during(&mut scripter, &format!("EVAL \"{DAWDLE}; return redis.call('GET', KEYS[1])\" 1 k"), || {
+    let reply = during(&mut scripter, &format!("EVAL \"{BUSY_LOOP}; return redis.call('GET', KEYS[1])\" 1 k"), || {
         larder.clock.advance(Duration::from_millis(10));
-        bystander.tidy();
+        bystander.run_active_expiry();
         (0..20).for_each(|number| assert_eq!(bystander.ask(&format!("SET other{number} v")), OK));
     });
     assert_eq!(reply, bulk("v"));
     larder.clock.advance(Duration::from_secs(2));
-    bystander.tidy();
+    bystander.run_active_expiry();
     assert!(bystander.ask("INFO stats").contains("expired_keys:1\r\n"));
 }
 
 #[test]
-fn a_scan_never_sees_a_write_that_is_taken_back() {
+fn a_scan_never_sees_a_write_that_is_rolled_back() {
     let larder = server("");
     let [mut scripter, mut scanner] = [(); 2].map(|()| ManualClient::to(&larder));
-    let script = format!("EVAL \"redis.call('SET', 'k', 'v'); {DAWDLE}; string.rep('x', 1e8)\" 0");
+    let script = format!("EVAL \"redis.call('SET', 'k', 'v'); {BUSY_LOOP}; string.rep('x', 1e8)\" 0");
     assert!(during(&mut scripter, &script, || assert_eq!(scanner.ask("SCAN 0"), "")).contains("not enough memory"));
     assert_eq!(scanner.hear(), "*2\r\n$1\r\n0\r\n*0\r\n");
 }
@@ -139,7 +134,7 @@ fn a_scan_never_sees_a_write_that_is_taken_back() {
 fn a_deadline_counts_from_the_end_of_the_wait() {
     let larder = server("");
     let [mut scripter, mut first, mut second] = [(); 3].map(|()| ManualClient::to(&larder));
-    during(&mut scripter, &format!("EVAL \"{DAWDLE}\" 1 lock"), || {
+    during(&mut scripter, &format!("EVAL \"{BUSY_LOOP}\" 1 lock"), || {
         assert_eq!((first.ask("SET lock a NX PX 500"), second.ask("SET lock b NX PX 500")), Default::default());
         larder.clock.advance(Duration::from_secs(2));
     });

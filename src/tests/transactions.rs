@@ -3,17 +3,17 @@
 use std::time::Duration;
 
 use super::Harness;
-use super::harness::Peer;
+use super::harness::{Peer, pipeline};
 
 const ABORTED: &str = "-EXECABORT Transaction discarded because of previous errors.\r\n";
 
-/// The reply to `EXEC`.
+/// Runs `commands` in a transaction, and returns the reply to `EXEC`.
 fn transact(client: &Peer, commands: &[&str]) -> String {
     commands.iter().fold(client.says("MULTI"), |client, command| client.says(command)).reply();
     client.says("EXEC").reply()
 }
 
-fn is_tripped(client: &Peer) -> bool {
+fn exec_aborts(client: &Peer) -> bool {
     transact(client, &[]) == "*-1\r\n"
 }
 
@@ -31,7 +31,7 @@ fn queued_commands_run_at_exec_and_each_fails_alone() {
 }
 
 #[test]
-fn a_command_that_cannot_be_queued_dooms_the_transaction() {
+fn a_command_that_cannot_be_queued_aborts_the_transaction() {
     let larder = Harness::new();
     let client = larder.resp();
     for refused in ["GET", "NONSENSE", "SHUTDOWN"] {
@@ -72,16 +72,14 @@ fn a_transaction_whose_replies_cannot_be_kept_makes_no_write() {
     let client = larder.resp();
     client.says("SETRANGE big 3000 x").reply();
     for first in ["INCR n", "GET n"] {
-        let commands = [&[first][..], &["GET big"; 1300]].concat();
-        let pipeline: Vec<u8> = ["MULTI"].iter().chain(&commands).flat_map(super::harness::encode).collect();
-        client.sends(pipeline).reply();
+        client.sends(pipeline(&[&["MULTI", first][..], &["GET big"; 1300]].concat())).reply();
         assert!(client.says("EXEC").reply().starts_with("-EXECABORT"), "{first}");
     }
     client.says("GET n").hears("$-1\r\n");
 }
 
 #[test]
-fn a_watch_trips_on_any_change_to_its_key_and_on_nothing_else() {
+fn a_watch_aborts_exec_on_any_change_to_its_key_and_on_nothing_else() {
     let larder = Harness::new();
     let [client, other] = [(); 2].map(|()| larder.resp());
     let changes = ["SET k v", "DEL k", "EXPIRE k 9", "RENAME k j", "SET absent v", "FLUSHDB", "FLUSHALL", "SWAPDB 0 1"];
@@ -89,41 +87,41 @@ fn a_watch_trips_on_any_change_to_its_key_and_on_nothing_else() {
         other.says("FLUSHALL").says("SET k v");
         client.says("WATCH k absent k");
         other.says(command);
-        assert_eq!(is_tripped(&client), changes.contains(&command), "{command}");
+        assert_eq!(exec_aborts(&client), changes.contains(&command), "{command}");
     }
     client.says("WATCH absent");
     other.says("SWAPDB 0 1").says("FLUSHALL").says("SELECT 1").says("SET absent v");
-    assert!(!is_tripped(&client));
+    assert!(!exec_aborts(&client));
     for ending in ["UNWATCH", "RESET"] {
         client.says("WATCH k").says("SET k v").says(ending);
-        assert!(!is_tripped(&client));
+        assert!(!exec_aborts(&client));
     }
 }
 
 #[test]
-fn expiry_eviction_and_other_protocols_trip_a_watch() {
+fn expiry_eviction_and_other_protocols_invalidate_a_watch() {
     let larder = Harness::with("max-items 1");
     let client = larder.resp();
     client.says("SET k v PX 5").says("WATCH k");
     larder.advance(Duration::from_millis(6));
-    assert!(is_tripped(&client));
-    assert!(!is_tripped(client.says("WATCH k")), "it had expired before");
+    assert!(exec_aborts(&client));
+    assert!(!exec_aborts(client.says("WATCH k")), "it had expired before");
     client.says("WATCH k");
     larder.memcached().says("set k 0 0 1\r\nv\r\n").hears("STORED\r\n");
-    assert!(is_tripped(&client));
-    assert!(is_tripped(client.says("WATCH k").says("SET newcomer v")));
+    assert!(exec_aborts(&client));
+    assert!(exec_aborts(client.says("WATCH k").says("SET newcomer v")));
 }
 
 #[test]
-fn a_streams_bookkeeping_trips_a_watch_only_by_creating_it() {
+fn a_streams_bookkeeping_invalidates_a_watch_only_by_creating_it() {
     let larder = Harness::new();
     let client = larder.resp();
     for command in ["XGROUP CREATE s g 0 MKSTREAM", "XADD s 1 f v"] {
-        assert!(is_tripped(client.says("WATCH s").says(command)), "{command}");
+        assert!(exec_aborts(client.says("WATCH s").says(command)), "{command}");
     }
     for command in
         ["XREADGROUP GROUP g a STREAMS s >", "XCLAIM s g b 0 1", "XACK s g 1", "XSETID s 9", "XGROUP DESTROY s g"]
     {
-        assert!(!is_tripped(client.says("WATCH s").says(command)), "{command}");
+        assert!(!exec_aborts(client.says("WATCH s").says(command)), "{command}");
     }
 }

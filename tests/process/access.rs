@@ -1,4 +1,4 @@
-//! Where the password comes from, the kinds of socket, and the ends of descriptors and of patience.
+//! Sources of the password, Unix and IPv6 sockets, the idle timeout, and running out of file descriptors.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -8,9 +8,9 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Process, Server, eventually, occupy_port};
+use crate::support::{Process, Server, occupy_port};
 
-/// All that comes back for a `request` that ends the connection.
+/// Sends a `request` that ends by closing the connection, and returns all the replies.
 fn exchange(mut stream: impl Read + Write, request: &str) -> String {
     let mut replies = String::new();
     stream.write_all(request.as_bytes()).unwrap();
@@ -95,9 +95,9 @@ fn timeout_closes_an_idle_client_and_spares_those_that_wait() {
     blocked.send("BLPOP jobs 0\r\n");
     subscriber.call(&["SUBSCRIBE", "news"]);
     pusher.call(&["SUBSCRIBE", "news"]);
-    eventually(|| (idle.info("blocked_clients") == 1).then_some(()).ok_or("nobody is blocked".into()));
+    idle.await_info("blocked_clients", 1);
     assert_eq!(idle.send("CONFIG SET timeout 1\r\n").rest(), "+OK\r\n");
-    // A new client would have to beat the timeout.
+    // `pusher` connected earlier and subscribed, because a new client could itself time out before it is served.
     pusher.send("RESET\r\nCONFIG SET timeout 0\r\nRPUSH jobs one\r\n");
     assert_eq!(blocked.reply(), "jobs one");
     assert_eq!(subscriber.call(&["PING", "still"]), "pong still");

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::support::{PATIENCE, Server, unless_held_up};
+use crate::support::{Server, TIMEOUT, retry_if_stalled};
 
-/// How long it waits to learn whether a port speaks its protocol.
+/// How long `larder bench` waits for a first reply before it decides that a port speaks another protocol.
 const FIRST_REPLY: Duration = Duration::from_secs(3);
 
 fn bench(directory: &Path, flags: &str) -> Output {
@@ -18,8 +18,8 @@ fn bench(directory: &Path, flags: &str) -> Output {
 }
 
 fn runs(directory: &Path, flags: &str) -> Vec<Value> {
-    unless_held_up(FIRST_REPLY, || {
-        let output = bench(directory, &format!("{flags} --timeout {}", PATIENCE.as_secs()));
+    retry_if_stalled(FIRST_REPLY, || {
+        let output = bench(directory, &format!("{flags} --timeout {}", TIMEOUT.as_secs()));
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     });
     let results: Value =

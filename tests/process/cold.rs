@@ -1,14 +1,14 @@
-//! Keys that are only on disk behave like any other, and memory keeps to its limit however many there are.
+//! Cold keys, which are only on disk, behave like hot ones, and memory stays within its limit however many there are.
 
 use std::collections::BTreeSet;
 use std::net::Shutdown;
 
 use crate::directory::Directory;
-use crate::support::{Connection, Server, encode};
-use crate::trial::{QUICK_LIMIT, first_refusal};
+use crate::load_test::{QUICK_LIMIT, first_refusal};
+use crate::support::{Connection, Server, encode, size};
 
-/// Pushes every other key out of a server that has `--max-items 1`.
-fn chill(client: &mut Connection) {
+/// Moves every key to disk, on a server that has `--max-items 1`.
+fn make_all_cold(client: &mut Connection) {
     assert_eq!([client.ask("SET pusher v"), client.ask("DEL pusher")], ["+OK", ":1"]);
 }
 
@@ -34,8 +34,8 @@ fn cold_keys_are_counted_listed_renamed_and_flushed() {
         cursor = Some(next.to_owned());
     }
     assert_eq!(scanned, keys);
-    let looks = ["DBSIZE", "TYPE hash", "TYPE k1", "TTL k1", "EXPIRETIME brief", "EXISTS k1 absent"];
-    assert_eq!(looks.map(|look| client.ask(look)), [":102", "+hash", "+string", ":-1", ":4102444800", ":1"]);
+    let lookups = ["DBSIZE", "TYPE hash", "TYPE k1", "TTL k1", "EXPIRETIME brief", "EXISTS k1 absent"];
+    assert_eq!(lookups.map(|lookup| client.ask(lookup)), [":102", "+hash", "+string", ":-1", ":4102444800", ":1"]);
     assert_eq!([client.info("cold_keys"), client.info("cold_reads")], [102, 0]);
     let moves = ["RENAME brief k1", "RENAME hash moved", "MGET k1 brief k2", "EXPIRETIME k1", "HGET moved f", "DBSIZE"];
     assert_eq!(moves.map(|step| client.ask(step)), ["+OK", "+OK", "v $-1 2", ":4102444800", "v", ":101"]);
@@ -48,18 +48,18 @@ fn cold_keys_are_counted_listed_renamed_and_flushed() {
 fn flags_and_a_cas_token_outlast_going_cold() {
     let directory = Directory::new();
     let server = directory.start("--max-items 1");
-    let (mut redis, mut client) = (server.resp(), Connection::to(server.memcached_port));
+    let (mut redis, mut client) = (server.resp(), server.memcached());
     assert_eq!(client.send("set k 42 0 3\r\nold\r\n").line(), "STORED");
-    chill(&mut redis);
+    make_all_cold(&mut redis);
     let header = client.send("gets k\r\n").line();
     let token = header.strip_prefix("VALUE k 42 3 ").unwrap();
     assert_eq!([client.line(), client.line()], ["old", "END"]);
-    for verdict in ["STORED", "EXISTS"] {
-        chill(&mut redis);
+    for reply in ["STORED", "EXISTS"] {
+        make_all_cold(&mut redis);
         assert_eq!(redis.info("cold_keys"), 1);
-        assert_eq!(client.send(format!("cas k 7 0 3 {token}\r\nnew\r\n")).line(), verdict);
+        assert_eq!(client.send(format!("cas k 7 0 3 {token}\r\nnew\r\n")).line(), reply);
     }
-    chill(&mut redis);
+    make_all_cold(&mut redis);
     assert_eq!(
         client.send("get k\r\nflush_all\r\nget k\r\nquit\r\n").rest(),
         "VALUE k 7 3\r\nnew\r\nEND\r\nOK\r\nEND\r\n"
@@ -69,7 +69,7 @@ fn flags_and_a_cas_token_outlast_going_cold() {
 #[test]
 fn cold_reads_sent_before_a_half_close_are_answered_in_order() {
     let (directory, large) = (Directory::new(), "v".repeat(5000));
-    // A hash of several entries is always read by another thread.
+    // A large hash takes several log entries, so it is always loaded by a reader thread.
     directory.run(&["SET a 1", &format!("HSET b f 2 g {large}"), "SET c 3", &format!("HSET d f 4 g {large}")]);
     let server = directory.start("--max-items 1");
     let mut client = server.resp();
@@ -83,14 +83,13 @@ fn cold_reads_sent_before_a_half_close_are_answered_in_order() {
 fn several_times_the_limit_is_stored_read_back_and_reopened_within_it() {
     const LIMIT: usize = 32 << 20;
     const SIZES: [usize; 5] = [100, 4000, 30_000, 65_000, 400_900];
-    let times = std::env::var("LARDER_TIMES").map_or(3, |count| count.parse().unwrap());
+    let times = size("LARDER_TIMES", 3);
     let keys = 0..times * LIMIT * SIZES.len() / SIZES.iter().sum::<usize>();
     let value = |key: usize| format!("{key:10}").repeat(SIZES[key % SIZES.len()] / 10);
     let read_back = |server: Server| {
         let mut client = server.resp();
         keys.clone().for_each(|key| assert!(client.ask(&format!("GET {key}")) == value(key), "key {key}"));
-        let peak = server.process.peak_memory().unwrap_or(0);
-        assert!(peak <= LIMIT, "the peak was {peak} bytes");
+        server.process.assert_peak_within(LIMIT);
     };
     let (directory, flags) = (Directory::new(), format!("--maxmemory {LIMIT}"));
     let server = directory.start(&flags);
@@ -111,9 +110,9 @@ fn the_largest_collection_is_loaded_renamed_and_checked_within_the_limit() {
     server.process.kill();
     let mut server = directory.start(&flags);
     assert_eq!(server.resp().ask("RENAME big other"), "+OK");
-    assert!(server.process.peak_memory().unwrap_or(0) <= QUICK_LIMIT);
+    server.process.assert_peak_within(QUICK_LIMIT);
     server.process.kill();
-    let (is_sound, report) = directory.check(&[]);
-    assert!(is_sound && report.contains("sound keys: 1,"), "{report}");
+    let (is_intact, report) = directory.check(&[]);
+    assert!(is_intact && report.contains("sound keys: 1,"), "{report}");
     assert_eq!(directory.start(&flags).resp().ask("LLEN other"), length);
 }

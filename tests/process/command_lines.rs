@@ -1,16 +1,16 @@
-//! Command lines as Compose files and charts write them for Redis and memcached.
+//! Command lines in the forms that Compose files and Helm charts use for Redis and memcached.
 
 use std::fs;
 use std::io::Write;
 use std::net::TcpStream;
 use std::process::Stdio;
 
-use crate::config_files::Folder;
+use crate::config_files::WorkDir;
 use crate::support::{Process, occupy_port};
 
 #[track_caller]
 fn gives(arguments: &[&str], lines: &[&str]) {
-    Folder::with("f.conf", "maxclients 5\ntimeout 6").gives(arguments, lines);
+    WorkDir::with("f.conf", "maxclients 5\ntimeout 6").gives(arguments, lines);
 }
 
 #[test]
@@ -52,8 +52,8 @@ fn an_include_is_read_at_its_place_among_the_flags() {
 
 #[test]
 fn a_dash_reads_settings_from_standard_input() {
-    let folder = Folder::with("f", "maxclients 5\ntimeout 6");
-    let mut command = folder.larder(&["f", "-", "--print-config"]);
+    let dir = WorkDir::with("f", "maxclients 5\ntimeout 6");
+    let mut command = dir.larder(&["f", "-", "--print-config"]);
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     child.stdin.take().unwrap().write_all(b"timeout 7\n").unwrap();
     let printed = String::from_utf8(child.wait_with_output().unwrap().stdout).unwrap();
@@ -72,8 +72,8 @@ fn the_first_word_may_name_the_server_that_the_command_was_for() {
 #[test]
 fn words_after_a_value_are_refused_and_not_shown() {
     for arguments in [&["--requirepass", "open", "sesame"][..], &["--requirepass open sesame"]] {
-        let complaint = Folder::with("f", "").print(arguments).unwrap_err();
-        assert!(complaint.contains("is followed by more than its value") && !complaint.contains("sesame"));
+        let error = WorkDir::with("f", "").print(arguments).unwrap_err();
+        assert!(error.contains("is followed by more than its value") && !error.contains("sesame"));
     }
 }
 
@@ -91,7 +91,7 @@ fn memcacheds_addresses_may_repeat_and_have_ports_of_their_own() {
     assert_eq!(log.iter().filter(|line| line.ends_with("for memcached clients")).count(), 3, "{log:#?}");
 }
 
-/// The arguments that the image puts before those of its user.
+/// The arguments that the Docker image's `ENTRYPOINT` puts before the user's.
 fn entry_point() -> Vec<&'static str> {
     let line = include_str!("../../Dockerfile").lines().find(|line| line.starts_with("ENTRYPOINT")).unwrap();
     line.split('"').skip(3).step_by(2).collect()
@@ -99,25 +99,25 @@ fn entry_point() -> Vec<&'static str> {
 
 #[test]
 fn the_image_listens_everywhere_unless_it_is_told_where() {
-    let folder = Folder::with("f", "bind 127.0.0.2");
+    let dir = WorkDir::with("f", "bind 127.0.0.2");
     for (arguments, lines) in [
         (&[][..], ["bind 0.0.0.0", "protected-mode yes"]),
         (&["-m", "64"], ["bind 0.0.0.0", "protected-mode yes"]),
         (&["-l", "127.0.0.1"], ["bind 127.0.0.1", "memcached-port 11211"]),
         (&["redis-server", "f"], ["bind 127.0.0.2", "protected-mode yes"]),
     ] {
-        folder.gives(&[&entry_point(), arguments].concat(), &lines);
+        dir.gives(&[&entry_point(), arguments].concat(), &lines);
     }
 }
 
 #[test]
 fn the_image_runs_the_tools() {
-    let folder = Folder::with("in.rdb", b"REDIS0010\x00\x03key\x05value\xff\0\0\0\0\0\0\0\0");
+    let dir = WorkDir::with("in.rdb", b"REDIS0010\x00\x03key\x05value\xff\0\0\0\0\0\0\0\0");
     for tool in ["import in.rdb --data-dir d", "check d", "export out.rdb --data-dir d"] {
-        let output = folder.larder(&entry_point()).args(tool.split(' ')).output().unwrap();
+        let output = dir.larder(&entry_point()).args(tool.split(' ')).output().unwrap();
         assert!(output.status.success(), "{output:?}");
     }
-    assert!(String::from_utf8_lossy(&fs::read(folder.path("out.rdb")).unwrap()).contains("\x03key\x05value"));
-    let piped = folder.larder(&["export", "-", "--data-dir", "d"]).output().unwrap();
-    assert_eq!(piped.stdout, fs::read(folder.path("out.rdb")).unwrap());
+    assert!(String::from_utf8_lossy(&fs::read(dir.path("out.rdb")).unwrap()).contains("\x03key\x05value"));
+    let piped = dir.larder(&["export", "-", "--data-dir", "d"]).output().unwrap();
+    assert_eq!(piped.stdout, fs::read(dir.path("out.rdb")).unwrap());
 }

@@ -10,14 +10,14 @@ use crate::support::{Connection, Process, Server, occupy_port};
 
 const SERVER_CONFIG: &str = "SERVER_PORT=4000\nNUM_WORKER_THREADS=3\nCACHE_LEN=512\nREPLACEMENT_POLICY=LFU\n";
 
-/// A temporary folder for the program to run in.
-pub struct Folder(pub TempDir);
+/// A temporary working directory for the binary.
+pub struct WorkDir(pub TempDir);
 
-impl Folder {
-    pub fn with(name: &str, content: impl AsRef<[u8]>) -> Folder {
-        let folder = Folder(TempDir::new().unwrap());
-        fs::write(folder.0.path().join(name), content).unwrap();
-        folder
+impl WorkDir {
+    pub fn with(name: &str, content: impl AsRef<[u8]>) -> WorkDir {
+        let dir = WorkDir(TempDir::new().unwrap());
+        fs::write(dir.0.path().join(name), content).unwrap();
+        dir
     }
 
     pub fn path(&self, name: &str) -> String {
@@ -30,7 +30,7 @@ impl Folder {
         command
     }
 
-    /// What `--print-config` prints, or else the complaint.
+    /// Runs `--print-config` with `args`, and returns its output or its error message.
     pub fn print(&self, args: &[&str]) -> Result<String, String> {
         let output = self.larder(args).arg("--print-config").output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
@@ -46,8 +46,8 @@ impl Folder {
 
 #[test]
 fn a_file_configures_the_server_and_flags_win() {
-    let folder = Folder::with("larder.conf", "maxclients 7\nmax-items 5\nmaxclients 9\n");
-    let server = Server::start(&format!("{} --max-items 6", folder.path("larder.conf")));
+    let dir = WorkDir::with("larder.conf", "maxclients 7\nmax-items 5\nmaxclients 9\n");
+    let server = Server::start(&format!("{} --max-items 6", dir.path("larder.conf")));
     assert_eq!(server.resp().call(&["CONFIG", "GET", "maxclients"]), "maxclients 9");
     assert_eq!(server.resp().call(&["CONFIG", "GET", "max-items"]), "max-items 6");
 }
@@ -56,14 +56,14 @@ fn a_file_configures_the_server_and_flags_win() {
 fn what_is_printed_reads_back() {
     for path in ["plain", "a b # c", " \"both' kinds\" ", "back\\slash\nnew line", "//server", "=x", "caf\u{e9}\u{a0}"]
     {
-        let printed = Folder::with("f", "").print(&["--data-dir", path, "--bind", "127.0.0.1,::1"]).unwrap();
-        assert_eq!(Folder::with("f", &printed).print(&["f"]).unwrap(), printed);
+        let printed = WorkDir::with("f", "").print(&["--data-dir", path, "--bind", "127.0.0.1,::1"]).unwrap();
+        assert_eq!(WorkDir::with("f", &printed).print(&["f"]).unwrap(), printed);
     }
 }
 
 #[test]
 fn a_data_directory_from_anywhere_makes_noeviction_the_default() {
-    let (stores, evicts) = (Folder::with("f", "data-dir d"), Folder::with("f", "maxmemory-policy auto"));
+    let (stores, evicts) = (WorkDir::with("f", "data-dir d"), WorkDir::with("f", "maxmemory-policy auto"));
     stores.gives(&["f"], &["maxmemory-policy noeviction"]);
     stores.gives(&["--data-dir", "d"], &["maxmemory-policy noeviction"]);
     stores.gives(&["f", "--data-dir", ""], &["maxmemory-policy auto"]);
@@ -73,7 +73,7 @@ fn a_data_directory_from_anywhere_makes_noeviction_the_default() {
 
 #[test]
 fn a_wrong_line_is_named_by_its_number() {
-    for (content, complaint) in [
+    for (content, error) in [
         ("# one\n\nmaxmemroy 1gb", "f line 3: \"maxmemroy\" is not a known setting. The nearest is maxmemory."),
         ("port 1\r\nmaxmemory 2 gigs", "f line 2: maxmemory \"2 gigs\" is not a size. Write it like 2gb."),
         ("data-dir # later", "f line 1: data-dir has no value"),
@@ -81,30 +81,30 @@ fn a_wrong_line_is_named_by_its_number() {
         ("CACHE_LEN=many", "f line 1: CACHE_LEN \"many\" is not a whole number"),
         ("REPLACEMENT_POLICY=FIFO", "f line 1: REPLACEMENT_POLICY \"FIFO\" is not LRU or LFU."),
     ] {
-        let line = Folder::with("f", content).print(&["f"]).unwrap_err();
-        assert!(line.contains(complaint), "{line}");
+        let line = WorkDir::with("f", content).print(&["f"]).unwrap_err();
+        assert!(line.contains(error), "{line}");
     }
-    assert!(Folder::with("f", "").print(&["g"]).unwrap_err().starts_with("larder: cannot read g: "));
+    assert!(WorkDir::with("f", "").print(&["g"]).unwrap_err().starts_with("larder: cannot read g: "));
 }
 
 #[test]
 fn a_server_config_means_the_same_however_it_was_saved() {
-    let untidy =
+    let messy =
         format!("\u{feff}# mine\r\n{}", SERVER_CONFIG.to_lowercase().replace('=', " = ").replace('\n', " \r\n"));
-    for content in [SERVER_CONFIG.into(), untidy.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {
-        let folder = Folder::with("any.txt", content);
-        folder.gives(&["any.txt"], &["port 0", "frame-port 4000", "threads 3", "max-items 512", "durability lazy"]);
-        folder.gives(&["any.txt"], &["maxmemory-policy volatile-lfu", &format!("data-dir {}", folder.path("data"))]);
+    for content in [SERVER_CONFIG.into(), messy.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {
+        let dir = WorkDir::with("any.txt", content);
+        dir.gives(&["any.txt"], &["port 0", "frame-port 4000", "threads 3", "max-items 512", "durability lazy"]);
+        dir.gives(&["any.txt"], &["maxmemory-policy volatile-lfu", &format!("data-dir {}", dir.path("data"))]);
     }
-    Folder::with("server_config.txt", "")
+    WorkDir::with("server_config.txt", "")
         .gives(&["server_config.txt"], &["port 0", "frame-port 12365", "maxmemory-policy volatile-lru"]);
 }
 
-/// Starts on the folder's `server_config.txt`, and tries again if another test takes the port first.
-fn start_frames(folder: &Folder) -> (Process, Connection) {
+/// Starts a server from `server_config.txt` and connects to its frame port. Retries if the port is taken first.
+fn start_frames(dir: &WorkDir) -> (Process, Connection) {
     let attempt = |_| {
         let (_, port) = occupy_port();
-        let mut process = Process::spawn(&format!("{} --frame-port {port}", folder.path("server_config.txt")));
+        let mut process = Process::spawn(&format!("{} --frame-port {port}", dir.path("server_config.txt")));
         process.logs("listening on").then(|| (process, Connection::to(port)))
     };
     (0..20).find_map(attempt).expect("larder starts")
@@ -118,11 +118,11 @@ fn exchange(client: &mut Connection, code: char, key: usize, value: &str) -> (u8
 
 #[test]
 fn a_server_config_keeps_more_keys_than_its_cache_holds_across_a_restart() {
-    let folder = Folder::with("server_config.txt", "NUM_WORKER_THREADS=1\nCACHE_LEN=4\n");
-    let (mut process, mut client) = start_frames(&folder);
+    let dir = WorkDir::with("server_config.txt", "NUM_WORKER_THREADS=1\nCACHE_LEN=4\n");
+    let (mut process, mut client) = start_frames(&dir);
     (0..40).for_each(|key| assert_eq!(exchange(&mut client, '2', key, &format!("v{key}")).0, 200));
     let (_, log) = process.stop("TERM");
     assert_eq!(log.iter().filter(|line| line.contains("listening on")).count(), 1, "{log:#?}");
-    let (_process, mut client) = start_frames(&folder);
+    let (_process, mut client) = start_frames(&dir);
     (0..40).for_each(|key| assert_eq!(exchange(&mut client, '1', key, ""), (200, format!("v{key}"))));
 }

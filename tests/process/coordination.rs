@@ -1,10 +1,6 @@
-//! Many clients on several workers: the order of waiters, and messages.
+//! Clients on several workers: blocked clients are served in order, and subscribers miss no message.
 
 use crate::support::{Connection, Server, encode};
-
-fn await_blocked(observer: &mut Connection, count: usize) {
-    while observer.info("blocked_clients") != count {}
-}
 
 #[test]
 fn waiters_on_all_workers_are_served_in_order_and_those_that_left_get_nothing() {
@@ -13,10 +9,10 @@ fn waiters_on_all_workers_are_served_in_order_and_those_that_left_get_nothing() 
     for count in 1..=9 {
         waiters.push(server.resp());
         waiters[count - 1].send(encode(&["BZPOPMIN", "k", "0"]));
-        await_blocked(&mut producer, count);
+        producer.await_info("blocked_clients", count);
     }
     let mut waiters: Vec<_> = waiters.into_iter().skip(1).step_by(2).collect();
-    await_blocked(&mut producer, 4);
+    producer.await_info("blocked_clients", 4);
     producer.call(&["ZADD", "k", "0", "a", "0", "b", "0", "c", "0", "d"]);
     assert_eq!(waiters.iter_mut().map(Connection::reply).collect::<Vec<_>>(), ["k a 0", "k b 0", "k c 0", "k d 0"]);
 }
@@ -25,7 +21,7 @@ fn waiters_on_all_workers_are_served_in_order_and_those_that_left_get_nothing() 
 fn a_full_cache_announces_every_eviction() {
     let server = Server::start("--threads 2 --maxmemory 32mb --notify-keyspace-events Ee");
     let (mut writer, mut subscriber, value) = (server.resp(), server.resp(), "v".repeat(40));
-    // Large values fill most of the memory quickly. They are the newest, so the small ones go first.
+    // The large values fill memory quickly. The small keys are older, so they are evicted first, many at a time.
     (0..20_000).for_each(|number| drop(writer.call(&["SET", &format!("small:{number}"), &value])));
     subscriber.call(&["SUBSCRIBE", "__keyevent@0__:evicted"]);
     let (mut heard, large) = (0, "v".repeat(50_000));
@@ -55,5 +51,5 @@ fn a_subscriber_that_never_reads_is_dropped_while_the_others_miss_nothing() {
         }
     }
     assert_eq!(publisher.info("evicted_clients"), 1);
-    assert!(server.process.peak_memory().is_none_or(|peak| peak <= 32 << 20));
+    server.process.assert_peak_within(32 << 20);
 }

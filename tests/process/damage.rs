@@ -1,4 +1,4 @@
-//! A torn end, damage, and what `larder check` makes of them.
+//! How start-up and `larder check` handle a torn last record and damaged log files.
 
 use std::fs;
 use std::path::Path;
@@ -11,14 +11,14 @@ fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
     fs::write(file, bytes).unwrap();
 }
 
-/// Flips a bit in the first place where the log has `text`.
-fn spoil(directory: &Directory, text: &str) {
+/// Flips a bit in the first occurrence of `text` in the log.
+fn corrupt(directory: &Directory, text: &str) {
     let find = |bytes: &[u8]| memchr::memmem::find(bytes, text.as_bytes());
     let file = directory.files().into_iter().find(|file| find(&fs::read(file).unwrap()).is_some()).unwrap();
     edit(&file, |bytes| find(bytes).into_iter().for_each(|at| bytes[at] ^= 1));
 }
 
-/// Repairs a directory that both a server and `check` must refuse until then, and returns the report.
+/// Asserts that both the server and `check` refuse the directory, then repairs it and returns the repair's report.
 #[track_caller]
 fn repair(directory: &Directory) -> String {
     let contents = |folder: &Path| log_files(folder).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
@@ -53,8 +53,8 @@ fn a_torn_last_record_is_dropped_whole_with_a_line_in_the_log() {
 fn damage_is_named_by_file_and_offset() {
     let directory = Directory::new();
     directory.run(&["SET a spoiled", "SET b v"]);
-    spoil(&directory, "spoiled");
-    // After the file's header and the mark that start-up writes.
+    corrupt(&directory, "spoiled");
+    // Offset 89 is just after the file's header and the sync mark that start-up writes.
     let place = format!("{} at offset 89: the checksum is wrong", directory.files()[0].display());
     assert!(directory.refusal().contains(&place));
     assert!(repair(&directory).contains(&place));
@@ -66,7 +66,7 @@ fn repair_drops_a_damaged_record_whole_and_brings_back_no_older_value() {
     let directory = Directory::new();
     directory.run(&["MSET a 1 b 1 c 1 d 1", "SELECT 3", "SET flushed 1", "FLUSHDB", "SET kept 1"]);
     directory.run(&["MSET a 2 b spoiled c 2", "SET c 3"]);
-    spoil(&directory, "spoiled");
+    corrupt(&directory, "spoiled");
     assert_eq!(lost(&repair(&directory)), ["\"a\" in database 0", "\"b\" in database 0"]);
     assert_eq!(directory.run(&["MGET a b c d", "SELECT 3", "KEYS *"]), ["$-1 $-1 3 1", "+OK", "kept"]);
 }
@@ -87,7 +87,7 @@ fn repair_keeps_a_large_hash_only_with_all_its_amendments() {
     let (directory, large) = (Directory::new(), "v".repeat(40_000));
     let [whole, broken] = ["whole", "broken"].map(|key| format!("HSET {key} f {large} g {large}"));
     directory.run(&[&whole, &broken, "HSET broken h spoiled", "HSET whole h 1", "HSET broken i 1", "HDEL whole f"]);
-    spoil(&directory, "spoiled");
+    corrupt(&directory, "spoiled");
     assert_eq!(lost(&repair(&directory)), ["\"broken\" in database 0"]);
     assert!(directory.run(&["KEYS *", "HMGET whole f g h"]) == ["whole", &format!("$-1 {large} 1")]);
 }
@@ -97,7 +97,7 @@ fn repair_reads_on_after_an_unreadable_head_or_header() {
     for text in ["first-key", "LARDERLG", "\x01\0\0\0\0\0\0\0"] {
         let directory = Directory::new();
         directory.run(&["SET first-key 1", "SET second 2"]);
-        spoil(&directory, text);
+        corrupt(&directory, text);
         repair(&directory);
         assert_eq!(directory.run(&["MGET first-key second"]), [if text == "first-key" { "$-1 2" } else { "1 2" }]);
     }
@@ -114,7 +114,7 @@ fn a_newer_format_is_refused_and_not_repaired() {
 }
 
 #[test]
-fn check_creates_no_directory_and_changes_no_sound_one() {
+fn check_creates_no_directory_and_changes_no_intact_one() {
     let directory = Directory::new();
     assert!(!directory.check(&["--repair"]).0 && !directory.path.exists());
     directory.run(&["SET k v"]);

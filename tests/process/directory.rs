@@ -1,4 +1,4 @@
-//! A temporary data directory, and the servers and tools that are run on it.
+//! A temporary data directory, with helpers that run servers and `larder check` on it.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::support::{Process, Server};
 
 pub struct Directory {
-    /// It does not exist until something creates it.
+    /// The directory does not exist until a server or `copy_of` creates it.
     pub path: PathBuf,
     _parent: TempDir,
 }
@@ -34,7 +34,7 @@ impl Directory {
         Server::start(&format!("{threads} --data-dir {} {flags}", self.path.display()))
     }
 
-    /// Runs commands, whose words are separated by spaces, on a server that then stops cleanly. Each run adds a file.
+    /// Starts a server, runs `commands` and stops it cleanly, which adds one log file. Returns the replies.
     pub fn run(&self, commands: &[&str]) -> Vec<String> {
         let mut server = self.start("");
         let mut client = server.resp();
@@ -43,19 +43,18 @@ impl Directory {
         replies
     }
 
-    /// The line with which a server refuses to start on it.
+    /// The error with which a server refuses to start on this directory.
     pub fn refusal(&self) -> String {
         loop {
             let port = crate::support::occupy_port().1;
-            let (status, log) = Process::spawn(&format!("--port {port} --data-dir {}", self.path.display())).wait();
-            assert_eq!((status.code(), log.len()), (Some(1), 1), "{log:#?}");
-            if !log[0].contains("address in use") {
-                return log.concat();
+            let error = Process::spawn(&format!("--port {port} --data-dir {}", self.path.display())).start_error();
+            if !error.contains("address in use") {
+                return error;
             }
         }
     }
 
-    /// Whether `larder check` succeeds, and all that it prints.
+    /// Runs `larder check`, and returns whether it succeeded and everything that it printed.
     pub fn check(&self, flags: &[&str]) -> (bool, String) {
         let output = Command::new(env!("CARGO_BIN_EXE_larder")).arg("check").arg(&self.path).args(flags).output();
         let output = output.unwrap();
@@ -67,7 +66,7 @@ impl Directory {
     }
 }
 
-/// Oldest first.
+/// The log files in `directory`, oldest first.
 pub fn log_files(directory: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(directory).unwrap().map(Result::unwrap);
     let mut files: Vec<_> = entries

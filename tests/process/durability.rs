@@ -1,14 +1,14 @@
-//! What is there after a clean stop and a restore.
+//! Data survives a clean stop and a restore from backup, and the data directory is private to one server.
 
 use std::os::unix::fs::PermissionsExt;
 
 use crate::directory::{Directory, log_files};
 use crate::support::{Connection, encode};
 
-/// The steps go round this many pairs of keys, and this many fields of a hash.
+/// The steps cycle through this many slots. A slot is a pair of keys and one field of a hash.
 const SLOTS: usize = 40;
 
-/// Steps are numbered from 1, and the last one that was made is all that there is to know about the keys.
+/// The value that a step writes. Steps are numbered from 1, and their count alone determines the data.
 fn value(step: usize) -> String {
     format!("{step:<0$}", [10, 500, 9000][step % 3])
 }
@@ -26,7 +26,7 @@ fn command(step: usize) -> String {
     }
 }
 
-/// The pair and the field of each slot once `steps` are made.
+/// The expected values of each slot's two keys and hash field after `steps` steps.
 fn expected(steps: usize) -> Vec<[String; 3]> {
     let mut slots = vec![["$-1"; 3].map(String::from); SLOTS];
     for step in 1..=steps {
@@ -70,7 +70,7 @@ fn a_copy_of_the_backup_is_the_data_as_it_was_when_saved() {
         (101..=200).for_each(|step| drop(client.send(command(step)).reply()));
         let first = Directory::copy_of(&backup);
         assert_eq!(client.ask("BGSAVE"), "+Background saving started");
-        while client.info("rdb_bgsave_in_progress") == 1 {}
+        client.await_info("rdb_bgsave_in_progress", 0);
         let saved = client.info("rdb_last_save_time");
         assert!(saved >= started && client.ask("LASTSAVE") == format!(":{saved}"));
         assert_eq!(client.ask("FLUSHALL"), "+OK");

@@ -1,17 +1,17 @@
-//! One client's work does not starve the others. These count work and order; the loads show the longest wait.
+//! One client's work does not starve the others. These tests count work and order; `loads.rs` measures waiting time.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
-use crate::support::{Connection, PATIENCE, Server, allow_open_files, encode, eventually};
-use crate::trial::store;
+use crate::load_test::store;
+use crate::support::{Connection, Server, TIMEOUT, allow_open_files, encode, eventually};
 
-/// How many of `steps` a pipeline has made when a client that became ready just after it gets its turn.
+/// How many of a pipeline's `steps` have run when another client, which became ready just after it, is served.
 fn steps_before_another_turn(step: &str, steps: usize) -> usize {
     let server = Server::start("--threads 1 --maxmemory 64mb");
     let (mut starter, mut hog, mut other) = (server.resp(), server.resp(), server.resp());
     store(&mut starter, (0..200).map(|element| format!("RPUSH list {element}\r\n")));
-    // Both wait until the server has all of their requests, so it does not matter how fast they were sent.
+    // Both clients block until the server has read all their requests, so the speed of sending does not matter.
     let pipeline = format!("BLPOP hog 0\r\n{}", format!("INCR steps\r\n{step}").repeat(steps));
     hog.send(&pipeline);
     other.send("BLPOP other 0\r\nINCRBY steps 0\r\n");
@@ -48,7 +48,7 @@ fn colliding_names() -> impl Iterator<Item = String> {
     names(["Aa", "BB"]).chain(names(["Ez", "FY"]))
 }
 
-/// A scan goes in the order of the hashes, and cannot stop between names that collide. Returns its first batch.
+/// Scans colliding names and returns the first batch. Batches must be small: a scan cannot stop inside a collision.
 fn first_batch(client: &mut Connection, write: &str, scan: &str) -> String {
     store(client, colliding_names().map(|name| write.replace('@', &name) + "\r\n"));
     let (mut cursor, mut batches) = ("0".to_owned(), Vec::new());
@@ -73,7 +73,7 @@ fn keys_fields_and_members_are_spread_by_hashes_that_differ_in_each_process() {
     }
 }
 
-/// Over a Unix socket, since other tests need the machine's ports.
+/// The connections use a Unix socket, since other tests need the machine's TCP ports.
 #[test]
 fn ten_thousand_connections_are_served_with_the_default_settings() {
     let count = allow_open_files().saturating_sub(4000).min(10_000);
@@ -86,7 +86,7 @@ fn ten_thousand_connections_are_served_with_the_default_settings() {
     crowd.iter_mut().for_each(|client| client.write_all(encode(&["PING"]).as_bytes()).unwrap());
     for client in &mut crowd {
         let mut reply = [0; 7];
-        client.set_read_timeout(Some(PATIENCE)).and_then(|()| client.read_exact(&mut reply)).unwrap();
+        client.set_read_timeout(Some(TIMEOUT)).and_then(|()| client.read_exact(&mut reply)).unwrap();
         assert_eq!(&reply, b"+PONG\r\n");
     }
     assert_eq!(observer.info("connected_clients"), count.max(1));

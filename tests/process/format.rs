@@ -1,9 +1,8 @@
-//! `tests/format-1` is a data directory that every later version must open. Files may be added to it, never changed.
+//! `tests/format-1` is a data directory that every later version must open. Add files to it, but never change one.
 
 use std::path::Path;
 
 use crate::directory::Directory;
-use crate::support::Connection;
 
 #[test]
 fn a_directory_of_format_1_is_read() {
@@ -28,7 +27,7 @@ fn a_directory_of_format_1_is_read() {
         ("KEYS *", "after-the-flush"),
         ("SELECT 15", "+OK"),
         ("GET plain", "fifteen"),
-        // All of these were written to database 2, which was then swapped.
+        // The following keys were written to database 2, which was then swapped with database 3.
         ("SELECT 3", "+OK"),
         ("DBSIZE", ":7"),
         ("LRANGE packed-list 0 -1", &format!("text -70000 {}", "x".repeat(300))),
@@ -48,6 +47,6 @@ fn a_directory_of_format_1_is_read() {
     ] {
         assert_eq!(client.ask(command), reply, "{command}");
     }
-    let reply = Connection::to(server.memcached_port).send("get flagged\r\nquit\r\n").rest();
+    let reply = server.memcached().send("get flagged\r\nquit\r\n").rest();
     assert_eq!(reply, "VALUE flagged 4294967295 5\r\nhello\r\nEND\r\n");
 }

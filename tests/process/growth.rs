@@ -1,16 +1,16 @@
 //! Ten times the keys, elements, clients or log take about ten times the memory.
 //!
-//! `LARDER_GROWTH=100` is the long form. It makes each job that many times as large, and compares processor time too.
+//! `LARDER_GROWTH=100` is the long form. It makes each job that many times as large, and compares CPU time too.
 
 use std::time::Duration;
 
 use crate::directory::Directory;
-use crate::support::{Connection, Server, allow_open_files, eventually, size};
-use crate::trial::{MB, store};
+use crate::load_test::{MB, store};
+use crate::support::{Connection, Server, allow_open_files, size};
 
 const FLAGS: &str = "--threads 1 --maxmemory 512mb";
 
-/// The bytes that a job held at its height, and the processor time that all of it took.
+/// The bytes that a job held at its peak, and the server's CPU time for the whole job.
 type Cost = (usize, Duration);
 
 fn compare(name: &str, (quick, most): (usize, usize), job: impl Fn(usize) -> Cost) {
@@ -19,20 +19,20 @@ fn compare(name: &str, (quick, most): (usize, usize), job: impl Fn(usize) -> Cos
     let [(bytes, time), (more_bytes, more_time)] = [size, 10 * size].map(job);
     println!("{name}: {size} take {bytes} bytes and {time:.1?}; ten times as many, {more_bytes} and {more_time:.1?}");
     assert!(more_bytes <= 13 * bytes + MB, "{name}: from {bytes} to {more_bytes} bytes");
-    // Trees deepen and caches miss, but work that is quadratic would take a hundred times as long.
+    // The factor of 25 allows for deeper trees and cache misses. Quadratic work would take 100 times as long.
     assert!(scale == 1 || more_time <= 25 * time, "{name}: from {time:?} to {more_time:?}");
 }
 
-/// `job` calls its last argument at its height.
+/// Measures `job` on a new server. The job calls its last argument at the moment when it holds the most memory.
 fn cost(job: impl FnOnce(&Server, &mut Connection, &mut dyn FnMut(&mut Connection))) -> Cost {
     let server = Server::start(FLAGS);
     let mut client = server.resp();
-    let (heap, start, mut height) = (client.info("allocator_active"), client.processor_time(), 0);
-    job(&server, &mut client, &mut |client| height = client.info("allocator_active"));
-    (height.saturating_sub(heap), client.processor_time() - start)
+    let (heap, start, mut peak) = (client.info("allocator_active"), client.cpu_time(), 0);
+    job(&server, &mut client, &mut |client| peak = client.info("allocator_active"));
+    (peak.saturating_sub(heap), client.cpu_time() - start)
 }
 
-/// Each of `template`'s commands, for `count` numbers in place of `@`.
+/// The commands of `template`, repeated with each number from 1 to `count` in place of `@`.
 fn numbered(template: &str, count: usize) -> impl Iterator<Item = String> {
     (1..=count)
         .flat_map(move |n| template.split("; ").map(move |command| command.replace('@', &n.to_string()) + "\r\n"))
@@ -56,18 +56,14 @@ fn keys_and_elements() {
         ("WATCH key:@", "SET key:@ value"),
     ] {
         compare(fill, (100, usize::MAX), |count| {
-            cost(|_, client, at_height| {
+            cost(|_, client, at_peak| {
                 assert_eq!(client.ask("XGROUP CREATE log g 0 MKSTREAM"), "+OK");
                 store(client, numbered(fill, count));
-                at_height(client);
+                at_peak(client);
                 store(client, numbered(drain, count));
             })
         });
     }
-}
-
-fn await_count(observer: &mut Connection, field: &str, count: usize) {
-    eventually(|| Some(observer.info(field)).filter(|&found| found == count).ok_or(format!("{field} is not {count}")));
 }
 
 #[test]
@@ -82,17 +78,17 @@ fn clients_that_idle_block_watch_and_subscribe() {
         ("SUBSCRIBE all own:@", "PUBLISH own:@ news"),
     ] {
         compare(wait, (8, most), |count| {
-            cost(|server, observer, at_height| {
+            cost(|server, observer, at_peak| {
                 assert_eq!(observer.ask("XGROUP CREATE log g 0 MKSTREAM"), "+OK");
                 let mut crowd: Vec<_> = (0..count).map(|_| server.resp()).collect();
                 for (n, client) in (1..).zip(&mut crowd) {
                     client.send(wait.replace('@', &format!("{n}")).replace("; ", "\r\n") + "\r\n").reply();
                 }
-                at_height(observer);
+                at_peak(observer);
                 store(observer, numbered(release, count));
-                await_count(observer, "blocked_clients", 0);
+                observer.await_info("blocked_clients", 0);
                 drop(crowd);
-                await_count(observer, "connected_clients", 1);
+                observer.await_info("connected_clients", 1);
             })
         });
     }
@@ -103,12 +99,12 @@ fn writing_a_log_and_starting_from_it() {
     for fill in ["SET key:@ value", "SET key @", "HSET hash field:@ value", "RPUSH hash @"] {
         compare(&format!("a log of {fill}"), (200, usize::MAX), |count| {
             let (directory, mut total) = (Directory::new(), Cost::default());
-            // The second life reads what the first wrote.
+            // The second server recovers and reads what the first wrote.
             for commands in [numbered(fill, count), numbered("COPY hash copy; GET key:@", 1)] {
                 let server = directory.start(FLAGS);
                 let mut client = server.resp();
                 store(&mut client, commands);
-                total = (client.info("used_memory_dataset"), total.1 + client.processor_time());
+                total = (client.info("used_memory_dataset"), total.1 + client.cpu_time());
             }
             total
         });

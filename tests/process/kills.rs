@@ -17,16 +17,16 @@ use fastrand::Rng;
 
 use crate::directory::Directory;
 use crate::support::{Connection, Process, Server, occupy_port, size};
-use oracle::{Oracle, Reply, Wire, encode};
+use oracle::{Oracle, Reply, RespClient, encode};
 use workload::Workload;
 
 const WRITERS: usize = 3;
 
-/// The oracle runs each request later than the server did, so no deadline that it knows of may pass.
-const FAR_OFF: u64 = 4_000_000_000_000;
+/// The time given to the workload. No key may expire, because the oracle replays each request later than it first ran.
+const FAR_FUTURE: u64 = 4_000_000_000_000;
 
-impl Wire for Connection {
-    const HAS_SET_CLOCK: bool = false;
+impl RespClient for Connection {
+    const HAS_MANUAL_CLOCK: bool = false;
 
     fn exchange(&mut self, bytes: &[u8], count: usize) -> Option<Reply> {
         self.stream.get_mut().write_all(bytes).ok()?;
@@ -34,7 +34,7 @@ impl Wire for Connection {
     }
 }
 
-/// Each has two databases to itself, so its requests alone decide what those hold.
+/// A client with two databases to itself, so that its requests alone decide what they hold.
 struct Writer {
     databases: [u8; 2],
     workload: Workload,
@@ -47,33 +47,33 @@ type Points = [usize; WRITERS];
 impl Writer {
     fn write_until_killed(&mut self, mut client: Connection, acknowledged: &AtomicUsize, progress: Sender<()>) {
         loop {
-            let request = self.workload.request(FAR_OFF);
+            let request = self.workload.request(FAR_FUTURE);
             let reply = client.submit(&request);
             let is_killed = reply.is_none();
-            self.oracle.note(request, 0, reply);
+            self.oracle.record(request, 0, reply);
             if is_killed {
                 return;
             }
-            acknowledged.store(self.oracle.noted(), SeqCst);
+            acknowledged.store(self.oracle.recorded(), SeqCst);
             progress.send(()).unwrap();
         }
     }
 }
 
-/// What a server was last asked to back up.
+/// The state of the backups at the moment when the server was killed.
 #[derive(Default)]
 struct Saves {
-    /// What had been acknowledged before the last `SAVE` that was answered.
+    /// The requests that had been acknowledged before the last `SAVE` that got a reply.
     saved: Option<Points>,
     is_under_way: bool,
 }
 
-/// Keeps expiry, compaction and backups busy, until the server is killed.
+/// Keeps expiry, compaction and backups busy until the server is killed.
 fn churn(mut client: Connection, acknowledged: &[AtomicUsize; WRITERS], saves: &mut Saves) -> Option<()> {
-    let ballast = "b".repeat(200_000);
+    let filler = "b".repeat(200_000);
     loop {
         for key in ["ballast:1", "ballast:2", "ballast:1"] {
-            client.exchange(&encode(&["SET", key, &ballast, "PX", "10"]), 1)?;
+            client.exchange(&encode(&["SET", key, &filler, "PX", "10"]), 1)?;
         }
         let points = acknowledged.each_ref().map(|count| count.load(SeqCst));
         saves.is_under_way = true;
@@ -83,34 +83,34 @@ fn churn(mut client: Connection, acknowledged: &[AtomicUsize; WRITERS], saves: &
 }
 
 #[derive(Debug, Default)]
-struct Tally {
+struct Counts {
     under_load: usize,
-    /// Those of them that left a `SAVE` unanswered, and those before which compaction had removed a file.
+    /// Of the kills under load, those that interrupted a `SAVE`, and those that came after compaction removed a file.
     in_backup: usize,
     after_compaction: usize,
-    /// Kills of a server that was starting: before it said that it was ready, and just after.
+    /// Kills of a starting server: before it logged that it was listening, and just after.
     in_start_up: usize,
     after_start_up: usize,
     backups_restored: usize,
     requests: usize,
 }
 
-impl Tally {
+impl Counts {
     fn kills(&self) -> usize {
         self.under_load + self.in_start_up + self.after_start_up
     }
 }
 
-struct Run {
+struct KillTest {
     directory: Directory,
     writers: [Writer; WRITERS],
     random: Rng,
-    tally: Tally,
+    counts: Counts,
 }
 
-impl Run {
+impl KillTest {
     fn kill_under_load(&mut self, server: &mut Server) -> (Points, Saves) {
-        let acknowledged = self.writers.each_ref().map(|writer| AtomicUsize::new(writer.oracle.noted()));
+        let acknowledged = self.writers.each_ref().map(|writer| AtomicUsize::new(writer.oracle.recorded()));
         let (oldest, (sender, progress)) = (self.directory.files().remove(0), mpsc::channel());
         let mut saves = Saves::default();
         thread::scope(|scope| {
@@ -125,37 +125,37 @@ impl Run {
             server.process.kill();
             reached.expect("the writers go on");
         });
-        self.tally.under_load += 1;
-        self.tally.in_backup += usize::from(saves.is_under_way);
-        self.tally.after_compaction += usize::from(!oldest.exists());
+        self.counts.under_load += 1;
+        self.counts.in_backup += usize::from(saves.is_under_way);
+        self.counts.after_compaction += usize::from(!oldest.exists());
         (acknowledged.map(AtomicUsize::into_inner), saves)
     }
 
-    /// Start-up recovers, and compaction begins as soon as it has.
+    /// Kills a server during recovery, or during the compaction that begins right after it.
     fn kill_while_starting(&mut self, usual_start: Duration) {
         let flags = format!("--port {} --data-dir {}", occupy_port().1, self.directory.path.display());
         let mut process = Process::spawn(&flags);
-        // This only picks the moment. Any is as good as another.
+        // The sleep only picks the moment of the kill. The test must pass for any moment.
         thread::sleep(usual_start.mul_f64(0.2 + self.random.f64()));
         let (status, log) = process.kill();
         if status.code().is_some() {
             assert!(log.concat().contains("address in use"), "{log:#?}");
         } else if log.concat().contains("listening on") {
-            self.tally.after_start_up += 1;
+            self.counts.after_start_up += 1;
         } else {
-            self.tally.in_start_up += 1;
+            self.counts.in_start_up += 1;
         }
     }
 
     fn verify_backup(&mut self, saved: Points) {
         let [backup, new] = ["backup", "backup.new"].map(|name| self.directory.path.join(name));
-        // The new one is whole before the old one gives up its name.
+        // A kill between the two renames leaves only `backup.new`, which is complete by then.
         let copy = Directory::copy_of(if backup.exists() { &backup } else { &new });
         let server = copy.start("");
         for (writer, earliest) in self.writers.iter_mut().zip(saved) {
-            writer.oracle.expect_one_moment(&server.resp().contents(writer.databases), earliest, 0);
+            writer.oracle.expect_snapshot(&server.resp().contents(writer.databases), earliest, 0);
         }
-        self.tally.backups_restored += 1;
+        self.counts.backups_restored += 1;
         fs::remove_dir_all(backup).ok();
     }
 
@@ -164,11 +164,11 @@ impl Run {
         for (Writer { oracle, databases, .. }, acknowledged) in self.writers.iter_mut().zip(acknowledged) {
             let found = client.contents(*databases);
             if was_lazy {
-                oracle.expect_each_key_as_once_written(&found, acknowledged, 0);
+                oracle.expect_past_values(&found, acknowledged, 0);
                 oracle.copy(&mut client, &found);
             } else {
-                oracle.expect_one_moment(&found, acknowledged, 0);
-                oracle.forget_the_rest();
+                oracle.expect_snapshot(&found, acknowledged, 0);
+                oracle.discard_pending();
             }
         }
     }
@@ -182,14 +182,14 @@ fn a_kill_loses_nothing_acknowledged_and_splits_no_request() {
         let workload = Workload::new(random.u64(..), databases, false);
         Writer { databases, workload, oracle: Oracle::new(memory.resp(), databases) }
     });
-    let mut run = Run { directory: Directory::new(), writers, random, tally: Tally::default() };
+    let mut run = KillTest { directory: Directory::new(), writers, random, counts: Counts::default() };
     let (mut acknowledged, mut was_lazy) = (Points::default(), false);
     for durability in ["everysec", "always", "lazy", "everysec"].into_iter().cycle() {
         let (items, threads, began) = ([4, 20, 0][run.random.usize(..3)], run.random.usize(1..5), Instant::now());
         let flags = format!("--durability {durability} --max-items {items} --threads {threads}");
         let (mut server, usual_start) = (run.directory.start(&flags), began.elapsed());
         run.verify(&server, acknowledged, was_lazy);
-        if run.tally.kills() >= size("LARDER_KILLS", 5) {
+        if run.counts.kills() >= size("LARDER_KILLS", 5) {
             break;
         }
         let saves;
@@ -198,9 +198,9 @@ fn a_kill_loses_nothing_acknowledged_and_splits_no_request() {
         if run.random.bool() {
             run.kill_while_starting(usual_start.min(Duration::from_millis(100)));
         }
-        let (is_sound, report) = run.directory.check(&[]);
-        assert!(is_sound, "{report}");
+        let (is_intact, report) = run.directory.check(&[]);
+        assert!(is_intact, "{report}");
     }
-    run.tally.requests = acknowledged.iter().sum();
-    println!("{} kills: {:?}", run.tally.kills(), run.tally);
+    run.counts.requests = acknowledged.iter().sum();
+    println!("{} kills: {:?}", run.counts.kills(), run.counts);
 }

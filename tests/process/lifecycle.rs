@@ -3,13 +3,6 @@
 use crate::directory::Directory;
 use crate::support::{Connection, Process, Server, occupy_port};
 
-/// The one line that a start with `flags` fails with.
-fn complaint(flags: &str) -> String {
-    let (status, log) = Process::spawn(flags).wait();
-    assert_eq!((status.code(), log.len()), (Some(1), 1), "{flags}: {log:#?}");
-    log.concat()
-}
-
 #[test]
 fn start_up_says_the_limit_and_where_it_listens() {
     let mut server = Server::start("--maxmemory 32mb --threads 2 --maxclients 50");
@@ -34,7 +27,7 @@ fn a_bad_flag_gets_one_line_that_says_what_to_do() {
         ("--port 0", "every port is turned off"),
     ] {
         // The port is taken, so a flag that was wrongly accepted fails the test without starting a server.
-        let line = complaint(&format!("--port {port} {flags}"));
+        let line = Process::spawn(&format!("--port {port} {flags}")).start_error();
         assert!(line.contains(advice), "{line}");
     }
 }
@@ -43,7 +36,7 @@ fn a_bad_flag_gets_one_line_that_says_what_to_do() {
 fn a_port_in_use_gets_one_line_that_names_the_flag() {
     let (_listener, port) = occupy_port();
     assert_eq!(
-        complaint(&format!("--port {port}")),
+        Process::spawn(&format!("--port {port}")).start_error(),
         format!("larder: cannot listen on 127.0.0.1:{port}: address in use. Stop the other server or choose --port.")
     );
 }
@@ -95,13 +88,13 @@ fn only_the_first_eviction_is_logged() {
         assert_eq!(client.call(&["SET", &key.to_string(), &value]), "+OK");
     }
     assert!(client.info("evicted_keys") > 200);
-    assert!(server.process.peak_memory().is_none_or(|peak| peak <= 32 << 20));
+    server.process.assert_peak_within(32 << 20);
     let (_, log) = server.process.stop("TERM");
     let warnings: Vec<_> = log.iter().filter(|line| line.contains("WARN") && !line.contains("as root")).collect();
     assert!(matches!(warnings[..], [only] if only.contains("reached maxmemory (32mb)")), "{log:#?}");
 }
 
-/// Starts the server through a shell that first runs `ulimit` with these arguments.
+/// Starts the server from a shell that first runs `ulimit` with the arguments in `limit`.
 fn under_ulimit(limit: &str, flags: &str) -> (Process, u16) {
     loop {
         let (port, mut command) = (occupy_port().1, std::process::Command::new("sh"));
@@ -119,7 +112,7 @@ fn a_limit_that_the_address_space_cannot_hold_is_refused_and_one_that_it_can_is_
     let (status, log) = under_ulimit("-v 250000", "--maxmemory 700mb").0.wait();
     assert!(status.code() == Some(1) && log.concat().contains("address space (ulimit -v"), "{log:#?}");
 
-    // The largest power of two that fits is 128 MB.
+    // 160mb needs more than 128 MB of address space, which is the largest power of two under the ulimit.
     let (mut process, port) = under_ulimit("-v 250000", "--maxmemory 160mb");
     let (mut client, value) = (Connection::to(port), "v".repeat(1 << 20));
     (0..200).for_each(|key| assert_eq!(client.call(&["SET", &key.to_string(), &value]), "+OK"));
@@ -147,7 +140,7 @@ fn a_data_directory_is_locked_through_a_regular_file_too() {
     let lock = std::fs::File::open(directory.path.join("lock")).unwrap();
     assert!(lock.try_lock().is_err());
     server.process.stop("TERM");
-    // This is all that another host's lock looks like on NFS.
+    // On NFS, the lock on this file is all that shows of a server on another host.
     lock.try_lock().unwrap();
     assert!(directory.refusal().contains("in use by another larder"));
     assert!(directory.check(&[]).1.contains("in use by another larder"));

@@ -1,4 +1,4 @@
-//! Tests of the real binary, over real sockets.
+//! Tests that run the real `larder` binary and talk to it over sockets. The shared helpers are in `support`.
 
 mod access;
 mod atomicity;
@@ -16,9 +16,11 @@ mod format;
 mod growth;
 mod kills;
 mod lifecycle;
+mod load_test;
 mod loads;
 mod memory;
-mod moving;
+mod migration;
+mod monitoring;
 mod panics;
 mod privileges;
 mod scripts;
@@ -26,7 +28,5 @@ mod signals;
 mod simple;
 mod soak;
 mod support;
-mod trial;
 #[cfg(target_os = "linux")]
-mod urgent;
-mod watching;
+mod urgent_data;

@@ -1,20 +1,13 @@
-//! The process keeps to its limit, and clients that misbehave do not cost the others their data or their turn.
+//! The process stays within its memory limit, and misbehaving clients cannot evict or starve the others.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 
+use crate::load_test::{MB, QUICK_LIMIT as LIMIT, first_refusal, sets, store};
 use crate::support::{Server, can_run, encode, eventually};
-use crate::trial::{MB, QUICK_LIMIT as LIMIT, first_refusal, sets, store};
 
 fn start(flags: &str) -> Server {
     Server::start(&format!("--threads 2 --maxmemory {LIMIT} {flags}"))
-}
-
-#[track_caller]
-fn assert_within_limit(server: &Server) {
-    let peak = server.process.peak_memory().unwrap_or(0);
-    assert!(peak <= LIMIT, "the peak was {peak} bytes");
 }
 
 #[test]
@@ -24,7 +17,7 @@ fn the_limit_holds_for_hashes_of_any_size() {
         let hset = |n: usize| encode(&["HSET", &format!("{fields}:{}", n / fields), &n.to_string(), &value]);
         store(&mut server.resp(), (0..LIMIT / value.len()).map(hset));
     }
-    assert_within_limit(&server);
+    server.process.assert_peak_within(LIMIT);
 }
 
 #[test]
@@ -53,7 +46,7 @@ fn pending_entries_leave_room_to_read_the_largest_value() {
     let served = groups().take_while(|group| !read(group.clone()).starts_with("-OOM")).count();
     assert!((1..100).contains(&served), "{served} groups were served");
     assert!(client.call(&["GET", "large"]) == large);
-    assert_within_limit(&server);
+    server.process.assert_peak_within(LIMIT);
 }
 
 #[test]
@@ -64,7 +57,7 @@ fn code_is_paged_out_before_it_takes_the_room_of_data_that_cannot_go() {
     if !can_run(memory.is_ok(), "the right to read a child's memory") {
         return;
     }
-    // Reading a page makes it resident, as running it would.
+    // Reading a page of the server's code through `/proc/PID/mem` makes it resident, as running it would.
     let (memory, mut mapped) = (memory.unwrap(), 0);
     let maps = fs::read_to_string(own("maps")).unwrap();
     for line in maps.lines().filter(|line| line.contains(" /") && line.contains(" r")) {
@@ -76,7 +69,7 @@ fn code_is_paged_out_before_it_takes_the_room_of_data_that_cannot_go() {
     eventually(|| {
         assert_eq!(client.ask("SET k v"), "+OK");
         let resident: usize = ["RssFile", "RssShmem"].iter().filter_map(|name| server.process.status_bytes(name)).sum();
-        // A file system with large folios maps much of the program again at once, but not the libraries.
+        // The bound is loose: with large folios, much of the program is mapped again at once, but not the libraries.
         (resident < mapped / 16 * 15).then_some(()).ok_or(format!("{resident} are resident, and {mapped} mapped"))
     });
 }
@@ -84,24 +77,21 @@ fn code_is_paged_out_before_it_takes_the_room_of_data_that_cannot_go() {
 #[test]
 fn clients_that_never_read_or_never_finish_cost_the_others_nothing() {
     let server = start("");
-    let (mut polite, large) = (server.spared(), "x".repeat(MB));
+    let (mut polite, large) = (server.no_evict_client(), "x".repeat(MB));
     store(&mut polite, sets("k", 10_000, 6 * MB).chain([encode(&["SET", "large", &large])]));
-    let rude: Vec<_> = (0..60).map(|_| server.resp()).collect();
-    for (number, client) in rude.iter().enumerate() {
+    let stalled: Vec<_> = (0..60).map(|_| server.resp()).collect();
+    for (number, client) in stalled.iter().enumerate() {
         let request = match number % 3 {
             0 => encode(&["GET", "large"]).repeat(100),
             1 => encode(&["GET", "k1"]).repeat(2000),
             _ => format!("*3\r\n$3\r\nSET\r\n$1\r\nu\r\n$4000000\r\n{large}"),
         };
-        let mut stream = client.stream.get_ref();
-        stream.set_nonblocking(true).unwrap();
-        // As much as the server will take, which may be none if it has dropped the client.
-        stream.write_all(request.as_bytes()).ok();
+        client.send_without_blocking(&request);
         assert_eq!(polite.call(&["GET", "k2"]).len(), 10_000);
     }
     assert!(polite.call(&["GET", "large"]) == large);
     assert_eq!(polite.info("evicted_keys"), 0);
-    assert_within_limit(&server);
+    server.process.assert_peak_within(LIMIT);
 }
 
 #[test]
@@ -111,31 +101,31 @@ fn a_client_may_write_a_long_pipeline_before_it_reads() {
     client.call(&["SET", "k", &"v".repeat(1000)]);
     client.send(encode(&["GET", "k"]).repeat(60_000));
     (0..60_000).for_each(|_| assert_eq!(client.reply().len(), 1000));
-    assert_within_limit(&server);
+    server.process.assert_peak_within(LIMIT);
 }
 
 #[test]
 fn large_uploads_take_turns_when_they_do_not_fit_together() {
     let (server, value) = (start(""), "v".repeat(LIMIT / 8));
     std::thread::scope(|scope| {
-        for mut client in (0..6).map(|_| server.spared()) {
+        for mut client in (0..6).map(|_| server.no_evict_client()) {
             let value = &value;
             scope.spawn(move || assert_eq!(client.call(&["SET", "k", value]), "+OK"));
         }
     });
-    assert_within_limit(&server);
+    server.process.assert_peak_within(LIMIT);
 }
 
 #[test]
 fn a_crowd_of_uploads_is_served_without_dropping_any() {
     let (server, request) = (start(""), encode(&["SET", "k", &"v".repeat(LIMIT / 8)]));
-    let (mut first, small) = (server.spared(), encode(&["SET", "k", &"v".repeat(40_000)]));
-    let mut crowd: Vec<_> = (0..200).map(|_| server.spared()).collect();
+    let (mut first, small) = (server.no_evict_client(), encode(&["SET", "k", &"v".repeat(40_000)]));
+    let mut crowd: Vec<_> = (0..200).map(|_| server.no_evict_client()).collect();
     let (most, rest) = request.split_at(request.len() - 10);
     first.send(most);
     eventually(|| (crowd[0].info("mem_clients_normal") > LIMIT / 8).then_some(()).ok_or("it is not read".into()));
     crowd.iter_mut().for_each(|client| _ = client.send(&small));
-    // Each worker has then been through what came before.
+    // After these round trips, each worker has read the requests that were sent before them.
     (0..4).for_each(|_| assert_eq!(server.resp().ask("PING"), "+PONG"));
     assert_eq!(first.send(rest).reply(), "+OK");
     crowd.iter_mut().for_each(|client| assert_eq!(client.reply(), "+OK"));

@@ -7,19 +7,19 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
-use crate::support::{PATIENCE, Server, encode};
+use crate::support::{Server, TIMEOUT, encode};
 
-/// Sends `requests` to a server that panics at `place`. They must never be seen to have changed `a` or `b`.
+/// Sends `requests` to a server that panics at `place`, and asserts that no client ever sees `a` or `b` change.
 fn survives_a_panic(place: &str, requests: &str) {
     let directory = tempfile::tempdir().unwrap();
     let flags = format!("--threads 2 --maxmemory 32mb --data-dir {}", directory.path().display());
     let mut server = Server::start(&format!("LARDER_PANIC_AT={place} {flags}"));
-    let (mut culprit, mut witness) = (server.resp(), server.resp());
-    assert_eq!(witness.ask("MSET a 1 b 1"), "+OK");
-    culprit.send(requests);
+    let (mut writer, mut reader) = (server.resp(), server.resp());
+    assert_eq!(reader.ask("MSET a 1 b 1"), "+OK");
+    writer.send(requests);
     let mut line = String::new();
-    while witness.stream.get_mut().write_all(b"MGET a b\r\n").is_ok()
-        && witness.stream.by_ref().take(18).read_to_string(&mut line).is_ok_and(|len| len == 18)
+    while reader.stream.get_mut().write_all(b"MGET a b\r\n").is_ok()
+        && reader.stream.by_ref().take(18).read_to_string(&mut line).is_ok_and(|len| len == 18)
         // Printing a backtrace may take all the memory, and then requests are refused.
         && !line.starts_with('-')
     {
@@ -53,25 +53,25 @@ fn while_nobody_reads_the_log() {
     let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
     command.args(["--port", "0", "--unixsocket"]).arg(&socket).env("LARDER_PANIC_AT", "echo").env_remove("SUDO_UID");
     let mut child = command.stderr(OwnedFd::from(stderr.try_clone().unwrap())).spawn().unwrap();
-    log.set_read_timeout(Some(PATIENCE)).unwrap();
+    log.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert!(BufReader::new(&log).lines().any(|line| line.unwrap().contains("listening on")));
     let mut client = UnixStream::connect(socket).unwrap();
-    client.set_read_timeout(Some(PATIENCE)).unwrap();
-    // Once a client is served, start-up has no more to log.
+    client.set_read_timeout(Some(TIMEOUT)).unwrap();
+    // Once a client has been served, start-up has nothing more to log, so the log's socket can be filled up.
     client.write_all(b"PING\r\n").unwrap();
     client.read_exact(&mut [0; 7]).unwrap();
     stderr.set_nonblocking(true).unwrap();
     while stderr.write(&[b'.'; 1024]).is_ok() {}
     stderr.set_nonblocking(false).unwrap();
     client.write_all(b"ECHO x\r\n").unwrap();
-    // Unlike a single read, this goes on when a signal to the test interrupts it.
+    // Unlike a single read, `read_to_end` retries when a signal to the test process interrupts it.
     let heard = client.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
     child.kill().unwrap();
     child.wait().unwrap();
     assert_eq!(heard, Ok(0));
 }
 
-/// The system would go through terabytes of untouched address space, with the ports still open.
+/// Otherwise the kernel would walk terabytes of untouched address space to dump core, with the ports still open.
 #[cfg(target_os = "linux")]
 #[test]
 fn a_core_dump_leaves_out_the_heap() {

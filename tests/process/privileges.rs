@@ -1,4 +1,4 @@
-//! Who the server is once it has bound its ports. `setpriv`, from util-linux, sets the scenes.
+//! The user and capabilities that the server keeps after binding its ports. The tests need `setpriv` from util-linux.
 #![cfg(target_os = "linux")]
 
 use std::net::{Ipv4Addr, TcpListener};
@@ -19,7 +19,7 @@ fn free_high_port() -> u16 {
     occupy_port().1
 }
 
-/// A different one for each test.
+/// A free port below 1024. Each call returns a different one.
 fn free_low_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let mut ports =
@@ -27,28 +27,22 @@ fn free_low_port() -> u16 {
     ports.find(|&port| !is_root() || TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()).unwrap()
 }
 
-/// `scene` is what `env` takes before a program: variables, and then a wrapper.
-fn spawn(scene: &str, port: u16, flags: &str) -> Process {
+/// Starts the binary through `env`. `wrapper` goes before the program: variables, and then a command such as `setpriv`.
+fn spawn(wrapper: &str, port: u16, flags: &str) -> Process {
     let mut command = Command::new("env");
-    // Another user may have no right to walk the whole path.
+    // Use a relative path, since another user may lack the right to traverse the parent directories.
     command.current_dir(Path::new(env!("CARGO_BIN_EXE_larder")).parent().unwrap());
-    command.args(format!("{scene} ./larder --port 0 --text-port {port} --threads 2 {flags}").split_whitespace());
+    command.args(format!("{wrapper} ./larder --port 0 --text-port {port} --threads 2 {flags}").split_whitespace());
     Process::of(command)
 }
 
-fn start(scene: &str, port: u16, flags: &str) -> Process {
-    let mut process = spawn(scene, port, flags);
+fn start(wrapper: &str, port: u16, flags: &str) -> Process {
+    let mut process = spawn(wrapper, port, flags);
     assert!(process.logs("listening on"), "{:#?}", process.wait());
     let mut reply = [0; 3];
     io::Read::read_exact(&mut Connection::to(port).send("PUT k v\n").stream, &mut reply).unwrap();
     assert_eq!(&reply, b"OK\n");
     process
-}
-
-fn complaint(scene: &str, port: u16, flags: &str) -> String {
-    let (status, log) = spawn(scene, port, flags).wait();
-    assert_eq!((status.code(), log.len()), (Some(1), 1), "{log:#?}");
-    log.concat()
 }
 
 fn ids_of(user: &str) -> [String; 2] {
@@ -83,8 +77,8 @@ fn root_becomes_the_named_user_or_else_the_caller_of_sudo_or_else_nobody() {
     if !can_run(is_root(), "root") {
         return;
     }
-    // With this secure bit, a change of user alone would keep every capability.
-    let laden = "setpriv --groups 0,4 --inh-caps +chown --ambient-caps +chown --securebits +no_setuid_fixup";
+    // With `no_setuid_fixup`, changing the user alone would keep every capability.
+    let privileged = "setpriv --groups 0,4 --inh-caps +chown --ambient-caps +chown --securebits +no_setuid_fixup";
     let caller = ["4321", "8765"].map(String::from);
     for (sudo, port, flags, ids) in [
         ("SUDO_UID=4321 SUDO_GID=8765", free_low_port(), "--user daemon", ids_of("daemon")),
@@ -92,7 +86,7 @@ fn root_becomes_the_named_user_or_else_the_caller_of_sudo_or_else_nobody() {
         ("SUDO_UID=0 SUDO_GID=0", free_low_port(), "", ids_of("nobody")),
         ("", free_low_port(), "", ids_of("nobody")),
     ] {
-        let process = start(&format!("{sudo} {laden}"), port, flags);
+        let process = start(&format!("{sudo} {privileged}"), port, flags);
         assert_is_only(&process, ids);
         assert_every_thread_has(&process, "CapBnd", "0000000000000000");
     }
@@ -114,25 +108,27 @@ fn root_that_stays_root_is_warned_once() {
 #[test]
 fn the_capability_to_bind_is_given_up_after_binding() {
     if can_run(is_root(), "root") {
-        let scene = format!("{PLAIN_USER} --inh-caps +net_bind_service --ambient-caps +net_bind_service");
-        assert_is_only(&start(&scene, free_low_port(), ""), ["4321", "4321"].map(String::from));
+        let wrapper = format!("{PLAIN_USER} --inh-caps +net_bind_service --ambient-caps +net_bind_service");
+        assert_is_only(&start(&wrapper, free_low_port(), ""), ["4321", "4321"].map(String::from));
     }
 }
 
 #[test]
 fn a_drop_that_fails_ends_the_start() {
-    let scene = if is_root() { "setpriv --bounding-set -setuid" } else { "" };
-    assert!(complaint(scene, free_high_port(), "--user daemon").contains("cannot become user daemon"));
-    assert!(complaint("", free_high_port(), "--user no-such-user").contains("there is no user \"no-such-user\""));
+    let wrapper = if is_root() { "setpriv --bounding-set -setuid" } else { "" };
+    assert!(spawn(wrapper, free_high_port(), "--user daemon").start_error().contains("cannot become user daemon"));
+    assert!(
+        spawn("", free_high_port(), "--user no-such-user").start_error().contains("there is no user \"no-such-user\"")
+    );
 }
 
 #[test]
 fn a_system_that_forbids_leaving_groups_gets_a_warning() {
     if can_run(is_root(), "root") {
-        // Without this capability a process may keep its group, but may not change its list of groups.
+        // Without `CAP_SETGID` a process can keep its group, but cannot change its supplementary groups.
         let [user, group] = ids_of("daemon");
-        let scene = format!("setpriv --regid {group} --groups 4 --bounding-set -setgid");
-        let mut process = start(&scene, free_high_port(), "--user daemon");
+        let wrapper = format!("setpriv --regid {group} --groups 4 --bounding-set -setgid");
+        let mut process = start(&wrapper, free_high_port(), "--user daemon");
         assert_every_thread_has(&process, "Uid", &[user.as_str(); 4].join("\t"));
         assert!(process.stop("TERM").1.concat().contains("so it stays in [4]"));
     }
@@ -142,7 +138,7 @@ fn a_system_that_forbids_leaving_groups_gets_a_warning() {
 fn a_port_that_may_not_be_bound_gets_the_ways_out() {
     let first_open = fs::read_to_string("/proc/sys/net/ipv4/ip_unprivileged_port_start");
     if can_run(first_open.is_ok_and(|port| port.trim() == "1024"), "ports that only root may bind") {
-        let line = complaint(if is_root() { PLAIN_USER } else { "" }, free_low_port(), "");
+        let line = spawn(if is_root() { PLAIN_USER } else { "" }, free_low_port(), "").start_error();
         assert!(["sudo", "cap_net_bind_service", "--text-port of 1024"].iter().all(|way| line.contains(way)), "{line}");
     }
 }

@@ -1,9 +1,9 @@
-//! What only real threads and sockets show of scripts: BUSY, the stack and the memory limit.
+//! The behaviour of scripts that needs real threads and sockets: `BUSY`, stack depth and the memory limit.
 
-use crate::support::{Connection, Server, encode, eventually};
+use crate::support::{Connection, Server, encode};
 
-/// Starts `script`, and returns its connection once the server is busy.
-fn run_away(server: &mut Server, script: &str) -> Connection {
+/// Starts `script`, and returns its connection once the server has logged that it is running long.
+fn start_endless_script(server: &mut Server, script: &str) -> Connection {
     let mut runner = server.resp();
     runner.send(encode(&["EVAL", script, "1", "k"]));
     assert!(server.process.logs("a script is running long"));
@@ -22,11 +22,11 @@ fn every_kind_of_endless_script_yields_to_script_kill() {
             "string.find(('a'):rep(99), ('a*'):rep(50) .. 'b')",
             "while true do redis.pcall('get', 'k') end",
         ] {
-            let mut runner = run_away(&mut server, script);
+            let mut runner = start_endless_script(&mut server, script);
             for other in &mut others {
                 assert!(other.call(&["GET", "k"]).starts_with("-BUSY"), "{script}");
             }
-            // This arrives while the connection's worker is elsewhere, and must not be forgotten.
+            // This request arrives while the connection's own script is running, and must be served afterwards.
             runner.send(encode(&["PING"]));
             assert_eq!(server.resp().call(&["SCRIPT", "KILL"]), "+OK");
             assert!(runner.reply().starts_with("-ERR Script killed by user"));
@@ -39,7 +39,7 @@ fn every_kind_of_endless_script_yields_to_script_kill() {
 fn only_shutdown_nosave_ends_a_script_that_has_written() {
     let mut server = Server::start("--threads 1 --busy-reply-threshold 1");
     let mut other = server.resp();
-    let _runner = run_away(&mut server, "redis.call('set', 'k', 1) while true do end");
+    let _runner = start_endless_script(&mut server, "redis.call('set', 'k', 1) while true do end");
     assert!(other.call(&["SCRIPT", "KILL"]).starts_with("-UNKILLABLE"));
     assert!(other.call(&["SHUTDOWN"]).starts_with("-BUSY"));
     other.send(encode(&["SHUTDOWN", "NOSAVE"]));
@@ -61,7 +61,7 @@ fn the_deepest_nesting_fits_a_worker_and_the_hungriest_script_the_limit() {
     assert!(deepest == "6001table" || deepest.starts_with("-ERR stack overflow"), "{deepest}");
     let hungry = "local t = {} while true do t[#t + 1] = {#t .. ''} end";
     assert!(client.call(&["EVAL", hungry, "0"]).starts_with("-ERR not enough memory"));
-    assert!(server.process.peak_memory().is_none_or(|peak| peak <= 32 << 20));
+    server.process.assert_peak_within(32 << 20);
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn a_script_on_one_key_leaves_every_worker_free_for_other_keys_and_for_expiry() 
         for number in 0..400 {
             assert_eq!(others[number % 4].ask(&format!("SET other:{number} v PX 1")), "+OK");
         }
-        eventually(|| Some(others[0].info("expired_keys")).filter(|&count| count == 400).ok_or("unexpired".into()));
+        others[0].await_info("expired_keys", 400);
         others[0].ask("SUBSCRIBE go");
         assert_eq!([runner.reply(), rival.reply()], ["$-1", "+OK"]);
     }

@@ -1,15 +1,15 @@
-//! What the simple protocols promise of sockets and threads.
+//! The behaviour of the simple protocols that needs real sockets and threads.
 
 use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::thread;
 use std::time::Duration;
 
-use crate::support::{Connection, Server, unless_held_up};
+use crate::support::{Connection, Server, retry_if_stalled};
 
 const ALL_PORTS: [&str; 4] = ["--text-port", "--binary-port", "--frame-port", "--typed-port"];
 
-/// All the replies to `requests`, after which the client closes its writing side.
+/// Sends `requests`, closes the writing side of the connection, and returns all the replies.
 fn exchange(port: u16, requests: &[u8]) -> Vec<u8> {
     let (mut stream, mut replies) = (Connection::to(port).stream.into_inner(), Vec::new());
     stream.write_all(requests).unwrap();
@@ -33,7 +33,7 @@ fn a_code_that_ends_a_binary_connection_reaches_a_client_that_is_still_writing()
     let (_server, [port]) = Server::start_with(["--binary-port"], "--maxmemory 32mb");
     for (start, code) in [(&[99][..], 111), (&[11, 255, 0, 0, 0], 114)] {
         let request = [start, &[0; 1 << 20]].concat();
-        unless_held_up(Duration::from_secs(2), || assert_eq!(exchange(port, &request), [code]));
+        retry_if_stalled(Duration::from_secs(2), || assert_eq!(exchange(port, &request), [code]));
     }
 }
 

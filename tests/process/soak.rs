@@ -1,4 +1,4 @@
-//! Mixed traffic over a bounded set of live data, which must leave memory, disk use and descriptors where they were.
+//! Runs mixed traffic over a bounded set of data, and checks that memory, disk use and descriptors do not grow.
 //!
 //! `LARDER_SOAK=30` runs it for that many minutes, on about a tenth of a core.
 
@@ -9,14 +9,14 @@ use std::{fs, thread};
 use fastrand::Rng;
 
 use crate::directory::Directory;
+use crate::load_test::{MB, store};
 use crate::support::{Connection, Server, encode, eventually};
-use crate::trial::{MB, store};
 
 const QUICK_ROUNDS: usize = 18;
 const CLIENTS: usize = 3;
 const STEPS_PER_ROUND: usize = 100;
 
-/// Each is a few commands. `K` is one of a few keys, `F` one of a few names, `V` a value and `U` a word never used before.
+/// Each step is a few commands. `K` is one of 3 numbers, `F` one of 40, `V` a value, and `U` a word never used before.
 const STEPS: &[&str] = &[
     "SET string:F V; GET string:F; APPEND string:F F",
     "SET U V PX 20; INCR counter:K",
@@ -33,8 +33,8 @@ const STEPS: &[&str] = &[
     "PUBLISH news V; SCAN 0",
 ];
 
-/// What clients send just before they hang up.
-const LAST_WORDS: &[&str] = &["SUBSCRIBE U news", "PSUBSCRIBE U", "BLPOP U 0", "WATCH U; MULTI; SET U V", "MONITOR"];
+/// Commands that leave state on the server, which clients send just before they disconnect.
+const LAST_STEPS: &[&str] = &["SUBSCRIBE U news", "PSUBSCRIBE U", "BLPOP U 0", "WATCH U; MULTI; SET U V", "MONITOR"];
 
 fn commands(step: &str, random: &mut Rng) -> Vec<String> {
     let unique = format!("{:x}", random.u128(..));
@@ -52,10 +52,10 @@ fn commands(step: &str, random: &mut Rng) -> Vec<String> {
     step.split("; ").map(command).collect()
 }
 
-/// One client's part in a round, on connections of its own.
-fn visit([port, memcached_port, text_port]: [u16; 3], mut random: Rng) {
+/// Runs one client's traffic for a round, on new connections.
+fn run_client([port, memcached_port, text_port]: [u16; 3], mut random: Rng) {
     let mut leavers: Vec<_> =
-        LAST_WORDS.iter().map(|step| (Connection::to(port), commands(step, &mut random))).collect();
+        LAST_STEPS.iter().map(|step| (Connection::to(port), commands(step, &mut random))).collect();
     leavers.push((Connection::to(port), vec![format!("*2\r\n$4\r\nECHO\r\n$99999\r\n{}", "x".repeat(50_000))]));
     leavers.iter_mut().for_each(|(client, commands)| _ = client.send(commands.concat()));
     let (mut memcached, mut text) = (Connection::to(memcached_port), Connection::to(text_port));
@@ -67,25 +67,25 @@ fn visit([port, memcached_port, text_port]: [u16; 3], mut random: Rng) {
     store(&mut Connection::to(port), steps);
 }
 
-/// What must stay flat, and by how much each may pass the most that it was while the server warmed up.
+/// The gauges that must stay flat, and by how much each may exceed its maximum in the first third of the run.
 const GAUGES: [(&str, usize); 5] = [
     ("data bytes", MB),
     ("other heap bytes", MB / 2),
-    ("borrowed bytes", MB / 4),
+    ("client buffer bytes", MB / 4),
     ("disk bytes", 3 * MB),
     ("descriptors", 0),
 ];
 
 fn measure(server: &Server, directory: &Directory, observer: &mut Connection) -> [usize; GAUGES.len()] {
-    let [data, heap, borrowed]: [usize; 3] =
-        observer.infos(["used_memory_dataset", "allocator_active", "mem_clients_normal"]);
+    let [data, heap, buffers]: [usize; 3] =
+        observer.info_fields(["used_memory_dataset", "allocator_active", "mem_clients_normal"]);
     // Compaction may remove a file at any moment.
     let disk = directory.files().iter().filter_map(|file| fs::metadata(file).ok()).map(|file| file.len()).sum::<u64>();
-    // The files of the log come and go with its size. One that is still open after its removal does count.
+    // The number of open log files varies, so they are left out. One that stays open after its removal does count.
     let open = fs::read_dir(format!("/proc/{}/fd", server.process.id())).into_iter().flatten().flatten();
     let targets = open.filter_map(|descriptor| fs::read_link(descriptor.path()).ok());
     let descriptors = targets.filter(|target| !(target.starts_with(&directory.path) && target.exists())).count();
-    [data, heap.saturating_sub(data), borrowed, disk as usize, descriptors]
+    [data, heap.saturating_sub(data), buffers, disk as usize, descriptors]
 }
 
 #[test]
@@ -104,10 +104,10 @@ fn memory_disk_use_and_descriptors_stay_flat() {
         }
         thread::scope(|scope| {
             for random in [(); CLIENTS].map(|()| random.fork()) {
-                scope.spawn(move || visit([server.port, server.memcached_port, text_port], random));
+                scope.spawn(move || run_client([server.port, server.memcached_port, text_port], random));
             }
         });
-        // Closing, expiring and compacting take their time, so a gauge is too high only if it stays so.
+        // Closing, expiry and compaction take time, so a gauge fails the test only if it stays too high.
         let gauges = eventually(|| {
             let (clients, gauges) = (observer.info("connected_clients"), measure(&server, &directory, &mut observer));
             let has_grown = |&at: &usize| third > 0 && gauges[at] > highest[0][at] + GAUGES[at].1;
@@ -119,13 +119,13 @@ fn memory_disk_use_and_descriptors_stay_flat() {
         });
         highest[third] = std::array::from_fn(|at| gauges[at].max(highest[third][at]));
         if length.is_some() {
-            // The clients take about half as much again.
-            thread::sleep((15 * observer.processor_time()).saturating_sub(start.elapsed()));
+            // Hold the server to a fifteenth of a core. The clients use about half as much again.
+            thread::sleep((15 * observer.cpu_time()).saturating_sub(start.elapsed()));
         }
     }
     for (at, (name, _)) in GAUGES.iter().enumerate() {
         println!("the most {name} in each third: {:?}", highest.map(|gauges| gauges[at]));
     }
     let totals = ["total_commands_processed", "total_connections_received", "cold_reads", "used_memory_peak"];
-    println!("{totals:?}: {:?}", observer.infos::<usize, 4>(totals));
+    println!("{totals:?}: {:?}", observer.info_fields::<usize, 4>(totals));
 }

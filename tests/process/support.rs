@@ -1,4 +1,4 @@
-//! Starting the binary on free ports, watching it, and talking RESP to it.
+//! Helpers that start the `larder` binary on free ports, read its log, and talk RESP to it.
 
 use std::fmt::Debug;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -13,25 +13,25 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// Turns a hang into a failure. No test should come near it.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+/// Turns a hang into a failure. No passing test should come near it.
+pub const TIMEOUT: Duration = Duration::from_secs(180);
 
-/// Asks until the answer is no longer a complaint.
+/// Calls `ask` until it returns `Ok`. After `TIMEOUT`, fails the test with the last error.
 #[track_caller]
 pub fn eventually<T>(mut ask: impl FnMut() -> Result<T, String>) -> T {
     let start = Instant::now();
     loop {
         match ask() {
             Ok(answer) => return answer,
-            Err(complaint) => assert!(start.elapsed() < PATIENCE, "{complaint}"),
+            Err(error) => assert!(start.elapsed() < TIMEOUT, "{error}"),
         }
         thread::sleep(Duration::from_millis(2) + start.elapsed() / 8);
     }
 }
 
-/// For what must beat one of the program's own timeouts. A failure counts only if it came sooner than `timeout`, since a
-/// busy machine can hold anything up for that long.
-pub fn unless_held_up<T>(timeout: Duration, test: impl Fn() -> T) -> T {
+/// Runs a `test` that must finish before one of the server's own timeouts. A failure that took longer than `timeout`
+/// is retried, since a busy machine can stall any process for that long.
+pub fn retry_if_stalled<T>(timeout: Duration, test: impl Fn() -> T) -> T {
     for _ in 0..5 {
         let start = Instant::now();
         match panic::catch_unwind(AssertUnwindSafe(&test)) {
@@ -43,7 +43,7 @@ pub fn unless_held_up<T>(timeout: Duration, test: impl Fn() -> T) -> T {
     test()
 }
 
-/// Says so if the test cannot run. It writes past the test runner, which hides what a passing test prints.
+/// Returns `is_possible`, and reports a skip. It writes to stderr directly, or the test runner would hide the notice.
 pub fn can_run(is_possible: bool, need: &str) -> bool {
     if !is_possible {
         let notice = format!("NOT RUN, for it needs {need}: {}\n", thread::current().name().unwrap());
@@ -52,12 +52,12 @@ pub fn can_run(is_possible: bool, need: &str) -> bool {
     is_possible
 }
 
-/// The size of a test: `quick`, unless the environment's `variable` asks for a long form.
+/// How much work a test does: the value of the environment `variable` if it is set, or else `quick`.
 pub fn size(variable: &str, quick: usize) -> usize {
     std::env::var(variable).map_or(quick, |count| count.parse().expect("a number"))
 }
 
-/// A running binary. Dropping it kills the process.
+/// A running `larder` process. Dropping this kills it.
 pub struct Process {
     child: Child,
     lines: Receiver<String>,
@@ -65,9 +65,9 @@ pub struct Process {
 }
 
 impl Process {
-    /// `flags` are separated by spaces. One like `LARDER_NAME=value` goes into the environment.
+    /// Starts the binary with `flags`, separated by spaces. A word like `LARDER_NAME=value` sets a variable instead.
     pub fn spawn(flags: &str) -> Process {
-        // The long forms can try another build.
+        // `LARDER` names another binary to test, such as a release build.
         let mut command = Command::new(std::env::var_os("LARDER").unwrap_or(env!("CARGO_BIN_EXE_larder").into()));
         let (variables, flags): (Vec<_>, Vec<_>) =
             flags.split_whitespace().partition(|word| word.starts_with("LARDER_"));
@@ -76,10 +76,10 @@ impl Process {
     }
 
     pub fn of(mut command: Command) -> Process {
-        // If the tests run under sudo, the server must not become its caller.
+        // Under sudo, the server would otherwise switch to the user who ran sudo.
         let mut child = command.env_remove("SUDO_UID").stderr(Stdio::piped()).spawn().unwrap();
         let (stderr, (sender, lines)) = (BufReader::new(child.stderr.take().unwrap()), mpsc::channel());
-        // Read all the time, so that a full pipe never holds the server up.
+        // Read the log on a thread, so that a full pipe never blocks the server.
         thread::spawn(move || stderr.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
         Process { child, lines, log: Vec::new() }
     }
@@ -88,21 +88,28 @@ impl Process {
         self.child.id()
     }
 
-    /// Waits for a new line of the log that contains `text`. False if the process ends first.
+    /// Waits for a new log line that contains `text`. Returns false if the process exits first.
     pub fn logs(&mut self, text: &str) -> bool {
         std::iter::from_fn(|| self.next_line()).any(|line| line.contains(text))
     }
 
     fn next_line(&mut self) -> Option<String> {
-        let line = self.lines.recv_timeout(PATIENCE);
+        let line = self.lines.recv_timeout(TIMEOUT);
         assert!(line != Err(RecvTimeoutError::Timeout), "larder hangs after {:#?}", self.log);
         line.ok().inspect(|line| self.log.push(line.clone()))
     }
 
-    /// Waits for the end, and returns how it went and the whole log.
+    /// Waits for the process to exit, and returns its status and its whole log.
     pub fn wait(&mut self) -> (ExitStatus, Vec<String>) {
         while self.next_line().is_some() {}
         (self.child.wait().unwrap(), self.log.clone())
+    }
+
+    /// Asserts that the process fails to start and logs exactly one line, and returns that line.
+    pub fn start_error(mut self) -> String {
+        let (status, log) = self.wait();
+        assert_eq!((status.code(), log.len()), (Some(1), 1), "{log:#?}");
+        log.concat()
     }
 
     /// Sends a signal, such as `HUP`.
@@ -111,24 +118,27 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
-    /// Sends a signal, such as `TERM`, and waits for the end.
+    /// Sends a signal, such as `TERM`, and waits for the process to exit.
     pub fn stop(&mut self, signal: &str) -> (ExitStatus, Vec<String>) {
         self.signal(signal);
         self.wait()
     }
 
-    /// Kills it at once, and waits for the end.
+    /// Sends `SIGKILL` without the delay of a shell, and waits for the process to exit.
     pub fn kill(&mut self) -> (ExitStatus, Vec<String>) {
         self.child.kill().unwrap();
         self.wait()
     }
 
-    /// The most bytes that were ever resident. `None` where there is no `/proc`.
-    pub fn peak_memory(&self) -> Option<usize> {
-        self.status_bytes("VmHWM")
+    /// Asserts that resident memory has never exceeded `limit`, and returns its peak (0 where there is no `/proc`).
+    #[track_caller]
+    pub fn assert_peak_within(&self, limit: usize) -> usize {
+        let peak = self.status_bytes("VmHWM").unwrap_or(0);
+        assert!(peak <= limit, "the peak was {peak} bytes");
+        peak
     }
 
-    /// A size from the system's status of the process.
+    /// Reads a size from `/proc/PID/status`.
     pub fn status_bytes(&self, field: &str) -> Option<usize> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
         let (_, rest) = status.split_once(&format!("{field}:")).expect("the process is alive");
@@ -138,13 +148,13 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // It may have ended already.
+        // The process may have exited already.
         self.child.kill().ok();
         self.child.wait().ok();
     }
 }
 
-/// A process that is listening.
+/// A `Process` that is listening on its ports.
 pub struct Server {
     pub process: Process,
     pub port: u16,
@@ -156,11 +166,11 @@ impl Server {
         Server::start_with([], flags).0
     }
 
-    /// Another program may take a port between its being found free and the server's binding it. So the sign of success is
-    /// the server's own log, never that something answers, and a start that lost its port is tried again.
+    /// Returns `None` if another program took a port before the server could bind it. For that reason only the server's
+    /// own log proves a start: whatever answers on the port could be the other program.
     fn try_start(flags: &str) -> Option<Server> {
         let [port, memcached_port] = [occupy_port(), occupy_port()].map(|(_listener, port)| port);
-        // On a busy machine any script may run long. A test of that sets the threshold again.
+        // On a busy machine any script may pass the default threshold. Tests of `BUSY` override this one.
         let usual = format!("--port {port} --memcached-port {memcached_port} --busy-reply-threshold 600000");
         let mut process = Process::spawn(&format!("{usual} {flags}"));
         if process.logs("listening on") {
@@ -171,7 +181,7 @@ impl Server {
         None
     }
 
-    /// Also gives a free port to each of `port_flags`.
+    /// Starts a server, passing a free port to each of `port_flags`, and returns those ports too.
     pub fn start_with<const N: usize>(port_flags: [&str; N], flags: &str) -> (Server, [u16; N]) {
         for _ in 0..20 {
             let ports = port_flags.map(|_| occupy_port()).map(|(_listener, port)| port);
@@ -187,15 +197,19 @@ impl Server {
         Connection::to(self.port)
     }
 
-    /// For a client that holds memory while others wait for some. A busy machine may stall it for longer than is borne.
-    pub fn spared(&self) -> Connection {
+    pub fn memcached(&self) -> Connection {
+        Connection::to(self.memcached_port)
+    }
+
+    /// A client with `CLIENT NO-EVICT on`, so that it is not dropped if a busy machine stalls it while it holds memory.
+    pub fn no_evict_client(&self) -> Connection {
         let mut client = self.resp();
         assert_eq!(client.ask("CLIENT NO-EVICT on"), "+OK");
         client
     }
 }
 
-/// A port that no other test of this run is given, from below those that the system hands out to connections.
+/// Binds a port that no other test of this run gets. It is below the range that the system gives to connections.
 pub fn occupy_port() -> (TcpListener, u16) {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     let next = || 10_000 + ((std::process::id() as usize * 997 + NEXT.fetch_add(1, Relaxed)) % 20_000) as u16;
@@ -203,15 +217,15 @@ pub fn occupy_port() -> (TcpListener, u16) {
     std::iter::repeat_with(next).take(20_000).find_map(occupy).expect("a free port")
 }
 
-/// Lets the tests open as many files as the system allows, and tells how many that is.
+/// Raises this process's limit on open files as far as the system allows, and returns the new limit.
 pub fn allow_open_files() -> usize {
     let limit = getrlimit(Resource::Nofile);
-    // Some systems refuse what they give as the maximum.
+    // Some systems refuse the maximum that they report.
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize)
 }
 
-/// A command in RESP.
+/// Encodes a command in RESP.
 pub fn encode(args: &[&str]) -> String {
     args.iter().fold(format!("*{}\r\n", args.len()), |text, arg| text + &format!("${}\r\n{arg}\r\n", arg.len()))
 }
@@ -224,8 +238,8 @@ impl Connection {
     pub fn to(port: u16) -> Connection {
         let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).unwrap();
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        stream.set_write_timeout(Some(TIMEOUT)).unwrap();
         Connection { stream: BufReader::new(stream) }
     }
 
@@ -234,7 +248,14 @@ impl Connection {
         self
     }
 
-    /// Without its line end.
+    /// Sends as much of `request` as the socket takes at once, which is nothing if the server has dropped the client.
+    pub fn send_without_blocking(&self, request: &str) {
+        let mut stream = self.stream.get_ref();
+        stream.set_nonblocking(true).unwrap();
+        stream.write_all(request.as_bytes()).ok();
+    }
+
+    /// Reads a line and strips its CRLF.
     pub fn line(&mut self) -> String {
         let mut line = String::new();
         self.stream.read_line(&mut line).unwrap();
@@ -260,29 +281,33 @@ impl Connection {
         self.send(encode(args)).reply()
     }
 
-    /// For a command whose words are separated by spaces.
+    /// Like `call`, for a command whose words are separated by spaces.
     pub fn ask(&mut self, command: &str) -> String {
         self.call(&command.split(' ').collect::<Vec<_>>())
     }
 
-    /// A number from `INFO`.
+    /// Reads one numeric field of `INFO`.
     pub fn info(&mut self, field: &str) -> usize {
-        self.infos::<usize, 1>([field])[0]
+        self.info_fields::<usize, 1>([field])[0]
     }
 
-    /// Numbers from one `INFO`.
-    pub fn infos<T: FromStr<Err: Debug>, const N: usize>(&mut self, fields: [&str; N]) -> [T; N] {
+    pub fn await_info(&mut self, field: &str, value: usize) {
+        eventually(|| (self.info(field) == value).then_some(()).ok_or(format!("{field} is not {value}")));
+    }
+
+    /// Reads several numeric fields from a single `INFO` reply.
+    pub fn info_fields<T: FromStr<Err: Debug>, const N: usize>(&mut self, fields: [&str; N]) -> [T; N] {
         let text = self.call(&["INFO"]);
         let value = |field| text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         fields.map(|field| value(field).expect("a field of INFO").parse().unwrap())
     }
 
-    /// What the server has used since it started.
-    pub fn processor_time(&mut self) -> Duration {
-        self.infos(["used_cpu_sys", "used_cpu_user"]).map(Duration::from_secs_f64).iter().sum()
+    /// The CPU time that the server has used since it started.
+    pub fn cpu_time(&mut self) -> Duration {
+        self.info_fields(["used_cpu_sys", "used_cpu_user"]).map(Duration::from_secs_f64).iter().sum()
     }
 
-    /// Waits for the server to close the connection, and returns what came before that.
+    /// Waits for the server to close the connection, and returns everything that it sent before closing.
     pub fn rest(&mut self) -> String {
         let mut rest = String::new();
         self.stream.read_to_string(&mut rest).unwrap();

@@ -1,11 +1,11 @@
-//! Where large values, cold keys and tight limits on memory and disk meet.
+//! Large values and cold keys under tight memory and disk limits: an accepted write must stay readable.
 //!
 //! `LARDER_CAPACITY=20000 cargo test --profile checked --bin larder crashes::capacity` is the long form.
 
 use fastrand::Rng;
 
-use super::local::{Local, in_memory, open};
-use super::oracle::{Reply, Wire};
+use super::local::{LocalClient, in_memory, open};
+use super::oracle::{Reply, RespClient};
 use super::workload::{Form, Request};
 use super::{seeds, size};
 use crate::background::{close, do_chores};
@@ -18,7 +18,7 @@ use crate::values::{Journal, Kind};
 
 const MB: usize = 1 << 20;
 
-/// For each type, how to add the element `@` of text `%`, count the elements, and remove one.
+/// For each type, the commands that add an element, count the elements and remove one. `repeat` fills in `@` and `%`.
 const COLLECTIONS: [[&str; 3]; 5] = [
     ["HSET big @ %", "HLEN big", "HDEL big 1"],
     ["RPUSH big %", "LLEN big", "LPOP big"],
@@ -35,7 +35,7 @@ fn stop(instance: &Instance) {
     close(&mut instance.background_db(0), instance.keyspace.tier().unwrap()).unwrap();
 }
 
-fn tend(instance: &Instance) {
+fn run_background_work(instance: &Instance) {
     while do_chores(instance, instance.keyspace.tier().unwrap(), &mut instance.background_db(0)) == Ok(true) {}
 }
 
@@ -47,11 +47,11 @@ fn refusal(reply: Reply) -> Option<String> {
     if let Reply::Line(line) = reply { line.starts_with('-').then_some(line) } else { None }
 }
 
-/// Runs `template` for each number until it is refused. Returns how often it was not, and the refusal.
-fn repeat(client: &mut Local, template: &str, numbers: impl Iterator<Item = usize>, len: usize) -> (usize, String) {
+/// Runs `template` with each id as `@` and `len` bytes as `%` until it is refused. Returns (successes, refusal).
+fn repeat(client: &mut LocalClient, template: &str, ids: impl Iterator<Item = usize>, len: usize) -> (usize, String) {
     let (template, mut count) = (template.replace('%', &"v".repeat(len)), 0);
-    for number in numbers {
-        match refusal(client.run(&template.replace('@', &number.to_string()))) {
+    for id in ids {
+        match refusal(client.run(&template.replace('@', &id.to_string()))) {
             Some(refusal) => return (count, refusal),
             None => count += 1,
         }
@@ -63,8 +63,8 @@ fn mset_of_tiny_keys() -> String {
     (0..500).fold("MSET".into(), |command, number| command + &format!(" @:{number} 1"))
 }
 
-/// Sends every other key of a server of 16mb to disk.
-fn push_out(client: &mut Local) {
+/// Writes more than a 16mb server can hold, so that the keys it had before become cold.
+fn push_to_disk(client: &mut LocalClient) {
     assert_eq!(repeat(client, "SET other:@ %", 0..600, 30_000).1, "");
 }
 
@@ -73,14 +73,14 @@ fn a_collection_is_refused_only_when_it_could_not_be_loaded_again() {
     for [add, count, remove] in COLLECTIONS {
         let disk = Simulated::default();
         let instance = start(&disk, "");
-        let mut client = Local::to(&instance);
+        let mut client = LocalClient::to(&instance);
         let (added, why) = repeat(&mut client, add, 1.., 3900);
         assert!(why.contains("too large to load back") && added > 900, "{add}: {added} and then {why}");
         assert_eq!(repeat(&mut client, &mset_of_tiny_keys(), 0..80, 0).1, "", "{add}");
-        push_out(&mut client);
+        push_to_disk(&mut client);
         assert_eq!(client.run(count), integer(added), "{add}");
         let restarted = start(&disk.after_kill(), "");
-        let mut client = Local::to(&restarted);
+        let mut client = LocalClient::to(&restarted);
         assert_eq!((refusal(client.run(remove)), client.run(count)), (None, integer(added - 1)), "{add}");
     }
 }
@@ -88,7 +88,7 @@ fn a_collection_is_refused_only_when_it_could_not_be_loaded_again() {
 #[test]
 fn keys_are_refused_before_their_index_keeps_the_longest_string_out() {
     let instance = start(&Simulated::default(), "");
-    let (mut client, value) = (Local::to(&instance), "v".repeat(1_900_000));
+    let (mut client, value) = (LocalClient::to(&instance), "v".repeat(1_900_000));
     assert_eq!(refusal(client.run(&format!("SET long {value}"))), None);
     let (batches, why) = repeat(&mut client, &mset_of_tiny_keys(), 0.., 0);
     assert!(why.contains("With more keys") && batches > 100, "{batches} and then {why}");
@@ -111,11 +111,11 @@ fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
     record.commit();
     stop(&writer);
     let instance = start(&disk.after_kill(), "maxmemory 32mb");
-    let mut client = Local::to(&instance);
+    let mut client = LocalClient::to(&instance);
     let (batches, why) = repeat(&mut client, &mset_of_tiny_keys(), 0.., 0);
     assert!(why.contains("With more keys") && batches > 50, "{batches} and then {why}");
     assert_eq!(client.run("HLEN big"), integer(FIELDS));
-    // Some keys are let in past the bound, which the spare room absorbs.
+    // A few keys were admitted past the bound, and fitted only thanks to the spare room. Delete them first.
     client.run(&(0..5000).fold("DEL".to_string(), |command, key| command + &format!(" {}:{}", key / 500, key % 500)));
     assert_eq!(instance.keyspace.stranded_value(), None);
 }
@@ -123,7 +123,7 @@ fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
 #[test]
 fn maxmemory_is_not_lowered_past_the_largest_value_even_if_that_is_cold() {
     let instance = start(&Simulated::default(), "maxmemory 32mb max-items 1");
-    let mut client = Local::to(&instance);
+    let mut client = LocalClient::to(&instance);
     repeat(&mut client, "HSET big @ %", 0..4000, 3900);
     client.run("SET other v");
     let why = refusal(client.run("CONFIG SET maxmemory 16mb")).expect("a refusal");
@@ -135,16 +135,16 @@ fn maxmemory_is_not_lowered_past_the_largest_value_even_if_that_is_cold() {
 #[test]
 fn a_value_that_cannot_be_loaded_is_compacted_all_the_same() {
     let disk = Simulated::default();
-    repeat(&mut Local::to(&start(&disk, "maxmemory 32mb")), "RPUSH big @%", 0..4000, 3900);
+    repeat(&mut LocalClient::to(&start(&disk, "maxmemory 32mb")), "RPUSH big @%", 0..4000, 3900);
     let disk = disk.after_kill();
     disk.0.lock().capacity = Some(48 * MB);
     let small = start(&disk, "max-disk 48mb");
-    let mut client = Local::to(&small);
+    let mut client = LocalClient::to(&small);
     assert!(refusal(client.run("LLEN big")).is_some_and(|why| why.starts_with("-OOM")));
     assert_eq!(repeat(&mut client, "SET other %", 0..2000, 30_000), (2000, String::new()));
     assert_eq!(disk.0.lock().errors, 0);
     let large = start(&disk.after_kill(), "maxmemory 32mb");
-    let mut client = Local::to(&large);
+    let mut client = LocalClient::to(&large);
     assert_eq!(client.run("LLEN big"), integer(4000));
     assert!(client.run("LINDEX big 3999") == Reply::Bulk(format!("3999{}", "v".repeat(3900)).into()));
 }
@@ -153,9 +153,9 @@ fn a_value_that_cannot_be_loaded_is_compacted_all_the_same() {
 fn compaction_that_is_stuck_shows_until_it_goes_on() {
     let disk = Simulated::default();
     let instance = start(&disk, "");
-    let mut client = Local::to(&instance);
-    let shows = |client: &mut Local, line: &str| {
-        tend(&instance);
+    let mut client = LocalClient::to(&instance);
+    let shows = |client: &mut LocalClient, line: &str| {
+        run_background_work(&instance);
         matches!(client.run("INFO"), Reply::Bulk(text) if String::from_utf8_lossy(&text).contains(line))
     };
     repeat(&mut client, "SET k %", 0..100, 30_000);
@@ -173,16 +173,16 @@ fn a_hash_at_max_disk_can_be_overwritten_for_ever_and_the_files_stay_within_it()
         let disk = Simulated::default();
         disk.0.lock().capacity = Some(16 * MB);
         let instance = start(&disk, &format!("maxmemory 32mb max-disk 16mb durability {durability}"));
-        let (mut client, mut random) = (Local::to(&instance), Rng::with_seed(1));
+        let (mut client, mut random) = (LocalClient::to(&instance), Rng::with_seed(1));
         let (fields, why) = repeat(&mut client, "HSET big @ %", 0.., 1000);
         assert!(why.contains("room to rewrite the largest value") && fields > 1000, "{fields} and then {why}");
-        // Some of these would fit into the gaps that the hash has in memory.
+        // These new fields must be refused too, though some would fit into the hash's unused space in memory.
         (fields..2 * fields).for_each(|field| drop(repeat(&mut client, "HSET big @ %", field..field + 1, 1000)));
         assert_eq!(client.run("HLEN big"), integer(fields));
         for _ in 0..100 {
             let (_, why) = repeat(&mut client, "HSET big @ %", (0..100).map(|_| random.usize(..fields)), 1000);
             assert_eq!(why, "", "{durability}");
-            tend(&instance);
+            run_background_work(&instance);
         }
         stop(&instance);
         assert_eq!(disk.0.lock().errors, 0, "{durability}");
@@ -196,10 +196,10 @@ fn lazy_accepts_only_what_it_will_be_able_to_write() {
         let disk = Simulated::default();
         disk.0.lock().capacity = Some(capacity);
         let instance = start(&disk, &format!("durability lazy {flags}"));
-        let (accepted, why) = repeat(&mut Local::to(&instance), "SET k:@ %", 0.., 1000);
+        let (accepted, why) = repeat(&mut LocalClient::to(&instance), "SET k:@ %", 0.., 1000);
         assert!(why.starts_with("-ERR") && accepted > 1000, "{accepted} and then {why}");
         stop(&instance);
-        assert_eq!(Local::to(&start(&disk.after_kill(), "")).run("DBSIZE"), integer(accepted));
+        assert_eq!(LocalClient::to(&start(&disk.after_kill(), "")).run("DBSIZE"), integer(accepted));
     }
 }
 
@@ -207,10 +207,10 @@ fn lazy_accepts_only_what_it_will_be_able_to_write() {
 fn a_transaction_on_cold_keys_reads_each_a_few_times_whether_or_not_they_fit() {
     for (keys, fits) in [(1000, true), (4000, false)] {
         let disk = Simulated::default();
-        repeat(&mut Local::to(&start(&disk, "")), "SET k:@ %", 0..keys, 4000);
+        repeat(&mut LocalClient::to(&start(&disk, "")), "SET k:@ %", 0..keys, 4000);
         let disk = disk.after_kill();
         let instance = start(&disk, "");
-        let (mut client, reads) = (Local::to(&instance), disk.0.lock().reads);
+        let (mut client, reads) = (LocalClient::to(&instance), disk.0.lock().reads);
         let commands = (0..keys).map(|number| format!("EXPIRE k:{number} 100")).collect();
         let reply = client.submit(&Request { database: 0, form: Form::Transaction, commands }).unwrap();
         assert_eq!(refusal(reply).is_none(), fits);
@@ -225,7 +225,7 @@ fn a_transaction_that_lacks_room_only_for_its_own_writes_does_not_wait_for_ever(
         for copies in 1..8 {
             let instance =
                 start(&Simulated::default(), &format!("maxmemory 64mb max-disk 16mb durability {durability}"));
-            let mut client = Local::to(&instance);
+            let mut client = LocalClient::to(&instance);
             repeat(&mut client, "RPUSH list %", 0..100, 20_000);
             repeat(&mut client, "SET garbage %", 0..50, 20_000);
             let commands = (0..copies).map(|number| format!("COPY list copy:{number}")).collect();
@@ -237,7 +237,7 @@ fn a_transaction_that_lacks_room_only_for_its_own_writes_does_not_wait_for_ever(
     }
 }
 
-/// The keys of the model test, with the commands that count their elements and show some of them.
+/// For each key of the model test, a command that counts its elements and one that reads some of them.
 const KEYS: [[&str; 2]; 7] = [
     ["LLEN k:l0", "LRANGE k:l0 -2 -1"],
     ["LLEN k:l1", "LRANGE k:l1 0 1"],
@@ -248,7 +248,7 @@ const KEYS: [[&str; 2]; 7] = [
     ["STRLEN k:s", "GETRANGE k:s -100 -1"],
 ];
 
-/// A write of up to a megabyte, or one that moves or drops a whole key.
+/// A random write of up to a megabyte, or a command that moves or deletes a whole key.
 fn large_write(random: &mut Rng, step: usize) -> String {
     let (one, other, text) = (random.u8(..2), random.u8(..2), format!("{step:08}").repeat(random.usize(100..2500)));
     let mut several = |each: &dyn Fn(u16) -> String| (0..50).map(|_| each(random.u16(..900))).collect::<String>();
@@ -270,32 +270,32 @@ fn large_write(random: &mut Rng, step: usize) -> String {
 }
 
 fn is_shortage(reply: &Reply) -> bool {
-    // The last is for a transaction that was too large to queue.
+    // "previous errors" is the reply to `EXEC` for a transaction that was too large to queue.
     const CAUSES: [&str; 5] = ["memory", "max-disk", "data directory", "too large", "previous errors"];
     refusal(reply.clone()).is_some_and(|why| CAUSES.iter().any(|cause| why.contains(cause)))
 }
 
 #[test]
 fn what_is_accepted_can_be_read_back_and_what_is_refused_leaves_no_trace() {
-    const STEPS_PER_LIFE: usize = 25;
-    const LIVES_PER_SEED: usize = 4;
-    for seed in seeds().take(size("LARDER_CAPACITY", 200).div_ceil(STEPS_PER_LIFE * LIVES_PER_SEED)) {
+    const STEPS_PER_BOOT: usize = 25;
+    const BOOTS_PER_SEED: usize = 4;
+    for seed in seeds().take(size("LARDER_CAPACITY", 200).div_ceil(STEPS_PER_BOOT * BOOTS_PER_SEED)) {
         let (mut random, mut disk) = (Rng::with_seed(seed.0), Simulated::default());
         let (durability, max_disk) = (["everysec", "lazy"][seed.0 as usize % 2], [48, 96][random.usize(..2)] * MB);
         let memory = in_memory(&Clock::manual(), "maxmemory 1gb", 1);
-        let mut reference = Local::to(&memory);
-        for life in 0..LIVES_PER_SEED {
+        let mut reference = LocalClient::to(&memory);
+        for boot in 0..BOOTS_PER_SEED {
             disk.0.lock().capacity = Some(max_disk);
             let instance = start(&disk, &format!("durability {durability} max-disk {max_disk}"));
-            let mut client = Local::to(&instance);
-            for step in life * STEPS_PER_LIFE..(life + 1) * STEPS_PER_LIFE {
+            let mut client = LocalClient::to(&instance);
+            for step in boot * STEPS_PER_BOOT..(boot + 1) * STEPS_PER_BOOT {
                 let form = [Form::Single, Form::Transaction, Form::Script { declares_keys: true }][step % 3];
                 let count = if form == Form::Single { 1 } else { 2 };
                 let commands: Vec<_> = (0..count).map(|at| large_write(&mut random, 2 * step + at)).collect();
                 let (request, name) = (Request { database: 0, form, commands }, format!("step {step}, {form:?}"));
                 match client.submit(&request).unwrap() {
                     reply if is_shortage(&reply) => {}
-                    // A script may catch the refusal of a write that comes before any other.
+                    // A script can catch a refusal that precedes its first write, so the other commands do count.
                     Reply::Array(replies) if replies.iter().any(is_shortage) => {
                         assert!(form != Form::Transaction, "{name}: {replies:.200?}");
                         let accepted = request.commands.iter().zip(&replies).filter(|(_, reply)| !is_shortage(reply));
@@ -304,7 +304,7 @@ fn what_is_accepted_can_be_read_back_and_what_is_refused_leaves_no_trace() {
                     reply => assert!(Some(&reply) == reference.submit(&request).as_ref(), "{name}: {reply:.200?}"),
                 }
                 if random.u8(..4) == 0 {
-                    tend(&instance);
+                    run_background_work(&instance);
                 }
                 for read in KEYS[random.usize(..KEYS.len())] {
                     let reply = client.run(read);

@@ -1,4 +1,4 @@
-//! Crashes, failing disks and damaged files. The tests that kill real processes share the workload and the oracle.
+//! Crashes, failing disks and damaged files. `tests/process/kills.rs` shares the workload and the oracle.
 
 mod capacity;
 mod damage;
@@ -8,17 +8,17 @@ mod oracle;
 mod rollback;
 mod workload;
 
-pub use local::{Local, open};
-pub use oracle::{Reply, Wire};
+pub use local::{LocalClient, open};
+pub use oracle::{Reply, RespClient};
 
 const DATABASES: [u8; 2] = [0, 9];
 
-/// The size of a test: `quick`, unless the environment's `variable` asks for a long form.
+/// How much work a test does: the value of the environment `variable` if it is set, or else `quick`.
 fn size(variable: &str, quick: usize) -> usize {
     std::env::var(variable).map_or(quick, |count| count.parse().expect("a number"))
 }
 
-/// Names the seed if the test fails.
+/// A random seed that prints itself if the test panics.
 struct Seed(u64);
 
 impl Drop for Seed {

@@ -1,5 +1,5 @@
-//! What a server may hold after a crash. A server without a disk is given the same commands, but only afterwards, and
-//! one request at a time until it holds what was recovered.
+//! Decides what a server may hold after a crash. The oracle records each request. After recovery it replays them, one
+//! at a time, on a reference server without a disk, until that server holds the data that was recovered.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io::BufRead;
@@ -9,14 +9,14 @@ use super::workload::{Form, Request, keys_in};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reply {
-    /// Whatever takes one line, with the sign of its type.
+    /// A reply of one line, such as `+OK`, `:1` or `$-1`, with its type byte.
     Line(String),
     Bulk(Vec<u8>),
     Array(Vec<Reply>),
 }
 
 impl Reply {
-    /// `None` if the input ends first.
+    /// Reads one RESP2 reply. Returns `None` if the input ends first.
     pub fn read(input: &mut impl BufRead) -> Option<Reply> {
         let mut line = String::new();
         input.read_line(&mut line).ok()?;
@@ -46,14 +46,14 @@ impl Reply {
         elements
     }
 
-    pub fn blames_disk(&self) -> bool {
+    pub fn is_disk_error(&self) -> bool {
         matches!(self, Reply::Line(line) if line.starts_with('-') && line.contains("data directory"))
     }
 
-    fn forget_times(&mut self) {
+    fn clear_timestamps(&mut self) {
         match self {
             Reply::Line(line) if line.len() > 12 => line.clear(),
-            Reply::Array(elements) => elements.iter_mut().for_each(Reply::forget_times),
+            Reply::Array(elements) => elements.iter_mut().for_each(Reply::clear_timestamps),
             _ => {}
         }
     }
@@ -69,9 +69,9 @@ pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
     bytes
 }
 
-/// A database and a key.
-pub type Name = (u8, String);
-pub type Contents = BTreeMap<Name, Rc<Value>>;
+/// A database number and a key.
+pub type KeyName = (u8, String);
+pub type Contents = BTreeMap<KeyName, Rc<Value>>;
 
 #[derive(PartialEq)]
 pub struct Value {
@@ -84,7 +84,7 @@ fn unexpired(value: Option<&Rc<Value>>, now: u64) -> Option<&Rc<Value>> {
     value.filter(|value| value.deadline.is_none_or(|deadline| deadline >= now))
 }
 
-fn shown(value: Option<&Rc<Value>>) -> String {
+fn describe(value: Option<&Rc<Value>>) -> String {
     value.map_or("nothing".into(), |value| {
         let elements: Vec<_> = value.elements.iter().map(Reply::text).collect();
         let brief: Vec<_> =
@@ -99,12 +99,12 @@ fn shown(value: Option<&Rc<Value>>) -> String {
     })
 }
 
-/// A connection to a Redis port.
-pub trait Wire {
-    /// Whether the test says what time it is. If not, the times that a stream notes are not compared.
-    const HAS_SET_CLOCK: bool;
+/// A connection to a Redis port, either in this process or over a socket.
+pub trait RespClient {
+    /// Whether the test controls the server's clock. If not, the timestamps in streams are left out of comparisons.
+    const HAS_MANUAL_CLOCK: bool;
 
-    /// Returns the last of `count` replies, unless the connection ends first.
+    /// Sends `bytes` and returns the last of `count` replies, or `None` if the connection closes first.
     fn exchange(&mut self, bytes: &[u8], count: usize) -> Option<Reply>;
 
     fn move_clock_to(&mut self, _millis: u64) {}
@@ -118,7 +118,7 @@ pub trait Wire {
         self.exchange(&encode(&command.split(' ').collect::<Vec<_>>()), 1).expect("a reply")
     }
 
-    fn value(&mut self, (database, key): &Name) -> Option<Rc<Value>> {
+    fn value(&mut self, (database, key): &KeyName) -> Option<Rc<Value>> {
         self.run(&format!("SELECT {database}"));
         let kind = self.run(&format!("TYPE {key}")).text();
         let elements = match &*kind {
@@ -130,9 +130,9 @@ pub trait Wire {
             "hash" => sorted::<2>(self.run(&format!("HGETALL {key}"))),
             _ => {
                 let mut fields = self.run(&format!("XINFO STREAM {key} FULL COUNT 0")).into_elements();
-                // These count blocks, which a rewrite may cut differently.
+                // Drop `radix-tree-keys` and `radix-tree-nodes`: they count blocks, which a rewrite may change.
                 fields.drain(2..6);
-                fields.iter_mut().filter(|_| !Self::HAS_SET_CLOCK).for_each(Reply::forget_times);
+                fields.iter_mut().filter(|_| !Self::HAS_MANUAL_CLOCK).for_each(Reply::clear_timestamps);
                 fields
             }
         };
@@ -153,59 +153,59 @@ pub trait Wire {
     }
 }
 
-/// In order of each `N` elements.
+/// The elements of an array reply, sorted in groups of `N`.
 fn sorted<const N: usize>(reply: Reply) -> Vec<Reply> {
     let mut elements = reply.into_elements();
     elements.as_chunks_mut::<N>().0.sort_unstable();
     elements
 }
 
-struct Sent {
+struct SentRequest {
     request: Request,
     at: u64,
-    /// One for each command, if they are known and can be compared.
+    /// The reply to each command. Empty if there was no reply or the commands ran in a script.
     replies: Vec<Reply>,
 }
 
-/// The values, and the absence, with which each key may come back.
-type Candidates = BTreeMap<Name, Vec<Option<Rc<Value>>>>;
+/// For each key, the values that it may have after recovery. `None` means that it may be absent.
+type Candidates = BTreeMap<KeyName, Vec<Option<Rc<Value>>>>;
 
 pub struct Oracle<W> {
     server: W,
     databases: [u8; 2],
-    /// How many requests it has run, and those that follow.
+    /// How many requests the reference server has run. `pending` holds the ones after those.
     applied: usize,
-    pending: VecDeque<Sent>,
+    pending: VecDeque<SentRequest>,
 }
 
-impl<W: Wire> Oracle<W> {
+impl<W: RespClient> Oracle<W> {
     pub fn new(server: W, databases: [u8; 2]) -> Oracle<W> {
         Oracle { server, databases, applied: 0, pending: VecDeque::new() }
     }
 
-    /// How many requests have been noted. A point in the history is such a count.
-    pub fn noted(&self) -> usize {
+    /// How many requests have been recorded. Such a count identifies a point in the history.
+    pub fn recorded(&self) -> usize {
         self.applied + self.pending.len()
     }
 
-    /// A command that was refused must have no effect. A request that got no reply must have all its effect or none.
-    pub fn note(&mut self, mut request: Request, at: u64, reply: Option<Reply>) {
+    /// Records a request and its reply, leaving out commands that the disk refused. With no reply, it may have run.
+    pub fn record(&mut self, mut request: Request, at: u64, reply: Option<Reply>) {
         let mut replies = match reply {
-            Some(reply) if reply.blames_disk() => return,
+            Some(reply) if reply.is_disk_error() => return,
             Some(reply) if request.form == Form::Single => vec![reply],
             Some(reply) => reply.into_elements(),
             None => Vec::new(),
         };
-        let mut verdicts = replies.iter();
-        request.commands.retain(|_| !verdicts.next().is_some_and(Reply::blames_disk));
-        // A script changes the form of some replies.
-        replies.retain(|reply| !reply.blames_disk() && !matches!(request.form, Form::Script { .. }));
-        self.pending.push_back(Sent { request, at, replies });
+        let mut outcomes = replies.iter();
+        request.commands.retain(|_| !outcomes.next().is_some_and(Reply::is_disk_error));
+        // A script converts some replies to another form, so those cannot be compared.
+        replies.retain(|reply| !reply.is_disk_error() && !matches!(request.form, Form::Script { .. }));
+        self.pending.push_back(SentRequest { request, at, replies });
     }
 
-    /// Runs the next request, and calls `observe` after each of its commands. False if there is none.
+    /// Replays the next request, calling `observe` after each of its commands. Returns false if none is pending.
     fn apply_next(&mut self, mut observe: impl FnMut(&mut W, &str, u64)) -> bool {
-        let Some(Sent { request, at, replies }) = self.pending.pop_front() else { return false };
+        let Some(SentRequest { request, at, replies }) = self.pending.pop_front() else { return false };
         let (mut selection, mut replies) = (format!("SELECT {}", request.database), replies.into_iter());
         self.server.move_clock_to(at);
         for command in request.commands {
@@ -223,56 +223,56 @@ impl<W: Wire> Oracle<W> {
         true
     }
 
-    /// Takes all before `point` to be certain.
+    /// Replays all requests before `point`, which are known to have survived.
     pub fn apply_until(&mut self, point: usize) {
         while self.applied < point && self.apply_next(|_, _, _| ()) {}
     }
 
-    /// Asserts that `found` is the data, as it looks `now`, of one point that is not before `earliest`, and moves there.
-    pub fn expect_one_moment(&mut self, found: &Contents, earliest: usize, now: u64) {
+    /// Asserts that `found` equals the data at some point from `earliest` on, as seen at `now`. Replays up to there.
+    pub fn expect_snapshot(&mut self, found: &Contents, earliest: usize, now: u64) {
         self.apply_until(earliest);
         loop {
             let own = self.server.contents(self.databases);
-            let differs = |name: &&Name| unexpired(own.get(*name), now) != found.get(*name);
+            let differs = |name: &&KeyName| unexpired(own.get(*name), now) != found.get(*name);
             let Some(name) = own.keys().chain(found.keys()).find(differs) else { return };
             while unexpired(self.server.value(name).as_ref(), now) != found.get(name) {
                 assert!(
                     self.apply_next(|_, _, _| ()),
                     "the data is of no one moment, or of too early a one. {name:?}\n     is {}\n and not {}",
-                    shown(found.get(name)),
-                    shown(own.get(name))
+                    describe(found.get(name)),
+                    describe(own.get(name))
                 );
             }
         }
     }
 
-    /// What `lazy` promises. Each key has a value that it has had since the point that the oracle is at, and none from
-    /// before a removal that came before `logged`.
-    pub fn expect_each_key_as_once_written(&mut self, found: &Contents, logged: usize, now: u64) {
+    /// Asserts the guarantee of `lazy`: each key has some value that it had after the requests replayed so far, and no
+    /// value has come back that was removed before the point `logged`.
+    pub fn expect_past_values(&mut self, found: &Contents, logged: usize, now: u64) {
         let (databases, first) = (self.databases, self.server.contents(self.databases));
         let mut latest: Candidates = first.into_iter().map(|(name, value)| (name, vec![Some(value)])).collect();
         while self.applied < logged {
-            self.apply_next(|server, command, at| follow(&mut latest, server, databases, command, at));
+            self.apply_next(|server, command, at| track_values(&mut latest, server, databases, command, at));
         }
-        let mut moments = vec![latest.clone()];
+        let mut snapshots = vec![latest.clone()];
         while self.apply_next(|server, command, at| {
-            follow(&mut latest, server, databases, command, at);
-            moments.push(latest.clone());
+            track_values(&mut latest, server, databases, command, at);
+            snapshots.push(latest.clone());
         }) {}
-        for name in found.keys().chain(moments[0].keys()) {
-            let mut values = moments.iter().flat_map(|moment| moment.get(name).map_or(&[None][..], Vec::as_slice));
+        for name in found.keys().chain(snapshots[0].keys()) {
+            let mut values = snapshots.iter().flat_map(|it| it.get(name).map_or(&[None][..], Vec::as_slice));
             let is_known = values.any(|value| unexpired(value.as_ref(), now) == found.get(name));
-            assert!(is_known, "{name:?} must not come back as {}", shown(found.get(name)));
+            assert!(is_known, "{name:?} must not come back as {}", describe(found.get(name)));
         }
     }
 
-    /// Forgets the requests that a crash took back.
-    pub fn forget_the_rest(&mut self) {
+    /// Drops the requests that were lost in a crash.
+    pub fn discard_pending(&mut self) {
         self.pending.clear();
     }
 
-    /// Goes on from the data that `source` has, which was `found` there.
-    pub fn copy(&mut self, source: &mut impl Wire, found: &Contents) {
+    /// Replaces the reference server's data with that of `source`, whose contents are `found`.
+    pub fn copy(&mut self, source: &mut impl RespClient, found: &Contents) {
         for database in self.databases {
             let selection = format!("SELECT {database}");
             source.run(&selection);
@@ -289,7 +289,13 @@ impl<W: Wire> Oracle<W> {
 }
 
 /// Brings `candidates` up to date with a command that `server` has just run.
-fn follow(candidates: &mut Candidates, server: &mut impl Wire, databases: [u8; 2], command: &str, now: u64) {
+fn track_values(
+    candidates: &mut Candidates,
+    server: &mut impl RespClient,
+    databases: [u8; 2],
+    command: &str,
+    now: u64,
+) {
     if command.starts_with("SWAPDB") {
         let other = |database| databases[usize::from(database == databases[0])];
         let swapped =

@@ -1,10 +1,10 @@
-//! Random writes to every type, alone, in transactions and in scripts. Given the same data, each has the same effect.
+//! Generates random writes to every type: alone, in transactions and in scripts. Each write is deterministic.
 
 use fastrand::Rng;
 
 use super::oracle::encode;
 
-/// Runs the commands in `ARGV`, each of which follows the count of its words.
+/// Runs the commands in `ARGV`. Each command is preceded by the number of its words.
 const SCRIPT: &str = "local replies, at = {}, 1
     while ARGV[at] do
       replies[#replies + 1] = redis.pcall(unpack(ARGV, at + 1, at + ARGV[at]))
@@ -12,7 +12,7 @@ const SCRIPT: &str = "local replies, at = {}, 1
     end
     return replies";
 
-/// The first letter of the keys of each type, after `k:`.
+/// The letter that follows `k:` in the keys of strings, hashes, lists, sets, sorted sets and streams.
 const TYPES: [char; 6] = ['s', 'h', 'l', 'e', 'z', 'x'];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,7 +22,7 @@ pub enum Form {
     Script { declares_keys: bool },
 }
 
-/// Commands that take effect together. Their words are separated by spaces.
+/// Commands that take effect atomically. The words of each are separated by spaces.
 #[derive(Clone)]
 pub struct Request {
     pub database: u8,
@@ -35,7 +35,7 @@ pub fn keys_in(command: &str) -> impl Iterator<Item = &str> {
 }
 
 impl Request {
-    /// Its bytes, and how many replies they get. The last is the one that counts.
+    /// Returns the bytes to send and the number of replies to expect. The last reply is the request's result.
     pub fn encode(&self) -> (Vec<u8>, usize) {
         let line = |command: &str| encode(&command.split(' ').collect::<Vec<_>>());
         let commands = self.commands.iter().map(|command| line(command));
@@ -61,11 +61,11 @@ impl Request {
 pub struct Workload {
     random: Rng,
     databases: [u8; 2],
-    /// Whether no other workload uses the server, so that this one may empty it.
+    /// Whether no other workload uses the server, so that this one may send `FLUSHALL`.
     is_alone: bool,
-    /// The newest id of any stream.
+    /// The highest entry id that has been added to any stream.
     id: u64,
-    /// Deadlines lie within a few seconds after this millisecond.
+    /// The current time in milliseconds. Generated deadlines lie up to about five seconds after it.
     now: u64,
 }
 
@@ -82,7 +82,7 @@ impl Workload {
             _ => Form::Single,
         };
         let count = if form == Form::Single { 1 } else { self.random.usize(2..7) };
-        // The commands of a request should often meet on one key.
+        // Half of a request's commands use one type, so that they often touch the same key.
         let favourite = self.pick(&TYPES);
         let commands = (0..count).map(|_| {
             let kind = if self.random.bool() { favourite } else { self.pick(&TYPES) };
@@ -233,13 +233,13 @@ impl Workload {
         self.random.u8(..most).to_string()
     }
 
-    /// Now and then, enough to make a collection large.
+    /// Joins a few results of `one`, and now and then enough to make a collection outgrow its packed form.
     fn several(&mut self, one: impl Fn(&mut Self) -> String) -> String {
         let count = self.pick(&[1, 1, 1, 2, 2, 5, 5, 400]);
         (0..count).map(|_| one(self)).collect::<Vec<_>>().join(" ")
     }
 
-    /// Sizes that span sectors, outgrow a packed collection, get a segment of their own, and go around the log's buffer.
+    /// A value. Longer ones span sectors, outgrow a packed collection, get their own segment or skip the log's buffer.
     fn text(&mut self) -> String {
         let len = match self.random.u16(..400) {
             0 => 140_000,

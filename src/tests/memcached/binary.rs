@@ -1,6 +1,6 @@
-//! The binary protocol.
+//! memcached's binary protocol.
 
-use super::super::failures::take_counts;
+use super::super::error_stats::take_counts;
 use super::{Harness, MAX_VALUE, Peer, SECOND};
 
 const GET: u8 = 0x00;
@@ -31,7 +31,7 @@ const NOT_FOUND: (u16, &str) = (0x01, "Not found");
 const EXISTS: (u16, &str) = (0x02, "Data exists for key.");
 const UNKNOWN: (u16, &str) = (0x81, "Unknown command");
 
-/// The flags 7, and no expiry.
+/// The extras of a storage request: flags of 7, and no expiry time.
 const STORAGE: &[u8] = &[0, 0, 0, 7, 0, 0, 0, 0];
 const FLAGS: &[u8] = &[0, 0, 0, 7];
 
@@ -48,7 +48,7 @@ fn bare(opcode: u8) -> Packet<'static> {
     Packet { opcode, ..Packet::default() }
 }
 
-/// A request about the key `k`.
+/// A packet for the key `k`.
 fn keyed<'a>(opcode: u8, extras: &'a [u8], value: &'a str) -> Packet<'a> {
     Packet { opcode, extras, key: "k", value: value.as_bytes(), token: 0 }
 }
@@ -63,7 +63,7 @@ impl Packet<'_> {
 }
 
 impl Peer<'_> {
-    fn posts(&self, request: Packet) -> &Self {
+    fn writes(&self, request: Packet) -> &Self {
         self.sends(request.bytes(0x80, 0))
     }
 
@@ -74,7 +74,7 @@ impl Peer<'_> {
 
     #[track_caller]
     fn fails(&self, request: Packet, (status, text): (u16, &str)) -> &Self {
-        self.posts(request).hears(Packet { value: text.as_bytes(), ..bare(request.opcode) }.bytes(0x81, status))
+        self.writes(request).hears(Packet { value: text.as_bytes(), ..bare(request.opcode) }.bytes(0x81, status))
     }
 }
 
@@ -87,12 +87,12 @@ fn a_stored_item_comes_back_with_its_flags_and_token() {
     let larder = Harness::new();
     let (client, text) = (larder.memcached(), larder.memcached());
     client.fails(keyed(GET, &[], ""), NOT_FOUND);
-    client.posts(keyed(GET_WITH_KEY, &[], "")).hears(keyed(GET_WITH_KEY, &[], "").bytes(0x81, 1));
-    client.posts(keyed(SET, STORAGE, "v"));
+    client.writes(keyed(GET_WITH_KEY, &[], "")).hears(keyed(GET_WITH_KEY, &[], "").bytes(0x81, 1));
+    client.writes(keyed(SET, STORAGE, "v"));
     let token = text.token("k");
     client.receives(Packet { token, ..bare(SET) });
-    client.posts(keyed(GET, &[], "")).receives(Packet { token, key: "", ..keyed(GET, FLAGS, "v") });
-    client.posts(keyed(GET_WITH_KEY, &[], "")).receives(Packet { token, ..keyed(GET_WITH_KEY, FLAGS, "v") });
+    client.writes(keyed(GET, &[], "")).receives(Packet { token, key: "", ..keyed(GET, FLAGS, "v") });
+    client.writes(keyed(GET_WITH_KEY, &[], "")).receives(Packet { token, ..keyed(GET_WITH_KEY, FLAGS, "v") });
     text.asks("get k", "VALUE k 7 1|v|END");
 }
 
@@ -107,20 +107,20 @@ fn unmet_conditions_have_their_statuses() {
     for request in [keyed(SET, STORAGE, "v"), keyed(APPEND, &[], "v"), keyed(DELETE, &[], "")] {
         client.fails(Packet { token: 1, ..request }, EXISTS);
     }
-    client.posts(Packet { token: text.token("k"), ..keyed(DELETE, &[], "") }).receives(bare(DELETE));
+    client.writes(Packet { token: text.token("k"), ..keyed(DELETE, &[], "") }).receives(bare(DELETE));
 }
 
 #[test]
 fn quiet_opcodes_answer_only_hits_and_failures() {
     let larder = Harness::new();
     let client = larder.memcached();
-    client.posts(keyed(GET_QUIETLY, &[], "")).posts(keyed(SET_QUIETLY, STORAGE, "5"));
-    client.posts(keyed(PREPEND_QUIETLY, &[], "2")).posts(keyed(DECREMENT_QUIETLY, &arithmetic(1, 0, 0), ""));
-    client.posts(bare(NOOP)).receives(bare(NOOP)).fails(keyed(ADD_QUIETLY, STORAGE, "x"), EXISTS);
+    client.writes(keyed(GET_QUIETLY, &[], "")).writes(keyed(SET_QUIETLY, STORAGE, "5"));
+    client.writes(keyed(PREPEND_QUIETLY, &[], "2")).writes(keyed(DECREMENT_QUIETLY, &arithmetic(1, 0, 0), ""));
+    client.writes(bare(NOOP)).receives(bare(NOOP)).fails(keyed(ADD_QUIETLY, STORAGE, "x"), EXISTS);
     let hit = Packet { token: larder.memcached().token("k"), key: "", ..keyed(GET_QUIETLY, FLAGS, "24") };
-    client.posts(keyed(GET_QUIETLY, &[], "")).receives(hit);
-    client.posts(keyed(DELETE_QUIETLY, &[], "")).fails(keyed(DELETE_QUIETLY, &[], ""), NOT_FOUND);
-    assert!(client.posts(bare(QUIT_QUIETLY)).hears("").is_closed());
+    client.writes(keyed(GET_QUIETLY, &[], "")).receives(hit);
+    client.writes(keyed(DELETE_QUIETLY, &[], "")).fails(keyed(DELETE_QUIETLY, &[], ""), NOT_FOUND);
+    assert!(client.writes(bare(QUIT_QUIETLY)).hears("").is_closed());
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn arithmetic_creates_unless_told_not_to() {
     let (client, text) = (larder.memcached(), larder.memcached());
     client.fails(keyed(INCREMENT, &arithmetic(2, 40, u32::MAX), ""), NOT_FOUND);
     for expected in [40u64, 42] {
-        client.posts(keyed(INCREMENT, &arithmetic(2, 40, 60), ""));
+        client.writes(keyed(INCREMENT, &arithmetic(2, 40, 60), ""));
         client.receives(Packet { token: text.token("k"), value: &expected.to_be_bytes(), ..bare(INCREMENT) });
     }
     text.asks("mg k t v|ms k 1|x", "VA 2 t60|42|HD");
@@ -141,10 +141,10 @@ fn touch_and_flush_take_times() {
     let larder = Harness::new();
     let (client, text) = (larder.memcached(), larder.memcached());
     let hit = Packet { token: text.asks("set k 7 0 1|v", "STORED").token("k"), extras: FLAGS, ..Packet::default() };
-    client.posts(keyed(TOUCH, &[0, 0, 0, 9], "")).receives(Packet { opcode: TOUCH, ..hit });
+    client.writes(keyed(TOUCH, &[0, 0, 0, 9], "")).receives(Packet { opcode: TOUCH, ..hit });
     text.asks("mg k t", "HD t9");
-    client.posts(keyed(GET_AND_TOUCH, &[0; 4], "")).receives(Packet { opcode: GET_AND_TOUCH, value: b"v", ..hit });
-    client.posts(Packet { extras: &[0, 0, 0, 5], ..bare(FLUSH) }).receives(bare(FLUSH));
+    client.writes(keyed(GET_AND_TOUCH, &[0; 4], "")).receives(Packet { opcode: GET_AND_TOUCH, value: b"v", ..hit });
+    client.writes(Packet { extras: &[0, 0, 0, 5], ..bare(FLUSH) }).receives(bare(FLUSH));
     text.asks("mg k t", "HD t-1");
     larder.advance(5 * SECOND);
     text.asks("mg k", "EN");
@@ -155,7 +155,9 @@ fn stats_end_with_an_empty_packet() {
     let larder = Harness::new();
     let client = larder.memcached();
     let row = Packet { key: "sizes_status", value: b"disabled", ..bare(STAT) };
-    client.posts(Packet { key: "sizes", ..bare(STAT) }).hears([row, bare(STAT)].map(|row| row.bytes(0x81, 0)).concat());
+    client
+        .writes(Packet { key: "sizes", ..bare(STAT) })
+        .hears([row, bare(STAT)].map(|row| row.bytes(0x81, 0)).concat());
     client.fails(keyed(STAT, &[], ""), NOT_FOUND);
 }
 
@@ -165,10 +167,10 @@ fn unknown_opcodes_and_oversized_values_are_skipped() {
     let client = larder.memcached();
     client.fails(bare(SASL_LIST), UNKNOWN).fails(keyed(SASL_AUTH, &[], "secret"), UNKNOWN);
     let huge = "x".repeat(MAX_VALUE + 1);
-    client.posts(keyed(SET_QUIETLY, STORAGE, "v")).fails(keyed(REPLACE, STORAGE, &huge), (0x03, "Too large."));
+    client.writes(keyed(SET_QUIETLY, STORAGE, "v")).fails(keyed(REPLACE, STORAGE, &huge), (0x03, "Too large."));
     larder.memcached().asks("mg k v", "VA 1|v");
     client.fails(keyed(SET, STORAGE, &huge), (0x03, "Too large.")).fails(keyed(GET, &[], ""), NOT_FOUND);
-    assert!(client.posts(bare(QUIT)).receives(bare(QUIT)).is_closed());
+    assert!(client.writes(bare(QUIT)).receives(bare(QUIT)).is_closed());
 }
 
 #[test]
@@ -189,10 +191,10 @@ fn sasl_plain_opens_the_connection() {
     let larder = Harness::with("requirepass sesame");
     assert!(larder.memcached().fails(keyed(SET_QUIETLY, STORAGE, "v"), REFUSED).is_closed());
     let client = larder.memcached();
-    client.posts(bare(SASL_LIST)).receives(Packet { value: b"PLAIN", ..bare(SASL_LIST) });
+    client.writes(bare(SASL_LIST)).receives(Packet { value: b"PLAIN", ..bare(SASL_LIST) });
     client.fails(login("PLAIN", "\0app\0wrong"), REFUSED).fails(login("PLAIN", "sesame"), REFUSED);
     client.fails(login("CRAM-MD5", "\0app\0sesame"), REFUSED);
-    client.posts(login("PLAIN", "\0app\0sesame")).receives(Packet { value: b"Authenticated", ..bare(SASL_AUTH) });
+    client.writes(login("PLAIN", "\0app\0sesame")).receives(Packet { value: b"Authenticated", ..bare(SASL_AUTH) });
     client.fails(keyed(GET, &[], ""), NOT_FOUND);
 }
 
@@ -213,7 +215,7 @@ fn requests_count_and_are_shown_as_the_text_commands_that_do_the_same() {
         bare(NOOP),
         bare(0x7f),
     ] {
-        client.posts(request);
+        client.writes(request);
     }
     let shown = ["auth (redacted)", "auth (redacted)", "get k", "set k 7 0 5 value", "gat 9 k", "incr k 5", "noop"];
     assert_eq!(monitor.monitored(), shown.map(|line| format!("memcached_{line}")));

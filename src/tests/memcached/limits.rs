@@ -1,4 +1,4 @@
-//! Requests that are too large, and memory that is full.
+//! memcached requests that are too large, or that find the memory full.
 
 use super::{Harness, MAX_VALUE};
 

@@ -1,4 +1,4 @@
-//! The meta commands.
+//! memcached's meta commands.
 
 use super::{Harness, SECOND};
 

@@ -1,10 +1,10 @@
-//! Conversations in memcached's three protocols, and between them and Redis's.
+//! memcached's text, meta and binary protocols, and how they share data with Redis clients.
 
 mod binary;
-mod calls;
+mod interop;
 mod limits;
 mod meta;
-mod shared;
+mod monitoring;
 mod text;
 
 use std::time::Duration;
@@ -12,18 +12,18 @@ use std::time::Duration;
 use super::Harness;
 use super::harness::Peer;
 
-/// The longest value at the harness's 16mb.
+/// The longest value allowed at the harness's `maxmemory` of 16mb.
 const MAX_VALUE: usize = 2 << 20;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Ends each line of `text`, in which `|` stands for a line end.
+/// Replaces each `|` in `text` with CRLF, and adds one at the end.
 fn lines(text: &str) -> String {
     if text.is_empty() { String::new() } else { text.replace('|', "\r\n") + "\r\n" }
 }
 
 impl Peer<'_> {
-    /// Sends the lines of `request` and asserts the lines of the reply.
+    /// Sends `request` and asserts the `reply`. In both, `|` separates lines.
     #[track_caller]
     fn asks(&self, request: &str, reply: &str) -> &Self {
         self.sends(lines(request)).hears(lines(reply))

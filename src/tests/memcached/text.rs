@@ -1,4 +1,4 @@
-//! The classic text commands.
+//! memcached's classic text commands.
 
 use super::{Harness, SECOND};
 

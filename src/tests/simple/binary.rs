@@ -1,4 +1,4 @@
-//! The binary protocol.
+//! The simple binary protocol. Requests: 11 PUT, 12 DEL, 13 GET, 14 TAKE, 21 STATS. Replies: 101 OK, 111-116 errors.
 
 use super::{Harness, MAX_VALUE, message};
 

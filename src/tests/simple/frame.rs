@@ -1,4 +1,4 @@
-//! The frame protocol.
+//! The frame protocol, in which every message is 513 bytes: a code, and a key and a value padded with dots.
 
 use super::{Harness, frame};
 

@@ -1,8 +1,8 @@
-//! The text, binary, frame and typed protocols.
+//! The four simple protocols: text, binary, frame and typed RESP.
 
 mod binary;
 mod frame;
-mod shared;
+mod interop;
 mod text;
 mod typed;
 
@@ -10,7 +10,7 @@ use super::Harness;
 use super::harness::Peer;
 use crate::clients::Dialect;
 
-/// An eighth of the harness's memory.
+/// The longest value allowed, which is an eighth of the harness's `maxmemory`.
 const MAX_VALUE: usize = 2 << 20;
 
 impl Harness {
@@ -30,7 +30,7 @@ impl Harness {
         self.connect(Dialect::Typed)
     }
 
-    /// A server that holds the key `k` and refuses any other.
+    /// A server that holds the key `k` and has no room for another.
     fn full() -> Harness {
         let larder = Harness::with("maxmemory-policy noeviction max-items 1");
         larder.resp().says("SET k v").hears("+OK\r\n");

@@ -1,4 +1,4 @@
-//! The text protocol.
+//! The simple text protocol.
 
 use super::Harness;
 

@@ -1,4 +1,4 @@
-//! Typed RESP.
+//! Typed RESP, a small dialect of RESP in which a value is a string or a 32-bit integer.
 
 use super::{Harness, MAX_VALUE, Peer};
 use crate::tests::harness::{bulks_in, encode};
@@ -6,9 +6,9 @@ use crate::tests::harness::{bulks_in, encode};
 const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value";
 const NOT_A_WORD: &str = "-ERR an argument must be a string or an integer\r\n";
 
-/// Each exchange is a command and the lines of its reply, with `|` between them.
+/// Sends each command and asserts its reply, in which `|` separates lines.
 #[track_caller]
-fn converse(client: &Peer, exchanges: &[(&str, &str)]) {
+fn exchange(client: &Peer, exchanges: &[(&str, &str)]) {
     for (command, reply) in exchanges {
         client.says(encode(command)).hears(reply.replace('|', "\r\n") + "\r\n");
     }
@@ -26,16 +26,16 @@ fn a_value_is_an_integer_by_its_text_however_it_was_sent() {
     let larder = Harness::new();
     let client = larder.typed();
     client.says("*3\r\n+SET\r\n:1\r\n:10\r\n*3\r\n+SET\r\n+1\r\n+-7\r\n").hears("+OK\r\n:10\r\n");
-    converse(&client, &[("SET 1 2147483647", ":-7"), ("SET 1 -2147483648", ":2147483647"), ("GET 1", ":-2147483648")]);
+    exchange(&client, &[("SET 1 2147483647", ":-7"), ("SET 1 -2147483648", ":2147483647"), ("GET 1", ":-2147483648")]);
     for string in ["2147483648", "-2147483649", "007", "+1", "-0", "1.0", "", "é"] {
         let reply = format!("${}|{string}", string.len());
-        converse(&client, &[(&format!("SET s '{string}'"), "+OK"), ("GET s", &reply), ("DEL s", ":1")]);
+        exchange(&client, &[(&format!("SET s '{string}'"), "+OK"), ("GET s", &reply), ("DEL s", ":1")]);
     }
 }
 
 #[test]
 fn strings_are_set_measured_and_deleted() {
-    converse(
+    exchange(
         &Harness::new().typed(),
         &[
             ("GET k", "$-1"),
@@ -53,7 +53,7 @@ fn strings_are_set_measured_and_deleted() {
 #[test]
 fn counting_starts_at_zero_and_stays_within_32_bits() {
     const OVERFLOW: &str = "-ERR the result would not fit in 32 bits";
-    converse(
+    exchange(
         &Harness::new().typed(),
         &[
             ("INCR up", ":1"),
@@ -71,7 +71,7 @@ fn counting_starts_at_zero_and_stays_within_32_bits() {
 
 #[test]
 fn a_hash_holds_strings_and_integers() {
-    converse(
+    exchange(
         &Harness::new().typed(),
         &[
             ("HSET h a old", ":1"),
@@ -101,19 +101,19 @@ fn a_hash_holds_strings_and_integers() {
 fn a_key_of_the_wrong_type_is_left_as_it_is() {
     let larder = Harness::new();
     let client = larder.typed();
-    converse(&client, &[("SET s v", "+OK"), ("HSET h f v", ":1"), ("SET h v", "$-1"), ("GET h", "$-1")]);
-    converse(&client, &["STRLEN h", "INCR h", "DECR h"].map(|command| (command, WRONG_TYPE)));
-    converse(&client, &["HSET s f v", "HDEL s f", "HEXISTS s f", "HLEN s", "HSTRLEN s f"].map(|line| (line, ":0")));
-    converse(&client, &["HKEYS s", "HVALS s", "HGETALL s"].map(|command| (command, "*0")));
-    converse(&client, &[("HGET s f", "$-1"), ("GET s", "$1|v"), ("HGETALL h", "*2|$1|f|$1|v")]);
+    exchange(&client, &[("SET s v", "+OK"), ("HSET h f v", ":1"), ("SET h v", "$-1"), ("GET h", "$-1")]);
+    exchange(&client, &["STRLEN h", "INCR h", "DECR h"].map(|command| (command, WRONG_TYPE)));
+    exchange(&client, &["HSET s f v", "HDEL s f", "HEXISTS s f", "HLEN s", "HSTRLEN s f"].map(|line| (line, ":0")));
+    exchange(&client, &["HKEYS s", "HVALS s", "HGETALL s"].map(|command| (command, "*0")));
+    exchange(&client, &[("HGET s f", "$-1"), ("GET s", "$1|v"), ("HGETALL h", "*2|$1|f|$1|v")]);
 }
 
 #[test]
 fn keys_are_listed_by_type() {
     let larder = Harness::new();
     let client = larder.typed();
-    converse(&client, &[("STRINGS", "*0"), ("SET s v", "+OK"), ("INCR n", ":1"), ("HSET h f v", ":1")]);
-    converse(&client, &[("HASHES", "*1|$1|h")]);
+    exchange(&client, &[("STRINGS", "*0"), ("SET s v", "+OK"), ("INCR n", ":1"), ("HSET h f v", ":1")]);
+    exchange(&client, &[("HASHES", "*1|$1|h")]);
     let mut strings = bulks_in(&client.says("STRINGS\r\n").reply());
     strings.sort();
     assert_eq!(strings, ["n", "s"]);
@@ -123,7 +123,7 @@ fn keys_are_listed_by_type() {
 fn command_describes_one_or_all() {
     let larder = Harness::new();
     let client = larder.typed();
-    converse(
+    exchange(
         &client,
         &[
             ("COMMAND GET", "*6|$3|get|:2|*0|:1|:1|:1"),
@@ -170,5 +170,5 @@ fn a_broken_stream_ends_the_connection() {
 #[test]
 fn a_full_server_refuses_new_keys() {
     const FULL: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
-    converse(&Harness::full().typed(), &[("SET a v", FULL), ("HSET a f v", FULL), ("INCR a", FULL), ("GET k", "$1|v")]);
+    exchange(&Harness::full().typed(), &[("SET a v", FULL), ("HSET a f v", FULL), ("INCR a", FULL), ("GET k", "$1|v")]);
 }

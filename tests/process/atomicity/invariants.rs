@@ -1,32 +1,31 @@
-//! Transactions, scripts, multi-key commands and queues, all at once. A deadlock or a lost wake-up ends in a timeout.
+//! Runs transactions, scripts, multi-key commands and queues at once, and checks an invariant of each scenario.
 
 use fastrand::Rng;
 
-use super::{Stage, play_on_disk, together};
+use super::{Ports, in_parallel, run_rounds_on_disk};
 use crate::support::{Connection, encode, size};
 
-/// How many clients play each game, and how many moves each makes in a round.
-const PLAYERS: usize = 4;
-const MOVES: usize = 24;
+/// How many clients run each scenario, and how many steps each of them makes in a round.
+const CLIENTS_EACH: usize = 4;
+const STEPS: usize = 24;
 
-/// How many keys a game has.
+/// How many keys a scenario uses.
 const KEYS: usize = 6;
 
-struct Player {
+struct Client {
     redis: Connection,
     memcached: Connection,
     random: Rng,
 }
 
-impl Player {
-    fn new(stage: &Stage, seed: u64) -> Player {
-        let memcached = Connection::to(stage.memcached);
-        Player { redis: stage.resp(), memcached, random: Rng::with_seed(seed) }
+impl Client {
+    fn new(ports: &Ports, seed: u64) -> Client {
+        Client { redis: ports.resp(), memcached: Connection::to(ports.memcached), random: Rng::with_seed(seed) }
     }
 
-    /// In a random order, which would deadlock if shards were taken as they come.
-    fn keys(&mut self, game: &str) -> [String; KEYS] {
-        let mut keys = std::array::from_fn(|number| format!("{game}:{number}"));
+    /// The scenario's keys in a random order, which would deadlock a server that locked shards in argument order.
+    fn keys(&mut self, scenario: &str) -> [String; KEYS] {
+        let mut keys = std::array::from_fn(|number| format!("{scenario}:{number}"));
         self.random.shuffle(&mut keys);
         keys
     }
@@ -43,7 +42,7 @@ impl Player {
         (0..commands.len() + 2).map(|_| self.redis.reply()).last().unwrap()
     }
 
-    /// The script finds the keys in `keys`, whether or not they are declared.
+    /// Runs `script` with the keys in its variable `keys`. Half of the time they are not declared as `KEYS`.
     fn evaluate(&mut self, script: &str, keys: &[String]) -> String {
         let (table, count) = if self.random.bool() { ("KEYS", keys.len()) } else { ("ARGV", 0) };
         let (script, count) = (format!("local keys = {table} {script}"), count.to_string());
@@ -51,7 +50,7 @@ impl Player {
             .call(&["EVAL", &script, &count].into_iter().chain(keys.iter().map(String::as_str)).collect::<Vec<_>>())
     }
 
-    /// The values of keys at one moment, by any of the ways to get them. An absent one is `$-1`.
+    /// Reads the keys atomically, in one of four ways chosen at random. An absent key reads as `$-1`.
     fn read(&mut self, keys: &[String]) -> Vec<String> {
         let reply = match self.random.u8(..4) {
             0 => self.ask(&format!("MGET {}", keys.join(" "))),
@@ -99,8 +98,8 @@ impl Player {
         assert!(values.iter().all(|value| *value == values[0]), "{values:?}");
     }
 
-    /// One large value goes from name to name and from database to database.
-    fn keep_one_baton(&mut self) {
+    /// Moves one large value between names and databases, and checks that it always exists exactly once.
+    fn keep_one_moving_key(&mut self) {
         let (names, database) = (self.keys("baton"), self.random.u8(1..=2));
         self.ask(&format!("SELECT {database}"));
         self.ask(&format!("MOVE {} {}", names[0], 3 - database));
@@ -122,12 +121,12 @@ impl Player {
         assert_eq!(self.ask(&format!("SUNIONSTORE union {}", sets.join(" "))), ":3");
     }
 
-    /// Long enough that a queue is soon a large value.
+    /// Adds an element to each kind of queue. It is padded, so that a queue soon outgrows its packed form.
     fn produce(&mut self, element: usize) {
-        let (element, lane) = (format!("{element:01000}"), element % 2);
+        let (element, queue) = (format!("{element:01000}"), element % 2);
         let pushes = [
             format!("RPUSH inbox {element}"),
-            format!("ZADD ranked:{lane} 0 {element}"),
+            format!("ZADD ranked:{queue} 0 {element}"),
             format!("XADD stream * element {element}"),
         ];
         if self.random.bool() {
@@ -137,7 +136,7 @@ impl Player {
         }
     }
 
-    /// Some time out again and again, and so leave the queue of waiters while others are being woken.
+    /// Repeats a blocking command until it succeeds. Half use a short timeout, to leave while others are being woken.
     fn wait_for(&mut self, command: impl Fn(bool) -> String) -> Vec<String> {
         let command = command(self.random.bool());
         let reply = std::iter::repeat_with(|| self.ask(&command)).find(|reply| reply != "*-1" && reply != "$-1");
@@ -146,13 +145,13 @@ impl Player {
 
     /// Takes one element from each kind of queue.
     fn consume(&mut self) -> [i64; 3] {
-        let (seconds, lane) = (|is_brief| if is_brief { "0.001" } else { "0" }, self.random.u8(..2));
-        self.wait_for(|is_brief| format!("BLMOVE inbox list:{lane} LEFT RIGHT {}", seconds(is_brief)));
-        let listed = self.wait_for(|is_brief| format!("BLPOP list:{} list:{lane} {}", 1 - lane, seconds(is_brief)));
+        let (seconds, queue) = (|is_short| if is_short { "0.001" } else { "0" }, self.random.u8(..2));
+        self.wait_for(|is_short| format!("BLMOVE inbox list:{queue} LEFT RIGHT {}", seconds(is_short)));
+        let listed = self.wait_for(|is_short| format!("BLPOP list:{} list:{queue} {}", 1 - queue, seconds(is_short)));
         let ranked =
-            self.wait_for(|is_brief| format!("BZPOPMIN ranked:{lane} ranked:{} {}", 1 - lane, seconds(is_brief)));
-        let read = self.wait_for(|is_brief| {
-            format!("XREADGROUP GROUP g c{lane} COUNT 1 BLOCK {} STREAMS stream >", u8::from(is_brief))
+            self.wait_for(|is_short| format!("BZPOPMIN ranked:{queue} ranked:{} {}", 1 - queue, seconds(is_short)));
+        let read = self.wait_for(|is_short| {
+            format!("XREADGROUP GROUP g c{queue} COUNT 1 BLOCK {} STREAMS stream >", u8::from(is_short))
         });
         assert_eq!(self.transact(&[format!("XACK stream g {}", read[1]), format!("XDEL stream {}", read[1])]), ":1 :1");
         [&listed[1], &ranked[1], &read[3]].map(|element| number(element))
@@ -163,44 +162,44 @@ fn number(reply: &str) -> i64 {
     if reply == "$-1" { 0 } else { reply.trim_start_matches(':').parse().unwrap_or_else(|_| panic!("{reply}")) }
 }
 
-fn set_up(stage: &Stage) {
-    let mut player = Player::new(stage, 0);
+fn set_up(ports: &Ports) {
+    let mut client = Client::new(ports, 0);
     let baton = format!("HSET baton:0 f {}", "b".repeat(5000));
     for command in ["SADD set:0 0 1 2", "XGROUP CREATE stream g $ MKSTREAM", "SELECT 1", &baton] {
-        player.ask(command);
+        client.ask(command);
     }
 }
 
-fn round(stage: &Stage, round: u64) {
-    const GAMES: [fn(&mut Player); 4] =
-        [Player::keep_a_sum, Player::keep_keys_alike, Player::keep_one_baton, Player::keep_each_member_in_one_set];
+fn round(ports: &Ports, round: u64) {
+    const SCENARIOS: [fn(&mut Client); 4] =
+        [Client::keep_a_sum, Client::keep_keys_alike, Client::keep_one_moving_key, Client::keep_each_member_in_one_set];
     if round == 1 {
-        set_up(stage);
+        set_up(ports);
     }
-    let taken = together((GAMES.len() + 2) * PLAYERS, |seat| {
-        let (mut player, first) = (Player::new(stage, round << 8 | seat as u64), seat % PLAYERS * MOVES);
-        match seat / PLAYERS {
-            0 => return (0..MOVES).map(|_| player.consume()).collect(),
-            1 => (first..first + MOVES).for_each(|element| player.produce(element)),
-            game => (0..MOVES).for_each(|_| GAMES[game - 2](&mut player)),
+    let taken = in_parallel((SCENARIOS.len() + 2) * CLIENTS_EACH, |number| {
+        let (mut client, first) = (Client::new(ports, round << 8 | number as u64), number % CLIENTS_EACH * STEPS);
+        match number / CLIENTS_EACH {
+            0 => return (0..STEPS).map(|_| client.consume()).collect(),
+            1 => (first..first + STEPS).for_each(|element| client.produce(element)),
+            scenario => (0..STEPS).for_each(|_| SCENARIOS[scenario - 2](&mut client)),
         }
         Vec::new()
     });
     for queue in 0..3 {
         let mut elements: Vec<_> = taken.iter().flatten().map(|elements| elements[queue]).collect();
         elements.sort_unstable();
-        assert!(elements.iter().copied().eq(0..(PLAYERS * MOVES) as i64), "queue {queue} delivered {elements:?}");
+        assert!(elements.iter().copied().eq(0..(CLIENTS_EACH * STEPS) as i64), "queue {queue} delivered {elements:?}");
     }
-    assert_eq!(stage.resp().ask("EXISTS inbox list:0 list:1 ranked:0 ranked:1"), ":0");
+    assert_eq!(ports.resp().ask("EXISTS inbox list:0 list:1 ranked:0 ranked:1"), ":0");
 }
 
 #[test]
 fn sums_are_kept_and_each_element_is_delivered_once_while_keys_go_to_disk() {
-    play_on_disk(1, round);
+    run_rounds_on_disk(1, round);
 }
 
 #[test]
 fn sums_are_kept_and_each_element_is_delivered_once_in_memory() {
-    let (_server, stage) = Stage::start("");
-    (1..=size("LARDER_ROUNDS", 2)).for_each(|number| round(&stage, number as u64));
+    let (_server, ports) = Ports::start("");
+    (1..=size("LARDER_ROUNDS", 2)).for_each(|number| round(&ports, number as u64));
 }

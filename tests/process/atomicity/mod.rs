@@ -2,16 +2,16 @@
 //!
 //! `LARDER_ROUNDS=300 cargo test --profile checked --test process atomicity -- --nocapture` is the long form.
 
-mod histories;
 mod invariants;
+mod linearizability;
 
 use std::thread;
 
 use crate::directory::Directory;
 use crate::support::{Connection, Server, size};
 
-/// A server's ports.
-struct Stage {
+/// The ports of the server under test, one for each protocol.
+struct Ports {
     redis: u16,
     memcached: u16,
     text: u16,
@@ -19,13 +19,13 @@ struct Stage {
     typed: u16,
 }
 
-impl Stage {
-    fn start(flags: &str) -> (Server, Stage) {
+impl Ports {
+    fn start(flags: &str) -> (Server, Ports) {
         let flags = format!("--threads 4 --maxmemory 128mb {flags}");
         let (server, [text, binary, typed]) =
             Server::start_with(["--text-port", "--binary-port", "--typed-port"], &flags);
-        let stage = Stage { redis: server.port, memcached: server.memcached_port, text, binary, typed };
-        (server, stage)
+        let ports = Ports { redis: server.port, memcached: server.memcached_port, text, binary, typed };
+        (server, ports)
     }
 
     fn resp(&self) -> Connection {
@@ -33,8 +33,8 @@ impl Stage {
     }
 }
 
-/// Runs `count` clients at once, and returns what each made.
-fn together<T: Send>(count: usize, client: impl Fn(usize) -> T + Sync) -> Vec<T> {
+/// Runs `client` on `count` threads at once, and returns their results.
+fn in_parallel<T: Send>(count: usize, client: impl Fn(usize) -> T + Sync) -> Vec<T> {
     thread::scope(|scope| {
         let client = &client;
         let clients: Vec<_> = (0..count).map(|number| scope.spawn(move || client(number))).collect();
@@ -42,29 +42,29 @@ fn together<T: Send>(count: usize, client: impl Fn(usize) -> T + Sync) -> Vec<T>
     })
 }
 
-/// Leaves garbage and keys that expire, and takes every shard in each way there is.
+/// Writes garbage for the compactor and keys that expire, and runs the commands that visit every shard.
 fn churn(client: &mut Connection, step: usize) {
-    let ballast = "b".repeat(100_000);
-    assert_eq!(client.call(&["SET", &format!("ballast:{}", step % 3), &ballast, "PX", "5"]), "+OK");
+    let filler = "b".repeat(100_000);
+    assert_eq!(client.call(&["SET", &format!("ballast:{}", step % 3), &filler, "PX", "5"]), "+OK");
     for command in ["RANDOMKEY", "KEYS absent", "SCAN 0", "DBSIZE", "SWAPDB 14 15"] {
         let reply = client.ask(command);
         assert!(!reply.starts_with('-'), "{command}: {reply}");
     }
     if step.is_multiple_of(8) {
-        // It also starts any compaction that is due. It is refused while the last is under way.
+        // `BGSAVE` also starts any compaction that is due. It is refused while the previous one runs, which is fine.
         client.ask("BGSAVE");
     }
 }
 
-/// Plays numbered rounds on a server with a data directory: at least `quick`, and until all that should disturb them has.
-fn play_on_disk(quick: usize, round: impl Fn(&Stage, u64) + Sync) {
+/// Runs rounds against a data directory: at least `quick`, and until a cold read, an expiry and a compaction happened.
+fn run_rounds_on_disk(quick: usize, round: impl Fn(&Ports, u64) + Sync) {
     let directory = Directory::new();
-    let (_server, stage) = Stage::start(&format!("--data-dir {} --max-items 4", directory.path.display()));
-    let (oldest, mut client) = (directory.files().remove(0), stage.resp());
-    let play = || {
-        let mut observer = stage.resp();
+    let (_server, ports) = Ports::start(&format!("--data-dir {} --max-items 4", directory.path.display()));
+    let (oldest, mut client) = (directory.files().remove(0), ports.resp());
+    let run_rounds = || {
+        let mut observer = ports.resp();
         for number in 1.. {
-            round(&stage, number as u64);
+            round(&ports, number as u64);
             let [cold_reads, expired] = ["cold_reads", "expired_keys"].map(|field| observer.info(field));
             if number >= size("LARDER_ROUNDS", quick) && cold_reads > 0 && expired > 0 && !oldest.exists() {
                 return println!("{number} rounds, {cold_reads} keys read from disk, {expired} expired");
@@ -72,7 +72,7 @@ fn play_on_disk(quick: usize, round: impl Fn(&Stage, u64) + Sync) {
         }
     };
     thread::scope(|scope| {
-        let player = scope.spawn(play);
-        (0..).take_while(|_| !player.is_finished()).for_each(|step| churn(&mut client, step));
+        let runner = scope.spawn(run_rounds);
+        (0..).take_while(|_| !runner.is_finished()).for_each(|step| churn(&mut client, step));
     });
 }

@@ -1,12 +1,12 @@
-//! How errors and refusals count in `INFO`. The expected counts are those of Redis 7.0.
+//! How `INFO` counts failed and rejected commands and error codes. The expected counts are those of Redis 7.0.
 
 use super::Harness;
-use super::fullness::fill;
 use super::harness::Peer;
+use super::memory_usage::fill;
 use super::server::info;
 use crate::clients::Dialect;
 
-/// Since the last call: each command with its calls, rejected calls and failed calls, and then each code's errors.
+/// Returns and resets the statistics, as `command=calls/rejected/failed` for each command and `CODE=count` for errors.
 pub fn take_counts(admin: &Peer) -> String {
     let report = admin.says("INFO commandstats errorstats stats").says("CONFIG RESETSTAT").reply();
     let (mut commands, mut errors, mut total) = (Vec::new(), Vec::new(), 0);
@@ -24,7 +24,7 @@ pub fn take_counts(admin: &Peer) -> String {
     [commands, errors].concat().join(" ")
 }
 
-/// Each case is the commands of a new client, separated by `;`, and what they count as.
+/// Runs each case's commands, which are separated by `;`, on a new client, and compares the result of `take_counts`.
 #[track_caller]
 fn assert_counts(larder: &Harness, cases: &[(&str, &str)]) {
     let admin = larder.resp();

@@ -1,21 +1,21 @@
-//! Starting from the files and flags of Redis and memcached.
+//! Migrating to Larder: starting it with the config files and flags of Redis and memcached.
 
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
-use crate::config_files::Folder;
-use crate::support::{Connection, Process, Server, occupy_port};
+use crate::config_files::WorkDir;
+use crate::support::{Process, Server, occupy_port};
 
 #[track_caller]
 fn file_gives(content: &str, lines: &[&str]) {
-    Folder::with("f", content).gives(&["f"], lines);
+    WorkDir::with("f", content).gives(&["f"], lines);
 }
 
 #[track_caller]
 fn flags_give(flags: &str, lines: &[&str]) {
-    Folder::with("f", "maxclients 5").gives(&flags.split(' ').collect::<Vec<_>>(), lines);
+    WorkDir::with("f", "maxclients 5").gives(&flags.split(' ').collect::<Vec<_>>(), lines);
 }
 
 #[test]
@@ -32,7 +32,7 @@ fn what_redis_would_keep_is_kept() {
 #[test]
 fn a_redis_file_evicts_only_if_it_says_so_and_then_spares_the_disk() {
     file_gives("tcp-backlog 511", &["maxmemory-policy noeviction", "data-dir \"\""]);
-    Folder::with("redis.conf", "port 1").gives(&["redis.conf"], &["maxmemory-policy noeviction"]);
+    WorkDir::with("redis.conf", "port 1").gives(&["redis.conf"], &["maxmemory-policy noeviction"]);
     file_gives("port 1", &["maxmemory-policy auto"]);
     file_gives("dir /d\nmaxmemory 100m\nmaxmemory-policy allkeys-lru", &["max-disk 200000000"]);
 }
@@ -41,9 +41,9 @@ fn a_redis_file_evicts_only_if_it_says_so_and_then_spares_the_disk() {
 fn redis_forms_of_addresses_includes_and_supervision_are_understood() {
     file_gives("bind * -fe80::1 -127.0.0.1", &["bind \"0.0.0.0 127.0.0.1\""]);
     file_gives("daemonize yes\nsupervised systemd", &["daemonize no"]);
-    let folder = Folder::with("f", "port 1\ninclude g\nmaxclients 3");
-    fs::write(folder.path("g"), "port 2\nmaxclients 2").unwrap();
-    folder.gives(&["f"], &["port 2", "maxclients 3"]);
+    let dir = WorkDir::with("f", "port 1\ninclude g\nmaxclients 3");
+    fs::write(dir.path("g"), "port 2\nmaxclients 2").unwrap();
+    dir.gives(&["f"], &["port 2", "maxclients 3"]);
 }
 
 #[test]
@@ -51,8 +51,8 @@ fn a_password_in_a_file_is_the_one_that_redis_would_ask_for() {
     for (written, password) in
         [("=abc", "=abc"), ("#abc", "#abc"), ("a\"b c\"", "ab c"), ("= abc", "abc"), ("a #b", "a")]
     {
-        let folder = Folder::with("f", format!("requirepass {written}"));
-        assert_eq!(Server::start(&folder.path("f")).resp().call(&["AUTH", password]), "+OK", "{written}");
+        let dir = WorkDir::with("f", format!("requirepass {written}"));
+        assert_eq!(Server::start(&dir.path("f")).resp().call(&["AUTH", password]), "+OK", "{written}");
     }
 }
 
@@ -64,17 +64,17 @@ fn names_of_older_and_newer_servers_are_known() {
 
 #[test]
 fn a_wildcard_includes_files_in_order_of_their_names() {
-    let folder = Folder::with("f", "include *.conf\ninclude none/*.conf");
-    fs::write(folder.path("b.conf"), "port 2").unwrap();
-    fs::write(folder.path("a.conf"), "port 1\nmaxclients 1").unwrap();
-    folder.gives(&["f"], &["port 2", "maxclients 1"]);
+    let dir = WorkDir::with("f", "include *.conf\ninclude none/*.conf");
+    fs::write(dir.path("b.conf"), "port 2").unwrap();
+    fs::write(dir.path("a.conf"), "port 1\nmaxclients 1").unwrap();
+    dir.gives(&["f"], &["port 2", "maxclients 1"]);
 }
 
 #[test]
 fn a_port_flag_in_a_file_counts_only_where_it_is_clearly_memcacheds() {
     for name in ["redis.conf", "larder.conf"] {
-        let complaint = Folder::with(name, "maxclients 5\n--port 6400").print(&[name]).unwrap_err();
-        assert!(complaint.contains("line 2: --port is unclear in a file"), "{complaint}");
+        let error = WorkDir::with(name, "maxclients 5\n--port 6400").print(&[name]).unwrap_err();
+        assert!(error.contains("line 2: --port is unclear in a file"), "{error}");
     }
     file_gives("-m 32\n--port 6400", &["memcached-port 6400", "port 0"]);
 }
@@ -93,52 +93,52 @@ fn files_for_a_shell_are_understood() {
 fn what_is_unsafe_to_ignore_stops_start_up_by_name() {
     let lines = ["replicaof primary 6379", "cluster-enabled yes", "user ann on >secret", "aclfile users.acl"];
     for line in lines.into_iter().chain(["rename-command CONFIG secret", "-S", "-F", "-U 11211", "include f"]) {
-        let complaint = Folder::with("f", format!("port 1\n{line}")).print(&["f"]).unwrap_err();
+        let error = WorkDir::with("f", format!("port 1\n{line}")).print(&["f"]).unwrap_err();
         let name = line.split(' ').next().unwrap();
-        assert!(complaint.contains(&format!("f line 2: {name}")) && !complaint.contains("secret"), "{complaint}");
+        assert!(error.contains(&format!("f line 2: {name}")) && !error.contains("secret"), "{error}");
     }
     file_gives("cluster-enabled no\nreplicaof NO ONE\nuser default on nopass ~* &* +@all", &["user \"\""]);
 }
 
 #[test]
 fn one_warning_lists_what_has_no_meaning() {
-    let folder = Folder::with("f", "tcp-backlog 511\nhz 10\nhz 20\nmaxclients 5");
-    let (_, log) = Server::start(&format!("{} -k", folder.path("f"))).process.stop("TERM");
+    let dir = WorkDir::with("f", "tcp-backlog 511\nhz 10\nhz 20\nmaxclients 5");
+    let (_, log) = Server::start(&format!("{} -k", dir.path("f"))).process.stop("TERM");
     let warnings: Vec<_> = log.iter().filter(|line| line.contains("no meaning")).collect();
     assert!(matches!(warnings[..], [line] if line.ends_with(": -k, hz, tcp-backlog")), "{log:#?}");
 }
 
 #[test]
 fn a_redis_data_file_stops_start_up_unless_the_log_is_newer() {
-    let (folder, (_listener, port)) = (Folder::with("dump.rdb", "REDIS"), occupy_port());
-    let complaint = |flags: &str| Process::spawn(&format!("--port {port} {flags}")).wait().1.concat();
-    let flags = format!("--dir {} --appendonly yes", folder.path(""));
-    assert!(complaint(&flags).contains("dump.rdb holds Redis data that has not been imported. Run larder import"));
+    let (dir, (_listener, port)) = (WorkDir::with("dump.rdb", "REDIS"), occupy_port());
+    let error = |flags: &str| Process::spawn(&format!("--port {port} {flags}")).wait().1.concat();
+    let flags = format!("--dir {} --appendonly yes", dir.path(""));
+    assert!(error(&flags).contains("dump.rdb holds Redis data that has not been imported. Run larder import"));
 
-    Server::start(&format!("--data-dir {}", folder.path(""))).process.stop("TERM");
-    File::open(folder.path("dump.rdb")).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+    Server::start(&format!("--data-dir {}", dir.path(""))).process.stop("TERM");
+    File::open(dir.path("dump.rdb")).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
     Server::start(&flags).process.stop("TERM");
 
-    fs::create_dir(folder.path("appendonlydir")).unwrap();
-    fs::write(folder.path("appendonlydir/1.aof"), "*").unwrap();
+    fs::create_dir(dir.path("appendonlydir")).unwrap();
+    fs::write(dir.path("appendonlydir/1.aof"), "*").unwrap();
     let tomorrow = SystemTime::now() + Duration::from_secs(86_400);
-    File::open(folder.path("appendonlydir/1.aof")).unwrap().set_modified(tomorrow).unwrap();
-    assert!(complaint(&flags).contains("appendonlydir holds Redis data"));
+    File::open(dir.path("appendonlydir/1.aof")).unwrap().set_modified(tomorrow).unwrap();
+    assert!(error(&flags).contains("appendonlydir holds Redis data"));
 }
 
 #[test]
 fn a_password_is_not_printed_and_its_mark_is_not_taken_for_one() {
-    let printed = Folder::with("f", "requirepass secret").print(&["f"]).unwrap();
+    let printed = WorkDir::with("f", "requirepass secret").print(&["f"]).unwrap();
     assert!(printed.contains("requirepass (redacted)") && !printed.contains("secret"));
-    assert!(Folder::with("f", printed).print(&["f"]).unwrap_err().contains("Give the real one"));
-    assert!(Folder::with("f", "requirepass # later").print(&["f"]).unwrap_err().contains("requirepass has no value"));
+    assert!(WorkDir::with("f", printed).print(&["f"]).unwrap_err().contains("Give the real one"));
+    assert!(WorkDir::with("f", "requirepass # later").print(&["f"]).unwrap_err().contains("requirepass has no value"));
 }
 
 #[test]
 fn no_path_can_be_changed_by_a_client() {
-    let (folder, server) = (Folder::with("f", ""), Server::start(""));
+    let (dir, server) = (WorkDir::with("f", ""), Server::start(""));
     for name in ["dir", "dbfilename", "data-dir", "logfile", "pidfile", "include"] {
-        assert!(server.resp().call(&["CONFIG", "SET", name, &folder.path("x")]).starts_with("-ERR"), "{name}");
+        assert!(server.resp().call(&["CONFIG", "SET", name, &dir.path("x")]).starts_with("-ERR"), "{name}");
     }
 }
 
@@ -163,7 +163,7 @@ fn the_addresses_of_dash_l_are_trusted_for_memcacheds_port_alone() {
 #[test]
 fn dash_capital_i_limits_what_memcached_clients_store() {
     let (server, value) = (Server::start("-I 1k"), "x".repeat(1024));
-    let mut client = Connection::to(server.memcached_port);
+    let mut client = server.memcached();
     assert_eq!(client.send(format!("set a 0 0 1024\r\n{value}\r\n")).line(), "STORED");
     assert_eq!(client.send("append a 0 0 1\r\nx\r\n").line(), "NOT_STORED");
     assert_eq!(
@@ -175,17 +175,17 @@ fn dash_capital_i_limits_what_memcached_clients_store() {
 
 #[test]
 fn a_daemon_is_ready_when_the_command_returns() {
-    let folder = Folder::with("f", "daemonize yes\npidfile pid\nlogfile log\nport 0\nunixsocket socket");
-    assert_eq!(Process::of(folder.larder(&["f"])).wait(), (Default::default(), Vec::new()));
-    let pid = fs::read_to_string(folder.path("pid")).unwrap();
+    let dir = WorkDir::with("f", "daemonize yes\npidfile pid\nlogfile log\nport 0\nunixsocket socket");
+    assert_eq!(Process::of(dir.larder(&["f"])).wait(), (Default::default(), Vec::new()));
+    let pid = fs::read_to_string(dir.path("pid")).unwrap();
 
-    let (status, complaint) = Process::of(folder.larder(&["f"])).wait();
-    let is_untouched = fs::read_to_string(folder.path("pid")).is_ok_and(|now| now == pid);
-    let mut client = UnixStream::connect(folder.path("socket")).unwrap();
+    let (status, error) = Process::of(dir.larder(&["f"])).wait();
+    let is_untouched = fs::read_to_string(dir.path("pid")).is_ok_and(|now| now == pid);
+    let mut client = UnixStream::connect(dir.path("socket")).unwrap();
     assert!(Command::new("sh").args(["-c", &format!("kill {pid}")]).status().unwrap().success());
-    // The connection ends, in one way or another, when the server does.
+    // Wait for the daemon to exit, which closes or resets this connection.
     std::io::copy(&mut client, &mut std::io::sink()).ok();
 
-    assert!(status.code() == Some(1) && complaint.concat().contains("another server listens there") && is_untouched);
-    assert!(fs::read_to_string(folder.path("log")).unwrap().contains("listening on"));
+    assert!(status.code() == Some(1) && error.concat().contains("another server listens there") && is_untouched);
+    assert!(fs::read_to_string(dir.path("log")).unwrap().contains("listening on"));
 }

@@ -1,4 +1,4 @@
-//! One keyspace, seen by memcached and Redis clients.
+//! memcached and Redis clients share one keyspace.
 
 use super::Harness;
 

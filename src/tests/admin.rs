@@ -1,4 +1,4 @@
-//! `MONITOR`, `SLOWLOG`, pausing, muting and `SWAPDB`.
+//! Administrative commands: `MONITOR`, `SLOWLOG`, `CLIENT PAUSE`, `CLIENT REPLY`, `ROLE`, `WAIT` and `SWAPDB`.
 
 use std::time::Duration;
 
@@ -87,22 +87,16 @@ fn swapped_keys_are_read_changed_and_expired_in_their_new_database() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("SET k zero").says("SET brief v PX 5").says("SELECT 1").says("SET k one");
-    client
-        .says("SWAPDB 0 1")
-        .says("SWAPDB 1 2")
-        .says("SELECT 2")
-        .says("APPEND k -and-a-good-deal-more")
-        .says("SET new v");
+    client.says("SWAPDB 0 1").says("SWAPDB 1 2").says("SELECT 2").says("APPEND k -and-a-good-deal-more");
+    client.says("SET new v");
     larder.advance(Duration::from_millis(6));
-    larder.tidy();
+    larder.run_active_expiry();
     let report = client.says("DEL new").says("INFO keyspace").reply();
     assert!(report.contains("db0:keys=1,expires=0,avg_ttl=0\r\ndb2:keys=1,expires=0,"), "{report}");
     assert_eq!(
         bulks_in(&client.says("GET k").says("SELECT 0").says("GET k").reply()),
         ["zero-and-a-good-deal-more", "one"]
     );
-    client
-        .says("SWAPDB 0 16")
-        .says("SWAPDB 0 x")
-        .hears("-ERR DB index is out of range\r\n-ERR invalid second DB index\r\n");
+    client.says("SWAPDB 0 16").says("SWAPDB 0 x");
+    client.hears("-ERR DB index is out of range\r\n-ERR invalid second DB index\r\n");
 }

@@ -1,16 +1,15 @@
-//! What an idle server has to know before it may sleep.
+//! Active expiry: how much one pass does, and how long an idle server may sleep before the next.
 
 use std::time::Duration;
 
-use super::harness::settings;
-use crate::instance::Instance;
+use super::harness::instance;
 use crate::keyspace::{Attributes, Db, Event};
 use crate::stats::Counter;
-use crate::time::{Clock, Deadline, Time};
+use crate::time::{Deadline, Time};
 
 #[test]
-fn tidying_finds_the_next_deadline_or_delayed_flush() {
-    let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
+fn a_pass_finds_the_next_deadline_or_delayed_flush() {
+    let instance = instance("");
     let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
     db.read_clock();
     db.tidy();
@@ -27,8 +26,8 @@ fn tidying_finds_the_next_deadline_or_delayed_flush() {
 }
 
 #[test]
-fn a_slice_of_tidying_is_short_unless_requests_came_fast() {
-    let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
+fn a_pass_is_short_unless_requests_came_fast() {
+    let instance = instance("");
     let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
     db.read_clock();
     for key in 0..20_000_u32 {
@@ -48,8 +47,8 @@ fn a_slice_of_tidying_is_short_unless_requests_came_fast() {
 }
 
 #[test]
-fn a_pause_is_no_lull() {
-    let instance = Instance::new(settings(""), Clock::manual(), [1, 2, 3, 4]);
+fn a_paused_server_is_not_idle() {
+    let instance = instance("");
     instance.pause.extend(instance.clock.instant() + Duration::from_secs(60), true);
     for _ in 0..100 {
         instance.tick();

@@ -1,10 +1,10 @@
-//! The metrics port, the log, and what a shell gets.
+//! The metrics port, the server's log, and shell completions.
 
 use std::process::Command;
 use std::time::Duration;
 
-use crate::support::{Connection, Process, Server, encode, occupy_port, unless_held_up};
-use crate::trial::{MB, QUICK_LIMIT, first_refusal, sets, store};
+use crate::load_test::{MB, QUICK_LIMIT, first_refusal, sets, store};
+use crate::support::{Connection, Process, Server, encode, occupy_port, retry_if_stalled};
 
 const LARDER: &str = env!("CARGO_BIN_EXE_larder");
 
@@ -20,7 +20,7 @@ fn get(port: u16, path: &str) -> String {
 }
 
 fn exchange(port: u16, request: &str) -> String {
-    unless_held_up(HTTP_TIMEOUT, || {
+    retry_if_stalled(HTTP_TIMEOUT, || {
         let response = Connection::to(port).send(request).rest();
         assert!(response.starts_with("HTTP/"), "{response}");
         response
@@ -38,7 +38,7 @@ fn assert_metrics(port: u16, samples: &[&str]) {
 #[test]
 fn metrics_count_every_protocol_and_show_no_data() {
     let (server, port) = start("--maxmemory 32mb");
-    let (mut redis, mut memcached) = (server.resp(), Connection::to(server.memcached_port));
+    let (mut redis, mut memcached) = (server.resp(), server.memcached());
     assert_eq!(redis.call(&["SET", "secret-key", "secret-value", "EX", "1000"]), "+OK");
     assert_eq!(redis.call(&["GET", "secret-key"]), "secret-value");
     assert!(redis.call(&["INCR", "secret-key"]).starts_with("-ERR"));
@@ -73,12 +73,12 @@ fn sum(metrics: &str, name: &str) -> usize {
     samples.map(|(_, value)| value.parse::<usize>().unwrap()).sum()
 }
 
-/// By `INFO` and by the metrics.
+/// Asserts the memory usage, in percent of the limit, that both `INFO` and the metrics report.
 #[track_caller]
 fn assert_percent_full(client: &mut Connection, port: u16, expected: std::ops::RangeInclusive<f64>) {
     let metrics = get(port, "/metrics");
     let of_metrics = ["memory_used_bytes", "memory_used_peak_bytes", "memory_limit_bytes"].map(|it| sum(&metrics, it));
-    for [used, peak, limit] in [of_metrics, client.infos(["used_memory", "used_memory_peak", "maxmemory"])] {
+    for [used, peak, limit] in [of_metrics, client.info_fields(["used_memory", "used_memory_peak", "maxmemory"])] {
         assert!(expected.contains(&(100.0 * used as f64 / limit as f64)) && used <= peak, "{used} of {limit}");
     }
 }
@@ -86,7 +86,7 @@ fn assert_percent_full(client: &mut Connection, port: u16, expected: std::ops::R
 #[test]
 fn a_server_that_refuses_writes_reads_as_over_nine_tenths_full() {
     let (server, port) = start("--maxmemory 64mb --threads 2 --maxmemory-policy noeviction");
-    let mut client = server.spared();
+    let mut client = server.no_evict_client();
     for size in [2000, 300_000, 5 * MB] {
         assert_percent_full(&mut client, port, 0.0..=60.0);
         assert!(first_refusal(&mut client, sets("k", size, 64 * MB)).unwrap().starts_with("-OOM"));
@@ -102,7 +102,7 @@ fn a_server_that_evicts_or_moves_keys_to_disk_reads_as_over_nine_tenths_full() {
         [(String::new(), "evicted_keys"), (format!("--data-dir {}", directory.path().display()), "cold_keys")]
     {
         let (server, port) = start(&format!("--maxmemory {QUICK_LIMIT} --threads 2 {flags}"));
-        let mut client = server.spared();
+        let mut client = server.no_evict_client();
         store(&mut client, sets("k", 10_000, QUICK_LIMIT));
         assert!(client.info(sign) > 0);
         assert_percent_full(&mut client, port, 90.0..=100.0);
@@ -111,9 +111,9 @@ fn a_server_that_evicts_or_moves_keys_to_disk_reads_as_over_nine_tenths_full() {
 
 #[test]
 fn refusals_are_counted_by_protocol_and_logged_once_a_minute() {
-    unless_held_up(Duration::from_secs(60), || {
+    retry_if_stalled(Duration::from_secs(60), || {
         let (mut server, port) = start(&format!("--maxmemory {QUICK_LIMIT} --threads 1 --maxmemory-policy noeviction"));
-        let (mut redis, mut memcached) = (server.resp(), Connection::to(server.memcached_port));
+        let (mut redis, mut memcached) = (server.resp(), server.memcached());
         assert!(first_refusal(&mut redis, sets("k", 10_000, QUICK_LIMIT)).is_some());
         assert_eq!(redis.ask("CONFIG RESETSTAT"), "+OK");
         let value = "v".repeat(MB);
@@ -179,7 +179,7 @@ fn a_bad_http_request_is_told_what_is_wrong() {
 #[test]
 fn idle_http_clients_cannot_keep_a_health_check_out() {
     let (_server, port) = start("");
-    unless_held_up(HTTP_TIMEOUT, || {
+    retry_if_stalled(HTTP_TIMEOUT, || {
         let mut idle: Vec<_> = (0..40).map(|_| Connection::to(port)).collect();
         idle[39].send("GET /hea");
         assert!(get(port, "/healthz").ends_with("\r\n\r\nready\n"));

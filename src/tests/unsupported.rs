@@ -1,7 +1,7 @@
-//! What Redis has and Larder lacks: features that are refused, and settings that are only remembered.
+//! Redis features that Larder lacks: commands that it refuses, and settings that it stores without effect.
 
 use super::Harness;
-use super::sketch::sketch;
+use super::shorthand::resp;
 
 #[test]
 fn a_missing_feature_is_named() {
@@ -16,7 +16,7 @@ fn a_missing_feature_is_named() {
         let reply = client.says(command).reply();
         assert!(reply.starts_with("-ERR") && reply.contains(feature), "{reply}");
     }
-    client.says("ACL WHOAMI").says("MODULE LIST").says("LATENCY LATEST").hears(sketch("default [] []"));
+    client.says("ACL WHOAMI").says("MODULE LIST").says("LATENCY LATEST").hears(resp("default [] []"));
 }
 
 #[test]
@@ -24,8 +24,7 @@ fn a_setting_without_effect_is_remembered_under_both_its_names() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("CONFIG SET hash-max-ziplist-entries 7 list-max-listpack-size -5").hears("+OK\r\n");
-    client
-        .says("CONFIG GET hash-max-*-entries")
-        .hears(sketch("[hash-max-listpack-entries 7 hash-max-ziplist-entries 7]"));
+    client.says("CONFIG GET hash-max-*-entries");
+    client.hears(resp("[hash-max-listpack-entries 7 hash-max-ziplist-entries 7]"));
     assert!(client.says("CONFIG SET activerehashing perhaps").reply().starts_with("-ERR CONFIG SET failed"));
 }

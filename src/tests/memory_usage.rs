@@ -1,4 +1,4 @@
-//! How full the server says it is.
+//! The memory usage that `INFO` and `stats` report, which must reach 100% when writes are refused or keys evicted.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ fn percent_full(client: &Peer) -> f64 {
     100.0 * number(client, "used_memory") as f64 / number(client, "maxmemory") as f64
 }
 
-/// Writes values of `size` until one is refused or a key is evicted, and returns how many it tried.
+/// Writes values of `size` bytes until one is refused or a key is evicted, and returns the number of writes.
 pub fn fill(client: &Peer, size: usize) -> usize {
     let write = |n| client.says(format!("SETRANGE filler{size}:{n} {} v", size - 1)).reply();
     (1..).find(|&n| write(n).starts_with("-OOM") || n % 8 == 0 && number(client, "evicted_keys") > 0).unwrap()
@@ -76,7 +76,7 @@ fn a_large_write_that_fits_reserves_nothing() {
     assert_eq!(number(&client, "used_memory_reserved"), usual);
 }
 
-/// It is 83% full, which leaves less room than the list takes.
+/// A server that one list fills to 83%, which leaves too little room for a copy of the list.
 fn server_with_a_large_list() -> Harness {
     let larder = Harness::with("maxmemory-policy noeviction");
     let push = "EVAL \"redis.call('rpush', 'list', string.rep('v', 50000))\" 0";

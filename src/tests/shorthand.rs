@@ -1,16 +1,16 @@
-//! Nested replies, written briefly.
+//! A shorthand for the nested RESP replies that tests expect.
 
-/// The RESP for a sketch such as `[key {name :1} nil]`.
+/// Expands shorthand such as `[key {name :1} nil]` into RESP.
 ///
 /// Brackets are arrays and braces RESP3 maps. `:1` is an integer, `nil` and `nils` are RESP2's null string and null
 /// array, and `_` is RESP3's null. Any other word is a string.
-pub fn sketch(text: &str) -> String {
+pub fn resp(text: &str) -> String {
     let spaced =
         ['[', ']', '{', '}'].iter().fold(text.to_owned(), |text, mark| text.replace(*mark, &format!(" {mark} ")));
     items(&mut spaced.split_whitespace()).concat()
 }
 
-/// The items up to the next closing mark.
+/// Expands the items up to the next closing bracket or brace.
 fn items<'a>(words: &mut impl Iterator<Item = &'a str>) -> Vec<String> {
     let mut found = Vec::new();
     while let Some(word) = words.next().filter(|word| !matches!(*word, "]" | "}")) {

@@ -1,12 +1,12 @@
-//! memcached's commands in `INFO`, `SLOWLOG` and `MONITOR`. The binary protocol's part is with its other tests.
+//! memcached's text and meta commands in `INFO`, `SLOWLOG` and `MONITOR`. `binary.rs` covers the binary protocol.
 
-use super::super::failures::take_counts;
+use super::super::error_stats::take_counts;
 use super::super::harness::bulks_in;
 use super::super::server::info;
 use super::{Harness, MAX_VALUE, Peer, lines};
 
 impl Peer<'_> {
-    /// The commands that a monitor has been shown, without their times, sources and quotes.
+    /// The commands that this `MONITOR` client has received, without timestamps, addresses and quotes.
     pub(super) fn monitored(&self) -> Vec<String> {
         let reply = self.reply().replace('"', "");
         reply.lines().map(|line| line.trim_start_matches("+1800000000.000000 [0 127.0.0.1:50000] ").into()).collect()

@@ -1,4 +1,4 @@
-//! What one protocol stores, the others see.
+//! All protocols share one keyspace: each can read what another stored.
 
 use super::{Harness, frame, message};
 use crate::clients::Dialect;

@@ -1,4 +1,4 @@
-//! TCP's urgent byte, which the system takes out of the stream.
+//! TCP urgent data: the kernel takes the out-of-band byte out of the stream, and the bytes after it must still be read.
 
 use rustix::process::{Pid, Signal, kill_process};
 use socket2::SockRef;
@@ -10,7 +10,7 @@ fn an_urgent_byte_holds_up_nothing_that_follows_it() {
     let server = Server::start("--threads 1");
     let (mut client, id) = (server.resp(), Pid::from_raw(server.process.id() as i32).unwrap());
     for (before, after) in [("", "PING\r\n"), ("PI", "NG\r\n"), ("PING\r\n", "PING\r\n")] {
-        // While the server is stopped, all three pieces arrive, and make one event.
+        // The server is stopped while all three pieces arrive, so that they cause a single readiness event.
         kill_process(id, Signal::STOP).unwrap();
         SockRef::from(client.send(before).stream.get_ref()).send_out_of_band(b"!").unwrap();
         client.send(after);
