@@ -55,7 +55,7 @@ fn subcommands() -> impl Iterator<Item = Command> {
     [crate::bench::command(), completions].into_iter().chain(crate::tools::commands())
 }
 
-/// Those that are no settings.
+/// The arguments that are not settings.
 fn other_arguments() -> [Arg; 4] {
     let flag = |name| Arg::new(name).long(name);
     let path = |argument: Arg| argument.value_name("FILE").value_hint(ValueHint::FilePath);
@@ -70,10 +70,10 @@ fn other_arguments() -> [Arg; 4] {
     ]
 }
 
-/// Reads the arguments. For `--help` and `--version` it prints and exits.
+/// Parses the command line. For `--help` and `--version`, this prints and exits.
 pub fn parse() -> Result<Invocation, String> {
     let words: Vec<_> = std::env::args_os().skip(1).collect();
-    // The image's entry point has this flag, whichever command the container is given.
+    // The Docker image always passes this flag first, even before a subcommand.
     let own = match &words[..] {
         [flag, _, rest @ ..] if *flag == *format!("--{DEFAULT_BIND}") => rest,
         all => all,
@@ -84,7 +84,7 @@ pub fn parse() -> Result<Invocation, String> {
     }
     Arguments::parse(words).map(Invocation::Server).map_err(|refusal| match refusal {
         Refusal::Wrong(why) => why,
-        // This prints the help or the version, or finds the nearest flag.
+        // clap prints the help or the version, or suggests the nearest flag.
         Refusal::Unknown(flag) => parse_with_clap(&[(&flag).into()]).err().unwrap_or(format!("{flag} is no flag")),
     })
 }
@@ -108,7 +108,7 @@ pub fn print_config(configuration: &Configuration) -> Result<(), String> {
 
 pub fn print_completions(arguments: &ArgMatches) -> Result<(), String> {
     let shell: Shell = *arguments.get_one("SHELL").expect("the argument is required");
-    // Through a buffer, since the generator panics if it cannot write.
+    // Generate into a buffer, since the generator panics if it cannot write.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command(), PROGRAM, &mut script);
     io::stdout().write_all(&script).map_err(|error| format!("cannot print the completions: {error}"))

@@ -68,7 +68,7 @@ fn run(invocation: Invocation) -> Result<ExitCode, String> {
             serve(arguments.configure()?)?;
         }
         Invocation::Subcommand(matches) => match matches.subcommand().expect("it was the first word") {
-            // It catches signals itself, to report what it has measured so far.
+            // The benchmark catches signals itself, to report what it has measured so far.
             ("bench", flags) => return Ok(bench::run(flags)),
             ("completions", arguments) => cli::print_completions(arguments)?,
             (tool, flags) => {
@@ -90,29 +90,29 @@ fn serve(
     logging::start(&settings);
     settings.load_password()?;
     if !has_chosen_memory && settings.maxmemory > memory::system::highest_limit() {
-        // Half, so that fragments cannot use the address space up.
+        // Take half, so that fragmentation cannot use up the address space.
         settings.maxmemory = Size((memory::system::highest_limit().0 / 2).max(config::MIN_MEMORY.0));
     }
     memory::system::check_limit(settings.maxmemory)?;
     memory::system::choose_page_size(&settings);
     disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
-    let launch = Startup::begin(settings.daemonize, settings.logfile.as_deref())?;
+    let startup = Startup::begin(settings.daemonize, settings.logfile.as_deref())?;
     let listeners = net::listen(&settings)?;
     signals::defer_stop();
     let metrics_listeners = net::listen_for_metrics(&settings)?;
-    // Nothing that starts a thread, reads from a client or creates a file may come before this.
+    // Drop privileges before anything starts a thread, reads from a client or creates a file.
     let has_low_port = listeners.iter().filter_map(net::Listener::port).any(|port| port < 1024);
     let has_low_port = has_low_port || (1..1024).contains(&settings.metrics_port);
     let paths = settings.unixsocket.iter().chain(&settings.memcached_unixsocket).map(AsRef::as_ref).collect();
     let sockets = Sockets { paths, have_group: !settings.unixsocketgroup.is_empty() };
-    let standing =
-        privileges::drop_privileges(Some(&*settings.user).filter(|name| !name.is_empty()), has_low_port, &sockets)?;
-    warn_of_settings(&settings, warnings);
+    let user = Some(&*settings.user).filter(|name| !name.is_empty());
+    let identity = privileges::drop_privileges(user, has_low_port, &sockets)?;
+    warn_about_settings(&settings, warnings);
     let monitor = Monitor::start(metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
     let directory = settings.data_dir.as_deref().map(Directory::open).transpose()?;
-    // Only now is it certain that the file is not that of a server which is running.
+    // Write the pid file only now: holding the ports and the directory shows that no running server owns the file.
     let _pid_file = settings.pidfile.as_deref().and_then(|path| {
         PidFile::write(path).inspect_err(|error| warn!("cannot write the pid file {}: {error}", path.display())).ok()
     });
@@ -129,11 +129,11 @@ fn serve(
             outcome => outcome?,
         }
     }
-    // It is never freed: freeing every item would only delay the exit.
+    // The instance is leaked, since freeing every item would only delay the exit.
     let instance: &Instance = Box::leak(Box::new(instance));
     let ports: Vec<_> = listeners.iter().map(ToString::to_string).collect();
     let announce = |max_clients| {
-        monitor.watch(instance);
+        monitor.attach(instance);
         let settings = instance.settings();
         let (version, policy) = (env!("CARGO_PKG_VERSION"), settings.maxmemory_policy.name());
         info!(
@@ -154,7 +154,7 @@ fn serve(
             );
         }
         ports.iter().for_each(|port| info!("listening on {port}"));
-        match &standing {
+        match &identity {
             Identity::Became(user) => info!("running as user {user}"),
             Identity::Root => warn!("running as root. Give --user to run with fewer rights"),
             Identity::Unchanged => {}
@@ -162,7 +162,7 @@ fn serve(
         if let Err(error) = service_manager::report_ready() {
             warn!("cannot tell the service manager at NOTIFY_SOCKET that the server is ready: {error}");
         }
-        if let Err(error) = launch.finish() {
+        if let Err(error) = startup.finish() {
             warn!("cannot let go of the terminal: {error}");
         }
     };
@@ -172,7 +172,7 @@ fn serve(
     Ok(())
 }
 
-fn warn_of_settings(settings: &Settings, warnings: Vec<String>) {
+fn warn_about_settings(settings: &Settings, warnings: Vec<String>) {
     warnings.into_iter().chain(settings.exposure()).for_each(|warning| warn!("{warning}"));
     let longest = Size(Limits::of(settings).max_value());
     if settings.max_item_size > longest {

@@ -1,4 +1,4 @@
-//! Who has subscribed to what.
+//! The pub/sub subscriptions: one table for the server, and each client's own list.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::glob::Matcher;
 use crate::memory::max_allocation_size;
 
-/// A subscription, and its places in the directory and in its client's own list.
+/// The bytes that a subscription takes, with its entries in the table and in its client's list.
 const SUBSCRIPTION_COST: usize = 288;
 
 pub struct Subscriber {
@@ -33,10 +33,10 @@ impl SubscriberTable {
         self.0[topic as usize].get(name).map_or(&[], Vec::as_slice)
     }
 
-    /// All who are to get a message to `channel`.
+    /// The subscribers of `channel` and, for an ordinary channel, those of the patterns that match it.
     pub fn recipients(&self, topic: Topic, channel: &[u8]) -> impl Iterator<Item = &Subscriber> {
         let patterns = (topic == Topic::Channel).then_some(&self.0[Topic::Pattern as usize]).into_iter().flatten();
-        // One subscriber's costly pattern must not make publishing fail, so it matches nothing.
+        // A pattern that is too costly to match counts as no match, so one subscriber cannot make publishing fail.
         let mut matcher = Matcher::for_name(channel);
         let matching = patterns.filter(move |(pattern, _)| matcher.matches(pattern, channel) == Ok(true));
         self.subscribers(topic, channel).iter().chain(matching.flat_map(|(_, subscribers)| subscribers))
@@ -49,8 +49,8 @@ impl SubscriberTable {
     fn add(&mut self, client: &Arc<Client>, subscription: &Arc<Subscription>) {
         let of_topic = &mut self.0[subscription.topic as usize];
         let subscribers = of_topic.entry(Arc::clone(&subscription.name)).or_default();
-        let place = subscribers.partition_point(|other| other.client.id < client.id);
-        subscribers.insert(place, Subscriber { client: Arc::clone(client), subscription: Arc::clone(subscription) });
+        let position = subscribers.partition_point(|other| other.client.id < client.id);
+        subscribers.insert(position, Subscriber { client: Arc::clone(client), subscription: Arc::clone(subscription) });
     }
 
     fn remove(&mut self, client: &Client, subscription: &Subscription) {
@@ -72,7 +72,7 @@ pub struct Channels {
 }
 
 impl Channels {
-    /// Take no shard while holding this.
+    /// Do not lock a shard while holding this guard.
     pub fn table(&self) -> RwLockReadGuard<'_, SubscriberTable> {
         self.table.read()
     }
@@ -95,47 +95,47 @@ impl Channels {
 /// One client's subscriptions, which end when this is dropped.
 pub struct Subscriptions {
     channels: Arc<Channels>,
-    own: [BTreeMap<Arc<[u8]>, Arc<Subscription>>; Topic::ALL.len()],
+    by_topic: [BTreeMap<Arc<[u8]>, Arc<Subscription>>; Topic::ALL.len()],
     quota: SessionQuota,
 }
 
 impl Subscriptions {
     pub fn new(channels: &Arc<Channels>, quota: SessionQuota) -> Subscriptions {
-        Subscriptions { channels: Arc::clone(channels), own: Default::default(), quota }
+        Subscriptions { channels: Arc::clone(channels), by_topic: Default::default(), quota }
     }
 
     pub fn names(&self, topic: Topic) -> impl ExactSizeIterator<Item = &Arc<[u8]>> {
-        self.own[topic as usize].keys()
+        self.by_topic[topic as usize].keys()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.own.iter().all(BTreeMap::is_empty)
+        self.by_topic.iter().all(BTreeMap::is_empty)
     }
 
-    /// Borrows the memory for subscribing to each of `names`. Then call `add` with each.
+    /// Acquires the quota to subscribe to each of `names`. Call `add` with each name afterwards.
     pub fn prepare(&mut self, names: &[&[u8]]) -> Result<()> {
         self.quota.acquire(names.iter().map(|name| cost(name)).sum())
     }
 
     pub fn add(&mut self, topic: Topic, name: &[u8]) {
-        if self.own[topic as usize].contains_key(name) {
+        if self.by_topic[topic as usize].contains_key(name) {
             return self.quota.release(cost(name));
         }
         let subscription = Arc::new(Subscription { topic, name: name.into(), has_ended: AtomicBool::new(false) });
         self.channels.change(|table| table.add(self.quota.client(), &subscription));
-        self.own[topic as usize].insert(Arc::clone(&subscription.name), subscription);
-        self.report(topic);
+        self.by_topic[topic as usize].insert(Arc::clone(&subscription.name), subscription);
+        self.publish_count(topic);
     }
 
     pub fn remove(&mut self, topic: Topic, name: &[u8]) {
-        let Some(subscription) = self.own[topic as usize].remove(name) else { return };
+        let Some(subscription) = self.by_topic[topic as usize].remove(name) else { return };
         subscription.has_ended.store(true, Relaxed);
         self.channels.change(|table| table.remove(self.quota.client(), &subscription));
         self.quota.release(cost(name));
-        self.report(topic);
+        self.publish_count(topic);
     }
 
-    fn report(&self, topic: Topic) {
+    fn publish_count(&self, topic: Topic) {
         self.quota.client().status.set_subscriptions(topic, self.names(topic).len());
     }
 }
@@ -147,7 +147,7 @@ fn cost(name: &[u8]) -> usize {
 impl Drop for Subscriptions {
     fn drop(&mut self) {
         for topic in Topic::ALL {
-            while let Some(name) = self.own[topic as usize].keys().next().cloned() {
+            while let Some(name) = self.by_topic[topic as usize].keys().next().cloned() {
                 self.remove(topic, &name);
             }
         }

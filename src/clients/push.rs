@@ -1,4 +1,4 @@
-//! Messages on their way to a client that subscribed. A message is stored once, however many are to get it.
+//! Push messages on their way to subscribers. A message is stored once, however many clients receive it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,13 +8,13 @@ use parking_lot::Mutex;
 
 use crate::memory::BufferQuota;
 
-/// The ways to subscribe.
+/// The kinds of subscription.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Topic {
     Channel,
     Pattern,
     Shard,
-    /// Every command that runs. It has one name, the empty one.
+    /// The feed of `MONITOR`. Its only channel has the empty name.
     Monitor,
 }
 
@@ -25,7 +25,7 @@ impl Topic {
 pub struct Subscription {
     pub topic: Topic,
     pub name: Arc<[u8]>,
-    /// Messages that were under way when it ended must not follow the reply that says so.
+    /// Set on unsubscribing, so that messages which are still queued do not follow the reply to `UNSUBSCRIBE`.
     pub has_ended: AtomicBool,
 }
 
@@ -33,21 +33,21 @@ pub struct Message {
     bytes: Box<[u8]>,
     channel_len: usize,
     quota: BufferQuota,
-    is_in_mail_room: bool,
+    is_reserved: bool,
 }
 
 impl Message {
-    /// What one takes besides its channel and payload.
+    /// The bytes that a message takes besides its channel and payload.
     pub const OVERHEAD: usize = 96;
 
     pub fn new(channel: &[u8], payload: &[u8], quota: BufferQuota) -> Message {
-        Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), quota, is_in_mail_room: false }
+        Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), quota, is_reserved: false }
     }
 
-    /// Counts it against the memory that is kept free for news of evictions.
+    /// Counts the message against the memory that is kept free for eviction events.
     pub fn use_eviction_reserve(&mut self) {
-        self.is_in_mail_room = true;
-        self.quota.budget().update_event_reserve(|room| room.taken += self.quota.bytes());
+        self.is_reserved = true;
+        self.quota.budget().update_event_reserve(|reserve| reserve.taken += self.quota.bytes());
     }
 
     pub fn channel(&self) -> &[u8] {
@@ -61,8 +61,8 @@ impl Message {
 
 impl Drop for Message {
     fn drop(&mut self) {
-        if self.is_in_mail_room {
-            self.quota.budget().update_event_reserve(|room| room.taken -= self.quota.bytes());
+        if self.is_reserved {
+            self.quota.budget().update_event_reserve(|reserve| reserve.taken -= self.quota.bytes());
         }
     }
 }
@@ -73,7 +73,7 @@ pub struct PushMessage {
 }
 
 impl PushMessage {
-    /// A place in a queue that has just doubled, or in a worker's outbox.
+    /// The bytes of an entry in a push queue that has just doubled, or in an outbox.
     pub const OVERHEAD: usize = 48;
 
     fn bytes(&self) -> usize {
@@ -88,7 +88,7 @@ pub struct PushQueue {
 }
 
 impl PushQueue {
-    /// The memory that its letters keep from being freed.
+    /// The memory that the queued messages keep from being freed.
     #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
@@ -100,9 +100,10 @@ impl PushQueue {
         messages.push_back(push);
     }
 
-    /// Hands over the letters that are here now, oldest first, until `accept` refuses one.
+    /// Passes the queued messages to `accept`, oldest first. The first that it refuses stays queued, with all later
+    /// ones.
     pub fn deliver(&self, mut accept: impl FnMut(&PushMessage) -> bool) {
-        // Taken out, so that publishers need not wait for the copying.
+        // Take the messages out of the lock, so that publishers need not wait while they are copied.
         let mut taken = std::mem::take(&mut *self.messages.lock());
         let is_done_with = |push: &&PushMessage| push.subscription.has_ended.load(Relaxed) || accept(push);
         let (count, bytes) =

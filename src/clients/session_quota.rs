@@ -1,4 +1,4 @@
-//! Memory that a client keeps from one request to the next: queued commands, watches and subscriptions.
+//! Accounts for the memory that a client keeps between requests: queued commands, watches and subscriptions.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,18 +7,19 @@ use super::Client;
 use crate::error::{Error, Result};
 use crate::memory::{Budget, BufferQuota, Limits};
 
-const TOO_MUCH: Error = Error::fixed(
+const OVER_QUOTA: Error = Error::fixed(
     "OOM one client's queued commands, watched keys and subscriptions may take at most 3/32 of 'maxmemory'.",
 );
 
 impl Limits {
-    /// The most on all of one client's tabs, or in one message. The request that it was copied from must fit beside it.
+    /// The limit on one client's session quotas together, and on one message. It leaves room in the clients' share for
+    /// the request that the bytes are copied from.
     pub fn session_quota(self) -> usize {
         self.clients_share() / 8 * 3
     }
 }
 
-/// A loan in a client's name.
+/// A buffer quota that also counts against one client's own limit.
 pub struct SessionQuota {
     quota: BufferQuota,
     client: Arc<Client>,
@@ -33,19 +34,19 @@ impl SessionQuota {
         &self.client
     }
 
-    /// How much more the client may keep.
+    /// How many more bytes the client may acquire.
     pub fn remaining(&self) -> usize {
         self.quota.limits().session_quota().saturating_sub(self.client.session_bytes.load(Relaxed))
     }
 
-    /// Whether memory is plentiful enough to keep some only because it may be needed again.
+    /// Whether so much memory is free that an empty buffer may be kept for reuse.
     pub fn is_memory_plentiful(&self) -> bool {
         self.quota.budget().has_spare_quota()
     }
 
     pub fn acquire(&mut self, bytes: usize) -> Result<()> {
         if bytes > self.remaining() {
-            return Err(TOO_MUCH);
+            return Err(OVER_QUOTA);
         }
         self.quota.acquire(bytes)?;
         self.quota.yield_priority();

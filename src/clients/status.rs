@@ -1,4 +1,4 @@
-//! What other threads may learn and change of a client that blocks, watches, subscribes or queues commands.
+//! The state of a client's blocking command, transaction and subscriptions, as other threads see and change it.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -6,13 +6,12 @@ use parking_lot::Mutex;
 
 use super::Topic;
 
-/// Where a client stands with a blocking command.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum BlockState {
     #[default]
     NotBlocked,
     Blocked,
-    /// Another client has ended the wait, in one of two ways.
+    /// `CLIENT UNBLOCK` has ended the wait, as a timeout or with an error.
     TimedOut,
     Interrupted,
 }
@@ -20,12 +19,12 @@ pub enum BlockState {
 #[derive(Default)]
 pub struct ClientStatus {
     pub block_state: Mutex<BlockState>,
-    /// A key that it watches has changed. The locks of the watched shards order this with `EXEC`.
+    /// A watched key has changed. The locks of the watched keys' shards order this flag with `EXEC`.
     pub is_watch_dirty: AtomicBool,
-    /// 0 outside a transaction, and in one, 1 more than the commands queued.
+    /// 0 outside a transaction, and otherwise 1 more than the number of queued commands.
     queued: AtomicUsize,
     subscriptions: [AtomicUsize; Topic::ALL.len()],
-    /// It is the last to be dropped for memory.
+    /// Set by `CLIENT NO-EVICT`: the client is the last to be evicted for memory.
     pub no_evict: AtomicBool,
 }
 
@@ -51,7 +50,7 @@ impl ClientStatus {
         [Topic::Channel, Topic::Pattern, Topic::Shard].into_iter().any(|topic| self.subscriptions(topic) > 0)
     }
 
-    /// As `CLIENT LIST` shows them.
+    /// The `flags` field of `CLIENT LIST`.
     pub fn flags(&self) -> String {
         let flags = [
             ('O', self.subscriptions(Topic::Monitor) > 0),

@@ -1,4 +1,4 @@
-//! Making failed requests visible, in any protocol: the counts of errors, and the counts and log of refusals for memory.
+//! Counts the failed requests of every protocol, and logs those that were refused for lack of memory.
 
 use super::Instance;
 use crate::clients::{Client, Dialect};
@@ -16,7 +16,7 @@ impl Instance {
         }
     }
 
-    /// The part of `count_error` that is for a request that was refused for lack of memory.
+    /// Counts and logs a refusal for lack of memory. `count_error` includes this.
     pub fn count_memory_refusal(&self, error: &Error, client: &Client, db: &Db) {
         db.counters().add(MemoryRefusals(client.connection.dialect as usize), 1);
         if self.refusal_log.take(db.instant()).is_some() {

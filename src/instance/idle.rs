@@ -7,22 +7,23 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub struct IdleTracker(AtomicU32);
 
 impl IdleTracker {
-    /// By then the rates that `INFO` shows have fallen to zero.
-    const LONG: u32 = 25;
+    /// After this many ticks the rates that `INFO` shows have fallen to zero.
+    const IDLE_TICKS: u32 = 25;
 
     pub fn tick(&self) {
         self.0.fetch_update(Relaxed, Relaxed, |ticks| ticks.checked_add(1)).ok();
     }
 
     pub fn is_idle(&self) -> bool {
-        self.0.load(Relaxed) >= IdleTracker::LONG
+        self.0.load(Relaxed) >= IdleTracker::IDLE_TICKS
     }
 
-    /// Notes that a client is served, and tells whether the thread that keeps time may be asleep.
+    /// Notes that a client was served. Returns whether the server was idle, in which case the main thread may be
+    /// asleep.
     #[inline]
     pub fn reset(&self) -> bool {
-        // Only read while it is zero, so that the workers can all keep it in their caches.
-        self.0.load(Relaxed) > 0 && self.0.swap(0, Relaxed) >= IdleTracker::LONG
+        // Do not write while the count is zero, so that every worker can keep it in its cache.
+        self.0.load(Relaxed) > 0 && self.0.swap(0, Relaxed) >= IdleTracker::IDLE_TICKS
     }
 }
 
@@ -31,12 +32,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_the_first_request_after_a_long_lull_has_to_wake_anyone() {
-        let idle_tracker = IdleTracker::default();
-        idle_tracker.tick();
-        assert!(!idle_tracker.is_idle() && !idle_tracker.reset());
-        (0..IdleTracker::LONG).for_each(|_| idle_tracker.tick());
-        assert!(idle_tracker.is_idle() && idle_tracker.reset());
-        assert!(!idle_tracker.is_idle() && !idle_tracker.reset());
+    fn only_the_first_request_after_an_idle_period_wakes_the_main_thread() {
+        let tracker = IdleTracker::default();
+        tracker.tick();
+        assert!(!tracker.is_idle() && !tracker.reset());
+        (0..IdleTracker::IDLE_TICKS).for_each(|_| tracker.tick());
+        assert!(tracker.is_idle() && tracker.reset());
+        assert!(!tracker.is_idle() && !tracker.reset());
     }
 }

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use crate::keyspace::Keyspace;
 use crate::time::Instant;
 
-/// The headroom of a shortage is remembered for between one and two such periods, so that a scrape sees it.
+/// Headroom is the memory that was free when a request ran short. It is remembered for between one and two of these
+/// periods, so that a metrics scrape sees it.
 const HEADROOM_PERIOD: Duration = Duration::from_secs(60);
 
 /// The memory at one moment, in bytes.
@@ -19,7 +20,7 @@ pub struct MemoryUsage {
     pub limit: usize,
     /// The items and their index.
     pub data: usize,
-    /// What clients and scripts have borrowed.
+    /// The buffer quotas of clients and scripts.
     pub clients: usize,
     /// The rest of the heap.
     pub other: usize,
@@ -27,7 +28,7 @@ pub struct MemoryUsage {
     pub program: usize,
     /// Not allocated, but not available to data.
     pub reserved: usize,
-    /// The most that `used` has been.
+    /// The highest value that `used` has had.
     pub peak: usize,
 }
 
@@ -55,21 +56,21 @@ impl MemoryUsage {
     }
 }
 
-/// What has to be remembered from one measurement to the next.
+/// Measures the memory, and remembers the peak and the headroom between measurements.
 #[derive(Default)]
-pub struct MemoryMeter(Mutex<History>);
+pub struct MemoryMeter(Mutex<MeterState>);
 
 #[derive(Default)]
-struct History {
+struct MeterState {
     peak: usize,
     /// The largest headroom in this period, and in the one before it.
     headroom: [usize; 2],
     period_start: Instant,
 }
 
-impl History {
-    /// Adds the headroom of the latest shortages, and returns the largest that is still remembered. It is cut down to
-    /// twice the `data`, so that a server with few keys reads as nearly empty, whatever it has refused.
+impl MeterState {
+    /// Records the headroom of the latest shortages, and returns the largest that is still remembered. Headroom is
+    /// capped at twice `data`, so that a server with few keys reads as nearly empty, whatever it has refused.
     fn note_headroom(&mut self, bytes: usize, data: usize, now: Instant) -> usize {
         let age = now.since(self.period_start);
         if age >= HEADROOM_PERIOD {
@@ -82,7 +83,7 @@ impl History {
 }
 
 impl MemoryMeter {
-    /// Call it at each tick too, so that the peak and the shortages are noted when they happen.
+    /// Each tick calls this too, so that peaks and shortages are recorded when they happen.
     pub fn measure(&self, keyspace: &Keyspace, now: Instant) -> MemoryUsage {
         let (budget, mut history) = (keyspace.budget(), self.0.lock());
         let (limit, data, clients, program) =

@@ -1,4 +1,4 @@
-//! One running server: all that its threads share.
+//! The state that all threads of a running server share.
 
 mod failures;
 mod idle;
@@ -38,21 +38,20 @@ pub const READERS: usize = 4;
 pub struct Instance {
     pub keyspace: Keyspace,
     pub clients: Clients,
-    /// A set of counters for each worker, then for the thread that accepts connections, the janitor and the readers.
+    /// One set of counters for each worker, followed by those of the main thread, the compactor and the readers.
     pub stats: Stats,
     pub scripts: Scripts,
     pub slowlog: SlowLog,
     pub pause: Pause,
     pub idle_tracker: IdleTracker,
     memory_meter: MemoryMeter,
-    /// A full server may refuse a million writes a second.
+    /// Limits the log lines about refusals, since a full server may refuse a million writes a second.
     refusal_log: logging::LineLimiter,
     pub clock: Clock,
     pub started_at: Time,
     start: Instant,
-    /// Differs after every restart.
     pub run_id: String,
-    /// Wakes the thread that accepts connections.
+    /// Wakes the main thread, which accepts connections and runs the ticks.
     pub acceptor_notifier: OnceLock<Notifier>,
     settings: RwLock<Settings>,
     reconfiguring: Mutex<()>,
@@ -90,7 +89,7 @@ impl Instance {
         Ok(())
     }
 
-    /// The handle of the janitor, which is number 0, or of a reader.
+    /// Access to the keyspace for a background thread. Number 0 is the compactor, and the readers follow.
     pub fn background_db(&self, number: usize) -> Db<'_> {
         let mut db = Db::new(&self.keyspace, self.stats.of_thread(self.settings().threads + 1 + number), number as u64);
         db.set_patient(true);
@@ -106,14 +105,14 @@ impl Instance {
         self.memory_meter.measure(&self.keyspace, self.clock.instant())
     }
 
-    /// Do not hold this while taking a shard.
+    /// Do not lock a shard while holding this guard.
     pub fn settings(&self) -> RwLockReadGuard<'_, Settings> {
         self.settings.read()
     }
 
-    /// Changes settings of the running server: all that `change` asks for, or none.
+    /// Changes the running server's settings. Either all of `change` takes effect, or none of it.
     pub fn reconfigure(&self, db: &mut Db, change: impl FnOnce(&mut Settings) -> Result<()>) -> Result<()> {
-        let _one_at_a_time = self.wait_to_reconfigure()?;
+        let _one_at_a_time = self.try_lock_reconfiguring()?;
         let old = self.settings().clone();
         let mut new = old.clone();
         change(&mut new)?;
@@ -129,26 +128,26 @@ impl Instance {
         Ok(())
     }
 
-    /// Never blocks, since the caller may hold a shard that the other change is waiting for.
-    fn wait_to_reconfigure(&self) -> Result<MutexGuard<'_, ()>> {
+    /// Never blocks, since the caller may hold a shard that another reconfiguration is waiting for.
+    fn try_lock_reconfiguring(&self) -> Result<MutexGuard<'_, ()>> {
         let retry_at = self.clock.instant() + Duration::from_millis(1);
         self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at).into())
     }
 
-    /// Adds a client. If no password is asked of it now, it will not need one that is set later.
+    /// A client that connects while no password is set will not need one that is set later.
     pub fn add_client(&self, connection: ConnectionInfo, notifier: Arc<Notifier>) -> Arc<Client> {
         let client = self.clients.add(connection, notifier, self.clock.instant());
         self.reset_authentication(&client);
         client
     }
 
-    /// Has a client give the password before anything else, if there is one and its protocol can.
+    /// Makes `client` authenticate before any other request, if a password is set and its protocol can send one.
     pub fn reset_authentication(&self, client: &Client) {
         client
             .set_authenticated(!(client.connection.dialect.can_authenticate() && self.settings().requirepass.is_set()));
     }
 
-    /// Tells whether `password` is right. A wrong one leaves the client as it was.
+    /// Returns whether `password` is right. A wrong one leaves the client as it was.
     pub fn authenticate(&self, client: &Client, password: &[u8]) -> bool {
         let is_right = self.settings().requirepass.accepts(password);
         client.set_authenticated(is_right || client.is_authenticated());
@@ -160,11 +159,11 @@ impl Instance {
         self.settings().maxclients.min(self.keyspace.budget().limits().max_clients())
     }
 
-    /// The upkeep that is due at each tick of the thread that keeps time.
+    /// The periodic upkeep that the main thread runs.
     pub fn tick(&self) {
         let now = self.clock.instant();
         self.idle_tracker.tick();
-        // Nothing is swept during a pause, so it is not known when the next key expires.
+        // Keep ticking while pages remain to be freed, and during a pause, when the next expiry is not known.
         if self.keyspace.budget().refresh() || self.pause.is_active(now) {
             self.idle_tracker.reset();
         }
@@ -183,7 +182,7 @@ impl Instance {
     }
 }
 
-/// What a request runs with.
+/// Everything that a protocol needs to run one request.
 pub struct Context<'a, 'k> {
     pub instance: &'k Instance,
     pub db: &'a mut Db<'k>,

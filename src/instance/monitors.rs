@@ -4,8 +4,8 @@ use super::Instance;
 use crate::clients::Topic;
 use crate::keyspace::{Database, Db};
 
-/// A line is cut at one part in this many of the memory.
-const LINE_PARTS: usize = 256;
+/// A line is cut at `maxmemory` divided by this.
+const LINE_DIVISOR: usize = 256;
 
 impl Instance {
     #[inline]
@@ -15,7 +15,7 @@ impl Instance {
 
     /// `args` start with the command's name. The line is sent when the request ends.
     pub fn feed_monitors(&self, db: &mut Db, database: Database, source: &str, args: &mut dyn Iterator<Item = &[u8]>) {
-        let (now, database, limit) = (self.clock.now(), database.number(), db.limits().memory / LINE_PARTS);
+        let (now, database, limit) = (self.clock.now(), database.number(), db.limits().memory / LINE_DIVISOR);
         let mut line = format!("{}.{:06} [{database} {source}]", now.seconds(), now.0 % 1_000_000).into_bytes();
         for arg in args {
             line.extend(b" \"");

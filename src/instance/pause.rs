@@ -1,4 +1,4 @@
-//! Until when `CLIENT PAUSE` holds requests back.
+//! The end times of `CLIENT PAUSE`.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -6,19 +6,18 @@ use crate::time::Instant;
 
 #[derive(Default)]
 pub struct Pause {
-    /// Never before `all_until`.
+    /// This is never earlier than `all_until`.
     writes_until: AtomicU64,
     all_until: AtomicU64,
 }
 
 impl Pause {
-    /// Whether anything is held back.
     #[inline]
     pub fn is_active(&self, now: Instant) -> bool {
         now.0 < self.writes_until.load(Relaxed)
     }
 
-    /// When a request may run, if not yet.
+    /// When the pause ends for a request, or `None` if the request may run now.
     pub fn paused_until(&self, may_write: bool, now: Instant) -> Option<Instant> {
         Some(Instant(if may_write { &self.writes_until } else { &self.all_until }.load(Relaxed)))
             .filter(|&end| now < end)

@@ -1,4 +1,4 @@
-//! What the server keeps from one script to the next: its one interpreter, and the fate of a script that overstays.
+//! What the server keeps between scripts: its one interpreter, and the state of a script that runs too long.
 
 use std::sync::Arc;
 
@@ -10,11 +10,11 @@ use crate::memory::{Budget, Buffer, BufferQuota};
 
 #[derive(Default)]
 pub struct Scripts {
-    /// Absent until it is first needed. Locked only by the request that has called `lock_interpreter`.
+    /// Created on first use. Only the request that has called `lock_interpreter` may lock this.
     pub engine: Mutex<Option<ScriptEngine>>,
-    /// As the last script left it. A report cannot wait for the engine, since a script may run long or ask for it.
+    /// The engine's size after the last script. A report cannot lock the engine, since a script may be holding it.
     pub footprint: Mutex<Footprint>,
-    /// Of the script that has made the server busy, if one has.
+    /// Set while a script has run past `busy-reply-threshold`.
     pub busy_script: Mutex<Option<BusyScript>>,
 }
 
@@ -38,15 +38,15 @@ pub struct ScriptMemory {
 }
 
 impl ScriptMemory {
-    /// Enough for an idle interpreter.
+    /// This is enough for an idle interpreter.
     const INITIAL_QUOTA: usize = 256 << 10;
-    const REPLIES: usize = 16 << 10;
+    const REPLY_BUFFER: usize = 16 << 10;
 
-    /// Unlike a later loan, the first can make the request wait for memory.
+    /// Unlike later growth, acquiring the initial quota can make the request wait for memory.
     pub fn new(budget: &Arc<Budget>) -> Result<ScriptMemory> {
         let mut quota = BufferQuota::new(budget);
         quota.acquire(Self::INITIAL_QUOTA)?;
         quota.yield_priority();
-        Ok(ScriptMemory { quota, replies: Buffer::new(budget, Self::REPLIES) })
+        Ok(ScriptMemory { quota, replies: Buffer::new(budget, Self::REPLY_BUFFER) })
     }
 }

@@ -1,4 +1,4 @@
-//! The latest commands that took long.
+//! The slow log: the latest commands that ran for longer than `slowlog-log-slower-than`.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -10,11 +10,10 @@ use crate::clients::Client;
 use crate::config::Settings;
 use crate::time::Time;
 
-/// The log takes at most one part in this many of the memory, whatever length it is allowed.
-const MEMORY_PARTS: usize = 64;
+/// The log takes at most `maxmemory` divided by this, whatever `slowlog-max-len` allows.
+const MEMORY_DIVISOR: usize = 64;
 
-/// A fast command with few arguments is taken to need less than this many microseconds, and so is not timed unless the
-/// threshold is lower still.
+/// A fast command with few arguments is assumed to take less than this, so it is timed only for a lower threshold.
 const FAST_MICROS: u64 = 999;
 const FEW_ARGUMENTS: usize = 16;
 
@@ -39,7 +38,7 @@ impl SlowCommand {
 }
 
 #[derive(Default)]
-pub struct Entries {
+pub struct SlowLogEntries {
     newest_first: VecDeque<SlowCommand>,
     next_id: u64,
     footprint: usize,
@@ -47,12 +46,12 @@ pub struct Entries {
     max_footprint: usize,
 }
 
-impl Entries {
+impl SlowLogEntries {
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &SlowCommand> {
         self.newest_first.iter()
     }
 
-    /// Gives the command its `id`.
+    /// Replaces the command's `id` with the next one.
     fn add(&mut self, command: SlowCommand) {
         self.footprint += command.footprint();
         self.newest_first.push_front(SlowCommand { id: self.next_id, ..command });
@@ -74,7 +73,7 @@ impl Entries {
 #[derive(Default)]
 pub struct SlowLog {
     threshold_micros: AtomicU64,
-    entries: Mutex<Entries>,
+    entries: Mutex<SlowLogEntries>,
 }
 
 impl SlowLog {
@@ -87,17 +86,16 @@ impl SlowLog {
     pub fn configure(&self, settings: &Settings) {
         self.threshold_micros.store(settings.slowlog_log_slower_than.try_into().unwrap_or(u64::MAX), Relaxed);
         let mut entries = self.entries();
-        (entries.max_len, entries.max_footprint) = (settings.slowlog_max_len, settings.maxmemory.0 / MEMORY_PARTS);
+        (entries.max_len, entries.max_footprint) = (settings.slowlog_max_len, settings.maxmemory.0 / MEMORY_DIVISOR);
         entries.trim();
     }
 
-    /// Whether a command that takes `micros` belongs in the log.
     #[inline]
     pub fn is_slow(&self, micros: u64) -> bool {
         micros >= self.threshold_micros.load(Relaxed)
     }
 
-    /// Whether a command of so many `words` has to be timed to find that out.
+    /// Whether a command of so many `words` might be slow, and so has to be timed.
     #[inline]
     pub fn needs_timing(&self, is_fast: bool, words: usize) -> bool {
         !is_fast || words > FEW_ARGUMENTS || self.is_slow(FAST_MICROS)
@@ -117,7 +115,7 @@ impl SlowLog {
         self.entries().add(SlowCommand { id: 0, at, took: Duration::from_micros(micros), args, peer, client_name });
     }
 
-    pub fn entries(&self) -> MutexGuard<'_, Entries> {
+    pub fn entries(&self) -> MutexGuard<'_, SlowLogEntries> {
         self.entries.lock()
     }
 }

@@ -1,4 +1,4 @@
-//! The last two minutes of the server's figures, from which the status page draws its charts.
+//! The last two minutes of samples, from which the status page draws its charts.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -10,20 +10,20 @@ pub const INTERVAL: Duration = Duration::from_secs(1);
 const SPAN: Duration = Duration::from_secs(120);
 const MAX_SAMPLES: usize = (SPAN.as_secs() / INTERVAL.as_secs()) as usize + 1;
 
-/// A group of figures, and one figure in it. Both are the server's own words, so neither needs escaping.
-pub type Name = (&'static str, &'static str);
+/// A series' group and its name in that group. Both are fixed strings that need no JSON escaping.
+pub type SeriesName = (&'static str, &'static str);
 
-/// The figures of one moment. One that is not known is left out.
-pub type Sample = Vec<(Name, u64)>;
+/// The values at one moment. A value that is not known is left out.
+pub type Sample = Vec<(SeriesName, u64)>;
 
-/// Stands for a figure that a sample left out, in half the memory of an `Option`.
+/// Marks a value that a sample left out, in half the memory of an `Option`.
 const UNKNOWN: u64 = u64::MAX;
 
 #[derive(Default)]
 pub struct History {
     times: VecDeque<Instant>,
-    /// Each has a value for every time.
-    series: Vec<(Name, VecDeque<u64>)>,
+    /// Each series has one value for each entry of `times`.
+    series: Vec<(SeriesName, VecDeque<u64>)>,
 }
 
 impl History {
@@ -45,7 +45,7 @@ impl History {
         }
     }
 
-    /// An object with each sample's age, oldest first, and for each series an array in the same order.
+    /// A JSON object with each sample's age, oldest first, and for each series an array of values in the same order.
     pub fn json(&self, now: Instant) -> String {
         let ages = array(self.times.iter().map(|&time| Some(now.since(time).as_millis())));
         let series = self.series.iter().map(|((group, name), values)| {
@@ -76,7 +76,7 @@ mod tests {
     }
 
     #[test]
-    fn a_figure_that_a_sample_lacks_is_null() {
+    fn a_value_that_a_sample_lacks_is_null() {
         let mut history = History::default();
         history.add(second(1), &vec![(("memory", "data"), 5)]);
         history.add(second(2), &vec![(("memory", "new"), 7)]);

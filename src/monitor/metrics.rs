@@ -10,10 +10,10 @@ use crate::instance::{Instance, MemoryUsage};
 use crate::keyspace::Db;
 use crate::stats::{CommandClass, LATENCY_BOUNDS};
 
-/// A metric's name, the field of `INFO` that it repeats, and its help. One whose field is absent is left out.
-type Repeat = (&'static str, &'static str, &'static str);
+/// A metric's name, the `INFO` field that gives its value, and its help. The metric is left out if the field is absent.
+type InfoMetric = (&'static str, &'static str, &'static str);
 
-const FIELDS: &[Repeat] = &[
+const INFO_METRICS: &[InfoMetric] = &[
     ("requests_total", "total_commands_processed", "Requests in all protocols."),
     ("error_replies_total", "total_error_replies", "Requests that were answered with an error."),
     ("hits_total", "keyspace_hits", "Reads that found their key."),
@@ -42,18 +42,19 @@ const FIELDS: &[Repeat] = &[
     ("cpu_system_seconds_total", "used_cpu_sys", "Processor time in the kernel."),
 ];
 
-const OF_DATABASES: &[Repeat] =
+const DATABASE_METRICS: &[InfoMetric] =
     &[("keys", "keys", "Keys in a database."), ("expiring_keys", "expires", "Keys that have a deadline.")];
 
-const OF_COMMANDS: &[Repeat] = &[
+const COMMAND_METRICS: &[InfoMetric] = &[
     ("command_calls_total", "calls", "Runs of a Redis or memcached command."),
     ("command_failures_total", "failed_calls", "Runs of a command that ended in an error."),
     ("command_rejections_total", "rejected_calls", "Requests for a command that were turned down without a run."),
 ];
 
-const OF_ERRORS: &[Repeat] = &[("errors_total", "count", "Errors, by the first word that a Redis client is told.")];
+const ERROR_METRICS: &[InfoMetric] =
+    &[("errors_total", "count", "Errors, by the first word that a Redis client is told.")];
 
-/// Without an instance, the server is still recovering.
+/// `instance` is `None` while the server is still recovering.
 pub fn render(instance: Option<&Instance>) -> String {
     let mut text = Exposition::default();
     text.labelled("build_info", "The release that is running.", "version", [(env!("CARGO_PKG_VERSION"), 1)]);
@@ -66,19 +67,18 @@ pub fn render(instance: Option<&Instance>) -> String {
         if let Some(tier) = instance.keyspace.tier() {
             text.single("disk_failing", "1 while the log cannot be written.", u8::from(tier.log.is_failing()));
         }
-        text.connections(instance);
+        text.labelled("connections", "Open connections.", "protocol", connection_counts(instance));
         text.latencies(instance);
     }
     text.0
 }
 
-/// What counts against the memory limit. The status page shows the same parts.
+/// The parts of the memory that count against the limit. The status page shows them too.
 pub fn memory_parts(usage: MemoryUsage) -> [(&'static str, usize); 5] {
     let MemoryUsage { data, clients, program, other, reserved, .. } = usage;
     [("data", data), ("clients", clients), ("program", program), ("other", other), ("reserved", reserved)]
 }
 
-/// The open connections of each protocol.
 pub fn connection_counts(instance: &Instance) -> BTreeMap<&'static str, usize> {
     let mut counts = BTreeMap::from(Dialect::ALL.map(|dialect| (dialect.name(), 0)));
     for client in instance.clients.all() {
@@ -96,20 +96,21 @@ struct Exposition(String);
 
 impl Exposition {
     fn report(&mut self, instance: &Instance) {
-        // Reporting counts nothing, so any thread's counters will do.
+        // Reporting changes no counter, so any thread's counters will do.
         let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0);
         let fields: Vec<Field> = SECTIONS.iter().flat_map(|section| (section.read)(instance, &mut db)).collect();
-        for (name, field, help) in FIELDS {
+        for (name, field, help) in INFO_METRICS {
             find(&fields, field).inspect(|reading| self.single(name, help, reading));
         }
-        self.records(&fields, "db", "db", OF_DATABASES);
-        self.records(&fields, "cmdstat_", "command", OF_COMMANDS);
-        self.records(&fields, "errorstat_", "code", OF_ERRORS);
+        self.records(&fields, "db", "db", DATABASE_METRICS);
+        self.records(&fields, "cmdstat_", "command", COMMAND_METRICS);
+        self.records(&fields, "errorstat_", "code", ERROR_METRICS);
     }
 
-    /// What follows `prefix` in the name of a record is its label.
-    fn records(&mut self, fields: &[Field], prefix: &str, label: &str, repeats: &[Repeat]) {
-        for (name, field, help) in repeats {
+    /// Writes a sample for each `INFO` record whose name starts with `prefix`. The rest of the name is the label's
+    /// value.
+    fn records(&mut self, fields: &[Field], prefix: &str, label: &str, metrics: &[InfoMetric]) {
+        for (name, field, help) in metrics {
             let samples = fields.iter().filter_map(|(record, reading)| match reading {
                 Reading::Record(parts) => record.strip_prefix(prefix).zip(find(parts, field)),
                 _ => None,
@@ -126,22 +127,18 @@ impl Exposition {
         self.labelled("memory_refusals_total", "Requests that were refused for lack of memory.", "protocol", refusals);
     }
 
-    fn connections(&mut self, instance: &Instance) {
-        self.labelled("connections", "Open connections.", "protocol", connection_counts(instance));
-    }
-
     fn latencies(&mut self, instance: &Instance) {
         const NAME: &str = "command_duration_seconds";
         let in_seconds = |microseconds: u64| microseconds as f64 / 1e6;
         self.declare(NAME, "histogram", "How long Redis and memcached commands ran, estimated from a sample.");
-        for work in CommandClass::ALL {
-            let (kind, mut count) = (work.name(), 0);
+        for class in CommandClass::ALL {
+            let (kind, mut count) = (class.name(), 0);
             let bounds = LATENCY_BOUNDS.iter().map(|&bound| in_seconds(bound).to_string()).chain(["+Inf".into()]);
             for (bucket, bound) in bounds.enumerate() {
-                count += instance.stats.total(work.bucket(bucket));
+                count += instance.stats.total(class.bucket(bucket));
                 self.sample(format_args!("{NAME}_bucket{{kind=\"{kind}\",le=\"{bound}\"}}"), count);
             }
-            let sum = in_seconds(instance.stats.total(work.microseconds()));
+            let sum = in_seconds(instance.stats.total(class.microseconds()));
             self.sample(format_args!("{NAME}_sum{{kind=\"{kind}\"}}"), sum);
             self.sample(format_args!("{NAME}_count{{kind=\"{kind}\"}}"), count);
         }

@@ -47,7 +47,7 @@ impl Monitor {
                 let error = server.run();
                 tracing::warn!("the metrics port has closed: {error}");
             })?;
-            // A sample may have to wait for a shard, and a health check must not wait with it.
+            // Sampling has its own thread: it may wait for a shard, and a health check must not wait with it.
             let shared = Arc::clone(&monitor.0);
             let record = move || record(shared.instance.wait(), &shared.history);
             thread::Builder::new().name("history".into()).stack_size(STACK).spawn(record)?;
@@ -55,8 +55,8 @@ impl Monitor {
         Ok(monitor)
     }
 
-    /// Call it once the server is ready for clients.
-    pub fn watch(&self, instance: &'static Instance) {
+    /// Call this once the server is ready for clients.
+    pub fn attach(&self, instance: &'static Instance) {
         self.0.instance.get_or_init(|| instance);
     }
 }
@@ -96,7 +96,7 @@ fn state(instance: Option<&Instance>) -> &'static str {
     }
 }
 
-/// All that the status page shows.
+/// The JSON that the status page draws.
 fn status(instance: Option<&Instance>, history: &Mutex<History>) -> String {
     let (state, version) = (state(instance), env!("CARGO_PKG_VERSION"));
     let running = instance.map(|instance| {

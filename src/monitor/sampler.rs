@@ -1,9 +1,9 @@
-//! Takes the samples for the history: amounts as they are now, and rates since the sample before.
+//! Takes the samples for the history: gauges as they are now, and rates since the previous sample.
 
 use std::array;
 use std::collections::VecDeque;
 
-use super::history::{Name, Sample};
+use super::history::{Sample, SeriesName};
 use super::metrics;
 use crate::instance::Instance;
 use crate::keyspace::Db;
@@ -11,7 +11,7 @@ use crate::stats::{CommandClass, Counter, LATENCY_BOUNDS};
 use crate::sys::host;
 use crate::time::Instant;
 
-const RATES: [(Name, Counter); 9] = [
+const RATES: [(SeriesName, Counter); 9] = [
     (("requests", "all"), Counter::Requests),
     (("requests", "errors"), Counter::ErrorReplies),
     (("reads", "hits"), Counter::Hits),
@@ -22,16 +22,16 @@ const RATES: [(Name, Counter); 9] = [
     (("traffic", "sent"), Counter::BytesSent),
     (("disk_reads", "reads"), Counter::ColdReads),
 ];
-const PROCESSOR: [Name; 2] = [("processor_us", "program"), ("processor_us", "kernel")];
-const PERCENTILES: [(Name, u64); 2] = [(("latency_us", "99th percentile"), 99), (("latency_us", "median"), 50)];
+const PROCESSOR: [SeriesName; 2] = [("processor_us", "program"), ("processor_us", "kernel")];
+const PERCENTILES: [(SeriesName, u64); 2] = [(("latency_us", "99th percentile"), 99), (("latency_us", "median"), 50)];
 /// Only some commands are timed, so percentiles reach this many samples back to have enough of them.
 const PERCENTILE_SAMPLES: usize = 10;
 
-/// What has been counted since the start. `CONFIG RESETSTAT` does not change these, so it makes no false rate.
+/// The counts since start-up. `CONFIG RESETSTAT` does not change these, so it cannot cause a false rate.
 struct Totals {
     time: Instant,
     counts: [u64; RATES.len()],
-    /// The commands in each bucket of durations.
+    /// The number of commands in each latency bucket.
     durations: [u64; LATENCY_BOUNDS.len() + 1],
     command_microseconds: u64,
     processor_microseconds: [u64; PROCESSOR.len()],
@@ -44,9 +44,9 @@ impl Totals {
             time: instance.clock.instant(),
             counts: RATES.map(|(_, counter)| stats.since_start(counter)),
             durations: array::from_fn(|bucket| {
-                CommandClass::ALL.map(|work| stats.since_start(work.bucket(bucket))).iter().sum()
+                CommandClass::ALL.map(|class| stats.since_start(class.bucket(bucket))).iter().sum()
             }),
-            command_microseconds: CommandClass::ALL.map(|work| stats.since_start(work.microseconds())).iter().sum(),
+            command_microseconds: CommandClass::ALL.map(|class| stats.since_start(class.microseconds())).iter().sum(),
             processor_microseconds: [processor.user, processor.system].map(|time| time.as_micros() as u64),
         }
     }
@@ -60,7 +60,7 @@ impl Totals {
         counts.chain(processor).collect()
     }
 
-    /// The microseconds within which this share of the commands since `before` ran. `None` if there were none.
+    /// The latency percentile, in microseconds, of the commands since `before`. `None` if there were none.
     fn percentile_since(&self, before: &Totals, percent: u64) -> Option<u64> {
         let counts = self.durations.iter().zip(before.durations).map(|(now, before)| now.saturating_sub(before));
         let (all, mut within) = (counts.clone().sum::<u64>(), 0);
@@ -76,7 +76,7 @@ impl Totals {
 
 #[derive(Default)]
 pub struct Sampler {
-    /// Oldest first.
+    /// The totals at the latest samples, oldest first.
     recent: VecDeque<Totals>,
     connections: Sample,
     /// How many connections had been accepted, and how many were open, when they were last counted.
@@ -86,7 +86,7 @@ pub struct Sampler {
 impl Sampler {
     pub fn take(&mut self, instance: &Instance) -> (Instant, Sample) {
         // The keys come first: counting them may wait for a shard, and the other figures would be old by then.
-        let mut sample = [keys(instance), amounts(instance), self.connections(instance)].concat();
+        let mut sample = [keys(instance), gauges(instance), self.connections(instance)].concat();
         let now = Totals::read(instance);
         if let Some((oldest, last)) = self.recent.front().zip(self.recent.back()) {
             let percentile = |(name, percent)| Some((name, now.percentile_since(oldest, percent)?));
@@ -100,7 +100,7 @@ impl Sampler {
         (time, sample)
     }
 
-    /// Counting looks at every client, so it is done again only after one has come or gone.
+    /// Counting visits every client, so it is repeated only after one has connected or disconnected.
     fn connections(&mut self, instance: &Instance) -> Sample {
         let now = Some((instance.stats.since_start(Counter::ConnectionsReceived), instance.clients.count()));
         if self.connections_counted_at != now {
@@ -111,7 +111,7 @@ impl Sampler {
     }
 }
 
-fn amounts(instance: &Instance) -> Sample {
+fn gauges(instance: &Instance) -> Sample {
     let limits = [("memory", instance.keyspace.budget().limits().memory), ("connections", instance.max_clients())];
     let mut sample = in_group("limits", limits);
     sample.extend(in_group("memory", metrics::memory_parts(instance.measure_memory())));
@@ -123,7 +123,7 @@ fn amounts(instance: &Instance) -> Sample {
 }
 
 fn keys(instance: &Instance) -> Sample {
-    // Looking counts nothing, so any thread's counters will do.
+    // Sampling changes no counter, so any thread's counters will do.
     let populations = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0).populations();
     let mut keys = [("all", 0), ("with a deadline", 0), ("only on disk", 0)];
     for population in populations {
@@ -134,8 +134,8 @@ fn keys(instance: &Instance) -> Sample {
     in_group("keys", known.iter().copied())
 }
 
-fn in_group(group: &'static str, figures: impl IntoIterator<Item = (&'static str, usize)>) -> Sample {
-    figures.into_iter().map(|(name, value)| ((group, name), value as u64)).collect()
+fn in_group(group: &'static str, values: impl IntoIterator<Item = (&'static str, usize)>) -> Sample {
+    values.into_iter().map(|(name, value)| ((group, name), value as u64)).collect()
 }
 
 #[cfg(test)]
@@ -152,7 +152,7 @@ mod tests {
         (instance, sampler)
     }
 
-    /// A group's figures, two seconds after the last sample.
+    /// A group's values, two seconds after the last sample.
     fn later(instance: &Instance, sampler: &mut Sampler, group: &str) -> Vec<u64> {
         instance.clock.advance(Duration::from_secs(2));
         sampler.take(instance).1.into_iter().filter(|(name, _)| name.0 == group).map(|(_, value)| value).collect()
@@ -176,9 +176,9 @@ mod tests {
         let (instance, mut sampler) = server();
         let mut after = |commands: &[(CommandClass, u64, u64)]| {
             let counters = instance.stats.of_thread(0);
-            for &(work, microseconds, count) in commands {
-                counters.add(work.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), count);
-                counters.add(work.microseconds(), count * microseconds);
+            for &(class, microseconds, count) in commands {
+                counters.add(class.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), count);
+                counters.add(class.microseconds(), count * microseconds);
             }
             later(&instance, &mut sampler, "latency_us")
         };

@@ -1,4 +1,4 @@
-//! The main thread's loop: it starts the workers, deals connections to them, keeps time and watches for signals.
+//! The main thread's loop: it starts the workers, accepts connections, runs the ticks and handles signals.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
@@ -21,25 +21,24 @@ use crate::instance::Instance;
 use crate::memory::WORKER_STACK;
 use crate::sys;
 
-/// How often background work starts. Workers are woken for it, so they need no timer of their own.
+/// How often periodic upkeep runs. The main thread wakes a worker for it, so workers need no timer of their own.
 const TICK: Duration = Duration::from_millis(100);
 
-/// The longest time between ticks on an idle server.
-const DOZE: Duration = Duration::from_secs(5);
+const MAX_IDLE_TICK: Duration = Duration::from_secs(5);
 
 const SIGNALS: Token = Token(usize::MAX);
 const NOTIFIER: Token = Token(usize::MAX - 1);
 
-/// Serves until a signal or a client stops the server. Calls `on_ready` with the most clients it will admit.
+/// Serves until a signal or a client stops the server. `on_ready` is given the limit on connections.
 pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnce(usize)) -> io::Result<()> {
     let threads = instance.settings().threads;
     thread::scope(|scope| {
-        let mut acceptor =
-            Acceptor { instance, admission: Admission::new(instance, instance.stats.of_thread(threads)) };
+        let admission = Admission::new(instance, instance.stats.of_thread(threads));
+        let mut acceptor = Acceptor { instance, admission };
         let mut start = || {
             for number in 0..threads {
                 let mut reactor = Reactor::new()?;
-                acceptor.admission.inboxes.push(reactor.inbox());
+                acceptor.admission.inboxes.push(Arc::clone(&reactor.inbox));
                 let builder = thread::Builder::new().name(format!("worker {number}")).stack_size(WORKER_STACK);
                 builder.spawn_scoped(scope, move || Worker::new(instance, &mut reactor, number).run())?;
             }
@@ -62,7 +61,7 @@ impl Acceptor<'_> {
         let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(16));
         let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
         poll.registry().register(&mut signals, SIGNALS, Interest::READABLE)?;
-        // Earlier signals are looked for only now, so that none falls between the two ways of catching them.
+        // Check for signals from start-up only after registering, so that none is lost between the two handlers.
         if sys::signals::is_stop_requested() {
             return Ok(());
         }
@@ -70,7 +69,7 @@ impl Acceptor<'_> {
             self.reload_certificates(&mut listeners);
         }
         let waker = Waker::new(poll.registry(), NOTIFIER)?;
-        // If ringing fails, the next tick does as well.
+        // A failed wake-up can be ignored, since the next tick wakes this thread anyway.
         self.instance.acceptor_notifier.get_or_init(|| Notifier::new(move || drop(waker.wake())));
         for (number, listener) in listeners.iter().enumerate() {
             poll.registry().register(&mut SourceFd(&listener.socket.as_raw_fd()), Token(number), Interest::READABLE)?;
@@ -80,11 +79,11 @@ impl Acceptor<'_> {
         self.instance.keyspace.budget().refresh();
         on_ready(self.admission.max_clients());
         let (mut last_tick, mut ticks) = (Instant::now(), 0);
-        let mut is_crowded = false;
+        let mut has_backlog = false;
         while !self.instance.is_stopping() {
             let interval = self.interval();
-            let pause = if is_crowded { Duration::ZERO } else { interval.saturating_sub(last_tick.elapsed()) };
-            match poll.poll(&mut events, Some(pause)) {
+            let wait = if has_backlog { Duration::ZERO } else { interval.saturating_sub(last_tick.elapsed()) };
+            match poll.poll(&mut events, Some(wait)) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ => {}
             }
@@ -96,29 +95,29 @@ impl Acceptor<'_> {
                     }
                 }
             }
-            // On a tick too, since a connection that failed for want of memory raises no second event.
-            is_crowded = listeners.iter().filter(|listener| self.admission.answer(listener)).count() > 0;
+            // Accept on every wake-up, since a connection that was left waiting for memory raises no second event.
+            has_backlog = listeners.iter().filter(|listener| self.admission.accept_pending(listener)).count() > 0;
             if last_tick.elapsed() >= TICK {
                 (last_tick, ticks) = (Instant::now(), ticks + 1);
                 self.instance.tick();
                 self.admission.tick();
-                self.admission.inboxes[ticks % self.admission.inboxes.len()].ask_to_tidy();
+                self.admission.inboxes[ticks % self.admission.inboxes.len()].request_upkeep();
             }
         }
         Ok(())
     }
 
-    /// How long after one tick the next is needed.
+    /// The time between ticks. It is longer on an idle server.
     fn interval(&self) -> Duration {
         let instance = self.instance;
-        if !instance.idle_tracker.is_idle() || instance.settings().timeout > 0 || self.admission.is_holding_back() {
+        if !instance.idle_tracker.is_idle() || instance.settings().timeout > 0 || self.admission.is_short_of_memory() {
             return TICK;
         }
-        // Half, so that the waits shorten to a tick as the time comes near.
-        (instance.keyspace.next_expiry().since(instance.clock.now()) / 2).clamp(TICK, DOZE)
+        // Sleep for half of the time to the next expiry, so that the interval shrinks to `TICK` as the expiry nears.
+        (instance.keyspace.next_expiry().since(instance.clock.now()) / 2).clamp(TICK, MAX_IDLE_TICK)
     }
 
-    /// Connections that are open keep the certificates that they began with.
+    /// Open connections keep the certificates that they began with.
     fn reload_certificates(&self, listeners: &mut [Listener]) {
         let mut configs = listeners.iter_mut().filter_map(|listener| listener.tls.as_mut()).peekable();
         if configs.peek().is_none() {

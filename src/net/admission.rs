@@ -1,4 +1,4 @@
-//! Deciding on each new connection: letting it in, or telling it why not.
+//! Admission: accepts each new connection and assigns it to a worker, or tells the client why it is refused.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -22,38 +22,38 @@ use crate::protocol;
 use crate::stats::{Counter, Counters};
 use crate::sys::process;
 
-/// Descriptors kept for all that is not a client.
+/// File descriptors that are kept for everything other than clients and the log.
 const OTHER_FILES: usize = 32;
 
-/// And for the files of the log, beyond those that it has.
+/// File descriptors that are kept for the log to grow by.
 const LOG_FILES: usize = 64;
 
-/// A refusal over TLS takes a handshake, so this many may be under way beyond the most clients.
-const REFUSALS: usize = 8;
+/// Refusing a TLS client takes a handshake, so this many connections beyond the limit are let in to be refused.
+const MAX_TLS_REFUSALS: usize = 8;
 
-/// The record of a fatal `internal_error` alert, which needs no handshake.
+/// The TLS record of a fatal `internal_error` alert, which can be sent without a handshake.
 const TLS_ALERT: &[u8] = &[21, 3, 3, 0, 2, 2, 80];
 
-/// The most connections that are taken from one listener before signals and the clock get a turn.
-const BURST: usize = 256;
+/// The most connections that are accepted from one listener before signals and ticks get a turn.
+const MAX_BURST: usize = 256;
 
-/// For how many ticks new connections are left waiting for memory before they are refused. Time would also count while
-/// the process is not running.
-const MEMORY_PATIENCE: u32 = 30;
+/// For how many ticks new connections wait for memory before they are refused. Ticks, unlike the clock, do not advance
+/// while the process is stopped.
+const MAX_SHORTAGE_TICKS: u32 = 30;
 
 pub struct Admission<'a> {
     instance: &'a Instance,
     counters: &'a Counters,
     pub inboxes: Vec<Arc<Inbox>>,
-    dealt: usize,
+    assigned: usize,
     open_files: usize,
-    /// Closed when there are no descriptors left, so that a client can be accepted and told.
+    /// This is closed when descriptors run out, so that one more client can be accepted and sent a refusal.
     spare_file: Option<File>,
-    /// Each TLS session holds a clone.
-    tls_seat: Arc<()>,
+    /// Each TLS session holds a clone, so the reference count gives the number of sessions.
+    tls_counter: Arc<()>,
     has_logged_denial: bool,
     /// For how many ticks there has been no memory for another connection.
-    short_for: Option<u32>,
+    shortage_ticks: Option<u32>,
 }
 
 impl<'a> Admission<'a> {
@@ -62,46 +62,49 @@ impl<'a> Admission<'a> {
             instance,
             counters,
             inboxes: Vec::new(),
-            dealt: 0,
+            assigned: 0,
             open_files: 0,
             spare_file: spare_file(),
-            tls_seat: Arc::new(()),
+            tls_counter: Arc::new(()),
             has_logged_denial: false,
-            short_for: None,
+            shortage_ticks: None,
         }
     }
 
     pub fn max_clients(&mut self) -> usize {
         let for_metrics = if self.instance.settings().metrics_port == 0 { 0 } else { http::MAX_CONNECTIONS };
         let log_files = self.instance.keyspace.tier().map_or(0, |tier| tier.log.files.count() + LOG_FILES);
-        let (wanted, others) =
-            (self.instance.max_clients(), OTHER_FILES + log_files + for_metrics + REFUSALS + 2 * self.inboxes.len());
+        let (wanted, others) = (
+            self.instance.max_clients(),
+            OTHER_FILES + log_files + for_metrics + MAX_TLS_REFUSALS + 2 * self.inboxes.len(),
+        );
         if self.open_files < wanted + others {
             self.open_files = process::allow_open_files(wanted + others);
         }
         wanted.min(self.open_files.saturating_sub(others).max(1))
     }
 
-    /// Deals with the connections that wait at `listener`, and tells whether there may be more.
-    pub fn answer(&mut self, listener: &Listener) -> bool {
+    /// Admits or refuses the connections that wait at `listener`, and returns whether there may be more.
+    pub fn accept_pending(&mut self, listener: &Listener) -> bool {
         let is_transient =
             |error: io::Error| matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted);
-        (0..BURST).all(|_| !self.awaits_memory() && self.accept(listener).err().is_none_or(is_transient))
+        (0..MAX_BURST).all(|_| !self.awaits_memory() && self.accept(listener).err().is_none_or(is_transient))
     }
 
-    /// Only workers make room, and connections can come faster than a busy one does.
+    /// Whether to stop accepting for now. Only workers free memory, and connections can arrive faster than they free
+    /// it.
     fn awaits_memory(&mut self) -> bool {
         let is_short = !self.instance.keyspace.budget().fits_in_margin(0);
-        self.short_for = is_short.then(|| self.short_for.unwrap_or(0));
-        self.short_for.is_some_and(|ticks| ticks < MEMORY_PATIENCE)
+        self.shortage_ticks = is_short.then(|| self.shortage_ticks.unwrap_or(0));
+        self.shortage_ticks.is_some_and(|ticks| ticks < MAX_SHORTAGE_TICKS)
     }
 
-    pub fn is_holding_back(&self) -> bool {
-        self.short_for.is_some()
+    pub fn is_short_of_memory(&self) -> bool {
+        self.shortage_ticks.is_some()
     }
 
     pub fn tick(&mut self) {
-        self.short_for = self.short_for.map(|ticks| ticks.saturating_add(1));
+        self.shortage_ticks = self.shortage_ticks.map(|ticks| ticks.saturating_add(1));
     }
 
     fn accept(&mut self, listener: &Listener) -> io::Result<()> {
@@ -110,7 +113,7 @@ impl<'a> Admission<'a> {
             Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
                 self.spare_file = None;
                 let refusal = protocol::too_many_clients(listener.dialect);
-                let refused = accept(listener).map(|(stream, _)| turn_away(listener, stream, refusal));
+                let refused = accept(listener).map(|(stream, _)| reject(listener, stream, refusal));
                 self.spare_file = spare_file();
                 refused?;
                 self.counters.add(Counter::ConnectionsRejected, 1);
@@ -122,30 +125,31 @@ impl<'a> Admission<'a> {
 
     fn admit(&mut self, listener: &Listener, stream: Stream, peer: &SockAddr) {
         let excess = self.excess(listener);
-        let refusal =
-            self.denial(listener, peer).or(excess.map(|_| protocol::too_many_clients(listener.dialect).into()));
+        let refusal = self
+            .protected_mode_denial(listener, peer)
+            .or(excess.map(|_| protocol::too_many_clients(listener.dialect).into()));
         let outcome = if refusal.is_some() { Counter::ConnectionsRejected } else { Counter::ConnectionsReceived };
         self.counters.add(outcome, 1);
         match refusal {
-            Some(refusal) if listener.tls.is_none() || excess >= Some(REFUSALS) => {
-                turn_away(listener, stream, &refusal)
+            Some(refusal) if listener.tls.is_none() || excess >= Some(MAX_TLS_REFUSALS) => {
+                reject(listener, stream, &refusal)
             }
-            refusal => self.deal(listener, stream, peer, refusal),
+            refusal => self.assign(listener, stream, peer, refusal),
         }
     }
 
-    /// If there is no room for another client, by how many the limit is already passed.
+    /// By how many connections the limit is already exceeded, or `None` if there is room for another.
     fn excess(&mut self, listener: &Listener) -> Option<usize> {
-        if self.short_for.is_some() {
-            return Some(REFUSALS);
+        if self.shortage_ticks.is_some() {
+            return Some(MAX_TLS_REFUSALS);
         }
-        let most_sessions = self.instance.keyspace.budget().limits().max_tls_clients();
-        let sessions = listener.tls.as_ref().map(|_| Arc::strong_count(&self.tls_seat) - 1);
+        let max_sessions = self.instance.keyspace.budget().limits().max_tls_clients();
+        let sessions = listener.tls.as_ref().map(|_| Arc::strong_count(&self.tls_counter) - 1);
         let clients = self.instance.clients.count().checked_sub(self.max_clients());
-        clients.max(sessions.and_then(|sessions| sessions.checked_sub(most_sessions)))
+        clients.max(sessions.and_then(|sessions| sessions.checked_sub(max_sessions)))
     }
 
-    fn denial(&mut self, listener: &Listener, peer: &SockAddr) -> Option<Vec<u8>> {
+    fn protected_mode_denial(&mut self, listener: &Listener, peer: &SockAddr) -> Option<Vec<u8>> {
         let peer = peer.as_socket()?;
         if !self.instance.settings().protects_from(peer.ip(), listener.dialect.can_authenticate()) {
             return None;
@@ -156,20 +160,20 @@ impl<'a> Admission<'a> {
         Some(protocol::protected_mode_error(listener.dialect))
     }
 
-    /// Hands a connection to the next worker. With a `refusal`, that is all that the client will hear.
-    fn deal(&mut self, listener: &Listener, stream: Stream, peer: &SockAddr, refusal: Option<Vec<u8>>) {
+    /// Hands a connection to the next worker in turn. If there is a `refusal`, the worker sends it and closes.
+    fn assign(&mut self, listener: &Listener, stream: Stream, peer: &SockAddr, refusal: Option<Vec<u8>>) {
         let budget = self.instance.keyspace.budget();
-        let tls = listener.tls.as_ref().map(|config| Tls::new(config, budget, Arc::clone(&self.tls_seat)));
-        let Ok(tls) = tls.transpose() else { return turn_away(listener, stream, b"") };
+        let tls = listener.tls.as_ref().map(|config| Tls::new(config, budget, Arc::clone(&self.tls_counter)));
+        let Ok(tls) = tls.transpose() else { return reject(listener, stream, b"") };
         if let Address::Tcp(_) = listener.address {
-            // A connection works without these.
-            tune(&stream, self.instance.settings().tcp_keepalive).ok();
+            // Ignore a failure, since the connection works without these options.
+            set_tcp_options(&stream, self.instance.settings().tcp_keepalive).ok();
         }
-        let inbox = &self.inboxes[self.dealt % self.inboxes.len()];
-        self.dealt += 1;
+        let inbox = &self.inboxes[self.assigned % self.inboxes.len()];
+        self.assigned += 1;
         let client = self.instance.add_client(connection_info(listener, &stream, peer), Arc::clone(&inbox.notifier));
         let mut connection = Connection::new(Socket::new(stream, tls), client, budget);
-        refusal.inspect(|refusal| connection.dismiss(refusal));
+        refusal.inspect(|refusal| connection.refuse(refusal));
         inbox.deliver(connection);
     }
 }
@@ -184,17 +188,17 @@ fn accept(listener: &Listener) -> io::Result<(Stream, SockAddr)> {
     Ok((stream, peer))
 }
 
-/// The client is going either way, so a failure to tell it changes nothing.
-fn turn_away(listener: &Listener, stream: Stream, refusal: &[u8]) {
+/// Errors are ignored, since the connection is closed either way.
+fn reject(listener: &Listener, stream: Stream, refusal: &[u8]) {
     stream.send(if listener.tls.is_some() { TLS_ALERT } else { refusal }).ok();
     // Closing with unread input would reset the connection.
     stream.recv(&mut [MaybeUninit::uninit(); 4096]).ok();
 }
 
 /// As in Redis, a silent peer is probed after `keepalive` seconds and given up after as long again.
-fn tune(stream: &Stream, keepalive: usize) -> io::Result<()> {
+fn set_tcp_options(stream: &Stream, keepalive: usize) -> io::Result<()> {
     const PROBES: u32 = 3;
-    /// The most that Linux takes.
+    /// The longest time that Linux accepts.
     const MAX_SECONDS: usize = i16::MAX as usize;
     stream.set_tcp_nodelay(true)?;
     if keepalive == 0 {

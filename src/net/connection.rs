@@ -1,7 +1,7 @@
-//! One client, and the bytes that wait on either side of its socket.
+//! One client's connection: reading its requests, sending its replies, and deciding when it next needs its worker.
 //!
-//! A connection that keeps up owns no buffer: it reads into its worker's and is answered from its worker's. Only what is
-//! left over is kept here, on loan from the clients' share.
+//! A connection that keeps up owns no buffer: it uses its worker's input and output buffers. Only what is left over
+//! after a turn is kept here, and counts against the clients' share of memory.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,33 +9,33 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::handshake_log;
-use super::socket::{Life, Socket};
-use crate::clients::{Client, Clients, Stance, Topic};
+use super::raw_socket::SocketState;
+use super::socket::Socket;
+use crate::clients::{Client, Clients, Topic, WaitsFor};
 use crate::keyspace::Db;
 use crate::memory::{Budget, Buffer, set_quota_owner};
 use crate::protocol::{BatchEntry, ProtocolState, StopReason};
 use crate::stats::Counter;
 use crate::time::Instant;
 
-/// How often a connection that waits for memory asks again.
-const RETRY: Duration = Duration::from_millis(5);
+/// How often a connection that waits for memory tries again.
+const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
 /// How long input is read and dropped after the last reply. Closing with unread input resets the connection, and the
 /// client might then never see that reply.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// How long a TLS handshake may take.
-const HANDSHAKE: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The least by which a connection's own input grows.
+/// The least by which a connection's own input buffer grows.
 const MIN_GROWTH: usize = 4096;
 
-/// The most that is read on trust while memory is scarce. What cannot run at once has to be kept.
+/// The most that is read ahead while memory is scarce. Requests that cannot run at once have to be buffered.
 const SCARCE_READ: usize = 1024;
 
-/// When a connection next needs its worker, apart from events.
+/// When a connection next needs its worker, unless a socket event comes first.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Next {
+pub enum NextTurn {
     OnEvent,
     Again,
     At(Instant),
@@ -44,13 +44,13 @@ pub enum Next {
 
 pub struct Connection {
     pub socket: Socket,
-    conversation: ProtocolState,
+    protocol: ProtocolState,
     unread: Buffer,
     unsent: Buffer,
-    /// Where its input is in the worker's buffer during a batch, if it is there rather than in `unread`.
+    /// The range of the worker's buffer that holds the input during a batch, or `None` if the input is in `unread`.
     shared_input: Option<Range<usize>>,
     input_is_starved: bool,
-    /// Whether its last turn ended for want of memory.
+    /// Whether the connection's last turn ended for lack of memory.
     pub is_starved: bool,
     lingers_until: Option<Instant>,
 }
@@ -59,7 +59,7 @@ impl Connection {
     pub fn new(socket: Socket, client: Arc<Client>, budget: &Arc<Budget>) -> Connection {
         Connection {
             socket,
-            conversation: ProtocolState::new(client),
+            protocol: ProtocolState::new(client),
             unread: Buffer::new(budget, 0),
             unsent: Buffer::new(budget, 0),
             shared_input: None,
@@ -70,72 +70,72 @@ impl Connection {
     }
 
     pub fn client(&self) -> &Client {
-        &self.conversation.client
+        &self.protocol.client
     }
 
-    /// Makes `words` all that the client hears before it is closed.
-    pub fn dismiss(&mut self, words: &[u8]) {
-        self.conversation.stop_reason = StopReason::Close;
-        self.unsent.force_push(words);
+    /// Sends `reply` and then closes, without running any request.
+    pub fn refuse(&mut self, reply: &[u8]) {
+        self.protocol.stop_reason = StopReason::Close;
+        self.unsent.force_push(reply);
     }
 
-    /// For how long it has been silent of its own accord.
+    /// For how long the client has been idle, as `timeout` counts it. Subscribers and waiting clients are never idle.
     pub fn idle(&self, now: Instant) -> Duration {
         let status = &self.client().status;
         let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
-        if is_listening || matches!(self.conversation.stop_reason, StopReason::Wait(_) | StopReason::Lock(_)) {
+        if is_listening || matches!(self.protocol.stop_reason, StopReason::Wait(_) | StopReason::Lock(_)) {
             Duration::ZERO
         } else {
             self.client().idle(now)
         }
     }
 
-    /// Sends what was left, reads what has come, and tells whether there are requests to run.
+    /// Starts a turn: sends leftover replies and reads new input. Returns whether the connection should join the batch.
     pub fn receive(&mut self, shared: &mut Buffer, db: &mut Db) -> bool {
         set_quota_owner(self.client().id, 0);
-        self.client().conduct.set_stance(Stance::Served);
+        self.client().stall.set(WaitsFor::Server);
         let was_woken = self.client().take_wake();
         self.send_backlog();
         self.input_is_starved = false;
         let budget = db.budget();
-        let quota = if budget.quota_overrun() > 0 { SCARCE_READ } else { shared.base_capacity() / 2 };
-        match self.conversation.stop_reason {
-            _ if self.client().is_killed() || self.socket.life == Life::Broken => return false,
+        let read_limit = if budget.quota_overrun() > 0 { SCARCE_READ } else { shared.base_capacity() / 2 };
+        match self.protocol.stop_reason {
+            _ if self.client().is_killed() || self.socket.raw.state == SocketState::Broken => return false,
             StopReason::Close => drop(self.socket.read(shared.room(shared.spare()))),
-            StopReason::Input(needs) if needs.max(self.unread.len()) <= quota / 2 && self.may_run(budget) => {
-                // Or a crowd of large requests would each leave a beginning here, until none of them had room to end.
+            StopReason::Input(needs) if needs.max(self.unread.len()) <= read_limit / 2 && self.may_run(budget) => {
+                // Read little while clients compete for memory, or partial requests would fill it until none could end.
                 let known = needs.max(self.unread.len());
                 let is_crowded = budget.priority_client().is_some();
-                self.read_shared(shared, if is_crowded { quota.min(known + SCARCE_READ) } else { quota })
+                self.read_shared(shared, if is_crowded { read_limit.min(known + SCARCE_READ) } else { read_limit })
             }
-            // A client that has hung up must not be handed what it waited for.
-            StopReason::Wait(until) if (was_woken || until <= db.instant()) && !self.socket.readiness.hung_up => {
-                self.conversation.stop_reason = StopReason::Yield;
-                // Whether or not it reads its replies, since others may be queued behind it.
+            // A client that has hung up must not be handed the element that it waited for.
+            StopReason::Wait(until) if (was_woken || until <= db.instant()) && !self.socket.raw.readiness.hung_up => {
+                self.protocol.stop_reason = StopReason::Yield;
+                // Run the request even if the client is not reading, since others may be queued behind it.
                 return true;
             }
             StopReason::Lock(until) if was_woken || until <= db.instant() => {
-                self.conversation.stop_reason = StopReason::Yield;
+                self.protocol.stop_reason = StopReason::Yield;
                 return true;
             }
             StopReason::Disk(until) if was_woken || until <= db.instant() => {
-                self.conversation.stop_reason = StopReason::Yield
+                self.protocol.stop_reason = StopReason::Yield
             }
             _ if self.wants_input(budget) => self.read_own(db),
             _ => {}
         }
-        self.shared_input.is_some() || self.has_request() && self.may_run(budget) || self.can_take_mail()
+        self.shared_input.is_some() || self.has_request() && self.may_run(budget) || self.can_take_pushes()
     }
 
-    /// Messages stay where they are, shared with other subscribers, until the socket has room.
-    fn can_take_mail(&self) -> bool {
+    /// Push messages stay in their queue, shared with other subscribers, until the socket has room.
+    fn can_take_pushes(&self) -> bool {
         self.client().has_pushes()
             && self.unsent.is_empty()
-            && matches!(self.conversation.stop_reason, StopReason::Input(_))
+            && matches!(self.protocol.stop_reason, StopReason::Input(_))
     }
 
     fn has_request(&self) -> bool {
-        match self.conversation.stop_reason {
+        match self.protocol.stop_reason {
             StopReason::Input(needs) => self.unread.len() >= needs,
             StopReason::Yield | StopReason::Memory => true,
             StopReason::Wait(_) | StopReason::Disk(_) | StopReason::Lock(_) | StopReason::Close | StopReason::Abort => {
@@ -144,8 +144,8 @@ impl Connection {
         }
     }
 
-    /// A client that is not reading goes on being served while memory is plentiful. After that, whichever is less of
-    /// its requests and its replies is what grows.
+    /// A client that does not read its replies is still served while memory is plentiful. After that it is served only
+    /// while its unsent replies are smaller than its unread requests.
     fn may_run(&self, budget: &Budget) -> bool {
         self.unsent.is_empty() || budget.has_spare_quota() || self.unsent.len() < self.unread.len()
     }
@@ -155,9 +155,9 @@ impl Connection {
         self.socket.has_input() && !(self.has_request() && self.may_run(budget))
     }
 
-    fn read_shared(&mut self, shared: &mut Buffer, quota: usize) {
+    fn read_shared(&mut self, shared: &mut Buffer, read_limit: usize) {
         let (start, kept) = (shared.len(), self.unread.len());
-        let received = self.socket.read(&mut shared.room(quota)[kept..]);
+        let received = self.socket.read(&mut shared.room(read_limit)[kept..]);
         if received > 0 {
             if kept > 0 {
                 shared.room(kept).copy_from_slice(&self.unread);
@@ -168,14 +168,14 @@ impl Connection {
         }
     }
 
-    /// The buffer grows in proportion to what has arrived, never to what was only announced.
+    /// Reads into `unread`, which grows in proportion to the bytes that have arrived, never to an announced length.
     fn read_own(&mut self, db: &mut Db) {
         let len = self.unread.len();
         if self.unread.spare() == 0 {
             let step = (len / 8).max(MIN_GROWTH);
-            let growth = match self.conversation.stop_reason {
+            let growth = match self.protocol.stop_reason {
                 StopReason::Input(needs) if needs > len + step.min(db.limits().worker_buffer() / 4) => {
-                    // Each step copies what is there, so there are few while memory is plentiful.
+                    // Growing copies the buffer, so grow in large steps while memory is plentiful.
                     (needs - len).min(len.max(MIN_GROWTH) * if db.budget().has_spare_quota() { 16 } else { 1 })
                 }
                 _ => step,
@@ -183,38 +183,39 @@ impl Connection {
             self.input_is_starved = db.retry(|_| self.unread.reserve_exact(growth)).is_err();
         }
         self.socket.read_onto(&mut self.unread);
-        // Returns the loan if nothing came.
+        // This releases the buffer's quota if the buffer is still empty.
         self.unread.consume(0);
     }
 
-    pub fn lane<'a>(&'a mut self, shared: &'a [u8]) -> BatchEntry<'a> {
+    pub fn batch_entry<'a>(&'a mut self, shared: &'a [u8]) -> BatchEntry<'a> {
         let input = self.shared_input.clone().map_or(&*self.unread, |range| &shared[range]);
-        BatchEntry::new(&mut self.conversation, input, Some(&mut self.unsent).filter(|unsent| !unsent.is_empty()))
+        BatchEntry::new(&mut self.protocol, input, Some(&mut self.unsent).filter(|unsent| !unsent.is_empty()))
     }
 
-    /// After a run: sends its replies, which start at `sent` in `output`, and keeps what is left of them and of its input.
+    /// Sends this connection's replies, which start at `sent` in `output`, and keeps any unsent replies and unused
+    /// input.
     pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &mut Db) {
         set_quota_owner(self.client().id, 0);
-        let replies = *sent..*sent + self.conversation.replied;
+        let replies = *sent..*sent + self.protocol.replied;
         *sent = replies.end;
-        if self.conversation.stop_reason == StopReason::Abort {
-            self.socket.life = Life::Broken;
+        if self.protocol.stop_reason == StopReason::Abort {
+            self.socket.raw.state = SocketState::Broken;
             return;
         }
         self.send_backlog();
         let rest = replies.start + self.socket.write(&output[replies.clone()])..replies.end;
-        // Only the last of a run can have so much, since it ends the run.
+        // Only a run's last connection can outgrow the worker's buffer, so it may take the whole buffer over.
         let kept_output = if rest.len() > output.base_capacity() {
             output.consume(rest.start);
-            insist(db, || output.move_into(&mut self.unsent))
+            retry_in_margin(db, || output.move_into(&mut self.unsent))
         } else {
-            rest.is_empty() || insist(db, || self.unsent.force_push(&output[rest.clone()]))
+            rest.is_empty() || retry_in_margin(db, || self.unsent.force_push(&output[rest.clone()]))
         };
-        let consumed =
-            if self.conversation.stop_reason == StopReason::Close { usize::MAX } else { self.conversation.consumed };
+        let consumed = if self.protocol.stop_reason == StopReason::Close { usize::MAX } else { self.protocol.consumed };
         let kept_input = match self.shared_input.take() {
             Some(range) => {
-                consumed >= range.len() || insist(db, || self.unread.force_push(&input[range.clone()][consumed..]))
+                consumed >= range.len()
+                    || retry_in_margin(db, || self.unread.force_push(&input[range.clone()][consumed..]))
             }
             None => {
                 self.unread.consume(consumed.min(self.unread.len()));
@@ -224,7 +225,7 @@ impl Connection {
         if !(kept_output && kept_input) {
             db.counters().add(Counter::ConnectionsShed, 1);
             tracing::warn!("dropped the client at {}: clients have no memory left", self.client().connection.peer);
-            self.socket.life = Life::Broken;
+            self.socket.raw.state = SocketState::Broken;
         }
     }
 
@@ -235,62 +236,63 @@ impl Connection {
         }
     }
 
-    /// Ends a turn.
-    pub fn plan(&mut self, db: &Db, clients: &Clients) -> Next {
+    pub fn end_turn(&mut self, db: &Db, clients: &Clients) -> NextTurn {
         let (budget, now) = (db.budget(), db.instant());
-        let (halt, can_run) = (self.conversation.stop_reason, self.may_run(budget));
+        let (halt, can_run) = (self.protocol.stop_reason, self.may_run(budget));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || halt == StopReason::Memory && can_run;
-        // A value that is loaded for it, only to be pushed out again while it waits, is no progress.
+        // Loading a value that is evicted again while the client waits does not count as progress.
         let is_still_starved = self.is_starved && matches!(halt, StopReason::Disk(_) | StopReason::Lock(_));
-        self.report(db, clients, is_starved || is_still_starved && self.socket.traffic == (0, 0));
-        if halt == StopReason::Close || matches!(halt, StopReason::Wait(_)) && self.socket.readiness.hung_up {
-            self.conversation.end_session();
+        self.publish_turn(db, clients, is_starved || is_still_starved && self.socket.raw.traffic == (0, 0));
+        if halt == StopReason::Close || matches!(halt, StopReason::Wait(_)) && self.socket.raw.readiness.hung_up {
+            self.protocol.end_session();
         }
-        let next = match (self.socket.life, halt) {
-            (Life::Broken, _) => {
+        let next = match (self.socket.raw.state, halt) {
+            (SocketState::Broken, _) => {
                 if let Some(cause) = self.socket.take_handshake_failure() {
                     handshake_log::report(&self.client().connection.peer, &cause, now);
                 }
-                Next::Close
+                NextTurn::Close
             }
-            _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE, now),
-            (Life::Drained, StopReason::Close | StopReason::Input(_)) if is_flushed && !self.has_request() => {
-                Next::Close
+            _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE_TIMEOUT, now),
+            (SocketState::Drained, StopReason::Close | StopReason::Input(_)) if is_flushed && !self.has_request() => {
+                NextTurn::Close
             }
-            (_, StopReason::Wait(_)) if is_flushed && self.socket.readiness.hung_up => Next::Close,
+            (_, StopReason::Wait(_)) if is_flushed && self.socket.raw.readiness.hung_up => NextTurn::Close,
             (_, StopReason::Close) if is_flushed => self.linger(now),
-            _ if halt != StopReason::Memory && self.has_request() && can_run => Next::Again,
-            _ if self.can_take_mail() => Next::Again,
-            _ if is_starved => Next::At(now + RETRY),
-            _ if self.wants_input(budget) => Next::Again,
-            (_, StopReason::Wait(until)) if until != Instant::NEVER && !self.socket.readiness.hung_up => {
-                Next::At(until)
+            _ if halt != StopReason::Memory && self.has_request() && can_run => NextTurn::Again,
+            _ if self.can_take_pushes() => NextTurn::Again,
+            _ if is_starved => NextTurn::At(now + RETRY_INTERVAL),
+            _ if self.wants_input(budget) => NextTurn::Again,
+            (_, StopReason::Wait(until)) if until != Instant::NEVER && !self.socket.raw.readiness.hung_up => {
+                NextTurn::At(until)
             }
-            (_, StopReason::Disk(until) | StopReason::Lock(until)) if until != Instant::NEVER => Next::At(until),
-            _ => Next::OnEvent,
+            (_, StopReason::Disk(until) | StopReason::Lock(until)) if until != Instant::NEVER => NextTurn::At(until),
+            _ => NextTurn::OnEvent,
         };
-        self.client().conduct.set_stance(match next {
-            // Whatever else it waits for, it could be reading.
-            _ if !is_flushed => Stance::Owes,
-            _ if self.is_starved => Stance::Waits,
-            _ if next == Next::Again || matches!(halt, StopReason::Disk(_) | StopReason::Lock(_)) => Stance::Served,
-            _ => Stance::Owes,
+        self.client().stall.set(match next {
+            // A client with replies to read holds the server up, whatever else it waits for.
+            _ if !is_flushed => WaitsFor::Client,
+            _ if self.is_starved => WaitsFor::Memory,
+            _ if next == NextTurn::Again || matches!(halt, StopReason::Disk(_) | StopReason::Lock(_)) => {
+                WaitsFor::Server
+            }
+            _ => WaitsFor::Client,
         });
         next
     }
 
-    /// Publishes what the turn did, for the statistics and for whoever has to choose a client to drop.
-    fn report(&mut self, db: &Db, clients: &Clients, is_starved: bool) {
-        let (received, sent) = std::mem::take(&mut self.socket.traffic);
+    /// Publishes the turn's traffic and buffer sizes, for the statistics and for client eviction.
+    fn publish_turn(&mut self, db: &Db, clients: &Clients, is_starved: bool) {
+        let (received, sent) = std::mem::take(&mut self.socket.raw.traffic);
         db.counters().add(Counter::BytesReceived, received as u64);
         db.counters().add(Counter::BytesSent, sent as u64);
         let has_moved = received + sent > 0;
         let was_starved = std::mem::replace(&mut self.is_starved, is_starved);
         if has_moved || is_starved != was_starved {
-            self.client().conduct.note_progress();
+            self.client().stall.note_progress();
             if was_starved {
-                clients.note_relief();
+                clients.note_waiter_progress();
             }
         }
         // A client that the server keeps waiting is not idle.
@@ -300,13 +302,13 @@ impl Connection {
         self.unsent.trim();
         self.unsent.yield_priority();
         let is_partial =
-            matches!(self.conversation.stop_reason, StopReason::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
-        self.client().conduct.awaits_rest_of_request.store(is_partial, Relaxed);
-        self.client().input_bytes.store(self.unread.quota_bytes() + self.socket.borrowed(), Relaxed);
+            matches!(self.protocol.stop_reason, StopReason::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
+        self.client().stall.awaits_rest_of_request.store(is_partial, Relaxed);
+        self.client().input_bytes.store(self.unread.quota_bytes() + self.socket.quota_bytes(), Relaxed);
         self.client().output_bytes.store(self.unsent.quota_bytes(), Relaxed);
     }
 
-    fn linger(&mut self, now: Instant) -> Next {
+    fn linger(&mut self, now: Instant) -> NextTurn {
         let until = *self.lingers_until.get_or_insert_with(|| {
             self.socket.end_output();
             now + LINGER
@@ -314,18 +316,19 @@ impl Connection {
         self.await_input(until, now)
     }
 
-    /// Goes on reading, and closes at `until`.
-    fn await_input(&self, until: Instant, now: Instant) -> Next {
-        match self.socket.life {
-            Life::Open if now < until && self.socket.has_input() => Next::Again,
-            Life::Open if now < until => Next::At(until),
-            _ => Next::Close,
+    /// Keeps reading until `until`, and then closes.
+    fn await_input(&self, until: Instant, now: Instant) -> NextTurn {
+        match self.socket.raw.state {
+            SocketState::Open if now < until && self.socket.has_input() => NextTurn::Again,
+            SocketState::Open if now < until => NextTurn::At(until),
+            _ => NextTurn::Close,
         }
     }
 }
 
-/// Keeps bytes out of the budget's margin. That may be used up for the moment, as when the program has just grown.
-fn insist(db: &mut Db, mut keep: impl FnMut() -> bool) -> bool {
+/// Calls `keep`, which allocates from the budget's safety margin. If the margin is used up, as when the program has
+/// just grown, this restores it and tries once more.
+fn retry_in_margin(db: &mut Db, mut keep: impl FnMut() -> bool) -> bool {
     keep() || {
         db.restore_margin();
         keep()

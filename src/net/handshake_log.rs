@@ -1,4 +1,4 @@
-//! Telling the operator why TLS handshakes fail, in few enough lines that no client can flood the log.
+//! Logs why TLS handshakes fail, at a limited rate so that no client can flood the log.
 
 use rustls::{AlertDescription as Alert, Error, InvalidMessage, ProtocolVersion};
 
@@ -8,12 +8,12 @@ use crate::time::Instant;
 
 const LINES_PER_MINUTE: usize = 20;
 
-/// Some errors of rustls list what a client sent.
-const LONGEST_ERROR: usize = 200;
+/// Errors are cut to this length, since some of rustls's list what the client sent.
+const MAX_ERROR_LEN: usize = 200;
 
-static ALLOWANCE: LineLimiter = LineLimiter::per_minute(LINES_PER_MINUTE);
+static RATE_LIMIT: LineLimiter = LineLimiter::per_minute(LINES_PER_MINUTE);
 
-/// Puts `error` in words. Call it on the thread that met the error, before that uses rustls again.
+/// Describes `error` for the log. Call this on the thread that met the error, before that thread uses rustls again.
 pub fn cause(error: &Error, version: Option<ProtocolVersion>) -> String {
     certificates::take_cause_of_refusal().unwrap_or_else(|| match error {
         Error::NoCertificatesPresented => {
@@ -30,13 +30,13 @@ pub fn cause(error: &Error, version: Option<ProtocolVersion>) -> String {
             | Alert::UnknownCA),
         ) => format!("it refused the certificate in tls-cert-file, with the alert {alert:?}"),
         Error::InvalidMessage(InvalidMessage::InvalidContentType) => "what it sent is not TLS".into(),
-        other => other.to_string().escape_debug().take(LONGEST_ERROR).collect(),
+        other => other.to_string().escape_debug().take(MAX_ERROR_LEN).collect(),
     })
 }
 
-/// Failures past the allowance are logged only at the verbose level.
+/// Failures beyond the rate limit are logged only at the verbose level.
 pub fn report(peer: &str, cause: &str, now: Instant) {
-    match ALLOWANCE.take(now) {
+    match RATE_LIMIT.take(now) {
         None => tracing::debug!("the TLS handshake with {peer} failed: {cause}"),
         Some(0) => tracing::warn!("the TLS handshake with {peer} failed: {cause}"),
         Some(more) => tracing::warn!("the TLS handshake with {peer} failed: {cause}. {more} before it were not logged"),

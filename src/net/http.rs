@@ -1,5 +1,4 @@
-//! Just enough HTTP for the metrics port: one small request for each connection, with a limit on all that a client
-//! can take.
+//! Just enough HTTP for the metrics port: one small request per connection, with limits on size, time and count.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
@@ -12,25 +11,25 @@ use mio::{Events, Interest, Poll, Token};
 
 use crate::quoting;
 
-/// One more takes the place of the oldest, so that idle connections cannot keep a health check out.
+/// A connection beyond this replaces the oldest, so that idle connections cannot keep a health check out.
 pub const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: usize = 8 << 10;
 const MAX_HEADERS: usize = 100;
-const LIFETIME: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_secs(1);
 
-/// The thread rests this many times as long as it worked, so that a flood of requests takes little from the workers.
-const REST_FACTOR: u32 = 9;
-const LONGEST_REST: Duration = Duration::from_millis(250);
+/// The thread sleeps this many times as long as it worked, so that a flood of requests takes little from the workers.
+const SLEEP_FACTOR: u32 = 9;
+const MAX_SLEEP: Duration = Duration::from_millis(250);
 
-/// Every event leads to a look at all sockets, which are few.
+/// All sockets share one token: they are few, so each event polls them all.
 const ANY: Token = Token(0);
 
 const FIXED_HEADERS: &str = "Allow: GET, HEAD\r\nCache-Control: no-store\r\nConnection: close\r\n\
     Content-Security-Policy: default-src 'self'; img-src data:\r\nX-Content-Type-Options: nosniff\r\n";
 
 pub struct Request<'a> {
-    /// Without the scheme, host and query.
+    /// The request's target without its scheme, host and query.
     pub path: &'a str,
     pub peer: IpAddr,
 }
@@ -70,7 +69,7 @@ impl<H: Fn(Request) -> Response> Server<H> {
         Ok(Server { poll, listeners, exchanges: VecDeque::new(), handler })
     }
 
-    /// Returns only if the system fails it.
+    /// Returns only if polling fails.
     pub fn run(mut self) -> io::Error {
         let (mut events, mut timeout) = (Events::with_capacity(2 * MAX_CONNECTIONS), None);
         loop {
@@ -79,13 +78,13 @@ impl<H: Fn(Request) -> Response> Server<H> {
                 _ => {}
             }
             let start = Instant::now();
-            self.exchanges.retain_mut(|exchange| start < exchange.deadline && exchange.goes_on(&self.handler));
+            self.exchanges.retain_mut(|exchange| start < exchange.deadline && exchange.make_progress(&self.handler));
             timeout = self.accept_some().or((!self.exchanges.is_empty()).then_some(TICK));
-            thread::sleep((start.elapsed() * REST_FACTOR).min(LONGEST_REST));
+            thread::sleep((start.elapsed() * SLEEP_FACTOR).min(MAX_SLEEP));
         }
     }
 
-    /// Takes one connection from each listener, and tells how soon to try again if more may be waiting.
+    /// Accepts one connection from each listener, and returns how soon to try again if more may be waiting.
     fn accept_some(&mut self) -> Option<Duration> {
         let mut retry = None;
         for listener in &self.listeners {
@@ -99,13 +98,13 @@ impl<H: Fn(Request) -> Response> Server<H> {
             };
             retry = Some(Duration::ZERO);
             let stage = Stage::Receiving(Vec::new());
-            let mut exchange = Exchange { stream, peer: peer.ip(), deadline: Instant::now() + LIFETIME, stage };
+            let mut exchange = Exchange { stream, peer: peer.ip(), deadline: Instant::now() + TIMEOUT, stage };
             let interest = Interest::READABLE | Interest::WRITABLE;
             if self.poll.registry().register(&mut exchange.stream, ANY, interest).is_ok() {
                 if self.exchanges.len() == MAX_CONNECTIONS {
                     self.exchanges.pop_front();
                 }
-                if exchange.goes_on(&self.handler) {
+                if exchange.make_progress(&self.handler) {
                     self.exchanges.push_back(exchange);
                 }
             }
@@ -129,8 +128,8 @@ enum Stage {
 }
 
 impl Exchange {
-    /// Does all that can be done without waiting, and tells whether anything is left.
-    fn goes_on(&mut self, handler: &impl Fn(Request) -> Response) -> bool {
+    /// Does all that can be done without blocking, and returns whether the connection should stay open.
+    fn make_progress(&mut self, handler: &impl Fn(Request) -> Response) -> bool {
         self.advance(handler).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     }
 
@@ -156,7 +155,7 @@ impl Exchange {
     }
 }
 
-/// `None` if the request is not yet whole.
+/// Returns the encoded response, or `None` if the request is incomplete.
 fn answer(received: &[u8], peer: IpAddr, handler: &impl Fn(Request) -> Response) -> Option<Vec<u8>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);

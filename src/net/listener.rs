@@ -17,7 +17,7 @@ use crate::clients::Dialect;
 use crate::config::{FileMode, Settings};
 use crate::sys::privileges;
 
-/// The system lowers this to its own maximum.
+/// The kernel lowers this to its own maximum.
 const BACKLOG: i32 = 4096;
 
 pub struct Listener {
@@ -44,7 +44,7 @@ impl Listener {
 impl Drop for Listener {
     fn drop(&mut self) {
         if let Address::Unix(path) = &self.address {
-            // If it stays, the next start removes it.
+            // A failure is harmless, since the next start removes the file.
             fs::remove_file(path).ok();
         }
     }
@@ -52,8 +52,8 @@ impl Drop for Listener {
 
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let manner = if self.tls.is_some() { " over TLS" } else { "" };
-        write!(f, "{} for {} clients{manner}", self.address, self.dialect.name())
+        let suffix = if self.tls.is_some() { " over TLS" } else { "" };
+        write!(f, "{} for {} clients{suffix}", self.address, self.dialect.name())
     }
 }
 
@@ -126,7 +126,7 @@ fn bind(address: SocketAddr) -> io::Result<Socket> {
     let socket = open(Domain::for_address(address))?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
-        // Or `::` would take the port from `0.0.0.0`.
+        // Otherwise `::` would take the port from `0.0.0.0`.
         socket.set_only_v6(true)?;
     }
     socket.bind(&address.into())?;
@@ -141,14 +141,14 @@ fn bind_path(path: &Path, mode: FileMode, group: Option<u32>) -> io::Result<Sock
             return Err(io::Error::other("a file that is no socket is there. Choose another path"));
         }
         match open(Domain::UNIX)?.connect(&address).map_err(|error| error.kind()) {
-            // It was left by a server that was killed.
+            // The socket file was left by a server that was killed.
             Err(ErrorKind::ConnectionRefused) => fs::remove_file(path)?,
             Err(ErrorKind::PermissionDenied) => return Err(ErrorKind::PermissionDenied.into()),
             _ => return Err(io::Error::other("another server listens there. Stop it or choose another path")),
         }
     }
     socket.bind(&address)?;
-    // Before listening, so that nobody gets in by the wider permissions that it was made with.
+    // Set the owner and mode before listening, so that nobody connects under the wider default permissions.
     if group.is_some() {
         lchown(path, None, group)?;
     }

@@ -1,4 +1,4 @@
-//! The only code that sees a socket. One thread accepts connections and deals them to the workers, which serve them.
+//! Listeners, sockets and TLS. The main thread accepts connections and assigns each to a worker, which serves it.
 
 mod acceptor;
 mod admission;
@@ -7,6 +7,7 @@ mod connection;
 mod handshake_log;
 pub mod http;
 mod listener;
+mod raw_socket;
 mod reactor;
 mod socket;
 mod tls;

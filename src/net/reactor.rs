@@ -1,4 +1,4 @@
-//! A worker's connections, and which of them have something to do.
+//! A worker's event loop: its connections and timers, and the queue of connections that are due for a turn.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
@@ -9,9 +9,10 @@ use std::time::Duration;
 use mio::unix::SourceFd;
 use mio::{Events, Poll, Token, Waker};
 use parking_lot::Mutex;
+use slab::Slab;
 
-use super::connection::{Connection, Next};
-use super::socket::{INTEREST, Readiness};
+use super::connection::{Connection, NextTurn};
+use super::raw_socket::{INTEREST, Readiness};
 use crate::clients::Notifier;
 use crate::instance::Instance;
 use crate::time::Instant;
@@ -21,43 +22,44 @@ const NOTIFIER: Token = Token(usize::MAX);
 /// What other threads leave for a worker.
 pub struct Inbox {
     pub notifier: Arc<Notifier>,
-    arrivals: Mutex<Vec<Connection>>,
-    should_tidy: AtomicBool,
+    accepted: Mutex<Vec<Connection>>,
+    needs_upkeep: AtomicBool,
 }
 
 impl Inbox {
     pub fn deliver(&self, connection: Connection) {
-        self.arrivals.lock().push(connection);
+        self.accepted.lock().push(connection);
         self.notifier.notify();
     }
 
-    pub fn ask_to_tidy(&self) {
-        self.should_tidy.store(true, Relaxed);
+    pub fn request_upkeep(&self) {
+        self.needs_upkeep.store(true, Relaxed);
         self.notifier.notify();
     }
 }
 
 #[derive(Default)]
 struct Slot {
-    /// Absent while it is being served, too.
+    /// This is `None` while the worker is serving the connection.
     connection: Option<Box<Connection>>,
-    /// What the system has reported since it was last served.
+    /// The socket events since the connection was last served.
     readiness: Readiness,
     is_queued: bool,
-    /// Its turn came while it was being served.
+    /// The connection's turn came while it was being served, so it is queued again when it is put back.
     missed_turn: bool,
-    alarm: Option<Instant>,
+    /// The connection was closed while queued. The slot is freed when it leaves the queue, so its key is not reused.
+    is_closed: bool,
+    timer: Option<Instant>,
 }
 
 pub struct Reactor {
     poll: Poll,
     events: Events,
-    inbox: Arc<Inbox>,
-    slots: Vec<Slot>,
-    vacant: Vec<usize>,
+    pub inbox: Arc<Inbox>,
+    slots: Slab<Slot>,
     queue: VecDeque<usize>,
-    alarms: BTreeSet<(Instant, usize)>,
-    pub should_tidy: bool,
+    timers: BTreeSet<(Instant, usize)>,
+    pub needs_upkeep: bool,
 }
 
 impl Reactor {
@@ -68,65 +70,55 @@ impl Reactor {
         Ok(Reactor {
             poll,
             events: Events::with_capacity(256),
-            inbox: Arc::new(Inbox { notifier, arrivals: Mutex::default(), should_tidy: AtomicBool::new(false) }),
-            slots: Vec::new(),
-            vacant: Vec::new(),
+            inbox: Arc::new(Inbox { notifier, accepted: Mutex::default(), needs_upkeep: AtomicBool::new(false) }),
+            slots: Slab::new(),
             queue: VecDeque::new(),
-            alarms: BTreeSet::new(),
-            should_tidy: false,
+            timers: BTreeSet::new(),
+            needs_upkeep: false,
         })
-    }
-
-    pub fn inbox(&self) -> Arc<Inbox> {
-        Arc::clone(&self.inbox)
     }
 
     /// Waits until there is something to do, and returns how many connections are queued.
     pub fn wait(&mut self, instance: &Instance, may_block: bool) -> usize {
-        let timeout = match self.alarms.first() {
-            _ if !may_block || self.should_tidy || !self.queue.is_empty() => Some(Duration::ZERO),
+        let timeout = match self.timers.first() {
+            _ if !may_block || self.needs_upkeep || !self.queue.is_empty() => Some(Duration::ZERO),
             first => first.map(|(time, _)| time.since(instance.clock.instant())),
         };
         if let Err(error) = self.poll.poll(&mut self.events, timeout) {
             assert!(error.kind() == io::ErrorKind::Interrupted, "cannot poll: {error}");
         }
-        let mut has_pushes = false;
+        let mut is_notified = false;
         for event in &self.events {
             match self.slots.get_mut(event.token().0) {
                 Some(slot) => {
                     slot.readiness.add(Readiness::from(event));
                     enqueue(&mut self.queue, slot, event.token().0);
                 }
-                None => has_pushes = true,
+                None => is_notified = true,
             }
         }
-        if has_pushes {
-            self.read_mail(instance);
+        if is_notified {
+            self.drain_inbox(instance);
         }
-        while let Some(&(_, number)) = self.alarms.first().filter(|(time, _)| *time <= instance.clock.instant()) {
-            self.set_alarm(number, None);
-            enqueue(&mut self.queue, &mut self.slots[number], number);
+        while let Some(&(_, key)) = self.timers.first().filter(|(time, _)| *time <= instance.clock.instant()) {
+            self.set_timer(key, None);
+            enqueue(&mut self.queue, &mut self.slots[key], key);
         }
         self.queue.len()
     }
 
-    /// Call this when all that `wait` found has been served.
-    pub fn end_round(&self) {
-        self.inbox.notifier.end_round();
-    }
-
-    /// Adopts new connections, closes the killed and queues the woken.
-    pub fn read_mail(&mut self, instance: &Instance) {
-        self.should_tidy |= self.inbox.should_tidy.swap(false, Relaxed);
-        let arrivals = std::mem::take(&mut *self.inbox.arrivals.lock());
-        for connection in arrivals {
-            self.adopt(instance, Box::new(connection));
+    /// Registers new connections, closes those that were killed and queues those that were woken.
+    pub fn drain_inbox(&mut self, instance: &Instance) {
+        self.needs_upkeep |= self.inbox.needs_upkeep.swap(false, Relaxed);
+        let accepted = std::mem::take(&mut *self.inbox.accepted.lock());
+        for connection in accepted {
+            self.register(instance, Box::new(connection));
         }
-        for number in self.inbox.notifier.take_woken() {
-            let Some(slot) = self.slots.get_mut(number) else { continue };
+        for key in self.inbox.notifier.take_woken() {
+            let Some(slot) = self.slots.get_mut(key) else { continue };
             match slot.connection.take_if(|connection| connection.client().is_killed()) {
-                Some(connection) => self.put_back(instance, connection, Next::Close),
-                None => enqueue(&mut self.queue, slot, number),
+                Some(connection) => self.put_back(instance, connection, NextTurn::Close),
+                None => enqueue(&mut self.queue, slot, key),
             }
         }
     }
@@ -134,62 +126,67 @@ impl Reactor {
     /// Closes the connections that have been idle for longer than `timeout`.
     pub fn close_idle(&mut self, instance: &Instance, timeout: Duration) {
         let now = instance.clock.instant();
-        for number in 0..self.slots.len() {
-            let Slot { connection, is_queued, .. } = &mut self.slots[number];
+        for key in 0..self.slots.capacity() {
+            let Some(Slot { connection, is_queued, .. }) = self.slots.get_mut(key) else { continue };
             if let Some(idle) = connection.take_if(|connection| !*is_queued && connection.idle(now) > timeout) {
-                self.put_back(instance, idle, Next::Close);
+                self.put_back(instance, idle, NextTurn::Close);
             }
         }
     }
 
-    fn adopt(&mut self, instance: &Instance, connection: Box<Connection>) {
-        let number = self.vacant.pop().unwrap_or_else(|| {
-            self.slots.push(Slot::default());
-            self.slots.len() - 1
-        });
-        connection.client().slot.store(number, Relaxed);
+    fn register(&mut self, instance: &Instance, connection: Box<Connection>) {
+        let key = self.slots.insert(Slot::default());
+        connection.client().slot.store(key, Relaxed);
         let registered =
-            self.poll.registry().register(&mut SourceFd(&connection.socket.descriptor()), Token(number), INTEREST);
-        self.put_back(instance, connection, if registered.is_ok() { Next::Again } else { Next::Close });
+            self.poll.registry().register(&mut SourceFd(&connection.socket.raw.descriptor()), Token(key), INTEREST);
+        self.put_back(instance, connection, if registered.is_ok() { NextTurn::Again } else { NextTurn::Close });
     }
 
-    /// Takes out the connection at the head of the queue, if it still exists.
+    /// Takes the connection at the head of the queue, unless it is closed or being served. Return it with `put_back`.
     pub fn next(&mut self) -> Option<Box<Connection>> {
-        let slot = &mut self.slots[self.queue.pop_front()?];
+        let key = self.queue.pop_front()?;
+        let slot = &mut self.slots[key];
+        if slot.is_closed {
+            self.slots.remove(key);
+            return None;
+        }
         slot.is_queued = false;
         slot.missed_turn = slot.connection.is_none();
         let mut connection = slot.connection.take()?;
-        connection.socket.readiness.add(std::mem::take(&mut slot.readiness));
+        connection.socket.raw.readiness.add(std::mem::take(&mut slot.readiness));
         Some(connection)
     }
 
-    pub fn put_back(&mut self, instance: &Instance, connection: Box<Connection>, next: Next) {
-        let number = connection.client().slot.load(Relaxed);
-        self.set_alarm(number, if let Next::At(time) = next { Some(time) } else { None });
-        let slot = &mut self.slots[number];
-        if next == Next::Close || connection.client().is_killed() {
+    pub fn put_back(&mut self, instance: &Instance, connection: Box<Connection>, next: NextTurn) {
+        let key = connection.client().slot.load(Relaxed);
+        let next = if connection.client().is_killed() { NextTurn::Close } else { next };
+        self.set_timer(key, if let NextTurn::At(time) = next { Some(time) } else { None });
+        let slot = &mut self.slots[key];
+        if next == NextTurn::Close {
             instance.clients.remove(connection.client());
-            slot.readiness = Readiness::default();
-            self.vacant.push(number);
+            slot.is_closed = true;
+            if !slot.is_queued {
+                self.slots.remove(key);
+            }
             return;
         }
         slot.connection = Some(connection);
-        if std::mem::take(&mut slot.missed_turn) || next == Next::Again {
-            enqueue(&mut self.queue, slot, number);
+        if std::mem::take(&mut slot.missed_turn) || next == NextTurn::Again {
+            enqueue(&mut self.queue, slot, key);
         }
     }
 
-    fn set_alarm(&mut self, number: usize, alarm: Option<Instant>) {
-        let old = std::mem::replace(&mut self.slots[number].alarm, alarm);
-        if old != alarm {
-            old.map(|time| self.alarms.remove(&(time, number)));
-            self.alarms.extend(alarm.map(|time| (time, number)));
+    fn set_timer(&mut self, key: usize, timer: Option<Instant>) {
+        let old = std::mem::replace(&mut self.slots[key].timer, timer);
+        if old != timer {
+            old.map(|time| self.timers.remove(&(time, key)));
+            self.timers.extend(timer.map(|time| (time, key)));
         }
     }
 }
 
-fn enqueue(queue: &mut VecDeque<usize>, slot: &mut Slot, number: usize) {
+fn enqueue(queue: &mut VecDeque<usize>, slot: &mut Slot, key: usize) {
     if !std::mem::replace(&mut slot.is_queued, true) {
-        queue.push_back(number);
+        queue.push_back(key);
     }
 }

@@ -1,4 +1,4 @@
-//! A worker's loop: read from every ready connection, run what came, and write each its replies.
+//! A worker's loop: read from the ready connections, run their requests as a batch, and write the replies.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,25 +15,24 @@ use crate::stats::Counter;
 use crate::time::Instant;
 
 /// The most connections that are read before any is answered.
-const BATCH: usize = 16;
+const BATCH_SIZE: usize = 16;
 
-/// The same, when answering means waiting for a sync.
-const SYNCED_BATCH: usize = 1024;
+/// The batch size when replies wait for a disk sync, which a whole batch shares.
+const SYNCED_BATCH_SIZE: usize = 1024;
 
-/// How often idle clients are looked for.
-const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Worker<'k> {
     instance: &'k Instance,
     reactor: &'k mut Reactor,
     number: usize,
     runner: Runner<'k>,
-    /// What the connections of a batch have sent. Most requests are never copied anywhere else.
+    /// The input of all connections in a batch. Most requests are never copied anywhere else.
     input: Buffer,
     batch: Vec<Option<Box<Connection>>>,
     batch_size: usize,
-    spare_lanes: Vec<BatchEntry<'static>>,
-    next_sweep: Instant,
+    spare_entries: Vec<BatchEntry<'static>>,
+    next_idle_check: Instant,
 }
 
 impl<'k> Worker<'k> {
@@ -47,9 +46,9 @@ impl<'k> Worker<'k> {
             runner: Runner::new(instance, number, fastrand::u64(..)),
             input: Buffer::new(budget, budget.limits().worker_buffer()),
             batch: Vec::new(),
-            batch_size: if syncs { SYNCED_BATCH } else { BATCH },
-            spare_lanes: Vec::new(),
-            next_sweep: Instant::default(),
+            batch_size: if syncs { SYNCED_BATCH_SIZE } else { BATCH_SIZE },
+            spare_entries: Vec::new(),
+            next_idle_check: Instant::default(),
         }
     }
 
@@ -64,22 +63,22 @@ impl<'k> Worker<'k> {
         self.runner.db.read_clock();
         let requests_before = self.runner.db.counters().get(Counter::Requests);
         while due > 0 {
-            self.gather(&mut due);
+            self.fill_batch(&mut due);
             self.serve_batch();
             self.runner.db.restore_margin();
-            // Afterwards, since a batch may outlast a lull and still set deadlines.
+            // Wake the main thread after the batch: it may have gone to sleep meanwhile, and would miss new deadlines.
             if self.instance.idle_tracker.reset() {
                 self.instance.acceptor_notifier.get().inspect(|notifier| notifier.notify());
             }
         }
-        self.reactor.end_round();
-        if self.reactor.should_tidy {
+        self.reactor.inbox.notifier.end_round();
+        if self.reactor.needs_upkeep {
             let db = &mut self.runner.db;
             let requests = db.counters().get(Counter::Requests) - requests_before;
-            // Keys stay as they are during a pause.
-            self.reactor.should_tidy = !self.instance.pause.is_active(db.instant()) && db.tidy_after(requests);
+            // Active expiry stops during `CLIENT PAUSE`.
+            self.reactor.needs_upkeep = !self.instance.pause.is_active(db.instant()) && db.tidy_after(requests);
             db.restore_margin();
-            self.sweep();
+            self.close_idle_clients();
             // The memory limit may have changed.
             let size = self.runner.db.limits().worker_buffer();
             self.input.set_base_capacity(size);
@@ -87,10 +86,10 @@ impl<'k> Worker<'k> {
         }
     }
 
-    fn sweep(&mut self) {
+    fn close_idle_clients(&mut self) {
         let now = self.runner.db.instant();
-        if now >= self.next_sweep {
-            self.next_sweep = now + SWEEP_INTERVAL;
+        if now >= self.next_idle_check {
+            self.next_idle_check = now + IDLE_CHECK_INTERVAL;
             let timeout = self.instance.settings().timeout;
             if timeout > 0 {
                 self.reactor.close_idle(self.instance, Duration::from_secs(timeout as u64));
@@ -98,7 +97,7 @@ impl<'k> Worker<'k> {
         }
     }
 
-    fn gather(&mut self, due: &mut usize) {
+    fn fill_batch(&mut self, due: &mut usize) {
         while *due > 0 && self.batch.len() < self.batch_size && self.input.len() <= self.input.base_capacity() / 2 {
             *due -= 1;
             if let Some(mut connection) = self.reactor.next() {
@@ -121,10 +120,12 @@ impl<'k> Worker<'k> {
     fn serve_batch(&mut self) {
         let mut served = 0;
         while served < self.batch.len() {
-            let mut lanes = recycle(std::mem::take(&mut self.spare_lanes));
-            lanes.extend(self.batch[served..].iter_mut().flatten().map(|connection| connection.lane(&self.input)));
-            let done = with_interludes(self.instance, self.reactor, self.number, || self.runner.run(&mut lanes));
-            self.spare_lanes = recycle(lanes);
+            let mut entries = recycle(std::mem::take(&mut self.spare_entries));
+            entries.extend(
+                self.batch[served..].iter_mut().flatten().map(|connection| connection.batch_entry(&self.input)),
+            );
+            let done = with_interludes(self.instance, self.reactor, self.number, || self.runner.run(&mut entries));
+            self.spare_entries = recycle(entries);
             let mut sent = 0;
             for at in served..served + done {
                 let mut connection = self.batch[at].take().expect("a connection is served once");
@@ -141,18 +142,18 @@ impl<'k> Worker<'k> {
     fn put_back(&mut self, mut connection: Box<Connection>) {
         let (budget, now) = (self.instance.keyspace.budget(), self.runner.db.instant());
         let clients = &self.instance.clients;
-        let (next, is_starved) = (connection.plan(&self.runner.db, clients), connection.is_starved);
+        let (next, is_starved) = (connection.end_turn(&self.runner.db, clients), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);
         if budget.quota_overrun() > 0 {
-            self.close_dropped(&clients.recall_overdraft(budget, now));
-        } else if is_starved && let culprits @ [_, ..] = &clients.look(budget, now)[..] {
-            self.close_dropped(culprits);
+            self.close_evicted(&clients.evict_for_overdraft(budget, now));
+        } else if is_starved && let evicted @ [_, ..] = &clients.evict_slow(budget, now)[..] {
+            self.close_evicted(evicted);
         }
     }
 
     #[cold]
-    fn close_dropped(&mut self, dropped: &[Arc<Client>]) {
-        for client in dropped {
+    fn close_evicted(&mut self, evicted: &[Arc<Client>]) {
+        for client in evicted {
             self.runner.db.counters().add(Counter::ConnectionsShed, 1);
             let (peer, share) = (&client.connection.peer, Size(self.runner.db.limits().clients_share()));
             let held = Size(client.total_bytes());
@@ -160,19 +161,19 @@ impl<'k> Worker<'k> {
                 "dropped the client at {peer}: others needed its {held} of the {share} that clients may use"
             );
         }
-        self.reactor.read_mail(self.instance);
+        self.reactor.drain_inbox(self.instance);
     }
 }
 
-/// Runs a batch. If a long request in it calls for an interlude, a second worker on this thread serves the connections that
-/// are still in the reactor.
+/// Runs `batch`. Whenever a suspended request in it yields, a nested worker on the same thread serves the connections
+/// that are still in the reactor.
 fn with_interludes<R>(instance: &Instance, reactor: &mut Reactor, number: usize, batch: impl FnOnce() -> R) -> R {
-    let (mut reactor, mut stand_in) = (Some(reactor), None);
+    let (mut reactor, mut nested_worker) = (Some(reactor), None);
     let mut serve_others = || {
         if let Some(reactor) = reactor.take() {
-            stand_in = Some(Box::new(Worker::new(instance, reactor, number)));
+            nested_worker = Some(Box::new(Worker::new(instance, reactor, number)));
         }
-        stand_in.iter_mut().for_each(|worker| worker.turn(false));
+        nested_worker.iter_mut().for_each(|worker| worker.turn(false));
     };
     interlude::offer(&mut serve_others, batch)
 }

@@ -31,7 +31,7 @@ READ_CARD = """
     const depths = (selector) => card.querySelector(selector)?.getAttribute("d").match(/(?<=,)[-.0-9]+/g)?.map(Number);
     return card && {
         headline: text(".headline"), peak: text(".peak"), top: text(".top"), legend: text("ul"),
-        depths: depths("path[data-ink='0']"), limitDepths: depths("path.limit"),
+        depths: depths("path[data-color='0']"), limitDepths: depths("path.limit"),
     };
 """
 

@@ -3,11 +3,11 @@
 const INTERVAL_MS = 1000;
 const TIMEOUT_MS = 10_000;
 /** Samples that are further apart than this are not joined. */
-const LONGEST_STEP_MS = 5000;
+const MAX_GAP_MS = 5000;
 /** How many colours the style sheet has. */
-const INKS = 6;
+const COLORS = 6;
 
-/** Makes a function that writes a number in the largest of `units` that it fills. */
+/** Makes a function that writes a number in the largest of `units` in which it is at least 1. */
 function inUnits(step, units) {
   return (value) => {
     if (Number.isNaN(value)) return "–";
@@ -35,8 +35,8 @@ class History {
 
   constructor({ span_ms, ages_ms, series }) {
     this.span = span_ms;
-    // Counted from the newest sample, unless that is overdue, so that the charts do not jitter.
-    const delay = ages_ms.at(-1) < LONGEST_STEP_MS ? ages_ms.at(-1) : 0;
+    // Count ages from the newest sample, unless it is overdue, so that the charts do not jitter.
+    const delay = ages_ms.at(-1) < MAX_GAP_MS ? ages_ms.at(-1) : 0;
     const first = ages_ms.findLastIndex((age) => age - delay > span_ms) + 1;
     this.ages = ages_ms.slice(first).map((age) => age - delay);
     this.#series = series.map((each) => ({ ...each, values: each.values.slice(first).map((value) => value ?? NaN) }));
@@ -101,13 +101,13 @@ class Plot {
 
   /** The first series is in front. */
   lines(series) {
-    return series.map(({ values, ink }) => this.#line(values, { "data-ink": ink })).reverse();
+    return series.map(({ values, color }) => this.#line(values, { "data-color": color })).reverse();
   }
 
   /** The first series is at the bottom, and a line follows the sum of them all. */
   stack(series) {
     const level = (count) => this.history.sum(series.slice(0, count));
-    const areas = series.map(({ ink }, at) => this.#area(level(at), level(at + 1), { class: "area", "data-ink": ink }));
+    const areas = series.map(({ color }, at) => this.#area(level(at), level(at + 1), { class: "area", "data-color": color }));
     return [...areas, this.#line(level(series.length), { class: "total" })];
   }
 
@@ -135,12 +135,12 @@ class Plot {
     return shares.map((share) => (100 - 100 * share).toFixed(2)).join(",");
   }
 
-  /** It has a gap wherever the value is not known. `outline` gives the points for each run of samples between gaps. */
+  /** Makes a path with a gap wherever the value is unknown. `outline` gives the points for each run between gaps. */
   #path(values, attributes, outline) {
     const [runs, { ages }] = [[], this.history];
     values.forEach((value, at) => {
       if (!Number.isFinite(value)) return;
-      if (Number.isFinite(values[at - 1]) && ages[at - 1] - ages[at] <= LONGEST_STEP_MS) runs.at(-1).push(at);
+      if (Number.isFinite(values[at - 1]) && ages[at - 1] - ages[at] <= MAX_GAP_MS) runs.at(-1).push(at);
       else runs.push([at]);
     });
     const path = document.createElementNS("http://www.w3.org/2000/svg", "path");
@@ -163,7 +163,7 @@ class Card {
     this.element.hidden = this.needs !== undefined && history.group(this.needs).length === 0;
     const all = this.derive?.(history) ?? history.group(this.group);
     const used = all.filter(({ values }) => !this.hidesUnused || highest(values) > 0);
-    const series = used.map((each, at) => ({ ...each, ink: at % INKS }));
+    const series = used.map((each, at) => ({ ...each, color: at % COLORS }));
     const total = all.length ? history.sum(this.stacked ? all : all.slice(0, 1)) : [];
     const peak = highest(total);
     const limit = this.limit && history.values("limits", this.limit.name);
@@ -173,16 +173,16 @@ class Card {
 
     this.#write(".headline", latest(total) + (limit ? ` of ${latest(limit)}` : ""));
     this.#write(".peak", Number.isNaN(peak) ? "" : `peak ${this.format(peak)}`);
-    // Where the chart ends at its peak, that label is the scale too.
+    // If the chart's top is its peak, the peak's label shows the scale too.
     const scale = top > 0 && top !== peak ? this.format(top) : "";
     this.#write(".top", top === drawnLimit.at(-1) ? `limit ${this.format(top)}` : scale);
     this.#write(".start", `${age(history.span / 1000)} ago`);
     const plot = new Plot(history, top || 1);
     const paths = this.stacked ? plot.stack(series) : plot.lines(series);
     this.element.querySelector("svg").replaceChildren(...paths, ...(drawnLimit.length ? [plot.limit(drawnLimit)] : []));
-    const entries = series.map(({ name, values, ink }) => {
+    const entries = series.map(({ name, values, color }) => {
       const entry = Object.assign(document.createElement("li"), { textContent: `${name} ${latest(values)}` });
-      entry.dataset.ink = ink;
+      entry.dataset.color = color;
       return entry;
     });
     this.element.querySelector("ul").replaceChildren(...entries);

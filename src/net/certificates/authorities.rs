@@ -1,14 +1,14 @@
-//! The certificates of `tls-ca-cert-file`, and finding among them the issuers of another.
+//! The trusted certificate authorities of `tls-ca-cert-file`, and the search for a certificate's issuers among them.
 
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 
 use super::x509::{Certificate, Name};
 
-/// The most authorities between a certificate and a trusted one. It is webpki's limit.
-pub const MOST_INTERMEDIATES: usize = 6;
+/// The most intermediates between a certificate and a trusted authority. This is webpki's limit.
+pub const MAX_INTERMEDIATES: usize = 6;
 
-/// Each is trusted as it is, whatever its own dates and issuer.
+/// Each authority is trusted as it is, whatever its own dates and issuer.
 #[derive(Debug, Default)]
 pub struct Authorities(Vec<Authority>);
 
@@ -20,7 +20,7 @@ struct Authority {
 
 impl Authorities {
     pub fn add(&mut self, subject: Name, encoded: &CertificateDer<'static>) {
-        self.0.push(Authority { subject: subject.encoded().into(), encoded: encoded.clone() });
+        self.0.push(Authority { subject: subject.0.into(), encoded: encoded.clone() });
     }
 
     pub fn subjects(&self) -> impl Iterator<Item = &[u8]> {
@@ -33,20 +33,20 @@ impl Authorities {
         roots
     }
 
-    /// Several have one name while an authority changes its key.
+    /// Several certificates share one name while an authority rotates its key.
     pub fn named(&self, name: Name) -> impl Iterator<Item = Certificate<'_>> {
-        let named = self.0.iter().filter(move |authority| authority.subject == name.encoded());
+        let named = self.0.iter().filter(move |authority| authority.subject == name.0);
         named.filter_map(|authority| Certificate::parse(&authority.encoded))
     }
 
-    /// The authorities here that lead from `certificate` towards a root and are valid `now`, nearest first.
+    /// The trusted intermediates that lead from `certificate` towards a root and are valid `now`, nearest first.
     pub fn intermediates_of(&self, certificate: &Certificate, now: u64) -> Vec<CertificateDer<'static>> {
         let issuer_of = |certificate: &Certificate| {
-            self.named(certificate.issuer()).find(|issuer| {
+            self.named(certificate.issuer).find(|issuer| {
                 !issuer.is_self_issued() && issuer.check_dates(now).is_ok() && certificate.is_signed_by(issuer)
             })
         };
-        let issuers = std::iter::successors(issuer_of(certificate), issuer_of).take(MOST_INTERMEDIATES);
-        issuers.map(|issuer| issuer.encoded().to_vec().into()).collect()
+        let issuers = std::iter::successors(issuer_of(certificate), issuer_of).take(MAX_INTERMEDIATES);
+        issuers.map(|issuer| issuer.encoded.to_vec().into()).collect()
     }
 }

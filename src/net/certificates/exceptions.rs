@@ -13,24 +13,24 @@ pub fn accept(client: &Certificate, trusted: &Authorities, now: u64) -> bool {
         && (is_trusted_itself(client, trusted) || has_unusual_form(client) && has_trusted_issuer(client, trusted))
 }
 
-/// Whether webpki refuses it as a client's, whoever issued it.
+/// Whether webpki refuses this as a client certificate, whoever issued it.
 pub fn has_unusual_form(client: &Certificate) -> bool {
-    client.is_version_1() || client.extensions().is_authority
+    client.is_version_1 || client.extensions.is_authority
 }
 
 /// An authority's key that may sign only certificates is not meant to stand for a client.
 pub fn is_only_for_issuing(client: &Certificate) -> bool {
-    client.extensions().is_authority && client.extensions().forbids_signing
+    client.extensions.is_authority && client.extensions.forbids_signing
 }
 
 fn is_trusted_itself(client: &Certificate, trusted: &Authorities) -> bool {
-    client.is_self_issued() && trusted.named(client.subject()).any(|listed| listed.encoded() == client.encoded())
+    client.is_self_issued() && trusted.named(client.subject).any(|listed| listed.encoded == client.encoded)
 }
 
 /// Only webpki can check names against constraints, so an issuer that has any does not count.
 fn has_trusted_issuer(client: &Certificate, trusted: &Authorities) -> bool {
-    trusted.named(client.issuer()).any(|issuer| {
-        let may_issue = issuer.extensions().is_authority || issuer.is_version_1() && issuer.is_self_issued();
-        may_issue && !issuer.extensions().has_name_constraints && client.is_signed_by(&issuer)
+    trusted.named(client.issuer).any(|issuer| {
+        let may_issue = issuer.extensions.is_authority || issuer.is_version_1 && issuer.is_self_issued();
+        may_issue && !issuer.extensions.has_name_constraints && client.is_signed_by(&issuer)
     })
 }

@@ -11,24 +11,24 @@ pub const OBJECT_ID: u8 = 0x06;
 pub const SEQUENCE: u8 = 0x30;
 pub const SET: u8 = 0x31;
 
-/// The tag of the field that a specification writes as `[number]`, where that holds other fields.
-pub const fn numbered(number: u8) -> u8 {
+/// The tag of a constructed field that a specification writes as `[number]`.
+pub const fn context_tag(number: u8) -> u8 {
     0xa0 | number
 }
 
 /// The fields of a structure that are still to be read.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct Fields<'a>(&'a [u8]);
+pub struct DerFields<'a>(&'a [u8]);
 
-impl<'a> Fields<'a> {
-    /// The fields of the one sequence that `encoded` is.
-    pub fn of_sequence(encoded: &'a [u8]) -> Option<Fields<'a>> {
-        let mut outer = Fields(encoded);
+impl<'a> DerFields<'a> {
+    /// The fields inside `encoded`, which must be exactly one sequence.
+    pub fn of_sequence(encoded: &'a [u8]) -> Option<DerFields<'a>> {
+        let mut outer = DerFields(encoded);
         outer.nested(SEQUENCE).filter(|_| outer.is_empty())
     }
 
-    pub fn new(encoded: &'a [u8]) -> Fields<'a> {
-        Fields(encoded)
+    pub fn new(encoded: &'a [u8]) -> DerFields<'a> {
+        DerFields(encoded)
     }
 
     pub fn is_empty(self) -> bool {
@@ -56,13 +56,13 @@ impl<'a> Fields<'a> {
         self.any().map(|_| &start[..start.len() - self.0.len()])
     }
 
-    pub fn nested(&mut self, tag: u8) -> Option<Fields<'a>> {
-        self.content(tag).map(Fields)
+    pub fn nested(&mut self, tag: u8) -> Option<DerFields<'a>> {
+        self.content(tag).map(DerFields)
     }
 
-    /// As `nested`, for a field that may be left out. It then has no fields.
-    pub fn optional(&mut self, tag: u8) -> Option<Fields<'a>> {
-        if self.next_is(tag) { self.nested(tag) } else { Some(Fields::default()) }
+    /// As `nested`, but a field that is left out reads as empty.
+    pub fn optional(&mut self, tag: u8) -> Option<DerFields<'a>> {
+        if self.next_is(tag) { self.nested(tag) } else { Some(DerFields::default()) }
     }
 
     /// A boolean that is false when it is left out.
@@ -79,7 +79,7 @@ impl<'a> Fields<'a> {
         self.content(BIT_STRING)?.strip_prefix(&[0])
     }
 
-    /// An object identifier in its dotted form. One that is too long to decode names nothing that is known here.
+    /// An object identifier in dotted form, or "unknown" if it is too long to decode.
     pub fn id(&mut self) -> Option<String> {
         Some(ObjectIdentifier::from_bytes(self.content(OBJECT_ID)?).map_or("unknown".into(), |id| id.to_string()))
     }

@@ -24,13 +24,13 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use crate::config::{ClientCertificates, Settings};
 use authorities::Authorities;
 use pem::PemFile;
-use private_key::{PrivateKey, Unusable};
+use private_key::{KeyError, PrivateKey};
 use verifier::Verifier;
 pub use verifier::take_cause_of_refusal;
 use x509::{Certificate, SERVER_PURPOSE};
 
-/// The most certificates of `tls-ca-cert-file` that each get a warning.
-const MOST_WARNINGS: usize = 10;
+/// The most warnings that are logged about the certificates in `tls-ca-cert-file`.
+const MAX_WARNINGS: usize = 10;
 
 /// The error is a line for the operator.
 pub fn load(settings: &Settings) -> Result<Arc<ServerConfig>, String> {
@@ -41,11 +41,11 @@ pub fn load(settings: &Settings) -> Result<Arc<ServerConfig>, String> {
 fn load_at(settings: &Settings, now: u64) -> Result<Arc<ServerConfig>, String> {
     let (mut chain, key) = identity(settings, now)?;
     let authorities = match (authorities(settings, now), settings.tls_auth_clients) {
-        // Then the file serves only to complete the server's chain.
+        // Without client certificates the file only completes the server's chain, so it may be missing.
         (Err(_), ClientCertificates::No) => Authorities::default(),
         (authorities, _) => authorities?,
     };
-    // As in OpenSSL, a certificate that stands alone in its file is sent with the intermediates that are trusted.
+    // As in OpenSSL, a certificate that is alone in its file is sent with its intermediates from `tls-ca-cert-file`.
     if let [alone] = &chain[..]
         && let Some(own) = Certificate::parse(alone)
     {
@@ -68,13 +68,13 @@ fn load_at(settings: &Settings, now: u64) -> Result<Arc<ServerConfig>, String> {
     };
     let mut config =
         builder.with_cert_resolver(Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, Arc::new(key)))));
-    // Clients keep their own sessions, in tickets, so that those take no memory here.
+    // Clients keep their sessions in tickets, so that resumption takes no memory on the server.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.ticketer = Ticketer::new().map_err(internal)?;
     Ok(Arc::new(config))
 }
 
-/// The server's certificates and its key. Whether to trust them is for clients to say, so doubts are only logged.
+/// Loads the server's chain and key. Clients decide whether to trust them, so bad dates or purposes are only logged.
 fn identity(settings: &Settings, now: u64) -> Result<(Vec<CertificateDer<'static>>, PrivateKey), String> {
     let file = PemFile::named("tls-cert-file", &settings.tls_cert_file)?;
     let key_file = PemFile::named("tls-key-file", &settings.tls_key_file)?;
@@ -83,12 +83,12 @@ fn identity(settings: &Settings, now: u64) -> Result<(Vec<CertificateDer<'static
     let subject = own.label();
     let public_key = own.key().map_err(|fault| file.fault(format!("the certificate {subject} {fault}")))?;
     let key = PrivateKey::new(&encoded_key, &public_key).map_err(|why| match why {
-        Unusable::Unsupported => key_file.fault(format!("it is damaged, or of a kind that cannot sign for {subject}")),
-        Unusable::OfAnotherCertificate => key_file
+        KeyError::Unsupported => key_file.fault(format!("it is damaged, or of a kind that cannot sign for {subject}")),
+        KeyError::OfAnotherCertificate => key_file
             .fault(format!("it is not the key of {}, whose first certificate is {subject}", file.path().display())),
     })?;
     for certificate in chain.iter().filter_map(|encoded| Certificate::parse(encoded)) {
-        let purpose = certificate.serves(SERVER_PURPOSE).then_some(());
+        let purpose = certificate.allows_purpose(SERVER_PURPOSE).then_some(());
         let purpose = purpose.ok_or_else(|| "has an extended key usage without serverAuth".into());
         if let Err(fault) = certificate.check_dates(now).and(purpose) {
             file.warn(&format!("the certificate {} {fault}. Clients may refuse it", certificate.label()));
@@ -97,29 +97,29 @@ fn identity(settings: &Settings, now: u64) -> Result<(Vec<CertificateDer<'static
     Ok((chain, key))
 }
 
-/// One odd certificate in a bundle does not keep the others from being used.
+/// Loads `tls-ca-cert-file`. One faulty certificate in it does not keep the others from being used.
 fn authorities(settings: &Settings, now: u64) -> Result<Authorities, String> {
     let file = PemFile::named("tls-ca-cert-file", &settings.tls_ca_cert_file)
         .map_err(|why| format!("{why} to check clients' certificates. Give it, or --tls-auth-clients no"))?;
-    let (mut authorities, mut doubts) = (Authorities::default(), Vec::new());
+    let (mut authorities, mut warnings) = (Authorities::default(), Vec::new());
     for (number, encoded) in (1..).zip(file.certificates()?) {
         let Some(certificate) = Certificate::parse(&encoded) else {
-            doubts.push(format!("certificate number {number} is malformed or has trust settings. It is left out"));
+            warnings.push(format!("certificate number {number} is malformed or has trust settings. It is left out"));
             continue;
         };
-        let subject = certificate.subject();
+        let subject = certificate.subject;
         authorities.add(subject, &encoded);
         if let Err(fault) = certificate.key() {
-            doubts.push(format!("the certificate {subject} {fault}. Clients that depend on it will be refused"));
+            warnings.push(format!("the certificate {subject} {fault}. Clients that depend on it will be refused"));
         } else if let Err(fault) = certificate.check_dates(now) {
-            doubts.push(format!("the certificate {subject} {fault}. What it has issued is still trusted"));
+            warnings.push(format!("the certificate {subject} {fault}. What it has issued is still trusted"));
         }
     }
     if authorities.subjects().next().is_none() {
         return Err(file.fault("every certificate in it is malformed or has trust settings"));
     }
     if settings.tls_auth_clients != ClientCertificates::No {
-        doubts.iter().take(MOST_WARNINGS).for_each(|doubt| file.warn(doubt));
+        warnings.iter().take(MAX_WARNINGS).for_each(|warning| file.warn(warning));
     }
     Ok(authorities)
 }

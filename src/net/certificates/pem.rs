@@ -8,11 +8,12 @@ use memchr::memmem;
 use rustls::pki_types::pem::{Error, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-const LARGEST_FILE: u64 = 4 << 20;
+const MAX_FILE_SIZE: u64 = 4 << 20;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// A file, and the setting that names it. Errors are lines for the operator, and never quote it, since it may be a key.
+/// A file and the setting that names it. Errors are lines for the operator, and never quote the file: it may hold a
+/// key.
 pub struct PemFile<'a> {
     setting: &'static str,
     path: &'a Path,
@@ -27,7 +28,7 @@ impl<'a> PemFile<'a> {
         self.path
     }
 
-    /// There is at least one.
+    /// The list is never empty.
     pub fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, String> {
         match CertificateDer::pem_slice_iter(&self.read()?).collect::<Result<Vec<_>, _>>() {
             Ok(found) if found.is_empty() => Err(self.fault("it holds no certificate in PEM form")),
@@ -48,16 +49,16 @@ impl<'a> PemFile<'a> {
         })
     }
 
-    /// The text, without the variations that OpenSSL allows and rustls does not.
+    /// Reads the file, and normalizes the variations that OpenSSL allows and rustls does not.
     fn read(&self) -> Result<Vec<u8>, String> {
         let mut bytes = Vec::new();
-        let len = File::open(self.path).and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes));
-        if len.map_err(|error| self.fault(error))? as u64 > LARGEST_FILE {
+        let len = File::open(self.path).and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes));
+        if len.map_err(|error| self.fault(error))? as u64 > MAX_FILE_SIZE {
             return Err(self.fault("it is larger than 4 MB"));
         }
         let mut text = Vec::with_capacity(bytes.len() + 1);
         for line in bytes.split(|&byte| byte == b'\n') {
-            // Files that were joined have a mark at the start of each.
+            // Concatenated files may each start with a byte order mark.
             text.extend_from_slice(match line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line).trim_ascii_end() {
                 b"-----BEGIN X509 CERTIFICATE-----" | b"-----BEGIN TRUSTED CERTIFICATE-----" => {
                     b"-----BEGIN CERTIFICATE-----"

@@ -1,6 +1,6 @@
-//! The server's key, as something that rustls can sign handshakes with.
+//! The server's private key, with which rustls signs handshakes.
 //!
-//! ring takes RSA up to 4096 bits, P-256, P-384 and Ed25519. The `rsa` and `p521` crates take the rest.
+//! ring handles RSA up to 4096 bits, P-256, P-384 and Ed25519. The `rsa` and `p521` crates handle the rest.
 
 use std::sync::Arc;
 
@@ -12,31 +12,31 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::{Signer, SigningKey};
 use rustls::{Error, SignatureAlgorithm, SignatureScheme};
 
-use super::fields::{Fields, INTEGER, OCTET_STRING, SEQUENCE};
-use super::public_key::{Hash, Kind, Method, PublicKey, SCHEMES};
+use super::fields::{DerFields, INTEGER, OCTET_STRING, SEQUENCE};
+use super::public_key::{Hash, KeyKind, Method, PublicKey, SCHEMES};
 use crate::config::REDACTED;
 
 /// A private key that is known to belong to the server's certificate.
 #[derive(Debug)]
 pub struct PrivateKey {
     secret: Secret,
-    /// Those that the certificate allows, best first.
+    /// The signature schemes that the certificate allows, best first.
     schemes: Vec<(SignatureScheme, Method)>,
 }
 
-pub enum Unusable {
+pub enum KeyError {
     Unsupported,
     OfAnotherCertificate,
 }
 
 impl PrivateKey {
-    pub fn new(encoded: &PrivateKeyDer, public: &PublicKey) -> Result<PrivateKey, Unusable> {
-        const TRIAL: &[u8] = b"Does this key belong to the certificate?";
-        let secret = Secret::parse(encoded).ok_or(Unusable::Unsupported)?;
+    pub fn new(encoded: &PrivateKeyDer, public: &PublicKey) -> Result<PrivateKey, KeyError> {
+        const TEST_MESSAGE: &[u8] = b"Does this key belong to the certificate?";
+        let secret = Secret::parse(encoded).ok_or(KeyError::Unsupported)?;
         let schemes: Vec<_> = public.schemes().collect();
-        let &(_, method) = schemes.first().ok_or(Unusable::Unsupported)?;
-        let signed = secret.sign(method, TRIAL).ok_or(Unusable::OfAnotherCertificate)?;
-        public.verify(method, TRIAL, &signed).or(Err(Unusable::OfAnotherCertificate))?;
+        let &(_, method) = schemes.first().ok_or(KeyError::Unsupported)?;
+        let signed = secret.sign(method, TEST_MESSAGE).ok_or(KeyError::OfAnotherCertificate)?;
+        public.verify(method, TEST_MESSAGE, &signed).or(Err(KeyError::OfAnotherCertificate))?;
         Ok(PrivateKey { secret, schemes })
     }
 }
@@ -60,9 +60,9 @@ impl SigningKey for PrivateKey {
     }
 }
 
-/// The name that rustls has for a handshake's `method`.
+/// The scheme under which rustls knows `method`.
 fn usual_scheme(method: Method) -> SignatureScheme {
-    let row = SCHEMES.into_iter().find(|&(_, kind, listed)| listed == method && kind != Kind::RsaPss);
+    let row = SCHEMES.into_iter().find(|&(_, kind, listed)| listed == method && kind != KeyKind::RsaPss);
     row.expect("the method comes from this table").0
 }
 
@@ -130,14 +130,14 @@ impl Secret {
 }
 
 fn inside_pkcs8(encoded: &[u8]) -> Option<&[u8]> {
-    let mut fields = Fields::of_sequence(encoded)?;
+    let mut fields = DerFields::of_sequence(encoded)?;
     let (_version, _algorithm) = (fields.content(INTEGER)?, fields.content(SEQUENCE)?);
     fields.content(OCTET_STRING)
 }
 
 /// Reads a key in SEC1's form. Its length tells the curve: 66 bytes, less any leading zeros that an old tool dropped.
 fn p521_key(encoded: &[u8]) -> Option<p521::ecdsa::SigningKey> {
-    let mut fields = Fields::of_sequence(encoded)?;
+    let mut fields = DerFields::of_sequence(encoded)?;
     let (_version, scalar) = (fields.content(INTEGER)?, fields.content(OCTET_STRING)?);
     p521::ecdsa::SigningKey::from_slice(scalar).ok().filter(|_| scalar.len() >= 64)
 }

@@ -1,6 +1,6 @@
-//! The kinds of key and of signature that are accepted, and checking a signature.
+//! The accepted kinds of public key and signature, and signature verification.
 //!
-//! ring does all that it can. The `rsa` and `p521` crates do the rest.
+//! ring verifies all that it supports, and the `rsa` and `p521` crates verify the rest.
 
 use p521::ecdsa::signature::hazmat::PrehashVerifier;
 use ring::{digest, signature};
@@ -8,16 +8,16 @@ use rsa::pkcs1::DecodeRsaPublicKey;
 use rsa::sha2::{Sha256, Sha384, Sha512};
 use rustls::SignatureScheme;
 
-use super::fields::{Fields, INTEGER, SEQUENCE, numbered};
+use super::fields::{DerFields, INTEGER, SEQUENCE, context_tag};
 
 const RSA_BITS: std::ops::RangeInclusive<usize> = 2048..=8192;
 
-/// Names both a kind of key and a kind of signature.
+/// This object identifier names both a kind of key and a kind of signature.
 const RSA_PSS: &str = "1.2.840.113549.1.1.10";
 const ED25519: &str = "1.3.101.112";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
+pub enum KeyKind {
     Rsa,
     /// An RSA key that may sign only with PSS padding.
     RsaPss,
@@ -38,7 +38,7 @@ pub enum Hash {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Method {
     Pkcs1(Hash),
-    /// With the length of its salt.
+    /// The number is the salt's length.
     Pss(Hash, usize),
     Ecdsa(Hash),
     Ed25519,
@@ -48,21 +48,21 @@ pub enum Method {
 ///
 /// In TLS 1.2 an ECDSA scheme names only the hash, and a client takes the first that is offered. SHA-512 must come after
 /// the others, since it is accepted only from P-521.
-pub const SCHEMES: [(SignatureScheme, Kind, Method); 13] = [
-    (SignatureScheme::ECDSA_NISTP384_SHA384, Kind::P384, Method::Ecdsa(Hash::Sha384)),
-    (SignatureScheme::ECDSA_NISTP256_SHA256, Kind::P256, Method::Ecdsa(Hash::Sha256)),
-    (SignatureScheme::ECDSA_NISTP521_SHA512, Kind::P521, Method::Ecdsa(Hash::Sha512)),
-    (SignatureScheme::ED25519, Kind::Ed25519, Method::Ed25519),
-    (SignatureScheme::RSA_PSS_SHA512, Kind::Rsa, Method::Pss(Hash::Sha512, 64)),
-    (SignatureScheme::RSA_PSS_SHA384, Kind::Rsa, Method::Pss(Hash::Sha384, 48)),
-    (SignatureScheme::RSA_PSS_SHA256, Kind::Rsa, Method::Pss(Hash::Sha256, 32)),
+pub const SCHEMES: [(SignatureScheme, KeyKind, Method); 13] = [
+    (SignatureScheme::ECDSA_NISTP384_SHA384, KeyKind::P384, Method::Ecdsa(Hash::Sha384)),
+    (SignatureScheme::ECDSA_NISTP256_SHA256, KeyKind::P256, Method::Ecdsa(Hash::Sha256)),
+    (SignatureScheme::ECDSA_NISTP521_SHA512, KeyKind::P521, Method::Ecdsa(Hash::Sha512)),
+    (SignatureScheme::ED25519, KeyKind::Ed25519, Method::Ed25519),
+    (SignatureScheme::RSA_PSS_SHA512, KeyKind::Rsa, Method::Pss(Hash::Sha512, 64)),
+    (SignatureScheme::RSA_PSS_SHA384, KeyKind::Rsa, Method::Pss(Hash::Sha384, 48)),
+    (SignatureScheme::RSA_PSS_SHA256, KeyKind::Rsa, Method::Pss(Hash::Sha256, 32)),
     // rustls has no names for these three, which RFC 8446 calls rsa_pss_pss.
-    (SignatureScheme::Unknown(0x080b), Kind::RsaPss, Method::Pss(Hash::Sha512, 64)),
-    (SignatureScheme::Unknown(0x080a), Kind::RsaPss, Method::Pss(Hash::Sha384, 48)),
-    (SignatureScheme::Unknown(0x0809), Kind::RsaPss, Method::Pss(Hash::Sha256, 32)),
-    (SignatureScheme::RSA_PKCS1_SHA512, Kind::Rsa, Method::Pkcs1(Hash::Sha512)),
-    (SignatureScheme::RSA_PKCS1_SHA384, Kind::Rsa, Method::Pkcs1(Hash::Sha384)),
-    (SignatureScheme::RSA_PKCS1_SHA256, Kind::Rsa, Method::Pkcs1(Hash::Sha256)),
+    (SignatureScheme::Unknown(0x080b), KeyKind::RsaPss, Method::Pss(Hash::Sha512, 64)),
+    (SignatureScheme::Unknown(0x080a), KeyKind::RsaPss, Method::Pss(Hash::Sha384, 48)),
+    (SignatureScheme::Unknown(0x0809), KeyKind::RsaPss, Method::Pss(Hash::Sha256, 32)),
+    (SignatureScheme::RSA_PKCS1_SHA512, KeyKind::Rsa, Method::Pkcs1(Hash::Sha512)),
+    (SignatureScheme::RSA_PKCS1_SHA384, KeyKind::Rsa, Method::Pkcs1(Hash::Sha384)),
+    (SignatureScheme::RSA_PKCS1_SHA256, KeyKind::Rsa, Method::Pkcs1(Hash::Sha256)),
 ];
 
 impl Hash {
@@ -70,7 +70,7 @@ impl Hash {
         digest::digest([&digest::SHA256, &digest::SHA384, &digest::SHA512][self as usize], message)
     }
 
-    fn parse(fields: &mut Fields) -> Option<Hash> {
+    fn parse(fields: &mut DerFields) -> Option<Hash> {
         match fields.nested(SEQUENCE)?.id()?.as_str() {
             "2.16.840.1.101.3.4.2.1" => Some(Hash::Sha256),
             "2.16.840.1.101.3.4.2.2" => Some(Hash::Sha384),
@@ -82,7 +82,7 @@ impl Hash {
 
 impl Method {
     /// Reads a certificate's signature algorithm. The error completes a sentence that starts with the certificate.
-    pub fn parse(mut algorithm: Fields) -> Result<Method, String> {
+    pub fn parse(mut algorithm: DerFields) -> Result<Method, String> {
         let id = algorithm.id().unwrap_or_default();
         let refusal = |name| format!("is signed with {name}, which is not accepted");
         Ok(match id.as_str() {
@@ -94,7 +94,7 @@ impl Method {
             "1.2.840.10045.4.3.4" => Method::Ecdsa(Hash::Sha512),
             ED25519 => Method::Ed25519,
             RSA_PSS => {
-                let (hash, salt) = pss_parameters(algorithm).ok_or_else(|| refusal(ODD_PSS))?;
+                let (hash, salt) = pss_parameters(algorithm).ok_or_else(|| refusal(UNSUPPORTED_PSS))?;
                 Method::Pss(hash, salt)
             }
             "1.2.840.113549.1.1.4" => return Err(refusal("MD5")),
@@ -105,22 +105,23 @@ impl Method {
     }
 }
 
-const ODD_PSS: &str = "RSA-PSS that does not use one of SHA-256, SHA-384 and SHA-512 for both its hash and its mask";
+const UNSUPPORTED_PSS: &str =
+    "RSA-PSS that does not use one of SHA-256, SHA-384 and SHA-512 for both its hash and its mask";
 
-/// The hash and the salt's length, as RFC 4055 lays them out.
-fn pss_parameters(mut algorithm: Fields) -> Option<(Hash, usize)> {
+/// Reads the hash and the salt's length, as RFC 4055 lays them out.
+fn pss_parameters(mut algorithm: DerFields) -> Option<(Hash, usize)> {
     const MGF1: &str = "1.2.840.113549.1.1.8";
     const DEFAULT_SALT: usize = 20;
     let mut fields = algorithm.nested(SEQUENCE)?;
-    let hash = Hash::parse(&mut fields.nested(numbered(0))?)?;
-    let mut mask = fields.nested(numbered(1))?.nested(SEQUENCE)?;
-    let mut salt = fields.optional(numbered(2))?;
+    let hash = Hash::parse(&mut fields.nested(context_tag(0))?)?;
+    let mut mask = fields.nested(context_tag(1))?.nested(SEQUENCE)?;
+    let mut salt = fields.optional(context_tag(2))?;
     let salt = if salt.is_empty() { DEFAULT_SALT } else { salt.number()? };
     (mask.id()? == MGF1 && Hash::parse(&mut mask)? == hash && salt < RSA_BITS.end() / 8).then_some((hash, salt))
 }
 
 pub struct PublicKey<'a> {
-    kind: Kind,
+    pub kind: KeyKind,
     bytes: &'a [u8],
     /// An RSA-PSS key may be bound to one hash, and to a shortest salt.
     restriction: Option<(Hash, usize)>,
@@ -128,20 +129,20 @@ pub struct PublicKey<'a> {
 
 impl<'a> PublicKey<'a> {
     /// Reads a certificate's key. The error completes a sentence that starts with the certificate.
-    pub fn parse(mut fields: Fields<'a>) -> Result<PublicKey<'a>, String> {
+    pub fn parse(mut fields: DerFields<'a>) -> Result<PublicKey<'a>, String> {
         let refusal = |what: &str| format!("has {what}, which is not accepted");
         let (Some(mut algorithm), Some(bytes)) = (fields.nested(SEQUENCE), fields.bytes()) else {
             return Err("has a malformed key".into());
         };
         let kind = match algorithm.id().unwrap_or_default().as_str() {
-            "1.2.840.113549.1.1.1" => Kind::Rsa,
-            RSA_PSS => Kind::RsaPss,
-            ED25519 => Kind::Ed25519,
+            "1.2.840.113549.1.1.1" => KeyKind::Rsa,
+            RSA_PSS => KeyKind::RsaPss,
+            ED25519 => KeyKind::Ed25519,
             "1.2.840.10045.2.1" => match algorithm.id().as_deref() {
                 _ if !bytes.starts_with(&[4]) => return Err(refusal("a key that is a compressed point")),
-                Some("1.2.840.10045.3.1.7") => Kind::P256,
-                Some("1.3.132.0.34") => Kind::P384,
-                Some("1.3.132.0.35") => Kind::P521,
+                Some("1.2.840.10045.3.1.7") => KeyKind::P256,
+                Some("1.3.132.0.34") => KeyKind::P384,
+                Some("1.3.132.0.35") => KeyKind::P521,
                 Some(_) => return Err(refusal("a key on a curve other than P-256, P-384 and P-521")),
                 None => return Err(refusal("a key with explicit curve parameters")),
             },
@@ -149,13 +150,13 @@ impl<'a> PublicKey<'a> {
             "1.2.840.10040.4.1" => return Err(refusal("a DSA key")),
             id => return Err(refusal(&format!("a key of the algorithm {id}"))),
         };
-        let restriction = (kind == Kind::RsaPss && !algorithm.is_empty())
-            .then(|| pss_parameters(algorithm).ok_or_else(|| refusal(&format!("a key for {ODD_PSS}"))));
+        let restriction = (kind == KeyKind::RsaPss && !algorithm.is_empty())
+            .then(|| pss_parameters(algorithm).ok_or_else(|| refusal(&format!("a key for {UNSUPPORTED_PSS}"))));
         Ok(PublicKey { restriction: restriction.transpose()?, ..PublicKey::new(kind, bytes)? })
     }
 
-    pub fn new(kind: Kind, bytes: &'a [u8]) -> Result<PublicKey<'a>, String> {
-        if matches!(kind, Kind::Rsa | Kind::RsaPss) {
+    pub fn new(kind: KeyKind, bytes: &'a [u8]) -> Result<PublicKey<'a>, String> {
+        if matches!(kind, KeyKind::Rsa | KeyKind::RsaPss) {
             let bits = modulus_bits(bytes).ok_or("has a malformed key")?;
             // A few tools make a "2048-bit" key whose top bit is clear.
             if !RSA_BITS.contains(&bits.next_multiple_of(8)) {
@@ -163,10 +164,6 @@ impl<'a> PublicKey<'a> {
             }
         }
         Ok(PublicKey { kind, bytes, restriction: None })
-    }
-
-    pub fn kind(&self) -> Kind {
-        self.kind
     }
 
     /// The schemes in which this key can sign a handshake, best first.
@@ -183,7 +180,7 @@ impl<'a> PublicKey<'a> {
 
     /// The error completes a sentence that starts with what was signed.
     pub fn verify(&self, method: Method, message: &[u8], signed: &[u8]) -> Result<(), &'static str> {
-        use {Hash::*, Kind::*};
+        use {Hash::*, KeyKind::*};
         let by_ring = |algorithm: &'static dyn signature::VerificationAlgorithm| {
             signature::UnparsedPublicKey::new(algorithm, self.bytes).verify(message, signed).ok()
         };
@@ -212,11 +209,11 @@ impl<'a> PublicKey<'a> {
 }
 
 fn modulus_bits(key: &[u8]) -> Option<usize> {
-    let modulus = Fields::of_sequence(key)?.content(INTEGER)?;
+    let modulus = DerFields::of_sequence(key)?.content(INTEGER)?;
     Some(8 * modulus.len() - modulus.first()?.leading_zeros() as usize)
 }
 
-/// ring takes only a salt as long as the hash. OpenSSL signs certificates with the longest that fits.
+/// ring accepts only a salt as long as the hash, but OpenSSL signs certificates with the longest salt that fits.
 fn verify_pss(key: &[u8], hash: Hash, salt: usize, message: &[u8], signed: &[u8]) -> Option<()> {
     let (key, digest) = (rsa::PublicKey::from_pkcs1_der(key).ok()?, hash.of(message));
     match hash {

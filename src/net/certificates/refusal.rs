@@ -5,23 +5,26 @@
 use rustls::pki_types::CertificateDer;
 use rustls::{CertificateError, Error};
 
-use super::authorities::{Authorities, MOST_INTERMEDIATES};
+use super::authorities::{Authorities, MAX_INTERMEDIATES};
 use super::exceptions;
 use super::x509::Certificate;
 
-pub struct Refusal {
-    /// Decides the alert that the client gets.
+pub struct CertRefusal {
+    /// This decides which TLS alert the client gets.
     pub error: Error,
     /// A sentence for the log.
     pub cause: String,
 }
 
-impl Refusal {
-    pub fn of(certificate: &Certificate, error: impl Into<Error>, fault: impl AsRef<str>) -> Refusal {
-        Refusal { error: error.into(), cause: format!("the certificate {} {}", certificate.label(), fault.as_ref()) }
+impl CertRefusal {
+    pub fn of(certificate: &Certificate, error: impl Into<Error>, fault: impl AsRef<str>) -> CertRefusal {
+        CertRefusal {
+            error: error.into(),
+            cause: format!("the certificate {} {}", certificate.label(), fault.as_ref()),
+        }
     }
 
-    /// `error` is webpki's, and `sent` is what else the client sent.
+    /// Finds the cause of webpki's `error`. `sent` has the other certificates that the client sent.
     pub fn explain(
         error: Error,
         client: Certificate,
@@ -38,57 +41,59 @@ impl Refusal {
             _ if exceptions::is_only_for_issuing(client) => "has a key usage without digitalSignature".into(),
             _ if exceptions::has_unusual_form(client) => format!(
                 "is {}, so its issuer must be an authority in tls-ca-cert-file that has no name constraints",
-                if client.is_version_1() { "of X.509 version 1" } else { "marked as an authority's" }
+                if client.is_version_1 { "of X.509 version 1" } else { "marked as an authority's" }
             ),
             Error::InvalidCertificate(CertificateError::Other(rule)) => format!("fails the check of its chain: {rule}"),
             Error::InvalidCertificate(CertificateError::BadEncoding) => "or one sent with it is malformed".into(),
             _ => "has a chain with a signature or a date that is not accepted".into(),
         };
-        Refusal::of(client, error, fault)
+        CertRefusal::of(client, error, fault)
     }
 }
 
-/// The client's certificate and those of `sent` that lead on from it, going by names alone.
+/// The client's certificate followed by its issuers from `sent`, matched by name alone.
 fn likely_chain<'a>(
     client: Certificate<'a>,
     sent: &'a [CertificateDer],
     trusted: &Authorities,
 ) -> Vec<Certificate<'a>> {
     let issuer_of = |last: &Certificate| {
-        let has_ended = last.is_self_issued() || trusted.named(last.issuer()).next().is_some();
+        let has_ended = last.is_self_issued() || trusted.named(last.issuer).next().is_some();
         let mut candidates = sent.iter().filter(|_| !has_ended).filter_map(|encoded| Certificate::parse(encoded));
-        candidates.find(|issuer| issuer.subject() == last.issuer())
+        candidates.find(|issuer| issuer.subject == last.issuer)
     };
-    std::iter::successors(Some(client), issuer_of).take(1 + MOST_INTERMEDIATES).collect()
+    std::iter::successors(Some(client), issuer_of).take(1 + MAX_INTERMEDIATES).collect()
 }
 
-fn check_each(chain: &[Certificate], now: u64) -> Result<(), Refusal> {
+fn check_each(chain: &[Certificate], now: u64) -> Result<(), CertRefusal> {
     for (position, certificate) in chain.iter().enumerate() {
-        certificate.check_for_client(now).map_err(|(error, fault)| Refusal::of(certificate, error, fault))?;
-        if position > 0 && !certificate.is_self_issued() && !certificate.extensions().is_authority {
+        certificate.check_for_client(now).map_err(|(error, fault)| CertRefusal::of(certificate, error, fault))?;
+        if position > 0 && !certificate.is_self_issued() && !certificate.extensions.is_authority {
             let fault = "has issued another, but is not marked as an authority's";
-            return Err(Refusal::of(certificate, CertificateError::InvalidPurpose, fault));
+            return Err(CertRefusal::of(certificate, CertificateError::InvalidPurpose, fault));
         }
     }
     Ok(())
 }
 
-/// Starts from the trusted end, so that no work is done with a key that a stranger chose.
-fn check_links(chain: &[Certificate], trusted: &Authorities) -> Result<(), Refusal> {
+/// Checks the signatures from the trusted end, so that no work is done with a key that an untrusted client chose.
+fn check_links(chain: &[Certificate], trusted: &Authorities) -> Result<(), CertRefusal> {
     let last = &chain[chain.len() - 1];
-    let outcome = trusted.named(last.issuer()).map(|issuer| check_link(last, &issuer)).reduce(Result::or);
+    let outcome = trusted.named(last.issuer).map(|issuer| check_link(last, &issuer)).reduce(Result::or);
     outcome.unwrap_or_else(|| {
         let fault = match chain.len() {
             _ if last.is_self_issued() => "is self-signed, and is not in tls-ca-cert-file".into(),
-            ..=MOST_INTERMEDIATES => format!("was issued by {}, which is not in tls-ca-cert-file", last.issuer()),
-            _ => format!("ends {MOST_INTERMEDIATES} intermediates that do not reach tls-ca-cert-file"),
+            ..=MAX_INTERMEDIATES => format!("was issued by {}, which is not in tls-ca-cert-file", last.issuer),
+            _ => format!("ends {MAX_INTERMEDIATES} intermediates that do not reach tls-ca-cert-file"),
         };
-        Err(Refusal::of(last, CertificateError::UnknownIssuer, fault))
+        Err(CertRefusal::of(last, CertificateError::UnknownIssuer, fault))
     })?;
     chain.windows(2).rev().try_for_each(|pair| check_link(&pair[0], &pair[1]))
 }
 
-fn check_link(certificate: &Certificate, issuer: &Certificate) -> Result<(), Refusal> {
-    let key = issuer.key().map_err(|fault| Refusal::of(issuer, CertificateError::BadSignature, fault))?;
-    certificate.check_signature(&key).map_err(|fault| Refusal::of(certificate, CertificateError::BadSignature, fault))
+fn check_link(certificate: &Certificate, issuer: &Certificate) -> Result<(), CertRefusal> {
+    let key = issuer.key().map_err(|fault| CertRefusal::of(issuer, CertificateError::BadSignature, fault))?;
+    certificate
+        .check_signature(&key)
+        .map_err(|fault| CertRefusal::of(certificate, CertificateError::BadSignature, fault))
 }

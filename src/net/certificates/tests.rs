@@ -32,7 +32,7 @@ fn certificates(names: &str) -> Vec<CertificateDer<'static>> {
     names.split(' ').map(read).collect()
 }
 
-/// So many days after the fixtures were made. They last 3,650.
+/// A number of days after the fixtures were made. The fixtures are valid for 3,650 days.
 #[derive(Debug)]
 struct Day(i64);
 
@@ -53,29 +53,29 @@ fn provider() -> CryptoProvider {
 fn verifier(trusted: &str) -> Verifier {
     let mut authorities = Authorities::default();
     for encoded in certificates(trusted) {
-        authorities.add(Certificate::parse(&encoded).unwrap().subject(), &encoded);
+        authorities.add(Certificate::parse(&encoded).unwrap().subject, &encoded);
     }
     Verifier::new(authorities, true, provider()).unwrap()
 }
 
 /// The error is what the log is told.
-fn verdict(verifier: &Verifier, shown: &[CertificateDer], day: Day) -> Result<(), String> {
+fn verify(verifier: &Verifier, shown: &[CertificateDer], day: Day) -> Result<(), String> {
     let outcome = verifier.verify_client_cert(&shown[0], &shown[1..], day.current_time().unwrap());
     outcome.map(drop).map_err(|_| take_cause_of_refusal().unwrap())
 }
 
 #[track_caller]
 fn accepts(trusted: &str, shown: &str) {
-    assert_eq!(verdict(&verifier(trusted), &certificates(shown), TODAY), Ok(()), "{shown}");
+    assert_eq!(verify(&verifier(trusted), &certificates(shown), TODAY), Ok(()), "{shown}");
 }
 
 #[track_caller]
-fn refuses_on(day: Day, trusted: &str, shown: &str, culprit: &str, fault: &str) {
-    let cause = verdict(&verifier(trusted), &certificates(shown), day).expect_err(shown);
-    assert!(cause.starts_with(&format!("the certificate \"CN={culprit}\" {fault}")), "{cause}");
+fn refuses_on(day: Day, trusted: &str, shown: &str, refused: &str, fault: &str) {
+    let cause = verify(&verifier(trusted), &certificates(shown), day).expect_err(shown);
+    assert!(cause.starts_with(&format!("the certificate \"CN={refused}\" {fault}")), "{cause}");
 }
 
-/// For a fault in the client's own certificate.
+/// Asserts a refusal for a fault in the client's own certificate.
 #[track_caller]
 fn refuses(trusted: &str, shown: &str, fault: &str) {
     refuses_on(TODAY, trusted, shown, shown.split([' ', '#']).next().unwrap(), fault);
@@ -185,7 +185,7 @@ fn a_certificate_with_any_byte_changed_or_missing_is_refused() {
             let mut changed = sound.to_vec();
             changed[at] ^= 1 << (at % 8);
             for spoiled in [changed, sound[..at].to_vec()] {
-                assert!(verdict(&verifier, &[spoiled.into()], TODAY).is_err(), "{name} at {at}");
+                assert!(verify(&verifier, &[spoiled.into()], TODAY).is_err(), "{name} at {at}");
             }
         }
     }
@@ -200,7 +200,7 @@ fn a_forged_signature_is_refused_for_every_kind_of_key() {
         chain[1] = forged.into();
         for shown in [&chain[..], &chain[1..]] {
             let cause = format!("the certificate \"CN=by-{kind}\" has no valid signature by \"CN={kind}\"");
-            assert_eq!(verdict(&verifier(kind), shown, TODAY), Err(cause));
+            assert_eq!(verify(&verifier(kind), shown, TODAY), Err(cause));
         }
     }
 }
@@ -223,9 +223,9 @@ fn server(certificate: &str, key: &str, trusted: &str) -> Result<ServerConfig, S
 
 /// A client that expects exactly these certificates from the server, and checks that it has their key.
 #[derive(Debug)]
-struct Expecting(Vec<CertificateDer<'static>>, Verifier);
+struct PinnedServer(Vec<CertificateDer<'static>>, Verifier);
 
-impl ServerCertVerifier for Expecting {
+impl ServerCertVerifier for PinnedServer {
     fn verify_server_cert(
         &self,
         own: &CertificateDer,
@@ -274,7 +274,7 @@ fn handshake(
     let client = ClientConfig::builder_with_provider(provider().into()).with_protocol_versions(&[version]).unwrap();
     let client = client
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Expecting(certificates(expected), verifier("root"))))
+        .with_custom_certificate_verifier(Arc::new(PinnedServer(certificates(expected), verifier("root"))))
         .with_client_cert_resolver(Arc::new(identity));
     let mut client = Connection::from(ClientConnection::new(client.into(), "larder".try_into().unwrap()).unwrap());
     let mut server = Connection::from(ServerConnection::new(server.into()).unwrap());

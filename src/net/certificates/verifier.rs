@@ -1,4 +1,4 @@
-//! What rustls asks about a client: whether its certificate is trusted, and whether it has that certificate's key.
+//! Client authentication for rustls: is the client's certificate trusted, and does the client have its key?
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -11,16 +11,17 @@ use rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 use super::authorities::Authorities;
-use super::public_key::{Kind, Method, SCHEMES};
-use super::refusal::Refusal;
+use super::public_key::{KeyKind, Method, SCHEMES};
+use super::refusal::CertRefusal;
 use super::x509::Certificate;
 use super::{algorithms, exceptions};
 
-/// The most bytes of authorities' names that a client is sent to choose its certificate by. With more, it is sent none.
-const MOST_HINTS: usize = 32 << 10;
+/// The most bytes of authority names that are sent to help a client pick a certificate. If there are more, none is
+/// sent.
+const MAX_HINT_BYTES: usize = 32 << 10;
 
 thread_local! {
-    /// An error of rustls can decide the alert or carry a text, but not both. So the text goes beside it.
+    /// A rustls error can select the alert or carry a text, but not both, so the text is passed here.
     static CAUSE: Cell<Option<String>> = const { Cell::new(None) };
 }
 
@@ -29,8 +30,8 @@ pub fn take_cause_of_refusal() -> Option<String> {
     CAUSE.take()
 }
 
-impl From<Refusal> for Error {
-    fn from(Refusal { error, cause }: Refusal) -> Error {
+impl From<CertRefusal> for Error {
+    fn from(CertRefusal { error, cause }: CertRefusal) -> Error {
         CAUSE.set(Some(cause));
         error
     }
@@ -54,7 +55,7 @@ impl Verifier {
         signatures.all = algorithms::added_to(signatures.all);
         let webpki =
             WebPkiClientVerifier::builder_with_provider(authorities.roots().into(), provider.into()).build()?;
-        let fits = authorities.subjects().map(<[u8]>::len).sum::<usize>() <= MOST_HINTS;
+        let fits = authorities.subjects().map(<[u8]>::len).sum::<usize>() <= MAX_HINT_BYTES;
         let hints = authorities.subjects().filter(|_| fits).map(|subject| subject.to_vec().into()).collect();
         Ok(Verifier { webpki, authorities, hints, is_mandatory })
     }
@@ -84,7 +85,7 @@ impl ClientCertVerifier for Verifier {
             if exceptions::accept(&client, &self.authorities, now) {
                 Ok(ClientCertVerified::assertion())
             } else {
-                Err(Refusal::explain(error, client, sent, &self.authorities, now).into())
+                Err(CertRefusal::explain(error, client, sent, &self.authorities, now).into())
             }
         })
     }
@@ -95,7 +96,7 @@ impl ClientCertVerifier for Verifier {
         client: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        // Here a scheme for ECDSA serves every curve.
+        // In TLS 1.2 an ECDSA scheme applies to every curve.
         check_handshake(message, client, signed, |fits_key, method| fits_key || matches!(method, Method::Ecdsa(_)))
     }
 
@@ -109,14 +110,13 @@ impl ClientCertVerifier for Verifier {
     }
 }
 
-fn parse(encoded: &[u8]) -> Result<Certificate<'_>, Refusal> {
+fn parse(encoded: &[u8]) -> Result<Certificate<'_>, CertRefusal> {
     let error = CertificateError::BadEncoding.into();
-    Certificate::parse(encoded).ok_or_else(|| Refusal { error, cause: "its certificate is malformed".into() })
+    Certificate::parse(encoded).ok_or_else(|| CertRefusal { error, cause: "its certificate is malformed".into() })
 }
 
-/// webpki cannot do this for a certificate of version 1 or an RSA-PSS key.
-///
-/// `is_allowed` is told whether the scheme is one for the client's kind of key, and its method.
+/// Verifies the client's handshake signature, which webpki cannot do for a version 1 certificate or an RSA-PSS key.
+/// `is_allowed` is given whether a scheme matches the client's kind of key, and the scheme's method.
 fn check_handshake(
     message: &[u8],
     client: &[u8],
@@ -124,10 +124,10 @@ fn check_handshake(
     is_allowed: fn(bool, Method) -> bool,
 ) -> Result<HandshakeSignatureValid, Error> {
     let client = parse(client)?;
-    let refuse = |fault| Refusal::of(&client, CertificateError::BadSignature, fault);
+    let refuse = |fault| CertRefusal::of(&client, CertificateError::BadSignature, fault);
     let key = client.key().map_err(refuse)?;
     let is_chosen =
-        |&(scheme, kind, method): &(_, Kind, _)| scheme == signed.scheme && is_allowed(kind == key.kind(), method);
+        |&(scheme, kind, method): &(_, KeyKind, _)| scheme == signed.scheme && is_allowed(kind == key.kind, method);
     let (.., method) = SCHEMES.into_iter().find(is_chosen).ok_or_else(|| {
         refuse(format!("was shown in a handshake that is signed with {:?}, which is not for its key", signed.scheme))
     })?;

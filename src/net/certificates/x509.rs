@@ -6,27 +6,27 @@ use der::asn1::{GeneralizedTime, UtcTime};
 use der::{DateTime, Decode};
 use rustls::CertificateError;
 
-use super::fields::{BIT_STRING, Fields, INTEGER, OCTET_STRING, SEQUENCE, SET, numbered};
+use super::fields::{BIT_STRING, DerFields, INTEGER, OCTET_STRING, SEQUENCE, SET, context_tag};
 use super::public_key::{Method, PublicKey};
 
-/// What an extended key usage must list for a side of TLS.
+/// The extended key usages serverAuth and clientAuth.
 pub const SERVER_PURPOSE: &str = "1.3.6.1.5.5.7.3.1";
 const CLIENT_PURPOSE: &str = "1.3.6.1.5.5.7.3.2";
 
-/// Dates and keys are read when they are asked for, so that a part that is never used cannot get a certificate refused.
+/// Dates and keys are parsed on demand, so that a part that is never used cannot get a certificate refused.
 pub struct Certificate<'a> {
-    encoded: &'a [u8],
-    is_version_1: bool,
+    pub encoded: &'a [u8],
+    pub is_version_1: bool,
     serial: &'a [u8],
     /// The part that the signature covers.
     signed: &'a [u8],
-    signature_method: Fields<'a>,
+    signature_method: DerFields<'a>,
     signature: &'a [u8],
-    issuer: Name<'a>,
-    validity: Fields<'a>,
-    subject: Name<'a>,
-    key: Fields<'a>,
-    extensions: Extensions<'a>,
+    pub issuer: Name<'a>,
+    validity: DerFields<'a>,
+    pub subject: Name<'a>,
+    key: DerFields<'a>,
+    pub extensions: Extensions<'a>,
 }
 
 #[derive(Default)]
@@ -34,22 +34,22 @@ pub struct Extensions<'a> {
     pub is_authority: bool,
     pub forbids_signing: bool,
     pub has_name_constraints: bool,
-    /// The identifier of one that is marked critical and is not understood.
+    /// The identifier of an extension that is marked critical and is not understood.
     unknown_critical: Option<String>,
-    purposes: Option<Fields<'a>>,
+    purposes: Option<DerFields<'a>>,
 }
 
 impl<'a> Certificate<'a> {
     pub fn parse(encoded: &'a [u8]) -> Option<Certificate<'a>> {
-        let mut outer = Fields::of_sequence(encoded)?;
+        let mut outer = DerFields::of_sequence(encoded)?;
         let (signed, signature_method, signature) = (outer.encoded()?, outer.nested(SEQUENCE)?, outer.bytes()?);
-        let mut fields = Fields::of_sequence(signed)?;
-        let (version, serial) = (fields.optional(numbered(0))?, fields.content(INTEGER)?);
+        let mut fields = DerFields::of_sequence(signed)?;
+        let (version, serial) = (fields.optional(context_tag(0))?, fields.content(INTEGER)?);
         let is_consistent = fields.nested(SEQUENCE)? == signature_method;
         let (issuer, validity) = (Name(fields.encoded()?), fields.nested(SEQUENCE)?);
         let (subject, key) = (Name(fields.encoded()?), fields.nested(SEQUENCE)?);
         let _unique_ids = (fields.optional(0x81)?, fields.optional(0x82)?);
-        let extensions = Extensions::parse(fields.optional(numbered(3))?.optional(SEQUENCE)?)?;
+        let extensions = Extensions::parse(fields.optional(context_tag(3))?.optional(SEQUENCE)?)?;
         (is_consistent && fields.is_empty() && outer.is_empty()).then_some(Certificate {
             encoded,
             is_version_1: version.is_empty(),
@@ -65,45 +65,25 @@ impl<'a> Certificate<'a> {
         })
     }
 
-    pub fn encoded(&self) -> &'a [u8] {
-        self.encoded
-    }
-
-    pub fn is_version_1(&self) -> bool {
-        self.is_version_1
-    }
-
-    pub fn subject(&self) -> Name<'a> {
-        self.subject
-    }
-
-    /// What follows "the certificate" in a message. One that has only alternative names has an empty subject.
+    /// The words that follow "the certificate" in a message: the subject, or the serial number if the subject is empty.
     pub fn label(&self) -> String {
-        if Fields::of_sequence(self.subject.0).is_some_and(Fields::is_empty) {
-            let digits = self.serial.strip_prefix(&[0]).unwrap_or(self.serial).iter().take(LONGEST_SERIAL);
+        if DerFields::of_sequence(self.subject.0).is_some_and(DerFields::is_empty) {
+            let digits = self.serial.strip_prefix(&[0]).unwrap_or(self.serial).iter().take(MAX_SERIAL_LEN);
             let serial: String = digits.map(|byte| format!("{byte:02X}")).collect();
             return format!("with serial number {serial} from {}", self.issuer);
         }
         self.subject.to_string()
     }
 
-    pub fn issuer(&self) -> Name<'a> {
-        self.issuer
-    }
-
     pub fn is_self_issued(&self) -> bool {
         self.subject == self.issuer
-    }
-
-    pub fn extensions(&self) -> &Extensions<'a> {
-        &self.extensions
     }
 
     pub fn is_signed_by(&self, issuer: &Certificate) -> bool {
         issuer.key().is_ok_and(|key| self.check_signature(&key).is_ok())
     }
 
-    /// The error completes a sentence that starts with the certificate, as do those below.
+    /// This error, like those of the checks below, completes a sentence that starts with the certificate.
     pub fn key(&self) -> Result<PublicKey<'a>, String> {
         PublicKey::parse(self.key)
     }
@@ -124,32 +104,32 @@ impl<'a> Certificate<'a> {
         }
     }
 
-    /// What must hold of each certificate that a client sends, whoever issued it.
+    /// Checks what must hold for each certificate that a client sends, whoever issued it.
     pub fn check_for_client(&self, now: u64) -> Result<(), (CertificateError, String)> {
         self.check_dates(now).map_err(|fault| (CertificateError::Expired, fault))?;
         if let Some(id) = &self.extensions.unknown_critical {
             Err((CertificateError::UnhandledCriticalExtension, format!("has the unknown critical extension {id}")))
-        } else if !self.serves(CLIENT_PURPOSE) {
+        } else if !self.allows_purpose(CLIENT_PURPOSE) {
             Err((CertificateError::InvalidPurpose, "has an extended key usage without clientAuth".into()))
         } else {
             Ok(())
         }
     }
 
-    /// One that lists no purposes serves all.
-    pub fn serves(&self, purpose: &str) -> bool {
+    /// A certificate that lists no purposes allows all.
+    pub fn allows_purpose(&self, purpose: &str) -> bool {
         self.extensions.purposes.is_none_or(|mut listed| std::iter::from_fn(|| listed.id()).any(|id| id == purpose))
     }
 }
 
-fn date(fields: &mut Fields) -> Option<DateTime> {
+fn date(fields: &mut DerFields) -> Option<DateTime> {
     let encoded = fields.encoded()?;
     let short = UtcTime::from_der(encoded).map(|time| time.to_date_time());
     short.or_else(|_| GeneralizedTime::from_der(encoded).map(|time| time.to_date_time())).ok()
 }
 
 impl<'a> Extensions<'a> {
-    fn parse(mut list: Fields<'a>) -> Option<Extensions<'a>> {
+    fn parse(mut list: DerFields<'a>) -> Option<Extensions<'a>> {
         let (mut all, mut seen) = (Extensions::default(), Vec::new());
         while !list.is_empty() {
             let mut extension = list.nested(SEQUENCE)?;
@@ -157,19 +137,20 @@ impl<'a> Extensions<'a> {
             match id.as_str() {
                 // The key usage, whose first bit allows signatures.
                 "2.5.29.15" => {
-                    all.forbids_signing = Fields::new(value).content(BIT_STRING)?.get(1).is_none_or(|&bits| bits < 0x80)
+                    all.forbids_signing =
+                        DerFields::new(value).content(BIT_STRING)?.get(1).is_none_or(|&bits| bits < 0x80)
                 }
-                "2.5.29.19" => all.is_authority = Fields::of_sequence(value)?.flag()?,
+                "2.5.29.19" => all.is_authority = DerFields::of_sequence(value)?.flag()?,
                 "2.5.29.30" => all.has_name_constraints = true,
-                "2.5.29.37" => all.purposes = Some(Fields::of_sequence(value)?),
-                // Other names, where revocation lists are, and timestamps of public logs. None limits its use.
+                "2.5.29.37" => all.purposes = Some(DerFields::of_sequence(value)?),
+                // Alternative names, CRL distribution points and certificate transparency. None of these limits use.
                 "2.5.29.17" | "2.5.29.31" | "1.3.6.1.4.1.11129.2.4.2" => {}
                 _ => {
                     all.unknown_critical = all.unknown_critical.or(is_critical.then_some(id));
                     continue;
                 }
             }
-            // A second one could undo the first.
+            // Refuse a repeated extension, since it could undo the first.
             if seen.contains(&id) {
                 return None;
             }
@@ -179,18 +160,14 @@ impl<'a> Extensions<'a> {
     }
 }
 
-/// A subject or an issuer, as it is encoded. It is shown quoted, escaped and cut short, because a client chooses it.
+/// An encoded subject or issuer. It is displayed quoted, escaped and truncated, because a client chooses it.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Name<'a>(&'a [u8]);
+pub struct Name<'a>(pub &'a [u8]);
 
-impl<'a> Name<'a> {
-    pub fn encoded(self) -> &'a [u8] {
-        self.0
-    }
-
-    /// Adds parts such as `CN=app` for as long as they can be read.
+impl Name<'_> {
+    /// Adds parts such as `CN=app` to `parts`, until the name ends or is malformed.
     fn list_parts(self, parts: &mut Vec<String>) -> Option<()> {
-        let mut sets = Fields::of_sequence(self.0)?;
+        let mut sets = DerFields::of_sequence(self.0)?;
         loop {
             let mut part = sets.nested(SET)?.nested(SEQUENCE)?;
             let (id, (_, text)) = (part.id()?, part.any()?);
@@ -205,22 +182,22 @@ impl<'a> Name<'a> {
                 "1.2.840.113549.1.9.1" => "emailAddress",
                 other => other,
             };
-            parts.push(format!("{label}={}", String::from_utf8_lossy(&text[..text.len().min(LONGEST_NAME)])));
-            if parts.len() == MOST_PARTS {
+            parts.push(format!("{label}={}", String::from_utf8_lossy(&text[..text.len().min(MAX_NAME_LEN)])));
+            if parts.len() == MAX_NAME_PARTS {
                 return Some(());
             }
         }
     }
 }
 
-const LONGEST_SERIAL: usize = 20;
-const LONGEST_NAME: usize = 200;
-const MOST_PARTS: usize = 16;
+const MAX_SERIAL_LEN: usize = 20;
+const MAX_NAME_LEN: usize = 200;
+const MAX_NAME_PARTS: usize = 16;
 
 impl fmt::Display for Name<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let mut parts = Vec::new();
         self.list_parts(&mut parts);
-        write!(f, "{:?}", parts.join(", ").chars().take(LONGEST_NAME).collect::<String>())
+        write!(f, "{:?}", parts.join(", ").chars().take(MAX_NAME_LEN).collect::<String>())
     }
 }

@@ -1,0 +1,194 @@
+//! The part of a connection that any thread may see, wake or kill, and the list of all connections.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::stall::StallTracker;
+use super::{BlockState, ClientStatus, Dialect, Notifier, PushQueue};
+use crate::time::Instant;
+
+pub struct ConnectionInfo {
+    pub dialect: Dialect,
+    pub peer: String,
+    pub local: String,
+    pub descriptor: i32,
+}
+
+/// The labels that `CLIENT SETNAME` and `CLIENT SETINFO` set.
+#[derive(Clone, Default)]
+pub struct Labels {
+    pub name: Box<[u8]>,
+    pub library: Box<[u8]>,
+    pub library_version: Box<[u8]>,
+}
+
+pub struct Client {
+    pub id: u64,
+    pub connection: ConnectionInfo,
+    pub connected_at: Instant,
+    pub labels: Mutex<Labels>,
+    pub database: AtomicU8,
+    pub resp_version: AtomicU8,
+    /// The last command's row in the command table, or `usize::MAX` before the first command.
+    pub last_command: AtomicUsize,
+    /// The connection's key in its worker's reactor.
+    pub slot: AtomicUsize,
+    /// The memory that the client's unread requests and unsent replies take.
+    pub input_bytes: AtomicUsize,
+    pub output_bytes: AtomicUsize,
+    /// A client that runs scripts is always served alone, since a script would delay the replies of a whole batch.
+    pub runs_scripts: AtomicBool,
+    /// The client is served alone for one turn, because its next request has turned out to be long.
+    pub needs_own_batch: AtomicBool,
+    /// The sum of the client's session quotas.
+    pub(super) session_bytes: AtomicUsize,
+    pub status: ClientStatus,
+    pub push_queue: PushQueue,
+    pub stall: StallTracker,
+    active_at: AtomicU64,
+    is_authenticated: AtomicBool,
+    is_woken: AtomicBool,
+    is_killed: AtomicBool,
+    pub(super) notifier: Arc<Notifier>,
+}
+
+impl Client {
+    #[inline]
+    pub fn take_need_for_own_batch(&self) -> bool {
+        (self.needs_own_batch.load(Relaxed) && self.needs_own_batch.swap(false, Relaxed))
+            | self.runs_scripts.load(Relaxed)
+    }
+
+    /// Has the client's worker serve it again. A request that was waiting is then retried.
+    pub fn wake(&self) {
+        if !self.is_woken.swap(true, AcqRel) {
+            self.notifier.wake_client(self.slot.load(Relaxed));
+        }
+    }
+
+    /// Ends the wait of a blocking command, and returns whether the client was in one.
+    pub fn unblock(&self, ending: BlockState) -> bool {
+        let mut block_state = self.status.block_state.lock();
+        let was_blocked = *block_state == BlockState::Blocked;
+        if was_blocked {
+            *block_state = ending;
+            self.wake();
+        }
+        was_blocked
+    }
+
+    /// Returns whether the client was woken since the last call.
+    #[inline]
+    pub fn take_wake(&self) -> bool {
+        self.is_woken.load(Relaxed) && self.is_woken.swap(false, AcqRel)
+    }
+
+    /// Closes the connection without sending its remaining replies.
+    pub fn kill(&self) {
+        self.is_killed.store(true, Release);
+        self.push_queue.discard();
+        self.wake();
+    }
+
+    #[inline]
+    pub fn has_pushes(&self) -> bool {
+        self.push_queue.bytes() > 0
+    }
+
+    /// Whether push messages are queued because the client is not reading, rather than because its worker is busy.
+    pub fn is_behind(&self) -> bool {
+        self.has_pushes() && self.output_bytes.load(Relaxed) > 0 && !self.is_killed()
+    }
+
+    pub fn is_killed(&self) -> bool {
+        self.is_killed.load(Acquire)
+    }
+
+    /// Whether the client has given the password, or needs none.
+    #[inline]
+    pub fn is_authenticated(&self) -> bool {
+        self.is_authenticated.load(Relaxed)
+    }
+
+    pub fn set_authenticated(&self, is_authenticated: bool) {
+        self.is_authenticated.store(is_authenticated, Relaxed);
+    }
+
+    pub fn set_active(&self, now: Instant) {
+        self.active_at.store(now.0, Relaxed);
+    }
+
+    pub fn idle(&self, now: Instant) -> Duration {
+        now.since(Instant(self.active_at.load(Relaxed)))
+    }
+
+    pub fn buffer_bytes(&self) -> usize {
+        self.input_bytes.load(Relaxed) + self.output_bytes.load(Relaxed) + self.push_queue.bytes()
+    }
+
+    pub fn total_bytes(&self) -> usize {
+        self.buffer_bytes() + self.session_bytes.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct Clients {
+    pub(super) by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    last_id: AtomicU64,
+    /// When the last check for clients to evict was made.
+    pub(super) last_check: AtomicU64,
+    /// How many checks have passed since any client that waited for memory made progress.
+    pub(super) stuck_checks: AtomicU32,
+}
+
+impl Clients {
+    pub fn add(&self, connection: ConnectionInfo, notifier: Arc<Notifier>, now: Instant) -> Arc<Client> {
+        let client = Arc::new(Client {
+            id: self.last_id.fetch_add(1, Relaxed) + 1,
+            connection,
+            connected_at: now,
+            labels: Mutex::default(),
+            database: AtomicU8::new(0),
+            resp_version: AtomicU8::new(2),
+            last_command: AtomicUsize::new(usize::MAX),
+            slot: AtomicUsize::new(usize::MAX),
+            input_bytes: AtomicUsize::new(0),
+            output_bytes: AtomicUsize::new(0),
+            runs_scripts: AtomicBool::new(false),
+            needs_own_batch: AtomicBool::new(false),
+            session_bytes: AtomicUsize::new(0),
+            status: ClientStatus::default(),
+            push_queue: PushQueue::default(),
+            stall: StallTracker::default(),
+            active_at: AtomicU64::new(now.0),
+            is_authenticated: AtomicBool::new(false),
+            is_woken: AtomicBool::new(false),
+            is_killed: AtomicBool::new(false),
+            notifier,
+        });
+        self.by_id.lock().insert(client.id, Arc::clone(&client));
+        client
+    }
+
+    pub fn remove(&self, client: &Client) {
+        self.by_id.lock().remove(&client.id);
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Client>> {
+        self.by_id.lock().get(&id).cloned()
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_id.lock().len()
+    }
+
+    /// The clients that have not been killed, oldest first.
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.by_id.lock().values().filter(|client| !client.is_killed()).cloned().collect()
+    }
+}

@@ -1,0 +1,32 @@
+//! The protocols that Larder speaks. Each port, and so each connection, has exactly one.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dialect {
+    Resp,
+    Memcached,
+    Text,
+    Binary,
+    Frame,
+    Typed,
+}
+
+impl Dialect {
+    pub const ALL: [Dialect; 6] =
+        [Dialect::Resp, Dialect::Memcached, Dialect::Text, Dialect::Binary, Dialect::Frame, Dialect::Typed];
+
+    /// Whether the protocol has a way to send a password.
+    pub fn can_authenticate(self) -> bool {
+        matches!(self, Dialect::Resp | Dialect::Memcached)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Dialect::Resp => "redis",
+            Dialect::Memcached => "memcached",
+            Dialect::Text => "text",
+            Dialect::Binary => "binary",
+            Dialect::Frame => "frame",
+            Dialect::Typed => "typed",
+        }
+    }
+}
