@@ -1,9 +1,9 @@
-//! Reads `client_config.txt`, in which the frame protocol's users describe a load.
+//! Reads `client_config.txt`, the file in which users of the frame protocol describe a load.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
-use super::options::{MAX_CLIENTS, MAX_COUNT, number_in};
+use super::flags::{MAX_CLIENTS, MAX_COUNT, number_in};
 use super::target::Target;
 use super::wire::Protocol;
 use super::workload::Mix;
@@ -15,7 +15,7 @@ const NAMES: [&str; 7] =
 #[derive(Debug, PartialEq)]
 pub struct ClientConfig {
     pub target: Target,
-    /// The requests of each client.
+    /// How many requests of each operation every client sends.
     pub mix: Mix,
     pub clients: u64,
     pub initial_entries: u64,
@@ -41,7 +41,7 @@ impl ClientConfig {
         let count = |name| number(name, 0, 0..=u32::MAX.into()).map(|count| count as u32);
         let mix = Mix::new([count("NO_OF_GET")?, count("NO_OF_PUT")?, count("NO_OF_DEL")?]);
         let host = given.get("SERVER_IP").map_or("127.0.0.1", |line| &line.value);
-        let port = number("SERVER_PORT", Protocol::Frame.usual_port().into(), 1..=u16::MAX.into())?;
+        let port = number("SERVER_PORT", Protocol::Frame.default_port().into(), 1..=u16::MAX.into())?;
         Ok(Self {
             target: Target::new(Protocol::Frame, &host.to_lowercase(), port as u16),
             mix: mix.ok_or_else(|| format!("{file} asks for no requests. Set NO_OF_GET, NO_OF_PUT or NO_OF_DEL"))?,

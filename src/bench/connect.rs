@@ -1,4 +1,4 @@
-//! Opens connections before the clock starts: resolves, logs in, and checks that the server speaks the protocol.
+//! Opens connections before timing starts: resolves the host, logs in, and checks that the server speaks the protocol.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
@@ -6,29 +6,28 @@ use std::time::Duration;
 
 use super::dataset::{Dataset, KeyId};
 use super::target::Target;
-use super::wire::{self, Protocol, Reply, Unreadable, quoted};
+use super::wire::{DecodeError, Protocol, Reply, append, quoted, resp_command};
 use super::workload::Operation;
 
-/// A server of another protocol may wait for ever for the rest of a request.
-const FIRST_REPLY: Duration = Duration::from_secs(3);
-/// A key that no load reads.
-const SPARE_KEY: KeyId = KeyId(u64::MAX);
+/// This is short because a server that speaks another protocol may wait for ever for the rest of a request.
+const FIRST_REPLY_TIMEOUT: Duration = Duration::from_secs(3);
+const UNUSED_KEY: KeyId = KeyId(u64::MAX);
 
 pub fn open(target: &Target, dataset: &Dataset, timeout: Duration) -> Result<TcpStream, String> {
-    let mut stream = dial(target, timeout).map_err(|error| format!("cannot connect: {error}"))?;
-    for greeting in wire::greetings(target, dataset.key(SPARE_KEY, &mut Vec::new())) {
-        if let Some(cause) = ask(&mut stream, target.protocol, Operation::Put, &greeting)? {
+    let mut stream = connect_tcp(target, timeout).map_err(|error| format!("cannot connect: {error}"))?;
+    for request in handshake(target, dataset.key(UNUSED_KEY, &mut Vec::new())) {
+        if let Some(cause) = round_trip(&mut stream, target.protocol, Operation::Put, &request)? {
             return Err(format!("refused the password or database in the URL: {cause}"));
         }
     }
     Ok(stream)
 }
 
-/// Sends one GET, so that nothing is written to a server that is not what the URL says.
+/// Checks the protocol with one GET, so that nothing is written to a server that is not what the URL says.
 pub fn probe(target: &Target, dataset: &Dataset, timeout: Duration) -> Result<(), String> {
     let (protocol, mut request) = (target.protocol, Vec::new());
-    protocol.encode(Operation::Get, dataset.key(SPARE_KEY, &mut Vec::new()), &[], &mut request);
-    match ask(&mut open(target, dataset, timeout)?, protocol, Operation::Get, &request)? {
+    protocol.encode(Operation::Get, dataset.key(UNUSED_KEY, &mut Vec::new()), &[], &mut request);
+    match round_trip(&mut open(target, dataset, timeout)?, protocol, Operation::Get, &request)? {
         None => Ok(()),
         Some(cause) if cause.contains("NOAUTH") || cause.contains("unauthenticated") => {
             Err(format!("needs a password. Write it like {}://USER:PASSWORD@HOST:PORT", protocol.scheme()))
@@ -37,26 +36,26 @@ pub fn probe(target: &Target, dataset: &Dataset, timeout: Duration) -> Result<()
     }
 }
 
-fn dial(target: &Target, timeout: Duration) -> io::Result<TcpStream> {
+fn connect_tcp(target: &Target, timeout: Duration) -> io::Result<TcpStream> {
     let mut attempt = Err(ErrorKind::AddrNotAvailable.into());
     for address in (target.host.as_str(), target.port).to_socket_addrs()? {
         attempt = attempt.or_else(|_| TcpStream::connect_timeout(&address, timeout));
     }
     let stream = attempt?;
     stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(timeout.min(FIRST_REPLY)))?;
+    stream.set_read_timeout(Some(timeout.min(FIRST_REPLY_TIMEOUT)))?;
     Ok(stream)
 }
 
-/// Returns the server's words if it refuses the request.
-fn ask(
+/// Sends `request` and waits for the reply. Returns the server's error message if it refuses.
+fn round_trip(
     stream: &mut TcpStream,
     protocol: Protocol,
     operation: Operation,
     request: &[u8],
 ) -> Result<Option<String>, String> {
-    let doubt = |what: String| format!("{what}. Does that port speak {}://?", protocol.scheme());
-    stream.write_all(request).map_err(|error| doubt(error.to_string()))?;
+    let with_hint = |what: String| format!("{what}. Does that port speak {}://?", protocol.scheme());
+    stream.write_all(request).map_err(|error| with_hint(error.to_string()))?;
     let (mut input, mut chunk) = (Vec::new(), [0; 1024]);
     loop {
         let read = stream.read(&mut chunk);
@@ -64,10 +63,36 @@ fn ask(
         return match (protocol.decode(operation, &input), read.map_err(|error| error.kind())) {
             (Ok((Reply::Refused(cause), _)), _) => Ok(Some(quoted(cause))),
             (Ok(_), _) => Ok(None),
-            (Err(Unreadable::Incomplete), Ok(1..) | Err(ErrorKind::Interrupted)) => continue,
-            _ if !input.is_empty() => Err(doubt(format!("answered {}", quoted(&input)))),
-            (_, Err(ErrorKind::WouldBlock | ErrorKind::TimedOut)) => Err(doubt("does not answer".to_owned())),
-            _ => Err(doubt("closed the connection".to_owned())),
+            (Err(DecodeError::Incomplete), Ok(1..) | Err(ErrorKind::Interrupted)) => continue,
+            _ if !input.is_empty() => Err(with_hint(format!("answered {}", quoted(&input)))),
+            (_, Err(ErrorKind::WouldBlock | ErrorKind::TimedOut)) => Err(with_hint("does not answer".to_owned())),
+            _ => Err(with_hint("closed the connection".to_owned())),
         };
     }
+}
+
+/// Returns the requests that log in and select the database. Their replies are decoded like a PUT's.
+fn handshake(target: &Target, own_key: &[u8]) -> Vec<Vec<u8>> {
+    let mut requests = Vec::new();
+    if let Some(login) = &target.login {
+        let mut request = Vec::new();
+        if target.protocol == Protocol::Memcached {
+            // memcached takes the credentials as the value of the first `set`. The item is sent already expired, so
+            // that a server without passwords does not store them.
+            let credentials = [&login.user[..], &login.password].join(&b' ');
+            let length = credentials.len().to_string();
+            append(&[b"set ", own_key, b" 0 -1 ", length.as_bytes(), b"\r\n", &credentials, b"\r\n"], &mut request);
+        } else if login.user.is_empty() {
+            resp_command(&[b"AUTH", &login.password], &mut request);
+        } else {
+            resp_command(&[b"AUTH", &login.user, &login.password], &mut request);
+        }
+        requests.push(request);
+    }
+    if target.database > 0 {
+        let mut request = Vec::new();
+        resp_command(&[b"SELECT", target.database.to_string().as_bytes()], &mut request);
+        requests.push(request);
+    }
+    requests
 }

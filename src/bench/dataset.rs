@@ -1,11 +1,11 @@
-//! The bytes of keys and values. A value follows from its key alone, so any reply can be checked with nothing stored.
+//! Generates keys and values. A value depends only on its key, so a reply can be checked without storing anything.
 
 use std::ops::RangeInclusive;
 
-/// Values start at this many places in the pattern, so two keys almost never share one.
-const STARTS: usize = 1 << 16;
-const KEY_DIGITS: usize = 10;
-pub const LONGEST_KEY_NUMBER: usize = u64::MAX.ilog10() as usize + 1;
+/// A value is a slice of the pattern that starts at one of this many offsets, so two keys rarely share a value.
+const VALUE_OFFSETS: usize = 1 << 16;
+const MIN_KEY_DIGITS: usize = 10;
+pub const MAX_KEY_DIGITS: usize = u64::MAX.ilog10() as usize + 1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct KeyId(pub u64);
@@ -13,14 +13,14 @@ pub struct KeyId(pub u64);
 pub struct Dataset {
     prefix: String,
     sizes: RangeInclusive<usize>,
-    /// Letters and digits, which every protocol can carry.
+    /// Random letters and digits, which every protocol can carry.
     pattern: Vec<u8>,
 }
 
 impl Dataset {
     pub fn new(prefix: String, sizes: RangeInclusive<usize>) -> Self {
         let mut random = fastrand::Rng::with_seed(0);
-        let pattern = (0..STARTS + sizes.end()).map(|_| random.alphanumeric() as u8).collect();
+        let pattern = (0..VALUE_OFFSETS + sizes.end()).map(|_| random.alphanumeric() as u8).collect();
         Self { prefix, sizes, pattern }
     }
 
@@ -29,15 +29,15 @@ impl Dataset {
         let digits = digits.format(id.0);
         scratch.clear();
         scratch.extend_from_slice(self.prefix.as_bytes());
-        scratch.resize(scratch.len() + KEY_DIGITS.saturating_sub(digits.len()), b'0');
+        scratch.resize(scratch.len() + MIN_KEY_DIGITS.saturating_sub(digits.len()), b'0');
         scratch.extend_from_slice(digits.as_bytes());
         scratch
     }
 
     pub fn value(&self, id: KeyId) -> &[u8] {
-        // Neighbouring seeds give related first numbers, so the golden ratio spreads them out.
+        // Neighbouring seeds give related first numbers, so multiply by the golden ratio to spread them out.
         let mut random = fastrand::Rng::with_seed(id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15));
-        &self.pattern[random.usize(..STARTS)..][..random.usize(self.sizes.clone())]
+        &self.pattern[random.usize(..VALUE_OFFSETS)..][..random.usize(self.sizes.clone())]
     }
 }
 

@@ -1,4 +1,4 @@
-//! Makes one run: connects the clients, deals them to threads, and gathers what those measured.
+//! Makes one run: connects the clients, spreads them over threads, and adds up what the threads measured.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -7,16 +7,16 @@ use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-use super::client::{Client, Length, Plan};
+use super::client::{Client, Plan, RunLength};
 use super::connect;
-use super::tally::Tally;
+use super::stats::Stats;
 use super::target::Target;
-use super::worker::{Connection, Shared, TICK, Worker};
+use super::worker::{Connection, RunState, TICK, Worker};
 use super::workload::Source;
 use crate::sys;
 
 #[derive(Debug, Default, PartialEq)]
-pub enum Ending {
+pub enum RunStatus {
     #[default]
     Complete,
     Interrupted,
@@ -25,22 +25,22 @@ pub enum Ending {
 
 #[derive(Default)]
 pub struct Measurement {
-    pub tally: Tally,
+    pub stats: Stats,
     pub elapsed: Duration,
-    /// The generator's processor time, in all its threads and in the busiest.
+    /// The load generator's CPU time, summed over its threads.
     pub cpu: Duration,
     pub busiest_cpu: Duration,
-    pub ending: Ending,
+    pub status: RunStatus,
 }
 
 impl Measurement {
     fn add(&mut self, other: Self) {
-        self.tally.add(other.tally);
+        self.stats.add(other.stats);
         self.elapsed = self.elapsed.max(other.elapsed);
         self.cpu += other.cpu;
         self.busiest_cpu = self.busiest_cpu.max(other.busiest_cpu);
-        if self.ending == Ending::Complete {
-            self.ending = other.ending;
+        if self.status == RunStatus::Complete {
+            self.status = other.status;
         }
     }
 }
@@ -52,7 +52,7 @@ pub struct Driver<'a> {
 }
 
 impl Driver<'_> {
-    /// Runs one client for each source. `progress` hears now and then what share of the run is done, if the plan says.
+    /// Runs one client for each source. `progress` is called regularly with the fraction done, if that is known.
     pub fn run<S: Source>(
         &self,
         target: &Target,
@@ -62,10 +62,10 @@ impl Driver<'_> {
     ) -> Measurement {
         let workers = match self.connect(target, plan, sources) {
             Ok(workers) => workers,
-            Err(ending) => return Measurement { ending, ..Measurement::default() },
+            Err(status) => return Measurement { status, ..Measurement::default() },
         };
         let (stop, replies) = (AtomicBool::new(false), AtomicU64::new(0));
-        let shared = &Shared { start: Instant::now(), timeout: self.timeout, stop, replies };
+        let shared = &RunState { start: Instant::now(), timeout: self.timeout, stop, replies };
         let mut total = Measurement::default();
         thread::scope(|scope| {
             let (sender, parts) = mpsc::channel();
@@ -75,17 +75,17 @@ impl Driver<'_> {
             loop {
                 match parts.recv_timeout(TICK) {
                     Ok(part) => total.add(part),
-                    Err(RecvTimeoutError::Timeout) => share_done(plan, shared).into_iter().for_each(&progress),
+                    Err(RecvTimeoutError::Timeout) => fraction_done(plan, shared).into_iter().for_each(&progress),
                     Err(RecvTimeoutError::Disconnected) => break,
                 }
                 if self.interrupted.load(Relaxed) {
-                    total.ending = Ending::Interrupted;
+                    total.status = RunStatus::Interrupted;
                 }
-                shared.stop.store(total.ending != Ending::Complete, Relaxed);
+                shared.stop.store(total.status != RunStatus::Complete, Relaxed);
             }
         });
         // At a fixed rate the last reply may come before the time is up.
-        if let (Length::Time(length), Ending::Complete) = (plan.length, &total.ending) {
+        if let (RunLength::Time(length), RunStatus::Complete) = (plan.length, &total.status) {
             total.elapsed = total.elapsed.max(length);
         }
         total
@@ -96,32 +96,32 @@ impl Driver<'_> {
         target: &Target,
         plan: &'a Plan,
         sources: &'a mut [S],
-    ) -> Result<Vec<Worker<'a, S>>, Ending> {
-        let failed = |error| Ending::Failed(format!("cannot set up the connections: {error}"));
+    ) -> Result<Vec<Worker<'a, S>>, RunStatus> {
+        let failed = |error| RunStatus::Failed(format!("cannot set up the connections: {error}"));
         let threads = self.threads.min(sources.len());
-        let mut hands: Vec<_> = (0..threads).map(|_| Vec::new()).collect();
+        let mut groups: Vec<_> = (0..threads).map(|_| Vec::new()).collect();
         for (index, source) in sources.iter_mut().enumerate() {
             if self.interrupted.load(Relaxed) {
-                return Err(Ending::Interrupted);
+                return Err(RunStatus::Interrupted);
             }
-            let stream = connect::open(target, plan.dataset, self.timeout).map_err(Ending::Failed)?;
-            hands[index % threads].push(Connection::new(stream, Client::new(plan, source, index)).map_err(failed)?);
+            let stream = connect::open(target, plan.dataset, self.timeout).map_err(RunStatus::Failed)?;
+            groups[index % threads].push(Connection::new(stream, Client::new(plan, source, index)).map_err(failed)?);
         }
-        hands.into_iter().map(|connections| Worker::new(connections).map_err(failed)).collect()
+        groups.into_iter().map(|connections| Worker::new(connections).map_err(failed)).collect()
     }
 }
 
-fn measure<S: Source>(mut worker: Worker<S>, shared: &Shared) -> Measurement {
+fn measure<S: Source>(mut worker: Worker<S>, shared: &RunState) -> Measurement {
     sys::scheduling::wake_punctually();
-    let ending = worker.run(shared).map_or_else(Ending::Failed, |()| Ending::Complete);
+    let status = worker.run(shared).map_or_else(RunStatus::Failed, |()| RunStatus::Complete);
     let cpu = clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default();
-    Measurement { elapsed: shared.start.elapsed(), tally: worker.tally, cpu, busiest_cpu: cpu, ending }
+    Measurement { elapsed: shared.start.elapsed(), stats: worker.stats, cpu, busiest_cpu: cpu, status }
 }
 
-fn share_done(plan: &Plan, shared: &Shared) -> Option<f64> {
+fn fraction_done(plan: &Plan, shared: &RunState) -> Option<f64> {
     match plan.length {
-        Length::Time(length) => Some(shared.start.elapsed().div_duration_f64(length)),
-        Length::Requests(each) => Some(shared.replies.load(Relaxed) as f64 / each as f64 / plan.clients as f64),
-        Length::Whole => None,
+        RunLength::Time(length) => Some(shared.start.elapsed().div_duration_f64(length)),
+        RunLength::Requests(each) => Some(shared.replies.load(Relaxed) as f64 / each as f64 / plan.clients as f64),
+        RunLength::WholeTrace => None,
     }
 }

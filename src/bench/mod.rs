@@ -1,17 +1,19 @@
-//! `larder bench`: a load generator for any server of five protocols, with a report and plots.
+//! `larder bench`: a load generator for servers of five protocols. `suite` orders the runs, `driver` makes one run on
+//! `worker` threads that each carry many `client`s, and `report` writes the results.
 
 mod client;
 mod client_config;
 mod connect;
 mod dataset;
 mod driver;
+mod flags;
 mod options;
 mod report;
 mod results;
 mod scaling;
-mod session;
-mod subject;
-mod tally;
+mod server;
+mod stats;
+mod suite;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -29,14 +31,14 @@ use std::sync::atomic::AtomicBool;
 use clap::ArgMatches;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+pub use flags::command;
 use options::Options;
-pub use options::command;
 use report::Report;
 use units::sentence;
 
-/// What shells report for a command ended by Ctrl-C.
+/// The exit status that shells report for a command ended by Ctrl-C.
 const INTERRUPTED: u8 = 130;
-/// Room for the files that are not connections or event loops.
+/// How many file descriptors to allow besides those of connections and event loops.
 const OTHER_FILES: usize = 256;
 
 pub fn run(flags: &ArgMatches) -> ExitCode {
@@ -54,23 +56,20 @@ fn bench(flags: &ArgMatches) -> Result<ExitCode, String> {
     }
     let cannot_write = |error| format!("cannot write to {}: {error}. Choose another --out", options.out.display());
     report::check_directory(&options.out).map_err(cannot_write)?;
-    crate::sys::process::allow_open_files(options.most_clients() as usize + options.threads + OTHER_FILES);
+    crate::sys::process::allow_open_files(options.max_clients() as usize + options.threads + OTHER_FILES);
     let interrupted = catch_interrupts().map_err(|error| format!("cannot catch Ctrl-C: {error}"))?;
-    let results = session::run(&options, &interrupted);
+    let results = suite::run(&options, &interrupted);
 
     let report = Report::new(&options, &results);
-    // A closed pipe must not cost the files.
+    // Ignore a closed pipe, so that the report files are still written.
     io::stdout().write_all(report.text().as_bytes()).ok();
     results.warnings.iter().for_each(|warning| eprintln!("larder: warning: {}", sentence(warning)));
     results.failures.iter().for_each(|failure| eprintln!("larder: {}", sentence(failure)));
-    // With nothing measured, an earlier report is worth more than an empty one.
+    // If nothing was measured, keep any earlier report instead of overwriting it with an empty one.
     if !results.runs.is_empty() {
         let page = report.write(&options.out).map_err(cannot_write)?;
-        eprintln!(
-            "{} in {}",
-            if results.interrupted { "Interrupted. The results so far are" } else { "The report is" },
-            page.display()
-        );
+        let what = if results.interrupted { "Interrupted. The results so far are" } else { "The report is" };
+        eprintln!("{what} in {}", page.display());
     }
     Ok(match (results.interrupted, results.failures.is_empty()) {
         (true, _) => INTERRUPTED.into(),

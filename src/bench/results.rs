@@ -1,39 +1,39 @@
-//! What is kept of each run, and what the user should be warned of.
+//! The summary of each run, and the warnings about runs whose figures may mislead.
 
 use std::time::Duration;
 
-use super::client::{Length, Plan};
-use super::driver::{Ending, Measurement};
-use super::subject::Subject;
-use super::tally::Counts;
+use super::client::{Plan, RunLength};
+use super::driver::{Measurement, RunStatus};
+use super::server::ServerSpec;
+use super::stats::Counts;
 use super::units;
 use super::workload::Operation;
 
-/// A generator thread that is busier than this keeps the server waiting.
-const BUSY_SHARE: f64 = 0.9;
-/// Shorter runs say too little about who was the limit.
-const LONG_ENOUGH: Duration = Duration::from_millis(200);
+/// A load generator thread that is busier than this is the bottleneck, instead of the server.
+const MAX_CPU_SHARE: f64 = 0.9;
+/// In a shorter run the CPU time is too noisy to tell what the bottleneck was.
+const MIN_CPU_SAMPLE: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Results {
     pub runs: Vec<Run>,
-    /// What makes the exit status non-zero. Each names its target.
+    /// The errors that make the exit status non-zero. Each names its server or trace.
     pub failures: Vec<String>,
     pub warnings: Vec<String>,
     pub interrupted: bool,
 }
 
 pub struct Run {
-    pub subject: Subject,
+    pub spec: ServerSpec,
     pub clients: usize,
-    pub length: Length,
+    pub length: RunLength,
     pub complete: bool,
     pub seconds: f64,
     pub generator_cpu_seconds: f64,
     pub unsent: u64,
     pub all: Summary,
     pub operations: [Summary; 3],
-    /// Quantiles and their response times, closer together towards the tail.
+    /// Pairs of a quantile and its latency in microseconds, closer together towards the tail.
     pub distribution: Vec<(f64, f64)>,
 }
 
@@ -55,10 +55,10 @@ pub struct Latency {
 }
 
 impl Results {
-    pub fn add(&mut self, subject: &Subject, plan: &Plan, measured: &Measurement) {
-        let run = Run::new(subject, plan, measured);
-        let name = format!("{subject} with {}", run.clients_in_words());
-        if let Some(first) = &measured.tally.first_error {
+    pub fn add(&mut self, spec: &ServerSpec, plan: &Plan, measured: &Measurement) {
+        let run = Run::new(spec, plan, measured);
+        let name = format!("{spec} with {}", run.clients_label());
+        if let Some(first) = &measured.stats.first_error {
             self.failures.push(format!("{name}: {} errors; the first: {first}", units::count(run.all.errors)));
         }
         let warnings = warnings(&run, plan, measured);
@@ -72,16 +72,16 @@ impl Results {
 fn warnings(run: &Run, plan: &Plan, measured: &Measurement) -> Vec<String> {
     let mut warnings = Vec::new();
     let busy = measured.busiest_cpu.div_duration_f64(measured.elapsed);
-    if measured.elapsed >= LONG_ENOUGH && busy > BUSY_SHARE {
+    if measured.elapsed >= MIN_CPU_SAMPLE && busy > MAX_CPU_SHARE {
         warnings.push(format!(
             "the generator was the limit, not the server: a thread of it was {:.0}% busy. Give it more --threads, \
              or a machine of its own",
             100.0 * busy.min(1.0)
         ));
-    } else if measured.tally.late * 100 > run.all.answered() {
+    } else if measured.stats.late * 100 > run.all.answered() {
         warnings.push(format!(
             "the generator was over 1 ms late with {} requests, and their response times include that",
-            units::count(measured.tally.late)
+            units::count(measured.stats.late)
         ));
     }
     if let Some(rate) = plan.rate.filter(|&rate| run.complete && run.throughput() < 0.95 * rate as f64) {
@@ -96,22 +96,22 @@ fn warnings(run: &Run, plan: &Plan, measured: &Measurement) -> Vec<String> {
 }
 
 impl Run {
-    fn new(subject: &Subject, plan: &Plan, measured: &Measurement) -> Self {
-        let all = measured.tally.all_operations();
-        // Ten steps to each further nine, for as long as there are samples beyond them.
+    fn new(spec: &ServerSpec, plan: &Plan, measured: &Measurement) -> Self {
+        let all = measured.stats.all_operations();
+        // Take ten quantiles for each added nine (0.9, 0.99, ...), as long as there are samples beyond them.
         let tails = (0..).map(|step| 10f64.powf(f64::from(step) / -10.0));
         let quantiles = tails.take_while(|tail| tail * all.latency.len() as f64 >= 1.0).map(|tail| 1.0 - tail);
         Self {
-            subject: subject.clone(),
+            spec: spec.clone(),
             clients: plan.clients,
             length: plan.length,
-            complete: measured.ending == Ending::Complete,
+            complete: measured.status == RunStatus::Complete,
             seconds: measured.elapsed.as_secs_f64(),
             generator_cpu_seconds: measured.cpu.as_secs_f64(),
-            unsent: measured.tally.unsent,
+            unsent: measured.stats.unsent,
             distribution: quantiles.map(|quantile| (quantile, micros_at(&all, quantile))).collect(),
             all: Summary::new(&all),
-            operations: measured.tally.operations.each_ref().map(Summary::new),
+            operations: measured.stats.operations.each_ref().map(Summary::new),
         }
     }
 
@@ -129,7 +129,7 @@ impl Run {
         (gets.answered() > 0).then(|| gets.misses as f64 / gets.answered() as f64)
     }
 
-    pub fn clients_in_words(&self) -> String {
+    pub fn clients_label(&self) -> String {
         format!("{} client{}", self.clients, if self.clients == 1 { "" } else { "s" })
     }
 }

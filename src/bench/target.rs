@@ -11,7 +11,6 @@ pub struct Target {
     pub host: String,
     pub port: u16,
     pub login: Option<Login>,
-    /// The Redis database.
     pub database: u16,
 }
 
@@ -26,7 +25,7 @@ impl Target {
         Self { protocol, host: host.to_owned(), port, login: None, database: 0 }
     }
 
-    /// Reads `scheme://[[user:]password@]host[:port][/database]`. Errors never repeat the password.
+    /// Parses `scheme://[[user:]password@]host[:port][/database]`. Errors never repeat the password.
     pub fn parse(url: &str) -> Result<Self, String> {
         let (scheme, rest) = url.split_once("://").unwrap_or(("", url));
         let (login, place) = rest.rsplit_once('@').map_or((None, rest), |(login, place)| (Some(login), place));
@@ -44,7 +43,7 @@ impl Target {
             _ => return Err(refuse("only redis:// has databases")),
         };
         let (host, port) = split_address(address).map_err(refuse)?;
-        let target = Self::new(protocol, host, port.unwrap_or(protocol.usual_port()));
+        let target = Self::new(protocol, host, port.unwrap_or(protocol.default_port()));
         Ok(Self { login: login.map(Login::parse), database, ..target })
     }
 }
@@ -71,7 +70,7 @@ impl Login {
     }
 }
 
-/// The URL without its credentials, fit for reports.
+/// Shows the URL without its credentials, so that it is safe to put in reports.
 impl fmt::Display for Target {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let (open, close) = if self.host.contains(':') { ("[", "]") } else { ("", "") };

@@ -1,4 +1,4 @@
-//! Whole sessions over loopback, against a small server of the text protocol that misbehaves on demand.
+//! Runs whole benchmarks over loopback, against a small text-protocol server that misbehaves on demand.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Write};
@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::results::Results;
 use super::workload::Operation;
-use super::{Options, Report, command, session};
+use super::{Options, Report, command, suite};
 
-/// Gets each request's number and its right reply, and returns what to send, or nothing to hang up.
+/// Takes a request's number and its correct reply. Returns what to send, or `None` to close the connection.
 type Fault = dyn Fn(usize, String) -> Option<String> + Send + Sync;
 
 #[derive(Default)]
@@ -30,13 +30,13 @@ fn serve(fault: impl Fn(usize, String) -> Option<String> + Send + Sync + 'static
     thread::spawn(move || {
         for stream in listener.incoming().flatten() {
             let (store, fault) = (Arc::clone(&served), Arc::clone(&fault));
-            thread::spawn(move || converse(&stream, &store, &*fault));
+            thread::spawn(move || serve_connection(&stream, &store, &*fault));
         }
     });
     (url, store)
 }
 
-fn converse(mut stream: &TcpStream, store: &Mutex<Store>, fault: &Fault) -> Option<()> {
+fn serve_connection(mut stream: &TcpStream, store: &Mutex<Store>, fault: &Fault) -> Option<()> {
     stream.set_nodelay(true).unwrap();
     for line in BufReader::new(stream).lines().map_while(Result::ok) {
         let mut store = store.lock();
@@ -64,7 +64,7 @@ fn options(line: &str) -> Options {
 }
 
 fn bench(line: &str) -> Results {
-    session::run(&options(line), &AtomicBool::new(false))
+    suite::run(&options(line), &AtomicBool::new(false))
 }
 
 #[test]
@@ -102,7 +102,7 @@ fn a_server_that_dies_drops_out_and_its_results_stay() {
 }
 
 #[test]
-fn a_server_that_falls_silent_is_given_up() {
+fn a_server_that_stops_answering_times_out() {
     let (url, _) = serve(|number, reply| Some(if number <= 4 { reply } else { String::new() }));
     let results = bench(&format!("{url} --clients 1 --requests 10 --preload 0 --timeout 0.5"));
     assert_eq!(results.failures, [format!("{url}: did not answer for 500ms (see --timeout)")]);
@@ -130,7 +130,7 @@ fn an_interrupt_keeps_the_results_so_far() {
         flag.store(number > 50, Relaxed);
         Some(reply)
     });
-    let results = session::run(&options(&format!("{url} --seconds 3600 --preload 0")), &interrupted);
+    let results = suite::run(&options(&format!("{url} --seconds 3600 --preload 0")), &interrupted);
     assert!(results.interrupted && results.failures.is_empty());
     assert!(matches!(&results.runs[..], [run] if !run.complete && run.all.answered() >= 49));
 }
@@ -148,7 +148,7 @@ fn a_trace_misses_each_key_once_at_any_pipeline() {
 #[test]
 fn the_report_has_a_set_of_plots_for_each_length_and_keeps_text_as_text() {
     let options = options(&format!("{} --clients 1,2 --requests 1,9 --keys 3 --mix get=1 --prefix <i>", healthy()));
-    let (results, directory) = (session::run(&options, &AtomicBool::new(false)), tempfile::tempdir().unwrap());
+    let (results, directory) = (suite::run(&options, &AtomicBool::new(false)), tempfile::tempdir().unwrap());
     let out = directory.path();
     let page = fs::read_to_string(Report::new(&options, &results).write(out).unwrap()).unwrap();
     assert!(page.contains("&lt;i&gt;") && !page.contains("<i>"));

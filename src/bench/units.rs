@@ -1,11 +1,11 @@
-//! Numbers and messages as people read them.
+//! Formats numbers and messages for people to read.
 
-/// With commas between the thousands.
+/// Formats a count with commas between the thousands.
 pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
-/// To three significant digits or the nearest whole number, whichever says more.
+/// Rounds to three significant digits or to a whole number, whichever is more precise.
 pub fn rounded(number: f64) -> String {
     match number {
         ..10.0 => format!("{number:.2}"),

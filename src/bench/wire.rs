@@ -1,13 +1,12 @@
-//! The client's side of each protocol: requests to bytes, and bytes to replies.
+//! The client side of each protocol: encoding requests and decoding replies.
 
-use super::target::Target;
 use super::workload::Operation;
 
 const FRAME_FIELD: usize = 256;
-const TEXT_LINE: usize = 2048;
-/// No reply line of RESP or memcached comes near this.
-const LONGEST_LINE: usize = 8192;
-pub const LARGEST_VALUE: usize = 512 << 20;
+const MAX_TEXT_LINE: usize = 2048;
+/// No valid reply line is nearly this long, so a longer one is malformed.
+const MAX_REPLY_LINE: usize = 8192;
+pub const MAX_VALUE_LEN: usize = 512 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Protocol {
@@ -20,19 +19,19 @@ pub enum Protocol {
 
 #[derive(Debug, PartialEq)]
 pub enum Reply<'a> {
-    /// Stored or deleted.
+    /// The key was stored or deleted.
     Done,
-    /// A value, with its key where the protocol repeats that.
+    /// The key, if the protocol repeats it, and the value.
     Value(Option<&'a [u8]>, &'a [u8]),
     Miss,
     Refused(&'a [u8]),
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Unreadable {
+pub enum DecodeError {
     Incomplete,
-    /// Not a reply of this protocol to this request.
-    Garbled,
+    /// The bytes are not a valid reply to this request in this protocol.
+    Malformed,
 }
 
 impl Protocol {
@@ -42,19 +41,19 @@ impl Protocol {
         ["redis", "memcached", "text", "binary", "frame"][self as usize]
     }
 
-    pub fn usual_port(self) -> u16 {
+    pub fn default_port(self) -> u16 {
         [6379, 11211, 888, 889, 12365][self as usize]
     }
 
-    pub fn largest_value(self, key_length: usize) -> usize {
+    pub fn max_value_len(self, key_length: usize) -> usize {
         match self {
-            Self::Text => TEXT_LINE - "PUT  \n".len() - key_length,
+            Self::Text => MAX_TEXT_LINE - "PUT  \n".len() - key_length,
             Self::Frame => FRAME_FIELD,
-            _ => LARGEST_VALUE,
+            _ => MAX_VALUE_LEN,
         }
     }
 
-    /// Appends a request. Only a PUT has a value; the others pass an empty one.
+    /// Appends a request to `out`. `value` must be empty except for a PUT.
     pub fn encode(self, operation: Operation, key: &[u8], value: &[u8], out: &mut Vec<u8>) {
         use Operation::{Del, Get, Put};
         match (self, operation) {
@@ -79,8 +78,8 @@ impl Protocol {
         }
     }
 
-    /// The reply at the start of `input`, and the bytes after it.
-    pub fn decode(self, operation: Operation, input: &[u8]) -> Result<(Reply<'_>, &[u8]), Unreadable> {
+    /// Returns the reply at the start of `input`, and the bytes after it.
+    pub fn decode(self, operation: Operation, input: &[u8]) -> Result<(Reply<'_>, &[u8]), DecodeError> {
         let mut input = Input(input);
         let reply = match self {
             Self::Redis => resp_reply(operation, &mut input),
@@ -93,46 +92,20 @@ impl Protocol {
     }
 }
 
-/// The requests that open a connection, each answered like a PUT.
-pub fn greetings(target: &Target, own_key: &[u8]) -> Vec<Vec<u8>> {
-    let mut requests = Vec::new();
-    if let Some(login) = &target.login {
-        let mut request = Vec::new();
-        if target.protocol == Protocol::Memcached {
-            // memcached takes the credentials as the value of a first `set`. It is already expired, so that a server
-            // without passwords does not keep them.
-            let credentials = [&login.user[..], &login.password].join(&b' ');
-            let length = credentials.len().to_string();
-            append(&[b"set ", own_key, b" 0 -1 ", length.as_bytes(), b"\r\n", &credentials, b"\r\n"], &mut request);
-        } else if login.user.is_empty() {
-            resp_command(&[b"AUTH", &login.password], &mut request);
-        } else {
-            resp_command(&[b"AUTH", &login.user, &login.password], &mut request);
-        }
-        requests.push(request);
-    }
-    if target.database > 0 {
-        let mut request = Vec::new();
-        resp_command(&[b"SELECT", target.database.to_string().as_bytes()], &mut request);
-        requests.push(request);
-    }
-    requests
-}
-
-/// The start of what a server sent, safe to print.
+/// Returns the start of what a server sent, escaped so that it is safe to print.
 pub fn quoted(bytes: &[u8]) -> String {
     format!("\"{}\"", bytes[..bytes.len().min(200)].trim_ascii_end().escape_ascii()).replace("\\'", "'")
 }
 
 #[inline]
-fn append(pieces: &[&[u8]], out: &mut Vec<u8>) {
+pub fn append(pieces: &[&[u8]], out: &mut Vec<u8>) {
     for piece in pieces {
         out.extend_from_slice(piece);
     }
 }
 
 #[inline]
-fn resp_command(words: &[&[u8]], out: &mut Vec<u8>) {
+pub fn resp_command(words: &[&[u8]], out: &mut Vec<u8>) {
     let mut digits = itoa::Buffer::new();
     append(&[b"*", digits.format(words.len()).as_bytes(), b"\r\n"], out);
     for word in words {
@@ -159,48 +132,48 @@ fn frame(code: u8, key: &[u8], value: &[u8], out: &mut Vec<u8>) {
 struct Input<'a>(&'a [u8]);
 
 impl<'a> Input<'a> {
-    fn take(&mut self, count: usize) -> Result<&'a [u8], Unreadable> {
-        if count > LARGEST_VALUE {
-            return Err(Unreadable::Garbled);
+    fn take(&mut self, count: usize) -> Result<&'a [u8], DecodeError> {
+        if count > MAX_VALUE_LEN {
+            return Err(DecodeError::Malformed);
         }
-        self.0.split_off(..count).ok_or(Unreadable::Incomplete)
+        self.0.split_off(..count).ok_or(DecodeError::Incomplete)
     }
 
-    fn expect(&mut self, bytes: &[u8]) -> Result<(), Unreadable> {
-        if self.take(bytes.len())? == bytes { Ok(()) } else { Err(Unreadable::Garbled) }
+    fn expect(&mut self, bytes: &[u8]) -> Result<(), DecodeError> {
+        if self.take(bytes.len())? == bytes { Ok(()) } else { Err(DecodeError::Malformed) }
     }
 
-    fn line(&mut self) -> Result<&'a [u8], Unreadable> {
+    fn line(&mut self) -> Result<&'a [u8], DecodeError> {
         match memchr::memchr(b'\n', self.0) {
             Some(end) => {
                 let line = &self.take(end + 1)?[..end];
                 Ok(line.strip_suffix(b"\r").unwrap_or(line))
             }
-            None if self.0.len() > LONGEST_LINE => Err(Unreadable::Garbled),
-            None => Err(Unreadable::Incomplete),
+            None if self.0.len() > MAX_REPLY_LINE => Err(DecodeError::Malformed),
+            None => Err(DecodeError::Incomplete),
         }
     }
 
-    /// As many bytes as `digits` says, and the `ending` after them.
-    fn counted(&mut self, digits: &[u8], ending: &[u8]) -> Result<&'a [u8], Unreadable> {
+    /// Takes as many bytes as the number in `digits`, and checks that `ending` follows them.
+    fn counted(&mut self, digits: &[u8], ending: &[u8]) -> Result<&'a [u8], DecodeError> {
         let length = str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok());
-        let bytes = self.take(length.ok_or(Unreadable::Garbled)?)?;
+        let bytes = self.take(length.ok_or(DecodeError::Malformed)?)?;
         self.expect(ending)?;
         Ok(bytes)
     }
 }
 
-fn resp_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, Unreadable> {
+fn resp_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, DecodeError> {
     Ok(match (operation, input.line()?) {
         (Operation::Get, b"$-1") | (Operation::Del, b":0") => Reply::Miss,
         (Operation::Get, [b'$', length @ ..]) => Reply::Value(None, input.counted(length, b"\r\n")?),
         (Operation::Put, b"+OK") | (Operation::Del, b":1") => Reply::Done,
         (_, [b'-', cause @ ..]) => Reply::Refused(cause),
-        _ => return Err(Unreadable::Garbled),
+        _ => return Err(DecodeError::Malformed),
     })
 }
 
-fn memcached_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, Unreadable> {
+fn memcached_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, DecodeError> {
     let line = input.line()?;
     let mut words = line.split(|&byte| byte == b' ');
     Ok(match (operation, words.next().unwrap_or_default()) {
@@ -210,21 +183,21 @@ fn memcached_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Re
         }
         (Operation::Put, b"STORED") | (Operation::Del, b"DELETED") => Reply::Done,
         (_, b"SERVER_ERROR" | b"CLIENT_ERROR" | b"NOT_STORED") => Reply::Refused(line),
-        _ => return Err(Unreadable::Garbled),
+        _ => return Err(DecodeError::Malformed),
     })
 }
 
-fn text_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, Unreadable> {
+fn text_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, DecodeError> {
     Ok(match (operation, input.line()?) {
         (Operation::Get | Operation::Del, b"ENOTFOUND") => Reply::Miss,
         (Operation::Get, [b'O', b'K', b' ', value @ ..]) => Reply::Value(None, value),
         (Operation::Put | Operation::Del, b"OK") => Reply::Done,
         (_, cause @ (b"EINVAL" | b"EBINARY" | b"EBIG" | b"EOOM" | b"EUNK")) => Reply::Refused(cause),
-        _ => return Err(Unreadable::Garbled),
+        _ => return Err(DecodeError::Malformed),
     })
 }
 
-fn binary_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, Unreadable> {
+fn binary_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, DecodeError> {
     const ERRORS: [&str; 6] = ["EINVAL", "ENOTFOUND", "EBINARY", "EBIG", "EUNK", "out of memory"];
     Ok(match (operation, input.take(1)?[0]) {
         (Operation::Get, 101) => {
@@ -234,15 +207,15 @@ fn binary_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply
         (_, 101) => Reply::Done,
         (Operation::Get | Operation::Del, 112) => Reply::Miss,
         (_, code @ 111..=116) => Reply::Refused(ERRORS[usize::from(code - 111)].as_bytes()),
-        _ => return Err(Unreadable::Garbled),
+        _ => return Err(DecodeError::Malformed),
     })
 }
 
-fn frame_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, Unreadable> {
+fn frame_reply<'a>(operation: Operation, input: &mut Input<'a>) -> Result<Reply<'a>, DecodeError> {
     let succeeded = match input.take(1)? {
         [200] => true,
         [240] => false,
-        _ => return Err(Unreadable::Garbled),
+        _ => return Err(DecodeError::Malformed),
     };
     let (key, value) = (unpadded(input.take(FRAME_FIELD)?), unpadded(input.take(FRAME_FIELD)?));
     Ok(match operation {
@@ -268,7 +241,7 @@ mod tests {
     }
 
     #[test]
-    fn a_put_is_spelled_as_each_protocol_defines() {
+    fn a_put_is_encoded_as_each_protocol_defines() {
         let expected: [&[u8]; 5] = [
             b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$2\r\nhi\r\n",
             b"set k 0 0 2\r\nhi\r\n",
@@ -303,18 +276,18 @@ mod tests {
         ];
         for (protocol, operation, bytes, reply) in cases {
             for cut in 0..bytes.len() {
-                assert_eq!(protocol.decode(operation, &bytes[..cut]), Err(Unreadable::Incomplete));
+                assert_eq!(protocol.decode(operation, &bytes[..cut]), Err(DecodeError::Incomplete));
             }
             assert_eq!(protocol.decode(operation, &[bytes, b"next"].concat()), Ok((reply, &b"next"[..])));
         }
     }
 
     #[test]
-    fn another_protocol_or_an_absurd_length_is_garbled() {
+    fn another_protocol_or_an_absurd_length_is_malformed() {
         for protocol in Protocol::ALL {
-            assert_eq!(protocol.decode(Get, b"HTTP/1.1 400 Bad Request\r\n"), Err(Unreadable::Garbled));
+            assert_eq!(protocol.decode(Get, b"HTTP/1.1 400 Bad Request\r\n"), Err(DecodeError::Malformed));
         }
-        assert_eq!(Redis.decode(Get, b"$99999999999\r\n"), Err(Unreadable::Garbled));
-        assert_eq!(Binary.decode(Get, b"\x65\xff\xff\xff\xff"), Err(Unreadable::Garbled));
+        assert_eq!(Redis.decode(Get, b"$99999999999\r\n"), Err(DecodeError::Malformed));
+        assert_eq!(Binary.decode(Get, b"\x65\xff\xff\xff\xff"), Err(DecodeError::Malformed));
     }
 }

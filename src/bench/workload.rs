@@ -28,18 +28,18 @@ pub struct Request {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Outcome {
+pub enum ReplyKind {
     Success,
     Miss,
     Error,
 }
 
-/// What one client asks for.
+/// The sequence of requests that one client sends.
 pub trait Source: Send {
-    /// `None` means nothing until the replies are in, and with none awaited, the end.
+    /// `None` means that the client must wait for its outstanding replies or, if there are none, that it has finished.
     fn next(&mut self) -> Option<Request>;
 
-    fn answered(&mut self, _request: Request, _outcome: Outcome) {}
+    fn answered(&mut self, _request: Request, _outcome: ReplyKind) {}
 }
 
 /// How many of each operation there are in one round. At least one count is above zero.
@@ -87,9 +87,9 @@ impl fmt::Display for Mix {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum KeyOrder {
     Uniform,
-    /// Key `k` is chosen in proportion to `(k + 1)` to the minus this exponent.
+    /// Key `k` is chosen with a probability proportional to `1 / (k + 1)^exponent`.
     Zipf(f64),
-    /// The clients share the keys out and take them in order.
+    /// The clients divide the keys between them and take them in order.
     Sequential,
 }
 
@@ -120,14 +120,14 @@ pub struct Generator {
 }
 
 impl Generator {
-    /// Deals the mix like a shuffled deck, so that every round has exactly its counts.
+    /// Draws from the mix without replacement, so that every round has exactly the mix's counts.
     fn operation(&mut self) -> Operation {
         if self.left == [0; 3] {
             self.left = self.workload.mix.0.map(u64::from);
         }
         let [gets, puts, dels] = self.left;
-        let card = self.random.u64(..gets + puts + dels);
-        let index = usize::from(card >= gets) + usize::from(card >= gets + puts);
+        let draw = self.random.u64(..gets + puts + dels);
+        let index = usize::from(draw >= gets) + usize::from(draw >= gets + puts);
         self.left[index] -= 1;
         Operation::ALL[index]
     }
@@ -152,7 +152,7 @@ impl Source for Generator {
     }
 }
 
-/// Rejection sampling under the curve `min(1, x^-exponent)`, which needs no table however many keys there are.
+/// Draws a key by rejection sampling under `min(1, x^-exponent)`, which needs no table however many keys there are.
 fn zipf(random: &mut Rng, keys: u64, exponent: f64) -> u64 {
     let power = 1.0 - exponent;
     let logarithmic = power.abs() < 1e-9;

@@ -8,7 +8,7 @@ use crate::bench::units;
 
 #[derive(Clone)]
 pub struct Axis {
-    label: &'static str,
+    pub label: &'static str,
     scale: fn(f64) -> f64,
     range: Range<f64>,
     ticks: Vec<f64>,
@@ -16,10 +16,6 @@ pub struct Axis {
 }
 
 impl Axis {
-    pub fn label(&self) -> &'static str {
-        self.label
-    }
-
     pub fn from_zero(label: &'static str, values: Vec<f64>) -> Self {
         let top = bounds(&values).end;
         let step = round_numbers().find(|step| step * 6.0 >= top).unwrap_or(top);
@@ -37,7 +33,7 @@ impl Axis {
         Self { label, scale: f64::ln, range: start..end, ticks, tick_label: plain_number }
     }
 
-    /// Logarithmic, with a tick at each value that has room for one.
+    /// A logarithmic axis with a tick at each value, except where ticks would crowd each other.
     pub fn at_values(label: &'static str, mut values: Vec<f64>) -> Self {
         let Range { start, end } = bounds(&values);
         let room = (end / start).powf(1.0 / 16.0);
@@ -46,7 +42,7 @@ impl Axis {
         Self { label, scale: f64::ln, range: start / 1.1..end * 1.1, ticks: values, tick_label: plain_number }
     }
 
-    /// For values that say "one request in so many is slower", which gives each further nine the same width.
+    /// A value `n` means that one request in `n` is slower, so each added nine (90%, 99%, ...) has the same width.
     pub fn percentiles(values: Vec<f64>) -> Self {
         let end = bounds(&values).end.max(10.0);
         let tens = (0..).map(|power| 10f64.powi(power)).take_while(|&tick| tick <= end * 1.001);
@@ -58,7 +54,7 @@ impl Axis {
     }
 }
 
-/// The least and the greatest, both above zero.
+/// Returns the least and the greatest of the positive values.
 fn bounds(values: &[f64]) -> Range<f64> {
     let positive = || values.iter().copied().filter(|&value| value > 0.0);
     positive().reduce(f64::min).unwrap_or(1.0)..positive().reduce(f64::max).unwrap_or(1.0)

@@ -1,4 +1,4 @@
-//! Draws a line chart as SVG. Lines differ in marker as well as colour, so they stay apart in grey too.
+//! Draws a line chart as SVG. Lines differ in marker as well as colour, so they can be told apart in greyscale.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::axis::Axis;
-use super::lettering::{self, FONT};
+use super::text::{self, FONT};
 
 /// Okabe and Ito's palette for colour-blind readers, without the yellow that is faint on white.
 const COLOURS: [RGBColor; 7] = [
@@ -33,14 +33,14 @@ const TITLE_SIZE: i32 = 22;
 const TEXT_SIZE: i32 = 16;
 const PLOT_HEIGHT: i32 = 370;
 const LEGEND_LEFT: i32 = 24;
-/// The piece of line before a name, and the space on each side of the name.
+/// The length of the sample line in front of each name in the legend.
 const LEGEND_LINE: i32 = 40;
 const LEGEND_GAP: i32 = 8;
 const LEGEND_ROW: i32 = 20;
 
 type Pixel = (i32, i32);
 type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-type Drawn = Result<(), DrawingAreaErrorKind<io::Error>>;
+type DrawResult = Result<(), DrawingAreaErrorKind<io::Error>>;
 
 pub struct Chart {
     /// The file's name without its extension.
@@ -75,7 +75,7 @@ impl Series {
         Self { name, colour, stroke: Stroke::Solid, marker: colour, is_hollow: false, marker_every: 1, points }
     }
 
-    fn draw(&self, canvas: &Canvas, line: Vec<Pixel>, marked: impl Iterator<Item = Pixel>) -> Drawn {
+    fn draw(&self, canvas: &Canvas, line: Vec<Pixel>, marked: impl Iterator<Item = Pixel>) -> DrawResult {
         let colour = COLOURS[self.colour % COLOURS.len()];
         let pen = colour.stroke_width(2);
         match self.stroke {
@@ -87,7 +87,7 @@ impl Series {
             let corners: Vec<_> = MARKERS[self.marker % MARKERS.len()].iter().map(|at| (x + at.0, y + at.1)).collect();
             canvas.draw(&Polygon::new(&corners[..], if self.is_hollow { WHITE } else { colour }))?;
             if self.is_hollow {
-                // Past the first corner again, so that it is joined like the others.
+                // Draw past the first corner again, so that it is joined like the others.
                 canvas.draw(&PathElement::new([&corners[..], &corners[..2]].concat(), pen))?;
             }
         }
@@ -101,7 +101,7 @@ impl Chart {
     }
 
     pub fn svg(&self) -> io::Result<String> {
-        let title = lettering::wrap(&self.title, TITLE_SIZE, WIDTH - 2 * MARGIN);
+        let title = text::wrap(&self.title, TITLE_SIZE, WIDTH - 2 * MARGIN);
         let plot_top = MARGIN + TITLE_SIZE * title.len() as i32;
         let legend = Legend::new(&self.series, plot_top + PLOT_HEIGHT);
         let mut svg = String::new();
@@ -110,7 +110,7 @@ impl Chart {
         Ok(svg)
     }
 
-    fn draw(&self, canvas: Canvas, title: &[String], plot_top: i32, legend: &Legend) -> Drawn {
+    fn draw(&self, canvas: Canvas, title: &[String], plot_top: i32, legend: &Legend) -> DrawResult {
         canvas.fill(&WHITE)?;
         let centred = TextStyle::from((FONT, TITLE_SIZE)).pos(Pos::new(HPos::Center, VPos::Top));
         for (row, line) in (0..).zip(title) {
@@ -123,7 +123,7 @@ impl Chart {
             .y_label_area_size(88)
             .build_cartesian_2d(self.x.clone(), self.y.clone())?;
         let mut mesh = plot.configure_mesh();
-        mesh.x_desc(self.x.label()).y_desc(self.y.label()).label_style((FONT, TEXT_SIZE));
+        mesh.x_desc(self.x.label).y_desc(self.y.label).label_style((FONT, TEXT_SIZE));
         mesh.light_line_style(TRANSPARENT).bold_line_style(BLACK.mix(0.12)).draw()?;
         for (series, &((x, y), ref name)) in self.series.iter().zip(&legend.entries) {
             let line: Vec<_> = series.points.iter().map(|point| plot.backend_coord(point)).collect();
@@ -139,9 +139,9 @@ impl Chart {
     }
 }
 
-/// As many columns as the longest name allows. A name that is too long for one column takes several rows.
+/// A legend has as many columns as its longest name allows. A name too long for one column wraps.
 struct Legend {
-    /// For each series, where its piece of line starts, and the rows of its name.
+    /// For each series, where its sample line starts, and the lines of its wrapped name.
     entries: Vec<(Pixel, Vec<String>)>,
     bottom: i32,
 }
@@ -149,7 +149,7 @@ struct Legend {
 impl Legend {
     fn new(series: &[Series], top: i32) -> Self {
         let (room, beside_name) = (WIDTH - LEGEND_LEFT, LEGEND_LINE + 2 * LEGEND_GAP);
-        let longest = series.iter().map(|series| lettering::width(&series.name, TEXT_SIZE)).max().unwrap_or(0);
+        let longest = series.iter().map(|series| text::width(&series.name, TEXT_SIZE)).max().unwrap_or(0);
         let columns = (room / (beside_name + longest)).max(1);
         // Lines of one colour belong to one target, so they stay in one column.
         let groups: Vec<_> = series.chunk_by(|one, other| one.colour == other.colour).collect();
@@ -157,7 +157,7 @@ impl Legend {
         for (column, groups) in (0..).zip(groups.chunks(groups.len().div_ceil(columns as usize).max(1))) {
             let (x, mut y) = (LEGEND_LEFT + column * (room / columns), top + LEGEND_GAP);
             for series in groups.iter().copied().flatten() {
-                let name = lettering::wrap(&series.name, TEXT_SIZE, room / columns - beside_name);
+                let name = text::wrap(&series.name, TEXT_SIZE, room / columns - beside_name);
                 let height = LEGEND_ROW * name.len() as i32;
                 legend.entries.push(((x, y), name));
                 y += height;
@@ -181,7 +181,7 @@ mod tests {
             assert_eq!(legend.entries.len(), count);
             for ((x, y), rows) in &legend.entries {
                 let next_column = legend.entries.iter().map(|((x, _), _)| *x).find(|other| other > x);
-                let right = x + LEGEND_LINE + LEGEND_GAP + lettering::width(&rows[0], TEXT_SIZE);
+                let right = x + LEGEND_LINE + LEGEND_GAP + text::width(&rows[0], TEXT_SIZE);
                 assert!(right < next_column.unwrap_or(WIDTH) && y + LEGEND_ROW * rows.len() as i32 <= legend.bottom);
                 assert_eq!(rows.concat(), name);
             }

@@ -1,8 +1,8 @@
-//! `report.html`: one file that needs no network and runs no script.
+//! Builds `report.html`, a single file that needs no network and runs no script.
 
 use serde_json::Value;
 
-use super::facts::Facts;
+use super::metadata::Metadata;
 use super::table::Table;
 use crate::bench::results::Results;
 use crate::bench::units::sentence;
@@ -43,9 +43,9 @@ impl Page {
         self.0 += "</table></div>\n";
     }
 
-    pub fn facts(&mut self, heading: &str, facts: &Facts) {
+    pub fn metadata(&mut self, heading: &str, metadata: &Metadata) {
         self.heading(heading);
-        let known = facts.iter().filter(|(_, value)| !value.is_null());
+        let known = metadata.iter().filter(|(_, value)| !value.is_null());
         let terms = known.map(|(name, value)| element("dt", &name.replace('_', " ")) + &element("dd", &plain(value)));
         self.0 += &format!("<dl>{}</dl>\n", terms.collect::<String>());
     }

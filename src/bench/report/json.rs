@@ -1,15 +1,15 @@
-//! `results.json`.
+//! Builds `results.json`, the results for programs to read.
 
 use serde_json::{Value, json};
 
-use super::facts::Facts;
-use crate::bench::client::Length;
+use super::metadata::Metadata;
+use crate::bench::client::RunLength;
 use crate::bench::results::{Results, Run, Summary};
-use crate::bench::subject::Subject;
+use crate::bench::server::ServerSpec;
 use crate::bench::workload::Operation;
 use crate::config::Policy;
 
-pub fn document(results: &Results, settings: &Facts, machine: &Facts) -> String {
+pub fn document(results: &Results, settings: &Metadata, machine: &Metadata) -> String {
     let document = json!({
         "settings": Value::from_iter(settings.iter().cloned()),
         "machine": Value::from_iter(machine.iter().cloned()),
@@ -23,7 +23,7 @@ pub fn document(results: &Results, settings: &Facts, machine: &Facts) -> String 
 
 fn run(run: &Run) -> Value {
     let mut value = json!({
-        "target": run.subject.to_string(),
+        "target": run.spec.to_string(),
         "clients": run.clients,
         "complete": run.complete,
         "seconds": run.seconds,
@@ -37,10 +37,10 @@ fn run(run: &Run) -> Value {
         "del": summary(run.of(Operation::Del)),
         "distribution": run.distribution,
     });
-    if let Length::Requests(count) = run.length {
+    if let RunLength::Requests(count) = run.length {
         value["requests_per_client"] = json!(count);
     }
-    if let Subject::Own { maxmemory, policy } = &run.subject {
+    if let ServerSpec::Spawned { maxmemory, policy } = &run.spec {
         value["maxmemory"] = json!(maxmemory.map(|size| size.0));
         value["policy"] = json!(policy.map(Policy::name));
     }

@@ -1,13 +1,13 @@
-//! The results for people and programs: a table, plots, a web page and JSON.
+//! Presents the results as a table, plots, a web page and JSON.
 
 mod axis;
 mod chart;
-mod facts;
 mod html;
 mod json;
-mod lettering;
+mod metadata;
 mod plots;
 mod table;
+mod text;
 
 use std::fs;
 use std::io;
@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::Access;
 
-use super::client::Length;
+use super::client::RunLength;
 use super::options::{Job, Options};
 use super::results::{Results, Run};
 use super::units;
@@ -35,7 +35,7 @@ struct Section {
     charts: Vec<Chart>,
 }
 
-/// Finds out before the runs, not after them, that the report has nowhere to go.
+/// Checks that the report can be written, so that a bad `--out` is found before the runs and not after them.
 pub fn check_directory(directory: &Path) -> io::Result<()> {
     let existing = directory.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
     if !existing.is_dir() {
@@ -46,9 +46,9 @@ pub fn check_directory(directory: &Path) -> io::Result<()> {
 
 impl<'a> Report<'a> {
     pub fn new(options: &'a Options, results: &'a Results) -> Self {
-        let one_of_several = matches!(&options.job, Job::Load(load) if load.lengths.len() > 1);
+        let has_other_lengths = matches!(&options.job, Job::Load(load) if load.lengths.len() > 1);
         let lengths = results.runs.chunk_by(|one, other| one.length == other.length);
-        let sections = lengths.map(|runs| Section::new(runs, one_of_several));
+        let sections = lengths.map(|runs| Section::new(runs, has_other_lengths));
         Self { options, results, sections: sections.collect() }
     }
 
@@ -56,10 +56,10 @@ impl<'a> Report<'a> {
         self.sections.iter().map(|section| format!("{}\n{}\n", section.heading, section.table)).collect()
     }
 
-    /// Returns the page's path.
+    /// Writes all of the report's files, and returns the path of the web page.
     pub fn write(&self, directory: &Path) -> io::Result<PathBuf> {
         fs::create_dir_all(directory)?;
-        let (settings, machine) = (facts::settings(self.options), facts::machine());
+        let (settings, machine) = (metadata::settings(self.options), metadata::machine());
         fs::write(directory.join("results.json"), json::document(self.results, &settings, &machine))?;
         let mut page = html::Page::new(self.results);
         for section in &self.sections {
@@ -71,8 +71,8 @@ impl<'a> Report<'a> {
             }
             page.table(&section.table);
         }
-        page.facts("Settings", &settings);
-        page.facts("The generator's machine", &machine);
+        page.metadata("Settings", &settings);
+        page.metadata("The generator's machine", &machine);
         let path = directory.join("report.html");
         fs::write(&path, page.finish())?;
         Ok(path)
@@ -80,19 +80,19 @@ impl<'a> Report<'a> {
 }
 
 impl Section {
-    fn new(runs: &[Run], one_of_several: bool) -> Self {
+    fn new(runs: &[Run], has_other_lengths: bool) -> Self {
         let of_load = |heading| Self { heading, table: Table::of_load(runs), charts: plots::of_load(runs) };
         match runs[0].length {
-            Length::Time(time) => of_load(format!("Runs of {} s", time.as_secs_f64())),
-            Length::Requests(count) => {
+            RunLength::Time(time) => of_load(format!("Runs of {} s", time.as_secs_f64())),
+            RunLength::Requests(count) => {
                 let mut section = of_load(format!("{} requests a client", units::count(count)));
-                for chart in section.charts.iter_mut().filter(|_| one_of_several) {
+                for chart in section.charts.iter_mut().filter(|_| has_other_lengths) {
                     chart.name += &format!("-{count}");
                     chart.title += &format!(" ({})", section.heading);
                 }
                 section
             }
-            Length::Whole => Self {
+            RunLength::WholeTrace => Self {
                 heading: "Replays of the trace".to_owned(),
                 table: Table::of_replays(runs),
                 charts: plots::of_replays(runs),

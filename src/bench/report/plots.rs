@@ -1,9 +1,9 @@
-//! Which plots there are, and which figures go into each.
+//! Chooses the report's plots and the figures that go into each.
 
 use super::axis::Axis;
 use super::chart::{Chart, Series, Stroke};
 use crate::bench::results::{Latency, Run};
-use crate::bench::subject::Subject;
+use crate::bench::server::ServerSpec;
 use crate::bench::workload::Operation;
 
 type Statistic = (&'static str, Stroke, fn(Latency) -> f64);
@@ -16,15 +16,15 @@ const STATISTICS: [Statistic; 3] = [
 const RESPONSE_TIME: &str = "response time (µs, log scale)";
 
 pub fn of_load(runs: &[Run]) -> Vec<Chart> {
-    let targets = grouped(runs, |run| run.subject.to_string());
+    let targets = grouped(runs, |run| run.spec.to_string());
     let mut charts = vec![throughput(&targets)];
     charts.extend(Operation::ALL.map(|operation| response_time(&targets, operation)));
     charts.push(match &targets[..] {
-        [(target, runs)] => distribution(target, runs.iter().map(|&run| (run.clients_in_words(), run))),
+        [(target, runs)] => distribution(target, runs.iter().map(|&run| (run.clients_label(), run))),
         _ => {
             let most = runs.iter().max_by_key(|run| run.clients).unwrap_or(&runs[0]);
             let busiest = runs.iter().filter(|run| run.clients == most.clients);
-            distribution(&most.clients_in_words(), busiest.map(|run| (run.subject.to_string(), run)))
+            distribution(&most.clients_label(), busiest.map(|run| (run.spec.to_string(), run)))
         }
     });
     charts.retain(Chart::has_points);
@@ -32,13 +32,13 @@ pub fn of_load(runs: &[Run]) -> Vec<Chart> {
 }
 
 pub fn of_replays(runs: &[Run]) -> Vec<Chart> {
-    let distribution = distribution("GET and PUT", runs.iter().map(|run| (run.subject.to_string(), run)));
+    let distribution = distribution("GET and PUT", runs.iter().map(|run| (run.spec.to_string(), run)));
     [miss_ratio(runs), distribution].into_iter().filter(Chart::has_points).collect()
 }
 
 type Groups<'a> = Vec<(String, Vec<&'a Run>)>;
 
-/// In order of first appearance, so that a target has the same colour in every plot.
+/// Groups runs by `name` in order of first appearance, so that a target has the same colour in every plot.
 fn grouped(runs: &[Run], name: impl Fn(&Run) -> String) -> Groups<'_> {
     let mut groups = Groups::new();
     for (name, run) in runs.iter().map(|run| (name(run), run)) {
@@ -72,9 +72,9 @@ fn response_time(targets: &Groups, operation: Operation) -> Chart {
     let mut series = Vec::new();
     for (index, (statistic, stroke, pick)) in STATISTICS.into_iter().enumerate() {
         for line in lines(targets, |run| Some((run.clients as f64, pick(run.of(operation).latency?)))) {
-            // A lone target leaves the colours free to tell the statistics apart.
+            // With only one target, the colours are free to tell the statistics apart.
             let colour = if targets.len() == 1 { index } else { line.colour };
-            // The marker's shape is the statistic's, so its filling keeps two targets apart in grey.
+            // A marker's shape shows the statistic, so its fill is what tells two targets apart in greyscale.
             let (name, is_hollow) = (format!("{}, {statistic}", line.name), line.colour % 2 == 1);
             series.push(Series { name, colour, stroke, marker: index, is_hollow, ..line });
         }
@@ -105,13 +105,13 @@ fn distribution<'a>(of: &str, runs: impl Iterator<Item = (String, &'a Run)>) -> 
 }
 
 fn miss_ratio(runs: &[Run]) -> Chart {
-    let policies = grouped(runs, |run| match &run.subject {
-        Subject::Own { policy: Some(policy), .. } => policy.name().to_owned(),
+    let policies = grouped(runs, |run| match &run.spec {
+        ServerSpec::Spawned { policy: Some(policy), .. } => policy.name().to_owned(),
         _ => "default policy".to_owned(),
     });
-    // Part of a trace has another miss ratio than the whole, so a replay cut short has no place on the curve.
-    let series = lines(&policies, |run| match run.subject {
-        Subject::Own { maxmemory: Some(size), .. } if run.complete => {
+    // Leave out incomplete replays, since part of a trace has a different miss ratio from the whole.
+    let series = lines(&policies, |run| match run.spec {
+        ServerSpec::Spawned { maxmemory: Some(size), .. } if run.complete => {
             Some((size.0 as f64 / f64::from(1 << 20), 100.0 * run.miss_ratio()?))
         }
         _ => None,

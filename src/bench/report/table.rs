@@ -15,16 +15,13 @@ pub struct Table {
 const TIMES: [&str; 4] = ["mean µs", "median µs", "p99 µs", "max µs"];
 
 impl Table {
-    /// A row for each run, and under it one for each operation if there are several.
+    /// Makes a row for each run, followed by a row for each operation if the run had several.
     pub fn of_load(runs: &[Run]) -> Self {
         let mut rows = Vec::new();
         for run in runs {
             let figures = |summary: &Summary| {
-                let rate = rounded(summary.answered() as f64 / run.seconds);
-                [rate]
-                    .into_iter()
-                    .chain([summary.successes, summary.misses, summary.errors].map(count))
-                    .chain(times(summary))
+                let counts = [summary.successes, summary.misses, summary.errors].map(count);
+                [rounded(summary.answered() as f64 / run.seconds)].into_iter().chain(counts).chain(times(summary))
             };
             rows.push([name(run), run.clients.to_string()].into_iter().chain(figures(&run.all)).collect());
             for (operation, summary) in Operation::ALL.iter().zip(&run.operations) {
@@ -34,10 +31,8 @@ impl Table {
                 }
             }
         }
-        Self {
-            header: [&["target", "clients", "requests/s", "successes", "misses", "errors"][..], &TIMES].concat(),
-            rows,
-        }
+        let header = [&["target", "clients", "requests/s", "successes", "misses", "errors"][..], &TIMES].concat();
+        Self { header, rows }
     }
 
     pub fn of_replays(runs: &[Run]) -> Self {
@@ -53,7 +48,7 @@ impl Table {
 }
 
 fn name(run: &Run) -> String {
-    format!("{}{}", run.subject, if run.complete { "" } else { " (cut short)" })
+    format!("{}{}", run.spec, if run.complete { "" } else { " (cut short)" })
 }
 
 fn times(summary: &Summary) -> [String; 4] {

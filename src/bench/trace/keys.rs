@@ -1,22 +1,22 @@
-//! The keys of a trace, in order. Each becomes a 64-bit digest, so that every protocol can carry it.
+//! Reads a trace's keys in order. Each is hashed to 64 bits, so that every protocol can carry it.
 
 use std::hash::{DefaultHasher, Hasher};
 use std::io::Read;
 use std::ops::Range;
 use std::vec;
 
-use super::cautions;
-use super::layout::{Count, Format, Layout};
-use super::lines::{LONGEST_ROW, Line, Lines};
+use super::layout::{Format, Layout, RowCount};
+use super::lines::{Line, Lines, MAX_ROW_LEN};
 use super::rows::{Delimiter, Excerpt, Row, Splitter};
 use super::sample::{self, nearly_all, number};
+use super::warnings;
 use crate::bench::dataset::KeyId;
 use crate::bench::units;
 
 /// The most requests that one row may stand for.
 const MAX_COUNT: u64 = 10_000_000;
-/// A line that the LIRS paper's traces have among their block numbers.
-const LIRS_MARK: &[u8] = b"*";
+/// The LIRS paper's traces have this line among their block numbers. It is not a request.
+const LIRS_MARKER: &[u8] = b"*";
 
 pub struct Keys {
     /// The lines that were read ahead to find the layout.
@@ -25,9 +25,9 @@ pub struct Keys {
     splitter: Splitter,
     layout: Layout,
     is_lirs: bool,
-    /// The requests that are left of the last row.
+    /// The remaining requests of the current row: block numbers, or just a counter if `repeated` is set.
     pending: Range<u64>,
-    /// Their key, unless they are block numbers.
+    /// The key that those requests repeat.
     repeated: Option<KeyId>,
     rows: u64,
     uneven_rows: Occurrences,
@@ -43,12 +43,12 @@ struct Occurrences {
 impl Occurrences {
     fn add(&mut self, row: &Row) {
         if self.count == 0 {
-            self.first_line = row.line();
+            self.first_line = row.line;
         }
         self.count += 1;
     }
 
-    fn in_words(&self) -> String {
+    fn describe(&self) -> String {
         format!("{} in all, the first on line {}", units::count(self.count), self.first_line)
     }
 }
@@ -59,12 +59,12 @@ impl Keys {
         let mut sample = sample::read(&mut lines)?;
         let layout = Layout::of(&sample, format)?;
         sample.retain(|line| line.number > layout.skipped_lines);
-        let is_block = |row: &Row| row.field(0) == LIRS_MARK || number::<u64>(row.field(0)).is_some();
+        let is_block = |row: &Row| row.field(0) == LIRS_MARKER || number::<u64>(row.field(0)).is_some();
         Ok(Self {
             sample: sample.into_iter(),
             lines,
-            splitter: Splitter::new(layout.table.delimiter()),
-            is_lirs: layout.table.width() == 1 && nearly_all(layout.table.rows(), is_block),
+            splitter: Splitter::new(layout.table.delimiter),
+            is_lirs: layout.table.width == 1 && nearly_all(&layout.table.rows, is_block),
             layout,
             pending: 0..0,
             repeated: None,
@@ -74,28 +74,28 @@ impl Keys {
         })
     }
 
-    /// How the trace is being read, so that its user can see a wrong choice at once.
+    /// Describes how the trace is being read, so that the user can notice a wrong guess at once.
     pub fn description(&self) -> String {
         let Layout { table, key, skipped_lines, .. } = &self.layout;
-        let place = match table.width() {
+        let place = match table.width {
             0 | 1 => "one a line".to_owned(),
-            width => format!("column {} of {width}, separated by {}s", key + 1, table.delimiter().name()),
+            width => format!("column {} of {width}, separated by {}s", key + 1, table.delimiter.name()),
         };
         let first = table.rows_after(*skipped_lines).first();
-        let first = first.map(|row| format!(", from {} on line {}", Excerpt(row.field(*key)), row.line()));
+        let first = first.map(|row| format!(", from {} on line {}", Excerpt(row.field(*key)), row.line));
         place + &first.unwrap_or_default()
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = [self.layout.doubts.clone(), cautions::of(&self.layout)].concat();
+        let mut warnings = [self.layout.warnings.clone(), warnings::for_layout(&self.layout)].concat();
         if self.uneven_rows.count > 0 {
-            let (rows, width) = (self.uneven_rows.in_words(), self.layout.table.width());
+            let (rows, width) = (self.uneven_rows.describe(), self.layout.table.width);
             warnings
                 .push(format!("some rows do not have the usual {width} columns, so their keys may be wrong: {rows}"));
         }
-        // So many are more likely to be keys, such as hashtags or colours.
+        // This many comments are more likely to be keys, such as hashtags or colours.
         if self.comments.count >= 10 && self.comments.count * 100 >= self.rows {
-            warnings.push(format!("lines that start with # were skipped as comments: {}", self.comments.in_words()));
+            warnings.push(format!("lines that start with # were skipped as comments: {}", self.comments.describe()));
         }
         warnings
     }
@@ -106,12 +106,11 @@ impl Keys {
                 return Ok(Some(self.repeated.unwrap_or_else(|| digest(itoa::Buffer::new().format(block).as_bytes()))));
             }
             let Some(row) = self.next_row()? else { return Ok(None) };
-            self.start(&row).map_err(|fault| format!("line {} {fault}", row.line()))?;
+            self.queue_requests(&row).map_err(|error| format!("line {} {error}", row.line))?;
         }
     }
 
-    /// Makes the requests of a row the pending ones.
-    fn start(&mut self, row: &Row) -> Result<(), String> {
+    fn queue_requests(&mut self, row: &Row) -> Result<(), String> {
         let Layout { table, key, count, header, .. } = &self.layout;
         let key = row.field(*key);
         if key.is_empty() {
@@ -120,20 +119,20 @@ impl Keys {
         if key.contains(&b'\n') {
             return Err("has a key that runs over several lines. Is a quote missing?".to_owned());
         }
-        if table.delimiter() == Delimiter::Space && key.starts_with(b"\"") && !key[1..].contains(&b'"') {
+        if table.delimiter == Delimiter::Space && key.starts_with(b"\"") && !key[1..].contains(&b'"') {
             return Err(format!("has the key {}, since spaces separate columns even inside quotes", Excerpt(key)));
         }
         self.rows += 1;
-        if row.width() != table.width() && header.as_ref().is_none_or(|header| row.width() != header.width()) {
+        if row.width() != table.width && header.as_ref().is_none_or(|header| row.width() != header.width()) {
             self.uneven_rows.add(row);
         }
         let requests = count.map_or(Ok(1), |(_, column)| {
             let field = row.field(column);
-            let fault = || format!("has {} where a count up to {} should be", Excerpt(field), units::count(MAX_COUNT));
-            number(field).filter(|&requests| requests <= MAX_COUNT).ok_or_else(fault)
+            let error = || format!("has {} where a count up to {} should be", Excerpt(field), units::count(MAX_COUNT));
+            number(field).filter(|&requests| requests <= MAX_COUNT).ok_or_else(error)
         })?;
         (self.pending, self.repeated) = match count {
-            Some((Count::Blocks, _)) => {
+            Some((RowCount::Blocks, _)) => {
                 let blocks = number::<u64>(key).and_then(|first| Some(first..first.checked_add(requests)?));
                 (blocks.ok_or_else(|| format!("has {} where a block's number should be", Excerpt(key)))?, None)
             }
@@ -149,16 +148,16 @@ impl Keys {
                 self.comments.add(&row);
                 continue;
             }
-            while row.is_open() {
-                let next = self.next_line()?.filter(|next| length + next.text.len() <= LONGEST_ROW);
-                let next = next.ok_or_else(|| format!("line {} has a quote that does not close", row.line()))?;
+            while row.is_open {
+                let next = self.next_line()?.filter(|next| length + next.text.len() <= MAX_ROW_LEN);
+                let next = next.ok_or_else(|| format!("line {} has a quote that does not close", row.line))?;
                 self.splitter.extend(&mut row, &next);
                 length += next.text.len();
             }
-            // Files that were joined each bring their header.
+            // Skip repeats of the header, which come from files that were concatenated.
             let is_header = self.layout.header.as_ref().is_some_and(|header| header.fields().eq(row.fields()));
-            let is_mark = self.is_lirs && row.field(0) == LIRS_MARK;
-            if !(row.is_blank() || is_mark || is_header && row.width() > 1) {
+            let is_marker = self.is_lirs && row.field(0) == LIRS_MARKER;
+            if !(row.is_blank() || is_marker || is_header && row.width() > 1) {
                 return Ok(Some(row));
             }
         }

@@ -1,4 +1,4 @@
-//! The lines of a trace, from a file that may be gzipped. Other kinds of file are named and refused.
+//! Reads the lines of a trace, which may be gzipped. Other file formats are refused with an error that names them.
 
 use std::io::{self, BufRead, Cursor, ErrorKind, Read};
 
@@ -6,9 +6,9 @@ use flate2::read::MultiGzDecoder;
 
 use crate::config::Decoder;
 
-pub const LONGEST_ROW: usize = 1 << 20;
+pub const MAX_ROW_LEN: usize = 1 << 20;
 
-/// Enough to reach the mark in a tar archive's first header.
+/// This is enough to reach the magic string in a tar archive's first header.
 const SIGNATURE_BYTES: u64 = 512;
 const GZIP: &[u8] = b"\x1f\x8b";
 
@@ -16,7 +16,7 @@ type Input = Box<dyn Read + Send>;
 
 pub struct Line {
     pub number: u64,
-    /// It always ends in `\n`.
+    /// Always ends in `\n`.
     pub text: Vec<u8>,
 }
 
@@ -40,13 +40,13 @@ impl Lines {
 
     pub fn next(&mut self) -> Result<Option<Line>, String> {
         let mut text = Vec::new();
-        let read = (&mut self.text).take(LONGEST_ROW as u64).read_until(b'\n', &mut text);
+        let read = (&mut self.text).take(MAX_ROW_LEN as u64).read_until(b'\n', &mut text);
         if read.map_err(|error| error.to_string())? == 0 {
             return Ok(None);
         }
         self.count += 1;
         if !text.ends_with(b"\n") {
-            if text.len() == LONGEST_ROW {
+            if text.len() == MAX_ROW_LEN {
                 return Err(format!("line {} is over 1 MB long", self.count));
             }
             text.push(b'\n');
@@ -55,14 +55,14 @@ impl Lines {
     }
 }
 
-/// The first bytes, and a reader that still starts with them, since a pipe cannot go back.
+/// Returns the first bytes, and a reader that still starts with them, since a pipe cannot seek back.
 fn peek(mut input: Input) -> Result<(Vec<u8>, Input), String> {
     let mut start = Vec::new();
     input.by_ref().take(SIGNATURE_BYTES).read_to_end(&mut start).map_err(|error| error.to_string())?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
-/// What a file with this start is, and how to get a trace out of it.
+/// Recognizes an unsupported format by its first bytes. Returns its name and advice on converting it.
 fn other_format(start: &[u8]) -> Option<String> {
     let piped = |what, command| format!("{what}. Unpack it, or run: {command} FILE | larder bench --trace - ...");
     Some(match start {

@@ -1,6 +1,5 @@
-//! Replays a file of keys as a cache's user would: GET, and on a miss PUT. The file is streamed, never held.
+//! Replays a file of keys the way an application uses a cache: GET, then PUT after a miss. The file is streamed.
 
-mod cautions;
 mod keys;
 mod layout;
 mod lines;
@@ -8,37 +7,29 @@ mod rows;
 mod sample;
 #[cfg(test)]
 mod tests;
+mod warnings;
 
 use std::collections::VecDeque;
 
 use super::dataset::KeyId;
-use super::workload::{Operation, Outcome, Request, Source};
+use super::workload::{Operation, ReplyKind, Request, Source};
 pub use keys::Keys;
-pub use layout::{Count, Format};
+pub use layout::{Format, RowCount};
 pub use rows::Delimiter;
 
 pub struct Replay {
-    keys: Keys,
+    pub keys: Keys,
     next_key: Option<KeyId>,
-    asked: VecDeque<KeyId>,
+    in_flight: VecDeque<KeyId>,
     missed: VecDeque<KeyId>,
-    fault: Option<String>,
+    /// Why the trace ended early, if it did.
+    pub error: Option<String>,
 }
 
 impl Replay {
     pub fn new(mut keys: Keys) -> Result<Self, String> {
         let next_key = Some(keys.next()?.ok_or("it has no keys")?);
-        Ok(Self { keys, next_key, asked: VecDeque::new(), missed: VecDeque::new(), fault: None })
-    }
-
-    /// Why the trace ended early.
-    pub fn fault(&self) -> Option<String> {
-        self.fault.clone()
-    }
-
-    /// What may have been misread so far.
-    pub fn warnings(&self) -> Vec<String> {
-        self.keys.warnings()
+        Ok(Self { keys, next_key, in_flight: VecDeque::new(), missed: VecDeque::new(), error: None })
     }
 }
 
@@ -47,20 +38,20 @@ impl Source for Replay {
         if let Some(key) = self.missed.pop_front() {
             return Some(Request { operation: Operation::Put, key });
         }
-        // A key waits for the reply to its last GET, or a pipeline would count one miss twice.
-        let key = self.next_key.filter(|key| !self.asked.contains(key))?;
-        self.asked.push_back(key);
-        self.next_key = self.keys.next().unwrap_or_else(|fault| {
-            self.fault = Some(fault);
+        // Hold a key back while an earlier GET of it is unanswered, or a pipeline would count one miss twice.
+        let key = self.next_key.filter(|key| !self.in_flight.contains(key))?;
+        self.in_flight.push_back(key);
+        self.next_key = self.keys.next().unwrap_or_else(|error| {
+            self.error = Some(error);
             None
         });
         Some(Request { operation: Operation::Get, key })
     }
 
-    fn answered(&mut self, request: Request, outcome: Outcome) {
+    fn answered(&mut self, request: Request, kind: ReplyKind) {
         if request.operation == Operation::Get {
-            self.asked.pop_front();
-            if outcome == Outcome::Miss {
+            self.in_flight.pop_front();
+            if kind == ReplyKind::Miss {
                 self.missed.push_back(request.key);
             }
         }

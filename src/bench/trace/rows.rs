@@ -1,4 +1,4 @@
-//! Splits lines into fields.
+//! Splits the lines of a trace into fields.
 
 use std::fmt;
 
@@ -13,14 +13,14 @@ pub enum Delimiter {
     Semicolon,
     Comma,
     Bar,
-    /// Any run of spaces and tabs, with no quoting, so that columns have the numbers that awk gives them.
+    /// Any run of spaces and tabs, with no quoting, so that columns are numbered as in awk.
     Space,
     /// A line is one field.
     None,
 }
 
 impl Delimiter {
-    /// Those that split a line, starting with the least likely to be part of a field.
+    /// Every delimiter except `None`, starting with the least likely to be part of a field.
     pub const ALL: [Self; 5] = [Self::Tab, Self::Semicolon, Self::Comma, Self::Bar, Self::Space];
 
     pub fn parse(given: &str) -> Result<Self, &'static str> {
@@ -42,29 +42,21 @@ impl Delimiter {
 
 #[derive(Clone)]
 pub struct Row {
-    line: u64,
+    /// The number of the line on which the row starts.
+    pub line: u64,
     bytes: Vec<u8>,
     /// Where each field ends in `bytes`.
     ends: Vec<usize>,
-    is_open: bool,
+    /// Whether the row stops inside quotes, and so continues on the next line.
+    pub is_open: bool,
 }
 
 impl Row {
-    /// The line on which it starts.
-    pub fn line(&self) -> u64 {
-        self.line
-    }
-
-    /// Whether it stops inside quotes, and so goes on in the next line.
-    pub fn is_open(&self) -> bool {
-        self.is_open
-    }
-
     pub fn width(&self) -> usize {
         self.ends.len()
     }
 
-    /// Without the spaces around it. Empty if the row has no such column.
+    /// Returns a field without the spaces around it. It is empty if the row has no such column.
     pub fn field(&self, column: usize) -> &[u8] {
         let Some(&end) = self.ends.get(column) else { return b"" };
         let field = &self.bytes[column.checked_sub(1).map_or(0, |before| self.ends[before])..end];
@@ -83,7 +75,7 @@ impl Row {
         self.field(0).starts_with(b"#")
     }
 
-    /// The fields as the names of columns.
+    /// Returns the fields as column names, without quotes or comment signs.
     pub fn names(&self) -> impl Iterator<Item = String> {
         self.fields().map(|field| {
             let name = String::from_utf8_lossy(field);
@@ -101,7 +93,7 @@ impl Row {
     }
 }
 
-/// Text from a trace as a message shows it: in quotes, escaped, and cut if it is long.
+/// Displays text from a trace in a message: quoted, escaped, and shortened if it is long.
 pub struct Excerpt<'a>(pub &'a [u8]);
 
 impl fmt::Display for Excerpt<'_> {
@@ -126,11 +118,11 @@ impl Splitter {
         let mut row = Row { line: line.number, bytes: Vec::new(), ends: Vec::new(), is_open: false };
         match self.delimiter {
             Delimiter::None => row.push(&line.text),
-            // The CSV parser would pass over an empty line and wait for more.
+            // The CSV parser would skip an empty line and wait for more input.
             _ if matches!(&line.text[..], b"\n" | b"\xef\xbb\xbf\n") => {}
             Delimiter::Space => {
                 let words = line.text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-                // The mark before a header in a comment is not a column, so it joins the first name.
+                // The `#` in front of a commented header is not a column, so join it to the first name.
                 for (index, word) in words.enumerate() {
                     if index == 0 && word == b"#" { row.bytes.push(b'#') } else { row.push(word) }
                 }
@@ -143,7 +135,7 @@ impl Splitter {
         row
     }
 
-    /// Adds the next line to the row that was split last, which is open.
+    /// Continues `row` with the next line. It must be the row that was split last.
     pub fn extend(&mut self, row: &mut Row, line: &Line) {
         let (mut input, mut used) = (&line.text[..], row.bytes.len());
         row.bytes.resize(used + input.len(), 0);

@@ -1,25 +1,24 @@
-//! The start of a trace, and what it looks like when it is split at one delimiter.
+//! Reads a sample from the start of a trace, and analyses the table that results from splitting it at one delimiter.
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::lines::{LONGEST_ROW, Line, Lines};
+use super::lines::{Line, Lines, MAX_ROW_LEN};
 use super::rows::{Delimiter, Row, Splitter};
 
 const SAMPLE_LINES: usize = 1000;
-/// How far down a header may be, under titles and comments.
+/// The last line on which a header may be, below titles and comments.
 const HEADER_LINES: u64 = 100;
-/// How many columns are examined for what they hold.
+/// The contents of only this many columns are examined.
 const EXAMINED_COLUMNS: usize = 100;
 const NO_VALUE: [&str; 5] = ["na", "n/a", "nan", "null", "none"];
 const READS: [&str; 4] = ["get", "gets", "get_lease", "read"];
 const WRITES: [&str; 12] =
     ["set", "set_lease", "put", "write", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr"];
 
-/// Reads the lines from which the layout is worked out.
 pub fn read(lines: &mut Lines) -> Result<Vec<Line>, String> {
     let (mut sample, mut bytes) = (Vec::new(), 0);
     while sample.len() < SAMPLE_LINES
-        && bytes < LONGEST_ROW
+        && bytes < MAX_ROW_LEN
         && let Some(line) = lines.next()?
     {
         bytes += line.text.len();
@@ -28,13 +27,13 @@ pub fn read(lines: &mut Lines) -> Result<Vec<Line>, String> {
     Ok(sample)
 }
 
-/// A number, a date or a time, however it is punctuated.
+/// Whether a field looks like a number, a date or a time, however it is punctuated.
 pub fn is_numeric(field: &[u8]) -> bool {
     field.iter().any(u8::is_ascii_digit)
         && field.iter().all(|byte| byte.is_ascii_digit() || b"+-.,:/ TZ".contains(byte))
 }
 
-/// Text that could name a column.
+/// Whether a field is text that could name a column.
 pub fn is_word(field: &[u8]) -> bool {
     let is_missing = is_among(&NO_VALUE, field);
     !is_missing && !is_numeric(field) && field.iter().any(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii())
@@ -52,25 +51,26 @@ pub fn number<T: std::str::FromStr>(field: &[u8]) -> Option<T> {
     str::from_utf8(field).ok()?.parse().ok()
 }
 
-/// Whether there are rows, and nine in ten pass the test.
+/// Whether at least nine rows in ten pass `test`. False if there are no rows.
 pub fn nearly_all(rows: &[Row], test: impl Fn(&Row) -> bool) -> bool {
     !rows.is_empty() && rows.iter().filter(|row| test(row)).count() * 10 >= rows.len() * 9
 }
 
 pub struct Table {
-    delimiter: Delimiter,
-    /// Without blank lines and comments.
-    rows: Vec<Row>,
-    /// The rows that could be a header, comments among them.
-    top: Vec<Row>,
-    width: usize,
+    pub delimiter: Delimiter,
+    /// The rows other than blank lines and comments.
+    pub rows: Vec<Row>,
+    /// The rows that could be a header, including comments.
+    pub top: Vec<Row>,
+    /// The most common number of columns.
+    pub width: usize,
 }
 
 impl Table {
     pub fn new(sample: &[Line], delimiter: Delimiter) -> Self {
         let mut splitter = Splitter::new(delimiter);
         let mut rows: Vec<_> = sample.iter().map(|line| splitter.split(line)).filter(|row| !row.is_blank()).collect();
-        let top = rows.iter().take_while(|row| row.line() <= HEADER_LINES).cloned().collect();
+        let top = rows.iter().take_while(|row| row.line <= HEADER_LINES).cloned().collect();
         rows.retain(|row| !row.is_comment());
         let mut table = Self { delimiter, rows, top, width: 0 };
         let mut widths = BTreeMap::new();
@@ -79,30 +79,13 @@ impl Table {
         table
     }
 
-    pub fn delimiter(&self) -> Delimiter {
-        self.delimiter
-    }
-
-    pub fn rows(&self) -> &[Row] {
-        &self.rows
-    }
-
-    pub fn top(&self) -> &[Row] {
-        &self.top
-    }
-
-    /// The later half of the rows, which is clear of titles and the header.
+    /// The second half of the rows, which is assumed to have no titles or header.
     pub fn body(&self) -> &[Row] {
         &self.rows[self.rows.len() / 2..]
     }
 
     pub fn rows_after(&self, line: u64) -> &[Row] {
-        &self.rows[self.rows.partition_point(|row| row.line() <= line)..]
-    }
-
-    /// The most usual number of columns.
-    pub fn width(&self) -> usize {
-        self.width
+        &self.rows[self.rows.partition_point(|row| row.line <= line)..]
     }
 
     pub fn columns(&self) -> impl Iterator<Item = usize> + use<> {
@@ -121,31 +104,31 @@ impl Table {
         self.columns().filter(|&column| nearly_all(self.body(), |row| is_numeric(row.field(column)))).collect()
     }
 
-    /// The column that says whether a request was a read or a write.
+    /// Finds the column that says whether a request was a read or a write.
     pub fn operation_column(&self) -> Option<usize> {
         let is_operation = |field: &[u8]| is_among(&READS, field) || is_write(field);
         self.columns().find(|&column| nearly_all(self.body(), |row| is_operation(row.field(column))))
     }
 
-    /// The first row that is as wide as most, so not a title.
+    /// Finds the first row that is not a title. In a table, a title is a row with only one field filled in.
     pub fn first_full_row(&self) -> Option<&Row> {
         let is_full = |row: &&Row| row.fields().filter(|field| !field.is_empty()).count() >= self.width.min(2);
-        self.rows.iter().take_while(|row| row.line() <= HEADER_LINES).find(is_full)
+        self.rows.iter().take_while(|row| row.line <= HEADER_LINES).find(is_full)
     }
 
-    /// The first row with a number where the others have one. `None` if no column has numbers.
+    /// Finds the first row with a number in a numeric column. Returns `None` if no column is numeric.
     pub fn first_numeric_row(&self) -> Option<&Row> {
         let columns = self.numeric_columns();
         let is_numeric = |row: &&Row| columns.iter().any(|&column| is_numeric(row.field(column)));
-        self.rows.iter().take_while(|row| row.line() <= HEADER_LINES + 1).find(is_numeric)
+        self.rows.iter().take_while(|row| row.line <= HEADER_LINES + 1).find(is_numeric)
     }
 
-    /// Whether a field of this row comes again, as a value does. The same row again may be a joined file's header.
+    /// Whether the field appears again below, as data does. Copies of the whole row may be headers, so do not count.
     pub fn recurs(&self, row: &Row, column: usize) -> bool {
         let field = row.field(column);
-        let has_it =
+        let has_same_field =
             |other: &Row| other.field(column) == field && (row.width() == 1 || other.fields().ne(row.fields()));
-        !field.is_empty() && self.rows_after(row.line()).iter().any(has_it)
+        !field.is_empty() && self.rows_after(row.line).iter().any(has_same_field)
     }
 
     pub fn has_repeated_row(&self) -> bool {

@@ -1,4 +1,4 @@
-//! Traces in the forms that people have them, and the keys, warnings and refusals that each gives.
+//! Reads traces in the forms that users have them, and checks the resulting keys, warnings and errors.
 
 use std::io::{self, Cursor, Read, Write};
 
@@ -7,11 +7,11 @@ use flate2::write::GzEncoder;
 
 use super::keys::digest;
 use super::*;
-use crate::bench::options::{self, Job, Options};
+use crate::bench::options::{Job, Options};
 
-/// The keys and warnings of a trace that is read with these flags.
+/// Reads a trace with `flags`, and returns its keys and warnings.
 fn read_from(source: impl Read + Send + 'static, flags: &str) -> Result<(Vec<KeyId>, Vec<String>), String> {
-    let flags = options::command().get_matches_from(format!("bench --trace t {flags}").split_whitespace());
+    let flags = crate::bench::command().get_matches_from(format!("bench --trace t {flags}").split_whitespace());
     let Job::Trace(trace) = Options::new(&flags).unwrap().job else { panic!("not a trace") };
     let mut keys = Keys::new(source, &trace.format)?;
     let all = std::iter::from_fn(|| keys.next().transpose()).collect::<Result<_, _>>()?;
@@ -22,7 +22,7 @@ fn read(bytes: impl AsRef<[u8]>, flags: &str) -> Result<(Vec<KeyId>, Vec<String>
     read_from(Cursor::new(bytes.as_ref().to_vec()), flags)
 }
 
-/// The keys are written with `/` between them.
+/// `keys` are separated by `/`.
 fn digests(keys: &str) -> Vec<KeyId> {
     keys.split('/').map(|key| digest(key.as_bytes())).collect()
 }
@@ -168,7 +168,7 @@ fn the_traces_of_well_known_papers_are_read() {
 }
 
 #[test]
-fn a_doubtful_reading_is_warned_of() {
+fn an_ambiguous_layout_gives_a_warning() {
     assert_warns("host,object\nx,a\ny,b\n", "--column 2", "object/a/b", "If it is a header, give --header yes");
     assert_reads("host,object\nx,a\ny,b\n", "--column 2 --header yes", "a/b");
     assert_warns("Monday,\ntime,id\n1,a\n2,b\n", "--column 2", "a/b", "all above line 3 was taken for titles");
@@ -181,7 +181,7 @@ fn a_doubtful_reading_is_warned_of() {
 }
 
 #[test]
-fn a_fault_is_named_with_its_line() {
+fn an_error_names_its_line() {
     for (text, flags, cause) in [
         ("time,key\n1,a\n", "--column kye", "no column is named \"kye\". The nearest is \"key\" on line 1"),
         ("1,a\n2,b\n3,a\n", "--column b", "no column is named \"b\". If it has no header"),
@@ -234,14 +234,14 @@ fn other_kinds_of_file_are_named() {
 }
 
 #[test]
-fn the_reading_is_described() {
+fn the_detected_layout_is_described() {
     let format = Format { column: Some("2".to_owned()), ..Format::default() };
     let keys = Keys::new(&b"time;id\n1;a\n2;b\n"[..], &format).unwrap();
     assert_eq!(keys.description(), "column 2 of 2, separated by semicolons, from \"a\" on line 2");
 }
 
 #[test]
-fn no_mix_of_marks_panics() {
+fn no_mix_of_delimiters_and_quotes_panics() {
     const PIECES: [&str; 14] = ["\n", "\n", "\n", ",", ";", " ", "\t", "\"", "#", "0", "2", "key", "*", "\u{feff}"];
     const FLAGS: [&str; 6] = ["", "--column 2", "--column 0", "--column key", "--header yes", "--column 1 --blocks 2"];
     let mut random = fastrand::Rng::with_seed(1);
@@ -256,7 +256,7 @@ fn a_repeated_key_waits_until_its_miss_is_stored() {
     let mut replay = Replay::new(Keys::new(&b"a\na\n"[..], &Format::default()).unwrap()).unwrap();
     let get = replay.next().unwrap();
     assert_eq!(replay.next(), None);
-    replay.answered(get, Outcome::Miss);
+    replay.answered(get, ReplyKind::Miss);
     assert_eq!(replay.next(), Some(Request { operation: Operation::Put, ..get }));
     assert_eq!(replay.next(), Some(get));
 }

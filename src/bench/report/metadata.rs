@@ -1,51 +1,51 @@
-//! The settings and the machine, so that a report says how to repeat it.
+//! Describes the settings and the machine, so that the reader of a report can repeat the benchmark.
 
 use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::bench::client::Length;
+use crate::bench::client::RunLength;
 use crate::bench::options::{Job, Load, Options, Trace};
-use crate::bench::trace::{Count, Delimiter};
+use crate::bench::trace::{Delimiter, RowCount};
 use crate::bench::workload::KeyOrder;
 
-pub type Facts = Vec<(&'static str, Value)>;
+pub type Metadata = Vec<(&'static str, Value)>;
 
-pub fn settings(options: &Options) -> Facts {
-    let mut facts = vec![("targets", options.subjects.iter().map(ToString::to_string).collect())];
+pub fn settings(options: &Options) -> Metadata {
+    let mut metadata = vec![("targets", options.servers.iter().map(ToString::to_string).collect())];
     match &options.job {
         Job::Load(load) => {
-            facts.extend(load_settings(load));
-            facts.extend([("prefix", json!(options.new_prefix())), ("threads", json!(options.threads))]);
+            metadata.extend(load_settings(load));
+            metadata.extend([("prefix", json!(options.new_prefix())), ("threads", json!(options.threads))]);
         }
         Job::Trace(trace) => {
-            facts.extend(trace_settings(trace));
-            facts.push(("prefix", json!(options.prefix)));
+            metadata.extend(trace_settings(trace));
+            metadata.push(("prefix", json!(options.prefix)));
         }
     }
-    facts.extend([("value_size", json!(options.value_size())), ("pipeline", json!(options.pipeline))]);
-    facts
+    metadata.extend([("value_size", json!(options.value_size())), ("pipeline", json!(options.pipeline))]);
+    metadata
 }
 
-fn trace_settings(Trace { file, format }: &Trace) -> Facts {
+fn trace_settings(Trace { file, format }: &Trace) -> Metadata {
     let column_of = |kind| format.count.as_ref().filter(|(count, _)| *count == kind).map(|(_, column)| column);
     vec![
         ("trace", json!(file.to_string_lossy())),
         ("column", json!(format.column)),
         ("delimiter", json!(format.delimiter.map(Delimiter::name))),
         ("header", json!(format.has_header)),
-        ("repeats", json!(column_of(Count::Repeats))),
-        ("blocks", json!(column_of(Count::Blocks))),
+        ("repeats", json!(column_of(RowCount::Repeats))),
+        ("blocks", json!(column_of(RowCount::Blocks))),
     ]
 }
 
-fn load_settings(load: &Load) -> Facts {
+fn load_settings(load: &Load) -> Metadata {
     let amounts = load.lengths.iter().map(|length| match length {
-        Length::Time(time) => json!(time.as_secs_f64()),
-        Length::Requests(count) => json!(count),
-        Length::Whole => Value::Null,
+        RunLength::Time(time) => json!(time.as_secs_f64()),
+        RunLength::Requests(count) => json!(count),
+        RunLength::WholeTrace => Value::Null,
     });
-    let unit = if matches!(load.lengths[..], [Length::Time(_)]) { "seconds" } else { "requests_per_client" };
+    let unit = if matches!(load.lengths[..], [RunLength::Time(_)]) { "seconds" } else { "requests_per_client" };
     let order = match load.workload.order {
         KeyOrder::Uniform => "uniform".to_owned(),
         KeyOrder::Zipf(exponent) => format!("zipf {exponent}"),
@@ -63,7 +63,7 @@ fn load_settings(load: &Load) -> Facts {
     ]
 }
 
-pub fn machine() -> Facts {
+pub fn machine() -> Metadata {
     let system = rustix::system::uname();
     let system = [system.sysname(), system.release(), system.machine()].map(|word| word.to_string_lossy()).join(" ");
     let kilobytes = field("/proc/meminfo", "MemTotal").and_then(|total| total.strip_suffix(" kB")?.parse::<u64>().ok());
@@ -77,7 +77,7 @@ pub fn machine() -> Facts {
     ]
 }
 
-/// A `name: value` line of a file that only Linux has.
+/// Returns the value from a `name: value` line of a file in `/proc`, which only Linux has.
 fn field(file: &str, name: &str) -> Option<String> {
     let text = fs::read_to_string(file).ok()?;
     let (_, value) = text.lines().find(|line| line.starts_with(name))?.split_once(':')?;

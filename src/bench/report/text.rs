@@ -1,11 +1,11 @@
-//! Fits text into a chart. An SVG file is shown in the viewer's own font, so widths are upper estimates.
+//! Measures and wraps a chart's text. An SVG file is shown in the viewer's own font, so widths are upper estimates.
 
 pub const FONT: &str = "sans-serif";
 
-/// The size that plotters is given is a line's height, which is this many times the font's size.
+/// plotters takes a text size as the height of a line, which is this many times the font's size.
 const LINE_HEIGHT: f64 = 1.24;
 
-/// In pixels. It allows for DejaVu Sans and Verdana, the widest fonts that are commonly `sans-serif`.
+/// Estimates a width in pixels that is enough for DejaVu Sans and Verdana, the widest common `sans-serif` fonts.
 pub fn width(text: &str, size: i32) -> i32 {
     let ems = |character| match character {
         'f' | 'i' | 'j' | 'l' | 'r' | 't' | ' ' | '.' | ',' | ':' | '/' | '-' => 0.46,
@@ -16,12 +16,12 @@ pub fn width(text: &str, size: i32) -> i32 {
     (text.chars().map(ems).sum::<f64>() * f64::from(size) / LINE_HEIGHT).ceil() as i32
 }
 
-/// Breaks text into lines of at most `room` pixels, at spaces where it can.
-pub fn wrap(text: &str, size: i32, room: i32) -> Vec<String> {
+/// Breaks text into lines of at most `max_width` pixels, at spaces where it can.
+pub fn wrap(text: &str, size: i32, max_width: i32) -> Vec<String> {
     let (mut lines, mut line) = (Vec::new(), String::new());
     for character in text.chars() {
         line.push(character);
-        if width(&line, size) > room {
+        if width(&line, size) > max_width {
             let space = line.rfind(' ').filter(|&space| space > line.len() / 2);
             let rest = line.split_off(space.unwrap_or(line.len() - character.len_utf8()));
             lines.push(std::mem::replace(&mut line, rest.trim_start().to_owned()));
@@ -37,9 +37,9 @@ mod tests {
 
     #[test]
     fn text_is_broken_at_a_space_or_else_anywhere() {
-        let room = width("0123456789", 16);
-        assert_eq!(wrap("0123456789", 16, room), ["0123456789"]);
-        assert_eq!(wrap("0123456 89012", 16, room), ["0123456", "89012"]);
-        assert_eq!(wrap("012345678901234567890", 16, room), ["0123456789", "0123456789", "0"]);
+        let max_width = width("0123456789", 16);
+        assert_eq!(wrap("0123456789", 16, max_width), ["0123456789"]);
+        assert_eq!(wrap("0123456 89012", 16, max_width), ["0123456", "89012"]);
+        assert_eq!(wrap("012345678901234567890", 16, max_width), ["0123456789", "0123456789", "0"]);
     }
 }

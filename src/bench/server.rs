@@ -1,4 +1,4 @@
-//! What is measured: a server that already runs, or a Larder started for the purpose.
+//! The server to measure: one that is already running, or a Larder that is started for the benchmark.
 
 use std::fmt;
 use std::io::{self, Read};
@@ -14,22 +14,22 @@ use crate::sys;
 const LOOPBACK: &str = "127.0.0.1";
 
 #[derive(Clone)]
-pub enum Subject {
-    Running(Target),
-    Own { maxmemory: Option<Size>, policy: Option<Policy> },
+pub enum ServerSpec {
+    External(Target),
+    Spawned { maxmemory: Option<Size>, policy: Option<Policy> },
 }
 
-/// A subject that can be reached. A Larder started for it ends when this is dropped.
+/// A running server. If the benchmark started it, dropping this kills it.
 pub struct Server {
     pub target: Target,
     child: Option<Child>,
 }
 
-impl Subject {
+impl ServerSpec {
     pub fn start(&self, timeout: Duration) -> Result<Server, String> {
         match self {
-            Self::Running(target) => Ok(Server { target: target.clone(), child: None }),
-            Self::Own { maxmemory, policy } => {
+            Self::External(target) => Ok(Server { target: target.clone(), child: None }),
+            Self::Spawned { maxmemory, policy } => {
                 start_larder(*maxmemory, *policy, timeout).map_err(|error| format!("did not start: {error}"))
             }
         }
@@ -42,17 +42,17 @@ fn start_larder(maxmemory: Option<Size>, policy: Option<Policy>, timeout: Durati
     command.args(["--bind", LOOPBACK, "--port", &port.to_string()]);
     command.args(maxmemory.map(|Size(bytes)| format!("--maxmemory={bytes}")));
     command.args(policy.map(|policy| format!("--maxmemory-policy={}", policy.name())));
-    // Under sudo the server would change user, and that unties it from this process.
+    // Clear the environment, or under sudo the server would change user and then outlive this process.
     command.env_clear().stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
     sys::scheduling::tie_to_this_thread(&mut command);
     let mut server = Server { target: Target::new(Protocol::Redis, LOOPBACK, port), child: None };
     let (child, began) = (server.child.insert(command.spawn()?), Instant::now());
     while TcpStream::connect((LOOPBACK, port)).is_err() {
         if child.try_wait()?.is_some() {
-            let mut said = String::new();
-            child.stderr.take().map(|mut stderr| stderr.read_to_string(&mut said)).transpose()?;
-            let said = said.lines().next().unwrap_or("it exited").trim_start_matches("larder: ");
-            return Err(io::Error::other(said.trim_end_matches('.')));
+            let mut message = String::new();
+            child.stderr.take().map(|mut stderr| stderr.read_to_string(&mut message)).transpose()?;
+            let message = message.lines().next().unwrap_or("it exited").trim_start_matches("larder: ");
+            return Err(io::Error::other(message.trim_end_matches('.')));
         }
         if began.elapsed() > timeout {
             return Err(io::ErrorKind::TimedOut.into());
@@ -70,17 +70,14 @@ impl Drop for Server {
     }
 }
 
-impl fmt::Display for Subject {
+impl fmt::Display for ServerSpec {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Running(target) => target.fmt(out),
-            Self::Own { maxmemory, policy } => {
-                let words = [
-                    Some("Larder".to_owned()),
-                    policy.map(|policy| policy.show()),
-                    maxmemory.map(|size| size.to_string()),
-                ];
-                out.write_str(&words.into_iter().flatten().collect::<Vec<_>>().join(" "))
+            Self::External(target) => target.fmt(out),
+            Self::Spawned { maxmemory, policy } => {
+                out.write_str("Larder")?;
+                policy.iter().try_for_each(|policy| write!(out, " {}", policy.show()))?;
+                maxmemory.iter().try_for_each(|size| write!(out, " {size}"))
             }
         }
     }

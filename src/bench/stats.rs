@@ -1,26 +1,26 @@
-//! Counts and response times, in memory that does not grow with the run.
+//! Reply counts and latency histograms, whose memory does not grow with the length of the run.
 
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-use super::workload::{Operation, Outcome};
+use super::workload::{Operation, ReplyKind};
 
-const LONGEST_NANOS: u64 = 3600 * 1_000_000_000;
+const MAX_LATENCY_NANOS: u64 = 3600 * 1_000_000_000;
 
-/// What became of the requests of one operation.
+/// The results of the requests of one operation.
 #[derive(Clone)]
 pub struct Counts {
     pub successes: u64,
     pub misses: u64,
     pub errors: u64,
-    /// In nanoseconds, of successes and misses: a quick refusal must not flatter a server.
+    /// In nanoseconds. Errors are left out, so that refusing quickly does not make a server look fast.
     pub latency: Histogram<u64>,
 }
 
 impl Default for Counts {
     fn default() -> Self {
-        let latency = Histogram::new_with_max(LONGEST_NANOS, 3).expect("the bounds are constants");
+        let latency = Histogram::new_with_max(MAX_LATENCY_NANOS, 3).expect("the bounds are constants");
         Self { successes: 0, misses: 0, errors: 0, latency }
     }
 }
@@ -35,22 +35,22 @@ impl Counts {
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub struct Stats {
     pub operations: [Counts; 3],
     pub first_error: Option<String>,
-    /// Requests that were due at the offered rate, but that the server left no time to send.
+    /// Requests that were due at the offered rate but were never sent, because the server was too far behind.
     pub unsent: u64,
-    /// Requests that the generator itself was late to send.
+    /// Requests that the load generator itself sent late.
     pub late: u64,
 }
 
-impl Tally {
-    pub fn record(&mut self, operation: Operation, outcome: Outcome, latency: Duration) {
+impl Stats {
+    pub fn record(&mut self, operation: Operation, kind: ReplyKind, latency: Duration) {
         let counts = &mut self.operations[operation as usize];
-        match outcome {
-            Outcome::Success => counts.successes += 1,
-            Outcome::Miss => counts.misses += 1,
-            Outcome::Error => return counts.errors += 1,
+        match kind {
+            ReplyKind::Success => counts.successes += 1,
+            ReplyKind::Miss => counts.misses += 1,
+            ReplyKind::Error => return counts.errors += 1,
         }
         counts.latency.saturating_record(latency.as_nanos() as u64);
     }
