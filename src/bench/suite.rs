@@ -49,7 +49,7 @@ struct Suite<'a> {
 
 struct TestServer<'a> {
     spec: &'a ServerSpec,
-    server: Server,
+    running: Server,
     failed: bool,
 }
 
@@ -63,29 +63,29 @@ impl<'a> Suite<'a> {
                 break;
             }
             self.bar.set_prefix(format!("round {} of {}:", round + 1, load.lengths.len() * load.clients.len()));
-            for tested in &mut servers {
+            for server in &mut servers {
                 // Preload again after a run with deletes, so that every run starts from the same state.
                 if load.preload > 0 && (round == 0 || load.workload.mix.has(Operation::Del)) {
-                    self.preload(tested, dataset, load.preload);
+                    self.preload(server, dataset, load.preload);
                 }
-                let plan = Plan { clients, length, rate: load.rate, ..self.plan(tested, dataset) };
-                self.bar.set_message(format!("{}, clients: {clients}", tested.spec));
-                if let Some(measured) = self.drive(tested, &plan, &mut load.workload.sources(clients)) {
-                    self.results.add(tested.spec, &plan, &measured);
+                let plan = Plan { clients, length, rate: load.rate, ..self.plan(server, dataset) };
+                self.bar.set_message(format!("{}, clients: {clients}", server.spec));
+                if let Some(measured) = self.drive(server, &plan, &mut load.workload.sources(clients)) {
+                    self.results.add(server.spec, &plan, &measured);
                 }
             }
         }
     }
 
-    fn preload(&mut self, tested: &mut TestServer, dataset: &Dataset, keys: u64) {
+    fn preload(&mut self, server: &mut TestServer, dataset: &Dataset, keys: u64) {
         let pipeline = (PRELOAD_BATCH_BYTES / self.options.value_sizes.end()).clamp(1, PRELOAD_PIPELINE);
-        let plan = Plan { pipeline, length: RunLength::Requests(keys), ..self.plan(tested, dataset) };
+        let plan = Plan { pipeline, length: RunLength::Requests(keys), ..self.plan(server, dataset) };
         let workload = Workload { mix: Mix::ONLY_PUTS, keys, order: KeyOrder::Sequential, seed: 0 };
-        self.bar.set_message(format!("{}, preloading", tested.spec));
-        if let Some(measured) = self.drive(tested, &plan, &mut workload.sources(1))
+        self.bar.set_message(format!("{}, preloading", server.spec));
+        if let Some(measured) = self.drive(server, &plan, &mut workload.sources(1))
             && let Some(first) = &measured.stats.first_error
         {
-            let (spec, errors) = (tested.spec, units::count(measured.stats.all_operations().errors));
+            let (spec, errors) = (server.spec, units::count(measured.stats.all_operations().errors));
             self.results.failures.push(format!("{spec}: {errors} errors while preloading; the first: {first}"));
         }
     }
@@ -105,9 +105,9 @@ impl<'a> Suite<'a> {
                 self.bar.suspend(|| eprintln!("Reading keys: {description}."));
             }
             let dataset = self.new_dataset();
-            let Some(mut tested) = self.start_server(spec, &dataset) else { continue };
-            let plan = self.plan(&tested, &dataset);
-            let Some(mut measured) = self.drive(&mut tested, &plan, &mut replay) else { continue };
+            let Some(mut server) = self.start_server(spec, &dataset) else { continue };
+            let plan = self.plan(&server, &dataset);
+            let Some(mut measured) = self.drive(&mut server, &plan, &mut replay) else { continue };
             let error = replay[0].error.clone();
             measured.status = error.clone().map_or(measured.status, RunStatus::Failed);
             self.results.add(spec, &plan, &measured);
@@ -151,8 +151,8 @@ impl<'a> Suite<'a> {
     }
 
     /// Returns the base plan: one client, running until its source is exhausted.
-    fn plan<'d>(&self, tested: &TestServer, dataset: &'d Dataset) -> Plan<'d> {
-        let (protocol, pipeline) = (tested.server.target.protocol, self.options.pipeline);
+    fn plan<'d>(&self, server: &TestServer, dataset: &'d Dataset) -> Plan<'d> {
+        let (protocol, pipeline) = (server.running.target.protocol, self.options.pipeline);
         Plan { protocol, dataset, clients: 1, pipeline, length: RunLength::WholeTrace, rate: None }
     }
 
@@ -163,19 +163,19 @@ impl<'a> Suite<'a> {
             Ok(server)
         });
         let server = server.map_err(|cause| self.fail(spec, &cause)).ok()?;
-        Some(TestServer { spec, server, failed: false })
+        Some(TestServer { spec, running: server, failed: false })
     }
 
-    fn drive(&mut self, tested: &mut TestServer, plan: &Plan, sources: &mut [impl Source]) -> Option<Measurement> {
-        if tested.failed || self.is_interrupted() {
+    fn drive(&mut self, server: &mut TestServer, plan: &Plan, sources: &mut [impl Source]) -> Option<Measurement> {
+        if server.failed || self.is_interrupted() {
             return None;
         }
-        let measured = self.driver.run(&tested.server.target, plan, sources, |done| {
+        let measured = self.driver.run(&server.running.target, plan, sources, |done| {
             self.bar.set_position((done.min(1.0) * BAR_STEPS as f64) as u64);
         });
         if let RunStatus::Failed(cause) = &measured.status {
-            tested.failed = true;
-            self.fail(tested.spec, cause);
+            server.failed = true;
+            self.fail(server.spec, cause);
         }
         Some(measured)
     }

@@ -164,7 +164,7 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
         if sent.contains_key(key) {
             commit(call, &request, reader, std::mem::take(&mut sent))?;
         }
-        if let Some(entries) = write_entries(call, key, reader, source, request.count)? {
+        if let Some(entries) = send(call, key, reader, source, request.count)? {
             sent.insert(key, entries);
             served += 1;
         }
@@ -188,13 +188,7 @@ fn check_group(call: &mut Call, key: &[u8], group: &[u8]) -> Outcome {
 }
 
 /// Writes one stream's part of the reply. Writes nothing and returns `None` if there are no new entries to read.
-fn write_entries(
-    call: &mut Call,
-    key: &[u8],
-    reader: GroupConsumer,
-    source: ReadFrom,
-    limit: usize,
-) -> Result<Option<Sent>> {
+fn send(call: &mut Call, key: &[u8], reader: GroupConsumer, source: ReadFrom, limit: usize) -> Result<Option<Sent>> {
     let (stream, group) = read_group(call.db, key, reader.group, "")?;
     let last = group.position().last_delivered;
     let count = match source {
@@ -208,19 +202,14 @@ fn write_entries(
     Ok(Some(Sent { source, count }))
 }
 
-fn commit<'a>(
-    call: &mut Call,
-    request: &ReadArgs<'a>,
-    reader: GroupConsumer,
-    mut sent: BTreeMap<&'a [u8], Sent>,
-) -> Outcome {
+fn commit(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, mut sent: BTreeMap<&[u8], Sent>) -> Outcome {
     let new = sent.values().filter(|entries| matches!(entries.source, ReadFrom::New) && request.needs_ack);
     if let pending @ 1.. = new.map(|entries| entries.count).sum::<usize>() {
         call.db.reserve_upkeep(pending * Group::PENDING_FOOTPRINT)?;
     }
     reader.reserve(call.db, sent.len(), sent.values().map(|entries| entries.count).sum())?;
     let now = call.db.now().millis();
-    request.keys.iter().filter_map(|key| sent.remove_entry(key)).try_for_each(|(key, Sent { source, count })| {
+    request.keys.iter().filter_map(|key| sent.remove_entry(*key)).try_for_each(|(key, Sent { source, count })| {
         reader.touch_and_edit(call.db, key, |stream| match source {
             ReadFrom::New => deliver(stream, reader, count, request.needs_ack.then_some(now)),
             ReadFrom::History(seen) => deliver_again(stream, reader, seen, count, now),
