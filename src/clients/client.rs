@@ -88,10 +88,10 @@ impl Client {
         self.is_woken.load(Relaxed) && self.is_woken.swap(false, AcqRel)
     }
 
-    /// Closes the connection without sending its remaining replies.
+    /// Closes the connection and discards its unsent replies and push messages.
     pub fn kill(&self) {
         self.is_killed.store(true, Release);
-        self.push_queue.discard();
+        self.push_queue.deliver(|_| true);
         self.wake();
     }
 

@@ -27,7 +27,7 @@ const SLOW_LIMIT: u32 = 300;
 /// Replaces both the stall limit and the slow limit after `CLIENT NO-EVICT`.
 const NO_EVICT_LIMIT: u32 = 6000;
 
-/// A client that holds fewer bytes than this is evicted only as part of a group.
+/// A client that holds fewer bytes than this is evicted only as part of an idle group.
 const MIN_HELD: usize = 1024;
 
 impl Client {
@@ -82,8 +82,7 @@ impl Clients {
         total > first_tier || awaited.map(held).sum::<usize>() > first_tier / 2
     }
 
-    /// Call this while a client waits for memory. It kills and returns the clients that have blocked others for too
-    /// long.
+    /// Kills and returns the clients that have blocked others for too long. Call it while a client waits for memory.
     pub fn evict_slow(&self, budget: &Budget, now: Instant) -> Vec<Arc<Client>> {
         let victims = self.find_victims(budget, now).unwrap_or_default();
         victims.iter().for_each(|victim| victim.kill());
@@ -115,13 +114,13 @@ impl Clients {
         Some(vec![Arc::clone(victim)])
     }
 
-    /// Kills and returns enough clients to cover the overdraft on the clients' share, without waiting for checks.
-    pub fn evict_for_overdraft(&self, budget: &Budget, now: Instant) -> Vec<Arc<Client>> {
+    /// Kills and returns enough clients to cover the overrun of the clients' share, without waiting for checks.
+    pub fn evict_for_overrun(&self, budget: &Budget, now: Instant) -> Vec<Arc<Client>> {
         let by_id = self.by_id.lock();
         let (killed, mut holders): (Vec<_>, Vec<_>) =
             by_id.values().filter(|client| client.total_bytes() >= MIN_HELD).partition(|client| client.is_killed());
         let mut due = budget.quota_overrun().saturating_sub(killed.iter().map(|client| client.total_bytes()).sum());
-        // Evict last the client whose turn it is to grow and any large transfer that is moving: neither is the cause.
+        // Evict the priority client and large transfers that are moving last, since they did not cause the overrun.
         let (priority_client, sizeable) = (budget.priority_client(), budget.limits().worker_buffer());
         holders.sort_by_cached_key(|client| {
             let harm = client.total_bytes().min(sizeable) as u128 * (1 + client.idle(now).as_micros());
@@ -232,9 +231,8 @@ mod tests {
         }
 
         fn client(&mut self, waits_for: WaitsFor, bytes: usize) -> Arc<Client> {
-            let connection =
-                ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: 0 };
-            let client = self.clients.add(connection, Arc::clone(&self.notifier), self.clock.instant());
+            let info = ConnectionInfo { dialect: Dialect::Resp, peer: "".into(), local: "".into(), descriptor: 0 };
+            let client = self.clients.add(info, Arc::clone(&self.notifier), self.clock.instant());
             let mut quota = BufferQuota::new(&self.budget);
             set_quota_owner(client.id, 0);
             assert!(quota.acquire(bytes).is_ok() || quota.force_acquire(bytes));
@@ -250,7 +248,7 @@ mod tests {
         }
 
         /// Returns the first client to be evicted and the number of that check. `meanwhile` runs before each check.
-        fn first_dropped(&self, meanwhile: impl Fn()) -> Option<(u64, u32)> {
+        fn first_evicted(&self, meanwhile: impl Fn()) -> Option<(u64, u32)> {
             (1..2 * NO_EVICT_LIMIT).find_map(|check| {
                 meanwhile();
                 self.notifier.end_round();
@@ -265,9 +263,9 @@ mod tests {
         let (holder, _waiter) = (fixture.client(WaitsFor::Client, 20 * MB), fixture.client(WaitsFor::Memory, 0));
         assert!((0..1000).all(|_| fixture.check(Duration::from_secs(60)).is_none()));
         holder.stall.set(WaitsFor::Server);
-        assert_eq!(fixture.first_dropped(|| ()), None);
+        assert_eq!(fixture.first_evicted(|| ()), None);
         holder.stall.set(WaitsFor::Client);
-        assert_eq!(fixture.first_dropped(|| ()), Some((holder.id, STALL_LIMIT)));
+        assert_eq!(fixture.first_evicted(|| ()), Some((holder.id, STALL_LIMIT)));
     }
 
     #[test]
@@ -275,9 +273,9 @@ mod tests {
         let mut fixture = Fixture::new();
         let holder = fixture.client(WaitsFor::Server, 20 * MB);
         (0..300).for_each(|_| drop(fixture.client(WaitsFor::Memory, 2000)));
-        assert_eq!(fixture.first_dropped(|| ()), None);
+        assert_eq!(fixture.first_evicted(|| ()), None);
         holder.stall.set(WaitsFor::Client);
-        assert_eq!(fixture.first_dropped(|| holder.stall.note_progress()), Some((holder.id, SLOW_LIMIT)));
+        assert_eq!(fixture.first_evicted(|| holder.stall.note_progress()), Some((holder.id, SLOW_LIMIT)));
     }
 
     #[test]
@@ -287,7 +285,7 @@ mod tests {
             let holder = fixture.client(WaitsFor::Client, 20 * MB);
             holder.status.no_evict.store(no_evict, Relaxed);
             (0..100).for_each(|_| drop(fixture.client(WaitsFor::Memory, 0)));
-            assert_eq!(fixture.first_dropped(|| ()), Some((holder.id, checks)));
+            assert_eq!(fixture.first_evicted(|| ()), Some((holder.id, checks)));
         }
     }
 
@@ -295,8 +293,8 @@ mod tests {
     fn clients_that_wait_are_dropped_only_when_none_can_go_on() {
         let mut fixture = Fixture::new();
         let [_has_turn, larger, _smaller] = [30, 12, 11].map(|size| fixture.client(WaitsFor::Memory, size * MB));
-        assert_eq!(fixture.first_dropped(|| fixture.clients.note_waiter_progress()), None);
-        assert_eq!(fixture.first_dropped(|| ()), Some((larger.id, SLOW_LIMIT)));
+        assert_eq!(fixture.first_evicted(|| fixture.clients.note_waiter_progress()), None);
+        assert_eq!(fixture.first_evicted(|| ()), Some((larger.id, SLOW_LIMIT)));
     }
 
     #[test]
@@ -312,7 +310,7 @@ mod tests {
             asking.stall.set(WaitsFor::Memory);
             let should_wait = |bytes| fixture.clients.should_wait_for_others(&asking, bytes, &fixture.budget);
             assert_eq!((should_wait(32 * MB), should_wait(16 * MB)), (waits, megabytes > 4), "{megabytes} MB");
-            assert!(!waits || fixture.first_dropped(|| ()).is_some(), "{megabytes} MB");
+            assert!(!waits || fixture.first_evicted(|| ()).is_some(), "{megabytes} MB");
         }
     }
 
@@ -322,7 +320,7 @@ mod tests {
             let mut fixture = Fixture::new();
             let waiter = fixture.client(WaitsFor::Memory, MB);
             let group: Vec<_> = (0..count).map(|_| fixture.client(WaitsFor::Server, MB / 8)).collect();
-            let dropped = fixture.first_dropped(|| fixture.clients.note_waiter_progress());
+            let dropped = fixture.first_evicted(|| fixture.clients.note_waiter_progress());
             assert_eq!(dropped.map(|(_, check)| check), (survivors < count).then_some(SLOW_LIMIT));
             assert_eq!(group.iter().filter(|client| !client.is_killed()).count(), survivors);
             assert!(!waiter.is_killed());
@@ -340,18 +338,18 @@ mod tests {
                 waiter.stall.note_progress();
             }
         };
-        assert_eq!(fixture.first_dropped(progress_rarely), Some((watchers[0].id, SLOW_LIMIT)));
+        assert_eq!(fixture.first_evicted(progress_rarely), Some((watchers[0].id, SLOW_LIMIT)));
         assert_eq!(watchers.iter().filter(|watcher| !watcher.is_killed()).count(), 16);
     }
 
     #[test]
-    fn an_overdraft_evicts_silent_clients_rather_than_a_large_transfer() {
+    fn an_overrun_evicts_silent_clients_rather_than_a_large_transfer() {
         let mut fixture = Fixture::new();
         let silent = [(); 3].map(|()| fixture.client(WaitsFor::Client, MB));
         fixture.clock.advance(Duration::from_millis(5));
         fixture.client(WaitsFor::Client, 55 * MB);
         fixture.clock.advance(Duration::from_millis(1));
-        let evict = || fixture.clients.evict_for_overdraft(&fixture.budget, fixture.clock.instant());
+        let evict = || fixture.clients.evict_for_overrun(&fixture.budget, fixture.clock.instant());
         assert!(evict().iter().map(|client| client.id).eq([silent[0].id, silent[1].id]));
         assert!(evict().is_empty());
     }

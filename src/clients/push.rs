@@ -100,8 +100,7 @@ impl PushQueue {
         messages.push_back(push);
     }
 
-    /// Passes the queued messages to `accept`, oldest first. The first that it refuses stays queued, with all later
-    /// ones.
+    /// Passes the queued messages to `accept`, oldest first, until it refuses one. That one and the rest stay queued.
     pub fn deliver(&self, mut accept: impl FnMut(&PushMessage) -> bool) {
         // Take the messages out of the lock, so that publishers need not wait while they are copied.
         let mut taken = std::mem::take(&mut *self.messages.lock());
@@ -116,9 +115,5 @@ impl PushQueue {
             taken.shrink_to(if taken.capacity() > 3 * taken.len() { 2 * taken.len() } else { usize::MAX });
             *messages = taken;
         }
-    }
-
-    pub(super) fn discard(&self) {
-        self.deliver(|_| true);
     }
 }

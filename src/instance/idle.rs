@@ -18,8 +18,7 @@ impl IdleTracker {
         self.0.load(Relaxed) >= IdleTracker::IDLE_TICKS
     }
 
-    /// Notes that a client was served. Returns whether the server was idle, in which case the main thread may be
-    /// asleep.
+    /// Call this after serving a client. Returns whether the server was idle, so that the main thread may be asleep.
     #[inline]
     pub fn reset(&self) -> bool {
         // Do not write while the count is zero, so that every worker can keep it in its cache.

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use idle::IdleTracker;
 use memory_usage::MemoryMeter;
@@ -112,7 +112,9 @@ impl Instance {
 
     /// Changes the running server's settings. Either all of `change` takes effect, or none of it.
     pub fn reconfigure(&self, db: &mut Db, change: impl FnOnce(&mut Settings) -> Result<()>) -> Result<()> {
-        let _one_at_a_time = self.try_lock_reconfiguring()?;
+        // Retry instead of blocking, since the caller may hold a shard that another reconfiguration is waiting for.
+        let retry_at = self.clock.instant() + Duration::from_millis(1);
+        let _one_at_a_time = self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at))?;
         let old = self.settings().clone();
         let mut new = old.clone();
         change(&mut new)?;
@@ -126,12 +128,6 @@ impl Instance {
         }
         *self.settings.write() = new;
         Ok(())
-    }
-
-    /// Never blocks, since the caller may hold a shard that another reconfiguration is waiting for.
-    fn try_lock_reconfiguring(&self) -> Result<MutexGuard<'_, ()>> {
-        let retry_at = self.clock.instant() + Duration::from_millis(1);
-        self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at).into())
     }
 
     /// A client that connects while no password is set will not need one that is set later.

@@ -107,8 +107,7 @@ impl Exposition {
         self.records(&fields, "errorstat_", "code", ERROR_METRICS);
     }
 
-    /// Writes a sample for each `INFO` record whose name starts with `prefix`. The rest of the name is the label's
-    /// value.
+    /// Writes a sample for each `INFO` record whose name starts with `prefix`, labelled with the rest of the name.
     fn records(&mut self, fields: &[Field], prefix: &str, label: &str, metrics: &[InfoMetric]) {
         for (name, field, help) in metrics {
             let samples = fields.iter().filter_map(|(record, reading)| match reading {

@@ -91,8 +91,7 @@ impl<'a> Admission<'a> {
         (0..MAX_BURST).all(|_| !self.awaits_memory() && self.accept(listener).err().is_none_or(is_transient))
     }
 
-    /// Whether to stop accepting for now. Only workers free memory, and connections can arrive faster than they free
-    /// it.
+    /// Whether to pause accepting. Only workers free memory, and connections can arrive faster than they free it.
     fn awaits_memory(&mut self) -> bool {
         let is_short = !self.instance.keyspace.budget().fits_in_margin(0);
         self.shortage_ticks = is_short.then(|| self.shortage_ticks.unwrap_or(0));

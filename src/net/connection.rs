@@ -129,9 +129,8 @@ impl Connection {
 
     /// Push messages stay in their queue, shared with other subscribers, until the socket has room.
     fn can_take_pushes(&self) -> bool {
-        self.client().has_pushes()
-            && self.unsent.is_empty()
-            && matches!(self.protocol.stop_reason, StopReason::Input(_))
+        let awaits_input = matches!(self.protocol.stop_reason, StopReason::Input(_));
+        self.client().has_pushes() && self.unsent.is_empty() && awaits_input
     }
 
     fn has_request(&self) -> bool {
@@ -192,8 +191,7 @@ impl Connection {
         BatchEntry::new(&mut self.protocol, input, Some(&mut self.unsent).filter(|unsent| !unsent.is_empty()))
     }
 
-    /// Sends this connection's replies, which start at `sent` in `output`, and keeps any unsent replies and unused
-    /// input.
+    /// Sends the connection's replies, which start at `sent` in `output`. Keeps unsent replies and unused input.
     pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &mut Db) {
         set_quota_owner(self.client().id, 0);
         let replies = *sent..*sent + self.protocol.replied;
@@ -207,15 +205,14 @@ impl Connection {
         // Only a run's last connection can outgrow the worker's buffer, so it may take the whole buffer over.
         let kept_output = if rest.len() > output.base_capacity() {
             output.consume(rest.start);
-            retry_in_margin(db, || output.move_into(&mut self.unsent))
+            from_margin(db, || output.move_into(&mut self.unsent))
         } else {
-            rest.is_empty() || retry_in_margin(db, || self.unsent.force_push(&output[rest.clone()]))
+            rest.is_empty() || from_margin(db, || self.unsent.force_push(&output[rest.clone()]))
         };
         let consumed = if self.protocol.stop_reason == StopReason::Close { usize::MAX } else { self.protocol.consumed };
         let kept_input = match self.shared_input.take() {
             Some(range) => {
-                consumed >= range.len()
-                    || retry_in_margin(db, || self.unread.force_push(&input[range.clone()][consumed..]))
+                consumed >= range.len() || from_margin(db, || self.unread.force_push(&input[range.clone()][consumed..]))
             }
             None => {
                 self.unread.consume(consumed.min(self.unread.len()));
@@ -238,16 +235,18 @@ impl Connection {
 
     pub fn end_turn(&mut self, db: &Db, clients: &Clients) -> NextTurn {
         let (budget, now) = (db.budget(), db.instant());
-        let (halt, can_run) = (self.protocol.stop_reason, self.may_run(budget));
+        let (reason, can_run) = (self.protocol.stop_reason, self.may_run(budget));
+        let is_parked = matches!(reason, StopReason::Disk(_) | StopReason::Lock(_));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
-        let is_starved = self.input_is_starved || halt == StopReason::Memory && can_run;
+        let is_starved = self.input_is_starved || reason == StopReason::Memory && can_run;
         // Loading a value that is evicted again while the client waits does not count as progress.
-        let is_still_starved = self.is_starved && matches!(halt, StopReason::Disk(_) | StopReason::Lock(_));
+        let is_still_starved = self.is_starved && is_parked;
         self.publish_turn(db, clients, is_starved || is_still_starved && self.socket.raw.traffic == (0, 0));
-        if halt == StopReason::Close || matches!(halt, StopReason::Wait(_)) && self.socket.raw.readiness.hung_up {
+        let hung_up = self.socket.raw.readiness.hung_up;
+        if reason == StopReason::Close || matches!(reason, StopReason::Wait(_)) && hung_up {
             self.protocol.end_session();
         }
-        let next = match (self.socket.raw.state, halt) {
+        let next = match (self.socket.raw.state, reason) {
             (SocketState::Broken, _) => {
                 if let Some(cause) = self.socket.take_handshake_failure() {
                     handshake_log::report(&self.client().connection.peer, &cause, now);
@@ -258,15 +257,13 @@ impl Connection {
             (SocketState::Drained, StopReason::Close | StopReason::Input(_)) if is_flushed && !self.has_request() => {
                 NextTurn::Close
             }
-            (_, StopReason::Wait(_)) if is_flushed && self.socket.raw.readiness.hung_up => NextTurn::Close,
+            (_, StopReason::Wait(_)) if is_flushed && hung_up => NextTurn::Close,
             (_, StopReason::Close) if is_flushed => self.linger(now),
-            _ if halt != StopReason::Memory && self.has_request() && can_run => NextTurn::Again,
+            _ if reason != StopReason::Memory && self.has_request() && can_run => NextTurn::Again,
             _ if self.can_take_pushes() => NextTurn::Again,
             _ if is_starved => NextTurn::At(now + RETRY_INTERVAL),
             _ if self.wants_input(budget) => NextTurn::Again,
-            (_, StopReason::Wait(until)) if until != Instant::NEVER && !self.socket.raw.readiness.hung_up => {
-                NextTurn::At(until)
-            }
+            (_, StopReason::Wait(until)) if until != Instant::NEVER && !hung_up => NextTurn::At(until),
             (_, StopReason::Disk(until) | StopReason::Lock(until)) if until != Instant::NEVER => NextTurn::At(until),
             _ => NextTurn::OnEvent,
         };
@@ -274,9 +271,7 @@ impl Connection {
             // A client with replies to read holds the server up, whatever else it waits for.
             _ if !is_flushed => WaitsFor::Client,
             _ if self.is_starved => WaitsFor::Memory,
-            _ if next == NextTurn::Again || matches!(halt, StopReason::Disk(_) | StopReason::Lock(_)) => {
-                WaitsFor::Server
-            }
+            _ if next == NextTurn::Again || is_parked => WaitsFor::Server,
             _ => WaitsFor::Client,
         });
         next
@@ -328,7 +323,7 @@ impl Connection {
 
 /// Calls `keep`, which allocates from the budget's safety margin. If the margin is used up, as when the program has
 /// just grown, this restores it and tries once more.
-fn retry_in_margin(db: &mut Db, mut keep: impl FnMut() -> bool) -> bool {
+fn from_margin(db: &mut Db, mut keep: impl FnMut() -> bool) -> bool {
     keep() || {
         db.restore_margin();
         keep()

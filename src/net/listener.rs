@@ -83,8 +83,7 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
     let mut listeners = Vec::new();
     for (dialect, flag, addresses, tls) in ports {
         for address in addresses {
-            let socket =
-                bind(address).map_err(|error| format!("cannot listen on {address}: {}", explain(&error, flag)))?;
+            let socket = bind(address).map_err(|error| explain(&error, address, flag))?;
             listeners.push(Listener { dialect, address: Address::Tcp(address), socket, tls: tls.cloned() });
         }
     }
@@ -108,12 +107,9 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
 }
 
 pub fn listen_for_metrics(settings: &Settings) -> Result<Vec<TcpListener>, String> {
-    let listen = |address| {
-        bind(address)
-            .map(|socket| TcpListener::from_std(socket.into()))
-            .map_err(|error| format!("cannot listen on {address}: {}", explain(&error, "--metrics-port")))
-    };
-    settings.addresses(settings.metrics_port).into_iter().map(listen).collect()
+    let listen = |address| bind(address).map_err(|error| explain(&error, address, "--metrics-port"));
+    let sockets = settings.addresses(settings.metrics_port).into_iter().map(listen);
+    sockets.map(|socket| Ok(TcpListener::from_std(socket?.into()))).collect()
 }
 
 fn open(domain: Domain) -> io::Result<Socket> {
@@ -159,8 +155,8 @@ fn bind_path(path: &Path, mode: FileMode, group: Option<u32>) -> io::Result<Sock
     Ok(socket)
 }
 
-fn explain(error: &io::Error, flag: &str) -> String {
-    match error.kind() {
+fn explain(error: &io::Error, address: SocketAddr, flag: &str) -> String {
+    let why = match error.kind() {
         ErrorKind::AddrInUse => format!("address in use. Stop the other server or choose {flag}"),
         ErrorKind::AddrNotAvailable => "this machine has no such address. Choose another with --bind".into(),
         ErrorKind::PermissionDenied => format!(
@@ -168,5 +164,6 @@ fn explain(error: &io::Error, flag: &str) -> String {
              or choose {flag} of 1024 or more"
         ),
         _ => error.to_string(),
-    }
+    };
+    format!("cannot listen on {address}: {why}")
 }

@@ -145,7 +145,7 @@ impl<'k> Worker<'k> {
         let (next, is_starved) = (connection.end_turn(&self.runner.db, clients), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);
         if budget.quota_overrun() > 0 {
-            self.close_evicted(&clients.evict_for_overdraft(budget, now));
+            self.close_evicted(&clients.evict_for_overrun(budget, now));
         } else if is_starved && let evicted @ [_, ..] = &clients.evict_slow(budget, now)[..] {
             self.close_evicted(evicted);
         }

@@ -60,7 +60,7 @@ struct Algorithm {
 
 impl SignatureVerificationAlgorithm for Algorithm {
     fn verify_signature(&self, key: &[u8], message: &[u8], signed: &[u8]) -> Result<(), InvalidSignature> {
-        let method = Method::parse(DerFields::new(&self.signature)).or(Err(InvalidSignature))?;
+        let method = Method::parse(DerFields(&self.signature)).or(Err(InvalidSignature))?;
         let key = PublicKey::new(self.kind, key).or(Err(InvalidSignature))?;
         key.verify(method, message, signed).or(Err(InvalidSignature))
     }

@@ -6,7 +6,7 @@
 use super::authorities::Authorities;
 use super::x509::Certificate;
 
-/// `now` is in seconds since 1970.
+/// Whether `client` is accepted as one of the exceptions. `now` is in seconds since 1970.
 pub fn accept(client: &Certificate, trusted: &Authorities, now: u64) -> bool {
     client.check_for_client(now).is_ok()
         && !is_only_for_issuing(client)

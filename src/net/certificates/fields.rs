@@ -18,17 +18,13 @@ pub const fn context_tag(number: u8) -> u8 {
 
 /// The fields of a structure that are still to be read.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct DerFields<'a>(&'a [u8]);
+pub struct DerFields<'a>(pub &'a [u8]);
 
 impl<'a> DerFields<'a> {
     /// The fields inside `encoded`, which must be exactly one sequence.
     pub fn of_sequence(encoded: &'a [u8]) -> Option<DerFields<'a>> {
         let mut outer = DerFields(encoded);
         outer.nested(SEQUENCE).filter(|_| outer.is_empty())
-    }
-
-    pub fn new(encoded: &'a [u8]) -> DerFields<'a> {
-        DerFields(encoded)
     }
 
     pub fn is_empty(self) -> bool {

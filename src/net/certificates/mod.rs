@@ -85,7 +85,7 @@ fn identity(settings: &Settings, now: u64) -> Result<(Vec<CertificateDer<'static
     let key = PrivateKey::new(&encoded_key, &public_key).map_err(|why| match why {
         KeyError::Unsupported => key_file.fault(format!("it is damaged, or of a kind that cannot sign for {subject}")),
         KeyError::OfAnotherCertificate => key_file
-            .fault(format!("it is not the key of {}, whose first certificate is {subject}", file.path().display())),
+            .fault(format!("it is not the key of {}, whose first certificate is {subject}", file.path.display())),
     })?;
     for certificate in chain.iter().filter_map(|encoded| Certificate::parse(encoded)) {
         let purpose = certificate.allows_purpose(SERVER_PURPOSE).then_some(());

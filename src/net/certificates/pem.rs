@@ -12,20 +12,15 @@ const MAX_FILE_SIZE: u64 = 4 << 20;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// A file and the setting that names it. Errors are lines for the operator, and never quote the file: it may hold a
-/// key.
+/// A file and the setting that names it. Errors are for the operator, and never quote the file: it may hold a key.
 pub struct PemFile<'a> {
     setting: &'static str,
-    path: &'a Path,
+    pub path: &'a Path,
 }
 
 impl<'a> PemFile<'a> {
     pub fn named(setting: &'static str, path: &'a Option<PathBuf>) -> Result<PemFile<'a>, String> {
         Ok(PemFile { setting, path: path.as_deref().ok_or_else(|| format!("a TLS port needs --{setting}"))? })
-    }
-
-    pub fn path(&self) -> &Path {
-        self.path
     }
 
     /// The list is never empty.

@@ -16,8 +16,7 @@ use super::refusal::CertRefusal;
 use super::x509::Certificate;
 use super::{algorithms, exceptions};
 
-/// The most bytes of authority names that are sent to help a client pick a certificate. If there are more, none is
-/// sent.
+/// Authority names help a client pick its certificate. If they take more bytes than this, none is sent.
 const MAX_HINT_BYTES: usize = 32 << 10;
 
 thread_local! {

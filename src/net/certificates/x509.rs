@@ -137,8 +137,7 @@ impl<'a> Extensions<'a> {
             match id.as_str() {
                 // The key usage, whose first bit allows signatures.
                 "2.5.29.15" => {
-                    all.forbids_signing =
-                        DerFields::new(value).content(BIT_STRING)?.get(1).is_none_or(|&bits| bits < 0x80)
+                    all.forbids_signing = DerFields(value).content(BIT_STRING)?.get(1).is_none_or(|&bits| bits < 0x80)
                 }
                 "2.5.29.19" => all.is_authority = DerFields::of_sequence(value)?.flag()?,
                 "2.5.29.30" => all.has_name_constraints = true,
