@@ -1,4 +1,4 @@
-//! Why a request was not carried out. Each protocol puts these in its own words.
+//! The reasons why a request was not carried out. Each protocol turns them into its own error replies.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -9,46 +9,48 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Error {
-    /// A Redis error text, from its code on: `ERR syntax error`.
+    /// The text of a Redis error, starting with its code: `ERR syntax error`.
     Message(Cow<'static, str>),
     WrongType,
     OutOfMemory,
-    /// As `OutOfMemory`, for this reason: the write would leave a value that cannot be loaded.
+    /// The write would leave a value too large to load from disk. Clients see `OutOfMemory`, followed by this reason.
     OverCapacity(&'static str),
     ValueTooLarge,
     ReplyTooLarge,
-    /// A script has run for too long, and still does.
+    /// A script has passed its time limit, and is still running.
     Busy,
     /// The data directory is full or failing, for this reason.
     Disk(Cow<'static, str>),
-    /// Not a failure yet. The request has changed nothing, and runs again from the start when the obstacle is gone.
+    /// The request has changed nothing, and runs again from the start once the obstacle is gone.
     Retry(Obstacle),
 }
 
+/// A reason to retry a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Obstacle {
     /// Memory must be freed first.
     Memory { bytes: usize, purpose: Purpose },
-    /// So many keys must go first, to stay within `max-items`.
+    /// This many keys must be evicted first, to stay within `max-items`.
     ItemLimit(usize),
-    /// Other clients have borrowed all of the clients' share of memory.
+    /// Other clients' buffers have used up the clients' share of memory.
     ClientsShare,
     /// The request must not share a batch with other connections, and runs on its connection's next turn.
     NeedsOwnBatch,
-    /// Another request has to go first.
+    /// Another request holds a lock, or is ahead in the queue for it.
     Lock,
-    /// It needs something read from the disk, or room made on it.
+    /// The request needs something read from the disk, or space freed on it.
     Disk,
-    /// The request waits until its client is woken, or until this time.
+    /// The request is blocked until its client is woken, or until this time.
     Wait(Instant),
 }
 
-/// What memory is wanted for. Data that cannot be evicted must leave some for the other purposes.
+/// What memory is reserved for. Data that cannot be evicted must leave some free for the other purposes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Purpose {
     Data,
-    /// What is added to data by requests that are allowed when memory is full: deadlines, new names, pending entries.
+    /// What requests may add even when memory is full: deadlines, new key names and a stream's pending entries.
     Metadata,
+    /// Memory that is needed only while a request is served, such as its buffers.
     Serving,
 }
 
@@ -57,7 +59,7 @@ impl Error {
         Error::Message(Cow::Borrowed(text))
     }
 
-    /// Whether it is for lack of memory or disk, and so no fault of the command's.
+    /// Whether the error comes from a lack of memory or disk space, and not from a fault in the command.
     pub fn is_shortage(&self) -> bool {
         matches!(
             self,
@@ -65,17 +67,16 @@ impl Error {
         )
     }
 
-    /// Whether its client is told that the server is out of memory.
     pub fn is_out_of_memory(&self) -> bool {
         matches!(self, Error::OutOfMemory | Error::OverCapacity(_))
     }
 
-    /// Whether the server turned the command down for its own state, so that it does not count as having run.
+    /// Whether the server refused the command because of its own state, so that the command does not count as run.
     pub fn is_rejection(&self) -> bool {
         self.is_out_of_memory() || matches!(self, Error::Busy | Error::Retry(_))
     }
 
-    /// Whether a request with steps has to start again as a whole, once it has waited.
+    /// Whether a transaction or script that meets this error has to wait and then start again from its beginning.
     pub fn needs_restart(&self) -> bool {
         matches!(self, Error::Retry(Obstacle::Lock | Obstacle::NeedsOwnBatch | Obstacle::Disk))
     }

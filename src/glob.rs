@@ -1,21 +1,21 @@
-//! Redis's patterns: `*`, `?`, classes such as `[a-c]` and `[^x]`, and `\` before a byte that stands for itself.
+//! Redis's glob patterns: `*`, `?`, classes such as `[a-c]` and `[^x]`, and `\` to escape the next byte.
 
 use crate::error::{Error, Result};
 
-/// A step is one byte of a pattern. A request may take this many, and `STEPS_PER_BYTE` more for the text that it reads.
+/// A step examines one byte of a pattern. A request gets this many, plus `STEPS_PER_BYTE` for each byte of text.
 const FREE_STEPS: usize = 1 << 22;
 const STEPS_PER_BYTE: usize = 16;
 
-/// How much of a name earns steps again for each of many patterns.
+/// When many patterns are tried on one name, only this many bytes of the name earn more steps for each pattern.
 const USUAL_NAME: usize = 256;
 
 const TOO_COSTLY: Error =
     Error::fixed("ERR the pattern backtracks too much. Simplify it, or scan fewer names at once.");
 
-/// Does one request's matching. That could cost a pattern's length for every byte of text, with shards held.
+/// Matches for one request, within a limit on steps: backtracking could otherwise hold shards for quadratic time.
 pub struct Matcher {
     steps_left: usize,
-    /// How much of each text earns steps.
+    /// How many bytes of each text earn steps.
     credited: usize,
     ignore_case: bool,
 }
@@ -25,7 +25,7 @@ impl Matcher {
         Matcher { steps_left: FREE_STEPS, credited: usize::MAX, ignore_case: false }
     }
 
-    /// For trying many patterns on one `name`. The request holds it only once, so all of its length earns steps only once.
+    /// A matcher for trying many patterns on one `name`. The name's full length earns steps only once.
     pub fn for_name(name: &[u8]) -> Matcher {
         Matcher { steps_left: FREE_STEPS + name.len() * STEPS_PER_BYTE, credited: USUAL_NAME, ignore_case: false }
     }
@@ -34,13 +34,13 @@ impl Matcher {
         Matcher { ignore_case: true, ..Matcher::exact() }
     }
 
-    /// As in Redis, every pattern is valid, and empty text matches the empty pattern alone.
+    /// As in Redis, every pattern is valid, and empty text matches only the empty pattern.
     pub fn matches(&mut self, mut pattern: &[u8], mut text: &[u8]) -> Result<bool> {
         if text.is_empty() {
             return Ok(pattern.is_empty());
         }
         self.steps_left = self.steps_left.saturating_add(text.len().min(self.credited).saturating_mul(STEPS_PER_BYTE));
-        // Only the latest star is ever tried again: whatever an earlier one could take, it can take too.
+        // Backtracking returns only to the latest star, since it can match whatever an earlier star could.
         let mut after_star = None;
         while let [byte, later @ ..] = text {
             let (is_accepted, rest) = step(pattern, *byte, self.ignore_case);
@@ -70,7 +70,7 @@ impl Matcher {
     }
 }
 
-/// Whether the first element of `pattern` accepts `byte`, and what follows that element.
+/// Returns whether the first element of `pattern` accepts `byte`, and the rest of the pattern.
 fn step(pattern: &[u8], byte: u8, ignore_case: bool) -> (bool, &[u8]) {
     match pattern {
         [] => (false, pattern),
@@ -86,7 +86,7 @@ fn step(pattern: &[u8], byte: u8, ignore_case: bool) -> (bool, &[u8]) {
     }
 }
 
-/// Whether `byte` is in the class, and what follows the class. One that is not closed runs to the end.
+/// Returns whether `byte` is in the class, and the rest of the pattern. A class without `]` runs to the end.
 fn search_class(mut class: &[u8], byte: u8, ignore_case: bool) -> (bool, &[u8]) {
     let (folded, mut is_member) = (fold(byte, ignore_case), false);
     loop {

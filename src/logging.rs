@@ -1,4 +1,4 @@
-//! The log, which goes to standard error as text or as JSON.
+//! The operator's log, which goes to standard error as text or as JSON.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -41,7 +41,7 @@ fn finest_level() -> Level {
     }
 }
 
-/// Says why the program ends, whatever the level.
+/// Prints why the program is about to exit, whatever the log level.
 pub fn fatal(why: &str) {
     match FORMAT.get() {
         Some(LogFormat::Json) => tracing::error!("{why}"),
@@ -49,7 +49,7 @@ pub fn fatal(why: &str) {
     }
 }
 
-/// Limits the lines of one kind, so that no client can flood the log.
+/// Limits how many lines of one kind are logged each minute, so that no client can flood the log.
 pub struct LineLimiter {
     lines: usize,
     period: Mutex<Period>,
@@ -58,28 +58,28 @@ pub struct LineLimiter {
 struct Period {
     ends_at: Instant,
     lines_left: usize,
-    left_out: usize,
+    suppressed: usize,
 }
 
 impl LineLimiter {
     const PERIOD: Duration = Duration::from_secs(60);
 
     pub const fn per_minute(lines: usize) -> LineLimiter {
-        LineLimiter { lines, period: Mutex::new(Period { ends_at: Instant(0), lines_left: 0, left_out: 0 }) }
+        LineLimiter { lines, period: Mutex::new(Period { ends_at: Instant(0), lines_left: 0, suppressed: 0 }) }
     }
 
-    /// If a line may be written, returns how many were left out since the last.
+    /// If a line may be written now, returns how many were suppressed since the last one.
     pub fn take(&self, now: Instant) -> Option<usize> {
         let mut period = self.period.lock();
         if now >= period.ends_at {
             (period.ends_at, period.lines_left) = (now + LineLimiter::PERIOD, self.lines);
         }
         if period.lines_left == 0 {
-            period.left_out += 1;
+            period.suppressed += 1;
             return None;
         }
         period.lines_left -= 1;
-        Some(std::mem::take(&mut period.left_out))
+        Some(std::mem::take(&mut period.suppressed))
     }
 }
 
@@ -88,7 +88,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lines_past_the_allowance_are_counted_until_the_next_period() {
+    fn lines_past_the_limit_are_counted_until_the_next_period() {
         let (limiter, start) = (LineLimiter::per_minute(20), Instant(5));
         assert!((0..20).all(|_| limiter.take(start) == Some(0)));
         assert_eq!([start, start + LineLimiter::PERIOD / 2].map(|now| limiter.take(now)), [None, None]);

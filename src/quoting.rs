@@ -1,6 +1,6 @@
-//! Redis's words, quotes and escapes, which inline commands and settings files share, and the escapes of URLs.
+//! Splits inline commands and settings lines into words, with Redis's quotes and escapes. Also decodes URL escapes.
 
-/// Copies up to the closing `quote`, and returns what follows it. Within single quotes the only escape is `\'`.
+/// Copies `text` to `word` up to the closing `quote`, and returns the rest. In single quotes the only escape is `\'`.
 pub fn unquote<'a>(quote: u8, mut text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
     let hex = |digit: u8| char::from(digit).to_digit(16).map(|value| value as u8);
     loop {
@@ -20,7 +20,7 @@ pub fn unquote<'a>(quote: u8, mut text: &'a [u8], word: &mut Vec<u8>) -> Option<
     }
 }
 
-/// What C's `isspace` takes, which is one more than Rust does.
+/// Matches C's `isspace`, which unlike Rust counts the vertical tab.
 fn is_space(byte: &u8) -> bool {
     byte.is_ascii_whitespace() || *byte == 0x0b
 }
@@ -29,8 +29,8 @@ pub fn skip_spaces(text: &[u8]) -> &[u8] {
     &text[text.iter().take_while(|byte| is_space(byte)).count()..]
 }
 
-/// Copies the word that `text` starts with, and returns the text from the next word on.
-/// `None` if a quote is left open, or is closed in the middle of the word.
+/// Copies the first word of `text` to `word`, and returns the text from the next word on. Returns `None` if a quote is
+/// left open, or is closed in the middle of the word.
 pub fn take_word<'a>(text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
     let (plain, mut rest) = text.split_at(text.iter().take_while(|byte| !b" \t\r\n\"'".contains(byte)).count());
     word.extend_from_slice(plain);
@@ -40,7 +40,7 @@ pub fn take_word<'a>(text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
     Some(skip_spaces(rest))
 }
 
-/// The words of `text`, up to where `is_end` says so. That is given the words so far and the text that is left.
+/// Splits `text` into words until `is_end`, which is given the words so far and the remaining text, returns true.
 pub fn split_until(text: &[u8], is_end: impl Fn(&[Vec<u8>], &[u8]) -> bool) -> Option<Vec<Vec<u8>>> {
     let (mut words, mut rest) = (Vec::new(), skip_spaces(text));
     while !rest.is_empty() && !is_end(&words, rest) {

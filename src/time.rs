@@ -1,4 +1,4 @@
-//! Moments, deadlines and the clock. Tests use a clock that moves only when they move it.
+//! Times, deadlines and the clock. Tests use a manual clock, which moves only when they move it.
 
 use std::ops::Add;
 #[cfg(any(test, fuzzing))]
@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, Timespec, clock_gettime};
 
-/// Microseconds since 1970. Keys' deadlines go by this clock, which an operator may set back or forward.
+/// Wall-clock time in microseconds since 1970. Key deadlines use it, and an operator may set it back or forward.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub u64);
 
-/// Microseconds on a clock that nobody can set. Timeouts and durations go by this one.
+/// Monotonic time in microseconds. Timeouts and durations use it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Instant(pub u64);
 
@@ -22,7 +22,7 @@ macro_rules! moment {
         impl $name {
             pub const NEVER: $name = $name(u64::MAX);
 
-            /// Zero if `earlier` is in fact later.
+            /// Returns zero if `earlier` is in fact later.
             pub fn since(self, earlier: $name) -> Duration {
                 Duration::from_micros(self.0.saturating_sub(earlier.0))
             }
@@ -67,7 +67,7 @@ impl Deadline {
 #[derive(Clone)]
 pub enum Clock {
     System,
-    /// The time and the instant.
+    /// Holds the current `Time` and the current `Instant`.
     #[cfg(any(test, fuzzing))]
     Manual(Arc<[AtomicU64; 2]>),
 }
@@ -78,7 +78,7 @@ impl Clock {
         Time(self.read(ClockId::Realtime))
     }
 
-    /// Up to a few milliseconds behind `now`, and several times as quick to read.
+    /// This is up to a few milliseconds behind `now`, and several times as quick to read.
     #[inline]
     pub fn coarse_now(&self) -> Time {
         Time(self.read(ClockId::RealtimeCoarse))
@@ -101,7 +101,7 @@ impl Clock {
         }
     }
 
-    /// A clock that stands at 1,800,000,000 seconds.
+    /// A manual clock that starts at 1,800,000,000 seconds after 1970.
     #[cfg(any(test, fuzzing))]
     pub fn manual() -> Clock {
         Clock::Manual(Arc::new([1_800_000_000_000_000, 1_000_000].map(AtomicU64::new)))
@@ -113,7 +113,7 @@ impl Clock {
         micros.iter().for_each(|micros| _ = micros.fetch_add(by.as_micros() as u64, Relaxed));
     }
 
-    /// Sets the time, as an operator would.
+    /// Sets the wall clock as an operator would, and leaves the monotonic clock alone.
     #[cfg(test)]
     pub fn set(&self, time: Time) {
         let Clock::Manual(micros) = self else { panic!("the system's clock cannot be moved") };

@@ -1,19 +1,19 @@
-//! What an item remembers of being used, for the eviction policies and for clients that ask.
+//! How recently and how often an item was accessed, for the eviction policies and for commands such as `OBJECT`.
 
 use crate::time::Time;
 
 pub(super) const STAMP_BITS: u32 = 23;
 const STAMP_MASK: u64 = (1 << STAMP_BITS) - 1;
 
-/// Workers read the clock at different moments, so a stamp may be a little ahead of the reader's time.
+/// Workers read the clock at different moments, so an item's stamp may be a little ahead of the reader's time.
 const CLOCK_SLACK_SECONDS: u64 = 60;
 
 const MAX_HITS: u8 = 3;
 
-/// A count of uses halves for each such time without one.
+/// An item's access count halves each time that this long passes without an access.
 const HALF_LIFE_SECONDS: u64 = 300;
 
-/// What new items record beyond what every header has room for.
+/// What new items record beyond the header's own fields: nothing, an exact time for LRU, or a count for LFU.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AccessTracking {
     Coarse,
@@ -23,14 +23,14 @@ pub enum AccessTracking {
 
 #[derive(Clone, Copy)]
 pub struct AccessInfo {
-    /// Uses since cleaning last passed, up to three.
+    /// The accesses since S3-FIFO last examined the item, up to `MAX_HITS`.
     pub(super) hits: u8,
-    /// The second of the last use. It wraps after 97 days.
+    /// The second of the last access. It wraps after 97 days.
     pub(super) stamp: u32,
     /// Whether the value was read since it was written.
     pub fetched: bool,
     pub(super) tracking: AccessTracking,
-    /// The time past `stamp` in units of 16 microseconds, or the count of uses.
+    /// For `Recency`, the time past `stamp` in units of 16 microseconds. For `Frequency`, the access count.
     pub(super) detail: u16,
 }
 
@@ -41,9 +41,9 @@ impl AccessInfo {
         AccessInfo { hits: 0, stamp: stamp(now), fetched: false, tracking, detail }
     }
 
-    /// The record after one more use.
+    /// Returns the record after one more access.
     #[inline(always)]
-    pub(super) fn used(self, now: Time) -> AccessInfo {
+    pub(super) fn accessed(self, now: Time) -> AccessInfo {
         let detail = match self.tracking {
             AccessTracking::Coarse => 0,
             AccessTracking::Recency => fraction(now),
@@ -56,7 +56,7 @@ impl AccessInfo {
         self.hits > 0
     }
 
-    /// Being overwritten once or twice is no sign that anyone will read it.
+    /// Whether the item should move to the main queue. One read is enough, but one or two overwrites are not.
     pub(super) fn deserves_promotion(self) -> bool {
         self.hits >= if self.fetched { 1 } else { MAX_HITS }
     }

@@ -1,19 +1,18 @@
-//! A guard for the unit tests: where each live item starts and how long it is, kept apart from the segments.
+//! Checks, in unit tests only, that every access to a segment stays within one live item.
 //!
-//! A segment is one slice, so neither Rust nor a memory checker minds an access that strays from one item into the
-//! next, or into one that is dead. Outside the tests this does nothing and compiles to nothing.
+//! A segment is one slice, so neither Rust nor Valgrind notices an access that runs into the next item or a dead one.
 
 use super::item::HEADER;
 use super::segment::Address;
 
 const IS_ON: bool = cfg!(test);
 
-/// For each segment and each header's length in it, the offset and size of the item that starts there.
+/// The offset and size of each item, indexed by segment and then by offset divided by `HEADER`.
 #[derive(Default)]
 pub struct BoundsChecker(Vec<Vec<(u32, u32)>>);
 
 impl BoundsChecker {
-    /// Notes an item that is new, or has a new size.
+    /// Records an item that is new, or has a new size.
     #[inline(always)]
     pub fn record(&mut self, address: Address, size: usize) {
         if IS_ON {
@@ -42,7 +41,7 @@ impl BoundsChecker {
         assert!(!IS_ON || len <= self.size_at(address), "an access runs past the item at {address:?}");
     }
 
-    /// Cuts the bytes from `address` on down to the item's own, so that going past them panics.
+    /// Cuts `bytes`, which start at `address`, down to the item's length, so that an access past its end panics.
     #[inline(always)]
     pub fn confine<'a>(&self, address: Address, bytes: &'a mut [u8]) -> &'a mut [u8] {
         if IS_ON { &mut bytes[..self.size_at(address)] } else { bytes }
@@ -58,7 +57,7 @@ impl BoundsChecker {
 
 fn grown_to<T: Clone + Default>(list: &mut Vec<T>, at: usize) -> &mut T {
     if at >= list.len() {
-        // In one piece, since filling it an element at a time is slow without optimisation.
+        // `resize` would fill one element at a time, which is slow without optimisation.
         list.append(&mut vec![T::default(); at + 1 - list.len()]);
     }
     &mut list[at]

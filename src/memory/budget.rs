@@ -1,7 +1,7 @@
-//! The one account that data, buffers and everything else draw on.
+//! The memory budget, which data, client buffers and everything else count against.
 //!
-//! Allocation itself never fails. Whoever is about to allocate asks here first, and a margin under the limit absorbs
-//! what the estimates miss.
+//! Allocation itself never fails. Code that is about to allocate reserves the bytes here first, and a margin under the
+//! limit absorbs what its estimate misses.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -20,11 +20,11 @@ const MB: usize = 1 << 20;
 /// The private pages of the program and its libraries, and the top of the allocator's tables.
 const STATIC_DATA: usize = 384 * KB;
 
-/// Under the size of a huge page, which the system could otherwise back it with. Only a script that nests deeply uses
-/// much of it, and unoptimised code then needs several times as much.
+/// A worker's stack is smaller than a huge page, so that the system cannot back it with one. Only a deeply nested
+/// script uses much of it, and unoptimised code then needs several times as much.
 pub const WORKER_STACK: usize = if cfg!(debug_assertions) { 8 * MB } else { 1792 * KB };
 
-/// What a thread's stack comes to in ordinary use.
+/// How much of a thread's stack is resident in ordinary use.
 const STACK: usize = 64 * KB;
 
 const SMALLEST_SEGMENT: usize = 8 * KB;
@@ -33,7 +33,7 @@ const SMALLEST_SEGMENT: usize = 8 * KB;
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub memory: usize,
-    /// Zero for none.
+    /// Zero means that `max-item-size` is not set.
     max_item_size: usize,
 }
 
@@ -57,22 +57,21 @@ impl Limits {
         self.memory / 8 + 64 * KB
     }
 
-    /// The most arguments in one request.
     pub fn max_args(self) -> usize {
         self.memory / 512
     }
 
-    /// What all clients together may borrow.
+    /// The part of the budget that the buffers of all clients together may take.
     pub fn clients_share(self) -> usize {
         self.memory / 4
     }
 
-    /// The most connections: each takes under a kilobyte while it is idle.
+    /// An idle connection takes under a kilobyte.
     pub fn max_clients(self) -> usize {
         self.memory / (8 * KB)
     }
 
-    /// The most TLS sessions: each takes about 12 kB while it is idle.
+    /// An idle TLS session takes about 12 kB.
     pub fn max_tls_clients(self) -> usize {
         self.memory / (64 * KB)
     }
@@ -85,41 +84,42 @@ impl Limits {
         1 << (self.memory / 1024).clamp(64 * KB, 256 * KB).ilog2()
     }
 
-    /// How many shards can each keep two half-filled segments at a small cost.
+    /// Each shard keeps two half-filled segments, which must stay a small part of the limit.
     pub fn max_shards(self) -> usize {
         1 << (self.memory / (64 * self.segment_size())).ilog2()
     }
 
-    /// The size of each of a worker's own two buffers.
+    /// The size of a worker's input buffer, and of its output buffer.
     pub fn worker_buffer(self) -> usize {
         self.segment_size()
     }
 }
 
+#[derive(Default)]
 pub struct Budget {
     limit: AtomicUsize,
     max_item_size: AtomicUsize,
-    /// How much of the heap may be in use before room has to be made.
+    /// How much of the heap may be in use before memory has to be freed.
     capacity: AtomicUsize,
     /// How far past the capacity allocations may run.
     margin: AtomicUsize,
-    /// What data must leave free. It leaves an eighth more for its own upkeep.
+    /// The bytes that data must leave free for serving requests. It leaves an eighth more for `Purpose::Metadata`.
     kept_for_serving: AtomicUsize,
     code: Mutex<CodeSize>,
-    /// The rest of what lies outside the heap: static data, stacks and the allocator's tables.
+    /// The memory outside the heap other than code: static data, stacks and the allocator's tables.
     overhead: AtomicUsize,
-    /// What scripts have touched of the workers' stacks.
+    /// How much more of the workers' stacks scripts have made resident.
     script_stacks: AtomicUsize,
     workers: usize,
     shards: usize,
-    /// The size of a segment that items share.
+    /// The size of a segment that holds many small items.
     shared_segment: AtomicUsize,
     counts: CachePadded<Counts>,
     tokens: CachePadded<TokenSource>,
     event_reserve: CachePadded<Mutex<EventReserve>>,
 }
 
-/// Memory that is kept free for news of evictions. Without it, each message would call for further evictions.
+/// Memory kept free for the keyspace events of evictions. Without it, each event would cause further evictions.
 #[derive(Default)]
 pub struct EventReserve {
     pub size: usize,
@@ -139,44 +139,29 @@ pub(super) struct Counts {
     pub client_bytes: AtomicUsize,
     /// The most that `note_shortage` has found since `take_headroom` was last called.
     headroom: AtomicUsize,
-    /// The client that may borrow from the second tier, or zero.
+    /// The id of the client that may use the second tier of the clients' share, or zero.
     pub priority: AtomicU64,
 }
 
 impl Budget {
     /// Nothing fits until `set_limit` is called.
     pub fn new(workers: usize, shards: usize) -> Budget {
-        Budget {
-            limit: AtomicUsize::new(0),
-            max_item_size: AtomicUsize::new(0),
-            capacity: AtomicUsize::new(0),
-            margin: AtomicUsize::new(0),
-            kept_for_serving: AtomicUsize::new(0),
-            code: Mutex::new(CodeSize::measure()),
-            overhead: AtomicUsize::new(0),
-            script_stacks: AtomicUsize::new(0),
-            workers,
-            shards,
-            shared_segment: AtomicUsize::new(0),
-            counts: CachePadded::default(),
-            tokens: CachePadded::default(),
-            event_reserve: CachePadded::default(),
-        }
+        Budget { code: Mutex::new(CodeSize::measure()), workers, shards, ..Budget::default() }
     }
 
-    /// If data cannot be evicted to serve a request, it must leave room for the largest.
+    /// Unless `can_evict_all` is set, data has to leave room for the largest request.
     pub fn set_limit(&self, limits: Limits, can_evict_all: bool) {
         self.limit.store(limits.memory, Relaxed);
         self.max_item_size.store(limits.max_item_size, Relaxed);
-        // The shards stay when the limit is lowered, so their segments have to shrink instead.
+        // The number of shards stays when the limit is lowered, so their segments have to shrink instead.
         let crowding = self.shards.div_ceil(self.limits().max_shards());
         self.shared_segment.store((self.limits().segment_size() / crowding).max(SMALLEST_SEGMENT), Relaxed);
         self.kept_for_serving.store(if can_evict_all { 0 } else { self.limits().max_value() + 256 * KB }, Relaxed);
         self.recompute_capacity();
     }
 
-    /// Measures the program's own size again, and gives back some of the pages that lie unused. Tells whether
-    /// more of them should follow.
+    /// Measures the program's own size again, and gives some unused pages back to the system. Returns whether more are
+    /// left to give back.
     pub fn refresh(&self) -> bool {
         const STEP: usize = 64 * MB;
         let code = CodeSize::measure();
@@ -194,13 +179,13 @@ impl Budget {
     }
 
     fn recompute_capacity(&self) {
-        // Held throughout, so that an older division cannot overwrite a newer one.
+        // The lock is held throughout, so that an older result cannot overwrite a newer one.
         let code = self.code.lock();
         let limits = self.limits();
         let outside = code.allowance(limits.memory, self.can_evict_all());
         let outside = outside + self.overhead.load(Relaxed) + self.script_stacks.load(Relaxed);
         let ceiling = limits.memory.saturating_sub(outside);
-        // Each worker may be opening a segment and growing an index table, or cleaning into a segment, at once.
+        // Every worker at once may be opening a segment and growing an index table, or moving items to a segment.
         let margin = limits.memory / 128 + (self.workers + 1) * 2 * limits.segment_size();
         let margin = margin.min(ceiling / 4);
         self.margin.store(margin, Relaxed);
@@ -218,6 +203,7 @@ impl Budget {
         self.shared_segment.load(Relaxed)
     }
 
+    /// The resident memory outside the heap.
     pub fn program_size(&self) -> usize {
         self.code.lock().resident + self.overhead.load(Relaxed) + self.script_stacks.load(Relaxed)
     }
@@ -230,12 +216,12 @@ impl Budget {
         Ok(())
     }
 
-    /// What the items and their index hold.
+    /// The bytes that the items and their indexes take.
     pub fn data(&self) -> usize {
         self.counts.data.load(Relaxed)
     }
 
-    /// What clients have borrowed.
+    /// The bytes of all buffer quotas together.
     pub fn client_bytes(&self) -> usize {
         self.counts.client_bytes.load(Relaxed)
     }
@@ -244,35 +230,35 @@ impl Budget {
         self.counts.reserved.load(Relaxed)
     }
 
-    /// All that is in use on the heap.
+    /// The bytes in use on the heap. Unit tests do not run on `HEAP`, so there the budget's own counts decide.
     #[inline]
     pub fn used(&self) -> usize {
         HEAP.in_use().max(self.data() + self.client_bytes())
     }
 
-    /// The most that `used` has been since this was last asked.
+    /// The highest value of `used` since the last call.
     pub fn take_peak(&self) -> usize {
         HEAP.take_peak().max(self.used())
     }
 
-    /// Call this when a request has been refused room, or has evicted keys to get it. What is free or lent at that
-    /// moment is headroom: requests need it, so data cannot fill it.
+    /// Call this when a request was refused memory, or has evicted keys to get it. Whatever is free or in client
+    /// buffers at that moment is headroom: requests need it, so data cannot fill it.
     pub fn note_shortage(&self) {
         let occupied = self.used().saturating_sub(self.client_bytes());
         self.counts.headroom.fetch_max(self.write_threshold().saturating_sub(occupied), Relaxed);
     }
 
-    /// The largest headroom of a shortage since this was last asked.
+    /// The largest headroom that `note_shortage` has seen since the last call.
     pub fn take_headroom(&self) -> usize {
         self.counts.headroom.swap(0, Relaxed)
     }
 
-    /// How much of the heap may be in use before a write is refused or makes room.
+    /// How much of the heap may be in use before a write is refused or evicts.
     pub fn write_threshold(&self) -> usize {
         self.capacity(Purpose::Data).saturating_sub(self.event_reserve.lock().untaken())
     }
 
-    /// The most that could ever be used for `purpose`.
+    /// How much of the heap may be in use when memory is granted for `purpose`.
     #[inline]
     pub fn capacity(&self, purpose: Purpose) -> usize {
         let kept = match purpose {
@@ -283,7 +269,7 @@ impl Budget {
         self.capacity.load(Relaxed).saturating_sub(kept)
     }
 
-    /// Whether what is used and reserved is within the capacity.
+    /// Whether the used and the reserved bytes together are within the capacity.
     #[inline]
     pub fn has_room(&self, purpose: Purpose) -> bool {
         self.used() + self.counts.reserved.load(Relaxed) <= self.capacity(purpose)
@@ -293,36 +279,35 @@ impl Budget {
         self.margin.load(Relaxed)
     }
 
-    /// Whether `bytes` that cannot wait for room to be made may come out of the margin.
+    /// Whether an allocation that cannot wait for eviction may take `bytes` out of the margin.
     pub fn fits_in_margin(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.capacity(Purpose::Serving) + self.margin.load(Relaxed) / 2
     }
 
-    /// Sets `bytes` aside whether or not they fit, so that other workers make room for them too.
+    /// Reserves `bytes` whether or not they fit, so that other workers make room for them too.
     pub fn force_reserve(&self, bytes: usize) -> Reservation<'_> {
         self.counts.reserved.fetch_add(bytes, Relaxed);
         Reservation { budget: self, bytes }
     }
 
-    /// Sets `bytes` aside if they fit.
     pub fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation<'_>, Obstacle> {
         let bytes = bytes.min(self.limits().memory);
         let reservation = self.force_reserve(bytes);
         if self.has_room(purpose) { Ok(reservation) } else { Err(Obstacle::Memory { bytes, purpose }) }
     }
 
-    /// Whether some request that is under way has set memory aside.
+    /// Whether any running request has reserved memory.
     pub fn has_reservations(&self) -> bool {
-        let room = self.event_reserve.lock();
-        self.counts.reserved.load(Relaxed) > room.untaken()
+        let reserve = self.event_reserve.lock();
+        self.counts.reserved.load(Relaxed) > reserve.untaken()
     }
 
-    /// What is not taken of the room counts as reserved.
+    /// The part of the event reserve that is not taken counts as reserved.
     pub fn update_event_reserve(&self, change: impl FnOnce(&mut EventReserve)) {
-        let mut room = self.event_reserve.lock();
-        let before = room.untaken();
-        change(&mut room);
-        self.counts.reserved.fetch_add(room.untaken().wrapping_sub(before), Relaxed);
+        let mut reserve = self.event_reserve.lock();
+        let before = reserve.untaken();
+        change(&mut reserve);
+        self.counts.reserved.fetch_add(reserve.untaken().wrapping_sub(before), Relaxed);
     }
 
     pub(super) fn counts(&self) -> &Counts {
@@ -338,7 +323,7 @@ impl Budget {
     }
 }
 
-/// Memory that is about to be allocated. Drop it once it has been.
+/// Memory that is about to be allocated. Drop the reservation after allocating.
 pub struct Reservation<'a> {
     budget: &'a Budget,
     bytes: usize,

@@ -1,4 +1,4 @@
-//! Bytes on their way to or from a client, in memory that is borrowed from the clients' share.
+//! A buffer for a client's requests or replies, which grows by acquiring quota from the clients' share.
 
 use std::io;
 use std::ops::{Deref, DerefMut};
@@ -7,35 +7,30 @@ use std::sync::Arc;
 
 use rustix::buffer::spare_capacity;
 
-use super::{Budget, BufferQuota};
+use super::budget::Budget;
+use super::quota::BufferQuota;
 use crate::error::Result;
 
 pub struct Buffer {
-    /// Its capacity is all that is owned or borrowed. Its length follows need, so that large values are spared zeroing.
+    /// The capacity is the base capacity plus the quota. The length grows lazily, to avoid zeroing for large values.
     space: Vec<u8>,
     start: usize,
     end: usize,
-    /// How much of the space is the buffer's own rather than borrowed.
+    /// The capacity that the buffer has without any quota.
     base_capacity: usize,
     quota: BufferQuota,
 }
 
 impl Buffer {
     pub fn new(budget: &Arc<Budget>, base_capacity: usize) -> Buffer {
-        Buffer {
-            space: Vec::with_capacity(base_capacity),
-            start: 0,
-            end: 0,
-            base_capacity,
-            quota: BufferQuota::new(budget),
-        }
+        let space = Vec::with_capacity(base_capacity);
+        Buffer { space, start: 0, end: 0, base_capacity, quota: BufferQuota::new(budget) }
     }
 
     pub fn base_capacity(&self) -> usize {
         self.base_capacity
     }
 
-    /// Changes how much space an empty buffer owns.
     pub fn set_base_capacity(&mut self, base_capacity: usize) {
         debug_assert!(self.is_empty());
         if base_capacity != self.base_capacity {
@@ -47,26 +42,26 @@ impl Buffer {
         self.quota.bytes()
     }
 
-    /// How much can be pushed without borrowing more.
+    /// How many bytes can be pushed without acquiring more quota.
     #[inline]
     pub fn spare(&self) -> usize {
         self.space.capacity() - self.end
     }
 
-    /// Makes sure that `more` bytes can be pushed without fail.
+    /// Makes sure that pushing `more` bytes cannot fail.
     #[inline]
     pub fn reserve(&mut self, more: usize) -> Result<()> {
         if more <= self.spare() { Ok(()) } else { self.grow(more, self.len() / 4) }
     }
 
-    /// As `reserve`, for a caller that knows how much it will need.
+    /// As `reserve`, but without the extra quarter that anticipates further growth.
     pub fn reserve_exact(&mut self, more: usize) -> Result<()> {
         if more <= self.spare() { Ok(()) } else { self.grow(more, 0) }
     }
 
     #[cold]
     fn grow(&mut self, more: usize, extra: usize) -> Result<()> {
-        /// So that the end of a reply never fails for want of a few bytes after a large value.
+        /// Extra room, so that a reply does not fail for want of a few bytes after a large value.
         const TAIL: usize = 1024;
         self.close_gap();
         let missing = more.saturating_sub(self.spare());
@@ -108,7 +103,7 @@ impl Buffer {
         Ok(())
     }
 
-    /// Pushes a few bytes that cannot wait for memory, and tells whether even that was possible.
+    /// Pushes a few bytes that cannot wait for memory, using `force_acquire`. Returns whether they fitted.
     pub fn force_push(&mut self, bytes: &[u8]) -> bool {
         if bytes.len() > self.spare() {
             self.close_gap();
@@ -121,7 +116,7 @@ impl Buffer {
         self.push(bytes).is_ok()
     }
 
-    /// The `len` bytes after the contents, which must be spare. Call `advance` with how many were filled.
+    /// Returns the `len` spare bytes after the contents. Call `advance` with the number that were filled.
     #[inline(always)]
     pub fn room(&mut self, len: usize) -> &mut [u8] {
         let room = self.end..self.end + len;
@@ -136,7 +131,7 @@ impl Buffer {
         self.space.resize(end.next_multiple_of(4 << 10).min(self.space.capacity()), 0);
     }
 
-    /// Reads from a file into what is spare, without zeroing that first.
+    /// Reads from `file` into the spare capacity, without zeroing that first.
     pub fn read_from(&mut self, file: impl AsFd) -> io::Result<usize> {
         self.space.truncate(self.end);
         let received = rustix::io::read(file, spare_capacity(&mut self.space))?;
@@ -152,7 +147,7 @@ impl Buffer {
         self.end = self.end.min(self.start + len);
     }
 
-    /// Drops `count` bytes from the front. A buffer that this empties returns its loan.
+    /// Drops `count` bytes from the front. A buffer that becomes empty releases its quota.
     pub fn consume(&mut self, count: usize) {
         self.start += count;
         let mostly_gap = self.start > self.space.capacity() / 4 * 3;
@@ -161,7 +156,7 @@ impl Buffer {
         }
     }
 
-    /// Returns what was borrowed for a reply that was then taken back.
+    /// Releases the quota that was acquired for a reply that has since been truncated away.
     pub fn trim(&mut self) {
         if self.quota_bytes() > 0 && self.end < self.space.capacity() / 2 {
             self.shrink();
@@ -176,7 +171,7 @@ impl Buffer {
         self.quota.release_to(kept - self.base_capacity);
     }
 
-    /// Call this when the buffer has stopped growing for now.
+    /// Call this when the buffer has stopped growing for now, so that another client can take priority.
     pub fn yield_priority(&mut self) {
         self.quota.yield_priority();
     }
@@ -185,7 +180,7 @@ impl Buffer {
         self.consume(self.len());
     }
 
-    /// Gives the contents and their loan to a buffer that owns no space, without copying them.
+    /// Moves the contents and their quota, without copying, to an empty buffer that has no base capacity.
     pub fn move_into(&mut self, other: &mut Buffer) -> bool {
         debug_assert!(other.is_empty() && other.base_capacity == 0);
         if !self.quota.force_acquire(self.base_capacity) {
@@ -232,7 +227,7 @@ mod tests {
     use crate::memory::Limits;
 
     #[test]
-    fn a_buffer_keeps_its_bytes_and_has_borrowed_exactly_the_space_that_it_does_not_own() {
+    fn a_buffer_keeps_its_bytes_and_has_quota_for_exactly_the_space_above_its_base_capacity() {
         let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
         limits.memory = 64 << 20;
         budget.set_limit(limits, true);

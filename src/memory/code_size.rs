@@ -1,24 +1,24 @@
-//! How much of the limit the program's own code takes, and may come to take.
+//! How much of the memory limit to set aside for the program's own code.
 
 use std::sync::LazyLock;
 
 use crate::sys::process;
 
-/// The size of the program and its libraries where the system does not tell.
+/// The assumed size of the program and its libraries, on a system that does not report it.
 const ASSUMED: usize = 5 << 20;
 
-/// How many eighths of the code cover ordinary use, so that the allowance seldom has to grow. The rest belongs to start-up
-/// or to the other subcommands, or is in the libraries and never called. Unoptimised code is spread over more pages.
+/// How many eighths of the code ordinary use touches. The rest belongs to start-up or to the other subcommands, or is
+/// in the libraries and never called. Unoptimised code is spread over more pages.
 const USUAL_EIGHTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct CodeSize {
     pub resident: usize,
     pub mapped: usize,
 }
 
 impl CodeSize {
-    /// A unit test's process holds many servers, and its size says nothing of any one.
+    /// A unit test's process holds many servers, so its size says nothing about any one of them.
     const IS_MEASURED: bool = !cfg!(any(test, fuzzing));
 
     pub fn measure() -> CodeSize {
@@ -28,8 +28,8 @@ impl CodeSize {
         CodeSize { resident, mapped }
     }
 
-    /// Pages code out while there is still an eighth of it to go before its fixed allowance is used up. A server touches
-    /// that much only if it uses nearly every feature.
+    /// Pages the code out if its resident part is within an eighth of its size of using up the fixed allowance. A
+    /// server touches that much only if it uses nearly every feature.
     pub fn within_fixed_allowance(self) -> CodeSize {
         if !CodeSize::IS_MEASURED || self.resident + self.mapped / 8 <= self.fixed_allowance() {
             return self;
@@ -38,8 +38,8 @@ impl CodeSize {
         CodeSize::measure()
     }
 
-    /// What to set aside for it until it is measured again. A small cache keeps room only for what may be touched by
-    /// then, and evicts as that happens. Data that cannot be evicted leaves a fixed room from the start.
+    /// The bytes to set aside for code until the next measurement. A cache sets aside only what may be touched by then,
+    /// and evicts as more is. If data cannot be evicted, a fixed amount is set aside from the start.
     pub fn allowance(self, limit: usize, can_evict_all: bool) -> usize {
         if !can_evict_all {
             return self.fixed_allowance().max(self.resident);
@@ -60,7 +60,7 @@ mod tests {
     const MB: usize = 1 << 20;
 
     #[test]
-    fn code_that_is_touched_later_takes_nothing_from_data_that_cannot_go() {
+    fn code_that_is_touched_later_takes_nothing_from_data_that_cannot_be_evicted() {
         let allowance =
             |resident, can_evict_all| CodeSize { resident, mapped: 24 * MB }.allowance(32 * MB, can_evict_all);
         assert_eq!([8 * MB, 21 * MB].map(|resident| allowance(resident, false)), [21 * MB; 2]);

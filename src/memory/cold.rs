@@ -1,7 +1,7 @@
-//! The keys that are only on disk, in 16 bytes each: a digest, a place in the log, and a deadline.
+//! The index of cold keys, which are only on disk. Each takes 16 bytes: a digest of the key, a `LogRef` and a deadline.
 //!
-//! Entries stay sorted by digest in tables that are about nine tenths full, each entry at or just after the slot that its
-//! digest points to. A table grows by a page at a time and then splits, and neither needs anything but the entries.
+//! Entries are sorted by digest in tables that are about nine tenths full. An entry is at or just after its home slot,
+//! which its digest points to. A table grows by a page at a time and then splits, without reading any key.
 
 use super::deadlines::DeadlineTotals;
 use super::key::KeyHash;
@@ -13,7 +13,7 @@ const DIGEST_BITS: u32 = 40;
 const PAGE: usize = 4096 / size_of::<ColdEntry>();
 const MAX_LEN: usize = 44 * PAGE;
 
-/// Zero is an empty slot.
+/// One cold key. Zero marks an empty slot.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ColdEntry(u128);
 
@@ -26,7 +26,6 @@ impl ColdEntry {
         ColdEntry(u128::from(hash.digest()) << (u128::BITS - DIGEST_BITS) | u128::from(seconds)).with_log_ref(log_ref)
     }
 
-    /// The same key at another place.
     #[inline]
     pub fn with_log_ref(self, log_ref: LogRef) -> ColdEntry {
         let mask = ((1 << LogRef::COLD_BITS) - 1) << u32::BITS;
@@ -46,7 +45,7 @@ impl ColdEntry {
         ColdEntry(u128::from_le_bytes(bytes))
     }
 
-    /// The key's place in the order of a scan.
+    /// The key's position in scan order, as in `KeyHash::position`.
     pub fn position(self) -> u32 {
         (self.0 >> (u128::BITS - u32::BITS)) as u32
     }
@@ -75,11 +74,11 @@ impl ColdEntry {
 }
 
 struct Table {
-    /// It holds the digests that start like this one, in all but the last `span_bits`.
+    /// The table holds the digests that equal this one in all but the last `span_bits`.
     first_digest: u64,
     span_bits: u32,
     slots: Vec<ColdEntry>,
-    /// How many of the slots a digest can point to. The rest take the overflow.
+    /// How many of the slots are home slots. The rest take the entries that overflow from the last ones.
     homes: usize,
     len: usize,
     /// No entry expires before this second.
@@ -145,14 +144,14 @@ impl Table {
 
 #[derive(Default)]
 pub struct ColdIndex {
-    /// In the order of their digests. Empty while the index is.
+    /// The tables are sorted by digest. An empty index has none.
     tables: Vec<Table>,
     len: usize,
     deadlines: DeadlineTotals,
     slots: usize,
-    /// The sizes of the entries, in sum.
+    /// The total size of the keys' entries in the log.
     bytes: u64,
-    /// While this holds, tables take up to twice the memory, and inserting is several times as fast.
+    /// While this is set, tables take up to twice the memory, and inserting is several times as fast.
     is_loose: bool,
 }
 
@@ -174,7 +173,7 @@ impl ColdIndex {
         self.bytes
     }
 
-    /// For loading many keys at once, while memory is plentiful.
+    /// Set this while loading many keys at once, if memory is plentiful. Clearing it packs the tables again.
     pub fn set_loose(&mut self, is_loose: bool) {
         if std::mem::replace(&mut self.is_loose, is_loose) && !is_loose {
             for number in 0..self.tables.len() {
@@ -183,7 +182,7 @@ impl ColdIndex {
         }
     }
 
-    /// Splits are even, so the table is usually just where the digest suggests.
+    /// Tables split evenly, so a guess from the digest is usually right and saves the binary search.
     #[inline]
     fn table_of(&self, digest: u64) -> usize {
         let guess = ((digest * self.tables.len() as u64) >> DIGEST_BITS) as usize;
@@ -203,7 +202,7 @@ impl ColdIndex {
         }
     }
 
-    /// The entries that may be the key's. Nearly always there is one or none.
+    /// The entries that have the digest of `hash`. Nearly always there is one or none.
     #[inline]
     pub fn candidates(&self, hash: KeyHash) -> &[ColdEntry] {
         if self.len == 0 {
@@ -245,7 +244,7 @@ impl ColdIndex {
         }
     }
 
-    /// Tells whether it was there.
+    /// Returns whether the entry was present.
     #[inline]
     pub fn remove(&mut self, entry: ColdEntry) -> bool {
         let Some((number, slot)) = self.slot_of(entry) else { return false };
@@ -266,7 +265,7 @@ impl ColdIndex {
         true
     }
 
-    /// Puts `new`, which has the same digest, in the place of `old`. Tells whether that was there.
+    /// Replaces `old` with `new`, which must have the same digest. Returns whether `old` was present.
     #[inline]
     pub fn replace(&mut self, old: ColdEntry, new: ColdEntry) -> bool {
         let Some((number, slot)) = self.slot_of(old) else { return false };
@@ -279,7 +278,7 @@ impl ColdIndex {
         true
     }
 
-    /// The entries of one table that have expired, if any table is due. They are offered again in a minute if they stay.
+    /// The expired entries of one table, if any table is due. Those that are not removed come up again in a minute.
     pub fn expired(&mut self, now: Time) -> Option<Vec<ColdEntry>> {
         let now = u32::try_from(now.seconds()).unwrap_or(u32::MAX - 1);
         let table = self.tables.iter_mut().filter(|table| table.sweep_at <= now).min_by_key(|table| table.sweep_at)?;

@@ -8,7 +8,7 @@ use crate::time::{Deadline, Time};
 #[derive(Clone, Copy, Default)]
 pub struct DeadlineTotals {
     count: usize,
-    /// In milliseconds since 1970.
+    /// The sum of the deadlines, in milliseconds since 1970.
     sum: u128,
 }
 
@@ -33,7 +33,6 @@ impl DeadlineTotals {
         self.count
     }
 
-    /// Zero if there are none.
     pub fn average_time_left(self, now: Time) -> Duration {
         let average = self.sum.checked_div(self.count as u128).unwrap_or(0) as u64;
         Duration::from_millis(average.saturating_sub(now.millis()))

@@ -10,7 +10,7 @@ use super::write::Content;
 use crate::time::Time;
 use crate::values::{Kind, Large};
 
-/// An item that is in no store, with a segment to itself.
+/// An item that has been taken out of its store, together with its segment.
 pub struct DetachedItem(Segment);
 
 impl DetachedItem {
@@ -33,7 +33,7 @@ impl Store {
     }
 
     /// Takes an item out of its own segment. An item with the same key and attributes, but no value, stays at the
-    /// address, to be replaced or removed.
+    /// address, and the caller must replace or remove it.
     pub fn detach(&mut self, address: Address) -> DetachedItem {
         let item = self.item(address);
         let mut layout = item.layout();
@@ -45,20 +45,20 @@ impl Store {
         DetachedItem(Segment { bytes, object, ..self.segments.all()[address.segment()].without_content() })
     }
 
-    /// A copy of an item that has its own segment.
+    /// Copies an item that has its own segment.
     pub fn duplicate(&self, address: Address) -> DetachedItem {
         let segment = &self.segments.all()[address.segment()];
         let object = segment.object.as_ref().map(|object| object.duplicate());
         DetachedItem(Segment { bytes: segment.bytes.clone(), object, ..segment.without_content() })
     }
 
-    /// An item to be read outside the store: a copy if it is small. Its key must stay locked until `check_in`.
+    /// Takes an item out to be read with the shard unlocked, or copies a small one. Lock its key until `check_in`.
     pub fn check_out(&mut self, address: Address) -> DetachedItem {
         if self.has_own_segment(address) {
             return self.detach(address);
         }
         let size = self.item(address).size();
-        // `filled` marks it as a copy from a shared segment.
+        // A non-zero `filled` tells `check_in` that this is only a copy.
         DetachedItem(Segment {
             bytes: self.segments.bytes_mut(address)[..size].to_vec(),
             filled: 1,
@@ -87,7 +87,7 @@ impl Store {
         address
     }
 
-    /// As `write` for a key that is absent. A large value is not copied, but becomes the item.
+    /// As `write`, for a key that is absent. A large value is not copied: its vector becomes the item's segment.
     pub fn insert_owned(
         &mut self,
         (database, key): (Database, Key),

@@ -1,14 +1,14 @@
-//! Remembers, roughly, the keys that were evicted without being reused. One that comes back has earned a longer stay.
+//! The ghost queue of S3-FIFO: fingerprints of keys evicted unused. Such a key enters the main queue if it returns.
 
 use super::key::KeyHash;
 use crate::sys::cpu::prefetch;
 
 const PAGE_SLOTS: usize = 2048;
 
-/// It grows while room is being made, so a step must take less than the segment that is freed meanwhile.
+/// The queue grows during eviction, so one step of growth must be smaller than the segment that is being freed.
 const PAGES_PER_STEP: usize = 4;
 
-/// One fingerprint a slot. A newer key overwrites an older one, which is all the ageing it needs.
+/// Each slot holds one fingerprint. A newer key overwrites an older one, so no explicit ageing is needed.
 #[derive(Default)]
 pub struct GhostQueue {
     pages: Vec<Box<[u16]>>,
@@ -20,7 +20,7 @@ impl GhostQueue {
         self.pages.len() * PAGE_SLOTS * size_of::<u16>()
     }
 
-    /// Moves toward `items` slots. Resizing forgets everything, so small changes are let be.
+    /// Resizes toward `items` slots. Resizing loses the contents, so small differences are ignored.
     pub fn fit(&mut self, items: usize) {
         if !(items / 4 * 3..=items * 2).contains(&self.slots) {
             self.slots = items.min((self.pages.len() + PAGES_PER_STEP) * PAGE_SLOTS);
@@ -28,7 +28,7 @@ impl GhostQueue {
         }
     }
 
-    /// A page, and a slot in it.
+    /// Returns the page for `hash`, and the slot within that page.
     #[inline]
     fn place(&self, hash: KeyHash) -> (usize, usize) {
         let slot = ((u64::from(hash.position()) * self.slots as u64) >> 32) as usize;
@@ -53,7 +53,7 @@ impl GhostQueue {
         }
     }
 
-    /// Whether the key was remembered. It no longer is.
+    /// Forgets a key, and returns whether it was remembered.
     pub fn take(&mut self, hash: KeyHash) -> bool {
         self.slot(hash).filter(|slot| **slot == hash.fingerprint()).map(std::mem::take).is_some()
     }

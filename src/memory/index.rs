@@ -1,8 +1,8 @@
-//! From a key's hash to its item's address, in 6.4 bytes a slot.
+//! The hash index of hot keys: from a key's hash to its item's address, in 6.4 bytes a slot.
 //!
-//! A directory on the top bits of a hash's position leads to small tables, which grow and split one at a time, so no
-//! insertion stalls for long. Within a table the next bits choose a group: one cache line of ten slots. Keys are
-//! therefore laid out in the order of their positions at every size, which is what makes a scan's cursor stay valid.
+//! The top bits of `KeyHash::position` choose a small table through a directory. Tables grow and split one at a time,
+//! so no insertion stalls for long. The next bits choose a group in the table: one cache line of ten slots. Keys are
+//! therefore in the order of their positions at every size, which keeps a `SCAN` cursor valid.
 
 use super::key::KeyHash;
 use super::segment::Address;
@@ -14,11 +14,11 @@ const SLOT_MASK: u16 = (1 << SLOTS) - 1;
 /// A table of this many groups splits in two instead of growing.
 const MAX_GROUPS: usize = 384;
 
-/// Leaves enough bits of a position to choose a group. A shard gets here at a billion keys.
+/// This depth leaves enough bits of a position to choose a group. A shard reaches it at a billion keys.
 const MAX_DEPTH: u32 = 20;
 
-/// What the index needs of the items to move their slots.
-pub trait Items {
+/// The index stores no hashes, so it asks the items for them when it rebuilds a table.
+pub trait ItemSource {
     fn hash_at(&self, address: Address) -> KeyHash;
     fn prefetch(&self, address: Address);
 }
@@ -26,7 +26,7 @@ pub trait Items {
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
 struct Group {
-    /// The tags, zero in an empty slot, and then the top bytes of the first addresses.
+    /// One tag for each slot, which is zero if the slot is empty, and then the top bytes of the first six addresses.
     head: [u8; 16],
     high: [u8; 2 * SLOTS - 16],
     /// How many keys found this group full and went on to the next.
@@ -71,7 +71,7 @@ fn slots_in(mask: u16) -> impl Iterator<Item = usize> {
 struct Table {
     groups: Box<[Group]>,
     len: u32,
-    /// How many top bits all of its positions share.
+    /// How many top bits all positions in this table have in common.
     depth: u32,
 }
 
@@ -130,8 +130,8 @@ impl Table {
         }
     }
 
-    /// Each entry with its hash, which comes from the item's key.
-    fn for_each(&self, items: &impl Items, mut visit: impl FnMut(KeyHash, Address)) {
+    /// Visits each entry with its hash, which is computed again from the item's key.
+    fn for_each(&self, items: &impl ItemSource, mut visit: impl FnMut(KeyHash, Address)) {
         const GROUPS_AHEAD: usize = 2;
         for (at, group) in self.groups.iter().enumerate() {
             self.groups
@@ -146,7 +146,7 @@ impl Table {
 
 #[derive(Default)]
 pub struct Index {
-    /// The table for each value of a position's top bits. Empty while the index is.
+    /// The number of the table for each value of a position's top bits. An empty index has no directory.
     directory: Vec<u32>,
     tables: Vec<Table>,
     groups: usize,
@@ -179,7 +179,7 @@ impl Index {
         Some(table.groups.as_ptr().wrapping_add(table.home(hash.position())).cast())
     }
 
-    /// Offers `accept` each address that may be the key's, until it takes one.
+    /// Calls `accept` with each address that may be the key's, and returns the first `Some`.
     #[inline(always)]
     pub fn find<T>(&self, hash: KeyHash, mut accept: impl FnMut(Address) -> Option<T>) -> Option<T> {
         self.table(hash.position())?.probe(
@@ -196,8 +196,8 @@ impl Index {
         )
     }
 
-    /// Adds a key that is not there.
-    pub fn insert(&mut self, hash: KeyHash, address: Address, items: &impl Items) {
+    /// The key must not be in the index yet.
+    pub fn insert(&mut self, hash: KeyHash, address: Address, items: &impl ItemSource) {
         let id = loop {
             match self.table_id(hash.position()) {
                 Some(id) if self.tables[id].is_full() => self.grow(id, hash.position(), items),
@@ -215,7 +215,7 @@ impl Index {
         self.tables[id].groups[group].set_address(slot, to);
     }
 
-    pub fn remove(&mut self, hash: KeyHash, address: Address, items: &impl Items) {
+    pub fn remove(&mut self, hash: KeyHash, address: Address, items: &impl ItemSource) {
         let id = self.table_id(hash.position()).expect("every live item is in the index");
         let table = &mut self.tables[id];
         let (group, slot) = table.slot_of(hash, address);
@@ -235,7 +235,7 @@ impl Index {
         }
     }
 
-    /// Visits a superset of the keys from `position` up to the position returned, or to the end if that is `None`.
+    /// Visits at least the keys from `position` up to the position that it returns. `None` stands for the end.
     pub fn visit_from(&self, position: u32, mut visit: impl FnMut(Address)) -> Option<u32> {
         let table = self.table(position)?;
         table.probe(position, |_, group| {
@@ -247,7 +247,7 @@ impl Index {
         u32::try_from(u64::from(position) / span * span + next_home).ok()
     }
 
-    /// The entries of each group in turn, starting near `position` and going once around.
+    /// The addresses in each group, starting near `position` and wrapping around once.
     pub fn groups_from(&self, position: u32) -> impl Iterator<Item = impl Iterator<Item = Address>> {
         let (id, home) = self.table_id(position).map_or((0, 0), |id| (id, self.tables[id].home(position)));
         let (before, from) = self.tables.split_at(id);
@@ -255,8 +255,8 @@ impl Index {
         from.iter().chain(before).flat_map(|table| &table.groups).skip(home).chain(skipped).map(Group::addresses)
     }
 
-    /// Grows by a half and a third in turn, which keeps tables fuller than doubling would.
-    fn grow(&mut self, id: usize, position: u32, items: &impl Items) {
+    /// Grows a table by a half and by a third in turn, which keeps it fuller than doubling would.
+    fn grow(&mut self, id: usize, position: u32, items: &impl ItemSource) {
         let (groups, depth) = (self.tables[id].groups.len(), self.tables[id].depth);
         if groups >= MAX_GROUPS && depth < MAX_DEPTH {
             self.split(id, position, items);
@@ -267,14 +267,14 @@ impl Index {
         }
     }
 
-    fn resize(&mut self, id: usize, groups: usize, items: &impl Items) {
+    fn resize(&mut self, id: usize, groups: usize, items: &impl ItemSource) {
         let mut resized = Table::new(groups, self.tables[id].depth);
         self.tables[id].for_each(items, |hash, address| resized.insert(hash, address));
         self.groups = self.groups + groups - self.tables[id].groups.len();
         self.tables[id] = resized;
     }
 
-    fn split(&mut self, id: usize, position: u32, items: &impl Items) {
+    fn split(&mut self, id: usize, position: u32, items: &impl ItemSource) {
         let old = &self.tables[id];
         let depth = old.depth + 1;
         let mut halves = [Vec::new(), Vec::new()];

@@ -47,22 +47,22 @@ impl Field {
     }
 
     #[inline(always)]
-    fn holding(self, value: impl Into<u64>) -> u64 {
+    fn encode(self, value: impl Into<u64>) -> u64 {
         value.into() << self.shift
     }
 
     fn mask(self) -> u64 {
-        self.holding(self.max())
+        self.encode(self.max())
     }
 }
 
-/// At its maximum, both lengths follow the header.
+/// If this field is at its maximum, the lengths of the key and the value follow the header instead.
 const KEY_LEN: Field = Field { shift: 0, width: 8 };
 const VALUE_LEN: Field = KEY_LEN.then(15);
 const HITS: Field = VALUE_LEN.then(2);
 const STAMP: Field = HITS.then(STAMP_BITS);
 const DATABASE: Field = STAMP.then(4);
-/// At its maximum, this is a gap, and its size is in `GAP_SIZE`.
+/// If this field is at its maximum, the bytes are a gap between items, and `GAP_SIZE` has its size.
 const KIND: Field = DATABASE.then(3);
 const HAS_DEADLINE: Field = KIND.then(1);
 const HAS_FLAGS: Field = HAS_DEADLINE.then(1);
@@ -71,9 +71,9 @@ const HAS_DETAIL: Field = HAS_TOKEN.then(1);
 const HAS_LOG_REF: Field = HAS_DETAIL.then(1);
 const COUNTS_USES: Field = HAS_LOG_REF.then(1);
 const FETCHED: Field = COUNTS_USES.then(1);
-/// A client has seen the token that the item's address implies.
+/// Set once a client has seen the CAS token that the item's address implies.
 const OBSERVED: Field = FETCHED.then(1);
-/// Bytes too few to be a gap follow. The first holds their number.
+/// Set if the item ends in padding that is too short to be a gap. The padding's first byte holds its length.
 const PADDED: Field = OBSERVED.then(1);
 const GAP_SIZE: Field = Field { shift: 0, width: 32 };
 const _: () = assert!(PADDED.shift < u64::BITS);
@@ -82,7 +82,7 @@ const _: () = assert!(PADDED.shift < u64::BITS);
 const PARTS: [(Field, usize); 5] =
     [(HAS_DEADLINE, 8), (HAS_FLAGS, 5), (HAS_TOKEN, 8), (HAS_DETAIL, 2), (HAS_LOG_REF, 8)];
 
-/// The size of each set of parts, by its bits in the header.
+/// The total size of each combination of optional parts, indexed by their bits in the header.
 static PART_SIZES: [u8; 1 << PARTS.len()] = {
     let mut sizes = [0; 1 << PARTS.len()];
     let mut set = 1;
@@ -102,10 +102,10 @@ fn parts_before(part: Field, header: u64) -> usize {
     if width == 0 { 0 } else { PART_SIZES[Field { width, ..HAS_DEADLINE }.of(header) as usize].into() }
 }
 
-/// memcached's CAS value: it names one version of one key.
+/// memcached's CAS value, which identifies one version of one key.
 pub type CasToken = NonZeroU64;
 
-/// What is kept beside a value.
+/// The metadata that is stored with a value.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Attributes {
     pub deadline: Option<Deadline>,
@@ -115,7 +115,7 @@ pub struct Attributes {
     pub stale: bool,
     /// memcached's mark that a client was told to recompute the value.
     pub claimed: bool,
-    /// A token to keep or to impose. Without one, a write makes the old token stale.
+    /// The CAS token to store. With `None`, a write gives the item a new token.
     pub token: Option<CasToken>,
 }
 
@@ -133,7 +133,7 @@ impl Attributes {
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
     header: u64,
-    /// From the header to the end of the segment.
+    /// The bytes from the item's header to the end of its segment.
     bytes: &'a [u8],
     key_start: usize,
     value_start: usize,
@@ -163,7 +163,7 @@ impl<'a> Item<'a> {
         &self.bytes[self.key_start..self.value_start]
     }
 
-    /// A string, or a packed collection. Empty for a large collection.
+    /// The bytes of a string or a packed collection. A large collection has none.
     #[inline(always)]
     pub fn value(&self) -> &'a [u8] {
         &self.bytes[self.value_range()]
@@ -198,7 +198,7 @@ impl<'a> Item<'a> {
         self.deadline().is_some_and(|deadline| deadline.has_passed(now))
     }
 
-    /// The attributes without the token, so that writing them back makes it stale.
+    /// The attributes without the CAS token, so that writing them back gives the item a new token.
     #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         let [flags @ .., marks] = self.part::<5>(HAS_FLAGS).unwrap_or_default();
@@ -232,7 +232,7 @@ impl<'a> Item<'a> {
         AccessInfo { hits, stamp, fetched: FETCHED.is_set(self.header), tracking, detail: detail.unwrap_or(0) }
     }
 
-    /// The bytes that it occupies.
+    /// The bytes that the item occupies in its segment, padding included.
     #[inline(always)]
     pub fn size(&self) -> usize {
         let end = self.value_end + parts_before(PADDED, self.header);
@@ -252,7 +252,7 @@ impl<'a> Item<'a> {
     }
 }
 
-/// The size of the gap at the start of `bytes`, if that is what is there.
+/// If `bytes` start with a gap, returns its size.
 #[inline]
 pub(super) fn gap_at(bytes: &[u8]) -> Option<usize> {
     let header = u64::from_le_bytes(*bytes.first_chunk()?);
@@ -260,61 +260,61 @@ pub(super) fn gap_at(bytes: &[u8]) -> Option<usize> {
 }
 
 pub(super) fn write_gap(room: &mut [u8]) {
-    let header = KIND.mask() | GAP_SIZE.holding(room.len() as u64);
+    let header = KIND.mask() | GAP_SIZE.encode(room.len() as u64);
     room[..HEADER].copy_from_slice(&header.to_le_bytes());
 }
 
-/// An item whose bookkeeping can be changed.
+/// An item whose header and optional parts can be changed in place.
 pub(super) struct ItemMut<'a> {
-    /// All of the item but its bytes.
-    outline: Item<'static>,
+    /// The parsed header and offsets. Its `bytes` are empty.
+    parsed: Item<'static>,
     bytes: &'a mut [u8],
 }
 
 impl<'a> ItemMut<'a> {
     #[inline(always)]
     pub fn at(bytes: &'a mut [u8]) -> ItemMut<'a> {
-        ItemMut { outline: Item { bytes: &[], ..Item::at(bytes) }, bytes }
+        ItemMut { parsed: Item { bytes: &[], ..Item::at(bytes) }, bytes }
     }
 
     #[inline(always)]
     pub fn view(&self) -> Item<'_> {
-        Item { bytes: self.bytes, ..self.outline }
+        Item { bytes: self.bytes, ..self.parsed }
     }
 
     #[inline(always)]
     pub fn into_view(self) -> Item<'a> {
-        Item { bytes: self.bytes, ..self.outline }
+        Item { bytes: self.bytes, ..self.parsed }
     }
 
     #[inline(always)]
     fn set_header(&mut self, header: u64) {
-        self.outline.header = header;
+        self.parsed.header = header;
         self.bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
     }
 
     #[inline(always)]
     fn set_part<const N: usize>(&mut self, part: Field, bytes: [u8; N]) {
-        debug_assert!(part.is_set(self.outline.header));
-        self.bytes[self.outline.value_end + parts_before(part, self.outline.header)..][..N].copy_from_slice(&bytes);
+        debug_assert!(part.is_set(self.parsed.header));
+        self.bytes[self.parsed.value_end + parts_before(part, self.parsed.header)..][..N].copy_from_slice(&bytes);
     }
 
-    /// The item must have room for it.
+    /// The item must have been written with a `LogRef`.
     #[inline(always)]
     pub fn set_log_ref(&mut self, log_ref: LogRef) {
         self.set_part(HAS_LOG_REF, log_ref.0.to_le_bytes());
     }
 
     pub fn mark_observed(&mut self) {
-        self.set_header(self.outline.header | OBSERVED.mask());
+        self.set_header(self.parsed.header | OBSERVED.mask());
     }
 
-    /// Changes its record of use, which must keep its tracking.
+    /// `change` must leave `tracking` as it is, since the item's size depends on it.
     #[inline(always)]
     pub fn update_access(&mut self, change: impl FnOnce(AccessInfo) -> AccessInfo) {
-        let (old, access) = (self.outline.header, change(self.view().access()));
+        let (old, access) = (self.parsed.header, change(self.view().access()));
         let header = old & !(HITS.mask() | STAMP.mask() | FETCHED.mask()) | access_bits(access);
-        // A hot item is read by every worker. Not writing to it lets all their caches keep it.
+        // Every worker reads a popular item. Skipping the write keeps its cache line shared among their cores.
         if header != old {
             self.set_header(header);
         }
@@ -326,10 +326,10 @@ impl<'a> ItemMut<'a> {
 
 #[inline(always)]
 fn access_bits(access: AccessInfo) -> u64 {
-    HITS.holding(access.hits) | STAMP.holding(access.stamp) | FETCHED.holding(access.fetched)
+    HITS.encode(access.hits) | STAMP.encode(access.stamp) | FETCHED.encode(access.fetched)
 }
 
-/// All of an item but the bytes of its key and value.
+/// Everything needed to write an item, except the bytes of its key and value.
 #[derive(Clone, Copy)]
 pub(super) struct ItemLayout {
     pub database: Database,
@@ -361,11 +361,11 @@ impl ItemLayout {
     #[inline(always)]
     fn part_bits(&self) -> u64 {
         let Attributes { deadline, flags, stale, claimed, token } = self.attributes;
-        HAS_DEADLINE.holding(deadline.is_some())
-            | HAS_FLAGS.holding(flags != 0 || stale || claimed)
-            | HAS_TOKEN.holding(token.is_some())
-            | HAS_DETAIL.holding(self.access.tracking != AccessTracking::Coarse)
-            | HAS_LOG_REF.holding(self.log_ref.is_some())
+        HAS_DEADLINE.encode(deadline.is_some())
+            | HAS_FLAGS.encode(flags != 0 || stale || claimed)
+            | HAS_TOKEN.encode(token.is_some())
+            | HAS_DETAIL.encode(self.access.tracking != AccessTracking::Coarse)
+            | HAS_LOG_REF.encode(self.log_ref.is_some())
     }
 
     #[inline(always)]
@@ -373,7 +373,7 @@ impl ItemLayout {
         self.value_range().end + parts_before(PADDED, self.part_bits())
     }
 
-    /// Writes all around the key and the value. `room` may be longer than needed by less than a header.
+    /// Writes everything but the key and the value. Up to seven surplus bytes of `room` become padding.
     #[inline(always)]
     pub fn write_frame(&self, room: &mut [u8]) {
         let (parts, size) = (self.part_bits(), self.size());
@@ -382,15 +382,15 @@ impl ItemLayout {
             room[HEADER + 4..][..4].copy_from_slice(&(self.value_len as u32).to_le_bytes());
             KEY_LEN.mask()
         } else {
-            KEY_LEN.holding(self.key_len as u64) | VALUE_LEN.holding(self.value_len as u64)
+            KEY_LEN.encode(self.key_len as u64) | VALUE_LEN.encode(self.value_len as u64)
         };
         let header = lengths
             | parts
             | access_bits(self.access)
-            | COUNTS_USES.holding(self.access.tracking == AccessTracking::Frequency)
-            | DATABASE.holding(self.database.number() as u64)
-            | KIND.holding(self.kind as u8)
-            | PADDED.holding(room.len() > size);
+            | COUNTS_USES.encode(self.access.tracking == AccessTracking::Frequency)
+            | DATABASE.encode(self.database.number() as u64)
+            | KIND.encode(self.kind as u8)
+            | PADDED.encode(room.len() > size);
         room[..HEADER].copy_from_slice(&header.to_le_bytes());
         if room.len() > size {
             room[size] = (room.len() - size) as u8;

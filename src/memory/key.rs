@@ -1,4 +1,4 @@
-//! Keys, their hashes, and which bits of a hash serve what.
+//! Databases, keys and their hashes. Each use of a hash takes its own bits.
 
 /// One of the numbered databases of Redis.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -28,7 +28,7 @@ impl Database {
 pub struct KeyHash(u64);
 
 impl KeyHash {
-    /// Never zero, which marks an empty slot.
+    /// The byte that the index compares first. It is never zero, which marks an empty slot.
     pub(super) fn tag(self) -> u8 {
         (self.0 as u8).max(1)
     }
@@ -37,11 +37,12 @@ impl KeyHash {
         usize::from((self.0 >> 8) as u8)
     }
 
+    /// What the ghost queue keeps of a hash. It is never zero.
     pub(super) fn fingerprint(self) -> u16 {
         ((self.0 >> 16) as u16).max(1)
     }
 
-    /// All that a cold key keeps of its hash: 40 bits that start with its position.
+    /// The 40 bits that the cold index keeps of a hash. The top 32 are the position.
     pub(super) fn digest(self) -> u64 {
         self.0 >> 24
     }
@@ -50,7 +51,7 @@ impl KeyHash {
         (self.0 as u32, self.position())
     }
 
-    /// Orders the keys of a shard, however large its index is. Scans go in this order.
+    /// The key's place in scan order within its shard, which does not depend on the size of the index.
     pub fn position(self) -> u32 {
         (self.0 >> 32) as u32
     }
@@ -62,11 +63,11 @@ pub struct Key<'a> {
     pub hash: KeyHash,
 }
 
-/// Seeded, so that clients cannot choose keys that collide.
+/// The hash function is seeded, so that clients cannot choose keys that collide.
 #[derive(Clone)]
 pub struct KeyHasher {
     state: ahash::RandomState,
-    /// The bits of a hash that count. A seed of zeros leaves so few that most keys collide.
+    /// The bits of a hash that are kept. A test's seed of zeros keeps so few that most keys collide.
     #[cfg(test)]
     mask: u64,
 }

@@ -1,4 +1,4 @@
-//! What memory remembers of a key's place in the log.
+//! A key's reference to its entries in the log on disk.
 
 const POSITION_BITS: u32 = 44;
 const MANTISSA_BITS: u32 = 6;
@@ -9,7 +9,7 @@ const DIRTY: u64 = CHAINED << 1;
 const HAS_TOKEN: u64 = CHAINED << 2;
 const PENDING: u64 = CHAINED << 3;
 
-/// The key's newest entry: the low bits of its position, and its size to within a sixty-fourth. The default is no entry.
+/// The low bits of the position of a key's newest entry, its size to within 1/64, and flags. The default is no entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct LogRef(pub(super) u64);
 
@@ -17,10 +17,10 @@ impl LogRef {
     /// How many of the low bits a cold key keeps.
     pub(super) const COLD_BITS: u32 = POSITION_BITS + SIZE_BITS + 1;
 
-    /// A chained entry is not the whole value, and `size` is then what the value counts for on disk.
+    /// A chained entry holds only part of the value. Its `size` is then about what the whole value takes on disk.
     #[inline]
     pub fn new(position: u64, size: u64, is_chained: bool, has_token: bool) -> LogRef {
-        // A float: the sizes below two mantissas are exact, and the rest are rounded up.
+        // The size is stored as a small float: sizes under 128 are exact, and larger ones are rounded up.
         let exponent = (size | 1 << MANTISSA_BITS).ilog2() - MANTISSA_BITS;
         let code = ((u64::from(exponent) << MANTISSA_BITS) + (size.saturating_add((1 << exponent) - 1) >> exponent))
             .clamp(1, (1 << SIZE_BITS) - 1);
@@ -36,7 +36,7 @@ impl LogRef {
         LogRef(bits)
     }
 
-    /// Zero if there is no entry.
+    /// Returns zero if there is no entry.
     #[inline]
     pub fn size(self) -> u64 {
         let code = (self.0 & SIZE) >> POSITION_BITS;
@@ -54,7 +54,7 @@ impl LogRef {
         self.0 & SIZE != 0
     }
 
-    /// The whole position, given any later one.
+    /// Restores the entry's full position from its low bits and `log_end`, which may be any later position.
     #[inline]
     pub fn position(self, log_end: u64) -> Option<u64> {
         self.exists().then(|| log_end - (log_end.wrapping_sub(self.0) & ((1 << POSITION_BITS) - 1)))
@@ -69,7 +69,7 @@ impl LogRef {
         self.0 & CHAINED != 0
     }
 
-    /// Whether the item has changed since the entry.
+    /// Whether the item has changed since its entry was written.
     #[inline]
     pub fn is_dirty(self) -> bool {
         self.0 & DIRTY != 0
@@ -80,7 +80,7 @@ impl LogRef {
         LogRef(self.0 | DIRTY)
     }
 
-    /// Whether the running request has changed it, and has yet to log that or may still take it back.
+    /// Whether the running request has changed the item, and has yet to log the change or may still roll it back.
     pub fn is_pending(self) -> bool {
         self.0 & PENDING != 0
     }
@@ -99,25 +99,24 @@ impl LogRef {
     }
 }
 
-/// The entries that a large value is made of: a base, and the amendments since.
+/// The log entries that a large value is made of: a base entry, and the amendments since.
 #[derive(Clone, Copy, Default)]
 pub struct Chain {
     pub base: u64,
-    /// The size of all its entries.
+    /// The total size of the entries.
     pub bytes: u64,
-    /// What the value takes in memory.
+    /// The bytes that the value takes in memory.
     pub footprint: u64,
-    /// Bytes of log for each 256 of memory, if the value were written whole. Zero has `appended` go by the chain's size.
+    /// The log bytes for each 256 of memory, if the value were written whole. If zero, `appended` estimates it.
     pub expansion: u64,
-    /// The highest that `footprint` is known to have been since the base. It is not in the log.
+    /// The highest known `footprint` since the base entry. It is not stored in the log.
     pub peak: u64,
 }
 
 impl Chain {
-    /// Rewriting a short chain would cost more than it saves.
+    /// The garbage that any chain may have, since rewriting a short one would cost more than it saves.
     const GRACE: u64 = 64 << 10;
 
-    /// The chain with one more entry of `len` bytes.
     #[inline]
     pub fn appended(self, len: usize) -> Chain {
         let bytes = self.bytes.saturating_add(len as u64);
@@ -126,13 +125,13 @@ impl Chain {
         Chain { bytes, expansion, peak: self.peak.max(self.footprint), ..self }
     }
 
-    /// The chain of a value that now takes `footprint`, and would take `logged_bytes` if it were written whole.
+    /// Records that the value now takes `footprint` in memory, and would take `logged_bytes` if written whole.
     #[inline]
     pub fn resized(self, footprint: u64, logged_bytes: u64) -> Chain {
         Chain { footprint, expansion: (logged_bytes.max(1) * 256).div_ceil(footprint.max(1)), ..self }
     }
 
-    /// About what writing the value whole would take.
+    /// About how many bytes of log writing the value whole would take.
     pub fn weight(self) -> u64 {
         (self.footprint.saturating_mul(self.expansion) / 256).clamp(1, self.bytes.max(1))
     }

@@ -1,4 +1,4 @@
-//! Where every byte lives: the allocator, the budget that all draw on, and the store of one shard's items.
+//! Memory: the allocator (`heap`), the limit (`budget`), clients' buffers (`quota`) and one shard's items (`store`).
 
 mod access;
 mod bounds;
@@ -41,7 +41,7 @@ pub use segment::{Address, Queue};
 pub use store::{CachedAddress, ItemRef, Store};
 pub use write::Content;
 
-/// The most that an allocation of `len` bytes takes. The allocator gives whole pages to those of nearly half a page.
+/// An upper bound on the memory that allocating `len` bytes takes. From nearly half a page, it takes whole pages.
 pub fn max_allocation_size(len: usize) -> usize {
     if len <= 1024 { len + len / 4 } else { len.next_multiple_of(rustix::param::page_size()).min(3 * len) }
 }

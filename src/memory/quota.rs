@@ -1,8 +1,8 @@
-//! Memory that clients borrow, out of a share of the budget that is theirs.
+//! Buffer quotas: the memory that clients acquire from the clients' share of the budget.
 //!
-//! The share has three tiers. Anyone may borrow from the first. One client at a time may go on into the second, which
-//! fits the largest request, so large transfers finish in turn instead of all stopping halfway. The last is for bytes
-//! that already exist and have nowhere else to go.
+//! The share has three tiers. Any client may use the first. Only the client with priority may go on into the second,
+//! which fits the largest request, so large transfers finish in turn instead of all stopping halfway. The third is for
+//! bytes that already exist and have nowhere else to go.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -12,18 +12,18 @@ use super::budget::{Budget, Limits, Reservation};
 use crate::error::{Error, Obstacle, Purpose, Result};
 
 thread_local! {
-    /// A client's id, and the bytes of its requests that stay borrowed for as long as it waits.
+    /// The id of the client that this thread is serving, and the bytes of its input, which it keeps even if it waits.
     static OWNER: Cell<(u64, usize)> = const { Cell::new((u64::MAX, 0)) };
 }
 
-/// Says which client this thread borrows for from now on. A request may have several loans, for its bytes, its words and
-/// its reply, and none of them must wait for the turn that another has.
+/// Sets the client that this thread acquires quota for. A request has several quotas, for its input, its arguments and
+/// its reply, and none of them may wait for the priority that another of them holds.
 #[inline]
 pub fn set_quota_owner(client: u64, input: usize) {
     OWNER.set((client, input));
 }
 
-/// Runs `act`, which may serve other clients, and then goes on borrowing for the same one.
+/// Runs `act`, which may serve other clients, and then restores this thread's quota owner.
 pub fn keeping_quota_owner(act: impl FnOnce()) {
     let owner = OWNER.get();
     act();
@@ -31,40 +31,38 @@ pub fn keeping_quota_owner(act: impl FnOnce()) {
 }
 
 impl Limits {
-    /// What clients may borrow without taking turns.
+    /// How much all clients together may acquire without priority.
     pub fn first_tier(self) -> usize {
         self.clients_share() / 4
     }
 
-    /// The most that one borrower can have.
+    /// The end of the second tier, which is the most that one quota can have.
     pub fn max_quota(self) -> usize {
         self.clients_share() / 8 * 7
     }
 }
 
 impl Budget {
-    /// Whether so little is lent that even a client that does not read may have more.
+    /// Whether so little of the share is in use that even a client that does not read its replies may have more.
     pub fn has_spare_quota(&self) -> bool {
         self.client_bytes() < self.limits().first_tier() / 2
     }
 
-    /// The client whose turn it is to borrow from the second tier.
+    /// The id of the client that may use the second tier.
     pub fn priority_client(&self) -> Option<u64> {
         Some(self.counts().priority.load(Relaxed)).filter(|&client| client != 0)
     }
 
-    /// By how much the loans reach into the last tier, beyond the worker's buffer that the longest reply takes with it.
+    /// How far the quotas reach into the third tier, not counting the worker buffer that a longest reply takes along.
     pub fn quota_overrun(&self) -> usize {
         self.client_bytes().saturating_sub(self.limits().max_quota() + self.limits().worker_buffer())
     }
 
-    /// Lends `more` unless the total would pass `most`. Other threads must never see it do so, even for a moment, since
-    /// they would drop clients for it.
+    /// Adds `more` to the quotas' total unless that would pass `most`. The total must not pass it even for a moment,
+    /// since other threads would drop clients if they saw that.
     fn try_acquire(&self, more: usize, most: usize) -> bool {
-        self.counts()
-            .client_bytes
-            .fetch_update(Relaxed, Relaxed, |client_bytes| Some(client_bytes + more).filter(|&all| all <= most))
-            .is_ok()
+        let add = |total| Some(total + more).filter(|&total| total <= most);
+        self.counts().client_bytes.fetch_update(Relaxed, Relaxed, add).is_ok()
     }
 }
 
@@ -91,25 +89,24 @@ impl BufferQuota {
         self.budget.limits()
     }
 
-    /// Borrows `more`. Allocate it, then drop the reservation.
+    /// Grows the quota by `more` bytes. Allocate them, and then drop the reservation.
     pub fn acquire(&mut self, more: usize) -> Result<Reservation<'_>> {
         let (limits, counts) = (self.budget.limits(), self.budget.counts());
         if self.bytes.saturating_add(more) > limits.max_quota() {
             return Err(Error::ReplyTooLarge);
         }
-        // Before it is lent, or it would have to fit twice.
+        // Reserve before adding to the quotas' total, or the bytes would count twice against the budget.
         let reservation = self.budget.reserve(more, Purpose::Serving);
-        let (client_bytes, (client, input)) = (self.budget.client_bytes() + more, OWNER.get());
+        let (total, (client, input)) = (self.budget.client_bytes() + more, OWNER.get());
         let takes_priority =
-            client_bytes > limits.first_tier() && counts.priority.compare_exchange(0, client, Relaxed, Relaxed).is_ok();
-        let is_priority_client = self.has_priority || counts.priority.load(Relaxed) == client;
-        let tier = if is_priority_client { limits.max_quota() } else { limits.first_tier() };
-        let granted = if client_bytes <= tier {
-            let add =
-                |reserved| if self.budget.try_acquire(more, tier) { Ok(reserved) } else { Err(Obstacle::ClientsShare) };
+            total > limits.first_tier() && counts.priority.compare_exchange(0, client, Relaxed, Relaxed).is_ok();
+        let has_priority = self.has_priority || counts.priority.load(Relaxed) == client;
+        let tier = if has_priority { limits.max_quota() } else { limits.first_tier() };
+        let granted = if total <= tier {
+            let add = |reserved| self.budget.try_acquire(more, tier).then_some(reserved).ok_or(Obstacle::ClientsShare);
             reservation.and_then(add).map_err(Error::from)
-        } else if is_priority_client && input + self.bytes + more > limits.max_quota() - limits.first_tier() {
-            // Waiting would not help, since the others may keep the first tier.
+        } else if has_priority && input + self.bytes + more > limits.max_quota() - limits.first_tier() {
+            // Waiting would not help, since other clients may keep the first tier full.
             Err(Error::ReplyTooLarge)
         } else {
             Err(Obstacle::ClientsShare.into())
@@ -123,7 +120,7 @@ impl BufferQuota {
         granted
     }
 
-    /// Borrows a little that cannot wait, from the last tier and the budget's margin.
+    /// Acquires a few bytes that cannot wait, if need be from the third tier and the budget's margin.
     pub fn force_acquire(&mut self, more: usize) -> bool {
         let fits = self.budget.fits_in_margin(more) && self.budget.try_acquire(more, self.limits().clients_share());
         if fits {
@@ -132,8 +129,8 @@ impl BufferQuota {
         fits
     }
 
-    /// As `force_acquire`, for a connection's own bytes. One short request may use all of the margin, so that its client is
-    /// not dropped for what others have taken.
+    /// As `force_acquire`, for a connection's buffers. One short request may use the whole margin, so that its client
+    /// is not dropped because of what other clients hold.
     pub fn force_acquire_for_connection(&mut self, more: usize) -> bool {
         const SHORT_REQUEST: usize = 256;
         let budget = &self.budget;
@@ -148,7 +145,6 @@ impl BufferQuota {
         fits
     }
 
-    /// Gives back all but `bytes`.
     pub fn release_to(&mut self, bytes: usize) {
         if bytes < self.bytes {
             self.budget.counts().client_bytes.fetch_sub(self.bytes - bytes, Relaxed);
@@ -157,7 +153,7 @@ impl BufferQuota {
         }
     }
 
-    /// Lets another borrower into the second tier. For a loan that is kept, once it has stopped growing.
+    /// Lets another client into the second tier. Call this when a quota has stopped growing but is still held.
     pub fn yield_priority(&mut self) {
         if std::mem::take(&mut self.has_priority) {
             self.budget.counts().priority.store(0, Relaxed);
@@ -181,15 +177,13 @@ mod tests {
         let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
         limits.memory = 256 << 20;
         budget.set_limit(limits, true);
-        let [mut others, mut set_base_capacity] = [(); 2].map(|()| BufferQuota::new(&budget));
+        let [mut others, mut own] = [(); 2].map(|()| BufferQuota::new(&budget));
         assert!(others.force_acquire(limits.clients_share()));
-        assert!(
-            set_base_capacity.force_acquire_for_connection(200) && !set_base_capacity.force_acquire_for_connection(200)
-        );
+        assert!(own.force_acquire_for_connection(200) && !own.force_acquire_for_connection(200));
     }
 
     #[test]
-    fn a_loan_that_is_refused_never_shows_as_lent() {
+    fn a_refused_quota_never_shows_in_the_total() {
         let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
         limits.memory = 64 << 20;
         budget.set_limit(limits, true);

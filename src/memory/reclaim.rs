@@ -1,6 +1,6 @@
-//! Getting memory back from a store: naming the items that should go, and moving the rest out of their segment.
+//! Frees a store's memory by S3-FIFO eviction, by compacting segments and by sweeping them for expired items.
 //!
-//! The store only names victims. The keyspace removes them, through the same path as any other deletion.
+//! The store only lists the items that should go. The keyspace removes them, in the same way as any other deletion.
 
 use super::access::AccessInfo;
 use super::segment::{Address, Queue, SegmentId};
@@ -10,19 +10,19 @@ use crate::time::{Deadline, Time};
 /// How many segments with gaps are compared to choose one to compact.
 const COMPACTION_CHOICES: usize = 64;
 
-/// How long a segment rests after a sweep that found little. Without a rest, deadlines that are spread evenly would
-/// have every segment swept for each single item.
+/// How long a segment's next sweep is put off after one that found little. Otherwise evenly spread deadlines would have
+/// a whole segment swept for every item that expires.
 const SWEEP_BACKOFF_MILLIS: u64 = 1000;
 
-/// One shard's queues, each by [`Queue`] number.
+/// The state of one shard's queues. The arrays are indexed by [`Queue`].
 pub struct QueueStats {
     pub segments: usize,
     pub weights: [usize; 2],
-    /// Lower is older, across shards.
+    /// When each queue's oldest segment joined it. Lower is older, and the numbers compare across shards.
     pub ages: [Option<u64>; 2],
 }
 
-/// A segment whose turn has come.
+/// The eviction of one segment, between `begin_eviction` and `finish_eviction`.
 pub struct EvictionPass {
     id: SegmentId,
     queue: Queue,
@@ -31,15 +31,15 @@ pub struct EvictionPass {
 }
 
 impl EvictionPass {
-    /// Whether this round is not to count against an item. A miss costs the same whatever the size, so the smaller an
-    /// item is than its neighbours, the more often it gets a free round.
+    /// Decides at random whether an item gets a free round in its queue. A miss costs the same whatever the size, so
+    /// the smaller an item is than the segment's average, the better its chance.
     fn spares(&mut self, size: usize) -> bool {
         let ratio = size as f32 / self.mean_size;
-        // Items of nearly one size are spared the copying.
+        // Items near the average get no free round, which saves copying them where all have about one size.
         ratio < 0.94 && self.random.f32() < 0.8 * (1.0 - ratio * ratio)
     }
 
-    /// Where an item that stays goes, and with what record of use.
+    /// Returns the queue that a surviving item moves to, and its new access record.
     fn route(&mut self, access: AccessInfo, size: usize) -> (Queue, AccessInfo) {
         if self.queue == Queue::Small {
             (if access.deserves_promotion() { Queue::Main } else { Queue::Small }, AccessInfo { hits: 0, ..access })
@@ -59,8 +59,8 @@ impl Store {
         }
     }
 
-    /// The first half of a step of S3-FIFO. Names the items in the oldest segment of `queue` that were reused no more
-    /// than `hits` times. Once they are removed, call `finish_eviction` with the result.
+    /// Adds to `victims` the items in the oldest segment of `queue` that were reused no more than `hits` times. The
+    /// caller removes them, and then calls `finish_eviction` with the result.
     pub fn begin_eviction(
         &mut self,
         queue: Queue,
@@ -84,9 +84,8 @@ impl Store {
         Some(pass)
     }
 
-    /// Moves what is left of a segment to the young end of the main queue, where it has to be used again to stay. A
-    /// newcomer that was only spared or overwritten goes round the small queue again.
-    /// Returns the bytes moved.
+    /// Moves the segment's surviving items to the tail of the main queue, and returns the bytes moved. An item of the
+    /// small queue that was only spared or overwritten goes round the small queue again.
     pub fn finish_eviction(&mut self, mut pass: EvictionPass, now: Time) -> usize {
         let id = pass.id;
         if self.segments.all()[id].is_shared() {
@@ -99,13 +98,13 @@ impl Store {
         effort
     }
 
-    /// Whether gaps have grown to more than one part in `parts` of the store.
+    /// Whether gaps take more than `1 / parts` of the store.
     #[inline]
     pub fn has_gaps_over(&self, parts: usize) -> bool {
         self.segments.gaps() * parts > self.segment_weight()
     }
 
-    /// Frees a segment that is at least one part in `parts` gaps by moving its items. Tells whether it found one.
+    /// Frees one segment that is at least `1 / parts` gaps by moving its items. Returns whether there was one.
     pub fn compact(&mut self, parts: usize, now: Time) -> bool {
         let all = self.segments.all();
         if self.segments.gaps() * parts < self.segments.budget().shared_segment() {
@@ -128,10 +127,9 @@ impl Store {
         mut route: impl FnMut(AccessInfo, usize) -> (Queue, AccessInfo),
         now: Time,
     ) -> usize {
-        let movers: Vec<ItemRef> =
-            self.segments.items(id).map(|(address, item)| self.item_ref(address, item)).collect();
+        let items: Vec<ItemRef> = self.segments.items(id).map(|(address, item)| self.item_ref(address, item)).collect();
         let mut moved = 0;
-        for ItemRef { address: from, hash, database } in movers {
+        for ItemRef { address: from, hash, database } in items {
             let item = self.item(from);
             let (old_size, mut layout) = (item.size(), item.layout());
             layout.attributes.token = self.known_token_of(from, item);
@@ -151,12 +149,12 @@ impl Store {
         moved
     }
 
-    /// No segment needs sweeping before this.
+    /// No segment needs sweeping before the time that this returns.
     pub fn next_sweep(&self) -> Deadline {
         self.sweep_at
     }
 
-    /// Names up to `most` expired items of one segment. `None` if none is due; else whether it was worth the effort.
+    /// Lists up to `most` expired items of the next segment that is due, if any. Returns whether it had many.
     pub fn collect_expired(&mut self, now: Time, most: usize, victims: &mut Vec<ItemRef>) -> Option<bool> {
         if !self.sweep_at.has_passed(now) {
             return None;
@@ -193,14 +191,14 @@ impl Store {
         self.sweep_at = self.sweep_at.min(later);
     }
 
-    /// The items that have a deadline, segment by segment from one that `pick` chooses.
+    /// The items that have a deadline, segment by segment, starting at the segment that `pick` selects.
     pub fn volatile_items(&self, pick: usize) -> impl Iterator<Item = Address> {
         let ids = self.ids_from(pick % self.segments.all().len().max(1));
         let volatile = ids.filter(|&id| self.segments.all()[id].sweep_at.is_some());
         volatile.flat_map(|id| self.segments.items(id)).filter_map(|(address, item)| item.deadline().map(|_| address))
     }
 
-    /// What a policy that drops only keys with a deadline can free.
+    /// The most bytes that a `volatile-*` policy could free.
     pub fn weight_of_volatile_and_gaps(&self) -> usize {
         self.volatile_items(0).map(|address| self.weight_of(address)).sum::<usize>() + self.segments.gaps()
     }

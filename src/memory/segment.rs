@@ -6,7 +6,7 @@ use crate::values::Large;
 
 pub(super) const OFFSET_BITS: u32 = 18;
 
-/// A segment's number within its shard, and an offset in it: 40 bits in all.
+/// The location of an item: the number of its segment within the shard and its offset there, in 40 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address(u64);
 
@@ -40,28 +40,30 @@ pub(super) type SegmentId = usize;
 /// The two queues of S3-FIFO.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Queue {
-    /// Newcomers, most of which are never read.
+    /// New items, most of which are never read.
     #[default]
     Small,
     /// Items that were reused.
     Main,
 }
 
-/// An unused segment number holds the default, which is empty.
+/// A block of memory with many small items (a shared segment) or one large item. An unused id holds the default.
 #[derive(Default)]
 pub(super) struct Segment {
     pub bytes: Vec<u8>,
-    /// A large collection. Its item has the key and the attributes, and no value.
+    /// A large collection. Its item in `bytes` has the key and the attributes, and no value.
     pub object: Option<Box<dyn Large>>,
-    /// How the log holds the item, in a segment that has just one.
+    /// The log entries of the item, in a segment that has just one.
     pub chain: Option<Box<Chain>>,
-    /// Where the items end, in a shared segment. Zero in any other.
+    /// The offset at which the items end in a shared segment, and zero in any other.
     pub filled: u32,
+    /// The bytes that removed items have left unused.
     pub gaps: u32,
     pub queue: Queue,
     pub queued_at: u64,
+    /// The CAS token of offset zero. Those of later offsets follow from it.
     pub first_token: u64,
-    /// When to look for expired items here, if any has a deadline.
+    /// When to sweep the segment for expired items, if any item has a deadline.
     pub sweep_at: Option<Deadline>,
 }
 
@@ -79,7 +81,7 @@ impl Segment {
         self.bytes.capacity() - self.filled as usize
     }
 
-    /// The bytes are zeroed a little at a time, so that the rest of a new segment need not be resident yet.
+    /// Extends the filled part. Zeroing goes in small steps, so that the rest of a new segment is not yet resident.
     #[inline]
     pub fn fill_to(&mut self, end: usize) {
         if end > self.bytes.len() {
@@ -88,11 +90,12 @@ impl Segment {
         self.filled = end as u32;
     }
 
-    /// What an item that is alone here keeps if it leaves and comes back.
+    /// Copies what a detached item needs in order to return to its store unchanged.
     pub fn without_content(&self) -> Segment {
         Segment { chain: self.chain.clone(), queue: self.queue, first_token: self.first_token, ..Segment::default() }
     }
 
+    /// The bytes of memory that the segment takes, with its large collection.
     pub fn weight(&self) -> usize {
         self.bytes.capacity() + self.object.as_ref().map_or(0, |object| object.footprint())
     }

@@ -1,7 +1,7 @@
-//! The memory that one shard's items live in.
+//! All segments of one shard.
 //!
-//! Small items are appended to shared segments, and leave gaps when they go. A large string or collection has a segment
-//! to itself. Either way a segment waits in one of two queues, in the order in which cleaning will reach it.
+//! Small items are appended to shared segments, and leave gaps when they are removed. A large string or collection has
+//! a segment to itself. Every segment is in one of the two eviction queues, in order of age.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU64;
@@ -19,7 +19,7 @@ use crate::values::Large;
 #[derive(Default)]
 struct QueueState {
     by_age: BTreeMap<u64, u32>,
-    /// The shared segment that is being filled, after the one before it, whose end may still fit a smaller item.
+    /// The last two shared segments to be opened, older first. The older one may still fit a small item at its end.
     open: [Option<SegmentId>; 2],
     weight: usize,
 }
@@ -29,7 +29,7 @@ pub(super) struct Segments {
     unused: Vec<u32>,
     queues: [QueueState; 2],
     gaps: usize,
-    /// It advances whenever an item leaves its address.
+    /// Advances whenever an item leaves its address, which invalidates every `CachedAddress`.
     pub epoch: NonZeroU64,
     bounds: BoundsChecker,
     budget: Arc<Budget>,
@@ -64,7 +64,7 @@ impl Segments {
         self.gaps
     }
 
-    /// The segment that has waited longest in `queue`, and a number that orders it among those of all shards.
+    /// Returns the oldest segment of `queue`, after a number that orders it among the segments of all shards.
     pub fn oldest(&self, queue: Queue) -> Option<(u64, SegmentId)> {
         self.queues[queue as usize].by_age.first_key_value().map(|(&age, &id)| (age, id as usize))
     }
@@ -73,7 +73,7 @@ impl Segments {
         self.all.len() - self.unused.len()
     }
 
-    /// Leaves enough for a request that is under way, and for cleaning.
+    /// The last sixteenth of the ids is kept for running requests, and for moving items.
     #[inline]
     pub fn is_nearly_out_of_ids(&self) -> bool {
         self.count() > (1 << (40 - OFFSET_BITS)) / 16 * 15
@@ -105,7 +105,7 @@ impl Segments {
         self.bounds.confine(address, &mut self.all[address.segment()].bytes[address.offset()..])
     }
 
-    /// Also gives its large collection, if it is one.
+    /// Also returns the item's large collection, if it has one.
     #[inline(always)]
     pub fn item_mut(&mut self, address: Address) -> (ItemMut<'_>, Option<&dyn Large>) {
         let Segment { bytes, object, .. } = &mut self.all[address.segment()];
@@ -128,15 +128,15 @@ impl Segments {
 
     #[inline(never)]
     pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
-        self.update_segment(address.segment(), |segment| std::mem::replace(&mut segment.object, object))
+        self.change_segment(address.segment(), |segment| std::mem::replace(&mut segment.object, object))
     }
 
-    /// A token that no other place has had. Items are at least a header long, so no two share one.
+    /// The CAS token that an address implies. Items are at least a header long, so no two have the same token.
     pub fn token_at(&self, address: Address) -> CasToken {
         CasToken::MIN.saturating_add(self.all[address.segment()].first_token + (address.offset() / HEADER) as u64)
     }
 
-    /// The first item of a segment at or after `offset`, which is then moved past it.
+    /// Returns the first item at or after `offset`, skipping gaps, and moves `offset` past it.
     #[inline]
     fn next_item(&self, id: SegmentId, offset: &mut usize) -> Option<(Address, Item<'_>)> {
         let segment = &self.all[id];
@@ -171,7 +171,7 @@ impl Segments {
         }
     }
 
-    /// Takes `size` bytes at the young end of `queue`, in a shared segment.
+    /// Allocates `size` bytes in a shared segment at the tail of `queue`.
     #[inline]
     pub fn append(&mut self, queue: Queue, size: usize, now: Time) -> Address {
         let has_room = |&id: &SegmentId| size <= self.all[id].room();
@@ -186,7 +186,7 @@ impl Segments {
     #[cold]
     fn open(&mut self, queue: Queue, at_least: usize, now: Time) -> SegmentId {
         let [older, newer] = self.queues[queue as usize].open;
-        // Only a closed segment can be compacted, so one that has gaps does not stay open for the sake of its end.
+        // Only a closed segment can be compacted, so one with gaps is closed even if it has room left.
         for full in [older, newer.filter(|&id| self.all[id].gaps > 0)].into_iter().flatten() {
             self.close(full);
         }
@@ -206,11 +206,11 @@ impl Segments {
         }
     }
 
-    /// Gives back the unfilled part of open segments that are too large for the limit.
+    /// Frees the unfilled part of any open segment that is too large for the current memory limit.
     pub fn trim_open(&mut self) {
         for id in self.queues.each_ref().map(|queue| queue.open).into_iter().flatten().flatten() {
             if self.all[id].bytes.capacity() > self.budget.shared_segment() {
-                self.update_segment(id, |segment| {
+                self.change_segment(id, |segment| {
                     segment.bytes.truncate(segment.filled as usize);
                     segment.bytes.shrink_to_fit();
                 });
@@ -219,7 +219,7 @@ impl Segments {
         }
     }
 
-    /// Takes a segment of `size` bytes for one item. Only the first `ready` can be used before `fill_single`.
+    /// Allocates a segment of `size` bytes for one item. Only the first `ready` can be used before `fill_single`.
     #[inline(never)]
     pub fn add_single(&mut self, queue: Queue, size: usize, ready: usize, now: Time) -> Address {
         let mut bytes = Vec::with_capacity(size);
@@ -229,7 +229,7 @@ impl Segments {
         address
     }
 
-    /// Takes back a segment with one item.
+    /// Adds the segment of a detached item.
     pub fn adopt(&mut self, segment: Segment, now: Time) -> Address {
         let size = segment.bytes.len();
         let address = Address::new(self.insert(segment, self.budget.tokens().issue(1, now)), 0);
@@ -240,7 +240,7 @@ impl Segments {
     /// Exchanges the bytes of an item that is alone in its segment.
     pub fn swap_bytes(&mut self, address: Address, bytes: Vec<u8>) -> Vec<u8> {
         self.bounds.record(address, bytes.len());
-        self.update_segment(address.segment(), |segment| std::mem::replace(&mut segment.bytes, bytes))
+        self.change_segment(address.segment(), |segment| std::mem::replace(&mut segment.bytes, bytes))
     }
 
     fn add(&mut self, queue: Queue, bytes: Vec<u8>, tokens: usize, now: Time) -> SegmentId {
@@ -253,7 +253,7 @@ impl Segments {
         if id < self.all.len() {
             self.all[id] = segment;
         } else {
-            // Doubling a long table would take more at once than the budget's margin allows for.
+            // Doubling a long vector would allocate more at once than the budget's margin allows for.
             if self.all.len() == self.all.capacity() {
                 self.all.reserve_exact(16 + self.all.len() / 16);
             }
@@ -263,7 +263,7 @@ impl Segments {
         id
     }
 
-    /// Makes an item that is alone in its segment `size` long: `kept` of its bytes, then `new`, then zeros.
+    /// Fills a one-item segment to `size` bytes: the first `kept` stay, then comes `new`, and then zeros.
     #[inline(never)]
     pub fn fill_single(&mut self, address: Address, size: usize, kept: usize, new: &[u8]) {
         let bytes = &mut self.all[address.segment()].bytes;
@@ -274,14 +274,14 @@ impl Segments {
         self.bounds.record(address, size);
     }
 
-    /// Changes the room of an item that is alone in its segment, ahead of `fill_single`. The item gets a new token.
+    /// Changes the capacity of a one-item segment ahead of `fill_single`. The item gets a new CAS token.
     #[inline(never)]
     pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
         let first_token = self.budget.tokens().issue(1, now);
-        self.update_segment(address.segment(), |segment| {
+        self.change_segment(address.segment(), |segment| {
             let bytes = &mut segment.bytes;
             if size > bytes.capacity() {
-                // Slack for what grows in small steps, so that appending to it takes constant time on average.
+                // A value that grows in small steps gets slack, so that appending takes amortised constant time.
                 let slack = if size - bytes.len() < size / 16 { size / 16 } else { 0 };
                 bytes.reserve_exact(size + slack - bytes.len());
             }
@@ -293,8 +293,8 @@ impl Segments {
         });
     }
 
-    /// Changes the size of an item in a shared segment without moving it, if it fits with the gap or the free space
-    /// after it. Returns the size that it now has, which may include a few bytes of padding.
+    /// Resizes an item in a shared segment in place, if it fits with the gap or the free space after it. Returns its
+    /// new size, which may include a few bytes of padding.
     #[inline(always)]
     pub fn resize_shared(&mut self, address: Address, size: usize, new_size: usize) -> Option<usize> {
         if new_size == size { Some(size) } else { self.move_end(address, size, new_size) }
@@ -333,7 +333,7 @@ impl Segments {
         }
     }
 
-    /// Gives up an item's bytes, and its segment if nothing else is in that.
+    /// Frees an item's bytes, and its segment too if that is then empty and closed.
     pub fn release(&mut self, address: Address, size: usize) {
         self.bounds.remove(address, size);
         self.epoch = self.epoch.saturating_add(1);
@@ -354,7 +354,6 @@ impl Segments {
         }
     }
 
-    /// Sends a segment to the young end of `queue`.
     pub fn requeue(&mut self, id: SegmentId, queue: Queue, now: Time) {
         self.dequeue(id);
         self.enqueue(id, queue, self.budget.tokens().issue(1, now));
@@ -374,7 +373,7 @@ impl Segments {
         state.weight -= segment.weight();
     }
 
-    fn update_segment<T>(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
+    fn change_segment<T>(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
         let segment = &mut self.all[id];
         let weight = &mut self.queues[segment.queue as usize].weight;
         *weight -= segment.weight();

@@ -1,4 +1,6 @@
-//! One shard's items: finding and reading them. It knows nothing of locks, and drops nothing by itself.
+//! The store of one shard's items. It knows nothing of locks, and never removes an item by itself.
+//!
+//! This file finds and reads items. `write`, `reclaim`, `detached` and `tiering` have the other methods of `Store`.
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -17,13 +19,14 @@ use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 use crate::values::Large;
 
-/// The address of an item, which is certain to be live for as long as its store's era lasts.
+/// An item's address, which is valid for as long as the store's epoch equals this one.
 #[derive(Clone, Copy)]
 pub struct CachedAddress {
     address: Address,
     epoch: NonZeroU64,
 }
 
+/// Identifies an item without borrowing it. `Store::resolve` checks whether the item is still there.
 #[derive(Clone, Copy)]
 pub struct ItemRef {
     pub address: Address,
@@ -37,7 +40,7 @@ pub struct Store {
     pub(super) ghost: GhostQueue,
     pub(super) indexes: [Index; Database::COUNT],
     pub(super) deadlines: [DeadlineTotals; Database::COUNT],
-    /// Which database is meant by each number in an item's header, and the reverse. A swap changes these, not the items.
+    /// An item's header holds a label, not a database. `SWAPDB` changes these two inverse maps, and no item.
     pub(super) databases_by_label: [Database; Database::COUNT],
     pub(super) labels: [Database; Database::COUNT],
     pub(super) len: usize,
@@ -50,7 +53,7 @@ pub struct Store {
     /// Where the searches for a segment to sweep and to compact left off.
     pub(super) sweep_cursor: SegmentId,
     pub(super) compaction_cursor: SegmentId,
-    /// The footprint as the budget knows it.
+    /// The footprint that was last reported to the budget.
     accounted: usize,
 }
 
@@ -89,7 +92,6 @@ impl Store {
         self.deadlines[database.number()]
     }
 
-    /// The database of an item that has `label` in its header.
     #[inline]
     pub(super) fn database_of(&self, label: Database) -> Database {
         self.databases_by_label[label.number()]
@@ -108,7 +110,7 @@ impl Store {
         self.segments.weight(Queue::Small) + self.segments.weight(Queue::Main)
     }
 
-    /// Tells the budget what the store holds now.
+    /// Reports any change in the store's footprint to the budget.
     #[inline(always)]
     pub fn account(&mut self) {
         let footprint = self.segment_weight()
@@ -120,13 +122,13 @@ impl Store {
         }
     }
 
-    /// Where the search for a key will start.
+    /// The cache line of the index that a look-up reads first, for prefetching.
     #[inline(always)]
     pub fn index_line(&self, database: Database, hash: KeyHash) -> Option<*const u8> {
         self.indexes[database.number()].home_of(hash)
     }
 
-    /// Where a key's item probably is. For a key that has none, this prefetches what will be looked at instead.
+    /// Guesses a key's address from the index alone. On a miss, prefetches what the request will read instead.
     #[inline(always)]
     pub fn cache_address(&self, database: Database, hash: KeyHash) -> Option<CachedAddress> {
         let address = self.indexes[database.number()].find(hash, Some);
@@ -142,7 +144,7 @@ impl Store {
         self.segments.pointer(cached.address)
     }
 
-    /// As `find`, but without the index if the key is still where it was sighted.
+    /// As `find`, but skips the index if `cached` is still valid and is the address of this key.
     #[inline(always)]
     pub fn find_cached(
         &self,
@@ -180,7 +182,7 @@ impl Store {
         )
     }
 
-    /// Whether there is a key with this hash, expired or not.
+    /// Whether a hot or cold key has this hash, expired or not.
     pub fn contains_hash(&self, database: Database, hash: KeyHash) -> bool {
         let is_match = |item: Item| self.hasher.key(item.key()).hash == hash;
         self.find_by_hash(database, hash, is_match).is_some() || !self.cold(database).candidates(hash).is_empty()
@@ -200,21 +202,21 @@ impl Store {
         self.item(address).size() + self.object(address).map_or(0, Large::footprint)
     }
 
-    /// Takes a large collection out of its item to be changed, or puts it back.
+    /// Takes a large collection out of its item so that it can be changed, or puts it back.
     pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
         self.segments.swap_object(address, object)
     }
 
-    /// Records a read, and gives the item and its large collection, if it is one.
+    /// Records a read, and returns the item with its large collection, if it has one.
     #[inline(always)]
     pub fn touch(&mut self, address: Address, now: Time) -> (Item<'_>, Option<&dyn Large>) {
         let (mut item, object) = self.segments.item_mut(address);
-        item.update_access(|access| AccessInfo { fetched: true, ..access.used(now) });
+        item.update_access(|access| AccessInfo { fetched: true, ..access.accessed(now) });
         (item.into_view(), object)
     }
 
-    /// The item's CAS token. It is implied by the address, and so costs nothing, until the item has to move. In return,
-    /// an item whose token was seen is never overwritten in place.
+    /// Returns the item's CAS token, for a client to see. The address implies the token, which so takes no space until
+    /// the item moves. In return, an item whose token was seen is never overwritten in place.
     pub fn observe_token(&mut self, address: Address) -> CasToken {
         self.item(address).stored_token().unwrap_or_else(|| {
             self.segments.item_mut(address).0.mark_observed();
@@ -222,7 +224,7 @@ impl Store {
         })
     }
 
-    /// The token, if a client may know it.
+    /// The item's CAS token, if it is stored or a client has seen it.
     pub fn known_token(&self, address: Address) -> Option<CasToken> {
         self.known_token_of(address, self.item(address))
     }
@@ -260,8 +262,8 @@ impl Store {
         }
     }
 
-    /// Visits the keys from `position` up to the position returned, which is no later than `bound`.
-    /// For both, `None` is the end.
+    /// Visits the keys from `position` up to the position that it returns, which is no later than `bound`. For both of
+    /// those, `None` stands for the end.
     pub fn visit_from<E>(
         &self,
         database: Database,
@@ -284,10 +286,10 @@ impl Store {
         Ok(next)
     }
 
-    /// About `count` different items of a database, from a place that `position` picks.
+    /// Returns about `count` different items of a database, starting near `position` in its index.
     pub fn sample(&self, database: Database, position: u32, count: usize) -> Vec<Address> {
         let mut sample = Vec::with_capacity(count);
-        // Whole groups, since a group's first slots hold its oldest keys.
+        // Take whole groups, since a group's first slots hold its oldest keys and would bias the sample.
         for group in self.indexes[database.number()].groups_from(position) {
             sample.extend(group.inspect(|&address| self.segments.prefetch(address)));
             if sample.len() >= count {
@@ -297,27 +299,27 @@ impl Store {
         sample
     }
 
-    /// Names an item as a victim, and starts loading the slot that removing it will need.
+    /// Also prefetches the index slot that removing or moving the item will need.
     pub fn item_ref(&self, address: Address, item: Item) -> ItemRef {
         let (hash, database) = (self.hasher.key(item.key()).hash, self.database_of(item.database()));
         self.index_line(database, hash).inspect(|&line| prefetch(line));
         ItemRef { address, hash, database }
     }
 
-    /// The victim's item, if it is still where it was.
+    /// Returns the item, unless it has moved or been removed since the reference was made.
     pub fn resolve(&self, item_ref: ItemRef) -> Option<Item<'_>> {
         let found = self.indexes[item_ref.database.number()]
             .find(item_ref.hash, |at| (at == item_ref.address).then(|| self.item(at)));
         found.filter(|item| self.hasher.key(item.key()).hash == item_ref.hash)
     }
 
-    /// Whether there are so many segments that an address could not name another.
+    /// Whether the store has nearly as many segments as an `Address` can number.
     #[inline]
     pub fn is_out_of_addresses(&self) -> bool {
         self.segments.is_nearly_out_of_ids()
     }
 
-    /// Call this when the memory limit has changed.
+    /// Call this when the memory limit or the eviction policy has changed.
     pub fn reconfigure(&mut self, tracking: AccessTracking) {
         self.tracking = tracking;
         self.segments.trim_open();

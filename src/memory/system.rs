@@ -1,4 +1,4 @@
-//! What the system lets the process have, compared with what `maxmemory` asks for.
+//! Checks `maxmemory` against what the system lets the process have, and chooses the page size.
 
 use super::heap::HEAP;
 use crate::config::{Settings, Size};
@@ -11,13 +11,13 @@ pub fn choose_page_size(settings: &Settings) {
     }
 }
 
-/// The highest `maxmemory` that the address space can serve. Free runs between allocations take some of that.
+/// The highest `maxmemory` that fits in the address space, of which a ninth is allowed for fragmentation.
 pub fn highest_limit() -> Size {
     const MB: usize = 1 << 20;
     Size(HEAP.address_space() / 9 * 8 / MB * MB)
 }
 
-/// Refuses a limit that cannot be had, and warns of one that the system may not honour. The error is for the operator.
+/// Refuses a limit that does not fit, and warns of one that the system may not honour. The error is for the operator.
 pub fn check_limit(limit: Size) -> Result<(), String> {
     let highest = highest_limit();
     if limit > highest {

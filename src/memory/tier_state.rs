@@ -1,4 +1,4 @@
-//! Tier state.
+//! A store's cold keys, and its running totals of what is in the log and what has yet to be written there.
 
 use super::cold::ColdIndex;
 use super::key::Database;
@@ -7,17 +7,17 @@ use super::log_ref::LogRef;
 #[derive(Default)]
 pub(super) struct TierState {
     pub cold: [ColdIndex; Database::COUNT],
-    /// `None` from a change to the cold keys until they are next asked for.
+    /// A cache, which is cleared whenever the cold keys change.
     pub cold_totals: Option<ColdTotals>,
-    /// The sizes of the entries of the items in memory, by database and in all.
+    /// The total size of the hot keys' log entries, for each database and for all.
     hot_bytes: [u64; Database::COUNT],
     pub all_hot_bytes: u64,
-    /// How many items have changed since they were logged, by database and in all.
+    /// How many items have changed since they were logged, for each database and for all.
     dirty: [usize; Database::COUNT],
     pub all_dirty: usize,
-    /// What `lazy` would write for them. It errs on the high side, until none is dirty.
+    /// The bytes that `lazy` durability has yet to write for the dirty items. It may be too high until none is dirty.
     pub unwritten: usize,
-    /// Databases that have never had a key come after this, and are not looked at.
+    /// Databases from this number on have never had a key in the log, so searches skip them.
     pub databases: usize,
 }
 
@@ -48,7 +48,7 @@ impl TierState {
         *self.cold_totals.insert(totals)
     }
 
-    /// Notes that an item in memory has another entry now.
+    /// Updates the totals for a hot key whose `LogRef` has changed from `old` to `new`.
     #[inline(always)]
     pub fn account(&mut self, database: Database, old: LogRef, new: LogRef) {
         if new.is_dirty() != old.is_dirty() {

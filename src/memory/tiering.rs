@@ -1,4 +1,4 @@
-//! What a store keeps for the data directory: where each item is in the log, and the keys that are only there.
+//! The methods of `Store` that serve the disk tier: where each hot key is in the log, and which keys are cold.
 
 use super::cold::{ColdEntry, ColdIndex};
 use super::item::Item;
@@ -7,11 +7,11 @@ use super::log_ref::{Chain, LogRef};
 use super::segment::{Address, SegmentId};
 use super::store::{ItemRef, Store};
 
-/// The head of an entry with the usual fields, and two checksums.
+/// The bytes that a log entry adds to its item: a head with the usual fields, and two checksums.
 const ENTRY_FRAME: usize = 40;
 
 impl Store {
-    /// From now on, items have room for their place in the log.
+    /// Items that are written from now on have room for a `LogRef`.
     pub fn enable_log_refs(&mut self) {
         self.has_log_refs = true;
     }
@@ -26,28 +26,28 @@ impl Store {
         &mut self.tiering.cold[self.tiering.use_database(database)]
     }
 
-    /// How many keys the store has, hot and cold, and what they count for in the log.
+    /// Returns the number of keys, hot and cold, and the bytes that they take in the log.
     #[inline(always)]
     pub fn logged_totals(&mut self) -> (usize, u64) {
         let cold = self.tiering.cold_totals();
         (self.len() + cold.keys, self.tiering.all_hot_bytes + cold.bytes)
     }
 
-    /// About what writing an item whole would add to the log.
+    /// About how many bytes writing an item whole would add to the log.
     #[inline]
     pub fn log_size(&self, address: Address) -> usize {
-        // The sixty-fourth is for the heads of the entries that a large collection is written in.
+        // The extra 1/64 is for the heads of the entries that a large collection is split into.
         let of_object = self.object(address).map_or(0, |object| object.logged_bytes() / 64 * 65 + 2 * ENTRY_FRAME);
         ENTRY_FRAME + self.item(address).size() + of_object
     }
 
-    /// As `log_size` if the item has to be written, and else zero.
+    /// The item's `log_size` if it is dirty, and otherwise zero.
     #[inline]
     pub fn unwritten_size(&self, address: Option<Address>) -> usize {
         address.filter(|&address| self.item(address).log_ref().is_dirty()).map_or(0, |address| self.log_size(address))
     }
 
-    /// Notes that what `lazy` has to write for an item has changed.
+    /// Updates the store's total when the `unwritten_size` of an item has changed.
     #[inline]
     pub fn adjust_unwritten(&mut self, before: usize, after: usize) {
         self.tiering.unwritten = (self.tiering.unwritten + after).saturating_sub(before);
@@ -62,23 +62,24 @@ impl Store {
         self.tiering.unwritten
     }
 
+    /// Whether a cold key with this hash has its newest entry at `position`.
     pub fn has_cold_at(&self, hash: KeyHash, position: u64) -> bool {
         let mut candidates = self.databases_in_use().flat_map(|database| self.cold(database).candidates(hash));
         candidates.any(|cold| cold.log_ref().is_at(position))
     }
 
-    /// The items that take at least `weight`, which is more than a shared segment has.
+    /// The items that take at least `weight` bytes, which must be more than a shared segment has.
     pub fn heavier_than(&self, weight: usize) -> impl Iterator<Item = Address> {
         let segments = self.segments.all().iter().enumerate();
         segments.filter(move |(_, it)| !it.is_shared() && it.weight() >= weight).map(|(id, _)| Address::new(id, 0))
     }
 
-    /// A superset of the databases that have something in the log.
+    /// Every database that has something in the log, and perhaps some that do not.
     pub fn databases_in_use(&self) -> impl Iterator<Item = Database> + use<> {
         Database::all().take(self.tiering.databases)
     }
 
-    /// Changes an item's place in the log, and returns the item as it then is and the place that it had.
+    /// Changes an item's `LogRef`. Returns the changed item and the previous `LogRef`.
     #[inline(always)]
     pub fn update_log_ref(&mut self, address: Address, change: impl FnOnce(LogRef) -> LogRef) -> (Item<'_>, LogRef) {
         let (mut item, _) = self.segments.item_mut(address);
@@ -97,18 +98,18 @@ impl Store {
         }
     }
 
-    /// Whether a key with this hash may still need the entry at `position`, which starts a value. It reads no key.
+    /// Whether a key with this hash may still need the base entry at `position`. No key is read to find out.
     #[inline(always)]
     pub fn may_reference(&self, hash: KeyHash, position: u64) -> bool {
         let may_reach = |log_ref: LogRef| log_ref.is_at(position) || log_ref.is_chained();
-        // Databases may have been swapped since the entry was written.
+        // Search every database, since they may have been swapped after the entry was written.
         self.databases_in_use().any(|database| {
             self.find_by_hash(database, hash, |item| may_reach(item.log_ref())).is_some()
                 || self.cold(database).candidates(hash).iter().any(|cold| may_reach(cold.log_ref()))
         })
     }
 
-    /// Only an item with a segment of its own has a chain, once it has been logged.
+    /// Only an item that has its own segment, and has been logged, has a chain.
     #[inline]
     pub fn chain(&self, address: Address) -> Option<Chain> {
         self.segments.all()[address.segment()].chain.as_deref().copied()
@@ -119,14 +120,14 @@ impl Store {
         self.segments.set_chain(address.segment(), chain);
     }
 
-    /// Those items of one segment that `accept` picks. `None` past the last segment.
+    /// The items of one segment that `accept` picks, or `None` if `segment` is past the last one.
     pub fn items_in(&self, segment: SegmentId, accept: impl Fn(Item) -> bool) -> Option<Vec<ItemRef>> {
         self.segments.all().get(segment)?;
         let picked = self.segments.items(segment).filter(|&(_, item)| accept(item));
         Some(picked.map(|(address, item)| self.item_ref(address, item)).collect())
     }
 
-    /// Turns an item whose entry is up to date into a cold key.
+    /// Removes an item from memory and adds it to the cold index. Its log entry must be up to date.
     pub fn make_cold(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
         let (database, cold) =

@@ -1,9 +1,9 @@
-//! Putting items into a store's segments and index, and taking them out.
+//! The methods of `Store` that write and remove items.
 
 use std::ops::Range;
 
 use super::access::AccessInfo;
-use super::index::{Index, Items};
+use super::index::{Index, ItemSource};
 use super::item::{Attributes, Item, ItemLayout};
 use super::key::{Database, Key, KeyHash, KeyHasher};
 use super::log_ref::LogRef;
@@ -16,7 +16,7 @@ use crate::values::{Kind, Large};
 /// The value of an item that is being written.
 pub enum Content<'a> {
     Bytes(&'a [u8]),
-    /// The present bytes, extended with zeros to `len`, and then `bytes` written at `offset`.
+    /// The current bytes, extended with zeros to `len`, with `bytes` written over them at `offset`.
     Patch {
         len: usize,
         offset: usize,
@@ -26,7 +26,7 @@ pub enum Content<'a> {
     Object(Box<dyn Large>),
 }
 
-/// The item that a write replaces.
+/// What a write needs to know about the item that it replaces.
 struct OldItem {
     address: Address,
     size: usize,
@@ -52,9 +52,9 @@ impl OldItem {
     }
 }
 
-struct Keys<'a>(&'a Segments, &'a KeyHasher);
+struct StoreItems<'a>(&'a Segments, &'a KeyHasher);
 
-impl Items for Keys<'_> {
+impl ItemSource for StoreItems<'_> {
     fn hash_at(&self, address: Address) -> KeyHash {
         self.1.key(self.0.item(address).key()).hash
     }
@@ -65,7 +65,7 @@ impl Items for Keys<'_> {
 }
 
 impl Store {
-    /// Writes the key's item, in place of the `old` one if it has one.
+    /// Writes a key's item. `old` is the address of its current item, if it has one.
     #[inline(always)]
     pub fn write(
         &mut self,
@@ -89,9 +89,9 @@ impl Store {
         };
         let access = match old.as_ref().map(|old| old.access) {
             Some(access) if access.tracking == self.tracking => {
-                AccessInfo { fetched: access.fetched && matches!(content, Content::Unchanged), ..access.used(now) }
+                AccessInfo { fetched: access.fetched && matches!(content, Content::Unchanged), ..access.accessed(now) }
             }
-            Some(access) => AccessInfo { hits: access.used(now).hits, ..AccessInfo::new(self.tracking, now) },
+            Some(access) => AccessInfo { hits: access.accessed(now).hits, ..AccessInfo::new(self.tracking, now) },
             None => AccessInfo::new(self.tracking, now),
         };
         let log_ref = self.has_log_refs.then(|| old.as_ref().map(|old| old.log_ref).unwrap_or_default());
@@ -137,83 +137,60 @@ impl Store {
         address
     }
 
-    /// Makes the old item's room fit the new shape where it is, if that can be done, and returns that room's size.
+    /// Resizes the old item in place if it can, and returns the size. `single` asks for a segment with just this item.
     #[inline(always)]
-    fn resize(
-        &mut self,
-        old: &OldItem,
-        layout: &ItemLayout,
-        single: bool,
-        keeps_value: bool,
-        now: Time,
-    ) -> Option<usize> {
+    fn resize(&mut self, old: &OldItem, new: &ItemLayout, single: bool, keeps_value: bool, now: Time) -> Option<usize> {
         let was_single = !self.segments.all()[old.address.segment()].is_shared();
-        if single != was_single || old.value.start != layout.value_range().start {
+        if single != was_single || old.value.start != new.value_range().start {
             None
         } else if single {
             if !keeps_value {
                 self.swap_object(old.address, None);
             }
-            self.segments.resize_single(old.address, layout.size(), now);
-            Some(layout.size())
+            self.segments.resize_single(old.address, new.size(), now);
+            Some(new.size())
         } else if old.is_observed {
             None
         } else {
-            self.segments.resize_shared(old.address, old.size, layout.size())
+            self.segments.resize_shared(old.address, old.size, new.size())
         }
     }
 
-    /// Moves a key to new room, with the first `kept` bytes of its value.
+    /// Moves a key to a new address, with the first `kept` bytes of its value.
     #[inline(never)]
-    fn relocate(
-        &mut self,
-        key: Key,
-        old: OldItem,
-        layout: ItemLayout,
-        single: bool,
-        kept: usize,
-        now: Time,
-    ) -> Address {
+    fn relocate(&mut self, key: Key, old: OldItem, new: ItemLayout, single: bool, kept: usize, now: Time) -> Address {
         let queue = self.segments.all()[old.address.segment()].queue;
-        let address = self.place(key.bytes, &layout, queue, single, kept, now);
-        self.segments.copy(old.address, address, (old.value.start, layout.value_range().start), kept);
-        self.indexes[self.database_of(layout.database).number()].relocate(key.hash, old.address, address);
+        let address = self.place(key.bytes, &new, queue, single, kept, now);
+        self.segments.copy(old.address, address, (old.value.start, new.value_range().start), kept);
+        self.indexes[self.database_of(new.database).number()].relocate(key.hash, old.address, address);
         self.segments.release(old.address, old.size);
         address
     }
 
     #[inline(never)]
-    fn insert(&mut self, key: Key, layout: ItemLayout, single: bool, now: Time) -> Address {
+    fn insert(&mut self, key: Key, new: ItemLayout, single: bool, now: Time) -> Address {
         let queue = if self.ghost.take(key.hash) { Queue::Main } else { Queue::Small };
-        let address = self.place(key.bytes, &layout, queue, single, 0, now);
-        self.add_to_index(self.database_of(layout.database), key.hash, address);
+        let address = self.place(key.bytes, &new, queue, single, 0, now);
+        self.add_to_index(self.database_of(new.database), key.hash, address);
         address
     }
 
     #[inline(always)]
     pub(super) fn add_to_index(&mut self, database: Database, hash: KeyHash, address: Address) {
-        self.change_index(database, |index, keys| index.insert(hash, address, keys));
+        self.change_index(database, |index, items| index.insert(hash, address, items));
         self.len += 1;
     }
 
-    /// Takes new room for an item and writes its key there. The first `kept` bytes of its value are ready for use.
+    /// Allocates an item and writes its key. Only the first `kept` bytes of its value are sure to be writable yet.
     #[inline(always)]
-    fn place(
-        &mut self,
-        key: &[u8],
-        layout: &ItemLayout,
-        queue: Queue,
-        single: bool,
-        kept: usize,
-        now: Time,
-    ) -> Address {
-        let size = layout.size();
+    fn place(&mut self, key: &[u8], new: &ItemLayout, queue: Queue, single: bool, kept: usize, now: Time) -> Address {
+        let size = new.size();
         let address = if single {
-            self.segments.add_single(queue, size, layout.value_range().start + kept, now)
+            self.segments.add_single(queue, size, new.value_range().start + kept, now)
         } else {
             self.segments.append(queue, size, now)
         };
-        self.segments.bytes_mut(address)[layout.key_range()].copy_from_slice(key);
+        self.segments.bytes_mut(address)[new.key_range()].copy_from_slice(key);
         address
     }
 
@@ -223,7 +200,7 @@ impl Store {
         let deadline = item.deadline();
         self.deadlines[database.number()].remove(deadline);
         self.tiering.account(database, log_ref, LogRef::default());
-        self.change_index(database, |index, keys| index.remove(hash, address, keys));
+        self.change_index(database, |index, items| index.remove(hash, address, items));
         self.segments.release(address, size);
         self.len -= 1;
     }
@@ -235,10 +212,10 @@ impl Store {
     }
 
     #[inline]
-    fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Keys)) {
+    fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &StoreItems)) {
         let index = &mut self.indexes[database.number()];
         self.index_footprint -= index.footprint();
-        change(index, &Keys(&self.segments, &self.hasher));
+        change(index, &StoreItems(&self.segments, &self.hasher));
         self.index_footprint += index.footprint();
     }
 }

@@ -3,14 +3,14 @@
 /// The longest decimal form of a 64-bit number.
 pub const MAX_DIGITS: usize = 20;
 
-/// Only digits, at least one, leading zeros allowed.
+/// Accepts one or more digits and nothing else. Leading zeros are allowed.
 #[inline]
 pub fn parse_unsigned(digits: &[u8]) -> Option<u64> {
     let push = |number: u64, byte: &u8| number.checked_mul(10)?.checked_add(u64::from(char::from(*byte).to_digit(10)?));
     digits.iter().try_fold(0, push).filter(|_| !digits.is_empty())
 }
 
-/// Only the one way that the number would be printed, as Redis demands: no `+`, spaces, leading zeros or `-0`.
+/// Accepts a number only as it would be printed, as Redis does: no `+`, spaces, leading zeros or `-0`.
 #[inline]
 pub fn parse_canonical(text: &[u8]) -> Option<i64> {
     match text {

@@ -6,7 +6,7 @@ use super::{InlineBytes, decimal};
 
 const DIGITS: usize = 17;
 
-/// A number that is neither NaN nor so large or small that it rounds to infinity or zero. No spaces are allowed.
+/// Rejects NaN, spaces, and numbers so large or small that they round to infinity or zero.
 #[inline]
 pub fn parse(text: &[u8]) -> Option<f64> {
     let number = parse_rounding(text)?;
@@ -18,7 +18,7 @@ pub fn parse(text: &[u8]) -> Option<f64> {
     (!((number == 0.0 || number.is_infinite()) && out_of_range())).then_some(number)
 }
 
-/// Any number but NaN, as Redis takes the bound of a range: spaces may lead, and no text at all is zero.
+/// Parses the bound of a range as Redis does: any number but NaN, with leading spaces allowed. Empty text is zero.
 pub fn parse_bound(text: &[u8]) -> Option<f64> {
     if text.is_empty() { Some(0.0) } else { parse_rounding(text.trim_ascii_start()) }
 }
@@ -31,7 +31,7 @@ fn parse_rounding(text: &[u8]) -> Option<f64> {
     str::from_utf8(text).ok()?.parse().ok().or_else(|| hexadecimal(text)).filter(|number| !number.is_nan())
 }
 
-/// The likes of `-0x1.8p3`.
+/// Parses a hexadecimal float such as `-0x1.8p3`.
 fn hexadecimal(text: &[u8]) -> Option<f64> {
     let (sign, [b'0', b'x' | b'X', rest @ ..]) = (match text {
         [b'-', rest @ ..] => (-1.0, rest),
@@ -50,13 +50,13 @@ fn hexadecimal(text: &[u8]) -> Option<f64> {
 
 pub type Text = InlineBytes<32>;
 
-/// Seventeen significant digits, less trailing zeros.
+/// Prints seventeen significant digits, without trailing zeros.
 #[inline]
 pub fn format(number: f64) -> Text {
     format_rounded(number, DIGITS)
 }
 
-/// As [`format`], with from one to seventeen digits.
+/// As [`format`], with a `precision` of one to seventeen digits.
 #[inline]
 pub fn format_rounded(number: f64, precision: usize) -> Text {
     let mut text = Text::new();
@@ -80,7 +80,7 @@ fn push_general(text: &mut Text, size: f64, precision: usize) {
     print(&mut scientific, format_args!("{size:.*e}", precision - 1));
     let end = precision + usize::from(precision > 1);
     let exponent = decimal::parse_canonical(&scientific[end + 1..]).expect("an exponent follows the digits");
-    // The four zeros in front serve numbers below one.
+    // The four leading zeros are for numbers below one, down to 0.0001.
     let mut digits = [b'0'; 4 + DIGITS];
     digits[4] = scientific[0];
     digits[5..4 + precision].copy_from_slice(&scientific[2.min(end)..end]);

@@ -5,7 +5,7 @@ pub fn unsigned(bytes: &[u8]) -> u64 {
     bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
-/// There must be at least one byte.
+/// `bytes` must not be empty.
 #[inline]
 pub fn signed(bytes: &[u8]) -> i64 {
     let unused_bits = 64 - 8 * bytes.len();

@@ -5,19 +5,19 @@ use std::fmt;
 use rustc_apfloat::ieee::X87DoubleExtended;
 use rustc_apfloat::{Float, Round, Status};
 
-/// Redis refuses text of this length. Every finite number prints shorter.
+/// Redis refuses text of this length or more. Every finite number prints shorter.
 const MAX_TEXT: usize = 5 << 10;
 
 const DECIMALS: usize = 17;
 
-/// Never NaN.
+/// A number that is never NaN.
 #[derive(Clone, Copy)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
     pub const ZERO: LongDouble = LongDouble(X87DoubleExtended::ZERO);
 
-    /// Takes what C's `strtold` takes whole, except NaN and what would round to infinity or to zero.
+    /// Accepts the text that C's `strtold` consumes entirely, except NaN and what would round to infinity or zero.
     pub fn parse(text: &[u8]) -> Option<LongDouble> {
         let text = str::from_utf8(text).ok().filter(|text| text.len() < MAX_TEXT)?.to_ascii_lowercase();
         let magnitude = match unsigned(&text) {
@@ -35,7 +35,7 @@ impl LongDouble {
         self.0.is_finite()
     }
 
-    /// The sum, if it is finite.
+    /// Returns the sum, if it is finite.
     pub fn checked_add(self, other: LongDouble) -> Option<LongDouble> {
         Some(LongDouble((self.0 + other.0).value)).filter(|sum| sum.is_finite())
     }
@@ -45,9 +45,9 @@ fn unsigned(text: &str) -> &str {
     text.strip_prefix(['+', '-']).unwrap_or(text)
 }
 
-/// Checks C's grammar, which is stricter than the parser's, and spells out an exponent that the parser can hold.
+/// Checks C's grammar, which is stricter than `rustc_apfloat`'s, and clamps the exponent to what that crate can hold.
 fn normalised(number: &str) -> Option<String> {
-    /// Beyond the type's range, whatever the digits before it.
+    /// An exponent this large is out of range whatever digits come before it.
     const MAX_EXPONENT: u32 = 1_000_000;
     let (prefix, radix, marker) = if number.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
     let number = &number[prefix.len()..];
@@ -61,11 +61,11 @@ fn normalised(number: &str) -> Option<String> {
     Some(format!("{prefix}{significand}{marker}{sign}{exponent}"))
 }
 
-/// A finite number as Redis stores it: C's `%.17Lf`, without trailing zeros or the sign of a zero.
+/// Prints a finite number as Redis stores it: C's `%.17Lf`, without trailing zeros or the sign of a zero.
 impl fmt::Display for LongDouble {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         const UNIT: u128 = 10u128.pow(DECIMALS as u32);
-        /// The exponent at which the significand counts in ones.
+        /// The biased exponent at which the significand's lowest bit is worth one.
         const WHOLE: u32 = 16383 + 63;
         let bits = self.0.to_bits();
         let (significand, exponent) = (bits as u64, (bits >> 64) as u32 & 0x7fff);

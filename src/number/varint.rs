@@ -11,7 +11,7 @@ pub fn encode(number: u64) -> InlineBytes<MAX_LEN> {
     encoded
 }
 
-/// The length of what `encode` gives.
+/// The length of what `encode` returns.
 #[inline]
 pub fn size(number: u64) -> usize {
     if number < 0x80 { 1 } else { number.ilog2() as usize / 7 + 1 }

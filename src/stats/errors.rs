@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-/// A script chooses its own codes, so it may add one only while there are fewer than this. The server's own are few.
+/// A script can invent error codes, so it may add one only while there are fewer than this many.
 const MAX_CODES: usize = 128;
 
-/// Counts the errors whose codes found no place. The name is Valkey's.
+/// The code under which errors are counted once the table is full. Valkey uses the same name.
 const OVERFLOW: &str = "ERRORSTATS_OVERFLOW";
 
-/// Redis takes a longer first word for part of the message.
+/// Redis treats a longer first word as part of the message, and not as a code.
 const MAX_CODE_LEN: usize = 30;
 
-/// The first word of an error. It has only characters that mean nothing in `INFO` or in a Prometheus label.
+/// The first word of an error, with `_` for any character that could be special in `INFO` or in a Prometheus label.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ErrorCode(String);
 
@@ -35,7 +35,7 @@ impl ErrorCode {
     }
 }
 
-/// All workers share it, since only a request that fails comes here.
+/// All workers share one table, since only requests that fail take its lock.
 #[derive(Default)]
 pub(super) struct ErrorCounts(Mutex<BTreeMap<ErrorCode, u64>>);
 

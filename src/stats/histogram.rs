@@ -2,7 +2,7 @@
 
 const BUCKETS: usize = 96;
 
-/// The most microseconds in each bucket. Each is a fifth above the one before, and the last takes all that is longer.
+/// Each bucket's upper bound in microseconds, a fifth above the one before. The last bucket takes all longer calls.
 static BOUNDS: [u64; BUCKETS] = {
     let mut bounds = [1; BUCKETS];
     let mut bucket = 1;
@@ -29,7 +29,7 @@ impl Default for Histogram {
 }
 
 impl Histogram {
-    /// Counts a duration that stands for `weight` calls.
+    /// Counts one measured duration as `weight` calls.
     pub(super) fn add(&mut self, microseconds: u64, weight: u64) {
         self.buckets[BOUNDS[..BUCKETS - 1].partition_point(|&bound| bound < microseconds)] += weight;
         self.calls += weight;
@@ -52,7 +52,7 @@ impl Histogram {
         self.microseconds
     }
 
-    /// The microseconds within which so many thousandths of the calls ended. As in Redis, it is never under one.
+    /// The duration in microseconds within which `thousandths` of the calls ended. As in Redis, it is at least one.
     pub fn percentile(&self, thousandths: u64) -> u64 {
         let (rank, mut seen) = ((u128::from(self.calls) * u128::from(thousandths)).div_ceil(1000) as u64, 0);
         let bucket = self.buckets[..BUCKETS - 1].iter().position(|calls| {

@@ -1,77 +1,52 @@
-//! memcached's commands, as the statistics know them. A binary request counts as the text command that does the same.
+//! The names and rows of memcached's commands in the statistics. A binary request counts as its text equivalent.
 
-use super::{CommandClass, MAX_COMMANDS};
+use super::ids::{CommandClass, MAX_COMMANDS, MEMCACHED_COMMANDS};
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum MemcachedCommand {
-    Get,
-    Gets,
-    Gat,
-    Gats,
-    Set,
-    Add,
-    Replace,
-    Append,
-    Prepend,
-    Cas,
-    Delete,
-    Incr,
-    Decr,
-    Touch,
-    FlushAll,
-    MetaGet,
-    MetaSet,
-    MetaDelete,
-    MetaArithmetic,
-    MetaDebug,
-    MetaNoop,
-    Noop,
-    Stats,
-    Version,
-    Verbosity,
-    Quit,
-    Shutdown,
-    Auth,
-    ListMechanisms,
+/// Declares the enum, and a table of each variant's name and class. The prefix keeps the names apart from Redis's.
+macro_rules! commands {
+    ($($variant:ident $name:literal $class:ident,)*) => {
+        #[derive(Clone, Copy, PartialEq)]
+        pub enum MemcachedCommand { $($variant,)* }
+
+        const COMMANDS: [(&str, CommandClass); MEMCACHED_COMMANDS] =
+            [$((concat!("memcached_", $name), CommandClass::$class),)*];
+    };
 }
 
-/// In the order of the variants. The prefix keeps the names apart from Redis's.
-const COMMANDS: [(&str, CommandClass); MemcachedCommand::COUNT] = [
-    ("memcached_get", CommandClass::Read),
-    ("memcached_gets", CommandClass::Read),
-    ("memcached_gat", CommandClass::Write),
-    ("memcached_gats", CommandClass::Write),
-    ("memcached_set", CommandClass::Write),
-    ("memcached_add", CommandClass::Write),
-    ("memcached_replace", CommandClass::Write),
-    ("memcached_append", CommandClass::Write),
-    ("memcached_prepend", CommandClass::Write),
-    ("memcached_cas", CommandClass::Write),
-    ("memcached_delete", CommandClass::Write),
-    ("memcached_incr", CommandClass::Write),
-    ("memcached_decr", CommandClass::Write),
-    ("memcached_touch", CommandClass::Write),
-    ("memcached_flush_all", CommandClass::Write),
-    ("memcached_mg", CommandClass::Read),
-    ("memcached_ms", CommandClass::Write),
-    ("memcached_md", CommandClass::Write),
-    ("memcached_ma", CommandClass::Write),
-    ("memcached_me", CommandClass::Read),
-    ("memcached_mn", CommandClass::Other),
-    ("memcached_noop", CommandClass::Other),
-    ("memcached_stats", CommandClass::Other),
-    ("memcached_version", CommandClass::Other),
-    ("memcached_verbosity", CommandClass::Other),
-    ("memcached_quit", CommandClass::Other),
-    ("memcached_shutdown", CommandClass::Other),
-    ("memcached_auth", CommandClass::Other),
-    ("memcached_sasl_list_mechs", CommandClass::Other),
-];
+commands! {
+    Get "get" Read,
+    Gets "gets" Read,
+    Gat "gat" Write,
+    Gats "gats" Write,
+    Set "set" Write,
+    Add "add" Write,
+    Replace "replace" Write,
+    Append "append" Write,
+    Prepend "prepend" Write,
+    Cas "cas" Write,
+    Delete "delete" Write,
+    Incr "incr" Write,
+    Decr "decr" Write,
+    Touch "touch" Write,
+    FlushAll "flush_all" Write,
+    MetaGet "mg" Read,
+    MetaSet "ms" Write,
+    MetaDelete "md" Write,
+    MetaArithmetic "ma" Write,
+    MetaDebug "me" Read,
+    MetaNoop "mn" Other,
+    Noop "noop" Other,
+    Stats "stats" Other,
+    Version "version" Other,
+    Verbosity "verbosity" Other,
+    Quit "quit" Other,
+    Shutdown "shutdown" Other,
+    Auth "auth" Other,
+    ListMechanisms "sasl_list_mechs" Other,
+}
 
 impl MemcachedCommand {
-    pub(super) const COUNT: usize = MemcachedCommand::ListMechanisms as usize + 1;
-
-    /// Their rows follow those of Redis's commands.
+    /// The command's row in the statistics, which comes after the rows of Redis's commands.
     #[inline]
     pub fn row(self) -> usize {
         MAX_COMMANDS + self as usize

@@ -1,7 +1,8 @@
-//! Counters. Each worker has its own, so counting never writes a cache line that another worker uses.
+//! The server's statistics. Each worker has its own counters, so counting never writes to another's cache line.
 
 mod errors;
 mod histogram;
+mod ids;
 mod memcached;
 
 use std::collections::BTreeMap;
@@ -13,159 +14,17 @@ use parking_lot::Mutex;
 pub use errors::ErrorCode;
 use errors::ErrorCounts;
 pub use histogram::Histogram;
+use ids::CELLS;
+pub use ids::{CommandClass, CommandCounter, Counter, CounterId, LATENCY_BOUNDS, MAX_COMMANDS};
+pub use ids::{MemcachedCounter, MemoryRefusals, SimpleCounter};
 pub use memcached::MemcachedCommand;
 
 use crate::time::Instant;
 
-#[derive(Clone, Copy)]
-pub enum Counter {
-    ConnectionsReceived,
-    ConnectionsRejected,
-    /// Connections that were closed to get their memory back.
-    ConnectionsShed,
-    BytesReceived,
-    BytesSent,
-    Requests,
-    ErrorReplies,
-    Hits,
-    Misses,
-    Changes,
-    Expirations,
-    Evictions,
-    /// Of those two, the keys that nobody read after they were last written.
-    UnfetchedExpirations,
-    UnfetchedEvictions,
-    /// Values that were brought back from the disk.
-    ColdReads,
-}
-
-/// What is counted of memcached's requests.
-#[derive(Clone, Copy)]
-pub enum MemcachedCounter {
-    GetHits,
-    GetMisses,
-    Stored,
-    NotStored,
-    TouchHits,
-    TouchMisses,
-    DeleteHits,
-    DeleteMisses,
-    IncrHits,
-    IncrMisses,
-    DecrHits,
-    DecrMisses,
-    /// Items that arithmetic created.
-    Created,
-    CasHits,
-    CasMisses,
-    CasConflicts,
-    TooLarge,
-    NoMemory,
-    Flushes,
-}
-
-/// The requests that the text and binary protocols report in `STATS`.
-#[derive(Clone, Copy)]
-pub enum SimpleCounter {
-    Puts,
-    Dels,
-    Gets,
-    Takes,
-}
-
-/// The requests that were refused for lack of memory in the protocol of this number.
-#[derive(Clone, Copy)]
-pub struct MemoryRefusals(pub usize);
-
-/// What is counted for each row of the command table, and for each of memcached's commands.
-#[derive(Clone, Copy)]
-pub enum CommandCounter {
-    Calls,
-    /// No count, but the value of `Calls` at which the command is timed again.
-    NextTimed,
-    /// Requests that were turned down, and so are not among the calls.
-    Rejected,
-    /// Those of the calls that ended in an error.
-    Failed,
-}
-
-/// The commands that share a histogram of durations.
-#[derive(Clone, Copy)]
-pub enum CommandClass {
-    Read,
-    Write,
-    Other,
-}
-
-/// The most microseconds in each bucket of a histogram. One more bucket has the rest.
-pub const LATENCY_BOUNDS: [u64; 16] =
-    [1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 25_000, 100_000, 1_000_000, 10_000_000];
-
-const GENERAL_CELLS: usize = 96;
-const CELLS_PER_COMMAND: usize = 4;
-pub const MAX_COMMANDS: usize = 384;
-const FIRST_HISTOGRAM: usize = GENERAL_CELLS + (MAX_COMMANDS + MemcachedCommand::COUNT) * CELLS_PER_COMMAND;
-/// The sum, and then the buckets.
-const CELLS_PER_HISTOGRAM: usize = 1 + LATENCY_BOUNDS.len() + 1;
-const CELLS: usize = FIRST_HISTOGRAM + CommandClass::ALL.len() * CELLS_PER_HISTOGRAM;
-
-/// The place of one count among a worker's.
-#[derive(Clone, Copy)]
-pub struct CounterId(usize);
-
-impl From<Counter> for CounterId {
-    fn from(counter: Counter) -> CounterId {
-        CounterId(counter as usize)
-    }
-}
-
-/// They take the plain cells from the last down.
-impl From<MemcachedCounter> for CounterId {
-    fn from(counter: MemcachedCounter) -> CounterId {
-        CounterId(GENERAL_CELLS - 1 - counter as usize)
-    }
-}
-
-/// They take the plain cells from the middle up.
-impl From<SimpleCounter> for CounterId {
-    fn from(counter: SimpleCounter) -> CounterId {
-        CounterId(GENERAL_CELLS / 2 + counter as usize)
-    }
-}
-
-/// They take the plain cells from a third of the way up.
-impl From<MemoryRefusals> for CounterId {
-    fn from(MemoryRefusals(protocol): MemoryRefusals) -> CounterId {
-        CounterId(GENERAL_CELLS / 3 + protocol)
-    }
-}
-
-impl CommandCounter {
-    pub fn of(self, row: usize) -> CounterId {
-        CounterId(GENERAL_CELLS + row * CELLS_PER_COMMAND + self as usize)
-    }
-}
-
-impl CommandClass {
-    pub const ALL: [CommandClass; 3] = [CommandClass::Read, CommandClass::Write, CommandClass::Other];
-
-    pub fn name(self) -> &'static str {
-        ["read", "write", "other"][self as usize]
-    }
-
-    pub fn microseconds(self) -> CounterId {
-        CounterId(FIRST_HISTOGRAM + self as usize * CELLS_PER_HISTOGRAM)
-    }
-
-    pub fn bucket(self, number: usize) -> CounterId {
-        CounterId(self.microseconds().0 + 1 + number)
-    }
-}
-
-/// One thread's counts. Only that thread may add to them.
+/// One thread's counters. Only that thread may add to them, since `add` is not atomic.
 pub struct Counters {
     cells: [AtomicU64; CELLS],
-    /// By row, for the commands that this thread has run. Other threads lock it only to report or to reset.
+    /// A histogram for each command row that this thread has run. Other threads lock it only to report or to reset.
     histograms: Mutex<BTreeMap<usize, Box<Histogram>>>,
 }
 
@@ -181,14 +40,14 @@ impl Counters {
         count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
     }
 
-    /// Whether the next call of a command is to be timed. Reading the clock costs as much as a small command, so one
-    /// that is called often is timed only now and then.
+    /// Whether the next call of a command should be timed. Reading the clock costs as much as a small command, so a
+    /// command that is called often is only sampled.
     #[inline]
     pub fn is_due_for_timing(&self, row: usize) -> bool {
         self.get(CommandCounter::Calls.of(row)) >= self.get(CommandCounter::NextTimed.of(row))
     }
 
-    /// Takes the duration of a call that has yet to be counted, if it was due for timing.
+    /// Records a call's duration if the call was due for timing. Call this before counting the call itself.
     #[inline]
     pub fn offer_timing(&self, row: usize, class: CommandClass, microseconds: u64) {
         if self.is_due_for_timing(row) {
@@ -199,7 +58,7 @@ impl Counters {
     #[cold]
     fn add_timing(&self, row: usize, class: CommandClass, microseconds: u64) {
         const ALL_TIMED: u64 = 1024;
-        /// A prime, so that it falls on every place in a pipeline in turn.
+        /// The period is a prime, so that the samples fall on every position in a pipeline in turn.
         const PERIOD: u64 = 251;
         let period = |histogram: &Histogram| if histogram.calls() < ALL_TIMED { 1 } else { PERIOD };
         let mut histograms = self.histograms.lock();
@@ -211,7 +70,7 @@ impl Counters {
         self.add(class.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), weight);
     }
 
-    /// Any thread may call this. Every call is timed again for a while, as after a start.
+    /// Any thread may call this. Afterwards every call is timed again for a while, as after start-up.
     fn reset_timings(&self) {
         let mut histograms = self.histograms.lock();
         std::mem::take(&mut *histograms).into_keys().for_each(|row| self.set(CommandCounter::NextTimed.of(row), 0));
@@ -222,7 +81,7 @@ impl Counters {
     }
 }
 
-/// The requests in the last whole interval, and where the next interval starts.
+/// The request rate in the last whole interval, and the time and request count at which the next one started.
 #[derive(Default)]
 struct Rate {
     per_second: u64,
@@ -234,7 +93,7 @@ pub struct Stats {
     rate: Mutex<Rate>,
     threads: Box<[CachePadded<Counters>]>,
     errors: ErrorCounts,
-    /// The totals at the last reset. Zeroing the counts themselves would race with their owners.
+    /// The totals at the last reset. Zeroing the counters themselves would race with the threads that own them.
     at_reset: Mutex<Box<[u64]>>,
 }
 
@@ -276,7 +135,7 @@ impl Stats {
         all
     }
 
-    /// Counts one of the server's own errors. `counters` are the calling thread's.
+    /// Counts one of the server's own errors. `counters` must be the calling thread's.
     pub fn count_error(&self, counters: &Counters, code: ErrorCode) {
         counters.add(Counter::ErrorReplies, 1);
         self.errors.add(code);
@@ -292,7 +151,7 @@ impl Stats {
         self.errors.all()
     }
 
-    /// Call it several times a second.
+    /// Call this several times a second.
     pub fn measure_rate(&self, now: Instant) {
         let mut rate = self.rate.lock();
         let milliseconds = now.since(rate.since).as_millis() as u64;

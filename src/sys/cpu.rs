@@ -1,4 +1,4 @@
-//! Prefetching, copying past the cache and vector comparison, with portable stand-ins.
+//! Prefetching, non-temporal copying and vector comparison, with portable fallbacks.
 #![allow(unsafe_code)]
 
 /// Starts loading the cache line that holds `address`, which need not be valid.
@@ -18,7 +18,7 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// As [`prefetch`], and takes the line away from other cores.
+/// As [`prefetch`], but also takes the line away from other cores, ready for a write.
 #[inline(always)]
 pub fn prefetch_to_write<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
@@ -30,8 +30,8 @@ pub fn prefetch_to_write<T>(address: *const T) {
     prefetch(address);
 }
 
-/// As `extend_from_slice`, for bytes that will not be read soon. Many of them go straight to memory, which spares
-/// loading the lines that they overwrite and leaves the cache to other items.
+/// As `extend_from_slice`, for bytes that will not be read soon. A long slice goes straight to memory, which avoids
+/// loading the lines that it overwrites and leaves the cache to other items.
 pub fn extend_past_cache(to: &mut Vec<u8>, from: &[u8]) {
     #[cfg(target_arch = "x86_64")]
     if from.len() >= 256 << 10 {
@@ -57,7 +57,7 @@ pub fn extend_past_cache(to: &mut Vec<u8>, from: &[u8]) {
     to.extend_from_slice(from);
 }
 
-/// A mask with bit `n` set where `bytes[n]` is `wanted`.
+/// Returns a mask that has bit `n` set if `bytes[n]` equals `wanted`.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 pub fn positions_of(wanted: u8, bytes: &[u8; 16]) -> u16 {

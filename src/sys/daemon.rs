@@ -13,19 +13,19 @@ use rustix::process::{WaitOptions, setsid, wait};
 
 use super::signals;
 
-/// A start-up that is under way. If it is dropped unfinished, the cause goes to whoever started the program.
+/// A start-up in progress. Dropping it unfinished restores standard error, so that the operator sees why it failed.
 pub struct Startup {
-    /// The parent, which waits to hear that the server is ready.
+    /// A pipe to the parent process, which waits to hear that the server is ready.
     parent: Option<PipeWriter>,
-    /// The standard error that the log file has replaced.
+    /// The original standard error, if the log file has replaced it.
     terminal: Option<OwnedFd>,
 }
 
 impl Startup {
-    /// Call it before any thread starts. With `in_background` it returns only in a new process, and the old one exits
-    /// once that is ready or has failed. The error is a line for the operator.
+    /// Call this before any thread starts. With `in_background` it returns only in a child process, and the parent
+    /// exits once the child is ready or has failed. The error is a message for the operator.
     pub fn begin(in_background: bool, logfile: Option<&Path>) -> Result<Startup, String> {
-        // A container ends with its first process, so that one has no background to go to.
+        // A container stops when its first process exits, so that process must stay in the foreground.
         let in_background = in_background && process::id() != 1;
         let parent = in_background.then(fork).transpose().map_err(|error| format!("cannot daemonize: {error}"))?;
         let terminal = logfile.map(|path| {
@@ -34,7 +34,7 @@ impl Startup {
         Ok(Startup { parent, terminal: terminal.transpose()? })
     }
 
-    /// Lets go of the terminal, and lets the parent exit.
+    /// Detaches from the terminal, and lets the parent exit.
     pub fn finish(mut self) -> io::Result<()> {
         let has_logfile = self.terminal.take().is_some();
         let Some(mut parent) = self.parent.take() else { return Ok(()) };
@@ -48,7 +48,7 @@ impl Startup {
 impl Drop for Startup {
     fn drop(&mut self) {
         if let Some(terminal) = &self.terminal {
-            // If this fails, the cause is in the log file.
+            // If this fails, the reason for the failed start-up still reaches the log file.
             redirect(STDERR_FILENO, terminal).ok();
         }
     }
@@ -66,14 +66,14 @@ fn fork() -> io::Result<PipeWriter> {
             if from_child.read_exact(&mut [0]).is_ok() {
                 process::exit(0);
             }
-            // The child is still to say why.
+            // The child has failed. Wait until it has printed the reason and exited.
             wait(WaitOptions::empty())?;
             process::exit(1)
         }
     }
 }
 
-/// Returns what standard error was before.
+/// Redirects standard error to `path`, and returns the original stream.
 fn log_to(path: &Path) -> io::Result<OwnedFd> {
     let terminal = io::stderr().as_fd().try_clone_to_owned()?;
     redirect(STDERR_FILENO, &OpenOptions::new().append(true).create(true).mode(0o640).open(path)?)?;
@@ -90,7 +90,7 @@ pub struct PidFile(PathBuf);
 
 impl PidFile {
     pub fn write(path: &Path) -> io::Result<PidFile> {
-        // Root may be writing in another user's directory, where a link could lead anywhere.
+        // Root may be writing in another user's directory, where a symbolic link could lead anywhere.
         let mut options = File::options();
         let mut file = options.write(true).create(true).truncate(true).custom_flags(libc::O_NOFOLLOW).open(path)?;
         writeln!(file, "{}", process::id())?;
@@ -100,7 +100,7 @@ impl PidFile {
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        // The path may be a device such as /dev/null. A file that stays is overwritten by the next start.
+        // The path may be a device such as /dev/null. If removal fails, the next start overwrites the file.
         if self.0.is_file() {
             fs::remove_file(&self.0).ok();
         }

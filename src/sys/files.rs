@@ -1,4 +1,4 @@
-//! Opening an input, reading without waiting, setting disk space aside, and making a name last.
+//! File operations that `std` lacks: reading without blocking, preallocating space and syncing directories.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -19,11 +19,11 @@ pub fn open_input(path: &Path) -> io::Result<File> {
     if is_standard_stream(path) { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) }
 }
 
-/// Fails with `WouldBlock` unless the bytes are in the page cache, or where the system cannot tell.
+/// Fails with `WouldBlock` if the bytes are not in the page cache, or if the system cannot tell.
 #[cfg(target_os = "linux")]
 pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
     match rustix::io::preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, rustix::io::ReadWriteFlags::NOWAIT) {
-        // Some kernels give 0 where they should give `EAGAIN`.
+        // Some kernels return 0 where they should return `EAGAIN`.
         Ok(0) | Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => Err(ErrorKind::WouldBlock.into()),
         other => Ok(other?),
     }
@@ -34,7 +34,7 @@ pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> io::Result<usize> {
     Err(ErrorKind::WouldBlock.into())
 }
 
-/// Sets `range` of the file aside without changing its length. Where that cannot be done, checks that there is room.
+/// Preallocates `range` without changing the file's length. Where that is unsupported, only checks for free space.
 pub fn allocate(file: &File, range: Range<u64>) -> io::Result<()> {
     let len = range.end.saturating_sub(range.start);
     if getrlimit(Resource::Fsize).current.is_some_and(|limit| range.end > limit) {
@@ -49,16 +49,16 @@ pub fn allocate(file: &File, range: Range<u64>) -> io::Result<()> {
     if volume.f_bavail.saturating_mul(volume.f_frsize) >= len { Ok(()) } else { Err(ErrorKind::StorageFull.into()) }
 }
 
-/// Syncing a file does not sync its name, which is part of the directory that holds it.
+/// Syncs the directory that holds `path`, since syncing a file does not make its name durable.
 pub fn sync_name(path: &Path) -> io::Result<()> {
     match File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))) {
-        // A directory that may be written to and not listed cannot be opened, and so cannot be synced.
+        // A directory that is writable but not readable cannot be opened, and so cannot be synced.
         Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
         directory => sync_directory(&directory?),
     }
 }
 
-/// Some file systems, such as SMB and the shared folders of virtual machines, have no way to do this.
+/// Only warns on a file system that cannot sync a directory, such as SMB or a virtual machine's shared folder.
 pub fn sync_directory(directory: &File) -> io::Result<()> {
     static WARNING: Once = Once::new();
     match directory.sync_all() {

@@ -1,4 +1,4 @@
-//! The machine that the process runs on, and how much of its processors' time the process has had.
+//! The name of the operating system, and the CPU time that the process has used.
 #![allow(unsafe_code)]
 
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! What Larder asks of the operating system and the processor. All that is particular to one of them is here.
+//! Wrappers around the operating system and the processor, with the code that is specific to one of them.
 
 pub mod cpu;
 pub mod daemon;

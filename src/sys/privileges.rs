@@ -1,4 +1,4 @@
-//! Giving up root and capabilities for good, once the ports are bound.
+//! Drops root and all capabilities permanently, once the ports are bound.
 #![allow(unsafe_code)]
 
 use std::ffi::{CString, c_int};
@@ -10,9 +10,9 @@ use rustix::process::{getegid, geteuid, getgid, getgroups, getuid};
 
 const ROOT: libc::uid_t = 0;
 
-/// Who the process is from now on.
+/// The user that the process runs as after `drop_privileges`.
 pub enum Identity {
-    /// The user who started it, who is not root.
+    /// The process still runs as the user who started it, who is not root.
     Unchanged,
     Became(String),
     Root,
@@ -28,14 +28,14 @@ pub fn is_root() -> bool {
     getuid().is_root() || geteuid().is_root()
 }
 
-/// The Unix sockets that are already listened on, which the new user is given.
+/// The Unix sockets that are already bound, whose files are handed to the new user.
 pub struct Sockets<'a> {
     pub paths: Vec<&'a Path>,
-    /// Whether they have been given a group, which must stay.
+    /// Whether `--unixsocketgroup` has set their group, which must then be kept.
     pub have_group: bool,
 }
 
-/// Call it before any thread starts. The error is a line for the operator.
+/// Call this before any thread starts. The error is a message for the operator.
 pub fn group_id(name: &str) -> Result<libc::gid_t, String> {
     let unknown = || format!("there is no group {name:?}. Choose another with --unixsocketgroup");
     let c_name = CString::new(name).map_err(|_| unknown())?;
@@ -43,8 +43,8 @@ pub fn group_id(name: &str) -> Result<libc::gid_t, String> {
     unsafe { libc::getgrnam(c_name.as_ptr()).as_ref() }.map(|record| record.gr_gid).ok_or_else(unknown)
 }
 
-/// Call it before any thread starts: capabilities belong to a thread, and a new thread gets its parent's.
-/// The error is a line for the operator, and the process must then end.
+/// Call this before any thread starts: capabilities belong to a thread, and a new thread inherits its parent's. The
+/// error is a message for the operator, and the process must then exit.
 pub fn drop_privileges(user: Option<&str>, has_low_port: bool, sockets: &Sockets) -> Result<Identity, String> {
     let is_root = is_root();
     let account = match user {
@@ -68,7 +68,7 @@ pub fn drop_privileges(user: Option<&str>, has_low_port: bool, sockets: &Sockets
     }
 }
 
-/// Root that called sudo is plain root.
+/// Without `--user`, root becomes the ordinary user who called sudo, or else `nobody` if it has bound a low port.
 fn default_account_for_root(has_low_port: bool) -> Result<Option<Account>, String> {
     match Account::of_sudo_caller()? {
         Some(caller) if caller.user != ROOT => Ok(Some(caller)),
@@ -95,7 +95,7 @@ impl Account {
         }
     }
 
-    /// Each step needs a privilege that a later one gives up.
+    /// The order matters: each step needs a privilege that a later one drops.
     fn switch_to(&self, sockets: &Sockets) -> io::Result<()> {
         let group = (!sockets.have_group).then_some(self.group);
         sockets.paths.iter().try_for_each(|path| lchown(path, Some(self.user), group))?;
@@ -123,7 +123,7 @@ impl Account {
     }
 }
 
-/// Returns the groups that could not be left. A user namespace may forbid the call even to its root.
+/// Returns the groups that could not be left. A user namespace may forbid `setgroups` even to its root.
 fn leave_supplementary_groups() -> io::Result<Vec<libc::gid_t>> {
     // SAFETY: the list is empty, so its pointer is not read.
     match check(unsafe { libc::setgroups(0, ptr::null()) }) {
@@ -144,26 +144,26 @@ mod capabilities {
         set_no_new_privs,
     };
 
-    /// A process that may not do this is still kept from gaining capabilities by `clear`.
+    /// Does nothing without `CAP_SETPCAP`. `clear` still keeps such a process from gaining capabilities.
     pub fn clear_bounding_set() -> Result<()> {
         if !capabilities(None)?.effective.contains(CapabilitySet::SETPCAP) {
             return Ok(());
         }
         let mut all = (0..u64::BITS).map(|bit| CapabilitySet::from_bits_retain(1 << bit));
         match all.try_for_each(remove_capability_from_bounding_set) {
-            // Past the last capability that this kernel knows.
+            // The loop has passed the last capability that this kernel knows.
             Err(Errno::INVAL) => Ok(()),
             result => result,
         }
     }
 
-    /// A change of user leaves the inheritable set alone, and with some secure bits the others too.
+    /// This is needed even after `setuid`, which keeps the inheritable set, and with some secure bits the others too.
     pub fn clear() -> Result<()> {
         let (held, none) = (capabilities(None)?, CapabilitySet::empty());
-        // Some sandboxes forbid the call to a process that has no need of it.
+        // Some sandboxes forbid `capset` altogether, so it is called only if there is something to clear.
         if !(held.permitted | held.inheritable).is_empty() {
             clear_bounding_set()?;
-            // The kernel keeps the ambient set within these, so it is emptied too.
+            // The kernel keeps the ambient set within these sets, so it is emptied too.
             set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
         }
         set_no_new_privs(true)

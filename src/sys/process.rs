@@ -1,4 +1,4 @@
-//! What the process uses, and what it may use. Where there is no `/proc`, the figures are unknown.
+//! The process's memory use and resource limits. On a system without `/proc`, the figures are `None`.
 
 use std::fs;
 use std::ops::Range;
@@ -22,7 +22,7 @@ pub fn resident_file_bytes() -> Option<usize> {
     Some(status_bytes("RssFile:")? + status_bytes("RssShmem:")?)
 }
 
-/// The most that [`resident_file_bytes`] can come to.
+/// The upper bound of [`resident_file_bytes`].
 pub fn mapped_file_bytes() -> Option<usize> {
     Some(file_bytes_in(&fs::read_to_string("/proc/self/maps").ok()?))
 }
@@ -31,7 +31,7 @@ fn file_bytes_in(maps: &str) -> usize {
     file_mappings(maps).filter(|(_, access)| !access.starts_with("---")).map(|(range, _)| range.len()).sum()
 }
 
-/// Takes the machine code of the program and its libraries out of the resident size. What runs again is paged in again.
+/// Pages out the machine code of the program and its libraries. Code that runs again is paged back in.
 #[allow(unsafe_code)]
 pub fn page_out_code() {
     let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
@@ -41,7 +41,7 @@ pub fn page_out_code() {
     }
 }
 
-/// The addresses and the access, such as `r-xp`, of each mapping of a file.
+/// The address range and the permissions, such as `r-xp`, of each mapping of a file.
 fn file_mappings(maps: &str) -> impl Iterator<Item = (Range<usize>, &str)> {
     maps.lines().filter(|line| line.contains(" /")).filter_map(|line| {
         let mut fields = line.split(' ');
@@ -80,7 +80,7 @@ fn tightest_limit(memberships: &str, mount: &Path) -> Option<(usize, &'static st
 
 /// Makes a write past the limit on file size fail like any other, instead of ending the process.
 pub fn survive_file_size_limit() {
-    // Having any handler is what counts.
+    // Nothing reads the flag: any handler keeps the signal from ending the process.
     signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false))).ok();
 }
 

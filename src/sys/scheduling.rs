@@ -1,4 +1,4 @@
-//! What the load generator asks of the system for its child process and its threads.
+//! Process and timer settings for the load generator.
 #![allow(unsafe_code)]
 
 use std::os::unix::process::CommandExt;
@@ -18,11 +18,11 @@ pub fn tie_to_this_thread(child: &mut Command) {
         // SAFETY: between fork and exec the closure makes two system calls; it neither allocates nor locks.
         unsafe { child.pre_exec(tie) };
     }
-    // A group of its own, so that Ctrl-C reaches only the parent, which then ends the child when it is ready to.
+    // The child gets its own process group, so that Ctrl-C reaches only the parent, which then stops the child.
     child.process_group(0);
 }
 
-/// Asks that this thread's timers not be put off, as Linux does by 50 µs to save power.
+/// Turns off this thread's timer slack, by which Linux delays timers for up to 50 µs to save power.
 pub fn wake_punctually() {
     #[cfg(target_os = "linux")]
     rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN)).ok();

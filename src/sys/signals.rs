@@ -1,7 +1,7 @@
-//! Signals that arrive while no event loop waits for them: during start-up, and in the tools.
+//! Handles the signals that arrive while no event loop waits for them: during start-up, and in the tools.
 //!
-//! They need handlers from the first moment. Without one, SIGHUP would kill a server that is recovering, and the kernel
-//! would drop a SIGTERM that is sent to the first process of a container.
+//! The handlers are needed from the first moment. Without them, SIGHUP would kill a server that is recovering, and the
+//! kernel would drop a SIGTERM that is sent to the first process of a container.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -21,7 +21,7 @@ struct Flags {
     reload: Arc<AtomicBool>,
 }
 
-/// SIGHUP is remembered. SIGINT and SIGTERM end the process at once and with success, until [`defer_stop`] is called.
+/// Records SIGHUP for later. Until [`defer_stop`] is called, SIGINT and SIGTERM exit at once with status 0.
 pub fn catch_during_start_up() -> io::Result<()> {
     FLAGS.stops_at_once.store(true, SeqCst);
     for signal in STOP_SIGNALS {
@@ -31,7 +31,7 @@ pub fn catch_during_start_up() -> io::Result<()> {
     flag::register(SIGHUP, Arc::clone(&FLAGS.reload)).map(drop)
 }
 
-/// From now on there are files to remove, so a signal to stop only sets [`is_stop_requested`].
+/// Call this once there are files to clean up. SIGINT and SIGTERM then only set [`is_stop_requested`].
 pub fn defer_stop() {
     FLAGS.stops_at_once.store(false, SeqCst);
 }
@@ -44,7 +44,7 @@ pub fn was_reload_requested() -> bool {
     FLAGS.reload.load(SeqCst)
 }
 
-/// For work that has failed if it is interrupted: SIGINT and SIGTERM end the process with the status that shells give.
+/// Makes SIGINT and SIGTERM exit with 128 plus the signal's number, for work that has failed if it is interrupted.
 pub fn fail_when_stopped() -> io::Result<()> {
     for signal in STOP_SIGNALS {
         flag::register_conditional_shutdown(signal, 128 + signal, Arc::new(AtomicBool::new(true)))?;

@@ -1,4 +1,4 @@
-//! Address space that costs memory only where it is touched. Nothing that the allocator calls here allocates.
+//! Reserves address space, which costs memory only where it is touched. Nothing that the allocator calls allocates.
 #![allow(unsafe_code)]
 
 use std::ptr::{NonNull, null_mut};
@@ -12,14 +12,14 @@ pub fn reserve(len: usize) -> Option<NonNull<u8>> {
     let (protection, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::NORESERVE);
     // SAFETY: the kernel chooses the address, so no existing mapping is replaced.
     let start = unsafe { mmap_anonymous(null_mut(), len + HUGE_PAGE, protection, flags) }.ok()?.cast::<u8>();
-    // Left to itself, the kernel may turn one touched page into 512 resident ones.
+    // Otherwise the kernel may turn one touched page into 512 resident ones.
     advise(start, len + HUGE_PAGE, Advice::SmallPages);
-    // A core dump would take hours to go through it all, with the ports and the data directory still held.
+    // A core dump would take hours to walk the range, with the ports and the data directory still held.
     advise(start, len + HUGE_PAGE, Advice::NoCoreDump);
     NonNull::new(start.map_addr(|address| address.next_multiple_of(HUGE_PAGE)))
 }
 
-/// How much more the process may map, if a limit such as `ulimit -v` or `ulimit -d` holds it under `wanted`.
+/// Returns `wanted`, or as much as the process can still map under a limit such as `ulimit -v` or `ulimit -d`.
 pub fn obtainable(wanted: usize) -> usize {
     let (protection, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::NORESERVE);
     // SAFETY: the kernel chooses the address, and nothing uses the mapping before it is removed.
@@ -36,7 +36,7 @@ pub fn obtainable(wanted: usize) -> usize {
     enough
 }
 
-/// Zeroed numbers that last as long as the process.
+/// Returns `count` zeroed words that last as long as the process.
 pub fn reserve_words(count: usize) -> Option<&'static mut [u64]> {
     let start = reserve(count * size_of::<u64>())?;
     // SAFETY: the mapping is new, aligned, zeroed, long enough and never unmapped.
@@ -62,7 +62,7 @@ pub unsafe fn split_huge(start: *mut u8, len: usize) {
     unsafe { libc::madvise(start.cast(), len, libc::MADV_FREE) };
 }
 
-/// Whether the system lets a process ask for huge pages. `MADV_COLLAPSE` would make them even where it does not.
+/// Whether the system allows transparent huge pages. `MADV_COLLAPSE` ignores that setting, so it is checked here.
 pub fn has_huge_pages() -> bool {
     let mode = |file: &str| std::fs::read_to_string(format!("/sys/kernel/mm/transparent_hugepage/{file}")).ok();
     let of_this_size = mode("hugepages-2048kB/enabled").filter(|modes| !modes.contains("[inherit]"));
@@ -81,7 +81,7 @@ pub unsafe fn populate_huge(start: *mut u8) {
     advise(start, HUGE_PAGE, Advice::SmallPages);
 }
 
-/// Moves what is in an aligned [`HUGE_PAGE`] from [`reserve`] into one huge page, if the system can.
+/// Turns the small pages of an aligned [`HUGE_PAGE`] from [`reserve`] into one huge page, if the system can.
 pub fn collapse(start: *mut u8) {
     for advice in [Advice::HugePages, Advice::Collapse, Advice::SmallPages] {
         advise(start, HUGE_PAGE, advice);
@@ -97,7 +97,7 @@ enum Advice {
 
 #[cfg(target_os = "linux")]
 fn advise(start: *mut u8, len: usize, advice: Advice) {
-    /// Since Linux 6.1. The `libc` crate has it for glibc only.
+    /// Linux has this since 6.1. The `libc` crate defines it for glibc only.
     const MADV_COLLAPSE: libc::c_int = 25;
     let advice = match advice {
         Advice::Collapse => MADV_COLLAPSE,

@@ -4,7 +4,7 @@
 
 const IS_ON: bool = cfg!(all(feature = "memcheck", target_arch = "x86_64"));
 
-/// Left unused after each small allocation, so that running past its end does not land in the next.
+/// The bytes left unused after each small allocation, so that an overrun does not land in the next one.
 pub const RED_ZONE: usize = if IS_ON { 64 } else { 0 };
 
 /// The numbers are those of the client requests in Valgrind's `memcheck.h`.
@@ -18,11 +18,11 @@ pub enum State {
 #[inline(always)]
 pub fn mark(start: *const u8, len: usize, state: State) {
     if IS_ON {
-        ask(&[state as usize, start.addr(), len, 0, 0, 0]);
+        client_request(&[state as usize, start.addr(), len, 0, 0, 0]);
     }
 }
 
-/// For an allocation whose length has changed where it stands.
+/// Marks the bytes that an allocation has gained or lost by being resized in place.
 #[inline(always)]
 pub fn resize(start: *const u8, len: usize, new_len: usize) {
     let state = if new_len > len { State::Unwritten } else { State::Forbidden };
@@ -30,7 +30,7 @@ pub fn resize(start: *const u8, len: usize, new_len: usize) {
 }
 
 #[cfg(target_arch = "x86_64")]
-fn ask(request: &[usize; 6]) {
+fn client_request(request: &[usize; 6]) {
     // SAFETY: the rotations add up to two whole turns and the exchange is with itself, so a processor changes only its
     // flags. Valgrind knows the sequence, reads the request, and answers in rdx.
     unsafe {
@@ -42,4 +42,4 @@ fn ask(request: &[usize; 6]) {
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-fn ask(_: &[usize; 6]) {}
+fn client_request(_: &[usize; 6]) {}

@@ -1,7 +1,7 @@
-//! The process's allocator. Everything on the heap comes from here, so it knows to the page what is resident.
+//! The global allocator. Every heap allocation comes from here, so it knows exactly which pages are resident.
 //!
-//! That is what lets the rest of the engine be safe Rust and still keep the memory limit: a segment, an index table
-//! or a client's buffer is an ordinary `Vec`.
+//! The rest of the engine can therefore be safe Rust and still keep the memory limit: a segment, an index table or a
+//! client's buffer is an ordinary `Vec`.
 #![allow(unsafe_code)]
 
 mod memcheck;
@@ -21,7 +21,7 @@ use pages::Pages;
 use slabs::{CLASSES, Slabs, class_of};
 use spin::SpinLock;
 
-/// Unit tests run many servers in one process, so there each budget goes by its own counts alone.
+/// Unit tests run many servers in one process, so they use the system's allocator and each budget's own counts.
 #[cfg_attr(not(test), global_allocator)]
 pub static HEAP: Heap = Heap::new();
 
@@ -33,7 +33,7 @@ static HEAP_OF_TESTS: Heap = Heap::new();
 #[cfg(fuzzing)]
 pub static PEAK: AtomicUsize = AtomicUsize::new(0);
 
-/// A moving allocation frees its old pages in pieces of this size, so that it is never resident twice.
+/// `realloc` frees the old pages in pieces of this size as it copies, so that the data is never resident twice.
 const MOVE_STEP: usize = 256 << 10;
 
 pub struct Heap {
@@ -59,17 +59,17 @@ impl Heap {
         self.in_use.load(Relaxed)
     }
 
-    /// The most bytes that were in use since this was last asked.
+    /// The highest value of `in_use` since the last call.
     pub fn take_peak(&self) -> usize {
         self.with_pages(Pages::take_peak_bytes).unwrap_or(0)
     }
 
-    /// The bytes in use and in spare pages.
+    /// The bytes in use, plus those in spare pages, which are free but still resident.
     pub fn resident(&self) -> usize {
         self.with_pages(|pages| pages.resident_bytes()).unwrap_or(0)
     }
 
-    /// The most that it could ever hand out.
+    /// The most bytes that the heap could ever hand out.
     pub fn address_space(&self) -> usize {
         self.with_pages(|pages| pages.address_space()).unwrap_or(0)
     }
@@ -79,7 +79,7 @@ impl Heap {
         self.with_pages(Pages::use_huge_pages);
     }
 
-    /// From now on no spare page is kept beyond `bytes` of resident memory.
+    /// From now on, spare pages go back to the system whenever more than `bytes` are resident.
     pub fn set_ceiling(&self, bytes: usize) {
         self.with_pages(|pages| pages.set_ceiling(bytes));
     }
@@ -117,7 +117,7 @@ impl Heap {
     /// # Safety
     /// As for [`Pages::resize`].
     unsafe fn resize_pages(&self, start: *mut u8, bytes: usize, new_bytes: usize) -> bool {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller has the same obligations.
         self.with_pages(|pages| unsafe { pages.resize(start, bytes, new_bytes) }) == Some(true)
     }
 }

@@ -1,7 +1,7 @@
-//! Runs of pages out of one reserved range, with an exact count of those that are resident.
+//! Allocates runs of pages from one reserved address range, and counts exactly how many pages are resident.
 //!
-//! A freed page stays resident, as a spare, so that its next use costs no fault. Spares go back to the system when the
-//! count would pass the ceiling, so fragmentation costs address space and never memory.
+//! A freed page stays resident as a spare, so that its next use costs no page fault. Spares go back to the system when
+//! the count would pass the ceiling, so fragmentation costs address space and never memory.
 
 use std::ops::Range;
 use std::ptr::NonNull;
@@ -10,18 +10,18 @@ use super::memcheck::{self, State};
 use super::runs::{Runs, WORD, masks, runs_in};
 use crate::sys::virtual_memory::{self, HUGE_PAGE};
 
-/// What is reserved where the system sets no limit.
+/// How much address space is reserved if the system sets no limit.
 const ADDRESS_SPACE: usize = 1 << (if usize::BITS > 32 { 41 } else { 30 });
 
-/// Below this, a half-empty huge page is too large a part of what the process holds. So the first pages are small, and are
-/// copied into a huge one when they would fill it.
+/// Below this resident size, a half-empty huge page would waste too large a part of the memory. So the first pages are
+/// small, and are collapsed into a huge page only once they fill it.
 const HUGE_PAGES_FROM: usize = 64 * HUGE_PAGE;
 
 pub struct Pages {
     base: NonNull<u8>,
     shift: u32,
     runs: Runs<'static>,
-    /// How much is mapped. The bitmaps go on to the next power of two.
+    /// The bytes that are mapped. The bitmaps cover the next power of two.
     size: usize,
     resident: &'static mut [u64],
     /// A bit for each range that may be backed by a huge page.
@@ -31,10 +31,10 @@ pub struct Pages {
     /// The highest `taken_count` since `take_peak_bytes` was last called.
     peak_count: usize,
     resident_count: usize,
-    /// No word from this one up has a spare page.
+    /// No word of the bitmaps from this index on has a spare page.
     spares_end: usize,
     ceiling: usize,
-    /// The pages before this have been made huge.
+    /// `collapse_next` has dealt with the pages before this one.
     collapsed_end: usize,
 }
 
@@ -46,7 +46,7 @@ impl Pages {
         let shift = rustix::param::page_size().trailing_zeros();
         let size = match virtual_memory::obtainable(ADDRESS_SPACE + 2 * HUGE_PAGE) {
             ADDRESS_SPACE.. => ADDRESS_SPACE,
-            // The rest is left for the threads' stacks.
+            // An eighth is left for the threads' stacks.
             limited => limited / 8 * 7 / HUGE_PAGE * HUGE_PAGE,
         };
         let (base, span) = (virtual_memory::reserve(size)?, size.max(16 * HUGE_PAGE).next_power_of_two());
@@ -97,7 +97,6 @@ impl Pages {
         self.discard_down_to(self.ceiling);
     }
 
-    /// Gives back up to `bytes` of the spare pages.
     pub fn trim(&mut self, bytes: usize) {
         self.discard_down_to(self.resident_count.saturating_sub(bytes >> self.shift));
     }
@@ -172,7 +171,7 @@ impl Pages {
         }
     }
 
-    /// Backs the surroundings of `page` with a huge page, if they are untouched and fit under the ceiling.
+    /// Backs the aligned range around `page` with a huge page, if the range is untouched and fits under the ceiling.
     fn try_huge_page(&mut self, page: usize) {
         let count = self.count(HUGE_PAGE);
         let around = page / count * count..(page / count + 1) * count;
@@ -191,7 +190,7 @@ impl Pages {
         }
     }
 
-    /// Notes whether the range around `page` may be a huge page, and tells whether it could be before.
+    /// Records whether the range around `page` may be a huge page, and returns the previous setting.
     fn set_huge(&mut self, page: usize, is_huge: bool) -> bool {
         let number = page / self.count(HUGE_PAGE);
         let (word, bit) = (&mut self.huge[number / WORD], 1 << (number % WORD));
@@ -214,7 +213,7 @@ impl Pages {
         unsafe { virtual_memory::discard(self.address(pages.start), pages.len() << self.shift) };
     }
 
-    /// Discards from the top, since allocation prefers the bottom.
+    /// Discards spare pages from the highest address down, since allocation prefers low addresses.
     fn discard_down_to(&mut self, resident_count: usize) {
         while self.resident_count > resident_count.max(self.taken_count) && self.spares_end > 0 {
             self.spares_end -= 1;

@@ -1,7 +1,7 @@
-//! Which pages are taken, and where the lowest free run of a given length starts.
+//! Tracks which pages are taken, and finds the lowest free run of a given length.
 //!
 //! A bitmap holds one bit a page. A binary tree over its words summarises the free runs below each node, so a search
-//! takes time in the logarithm of the address space. Zeroed storage means that all is free.
+//! takes time logarithmic in the address space. Zeroed storage means that every page is free.
 
 use std::ops::Range;
 
@@ -36,12 +36,12 @@ struct Summary {
 
 pub struct Runs<'a> {
     taken: &'a mut [u64],
-    /// Two words for each inner node, in heap order, holding how far its summary falls short of its span.
+    /// Each inner node, in heap order, has two words. They hold its span minus each length, so that zero means free.
     shortfalls: &'a mut [u64],
 }
 
 impl<'a> Runs<'a> {
-    /// `storage` is zeroed, and three words long for each 64 pages. The number of pages is a power of two.
+    /// `storage` must be zeroed, with three words for every 64 pages. The number of pages must be a power of two.
     pub fn new(storage: &'a mut [u64]) -> Self {
         let (taken, shortfalls) = storage.split_at_mut(storage.len() / 3);
         Runs { taken, shortfalls }
@@ -104,7 +104,7 @@ impl<'a> Runs<'a> {
         Summary { leading: length(ends), longest: length(longest), trailing: length(ends >> 32) }
     }
 
-    /// Recomputes an inner node from its children, and tells whether that changed it.
+    /// Recomputes an inner node from its children, and returns whether the node changed.
     fn summarise(&mut self, node: usize, span: usize) -> bool {
         let half = span / 2;
         let (left, right) = (self.summary(node * 2, half), self.summary(node * 2 + 1, half));

@@ -1,4 +1,4 @@
-//! Small allocations, served from pages that each hold one size. A page is freed when its last allocation is.
+//! Serves small allocations from pages that each hold one size class. A page is freed with its last allocation.
 
 use std::alloc::Layout;
 use std::ptr::{NonNull, null_mut};
@@ -8,11 +8,11 @@ use super::memcheck::{self, RED_ZONE, State};
 /// Enough size classes for half of a 64 kB page.
 pub const CLASSES: usize = 40;
 
-/// The room for a page's [`Header`], and so the most alignment that a slab can give.
+/// The bytes kept for a page's [`Header`]. An allocation that needs a higher alignment gets whole pages instead.
 const HEADER: usize = 64;
 
-/// The size class of `layout` and its size: steps of 16 up to 128, then four steps for each doubling.
-/// `None` if two of them do not fit in a page.
+/// Returns the size class of `layout` and its slot size: steps of 16 up to 128, then four steps for each doubling.
+/// Returns `None` if two slots would not fit in a page.
 #[inline]
 pub fn class_of(layout: Layout, page_size: usize) -> Option<(usize, usize)> {
     if (1..=128).contains(&layout.size()) && layout.align() <= 16 {
@@ -27,7 +27,7 @@ pub fn class_of(layout: Layout, page_size: usize) -> Option<(usize, usize)> {
 struct Header {
     /// The most recently freed slot. Each free slot holds the address of the next.
     freed: *mut u8,
-    /// Where the slots that were never used begin.
+    /// The offset of the first slot that has never been used.
     fresh: usize,
     live: usize,
     previous: *mut Header,
@@ -67,13 +67,8 @@ impl Slabs {
             if self.first.is_null() {
                 let page = new_page()?.as_ptr().cast::<Header>();
                 memcheck::mark(page.cast(), HEADER, State::Unwritten);
-                page.write(Header {
-                    freed: null_mut(),
-                    fresh: HEADER,
-                    live: 0,
-                    previous: null_mut(),
-                    next: null_mut(),
-                });
+                let (freed, previous, next) = (null_mut(), null_mut(), null_mut());
+                page.write(Header { freed, fresh: HEADER, live: 0, previous, next });
                 self.first = page;
             }
             let page = self.first;
@@ -115,7 +110,7 @@ impl Slabs {
             memcheck::mark(slot, size, State::Forbidden);
             (*page).freed = slot;
             (*page).live -= 1;
-            // The only listed page stays, or one allocation coming and going would take a page each time.
+            // The last page on the list is kept, or allocating and freeing one slot would take a page every time.
             let is_spare = (*page).live == 0 && !((*page).previous.is_null() && (*page).next.is_null());
             is_spare.then(|| {
                 self.unlink(page);

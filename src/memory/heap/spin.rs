@@ -1,4 +1,4 @@
-//! A lock that never allocates, which those of the standard library and `parking_lot` do not promise.
+//! A lock that never allocates. The locks of the standard library and of `parking_lot` do not promise that.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -23,7 +23,7 @@ unsafe impl RawMutex for RawSpinLock {
                 spins += 1;
                 std::hint::spin_loop();
             } else {
-                // If the allocator itself has panicked, wording the message waits for a lock that this thread holds.
+                // If the allocator itself has panicked, formatting the message waits for a lock that this thread holds.
                 if cfg!(not(test)) && std::thread::panicking() {
                     crate::sys::panics::end_soon();
                 }
