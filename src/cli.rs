@@ -7,7 +7,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use clap_complete::Shell;
 
-use crate::config::arguments::{Arguments, DEFAULT_BIND, PRINT_CONFIG, Refusal};
+use crate::config::arguments::{ArgumentError, Arguments, DEFAULT_BIND, PRINT_CONFIG};
 use crate::config::{Configuration, SETTINGS, file, memcached, redis};
 
 const PROGRAM: &str = "larder";
@@ -83,9 +83,11 @@ pub fn parse() -> Result<Invocation, String> {
         return parse_with_clap(own).map(Invocation::Subcommand);
     }
     Arguments::parse(words).map(Invocation::Server).map_err(|refusal| match refusal {
-        Refusal::Wrong(why) => why,
+        ArgumentError::Invalid(why) => why,
         // clap prints the help or the version, or suggests the nearest flag.
-        Refusal::Unknown(flag) => parse_with_clap(&[(&flag).into()]).err().unwrap_or(format!("{flag} is no flag")),
+        ArgumentError::Unknown(flag) => {
+            parse_with_clap(&[(&flag).into()]).err().unwrap_or(format!("{flag} is no flag"))
+        }
     })
 }
 

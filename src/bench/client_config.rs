@@ -7,7 +7,7 @@ use super::flags::{MAX_CLIENTS, MAX_COUNT, number_in};
 use super::target::Target;
 use super::wire::Protocol;
 use super::workload::Mix;
-use crate::config::text::Line;
+use crate::config::lines::Line;
 
 const NAMES: [&str; 7] =
     ["SERVER_IP", "SERVER_PORT", "NO_OF_GET", "NO_OF_PUT", "NO_OF_DEL", "NO_OF_CLIENTS", "NO_OF_INITIAL_ENTRIES"];
@@ -54,7 +54,7 @@ impl ClientConfig {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::text::parse_settings;
+    use crate::config::lines::parse_settings;
 
     fn read(text: &str) -> Result<ClientConfig, String> {
         ClientConfig::new(&parse_settings(text.as_bytes(), "c.txt")?, "c.txt")

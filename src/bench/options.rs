@@ -14,7 +14,7 @@ use super::server::ServerSpec;
 use super::target::Target;
 use super::trace::{Format, RowCount};
 use super::workload::{KeyOrder, Mix, Workload};
-use crate::config::text;
+use crate::config::lines;
 
 const MAX_BYTES_IN_FLIGHT: u64 = 4 << 30;
 const DEFAULT_CLIENTS: [u64; 4] = [1, 4, 16, 64];
@@ -67,7 +67,7 @@ impl Options {
     pub fn new(flags: &ArgMatches) -> Result<Self, String> {
         let file = one::<PathBuf>(flags, "config");
         let file =
-            file.map(|file| ClientConfig::new(&text::read_settings(&file)?, &file.to_string_lossy())).transpose()?;
+            file.map(|file| ClientConfig::new(&lines::read_settings(&file)?, &file.to_string_lossy())).transpose()?;
         let half_the_cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
         let options = Self {
             servers: servers(flags, file.as_ref())?,

@@ -1,14 +1,14 @@
-//! What the settings together say about where the server listens and who may connect.
+//! Derives from the settings where the server listens and who may connect.
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::Settings;
 use super::address::covers;
 use super::password::Password;
+use super::settings::Settings;
 use super::value::ClientCertificates;
 
 impl Settings {
-    /// Takes the password from its file, if one is named. The error is a line for the operator.
+    /// Reads the password from its file, if one is named. The error is a message for the operator.
     pub fn load_password(&mut self) -> Result<(), String> {
         if let Some(path) = &self.requirepass_file {
             if self.requirepass.is_set() {
@@ -23,7 +23,7 @@ impl Settings {
         self.requirepass.is_set() || self.requirepass_file.is_some()
     }
 
-    /// Those of the protocols that cannot ask for a password.
+    /// The setting's name and the port of each simple protocol. These protocols cannot ask for a password.
     pub(super) fn simple_ports(&self) -> [(&'static str, u16); 4] {
         [
             ("text-port", self.text_port),
@@ -33,7 +33,7 @@ impl Settings {
         ]
     }
 
-    /// Refuses a password that some port would let clients walk past.
+    /// Fails if a password is set while a port that cannot ask for it is open, unless that is explicitly allowed.
     pub fn check_access(&self) -> Result<(), String> {
         match self.simple_ports().into_iter().find(|&(_, port)| port != 0) {
             Some((name, _)) if self.requirepass.is_set() && !self.allow_unauthenticated_ports => Err(format!(
@@ -44,18 +44,18 @@ impl Settings {
         }
     }
 
-    /// Whether protected mode turns `peer` away from a port that can, or cannot, ask for a password.
+    /// Whether protected mode refuses `peer`. `can_authenticate` says whether the port's protocol has passwords.
     pub fn protects_from(&self, peer: IpAddr, can_authenticate: bool) -> bool {
         let is_guarded = can_authenticate && self.requirepass.is_set();
         self.protected_mode && !is_guarded && !peer.to_canonical().is_loopback()
     }
 
-    /// Where to listen for this port. Nowhere if it is 0.
+    /// The addresses to listen on for `port`. There are none if it is 0.
     pub fn addresses(&self, port: u16) -> Vec<SocketAddr> {
         without_overlap(self.bind.iter().map(|&ip| SocketAddr::new(ip, port)).collect())
     }
 
-    /// Where to listen for memcached clients that use no TLS.
+    /// The addresses to listen on for memcached clients without TLS.
     pub fn memcached_addresses(&self) -> Vec<SocketAddr> {
         if self.memcached_listen.is_empty() {
             return self.addresses(self.memcached_port);
@@ -64,8 +64,7 @@ impl Settings {
         without_overlap(own.collect())
     }
 
-    /// A warning of all the ports that serve other hosts and ask them for nothing. It goes by the outcome alone, so it
-    /// holds however files, flags and `CONFIG SET` have combined.
+    /// A warning that lists the ports on which other hosts are served without authentication, if there are any.
     pub fn exposure(&self) -> Option<String> {
         let mut open = Vec::new();
         if !self.protected_mode {
@@ -87,7 +86,7 @@ impl Settings {
     }
 }
 
-/// The system refuses to listen on an address twice, or on one beside the wildcard that covers it.
+/// Drops port 0, duplicates, and addresses that a wildcard covers, since binding the latter two would fail.
 fn without_overlap(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
     let is_needed = |&(at, address): &(usize, &SocketAddr)| {
         let hides = |(other_at, other): (usize, &SocketAddr)| {

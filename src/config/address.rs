@@ -17,7 +17,7 @@ impl Value for Vec<IpAddr> {
     const PLACEHOLDER: &'static str = "ADDRESSES";
 
     fn parse(text: &str) -> Result<Vec<IpAddr>, String> {
-        // Redis takes one address for a name, and that is its IPv4 address.
+        // Redis uses one address for a host name, and prefers IPv4.
         let first = |host| Some(resolve(host)?.into_iter().min_by_key(IpAddr::is_ipv6));
         let addresses = items(text)?.map(first).collect::<Option<Vec<_>>>();
         let addresses = addresses.ok_or("is not a list of addresses. Write it like 127.0.0.1 or \"0.0.0.0 ::\"")?;
@@ -46,12 +46,12 @@ impl Value for Vec<Endpoint> {
     }
 }
 
-/// Whether listening on `wider` takes in all that listening on `ip` would.
+/// Whether a listener on `wider` receives every connection that a listener on `ip` would.
 pub fn covers(wider: IpAddr, ip: IpAddr) -> bool {
     wider == ip || wider.is_unspecified() && wider.is_ipv4() == ip.is_ipv4()
 }
 
-/// Whether the text is an address as it stands, with no name server to ask.
+/// Whether `host` is an address that needs no DNS lookup.
 pub fn is_literal(host: &str) -> bool {
     host == "localhost" || literal(host).is_some()
 }
@@ -87,12 +87,13 @@ fn literal(host: &str) -> Option<IpAddr> {
     }
 }
 
-/// As in Redis, an address with a dash is left out if this machine lacks it. So is one of several that a name has.
+/// Resolves a host to its addresses. One that this machine lacks is left out if the host has a `-` prefix, as in Redis,
+/// or if the host has another address that the machine does have.
 fn resolve(host: &str) -> Option<Vec<IpAddr>> {
     let (host, is_optional) = host.strip_prefix('-').map_or((host, false), |host| (host, true));
     let all = literal(host).map(|ip| vec![ip]).or_else(|| look_up(host));
     let present: Vec<_> = all.iter().flatten().copied().filter(|&ip| UdpSocket::bind((ip, 0)).is_ok()).collect();
-    // An address that is needed and missing stays, so that listening fails and says so.
+    // Keep a required address even if it is missing, so that binding it fails with a clear error.
     if is_optional || !present.is_empty() { Some(present) } else { all }
 }
 

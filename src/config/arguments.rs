@@ -1,14 +1,14 @@
-//! The server's command line. Redis reads its arguments as lines of a config file, and memcached reads its own with
-//! `getopt`. One command line may have both kinds.
+//! Parses the server's command line, which may mix Redis's style (config lines as flags) with memcached's (`getopt`).
 
 use std::ffi::{OsStr, OsString};
 use std::iter::Peekable;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use super::draft::{ConfigBuilder, Configuration};
+use super::builder::ConfigBuilder;
+use super::defaults::Configuration;
 use super::file::{self, INCLUDE};
-use super::memcached::getopt::{self, Given};
+use super::memcached::getopt::{self, FlagUse};
 use super::settings::Setting;
 use super::text::same_name;
 use super::{address, memcached, redis};
@@ -18,14 +18,14 @@ pub const PRINT_CONFIG: &str = "print-config";
 pub const DEFAULT_BIND: &str = "default-bind";
 const PASSWORD_VARIABLE: &str = "LARDER_REQUIREPASS";
 
-pub enum Refusal {
-    /// A flag that is no setting, with its dashes and without its value. It may be one like `--help`.
+pub enum ArgumentError {
+    /// A flag that is not a setting, such as `--help`. It has its dashes, but not its value.
     Unknown(String),
-    /// A line for the operator.
-    Wrong(String),
+    /// Holds a message for the operator.
+    Invalid(String),
 }
 
-/// The command of a Compose file or a chart often starts with the name of the server that it was written for.
+/// A server's name as the first argument. Compose files and Helm charts often have the name of the original server.
 #[derive(Clone, Copy, PartialEq)]
 enum Program {
     Larder,
@@ -38,7 +38,7 @@ pub struct Arguments {
     program: Option<Program>,
     file: Option<PathBuf>,
     reads_standard_input: bool,
-    memcached_flags: Vec<Given>,
+    memcached_flags: Vec<FlagUse>,
     /// Names and values, in their order.
     flags: Vec<(&'static str, Vec<u8>)>,
     wants_printing: bool,
@@ -47,14 +47,18 @@ pub struct Arguments {
 type Words = Peekable<std::vec::IntoIter<OsString>>;
 
 impl Arguments {
-    pub fn parse(words: Vec<OsString>) -> Result<Arguments, Refusal> {
+    pub fn parse(words: Vec<OsString>) -> Result<Arguments, ArgumentError> {
         let (mut arguments, mut words) = (Arguments::default(), words.into_iter().peekable());
         while let Some(word) = words.next() {
             match word.as_bytes() {
                 b"--" => words.try_for_each(|word| arguments.take_file(word))?,
                 b"-" => arguments.reads_standard_input = true,
-                b"-v" if arguments.program == Some(Program::Redis) => return Err(Refusal::Unknown("--version".into())),
-                [b'-', b'-', flag @ ..] if !arguments.is_memcacheds(flag) => arguments.take_flag(flag, &mut words)?,
+                b"-v" if arguments.program == Some(Program::Redis) => {
+                    return Err(ArgumentError::Unknown("--version".into()));
+                }
+                [b'-', b'-', flag @ ..] if !arguments.is_memcached_flag(flag) => {
+                    arguments.take_flag(flag, &mut words)?
+                }
                 [b'-', ..] => arguments.take_memcached_flags(&word, &mut words)?,
                 _ => match Program::named(&word).filter(|_| arguments.is_at_start()) {
                     Some(program) => arguments.program = Some(program),
@@ -69,52 +73,52 @@ impl Arguments {
         self.wants_printing
     }
 
-    /// Lays the file, standard input, the environment, memcached's flags and the other flags over each other.
+    /// Applies the file, standard input, the environment, memcached's flags and the other flags. Later ones win.
     pub fn configure(&self) -> Result<Configuration, String> {
-        let mut draft = ConfigBuilder::default();
-        self.file.iter().try_for_each(|path| file::read(path, &mut draft))?;
+        let mut builder = ConfigBuilder::default();
+        self.file.iter().try_for_each(|path| file::read(path, &mut builder))?;
         if self.reads_standard_input {
-            file::read_standard_input(&mut draft)?;
+            file::read_standard_input(&mut builder)?;
         }
         // Compose passes a variable that has no value as an empty one, which must not remove the file's password.
         if let Some(password) = std::env::var_os(PASSWORD_VARIABLE).filter(|password| !password.is_empty()) {
-            let set = draft.set("requirepass", password.as_bytes());
+            let set = builder.set("requirepass", password.as_bytes());
             set.map_err(|why| why.replacen("requirepass", PASSWORD_VARIABLE, 1))?;
         }
-        memcached::apply(&self.memcached_flags, &mut draft)?;
+        memcached::apply(&self.memcached_flags, &mut builder)?;
         for (at, &(name, ref value)) in self.flags.iter().enumerate() {
             let is_replaced = !redis::is_list(name) && self.flags[at + 1..].iter().any(|later| later.0 == name);
             match name {
-                INCLUDE => file::include(value, &mut draft)?,
+                INCLUDE => file::include(value, &mut builder)?,
                 DEFAULT_BIND => {
-                    let set = draft.suggest("bind", &String::from_utf8_lossy(value));
+                    let set = builder.set_default("bind", &String::from_utf8_lossy(value));
                     set.map_err(|why| why.replacen("bind", &format!("--{name}"), 1))?;
                 }
                 // A wrong value does no harm if a later flag replaces it.
-                _ => {
-                    draft.set(name, value).or_else(|why| if is_replaced { Ok(()) } else { Err(format!("--{why}")) })?
-                }
+                _ => builder
+                    .set(name, value)
+                    .or_else(|why| if is_replaced { Ok(()) } else { Err(format!("--{why}")) })?,
             }
         }
-        // Beside a file, memcached's flags only add to it.
+        // With a config file, memcached's flags only add to it, and do not bring memcached's defaults.
         let has_file =
             self.file.is_some() || self.reads_standard_input || self.flags.iter().any(|flag| flag.0 == INCLUDE);
-        draft.redis.is_stand_in |= self.program == Some(Program::Redis);
-        draft.memcached.is_stand_in |= match self.program {
+        builder.redis.is_drop_in |= self.program == Some(Program::Redis);
+        builder.memcached.is_drop_in |= match self.program {
             Some(Program::Memcached) => true,
             Some(Program::Redis) => false,
             Some(Program::Larder) | None => !has_file && !self.memcached_flags.is_empty(),
         };
-        draft.finish()
+        builder.finish()
     }
 
-    /// An image's entry point may have put `--default-bind` before the user's words.
+    /// Whether a program name may still come. A container's entry point may have put `--default-bind` before it.
     fn is_at_start(&self) -> bool {
         self.program.is_none() && self.file.is_none() && self.flags.iter().all(|flag| flag.0 == DEFAULT_BIND)
     }
 
-    /// A long name that Larder has too keeps Larder's meaning, unless the command line is said to be memcached's.
-    fn is_memcacheds(&self, flag: &[u8]) -> bool {
+    /// A long flag that both servers have keeps Larder's meaning, unless the program name is `memcached`.
+    fn is_memcached_flag(&self, flag: &[u8]) -> bool {
         let name = String::from_utf8_lossy(name_in(flag));
         if self.program == Some(Program::Memcached) {
             getopt::is_long_name(&name) || known_name(&name).is_none()
@@ -123,31 +127,33 @@ impl Arguments {
         }
     }
 
-    fn take_memcached_flags(&mut self, word: &OsStr, words: &mut Words) -> Result<(), Refusal> {
-        let not_text = || Refusal::Wrong(format!("{} or its value is not UTF-8", word.display()));
+    fn take_memcached_flags(&mut self, word: &OsStr, words: &mut Words) -> Result<(), ArgumentError> {
+        let not_text = || ArgumentError::Invalid(format!("{} or its value is not UTF-8", word.display()));
         let (text, mut is_text) = (word.to_str().ok_or_else(not_text)?, true);
         let given = getopt::read(text, || words.next()?.into_string().inspect_err(|_| is_text = false).ok());
         self.memcached_flags.extend(given.map_err(|fault| match fault {
-            getopt::Fault::Unknown(flag) => Refusal::Unknown(flag),
-            getopt::Fault::NoValue(flag) if is_text => no_value(&flag),
-            getopt::Fault::NoValue(_) => not_text(),
+            getopt::FlagError::Unknown(flag) => ArgumentError::Unknown(flag),
+            getopt::FlagError::NoValue(flag) if is_text => no_value(&flag),
+            getopt::FlagError::NoValue(_) => not_text(),
         })?);
         Ok(())
     }
 
     /// `flag` is an argument without its dashes: a name, `name=value`, or a name and values as in a line of a file.
-    fn take_flag(&mut self, flag: &[u8], words: &mut Words) -> Result<(), Refusal> {
+    fn take_flag(&mut self, flag: &[u8], words: &mut Words) -> Result<(), ArgumentError> {
         let (given, rest) = flag.split_at(name_in(flag).len());
         let given = String::from_utf8_lossy(given);
-        let name = known_name(&given).ok_or_else(|| Refusal::Unknown(format!("--{given}")))?;
+        let name = known_name(&given).ok_or_else(|| ArgumentError::Unknown(format!("--{given}")))?;
         let mut values = match rest {
             [] if name == PRINT_CONFIG => {
                 self.wants_printing = true;
                 return Ok(());
             }
-            _ if name == PRINT_CONFIG => return Err(Refusal::Wrong(format!("--{name} takes no value"))),
+            _ if name == PRINT_CONFIG => return Err(ArgumentError::Invalid(format!("--{name} takes no value"))),
             [b'=', value @ ..] => vec![value.into()],
-            _ => quoting::split(rest).ok_or_else(|| Refusal::Wrong(format!("--{name} has an unpaired quote")))?,
+            _ => {
+                quoting::split(rest).ok_or_else(|| ArgumentError::Invalid(format!("--{name} has an unpaired quote")))?
+            }
         };
         if values.is_empty() {
             values.extend(words.next_if(|word| is_first_value(name, word)).map(OsString::into_vec));
@@ -162,10 +168,10 @@ impl Arguments {
             // Redis passes this on as `save ""`.
             Some(_) if values.is_empty() => Vec::new(),
             Some(value) if !is_followed => value,
-            // The words stay out of the message, since they may be part of a password.
+            // Keep the words out of the message, since they may be part of a password.
             _ => {
                 let advice = "Put quotes around a value that has spaces, or check the name of the config file";
-                return Err(Refusal::Wrong(format!("--{name} is followed by more than its value. {advice}")));
+                return Err(ArgumentError::Invalid(format!("--{name} is followed by more than its value. {advice}")));
             }
         };
         self.flags.push((name, value));
@@ -187,16 +193,18 @@ impl Arguments {
         self.file.is_none() && (path.exists() && !path.is_dir() || path.extension().is_some_and(|end| end == "conf"))
     }
 
-    fn take_file(&mut self, word: OsString) -> Result<(), Refusal> {
+    fn take_file(&mut self, word: OsString) -> Result<(), ArgumentError> {
         match self.file.replace(PathBuf::from(&word)) {
-            Some(_) => Err(Refusal::Wrong(format!("unexpected argument {word:?}. Give a second file with --include"))),
+            Some(_) => {
+                Err(ArgumentError::Invalid(format!("unexpected argument {word:?}. Give a second file with --include")))
+            }
             None => Ok(()),
         }
     }
 }
 
 impl Program {
-    /// A config file may have such a name too, but it is not in a `bin` directory.
+    /// Recognizes a server's name or path. An existing file outside a `bin` directory is a config file instead.
     fn named(word: &OsStr) -> Option<Program> {
         let path = Path::new(word);
         let is_installed = path.parent()?.file_name().is_some_and(|name| name == "bin" || name == "sbin");
@@ -224,12 +232,13 @@ fn starts_flag(rest: &str) -> bool {
     rest.chars().next().is_none_or(|letter| "-hV".contains(letter) || getopt::is_letter(letter))
 }
 
-/// Redis takes any word, even one like a flag, which a password may be. `--save` and Larder's own flags take no flag.
+/// Whether `word` is the value of `--name`. Redis's settings take even a word that looks like a flag, as a password
+/// may. `--save`, `--sentinel` and Larder's own settings do not.
 fn is_first_value(name: &str, word: &OsStr) -> bool {
     let is_flag = word.to_string_lossy().strip_prefix('-').is_some_and(|rest| !rest.is_empty() && starts_flag(rest));
     !is_flag || name != "save" && name != "sentinel" && redis::has_setting(name)
 }
 
-fn no_value(flag: &str) -> Refusal {
-    Refusal::Wrong(format!("a value is required for {flag}. See larder --help"))
+fn no_value(flag: &str) -> ArgumentError {
+    ArgumentError::Invalid(format!("a value is required for {flag}. See larder --help"))
 }

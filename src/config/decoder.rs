@@ -12,7 +12,7 @@ enum Encoding {
 }
 
 impl Encoding {
-    /// The encoding of a file that starts with these bytes, and the length of its byte-order mark.
+    /// Returns the encoding of a file that starts with these bytes, and the length of its byte-order mark.
     fn detect(start: &[u8]) -> (Self, usize) {
         match start {
             [0xef, 0xbb, 0xbf, ..] => (Self::Bytes, 3),
@@ -64,7 +64,7 @@ impl<R: Read> Decoder<R> {
         Ok(more)
     }
 
-    /// Leaves in `raw` a character that the chunk's end cut in two.
+    /// Decodes `raw` into `text`. A character that the chunk's end cut in two stays in `raw`.
     fn decode_utf16(&mut self, unit: fn([u8; 2]) -> u16) -> io::Result<()> {
         let (mut pairs, _) = self.raw.as_chunks::<2>();
         if let [whole @ .., last] = pairs

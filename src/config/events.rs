@@ -3,7 +3,7 @@
 use super::value::Value;
 
 bitflags::bitflags! {
-    /// In the order of `LETTERS`.
+    /// The bits are in the order of `LETTERS`.
     #[derive(Clone, Copy, PartialEq)]
     pub struct EventClasses: u16 {
         const GENERIC = 1;
@@ -25,7 +25,7 @@ bitflags::bitflags! {
 
 const LETTERS: &str = "g$lshzxetdnKEm";
 
-/// What `A` stands for.
+/// The classes that the letter `A` stands for.
 const USUAL: EventClasses = EventClasses::from_bits_retain(EventClasses::NEW.bits() - 1);
 
 impl Value for EventClasses {

@@ -1,4 +1,4 @@
-//! Config files: reading one into a draft, and printing settings as one.
+//! Applies a config file of any dialect, with its includes, and prints settings as a config file.
 
 use std::ffi::OsStr;
 use std::io;
@@ -7,74 +7,75 @@ use std::path::{Path, PathBuf};
 
 use glob::MatchOptions;
 
-use super::draft::ConfigBuilder;
+use super::builder::ConfigBuilder;
+use super::lines::{self, Line};
 use super::memcached::getopt;
 use super::settings::{SETTINGS, Setting, Settings};
-use super::text::{self, Line, file_name, same_name};
-use super::{frame, memcached, redis};
+use super::text::{file_name, same_name};
+use super::{memcached, redis, server_config};
 
 pub const INCLUDE: &str = "include";
 const MAX_INCLUDE_DEPTH: usize = 8;
 
-/// Wildcards could multiply the files at each depth.
+/// The depth limit is not enough, since wildcards can multiply the files at each depth.
 const MAX_FILES: usize = 1024;
 
-/// Every name that a flag or a line may have, but for those of one kind of file.
+/// Every setting name that is valid both as a flag and in any kind of file.
 pub(super) fn names() -> impl Iterator<Item = &'static str> {
     SETTINGS.iter().flat_map(Setting::names).chain(redis::names()).chain([INCLUDE])
 }
 
-pub fn read(path: &Path, draft: &mut ConfigBuilder) -> Result<(), String> {
-    apply(path, text::read_settings(path)?, draft)
+pub fn read(path: &Path, builder: &mut ConfigBuilder) -> Result<(), String> {
+    apply(path, lines::read_settings(path)?, builder)
 }
 
-pub(super) fn read_standard_input(draft: &mut ConfigBuilder) -> Result<(), String> {
-    apply(Path::new("-"), text::parse_settings(io::stdin().lock(), "standard input")?, draft)
+pub(super) fn read_standard_input(builder: &mut ConfigBuilder) -> Result<(), String> {
+    apply(Path::new("-"), lines::parse_settings(io::stdin().lock(), "standard input")?, builder)
 }
 
 /// Reads the files that `--include` names.
-pub(super) fn include(pattern: &[u8], draft: &mut ConfigBuilder) -> Result<(), String> {
-    matching(pattern)?.iter().try_for_each(|path| read(path, draft))
+pub(super) fn include(pattern: &[u8], builder: &mut ConfigBuilder) -> Result<(), String> {
+    matching(pattern)?.iter().try_for_each(|path| read(path, builder))
 }
 
-fn apply(path: &Path, lines: Vec<Line>, draft: &mut ConfigBuilder) -> Result<(), String> {
+fn apply(path: &Path, lines: Vec<Line>, builder: &mut ConfigBuilder) -> Result<(), String> {
     let mut lines = with_includes(lines, 0, &mut 1)?;
-    if frame::is_server_config(path, &lines) {
-        frame::set_defaults(path, draft)?;
+    if server_config::is_server_config(path, &lines) {
+        server_config::set_defaults(path, builder)?;
     }
     let is_for_redis = redis::is_named_in(path) || lines.iter().any(|line| redis::is_redis_only(&line.name));
     let is_for_memcached = is_for_memcached(path, &lines);
     if !is_for_memcached {
         refuse_port_flag(&lines, is_for_redis)?;
     }
-    let flags = memcached::take_flags(path, &mut lines, draft)?;
-    memcached::apply(&flags, draft)?;
-    draft.redis.is_stand_in |= is_for_redis;
-    draft.memcached.is_stand_in |= is_for_memcached;
-    let known: Vec<_> = names().chain(frame::names()).chain(memcached::variables()).collect();
+    let flags = memcached::take_flags(path, &mut lines, builder)?;
+    memcached::apply(&flags, builder)?;
+    builder.redis.is_drop_in |= is_for_redis;
+    builder.memcached.is_drop_in |= is_for_memcached;
+    let known: Vec<_> = names().chain(server_config::names()).chain(memcached::variables()).collect();
     for line in &lines {
         let (name, value) = (line.name_among(&known)?, line.required_value()?);
-        frame::set(name, &line.value, draft)
-            .unwrap_or_else(|| draft.set(name, value))
+        server_config::set(name, &line.value, builder)
+            .unwrap_or_else(|| builder.set(name, value))
             .map_err(|why| line.error(why))?;
     }
     Ok(())
 }
 
-/// A line like `--port 6400` may be memcached's, or may have been pasted from a command line of Redis's or Larder's.
+/// Whether the file is memcached's. A line like `--port 6400` proves nothing: it may be pasted from any command line.
 fn is_for_memcached(path: &Path, lines: &[Line]) -> bool {
     let (flags, others): (Vec<_>, Vec<_>) = lines.iter().partition(|line| line.name.starts_with('-'));
-    let is_memcacheds_alone = |line: &&Line| match line.name.strip_prefix("--") {
+    let is_memcached_only = |line: &&Line| match line.name.strip_prefix("--") {
         Some(name) => getopt::is_long_name(name) && Setting::named(name).is_none(),
         None => true,
     };
-    // Debian's file has this one line that is no flag.
+    // `logfile` is the only line in Debian's `memcached.conf` that is not a flag.
     let has_only_flags = others.iter().all(|line| same_name(&line.name, "logfile"));
-    let is_likely = has_only_flags || file_name(path).contains("memcached") || flags.iter().any(is_memcacheds_alone);
+    let is_likely = has_only_flags || file_name(path).contains("memcached") || flags.iter().any(is_memcached_only);
     memcached::is_sysconfig(path, lines) || !flags.is_empty() && is_likely && !redis::is_named_in(path)
 }
 
-/// Beside a `port` line in a file of Larder's, `--port` can only be meant for memcached.
+/// Refuses `--port` as ambiguous, unless a file that is not Redis's also has `port`, so that it must mean memcached's.
 fn refuse_port_flag(lines: &[Line], is_for_redis: bool) -> Result<(), String> {
     let is_clear = !is_for_redis && lines.iter().any(|line| same_name(&line.name, "port"));
     match lines.iter().find(|line| line.name == "--port") {
@@ -85,7 +86,7 @@ fn refuse_port_flag(lines: &[Line], is_for_redis: bool) -> Result<(), String> {
     }
 }
 
-/// The lines, with those of each included file in its place. `files` counts those that have been read.
+/// Replaces each `include` line with the lines of its files. `files` counts the files read so far.
 fn with_includes(lines: Vec<Line>, depth: usize, files: &mut usize) -> Result<Vec<Line>, String> {
     let mut all = Vec::new();
     for line in lines {
@@ -99,13 +100,13 @@ fn with_includes(lines: Vec<Line>, depth: usize, files: &mut usize) -> Result<Ve
                 let limits = format!("{MAX_INCLUDE_DEPTH} deep or {MAX_FILES} files");
                 return Err(line.error(format_args!("includes go over {limits}. Look for a loop")));
             }
-            all.extend(with_includes(text::read_settings(&path)?, depth + 1, files)?);
+            all.extend(with_includes(lines::read_settings(&path)?, depth + 1, files)?);
         }
     }
     Ok(all)
 }
 
-/// As in Redis, a pattern with wildcards gives its files in order of their names, and may give none.
+/// Expands an include pattern. As in Redis, wildcards match files in name order, and may match none.
 fn matching(pattern: &[u8]) -> Result<Vec<PathBuf>, String> {
     let path = Path::new(OsStr::from_bytes(pattern));
     let Some(pattern) = path.to_str().filter(|text| text.contains(['*', '?', '[']) && !path.exists()) else {
@@ -114,14 +115,14 @@ fn matching(pattern: &[u8]) -> Result<Vec<PathBuf>, String> {
     let options = MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() };
     let paths =
         glob::glob_with(pattern, options).map_err(|error| format!("{pattern:?} is no pattern: {}", error.msg))?;
-    // A directory that cannot be listed may hold the file with the password.
+    // Fail on a directory that cannot be listed, since it may hold the file that sets the password.
     paths
         .collect::<Result<_, _>>()
         .map_err(|error| format!("cannot read {}: {}", error.path().display(), error.error()))
 }
 
-/// A file that gives these very settings. A secret is a mark, which stops start-up until the real one replaces it.
+/// Prints `settings` as a config file. A secret is redacted, and start-up refuses the file until it is filled in.
 pub fn print(settings: &Settings) -> String {
-    let line = |setting: &Setting| format!("{} {}\n", setting.name, text::quote(&setting.get(settings)));
+    let line = |setting: &Setting| format!("{} {}\n", setting.name, lines::quote(&setting.get(settings)));
     SETTINGS.iter().filter(|setting| setting.has_effect()).map(line).collect()
 }

@@ -3,24 +3,26 @@
 mod access;
 mod address;
 pub mod arguments;
+mod builder;
 mod decoder;
-mod draft;
+mod defaults;
 mod events;
 pub mod file;
-mod frame;
+pub mod lines;
 pub mod memcached;
 mod output_limits;
 mod password;
 pub mod redis;
+mod server_config;
 mod settings;
 mod size;
 pub mod text;
 mod value;
 
-pub use decoder::Decoder;
 #[cfg(any(test, fuzzing))]
-pub use draft::ConfigBuilder;
-pub use draft::Configuration;
+pub use builder::ConfigBuilder;
+pub use decoder::Decoder;
+pub use defaults::Configuration;
 pub use events::EventClasses;
 pub use settings::{MIN_MEMORY, SETTINGS, Setting, Settings};
 pub use size::Size;

@@ -3,7 +3,7 @@
 use super::size::Size;
 use super::value::{Value, as_text};
 
-/// Each class of client by the name that is shown, and by its other name.
+/// Each class of client, as the name that is shown and its alias.
 const CLASSES: [[&str; 2]; 3] = [["normal", "normal"], ["slave", "replica"], ["pubsub", "pubsub"]];
 
 /// For each class, the hard limit, the soft limit and its seconds.
@@ -22,11 +22,11 @@ impl Value for OutputLimits {
     const PLACEHOLDER: &'static str = "LIMITS";
 
     fn parse(text: &str) -> Result<OutputLimits, String> {
-        OutputLimits::default().changed_by(text.as_bytes())
+        OutputLimits::default().updated_with(text.as_bytes())
     }
 
     /// The classes that are not named stay as they are.
-    fn changed_by(&self, bytes: &[u8]) -> Result<OutputLimits, String> {
+    fn updated_with(&self, bytes: &[u8]) -> Result<OutputLimits, String> {
         let (words, mut limits) = (Vec::from_iter(as_text(bytes)?.split_whitespace()), *self);
         match words.as_chunks() {
             (classes, []) if classes.iter().all(|&class| limits.set(class).is_some()) => Ok(limits),

@@ -6,12 +6,12 @@ use std::path::Path;
 
 use subtle::ConstantTimeEq;
 
-use super::Decoder;
+use super::decoder::Decoder;
 use super::value::{REDACTED, Value};
 
 const MAX_LEN: usize = 1024;
 
-/// Any bytes, as in Redis. Empty if there is none.
+/// A password may be any bytes, as in Redis. It is empty if none is set.
 #[derive(Clone)]
 pub struct Password(Vec<u8>);
 
@@ -26,7 +26,7 @@ impl Password {
         }
     }
 
-    /// The file's one line. The error is a line for the operator.
+    /// Reads a file whose only line is the password. The error is a message for the operator.
     pub fn read(path: &Path) -> Result<Password, String> {
         let mut text = String::new();
         let read =
@@ -44,7 +44,7 @@ impl Password {
         !self.0.is_empty()
     }
 
-    /// Takes a time that tells neither how long the password is nor how much of it was guessed.
+    /// Compares in constant time, which reveals neither the password's length nor how much of `guess` is right.
     pub fn accepts(&self, guess: &[u8]) -> bool {
         let padded = |text: &[u8]| -> [u8; MAX_LEN] {
             let (mut padded, len) = ([0; MAX_LEN], text.len().min(MAX_LEN));
@@ -68,7 +68,7 @@ impl Value for Password {
         String::from_utf8_lossy(&self.0).into_owned()
     }
 
-    fn changed_by(&self, bytes: &[u8]) -> Result<Password, String> {
+    fn updated_with(&self, bytes: &[u8]) -> Result<Password, String> {
         Password::new(bytes)
     }
 

@@ -19,7 +19,7 @@ const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MIN_DISK: Size = Size(16 << 20);
 const MAX_THREADS: usize = 256;
 
-const OTHER_NAMES: &[(&str, &str)] = &[
+const ALIASES: &[(&str, &str)] = &[
     ("busy-reply-threshold", "lua-time-limit"),
     ("hash-max-listpack-entries", "hash-max-ziplist-entries"),
     ("hash-max-listpack-value", "hash-max-ziplist-value"),
@@ -35,9 +35,9 @@ pub struct Setting {
     pub placeholder: &'static str,
     pub default: &'static str,
     pub help: &'static str,
-    /// Whether it can change while the server runs.
+    /// Whether the setting can change while the server runs.
     pub is_live: bool,
-    /// Whether its value must stay out of logs, errors and printed settings.
+    /// Whether the value must stay out of logs, errors and printed settings.
     pub is_secret: bool,
     parse: fn(&mut Settings, &[u8]) -> Result<(), String>,
     show: fn(&Settings) -> Vec<u8>,
@@ -48,16 +48,16 @@ impl Setting {
         SETTINGS.iter().find(|setting| setting.names().any(|known| known.eq_ignore_ascii_case(name)))
     }
 
-    /// Its name, and then any other that Redis or Valkey has for it.
+    /// The setting's name, followed by any alias that Redis or Valkey has for it.
     pub fn names(&self) -> impl Iterator<Item = &'static str> {
-        std::iter::once(self.name).chain(OTHER_NAMES.iter().filter(|names| names.0 == self.name).map(|names| names.1))
+        std::iter::once(self.name).chain(ALIASES.iter().filter(|names| names.0 == self.name).map(|names| names.1))
     }
 
     pub fn has_effect(&self) -> bool {
         self.help != NO_EFFECT
     }
 
-    /// The error is a whole sentence, without its full stop.
+    /// Parses and stores `value`. The error is a whole sentence, without its full stop.
     pub fn set(&self, settings: &mut Settings, value: impl AsRef<[u8]>) -> Result<(), String> {
         (self.parse)(settings, value.as_ref()).map_err(|why| {
             let text = String::from_utf8_lossy(value.as_ref());
@@ -65,13 +65,13 @@ impl Setting {
         })
     }
 
-    /// The value, or a mark in place of a secret one.
+    /// Returns the value, or `REDACTED` in place of a secret one.
     pub fn get(&self, settings: &Settings) -> String {
         let value = self.reveal(settings);
         if self.is_secret && !value.is_empty() { REDACTED.into() } else { String::from_utf8_lossy(&value).into() }
     }
 
-    /// The value even if it is secret, for a client that has authenticated.
+    /// Returns the value even if it is secret, for a client that has authenticated.
     pub fn reveal(&self, settings: &Settings) -> Vec<u8> {
         (self.show)(settings)
     }
@@ -80,7 +80,7 @@ impl Setting {
 const LIVE: bool = true;
 const FIXED: bool = false;
 
-/// The help of a setting of Redis that Larder only remembers.
+/// The help text that marks a Redis setting which Larder stores but does not use.
 const NO_EFFECT: &str = "It has no effect.";
 
 /// A row is `field: Type = "name", "default", LIVE or FIXED, "help"`. It may end with `, check`: a function that refuses
@@ -106,7 +106,7 @@ macro_rules! settings {
             is_live: $is_live,
             is_secret: <$type>::IS_SECRET,
             parse: |settings, bytes| {
-                settings.$field.changed_by(bytes)$(.and_then($check))?.map(|value| settings.$field = value)
+                settings.$field.updated_with(bytes)$(.and_then($check))?.map(|value| settings.$field = value)
             },
             show: |settings| settings.$field.to_bytes(),
         },)+];

@@ -23,7 +23,7 @@ fn bytes_in(unit: &str) -> Option<u128> {
 fn parse(text: &str) -> Option<usize> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let (number, unit) = (number.trim_end(), bytes_in(&unit.to_ascii_lowercase())?);
-    // A count of bytes has no fraction, and `1.000` may be a thousand.
+    // Allow a fraction only with a unit: a byte count has none, and `1.000` may mean a thousand.
     let (whole, fraction) = number.split_once('.').filter(|_| unit > 1).unwrap_or((number, ""));
     let digits: u128 = format!("{whole}{fraction}").parse().ok().filter(|_| !fraction.starts_with('+'))?;
     let scale = 10u128.checked_pow(fraction.len().try_into().ok()?)?;
@@ -44,7 +44,7 @@ impl Value for Size {
     }
 }
 
-/// For people: `16mb`, or `1.5gb`.
+/// Formats a size for people to read, such as `16mb` or `1.5gb`.
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let power = (self.0.max(1).ilog(1024) as usize).min(PREFIXES.len() - 1);

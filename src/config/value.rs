@@ -1,8 +1,8 @@
-//! The types that settings have: how each is read from text and written back.
+//! The types of settings' values, and how each is parsed from text and shown again.
 
 use std::path::PathBuf;
 
-/// What is shown in place of a secret.
+/// The text that is shown in place of a secret.
 pub const REDACTED: &str = "(redacted)";
 
 pub trait Value: Sized {
@@ -12,18 +12,18 @@ pub trait Value: Sized {
     /// Whether a value must stay out of logs, errors and printed settings.
     const IS_SECRET: bool = false;
 
-    /// The error completes a sentence that starts with the setting's name and the text.
+    /// The error is the end of a sentence, such as "is not a port". The caller puts the name and the text before it.
     fn parse(text: &str) -> Result<Self, String>;
 
     /// Text that `parse` reads back, in the form that Redis's `CONFIG GET` uses.
     fn show(&self) -> String;
 
-    /// What a setting that has this value becomes when it is given `bytes`.
-    fn changed_by(&self, bytes: &[u8]) -> Result<Self, String> {
+    /// Returns the new value when a setting that has this value is given `bytes`.
+    fn updated_with(&self, bytes: &[u8]) -> Result<Self, String> {
         Self::parse(as_text(bytes)?)
     }
 
-    /// As [`Value::show`], but exact for a value that is not text.
+    /// Like [`Value::show`], but exact for a value that is not text.
     fn to_bytes(&self) -> Vec<u8> {
         self.show().into_bytes()
     }
@@ -33,41 +33,25 @@ pub fn as_text(bytes: &[u8]) -> Result<&str, String> {
     str::from_utf8(bytes).map_err(|_| "is not UTF-8".into())
 }
 
-impl Value for usize {
-    const PLACEHOLDER: &'static str = "N";
+macro_rules! integer_value {
+    ($type:ty, $placeholder:literal, $error:literal) => {
+        impl Value for $type {
+            const PLACEHOLDER: &'static str = $placeholder;
 
-    fn parse(text: &str) -> Result<usize, String> {
-        text.parse().map_err(|_| "is not a whole number. Write it like 100".into())
-    }
+            fn parse(text: &str) -> Result<$type, String> {
+                text.parse().map_err(|_| $error.into())
+            }
 
-    fn show(&self) -> String {
-        self.to_string()
-    }
+            fn show(&self) -> String {
+                self.to_string()
+            }
+        }
+    };
 }
 
-impl Value for i64 {
-    const PLACEHOLDER: &'static str = "N";
-
-    fn parse(text: &str) -> Result<i64, String> {
-        text.parse().map_err(|_| "is not a whole number. Write it like 100 or -1".into())
-    }
-
-    fn show(&self) -> String {
-        self.to_string()
-    }
-}
-
-impl Value for u16 {
-    const PLACEHOLDER: &'static str = "PORT";
-
-    fn parse(text: &str) -> Result<u16, String> {
-        text.parse().map_err(|_| "is not a port. Choose a number from 1 to 65535, or 0 for none".into())
-    }
-
-    fn show(&self) -> String {
-        self.to_string()
-    }
-}
+integer_value!(usize, "N", "is not a whole number. Write it like 100");
+integer_value!(i64, "N", "is not a whole number. Write it like 100 or -1");
+integer_value!(u16, "PORT", "is not a port. Choose a number from 1 to 65535, or 0 for none");
 
 impl Value for String {
     const PLACEHOLDER: &'static str = "TEXT";
@@ -126,7 +110,7 @@ impl Value for FileMode {
     }
 }
 
-/// Declares a type whose values are a fixed set of names. A variant's further names are read and never shown.
+/// Declares an enum whose values are a fixed set of names. Aliases after `|` are accepted but never shown.
 macro_rules! choice {
     ($(#[$doc:meta])* $name:ident, $placeholder:literal { $($variant:ident = $text:literal $(| $alias:literal)*,)+ }) => {
         $(#[$doc])*
@@ -197,7 +181,7 @@ choice! {
 }
 
 choice! {
-    /// What a reply says of a write.
+    /// How durable a write is by the time that it is acknowledged.
     Durability, "MODE" {
         Always = "always",
         EverySecond = "everysec",
@@ -215,7 +199,7 @@ choice! {
 }
 
 choice! {
-    /// Which servers a dump is written for, where no one form suits them all.
+    /// Which servers a dump is written for, where no single encoding suits them all.
     DumpTarget, "redis-7.0|redis-8.8" {
         Redis70 = "redis-7.0",
         Redis88 = "redis-8.8",

@@ -1,15 +1,15 @@
-//! A backup is the log's closed files, which never change, under a second name.
+//! Makes backups. The log's closed files never change, so a backup is a directory of hard links to them.
 
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use super::files::Position;
+use super::directory::create_private_directory;
+use super::entry::Position;
 use super::log::Log;
-use super::volume::create_private_directory;
 use crate::sys::files::{sync_directory, sync_name};
 
-/// Makes `target` a data directory that holds the log up to `end`, where a file ends. Compaction must not run meanwhile.
+/// Makes `target` a data directory with the log up to `end`, a file boundary. Compaction must be paused.
 pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
     log.sync()?;
     let (new, old) = (target.with_extension("new"), target.with_extension("old"));
@@ -17,7 +17,7 @@ pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
     create_private_directory(&new)?;
     let names: Vec<_> = log.files.all().iter().take_while(|file| file.start < end).map(|file| file.name()).collect();
     link_or_copy(log.files.volume.path(), &names, &new)?;
-    // A crash in between leaves a whole backup under one of the three names.
+    // A crash between these renames leaves a whole backup under one of the three names.
     if target.exists() {
         remove_if_present(&old)?;
         fs::rename(target, &old)?;
@@ -27,7 +27,7 @@ pub fn back_up(log: &Log, end: Position, target: &Path) -> io::Result<()> {
     remove_if_present(&old)
 }
 
-/// Puts files of the directory `source` in `target` too, durably.
+/// Links or copies the named files from the directory `source` into `target`, and syncs the result.
 pub fn link_or_copy(source: &Path, names: &[String], target: &Path) -> io::Result<()> {
     for (from, to) in names.iter().map(|name| (source.join(name), target.join(name))) {
         // Not every file system has hard links.

@@ -1,4 +1,4 @@
-//! The bytes of one entry. `docs/data-directory.md` specifies them.
+//! Encodes and decodes one log entry, which is a head and a body. `docs/data-directory.md` specifies the format.
 //!
 //! The head and the body have a checksum each, so a key can be identified without reading its value. Both are seeded
 //! with the entry's position, so bytes that merely look like an entry, inside a value or left from an old file, are not
@@ -6,21 +6,23 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::files::Position;
 use crate::memory::{Attributes, CasToken, Chain, Database};
 use crate::number::varint;
 use crate::time::Deadline;
 use crate::values::Kind;
+
+/// A byte offset in the log as a whole, which counts the files that compaction has removed too.
+pub type Position = u64;
 
 pub const CHECKSUM: usize = 4;
 
 /// The longest head, not counting its key.
 pub const MAX_FIELDS: usize = 96;
 
-/// No key or body is longer.
+/// Every key and body is shorter than this.
 const MAX_LEN: u64 = 1 << 32;
 
-/// No value takes more memory.
+/// Every value takes less memory than this.
 const MAX_FOOTPRINT: u64 = 1 << 48;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,7 +31,7 @@ pub enum Action {
     Commit,
     /// The body is a string, or a packed collection.
     Put,
-    /// The key is a large collection, so far empty.
+    /// Makes the key an empty large collection, which later amendments fill.
     Begin,
     /// The body is journal steps, to apply to the entry that this one supersedes.
     Amend,
@@ -38,20 +40,14 @@ pub enum Action {
     Flush,
     /// The body is the numbers of two databases that traded places.
     Swap,
-    /// The body is how far the log was synced, and where it starts.
+    /// The body is a [`Mark`].
     Mark,
 }
 
-const ACTIONS: [Action; 8] = [
-    Action::Commit,
-    Action::Put,
-    Action::Begin,
-    Action::Amend,
-    Action::Remove,
-    Action::Flush,
-    Action::Swap,
-    Action::Mark,
-];
+const ACTIONS: [Action; 8] = {
+    use Action::*;
+    [Commit, Put, Begin, Amend, Remove, Flush, Swap, Mark]
+};
 
 const KIND_SHIFT: u16 = 3;
 const DATABASE_SHIFT: u16 = 6;
@@ -62,7 +58,7 @@ const HAS_DEADLINE: u16 = 1 << 13;
 const HAS_FLAGS: u16 = 1 << 14;
 const HAS_TOKEN: u16 = 1 << 15;
 
-/// What an entry says, apart from its body.
+/// Everything in an entry except its body.
 #[derive(Clone, Copy)]
 pub struct Head<'a> {
     pub action: Action,
@@ -70,9 +66,9 @@ pub struct Head<'a> {
     pub key: &'a [u8],
     pub kind: Kind,
     pub attributes: Attributes,
-    /// The key's previous entry. Naming it lets recovery follow a key without comparing keys.
+    /// The position of the key's previous entry, which lets recovery follow a key without comparing keys.
     pub supersedes: Option<Position>,
-    /// For an amendment, its chain as it was before it.
+    /// For an amendment, the state of its chain before this entry.
     pub chain: Chain,
 }
 
@@ -83,7 +79,7 @@ impl Head<'_> {
     }
 }
 
-/// Where an entry stands, in the log and in its record.
+/// An entry's position and size in the log, and whether it is the first or last of its record.
 #[derive(Clone, Copy)]
 pub struct Extent {
     pub position: Position,
@@ -98,7 +94,7 @@ impl Extent {
         self.position + self.head_len as u64
     }
 
-    /// An empty body has no checksum.
+    /// The size of the whole entry. An empty body has no checksum.
     pub fn len(self) -> usize {
         self.head_len + self.body_len + if self.body_len > 0 { CHECKSUM } else { 0 }
     }
@@ -151,7 +147,7 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
     extent.head_len = out.len() - start;
 }
 
-/// Reads a head up to its key, which is left empty, and checks nothing but its form. Also gives the key's length.
+/// Decodes a head without verifying its checksum. The key is left empty, and its length is returned last.
 #[inline(always)]
 pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent, usize)> {
     let (&[.., low, high], mut rest) = bytes.split_first_chunk::<{ CHECKSUM + 2 }>()?;
@@ -198,13 +194,13 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
     ))
 }
 
-/// `None` if the number should be there and is not.
+/// Takes an optional varint. The outer `None` means that it should be present but is cut off or invalid.
 #[inline(always)]
 fn take_if(is_present: bool, rest: &mut &[u8]) -> Option<Option<u64>> {
     if is_present { varint::take(rest).map(Some) } else { Some(None) }
 }
 
-/// The body of a mark.
+/// A checkpoint for recovery: how far the log had been synced, and where the log starts.
 #[derive(Clone, Copy)]
 pub struct Mark {
     pub synced: Position,

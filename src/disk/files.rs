@@ -1,4 +1,4 @@
-//! The files that the log is cut into. Each is named by the position of its first byte, and starts with a header.
+//! The files that make up the log. Each is named by the position of its first byte, and starts with a header.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -6,14 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 
 use parking_lot::RwLock;
 
-use super::entry::{CHECKSUM, checksum};
-use super::headroom::Chains;
-use super::reader::{IoMode, Source};
-use super::volume::{File, Volume};
+use super::entry::{CHECKSUM, Position, checksum};
+use super::headroom::{ChainStats, CopyCost};
+use super::reader::Source;
+use super::volume::{File, IoMode, Volume};
 use crate::time::Time;
-
-/// An offset in the log as a whole, counting every byte that it has ever had.
-pub type Position = u64;
 
 const MAGIC: &[u8; 8] = b"LARDERLG";
 pub const FORMAT: u64 = 1;
@@ -21,9 +18,9 @@ pub const HEADER: usize = MAGIC.len() + 5 * 8 + CHECKSUM;
 
 #[derive(Clone, Copy)]
 pub struct Header {
-    /// Drawn once for a directory. It is part of every checksum, so no client can forge an entry.
+    /// A random number for the whole directory. It seeds every entry's checksums, so no client can forge an entry.
     pub salt: u64,
-    /// Where the log started when the file was made. Any file before that is left over.
+    /// Where the log started when the file was created. Any file before that is a leftover.
     pub log_start: Position,
     pub created: Time,
 }
@@ -36,18 +33,18 @@ impl Header {
         bytes
     }
 
-    /// The error is the file's format, if that is newer than this program's.
+    /// Returns `None` for a damaged header, and the format's number as an error if that is too new to read.
     fn decode(bytes: &[u8; HEADER], start: Position) -> Result<Option<Header>, u64> {
         let (format, header) = Header::unchecked(bytes);
         let expected = header.encode(start);
-        // If the checksum is that of this format, it is the number that is damaged.
+        // If the checksum fits the current format, the format number is damaged rather than newer.
         if bytes.starts_with(MAGIC) && format > FORMAT && !bytes.ends_with(&expected[HEADER - CHECKSUM..]) {
             return Err(format);
         }
         Ok((expected == bytes).then_some(header))
     }
 
-    /// The format and the header that `bytes` claim.
+    /// Returns the format number and the header in `bytes`, without verifying them.
     pub(super) fn unchecked(bytes: &[u8; HEADER]) -> (u64, Header) {
         let number = |n: usize| u64::from_le_bytes(std::array::from_fn(|byte| bytes[MAGIC.len() + 8 * n + byte]));
         (number(0), Header { salt: number(2), log_start: number(3), created: Time(number(4)) })
@@ -56,12 +53,12 @@ impl Header {
 
 pub struct LogFile {
     pub start: Position,
-    /// How far it has been written.
+    /// The position up to which the file has been written.
     pub end: AtomicU64,
-    /// `None` if it is torn or damaged.
+    /// `None` if the header is torn or damaged.
     pub header: Option<Header>,
     pub file: Box<dyn File>,
-    pub(super) chains: Chains,
+    pub(super) chains: ChainStats,
 }
 
 impl LogFile {
@@ -100,7 +97,7 @@ pub(super) fn start_of(name: &str) -> Option<Position> {
         .filter(|&start| file_name(start) == name && start < 1 << 63)
 }
 
-/// Where each of the log files starts, oldest first.
+/// Returns the start position of each log file, oldest first.
 pub fn log_starts(volume: &dyn Volume) -> Result<Vec<Position>, String> {
     let names = volume.list().map_err(|error| format!("cannot read {}: {error}", volume.path().display()))?;
     let mut starts: Vec<_> = names.iter().filter_map(|name| start_of(name)).collect();
@@ -113,25 +110,25 @@ pub struct Files {
     pub salt: u64,
     /// Oldest first.
     pub(super) list: RwLock<Vec<Arc<LogFile>>>,
-    /// Files that are no part of the log, whose removal failed or was cut short.
-    pub(super) left_over: Vec<String>,
+    /// The names of files that are no longer part of the log, but whose removal failed or was interrupted.
+    pub(super) leftovers: Vec<String>,
 }
 
 impl Files {
-    /// Opens what is there, and changes nothing. A new directory gets `fresh_salt`. The error is a line for the operator.
+    /// Opens the log's files and changes nothing. A new log gets `fresh_salt`. The error is for the operator.
     pub fn open(volume: Box<dyn Volume>, fresh_salt: u64) -> Result<Files, String> {
         let starts = log_starts(&*volume)?;
         let mut list = starts.into_iter().map(|start| open_file(&*volume, start)).collect::<Result<Vec<_>, _>>()?;
         let newest = list.iter().rev().find_map(|file| file.header);
         let outdated = list.partition_point(|file| newest.is_some_and(|newest| file.start < newest.log_start));
-        let mut left_over: Vec<_> = list.drain(..outdated).map(|file| file.name()).collect();
-        while let Some(number) = (0..list.len()).find(|&number| is_false_start(&list, number)) {
-            left_over.push(list.remove(number).name());
+        let mut leftovers: Vec<_> = list.drain(..outdated).map(|file| file.name()).collect();
+        while let Some(number) = (0..list.len()).find(|&number| is_abandoned(&list, number)) {
+            leftovers.push(list.remove(number).name());
         }
-        Ok(Files { volume, salt: newest.map_or(fresh_salt, |header| header.salt), list: RwLock::new(list), left_over })
+        Ok(Files { volume, salt: newest.map_or(fresh_salt, |header| header.salt), list: RwLock::new(list), leftovers })
     }
 
-    /// If every header is damaged, takes the salt that the first one shows. A wrong one only fails every checksum.
+    /// If every header is damaged, uses the salt in the first one. If that is wrong, every checksum just fails.
     pub(super) fn guess_salt(&mut self) {
         let (list, mut bytes) = (self.all(), [0; HEADER]);
         if list.iter().all(|file| file.header.is_none()) && self.read(self.start(), &mut bytes, IoMode::Wait).is_ok() {
@@ -155,38 +152,54 @@ impl Files {
         self.list.read().len()
     }
 
-    fn holding(&self, position: Position) -> Option<Arc<LogFile>> {
-        let list = self.list.read();
-        list[..list.partition_point(|file| file.start <= position)].last().cloned()
+    fn file_holding(&self, position: Position) -> Option<Arc<LogFile>> {
+        file_at(&self.list.read(), position).cloned()
+    }
+
+    /// Records that the chain whose first entry is at `base` has changed from `before` bytes to `after`.
+    #[inline]
+    pub fn resize_chain(&self, base: Position, before: u64, after: u64) {
+        if before != after {
+            file_at(&self.list.read(), base).inspect(|file| file.chains.resize(before, after));
+        }
+    }
+
+    pub(super) fn copy_cost(&self, reserved: u64) -> CopyCost {
+        CopyCost::of(self.list.read().iter().map(|file| (file.end() - file.start, &file.chains)), reserved)
     }
 
     /// The file and offset of `position`, for a message.
     pub fn describe(&self, position: Position) -> String {
-        let start = self.holding(position).map_or(position, |file| file.start);
+        let start = self.file_holding(position).map_or(position, |file| file.start);
         format!("{} at offset {}", self.volume.path().join(file_name(start)).display(), position - start)
     }
 
-    /// Makes a file at `start`, with only its header. It is not yet in the list.
+    /// Creates a file at `start` that has only its header. The caller adds it to the list.
     pub(super) fn create(&self, start: Position, now: Time) -> io::Result<LogFile> {
         let header =
             Header { salt: self.salt, log_start: if self.count() == 0 { start } else { self.start() }, created: now };
         let (name, end) = (file_name(start), AtomicU64::new(start + HEADER as u64));
         let file = match self.volume.create(&name) {
-            // An earlier try failed, and could not remove it either.
+            // An earlier attempt failed to write the header, and then failed to remove the file.
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 self.volume.remove(&name).and_then(|()| self.volume.create(&name))
             }
             created => created,
         };
-        let file = LogFile { start, end, header: Some(header), file: file?, chains: Chains::default() };
+        let file = LogFile { start, end, header: Some(header), file: file?, chains: ChainStats::default() };
         file.write_all(&header.encode(start), start).inspect_err(|_| drop(self.volume.remove(&name)))?;
         Ok(file)
     }
 }
 
-/// Whether a file could not be begun, so that the log went on in the one before. A file that is part of the log and has
-/// no entries is always its last.
-fn is_false_start(list: &[Arc<LogFile>], number: usize) -> bool {
+#[inline]
+fn file_at(list: &[Arc<LogFile>], position: Position) -> Option<&Arc<LogFile>> {
+    list[..list.partition_point(|file| file.start <= position)].last()
+}
+
+/// Whether writing this file's header failed, so that the log went on in the previous file. Only the log's last file
+/// can rightly have no entries.
+fn is_abandoned(list: &[Arc<LogFile>], number: usize) -> bool {
     let (file, before) = (&list[number], list[..number].last());
     let is_passed = number + 1 < list.len() || before.is_some_and(|before| before.end() > file.start);
     file.header.is_none() && file.end() <= file.first_entry() && is_passed
@@ -205,7 +218,7 @@ fn open_file(volume: &dyn Volume, start: Position) -> Result<Arc<LogFile>, Strin
         )
     })?;
     let end = AtomicU64::new(start + file.len().map_err(cannot)?);
-    Ok(Arc::new(LogFile { start, end, header: header.filter(|_| is_whole), file, chains: Chains::default() }))
+    Ok(Arc::new(LogFile { start, end, header: header.filter(|_| is_whole), file, chains: ChainStats::default() }))
 }
 
 impl Source for Files {
@@ -214,15 +227,15 @@ impl Source for Files {
     }
 
     fn offset_in_file(&self, position: Position) -> u64 {
-        self.holding(position).map_or(0, |file| position - file.start)
+        self.file_holding(position).map_or(0, |file| position - file.start)
     }
 
     fn available(&self, position: Position) -> u64 {
-        self.holding(position).map_or(0, |file| file.end().saturating_sub(position))
+        self.file_holding(position).map_or(0, |file| file.end().saturating_sub(position))
     }
 
     fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize> {
-        let Some(file) = self.holding(position) else { return Ok(0) };
+        let Some(file) = self.file_holding(position) else { return Ok(0) };
         match file.end().saturating_sub(position).min(buffer.len() as u64) as usize {
             0 => Ok(0),
             len => file.file.read(&mut buffer[..len], position - file.start, io_mode),

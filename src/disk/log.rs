@@ -1,7 +1,7 @@
-//! Appending to the log, and getting what was appended to the kernel and to the disk.
+//! The log's write path: buffering appended entries, flushing them to the kernel and syncing them to the disk.
 //!
-//! All workers append to one buffer, each while it still holds the shards that it changed. So the log has the changes in
-//! the order in which they happened, and whoever writes the buffer out also writes all that it could have seen.
+//! All workers append to one buffer while they still hold the shards that they changed. So the log has the changes in
+//! the order in which they happened, and a worker that flushes also writes every change that it could have read.
 
 use std::io;
 use std::sync::Arc;
@@ -11,28 +11,29 @@ use Ordering::{Acquire, Relaxed, Release};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::entry::{Action, Head, Mark};
-use super::files::{Files, LogFile, Position};
-use super::reader::{IoMode, Source};
-use super::scan::{self, ReplaySummary};
+use super::entry::{Action, Head, Mark, Position};
+use super::files::{Files, LogFile};
+use super::reader::Source;
+use super::replay::{self, ReplaySummary};
 use super::space::Space;
+use super::volume::IoMode;
 use crate::memory::{Attributes, CasToken};
 use crate::time::{Clock, Time};
 
-/// The buffer is written out when it holds this much, and a longer piece goes around it.
+/// The buffer is written out when it holds this much. A longer piece is written directly to the file.
 pub(super) const BUFFER: usize = 128 << 10;
 
 pub(super) struct Tail {
     pub file: Arc<LogFile>,
-    /// What follows the file's end.
+    /// The bytes that have been appended but not yet written to the file.
     pub buffer: Vec<u8>,
-    /// Up to where the file system has promised room.
+    /// The position up to which disk space is preallocated.
     pub allocated: Position,
-    /// Why the buffer could not be written out, until it can.
-    pub write_fault: Option<io::Error>,
-    /// The end of the last mark.
+    /// The error of the last write, if that failed.
+    pub write_error: Option<io::Error>,
+    /// The end of the last mark that found everything before it synced. While the log ends here, it needs no new mark.
     marked: Position,
-    /// What marks say that no CAS token has reached.
+    /// A number above every CAS token issued so far. Each mark records it.
     token_ceiling: u64,
 }
 
@@ -47,17 +48,17 @@ pub struct Log {
     pub space: Space,
     clock: Clock,
     pub(super) tail: CachePadded<Mutex<Tail>>,
-    /// The end of the last whole record, and how much of the log the kernel has and the disk has.
+    /// The end of the last whole record. `written` and `synced` are how much of the log the kernel and the disk have.
     pub(super) appended: CachePadded<AtomicU64>,
     written: AtomicU64,
     synced: AtomicU64,
-    /// Held while syncing. Those who wait for it usually find their bytes synced by then: a group commit.
+    /// Held while syncing. A thread that waits for it usually finds its bytes synced by then: a group commit.
     syncing: Mutex<()>,
     pub(super) sync_has_failed: AtomicBool,
 }
 
 impl Log {
-    /// Cuts the log off where `replay` found its sound part to end, and makes it ready for appending.
+    /// Truncates the log where `replay` found its valid part to end, and makes it ready for appending.
     pub fn resume(
         mut files: Files,
         ReplaySummary { synced, end, token_ceiling, .. }: ReplaySummary,
@@ -65,7 +66,7 @@ impl Log {
         clock: Clock,
     ) -> io::Result<Log> {
         let list = files.list.get_mut();
-        // Newest first, so that a crash in between leaves no gap.
+        // Remove the newest file first, so that a crash in between leaves no gap.
         while let Some(torn) = list.pop_if(|file| file.first_entry() > end) {
             files.volume.remove(&torn.name())?;
             files.volume.sync()?;
@@ -74,7 +75,7 @@ impl Log {
             last.file.truncate(end - last.start)?;
             last.end.store(end, Release);
         }
-        std::mem::take(&mut files.left_over).iter().try_for_each(|name| files.volume.remove(name))?;
+        std::mem::take(&mut files.leftovers).iter().try_for_each(|name| files.volume.remove(name))?;
         if files.count() == 0 {
             let first = Arc::new(files.create(end, clock.now())?);
             files.list.get_mut().push(first);
@@ -85,7 +86,7 @@ impl Log {
                 file,
                 buffer: Vec::with_capacity(2 * BUFFER),
                 allocated: end,
-                write_fault: None,
+                write_error: None,
                 marked: 0,
                 token_ceiling,
             })),
@@ -99,14 +100,14 @@ impl Log {
             space,
             clock,
         };
-        // The last server's last sync may have failed.
+        // The previous process's last sync may have failed, so write everything after the last mark's sync again.
         for file in log.files.all().iter().filter(|file| file.end() > synced) {
-            // A file system that copies on write may have no room for this, and a full disk must not stop a start.
+            // A copy-on-write file system may have no room for this, and a full disk must not prevent start-up.
             let written = log.write_again(file, synced.max(file.start), file.end());
             written.or_else(|error| if error.kind() == io::ErrorKind::StorageFull { Ok(()) } else { Err(error) })?;
         }
         log.sync()?;
-        // On a full disk the old file has to do.
+        // If the disk is too full for a new file, keep appending to the old one.
         log.roll().ok();
         Ok(log)
     }
@@ -136,16 +137,16 @@ impl Log {
     pub(super) fn write_to_file(&self, tail: &mut Tail, bytes: &[u8]) -> io::Result<()> {
         let (start, end) = (tail.file.end(), tail.file.end() + bytes.len() as u64);
         if let Err(error) = tail.file.write_all(bytes, start) {
-            if tail.write_fault.replace(copy_of(&error)).is_none() {
+            if tail.write_error.replace(clone_error(&error)).is_none() {
                 tracing::error!(
                     "cannot write {}: {error}. Writes are refused until it works again",
                     self.files.describe(start)
                 );
             }
-            self.space.close();
+            self.space.revoke_grant();
             return Err(error);
         }
-        if tail.write_fault.take().is_some() {
+        if tail.write_error.take().is_some() {
             tracing::info!("the log can be written again");
         }
         tail.file.end.store(end, Release);
@@ -153,7 +154,7 @@ impl Log {
         Ok(())
     }
 
-    /// Gets every whole record onto the disk. Appending and flushing go on meanwhile.
+    /// Syncs every whole record to the disk. Other threads can append and flush meanwhile.
     pub fn sync(&self) -> io::Result<()> {
         let wanted = self.end();
         self.flush()?;
@@ -173,7 +174,7 @@ impl Log {
             }
             _ => {}
         }
-        result.inspect(|()| self.synced.store(written, Release)).inspect_err(|_| self.space.close())
+        result.inspect(|()| self.synced.store(written, Release)).inspect_err(|_| self.space.revoke_grant())
     }
 
     fn sync_files(&self, synced: Position, written: Position) -> io::Result<()> {
@@ -189,7 +190,7 @@ impl Log {
         if has_new_file { self.files.volume.sync() } else { Ok(()) }
     }
 
-    /// After a failed sync the kernel counts the pages as clean, and a second sync would succeed without writing them.
+    /// Makes pages dirty again. After a failed sync the kernel counts them as clean, and the next sync would skip them.
     fn write_again(&self, file: &LogFile, from: Position, to: Position) -> io::Result<()> {
         let (mut buffer, mut position) = (vec![0; BUFFER], from);
         while position < to {
@@ -202,23 +203,24 @@ impl Log {
         Ok(())
     }
 
-    /// The kernel may have dropped the pages instead, and then what was read back is not what was written.
+    /// Checks what `write_again` read back, since the kernel may have dropped the pages after the failed sync.
     fn verify_written_again(&self, file: &LogFile, to: Position) -> io::Result<()> {
         let entries = file.first_entry()..to.min(self.end());
-        scan::verify(&self.files, entries).map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
+        replay::verify(&self.files, entries)
+            .map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
     }
 
-    /// Syncs, and then says so in the log, which lets recovery tell damage to the synced part from a torn end.
+    /// Syncs and then appends a mark, which lets recovery tell damage in the synced part from a torn end.
     pub fn sync_and_mark(&self) -> io::Result<()> {
-        let is_news = self.tail.lock().marked != self.end();
-        if is_news || self.sync_has_failed.load(Relaxed) {
+        let has_new_entries = self.tail.lock().marked != self.end();
+        if has_new_entries || self.sync_has_failed.load(Relaxed) {
             self.sync()?;
             self.mark(self.files.start());
         }
         self.flush()
     }
 
-    /// Has the next `sync_and_mark` write `ceiling`, if it is a new one.
+    /// Makes the next `sync_and_mark` record `ceiling`, if that is higher than the current one.
     pub fn note_token_ceiling(&self, ceiling: u64) {
         let mut tail = self.tail.lock();
         if ceiling > tail.token_ceiling {
@@ -238,13 +240,13 @@ impl Log {
         record.commit();
     }
 
-    /// Leaves the log all synced and marked. The reserve stays, or a disk that filled up meanwhile could never be freed.
+    /// Syncs and marks the log for shutdown. The reserve stays allocated, so that a full disk can still be compacted.
     pub fn close(&self) -> io::Result<()> {
         self.sync_and_mark()?;
         self.sync()
     }
 
-    /// Goes on in a new file, unless the present one has no entries. Returns where the closed files end.
+    /// Starts a new file, unless the current one has no entries. Returns where the closed files end.
     pub fn roll(&self) -> io::Result<Position> {
         let mut tail = self.tail.lock();
         self.roll_tail(&mut tail).map(|()| tail.file.start)
@@ -256,11 +258,11 @@ impl Log {
         if end == old.first_entry() {
             return Ok(());
         }
-        // The room that was set aside moves along, since on a full disk it is all there is.
+        // Move the preallocated space to the new file, since on a full disk no other space is available.
         let reserve = tail.allocated.saturating_sub(end);
         old.file.truncate(end - old.start)?;
         tail.allocated = end;
-        self.space.close();
+        self.space.revoke_grant();
         let created = self.files.create(end, self.clock.now()).map(|file| {
             tail.file = Arc::new(file);
             self.files.list.write().push(Arc::clone(&tail.file));
@@ -275,13 +277,13 @@ impl Log {
 
     /// Removes the closed files before `start`, all of whose live entries have been appended again.
     pub fn trim(&self, start: Position) -> io::Result<()> {
-        // The copies, and the mark that excuses the files' absence, must be on the disk before any of them goes.
+        // The copied entries, and a mark with the log's new start, must be on the disk before any file is removed.
         self.mark(start);
         self.sync()?;
         for file in self.files.all().iter().take_while(|file| file.start < start) {
             self.files.volume.remove(&file.name())?;
             self.files.list.write().remove(0);
-            // One at a time, so that a crash leaves no gap.
+            // Sync after each removal, so that a crash leaves no gap between files.
             self.files.volume.sync()?;
         }
         Ok(())
@@ -296,7 +298,7 @@ impl Log {
     }
 }
 
-pub(super) fn copy_of(error: &io::Error) -> io::Error {
+pub(super) fn clone_error(error: &io::Error) -> io::Error {
     error.raw_os_error().map_or_else(|| io::Error::new(error.kind(), error.to_string()), io::Error::from_raw_os_error)
 }
 

@@ -1,41 +1,32 @@
-//! Reading entries through a window on the log, with their checksums verified.
+//! Reads entries through a buffered window on the log, and verifies their checksums.
 
 use std::io::{self, ErrorKind};
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::entry::{self, CHECKSUM, Extent, Head, MAX_FIELDS};
-use super::files::Position;
+use super::entry::{self, CHECKSUM, Extent, Head, MAX_FIELDS, Position};
+use super::volume::IoMode;
 
-/// A longer head or body is checked piece by piece before it is believed, so a damaged length allocates nothing.
+/// A head or body longer than this is verified piece by piece first, so that a damaged length allocates nothing.
 pub const PIECE: usize = 64 << 10;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum IoMode {
-    /// Take only what is in the page cache.
-    CachedOnly,
-    Wait,
-}
 
 pub trait Source {
     fn salt(&self) -> u64;
     fn offset_in_file(&self, position: Position) -> u64;
     /// How many bytes there are from `position` to the end of its file.
     fn available(&self, position: Position) -> u64;
-    /// Gives 0 at the end of a file.
+    /// Returns 0 at the end of a file.
     fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize>;
 }
 
 #[derive(Debug)]
 pub enum ReadError {
     WouldBlock,
-    /// The file ends before the entry does.
     Truncated,
     /// A checksum is wrong, or the bytes are no entry.
     Damaged,
-    /// The checksums are right, and what they cover is not.
+    /// The checksums are right, but the contents are invalid.
     Malformed,
-    /// The value was refused the memory that it needs.
     OutOfMemory,
     Io(io::Error),
 }
@@ -64,7 +55,7 @@ pub struct Reader<'a> {
     pub io_mode: IoMode,
     /// How much to read when the window has to move.
     read_ahead: usize,
-    /// How much before the wanted position to include then, for a walk that goes backward.
+    /// How much to read before the wanted position too, which helps a walk that goes backward.
     read_behind: usize,
     window: Vec<u8>,
     start: Position,
@@ -76,13 +67,13 @@ impl<'a> Reader<'a> {
         Reader { source, io_mode: IoMode::Wait, read_ahead, read_behind: 0, window: Vec::new(), start: 0, filled: 0 }
     }
 
-    /// Forgets the window, and sets how much is read around a position from now on.
+    /// Empties the window, and sets how much is read around a position from now on.
     pub fn reset(&mut self, read_behind: usize, read_ahead: usize) {
         (self.read_behind, self.read_ahead, self.filled) = (read_behind, read_ahead, 0);
         self.limit_window();
     }
 
-    /// Gives back what a large body made the window grow by.
+    /// Frees the window if a large body has made it grow.
     pub fn limit_window(&mut self) {
         if self.window.len() > self.read_ahead.max(PIECE + CHECKSUM) {
             (self.window, self.filled) = (Vec::new(), 0);
@@ -93,7 +84,7 @@ impl<'a> Reader<'a> {
         self.source.offset_in_file(position)
     }
 
-    /// The bytes from `position` on: at least `len` of them, unless the file ends first.
+    /// Returns the bytes from `position` on: at least `len` of them, unless the file ends first.
     #[inline(always)]
     pub fn bytes(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
         if position < self.start || position - self.start + len as u64 > self.filled as u64 {
@@ -134,11 +125,11 @@ impl<'a> Reader<'a> {
         self.head_within(position, usize::MAX)
     }
 
-    /// As `head`, but one with a key longer than `max_key` counts as damaged.
+    /// Like `head`, but a key longer than `max_key` counts as damage.
     #[inline]
     pub fn head_within(&mut self, position: Position, max_key: usize) -> Result<(Head<'_>, Extent), ReadError> {
         let seed = self.source.salt() ^ position;
-        // The shortest entries are shorter than the longest head, so the window usually has enough without moving.
+        // Most heads are far shorter than `MAX_FIELDS`, so try the bytes in the window before moving it.
         let mut wanted = 1;
         let (head, extent, key_len) = loop {
             let bytes = self.bytes(position, wanted)?;
@@ -175,7 +166,7 @@ impl<'a> Reader<'a> {
         if extent.body_len <= PIECE { self.body(extent).map(drop) } else { self.body_in_pieces(extent, &mut |_| {}) }
     }
 
-    /// Whether the pieces were sound is known only at the end.
+    /// Passes a body to `take` in pieces. The checksum is verified only after the last one has been passed.
     pub fn body_in_pieces(&mut self, extent: Extent, take: &mut dyn FnMut(&[u8])) -> Result<(), ReadError> {
         if extent.body_len <= PIECE {
             return self.body(extent).map(take);

@@ -1,20 +1,20 @@
-//! Working out what a damaged log still holds.
+//! Works out which keys a damaged log still holds.
 //!
-//! Recovery follows a key from position to position, and would find two entries for a key if the one between them were
-//! lost. So here the log is replayed by key.
+//! Normal recovery follows a key by the positions of its entries, so a lost entry would leave it with two values.
+//! Salvage replays the log by key instead.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::entry::{Action, Extent, Head, Mark};
-use super::files::{Files, LogFile, Position};
+use super::entry::{Action, Extent, Head, Mark, Position};
+use super::files::{Files, LogFile};
 use super::reader::{ReadError, Reader};
-use super::scan::{READ_AHEAD, SEARCHED_KEY};
+use super::replay::{MAX_SEARCHED_KEY, READ_AHEAD};
 use crate::memory::Database;
 
-/// What a device fails to read is at least this large.
+/// An I/O error makes at least this many bytes unreadable.
 const PAGE: u64 = 4096;
 
 /// A stretch of the log that cannot be read.
@@ -25,14 +25,14 @@ pub struct Damage {
     pub cause: String,
 }
 
-/// The last entry that names a key.
+/// The last entry that names a key, and whether damage has destroyed the key's value.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Trace {
+pub struct LastEntry {
     pub position: Position,
     pub is_lost: bool,
 }
 
-/// An entry whose record has not ended yet. Keys are known by a digest that is too long to collide.
+/// An entry whose record has not ended yet. A key is identified by a 128-bit digest, which will not collide.
 enum Change {
     Store { database: Database, key: u128, position: Position },
     Amend { database: Database, key: u128, position: Position, supersedes: Option<Position> },
@@ -44,12 +44,12 @@ enum Change {
 #[derive(Default)]
 pub struct Salvage {
     pub damage: Vec<Damage>,
-    keys: [HashMap<u128, Trace>; Database::COUNT],
+    keys: [HashMap<u128, LastEntry>; Database::COUNT],
     record: Vec<Change>,
-    /// The last entries of the staged chains that are sound.
+    /// The position of the last entry of each intact staged chain.
     staged: HashSet<Position>,
     is_record_damaged: bool,
-    /// Where the log says that it starts.
+    /// Where the log starts according to its headers and marks.
     start: Position,
 }
 
@@ -62,17 +62,17 @@ impl Salvage {
         for (number, file) in list.iter().enumerate().take_while(|(_, file)| file.start < end) {
             let next = list.get(number + 1).map_or(end, |next| next.start.min(end));
             if file.header.is_none() {
-                salvage.note(file, file.start..file.first_entry(), "the header is wrong");
+                salvage.note_damage(file, file.start..file.first_entry(), "the header is wrong");
             }
             if file.header.is_some_and(|header| header.salt != files.salt) {
-                salvage.note(file, file.start..file.end(), "it belongs to another data directory");
+                salvage.note_damage(file, file.start..file.end(), "it belongs to another data directory");
             } else {
                 salvage.read(&mut reader, files, file, file.end().min(next));
             }
             if file.end() < next {
-                salvage.note(file, file.end()..next, "they are missing, or the file after this one is");
+                salvage.note_damage(file, file.end()..next, "they are missing, or the file after this one is");
             } else if next < file.end().min(end) {
-                salvage.note(file, next..file.end(), "they overlap the next file");
+                salvage.note_damage(file, next..file.end(), "they overlap the next file");
             }
         }
         salvage.end_record(false);
@@ -83,12 +83,12 @@ impl Salvage {
         salvage
     }
 
-    /// Each key's database and last entry, oldest first.
-    pub fn take_keys(&mut self) -> Vec<(Database, Trace)> {
+    /// Returns each key's database and last entry, oldest first.
+    pub fn take_keys(&mut self) -> Vec<(Database, LastEntry)> {
         let databases = Database::all().zip(std::mem::take(&mut self.keys));
         let mut keys: Vec<_> =
-            databases.flat_map(|(database, keys)| keys.into_values().map(move |trace| (database, trace))).collect();
-        keys.sort_unstable_by_key(|(_, trace)| trace.position);
+            databases.flat_map(|(database, keys)| keys.into_values().map(move |last| (database, last))).collect();
+        keys.sort_unstable_by_key(|(_, last)| last.position);
         keys
     }
 
@@ -99,7 +99,7 @@ impl Salvage {
                 Ok(found) => found,
                 Err(cause) => {
                     let next = next_head(reader, position + 1..end);
-                    self.note(file, position..next, cause);
+                    self.note_damage(file, position..next, cause);
                     position = next;
                     continue;
                 }
@@ -108,10 +108,10 @@ impl Salvage {
             if extent.opens_record {
                 self.end_record(false);
             }
-            let verdict = reader.verify_body(extent);
-            self.take(reader, key, &head, extent);
-            if let Err(cause) = verdict {
-                self.note(file, position..extent.end().min(end), cause);
+            let verified = reader.verify_body(extent);
+            self.add_to_record(reader, key, &head, extent);
+            if let Err(cause) = verified {
+                self.note_damage(file, position..extent.end().min(end), cause);
             }
             if extent.closes_record {
                 self.end_record(true);
@@ -120,7 +120,7 @@ impl Salvage {
         }
     }
 
-    fn take(&mut self, reader: &mut Reader, key: u128, head: &Head, extent: Extent) {
+    fn add_to_record(&mut self, reader: &mut Reader, key: u128, head: &Head, extent: Extent) {
         let (database, position) = (head.database, extent.position);
         let mut databases = || -> Vec<_> {
             reader.body(extent).unwrap_or_default().iter().filter_map(|&number| Database::new(number)).collect()
@@ -129,7 +129,7 @@ impl Salvage {
             Action::Put | Action::Begin => Change::Store { database, key, position },
             Action::Amend => Change::Amend { database, key, position, supersedes: head.supersedes },
             Action::Remove => Change::Remove { database, key },
-            // The length alone tells this, even if the body is damaged.
+            // A body of this length lists every database, so it can be applied even if it is damaged.
             Action::Flush if extent.body_len == Database::COUNT => Change::Flush(Database::all().collect()),
             Action::Flush => Change::Flush(databases()),
             Action::Swap => match databases()[..] {
@@ -146,7 +146,7 @@ impl Salvage {
         self.record.push(change);
     }
 
-    fn note(&mut self, file: &LogFile, range: Range<Position>, cause: impl ToString) {
+    fn note_damage(&mut self, file: &LogFile, range: Range<Position>, cause: impl ToString) {
         self.is_record_damaged = true;
         match self.damage.last_mut() {
             Some(last) if last.file == file.start && last.range.end == range.start => last.range.end = range.end,
@@ -154,8 +154,8 @@ impl Salvage {
         }
     }
 
-    /// A damaged record stores nothing, yet what it replaced or removed must not come back. One that is sound but was never
-    /// closed has no effect, but may be part of a staged chain.
+    /// Applies the current record. A damaged one stores nothing, but what it replaced or removed must not come back. An
+    /// intact one that was never closed has no effect, but may be part of a staged chain.
     fn end_record(&mut self, is_closed: bool) {
         let is_lost = std::mem::take(&mut self.is_record_damaged);
         for change in self.record.drain(..) {
@@ -170,13 +170,13 @@ impl Salvage {
             match change {
                 _ if !is_closed && !is_lost => {}
                 Change::Store { database, key, position } => {
-                    self.keys[database.number()].insert(key, Trace { position, is_lost });
+                    self.keys[database.number()].insert(key, LastEntry { position, is_lost });
                 }
                 Change::Amend { database, key, position, supersedes } => {
                     let keys = &mut self.keys[database.number()];
                     let follows = keys.get(&key).is_some_and(|last| !last.is_lost && Some(last.position) == supersedes)
                         || supersedes.is_some_and(|last| self.staged.remove(&last));
-                    keys.insert(key, Trace { position, is_lost: is_lost || !follows });
+                    keys.insert(key, LastEntry { position, is_lost: is_lost || !follows });
                 }
                 Change::Remove { database, key } => drop(self.keys[database.number()].remove(&key)),
                 Change::Flush(databases) => databases.iter().for_each(|database| self.keys[database.number()].clear()),
@@ -186,11 +186,11 @@ impl Salvage {
     }
 }
 
-/// The position of the first sound head in `range`, or else the end of that.
+/// Returns the position of the first valid head in `range`, or the end of the range if there is none.
 fn next_head(reader: &mut Reader, range: Range<Position>) -> Position {
     let mut position = range.start;
     while position < range.end {
-        position += match reader.head_within(position, SEARCHED_KEY) {
+        position += match reader.head_within(position, MAX_SEARCHED_KEY) {
             Ok(_) => return position,
             Err(ReadError::Io(_)) => PAGE - reader.offset_in_file(position) % PAGE,
             Err(_) => 1,

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::files::{Position, file_name};
-use super::reader::IoMode;
-use super::volume::{File, Volume};
+use super::entry::Position;
+use super::files::file_name;
+use super::volume::{File, IoMode, Volume};
 
 const SECTOR: usize = 512;
 
 #[derive(Clone, Default)]
 struct Inode {
-    /// What a read sees, and what is certainly on the disk.
+    /// `cached` is what a read sees, and `synced` is what is certain to survive a power cut.
     cached: Vec<u8>,
     synced: Vec<u8>,
     /// The sectors that the next sync will write.
@@ -38,30 +38,29 @@ fn overwrite(file: &mut Vec<u8>, start: usize, bytes: &[u8]) {
     file.extend_from_slice(beyond);
 }
 
-/// A stretch of operations that fail.
+/// A run of `length` operations that fail, following `after` that succeed.
 #[derive(Clone, Copy)]
 pub struct Outage {
-    /// How many succeed first.
     pub after: usize,
     pub length: usize,
 }
 
 impl Outage {
-    /// How the disk sees a crash: nothing reaches it any more.
+    /// An outage that never ends, which is how a crash looks to the disk.
     pub fn permanent(after: usize) -> Outage {
         Outage { after, length: usize::MAX }
     }
 
-    /// Whether it is for good, and has cut an operation off.
+    /// Whether the outage is permanent and has made an operation fail.
     pub fn has_crashed(self) -> bool {
         (usize::MAX / 2..usize::MAX).contains(&self.length)
     }
 
     /// Counts an operation, and tells whether it fails.
-    fn strikes(&mut self) -> bool {
-        let strikes = self.after == 0 && self.length > 0;
-        (self.after, self.length) = (self.after.saturating_sub(1), self.length - usize::from(strikes));
-        strikes
+    fn fails_next(&mut self) -> bool {
+        let is_down = self.after == 0 && self.length > 0;
+        (self.after, self.length) = (self.after.saturating_sub(1), self.length - usize::from(is_down));
+        is_down
     }
 }
 
@@ -70,7 +69,7 @@ pub struct State {
     inodes: Vec<Inode>,
     names: BTreeMap<String, usize>,
     synced_names: BTreeMap<String, usize>,
-    /// Of changes and syncs.
+    /// `outage` affects changes and syncs, and `read_outage` affects reads.
     pub outage: Option<Outage>,
     pub read_outage: Option<Outage>,
     /// How many operations have failed.
@@ -79,15 +78,15 @@ pub struct State {
     pub capacity: Option<usize>,
     pub writes_fail: bool,
     pub syncs_fail: bool,
-    /// Whether a read without patience finds nothing cached.
+    /// Whether every `IoMode::CachedOnly` read misses the page cache.
     pub is_slow: bool,
     pub reads: usize,
 }
 
 impl State {
-    fn operate(&mut self, fails: bool) -> io::Result<()> {
-        let strikes = self.outage.as_mut().is_some_and(Outage::strikes);
-        self.fail_if(strikes || fails, Errno::IO)
+    fn attempt(&mut self, fails: bool) -> io::Result<()> {
+        let is_down = self.outage.as_mut().is_some_and(Outage::fails_next);
+        self.fail_if(is_down || fails, Errno::IO)
     }
 
     fn fail_if(&mut self, fails: bool, error: Errno) -> io::Result<()> {
@@ -95,7 +94,7 @@ impl State {
         if fails { Err(error.into()) } else { Ok(()) }
     }
 
-    /// Ends every outage and the lack of room, and returns how many operations have failed.
+    /// Ends every outage and lifts the capacity limit. Returns how many operations have failed.
     pub fn clear_faults(&mut self) -> usize {
         (self.outage, self.read_outage, self.capacity) = (None, None, None);
         self.errors
@@ -116,7 +115,7 @@ impl State {
         self.names.iter().map(|(name, &inode)| (name.clone(), self.inodes[inode].cached.clone())).collect()
     }
 
-    /// Leaves what a backup up to `end` would have.
+    /// Keeps only the files that a backup up to `end` would have.
     pub fn keep_files_before(&mut self, end: Position) {
         self.names.retain(|name, _| *name < file_name(end));
     }
@@ -135,13 +134,13 @@ impl State {
 pub struct Simulated(pub Arc<Mutex<State>>);
 
 impl Simulated {
-    /// The disk as the next process finds it, with all that the kernel had been given.
+    /// Returns the disk as it is after the process was killed: everything that the kernel was given survives.
     pub fn after_kill(&self) -> Simulated {
         let State { inodes, names, synced_names, is_slow, .. } = self.0.lock().clone();
         Simulated(Arc::new(Mutex::new(State { inodes, names, synced_names, is_slow, ..State::default() })))
     }
 
-    /// The disk with what was synced, and any of the sectors and names that were not.
+    /// Returns the disk after a power cut: what was synced survives, and a random part of the other sectors and names.
     pub fn after_power_cut(&self, random: &mut fastrand::Rng) -> Simulated {
         let after = self.after_kill();
         let state = &mut *after.0.lock();
@@ -171,7 +170,7 @@ impl Volume for Simulated {
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         let state = &mut *self.0.lock();
-        state.operate(state.writes_fail)?;
+        state.attempt(state.writes_fail)?;
         if state.names.contains_key(name) {
             return Err(ErrorKind::AlreadyExists.into());
         }
@@ -186,13 +185,13 @@ impl Volume for Simulated {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let state = &mut *self.0.lock();
-        state.operate(false)?;
+        state.attempt(false)?;
         state.names.remove(name).map(drop).ok_or(ErrorKind::NotFound.into())
     }
 
     fn sync(&self) -> io::Result<()> {
         let state = &mut *self.0.lock();
-        state.operate(state.syncs_fail)?;
+        state.attempt(state.syncs_fail)?;
         state.synced_names = state.names.clone();
         let unnamed = state
             .inodes
@@ -217,16 +216,16 @@ impl File for Handle {
             return Err(ErrorKind::WouldBlock.into());
         }
         state.reads += 1;
-        let strikes = state.read_outage.as_mut().is_some_and(Outage::strikes);
-        state.fail_if(strikes, Errno::IO)?;
+        let is_down = state.read_outage.as_mut().is_some_and(Outage::fails_next);
+        state.fail_if(is_down, Errno::IO)?;
         io::Read::read(&mut state.inodes[self.1].cached.get(offset as usize..).unwrap_or_default(), buffer)
     }
 
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
         let state = &mut *self.0.0.lock();
-        // Short writes are allowed, and give a power cut more places to fall.
+        // Write only a part of a long buffer, as a kernel may, so that a crash can fall in the middle of it.
         let (start, bytes) = (offset as usize, &bytes[..bytes.len().min(20_000)]);
-        state.operate(state.writes_fail)?;
+        state.attempt(state.writes_fail)?;
         state.allocate(self.1, start + bytes.len())?;
         let inode = &mut state.inodes[self.1];
         overwrite(&mut inode.cached, start, bytes);
@@ -240,7 +239,7 @@ impl File for Handle {
 
     fn truncate(&self, len: u64) -> io::Result<()> {
         let state = &mut *self.0.0.lock();
-        state.operate(false)?;
+        state.attempt(false)?;
         let inode = &mut state.inodes[self.1];
         inode.cached.truncate(len as usize);
         inode.allocated = len as usize;
@@ -250,7 +249,7 @@ impl File for Handle {
     /// Like Linux, a sync that fails forgets that the sectors were dirty.
     fn sync(&self) -> io::Result<()> {
         let state = &mut *self.0.0.lock();
-        let outcome = state.operate(state.syncs_fail);
+        let outcome = state.attempt(state.syncs_fail);
         if state.outage.is_some_and(Outage::has_crashed) {
             return outcome;
         }

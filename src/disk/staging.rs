@@ -1,20 +1,19 @@
-//! Writing a large value without holding up the log.
+//! Writes a large value without keeping the log locked for the whole write.
 //!
-//! Its entries go into records that are never closed, so they have no effect by themselves and others can append
-//! between them. One small record then removes the key's old chain and amends the new one, which brings that to life.
+//! The value's entries go into records that are never closed, so they have no effect yet and other threads can append
+//! between them. One small record then removes the key's old chain and amends the new one, which makes it take effect.
 
-use super::entry::{Action, Extent, Head};
-use super::files::Position;
-use super::links::Links;
+use super::admission::{AdmitError, WriteClass};
+use super::chain::ChainWalk;
+use super::entry::{Action, Extent, Head, MAX_FIELDS, Position};
 use super::log::Log;
 use super::reader::{PIECE, ReadError, Reader};
-use super::space::{AdmitError, WriteClass};
 use crate::memory::Chain;
 
-/// Gives a body to its argument, piece by piece.
+/// Passes an entry's body, piece by piece, to the function that it is given.
 pub type BodyWriter<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&[u8]));
 
-/// A chain that no record refers to yet.
+/// A chain that has been written, but that no closed record refers to yet.
 #[derive(Clone, Copy, Default)]
 pub struct StagedChain {
     pub last: Option<Position>,
@@ -27,7 +26,7 @@ pub enum CopyError {
 }
 
 impl Log {
-    /// Adds an entry with a body of `len` bytes. Of `head.chain`, only the footprint is used.
+    /// Appends an entry with a body of `len` bytes to `staged`. Only the footprint of `head.chain` is used.
     pub fn stage(
         &self,
         staged: &mut StagedChain,
@@ -35,7 +34,7 @@ impl Log {
         (len, body): (usize, BodyWriter),
         class: WriteClass,
     ) -> Result<(), AdmitError> {
-        self.admit(head.key.len() + len + super::entry::MAX_FIELDS, class)?;
+        self.admit(head.key.len() + len + MAX_FIELDS, class)?;
         let chain = Chain { footprint: head.chain.footprint, ..staged.chain };
         let (head, mut record) = (Head { supersedes: staged.last, chain, ..*head }, self.record(false));
         let extent = if len == 0 { record.append(&head, &[]) } else { record.append_pieces(&head, len, body) };
@@ -44,19 +43,19 @@ impl Log {
         Ok(())
     }
 
-    /// Stages the entries of the value that ends at `extent` as they are, in memory that does not depend on its size.
+    /// Stages an entry-by-entry copy of the value that ends at `extent`, in constant memory.
     pub fn stage_copy(&self, newest: &Head, extent: Extent) -> Result<StagedChain, CopyError> {
-        // The files are read directly, since the log cannot be while an entry is being appended.
+        // Flush and read the files directly: reading through the log needs its lock, which appending holds.
         self.flush().map_err(|_| CopyError::Write)?;
         let (mut reader, mut staged) = (Reader::new(&self.files, PIECE), StagedChain::default());
         let unreadable = |error| CopyError::Read(error, extent.position);
-        let mut links = Links::of(&mut reader, newest, extent).map_err(unreadable)?;
-        while let Some(position) = links.next(&mut reader).map_err(unreadable)? {
+        let mut walk = ChainWalk::of(&mut reader, newest, extent).map_err(unreadable)?;
+        while let Some(position) = walk.next(&mut reader).map_err(unreadable)? {
             let unreadable = |error| CopyError::Read(error, position);
             let (Head { action, chain, .. }, extent) = reader.head(position).map_err(unreadable)?;
             let footprint = if action == Action::Amend { chain.footprint } else { extent.body_len as u64 };
             let head = Head { action, chain: Chain { footprint, ..chain }, ..*newest };
-            // This waits for the disk, so that the log need not.
+            // Bring the body into the page cache now, so that the log is not locked during a wait for the disk.
             reader.verify_body(extent).map_err(unreadable)?;
             let mut outcome = Ok(());
             let mut body = |write: &mut dyn FnMut(&[u8])| {
@@ -65,7 +64,7 @@ impl Log {
                     left -= piece.len();
                     write(piece)
                 });
-                // The entry has been begun, and must be whole even if it will never be used.
+                // After a read error, pad the body: its length is in the log already, even if it is never used.
                 (0..left).for_each(|_| write(&[0]));
             };
             self.stage(&mut staged, &head, (extent.body_len, &mut body), WriteClass::Reclaim)

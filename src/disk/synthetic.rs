@@ -1,34 +1,34 @@
-//! Gives made-up bytes the checksums of a log, so that a test reaches what lies behind them.
+//! Turns a fuzzer's bytes into log files with correct checksums, so that they reach the code behind the checks.
 
 use std::ops::RangeInclusive;
 
-use super::entry::{self, CHECKSUM, checksum};
-use super::files::{HEADER, Header, Position, file_name};
+use super::entry::{self, CHECKSUM, Position, checksum};
+use super::files::{HEADER, Header, file_name};
 
 /// A checksum that starts with this is left wrong.
-const SPOILED: [u8; 2] = [0xff; 2];
+const KEEP_WRONG: [u8; 2] = [0xff; 2];
 
-/// A short log can rightly hold a string this long, which `check` then builds.
+/// A short log can validly describe a string this long, and building it would slow the fuzzer down.
 const COSTLY_FOOTPRINTS: RangeInclusive<u64> = 2 << 20..=512 << 20;
 
-/// The names and contents of log files. Each starts where `bytes` have what looks like a header.
+/// Splits `bytes` into log files wherever a header seems to start, and returns their names and contents.
 pub fn files(mut bytes: &[u8]) -> Vec<(String, Vec<u8>)> {
     let (mut files, mut start) = (Vec::new(), 0);
     while !bytes.is_empty() {
         let len = memchr::memmem::find(&bytes[1..], b"LARDER").map_or(bytes.len(), |at| at + 1);
         let mut file = bytes[..len].to_vec();
-        seal(&mut file, start);
+        fix_checksums(&mut file, start);
         files.push((file_name(start), file));
         (bytes, start) = (&bytes[len..], start + len as Position);
     }
     files
 }
 
-/// It stops at the first entry that lacks the form of one.
-fn seal(file: &mut [u8], start: Position) -> Option<()> {
+/// Corrects the checksums in a file, up to the first entry that cannot be decoded.
+fn fix_checksums(file: &mut [u8], start: Position) -> Option<()> {
     let (first, mut rest) = file.split_first_chunk_mut::<HEADER>()?;
     let (header, mut position) = (Header::unchecked(first).1, start + HEADER as Position);
-    if !first[HEADER - CHECKSUM..].starts_with(&SPOILED) {
+    if !first[HEADER - CHECKSUM..].starts_with(&KEEP_WRONG) {
         first.copy_from_slice(&header.encode(start));
     }
     loop {
@@ -37,17 +37,17 @@ fn seal(file: &mut [u8], start: Position) -> Option<()> {
             return None;
         }
         let (sum, head) = rest.split_off_mut(..extent.head_len)?.split_at_mut(CHECKSUM);
-        sign(sum, head, header.salt ^ position);
+        set_checksum(sum, head, header.salt ^ position);
         if extent.body_len > 0 {
             let (body, sum) = rest.split_off_mut(..extent.body_len + CHECKSUM)?.split_at_mut(extent.body_len);
-            sign(sum, body, header.salt ^ extent.body());
+            set_checksum(sum, body, header.salt ^ extent.body());
         }
         position = extent.end();
     }
 }
 
-fn sign(sum: &mut [u8], bytes: &[u8], seed: u64) {
-    if !sum.starts_with(&SPOILED) {
+fn set_checksum(sum: &mut [u8], bytes: &[u8], seed: u64) {
+    if !sum.starts_with(&KEEP_WRONG) {
         sum.copy_from_slice(&checksum(bytes, seed));
     }
 }

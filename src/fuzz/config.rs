@@ -2,7 +2,7 @@
 
 use super::paragraphs;
 use super::scratch::Scratch;
-use crate::config::{ConfigBuilder, Settings, file, redis, text};
+use crate::config::{ConfigBuilder, Settings, file, lines, redis, text};
 use crate::memory::Limits;
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -16,17 +16,17 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn run(input: &[u8]) {
-    let Ok(lines) = text::parse_settings(input, "input") else { return };
+    let Ok(lines) = lines::parse_settings(input, "input") else { return };
     // It could name any file of the machine.
     if lines.iter().any(|line| text::same_name(&line.name, "include")) {
         return;
     }
-    let (scratch, mut draft) = (Scratch::new(), ConfigBuilder::default());
-    let read = file::read(&scratch.write("larder.conf", input), &mut draft);
-    if let Ok(configuration) = read.and_then(|()| draft.finish()) {
+    let (scratch, mut builder) = (Scratch::new(), ConfigBuilder::default());
+    let read = file::read(&scratch.write("larder.conf", input), &mut builder);
+    if let Ok(configuration) = read.and_then(|()| builder.finish()) {
         let settings = configuration.settings;
         settings.check_access().ok();
         assert!(Limits::of(&settings).max_workers() > 0);
-        text::parse_settings(file::print(&settings).as_bytes(), "printed").unwrap();
+        lines::parse_settings(file::print(&settings).as_bytes(), "printed").unwrap();
     }
 }

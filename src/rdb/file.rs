@@ -1,4 +1,4 @@
-//! What surrounds the values in a dump file: a header, the keys with their databases and deadlines, and a checksum.
+//! The framing of a dump file: its header, each key with its database and deadline, and the final checksum.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
@@ -7,8 +7,8 @@ use super::{CHECKSUM, Encoding, Error, Reader, Result, VERSION, Writer, is_known
 use crate::memory::Database;
 use crate::time::Deadline;
 
-// What may come in place of a value's encoding.
-/// Redis and Valkey give this one different meanings.
+// Opcodes, which may appear where a value's encoding is expected.
+/// Redis and Valkey give this opcode different meanings.
 const KEY_DATA_OR_MIGRATION: u8 = 0xf3;
 const SLOT_SIZES: u8 = 0xf4;
 const FUNCTIONS: u8 = 0xf5;
@@ -25,8 +25,7 @@ const END: u8 = 0xff;
 
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 
-/// A dump that was sent as it was made ends in so many random hexadecimal digits. `redis-cli --rdb` cuts them off a file,
-/// but cannot when it writes to a pipe.
+/// A diskless dump ends in this many random hex digits. `redis-cli --rdb` strips them from a file, but not from a pipe.
 const END_MARK_LEN: usize = 40;
 
 /// The start of a file, which names the format and its version.
@@ -43,7 +42,7 @@ pub fn version(header: &Header) -> io::Result<u16> {
 
 type Digest = crc::Digest<'static, u64, crc::Table<16>>;
 
-/// A key of a dump file. Its value is what the file gives next.
+/// A key in a dump file, with its metadata. The key's value comes next in the file.
 pub struct KeyHeader {
     pub database: Database,
     pub deadline: Option<Deadline>,
@@ -76,14 +75,13 @@ impl Input {
         self.position
     }
 
-    /// Goes back to an earlier `position`.
     pub fn rewind(&mut self, position: u64) -> io::Result<()> {
         self.file.seek_relative(-(self.position - position).cast_signed())?;
         self.position = position;
         Ok(())
     }
 
-    /// `None` at the end of a file that is whole. No more than `most` bytes are taken for a key or a property.
+    /// Returns `None` at the end of a valid file. A key or a property may take up to `most` bytes of memory.
     pub fn next_key(&mut self, most: usize) -> Result<Option<KeyHeader>> {
         let (mut deadline, mut database, mut left) = (None, self.database, most);
         let mut allow =
@@ -101,7 +99,7 @@ impl Input {
                 IDLE_TIME => _ = reader.length()?,
                 DATABASE_SIZES => _ = [reader.length()?, reader.length()?],
                 SLOT_SIZES => _ = [reader.length()?, reader.length()?, reader.length()?],
-                PROPERTY => reader.briefly(|reader| reader.string().and_then(|_name| reader.string()).map(drop))?,
+                PROPERTY => reader.scoped(|reader| reader.string().and_then(|_name| reader.string()).map(drop))?,
                 MODULE_DATA => return Err(Error::Unsupported("a module's data")),
                 KEY_DATA_OR_MIGRATION => return Err(Error::Unsupported("a module's data or a slot migration")),
                 FUNCTIONS | EARLY_FUNCTIONS => return Err(Error::Unsupported("a library of functions")),
@@ -156,7 +154,7 @@ impl<W: Write> Output<W> {
         Ok(output)
     }
 
-    /// Its value must be written next.
+    /// Writes a key and its metadata. The caller must write the value next.
     pub fn key(&mut self, KeyHeader { database, deadline, encoding, key }: &KeyHeader) -> io::Result<()> {
         if self.database.replace(*database) != Some(*database) {
             self.write_all(&[SELECT])?;

@@ -11,7 +11,7 @@ use crate::values::Element;
 const HEADER: usize = 6;
 const END: u8 = 0xff;
 const LONG_TEXT: u8 = 0xf0;
-/// The tags after `LONG_TEXT` are for integers of these many bytes.
+/// The widths in bytes of the integers whose tags follow `LONG_TEXT`.
 const INTEGER_WIDTHS: [usize; 4] = [2, 3, 4, 8];
 
 pub fn elements(bytes: &[u8]) -> Result<Elements<'_>> {
@@ -40,10 +40,10 @@ fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {
     bytes.split_off(..trailer_len(before - bytes.len(), written_by)).map(|_| element)
 }
 
-/// How many bytes tell the size of an element, seven bits each.
+/// The length of the trailer that gives an element's size, at seven bits a byte.
 ///
 /// Redis 7.0 puts a zero byte before the largest sizes that fit in two, three and four bytes. Redis 8.8 and Valkey 9.1 do
-/// not. Each takes only its own form, and such an element has no other encoding.
+/// not. Each accepts only its own form, and such an element has no other encoding.
 fn trailer_len(size: usize, target: DumpTarget) -> usize {
     let is_padded = target == DumpTarget::Redis70 && [14, 21, 28].iter().any(|bits| size == (1 << bits) - 1);
     1 + [7, 14, 21, 28].iter().filter(|&bits| size >= 1 << bits).count() + usize::from(is_padded)
@@ -55,7 +55,7 @@ pub fn depends_on_target(element: Element) -> bool {
     trailer_len(head + text.len(), DumpTarget::Redis70) != trailer_len(head + text.len(), DumpTarget::Redis88)
 }
 
-/// An element's tag, with its integer or its length, in the first so many bytes. Then its text.
+/// Returns a buffer with the element's tag and its integer or length, how much of that is used, and its text.
 fn encode(element: Element<'_>) -> ([u8; 9], usize, &[u8]) {
     let tagged = |tag: u8, number: u64| {
         let mut head = [tag; 9];
@@ -78,37 +78,37 @@ fn encode(element: Element<'_>) -> ([u8; 9], usize, &[u8]) {
     }
 }
 
-/// What a listpack's header says of it.
+/// The size and element count of a listpack, which must be known before its header is written.
 #[derive(Clone, Copy)]
-pub struct Extent {
+pub struct Totals {
     pub bytes: usize,
     elements: usize,
     target: DumpTarget,
 }
 
-impl Extent {
-    pub fn empty(target: DumpTarget) -> Extent {
-        Extent { bytes: HEADER + 1, elements: 0, target }
+impl Totals {
+    pub fn empty(target: DumpTarget) -> Totals {
+        Totals { bytes: HEADER + 1, elements: 0, target }
     }
 
-    pub fn with(self, element: Element) -> Extent {
+    pub fn with(self, element: Element) -> Totals {
         let (_, head, text) = encode(element);
         let size = head + text.len();
-        Extent { bytes: self.bytes + size + trailer_len(size, self.target), elements: self.elements + 1, ..self }
+        Totals { bytes: self.bytes + size + trailer_len(size, self.target), elements: self.elements + 1, ..self }
     }
 }
 
-pub fn write<'a>(out: &mut impl Write, extent: Extent, elements: impl Iterator<Item = Element<'a>>) -> io::Result<()> {
-    let size = u32::try_from(extent.bytes).map_err(|_| io::Error::other("a stream entry is too large for Redis"))?;
+pub fn write<'a>(out: &mut impl Write, totals: Totals, elements: impl Iterator<Item = Element<'a>>) -> io::Result<()> {
+    let size = u32::try_from(totals.bytes).map_err(|_| io::Error::other("a stream entry is too large for Redis"))?;
     out.write_all(&size.to_le_bytes())?;
-    out.write_all(&u16::try_from(extent.elements).unwrap_or(u16::MAX).to_le_bytes())?;
+    out.write_all(&u16::try_from(totals.elements).unwrap_or(u16::MAX).to_le_bytes())?;
     for element in elements {
         let (head, head_len, text) = encode(element);
         out.write_all(&head[..head_len])?;
         out.write_all(text)?;
         let size = head_len + text.len();
         let mut trailer = [28, 21, 14, 7, 0].map(|shift| (size >> shift) as u8 | 0x80);
-        let first = trailer.len() - trailer_len(size, extent.target);
+        let first = trailer.len() - trailer_len(size, totals.target);
         trailer[first] &= 0x7f;
         out.write_all(&trailer[first..])?;
     }

@@ -1,9 +1,9 @@
-//! Undoing LZF, with which Redis compresses strings.
+//! Decompresses LZF, with which Redis compresses strings.
 
-/// Three bytes make at most 264.
+/// The highest possible compression ratio: three bytes expand to at most 264.
 pub const MAX_RATIO: usize = 88;
 
-/// The `len` bytes that `input` stands for, if it does.
+/// Returns `None` unless `input` is valid and expands to exactly `len` bytes.
 pub fn decompress(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
     let mut output = Vec::with_capacity(len);
     while let Some(&control) = input.split_off_first() {
@@ -15,7 +15,7 @@ pub fn decompress(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
         let count = 2 + count + if count == 7 { usize::from(*input.split_off_first()?) } else { 0 };
         let distance = 1 + (low_bits << 8 | usize::from(*input.split_off_first()?));
         let start = output.len().checked_sub(distance).filter(|_| count <= room)?;
-        // A copy may reach into the bytes that it makes.
+        // A back-reference may overlap its own output, so copy at most `distance` bytes at a time.
         for copied in (0..count).step_by(distance) {
             output.extend_from_within(start..start + distance.min(count - copied));
         }

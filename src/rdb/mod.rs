@@ -21,10 +21,10 @@ pub use read::Reader;
 pub use streams::depends_on_target;
 pub use write::Writer;
 
-/// The version of the format that is written, which is Redis 7.0's.
+/// The RDB version that Larder writes, which is Redis 7.0's.
 pub const VERSION: u16 = 10;
 
-/// Redis 8.8 writes version 14, and Valkey 9 went on from 80. Its 81 and 82 only add types, which are refused by number.
+/// Redis 8.8 writes version 14, and Valkey 9 starts at 80. 81 and 82 only add encodings, which are refused singly.
 pub fn is_known_version(version: u16) -> bool {
     version <= 14 || (80..=82).contains(&version)
 }
@@ -32,81 +32,62 @@ pub fn is_known_version(version: u16) -> bool {
 /// The checksum of payloads and files, stored lowest byte first.
 pub static CHECKSUM: crc::Crc<u64, crc::Table<16>> = crc::Crc::<u64, crc::Table<16>>::new(&crc::CRC_64_REDIS);
 
-/// How a value is laid out. Its number comes before the value, and in a file also before the key.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub enum Encoding {
-    String = 0,
-    List = 1,
-    Set = 2,
-    SortedSetWithTextScores = 3,
-    Hash = 4,
-    SortedSet = 5,
-    ListZiplist = 10,
-    Intset = 11,
-    SortedSetZiplist = 12,
-    HashZiplist = 13,
-    ListOfZiplists = 14,
-    Stream = 15,
-    HashListpack = 16,
-    SortedSetListpack = 17,
-    ListOfListpacks = 18,
-    StreamWithHistory = 19,
-    SetListpack = 20,
-    StreamWithActivity = 21,
-    StreamWithProducers = 26,
-    StreamWithReleased = 27,
+/// Declares [`Encoding`] from rows of the form `Name = number => the kind of value that it holds`.
+macro_rules! encodings {
+    ($($name:ident = $number:literal => $kind:ident,)+) => {
+        /// How a value is laid out. Its number comes before the value, and in a file also before the key.
+        #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+        pub enum Encoding {
+            $($name = $number,)+
+        }
+
+        impl Encoding {
+            pub fn from_number(number: u8) -> Result<Encoding> {
+                match number {
+                    $($number => Ok(Encoding::$name),)+
+                    6 | 7 => Err(Error::Unsupported("a module's value")),
+                    9 => Err(Error::Unsupported("a hash from before Redis 2.6")),
+                    // Redis and Valkey give these numbers different meanings.
+                    22..=25 => Err(Error::Unsupported("a collection whose members have deadlines, or a path hash")),
+                    28 => Err(Error::Unsupported("an array")),
+                    _ => Err(Error::Unsupported("a value in an unknown encoding")),
+                }
+            }
+
+            pub fn kind(self) -> Kind {
+                match self {
+                    $(Encoding::$name => Kind::$kind,)+
+                }
+            }
+        }
+    };
+}
+
+encodings! {
+    String = 0 => String,
+    List = 1 => List,
+    Set = 2 => Set,
+    SortedSetWithTextScores = 3 => SortedSet,
+    Hash = 4 => Hash,
+    SortedSet = 5 => SortedSet,
+    ListZiplist = 10 => List,
+    Intset = 11 => Set,
+    SortedSetZiplist = 12 => SortedSet,
+    HashZiplist = 13 => Hash,
+    ListOfZiplists = 14 => List,
+    Stream = 15 => Stream,
+    HashListpack = 16 => Hash,
+    SortedSetListpack = 17 => SortedSet,
+    ListOfListpacks = 18 => List,
+    StreamWithHistory = 19 => Stream,
+    SetListpack = 20 => Set,
+    StreamWithActivity = 21 => Stream,
+    StreamWithProducers = 26 => Stream,
+    StreamWithReleased = 27 => Stream,
 }
 
 impl Encoding {
-    pub fn from_number(number: u8) -> Result<Encoding> {
-        Ok(match number {
-            0 => Encoding::String,
-            1 => Encoding::List,
-            2 => Encoding::Set,
-            3 => Encoding::SortedSetWithTextScores,
-            4 => Encoding::Hash,
-            5 => Encoding::SortedSet,
-            6 | 7 => return Err(Error::Unsupported("a module's value")),
-            9 => return Err(Error::Unsupported("a hash from before Redis 2.6")),
-            10 => Encoding::ListZiplist,
-            11 => Encoding::Intset,
-            12 => Encoding::SortedSetZiplist,
-            13 => Encoding::HashZiplist,
-            14 => Encoding::ListOfZiplists,
-            15 => Encoding::Stream,
-            16 => Encoding::HashListpack,
-            17 => Encoding::SortedSetListpack,
-            18 => Encoding::ListOfListpacks,
-            19 => Encoding::StreamWithHistory,
-            20 => Encoding::SetListpack,
-            21 => Encoding::StreamWithActivity,
-            // Redis and Valkey give these numbers different meanings.
-            22..=25 => return Err(Error::Unsupported("a collection whose members have deadlines, or a path hash")),
-            26 => Encoding::StreamWithProducers,
-            27 => Encoding::StreamWithReleased,
-            28 => return Err(Error::Unsupported("an array")),
-            _ => return Err(Error::Unsupported("a value in an unknown encoding")),
-        })
-    }
-
-    pub fn kind(self) -> Kind {
-        match self {
-            Self::String => Kind::String,
-            Self::List | Self::ListZiplist | Self::ListOfZiplists | Self::ListOfListpacks => Kind::List,
-            Self::Set | Self::Intset | Self::SetListpack => Kind::Set,
-            Self::Hash | Self::HashZiplist | Self::HashListpack => Kind::Hash,
-            Self::SortedSet | Self::SortedSetWithTextScores | Self::SortedSetZiplist | Self::SortedSetListpack => {
-                Kind::SortedSet
-            }
-            Self::Stream
-            | Self::StreamWithHistory
-            | Self::StreamWithActivity
-            | Self::StreamWithProducers
-            | Self::StreamWithReleased => Kind::Stream,
-        }
-    }
-
-    /// The one that [`Writer`] uses.
+    /// The encoding that [`Writer`] uses for values of `kind`.
     pub fn written_for(kind: Kind) -> Encoding {
         match kind {
             Kind::String => Encoding::String,
@@ -119,7 +100,7 @@ impl Encoding {
     }
 }
 
-/// A part of a value, whatever its encoding. A stream's come in the order of these variants, group by group.
+/// A part of a value, in any encoding. A stream's parts come in the order of these variants, group by group.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Piece<'a> {
     /// A whole string, an element of a list or a member of a set.
@@ -155,7 +136,7 @@ pub enum Piece<'a> {
     },
 }
 
-/// Takes the pieces of a value. Only it can tell whether one repeats another.
+/// Receives the pieces of a value. The reader does not detect duplicates, so the sink must.
 pub type Sink<'s> = &'s mut dyn FnMut(Piece) -> Result<()>;
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -164,12 +145,12 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     Io(io::Error),
     Truncated,
-    /// Names the part that makes no sense.
+    /// Holds the name of the part that is invalid.
     Corrupt(&'static str),
     Unsupported(&'static str),
     /// A collection without members, which has been read to its end. Redis skips one in a file, and refuses a payload.
     Empty,
-    /// The caller would not take a piece, or has no memory for reading it.
+    /// The caller rejected a piece, or refused the memory for reading it.
     Refused(crate::error::Error),
 }
 
@@ -198,7 +179,7 @@ impl fmt::Display for Error {
     }
 }
 
-// What the first byte of a length can be, beyond the forms of 6 and 14 bits. The last four stand for whole strings.
+// Tags in the first byte of a length, besides the 6-bit and 14-bit forms. The last four introduce encoded strings.
 const LENGTH_32: u8 = 0x80;
 const LENGTH_64: u8 = 0x81;
 const INTEGER_8: u8 = 0xc0;

@@ -2,12 +2,12 @@
 
 use super::{CHECKSUM, VERSION, is_known_version};
 
-/// What follows `body`.
+/// Returns the version and checksum that follow `body` in a payload.
 pub fn footer(body: &[u8]) -> Vec<u8> {
     footer_of_version(body, VERSION)
 }
 
-/// What follows a `body` that Redis 7.0 would take and then crash on. The later version makes it refuse instead.
+/// The footer for a `body` that would crash Redis 7.0. It has a later version, so Redis 7.0 refuses it instead.
 pub fn footer_past_redis_7_0(body: &[u8]) -> Vec<u8> {
     footer_of_version(body, VERSION + 1)
 }
@@ -19,11 +19,11 @@ fn footer_of_version(body: &[u8], version: u16) -> Vec<u8> {
     [&version[..], &digest.finalize().to_le_bytes()].concat()
 }
 
-/// What precedes the footer, if that has a known version and the right checksum.
+/// Strips the footer. Returns `None` if its version is unknown or its checksum is wrong.
 pub fn body(payload: &[u8]) -> Option<&[u8]> {
     let (checked, &checksum) = payload.split_last_chunk()?;
     let (body, &version) = checked.split_last_chunk()?;
-    let is_sound =
+    let is_valid =
         is_known_version(u16::from_le_bytes(version)) && CHECKSUM.checksum(checked).to_le_bytes() == checksum;
-    is_sound.then_some(body)
+    is_valid.then_some(body)
 }

@@ -1,4 +1,4 @@
-//! Reading values piece by piece. No length in the input is believed until its bytes have come.
+//! Reads RDB values piece by piece. Lengths in the input are untrusted, so buffers grow only as bytes arrive.
 
 use std::io::Read;
 
@@ -8,14 +8,14 @@ use crate::number::double;
 use crate::number::little_endian::signed;
 use crate::values::{Element, Kind};
 
-/// Memory is asked for in steps of at least this much, and the first step is taken unasked.
+/// Memory is requested in steps of at least this much. The first step needs no request.
 const STEP: usize = 64 << 10;
 
-// What a node of a list of listpacks holds.
+// The two kinds of node in a list of listpacks.
 const ONE_ELEMENT: u64 = 1;
 const LISTPACK: u64 = 2;
 
-/// It reads a few bytes at a time, so give it a buffered source.
+/// Reads a few bytes at a time, so `R` should be buffered.
 pub struct Reader<'r, R> {
     source: R,
     ask_for_memory: &'r mut dyn FnMut(usize) -> crate::error::Result<()>,
@@ -24,14 +24,14 @@ pub struct Reader<'r, R> {
 }
 
 impl<'r, R: Read> Reader<'r, R> {
-    /// `ask_for_memory` is told by how much the most that the reader holds at once is about to grow.
+    /// `ask_for_memory` is called before the reader's peak memory use grows, with the number of extra bytes.
     pub fn new(source: R, ask_for_memory: &'r mut dyn FnMut(usize) -> crate::error::Result<()>) -> Self {
         Reader { source, ask_for_memory, held: 0, granted: STEP }
     }
 
     pub fn value(&mut self, encoding: Encoding, sink: Sink) -> Result<()> {
         let kind = encoding.kind();
-        self.briefly(|reader| match encoding {
+        self.scoped(|reader| match encoding {
             Encoding::String => sink(Piece::Text(&reader.string()?)),
             Encoding::List | Encoding::Set => reader.repeat(|reader| sink(Piece::Text(&reader.string()?))),
             Encoding::Hash => {
@@ -79,7 +79,7 @@ impl<'r, R: Read> Reader<'r, R> {
         self.length_from(first)
     }
 
-    /// It counts as held until the end of the [`Reader::briefly`] that it is read in.
+    /// Reads a string, whose memory stays counted until the enclosing [`Reader::scoped`] ends.
     pub fn string(&mut self) -> Result<Vec<u8>> {
         let number = match self.byte()? {
             INTEGER_8 => signed(&self.bytes::<1>()?),
@@ -91,21 +91,21 @@ impl<'r, R: Read> Reader<'r, R> {
         Ok(Element::Number(number).text().to_vec())
     }
 
-    /// Runs `read`, which must keep none of the strings that it reads.
-    pub fn briefly<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    /// Runs `read`, and then stops counting the memory of the strings that it read. It must not keep them.
+    pub fn scoped<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let held = self.held;
         let result = read(self);
         self.held = held;
         result
     }
 
-    /// Reads a count, and then so many items.
+    /// Reads a count, and then calls `item` that many times.
     pub(super) fn repeat(&mut self, mut item: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
-        (0..self.length()?).try_for_each(|_| self.briefly(&mut item))
+        (0..self.length()?).try_for_each(|_| self.scoped(&mut item))
     }
 
-    /// Call this before allocating.
-    pub(super) fn hold(&mut self, bytes: usize) -> Result<()> {
+    /// Counts `bytes` that are about to be allocated, and asks for more memory if necessary.
+    pub(super) fn reserve(&mut self, bytes: usize) -> Result<()> {
         self.held = self.held.saturating_add(bytes);
         if self.held > self.granted {
             let more = (self.held - self.granted).max(STEP);
@@ -129,7 +129,7 @@ impl<'r, R: Read> Reader<'r, R> {
         let mut bytes = Vec::new();
         while let missing @ 1.. = len - bytes.len() as u64 {
             let (start, step) = (bytes.len(), missing.min(bytes.len().max(STEP) as u64) as usize);
-            self.hold(step)?;
+            self.reserve(step)?;
             bytes.reserve_exact(step);
             bytes.resize(start + step, 0);
             self.source.read_exact(&mut bytes[start..])?;
@@ -142,11 +142,11 @@ impl<'r, R: Read> Reader<'r, R> {
         let (stored_len, len) = (self.length()?, self.length()?);
         let stored = self.plain(stored_len)?;
         let len = usize::try_from(len).ok().filter(|len| len / lzf::MAX_RATIO <= stored.len()).ok_or(DAMAGED)?;
-        self.hold(len)?;
+        self.reserve(len)?;
         lzf::decompress(&stored, len).ok_or(DAMAGED)
     }
 
-    /// A score in text, behind a length whose three highest values stand for scores themselves.
+    /// Reads a score in text form. The lengths 253 to 255 stand for NaN and the two infinities.
     fn score(&mut self) -> Result<Option<f64>> {
         Ok(match self.byte()? {
             253 => None,
@@ -161,7 +161,7 @@ fn scored(member: &[u8], score: Option<f64>) -> Result<Piece<'_>> {
     Ok(Piece::Scored { member, score: score.filter(|score| !score.is_nan()).ok_or(Error::Corrupt("score"))? })
 }
 
-/// In the packed forms, a value follows its field and a score its member.
+/// Passes packed elements to `sink`. In a hash a value follows each field, and in a sorted set a score each member.
 fn unpack<'a>(elements: impl Iterator<Item = Element<'a>>, kind: Kind, sink: Sink) -> Result<()> {
     let mut texts = elements.map(Element::text);
     while let Some(first) = texts.next() {

@@ -1,11 +1,11 @@
 //! Streams in RDB: nodes of entries, the stream's history, and then its groups.
 //!
-//! A node is a base id and a listpack. That opens with counts of live and deleted entries and with field names that
+//! A node is a base id and a listpack, which starts with counts of live and deleted entries and with field names that
 //! entries may share. Each entry has flags, its id's distance from the base, its fields, and its number of elements.
 
 use std::io::{self, Read, Write};
 
-use super::listpack::{self, Extent};
+use super::listpack::{self, Totals};
 use super::{Encoding, Error, Piece, Reader, Result, Sink, Writer};
 use crate::config::DumpTarget;
 use crate::values::stream::{Delivery, Entry, Group, History, Id, Position};
@@ -14,14 +14,14 @@ use crate::values::{Element, Stream, View};
 const DELETED: i64 = 1;
 const SHARES_NAMES: i64 = 2;
 
-/// In place of how many entries a group has read.
+/// Stands for a group's count of entries read when that is not known.
 const UNKNOWN: u64 = u64::MAX;
 
-// A node that is written ends at Redis's default limits.
+// Nodes are written with Redis's default limits.
 const NODE_ENTRIES: usize = 100;
 const NODE_BYTES: usize = 4096;
 
-/// The most that reading takes for each element of a node, beside the element's bytes.
+/// An upper bound on the memory that reading needs for each element of a node, besides the element's bytes.
 const ELEMENT_FOOTPRINT: usize = 96;
 
 const DAMAGED: Error = Error::Corrupt("stream");
@@ -47,7 +47,7 @@ impl<R: Read> Reader<'_, R> {
         if encoding >= Encoding::StreamWithProducers { self.skip_producers() } else { Ok(()) }
     }
 
-    /// What Redis remembers in order to spot a repeated `XADD ... IDMP`, an option that Larder lacks.
+    /// Skips the state with which Redis detects a repeated `XADD ... IDMP`, an option that Larder lacks.
     fn skip_producers(&mut self) -> Result<()> {
         let _limits = [self.length()?, self.length()?];
         self.repeat(|reader| {
@@ -62,21 +62,21 @@ impl<R: Read> Reader<'_, R> {
         Ok(Id { ms: self.length()?, seq: self.length()? })
     }
 
-    /// Returns how many entries the node had.
+    /// Reads a node, and returns how many live entries it had.
     fn node(&mut self, sink: Sink) -> Result<u64> {
         let base = Id::from_bytes(self.string()?.try_into().or(Err(DAMAGED))?);
         let bytes = self.string()?;
         let elements = &mut listpack::elements(&bytes)?.peekable();
         let (stated, _deleted, name_count) = (number(elements)?, number(elements)?, number(elements)?);
-        let shared_names = self.gather(elements, name_count)?;
+        let shared_names = self.take_elements(elements, name_count)?;
         let (_end_of_names, mut live) = (number(elements)?, 0);
         while elements.peek().is_some() {
             let (flags, ms, seq) = (number(elements)?, number(elements)?, number(elements)?);
             let id = Id { ms: base.ms.wrapping_add_signed(ms), seq: base.seq.wrapping_add_signed(seq) };
             let shared_names = (flags & SHARES_NAMES != 0).then_some(&shared_names[..]);
             let count = if shared_names.is_some() { name_count } else { number(elements)?.saturating_mul(2) };
-            self.briefly(|reader| {
-                let own = reader.gather(elements, count)?;
+            self.scoped(|reader| {
+                let own = reader.take_elements(elements, count)?;
                 if flags & DELETED == 0 { emit_entry(id, shared_names, &own, sink) } else { Ok(()) }
             })?;
             let _element_count = number(elements)?;
@@ -85,9 +85,13 @@ impl<R: Read> Reader<'_, R> {
         if u64::try_from(stated) == Ok(live) { Ok(live) } else { Err(DAMAGED) }
     }
 
-    /// The next `count` elements, which must be at least one.
-    fn gather<'a>(&mut self, elements: &mut impl Iterator<Item = Element<'a>>, count: i64) -> Result<Vec<Element<'a>>> {
-        let next = |_| self.hold(ELEMENT_FOOTPRINT).and_then(|()| elements.next().ok_or(DAMAGED));
+    /// Takes the next `count` elements. A count below 1 is an error.
+    fn take_elements<'a>(
+        &mut self,
+        elements: &mut impl Iterator<Item = Element<'a>>,
+        count: i64,
+    ) -> Result<Vec<Element<'a>>> {
+        let next = |_| self.reserve(ELEMENT_FOOTPRINT).and_then(|()| elements.next().ok_or(DAMAGED));
         if count > 0 { (0..count).map(next).collect() } else { Err(DAMAGED) }
     }
 
@@ -111,8 +115,8 @@ impl<R: Read> Reader<'_, R> {
             sink(Piece::Consumer { group, consumer, seen_at })?;
             reader.repeat(|reader| claim(reader, consumer, sink))
         })?;
-        // Entries that `XNACK` gave back are pending with no consumer, which Redis shows as an empty name. Here each
-        // needs one, so they go to a consumer of that name, from which others can claim them.
+        // Entries that `XNACK` released are pending without a consumer, which Redis shows as an empty name. Larder
+        // needs an owner for each, so they go to a consumer with an empty name, from which others can claim them.
         if encoding >= Encoding::StreamWithReleased {
             self.repeat(|reader| {
                 if !std::mem::replace(&mut has_nameless, true) {
@@ -124,11 +128,11 @@ impl<R: Read> Reader<'_, R> {
         if unclaimed.iter().all(|(_, delivery)| delivery.is_none()) { Ok(()) } else { Err(DAMAGED) }
     }
 
-    /// A group's pending entries, in order of id. Whose they are comes later.
+    /// Reads a group's pending entries, sorted by id. The consumers that own them come later in the input.
     fn deliveries(&mut self) -> Result<Vec<(Id, Option<Delivery>)>> {
         let mut pending = Vec::new();
         for _ in 0..self.length()? {
-            self.hold(2 * size_of::<(Id, Option<Delivery>)>())?;
+            self.reserve(2 * size_of::<(Id, Option<Delivery>)>())?;
             let (id, at) = (Id::from_bytes(self.bytes()?), u64::from_le_bytes(self.bytes()?));
             pending.push((id, Some(Delivery { at, count: self.length()? })));
         }
@@ -152,7 +156,7 @@ fn names(entry: Entry<'_>) -> impl Iterator<Item = Element<'_>> {
     entry.pairs().map(|(name, _)| name)
 }
 
-/// Whether `stream` has no form that all servers read.
+/// Whether servers disagree on how `stream` is encoded, so that `dump-target` matters.
 pub fn depends_on_target(stream: View<Stream>) -> bool {
     let mut pairs = stream.range(Id::ALL).flat_map(|entry| entry.pairs());
     pairs.any(|(name, value)| listpack::depends_on_target(name) || listpack::depends_on_target(value))
@@ -161,11 +165,11 @@ pub fn depends_on_target(stream: View<Stream>) -> bool {
 fn nodes(stream: View<'_, Stream>, target: DumpTarget) -> impl Iterator<Item = Node<'_>> {
     let mut entries = stream.range(Id::ALL);
     std::iter::from_fn(move || {
-        let (mut node, mut extent) = (Node(Vec::new()), Extent::empty(target));
-        while node.0.len() < NODE_ENTRIES && extent.bytes < NODE_BYTES {
+        let (mut node, mut totals) = (Node(Vec::new()), Totals::empty(target));
+        while node.0.len() < NODE_ENTRIES && totals.bytes < NODE_BYTES {
             let Some(entry) = entries.next() else { break };
             node.0.push(entry);
-            extent = node.elements_of(entry).fold(extent, Extent::with);
+            totals = node.elements_of(entry).fold(totals, Totals::with);
         }
         (!node.0.is_empty()).then_some(node)
     })
@@ -194,9 +198,9 @@ impl<W: Write> Writer<W> {
         self.length(nodes(stream, target).count() as u64)?;
         for node in nodes(stream, target) {
             self.string(&node.0[0].id.to_bytes())?;
-            let extent = node.elements().fold(Extent::empty(target), Extent::with);
-            self.length(extent.bytes as u64)?;
-            listpack::write(&mut self.0, extent, node.elements())?;
+            let totals = node.elements().fold(Totals::empty(target), Totals::with);
+            self.length(totals.bytes as u64)?;
+            listpack::write(&mut self.0, totals, node.elements())?;
         }
         let History { last_id, max_deleted_id, entries_added } = stream.history();
         self.length(stream.len())?;

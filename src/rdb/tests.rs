@@ -1,11 +1,11 @@
-//! The encodings that Redis 7.0 does not write, and the edges of those that it does.
+//! Tests of the encodings that Redis 7.0 does not write, and of edge cases in those that it does.
 
-use super::listpack::{self, Extent};
+use super::listpack::{self, Totals};
 use super::{CHECKSUM, Encoding, Error, Piece, Reader, Result, lzf, payload};
 use crate::config::DumpTarget;
 use crate::values::Element;
 
-/// The pieces, each as a word.
+/// Reads a value, and describes each of its pieces in one word.
 fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
     let mut words = Vec::new();
     Reader::new(bytes, &mut |bytes| panic!("asked for {bytes} bytes")).value(encoding, &mut |piece| {
@@ -76,7 +76,7 @@ fn a_listpack_keeps_elements_of_every_width() {
 
 fn packed<'a>(elements: impl Iterator<Item = Element<'a>> + Clone, target: DumpTarget) -> Vec<u8> {
     let mut bytes = Vec::new();
-    listpack::write(&mut bytes, elements.clone().fold(Extent::empty(target), Extent::with), elements).unwrap();
+    listpack::write(&mut bytes, elements.clone().fold(Totals::empty(target), Totals::with), elements).unwrap();
     bytes
 }
 

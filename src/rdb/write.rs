@@ -1,4 +1,4 @@
-//! Writing values, uncompressed and with no memory of its own.
+//! Writes values in the RDB format, without compression.
 
 use std::io::{Result, Write};
 
@@ -6,7 +6,7 @@ use super::{INTEGER_8, INTEGER_16, INTEGER_32, LENGTH_32, LENGTH_64};
 use crate::number::little_endian::signed;
 use crate::values::{Direction, Element, End, Hash, List, Set, SortedSet, View};
 
-/// Each type's method writes what [`super::Encoding::written_for`] names. Give it a buffered target.
+/// Writes each type in the encoding that [`super::Encoding::written_for`] names. `W` should be buffered.
 pub struct Writer<W>(pub W);
 
 impl<W: Write> Writer<W> {
@@ -50,7 +50,7 @@ impl<W: Write> Writer<W> {
         hash.iter().try_for_each(|(name, value)| self.string(name).and_then(|()| self.string(value)))
     }
 
-    /// From the highest score down, which Redis loads fastest.
+    /// Writes the members from the highest score down, the order that Redis loads fastest.
     pub fn sorted_set(&mut self, set: View<SortedSet>) -> Result<()> {
         self.length(set.len() as u64)?;
         set.range(0..set.len(), Direction::Descending).try_for_each(|(member, score)| {

@@ -1,4 +1,4 @@
-//! Reading the packed forms that came before the listpack: the ziplist, and the set of integers.
+//! Reads the packed encodings that came before the listpack: the ziplist and the intset.
 
 use super::{Error, Result};
 use crate::number::little_endian::{signed, unsigned};
@@ -6,7 +6,7 @@ use crate::values::Element;
 
 const HEADER: usize = 10;
 const END: u8 = 0xff;
-/// The size of the previous element follows in four bytes.
+/// This byte means that the previous element's size follows in four bytes.
 const LONG_PREVIOUS: u8 = 0xfe;
 
 /// The elements of a ziplist or a listpack.
@@ -16,7 +16,7 @@ pub struct Elements<'a> {
 }
 
 impl<'a> Elements<'a> {
-    /// Both forms have a `header` that starts with their size and ends with their count, and the same last byte.
+    /// Validates either form. Both have a `header` that starts with the size and ends with the count, and end in `END`.
     pub fn checked(bytes: &'a [u8], header: usize, take: fn(&mut &'a [u8]) -> Option<Element<'a>>) -> Option<Self> {
         let (header, rest) = bytes.strip_suffix(&[END])?.split_at_checked(header)?;
         let (size, stated) = (u32::from_le_bytes(*header.first_chunk()?), u16::from_le_bytes(*header.last_chunk()?));
@@ -65,7 +65,7 @@ fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {
     next(len).map(|payload| if tag < 0xc0 { Element::Text(payload) } else { Element::Number(signed(payload)) })
 }
 
-/// The members of an intset, which has their width and their count before them.
+/// Returns the members of an intset, whose header gives their width and their count.
 pub fn integers(bytes: &[u8]) -> Result<impl Iterator<Item = Element<'_>>> {
     let parts = bytes.split_at_checked(8).map(|(header, rest)| (unsigned(&header[..4]), unsigned(&header[4..]), rest));
     match parts {

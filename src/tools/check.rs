@@ -1,20 +1,12 @@
-//! `larder check`: verifying a data directory, and repairing it.
+//! `larder check`: verifies a data directory, and repairs it on request.
 
 use std::io;
 
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use clap::ArgMatches;
 
-use super::{path, path_argument};
+use super::offline::path;
 use crate::disk::CheckReport;
 use crate::time::Clock;
-
-pub fn command() -> Command {
-    let repair = "Salvage what can be read. The damaged files are kept, in a folder inside the directory";
-    Command::new("check")
-        .about("Verify every byte of a data directory, and name any damage")
-        .arg(path_argument("DIR", "The data directory"))
-        .arg(Arg::new("repair").long("repair").action(ArgAction::SetTrue).help(repair))
-}
 
 pub fn check(matches: &ArgMatches) -> Result<(), String> {
     let path = path(matches, "DIR");

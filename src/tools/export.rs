@@ -1,16 +1,15 @@
-//! `larder export`: a data directory into a dump file, which gets its name only when it is whole.
+//! `larder export`: writes a data directory as an RDB dump file.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use clap::ArgMatches;
 
-use super::{failure_at, open, path, progress_bar, request, review_budget};
+use super::offline::{describe_failure, open, path, progress_bar, refresh_budget, request};
 use crate::commands::write_value;
 use crate::config::DumpTarget;
-use crate::disk::Directory;
+use crate::disk::{Directory, create_private_file};
 use crate::keyspace::{Database, Db};
 use crate::rdb::file::{KeyHeader, Output};
 use crate::rdb::{self, Encoding, Writer};
@@ -23,8 +22,8 @@ const BATCH: usize = 16;
 struct Counts {
     keys: usize,
     flagged: usize,
-    /// Streams that have no form that all servers read.
-    for_one_server: usize,
+    /// Streams whose encoding depends on `--dump-target`.
+    target_specific: usize,
 }
 
 pub fn export(matches: &ArgMatches) -> Result<(), String> {
@@ -45,25 +44,24 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
     } else {
         replace(target, |file| write_all(&mut db, file, server))
     };
-    let Counts { keys, flagged, for_one_server } = outcome.map_err(cannot)?;
+    let Counts { keys, flagged, target_specific } = outcome.map_err(cannot)?;
     eprintln!("Exported {keys} keys to {name}.");
     if flagged > 0 {
         eprintln!("A dump has no place for memcached's flags, which {flagged} of them had.");
     }
-    if for_one_server > 0 {
+    if target_specific > 0 {
         eprintln!(
-            "{for_one_server} of them are streams that servers encode differently, and a server crashes on the wrong \
+            "{target_specific} of them are streams that servers encode differently, and a server crashes on the wrong \
              form. Check that --dump-target names the one that will load them."
         );
     }
     Ok(())
 }
 
-/// The old file stays until the new one is whole.
+/// Writes a temporary file and renames it to `target`, so that the old file stays until the new one is complete.
 fn replace(target: &Path, write: impl FnOnce(&File) -> Result<Counts, String>) -> Result<Counts, String> {
     let partial = target.with_extension(format!("partial-{}", std::process::id()));
-    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&partial);
-    let file = file.map_err(|error| error.to_string())?;
+    let file = create_private_file(&partial).map_err(|error| error.to_string())?;
     let outcome = write(&file).and_then(|counts| {
         let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target)).and_then(|()| sync_name(target));
         renamed.map(|()| counts).map_err(|error| error.to_string())
@@ -80,9 +78,9 @@ fn write_all(db: &mut Db, file: impl Write, server: DumpTarget) -> Result<Counts
             let (next, keys) = db.request(|db| list(db, database, from)).map_err(|error| error.to_string())?;
             for key in keys {
                 request(db, |db| write_key(db, database, &key, &mut output, server, &mut counts))
-                    .map_err(|error| failure_at(&key, error))?;
+                    .map_err(|error| describe_failure(&key, error))?;
                 progress.inc(1);
-                review_budget(db, counts.keys);
+                refresh_budget(db, counts.keys);
             }
             cursor = Some(next).filter(|&next| next != 0);
         }
@@ -114,7 +112,7 @@ fn write_key(
     output.key(&KeyHeader { database, deadline: attributes.deadline, encoding, key: key.to_vec() })?;
     write_value(&mut Writer(output), entry, server)?;
     counts.keys += 1;
-    counts.for_one_server += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
+    counts.target_specific += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
     counts.flagged += usize::from(attributes.flags != 0);
     Ok(())
 }

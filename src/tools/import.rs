@@ -1,24 +1,22 @@
-//! `larder import`: a dump file into a data directory.
+//! `larder import`: loads an RDB dump file into a data directory.
 //!
-//! The keys go into a folder of their own, whose files become the directory's only when the whole dump has proved sound.
+//! The log is built in a subfolder, and moved into the directory only when the whole dump has proved valid.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{self, Read, Seek};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use clap::ArgMatches;
 
-use super::{failure_at, open, path, progress_bar, request, review_budget};
+use super::offline::{describe_failure, open, path, progress_bar, refresh_budget, request};
 use crate::background;
 use crate::commands::load_value;
-use crate::disk::Directory;
+use crate::disk::{Directory, create_private_file};
 use crate::keyspace::Attributes;
 use crate::rdb;
 use crate::rdb::file::{self, Header, Input, KeyHeader};
 use crate::sys::files::{is_standard_stream, open_input};
 
-/// What became of the keys of a dump.
 struct Counts {
     kept: usize,
     expired: usize,
@@ -58,7 +56,7 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
 }
 
 fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, String> {
-    // An import that was interrupted leaves it behind.
+    // An interrupted import may have left the staging folder behind.
     fs::remove_dir_all(staging).ok();
     let instance = open(Directory::open(staging)?, matches)?;
     let file = seekable(file, staging).map_err(|error| error.to_string())?;
@@ -66,8 +64,8 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
     let mut input = Input::open(file).map_err(|error| error.to_string())?;
     let (mut db, mut loaded, mut empty) = (instance.background_db(0), 0, 0);
     let longest = db.limits().max_value();
-    while let Some(listing) = input.next_key(longest).map_err(|error| error.to_string())? {
-        let (KeyHeader { database, deadline, encoding, key }, start) = (listing, input.position());
+    while let Some(header) = input.next_key(longest).map_err(|error| error.to_string())? {
+        let (KeyHeader { database, deadline, encoding, key }, start) = (header, input.position());
         let outcome = request(&mut db, |db| {
             input.rewind(start)?;
             db.select(database);
@@ -76,10 +74,10 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
         match outcome {
             Ok(()) => loaded += 1,
             Err(rdb::Error::Empty) => empty += 1,
-            Err(error) => return Err(failure_at(&key, error)),
+            Err(error) => return Err(describe_failure(&key, error)),
         }
         progress.set_position(input.position());
-        review_budget(&db, loaded + empty);
+        refresh_budget(&db, loaded + empty);
     }
     let tier = instance.keyspace.tier().expect("it has a directory");
     background::close(&mut db, tier).map_err(|error| error.cause())?;
@@ -87,13 +85,13 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
     Ok(Counts { kept, expired: loaded - kept, empty })
 }
 
-/// A value is read again when room has to be made for it, which a pipe does not allow. So what comes through one is
-/// copied to a file in `folder`. That also lets the server that sends it finish at its own pace.
+/// Copies piped input to a file in `folder`, since a value is read again when room has to be made for it. The copy also
+/// lets a server that sends the dump finish without waiting for the import.
 fn seekable(mut source: File, folder: &Path) -> io::Result<File> {
     if source.metadata()?.is_file() {
         return Ok(source);
     }
-    // What is no dump might never end, and would fill the disk.
+    // Check the header first: input that is not a dump might never end, and would fill the disk.
     let mut header = Header::default();
     source.read_exact(&mut header).map_err(|error| match error.kind() {
         io::ErrorKind::UnexpectedEof => io::Error::other("it is empty or too short to be an RDB file"),
@@ -101,8 +99,8 @@ fn seekable(mut source: File, folder: &Path) -> io::Result<File> {
     })?;
     file::version(&header)?;
     let path = folder.join("dump");
-    let mut copy = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-    // Without a name, it takes no space once the import ends, however that happens.
+    let mut copy = create_private_file(&path)?;
+    // Unlink the file at once, so that its space is freed however the import ends.
     fs::remove_file(&path)?;
     io::copy(&mut header.chain(source), &mut copy)
         .map_err(|error| io::Error::other(format!("cannot copy it into {}: {error}", folder.display())))?;

@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
-use super::getopt::{self, Fault, Given};
-use crate::config::draft::ConfigBuilder;
+use super::getopt::{self, FlagError, FlagUse};
+use crate::config::builder::ConfigBuilder;
+use crate::config::lines::Line;
 use crate::config::settings::Setting;
-use crate::config::text::{Line, file_name, is_blank, same_name};
+use crate::config::text::{file_name, is_blank, same_name};
 use crate::quoting;
 
-/// The variables in the order in which the services pass them, each with the flag that goes before its value.
+/// The sysconfig variables in the order that the service passes them, each with the flag that precedes its value.
 const VARIABLES: [(&str, &str); 8] = [
     ("PORT", "-p"),
     ("USER", "-u"),
@@ -28,14 +29,14 @@ fn is_variable(line: &Line) -> bool {
     variables().any(|name| same_name(name, &line.name))
 }
 
-/// `PORT` and `USER` are Larder's settings too, so they alone prove nothing.
+/// Whether this is a sysconfig file. `PORT` and `USER` are Larder's settings too, so they alone prove nothing.
 pub fn is_sysconfig(path: &Path, lines: &[Line]) -> bool {
     lines.iter().any(|line| is_variable(line) && Setting::named(&line.name).is_none())
         || file_name(path) == "memcached" && lines.iter().all(is_variable)
 }
 
-/// Takes the lines that are memcached's out of `lines`, and returns their flags in the order that memcached gets them.
-pub fn take_flags(path: &Path, lines: &mut Vec<Line>, draft: &mut ConfigBuilder) -> Result<Vec<Given>, String> {
+/// Removes memcached's lines from `lines`, and returns their flags in the order that memcached would get them.
+pub fn take_flags(path: &Path, lines: &mut Vec<Line>, builder: &mut ConfigBuilder) -> Result<Vec<FlagUse>, String> {
     let mut flags = Vec::new();
     if is_sysconfig(path, lines) {
         let assignments: Vec<_> = lines.extract_if(.., |line| is_variable(line)).collect();
@@ -43,12 +44,12 @@ pub fn take_flags(path: &Path, lines: &mut Vec<Line>, draft: &mut ConfigBuilder)
             // As in a shell, only the last assignment counts.
             let last = assignments.iter().rfind(|line| same_name(name, &line.name));
             if let Some(line) = last.filter(|line| !line.value.is_empty()) {
-                read_words(line, &format!("{flag} {}", line.value), &mut flags, draft)?;
+                read_words(line, &format!("{flag} {}", line.value), &mut flags, builder)?;
             }
         }
     }
     for line in lines.extract_if(.., |line| line.name.starts_with('-')) {
-        read_words(&line, &without_comment(&format!("{} {}", line.name, line.value)), &mut flags, draft)?;
+        read_words(&line, &without_comment(&format!("{} {}", line.name, line.value)), &mut flags, builder)?;
     }
     Ok(flags)
 }
@@ -59,23 +60,23 @@ fn without_comment(text: &str) -> String {
     mark.map_or(text, |(at, _)| &text[..at]).replace("\\#", "#")
 }
 
-fn read_words(line: &Line, text: &str, flags: &mut Vec<Given>, draft: &mut ConfigBuilder) -> Result<(), String> {
+fn read_words(line: &Line, text: &str, flags: &mut Vec<FlagUse>, builder: &mut ConfigBuilder) -> Result<(), String> {
     let words =
         quoting::split(text.replace(is_blank, " ").as_bytes()).ok_or_else(|| line.error("a quote is unpaired"))?;
     let mut words = words.iter().map(|word| String::from_utf8_lossy(word).into_owned());
     while let Some(word) = words.next() {
         if !word.starts_with('-') {
-            // memcached passes over such words, and files rely on it for what was meant for a shell, like `2>&1`.
-            draft.ignore(&format!("{word:?}"));
+            // memcached ignores such words, and real files have some that were meant for a shell, like `2>&1`.
+            builder.ignore(&format!("{word:?}"));
             continue;
         }
         let given = getopt::read(&word, || words.next()).map_err(|fault| match fault {
-            Fault::NoValue(flag) => line.error(format_args!("{flag} has no value")),
-            Fault::Unknown(flag) => line.error(format_args!(
+            FlagError::NoValue(flag) => line.error(format_args!("{flag} has no value")),
+            FlagError::Unknown(flag) => line.error(format_args!(
                 "{flag:?} is not one of memcached's flags. In a file, other settings are written without dashes"
             )),
         })?;
-        flags.extend(given.into_iter().map(|given| Given { place: Some(line.place.clone()), ..given }));
+        flags.extend(given.into_iter().map(|given| FlagUse { place: Some(line.place.clone()), ..given }));
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use clap::{Arg, ArgAction};
 
 use crate::config::address::Endpoint;
-use crate::config::draft::ConfigBuilder;
+use crate::config::builder::ConfigBuilder;
 use crate::config::settings::Setting;
 use crate::config::value::{FileMode, Value};
 use crate::sys::privileges;
@@ -11,15 +11,15 @@ use crate::sys::privileges;
 pub struct Flag {
     pub(super) short: char,
     pub(super) long: &'static str,
-    /// Empty if it takes no value.
+    /// The value's name in `--help`. It is empty if the flag takes no value.
     placeholder: &'static str,
     effect: Effect,
 }
 
 enum Effect {
-    /// Gives its value to this setting.
+    /// Passes the flag's value to the setting of this name.
     Sets(&'static str),
-    /// Its help, and what it does with the values of all its occurrences.
+    /// The flag's help text, and a function that receives the values of all its occurrences.
     Does(&'static str, fn(&[&str], &mut ConfigBuilder) -> Result<(), String>),
     Ignored,
     /// Stops start-up with this advice.
@@ -34,7 +34,7 @@ const fn flag(short: char, long: &'static str, placeholder: &'static str, effect
 
 const USE_PASSWORD: &str = "Give --requirepass-file in its place";
 
-/// They apply in this order, so `-l` and `-s` have the last word on the port.
+/// Flags are applied in this order, so that `-l` and `-s` override the port of `-p`.
 pub const FLAGS: &[Flag] = &[
     flag('p', "port", "PORT", Sets("memcached-port")),
     flag('l', "listen", "ADDRESSES", Does("As --bind, with or without ports. Other hosts are served there.", listen)),
@@ -46,7 +46,7 @@ pub const FLAGS: &[Flag] = &[
     flag('t', "threads", "N", Sets("threads")),
     flag('c', "conn-limit", "N", Sets("maxclients")),
     flag('u', "user", "NAME", Does("As --user, if started by root.", user)),
-    flag('d', "daemon", "", Does("As --daemonize yes.", |_, draft| draft.set("daemonize", "yes"))),
+    flag('d', "daemon", "", Does("As --daemonize yes.", |_, builder| builder.set("daemonize", "yes"))),
     flag('P', "pidfile", "PATH", Sets("pidfile")),
     flag('v', "verbose", "", Does("As --loglevel verbose, or debug if repeated.", verbose)),
     flag('U', "udp-port", "PORT", Does("Only 0: there is no UDP.", udp_port)),
@@ -81,7 +81,7 @@ impl Flag {
         !self.placeholder.is_empty()
     }
 
-    /// For `--help` and completions, where a long name that Larder has too keeps Larder's meaning.
+    /// Describes the flag for `--help` and completions. A long name that Larder also has is left out.
     pub(super) fn argument(&self) -> Arg {
         let long = Setting::named(self.long).is_none().then_some(self.long);
         let argument = Arg::new(self.id()).short(self.short).long(long).help_heading("memcached's flags");
@@ -96,12 +96,12 @@ impl Flag {
         }
     }
 
-    pub(super) fn apply(&self, values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
+    pub(super) fn apply(&self, values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
         let outcome = match self.effect {
-            Sets(name) => draft.set(name, last(values)),
-            Does(_, action) => action(values, draft),
+            Sets(name) => builder.set(name, last(values)),
+            Does(_, action) => action(values, builder),
             Ignored => {
-                draft.ignore(&self.id());
+                builder.ignore(&self.id());
                 Ok(())
             }
             Refused(advice) => Err(format!("{} cannot be ignored safely. {advice}", self.long)),
@@ -114,74 +114,74 @@ fn last<'a>(values: &[&'a str]) -> &'a str {
     values.last().copied().unwrap_or_default()
 }
 
-fn listen(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
+fn listen(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
     let text = values.join(",");
     let endpoints = Vec::<Endpoint>::parse(&text).map_err(|why| format!("{text:?} {why}"))?;
     let port = endpoints.first().ok_or("no address is given")?.port;
     let have_one_port = endpoints.iter().all(|endpoint| endpoint.port == port);
-    draft.set("memcached-listen", if have_one_port { String::new() } else { endpoints.show() })?;
+    builder.set("memcached-listen", if have_one_port { String::new() } else { endpoints.show() })?;
     if let Some(port) = port.filter(|_| have_one_port) {
-        draft.set("memcached-port", port.show())?;
+        builder.set("memcached-port", port.show())?;
     }
-    draft.memcached.trusted = endpoints.iter().map(|endpoint| endpoint.ip).collect();
-    draft.set("bind", draft.memcached.trusted.show())
+    builder.memcached.trusted = endpoints.iter().map(|endpoint| endpoint.ip).collect();
+    builder.set("bind", builder.memcached.trusted.show())
 }
 
-fn unix_socket(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
-    draft.set("memcached-port", "0")?;
-    draft.set("memcached-listen", "")?;
-    draft.suggest("unixsocketperm", "700")?;
-    draft.set("memcached-unixsocket", last(values))
+fn unix_socket(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
+    builder.set("memcached-port", "0")?;
+    builder.set("memcached-listen", "")?;
+    builder.set_default("unixsocketperm", "700")?;
+    builder.set("memcached-unixsocket", last(values))
 }
 
-fn socket_mode(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
+fn socket_mode(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
     let mode = last(values);
-    draft.memcached.socket_mode = Some(FileMode::parse(mode).map_err(|why| format!("{mode:?} {why}"))?);
-    // It is applied at the end, once it is known which sockets there are, and gives way only to a later word.
-    draft.treat_as_default("unixsocketperm");
+    builder.memcached.socket_mode = Some(FileMode::parse(mode).map_err(|why| format!("{mode:?} {why}"))?);
+    // The mode is applied last, once the sockets are known. Only a later `unixsocketperm` overrides it.
+    builder.treat_as_default("unixsocketperm");
     Ok(())
 }
 
-fn memory_limit(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
+fn memory_limit(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
     // memcached reads the digits and no further, so `-m 64m` is common.
     let text = last(values);
     let megabytes: u64 = text
         .trim_end_matches(['m', 'M', 'i', 'b', 'B'])
         .parse()
         .map_err(|_| format!("{text:?} is not a number of megabytes. Write it like 64"))?;
-    draft.set("maxmemory", format!("{megabytes}mb"))
+    builder.set("maxmemory", format!("{megabytes}mb"))
 }
 
-fn disable_evictions(_: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
-    draft.set("maxmemory-policy", "noeviction")
+fn disable_evictions(_: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
+    builder.set("maxmemory-policy", "noeviction")
 }
 
-fn item_size(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
+fn item_size(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
     let size = last(values);
-    draft.set("max-item-size", format!("{size}{}", if size.ends_with(['k', 'K', 'm', 'M']) { "b" } else { "" }))
+    builder.set("max-item-size", format!("{size}{}", if size.ends_with(['k', 'K', 'm', 'M']) { "b" } else { "" }))
 }
 
-fn user(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
+fn user(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
     if privileges::is_root() {
-        return draft.set("user", last(values));
+        return builder.set("user", last(values));
     }
-    draft.ignore("-u");
+    builder.ignore("-u");
     Ok(())
 }
 
-fn verbose(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
-    draft.set("loglevel", if values.len() > 1 { "debug" } else { "verbose" })
+fn verbose(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
+    builder.set("loglevel", if values.len() > 1 { "debug" } else { "verbose" })
 }
 
 fn udp_port(values: &[&str], _: &mut ConfigBuilder) -> Result<(), String> {
     if last(values) == "0" { Ok(()) } else { Err("Larder has no UDP. Move the clients to TCP and give -U 0".into()) }
 }
 
-fn extended(values: &[&str], draft: &mut ConfigBuilder) -> Result<(), String> {
+fn extended(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
     for option in values.iter().flat_map(|list| list.split(',')) {
         match option.split_once('=').unwrap_or((option, "")) {
-            ("idle_timeout", seconds) => draft.set("timeout", seconds)?,
-            (name, _) => draft.ignore(&format!("-o {}", name.escape_debug())),
+            ("idle_timeout", seconds) => builder.set("timeout", seconds)?,
+            (name, _) => builder.ignore(&format!("-o {}", name.escape_debug())),
         }
     }
     Ok(())

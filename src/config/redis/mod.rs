@@ -8,39 +8,37 @@ use std::path::{Path, PathBuf};
 pub use names::{is_ignored, is_list, is_redis_only, names};
 pub use syntax::{has_setting, read_line, value_of};
 
-use super::draft::ConfigBuilder;
 use super::text::file_name;
-use super::value::{Durability, Policy, Value};
+use super::value::Value;
 use crate::sys::service_manager;
 
-/// What Redis's settings have said so far. They mean something only together.
+/// The Redis settings seen so far. They are translated at the end, since their meaning depends on each other.
 #[derive(Default)]
-pub struct Hints {
-    /// Whether Larder was started from a file of Redis's, or under its name.
-    pub is_stand_in: bool,
-    /// Whether a setting was given that only Redis has a use for.
-    pub has_own_setting: bool,
+pub struct RedisHints {
+    /// Whether Larder was started with a Redis config file or under Redis's name, and so takes its defaults.
+    pub is_drop_in: bool,
+    pub has_redis_only_setting: bool,
     dir: Option<String>,
     saves: Option<bool>,
-    appends: bool,
-    syncs_always: bool,
-    is_supervised: bool,
+    pub appends: bool,
+    pub syncs_always: bool,
+    pub is_supervised: bool,
     dump_name: Option<String>,
     append_name: Option<String>,
     append_directory: Option<String>,
 }
 
-impl Hints {
+impl RedisHints {
     fn directory(&self) -> Option<&str> {
         self.dir.as_deref().or((self.appends || self.saves == Some(true)).then_some("."))
     }
 
-    /// Redis takes snapshots unless it is told not to.
-    fn persistent_directory(&self) -> Option<&str> {
+    /// The directory that Redis would save data in, if any. It takes snapshots unless it is told not to.
+    pub fn persistent_directory(&self) -> Option<&str> {
         self.directory().filter(|_| self.appends || self.saves != Some(false))
     }
 
-    /// Redis loads its dump even if it never saves one.
+    /// The files that Redis would load at start-up. It loads its dump even if it never saves one.
     pub fn data_files(&self) -> Vec<PathBuf> {
         let Some(directory) = self.directory().map(Path::new) else { return Vec::new() };
         let mut files = vec![directory.join(self.dump_name.as_deref().unwrap_or("dump.rdb"))];
@@ -56,13 +54,14 @@ pub fn is_named_in(path: &Path) -> bool {
     ["redis", "valkey"].iter().any(|name| file_name(path).contains(name))
 }
 
-/// Larder's `user` is one word, and Redis's has rules after it.
+/// Tells Redis's `user`, which has ACL rules after the name, from Larder's, which is one word.
 pub fn is_acl_rule(name: &str, value: &str) -> bool {
     name == "user" && value.contains(char::is_whitespace)
 }
 
-pub fn set(name: &str, value: &str, draft: &mut ConfigBuilder) -> Result<(), String> {
-    let (hints, lower_case) = (&mut draft.redis, value.to_ascii_lowercase());
+/// Records a setting of Redis's in `hints`. Returns false if the setting is ignored.
+pub fn set(name: &str, value: &str, hints: &mut RedisHints) -> Result<bool, String> {
+    let lower_case = value.to_ascii_lowercase();
     let wrong = |why: &str| format!("{name} {value:?} {why}");
     match (name, &*lower_case) {
         ("dir", "") => return Err(wrong("is not a directory")),
@@ -80,33 +79,13 @@ pub fn set(name: &str, value: &str, draft: &mut ConfigBuilder) -> Result<(), Str
         ("save", _) => return Err(wrong("is not a schedule. Write it like 3600 1, or \"\" for none")),
         ("supervised", "auto") => hints.is_supervised = service_manager::is_present(),
         ("supervised", manager) => hints.is_supervised = manager != "no",
-        _ => match names::danger_of(name, value) {
-            // The value stays out of the message, since it may hold a password.
+        _ => match names::risk_of(name, value) {
+            // Keep the value out of the message, since it may hold a password.
             Some(why) => {
                 return Err(format!("{name} cannot be ignored safely: {why}. Remove it if you can do without it"));
             }
-            None => draft.ignore(name),
+            None => return Ok(false),
         },
     }
-    Ok(())
-}
-
-pub fn set_defaults(draft: &mut ConfigBuilder) -> Result<(), String> {
-    if draft.redis.is_stand_in {
-        draft.suggest("maxmemory-policy", Policy::NoEviction.name())?;
-    }
-    if draft.redis.is_supervised {
-        draft.settings.daemonize = false;
-    }
-    let Some(directory) = draft.redis.persistent_directory().map(String::from) else { return Ok(()) };
-    draft.suggest("data-dir", &directory)?;
-    // Even with `appendfsync no` Redis survives a kill, so nothing maps to lazy.
-    if draft.redis.appends && draft.redis.syncs_always {
-        draft.suggest("durability", Durability::Always.name())?;
-    }
-    // What Redis would evict moves to disk instead, and would fill it in the end.
-    if draft.is_chosen("maxmemory-policy") && draft.settings.maxmemory_policy != Policy::NoEviction {
-        draft.suggest("max-disk", &draft.settings.maxmemory.0.saturating_mul(2).to_string())?;
-    }
-    Ok(())
+    Ok(true)
 }

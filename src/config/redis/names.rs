@@ -48,52 +48,52 @@ const IGNORED: &str = "\
     tls-prefer-server-ciphers tls-replication tls-session-cache-size tls-session-cache-timeout tls-session-caching \
     tracking-table-max-keys use-exit-on-panic vset-force-single-threaded-execution watchdog-period";
 
-/// These take any number of words. All others take one.
+/// The settings that take any number of words. All others take one.
 const LISTS: &str = "\
     bind client-output-buffer-limit cluster-slot-stats-enabled latency-tracking-info-percentiles loadmodule \
     oom-score-adj-values rdma-bind rename-command replicaof save sentinel shutdown-on-sigint shutdown-on-sigterm \
     slaveof user";
 
 /// A setting that it is not always safe to ignore.
-struct Hazard {
+struct RiskySetting {
     name: &'static str,
-    /// It is given the value in lower case.
+    /// Receives the value in lower case.
     is_harmless: fn(&str) -> bool,
     why: &'static str,
 }
 
-const fn hazard(name: &'static str, is_harmless: fn(&str) -> bool, why: &'static str) -> Hazard {
-    Hazard { name, is_harmless, why }
+const fn risky(name: &'static str, is_harmless: fn(&str) -> bool, why: &'static str) -> RiskySetting {
+    RiskySetting { name, is_harmless, why }
 }
 
 const NO_REPLICATION: &str = "Larder has no replication";
 const NO_USERS: &str = "Larder has no ACL users, only the one password of requirepass";
 
-const HAZARDS: &[Hazard] = &[
-    hazard("aclfile", str::is_empty, NO_USERS),
-    hazard("cluster-enabled", |value| value == "no", "Larder has no cluster mode"),
-    hazard("databases", |value| matches!(value.parse(), Ok(1..=16)), "Larder has 16 databases"),
-    hazard("loadmodule", |_| false, "Larder has no modules"),
-    hazard("min-replicas-to-write", |value| value == "0", NO_REPLICATION),
-    hazard("min-slaves-to-write", |value| value == "0", NO_REPLICATION),
-    hazard("rename-command", |_| false, "the command would stay open under its own name"),
-    hazard("replicaof", |value| value == "no one", NO_REPLICATION),
-    hazard("sentinel", |_| false, "Larder is no Sentinel"),
-    hazard("slaveof", |value| value == "no one", NO_REPLICATION),
-    hazard("tls-protocols", |value| value.is_empty() || value.contains("tlsv1.2"), "Larder always accepts TLS 1.2"),
-    hazard("user", is_open_default_user, NO_USERS),
+const RISKY: &[RiskySetting] = &[
+    risky("aclfile", str::is_empty, NO_USERS),
+    risky("cluster-enabled", |value| value == "no", "Larder has no cluster mode"),
+    risky("databases", |value| matches!(value.parse(), Ok(1..=16)), "Larder has 16 databases"),
+    risky("loadmodule", |_| false, "Larder has no modules"),
+    risky("min-replicas-to-write", |value| value == "0", NO_REPLICATION),
+    risky("min-slaves-to-write", |value| value == "0", NO_REPLICATION),
+    risky("rename-command", |_| false, "the command would stay open under its own name"),
+    risky("replicaof", |value| value == "no one", NO_REPLICATION),
+    risky("sentinel", |_| false, "Larder is no Sentinel"),
+    risky("slaveof", |value| value == "no one", NO_REPLICATION),
+    risky("tls-protocols", |value| value.is_empty() || value.contains("tlsv1.2"), "Larder always accepts TLS 1.2"),
+    risky("user", is_open_default_user, NO_USERS),
 ];
 
-/// `CONFIG REWRITE` writes such a line for a server without users.
+/// Whether these are the ACL rules that `CONFIG REWRITE` writes for a server without users.
 fn is_open_default_user(rules: &str) -> bool {
     const USUAL: [&str; 3] = ["&*", "sanitize-payload", "alldbs"];
     rules.split_whitespace().filter(|rule| !USUAL.contains(rule)).eq(["default", "on", "nopass", "~*", "+@all"])
 }
 
-/// The names that are not Larder's too.
+/// The names of Redis's settings that Larder does not have.
 pub fn names() -> impl Iterator<Item = &'static str> {
-    let hazards = HAZARDS.iter().map(|hazard| hazard.name).filter(|name| Setting::named(name).is_none());
-    TRANSLATED.split(' ').chain(IGNORED.split(' ')).chain(hazards)
+    let risky_names = RISKY.iter().map(|risky| risky.name).filter(|name| Setting::named(name).is_none());
+    TRANSLATED.split(' ').chain(IGNORED.split(' ')).chain(risky_names)
 }
 
 /// Whether only Redis has a use for a setting of this name.
@@ -109,8 +109,8 @@ pub fn is_list(name: &str) -> bool {
     LISTS.split(' ').any(|known| known == name)
 }
 
-/// Why the setting cannot be ignored with this value, if that is so.
-pub fn danger_of(name: &str, value: &str) -> Option<&'static str> {
-    let hazard = HAZARDS.iter().find(|hazard| hazard.name == name)?;
-    (!(hazard.is_harmless)(&value.to_ascii_lowercase())).then_some(hazard.why)
+/// Returns the reason if the setting cannot safely be ignored with this value.
+pub fn risk_of(name: &str, value: &str) -> Option<&'static str> {
+    let risky = RISKY.iter().find(|risky| risky.name == name)?;
+    (!(risky.is_harmless)(&value.to_ascii_lowercase())).then_some(risky.why)
 }

@@ -1,18 +1,18 @@
-//! What Redis makes of a line of settings. Larder's own syntax is looser, and gets only the lines that Redis refuses.
+//! Parses a config line as Redis does. Only lines that Redis would refuse go on to Larder's looser syntax.
 
 use super::names::{is_ignored, is_list, names};
 use crate::config::settings::Setting;
 use crate::config::text::{is_blank, starts_like_comment};
 use crate::quoting;
 
-/// Larder's settings that Redis or Valkey has too, beside those without effect.
+/// The settings that Larder shares with Redis or Valkey, not counting those that have no effect.
 const SHARED: &str = "\
     bind busy-reply-threshold daemonize disable-thp include log-format logfile loglevel maxclients maxmemory \
     maxmemory-policy notify-keyspace-events pidfile port protected-mode requirepass slowlog-log-slower-than \
     slowlog-max-len tcp-keepalive timeout tls-auth-clients tls-ca-cert-file tls-cert-file tls-key-file tls-port \
     unixsocket unixsocketgroup unixsocketperm user";
 
-/// Redis creates these files, so any name will do.
+/// Settings that name a file which Redis creates, so that Redis accepts any name.
 const NEW_FILES: [&str; 6] = ["appenddirname", "appendfilename", "dbfilename", "logfile", "pidfile", "unixsocket"];
 
 /// Whether Redis or Valkey has a setting of this name, which is in lower case.
@@ -22,7 +22,7 @@ pub fn has_setting(name: &str) -> bool {
     setting.is_some_and(|setting| !setting.has_effect()) || SHARED.split(' ').chain(names()).any(|known| known == name)
 }
 
-/// The name and the value, if Redis would take the line. Unlike in Redis, a comment may follow the value.
+/// Returns the name and the value if Redis would accept the line. Unlike in Redis, a comment may follow.
 pub fn read_line(line: &[u8]) -> Option<(String, Vec<u8>)> {
     let words = quoting::split_until(line, |words, rest| {
         words.len() > 1 && starts_like_comment(rest) && !is_hash(&words[0], rest)
@@ -32,13 +32,13 @@ pub fn read_line(line: &[u8]) -> Option<(String, Vec<u8>)> {
     // `requirepass # none #yet` and `requirepass = #x` have no value, and adding a comment must not give them one.
     let has_comment = quoting::split(line).as_ref() != Some(&words);
     let is_mark = |word: &[u8]| word == b"=" || starts_like_comment(word);
-    let is_doubtful = has_comment && values.first().is_some_and(|word| is_mark(word)) && !is_quoted(line);
-    let fits = has_setting(&name) && !is_doubtful && values.iter().all(|word| could_be_value(&name, word));
+    let is_ambiguous = has_comment && values.first().is_some_and(|word| is_mark(word)) && !is_quoted(line);
+    let fits = has_setting(&name) && !is_ambiguous && values.iter().all(|word| could_be_value(&name, word));
     let value = value_of(&name, values).filter(|_| fits)?;
     Some((name, value))
 }
 
-/// The value that these words give. `None` if there are too many or too few.
+/// Combines a setting's words into its value. Returns `None` if there are too many or too few.
 pub fn value_of(name: &str, words: &[Vec<u8>]) -> Option<Vec<u8>> {
     match words {
         // Redis splits a list that is given as one word.
@@ -49,7 +49,7 @@ pub fn value_of(name: &str, words: &[Vec<u8>]) -> Option<Vec<u8>> {
     }
 }
 
-/// No words at all are a space, since `save ""` cancels earlier schedules and a bare `save` does not.
+/// An empty list becomes a space, to tell a bare `save` from `save ""`. Only the latter cancels earlier schedules.
 fn join(words: &[Vec<u8>]) -> Vec<u8> {
     if words.is_empty() { b" ".into() } else { words.join(&b' ') }
 }

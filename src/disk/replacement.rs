@@ -1,13 +1,12 @@
-//! A log file that is written in one go, under a name that no server looks at, and then takes effect whole.
+//! Writes a file that replaces the whole log, for a repair. It has a temporary name until it is complete.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use super::entry::{self, Action, Extent, Head, Mark};
-use super::files::{HEADER, Header, Position, file_name};
-use super::volume::give_to_owner;
+use super::directory::{chown_to_directory_owner, create_private_file};
+use super::entry::{self, Action, Extent, Head, Mark, Position};
+use super::files::{HEADER, Header, file_name};
 use crate::time::Time;
 
 const NAME: &str = "draft";
@@ -21,16 +20,16 @@ pub struct ReplacementLog {
 }
 
 impl ReplacementLog {
-    /// The file will be the whole log: it makes every file before `start` a leftover.
+    /// Once the new file is published, every file before `start` counts as a leftover.
     pub fn create(directory: &Path, start: Position, salt: u64, now: Time) -> io::Result<ReplacementLog> {
         let path = directory.join(NAME);
-        // A crash may have left one.
+        // A crash during an earlier repair may have left the temporary file behind.
         fs::remove_file(&path).ok();
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path)?;
-        let mut draft = ReplacementLog { path, out: BufWriter::new(file), salt, start, end: start + HEADER as u64 };
-        give_to_owner(directory, NAME);
-        draft.out.write_all(&Header { salt, log_start: start, created: now }.encode(start))?;
-        Ok(draft)
+        let file = create_private_file(&path)?;
+        let mut new_log = ReplacementLog { path, out: BufWriter::new(file), salt, start, end: start + HEADER as u64 };
+        chown_to_directory_owner(directory, NAME);
+        new_log.out.write_all(&Header { salt, log_start: start, created: now }.encode(start))?;
+        Ok(new_log)
     }
 
     /// Appends an entry as a record of its own.
@@ -48,7 +47,7 @@ impl ReplacementLog {
         Ok(extent)
     }
 
-    /// Gives the file its real name. The caller syncs the directory.
+    /// Renames the file so that it becomes the log. The caller must sync the directory.
     pub fn publish(mut self) -> io::Result<()> {
         self.append(&Head::of(Action::Mark), &Mark { synced: self.end, start: self.start }.encode())?;
         self.out.flush()?;
@@ -60,7 +59,7 @@ impl ReplacementLog {
 
 impl Drop for ReplacementLog {
     fn drop(&mut self) {
-        // It is gone already if it was published.
+        // Removing the temporary name fails harmlessly if the file was published.
         fs::remove_file(&self.path).ok();
     }
 }

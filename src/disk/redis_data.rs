@@ -1,4 +1,4 @@
-//! Noticing data that Redis left behind, so that Larder does not start empty in its place.
+//! Detects data files that Redis left behind, so that Larder does not start empty in its place.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use super::files::start_of;
 
-/// Refuses a file of Redis's unless the log in `data_dir` was written after it. The error is a line for the operator.
+/// Fails if one of Redis's files is newer than the log in `data_dir`. The error is a message for the operator.
 pub fn check_imported(redis_files: &[PathBuf], data_dir: Option<&Path>) -> Result<(), String> {
     let ours = data_dir.and_then(|directory| last_change_in(directory, |name| start_of(name).is_some()));
     let Some(file) = redis_files.iter().find(|file| last_change(file) > ours) else { return Ok(()) };
@@ -20,7 +20,7 @@ pub fn check_imported(redis_files: &[PathBuf], data_dir: Option<&Path>) -> Resul
     ))
 }
 
-/// Of a file, or of the files in a directory. `None` if there are none with data.
+/// When a file, or any file in a directory, was last modified. Empty files do not count.
 fn last_change(path: &Path) -> Option<SystemTime> {
     if path.is_dir() { last_change_in(path, |_| true) } else { modified(path) }
 }

@@ -1,9 +1,9 @@
-//! Reading the whole log in order, and telling a write that was cut short from damage.
+//! Replays the whole log in order, and tells a torn end (a write that a crash cut short) from damage.
 
 use std::ops::Range;
 
-use super::entry::{Action, Extent, Head, Mark};
-use super::files::{Files, HEADER, LogFile, Position};
+use super::entry::{Action, Extent, Head, Mark, Position};
+use super::files::{Files, HEADER, LogFile};
 use super::reader::{ReadError, Reader};
 use crate::memory::CasToken;
 use crate::time::Time;
@@ -14,15 +14,15 @@ pub const READ_AHEAD: usize = 256 << 10;
 /// The unit that a disk writes whole or not at all.
 const SECTOR: u64 = 512;
 
-/// Up to this much of anything may follow the last sound entry.
-const SCRAP: u64 = 4096;
+/// Unreadable bytes at the very end of the log count as a torn write if there are fewer than this.
+const MAX_TORN_TAIL: u64 = 4096;
 
-/// When searching for an entry at every offset, longer keys are passed over so that the search stays linear.
-pub const SEARCHED_KEY: usize = 1024;
+/// A search for an entry at every offset skips heads with longer keys, so that it takes linear time.
+pub const MAX_SEARCHED_KEY: usize = 1024;
 
 /// A place where the log cannot be read.
 #[derive(Debug)]
-pub struct Fault {
+pub struct ReadFault {
     pub position: Position,
     pub cause: ReadError,
 }
@@ -31,26 +31,26 @@ pub struct Fault {
 pub struct ReplayedEntry<'a> {
     pub head: Head<'a>,
     pub extent: Extent,
-    /// Only for a flush or a swap.
+    /// Empty unless the entry is a flush or a swap.
     pub body: &'a [u8],
-    /// The latest time that the log is known to have seen after this entry. A clock that was set back undoes no expiry.
+    /// When the newest later file was created. Expiry goes by this too, in case the clock has been set back.
     pub latest_time: Time,
 }
 
-/// The sound part of a log.
+/// What `replay` learned about the valid part of the log.
 #[derive(Clone, Copy)]
 pub struct ReplaySummary {
-    /// How far it is known to have been synced.
+    /// How far the log is known to have been synced.
     pub synced: Position,
-    /// What follows this is a write that was cut short.
+    /// The end of the valid part. Anything after it is a torn write.
     pub end: Position,
     /// No CAS token that was issued is higher.
     pub token_ceiling: u64,
-    /// The longest amendment to a collection, staged or not.
+    /// The length of the longest amendment to a collection, including staged ones.
     pub longest_amendment: usize,
 }
 
-/// Calls `apply` for each entry of each whole record. The error is a line for the operator.
+/// Calls `apply` for each entry of each whole record. The error is a message for the operator.
 pub fn replay(
     files: &Files,
     mut apply: impl FnMut(ReplayedEntry) -> Result<(), String>,
@@ -58,7 +58,7 @@ pub fn replay(
     let (list, mut reader) = (files.all(), Reader::new(files, READ_AHEAD));
     let mut start = list.iter().filter_map(|file| file.header).map(|header| header.log_start).max().unwrap_or(0);
     let (mut synced, mut end, mut fault) = (0, files.start(), None);
-    // A log from before marks had ceilings tells only how far the clock got.
+    // Marks of older logs have no token ceiling. Tokens start from the clock, so use the files' creation times.
     let times = list.iter().filter_map(|file| Some(file.header?.created.0.saturating_mul(1000)));
     let (mut token_ceiling, mut longest_amendment) = (times.max().unwrap_or(0), 0);
     for (number, file) in list.iter().enumerate() {
@@ -76,12 +76,12 @@ pub fn replay(
             _ => apply(ReplayedEntry { head, extent, body, latest_time }),
         };
         fault = match file.header {
-            _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Truncated }),
+            _ if file.start != end => Some(ReadFault { position: end.min(file.start), cause: ReadError::Truncated }),
             Some(header) if header.salt == files.salt => {
                 records(&mut reader, file, &mut longest_amendment, &mut visit)?
             }
-            _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Truncated }),
-            _ => Some(Fault { position: end, cause: ReadError::Damaged }),
+            _ if file.end() < file.first_entry() => Some(ReadFault { position: end, cause: ReadError::Truncated }),
+            _ => Some(ReadFault { position: end, cause: ReadError::Damaged }),
         };
         end = fault.as_ref().map_or(file.end(), |fault| fault.position);
         if fault.is_some() {
@@ -90,7 +90,7 @@ pub fn replay(
     }
     let repair = format!("To salvage the rest, run: larder check --repair {}", files.volume.path().display());
     match fault {
-        Some(Fault { position, cause: ReadError::Io(error) }) => {
+        Some(ReadFault { position, cause: ReadError::Io(error) }) => {
             Err(format!("cannot read {}: {error}", files.describe(position)))
         }
         Some(fault) if !is_torn_end(files, &fault) => {
@@ -109,14 +109,14 @@ fn records(
     file: &LogFile,
     longest_amendment: &mut usize,
     visit: &mut impl FnMut(Head, Extent, &[u8]) -> Result<(), String>,
-) -> Result<Option<Fault>, String> {
+) -> Result<Option<ReadFault>, String> {
     let range = file.first_entry()..file.end();
     let (mut position, mut verified_to) = (range.start, range.start);
     let mut key = Vec::new();
     while position < range.end {
         let (head, extent) = match reader.head(position) {
             Ok(found) => found,
-            Err(cause) => return Ok(Some(Fault { position, cause })),
+            Err(cause) => return Ok(Some(ReadFault { position, cause })),
         };
         key.clear();
         key.extend_from_slice(head.key);
@@ -127,8 +127,8 @@ fn records(
         }
         if position >= verified_to {
             match verify_record(reader, extent, range.end) {
-                Ok(Ending::Closed(end)) => verified_to = end,
-                Ok(Ending::Abandoned(next)) => {
+                Ok(RecordEnd::Closed(end)) => verified_to = end,
+                Ok(RecordEnd::Abandoned(next)) => {
                     position = next;
                     continue;
                 }
@@ -138,38 +138,38 @@ fn records(
         let has_arguments = matches!(head.action, Action::Flush | Action::Swap | Action::Mark);
         match if has_arguments { reader.body(extent) } else { Ok(&[][..]) } {
             Ok(body) => visit(head, extent, body)?,
-            Err(cause) => return Ok(Some(Fault { position, cause })),
+            Err(cause) => return Ok(Some(ReadFault { position, cause })),
         }
         position = extent.end();
     }
     Ok(None)
 }
 
-/// Each holds the position that follows the record.
-enum Ending {
+/// How a record ends. Each variant holds the position that follows the record.
+enum RecordEnd {
     Closed(Position),
-    /// The writer stopped, or gave up, before the record's end. It has no effect.
+    /// The record was never closed, so it has no effect.
     Abandoned(Position),
 }
 
 #[inline]
-fn verify_record(reader: &mut Reader, mut extent: Extent, file_end: Position) -> Result<Ending, Fault> {
+fn verify_record(reader: &mut Reader, mut extent: Extent, file_end: Position) -> Result<RecordEnd, ReadFault> {
     loop {
-        reader.verify_body(extent).map_err(|cause| Fault { position: extent.position, cause })?;
+        reader.verify_body(extent).map_err(|cause| ReadFault { position: extent.position, cause })?;
         let next = extent.end();
         if extent.closes_record {
-            return Ok(Ending::Closed(next));
+            return Ok(RecordEnd::Closed(next));
         } else if next == file_end {
-            return Ok(Ending::Abandoned(next));
+            return Ok(RecordEnd::Abandoned(next));
         }
-        extent = reader.head(next).map_err(|cause| Fault { position: next, cause })?.1;
+        extent = reader.head(next).map_err(|cause| ReadFault { position: next, cause })?.1;
         if extent.opens_record {
-            return Ok(Ending::Abandoned(next));
+            return Ok(RecordEnd::Abandoned(next));
         }
     }
 }
 
-/// Checks that `range` of a file is all entries.
+/// Checks that `range`, which lies within one file, consists of valid entries.
 pub fn verify(files: &Files, range: Range<Position>) -> Result<(), ReadError> {
     let (mut reader, mut position) = (Reader::new(files, READ_AHEAD / 4), range.start);
     while position < range.end {
@@ -180,15 +180,15 @@ pub fn verify(files: &Files, range: Range<Position>) -> Result<(), ReadError> {
     Ok(())
 }
 
-/// Whether a crash explains `fault`. It does if only one entry or a scrap is left. It also does if what is missing was
-/// never synced, since a power cut may keep later sectors and lose earlier ones.
-fn is_torn_end(files: &Files, fault: &Fault) -> bool {
+/// Whether a crash explains `fault`: only one entry or a short tail follows it, or the missing bytes were never synced.
+/// A power cut may keep later sectors and lose earlier ones.
+fn is_torn_end(files: &Files, fault: &ReadFault) -> bool {
     let mut reader = Reader::new(files, READ_AHEAD);
-    let mut next_sound = None;
+    let mut next_valid = None;
     for file in files.all().iter().filter(|file| file.end() > fault.position) {
         let mut position = file.first_entry().max(fault.position);
         while let Some((action, extent)) = next_entry(&mut reader, file, position) {
-            next_sound.get_or_insert(extent.position);
+            next_valid.get_or_insert(extent.position);
             let mark = (action == Action::Mark).then(|| reader.body(extent).ok().and_then(Mark::decode)).flatten();
             if mark.is_some_and(|mark| mark.synced > fault.position) {
                 return false;
@@ -196,26 +196,26 @@ fn is_torn_end(files: &Files, fault: &Fault) -> bool {
             position = extent.end();
         }
     }
-    // No crash brings in a file of another directory, or leaves every header wrong but not blank.
+    // A crash cannot add a file from another directory, or damage every header of a log that has been compacted.
     let is_foreign = files.all().iter().any(|file| file.header.is_some_and(|header| header.salt != files.salt));
     let is_unreadable = files.all().iter().all(|file| file.header.is_none());
     if is_foreign || is_unreadable && files.start() > 0 {
         return false;
     }
     let is_last_entry = reader.head(fault.position).is_ok_and(|(_, extent)| extent.end() >= files.end());
-    let is_scrap = files.end() - fault.position < if is_unreadable { HEADER as u64 } else { SCRAP };
-    let unreadable = fault.position..if is_unreadable { fault.position + 1 } else { next_sound.unwrap_or(files.end()) };
-    next_sound.is_none() && (is_last_entry || is_scrap) || has_unwritten_sector(&mut reader, unreadable)
+    let is_short_tail = files.end() - fault.position < if is_unreadable { HEADER as u64 } else { MAX_TORN_TAIL };
+    let unreadable = fault.position..if is_unreadable { fault.position + 1 } else { next_valid.unwrap_or(files.end()) };
+    next_valid.is_none() && (is_last_entry || is_short_tail) || has_unwritten_sector(&mut reader, unreadable)
 }
 
-/// The first sound entry of `file` at or after `position`.
+/// Finds the first valid entry of `file` at or after `position`.
 fn next_entry(reader: &mut Reader, file: &LogFile, mut position: Position) -> Option<(Action, Extent)> {
     let mut max_key = usize::MAX;
     while position < file.end() {
         match reader.head_within(position, max_key).map(|(head, extent)| (head.action, extent)) {
             Ok((action, extent)) if reader.verify_body(extent).is_ok() => return Some((action, extent)),
             Ok((_, extent)) => position = extent.end(),
-            Err(_) => (position, max_key) = (position + 1, SEARCHED_KEY),
+            Err(_) => (position, max_key) = (position + 1, MAX_SEARCHED_KEY),
         }
     }
     None

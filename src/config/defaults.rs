@@ -1,0 +1,58 @@
+//! The last stage of configuration: filling in the defaults that depend on other settings.
+
+use std::path::PathBuf;
+
+use super::builder::ConfigBuilder;
+use super::memcached;
+use super::settings::Settings;
+use super::value::{Durability, Policy};
+
+/// The final result of all config files and flags.
+pub struct Configuration {
+    pub settings: Settings,
+    /// Warnings for the operator, where a file or a flag may not do what it seems to.
+    pub warnings: Vec<String>,
+    /// Whether `maxmemory` was given, rather than left to its default.
+    pub has_chosen_memory: bool,
+    /// The files that Redis would load with these settings.
+    pub redis_files: Vec<PathBuf>,
+}
+
+impl ConfigBuilder {
+    pub fn finish(mut self) -> Result<Configuration, String> {
+        memcached::set_defaults(&mut self)?;
+        set_redis_defaults(&mut self)?;
+        if self.settings.data_dir.is_some() {
+            self.set_default("maxmemory-policy", Policy::NoEviction.name())?;
+        }
+        if self.has_had_password && !self.settings.has_password() {
+            self.warn("there is no password, since an empty one is given after the real one");
+        }
+        if !self.ignored.is_empty() {
+            let names = Vec::from_iter(self.ignored.iter().map(String::as_str)).join(", ");
+            self.warn(format!("ignoring settings that have no meaning in larder: {names}"));
+        }
+        let (redis_files, has_chosen_memory) = (self.redis.data_files(), self.is_explicit("maxmemory"));
+        Ok(Configuration { settings: self.settings, warnings: self.warnings, has_chosen_memory, redis_files })
+    }
+}
+
+fn set_redis_defaults(builder: &mut ConfigBuilder) -> Result<(), String> {
+    if builder.redis.is_drop_in {
+        builder.set_default("maxmemory-policy", Policy::NoEviction.name())?;
+    }
+    if builder.redis.is_supervised {
+        builder.settings.daemonize = false;
+    }
+    let Some(directory) = builder.redis.persistent_directory().map(String::from) else { return Ok(()) };
+    builder.set_default("data-dir", &directory)?;
+    // Even with `appendfsync no` Redis's data survives a kill, so no Redis setting maps to `lazy`.
+    if builder.redis.appends && builder.redis.syncs_always {
+        builder.set_default("durability", Durability::Always.name())?;
+    }
+    // Keys that Redis would evict move to disk instead, so limit the disk or they would fill it.
+    if builder.is_explicit("maxmemory-policy") && builder.settings.maxmemory_policy != Policy::NoEviction {
+        builder.set_default("max-disk", &builder.settings.maxmemory.0.saturating_mul(2).to_string())?;
+    }
+    Ok(())
+}

@@ -1,0 +1,60 @@
+//! Walks the entries of a chain from the oldest to the newest, in little memory however long the chain is.
+
+use super::entry::{Action, Extent, Head, Position};
+use super::reader::{ReadError, Reader};
+
+/// Amendments tend to lie close together, so this much is read around each.
+const NEARBY: usize = 8 << 10;
+
+/// Entries link only to the previous one, so a chain is read backward in batches of this many positions.
+const BATCH: usize = if cfg!(test) { 8 } else { 2048 };
+
+pub struct ChainWalk {
+    base: Position,
+    /// The positions left in the current batch, the oldest last.
+    batch: Vec<Position>,
+    /// The newest position of each later batch, the oldest last.
+    later_batches: Vec<Position>,
+    /// The most memory that the value has taken since its base.
+    pub peak: u64,
+}
+
+impl ChainWalk {
+    /// Starts a walk over the entries that make up the value as of the entry at `extent`.
+    pub fn of(reader: &mut Reader, head: &Head, extent: Extent) -> Result<ChainWalk, ReadError> {
+        let base = if head.action == Action::Amend { head.chain.base } else { extent.position };
+        let mut walk = ChainWalk { base, batch: Vec::new(), later_batches: Vec::new(), peak: 0 };
+        let mut newest = extent.position;
+        while let Some(earlier) = walk.read_batch(reader, newest)? {
+            walk.later_batches.push(std::mem::replace(&mut newest, earlier));
+        }
+        Ok(walk)
+    }
+
+    pub fn next(&mut self, reader: &mut Reader) -> Result<Option<Position>, ReadError> {
+        if self.batch.is_empty()
+            && let Some(newest) = self.later_batches.pop()
+        {
+            self.read_batch(reader, newest)?;
+        }
+        Ok(self.batch.pop())
+    }
+
+    /// Reads the batch that ends at `newest`. Returns the position before it, or `None` if it reaches the base.
+    fn read_batch(&mut self, reader: &mut Reader, newest: Position) -> Result<Option<Position>, ReadError> {
+        self.batch.clear();
+        reader.reset(NEARBY, NEARBY / 8);
+        let mut next = Some(newest);
+        while let Some(position) = next.filter(|_| self.batch.len() < BATCH) {
+            self.batch.push(position);
+            next = None;
+            if position > self.base {
+                let head = reader.head(position)?.0;
+                self.peak = self.peak.max(head.chain.footprint);
+                next = Some(head.supersedes.ok_or(ReadError::Damaged)?);
+            }
+        }
+        reader.reset(0, NEARBY);
+        Ok(next)
+    }
+}

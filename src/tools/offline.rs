@@ -1,0 +1,70 @@
+//! What the subcommands share: running a keyspace on a data directory without a server, and reporting on it.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::{Path, PathBuf};
+
+use clap::ArgMatches;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::config::{Policy, Setting, Settings};
+use crate::disk::Volume;
+use crate::error::Error;
+use crate::instance::Instance;
+use crate::keyspace::Db;
+use crate::rdb;
+use crate::time::Clock;
+
+pub fn path<'a>(matches: &'a ArgMatches, name: &str) -> &'a Path {
+    matches.get_one::<PathBuf>(name).expect("it is required")
+}
+
+/// Recovers `volume` into a server instance that has no ports and no threads.
+pub fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Instance, String> {
+    let mut settings = Settings::default();
+    (settings.threads, settings.maxmemory_policy) = (1, Policy::NoEviction);
+    for name in ["maxmemory", "dump-target"] {
+        // Not every subcommand has every flag.
+        if let Ok(Some(value)) = matches.try_get_one::<String>(name) {
+            Setting::named(name).expect("a setting").set(&mut settings, value).map_err(|why| format!("--{why}"))?;
+        }
+    }
+    let random = |n: usize| RandomState::new().hash_one(n);
+    let mut instance = Instance::new(settings, Clock::System, std::array::from_fn(random));
+    instance.keyspace.budget().refresh();
+    instance.recover(Box::new(volume), random(0))?;
+    // No compactor runs here, so writes must not wait for one.
+    instance.keyspace.tier().inspect(|tier| tier.log.space.set_compaction_fault(Some("no janitor runs".into())));
+    Ok(instance)
+}
+
+/// [`Db::request`], for work that can also fail on the dump.
+pub fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
+    db.request(|db| match run(db) {
+        Err(rdb::Error::Refused(error)) => Err(error),
+        outcome => Ok(outcome),
+    })?
+}
+
+/// Has the budget measure the program's resident pages again. They grow with the first keys, and seldom later.
+pub fn refresh_budget(db: &Db, keys_done: usize) {
+    if keys_done < 64 || keys_done.is_multiple_of(64) {
+        db.budget().refresh();
+    }
+}
+
+/// Says why a key could not be imported or exported, in words for the operator.
+pub fn describe_failure(key: &[u8], error: rdb::Error) -> String {
+    const SHOWN: usize = 100;
+    let cause = match error {
+        rdb::Error::Refused(error @ Error::Disk(_)) => error.cause(),
+        rdb::Error::Refused(_) => "it needs more memory than --maxmemory allows".into(),
+        other => other.to_string(),
+    };
+    format!("at the key \"{}\", {cause}", key[..key.len().min(SHOWN)].escape_ascii())
+}
+
+/// The bar is drawn only on a terminal.
+pub fn progress_bar(len: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left").expect("a valid template");
+    ProgressBar::new(len).with_style(style).with_finish(ProgressFinish::AndClear)
+}
