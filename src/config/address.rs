@@ -6,7 +6,6 @@ use super::value::Value;
 
 const MAX_ADDRESSES: usize = 256;
 
-/// An address, with a port if it has one of its own.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Endpoint {
     pub ip: IpAddr,

@@ -21,9 +21,10 @@ const PASSWORD_VARIABLE: &str = "LARDER_REQUIREPASS";
 pub enum ArgumentError {
     /// A flag that is not a setting, such as `--help`. It has its dashes, but not its value.
     Unknown(String),
-    /// Holds a message for the operator.
     Invalid(String),
 }
+
+use ArgumentError::{Invalid, Unknown};
 
 /// A server's name as the first argument. Compose files and Helm charts often have the name of the original server.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,11 +55,9 @@ impl Arguments {
                 b"--" => words.try_for_each(|word| arguments.take_file(word))?,
                 b"-" => arguments.reads_standard_input = true,
                 b"-v" if arguments.program == Some(Program::Redis) => {
-                    return Err(ArgumentError::Unknown("--version".into()));
+                    return Err(Unknown("--version".into()));
                 }
-                [b'-', b'-', flag @ ..] if !arguments.is_memcached_flag(flag) => {
-                    arguments.take_flag(flag, &mut words)?
-                }
+                [b'-', b'-', flag @ ..] if !arguments.is_memcached(flag) => arguments.take_flag(flag, &mut words)?,
                 [b'-', ..] => arguments.take_memcached_flags(&word, &mut words)?,
                 _ => match Program::named(&word).filter(|_| arguments.is_at_start()) {
                     Some(program) => arguments.program = Some(program),
@@ -95,9 +94,8 @@ impl Arguments {
                     set.map_err(|why| why.replacen("bind", &format!("--{name}"), 1))?;
                 }
                 // A wrong value does no harm if a later flag replaces it.
-                _ => builder
-                    .set(name, value)
-                    .or_else(|why| if is_replaced { Ok(()) } else { Err(format!("--{why}")) })?,
+                _ if is_replaced => drop(builder.set(name, value)),
+                _ => builder.set(name, value).map_err(|why| format!("--{why}"))?,
             }
         }
         // With a config file, memcached's flags only add to it, and do not bring memcached's defaults.
@@ -118,7 +116,7 @@ impl Arguments {
     }
 
     /// A long flag that both servers have keeps Larder's meaning, unless the program name is `memcached`.
-    fn is_memcached_flag(&self, flag: &[u8]) -> bool {
+    fn is_memcached(&self, flag: &[u8]) -> bool {
         let name = String::from_utf8_lossy(name_in(flag));
         if self.program == Some(Program::Memcached) {
             getopt::is_long_name(&name) || known_name(&name).is_none()
@@ -128,11 +126,11 @@ impl Arguments {
     }
 
     fn take_memcached_flags(&mut self, word: &OsStr, words: &mut Words) -> Result<(), ArgumentError> {
-        let not_text = || ArgumentError::Invalid(format!("{} or its value is not UTF-8", word.display()));
+        let not_text = || Invalid(format!("{} or its value is not UTF-8", word.display()));
         let (text, mut is_text) = (word.to_str().ok_or_else(not_text)?, true);
         let given = getopt::read(text, || words.next()?.into_string().inspect_err(|_| is_text = false).ok());
         self.memcached_flags.extend(given.map_err(|fault| match fault {
-            getopt::FlagError::Unknown(flag) => ArgumentError::Unknown(flag),
+            getopt::FlagError::Unknown(flag) => Unknown(flag),
             getopt::FlagError::NoValue(flag) if is_text => no_value(&flag),
             getopt::FlagError::NoValue(_) => not_text(),
         })?);
@@ -143,17 +141,15 @@ impl Arguments {
     fn take_flag(&mut self, flag: &[u8], words: &mut Words) -> Result<(), ArgumentError> {
         let (given, rest) = flag.split_at(name_in(flag).len());
         let given = String::from_utf8_lossy(given);
-        let name = known_name(&given).ok_or_else(|| ArgumentError::Unknown(format!("--{given}")))?;
+        let name = known_name(&given).ok_or_else(|| Unknown(format!("--{given}")))?;
         let mut values = match rest {
             [] if name == PRINT_CONFIG => {
                 self.wants_printing = true;
                 return Ok(());
             }
-            _ if name == PRINT_CONFIG => return Err(ArgumentError::Invalid(format!("--{name} takes no value"))),
+            _ if name == PRINT_CONFIG => return Err(Invalid(format!("--{name} takes no value"))),
             [b'=', value @ ..] => vec![value.into()],
-            _ => {
-                quoting::split(rest).ok_or_else(|| ArgumentError::Invalid(format!("--{name} has an unpaired quote")))?
-            }
+            _ => quoting::split(rest).ok_or_else(|| Invalid(format!("--{name} has an unpaired quote")))?,
         };
         if values.is_empty() {
             values.extend(words.next_if(|word| is_first_value(name, word)).map(OsString::into_vec));
@@ -171,7 +167,7 @@ impl Arguments {
             // Keep the words out of the message, since they may be part of a password.
             _ => {
                 let advice = "Put quotes around a value that has spaces, or check the name of the config file";
-                return Err(ArgumentError::Invalid(format!("--{name} is followed by more than its value. {advice}")));
+                return Err(Invalid(format!("--{name} is followed by more than its value. {advice}")));
             }
         };
         self.flags.push((name, value));
@@ -195,9 +191,7 @@ impl Arguments {
 
     fn take_file(&mut self, word: OsString) -> Result<(), ArgumentError> {
         match self.file.replace(PathBuf::from(&word)) {
-            Some(_) => {
-                Err(ArgumentError::Invalid(format!("unexpected argument {word:?}. Give a second file with --include")))
-            }
+            Some(_) => Err(Invalid(format!("unexpected argument {word:?}. Give a second file with --include"))),
             None => Ok(()),
         }
     }
@@ -240,5 +234,5 @@ fn is_first_value(name: &str, word: &OsStr) -> bool {
 }
 
 fn no_value(flag: &str) -> ArgumentError {
-    ArgumentError::Invalid(format!("a value is required for {flag}. See larder --help"))
+    Invalid(format!("a value is required for {flag}. See larder --help"))
 }

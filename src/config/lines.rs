@@ -130,10 +130,8 @@ fn unquote(quote: u8, rest: &[u8]) -> Result<String, &'static str> {
 
 /// Quotes and escapes a value if a settings file could not hold it as it is.
 pub fn quote(value: &str) -> String {
-    if !value.is_empty()
-        && !is_comment(value)
-        && value.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"'=".contains(&byte))
-    {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"\"'=".contains(&byte);
+    if !value.is_empty() && !is_comment(value) && value.bytes().all(is_plain) {
         return value.into();
     }
     let escape = |character| match character {

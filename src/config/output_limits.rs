@@ -36,11 +36,7 @@ impl Value for OutputLimits {
 
     fn show(&self) -> String {
         let numbers = self.0.map(|[hard, soft, seconds]| format!("{hard} {soft} {seconds}"));
-        CLASSES
-            .iter()
-            .zip(numbers)
-            .map(|([class, _], numbers)| format!("{class} {numbers}"))
-            .collect::<Vec<_>>()
-            .join(" ")
+        let classes = CLASSES.iter().zip(numbers).map(|([class, _], numbers)| format!("{class} {numbers}"));
+        Vec::from_iter(classes).join(" ")
     }
 }

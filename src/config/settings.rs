@@ -37,7 +37,6 @@ pub struct Setting {
     pub help: &'static str,
     /// Whether the setting can change while the server runs.
     pub is_live: bool,
-    /// Whether the value must stay out of logs, errors and printed settings.
     pub is_secret: bool,
     parse: fn(&mut Settings, &[u8]) -> Result<(), String>,
     show: fn(&Settings) -> Vec<u8>,

@@ -93,7 +93,6 @@ impl Value for Option<PathBuf> {
     }
 }
 
-/// A file's permission bits.
 #[derive(Clone, Copy)]
 pub struct FileMode(pub u32);
 

@@ -17,6 +17,7 @@ const MAX_FILES: usize = 128;
 /// Why a write is made, which decides how much of the disk's reserve it may use.
 #[derive(Clone, Copy, PartialEq)]
 pub enum WriteClass {
+    /// The write adds data, and may not use the reserve.
     Growth,
     /// The write frees data or changes only attributes, and may use half of the reserve.
     Maintenance,
@@ -112,7 +113,7 @@ impl Log {
     fn reserve_space(&self, tail: &mut Tail, bytes: u64, unwritten: u64, class: WriteClass) -> Result<(), AdmitError> {
         let (space, end, copy_cost) = (&self.space, tail.end() + unwritten + bytes, self.copy_cost());
         let can_compact = || self.wants_compaction() && !space.is_compaction_stuck();
-        let or_compacting = |shortage| if can_compact() { AdmitError::Compacting } else { shortage };
+        let or_compacting = |error| if can_compact() { AdmitError::Compacting } else { error };
         // Compaction will have to copy this write too, so a large one needs headroom of its own.
         let headroom = copy_cost.bytes.max(bytes.saturating_sub(GRANT));
         let (kept_free, size) = match class {
@@ -157,7 +158,7 @@ impl Log {
         Ok(())
     }
 
-    /// Whether the disk is refusing writes, or all but small ones.
+    /// Whether the disk is refusing all writes, or all but small ones.
     pub fn is_failing(&self) -> bool {
         matches!(self.admit(GRANT as usize, WriteClass::Growth), Err(AdmitError::Disk(_)))
     }

@@ -1,7 +1,7 @@
 //! Walks the entries of a chain from the oldest to the newest, in little memory however long the chain is.
 
 use super::entry::{Action, Extent, Head, Position};
-use super::reader::{ReadError, Reader};
+use super::reader::{ReadError, ReadResult, Reader};
 
 /// Amendments tend to lie close together, so this much is read around each.
 const NEARBY: usize = 8 << 10;
@@ -21,7 +21,7 @@ pub struct ChainWalk {
 
 impl ChainWalk {
     /// Starts a walk over the entries that make up the value as of the entry at `extent`.
-    pub fn of(reader: &mut Reader, head: &Head, extent: Extent) -> Result<ChainWalk, ReadError> {
+    pub fn of(reader: &mut Reader, head: &Head, extent: Extent) -> ReadResult<ChainWalk> {
         let base = if head.action == Action::Amend { head.chain.base } else { extent.position };
         let mut walk = ChainWalk { base, batch: Vec::new(), later_batches: Vec::new(), peak: 0 };
         let mut newest = extent.position;
@@ -31,7 +31,7 @@ impl ChainWalk {
         Ok(walk)
     }
 
-    pub fn next(&mut self, reader: &mut Reader) -> Result<Option<Position>, ReadError> {
+    pub fn next(&mut self, reader: &mut Reader) -> ReadResult<Option<Position>> {
         if self.batch.is_empty()
             && let Some(newest) = self.later_batches.pop()
         {
@@ -41,7 +41,7 @@ impl ChainWalk {
     }
 
     /// Reads the batch that ends at `newest`. Returns the position before it, or `None` if it reaches the base.
-    fn read_batch(&mut self, reader: &mut Reader, newest: Position) -> Result<Option<Position>, ReadError> {
+    fn read_batch(&mut self, reader: &mut Reader, newest: Position) -> ReadResult<Option<Position>> {
         self.batch.clear();
         reader.reset(NEARBY, NEARBY / 8);
         let mut next = Some(newest);

@@ -8,7 +8,7 @@ use super::chain::ChainWalk;
 use super::directory::{Directory, create_private_directory};
 use super::entry::{Action, Head, Position};
 use super::files::{Files, file_name};
-use super::reader::{PIECE, ReadError, Reader};
+use super::reader::{PIECE, ReadResult, Reader};
 use super::replacement::ReplacementLog;
 use super::replay::replay;
 use super::salvage::{Damage, LastEntry, Salvage};
@@ -40,8 +40,7 @@ impl CheckReport {
         }
         let valid_end = replay(&files, |_| Ok(())).ok().map(|summary| summary.end);
         files.guess_salt();
-        // As in recovery, go by the newest file's time if the clock has been set back, so that expired keys stay
-        // expired.
+        // As in recovery, go by the newest file's time if that is later, since the clock may have been set back.
         let now = files.all().iter().filter_map(|file| Some(file.header?.created)).fold(now, Time::max);
         let mut salvage = Salvage::of(&files, valid_end.unwrap_or(files.end()));
         let (mut reader, mut survivors, mut lost) = (Reader::new(&files, READ_AHEAD), Vec::new(), Vec::new());
@@ -109,7 +108,7 @@ enum KeyState {
     Lost(Vec<u8>),
 }
 
-fn check_key(reader: &mut Reader, last: LastEntry, now: Time) -> Result<KeyState, ReadError> {
+fn check_key(reader: &mut Reader, last: LastEntry, now: Time) -> ReadResult<KeyState> {
     let (head, extent) = reader.head(last.position)?;
     let (key, head) = (head.key.to_vec(), Head { key: &[], ..head });
     if head.attributes.has_expired(now) {

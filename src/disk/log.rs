@@ -205,9 +205,8 @@ impl Log {
 
     /// Checks what `write_again` read back, since the kernel may have dropped the pages after the failed sync.
     fn verify_written_again(&self, file: &LogFile, to: Position) -> io::Result<()> {
-        let entries = file.first_entry()..to.min(self.end());
-        replay::verify(&self.files, entries)
-            .map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
+        let verified = replay::verify(&self.files, file.first_entry()..to.min(self.end()));
+        verified.map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
     }
 
     /// Syncs and then appends a mark, which lets recovery tell damage in the synced part from a torn end.

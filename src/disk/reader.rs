@@ -19,6 +19,8 @@ pub trait Source {
     fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize>;
 }
 
+pub type ReadResult<T> = Result<T, ReadError>;
+
 #[derive(Debug)]
 pub enum ReadError {
     WouldBlock,
@@ -53,7 +55,6 @@ impl From<ReadError> for io::Error {
 pub struct Reader<'a> {
     source: &'a dyn Source,
     pub io_mode: IoMode,
-    /// How much to read when the window has to move.
     read_ahead: usize,
     /// How much to read before the wanted position too, which helps a walk that goes backward.
     read_behind: usize,
@@ -86,7 +87,7 @@ impl<'a> Reader<'a> {
 
     /// Returns the bytes from `position` on: at least `len` of them, unless the file ends first.
     #[inline(always)]
-    pub fn bytes(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
+    pub fn bytes(&mut self, position: Position, len: usize) -> ReadResult<&[u8]> {
         if position < self.start || position - self.start + len as u64 > self.filled as u64 {
             self.fill(position, len)?;
         }
@@ -94,7 +95,7 @@ impl<'a> Reader<'a> {
     }
 
     #[cold]
-    fn fill(&mut self, position: Position, len: usize) -> Result<(), ReadError> {
+    fn fill(&mut self, position: Position, len: usize) -> ReadResult<()> {
         let before =
             if self.read_behind > 0 { self.offset_in_file(position).min(self.read_behind as u64) as usize } else { 0 };
         (self.start, self.filled) = (position - before as u64, 0);
@@ -116,18 +117,18 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn exactly(&mut self, position: Position, len: usize) -> Result<&[u8], ReadError> {
+    pub(super) fn exactly(&mut self, position: Position, len: usize) -> ReadResult<&[u8]> {
         self.bytes(position, len)?.get(..len).ok_or(ReadError::Truncated)
     }
 
     #[inline]
-    pub fn head(&mut self, position: Position) -> Result<(Head<'_>, Extent), ReadError> {
+    pub fn head(&mut self, position: Position) -> ReadResult<(Head<'_>, Extent)> {
         self.head_within(position, usize::MAX)
     }
 
     /// Like `head`, but a key longer than `max_key` counts as damage.
     #[inline]
-    pub fn head_within(&mut self, position: Position, max_key: usize) -> Result<(Head<'_>, Extent), ReadError> {
+    pub fn head_within(&mut self, position: Position, max_key: usize) -> ReadResult<(Head<'_>, Extent)> {
         let seed = self.source.salt() ^ position;
         // Most heads are far shorter than `MAX_FIELDS`, so try the bytes in the window before moving it.
         let mut wanted = 1;
@@ -151,7 +152,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    pub fn body(&mut self, extent: Extent) -> Result<&[u8], ReadError> {
+    pub fn body(&mut self, extent: Extent) -> ReadResult<&[u8]> {
         if extent.body_len == 0 {
             return Ok(&[]);
         }
@@ -162,12 +163,12 @@ impl<'a> Reader<'a> {
 
     /// Checks a body of any size in bounded memory.
     #[inline]
-    pub fn verify_body(&mut self, extent: Extent) -> Result<(), ReadError> {
+    pub fn verify_body(&mut self, extent: Extent) -> ReadResult<()> {
         if extent.body_len <= PIECE { self.body(extent).map(drop) } else { self.body_in_pieces(extent, &mut |_| {}) }
     }
 
     /// Passes a body to `take` in pieces. The checksum is verified only after the last one has been passed.
-    pub fn body_in_pieces(&mut self, extent: Extent, take: &mut dyn FnMut(&[u8])) -> Result<(), ReadError> {
+    pub fn body_in_pieces(&mut self, extent: Extent, take: &mut dyn FnMut(&[u8])) -> ReadResult<()> {
         if extent.body_len <= PIECE {
             return self.body(extent).map(take);
         }
@@ -181,7 +182,7 @@ impl<'a> Reader<'a> {
         len: usize,
         (sum_at, seed): (Position, u64),
         take: &mut dyn FnMut(&[u8]),
-    ) -> Result<(), ReadError> {
+    ) -> ReadResult<()> {
         if self.source.available(start) < len as u64 {
             return Err(ReadError::Truncated);
         }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::entry::{Action, Extent, Head, Mark, Position};
 use super::files::{Files, HEADER, LogFile};
-use super::reader::{ReadError, Reader};
+use super::reader::{ReadError, ReadResult, Reader};
 use crate::memory::CasToken;
 use crate::time::Time;
 use crate::values::Kind;
@@ -22,7 +22,7 @@ pub const MAX_SEARCHED_KEY: usize = 1024;
 
 /// A place where the log cannot be read.
 #[derive(Debug)]
-pub struct ReadFault {
+pub struct Fault {
     pub position: Position,
     pub cause: ReadError,
 }
@@ -62,8 +62,8 @@ pub fn replay(
     let times = list.iter().filter_map(|file| Some(file.header?.created.0.saturating_mul(1000)));
     let (mut token_ceiling, mut longest_amendment) = (times.max().unwrap_or(0), 0);
     for (number, file) in list.iter().enumerate() {
-        let latest_time =
-            list[number + 1..].iter().filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
+        let later_files = list[number + 1..].iter();
+        let latest_time = later_files.filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
         let mut visit = |head: Head, extent, body: &[u8]| match head.action {
             Action::Commit => Ok(()),
             Action::Mark => {
@@ -76,12 +76,12 @@ pub fn replay(
             _ => apply(ReplayedEntry { head, extent, body, latest_time }),
         };
         fault = match file.header {
-            _ if file.start != end => Some(ReadFault { position: end.min(file.start), cause: ReadError::Truncated }),
+            _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Truncated }),
             Some(header) if header.salt == files.salt => {
                 records(&mut reader, file, &mut longest_amendment, &mut visit)?
             }
-            _ if file.end() < file.first_entry() => Some(ReadFault { position: end, cause: ReadError::Truncated }),
-            _ => Some(ReadFault { position: end, cause: ReadError::Damaged }),
+            _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Truncated }),
+            _ => Some(Fault { position: end, cause: ReadError::Damaged }),
         };
         end = fault.as_ref().map_or(file.end(), |fault| fault.position);
         if fault.is_some() {
@@ -90,7 +90,7 @@ pub fn replay(
     }
     let repair = format!("To salvage the rest, run: larder check --repair {}", files.volume.path().display());
     match fault {
-        Some(ReadFault { position, cause: ReadError::Io(error) }) => {
+        Some(Fault { position, cause: ReadError::Io(error) }) => {
             Err(format!("cannot read {}: {error}", files.describe(position)))
         }
         Some(fault) if !is_torn_end(files, &fault) => {
@@ -109,14 +109,14 @@ fn records(
     file: &LogFile,
     longest_amendment: &mut usize,
     visit: &mut impl FnMut(Head, Extent, &[u8]) -> Result<(), String>,
-) -> Result<Option<ReadFault>, String> {
+) -> Result<Option<Fault>, String> {
     let range = file.first_entry()..file.end();
     let (mut position, mut verified_to) = (range.start, range.start);
     let mut key = Vec::new();
     while position < range.end {
         let (head, extent) = match reader.head(position) {
             Ok(found) => found,
-            Err(cause) => return Ok(Some(ReadFault { position, cause })),
+            Err(cause) => return Ok(Some(Fault { position, cause })),
         };
         key.clear();
         key.extend_from_slice(head.key);
@@ -138,7 +138,7 @@ fn records(
         let has_arguments = matches!(head.action, Action::Flush | Action::Swap | Action::Mark);
         match if has_arguments { reader.body(extent) } else { Ok(&[][..]) } {
             Ok(body) => visit(head, extent, body)?,
-            Err(cause) => return Ok(Some(ReadFault { position, cause })),
+            Err(cause) => return Ok(Some(Fault { position, cause })),
         }
         position = extent.end();
     }
@@ -153,16 +153,16 @@ enum RecordEnd {
 }
 
 #[inline]
-fn verify_record(reader: &mut Reader, mut extent: Extent, file_end: Position) -> Result<RecordEnd, ReadFault> {
+fn verify_record(reader: &mut Reader, mut extent: Extent, file_end: Position) -> Result<RecordEnd, Fault> {
     loop {
-        reader.verify_body(extent).map_err(|cause| ReadFault { position: extent.position, cause })?;
+        reader.verify_body(extent).map_err(|cause| Fault { position: extent.position, cause })?;
         let next = extent.end();
         if extent.closes_record {
             return Ok(RecordEnd::Closed(next));
         } else if next == file_end {
             return Ok(RecordEnd::Abandoned(next));
         }
-        extent = reader.head(next).map_err(|cause| ReadFault { position: next, cause })?.1;
+        extent = reader.head(next).map_err(|cause| Fault { position: next, cause })?.1;
         if extent.opens_record {
             return Ok(RecordEnd::Abandoned(next));
         }
@@ -170,7 +170,7 @@ fn verify_record(reader: &mut Reader, mut extent: Extent, file_end: Position) ->
 }
 
 /// Checks that `range`, which lies within one file, consists of valid entries.
-pub fn verify(files: &Files, range: Range<Position>) -> Result<(), ReadError> {
+pub fn verify(files: &Files, range: Range<Position>) -> ReadResult<()> {
     let (mut reader, mut position) = (Reader::new(files, READ_AHEAD / 4), range.start);
     while position < range.end {
         let extent = reader.head(position)?.1;
@@ -182,7 +182,7 @@ pub fn verify(files: &Files, range: Range<Position>) -> Result<(), ReadError> {
 
 /// Whether a crash explains `fault`: only one entry or a short tail follows it, or the missing bytes were never synced.
 /// A power cut may keep later sectors and lose earlier ones.
-fn is_torn_end(files: &Files, fault: &ReadFault) -> bool {
+fn is_torn_end(files: &Files, fault: &Fault) -> bool {
     let mut reader = Reader::new(files, READ_AHEAD);
     let mut next_valid = None;
     for file in files.all().iter().filter(|file| file.end() > fault.position) {

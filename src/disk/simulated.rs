@@ -72,7 +72,6 @@ pub struct State {
     /// `outage` affects changes and syncs, and `read_outage` affects reads.
     pub outage: Option<Outage>,
     pub read_outage: Option<Outage>,
-    /// How many operations have failed.
     pub errors: usize,
     /// The bytes that all files together may take.
     pub capacity: Option<usize>,
@@ -122,11 +121,12 @@ impl State {
 
     /// The contents of each file, oldest first.
     pub fn files(&mut self) -> Vec<&mut Vec<u8>> {
-        let inodes = self.inodes.iter_mut().enumerate();
-        inodes
-            .filter(|(number, _)| self.names.values().any(|inode| inode == number))
-            .map(|(_, inode)| &mut inode.cached)
-            .collect()
+        self.inodes_with_name(true).map(|inode| &mut inode.cached).collect()
+    }
+
+    fn inodes_with_name(&mut self, has_name: bool) -> impl Iterator<Item = &mut Inode> {
+        let (names, inodes) = (&self.names, self.inodes.iter_mut().zip(0..));
+        inodes.filter(move |(_, number)| names.values().any(|n| n == number) == has_name).map(|(inode, _)| inode)
     }
 }
 
@@ -193,12 +193,7 @@ impl Volume for Simulated {
         let state = &mut *self.0.lock();
         state.attempt(state.syncs_fail)?;
         state.synced_names = state.names.clone();
-        let unnamed = state
-            .inodes
-            .iter_mut()
-            .enumerate()
-            .filter(|(number, _)| !state.names.values().any(|inode| inode == number));
-        unnamed.for_each(|(_, inode)| *inode = Inode::default());
+        state.inodes_with_name(false).for_each(|inode| *inode = Inode::default());
         Ok(())
     }
 }

@@ -4,7 +4,7 @@
 
 use super::chain::ChainWalk;
 use super::entry::{Action, Extent, Head, Position};
-use super::reader::{PIECE, ReadError, Reader};
+use super::reader::{PIECE, ReadError, ReadResult, Reader};
 use crate::memory::Chain;
 use crate::number::varint;
 use crate::values::{Journal, Kind, Large, Malformed, most_growth};
@@ -48,20 +48,20 @@ pub fn read_value<'a>(
     reader: &'a mut Reader,
     head: &Head,
     extent: Extent,
-    may_use: MemoryCheck,
-) -> Result<LoadedValue<'a>, ReadError> {
+    fits: MemoryCheck,
+) -> ReadResult<LoadedValue<'a>> {
     if head.action == Action::Put && extent.body_len <= PIECE {
         // The body counts twice: once in the reader's window, and once in the item that it is copied to.
-        require_memory(may_use, 0, extent.head_len + 2 * extent.body_len)?;
+        check_memory(fits, 0, extent.head_len + 2 * extent.body_len)?;
         return reader.body(extent).and_then(|body| check(head.kind, body).map(|()| LoadedValue::Borrowed(body)));
     }
     let footprint = chain_ending_at(head, extent).footprint;
-    require_memory(may_use, 0, footprint as usize + extent.head_len)?;
+    check_memory(fits, 0, footprint as usize + extent.head_len)?;
     let mut walk = ChainWalk::of(reader, head, extent)?;
     let base = walk.next(reader)?.ok_or(ReadError::Damaged)?;
     let value = match reader.head(base).map(|(head, extent)| (head.action, extent))? {
         (Action::Begin, _) => {
-            let object = read_collection(reader, &mut walk, head.kind, may_use)?;
+            let object = read_collection(reader, &mut walk, head.kind, fits)?;
             LoadedValue::Large(object, walk.peak)
         }
         (Action::Put, base) if footprint <= MAX_STRING => {
@@ -78,7 +78,7 @@ pub fn read_value<'a>(
 }
 
 /// Reads a string into `target`, which must be all zeros and as long as the chain's footprint.
-pub fn read_string(reader: &mut Reader, head: &Head, extent: Extent, target: &mut [u8]) -> Result<(), ReadError> {
+pub fn read_string(reader: &mut Reader, head: &Head, extent: Extent, target: &mut [u8]) -> ReadResult<()> {
     let mut walk = ChainWalk::of(reader, head, extent)?;
     let base = walk.next(reader)?.ok_or(ReadError::Damaged)?;
     let base = reader.head(base)?.1;
@@ -86,18 +86,18 @@ pub fn read_string(reader: &mut Reader, head: &Head, extent: Extent, target: &mu
     if len == target.len() { Ok(()) } else { Err(ReadError::Malformed) }
 }
 
-fn require_memory(may_use: MemoryCheck, taken: usize, more: usize) -> Result<(), ReadError> {
-    if may_use(taken, more) { Ok(()) } else { Err(ReadError::OutOfMemory) }
+fn check_memory(fits: MemoryCheck, taken: usize, more: usize) -> ReadResult<()> {
+    if fits(taken, more) { Ok(()) } else { Err(ReadError::OutOfMemory) }
 }
 
 /// Validates a packed value. A checksum shows only that the bytes are unchanged, not that Larder wrote them.
 #[inline]
-fn check(kind: Kind, bytes: &[u8]) -> Result<(), ReadError> {
+fn check(kind: Kind, bytes: &[u8]) -> ReadResult<()> {
     if kind.accepts(bytes) { Ok(()) } else { Err(ReadError::Malformed) }
 }
 
 /// Verifies the checksum of the chain's next amendment, and returns a cursor over its steps.
-fn next_steps(reader: &mut Reader, walk: &mut ChainWalk) -> Result<Option<Steps>, ReadError> {
+fn next_steps(reader: &mut Reader, walk: &mut ChainWalk) -> ReadResult<Option<Steps>> {
     let Some(position) = walk.next(reader)? else { return Ok(None) };
     let (Action::Amend, extent) = reader.head(position).map(|(head, extent)| (head.action, extent))? else {
         return Err(ReadError::Malformed);
@@ -110,8 +110,8 @@ fn read_collection(
     reader: &mut Reader,
     walk: &mut ChainWalk,
     kind: Kind,
-    may_use: MemoryCheck,
-) -> Result<Box<dyn Large>, ReadError> {
+    fits: MemoryCheck,
+) -> ReadResult<Box<dyn Large>> {
     let (mut object, peak) = (kind.empty_large().ok_or(ReadError::Malformed)?, walk.peak as usize);
     // The size that the collection may reach before more memory must be asked for.
     let mut allowed = 0;
@@ -121,11 +121,8 @@ fn read_collection(
             let len = steps.skip_batch(reader)?;
             if taken >= allowed || len > PIECE {
                 // Ask for the part of the collection that is not built yet, and for the steps in the reader's window.
-                require_memory(
-                    may_use,
-                    taken,
-                    peak.saturating_sub(taken).max(len + most_growth(taken, 1)) + len.max(PIECE),
-                )?;
+                let more = peak.saturating_sub(taken).max(len + most_growth(taken, 1)) + len.max(PIECE);
+                check_memory(fits, taken, more)?;
                 allowed = taken + PIECE;
             }
             let replay = |operation, fields: &[&[u8]]| object.replay(operation, fields);
@@ -137,12 +134,7 @@ fn read_collection(
 }
 
 /// Reads a string's base entry into `target` and applies its patches. Returns the string's length.
-fn read_patched(
-    reader: &mut Reader,
-    base: Extent,
-    walk: &mut ChainWalk,
-    target: &mut [u8],
-) -> Result<usize, ReadError> {
+fn read_patched(reader: &mut Reader, base: Extent, walk: &mut ChainWalk, target: &mut [u8]) -> ReadResult<usize> {
     let (mut len, mut rest) = (base.body_len, target.get_mut(..base.body_len).ok_or(ReadError::Malformed)?);
     reader.body_in_pieces(base, &mut |piece| {
         rest.split_off_mut(..piece.len()).expect("the pieces add up to the body").copy_from_slice(piece)
@@ -170,7 +162,7 @@ struct Steps {
 
 impl Steps {
     /// Skips all remaining steps if they fit in one piece, and otherwise one step. Returns the bytes skipped.
-    fn skip_batch(&mut self, reader: &mut Reader) -> Result<usize, ReadError> {
+    fn skip_batch(&mut self, reader: &mut Reader) -> ReadResult<usize> {
         let (start, left) = (self.position, self.end - self.position);
         if left <= PIECE as u64 {
             self.skip(left)?;
@@ -185,7 +177,7 @@ impl Steps {
         Ok((self.position - start) as usize)
     }
 
-    fn numbers<const N: usize>(&mut self, reader: &mut Reader) -> Result<[u64; N], ReadError> {
+    fn numbers<const N: usize>(&mut self, reader: &mut Reader) -> ReadResult<[u64; N]> {
         let mut numbers = [0; N];
         for number in &mut numbers {
             let bytes = reader.bytes(self.position, varint::MAX_LEN)?;
@@ -197,7 +189,7 @@ impl Steps {
     }
 
     /// Returns the position before the skip.
-    fn skip(&mut self, len: u64) -> Result<Position, ReadError> {
+    fn skip(&mut self, len: u64) -> ReadResult<Position> {
         let next = self.position.checked_add(len).filter(|&next| next <= self.end).ok_or(ReadError::Malformed)?;
         Ok(std::mem::replace(&mut self.position, next))
     }

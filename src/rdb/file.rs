@@ -140,7 +140,6 @@ impl Read for Input {
     }
 }
 
-/// A dump file that is being written.
 pub struct Output<W> {
     file: W,
     digest: Digest,

@@ -24,7 +24,7 @@ pub use write::Writer;
 /// The RDB version that Larder writes, which is Redis 7.0's.
 pub const VERSION: u16 = 10;
 
-/// Redis 8.8 writes version 14, and Valkey 9 starts at 80. 81 and 82 only add encodings, which are refused singly.
+/// Redis 8.8 writes version 14, and Valkey 9 starts at 80. 81 and 82 only add encodings that are refused anyway.
 pub fn is_known_version(version: u16) -> bool {
     version <= 14 || (80..=82).contains(&version)
 }

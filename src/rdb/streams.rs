@@ -68,7 +68,7 @@ impl<R: Read> Reader<'_, R> {
         let bytes = self.string()?;
         let elements = &mut listpack::elements(&bytes)?.peekable();
         let (stated, _deleted, name_count) = (number(elements)?, number(elements)?, number(elements)?);
-        let shared_names = self.take_elements(elements, name_count)?;
+        let shared_names = self.gather(elements, name_count)?;
         let (_end_of_names, mut live) = (number(elements)?, 0);
         while elements.peek().is_some() {
             let (flags, ms, seq) = (number(elements)?, number(elements)?, number(elements)?);
@@ -76,7 +76,7 @@ impl<R: Read> Reader<'_, R> {
             let shared_names = (flags & SHARES_NAMES != 0).then_some(&shared_names[..]);
             let count = if shared_names.is_some() { name_count } else { number(elements)?.saturating_mul(2) };
             self.scoped(|reader| {
-                let own = reader.take_elements(elements, count)?;
+                let own = reader.gather(elements, count)?;
                 if flags & DELETED == 0 { emit_entry(id, shared_names, &own, sink) } else { Ok(()) }
             })?;
             let _element_count = number(elements)?;
@@ -86,11 +86,7 @@ impl<R: Read> Reader<'_, R> {
     }
 
     /// Takes the next `count` elements. A count below 1 is an error.
-    fn take_elements<'a>(
-        &mut self,
-        elements: &mut impl Iterator<Item = Element<'a>>,
-        count: i64,
-    ) -> Result<Vec<Element<'a>>> {
+    fn gather<'a>(&mut self, elements: &mut impl Iterator<Item = Element<'a>>, count: i64) -> Result<Vec<Element<'a>>> {
         let next = |_| self.reserve(ELEMENT_FOOTPRINT).and_then(|()| elements.next().ok_or(DAMAGED));
         if count > 0 { (0..count).map(next).collect() } else { Err(DAMAGED) }
     }

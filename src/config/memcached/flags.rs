@@ -145,10 +145,8 @@ fn socket_mode(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), Strin
 fn memory_limit(values: &[&str], builder: &mut ConfigBuilder) -> Result<(), String> {
     // memcached reads the digits and no further, so `-m 64m` is common.
     let text = last(values);
-    let megabytes: u64 = text
-        .trim_end_matches(['m', 'M', 'i', 'b', 'B'])
-        .parse()
-        .map_err(|_| format!("{text:?} is not a number of megabytes. Write it like 64"))?;
+    let megabytes = text.trim_end_matches(['m', 'M', 'i', 'b', 'B']).parse::<u64>();
+    let megabytes = megabytes.map_err(|_| format!("{text:?} is not a number of megabytes. Write it like 64"))?;
     builder.set("maxmemory", format!("{megabytes}mb"))
 }
 
