@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 
 use crate::error::Result;
-use crate::lua::{Host, Interpreter, Origin, Protocol};
+use crate::lua::{Host, Interpreter, LoadedBy, Protocol};
 
 const SEPARATOR: u8 = 0x1f;
 
@@ -64,7 +64,7 @@ pub fn run(input: &[u8]) {
         (SCRIPTS[usize::from(number) % SCRIPTS.len()].0, Vec::from_iter(arguments.split(|&byte| byte == SEPARATOR)));
     let host = &mut Impatient { ticks_left: 2000 };
     let mut interpreter = INTERPRETER.take().unwrap_or_else(|| Interpreter::new(host).unwrap());
-    let script = interpreter.load(source.as_bytes(), Origin::Eval, host).unwrap();
+    let script = interpreter.load(source.as_bytes(), LoadedBy::Eval, host).unwrap();
     interpreter.run(script, &[], &arguments, host, Protocol::Resp2).ok();
     INTERPRETER.set(Some(interpreter));
 }
@@ -89,11 +89,11 @@ impl Host for Impatient {
         false
     }
 
-    fn borrow(&mut self, bytes: usize) -> usize {
-        bytes.min(self.largest_loan())
+    fn resize_quota(&mut self, bytes: usize) -> usize {
+        bytes.min(self.max_quota())
     }
 
-    fn largest_loan(&self) -> usize {
+    fn max_quota(&self) -> usize {
         2 << 20
     }
 

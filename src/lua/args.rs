@@ -6,10 +6,10 @@ use mlua::{BorrowedBytes, Error, Function, IntoLuaMulti, Lua, MultiValue, Result
 
 use super::{errors, number, state};
 
-/// What Lua's stack takes from one call.
-pub const MOST_RESULTS: usize = 8000;
+/// The number of results that Lua's stack can take from one call.
+pub const MAX_RESULTS: usize = 8000;
 
-/// Positions count from 1, as in error messages.
+/// The arguments of a call. Positions count from 1, as in error messages.
 pub struct Args<'a> {
     pub lua: &'a Lua,
     values: MultiValue,
@@ -22,7 +22,7 @@ pub fn function<R: IntoLuaMulti>(lua: &Lua, body: impl Fn(&Args) -> Result<R> + 
     })
 }
 
-/// A table of functions under construction.
+/// A global table that functions are being added to.
 pub struct Library<'a> {
     pub lua: &'a Lua,
     pub table: Table,
@@ -53,7 +53,7 @@ pub fn type_name(value: &Value) -> &'static str {
     }
 }
 
-/// mlua hands over whole numbers as integers, which Lua 5.1 does not have.
+/// Returns a number of either kind: mlua presents whole numbers as integers, although Lua 5.1 has only doubles.
 pub fn as_number(value: &Value) -> Option<f64> {
     match *value {
         Value::Integer(integer) => Some(integer as f64),
@@ -62,7 +62,7 @@ pub fn as_number(value: &Value) -> Option<f64> {
     }
 }
 
-/// The value as a position in an array.
+/// Returns the value if it is a valid array index, which is a positive integer.
 pub fn as_index(value: &Value) -> Option<i64> {
     value.as_integer().filter(|&index| index > 0)
 }

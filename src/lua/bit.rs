@@ -31,7 +31,7 @@ pub fn install(lua: &Lua) -> Result<()> {
     bit.define("tohex", tohex)
 }
 
-/// Adding 2^52 + 2^51 rounds the number and leaves its low bits at the end of the mantissa.
+/// Reads an argument as 32 bits. Adding 2^52 + 2^51 rounds it and leaves its low bits at the end of the mantissa.
 fn bits(args: &Args, position: usize) -> Result<i32> {
     Ok((args.number(position)? + (3u64 << 51) as f64).to_bits() as i32)
 }

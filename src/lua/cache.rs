@@ -1,4 +1,4 @@
-//! Compiled scripts by their SHA-1, within a bound.
+//! The cache of compiled scripts, keyed by SHA-1. When it is full, the least recently used scripts are evicted.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -8,14 +8,14 @@ use mlua::{Function, Lua, RegistryKey, Result};
 
 use super::Writes;
 
-/// The closure, prototype and cache entry of even an empty script.
+/// The bytes that even an empty script takes for its closure, prototype and cache entry.
 const ENTRY_OVERHEAD: usize = 384;
 
 /// A SHA-1 in lower-case hexadecimal.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Digest([u8; 40]);
 
-/// Its start is as good as all of it.
+/// A SHA-1 is uniformly distributed, so hashing a prefix is enough.
 impl Hash for Digest {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         hasher.write(&self.0[..16]);
@@ -43,9 +43,9 @@ impl fmt::Display for Digest {
     }
 }
 
-/// How a script arrived, in the order in which scripts are dropped: whoever sends EVAL has the source at hand.
+/// The command that loaded a script. Scripts from EVAL are evicted first, since their clients send the source anyway.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Origin {
+pub enum LoadedBy {
     Eval,
     ScriptLoad,
 }
@@ -59,9 +59,9 @@ pub struct Script {
 
 struct Entry {
     script: Script,
-    /// mlua has only a few thousand handles for `Function`s.
+    /// A registry key rather than a `Function`, because mlua has only a few thousand handles for those.
     function: RegistryKey,
-    origin: Origin,
+    loaded_by: LoadedBy,
     last_use: u64,
     bytes: usize,
 }
@@ -90,31 +90,38 @@ impl Cache {
         self.entries.get(digest).map(|entry| &entry.function)
     }
 
-    pub fn find(&mut self, digest: &Digest, origin: Origin) -> Option<Script> {
+    pub fn find(&mut self, digest: &Digest, loaded_by: LoadedBy) -> Option<Script> {
         let entry = self.entries.get_mut(digest)?;
         self.uses += 1;
         entry.last_use = self.uses;
-        entry.origin = entry.origin.max(origin);
+        entry.loaded_by = entry.loaded_by.max(loaded_by);
         Some(entry.script)
     }
 
-    pub fn insert(&mut self, lua: &Lua, script: Script, function: Function, origin: Origin, room: usize) -> Result<()> {
+    pub fn insert(
+        &mut self,
+        lua: &Lua,
+        script: Script,
+        function: Function,
+        loaded_by: LoadedBy,
+        capacity: usize,
+    ) -> Result<()> {
         let bytes = function.dump(false).len() + ENTRY_OVERHEAD;
-        if self.bytes + bytes > room {
-            // A quarter at a time, so that the sorting is rare.
-            self.shrink_to((room - room / 4).saturating_sub(bytes));
+        if self.bytes + bytes > capacity {
+            // Free a quarter of the cache at once, so that the sort in `shrink_to` is rare.
+            self.shrink_to((capacity - capacity / 4).saturating_sub(bytes));
             lua.expire_registry_values();
         }
         let function = lua.create_registry_value(function)?;
         self.uses += 1;
         self.bytes += bytes;
-        self.entries.insert(script.digest, Entry { script, function, origin, last_use: self.uses, bytes });
+        self.entries.insert(script.digest, Entry { script, function, loaded_by, last_use: self.uses, bytes });
         Ok(())
     }
 
     fn shrink_to(&mut self, target: usize) {
         let mut ranks: Vec<_> =
-            self.entries.values().map(|entry| ((entry.origin, entry.last_use), entry.bytes)).collect();
+            self.entries.values().map(|entry| ((entry.loaded_by, entry.last_use), entry.bytes)).collect();
         ranks.sort_unstable();
         let mut last_dropped = None;
         for (rank, bytes) in ranks {
@@ -124,6 +131,6 @@ impl Cache {
             self.bytes -= bytes;
             last_dropped = Some(rank);
         }
-        self.entries.retain(|_, entry| Some((entry.origin, entry.last_use)) > last_dropped);
+        self.entries.retain(|_, entry| Some((entry.loaded_by, entry.last_use)) > last_dropped);
     }
 }

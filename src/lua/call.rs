@@ -1,109 +1,100 @@
-//! `redis.call` and `redis.pcall`: running a command for a script, and handing it the result.
+//! `redis.call` and `redis.pcall`: runs a command for a script, and converts the result.
 
 use mlua::{Function, Lua, Result, Value};
 use smallvec::SmallVec;
 
+use super::from_reply;
 use super::heap::{self, Buffer};
-use super::{errors, from_reply, stack, state};
+use super::state::{self, CallResult};
 use crate::number::{InlineBytes, decimal, double};
 
-pub const NO_WORDS: &str = "ERR Please specify at least one argument for this redis lib call";
-pub const NOT_WORDS: &str = "ERR Lua redis lib command arguments must be strings or integers";
+pub const NO_ARGUMENTS: &str = "ERR Please specify at least one argument for this redis lib call";
+pub const BAD_ARGUMENT_TYPE: &str = "ERR Lua redis lib command arguments must be strings or integers";
 
-const LONGEST_QUICK_TEXT: usize = 120;
+const MAX_SMALL_TEXT: usize = 120;
 
-pub enum Word<'a> {
+pub enum Argument<'a> {
     Text(&'a [u8]),
     Number(double::Text),
     Other,
 }
 
-impl Word<'_> {
-    /// With all its digits, of which Lua itself would give only 14.
+impl Argument<'_> {
+    /// Formats the number with all its digits. Lua's own conversion would keep only 14.
     pub fn number(number: f64) -> Self {
-        Word::Number(double::format(number))
+        Argument::Number(double::format(number))
     }
 }
 
-/// A reply that is small and plain enough to be put on Lua's stack directly.
-pub enum Quick {
+/// A reply that is small and simple enough to be pushed on Lua's stack directly, without going through mlua.
+pub enum SmallReply {
     Number(f64),
     Null,
-    Text(InlineBytes<LONGEST_QUICK_TEXT>),
-    Status(InlineBytes<LONGEST_QUICK_TEXT>),
+    Text(InlineBytes<MAX_SMALL_TEXT>),
+    Status(InlineBytes<MAX_SMALL_TEXT>),
 }
 
-impl Quick {
+impl SmallReply {
     #[inline]
-    fn of(reply: &[u8]) -> Option<Quick> {
+    fn parse(reply: &[u8]) -> Option<SmallReply> {
         let short = |text: &[u8]| {
             let mut short = InlineBytes::new();
-            (text.len() <= LONGEST_QUICK_TEXT).then(|| short.extend_from_slice(text)).map(|()| short)
+            (text.len() <= MAX_SMALL_TEXT).then(|| short.extend_from_slice(text)).map(|()| short)
         };
         match reply.strip_suffix(b"\r\n")? {
-            [b':', digits @ ..] => decimal::parse_canonical(digits).map(|number| Quick::Number(number as f64)),
-            b"$-1" => Some(Quick::Null),
-            [b'$', rest @ ..] => short(rest.splitn(2, |&byte| byte == b'\n').nth(1)?).map(Quick::Text),
-            [b'+', text @ ..] => short(text).map(Quick::Status),
+            [b':', digits @ ..] => decimal::parse_canonical(digits).map(|number| SmallReply::Number(number as f64)),
+            b"$-1" => Some(SmallReply::Null),
+            [b'$', rest @ ..] => short(rest.splitn(2, |&byte| byte == b'\n').nth(1)?).map(SmallReply::Text),
+            [b'+', text @ ..] => short(text).map(SmallReply::Status),
             _ => None,
         }
     }
 }
 
-/// How any other call ended.
-pub enum Answer {
-    Reply(Vec<u8>),
-    Refusal(String),
-    /// The script may not go on.
-    Failure(mlua::Error),
-}
+/// Turns a command's error reply into the result of `redis.call` or `redis.pcall`.
+pub type OnErrorReply = fn(&Lua, &str) -> Result<Value>;
 
-/// A function that runs a command, and gives an error reply to `on_refusal`.
-pub fn function(lua: &Lua, on_refusal: fn(&Lua, &str) -> Result<Value>) -> Result<Function> {
-    let finish = move |lua: &Lua, ()| {
-        let answer = state::with(|state| state.answer.take()).expect("`begin` has left an answer");
-        let reply = match answer {
-            Answer::Failure(error) => return Err(error),
-            Answer::Refusal(text) => return state::check_depth(lua).and_then(|()| on_refusal(lua, &text)),
-            Answer::Reply(reply) => state::check_depth(lua).and_then(|()| Buffer::adopt(lua, reply))?,
+/// Creates the Lua function that converts the result which `begin` left in the state.
+pub fn finish_function(lua: &Lua, on_error_reply: OnErrorReply) -> Result<Function> {
+    lua.create_function(move |lua: &Lua, ()| {
+        let call_result = state::with(|state| state.call_result.take()).expect("`begin` has left a result");
+        let reply = match call_result {
+            CallResult::Failure(error) => return Err(error),
+            CallResult::ErrorReply(text) => return state::check_depth(lua).and_then(|()| on_error_reply(lua, &text)),
+            CallResult::Reply(reply) => state::check_depth(lua).and_then(|()| Buffer::adopt(lua, reply))?,
         };
         if reply.len() <= heap::SMALL {
-            heap::prepaid(lua, || from_reply::decode(lua, &reply))
+            heap::without_limit(lua, || from_reply::decode(lua, &reply))
         } else {
             from_reply::decode(lua, &reply)
         }
-    };
-    stack::command_function(lua, lua.create_function(finish)?)
+    })
 }
 
-pub fn raise(_: &Lua, text: &str) -> Result<Value> {
-    Err(errors::reply(text))
-}
-
-/// Runs a command without touching Lua. Unless the reply is a quick one, the answer is left in the state.
+/// Runs a command without touching Lua. Returns a small reply, or else leaves the result in the state.
 #[inline]
-pub fn begin(words: &[Word]) -> Option<Quick> {
-    run(words).map_err(|answer| state::with(|state| state.answer.set(Some(answer)))).ok()
+pub fn begin(arguments: &[Argument]) -> Option<SmallReply> {
+    run(arguments).map_err(|call_result| state::with(|state| state.call_result.set(Some(call_result)))).ok()
 }
 
 #[inline]
-fn run(words: &[Word]) -> std::result::Result<Quick, Answer> {
-    state::check_stack().and_then(|()| state::tick()).map_err(Answer::Failure)?;
+fn run(arguments: &[Argument]) -> std::result::Result<SmallReply, CallResult> {
+    state::check_stack().and_then(|()| state::tick()).map_err(CallResult::Failure)?;
     let mut command = SmallVec::<[&[u8]; 8]>::new();
-    for word in words {
-        command.push(match word {
-            Word::Text(text) => text,
-            Word::Number(digits) => digits,
-            Word::Other => return Err(Answer::Refusal(NOT_WORDS.into())),
+    for argument in arguments {
+        command.push(match argument {
+            Argument::Text(text) => text,
+            Argument::Number(digits) => digits,
+            Argument::Other => return Err(CallResult::ErrorReply(BAD_ARGUMENT_TYPE.into())),
         });
     }
     if command.is_empty() {
-        return Err(Answer::Refusal(NO_WORDS.into()));
+        return Err(CallResult::ErrorReply(NO_ARGUMENTS.into()));
     }
-    let (protocol, mut reply) = (state::with(|state| state.protocol.get()), heap::spare());
+    let (protocol, mut reply) = (state::with(|state| state.protocol.get()), heap::take_spare());
     state::host(|host| host.call(&command, protocol, &mut reply))
-        .map_err(|error| Answer::Refusal(error.to_string()))?;
-    let Some(quick) = Quick::of(&reply) else { return Err(Answer::Reply(reply)) };
+        .map_err(|error| CallResult::ErrorReply(error.to_string()))?;
+    let Some(parsed) = SmallReply::parse(&reply) else { return Err(CallResult::Reply(reply)) };
     heap::recycle(reply);
-    Ok(quick)
+    Ok(parsed)
 }

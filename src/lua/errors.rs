@@ -1,21 +1,22 @@
-//! Errors on their way out of Rust functions, through `pcall`, and out of the script.
+//! Converts errors as they pass from Rust functions to Lua, through `pcall`, and from the script to the client.
 
 use std::fmt::{self, Display};
 
 use mlua::debug::Debug;
-use mlua::{Error, Lua, Result, Value};
+use mlua::{Error, Lua, LuaString, Result, Value};
 
+use super::heap;
 use super::state::{self, Abort};
-use super::to_reply::Fields;
-use super::{heap, redis, sandbox};
 use crate::error::Error as Failure;
 
-/// What Lua throws when the allocator refuses.
+/// The chunk name of `sandbox.lua`, whose frames are left out of error messages.
+pub const SANDBOX_CHUNK_NAME: &str = "=[sandbox]";
+/// The message that Lua throws when an allocation fails.
 const NO_MEMORY: &[u8] = b"not enough memory";
-/// An error has to fit in a reply that cannot wait for memory.
-const LONGEST_MESSAGE: usize = 1024;
+/// Messages are cut to this length, because an error reply cannot wait for memory.
+const MAX_MESSAGE_LEN: usize = 1024;
 /// How far up the stack to look for the script's own code.
-const FRAMES_SEARCHED: usize = 16;
+const MAX_FRAMES_SEARCHED: usize = 16;
 
 /// An error reply, which scripts see as a table with an `err` field.
 #[derive(Debug)]
@@ -33,7 +34,7 @@ pub fn reply(text: impl Into<String>) -> Error {
     Error::external(ErrorReply(text.into()))
 }
 
-/// An error that begins with the place of the call, as those of Lua's own libraries do.
+/// Creates an error that starts with the caller's source and line, as the errors of Lua's own libraries do.
 pub fn raise(lua: &Lua, message: impl Display) -> Error {
     Error::runtime(format!("{}{message}", position(lua)))
 }
@@ -41,23 +42,23 @@ pub fn raise(lua: &Lua, message: impl Display) -> Error {
 fn position(lua: &Lua) -> String {
     let describe = |frame: &Debug| {
         let source = frame.source();
-        if source.what == "tail" || source.source.as_deref() == Some(sandbox::CHUNK_NAME) {
+        if source.what == "tail" || source.source.as_deref() == Some(SANDBOX_CHUNK_NAME) {
             return None;
         }
-        let place = source.short_src.zip(frame.current_line());
-        Some(place.map(|(name, line)| format!("{name}:{line}: ")).unwrap_or_default())
+        let location = source.short_src.zip(frame.current_line());
+        Some(location.map(|(name, line)| format!("{name}:{line}: ")).unwrap_or_default())
     };
-    (1..FRAMES_SEARCHED).find_map(|level| lua.inspect_stack(level, describe)?).unwrap_or_default()
+    (1..MAX_FRAMES_SEARCHED).find_map(|level| lua.inspect_stack(level, describe)?).unwrap_or_default()
 }
 
-/// The handler of errors that end the script. It may run with no stack to spare, so it allocates nothing in Lua.
-pub fn note_place(lua: &Lua, error: Value) -> Result<Value> {
+/// The message handler for uncaught errors. It may run with no stack to spare, so it allocates nothing in Lua.
+pub fn record_error_location(lua: &Lua, error: Value) -> Result<Value> {
     let describe = |frame: &Debug| {
-        let source = frame.source().source.filter(|source| source != sandbox::CHUNK_NAME)?;
+        let source = frame.source().source.filter(|source| source != SANDBOX_CHUNK_NAME)?;
         Some(format!("{source:.60}:{}", frame.current_line()?))
     };
-    let place = (1..FRAMES_SEARCHED).find_map(|level| lua.inspect_stack(level, describe)?);
-    state::with(|state| state.failed_at.set(place));
+    let location = (1..MAX_FRAMES_SEARCHED).find_map(|level| lua.inspect_stack(level, describe)?);
+    state::with(|state| state.failed_at.set(location));
     Ok(error)
 }
 
@@ -84,16 +85,16 @@ fn cause(error: &Error) -> Cause<'_> {
     }
 }
 
-/// Moves the blame for an error from the sandbox's wrappers to the script's code at `position`.
+/// If `message` starts with a location in `sandbox.lua`, replaces that with the script's own `position`.
 fn reattribute(message: &[u8], position: impl FnOnce() -> String) -> Vec<u8> {
-    let rest = message.strip_prefix(&sandbox::CHUNK_NAME.as_bytes()[1..]).and_then(|rest| rest.strip_prefix(b":"));
+    let rest = message.strip_prefix(&SANDBOX_CHUNK_NAME.as_bytes()[1..]).and_then(|rest| rest.strip_prefix(b":"));
     match rest.and_then(|rest| rest.splitn(2, |&byte| byte == b' ').nth(1)) {
         Some(rest) => [position().as_bytes(), rest].concat(),
         None => message.to_vec(),
     }
 }
 
-/// Turns a caught error into what the script should see, or throws it on if it may not be caught.
+/// Converts an error that a script caught into the value that it should see. Aborts are thrown again instead.
 pub fn caught(lua: &Lua, error: Value) -> Result<Value> {
     state::tick()?;
     match &error {
@@ -103,24 +104,24 @@ pub fn caught(lua: &Lua, error: Value) -> Result<Value> {
         }
         Value::Error(error) => match cause(error) {
             Cause::NoMemory => Err(Abort::OutOfMemory.raise()),
-            Cause::Reply(text) => redis::single_field(lua, "err", text.as_bytes()),
+            Cause::Reply(text) => heap::single_field(lua, "err", text.as_bytes()),
             Cause::Message(message) => heap::string(lua, message.as_bytes()).map(Value::String),
         },
         _ => Ok(error),
     }
 }
 
-/// The reply for an error that ended the script.
-pub fn uncaught(lua: &Lua, fields: &Fields, error: Value) -> Failure {
+/// Converts an error that ended the script into the error reply for the client.
+pub fn uncaught(lua: &Lua, err_field: &LuaString, error: Value) -> Failure {
     let position = || {
-        let place =
-            state::with(|state| state.failed_at.take().inspect(|place| state.failed_at.set(Some(place.clone()))));
-        place.map(|place| format!("{}: ", place.trim_start_matches('@'))).unwrap_or_default()
+        let location =
+            state::with(|state| state.failed_at.take().inspect(|location| state.failed_at.set(Some(location.clone()))));
+        location.map(|location| format!("{}: ", location.trim_start_matches('@'))).unwrap_or_default()
     };
     match error {
         Value::Error(error) => (*error).into(),
         Value::String(message) if message == NO_MEMORY => out_of_memory(),
-        Value::Table(table) => match table.raw_get(&fields.err) {
+        Value::Table(table) => match table.raw_get(err_field) {
             Ok(Value::String(text)) => failure("", &text.as_bytes()),
             _ => Failure::fixed("ERR unknown error"),
         },
@@ -142,11 +143,11 @@ impl From<Error> for Failure {
 }
 
 fn failure(code: &str, message: &[u8]) -> Failure {
-    format!("{code}{}", String::from_utf8_lossy(&message[..message.len().min(LONGEST_MESSAGE)])).into()
+    format!("{code}{}", String::from_utf8_lossy(&message[..message.len().min(MAX_MESSAGE_LEN)])).into()
 }
 
 fn out_of_memory() -> Failure {
-    if state::is_entered() {
+    if state::is_active() {
         state::with(|state| state.abort.update(|abort| abort.or(Some(Abort::OutOfMemory))));
     }
     Abort::OutOfMemory.failure()

@@ -1,11 +1,10 @@
-//! Turns a command's reply into Lua values.
+//! Decodes a command's RESP reply into Lua values.
 
 use std::str::FromStr;
 
 use mlua::{Error, IntoLua, Lua, Result, Table, Value};
 
-use super::heap;
-use super::redis::single_field;
+use super::heap::{self, single_field};
 
 /// The bytes that Lua takes for an element of an array.
 const SLOT: usize = 16;

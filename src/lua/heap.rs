@@ -1,43 +1,26 @@
-//! Keeps the interpreter inside the memory that the host lent it.
+//! Keeps the interpreter within the memory quota that the host has granted.
 //!
-//! Lua's allocator can only refuse: it can neither collect garbage nor ask for more. So the loan is kept several
-//! times ahead of what the script holds. The collector does a whole cycle at once, well before the loan is used up,
-//! and each cycle ends by renewing the loan.
+//! Lua's allocator can only refuse an allocation: it can neither collect garbage nor ask the host for more. So the
+//! quota is kept at several times what the script holds. The collector runs a whole cycle at once, well before the
+//! quota is used up, and each cycle ends by resizing the quota.
 
-use std::cell::Cell;
 use std::ops::Deref;
 
 use mlua::state::{GcIncParams, GcMode};
-use mlua::{Lua, LuaString, Result};
+use mlua::{Lua, LuaString, Result, Value};
 
-use super::state::{self, Abort};
+use super::state::{self, Abort, HeapAccount};
 
-/// A string's header, its place among the interned strings and its slot in a table.
+/// The bytes that a string takes besides its text: its header, its slot in the intern table and its slot in a table.
 pub const STRING_OVERHEAD: usize = 64;
-/// `s = s .. s` takes five times the size of `s`, counting Lua's buffer, with no chance to borrow in between.
+/// The headroom per byte in use. `s = s .. s` takes five times the size of `s`, with no chance to grow the quota.
 const GROWTH: usize = 4;
-/// Smaller allocations are left to the slack in the loan.
+/// Allocations up to this size are not reserved, since the slack in the quota covers them.
 pub const SMALL: usize = 1024;
 const SLACK: std::ops::RangeInclusive<usize> = 192 << 10..=1 << 20;
-const LARGEST_CACHE: usize = 32 << 20;
+const MAX_CACHE_BYTES: usize = 32 << 20;
 
-/// All sizes are as Lua counts them, without the allocator's overhead.
-#[derive(Default)]
-pub struct Heap {
-    granted: Cell<usize>,
-    /// Use past this calls for a collection.
-    threshold: Cell<usize>,
-    /// What the libraries and the cached scripts hold.
-    resting: Cell<usize>,
-    /// A grant past this is given back when the script ends.
-    kept: Cell<usize>,
-    /// What the live [`Buffer`]s hold.
-    buffered: Cell<usize>,
-    prepaid: Cell<bool>,
-    spare: Cell<Vec<u8>>,
-}
-
-/// Lua's objects are small, and the allocator rounds each up.
+/// Converts Lua's count to real memory. Lua's objects are small, and the allocator rounds each one up.
 fn with_overhead(bytes: usize) -> usize {
     bytes.saturating_add(bytes.div_ceil(4))
 }
@@ -46,43 +29,43 @@ fn without_overhead(bytes: usize) -> usize {
     bytes / 5 * 4
 }
 
-pub fn cache_room(largest_loan: usize) -> usize {
-    (largest_loan / 6).min(LARGEST_CACHE)
+pub fn cache_capacity(max_quota: usize) -> usize {
+    (max_quota / 6).min(MAX_CACHE_BYTES)
 }
 
 fn slack() -> usize {
-    (state::host(|host| host.largest_loan()) / 16).clamp(*SLACK.start(), *SLACK.end())
+    (state::host(|host| host.max_quota()) / 16).clamp(*SLACK.start(), *SLACK.end())
 }
 
-impl Heap {
+impl HeapAccount {
     fn used(&self, lua: &Lua) -> usize {
         lua.used_memory() + self.buffered.get()
     }
 
-    /// Borrows for what is in use, `extra` and room to grow. Call it when there is no garbage.
-    fn renew(&self, lua: &Lua, extra: usize) {
-        let (used, resting) = (self.used(lua), self.resting.get());
+    /// Grows the quota to cover the usage, `extra` and headroom, and schedules the next collection. Call it after one.
+    fn resize_quota(&self, lua: &Lua, extra: usize) {
+        let (used, baseline) = (self.used(lua), self.baseline.get());
         let needed = used.saturating_add(extra);
-        let room = needed.saturating_sub(resting).saturating_mul(GROWTH).saturating_add(slack() + resting / 4);
+        let room = needed.saturating_sub(baseline).saturating_mul(GROWTH).saturating_add(slack() + baseline / 4);
         let wanted = needed.saturating_add(room);
-        if wanted > self.granted.get() {
-            self.granted.set(without_overhead(state::host(|host| host.borrow(with_overhead(wanted)))));
+        if wanted > self.quota.get() {
+            self.quota.set(without_overhead(state::host(|host| host.resize_quota(with_overhead(wanted)))));
         }
-        // The floor keeps a script that has nearly filled its loan from collecting all the time.
-        let garbage = (self.granted.get().saturating_sub(needed) / (GROWTH + 1)).max(used / 16);
-        self.threshold.set(needed.min(self.granted.get()) + garbage);
+        // The minimum keeps a script that has nearly filled its quota from collecting all the time.
+        let garbage = (self.quota.get().saturating_sub(needed) / (GROWTH + 1)).max(used / 16);
+        self.gc_threshold.set(needed.min(self.quota.get()) + garbage);
         let pause = 100 + garbage * 100 / lua.used_memory();
-        let pace = GcIncParams::default().pause(pause.try_into().unwrap_or(i32::MAX)).step_multiplier(0);
-        lua.gc_set_mode(GcMode::Incremental(pace));
-        self.enforce(lua);
+        let parameters = GcIncParams::default().pause(pause.try_into().unwrap_or(i32::MAX)).step_multiplier(0);
+        lua.gc_set_mode(GcMode::Incremental(parameters));
+        self.apply_limit(lua);
     }
 
-    fn enforce(&self, lua: &Lua) {
-        set_limit(lua, self.granted.get().saturating_sub(self.buffered.get()).max(1));
+    fn apply_limit(&self, lua: &Lua) {
+        set_limit(lua, self.quota.get().saturating_sub(self.buffered.get()).max(1));
     }
 }
 
-/// Zero lifts the limit.
+/// Sets the limit of Lua's allocator. Zero means no limit.
 fn set_limit(lua: &Lua, bytes: usize) {
     let outcome = lua.set_memory_limit(bytes);
     debug_assert!(outcome.is_ok(), "only a state that mlua did not create has no limit");
@@ -92,16 +75,16 @@ fn set_limit(lua: &Lua, bytes: usize) {
 pub fn reserve(lua: &Lua, bytes: usize) -> Result<()> {
     state::with(|state| {
         let heap = &state.heap;
-        if heap.used(lua).saturating_add(bytes) <= heap.threshold.get().min(heap.granted.get()) {
+        if heap.used(lua).saturating_add(bytes) <= heap.gc_threshold.get().min(heap.quota.get()) {
             return Ok(());
         }
         state::check_depth(lua)?;
         lua.gc_collect()?;
-        // A hopeless request should not take memory from others first.
-        if bytes <= state::host(|host| host.largest_loan()) {
-            heap.renew(lua, bytes);
+        // If the request can never fit, do not grow the quota, which could evict keys for nothing.
+        if bytes <= state::host(|host| host.max_quota()) {
+            heap.resize_quota(lua, bytes);
         }
-        if heap.used(lua).saturating_add(bytes) > heap.granted.get() {
+        if heap.used(lua).saturating_add(bytes) > heap.quota.get() {
             return Err(Abort::OutOfMemory.raise());
         }
         Ok(())
@@ -112,45 +95,45 @@ pub fn reserve_if_large(lua: &Lua, bytes: usize) -> Result<()> {
     if bytes > SMALL { reserve(lua, bytes) } else { Ok(()) }
 }
 
-/// Runs `build`, which allocates little, with the limit lifted: mlua then spares a protected call for each
-/// allocation. The stack must have room for a finalizer, and `build` must run no Lua code.
-pub fn prepaid<R>(lua: &Lua, build: impl FnOnce() -> Result<R>) -> Result<R> {
+/// Runs `build` with the memory limit lifted, which saves mlua a protected call for each allocation. `build` must
+/// allocate little and run no Lua code, and Lua's stack must have room for a finalizer.
+pub fn without_limit<R>(lua: &Lua, build: impl FnOnce() -> Result<R>) -> Result<R> {
     state::with(|state| {
-        state.heap.prepaid.set(true);
+        state.heap.is_unlimited.set(true);
         set_limit(lua, 0);
         let built = build();
-        state.heap.prepaid.set(false);
-        state.heap.enforce(lua);
+        state.heap.is_unlimited.set(false);
+        state.heap.apply_limit(lua);
         built
     })
 }
 
 /// Runs in a finalizer at the end of each collection, and so must not fail.
 pub fn after_collection(lua: &Lua) {
-    if !state::is_entered() || state::with(|state| state.heap.prepaid.get()) {
+    if !state::is_active() || state::with(|state| state.heap.is_unlimited.get()) {
         return;
     }
     match state::tick() {
-        Ok(()) => state::with(|state| state.heap.renew(lua, 0)),
-        // A script that allocates much runs few instructions, and this ends it sooner than the hook would.
+        Ok(()) => state::with(|state| state.heap.resize_quota(lua, 0)),
+        // The script must end. One that allocates much may take long to reach the hook, so make its allocations fail.
         Err(_) => set_limit(lua, 1),
     }
 }
 
-pub fn note_cache_change(before: usize, after: usize) {
-    state::with(|state| state.heap.resting.update(|resting| (resting + after).saturating_sub(before)));
+pub fn account_cache_change(before: usize, after: usize) {
+    state::with(|state| state.heap.baseline.update(|baseline| (baseline + after).saturating_sub(before)));
 }
 
-/// Gives back what a script borrowed.
-pub fn settle(lua: &Lua) {
+/// After a script that grew the quota or was aborted, collects the garbage and shrinks the quota again.
+pub fn release_excess(lua: &Lua) {
     state::with(|state| {
         let heap = &state.heap;
-        if heap.granted.get() < heap.kept.get() && state.abort.get().is_none() {
+        if heap.quota.get() < heap.release_above.get() && state.abort.get().is_none() {
             return;
         }
-        heap.prepaid.set(true);
+        heap.is_unlimited.set(true);
         set_limit(lua, 0);
-        // A cycle only halves Lua's stacks, string table and buffer.
+        // One cycle only halves Lua's stacks, string table and buffer, so repeat until little more is freed.
         let mut before = usize::MAX;
         while lua.used_memory() < before - before / 16 {
             before = lua.used_memory();
@@ -158,11 +141,11 @@ pub fn settle(lua: &Lua) {
                 break;
             }
         }
-        heap.prepaid.set(false);
-        heap.resting.set(lua.used_memory());
-        heap.granted.set(0);
-        heap.renew(lua, 0);
-        heap.kept.set(heap.granted.get() + slack());
+        heap.is_unlimited.set(false);
+        heap.baseline.set(lua.used_memory());
+        heap.quota.set(0);
+        heap.resize_quota(lua, 0);
+        heap.release_above.set(heap.quota.get() + slack());
     });
 }
 
@@ -171,7 +154,13 @@ pub fn string(lua: &Lua, bytes: &[u8]) -> Result<LuaString> {
     lua.create_string(bytes)
 }
 
-/// Bytes outside Lua's heap that count against the same loan.
+/// Creates a table such as `{ok = "OK"}`, which stands for a kind of reply that Lua has no type for.
+pub fn single_field(lua: &Lua, name: &str, text: &[u8]) -> Result<Value> {
+    reserve_if_large(lua, text.len())?;
+    lua.create_table_from([(name, LuaString::wrap(text))]).map(Value::Table)
+}
+
+/// A byte vector outside Lua's heap that counts against the same quota.
 pub struct Buffer<'a> {
     lua: &'a Lua,
     bytes: Vec<u8>,
@@ -180,10 +169,10 @@ pub struct Buffer<'a> {
 
 impl<'a> Buffer<'a> {
     pub fn new(lua: &'a Lua) -> Self {
-        Self { lua, bytes: spare(), charged: 0 }
+        Self { lua, bytes: take_spare(), charged: 0 }
     }
 
-    /// Counts bytes that were written by something with limits of its own.
+    /// Takes over a vector that was filled under some other limit, and charges it to the quota.
     pub fn adopt(lua: &'a Lua, bytes: Vec<u8>) -> Result<Self> {
         let mut buffer = Self { lua, bytes, charged: 0 };
         buffer.make_room(0).map(|()| buffer)
@@ -207,7 +196,7 @@ impl<'a> Buffer<'a> {
     fn charge(&mut self, bytes: usize) {
         state::with(|state| {
             state.heap.buffered.update(|buffered| buffered + bytes - self.charged);
-            state.heap.enforce(self.lua);
+            state.heap.apply_limit(self.lua);
         });
         self.charged = bytes;
     }
@@ -222,14 +211,14 @@ impl<'a> Buffer<'a> {
         self.extend(&[byte])
     }
 
-    /// For a writer that has limits of its own, or for which room was made.
+    /// Lets `write` append directly, and charges afterwards. `write` must be bounded, or `make_room` be called first.
     pub fn fill<R>(&mut self, write: impl FnOnce(&mut Vec<u8>) -> R) -> Result<R> {
         let outcome = write(&mut self.bytes);
         self.make_room(0).map(|()| outcome)
     }
 
-    /// Stops counting the bytes. Hand the vector to [`recycle`] when done.
-    pub fn release(mut self) -> Vec<u8> {
+    /// Returns the bytes and stops charging for them. Pass the vector to [`recycle`] when done.
+    pub fn into_vec(mut self) -> Vec<u8> {
         std::mem::take(&mut self.bytes)
     }
 
@@ -255,8 +244,8 @@ impl Drop for Buffer<'_> {
     }
 }
 
-/// An empty vector, which may have some room already.
-pub fn spare() -> Vec<u8> {
+/// Returns an empty vector, reusing the one that [`recycle`] kept if there is one.
+pub fn take_spare() -> Vec<u8> {
     state::with(|state| state.heap.spare.take())
 }
 

@@ -7,6 +7,7 @@ mod call;
 mod errors;
 mod from_reply;
 mod heap;
+mod host;
 mod json;
 mod msgpack;
 mod number;
@@ -22,52 +23,20 @@ mod to_reply;
 
 use mlua::Lua;
 
-pub use cache::{Digest, Origin, Script};
+pub use cache::{Digest, LoadedBy, Script};
+pub use host::{Host, Protocol};
 pub use shebang::Writes;
 
 use crate::error::{Error, Result};
 use cache::Cache;
-use stack::Driver;
+use stack::Runner;
 use state::{Abort, State};
-use to_reply::{Fields, Returned};
+use to_reply::{FieldNames, Returned};
 
-/// The name under which errors speak of a script.
+/// The chunk name of every script, which error messages show.
 const CHUNK_NAME: &str = "@user_script";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Protocol {
-    #[default]
-    Resp2,
-    Resp3,
-}
-
-/// What a script needs from the server.
-pub trait Host {
-    /// Runs a command and appends its reply.
-    fn call(&mut self, command: &[&[u8]], protocol: Protocol, reply: &mut Vec<u8>) -> Result<()>;
-
-    /// Takes the script's own reply.
-    fn reply(&mut self, reply: &[u8]) -> Result<()>;
-
-    /// The script ran out of memory or was cut short, so its writes must not stay.
-    fn abort(&mut self);
-
-    fn has_command(&self, name: &[u8]) -> bool;
-
-    /// Sets the interpreter's loan of memory as near to `bytes` as can be, and returns the loan.
-    fn borrow(&mut self, bytes: usize) -> usize;
-
-    /// The largest loan that [`Host::borrow`] would make on an idle server.
-    fn largest_loan(&self) -> usize;
-
-    /// Whether the script may use `bytes` of this thread's stack.
-    fn may_use_stack(&mut self, bytes: usize) -> bool;
-
-    /// Called every few microseconds while a script runs. `false` kills it.
-    fn may_continue(&mut self) -> bool;
-}
-
-/// What an interpreter holds between scripts.
+/// The memory that an interpreter holds between scripts.
 #[derive(Clone, Copy, Default)]
 pub struct Footprint {
     /// All of Lua's heap, with the cached scripts and any garbage.
@@ -78,18 +47,18 @@ pub struct Footprint {
 
 pub struct Interpreter {
     cache: Cache,
-    driver: Driver,
-    fields: Fields,
+    runner: Runner,
+    fields: FieldNames,
     state: State,
     lua: Lua,
 }
 
 impl Interpreter {
     pub fn new(host: &mut dyn Host) -> Result<Self> {
-        let (lua, driver) = sandbox::build()?;
+        let (lua, runner) = sandbox::build()?;
         let interpreter =
-            Self { cache: Cache::default(), driver, fields: Fields::new(&lua)?, state: State::new(&lua)?, lua };
-        interpreter.state.enter(host, || heap::settle(&interpreter.lua));
+            Self { cache: Cache::default(), runner, fields: FieldNames::new(&lua)?, state: State::new(&lua)?, lua };
+        interpreter.state.enter(host, || heap::release_excess(&interpreter.lua));
         Ok(interpreter)
     }
 
@@ -101,32 +70,32 @@ impl Interpreter {
         self.cache.contains(digest)
     }
 
-    /// Finds a cached script and counts it as used.
+    /// Looks up a cached script, and marks it as recently used.
     pub fn find(&mut self, digest: &Digest) -> Option<Script> {
-        self.cache.find(digest, Origin::Eval)
+        self.cache.find(digest, LoadedBy::Eval)
     }
 
     /// Compiles `source` unless it is cached.
-    pub fn load(&mut self, source: &[u8], origin: Origin, host: &mut dyn Host) -> Result<Script> {
+    pub fn load(&mut self, source: &[u8], loaded_by: LoadedBy, host: &mut dyn Host) -> Result<Script> {
         let digest = Digest::of(source);
-        if let Some(script) = self.cache.find(&digest, origin) {
+        if let Some(script) = self.cache.find(&digest, loaded_by) {
             return Ok(script);
         }
         let (writes, body) = shebang::split(source)?;
-        let room = heap::cache_room(host.largest_loan());
+        let capacity = heap::cache_capacity(host.max_quota());
         let Self { cache, state, lua, .. } = self;
         state.enter(host, || {
             let (script, before) = (Script { digest, writes }, cache.bytes());
             let loaded = sandbox::compile(lua, body, CHUNK_NAME)
-                .and_then(|function| cache.insert(lua, script, function, origin, room))
+                .and_then(|function| cache.insert(lua, script, function, loaded_by, capacity))
                 .map_err(|error| state.abort.get().map_or_else(|| error.into(), Abort::failure));
-            heap::note_cache_change(before, cache.bytes());
-            heap::settle(lua);
+            heap::account_cache_change(before, cache.bytes());
+            heap::release_excess(lua);
             loaded.map(|()| script)
         })
     }
 
-    /// Runs a script that was just found or loaded, and hands the host its reply.
+    /// Runs a script that `find` or `load` has just returned, and passes its reply to the host.
     pub fn run(
         &self,
         script: Script,
@@ -138,10 +107,10 @@ impl Interpreter {
         self.state.enter(host, || {
             let result = self.call(script, keys, arguments);
             let reply =
-                result.and_then(|value| Ok(to_reply::encode(&self.lua, &self.fields, value, protocol)?.release()));
-            let reply = reply.map_err(|failure| self.blame(script, failure));
-            // First, so that the memory which the script held is there for its reply.
-            heap::settle(&self.lua);
+                result.and_then(|value| Ok(to_reply::encode(&self.lua, &self.fields, value, protocol)?.into_vec()));
+            let reply = reply.map_err(|failure| self.add_location(script, failure));
+            // Release the script's memory first, so that the host can use it for the reply.
+            heap::release_excess(&self.lua);
             let reply = reply?;
             let outcome = state::host(|host| host.reply(&reply));
             heap::recycle(reply);
@@ -153,18 +122,18 @@ impl Interpreter {
         let function = self.cache.function(&script.digest).expect("the script was just looked up");
         let size = keys.iter().chain(arguments).map(|text| text.len() + heap::STRING_OVERHEAD).sum();
         heap::reserve_if_large(&self.lua, size)?;
-        match self.driver.run(function, [keys, arguments])? {
+        match self.runner.run(function, [keys, arguments])? {
             (true, _, Some(status)) => Ok(Returned::Status(status)),
             (true, value, None) => Ok(Returned::Value(value)),
-            (false, error, _) => Err(errors::uncaught(&self.lua, &self.fields, error)),
+            (false, error, _) => Err(errors::uncaught(&self.lua, &self.fields.err, error)),
         }
     }
 
-    /// Says which script failed, and where.
-    fn blame(&self, script: Script, failure: Error) -> Error {
+    /// Appends the script's digest and the failing line to an error. If the script was aborted, it also tells the host.
+    fn add_location(&self, script: Script, failure: Error) -> Error {
         let abort = self.state.abort.get().inspect(|_| state::host(|host| host.abort()));
         let failure = abort.map_or(failure, Abort::failure);
-        let place = self.state.failed_at.take().map(|place| format!(", on {place}.")).unwrap_or_default();
-        format!("{failure} script: {}{place}", script.digest).into()
+        let location = self.state.failed_at.take().map(|location| format!(", on {location}.")).unwrap_or_default();
+        format!("{failure} script: {}{location}", script.digest).into()
     }
 }

@@ -1,14 +1,14 @@
-//! The `cmsgpack` library. Like Redis's, it knows neither the binary nor the extension types.
+//! The `cmsgpack` library. Like Redis's, it supports neither the binary nor the extension types.
 
 use mlua::{Lua, LuaString, MultiValue, Result, Table, Value};
 
-use super::args::{self, Args, Library, MOST_RESULTS};
+use super::args::{self, Args, Library, MAX_RESULTS};
 use super::heap::{self, Buffer};
 use super::state;
 
 /// Deeper tables are packed as nil, which also ends cycles.
-const DEEPEST_PACKED: usize = 16;
-const DEEPEST_UNPACKED: usize = 1000;
+const MAX_PACK_DEPTH: usize = 16;
+const MAX_UNPACK_DEPTH: usize = 1000;
 
 pub fn install(lua: &Lua) -> Result<()> {
     let library = Library::open(lua, "cmsgpack")?;
@@ -48,7 +48,7 @@ impl Packer<'_> {
             }
             Value::Number(number) => self.tagged(0xCB, number.to_bits(), 8),
             Value::String(ref text) => self.string(&text.as_bytes()),
-            Value::Table(ref table) if depth < DEEPEST_PACKED => self.table(table, depth + 1),
+            Value::Table(ref table) if depth < MAX_PACK_DEPTH => self.table(table, depth + 1),
             _ => self.0.push(0xC0),
         }
     }
@@ -104,7 +104,7 @@ impl Packer<'_> {
     }
 }
 
-/// With a limit or an offset, the values follow the offset of what is left, or -1 if nothing is.
+/// Unpacks values. With a limit or an offset, the first result is the offset of the remaining input, or -1 at its end.
 fn unpack(args: &Args, limit: i64, offset: i64) -> Result<MultiValue> {
     let input = args.bytes(1)?;
     let length = input.len();
@@ -120,7 +120,7 @@ fn unpack(args: &Args, limit: i64, offset: i64) -> Result<MultiValue> {
     let mut unpacker = Unpacker { args, rest };
     let mut values = MultiValue::new();
     while !unpacker.rest.is_empty() && (everything || values.len() < limit as usize) {
-        if values.len() == MOST_RESULTS {
+        if values.len() == MAX_RESULTS {
             return Err(args.error("too many return values at once; use unpack_one or unpack_limit instead."));
         }
         values.push_back(unpacker.value(0)?);
@@ -160,7 +160,7 @@ impl<'a> Unpacker<'a> {
     }
 
     fn value(&mut self, depth: usize) -> Result<Value> {
-        if depth > DEEPEST_UNPACKED {
+        if depth > MAX_UNPACK_DEPTH {
             return Err(self.args.error("Data nested too deeply in input."));
         }
         state::check_stack()?;

@@ -1,11 +1,11 @@
-//! Numbers converted as C converts them, since scripts depend on Redis's results.
+//! Converts numbers as C does, since scripts depend on getting the same results as in Redis.
 
-/// Drops the fraction. What does not fit becomes the smallest integer, as on x86.
+/// Casts as C does on x86: the fraction is dropped, and a number out of range becomes `i64::MIN`.
 pub fn truncate(number: f64) -> i64 {
     if number.abs() < -(i64::MIN as f64) { number as i64 } else { i64::MIN }
 }
 
-/// `strtod` without hexadecimal fractions: the number that `text` starts with, and its length.
+/// Like `strtod`, without hexadecimal fractions. Returns the number that `text` starts with, and its length.
 pub fn parse_prefix(text: &[u8]) -> Option<(f64, usize)> {
     let has = |at: usize, any: &[u8]| text.get(at).is_some_and(|byte| any.contains(byte));
     let has_word = |at: usize, word: &[u8]| text.get(at..at + word.len()).is_some_and(|x| x.eq_ignore_ascii_case(word));

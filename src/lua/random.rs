@@ -3,46 +3,34 @@
 use mlua::{Lua, Result};
 
 use super::args::{Args, Library};
-use super::state;
+use super::state::{self, State};
 
-#[derive(Clone, Copy)]
-pub struct Generator(u64);
+const DEFAULT_SEED: u32 = 0x1234_ABCD;
 
-impl Generator {
-    fn seeded(seed: u32) -> Self {
-        Self(u64::from(seed) << 16 | 0x330E)
-    }
-
-    fn next(self) -> Self {
-        Self(self.0.wrapping_mul(0x5_DEEC_E66D).wrapping_add(0xB) & ((1 << 48) - 1))
-    }
-
-    fn fraction(self) -> f64 {
-        f64::from((self.0 >> 17) as i32 % i32::MAX) / f64::from(i32::MAX)
-    }
+fn seeded(seed: u32) -> u64 {
+    u64::from(seed) << 16 | 0x330E
 }
 
-impl Default for Generator {
-    fn default() -> Self {
-        Self::seeded(0x1234_ABCD)
-    }
+/// Advances the generator, and returns a number in `0.0..1.0`.
+fn next_fraction(state: &State) -> f64 {
+    let previous = state.random.get().unwrap_or(seeded(DEFAULT_SEED));
+    let next = previous.wrapping_mul(0x5_DEEC_E66D).wrapping_add(0xB) & ((1 << 48) - 1);
+    state.random.set(Some(next));
+    f64::from((next >> 17) as i32 % i32::MAX) / f64::from(i32::MAX)
 }
 
 pub fn install(lua: &Lua) -> Result<()> {
     let math = Library::open(lua, "math")?;
     math.define("random", random)?;
     math.define("randomseed", |args| {
-        let generator = Generator::seeded(args.integer(1)? as u32);
-        state::with(|state| state.random.set(generator));
+        let generator = seeded(args.integer(1)? as u32);
+        state::with(|state| state.random.set(Some(generator)));
         Ok(())
     })
 }
 
 fn random(args: &Args) -> Result<f64> {
-    let fraction = state::with(|state| {
-        state.random.update(Generator::next);
-        state.random.get().fraction()
-    });
+    let fraction = state::with(next_fraction);
     let bound = |position| args.integer(position).map(|bound| f64::from(bound as i32));
     let (low, high) = match args.count() {
         0 => return Ok(fraction),

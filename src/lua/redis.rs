@@ -1,13 +1,13 @@
-//! The `redis` table.
+//! The `redis` library that scripts see.
 
-use mlua::{BorrowedBytes, Lua, LuaString, Result, Value};
+use mlua::{BorrowedBytes, Lua, Result, Value};
 
 use super::args::{self, Args, Library};
-use super::heap::{self, Buffer};
-use super::{Digest, Protocol, call, errors, number, state};
+use super::heap::{Buffer, single_field};
+use super::{Digest, Protocol, call, errors, number, stack, state};
 
 const VERSION: [u32; 3] = [7, 0, 15];
-const LONGEST_LOG_LINE: usize = 1024;
+const MAX_LOG_LINE_LEN: usize = 1024;
 const CONSTANTS: [(&str, u32); 10] = [
     ("LOG_DEBUG", 0),
     ("LOG_VERBOSE", 1),
@@ -23,8 +23,8 @@ const CONSTANTS: [(&str, u32); 10] = [
 
 pub fn install(lua: &Lua) -> Result<()> {
     let redis = Library::open(lua, "redis")?;
-    redis.table.set("call", call::function(lua, call::raise)?)?;
-    redis.table.set("pcall", call::function(lua, |lua, text| single_field(lua, "err", text.as_bytes()))?)?;
+    redis.table.set("call", stack::command_function(lua, |_, text| Err(errors::reply(text)))?)?;
+    redis.table.set("pcall", stack::command_function(lua, |lua, text| single_field(lua, "err", text.as_bytes()))?)?;
     redis.define("acl_check_cmd", acl_check_cmd)?;
     redis.define("error_reply", error_reply)?;
     redis.define("status_reply", status_reply)?;
@@ -37,12 +37,6 @@ pub fn install(lua: &Lua) -> Result<()> {
     redis.define("debug", |_| Ok(()))?;
     redis.table.set("REDIS_VERSION", VERSION.map(|part| part.to_string()).join("."))?;
     CONSTANTS.into_iter().try_for_each(|(name, value)| redis.table.set(name, value))
-}
-
-/// A table like `{ok = "OK"}`, which stands for a kind of reply that Lua has no type for.
-pub fn single_field(lua: &Lua, name: &str, text: &[u8]) -> Result<Value> {
-    heap::reserve_if_large(lua, text.len())?;
-    lua.create_table_from([(name, LuaString::wrap(text))]).map(Value::Table)
 }
 
 fn only_string(args: &Args) -> Option<BorrowedBytes> {
@@ -58,7 +52,7 @@ fn error_reply(args: &Args) -> Result<Value> {
         text = rest;
     }
     let mut line = Buffer::new(args.lua);
-    // The first of several words is taken for the error's code.
+    // In a message of several words, the first is taken to be the error code.
     if !text.contains(&b' ') {
         line.extend(b"ERR ")?;
     }
@@ -91,10 +85,10 @@ fn log(args: &Args) -> Result<()> {
     for position in 2..=args.count() {
         if let Some(text) = args.try_bytes(position)? {
             let separator = (position > 2).then_some(&b' ');
-            line.extend(separator.into_iter().chain(text.iter()).take(LONGEST_LOG_LINE - line.len()));
+            line.extend(separator.into_iter().chain(text.iter()).take(MAX_LOG_LINE_LEN - line.len()));
         }
     }
-    // Quoted and escaped, so that a script cannot forge a line of the log.
+    // The text is quoted and escaped, so that a script cannot forge a log line.
     let line = String::from_utf8_lossy(&line);
     match number::truncate(level) {
         0 => tracing::trace!("script: {line:?}"),
@@ -119,7 +113,7 @@ fn setresp(args: &Args) -> Result<()> {
     Ok(())
 }
 
-/// Only checks its argument: the log on disk always holds all of a script's writes.
+/// Only validates its argument, because all of a script's writes are always logged.
 fn set_repl(args: &Args) -> Result<()> {
     if args.count() != 1 {
         return Err(errors::reply("ERR redis.set_repl() requires two arguments."));
@@ -132,10 +126,10 @@ fn set_repl(args: &Args) -> Result<()> {
 
 /// There are no ACL rules, so every command that exists is allowed.
 fn acl_check_cmd(args: &Args) -> Result<bool> {
-    if !args.iter().all(|word| word.is_string() || args::as_number(word).is_some()) {
-        return Err(errors::reply(call::NOT_WORDS));
+    if !args.iter().all(|argument| argument.is_string() || args::as_number(argument).is_some()) {
+        return Err(errors::reply(call::BAD_ARGUMENT_TYPE));
     }
-    let name = args.try_bytes(1)?.ok_or_else(|| errors::reply(call::NO_WORDS))?;
+    let name = args.try_bytes(1)?.ok_or_else(|| errors::reply(call::NO_ARGUMENTS))?;
     if state::host(|host| host.has_command(&name)) {
         Ok(true)
     } else {

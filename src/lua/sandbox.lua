@@ -1,8 +1,8 @@
--- Closes the gaps in Lua's own libraries, makes everything global read-only, and returns what is needed to run
--- a script. An original keeps its name as a local, because Lua's messages call a function by its variable.
+-- Makes Lua's own libraries safe, makes everything global read-only, and returns the upvalues that `stack.rs` needs.
+-- A wrapped function is kept in a local of its original name, because Lua's messages name a function by its variable.
 
 local native = ...
-local caught, raise, before_resume, note_place = native.caught, native.raise, native.before_resume, native.note_place
+local caught, raise, before_resume, record_error_location = native.caught, native.raise, native.before_resume, native.record_error_location
 local G, error, next, select, tonumber, type = _G, error, next, select, tonumber, type
 local pcall, getmetatable, setmetatable, rawget, rawset = native.pcall, getmetatable, setmetatable, rawget, rawset
 local pairs, unpack, collectgarbage, newproxy = pairs, unpack, collectgarbage, newproxy
@@ -13,28 +13,28 @@ for _, name in ipairs { "dofile", "loadfile", "print", "getfenv", "setfenv", "ne
   G[name] = nil
 end
 
--- Catching errors. Each passes through `caught`, which throws a kill or a lack of memory on.
+-- Catching errors. Every error passes through `caught`, which rethrows a kill or an out-of-memory error.
 
-local function settle(ok, ...)
+local function filter_error(ok, ...)
   if ok then return ok, ... end
   return false, caught((...))
 end
 
-local function settle_as_text(ok, ...)
+local function filter_error_as_text(ok, ...)
   if ok then return ok, ... end
-  local problem = caught((...))
-  if type(problem) == "table" and type(rawget(problem, "err")) == "string" then problem = problem.err end
-  return false, problem
+  local err = caught((...))
+  if type(err) == "table" and type(rawget(err, "err")) == "string" then err = err.err end
+  return false, err
 end
 
 function G.pcall(...)
-  return settle_as_text(pcall(...))
+  return filter_error_as_text(pcall(...))
 end
 
--- The handler runs after the stack has unwound: at the place of the error, the hook may be switched off.
+-- The handler runs after the stack has unwound, because the instruction hook may be off where the error was raised.
 local function handle(handler, ok, ...)
   if ok then return ok, ... end
-  local _, result = settle(pcall(handler, caught((...))))
+  local _, result = filter_error(pcall(handler, caught((...))))
   return false, result
 end
 
@@ -46,7 +46,7 @@ end
 -- Each coroutine counts its own instructions, so many short ones would never reach the hook.
 function coroutine.resume(...)
   before_resume()
-  return settle(resume(...))
+  return filter_error(resume(...))
 end
 
 local function rethrow(ok, ...)
@@ -62,7 +62,7 @@ function coroutine.wrap(body)
   end
 end
 
--- Loading code. The parser's state is not safe from a reader that runs in the middle of it.
+-- Loading code. `load` reads all pieces first, because a reader that ran during parsing could corrupt the parser.
 
 local loadstring = native.loadstring
 G.loadstring = loadstring
@@ -80,18 +80,18 @@ function G.load(reader, name)
   if type(reader) ~= "function" then
     raise("bad argument #1 to 'load' (function expected, got " .. type(reader) .. ")")
   end
-  local ok, source = settle(pcall(read_all, reader))
+  local ok, source = filter_error(pcall(read_all, reader))
   if not ok then return nil, source end
   return loadstring(source, name or "=(load)")
 end
 
--- C functions that could run long without the hook, or overflow an index.
+-- Wrappers for C functions that could run long without reaching the hook, or overflow an index.
 
-local LARGEST_INDEX, LONG_LOOP = 2 ^ 30, 1024
+local MAX_INDEX, LONG_LOOP = 2 ^ 30, 1024
 
 local function check_index(index, position, name)
   index = tonumber(index) or 0
-  if not (-LARGEST_INDEX < index and index < LARGEST_INDEX) then
+  if not (-MAX_INDEX < index and index < MAX_INDEX) then
     raise("bad argument #" .. position .. " to '" .. name .. "' (position out of bounds)")
   end
   return index
@@ -101,7 +101,7 @@ end
 function G.unpack(...)
   local _, first, last = ...
   if first or last then
-    if (tonumber(last) or 0) - (tonumber(first) or 1) >= LARGEST_INDEX then raise("too many results to unpack") end
+    if (tonumber(last) or 0) - (tonumber(first) or 1) >= MAX_INDEX then raise("too many results to unpack") end
     check_index(first, 2, "unpack")
     check_index(last, 3, "unpack")
   end
@@ -132,48 +132,48 @@ function string.gmatch(text, pattern)
 end
 string.gfind = string.gmatch
 
--- The collector's pace is what keeps a script within its memory.
+-- A script may not stop or tune the collector, whose settings keep it within its memory quota.
 function G.collectgarbage(option, ...)
   if option == "stop" or option == "restart" or option == "setpause" or option == "setstepmul" then return 0 end
   return collectgarbage(option, ...)
 end
 
--- Read-only tables: scripts get an empty stand-in, and `contents` leads from it to the real table.
+-- Read-only tables. Scripts get an empty proxy, and `proxied` maps each proxy to the real table.
 
 local READ_ONLY = "Attempt to modify a readonly table"
-local contents = {}
+local proxied = {}
 
 local function refuse_write() raise(READ_ONLY) end
 
 local function read_only(real, shown_metatable)
-  local stand_in = setmetatable({}, { __index = real, __newindex = refuse_write, __metatable = shown_metatable or false })
-  contents[stand_in] = real
-  return stand_in
+  local proxy = setmetatable({}, { __index = real, __newindex = refuse_write, __metatable = shown_metatable or false })
+  proxied[proxy] = real
+  return proxy
 end
 
 function G.rawset(target, ...)
-  if contents[target] then raise(READ_ONLY, true) end
+  if proxied[target] then raise(READ_ONLY, true) end
   return rawset(target, ...)
 end
 
 function G.setmetatable(target, ...)
-  if contents[target] then raise(READ_ONLY, true) end
+  if proxied[target] then raise(READ_ONLY, true) end
   return setmetatable(target, ...)
 end
 
 function G.rawget(target, ...)
-  return rawget(contents[target] or target, ...)
+  return rawget(proxied[target] or target, ...)
 end
 
-local function next_inside(stand_in, key) return next(contents[stand_in], key) end
+local function next_in_proxy(proxy, key) return next(proxied[proxy], key) end
 
 function G.pairs(target)
-  if contents[target] then return next_inside, target, nil end
+  if proxied[target] then return next_in_proxy, target, nil end
   return pairs(target)
 end
 
 function table.insert(list, ...)
-  if contents[list] then raise(READ_ONLY, true) end
+  if proxied[list] then raise(READ_ONLY, true) end
   if select("#", ...) == 2 and check_index((...), 2, "insert") < -LONG_LOOP then
     raise("bad argument #2 to 'insert' (position out of bounds)")
   end
@@ -187,7 +187,7 @@ end
 string_metatable.__metatable = read_only { __index = G.string }
 
 local cjson = G.cjson
-contents[cjson].new = function() return cjson end
+proxied[cjson].new = function() return cjson end
 
 local globals = {}
 for name, value in next, G do globals[name] = value end
@@ -201,25 +201,25 @@ setmetatable(globals, {
 })
 globals._G = read_only(globals, read_only {})
 
--- An unreachable object whose finalizer reports each collection and leaves another like it.
+-- The sentinel is an unreachable object. Its finalizer reports each garbage collection and creates the next sentinel.
 
 local after_collection = native.after_collection
-local watcher, template = setmetatable({}, { __mode = "v" }), newproxy(true)
+local gc_sentinel, template = setmetatable({}, { __mode = "v" }), newproxy(true)
 
 getmetatable(template).__gc = function()
-  watcher[1] = newproxy(template)
+  gc_sentinel[1] = newproxy(template)
   after_collection()
 end
 
--- A finalizer that met a stack overflow left no successor.
-local function watch_again()
-  watcher[1] = newproxy(template)
+-- Called before a script if there is no sentinel, as happens when the finalizer hit a stack overflow.
+local function renew_gc_sentinel()
+  gc_sentinel[1] = newproxy(template)
 end
 
 local SHORT_STATUS = 64
 
--- Picking a status out of its table here is several times cheaper than through a handle.
-local function pick_status(ok, result)
+-- Reading a status reply out of its table is several times cheaper here than through an mlua handle.
+local function extract_status(ok, result)
   if ok and getmetatable(result) == nil and result.err == nil then
     local status = result.ok
     if type(status) == "string" and #status <= SHORT_STATUS then return ok, nil, status end
@@ -227,4 +227,4 @@ local function pick_status(ok, result)
   return ok, result
 end
 
-return globals._G, globals, "KEYS", "ARGV", note_place, pick_status, watcher, watch_again
+return globals._G, globals, "KEYS", "ARGV", record_error_location, extract_status, gc_sentinel, renew_gc_sentinel

@@ -1,17 +1,15 @@
-//! Builds the Lua state: the libraries, the hook, and the Rust half of `sandbox.lua`.
+//! Builds the Lua state: the libraries, the instruction hook, and the Rust functions that `sandbox.lua` uses.
 
 use mlua::chunk::ChunkMode;
 use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, MultiValue, Result, StdLib, Table, Value, VmState};
 
 use super::args::{self, Args};
-use super::stack::{self, Driver};
+use super::stack::{self, Runner};
 use super::{bit, errors, heap, json, msgpack, random, redis, state, strings, structs};
 
-pub const CHUNK_NAME: &str = "=[sandbox]";
 const INSTRUCTIONS_PER_TICK: u32 = 1000;
 
-/// Returns the state and what runs a script in it.
-pub fn build() -> Result<(Lua, Driver)> {
+pub fn build() -> Result<(Lua, Runner)> {
     let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
     for install in [redis::install, json::install, msgpack::install, bit::install, structs::install] {
         install(&lua)?;
@@ -30,28 +28,28 @@ pub fn build() -> Result<(Lua, Driver)> {
         state::tick()
     };
     native.set("before_resume", lua.create_function(before_resume)?)?;
-    native.set("note_place", lua.create_function(errors::note_place)?)?;
+    native.set("record_error_location", lua.create_function(errors::record_error_location)?)?;
     let after_collection = |lua: &Lua, ()| {
         heap::after_collection(lua);
         Ok(())
     };
     native.set("after_collection", lua.create_function(after_collection)?)?;
     let (globals, upvalues): (Table, MultiValue) =
-        lua.load(include_str!("sandbox.lua")).set_name(CHUNK_NAME).call(native)?;
+        lua.load(include_str!("sandbox.lua")).set_name(errors::SANDBOX_CHUNK_NAME).call(native)?;
     lua.set_globals(globals)?;
-    let driver = Driver::new(&lua, lua.unpack_multi(upvalues)?)?;
+    let runner = Runner::new(&lua, lua.unpack_multi(upvalues)?)?;
 
     lua.set_global_hook(HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_TICK), |lua, _| {
-        if state::is_entered() {
+        if state::is_active() {
             state::tick()?;
             heap::reserve(lua, 0)?;
         }
         Ok(VmState::Continue)
     })?;
-    Ok((lua, driver))
+    Ok((lua, runner))
 }
 
-/// Compiles text. Lua does not verify bytecode, so loading any would open the sandbox.
+/// Compiles source text and refuses bytecode. Lua does not verify bytecode, so a script could use it to escape.
 pub fn compile(lua: &Lua, source: &[u8], name: &str) -> Result<Function> {
     heap::reserve(lua, source.len())?;
     lua.load(source).set_name(name).set_mode(ChunkMode::Text).into_function()
@@ -63,11 +61,11 @@ fn raise(args: &Args) -> Result<()> {
 }
 
 fn loadstring(args: &Args) -> Result<(Value, Option<String>)> {
-    /// More of a chunk's name than any message shows.
-    const LONGEST_NAME: usize = 128;
+    /// No error message shows this much of a chunk's name, so the rest can be cut.
+    const MAX_NAME_LEN: usize = 128;
     let source = args.bytes(1)?;
     let name = args.bytes(if args.get(2).is_nil() { 1 } else { 2 })?;
-    let name = name[..name.len().min(LONGEST_NAME)].split(|&byte| byte == 0).next().unwrap_or_default();
+    let name = name[..name.len().min(MAX_NAME_LEN)].split(|&byte| byte == 0).next().unwrap_or_default();
     match compile(args.lua, &source, &String::from_utf8_lossy(name)) {
         Ok(function) => Ok((Value::Function(function), None)),
         Err(Error::SyntaxError { message, .. }) => Ok((Value::Nil, Some(message))),

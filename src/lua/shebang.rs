@@ -8,7 +8,7 @@ pub enum Writes {
     Forbidden,
 }
 
-/// Returns what the line declares, if there is one, and the code, which keeps its line numbers.
+/// Returns what the shebang line declares, if any, and the code. The code keeps the newline, so line numbers hold.
 pub fn split(source: &[u8]) -> Result<(Option<Writes>, &[u8])> {
     if !source.starts_with(b"#!") {
         return Ok((None, source));
@@ -20,22 +20,22 @@ pub fn split(source: &[u8]) -> Result<(Option<Writes>, &[u8])> {
     }
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     if let Some(engine) = words.next().filter(|&engine| engine != b"#!lua") {
-        return Err(refuse("Unexpected engine in script shebang", engine));
+        return Err(invalid("Unexpected engine in script shebang", engine));
     }
     let mut writes = Writes::Allowed;
     for option in words {
-        let names = option.strip_prefix(b"flags=").ok_or_else(|| refuse("Unknown lua shebang option", option))?;
+        let names = option.strip_prefix(b"flags=").ok_or_else(|| invalid("Unknown lua shebang option", option))?;
         for name in names.split(|&byte| byte == b',').filter(|_| !names.is_empty()) {
             match name {
                 b"no-writes" => writes = Writes::Forbidden,
                 b"allow-oom" | b"allow-stale" | b"no-cluster" | b"allow-cross-slot-keys" => {}
-                _ => return Err(refuse("Unexpected flag in script shebang", name)),
+                _ => return Err(invalid("Unexpected flag in script shebang", name)),
             }
         }
     }
     Ok((Some(writes), code))
 }
 
-fn refuse(reason: &str, word: &[u8]) -> Error {
+fn invalid(reason: &str, word: &[u8]) -> Error {
     format!("ERR {reason}: {:.128}", String::from_utf8_lossy(word)).into()
 }

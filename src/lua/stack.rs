@@ -1,7 +1,7 @@
-//! The two crossings that every script makes, on Lua's own stack: into the script, and out to a command.
+//! The two calls that nearly every script makes, written on Lua's C API: into the script, and out to a command.
 //!
-//! mlua's handles would cost more than the rest of a small script together. Lua reports errors by a long jump, so
-//! whatever may raise one is called only from frames that have nothing to drop.
+//! mlua's handles would cost more than all the rest of a small script. Lua raises errors with `longjmp`, so a function
+//! that may raise one is called only from frames that have nothing to drop.
 #![allow(unsafe_code)]
 
 use std::ffi::c_int;
@@ -10,46 +10,46 @@ use mlua::ffi::{self, lua_State};
 use mlua::{FromLuaMulti, Function, LightUserData, Lua, LuaString, RegistryKey, Result, Table};
 use smallvec::SmallVec;
 
-use super::call::{self, Quick, Word};
+use super::call::{self, Argument, OnErrorReply, SmallReply};
 
 /// KEYS and ARGV.
 type Lists<'a> = [&'a [&'a [u8]]; 2];
 
-/// Runs scripts. Nothing else can reach the function inside, which trusts its arguments.
-pub struct Driver(Function);
+/// Runs scripts. The wrapped function trusts its arguments, so nothing else may be able to reach it.
+pub struct Runner(Function);
 
-// The driver's upvalues, which `sandbox.lua` supplies.
+// The upvalues of `run_script`, which `sandbox.lua` returns.
 const GLOBALS: c_int = ffi::lua_upvalueindex(1);
 const LIST_NAMES: [c_int; 2] = [ffi::lua_upvalueindex(2), ffi::lua_upvalueindex(3)];
 const ERROR_HANDLER: c_int = ffi::lua_upvalueindex(4);
-const PICK_STATUS: c_int = ffi::lua_upvalueindex(5);
-const WATCHER: c_int = ffi::lua_upvalueindex(6);
-const WATCH_AGAIN: c_int = ffi::lua_upvalueindex(7);
+const EXTRACT_STATUS: c_int = ffi::lua_upvalueindex(5);
+const GC_SENTINEL: c_int = ffi::lua_upvalueindex(6);
+const RENEW_GC_SENTINEL: c_int = ffi::lua_upvalueindex(7);
 
 pub type Upvalues = (Table, LuaString, LuaString, Function, Function, Table, Function);
 
-impl Driver {
-    pub fn new(lua: &Lua, upvalues: Upvalues) -> Result<Driver> {
+impl Runner {
+    pub fn new(lua: &Lua, upvalues: Upvalues) -> Result<Runner> {
         // SAFETY: the closure runs in a protected call, with the seven values alone on the stack, and owns nothing.
-        unsafe { lua.exec_raw(upvalues, |stack| ffi::lua_pushcclosure(stack, run_script, 7)).map(Driver) }
+        unsafe { lua.exec_raw(upvalues, |stack| ffi::lua_pushcclosure(stack, run_script, 7)).map(Runner) }
     }
 
-    /// Gives whether the script succeeded, and its result or error. A short status comes as a third value instead.
+    /// Returns whether the script succeeded, and its result or error. A short status reply comes as a third value instead.
     pub fn run<R: FromLuaMulti>(&self, script: &RegistryKey, mut lists: Lists) -> Result<R> {
         self.0.call((LightUserData((&raw mut lists).cast()), script))
     }
 }
 
 unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
-    // SAFETY: only `Driver::run` calls this, with lists that outlive the call. The stack has twenty free slots, and the
+    // SAFETY: only `Runner::run` calls this, with lists that outlive the call. The stack has twenty free slots, and the
     // upvalues have the types of `Upvalues`.
     unsafe {
         let lists = *ffi::lua_touserdata(stack, 1).cast::<Lists>();
-        if ffi::lua_rawgeti(stack, WATCHER, 1) == ffi::LUA_TNIL {
-            ffi::lua_pushvalue(stack, WATCH_AGAIN);
+        if ffi::lua_rawgeti(stack, GC_SENTINEL, 1) == ffi::LUA_TNIL {
+            ffi::lua_pushvalue(stack, RENEW_GC_SENTINEL);
             ffi::lua_call(stack, 0, 0);
         }
-        // The watched object must stay unreachable.
+        // Pop the sentinel, which has to stay unreachable to be collected.
         ffi::lua_pop(stack, 1);
         for (name, list) in LIST_NAMES.into_iter().zip(lists) {
             ffi::lua_pushvalue(stack, name);
@@ -60,7 +60,7 @@ unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
             }
             ffi::lua_rawset(stack, GLOBALS);
         }
-        for index in [PICK_STATUS, ERROR_HANDLER, 2] {
+        for index in [EXTRACT_STATUS, ERROR_HANDLER, 2] {
             ffi::lua_pushvalue(stack, index);
         }
         let has_succeeded = ffi::lua_pcall(stack, 0, 1, -2) == ffi::LUA_OK;
@@ -79,7 +79,7 @@ unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
     3
 }
 
-/// Lua's `pcall`. The original pushes its status after the results, where the stack may have no slot for it.
+/// A replacement for `pcall`. Lua's own pushes its status after the results, where the stack may have no free slot.
 pub fn protected_call_function(lua: &Lua) -> Result<Function> {
     // SAFETY: the function keeps to the rules of Lua's stack.
     unsafe { lua.create_c_function(protected_call) }
@@ -99,21 +99,22 @@ unsafe extern "C-unwind" fn protected_call(stack: *mut lua_State) -> c_int {
     }
 }
 
-/// A function that runs its arguments as a command. `finish` makes its result, unless that is a [`Quick`] one.
-pub fn command_function(lua: &Lua, finish: Function) -> Result<Function> {
+/// Creates `redis.call` or `redis.pcall`, which differ only in what they do with an error reply.
+pub fn command_function(lua: &Lua, on_error_reply: OnErrorReply) -> Result<Function> {
+    let finish = call::finish_function(lua, on_error_reply)?;
     // SAFETY: the closure runs in a protected call, with `finish` alone on the stack, and owns nothing.
     unsafe { lua.exec_raw(finish, |stack| ffi::lua_pushcclosure(stack, call_command, 1)) }
 }
 
 unsafe extern "C-unwind" fn call_command(stack: *mut lua_State) -> c_int {
-    const { assert!(!std::mem::needs_drop::<Option<Quick>>()) };
+    const { assert!(!std::mem::needs_drop::<Option<SmallReply>>()) };
     // SAFETY: Lua calls this with a valid stack that has twenty free slots, and with the upvalue that it was given.
     unsafe {
         match run_arguments(stack) {
-            Some(Quick::Number(number)) => ffi::lua_pushnumber(stack, number),
-            Some(Quick::Null) => ffi::lua_pushboolean(stack, 0),
-            Some(Quick::Text(text)) => push_string(stack, &text),
-            Some(Quick::Status(text)) => {
+            Some(SmallReply::Number(number)) => ffi::lua_pushnumber(stack, number),
+            Some(SmallReply::Null) => ffi::lua_pushboolean(stack, 0),
+            Some(SmallReply::Text(text)) => push_string(stack, &text),
+            Some(SmallReply::Status(text)) => {
                 ffi::lua_createtable(stack, 0, 1);
                 push_string(stack, &text);
                 ffi::lua_setfield(stack, -2, c"ok".as_ptr());
@@ -130,22 +131,22 @@ unsafe extern "C-unwind" fn call_command(stack: *mut lua_State) -> c_int {
 /// # Safety
 /// `stack` must be that of the running C function.
 #[inline(never)]
-unsafe fn run_arguments(stack: *mut lua_State) -> Option<Quick> {
+unsafe fn run_arguments(stack: *mut lua_State) -> Option<SmallReply> {
     // SAFETY: none of these calls allocates or raises an error, since only strings are read as strings. A string's bytes
     // stay where they are while it is on the stack, which outlasts this function.
-    let words: SmallVec<[Word; 8]> = unsafe {
-        let word = |index| match ffi::lua_type(stack, index) {
+    let arguments: SmallVec<[Argument; 8]> = unsafe {
+        let argument = |index| match ffi::lua_type(stack, index) {
             ffi::LUA_TSTRING => {
                 let mut len = 0;
                 let start = ffi::lua_tolstring(stack, index, &raw mut len);
-                Word::Text(std::slice::from_raw_parts(start.cast(), len))
+                Argument::Text(std::slice::from_raw_parts(start.cast(), len))
             }
-            ffi::LUA_TNUMBER => Word::number(ffi::lua_tonumber(stack, index)),
-            _ => Word::Other,
+            ffi::LUA_TNUMBER => Argument::number(ffi::lua_tonumber(stack, index)),
+            _ => Argument::Other,
         };
-        (1..ffi::lua_gettop(stack) + 1).map(word).collect()
+        (1..ffi::lua_gettop(stack) + 1).map(argument).collect()
     };
-    call::begin(&words)
+    call::begin(&arguments)
 }
 
 /// # Safety

@@ -1,23 +1,21 @@
-//! What the functions that Lua calls can see of the running script and of its host.
+//! The state of the running script and its host, in thread-locals that the Rust functions called from Lua can reach.
 
 use std::cell::Cell;
 
 use mlua::{Error, Function, Lua, Result};
 use scoped_tls_hkt::scoped_thread_local;
 
-use super::call::Answer;
-use super::heap::Heap;
-use super::{Host, Protocol, json, random};
+use super::{Host, Protocol};
 use crate::error::Error as Failure;
 
-// A scoped Lua function would do the same, at the price of a closure and a finalizer for each run.
+// mlua's scoped functions could pass these too, but would cost a closure and a finalizer for each run.
 scoped_thread_local!(static STATE: State);
 scoped_thread_local!(static mut HOST: for<'a> &'a mut (dyn Host + 'a));
 
-/// A depth of calls that is far from any of Lua's limits.
-const SHALLOW: usize = 64;
+/// A Lua call stack shallower than this is far from all of Lua's limits.
+const SAFE_CALL_DEPTH: usize = 64;
 
-/// How much native stack a script has without asking, and how much more it asks for at a time.
+/// How much native stack a script may use without asking the host, and how much more it asks for at a time.
 const STACK_STEP: usize = 32 << 10;
 
 /// Why a script must end. No `pcall` catches these.
@@ -35,40 +33,67 @@ impl Abort {
         })
     }
 
-    /// Dooms the running script, and returns an error with which to leave it.
+    /// Marks the running script as aborted, and returns the error with which to unwind it.
     pub fn raise(self) -> Error {
         with(|state| state.abort.set(state.abort.get().or(Some(self))));
         Error::runtime("script aborted")
     }
 }
 
+/// The result of a `redis.call` that is not a small reply.
+pub enum CallResult {
+    Reply(Vec<u8>),
+    ErrorReply(String),
+    /// An error that is raised even by `redis.pcall`, such as an abort or a stack overflow.
+    Failure(Error),
+}
+
+/// The numbers that `heap.rs` keeps. All sizes are as Lua counts them, without the allocator's overhead.
+#[derive(Default)]
+pub struct HeapAccount {
+    pub quota: Cell<usize>,
+    /// A reservation that would take the usage past this triggers a garbage collection.
+    pub gc_threshold: Cell<usize>,
+    /// The usage between scripts: the libraries and the cached scripts.
+    pub baseline: Cell<usize>,
+    /// If the quota has reached this size when a script ends, the excess is released.
+    pub release_above: Cell<usize>,
+    /// The bytes held by live `heap::Buffer`s.
+    pub buffered: Cell<usize>,
+    /// Whether Lua's memory limit is lifted for the moment.
+    pub is_unlimited: Cell<bool>,
+    pub spare: Cell<Vec<u8>>,
+}
+
 pub struct State {
-    pub heap: Heap,
-    pub random: Cell<random::Generator>,
+    pub heap: HeapAccount,
+    /// The state of `math.random`, or `None` before its first use.
+    pub random: Cell<Option<u64>>,
     pub abort: Cell<Option<Abort>>,
     /// The source and line of the error that ended the script.
     pub failed_at: Cell<Option<String>>,
-    /// How a command ended, on its way to the script.
-    pub answer: Cell<Option<Answer>>,
-    /// What `redis.setresp` chose.
+    /// Passes a command's result from `call::begin` to the function that converts it to a Lua value.
+    pub call_result: Cell<Option<CallResult>>,
+    /// The protocol of command replies, as set by `redis.setresp`.
     pub protocol: Cell<Protocol>,
-    pub json: Cell<json::Settings>,
-    /// A coroutine does not see how deep the stacks of those that resumed it are.
+    /// The settings of `cjson`, if the script has changed any.
+    pub json: Cell<Option<[i32; 9]>>,
+    /// If set, the call depth cannot be measured: a coroutine does not see the stacks of those that resumed it.
     pub uses_coroutines: Cell<bool>,
     stack_start: Cell<usize>,
     stack_allowed: Cell<usize>,
-    /// Nests as many calls as a finalizer does.
+    /// A function that nests as many calls as a finalizer does, for `check_depth`.
     probe: Function,
 }
 
 impl State {
     pub fn new(lua: &Lua) -> Result<Self> {
         Ok(Self {
-            heap: Heap::default(),
+            heap: HeapAccount::default(),
             random: Cell::default(),
             abort: Cell::default(),
             failed_at: Cell::default(),
-            answer: Cell::default(),
+            call_result: Cell::default(),
             protocol: Cell::default(),
             json: Cell::default(),
             uses_coroutines: Cell::default(),
@@ -78,7 +103,7 @@ impl State {
         })
     }
 
-    /// Runs `work` with nothing left over from the script before.
+    /// Resets the per-script state, and runs `work` with this state and `host` in the thread-locals.
     pub fn enter<R>(&self, host: &mut dyn Host, work: impl FnOnce() -> R) -> R {
         self.abort.take();
         self.failed_at.take();
@@ -88,13 +113,13 @@ impl State {
         self.stack_start.set(stack_position());
         self.stack_allowed.set(STACK_STEP);
         let result = STATE.set(self, || HOST.set(host, work));
-        // A call that overflowed Lua's stack never fetched its answer, which may be large.
-        self.answer.take();
+        // A call that overflowed Lua's stack never took its result, which may be large.
+        self.call_result.take();
         result
     }
 }
 
-pub fn is_entered() -> bool {
+pub fn is_active() -> bool {
     STATE.is_set()
 }
 
@@ -102,12 +127,12 @@ pub fn with<R>(read: impl FnOnce(&State) -> R) -> R {
     STATE.with(read)
 }
 
-/// `ask` must not touch Lua, whose collector may want the host too.
+/// Calls `ask` with the host. `ask` must not touch Lua, because the garbage collector may need the host too.
 pub fn host<R>(ask: impl FnOnce(&mut dyn Host) -> R) -> R {
     HOST.with(|host| ask(host))
 }
 
-/// Fails if the script must end. Whatever can run long calls this now and then.
+/// Fails if the script has been aborted or killed. All code that can run long must call this regularly.
 pub fn tick() -> Result<()> {
     match with(|state| state.abort.get()) {
         Some(abort) => Err(abort.raise()),
@@ -122,7 +147,7 @@ fn stack_position() -> usize {
     std::ptr::from_ref(std::hint::black_box(&marker)).addr()
 }
 
-/// Fails if the native stack may not grow. The limits on each kind of nesting do not bound all kinds together.
+/// Fails if the native stack may not grow. Each kind of nesting has a limit, but a script can combine several kinds.
 pub fn check_stack() -> Result<()> {
     with(|state| {
         let used = state.stack_start.get().abs_diff(stack_position());
@@ -136,13 +161,13 @@ pub fn check_stack() -> Result<()> {
     })
 }
 
-/// Fails if the native stack may not grow, or Lua's is too deep to run a finalizer.
+/// Fails if the native stack may not grow, or if Lua's stack is too deep to run a finalizer.
 ///
-/// Any call into mlua that allocates may start the collector outside a protected call. A stack overflow in a
-/// finalizer would then jump over Rust frames and leave the interpreter locked, so it is provoked here instead.
+/// Any call into mlua that allocates may start the collector outside a protected call. A stack overflow in a finalizer
+/// would then jump over Rust frames and leave the interpreter locked, so the probe triggers that overflow safely first.
 pub fn check_depth(lua: &Lua) -> Result<()> {
     check_stack()?;
-    if !with(|state| state.uses_coroutines.get()) && lua.inspect_stack(SHALLOW, |_| ()).is_none() {
+    if !with(|state| state.uses_coroutines.get()) && lua.inspect_stack(SAFE_CALL_DEPTH, |_| ()).is_none() {
         return Ok(());
     }
     with(|state| state.probe.call(())).map_err(|error| match error {

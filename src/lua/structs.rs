@@ -2,11 +2,11 @@
 
 use mlua::{Lua, LuaString, MultiValue, Result, Value};
 
-use super::args::{Args, Library, MOST_RESULTS};
+use super::args::{Args, Library, MAX_RESULTS};
 use super::heap::{self, Buffer};
 use super::number;
 
-const WIDEST_INTEGER: usize = 32;
+const MAX_INTEGER_SIZE: usize = 32;
 
 pub fn install(lua: &Lua) -> Result<()> {
     let library = Library::open(lua, "struct")?;
@@ -21,7 +21,7 @@ enum Kind {
     Unsigned,
     Float,
     Padding,
-    /// Of a given size, or with size 0 of any.
+    /// A string of a fixed size. Size 0 means the whole string in `pack`, and the previous value in `unpack`.
     Chars,
     Terminated,
 }
@@ -29,7 +29,7 @@ enum Kind {
 struct Field {
     kind: Kind,
     size: usize,
-    /// The bytes before it that align it.
+    /// The number of alignment bytes before the field.
     padding: usize,
 }
 
@@ -55,7 +55,7 @@ impl<'a> Format<'a> {
         number.map(|number| number as usize).ok_or_else(|| self.args.error("integral size overflow"))
     }
 
-    /// The next field, which would start at `offset` if it needed no alignment.
+    /// Parses the next field of the format. `offset` is where the field would start without alignment.
     fn next(&mut self, offset: usize) -> Result<Option<Field>> {
         while let Some(&option) = self.rest.split_off_first().filter(|&&option| option != 0) {
             let integer = if option.is_ascii_lowercase() { Kind::Signed } else { Kind::Unsigned };
@@ -82,8 +82,10 @@ impl<'a> Format<'a> {
 
     fn integer_size(&mut self) -> Result<usize> {
         match self.number_or(4)? {
-            size @ ..=WIDEST_INTEGER => Ok(size),
-            size => Err(self.args.error(format_args!("integral size {size} is larger than limit of {WIDEST_INTEGER}"))),
+            size @ ..=MAX_INTEGER_SIZE => Ok(size),
+            size => {
+                Err(self.args.error(format_args!("integral size {size} is larger than limit of {MAX_INTEGER_SIZE}")))
+            }
         }
     }
 
@@ -101,7 +103,7 @@ impl<'a> Format<'a> {
     }
 
     fn write(&self, out: &mut Buffer, bits: u64, size: usize) -> Result<()> {
-        let mut bytes = [0; WIDEST_INTEGER];
+        let mut bytes = [0; MAX_INTEGER_SIZE];
         bytes[..8].copy_from_slice(&bits.to_le_bytes());
         if self.big_endian {
             bytes[..size].reverse();
@@ -121,7 +123,7 @@ fn pack(args: &Args) -> Result<LuaString> {
     let mut out = Buffer::new(args.lua);
     let mut position = 1;
     while let Some(Field { kind, size, padding }) = format.next(out.len())? {
-        out.extend(&[0; WIDEST_INTEGER][..padding])?;
+        out.extend(&[0; MAX_INTEGER_SIZE][..padding])?;
         position += usize::from(kind != Kind::Padding);
         if position > args.count() {
             let wanted = if matches!(kind, Kind::Chars | Kind::Terminated) { "string" } else { "number" };
@@ -156,7 +158,7 @@ fn unpack(args: &Args) -> Result<MultiValue> {
     };
     let mut values = MultiValue::new();
     while let Some(Field { kind, mut size, padding }) = format.next(offset)? {
-        if values.len() == MOST_RESULTS {
+        if values.len() == MAX_RESULTS {
             return Err(args.error("stack overflow (too many results)"));
         }
         offset += padding;

@@ -1,4 +1,4 @@
-//! Turns a script's result into a reply.
+//! Encodes a script's return value as a RESP reply.
 
 use mlua::{BString, Lua, LuaString, Result, Table, Value};
 
@@ -6,11 +6,11 @@ use super::heap::Buffer;
 use super::{Protocol, args, number, state};
 use crate::number::double;
 
-/// A table that holds itself ends in an error at this depth.
-const DEEPEST: usize = 128;
+/// Tables nested deeper than this become an error reply, which also ends cycles.
+const MAX_DEPTH: usize = 128;
 
 /// The names of the fields that give a table a special meaning, interned once.
-pub struct Fields {
+pub struct FieldNames {
     pub err: LuaString,
     ok: LuaString,
     double: LuaString,
@@ -20,7 +20,7 @@ pub struct Fields {
     set: LuaString,
 }
 
-impl Fields {
+impl FieldNames {
     pub fn new(lua: &Lua) -> Result<Self> {
         Ok(Self {
             err: lua.create_string("err")?,
@@ -39,7 +39,7 @@ pub enum Returned {
     Value(Value),
 }
 
-pub fn encode<'a>(lua: &'a Lua, fields: &Fields, returned: Returned, protocol: Protocol) -> Result<Buffer<'a>> {
+pub fn encode<'a>(lua: &'a Lua, fields: &FieldNames, returned: Returned, protocol: Protocol) -> Result<Buffer<'a>> {
     let mut writer = Writer { out: Buffer::new(lua), fields, resp3: protocol == Protocol::Resp3 };
     match returned {
         Returned::Status(text) => writer.line(b'+', &text),
@@ -50,7 +50,7 @@ pub fn encode<'a>(lua: &'a Lua, fields: &Fields, returned: Returned, protocol: P
 
 struct Writer<'a, 'f> {
     out: Buffer<'a>,
-    fields: &'f Fields,
+    fields: &'f FieldNames,
     resp3: bool,
 }
 
@@ -87,7 +87,7 @@ impl Writer<'_, '_> {
                 self.line(b'#', if truth { b"t" } else { b"f" })
             }
             Value::Boolean(truth) if truth || script_speaks_resp3() => self.header(b':', u8::from(truth)),
-            Value::Table(_) if depth == DEEPEST => self.line(b'-', b"ERR reached lua stack limit"),
+            Value::Table(_) if depth == MAX_DEPTH => self.line(b'-', b"ERR reached lua stack limit"),
             Value::Table(table) => self.table(&table, depth + 1),
             _ => self.out.extend(if self.resp3 { b"_\r\n" } else { b"$-1\r\n" }),
         }
@@ -141,7 +141,7 @@ impl Writer<'_, '_> {
         [b":", text, b"\r\n"].iter().try_for_each(|part| self.out.extend(part))
     }
 
-    /// Writes the first `width` of each entry's key and value.
+    /// Writes a map, whose `width` is 2 (keys and values), or a set, whose `width` is 1 (keys only).
     fn keyed(&mut self, table: &Table, kind: u8, width: usize, depth: usize) -> Result<()> {
         state::tick()?;
         let count = table.pairs::<bool, bool>().count();

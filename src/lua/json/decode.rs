@@ -1,8 +1,9 @@
-//! JSON to Lua values.
+//! `cjson.decode`: parses JSON into Lua values.
 
 use mlua::{Error, LuaString, Result, Value};
 
-use super::{DEEPEST, ESCAPES, Setting};
+use super::encode::ESCAPES;
+use super::settings::{MAX_DEPTH, Setting};
 use crate::lua::args::Args;
 use crate::lua::heap::{self, Buffer};
 use crate::lua::{number, state};
@@ -66,7 +67,7 @@ impl Decoder<'_> {
         state::check_stack()?;
         match token {
             Token::Scalar(value) => Ok(value),
-            Token::Punctuation(b'{' | b'[') if depth >= Setting::DecodeDepth.get().min(DEEPEST) => {
+            Token::Punctuation(b'{' | b'[') if depth >= Setting::DecodeDepth.get().min(MAX_DEPTH) => {
                 Err(self.too_deep(depth))
             }
             Token::Punctuation(b'{') => self.object(depth + 1),
@@ -79,7 +80,7 @@ impl Decoder<'_> {
         self.args.error(format_args!("Found too many nested data structures ({}) at character {}", depth + 1, self.at))
     }
 
-    /// The first token of the next element, or `None` at the `closer`.
+    /// Returns the first token of the next element, or `None` at the closing bracket `closer`.
     fn element(&mut self, is_first: bool, closer: u8) -> Result<Option<Token>> {
         match self.token()? {
             Token::Punctuation(mark) if mark == closer => Ok(None),
@@ -174,7 +175,7 @@ impl Decoder<'_> {
     }
 }
 
-/// The character of one `\uXXXX` or of a surrogate pair, and the length of its escape.
+/// Decodes one `\uXXXX` escape or a surrogate pair, and returns the character and the length of the escape.
 fn unicode_escape(text: &[u8]) -> Option<(char, usize)> {
     let units = text.chunks_exact(6).map_while(|escape| {
         let digits = escape.strip_prefix(b"\\u")?;

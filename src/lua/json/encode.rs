@@ -1,12 +1,16 @@
-//! Lua values to JSON.
+//! `cjson.encode`: writes Lua values as JSON.
 
 use mlua::{Error, LuaString, Result, Table, Value};
 
-use super::{DEEPEST, ESCAPES, Setting};
+use super::settings::{MAX_DEPTH, Setting};
 use crate::lua::args::{self, Args};
 use crate::lua::heap::Buffer;
 use crate::lua::state;
 use crate::number::double;
+
+/// The letter after a backslash, and the byte that it stands for.
+pub const ESCAPES: [(u8, u8); 8] =
+    [(b'"', b'"'), (b'\\', b'\\'), (b'/', b'/'), (b'b', 8), (b'f', 12), (b'n', 10), (b'r', 13), (b't', 9)];
 
 pub fn encode(args: &Args, value: &Value) -> Result<LuaString> {
     let mut encoder = Encoder { args, out: Buffer::new(args.lua) };
@@ -20,7 +24,7 @@ struct Encoder<'a> {
 }
 
 impl Encoder<'_> {
-    fn refuse(&self, kind: &str, reason: &str) -> Error {
+    fn cannot_serialise(&self, kind: &str, reason: &str) -> Error {
         self.args.error(format_args!("Cannot serialise {kind}: {reason}"))
     }
 
@@ -32,14 +36,14 @@ impl Encoder<'_> {
             Value::Boolean(truth) => self.out.extend(if truth { b"true" } else { b"false" }),
             Value::Table(ref table) => self.table(table, depth + 1),
             _ if value.is_nil() || value.is_null() => self.out.extend(b"null"),
-            _ => Err(self.refuse(args::type_name(value), "type not supported")),
+            _ => Err(self.cannot_serialise(args::type_name(value), "type not supported")),
         }
     }
 
     fn number(&mut self, number: f64) -> Result<()> {
         if !number.is_finite() {
             match Setting::EncodeInvalidNumbers.get() {
-                0 => return Err(self.refuse("number", "must not be NaN or Inf")),
+                0 => return Err(self.cannot_serialise("number", "must not be NaN or Inf")),
                 1 => {}
                 _ => return self.out.extend(b"null"),
             }
@@ -62,7 +66,7 @@ impl Encoder<'_> {
     }
 
     fn table(&mut self, table: &Table, depth: i64) -> Result<()> {
-        if depth > Setting::EncodeDepth.get().min(DEEPEST) {
+        if depth > Setting::EncodeDepth.get().min(MAX_DEPTH) {
             return Err(self.args.error(format_args!("Cannot serialise, excessive nesting ({depth})")));
         }
         state::check_stack()?;
@@ -73,7 +77,7 @@ impl Encoder<'_> {
         }
     }
 
-    /// Zero for a table that is to be an object.
+    /// Returns the length of `table` as an array, or zero if it must be encoded as an object.
     fn array_length(&self, table: &Table) -> Result<i64> {
         let (mut count, mut length) = (0, 0);
         for entry in table.pairs::<Value, bool>() {
@@ -87,7 +91,7 @@ impl Encoder<'_> {
         } else if Setting::SparseAsObject.get() == 1 {
             Ok(0)
         } else {
-            Err(self.refuse("table", "excessively sparse array"))
+            Err(self.cannot_serialise("table", "excessively sparse array"))
         }
     }
 
@@ -117,8 +121,8 @@ impl Encoder<'_> {
             self.string(&text.as_bytes())?;
             return self.out.push(b':');
         }
-        let refusal = || self.refuse(args::type_name(key), "table key must be a number or string");
-        let number = args::as_number(key).ok_or_else(refusal)?;
+        let bad_key = || self.cannot_serialise(args::type_name(key), "table key must be a number or string");
+        let number = args::as_number(key).ok_or_else(bad_key)?;
         self.out.push(b'"')?;
         self.number(number)?;
         self.out.extend(b"\":")

@@ -1,4 +1,4 @@
-//! Replacements for the `string` functions that, in C, could run for ever without reaching the hook.
+//! Replaces the `string` functions whose C versions could run for ever without reaching the instruction hook.
 
 mod pattern;
 
@@ -44,7 +44,7 @@ fn split_anchor(pattern: &[u8]) -> (&[u8], bool) {
     pattern.strip_prefix(b"^").map_or((pattern, false), |rest| (rest, true))
 }
 
-/// The third argument as an offset into a text of `length`.
+/// Converts the third argument, a 1-based or negative position, to an offset into a text of `length` bytes.
 fn start_offset(args: &Args, length: usize) -> Result<usize> {
     let position = args.integer_or(3, 1)?;
     Ok(if position < 0 { position + length as i64 } else { position - 1 }.clamp(0, length as i64) as usize)
@@ -84,8 +84,8 @@ fn find(args: &Args) -> Result<MultiValue> {
     })
 }
 
-/// A step of `string.gmatch`: from a text, a pattern and an offset, the next offset and the captures.
-/// Without an offset it only checks its arguments.
+/// One iteration of `string.gmatch`: takes a text, a pattern and an offset, and returns the next offset and the
+/// captures. Without an offset, it only validates its arguments.
 pub fn next_match(args: &Args) -> Result<MultiValue> {
     let (text, pattern) = (args.bytes(1)?, args.bytes(2)?);
     let mut matcher = Matcher::new(args, &text, until_nul(&pattern));
@@ -99,7 +99,7 @@ pub fn next_match(args: &Args) -> Result<MultiValue> {
 fn gsub(args: &Args) -> Result<(LuaString, i64)> {
     let (text, pattern) = (args.bytes(1)?, args.bytes(2)?);
     let (pattern, is_anchored) = split_anchor(&pattern);
-    let most = args.integer_or(4, i64::MAX)?.min(if is_anchored { 1 } else { i64::MAX });
+    let limit = args.integer_or(4, i64::MAX)?.min(if is_anchored { 1 } else { i64::MAX });
     let template = args.try_bytes(3)?;
     if template.is_none() && !matches!(args.get(3), Value::Function(_) | Value::Table(_)) {
         return Err(args.bad(3, "string/function/table expected"));
@@ -107,13 +107,13 @@ fn gsub(args: &Args) -> Result<(LuaString, i64)> {
     let mut matcher = Matcher::new(args, &text, pattern);
     let mut out = Buffer::new(args.lua);
     let (mut copied, mut start, mut count) = (0, 0, 0);
-    while count < most
+    while count < limit
         && let Some(whole) = matcher.search(start..=if is_anchored { 0 } else { text.len() })?
     {
         out.extend(&text[copied..whole.start])?;
         match &template {
-            Some(template) => expand(args, &mut matcher, template, &text[whole.clone()], &whole, &mut out)?,
-            None => match look_up(args, &matcher, &whole)? {
+            Some(template) => expand_template(args, &mut matcher, template, &text[whole.clone()], &whole, &mut out)?,
+            None => match call_replacement(args, &matcher, &whole)? {
                 Some(replacement) => out.extend(&replacement.as_bytes())?,
                 None => out.extend(&text[whole.clone()])?,
             },
@@ -124,7 +124,7 @@ fn gsub(args: &Args) -> Result<(LuaString, i64)> {
     Ok((out.to_lua()?, count))
 }
 
-fn expand(
+fn expand_template(
     args: &Args,
     matcher: &mut Matcher,
     template: &[u8],
@@ -132,7 +132,7 @@ fn expand(
     whole: &Range<usize>,
     out: &mut Buffer,
 ) -> Result<()> {
-    matcher.spend(template.len())?;
+    matcher.count_steps(template.len())?;
     let mut rest = template;
     while let Some(at) = memchr::memchr(b'%', rest) {
         out.extend(&rest[..at])?;
@@ -149,8 +149,8 @@ fn expand(
     out.extend(rest)
 }
 
-/// What the function or table in the third argument makes of a match. `None` keeps the match.
-fn look_up(args: &Args, matcher: &Matcher, whole: &Range<usize>) -> Result<Option<LuaString>> {
+/// Gets the replacement for a match from the function or table in the third argument. `None` keeps the match.
+fn call_replacement(args: &Args, matcher: &Matcher, whole: &Range<usize>) -> Result<Option<LuaString>> {
     let value = match args.get(3) {
         Value::Table(table) => table.get(matcher.capture(0, whole)?)?,
         other => args.lua.convert::<Function>(other)?.call(captures(matcher, whole, 1)?)?,

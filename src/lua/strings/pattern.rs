@@ -7,9 +7,9 @@ use mlua::{Result, Value};
 use crate::lua::args::Args;
 use crate::lua::{heap, state};
 
-const MOST_CAPTURES: usize = 32;
-/// Each capture and each repeated item that has a choice left takes a level.
-const DEEPEST: usize = 200;
+const MAX_CAPTURES: usize = 32;
+/// The recursion limit. Each capture, and each repeated item that may still backtrack, takes one level.
+const MAX_DEPTH: usize = 200;
 const STEPS_PER_TICK: usize = 1 << 14;
 
 #[derive(Clone, Copy)]
@@ -28,7 +28,7 @@ pub struct Matcher<'a> {
 }
 
 /// Where a match ends, if there is one.
-type End = Result<Option<usize>>;
+type MatchEnd = Result<Option<usize>>;
 
 impl<'a> Matcher<'a> {
     pub fn new(args: &'a Args, text: &'a [u8], pattern: &'a [u8]) -> Self {
@@ -39,7 +39,7 @@ impl<'a> Matcher<'a> {
     pub fn search(&mut self, starts: impl Iterator<Item = usize>) -> Result<Option<Range<usize>>> {
         for start in starts {
             self.captures.clear();
-            if let Some(end) = self.rest(start, self.pattern, 0)? {
+            if let Some(end) = self.match_from(start, self.pattern, 0)? {
                 return Ok(Some(start..end));
             }
         }
@@ -50,7 +50,7 @@ impl<'a> Matcher<'a> {
         self.captures.len()
     }
 
-    /// A pattern with no captures has the `whole` match as its first.
+    /// Returns capture `index`. In a pattern without captures, the `whole` match counts as the first.
     pub fn capture(&self, index: usize, whole: &Range<usize>) -> Result<Value> {
         let range = match self.captures.get(index) {
             Some(&Capture::Position(at)) => return Ok(Value::Integer(at as i64 + 1)),
@@ -62,7 +62,7 @@ impl<'a> Matcher<'a> {
         heap::string(self.args.lua, &self.text[range]).map(Value::String)
     }
 
-    pub fn spend(&mut self, steps: usize) -> Result<()> {
+    pub fn count_steps(&mut self, steps: usize) -> Result<()> {
         self.steps += steps;
         if self.steps < STEPS_PER_TICK {
             return Ok(());
@@ -72,12 +72,12 @@ impl<'a> Matcher<'a> {
     }
 
     /// Matches what is left of the pattern against the text from `at`.
-    fn rest(&mut self, mut at: usize, mut pattern: &[u8], depth: usize) -> End {
-        if depth > DEEPEST {
+    fn match_from(&mut self, mut at: usize, mut pattern: &[u8], depth: usize) -> MatchEnd {
+        if depth > MAX_DEPTH {
             return Err(self.args.error("pattern too complex"));
         }
         loop {
-            self.spend(1)?;
+            self.count_steps(1)?;
             let (end, rest) = match pattern {
                 [] => return Ok(Some(at)),
                 [b'$'] => return Ok((at == self.text.len()).then_some(at)),
@@ -87,20 +87,20 @@ impl<'a> Matcher<'a> {
                 [b'%', b'b', opener, closer, rest @ ..] => (self.balanced(at, *opener, *closer)?, rest),
                 [b'%', b'b', ..] => return Err(self.args.error("unbalanced pattern")),
                 [b'%', b'f', rest @ ..] => self.frontier(at, rest)?,
-                [b'%', digit @ b'0'..=b'9', rest @ ..] => (self.repeat_of_capture(at, *digit)?, rest),
+                [b'%', digit @ b'0'..=b'9', rest @ ..] => (self.back_reference(at, *digit)?, rest),
                 _ => match self.split_class(pattern)? {
-                    (class, [b'*', rest @ ..]) => return self.longest(at, class, 0, rest, depth),
-                    (class, [b'+', rest @ ..]) => return self.longest(at, class, 1, rest, depth),
-                    (class, [b'-', rest @ ..]) => return self.shortest(at, class, rest, depth),
+                    (class, [b'*', rest @ ..]) => return self.match_greedy(at, class, 0, rest, depth),
+                    (class, [b'+', rest @ ..]) => return self.match_greedy(at, class, 1, rest, depth),
+                    (class, [b'-', rest @ ..]) => return self.match_lazy(at, class, rest, depth),
                     (class, [b'?', rest @ ..]) => {
-                        if self.fits(at, class)?
-                            && let Some(end) = self.rest(at + 1, rest, depth + 1)?
+                        if self.matches_at(at, class)?
+                            && let Some(end) = self.match_from(at + 1, rest, depth + 1)?
                         {
                             return Ok(Some(end));
                         }
                         (Some(at), rest)
                     }
-                    (class, rest) => (self.fits(at, class)?.then_some(at + 1), rest),
+                    (class, rest) => (self.matches_at(at, class)?.then_some(at + 1), rest),
                 },
             };
             let Some(end) = end else { return Ok(None) };
@@ -116,60 +116,60 @@ impl<'a> Matcher<'a> {
             [b'[', ..] => set_length(pattern).ok_or_else(|| self.args.error("malformed pattern (missing ']')"))?,
             _ => 1,
         };
-        self.spend(length)?;
+        self.count_steps(length)?;
         Ok(pattern.split_at(length))
     }
 
-    fn fits(&mut self, at: usize, class: &[u8]) -> Result<bool> {
-        self.spend(class.len())?;
+    fn matches_at(&mut self, at: usize, class: &[u8]) -> Result<bool> {
+        self.count_steps(class.len())?;
         Ok(self.text.get(at).is_some_and(|&byte| in_class(byte, class)))
     }
 
-    fn longest(&mut self, at: usize, class: &[u8], least: usize, rest: &[u8], depth: usize) -> End {
-        let mut most = 0;
-        while self.fits(at + most, class)? {
-            most += 1;
+    fn match_greedy(&mut self, at: usize, class: &[u8], min: usize, rest: &[u8], depth: usize) -> MatchEnd {
+        let mut max = 0;
+        while self.matches_at(at + max, class)? {
+            max += 1;
         }
-        (least..=most).rev().find_map(|count| self.rest(at + count, rest, depth + 1).transpose()).transpose()
+        (min..=max).rev().find_map(|count| self.match_from(at + count, rest, depth + 1).transpose()).transpose()
     }
 
-    fn shortest(&mut self, mut at: usize, class: &[u8], rest: &[u8], depth: usize) -> End {
+    fn match_lazy(&mut self, mut at: usize, class: &[u8], rest: &[u8], depth: usize) -> MatchEnd {
         loop {
-            let end = self.rest(at, rest, depth + 1)?;
-            if end.is_some() || !self.fits(at, class)? {
+            let end = self.match_from(at, rest, depth + 1)?;
+            if end.is_some() || !self.matches_at(at, class)? {
                 return Ok(end);
             }
             at += 1;
         }
     }
 
-    fn open(&mut self, capture: Capture, at: usize, rest: &[u8], depth: usize) -> End {
-        if self.captures.len() == MOST_CAPTURES {
+    fn open(&mut self, capture: Capture, at: usize, rest: &[u8], depth: usize) -> MatchEnd {
+        if self.captures.len() == MAX_CAPTURES {
             return Err(self.args.error("too many captures"));
         }
         self.captures.push(capture);
-        let end = self.rest(at, rest, depth + 1)?;
+        let end = self.match_from(at, rest, depth + 1)?;
         if end.is_none() {
             self.captures.pop();
         }
         Ok(end)
     }
 
-    fn close(&mut self, at: usize, rest: &[u8], depth: usize) -> End {
+    fn close(&mut self, at: usize, rest: &[u8], depth: usize) -> MatchEnd {
         let innermost = self.captures.iter().enumerate().rev().find_map(|(index, capture)| match *capture {
             Capture::Open(start) => Some((index, start)),
             _ => None,
         });
         let (index, start) = innermost.ok_or_else(|| self.args.error("invalid pattern capture"))?;
         self.captures[index] = Capture::Closed(start, at);
-        let end = self.rest(at, rest, depth + 1)?;
+        let end = self.match_from(at, rest, depth + 1)?;
         if end.is_none() {
             self.captures[index] = Capture::Open(start);
         }
         Ok(end)
     }
 
-    fn balanced(&mut self, at: usize, opener: u8, closer: u8) -> End {
+    fn balanced(&mut self, at: usize, opener: u8, closer: u8) -> MatchEnd {
         if self.text.get(at) != Some(&opener) {
             return Ok(None);
         }
@@ -178,7 +178,7 @@ impl<'a> Matcher<'a> {
             open += if byte == closer { -1 } else { i64::from(byte == opener) };
             open == 0
         });
-        self.spend(inside.unwrap_or(self.text.len() - at))?;
+        self.count_steps(inside.unwrap_or(self.text.len() - at))?;
         Ok(inside.map(|length| at + length + 2))
     }
 
@@ -191,10 +191,10 @@ impl<'a> Matcher<'a> {
         Ok(((!is_inside(at.wrapping_sub(1)) && is_inside(at)).then_some(at), rest))
     }
 
-    fn repeat_of_capture(&mut self, at: usize, digit: u8) -> End {
+    fn back_reference(&mut self, at: usize, digit: u8) -> MatchEnd {
         match self.captures.get(usize::from(digit.wrapping_sub(b'1'))) {
             Some(&Capture::Closed(start, end)) => {
-                self.spend(end - start)?;
+                self.count_steps(end - start)?;
                 Ok(self.text[at..].starts_with(&self.text[start..end]).then_some(at + end - start))
             }
             Some(Capture::Position(_)) => Ok(None),

@@ -210,8 +210,8 @@ impl Host for ScriptHost<'_, '_, '_> {
         TABLE.named(name).is_some()
     }
 
-    fn borrow(&mut self, bytes: usize) -> usize {
-        let bytes = bytes.min(self.largest_loan());
+    fn resize_quota(&mut self, bytes: usize) -> usize {
+        let bytes = bytes.min(self.max_quota());
         let loan = &mut self.memory.quota;
         loan.release_to(bytes);
         let mut more = bytes - loan.bytes();
@@ -224,14 +224,14 @@ impl Host for ScriptHost<'_, '_, '_> {
     }
 
     /// The rest of the share is for the script's request and replies, and for the other clients.
-    fn largest_loan(&self) -> usize {
+    fn max_quota(&self) -> usize {
         self.call.db.limits().clients_share() / 2
     }
 
     /// Stack that was touched stays resident, so it is taken out of the budget for good.
     fn may_use_stack(&mut self, bytes: usize) -> bool {
         thread_local!(static TOUCHED: Cell<usize> = const { Cell::new(0) });
-        let fair_part = self.largest_loan() / self.call.instance.settings().threads;
+        let fair_part = self.max_quota() / self.call.instance.settings().threads;
         if bytes > fair_part.min(WORKER_STACK / 4 * 3) {
             return false;
         }

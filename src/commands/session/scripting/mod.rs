@@ -5,7 +5,7 @@ mod host;
 
 use crate::commands::prelude::*;
 use crate::instance::scripts::{BusyScript, ScriptEngine, ScriptMemory};
-use crate::lua::{Digest, Footprint, Interpreter, Origin, Protocol, Script, Writes};
+use crate::lua::{Digest, Footprint, Interpreter, LoadedBy, Protocol, Script, Writes};
 use host::ScriptHost;
 
 const NOSCRIPT: Flags = Flags::NOSCRIPT;
@@ -58,7 +58,7 @@ fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut 
 type Lookup = fn(&mut Interpreter, &mut ScriptHost, &[u8]) -> Result<Script>;
 
 fn compile(interpreter: &mut Interpreter, host: &mut ScriptHost, source: &[u8]) -> Result<Script> {
-    interpreter.load(source, Origin::Eval, host)
+    interpreter.load(source, LoadedBy::Eval, host)
 }
 
 fn find(interpreter: &mut Interpreter, _: &mut ScriptHost, digest: &[u8]) -> Result<Script> {
@@ -89,7 +89,7 @@ fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
 
 fn load(call: &mut Call) -> Outcome {
     let source = call.args[2];
-    let script = with_interpreter(call, |interpreter, host| interpreter.load(source, Origin::ScriptLoad, host))?;
+    let script = with_interpreter(call, |interpreter, host| interpreter.load(source, LoadedBy::ScriptLoad, host))?;
     call.reply.bulk(script.digest.as_bytes())
 }
 

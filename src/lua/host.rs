@@ -1,0 +1,35 @@
+//! The interface through which a script reaches the server.
+
+use crate::error::Result;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+pub trait Host {
+    /// Runs a command for the script, and appends the encoded reply to `reply`.
+    fn call(&mut self, command: &[&[u8]], protocol: Protocol, reply: &mut Vec<u8>) -> Result<()>;
+
+    /// Sends the script's own encoded reply to the client.
+    fn reply(&mut self, reply: &[u8]) -> Result<()>;
+
+    /// Called when the script ran out of memory or was killed. The host must roll its writes back.
+    fn abort(&mut self);
+
+    fn has_command(&self, name: &[u8]) -> bool;
+
+    /// Grows or shrinks the interpreter's memory quota to as near `bytes` as possible, and returns the new quota.
+    fn resize_quota(&mut self, bytes: usize) -> usize;
+
+    /// The largest quota that [`Host::resize_quota`] would grant on an idle server.
+    fn max_quota(&self) -> usize;
+
+    /// Whether the script may use `bytes` of this thread's stack.
+    fn may_use_stack(&mut self, bytes: usize) -> bool;
+
+    /// Called every few microseconds while a script runs. Returning `false` kills the script.
+    fn may_continue(&mut self) -> bool;
+}
