@@ -7,7 +7,7 @@ use super::entry::{Action, Extent, Head, Position};
 use super::reader::{PIECE, ReadError, ReadResult, Reader};
 use crate::memory::Chain;
 use crate::number::varint;
-use crate::values::{Journal, Kind, Large, Malformed, most_growth};
+use crate::values::{Kind, Large, Malformed, max_growth, step_codec};
 
 /// The longest string that any `maxmemory` allows.
 const MAX_STRING: u64 = 512 << 20;
@@ -33,7 +33,7 @@ pub type MemoryCheck<'a> = &'a mut dyn FnMut(usize, usize) -> bool;
 /// Encodes the journal step that writes `bytes` at `offset` in a string.
 pub fn patch_step(offset: usize, bytes: &[u8]) -> Vec<u8> {
     let mut step = Vec::with_capacity(bytes.len() + 32);
-    Journal::encode(PATCH, &[&varint::encode(offset as u64), bytes], |piece| step.extend_from_slice(piece));
+    step_codec::encode(PATCH, &[&varint::encode(offset as u64), bytes], |piece| step.extend_from_slice(piece));
     step
 }
 
@@ -93,7 +93,7 @@ fn check_memory(fits: MemoryCheck, taken: usize, more: usize) -> ReadResult<()> 
 /// Validates a packed value. A checksum shows only that the bytes are unchanged, not that Larder wrote them.
 #[inline]
 fn check(kind: Kind, bytes: &[u8]) -> ReadResult<()> {
-    if kind.accepts(bytes) { Ok(()) } else { Err(ReadError::Malformed) }
+    if kind.is_valid_packed(bytes) { Ok(()) } else { Err(ReadError::Malformed) }
 }
 
 /// Verifies the checksum of the chain's next amendment, and returns a cursor over its steps.
@@ -121,16 +121,16 @@ fn read_collection(
             let len = steps.skip_batch(reader)?;
             if taken >= allowed || len > PIECE {
                 // Ask for the part of the collection that is not built yet, and for the steps in the reader's window.
-                let more = peak.saturating_sub(taken).max(len + most_growth(taken, 1)) + len.max(PIECE);
+                let more = peak.saturating_sub(taken).max(len + max_growth(taken, 1)) + len.max(PIECE);
                 check_memory(fits, taken, more)?;
                 allowed = taken + PIECE;
             }
             let replay = |operation, fields: &[&[u8]]| object.replay(operation, fields);
-            Journal::decode(reader.exactly(start, len)?, replay).map_err(|Malformed| ReadError::Malformed)?;
+            step_codec::decode(reader.exactly(start, len)?, replay).map_err(|Malformed| ReadError::Malformed)?;
             reader.limit_window();
         }
     }
-    if object.is_spent() { Err(ReadError::Malformed) } else { Ok(object) }
+    if object.should_delete_key() { Err(ReadError::Malformed) } else { Ok(object) }
 }
 
 /// Reads a string's base entry into `target` and applies its patches. Returns the string's length.

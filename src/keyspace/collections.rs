@@ -12,7 +12,7 @@ use super::write::{Event, ITEM_OVERHEAD, Logging};
 use crate::disk::WriteClass;
 use crate::error::{Error, Purpose, Result};
 use crate::memory::{Address, Content};
-use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large, View, most_growth};
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large, View, max_growth};
 
 impl<'a> Entry<'a> {
     pub fn view<C: Collection>(&self) -> Result<View<'a, C>> {
@@ -99,7 +99,7 @@ impl Db<'_> {
         let in_place = place.address.filter(|_| entry.is_some_and(|entry| entry.is_large()));
         let refusal = self.admit_edit(place, C::KIND, footprint)?;
         let refusal = refusal.and_then(|error| Some(Box::new((error, Size::of(self.entry(place)?.object?)))));
-        let mut journal = if self.can_amend(place) { Journal::keeping(Vec::new()) } else { Journal::default() };
+        let mut journal = if self.can_amend(place) { Journal::recording(Vec::new()) } else { Journal::default() };
         let mark = match in_place {
             Some(address) if self.can_undo() => self.lend_undo_log(place, address, &mut journal)?,
             _ => None,
@@ -119,9 +119,9 @@ impl Db<'_> {
             return self.save_whole(place, None).map(|place| self.put_form(place, form, attributes, event));
         };
         // The item gets its collection back even if that is about to be replaced, since a rollback starts from it.
-        let (large, replacement) = match (journal.take_retired(), form) {
+        let (large, replacement) = match (journal.take_replaced(), form) {
             (None, Form::Large(large)) => {
-                let replacement = large.is_spent().then(|| Form::Packed(Vec::new()));
+                let replacement = large.should_delete_key().then(|| Form::Packed(Vec::new()));
                 (Some(large as Box<dyn Large>), replacement)
             }
             (retired, form) => (retired, Some(form)),
@@ -157,7 +157,7 @@ impl Db<'_> {
             _ => (self.step.upkeep, 0, Purpose::Metadata),
         };
         let footprint = footprint.unwrap_or(0);
-        let growth = most_growth(footprint, elements) + 3 * bytes + elements * ITEM_OVERHEAD;
+        let growth = max_growth(footprint, elements) + 3 * bytes + elements * ITEM_OVERHEAD;
         let refusal = match self.keyspace.tier().filter(|_| !self.step.changed) {
             Some(tier) => {
                 let grown = Footprint { kind, bytes: footprint + bytes };
@@ -270,6 +270,6 @@ impl Db<'_> {
 fn is_spent<C: Collection>(form: &Form<C>) -> bool {
     match form {
         Form::Packed(bytes) => bytes.is_empty(),
-        Form::Large(large) => large.is_spent(),
+        Form::Large(large) => large.should_delete_key(),
     }
 }

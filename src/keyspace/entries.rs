@@ -4,7 +4,7 @@ use super::suspension::Pace;
 use super::{Attributes, Database};
 use crate::disk::{Action, BodyWriter, Files, Head, LONG_ENTRY, Record, StagedChain};
 use crate::memory::{Address, Chain, LogRef, Store};
-use crate::values::{Journal, Large};
+use crate::values::{Large, step_codec};
 
 /// A large collection is written in entries of about this size.
 const CHUNK: usize = 32 << 10;
@@ -138,19 +138,19 @@ fn write_large(
 /// Once `pace` says to stop, the rest are left out.
 pub(super) fn in_chunks(object: &dyn Large, pace: Pace, mut emit: impl FnMut(usize, BodyWriter)) {
     let mut chunk = Vec::new();
-    object.describe(&mut |operation, fields| {
+    object.emit_steps(&mut |operation, fields| {
         if !pace() {
             return;
         }
-        let len = Journal::size(fields);
+        let len = step_codec::size(fields);
         if chunk.len() + len > CHUNK && !chunk.is_empty() {
             emit(chunk.len(), &mut |write| write(&chunk));
             chunk.clear();
         }
         if len > CHUNK {
-            emit(len, &mut |write| Journal::encode(operation, fields, write));
+            emit(len, &mut |write| step_codec::encode(operation, fields, write));
         } else {
-            Journal::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
+            step_codec::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
         }
     });
     if !chunk.is_empty() {

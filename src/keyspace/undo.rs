@@ -15,7 +15,7 @@ use super::undo_record::{self as record, ItemState};
 use super::{Database, ShardId};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::{Address, Budget, ColdIndex, DetachedItem, Reservation, Store};
-use crate::values::{Allowance, Journal, UndoLog};
+use crate::values::{Journal, UndoLog, UndoQuota};
 
 /// Room that was made can be taken by another worker, but not this often.
 const ATTEMPTS: usize = 8;
@@ -150,12 +150,12 @@ impl<'k> Undo<'k> {
     }
 }
 
-impl Allowance for Budget {
-    fn grant(&self, bytes: usize) -> bool {
+impl UndoQuota for Budget {
+    fn acquire(&self, bytes: usize) -> bool {
         self.fits_in_margin(bytes + self.reserved()).then(|| self.account_data(0, bytes)).is_some()
     }
 
-    fn give_back(&self, bytes: usize) {
+    fn release(&self, bytes: usize) {
         self.account_data(bytes, 0);
     }
 }
@@ -275,7 +275,7 @@ impl Db<'_> {
         let log = self.undo.log.take().expect("edits do not nest");
         let weight = self.store(place.shard).weight_of(address);
         let mark = EditMark { steps: log.len(), log_footprint: log.footprint(), weight };
-        journal.lend_undo_log(log);
+        journal.attach_undo_log(log);
         Ok(Some(mark))
     }
 

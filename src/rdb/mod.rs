@@ -16,7 +16,7 @@ mod ziplist;
 use std::{fmt, io};
 
 use crate::values::Kind;
-use crate::values::stream::{Delivery, History, Id, Position};
+use crate::values::stream::{Delivery, GroupPosition, Id, Metadata};
 pub use read::Reader;
 pub use streams::depends_on_target;
 pub use write::Writer;
@@ -118,10 +118,10 @@ pub enum Piece<'a> {
         id: Id,
         pairs: &'a [&'a [u8]],
     },
-    History(History),
+    History(Metadata),
     Group {
         group: &'a [u8],
-        position: Position,
+        position: GroupPosition,
     },
     Consumer {
         group: &'a [u8],

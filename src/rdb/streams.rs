@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 use super::listpack::{self, Totals};
 use super::{Encoding, Error, Piece, Reader, Result, Sink, Writer};
 use crate::config::DumpTarget;
-use crate::values::stream::{Delivery, Entry, Group, History, Id, Position};
+use crate::values::stream::{Delivery, Entry, Group, GroupPosition, Id, Metadata};
 use crate::values::{Element, Stream, View};
 
 const DELETED: i64 = 1;
@@ -37,7 +37,7 @@ impl<R: Read> Reader<'_, R> {
         if self.length()? != len {
             return Err(DAMAGED);
         }
-        let mut history = History { last_id: self.id()?, max_deleted_id: Id::MIN, entries_added: len };
+        let mut history = Metadata { last_id: self.id()?, max_deleted_id: Id::MIN, entries_added: len };
         if encoding >= Encoding::StreamWithHistory {
             let _oldest = self.id()?;
             (history.max_deleted_id, history.entries_added) = (self.id()?, self.length()?);
@@ -95,7 +95,7 @@ impl<R: Read> Reader<'_, R> {
         let (group, last_delivered) = (&self.string()?[..], self.id()?);
         let entries_read = if encoding >= Encoding::StreamWithHistory { self.length()? } else { UNKNOWN };
         let entries_read = Some(entries_read).filter(|&read| read != UNKNOWN);
-        sink(Piece::Group { group, position: Position { last_delivered, entries_read } })?;
+        sink(Piece::Group { group, position: GroupPosition { last_delivered, entries_read } })?;
         let (mut unclaimed, mut has_nameless) = (self.deliveries()?, false);
         let mut claim = |reader: &mut Self, consumer: &[u8], sink: Sink| {
             let id = Id::from_bytes(reader.bytes()?);
@@ -198,7 +198,7 @@ impl<W: Write> Writer<W> {
             self.length(totals.bytes as u64)?;
             listpack::write(&mut self.0, totals, node.elements())?;
         }
-        let History { last_id, max_deleted_id, entries_added } = stream.history();
+        let Metadata { last_id, max_deleted_id, entries_added } = stream.metadata();
         self.length(stream.len())?;
         [last_id, stream.oldest_id().unwrap_or(Id::MIN), max_deleted_id].into_iter().try_for_each(|id| self.id(id))?;
         self.length(entries_added)?;

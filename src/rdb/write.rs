@@ -37,7 +37,7 @@ impl<W: Write> Writer<W> {
 
     pub fn list(&mut self, list: View<List>) -> Result<()> {
         self.length(list.len() as u64)?;
-        list.walk(End::Front).try_for_each(|element| self.string(&element.text()))
+        list.iter_from(End::Front).try_for_each(|element| self.string(&element.text()))
     }
 
     pub fn set(&mut self, set: View<Set>) -> Result<()> {

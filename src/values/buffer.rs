@@ -1,54 +1,55 @@
-//! The bytes of one block of a list or a stream, allocated in sizes that the allocator does not round up.
+//! The size of a block, and the buffer of a list or stream block, which grows in sizes that waste no allocator space.
 
 use std::ops::{Deref, DerefMut};
 
-use super::BLOCK;
+/// The unit that large collections allocate in: one page, so that freeing a block leaves no hole.
+pub const BLOCK: usize = 4096;
 
-/// The allocator gives whole pages for anything larger.
-const LARGEST_SMALL: usize = 1792;
-/// A block grows past one page only to avoid waste, and never past this but for a single element.
-const LARGEST_SHARED: usize = 4 * BLOCK;
+/// The allocator hands out whole pages for anything larger than this.
+const MAX_SIZE_CLASS: usize = 1792;
+/// A block grows past one page only to avoid waste, and past this size only to hold a single large element.
+const MAX_SHARED_BLOCK: usize = 4 * BLOCK;
 
 #[derive(Default)]
 pub struct Buffer(pub Vec<u8>);
 
-/// Whether a block that holds `used` bytes should take `extra` more, rather than leave them to another.
+/// Whether `extra` more bytes should go into a block that holds `used` bytes, rather than into a new block.
 #[inline]
 pub fn has_room(used: usize, extra: usize) -> bool {
     let spare = used.next_multiple_of(BLOCK) - used;
-    used + extra <= LARGEST_SHARED && (extra <= spare || spare > used / 16)
+    used + extra <= MAX_SHARED_BLOCK && (extra <= spare || spare > used / 16)
 }
 
 fn capacity_for(len: usize) -> usize {
     match len {
-        ..=LARGEST_SMALL => len.next_power_of_two().clamp(64, LARGEST_SMALL),
+        ..=MAX_SIZE_CLASS => len.next_power_of_two().clamp(64, MAX_SIZE_CLASS),
         _ => len.next_multiple_of(BLOCK),
     }
 }
 
 impl Buffer {
-    /// Makes room for `len` bytes in all.
+    /// Grows the capacity to at least `len` bytes.
     #[inline]
-    pub fn allow(&mut self, len: usize) {
+    pub fn reserve_total(&mut self, len: usize) {
         if len > self.0.capacity() {
             self.0.reserve_exact(capacity_for(len) - self.0.len());
         }
     }
 
-    /// Whether holding only `len` bytes would leave most of it, or a whole page of it, unused.
-    pub fn is_too_large_for(&self, len: usize) -> bool {
+    /// Whether `len` bytes would leave three quarters of the capacity, or a whole page of it, unused.
+    pub fn is_oversized_for(&self, len: usize) -> bool {
         let (needed, capacity) = (capacity_for(len), self.0.capacity());
         needed <= capacity / 4 || needed + BLOCK <= capacity
     }
 
     pub fn shrink(&mut self) {
-        if self.is_too_large_for(self.0.len()) {
+        if self.is_oversized_for(self.0.len()) {
             self.0.shrink_to(capacity_for(self.0.len()));
         }
     }
 }
 
-/// A copy keeps the capacity, so that footprints that were summed stay true.
+/// A clone has the same capacity, so that the footprint totals which are cloned with it stay correct.
 impl Clone for Buffer {
     fn clone(&self) -> Self {
         let mut copy = Vec::with_capacity(self.0.capacity());

@@ -1,19 +1,19 @@
-//! A string in a list or a stream: a tag byte and a payload. One that spells an integer is kept in binary.
+//! The encoding of a string in a list or a stream: a tag byte and a payload. Integers are stored in binary.
 //!
-//! The tag and either end of the payload are enough to find its other end, so elements can be read both ways.
+//! The tag and either end of the payload are enough to find the other end, so elements can be read in both directions.
 
 use std::ops::Deref;
 
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::number::{InlineBytes, little_endian};
 
-/// Lower tags are the length of a text. This one and the next seven are integers of one to eight bytes.
+/// A lower tag is the length of a short text. This tag and the next seven mark integers of one to eight bytes.
 const NUMBER: u8 = 246;
-/// Texts with their length at both ends, in two bytes or in eight.
+/// These tags mark a text that has its length at both ends, in two bytes (`LONG`) or in eight (`HUGE`).
 const LONG: u8 = 254;
 const HUGE: u8 = 255;
 
-/// Equal strings make equal elements.
+/// A string has only one representation, so comparing elements compares their strings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Element<'a> {
     Text(&'a [u8]),
@@ -76,7 +76,7 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// The bytes of its tag and payload together.
+    /// The encoded size of the tag and the payload together.
     #[inline]
     pub(super) fn size(self) -> usize {
         1 + match self {
@@ -85,7 +85,7 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// How much longer its text is than its payload.
+    /// How many bytes longer the element's text is than its payload. Zero for a text.
     #[inline]
     pub(super) fn extra_digits(self) -> usize {
         match self {
@@ -94,7 +94,7 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// Fills `payload`, which is of just the right size.
+    /// Encodes the payload. `payload` must be exactly `size() - 1` bytes long.
     #[inline]
     pub(super) fn write(self, payload: &mut [u8]) {
         match self {
@@ -127,7 +127,7 @@ pub(super) fn first_payload_size(tag: u8, bytes: &[u8]) -> usize {
     payload_size(tag, |width| &bytes[..width])
 }
 
-/// As `first_payload_size`, for bytes from outside.
+/// Like `first_payload_size`, for untrusted bytes.
 pub(super) fn checked_payload_size(tag: u8, bytes: &[u8]) -> Option<usize> {
     let length = bytes.get(..length_width(tag))?;
     let size = (little_endian::unsigned(length) < bytes.len() as u64).then(|| first_payload_size(tag, bytes))?;

@@ -1,9 +1,9 @@
-//! A key and its value as bytes: the element of packed collections and of tree leaves.
+//! The encoding of a key and its value in packed collections and tree leaves.
 
 use crate::number::varint;
 
-/// Encoded as twice the key's length, plus one if the value's length follows; then the key and the value.
-/// So a member without a value costs one byte more than its text.
+/// The header is twice the key's length, plus one if the value's length follows. Then come the key and the value.
+/// A short member without a value therefore costs one byte more than its text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<'a> {
     pub key: &'a [u8],
@@ -11,7 +11,7 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// Takes an entry off the front of `input`.
+    /// Decodes the entry at the start of `input`, and advances `input` past it.
     #[inline]
     pub fn take(input: &mut &'a [u8]) -> Option<Self> {
         let header = take_length(input)?;
@@ -19,20 +19,20 @@ impl<'a> Entry<'a> {
         Some(Entry { key: input.split_off(..header >> 1)?, value: input.split_off(..value_len)? })
     }
 
-    /// The entry that `bytes` is known to start with.
+    /// Decodes the entry at the start of `bytes`, which must hold a whole one.
     #[inline]
     pub fn read(mut bytes: &'a [u8]) -> Self {
         Entry::take(&mut bytes).expect("a whole entry was written here")
     }
 
-    /// How many bytes it takes when encoded.
+    /// The encoded size in bytes.
     #[inline]
     pub fn size(self) -> usize {
         let value_header = if self.value.is_empty() { 0 } else { length_size(self.value.len()) };
         length_size(self.header()) + value_header + self.key.len() + self.value.len()
     }
 
-    /// Encodes it at the start of `output`, which has room.
+    /// Encodes the entry at the start of `output`, which must be long enough.
     #[inline]
     pub fn write(self, output: &mut [u8]) {
         let mut at = write_length(self.header(), output);
@@ -44,7 +44,7 @@ impl<'a> Entry<'a> {
         rest[..self.value.len()].copy_from_slice(self.value);
     }
 
-    /// Whether its key is `key`. Neighbours tend to share a prefix, so the last byte spares most comparisons.
+    /// Keys often share a prefix, so comparing the last byte first rules most of them out quickly.
     #[inline]
     pub fn has_key(self, key: &[u8]) -> bool {
         self.key.len() == key.len() && self.key.last() == key.last() && self.key == key

@@ -1,9 +1,9 @@
-//! Hashes: fields with values. A packed one keeps its fields in the order they came.
+//! Hashes: fields with values. A packed hash keeps its fields in insertion order.
 
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE};
-use super::table::{Stored, Table};
-use super::{Collection, Editor, Form, Journal, Kind, Large, Malformed, View, packed};
+use super::table::{StoreResult, Table};
+use super::{Collection, Editor, Form, Kind, Large, Malformed, View, packed, step_codec};
 
 #[derive(Clone, Default)]
 pub struct Hash(Table);
@@ -25,20 +25,20 @@ impl Editor<Hash> {
             Form::Packed(bytes) => store_packed(bytes, entry),
             Form::Large(_) => None,
         };
-        let stored = stored.unwrap_or_else(|| self.enlarged().0.store(entry));
-        // As in Redis, setting the value that a field already has is still a write to whoever watches the key.
+        let stored = stored.unwrap_or_else(|| self.make_large().0.store(entry));
+        // As in Redis, setting a field to the value that it already has still counts as a write, for example for WATCH.
         self.journal.record(STORE, &[field, value]);
         self.pack_if_small();
-        stored == Stored::Added
+        stored == StoreResult::Added
     }
 }
 
-/// Stores `entry` unless the hash would outgrow its packed form.
-fn store_packed(bytes: &mut Vec<u8>, entry: Entry) -> Option<Stored> {
+/// Stores `entry`, or returns `None` if the hash would outgrow its packed form.
+fn store_packed(bytes: &mut Vec<u8>, entry: Entry) -> Option<StoreResult> {
     match packed::find(bytes, |old| old.has_key(entry.key)) {
-        Some((_, old)) if old.value == entry.value => Some(Stored::Unchanged),
-        Some((span, _)) => packed::replace(bytes, span, entry).then_some(Stored::Changed),
-        None => packed::insert(bytes, None, entry).then_some(Stored::Added),
+        Some((_, old)) if old.value == entry.value => Some(StoreResult::Unchanged),
+        Some((span, _)) => packed::replace(bytes, span, entry).then_some(StoreResult::Changed),
+        None => packed::insert(bytes, None, entry).then_some(StoreResult::Added),
     }
 }
 
@@ -66,7 +66,7 @@ impl Keyed for Hash {
         packed::pack(self.0.iter())
     }
 
-    fn discard(&mut self, field: &[u8]) -> bool {
+    fn remove_key(&mut self, field: &[u8]) -> bool {
         self.0.remove(field, |_| {})
     }
 }
@@ -77,19 +77,15 @@ impl Large for Hash {
     }
 
     fn logged_bytes(&self) -> usize {
-        // Only in the log does an empty value have a length.
-        self.0.entry_bytes() + self.0.len() * (Journal::STEP_HEAD + 1)
+        // The extra byte is the length of an empty value, which a step encodes and an entry omits.
+        self.0.entry_bytes() + self.0.len() * (step_codec::HEADER + 1)
     }
 
-    fn is_spent(&self) -> bool {
+    fn should_delete_key(&self) -> bool {
         self.0.len() == 0
     }
 
-    fn duplicate(&self) -> Box<dyn Large> {
-        Box::new(self.clone())
-    }
-
-    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
+    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
         self.0.iter().for_each(|entry| step(STORE, &[entry.key, entry.value]));
     }
 
@@ -99,7 +95,7 @@ impl Large for Hash {
                 self.0.store(Entry { key, value });
                 Ok(())
             }
-            (REMOVE, &[field]) if self.discard(field) => Ok(()),
+            (REMOVE, &[field]) if self.remove_key(field) => Ok(()),
             _ => Err(Malformed),
         }
     }

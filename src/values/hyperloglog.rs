@@ -1,15 +1,16 @@
-//! HyperLogLog, in the very bytes that Redis keeps it in: a string that clients may read, copy and corrupt.
+//! HyperLogLog in exactly Redis's format, since it is stored as a string that clients may read, copy and corrupt.
 //!
-//! After a header come 16,384 registers. The dense form gives each six bits, and the sparse form lists runs of them.
+//! After a header come 16,384 registers. The dense form gives each six bits, and the sparse form is run-length encoded.
+//! A register holds a rank: the highest position of the first set bit among the hashes that map to it.
 
 use std::borrow::Cow;
 
 const MAGIC: &[u8] = b"HYLL";
-const FORM_AT: usize = 4;
+const ENCODING_OFFSET: usize = 4;
 const DENSE: u8 = 0;
 const SPARSE: u8 = 1;
-/// Where the last estimate is kept, lowest byte first. Its top bit is set once it is out of date.
-pub const ESTIMATE_AT: usize = 8;
+/// The offset of the cached estimate, which is little-endian. Its top bit is set when it is stale.
+pub const ESTIMATE_OFFSET: usize = 8;
 const HEADER: usize = 16;
 
 const INDEX_BITS: u32 = 14;
@@ -26,14 +27,14 @@ const MAX_RANKED_RUN: usize = 4;
 const MAX_SHORT_RUN: usize = 64;
 
 #[derive(Debug, PartialEq)]
-pub enum Flaw {
+pub enum FormatError {
     /// The header or the length is not that of a HyperLogLog.
-    Foreign,
+    WrongType,
     /// The runs do not add up to the registers.
     Corrupt,
 }
 
-/// Neighbouring registers of one rank.
+/// Adjacent registers with the same rank.
 #[derive(Clone, Copy)]
 struct Run {
     rank: u8,
@@ -41,7 +42,7 @@ struct Run {
 }
 
 impl Run {
-    /// The run that `bytes` start with, and how many of them it takes.
+    /// Decodes the run at the start of `bytes`, and returns it with its encoded size.
     fn read(bytes: &[u8]) -> Option<(Run, usize)> {
         Some(match *bytes {
             [code @ 0x80..=0xff, ..] => (Run { rank: (code >> 2 & 0x1f) + 1, len: usize::from(code & 3) + 1 }, 1),
@@ -63,84 +64,84 @@ impl Run {
     }
 }
 
-/// It is copied only when it first changes.
+/// Borrows the stored string, and copies it at the first change.
 pub struct HyperLogLog<'a>(Cow<'a, [u8]>);
 
 impl Default for HyperLogLog<'_> {
     fn default() -> Self {
         let mut bytes = MAGIC.to_vec();
         bytes.resize(HEADER, 0);
-        bytes[FORM_AT] = SPARSE;
+        bytes[ENCODING_OFFSET] = SPARSE;
         bytes.extend(Run { rank: 0, len: REGISTERS }.encode());
         let mut empty = HyperLogLog(bytes.into());
-        empty.forget_estimate();
+        empty.invalidate_estimate();
         empty
     }
 }
 
 impl<'a> HyperLogLog<'a> {
-    pub fn open(bytes: &'a [u8]) -> Result<Self, Flaw> {
+    pub fn open(bytes: &'a [u8]) -> Result<Self, FormatError> {
         if !bytes.starts_with(MAGIC) || bytes.len() < HEADER {
-            return Err(Flaw::Foreign);
+            return Err(FormatError::WrongType);
         }
-        match bytes[FORM_AT] {
-            SPARSE if bytes.len() > HEADER + 2 * REGISTERS => Err(Flaw::Corrupt),
+        match bytes[ENCODING_OFFSET] {
+            SPARSE if bytes.len() > HEADER + 2 * REGISTERS => Err(FormatError::Corrupt),
             SPARSE => Ok(HyperLogLog(bytes.into())),
             DENSE if bytes.len() == DENSE_LEN => Ok(HyperLogLog(bytes.into())),
-            _ => Err(Flaw::Foreign),
+            _ => Err(FormatError::WrongType),
         }
     }
 
-    /// Its bytes, unless they are still those that it was opened with.
+    /// Returns the new bytes, or `None` if nothing has changed since `open`.
     pub fn into_changed(self) -> Option<Vec<u8>> {
         if let Cow::Owned(bytes) = self.0 { Some(bytes) } else { None }
     }
 
-    pub fn known_estimate(&self) -> Option<u64> {
-        self.0[ESTIMATE_AT..].first_chunk().map(|&bytes| u64::from_le_bytes(bytes)).filter(|known| known >> 63 == 0)
+    pub fn cached_estimate(&self) -> Option<u64> {
+        self.0[ESTIMATE_OFFSET..].first_chunk().map(|&bytes| u64::from_le_bytes(bytes)).filter(|known| known >> 63 == 0)
     }
 
-    pub fn add(&mut self, element: &[u8]) -> Result<(), Flaw> {
+    pub fn add(&mut self, element: &[u8]) -> Result<(), FormatError> {
         let hash = murmur_hash(element);
         let rank = (hash >> INDEX_BITS | 1 << RANK_BITS).trailing_zeros() + 1;
         self.raise(hash as usize % REGISTERS, rank as u8)
     }
 
-    /// Takes in all that `union` has seen.
-    pub fn absorb(&mut self, union: &Union) -> Result<(), Flaw> {
+    /// Raises each register to at least its rank in `union`.
+    pub fn merge(&mut self, union: &Union) -> Result<(), FormatError> {
         if union.has_dense_part {
             self.make_dense()?;
         }
-        self.forget_estimate();
+        self.invalidate_estimate();
         let mut used = union.ranks.iter().enumerate().filter(|&(_, &rank)| rank > 0);
         used.try_for_each(|(index, &rank)| self.raise(index, rank))
     }
 
     fn is_dense(&self) -> bool {
-        self.0[FORM_AT] == DENSE
+        self.0[ENCODING_OFFSET] == DENSE
     }
 
-    fn forget_estimate(&mut self) {
+    fn invalidate_estimate(&mut self) {
         self.0.to_mut()[HEADER - 1] |= 0x80;
     }
 
-    fn raise(&mut self, index: usize, rank: u8) -> Result<(), Flaw> {
+    fn raise(&mut self, index: usize, rank: u8) -> Result<(), FormatError> {
         if !self.is_dense() && rank <= MAX_RUN_RANK && self.raise_sparse(index, rank)? {
             return Ok(());
         }
         self.make_dense()?;
         if dense_rank(&self.0, index) < rank {
             set_dense_rank(self.0.to_mut(), index, rank);
-            self.forget_estimate();
+            self.invalidate_estimate();
         }
         Ok(())
     }
 
-    /// Tells whether the sparse form had room.
-    fn raise_sparse(&mut self, index: usize, rank: u8) -> Result<bool, Flaw> {
+    /// Raises a register to at least `rank`. Returns false if the sparse form would grow too large.
+    fn raise_sparse(&mut self, index: usize, rank: u8) -> Result<bool, FormatError> {
         let (mut previous, mut at, mut before) = (HEADER, HEADER, index);
         let (run, size) = loop {
-            match Run::read(&self.0[at..]).ok_or(Flaw::Corrupt)? {
+            match Run::read(&self.0[at..]).ok_or(FormatError::Corrupt)? {
                 (run, size) if before < run.len => break (run, size),
                 (run, size) => (previous, at, before) = (at, at + size, before - run.len),
             }
@@ -156,43 +157,44 @@ impl<'a> HyperLogLog<'a> {
         }
         self.0.to_mut().splice(at..at + size, encoded());
         join_runs(self.0.to_mut(), previous);
-        self.forget_estimate();
+        self.invalidate_estimate();
         Ok(true)
     }
 
-    fn make_dense(&mut self) -> Result<(), Flaw> {
+    fn make_dense(&mut self) -> Result<(), FormatError> {
         if !self.is_dense() {
             let mut dense = self.0[..HEADER].to_vec();
             dense.resize(DENSE_LEN, 0);
-            dense[FORM_AT] = DENSE;
+            dense[ENCODING_OFFSET] = DENSE;
             self.visit_ranks(|index, rank| set_dense_rank(&mut dense, index, rank))?;
             self.0 = dense.into();
         }
         Ok(())
     }
 
-    /// Visits at least the registers that are not zero.
-    fn visit_ranks(&self, mut visit: impl FnMut(usize, u8)) -> Result<(), Flaw> {
+    /// Calls `visit` with the index and rank of each register. Registers that are zero may be skipped.
+    fn visit_ranks(&self, mut visit: impl FnMut(usize, u8)) -> Result<(), FormatError> {
         if self.is_dense() {
             (0..REGISTERS).for_each(|index| visit(index, dense_rank(&self.0, index)));
             return Ok(());
         }
         let (mut rest, mut next) = (&self.0[HEADER..], 0);
         while !rest.is_empty() {
-            let (run, size) = Run::read(rest).filter(|(run, _)| next + run.len <= REGISTERS).ok_or(Flaw::Corrupt)?;
+            let (run, size) =
+                Run::read(rest).filter(|(run, _)| next + run.len <= REGISTERS).ok_or(FormatError::Corrupt)?;
             if run.rank > 0 {
                 (next..next + run.len).for_each(|index| visit(index, run.rank));
             }
             (rest, next) = (&rest[size..], next + run.len);
         }
-        if next == REGISTERS { Ok(()) } else { Err(Flaw::Corrupt) }
+        if next == REGISTERS { Ok(()) } else { Err(FormatError::Corrupt) }
     }
 }
 
-/// Joins equal neighbours after a change. It looks exactly as far as Redis does, or the bytes would differ.
+/// Joins adjacent runs of equal rank after a change. It scans exactly as far as Redis does, to produce the same bytes.
 fn join_runs(bytes: &mut Vec<u8>, mut at: usize) {
-    const LOOKS: usize = 5;
-    for _ in 0..LOOKS {
+    const MAX_SCANNED_RUNS: usize = 5;
+    for _ in 0..MAX_SCANNED_RUNS {
         let Some((run, size)) = Run::read(&bytes[at..]) else { return };
         match Run::read(&bytes[at + size..]) {
             Some((next, _)) if run.rank > 0 && next.rank == run.rank && run.len + next.len <= MAX_RANKED_RUN => {
@@ -203,20 +205,20 @@ fn join_runs(bytes: &mut Vec<u8>, mut at: usize) {
     }
 }
 
-/// The first of two bytes that hold a register, and its place in them. The pair never reaches past the last byte.
-fn dense_place(index: usize) -> (usize, usize) {
+/// The offset of the two bytes that hold a register, and its bit shift in them. Both bytes are always in bounds.
+fn dense_position(index: usize) -> (usize, usize) {
     let bit = HEADER * 8 + index * REGISTER_BITS;
     let at = (bit / 8).min(DENSE_LEN - 2);
     (at, bit - at * 8)
 }
 
 fn dense_rank(bytes: &[u8], index: usize) -> u8 {
-    let (at, shift) = dense_place(index);
+    let (at, shift) = dense_position(index);
     (u16::from_le_bytes([bytes[at], bytes[at + 1]]) >> shift & REGISTER_MASK) as u8
 }
 
 fn set_dense_rank(bytes: &mut [u8], index: usize, rank: u8) {
-    let (at, shift) = dense_place(index);
+    let (at, shift) = dense_position(index);
     let pair = u16::from_le_bytes([bytes[at], bytes[at + 1]]) & !(REGISTER_MASK << shift) | u16::from(rank) << shift;
     bytes[at..at + 2].copy_from_slice(&pair.to_le_bytes());
 }
@@ -234,12 +236,12 @@ impl Default for Union {
 }
 
 impl Union {
-    pub fn include(&mut self, part: &HyperLogLog) -> Result<(), Flaw> {
+    pub fn include(&mut self, part: &HyperLogLog) -> Result<(), FormatError> {
         self.has_dense_part |= part.is_dense();
         part.visit_ranks(|index, rank| self.ranks[index] = self.ranks[index].max(rank))
     }
 
-    /// Ertl's improved estimator (arXiv:1702.01284). It is below 2^63.
+    /// Estimates the cardinality with Ertl's improved estimator (arXiv:1702.01284). The result is below 2^63.
     pub fn estimate(&self) -> u64 {
         let mut histogram = [0u32; 1 << REGISTER_BITS];
         self.ranks.iter().for_each(|&rank| histogram[usize::from(rank)] += 1);

@@ -1,4 +1,4 @@
-//! What hashes, sets and sorted sets have in common: entries with distinct keys, packed or in a table.
+//! The operations that hashes, sets and sorted sets share. All three are entries with distinct keys, packed or in a table.
 
 use std::collections::HashMap;
 
@@ -12,7 +12,7 @@ use super::{Collection, Editor, Form, UndoLog, View, packed};
 pub trait Keyed: Collection {
     const HAS_VALUES: bool = true;
 
-    /// An entry as its users see it.
+    /// An entry as the commands see it, such as a member and its score.
     type Element<'a>;
 
     fn element(entry: Entry<'_>) -> Self::Element<'_>;
@@ -24,15 +24,15 @@ pub trait Keyed: Collection {
     fn pack(&self) -> Vec<u8>;
 
     /// Removes the element with this key, and returns whether there was one.
-    fn discard(&mut self, key: &[u8]) -> bool;
+    fn remove_key(&mut self, key: &[u8]) -> bool;
 }
 
 /// The journal step that removes an element. Its field is the key.
 pub const REMOVE: u8 = 0;
-/// The journal step that stores an element. Its fields are the key and, but for a set, the value.
+/// The journal step that stores an element. Its fields are the key and, except in a set, the value.
 pub const STORE: u8 = 1;
 
-/// Writes the step that gives `key` this value again, or takes it away again if it has none.
+/// Writes the undo step that restores `key` to `value`, or removes `key` if `value` is `None`.
 pub(super) fn save_element<C: Keyed>(log: &mut UndoLog, key: &[u8], value: Option<&[u8]>) -> bool {
     match value {
         Some(value) if C::HAS_VALUES => log.push(STORE, &[key, value]),
@@ -53,13 +53,13 @@ impl<'a, C: Keyed> View<'a, C> {
         self.value(key).is_some()
     }
 
-    /// Every element, in no promised order.
+    /// Iterates over all elements, in no particular order.
     pub fn iter(self) -> impl Iterator<Item = C::Element<'a>> {
         self.entries().map(C::element)
     }
 
-    /// Visits about `count` elements and returns the next cursor, which is 0 at the end. An element that is there
-    /// from a scan's first call to its last is visited.
+    /// Visits about `count` elements and returns the next cursor, which is 0 at the end. A full scan visits every
+    /// element that is present from its first call to its last.
     pub fn scan(self, cursor: u64, count: usize, mut visit: impl FnMut(C::Element<'a>)) -> u64 {
         match self {
             View::Packed(_) => {
@@ -70,12 +70,12 @@ impl<'a, C: Keyed> View<'a, C> {
         }
     }
 
-    /// Any element, each as likely as the others.
+    /// Picks an element uniformly at random.
     pub fn random(self) -> Option<C::Element<'a>> {
         self.entries().nth(fastrand::usize(..self.len().max(1))).map(C::element)
     }
 
-    /// `count` different elements, or all if there are fewer. Each is as likely as the others.
+    /// Picks `count` distinct elements uniformly at random, or all of them if there are fewer.
     pub fn sample(self, count: usize) -> impl Iterator<Item = C::Element<'a>> {
         distinct_ranks(self.len(), count).filter_map(move |rank| self.entries().nth(rank)).map(C::element)
     }
@@ -107,7 +107,7 @@ impl<C: Keyed> Editor<C> {
             Form::Large(large) => {
                 let save =
                     |log: &mut UndoLog| large.table().get(key).is_none_or(|old| save_element::<C>(log, key, Some(old)));
-                self.journal.save(save) && large.discard(key)
+                self.journal.save(save) && large.remove_key(key)
             }
         };
         if removed {
@@ -117,15 +117,15 @@ impl<C: Keyed> Editor<C> {
         removed
     }
 
-    /// Call this before `key` is stored. Tells whether that may go ahead.
+    /// Saves the current state of `key` to the undo log before a store. Returns whether the store may go ahead.
     #[inline]
     pub(super) fn save(&mut self, key: &[u8]) -> bool {
         let Form::Large(large) = &self.form else { return true };
         self.journal.save(|log| save_element::<C>(log, key, large.table().get(key)))
     }
 
-    /// The large form, which it takes now if it was packed.
-    pub(super) fn enlarged(&mut self) -> &mut C {
+    /// Converts the collection to the large form if it is packed, and returns that form.
+    pub(super) fn make_large(&mut self) -> &mut C {
         if let Form::Packed(bytes) = &self.form {
             self.form = Form::Large(Box::new(C::unpack(bytes)));
         }
@@ -144,7 +144,7 @@ impl<C: Keyed> Editor<C> {
     }
 }
 
-/// A fair choice of `count` ranks below `len`, in memory proportional to a small `count` and none for a large one.
+/// Picks `count` distinct ranks below `len` uniformly. Uses memory in proportion to a small `count`, and none otherwise.
 pub(super) fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = usize> {
     if count > len / 32 {
         let mut wanted = count;
@@ -154,7 +154,7 @@ pub(super) fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = u
             chosen
         }));
     }
-    // The first steps of a shuffle, remembering only the ranks that moved.
+    // Run the first `count` steps of a Fisher-Yates shuffle, and store only the ranks that have moved.
     let mut moved = HashMap::new();
     Either::Right((0..count).map(move |step| {
         let displaced = moved.remove(&step).unwrap_or(step);

@@ -1,4 +1,4 @@
-//! The small form of hashes, sets and sorted sets: a count in one byte, then the entries.
+//! The packed form of small hashes, sets and sorted sets: the number of entries in one byte, then the entries.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ use super::entry::Entry;
 const MAX_ENTRIES: usize = 128;
 const MAX_BYTES: usize = 4000;
 
-/// The bytes that an entry, or a run of them, takes up.
+/// The byte range of one entry, or of several adjacent ones.
 pub type Span = Range<usize>;
 
 #[derive(Clone)]
@@ -32,37 +32,37 @@ pub fn entries(packed: &[u8]) -> Entries<'_> {
     Entries(packed.get(1..).unwrap_or_default())
 }
 
-/// Whether bytes from outside are as many whole entries as they say, each written the short way and `acceptable`.
-pub fn is_sound(packed: &[u8], acceptable: impl Fn(Entry) -> bool) -> bool {
-    let sound = entries(packed).take_while(|&entry| acceptable(entry));
-    let (count, size) = sound.fold((0, 1), |(count, size), entry| (count + 1, size + entry.size()));
+/// Checks untrusted bytes: the count must match, and each entry must be complete, minimally encoded and accepted.
+pub fn is_valid(packed: &[u8], is_valid_entry: impl Fn(Entry) -> bool) -> bool {
+    let valid = entries(packed).take_while(|&entry| is_valid_entry(entry));
+    let (count, size) = valid.fold((0, 1), |(count, size), entry| (count + 1, size + entry.size()));
     count > 0 && (count, size) == (len(packed), packed.len())
 }
 
-/// The first entry that is `wanted`, and where it lies.
+/// Returns the first entry that matches `predicate`, and its byte range.
 #[inline]
-pub fn find(packed: &[u8], mut wanted: impl FnMut(Entry) -> bool) -> Option<(Span, Entry<'_>)> {
+pub fn find(packed: &[u8], mut predicate: impl FnMut(Entry) -> bool) -> Option<(Span, Entry<'_>)> {
     let mut rest = entries(packed);
     loop {
         let start = packed.len() - rest.0.len();
         let entry = rest.next()?;
-        if wanted(entry) {
+        if predicate(entry) {
             return Some((start..packed.len() - rest.0.len(), entry));
         }
     }
 }
 
-/// Whether a collection of this size may be packed.
-pub fn holds(entries: usize, bytes: usize) -> bool {
+/// Whether a collection of this size may stay packed.
+pub fn fits(entries: usize, bytes: usize) -> bool {
     entries <= MAX_ENTRIES && bytes <= MAX_BYTES
 }
 
-/// Whether a large collection should be packed again. The gap to the limits keeps it from flapping.
-pub fn suits(entries: usize, bytes: usize) -> bool {
+/// Whether a large collection should be packed again. Half the limits apply, so that it does not keep changing form.
+pub fn should_pack(entries: usize, bytes: usize) -> bool {
     entries <= MAX_ENTRIES / 2 && bytes <= MAX_BYTES / 2
 }
 
-/// Packs entries that [`suits`] accepted.
+/// Packs entries that [`should_pack`] accepted.
 pub fn pack<'a>(entries: impl Iterator<Item = Entry<'a>>) -> Vec<u8> {
     let mut packed = Vec::new();
     for entry in entries {
@@ -72,9 +72,9 @@ pub fn pack<'a>(entries: impl Iterator<Item = Entry<'a>>) -> Vec<u8> {
     packed
 }
 
-/// Adds `entry` before the one at `next`, or else last, unless the result would be too large.
+/// Inserts `entry` before the entry at `next`, or at the end. Returns false if the result would be too large.
 pub fn insert(packed: &mut Vec<u8>, next: Option<Span>, entry: Entry) -> bool {
-    if !holds(len(packed) + 1, packed.len() + entry.size()) {
+    if !fits(len(packed) + 1, packed.len() + entry.size()) {
         return false;
     }
     if packed.is_empty() {
@@ -86,16 +86,16 @@ pub fn insert(packed: &mut Vec<u8>, next: Option<Span>, entry: Entry) -> bool {
     true
 }
 
-/// Puts `entry` in place of the one at `span`, unless the result would be too large.
+/// Replaces the entry at `span`. Returns false if the result would be too large.
 pub fn replace(packed: &mut Vec<u8>, span: Span, entry: Entry) -> bool {
-    let fits = packed.len() - span.len() + entry.size() <= MAX_BYTES;
-    if fits {
+    let has_room = packed.len() - span.len() + entry.size() <= MAX_BYTES;
+    if has_room {
         overwrite(packed, span, entry);
     }
-    fits
+    has_room
 }
 
-/// Removes the entries with these ranks, which must exist.
+/// Removes the entries at these indexes, which must exist.
 pub fn remove_ranks(packed: &mut Vec<u8>, ranks: Range<usize>) {
     let mut sizes = entries(packed).map(Entry::size);
     let start = 1 + sizes.by_ref().take(ranks.start).sum::<usize>();

@@ -1,11 +1,11 @@
-//! Sets: members without values. A packed one is sorted so that integers ascend, as clients of Redis often assume.
+//! Sets: members without values. A packed set is sorted so that integers ascend, which Redis clients often assume.
 
 use std::cmp::Ordering;
 
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE, distinct_ranks, save_element};
-use super::table::{Stored, Table};
-use super::{Collection, Editor, Form, Journal, Kind, Large, Malformed, packed};
+use super::table::{StoreResult, Table};
+use super::{Collection, Editor, Form, Kind, Large, Malformed, packed, step_codec};
 
 #[derive(Clone, Default)]
 pub struct Set(Table);
@@ -21,19 +21,19 @@ impl Editor<Set> {
                 (!may_add).then_some(false)
             }
         };
-        let added = added.unwrap_or_else(|| self.enlarged().add(member));
+        let added = added.unwrap_or_else(|| self.make_large().add(member));
         if added {
             self.journal.record(STORE, &[member]);
         }
         added
     }
 
-    /// Removes `count` members at random, or all. `visit` sees them all first, and if it fails none is removed.
+    /// Removes up to `count` random members. `visit` sees all of them first, and if it fails none is removed.
     pub fn pop<E>(&mut self, count: usize, visit: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
         let mut ranks = Vec::with_capacity(count.min(self.view().len()));
         ranks.extend(distinct_ranks(self.view().len(), count));
         ranks.iter().filter_map(|&rank| self.view().entries().nth(rank)).map(Set::element).try_for_each(visit)?;
-        // From the last to the first, so that no removal moves the next.
+        // Remove the highest rank first, so that the remaining ranks stay valid.
         ranks.sort_unstable();
         for rank in ranks.into_iter().rev() {
             match &mut self.form {
@@ -56,7 +56,7 @@ impl Editor<Set> {
     }
 }
 
-/// Whether `member` was new, or nothing if the set would outgrow its packed form.
+/// Returns whether `member` was new, or `None` if the set would outgrow its packed form.
 fn add_packed(bytes: &mut Vec<u8>, member: &[u8]) -> Option<bool> {
     let next = packed::find(bytes, |entry| numeric_order(entry.key, member).is_ge());
     if next.as_ref().is_some_and(|(_, entry)| entry.has_key(member)) {
@@ -66,7 +66,7 @@ fn add_packed(bytes: &mut Vec<u8>, member: &[u8]) -> Option<bool> {
     packed::insert(bytes, next, Entry { key: member, value: &[] }).then_some(true)
 }
 
-/// An order of all strings that agrees with the order of integers, without parsing any.
+/// Orders any two strings without parsing them, in such a way that integers are in numeric order.
 #[inline]
 fn numeric_order(left: &[u8], right: &[u8]) -> Ordering {
     let magnitude = || left.len().cmp(&right.len()).then_with(|| left.iter().cmp(right));
@@ -79,7 +79,7 @@ fn numeric_order(left: &[u8], right: &[u8]) -> Ordering {
 
 impl Set {
     fn add(&mut self, member: &[u8]) -> bool {
-        self.0.store(Entry { key: member, value: &[] }) == Stored::Added
+        self.0.store(Entry { key: member, value: &[] }) == StoreResult::Added
     }
 }
 
@@ -110,7 +110,7 @@ impl Keyed for Set {
         packed::pack(entries.into_iter())
     }
 
-    fn discard(&mut self, member: &[u8]) -> bool {
+    fn remove_key(&mut self, member: &[u8]) -> bool {
         self.0.remove(member, |_| {})
     }
 }
@@ -121,25 +121,21 @@ impl Large for Set {
     }
 
     fn logged_bytes(&self) -> usize {
-        self.0.entry_bytes() + self.0.len() * Journal::STEP_HEAD
+        self.0.entry_bytes() + self.0.len() * step_codec::HEADER
     }
 
-    fn is_spent(&self) -> bool {
+    fn should_delete_key(&self) -> bool {
         self.0.len() == 0
     }
 
-    fn duplicate(&self) -> Box<dyn Large> {
-        Box::new(self.clone())
-    }
-
-    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
+    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
         self.0.iter().for_each(|entry| step(STORE, &[entry.key]));
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         match (operation, fields) {
             (STORE, &[member]) if self.add(member) => Ok(()),
-            (REMOVE, &[member]) if self.discard(member) => Ok(()),
+            (REMOVE, &[member]) if self.remove_key(member) => Ok(()),
             _ => Err(Malformed),
         }
     }

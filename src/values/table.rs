@@ -1,6 +1,6 @@
-//! Entries found by key: a tree in the order of the keys' hashes.
+//! The key lookup of large hashes, sets and sorted sets: a tree that is ordered by the hashes of the keys.
 //!
-//! That order does not depend on the table's size, so a hash is a scan cursor that survives any growing and shrinking.
+//! The order does not depend on the table's size, so a hash is a scan cursor that stays valid as the table changes.
 
 use std::cmp::Ordering;
 use std::hash::{BuildHasher, Hasher};
@@ -15,9 +15,8 @@ static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(|| {
     if cfg!(any(test, fuzzing)) { ahash::RandomState::with_seeds(1, 2, 3, 4) } else { ahash::RandomState::new() }
 });
 
-/// What storing an entry did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stored {
+pub enum StoreResult {
     Added,
     Changed,
     Unchanged,
@@ -47,9 +46,9 @@ impl Table {
         self.0.footprint()
     }
 
-    /// Whether it has shrunk enough to be packed.
+    /// Whether the table has shrunk enough to be packed.
     pub fn is_small(&self) -> bool {
-        packed::suits(self.len(), self.0.entry_bytes())
+        packed::should_pack(self.len(), self.0.entry_bytes())
     }
 
     pub fn iter(&self) -> Entries<'_> {
@@ -60,37 +59,37 @@ impl Table {
         self.0.search(&probe(key)).1.map(|entry| entry.value)
     }
 
-    pub fn store(&mut self, entry: Entry) -> Stored {
+    pub fn store(&mut self, entry: Entry) -> StoreResult {
         self.store_if(entry, |old| old != entry.value)
     }
 
-    /// Adds `entry`, or lets it replace a value that is `outdated`.
-    pub fn store_if(&mut self, entry: Entry, outdated: impl FnOnce(&[u8]) -> bool) -> Stored {
+    /// Adds `entry`. If its key exists, the old value is replaced only if `should_replace` says so.
+    pub fn store_if(&mut self, entry: Entry, should_replace: impl FnOnce(&[u8]) -> bool) -> StoreResult {
         let probe = probe(entry.key);
         match self.0.search(&probe) {
             (position, Some(old)) => {
-                if !outdated(old.value) {
-                    return Stored::Unchanged;
+                if !should_replace(old.value) {
+                    return StoreResult::Unchanged;
                 }
                 self.0.replace(position, entry);
-                Stored::Changed
+                StoreResult::Changed
             }
             (position, None) => {
                 self.0.insert(position, probe.sort_key, entry);
-                Stored::Added
+                StoreResult::Added
             }
         }
     }
 
-    /// Returns whether the key was there. If so, `last_look` sees its value.
-    pub fn remove(&mut self, key: &[u8], last_look: impl FnOnce(&[u8])) -> bool {
+    /// Removes `key` and returns whether it existed. If it did, `on_remove` sees its value first.
+    pub fn remove(&mut self, key: &[u8], on_remove: impl FnOnce(&[u8])) -> bool {
         let (position, Some(entry)) = self.0.search(&probe(key)) else { return false };
-        last_look(entry.value);
+        on_remove(entry.value);
         self.0.remove(position);
         true
     }
 
-    /// Removes the entry that `iter` gives after `rank` others.
+    /// Removes the entry at index `rank` in the order of `iter`.
     pub fn remove_at(&mut self, rank: usize) {
         self.0.remove(self.0.position(rank));
     }
@@ -98,7 +97,7 @@ impl Table {
     /// Visits about `count` entries from `cursor` on, and returns the next cursor, which is 0 at the end.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, visit: impl FnMut(Entry<'a>)) -> u64 {
         let start = self.rank_of_hash(cursor);
-        // Entries with one hash go out together, since a cursor cannot point between them.
+        // Entries with equal hashes are visited in the same call, since a cursor cannot point between them.
         let last = self.iter().nth(start.saturating_add(count.max(1) - 1));
         let next = last.map_or(u64::MAX, |last| u64::from(hash(last.key)) + 1);
         let end = self.rank_of_hash(next);
@@ -106,16 +105,16 @@ impl Table {
         if end == self.len() { 0 } else { next }
     }
 
-    /// How many entries have a lower hash.
+    /// Counts the entries whose hash is lower than `hash`.
     fn rank_of_hash(&self, hash: u64) -> usize {
         let Ok(sort_key) = SortKey::try_from(hash) else { return self.len() };
-        self.0.rank(self.0.search(&Probe { sort_key, tie: |_: Entry| Ordering::Greater }).0)
+        self.0.rank(self.0.search(&Probe { sort_key, tie_break: |_: Entry| Ordering::Greater }).0)
     }
 }
 
 #[inline]
 fn probe(key: &[u8]) -> Probe<impl Fn(Entry) -> Ordering> {
-    Probe { sort_key: hash(key), tie: move |entry: Entry| entry.key.cmp(key) }
+    Probe { sort_key: hash(key), tie_break: move |entry: Entry| entry.key.cmp(key) }
 }
 
 #[inline]

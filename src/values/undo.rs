@@ -1,61 +1,64 @@
-//! The steps that take a request's changes back, newest on top.
+//! The undo log: a stack of the steps that reverse a request's changes, stored in chunks.
 
 use std::sync::Arc;
 
-use super::Journal;
+use super::step_codec;
 
-/// The first chunk is kept from one request to the next, and is not asked for.
+/// The first chunk is reused from one request to the next, and is not charged to the quota.
 const FIRST_CHUNK: usize = 4 << 10;
 const CHUNK: usize = 16 << 10;
 
-/// Each step is followed by its length: one byte, or eight and then this one.
+/// Each step is followed by its length in one byte. A long step is followed by eight bytes of length and this marker.
 const LONG_STEP: u8 = u8::MAX;
 
-/// Where an undo log gets its memory.
-pub trait Allowance: Send + Sync {
-    fn grant(&self, bytes: usize) -> bool;
-    fn give_back(&self, bytes: usize);
+/// A long removal copies this many elements to the undo log and frees them before it goes on, to need little memory.
+pub const REMOVAL_BATCH: usize = 64;
+
+/// The source of an undo log's memory.
+pub trait UndoQuota: Send + Sync {
+    fn acquire(&self, bytes: usize) -> bool;
+    fn release(&self, bytes: usize);
 }
 
 pub struct UndoLog {
     chunks: Vec<Vec<u8>>,
     len: usize,
-    granted: usize,
-    /// What it last asked for in vain. It takes no step until `take_shortage` is called.
+    acquired: usize,
+    /// The size of the chunk that the quota refused. While this is set, `push` fails.
     shortage: Option<usize>,
-    allowance: Arc<dyn Allowance>,
+    quota: Arc<dyn UndoQuota>,
 }
 
 impl UndoLog {
-    pub fn new(allowance: Arc<dyn Allowance>) -> UndoLog {
-        UndoLog { chunks: vec![Vec::with_capacity(FIRST_CHUNK)], len: 0, granted: 0, shortage: None, allowance }
+    pub fn new(quota: Arc<dyn UndoQuota>) -> UndoLog {
+        UndoLog { chunks: vec![Vec::with_capacity(FIRST_CHUNK)], len: 0, acquired: 0, shortage: None, quota }
     }
 
-    /// How many steps it has.
+    /// The number of steps.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// The memory that it holds beyond its first chunk.
+    /// The bytes acquired from the quota, which is all chunks but the first.
     pub fn footprint(&self) -> usize {
-        self.granted
+        self.acquired
     }
 
     pub fn take_shortage(&mut self) -> Option<usize> {
         self.shortage.take()
     }
 
-    /// Tells whether there was memory for it.
+    /// Appends a step. Returns false if there is no memory for it.
     #[must_use]
     pub fn push(&mut self, operation: u8, fields: &[&[u8]]) -> bool {
-        let len = Journal::size(fields);
+        let len = step_codec::size(fields);
         let size = len + 1 + size_of::<u64>();
         let has_room = self.chunks.last().is_some_and(|chunk| chunk.capacity() - chunk.len() >= size);
         if self.shortage.is_some() || !has_room && !self.add_chunk(size) {
             return false;
         }
         let chunk = self.chunks.last_mut().expect("there is a chunk with room");
-        Journal::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
+        step_codec::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
         if len >= LONG_STEP.into() {
             chunk.extend_from_slice(&(len as u64).to_le_bytes());
         }
@@ -66,18 +69,18 @@ impl UndoLog {
 
     #[cold]
     fn add_chunk(&mut self, at_least: usize) -> bool {
-        // A long step has a chunk of its own, or it could waste half of each.
+        // A long step gets a chunk of its exact size. In standard chunks, long steps could waste half of the space.
         let size = if at_least > CHUNK / 8 { at_least } else { CHUNK };
-        if !self.allowance.grant(size) {
+        if !self.quota.acquire(size) {
             self.shortage = Some(size);
             return false;
         }
-        self.granted += size;
+        self.acquired += size;
         self.chunks.push(Vec::with_capacity(size));
         true
     }
 
-    /// Takes the newest step off, and shows it to `apply`.
+    /// Removes the newest step and passes it to `apply`.
     pub fn pop<T>(&mut self, apply: impl FnOnce(u8, &[&[u8]]) -> T) -> Option<T> {
         let chunk = self.chunks.last_mut().expect("the first chunk stays");
         let len = match chunk.pop()? {
@@ -89,7 +92,7 @@ impl UndoLog {
             len => len.into(),
         };
         let (start, mut apply, mut result) = (chunk.len() - len, Some(apply), None);
-        let decoded = Journal::decode(&chunk[start..], |operation, fields| {
+        let decoded = step_codec::decode(&chunk[start..], |operation, fields| {
             result = apply.take().map(|apply| apply(operation, fields));
             Ok(())
         });
@@ -102,7 +105,7 @@ impl UndoLog {
         result
     }
 
-    /// Drops the newest steps, down to `len`.
+    /// Discards the newest steps until `len` are left.
     pub fn truncate(&mut self, len: usize) {
         while self.len > len {
             self.pop(|_, _| {});
@@ -111,7 +114,7 @@ impl UndoLog {
 
     #[inline]
     pub fn clear(&mut self) {
-        if self.granted > 0 {
+        if self.acquired > 0 {
             self.drop_chunks_from(1);
             self.chunks.shrink_to(4);
         }
@@ -121,7 +124,7 @@ impl UndoLog {
 
     fn drop_chunks_from(&mut self, first: usize) {
         let freed = self.chunks.drain(first.max(1)..).map(|chunk| chunk.capacity()).sum();
-        self.granted -= freed;
-        self.allowance.give_back(freed);
+        self.acquired -= freed;
+        self.quota.release(freed);
     }
 }

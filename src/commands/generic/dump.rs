@@ -176,7 +176,7 @@ fn footprint(piece: Piece) -> usize {
 fn add_to_stream(stream: &mut Editor<Stream>, piece: Piece) -> bool {
     match piece {
         Piece::Entry { id, pairs } => stream.add(id, pairs),
-        Piece::History(history) => stream.set_history(history) || stream.view().history() == history,
+        Piece::History(history) => stream.set_metadata(history) || stream.view().metadata() == history,
         Piece::Group { group, position } => stream.view().group(group).is_none() && stream.set_group(group, position),
         Piece::Consumer { group, consumer, seen_at } => {
             let is_new = stream.view().group(group).is_some_and(|group| group.consumer(consumer).is_none());

@@ -207,7 +207,7 @@ fn visit_elements(entry: Option<Entry>, options: &Options, pace: Pace, visit: &m
     match entry.kind() {
         Kind::List => {
             let list = entry.view::<List>()?;
-            let (walk, window) = (list.walk(if is_reversed { End::Back } else { End::Front }), window(list.len()));
+            let (walk, window) = (list.iter_from(if is_reversed { End::Back } else { End::Front }), window(list.len()));
             walk.take(window.end).take_while(|_| pace()).skip(window.start).for_each(|element| visit(&element.text()));
         }
         Kind::Set => {

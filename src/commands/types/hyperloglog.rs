@@ -4,7 +4,7 @@ use super::strings::{patch_all, read_for_update};
 use crate::commands::prelude::*;
 use crate::error::Purpose;
 use crate::keyspace::Db;
-use crate::values::hyperloglog::{ESTIMATE_AT, Flaw, HyperLogLog, Union};
+use crate::values::hyperloglog::{ESTIMATE_OFFSET, FormatError, HyperLogLog, Union};
 
 const PFADD: Event = Event("pfadd");
 
@@ -18,11 +18,11 @@ pub const COMMANDS: &[Command] = &[
     command("pfmerge", -2, &[GROW, LENGTHY], Keys::ALL, pfmerge),
 ];
 
-impl From<Flaw> for Error {
-    fn from(flaw: Flaw) -> Error {
-        Error::fixed(match flaw {
-            Flaw::Foreign => "WRONGTYPE Key is not a valid HyperLogLog string value.",
-            Flaw::Corrupt => "INVALIDOBJ Corrupted HLL object detected",
+impl From<FormatError> for Error {
+    fn from(error: FormatError) -> Error {
+        Error::fixed(match error {
+            FormatError::WrongType => "WRONGTYPE Key is not a valid HyperLogLog string value.",
+            FormatError::Corrupt => "INVALIDOBJ Corrupted HLL object detected",
         })
     }
 }
@@ -35,7 +35,7 @@ fn pfadd(call: &mut Call) -> Outcome {
 
 fn pfmerge(call: &mut Call) -> Outcome {
     let union = union_of(call.db, &call.args[1..])?;
-    edit(call.db, call.args[1], |sketch| sketch.absorb(&union))?;
+    edit(call.db, call.args[1], |sketch| sketch.merge(&union))?;
     call.reply.ok()
 }
 
@@ -43,7 +43,7 @@ fn pfcount(call: &mut Call) -> Outcome {
     let &[_, key] = call.args else { return call.reply.integer(union_of(call.db, &call.args[1..])?.estimate()) };
     let (Some(value), deadline) = read_for_update(call.db, key)? else { return call.reply.integer(0) };
     let sketch = HyperLogLog::open(value)?;
-    if let Some(estimate) = sketch.known_estimate() {
+    if let Some(estimate) = sketch.cached_estimate() {
         return call.reply.integer(estimate);
     }
     let mut union = Union::default();
@@ -53,7 +53,7 @@ fn pfcount(call: &mut Call) -> Outcome {
     if call.db.budget().has_room(Purpose::Data) {
         call.db.patch(
             key,
-            ESTIMATE_AT,
+            ESTIMATE_OFFSET,
             &estimate.to_le_bytes(),
             Attributes::with_deadline(deadline),
             Event::UNNAMED,
@@ -73,7 +73,7 @@ fn union_of(db: &mut Db, keys: &[&[u8]]) -> Result<Union> {
 }
 
 /// Applies `change` to the sketch at `key`, creating it if needed. Returns whether anything changed.
-fn edit(db: &mut Db, key: &[u8], change: impl FnOnce(&mut HyperLogLog) -> Result<(), Flaw>) -> Result<bool> {
+fn edit(db: &mut Db, key: &[u8], change: impl FnOnce(&mut HyperLogLog) -> Result<(), FormatError>) -> Result<bool> {
     let (old, deadline) = read_for_update(db, key)?;
     let mut sketch = old.map(HyperLogLog::open).transpose()?.unwrap_or_default();
     change(&mut sketch)?;

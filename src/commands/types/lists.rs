@@ -92,7 +92,7 @@ fn pop_many(
         let len @ 1.. = list.view().len() else { return Ok(false) };
         header(&mut call.reply)?;
         call.reply.array(count.min(len))?;
-        list.view().walk(end).take(count).try_for_each(|element| call.reply.bulk(element.text()))?;
+        list.view().iter_from(end).take(count).try_for_each(|element| call.reply.bulk(element.text()))?;
         list.drop_from(end, count);
         Ok(true)
     })
@@ -215,7 +215,7 @@ fn lpos(call: &mut Call) -> Outcome {
     let (options, wanted) = (Lpos::parse(&call.args[3..])?, Element::new(call.args[2]));
     let list = call.db.read::<List>(call.args[1])?;
     let len = list.map_or(0, |list| list.len());
-    let compared = list.into_iter().flat_map(|list| list.walk(options.from)).take(options.max_compared);
+    let compared = list.into_iter().flat_map(|list| list.iter_from(options.from)).take(options.max_compared);
     let matches = compared.enumerate().filter(|&(_, element)| element == wanted).skip(options.skipped_matches);
     let mut indexes = matches.map(|(passed, _)| options.from.choose(passed, len - 1 - passed));
     match options.count {
@@ -238,7 +238,7 @@ fn linsert(call: &mut Call) -> Outcome {
     let offset = one_of(call.args[2], [("before", 0), ("after", 1)]).ok_or(SYNTAX)?;
     let pivot = Element::new(call.args[3]);
     call.db.edit(call.args[1], Event("linsert"), |list: &mut Editor<List>| {
-        let found = list.view().walk(End::Front).position(|element| element == pivot);
+        let found = list.view().iter_from(End::Front).position(|element| element == pivot);
         match found {
             Some(index) => list.insert(index + offset, call.args[4]),
             None if list.view().len() > 0 => return call.reply.integer(-1),

@@ -14,7 +14,7 @@ use crate::disk::{Action, Head, chain_ending_at};
 use crate::instance::Instance;
 use crate::memory::Chain;
 use crate::time::Clock;
-use crate::values::{Journal, Kind};
+use crate::values::{Kind, step_codec};
 
 const MB: usize = 1 << 20;
 
@@ -100,7 +100,7 @@ fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
     const FIELDS: usize = 14_000;
     let (disk, mut steps) = (Simulated::default(), Vec::new());
     for field in 0..FIELDS {
-        Journal::encode(1, &[field.to_string().as_bytes(), &[b'v'; 1000]], |bytes| steps.extend_from_slice(bytes));
+        step_codec::encode(1, &[field.to_string().as_bytes(), &[b'v'; 1000]], |bytes| steps.extend_from_slice(bytes));
     }
     let writer = start(&disk, "maxmemory 32mb");
     let mut record = writer.keyspace.tier().unwrap().log.record(false);

@@ -1,34 +1,48 @@
-//! The large form of a list: a deque of chapters, each a deque of runs.
+//! The large form of a list: a deque of sections, each a deque of runs.
 //!
-//! With two levels, growing never copies a long table, and finding an index skips half a megabyte at a time.
+//! With two levels, growth never copies a long array, and a search by index skips half a megabyte at a time.
 
 use std::collections::VecDeque;
 
 use super::End;
 use super::run::Run;
-use crate::values::BLOCK;
+use crate::number::varint;
 use crate::values::element::Element;
+use crate::values::{BLOCK, Collection, Kind, Large, Malformed};
 
-const RUNS_PER_CHAPTER: usize = BLOCK / size_of::<Run>();
+// The journal's operations. The fields of a push are its elements, and the field of a drop is a count. A removal has
+// a count and an element, and `INSERT` and `SET` have an index and an element.
+pub const PUSH_FRONT: u8 = 0;
+pub const PUSH_BACK: u8 = 1;
+pub const DROP_FRONT: u8 = 2;
+pub const DROP_BACK: u8 = 3;
+pub const REMOVE_FROM_FRONT: u8 = 4;
+pub const REMOVE_FROM_BACK: u8 = 5;
+pub const INSERT: u8 = 6;
+pub const SET: u8 = 7;
+/// Removes the element at an index. This operation occurs only in undo logs.
+pub const DELETE: u8 = 8;
 
-/// Neither a chapter nor a run is ever left empty.
+const RUNS_PER_SECTION: usize = BLOCK / size_of::<Run>();
+
+/// Neither a section nor a run is ever left empty.
 #[derive(Clone, Default)]
 pub struct List {
-    chapters: VecDeque<Chapter>,
+    sections: VecDeque<Section>,
     len: usize,
-    /// The sums over the chapters.
+    /// This and `text_bytes` are totals over the sections.
     footprint: usize,
     text_bytes: usize,
 }
 
 #[derive(Clone, Default)]
-struct Chapter {
+struct Section {
     runs: VecDeque<Run>,
     len: usize,
-    /// The sum over the runs, with their places in the table.
+    /// The total over the runs, including their slots in `runs`.
     footprint: usize,
     run_bytes: usize,
-    /// About how much longer its numbers are as text. Each element that goes is taken to have had an equal part in it.
+    /// Estimates how much longer the integers are as text than as stored. Each removal subtracts the average.
     extra_digits: usize,
 }
 
@@ -37,31 +51,22 @@ impl List {
         self.len
     }
 
-    pub(super) fn heap_bytes(&self) -> usize {
-        self.footprint + self.chapters.capacity() * size_of::<Chapter>()
-    }
-
-    /// About the size of its elements as text, each behind its length.
-    pub(super) fn text_bytes(&self) -> usize {
-        self.text_bytes
-    }
-
     pub(super) fn runs(&self) -> impl DoubleEndedIterator<Item = &Run> {
-        self.chapters.iter().flat_map(|chapter| &chapter.runs)
+        self.sections.iter().flat_map(|section| &section.runs)
     }
 
     #[inline]
     pub(super) fn run_at(&self, end: End) -> Option<&Run> {
-        let runs = &self.chapters.get(end.index_in(self.chapters.len()))?.runs;
+        let runs = &self.sections.get(end.index_in(self.sections.len()))?.runs;
         runs.get(end.index_in(runs.len()))
     }
 
-    /// The run that holds element `index`, the index within it, and the runs after it.
+    /// Returns the run that holds element `index`, the index within that run, and the runs after it.
     pub(super) fn seek(&self, index: usize) -> (&Run, usize, impl Iterator<Item = &Run>) {
-        let (chapter, run, index) = self.locate(index);
-        let runs = &self.chapters[chapter].runs;
-        let later_chapters = self.chapters.range(chapter + 1..).flat_map(|chapter| &chapter.runs);
-        (&runs[run], index, runs.range(run + 1..).chain(later_chapters))
+        let (section, run, index) = self.locate(index);
+        let runs = &self.sections[section].runs;
+        let later_sections = self.sections.range(section + 1..).flat_map(|section| &section.runs);
+        (&runs[run], index, runs.range(run + 1..).chain(later_sections))
     }
 
     #[inline]
@@ -69,102 +74,161 @@ impl List {
         if !self.run_at(end).is_some_and(|run| run.has_room(element)) {
             self.add_run(end);
         }
-        self.edit_chapter(end.index_in(self.chapters.len()), |chapter| {
-            chapter.edit_run(end.index_in(chapter.runs.len()), |run| run.push(end, element));
-            chapter.extra_digits += element.extra_digits();
+        self.edit_section(end.index_in(self.sections.len()), |section| {
+            section.edit_run(end.index_in(section.runs.len()), |run| run.push(end, element));
+            section.extra_digits += element.extra_digits();
         });
     }
 
-    /// Drops `count` elements, which must be there.
+    /// Drops `count` elements. The list must have that many.
     #[inline]
     pub(super) fn drop_from(&mut self, end: End, mut count: usize) {
         while count > 0 {
-            count -= self.edit_chapter(end.index_in(self.chapters.len()), |chapter| chapter.drop_from(end, count));
+            count -= self.edit_section(end.index_in(self.sections.len()), |section| section.drop_from(end, count));
         }
     }
 
-    /// Puts `element` in place of `replaced` elements, none or one, at `index`, where there must be an element.
+    /// Inserts `element` at `index`, or with `replaced` of 1 overwrites the element there. `index` must be in bounds.
     pub(super) fn splice(&mut self, index: usize, replaced: usize, element: Element) {
-        let (mut chapter, mut run, mut within) = self.locate(index);
-        if self.chapters[chapter].runs.len() + 2 > RUNS_PER_CHAPTER {
-            self.split_chapter(chapter);
-            (chapter, run, within) = self.locate(index);
+        let (mut section, mut run, mut within) = self.locate(index);
+        if self.sections[section].runs.len() + 2 > RUNS_PER_SECTION {
+            self.split_section(section);
+            (section, run, within) = self.locate(index);
         }
-        self.edit_chapter(chapter, |chapter| {
-            chapter.extra_digits -= chapter.extra_digits * replaced / chapter.len;
-            chapter.extra_digits += element.extra_digits();
-            chapter.splice(run, within, replaced, element);
+        self.edit_section(section, |section| {
+            section.extra_digits -= section.extra_digits * replaced / section.len;
+            section.extra_digits += element.extra_digits();
+            section.splice(run, within, replaced, element);
         });
     }
 
-    /// Removes the element at `index`, which must be there.
-    pub(super) fn delete(&mut self, index: usize) {
-        let (chapter, run, within) = self.locate(index);
-        self.edit_chapter(chapter, |chapter| {
-            chapter.edit_run(run, |run| run.remove(within, 1));
-            chapter.compact();
+    /// Removes the element at `index`, which must be in bounds.
+    fn delete(&mut self, index: usize) {
+        let (section, run, within) = self.locate(index);
+        self.edit_section(section, |section| {
+            section.edit_run(run, |run| run.remove(within, 1));
+            section.compact();
         });
     }
 
-    /// Removes up to `most` elements that equal `unwanted`, those nearest to `end` first. Returns how many.
-    pub(super) fn remove_equal(&mut self, end: End, unwanted: Element, most: usize) -> usize {
-        let (mut removed, mut unvisited) = (0, self.chapters.len());
-        while removed < most && unvisited > 0 {
-            let chapter = end.first_of_last(unvisited, self.chapters.len());
-            removed += self.edit_chapter(chapter, |chapter| chapter.remove_equal(end, unwanted, most - removed));
+    /// Removes up to `limit` elements that equal `target`, those nearest to `end` first. Returns how many.
+    pub(super) fn remove_equal(&mut self, end: End, target: Element, limit: usize) -> usize {
+        let (mut removed, mut unvisited) = (0, self.sections.len());
+        while removed < limit && unvisited > 0 {
+            let section = end.next_index(unvisited, self.sections.len());
+            removed += self.edit_section(section, |section| section.remove_equal(end, target, limit - removed));
             unvisited -= 1;
         }
         removed
     }
 
-    /// The chapter and run of element `index`, and its index there.
+    /// Returns the section and the run that hold element `index`, and its index within the run.
     fn locate(&self, index: usize) -> (usize, usize, usize) {
-        let (chapter, index) = find(self.chapters.iter().map(|chapter| chapter.len), index, self.len);
-        let Chapter { runs, len, .. } = &self.chapters[chapter];
+        let (section, index) = find(self.sections.iter().map(|section| section.len), index, self.len);
+        let Section { runs, len, .. } = &self.sections[section];
         let (run, index) = find(runs.iter().map(Run::len), index, *len);
-        (chapter, run, index)
+        (section, run, index)
     }
 
     /// Adds an empty run, which the caller fills.
     fn add_run(&mut self, end: End) {
-        let outermost = self.chapters.get(end.index_in(self.chapters.len()));
-        if outermost.is_none_or(|chapter| chapter.runs.len() == RUNS_PER_CHAPTER) {
-            self.chapters.insert(end.gap_in(self.chapters.len()), Chapter::default());
+        let outermost = self.sections.get(end.index_in(self.sections.len()));
+        if outermost.is_none_or(|section| section.runs.len() == RUNS_PER_SECTION) {
+            self.sections.insert(end.insert_index(self.sections.len()), Section::default());
         }
-        self.edit_chapter(end.index_in(self.chapters.len()), |chapter| {
-            chapter.insert_run(end.gap_in(chapter.runs.len()), Run::default());
+        self.edit_section(end.index_in(self.sections.len()), |section| {
+            section.insert_run(end.insert_index(section.runs.len()), Run::default());
         });
     }
 
-    fn split_chapter(&mut self, index: usize) {
-        let (first, mut second) = (&mut self.chapters[index], Chapter::default());
+    fn split_section(&mut self, index: usize) {
+        let (first, mut second) = (&mut self.sections[index], Section::default());
         while first.runs.len() > second.runs.len() {
             second.insert_run(0, first.remove_run(first.runs.len() - 1));
         }
         second.extra_digits = first.extra_digits / 2;
         first.extra_digits -= second.extra_digits;
-        self.chapters.insert(index + 1, second);
+        self.sections.insert(index + 1, second);
     }
 
     #[inline]
-    fn edit_chapter<T>(&mut self, index: usize, edit: impl FnOnce(&mut Chapter) -> T) -> T {
-        let chapter = &mut self.chapters[index];
-        let (len, footprint, text_bytes) = (chapter.len, chapter.footprint, chapter.text_bytes());
-        let result = edit(chapter);
-        if chapter.extra_digits > 0 && chapter.len < len {
-            chapter.extra_digits = chapter.extra_digits * chapter.len / len;
+    fn edit_section<T>(&mut self, index: usize, edit: impl FnOnce(&mut Section) -> T) -> T {
+        let section = &mut self.sections[index];
+        let (len, footprint, text_bytes) = (section.len, section.footprint, section.text_bytes());
+        let result = edit(section);
+        if section.extra_digits > 0 && section.len < len {
+            section.extra_digits = section.extra_digits * section.len / len;
         }
-        self.text_bytes = self.text_bytes - text_bytes + chapter.text_bytes();
-        self.len = self.len - len + chapter.len;
-        self.footprint = self.footprint - footprint + chapter.footprint;
-        if chapter.runs.is_empty() {
-            self.chapters.remove(index);
+        self.text_bytes = self.text_bytes - text_bytes + section.text_bytes();
+        self.len = self.len - len + section.len;
+        self.footprint = self.footprint - footprint + section.footprint;
+        if section.runs.is_empty() {
+            self.sections.remove(index);
         }
         result
     }
 }
 
-impl Chapter {
+impl Large for List {
+    fn footprint(&self) -> usize {
+        size_of::<List>() + self.footprint + self.sections.capacity() * size_of::<Section>()
+    }
+
+    fn logged_bytes(&self) -> usize {
+        self.text_bytes
+    }
+
+    fn should_delete_key(&self) -> bool {
+        self.len() == 0
+    }
+
+    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
+        for run in self.runs() {
+            let texts: Vec<_> = run.elements().map(Element::text).collect();
+            step(PUSH_BACK, &texts.iter().map(|text| &**text).collect::<Vec<_>>());
+        }
+    }
+
+    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        let end = if matches!(operation, PUSH_FRONT | DROP_FRONT | REMOVE_FROM_FRONT) { End::Front } else { End::Back };
+        match (operation, fields) {
+            (PUSH_FRONT | PUSH_BACK, texts) => texts.iter().for_each(|text| self.push(end, Element::new(text))),
+            (DROP_FRONT | DROP_BACK, [count]) => self.drop_from(end, number_below(self.len() + 1, count)?),
+            (REMOVE_FROM_FRONT | REMOVE_FROM_BACK, [count, text]) => {
+                let count = number_below(self.len() + 1, count)?;
+                if self.remove_equal(end, Element::new(text), count) < count {
+                    return Err(Malformed);
+                }
+            }
+            (INSERT | SET, [index, text]) => {
+                self.splice(number_below(self.len(), index)?, usize::from(operation == SET), Element::new(text));
+            }
+            _ => return Err(Malformed),
+        }
+        Ok(())
+    }
+
+    fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        match (operation, fields) {
+            (DELETE, [index]) => self.delete(number_below(self.len(), index)?),
+            (INSERT, [index, text]) if number_below(self.len(), index).is_err() => {
+                self.push(End::Back, Element::new(text))
+            }
+            _ => return self.replay(operation, fields),
+        }
+        Ok(())
+    }
+}
+
+fn number_below(limit: usize, mut field: &[u8]) -> Result<usize, Malformed> {
+    varint::take(&mut field).filter(|&number| number < limit as u64).map(|number| number as usize).ok_or(Malformed)
+}
+
+impl Collection for List {
+    const KIND: Kind = Kind::List;
+}
+
+impl Section {
     fn text_bytes(&self) -> usize {
         self.run_bytes + self.extra_digits
     }
@@ -199,12 +263,12 @@ impl Chapter {
         }
     }
 
-    fn remove_equal(&mut self, end: End, unwanted: Element, most: usize) -> usize {
+    fn remove_equal(&mut self, end: End, target: Element, limit: usize) -> usize {
         let (mut removed, count) = (0, self.runs.len());
         for unvisited in (1..=count).rev() {
-            let index = end.first_of_last(unvisited, count);
-            removed += self.edit_run(index, |run| run.remove_equal(end, unwanted, most - removed));
-            if removed == most {
+            let index = end.next_index(unvisited, count);
+            removed += self.edit_run(index, |run| run.remove_equal(end, target, limit - removed));
+            if removed == limit {
                 break;
             }
         }
@@ -214,7 +278,7 @@ impl Chapter {
         removed
     }
 
-    /// Drops empty runs, joins neighbours that fit in one block, and gives back what is then unused.
+    /// Drops empty runs, joins neighbours that fit in one block, and frees unused capacity.
     fn compact(&mut self) {
         for index in (0..self.runs.len()).rev() {
             let run = &self.runs[index];
@@ -259,7 +323,7 @@ impl Chapter {
     }
 }
 
-/// Which of the parts with these `lengths` holds element `index` of `total`, and where. Starts from the nearer end.
+/// Finds the part that holds element `index` of `total`, and the index within it. Searches from the nearer end.
 fn find(
     lengths: impl DoubleEndedIterator<Item = usize> + ExactSizeIterator,
     index: usize,

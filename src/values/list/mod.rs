@@ -1,72 +1,25 @@
-//! A list: strings in order, cheap to change at both ends.
+//! Lists: sequences of strings that are cheap to change at both ends.
 //!
-//! The packed form is the bytes of one run, and then its number of elements in a byte.
+//! The packed form is the bytes of one [`Run`], followed by its number of elements in one byte.
 
+mod end;
 mod large;
 mod run;
-mod undo;
 
 use std::mem;
 use std::ops::Range;
 
+pub use end::End;
 pub use large::List;
+use large::{DELETE, DROP_BACK, DROP_FRONT, INSERT, PUSH_BACK, PUSH_FRONT, REMOVE_FROM_BACK, REMOVE_FROM_FRONT, SET};
 use run::{Elements, Run};
 
 use super::element::Element;
-use super::{Collection, Editor, Form, Kind, Large, Malformed, View, packed};
+use super::undo::{REMOVAL_BATCH, UndoLog};
+use super::{BLOCK, Editor, Form, View, packed};
 use crate::number::varint;
 
-// The journal's steps. Pushes hold elements. The others start with a count or an index, and all but drops go on with
-// an element.
-const PUSH_FRONT: u8 = 0;
-const PUSH_BACK: u8 = 1;
-const DROP_FRONT: u8 = 2;
-const DROP_BACK: u8 = 3;
-const REMOVE_FROM_FRONT: u8 = 4;
-const REMOVE_FROM_BACK: u8 = 5;
-const INSERT: u8 = 6;
-const SET: u8 = 7;
-/// Only in an undo log. Its field is an index.
-const DELETE: u8 = 8;
-
-/// The front is Redis's left, and index 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum End {
-    Front,
-    Back,
-}
-
-impl End {
-    #[inline]
-    pub fn choose<T>(self, front: T, back: T) -> T {
-        match self {
-            End::Front => front,
-            End::Back => back,
-        }
-    }
-
-    /// The index of the item at this end of `len`.
-    fn index_in(self, len: usize) -> usize {
-        self.choose(0, len.saturating_sub(1))
-    }
-
-    /// The index at which to insert at this end of `len`.
-    fn gap_in(self, len: usize) -> usize {
-        self.choose(0, len)
-    }
-
-    /// The lowest index of the `count` items at this end of `len`.
-    fn start_of(self, count: usize, len: usize) -> usize {
-        self.choose(0, len - count)
-    }
-
-    /// The index that a walk from this end has reached when `count` items of `len` are left.
-    fn first_of_last(self, count: usize, len: usize) -> usize {
-        self.choose(len - count, count - 1)
-    }
-}
-
-/// The elements of a packed list, and how many they are.
+/// Returns the elements of a packed list, and their number.
 #[inline]
 fn unpack(packed: &[u8]) -> (Elements<'_>, usize) {
     let (&len, bytes) = packed.split_last().unwrap_or((&0, &[]));
@@ -90,7 +43,7 @@ impl<'a> View<'a, List> {
         }
     }
 
-    /// The elements at those of `indexes` that exist.
+    /// Iterates over the elements at `indexes`, ignoring any index past the end.
     pub fn range(self, indexes: Range<usize>) -> impl Iterator<Item = Element<'a>> {
         let (first, later) = match self {
             _ if indexes.start >= self.len() => (Elements::of(&[]), None),
@@ -103,8 +56,8 @@ impl<'a> View<'a, List> {
         first.chain(later.into_iter().flatten().flat_map(Run::elements)).take(indexes.len())
     }
 
-    /// All elements, starting at `end`.
-    pub fn walk(self, end: End) -> impl Iterator<Item = Element<'a>> {
+    /// Iterates over all elements, starting at `end`.
+    pub fn iter_from(self, end: End) -> impl Iterator<Item = Element<'a>> {
         let (mut elements, mut runs) = match self {
             View::Packed(packed) => (unpack(packed).0, None),
             View::Large(list) => (Elements::of(&[]), Some(list.runs())),
@@ -126,8 +79,8 @@ impl Editor<List> {
             return;
         }
         let element = Element::new(text);
-        self.make_room(element);
-        self.edit(|run| run.insert(end.gap_in(run.len()), element), |list| list.push(end, element));
+        self.make_large_if_full(element);
+        self.edit(|run| run.insert(end.insert_index(run.len()), element), |list| list.push(end, element));
         self.journal.record(end.choose(PUSH_FRONT, PUSH_BACK), &[text]);
     }
 
@@ -137,7 +90,7 @@ impl Editor<List> {
         let count = count.min(self.view().len());
         if count > 0 {
             if let (Some(log), Form::Large(list)) = (self.journal.undo_log(), &mut self.form) {
-                undo::save_and_drop(log, list, end, count);
+                save_and_drop(log, list, end, count);
             } else {
                 self.edit(|run| run.remove(end.start_of(count, run.len()), count), |list| list.drop_from(end, count));
             }
@@ -146,7 +99,7 @@ impl Editor<List> {
         }
     }
 
-    /// Inserts before the element at `index`, or last if there is none.
+    /// Inserts before the element at `index`, or at the back if `index` is past the end.
     pub fn insert(&mut self, index: usize, text: &[u8]) {
         if index < self.view().len() { self.splice(INSERT, index, text) } else { self.push(End::Back, text) }
     }
@@ -160,16 +113,16 @@ impl Editor<List> {
         }
     }
 
-    /// Removes up to `most` elements that equal `text`, those nearest to `end` first. Returns how many.
-    pub fn remove_equal(&mut self, end: End, text: &[u8], most: usize) -> usize {
+    /// Removes up to `limit` elements that equal `text`, those nearest to `end` first. Returns how many.
+    pub fn remove_equal(&mut self, end: End, text: &[u8], limit: usize) -> usize {
         let element = Element::new(text);
         if let Form::Large(list) = &self.form
-            && !self.journal.save(|log| undo::save_equal(log, list, end, text, most))
+            && !self.journal.save(|log| save_equal(log, list, end, text, limit))
         {
             return 0;
         }
         let removed =
-            self.edit(|run| run.remove_equal(end, element, most), |list| list.remove_equal(end, element, most));
+            self.edit(|run| run.remove_equal(end, element, limit), |list| list.remove_equal(end, element, limit));
         if removed > 0 {
             let operation = end.choose(REMOVE_FROM_FRONT, REMOVE_FROM_BACK);
             self.journal.record(operation, &[&varint::encode(removed as u64), text]);
@@ -180,12 +133,12 @@ impl Editor<List> {
 
     fn splice(&mut self, operation: u8, index: usize, text: &[u8]) {
         if let Form::Large(list) = &self.form
-            && !self.journal.save(|log| undo::save_splice(log, list, operation, index))
+            && !self.journal.save(|log| save_splice(log, list, operation, index))
         {
             return;
         }
         let (element, replaced) = (Element::new(text), usize::from(operation == SET));
-        self.make_room(element);
+        self.make_large_if_full(element);
         let in_run = |run: &mut Run| {
             run.remove(index, replaced);
             run.insert(index, element);
@@ -208,11 +161,11 @@ impl Editor<List> {
         }
     }
 
-    /// Changes to the large form if the packed one cannot take `element`.
+    /// Converts the list to the large form if `element` does not fit in the packed one.
     #[inline]
-    fn make_room(&mut self, element: Element) {
+    fn make_large_if_full(&mut self, element: Element) {
         if let Form::Packed(bytes) = &self.form
-            && !packed::holds(self.view().len() + 1, bytes.len() + element.size())
+            && !packed::fits(self.view().len() + 1, bytes.len() + element.size())
         {
             let mut list = Box::<List>::default();
             unpack(bytes).0.for_each(|element| list.push(End::Back, element));
@@ -222,10 +175,10 @@ impl Editor<List> {
 
     #[inline]
     fn pack_if_small(&mut self) {
-        // The first test spares a long list the sum.
+        // Checking the length first avoids adding up the sizes of a long list's runs.
         if let Form::Large(list) = &self.form
-            && packed::suits(list.len(), 0)
-            && packed::suits(list.len(), list.runs().map(|run| run.bytes().len()).sum())
+            && packed::should_pack(list.len(), 0)
+            && packed::should_pack(list.len(), list.runs().map(|run| run.bytes().len()).sum())
         {
             let mut whole = Run::default();
             list.runs().for_each(|run| whole.append(run));
@@ -234,8 +187,8 @@ impl Editor<List> {
     }
 }
 
-/// Whether bytes from outside are a packed list.
-pub(super) fn is_sound(packed: &[u8]) -> bool {
+/// Checks that untrusted bytes are a packed list.
+pub(super) fn is_valid(packed: &[u8]) -> bool {
     packed.split_last().is_some_and(|(&len, bytes)| len > 0 && run::count_checked(bytes) == Some(len.into()))
 }
 
@@ -251,65 +204,46 @@ fn pack(run: Run) -> Vec<u8> {
     packed
 }
 
-impl Large for List {
-    fn footprint(&self) -> usize {
-        size_of::<List>() + self.heap_bytes()
-    }
-
-    fn logged_bytes(&self) -> usize {
-        self.text_bytes()
-    }
-
-    fn is_spent(&self) -> bool {
-        self.len() == 0
-    }
-
-    fn duplicate(&self) -> Box<dyn Large> {
-        Box::new(self.clone())
-    }
-
-    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
-        for run in self.runs() {
-            let texts: Vec<_> = run.elements().map(Element::text).collect();
-            step(PUSH_BACK, &texts.iter().map(|text| &**text).collect::<Vec<_>>());
+/// Drops `count` elements from the list after saving them to the undo log. Stops early if the log is out of memory.
+#[inline(never)]
+fn save_and_drop(log: &mut UndoLog, list: &mut List, end: End, mut count: usize) {
+    while count > 0 {
+        let mut bytes = 0;
+        let batch = View::Large(&*list).iter_from(end).take(count.min(REMOVAL_BATCH)).map(Element::text);
+        let mut fits = |len: usize| {
+            bytes += len;
+            bytes - len < BLOCK
+        };
+        let texts: Vec<_> = batch.take_while(|text| fits(text.len())).collect();
+        let innermost_first: Vec<&[u8]> = texts.iter().rev().map(|text| &**text).collect();
+        if !log.push(end.choose(PUSH_FRONT, PUSH_BACK), &innermost_first) {
+            return;
         }
-    }
-
-    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
-        let end = if matches!(operation, PUSH_FRONT | DROP_FRONT | REMOVE_FROM_FRONT) { End::Front } else { End::Back };
-        match (operation, fields) {
-            (PUSH_FRONT | PUSH_BACK, texts) => texts.iter().for_each(|text| self.push(end, Element::new(text))),
-            (DROP_FRONT | DROP_BACK, [count]) => self.drop_from(end, number_below(self.len() + 1, count)?),
-            (REMOVE_FROM_FRONT | REMOVE_FROM_BACK, [count, text]) => {
-                let count = number_below(self.len() + 1, count)?;
-                if self.remove_equal(end, Element::new(text), count) < count {
-                    return Err(Malformed);
-                }
-            }
-            (INSERT | SET, [index, text]) => {
-                self.splice(number_below(self.len(), index)?, usize::from(operation == SET), Element::new(text));
-            }
-            _ => return Err(Malformed),
-        }
-        Ok(())
-    }
-
-    fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
-        match (operation, fields) {
-            (DELETE, [index]) => self.delete(number_below(self.len(), index)?),
-            (INSERT, [index, text]) if number_below(self.len(), index).is_err() => {
-                self.push(End::Back, Element::new(text))
-            }
-            _ => return self.replay(operation, fields),
-        }
-        Ok(())
+        let saved = texts.len();
+        list.drop_from(end, saved);
+        count -= saved;
     }
 }
 
-fn number_below(limit: usize, mut field: &[u8]) -> Result<usize, Malformed> {
-    varint::take(&mut field).filter(|&number| number < limit as u64).map(|number| number as usize).ok_or(Malformed)
+/// Saves the undo steps for `remove_equal`. If the log is out of memory, it saves none and returns false.
+fn save_equal(log: &mut UndoLog, list: &List, end: End, text: &[u8], limit: usize) -> bool {
+    let (target, steps_before) = (Element::new(text), log.len());
+    let distances = View::Large(list).iter_from(end).enumerate().filter(|&(_, element)| element == target);
+    let is_saved = distances.take(limit).enumerate().all(|(removed, (distance, _))| {
+        let index = end.choose(distance - removed, list.len() - 1 - distance);
+        log.push(INSERT, &[&varint::encode(index as u64), text])
+    });
+    if !is_saved {
+        log.truncate(steps_before);
+    }
+    is_saved
 }
 
-impl Collection for List {
-    const KIND: Kind = Kind::List;
+/// Saves the undo step for an `INSERT` or `SET` at `index`. Returns false if the log is out of memory.
+fn save_splice(log: &mut UndoLog, list: &List, operation: u8, index: usize) -> bool {
+    let number = varint::encode(index as u64);
+    match View::Large(list).range(index..index + 1).next() {
+        Some(old) if operation == SET => log.push(SET, &[&number, &old.text()]),
+        _ => log.push(DELETE, &[&number]),
+    }
 }

@@ -1,13 +1,13 @@
 //! A run of list elements in one allocation: a block of a large list, or the whole of a packed one.
 //!
 //! Payloads alternate with link bytes. A link is the XOR of the tags on its two sides, with 0 beyond the ends.
-//! Whoever comes from one side knows that tag and gets the other, so one byte an element serves both directions.
+//! A reader knows the tag that it has just passed and derives the next, so one byte per element serves both directions.
 
 use super::End;
 use crate::values::buffer::{self, Buffer};
 use crate::values::element::{self, Element};
 
-/// A link, and the tags that it joins.
+/// A position between elements: the offset of a link byte, and the tags on its two sides.
 #[derive(Clone, Copy)]
 struct Gap {
     at: usize,
@@ -15,7 +15,7 @@ struct Gap {
     after: u8,
 }
 
-/// The elements between two gaps.
+/// An iterator over the elements between two gaps.
 #[derive(Clone)]
 pub struct Elements<'a> {
     bytes: &'a [u8],
@@ -24,7 +24,7 @@ pub struct Elements<'a> {
 }
 
 impl<'a> Elements<'a> {
-    /// All the elements of a run with these bytes.
+    /// Iterates over the whole run that is encoded in `bytes`.
     #[inline]
     pub fn of(bytes: &'a [u8]) -> Self {
         let front = Gap { at: 0, before: 0, after: bytes.first().copied().unwrap_or(0) };
@@ -41,13 +41,13 @@ impl<'a> Elements<'a> {
         Some(Element::read(tag, payload))
     }
 
-    /// The elements from `index` on, when there are `len` in all.
+    /// Skips to element `index`. `len` must be the number of elements in the run.
     pub fn starting_at(mut self, index: usize, len: usize) -> Self {
         self.front = self.gap(index, len);
         self
     }
 
-    /// The gap before element `index` of `len`, found from the nearer end.
+    /// Finds the gap before element `index` of `len`, starting from the nearer end.
     #[inline]
     fn gap(&self, index: usize, len: usize) -> Gap {
         let mut walk = self.clone();
@@ -96,7 +96,7 @@ impl DoubleEndedIterator for Elements<'_> {
     }
 }
 
-/// How many elements there are in bytes from outside, if those are a run that reads the same from both ends.
+/// Counts the elements in untrusted bytes. Returns `None` unless they are a run that reads the same from both ends.
 pub fn count_checked(mut bytes: &[u8]) -> Option<usize> {
     let (mut tag, mut count) = (*bytes.split_off_first()?, 0);
     while !bytes.is_empty() {
@@ -108,7 +108,7 @@ pub fn count_checked(mut bytes: &[u8]) -> Option<usize> {
 
 #[derive(Clone, Default)]
 pub struct Run {
-    /// Free space, then the links and payloads. The free space lets the front move without the rest.
+    /// Free space, then the links and payloads. The free space lets the front grow and shrink without moving the rest.
     buffer: Buffer,
     start: u32,
     len: u32,
@@ -152,17 +152,17 @@ impl Run {
     pub fn push(&mut self, end: End, element: Element) {
         let (used, size) = (self.bytes().len(), element.size());
         if end == End::Front && self.len > 0 && (self.start as usize) < size {
-            self.buffer.allow(used + size);
+            self.buffer.reserve_total(used + size);
             self.move_to(self.buffer.capacity() - used);
         }
-        self.insert(end.gap_in(self.len()), element);
+        self.insert(end.insert_index(self.len()), element);
     }
 
     #[inline]
     pub fn insert(&mut self, index: usize, element: Element) {
         let (size, tag) = (element.size(), element.tag());
         if self.buffer.is_empty() {
-            self.buffer.allow(1 + size);
+            self.buffer.reserve_total(1 + size);
             self.buffer.push(0);
         }
         let gap = self.elements().gap(index, self.len());
@@ -181,7 +181,7 @@ impl Run {
         self.len += 1;
     }
 
-    /// Removes `count` elements, which must be there, from `index` on.
+    /// Removes `count` elements, starting at `index`. They must all exist.
     #[inline]
     pub fn remove(&mut self, index: usize, count: usize) {
         if count == self.len() {
@@ -193,20 +193,21 @@ impl Run {
         }
     }
 
-    /// Removes up to `most` elements that equal `unwanted`, those nearest to `end` first. Returns how many.
-    pub fn remove_equal(&mut self, end: End, unwanted: Element, most: usize) -> usize {
+    /// Removes up to `limit` elements that equal `target`, those nearest to `end` first. Returns how many.
+    pub fn remove_equal(&mut self, end: End, target: Element, limit: usize) -> usize {
         let (mut walk, mut found) = (self.elements(), Vec::new());
-        while found.len() < most {
+        while found.len() < limit {
             let (front, back) = (walk.front, walk.back);
             let Some(element) = walk.next_at(end) else { break };
-            if element == unwanted {
+            if element == target {
                 found.push(if end == End::Front { (front, walk.front) } else { (walk.back, back) });
             }
         }
         if end == End::Front {
             found.reverse();
         }
-        // From the back, so that the offsets of the rest stay good. Only the tag after each may have changed.
+        // Cut from the back, so that the earlier offsets stay valid. The tag after a match is read again, since the
+        // previous cut may have changed it.
         for &(from, to) in &found {
             self.cut(from, Gap { after: self.bytes()[to.at] ^ to.before, ..to }, 1);
         }
@@ -217,7 +218,7 @@ impl Run {
     pub fn split_off(&mut self, index: usize) -> Run {
         let gap = self.elements().gap(index, self.len());
         let mut rest = Run { len: self.len - index as u32, ..Run::default() };
-        rest.buffer.allow(self.bytes().len() - gap.at);
+        rest.buffer.reserve_total(self.bytes().len() - gap.at);
         rest.buffer.extend_from_slice(&self.bytes()[gap.at..]);
         rest.buffer[0] = gap.after;
         self.remove(index, rest.len());
@@ -235,9 +236,9 @@ impl Run {
         self.len += next.len;
     }
 
-    /// Gives back memory if much is unused.
+    /// Frees memory if much of the buffer is unused.
     pub fn shrink(&mut self) {
-        if self.buffer.is_too_large_for(self.bytes().len()) {
+        if self.buffer.is_oversized_for(self.bytes().len()) {
             self.move_to(0);
             self.buffer.shrink();
         }
@@ -262,7 +263,7 @@ impl Run {
         if self.buffer.len() + extra > self.buffer.capacity() {
             self.move_to(0);
             let needed = self.buffer.len() + extra;
-            self.buffer.allow(needed);
+            self.buffer.reserve_total(needed);
         }
     }
 

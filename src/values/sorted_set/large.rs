@@ -1,15 +1,18 @@
-//! The large form of a sorted set: its entries once by member, and once in order.
+//! The large form of a sorted set, which stores each entry twice: in a table by member, and in a tree by score.
 
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::{REMOVE_RANKS, compare, score};
+use super::score;
 use crate::number::varint;
 use crate::values::entry::Entry;
 use crate::values::keyed::{Keyed, REMOVE, STORE};
-use crate::values::table::{Stored, Table};
+use crate::values::table::{StoreResult, Table};
 use crate::values::tree::{Probe, Tree};
-use crate::values::{Collection, Journal, Kind, Large, Malformed, packed};
+use crate::values::{Collection, Kind, Large, Malformed, packed, step_codec};
+
+/// The journal step that removes a range. Its fields are the first rank and the one after the last, as varints.
+pub const REMOVE_RANKS: u8 = 2;
 
 #[derive(Clone, Default)]
 pub struct SortedSet {
@@ -23,7 +26,7 @@ impl SortedSet {
         let entry = Entry { key: member, value: &score::encode(score) };
         let mut previous = None;
         let stored = self.members.store_if(entry, |old| *previous.insert(score::decode(old)) != score);
-        if stored != Stored::Unchanged {
+        if stored != StoreResult::Unchanged {
             if let Some(previous) = previous {
                 remove_ordered(&mut self.order, member, previous);
             }
@@ -38,10 +41,11 @@ impl SortedSet {
         Some(self.order.rank(self.order.search(&probe(member, score)).0))
     }
 
-    /// How many members are `below`, which must hold for lower scores than `score` and not for higher ones.
+    /// Counts the members whose score is `below`, which must be true for scores under `score` and false for those over it.
     pub(super) fn count_below(&self, score: f64, below: impl Fn(f64) -> bool) -> usize {
-        let tie = |entry: Entry| if below(score::decode(entry.value)) { Ordering::Less } else { Ordering::Greater };
-        self.order.rank(self.order.search(&Probe { sort_key: score::sort_key(score), tie }).0)
+        let tie_break =
+            |entry: Entry| if below(score::decode(entry.value)) { Ordering::Less } else { Ordering::Greater };
+        self.order.rank(self.order.search(&Probe { sort_key: score::sort_key(score), tie_break }).0)
     }
 
     pub(super) fn remove_ranks(&mut self, ranks: Range<usize>) {
@@ -54,8 +58,14 @@ impl SortedSet {
     }
 }
 
+#[inline]
+pub fn compare(entry: Entry, member: &[u8], score: f64) -> Ordering {
+    let by_score = score::decode(entry.value).partial_cmp(&score).unwrap_or(Ordering::Equal);
+    by_score.then_with(|| entry.key.cmp(member))
+}
+
 fn probe(member: &[u8], score: f64) -> Probe<impl Fn(Entry) -> Ordering> {
-    Probe { sort_key: score::sort_key(score), tie: move |entry: Entry| compare(entry, member, score) }
+    Probe { sort_key: score::sort_key(score), tie_break: move |entry: Entry| compare(entry, member, score) }
 }
 
 fn remove_ordered(order: &mut Tree, member: &[u8], score: f64) {
@@ -91,7 +101,7 @@ impl Keyed for SortedSet {
         packed::pack(self.order.iter())
     }
 
-    fn discard(&mut self, member: &[u8]) -> bool {
+    fn remove_key(&mut self, member: &[u8]) -> bool {
         self.members.remove(member, |score| remove_ordered(&mut self.order, member, score::decode(score)))
     }
 }
@@ -102,18 +112,14 @@ impl Large for SortedSet {
     }
 
     fn logged_bytes(&self) -> usize {
-        self.order.entry_bytes() + self.order.len() * Journal::STEP_HEAD
+        self.order.entry_bytes() + self.order.len() * step_codec::HEADER
     }
 
-    fn is_spent(&self) -> bool {
+    fn should_delete_key(&self) -> bool {
         self.order.len() == 0
     }
 
-    fn duplicate(&self) -> Box<dyn Large> {
-        Box::new(self.clone())
-    }
-
-    fn describe(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
+    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
         self.order.iter().for_each(|entry| step(STORE, &[entry.key, entry.value]));
     }
 
@@ -123,7 +129,7 @@ impl Large for SortedSet {
             (STORE, &[member, score]) if score::is_score(score) => {
                 self.set(member, score::decode(score));
             }
-            (REMOVE, &[member]) if self.discard(member) => {}
+            (REMOVE, &[member]) if self.remove_key(member) => {}
             (REMOVE_RANKS, &[start, end]) => match (rank(start), rank(end)) {
                 (Some(start), Some(end)) if start < end && end <= self.order.len() => self.remove_ranks(start..end),
                 _ => return Err(Malformed),

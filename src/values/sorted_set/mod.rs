@@ -1,24 +1,22 @@
-//! Sorted sets: members in the order of their scores, and of their bytes where scores are equal.
+//! Sorted sets: members ordered by score, and by their bytes where scores are equal.
 //!
 //! Every kind of range is first turned into ranks, which can then be counted, read or removed.
 
 mod large;
 mod score;
 
-use std::cmp::Ordering;
 use std::ops::{Bound, Range};
 
 use either::Either;
 
 use super::entry::Entry;
 use super::keyed::{Keyed, STORE};
-use super::{Editor, Form, REMOVAL_SLICE, View, packed};
+use super::undo::REMOVAL_BATCH;
+use super::{Editor, Form, View, packed};
 use crate::number::varint;
 pub use large::SortedSet;
+use large::{REMOVE_RANKS, compare};
 pub(super) use score::is_score;
-
-/// The journal step that removes a range. Its fields are the first rank and the one after the last, as varints.
-const REMOVE_RANKS: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -31,7 +29,7 @@ impl<'a> View<'a, SortedSet> {
         self.value(member).map(score::decode)
     }
 
-    /// How many members come before this one.
+    /// The index of `member` in ascending order.
     pub fn rank(self, member: &[u8]) -> Option<usize> {
         match self {
             View::Packed(bytes) => packed::entries(bytes).position(|entry| entry.has_key(member)),
@@ -67,7 +65,7 @@ impl<'a> View<'a, SortedSet> {
         })
     }
 
-    /// The ranks of the members that lie between the bounds, provided that the members ascend with their ranks.
+    /// The ranks of the members between the bounds. Meaningful only if members ascend with rank, as with equal scores.
     pub fn ranks_by_member(self, min: Bound<&[u8]>, max: Bound<&[u8]>) -> Range<usize> {
         self.ranks_between(min, max, |limit, or_equal| {
             let below = |member: &[u8]| member < limit || (or_equal && member == limit);
@@ -78,7 +76,7 @@ impl<'a> View<'a, SortedSet> {
         })
     }
 
-    /// `count_below` counts the members below a limit, and if asked also those equal to it.
+    /// `count_below(limit, or_equal)` must count the members below `limit`, and with `or_equal` also those equal to it.
     fn ranks_between<T>(self, min: Bound<T>, max: Bound<T>, count_below: impl Fn(T, bool) -> usize) -> Range<usize> {
         let start = match min {
             Bound::Included(min) => count_below(min, false),
@@ -95,7 +93,7 @@ impl<'a> View<'a, SortedSet> {
 }
 
 impl Editor<SortedSet> {
-    /// Gives `member` a score, which must not be NaN, and returns the one it had.
+    /// Sets the score of `member`, which must not be NaN, and returns its previous score.
     pub fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         debug_assert!(!score.is_nan());
         if !self.save(member) {
@@ -110,7 +108,7 @@ impl Editor<SortedSet> {
                 let found = packed::find(bytes, |old| old.has_key(member));
                 let (span, previous) = found.map(|(span, old)| (span, score::decode(old.value))).unzip();
                 if previous != Some(score) && !move_packed(bytes, span, entry, score) {
-                    self.enlarged().set(member, score);
+                    self.make_large().set(member, score);
                 }
                 previous
             }
@@ -132,12 +130,12 @@ impl Editor<SortedSet> {
             Form::Large(large) => match self.journal.undo_log() {
                 None => large.remove_ranks(ranks.clone()),
                 Some(log) => {
-                    for start in ranks.clone().step_by(REMOVAL_SLICE).rev() {
-                        let slice = start..ranks.end.min(start + REMOVAL_SLICE);
-                        if !large.order.range(slice.clone()).all(|entry| log.push(STORE, &[entry.key, entry.value])) {
+                    for start in ranks.clone().step_by(REMOVAL_BATCH).rev() {
+                        let batch = start..ranks.end.min(start + REMOVAL_BATCH);
+                        if !large.order.range(batch.clone()).all(|entry| log.push(STORE, &[entry.key, entry.value])) {
                             break;
                         }
-                        large.remove_ranks(slice);
+                        large.remove_ranks(batch);
                     }
                 }
             },
@@ -148,17 +146,11 @@ impl Editor<SortedSet> {
     }
 }
 
-/// Removes the `old` entry and puts the new one in its order, unless it does not fit.
+/// Removes the `old` entry and inserts `entry` in order. Returns false, with `old` removed, if `entry` does not fit.
 fn move_packed(bytes: &mut Vec<u8>, old: Option<packed::Span>, entry: Entry, score: f64) -> bool {
     if let Some(span) = old {
         packed::remove(bytes, span, 1);
     }
     let next = packed::find(bytes, |other| compare(other, entry.key, score).is_gt()).map(|(span, _)| span);
     packed::insert(bytes, next, entry)
-}
-
-#[inline]
-fn compare(entry: Entry, member: &[u8], score: f64) -> Ordering {
-    let by_score = score::decode(entry.value).partial_cmp(&score).unwrap_or(Ordering::Equal);
-    by_score.then_with(|| entry.key.cmp(member))
 }

@@ -1,9 +1,9 @@
-//! Scores as bytes. Most are whole numbers, which take only the bytes they need.
+//! The encoding of scores. Most scores are integers, which take only the bytes that they need.
 
 use crate::number::{InlineBytes, little_endian};
 use crate::values::tree::SortKey;
 
-/// Eight bytes are a double. Fewer are a zigzag integer, lowest byte first, so zero takes none.
+/// Eight bytes encode a double. Fewer encode a little-endian zigzag integer, so zero takes no bytes.
 #[inline]
 pub fn encode(score: f64) -> InlineBytes<8> {
     let whole = score as i64;
@@ -29,10 +29,10 @@ pub fn is_score(bytes: &[u8]) -> bool {
     bytes.len() <= 8 && !decode(bytes).is_nan()
 }
 
-/// Never decreases as the score grows.
+/// Maps a score to a sort key that never decreases as the score grows. Close scores may share a key.
 #[inline]
 pub fn sort_key(score: f64) -> SortKey {
-    // Adding zero turns -0 into 0, which it equals.
+    // Adding zero turns -0 into 0, so that these equal scores get the same key.
     let bits = (score as f32 + 0.0).to_bits();
     if bits >> 31 == 1 { !bits } else { bits | 1 << 31 }
 }

@@ -1,8 +1,8 @@
-//! A run of stream entries in one allocation.
+//! A block: consecutive stream entries in one allocation.
 //!
-//! A block opens with the field names of its first entry, which later entries share if they can. Then come the entries:
-//! twice the size of the rest, plus one if it has names of its own; the id; those names; the values.
-//! Ids are relative to the block's base and not to each other, so any entry can be cut out.
+//! A block starts with the field names of its first entry, which later entries share if theirs are the same. Each entry
+//! is a header (twice the size of the rest, plus one if it has its own names), the id, any own names, and the values.
+//! Ids are relative to the block's base id and not to each other, so any entry can be cut out.
 
 use std::ops::Range;
 
@@ -28,7 +28,7 @@ impl<'a> Entry<'a> {
         self.names.zip(self.values)
     }
 
-    /// Shows `visit` its names and values in turn, as they were given when it was added.
+    /// Calls `visit` with the entry's names and values alternating, as they were given to XADD.
     pub(super) fn with_pairs<T>(self, visit: impl FnOnce(&[&[u8]]) -> T) -> T {
         let texts: Vec<_> = self.pairs().flat_map(|(name, value)| [name.text(), value.text()]).collect();
         visit(&texts.iter().map(|text| &**text).collect::<Vec<_>>())
@@ -52,12 +52,12 @@ impl<'a> Iterator for Elements<'a> {
 #[derive(Clone)]
 pub(super) struct Block {
     bytes: Buffer,
-    /// The id of the entry that it began with.
+    /// The id of the first entry that was added, which may since have been removed.
     base: Id,
     len: u32,
-    /// How far before the end the newest entry starts. Readers that keep up with a stream want only that one.
+    /// The size of the newest entry, which locates it without a scan. Readers that keep up want only that entry.
     newest_size: u32,
-    /// About the size of the steps that add its entries. Each that goes is taken to have had an equal part in it.
+    /// Estimates the size of the journal steps that add the entries. Each removal subtracts the average.
     logged_bytes: usize,
 }
 
@@ -66,7 +66,7 @@ pub(super) struct Block {
 struct Slot {
     id: Id,
     span: Range<usize>,
-    /// Where its names or values start.
+    /// The offset of the entry's own names, or of its values if it has none.
     body: usize,
     has_own_names: bool,
 }
@@ -78,7 +78,7 @@ impl Block {
     pub fn starting_with(id: Id, pairs: &[&[u8]]) -> Block {
         let mut block = Block { base: id, ..Block::EMPTY };
         let names_size = size_of_all(names(pairs));
-        block.bytes.allow(varint::size(names_size as u64) + names_size);
+        block.bytes.reserve_total(varint::size(names_size as u64) + names_size);
         block.append_varint(names_size as u64);
         block.append(names(pairs));
         block.push(id, pairs);
@@ -126,7 +126,7 @@ impl Block {
         newest.into_iter().chain(older).map(|slot| self.entry(&slot))
     }
 
-    /// Adds an entry whose id is above all others, unless the block is full.
+    /// Appends an entry, whose id must be above all others. Returns false if the block is full.
     pub fn push(&mut self, id: Id, pairs: &[&[u8]]) -> bool {
         let shares_names = self.shared_names().0.eq(names(pairs));
         let own_names_size = (!shares_names).then(|| size_of_all(names(pairs)));
@@ -142,7 +142,7 @@ impl Block {
             return false;
         }
         let new_len = self.bytes.len() + size;
-        self.bytes.allow(new_len);
+        self.bytes.reserve_total(new_len);
         for number in [header, ms, seq] {
             self.append_varint(number);
         }
@@ -153,7 +153,7 @@ impl Block {
         self.append(values(pairs));
         self.len += 1;
         self.logged_bytes += step::size_of_add(id, pairs);
-        // An entry too large for this number is alone in its block, where `newest` does not use it.
+        // The cast may truncate, but so large an entry is alone in its block, and then `newest` ignores this field.
         self.newest_size = size as u32;
         true
     }
@@ -163,7 +163,7 @@ impl Block {
         let was_newest = slot.span.end == self.bytes.len();
         self.bytes.drain(slot.span);
         self.bytes.shrink();
-        self.count_out(1);
+        self.subtract_entries(1);
         if was_newest {
             self.newest_size = self.slots().last().map_or(0, |slot| slot.span.len() as u32);
         }
@@ -176,16 +176,16 @@ impl Block {
         let end = if count < self.len() { self.slots().nth(count as usize) } else { None };
         let span = self.shared_names().1..end.map_or(self.bytes.len(), |slot| slot.span.start);
         self.bytes.drain(span);
-        self.count_out(count as u32);
+        self.subtract_entries(count as u32);
         count
     }
 
-    fn count_out(&mut self, entries: u32) {
+    fn subtract_entries(&mut self, entries: u32) {
         self.logged_bytes -= self.logged_bytes * entries as usize / self.len.max(1) as usize;
         self.len -= entries;
     }
 
-    /// The shared names, and where the entries start.
+    /// Returns the shared field names, and the offset at which the entries start.
     fn shared_names(&self) -> (Elements<'_>, usize) {
         let mut rest = self.bytes.as_slice();
         let names = varint::take_bytes(&mut rest).unwrap_or_default();

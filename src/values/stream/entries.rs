@@ -3,47 +3,48 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
+use super::Id;
 use super::block::{Block, Entry};
-use super::{Id, tree_slot};
+use crate::values::collection::btree_entry_size;
 
-/// An approximate trim waits until it can drop this many entries, or a whole block. Redis's nodes are of this size.
+/// An approximate trim drops multiples of this many entries, or whole blocks. It is the size of Redis's stream nodes.
 const TRIM_BATCH: u64 = 100;
 
-/// The entries that a trim spares.
+/// Which entries a trim keeps: the newest few, or those from an id on.
 #[derive(Clone, Copy, Debug)]
-pub enum Keep {
-    Newest(u64),
-    From(Id),
+pub enum TrimStrategy {
+    MaxLen(u64),
+    MinId(Id),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Trim {
-    pub keep: Keep,
-    /// Whether it may spare more, to save work.
+    pub strategy: TrimStrategy,
+    /// Whether the trim may keep extra entries to save work, as `~` allows.
     pub approximate: bool,
-    /// The most entries that it may drop.
+    /// The maximum number of entries to drop.
     pub limit: u64,
 }
 
 #[derive(Clone)]
 pub(super) struct Entries {
-    /// By base id. None is empty.
+    /// The full blocks by base id. None of them is empty.
     sealed: BTreeMap<Id, Block>,
-    /// Outside the tree, so that adding needs no search and a short stream no tree. Empty only if the stream is.
+    /// Kept outside the tree, so that an append needs no search and a short stream no tree. Empty only if the stream is.
     tail: Block,
     len: u64,
-    sealed_size: Size,
+    sealed_size: Totals,
 }
 
-/// A sum over blocks.
+/// Sizes that are summed over blocks.
 #[derive(Clone, Copy)]
-struct Size {
+struct Totals {
     footprint: usize,
     logged_bytes: usize,
 }
 
-impl Size {
-    const ZERO: Size = Size { footprint: 0, logged_bytes: 0 };
+impl Totals {
+    const ZERO: Totals = Totals { footprint: 0, logged_bytes: 0 };
 
     fn add(&mut self, block: &Block) {
         self.footprint += block.footprint();
@@ -58,7 +59,7 @@ impl Size {
 
 impl Entries {
     pub const fn new() -> Self {
-        Entries { sealed: BTreeMap::new(), tail: Block::EMPTY, len: 0, sealed_size: Size::ZERO }
+        Entries { sealed: BTreeMap::new(), tail: Block::EMPTY, len: 0, sealed_size: Totals::ZERO }
     }
 
     pub fn len(&self) -> u64 {
@@ -70,7 +71,7 @@ impl Entries {
     }
 
     pub fn footprint(&self) -> usize {
-        self.tail.footprint() + self.sealed_size.footprint + self.sealed.len() * tree_slot::<(Id, Block)>()
+        self.tail.footprint() + self.sealed_size.footprint + self.sealed.len() * btree_entry_size::<(Id, Block)>()
     }
 
     pub fn logged_bytes(&self) -> usize {
@@ -84,8 +85,8 @@ impl Entries {
     pub fn range(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> + Clone {
         let (start, end) = ids.into_inner();
         let sealed = (start < self.tail.base()).then(|| {
-            let holder = self.sealed.range(..=start).next_back();
-            self.sealed.range(holder.map_or(start, |(&base, _)| base)..)
+            let containing = self.sealed.range(..=start).next_back();
+            self.sealed.range(containing.map_or(start, |(&base, _)| base)..)
         });
         let blocks = sealed.into_iter().flatten().map(|(_, block)| block).chain([&self.tail]);
         blocks.flat_map(move |block| block.entries_from(start)).take_while(move |entry| entry.id <= end)
@@ -98,7 +99,7 @@ impl Entries {
         blocks.flat_map(move |block| block.entries_back_from(end)).take_while(move |entry| entry.id >= start)
     }
 
-    /// Adds an entry whose id is above all others.
+    /// Appends an entry, whose id must be above all others.
     pub fn push(&mut self, id: Id, pairs: &[&[u8]]) {
         if self.len == 0 {
             self.tail = Block::starting_with(id, pairs);
@@ -109,15 +110,15 @@ impl Entries {
         self.len += 1;
     }
 
-    /// Puts back an entry that was removed, wherever its id falls, by writing its block anew.
+    /// Reinserts a removed entry at any id, for a rollback, by rewriting the block that it belongs in.
     pub fn restore(&mut self, id: Id, pairs: &[&[u8]]) {
         if self.newest_id() < Some(id) && (self.len == 0 || self.tail.base() <= id) {
             return self.push(id, pairs);
         } else if self.range(id..=id).next().is_some() {
             return;
         }
-        let holder = self.sealed.range(..=id).next_back().or(self.sealed.first_key_value());
-        let base = holder.map(|(&base, _)| base).filter(|_| id < self.tail.base());
+        let containing = self.sealed.range(..=id).next_back().or(self.sealed.first_key_value());
+        let base = containing.map(|(&base, _)| base).filter(|_| id < self.tail.base());
         let old = match base.and_then(|base| self.sealed.remove(&base)) {
             Some(block) => {
                 self.sealed_size.subtract(&block);
@@ -126,7 +127,8 @@ impl Entries {
             None => std::mem::replace(&mut self.tail, Block::EMPTY),
         };
         let mut blocks = rewritten(&old, Some((id, pairs)));
-        // Entries come back newest first. Without this, each would push one entry out of a full block into one of its own.
+        // A rollback restores entries newest first, so each would push the last entry of a full block out into a block
+        // of its own. Start a new block in front instead, which the following entries fill.
         if blocks.len() > 1 && old.count_below(id) == 0 {
             blocks = rewritten(&old, None);
             blocks.insert(0, Block::starting_with(id, pairs));
@@ -151,28 +153,28 @@ impl Entries {
     }
 
     pub fn count_to_drop(&self, trim: Trim) -> u64 {
-        let most = match trim.keep {
-            Keep::Newest(count) => self.len.saturating_sub(count).min(trim.limit),
-            Keep::From(_) => trim.limit,
+        let limit = match trim.strategy {
+            TrimStrategy::MaxLen(count) => self.len.saturating_sub(count).min(trim.limit),
+            TrimStrategy::MinId(_) => trim.limit,
         };
-        let oldest_kept = match trim.keep {
-            Keep::Newest(_) => None,
-            Keep::From(id) => Some(id),
+        let oldest_kept = match trim.strategy {
+            TrimStrategy::MaxLen(_) => None,
+            TrimStrategy::MinId(id) => Some(id),
         };
         let (mut in_whole_blocks, mut in_next_block) = (0, 0);
         for block in self.sealed.values().chain([&self.tail]) {
-            let unwanted = oldest_kept.map_or(block.len(), |id| block.count_below(id)).min(most - in_whole_blocks);
-            if unwanted < block.len() {
-                in_next_block = unwanted;
+            let droppable = oldest_kept.map_or(block.len(), |id| block.count_below(id)).min(limit - in_whole_blocks);
+            if droppable < block.len() {
+                in_next_block = droppable;
                 break;
             }
-            in_whole_blocks += unwanted;
+            in_whole_blocks += droppable;
         }
         let exact = in_whole_blocks + in_next_block;
         if trim.approximate { in_whole_blocks.max(exact - exact % TRIM_BATCH) } else { exact }
     }
 
-    /// Drops `count` entries, which must be there.
+    /// Drops the `count` oldest entries. The stream must have that many.
     pub fn drop_oldest(&mut self, mut count: u64) {
         self.len -= count;
         while count > 0 {
@@ -209,7 +211,7 @@ impl Entries {
     }
 }
 
-/// The entries of `old` in new blocks, with one more in its place among them.
+/// Copies the entries of `old` into new blocks, and inserts `extra` among them in order of id.
 fn rewritten(old: &Block, mut extra: Option<(Id, &[&[u8]])>) -> Vec<Block> {
     let mut blocks: Vec<Block> = Vec::new();
     let mut append = |id, pairs: &[&[u8]]| {

@@ -1,21 +1,22 @@
-//! A consumer group: how far it has read, who reads for it, and what they have not yet acknowledged.
+//! A consumer group: its position in the stream, its consumers, and its pending entries list (PEL).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::{Id, tree_slot};
+use super::Id;
 use crate::values::Malformed;
+use crate::values::collection::btree_entry_size;
 
 /// How far a group has read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Position {
+pub struct GroupPosition {
     pub last_delivered: Id,
     /// How many entries were ever added up to `last_delivered`, where that is known.
     pub entries_read: Option<u64>,
 }
 
-/// When an entry was last handed out, in Unix milliseconds, and how often it has been.
+/// When an entry was last delivered, in Unix milliseconds, and how many times it has been delivered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delivery {
     pub at: u64,
@@ -23,7 +24,7 @@ pub struct Delivery {
 }
 
 impl Delivery {
-    /// The milliseconds since.
+    /// The milliseconds since the last delivery.
     pub fn idle(self, now: u64) -> u64 {
         now.saturating_sub(self.at)
     }
@@ -31,14 +32,14 @@ impl Delivery {
 
 /// An entry that was delivered and not acknowledged.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pending {
+pub struct PendingEntry {
     pub consumer: Arc<[u8]>,
     pub delivery: Delivery,
 }
 
 #[derive(Clone)]
 pub struct Consumer {
-    /// The map's key again, for pending entries to share.
+    /// The same allocation as the key in `Group::consumers`. The consumer's pending entries share it too.
     name: Arc<[u8]>,
     seen_at: u64,
     pending: BTreeSet<Id>,
@@ -49,7 +50,7 @@ impl Consumer {
         &self.name
     }
 
-    /// When it last read or claimed, in Unix milliseconds.
+    /// When the consumer last read or claimed entries, in Unix milliseconds.
     pub fn seen_at(&self) -> u64 {
         self.seen_at
     }
@@ -59,23 +60,23 @@ impl Consumer {
     }
 
     fn footprint(name: &[u8]) -> usize {
-        tree_slot::<(Arc<[u8]>, Consumer)>() + 2 * size_of::<usize>() + name.len()
+        btree_entry_size::<(Arc<[u8]>, Consumer)>() + 2 * size_of::<usize>() + name.len()
     }
 }
 
 #[derive(Clone, Default)]
 pub struct Group {
-    pub(super) position: Position,
-    pending: BTreeMap<Id, Pending>,
+    pub(super) position: GroupPosition,
+    pending: BTreeMap<Id, PendingEntry>,
     consumers: BTreeMap<Arc<[u8]>, Consumer>,
     consumers_footprint: usize,
 }
 
 impl Group {
-    /// About what one more pending entry costs.
-    pub const PENDING_FOOTPRINT: usize = tree_slot::<(Id, Pending)>() + tree_slot::<Id>();
+    /// The approximate memory that one pending entry takes.
+    pub const PENDING_FOOTPRINT: usize = btree_entry_size::<(Id, PendingEntry)>() + btree_entry_size::<Id>();
 
-    pub fn position(&self) -> Position {
+    pub fn position(&self) -> GroupPosition {
         self.position
     }
 
@@ -83,7 +84,7 @@ impl Group {
         self.consumers.get(name)
     }
 
-    /// In order of name.
+    /// Iterates over the consumers in order of name.
     pub fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> + Clone {
         self.consumers.values()
     }
@@ -92,22 +93,22 @@ impl Group {
         self.pending.len()
     }
 
-    pub fn pending(&self, id: Id) -> Option<&Pending> {
+    pub fn pending(&self, id: Id) -> Option<&PendingEntry> {
         self.pending.get(&id)
     }
 
-    pub fn pending_in(&self, ids: RangeInclusive<Id>) -> impl DoubleEndedIterator<Item = (Id, &Pending)> {
-        // A tree panics on a range that runs backwards.
+    pub fn pending_in(&self, ids: RangeInclusive<Id>) -> impl DoubleEndedIterator<Item = (Id, &PendingEntry)> {
+        // `BTreeMap::range` panics if the start is above the end.
         let found = (!ids.is_empty()).then(|| self.pending.range(ids));
         found.into_iter().flatten().map(|(&id, pending)| (id, pending))
     }
 
-    /// The pending entries of one consumer: none, if there is no such consumer.
+    /// Iterates over the pending entries of one consumer. An unknown consumer has none.
     pub fn pending_of<'a>(
         &'a self,
         consumer: &[u8],
         ids: RangeInclusive<Id>,
-    ) -> impl Iterator<Item = (Id, &'a Pending)> + use<'a> {
+    ) -> impl Iterator<Item = (Id, &'a PendingEntry)> + use<'a> {
         let found = self.consumer(consumer).filter(|_| !ids.is_empty()).map(|consumer| consumer.pending.range(ids));
         found.into_iter().flatten().filter_map(|&id| Some((id, self.pending(id)?)))
     }
@@ -116,7 +117,7 @@ impl Group {
         self.consumers_footprint + self.pending.len() * Self::PENDING_FOOTPRINT
     }
 
-    // Each edit below says whether it changed anything.
+    // Each edit below returns whether it changed anything.
 
     pub(super) fn set_consumer(&mut self, name: &[u8], seen_at: u64) -> bool {
         if let Some(consumer) = self.consumers.get_mut(name) {
@@ -139,21 +140,21 @@ impl Group {
 
     pub(super) fn set_pending(&mut self, id: Id, consumer: &[u8], delivery: Delivery) -> Result<bool, Malformed> {
         let owner = self.consumers.get_mut(consumer).ok_or(Malformed)?;
-        let changes_hands = owner.pending.insert(id);
-        let Some(before) = self.pending.insert(id, Pending { consumer: owner.name.clone(), delivery }) else {
+        let changes_owner = owner.pending.insert(id);
+        let Some(before) = self.pending.insert(id, PendingEntry { consumer: owner.name.clone(), delivery }) else {
             return Ok(true);
         };
-        if changes_hands {
-            self.disown(id, &before);
+        if changes_owner {
+            self.remove_from_consumer(id, &before);
         }
-        Ok(changes_hands || before.delivery != delivery)
+        Ok(changes_owner || before.delivery != delivery)
     }
 
     pub(super) fn acknowledge(&mut self, id: Id) -> bool {
-        self.pending.remove(&id).inspect(|pending| self.disown(id, pending)).is_some()
+        self.pending.remove(&id).inspect(|pending| self.remove_from_consumer(id, pending)).is_some()
     }
 
-    fn disown(&mut self, id: Id, pending: &Pending) {
+    fn remove_from_consumer(&mut self, id: Id, pending: &PendingEntry) {
         if let Some(owner) = self.consumers.get_mut(&pending.consumer) {
             owner.pending.remove(&id);
         }

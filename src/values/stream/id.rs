@@ -1,4 +1,4 @@
-//! The id of a stream entry.
+//! The ids of stream entries, and what a stream records about the ids that it has used.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -43,4 +43,12 @@ impl fmt::Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}-{}", self.ms, self.seq)
     }
+}
+
+/// The values that XSETID sets. They also cover entries that have been deleted or trimmed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Metadata {
+    pub last_id: Id,
+    pub max_deleted_id: Id,
+    pub entries_added: u64,
 }

@@ -1,15 +1,15 @@
-//! The changes that a stream can undergo, and their form in the journal.
+//! The possible changes to a stream, and their encoding as journal steps.
 //!
 //! A step's first field holds all its numbers as varints. Its names and values follow, a field each.
 
-use super::{Delivery, History, Id, Position};
+use super::{Delivery, GroupPosition, Id, Metadata};
 use crate::number::varint;
-use crate::values::{Journal, Malformed};
+use crate::values::{Malformed, step_codec};
 
 const ADD: u8 = 0;
 const DELETE: u8 = 1;
 const DROP_OLDEST: u8 = 2;
-const SET_HISTORY: u8 = 3;
+const SET_METADATA: u8 = 3;
 const SET_GROUP: u8 = 4;
 const DESTROY_GROUP: u8 = 5;
 const SET_CONSUMER: u8 = 6;
@@ -17,15 +17,15 @@ const DELETE_CONSUMER: u8 = 7;
 const SET_PENDING: u8 = 8;
 const ACKNOWLEDGE: u8 = 9;
 
-const MOST_NUMBERS: usize = 5;
+const MAX_NUMBERS: usize = 5;
 
 #[derive(Clone, Copy)]
 pub(super) enum Step<'a> {
     Add { id: Id, pairs: &'a [&'a [u8]] },
     Delete { id: Id },
     DropOldest { count: u64 },
-    SetHistory(History),
-    SetGroup { group: &'a [u8], position: Position },
+    SetMetadata(Metadata),
+    SetGroup { group: &'a [u8], position: GroupPosition },
     DestroyGroup { group: &'a [u8] },
     SetConsumer { group: &'a [u8], consumer: &'a [u8], seen_at: u64 },
     DeleteConsumer { group: &'a [u8], consumer: &'a [u8] },
@@ -36,7 +36,7 @@ pub(super) enum Step<'a> {
 /// The size of `Step::Add` in the journal.
 #[inline]
 pub(super) fn size_of_add(id: Id, pairs: &[&[u8]]) -> usize {
-    Journal::size(pairs) + 1 + varint::size(id.ms) + varint::size(id.seq)
+    step_codec::size(pairs) + 1 + varint::size(id.ms) + varint::size(id.seq)
 }
 
 impl<'a> Step<'a> {
@@ -52,13 +52,15 @@ impl<'a> Step<'a> {
             Step::Add { id, pairs } => write(ADD, &[id.ms, id.seq], pairs),
             Step::Delete { id } => write(DELETE, &[id.ms, id.seq], &[]),
             Step::DropOldest { count } => write(DROP_OLDEST, &[count], &[]),
-            Step::SetHistory(History { last_id: last, max_deleted_id: deleted, entries_added }) => {
-                write(SET_HISTORY, &[last.ms, last.seq, deleted.ms, deleted.seq, entries_added], &[])
+            Step::SetMetadata(Metadata { last_id: last, max_deleted_id: deleted, entries_added }) => {
+                write(SET_METADATA, &[last.ms, last.seq, deleted.ms, deleted.seq, entries_added], &[])
             }
-            Step::SetGroup { group, position: Position { last_delivered: id, entries_read } } => match entries_read {
-                Some(read) => write(SET_GROUP, &[id.ms, id.seq, read], &[group]),
-                None => write(SET_GROUP, &[id.ms, id.seq], &[group]),
-            },
+            Step::SetGroup { group, position: GroupPosition { last_delivered: id, entries_read } } => {
+                match entries_read {
+                    Some(read) => write(SET_GROUP, &[id.ms, id.seq, read], &[group]),
+                    None => write(SET_GROUP, &[id.ms, id.seq], &[group]),
+                }
+            }
             Step::DestroyGroup { group } => write(DESTROY_GROUP, &[], &[group]),
             Step::SetConsumer { group, consumer, seen_at } => write(SET_CONSUMER, &[seen_at], &[group, consumer]),
             Step::DeleteConsumer { group, consumer } => write(DELETE_CONSUMER, &[], &[group, consumer]),
@@ -71,23 +73,24 @@ impl<'a> Step<'a> {
 
     pub fn decode(operation: u8, fields: &'a [&'a [u8]]) -> Result<Self, Malformed> {
         let (&(mut packed), names) = fields.split_first().ok_or(Malformed)?;
-        let (mut numbers, mut count) = ([0; MOST_NUMBERS], 0);
+        let (mut numbers, mut count) = ([0; MAX_NUMBERS], 0);
         while !packed.is_empty() {
             *numbers.get_mut(count).ok_or(Malformed)? = varint::take(&mut packed).ok_or(Malformed)?;
             count += 1;
         }
-        // Whichever step has an id has it first.
+        // In every step that has an id, the id is the first two numbers.
         let id = Id { ms: numbers[0], seq: numbers[1] };
         Ok(match (operation, &numbers[..count], names) {
             (ADD, [_, _], pairs) => Step::Add { id, pairs },
             (DELETE, [_, _], []) => Step::Delete { id },
             (DROP_OLDEST, &[count], []) => Step::DropOldest { count },
-            (SET_HISTORY, &[_, _, ms, seq, entries_added], []) => {
-                Step::SetHistory(History { last_id: id, max_deleted_id: Id { ms, seq }, entries_added })
+            (SET_METADATA, &[_, _, ms, seq, entries_added], []) => {
+                Step::SetMetadata(Metadata { last_id: id, max_deleted_id: Id { ms, seq }, entries_added })
             }
-            (SET_GROUP, [_, _, read @ ..], &[group]) if read.len() <= 1 => {
-                Step::SetGroup { group, position: Position { last_delivered: id, entries_read: read.first().copied() } }
-            }
+            (SET_GROUP, [_, _, read @ ..], &[group]) if read.len() <= 1 => Step::SetGroup {
+                group,
+                position: GroupPosition { last_delivered: id, entries_read: read.first().copied() },
+            },
             (DESTROY_GROUP, [], &[group]) => Step::DestroyGroup { group },
             (SET_CONSUMER, &[seen_at], &[group, consumer]) => Step::SetConsumer { group, consumer, seen_at },
             (DELETE_CONSUMER, [], &[group, consumer]) => Step::DeleteConsumer { group, consumer },

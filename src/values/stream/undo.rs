@@ -1,11 +1,11 @@
-//! The steps that take back a change to a stream.
+//! Writes the undo steps for changes to a stream. The `save` functions return false if the log is out of memory.
 
 use super::step::Step;
 use super::{Entry, Group, Id, Stream};
-use crate::values::{REMOVAL_SLICE, UndoLog};
+use crate::values::undo::{REMOVAL_BATCH, UndoLog};
 
 impl Stream {
-    /// Tells whether the step changed anything. It does not if the log has no room for its reverse.
+    /// Applies `step` if the log has room for its reverse. Returns whether the stream changed.
     #[inline(never)]
     pub(super) fn save_and_apply(&mut self, log: &mut UndoLog, step: Step) -> bool {
         if let Step::DropOldest { count } = step {
@@ -22,38 +22,38 @@ impl Stream {
     fn save_and_drop(&mut self, log: &mut UndoLog, count: u64) -> bool {
         let mut left = count;
         while left > 0 {
-            let slice = left.min(REMOVAL_SLICE as u64);
-            if !self.entries.range(Id::ALL).take(slice as usize).all(|entry| save_entry(log, entry)) {
+            let batch = left.min(REMOVAL_BATCH as u64);
+            if !self.entries.range(Id::ALL).take(batch as usize).all(|entry| save_entry(log, entry)) {
                 break;
             }
-            self.entries.drop_oldest(slice);
-            left -= slice;
+            self.entries.drop_oldest(batch);
+            left -= batch;
         }
         left < count
     }
 
-    /// The log is read newest first, so what has to be restored first is saved last.
+    /// The undo log is replayed newest first, so what has to be restored first is saved last.
     fn save_reverse(&self, log: &mut UndoLog, step: Step) -> bool {
-        let history = Step::SetHistory(self.history);
+        let metadata = Step::SetMetadata(self.metadata);
         match step {
-            Step::Add { id, .. } => save(log, history) && save(log, Step::Delete { id }),
+            Step::Add { id, .. } => save(log, metadata) && save(log, Step::Delete { id }),
             Step::Delete { id } => {
-                save(log, history) && self.entries.range(id..=id).all(|entry| save_entry(log, entry))
+                save(log, metadata) && self.entries.range(id..=id).all(|entry| save_entry(log, entry))
             }
-            Step::DropOldest { .. } | Step::SetHistory(_) => save(log, history),
+            Step::DropOldest { .. } | Step::SetMetadata(_) => save(log, metadata),
             Step::SetGroup { group, .. } => match self.groups.get(group) {
                 Some(state) => save(log, Step::SetGroup { group, position: state.position }),
                 None => save(log, Step::DestroyGroup { group }),
             },
             Step::DestroyGroup { group } => self.groups.get(group).is_none_or(|state| {
-                state.consumers().all(|consumer| save_consumer_whole(log, (group, state), consumer.name()))
+                state.consumers().all(|consumer| save_consumer_and_pending(log, (group, state), consumer.name()))
                     && save(log, Step::SetGroup { group, position: state.position })
             }),
             Step::SetConsumer { group, consumer, .. } => {
                 self.groups.get(group).is_none_or(|state| save_consumer(log, (group, state), consumer))
             }
             Step::DeleteConsumer { group, consumer } => {
-                self.groups.get(group).is_none_or(|state| save_consumer_whole(log, (group, state), consumer))
+                self.groups.get(group).is_none_or(|state| save_consumer_and_pending(log, (group, state), consumer))
             }
             Step::SetPending { group, id, .. } | Step::Acknowledge { group, id } => {
                 self.groups.get(group).is_none_or(|state| save_pending(log, (group, state), id))
@@ -62,8 +62,7 @@ impl Stream {
     }
 }
 
-/// A group and its name.
-type Named<'a> = (&'a [u8], &'a Group);
+type NamedGroup<'a> = (&'a [u8], &'a Group);
 
 fn save(log: &mut UndoLog, step: Step) -> bool {
     let mut is_saved = true;
@@ -75,22 +74,21 @@ fn save_entry(log: &mut UndoLog, entry: Entry) -> bool {
     entry.with_pairs(|pairs| save(log, Step::Add { id: entry.id, pairs }))
 }
 
-fn save_pending(log: &mut UndoLog, (group, state): Named, id: Id) -> bool {
+fn save_pending(log: &mut UndoLog, (group, state): NamedGroup, id: Id) -> bool {
     match state.pending(id) {
         Some(old) => save(log, Step::SetPending { group, consumer: &old.consumer, id, delivery: old.delivery }),
         None => save(log, Step::Acknowledge { group, id }),
     }
 }
 
-fn save_consumer(log: &mut UndoLog, (group, state): Named, consumer: &[u8]) -> bool {
+fn save_consumer(log: &mut UndoLog, (group, state): NamedGroup, consumer: &[u8]) -> bool {
     match state.consumer(consumer) {
         Some(old) => save(log, Step::SetConsumer { group, consumer, seen_at: old.seen_at() }),
         None => save(log, Step::DeleteConsumer { group, consumer }),
     }
 }
 
-/// With its pending entries.
-fn save_consumer_whole(log: &mut UndoLog, group: Named, consumer: &[u8]) -> bool {
+fn save_consumer_and_pending(log: &mut UndoLog, group: NamedGroup, consumer: &[u8]) -> bool {
     group.1.pending_of(consumer, Id::ALL).all(|(id, _)| save_pending(log, group, id))
         && save_consumer(log, group, consumer)
 }

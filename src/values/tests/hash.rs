@@ -1,3 +1,5 @@
+//! Tests hashes against a `BTreeMap` as the model.
+
 use std::collections::{BTreeMap, HashSet};
 
 use super::*;
@@ -17,7 +19,7 @@ fn a_hash_and_its_replica_follow_a_model() {
     for (seed, universe) in [(1, 8), (2, 150), (3, 400), (4, 4000)] {
         let mut rng = Rng::with_seed(seed);
         let (mut hash, mut replica, mut model) = (journaled::<Hash>(), Hash::default(), BTreeMap::new());
-        for (step, (number, add)) in tides(universe, &mut rng).into_iter().enumerate() {
+        for (step, (number, add)) in fill_and_drain(universe, &mut rng).into_iter().enumerate() {
             let field = name(number);
             assert_eq!(hash.view().get(&field), model.get(&field).map(Vec::as_slice));
             let changed = if add {
@@ -40,7 +42,7 @@ fn a_hash_and_its_replica_follow_a_model() {
             }
         }
         assert!(matches!(hash.form, Form::Packed(bytes) if bytes.is_empty()));
-        assert!(replica.is_spent());
+        assert!(replica.should_delete_key());
         assert_eq!(replica.footprint(), Hash::default().footprint());
     }
 }
@@ -79,7 +81,7 @@ fn the_footprint_follows_the_contents_in_small_steps() {
     }
     assert!((bytes..bytes * 8 / 5).contains(&hash.footprint()), "{} for {bytes}", hash.footprint());
     for number in 2_000..20_000 {
-        assert!(hash.discard(format!("field:{number}").as_bytes()));
+        assert!(hash.remove_key(format!("field:{number}").as_bytes()));
     }
     assert!(hash.footprint() < bytes / 3);
 }

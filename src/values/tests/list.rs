@@ -1,4 +1,4 @@
-//! Lists against a deque.
+//! Tests lists against a `VecDeque` as the model.
 
 use std::collections::VecDeque;
 
@@ -18,7 +18,7 @@ fn large(editor: &Editor<List>) -> &List {
     list
 }
 
-/// Few enough kinds of text that they repeat, in every encoding.
+/// Returns a random text. The choices cover every encoding, and are few enough to repeat.
 fn text(rng: &mut Rng, longest: usize) -> Vec<u8> {
     match rng.u8(..8) {
         0..3 => (rng.i64(-2..3) << (rng.u32(..8) * 8)).to_string().into_bytes(),
@@ -62,8 +62,8 @@ fn edit_both(editor: &mut Editor<List>, model: &mut Model, text: Vec<u8>, growin
 }
 
 fn assert_holds(view: View<List>, model: &Model) {
-    assert!(texts(view.walk(End::Front)) == *model);
-    assert!(texts(view.walk(End::Back)).iter().eq(model.iter().rev()));
+    assert!(texts(view.iter_from(End::Front)) == *model);
+    assert!(texts(view.iter_from(End::Back)).iter().eq(model.iter().rev()));
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn a_list_follows_its_model_as_it_fills_and_drains() {
         }
         editor.drop_from(End::Back, usize::MAX);
         catch_up(&mut replica, &mut editor);
-        assert!(matches!(editor.view(), View::Packed([])) && replica.is_spent());
+        assert!(matches!(editor.view(), View::Packed([])) && replica.should_delete_key());
         assert!(replica.footprint() < 1000);
     }
 }
@@ -139,5 +139,5 @@ fn a_list_refuses_steps_that_do_not_fit_it() {
     for (operation, fields) in steps {
         assert_eq!(list.replay(operation, fields), Err(Malformed));
     }
-    assert_eq!(texts(View::Large(&list).walk(End::Front)), [b"a"]);
+    assert_eq!(texts(View::Large(&list).iter_from(End::Front)), [b"a"]);
 }

@@ -9,24 +9,24 @@ mod stream;
 use fastrand::Rng;
 
 use super::list::End;
-use super::stream::{Id, Keep, Trim};
-use super::{Collection, Editor, Form, Hash, Journal, List, Set, SortedSet, Stream, most_growth};
+use super::stream::{Id, Trim, TrimStrategy};
+use super::{Collection, Editor, Form, Hash, Journal, List, Set, SortedSet, Stream, max_growth, step_codec};
 
 fn journaled<C: Collection>() -> Editor<C> {
-    Editor::open(Form::Packed(Vec::new()), Journal::keeping(Vec::new()))
+    Editor::open(Form::Packed(Vec::new()), Journal::recording(Vec::new()))
 }
 
 /// Replays on `replica` what `editor` has done since the last call, and returns whether it did anything.
 fn catch_up<C: Collection>(replica: &mut C, editor: &mut Editor<C>) -> bool {
-    let journal = std::mem::replace(&mut editor.journal, Journal::keeping(Vec::new()));
+    let journal = std::mem::replace(&mut editor.journal, Journal::recording(Vec::new()));
     let changed = journal.changed();
-    Journal::decode(&journal.into_steps().unwrap(), |operation, fields| replica.replay(operation, fields)).unwrap();
+    step_codec::decode(&journal.into_steps().unwrap(), |operation, fields| replica.replay(operation, fields)).unwrap();
     changed
 }
 
 fn rebuilt<C: Collection>(large: &C) -> C {
     let mut copy = C::default();
-    large.describe(&mut |operation, fields| copy.replay(operation, fields).unwrap());
+    large.emit_steps(&mut |operation, fields| copy.replay(operation, fields).unwrap());
     copy
 }
 
@@ -42,7 +42,7 @@ fn no_insert_grows_a_collection_by_more_than_room_is_made_for() {
             for number in 0..400 {
                 insert(&mut editor, format!("{number:len$}").as_bytes());
                 let after = if let Form::Large(large) = &editor.form { large.footprint() } else { 0 };
-                assert!(after <= before + most_growth(before, 1), "from {before} to {after}");
+                assert!(after <= before + max_growth(before, 1), "from {before} to {after}");
                 before = after;
             }
         }
@@ -53,7 +53,7 @@ fn no_insert_grows_a_collection_by_more_than_room_is_made_for() {
 
 #[test]
 fn a_collection_knows_about_how_much_of_the_log_it_would_take() {
-    /// Elements of one kind follow those of another, as the oldest go.
+    /// Slides a window over long texts, then integers, then short texts, so that the estimate has to follow the change.
     fn check<C: Collection>(add: impl Fn(&mut Editor<C>, u64, &[u8]), remove: impl Fn(&mut Editor<C>, &[u8])) {
         let element = |number: u64| match number / 10_000 {
             0 => format!("{number:1000}"),
@@ -66,7 +66,8 @@ fn a_collection_knows_about_how_much_of_the_log_it_would_take() {
             number.checked_sub(5000).inspect(|&old| remove(&mut editor, element(old).as_bytes()));
             if let (Form::Large(large), 999) = (&editor.form, number % 1000) {
                 let mut exact = 0;
-                large.describe(&mut |operation, fields| Journal::encode(operation, fields, |it| exact += it.len()));
+                large
+                    .emit_steps(&mut |operation, fields| step_codec::encode(operation, fields, |it| exact += it.len()));
                 let estimate = large.logged_bytes();
                 assert!(estimate.abs_diff(exact) < exact / 50 + (32 << 10), "{:?}: {estimate} for {exact}", C::KIND);
             }
@@ -78,7 +79,7 @@ fn a_collection_knows_about_how_much_of_the_log_it_would_take() {
     check::<List>(|list, _, text| list.push(End::Back, text), |list, _| list.drop_from(End::Front, 1));
     check::<Stream>(
         |stream, ms, text| _ = stream.add(Id { ms: ms + 1, seq: 0 }, &[b"a name that entries share", text]),
-        |stream, _| _ = stream.trim(Trim { keep: Keep::Newest(5000), approximate: false, limit: u64::MAX }),
+        |stream, _| _ = stream.trim(Trim { strategy: TrimStrategy::MaxLen(5000), approximate: false, limit: u64::MAX }),
     );
 }
 
@@ -88,7 +89,7 @@ fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
     items
 }
 
-/// The name of element `number`: mostly short, but some nearly fill or overflow a leaf's share.
+/// The name of element `number`. Most are short, but some are just under or over the size at which a leaf spills them.
 fn name(number: usize) -> Vec<u8> {
     let padding = match number % 97 {
         95 => 490,
@@ -99,7 +100,7 @@ fn name(number: usize) -> Vec<u8> {
 }
 
 /// Yields element numbers below `universe`, and whether to add or remove each, so that a collection fills and drains.
-fn tides(universe: usize, rng: &mut Rng) -> Vec<(usize, bool)> {
+fn fill_and_drain(universe: usize, rng: &mut Rng) -> Vec<(usize, bool)> {
     let mut steps = Vec::new();
     for adding in [0.9, 0.1, 0.7] {
         steps.extend((0..universe * 2).map(|_| (rng.usize(..universe), rng.f64() < adding)));

@@ -1,3 +1,5 @@
+//! Tests sets against a `BTreeSet` as the model.
+
 use std::collections::BTreeSet;
 
 use super::*;
@@ -7,7 +9,7 @@ use crate::values::{Large, Set, View};
 fn a_set_and_its_replica_follow_a_model() {
     for (seed, universe) in [(1, 8), (2, 90), (3, 2000)] {
         let (mut set, mut replica, mut model) = (journaled::<Set>(), Set::default(), BTreeSet::new());
-        for (step, (number, add)) in tides(universe, &mut Rng::with_seed(seed)).into_iter().enumerate() {
+        for (step, (number, add)) in fill_and_drain(universe, &mut Rng::with_seed(seed)).into_iter().enumerate() {
             let member = name(number);
             assert_eq!(set.view().contains(&member), model.contains(&member));
             let changed = if add { set.add(&member) } else { set.remove(&member) };
@@ -19,7 +21,7 @@ fn a_set_and_its_replica_follow_a_model() {
                 }
             }
         }
-        assert!(is_packed(&set) && replica.is_spent());
+        assert!(is_packed(&set) && replica.should_delete_key());
     }
 }
 

@@ -1,3 +1,5 @@
+//! Tests sorted sets against a `BTreeMap` as the model.
+
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
 
@@ -6,7 +8,7 @@ use crate::values::{Direction, Large, Malformed, SortedSet, View};
 
 type Model = BTreeMap<Vec<u8>, f64>;
 
-/// Few enough to tie often, and some so close that their sort keys tie too.
+/// Returns a random score. Scores are often equal, and some are so close that only their sort keys are equal.
 fn any_score(rng: &mut Rng) -> f64 {
     match rng.u8(..4) {
         0 => rng.choice([0.0, -0.0, f64::INFINITY, f64::NEG_INFINITY, 1e300, -1e-300, 9.1e18, 3.7e16]).unwrap(),
@@ -47,7 +49,7 @@ fn a_sorted_set_and_its_replica_follow_a_model() {
     for (seed, universe) in [(1, 8), (2, 90), (3, 200), (4, 2500)] {
         let rng = &mut Rng::with_seed(seed);
         let (mut set, mut replica, mut model) = (journaled::<SortedSet>(), SortedSet::default(), Model::new());
-        for (step, (number, add)) in tides(universe, rng).into_iter().enumerate() {
+        for (step, (number, add)) in fill_and_drain(universe, rng).into_iter().enumerate() {
             let (member, score) = (name(number), any_score(rng));
             let changed = if add {
                 let previous = set.set(&member, score);
@@ -61,16 +63,16 @@ fn a_sorted_set_and_its_replica_follow_a_model() {
             assert_eq!(catch_up(&mut replica, &mut set), changed);
             if step % universe == 0 {
                 let (start, count) = (rng.usize(..=model.len()), rng.usize(..universe / 4));
-                let doomed: Vec<_> = in_order(&model).iter().skip(start).take(count).map(|e| e.0.to_vec()).collect();
-                assert_eq!(set.remove_ranks(start..start + count), doomed.len());
-                assert_eq!(catch_up(&mut replica, &mut set), !doomed.is_empty());
-                assert!(doomed.iter().all(|member| model.remove(member).is_some()));
+                let in_range: Vec<_> = in_order(&model).iter().skip(start).take(count).map(|e| e.0.to_vec()).collect();
+                assert_eq!(set.remove_ranks(start..start + count), in_range.len());
+                assert_eq!(catch_up(&mut replica, &mut set), !in_range.is_empty());
+                assert!(in_range.iter().all(|member| model.remove(member).is_some()));
                 for view in [set.view(), View::Large(&replica), View::Large(&rebuilt(&replica))] {
                     check(view, &in_order(&model), rng);
                 }
             }
         }
-        assert!(is_packed(&set) && replica.is_spent());
+        assert!(is_packed(&set) && replica.should_delete_key());
         assert_eq!(replica.footprint(), SortedSet::default().footprint());
     }
 }

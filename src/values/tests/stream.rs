@@ -1,11 +1,11 @@
-//! Streams and their groups against maps.
+//! Tests streams and their consumer groups against maps as the model.
 
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
 use super::{catch_up, journaled, name, rebuilt};
-use crate::values::stream::{Delivery, Entry, History, Id, Keep, Position, Trim};
+use crate::values::stream::{Delivery, Entry, GroupPosition, Id, Metadata, Trim, TrimStrategy};
 use crate::values::{Editor, Large, Malformed, Stream, View};
 
 type Pairs = Vec<Vec<u8>>;
@@ -38,37 +38,38 @@ fn random_pairs(rng: &mut Rng) -> Pairs {
 #[test]
 fn entries_follow_their_model() {
     let (mut rng, mut editor, mut replica) = (Rng::with_seed(1), journaled::<Stream>(), Stream::default());
-    let (mut model, mut history) = (BTreeMap::<Id, Pairs>::new(), History::default());
+    let (mut model, mut metadata) = (BTreeMap::<Id, Pairs>::new(), Metadata::default());
     for step in 0..6000 {
         let oldest = model.keys().next().copied().unwrap_or_default();
-        let mut near = || Id { ms: rng.u64(oldest.ms.saturating_sub(1)..history.last_id.ms + 2), seq: rng.u64(..3) };
+        let mut near = || Id { ms: rng.u64(oldest.ms.saturating_sub(1)..metadata.last_id.ms + 2), seq: rng.u64(..3) };
         let (low, high, len) = (near(), near(), model.len());
         match rng.u8(..20) + if step % 3000 < 2000 { 0 } else { 10 } {
             0..15 => {
-                let id = if rng.bool() { history.last_id.next().unwrap() } else { at(history.last_id.ms + 1) };
+                let id = if rng.bool() { metadata.last_id.next().unwrap() } else { at(metadata.last_id.ms + 1) };
                 let pairs = random_pairs(&mut rng);
                 assert!(editor.add(id, &pairs.iter().map(Vec::as_slice).collect::<Vec<_>>()));
-                history = History { last_id: id, entries_added: history.entries_added + 1, ..history };
+                metadata = Metadata { last_id: id, entries_added: metadata.entries_added + 1, ..metadata };
                 model.insert(id, pairs);
             }
             15..26 => {
                 let id = if rng.bool() { low } else { model.keys().next_back().copied().unwrap_or(low) };
                 assert_eq!(editor.delete(id), model.remove(&id).is_some());
                 if model.len() < len {
-                    history.max_deleted_id = history.max_deleted_id.max(id);
+                    metadata.max_deleted_id = metadata.max_deleted_id.max(id);
                 }
             }
             _ => {
                 let kept = len.saturating_sub(rng.usize(..9));
-                let keep = if rng.bool() { Keep::Newest(kept as u64) } else { Keep::From(low) };
-                let unwanted = if matches!(keep, Keep::Newest(_)) { len - kept } else { model.range(..low).count() };
-                assert_eq!(editor.trim(Trim { keep, approximate: false, limit: 60 }), unwanted.min(60) as u64);
-                (0..unwanted.min(60)).for_each(|_| _ = model.pop_first());
+                let strategy = if rng.bool() { TrimStrategy::MaxLen(kept as u64) } else { TrimStrategy::MinId(low) };
+                let excess =
+                    if matches!(strategy, TrimStrategy::MaxLen(_)) { len - kept } else { model.range(..low).count() };
+                assert_eq!(editor.trim(Trim { strategy, approximate: false, limit: 60 }), excess.min(60) as u64);
+                (0..excess.min(60)).for_each(|_| _ = model.pop_first());
             }
         }
         assert_eq!(catch_up(&mut replica, &mut editor), model.len() != len);
         let view = editor.view();
-        assert_eq!((view.len(), view.history()), (model.len() as u64, history));
+        assert_eq!((view.len(), view.metadata()), (model.len() as u64, metadata));
         assert_eq!(view.newest_id(), model.keys().next_back().copied());
         let wanted = (low <= high).then(|| model.range(low..=high)).into_iter().flatten();
         let wanted = wanted.map(|(&id, pairs)| (id, pairs.clone()));
@@ -78,17 +79,17 @@ fn entries_follow_their_model() {
             for copy in [view, View::Large(&replica), View::Large(&rebuilt(&replica))] {
                 assert!(copy.range(Id::ALL).map(owned).eq(model.clone()));
                 assert!(copy.range_reversed(Id::ALL).map(owned).eq(model.clone().into_iter().rev()));
-                assert_eq!(copy.history(), history);
+                assert_eq!(copy.metadata(), metadata);
             }
         }
     }
-    editor.trim(Trim { keep: Keep::Newest(0), approximate: true, limit: u64::MAX });
+    editor.trim(Trim { strategy: TrimStrategy::MaxLen(0), approximate: true, limit: u64::MAX });
     assert_eq!(footprint(&editor), Stream::default().footprint());
 }
 
 #[derive(Debug, Default, PartialEq)]
 struct GroupModel {
-    position: Position,
+    position: GroupPosition,
     seen_at: BTreeMap<Vec<u8>, u64>,
     pending: BTreeMap<Id, (Vec<u8>, Delivery)>,
 }
@@ -119,7 +120,7 @@ fn groups_follow_their_model() {
         match rng.u8(..40) {
             0 => _ = (editor.destroy_group(&group), model.remove(&group)),
             1..5 => {
-                let position = Position { last_delivered: id, entries_read: number.checked_sub(1) };
+                let position = GroupPosition { last_delivered: id, entries_read: number.checked_sub(1) };
                 editor.set_group(&group, position);
                 model.entry(group).or_default().position = position;
             }
@@ -152,7 +153,7 @@ fn groups_follow_their_model() {
 
 #[test]
 fn an_approximate_trim_drops_hundreds_or_whole_blocks() {
-    let trim = |count| Trim { keep: Keep::Newest(count), approximate: true, limit: u64::MAX };
+    let trim = |count| Trim { strategy: TrimStrategy::MaxLen(count), approximate: true, limit: u64::MAX };
     assert_eq!(filled(300, b"1").trim(trim(201)), 0);
     assert_eq!(filled(300, b"1").trim(trim(55)), 200);
     assert_eq!(filled(5, &[b'x'; 4000]).trim(trim(2)), 3);

@@ -1,4 +1,4 @@
-//! One block of entries in order: slots grow from its start, and the entries they point to from its end.
+//! A tree leaf, laid out as a slotted page: sorted slots grow from the block's start, and their entries from its end.
 
 use std::cmp::Ordering;
 use std::mem;
@@ -8,18 +8,18 @@ use super::{Probe, SortKey};
 use crate::values::BLOCK;
 use crate::values::entry::Entry;
 
-/// A sort key, then the entry's place: an offset in the block, or `SPILLED` plus an index.
+/// A sort key, then the entry's location: an offset in the block, or `SPILLED` plus an index into `Leaf::spilled`.
 type Slot = [u8; SLOT];
 const SLOT: usize = 6;
 const SPILLED: usize = 1 << 15;
 
-/// A larger entry gets an allocation of its own, since a few of them would fill a block badly.
+/// A larger entry is spilled to an allocation of its own, since a few of them would leave much of a block unused.
 const MAX_INLINE: usize = 512;
-/// What a spilled entry counts for, which bounds how many one leaf has.
+/// The weight of a spilled entry, which limits how many of them one leaf holds.
 const SPILLED_WEIGHT: usize = 64;
-/// Compacting must win this much, or a nearly full leaf would be compacted at every insert.
+/// Compaction must free this many bytes, or a nearly full leaf would be compacted at every insert.
 const MIN_RECLAIM: usize = 256;
-/// How many slots either side of an interpolated guess are searched first.
+/// How many slots on either side of an interpolated guess are searched first.
 const WINDOW: usize = 12;
 
 const _: () = assert!(BLOCK <= SPILLED && 2 * (MAX_INLINE + SLOT) + MIN_RECLAIM <= BLOCK / 2);
@@ -29,9 +29,9 @@ pub struct Leaf {
     block: Box<[u8; BLOCK]>,
     spilled: Box<[Box<[u8]>]>,
     len: u16,
-    /// Where the entries begin. Removed ones leave holes among them until the next compaction.
+    /// The offset at which the entries begin. Removed entries leave holes until the next compaction.
     heap: u16,
-    /// The weights of all live entries.
+    /// The total `weight` of the live entries.
     used: u16,
 }
 
@@ -59,7 +59,8 @@ impl Leaf {
         self.entry_in(&self.slots()[index])
     }
 
-    /// Like a binary search. `bounds` estimates the sort keys here, which spares most cache misses if they are even.
+    /// Returns what `binary_search` would. `bounds` estimates the range of the leaf's sort keys, and lets the search
+    /// interpolate, which avoids most cache misses if the keys are spread evenly.
     #[inline]
     pub fn search(&self, probe: &Probe<impl Fn(Entry) -> Ordering>, bounds: Range<SortKey>) -> Result<usize, usize> {
         let slots = self.slots();
@@ -72,7 +73,7 @@ impl Leaf {
         }
     }
 
-    /// How many slots have a lower sort key.
+    /// Counts the slots whose sort key is lower than `key`.
     #[inline]
     fn count_lower(&self, key: SortKey, bounds: Range<SortKey>) -> usize {
         let slots = self.slots();
@@ -96,7 +97,7 @@ impl Leaf {
     pub fn insert(&mut self, index: usize, key: SortKey, entry: Entry) {
         let size = entry.size();
         self.reserve(weight(size));
-        let place = if is_spilled(size) {
+        let location = if is_spilled(size) {
             let mut bytes = vec![0; size].into_boxed_slice();
             entry.write(&mut bytes);
             self.spill(bytes)
@@ -105,15 +106,15 @@ impl Leaf {
             entry.write(&mut self.block[usize::from(self.heap)..]);
             usize::from(self.heap)
         };
-        self.add_slot(index, slot(key, place), size);
+        self.add_slot(index, slot(key, location), size);
     }
 
     /// Overwrites an entry if that needs no new space, and returns the old one's size.
     pub fn overwrite(&mut self, index: usize, entry: Entry) -> Option<usize> {
         let (old_size, size) = (self.entry(index).size(), entry.size());
-        match place(&self.slots()[index]) {
-            place @ ..SPILLED if size <= old_size => entry.write(&mut self.block[place..]),
-            place @ SPILLED.. if size == old_size => entry.write(&mut self.spilled[place - SPILLED]),
+        match location(&self.slots()[index]) {
+            location @ ..SPILLED if size <= old_size => entry.write(&mut self.block[location..]),
+            location @ SPILLED.. if size == old_size => entry.write(&mut self.spilled[location - SPILLED]),
             _ => return None,
         }
         self.used -= (old_size - size) as u16;
@@ -128,23 +129,23 @@ impl Leaf {
         size
     }
 
-    /// Moves entries across the border with the next leaf until both are about as full.
-    pub fn even_out(&mut self, next: &mut Leaf) {
+    /// Moves entries between this leaf and the next until both are about equally full.
+    pub fn rebalance(&mut self, next: &mut Leaf) {
         let excess = self.used().abs_diff(next.used()) / 2;
         if self.used > next.used {
             let count = self.count_within(excess, (0..self.len()).rev());
-            self.hand_over(self.len() - count..self.len(), next, 0);
+            self.move_entries(self.len() - count..self.len(), next, 0);
         } else {
             let count = next.count_within(excess, 0..next.len());
-            next.hand_over(0..count, self, self.len());
+            next.move_entries(0..count, self, self.len());
         }
     }
 
-    pub fn absorb(&mut self, mut next: Leaf) {
-        next.hand_over(0..next.len(), self, self.len());
+    pub fn merge(&mut self, mut next: Leaf) {
+        next.move_entries(0..next.len(), self, self.len());
     }
 
-    /// How many of the entries at `indexes` weigh no more than `limit` together.
+    /// Counts the leading entries of `indexes` that together weigh no more than `limit`.
     fn count_within(&self, limit: usize, indexes: impl Iterator<Item = usize>) -> usize {
         let mut total = 0;
         let within = |&index: &usize| {
@@ -154,13 +155,13 @@ impl Leaf {
         indexes.take_while(within).count()
     }
 
-    fn hand_over(&mut self, indexes: Range<usize>, other: &mut Leaf, at: usize) {
+    fn move_entries(&mut self, indexes: Range<usize>, other: &mut Leaf, at: usize) {
         for (index, at) in indexes.clone().zip(at..) {
             let (key, size) = (self.sort_key(index), self.entry(index).size());
             if let Some(bytes) = self.release(index, size) {
                 other.reserve(SLOT);
-                let place = other.spill(bytes);
-                other.add_slot(at, slot(key, place), size);
+                let location = other.spill(bytes);
+                other.add_slot(at, slot(key, location), size);
             } else {
                 other.insert(at, key, self.entry(index));
             }
@@ -175,9 +176,9 @@ impl Leaf {
 
     #[inline]
     fn entry_in(&self, slot: &Slot) -> Entry<'_> {
-        Entry::read(match place(slot) {
-            place @ ..SPILLED => &self.block[place..],
-            place => &self.spilled[place - SPILLED],
+        Entry::read(match location(slot) {
+            location @ ..SPILLED => &self.block[location..],
+            location => &self.spilled[location - SPILLED],
         })
     }
 
@@ -196,8 +197,8 @@ impl Leaf {
         self.len -= indexes.len() as u16;
     }
 
-    fn set_place(&mut self, index: usize, place: usize) {
-        self.block.as_chunks_mut().0[index] = slot(self.sort_key(index), place);
+    fn set_location(&mut self, index: usize, location: usize) {
+        self.block.as_chunks_mut().0[index] = slot(self.sort_key(index), location);
     }
 
     fn spill(&mut self, bytes: Box<[u8]>) -> usize {
@@ -205,15 +206,15 @@ impl Leaf {
         SPILLED + self.spilled.len() - 1
     }
 
-    /// Stops counting an entry whose slot is about to go, and returns its allocation if it has one.
+    /// Subtracts the weight of an entry whose slot is about to be dropped, and returns its allocation if it was spilled.
     fn release(&mut self, index: usize, size: usize) -> Option<Box<[u8]>> {
         self.used -= weight(size) as u16;
-        let freed = place(&self.slots()[index]).checked_sub(SPILLED)?;
-        self.set_place(index, 0);
+        let freed = location(&self.slots()[index]).checked_sub(SPILLED)?;
+        self.set_location(index, 0);
         let mut spilled = mem::take(&mut self.spilled).into_vec();
         let bytes = spilled.swap_remove(freed);
-        if let Some(moved) = self.slots().iter().position(|slot| place(slot) == SPILLED + spilled.len()) {
-            self.set_place(moved, SPILLED + freed);
+        if let Some(moved) = self.slots().iter().position(|slot| location(slot) == SPILLED + spilled.len()) {
+            self.set_location(moved, SPILLED + freed);
         }
         self.spilled = spilled.into();
         Some(bytes)
@@ -234,11 +235,11 @@ impl Leaf {
         let old = *self.block;
         let mut heap = BLOCK;
         for index in 0..self.len() {
-            if let place @ ..SPILLED = place(&self.slots()[index]) {
-                let size = Entry::read(&old[place..]).size();
+            if let location @ ..SPILLED = location(&self.slots()[index]) {
+                let size = Entry::read(&old[location..]).size();
                 heap -= size;
-                self.block[heap..heap + size].copy_from_slice(&old[place..place + size]);
-                self.set_place(index, heap);
+                self.block[heap..heap + size].copy_from_slice(&old[location..location + size]);
+                self.set_location(index, heap);
             }
         }
         self.heap = heap as u16;
@@ -249,13 +250,13 @@ pub fn is_spilled(size: usize) -> bool {
     size > MAX_INLINE
 }
 
-/// How much of a leaf an entry of this size takes.
+/// The bytes of a leaf's capacity that an entry of this size counts for.
 fn weight(size: usize) -> usize {
     if is_spilled(size) { SPILLED_WEIGHT } else { SLOT + size }
 }
 
-fn slot(key: SortKey, place: usize) -> Slot {
-    let ([a, b, c, d], [e, f]) = (key.to_le_bytes(), (place as u16).to_le_bytes());
+fn slot(key: SortKey, location: usize) -> Slot {
+    let ([a, b, c, d], [e, f]) = (key.to_le_bytes(), (location as u16).to_le_bytes());
     [a, b, c, d, e, f]
 }
 
@@ -265,6 +266,6 @@ fn sort_key(&[a, b, c, d, ..]: &Slot) -> SortKey {
 }
 
 #[inline]
-fn place(&[.., e, f]: &Slot) -> usize {
+fn location(&[.., e, f]: &Slot) -> usize {
     usize::from(u16::from_le_bytes([e, f]))
 }

@@ -4,6 +4,7 @@
 
 mod leaf;
 mod node;
+mod probe;
 
 use std::cmp::Ordering;
 use std::mem;
@@ -12,31 +13,15 @@ use std::ops::Range;
 use super::BLOCK;
 use super::entry::Entry;
 use leaf::Leaf;
-use node::{Branch, Node, Relief};
+use node::{Branch, Node, Overflow};
+pub use probe::{Probe, SortKey};
 
-/// The leading bits of an entry's place in the order. Searches read these, and seldom the entries.
-pub type SortKey = u32;
-
-/// Each level takes 64 times the inserts of the one below, so this is never reached.
+/// Each extra level takes 64 times as many inserts as the one before, so a tree never gets this deep.
 const MAX_DEPTH: usize = 8;
-/// A leaf's share of the branches above it, when they are half full.
+/// The branch memory per leaf, assuming that branches are half full.
 const BRANCH_BYTES_PER_LEAF: usize = 88;
 
-/// A place in the order.
-pub struct Probe<F> {
-    pub sort_key: SortKey,
-    /// How an entry with the same sort key compares to the place.
-    pub tie: F,
-}
-
-impl<F: Fn(Entry) -> Ordering> Probe<F> {
-    #[inline]
-    fn compare<'a>(&self, sort_key: SortKey, entry: impl FnOnce() -> Entry<'a>) -> Ordering {
-        sort_key.cmp(&self.sort_key).then_with(|| (self.tie)(entry()))
-    }
-}
-
-/// The way to an entry, or to the gap before it. Any change to the tree makes it stale.
+/// The path to an entry, or to the gap before it. Any change to the tree invalidates it.
 #[derive(Clone, Copy, Default)]
 pub struct Position {
     path: [u8; MAX_DEPTH],
@@ -63,7 +48,7 @@ impl Tree {
         self.len
     }
 
-    /// The size of all entries, encoded.
+    /// The total encoded size of the entries.
     pub fn entry_bytes(&self) -> usize {
         self.entry_bytes
     }
@@ -72,7 +57,7 @@ impl Tree {
         self.leaves * (BLOCK + BRANCH_BYTES_PER_LEAF) + self.spilled_bytes
     }
 
-    /// Where `probe` belongs, and the entry that is there if it compares equal.
+    /// Returns the position where `probe` belongs, and the entry there if it equals the probe.
     #[inline]
     pub fn search(&self, probe: &Probe<impl Fn(Entry) -> Ordering>) -> (Position, Option<Entry<'_>>) {
         let (mut node, mut path, mut depth) = (&self.root, [0; MAX_DEPTH], 0);
@@ -81,7 +66,7 @@ impl Tree {
             match node {
                 Node::Branch(branch) => {
                     let index = branch.child_for(probe);
-                    bounds = branch.firsts[index]..branch.firsts.get(index + 1).copied().unwrap_or(bounds.end);
+                    bounds = branch.first_keys[index]..branch.first_keys.get(index + 1).copied().unwrap_or(bounds.end);
                     path[depth] = index as u8;
                     (node, depth) = (&branch.children[index], depth + 1);
                 }
@@ -95,7 +80,7 @@ impl Tree {
         }
     }
 
-    /// How many entries come before `position`.
+    /// Counts the entries before `position`.
     pub fn rank(&self, position: Position) -> usize {
         let (mut node, mut rank) = (&self.root, position.slot);
         for index in position.path.map(usize::from) {
@@ -106,7 +91,7 @@ impl Tree {
         rank
     }
 
-    /// How many entries are `before`, which must hold for the first few and for no later one.
+    /// Counts the leading entries for which `before` is true. It must be false for all later ones.
     pub fn partition_point(&self, before: impl Fn(Entry) -> bool) -> usize {
         let (mut entries, mut low, mut high) = (self.iter(), 0, self.len);
         while low < high {
@@ -145,26 +130,26 @@ impl Tree {
 
     pub fn insert(&mut self, mut position: Position, sort_key: SortKey, entry: Entry) {
         let size = entry.size();
-        let mut relief = Relief::ShareOrSplit;
+        let mut overflow = Overflow::ShareOrSplit;
         while !self.descend(position, |_, _| {}).has_room(size) {
             let rank = self.rank(position);
-            if self.root.make_room(&position.path, relief, &mut self.leaves) {
+            if self.root.make_room(&position.path, overflow, &mut self.leaves) {
                 let root = mem::replace(&mut self.root, Node::Branch(Box::default()));
-                self.root = Node::Branch(Box::new(Branch::above(root, &mut self.leaves)));
+                self.root = Node::Branch(Box::new(Branch::new_root(root, &mut self.leaves)));
             }
-            (position, relief) = (self.position(rank), Relief::Split);
+            (position, overflow) = (self.position(rank), Overflow::Split);
         }
-        let count_in = |branch: &mut Branch, index: usize| {
+        let count_entry = |branch: &mut Branch, index: usize| {
             branch.counts[index] += 1;
-            branch.firsts[index] = branch.firsts[index].min(sort_key);
+            branch.first_keys[index] = branch.first_keys[index].min(sort_key);
         };
-        self.descend(position, count_in).insert(position.slot, sort_key, entry);
+        self.descend(position, count_entry).insert(position.slot, sort_key, entry);
         self.len += 1;
         self.entry_bytes += size;
         self.spilled_bytes += spilled_footprint(size);
     }
 
-    /// Puts `entry` in place of one that has the same place in the order.
+    /// Replaces the entry at `position` with one that sorts the same.
     pub fn replace(&mut self, position: Position, entry: Entry) {
         let leaf = self.descend(position, |_, _| {});
         if let Some(old_size) = leaf.overwrite(position.slot, entry) {
@@ -189,7 +174,7 @@ impl Tree {
         }
     }
 
-    /// The leaf of `position`. `visit` sees each branch on the way, and which child comes next.
+    /// Returns the leaf of `position`. `visit` sees each branch on the path, with the index of the next child.
     #[inline]
     fn descend(&mut self, position: Position, mut visit: impl FnMut(&mut Branch, usize)) -> &mut Leaf {
         let (mut node, mut depth) = (&mut self.root, 0);
@@ -206,7 +191,7 @@ impl Tree {
     }
 }
 
-/// What an entry of this size takes outside its leaf, as the allocator has it: a share of a page, or whole pages.
+/// The memory that an entry of this size takes outside its leaf, rounded up as the allocator does.
 fn spilled_footprint(size: usize) -> usize {
     const PAGE_HEADER: usize = 64;
     let size_class = size.next_multiple_of(size.next_power_of_two().div_ceil(8));
@@ -217,7 +202,7 @@ fn spilled_footprint(size: usize) -> usize {
     }
 }
 
-/// A run of entries, from either end.
+/// An iterator over a range of ranks.
 #[derive(Clone)]
 pub struct Entries<'a> {
     tree: &'a Tree,

@@ -1,4 +1,4 @@
-//! The shape of a tree: branches, and how nodes split and merge.
+//! The nodes of a tree, and how they split and merge.
 
 use std::cmp::Ordering;
 
@@ -11,7 +11,7 @@ use crate::values::entry::Entry;
 const FANOUT: usize = 128;
 const _: () = assert!(FANOUT * size_of::<Node>() <= BLOCK);
 
-/// A full leaf shares with a neighbour that uses no more than this, which keeps leaves four fifths full.
+/// A full leaf moves entries to a neighbour that uses no more than this, which keeps leaves four fifths full.
 const MAX_USED_TO_SHARE: usize = BLOCK * 13 / 16;
 
 #[derive(Clone)]
@@ -20,17 +20,17 @@ pub enum Node {
     Branch(Box<Branch>),
 }
 
-/// No child is empty. For each there is the sort key of its first entry, and how many entries it has.
+/// Parallel vectors that hold each child's first sort key, its number of entries, and the child. No child is empty.
 #[derive(Clone, Default)]
 pub struct Branch {
-    pub firsts: Vec<SortKey>,
+    pub first_keys: Vec<SortKey>,
     pub counts: Vec<usize>,
     pub children: Vec<Node>,
 }
 
-/// How a full leaf may get room.
+/// How a full leaf may make room: by moving entries to a neighbour if one has space, or only by splitting.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Relief {
+pub enum Overflow {
     ShareOrSplit,
     Split,
 }
@@ -45,7 +45,7 @@ impl Node {
     fn first_sort_key(&self) -> SortKey {
         match self {
             Node::Leaf(leaf) => leaf.sort_key(0),
-            Node::Branch(branch) => branch.firsts[0],
+            Node::Branch(branch) => branch.first_keys[0],
         }
     }
 
@@ -63,7 +63,7 @@ impl Node {
         }
     }
 
-    /// How full it is, out of `BLOCK`.
+    /// How full the node is, on a scale from 0 to `BLOCK`.
     fn fill(&self) -> usize {
         match self {
             Node::Leaf(leaf) => leaf.used(),
@@ -71,27 +71,27 @@ impl Node {
         }
     }
 
-    /// Gives up its upper half.
+    /// Moves the upper half to a new node.
     fn split(&mut self) -> Node {
         match self {
             Node::Leaf(leaf) => {
                 let mut next = Leaf::default();
-                leaf.even_out(&mut next);
+                leaf.rebalance(&mut next);
                 Node::Leaf(next)
             }
             Node::Branch(branch) => Node::Branch(Box::new(Branch {
-                firsts: branch.firsts.split_off(FANOUT / 2),
+                first_keys: branch.first_keys.split_off(FANOUT / 2),
                 counts: branch.counts.split_off(FANOUT / 2),
                 children: branch.children.split_off(FANOUT / 2),
             })),
         }
     }
 
-    fn absorb(&mut self, next: Node) {
+    fn merge(&mut self, next: Node) {
         match (self, next) {
-            (Node::Leaf(leaf), Node::Leaf(next)) => leaf.absorb(next),
+            (Node::Leaf(leaf), Node::Leaf(next)) => leaf.merge(next),
             (Node::Branch(branch), Node::Branch(next)) => {
-                branch.firsts.extend(next.firsts);
+                branch.first_keys.extend(next.first_keys);
                 branch.counts.extend(next.counts);
                 branch.children.extend(next.children);
             }
@@ -99,12 +99,12 @@ impl Node {
         }
     }
 
-    /// Relieves the leaf that `path` leads to, and returns whether this node must split in turn.
-    pub fn make_room(&mut self, path: &[u8], relief: Relief, leaves: &mut usize) -> bool {
+    /// Makes room in the leaf that `path` leads to, and returns whether this node must split in turn.
+    pub fn make_room(&mut self, path: &[u8], overflow: Overflow, leaves: &mut usize) -> bool {
         let Node::Branch(branch) = self else { return true };
         let index = usize::from(path[0]);
-        if branch.children[index].make_room(&path[1..], relief, leaves)
-            && !(relief == Relief::ShareOrSplit && branch.share(index))
+        if branch.children[index].make_room(&path[1..], overflow, leaves)
+            && !(overflow == Overflow::ShareOrSplit && branch.share_with_neighbour(index))
         {
             branch.split_child(index, leaves);
         }
@@ -124,7 +124,7 @@ impl Node {
             branch.take_child(index, leaves);
         } else {
             if slot == 0 {
-                branch.firsts[index] = branch.children[index].first_sort_key();
+                branch.first_keys[index] = branch.children[index].first_sort_key();
             }
             branch.merge_if_sparse(index, leaves);
         }
@@ -133,27 +133,27 @@ impl Node {
 }
 
 impl Branch {
-    /// A new root over the two halves of the old one.
-    pub fn above(root: Node, leaves: &mut usize) -> Branch {
+    /// Splits the old root, and returns a branch over its two halves.
+    pub fn new_root(root: Node, leaves: &mut usize) -> Branch {
         let mut branch = Branch::default();
         branch.add_child(0, root);
         branch.split_child(0, leaves);
         branch
     }
 
-    /// The last child that does not begin after `probe`, or else the first.
+    /// The index of the last child that does not begin after `probe`, or 0 if they all do.
     #[inline]
     pub fn child_for(&self, probe: &Probe<impl Fn(Entry) -> Ordering>) -> usize {
-        let mut after = self.firsts.partition_point(|&first| first < probe.sort_key);
-        if self.firsts.get(after) == Some(&probe.sort_key) {
-            let tied = self.firsts[after..].partition_point(|&first| first == probe.sort_key);
-            after +=
-                self.children[after..after + tied].partition_point(|child| (probe.tie)(child.first_entry()).is_le());
+        let mut after = self.first_keys.partition_point(|&first| first < probe.sort_key);
+        if self.first_keys.get(after) == Some(&probe.sort_key) {
+            let tied = self.first_keys[after..].partition_point(|&first| first == probe.sort_key);
+            after += self.children[after..after + tied]
+                .partition_point(|child| (probe.tie_break)(child.first_entry()).is_le());
         }
         after.saturating_sub(1)
     }
 
-    /// The child that holds `rank`, and the rank within it. One past the end belongs to the last child.
+    /// Returns the child that holds `rank`, and the rank within it. The rank past the end belongs to the last child.
     #[inline]
     pub fn child_at(&self, mut rank: usize) -> (usize, usize) {
         let mut index = 0;
@@ -165,14 +165,14 @@ impl Branch {
     }
 
     fn add_child(&mut self, index: usize, child: Node) {
-        self.firsts.insert(index, child.first_sort_key());
+        self.first_keys.insert(index, child.first_sort_key());
         self.counts.insert(index, child.count());
         self.children.insert(index, child);
     }
 
     fn take_child(&mut self, index: usize, leaves: &mut usize) -> Node {
         *leaves -= usize::from(matches!(self.children[index], Node::Leaf(_)));
-        self.firsts.remove(index);
+        self.first_keys.remove(index);
         self.counts.remove(index);
         self.children.remove(index)
     }
@@ -189,15 +189,15 @@ impl Branch {
         neighbours.min_by_key(|&other| self.children[other].fill())
     }
 
-    /// Evens a leaf out with a neighbour, if one has room to spare.
-    fn share(&mut self, index: usize) -> bool {
+    /// Rebalances a leaf with a neighbour. Returns false if no neighbour has room, or if the child is not a leaf.
+    fn share_with_neighbour(&mut self, index: usize) -> bool {
         let has_room = |&other: &usize| self.children[other].fill() <= MAX_USED_TO_SHARE;
         let Some(other) = self.emptier_neighbour(index).filter(has_room) else { return false };
         let left = index.min(other);
         let [Node::Leaf(leaf), Node::Leaf(next), ..] = &mut self.children[left..] else { return false };
-        leaf.even_out(next);
+        leaf.rebalance(next);
         (self.counts[left], self.counts[left + 1]) = (leaf.len(), next.len());
-        self.firsts[left + 1] = next.sort_key(0);
+        self.first_keys[left + 1] = next.sort_key(0);
         true
     }
 
@@ -211,7 +211,7 @@ impl Branch {
             let left = index.min(other);
             self.counts[left] += self.counts[left + 1];
             let next = self.take_child(left + 1, leaves);
-            self.children[left].absorb(next);
+            self.children[left].merge(next);
         }
     }
 }

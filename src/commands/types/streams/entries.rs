@@ -5,7 +5,7 @@ use super::arguments;
 use crate::commands::engine::arguments::wrong_arity;
 use crate::commands::prelude::*;
 use crate::number::decimal::{self, MAX_DIGITS};
-use crate::values::stream::{Entry, History, Id, Keep, Trim};
+use crate::values::stream::{Entry, Id, Metadata, Trim, TrimStrategy};
 use crate::values::{Editor, Stream, View};
 
 /// The most entries that an approximate trim removes when the client gives no `LIMIT`.
@@ -16,7 +16,7 @@ const XTRIM: Event = Event("xtrim");
 /// The options that `XADD` and `XTRIM` share.
 #[derive(Default)]
 struct TrimOptions {
-    keep: Option<Keep>,
+    strategy: Option<TrimStrategy>,
     approximate: bool,
     limit: Option<u64>,
 }
@@ -44,10 +44,10 @@ impl TrimOptions {
     }
 
     fn set_threshold(&mut self, name: &[u8], threshold: &[u8]) -> Outcome {
-        self.keep = Some(match self.keep {
+        self.strategy = Some(match self.strategy {
             Some(_) => return Err(syntax("MAXLEN and MINID options at the same time are not compatible")),
-            None if is(name, "maxlen") => Keep::Newest(Self::not_negative(threshold, "MAXLEN")?),
-            None => Keep::From(arguments::id(threshold)?),
+            None if is(name, "maxlen") => TrimStrategy::MaxLen(Self::not_negative(threshold, "MAXLEN")?),
+            None => TrimStrategy::MinId(arguments::id(threshold)?),
         });
         Ok(())
     }
@@ -57,15 +57,15 @@ impl TrimOptions {
     }
 
     fn finish(self) -> Result<Option<Trim>> {
-        let TrimOptions { keep, approximate, limit } = self;
-        let limit = match (keep, limit) {
+        let TrimOptions { strategy, approximate, limit } = self;
+        let limit = match (strategy, limit) {
             (None, Some(1..)) => return Err(syntax("LIMIT cannot be used without specifying a trimming strategy")),
             (_, Some(_)) if !approximate => return Err(syntax("LIMIT cannot be used without the special ~ option")),
             (_, None) if approximate => DEFAULT_TRIM_LIMIT,
             (_, None | Some(0)) => u64::MAX,
             (_, Some(limit)) => limit,
         };
-        Ok(keep.map(|keep| Trim { keep, approximate, limit }))
+        Ok(strategy.map(|strategy| Trim { strategy, approximate, limit }))
     }
 }
 
@@ -127,7 +127,7 @@ pub(super) fn xadd(call: &mut Call) -> Outcome {
     }
     let now = call.db.now().millis();
     let id = call.db.edit(key, Event("xadd"), |stream: &mut Editor<Stream>| {
-        new_id.after(stream.view().history().last_id, now).inspect(|&id| _ = stream.add(id, args))
+        new_id.after(stream.view().metadata().last_id, now).inspect(|&id| _ = stream.add(id, args))
     })?;
     if let Some(trim) = trim {
         edit(call.db, key, XTRIM, |stream| stream.trim(trim))?;
@@ -141,7 +141,7 @@ pub(super) fn xtrim(call: &mut Call) -> Outcome {
     if !args.is_empty() {
         return Err(SYNTAX);
     }
-    if matches!(options, TrimOptions { keep: None, limit: None | Some(0), .. }) {
+    if matches!(options, TrimOptions { strategy: None, limit: None | Some(0), .. }) {
         return Err(syntax("XTRIM must be called with a trimming strategy"));
     }
     let trim = options.finish()?.ok_or(SYNTAX)?;
@@ -201,7 +201,7 @@ pub(super) fn xsetid(call: &mut Call) -> Outcome {
         }
     }
     let stream = call.db.read::<Stream>(call.args[1])?.ok_or(NO_SUCH_KEY)?;
-    let old = stream.history();
+    let old = stream.metadata();
     if Some(last_id) < stream.newest_id() {
         return too_small("ID", "the target stream top item");
     }
@@ -209,9 +209,9 @@ pub(super) fn xsetid(call: &mut Call) -> Outcome {
         return too_small("entries_added", "the target stream length");
     }
     let max_deleted_id = if deleted == Id::MIN { old.max_deleted_id } else { deleted };
-    let history = History { last_id, max_deleted_id, entries_added: added.unwrap_or(old.entries_added) };
+    let metadata = Metadata { last_id, max_deleted_id, entries_added: added.unwrap_or(old.entries_added) };
     edit(call.db, call.args[1], Event("xsetid"), |stream| {
-        stream.set_history(history);
+        stream.set_metadata(metadata);
         stream.count_as_changed();
     })?;
     call.reply.ok()

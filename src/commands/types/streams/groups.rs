@@ -4,7 +4,7 @@ use super::access::{CONSUMER_CREATED, edit, no_such_group};
 use super::arguments;
 use crate::commands::prelude::*;
 use crate::values::Stream;
-use crate::values::stream::{Group, Id, Position};
+use crate::values::stream::{Group, GroupPosition, Id};
 
 const NO_STREAM: Error = Error::fixed(
     "ERR The XGROUP subcommand requires the key to exist. \
@@ -48,13 +48,13 @@ pub(super) fn create(call: &mut Call) -> Outcome {
     }
     let last_delivered = match call.args[4..] {
         [_, _, _, _, _, ..] => return Err(call.subcommand_misused()),
-        [b"$", ..] => stream.map_or(Id::MIN, |stream| stream.history().last_id),
+        [b"$", ..] => stream.map_or(Id::MIN, |stream| stream.metadata().last_id),
         _ => arguments::id(call.args[4])?,
     };
     if stream.is_some_and(|stream| stream.group(name).is_some()) {
         return Err(Error::fixed("BUSYGROUP Consumer Group name already exists"));
     }
-    let position = Position { last_delivered, entries_read: options.entries_read };
+    let position = GroupPosition { last_delivered, entries_read: options.entries_read };
     edit(call.db, key, Event("xgroup-create"), |stream| stream.set_group(name, position))?;
     call.reply.ok()
 }
@@ -65,10 +65,10 @@ pub(super) fn setid(call: &mut Call) -> Outcome {
     stream.group(name).ok_or_else(|| no_such_group(key, name))?;
     let last_delivered = match call.args[4..] {
         [_, _, _, _, ..] => return Err(call.subcommand_misused()),
-        [b"$", ..] => stream.history().last_id,
+        [b"$", ..] => stream.metadata().last_id,
         _ => arguments::id_or_extreme(call.args[4])?,
     };
-    let position = Position { last_delivered, entries_read: options.entries_read };
+    let position = GroupPosition { last_delivered, entries_read: options.entries_read };
     edit(call.db, key, Event("xgroup-setid"), |stream| {
         stream.set_group(name, position);
         stream.count_as_changed();

@@ -24,15 +24,15 @@ pub(super) fn stream(call: &mut Call) -> Outcome {
 
 /// Starts the map that describes a stream. The caller must add `extra` more fields.
 fn write_counters(reply: &mut Reply, stream: View<Stream>, extra: usize) -> Outcome {
-    let history = stream.history();
+    let metadata = stream.metadata();
     reply.map(7 + extra)?;
     reply.field("length")?.integer(stream.len())?;
     // Larder has no radix tree, but clients expect these fields. Its blocks are the nearest equivalent.
     reply.field("radix-tree-keys")?.integer(stream.block_count())?;
     reply.field("radix-tree-nodes")?.integer(stream.block_count() + 1)?;
-    write_id(reply.field("last-generated-id")?, history.last_id)?;
-    write_id(reply.field("max-deleted-entry-id")?, history.max_deleted_id)?;
-    reply.field("entries-added")?.integer(history.entries_added)?;
+    write_id(reply.field("last-generated-id")?, metadata.last_id)?;
+    write_id(reply.field("max-deleted-entry-id")?, metadata.max_deleted_id)?;
+    reply.field("entries-added")?.integer(metadata.entries_added)?;
     write_id(reply.field("recorded-first-entry-id")?, stream.oldest_id().unwrap_or_default())
 }
 

@@ -8,7 +8,7 @@ use super::arguments;
 use super::entries::{write_entry, write_id};
 use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
-use crate::values::stream::{Delivery, Group, Id, Pending, Position};
+use crate::values::stream::{Delivery, Group, GroupPosition, Id, PendingEntry};
 use crate::values::{Editor, Stream, View};
 
 const DEFAULT_CLAIM_COUNT: usize = 100;
@@ -55,12 +55,12 @@ pub(super) fn xpending(call: &mut Call) -> Outcome {
     let Some(PendingQuery { min_idle, ids, count, consumer }) = query else {
         return write_summary(&mut call.reply, group);
     };
-    let candidates: &mut dyn Iterator<Item = (Id, &Pending)> = match consumer {
+    let candidates: &mut dyn Iterator<Item = (Id, &PendingEntry)> = match consumer {
         Some(consumer) => &mut group.pending_of(consumer, ids),
         None => &mut group.pending_in(ids),
     };
     let listed = candidates.filter(|(_, pending)| pending.delivery.idle(now) >= min_idle).take(count);
-    let write = |reply: &mut Reply, (id, pending): (Id, &Pending)| {
+    let write = |reply: &mut Reply, (id, pending): (Id, &PendingEntry)| {
         reply.array(4)?;
         write_id(reply, id)?;
         reply.bulk(&pending.consumer)?;
@@ -174,7 +174,13 @@ struct Claim {
 
 impl Claim {
     /// Records what happens to one entry, and returns whether it is claimed.
-    fn try_claim(&mut self, options: &ClaimOptions, stream: View<Stream>, id: Id, pending: Option<&Pending>) -> bool {
+    fn try_claim(
+        &mut self,
+        options: &ClaimOptions,
+        stream: View<Stream>,
+        id: Id,
+        pending: Option<&PendingEntry>,
+    ) -> bool {
         if stream.get(id).is_none() {
             self.deleted.push(id);
             return false;
@@ -183,7 +189,7 @@ impl Claim {
         options.next_delivery(last).map(|delivery| self.claimed.insert(id, delivery)).is_some()
     }
 
-    fn commit(self, call: &mut Call, position: Position) -> Outcome {
+    fn commit(self, call: &mut Call, position: GroupPosition) -> Outcome {
         let (key, reader) = (call.args[1], claimant(call));
         let change = |stream: &mut Editor<Stream>| {
             stream.set_group(reader.group, position);

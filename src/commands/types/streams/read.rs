@@ -102,7 +102,7 @@ pub(super) fn xread(call: &mut Call) -> Outcome {
             found => found?,
         };
         let seen = match id {
-            b"$" => noted.or(stream.map(|stream| stream.history().last_id)).unwrap_or_default(),
+            b"$" => noted.or(stream.map(|stream| stream.metadata().last_id)).unwrap_or_default(),
             b">" => return Err(NEW_WITHOUT_GROUP),
             _ => arguments::id(id)?,
         };

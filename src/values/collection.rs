@@ -1,0 +1,70 @@
+//! The traits that every collection type implements, and the two forms that a collection is stored in.
+
+use std::any::Any;
+
+use super::{Kind, Malformed};
+
+/// The large form of a collection of any type, as the keyspace sees it.
+pub trait Large: Any + Send + Duplicate {
+    /// The heap bytes that the collection holds. Takes constant time.
+    fn footprint(&self) -> usize;
+
+    /// Estimates, in constant time, the size of what `emit_steps` emits. It may be far above or below `footprint`.
+    fn logged_bytes(&self) -> usize;
+
+    /// Whether the collection is empty and its key must go with it. Only a stream outlives its last element.
+    fn should_delete_key(&self) -> bool;
+
+    /// Emits the steps that rebuild the collection from an empty one.
+    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]]));
+
+    /// Applies one step that `emit_steps` or an editor's journal wrote, perhaps in another process.
+    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed>;
+
+    /// Applies one step from an undo log, which may hold steps that the disk format does not allow.
+    fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        self.replay(operation, fields)
+    }
+}
+
+/// `Clone` for a `dyn Large`.
+pub trait Duplicate {
+    fn duplicate(&self) -> Box<dyn Large>;
+}
+
+impl<C: Large + Clone> Duplicate for C {
+    fn duplicate(&self) -> Box<dyn Large> {
+        Box::new(self.clone())
+    }
+}
+
+/// A collection type, represented by its large form. The packed form of an empty collection is the empty string.
+pub trait Collection: Large + Default {
+    const KIND: Kind;
+}
+
+/// Read access to a collection in either form. Each collection type adds its own operations.
+pub enum View<'a, C> {
+    Packed(&'a [u8]),
+    Large(&'a C),
+}
+
+impl<C> Clone for View<'_, C> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<C> Copy for View<'_, C> {}
+
+/// An owned collection in either form.
+pub enum Form<C> {
+    Packed(Vec<u8>),
+    Large(Box<C>),
+}
+
+/// Estimates the bytes that one `T` costs in a `BTreeMap`. Nodes are little more than half full when keys arrive in
+/// order, and the allocator rounds their size up.
+pub const fn btree_entry_size<T>() -> usize {
+    size_of::<T>() * 9 / 4 + 4
+}

@@ -1,0 +1,46 @@
+//! How far a consumer group is behind its stream. Where deletions make that unknown without a count, it is `None`.
+
+use std::cmp::Ordering;
+
+use super::{GroupPosition, Id, Stream};
+use crate::values::View;
+
+impl View<'_, Stream> {
+    /// The number of entries not yet delivered to a group at `position`. Counters that a client set can make it negative.
+    pub fn lag(self, position: GroupPosition) -> Option<i64> {
+        let added = self.metadata().entries_added;
+        if added == 0 {
+            return Some(0);
+        }
+        let counted = position.entries_read.filter(|_| !self.has_gap_from(position.last_delivered));
+        let read = counted.or_else(|| self.added_up_to(position.last_delivered))?;
+        Some(added.wrapping_sub(read).cast_signed())
+    }
+
+    /// Returns the position of a group after the next entry, `id`, has been delivered to it.
+    pub fn advance(self, position: GroupPosition, id: Id) -> GroupPosition {
+        let counted = position.entries_read.filter(|_| !self.has_gap_from(id)).map(|read| read.saturating_add(1));
+        GroupPosition { last_delivered: id, entries_read: counted.or_else(|| self.added_up_to(id)) }
+    }
+
+    /// Whether XDEL has left a hole at or after `id` among the remaining entries.
+    fn has_gap_from(self, id: Id) -> bool {
+        let deleted = self.metadata().max_deleted_id;
+        deleted != Id::MIN && deleted >= id && self.oldest_id().is_some_and(|oldest| oldest <= deleted)
+    }
+
+    /// How many entries were ever added with an id up to `id`. This is known only at the two ends of the stream.
+    fn added_up_to(self, id: Id) -> Option<u64> {
+        let metadata = self.metadata();
+        if metadata.entries_added == 0 || id == metadata.last_id || (self.len() == 0 && id < metadata.last_id) {
+            return Some(metadata.entries_added);
+        }
+        let oldest = self.oldest_id().filter(|&oldest| metadata.max_deleted_id < oldest)?;
+        let gone = metadata.entries_added.saturating_sub(self.len());
+        match id.cmp(&oldest) {
+            Ordering::Less => Some(gone),
+            Ordering::Equal => Some(gone + 1),
+            Ordering::Greater => None,
+        }
+    }
+}

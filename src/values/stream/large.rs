@@ -1,0 +1,147 @@
+//! The data of a stream, and how each journal step changes it.
+
+use std::collections::BTreeMap;
+
+use super::entries::Entries;
+use super::step::Step;
+use super::{Group, GroupPosition, Id, Metadata, PendingEntry};
+use crate::values::collection::{Collection, Large, btree_entry_size};
+use crate::values::{Kind, Malformed};
+
+#[derive(Clone)]
+pub struct Stream {
+    pub(super) entries: Entries,
+    pub(super) metadata: Metadata,
+    pub(super) groups: BTreeMap<Box<[u8]>, Group>,
+    groups_footprint: usize,
+}
+
+pub static EMPTY: Stream = Stream {
+    entries: Entries::new(),
+    metadata: Metadata { last_id: Id::MIN, max_deleted_id: Id::MIN, entries_added: 0 },
+    groups: BTreeMap::new(),
+    groups_footprint: 0,
+};
+
+impl Default for Stream {
+    fn default() -> Self {
+        EMPTY.clone()
+    }
+}
+
+impl Stream {
+    /// Returns whether the step changed anything. A step that is invalid for this stream leaves it unchanged.
+    pub(super) fn apply(&mut self, step: Step) -> Result<bool, Malformed> {
+        match step {
+            Step::Add { id, pairs } => self.add(id, pairs),
+            Step::Delete { id } => Ok(self.delete(id)),
+            Step::DropOldest { count } if count > self.entries.len() => Err(Malformed),
+            Step::DropOldest { count } => {
+                self.entries.drop_oldest(count);
+                Ok(count > 0)
+            }
+            Step::SetMetadata(metadata) if Some(metadata.last_id) < self.entries.newest_id() => Err(Malformed),
+            Step::SetMetadata(metadata) => Ok(std::mem::replace(&mut self.metadata, metadata) != metadata),
+            Step::SetGroup { group, position } => Ok(self.set_group(group, position)),
+            Step::DestroyGroup { group: name } => {
+                let group = self.groups.remove(name).ok_or(Malformed)?;
+                self.groups_footprint -= Self::group_overhead(name) + group.footprint();
+                Ok(true)
+            }
+            Step::SetConsumer { group, consumer, seen_at } => {
+                self.edit_group(group, |group| group.set_consumer(consumer, seen_at))
+            }
+            Step::DeleteConsumer { group, consumer } => self.edit_group(group, |group| group.delete_consumer(consumer)),
+            Step::SetPending { group, consumer, id, delivery } => {
+                self.edit_group(group, |group| group.set_pending(id, consumer, delivery))?
+            }
+            Step::Acknowledge { group, id } => self.edit_group(group, |group| group.acknowledge(id)),
+        }
+    }
+
+    fn add(&mut self, id: Id, pairs: &[&[u8]]) -> Result<bool, Malformed> {
+        if id <= self.metadata.last_id || !pairs.len().is_multiple_of(2) {
+            return Err(Malformed);
+        }
+        self.entries.push(id, pairs);
+        self.metadata.last_id = id;
+        self.metadata.entries_added = self.metadata.entries_added.saturating_add(1);
+        Ok(true)
+    }
+
+    fn delete(&mut self, id: Id) -> bool {
+        let deleted = self.entries.delete(id);
+        if deleted {
+            self.metadata.max_deleted_id = self.metadata.max_deleted_id.max(id);
+        }
+        deleted
+    }
+
+    fn set_group(&mut self, name: &[u8], position: GroupPosition) -> bool {
+        if let Some(group) = self.groups.get_mut(name) {
+            return std::mem::replace(&mut group.position, position) != position;
+        }
+        self.groups.entry(name.into()).or_default().position = position;
+        self.groups_footprint += Self::group_overhead(name);
+        true
+    }
+
+    fn edit_group<T>(&mut self, name: &[u8], edit: impl FnOnce(&mut Group) -> T) -> Result<T, Malformed> {
+        let group = self.groups.get_mut(name).ok_or(Malformed)?;
+        self.groups_footprint -= group.footprint();
+        let result = edit(group);
+        self.groups_footprint += group.footprint();
+        Ok(result)
+    }
+
+    fn group_overhead(name: &[u8]) -> usize {
+        btree_entry_size::<(Box<[u8]>, Group)>() + name.len()
+    }
+}
+
+impl Large for Stream {
+    fn footprint(&self) -> usize {
+        size_of::<Stream>() + self.entries.footprint() + self.groups_footprint
+    }
+
+    fn logged_bytes(&self) -> usize {
+        // This usually overestimates the groups: a pending entry's step is as large as its footprint only with long names.
+        self.entries.logged_bytes() + self.groups_footprint
+    }
+
+    fn should_delete_key(&self) -> bool {
+        false
+    }
+
+    fn emit_steps(&self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
+        for entry in self.entries.range(Id::ALL) {
+            entry.with_pairs(|pairs| Step::Add { id: entry.id, pairs }.encode(emit));
+        }
+        Step::SetMetadata(self.metadata).encode(emit);
+        for (group, state) in &self.groups {
+            Step::SetGroup { group, position: state.position }.encode(emit);
+            for consumer in state.consumers() {
+                Step::SetConsumer { group, consumer: consumer.name(), seen_at: consumer.seen_at() }.encode(emit);
+            }
+            for (id, PendingEntry { consumer, delivery }) in state.pending_in(Id::ALL) {
+                Step::SetPending { group, consumer, id, delivery: *delivery }.encode(emit);
+            }
+        }
+    }
+
+    fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        self.apply(Step::decode(operation, fields)?).map(drop)
+    }
+
+    fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
+        match Step::decode(operation, fields)? {
+            Step::Add { id, pairs } => self.entries.restore(id, pairs),
+            step => drop(self.apply(step)?),
+        }
+        Ok(())
+    }
+}
+
+impl Collection for Stream {
+    const KIND: Kind = Kind::Stream;
+}
