@@ -67,7 +67,7 @@ impl Handshake {
     /// The error to send before closing, if an unauthenticated request of `len` bytes is over the limit.
     pub fn limit_error(&self, client: &Client, request: &Request, len: usize) -> Option<&'static [u8]> {
         (len > self.bytes_left).then(|| match (client.connection.dialect, request.bytes) {
-            (Dialect::Memcached, bytes) => memcached::unauthenticated(bytes),
+            (Dialect::Memcached, bytes) => memcached::unauthenticated_error(bytes),
             (_, bytes) if has_too_many_words(client, bytes) => {
                 b"-ERR Protocol error: unauthenticated multibulk length\r\n"
             }

@@ -259,7 +259,7 @@ impl<'k> Runner<'k> {
                 handshake,
                 high_water: entry.backlog.is_none().then_some(high_water),
             };
-            // The input counts as held only without a backlog: a client with one can free memory by reading its replies.
+            // A client with a backlog can free memory by reading its replies, so its input does not count as held.
             set_quota_owner(client.id, if entry.backlog.is_some() { 0 } else { entry.input.len() });
             db.set_turns(*turns);
             db.set_waiter(waiter.take());

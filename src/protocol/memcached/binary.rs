@@ -1,13 +1,15 @@
 //! The binary protocol. A packet is a header and then extras, a key and a value, with numbers in network order.
 //!
 //! ```text
-//! magic | opcode | key length (2) | extras length | 0 | status (2) | body length (4) | opaque (4) | token (8)
+//! magic | opcode | key length (2) | extras length | 0 | status (2) | body length (4) | opaque (4) | CAS (8)
 //! ```
 
-use super::calls::{self, Mistake};
+use super::command_stats::{self, RequestError, ShowArguments};
 use super::numbers::Exptime;
-use super::operations::{self, Arithmetic, Direction, Lifetime, Mode, Retrieval, Storage, Sum, Verdict};
-use super::{MAX_KEY, Wire, authentication, statistics};
+use super::operations::{
+    self, Arithmetic, Direction, IncrResult, MAX_KEY, Mode, Retrieval, Storage, TtlRule, WriteStatus,
+};
+use super::{authentication, statistics};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
@@ -18,7 +20,7 @@ pub const REQUEST_MAGIC: u8 = 0x80;
 const REPLY_MAGIC: u8 = 0x81;
 const HEADER: usize = 24;
 
-/// The expiry time with which arithmetic leaves a missing key alone.
+/// The expiry time that tells `incr` and `decr` not to create a missing key.
 const DO_NOT_CREATE: u64 = u32::MAX as u64;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -30,13 +32,13 @@ enum Verb {
     Touch,
     Store(Mode),
     Delete,
-    Calculate(Direction),
+    IncrDecr(Direction),
     Flush,
     Stat,
     Version,
     Noop,
     Quit,
-    /// memcached checks the form of these two, and then does not know them unless authentication is on.
+    /// memcached validates both SASL commands, and then reports them as unknown unless authentication is on.
     ListMechanisms,
     Authenticate,
     Unknown,
@@ -56,8 +58,8 @@ impl Verb {
             0x0e | 0x19 => Verb::Store(Mode::Append),
             0x0f | 0x1a => Verb::Store(Mode::Prepend),
             0x04 | 0x14 => Verb::Delete,
-            0x05 | 0x15 => Verb::Calculate(Direction::Up),
-            0x06 | 0x16 => Verb::Calculate(Direction::Down),
+            0x05 | 0x15 => Verb::IncrDecr(Direction::Incr),
+            0x06 | 0x16 => Verb::IncrDecr(Direction::Decr),
             0x08 | 0x18 => Verb::Flush,
             0x10 => Verb::Stat,
             0x0b => Verb::Version,
@@ -74,10 +76,14 @@ impl Verb {
             Verb::Get { touches: false, .. } => Command::Get,
             Verb::Get { touches: true, .. } => Command::Gat,
             Verb::Touch => Command::Touch,
-            Verb::Store(mode) => mode.command(),
+            Verb::Store(Mode::Set) => Command::Set,
+            Verb::Store(Mode::Add) => Command::Add,
+            Verb::Store(Mode::Replace) => Command::Replace,
+            Verb::Store(Mode::Append) => Command::Append,
+            Verb::Store(Mode::Prepend) => Command::Prepend,
             Verb::Delete => Command::Delete,
-            Verb::Calculate(Direction::Up) => Command::Incr,
-            Verb::Calculate(Direction::Down) => Command::Decr,
+            Verb::IncrDecr(Direction::Incr) => Command::Incr,
+            Verb::IncrDecr(Direction::Decr) => Command::Decr,
             Verb::Flush => Command::FlushAll,
             Verb::Stat => Command::Stats,
             Verb::Version => Command::Version,
@@ -89,15 +95,15 @@ impl Verb {
         })
     }
 
-    /// Whether these are the lengths of the parts that it takes.
-    fn takes(self, extras: usize, key: usize, value: usize) -> bool {
+    /// Whether the command allows extras, a key and a value of these lengths.
+    fn accepts(self, extras: usize, key: usize, value: usize) -> bool {
         let lengths = (extras, key, value);
         match self {
             Verb::Get { touches: false, .. } | Verb::Delete => matches!(lengths, (0, 1.., 0)),
             Verb::Get { touches: true, .. } | Verb::Touch => matches!(lengths, (4, 1.., _)),
             Verb::Store(Mode::Append | Mode::Prepend) | Verb::Authenticate => matches!(lengths, (0, 1.., _)),
             Verb::Store(_) => matches!(lengths, (8, 1.., _)),
-            Verb::Calculate(_) => matches!(lengths, (20, 1.., 0)),
+            Verb::IncrDecr(_) => matches!(lengths, (20, 1.., 0)),
             Verb::Flush => matches!(lengths, (0 | 4, 0, 0)),
             Verb::Stat => extras == 0,
             Verb::Version | Verb::Noop | Verb::Quit | Verb::ListMechanisms => lengths == (0, 0, 0),
@@ -122,17 +128,17 @@ impl Status {
     const NO_MEMORY: Status = Status(0x82, "Out of memory allocating item");
     const TEMPORARY_FAILURE: Status = Status(0x86, "Temporary failure");
 
-    fn of(verdict: Verdict) -> Status {
-        match verdict {
-            Verdict::Done => Status::OK,
-            Verdict::NotStored => Status::NOT_STORED,
-            Verdict::Exists => Status::EXISTS,
-            Verdict::NotFound => Status::NOT_FOUND,
+    fn of(status: WriteStatus) -> Status {
+        match status {
+            WriteStatus::Done => Status::OK,
+            WriteStatus::NotStored => Status::NOT_STORED,
+            WriteStatus::Exists => Status::EXISTS,
+            WriteStatus::NotFound => Status::NOT_FOUND,
         }
     }
 
-    fn mistake(self) -> Mistake {
-        if self == Status::UNKNOWN { Mistake::UnknownCommand } else { Mistake::BadRequest }
+    fn request_error(self) -> RequestError {
+        if self == Status::UNKNOWN { RequestError::UnknownCommand } else { RequestError::BadRequest }
     }
 }
 
@@ -148,45 +154,44 @@ impl Header<'_> {
         Verb::of(self.0[1])
     }
 
-    /// A quiet read says nothing of a miss, and any other quiet request nothing of success.
+    /// A quiet read sends no reply for a miss, and any other quiet request sends none for success.
     fn is_quiet(self) -> bool {
         matches!(self.0[1], 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24)
     }
 
-    fn token(self) -> u64 {
+    fn cas(self) -> u64 {
         big_endian(&self.0[16..])
     }
 
-    /// The lengths of the extras, the key and the value. A packet with wrong ones ends the connection, after the
-    /// status if there is one.
+    /// The lengths of the extras, key and value. An error closes the connection, after replying with its status if any.
     fn lengths(self) -> Result<(usize, usize, usize), Option<Status>> {
         let [key, extras, body] = [2..4, 4..5, 8..12].map(|field| big_endian(&self.0[field]) as usize);
         match body.checked_sub(extras + key) {
             _ if self.0[0] != REQUEST_MAGIC => Err(None),
             None => Err(Some(Status::UNKNOWN)),
-            Some(value) if key <= MAX_KEY && self.verb().takes(extras, key, value) => Ok((extras, key, value)),
+            Some(value) if key <= MAX_KEY && self.verb().accepts(extras, key, value) => Ok((extras, key, value)),
             Some(_) => Err(Some(Status::INVALID)),
         }
     }
 
-    fn reply(self, out: &mut Buffer, code: u16, token: u64, [extras, key, value]: [&[u8]; 3]) -> Result<()> {
+    fn reply(self, out: &mut Buffer, code: u16, cas: u64, [extras, key, value]: [&[u8]; 3]) -> Result<()> {
         let mut header = [0; HEADER];
         (header[0], header[1], header[4]) = (REPLY_MAGIC, self.0[1], extras.len() as u8);
         header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
         header[6..8].copy_from_slice(&code.to_be_bytes());
         header[8..12].copy_from_slice(&((extras.len() + key.len() + value.len()) as u32).to_be_bytes());
         header[12..16].copy_from_slice(&self.0[12..16]);
-        header[16..].copy_from_slice(&token.to_be_bytes());
+        header[16..].copy_from_slice(&cas.to_be_bytes());
         out.push_all([&header, extras, key, value])
     }
 
-    fn succeed(self, out: &mut Buffer, token: u64, value: &[u8]) -> Result<()> {
-        if self.is_quiet() { Ok(()) } else { self.reply(out, Status::OK.0, token, [b"", b"", value]) }
+    fn reply_ok(self, out: &mut Buffer, cas: u64, value: &[u8]) -> Result<()> {
+        if self.is_quiet() { Ok(()) } else { self.reply(out, Status::OK.0, cas, [b"", b"", value]) }
     }
 
-    fn conclude(self, out: &mut Buffer, status: Status) -> Result<()> {
+    fn reply_status(self, out: &mut Buffer, status: Status) -> Result<()> {
         match status {
-            Status::OK => self.succeed(out, 0, b""),
+            Status::OK => self.reply_ok(out, 0, b""),
             Status(code, text) => self.reply(out, code, 0, [b"", b"", text.as_bytes()]),
         }
     }
@@ -199,7 +204,7 @@ pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     };
     let key = HEADER + extras..HEADER + extras + key;
     let len = key.end.saturating_add(value);
-    // Any other value is dropped as it comes.
+    // Any other value is not buffered, but discarded as it arrives.
     let needs = if matches!(header.verb(), Verb::Store(_) | Verb::Authenticate) && value <= limits.max_item() {
         len
     } else {
@@ -218,7 +223,7 @@ struct Packet<'a> {
     header: Header<'a>,
     extras: &'a [u8],
     key: &'a [u8],
-    /// `None` if it was not waited for.
+    /// `None` if the value is being discarded and has not all arrived.
     value: Option<&'a [u8]>,
 }
 
@@ -231,20 +236,21 @@ impl<'a> Packet<'a> {
         Ok(Packet { header, extras, key: &rest[..key], value: rest[key..].get(..value) })
     }
 
-    /// It ends the extras of every request that has one.
+    /// The expiry time is the last four bytes of the extras, in every request that has one.
     fn exptime(&self) -> Exptime {
         Exptime(big_endian(&self.extras[self.extras.len().saturating_sub(4)..]) as i64)
     }
 
-    fn expected(&self) -> Option<u64> {
-        Some(self.header.token()).filter(|&token| token != 0)
+    fn expected_cas(&self) -> Option<u64> {
+        Some(self.header.cas()).filter(|&cas| cas != 0)
     }
 
     fn storage(&self, mode: Mode) -> Storage<'a> {
-        // With a token, an add is a compare-and-swap like a set.
-        let mode = if mode == Mode::Add && self.expected().is_some() { Mode::Set } else { mode };
+        let (exptime, expected_cas) = (self.exptime(), self.expected_cas());
+        // With a CAS token, an add is a compare-and-swap, just as a set is.
+        let mode = if mode == Mode::Add && expected_cas.is_some() { Mode::Set } else { mode };
         let flags = self.extras.get(..4).map_or(0, big_endian) as u32;
-        Storage { key: self.key, mode, flags, exptime: self.exptime(), expected: self.expected(), ..Storage::default() }
+        Storage { key: self.key, mode, flags, exptime, expected_cas, ..Storage::default() }
     }
 }
 
@@ -255,12 +261,14 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
         Err((_, None)) => return Ok(AfterReply::Close),
     };
     let header = packet.header;
-    let is_greeting = || matches!(header.verb(), Verb::Version | Verb::ListMechanisms | Verb::Authenticate);
-    if !context.client.is_authenticated() && !is_greeting() {
+    let is_allowed_before_auth = || matches!(header.verb(), Verb::Version | Verb::ListMechanisms | Verb::Authenticate);
+    if !context.client.is_authenticated() && !is_allowed_before_auth() {
         return reject(header, Status::UNAUTHENTICATED, context).map(|()| AfterReply::Close);
     }
     match header.verb().command() {
-        Some(command) => calls::run((Wire::Binary, command), request, context, |context| run(&packet, context))?,
+        Some(command) => {
+            command_stats::track((with_arguments, command), request, context, |context| run(&packet, context))?
+        }
         None => reject(header, Status::UNKNOWN, context)?,
     }
     Ok(if header.verb() == Verb::Quit { AfterReply::Close } else { AfterReply::KeepOpen })
@@ -273,49 +281,49 @@ fn run(packet: &Packet, context: &mut Context) -> Result<()> {
         Verb::Get { .. } | Verb::Touch => get(packet, context)?,
         Verb::Store(mode) => store(packet, mode, context)?,
         Verb::Delete => {
-            let verdict = operations::delete(context.db, packet.key, packet.expected())?;
-            header.conclude(context.out, Status::of(verdict))?;
+            let status = operations::delete(context.db, packet.key, packet.expected_cas())?;
+            header.reply_status(context.out, Status::of(status))?;
         }
-        Verb::Calculate(direction) => calculate(packet, direction, context)?,
+        Verb::IncrDecr(direction) => incr_decr(packet, direction, context)?,
         Verb::Flush => {
             operations::flush(context.db, packet.exptime())?;
-            header.conclude(context.out, Status::OK)?;
+            header.reply_status(context.out, Status::OK)?;
         }
         Verb::Stat => stat(packet, context)?,
-        Verb::Version => header.succeed(context.out, 0, statistics::FULL_VERSION.as_bytes())?,
-        Verb::Noop | Verb::Quit => header.conclude(context.out, Status::OK)?,
+        Verb::Version => header.reply_ok(context.out, 0, statistics::FULL_VERSION.as_bytes())?,
+        Verb::Noop | Verb::Quit => header.reply_status(context.out, Status::OK)?,
         Verb::ListMechanisms | Verb::Authenticate => sasl(packet, context)?,
         Verb::Unknown => fail(header, Status::UNKNOWN, context)?,
     }
     Ok(())
 }
 
-/// Answers a request that does not get to run.
+/// Counts and answers a request that is rejected before it runs.
 fn reject(header: Header, status: Status, context: &mut Context) -> Result<()> {
-    status.mistake().count_as_rejected(header.verb().command(), context);
-    header.conclude(context.out, status)
+    status.request_error().count_as_rejected(header.verb().command(), context);
+    header.reply_status(context.out, status)
 }
 
-/// Answers a command that is running with what the text protocol would call an error. A miss is none.
+/// Counts and answers a running command's error. As in the text protocol, a miss is not an error.
 fn fail(header: Header, status: Status, context: &mut Context) -> Result<()> {
-    header.verb().command().inspect(|&command| status.mistake().count_as_failed(command, context));
-    header.conclude(context.out, status)
+    header.verb().command().inspect(|&command| status.request_error().count_as_failed(command, context));
+    header.reply_status(context.out, status)
 }
 
 pub fn command(request: &Request) -> Option<Command> {
     Packet::of(request).ok()?.header.verb().command()
 }
 
-/// Hands `show` the arguments that the same command has in the text protocol, and the value if there is one.
-pub fn with_arguments(request: &Request, show: impl FnOnce(&[&[u8]], Option<&[u8]>)) {
+/// Calls `show` with the arguments that the same command has in the text protocol, and the value if there is one.
+pub fn with_arguments(request: &Request, show: &mut ShowArguments) {
     let Ok(packet) = Packet::of(request) else { return show(&[], None) };
     let (header, exptime) = (packet.header, packet.exptime().0 as u64);
     let numbers = match header.verb() {
         Verb::Store(mode) => {
             let len = header.lengths().map_or(0, |(.., len)| len as u64);
-            [packet.storage(mode).flags.into(), exptime, len].into_iter().chain(packet.expected()).collect()
+            [packet.storage(mode).flags.into(), exptime, len].into_iter().chain(packet.expected_cas()).collect()
         }
-        Verb::Calculate(_) => vec![big_endian(&packet.extras[..8])],
+        Verb::IncrDecr(_) => vec![big_endian(&packet.extras[..8])],
         _ if packet.extras.is_empty() => Vec::new(),
         _ => vec![exptime],
     };
@@ -329,17 +337,17 @@ pub fn with_arguments(request: &Request, show: impl FnOnce(&[&[u8]], Option<&[u8
     show(&arguments, packet.value.filter(|_| matches!(header.verb(), Verb::Store(_))));
 }
 
-pub fn refuse(request: &Request, error: &Error, context: &mut Context) -> Result<()> {
+pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> Result<()> {
     let Ok(packet) = Packet::of(request) else { return Err(error.clone()) };
     if let Verb::Store(mode) = packet.header.verb() {
-        operations::abandon(context.db, &packet.storage(mode), error)?;
+        operations::abort_store(context.db, &packet.storage(mode), error)?;
     }
     let status = match error {
         Error::ValueTooLarge => Status::TOO_LARGE,
         Error::Disk(_) => Status::TEMPORARY_FAILURE,
         _ => Status::NO_MEMORY,
     };
-    packet.header.conclude(context.out, status)
+    packet.header.reply_status(context.out, status)
 }
 
 fn sasl(packet: &Packet, context: &mut Context) -> Result<()> {
@@ -347,9 +355,9 @@ fn sasl(packet: &Packet, context: &mut Context) -> Result<()> {
     if !context.instance.settings().requirepass.is_set() {
         fail(header, Status::UNKNOWN, context)
     } else if header.verb() == Verb::ListMechanisms {
-        header.succeed(context.out, 0, authentication::MECHANISM)
-    } else if authentication::plain(packet.key, packet.value.unwrap_or_default(), context) {
-        header.succeed(context.out, 0, b"Authenticated")
+        header.reply_ok(context.out, 0, authentication::MECHANISM)
+    } else if authentication::sasl_plain(packet.key, packet.value.unwrap_or_default(), context) {
+        header.reply_ok(context.out, 0, b"Authenticated")
     } else {
         fail(header, Status::UNAUTHENTICATED, context)
     }
@@ -358,18 +366,18 @@ fn sasl(packet: &Packet, context: &mut Context) -> Result<()> {
 fn get(packet: &Packet, context: &mut Context) -> Result<()> {
     let (header, out) = (packet.header, &mut *context.out);
     let with_key = matches!(header.verb(), Verb::Get { with_key: true, .. });
-    let retrieval = Retrieval { with_token: true, touch: (!packet.extras.is_empty()).then(|| packet.exptime()) };
+    let retrieval = Retrieval { with_cas: true, touch: (!packet.extras.is_empty()).then(|| packet.exptime()) };
     let hits = operations::retrieve(context.db, &[packet.key], retrieval, |key, item| {
         let (key, value) =
             (if with_key { key } else { b"" }, if header.verb() == Verb::Touch { b"" } else { item.value });
-        header.reply(out, Status::OK.0, item.token, [&item.attributes.flags.to_be_bytes(), key, value])
+        header.reply(out, Status::OK.0, item.cas, [&item.attributes.flags.to_be_bytes(), key, value])
     })?;
     if hits > 0 || header.is_quiet() {
         Ok(())
     } else if with_key {
         header.reply(out, Status::NOT_FOUND.0, 0, [b"", packet.key, b""])
     } else {
-        header.conclude(out, Status::NOT_FOUND)
+        header.reply_status(out, Status::NOT_FOUND)
     }
 }
 
@@ -377,36 +385,36 @@ fn store(packet: &Packet, mode: Mode, context: &mut Context) -> Result<()> {
     let value = packet.value.ok_or(Error::ValueTooLarge)?;
     context.db.check_length(value.len())?;
     let status = match (operations::store(context.db, &packet.storage(mode), value)?, mode) {
-        (Verdict::Done, _) => return written(packet, b"", context),
-        (Verdict::NotStored, Mode::Add) => Status::EXISTS,
-        (Verdict::NotStored, Mode::Replace) => Status::NOT_FOUND,
-        (verdict, _) => Status::of(verdict),
+        (WriteStatus::Done, _) => return reply_stored(packet, b"", context),
+        (WriteStatus::NotStored, Mode::Add) => Status::EXISTS,
+        (WriteStatus::NotStored, Mode::Replace) => Status::NOT_FOUND,
+        (status, _) => Status::of(status),
     };
-    packet.header.conclude(context.out, status)
+    packet.header.reply_status(context.out, status)
 }
 
-fn written(packet: &Packet, value: &[u8], context: &mut Context) -> Result<()> {
-    let token = operations::token(context.db, packet.key, !packet.header.is_quiet())?;
-    packet.header.succeed(context.out, token, value)
+fn reply_stored(packet: &Packet, value: &[u8], context: &mut Context) -> Result<()> {
+    let cas = operations::cas_token(context.db, packet.key, !packet.header.is_quiet())?;
+    packet.header.reply_ok(context.out, cas, value)
 }
 
-fn calculate(packet: &Packet, direction: Direction, context: &mut Context) -> Result<()> {
+fn incr_decr(packet: &Packet, direction: Direction, context: &mut Context) -> Result<()> {
     let [delta, initial, exptime] = [0..8, 8..16, 16..20].map(|field| big_endian(&packet.extras[field]));
-    let lifetimes = (exptime != DO_NOT_CREATE).then(|| Lifetime::OnCreation(packet.exptime())).into_iter();
-    let arithmetic = Arithmetic { direction, delta, expected: packet.header.token(), initial, lifetimes };
-    match operations::calculate(context.db, packet.key, arithmetic)? {
-        Sum::Stored { number, .. } => written(packet, &number.to_be_bytes(), context),
-        Sum::NotANumber => fail(packet.header, Status::NOT_A_NUMBER, context),
-        Sum::Declined(verdict) => packet.header.conclude(context.out, Status::of(verdict)),
+    let rules = (exptime != DO_NOT_CREATE).then(|| TtlRule::Vivify(packet.exptime())).into_iter();
+    let arithmetic = Arithmetic { direction, delta, expected_cas: packet.header.cas(), initial, rules };
+    match operations::incr_decr(context.db, packet.key, arithmetic)? {
+        IncrResult::Stored { number, .. } => reply_stored(packet, &number.to_be_bytes(), context),
+        IncrResult::NotANumber => fail(packet.header, Status::NOT_A_NUMBER, context),
+        IncrResult::Failed(status) => packet.header.reply_status(context.out, Status::of(status)),
     }
 }
 
 fn stat(packet: &Packet, context: &mut Context) -> Result<()> {
     let Some(report) = statistics::report(packet.key, context) else {
-        return packet.header.conclude(context.out, Status::NOT_FOUND);
+        return packet.header.reply_status(context.out, Status::NOT_FOUND);
     };
     for (name, value) in report {
         packet.header.reply(context.out, Status::OK.0, 0, [b"", name.as_bytes(), value.as_bytes()])?;
     }
-    packet.header.conclude(context.out, Status::OK)
+    packet.header.reply_status(context.out, Status::OK)
 }

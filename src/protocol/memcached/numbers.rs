@@ -1,4 +1,4 @@
-//! Numbers as memcached reads them, which is as C does, and what it means by an expiry time.
+//! Parses numbers and expiry times as memcached does, which is with C's `strtol` family.
 
 use crate::number::decimal;
 use crate::time::{Deadline, Time};
@@ -6,7 +6,7 @@ use crate::time::{Deadline, Time};
 /// A larger expiry time is a Unix time.
 const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
 
-/// memcached keeps a length, with its line end, in a C `int`.
+/// memcached keeps a value's length, including its CRLF, in a C `int`.
 const MAX_LENGTH: usize = i32::MAX as usize - 2;
 
 /// White space and a sign may come first. Anything may follow, after white space or a zero byte.
@@ -24,12 +24,12 @@ pub fn number<T: TryFrom<i128>>(text: &[u8]) -> Option<T> {
     parse(text)?.try_into().ok()
 }
 
-/// The length of a data block.
+/// Parses the length of a data block.
 pub fn length(text: &[u8]) -> Option<usize> {
     number(text).filter(|&len| len <= MAX_LENGTH)
 }
 
-/// Seconds from now, or a Unix time. Zero is never, and less is already past.
+/// Seconds from now, or a Unix time. Zero means never, and a negative number means already expired.
 #[derive(Clone, Copy, Default)]
 pub struct Exptime(pub i64);
 

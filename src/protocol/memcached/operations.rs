@@ -1,24 +1,25 @@
-//! What memcached's requests do, whichever protocol they came in. A collection is a miss to all but a plain delete.
+//! The memcached commands, independent of their encoding. All but a plain delete treat a collection as a miss.
 //!
-//! A request may run again, so each operation counts itself last, and has its large reply written before it changes
-//! anything. A token is asked for only where a reply shows it, since that stops the item being overwritten in place.
+//! A request may be retried, so each operation writes any large reply before its first change, and counts itself last.
+//! A CAS token is requested only if the reply shows it, because that stops the item from being overwritten in place.
 
 use super::numbers::{self, Exptime};
 use crate::error::{Error, Result};
 use crate::keyspace::{Access, Attributes, CasToken, Database, Db, Entry, Event};
 use crate::memory::AccessInfo;
 use crate::number::decimal::{self, MAX_DIGITS};
-use crate::stats::{MemcachedCommand as Command, MemcachedCounter as Count};
+use crate::stats::MemcachedCounter as Count;
 use crate::time::{Deadline, Time};
 use crate::values::Kind;
 
-/// How a write ended.
+pub const MAX_KEY: usize = 250;
+
 #[derive(Clone, Copy, PartialEq)]
-pub enum Verdict {
+pub enum WriteStatus {
     Done,
     /// The key's presence or absence does not suit the mode.
     NotStored,
-    /// The token is not the item's.
+    /// The item has a different CAS token.
     Exists,
     NotFound,
 }
@@ -28,21 +29,21 @@ pub enum Verdict {
 pub struct Item<'a> {
     pub value: &'a [u8],
     pub attributes: Attributes,
-    /// Zero unless it was asked for.
-    pub token: u64,
+    /// The CAS token, or zero if it was not requested.
+    pub cas: u64,
 }
 
 impl<'a> Item<'a> {
     #[inline]
-    fn of(entry: Entry<'a>, token: u64) -> Option<Item<'a>> {
-        Some(Item { value: entry.string().ok()?, attributes: entry.attributes(), token })
+    fn of(entry: Entry<'a>, cas: u64) -> Option<Item<'a>> {
+        Some(Item { value: entry.string().ok()?, attributes: entry.attributes(), cas })
     }
 }
 
-/// The key's token if it `is_wanted`, or else zero. An item that expired as it was written gets one that matches
-/// nothing, since clients take zero for a failure.
+/// The key's CAS token if it `is_wanted`, or else zero. An item that expired as it was written gets a token that
+/// matches nothing, because clients take zero for a failure.
 #[inline]
-pub fn token(db: &mut Db, key: &[u8], is_wanted: bool) -> Result<u64> {
+pub fn cas_token(db: &mut Db, key: &[u8], is_wanted: bool) -> Result<u64> {
     Ok(if is_wanted { db.token(key)?.map_or(u64::MAX, CasToken::get) } else { 0 })
 }
 
@@ -50,18 +51,18 @@ fn peek<'a>(db: &'a mut Db, key: &[u8]) -> Result<Option<Item<'a>>> {
     Ok(db.peek(key)?.and_then(|entry| Item::of(entry, 0)))
 }
 
-/// Whether the client has the latest version of the key, or does not say which it has.
-fn is_current(db: &mut Db, key: &[u8], expected: Option<u64>) -> Result<bool> {
-    Ok(expected.is_none() || db.known_token(key)?.map(CasToken::get) == expected)
+/// Whether the key has the expected CAS token. True if no token is expected.
+fn cas_matches(db: &mut Db, key: &[u8], expected_cas: Option<u64>) -> Result<bool> {
+    Ok(expected_cas.is_none() || db.known_token(key)?.map(CasToken::get) == expected_cas)
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Retrieval {
-    pub with_token: bool,
+    pub with_cas: bool,
     pub touch: Option<Exptime>,
 }
 
-/// Shows each of `keys` that is there to `reply`, and tells how many were.
+/// Calls `reply` for each of `keys` that exists, and returns the number of hits.
 #[inline(always)]
 pub fn retrieve(
     db: &mut Db,
@@ -77,9 +78,9 @@ pub fn retrieve(
     }
     let (mut hits, mut footprint) = (0, 0);
     for key in keys {
-        let token = token(db, key, retrieval.with_token)?;
+        let cas = cas_token(db, key, retrieval.with_cas)?;
         let Some(entry) = db.get(key)? else { continue };
-        let Some(item) = Item::of(entry, token) else { continue };
+        let Some(item) = Item::of(entry, cas) else { continue };
         reply(key, item)?;
         hits += 1;
         if retrieval.touch.is_some() && keys.len() > 1 {
@@ -94,21 +95,21 @@ pub fn retrieve(
 }
 
 fn touch_all(db: &mut Db, keys: &[&[u8]], exptime: Exptime, footprint: usize) -> Result<()> {
-    // An item that gains a deadline has to move.
+    // An item that gains a deadline grows and must be copied, so reserve the memory before the first change.
     if footprint > 0 {
         db.reserve(footprint)?;
     }
     let deadline = exptime.deadline(db.now());
     for key in keys {
         if let Some(Item { attributes, .. }) = peek(db, key)? {
-            annotate(db, key, attributes, Attributes { deadline, ..attributes })?;
+            update_attributes(db, key, attributes, Attributes { deadline, ..attributes })?;
         }
     }
     Ok(())
 }
 
-/// Changes what is kept beside a value, and keeps its token.
-fn annotate(db: &mut Db, key: &[u8], old: Attributes, new: Attributes) -> Result<()> {
+/// Changes an item's attributes without changing its CAS token.
+fn update_attributes(db: &mut Db, key: &[u8], old: Attributes, new: Attributes) -> Result<()> {
     if new != old {
         let token = db.known_token(key)?;
         db.set_attributes(key, Attributes { token, ..new }, Event::EXPIRE)?;
@@ -124,79 +125,85 @@ fn count_lookups(db: &Db, is_touch: bool, hits: u64, misses: u64) {
     db.counters().add(miss, misses);
 }
 
-/// What a meta command does about an item's lifetime. Several apply in the order they were given.
+/// The meta flags `T`, `N` and `R`, which set or test an item's TTL. They apply in the order of the request.
 #[derive(Clone, Copy)]
-pub enum Lifetime {
+pub enum TtlRule {
     Set(Exptime),
-    /// Create the item if it is missing, and with this lifetime.
-    OnCreation(Exptime),
-    /// Have the client recompute an item that will be gone by then.
+    /// Creates the item with this TTL if it is missing.
+    Vivify(Exptime),
+    /// Asks the client to recompute an item that expires before this time.
     RecacheBefore(Exptime),
 }
 
-impl Lifetime {
+impl TtlRule {
     pub fn apply(self, deadline: Option<Deadline>, is_new: bool, now: Time) -> Option<Deadline> {
         match self {
-            Lifetime::Set(exptime) => exptime.deadline(now),
-            Lifetime::OnCreation(exptime) if is_new => exptime.deadline(now),
+            TtlRule::Set(exptime) => exptime.deadline(now),
+            TtlRule::Vivify(exptime) if is_new => exptime.deadline(now),
             _ => deadline,
         }
     }
 }
 
-fn creates(mut lifetimes: impl Iterator<Item = Lifetime>) -> bool {
-    lifetimes.any(|lifetime| matches!(lifetime, Lifetime::OnCreation(_)))
+fn creates_item(mut rules: impl Iterator<Item = TtlRule>) -> bool {
+    rules.any(|rule| matches!(rule, TtlRule::Vivify(_)))
 }
 
-pub struct Examination<L> {
-    pub lifetimes: L,
-    pub with_token: bool,
-    pub counts_as_use: bool,
+pub struct MetaGet<L> {
+    pub rules: L,
+    pub with_cas: bool,
+    pub bumps_lru: bool,
 }
 
-/// An item as it was before it was examined.
-pub struct Sight<'a> {
+/// The item that `mg` found, as it was before the request changed it.
+pub struct MetaHit<'a> {
     pub item: Item<'a>,
     /// `None` for an item that has just been created.
     pub usage: Option<AccessInfo>,
-    /// This client is the one to recompute the value.
+    /// Whether this client has won the right to recompute the value (the `W` flag).
     pub has_won: bool,
 }
 
-/// Reads an item, and elects one client to recompute it if it is missing, stale or about to expire.
-/// Tells whether there was anything to show to `reply`.
-pub fn examine(
+/// Implements `mg`: reads an item, and elects one client to recompute it if it is missing, stale or about to expire.
+/// Returns whether `reply` was called.
+pub fn meta_get(
     db: &mut Db,
     key: &[u8],
-    Examination { lifetimes, with_token, counts_as_use }: Examination<impl Iterator<Item = Lifetime> + Clone>,
-    reply: impl FnOnce(Sight) -> Result<()>,
+    MetaGet { rules, with_cas, bumps_lru }: MetaGet<impl Iterator<Item = TtlRule> + Clone>,
+    reply: impl FnOnce(MetaHit) -> Result<()>,
 ) -> Result<bool> {
     db.refresh_time();
-    let (old_token, now) = (token(db, key, with_token)?, db.now());
-    let found = db.peek(key)?.and_then(|entry| Some((Item::of(entry, old_token)?, entry.usage())));
-    let (is_hit, is_created) = (found.is_some(), found.is_none() && creates(lifetimes.clone()));
+    let (old_cas, now) = (cas_token(db, key, with_cas)?, db.now());
+    let found = db.peek(key)?.and_then(|entry| Some((Item::of(entry, old_cas)?, entry.usage())));
+    let (is_hit, is_created) = (found.is_some(), found.is_none() && creates_item(rules.clone()));
     if let Some((item, usage)) = found {
-        let (old, new) = (item.attributes, elect(item.attributes, lifetimes.clone(), false, now));
-        reply(Sight { item, usage: Some(usage), has_won: new.claimed && !old.claimed })?;
-        annotate(db, key, old, new)?;
+        let (old, new) = (item.attributes, apply_rules(item.attributes, rules.clone(), false, now));
+        reply(MetaHit { item, usage: Some(usage), has_won: new.claimed && !old.claimed })?;
+        update_attributes(db, key, old, new)?;
     } else if is_created {
-        db.set(key, b"", elect(Attributes::default(), lifetimes.clone(), true, now), Event::SET)?;
-        let item = Item { value: b"", attributes: Attributes::default(), token: token(db, key, with_token)? };
-        reply(Sight { item, usage: None, has_won: true })?;
+        db.set(key, b"", apply_rules(Attributes::default(), rules.clone(), true, now), Event::SET)?;
+        let item = Item { value: b"", attributes: Attributes::default(), cas: cas_token(db, key, with_cas)? };
+        reply(MetaHit { item, usage: None, has_won: true })?;
     }
-    if counts_as_use {
+    if bumps_lru {
         db.get(key)?;
     }
-    let is_touch = lifetimes.into_iter().any(|lifetime| matches!(lifetime, Lifetime::Set(_)));
+    let is_touch = rules.into_iter().any(|rule| matches!(rule, TtlRule::Set(_)));
     count_lookups(db, is_touch, u64::from(is_hit), u64::from(!is_hit));
     Ok(is_hit || is_created)
 }
 
-fn elect(mut attributes: Attributes, lifetimes: impl Iterator<Item = Lifetime>, is_new: bool, now: Time) -> Attributes {
+/// Applies `rules` to the deadline, and sets `claimed` if the value should be recomputed.
+fn apply_rules(
+    mut attributes: Attributes,
+    rules: impl Iterator<Item = TtlRule>,
+    is_new: bool,
+    now: Time,
+) -> Attributes {
     attributes.claimed |= is_new || attributes.stale;
-    for lifetime in lifetimes {
-        attributes.deadline = lifetime.apply(attributes.deadline, is_new, now);
-        if let (Lifetime::RecacheBefore(horizon), Some(deadline)) = (lifetime, attributes.deadline) {
+    for rule in rules {
+        attributes.deadline = rule.apply(attributes.deadline, is_new, now);
+        if let (TtlRule::RecacheBefore(horizon), Some(deadline)) = (rule, attributes.deadline) {
             attributes.claimed |= Some(deadline) < horizon.deadline(now);
         }
     }
@@ -213,33 +220,21 @@ pub enum Mode {
     Prepend,
 }
 
-impl Mode {
-    pub fn command(self) -> Command {
-        match self {
-            Mode::Set => Command::Set,
-            Mode::Add => Command::Add,
-            Mode::Replace => Command::Replace,
-            Mode::Append => Command::Append,
-            Mode::Prepend => Command::Prepend,
-        }
-    }
-}
-
 #[derive(Clone, Copy, Default)]
 pub struct Storage<'a> {
     pub key: &'a [u8],
     pub mode: Mode,
     pub flags: u32,
     pub exptime: Exptime,
-    /// The token that the item must have.
-    pub expected: Option<u64>,
-    /// With another token, store the value all the same and mark it stale.
-    pub accepts_outdated: bool,
+    /// The CAS token that the item must have.
+    pub expected_cas: Option<u64>,
+    /// If the CAS token differs, stores the value anyway and marks it stale (the `I` flag of `ms`).
+    pub accepts_old_cas: bool,
 }
 
 impl Storage<'_> {
     fn is_unconditional(&self) -> bool {
-        self.mode == Mode::Set && self.expected.is_none()
+        self.mode == Mode::Set && self.expected_cas.is_none()
     }
 
     #[inline]
@@ -249,64 +244,64 @@ impl Storage<'_> {
 }
 
 #[inline(always)]
-pub fn store(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<Verdict> {
+pub fn store(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
     if storage.exptime.0 != 0 {
         db.refresh_time();
     }
-    let verdict = if storage.is_unconditional() {
+    let status = if storage.is_unconditional() {
         db.set(storage.key, value, storage.attributes(db.now()), Event::SET)?;
-        Verdict::Done
+        WriteStatus::Done
     } else {
         store_conditionally(db, storage, value)?
     };
-    db.counters().add(if verdict == Verdict::Done { Count::Stored } else { Count::NotStored }, 1);
-    Ok(verdict)
+    db.counters().add(if status == WriteStatus::Done { Count::Stored } else { Count::NotStored }, 1);
+    Ok(status)
 }
 
-fn store_conditionally(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<Verdict> {
+fn store_conditionally(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
     db.lock_one(storage.key, Access::Write)?;
-    match (storage.mode, storage.expected) {
-        (Mode::Append | Mode::Prepend, _) => extend(db, storage, value),
+    match (storage.mode, storage.expected_cas) {
+        (Mode::Append | Mode::Prepend, _) => concatenate(db, storage, value),
         (Mode::Set | Mode::Replace, Some(_)) => compare_and_swap(db, storage, value),
         (mode, _) => {
             let is_present = db.summary(storage.key)?.is_some_and(|summary| summary.kind == Kind::String);
             if is_present == (mode == Mode::Add) {
-                return Ok(Verdict::NotStored);
+                return Ok(WriteStatus::NotStored);
             }
-            db.set(storage.key, value, storage.attributes(db.now()), Event::SET).map(|()| Verdict::Done)
+            db.set(storage.key, value, storage.attributes(db.now()), Event::SET).map(|()| WriteStatus::Done)
         }
     }
 }
 
-fn compare_and_swap(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<Verdict> {
+fn compare_and_swap(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
     let (key, new) = (storage.key, storage.attributes(db.now()));
-    let (verdict, count) = match peek(db, key)?.map(|item| item.attributes) {
-        None => (Verdict::NotFound, Count::CasMisses),
-        Some(_) if is_current(db, key, storage.expected)? => {
+    let (status, count) = match peek(db, key)?.map(|item| item.attributes) {
+        None => (WriteStatus::NotFound, Count::CasMisses),
+        Some(_) if cas_matches(db, key, storage.expected_cas)? => {
             db.set(key, value, new, Event::SET)?;
-            (Verdict::Done, Count::CasHits)
+            (WriteStatus::Done, Count::CasHits)
         }
-        // Tokens have no order, but one that a client was given and that is not current can only be older.
-        Some(old) if storage.accepts_outdated => {
+        // CAS tokens have no order, but one that a client holds and that is not current can only be older.
+        Some(old) if storage.accepts_old_cas => {
             db.set(key, value, Attributes { flags: new.flags, stale: true, ..old }, Event::SET)?;
-            (Verdict::Done, Count::CasHits)
+            (WriteStatus::Done, Count::CasHits)
         }
-        Some(_) => (Verdict::Exists, Count::CasConflicts),
+        Some(_) => (WriteStatus::Exists, Count::CasConflicts),
     };
     db.counters().add(count, 1);
-    Ok(verdict)
+    Ok(status)
 }
 
-fn extend(db: &mut Db, storage: &Storage, more: &[u8]) -> Result<Verdict> {
+fn concatenate(db: &mut Db, storage: &Storage, more: &[u8]) -> Result<WriteStatus> {
     const EVENT: Event = Event("append");
     let key = storage.key;
     let Some((len, old)) = peek(db, key)?.map(|item| (item.value.len(), item.attributes)) else {
-        return Ok(Verdict::NotStored);
+        return Ok(WriteStatus::NotStored);
     };
-    if !is_current(db, key, storage.expected.filter(|&token| token != 0))? {
-        return Ok(Verdict::Exists);
+    if !cas_matches(db, key, storage.expected_cas.filter(|&token| token != 0))? {
+        return Ok(WriteStatus::Exists);
     } else if len + more.len() > db.limits().max_item() {
-        return Ok(Verdict::NotStored);
+        return Ok(WriteStatus::NotStored);
     }
     let attributes = Attributes { flags: old.flags, ..Attributes::with_deadline(old.deadline) };
     if storage.mode == Mode::Append {
@@ -316,17 +311,17 @@ fn extend(db: &mut Db, storage: &Storage, more: &[u8]) -> Result<Verdict> {
         let joined = [more, peek(db, key)?.map_or(&[], |item| item.value)].concat();
         db.set(key, &joined, attributes, EVENT)?;
     }
-    Ok(Verdict::Done)
+    Ok(WriteStatus::Done)
 }
 
-/// Ends a write that was refused. A `set` meant to supersede the old value, so that must not be served any more.
-/// But a store must not lose data to a full or failing disk, so then nothing changes.
-pub fn abandon(db: &mut Db, storage: &Storage, error: &Error) -> Result<()> {
+/// Removes the old value after a failed `set`, as memcached does, so that outdated data is not served.
+/// A disk error changes nothing, because a durable store must not lose data to a full or failing disk.
+pub fn abort_store(db: &mut Db, storage: &Storage, error: &Error) -> Result<()> {
     if matches!(error, Error::Disk(_)) {
         return Ok(());
     }
     if storage.is_unconditional() {
-        // A refusal cannot run again, so it has to wait if the old value is on disk.
+        // An error reply cannot be retried, so the removal must block if the old value is on disk.
         db.set_patient(true);
         db.remove(storage.key, Event::DEL)?;
     }
@@ -334,89 +329,93 @@ pub fn abandon(db: &mut Db, storage: &Storage, error: &Error) -> Result<()> {
     Ok(())
 }
 
-pub fn delete(db: &mut Db, key: &[u8], expected: Option<u64>) -> Result<Verdict> {
-    let verdict = match expected {
-        Some(_) if peek(db, key)?.is_none() => Verdict::NotFound,
-        Some(_) if !is_current(db, key, expected)? => Verdict::Exists,
-        _ if db.remove(key, Event::DEL)? => Verdict::Done,
-        _ => Verdict::NotFound,
+pub fn delete(db: &mut Db, key: &[u8], expected_cas: Option<u64>) -> Result<WriteStatus> {
+    let status = match expected_cas {
+        Some(_) if peek(db, key)?.is_none() => WriteStatus::NotFound,
+        Some(_) if !cas_matches(db, key, expected_cas)? => WriteStatus::Exists,
+        _ if db.remove(key, Event::DEL)? => WriteStatus::Done,
+        _ => WriteStatus::NotFound,
     };
-    db.counters().add(if verdict == Verdict::Done { Count::DeleteHits } else { Count::DeleteMisses }, 1);
-    Ok(verdict)
+    db.counters().add(if status == WriteStatus::Done { Count::DeleteHits } else { Count::DeleteMisses }, 1);
+    Ok(status)
 }
 
-/// Marks an item stale, under a new token, so that the next client to examine it recomputes it.
-pub fn invalidate(db: &mut Db, key: &[u8], expected: Option<u64>, exptime: Option<Exptime>) -> Result<Verdict> {
+/// Marks an item stale and gives it a new CAS token, so that the next client to `mg` it recomputes it.
+pub fn invalidate(db: &mut Db, key: &[u8], expected_cas: Option<u64>, exptime: Option<Exptime>) -> Result<WriteStatus> {
     db.refresh_time();
     let Some(Item { attributes: old, .. }) = peek(db, key)? else {
         db.counters().add(Count::DeleteMisses, 1);
-        return Ok(Verdict::NotFound);
+        return Ok(WriteStatus::NotFound);
     };
-    if !is_current(db, key, expected)? {
-        return Ok(Verdict::Exists);
+    if !cas_matches(db, key, expected_cas)? {
+        return Ok(WriteStatus::Exists);
     }
     let deadline = exptime.map_or(old.deadline, |exptime| exptime.deadline(db.now()));
     db.set_attributes(key, Attributes { deadline, stale: true, claimed: false, ..old }, Event::EXPIRE)?;
-    Ok(Verdict::Done)
+    Ok(WriteStatus::Done)
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Direction {
     /// Wraps around.
-    Up,
+    Incr,
     /// Stops at zero.
-    Down,
+    Decr,
 }
 
 pub struct Arithmetic<L> {
     pub direction: Direction,
     pub delta: u64,
-    /// The token that the item must have, or zero.
-    pub expected: u64,
-    /// The value of an item that `lifetimes` create.
+    /// The CAS token that the item must have, or zero for any.
+    pub expected_cas: u64,
+    /// The value of the item if `rules` create it.
     pub initial: u64,
-    pub lifetimes: L,
+    pub rules: L,
 }
 
-pub enum Sum {
+pub enum IncrResult {
     Stored { number: u64, is_new: bool, old_deadline: Option<Deadline> },
     NotANumber,
-    Declined(Verdict),
+    Failed(WriteStatus),
 }
 
-pub fn calculate(db: &mut Db, key: &[u8], sum: Arithmetic<impl Iterator<Item = Lifetime> + Clone>) -> Result<Sum> {
-    let (hit, miss, event) = match sum.direction {
-        Direction::Up => (Count::IncrHits, Count::IncrMisses, Event("incrby")),
-        Direction::Down => (Count::DecrHits, Count::DecrMisses, Event("decrby")),
+pub fn incr_decr(
+    db: &mut Db,
+    key: &[u8],
+    incr: Arithmetic<impl Iterator<Item = TtlRule> + Clone>,
+) -> Result<IncrResult> {
+    let (hit, miss, event) = match incr.direction {
+        Direction::Incr => (Count::IncrHits, Count::IncrMisses, Event("incrby")),
+        Direction::Decr => (Count::DecrHits, Count::DecrMisses, Event("decrby")),
     };
     db.refresh_time();
     let found = match peek(db, key)? {
-        // memcached tells this before it looks at the token.
-        Some(Item { value: b"", .. }) => return Ok(Sum::NotANumber),
+        // memcached reports an empty value before it compares the CAS token.
+        Some(Item { value: b"", .. }) => return Ok(IncrResult::NotANumber),
         found => found.map(|item| (numbers::number::<u64>(item.value), item.attributes)),
     };
     let (number, old) = match found {
-        None if creates(sum.lifetimes.clone()) => (sum.initial, Attributes::default()),
+        None if creates_item(incr.rules.clone()) => (incr.initial, Attributes::default()),
         None => {
             db.counters().add(miss, 1);
-            return Ok(Sum::Declined(Verdict::NotFound));
+            return Ok(IncrResult::Failed(WriteStatus::NotFound));
         }
-        Some(_) if !is_current(db, key, Some(sum.expected).filter(|&token| token != 0))? => {
-            return Ok(Sum::Declined(Verdict::Exists));
+        Some(_) if !cas_matches(db, key, Some(incr.expected_cas).filter(|&token| token != 0))? => {
+            return Ok(IncrResult::Failed(WriteStatus::Exists));
         }
-        Some((None, _)) => return Ok(Sum::NotANumber),
-        Some((Some(number), old)) if sum.direction == Direction::Up => (number.wrapping_add(sum.delta), old),
-        Some((Some(number), old)) => (number.saturating_sub(sum.delta), old),
+        Some((None, _)) => return Ok(IncrResult::NotANumber),
+        Some((Some(number), old)) if incr.direction == Direction::Incr => (number.wrapping_add(incr.delta), old),
+        Some((Some(number), old)) => (number.saturating_sub(incr.delta), old),
     };
     let (is_new, now, mut digits) = (found.is_none(), db.now(), [0; MAX_DIGITS]);
-    let deadline = sum.lifetimes.fold(old.deadline, |deadline, lifetime| lifetime.apply(deadline, is_new, now));
+    let deadline = incr.rules.fold(old.deadline, |deadline, rule| rule.apply(deadline, is_new, now));
     let len = decimal::write(number, &mut digits);
     db.set(key, &digits[..len], Attributes { deadline, ..old }, event)?;
     db.counters().add(if is_new { Count::Created } else { hit }, 1);
-    Ok(Sum::Stored { number, is_new, old_deadline: old.deadline })
+    Ok(IncrResult::Stored { number, is_new, old_deadline: old.deadline })
 }
 
-/// Empties database 0 after `delay`, in place of any earlier plan to.
+/// Empties database 0 after `delay`. This replaces any flush that is already scheduled.
 pub fn flush(db: &mut Db, delay: Exptime) -> Result<()> {
     let later = delay.deadline(db.now()).filter(|deadline| !deadline.has_passed(db.now()));
     if later.is_none() {

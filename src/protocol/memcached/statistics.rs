@@ -5,7 +5,7 @@ use crate::instance::Context;
 use crate::stats::{Counter, CounterId, MemcachedCounter as Count};
 use crate::sys::host;
 
-/// The memcached whose behaviour this is. Clients choose features by it.
+/// The memcached version that Larder imitates. Clients choose features by it.
 const VERSION: &str = "1.6.18";
 
 /// Larder's own version follows as build metadata, which comparisons of versions ignore.
@@ -19,7 +19,7 @@ macro_rules! report {
     ($($name:literal => $value:expr),* $(,)?) => { vec![$(($name, $value.to_string())),*] };
 }
 
-/// `None` if there is no such group. The general one has an empty name.
+/// The reply to `stats <group>`, or `None` for an unknown group. The general statistics have an empty name.
 pub fn report(group: &[u8], context: &mut Context) -> Option<Report> {
     Some(match group {
         b"" => [process(context), requests(context), items(context)].concat(),
@@ -28,7 +28,7 @@ pub fn report(group: &[u8], context: &mut Context) -> Option<Report> {
             context.instance.stats.reset();
             Report::new()
         }
-        // These describe slab classes, of which there are none. Monitoring tools ask all the same.
+        // These groups describe slab classes. Larder has none, but monitoring tools ask for them.
         b"items" => Report::new(),
         b"slabs" => report!["active_slabs" => 0, "total_malloced" => context.db.budget().data()],
         b"sizes" => report!["sizes_status" => "disabled"],

@@ -1,8 +1,8 @@
-//! Splitting a line into words as `redis-cli` and Redis's inline commands do, with quotes and escapes.
+//! Splits a line into words as `redis-cli` and Redis's inline commands do, with quotes and escapes.
 
 use crate::quoting::{skip_spaces, take_word};
 
-/// The words of a line, end to end.
+/// The unescaped words of a line, stored back to back.
 #[derive(Default)]
 pub struct Words {
     bytes: Vec<u8>,
@@ -16,7 +16,7 @@ impl Words {
     }
 }
 
-/// `None` if a quote is left open, or is closed in the middle of a word.
+/// Returns `None` if a quote is left open, or is closed in the middle of a word.
 pub fn split(line: &[u8]) -> Option<Words> {
     let (mut words, mut rest) = (Words::default(), skip_spaces(line));
     while !rest.is_empty() {

@@ -1,10 +1,10 @@
 //! The Redis protocol: RESP2, RESP3 and inline commands.
 
-mod frames;
 pub mod inline;
+mod parser;
 
-pub use frames::announced_words;
-use frames::{Fault, Shape};
+pub use parser::announced_words;
+use parser::{RespKind, SyntaxError};
 
 use super::http::warn_of_http;
 use super::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
@@ -18,20 +18,20 @@ use crate::memory::{Buffer, Limits};
 #[derive(Default)]
 pub struct Resp {
     session: Session,
-    /// How many arguments of a refused command are yet to be dropped.
-    discarding: u64,
+    /// How many arguments of a rejected command have yet to be discarded.
+    args_to_discard: u64,
 }
 
 impl Protocol for Resp {
     #[inline(always)]
     fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
-        if self.discarding > 0 {
-            return frames::discard(input);
+        if self.args_to_discard > 0 {
+            return parser::discard(input);
         }
         let first_word = words.len();
-        match frames::parse(input, words, progress, limits) {
-            Parsed::Complete(frame) if frame.code == Shape::Array as u32 => {
-                Parsed::Complete(identify(frame, &words[first_word..]))
+        match parser::parse(input, words, progress, limits) {
+            Parsed::Complete(frame) if frame.code == RespKind::Array as u32 => {
+                Parsed::Complete(resolve_command(frame, &words[first_word..]))
             }
             other => other,
         }
@@ -39,7 +39,7 @@ impl Protocol for Resp {
 
     #[inline(always)]
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
-        if request.code != Shape::Array as u32 {
+        if request.code != RespKind::Array as u32 {
             return self.execute_irregular(request, context);
         }
         dispatch(TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?;
@@ -54,9 +54,9 @@ impl Protocol for Resp {
     }
 
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
-        let row = match Shape::of(request) {
-            Shape::Array => TABLE.rows().get(request.detail as usize),
-            Shape::Inline => {
+        let row = match RespKind::of(request) {
+            RespKind::Array => TABLE.rows().get(request.detail as usize),
+            RespKind::Inline => {
                 inline::split(request.bytes).and_then(|words| TABLE.resolve(&Vec::from_iter(words.iter())))
             }
             _ => None,
@@ -78,34 +78,34 @@ impl Protocol for Resp {
 }
 
 impl Resp {
-    /// For all but the array of bulk strings that client libraries send.
+    /// Executes any frame other than the array of bulk strings that client libraries send.
     #[inline(never)]
     fn execute_irregular(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
-        match Shape::of(request) {
-            Shape::Inline => {
-                let words =
-                    inline::split(request.bytes).ok_or_else(|| self.fail(Fault::UnbalancedQuotes.error(request)))?;
+        match RespKind::of(request) {
+            RespKind::Inline => {
+                let words = inline::split(request.bytes)
+                    .ok_or_else(|| self.close_after(SyntaxError::UnbalancedQuotes.error(request)))?;
                 let args: Vec<&[u8]> = words.iter().collect();
-                if args.first().is_some_and(|name| is_from_http(name)) {
+                if args.first().is_some_and(|name| is_http_word(name)) {
                     warn_of_http(context.client);
                     return Ok(AfterReply::Close);
                 } else if !args.is_empty() {
                     dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
                 }
             }
-            Shape::Array | Shape::Empty => {}
-            Shape::Discarded => self.discarding -= 1,
-            shape @ (Shape::TooLong | Shape::TooMany) => {
-                self.discarding = request.detail;
-                return Err(shape.refusal(context.db.limits()));
+            RespKind::Array | RespKind::Empty => {}
+            RespKind::Discarded => self.args_to_discard -= 1,
+            kind @ (RespKind::TooLong | RespKind::TooMany) => {
+                self.args_to_discard = request.detail;
+                return Err(kind.size_error(context.db.limits()));
             }
-            Shape::Malformed => return Err(self.fail(Fault::of(request).error(request))),
+            RespKind::Malformed => return Err(self.close_after(SyntaxError::of(request).error(request))),
         }
         Ok(self.after_reply())
     }
 
-    /// For an error after which the next request cannot be found.
-    fn fail(&mut self, error: Error) -> Error {
+    /// Marks the connection for closing, after an error that leaves the start of the next request unknown.
+    fn close_after(&mut self, error: Error) -> Error {
         self.session.is_closing = true;
         error
     }
@@ -115,14 +115,14 @@ impl Resp {
     }
 }
 
-/// Wherever these start a line, Redis takes them for part of an HTTP request.
-fn is_from_http(name: &[u8]) -> bool {
+/// Redis treats any line that starts with one of these words as part of an HTTP request.
+fn is_http_word(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:")
 }
 
-/// Adds what the command table says of a request.
+/// Looks the command up, and records its row, its keys and whether it is a barrier in the frame.
 #[inline(always)]
-fn identify(frame: Frame, args: &[&[u8]]) -> Frame {
+fn resolve_command(frame: Frame, args: &[&[u8]]) -> Frame {
     let Some(row) = TABLE.resolve(args) else { return Frame { detail: u64::MAX, ..frame } };
     let (keys, key_step) = if row.command.has_one_key {
         (1..args.len().min(2), 1)
@@ -130,7 +130,7 @@ fn identify(frame: Frame, args: &[&[u8]]) -> Frame {
         let positions = row.command.accepts(args.len()).then(|| row.command.keys.positions(args));
         positions.map_or((0..0, 1), |positions| (positions.run, positions.step))
     };
-    // A greeting may change whether the client is authenticated, and so how much it may send.
+    // A command such as `AUTH` may change whether the client is authenticated, and so how much it may send.
     let is_barrier = row.command.flags.intersects(Flags::LENGTHY | Flags::NO_AUTH);
     Frame { detail: row.number as u64, keys, key_step, is_barrier, ..frame }
 }

@@ -1,7 +1,7 @@
-//! The binary protocol: a code byte, and arguments that each follow their length.
+//! The binary protocol: a request is a code byte followed by length-prefixed arguments.
 
-use super::lack_of_room;
-use super::operations::{Answer, MAX_ARGUMENTS, Operation};
+use super::needs_words;
+use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
@@ -14,7 +14,7 @@ const EBIG: u8 = 114;
 const EUNK: u8 = 115;
 const EOOM: u8 = 116;
 
-/// The codes of the frames that ask for no operation.
+/// The frame codes of invalid requests.
 const UNKNOWN: u32 = Operation::END;
 const OVERSIZED: u32 = UNKNOWN + 1;
 
@@ -23,7 +23,6 @@ pub struct Binary;
 impl Binary {
     pub const TOO_MANY_CLIENTS: &[u8] = &[EUNK];
 
-    /// The reply to a client that is turned away for `reason`.
     pub fn rejection(reason: &str) -> Vec<u8> {
         [&[EUNK], reason.as_bytes()].concat()
     }
@@ -40,8 +39,8 @@ impl Protocol for Binary {
             21 => Operation::Stats,
             _ => return Parsed::barrier(UNKNOWN, 1),
         };
-        if let Some(wide) = lack_of_room(words, MAX_ARGUMENTS) {
-            return wide;
+        if let Some(parsed) = needs_words(words, MAX_ARGUMENTS) {
+            return parsed;
         }
         let mut end = 1;
         for _ in 0..operation.arguments() {
@@ -60,7 +59,7 @@ impl Protocol for Binary {
 
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         let operation = Operation::of(request).ok_or(Error::fixed("ERR invalid request"))?;
-        operation.perform(request.words, context, reply)?;
+        operation.execute(request.words, context, reply)?;
         operation.count(context.db);
         Ok(AfterReply::KeepOpen)
     }
@@ -78,10 +77,10 @@ impl Protocol for Binary {
 }
 
 #[inline(always)]
-fn reply(out: &mut Buffer, answer: Answer) -> Result<()> {
-    match answer {
-        Answer::Done => out.push(&[OK]),
-        Answer::Missing => out.push(&[ENOTFOUND]),
-        Answer::Value(value) => out.push_all([&[OK], &(value.len() as u32).to_be_bytes(), value]),
+fn reply(out: &mut Buffer, response: Response) -> Result<()> {
+    match response {
+        Response::Done => out.push(&[OK]),
+        Response::Missing => out.push(&[ENOTFOUND]),
+        Response::Value(value) => out.push_all([&[OK], &(value.len() as u32).to_be_bytes(), value]),
     }
 }

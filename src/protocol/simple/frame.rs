@@ -1,7 +1,7 @@
-//! The frame protocol: 513 bytes each way, which are a code and two fields that are padded with dots.
+//! The frame protocol: every request and reply is 513 bytes, a code and two fields that are padded with dots.
 
-use super::lack_of_room;
-use super::operations::{Answer, MAX_ARGUMENTS, Operation};
+use super::needs_words;
+use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Limits;
@@ -19,7 +19,6 @@ pub struct Frames;
 impl Frames {
     pub const TOO_MANY_CLIENTS: &[u8] = &frame(FAILURE, b"", b"Error: too many clients");
 
-    /// The reply to a client that is turned away for `reason`.
     pub fn rejection(reason: &str) -> Vec<u8> {
         let text = format!("Error: {reason}");
         frame(FAILURE, b"", &text.as_bytes()[..text.len().min(FIELD)]).into()
@@ -36,7 +35,7 @@ impl Protocol for Frames {
             b'3' => Operation::Del,
             _ => return Parsed::barrier(Operation::END, FRAME),
         };
-        lack_of_room(words, MAX_ARGUMENTS).unwrap_or_else(|| {
+        needs_words(words, MAX_ARGUMENTS).unwrap_or_else(|| {
             words.extend(fields.chunks(FIELD).take(operation.arguments()).map(unpadded));
             operation.frame(FRAME)
         })
@@ -44,13 +43,13 @@ impl Protocol for Frames {
 
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         let operation = Operation::of(request).ok_or(Error::fixed("ERR Invalid request"))?;
-        operation.perform(request.words, context, |out, answer| {
-            let (code, value): (u8, &[u8]) = match (answer, operation) {
-                (Answer::Value(value), _) => (SUCCESS, fit_to_send(value)?),
-                (Answer::Done, Operation::Put) => (SUCCESS, request.words[1]),
-                (Answer::Done, _) => (SUCCESS, b"Success: Key deleted"),
-                (Answer::Missing, Operation::Get) => (FAILURE, b"ERROR: GET key not found"),
-                (Answer::Missing, _) => (FAILURE, b"Error: DEL key not found"),
+        operation.execute(request.words, context, |out, response| {
+            let (code, value): (u8, &[u8]) = match (response, operation) {
+                (Response::Value(value), _) => (SUCCESS, check_fits_field(value)?),
+                (Response::Done, Operation::Put) => (SUCCESS, request.words[1]),
+                (Response::Done, _) => (SUCCESS, b"Success: Key deleted"),
+                (Response::Missing, Operation::Get) => (FAILURE, b"ERROR: GET key not found"),
+                (Response::Missing, _) => (FAILURE, b"Error: DEL key not found"),
             };
             out.push(&frame(code, request.words[0], value))
         })?;
@@ -69,15 +68,15 @@ impl Protocol for Frames {
 }
 
 fn unpadded(mut field: &[u8]) -> &[u8] {
-    // Most of a field is padding as a rule, so it is first passed over in strides.
+    // A field is usually mostly padding, so strip 16 bytes at a time first.
     while let Some(rest) = field.strip_suffix(&[PADDING; 16]) {
         field = rest;
     }
     &field[..field.iter().rposition(|&byte| byte != PADDING).map_or(0, |last| last + 1)]
 }
 
-/// Another protocol may have stored what a field cannot hold.
-fn fit_to_send(value: &[u8]) -> Result<&[u8]> {
+/// Rejects a value that a field cannot represent, which another protocol may have stored.
+fn check_fits_field(value: &[u8]) -> Result<&[u8]> {
     match value {
         _ if value.len() > FIELD => Err(Error::fixed("ERR the value is longer than 256 bytes")),
         [.., PADDING] => Err(Error::fixed("ERR the value ends in a dot")),

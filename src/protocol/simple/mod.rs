@@ -1,4 +1,4 @@
-//! Four small protocols with fixed bytes. Text, binary and frame spell the same `operations`; typed RESP has its own.
+//! Four small protocols. Text, binary and frame encode the same `operations`; typed RESP has its own commands.
 
 mod binary;
 mod frame;
@@ -13,8 +13,8 @@ pub use typed::Typed;
 
 use super::request::Parsed;
 
-/// What `parse` must return if `words` cannot take `count` more.
+/// Returns the result for `parse` if `words` lacks the capacity for `count` more.
 #[inline]
-fn lack_of_room(words: &Vec<&[u8]>, count: usize) -> Option<Parsed> {
+fn needs_words(words: &Vec<&[u8]>, count: usize) -> Option<Parsed> {
     (words.capacity() - words.len() < count).then_some(Parsed::NeedsWords(count))
 }

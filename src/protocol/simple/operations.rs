@@ -1,4 +1,4 @@
-//! What the requests of the text, binary and frame protocols do. A collection is a miss to all but a delete.
+//! The commands of the text, binary and frame protocols. All but a delete treat a collection as a miss.
 
 use crate::error::Result;
 use crate::instance::{Context, Instance};
@@ -10,7 +10,7 @@ use crate::stats::SimpleCounter;
 /// A key and a value.
 pub const MAX_ARGUMENTS: usize = 2;
 
-/// A frame's code. The codes from `Operation::END` on are for each protocol's malformed requests.
+/// The `Frame::code` of a valid request. Each protocol uses the codes from `Operation::END` on for invalid ones.
 #[derive(Clone, Copy)]
 pub enum Operation {
     Put,
@@ -20,7 +20,7 @@ pub enum Operation {
     Stats,
 }
 
-pub enum Answer<'a> {
+pub enum Response<'a> {
     Done,
     Value(&'a [u8]),
     Missing,
@@ -45,41 +45,41 @@ impl Operation {
         }
     }
 
-    /// A request of `len` bytes, whose words are its arguments.
+    /// The frame for a request of `len` bytes, whose words are the operation's arguments.
     #[inline]
     pub fn frame(self, len: usize) -> Parsed {
         Parsed::Complete(Frame { len, code: self as u32, keys: 0..self.arguments().min(1), ..Frame::default() })
     }
 
-    /// `reply` may refuse a value, and a `Take` then leaves it in place.
+    /// Runs the operation. If `reply` cannot encode the value, a `Take` leaves the key in place.
     #[inline(always)]
-    pub fn perform(
+    pub fn execute(
         self,
         arguments: &[&[u8]],
         context: &mut Context,
-        reply: impl Fn(&mut Buffer, Answer) -> Result<()>,
+        reply: impl Fn(&mut Buffer, Response) -> Result<()>,
     ) -> Result<()> {
         let (db, out) = (&mut *context.db, &mut *context.out);
         match self {
             Operation::Get => reply(out, look_up(db, arguments[0])?),
             Operation::Take => {
-                let answer = look_up(db, arguments[0])?;
-                let is_found = matches!(answer, Answer::Value(_));
-                reply(out, answer)?;
+                let response = look_up(db, arguments[0])?;
+                let is_found = matches!(response, Response::Value(_));
+                reply(out, response)?;
                 if is_found { db.remove(arguments[0], Event::DEL).map(drop) } else { Ok(()) }
             }
             Operation::Put => {
                 db.set(arguments[0], arguments[1], Attributes::default(), Event::SET)?;
-                reply(out, Answer::Done)
+                reply(out, Response::Done)
             }
             Operation::Del => {
-                reply(out, if db.remove(arguments[0], Event::DEL)? { Answer::Done } else { Answer::Missing })
+                reply(out, if db.remove(arguments[0], Event::DEL)? { Response::Done } else { Response::Missing })
             }
-            Operation::Stats => reply(out, Answer::Value(statistics(context.instance, db).as_bytes())),
+            Operation::Stats => reply(out, Response::Value(statistics(context.instance, db).as_bytes())),
         }
     }
 
-    /// Call it once the request has succeeded or been refused. Until then it may run again.
+    /// Counts the request. Call this only after its final success or failure, since until then it may be retried.
     #[inline]
     pub fn count(self, db: &Db) {
         let counter = match self {
@@ -94,8 +94,8 @@ impl Operation {
 }
 
 #[inline(always)]
-fn look_up<'a>(db: &'a mut Db, key: &[u8]) -> Result<Answer<'a>> {
-    Ok(db.get(key)?.and_then(|entry| entry.string().ok()).map_or(Answer::Missing, Answer::Value))
+fn look_up<'a>(db: &'a mut Db, key: &[u8]) -> Result<Response<'a>> {
+    Ok(db.get(key)?.and_then(|entry| entry.string().ok()).map_or(Response::Missing, Response::Value))
 }
 
 fn statistics(instance: &Instance, db: &mut Db) -> String {

@@ -2,18 +2,18 @@
 
 use memchr::memchr;
 
-use super::lack_of_room;
-use super::operations::{Answer, MAX_ARGUMENTS, Operation};
+use super::needs_words;
+use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
 use crate::protocol::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 
-/// With its line end, in either direction.
+/// The longest request or reply, including its line ending.
 const MAX_LINE: usize = 2048;
 const MAX_VALUE: usize = MAX_LINE - "OK \n".len();
 
-/// The codes of the frames that ask for no operation.
+/// The frame codes of invalid input. A line that is too long is discarded in pieces.
 const MALFORMED: u32 = Operation::END;
 const LONG_LINE_START: u32 = MALFORMED + 1;
 const LONG_LINE_MIDDLE: u32 = MALFORMED + 2;
@@ -30,7 +30,6 @@ pub struct Text {
 impl Text {
     pub const TOO_MANY_CLIENTS: &[u8] = b"EUNK\n";
 
-    /// The reply to a client that is turned away for `reason`.
     pub fn rejection(reason: &str) -> Vec<u8> {
         format!("EUNK {reason}\n").into()
     }
@@ -46,7 +45,7 @@ impl Protocol for Text {
             };
         }
         match memchr(b'\n', &input[..input.len().min(MAX_LINE)]) {
-            Some(end) => lack_of_room(words, MAX_ARGUMENTS).unwrap_or_else(|| match split(&input[..end], words) {
+            Some(end) => needs_words(words, MAX_ARGUMENTS).unwrap_or_else(|| match split(&input[..end], words) {
                 Some(operation) => operation.frame(end + 1),
                 None => Parsed::Complete(Frame { len: end + 1, code: MALFORMED, ..Frame::default() }),
             }),
@@ -58,13 +57,10 @@ impl Protocol for Text {
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         let Some(operation) = Operation::of(request) else {
             self.is_in_long_line = matches!(request.code, LONG_LINE_START | LONG_LINE_MIDDLE);
-            return if matches!(request.code, MALFORMED | LONG_LINE_START) {
-                Err(INVALID)
-            } else {
-                Ok(AfterReply::KeepOpen)
-            };
+            let is_invalid = matches!(request.code, MALFORMED | LONG_LINE_START);
+            return if is_invalid { Err(INVALID) } else { Ok(AfterReply::KeepOpen) };
         };
-        operation.perform(request.words, context, reply)?;
+        operation.execute(request.words, context, reply)?;
         operation.count(context.db);
         Ok(AfterReply::KeepOpen)
     }
@@ -82,7 +78,7 @@ impl Protocol for Text {
     }
 }
 
-/// Pushes the arguments of a line that is a request.
+/// Parses a request line and pushes its arguments. Returns `None` if the line is malformed.
 #[inline]
 fn split<'a>(line: &'a [u8], words: &mut Vec<&'a [u8]>) -> Option<Operation> {
     let (operation, mut rest) = match line.strip_suffix(b"\r").unwrap_or(line) {
@@ -102,13 +98,13 @@ fn split<'a>(line: &'a [u8], words: &mut Vec<&'a [u8]>) -> Option<Operation> {
 }
 
 #[inline(always)]
-fn reply(out: &mut Buffer, answer: Answer) -> Result<()> {
-    match answer {
-        Answer::Done => out.push(b"OK\n"),
-        Answer::Missing => out.push(b"ENOTFOUND\n"),
-        Answer::Value(value) if value.len() > MAX_VALUE => Err(Error::ReplyTooLarge),
-        Answer::Value(value) if !is_text(value) => Err(NOT_TEXT),
-        Answer::Value(value) => out.push_all([b"OK ", value, b"\n"]),
+fn reply(out: &mut Buffer, response: Response) -> Result<()> {
+    match response {
+        Response::Done => out.push(b"OK\n"),
+        Response::Missing => out.push(b"ENOTFOUND\n"),
+        Response::Value(value) if value.len() > MAX_VALUE => Err(Error::ReplyTooLarge),
+        Response::Value(value) if !is_text(value) => Err(NOT_TEXT),
+        Response::Value(value) => out.push_all([b"OK ", value, b"\n"]),
     }
 }
 

@@ -1,4 +1,4 @@
-//! The commands of typed RESP. Most of them take a key of the wrong type for one that is missing.
+//! The commands of typed RESP. Most of them treat a key of the wrong type as missing.
 
 use crate::commands::{Reply, quoted, wrong_arity};
 use crate::error::{Error, Result};
@@ -7,53 +7,55 @@ use crate::keyspace::{Access, Attributes, Db, Event};
 use crate::number::decimal;
 use crate::values::{Hash, Kind, View};
 
-pub const COMMANDS: &[Command] = &[
-    command("get", 2, Effect::Read, get),
-    command("set", 3, Effect::Grow, set),
-    command("del", 2, Effect::Remove, del),
-    command("strlen", 2, Effect::Read, strlen),
-    command("incr", 2, Effect::Grow, |call| add(call, 1)),
-    command("decr", 2, Effect::Grow, |call| add(call, -1)),
-    command("hget", 3, Effect::Read, hget),
-    command("hset", 4, Effect::Grow, hset),
-    command("hdel", 3, Effect::Remove, hdel),
-    command("hexists", 3, Effect::Read, hexists),
-    command("hlen", 2, Effect::Read, hlen),
-    command("hstrlen", 3, Effect::Read, hstrlen),
-    command("hkeys", 2, Effect::Read, hkeys),
-    command("hvals", 2, Effect::Read, hvals),
-    command("hgetall", 2, Effect::Read, hgetall),
-    command("strings", 1, Effect::NoKey, |call| keys_of(call, Kind::String)),
-    command("hashes", 1, Effect::NoKey, |call| keys_of(call, Kind::Hash)),
-    command("ping", 1, Effect::NoKey, |call| call.reply.status("PONG")),
-    command("command", -1, Effect::NoKey, describe),
+pub const COMMANDS: &[TypedCommand] = &[
+    command("get", 2, KeyAccess::Read, get),
+    command("set", 3, KeyAccess::Grow, set),
+    command("del", 2, KeyAccess::Remove, del),
+    command("strlen", 2, KeyAccess::Read, strlen),
+    command("incr", 2, KeyAccess::Grow, |call| add(call, 1)),
+    command("decr", 2, KeyAccess::Grow, |call| add(call, -1)),
+    command("hget", 3, KeyAccess::Read, hget),
+    command("hset", 4, KeyAccess::Grow, hset),
+    command("hdel", 3, KeyAccess::Remove, hdel),
+    command("hexists", 3, KeyAccess::Read, hexists),
+    command("hlen", 2, KeyAccess::Read, hlen),
+    command("hstrlen", 3, KeyAccess::Read, hstrlen),
+    command("hkeys", 2, KeyAccess::Read, hkeys),
+    command("hvals", 2, KeyAccess::Read, hvals),
+    command("hgetall", 2, KeyAccess::Read, hgetall),
+    command("strings", 1, KeyAccess::NoKey, |call| keys_of(call, Kind::String)),
+    command("hashes", 1, KeyAccess::NoKey, |call| keys_of(call, Kind::Hash)),
+    command("ping", 1, KeyAccess::NoKey, |call| call.reply.status("PONG")),
+    command("command", -1, KeyAccess::NoKey, describe),
 ];
 
-pub struct Command {
+type Handler = fn(&mut TypedCall) -> Result<()>;
+
+pub struct TypedCommand {
     name: &'static str,
-    /// How many words it takes, its name included, or the negative of the fewest.
+    /// The number of words, including the name. As in Redis, `-n` means at least `n`.
     arity: isize,
-    effect: Effect,
-    handler: fn(&mut Call) -> Result<()>,
+    access: KeyAccess,
+    handler: Handler,
 }
 
 /// What a command may do to the key that is its first argument.
 #[derive(Clone, Copy, PartialEq)]
-enum Effect {
+enum KeyAccess {
     NoKey,
     Read,
     Remove,
     Grow,
 }
 
-struct Call<'a, 'k> {
+struct TypedCall<'a, 'k> {
     args: &'a [&'a [u8]],
     db: &'a mut Db<'k>,
     reply: Reply<'a>,
 }
 
-const fn command(name: &'static str, arity: isize, effect: Effect, handler: fn(&mut Call) -> Result<()>) -> Command {
-    Command { name, arity, effect, handler }
+const fn command(name: &'static str, arity: isize, access: KeyAccess, handler: Handler) -> TypedCommand {
+    TypedCommand { name, arity, access, handler }
 }
 
 pub fn row_of(name: &[u8]) -> Option<usize> {
@@ -64,19 +66,19 @@ pub fn unknown(name: &[u8]) -> Error {
     format!("ERR unknown command '{}'", quoted(name, 128)).into()
 }
 
-impl Command {
+impl TypedCommand {
     pub fn has_key(&self) -> bool {
-        self.effect != Effect::NoKey
+        self.access != KeyAccess::NoKey
     }
 
     pub fn run(&self, args: &[&[u8]], context: &mut Context) -> Result<()> {
         if usize::try_from(self.arity).is_ok_and(|arity| arity != args.len()) {
             return Err(wrong_arity(self.name));
         }
-        let access = match self.effect {
-            Effect::NoKey | Effect::Read => Access::Read,
-            Effect::Remove => Access::Write,
-            Effect::Grow => {
+        let access = match self.access {
+            KeyAccess::NoKey | KeyAccess::Read => Access::Read,
+            KeyAccess::Remove => Access::Write,
+            KeyAccess::Grow => {
                 args.iter().try_for_each(|arg| context.db.check_length(arg.len()))?;
                 Access::Grow { bytes: args.iter().map(|arg| arg.len()).sum(), elements: args.len() - 1 }
             }
@@ -84,7 +86,7 @@ impl Command {
         if self.has_key() {
             context.db.lock_one(args[1], access)?;
         }
-        (self.handler)(&mut Call { args, db: context.db, reply: Reply::new(context.out, Default::default()) })
+        (self.handler)(&mut TypedCall { args, db: context.db, reply: Reply::new(context.out, Default::default()) })
     }
 
     fn describe(&self, reply: &mut Reply) -> Result<()> {
@@ -108,7 +110,7 @@ fn write_value(reply: &mut Reply, value: Option<&[u8]>) -> Result<()> {
     }
 }
 
-/// `None` if the key has the wrong type.
+/// Turns a wrong-type error into `None`.
 fn if_right_type<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::WrongType) => Ok(None),
@@ -116,7 +118,7 @@ fn if_right_type<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-fn describe(call: &mut Call) -> Result<()> {
+fn describe(call: &mut TypedCall) -> Result<()> {
     match call.args {
         [_] => {
             call.reply.array(COMMANDS.len())?;
@@ -127,7 +129,7 @@ fn describe(call: &mut Call) -> Result<()> {
     }
 }
 
-fn keys_of(call: &mut Call, wanted: Kind) -> Result<()> {
+fn keys_of(call: &mut TypedCall, wanted: Kind) -> Result<()> {
     let (start, mut count) = (call.reply.mark(), 0);
     call.db.lock_all()?;
     call.db.scan(0, usize::MAX, |key, kind| {
@@ -137,11 +139,11 @@ fn keys_of(call: &mut Call, wanted: Kind) -> Result<()> {
     call.reply.insert(start, |reply| reply.array(count))
 }
 
-fn get(call: &mut Call) -> Result<()> {
+fn get(call: &mut TypedCall) -> Result<()> {
     write_value(&mut call.reply, if_right_type(call.db.string(call.args[1]))?.flatten())
 }
 
-fn set(call: &mut Call) -> Result<()> {
+fn set(call: &mut TypedCall) -> Result<()> {
     match if_right_type(call.db.string(call.args[1]))? {
         None => return call.reply.null(),
         Some(None) => call.reply.ok()?,
@@ -150,18 +152,18 @@ fn set(call: &mut Call) -> Result<()> {
     call.db.set(call.args[1], call.args[2], Attributes::default(), Event::SET)
 }
 
-fn del(call: &mut Call) -> Result<()> {
+fn del(call: &mut TypedCall) -> Result<()> {
     call.reply.integer(call.db.remove(call.args[1], Event::DEL)?)
 }
 
-fn strlen(call: &mut Call) -> Result<()> {
+fn strlen(call: &mut TypedCall) -> Result<()> {
     match call.db.string(call.args[1])?.unwrap_or_default() {
         value if as_integer(value).is_some() => Err(Error::WrongType),
         value => call.reply.integer(value.len()),
     }
 }
 
-fn add(call: &mut Call, increment: i32) -> Result<()> {
+fn add(call: &mut TypedCall, increment: i32) -> Result<()> {
     let (number, deadline) = match call.db.get(call.args[1])? {
         Some(entry) => (as_integer(entry.string()?).ok_or(Error::WrongType)?, entry.attributes().deadline),
         None => (0, None),
@@ -176,46 +178,46 @@ fn read_hash<'a>(db: &'a mut Db, key: &[u8]) -> Result<View<'a, Hash>> {
     Ok(if_right_type(db.read(key))?.flatten().unwrap_or(View::Packed(&[])))
 }
 
-fn hget(call: &mut Call) -> Result<()> {
+fn hget(call: &mut TypedCall) -> Result<()> {
     write_value(&mut call.reply, read_hash(call.db, call.args[1])?.get(call.args[2]))
 }
 
-fn hset(call: &mut Call) -> Result<()> {
+fn hset(call: &mut TypedCall) -> Result<()> {
     let edit = call.db.edit::<Hash, _>(call.args[1], Event("hset"), |hash| Ok(hash.set(call.args[2], call.args[3])));
     call.reply.integer(if_right_type(edit)?.is_some())
 }
 
-fn hdel(call: &mut Call) -> Result<()> {
+fn hdel(call: &mut TypedCall) -> Result<()> {
     let edit = call.db.edit::<Hash, _>(call.args[1], Event("hdel"), |hash| Ok(hash.remove(call.args[2])));
     call.reply.integer(if_right_type(edit)? == Some(true))
 }
 
-fn hexists(call: &mut Call) -> Result<()> {
+fn hexists(call: &mut TypedCall) -> Result<()> {
     call.reply.integer(read_hash(call.db, call.args[1])?.contains(call.args[2]))
 }
 
-fn hlen(call: &mut Call) -> Result<()> {
+fn hlen(call: &mut TypedCall) -> Result<()> {
     call.reply.integer(read_hash(call.db, call.args[1])?.len())
 }
 
-fn hstrlen(call: &mut Call) -> Result<()> {
+fn hstrlen(call: &mut TypedCall) -> Result<()> {
     let string = read_hash(call.db, call.args[1])?.get(call.args[2]).filter(|value| as_integer(value).is_none());
     call.reply.integer(string.map_or(0, <[u8]>::len))
 }
 
-fn hkeys(call: &mut Call) -> Result<()> {
+fn hkeys(call: &mut TypedCall) -> Result<()> {
     let hash = read_hash(call.db, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(field, _)| call.reply.bulk(field))
 }
 
-fn hvals(call: &mut Call) -> Result<()> {
+fn hvals(call: &mut TypedCall) -> Result<()> {
     let hash = read_hash(call.db, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(_, value)| write_value(&mut call.reply, Some(value)))
 }
 
-fn hgetall(call: &mut Call) -> Result<()> {
+fn hgetall(call: &mut TypedCall) -> Result<()> {
     let hash = read_hash(call.db, call.args[1])?;
     call.reply.map(hash.len())?;
     hash.iter().try_for_each(|(field, value)| write_value(call.reply.field(field)?, Some(value)))

@@ -1,4 +1,4 @@
-//! Finding where a RESP request ends, with Redis's own tolerance and error texts.
+//! Parses RESP requests, with the same tolerance and error texts as Redis.
 
 use memchr::memchr;
 
@@ -11,34 +11,34 @@ use crate::protocol::request::{Frame, Parsed, Progress, Request};
 /// The longest inline command, or line that announces a length.
 const MAX_LINE: usize = 64 << 10;
 
-/// Redis takes a longer bulk for a broken stream.
+/// Redis treats a longer bulk string as a protocol error.
 const MAX_BULK: usize = 512 << 20;
 
-/// A frame's code.
+/// The `Frame::code` of a RESP request. The detail of an `Array` is its row in the command table.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Shape {
+pub enum RespKind {
     Array,
     Inline,
     Empty,
-    /// Refused for its size. The frame's detail is how many more arguments follow it.
+    /// This and `TooMany` are rejected for their size. The frame's detail is the number of arguments to discard.
     TooLong,
     TooMany,
-    /// One of those arguments.
+    /// One argument of a rejected command.
     Discarded,
-    /// The frame's detail is a [`Fault`].
+    /// The frame's detail is a [`SyntaxError`].
     Malformed,
 }
 
-impl Shape {
+impl RespKind {
     #[inline]
-    pub fn of(request: &Request) -> Shape {
-        use Shape::*;
+    pub fn of(request: &Request) -> RespKind {
+        use RespKind::*;
         [Array, Inline, Empty, TooLong, TooMany, Discarded, Malformed][request.code as usize]
     }
 
-    pub fn refusal(self, limits: Limits) -> Error {
+    pub fn size_error(self, limits: Limits) -> Error {
         match self {
-            Shape::TooMany => format!("ERR too many arguments: this maxmemory allows {}", limits.max_args()),
+            RespKind::TooMany => format!("ERR too many arguments: this maxmemory allows {}", limits.max_args()),
             _ => format!("ERR request too large: this maxmemory allows values of {}", Size(limits.max_value())),
         }
         .into()
@@ -50,101 +50,101 @@ impl Shape {
             len,
             code: self as u32,
             detail: detail as u64,
-            is_barrier: self != Shape::Array,
+            is_barrier: self != RespKind::Array,
             ..Frame::default()
         })
     }
 }
 
 #[derive(Clone, Copy)]
-pub enum Fault {
+pub enum SyntaxError {
     LongInline,
     LongCount,
     LongLength,
     BadCount,
     BadLength,
-    /// The frame ends with the byte that is there instead.
+    /// A bulk string lacks its `$`. The frame ends with the byte that was found instead.
     NoDollar,
     UnbalancedQuotes,
 }
 
-impl Fault {
-    pub fn of(request: &Request) -> Fault {
-        use Fault::*;
+impl SyntaxError {
+    pub fn of(request: &Request) -> SyntaxError {
+        use SyntaxError::*;
         [LongInline, LongCount, LongLength, BadCount, BadLength, NoDollar][request.detail as usize]
     }
 
     pub fn error(self, request: &Request) -> Error {
         let got = String::from_utf8_lossy(&request.bytes[request.bytes.len() - 1..]);
         let cause = match self {
-            Fault::LongInline => "too big inline request",
-            Fault::LongCount => "too big mbulk count string",
-            Fault::LongLength => "too big bulk count string",
-            Fault::BadCount => "invalid multibulk length",
-            Fault::BadLength => "invalid bulk length",
-            Fault::NoDollar => &format!("expected '$', got '{got}'"),
-            Fault::UnbalancedQuotes => "unbalanced quotes in request",
+            SyntaxError::LongInline => "too big inline request",
+            SyntaxError::LongCount => "too big mbulk count string",
+            SyntaxError::LongLength => "too big bulk count string",
+            SyntaxError::BadCount => "invalid multibulk length",
+            SyntaxError::BadLength => "invalid bulk length",
+            SyntaxError::NoDollar => &format!("expected '$', got '{got}'"),
+            SyntaxError::UnbalancedQuotes => "unbalanced quotes in request",
         };
         format!("ERR Protocol error: {cause}").into()
     }
 
     fn at(self, offset: usize) -> Parsed {
-        Shape::Malformed.frame(offset + 1, self as usize)
+        RespKind::Malformed.frame(offset + 1, self as usize)
     }
 }
 
 #[inline(always)]
 pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
     match short_number(b'*', input) {
-        // Every limit allows as many words as three digits can say.
+        // The limit on arguments needs no check here, because it always allows a three-digit count.
         Some((count @ 1.., start)) if count <= words.capacity() - words.len() => {
-            bulks(input, start, count, limits, |word| words.push(word))
+            parse_bulks(input, start, count, limits, |word| words.push(word))
         }
-        _ => parse_any(input, words, progress, limits),
+        _ => parse_general(input, words, progress, limits),
     }
 }
 
 #[inline(never)]
-fn parse_any<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
+fn parse_general<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
     if input[0] != b'*' {
         return match memchr(b'\n', &input[..input.len().min(MAX_LINE + 1)]) {
-            Some(end) => Shape::Inline.frame(end + 1, 0),
-            None if input.len() > MAX_LINE => Fault::LongInline.at(0),
+            Some(end) => RespKind::Inline.frame(end + 1, 0),
+            None if input.len() > MAX_LINE => SyntaxError::LongInline.at(0),
             None => Parsed::needs(input.len() + 1),
         };
     }
-    let (count, start) = match number_line(input, 0, Fault::LongCount) {
-        Ok((Some(..=0), end)) => return Shape::Empty.frame(end, 0),
+    let (count, start) = match number_line(input, 0, SyntaxError::LongCount) {
+        Ok((Some(..=0), end)) => return RespKind::Empty.frame(end, 0),
         Ok((Some(count @ ..=0x7fff_ffff), end)) => (count as usize, end),
-        Ok(_) => return Fault::BadCount.at(0),
+        Ok(_) => return SyntaxError::BadCount.at(0),
         Err(stop) => return stop,
     };
     if count > limits.max_args() {
-        return Shape::TooMany.frame(start, count);
+        return RespKind::TooMany.frame(start, count);
     }
     if count <= words.capacity() - words.len() {
-        return bulks(input, start, count, limits, |word| words.push(word));
+        return parse_bulks(input, start, count, limits, |word| words.push(word));
     }
-    // A long command is first only checked, from where the last look at it ended.
+    // `words` is too small, so only check that the command is complete, resuming where the last attempt stopped.
     let (start, remaining) = if progress.offset > 0 { (progress.offset, progress.remaining) } else { (start, count) };
-    match bulks(input, start, remaining, limits, |_| ()) {
-        Parsed::Complete(frame) if frame.code == Shape::Array as u32 => Parsed::NeedsWords(count),
+    match parse_bulks(input, start, remaining, limits, |_| ()) {
+        Parsed::Complete(frame) if frame.code == RespKind::Array as u32 => Parsed::NeedsWords(count),
         other => other,
     }
 }
 
-/// How many words the request at the start of `input` says that it has, if it has said so.
+/// The array length that the request at the start of `input` announces, if that line has arrived.
 pub fn announced_words(input: &[u8]) -> Option<i64> {
-    number_line(input, 0, Fault::LongCount).ok().filter(|_| input.starts_with(b"*"))?.0
+    number_line(input, 0, SyntaxError::LongCount).ok().filter(|_| input.starts_with(b"*"))?.0
 }
 
-/// Finds one argument of a command that was refused.
+/// Parses one argument of a rejected command, so that it can be discarded.
 pub fn discard(input: &[u8]) -> Parsed {
-    bulk_header(input, 0).map_or_else(|stop| stop, |(len, start)| Shape::Discarded.frame(start + len + 2, 0))
+    bulk_header(input, 0).map_or_else(|stop| stop, |(len, start)| RespKind::Discarded.frame(start + len + 2, 0))
 }
 
 #[inline(always)]
-fn bulks<'a>(
+fn parse_bulks<'a>(
     input: &'a [u8],
     mut offset: usize,
     count: usize,
@@ -162,14 +162,14 @@ fn bulks<'a>(
         // Like Redis, this does not look at the two bytes after a bulk.
         let end = start + len + 2;
         if end > limits.max_request() {
-            return Shape::TooLong.frame(end, remaining - 1);
+            return RespKind::TooLong.frame(end, remaining - 1);
         } else if end > input.len() {
             return Parsed::Incomplete(Progress { needs: end, offset, remaining });
         }
         keep(&input[start..start + len]);
         offset = end;
     }
-    Shape::Array.frame(offset, 0)
+    RespKind::Array.frame(offset, 0)
 }
 
 /// The length that the bulk at `offset` announces, and where its bytes start.
@@ -177,20 +177,20 @@ fn bulks<'a>(
 fn bulk_header(input: &[u8], offset: usize) -> Result<(usize, usize), Parsed> {
     match short_number(b'$', &input[offset..]) {
         Some((len, line_len)) => Ok((len, offset + line_len)),
-        None => any_bulk_header(input, offset),
+        None => general_bulk_header(input, offset),
     }
 }
 
 #[inline(never)]
-fn any_bulk_header(input: &[u8], offset: usize) -> Result<(usize, usize), Parsed> {
-    match number_line(input, offset, Fault::LongLength)? {
-        _ if input[offset] != b'$' => Err(Fault::NoDollar.at(offset)),
+fn general_bulk_header(input: &[u8], offset: usize) -> Result<(usize, usize), Parsed> {
+    match number_line(input, offset, SyntaxError::LongLength)? {
+        _ if input[offset] != b'$' => Err(SyntaxError::NoDollar.at(offset)),
         (Some(len), start) if (0..=MAX_BULK as i64).contains(&len) => Ok((len as usize, start)),
-        _ => Err(Fault::BadLength.at(offset)),
+        _ => Err(SyntaxError::BadLength.at(offset)),
     }
 }
 
-/// A shortcut for a line of type `kind` with up to three digits. Gives the number and the line's length.
+/// The fast path for a line of the type byte `kind` and up to three digits. Returns the number and the line's length.
 #[inline(always)]
 fn short_number(kind: u8, input: &[u8]) -> Option<(usize, usize)> {
     let digit = |byte: u8| usize::from(byte - b'0');
@@ -204,8 +204,8 @@ fn short_number(kind: u8, input: &[u8]) -> Option<(usize, usize)> {
     }
 }
 
-/// The number after the type byte at `offset`, if it is one, and where the next line starts.
-fn number_line(input: &[u8], offset: usize, too_long: Fault) -> Result<(Option<i64>, usize), Parsed> {
+/// Returns the number after the type byte at `offset`, if it is valid, and the offset of the next line.
+fn number_line(input: &[u8], offset: usize, too_long: SyntaxError) -> Result<(Option<i64>, usize), Parsed> {
     let line = &input[offset..input.len().min(offset + MAX_LINE + 1)];
     match memchr(b'\r', line) {
         Some(end) if offset + end + 2 <= input.len() => {
