@@ -1,13 +1,13 @@
-//! Sequences of commands from two clients, in memory or over a simulated disk. Every reply must be well formed, every
-//! value must restore from its dump, and a restart must find what was there.
+//! Fuzzes sequences of commands from two clients, in memory or on a simulated disk. Every reply must be well formed,
+//! every value must restore from its dump, and a restart must preserve every value.
 //!
-//! An input has a command on each line. The word `*9` stands for nine bytes, and `#9` for the nine words from 0 to 8.
-//! A line that starts with `@` steers the run.
+//! An input has one command per line. The word `*9` expands to nine bytes, and `#9` to the nine words from 0 to 8.
+//! A line that starts with `@` is a directive to the fuzzer, such as `@other` to switch clients.
 
 use std::time::Duration;
 
-use super::paragraphs;
-use super::server::{Connection, Server, names_the_limit};
+use super::mutate::split_seeds;
+use super::server::{FuzzClient, Server, mentions_maxmemory};
 use crate::clients::Dialect;
 use crate::commands::TABLE;
 use crate::disk::simulated::Simulated;
@@ -24,7 +24,7 @@ pub const KEYS: [&str; 9] = ["s", "l", "h", "e", "z", "g", "p", "x", "k"];
 const MAX_FILLER: usize = 70_000;
 const MAX_SERIES: usize = 600;
 
-/// The written ones, and a line for each row of the table, so that a new command is tried without a seed of its own.
+/// The seed file, plus a generated line for each command in the table, so that a new command needs no seed of its own.
 pub fn seeds() -> Vec<Vec<u8>> {
     let rows = TABLE.rows().chunks(40).map(|rows| {
         let line = |name: &str, arity: isize| {
@@ -33,38 +33,40 @@ pub fn seeds() -> Vec<Vec<u8>> {
         };
         rows.iter().map(|row| line(row.command.name, row.command.arity)).collect::<String>()
     });
-    paragraphs(SEEDS).flat_map(|seed| [format!("{ON_DISK}{seed}"), seed]).chain(rows).map(String::into_bytes).collect()
+    split_seeds(SEEDS).flat_map(|seed| [format!("{ON_DISK}{seed}"), seed]).chain(rows).map(String::into_bytes).collect()
 }
 
 pub fn run(input: &[u8]) {
-    if names_the_limit(input) {
+    if mentions_maxmemory(input) {
         return;
     }
     let (disk, clock) = (Simulated::default(), Clock::manual());
     let is_on_disk = input.starts_with(ON_DISK.as_bytes());
     disk.0.lock().is_slow = input.len().is_multiple_of(2);
     let server = if is_on_disk { Server::on(&disk, clock.clone()).unwrap() } else { Server::new() };
-    play(&server, input);
+    run_lines(&server, input);
     let Some(before) = dumps(&server) else { return };
     drop(server);
     if !is_on_disk {
         return before.iter().flatten().for_each(|dump| check_restores(dump));
     }
     match Server::on(&disk, clock).map(|server| dumps(&server)) {
-        Ok(after) => assert!(after.is_none_or(|after| unordered(after) == unordered(before)), "a value has changed"),
+        Ok(after) => {
+            assert!(after.is_none_or(|after| histograms(after) == histograms(before)), "a value has changed")
+        }
         // The simulated disk is on the heap, and may have left no room.
         Err(why) => assert!(why.ends_with("Raise --maxmemory"), "{why}"),
     }
 }
 
-pub fn play(server: &Server, input: &[u8]) {
+pub fn run_lines(server: &Server, input: &[u8]) {
     let (mut clients, mut is_scripted) = ([(); 2].map(|()| server.connect(Dialect::Resp)), false);
     for line in input.split(|&byte| byte == b'\n') {
         match line {
             b"@other" => clients.reverse(),
             b"@script" => is_scripted = !is_scripted,
             b"@later" => server.instance.clock.advance(Duration::from_secs(2)),
-            b"@chores" => server.do_chores(),
+            b"@chores" => server.run_background_work(),
             [] | [b'@', ..] => {}
             _ => {
                 if !clients[0].is_ready() {
@@ -95,13 +97,13 @@ fn words(line: &[u8]) -> Vec<Vec<u8>> {
     words
 }
 
-/// `None` if the server no longer answers a new client, or a value is too large to ask for.
+/// Dumps each of `KEYS`. Returns `None` if the server no longer answers a new client, or a dump is too large.
 fn dumps(server: &Server) -> Option<Vec<Option<Vec<u8>>>> {
     let mut client = server.connect(Dialect::Resp);
     KEYS.iter().map(|key| dump(&mut client, key)).collect()
 }
 
-pub fn dump(client: &mut Connection, key: &str) -> Option<Option<Vec<u8>>> {
+pub fn dump(client: &mut FuzzClient, key: &str) -> Option<Option<Vec<u8>>> {
     let reply = client.call(&["DUMP", key]);
     assert!(!reply.starts_with(b"-ERR cannot read"), "{key}: {}", reply.escape_ascii());
     let payload = reply.strip_prefix(b"$")?.splitn(2, |&byte| byte == b'\n').nth(1)?;
@@ -113,8 +115,8 @@ pub fn check_restores(dump: &[u8]) {
     assert!(reply == b"+OK\r\n", "{} for the dump {}", reply.escape_ascii(), dump.escape_ascii());
 }
 
-/// The order of members may differ, and so may the checksum.
-fn unordered(dumps: Vec<Option<Vec<u8>>>) -> Vec<Option<[usize; 256]>> {
+/// Counts the bytes of each dump without its checksum, so that dumps compare equal whatever the order of members.
+fn histograms(dumps: Vec<Option<Vec<u8>>>) -> Vec<Option<[usize; 256]>> {
     let count_bytes = |dump: Vec<u8>| {
         let mut counts = [0; 256];
         dump[..dump.len() - 8].iter().for_each(|&byte| counts[usize::from(byte)] += 1);

@@ -1,7 +1,7 @@
-//! Config files in every dialect and encoding.
+//! Fuzzes config files in every dialect and encoding.
 
-use super::paragraphs;
-use super::scratch::Scratch;
+use super::mutate::split_seeds;
+use super::temp_dir::TempDir;
 use crate::config::{ConfigBuilder, Settings, file, lines, redis, text};
 use crate::memory::Limits;
 
@@ -11,18 +11,18 @@ pub fn seeds() -> Vec<Vec<u8>> {
         defaults.lines().map(str::to_owned).chain(redis::names().map(|name| format!("{name} no"))).collect();
     let utf16 = "\u{feff}port 1\r\nlogfile \"🥫\"\r\n".encode_utf16();
     let encoded = [utf16.clone().flat_map(u16::to_le_bytes).collect(), utf16.flat_map(u16::to_be_bytes).collect()];
-    let texts = paragraphs(include_str!("seeds/config.txt")).chain(lines.chunks(16).map(|lines| lines.join("\n")));
+    let texts = split_seeds(include_str!("seeds/config.txt")).chain(lines.chunks(16).map(|lines| lines.join("\n")));
     texts.map(String::into_bytes).chain(encoded).collect()
 }
 
 pub fn run(input: &[u8]) {
     let Ok(lines) = lines::parse_settings(input, "input") else { return };
-    // It could name any file of the machine.
+    // Skip `include`, which could read any file on the machine.
     if lines.iter().any(|line| text::same_name(&line.name, "include")) {
         return;
     }
-    let (scratch, mut builder) = (Scratch::new(), ConfigBuilder::default());
-    let read = file::read(&scratch.write("larder.conf", input), &mut builder);
+    let (temp_dir, mut builder) = (TempDir::new(), ConfigBuilder::default());
+    let read = file::read(&temp_dir.write("larder.conf", input), &mut builder);
     if let Ok(configuration) = read.and_then(|()| builder.finish()) {
         let settings = configuration.settings;
         settings.check_access().ok();

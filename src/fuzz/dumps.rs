@@ -1,10 +1,10 @@
-//! `RESTORE` payloads and dump files. Whatever they load must stand being used.
+//! Fuzzes `RESTORE` payloads and dump files. Any value that loads must survive the commands of its type.
 
 use std::fs::File;
 
 use super::commands::{self, KEYS};
-use super::scratch::Scratch;
 use super::server::Server;
+use super::temp_dir::TempDir;
 use crate::clients::Dialect;
 use crate::commands::load_value;
 use crate::keyspace::Attributes;
@@ -31,7 +31,7 @@ XGROUP DELCONSUMER k g d\nXTRIM k MAXLEN 1\nXINFO GROUPS k",
 ];
 
 /// The encodings that Larder reads and never writes.
-const FOREIGN: [&[u8]; 13] = [
+const READ_ONLY_ENCODINGS: [&[u8]; 13] = [
     b"\0\xc3\x05\x07\x01ab\x60\x01",
     b"\x01\x03\xc0\x01\xc1\x01\x02\xc2\x01\x02\x03\x04",
     b"\x03\x02\x01a\x031.5\x01b\xff",
@@ -48,16 +48,16 @@ const FOREIGN: [&[u8]; 13] = [
       \0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x01\x09\x09\x01\x01p\x01\x01i\x05\x01\x01\0",
 ];
 
-/// Without their footers.
+/// The seeds for `restore`: payloads without their version and checksum.
 pub fn payloads() -> Vec<Vec<u8>> {
     let server = Server::new();
-    commands::play(&server, VALUES.as_bytes());
+    commands::run_lines(&server, VALUES.as_bytes());
     let mut client = server.connect(Dialect::Resp);
     let own = KEYS.iter().filter_map(|key| Some(payload::body(&commands::dump(&mut client, key)??)?.to_vec()));
-    own.chain(FOREIGN.map(<[u8]>::to_vec)).collect()
+    own.chain(READ_ONLY_ENCODINGS.map(<[u8]>::to_vec)).collect()
 }
 
-/// Their checksum is zero, which stands for none.
+/// The seeds for `import`: dump files with a checksum of zero, which disables the check.
 pub fn files() -> Vec<Vec<u8>> {
     let start = b"REDIS0010\xfa\x03ver\xc0\x07\xfe\0\xfb\x02\x01\xfd\0\0\0\x70\xf8\x05\0\x01a\x01b\xf9\x01";
     let deadline = b"\xfc\0\0\0\0\0\x02\0\0";
@@ -75,8 +75,8 @@ pub fn restore(body: &[u8]) {
 }
 
 pub fn import(bytes: &[u8]) {
-    let (scratch, server) = (Scratch::new(), Server::new());
-    let Ok(mut input) = Input::open(File::open(scratch.write("dump.rdb", bytes)).unwrap()) else { return };
+    let (temp_dir, server) = (TempDir::new(), Server::new());
+    let Ok(mut input) = Input::open(File::open(temp_dir.write("dump.rdb", bytes)).unwrap()) else { return };
     let mut db = server.instance.background_db(0);
     while let Ok(Some(KeyHeader { database, deadline, encoding, key })) = input.next_key(db.limits().max_value()) {
         db.select(database);
@@ -93,6 +93,6 @@ pub fn import(bytes: &[u8]) {
 pub fn exercise(server: &Server) {
     let kind = server.connect(Dialect::Resp).call(&["TYPE", "k"]);
     if let Some((_, uses)) = USES.iter().find(|(name, _)| kind.starts_with(name.as_bytes())) {
-        commands::play(server, format!("PTTL k\nDUMP k\nCOPY k copy\n{uses}\nDUMP k\nDEL k").as_bytes());
+        commands::run_lines(server, format!("PTTL k\nDUMP k\nCOPY k copy\n{uses}\nDUMP k\nDEL k").as_bytes());
     }
 }

@@ -1,18 +1,18 @@
-//! Data directories whose checksums are right and whose contents are not. Recovery, `check` and a repair must each give
-//! a server that works, or an error.
+//! Fuzzes data directories that have valid checksums but corrupt contents. Recovery, `check` and repair must each
+//! produce a working server or an error.
 
 use std::fs;
 
 use super::commands::{self, KEYS};
 use super::dumps::{self, VALUES};
-use super::scratch::Scratch;
 use super::server::Server;
+use super::temp_dir::TempDir;
 use crate::clients::Dialect;
 use crate::disk::simulated::Simulated;
 use crate::disk::{CheckReport, Volume, synthetic};
 use crate::time::Clock;
 
-/// A value of each type is made large and then small, so that the log has its steps and is short all the same.
+/// Commands that write the seed logs. Each value grows just large enough for its changes to be logged as steps.
 const HISTORIES: [&str; 8] = [
     VALUES,
     "SET s v EX 100\nMSET k 1 l 2\nSWAPDB 0 1\nSET h v\nFLUSHDB\nSWAPDB 0 1\nDEL l\n@chores\nSET e v",
@@ -31,18 +31,18 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
 fn log_of(history: &str) -> Vec<u8> {
     let disk = Simulated::default();
-    commands::play(&Server::on(&disk, Clock::manual()).unwrap(), history.as_bytes());
+    commands::run_lines(&Server::on(&disk, Clock::manual()).unwrap(), history.as_bytes());
     disk.0.lock().files().into_iter().flat_map(std::mem::take).collect()
 }
 
 pub fn run(input: &[u8]) {
-    let (files, scratch) = (synthetic::files(input), Scratch::new());
+    let (files, temp_dir) = (synthetic::files(input), TempDir::new());
     recover(&files).inspect(exercise).ok();
-    files.iter().for_each(|(name, bytes)| drop(scratch.write(name, bytes)));
-    let Ok(findings) = CheckReport::of(&scratch.0, Clock::manual().now()) else { return };
+    files.iter().for_each(|(name, bytes)| drop(temp_dir.write(name, bytes)));
+    let Ok(findings) = CheckReport::of(&temp_dir.0, Clock::manual().now()) else { return };
     findings.report(&mut std::io::sink()).unwrap();
     if !findings.is_intact() && findings.repair().is_ok() {
-        let paths = fs::read_dir(&scratch.0).unwrap().map(Result::unwrap);
+        let paths = fs::read_dir(&temp_dir.0).unwrap().map(Result::unwrap);
         let files = paths.filter_map(|file| Some((file.file_name().into_string().ok()?, fs::read(file.path()).ok()?)));
         recover(&files.collect::<Vec<_>>()).expect("a repaired directory opens");
     }
@@ -61,7 +61,7 @@ fn exercise(server: &Server) {
     client.call(&["KEYS", "*"]);
     server.connect(Dialect::Memcached).send(b"mg s c f t v\r\n");
     dumps::exercise(server);
-    server.do_chores();
+    server.run_background_work();
     for key in &KEYS[..KEYS.len() - 1] {
         if client.call(&["RENAME", key, "k"]) == b"+OK\r\n" {
             dumps::exercise(server);
@@ -73,8 +73,8 @@ fn exercise(server: &Server) {
 mod tests {
     use super::*;
 
-    /// A server on the log of `history`, in which the last `old` has become `new`.
-    fn forged(history: &str, old: &[u8], new: &[u8]) -> Server {
+    /// Recovers a server from the log of `history`, with the last occurrence of `old` replaced by `new`.
+    fn corrupted(history: &str, old: &[u8], new: &[u8]) -> Server {
         let mut log = log_of(history);
         let at = memchr::memmem::rfind(&log, old).expect("the log has these bytes");
         log.splice(at..at + old.len(), new.iter().copied());
@@ -92,7 +92,7 @@ mod tests {
             ("ZADD k inf abc", b"\xf0\x7f", b"\xff\x7f"),
         ];
         for (history, old, new) in cases {
-            let reply = forged(history, old, new).connect(Dialect::Resp).call(&["DUMP", "k"]);
+            let reply = corrupted(history, old, new).connect(Dialect::Resp).call(&["DUMP", "k"]);
             assert_eq!(reply, b"-ERR cannot read from the data directory: the value is malformed\r\n", "{history}");
         }
     }

@@ -1,5 +1,5 @@
-//! The codecs and pattern matching that scripts can use. An input's first byte picks the script, and the rest is its
-//! arguments, with the byte 0x1f between them.
+//! Fuzzes the codecs and pattern matching that scripts can use. An input's first byte picks the script, and the rest
+//! is its arguments, separated by the byte 0x1f.
 
 use std::cell::RefCell;
 
@@ -57,24 +57,24 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn run(input: &[u8]) {
-    // Making one takes far longer than most inputs do.
+    // Reuse the interpreter, because creating one takes far longer than running most inputs.
     thread_local!(static INTERPRETER: RefCell<Option<Interpreter>> = const { RefCell::new(None) });
     let Some((&number, arguments)) = input.split_first() else { return };
     let (source, arguments) =
         (SCRIPTS[usize::from(number) % SCRIPTS.len()].0, Vec::from_iter(arguments.split(|&byte| byte == SEPARATOR)));
-    let host = &mut Impatient { ticks_left: 2000 };
+    let host = &mut LimitedHost { ticks_left: 2000 };
     let mut interpreter = INTERPRETER.take().unwrap_or_else(|| Interpreter::new(host).unwrap());
     let script = interpreter.load(source.as_bytes(), LoadedBy::Eval, host).unwrap();
     interpreter.run(script, &[], &arguments, host, Protocol::Resp2).ok();
     INTERPRETER.set(Some(interpreter));
 }
 
-/// It kills a script that runs long, so only one that cannot be killed is a hang.
-struct Impatient {
+/// Kills a script that runs long, so that only a script that cannot be killed counts as a hang.
+struct LimitedHost {
     ticks_left: u32,
 }
 
-impl Host for Impatient {
+impl Host for LimitedHost {
     fn call(&mut self, _: &[&[u8]], _: Protocol, _: &mut Vec<u8>) -> Result<()> {
         unreachable!("none of the scripts calls a command")
     }

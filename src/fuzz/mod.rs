@@ -5,49 +5,44 @@ mod commands;
 mod config;
 mod dumps;
 #[cfg(fuzzing)]
-mod guided;
+mod libfuzzer;
 mod log;
 mod lua;
 mod mutate;
 mod protocols;
-mod scratch;
 mod server;
+mod temp_dir;
 
 use crate::clients::Dialect;
-use mutate::Form;
+use mutate::InputFormat;
 
-struct Target {
+struct FuzzTarget {
     name: &'static str,
-    /// Panics if the input does harm.
+    /// Runs one input, and panics if it reveals a bug.
     run: fn(&[u8]),
     seeds: fn() -> Vec<Vec<u8>>,
-    form: Form,
+    format: InputFormat,
 }
 
-const fn target(name: &'static str, run: fn(&[u8]), seeds: fn() -> Vec<Vec<u8>>, form: Form) -> Target {
-    Target { name, run, seeds, form }
+const fn target(name: &'static str, run: fn(&[u8]), seeds: fn() -> Vec<Vec<u8>>, format: InputFormat) -> FuzzTarget {
+    FuzzTarget { name, run, seeds, format }
 }
 
-const TARGETS: &[Target] = &[
-    target("commands", commands::run, commands::seeds, Form::Lines),
-    target("restore", dumps::restore, dumps::payloads, Form::Bytes),
-    target("log", log::run, log::seeds, Form::Bytes),
-    target("lua", lua::run, lua::seeds, Form::Bytes),
-    target("rdb", dumps::import, dumps::files, Form::Bytes),
-    target("resp", |input| protocols::run(Dialect::Resp, input), protocols::resp, Form::Lines),
-    target("memcached", |input| protocols::run(Dialect::Memcached, input), protocols::memcached, Form::Lines),
-    target("memcached-binary", protocols::run_memcached_binary, protocols::memcached_binary, Form::Bytes),
-    target("config", config::run, config::seeds, Form::Lines),
-    target("typed", |input| protocols::run(Dialect::Typed, input), protocols::typed, Form::Lines),
-    target("text", |input| protocols::run(Dialect::Text, input), protocols::text, Form::Lines),
-    target("binary", |input| protocols::run(Dialect::Binary, input), protocols::binary, Form::Bytes),
-    target("frame", |input| protocols::run(Dialect::Frame, input), protocols::frame, Form::Bytes),
+const TARGETS: &[FuzzTarget] = &[
+    target("commands", commands::run, commands::seeds, InputFormat::Lines),
+    target("restore", dumps::restore, dumps::payloads, InputFormat::Bytes),
+    target("log", log::run, log::seeds, InputFormat::Bytes),
+    target("lua", lua::run, lua::seeds, InputFormat::Bytes),
+    target("rdb", dumps::import, dumps::files, InputFormat::Bytes),
+    target("resp", |input| protocols::run(Dialect::Resp, input), protocols::resp, InputFormat::Lines),
+    target("memcached", |input| protocols::run(Dialect::Memcached, input), protocols::memcached, InputFormat::Lines),
+    target("memcached-binary", protocols::run_memcached_binary, protocols::memcached_binary, InputFormat::Bytes),
+    target("config", config::run, config::seeds, InputFormat::Lines),
+    target("typed", |input| protocols::run(Dialect::Typed, input), protocols::typed, InputFormat::Lines),
+    target("text", |input| protocols::run(Dialect::Text, input), protocols::text, InputFormat::Lines),
+    target("binary", |input| protocols::run(Dialect::Binary, input), protocols::binary, InputFormat::Bytes),
+    target("frame", |input| protocols::run(Dialect::Frame, input), protocols::frame, InputFormat::Bytes),
 ];
-
-/// The parts of a seed file, which empty lines separate.
-fn paragraphs(text: &str) -> impl Iterator<Item = String> {
-    text.split("\n\n").map(|paragraph| format!("{}\n", paragraph.trim_end()))
-}
 
 #[cfg(test)]
 mod tests {
@@ -61,7 +56,7 @@ mod tests {
 
     fn try_every_target() {
         for target in TARGETS {
-            let (mutator, mut random) = (Mutator::new(target), fastrand::Rng::with_seed(1));
+            let (mutator, mut random) = (Mutator::new((target.seeds)(), target.format), fastrand::Rng::with_seed(1));
             let mutants = mutator.seeds.iter().cycle().take(MUTANTS).cloned().map(|mut input| {
                 (0..random.usize(1..6)).for_each(|_| mutator.mutate(&mut input, &mut random));
                 input
@@ -74,7 +69,7 @@ mod tests {
     }
 
     #[test]
-    fn seeds_and_their_mutants_do_no_harm() {
+    fn no_target_panics_on_its_seeds_or_their_mutants() {
         std::thread::Builder::new().stack_size(WORKER_STACK).spawn(try_every_target).unwrap().join().unwrap();
     }
 }

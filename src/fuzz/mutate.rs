@@ -1,10 +1,8 @@
-//! Mutations that keep an input plausible. The seeds are their dictionary.
+//! Splits seed files into inputs, and mutates inputs plausibly by using the seeds as a dictionary.
 
 use std::ops::Range;
 
 use fastrand::Rng;
-
-use super::Target;
 
 const EDGE_WORDS: &str = "0 1 -1 2 -2 3 7 15 16 63 64 65 127 128 129 255 256 1000 4096 65535 65536 -100000 2097151 \
     2097152 16777215 2592001 1800000001 1800000000001 2147483647 2147483648 -2147483648 -2147483649 4294967295 \
@@ -17,18 +15,18 @@ const EDGE_WORDS: &str = "0 1 -1 2 -2 3 7 15 16 63 64 65 127 128 129 255 256 100
 const EDGE_BYTES: [u8; 12] = [0, 1, 2, 0x3f, 0x40, 0x7f, 0x80, 0x81, 0xc3, 0xf0, 0xfe, 0xff];
 
 #[derive(Clone, Copy)]
-pub enum Form {
+pub enum InputFormat {
     /// Lines of words with spaces between them.
     Lines,
     Bytes,
 }
 
-impl Form {
-    /// How many mutations take no account of words.
-    pub fn percent_blind(self) -> u8 {
+impl InputFormat {
+    /// The percentage of mutations that edit bytes without regard to words.
+    pub fn percent_raw(self) -> u8 {
         match self {
-            Form::Lines => 15,
-            Form::Bytes => 70,
+            InputFormat::Lines => 15,
+            InputFormat::Bytes => 70,
         }
     }
 }
@@ -36,19 +34,19 @@ impl Form {
 pub struct Mutator {
     pub seeds: Vec<Vec<u8>>,
     edges: Vec<&'static str>,
-    form: Form,
+    format: InputFormat,
 }
 
 impl Mutator {
-    pub fn new(target: &Target) -> Mutator {
-        Mutator { seeds: (target.seeds)(), edges: EDGE_WORDS.split(' ').collect(), form: target.form }
+    pub fn new(seeds: Vec<Vec<u8>>, format: InputFormat) -> Mutator {
+        Mutator { seeds, edges: EDGE_WORDS.split(' ').collect(), format }
     }
 
     pub fn mutate(&self, input: &mut Vec<u8>, random: &mut Rng) {
         let seed = &self.seeds[random.usize(..self.seeds.len())];
-        let (place, new) = match self.form {
+        let (place, new) = match self.format {
             _ if input.len() < 2 || random.u8(..100) == 0 => (0..input.len(), seed.clone()),
-            Form::Lines if random.u8(..100) >= self.form.percent_blind() => self.edit_words(input, seed, random),
+            InputFormat::Lines if random.u8(..100) >= self.format.percent_raw() => self.edit_words(input, seed, random),
             _ => self.edit_bytes(input, seed, random),
         };
         input.splice(place, new);
@@ -72,14 +70,14 @@ impl Mutator {
     }
 
     fn edit_bytes(&self, input: &[u8], seed: &[u8], random: &mut Rng) -> (Range<usize>, Vec<u8>) {
-        let own = stretch(input, 9, random);
+        let own = random_range(input, 9, random);
         match random.u8(..8) {
             0 | 1 => (own.start..own.start + 1, vec![EDGE_BYTES[random.usize(..EDGE_BYTES.len())]]),
             2 => (own.clone(), vec![if random.bool() { 0 } else { 0xff }; own.len()]),
             3 => (own.start..own.start + 1, self.edge(random)),
             4 => (own.clone(), input[own].repeat(1 << random.u8(1..11))),
             5 => (own, Vec::new()),
-            _ => (own.start..own.start, seed[stretch(seed, 64, random)].to_vec()),
+            _ => (own.start..own.start, seed[random_range(seed, 64, random)].to_vec()),
         }
     }
 
@@ -88,20 +86,25 @@ impl Mutator {
     }
 }
 
-fn stretch(bytes: &[u8], longest: usize, random: &mut Rng) -> Range<usize> {
+/// Splits a seed file at its empty lines.
+pub fn split_seeds(text: &str) -> impl Iterator<Item = String> {
+    text.split("\n\n").map(|paragraph| format!("{}\n", paragraph.trim_end()))
+}
+
+fn random_range(bytes: &[u8], longest: usize, random: &mut Rng) -> Range<usize> {
     let start = random.usize(..bytes.len());
     start..bytes.len().min(start + random.usize(1..=longest))
 }
 
 fn word(bytes: &[u8], random: &mut Rng) -> Range<usize> {
-    // By number and not by position, or short words such as counts would seldom be chosen.
+    // Choose by index rather than by byte position, or short words such as counts would seldom be chosen.
     let words: Vec<_> = bytes.split(u8::is_ascii_whitespace).map(<[u8]>::len).collect();
     let chosen = random.usize(..words.len());
     let start = words[..chosen].iter().sum::<usize>() + chosen;
     start..start + words[chosen]
 }
 
-/// With its end.
+/// A random line, including its line ending.
 fn line(bytes: &[u8], random: &mut Rng) -> Range<usize> {
     let (before, after) = bytes.split_at(random.usize(..bytes.len()));
     let end = memchr::memchr(b'\n', after).map_or(bytes.len(), |at| before.len() + at + 1);

@@ -1,33 +1,33 @@
-//! Raw bytes on each port. The replies must be the same however the bytes are split.
+//! Fuzzes each protocol with raw bytes. The replies must be the same however the input is split into reads.
 
-use super::paragraphs;
-use super::server::{Server, names_the_limit};
+use super::mutate::split_seeds;
+use super::server::{Server, mentions_maxmemory};
 use crate::clients::Dialect;
 
 const BINARY_MAGIC: u8 = 0x80;
 
-/// Parts of the replies that tell of the process, or of a connection's buffers, and so may differ.
-const UNSTEADY: [&str; 6] = ["# Server", "# Memory", "# CPU", "qbuf=", "rusage_user", "allocated"];
+/// Markers of replies that describe the process or a connection's buffers, and so may differ between runs.
+const NONDETERMINISTIC: [&str; 6] = ["# Server", "# Memory", "# CPU", "qbuf=", "rusage_user", "allocated"];
 
 pub fn run(dialect: Dialect, input: &[u8]) {
-    if names_the_limit(input) {
+    if mentions_maxmemory(input) {
         return;
     }
     let mut random = fastrand::Rng::with_seed(input.len() as u64);
     let longest = [1, 7, 100][random.usize(..3)];
     let (whole, split) =
-        (converse(dialect, input, || input.len()), converse(dialect, input, || random.usize(1..=longest)));
+        (send_in_pieces(dialect, input, || input.len()), send_in_pieces(dialect, input, || random.usize(1..=longest)));
     let (Some(whole), Some(split)) = (whole, split) else { return };
-    // As memcached does, the server takes a long line that arrives whole, and gives up on one that is unfinished.
+    // Like memcached, the server accepts a long line that arrives complete, but closes at one that arrives in pieces.
     if dialect == Dialect::Memcached && split.1 && input.split(|&byte| byte == b'\n').any(|line| line.len() > 2048) {
         return;
     }
-    let is_unsteady = || UNSTEADY.iter().any(|mark| memchr::memmem::find(&whole.0, mark.as_bytes()).is_some());
-    assert!(whole == split || is_unsteady(), "whole: {}\nsplit: {}", whole.0.escape_ascii(), split.0.escape_ascii());
+    let may_differ = || NONDETERMINISTIC.iter().any(|mark| memchr::memmem::find(&whole.0, mark.as_bytes()).is_some());
+    assert!(whole == split || may_differ(), "whole: {}\nsplit: {}", whole.0.escape_ascii(), split.0.escape_ascii());
 }
 
-/// The replies, and whether the connection was closed. `None` if the replies were too long to keep.
-fn converse(dialect: Dialect, mut input: &[u8], mut piece_len: impl FnMut() -> usize) -> Option<(Vec<u8>, bool)> {
+/// Returns the replies and whether the connection was closed, or `None` if the replies were too long to keep.
+fn send_in_pieces(dialect: Dialect, mut input: &[u8], mut piece_len: impl FnMut() -> usize) -> Option<(Vec<u8>, bool)> {
     let server = Server::new();
     server.connect(Dialect::Resp).send(b"SET n 41\r\nSET odd \"\\x00. \\xff.\" EX 100\r\nHSET h f v\r\n");
     let mut connection = server.connect(dialect);
@@ -39,20 +39,20 @@ fn converse(dialect: Dialect, mut input: &[u8], mut piece_len: impl FnMut() -> u
     } else {
         std::mem::take(&mut connection.replies)
     };
-    (!connection.is_cut_off()).then(|| (replies, connection.is_closed()))
+    (!connection.is_aborted()).then(|| (replies, connection.is_closed()))
 }
 
-/// The first byte chooses between the port's protocols.
+/// Forces the first byte to the magic that selects memcached's binary protocol.
 pub fn run_memcached_binary(input: &[u8]) {
     run(Dialect::Memcached, &[&[BINARY_MAGIC], input.get(1..).unwrap_or_default()].concat());
 }
 
-fn with_returns(text: &str) -> Vec<Vec<u8>> {
-    paragraphs(text).map(|seed| seed.replace('\n', "\r\n").into_bytes()).collect()
+fn crlf_seeds(text: &str) -> Vec<Vec<u8>> {
+    split_seeds(text).map(|seed| seed.replace('\n', "\r\n").into_bytes()).collect()
 }
 
 pub fn resp() -> Vec<Vec<u8>> {
-    with_returns(
+    crlf_seeds(
         "*3\n$3\nSET\n$1\nk\n$2\nab\n*2\n$3\nGET\n$1\nk\n*0\n*-1\n*1\n$4\nPING\n
 SET k \"a\\x41\\n\" EX 10\nMGET 'k' n h\nHELLO 3\nHGETALL h\nMULTI\nINCR n\nEXEC\nQUIT\n
 SUBSCRIBE c\n*1\n$5\nRESET\nSELECT 1\nCLIENT REPLY SKIP\nECHO a\nBLPOP l 1\n
@@ -61,7 +61,7 @@ CONFIG SET requirepass p\nRESET\nGET k\n*2\n$4\nAUTH\n$1\np\nGET n\nPOST / HTTP/
 }
 
 pub fn typed() -> Vec<Vec<u8>> {
-    with_returns(
+    crlf_seeds(
         "*3\n+SET\n:1\n$2\n10\n*2\n$4\nINCR\n+n\n+PING\n$7\nSTRINGS\nHASHES\n*2\n+GET\n$-1\n*2\n+GET\n*1\n:1\n
 *4\n+HSET\n+h\n+f\n:5\n*3\n+HGET\n+h\n+f\n*2\n+HGETALL\n+h\n*3\n+HDEL\n+h\n+f\n*2\n+COMMAND\n+DEL\n
 *2\n+STRLEN\n+odd\n*2\n+DECR\n+k\n*3\n+HSTRLEN\n+h\n+f\n*2\n+HKEYS\n+h\n*2\n+HVALS\n+h\n*2\n+HLEN\n+h\n*2\n+DEL\n+h",
@@ -69,7 +69,7 @@ pub fn typed() -> Vec<Vec<u8>> {
 }
 
 pub fn memcached() -> Vec<Vec<u8>> {
-    with_returns(include_str!("seeds/memcached.txt"))
+    crlf_seeds(include_str!("seeds/memcached.txt"))
 }
 
 pub fn memcached_binary() -> Vec<Vec<u8>> {
@@ -78,7 +78,7 @@ pub fn memcached_binary() -> Vec<Vec<u8>> {
         let header = [BINARY_MAGIC, opcode, 0, key.len() as u8, extras as u8, 0, 0, 0, 0, 0, 0, len];
         [&header[..], &vec![0; 12 + extras], key.as_bytes(), value.as_bytes()].concat()
     };
-    let shapes: [(&[u8], usize, &str, &str); 7] = [
+    let layouts: [(&[u8], usize, &str, &str); 7] = [
         (&[0x01, 0x02, 0x03, 0x11], 8, "k", "12"),
         (&[0x00, 0x09, 0x0c, 0x04], 0, "n", ""),
         (&[0x05, 0x06, 0x15], 20, "n", ""),
@@ -90,7 +90,7 @@ pub fn memcached_binary() -> Vec<Vec<u8>> {
     let packets = |(opcodes, extras, key, value): (&[u8], _, _, _)| {
         opcodes.iter().flat_map(|&opcode| packet(opcode, extras, key, value)).collect()
     };
-    shapes.map(packets).into()
+    layouts.map(packets).into()
 }
 
 pub fn text() -> Vec<Vec<u8>> {

@@ -1,4 +1,4 @@
-//! A server without sockets or threads, which never touches a real file. The caller's thread does all of its jobs.
+//! A server without sockets, threads or real files. The caller's thread does all of its work.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::time::Clock;
 
 pub const DISK_CAPACITY: usize = 3 << 20;
 
-/// A connection that has had this much since the last look is closed, as one that never reads would be.
+/// A connection with more unread replies than this is aborted, like a real client that never reads.
 const MAX_REPLIES: usize = 1 << 20;
 
 pub struct Server {
@@ -23,7 +23,7 @@ impl Server {
         Server::with(&[], Clock::manual())
     }
 
-    /// All keys but two are cold. The error is why the disk was refused.
+    /// Starts a server on `disk` that keeps only two keys in memory. The error says why recovery failed.
     pub fn on(disk: &Simulated, clock: Clock) -> Result<Server, String> {
         let mut server = Server::with(&[("maxmemory-policy", "noeviction"), ("max-items", "2")], clock);
         disk.0.lock().capacity = Some(DISK_CAPACITY);
@@ -40,83 +40,83 @@ impl Server {
         Server { instance: Instance::new(settings, clock, [1, 2, 3, 4]) }
     }
 
-    pub fn connect(&self, dialect: Dialect) -> Connection<'_> {
+    pub fn connect(&self, dialect: Dialect) -> FuzzClient<'_> {
         let connection =
             ConnectionInfo { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-        let conversation = ProtocolState::new(self.instance.add_client(connection, Arc::new(Notifier::new(|| ()))));
+        let state = ProtocolState::new(self.instance.add_client(connection, Arc::new(Notifier::new(|| ()))));
         let (instance, runner) = (&self.instance, Runner::new(&self.instance, 0, 1));
-        Connection { instance, runner, conversation, unread: Vec::new(), replies: Vec::new() }
+        FuzzClient { instance, runner, state, unread: Vec::new(), replies: Vec::new() }
     }
 
-    /// All the background work but backups, which need a real directory.
-    pub fn do_chores(&self) {
+    /// Runs all background work except backups, which need a real directory.
+    pub fn run_background_work(&self) {
         let mut db = self.instance.background_db(0);
         while db.tidy() {}
         if let Some(tier) = self.instance.keyspace.tier() {
             db.sweep_cold();
-            // A full disk may refuse either.
+            // Either call may fail on a full disk.
             db.cut_log(tier).and_then(|_| db.compact_log(&|| false)).ok();
         }
     }
 }
 
 /// Whether `input` may raise the memory limit, which is what bounds the fuzzer's memory.
-pub fn names_the_limit(input: &[u8]) -> bool {
+pub fn mentions_maxmemory(input: &[u8]) -> bool {
     let text = input.to_ascii_lowercase();
     memchr::memmem::find_iter(&text, "maxmemory").any(|at| !text[at..].starts_with(b"maxmemory-"))
 }
 
-pub struct Connection<'k> {
+pub struct FuzzClient<'k> {
     instance: &'k Instance,
     runner: Runner<'k>,
-    conversation: ProtocolState,
+    state: ProtocolState,
     unread: Vec<u8>,
     pub replies: Vec<u8>,
 }
 
-impl Connection<'_> {
+impl FuzzClient<'_> {
     pub fn is_closed(&self) -> bool {
-        matches!(self.conversation.stop_reason, StopReason::Close | StopReason::Abort)
-            || self.conversation.client.is_killed()
+        matches!(self.state.stop_reason, StopReason::Close | StopReason::Abort)
+            || self.state.client.is_killed()
             || self.instance.is_stopping()
     }
 
-    pub fn is_cut_off(&self) -> bool {
-        self.conversation.stop_reason == StopReason::Abort
+    pub fn is_aborted(&self) -> bool {
+        self.state.stop_reason == StopReason::Abort
     }
 
     pub fn is_ready(&self) -> bool {
-        !self.is_closed() && matches!(self.conversation.stop_reason, StopReason::Input(_))
+        !self.is_closed() && matches!(self.state.stop_reason, StopReason::Input(_))
     }
 
-    /// Runs requests until they are used up or must wait for something other than the disk.
+    /// Runs requests until the input is used up, or a request must wait for something other than the disk.
     pub fn send(&mut self, bytes: &[u8]) {
         self.unread.extend_from_slice(bytes);
-        let (was_woken, now) = (self.conversation.client.take_wake(), self.instance.clock.instant());
-        if matches!(self.conversation.stop_reason, StopReason::Wait(until) if !was_woken && until > now) {
+        let (was_woken, now) = (self.state.client.take_wake(), self.instance.clock.instant());
+        if matches!(self.state.stop_reason, StopReason::Wait(until) if !was_woken && until > now) {
             return;
         }
         while !self.is_closed() {
-            self.runner.run(&mut [BatchEntry::new(&mut self.conversation, &self.unread, None)]);
-            self.unread.drain(..self.conversation.consumed);
+            self.runner.run(&mut [BatchEntry::new(&mut self.state, &self.unread, None)]);
+            self.unread.drain(..self.state.consumed);
             if self.replies.len() + self.runner.output.len() > MAX_REPLIES {
-                self.conversation.stop_reason = StopReason::Abort;
+                self.state.stop_reason = StopReason::Abort;
             } else {
                 self.replies.extend_from_slice(&self.runner.output);
             }
             self.runner.output.clear();
-            let goes_on = match self.conversation.stop_reason {
-                StopReason::Input(_) => self.conversation.client.has_pushes(),
+            let can_continue = match self.state.stop_reason {
+                StopReason::Input(_) => self.state.client.has_pushes(),
                 StopReason::Disk(_) => self.fetch(),
-                halt => halt == StopReason::Yield,
+                reason => reason == StopReason::Yield,
             };
-            if !goes_on {
+            if !can_continue {
                 break;
             }
         }
     }
 
-    /// Returns the reply, which is empty if none came.
+    /// Sends one RESP command and returns its reply, which is empty if none came.
     pub fn call(&mut self, words: &[impl AsRef<[u8]>]) -> Vec<u8> {
         let mut request = format!("*{}\r\n", words.len()).into_bytes();
         for word in words.iter().map(AsRef::as_ref) {
@@ -128,13 +128,13 @@ impl Connection<'_> {
         self.take_replies()
     }
 
-    /// Checks that they are whole RESP values.
+    /// Takes the replies so far, and checks that they are complete RESP values.
     pub fn take_replies(&mut self) -> Vec<u8> {
-        let (replies, mut owed) = (std::mem::take(&mut self.replies), 0);
+        let (replies, mut missing) = (std::mem::take(&mut self.replies), 0);
         let mut rest = &replies[..];
-        while !rest.is_empty() || owed > 0 {
+        while !rest.is_empty() || missing > 0 {
             let parts = take_header(&mut rest).unwrap_or_else(|| panic!("malformed: {}", replies.escape_ascii()));
-            owed = usize::saturating_sub(owed, 1) + parts;
+            missing = usize::saturating_sub(missing, 1) + parts;
         }
         replies
     }
@@ -145,13 +145,13 @@ impl Connection<'_> {
     }
 }
 
-impl Drop for Connection<'_> {
+impl Drop for FuzzClient<'_> {
     fn drop(&mut self) {
-        self.instance.clients.remove(&self.conversation.client);
+        self.instance.clients.remove(&self.state.client);
     }
 }
 
-/// Takes a RESP value without the values in it, and returns how many of those there are.
+/// Consumes one RESP value without its nested values, and returns the number of those.
 fn take_header(rest: &mut &[u8]) -> Option<usize> {
     let line = rest.split_off(..memchr::memchr2(b'\r', b'\n', rest)? + 2)?.strip_suffix(b"\r\n")?;
     let (kind, text) = line.split_first()?;

@@ -11,16 +11,16 @@ use rustix::time::{ClockId, clock_gettime};
 
 use super::mutate::Mutator;
 use super::server::DISK_CAPACITY;
-use super::{TARGETS, Target};
+use super::{FuzzTarget, TARGETS};
 use crate::memory::{HEAP, PEAK};
 
 const MB: usize = 1 << 20;
 
-/// In seconds of CPU time, so that a busy machine makes no input look like a hang.
-const HANG: i64 = 10;
+/// Measured in CPU time, so that a busy machine does not make an input look like a hang.
+const HANG_SECONDS: i64 = 10;
 
-/// Without a name that it knows, the program lists them all.
-static TARGET: LazyLock<&Target> = LazyLock::new(|| {
+/// The target that `LARDER_FUZZ_TARGET` names. Without a known name, the program lists the targets and exits.
+static TARGET: LazyLock<&FuzzTarget> = LazyLock::new(|| {
     let name = env::var("LARDER_FUZZ_TARGET").unwrap_or_default();
     TARGETS.iter().find(|target| target.name == name).unwrap_or_else(|| {
         TARGETS.iter().for_each(|target| println!("{}", target.name));
@@ -28,11 +28,11 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
     })
 });
 
-static MUTATOR: LazyLock<Mutator> = LazyLock::new(|| Mutator::new(*TARGET));
+static MUTATOR: LazyLock<Mutator> = LazyLock::new(|| Mutator::new((TARGET.seeds)(), TARGET.format));
 static INPUTS: AtomicU64 = AtomicU64::new(0);
 
 /// The most heap that one input of a few kilobytes may take.
-fn allowance(target: &Target) -> usize {
+fn heap_limit(target: &FuzzTarget) -> usize {
     match target.name {
         // A few bytes can rightly ask for a large value here, so the bound is `maxmemory`. The simulated disk is on the
         // heap too, twice over and in vectors that double.
@@ -43,8 +43,8 @@ fn allowance(target: &Target) -> usize {
     }
 }
 
-/// Aborts at a hang, and has libFuzzer stop once the run has had its CPU time.
-fn watch() {
+/// Aborts the process at a hang, and signals libFuzzer to stop once `LARDER_FUZZ_SECONDS` of CPU time are used.
+fn watchdog() {
     let budget = env::var("LARDER_FUZZ_SECONDS").map_or(i64::MAX, |text| text.parse().expect("a number of seconds"));
     let (mut input, mut since) = (0, 0);
     loop {
@@ -53,7 +53,7 @@ fn watch() {
         if INPUTS.load(Relaxed) != input {
             (input, since) = (INPUTS.load(Relaxed), now);
         }
-        assert!(now - since < HANG, "an input has run for {HANG} seconds");
+        assert!(now - since < HANG_SECONDS, "an input has run for {HANG_SECONDS} seconds");
         if now >= budget {
             kill_process(getpid(), Signal::USR1).expect("a process may signal itself");
         }
@@ -62,7 +62,7 @@ fn watch() {
 
 fn start() {
     LazyLock::force(&MUTATOR);
-    thread::spawn(watch);
+    thread::spawn(watchdog);
 }
 
 fuzz_target!(init: start(), |input: &[u8]| {
@@ -71,13 +71,13 @@ fuzz_target!(init: start(), |input: &[u8]| {
     INPUTS.fetch_add(1, Relaxed);
     (TARGET.run)(input);
     let taken = PEAK.load(Relaxed) - before;
-    assert!(taken <= allowance(*TARGET), "an input of {} bytes took {taken} bytes of memory", input.len());
+    assert!(taken <= heap_limit(*TARGET), "an input of {} bytes took {taken} bytes of memory", input.len());
 });
 
 fuzz_mutator!(|buffer: &mut [u8], len: usize, max_len: usize, seed: u32| {
     let mut random = fastrand::Rng::with_seed(seed.into());
     // libFuzzer's own mutations know the constants that the program has compared its input with.
-    if random.u8(..100) < TARGET.form.percent_blind() {
+    if random.u8(..100) < TARGET.format.percent_raw() {
         return fuzzer_mutate(buffer, len, max_len);
     }
     let mut input = buffer[..len].to_vec();
