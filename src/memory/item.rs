@@ -2,11 +2,11 @@
 //!
 //! ```text
 //! header (8) | [key length (4) | value length (4)] | key | value
-//!     | [deadline (8)] [flags (5)] [token (8)] [usage (2)] [place in the log (8)]
+//!     | [deadline (8)] [flags (5)] [token (8)] [access detail (2)] [log ref (8)]
 //! ```
 //!
-//! A part in brackets costs nothing when it is absent. They follow the value, so that one can be added to a large
-//! value without moving it.
+//! A part in brackets costs nothing when it is absent. The last five follow the value, so that adding one to a large
+//! item does not move the value.
 
 use std::num::NonZeroU64;
 use std::ops::Range;

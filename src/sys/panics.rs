@@ -32,5 +32,5 @@ pub fn end_soon() {
 /// Fault injection for tests: a build with debug assertions panics here if `LARDER_PANIC_AT` equals `place`.
 #[inline(always)]
 pub fn inject(place: &str) {
-    debug_assert!(std::env::var_os("LARDER_PANIC_AT").is_none_or(|at| at != place), "a drill at {place}");
+    debug_assert!(std::env::var_os("LARDER_PANIC_AT").is_none_or(|at| at != place), "injected at {place}");
 }

@@ -157,8 +157,8 @@ unsafe impl GlobalAlloc for Heap {
     }
 
     unsafe fn realloc(&self, start: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the caller vouches for `start` and `layout`, and that `new_size` makes a valid layout. Each copy stays
-        // within both allocations, and each piece of the old one is freed only after it was copied.
+        // SAFETY: the caller vouches for `start` and `layout`, and that `new_size` makes a valid layout. Each copy
+        // stays within both allocations, and each piece of the old one is freed only after it was copied.
         unsafe {
             let new_layout = Layout::from_size_align_unchecked(new_size, layout.align());
             let (class, new_class) = (class_of(layout, self.page_size()), class_of(new_layout, self.page_size()));
