@@ -5,7 +5,7 @@ import socket
 import subprocess
 import threading
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -31,6 +31,20 @@ def eventually(attempt):
                 return result
         time.sleep(0.05)
     pytest.fail("it never happened")
+
+
+@contextmanager
+def redis_socket(directory, *flags):
+    """Runs the real Redis in `directory`, where it also keeps dump.rdb, and yields the path of its Unix socket."""
+    path = str(directory / "redis.sock")
+    command = ["redis-server", "--port", "0", "--unixsocket", path, "--dir", directory, "--save", "", *flags]
+    # In the C locale, SORT ALPHA compares bytes.
+    with subprocess.Popen(command, env=os.environ | {"LC_ALL": "C"}, stdout=subprocess.PIPE) as process:
+        try:
+            assert any(b"ready to accept connections" in line.lower() for line in process.stdout)
+            yield path
+        finally:
+            process.kill()
 
 
 class Larder:

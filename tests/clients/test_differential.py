@@ -5,12 +5,11 @@ SEEDS=500 tries more seeds than the usual few. A failure names its seed, so `-k`
 
 import os
 import socket
-import subprocess
 from contextlib import ExitStack, closing
 
 import pytest
 import redis
-from conftest import TIMEOUT
+from conftest import TIMEOUT, redis_socket
 from differential import replies
 from differential.requests import COUNTERS, KEYS, Requests
 from differential.templates import FAMILIES
@@ -67,16 +66,9 @@ class ServerUnderTest:
 
 @pytest.fixture
 def redis_address(tmp_path):
-    path = str(tmp_path / "redis.sock")
-    # A high hz ends short timeouts promptly. In the C locale, SORT ALPHA compares bytes.
-    flags = ["--port", "0", "--unixsocket", path, "--save", "", "--hz", "500"]
-    environment = {**os.environ, "LC_ALL": "C"}
-    with subprocess.Popen(["redis-server", *flags], cwd=tmp_path, env=environment, stdout=subprocess.PIPE) as process:
-        try:
-            assert any(b"ready to accept connections" in line.lower() for line in process.stdout)
-            yield path
-        finally:
-            process.kill()
+    # A high hz ends short timeouts promptly.
+    with redis_socket(tmp_path, "--hz", "500") as path:
+        yield path
 
 
 def reading_everything():

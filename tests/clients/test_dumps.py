@@ -28,7 +28,7 @@ def fill_edges(client):
         pipeline.hset(f"hash:{count}", mapping=members)
         for number in range(count if count < 1000 else 0):
             pipeline.xadd(f"stream:{count}", {"f": number}, id=f"1-{number}")
-    # A listpack stops counting its elements at 65,535. A stream entry adds nine elements to its names and values.
+    # A listpack stops counting its elements at 65,535. Each such entry has nine besides its names and values.
     for count in (32762, 32763, 32764):
         pipeline.xadd(f"stream:fields:{count}", dict.fromkeys(range(count), 1), id="1-1")
     pipeline.execute()

@@ -5,22 +5,15 @@ from contextlib import contextmanager
 
 import pytest
 import redis
-from conftest import BINARY, TIMEOUT, Larder
+from conftest import BINARY, TIMEOUT, Larder, redis_socket
 
 FAR_FUTURE = 4102444800123
 
 
 @contextmanager
 def real_redis(directory, *flags):
-    """Runs Redis on a Unix socket in `directory`, where it also keeps dump.rdb. Yields a function that connects."""
-    socket = directory / "redis.sock"
-    command = ["redis-server", "--port", "0", "--unixsocket", socket, "--dir", directory, "--save", "", *flags]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            assert any("ready to accept connections" in line.lower() for line in process.stdout)
-            yield lambda db=0: redis.Redis(unix_socket_path=str(socket), db=db, protocol=2)
-        finally:
-            process.kill()
+    with redis_socket(directory, *flags) as path:
+        yield lambda db=0: redis.Redis(unix_socket_path=path, db=db, protocol=2)
 
 
 @contextmanager

@@ -121,7 +121,7 @@ def compare_with_redis(folder, lines, flags):
             got = settings_of(ours, *COMPARED, password=expected["requirepass"] or None)
         except redis.AuthenticationError:
             pytest.fail(f"the password is not {expected['requirepass']} for {lines} {flags}")
-    # Larder reports `appendonly yes` whenever it persists data, and drops the dash from an optional address it has.
+    # Larder reports `appendonly yes` whenever it persists data, and drops the dash from a bound optional address.
     expected["appendonly"] = b"yes" if expected.pop("save") else expected["appendonly"]
     expected["bind"] = expected["bind"].replace(b"-", b"")
     assert got == expected, f"{lines} {flags}"
