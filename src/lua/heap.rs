@@ -42,7 +42,7 @@ impl HeapAccount {
         lua.used_memory() + self.buffered.get()
     }
 
-    /// Grows the quota to cover the usage, `extra` and headroom, and schedules the next collection. Call it after one.
+    /// Grows the quota to cover the usage, `extra` and headroom, and tunes the collector. Call it after a collection.
     fn resize_quota(&self, lua: &Lua, extra: usize) {
         let (used, baseline) = (self.used(lua), self.baseline.get());
         let needed = used.saturating_add(extra);

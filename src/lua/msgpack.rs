@@ -126,11 +126,8 @@ fn unpack(args: &Args, limit: i64, offset: i64) -> Result<MultiValue> {
         values.push_back(unpacker.value(0)?);
     }
     if !everything {
-        values.push_front(Value::Integer(if unpacker.rest.is_empty() {
-            -1
-        } else {
-            (length - unpacker.rest.len()) as i64
-        }));
+        let next_offset = if unpacker.rest.is_empty() { -1 } else { (length - unpacker.rest.len()) as i64 };
+        values.push_front(Value::Integer(next_offset));
     }
     Ok(values)
 }
@@ -143,10 +140,9 @@ struct Unpacker<'a> {
 impl<'a> Unpacker<'a> {
     fn require(&self, length: u64) -> Result<usize> {
         if length > self.rest.len() as u64 {
-            Err(self.args.error("Missing bytes in input."))
-        } else {
-            Ok(length as usize)
+            return Err(self.args.error("Missing bytes in input."));
         }
+        Ok(length as usize)
     }
 
     fn take(&mut self, length: u64) -> Result<&'a [u8]> {

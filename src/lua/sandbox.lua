@@ -2,7 +2,7 @@
 -- A wrapped function is kept in a local of its original name, because Lua's messages name a function by its variable.
 
 local native = ...
-local caught, raise, before_resume, record_error_location = native.caught, native.raise, native.before_resume, native.record_error_location
+local caught, raise, before_resume = native.caught, native.raise, native.before_resume
 local G, error, next, select, tonumber, type = _G, error, next, select, tonumber, type
 local pcall, getmetatable, setmetatable, rawget, rawset = native.pcall, getmetatable, setmetatable, rawget, rawset
 local pairs, unpack, collectgarbage, newproxy = pairs, unpack, collectgarbage, newproxy
@@ -227,4 +227,4 @@ local function extract_status(ok, result)
   return ok, result
 end
 
-return globals._G, globals, "KEYS", "ARGV", record_error_location, extract_status, gc_sentinel, renew_gc_sentinel
+return globals._G, globals, "KEYS", "ARGV", native.record_error_location, extract_status, gc_sentinel, renew_gc_sentinel

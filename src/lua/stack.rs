@@ -34,7 +34,7 @@ impl Runner {
         unsafe { lua.exec_raw(upvalues, |stack| ffi::lua_pushcclosure(stack, run_script, 7)).map(Runner) }
     }
 
-    /// Returns whether the script succeeded, and its result or error. A short status reply comes as a third value instead.
+    /// Returns whether the script succeeded, and its result or error. A short status comes as a third value instead.
     pub fn run<R: FromLuaMulti>(&self, script: &RegistryKey, mut lists: Lists) -> Result<R> {
         self.0.call((LightUserData((&raw mut lists).cast()), script))
     }
@@ -132,8 +132,8 @@ unsafe extern "C-unwind" fn call_command(stack: *mut lua_State) -> c_int {
 /// `stack` must be that of the running C function.
 #[inline(never)]
 unsafe fn run_arguments(stack: *mut lua_State) -> Option<SmallReply> {
-    // SAFETY: none of these calls allocates or raises an error, since only strings are read as strings. A string's bytes
-    // stay where they are while it is on the stack, which outlasts this function.
+    // SAFETY: none of these calls allocates or raises an error, since only strings are read as strings. A string's
+    // bytes stay where they are while it is on the stack, which outlasts this function.
     let arguments: SmallVec<[Argument; 8]> = unsafe {
         let argument = |index| match ffi::lua_type(stack, index) {
             ffi::LUA_TSTRING => {

@@ -25,7 +25,6 @@ impl<C: Collection> Editor<C> {
         self.journal.record_with(|_no_steps| {});
     }
 
-    /// Replaces the large form with the packed one.
     pub(super) fn set_packed(&mut self, bytes: Vec<u8>) {
         if let Form::Large(large) = std::mem::replace(&mut self.form, Form::Packed(bytes)) {
             self.journal.keep_replaced(large);

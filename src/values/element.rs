@@ -121,7 +121,6 @@ impl<'a> Element<'a> {
     }
 }
 
-/// The size of the payload that `bytes` starts with.
 #[inline]
 pub(super) fn first_payload_size(tag: u8, bytes: &[u8]) -> usize {
     payload_size(tag, |width| &bytes[..width])
@@ -134,7 +133,6 @@ pub(super) fn checked_payload_size(tag: u8, bytes: &[u8]) -> Option<usize> {
     bytes.get(..size)?.ends_with(length).then_some(size)
 }
 
-/// The size of the payload that `bytes` ends with.
 #[inline]
 pub(super) fn last_payload_size(tag: u8, bytes: &[u8]) -> usize {
     payload_size(tag, |width| &bytes[bytes.len() - width..])

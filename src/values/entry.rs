@@ -25,7 +25,6 @@ impl<'a> Entry<'a> {
         Entry::take(&mut bytes).expect("a whole entry was written here")
     }
 
-    /// The encoded size in bytes.
     #[inline]
     pub fn size(self) -> usize {
         let value_header = if self.value.is_empty() { 0 } else { length_size(self.value.len()) };

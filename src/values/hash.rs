@@ -47,7 +47,6 @@ impl Collection for Hash {
 }
 
 impl Keyed for Hash {
-    /// A field and its value.
     type Element<'a> = (&'a [u8], &'a [u8]);
 
     fn element(entry: Entry<'_>) -> Self::Element<'_> {

@@ -1,4 +1,4 @@
-//! The operations that hashes, sets and sorted sets share. All three are entries with distinct keys, packed or in a table.
+//! What hashes, sets and sorted sets have in common: entries with distinct keys, either packed or in a table.
 
 use std::collections::HashMap;
 
@@ -23,7 +23,7 @@ pub trait Keyed: Collection {
 
     fn pack(&self) -> Vec<u8>;
 
-    /// Removes the element with this key, and returns whether there was one.
+    /// Returns whether the key was present.
     fn remove_key(&mut self, key: &[u8]) -> bool;
 }
 
@@ -53,7 +53,7 @@ impl<'a, C: Keyed> View<'a, C> {
         self.value(key).is_some()
     }
 
-    /// Iterates over all elements, in no particular order.
+    /// The order of the elements is unspecified.
     pub fn iter(self) -> impl Iterator<Item = C::Element<'a>> {
         self.entries().map(C::element)
     }
@@ -137,14 +137,14 @@ impl<C: Keyed> Editor<C> {
 
     pub(super) fn pack_if_small(&mut self) {
         if let Form::Large(large) = &self.form
-            && large.table().is_small()
+            && large.table().should_pack()
         {
             self.set_packed(large.pack());
         }
     }
 }
 
-/// Picks `count` distinct ranks below `len` uniformly. Uses memory in proportion to a small `count`, and none otherwise.
+/// Picks `count` distinct ranks below `len` uniformly. Only a small `count` needs memory, in proportion to itself.
 pub(super) fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = usize> {
     if count > len / 32 {
         let mut wanted = count;

@@ -62,7 +62,7 @@ pub fn should_pack(entries: usize, bytes: usize) -> bool {
     entries <= MAX_ENTRIES / 2 && bytes <= MAX_BYTES / 2
 }
 
-/// Packs entries that [`should_pack`] accepted.
+/// Packs entries whose number and size `should_pack` has accepted.
 pub fn pack<'a>(entries: impl Iterator<Item = Entry<'a>>) -> Vec<u8> {
     let mut packed = Vec::new();
     for entry in entries {
@@ -103,7 +103,6 @@ pub fn remove_ranks(packed: &mut Vec<u8>, ranks: Range<usize>) {
     remove(packed, start..end, ranks.len());
 }
 
-/// Removes the `count` entries at `span`.
 pub fn remove(packed: &mut Vec<u8>, span: Span, count: usize) {
     packed.drain(span);
     packed[0] -= count as u8;

@@ -26,7 +26,6 @@ pub fn size(fields: &[&[u8]]) -> usize {
     1 + varint::size(fields.len() as u64) + texts
 }
 
-/// Calls `apply` for each step in `steps`.
 pub fn decode(mut steps: &[u8], mut apply: impl FnMut(u8, &[&[u8]]) -> Result<(), Malformed>) -> Result<(), Malformed> {
     let mut fields = Vec::new();
     while let Some(&operation) = steps.split_off_first() {

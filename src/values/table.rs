@@ -46,8 +46,7 @@ impl Table {
         self.0.footprint()
     }
 
-    /// Whether the table has shrunk enough to be packed.
-    pub fn is_small(&self) -> bool {
+    pub fn should_pack(&self) -> bool {
         packed::should_pack(self.len(), self.0.entry_bytes())
     }
 
@@ -105,7 +104,6 @@ impl Table {
         if end == self.len() { 0 } else { next }
     }
 
-    /// Counts the entries whose hash is lower than `hash`.
     fn rank_of_hash(&self, hash: u64) -> usize {
         let Ok(sort_key) = SortKey::try_from(hash) else { return self.len() };
         self.0.rank(self.0.search(&Probe { sort_key, tie_break: |_: Entry| Ordering::Greater }).0)

@@ -34,7 +34,6 @@ impl UndoLog {
         UndoLog { chunks: vec![Vec::with_capacity(FIRST_CHUNK)], len: 0, acquired: 0, shortage: None, quota }
     }
 
-    /// The number of steps.
     pub fn len(&self) -> usize {
         self.len
     }

@@ -33,7 +33,7 @@ fn rep(args: &Args) -> Result<LuaString> {
     out.to_lua()
 }
 
-/// Lua 5.1 reads a pattern as a C string.
+/// Lua 5.1 reads a pattern as a C string, so it ends at the first NUL.
 fn until_nul(pattern: &[u8]) -> &[u8] {
     &pattern[..memchr::memchr(0, pattern).unwrap_or(pattern.len())]
 }

@@ -27,7 +27,7 @@ pub struct Matcher<'a> {
     steps: usize,
 }
 
-/// Where a match ends, if there is one.
+/// The offset at which a match ends, or `None` if there is no match.
 type MatchEnd = Result<Option<usize>>;
 
 impl<'a> Matcher<'a> {

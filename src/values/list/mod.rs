@@ -56,7 +56,6 @@ impl<'a> View<'a, List> {
         first.chain(later.into_iter().flatten().flat_map(Run::elements)).take(indexes.len())
     }
 
-    /// Iterates over all elements, starting at `end`.
     pub fn iter_from(self, end: End) -> impl Iterator<Item = Element<'a>> {
         let (mut elements, mut runs) = match self {
             View::Packed(packed) => (unpack(packed).0, None),
@@ -84,7 +83,6 @@ impl Editor<List> {
         self.journal.record(end.choose(PUSH_FRONT, PUSH_BACK), &[text]);
     }
 
-    /// Drops up to `count` elements.
     #[inline]
     pub fn drop_from(&mut self, end: End, count: usize) {
         let count = count.min(self.view().len());
@@ -161,7 +159,6 @@ impl Editor<List> {
         }
     }
 
-    /// Converts the list to the large form if `element` does not fit in the packed one.
     #[inline]
     fn make_large_if_full(&mut self, element: Element) {
         if let Form::Packed(bytes) = &self.form

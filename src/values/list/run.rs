@@ -24,7 +24,6 @@ pub struct Elements<'a> {
 }
 
 impl<'a> Elements<'a> {
-    /// Iterates over the whole run that is encoded in `bytes`.
     #[inline]
     pub fn of(bytes: &'a [u8]) -> Self {
         let front = Gap { at: 0, before: 0, after: bytes.first().copied().unwrap_or(0) };
@@ -86,13 +85,6 @@ impl<'a> Iterator for Elements<'a> {
     #[inline]
     fn next(&mut self) -> Option<Element<'a>> {
         self.next_at(End::Front)
-    }
-}
-
-impl DoubleEndedIterator for Elements<'_> {
-    #[inline]
-    fn next_back(&mut self) -> Option<Self::Item> {
-        self.next_at(End::Back)
     }
 }
 
@@ -214,7 +206,6 @@ impl Run {
         found.len()
     }
 
-    /// Moves the elements from `index` on to a new run.
     pub fn split_off(&mut self, index: usize) -> Run {
         let gap = self.elements().gap(index, self.len());
         let mut rest = Run { len: self.len - index as u32, ..Run::default() };
@@ -244,7 +235,6 @@ impl Run {
         }
     }
 
-    /// Removes the `count` elements between two gaps.
     #[inline]
     fn cut(&mut self, from: Gap, to: Gap, count: usize) {
         let start = self.start as usize;

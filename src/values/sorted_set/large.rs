@@ -21,7 +21,7 @@ pub struct SortedSet {
 }
 
 impl SortedSet {
-    /// Returns the score that `member` had.
+    /// Sets the score of `member`, and returns its previous score.
     pub(super) fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         let entry = Entry { key: member, value: &score::encode(score) };
         let mut previous = None;
@@ -41,7 +41,7 @@ impl SortedSet {
         Some(self.order.rank(self.order.search(&probe(member, score)).0))
     }
 
-    /// Counts the members whose score is `below`, which must be true for scores under `score` and false for those over it.
+    /// Counts the members for which `below` is true. It must be true for scores under `score`, and false over it.
     pub(super) fn count_below(&self, score: f64, below: impl Fn(f64) -> bool) -> usize {
         let tie_break =
             |entry: Entry| if below(score::decode(entry.value)) { Ordering::Less } else { Ordering::Greater };
@@ -77,7 +77,6 @@ impl Collection for SortedSet {
 }
 
 impl Keyed for SortedSet {
-    /// A member and its score.
     type Element<'a> = (&'a [u8], f64);
 
     #[inline]

@@ -54,7 +54,6 @@ impl<'a> View<'a, SortedSet> {
         entries.map(SortedSet::element)
     }
 
-    /// The ranks of the members whose scores lie between the bounds.
     pub fn ranks_by_score(self, min: Bound<f64>, max: Bound<f64>) -> Range<usize> {
         self.ranks_between(min, max, |limit, or_equal| {
             let below = |score: f64| score < limit || (or_equal && score == limit);

@@ -23,7 +23,6 @@ impl<'a> Entry<'a> {
         self.names.count()
     }
 
-    /// Each field's name and value.
     pub fn pairs(self) -> impl Iterator<Item = (Element<'a>, Element<'a>)> {
         self.names.zip(self.values)
     }

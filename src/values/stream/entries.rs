@@ -30,13 +30,12 @@ pub struct Trim {
 pub(super) struct Entries {
     /// The full blocks by base id. None of them is empty.
     sealed: BTreeMap<Id, Block>,
-    /// Kept outside the tree, so that an append needs no search and a short stream no tree. Empty only if the stream is.
+    /// Outside the tree, so that an append needs no search and a short stream no tree. It is empty only if `len` is 0.
     tail: Block,
     len: u64,
     sealed_size: Totals,
 }
 
-/// Sizes that are summed over blocks.
 #[derive(Clone, Copy)]
 struct Totals {
     footprint: usize,
@@ -153,13 +152,9 @@ impl Entries {
     }
 
     pub fn count_to_drop(&self, trim: Trim) -> u64 {
-        let limit = match trim.strategy {
-            TrimStrategy::MaxLen(count) => self.len.saturating_sub(count).min(trim.limit),
-            TrimStrategy::MinId(_) => trim.limit,
-        };
-        let oldest_kept = match trim.strategy {
-            TrimStrategy::MaxLen(_) => None,
-            TrimStrategy::MinId(id) => Some(id),
+        let (limit, oldest_kept) = match trim.strategy {
+            TrimStrategy::MaxLen(count) => (self.len.saturating_sub(count).min(trim.limit), None),
+            TrimStrategy::MinId(id) => (trim.limit, Some(id)),
         };
         let (mut in_whole_blocks, mut in_next_block) = (0, 0);
         for block in self.sealed.values().chain([&self.tail]) {

@@ -73,7 +73,6 @@ pub struct Group {
 }
 
 impl Group {
-    /// The approximate memory that one pending entry takes.
     pub const PENDING_FOOTPRINT: usize = btree_entry_size::<(Id, PendingEntry)>() + btree_entry_size::<Id>();
 
     pub fn position(&self) -> GroupPosition {

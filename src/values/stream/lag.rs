@@ -6,7 +6,7 @@ use super::{GroupPosition, Id, Stream};
 use crate::values::View;
 
 impl View<'_, Stream> {
-    /// The number of entries not yet delivered to a group at `position`. Counters that a client set can make it negative.
+    /// Counts the entries not yet delivered to a group at `position`. Counters set by a client can make it negative.
     pub fn lag(self, position: GroupPosition) -> Option<i64> {
         let added = self.metadata().entries_added;
         if added == 0 {

@@ -105,7 +105,7 @@ impl Large for Stream {
     }
 
     fn logged_bytes(&self) -> usize {
-        // This usually overestimates the groups: a pending entry's step is as large as its footprint only with long names.
+        // This overestimates the groups, since a pending entry's step reaches its footprint only if the names are long.
         self.entries.logged_bytes() + self.groups_footprint
     }
 

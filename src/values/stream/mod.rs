@@ -47,7 +47,6 @@ impl<'a> View<'a, Stream> {
         self.range(id..=id).next()
     }
 
-    /// Iterates from the oldest entry to the newest.
     pub fn range(self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'a>> + Clone {
         self.stream().entries.range(ids)
     }

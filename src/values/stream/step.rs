@@ -55,12 +55,10 @@ impl<'a> Step<'a> {
             Step::SetMetadata(Metadata { last_id: last, max_deleted_id: deleted, entries_added }) => {
                 write(SET_METADATA, &[last.ms, last.seq, deleted.ms, deleted.seq, entries_added], &[])
             }
-            Step::SetGroup { group, position: GroupPosition { last_delivered: id, entries_read } } => {
-                match entries_read {
-                    Some(read) => write(SET_GROUP, &[id.ms, id.seq, read], &[group]),
-                    None => write(SET_GROUP, &[id.ms, id.seq], &[group]),
-                }
-            }
+            Step::SetGroup { group, position } => match (position.last_delivered, position.entries_read) {
+                (id, Some(read)) => write(SET_GROUP, &[id.ms, id.seq, read], &[group]),
+                (id, None) => write(SET_GROUP, &[id.ms, id.seq], &[group]),
+            },
             Step::DestroyGroup { group } => write(DESTROY_GROUP, &[], &[group]),
             Step::SetConsumer { group, consumer, seen_at } => write(SET_CONSUMER, &[seen_at], &[group, consumer]),
             Step::DeleteConsumer { group, consumer } => write(DELETE_CONSUMER, &[], &[group, consumer]),

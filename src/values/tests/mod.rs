@@ -66,8 +66,7 @@ fn a_collection_knows_about_how_much_of_the_log_it_would_take() {
             number.checked_sub(5000).inspect(|&old| remove(&mut editor, element(old).as_bytes()));
             if let (Form::Large(large), 999) = (&editor.form, number % 1000) {
                 let mut exact = 0;
-                large
-                    .emit_steps(&mut |operation, fields| step_codec::encode(operation, fields, |it| exact += it.len()));
+                large.emit_steps(&mut |code, fields| step_codec::encode(code, fields, |it| exact += it.len()));
                 let estimate = large.logged_bytes();
                 assert!(estimate.abs_diff(exact) < exact / 50 + (32 << 10), "{:?}: {estimate} for {exact}", C::KIND);
             }

@@ -73,7 +73,6 @@ impl Leaf {
         }
     }
 
-    /// Counts the slots whose sort key is lower than `key`.
     #[inline]
     fn count_lower(&self, key: SortKey, bounds: Range<SortKey>) -> usize {
         let slots = self.slots();
@@ -206,7 +205,7 @@ impl Leaf {
         SPILLED + self.spilled.len() - 1
     }
 
-    /// Subtracts the weight of an entry whose slot is about to be dropped, and returns its allocation if it was spilled.
+    /// Subtracts the weight of an entry whose slot is about to go, and returns its allocation if it was spilled.
     fn release(&mut self, index: usize, size: usize) -> Option<Box<[u8]>> {
         self.used -= weight(size) as u16;
         let freed = location(&self.slots()[index]).checked_sub(SPILLED)?;

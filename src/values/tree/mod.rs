@@ -48,7 +48,6 @@ impl Tree {
         self.len
     }
 
-    /// The total encoded size of the entries.
     pub fn entry_bytes(&self) -> usize {
         self.entry_bytes
     }
@@ -202,7 +201,6 @@ fn spilled_footprint(size: usize) -> usize {
     }
 }
 
-/// An iterator over a range of ranks.
 #[derive(Clone)]
 pub struct Entries<'a> {
     tree: &'a Tree,
