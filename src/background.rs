@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::disk;
 use crate::error::{Error, Result};
 use crate::instance::{Instance, READERS};
-use crate::keyspace::{Db, Tier};
+use crate::keyspace::{Executor, Tier};
 use crate::stats::Counter;
 
 /// How much a power cut may lose under `everysec`.
@@ -34,7 +34,7 @@ pub fn alongside(instance: &Instance, serve: impl FnOnce() -> Result<(), String>
         tier.wake_all();
         syncer.inspect(thread::Thread::unpark).and(served)
     });
-    let closed = close(&mut instance.background_db(0), tier);
+    let closed = close(&mut instance.background_executor(0), tier);
     served.and(closed.map_err(|error| format!("not all data could be saved: {}", error.cause())))
 }
 
@@ -49,10 +49,10 @@ fn start<'s>(scope: &'s Scope<'s, '_>, instance: &'s Instance, tier: &'s Tier) -
 }
 
 fn read(instance: &Instance, tier: &Tier, number: usize) {
-    let mut db = instance.background_db(number);
+    let mut executor = instance.background_executor(number);
     while let Some(fetch) = tier.next_fetch(|| instance.is_stopping()) {
-        db.read_clock();
-        db.fetch(&fetch.wants);
+        executor.read_clock();
+        executor.fetch(&fetch.reads);
         fetch.client.wake();
     }
 }
@@ -67,19 +67,21 @@ fn sync(instance: &Instance, tier: &Tier) {
 }
 
 fn tend(instance: &Instance, tier: &Tier) {
-    let (mut db, mut has_complained) = (instance.background_db(0), false);
+    let (mut executor, mut has_complained) = (instance.background_executor(0), false);
     while !instance.is_stopping() {
-        let outcome = do_chores(instance, tier, &mut db);
+        let outcome = do_chores(instance, tier, &mut executor);
         match &outcome {
             Ok(true) => {}
-            Ok(false) => {
-                tier.wait_for_chores(if instance.idle_tracker.is_idle() { JANITOR_DOZE } else { JANITOR_INTERVAL })
-            }
+            Ok(false) => tier.wait_for_compactor_work(if instance.idle_tracker.is_idle() {
+                JANITOR_DOZE
+            } else {
+                JANITOR_INTERVAL
+            }),
             Err(error) => {
                 if !has_complained {
                     tracing::warn!("cannot compact the log for now: {}", error.cause());
                 }
-                tier.wait_for_chores(JANITOR_BACKOFF);
+                tier.wait_for_compactor_work(JANITOR_BACKOFF);
             }
         }
         has_complained = outcome.is_err();
@@ -87,34 +89,32 @@ fn tend(instance: &Instance, tier: &Tier) {
 }
 
 /// Does a little of what is due, and tells whether there may be more.
-pub fn do_chores(instance: &Instance, tier: &Tier, db: &mut Db) -> Result<bool> {
-    db.read_clock();
-    back_up_if_asked(instance, tier, db);
-    db.review_large_values_if_due(tier);
-    let has_worked = db.sweep_cold() | db.rewrite_overgrown(tier);
-    Ok(db.compact_log(&|| instance.is_stopping())? || has_worked)
+pub fn do_chores(instance: &Instance, tier: &Tier, executor: &mut Executor) -> Result<bool> {
+    executor.read_clock();
+    back_up_if_asked(instance, tier, executor);
+    executor.maintain_log(tier, &|| instance.is_stopping())
 }
 
-fn back_up_if_asked(instance: &Instance, tier: &Tier, db: &mut Db) {
+fn back_up_if_asked(instance: &Instance, tier: &Tier, executor: &mut Executor) {
     let asked = tier.backups.lock().clone();
     if !asked.is_in_progress() {
         return;
     }
     crate::sys::panics::inject("backup");
     let (target, changes) = (tier.log.files.volume.path().join("backup"), instance.stats.since_start(Counter::Changes));
-    let result = db.cut_log(tier).and_then(|end| Ok(disk::back_up(&tier.log, end, &target)?));
+    let result = executor.roll_log(tier).and_then(|end| Ok(disk::back_up(&tier.log, end, &target)?));
     let mut backups = tier.backups.lock();
     (backups.finished, backups.failure) = (asked.requested, result.as_ref().err().map(Error::cause));
     match &backups.failure {
         None => tracing::info!("saved a backup in {}", target.display()),
         Some(why) => tracing::error!("cannot save a backup in {}: {why}", target.display()),
     }
-    backups.last = result.ok().map(|()| (db.now(), changes)).or(backups.last);
+    backups.last = result.ok().map(|()| (executor.now(), changes)).or(backups.last);
 }
 
-pub fn close(db: &mut Db, tier: &Tier) -> Result<()> {
-    let written = db.write_dirty();
-    tier.log.note_token_ceiling(db.budget().tokens().ceiling(db.now()));
+pub fn close(executor: &mut Executor, tier: &Tier) -> Result<()> {
+    let written = executor.write_dirty();
+    tier.log.note_token_ceiling(executor.budget().tokens().ceiling(executor.now()));
     tier.log.close()?;
     written
 }

@@ -54,6 +54,24 @@ pub enum Purpose {
     Serving,
 }
 
+impl Obstacle {
+    /// Marks a place where a request may meet an obstacle. Only a test ever makes it fail: see `tests/retries.rs`.
+    #[inline(always)]
+    pub fn inject() -> Result<()> {
+        #[cfg(test)]
+        if PLACES_TO_PASS.replace(PLACES_TO_PASS.get().and_then(|left| left.checked_sub(1))) == Some(0) {
+            return Err(Obstacle::Memory { bytes: 0, purpose: Purpose::Serving }.into());
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+thread_local! {
+    /// How many calls of `Obstacle::inject` on this thread succeed before one fails. `None` means that all do.
+    pub static PLACES_TO_PASS: std::cell::Cell<Option<usize>> = const { std::cell::Cell::new(None) };
+}
+
 impl Error {
     pub const fn fixed(text: &'static str) -> Error {
         Error::Message(Cow::Borrowed(text))

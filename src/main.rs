@@ -141,10 +141,14 @@ fn serve(
             settings.maxmemory, settings.threads
         );
         if let (Some(path), Some(tier)) = (&settings.data_dir, instance.keyspace.tier()) {
-            let keys = instance.background_db(0).total_keys();
+            let keys = instance.background_executor(0).begin().total_keys();
             let (size, durability) = (Size(tier.log.size() as usize), tier.durability.name());
             info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
-            instance.keyspace.stranded_value().inspect(|why| warn!("maxmemory is too low: {why}"));
+            instance
+                .keyspace
+                .capacity()
+                .and_then(|capacity| capacity.unloadable_value())
+                .inspect(|why| warn!("maxmemory is too low: {why}"));
         }
         let memory = instance.measure_memory();
         if memory.room_for_data() < memory.limit / 10 {

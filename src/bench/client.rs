@@ -189,9 +189,9 @@ mod tests {
 
     #[test]
     fn a_pause_in_the_server_shows_in_the_percentiles_at_a_fixed_rate() {
-        let paced = against_a_pausing_server(Some(1000), 400..600);
-        assert_eq!(paced.replies(), 1000);
-        assert_eq!([0.5, 0.9, 0.99].map(|quantile| millis_at(&paced, quantile)), [0, 110, 191]);
+        let run_yielding = against_a_pausing_server(Some(1000), 400..600);
+        assert_eq!(run_yielding.replies(), 1000);
+        assert_eq!([0.5, 0.9, 0.99].map(|quantile| millis_at(&run_yielding, quantile)), [0, 110, 191]);
 
         // Without a rate the client pauses with the server, and only one request sees it.
         let unpaced = against_a_pausing_server(None, 400..600);

@@ -194,12 +194,12 @@ impl<'k> Worker<'k> {
                 *input = if has_more { &input[state.consumed..] } else { &[] };
                 // Any other stop reason comes from a lack of memory, and counts as an error.
                 if !has_more && !matches!(state.stop_reason, StopReason::Input(_)) {
-                    self.runner.db.counters().add(Counter::ErrorReplies, 1);
+                    self.runner.executor.counters().add(Counter::ErrorReplies, 1);
                 }
             }
             self.runner.output.clear();
         }
-        self.runner.db.restore_margin();
+        self.runner.executor.restore_margin();
     }
 }
 

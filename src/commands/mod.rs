@@ -1,4 +1,4 @@
-//! What each Redis command means. A family is a file with its rows of the command table and their handlers.
+//! The Redis commands. Each *family* of related commands is a file with a list of its commands and their handlers.
 
 mod admin;
 mod engine;
@@ -7,19 +7,26 @@ mod prelude;
 mod session;
 mod types;
 
+use std::sync::LazyLock;
+
 pub use admin::report;
 pub use engine::arguments::{quoted, wrong_arity};
-pub use engine::call::{Session, dispatch};
-pub use engine::failures::count_failure;
+pub use engine::dispatch::dispatch;
+pub use engine::failures::{count_failure, end_in_error};
 pub use engine::reply::{Reply, SHORT_REPLY};
+use engine::server_call::{Command, Commands};
+pub use engine::session::Session;
+pub use engine::table::Flags;
 #[cfg(test)]
 pub use engine::table::Row;
-pub use engine::table::{Flags, TABLE};
 pub use generic::dump::{load_value, write_value};
 pub use session::pubsub::write_push;
 
+/// Every command that the server has.
+pub static TABLE: LazyLock<Commands> = LazyLock::new(|| Commands::new(FAMILIES));
+
 /// Each family under the name of its group in `COMMAND DOCS`.
-const FAMILIES: &[(&str, &[engine::table::Command])] = &[
+const FAMILIES: &[(&str, &[Command])] = &[
     ("bitmap", types::bitmaps::COMMANDS),
     ("connection", session::connection::COMMANDS),
     ("connection", session::client::COMMANDS),
@@ -41,7 +48,7 @@ const FAMILIES: &[(&str, &[engine::table::Command])] = &[
     ("set", types::sets::COMMANDS),
     ("sorted-set", types::sorted_sets::COMMANDS),
     ("pubsub", session::pubsub::COMMANDS),
-    ("server", admin::oversight::COMMANDS),
+    ("server", admin::slowlog::COMMANDS),
     ("transactions", session::transactions::COMMANDS),
     ("scripting", session::scripting::COMMANDS),
     ("string", types::strings::COMMANDS),

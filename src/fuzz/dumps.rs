@@ -77,11 +77,12 @@ pub fn restore(body: &[u8]) {
 pub fn import(bytes: &[u8]) {
     let (temp_dir, server) = (TempDir::new(), Server::new());
     let Ok(mut input) = Input::open(File::open(temp_dir.write("dump.rdb", bytes)).unwrap()) else { return };
-    let mut db = server.instance.background_db(0);
-    while let Ok(Some(KeyHeader { database, deadline, encoding, key })) = input.next_key(db.limits().max_value()) {
-        db.select(database);
-        let loaded = load_value(&mut db, &key, encoding, &mut input, Attributes::with_deadline(deadline));
-        db.finish();
+    let mut executor = server.instance.background_executor(0);
+    while let Ok(Some(KeyHeader { database, deadline, encoding, key })) = input.next_key(executor.limits().max_value())
+    {
+        let mut txn = executor.begin();
+        txn.select(database);
+        let loaded = load_value(&mut txn, &key, encoding, &mut input, Attributes::with_deadline(deadline));
         if !matches!(loaded, Ok(()) | Err(Error::Empty)) {
             break;
         }

@@ -50,12 +50,11 @@ impl Server {
 
     /// Runs all background work except backups, which need a real directory.
     pub fn run_background_work(&self) {
-        let mut db = self.instance.background_db(0);
-        while db.tidy() {}
+        let mut executor = self.instance.background_executor(0);
+        while executor.expire_keys(0) {}
         if let Some(tier) = self.instance.keyspace.tier() {
-            db.sweep_cold();
             // Either call may fail on a full disk.
-            db.cut_log(tier).and_then(|_| db.compact_log(&|| false)).ok();
+            executor.roll_log(tier).and_then(|_| executor.maintain_log(tier, &|| false)).ok();
         }
     }
 }
@@ -141,7 +140,7 @@ impl FuzzClient<'_> {
 
     fn fetch(&mut self) -> bool {
         let fetch = self.instance.keyspace.tier().and_then(|tier| tier.next_fetch(|| true));
-        fetch.map(|fetch| self.instance.background_db(1).fetch(&fetch.wants)).is_some()
+        fetch.map(|fetch| self.instance.background_executor(1).fetch(&fetch.reads)).is_some()
     }
 }
 

@@ -95,7 +95,8 @@ impl MemoryMeter {
         let threshold = budget.write_threshold();
         let free_beside = |heap: usize| threshold.saturating_sub(heap);
         // New keys are refused or evict others when the index is full, even if no value is in memory.
-        let free_in_index = (limit as f64 * (1.0 - keyspace.index_fullness())) as usize;
+        let free_in_index =
+            (limit as f64 * (1.0 - keyspace.capacity().map_or(0.0, |capacity| capacity.index_fullness()))) as usize;
         let free = free_beside(heap + headroom).min(free_in_index);
         let reserved = limit.saturating_sub(free + heap + program);
         let mut usage = MemoryUsage { limit, data, clients, other: heap - data - clients, program, reserved, peak: 0 };

@@ -26,7 +26,7 @@ use crate::clients::{Client, Clients, ConnectionInfo, Notifier};
 use crate::config::Settings;
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
-use crate::keyspace::{Db, Keyspace};
+use crate::keyspace::{Executor, Keyspace, Transaction};
 use crate::logging;
 use crate::memory::{Buffer, Limits};
 use crate::stats::Stats;
@@ -85,16 +85,17 @@ impl Instance {
     /// Loads a data directory, and keeps the data there from now on. The error is a line for the operator.
     pub fn recover(&mut self, volume: Box<dyn Volume>, salt: u64) -> Result<(), String> {
         self.keyspace.recover(volume, self.settings.get_mut(), salt)?;
-        self.background_db(0).review_inherited_values();
+        self.keyspace.tier().inspect(|tier| self.background_executor(0).recount_after_recovery(tier));
         Ok(())
     }
 
     /// Access to the keyspace for a background thread. Number 0 is the compactor, and the readers follow.
-    pub fn background_db(&self, number: usize) -> Db<'_> {
-        let mut db = Db::new(&self.keyspace, self.stats.of_thread(self.settings().threads + 1 + number), number as u64);
-        db.set_patient(true);
-        db.read_clock();
-        db
+    pub fn background_executor(&self, number: usize) -> Executor<'_> {
+        Executor::for_background(
+            &self.keyspace,
+            self.stats.of_thread(self.settings().threads + 1 + number),
+            number as u64,
+        )
     }
 
     pub fn uptime(&self) -> Duration {
@@ -111,7 +112,7 @@ impl Instance {
     }
 
     /// Changes the running server's settings. Either all of `change` takes effect, or none of it.
-    pub fn reconfigure(&self, db: &mut Db, change: impl FnOnce(&mut Settings) -> Result<()>) -> Result<()> {
+    pub fn reconfigure(&self, txn: &mut Transaction, change: impl FnOnce(&mut Settings) -> Result<()>) -> Result<()> {
         // Retry instead of blocking, since the caller may hold a shard that another reconfiguration is waiting for.
         let retry_at = self.clock.instant() + Duration::from_millis(1);
         let _one_at_a_time = self.reconfiguring.try_lock().ok_or(Obstacle::Wait(retry_at))?;
@@ -120,7 +121,7 @@ impl Instance {
         change(&mut new)?;
         // The peak so far has to be measured against the old limits.
         self.measure_memory();
-        db.reconfigure(&old, &new)?;
+        txn.reconfigure(&old, &new)?;
         self.slowlog.configure(&new);
         logging::set_level(new.loglevel);
         if let Some(warning) = new.exposure().filter(|new| old.exposure().as_ref() != Some(new)) {
@@ -181,7 +182,7 @@ impl Instance {
 /// Everything that a protocol needs to run one request.
 pub struct Context<'a, 'k> {
     pub instance: &'k Instance,
-    pub db: &'a mut Db<'k>,
+    pub txn: &'a mut Transaction<'k>,
     pub client: &'a Arc<Client>,
     /// Where the reply goes.
     pub out: &'a mut Buffer,

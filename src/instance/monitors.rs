@@ -2,7 +2,7 @@
 
 use super::Instance;
 use crate::clients::Topic;
-use crate::keyspace::{Database, Db};
+use crate::keyspace::{Database, Transaction};
 
 /// A line is cut at `maxmemory` divided by this.
 const LINE_DIVISOR: usize = 256;
@@ -14,8 +14,14 @@ impl Instance {
     }
 
     /// `args` start with the command's name. The line is sent when the request ends.
-    pub fn feed_monitors(&self, db: &mut Db, database: Database, source: &str, args: &mut dyn Iterator<Item = &[u8]>) {
-        let (now, database, limit) = (self.clock.now(), database.number(), db.limits().memory / LINE_DIVISOR);
+    pub fn feed_monitors(
+        &self,
+        txn: &mut Transaction,
+        database: Database,
+        source: &str,
+        args: &mut dyn Iterator<Item = &[u8]>,
+    ) {
+        let (now, database, limit) = (self.clock.now(), database.number(), txn.limits().memory / LINE_DIVISOR);
         let mut line = format!("{}.{:06} [{database} {source}]", now.seconds(), now.0 % 1_000_000).into_bytes();
         for arg in args {
             line.extend(b" \"");
@@ -27,7 +33,7 @@ impl Instance {
                 break;
             }
         }
-        db.publish_or_drop(Topic::Monitor, b"", &line);
+        txn.publish_or_disconnect(Topic::Monitor, b"", &line);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{Access, Attributes, CasToken, Database, Db, Event};
+use super::{Access, Attributes, CasToken, Database, Db, Event, Executor};
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
 use crate::instance::Instance;
@@ -21,8 +21,8 @@ pub enum Value {
 pub type Name = (Database, Vec<u8>);
 pub type Contents = BTreeMap<Name, (Value, Attributes)>;
 
-pub fn read(db: &mut Db, (database, key): &Name) -> Result<Option<(Value, Attributes)>> {
-    db.request(|db| {
+pub fn read(executor: &mut Executor, (database, key): &Name) -> Result<Option<(Value, Attributes)>> {
+    executor.run(|db| {
         db.select(*database);
         let Some(entry) = db.get(key)? else { return Ok(None) };
         let value = match entry.view::<Hash>() {
@@ -33,12 +33,12 @@ pub fn read(db: &mut Db, (database, key): &Name) -> Result<Option<(Value, Attrib
     })
 }
 
-pub fn names(db: &mut Db) -> Result<BTreeSet<Name>> {
+pub fn names(executor: &mut Executor) -> Result<BTreeSet<Name>> {
     let mut names = BTreeSet::new();
     for database in Database::all() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let (next, keys) = db.request(|db| {
+            let (next, keys) = executor.run(|db| {
                 db.select(database);
                 let mut keys = Vec::new();
                 let keep = |key: &[u8], _| {
@@ -81,8 +81,9 @@ impl Model {
         vec![self.random.u8(..); self.random.usize(..=most)]
     }
 
-    fn attributes(&mut self, db: &Db) -> Attributes {
-        let deadline = (self.random.u8(..3) == 0).then(|| Deadline(db.now().millis() + self.random.u64(..20_000)));
+    fn attributes(&mut self, executor: &Executor) -> Attributes {
+        let deadline =
+            (self.random.u8(..3) == 0).then(|| Deadline(executor.now().millis() + self.random.u64(..20_000)));
         Attributes {
             flags: self.random.u32(..3),
             stale: self.random.u8(..9) == 0,
@@ -90,8 +91,8 @@ impl Model {
         }
     }
 
-    pub fn expire(&mut self, db: &Db) {
-        self.contents.retain(|_, (_, attributes)| !attributes.deadline.is_some_and(|at| at.has_passed(db.now())));
+    pub fn expire(&mut self, executor: &Executor) {
+        self.contents.retain(|_, (_, attributes)| !attributes.deadline.is_some_and(|at| at.has_passed(executor.now())));
     }
 
     /// Tokens are not compared after this.
@@ -108,17 +109,17 @@ impl Model {
     }
 
     /// Reads a key and compares it. Tells whether it was lost, which it is then for the model too.
-    pub fn check(&mut self, db: &mut Db, name: &Name) -> Result<bool> {
-        let Some(found) = read(db, name)? else {
+    pub fn check(&mut self, executor: &mut Executor, name: &Name) -> Result<bool> {
+        let Some(found) = read(executor, name)? else {
             let was_there = self.contents.contains_key(name);
             self.record(name, None);
             return Ok(was_there);
         };
         assert!(self.contents.get(name) == Some(&found), "wrong value for {}", name.1.escape_ascii());
         if matches!(found.0, Value::String(_)) && self.random.u8(..4) == 0 {
-            let token = db.request(|db| {
+            let token = executor.run(|db| {
                 db.select(name.0);
-                db.token(&name.1)
+                db.cas_token(&name.1)
             })?;
             let token = token.unwrap();
             assert!(!self.stale_tokens.contains(&token), "a token was repeated");
@@ -128,11 +129,11 @@ impl Model {
     }
 
     /// Makes one change to `name`. If it is refused, the model stays as it was.
-    pub fn change(&mut self, db: &mut Db, name: &Name) -> Result<()> {
-        let (bytes, attributes, other) = (self.bytes(), self.attributes(db), self.name());
+    pub fn change(&mut self, executor: &mut Executor, name: &Name) -> Result<()> {
+        let (bytes, attributes, other) = (self.bytes(), self.attributes(executor), self.name());
         let (old, key, choice) = (self.contents.get(name).cloned(), &name.1[..], self.random.u8(..20));
         let mut run = |access, act: &dyn Fn(&mut Db) -> Result<()>| {
-            db.request(|db| {
+            executor.run(|db| {
                 db.select(name.0);
                 db.lock([key, &other.1].into_iter(), access)?;
                 act(db)
@@ -225,23 +226,23 @@ fn the_engine_follows_a_model_under_each_way_of_evicting() {
             Clock::manual(),
             [1 + seed as u64; 4],
         );
-        let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+        let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1);
         let mut model = Model::new(seed as u64, 2500, &[10, 100, 100, 5000, 20_000, 30_000, 120_000]);
         let (mut lost, mut refused) = (0, 0);
         for step in 0..6000 {
             if step % 100 == 0 {
                 instance.clock.advance(Duration::from_millis(500));
-                db.read_clock();
-                model.expire(&db);
-                db.tidy();
+                executor.read_clock();
+                model.expire(&executor);
+                executor.expire_keys(0);
             }
             let name = model.name();
             let was_volatile = model.contents.get(&name).is_some_and(|(_, attributes)| attributes.deadline.is_some());
-            if model.check(&mut db, &name).unwrap() {
+            if model.check(&mut executor, &name).unwrap() {
                 assert!(was_volatile || policy.evicts_any_key(), "{} dropped a key with no deadline", policy.name());
                 lost += 1;
             }
-            match model.change(&mut db, &name) {
+            match model.change(&mut executor, &name) {
                 Err(Error::OutOfMemory) => refused += 1,
                 other => other.unwrap(),
             }
@@ -252,11 +253,11 @@ fn the_engine_follows_a_model_under_each_way_of_evicting() {
         assert!(lost <= evictions, "{} lost keys that it did not evict", policy.name());
         assert_eq!(evictions > 0, policy != Policy::NoEviction, "{}", policy.name());
         assert!(if policy.evicts_any_key() { refused == 0 } else { refused > 0 || evictions > 0 }, "{}", policy.name());
-        let present = names(&mut db).unwrap();
+        let present = names(&mut executor).unwrap();
         for name in model.contents.keys().chain(&present).cloned().collect::<Vec<_>>() {
-            assert_eq!(model.check(&mut db, &name).unwrap(), !present.contains(&name));
+            assert_eq!(model.check(&mut executor, &name).unwrap(), !present.contains(&name));
         }
-        db.request(|db| db.flush(None)).unwrap();
+        executor.run(|db| db.flush(None)).unwrap();
         assert_eq!(instance.keyspace.budget().data(), 0);
     }
 }
@@ -264,16 +265,16 @@ fn the_engine_follows_a_model_under_each_way_of_evicting() {
 #[test]
 fn the_index_keeps_every_key_while_it_splits_and_shrinks() {
     let instance = Instance::new(settings("threads 1"), Clock::manual(), [5; 4]);
-    let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+    let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1);
     let key = |n: u32| n.to_string().into_bytes();
     for n in 0..20_000 {
-        db.request(|db| db.set(&key(n), b"", Attributes::default(), Event::SET)).unwrap();
+        executor.run(|db| db.set(&key(n), b"", Attributes::default(), Event::SET)).unwrap();
     }
     let full = instance.keyspace.budget().data();
     for n in (0..20_000).filter(|n| n % 20 != 0) {
-        assert_eq!(db.request(|db| db.remove(&key(n), Event::DEL)), Ok(true));
+        assert_eq!(executor.run(|db| db.remove(&key(n), Event::DEL)), Ok(true));
     }
     let expected = (0..20_000).step_by(20).map(|n| (Database::default(), key(n))).collect();
-    assert_eq!(names(&mut db).unwrap(), expected);
+    assert_eq!(names(&mut executor).unwrap(), expected);
     assert!(instance.keyspace.budget().data() < full / 2);
 }

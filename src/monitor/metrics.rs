@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use crate::clients::Dialect;
-use crate::commands::report::{Field, Reading, SECTIONS};
+use crate::commands::TABLE;
+use crate::commands::report::{Field, Reading, SECTIONS, Sources};
 use crate::instance::{Instance, MemoryUsage};
-use crate::keyspace::Db;
+use crate::keyspace::Executor;
 use crate::stats::{CommandClass, LATENCY_BOUNDS};
 
 /// A metric's name, the `INFO` field that gives its value, and its help. The metric is left out if the field is absent.
@@ -97,8 +98,11 @@ struct Exposition(String);
 impl Exposition {
     fn report(&mut self, instance: &Instance) {
         // Reporting changes no counter, so any thread's counters will do.
-        let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0);
-        let fields: Vec<Field> = SECTIONS.iter().flat_map(|section| (section.read)(instance, &mut db)).collect();
+        let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 0);
+        let fields: Vec<Field> = SECTIONS
+            .iter()
+            .flat_map(|section| (section.read)(&mut Sources { instance, txn: &mut executor.begin(), table: &TABLE }))
+            .collect();
         for (name, field, help) in INFO_METRICS {
             find(&fields, field).inspect(|reading| self.single(name, help, reading));
         }

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use super::history::{Sample, SeriesName};
 use super::metrics;
 use crate::instance::Instance;
-use crate::keyspace::Db;
+use crate::keyspace::Executor;
 use crate::stats::{CommandClass, Counter, LATENCY_BOUNDS};
 use crate::sys::host;
 use crate::time::Instant;
@@ -124,9 +124,9 @@ fn gauges(instance: &Instance) -> Sample {
 
 fn keys(instance: &Instance) -> Sample {
     // Sampling changes no counter, so any thread's counters will do.
-    let populations = Db::new(&instance.keyspace, instance.stats.of_thread(0), 0).populations();
+    let database_sizes = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 0).begin().database_sizes();
     let mut keys = [("all", 0), ("with a deadline", 0), ("only on disk", 0)];
-    for population in populations {
+    for population in database_sizes {
         let counts = [population.keys, population.deadlines.count(), population.cold];
         keys.iter_mut().zip(counts).for_each(|((_, sum), count)| *sum += count);
     }

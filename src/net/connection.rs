@@ -12,7 +12,7 @@ use super::handshake_log;
 use super::raw_socket::SocketState;
 use super::socket::Socket;
 use crate::clients::{Client, Clients, Topic, WaitsFor};
-use crate::keyspace::Db;
+use crate::keyspace::Executor;
 use crate::memory::{Budget, Buffer, set_quota_owner};
 use crate::protocol::{BatchEntry, ProtocolState, StopReason};
 use crate::stats::Counter;
@@ -91,13 +91,13 @@ impl Connection {
     }
 
     /// Starts a turn: sends leftover replies and reads new input. Returns whether the connection should join the batch.
-    pub fn receive(&mut self, shared: &mut Buffer, db: &mut Db) -> bool {
+    pub fn receive(&mut self, shared: &mut Buffer, executor: &mut Executor) -> bool {
         set_quota_owner(self.client().id, 0);
         self.client().stall.set(WaitsFor::Server);
         let was_woken = self.client().take_wake();
         self.send_backlog();
         self.input_is_starved = false;
-        let budget = db.budget();
+        let budget = executor.budget();
         let read_limit = if budget.quota_overrun() > 0 { SCARCE_READ } else { shared.base_capacity() / 2 };
         match self.protocol.stop_reason {
             _ if self.client().is_killed() || self.socket.raw.state == SocketState::Broken => return false,
@@ -109,19 +109,21 @@ impl Connection {
                 self.read_shared(shared, if is_crowded { read_limit.min(known + SCARCE_READ) } else { read_limit })
             }
             // A client that has hung up must not be handed the element that it waited for.
-            StopReason::Wait(until) if (was_woken || until <= db.instant()) && !self.socket.raw.readiness.hung_up => {
+            StopReason::Wait(until)
+                if (was_woken || until <= executor.instant()) && !self.socket.raw.readiness.hung_up =>
+            {
                 self.protocol.stop_reason = StopReason::Yield;
                 // Run the request even if the client is not reading, since others may be queued behind it.
                 return true;
             }
-            StopReason::Lock(until) if was_woken || until <= db.instant() => {
+            StopReason::Lock(until) if was_woken || until <= executor.instant() => {
                 self.protocol.stop_reason = StopReason::Yield;
                 return true;
             }
-            StopReason::Disk(until) if was_woken || until <= db.instant() => {
+            StopReason::Disk(until) if was_woken || until <= executor.instant() => {
                 self.protocol.stop_reason = StopReason::Yield
             }
-            _ if self.wants_input(budget) => self.read_own(db),
+            _ if self.wants_input(budget) => self.read_own(executor),
             _ => {}
         }
         self.shared_input.is_some() || self.has_request() && self.may_run(budget) || self.can_take_pushes()
@@ -168,18 +170,18 @@ impl Connection {
     }
 
     /// Reads into `unread`, which grows in proportion to the bytes that have arrived, never to an announced length.
-    fn read_own(&mut self, db: &mut Db) {
+    fn read_own(&mut self, executor: &mut Executor) {
         let len = self.unread.len();
         if self.unread.spare() == 0 {
             let step = (len / 8).max(MIN_GROWTH);
             let growth = match self.protocol.stop_reason {
-                StopReason::Input(needs) if needs > len + step.min(db.limits().worker_buffer() / 4) => {
+                StopReason::Input(needs) if needs > len + step.min(executor.limits().worker_buffer() / 4) => {
                     // Growing copies the buffer, so grow in large steps while memory is plentiful.
-                    (needs - len).min(len.max(MIN_GROWTH) * if db.budget().has_spare_quota() { 16 } else { 1 })
+                    (needs - len).min(len.max(MIN_GROWTH) * if executor.budget().has_spare_quota() { 16 } else { 1 })
                 }
                 _ => step,
             };
-            self.input_is_starved = db.retry(|_| self.unread.reserve_exact(growth)).is_err();
+            self.input_is_starved = executor.with_room(|| self.unread.reserve_exact(growth)).is_err();
         }
         self.socket.read_onto(&mut self.unread);
         // This releases the buffer's quota if the buffer is still empty.
@@ -192,7 +194,7 @@ impl Connection {
     }
 
     /// Sends the connection's replies, which start at `sent` in `output`. Keeps unsent replies and unused input.
-    pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, db: &mut Db) {
+    pub fn respond(&mut self, input: &[u8], output: &mut Buffer, sent: &mut usize, executor: &mut Executor) {
         set_quota_owner(self.client().id, 0);
         let replies = *sent..*sent + self.protocol.replied;
         *sent = replies.end;
@@ -205,14 +207,15 @@ impl Connection {
         // Only a run's last connection can outgrow the worker's buffer, so it may take the whole buffer over.
         let kept_output = if rest.len() > output.base_capacity() {
             output.consume(rest.start);
-            from_margin(db, || output.move_into(&mut self.unsent))
+            from_margin(executor, || output.move_into(&mut self.unsent))
         } else {
-            rest.is_empty() || from_margin(db, || self.unsent.force_push(&output[rest.clone()]))
+            rest.is_empty() || from_margin(executor, || self.unsent.force_push(&output[rest.clone()]))
         };
         let consumed = if self.protocol.stop_reason == StopReason::Close { usize::MAX } else { self.protocol.consumed };
         let kept_input = match self.shared_input.take() {
             Some(range) => {
-                consumed >= range.len() || from_margin(db, || self.unread.force_push(&input[range.clone()][consumed..]))
+                consumed >= range.len()
+                    || from_margin(executor, || self.unread.force_push(&input[range.clone()][consumed..]))
             }
             None => {
                 self.unread.consume(consumed.min(self.unread.len()));
@@ -220,7 +223,7 @@ impl Connection {
             }
         };
         if !(kept_output && kept_input) {
-            db.counters().add(Counter::ConnectionsShed, 1);
+            executor.counters().add(Counter::ConnectionsShed, 1);
             tracing::warn!("dropped the client at {}: clients have no memory left", self.client().connection.peer);
             self.socket.raw.state = SocketState::Broken;
         }
@@ -233,15 +236,15 @@ impl Connection {
         }
     }
 
-    pub fn end_turn(&mut self, db: &Db, clients: &Clients) -> NextTurn {
-        let (budget, now) = (db.budget(), db.instant());
+    pub fn end_turn(&mut self, executor: &Executor, clients: &Clients) -> NextTurn {
+        let (budget, now) = (executor.budget(), executor.instant());
         let (reason, can_run) = (self.protocol.stop_reason, self.may_run(budget));
         let is_parked = matches!(reason, StopReason::Disk(_) | StopReason::Lock(_));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || reason == StopReason::Memory && can_run;
         // Loading a value that is evicted again while the client waits does not count as progress.
         let is_still_starved = self.is_starved && is_parked;
-        self.publish_turn(db, clients, is_starved || is_still_starved && self.socket.raw.traffic == (0, 0));
+        self.publish_turn(executor, clients, is_starved || is_still_starved && self.socket.raw.traffic == (0, 0));
         let hung_up = self.socket.raw.readiness.hung_up;
         if reason == StopReason::Close || matches!(reason, StopReason::Wait(_)) && hung_up {
             self.protocol.end_session();
@@ -278,10 +281,10 @@ impl Connection {
     }
 
     /// Publishes the turn's traffic and buffer sizes, for the statistics and for client eviction.
-    fn publish_turn(&mut self, db: &Db, clients: &Clients, is_starved: bool) {
+    fn publish_turn(&mut self, executor: &Executor, clients: &Clients, is_starved: bool) {
         let (received, sent) = std::mem::take(&mut self.socket.raw.traffic);
-        db.counters().add(Counter::BytesReceived, received as u64);
-        db.counters().add(Counter::BytesSent, sent as u64);
+        executor.counters().add(Counter::BytesReceived, received as u64);
+        executor.counters().add(Counter::BytesSent, sent as u64);
         let has_moved = received + sent > 0;
         let was_starved = std::mem::replace(&mut self.is_starved, is_starved);
         if has_moved || is_starved != was_starved {
@@ -292,7 +295,7 @@ impl Connection {
         }
         // A client that the server keeps waiting is not idle.
         if has_moved || is_starved && self.unsent.is_empty() {
-            self.client().set_active(db.instant());
+            self.client().set_active(executor.instant());
         }
         self.unsent.trim();
         self.unsent.yield_priority();
@@ -323,9 +326,9 @@ impl Connection {
 
 /// Calls `keep`, which allocates from the budget's safety margin. If the margin is used up, as when the program has
 /// just grown, this restores it and tries once more.
-fn from_margin(db: &mut Db, mut keep: impl FnMut() -> bool) -> bool {
+fn from_margin(executor: &mut Executor, mut keep: impl FnMut() -> bool) -> bool {
     keep() || {
-        db.restore_margin();
+        executor.restore_margin();
         keep()
     }
 }

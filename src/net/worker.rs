@@ -8,7 +8,7 @@ use super::reactor::Reactor;
 use crate::clients::Client;
 use crate::config::{Durability, Size};
 use crate::instance::Instance;
-use crate::keyspace::interlude;
+use crate::keyspace::with_yield_handler;
 use crate::memory::Buffer;
 use crate::protocol::{BatchEntry, Runner, recycle};
 use crate::stats::Counter;
@@ -60,12 +60,12 @@ impl<'k> Worker<'k> {
 
     fn turn(&mut self, may_block: bool) {
         let mut due = self.reactor.wait(self.instance, may_block);
-        self.runner.db.read_clock();
-        let requests_before = self.runner.db.counters().get(Counter::Requests);
+        self.runner.executor.read_clock();
+        let requests_before = self.runner.executor.counters().get(Counter::Requests);
         while due > 0 {
             self.fill_batch(&mut due);
             self.serve_batch();
-            self.runner.db.restore_margin();
+            self.runner.executor.restore_margin();
             // Wake the main thread after the batch: it may have gone to sleep meanwhile, and would miss new deadlines.
             if self.instance.idle_tracker.reset() {
                 self.instance.acceptor_notifier.get().inspect(|notifier| notifier.notify());
@@ -73,21 +73,21 @@ impl<'k> Worker<'k> {
         }
         self.reactor.inbox.notifier.end_round();
         if self.reactor.needs_upkeep {
-            let db = &mut self.runner.db;
+            let db = &mut self.runner.executor;
             let requests = db.counters().get(Counter::Requests) - requests_before;
             // Active expiry stops during `CLIENT PAUSE`.
-            self.reactor.needs_upkeep = !self.instance.pause.is_active(db.instant()) && db.tidy_after(requests);
+            self.reactor.needs_upkeep = !self.instance.pause.is_active(db.instant()) && db.expire_keys(requests);
             db.restore_margin();
             self.close_idle_clients();
             // The memory limit may have changed.
-            let size = self.runner.db.limits().worker_buffer();
+            let size = self.runner.executor.limits().worker_buffer();
             self.input.set_base_capacity(size);
             self.runner.output.set_base_capacity(size);
         }
     }
 
     fn close_idle_clients(&mut self) {
-        let now = self.runner.db.instant();
+        let now = self.runner.executor.instant();
         if now >= self.next_idle_check {
             self.next_idle_check = now + IDLE_CHECK_INTERVAL;
             let timeout = self.instance.settings().timeout;
@@ -105,7 +105,7 @@ impl<'k> Worker<'k> {
                 if is_alone {
                     self.serve_batch();
                 }
-                if connection.receive(&mut self.input, &mut self.runner.db) {
+                if connection.receive(&mut self.input, &mut self.runner.executor) {
                     self.batch.push(Some(connection));
                     if is_alone {
                         return;
@@ -129,7 +129,7 @@ impl<'k> Worker<'k> {
             let mut sent = 0;
             for at in served..served + done {
                 let mut connection = self.batch[at].take().expect("a connection is served once");
-                connection.respond(&self.input, &mut self.runner.output, &mut sent, &mut self.runner.db);
+                connection.respond(&self.input, &mut self.runner.output, &mut sent, &mut self.runner.executor);
                 self.put_back(connection);
             }
             self.runner.output.clear();
@@ -140,9 +140,9 @@ impl<'k> Worker<'k> {
     }
 
     fn put_back(&mut self, mut connection: Box<Connection>) {
-        let (budget, now) = (self.instance.keyspace.budget(), self.runner.db.instant());
+        let (budget, now) = (self.instance.keyspace.budget(), self.runner.executor.instant());
         let clients = &self.instance.clients;
-        let (next, is_starved) = (connection.end_turn(&self.runner.db, clients), connection.is_starved);
+        let (next, is_starved) = (connection.end_turn(&self.runner.executor, clients), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);
         if budget.quota_overrun() > 0 {
             self.close_evicted(&clients.evict_for_overrun(budget, now));
@@ -154,8 +154,8 @@ impl<'k> Worker<'k> {
     #[cold]
     fn close_evicted(&mut self, evicted: &[Arc<Client>]) {
         for client in evicted {
-            self.runner.db.counters().add(Counter::ConnectionsShed, 1);
-            let (peer, share) = (&client.connection.peer, Size(self.runner.db.limits().clients_share()));
+            self.runner.executor.counters().add(Counter::ConnectionsShed, 1);
+            let (peer, share) = (&client.connection.peer, Size(self.runner.executor.limits().clients_share()));
             let held = Size(client.total_bytes());
             tracing::warn!(
                 "dropped the client at {peer}: others needed its {held} of the {share} that clients may use"
@@ -175,5 +175,5 @@ fn with_interludes<R>(instance: &Instance, reactor: &mut Reactor, number: usize,
         }
         nested_worker.iter_mut().for_each(|worker| worker.turn(false));
     };
-    interlude::offer(&mut serve_others, batch)
+    with_yield_handler(&mut serve_others, batch)
 }

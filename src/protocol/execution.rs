@@ -7,11 +7,12 @@ use std::time::Duration;
 use super::handshake::Handshake;
 use super::request::{AfterReply, Protocol, Request};
 use super::window::{FillStop, ParseCursor, QueuedRequest, Window};
-use crate::clients::Dialect;
+use crate::clients::{Client, Dialect};
 use crate::commands::SHORT_REPLY;
 use crate::error::{Error, Obstacle};
-use crate::instance::Context;
-use crate::keyspace::{Fetch, Hint, Keyspace, Turns, Waiter};
+use crate::instance::{Context, Instance};
+use crate::keyspace::{DiskWaits, Executor, Fetch, KeyHint, Keyspace, LockWaiter};
+use crate::memory::Buffer;
 use crate::stats::Counter;
 use crate::time::Instant;
 
@@ -41,6 +42,14 @@ pub enum StopReason {
     Abort,
 }
 
+/// What a connection's requests run with. For each request it becomes a `Context`, which has a transaction instead.
+pub struct Environment<'a, 'k> {
+    pub instance: &'k Instance,
+    pub executor: &'a mut Executor<'k>,
+    pub client: &'a Arc<Client>,
+    pub out: &'a mut Buffer,
+}
+
 /// A `Protocol` with the loops over its requests compiled in, which saves two indirect calls per request.
 pub trait DynProtocol: Protocol {
     fn fill_window<'a>(
@@ -49,7 +58,7 @@ pub trait DynProtocol: Protocol {
         source: (&'a [u8], &mut ParseCursor),
         keyspace: &Keyspace,
     ) -> FillStop;
-    fn execute_pipeline(&mut self, pipeline: Pipeline, context: &mut Context) -> Option<StopReason>;
+    fn execute_pipeline(&mut self, pipeline: Pipeline, env: &mut Environment) -> Option<StopReason>;
 }
 
 impl<P: Protocol> DynProtocol for P {
@@ -68,8 +77,8 @@ impl<P: Protocol> DynProtocol for P {
         )
     }
 
-    fn execute_pipeline(&mut self, pipeline: Pipeline, context: &mut Context) -> Option<StopReason> {
-        pipeline.execute(self, context)
+    fn execute_pipeline(&mut self, pipeline: Pipeline, env: &mut Environment) -> Option<StopReason> {
+        pipeline.execute(self, env)
     }
 }
 
@@ -77,7 +86,7 @@ impl<P: Protocol> DynProtocol for P {
 pub struct Pipeline<'s> {
     pub requests: &'s [QueuedRequest],
     pub words: &'s [&'s [u8]],
-    pub keys: &'s [Hint],
+    pub keys: &'s [KeyHint],
     pub input: &'s [u8],
     pub consumed: &'s mut usize,
     pub handshake: &'s mut Handshake,
@@ -87,34 +96,31 @@ pub struct Pipeline<'s> {
 
 impl Pipeline<'_> {
     #[inline(always)]
-    fn execute(self, protocol: &mut impl Protocol, context: &mut Context) -> Option<StopReason> {
+    fn execute(self, protocol: &mut impl Protocol, env: &mut Environment) -> Option<StopReason> {
         for queued in self.requests {
             let end = self.consumed.saturating_add(queued.len);
             let (words, bytes) =
                 (&self.words[queued.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
             let request = Request { code: queued.code, detail: queued.detail, words, bytes };
-            if let Some(first) = queued.first_key {
-                context.db.hint(self.keys, first);
-            }
-            let stop_reason = if context.client.is_authenticated() {
-                execute(protocol, &request, context)
+            let stop_reason = if env.client.is_authenticated() {
+                execute(protocol, &request, (self.keys, queued.first_key), env)
             } else {
-                execute_unauthenticated(self.handshake, queued.len, protocol, &request, context)
+                execute_unauthenticated(self.handshake, queued.len, protocol, &request, env)
             };
-            context.db.set_turns(Turns::default());
+            env.executor.set_disk_waits(DiskWaits::default());
             if matches!(stop_reason, None | Some(StopReason::Close)) {
                 *self.consumed = end;
-                context.db.set_waiter(None);
-                context.db.counters().add(Counter::Requests, 1);
+                env.executor.replace_lock_waiter(None);
+                env.executor.counters().add(Counter::Requests, 1);
             }
             if stop_reason.is_some() {
                 return stop_reason;
             }
             let is_output_full = match self.high_water {
-                Some(high_water) => context.out.len() > high_water,
-                None => !context.db.budget().has_spare_quota() && context.out.len() + end >= self.input.len(),
+                Some(high_water) => env.out.len() > high_water,
+                None => !env.executor.budget().has_spare_quota() && env.out.len() + end >= self.input.len(),
             };
-            if is_output_full || context.client.has_pushes() || context.db.has_overrun {
+            if is_output_full || env.client.has_pushes() || env.executor.has_overrun() {
                 return Some(StopReason::Yield);
             }
         }
@@ -122,67 +128,69 @@ impl Pipeline<'_> {
     }
 }
 
-/// Like `execute`, for a request of `len` bytes from a client that has not authenticated.
+/// Like `execute`, for a client that has not authenticated. The request has `len` bytes.
 #[cold]
 fn execute_unauthenticated(
     handshake: &mut Handshake,
     len: usize,
     protocol: &mut dyn Protocol,
     request: &Request,
-    context: &mut Context,
+    env: &mut Environment,
 ) -> Option<StopReason> {
-    if let Some(error) = handshake.limit_error(context.client, request, len) {
-        context.out.force_push(error);
-        context.db.finish();
+    if let Some(error) = handshake.limit_error(env.client, request, len) {
+        env.out.force_push(error);
         return Some(StopReason::Close);
     }
-    let stop_reason = execute(protocol, request, context);
+    let stop_reason = execute(protocol, request, (&[], None), env);
     if stop_reason.is_none() {
-        handshake.charge(context.client, len);
+        handshake.charge(env.client, len);
     }
     stop_reason
 }
 
-/// Runs one request to completion, or returns why the connection must stop.
+/// Runs one request to completion, or returns why the connection must stop. `hint` names its first key among `keys`.
 #[inline(always)]
-fn execute(protocol: &mut (impl Protocol + ?Sized), request: &Request, context: &mut Context) -> Option<StopReason> {
+fn execute(
+    protocol: &mut (impl Protocol + ?Sized),
+    request: &Request,
+    (keys, hint): (&[KeyHint], Option<usize>),
+    env: &mut Environment,
+) -> Option<StopReason> {
     // Only Redis commands declare whether they write, so even `CLIENT PAUSE WRITE` holds up all other requests.
-    let (pause, now) = (&context.instance.pause, context.db.instant());
-    if pause.is_active(now) && context.client.connection.dialect != Dialect::Resp {
-        context.db.finish();
+    let (pause, now) = (&env.instance.pause, env.executor.instant());
+    if pause.is_active(now) && env.client.connection.dialect != Dialect::Resp {
         return Some(pause.paused_until(true, now).map_or(StopReason::Yield, StopReason::Wait));
     }
-    let out = &mut *context.out;
-    if context.db.retry(|_| out.reserve(SHORT_REPLY)).is_err() {
-        context.db.finish();
+    if env.executor.with_room(|| env.out.reserve(SHORT_REPLY)).is_err() {
         return Some(StopReason::Memory);
     }
-    let (mark, mut attempt) = (context.out.len(), 0);
+    let (mark, mut attempt) = (env.out.len(), 0);
     loop {
+        // Dropping this guard commits the request and releases its locks.
+        let mut txn = env.executor.begin();
+        hint.inspect(|&at| txn.use_hint(keys, at));
+        let context = &mut Context { instance: env.instance, txn: &mut txn, client: env.client, out: env.out };
         let error = match protocol.execute(request, context) {
-            Ok(after_reply) => {
-                context.db.finish();
-                return (after_reply == AfterReply::Close).then_some(StopReason::Close);
-            }
+            Ok(after_reply) => return (after_reply == AfterReply::Close).then_some(StopReason::Close),
             Err(error) => error,
         };
-        context.out.truncate(mark);
+        env.out.truncate(mark);
         let lacking = if let Error::Retry(Obstacle::Memory { bytes, .. }) = error { Some(bytes) } else { None };
-        match context.db.recover(error, attempt) {
+        match txn.end_with(error, attempt) {
             Ok(()) => attempt += 1,
-            Err(Error::OutOfMemory) if lacking.is_some_and(|bytes| is_held_by_other_clients(context, bytes)) => {
+            Err(Error::OutOfMemory) if lacking.is_some_and(|bytes| is_held_by_other_clients(env, bytes)) => {
                 return Some(StopReason::Memory);
             }
-            Err(error) => return defer_or_fail(protocol, request, error, context),
+            Err(error) => return defer_or_fail(protocol, request, error, env),
         }
     }
 }
 
 /// Whether other clients' buffers hold the `bytes` that a request lacks. They will release them or be disconnected.
 #[cold]
-fn is_held_by_other_clients(context: &Context, bytes: usize) -> bool {
-    let (keyspace, clients) = (&context.instance.keyspace, &context.instance.clients);
-    keyspace.can_evict_all() && clients.should_wait_for_others(context.client, bytes, keyspace.budget())
+fn is_held_by_other_clients(env: &Environment, bytes: usize) -> bool {
+    let (keyspace, clients) = (&env.instance.keyspace, &env.instance.clients);
+    keyspace.can_evict_all() && clients.should_wait_for_others(env.client, bytes, keyspace.budget())
 }
 
 /// Defers a request that met an obstacle which cannot be removed now, or replies with a final error.
@@ -191,21 +199,26 @@ fn defer_or_fail(
     protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
     error: Error,
-    context: &mut Context,
+    env: &mut Environment,
 ) -> Option<StopReason> {
     match error {
         Error::Retry(Obstacle::Wait(until)) => Some(StopReason::Wait(until)),
         Error::Retry(Obstacle::NeedsOwnBatch) => {
-            context.client.needs_own_batch.store(true, Relaxed);
+            env.client.needs_own_batch.store(true, Relaxed);
             Some(StopReason::Yield)
         }
-        Error::Retry(Obstacle::Lock) => Some(StopReason::Lock(context.db.instant() + LOCK_RETRY)),
-        Error::Retry(Obstacle::Disk) => Some(StopReason::Disk(context.db.instant() + DISK_RETRY)),
+        Error::Retry(Obstacle::Lock) => Some(StopReason::Lock(env.executor.instant() + LOCK_RETRY)),
+        Error::Retry(Obstacle::Disk) => Some(StopReason::Disk(env.executor.instant() + DISK_RETRY)),
         Error::Retry(_) => Some(StopReason::Memory),
         error => {
+            let context = &mut Context {
+                instance: env.instance,
+                txn: &mut env.executor.begin(),
+                client: env.client,
+                out: env.out,
+            };
             protocol.count_failure(request, &error, context);
             let after_reply = protocol.reply_error(request, &error, context).unwrap_or(AfterReply::Close);
-            context.db.finish();
             (after_reply == AfterReply::Close).then_some(StopReason::Close)
         }
     }
@@ -213,23 +226,21 @@ fn defer_or_fail(
 
 /// Hands a reader thread the cold reads that a request stopped for, if any. The client then waits to be woken.
 #[cold]
-pub fn submit_fetch(context: &mut Context, turns: Turns, until: &mut Instant) -> Turns {
-    let wants = context.db.take_wants();
-    let Some(tier) = context.instance.keyspace.tier().filter(|_| !wants.is_empty()) else {
-        return context.db.turns_after_wait_for_room(turns);
-    };
-    let turns = turns.and_one_for(&wants);
-    tier.submit(Fetch { wants, client: Arc::clone(context.client) });
-    *until = Instant::NEVER;
-    turns
+pub fn submit_fetch(env: &mut Environment, mut waits: DiskWaits, until: &mut Instant) -> DiskWaits {
+    let reads = env.executor.take_deferred_reads(&mut waits);
+    if let Some(tier) = env.instance.keyspace.tier().filter(|_| !reads.is_empty()) {
+        tier.submit(Fetch { reads, client: Arc::clone(env.client) });
+        *until = Instant::NEVER;
+    }
+    waits
 }
 
 /// Keeps a request's place in a lock's queue if it stopped for the lock or only yielded, and drops it otherwise.
 #[inline]
-pub fn retain_waiter(context: &mut Context, stop_reason: &mut Option<StopReason>) -> Option<Waiter> {
-    let waiter = context.db.take_waiter()?;
+pub fn retain_waiter(env: &mut Environment, stop_reason: &mut Option<StopReason>) -> Option<LockWaiter> {
+    let waiter = env.executor.replace_lock_waiter(None)?;
     match stop_reason {
-        Some(StopReason::Lock(until)) if waiter.will_wake(context.client) => *until = Instant::NEVER,
+        Some(StopReason::Lock(until)) if waiter.will_wake(env.client) => *until = Instant::NEVER,
         Some(StopReason::Lock(_)) => {}
         // Later requests may be queued behind this one, so it must run again even if the client hangs up.
         Some(StopReason::Yield) => *stop_reason = Some(StopReason::Lock(Instant::default())),

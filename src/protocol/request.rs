@@ -24,7 +24,7 @@ pub trait Protocol: Send {
 
     /// Counts a failed request in the statistics, just before `reply_error`.
     fn count_failure(&mut self, _: &Request, error: &Error, context: &mut Context) {
-        context.instance.count_error(error, context.client, context.db);
+        context.instance.count_error(error, context.client, context.txn);
     }
 
     /// Writes a push message. Only a protocol that can subscribe receives any.

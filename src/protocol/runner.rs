@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::execution::{DynProtocol, Pipeline, StopReason, retain_waiter, submit_fetch};
+use super::execution::{DynProtocol, Environment, Pipeline, StopReason, retain_waiter, submit_fetch};
 use super::handshake::Handshake;
 use super::request::Progress;
 use super::window::{FillStop, ParseCursor, Window};
 use super::{memcached, resp, simple};
 use crate::clients::{Client, Dialect};
-use crate::instance::{Context, Instance};
-use crate::keyspace::{Db, Turns, Waiter};
+use crate::instance::Instance;
+use crate::keyspace::{DiskWaits, Executor, LockWaiter};
 use crate::memory::{Buffer, BufferQuota, set_quota_owner};
 use crate::time::Instant;
 
@@ -29,9 +29,9 @@ pub struct ProtocolState {
     /// How many bytes of a rejected request have yet to arrive and be discarded.
     skip: usize,
     /// How often the next request has already waited for the disk.
-    turns: Turns,
+    disk_waits: DiskWaits,
     /// The next request's place in the queue for a lock.
-    waiter: Option<Waiter>,
+    waiter: Option<LockWaiter>,
     /// The result of the last batch: why it stopped, the input that it used, and its bytes in the shared output.
     pub stop_reason: StopReason,
     pub consumed: usize,
@@ -54,7 +54,7 @@ impl ProtocolState {
             protocol,
             progress: Progress::default(),
             skip: 0,
-            turns: Turns::default(),
+            disk_waits: DiskWaits::default(),
             waiter: None,
             stop_reason: StopReason::Input(1),
             consumed: 0,
@@ -114,7 +114,7 @@ impl<'a> BatchEntry<'a> {
 pub struct Runner<'k> {
     instance: &'k Instance,
     worker: usize,
-    pub db: Db<'k>,
+    pub executor: Executor<'k>,
     /// The replies of the last batch, in the order of its entries.
     pub output: Buffer,
     spare_window: Window<'static>,
@@ -124,12 +124,12 @@ pub struct Runner<'k> {
 impl<'k> Runner<'k> {
     pub fn new(instance: &'k Instance, worker: usize, seed: u64) -> Runner<'k> {
         let budget = instance.keyspace.budget();
-        let mut db = Db::new(&instance.keyspace, instance.stats.of_thread(worker), seed);
-        db.set_worker(worker, true);
+        let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(worker), seed);
+        executor.set_worker(worker, true);
         Runner {
             instance,
             worker,
-            db,
+            executor,
             output: Buffer::new(budget, budget.limits().worker_buffer()),
             spare_window: Window::default(),
             word_quota: BufferQuota::new(budget),
@@ -140,7 +140,7 @@ impl<'k> Runner<'k> {
     /// The other entries are left unchanged.
     pub fn run(&mut self, entries: &mut [BatchEntry]) -> usize {
         let mut window = std::mem::take(&mut self.spare_window);
-        self.db.set_worker(self.worker, entries.len() == 1);
+        self.executor.set_worker(self.worker, entries.len() == 1);
         // Push messages precede a client's replies and may fill the output, so such a client gets its own batch.
         let first_with_pushes = entries.iter().position(|entry| entry.state.client.has_pushes());
         let entries = match first_with_pushes {
@@ -153,24 +153,25 @@ impl<'k> Runner<'k> {
         };
         let (mut parsing, mut done) = (0, entries.len());
         let mut slice = (usize::MAX, Instant::default());
-        self.db.begin_run();
+        self.executor.begin_batch();
         while parsing < done {
-            self.db.read_clock();
+            self.executor.read_clock();
             if slice.0 != parsing {
-                slice = (parsing, self.db.instant());
-            } else if self.db.instant().since(slice.1) > TIME_SLICE {
+                slice = (parsing, self.executor.instant());
+            } else if self.executor.instant().since(slice.1) > TIME_SLICE {
                 entries[parsing].stop_reason.get_or_insert(StopReason::Yield);
             }
             self.fill_window(&mut window, &mut entries[..done], &mut parsing);
-            self.db.prefetch(&mut window.keys);
+            self.executor.prefetch(&mut window.keys);
             done = self.execute_window(&window, entries).unwrap_or(done);
             window.clear();
             self.word_quota.release_to(0);
         }
-        self.db.end_run();
+        self.executor.end_batch();
         self.spare_window = window.recycled();
         self.output.trim();
-        if self.instance.keyspace.tier().is_some_and(|tier| tier.secure().is_err()) {
+        // The log gets the batch's changes before any of its replies is sent.
+        if self.instance.keyspace.tier().is_some_and(|tier| tier.make_durable().is_err()) {
             entries[..done]
                 .iter_mut()
                 .filter(|entry| entry.has_logged)
@@ -190,8 +191,8 @@ impl<'k> Runner<'k> {
         let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);
         client.push_queue.deliver(|message| {
             let mark = out.len();
-            let write = |_: &mut Db| protocol.write_push(message, out).inspect_err(|_| out.truncate(mark));
-            if mark < enough && self.db.retry(write).is_err() {
+            let write = || protocol.write_push(message, out).inspect_err(|_| out.truncate(mark));
+            if mark < enough && self.executor.with_room(write).is_err() {
                 entry.stop_reason = Some(StopReason::Memory);
             }
             out.len() > mark
@@ -233,22 +234,22 @@ impl<'k> Runner<'k> {
     fn grow_window(&mut self, window: &mut Window, entry: &mut BatchEntry, count: usize) {
         window.words.clear();
         set_quota_owner(entry.state.client.id, 0);
-        let acquire =
-            |_: &mut Db| self.word_quota.acquire(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
-        if self.db.retry(acquire).is_err() {
+        let acquire = || self.word_quota.acquire(count * WORD_COST).map(|_reserved| window.words.reserve_exact(count));
+        if self.executor.with_room(acquire).is_err() {
             entry.stop_reason = Some(StopReason::Memory);
         }
     }
 
     /// Returns how many entries are done if the batch must end early, since the output is full or a request ran long.
     fn execute_window(&mut self, window: &Window, entries: &mut [BatchEntry]) -> Option<usize> {
-        let (instance, db, high_water) = (self.instance, &mut self.db, self.output.base_capacity() / 2);
+        let (instance, executor, high_water) = (self.instance, &mut self.executor, self.output.base_capacity() / 2);
         for (number, requests) in &window.pipelines {
             let entry = &mut entries[*number];
             if entry.stop_reason.is_some() {
                 continue;
             }
-            let ProtocolState { protocol, client, handshake, consumed, replied, turns, waiter, .. } = &mut *entry.state;
+            let ProtocolState { protocol, client, handshake, consumed, replied, disk_waits, waiter, .. } =
+                &mut *entry.state;
             let consumed_before = *consumed;
             let pipeline = Pipeline {
                 requests: &window.requests[requests.clone()],
@@ -261,22 +262,22 @@ impl<'k> Runner<'k> {
             };
             // A client with a backlog can free memory by reading its replies, so its input does not count as held.
             set_quota_owner(client.id, if entry.backlog.is_some() { 0 } else { entry.input.len() });
-            db.set_turns(*turns);
-            db.set_waiter(waiter.take());
-            let (shared_before, logged_before) = (self.output.len(), db.logged_requests());
+            executor.set_disk_waits(*disk_waits);
+            executor.replace_lock_waiter(waiter.take());
+            let (shared_before, logged_before) = (self.output.len(), executor.logged_requests());
             let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);
-            let context = &mut Context { instance, db, client, out };
-            entry.stop_reason = protocol.execute_pipeline(pipeline, context);
-            *waiter = retain_waiter(context, &mut entry.stop_reason);
-            *turns = match &mut entry.stop_reason {
-                Some(StopReason::Lock(_)) if *consumed == consumed_before => *turns,
-                Some(StopReason::Disk(until)) if *consumed == consumed_before => submit_fetch(context, *turns, until),
-                Some(StopReason::Disk(until)) => submit_fetch(context, Turns::default(), until),
-                _ => Turns::default(),
+            let env = &mut Environment { instance, executor, client, out };
+            entry.stop_reason = protocol.execute_pipeline(pipeline, env);
+            *waiter = retain_waiter(env, &mut entry.stop_reason);
+            *disk_waits = match &mut entry.stop_reason {
+                Some(StopReason::Lock(_)) if *consumed == consumed_before => *disk_waits,
+                Some(StopReason::Disk(until)) if *consumed == consumed_before => submit_fetch(env, *disk_waits, until),
+                Some(StopReason::Disk(until)) => submit_fetch(env, DiskWaits::default(), until),
+                _ => DiskWaits::default(),
             };
-            entry.has_logged |= db.logged_requests() != logged_before;
+            entry.has_logged |= executor.logged_requests() != logged_before;
             *replied += self.output.len() - shared_before;
-            if self.output.len() > high_water || db.has_overrun {
+            if self.output.len() > high_water || executor.has_overrun() {
                 return Some(number + 1);
             }
         }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::request::{Frame, Parsed, Progress};
-use crate::keyspace::{Database, Hint, Keyspace};
+use crate::keyspace::{Database, KeyHint, Keyspace};
 
 /// Enough requests to overlap their cache misses, and few enough that the prefetched lines stay in the cache.
 const MAX_REQUESTS: usize = 32;
@@ -49,7 +49,7 @@ pub struct Window<'a> {
     /// For each connection, its index in the batch and its range of `requests`.
     pub pipelines: Vec<(usize, Range<usize>)>,
     pub words: Vec<&'a [u8]>,
-    pub keys: Vec<Hint>,
+    pub keys: Vec<KeyHint>,
 }
 
 impl<'a> Window<'a> {
@@ -112,12 +112,12 @@ impl<'a> Window<'a> {
             return None;
         }
         let first = self.keys.len();
-        self.keys.push(Hint::of(database, keyspace.key(self.words[first_word + frame.keys.start])));
+        self.keys.push(KeyHint::of(database, keyspace.key(self.words[first_word + frame.keys.start])));
         if frame.keys.len() > 1 {
             let words = &self.words[first_word..][frame.keys.clone()];
             let others = words.iter().step_by(frame.key_step.max(1)).skip(1);
             let room = MAX_PREFETCHED_KEYS.saturating_sub(self.keys.len());
-            self.keys.extend(others.take(room).map(|key| Hint::of(database, keyspace.key(key))));
+            self.keys.extend(others.take(room).map(|key| KeyHint::of(database, keyspace.key(key))));
         }
         Some(first)
     }

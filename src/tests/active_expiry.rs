@@ -3,46 +3,46 @@
 use std::time::Duration;
 
 use super::harness::instance;
-use crate::keyspace::{Attributes, Db, Event};
+use crate::keyspace::{Attributes, Event, Executor};
 use crate::stats::Counter;
 use crate::time::{Deadline, Time};
 
 #[test]
 fn a_pass_finds_the_next_deadline_or_delayed_flush() {
     let instance = instance("");
-    let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
-    db.read_clock();
-    db.tidy();
+    let (mut executor, now) = (Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
+    executor.read_clock();
+    executor.expire_keys(0);
     assert!(instance.keyspace.next_expiry() == Time::NEVER);
     for (key, seconds) in [(b"a", 30), (b"b", 20), (b"c", 40)] {
         let deadline = Deadline(now.millis() + 1000 * seconds);
-        db.set(key, b"v", Attributes::with_deadline(Some(deadline)), Event::SET).unwrap();
-        db.finish();
+        executor.begin().set(key, b"v", Attributes::with_deadline(Some(deadline)), Event::SET).unwrap();
     }
-    db.tidy();
+    executor.expire_keys(0);
     assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 20_000);
-    db.flush_at(Some(now + Duration::from_secs(10)));
+    executor.begin().schedule_flush(Some(now + Duration::from_secs(10)));
     assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 10_000);
 }
 
 #[test]
 fn a_pass_is_short_unless_requests_came_fast() {
     let instance = instance("");
-    let (mut db, now) = (Db::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
-    db.read_clock();
+    let (mut executor, now) = (Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
+    executor.read_clock();
     for key in 0..20_000_u32 {
-        db.set(&key.to_le_bytes(), b"v", Attributes::with_deadline(Some(Deadline(now.millis() + 1))), Event::SET)
+        executor
+            .begin()
+            .set(&key.to_le_bytes(), b"v", Attributes::with_deadline(Some(Deadline(now.millis() + 1))), Event::SET)
             .unwrap();
-        db.finish();
     }
     instance.clock.advance(Duration::from_secs(1));
-    db.read_clock();
+    executor.read_clock();
     let expired = || instance.stats.total(Counter::Expirations);
-    assert!(db.tidy());
+    assert!(executor.expire_keys(0));
     assert_eq!(expired(), 512);
-    assert!(db.tidy_after(1000));
+    assert!(executor.expire_keys(1000));
     assert!(expired() >= 512 + 1000);
-    while db.tidy() {}
+    while executor.expire_keys(0) {}
     assert_eq!(expired(), 20_000);
 }
 

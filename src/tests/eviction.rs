@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::instance::Instance;
-use crate::keyspace::{Attributes, Db, Event};
+use crate::keyspace::{Attributes, Event, Executor};
 use crate::stats::Counter;
 use crate::tests::harness::settings;
 use crate::time::{Clock, Deadline};
@@ -13,7 +13,7 @@ use crate::time::{Clock, Deadline};
 /// A keyspace that holds about 1100 keys, whether `maxmemory` or `max-items` is the limit.
 struct Cache<'k> {
     instance: &'k Instance,
-    db: Db<'k>,
+    executor: Executor<'k>,
     value: Vec<u8>,
 }
 
@@ -22,24 +22,25 @@ fn at_both_limits(policy: &str, test: impl Fn(&mut Cache)) {
     let value_len = if policy.starts_with("all") || policy == "auto" { 9000 } else { 7000 };
     for (limit, value_len) in [("maxmemory 16mb", value_len), ("max-items 1100", 10)] {
         let instance = Instance::new(settings(&format!("{limit} maxmemory-policy {policy}")), Clock::manual(), [1; 4]);
-        let db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+        let executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1);
         println!("{policy} at {limit}");
-        test(&mut Cache { instance: &instance, db, value: vec![0; value_len] });
+        test(&mut Cache { instance: &instance, executor, value: vec![0; value_len] });
     }
 }
 
 impl Cache<'_> {
     fn advance(&mut self, time: Duration) {
         self.instance.clock.advance(time);
-        self.db.read_clock();
+        self.executor.read_clock();
     }
 
     fn store(&mut self, mut keys: Range<u32>, seconds: impl Fn(u32) -> Option<u32>) -> Result<()> {
         keys.try_for_each(|key| {
             self.advance(Duration::from_micros(100));
-            let deadline = seconds(key).map(|seconds| Deadline(self.db.now().millis() + u64::from(seconds) * 1000));
-            self.db
-                .request(|db| db.set(&key.to_be_bytes(), &self.value, Attributes::with_deadline(deadline), Event::SET))
+            let deadline =
+                seconds(key).map(|seconds| Deadline(self.executor.now().millis() + u64::from(seconds) * 1000));
+            self.executor
+                .run(|db| db.set(&key.to_be_bytes(), &self.value, Attributes::with_deadline(deadline), Event::SET))
         })
     }
 
@@ -53,12 +54,12 @@ impl Cache<'_> {
     fn read(&mut self, keys: Range<u32>) {
         for key in keys {
             self.advance(Duration::from_micros(100));
-            self.db.request(|db| db.get(&key.to_be_bytes()).map(drop)).unwrap();
+            self.executor.run(|db| db.get(&key.to_be_bytes()).map(drop)).unwrap();
         }
     }
 
     fn percent_kept(&mut self, keys: Range<u32>) -> usize {
-        let exists = |key: &u32| self.db.request(|db| Ok(db.peek(&key.to_be_bytes())?.is_some())).unwrap();
+        let exists = |key: &u32| self.executor.run(|db| Ok(db.peek(&key.to_be_bytes())?.is_some())).unwrap();
         let percent = keys.clone().filter(exists).count() * 100 / keys.len();
         println!("{percent}% of {keys:?}");
         percent
@@ -82,8 +83,8 @@ fn auto_keeps_what_is_reused_through_a_scan() {
 #[test]
 fn auto_gives_up_what_was_only_overwritten_and_later_what_was_once_hot() {
     let instance = Instance::new(settings(""), Clock::manual(), [1; 4]);
-    let db = Db::new(&instance.keyspace, instance.stats.of_thread(0), 1);
-    let mut cache = Cache { instance: &instance, db, value: vec![0; 9000] };
+    let executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+    let mut cache = Cache { instance: &instance, executor, value: vec![0; 9000] };
     cache.store(0..600, FOREVER).unwrap();
     cache.read(0..400);
     cache.store(400..4000, FOREVER).unwrap();
@@ -160,7 +161,7 @@ fn noeviction_refuses_until_something_is_deleted() {
         assert_eq!(cache.store(0..2000, AN_HOUR), Err(Error::OutOfMemory));
         assert_eq!(cache.percent_kept(0..900), 100);
         for key in (0..900u32).step_by(5) {
-            cache.db.request(|db| db.remove(&key.to_be_bytes(), Event::DEL)).unwrap();
+            cache.executor.run(|db| db.remove(&key.to_be_bytes(), Event::DEL)).unwrap();
         }
         assert_eq!(cache.store(2000..2100, FOREVER), Ok(()));
     });
@@ -183,7 +184,7 @@ fn expired_keys_go_without_being_asked_for() {
     at_both_limits("auto", |cache| {
         cache.store(0..900, |key| (key % 3 > 0).then_some(1)).unwrap();
         cache.advance(Duration::from_secs(2));
-        while cache.db.tidy() {}
-        assert_eq!(cache.db.populations()[0].keys, 300);
+        while cache.executor.expire_keys(0) {}
+        assert_eq!(cache.executor.begin().database_sizes()[0].keys, 300);
     });
 }

@@ -199,8 +199,8 @@ impl<'k> ManualClient<'k> {
 
 fn run_active_expiry(instance: &Instance) {
     let mut runner = Runner::new(instance, 0, 1);
-    runner.db.read_clock();
-    while runner.db.tidy() {}
+    runner.executor.read_clock();
+    while runner.executor.expire_keys(0) {}
 }
 
 /// A client of a `Harness`. Dropping it closes its connection.

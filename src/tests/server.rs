@@ -215,3 +215,18 @@ fn lolwut_tells_both_versions() {
     assert!(reply.contains("Redis ver. 7.0") && reply.contains(env!("CARGO_PKG_VERSION")), "{reply}");
     client.says("LOLWUT VERSION five").hears("-ERR value is not an integer or out of range\r\n");
 }
+
+#[test]
+fn a_name_with_any_one_byte_changed_finds_only_a_row_of_that_name() {
+    for row in TABLE.rows().iter().filter(|row| !row.command.name.contains('|')) {
+        for at in 0..row.command.name.len() {
+            for bit in 0..8 {
+                let mut name = row.command.name.as_bytes().to_vec();
+                name[at] ^= 1 << bit;
+                let found = TABLE.named(&name);
+                assert!(found.is_none_or(|found| found.is_named(&name)), "{}", name.escape_ascii());
+                assert!(found.is_some() || !row.is_named(&name), "{}", name.escape_ascii());
+            }
+        }
+    }
+}

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::harness::{ManualClient, OK, bulk, instance};
 use crate::instance::Instance;
-use crate::keyspace::interlude;
+use crate::keyspace::with_yield_handler;
 
 /// Lua code that runs enough commands for its script to be suspended.
 const BUSY_LOOP: &str = "for n = 1, 40 do redis.call('PING') end";
@@ -18,7 +18,7 @@ fn server(flags: &str) -> Instance {
 /// Runs `request`, and calls `meanwhile` the first time that the request lets other clients be served.
 fn during(client: &mut ManualClient, request: &str, meanwhile: impl FnOnce()) -> String {
     let mut meanwhile = Some(meanwhile);
-    let reply = interlude::offer(&mut || meanwhile.take().map_or((), |act| act()), || client.ask(request));
+    let reply = with_yield_handler(&mut || meanwhile.take().map_or((), |act| act()), || client.ask(request));
     assert!(meanwhile.is_none(), "{request:.80} let nobody in");
     reply
 }

@@ -10,7 +10,7 @@ use super::offline::{describe_failure, open, path, progress_bar, refresh_budget,
 use crate::commands::write_value;
 use crate::config::DumpTarget;
 use crate::disk::{Directory, create_private_file};
-use crate::keyspace::{Database, Db};
+use crate::keyspace::{Database, Db, Executor};
 use crate::rdb::file::{KeyHeader, Output};
 use crate::rdb::{self, Encoding, Writer};
 use crate::sys::files::{is_standard_stream, sync_name};
@@ -38,11 +38,11 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
         return Err(cannot("it is not a regular file".into()));
     }
     let instance = open(directory, matches)?;
-    let (mut db, server) = (instance.background_db(0), instance.settings().dump_target);
+    let (mut executor, server) = (instance.background_executor(0), instance.settings().dump_target);
     let outcome = if is_piped {
-        write_all(&mut db, io::stdout().lock(), server)
+        write_all(&mut executor, io::stdout().lock(), server)
     } else {
-        replace(target, |file| write_all(&mut db, file, server))
+        replace(target, |file| write_all(&mut executor, file, server))
     };
     let Counts { keys, flagged, target_specific } = outcome.map_err(cannot)?;
     eprintln!("Exported {keys} keys to {name}.");
@@ -69,18 +69,18 @@ fn replace(target: &Path, write: impl FnOnce(&File) -> Result<Counts, String>) -
     outcome.inspect_err(|_| drop(fs::remove_file(&partial)))
 }
 
-fn write_all(db: &mut Db, file: impl Write, server: DumpTarget) -> Result<Counts, String> {
+fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> Result<Counts, String> {
     let mut output = Output::start(BufWriter::new(file)).map_err(|error| error.to_string())?;
-    let (progress, mut counts) = (progress_bar(db.total_keys() as u64), Counts::default());
+    let (progress, mut counts) = (progress_bar(executor.begin().total_keys() as u64), Counts::default());
     for database in Database::all() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let (next, keys) = db.request(|db| list(db, database, from)).map_err(|error| error.to_string())?;
+            let (next, keys) = executor.run(|db| list(db, database, from)).map_err(|error| error.to_string())?;
             for key in keys {
-                request(db, |db| write_key(db, database, &key, &mut output, server, &mut counts))
+                request(executor, |db| write_key(db, database, &key, &mut output, server, &mut counts))
                     .map_err(|error| describe_failure(&key, error))?;
                 progress.inc(1);
-                refresh_budget(db, counts.keys);
+                refresh_budget(executor, counts.keys);
             }
             cursor = Some(next).filter(|&next| next != 0);
         }

@@ -62,11 +62,11 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
     let file = seekable(file, staging).map_err(|error| error.to_string())?;
     let progress = progress_bar(file.metadata().map_or(0, |metadata| metadata.len()));
     let mut input = Input::open(file).map_err(|error| error.to_string())?;
-    let (mut db, mut loaded, mut empty) = (instance.background_db(0), 0, 0);
-    let longest = db.limits().max_value();
+    let (mut executor, mut loaded, mut empty) = (instance.background_executor(0), 0, 0);
+    let longest = executor.limits().max_value();
     while let Some(header) = input.next_key(longest).map_err(|error| error.to_string())? {
         let (KeyHeader { database, deadline, encoding, key }, start) = (header, input.position());
-        let outcome = request(&mut db, |db| {
+        let outcome = request(&mut executor, |db| {
             input.rewind(start)?;
             db.select(database);
             load_value(db, &key, encoding, &mut input, Attributes::with_deadline(deadline))
@@ -77,11 +77,11 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
             Err(error) => return Err(describe_failure(&key, error)),
         }
         progress.set_position(input.position());
-        refresh_budget(&db, loaded + empty);
+        refresh_budget(&executor, loaded + empty);
     }
     let tier = instance.keyspace.tier().expect("it has a directory");
-    background::close(&mut db, tier).map_err(|error| error.cause())?;
-    let kept = db.total_keys();
+    background::close(&mut executor, tier).map_err(|error| error.cause())?;
+    let kept = executor.begin().total_keys();
     Ok(Counts { kept, expired: loaded - kept, empty })
 }
 

@@ -10,7 +10,7 @@ use crate::config::{Policy, Setting, Settings};
 use crate::disk::Volume;
 use crate::error::Error;
 use crate::instance::Instance;
-use crate::keyspace::Db;
+use crate::keyspace::{Db, Executor};
 use crate::rdb;
 use crate::time::Clock;
 
@@ -33,13 +33,13 @@ pub fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Insta
     instance.keyspace.budget().refresh();
     instance.recover(Box::new(volume), random(0))?;
     // No compactor runs here, so writes must not wait for one.
-    instance.keyspace.tier().inspect(|tier| tier.log.space.set_compaction_fault(Some("no janitor runs".into())));
+    instance.keyspace.tier().inspect(|tier| tier.log.space.set_compaction_fault(Some("no compactor runs".into())));
     Ok(instance)
 }
 
-/// [`Db::request`], for work that can also fail on the dump.
-pub fn request<T>(db: &mut Db, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
-    db.request(|db| match run(db) {
+/// [`Executor::run`], for work that can also fail on the dump.
+pub fn request<T>(executor: &mut Executor, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
+    executor.run(|db| match run(db) {
         Err(rdb::Error::Refused(error)) => Err(error),
         outcome => Ok(outcome),
     })?

@@ -1,6 +1,5 @@
 //! `CONFIG`: the settings table, read and changed while the server runs.
 
-use super::missing;
 use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
 use crate::config::{SETTINGS, Setting, Settings, Size};
@@ -13,10 +12,10 @@ const MAX_VALUE: usize = 1024;
 
 pub const COMMANDS: &[Command] = &[
     container("config"),
-    command("config|get", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, get),
-    command("config|help", 2, &[ANY_TIME], Keys::None, help),
-    command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
-    command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
+    server_command("config|get", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, get),
+    server_command("config|help", 2, &[ANY_TIME], Keys::None, help),
+    server_command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
+    server_command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
 ];
 
 /// Settings of Redis that tools ask for and that are no choice in Larder, with the values that describe it.
@@ -25,19 +24,19 @@ fn facts(settings: &Settings) -> [(&'static str, String); 3] {
     [("appendonly", is_logging.into()), ("databases", Database::COUNT.to_string()), ("save", String::new())]
 }
 
-fn help(call: &mut Call) -> Outcome {
+fn help(call: &mut ServerCall) -> Outcome {
     call.reply.help(
         "CONFIG",
         &[
             ("GET <pattern> ...", "The settings whose names match, and their values."),
             ("RESETSTAT", "Start the counts in INFO from zero."),
             ("SET <name> <value> ...", "Change all of these settings, or none."),
-            ("REWRITE", missing::HELP),
+            ("REWRITE", UNSUPPORTED),
         ],
     )
 }
 
-fn get(call: &mut Call) -> Outcome {
+fn get(call: &mut ServerCall) -> Outcome {
     let settings = call.instance.settings().clone();
     let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
     let all = all.chain(facts(&settings).map(|(name, value)| (name, value.into_bytes())));
@@ -52,9 +51,9 @@ fn get(call: &mut Call) -> Outcome {
     found.iter().try_for_each(|(name, value)| call.reply.field(name)?.bulk(value))
 }
 
-fn set(call: &mut Call) -> Outcome {
+fn set(call: &mut ServerCall) -> Outcome {
     let (pairs, []) = call.args[2..].as_chunks() else { return Err(SYNTAX) };
-    let outcome = call.instance.reconfigure(call.db, |settings| {
+    let outcome = call.instance.reconfigure(call.txn, |settings| {
         pairs.iter().enumerate().try_for_each(|(at, &[name, value])| {
             if pairs[..at].iter().any(|[earlier, _]| earlier.eq_ignore_ascii_case(name)) {
                 return Err(refusal(name, "duplicate parameter"));
@@ -114,7 +113,7 @@ fn refusal(name: &[u8], why: &str) -> Error {
     format!("ERR CONFIG SET failed (possibly related to argument '{}') - {why}", quoted(name, 128)).into()
 }
 
-fn resetstat(call: &mut Call) -> Outcome {
+fn resetstat(call: &mut ServerCall) -> Outcome {
     call.instance.stats.reset();
     call.reply.ok()
 }

@@ -1,21 +1,21 @@
 //! `COMMAND`: the command table, as clients see it.
 
-use crate::commands::engine::table::TABLE;
+use crate::commands::engine::table::{CommandSpec, Table};
 use crate::commands::prelude::*;
 use crate::glob::Matcher;
 
 pub const COMMANDS: &[Command] = &[
-    command("command", -1, &[ANY_TIME], Keys::None, info),
-    command("command|count", 2, &[ANY_TIME], Keys::None, count),
-    command("command|docs", -2, &[ANY_TIME], Keys::None, docs),
-    command("command|getkeys", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
-    command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
-    command("command|help", 2, &[ANY_TIME], Keys::None, help),
-    command("command|info", -2, &[ANY_TIME], Keys::None, info),
-    command("command|list", -2, &[ANY_TIME, LENGTHY], Keys::None, list),
+    server_command("command", -1, &[ANY_TIME], Keys::None, info),
+    server_command("command|count", 2, &[ANY_TIME], Keys::None, count),
+    server_command("command|docs", -2, &[ANY_TIME], Keys::None, docs),
+    server_command("command|getkeys", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
+    server_command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
+    server_command("command|help", 2, &[ANY_TIME], Keys::None, help),
+    server_command("command|info", -2, &[ANY_TIME], Keys::None, info),
+    server_command("command|list", -2, &[ANY_TIME, LENGTHY], Keys::None, list),
 ];
 
-fn help(call: &mut Call) -> Outcome {
+fn help(call: &mut ServerCall) -> Outcome {
     call.reply.help(
         "COMMAND",
         &[
@@ -29,29 +29,29 @@ fn help(call: &mut Call) -> Outcome {
     )
 }
 
-fn top_level() -> impl Iterator<Item = &'static Row> {
-    TABLE.rows().iter().filter(|row| !row.command.name.contains('|'))
+fn top_level(table: &Table) -> impl Iterator<Item = &Row> {
+    table.rows().iter().filter(|row| !row.command.name.contains('|'))
 }
 
-fn subcommands(row: &Row) -> impl ExactSizeIterator<Item = &'static Row> {
-    row.subcommands.iter().map(|&number| &TABLE.rows()[number])
+fn subcommands<'t>(table: &'t Table, row: &Row) -> impl ExactSizeIterator<Item = &'t Row> {
+    row.subcommands.iter().map(|&number| &table.rows()[number])
 }
 
 /// The rows that the arguments name, or all if there are no arguments.
-fn asked_for(args: &[&[u8]]) -> Vec<Option<&'static Row>> {
+fn asked_for<'t>(table: &'t Table, args: &[&[u8]]) -> Vec<Option<&'t Row>> {
     let find = |name: &&[u8]| match memchr::memchr(b'|', name) {
-        Some(bar) => TABLE.subcommand(TABLE.named(&name[..bar])?, &name[bar + 1..]),
-        None => TABLE.named(name),
+        Some(bar) => table.subcommand(table.named(&name[..bar])?, &name[bar + 1..]),
+        None => table.named(name),
     };
-    if args.len() > 2 { args[2..].iter().map(find).collect() } else { top_level().map(Some).collect() }
+    if args.len() > 2 { args[2..].iter().map(find).collect() } else { top_level(table).map(Some).collect() }
 }
 
-fn count(call: &mut Call) -> Outcome {
-    call.reply.integer(top_level().count())
+fn count(call: &mut ServerCall) -> Outcome {
+    call.reply.integer(top_level(call.commands).count())
 }
 
-fn list(call: &mut Call) -> Outcome {
-    let mut rows: Vec<_> = TABLE.rows().iter().collect();
+fn list(call: &mut ServerCall) -> Outcome {
+    let mut rows: Vec<_> = call.commands.rows().iter().collect();
     match call.args[2..] {
         [] => {}
         [by, filter, pattern] if is(by, "filterby") && is(filter, "pattern") => {
@@ -68,9 +68,9 @@ fn list(call: &mut Call) -> Outcome {
     rows.iter().try_for_each(|row| call.reply.bulk(row.command.name))
 }
 
-fn getkeys(call: &mut Call, with_flags: bool) -> Outcome {
+fn getkeys(call: &mut ServerCall, with_flags: bool) -> Outcome {
     let args = &call.args[2..];
-    let command = TABLE.resolve(args).ok_or(Error::fixed("ERR Invalid command specified"))?.command;
+    let command = call.commands.resolve(args).ok_or(Error::fixed("ERR Invalid command specified"))?.command;
     if matches!(command.keys, Keys::None) {
         return Err(Error::fixed("ERR The command has no key arguments"));
     }
@@ -94,22 +94,22 @@ fn getkeys(call: &mut Call, with_flags: bool) -> Outcome {
     })
 }
 
-fn write_key_flags(reply: &mut Reply, command: &Command) -> Outcome {
+fn write_key_flags(reply: &mut Reply, command: &CommandSpec) -> Outcome {
     let access: &[&str] = if command.flags.contains(READ) { &["RO", "access"] } else { &["RW", "access", "update"] };
     write_words(reply, access.iter().map(|&word| word.into()))
 }
 
-fn info(call: &mut Call) -> Outcome {
-    let rows = asked_for(call.args);
+fn info(call: &mut ServerCall) -> Outcome {
+    let rows = asked_for(call.commands, call.args);
     call.reply.array(rows.len())?;
     rows.into_iter().try_for_each(|row| match row {
-        Some(row) => write_info(&mut call.reply, row),
+        Some(row) => write_info(&mut call.reply, call.commands, row),
         None => call.reply.null(),
     })
 }
 
-fn write_info(reply: &mut Reply, row: &Row) -> Outcome {
-    let Command { name, arity, flags, keys, .. } = *row.command;
+fn write_info(reply: &mut Reply, table: &Table, row: &Row) -> Outcome {
+    let CommandSpec { name, arity, flags, keys, .. } = *row.command;
     let shared_with_redis = flags.iter_names().filter(|(_, flag)| flag.bits() < Flags::WHOLE_KEYSPACE.bits());
     let movable = matches!(keys, Keys::Counted { .. } | Keys::Found(_)).then(|| "movablekeys".into());
     let fixed_positions = match keys {
@@ -127,7 +127,7 @@ fn write_info(reply: &mut Reply, row: &Row) -> Outcome {
     reply.set(0)?;
     write_key_specs(reply, row.command)?;
     if row.subcommands.is_empty() { reply.set(0) } else { reply.array(row.subcommands.len()) }?;
-    subcommands(row).try_for_each(|row| write_info(reply, row))
+    subcommands(table, row).try_for_each(|row| write_info(reply, table, row))
 }
 
 fn write_words(reply: &mut Reply, words: impl IntoIterator<Item = String>) -> Outcome {
@@ -159,7 +159,7 @@ fn categories(row: &Row) -> impl Iterator<Item = &'static str> + use<> {
 /// One half of a key specification: the name of a method, and its parameters.
 type Search = (&'static str, Vec<(&'static str, isize)>);
 
-fn write_key_specs(reply: &mut Reply, command: &Command) -> Outcome {
+fn write_key_specs(reply: &mut Reply, command: &CommandSpec) -> Outcome {
     let index = |at: usize| ("index", vec![("index", at as isize)]);
     let range = |last, step| ("range", vec![("lastkey", last), ("keystep", step as isize), ("limit", 0)]);
     let specs: Vec<[Search; 2]> = match command.keys {
@@ -188,12 +188,12 @@ fn write_key_specs(reply: &mut Reply, command: &Command) -> Outcome {
     Ok(())
 }
 
-fn docs(call: &mut Call) -> Outcome {
-    let rows: Vec<_> = asked_for(call.args).into_iter().flatten().collect();
-    write_docs(&mut call.reply, rows.into_iter())
+fn docs(call: &mut ServerCall) -> Outcome {
+    let rows: Vec<_> = asked_for(call.commands, call.args).into_iter().flatten().collect();
+    write_docs(&mut call.reply, call.commands, rows.into_iter())
 }
 
-fn write_docs(reply: &mut Reply, rows: impl ExactSizeIterator<Item = &'static Row>) -> Outcome {
+fn write_docs<'t>(reply: &mut Reply, table: &'t Table, rows: impl ExactSizeIterator<Item = &'t Row>) -> Outcome {
     reply.map(rows.len())?;
     for row in rows {
         reply.field(row.command.name)?.map(3)?;
@@ -202,13 +202,13 @@ fn write_docs(reply: &mut Reply, rows: impl ExactSizeIterator<Item = &'static Ro
         if row.subcommands.is_empty() {
             write_arguments(reply.field("arguments")?, row.command)?;
         } else {
-            write_docs(reply.field("subcommands")?, subcommands(row))?;
+            write_docs(reply.field("subcommands")?, table, subcommands(table, row))?;
         }
     }
     Ok(())
 }
 
-fn summary(command: &Command) -> &'static str {
+fn summary(command: &CommandSpec) -> &'static str {
     match command.flags {
         flags if flags.contains(GROW) => "Changes data, and may need more memory",
         flags if flags.contains(WRITE) => "Changes data, even when memory is full",
@@ -219,7 +219,7 @@ fn summary(command: &Command) -> &'static str {
 }
 
 /// The table knows how many arguments there are and which are keys, but not their names.
-fn write_arguments(reply: &mut Reply, command: &Command) -> Outcome {
+fn write_arguments(reply: &mut Reply, command: &CommandSpec) -> Outcome {
     let required = 1 + usize::from(command.name.contains('|'))..command.arity.unsigned_abs();
     // Where arguments count keys, the shortest call has one.
     let keys: Vec<_> = command.keys.positions(&vec![&b"1"[..]; required.end]).collect();

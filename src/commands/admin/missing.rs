@@ -3,9 +3,6 @@
 use crate::commands::prelude::*;
 use crate::commands::session::connection::USER;
 
-/// What `HELP` says of a subcommand that is here.
-pub const HELP: &str = "Not supported.";
-
 const ADMIN: &[Flags] = &[ADMINISTRATIVE];
 const ANYONE: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 

@@ -3,7 +3,7 @@
 pub mod configuration;
 pub mod introspection;
 pub mod missing;
-pub mod oversight;
 pub mod persistence;
 pub mod report;
 pub mod server;
+pub mod slowlog;

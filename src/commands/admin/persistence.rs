@@ -8,10 +8,10 @@ use crate::keyspace::Tier;
 const SAVING: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
 
 pub const COMMANDS: &[Command] = &[
-    command("bgrewriteaof", 1, &[SAVING], Keys::None, bgrewriteaof),
-    command("bgsave", -1, &[SAVING], Keys::None, bgsave),
-    command("lastsave", 1, &[ANY_TIME, FAST], Keys::None, lastsave),
-    command("save", 1, &[SAVING], Keys::None, save),
+    server_command("bgrewriteaof", 1, &[SAVING], Keys::None, bgrewriteaof),
+    server_command("bgsave", -1, &[SAVING], Keys::None, bgsave),
+    server_command("lastsave", 1, &[ANY_TIME, FAST], Keys::None, lastsave),
+    server_command("save", 1, &[SAVING], Keys::None, save),
 ];
 
 const IN_PROGRESS: Error = Error::fixed("ERR Background save already in progress");
@@ -24,12 +24,12 @@ fn tier(instance: &Instance) -> Result<&Tier> {
 }
 
 /// Compaction runs whenever it is worth it, so there is nothing to start.
-fn bgrewriteaof(call: &mut Call) -> Outcome {
+fn bgrewriteaof(call: &mut ServerCall) -> Outcome {
     tier(call.instance)?;
     call.reply.status("Background append only file rewriting started")
 }
 
-fn bgsave(call: &mut Call) -> Outcome {
+fn bgsave(call: &mut ServerCall) -> Outcome {
     if !matches!(call.args, [_]) && !matches!(call.args, [_, option] if is(option, "schedule")) {
         return Err(SYNTAX);
     }
@@ -42,7 +42,7 @@ fn bgsave(call: &mut Call) -> Outcome {
 }
 
 /// Only this client waits.
-fn save(call: &mut Call) -> Outcome {
+fn save(call: &mut ServerCall) -> Outcome {
     let tier = tier(call.instance)?;
     let number = *call.session.awaited_backup.get_or_insert_with(|| tier.request_backup());
     let backups = tier.backups.lock();
@@ -54,7 +54,7 @@ fn save(call: &mut Call) -> Outcome {
 }
 
 /// As in Redis, it is the time of the start until there has been a save.
-fn lastsave(call: &mut Call) -> Outcome {
+fn lastsave(call: &mut ServerCall) -> Outcome {
     let saved_at = call.instance.keyspace.tier().and_then(|tier| tier.backups.lock().last).map(|(time, _)| time);
     call.reply.integer(saved_at.unwrap_or(call.instance.started_at).seconds())
 }

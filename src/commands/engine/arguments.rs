@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::config::{REDACTED, Setting};
 use crate::error::{Error, Result};
 use crate::keyspace::Database;
 use crate::number::{decimal, double};
@@ -61,6 +62,24 @@ pub fn indexes_within(len: usize, first: i64, last: i64) -> Range<usize> {
     let from_start = |index: i64| if index < 0 { index + len } else { index };
     let start = from_start(first).clamp(0, len);
     start as usize..from_start(last).saturating_add(1).clamp(start, len) as usize
+}
+
+/// The arguments of the command `name` as `MONITOR` and `SLOWLOG` show them, which is without passwords.
+pub fn without_secrets<'a>(name: &'static str, args: &'a [&'a [u8]]) -> impl Iterator<Item = &'a [u8]> {
+    let is_secret = move |at: usize| match name {
+        "auth" => at > 0,
+        "hello" => args[at.saturating_sub(2)..at].iter().any(|arg| is(arg, "auth")),
+        "config|set" if at > 0 => {
+            str::from_utf8(args[at - 1]).ok().and_then(Setting::named).is_some_and(|it| it.is_secret)
+        }
+        _ => false,
+    };
+    args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { REDACTED.as_bytes() } else { arg })
+}
+
+pub fn subcommand_misused(args: &[&[u8]]) -> Error {
+    let (container, name) = (quoted(args[0], 128).to_uppercase(), quoted(args[1], 128));
+    format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {container} HELP.").into()
 }
 
 pub fn wrong_arity(name: &str) -> Error {

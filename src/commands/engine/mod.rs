@@ -1,10 +1,12 @@
-//! What runs a command: the table, dispatch, arguments and replies.
+//! What runs a command, whichever it is: the table, dispatch, the session, arguments and replies.
 
 pub mod arguments;
 pub mod blocking;
 pub mod call;
+pub mod dispatch;
 pub mod failures;
-pub mod modes;
-pub mod queue;
+pub mod multi;
 pub mod reply;
+pub mod server_call;
+pub mod session;
 pub mod table;

@@ -1,16 +1,21 @@
 //! The one writer of RESP replies. Handlers say what a reply is; only this file knows how each version spells it.
 
-use super::call::Outcome;
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::memory::Buffer;
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::number::double;
+
+/// What a handler returns. On an error, whatever it had written of its reply is discarded.
+pub type Outcome = Result<()>;
 
 /// A type byte, a number and a line end.
 const MAX_HEADER: usize = 1 + MAX_DIGITS + 2;
 
 /// Free in the output before each request, so that a short reply cannot fail after its request has changed something.
 pub const SHORT_REPLY: usize = 4096;
+
+/// What `HELP` says of a subcommand that Larder lacks.
+pub const UNSUPPORTED: &str = "Not supported.";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Version {
@@ -185,12 +190,12 @@ impl<'a> Reply<'a> {
     }
 
     /// Drops all that was written since `mark`.
-    pub fn take_back(&mut self, mark: Mark) {
+    pub fn truncate(&mut self, mark: Mark) {
         self.out.truncate(mark.0);
     }
 
     /// A writer that goes on with this reply.
-    pub fn borrow_as(&mut self, version: Version) -> Reply<'_> {
+    pub fn reborrow(&mut self, version: Version) -> Reply<'_> {
         Reply { out: self.out, version }
     }
 

@@ -1,22 +1,19 @@
 //! The command table. Dispatch, locking, prefetching, statistics and `COMMAND` all read it.
 
 use std::ops::Range;
-use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::call::{Call, Outcome};
 use crate::clients::Client;
-use crate::commands::FAMILIES;
 use crate::number::decimal;
 use crate::stats::MAX_COMMANDS;
 
 bitflags::bitflags! {
-    /// `COMMAND INFO` shows those that Redis has under their names in lower case.
+    /// The flags up to `ALLOW_BUSY` are Redis's, and `COMMAND INFO` shows them in lower case. The rest are Larder's own.
     #[derive(Clone, Copy, PartialEq)]
     pub struct Flags: u32 {
         const WRITE = 1;
         const READONLY = 1 << 1;
-        /// It may store more, so room is made for its arguments first.
+        /// The command may store more data, so room is made for its arguments first.
         const DENYOOM = 1 << 2;
         const ADMIN = 1 << 3;
         const PUBSUB = 1 << 4;
@@ -29,27 +26,28 @@ bitflags::bitflags! {
         const SKIP_SLOWLOG = 1 << 13;
         const NO_MULTI = 1 << 14;
         const ALLOW_BUSY = 1 << 15;
-        /// Larder's own: it takes every shard.
+        /// The command locks every shard.
         const WHOLE_KEYSPACE = 1 << 16;
-        /// Larder's own: it may run long for a short reply, so other clients may get a turn right after it.
+        /// The command may run long although its reply is short, so other clients get a turn right after it.
         const LENGTHY = 1 << 17;
-        /// Larder's own: it holds the gate, so the commands nested in it may use keys that it did not declare.
+        /// The command holds the multi-shard lock, so its nested commands may use keys that it did not declare.
         const ANY_KEY = 1 << 18;
-        /// Larder's own: it is no write, but is paused with the writes and refused with them in read-only scripts.
+        /// The command changes no key, but counts as a write for `CLIENT PAUSE` and in read-only scripts.
         const MAY_REPLICATE = 1 << 24;
-        /// Larder's own: it runs at once even in a transaction.
+        /// The command runs at once even after `MULTI`.
         const UNQUEUED = 1 << 25;
-        /// Larder's own: it is as quick as a `FAST` command, though Redis does not call it one.
+        /// The command is as quick as a `FAST` one, although Redis does not give it that flag.
         const BRIEF = 1 << 26;
     }
 }
 
 pub const READ: Flags = Flags::READONLY;
 pub const WRITE: Flags = Flags::WRITE;
+/// A write that may store more data.
 pub const GROW: Flags = Flags::WRITE.union(Flags::DENYOOM);
 pub const FAST: Flags = Flags::FAST;
 pub const LENGTHY: Flags = Flags::LENGTHY;
-/// It does not depend on the data being there.
+/// The command does not depend on the data being loaded or up to date.
 pub const ANY_TIME: Flags = Flags::LOADING.union(Flags::STALE);
 pub const ADMINISTRATIVE: Flags = Flags::ADMIN.union(Flags::NOSCRIPT).union(ANY_TIME);
 
@@ -68,7 +66,7 @@ pub enum Keys {
         at: usize,
         after_target: bool,
     },
-    /// They depend on the options.
+    /// The keys depend on the options, so this function finds them.
     Found(fn(&[&[u8]]) -> KeyPositions),
 }
 
@@ -95,7 +93,7 @@ impl Keys {
     pub const FIRST_TWO: Keys = Keys::Range { first: 1, last: 2, step: 1 };
     pub const ALL: Keys = Keys::Range { first: 1, last: -1, step: 1 };
 
-    /// Positions within `args`, which have the command's arity. A count that is wrong gives none; the handler says why.
+    /// `args` must have the command's arity. If a count of keys is wrong there are no keys, and the handler reports it.
     #[inline(always)]
     pub fn positions(self, args: &[&[u8]]) -> KeyPositions {
         let (single, run, step) = match self {
@@ -115,51 +113,47 @@ impl Keys {
     }
 }
 
-type Handler = fn(&mut Call) -> Outcome;
+pub type ArgumentTest = fn(&[&[u8]]) -> bool;
 
-type ArgumentTest = fn(&[&[u8]]) -> bool;
-
-pub struct Command {
-    /// In lower case. A subcommand's is `container|name`.
+/// All that is known of a command without running it.
+#[derive(Clone, Copy)]
+pub struct CommandSpec {
+    /// In lower case. A subcommand's name is `container|name`.
     pub name: &'static str,
-    /// How many arguments it takes, its name included, or the negative of the fewest.
+    /// How many arguments the command takes, its name included. If negative, it takes at least that many.
     pub arity: isize,
     pub flags: Flags,
     pub keys: Keys,
-    /// Whether its first argument is its only key, as with most commands. That is all it needs locked.
+    /// Whether the first argument is the only key and nothing else has to be locked, as with most commands.
     pub has_one_key: bool,
-    pub handler: Handler,
-    /// Whether these arguments make it reach keys that it does not declare.
-    is_wide: Option<ArgumentTest>,
+    /// Whether these arguments make the command reach keys that it does not declare.
+    needs_whole_keyspace: Option<ArgumentTest>,
 }
 
-/// `flags` is a list because `|` cannot be used in a constant.
-pub const fn command(name: &'static str, arity: isize, mut flags: &[Flags], keys: Keys, handler: Handler) -> Command {
-    let mut all = Flags::empty();
-    while let [first, rest @ ..] = flags {
-        (all, flags) = (all.union(*first), rest);
-    }
-    let has_one_key = matches!(keys, Keys::Range { first: 1, last: 1, .. })
-        && arity.abs() > 1
-        && !all.intersects(Flags::ANY_KEY.union(Flags::WHOLE_KEYSPACE));
-    Command { name, arity, flags: all, keys, has_one_key, handler, is_wide: None }
-}
-
-/// The row of a command that does nothing without a subcommand.
-pub const fn container(name: &'static str) -> Command {
-    command(name, -2, &[], Keys::None, |_| unreachable!("its arity demands a subcommand, whose row runs instead"))
-}
-
-impl Command {
-    /// Makes it `WHOLE_KEYSPACE` for some arguments only.
-    pub const fn widened_if(self, is_wide: ArgumentTest) -> Command {
-        Command { is_wide: Some(is_wide), has_one_key: false, ..self }
+impl CommandSpec {
+    pub const fn new(name: &'static str, arity: isize, mut flags: &[Flags], keys: Keys) -> CommandSpec {
+        let mut all = Flags::empty();
+        while let [first, rest @ ..] = flags {
+            (all, flags) = (all.union(*first), rest);
+        }
+        let has_one_key = matches!(keys, Keys::Range { first: 1, last: 1, .. })
+            && arity.abs() > 1
+            && !all.intersects(Flags::ANY_KEY.union(Flags::WHOLE_KEYSPACE));
+        CommandSpec { name, arity, flags: all, keys, has_one_key, needs_whole_keyspace: None }
     }
 
-    /// The flags to lock by.
+    pub const fn whole_keyspace_if(self, test: ArgumentTest) -> CommandSpec {
+        CommandSpec { needs_whole_keyspace: Some(test), has_one_key: false, ..self }
+    }
+
+    /// The flags that decide what is locked for these arguments.
     #[inline]
     pub fn flags_for(&self, args: &[&[u8]]) -> Flags {
-        if self.is_wide.is_some_and(|is_wide| is_wide(args)) { self.flags | Flags::WHOLE_KEYSPACE } else { self.flags }
+        if self.needs_whole_keyspace.is_some_and(|test| test(args)) {
+            self.flags | Flags::WHOLE_KEYSPACE
+        } else {
+            self.flags
+        }
     }
 
     #[inline]
@@ -174,15 +168,15 @@ impl Command {
 }
 
 pub struct Row {
-    /// Its place in the table.
+    /// The row's index in the table.
     pub number: usize,
-    pub command: &'static Command,
+    pub command: &'static CommandSpec,
     pub group: &'static str,
     /// For a container such as `CLIENT`, whose own handler runs only when it has no arguments.
     pub subcommands: Vec<usize>,
-    sketch: Sketch,
-    /// Whether no other name has its sketch.
-    is_told_by_sketch: bool,
+    fingerprint: Fingerprint,
+    /// Whether the fingerprint holds all of the name, so that a match needs no further comparison.
+    is_fingerprint_exact: bool,
 }
 
 const SLOTS: usize = 1024;
@@ -194,39 +188,13 @@ pub struct Table {
     slots: [u16; SLOTS],
 }
 
-pub static TABLE: LazyLock<Table> = LazyLock::new(|| {
-    let commands = FAMILIES.iter().flat_map(|&(group, commands)| commands.iter().map(move |command| (group, command)));
-    let rows = commands.enumerate().map(|(number, (group, command))| {
-        let name = command.name.as_bytes();
-        let is_told_by_sketch = name.len() <= 8 && name.iter().all(u8::is_ascii_lowercase);
-        Row { number, command, group, subcommands: Vec::new(), sketch: Sketch::of(name), is_told_by_sketch }
-    });
-    let mut table = Table { rows: rows.collect(), slots: [EMPTY; SLOTS] };
-    assert!(table.rows.len() <= MAX_COMMANDS);
-    for number in 0..table.rows.len() {
-        let name = table.rows[number].command.name;
-        if let Some((container, _)) = name.split_once('|') {
-            let container = table.named(container.as_bytes()).expect("a container comes before its subcommands").number;
-            table.rows[container].subcommands.push(number);
-        } else {
-            let free = table.rows[number]
-                .sketch
-                .slots()
-                .find(|&slot| table.slots[slot] == EMPTY)
-                .expect("there are more slots than rows");
-            table.slots[free] = number as u16;
-        }
-    }
-    table
-});
-
 /// A name's length, and its first and last four bytes with their letters in lower case.
 #[derive(Clone, Copy, PartialEq)]
-struct Sketch(usize, u64);
+struct Fingerprint(usize, u64);
 
-impl Sketch {
+impl Fingerprint {
     #[inline(always)]
-    fn of(name: &[u8]) -> Sketch {
+    fn of(name: &[u8]) -> Fingerprint {
         let ends = match (name.first_chunk(), name.last_chunk(), name) {
             (Some(&first), Some(&last), _) => {
                 u64::from(u32::from_le_bytes(first)) << 32 | u64::from(u32::from_le_bytes(last))
@@ -234,10 +202,10 @@ impl Sketch {
             (.., &[first, .., last]) => u64::from_le_bytes([first, name[1], last, 0, 0, 0, 0, 0]),
             _ => 0,
         };
-        Sketch(name.len(), ends | u64::from_ne_bytes([0x20; 8]))
+        Fingerprint(name.len(), ends | u64::from_ne_bytes([0x20; 8]))
     }
 
-    /// Where to look for it, in order.
+    /// The slots to probe, in order.
     #[inline(always)]
     fn slots(self) -> impl Iterator<Item = usize> {
         let home = self.1.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - SLOTS.ilog2());
@@ -247,12 +215,46 @@ impl Sketch {
 
 impl Row {
     #[inline(never)]
-    fn is_named(&self, name: &[u8]) -> bool {
+    pub fn is_named(&self, name: &[u8]) -> bool {
         self.command.name.as_bytes().eq_ignore_ascii_case(name)
     }
 }
 
 impl Table {
+    /// Each command comes with the name of its group.
+    pub fn new(commands: impl Iterator<Item = (&'static str, &'static CommandSpec)>) -> Table {
+        let rows = commands.enumerate().map(|(number, (group, command))| {
+            let name = command.name.as_bytes();
+            let is_fingerprint_exact = name.len() <= 8 && name.iter().all(u8::is_ascii_lowercase);
+            Row {
+                number,
+                command,
+                group,
+                subcommands: Vec::new(),
+                fingerprint: Fingerprint::of(name),
+                is_fingerprint_exact,
+            }
+        });
+        let mut table = Table { rows: rows.collect(), slots: [EMPTY; SLOTS] };
+        assert!(table.rows.len() <= MAX_COMMANDS);
+        for number in 0..table.rows.len() {
+            let name = table.rows[number].command.name;
+            if let Some((container, _)) = name.split_once('|') {
+                let container =
+                    table.named(container.as_bytes()).expect("a container comes before its subcommands").number;
+                table.rows[container].subcommands.push(number);
+            } else {
+                let free = table.rows[number]
+                    .fingerprint
+                    .slots()
+                    .find(|&slot| table.slots[slot] == EMPTY)
+                    .expect("there are more slots than rows");
+                table.slots[free] = number as u16;
+            }
+        }
+        table
+    }
+
     pub fn rows(&self) -> &[Row] {
         &self.rows
     }
@@ -261,13 +263,13 @@ impl Table {
         self.rows.get(client.last_command.load(Relaxed))
     }
 
-    /// A command that is not a subcommand, in any letter case.
+    /// Finds a command by its name, in any letter case. Subcommands are not found here.
     #[inline(always)]
     pub fn named(&self, name: &[u8]) -> Option<&Row> {
-        let sketch = Sketch::of(name);
-        for slot in sketch.slots() {
+        let fingerprint = Fingerprint::of(name);
+        for slot in fingerprint.slots() {
             let row = self.rows.get(usize::from(self.slots[slot]))?;
-            if row.sketch == sketch && (row.is_told_by_sketch || row.is_named(name)) {
+            if row.fingerprint == fingerprint && (row.is_fingerprint_exact || row.is_named(name)) {
                 return Some(row);
             }
         }
@@ -280,33 +282,13 @@ impl Table {
         rows.find(|row| row.command.name.as_bytes()[container.command.name.len() + 1..].eq_ignore_ascii_case(name))
     }
 
-    /// The row that runs `args`, whatever their number.
+    /// Finds the command or subcommand that `args` name. Their number is not checked.
     #[inline(always)]
     pub fn resolve(&self, args: &[&[u8]]) -> Option<&Row> {
         let row = self.named(args.first()?)?;
         match args.get(1) {
             Some(name) if !row.subcommands.is_empty() => self.subcommand(row, name),
             _ => Some(row),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_name_with_any_one_byte_changed_finds_only_a_row_of_that_name() {
-        for row in TABLE.rows().iter().filter(|row| !row.command.name.contains('|')) {
-            for at in 0..row.command.name.len() {
-                for bit in 0..8 {
-                    let mut name = row.command.name.as_bytes().to_vec();
-                    name[at] ^= 1 << bit;
-                    let found = TABLE.named(&name);
-                    assert!(found.is_none_or(|found| found.is_named(&name)), "{}", name.escape_ascii());
-                    assert!(found.is_some() || !row.is_named(&name), "{}", name.escape_ascii());
-                }
-            }
         }
     }
 }

@@ -18,7 +18,7 @@ pub const COMMANDS: &[Command] =
     &[command("dump", 2, &[READ], Keys::FIRST, dump), command("restore", -4, &[GROW, LENGTHY], Keys::FIRST, restore)];
 
 fn dump(call: &mut Call) -> Outcome {
-    let target = call.instance.settings().dump_target;
+    let target = call.dump_target();
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
     let needs_newer_redis = target == DumpTarget::Redis88 && entry.view().is_ok_and(rdb::depends_on_target);
     let footer = if needs_newer_redis { payload::footer_past_redis_7_0 } else { payload::footer };
@@ -91,7 +91,7 @@ impl Options {
 fn restore(call: &mut Call) -> Outcome {
     let (key, options) = (call.args[1], Options::parse(&call.args[4..])?);
     call.db.refresh_time();
-    if !options.replaces && call.db.summary(key)?.is_some() {
+    if !options.replaces && call.db.metadata(key)?.is_some() {
         return Err(Error::fixed("BUSYKEY Target key name already exists."));
     }
     let millis = u64::try_from(integer(call.args[2])?).or(Err(Error::fixed("ERR Invalid TTL value, must be >= 0")))?;
@@ -148,7 +148,7 @@ struct CollectionLoader<'a, R> {
 impl<R: Read> CollectionLoader<'_, R> {
     /// `add` returns false for a piece that is a duplicate or out of place, which makes the payload corrupt.
     fn store<C: Collection>(self, db: &mut Db, add: fn(&mut Editor<C>, Piece) -> bool) -> rdb::Result<()> {
-        let (mut draft, longest, mut is_empty) = (db.draft(Purpose::Data), db.limits().max_value(), true);
+        let (mut draft, longest, mut is_empty) = (db.builder(Purpose::Data), db.limits().max_value(), true);
         Reader::new(self.body, &mut |bytes| db.reserve(bytes)).value(self.encoding, &mut |piece| {
             is_empty = false;
             let len = Some(footprint(piece)).filter(|&len| len <= 2 * longest).ok_or(Error::ValueTooLarge)?;

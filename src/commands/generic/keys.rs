@@ -24,7 +24,7 @@ pub const COMMANDS: &[Command] = &[
 const SAME_KEY: Error = Error::fixed("ERR source and destination objects are the same");
 
 fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {
-    Ok(db.summary(key)?.is_some())
+    Ok(db.metadata(key)?.is_some())
 }
 
 /// Runs `action` on each key, and replies with how many times it returned true.
@@ -38,11 +38,12 @@ fn del(call: &mut Call) -> Outcome {
 }
 
 fn type_of(call: &mut Call) -> Outcome {
-    call.reply.status(call.db.summary(call.args[1])?.map_or("none", |summary| summary.kind.name()))
+    call.reply.status(call.db.metadata(call.args[1])?.map_or("none", |meta| meta.kind.name()))
 }
 
 fn randomkey(call: &mut Call) -> Outcome {
-    call.reply.bulk_or_null(call.db.random_key(&mut call.session.random_pick)?)
+    let key = call.random_key()?;
+    call.reply.bulk_or_null(key)
 }
 
 fn rename(call: &mut Call) -> Outcome {
@@ -57,7 +58,7 @@ fn renamenx(call: &mut Call) -> Outcome {
 }
 
 fn rename_if(call: &mut Call, should_rename: bool) -> Outcome {
-    let (from, to) = (call.args[1], (call.session.database, call.args[2]));
+    let (from, to) = (call.args[1], (call.db.database(), call.args[2]));
     let is_found = if should_rename {
         call.db.transfer(from, to, Some(Event("rename_from")), Event("rename_to"))?
     } else {
@@ -68,7 +69,7 @@ fn rename_if(call: &mut Call, should_rename: bool) -> Outcome {
 
 fn move_key(call: &mut Call) -> Outcome {
     let (key, target) = (call.args[1], database(call.args[2])?);
-    if target == call.session.database {
+    if target == call.db.database() {
         return Err(SAME_KEY);
     }
     let is_moved = !exists_in(call, target, key)?
@@ -78,7 +79,7 @@ fn move_key(call: &mut Call) -> Outcome {
 
 fn copy(call: &mut Call) -> Outcome {
     let (from, to, mut options) = (call.args[1], call.args[2], &call.args[3..]);
-    let (mut target, mut may_replace) = (call.session.database, false);
+    let (mut target, mut may_replace) = (call.db.database(), false);
     while let Some(option) = options.split_off_first() {
         if is(option, "replace") {
             may_replace = true;
@@ -88,7 +89,7 @@ fn copy(call: &mut Call) -> Outcome {
             return Err(SYNTAX);
         }
     }
-    if (target, to) == (call.session.database, from) {
+    if (target, to) == (call.db.database(), from) {
         return Err(SAME_KEY);
     }
     let is_copied = (may_replace || !exists_in(call, target, to)?)
@@ -97,9 +98,10 @@ fn copy(call: &mut Call) -> Outcome {
 }
 
 fn exists_in(call: &mut Call, database: Database, key: &[u8]) -> Result<bool> {
+    let selected = call.db.database();
     call.db.select(database);
     let found = exists(call.db, key);
-    call.db.select(call.session.database);
+    call.db.select(selected);
     found
 }
 

@@ -52,7 +52,7 @@ fn encoding_of(entry: Entry) -> Result<&'static str> {
 }
 
 fn refcount(call: &mut Call) -> Outcome {
-    if call.db.summary(call.args[2])?.is_some() { call.reply.integer(1) } else { call.reply.null() }
+    if call.db.metadata(call.args[2])?.is_some() { call.reply.integer(1) } else { call.reply.null() }
 }
 
 fn freq(call: &mut Call) -> Outcome {

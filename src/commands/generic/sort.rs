@@ -5,13 +5,13 @@ use std::ops::Range;
 use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
 use crate::error::Purpose;
-use crate::keyspace::{Db, Entry, KeyPattern, Pace};
+use crate::keyspace::{Db, Entry, KeyPattern, YieldFn};
 use crate::number::double;
 use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet};
 
 pub const COMMANDS: &[Command] = &[
-    command("sort", -2, &[GROW, LENGTHY], Keys::Found(keys), |call| sort(call, true)).widened_if(has_patterns),
-    command("sort_ro", -2, &[READ, LENGTHY], Keys::FIRST, |call| sort(call, false)).widened_if(has_patterns),
+    command("sort", -2, &[GROW, LENGTHY], Keys::Found(keys), |call| sort(call, true)).whole_keyspace_if(has_patterns),
+    command("sort_ro", -2, &[READ, LENGTHY], Keys::FIRST, |call| sort(call, false)).whole_keyspace_if(has_patterns),
 ];
 
 /// Returns the position of each option that takes arguments.
@@ -66,7 +66,7 @@ impl<'a> Pattern<'a> {
     /// Returns the value that the pattern gives for `element`. A key of the wrong type counts as missing.
     fn apply<'v>(self, db: &'v mut Db, element: &'v [u8]) -> Result<Option<&'v [u8]>> {
         let Pattern::Key { before, after, field } = self else {
-            db.pace()?;
+            db.maybe_yield()?;
             return Ok(matches!(self, Pattern::Element).then_some(element));
         };
         Ok(db.get_by_pattern(&[before, element, after].concat())?.and_then(|entry| match field {
@@ -163,8 +163,8 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
     call.db.narrow_locks(options.by.iter().chain(&options.gets).filter_map(|pattern| pattern.keys()));
     // A set's own order is arbitrary. Sort it anyway for STORE and in scripts, so that the result is deterministic.
     if options.by.is_none()
-        && (options.target.is_some() || call.session.is_in_script)
-        && call.db.summary(key)?.is_some_and(|key| key.kind == Kind::Set)
+        && (options.target.is_some() || call.is_in_script())
+        && call.db.metadata(key)?.is_some_and(|key| key.kind == Kind::Set)
     {
         (options.by, options.is_alphabetic) = (Some(Pattern::Element), true);
     }
@@ -177,12 +177,12 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
         call.reply.array(len)?;
         return outputs.try_for_each(|(index, get)| call.reply.bulk_or_null(get.apply(call.db, elements.get(index))?));
     };
-    let mut list = call.db.draft::<List>(Purpose::Data);
+    let mut list = call.db.builder::<List>(Purpose::Data);
     for (index, get) in outputs {
         let text = get.apply(call.db, elements.get(index))?.unwrap_or_default();
         list.with_room(text.len())?.push(End::Back, text);
     }
-    call.db.pace()?;
+    call.db.maybe_yield()?;
     call.db.replace(target, list.finish(), Attributes::default(), Event("sortstore"))?;
     call.reply.integer(len)
 }
@@ -200,7 +200,7 @@ fn copy_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<StringLis
     Ok(elements)
 }
 
-fn visit_elements(entry: Option<Entry>, options: &Options, pace: Pace, visit: &mut dyn FnMut(&[u8])) -> Outcome {
+fn visit_elements(entry: Option<Entry>, options: &Options, pace: YieldFn, visit: &mut dyn FnMut(&[u8])) -> Outcome {
     let Some(entry) = entry else { return Ok(()) };
     let window = |len| if options.by.is_some() { 0..len } else { options.window(len) };
     let is_reversed = options.by.is_none() && options.direction == Direction::Descending;
@@ -263,7 +263,7 @@ fn sort_by_key<K: PartialOrd>(
         // A sort cannot be interrupted, so suspend the request, which can fail, before starting it.
         db.suspend()?;
     }
-    db.paced(|pace| {
+    db.run_yielding(|pace| {
         order.sort_unstable_by(|&one, &other| {
             if is_long {
                 pace();

@@ -3,40 +3,35 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::connection::USER;
-use super::pause;
-use crate::clients::{Client, Dialect, Labels, Topic};
-use crate::commands::admin::missing;
+use super::connection::{USER, checked_label, checked_name};
+use crate::clients::{BlockState, Client, Dialect, Labels, Topic};
 use crate::commands::engine::arguments::quoted;
-use crate::commands::engine::table::TABLE;
-use crate::commands::engine::{blocking, modes};
+use crate::commands::engine::session::ReplyMode;
+use crate::commands::engine::table::Table;
 use crate::commands::prelude::*;
 use crate::number::decimal;
 use crate::time::Instant;
-
-/// Labels are not borrowed from the clients' share, so they must be small beside what a connection is allowed.
-const MAX_LABEL: usize = 256;
 
 const ABOUT_ITSELF: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
     container("client"),
-    command("client|getname", 2, ABOUT_ITSELF, Keys::None, getname),
-    command("client|help", 2, &[ANY_TIME], Keys::None, help),
-    command("client|id", 2, ABOUT_ITSELF, Keys::None, id),
-    command("client|info", 2, ABOUT_ITSELF, Keys::None, info),
-    command("client|kill", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, kill),
-    command("client|list", -2, &[ADMINISTRATIVE, LENGTHY], Keys::None, list),
-    command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
-    command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, pause::client_pause),
-    command("client|reply", 3, ABOUT_ITSELF, Keys::None, modes::client_reply),
-    command("client|setinfo", 4, ABOUT_ITSELF, Keys::None, setinfo),
-    command("client|setname", 3, ABOUT_ITSELF, Keys::None, setname),
-    command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, blocking::client_unblock),
-    command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, pause::client_unpause),
+    server_command("client|getname", 2, ABOUT_ITSELF, Keys::None, getname),
+    server_command("client|help", 2, &[ANY_TIME], Keys::None, help),
+    server_command("client|id", 2, ABOUT_ITSELF, Keys::None, id),
+    server_command("client|info", 2, ABOUT_ITSELF, Keys::None, info),
+    server_command("client|kill", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, kill),
+    server_command("client|list", -2, &[ADMINISTRATIVE, LENGTHY], Keys::None, list),
+    server_command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
+    server_command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, client_pause),
+    server_command("client|reply", 3, ABOUT_ITSELF, Keys::None, client_reply),
+    server_command("client|setinfo", 4, ABOUT_ITSELF, Keys::None, setinfo),
+    server_command("client|setname", 3, ABOUT_ITSELF, Keys::None, setname),
+    server_command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, client_unblock),
+    server_command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, client_unpause),
 ];
 
-fn help(call: &mut Call) -> Outcome {
+fn help(call: &mut ServerCall) -> Outcome {
     call.reply.help(
         "CLIENT",
         &[
@@ -53,34 +48,34 @@ fn help(call: &mut Call) -> Outcome {
             ("SETNAME <name>", "Name this connection."),
             ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
             ("UNPAUSE", "End a pause."),
-            ("CACHING", missing::HELP),
-            ("GETREDIR", missing::HELP),
-            ("TRACKING", missing::HELP),
-            ("TRACKINGINFO", missing::HELP),
+            ("CACHING", UNSUPPORTED),
+            ("GETREDIR", UNSUPPORTED),
+            ("TRACKING", UNSUPPORTED),
+            ("TRACKINGINFO", UNSUPPORTED),
         ],
     )
 }
 
-fn id(call: &mut Call) -> Outcome {
+fn id(call: &mut ServerCall) -> Outcome {
     call.reply.integer(call.client.id)
 }
 
-fn getname(call: &mut Call) -> Outcome {
+fn getname(call: &mut ServerCall) -> Outcome {
     call.reply.bulk_or_null(Some(&call.client.labels.lock().name).filter(|name| !name.is_empty()))
 }
 
-fn setname(call: &mut Call) -> Outcome {
+fn setname(call: &mut ServerCall) -> Outcome {
     call.client.labels.lock().name = checked_name(call.args[2])?;
     call.reply.ok()
 }
 
-fn no_evict(call: &mut Call) -> Outcome {
+fn no_evict(call: &mut ServerCall) -> Outcome {
     let is_spared = one_of(call.args[2], [("on", true), ("off", false)]).ok_or(SYNTAX)?;
     call.client.status.no_evict.store(is_spared, Relaxed);
     call.reply.ok()
 }
 
-fn setinfo(call: &mut Call) -> Outcome {
+fn setinfo(call: &mut ServerCall) -> Outcome {
     let (attribute, mut labels) = (quoted(call.args[2], 128), call.client.labels.lock());
     let label = match attribute.to_ascii_lowercase().as_str() {
         "lib-name" => &mut labels.library,
@@ -91,26 +86,11 @@ fn setinfo(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-pub fn checked_name(name: &[u8]) -> Result<Box<[u8]>> {
-    checked_label("Client names", name)
+fn info(call: &mut ServerCall) -> Outcome {
+    call.reply.verbatim([describe(call.commands, call.client, call.txn.instant())])
 }
 
-/// A label must not be able to pass for another field or line of `CLIENT LIST`.
-fn checked_label(what: &str, label: &[u8]) -> Result<Box<[u8]>> {
-    if !label.iter().all(u8::is_ascii_graphic) {
-        Err(format!("ERR {what} cannot contain spaces, newlines or special characters.").into())
-    } else if label.len() > MAX_LABEL {
-        Err(format!("ERR {what} cannot be longer than {MAX_LABEL} bytes.").into())
-    } else {
-        Ok(label.into())
-    }
-}
-
-fn info(call: &mut Call) -> Outcome {
-    call.reply.verbatim([describe(call.client, call.db.instant())])
-}
-
-fn list(call: &mut Call) -> Outcome {
+fn list(call: &mut ServerCall) -> Outcome {
     let mut clients = call.instance.clients.all();
     match &call.args[2..] {
         [] => {}
@@ -121,7 +101,7 @@ fn list(call: &mut Call) -> Outcome {
         [option, ids @ ..] if is(option, "id") && !ids.is_empty() => clients = with_ids(&clients, ids)?,
         _ => return Err(SYNTAX),
     }
-    call.reply.verbatim(clients.iter().map(|client| describe(client, call.db.instant())))
+    call.reply.verbatim(clients.iter().map(|client| describe(call.commands, client, call.txn.instant())))
 }
 
 /// `clients` are in the order of their ids.
@@ -135,12 +115,12 @@ fn with_ids(clients: &[Arc<Client>], ids: &[&[u8]]) -> Result<Vec<Arc<Client>>> 
     Ok(found)
 }
 
-fn describe(client: &Client, now: Instant) -> String {
+fn describe(table: &Table, client: &Client, now: Instant) -> String {
     let Labels { name, library, library_version } = client.labels.lock().clone();
     let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
     let (input, output) =
         (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.push_queue.bytes());
-    let last_command = TABLE.last_run_by(client).map_or("NULL", |row| row.command.name);
+    let last_command = table.last_run_by(client).map_or("NULL", |row| row.command.name);
     let fields = [
         ("id", client.id.to_string()),
         ("addr", client.connection.peer.clone()),
@@ -245,7 +225,7 @@ impl<'a> Filter<'a> {
     }
 }
 
-fn kill(call: &mut Call) -> Outcome {
+fn kill(call: &mut ServerCall) -> Outcome {
     if let [_, _, address] = *call.args {
         let filter = Filter { peer: Some(address), includes_caller: true, ..Filter::default() };
         return if kill_all(call, &filter) > 0 { call.reply.ok() } else { Err(Error::fixed("ERR No such client")) };
@@ -254,7 +234,7 @@ fn kill(call: &mut Call) -> Outcome {
     call.reply.integer(killed)
 }
 
-fn kill_all(call: &mut Call, filter: &Filter) -> usize {
+fn kill_all(call: &mut ServerCall, filter: &Filter) -> usize {
     let mut clients = call.instance.clients.all();
     clients.retain(|client| filter.passes(client) && (filter.includes_caller || client.id != call.client.id));
     for client in &clients {
@@ -266,4 +246,48 @@ fn kill_all(call: &mut Call, filter: &Filter) -> usize {
         }
     }
     clients.len()
+}
+
+fn client_unblock(call: &mut ServerCall) -> Outcome {
+    let ending = match call.args[3..] {
+        [] => BlockState::TimedOut,
+        [reason] if is(reason, "timeout") => BlockState::TimedOut,
+        [reason] if is(reason, "error") => BlockState::Interrupted,
+        [_] => return Err(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+        _ => return Err(subcommand_misused(call.args)),
+    };
+    let client = u64::try_from(integer(call.args[2])?).ok().and_then(|id| call.instance.clients.get(id));
+    call.reply.integer(client.is_some_and(|client| client.unblock(ending)))
+}
+
+fn client_reply(call: &mut ServerCall) -> Outcome {
+    let (mode, replies) = (call.args[2], &mut call.session.modes.replies);
+    *replies = match *replies {
+        _ if is(mode, "on") => ReplyMode::On,
+        _ if is(mode, "off") => ReplyMode::Off,
+        _ if !is(mode, "skip") => return Err(SYNTAX),
+        ReplyMode::Off => ReplyMode::Off,
+        _ => ReplyMode::SkipNext,
+    };
+    // An element of a transaction's reply cannot be left out.
+    if *replies == ReplyMode::On || call.txn.is_nested() { call.reply.ok() } else { Ok(()) }
+}
+
+fn client_pause(call: &mut ServerCall) -> Outcome {
+    let includes_reads = match call.args[3..] {
+        [] => true,
+        [mode] if is(mode, "all") || is(mode, "write") => is(mode, "all"),
+        [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
+        _ => return Err(subcommand_misused(call.args)),
+    };
+    call.instance.pause.extend(call.txn.instant() + Timeout::millis(call.args[2])?.duration(), includes_reads);
+    call.reply.ok()
+}
+
+fn client_unpause(call: &mut ServerCall) -> Outcome {
+    if call.instance.pause.is_active(call.txn.instant()) {
+        call.instance.pause.end();
+        call.instance.clients.all().iter().for_each(|client| client.wake());
+    }
+    call.reply.ok()
 }

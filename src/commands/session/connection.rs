@@ -2,11 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::client::checked_name;
-use crate::commands::admin::report::REDIS_VERSION;
 use crate::commands::engine::arguments::{database, quoted, wrong_arity};
-use crate::commands::engine::call::Session;
+use crate::commands::engine::dispatch::is_confined_to_pubsub;
 use crate::commands::engine::reply::Version;
+use crate::commands::engine::session::Session;
 use crate::commands::prelude::*;
 use crate::number::decimal;
 
@@ -16,22 +15,28 @@ const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Fl
 /// Allowed in any state.
 const PARTING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY, Flags::UNQUEUED];
 
+/// The release of Redis whose behaviour Larder has.
+pub const REDIS_VERSION: &str = "7.0.15";
+
+/// Labels are not borrowed from the clients' share, so they must be small beside what a connection is allowed.
+const MAX_LABEL: usize = 256;
+
 /// The only user.
 pub const USER: &str = "default";
 
 pub const COMMANDS: &[Command] = &[
-    command("auth", -2, GREETING, Keys::None, auth),
-    command("echo", 2, &[ANY_TIME, FAST], Keys::None, echo),
-    command("hello", -1, GREETING, Keys::None, hello),
-    command("ping", -1, &[FAST], Keys::None, ping),
-    command("quit", -1, PARTING, Keys::None, quit),
-    command("reset", 1, PARTING, Keys::None, reset),
-    command("select", 2, &[ANY_TIME, FAST], Keys::None, select),
+    server_command("auth", -2, GREETING, Keys::None, auth),
+    server_command("echo", 2, &[ANY_TIME, FAST], Keys::None, echo),
+    server_command("hello", -1, GREETING, Keys::None, hello),
+    server_command("ping", -1, &[FAST], Keys::None, ping),
+    server_command("quit", -1, PARTING, Keys::None, quit),
+    server_command("reset", 1, PARTING, Keys::None, reset),
+    server_command("select", 2, &[ANY_TIME, FAST], Keys::None, select),
 ];
 
-fn ping(call: &mut Call) -> Outcome {
+fn ping(call: &mut ServerCall) -> Outcome {
     match call.args {
-        [_] | [_, _] if call.is_confined_to_pubsub() => {
+        [_] | [_, _] if is_confined_to_pubsub(call) => {
             call.reply.array(2)?;
             call.reply.bulk("pong")?;
             call.reply.bulk(call.args.get(1).copied().unwrap_or_default())
@@ -42,17 +47,17 @@ fn ping(call: &mut Call) -> Outcome {
     }
 }
 
-fn echo(call: &mut Call) -> Outcome {
+fn echo(call: &mut ServerCall) -> Outcome {
     crate::sys::panics::inject("echo");
     call.reply.bulk(call.args[1])
 }
 
-fn quit(call: &mut Call) -> Outcome {
+fn quit(call: &mut ServerCall) -> Outcome {
     call.session.is_closing = true;
     call.reply.ok()
 }
 
-fn reset(call: &mut Call) -> Outcome {
+fn reset(call: &mut ServerCall) -> Outcome {
     *call.session = Session::default();
     call.instance.reset_authentication(call.client);
     call.client.labels.lock().name = Box::default();
@@ -61,19 +66,19 @@ fn reset(call: &mut Call) -> Outcome {
     call.reply.status("RESET")
 }
 
-fn select(call: &mut Call) -> Outcome {
+fn select(call: &mut ServerCall) -> Outcome {
     call.session.database = database(call.args[1])?;
     publish_session(call);
     call.reply.ok()
 }
 
 /// For `CLIENT LIST`, which other threads run.
-fn publish_session(call: &Call) {
+fn publish_session(call: &ServerCall) {
     call.client.database.store(call.session.database.number() as u8, Relaxed);
     call.client.resp_version.store(call.session.version as u8, Relaxed);
 }
 
-fn auth(call: &mut Call) -> Outcome {
+fn auth(call: &mut ServerCall) -> Outcome {
     match call.args {
         [_, _password] if !call.instance.settings().requirepass.is_set() => Err(Error::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
@@ -85,12 +90,27 @@ fn auth(call: &mut Call) -> Outcome {
     }
 }
 
-fn authenticate(call: &Call, user: &[u8], password: &[u8]) -> Result<()> {
+fn authenticate(call: &ServerCall, user: &[u8], password: &[u8]) -> Result<()> {
     const WRONG: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
     if user == USER.as_bytes() && call.instance.authenticate(call.client, password) { Ok(()) } else { Err(WRONG) }
 }
 
-fn hello(call: &mut Call) -> Outcome {
+pub fn checked_name(name: &[u8]) -> Result<Box<[u8]>> {
+    checked_label("Client names", name)
+}
+
+/// A label must not be able to pass for another field or line of `CLIENT LIST`.
+pub fn checked_label(what: &str, label: &[u8]) -> Result<Box<[u8]>> {
+    if !label.iter().all(u8::is_ascii_graphic) {
+        Err(format!("ERR {what} cannot contain spaces, newlines or special characters.").into())
+    } else if label.len() > MAX_LABEL {
+        Err(format!("ERR {what} cannot be longer than {MAX_LABEL} bytes.").into())
+    } else {
+        Ok(label.into())
+    }
+}
+
+fn hello(call: &mut ServerCall) -> Outcome {
     let version = match call.args.get(1).map(|arg| decimal::parse_canonical(arg)) {
         None => call.session.version,
         Some(Some(2)) => Version::Resp2,
@@ -121,7 +141,7 @@ fn hello(call: &mut Call) -> Outcome {
     introduce(call)
 }
 
-fn introduce(call: &mut Call) -> Outcome {
+fn introduce(call: &mut ServerCall) -> Outcome {
     let (version, reply) = (call.session.version, &mut call.reply);
     reply.map(7)?;
     reply.field("server")?.bulk("redis")?;

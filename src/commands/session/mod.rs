@@ -2,7 +2,6 @@
 
 pub mod client;
 pub mod connection;
-pub mod pause;
 pub mod pubsub;
 pub mod scripting;
 pub mod transactions;

@@ -19,53 +19,51 @@ const PUBLISHING: &[Flags] = &[Flags::PUBSUB, ANY_TIME, FAST, Flags::MAY_REPLICA
 const ASKING: &[Flags] = &[Flags::PUBSUB, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
-    command("psubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Pattern, "psubscribe")),
-    command("publish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Channel)),
+    server_command("psubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Pattern, "psubscribe")),
+    server_command("publish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Channel)),
     container("pubsub"),
-    command("pubsub|channels", -2, ASKING, Keys::None, |call| channels(call, Topic::Channel)),
-    command("pubsub|help", 2, &[ANY_TIME], Keys::None, help),
-    command("pubsub|numpat", 2, ASKING, Keys::None, numpat),
-    command("pubsub|numsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Channel)),
-    command("pubsub|shardchannels", -2, ASKING, Keys::None, |call| channels(call, Topic::Shard)),
-    command("pubsub|shardnumsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Shard)),
-    command("punsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Pattern, "punsubscribe")),
-    command("spublish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Shard)),
-    command("ssubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Shard, "ssubscribe")),
-    command("subscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Channel, "subscribe")),
-    command("sunsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Shard, "sunsubscribe")),
-    command("unsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Channel, "unsubscribe")),
+    server_command("pubsub|channels", -2, ASKING, Keys::None, |call| channels(call, Topic::Channel)),
+    server_command("pubsub|help", 2, &[ANY_TIME], Keys::None, help),
+    server_command("pubsub|numpat", 2, ASKING, Keys::None, numpat),
+    server_command("pubsub|numsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Channel)),
+    server_command("pubsub|shardchannels", -2, ASKING, Keys::None, |call| channels(call, Topic::Shard)),
+    server_command("pubsub|shardnumsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Shard)),
+    server_command("punsubscribe", -1, SUBSCRIBING, Keys::None, |call| {
+        unsubscribe(call, Topic::Pattern, "punsubscribe")
+    }),
+    server_command("spublish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Shard)),
+    server_command("ssubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Shard, "ssubscribe")),
+    server_command("subscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Channel, "subscribe")),
+    server_command("sunsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Shard, "sunsubscribe")),
+    server_command("unsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Channel, "unsubscribe")),
 ];
 
-fn publish(call: &mut Call, topic: Topic) -> Outcome {
-    let recipients = call.db.publish(topic, call.args[1], call.args[2])?;
+fn publish(call: &mut ServerCall, topic: Topic) -> Outcome {
+    let recipients = call.txn.publish(topic, call.args[1], call.args[2])?;
     call.reply.integer(recipients)
 }
 
-impl Call<'_, '_> {
-    /// Lets `change` at the connection's subscriptions, which it keeps only while it has some.
-    pub fn with_subscriptions(&mut self, change: impl FnOnce(&mut Subscriptions, &mut Reply) -> Outcome) -> Outcome {
-        let slot = &mut self.session.modes.subscriptions;
-        let new = || {
-            Box::new(Subscriptions::new(
-                self.instance.keyspace.channels(),
-                SessionQuota::new(self.client, self.db.budget()),
-            ))
-        };
-        let outcome = change(slot.get_or_insert_with(new), &mut self.reply);
-        slot.take_if(|subscriptions| subscriptions.is_empty());
-        outcome
-    }
+/// Lets `change` alter the connection's subscriptions, which the session keeps only while there are some.
+pub fn with_subscriptions(
+    call: &mut ServerCall,
+    change: impl FnOnce(&mut Subscriptions, &mut Reply) -> Outcome,
+) -> Outcome {
+    let (slot, channels) = (&mut call.session.modes.subscriptions, call.instance.keyspace.channels());
+    let new = || Box::new(Subscriptions::new(channels, SessionQuota::new(call.client, call.txn.budget())));
+    let outcome = change(slot.get_or_insert_with(new), &mut call.reply);
+    slot.take_if(|subscriptions| subscriptions.is_empty());
+    outcome
 }
 
-fn subscribe(call: &mut Call, topic: Topic, verb: &str) -> Outcome {
+fn subscribe(call: &mut ServerCall, topic: Topic, verb: &str) -> Outcome {
     let names = &call.args[1..];
-    if topic == Topic::Shard && call.db.is_nested() {
+    if topic == Topic::Shard && call.txn.is_nested() {
         return Err(Error::fixed("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
     if topic == Topic::Pattern && names.iter().any(|name| name.len() > MAX_PATTERN) {
         return Err(LONG_PATTERN);
     }
-    call.with_subscriptions(|subscriptions, reply| {
+    with_subscriptions(call, |subscriptions, reply| {
         reply.reserve(names.iter().map(|name| CONFIRMATION + name.len()).sum())?;
         subscriptions.prepare(names)?;
         names.iter().try_for_each(|name| {
@@ -75,9 +73,9 @@ fn subscribe(call: &mut Call, topic: Topic, verb: &str) -> Outcome {
     })
 }
 
-fn unsubscribe(call: &mut Call, topic: Topic, verb: &str) -> Outcome {
+fn unsubscribe(call: &mut ServerCall, topic: Topic, verb: &str) -> Outcome {
     let named = &call.args[1..];
-    call.with_subscriptions(|subscriptions, reply| {
+    with_subscriptions(call, |subscriptions, reply| {
         let all: Vec<_> = subscriptions.names(topic).take_while(|_| named.is_empty()).map(Arc::clone).collect();
         let mut names = named.iter().copied().chain(all.iter().map(|name| &**name));
         if named.is_empty() && all.is_empty() {
@@ -115,12 +113,12 @@ pub fn write_push(reply: &mut Reply, PushMessage { subscription, message }: &Pus
     heading.iter().chain(&[message.channel(), message.payload()]).try_for_each(|part| reply.bulk(part))
 }
 
-fn channels(call: &mut Call, topic: Topic) -> Outcome {
+fn channels(call: &mut ServerCall, topic: Topic) -> Outcome {
     let pattern = match call.args[2..] {
         [] => None,
         [pattern] if pattern.len() > MAX_PATTERN => return Err(LONG_PATTERN),
         [pattern] => Some(pattern),
-        _ => return Err(call.subcommand_misused()),
+        _ => return Err(subcommand_misused(call.args)),
     };
     let directory = call.instance.keyspace.channels().table();
     let mut matcher = Matcher::exact();
@@ -129,17 +127,17 @@ fn channels(call: &mut Call, topic: Topic) -> Outcome {
     call.reply.array_of(names, |reply, name| reply.bulk(name)).map(drop)
 }
 
-fn numsub(call: &mut Call, topic: Topic) -> Outcome {
+fn numsub(call: &mut ServerCall, topic: Topic) -> Outcome {
     let (names, directory) = (&call.args[2..], call.instance.keyspace.channels().table());
     call.reply.array(2 * names.len())?;
     names.iter().try_for_each(|name| call.reply.field(name)?.integer(directory.subscribers(topic, name).len()))
 }
 
-fn numpat(call: &mut Call) -> Outcome {
+fn numpat(call: &mut ServerCall) -> Outcome {
     call.reply.integer(call.instance.keyspace.channels().table().names(Topic::Pattern).len())
 }
 
-fn help(call: &mut Call) -> Outcome {
+fn help(call: &mut ServerCall) -> Outcome {
     call.reply.help(
         "PUBSUB",
         &[

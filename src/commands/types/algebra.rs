@@ -5,7 +5,7 @@ use either::Either;
 use super::counts::zero_as_unlimited;
 use crate::commands::prelude::*;
 use crate::error::Purpose;
-use crate::keyspace::{Db, Draft, Entry, Pace};
+use crate::keyspace::{CollectionBuilder, Db, Entry, YieldFn};
 use crate::values::{Collection, Keyed, Set, SortedSet, View};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,11 +50,11 @@ fn nan_to_zero(score: f64) -> f64 {
 pub(super) struct Operand<'a> {
     members: Either<View<'a, Set>, View<'a, SortedSet>>,
     pub weight: f64,
-    pace: Pace<'a>,
+    pace: YieldFn<'a>,
 }
 
 impl<'a> Operand<'a> {
-    fn of(entry: Option<Entry<'a>>, types: OperandTypes, pace: Pace<'a>) -> Result<Operand<'a>> {
+    fn of(entry: Option<Entry<'a>>, types: OperandTypes, pace: YieldFn<'a>) -> Result<Operand<'a>> {
         let members = match entry {
             None => Either::Left(View::Packed(&[])),
             Some(entry) if types == OperandTypes::Sets || entry.kind() == Set::KIND => Either::Left(entry.view()?),
@@ -108,7 +108,7 @@ pub(super) fn intersection<'a>(
 /// Returns the members that only the first operand has. `scratch` must be empty.
 pub(super) fn difference<'a>(
     mut operands: Vec<Operand<'a>>,
-    mut scratch: Draft<Set>,
+    mut scratch: CollectionBuilder<Set>,
 ) -> Result<impl Iterator<Item = (&'a [u8], f64)>> {
     let first = operands.swap_remove(0);
     // Merging the small operands once is cheaper than looking every member up in each of them.
@@ -123,7 +123,10 @@ pub(super) fn difference<'a>(
     }))
 }
 
-pub(super) fn add_all<'a>(set: &mut Draft<Set>, elements: impl Iterator<Item = (&'a [u8], f64)>) -> Outcome {
+pub(super) fn add_all<'a>(
+    set: &mut CollectionBuilder<Set>,
+    elements: impl Iterator<Item = (&'a [u8], f64)>,
+) -> Outcome {
     for (member, _) in elements {
         set.with_room(member.len())?.add(member);
     }
@@ -131,8 +134,11 @@ pub(super) fn add_all<'a>(set: &mut Draft<Set>, elements: impl Iterator<Item = (
 }
 
 /// Stores the result of `build` at the first key and replies with its size. The event is named after the command.
-pub(super) fn store<C: Keyed>(call: &mut Call, build: impl FnOnce(&mut Call, &mut Draft<C>) -> Outcome) -> Outcome {
-    let mut result = call.db.draft(Purpose::Data);
+pub(super) fn store<C: Keyed>(
+    call: &mut Call,
+    build: impl FnOnce(&mut Call, &mut CollectionBuilder<C>) -> Outcome,
+) -> Outcome {
+    let mut result = call.db.builder(Purpose::Data);
     build(call, &mut result)?;
     let len = result.view().len();
     call.db.replace(call.args[1], result.finish(), Attributes::default(), Event(call.name()))?;

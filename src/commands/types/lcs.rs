@@ -1,7 +1,7 @@
 //! `LCS`: the longest common subsequence of two strings. Its table has one bit per cell and fills 64 cells at a time.
 
 use crate::commands::prelude::*;
-use crate::keyspace::Pace;
+use crate::keyspace::YieldFn;
 
 /// The largest table that Redis accepts by default. Here it takes 16 MB and two million word operations.
 const MAX_CELLS: usize = 1 << 27;
@@ -105,7 +105,7 @@ fn working_memory(a_len: usize, b_len: usize) -> usize {
 }
 
 /// Returns the matches, last first. Among equally long subsequences it picks the same one as Redis.
-fn find_matches(a: &[u8], b: &[u8], pace: Pace) -> Vec<Match> {
+fn find_matches(a: &[u8], b: &[u8], pace: YieldFn) -> Vec<Match> {
     let (table, width) = (build_table(a, b, pace), b.len().div_ceil(WORD_BITS));
     let (mut matches, mut i, mut j) = (Vec::<Match>::new(), a.len(), b.len());
     while i > 0 && j > 0 && pace() {
@@ -124,7 +124,7 @@ fn find_matches(a: &[u8], b: &[u8], pace: Pace) -> Vec<Match> {
 
 /// Bit `j` of row `i` is clear if `a[..i]` has a longer common subsequence with `b[..=j]` than with `b[..j]`.
 /// Each row follows from the one above by an addition (the bit-vector method of Crochemore, Iliopoulos, Pinzon, Reid).
-fn build_table(a: &[u8], b: &[u8], pace: Pace) -> Vec<u64> {
+fn build_table(a: &[u8], b: &[u8], pace: YieldFn) -> Vec<u64> {
     let width = b.len().div_ceil(WORD_BITS);
     let mut masks = [const { None }; 256];
     let mut table = Vec::with_capacity((a.len() + 1) * width);

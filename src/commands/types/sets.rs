@@ -6,7 +6,7 @@ use super::members::{Members, count_members, random_members, read_or_empty, remo
 use super::scan::scan_members;
 use crate::commands::prelude::*;
 use crate::error::Purpose;
-use crate::keyspace::{Db, Draft};
+use crate::keyspace::{CollectionBuilder, Db};
 use crate::values::Set;
 
 pub const COMMANDS: &[Command] = &[
@@ -104,16 +104,16 @@ fn sinter(call: &mut Call) -> Outcome {
 }
 
 fn sdiff(call: &mut Call) -> Outcome {
-    let scratch = call.db.draft(Purpose::Serving);
+    let scratch = call.db.builder(Purpose::Serving);
     algebra::with_operands(call.db, &call.args[1..], OperandTypes::Sets, |operands| {
         write_set(&mut call.reply, algebra::difference(operands, scratch)?.map(|(member, _)| member))
     })
 }
 
 fn sunion(call: &mut Call) -> Outcome {
-    let mut union = call.db.draft(Purpose::Serving);
+    let mut union = call.db.builder(Purpose::Serving);
     combine(call.db, &call.args[1..], Operation::Union, &mut union)?;
-    call.db.paced(|pace| write_set(&mut call.reply, union.view().iter().take_while(|_| pace())))
+    call.db.run_yielding(|pace| write_set(&mut call.reply, union.view().iter().take_while(|_| pace())))
 }
 
 fn sintercard(call: &mut Call) -> Outcome {
@@ -130,8 +130,8 @@ fn store(call: &mut Call, operation: Operation) -> Outcome {
     algebra::store(call, |call, result| combine(call.db, &call.args[2..], operation, result))
 }
 
-fn combine(db: &mut Db, keys: &[&[u8]], operation: Operation, result: &mut Draft<Set>) -> Outcome {
-    let scratch = db.draft(Purpose::Serving);
+fn combine(db: &mut Db, keys: &[&[u8]], operation: Operation, result: &mut CollectionBuilder<Set>) -> Outcome {
+    let scratch = db.builder(Purpose::Serving);
     algebra::with_operands(db, keys, OperandTypes::Sets, |operands| match operation {
         Operation::Union => add_all(result, operands.iter().flat_map(|operand| operand.iter())),
         Operation::Intersection => add_all(result, algebra::intersection(operands, Aggregate::Sum)),

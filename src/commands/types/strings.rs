@@ -36,7 +36,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn get(call: &mut Call) -> Outcome {
-    if call.instance.keyspace.has_unloadable_values() && get_without_loading(call)? {
+    if call.db.has_unloadable_values() && get_without_loading(call)? {
         return Ok(());
     }
     call.reply.bulk_or_null(call.db.string(call.args[1])?)
@@ -48,7 +48,7 @@ fn get_without_loading(call: &mut Call) -> Result<bool> {
     let (start, mut is_copied) = (call.reply.mark(), false);
     call.reply.bulk_in_place(|out| call.db.copy_long_string(call.args[1], out).map(|outcome| is_copied = outcome))?;
     if !is_copied {
-        call.reply.take_back(start);
+        call.reply.truncate(start);
     }
     Ok(is_copied)
 }
@@ -168,20 +168,20 @@ fn set_with_options(call: &mut Call) -> Outcome {
     call.db.refresh_time();
     let deadline = match options.ttl {
         None => None,
-        Some(TtlOption::KeepOrPersist) => call.db.summary(key)?.and_then(|summary| summary.deadline),
+        Some(TtlOption::KeepOrPersist) => call.db.metadata(key)?.and_then(|summary| summary.deadline),
         Some(TtlOption::Expire(format, time)) => Some(format.positive_deadline(time, call)?),
     };
     if options.get {
         get(call)?;
     }
     if let Some(must_exist) = options.must_exist
-        && call.db.summary(key)?.is_some() != must_exist
+        && call.db.metadata(key)?.is_some() != must_exist
     {
         return if options.get { Ok(()) } else { call.reply.null() };
     }
     call.db.set(key, call.args[2], Attributes::with_deadline(deadline), Event::SET)?;
     if matches!(options.ttl, Some(TtlOption::Expire(..))) {
-        call.db.notify_also(key, Event::EXPIRE)?;
+        call.db.add_event(key, Event::EXPIRE)?;
     }
     if options.get { Ok(()) } else { call.reply.ok() }
 }
@@ -190,7 +190,7 @@ fn setex(call: &mut Call, format: TimeFormat) -> Outcome {
     call.db.refresh_time();
     let deadline = format.positive_deadline(call.args[2], call)?;
     call.db.set(call.args[1], call.args[3], Attributes::with_deadline(Some(deadline)), Event::SET)?;
-    call.db.notify_also(call.args[1], Event::EXPIRE)?;
+    call.db.add_event(call.args[1], Event::EXPIRE)?;
     call.reply.ok()
 }
 
@@ -202,7 +202,7 @@ fn mset(call: &mut Call) -> Outcome {
 fn msetnx(call: &mut Call) -> Outcome {
     let pairs = call.pairs_from(1)?;
     for [key, _] in pairs {
-        if call.db.summary(key)?.is_some() {
+        if call.db.metadata(key)?.is_some() {
             return call.reply.integer(0);
         }
     }

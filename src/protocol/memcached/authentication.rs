@@ -50,5 +50,5 @@ fn value_of_set<'a>(line: &Line<'a>, context: &Context) -> Option<&'a [u8]> {
         return None;
     }
     let (_, len) = text_parser::parse_storage(line.verb, line.words)?;
-    line.value(len, context.db.limits()).ok()?
+    line.value(len, context.txn.limits()).ok()?
 }

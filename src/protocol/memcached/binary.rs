@@ -281,12 +281,12 @@ fn run(packet: &Packet, context: &mut Context) -> Result<()> {
         Verb::Get { .. } | Verb::Touch => get(packet, context)?,
         Verb::Store(mode) => store(packet, mode, context)?,
         Verb::Delete => {
-            let status = operations::delete(context.db, packet.key, packet.expected_cas())?;
+            let status = operations::delete(context.txn, packet.key, packet.expected_cas())?;
             header.reply_status(context.out, Status::of(status))?;
         }
         Verb::IncrDecr(direction) => incr_decr(packet, direction, context)?,
         Verb::Flush => {
-            operations::flush(context.db, packet.exptime())?;
+            operations::flush(context.txn, packet.exptime())?;
             header.reply_status(context.out, Status::OK)?;
         }
         Verb::Stat => stat(packet, context)?,
@@ -340,7 +340,7 @@ pub fn with_arguments(request: &Request, show: &mut ShowArguments) {
 pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> Result<()> {
     let Ok(packet) = Packet::of(request) else { return Err(error.clone()) };
     if let Verb::Store(mode) = packet.header.verb() {
-        operations::abort_store(context.db, &packet.storage(mode), error)?;
+        operations::abort_store(context.txn, &packet.storage(mode), error)?;
     }
     let status = match error {
         Error::ValueTooLarge => Status::TOO_LARGE,
@@ -367,7 +367,7 @@ fn get(packet: &Packet, context: &mut Context) -> Result<()> {
     let (header, out) = (packet.header, &mut *context.out);
     let with_key = matches!(header.verb(), Verb::Get { with_key: true, .. });
     let retrieval = Retrieval { with_cas: true, touch: (!packet.extras.is_empty()).then(|| packet.exptime()) };
-    let hits = operations::retrieve(context.db, &[packet.key], retrieval, |key, item| {
+    let hits = operations::retrieve(context.txn, &[packet.key], retrieval, |key, item| {
         let (key, value) =
             (if with_key { key } else { b"" }, if header.verb() == Verb::Touch { b"" } else { item.value });
         header.reply(out, Status::OK.0, item.cas, [&item.attributes.flags.to_be_bytes(), key, value])
@@ -383,8 +383,8 @@ fn get(packet: &Packet, context: &mut Context) -> Result<()> {
 
 fn store(packet: &Packet, mode: Mode, context: &mut Context) -> Result<()> {
     let value = packet.value.ok_or(Error::ValueTooLarge)?;
-    context.db.check_length(value.len())?;
-    let status = match (operations::store(context.db, &packet.storage(mode), value)?, mode) {
+    context.txn.check_length(value.len())?;
+    let status = match (operations::store(context.txn, &packet.storage(mode), value)?, mode) {
         (WriteStatus::Done, _) => return reply_stored(packet, b"", context),
         (WriteStatus::NotStored, Mode::Add) => Status::EXISTS,
         (WriteStatus::NotStored, Mode::Replace) => Status::NOT_FOUND,
@@ -394,7 +394,7 @@ fn store(packet: &Packet, mode: Mode, context: &mut Context) -> Result<()> {
 }
 
 fn reply_stored(packet: &Packet, value: &[u8], context: &mut Context) -> Result<()> {
-    let cas = operations::cas_token(context.db, packet.key, !packet.header.is_quiet())?;
+    let cas = operations::cas_token(context.txn, packet.key, !packet.header.is_quiet())?;
     packet.header.reply_ok(context.out, cas, value)
 }
 
@@ -402,7 +402,7 @@ fn incr_decr(packet: &Packet, direction: Direction, context: &mut Context) -> Re
     let [delta, initial, exptime] = [0..8, 8..16, 16..20].map(|field| big_endian(&packet.extras[field]));
     let rules = (exptime != DO_NOT_CREATE).then(|| TtlRule::Vivify(packet.exptime())).into_iter();
     let arithmetic = Arithmetic { direction, delta, expected_cas: packet.header.cas(), initial, rules };
-    match operations::incr_decr(context.db, packet.key, arithmetic)? {
+    match operations::incr_decr(context.txn, packet.key, arithmetic)? {
         IncrResult::Stored { number, .. } => reply_stored(packet, &number.to_be_bytes(), context),
         IncrResult::NotANumber => fail(packet.header, Status::NOT_A_NUMBER, context),
         IncrResult::Failed(status) => packet.header.reply_status(context.out, Status::of(status)),

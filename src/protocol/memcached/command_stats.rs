@@ -32,7 +32,7 @@ pub fn track<T>(
     context: &mut Context,
     execute: impl FnOnce(&mut Context) -> Result<T>,
 ) -> Result<T> {
-    let (instance, counters) = (context.instance, context.db.counters());
+    let (instance, counters) = (context.instance, context.txn.counters());
     let is_fast = !matches!(command, Command::FlushAll | Command::Stats);
     let is_timed =
         counters.is_due_for_timing(command.row()) || instance.slowlog.needs_timing(is_fast, request.words.len());
@@ -47,7 +47,7 @@ pub fn track<T>(
 
 #[inline(always)]
 fn count_call(call @ (_, command): Call, request: &Request, context: &mut Context) {
-    context.db.counters().add(CommandCounter::Calls.of(command.row()), 1);
+    context.txn.counters().add(CommandCounter::Calls.of(command.row()), 1);
     if context.instance.has_monitors() {
         feed_monitors(call, request, context);
     }
@@ -57,16 +57,16 @@ fn count_call(call @ (_, command): Call, request: &Request, context: &mut Contex
 fn record_duration(call @ (_, command): Call, request: &Request, start: Instant, context: &Context) {
     let (slowlog, micros) =
         (&context.instance.slowlog, context.instance.clock.instant().since(start).as_micros() as u64);
-    context.db.counters().offer_timing(command.row(), command.class(), micros);
+    context.txn.counters().offer_timing(command.row(), command.class(), micros);
     if slowlog.is_slow(micros) {
-        with_words(call, request, |words| slowlog.add(context.client, context.db.now(), micros, words));
+        with_words(call, request, |words| slowlog.add(context.client, context.txn.now(), micros, words));
     }
 }
 
 #[cold]
 fn feed_monitors(call: Call, request: &Request, context: &mut Context) {
-    let Context { instance, db, client, .. } = context;
-    with_words(call, request, |words| instance.feed_monitors(db, Database::default(), &client.connection.peer, words));
+    let Context { instance, txn, client, .. } = context;
+    with_words(call, request, |words| instance.feed_monitors(txn, Database::default(), &client.connection.peer, words));
 }
 
 /// Calls `show` with the command's name, arguments and value. Credentials are redacted.
@@ -81,9 +81,9 @@ fn with_words(call: Call, request: &Request, mut show: impl FnMut(&mut dyn Itera
 /// Counts a request that has failed for good with `error`.
 pub fn count_failure(call @ (_, command): Call, request: &Request, error: &Error, context: &mut Context) {
     if error.is_rejection() {
-        context.db.counters().add(CommandCounter::Rejected.of(command.row()), 1);
+        context.txn.counters().add(CommandCounter::Rejected.of(command.row()), 1);
     } else {
-        context.db.counters().add(CommandCounter::Failed.of(command.row()), 1);
+        context.txn.counters().add(CommandCounter::Failed.of(command.row()), 1);
         count_call(call, request, context);
     }
 }
@@ -106,7 +106,7 @@ impl RequestError {
             RequestError::UnknownCommand => "ERROR",
             RequestError::BadRequest => "CLIENT_ERROR",
         };
-        context.instance.stats.count_error(context.db.counters(), ErrorCode::named(code));
-        command.inspect(|command| context.db.counters().add(counter.of(command.row()), 1));
+        context.instance.stats.count_error(context.txn.counters(), ErrorCode::named(code));
+        command.inspect(|command| context.txn.counters().add(counter.of(command.row()), 1));
     }
 }

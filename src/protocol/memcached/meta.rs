@@ -7,7 +7,7 @@ use super::text_parser::{BAD_CHUNK, BAD_FORMAT, Line, MetaVerb, NOT_A_NUMBER, Te
 use super::text_parser::{check_meta_line, checked_key, meta_set_length};
 use crate::error::{Error, Result};
 use crate::instance::Context;
-use crate::keyspace::Db;
+use crate::keyspace::Transaction;
 use crate::memory::Buffer;
 use crate::time::{Deadline, Time};
 
@@ -105,9 +105,9 @@ fn write_status(out: &mut Buffer, status: WriteStatus, flags: &MetaFlags, fields
 }
 
 fn get(flags: &MetaFlags, context: &mut Context) -> TextResult {
-    let (out, now) = (&mut *context.out, context.db.now());
+    let (out, now) = (&mut *context.out, context.txn.now());
     let options = MetaGet { rules: flags.rules(), with_cas: flags.has(b'c'), bumps_lru: !flags.has(b'u') };
-    let has_replied = operations::meta_get(context.db, &flags.key, options, |MetaHit { item, usage, has_won }| {
+    let has_replied = operations::meta_get(context.txn, &flags.key, options, |MetaHit { item, usage, has_won }| {
         let fields = ReplyFields {
             cas: Some(item.cas),
             client_flags: Some(item.attributes.flags),
@@ -145,26 +145,26 @@ fn set(line: &Line, context: &mut Context) -> TextResult {
     let len = meta_set_length(line.words)?;
     let flags = parse_flags(MetaVerb::Set, line.words)?;
     let storage = storage(&flags)?;
-    let value = line.value(len, context.db.limits())?.ok_or(BAD_CHUNK)?;
-    let status = operations::store(context.db, &storage, value)?;
+    let value = line.value(len, context.txn.limits())?.ok_or(BAD_CHUNK)?;
+    let status = operations::store(context.txn, &storage, value)?;
     let returns_cas = status == WriteStatus::Done && flags.has(b'c') && !flags.has(b'q');
-    let cas = Some(operations::cas_token(context.db, storage.key, returns_cas)?);
+    let cas = Some(operations::cas_token(context.txn, storage.key, returns_cas)?);
     write_status(context.out, status, &flags, ReplyFields { cas, ..ReplyFields::default() })
 }
 
 /// Cleans up after a well-formed `ms` that failed.
-pub fn abort_store(line: &Line, error: &Error, db: &mut Db) -> Result<()> {
+pub fn abort_store(line: &Line, error: &Error, txn: &mut Transaction) -> Result<()> {
     let Ok(flags) = meta_set_length(line.words).and_then(|_| parse_flags(MetaVerb::Set, line.words)) else {
         return Ok(());
     };
-    storage(&flags).map_or(Ok(()), |storage| operations::abort_store(db, &storage, error))
+    storage(&flags).map_or(Ok(()), |storage| operations::abort_store(txn, &storage, error))
 }
 
 fn delete(flags: &MetaFlags, context: &mut Context) -> TextResult {
     let status = if flags.has(b'I') {
-        operations::invalidate(context.db, &flags.key, flags.expected_cas, flags.exptime)?
+        operations::invalidate(context.txn, &flags.key, flags.expected_cas, flags.exptime)?
     } else {
-        operations::delete(context.db, &flags.key, flags.expected_cas)?
+        operations::delete(context.txn, &flags.key, flags.expected_cas)?
     };
     write_status(context.out, status, flags, ReplyFields::default())
 }
@@ -177,11 +177,11 @@ fn incr_decr(flags: &MetaFlags, context: &mut Context) -> TextResult {
     };
     let (delta, expected_cas) = (flags.delta.unwrap_or(1), flags.expected_cas.unwrap_or(0));
     let arithmetic = Arithmetic { direction, delta, expected_cas, initial: flags.initial, rules: flags.rules() };
-    match operations::incr_decr(context.db, &flags.key, arithmetic)? {
+    match operations::incr_decr(context.txn, &flags.key, arithmetic)? {
         IncrResult::Stored { is_new: false, .. } if flags.has(b'q') => Ok(()),
         IncrResult::Stored { number, is_new, old_deadline } => {
-            let cas = Some(operations::cas_token(context.db, &flags.key, flags.has(b'c'))?);
-            let ttl = Some(TtlState { deadline: old_deadline, is_new, now: context.db.now() });
+            let cas = Some(operations::cas_token(context.txn, &flags.key, flags.has(b'c'))?);
+            let ttl = Some(TtlState { deadline: old_deadline, is_new, now: context.txn.now() });
             let fields = ReplyFields { cas, ttl, ..ReplyFields::default() };
             Ok(write_hit(context.out, flags, fields, [b""; 3], itoa::Buffer::new().format(number).as_bytes())?)
         }
@@ -196,8 +196,8 @@ fn debug(words: &[&[u8]], context: &mut Context) -> TextResult {
         [b"b", ..] => &decode_key(raw_key).ok_or(BAD_FORMAT)?,
         _ => raw_key,
     };
-    let (now, cas) = (context.db.now(), operations::cas_token(context.db, key, true)?);
-    let Some(entry) = context.db.peek(key)?.filter(|entry| entry.string().is_ok()) else {
+    let (now, cas) = (context.txn.now(), operations::cas_token(context.txn, key, true)?);
+    let Some(entry) = context.txn.peek(key)?.filter(|entry| entry.string().is_ok()) else {
         return Ok(context.out.push(b"EN\r\n")?);
     };
     let (left, idle) = (seconds_left(entry.attributes().deadline, now), entry.usage().idle_seconds(now));

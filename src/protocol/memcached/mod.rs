@@ -75,7 +75,7 @@ impl Protocol for Memcached {
     }
 
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
-        context.instance.count_error(error, context.client, context.db);
+        context.instance.count_error(error, context.client, context.txn);
         let (arguments, command): (command_stats::WithArguments, _) = match self.encoding {
             // The request of an unauthenticated client may contain the password, which monitors must not see.
             _ if !context.client.is_authenticated() => return,

@@ -5,7 +5,7 @@
 
 use super::numbers::{self, Exptime};
 use crate::error::{Error, Result};
-use crate::keyspace::{Access, Attributes, CasToken, Database, Db, Entry, Event};
+use crate::keyspace::{Access, Attributes, CasToken, Database, Db, Entry, Event, Transaction};
 use crate::memory::AccessInfo;
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::stats::MemcachedCounter as Count;
@@ -43,17 +43,17 @@ impl<'a> Item<'a> {
 /// The key's CAS token if it `is_wanted`, or else zero. An item that expired as it was written gets a token that
 /// matches nothing, because clients take zero for a failure.
 #[inline]
-pub fn cas_token(db: &mut Db, key: &[u8], is_wanted: bool) -> Result<u64> {
-    Ok(if is_wanted { db.token(key)?.map_or(u64::MAX, CasToken::get) } else { 0 })
+pub fn cas_token(txn: &mut Transaction, key: &[u8], is_wanted: bool) -> Result<u64> {
+    Ok(if is_wanted { txn.cas_token(key)?.map_or(u64::MAX, CasToken::get) } else { 0 })
 }
 
-fn peek<'a>(db: &'a mut Db, key: &[u8]) -> Result<Option<Item<'a>>> {
-    Ok(db.peek(key)?.and_then(|entry| Item::of(entry, 0)))
+fn peek<'a>(txn: &'a mut Transaction, key: &[u8]) -> Result<Option<Item<'a>>> {
+    Ok(txn.peek(key)?.and_then(|entry| Item::of(entry, 0)))
 }
 
 /// Whether the key has the expected CAS token. True if no token is expected.
-fn cas_matches(db: &mut Db, key: &[u8], expected_cas: Option<u64>) -> Result<bool> {
-    Ok(expected_cas.is_none() || db.known_token(key)?.map(CasToken::get) == expected_cas)
+fn cas_matches(txn: &mut Transaction, key: &[u8], expected_cas: Option<u64>) -> Result<bool> {
+    Ok(expected_cas.is_none() || txn.known_cas_token(key)?.map(CasToken::get) == expected_cas)
 }
 
 #[derive(Clone, Copy, Default)]
@@ -65,21 +65,21 @@ pub struct Retrieval {
 /// Calls `reply` for each of `keys` that exists, and returns the number of hits.
 #[inline(always)]
 pub fn retrieve(
-    db: &mut Db,
+    txn: &mut Transaction,
     keys: &[&[u8]],
     retrieval: Retrieval,
     mut reply: impl FnMut(&[u8], Item) -> Result<()>,
 ) -> Result<u64> {
     if keys.len() > 1 {
-        db.lock(keys.iter().copied(), Access::Read)?;
+        txn.lock(keys.iter().copied(), Access::Read)?;
     }
     if retrieval.touch.is_some() {
-        db.refresh_time();
+        txn.refresh_time();
     }
     let (mut hits, mut footprint) = (0, 0);
     for key in keys {
-        let cas = cas_token(db, key, retrieval.with_cas)?;
-        let Some(entry) = db.get(key)? else { continue };
+        let cas = cas_token(txn, key, retrieval.with_cas)?;
+        let Some(entry) = txn.get(key)? else { continue };
         let Some(item) = Item::of(entry, cas) else { continue };
         reply(key, item)?;
         hits += 1;
@@ -88,41 +88,41 @@ pub fn retrieve(
         }
     }
     if let Some(exptime) = retrieval.touch {
-        touch_all(db, keys, exptime, footprint)?;
+        touch_all(txn, keys, exptime, footprint)?;
     }
-    count_lookups(db, retrieval.touch.is_some(), hits, keys.len() as u64 - hits);
+    count_lookups(txn, retrieval.touch.is_some(), hits, keys.len() as u64 - hits);
     Ok(hits)
 }
 
-fn touch_all(db: &mut Db, keys: &[&[u8]], exptime: Exptime, footprint: usize) -> Result<()> {
+fn touch_all(txn: &mut Transaction, keys: &[&[u8]], exptime: Exptime, footprint: usize) -> Result<()> {
     // An item that gains a deadline grows and must be copied, so reserve the memory before the first change.
     if footprint > 0 {
-        db.reserve(footprint)?;
+        txn.reserve(footprint)?;
     }
-    let deadline = exptime.deadline(db.now());
+    let deadline = exptime.deadline(txn.now());
     for key in keys {
-        if let Some(Item { attributes, .. }) = peek(db, key)? {
-            update_attributes(db, key, attributes, Attributes { deadline, ..attributes })?;
+        if let Some(Item { attributes, .. }) = peek(txn, key)? {
+            update_attributes(txn, key, attributes, Attributes { deadline, ..attributes })?;
         }
     }
     Ok(())
 }
 
 /// Changes an item's attributes without changing its CAS token.
-fn update_attributes(db: &mut Db, key: &[u8], old: Attributes, new: Attributes) -> Result<()> {
+fn update_attributes(txn: &mut Transaction, key: &[u8], old: Attributes, new: Attributes) -> Result<()> {
     if new != old {
-        let token = db.known_token(key)?;
-        db.set_attributes(key, Attributes { token, ..new }, Event::EXPIRE)?;
+        let token = txn.known_cas_token(key)?;
+        txn.set_attributes(key, Attributes { token, ..new }, Event::EXPIRE)?;
     }
     Ok(())
 }
 
 #[inline]
-fn count_lookups(db: &Db, is_touch: bool, hits: u64, misses: u64) {
+fn count_lookups(txn: &Transaction, is_touch: bool, hits: u64, misses: u64) {
     let (hit, miss) =
         if is_touch { (Count::TouchHits, Count::TouchMisses) } else { (Count::GetHits, Count::GetMisses) };
-    db.counters().add(hit, hits);
-    db.counters().add(miss, misses);
+    txn.counters().add(hit, hits);
+    txn.counters().add(miss, misses);
 }
 
 /// The meta flags `T`, `N` and `R`, which set or test an item's TTL. They apply in the order of the request.
@@ -167,29 +167,29 @@ pub struct MetaHit<'a> {
 /// Implements `mg`: reads an item, and elects one client to recompute it if it is missing, stale or about to expire.
 /// Returns whether `reply` was called.
 pub fn meta_get(
-    db: &mut Db,
+    txn: &mut Transaction,
     key: &[u8],
     MetaGet { rules, with_cas, bumps_lru }: MetaGet<impl Iterator<Item = TtlRule> + Clone>,
     reply: impl FnOnce(MetaHit) -> Result<()>,
 ) -> Result<bool> {
-    db.refresh_time();
-    let (old_cas, now) = (cas_token(db, key, with_cas)?, db.now());
-    let found = db.peek(key)?.and_then(|entry| Some((Item::of(entry, old_cas)?, entry.usage())));
+    txn.refresh_time();
+    let (old_cas, now) = (cas_token(txn, key, with_cas)?, txn.now());
+    let found = txn.peek(key)?.and_then(|entry| Some((Item::of(entry, old_cas)?, entry.usage())));
     let (is_hit, is_created) = (found.is_some(), found.is_none() && creates_item(rules.clone()));
     if let Some((item, usage)) = found {
         let (old, new) = (item.attributes, apply_rules(item.attributes, rules.clone(), false, now));
         reply(MetaHit { item, usage: Some(usage), has_won: new.claimed && !old.claimed })?;
-        update_attributes(db, key, old, new)?;
+        update_attributes(txn, key, old, new)?;
     } else if is_created {
-        db.set(key, b"", apply_rules(Attributes::default(), rules.clone(), true, now), Event::SET)?;
-        let item = Item { value: b"", attributes: Attributes::default(), cas: cas_token(db, key, with_cas)? };
+        txn.set(key, b"", apply_rules(Attributes::default(), rules.clone(), true, now), Event::SET)?;
+        let item = Item { value: b"", attributes: Attributes::default(), cas: cas_token(txn, key, with_cas)? };
         reply(MetaHit { item, usage: None, has_won: true })?;
     }
     if bumps_lru {
-        db.get(key)?;
+        txn.get(key)?;
     }
     let is_touch = rules.into_iter().any(|rule| matches!(rule, TtlRule::Set(_)));
-    count_lookups(db, is_touch, u64::from(is_hit), u64::from(!is_hit));
+    count_lookups(txn, is_touch, u64::from(is_hit), u64::from(!is_hit));
     Ok(is_hit || is_created)
 }
 
@@ -244,114 +244,124 @@ impl Storage<'_> {
 }
 
 #[inline(always)]
-pub fn store(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
+pub fn store(txn: &mut Transaction, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
     if storage.exptime.0 != 0 {
-        db.refresh_time();
+        txn.refresh_time();
     }
     let status = if storage.is_unconditional() {
-        db.set(storage.key, value, storage.attributes(db.now()), Event::SET)?;
+        set(txn, storage, value)?;
         WriteStatus::Done
     } else {
-        store_conditionally(db, storage, value)?
+        store_conditionally(txn, storage, value)?
     };
-    db.counters().add(if status == WriteStatus::Done { Count::Stored } else { Count::NotStored }, 1);
+    txn.counters().add(if status == WriteStatus::Done { Count::Stored } else { Count::NotStored }, 1);
     Ok(status)
 }
 
-fn store_conditionally(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
-    db.lock_one(storage.key, Access::Write)?;
+fn store_conditionally(txn: &mut Transaction, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
+    txn.lock_one(storage.key, Access::Write)?;
     match (storage.mode, storage.expected_cas) {
-        (Mode::Append | Mode::Prepend, _) => concatenate(db, storage, value),
-        (Mode::Set | Mode::Replace, Some(_)) => compare_and_swap(db, storage, value),
+        (Mode::Append | Mode::Prepend, _) => concatenate(txn, storage, value),
+        (Mode::Set | Mode::Replace, Some(_)) => compare_and_swap(txn, storage, value),
         (mode, _) => {
-            let is_present = db.summary(storage.key)?.is_some_and(|summary| summary.kind == Kind::String);
+            let is_present = txn.metadata(storage.key)?.is_some_and(|summary| summary.kind == Kind::String);
             if is_present == (mode == Mode::Add) {
                 return Ok(WriteStatus::NotStored);
             }
-            db.set(storage.key, value, storage.attributes(db.now()), Event::SET).map(|()| WriteStatus::Done)
+            set(txn, storage, value).map(|()| WriteStatus::Done)
         }
     }
 }
 
-fn compare_and_swap(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
-    let (key, new) = (storage.key, storage.attributes(db.now()));
-    let (status, count) = match peek(db, key)?.map(|item| item.attributes) {
+#[inline(always)]
+fn set(db: &mut Db, storage: &Storage, value: &[u8]) -> Result<()> {
+    db.set(storage.key, value, storage.attributes(db.now()), Event::SET)
+}
+
+fn compare_and_swap(txn: &mut Transaction, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
+    let (key, new) = (storage.key, storage.attributes(txn.now()));
+    let (status, count) = match peek(txn, key)?.map(|item| item.attributes) {
         None => (WriteStatus::NotFound, Count::CasMisses),
-        Some(_) if cas_matches(db, key, storage.expected_cas)? => {
-            db.set(key, value, new, Event::SET)?;
+        Some(_) if cas_matches(txn, key, storage.expected_cas)? => {
+            txn.set(key, value, new, Event::SET)?;
             (WriteStatus::Done, Count::CasHits)
         }
         // CAS tokens have no order, but one that a client holds and that is not current can only be older.
         Some(old) if storage.accepts_old_cas => {
-            db.set(key, value, Attributes { flags: new.flags, stale: true, ..old }, Event::SET)?;
+            txn.set(key, value, Attributes { flags: new.flags, stale: true, ..old }, Event::SET)?;
             (WriteStatus::Done, Count::CasHits)
         }
         Some(_) => (WriteStatus::Exists, Count::CasConflicts),
     };
-    db.counters().add(count, 1);
+    txn.counters().add(count, 1);
     Ok(status)
 }
 
-fn concatenate(db: &mut Db, storage: &Storage, more: &[u8]) -> Result<WriteStatus> {
+fn concatenate(txn: &mut Transaction, storage: &Storage, more: &[u8]) -> Result<WriteStatus> {
     const EVENT: Event = Event("append");
     let key = storage.key;
-    let Some((len, old)) = peek(db, key)?.map(|item| (item.value.len(), item.attributes)) else {
+    let Some((len, old)) = peek(txn, key)?.map(|item| (item.value.len(), item.attributes)) else {
         return Ok(WriteStatus::NotStored);
     };
-    if !cas_matches(db, key, storage.expected_cas.filter(|&token| token != 0))? {
+    if !cas_matches(txn, key, storage.expected_cas.filter(|&token| token != 0))? {
         return Ok(WriteStatus::Exists);
-    } else if len + more.len() > db.limits().max_item() {
+    } else if len + more.len() > txn.limits().max_item() {
         return Ok(WriteStatus::NotStored);
     }
     let attributes = Attributes { flags: old.flags, ..Attributes::with_deadline(old.deadline) };
     if storage.mode == Mode::Append {
-        db.patch(key, len, more, attributes, EVENT)?;
+        txn.patch(key, len, more, attributes, EVENT)?;
     } else {
-        db.reserve(len + more.len())?;
-        let joined = [more, peek(db, key)?.map_or(&[], |item| item.value)].concat();
-        db.set(key, &joined, attributes, EVENT)?;
+        txn.reserve(len + more.len())?;
+        let joined = [more, peek(txn, key)?.map_or(&[], |item| item.value)].concat();
+        txn.set(key, &joined, attributes, EVENT)?;
     }
     Ok(WriteStatus::Done)
 }
 
 /// Removes the old value after a failed `set`, as memcached does, so that outdated data is not served.
 /// A disk error changes nothing, because a durable store must not lose data to a full or failing disk.
-pub fn abort_store(db: &mut Db, storage: &Storage, error: &Error) -> Result<()> {
+pub fn abort_store(txn: &mut Transaction, storage: &Storage, error: &Error) -> Result<()> {
     if matches!(error, Error::Disk(_)) {
         return Ok(());
     }
     if storage.is_unconditional() {
         // An error reply cannot be retried, so the removal must block if the old value is on disk.
-        db.set_patient(true);
-        db.remove(storage.key, Event::DEL)?;
+        txn.block_on_reads();
+        txn.remove(storage.key, Event::DEL)?;
     }
-    db.counters().add(if *error == Error::ValueTooLarge { Count::TooLarge } else { Count::NoMemory }, 1);
+    txn.counters().add(if *error == Error::ValueTooLarge { Count::TooLarge } else { Count::NoMemory }, 1);
     Ok(())
 }
 
-pub fn delete(db: &mut Db, key: &[u8], expected_cas: Option<u64>) -> Result<WriteStatus> {
+pub fn delete(txn: &mut Transaction, key: &[u8], expected_cas: Option<u64>) -> Result<WriteStatus> {
     let status = match expected_cas {
-        Some(_) if peek(db, key)?.is_none() => WriteStatus::NotFound,
-        Some(_) if !cas_matches(db, key, expected_cas)? => WriteStatus::Exists,
-        _ if db.remove(key, Event::DEL)? => WriteStatus::Done,
+        Some(_) if peek(txn, key)?.is_none() => WriteStatus::NotFound,
+        Some(_) if !cas_matches(txn, key, expected_cas)? => WriteStatus::Exists,
+        _ if txn.remove(key, Event::DEL)? => WriteStatus::Done,
         _ => WriteStatus::NotFound,
     };
-    db.counters().add(if status == WriteStatus::Done { Count::DeleteHits } else { Count::DeleteMisses }, 1);
+    txn.counters().add(if status == WriteStatus::Done { Count::DeleteHits } else { Count::DeleteMisses }, 1);
     Ok(status)
 }
 
 /// Marks an item stale and gives it a new CAS token, so that the next client to `mg` it recomputes it.
-pub fn invalidate(db: &mut Db, key: &[u8], expected_cas: Option<u64>, exptime: Option<Exptime>) -> Result<WriteStatus> {
-    db.refresh_time();
-    let Some(Item { attributes: old, .. }) = peek(db, key)? else {
-        db.counters().add(Count::DeleteMisses, 1);
+pub fn invalidate(
+    txn: &mut Transaction,
+    key: &[u8],
+    expected_cas: Option<u64>,
+    exptime: Option<Exptime>,
+) -> Result<WriteStatus> {
+    txn.refresh_time();
+    let Some(Item { attributes: old, .. }) = peek(txn, key)? else {
+        txn.counters().add(Count::DeleteMisses, 1);
         return Ok(WriteStatus::NotFound);
     };
-    if !cas_matches(db, key, expected_cas)? {
+    if !cas_matches(txn, key, expected_cas)? {
         return Ok(WriteStatus::Exists);
     }
-    let deadline = exptime.map_or(old.deadline, |exptime| exptime.deadline(db.now()));
-    db.set_attributes(key, Attributes { deadline, stale: true, claimed: false, ..old }, Event::EXPIRE)?;
+    let deadline = exptime.map_or(old.deadline, |exptime| exptime.deadline(txn.now()));
+    txn.set_attributes(key, Attributes { deadline, stale: true, claimed: false, ..old }, Event::EXPIRE)?;
     Ok(WriteStatus::Done)
 }
 
@@ -380,7 +390,7 @@ pub enum IncrResult {
 }
 
 pub fn incr_decr(
-    db: &mut Db,
+    txn: &mut Transaction,
     key: &[u8],
     incr: Arithmetic<impl Iterator<Item = TtlRule> + Clone>,
 ) -> Result<IncrResult> {
@@ -388,8 +398,8 @@ pub fn incr_decr(
         Direction::Incr => (Count::IncrHits, Count::IncrMisses, Event("incrby")),
         Direction::Decr => (Count::DecrHits, Count::DecrMisses, Event("decrby")),
     };
-    db.refresh_time();
-    let found = match peek(db, key)? {
+    txn.refresh_time();
+    let found = match peek(txn, key)? {
         // memcached reports an empty value before it compares the CAS token.
         Some(Item { value: b"", .. }) => return Ok(IncrResult::NotANumber),
         found => found.map(|item| (numbers::number::<u64>(item.value), item.attributes)),
@@ -397,31 +407,31 @@ pub fn incr_decr(
     let (number, old) = match found {
         None if creates_item(incr.rules.clone()) => (incr.initial, Attributes::default()),
         None => {
-            db.counters().add(miss, 1);
+            txn.counters().add(miss, 1);
             return Ok(IncrResult::Failed(WriteStatus::NotFound));
         }
-        Some(_) if !cas_matches(db, key, Some(incr.expected_cas).filter(|&token| token != 0))? => {
+        Some(_) if !cas_matches(txn, key, Some(incr.expected_cas).filter(|&token| token != 0))? => {
             return Ok(IncrResult::Failed(WriteStatus::Exists));
         }
         Some((None, _)) => return Ok(IncrResult::NotANumber),
         Some((Some(number), old)) if incr.direction == Direction::Incr => (number.wrapping_add(incr.delta), old),
         Some((Some(number), old)) => (number.saturating_sub(incr.delta), old),
     };
-    let (is_new, now, mut digits) = (found.is_none(), db.now(), [0; MAX_DIGITS]);
+    let (is_new, now, mut digits) = (found.is_none(), txn.now(), [0; MAX_DIGITS]);
     let deadline = incr.rules.fold(old.deadline, |deadline, rule| rule.apply(deadline, is_new, now));
     let len = decimal::write(number, &mut digits);
-    db.set(key, &digits[..len], Attributes { deadline, ..old }, event)?;
-    db.counters().add(if is_new { Count::Created } else { hit }, 1);
+    txn.set(key, &digits[..len], Attributes { deadline, ..old }, event)?;
+    txn.counters().add(if is_new { Count::Created } else { hit }, 1);
     Ok(IncrResult::Stored { number, is_new, old_deadline: old.deadline })
 }
 
 /// Empties database 0 after `delay`. This replaces any flush that is already scheduled.
-pub fn flush(db: &mut Db, delay: Exptime) -> Result<()> {
-    let later = delay.deadline(db.now()).filter(|deadline| !deadline.has_passed(db.now()));
+pub fn flush(txn: &mut Transaction, delay: Exptime) -> Result<()> {
+    let later = delay.deadline(txn.now()).filter(|deadline| !deadline.has_passed(txn.now()));
     if later.is_none() {
-        db.flush(Some(Database::default()))?;
+        txn.flush(Some(Database::default()))?;
     }
-    db.flush_at(later.map(|deadline| Time(deadline.0.saturating_mul(1000))));
-    db.counters().add(Count::Flushes, 1);
+    txn.schedule_flush(later.map(|deadline| Time(deadline.0.saturating_mul(1000))));
+    txn.counters().add(Count::Flushes, 1);
     Ok(())
 }

@@ -30,14 +30,14 @@ pub fn report(group: &[u8], context: &mut Context) -> Option<Report> {
         }
         // These groups describe slab classes. Larder has none, but monitoring tools ask for them.
         b"items" => Report::new(),
-        b"slabs" => report!["active_slabs" => 0, "total_malloced" => context.db.budget().data()],
+        b"slabs" => report!["active_slabs" => 0, "total_malloced" => context.txn.budget().data()],
         b"sizes" => report!["sizes_status" => "disabled"],
         _ => return None,
     })
 }
 
 fn process(context: &Context) -> Report {
-    let (instance, now) = (context.instance, context.db.now());
+    let (instance, now) = (context.instance, context.txn.now());
     let (threads, spent) = (instance.settings().threads, host::processor_time());
     report![
         "pid" => std::process::id(),
@@ -88,9 +88,9 @@ fn requests(context: &Context) -> Report {
 fn items(context: &mut Context) -> Report {
     let stats = &context.instance.stats;
     report![
-        "limit_maxbytes" => context.db.limits().memory,
+        "limit_maxbytes" => context.txn.limits().memory,
         "bytes" => context.instance.measure_memory().data_with_overhead(),
-        "curr_items" => context.db.populations()[0].keys,
+        "curr_items" => context.txn.database_sizes()[0].keys,
         "total_items" => stats.total(Count::Stored) + stats.total(Count::Created),
         "expired_unfetched" => stats.total(Counter::UnfetchedExpirations),
         "evicted_unfetched" => stats.total(Counter::UnfetchedEvictions),
@@ -100,7 +100,7 @@ fn items(context: &mut Context) -> Report {
 }
 
 fn settings(context: &Context) -> Report {
-    let (max_clients, limits) = (context.instance.max_clients(), context.db.limits());
+    let (max_clients, limits) = (context.instance.max_clients(), context.txn.limits());
     let settings = context.instance.settings();
     report![
         "maxbytes" => limits.memory,

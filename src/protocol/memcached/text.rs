@@ -35,7 +35,7 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
             context,
             #[inline(always)]
             |context| {
-                operations::store(context.db, &fast_set_storage(request), request.words[1])?;
+                operations::store(context.txn, &fast_set_storage(request), request.words[1])?;
                 if kind == LineKind::FastSet { context.out.push(b"STORED\r\n") } else { Ok(()) }
             },
         )?,
@@ -61,13 +61,13 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
     let kind = LineKind::of(request);
     let line = (kind == LineKind::Command).then(|| Line::of(request));
     match &line {
-        Some(line) if line.verb == Verb::Meta(MetaVerb::Set) => meta::abort_store(line, error, context.db)?,
+        Some(line) if line.verb == Verb::Meta(MetaVerb::Set) => meta::abort_store(line, error, context.txn)?,
         Some(Line { verb: verb @ (Verb::Store(_) | Verb::Cas), words, .. }) => {
             parse_storage(*verb, words)
-                .map_or(Ok(()), |(storage, _)| operations::abort_store(context.db, &storage, error))?;
+                .map_or(Ok(()), |(storage, _)| operations::abort_store(context.txn, &storage, error))?;
         }
         None if matches!(kind, LineKind::FastSet | LineKind::QuietFastSet) => {
-            operations::abort_store(context.db, &fast_set_storage(request), error)?;
+            operations::abort_store(context.txn, &fast_set_storage(request), error)?;
         }
         _ => {}
     }
@@ -155,7 +155,7 @@ fn get(keys: &[&[u8]], retrieval: Retrieval, context: &mut Context) -> TextResul
 #[inline(always)]
 fn retrieve(keys: &[&[u8]], retrieval: Retrieval, context: &mut Context) -> Result<()> {
     let out = &mut *context.out;
-    operations::retrieve(context.db, keys, retrieval, |key, item| write_item(out, key, item))?;
+    operations::retrieve(context.txn, keys, retrieval, |key, item| write_item(out, key, item))?;
     out.push(END)
 }
 
@@ -200,8 +200,8 @@ impl SliceWriter<'_> {
 
 fn store(line: &Line, context: &mut Context) -> TextResult {
     let (storage, len) = parse_storage(line.verb, line.words).ok_or(BAD_FORMAT)?;
-    let value = line.value(len, context.db.limits())?.ok_or(BAD_CHUNK)?;
-    let status = operations::store(context.db, &storage, value)?;
+    let value = line.value(len, context.txn.limits())?.ok_or(BAD_CHUNK)?;
+    let status = operations::store(context.txn, &storage, value)?;
     write_status(status, "STORED", context)
 }
 
@@ -220,7 +220,7 @@ fn delete(line: &Line, context: &mut Context) -> TextResult {
     if !matches!(line.words[2..], [] | [b"0" | b"noreply"] | [b"0", b"noreply"]) {
         return Err(TextError::Client("bad command line format.  Usage: delete <key> [noreply]"));
     }
-    let status = operations::delete(context.db, checked_key(line.words[1])?, None)?;
+    let status = operations::delete(context.txn, checked_key(line.words[1])?, None)?;
     write_status(status, "DELETED", context)
 }
 
@@ -228,7 +228,7 @@ fn incr_decr(words: &[&[u8]], direction: Direction, context: &mut Context) -> Te
     let key = checked_key(words[1])?;
     let delta = number(words[2]).ok_or(TextError::Client("invalid numeric delta argument"))?;
     let arithmetic = Arithmetic { direction, delta, expected_cas: 0, initial: 0, rules: iter::empty() };
-    match operations::incr_decr(context.db, key, arithmetic)? {
+    match operations::incr_decr(context.txn, key, arithmetic)? {
         IncrResult::Stored { number, .. } => write_line(itoa::Buffer::new().format(number), context),
         IncrResult::NotANumber => Err(NOT_A_NUMBER),
         IncrResult::Failed(_) => write_line("NOT_FOUND", context),
@@ -238,7 +238,7 @@ fn incr_decr(words: &[&[u8]], direction: Direction, context: &mut Context) -> Te
 fn touch(words: &[&[u8]], context: &mut Context) -> TextResult {
     let (key, exptime) = (checked_key(words[1])?, Exptime::parse(words[2]).ok_or(BAD_EXPTIME)?);
     let retrieval = Retrieval { with_cas: false, touch: Some(exptime) };
-    let hits = operations::retrieve(context.db, &[key], retrieval, |_, _| Ok(()))?;
+    let hits = operations::retrieve(context.txn, &[key], retrieval, |_, _| Ok(()))?;
     write_line(if hits > 0 { "TOUCHED" } else { "NOT_FOUND" }, context)
 }
 
@@ -247,7 +247,7 @@ fn flush(line: &Line, context: &mut Context) -> TextResult {
         [] | [b"noreply"] => Exptime::default(),
         [delay, ..] => Exptime::parse(delay).ok_or(BAD_EXPTIME)?,
     };
-    operations::flush(context.db, delay)?;
+    operations::flush(context.txn, delay)?;
     write_line("OK", context)
 }
 

@@ -9,7 +9,7 @@ use parser::{RespKind, SyntaxError};
 use super::http::warn_of_http;
 use super::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 use crate::clients::PushMessage;
-use crate::commands::{Flags, Reply, Session, TABLE, count_failure, dispatch, write_push};
+use crate::commands::{Flags, Reply, Session, TABLE, count_failure, dispatch, end_in_error, write_push};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
@@ -42,12 +42,12 @@ impl Protocol for Resp {
         if request.code != RespKind::Array as u32 {
             return self.execute_irregular(request, context);
         }
-        dispatch(TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?;
+        dispatch(&TABLE, TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?;
         Ok(self.after_reply())
     }
 
     fn reply_error(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
-        if let Some(error) = self.session.modes.fail(error, context.client) {
+        if let Some(error) = end_in_error(&TABLE, error, &mut self.session, context.client) {
             Reply::new(context.out, self.session.version).error(&error)?;
         }
         Ok(self.after_reply())
@@ -61,7 +61,7 @@ impl Protocol for Resp {
             }
             _ => None,
         };
-        count_failure(row, error, &mut self.session, context);
+        count_failure(&TABLE, row, error, &mut self.session, context);
     }
 
     fn write_push(&self, message: &PushMessage, out: &mut Buffer) -> Result<()> {
@@ -90,14 +90,14 @@ impl Resp {
                     warn_of_http(context.client);
                     return Ok(AfterReply::Close);
                 } else if !args.is_empty() {
-                    dispatch(TABLE.resolve(&args), &args, &mut self.session, context)?;
+                    dispatch(&TABLE, TABLE.resolve(&args), &args, &mut self.session, context)?;
                 }
             }
             RespKind::Array | RespKind::Empty => {}
             RespKind::Discarded => self.args_to_discard -= 1,
             kind @ (RespKind::TooLong | RespKind::TooMany) => {
                 self.args_to_discard = request.detail;
-                return Err(kind.size_error(context.db.limits()));
+                return Err(kind.size_error(context.txn.limits()));
             }
             RespKind::Malformed => return Err(self.close_after(SyntaxError::of(request).error(request))),
         }

@@ -60,12 +60,12 @@ impl Protocol for Binary {
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
         let operation = Operation::of(request).ok_or(Error::fixed("ERR invalid request"))?;
         operation.execute(request.words, context, reply)?;
-        operation.count(context.db);
+        operation.count(context.txn);
         Ok(AfterReply::KeepOpen)
     }
 
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
-        Operation::of(request).inspect(|operation| operation.count(context.db));
+        Operation::of(request).inspect(|operation| operation.count(context.txn));
         let (code, after_reply) = match (request.code, error) {
             (UNKNOWN, _) => (EINVAL, AfterReply::Close),
             (OVERSIZED, _) | (_, Error::ValueTooLarge | Error::ReplyTooLarge) => (EBIG, AfterReply::Close),

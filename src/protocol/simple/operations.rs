@@ -2,7 +2,7 @@
 
 use crate::error::Result;
 use crate::instance::{Context, Instance};
-use crate::keyspace::{Attributes, Db, Event};
+use crate::keyspace::{Attributes, Event, Transaction};
 use crate::memory::Buffer;
 use crate::protocol::request::{Frame, Parsed, Request};
 use crate::stats::SimpleCounter;
@@ -59,29 +59,29 @@ impl Operation {
         context: &mut Context,
         reply: impl Fn(&mut Buffer, Response) -> Result<()>,
     ) -> Result<()> {
-        let (db, out) = (&mut *context.db, &mut *context.out);
+        let (txn, out) = (&mut *context.txn, &mut *context.out);
         match self {
-            Operation::Get => reply(out, look_up(db, arguments[0])?),
+            Operation::Get => reply(out, look_up(txn, arguments[0])?),
             Operation::Take => {
-                let response = look_up(db, arguments[0])?;
+                let response = look_up(txn, arguments[0])?;
                 let is_found = matches!(response, Response::Value(_));
                 reply(out, response)?;
-                if is_found { db.remove(arguments[0], Event::DEL).map(drop) } else { Ok(()) }
+                if is_found { txn.remove(arguments[0], Event::DEL).map(drop) } else { Ok(()) }
             }
             Operation::Put => {
-                db.set(arguments[0], arguments[1], Attributes::default(), Event::SET)?;
+                txn.set(arguments[0], arguments[1], Attributes::default(), Event::SET)?;
                 reply(out, Response::Done)
             }
             Operation::Del => {
-                reply(out, if db.remove(arguments[0], Event::DEL)? { Response::Done } else { Response::Missing })
+                reply(out, if txn.remove(arguments[0], Event::DEL)? { Response::Done } else { Response::Missing })
             }
-            Operation::Stats => reply(out, Response::Value(statistics(context.instance, db).as_bytes())),
+            Operation::Stats => reply(out, Response::Value(statistics(context.instance, txn).as_bytes())),
         }
     }
 
     /// Counts the request. Call this only after its final success or failure, since until then it may be retried.
     #[inline]
-    pub fn count(self, db: &Db) {
+    pub fn count(self, txn: &Transaction) {
         let counter = match self {
             Operation::Put => SimpleCounter::Puts,
             Operation::Del => SimpleCounter::Dels,
@@ -89,17 +89,17 @@ impl Operation {
             Operation::Take => SimpleCounter::Takes,
             Operation::Stats => return,
         };
-        db.counters().add(counter, 1);
+        txn.counters().add(counter, 1);
     }
 }
 
 #[inline(always)]
-fn look_up<'a>(db: &'a mut Db, key: &[u8]) -> Result<Response<'a>> {
-    Ok(db.get(key)?.and_then(|entry| entry.string().ok()).map_or(Response::Missing, Response::Value))
+fn look_up<'a>(txn: &'a mut Transaction, key: &[u8]) -> Result<Response<'a>> {
+    Ok(txn.get(key)?.and_then(|entry| entry.string().ok()).map_or(Response::Missing, Response::Value))
 }
 
-fn statistics(instance: &Instance, db: &mut Db) -> String {
+fn statistics(instance: &Instance, txn: &mut Transaction) -> String {
     use SimpleCounter::*;
     let [puts, dels, gets, takes] = [Puts, Dels, Gets, Takes].map(|counter| instance.stats.since_start(counter));
-    format!("PUTS={puts} DELS={dels} GETS={gets} TAKES={takes} KEYS={}", db.populations()[0].keys)
+    format!("PUTS={puts} DELS={dels} GETS={gets} TAKES={takes} KEYS={}", txn.database_sizes()[0].keys)
 }

@@ -61,12 +61,12 @@ impl Protocol for Text {
             return if is_invalid { Err(INVALID) } else { Ok(AfterReply::KeepOpen) };
         };
         operation.execute(request.words, context, reply)?;
-        operation.count(context.db);
+        operation.count(context.txn);
         Ok(AfterReply::KeepOpen)
     }
 
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
-        Operation::of(request).inspect(|operation| operation.count(context.db));
+        Operation::of(request).inspect(|operation| operation.count(context.txn));
         context.out.push(match error {
             _ if *error == INVALID => b"EINVAL\n",
             _ if *error == NOT_TEXT => b"EBINARY\n",

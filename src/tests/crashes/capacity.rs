@@ -32,11 +32,11 @@ fn start(disk: &Simulated, flags: &str) -> Instance {
 }
 
 fn stop(instance: &Instance) {
-    close(&mut instance.background_db(0), instance.keyspace.tier().unwrap()).unwrap();
+    close(&mut instance.background_executor(0), instance.keyspace.tier().unwrap()).unwrap();
 }
 
 fn run_background_work(instance: &Instance) {
-    while do_chores(instance, instance.keyspace.tier().unwrap(), &mut instance.background_db(0)) == Ok(true) {}
+    while do_chores(instance, instance.keyspace.tier().unwrap(), &mut instance.background_executor(0)) == Ok(true) {}
 }
 
 fn integer(number: usize) -> Reply {
@@ -117,7 +117,7 @@ fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
     assert_eq!(client.run("HLEN big"), integer(FIELDS));
     // A few keys were admitted past the bound, and fitted only thanks to the spare room. Delete them first.
     client.run(&(0..5000).fold("DEL".to_string(), |command, key| command + &format!(" {}:{}", key / 500, key % 500)));
-    assert_eq!(instance.keyspace.stranded_value(), None);
+    assert_eq!(instance.keyspace.capacity().unwrap().unloadable_value(), None);
 }
 
 #[test]

@@ -39,8 +39,8 @@ impl History {
     fn new(random: &mut Rng, clock: &Clock) -> History {
         let (disk, mut workload) = (Simulated::default(), Workload::new(random.u64(..), DATABASES, true));
         let instance = open(disk.clone(), clock, "", 1).unwrap();
-        let (mut client, tier, mut db) =
-            (LocalClient::to(&instance), instance.keyspace.tier().unwrap(), instance.background_db(0));
+        let (mut client, tier, mut executor) =
+            (LocalClient::to(&instance), instance.keyspace.tier().unwrap(), instance.background_executor(0));
         let (mut ranges, mut snapshots) = (Vec::new(), vec![Contents::new()]);
         for number in 1..=60 {
             let (mut request, start) = (workload.request(FAR_FUTURE), tier.log.end());
@@ -57,12 +57,11 @@ impl History {
             }
             if number == 40 && random.bool() {
                 let start = tier.log.end();
-                db.compact_oldest(tier, &|| false).unwrap();
-                db.finish();
+                executor.compact_oldest(tier, &|| false).unwrap();
                 ranges.push((start..tier.log.end(), None));
             }
         }
-        close(&mut db, tier).unwrap();
+        close(&mut executor, tier).unwrap();
         History { files: disk.0.lock().named_files(), ranges, snapshots }
     }
 

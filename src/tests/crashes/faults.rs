@@ -81,7 +81,7 @@ impl Simulation<'_> {
         self.verify(&mut client);
         self.disk.0.lock().is_slow = self.random.bool();
         self.serve(&instance, tier, &mut client);
-        if self.random.u8(..4) == 0 && close(&mut instance.background_db(0), tier).is_ok() {
+        if self.random.u8(..4) == 0 && close(&mut instance.background_executor(0), tier).is_ok() {
             self.guarantee_everything();
         }
         self.crash();
@@ -189,22 +189,21 @@ impl Simulation<'_> {
 
     /// Does one of the background threads' jobs at random, far more often than they would. Any job may fail.
     fn background_step(&mut self, instance: &Instance, tier: &Tier) {
-        let mut db = instance.background_db(0);
+        let mut executor = instance.background_executor(0);
         match self.random.u8(..80) {
             0..6 if tier.log.sync_and_mark().is_ok() => {
                 self.guaranteed.after_kill = self.oracle.recorded();
                 self.guaranteed.after_power_cut = self.oracle.recorded();
             }
-            6..10 => drop(do_chores(instance, tier, &mut db)),
-            10..13 => drop(db.tidy()),
+            6..10 => drop(do_chores(instance, tier, &mut executor)),
+            10..13 => drop(executor.expire_keys(0)),
             13..15 => drop(tier.log.roll()),
             15..25 if tier.log.files.count() > 2 => {
-                self.counts.compactions += usize::from(db.compact_oldest(tier, &|| false) == Ok(true));
-                db.finish();
+                self.counts.compactions += usize::from(executor.compact_oldest(tier, &|| false) == Ok(true));
                 self.counts.crashes_in_compaction += usize::from(self.is_dead());
             }
             25 if self.random.bool() => {
-                let end = db.cut_log(tier).ok().filter(|_| tier.log.sync().is_ok());
+                let end = executor.roll_log(tier).ok().filter(|_| tier.log.sync().is_ok());
                 end.into_iter().for_each(|end| self.verify_backup(end));
                 self.counts.crashes_in_backup += usize::from(self.is_dead());
             }

@@ -38,11 +38,11 @@ impl<'k> LocalClient<'k> {
     fn work_on_disk(&mut self, until: Instant) {
         let tier = self.instance.keyspace.tier().expect("only a disk is waited for");
         if until == Instant::NEVER {
-            self.instance.background_db(1).fetch(&tier.next_fetch(|| true).expect("a fetch").wants);
+            self.instance.background_executor(1).fetch(&tier.next_fetch(|| true).expect("a fetch").reads);
             (self.after_fetch)();
         } else {
             // An error can be ignored here, because the request is then refused when it runs again.
-            do_chores(self.instance, tier, &mut self.instance.background_db(0)).ok();
+            do_chores(self.instance, tier, &mut self.instance.background_executor(0)).ok();
         }
     }
 }

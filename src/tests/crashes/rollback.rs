@@ -14,7 +14,7 @@ use super::{DATABASES, seeds, size};
 use crate::background::{close, do_chores};
 use crate::disk::simulated::Simulated;
 use crate::instance::Instance;
-use crate::keyspace::interlude;
+use crate::keyspace::with_yield_handler;
 use crate::tests::harness::ManualClient;
 use crate::time::Clock;
 
@@ -41,10 +41,9 @@ fn interfere(instance: &Instance) {
     ["SELECT 2", "MSET a 1 b 1 c 1 d 1 e 1 f 1 g 1"].into_iter().for_each(|request| drop(other.ask(request)));
     other.run_active_expiry();
     if let Some(tier) = instance.keyspace.tier() {
-        let (mut db, polls) = (instance.background_db(0), Cell::new(0));
+        let (mut executor, polls) = (instance.background_executor(0), Cell::new(0));
         // Cancel compaction after 20 polls, or it would wait for ever at a key that the suspended request has locked.
-        db.compact_oldest(tier, &|| polls.replace(polls.get() + 1) > 20).unwrap();
-        db.finish();
+        executor.compact_oldest(tier, &|| polls.replace(polls.get() + 1) > 20).unwrap();
     }
 }
 
@@ -58,10 +57,10 @@ fn run_rounds(instance: &Instance, reference: &mut LocalClient, workload: &mut W
             assert!(client.submit(&request) == reference.submit(&request), "{:.200}", request.commands.join("; "));
         }
         let failing = failing(workload, random, now);
-        let refusal = interlude::offer(&mut || interfere(instance), || client.submit(&failing)).unwrap();
+        let refusal = with_yield_handler(&mut || interfere(instance), || client.submit(&failing)).unwrap();
         assert!(matches!(&refusal, Reply::Line(line) if line.contains("memory")), "{refusal:.200?}");
         if let Some(tier) = instance.keyspace.tier() {
-            do_chores(instance, tier, &mut instance.background_db(0)).unwrap();
+            do_chores(instance, tier, &mut instance.background_executor(0)).unwrap();
         }
         // Reading makes keys hot, so skip it in half of the rounds to leave some cold.
         if random.bool() {
@@ -94,7 +93,7 @@ fn roll_back(durability: Option<&str>) {
             let instance = open(disk.clone(), &clock, &flags, random.u64(..3)).unwrap();
             let instance = maybe_suspend_eagerly(instance, &mut random);
             run_rounds(&instance, &mut reference, &mut workload, &mut random);
-            close(&mut instance.background_db(0), instance.keyspace.tier().unwrap()).unwrap();
+            close(&mut instance.background_executor(0), instance.keyspace.tier().unwrap()).unwrap();
         }
         let restarted = open(disk.clone(), &clock, "", 1).unwrap();
         assert!(LocalClient::to(&restarted).contents(DATABASES) == reference.contents(DATABASES), "a write was logged");

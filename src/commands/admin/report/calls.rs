@@ -1,20 +1,18 @@
 //! The sections of `INFO` on how often commands ran, how long they took, and how they failed.
 
-use super::Reading::{Ratio, Record, Text, Total};
-use super::{Field, fields};
-use crate::commands::TABLE;
-use crate::instance::Instance;
-use crate::keyspace::Db;
+use super::field::Reading::{Ratio, Record, Text, Total};
+use super::field::{Field, Sources, fields};
+use crate::commands::engine::table::Table;
 use crate::stats::{CommandCounter, MemcachedCommand};
 
 /// Redis's default percentiles, each with its thousandths.
 const PERCENTILES: [(&str, u64); 3] = [("p50", 500), ("p99", 990), ("p99.9", 999)];
 
-fn rows_and_names() -> impl Iterator<Item = (usize, &'static str)> {
-    TABLE.rows().iter().map(|row| (row.number, row.command.name)).chain(MemcachedCommand::rows_and_names())
+fn rows_and_names(table: &Table) -> impl Iterator<Item = (usize, &'static str)> {
+    table.rows().iter().map(|row| (row.number, row.command.name)).chain(MemcachedCommand::rows_and_names())
 }
 
-pub fn commandstats(instance: &Instance, _: &mut Db) -> Vec<Field> {
+pub fn commandstats(Sources { instance, table, .. }: &mut Sources) -> Vec<Field> {
     use CommandCounter::{Calls, Failed, Rejected};
     let record = |(row, name)| {
         let [calls, rejected, failed] = [Calls, Rejected, Failed].map(|counter| instance.stats.total(counter.of(row)));
@@ -30,18 +28,18 @@ pub fn commandstats(instance: &Instance, _: &mut Db) -> Vec<Field> {
             (format!("cmdstat_{name}").into(), Record(fields(readings)))
         })
     };
-    rows_and_names().filter_map(record).collect()
+    rows_and_names(table).filter_map(record).collect()
 }
 
-pub fn errorstats(instance: &Instance, _: &mut Db) -> Vec<Field> {
+pub fn errorstats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     let errors = instance.stats.errors().into_iter();
     errors
         .map(|(code, count)| (format!("errorstat_{}", code.as_str()).into(), Record(fields([("count", Total(count))]))))
         .collect()
 }
 
-pub fn latencystats(instance: &Instance, _: &mut Db) -> Vec<Field> {
-    let called = rows_and_names().filter(|&(row, _)| instance.stats.total(CommandCounter::Calls.of(row)) > 0);
+pub fn latencystats(Sources { instance, table, .. }: &mut Sources) -> Vec<Field> {
+    let called = rows_and_names(table).filter(|&(row, _)| instance.stats.total(CommandCounter::Calls.of(row)) > 0);
     let record = |(row, name)| {
         let histogram = Some(instance.stats.histogram(row)).filter(|histogram| histogram.calls() > 0)?;
         let readings = PERCENTILES.map(|(label, at)| (label, Text(format!("{:.3}", histogram.percentile(at) as f64))));

@@ -2,11 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::Reading::{Ratio, Text};
-use super::{Field, fields, level};
+use super::field::Reading::{Ratio, Text};
+use super::field::{Field, Sources, fields, level};
 use crate::commands::prelude::*;
 use crate::instance::{Instance, MemoryUsage};
-use crate::keyspace::Db;
 use crate::sys::process;
 
 /// The figures that follow from the parts of the memory.
@@ -50,7 +49,7 @@ fn percentage(part: usize, whole: usize) -> f64 {
     100.0 * part as f64 / whole.max(1) as f64
 }
 
-pub(super) fn section(instance: &Instance, _: &mut Db) -> Vec<Field> {
+pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     let (figures, lua) = (Figures::of(instance), *instance.scripts.footprint.lock());
     let usage = figures.usage;
     let sizes = [
@@ -94,8 +93,8 @@ fn for_people(bytes: usize) -> String {
     }
 }
 
-pub fn memory_stats(call: &mut Call) -> Outcome {
-    let keys = call.db.total_keys();
+pub fn memory_stats(call: &mut ServerCall) -> Outcome {
+    let keys = call.txn.total_keys();
     let (figures, lua) = (Figures::of(call.instance), *call.instance.scripts.footprint.lock());
     let (usage, fragmentation) = (figures.usage, figures.fragmentation());
     let amounts = [

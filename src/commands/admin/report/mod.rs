@@ -3,43 +3,24 @@
 //! A field of Redis's that Larder does not measure is left out rather than made up.
 
 mod calls;
+mod field;
 pub mod memory;
 
-use std::borrow::Cow;
-use std::fmt;
-use std::time::Duration;
-
-use Reading::{Flag, Level, Ratio, Record, Seconds, Text, Total};
+use field::Reading::{Flag, Level, Record, Seconds, Text, Total};
+pub use field::{Field, Reading, Sources};
+use field::{fields, level};
 
 use crate::clients::{ClientStatus, Topic};
-use crate::instance::Instance;
-use crate::keyspace::{Database, Db};
+use crate::commands::session::connection::REDIS_VERSION;
+use crate::keyspace::Database;
 use crate::stats::Counter;
 use crate::sys::host;
-
-/// The release of Redis whose behaviour Larder has.
-pub const REDIS_VERSION: &str = "7.0.15";
-
-pub enum Reading {
-    /// A count that only rises, until the statistics are reset.
-    Total(u64),
-    /// An amount that rises and falls.
-    Level(u64),
-    Flag(bool),
-    Ratio(f64),
-    Seconds(Duration),
-    Text(String),
-    /// Several readings of one thing, such as a database or a command.
-    Record(Vec<Field>),
-}
-
-pub type Field = (Cow<'static, str>, Reading);
 
 pub struct Section {
     pub name: &'static str,
     /// Whether a plain `INFO` shows it.
     pub is_default: bool,
-    pub read: fn(&Instance, &mut Db) -> Vec<Field>,
+    pub read: fn(&mut Sources) -> Vec<Field>,
 }
 
 pub const SECTIONS: &[Section] = &[
@@ -57,32 +38,7 @@ pub const SECTIONS: &[Section] = &[
     Section { name: "Keyspace", is_default: true, read: keyspace },
 ];
 
-/// As `INFO` writes it.
-impl fmt::Display for Reading {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Total(number) | Level(number) => write!(f, "{number}"),
-            Flag(is_set) => write!(f, "{}", u8::from(*is_set)),
-            Ratio(ratio) => write!(f, "{ratio:.2}"),
-            Seconds(duration) => write!(f, "{:.6}", duration.as_secs_f64()),
-            Text(text) => f.write_str(text),
-            Record(fields) => {
-                let fields: Vec<_> = fields.iter().map(|(name, reading)| format!("{name}={reading}")).collect();
-                f.write_str(&fields.join(","))
-            }
-        }
-    }
-}
-
-fn fields(readings: impl IntoIterator<Item = (&'static str, Reading)>) -> Vec<Field> {
-    readings.into_iter().map(|(name, reading)| (name.into(), reading)).collect()
-}
-
-fn level(amount: usize) -> Reading {
-    Level(amount as u64)
-}
-
-fn server(instance: &Instance, db: &mut Db) -> Vec<Field> {
+fn server(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
     let (settings, uptime) = (instance.settings(), instance.uptime().as_secs());
     fields([
         ("redis_version", Text(REDIS_VERSION.into())),
@@ -94,14 +50,14 @@ fn server(instance: &Instance, db: &mut Db) -> Vec<Field> {
         ("process_id", Level(std::process::id().into())),
         ("run_id", Text(instance.run_id.clone())),
         ("tcp_port", Level(settings.port.into())),
-        ("server_time_usec", Level(db.now().0)),
+        ("server_time_usec", Level(txn.now().0)),
         ("uptime_in_seconds", Level(uptime)),
         ("uptime_in_days", Level(uptime / (24 * 60 * 60))),
         ("threads", level(settings.threads)),
     ])
 }
 
-fn clients(instance: &Instance, _: &mut Db) -> Vec<Field> {
+fn clients(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     let all = instance.clients.all();
     let count =
         |is_counted: fn(&ClientStatus) -> bool| level(all.iter().filter(|client| is_counted(&client.status)).count());
@@ -113,7 +69,7 @@ fn clients(instance: &Instance, _: &mut Db) -> Vec<Field> {
     ])
 }
 
-fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {
+fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
     let tier = instance.keyspace.tier();
     let backups = tier.map(|tier| tier.backups.lock().clone()).unwrap_or_default();
     let (saved_at, changes_before) = backups.last.unwrap_or((instance.started_at, 0));
@@ -139,14 +95,14 @@ fn persistence(instance: &Instance, db: &mut Db) -> Vec<Field> {
             ("disk_unwritten_bytes", Level(tier.log.space.unwritten())),
             ("compaction_stuck", Level(fault.is_some().into())),
             ("compaction_error", Text(fault.clone().unwrap_or_default())),
-            ("cold_keys", level(db.populations().iter().map(|population| population.cold).sum())),
+            ("cold_keys", level(txn.database_sizes().iter().map(|population| population.cold).sum())),
             ("cold_reads", Total(instance.stats.total(Counter::ColdReads))),
         ]
     });
     fields(general.into_iter().chain(of_directory.into_iter().flatten()))
 }
 
-fn stats(instance: &Instance, _: &mut Db) -> Vec<Field> {
+fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     let counters = [
         ("total_connections_received", Counter::ConnectionsReceived),
         ("total_commands_processed", Counter::Requests),
@@ -170,26 +126,26 @@ fn stats(instance: &Instance, _: &mut Db) -> Vec<Field> {
     ]))
 }
 
-fn replication(_: &Instance, _: &mut Db) -> Vec<Field> {
+fn replication(_: &mut Sources) -> Vec<Field> {
     fields([("role", Text("master".into())), ("connected_slaves", Level(0))])
 }
 
-fn cpu(_: &Instance, _: &mut Db) -> Vec<Field> {
+fn cpu(_: &mut Sources) -> Vec<Field> {
     let times = host::processor_time();
     fields([("used_cpu_sys", Seconds(times.system)), ("used_cpu_user", Seconds(times.user))])
 }
 
-fn cluster(_: &Instance, _: &mut Db) -> Vec<Field> {
+fn cluster(_: &mut Sources) -> Vec<Field> {
     fields([("cluster_enabled", Flag(false))])
 }
 
-fn keyspace(_: &Instance, db: &mut Db) -> Vec<Field> {
-    let in_use = Database::all().zip(db.populations()).filter(|(_, population)| population.keys > 0);
+fn keyspace(Sources { txn, .. }: &mut Sources) -> Vec<Field> {
+    let in_use = Database::all().zip(txn.database_sizes()).filter(|(_, population)| population.keys > 0);
     let records = in_use.map(|(database, population)| {
         let readings = [
             ("keys", level(population.keys)),
             ("expires", level(population.deadlines.count())),
-            ("avg_ttl", Level(population.deadlines.average_time_left(db.now()).as_millis() as u64)),
+            ("avg_ttl", Level(population.deadlines.average_time_left(txn.now()).as_millis() as u64)),
         ];
         (format!("db{}", database.number()).into(), Record(fields(readings)))
     });

@@ -2,7 +2,7 @@
 
 use memchr::memchr;
 
-use crate::commands::engine::table::TABLE;
+use crate::commands::engine::failures::{count_as_failed, count_nested_failure};
 use crate::commands::prelude::*;
 use crate::number::decimal;
 use crate::stats::ErrorCode;
@@ -19,11 +19,11 @@ pub struct ScriptErrors {
 impl ScriptErrors {
     /// For the error of `command`, which the script in `call` has run.
     #[cold]
-    pub fn count_of_command(&mut self, call: &mut Call, command: &[&[u8]], error: &Error) {
+    pub fn count_of_command(&mut self, call: &mut ServerCall, command: &[&[u8]], error: &Error) {
         if matches!(error, Error::Retry(_)) {
             return;
         }
-        call.count_step_failure(TABLE.resolve(command), error);
+        count_nested_failure(call, call.commands.resolve(command), error);
         let text = error.to_string();
         if !self.counted.contains(&text) {
             self.counted.drain(..self.counted.len().saturating_sub(REMEMBERED - 1));
@@ -33,26 +33,26 @@ impl ScriptErrors {
 
     /// For the errors that the script has returned, on their own or within an array.
     #[inline]
-    pub fn count_in_reply(&self, call: &Call, reply: &[u8]) {
+    pub fn count_in_reply(&self, call: &ServerCall, reply: &[u8]) {
         if errors_in(reply).inspect(|text| self.count(call, text)).count() > 0 {
-            call.count_as_failed();
+            count_as_failed(call);
         }
     }
 
     /// For the error that has ended the script.
     #[cold]
-    pub fn count_uncaught(&self, call: &mut Call, error: &Error) {
+    pub fn count_uncaught(&self, call: &mut ServerCall, error: &Error) {
         let text = error.to_string();
         let is_from_script = matches!(error, Error::Message(_));
         if is_from_script || !matches!(error, Error::Retry(_)) && self.is_counted(text.as_bytes()) {
             self.count(call, text.as_bytes());
-            call.mark_error_as_counted();
+            call.session.is_error_counted = true;
         }
     }
 
-    fn count(&self, call: &Call, text: &[u8]) {
+    fn count(&self, call: &ServerCall, text: &[u8]) {
         if !self.is_counted(text) {
-            call.instance.stats.count_script_error(call.db.counters(), ErrorCode::of_reply(text));
+            call.instance.stats.count_script_error(call.txn.counters(), ErrorCode::of_reply(text));
         }
     }
 

@@ -6,12 +6,12 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::errors::ScriptErrors;
-use crate::commands::engine::call::{Call, Outcome};
-use crate::commands::engine::reply::{Reply, Version};
-use crate::commands::engine::table::{Flags, TABLE};
+use crate::commands::engine::reply::{Outcome, Reply, Version};
+use crate::commands::engine::server_call::{Caller, ServerCall};
+use crate::commands::engine::table::Flags;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::scripts::{BusyScript, ScriptMemory};
-use crate::keyspace::{Database, Db};
+use crate::keyspace::{Database, Transaction};
 use crate::lua::{Host, Protocol, Writes};
 use crate::memory::WORKER_STACK;
 use crate::time::Instant;
@@ -30,7 +30,7 @@ enum Pace {
 }
 
 pub struct ScriptHost<'h, 'a, 'k> {
-    call: &'h mut Call<'a, 'k>,
+    call: &'h mut ServerCall<'a, 'k>,
     memory: &'h mut ScriptMemory,
     pub writes: Writes,
     /// The flags of all the commands that the script has run.
@@ -51,10 +51,10 @@ impl From<Version> for Protocol {
 }
 
 /// A script would lose its work if it started again, so room for `attempt` is made on the spot.
-fn with_room(db: &mut Db, mut attempt: impl FnMut(&mut Db) -> Outcome) -> Outcome {
+fn with_room(txn: &mut Transaction, mut attempt: impl FnMut(&mut Transaction) -> Outcome) -> Outcome {
     for _ in 0..ATTEMPTS {
-        match attempt(db) {
-            Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => db.make_room(bytes, purpose)?,
+        match attempt(txn) {
+            Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => txn.make_room(bytes, purpose)?,
             outcome => return outcome,
         }
     }
@@ -62,7 +62,7 @@ fn with_room(db: &mut Db, mut attempt: impl FnMut(&mut Db) -> Outcome) -> Outcom
 }
 
 impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
-    pub(super) fn new(call: &'h mut Call<'a, 'k>, memory: &'h mut ScriptMemory) -> Self {
+    pub(super) fn new(call: &'h mut ServerCall<'a, 'k>, memory: &'h mut ScriptMemory) -> Self {
         let caller = (call.session.database, call.session.version);
         call.session.is_in_script = true;
         ScriptHost {
@@ -79,7 +79,8 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     }
 
     fn run(&mut self, args: &[&[u8]], version: Version) -> Outcome {
-        let row = TABLE.resolve(args).ok_or(Error::fixed("ERR Unknown Redis command called from script"))?;
+        let row =
+            self.call.commands.resolve(args).ok_or(Error::fixed("ERR Unknown Redis command called from script"))?;
         let flags = row.command.flags;
         if !row.command.accepts(args.len()) {
             return Err(Error::fixed("ERR Wrong number of args calling Redis command from script"));
@@ -94,18 +95,20 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             self.begin_writing(flags)?;
         }
         self.used |= flags;
-        self.call.db.has_overrun |= flags.contains(Flags::LENGTHY);
-        let Call { db, session, client, instance, .. } = self.call;
+        if flags.contains(Flags::LENGTHY) {
+            self.call.txn.note_overrun();
+        }
+        let ServerCall { txn, session, client, instance, commands, .. } = self.call;
         session.version = version;
         let reply = Reply::new(&mut self.memory.replies, version);
-        Call { args, db, reply, session, client, instance }.nested(row, args)
+        ServerCall { args, txn, reply, session, client, instance, commands }.run_nested(row, args, Caller::Script)
     }
 
     /// When memory is full it is the first write that should fail, not one halfway through the script.
     fn begin_writing(&mut self, flags: Flags) -> Outcome {
         let given = &self.call.args[3..];
         let bytes = given.iter().map(|arg| arg.len()).sum();
-        let prepaid = with_room(self.call.db, |db| db.prepay(std::iter::empty(), bytes, given.len()));
+        let prepaid = with_room(self.call.txn, |txn| txn.reserve_for_writes(std::iter::empty(), bytes, given.len()));
         if flags.contains(Flags::DENYOOM) {
             prepaid?;
         }
@@ -124,9 +127,9 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 
     /// A script may catch the refusal of its first write. After that, it would leave half of its work.
     fn note_failure(&mut self, error: &Error) {
-        let db = &mut *self.call.db;
-        if error.needs_restart() || error.is_shortage() && (db.has_changed() || db.is_nested()) {
-            db.abort();
+        let txn = &mut *self.call.txn;
+        if error.needs_restart() || error.is_shortage() && (txn.has_nested_changes() || txn.is_nested()) {
+            txn.abort();
             self.interruption.get_or_insert_with(|| error.clone());
         }
     }
@@ -144,7 +147,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 
     fn may_go_on(&mut self) -> bool {
         let instance = self.call.instance;
-        if let Err(conflict) = self.call.db.yield_if_due() {
+        if let Err(conflict) = self.call.txn.yield_if_due() {
             self.note_failure(&conflict);
             return false;
         }
@@ -153,7 +156,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             Pace::Starting => {
                 let until = match instance.settings().busy_reply_threshold {
                     0 => Instant::NEVER,
-                    millis => self.call.db.instant() + Duration::from_millis(millis as u64),
+                    millis => self.call.txn.instant() + Duration::from_millis(millis as u64),
                 };
                 self.pace = Pace::InTime { until };
             }
@@ -196,18 +199,18 @@ impl Host for ScriptHost<'_, '_, '_> {
     fn reply(&mut self, reply: &[u8]) -> Outcome {
         let out = &mut self.call.reply;
         let has_effects = self.used.intersects(Flags::WRITE | Flags::PUBSUB);
-        with_room(self.call.db, |_| out.encoded(reply))
+        with_room(self.call.txn, |_| out.encoded(reply))
             .map_err(|error| if has_effects { Error::ReplyTooLarge } else { error })
             .inspect_err(|error| self.note_failure(error))
             .inspect(|()| self.errors.count_in_reply(self.call, reply))
     }
 
     fn abort(&mut self) {
-        self.call.db.abort();
+        self.call.txn.abort();
     }
 
     fn has_command(&self, name: &[u8]) -> bool {
-        TABLE.named(name).is_some()
+        self.call.commands.named(name).is_some()
     }
 
     fn resize_quota(&mut self, bytes: usize) -> usize {
@@ -215,7 +218,7 @@ impl Host for ScriptHost<'_, '_, '_> {
         let loan = &mut self.memory.quota;
         loan.release_to(bytes);
         let mut more = bytes - loan.bytes();
-        while more > 0 && with_room(self.call.db, |_| loan.acquire(more).map(drop)).is_err() {
+        while more > 0 && with_room(self.call.txn, |_| loan.acquire(more).map(drop)).is_err() {
             more = if more > SMALLEST_GROWTH { more / 2 } else { 0 };
         }
         // The replies of the script's own commands may need it next.
@@ -225,7 +228,7 @@ impl Host for ScriptHost<'_, '_, '_> {
 
     /// The rest of the share is for the script's request and replies, and for the other clients.
     fn max_quota(&self) -> usize {
-        self.call.db.limits().clients_share() / 2
+        self.call.txn.limits().clients_share() / 2
     }
 
     /// Stack that was touched stays resident, so it is taken out of the budget for good.
@@ -236,7 +239,7 @@ impl Host for ScriptHost<'_, '_, '_> {
             return false;
         }
         let more = bytes.saturating_sub(TOUCHED.get());
-        let fits = more == 0 || with_room(self.call.db, |db| Ok(db.budget().grow_stack(more)?)).is_ok();
+        let fits = more == 0 || with_room(self.call.txn, |txn| Ok(txn.budget().grow_stack(more)?)).is_ok();
         if fits {
             TOUCHED.set(TOUCHED.get() + more);
         }

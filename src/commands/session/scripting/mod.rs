@@ -15,20 +15,20 @@ const KEYS: Keys = Keys::Counted { at: 2, after_target: false };
 
 /// Compiling may take long. Running need not be marked so, since a script that does take long says so itself.
 pub const COMMANDS: &[Command] = &[
-    command("eval", -3, &[RUNS_LUA, LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
-    command("eval_ro", -3, &[RUNS_LUA, LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
-    command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
-    command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
+    server_command("eval", -3, &[RUNS_LUA, LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
+    server_command("eval_ro", -3, &[RUNS_LUA, LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
+    server_command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
+    server_command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
     container("script"),
-    command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
-    command("script|exists", -3, &[USES_LUA], Keys::None, exists),
-    command("script|flush", -2, &[USES_LUA], Keys::None, flush),
-    command("script|help", 2, &[ANY_TIME], Keys::None, help),
-    command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
-    command("script|load", 3, &[USES_LUA, Flags::STALE, LENGTHY], Keys::None, load),
-    command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
-    command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
-    command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
+    server_command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
+    server_command("script|exists", -3, &[USES_LUA], Keys::None, exists),
+    server_command("script|flush", -2, &[USES_LUA], Keys::None, flush),
+    server_command("script|help", 2, &[ANY_TIME], Keys::None, help),
+    server_command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
+    server_command("script|load", 3, &[USES_LUA, Flags::STALE, LENGTHY], Keys::None, load),
+    server_command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
+    server_command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
+    server_command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
 ];
 
 const NO_SUCH_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
@@ -38,13 +38,16 @@ const UNKILLABLE: Error = Error::fixed(
      termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
 );
 
-fn with_interpreter<T>(call: &mut Call, act: impl FnOnce(&mut Interpreter, &mut ScriptHost) -> Result<T>) -> Result<T> {
+fn with_interpreter<T>(
+    call: &mut ServerCall,
+    act: impl FnOnce(&mut Interpreter, &mut ScriptHost) -> Result<T>,
+) -> Result<T> {
     let scripts = &call.instance.scripts;
     let mut engine = scripts.engine.lock();
     let ScriptEngine { interpreter, memory } = match &mut *engine {
         Some(engine) => engine,
         None => {
-            let mut memory = ScriptMemory::new(call.db.budget())?;
+            let mut memory = ScriptMemory::new(call.txn.budget())?;
             let interpreter = Interpreter::new(&mut ScriptHost::new(call, &mut memory))?;
             engine.insert(ScriptEngine { interpreter, memory })
         }
@@ -65,16 +68,16 @@ fn find(interpreter: &mut Interpreter, _: &mut ScriptHost, digest: &[u8]) -> Res
     Digest::parse(digest).and_then(|digest| interpreter.find(&digest)).ok_or(NO_SUCH_SCRIPT)
 }
 
-fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
+fn eval(call: &mut ServerCall, look_up: Lookup, writes: Writes) -> Outcome {
     let (args, version) = (call.args, call.reply.version);
     let key_count = integer(args[2])?;
     let key_count = usize::try_from(key_count).map_err(|_| Error::fixed("ERR Number of keys can't be negative"))?;
     let Some((keys, arguments)) = args[3..].split_at_checked(key_count) else {
         return Err(Error::fixed("ERR Number of keys can't be greater than number of args"));
     };
-    call.db.refresh_time();
-    call.db.prepare_disk(writes == Writes::Allowed)?;
-    call.db.begin_undo();
+    call.txn.refresh_time();
+    call.txn.prepare_disk(writes == Writes::Allowed)?;
+    call.txn.enable_undo();
     with_interpreter(call, |interpreter, host| {
         let script = look_up(interpreter, host, args[1])?;
         host.writes = match (script.writes, writes) {
@@ -87,20 +90,20 @@ fn eval(call: &mut Call, look_up: Lookup, writes: Writes) -> Outcome {
     })
 }
 
-fn load(call: &mut Call) -> Outcome {
+fn load(call: &mut ServerCall) -> Outcome {
     let source = call.args[2];
     let script = with_interpreter(call, |interpreter, host| interpreter.load(source, LoadedBy::ScriptLoad, host))?;
     call.reply.bulk(script.digest.as_bytes())
 }
 
-fn exists(call: &mut Call) -> Outcome {
+fn exists(call: &mut ServerCall) -> Outcome {
     let engine = call.instance.scripts.engine.lock();
     let is_cached = |digest| engine.as_ref().is_some_and(|engine| engine.interpreter.contains(&digest));
     call.reply.array(call.args.len() - 2)?;
     call.args[2..].iter().try_for_each(|digest| call.reply.integer(Digest::parse(digest).is_some_and(is_cached)))
 }
 
-fn flush(call: &mut Call) -> Outcome {
+fn flush(call: &mut ServerCall) -> Outcome {
     match call.args[2..] {
         [] => {}
         [mode] if is(mode, "sync") || is(mode, "async") => {}
@@ -111,10 +114,10 @@ fn flush(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-fn kill(call: &mut Call) -> Outcome {
+fn kill(call: &mut ServerCall) -> Outcome {
     // Only a script that has overstayed may be killed, so wait for the one that is running to end or to overstay.
-    if !call.db.is_nested() && !call.instance.keyspace.is_busy() {
-        call.db.lock_interpreter().or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })?;
+    if !call.txn.is_nested() && !call.instance.keyspace.is_busy() {
+        call.txn.lock_interpreter().or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })?;
     }
     match call.instance.scripts.busy_script.lock().as_mut().ok_or(NOT_BUSY)? {
         BusyScript::Unkillable => return Err(UNKILLABLE),
@@ -123,7 +126,7 @@ fn kill(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-fn debug(call: &mut Call) -> Outcome {
+fn debug(call: &mut ServerCall) -> Outcome {
     match call.args[2] {
         mode if is(mode, "no") => call.reply.ok(),
         mode if is(mode, "yes") || is(mode, "sync") => Err(Error::fixed("ERR Larder has no Lua debugger")),
@@ -131,7 +134,7 @@ fn debug(call: &mut Call) -> Outcome {
     }
 }
 
-fn help(call: &mut Call) -> Outcome {
+fn help(call: &mut ServerCall) -> Outcome {
     call.reply.help(
         "SCRIPT",
         &[
@@ -144,6 +147,6 @@ fn help(call: &mut Call) -> Outcome {
     )
 }
 
-fn no_functions(_: &mut Call) -> Outcome {
+fn no_functions(_: &mut ServerCall) -> Outcome {
     Err(Error::fixed("ERR Larder does not support FUNCTION or FCALL. Use EVAL, or SCRIPT LOAD and EVALSHA."))
 }

@@ -24,7 +24,7 @@ pub(super) fn search(call: &mut Call, form: Form) -> Outcome {
     // With `COUNT`, the hits are cut back to that many whenever twice as many have been collected.
     let capacity = candidates.min(query.count.unwrap_or(usize::MAX).saturating_mul(2));
     call.db.reserve(2 * capacity * size_of::<Hit>())?;
-    let mut result = call.db.draft::<SortedSet>(Purpose::Data);
+    let mut result = call.db.builder::<SortedSet>(Purpose::Data);
     let hits = match call.db.peek(source)?.zip(query.area()) {
         Some((entry, area)) => select_hits(hits_in(entry.view()?, cells, area), &query, capacity),
         None => Vec::new(),

@@ -4,7 +4,7 @@ use crate::commands::prelude::*;
 use crate::commands::types::algebra::{self, Aggregate, Operand, OperandTypes, Operation};
 use crate::commands::types::members::write_members;
 use crate::error::Purpose;
-use crate::keyspace::Draft;
+use crate::keyspace::CollectionBuilder;
 use crate::number::double;
 use crate::values::{Direction, SortedSet};
 
@@ -15,10 +15,10 @@ struct Options {
 }
 
 pub(super) fn reply(call: &mut Call, operation: Operation) -> Outcome {
-    let mut result = call.db.draft(Purpose::Serving);
+    let mut result = call.db.builder(Purpose::Serving);
     let Options { with_scores, .. } = combine(call, operation, false, &mut result)?;
     let (set, len) = (result.view(), result.view().len());
-    call.db.paced(|pace| {
+    call.db.run_yielding(|pace| {
         let members = set.range(0..len, Direction::Ascending).take_while(|_| pace());
         write_members::<SortedSet>(&mut call.reply, len, members, with_scores)
     })
@@ -35,9 +35,14 @@ pub(super) fn zintercard(call: &mut Call) -> Outcome {
     })
 }
 
-fn combine(call: &mut Call, operation: Operation, is_stored: bool, result: &mut Draft<SortedSet>) -> Result<Options> {
+fn combine(
+    call: &mut Call,
+    operation: Operation,
+    is_stored: bool,
+    result: &mut CollectionBuilder<SortedSet>,
+) -> Result<Options> {
     let (keys, options) = split_keys(call, if is_stored { 2 } else { 1 })?;
-    let scratch = call.db.draft(Purpose::Serving);
+    let scratch = call.db.builder(Purpose::Serving);
     algebra::with_operands(call.db, keys, OperandTypes::AnySets, |mut operands| {
         let options = parse_options(options, &mut operands, operation, is_stored)?;
         let add = |(member, score): (&[u8], f64)| {

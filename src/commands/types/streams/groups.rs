@@ -34,7 +34,7 @@ impl Options {
                     };
                     rest
                 }
-                _ => return Err(call.subcommand_misused()),
+                _ => return Err(subcommand_misused(call.args)),
             };
         }
     }
@@ -47,7 +47,7 @@ pub(super) fn create(call: &mut Call) -> Outcome {
         return Err(NO_STREAM);
     }
     let last_delivered = match call.args[4..] {
-        [_, _, _, _, _, ..] => return Err(call.subcommand_misused()),
+        [_, _, _, _, _, ..] => return Err(subcommand_misused(call.args)),
         [b"$", ..] => stream.map_or(Id::MIN, |stream| stream.metadata().last_id),
         _ => arguments::id(call.args[4])?,
     };
@@ -64,7 +64,7 @@ pub(super) fn setid(call: &mut Call) -> Outcome {
     let stream = call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
     stream.group(name).ok_or_else(|| no_such_group(key, name))?;
     let last_delivered = match call.args[4..] {
-        [_, _, _, _, ..] => return Err(call.subcommand_misused()),
+        [_, _, _, _, ..] => return Err(subcommand_misused(call.args)),
         [b"$", ..] => stream.metadata().last_id,
         _ => arguments::id_or_extreme(call.args[4])?,
     };

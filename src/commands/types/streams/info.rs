@@ -18,7 +18,7 @@ pub(super) fn stream(call: &mut Call) -> Outcome {
         [full, name, count] if is(full, "full") && is(name, "count") => {
             write_full(reply, stream, integer(count)?.try_into().map_or(DEFAULT_COUNT, zero_as_unlimited))
         }
-        _ => Err(call.subcommand_misused()),
+        _ => Err(subcommand_misused(call.args)),
     }
 }
 

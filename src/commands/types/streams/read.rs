@@ -8,6 +8,7 @@ use super::entries::{write_entry, write_id};
 use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
 use crate::commands::types::counts::zero_as_unlimited;
+use crate::keyspace::WaitKind;
 use crate::values::stream::{Delivery, Group, Id};
 use crate::values::{Editor, Stream, View};
 
@@ -42,7 +43,7 @@ impl<'a> ReadArgs<'a> {
         let mut args = &call.args[1..];
         while request.keys.is_empty() {
             args = match *args {
-                [name, _, ..] if is(name, "block") && call.session.is_in_script => {
+                [name, _, ..] if is(name, "block") && call.is_in_script() => {
                     let command = String::from_utf8_lossy(call.args[0]);
                     return Err(format!("ERR {command} command is not allowed with BLOCK option from scripts").into());
                 }
@@ -93,10 +94,10 @@ const GROUP_GONE: Error = Error::fixed("NOGROUP the consumer group this client w
 
 pub(super) fn xread(call: &mut Call) -> Outcome {
     let request = ReadArgs::parse(call)?;
-    // A blocked command saves in its note which id `$` stood for, since the stream's last id moves on meanwhile.
-    let (mark, mut served, mut note) = (call.reply.mark(), 0, Vec::new());
+    // A blocked command saves in its saved which id `$` stood for, since the stream's last id moves on meanwhile.
+    let (mark, mut served, mut saved) = (call.reply.mark(), 0, Vec::new());
     for (index, (&key, &id)) in request.keys.iter().zip(request.ids).enumerate() {
-        let noted = call.note().map(|note| Id::from_bytes(note.as_chunks().0[index]));
+        let noted = call.saved().map(|saved| Id::from_bytes(saved.as_chunks().0[index]));
         let stream = match call.db.read::<Stream>(key) {
             Err(Error::WrongType) if noted.is_some() => None,
             found => found?,
@@ -110,12 +111,12 @@ pub(super) fn xread(call: &mut Call) -> Outcome {
             call.reply.paired_field(key)?.array_of(stream.range(after(seen)).take(request.count), write_entry)?;
             served += 1;
         } else if request.timeout.is_some() {
-            note.extend(seen.to_bytes());
+            saved.extend(seen.to_bytes());
         }
     }
     match request.timeout {
         _ if served > 0 => call.reply.insert(mark, |reply| reply.paired_map(served)),
-        Some(timeout) => call.block(request.keys, timeout, &note),
+        Some(timeout) => call.block(request.keys, WaitKind::Read, timeout, &saved),
         None => call.reply.null_array(),
     }
 }
@@ -152,12 +153,12 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
         check_group(call, key, reader.group)?;
         ReadFrom::parse(id)?;
     }
-    let role = call.db.member_of(reader.group);
+    let kind = call.db.wait_kind_for_group(reader.group);
     // Write the reply first, since that can fail, and an entry must not count as delivered unless it is sent.
     let (mark, mut served, mut sent) = (call.reply.mark(), 0, BTreeMap::new());
     for (&key, id) in request.keys.iter().zip(request.ids) {
         let source = ReadFrom::parse(id)?;
-        if matches!(source, ReadFrom::New) && request.timeout.is_some() && !call.has_turn(key, role) {
+        if matches!(source, ReadFrom::New) && request.timeout.is_some() && !call.has_turn(key, kind) {
             continue;
         }
         // If a key is named twice, the second read must see the changes made by the first.
@@ -171,7 +172,7 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
     }
     if served == 0 {
         return match request.timeout {
-            Some(timeout) => call.block_as(request.keys, role, timeout, &[]),
+            Some(timeout) => call.block(request.keys, kind, timeout, &[]),
             None => call.reply.null_array(),
         };
     }
@@ -180,7 +181,7 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
 }
 
 fn check_group(call: &mut Call, key: &[u8], group: &[u8]) -> Outcome {
-    if call.note().is_none() {
+    if call.saved().is_none() {
         return read_group(call.db, key, group, " in XREADGROUP with GROUP option").map(drop);
     }
     let stream = call.db.get(key)?.and_then(|entry| entry.view::<Stream>().ok()).ok_or(STREAM_GONE)?;

@@ -3,7 +3,7 @@
 use crate::commands::{Reply, quoted, wrong_arity};
 use crate::error::{Error, Result};
 use crate::instance::Context;
-use crate::keyspace::{Access, Attributes, Db, Event};
+use crate::keyspace::{Access, Attributes, Event, Transaction};
 use crate::number::decimal;
 use crate::values::{Hash, Kind, View};
 
@@ -50,7 +50,7 @@ enum KeyAccess {
 
 struct TypedCall<'a, 'k> {
     args: &'a [&'a [u8]],
-    db: &'a mut Db<'k>,
+    txn: &'a mut Transaction<'k>,
     reply: Reply<'a>,
 }
 
@@ -79,14 +79,14 @@ impl TypedCommand {
             KeyAccess::NoKey | KeyAccess::Read => Access::Read,
             KeyAccess::Remove => Access::Write,
             KeyAccess::Grow => {
-                args.iter().try_for_each(|arg| context.db.check_length(arg.len()))?;
+                args.iter().try_for_each(|arg| context.txn.check_length(arg.len()))?;
                 Access::Grow { bytes: args.iter().map(|arg| arg.len()).sum(), elements: args.len() - 1 }
             }
         };
         if self.has_key() {
-            context.db.lock_one(args[1], access)?;
+            context.txn.lock_one(args[1], access)?;
         }
-        (self.handler)(&mut TypedCall { args, db: context.db, reply: Reply::new(context.out, Default::default()) })
+        (self.handler)(&mut TypedCall { args, txn: context.txn, reply: Reply::new(context.out, Default::default()) })
     }
 
     fn describe(&self, reply: &mut Reply) -> Result<()> {
@@ -131,8 +131,8 @@ fn describe(call: &mut TypedCall) -> Result<()> {
 
 fn keys_of(call: &mut TypedCall, wanted: Kind) -> Result<()> {
     let (start, mut count) = (call.reply.mark(), 0);
-    call.db.lock_all()?;
-    call.db.scan(0, usize::MAX, |key, kind| {
+    call.txn.lock_all()?;
+    call.txn.scan(0, usize::MAX, |key, kind| {
         count += usize::from(kind == wanted);
         if kind == wanted { call.reply.bulk(key) } else { Ok(()) }
     })?;
@@ -140,85 +140,85 @@ fn keys_of(call: &mut TypedCall, wanted: Kind) -> Result<()> {
 }
 
 fn get(call: &mut TypedCall) -> Result<()> {
-    write_value(&mut call.reply, if_right_type(call.db.string(call.args[1]))?.flatten())
+    write_value(&mut call.reply, if_right_type(call.txn.string(call.args[1]))?.flatten())
 }
 
 fn set(call: &mut TypedCall) -> Result<()> {
-    match if_right_type(call.db.string(call.args[1]))? {
+    match if_right_type(call.txn.string(call.args[1]))? {
         None => return call.reply.null(),
         Some(None) => call.reply.ok()?,
         Some(previous) => write_value(&mut call.reply, previous)?,
     }
-    call.db.set(call.args[1], call.args[2], Attributes::default(), Event::SET)
+    call.txn.set(call.args[1], call.args[2], Attributes::default(), Event::SET)
 }
 
 fn del(call: &mut TypedCall) -> Result<()> {
-    call.reply.integer(call.db.remove(call.args[1], Event::DEL)?)
+    call.reply.integer(call.txn.remove(call.args[1], Event::DEL)?)
 }
 
 fn strlen(call: &mut TypedCall) -> Result<()> {
-    match call.db.string(call.args[1])?.unwrap_or_default() {
+    match call.txn.string(call.args[1])?.unwrap_or_default() {
         value if as_integer(value).is_some() => Err(Error::WrongType),
         value => call.reply.integer(value.len()),
     }
 }
 
 fn add(call: &mut TypedCall, increment: i32) -> Result<()> {
-    let (number, deadline) = match call.db.get(call.args[1])? {
+    let (number, deadline) = match call.txn.get(call.args[1])? {
         Some(entry) => (as_integer(entry.string()?).ok_or(Error::WrongType)?, entry.attributes().deadline),
         None => (0, None),
     };
     let sum = number.checked_add(increment).ok_or(Error::fixed("ERR the result would not fit in 32 bits"))?;
     let mut digits = itoa::Buffer::new();
-    call.db.set(call.args[1], digits.format(sum).as_bytes(), Attributes::with_deadline(deadline), Event("incrby"))?;
+    call.txn.set(call.args[1], digits.format(sum).as_bytes(), Attributes::with_deadline(deadline), Event("incrby"))?;
     call.reply.integer(sum)
 }
 
-fn read_hash<'a>(db: &'a mut Db, key: &[u8]) -> Result<View<'a, Hash>> {
-    Ok(if_right_type(db.read(key))?.flatten().unwrap_or(View::Packed(&[])))
+fn read_hash<'a>(txn: &'a mut Transaction, key: &[u8]) -> Result<View<'a, Hash>> {
+    Ok(if_right_type(txn.read(key))?.flatten().unwrap_or(View::Packed(&[])))
 }
 
 fn hget(call: &mut TypedCall) -> Result<()> {
-    write_value(&mut call.reply, read_hash(call.db, call.args[1])?.get(call.args[2]))
+    write_value(&mut call.reply, read_hash(call.txn, call.args[1])?.get(call.args[2]))
 }
 
 fn hset(call: &mut TypedCall) -> Result<()> {
-    let edit = call.db.edit::<Hash, _>(call.args[1], Event("hset"), |hash| Ok(hash.set(call.args[2], call.args[3])));
+    let edit = call.txn.edit::<Hash, _>(call.args[1], Event("hset"), |hash| Ok(hash.set(call.args[2], call.args[3])));
     call.reply.integer(if_right_type(edit)?.is_some())
 }
 
 fn hdel(call: &mut TypedCall) -> Result<()> {
-    let edit = call.db.edit::<Hash, _>(call.args[1], Event("hdel"), |hash| Ok(hash.remove(call.args[2])));
+    let edit = call.txn.edit::<Hash, _>(call.args[1], Event("hdel"), |hash| Ok(hash.remove(call.args[2])));
     call.reply.integer(if_right_type(edit)? == Some(true))
 }
 
 fn hexists(call: &mut TypedCall) -> Result<()> {
-    call.reply.integer(read_hash(call.db, call.args[1])?.contains(call.args[2]))
+    call.reply.integer(read_hash(call.txn, call.args[1])?.contains(call.args[2]))
 }
 
 fn hlen(call: &mut TypedCall) -> Result<()> {
-    call.reply.integer(read_hash(call.db, call.args[1])?.len())
+    call.reply.integer(read_hash(call.txn, call.args[1])?.len())
 }
 
 fn hstrlen(call: &mut TypedCall) -> Result<()> {
-    let string = read_hash(call.db, call.args[1])?.get(call.args[2]).filter(|value| as_integer(value).is_none());
+    let string = read_hash(call.txn, call.args[1])?.get(call.args[2]).filter(|value| as_integer(value).is_none());
     call.reply.integer(string.map_or(0, <[u8]>::len))
 }
 
 fn hkeys(call: &mut TypedCall) -> Result<()> {
-    let hash = read_hash(call.db, call.args[1])?;
+    let hash = read_hash(call.txn, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(field, _)| call.reply.bulk(field))
 }
 
 fn hvals(call: &mut TypedCall) -> Result<()> {
-    let hash = read_hash(call.db, call.args[1])?;
+    let hash = read_hash(call.txn, call.args[1])?;
     call.reply.array(hash.len())?;
     hash.iter().try_for_each(|(_, value)| write_value(&mut call.reply, Some(value)))
 }
 
 fn hgetall(call: &mut TypedCall) -> Result<()> {
-    let hash = read_hash(call.db, call.args[1])?;
+    let hash = read_hash(call.txn, call.args[1])?;
     call.reply.map(hash.len())?;
     hash.iter().try_for_each(|(field, value)| write_value(call.reply.field(field)?, Some(value)))
 }

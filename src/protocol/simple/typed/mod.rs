@@ -41,7 +41,7 @@ impl Protocol for Typed {
             },
             kind => {
                 self.elements_to_discard = request.detail;
-                kind.error(context.db.limits()).map_or(Ok(()), Err)?;
+                kind.error(context.txn.limits()).map_or(Ok(()), Err)?;
             }
         }
         Ok(AfterReply::KeepOpen)

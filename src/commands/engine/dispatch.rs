@@ -1,0 +1,149 @@
+//! The way in for a client's command: the checks that may refuse it, and whether it is run, queued or resumed.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::arguments::{quoted, wrong_arity};
+use super::blocking::{GRACE, RECHECK};
+use super::reply::{Outcome, Reply, Version};
+use super::server_call::{Caller, Commands, ServerCall};
+use super::session::Session;
+use super::table::{CommandSpec, Flags, Row, Table};
+use crate::clients::{BlockState, Topic};
+use crate::error::{Error, Obstacle};
+use crate::instance::Context;
+use crate::keyspace::WaitGuard;
+use crate::stats::CommandCounter;
+use crate::time::Instant;
+
+/// Runs the command `args`. `row` is its row in `commands`, or `None` if there is no such command.
+#[inline]
+pub fn dispatch(
+    commands: &'static Commands,
+    row: Option<&Row>,
+    args: &[&[u8]],
+    session: &mut Session,
+    context: &mut Context,
+) -> Outcome {
+    let (row, Context { instance, client, .. }) = (row.ok_or_else(|| unknown_command(commands, args))?, &*context);
+    let (command, instance, client) = (row.command, *instance, *client);
+    client.last_command.store(row.number, Relaxed);
+    if !command.accepts(args.len()) {
+        return Err(wrong_arity(command.name));
+    }
+    if !client.is_authenticated() && !command.flags.contains(Flags::NO_AUTH) {
+        return Err(Error::fixed("NOAUTH Authentication required."));
+    }
+    // A command that has blocked is let through whatever else goes on, so that its timeout stays exact.
+    if session.modes.blocked.is_none() {
+        if instance.keyspace.is_busy() && !command.flags.contains(Flags::ALLOW_BUSY) {
+            return Err(Error::Busy);
+        }
+        // A script may run long, so other connections' replies must not wait in the same batch.
+        if command.flags.contains(Flags::ANY_KEY) && !client.runs_scripts.load(Relaxed) {
+            client.runs_scripts.store(true, Relaxed);
+            return Err(Obstacle::NeedsOwnBatch.into());
+        }
+        if instance.pause.is_active(context.txn.instant()) {
+            check_pause(command, session, context)?;
+        }
+    }
+    let reply = Reply::new(context.out, session.version);
+    let mut call = ServerCall { args, txn: context.txn, reply, session, client, instance, commands };
+    if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { run_in_mode(&mut call, row) }
+}
+
+/// Holds the command back if `CLIENT PAUSE` applies to it.
+#[cold]
+fn check_pause(command: &CommandSpec, session: &Session, context: &Context) -> Outcome {
+    let may_write = command.may_write() || command.name == "exec" && session.modes.multi.may_write();
+    let end = context.instance.pause.paused_until(may_write, context.txn.instant());
+    end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
+}
+
+/// For a connection that is blocked, subscribed or in a transaction, or that has turned replies off.
+#[inline(never)]
+fn run_in_mode(call: &mut ServerCall, row: &Row) -> Outcome {
+    let (start, flags) = (call.reply.mark(), row.command.flags);
+    call.session.modes.replies.begin_request();
+    if call.session.modes.subscriptions.is_some() {
+        check_subscriber(call, row.command)?;
+    }
+    if call.session.modes.multi.is_open() && !flags.contains(Flags::UNQUEUED) {
+        call.session.modes.multi.enqueue(row, call.args)?;
+        call.reply.status("QUEUED")?;
+    } else if call.session.modes.blocked.is_some() {
+        resume(call, row)?;
+    } else {
+        call.run(row, Caller::Client)?;
+    }
+    if !call.session.modes.replies.end_request() && !changes_subscriptions(row.command) {
+        call.reply.truncate(start);
+    }
+    Ok(())
+}
+
+/// In RESP2 a message looks like a reply, so a subscriber may send only commands whose replies cannot be mistaken for one.
+pub fn is_confined_to_pubsub(call: &ServerCall) -> bool {
+    call.session.version == Version::Resp2 && call.client.status.is_subscriber()
+}
+
+fn check_subscriber(call: &ServerCall, command: &CommandSpec) -> Outcome {
+    let name = command.name;
+    if is_confined_to_pubsub(call) && !changes_subscriptions(command) && !matches!(name, "ping" | "quit" | "reset") {
+        let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
+        return Err(format!("ERR Can't execute '{name}': only {allowed} are allowed in this context").into());
+    }
+    let is_monitor = call.client.status.subscriptions(Topic::Monitor) > 0;
+    if is_monitor && (command.may_write() || command.flags.contains(Flags::READONLY)) {
+        return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
+    }
+    Ok(())
+}
+
+fn changes_subscriptions(command: &CommandSpec) -> bool {
+    command.flags.contains(Flags::PUBSUB | Flags::NOSCRIPT)
+}
+
+/// Runs a blocked command again, because its client was woken or its time is up.
+fn resume(call: &mut ServerCall, row: &Row) -> Outcome {
+    let block_state = *call.client.status.block_state.lock();
+    match (block_state, &mut call.session.modes.blocked) {
+        (BlockState::Interrupted, _) => {
+            call.txn.counters().add(CommandCounter::Calls.of(row.number), 1);
+            call.count_failed_call(row);
+            return Err(Error::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK"));
+        }
+        (BlockState::TimedOut, Some(blocked)) => blocked.until = Instant::default(),
+        _ => {}
+    }
+    call.txn.take_priority();
+    match call.run(row, Caller::Client) {
+        // It stays blocked until the long request has ended, so that it keeps its place and notices a hang-up.
+        Err(Error::Busy) => return Err(Obstacle::Wait(call.txn.instant() + GRACE).into()),
+        Err(Error::Retry(Obstacle::Lock)) => return Err(Obstacle::Wait(call.txn.instant() + RECHECK).into()),
+        Err(error @ Error::Retry(Obstacle::ClientsShare)) => {
+            call.session.modes.blocked.iter().flat_map(|blocked| &blocked.guard).for_each(WaitGuard::clear_ready);
+            return Err(error);
+        }
+        outcome => outcome?,
+    }
+    if let Some(guard) = call.session.modes.blocked.take().and_then(|mut blocked| blocked.unblock()) {
+        call.txn.stop_waiting(guard);
+    }
+    Ok(())
+}
+
+#[cold]
+fn unknown_command(table: &Table, args: &[&[u8]]) -> Error {
+    const QUOTED: usize = 128;
+    if let (Some(container), Some(name)) = (table.named(args[0]), args.get(1)) {
+        let container = container.command.name.to_uppercase();
+        return format!("ERR unknown subcommand '{}'. Try {container} HELP.", quoted(name, QUOTED)).into();
+    }
+    let mut beginning = String::new();
+    for arg in &args[1..] {
+        let Some(room @ 1..) = QUOTED.checked_sub(beginning.len()) else { break };
+        beginning += &format!("'{}' ", quoted(arg, room));
+    }
+    format!("ERR unknown command '{}', with args beginning with: {beginning}", quoted(args[0], QUOTED)).into()
+}

@@ -1,0 +1,91 @@
+//! What a Redis connection remembers from one command to the next.
+
+use super::multi::MultiState;
+use super::reply::Version;
+use crate::clients::BlockState;
+use crate::clients::channels::Subscriptions;
+use crate::keyspace::{Database, WaitGuard};
+use crate::time::Instant;
+
+#[derive(Default)]
+pub struct Session {
+    pub database: Database,
+    pub version: Version,
+    /// The connection closes once the reply is sent.
+    pub is_closing: bool,
+    pub is_in_script: bool,
+    pub modes: Modes,
+    /// What the statistics already include of the error that is on its way to the client or the script.
+    pub is_call_counted: bool,
+    pub is_error_counted: bool,
+    /// The number of the backup that `SAVE` is waiting for.
+    pub awaited_backup: Option<u64>,
+    /// The seed with which `RANDOMKEY` picked the cold key that it is waiting for.
+    pub random_key_seed: Option<u64>,
+}
+
+/// The states in which a connection does not simply run a command and send its reply. Dropping this leaves every queue
+/// and channel that the connection had joined, so closing it and `RESET` need no other cleanup.
+#[derive(Default)]
+pub struct Modes {
+    pub blocked: Option<Box<Blocked>>,
+    pub subscriptions: Option<Box<Subscriptions>>,
+    pub multi: MultiState,
+    pub replies: ReplyMode,
+}
+
+impl Modes {
+    #[inline]
+    pub fn are_plain(&self) -> bool {
+        self.blocked.is_none() & self.subscriptions.is_none() & !self.multi.is_open() & (self.replies == ReplyMode::On)
+    }
+}
+
+/// What `CLIENT REPLY` has asked for.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    SkipNext,
+    SkipThis,
+}
+
+impl ReplyMode {
+    #[inline]
+    pub(super) fn begin_request(&mut self) {
+        if *self == ReplyMode::SkipNext {
+            *self = ReplyMode::SkipThis;
+        }
+    }
+
+    /// Tells whether the request's reply is wanted.
+    #[inline]
+    pub(super) fn end_request(&mut self) -> bool {
+        let is_wanted = *self == ReplyMode::On;
+        if *self == ReplyMode::SkipThis {
+            *self = ReplyMode::On;
+        }
+        is_wanted
+    }
+}
+
+/// What a blocked command keeps from one run to the next.
+pub struct Blocked {
+    pub(super) guard: Option<WaitGuard>,
+    pub(super) until: Instant,
+    pub(super) saved: Box<[u8]>,
+    pub(super) is_shown_to_monitors: bool,
+}
+
+impl Blocked {
+    pub(super) fn unblock(&mut self) -> Option<WaitGuard> {
+        self.guard.take().inspect(|guard| *guard.client().status.block_state.lock() = BlockState::NotBlocked)
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        self.unblock();
+    }
+}

@@ -1,0 +1,13 @@
+//! Cold keys, which are only on disk: finding them, loading them, and replacing them without reading their values.
+//!
+//! A request first tries the page cache. If that would block, it stops and says what it needs, a reader thread reads that,
+//! and the request runs again. It waits for the disk itself only after it has changed something or has stopped several
+//! times, so it always ends, even if its keys keep leaving memory in between.
+
+mod find;
+mod load;
+mod stub;
+
+pub use find::{ColdHeader, Depth, MAX_DEFERRED, defer_pinned, position_of, read_failure, read_header, with_reader};
+pub use load::{fetch, load, load_unlocked};
+pub use stub::{find_live, find_meta, insert_stub, reclaim};

@@ -1,0 +1,149 @@
+//! The compactor's smaller jobs: writing dirty items, expiring cold keys, and recounting the largest values.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::config::Durability;
+use crate::disk::{Position, WriteClass};
+use crate::error::{Error, Obstacle, Result};
+use crate::keyspace::capacity::Capacity;
+use crate::keyspace::changes::Event;
+use crate::keyspace::cold::{self, Depth};
+use crate::keyspace::locks::{Resource, ShardId};
+use crate::keyspace::reclaim::rewrite;
+use crate::keyspace::tier::{ColdRead, Footprint, LARGE, Tier};
+use crate::keyspace::txn::{TxnContext, Wait, commit};
+use crate::memory::{Database, Store};
+use crate::values::Kind;
+
+/// How often the compactor asks again for a key that is locked.
+const POLL: Duration = Duration::from_millis(1);
+
+/// The time between recounts, for each thousand large values.
+const RECOUNT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Runs `act` until no other request's lock is in its way, or the server is stopping.
+pub fn when_unlocked<'k, T>(
+    txn: &mut TxnContext<'k>,
+    is_stopping: &dyn Fn() -> bool,
+    mut act: impl FnMut(&mut TxnContext<'k>) -> Result<T>,
+) -> Result<T> {
+    loop {
+        match act(txn) {
+            Err(Error::Retry(Obstacle::Lock)) if !is_stopping() => {
+                commit::end(txn);
+                std::thread::sleep(POLL);
+            }
+            result => {
+                txn.locks.keys_mut().replace_waiter(None);
+                return result;
+            }
+        }
+    }
+}
+
+/// Writes every item that has changed since it was last written. Only `lazy` durability leaves such items.
+pub fn write_dirty(txn: &mut TxnContext) -> Result<()> {
+    let Some(tier) = txn.keyspace.tier().filter(|tier| tier.durability == Durability::Lazy) else { return Ok(()) };
+    for id in txn.keyspace.shard_ids() {
+        for segment in 0.. {
+            let write_segment = |txn: &mut TxnContext| {
+                let mut dirty = txn.store(id).items_in(segment, |item| item.log_ref().is_dirty())?;
+                dirty.retain(|item| !txn.locks.keys().is_locked_by_other(item.hash));
+                Some(dirty.into_iter().try_for_each(|item| rewrite(txn, tier, item, WriteClass::Reclaim)))
+            };
+            let Some(result) = txn.with_shard(id, Wait::Forever, write_segment).flatten() else { break };
+            result?;
+        }
+    }
+    Ok(())
+}
+
+/// Starts a new file at a moment when the log holds every change, and returns where the old one ends.
+pub fn roll_log(txn: &mut TxnContext, tier: &Tier) -> Result<Position> {
+    // Most dirty items are written before the lock holds the clients up.
+    write_dirty(txn)?;
+    when_unlocked(txn, &|| false, |txn| txn.locks.lock_all(&mut txn.state))?;
+    write_dirty(txn)?;
+    Ok(tier.log.roll()?)
+}
+
+/// Removes some of the cold keys that have expired, and tells whether it found any.
+pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
+    let (keyspace, mut has_found) = (txn.keyspace, false);
+    for id in keyspace.shard_ids() {
+        let due = |txn: &mut TxnContext| {
+            let (now, store) = (txn.state.now, txn.store_mut(id));
+            store.databases_in_use().find_map(|database| Some((database, store.cold_mut(database).expired(now)?)))
+        };
+        let Some((database, mut expired)) = txn.with_shard(id, Wait::Forever, due).flatten() else { continue };
+        has_found = true;
+        expired.sort_unstable_by_key(|&cold| cold::position_of(keyspace, cold));
+        // The index has only digests. The key itself is read so that its removal can be logged and published.
+        cold::with_reader(txn, |txn, reader| {
+            for cold in expired {
+                let Ok((found, key)) = cold::read_header(keyspace, reader, cold, Depth::Header) else { continue };
+                let key = keyspace.key(key);
+                txn.with_shard(id, Wait::Forever, |txn| {
+                    if !txn.locks.keys().is_locked_by_other(key.hash) {
+                        cold::reclaim(txn, (database, key), found, Event::EXPIRED);
+                    }
+                });
+            }
+        });
+    }
+    has_found
+}
+
+pub fn recount_after_recovery(txn: &mut TxnContext, tier: &Tier) {
+    recount_large_values(txn);
+    // A log of format 1 may understate by a quarter the footprint of a hash, set or sorted set whose elements take about
+    // a kilobyte. If that could decide how many keys fit, the largest is loaded to learn the true figure.
+    let is_table = |value: &Footprint| matches!(value.kind, Kind::Hash | Kind::Set | Kind::SortedSet);
+    let largest = tier.large_values.cold_values().filter(|(.., value)| is_table(value)).max_by_key(|(.., it)| it.bytes);
+    if let Some((_, hash, _)) = largest.filter(|(.., it)| it.bytes / 3 * 4 > txn.keyspace.budget().limits().max_value())
+    {
+        cold::fetch(txn, &Vec::from_iter(Database::all().map(|database| ColdRead::Value(database, hash))));
+    }
+    recount_large_values(txn);
+    if tier.large_values.has_unloadable.load(Relaxed) {
+        tier.large_values.inherited_keys.store(tier.keys() / 8 * 9 + 4096, Relaxed);
+    }
+}
+
+/// A recount visits every large value, so it is done ahead of time only if keys are about to be refused.
+pub fn recount_if_due(txn: &mut TxnContext, tier: &Tier) {
+    let interval = RECOUNT_INTERVAL * (1 + tier.large_values.cold_count() as u32 / 1000);
+    let is_urgent = Capacity::new(txn.keyspace, tier).is_index_nearly_full() && interval == RECOUNT_INTERVAL;
+    let mut recounted_at = tier.large_values.recounted_at.lock();
+    if txn.state.instant.since(*recounted_at) >= interval || is_urgent {
+        *recounted_at = txn.state.instant;
+        recount_large_values(txn);
+    }
+}
+
+/// Finds out which values are the largest now.
+pub fn recount_large_values(txn: &mut TxnContext) {
+    let Some(tier) = txn.keyspace.tier().filter(|tier| tier.large_values.any()) else { return };
+    let (values, keyspace, mut found) = (&tier.large_values, txn.keyspace, [0; 2]);
+    values.begin_recount();
+    let mut count = |value: Footprint| found[value.class()] = value.bytes.max(found[value.class()]);
+    // The recount is abandoned if any request is suspended, because that may have a value outside its shard.
+    let mut read = |id: ShardId, act: &mut dyn FnMut(&Store)| {
+        let read =
+            |txn: &mut TxnContext| (!keyspace.key_locks.is_held(Resource::AllKeys, None)).then(|| act(txn.store(id)));
+        txn.with_shard(id, Wait::Forever, read).flatten().is_some()
+    };
+    let is_complete = keyspace.shard_ids().all(|id| {
+        read(id, &mut |store| store.heavier_than(LARGE / 2).for_each(|address| count(Footprint::of(store, address))))
+    }) && values.cold_values().all(|(last, hash, value)| {
+        read(keyspace.shard_of(hash), &mut |store| match store.has_cold_at(hash, last) {
+            true => count(value),
+            false => drop(values.forget_cold(last)),
+        })
+    });
+    if is_complete {
+        values.finish_recount(found);
+        values.has_unloadable.store(Capacity::new(keyspace, tier).unloadable_value().is_some(), Relaxed);
+    }
+}

@@ -1,0 +1,232 @@
+//! One thread's handle on the keyspace. It begins the thread's transactions, and does what falls between them.
+
+use std::ops::Deref;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::capacity::Capacity;
+use super::locks::LockWaiter;
+use super::ops::Db;
+use super::reclaim::{KEYS_PER_SWEEP, expire_some};
+use super::shared::Keyspace;
+use super::tier::{ColdRead, Tier};
+use super::transaction::{Transaction, TransactionGuard};
+use super::txn::prefetch::prefetch;
+use super::txn::{KeyHint, TxnContext};
+use super::{cold, compaction};
+use crate::disk::Position;
+use crate::error::{Purpose, Result};
+use crate::memory::Database;
+use crate::stats::Counters;
+
+/// After this many fetches for one request, the request waits for the disk itself.
+const MAX_FETCHES: u8 = 3;
+
+/// How often one request has stopped for the disk, which its connection remembers so that the request always ends.
+#[derive(Clone, Copy, Default)]
+pub struct DiskWaits {
+    fetches: u8,
+    /// Where the log ended when the request first waited for room in it.
+    first_wait: Option<Position>,
+    is_last_try: bool,
+}
+
+pub struct Executor<'k> {
+    transaction: Transaction<'k>,
+}
+
+/// Between requests, an executor can tell the time and the limits. Keys can be reached only through `begin`.
+impl<'k> Deref for Executor<'k> {
+    type Target = Db<'k>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Db<'k> {
+        &self.transaction
+    }
+}
+
+impl<'k> Executor<'k> {
+    pub fn new(keyspace: &'k Keyspace, counters: &'k Counters, seed: u64) -> Executor<'k> {
+        Executor { transaction: Transaction { db: Db { txn: TxnContext::new(keyspace, counters, seed) } } }
+    }
+
+    #[inline(always)]
+    fn txn(&mut self) -> &mut TxnContext<'k> {
+        &mut self.transaction.db.txn
+    }
+
+    /// Begins a request, in database 0 and with no locks.
+    #[inline(always)]
+    pub fn begin(&mut self) -> TransactionGuard<'_, 'k> {
+        TransactionGuard(&mut self.transaction)
+    }
+
+    /// Runs a request, and runs it again each time that room has been made for it.
+    #[inline]
+    pub fn run<T>(&mut self, mut request: impl FnMut(&mut Transaction<'k>) -> Result<T>) -> Result<T> {
+        for attempt in 0.. {
+            let mut transaction = self.begin();
+            match request(&mut transaction) {
+                Ok(result) => return Ok(result),
+                Err(error) => transaction.end_with(error, attempt)?,
+            }
+        }
+        unreachable!("the attempts are limited")
+    }
+
+    /// Calls `allocate` again each time that room has been made for it. This is for buffers, and touches no key.
+    #[inline(always)]
+    pub fn with_room<T>(&mut self, mut allocate: impl FnMut() -> Result<T>) -> Result<T> {
+        for attempt in 0.. {
+            match allocate() {
+                Ok(result) => return Ok(result),
+                Err(error) => self.begin().end_with(error, attempt)?,
+            }
+        }
+        unreachable!("the attempts are limited")
+    }
+
+    /// Reads the time for the requests that follow, and does a scheduled flush if that is due.
+    pub fn read_clock(&mut self) {
+        self.txn().state.read_clock();
+        self.txn().state.has_overrun = false;
+        let is_due = |db: &Db| db.txn.keyspace.flush_at.load(Relaxed) <= db.now().0;
+        if is_due(self) {
+            // It is checked again under the locks, so that one worker flushes and the others wait for it.
+            let mut transaction = self.begin();
+            if transaction.lock_all().is_ok()
+                && is_due(&transaction)
+                && transaction.flush(Some(Database::default())).is_ok()
+            {
+                transaction.schedule_flush(None);
+            }
+            drop(transaction);
+            self.replace_lock_waiter(None);
+        }
+    }
+}
+
+/// For workers.
+impl Executor<'_> {
+    /// Says which worker this is, and whether the coming batch has only one connection.
+    pub fn set_worker(&mut self, worker: usize, is_one_connection: bool) {
+        self.txn().locks.keys_mut().set_worker(worker, is_one_connection);
+    }
+
+    /// A server's only worker can hold up nothing but background threads. So until `end_batch`, or until it has to wait
+    /// for anything, it leaves each shard locked from one request to the next.
+    #[inline]
+    pub fn begin_batch(&mut self) {
+        if self.txn.keyspace.threads == 1 {
+            self.txn().locks.shards_mut().start_caching();
+        }
+    }
+
+    #[inline]
+    pub fn end_batch(&mut self) {
+        self.txn().locks.shards_mut().stop_caching();
+    }
+
+    pub fn prefetch(&mut self, keys: &mut [KeyHint]) {
+        prefetch(self.txn().locks.shards_mut(), keys);
+    }
+
+    /// Whether a request has run long since `read_clock`, so that other connections are due a turn.
+    #[inline]
+    pub fn has_overrun(&self) -> bool {
+        self.txn.state.has_overrun
+    }
+
+    /// How many of this thread's requests have logged a change.
+    pub fn logged_requests(&self) -> u64 {
+        self.txn.scratch.logged_requests
+    }
+
+    /// Gives the next request the place that it had in the queue for a key lock, and returns that of the last request.
+    #[inline]
+    pub fn replace_lock_waiter(&mut self, waiter: Option<LockWaiter>) -> Option<LockWaiter> {
+        self.txn().locks.keys_mut().replace_waiter(waiter)
+    }
+
+    /// Tells the next request how often it has stopped for the disk.
+    #[inline]
+    pub fn set_disk_waits(&mut self, waits: DiskWaits) {
+        self.txn().cold.set_mode(waits.fetches >= MAX_FETCHES, waits.is_last_try);
+    }
+
+    /// Counts that a request has stopped with `Obstacle::Disk`, and returns the reads that it needs. If there are none, it
+    /// waits for room in the log.
+    pub fn take_deferred_reads(&mut self, waits: &mut DiskWaits) -> Vec<ColdRead> {
+        let (reads, keyspace) = (self.txn().cold.replace_deferred(Vec::new()), self.txn.keyspace);
+        if reads.iter().any(|read| matches!(read, ColdRead::Value(..))) {
+            waits.fetches += 1;
+        } else if !reads.is_empty() {
+            // Fetching headers twice would not help, because not every system can tell that they are in the page cache.
+            waits.fetches = MAX_FETCHES;
+        } else if let Some(tier) = keyspace.tier() {
+            // A transaction may lack room only because of its own changes, which have been rolled back, and then waiting
+            // is no use. That is so if there is nothing to wait for, or the whole log has been compacted meanwhile.
+            let first_wait = waits.first_wait.unwrap_or_else(|| tier.log.end());
+            let may_get_room = tier.log.wants_compaction()
+                || tier.log.space.unwritten() > 0
+                || Capacity::new(keyspace, tier).calls_for_eviction();
+            let is_last_try = !may_get_room || tier.log.files.start() >= first_wait;
+            *waits = DiskWaits { fetches: 0, first_wait: Some(first_wait), is_last_try };
+        }
+        reads
+    }
+
+    /// Does a slice of active expiry, and more if that is needed to keep up with the deadlines that so many `requests` may
+    /// have set. Tells whether more is worth doing at once.
+    pub fn expire_keys(&mut self, requests: u64) -> bool {
+        (0..=requests as usize / KEYS_PER_SWEEP).all(|_| expire_some(&mut self.begin().db.txn))
+    }
+
+    /// Frees as much as was taken out of the budget's margin outside any request.
+    #[inline]
+    pub fn restore_margin(&mut self) {
+        if !self.budget().has_room(Purpose::Serving) {
+            // If nothing can be freed, the next request that needs room gets the error.
+            self.begin().make_room(0, Purpose::Serving).ok();
+        }
+    }
+}
+
+/// For the threads that work on a data directory. `cold/` and `compaction/` describe what these do.
+impl<'k> Executor<'k> {
+    /// An executor whose reads wait for the disk.
+    pub fn for_background(keyspace: &'k Keyspace, counters: &'k Counters, seed: u64) -> Executor<'k> {
+        let mut executor = Executor::new(keyspace, counters, seed);
+        executor.txn().cold.set_mode(true, false);
+        executor.read_clock();
+        executor
+    }
+
+    pub fn fetch(&mut self, reads: &[ColdRead]) {
+        cold::fetch(&mut self.begin().db.txn, reads);
+    }
+
+    pub fn recount_after_recovery(&mut self, tier: &Tier) {
+        compaction::recount_after_recovery(&mut self.begin().db.txn, tier);
+    }
+
+    /// Does a little of each of the compactor's jobs that is due, and tells whether there may be more to do.
+    pub fn maintain_log(&mut self, tier: &Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
+        compaction::recount_if_due(&mut self.begin().db.txn, tier);
+        let has_expired = compaction::expire_cold_keys(&mut self.begin().db.txn);
+        let has_rewritten = compaction::rewrite_overgrown(&mut self.begin().db.txn, tier);
+        Ok(compaction::compact_if_due(&mut self.begin().db.txn, tier, is_stopping)? | has_expired | has_rewritten)
+    }
+
+    #[cfg(test)]
+    pub fn compact_oldest(&mut self, tier: &Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
+        compaction::compact_oldest(&mut self.begin().db.txn, tier, is_stopping)
+    }
+
+    pub fn write_dirty(&mut self) -> Result<()> {
+        compaction::write_dirty(&mut self.begin().db.txn)
+    }
+
+    pub fn roll_log(&mut self, tier: &Tier) -> Result<Position> {
+        compaction::roll_log(&mut self.begin().db.txn, tier)
+    }
+}

@@ -1,0 +1,159 @@
+//! The log as a consumer of change sets. Each set becomes one atomic record.
+//!
+//! When an item changes, `on_write` or `on_remove` marks it and says which effect the set must hold. `append` makes the
+//! entries when the request ends, from the items as they are then. So a key that was written twice is logged once.
+
+use crate::config::Durability;
+use crate::disk::{Action, Head, Record, WriteClass};
+use crate::keyspace::changes::{Amendment, ChangeSet, Effect};
+use crate::keyspace::locks::ShardGuards;
+use crate::keyspace::tier::{self, Footprint, Necessity, STAGING_THRESHOLD, Tier};
+use crate::memory::{Address, Chain, Database, Item, ItemRef, Key, Store};
+use crate::time::Time;
+
+/// The most that an entry takes besides its key and value.
+pub const ENTRY_OVERHEAD: usize = 64;
+
+/// How a write can reach the log.
+pub enum Logging {
+    /// As these journal steps. `can_amend` must have been true before the write.
+    Steps(Vec<u8>),
+    /// As the whole item, of which `owed` bytes were already waiting to be written.
+    Whole { owed: usize },
+}
+
+/// Whether the next change to an item can be logged as journal steps, instead of by writing the item whole.
+#[inline]
+pub fn can_amend(tier: &Tier, store: &Store, address: Address) -> bool {
+    tier.durability != Durability::Lazy && store.chain(address).is_some() && !store.item(address).log_ref().is_dirty()
+}
+
+/// Marks an item that has just been written. Returns the effect to record, and about how much of the log that will take.
+#[inline(always)]
+pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Logging, can_undo: bool) -> (Effect, usize) {
+    let owed = match logging {
+        Logging::Steps(steps) if can_amend(tier, store, address) => {
+            tier.note_size(Footprint::of(store, address));
+            let key = store.update_log_ref(address, |logged| logged.with_pending(true)).0.key();
+            let bytes = ENTRY_OVERHEAD + key.len() + steps.len();
+            return (Effect::Amend(Box::new(Amendment { key: key.into(), steps })), bytes);
+        }
+        // The write moved a string, which left its chain behind.
+        Logging::Steps(_) => 0,
+        Logging::Whole { owed } => owed,
+    };
+    // A pending item is not written out by anyone else. Under `lazy` that matters only if it may be rolled back.
+    let is_pending = tier.durability != Durability::Lazy || can_undo;
+    let before = store.update_log_ref(address, |logged| logged.as_dirty().with_pending(is_pending)).1;
+    let size = store.log_size(address);
+    if tier.durability == Durability::Lazy {
+        store.adjust_unwritten(owed, if can_undo { size.max(owed) } else { size });
+    }
+    if store.has_own_segment(address) {
+        tier.note_size(Footprint::of(store, address));
+    }
+    let is_recorded = before.is_dirty() && before.is_pending();
+    let effect = if is_pending && !is_recorded { Effect::Write } else { Effect::Unlogged };
+    (effect, if is_pending { 1 + size.saturating_sub(owed) } else { 0 })
+}
+
+/// Returns the effect to record for an item that is about to be removed from the database that the log calls `logged_in`.
+pub fn on_remove(
+    tier: &Tier,
+    store: &mut Store,
+    (logged_in, address): (Database, Address),
+    can_undo: bool,
+    now: Time,
+) -> Effect {
+    if !can_undo {
+        store.adjust_unwritten(store.unwritten_size(Some(address)), 0);
+        tier::forget_chain(&tier.log.files, store, address);
+    }
+    let (item, last) = (store.item(address), store.item(address).log_ref());
+    // Recovery drops an expired entry anyway, unless the clock is set back. So on a full disk its removal is not logged.
+    let is_optional = item.has_expired(now) && !last.is_dirty();
+    if last.size() == 0
+        || is_optional && tier.log.admit(ENTRY_OVERHEAD + item.key().len(), WriteClass::Maintenance).is_err()
+    {
+        return Effect::Unlogged;
+    }
+    Effect::Remove { last, logged_in, key_len: item.key().len() as u32 }
+}
+
+/// Appends a change set's record, and tells whether it had anything to log. The shards of its keys must be held.
+#[inline(never)]
+pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards) -> bool {
+    let (writes, others) = changes.iter().fold((0, 0), |(writes, others), change| match change.effect {
+        Effect::Unlogged => (writes, others),
+        Effect::Write => (writes + 1, others),
+        _ => (writes, others + 1),
+    });
+    if writes + others == 0 {
+        return false;
+    }
+    let is_lazy = tier.durability == Durability::Lazy;
+    let entries = others + if is_lazy { 0 } else { writes };
+    let mut record = tier.log.record(entries == 1);
+    let overgrown = if others > 0 { append_all_but_writes(&mut record, changes, shards) } else { Vec::new() };
+    for change in changes.iter() {
+        let (Effect::Write, Some(key), database) = (change.effect, change.key, change.current_database) else {
+            continue;
+        };
+        let store = shards.store_of(key.hash);
+        let is_due = |item: Item| item.log_ref().is_dirty() && item.log_ref().is_pending();
+        let Some(address) = store.find_by_hash(database, key.hash, is_due) else { continue };
+        if is_lazy {
+            store.update_log_ref(address, |logged| logged.with_pending(false));
+        } else {
+            tier::write_whole(&mut record, store, database, address, Necessity::Required);
+        }
+    }
+    record.commit();
+    overgrown.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
+    entries > 0
+}
+
+/// Removals, flushes and swaps go first, in their order. Items are then logged under the databases that they ended up in.
+/// Returns the items whose chains are now mostly garbage.
+#[inline(never)]
+fn append_all_but_writes(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
+    let number = |database: Database| database.number() as u8;
+    for change in changes.iter() {
+        match *change.effect {
+            Effect::Remove { last, logged_in: database, .. } => {
+                let (key, supersedes) = (change.removed_key, last.position(record.end()));
+                record.append(&Head { database, key, supersedes, ..Head::of(Action::Remove) }, &[])
+            }
+            Effect::Flush(Some(database)) => record.append(&Head::of(Action::Flush), &[number(database)]),
+            Effect::Flush(None) => {
+                record.append(&Head::of(Action::Flush), &Vec::from_iter(Database::all().map(number)))
+            }
+            Effect::Swap(first, second) => record.append(&Head::of(Action::Swap), &[first, second].map(number)),
+            Effect::Unlogged | Effect::Write | Effect::Amend(_) => continue,
+        };
+    }
+    let mut overgrown = Vec::new();
+    for change in changes.iter() {
+        let (Effect::Amend(amendment), Some(key)) = (change.effect, change.key) else { continue };
+        let Amendment { key: bytes, steps } = &**amendment;
+        let (database, hash, store) = (change.current_database, key.hash, shards.store_of(key.hash));
+        // If the key was removed or replaced afterwards, the steps no longer matter.
+        let found = store.find(database, Key { bytes, hash }).filter(|(_, item)| !item.log_ref().is_dirty());
+        if let Some((address, _)) = found
+            && tier::amend(record, store, database, address, steps).is_mostly_garbage()
+        {
+            overgrown.push(ItemRef { address, hash, database });
+        }
+    }
+    overgrown
+}
+
+/// Writes a small item whole, which makes its chain garbage. A large one is left to the compactor.
+fn shorten_chain(tier: &Tier, store: &mut Store, ItemRef { address, hash, database }: ItemRef) {
+    if store.object(address).is_some_and(|object| object.footprint() >= STAGING_THRESHOLD) {
+        tier.note_overgrown(database, hash);
+    } else if store.chain(address).is_some_and(Chain::is_mostly_garbage) {
+        // If the log has no room, the chain just keeps growing.
+        tier::rewrite(&tier.log, store, database, address, WriteClass::Maintenance).ok();
+    }
+}

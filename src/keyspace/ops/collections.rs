@@ -1,0 +1,233 @@
+//! Changing collections. A small one is copied out of its item and stored again. A large one is edited in place.
+
+use std::any::Any;
+
+use super::admit::{self, Admitted};
+use super::db::Db;
+use super::read::{entry_at, look_up, look_up_without_value};
+use super::undo::{self, EditMark, Writable};
+use super::write::{adopt_staged, can_amend, delete, log_whole, put, relock_after_staging, staging_tier};
+use crate::disk::WriteClass;
+use crate::error::{Error, Purpose, Result};
+use crate::keyspace::changes::Event;
+use crate::keyspace::notify::log::Logging;
+use crate::keyspace::tier::{self, Footprint};
+use crate::keyspace::txn::{Lookup, TxnContext, commit};
+use crate::memory::{Address, Attributes, Content};
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, Large};
+
+/// An edit that is under way.
+struct Edit<'a> {
+    lookup: Lookup<'a>,
+    admitted: Admitted,
+    attributes: Attributes,
+    /// The item, if it is a large collection.
+    in_place: Option<Address>,
+    if_logged_whole: Logging,
+    mark: Option<EditMark>,
+    /// The error if the collection ends up larger than this size.
+    limit: Option<Box<(Error, Size)>>,
+}
+
+/// Both figures count, because a collection can grow in the log by filling gaps that it has in memory.
+#[derive(Clone, Copy)]
+struct Size {
+    footprint: usize,
+    logged: usize,
+}
+
+impl Size {
+    fn of(object: &dyn Large) -> Size {
+        Size { footprint: object.footprint(), logged: object.logged_bytes() }
+    }
+
+    fn exceeds(self, other: Size) -> bool {
+        self.footprint > other.footprint || self.logged > other.logged
+    }
+}
+
+impl Db<'_> {
+    /// Lets `change` edit a collection, which is empty if the key is absent. A collection that ends up empty is removed.
+    ///
+    /// `change` must do all that can fail, a long reply included, before it alters anything: a large collection is edited
+    /// in place, so an error does not undo the edit.
+    #[inline]
+    pub fn edit<C: Collection, T>(
+        &mut self,
+        key: &[u8],
+        event: Event,
+        change: impl FnOnce(&mut Editor<C>) -> Result<T>,
+    ) -> Result<T> {
+        let (mut change, mut result) = (Some(change), None);
+        edit_with(&mut self.txn, key, event, &mut |editor| {
+            result = change.take().map(|change| change(editor));
+            matches!(result, Some(Ok(_)))
+        })?;
+        result.expect("the change was made")
+    }
+
+    /// Stores a collection in place of whatever the key held, or removes the key if the collection is empty.
+    pub fn replace<C: Collection>(
+        &mut self,
+        key: &[u8],
+        collection: Editor<C>,
+        attributes: Attributes,
+        event: Event,
+    ) -> Result<()> {
+        let (form, _) = collection.close();
+        if should_delete_key(&form) {
+            return self.remove(key, Event::DEL).map(drop);
+        }
+        self.check_length(key.len())?;
+        let (mut lookup, mut cold) = look_up_without_value(&mut self.txn, key)?;
+        let (admitted, mut staged) = (admit::write(&mut self.txn, lookup, key.len() + BLOCK, Purpose::Data)?, None);
+        if let Form::Large(large) = &form {
+            admit::check_loadable(&self.txn, Footprint { kind: C::KIND, bytes: large.footprint() }, Purpose::Data)?;
+            admit::to_log(&self.txn, 2 * large.footprint(), WriteClass::Growth, false)?;
+            if let Some(tier) = staging_tier(&self.txn, large.footprint()) {
+                let name = (self.database(), key, C::KIND);
+                let outcome = self.run_yielding(|may_continue| {
+                    Ok(tier::stage(&tier.log, name, &**large, WriteClass::Maintenance, may_continue))
+                })?;
+                staged = Some(outcome.map_err(|shortage| admit::shortage_error(&self.txn, tier, shortage, 0))?);
+            }
+            relock_after_staging(&mut self.txn, &[lookup.key.hash])?;
+            (lookup, cold) = look_up_without_value(&mut self.txn, key)?;
+        }
+        let writable = undo::save_whole(&mut self.txn, admitted, lookup, cold)?;
+        put_form(&mut self.txn, writable, form, attributes, event);
+        adopt_staged(&mut self.txn, lookup, staged);
+        Ok(())
+    }
+}
+
+/// This is not inlined into each command as `Db::edit` is, because the program's size counts against the memory limit.
+/// `change` tells whether it succeeded.
+#[inline(never)]
+fn edit_with<C: Collection>(
+    txn: &mut TxnContext,
+    key: &[u8],
+    event: Event,
+    change: &mut dyn FnMut(&mut Editor<C>) -> bool,
+) -> Result<()> {
+    let (edit, mut editor) = open_edit(txn, key)?;
+    let is_ok = change(&mut editor);
+    close_edit(txn, edit, editor, event, is_ok)
+}
+
+#[inline(always)]
+fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(Edit<'a>, Editor<C>)> {
+    let lookup = look_up(txn, key)?;
+    let entry = entry_at(txn, lookup);
+    entry.map(|entry| entry.view::<C>()).transpose()?;
+    let attributes = entry.map(|entry| entry.attributes()).unwrap_or_default();
+    let footprint = entry.map(|entry| entry.footprint());
+    let in_place = lookup.address.filter(|_| entry.is_some_and(|entry| entry.is_large()));
+    let (admitted, if_larger) = admit::edit(txn, lookup, C::KIND, footprint)?;
+    let limit = if_larger.and_then(|error| Some(Box::new((error, Size::of(entry_at(txn, lookup)?.object?)))));
+    let mut journal = if can_amend(txn, lookup) { Journal::recording(Vec::new()) } else { Journal::default() };
+    let mark = match in_place {
+        Some(address) if txn.state.can_undo() => undo::begin_edit(txn, lookup, address, &mut journal)?,
+        _ => None,
+    };
+    let edit = Edit { lookup, admitted, attributes, in_place, if_logged_whole: log_whole(txn, lookup), mark, limit };
+    Ok((edit, Editor::open(take_out(txn, lookup), journal)))
+}
+
+#[inline(always)]
+fn close_edit<C: Collection>(
+    txn: &mut TxnContext,
+    edit: Edit,
+    editor: Editor<C>,
+    event: Event,
+    is_ok: bool,
+) -> Result<()> {
+    let Edit { lookup, admitted, attributes, .. } = edit;
+    let (form, mut journal) = editor.close();
+    let store_anew = |txn: &mut TxnContext, form| {
+        undo::save_whole(txn, admitted, lookup, None).map(|writable| put_form(txn, writable, form, attributes, event))
+    };
+    let Some(address) = edit.in_place else {
+        if journal.changed() && is_ok {
+            return store_anew(txn, form);
+        }
+        recycle(txn, form);
+        return Ok(());
+    };
+    // The item gets its collection back even if that is about to be replaced, because a rollback starts from it.
+    let (large, replacement) = match (journal.take_replaced(), form) {
+        (None, Form::Large(large)) => {
+            let replacement = large.should_delete_key().then(|| Form::Packed(Vec::new()));
+            (Some(large as Box<dyn Large>), replacement)
+        }
+        (retired, form) => (retired, Some(form)),
+    };
+    let exceeded = edit.limit.filter(|limit| large.as_deref().is_some_and(|large| Size::of(large).exceeds(limit.1)));
+    txn.store_mut(lookup.shard).swap_object(address, large);
+    if let Some(mark) = edit.mark {
+        undo::end_edit(txn, lookup, address, mark, &mut journal)?;
+    }
+    if let Some(limit) = exceeded {
+        txn.state.abort();
+        return Err(limit.0);
+    }
+    if let Some(form) = replacement {
+        txn.state.command.has_changed = true;
+        return store_anew(txn, form);
+    }
+    txn.locks.shards_mut().shard_mut(lookup.shard).store.touch(address, txn.state.now);
+    if journal.changed() {
+        let logging = journal.into_steps().map_or(edit.if_logged_whole, Logging::Steps);
+        commit::record_write(txn, txn.item_ref(lookup.key, address), false, event, logging);
+    }
+    Ok(())
+}
+
+/// Returns the large collection itself, or a copy of the packed one.
+#[inline(always)]
+fn take_out<C: Collection>(txn: &mut TxnContext, lookup: Lookup) -> Form<C> {
+    if let Some(large) = lookup.address.and_then(|address| txn.store_mut(lookup.shard).swap_object(address, None)) {
+        return Form::Large((large as Box<dyn Any>).downcast().expect("the type was checked"));
+    }
+    let mut packed = std::mem::take(&mut txn.scratch.packed);
+    packed.extend_from_slice(entry_at(txn, lookup).map_or(&[], |entry| entry.item.value()));
+    Form::Packed(packed)
+}
+
+#[inline(never)]
+fn put_form<C: Collection>(
+    txn: &mut TxnContext,
+    writable: Writable,
+    form: Form<C>,
+    attributes: Attributes,
+    event: Event,
+) {
+    match form {
+        // As in Redis, the command's own event comes first, and then a `del`.
+        _ if should_delete_key(&form) => {
+            if let lookup @ Lookup { key, address: Some(address), .. } = writable.lookup() {
+                commit::record_write(txn, txn.item_ref(key, address), false, event, log_whole(txn, lookup));
+            }
+            delete(txn, writable, Event::DEL);
+        }
+        Form::Packed(ref bytes) => put(txn, writable, (C::KIND, Content::Bytes(bytes)), attributes, event),
+        Form::Large(large) => return put(txn, writable, (C::KIND, Content::Object(large)), attributes, event),
+    }
+    recycle(txn, form);
+}
+
+fn recycle<C>(txn: &mut TxnContext, form: Form<C>) {
+    if let Form::Packed(mut bytes) = form {
+        bytes.clear();
+        bytes.shrink_to(4 * BLOCK);
+        txn.scratch.packed = bytes;
+    }
+}
+
+/// Whether a collection is empty in the way that removes its key. A stream never is.
+fn should_delete_key<C: Collection>(form: &Form<C>) -> bool {
+    match form {
+        Form::Packed(bytes) => bytes.is_empty(),
+        Form::Large(large) => large.should_delete_key(),
+    }
+}

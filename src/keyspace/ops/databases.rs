@@ -1,0 +1,50 @@
+//! Emptying and swapping whole databases.
+
+use super::{admit, undo};
+use crate::disk::WriteClass;
+use crate::error::Result;
+use crate::keyspace::changes::Effect;
+use crate::keyspace::txn::{TxnContext, commit};
+use crate::memory::Database;
+
+/// Empties one database, or all of them.
+pub fn flush(txn: &mut TxnContext, only: Option<Database>) -> Result<()> {
+    lock_all_to_write(txn, WriteClass::Reclaim)?;
+    let mut removed = 0;
+    for id in txn.keyspace.shard_ids() {
+        let before = txn.store_mut(id).logged_totals().0;
+        if txn.state.can_undo() {
+            let mut emptied = Database::all().filter(|&database| only.is_none_or(|only| only == database));
+            emptied.try_for_each(|database| undo::save_and_clear(txn, id, database))?;
+        } else {
+            txn.store_mut(id).clear(only);
+        }
+        removed += before - txn.store_mut(id).logged_totals().0;
+    }
+    commit::record_databases(txn, Effect::Flush(only), removed);
+    Ok(())
+}
+
+/// Gives each of two databases the other's keys.
+pub fn swap(txn: &mut TxnContext, first: Database, second: Database) -> Result<()> {
+    lock_all_to_write(txn, WriteClass::Maintenance)?;
+    undo::save_swap(txn, first, second)?;
+    commit::record_databases(txn, Effect::Swap(first, second), 1);
+    for id in txn.keyspace.shard_ids().filter(|_| first != second) {
+        let store = &mut txn.locks.shards_mut().shard_mut(id).store;
+        store.swap_databases(first, second);
+        // This is noted now, because a later command of the same transaction may remove the key again.
+        txn.keyspace.wait_table.for_each_key(id, |database, hash| {
+            if (database == first || database == second) && store.contains_hash(database, hash) {
+                txn.changes.note_swapped_in(database, hash);
+            }
+        });
+    }
+    Ok(())
+}
+
+fn lock_all_to_write(txn: &mut TxnContext, need: WriteClass) -> Result<()> {
+    txn.locks.lock_all(&mut txn.state)?;
+    txn.keyspace.shard_ids().try_for_each(|id| txn.locks.keys_mut().check_no_ready_clients(id, None, &txn.state))?;
+    admit::to_log(txn, 0, need, false)
+}

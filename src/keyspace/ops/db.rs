@@ -1,0 +1,93 @@
+//! A handler's view of the keyspace, and the methods of it that concern no key: time, memory and limits.
+
+use std::sync::Arc;
+
+use super::admit;
+use crate::config::Policy;
+use crate::error::{Error, Purpose, Result};
+use crate::keyspace::txn::TxnContext;
+use crate::memory::{Budget, Database, Limits};
+use crate::stats::Counters;
+use crate::time::{Instant, Time};
+
+/// Reads and writes the keys that the running request has locked. It cannot lock, commit, evict or notify.
+///
+/// Any method that returns a `Result` may stop the request with an `Obstacle`, after which the handler runs again from
+/// its start. That is safe only before the first change, so a handler does all that can fail first and changes keys last.
+pub struct Db<'k> {
+    pub(in crate::keyspace) txn: TxnContext<'k>,
+}
+
+impl<'k> Db<'k> {
+    /// The time stands still during a request, so that no key expires halfway through one.
+    pub fn now(&self) -> Time {
+        self.txn.state.now
+    }
+
+    /// The monotonic time, for timeouts. It stands still as `now` does.
+    pub fn instant(&self) -> Instant {
+        self.txn.state.instant
+    }
+
+    /// Reads the clock again if earlier requests in the batch took long. A command that counts a deadline from the present
+    /// calls this before it looks any key up. It does nothing in a transaction or a script.
+    #[inline]
+    pub fn refresh_time(&mut self) {
+        if self.txn.keyspace.clock.coarse_now() > self.now() && !self.is_nested() {
+            self.txn.state.read_clock();
+        }
+    }
+
+    /// Whether the command is part of a transaction or a script.
+    #[inline]
+    pub fn is_nested(&self) -> bool {
+        self.txn.state.is_nested()
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.budget().limits()
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.txn.keyspace.policy()
+    }
+
+    pub fn budget(&self) -> &'k Arc<Budget> {
+        self.txn.keyspace.budget()
+    }
+
+    pub fn counters(&self) -> &'k Counters {
+        self.txn.counters
+    }
+
+    pub fn database(&self) -> Database {
+        self.txn.state.database
+    }
+
+    /// Directs the calls that follow to `database`, until the command ends.
+    #[inline]
+    pub fn select(&mut self, database: Database) {
+        self.txn.state.database = database;
+    }
+
+    /// Refuses a key, value or element that is too long. A command with several changes checks all of them first.
+    #[inline]
+    pub fn check_length(&self, len: usize) -> Result<()> {
+        admit::check_length(&self.txn, len)
+    }
+
+    /// Reserves working memory until the command ends. Call this before any change.
+    pub fn reserve(&mut self, bytes: usize) -> Result<()> {
+        if self.txn.memory.bytes_since(0).saturating_add(bytes) > self.limits().clients_share() {
+            return Err(Error::ReplyTooLarge);
+        }
+        self.txn.memory.reserve(bytes, Purpose::Serving, &mut self.txn.state)
+    }
+
+    /// As `reserve`, for memory that stays with the data although the command is allowed when memory is full.
+    pub fn reserve_upkeep(&mut self, bytes: usize) -> Result<()> {
+        let state = &mut self.txn.state;
+        state.command.upkeep_bytes += bytes;
+        if state.command.has_changed { Ok(()) } else { self.txn.memory.reserve(bytes, Purpose::Metadata, state) }
+    }
+}

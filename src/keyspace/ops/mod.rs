@@ -1,0 +1,20 @@
+//! What a command's handler can do with keys: the methods of [`Db`].
+//!
+//! Every change takes the same path. `admit` makes sure of the room for it, `undo` saves the old state if the request may
+//! be rolled back, and `write` makes the change and records it. Only the first two can fail, and the types keep them first.
+
+pub mod admit;
+mod builder;
+mod collections;
+pub mod databases;
+mod db;
+mod long_reads;
+pub mod read;
+mod scan;
+mod undo;
+mod waiting;
+mod write;
+
+pub use builder::CollectionBuilder;
+pub use db::Db;
+pub use read::Entry;

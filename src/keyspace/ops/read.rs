@@ -1,0 +1,179 @@
+//! Looking keys up. An expired key is removed by the first request that meets it.
+
+use std::any::Any;
+
+use super::db::Db;
+use crate::config::EventClasses;
+use crate::error::{Error, Obstacle, Result};
+use crate::keyspace::changes::Event;
+use crate::keyspace::cold;
+use crate::keyspace::txn::{Access, ColdMeta, KeyMeta, Lookup, TxnContext, commit};
+use crate::memory::{AccessInfo, Attributes, CasToken, Item};
+use crate::values::{Collection, Kind, Large, View};
+
+/// A key's value and all that is stored with it.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub(super) item: Item<'a>,
+    pub(super) object: Option<&'a dyn Large>,
+}
+
+impl<'a> Entry<'a> {
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        self.item.kind()
+    }
+
+    #[inline]
+    pub fn string(&self) -> Result<&'a [u8]> {
+        if self.kind() == Kind::String { Ok(self.item.value()) } else { Err(Error::WrongType) }
+    }
+
+    pub fn view<C: Collection>(&self) -> Result<View<'a, C>> {
+        match self.object {
+            Some(object) => (object as &dyn Any).downcast_ref().map(View::Large),
+            None => (self.kind() == C::KIND).then(|| View::Packed(self.item.value())),
+        }
+        .ok_or(Error::WrongType)
+    }
+
+    /// The CAS token is left out: see [`Db::cas_token`].
+    #[inline]
+    pub fn attributes(&self) -> Attributes {
+        self.item.attributes()
+    }
+
+    pub fn usage(&self) -> AccessInfo {
+        self.item.access()
+    }
+
+    /// Whether the value is a collection that has outgrown the packed form.
+    pub fn is_large(&self) -> bool {
+        self.object.is_some()
+    }
+
+    /// The memory that the key and its value take, not counting the slot in the index.
+    pub fn footprint(&self) -> usize {
+        self.item.size() + self.object.map_or(0, Large::footprint)
+    }
+}
+
+impl Db<'_> {
+    /// Reads a key of any type. For the eviction policy and the statistics, this counts as using it.
+    #[inline(never)]
+    pub fn get(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
+        Ok(use_key(&mut self.txn, key)?.1)
+    }
+
+    /// As `get`, and fails with `WRONGTYPE` unless the value is a string.
+    #[inline(never)]
+    pub fn string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+        use_key(&mut self.txn, key)?.1.map(|entry| entry.string()).transpose()
+    }
+
+    /// As `get`, and fails with `WRONGTYPE` unless the value is a collection of type `C`.
+    #[inline]
+    pub fn read<C: Collection>(&mut self, key: &[u8]) -> Result<Option<View<'_, C>>> {
+        self.get(key)?.map(|entry| entry.view()).transpose()
+    }
+
+    /// As `get`, but this does not count as using the key.
+    pub fn peek(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
+        let lookup = look_up(&mut self.txn, key)?;
+        Ok(entry_at(&self.txn, lookup))
+    }
+
+    /// A key's type and deadline. A cold key stays on disk, and the eviction policy does not see this as a use.
+    pub fn metadata(&mut self, key: &[u8]) -> Result<Option<KeyMeta>> {
+        let txn = &mut self.txn;
+        let (lookup, cold) = look_up_without_value(txn, key)?;
+        count_hit_or_miss(txn, key, lookup.address.is_some() || cold.is_some());
+        let Some(ColdMeta { meta, .. }) = cold else {
+            return Ok(
+                entry_at(txn, lookup).map(|entry| KeyMeta { kind: entry.kind(), deadline: entry.item.deadline() })
+            );
+        };
+        if txn.state.command.access != Access::Read && meta.kind != Kind::String && txn.locks.pinned().len() > 1 {
+            // The command may edit this key after changing another, and it would then be too late to make room for it.
+            cold::load(txn, lookup)?;
+        }
+        Ok(Some(meta))
+    }
+
+    /// Any write makes a key's CAS token stale, unless the write passes it on in [`Attributes::token`].
+    pub fn cas_token(&mut self, key: &[u8]) -> Result<Option<CasToken>> {
+        let lookup = look_up(&mut self.txn, key)?;
+        Ok(lookup.address.map(|address| self.txn.store_mut(lookup.shard).observe_token(address)))
+    }
+
+    /// The key's CAS token if some client may have been given it. Unlike `cas_token`, this leaves the item as it is.
+    pub fn known_cas_token(&mut self, key: &[u8]) -> Result<Option<CasToken>> {
+        let lookup = look_up(&mut self.txn, key)?;
+        Ok(lookup.address.and_then(|address| self.txn.store(lookup.shard).known_token(address)))
+    }
+}
+
+#[inline(always)]
+pub(super) fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<(Lookup<'a>, Option<Entry<'t>>)> {
+    let (lookup, now) = (look_up_inline(txn, key)?, txn.state.now);
+    count_hit_or_miss(txn, key, lookup.address.is_some());
+    let Some(address) = lookup.address else { return Ok((lookup, None)) };
+    let (item, object) = txn.store_mut(lookup.shard).touch(address, now);
+    Ok((lookup, Some(Entry { item, object })))
+}
+
+#[inline(always)]
+fn count_hit_or_miss(txn: &mut TxnContext, key: &[u8], is_hit: bool) {
+    match (txn.state.command.access, is_hit) {
+        (Access::Read, true) => txn.state.command.hits += 1,
+        (Access::Read, false) => {
+            txn.state.command.misses += 1;
+            commit::record_event(txn, key, EventClasses::MISS, Event("keymiss"));
+        }
+        _ => {}
+    }
+}
+
+/// Finds a key, and brings it into memory if it is cold.
+#[inline(never)]
+pub(super) fn look_up<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'a>> {
+    look_up_inline(txn, key)
+}
+
+#[inline(always)]
+fn look_up_inline<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'a>> {
+    let lookup = look_up_in_memory(txn, key)?;
+    Ok(if txn.may_be_cold(lookup) { Lookup { address: cold::load(txn, lookup)?, ..lookup } } else { lookup })
+}
+
+/// Finds a key whose value is not needed. If it is cold, only its header is read.
+#[inline(always)]
+pub fn look_up_without_value<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(Lookup<'a>, Option<ColdMeta>)> {
+    let lookup = look_up_in_memory(txn, key)?;
+    Ok((lookup, if txn.may_be_cold(lookup) { cold::find_meta(txn, lookup)? } else { None }))
+}
+
+/// Locks the key first if the request has not, which spares a request with one key from locking it beforehand.
+#[inline(always)]
+fn look_up_in_memory<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'a>> {
+    let key = txn.key(key);
+    let shard = txn.keyspace.shard_of(key.hash);
+    if !txn.locks.shards().holds(shard) {
+        Obstacle::inject()?;
+        txn.locks.lock_key(key.hash, &mut txn.state)?;
+    }
+    let address = match txn.store(shard).find_cached(txn.state.database, key, txn.hint.address_of(key.bytes)) {
+        Some((address, item)) if item.has_expired(txn.state.now) => {
+            commit::reclaim(txn, txn.item_ref(key, address), Event::EXPIRED);
+            None
+        }
+        found => found.map(|(address, _)| address),
+    };
+    Ok(Lookup { key, shard, address })
+}
+
+#[inline(always)]
+pub(super) fn entry_at<'t>(txn: &'t TxnContext, lookup: Lookup) -> Option<Entry<'t>> {
+    let (store, address) = (txn.store(lookup.shard), lookup.address?);
+    Some(Entry { item: store.item(address), object: store.object(address) })
+}

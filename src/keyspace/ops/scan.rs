@@ -1,0 +1,156 @@
+//! Going through the keys of a database, hot and cold alike, in the order of their hashes.
+
+use super::db::Db;
+use crate::disk::ReadError;
+use crate::error::{Obstacle, Result};
+use crate::keyspace::changes::Event;
+use crate::keyspace::cold::{self, ColdHeader, Depth, MAX_DEFERRED};
+use crate::keyspace::locks::ShardId;
+use crate::keyspace::tier::ColdRead;
+use crate::keyspace::txn::{TxnContext, Wait, commit, yielding};
+use crate::memory::ColdEntry;
+use crate::values::Kind;
+
+/// About how many cold keys one step of a scan takes.
+const COLD_STEP: usize = 8;
+
+/// After this many keys, a scan checks whether it should yield.
+const KEYS_PER_CHECK: usize = 16;
+
+/// Where a scan goes after one step.
+enum Next {
+    Position(u32),
+    Shard,
+    Stop,
+}
+
+type Visitor<'a> = &'a mut dyn FnMut(&[u8], Kind) -> Result<()>;
+
+impl Db<'_> {
+    /// Visits about `count` keys from `cursor` on, and returns the cursor to go on from, or 0 at the end.
+    ///
+    /// A cursor is a shard and a position in the order of hashes. That order depends neither on the size of the index nor
+    /// on whether a key is in memory, so a key that exists throughout a scan is visited exactly once.
+    pub fn scan(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], Kind) -> Result<()>) -> Result<u64> {
+        let (mut seen, mut steps, mut next_check) = (0, count.saturating_mul(10), KEYS_PER_CHECK);
+        let (txn, mut shard, mut from) = (&mut self.txn, (cursor >> 32) as usize, cursor as u32);
+        txn.cold.replace_deferred(Vec::new());
+        while shard < txn.keyspace.shards.len() {
+            let (id, is_done) =
+                (ShardId(shard), seen >= count || steps == 0 || txn.cold.deferred_count() >= MAX_DEFERRED);
+            let step = |txn: &mut TxnContext| match txn.locks.keys_mut().check_nothing_uncommitted(&txn.state) {
+                Err(_) if seen > 0 => Ok(Next::Stop),
+                Err(conflict) => Err(conflict),
+                Ok(()) if keys_in(txn, id) == 0 => Ok(Next::Shard),
+                Ok(()) if is_done => Ok(Next::Stop),
+                Ok(()) => {
+                    steps -= 1;
+                    Ok(scan_step(txn, id, from, &mut seen, &mut visit)?.map_or(Next::Shard, Next::Position))
+                }
+            };
+            match txn.with_shard(id, Wait::Forever, step).unwrap_or(Ok(Next::Stop))? {
+                Next::Position(position) => from = position,
+                Next::Shard => (shard, from) = (shard + 1, 0),
+                Next::Stop => break,
+            }
+            if seen >= next_check {
+                next_check = seen + KEYS_PER_CHECK;
+                yielding::yield_if_due(txn)?;
+            }
+        }
+        let next = if shard < txn.keyspace.shards.len() { (shard as u64) << 32 | u64::from(from) } else { 0 };
+        if txn.cold.deferred_count() == 0 { Ok(next) } else { Err(Obstacle::Disk.into()) }
+    }
+
+    /// Picks a key, with all shards held. If the key has to be read from disk first, `seed` is left set, so that the
+    /// command picks the same key when it runs again.
+    pub fn random_key(&mut self, seed: &mut Option<u64>) -> Result<Option<Vec<u8>>> {
+        let txn = &mut self.txn;
+        txn.cold.replace_deferred(Vec::new());
+        loop {
+            let used_seed = seed.take().unwrap_or_else(|| txn.scratch.random.u64(..));
+            let mut random = fastrand::Rng::with_seed(used_seed);
+            let total: usize = txn.keyspace.shard_ids().map(|id| keys_in(txn, id)).sum();
+            let Some(mut rank) = random.choice(0..total) else { return Ok(None) };
+            let holds_rank = |&id: &ShardId| rank.checked_sub(keys_in(txn, id)).map(|rest| rank = rest).is_none();
+            let id = txn.keyspace.shard_ids().find(holds_rank).expect("the rank is below the total");
+            let is_hot = rank < txn.store(id).len_of(txn.state.database);
+            let key = if is_hot { random_hot_key(txn, id) } else { random_cold_key(txn, id, &mut random)? };
+            if txn.cold.deferred_count() > 0 {
+                *seed = Some(used_seed);
+                return Err(Obstacle::Disk.into());
+            } else if key.is_some() {
+                return Ok(key);
+            }
+        }
+    }
+}
+
+fn keys_in(txn: &TxnContext, id: ShardId) -> usize {
+    txn.store(id).len_of(txn.state.database) + txn.store(id).cold(txn.state.database).len()
+}
+
+/// Returns the position to go on from, or `None` at the end of the shard.
+fn scan_step(txn: &mut TxnContext, id: ShardId, from: u32, seen: &mut usize, visit: Visitor) -> Result<Option<u32>> {
+    let (store, database, now) = (txn.store(id), txn.state.database, txn.state.now);
+    let cold = store.cold(database).starting_at(from);
+    let bound = cold.clone().map(ColdEntry::position).skip(COLD_STEP).find(|&position| position > from);
+    let next = store.visit_from(database, from, bound, |item| {
+        *seen += 1;
+        if item.has_expired(now) { Ok(()) } else { visit(item.key(), item.kind()) }
+    })?;
+    let cold: Vec<_> = cold.take_while(|cold| next.is_none_or(|next| cold.position() < next)).collect();
+    *seen += cold.len();
+    for cold in cold {
+        with_cold_key(txn, cold, |_, found, key| {
+            if found.head.attributes.has_expired(now) { Ok(()) } else { visit(key, found.head.kind) }
+        })?;
+    }
+    Ok(next)
+}
+
+/// Calls `visit` with the key of a cold entry, or defers the read if it would block.
+fn with_cold_key(
+    txn: &mut TxnContext,
+    cold: ColdEntry,
+    visit: impl FnOnce(&mut TxnContext, ColdHeader, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let position = cold::position_of(txn.keyspace, cold);
+    cold::with_reader(txn, |txn, reader| match cold::read_header(txn.keyspace, reader, cold, Depth::Header) {
+        Ok((found, key)) => visit(txn, found, key),
+        Err(ReadError::WouldBlock) => {
+            txn.cold.defer(ColdRead::Header(position));
+            Ok(())
+        }
+        Err(error) => Err(cold::read_failure(txn.keyspace, &error, position)),
+    })
+}
+
+/// Returns `None` if the key that it picked had expired.
+fn random_hot_key(txn: &mut TxnContext, id: ShardId) -> Option<Vec<u8>> {
+    let (position, pick) = (txn.scratch.random.u32(..), txn.scratch.random.usize(..));
+    // Choosing among several neighbours evens out the groups of the index that are fuller than others.
+    let nearby = txn.store(id).sample(txn.state.database, position, 32);
+    let address = nearby[pick % nearby.len()];
+    let item = txn.store(id).item(address);
+    if !item.has_expired(txn.state.now) {
+        return Some(item.key().to_vec());
+    }
+    commit::reclaim(txn, txn.store(id).item_ref(address, item), Event::EXPIRED);
+    None
+}
+
+fn random_cold_key(txn: &mut TxnContext, id: ShardId, random: &mut fastrand::Rng) -> Result<Option<Vec<u8>>> {
+    let (position, pick, mut picked) = (random.u32(..), random.usize(..), None);
+    let index = txn.store(id).cold(txn.state.database);
+    let cold = index.starting_at(position).chain(index.starting_at(0)).nth(pick % index.len().min(32));
+    with_cold_key(txn, cold.expect("the index is not empty"), |txn, found, key| {
+        if found.head.attributes.has_expired(txn.state.now) {
+            cold::reclaim(txn, (txn.state.database, txn.keyspace.key(key)), found, Event::EXPIRED);
+        } else {
+            picked = Some(key.to_vec());
+        }
+        Ok(())
+    })?;
+    Ok(picked)
+}

@@ -1,0 +1,244 @@
+//! Writing, removing and moving keys. `put` and `delete` make the change in the store, and record it in the change set.
+
+use std::ops::Range;
+
+use super::admit::{self, Admitted};
+use super::db::Db;
+use super::long_reads::with_entries_at;
+use super::read::{entry_at, look_up, look_up_without_value};
+use super::undo::{self, Writable};
+use crate::config::Durability;
+use crate::disk::{self, StagedChain, WriteClass};
+use crate::error::{Purpose, Result};
+use crate::keyspace::changes::Event;
+use crate::keyspace::notify::log::{self, Logging};
+use crate::keyspace::tier::{self, Footprint, STAGING_THRESHOLD, Tier};
+use crate::keyspace::txn::{Lookup, TxnContext, commit};
+use crate::memory::{Attributes, Content, Database, KeyHash};
+use crate::values::{Kind, Large};
+
+impl Db<'_> {
+    /// Stores a string in place of whatever the key held. A deadline that has passed removes the key instead.
+    #[inline(never)]
+    pub fn set(&mut self, key: &[u8], value: &[u8], attributes: Attributes, event: Event) -> Result<()> {
+        let (txn, bytes) = (&mut self.txn, key.len() + value.len());
+        let (lookup, cold) = look_up_without_value(txn, key)?;
+        admit::check_length(txn, key.len().max(value.len()))?;
+        admit::check_loadable(txn, Footprint { kind: Kind::String, bytes: value.len() }, Purpose::Data)?;
+        let admitted = admit::write_inline(txn, lookup, (bytes, Purpose::Data), Some(bytes))?;
+        let writable = undo::save_whole(txn, admitted, lookup, cold)?;
+        put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
+        Ok(())
+    }
+
+    /// Writes `bytes` at `offset` in a string, which is created or extended with zeros as needed. Returns its length.
+    pub fn patch(
+        &mut self,
+        key: &[u8],
+        offset: usize,
+        bytes: &[u8],
+        attributes: Attributes,
+        event: Event,
+    ) -> Result<usize> {
+        let (largest_copied, txn) = (self.limits().segment_size() / 4, &mut self.txn);
+        let lookup = look_up(txn, key)?;
+        let old_len = entry_at(txn, lookup).map(|entry| entry.string()).transpose()?.map_or(0, <[u8]>::len);
+        let len = old_len.max(offset.saturating_add(bytes.len()));
+        admit::check_length(txn, key.len().max(len))?;
+        if len > old_len {
+            admit::check_loadable(txn, Footprint { kind: Kind::String, bytes: len }, Purpose::Data)?;
+        }
+        admit::lazy_rewrite(txn, lookup, WriteClass::Growth)?;
+        // A large string grows where it is, with a sixteenth to spare. Only a small one is copied.
+        let growth = len - old_len + if len > old_len { len / 16 } else { 0 };
+        let admitted = admit::write(txn, lookup, growth + key.len() + old_len.min(largest_copied), Purpose::Data)?;
+        let writable = save_for_update(txn, admitted, lookup, attributes, offset..offset + bytes.len())?;
+        put(txn, writable, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
+        Ok(len)
+    }
+
+    /// Changes the deadline and flags of a key of any type, and tells whether the key exists. A deadline that has passed
+    /// removes the key.
+    pub fn set_attributes(&mut self, key: &[u8], attributes: Attributes, event: Event) -> Result<bool> {
+        let txn = &mut self.txn;
+        let lookup = look_up(txn, key)?;
+        let Some(entry) = entry_at(txn, lookup) else { return Ok(false) };
+        let (kind, stays) = (entry.kind(), !attributes.has_expired(txn.state.now));
+        let gains_deadline = stays && attributes.deadline.is_some() && entry.item.deadline().is_none();
+        if stays {
+            admit::lazy_rewrite(txn, lookup, WriteClass::Maintenance)?;
+        }
+        let admitted = admit::write(txn, lookup, 0, if gains_deadline { Purpose::Metadata } else { Purpose::Serving })?;
+        let writable = save_for_update(txn, admitted, lookup, attributes, 0..0)?;
+        put(txn, writable, (kind, Content::Unchanged), attributes, event);
+        Ok(true)
+    }
+
+    /// Removes a key of any type, and tells whether it existed.
+    pub fn remove(&mut self, key: &[u8], event: Event) -> Result<bool> {
+        let txn = &mut self.txn;
+        let (lookup, cold) = look_up_without_value(txn, key)?;
+        let exists = lookup.address.is_some() || cold.is_some();
+        if exists {
+            let admitted = admit::removal(txn, lookup)?;
+            let writable = undo::save_whole(txn, admitted, lookup, cold)?;
+            delete(txn, writable, event);
+        }
+        Ok(exists)
+    }
+
+    /// Gives the key `to` the value and attributes of `from`, and tells whether `from` exists. The two must differ. With an
+    /// event for its `departure` the value moves and `from` is removed. Without one it is copied.
+    pub fn transfer(
+        &mut self,
+        from: &[u8],
+        to: (Database, &[u8]),
+        departure: Option<Event>,
+        arrival: Event,
+    ) -> Result<bool> {
+        let look_up_target = |txn: &mut TxnContext| txn.in_database(to.0, |txn| look_up_without_value(txn, to.1));
+        let source = look_up(&mut self.txn, from)?;
+        let (mut target, mut cold) = look_up_target(&mut self.txn)?;
+        let (Some(entry), Some(address)) = (entry_at(&self.txn, source), source.address) else { return Ok(false) };
+        let (kind, attributes, value_len) = (entry.kind(), entry.attributes(), entry.item.value().len());
+        let bytes = to.1.len() + value_len + if departure.is_some() { value_len } else { entry.footprint() };
+        let staging_tier = staging_tier(&self.txn, entry.object.map_or(0, Large::footprint));
+        self.check_length(to.1.len())?;
+        let need = if departure.is_some() { WriteClass::Maintenance } else { WriteClass::Growth };
+        admit::to_log(&self.txn, self.txn.store(source.shard).log_size(address), need, false)?;
+        if to.1.len() > from.len() {
+            self.reserve_upkeep(to.1.len() - from.len())?;
+        }
+        let (subject, purpose) = if departure.is_some() { (source, Purpose::Serving) } else { (target, Purpose::Data) };
+        let (admitted, mut staged) = (admit::write(&mut self.txn, subject, bytes, purpose)?, None);
+        if let Some(tier) = staging_tier {
+            let outcome = with_entries_at(self, &[source], |entries, may_continue| {
+                let object = entries[0].and_then(|entry| entry.object).expect("the key is a large collection");
+                Ok(tier::stage(&tier.log, (to.0, to.1, kind), object, WriteClass::Maintenance, may_continue))
+            })?;
+            staged = Some(outcome.map_err(|shortage| admit::shortage_error(&self.txn, tier, shortage, 0))?);
+            relock_after_staging(&mut self.txn, &[source.key.hash, target.key.hash])?;
+            (target, cold) = look_up_target(&mut self.txn)?;
+        }
+        let txn = &mut self.txn;
+        let entry = entry_at(txn, source).expect("admission changes nothing");
+        let (value, moves_object) = (entry.item.value().to_vec(), departure.is_some() && entry.is_large());
+        let mut object = entry.object.filter(|_| !moves_object).map(|object| object.duplicate());
+        [source, target].into_iter().for_each(|lookup| txn.locks.pin(lookup.key.hash));
+        let writable = txn.in_database(to.0, |txn| undo::save_whole(txn, admitted, target, cold))?;
+        if let Some(departure) = departure {
+            let source = match txn.refresh(source) {
+                source if moves_object => undo::save_move(txn, admitted, source, to)?,
+                source => undo::save_whole(txn, admitted, source, None)?,
+            };
+            if let Some(address) = source.lookup().address.filter(|_| moves_object) {
+                object = txn.store_mut(source.lookup().shard).swap_object(address, None);
+            }
+            delete(txn, source, departure);
+        }
+        txn.in_database(to.0, |txn| {
+            let content = object.map_or(Content::Bytes(&value), Content::Object);
+            put(txn, writable.refreshed(txn), (kind, content), attributes, arrival);
+            adopt_staged(txn, target, staged);
+        });
+        Ok(true)
+    }
+
+    /// Adds a second keyspace event to the write just made, for a command that Redis reports as two, such as `SET EX`.
+    #[inline]
+    pub fn add_event(&mut self, key: &[u8], event: Event) -> Result<()> {
+        if !self.txn.keyspace.event_classes().is_empty()
+            && let Some(kind) = self.peek(key)?.map(|entry| entry.kind())
+        {
+            commit::record_event(&mut self.txn, key, event.class(kind), event);
+        }
+        Ok(())
+    }
+}
+
+#[inline]
+fn save_for_update<'a>(
+    txn: &mut TxnContext,
+    admitted: Admitted,
+    lookup: Lookup<'a>,
+    attributes: Attributes,
+    range: Range<usize>,
+) -> Result<Writable<'a>> {
+    match attributes.has_expired(txn.state.now) {
+        true => undo::save_whole(txn, admitted, lookup, None),
+        false => undo::save_part(txn, admitted, lookup, range),
+    }
+}
+
+#[inline(never)]
+pub fn put(txn: &mut TxnContext, writable: Writable, content: (Kind, Content), attributes: Attributes, event: Event) {
+    put_inline(txn, writable, content, attributes, event);
+}
+
+/// `Db::set` inlines this, so that the compiler knows there what kind of content it is.
+#[inline(always)]
+fn put_inline(
+    txn: &mut TxnContext,
+    writable: Writable,
+    content: (Kind, Content),
+    attributes: Attributes,
+    event: Event,
+) {
+    let (lookup, database, now) = (writable.lookup(), txn.state.database, txn.state.now);
+    if attributes.has_expired(now) {
+        return delete(txn, writable, Event::DEL);
+    }
+    let logging = match content.1 {
+        Content::Patch { offset, bytes, .. } if can_amend(txn, lookup) => {
+            Logging::Steps(disk::patch_step(offset, bytes))
+        }
+        Content::Unchanged if can_amend(txn, lookup) => Logging::Steps(Vec::new()),
+        _ => log_whole(txn, lookup),
+    };
+    let address = txn.store_mut(lookup.shard).write((database, lookup.key), lookup.address, content, attributes, now);
+    commit::record_write(txn, txn.item_ref(lookup.key, address), lookup.address.is_none(), event, logging);
+}
+
+pub fn delete(txn: &mut TxnContext, writable: Writable, event: Event) {
+    if let Lookup { key, address: Some(address), .. } = writable.lookup() {
+        commit::remove(txn, txn.item_ref(key, address), event);
+    }
+}
+
+/// Whether the next change to a key can be logged as journal steps.
+#[inline]
+pub fn can_amend(txn: &TxnContext, lookup: Lookup) -> bool {
+    let can_amend = |(tier, address)| log::can_amend(tier, txn.store(lookup.shard), address);
+    txn.keyspace.tier().zip(lookup.address).is_some_and(can_amend)
+}
+
+/// Says that a key will be logged whole. Call this before the key changes.
+#[inline(always)]
+pub fn log_whole(txn: &TxnContext, lookup: Lookup) -> Logging {
+    Logging::Whole { owed: txn.keyspace.tier().map_or(0, |_| txn.store(lookup.shard).unwritten_size(lookup.address)) }
+}
+
+/// Returns the tier if a collection of this size should be staged: written to the log ahead of the change, with other
+/// clients served meanwhile. The commit then only has to point to it.
+pub fn staging_tier<'k>(txn: &TxnContext<'k>, footprint: usize) -> Option<&'k Tier> {
+    let is_due = footprint >= STAGING_THRESHOLD && !txn.state.command.has_changed;
+    txn.keyspace.tier().filter(|tier| is_due && tier.durability != Durability::Lazy)
+}
+
+/// Staging may have suspended the request, which then has to lock its keys' shards again.
+pub fn relock_after_staging(txn: &mut TxnContext, keys: &[KeyHash]) -> Result<()> {
+    if !txn.locks.keys().is_suspended() {
+        return Ok(());
+    }
+    txn.locks.release_shards_if_suspended(&txn.state);
+    txn.locks.lock_shards(keys.iter().map(|&hash| txn.keyspace.shard_of(hash)), &mut txn.state)
+}
+
+/// Has a key that was just written be logged by way of the chain that was staged for it.
+pub fn adopt_staged(txn: &mut TxnContext, lookup: Lookup, staged: Option<StagedChain>) {
+    if let Some(staged) = staged
+        && let Some(address) = txn.refresh(lookup).address
+    {
+        commit::record_staged(txn, txn.item_ref(lookup.key, address), staged);
+    }
+}

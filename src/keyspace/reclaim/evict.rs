@@ -1,0 +1,72 @@
+//! Taking one item out of memory. With a data directory it *spills*: it stays in the log, as a cold key.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::config::Size;
+use crate::disk::WriteClass;
+use crate::error::Result;
+use crate::keyspace::changes::Event;
+use crate::keyspace::shared::Keyspace;
+use crate::keyspace::tier::{self, Footprint, Tier};
+use crate::keyspace::txn::{TxnContext, commit};
+use crate::memory::ItemRef;
+
+/// Tells whether the victim left memory. The request's pins must be sorted.
+pub fn evict(txn: &mut TxnContext, victim: ItemRef) -> bool {
+    if txn.locks.is_pinned(victim.hash) || txn.locks.keys().is_locked_by_other(victim.hash) {
+        return false;
+    }
+    if txn.locks.shards_mut().store_of(victim.hash).item(victim.address).has_expired(txn.state.now) {
+        commit::reclaim(txn, victim, Event::EXPIRED);
+    } else if let Some(tier) = txn.keyspace.tier() {
+        return spill(txn, tier, victim);
+    } else {
+        note_eviction(txn.keyspace);
+        commit::reclaim(txn, victim, Event::EVICTED);
+    }
+    true
+}
+
+/// Makes a key cold, and tells whether that was possible.
+pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
+    let (id, address) = (txn.keyspace.shard_of(victim.hash), victim.address);
+    let logged = txn.store(id).item(address).log_ref();
+    let lacks_token = !logged.has_token() && txn.store(id).known_token(address).is_some();
+    if logged.is_pending() {
+        return false;
+    }
+    // If only a CAS token cannot be written, the item may go all the same. The token then merely becomes stale.
+    if (logged.is_dirty() || lacks_token)
+        && rewrite(txn, tier, victim, WriteClass::Maintenance).is_err()
+        && logged.is_dirty()
+    {
+        return false;
+    }
+    if let Some(last) = txn.store(id).item(address).log_ref().position(tier.log.end()) {
+        tier.large_values.note_cold(last, victim.hash, Footprint::of(txn.store(id), address));
+    }
+    txn.store_mut(id).make_cold(victim.hash, address);
+    txn.locks.mark_modified();
+    true
+}
+
+/// Writes an item to the log whole. That is no change to its key, so it bypasses the change set.
+pub fn rewrite(txn: &mut TxnContext, tier: &Tier, item: ItemRef, need: WriteClass) -> Result<()> {
+    let shard = txn.locks.shards_mut().shard_mut(txn.keyspace.shard_of(item.hash));
+    tier::rewrite(&tier.log, &mut shard.store, txn.changes.original_database(item.database), item.address, need)?;
+    txn.keyspace.report_usage(shard);
+    Ok(())
+}
+
+/// Warns the operator the first time that a key is dropped for good.
+pub fn note_eviction(keyspace: &Keyspace) {
+    if keyspace.has_evicted.load(Relaxed) || keyspace.has_evicted.swap(true, Relaxed) {
+        return;
+    }
+    let limit = match keyspace.max_items() {
+        _ if keyspace.tier().is_some() => "what max-disk can hold, or maxmemory can index".into(),
+        Some(max) if keyspace.items.load(Relaxed) >= max => format!("max-items ({max})"),
+        _ => format!("maxmemory ({})", Size(keyspace.budget().limits().memory)),
+    };
+    tracing::warn!("reached {limit}: evicting keys from now on, by the policy {}", keyspace.policy().name());
+}

@@ -1,0 +1,10 @@
+//! Freeing memory: removing expired keys, compacting segments, and evicting keys or moving them to disk.
+
+mod evict;
+mod expire;
+mod make_room;
+mod sample;
+
+pub use evict::{note_eviction, rewrite, spill};
+pub use expire::{KEYS_PER_SWEEP, expire_some};
+pub use make_room::{can_evict_enough, evict_excess_items, make_room, make_room_for_items};

@@ -1,0 +1,195 @@
+//! Recovery: reading the log at start-up. Every key starts cold, so only the index is rebuilt, however large the data.
+
+use std::time::{Duration, Instant};
+
+use super::shared::Keyspace;
+use super::tier::{Footprint, LargeValues, Tier};
+use crate::config::{Settings, Size};
+use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Position, ReplayedEntry, Space, Volume, WriteClass};
+use crate::error::Purpose;
+use crate::memory::{ColdEntry, Database, KeyHash, LogRef, Store};
+use crate::sys::signals;
+use crate::time::Time;
+
+/// How many index updates are prefetched before they are applied.
+const BATCH: usize = 32;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+struct IndexUpdate {
+    database: Database,
+    hash: KeyHash,
+    supersedes: Option<Position>,
+    new: Option<ColdEntry>,
+    /// For a chain or a long entry, which compaction needs room to copy: its base, and its size before and after.
+    chain: Option<(Position, u64, u64)>,
+}
+
+struct Recovery<'a> {
+    keyspace: &'a mut Keyspace,
+    files: &'a Files,
+    large_values: &'a LargeValues,
+    updates: Vec<IndexUpdate>,
+    now: Time,
+    /// Whether the indexes may still grow in large steps, which is faster but takes more memory.
+    is_loose: bool,
+}
+
+impl Keyspace {
+    /// Reads the log into this empty keyspace, and logs to it from then on. The error is a line for the operator.
+    pub fn recover(&mut self, volume: Box<dyn Volume>, settings: &Settings, salt: u64) -> Result<(), String> {
+        let (files, clock) = (Files::open(volume, salt)?, self.clock.clone());
+        let (large_values, updates) = (LargeValues::default(), Vec::with_capacity(BATCH));
+        let mut recovery = Recovery {
+            keyspace: self,
+            files: &files,
+            large_values: &large_values,
+            updates,
+            now: clock.now(),
+            is_loose: true,
+        };
+        let mut progress = Progress { range: files.start()..files.end(), next_check: 0, reported_at: Instant::now() };
+        let sound = disk::replay(&files, |entry| {
+            progress.report(entry.extent.position)?;
+            recovery.add(entry)
+        })?;
+        recovery.apply()?;
+        recovery.tighten();
+        if sound.end < files.end() {
+            tracing::warn!(
+                "dropped a torn record at the end of the log: {} bytes from {}",
+                files.end() - sound.end,
+                files.describe(sound.end)
+            );
+        }
+        self.budget().tokens().skip_past(sound.token_ceiling, clock.now());
+        let path = files.volume.path().to_owned();
+        let log = Log::resume(files, sound, Space::default(), clock);
+        let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
+        large_values.note_write(sound.longest_amendment);
+        self.tier = Some(Tier::new(log, settings.durability, large_values));
+        self.configure(settings);
+        for shard in &self.shards {
+            let mut shard = shard.lock();
+            shard.store.enable_log_refs();
+            self.configure_store(&mut shard.store);
+            self.report_usage(&mut shard);
+        }
+        // Admitting nothing preallocates the log's reserve of disk space, before anything else can take that space.
+        let log = &self.tier().expect("it was just made").log;
+        log.admit(0, WriteClass::Maintenance).ok();
+        // If this sync fails, the log reports it and the thread that syncs tries again.
+        log.note_token_ceiling(self.budget().tokens().ceiling(self.clock.now()));
+        log.sync_and_mark().ok();
+        Ok(())
+    }
+}
+
+impl Recovery<'_> {
+    #[inline]
+    fn add(&mut self, ReplayedEntry { head, extent, body, latest_time }: ReplayedEntry) -> Result<(), String> {
+        if matches!(head.action, Action::Flush | Action::Swap) {
+            self.apply()?;
+            let databases: Vec<_> = body.iter().filter_map(|&number| Database::new(number)).collect();
+            for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.get_mut().store) {
+                match (head.action, &databases[..]) {
+                    (Action::Swap, &[one, other]) => store.swap_databases(one, other),
+                    _ => databases.iter().for_each(|&database| store.clear(Some(database))),
+                }
+            }
+            return Ok(());
+        }
+        let (database, hash, deadline) = (head.database, self.keyspace.key(head.key).hash, head.attributes.deadline);
+        let is_gone = head.action == Action::Remove || head.attributes.has_expired(self.now.max(latest_time));
+        let new = (!is_gone).then(|| {
+            let is_chained = head.action != Action::Put;
+            let size = if is_chained { disk::chain_ending_at(&head, extent).weight() } else { extent.len() as u64 };
+            ColdEntry::new(hash, LogRef::new(extent.position, size, is_chained, false), deadline)
+        });
+        self.store(hash).cold(database).prefetch(hash);
+        let chain = (head.action != Action::Put || extent.len() as u64 > LONG_ENTRY)
+            .then(|| disk::chain_ending_at(&head, extent));
+        let earlier =
+            head.supersedes.filter(|_| self.large_values.any()).and_then(|at| self.large_values.forget_cold(at));
+        if let Some(chain) = chain.filter(|_| !is_gone) {
+            let peak = earlier.filter(|_| head.action == Action::Amend).map_or(0, |earlier| earlier.bytes);
+            let value = Footprint { kind: head.kind, bytes: peak.max(chain.footprint as usize) };
+            self.large_values.note_cold(extent.position, hash, value);
+        }
+        let chain = chain.filter(|_| !is_gone).map(|chain| (chain.base, head.chain.bytes, chain.bytes));
+        self.updates.push(IndexUpdate { database, hash, supersedes: head.supersedes, new, chain });
+        if self.updates.len() == BATCH { self.apply() } else { Ok(()) }
+    }
+
+    fn apply(&mut self) -> Result<(), String> {
+        let mut updates = std::mem::take(&mut self.updates);
+        for IndexUpdate { database, hash, supersedes, new, chain } in updates.drain(..) {
+            let (is_loose, files) = (self.is_loose, self.files);
+            let index = self.store(hash).cold_mut(database);
+            index.set_loose(is_loose);
+            let old =
+                supersedes.and_then(|at| index.candidates(hash).iter().copied().find(|cold| cold.log_ref().is_at(at)));
+            if let Some((base, before, after)) = chain {
+                let was_counted = old.is_some_and(|old| old.log_ref().is_chained() || before > LONG_ENTRY);
+                files.resize_chain(base, if was_counted { before } else { 0 }, after);
+            }
+            match (old, new) {
+                (Some(old), Some(new)) => drop(index.replace(old, new)),
+                (Some(old), None) => drop(index.remove(old)),
+                (None, Some(new)) => index.insert(new),
+                (None, None) => {}
+            }
+        }
+        self.updates = updates;
+        if self.is_loose && self.keyspace.budget().used() > self.keyspace.budget().capacity(Purpose::Serving) / 4 * 3 {
+            self.tighten();
+        }
+        let budget = self.keyspace.budget();
+        if budget.has_room(Purpose::Serving) {
+            return Ok(());
+        }
+        let limit = Size(budget.limits().memory);
+        Err(format!(
+            "the data directory has more keys than a maxmemory of {limit} can index, at about 20 bytes each. Raise --maxmemory"
+        ))
+    }
+
+    fn tighten(&mut self) {
+        self.is_loose = false;
+        for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.get_mut().store) {
+            store.databases_in_use().for_each(|database| store.cold_mut(database).set_loose(false));
+        }
+    }
+
+    #[inline]
+    fn store(&mut self, hash: KeyHash) -> &mut Store {
+        let id = self.keyspace.shard_of(hash);
+        &mut self.keyspace.shards[id.0].get_mut().store
+    }
+}
+
+struct Progress {
+    range: std::ops::Range<Position>,
+    /// Where the clock is next read. Reading it for every entry would slow recovery down.
+    next_check: Position,
+    reported_at: Instant,
+}
+
+impl Progress {
+    /// Fails once a signal has asked the server to stop.
+    #[inline]
+    fn report(&mut self, position: Position) -> Result<(), String> {
+        if position >= self.next_check {
+            if signals::is_stop_requested() {
+                return Err("a signal stopped the recovery".into());
+            }
+            self.next_check = position + (1 << 20);
+            if self.reported_at.elapsed() >= PROGRESS_INTERVAL {
+                self.reported_at = Instant::now();
+                let (done, all) = (position - self.range.start, self.range.end - self.range.start);
+                tracing::info!("recovering: {}% of {}", done * 100 / all, Size(all as usize));
+            }
+        }
+        Ok(())
+    }
+}

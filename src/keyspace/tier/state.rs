@@ -1,0 +1,194 @@
+//! What the workers and the background threads share when there is a data directory.
+
+use std::borrow::Cow;
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::large_values::{Footprint, LargeValues};
+use crate::clients::Client;
+use crate::config::Durability;
+use crate::disk::{Log, Position};
+use crate::error::Error;
+use crate::keyspace::locks::Shard;
+use crate::memory::{Database, KeyHash};
+use crate::time::Time;
+
+/// The most collections that wait for the compactor to rewrite them. One that is left out is added by its next change.
+const MAX_OVERGROWN: usize = 64;
+
+pub const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
+
+/// A read that a request leaves to a reader thread.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ColdRead {
+    /// Bring the keys with this hash into memory.
+    Value(Database, KeyHash),
+    /// Get the header of this entry into the page cache.
+    Header(Position),
+}
+
+/// The reads that one client's request is waiting for.
+pub struct Fetch {
+    pub reads: Vec<ColdRead>,
+    pub client: Arc<Client>,
+}
+
+#[derive(Clone, Default)]
+pub struct Backups {
+    /// How many have been asked for, and how many of those requests have been dealt with.
+    pub requested: u64,
+    pub finished: u64,
+    /// When the last one succeeded, and how many changes there had been before it.
+    pub last: Option<(Time, u64)>,
+    /// Why the last one failed, if it did.
+    pub failure: Option<String>,
+}
+
+impl Backups {
+    pub fn is_in_progress(&self) -> bool {
+        self.finished < self.requested
+    }
+}
+
+pub struct Tier {
+    pub log: Log,
+    pub durability: Durability,
+    pub backups: Mutex<Backups>,
+    pub large_values: LargeValues,
+    /// Held while a value is loaded that takes much of the memory.
+    pub large_load: Mutex<()>,
+    /// Whether the policy has keys that it may drop for good.
+    pub can_evict: AtomicBool,
+    keys: AtomicUsize,
+    /// Large collections whose chains are mostly garbage.
+    overgrown: Mutex<BTreeSet<(Database, KeyHash)>>,
+    fetches: Mutex<VecDeque<Fetch>>,
+    fetch_arrived: Condvar,
+    has_compactor_work: Mutex<bool>,
+    compactor_work_arrived: Condvar,
+}
+
+impl Tier {
+    pub fn new(log: Log, durability: Durability, large_values: LargeValues) -> Tier {
+        Tier {
+            log,
+            durability,
+            backups: Mutex::default(),
+            keys: AtomicUsize::new(0),
+            can_evict: AtomicBool::new(true),
+            large_values,
+            large_load: Mutex::default(),
+            overgrown: Mutex::default(),
+            fetches: Mutex::default(),
+            fetch_arrived: Condvar::new(),
+            has_compactor_work: Mutex::new(false),
+            compactor_work_arrived: Condvar::new(),
+        }
+    }
+
+    /// About how many keys there are, hot and cold.
+    #[inline]
+    pub fn keys(&self) -> usize {
+        self.keys.load(Relaxed)
+    }
+
+    /// Brings the totals of keys and log bytes up to date with a shard.
+    #[inline(always)]
+    pub fn report_usage(&self, shard: &mut Shard) {
+        /// All workers write the count of keys, so a shard reports only a difference larger than this.
+        const KEY_SLACK: usize = 32;
+        let (keys, bytes) = shard.store.logged_totals();
+        if keys.abs_diff(shard.reported_keys) > KEY_SLACK {
+            self.keys.fetch_add(keys.wrapping_sub(std::mem::replace(&mut shard.reported_keys, keys)), Relaxed);
+        }
+        if bytes != shard.reported_log_bytes {
+            self.log.space.account(std::mem::replace(&mut shard.reported_log_bytes, bytes), bytes);
+        }
+        if self.durability == Durability::Lazy {
+            // Rounded up, so that most writes need not touch what all workers share.
+            let unwritten = shard.store.unwritten().next_multiple_of(4096) as u64;
+            let reported = std::mem::replace(&mut shard.reported_unwritten, unwritten);
+            if unwritten != reported {
+                self.log.space.account_unwritten(reported, unwritten);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn note_size(&self, value: Footprint) {
+        self.large_values.note(value);
+        if value.bytes as u64 > self.log.space.largest_value.load(Relaxed) {
+            self.log.space.largest_value.fetch_max(value.bytes as u64, Relaxed);
+        }
+    }
+
+    pub fn note_overgrown(&self, database: Database, hash: KeyHash) {
+        let mut overgrown = self.overgrown.lock();
+        if overgrown.len() < MAX_OVERGROWN {
+            overgrown.insert((database, hash));
+        }
+    }
+
+    pub fn take_overgrown(&self) -> Option<(Database, KeyHash)> {
+        self.overgrown.lock().pop_first()
+    }
+
+    /// Makes what has been logged as durable as the `durability` setting promises. Call this before sending replies.
+    #[inline]
+    pub fn make_durable(&self) -> io::Result<()> {
+        match self.durability {
+            // Another try would be slow, so it is left to the thread that syncs.
+            Durability::Always if self.log.has_failed_sync() => Err(io::Error::other("the last sync failed")),
+            Durability::Always => self.log.sync(),
+            Durability::EverySecond | Durability::Lazy => self.log.flush(),
+        }
+    }
+
+    /// A client has at most one fetch under way, which bounds the queue.
+    pub fn submit(&self, fetch: Fetch) {
+        self.fetches.lock().push_back(fetch);
+        self.fetch_arrived.notify_one();
+    }
+
+    /// Waits for a fetch. Returns `None` once `is_stopping` is true and `wake_all` has been called.
+    pub fn next_fetch(&self, is_stopping: impl Fn() -> bool) -> Option<Fetch> {
+        let mut fetches = self.fetches.lock();
+        self.fetch_arrived.wait_while(&mut fetches, |fetches| fetches.is_empty() && !is_stopping());
+        fetches.pop_front()
+    }
+
+    /// Returns the number of the backup, to compare with [`Backups::finished`].
+    pub fn request_backup(&self) -> u64 {
+        let mut backups = self.backups.lock();
+        backups.requested += 1;
+        self.wake_compactor();
+        backups.requested
+    }
+
+    pub fn wake_compactor(&self) {
+        *self.has_compactor_work.lock() = true;
+        self.compactor_work_arrived.notify_one();
+    }
+
+    pub fn wait_for_compactor_work(&self, at_most: Duration) {
+        let mut has_compactor_work = self.has_compactor_work.lock();
+        self.compactor_work_arrived.wait_while_for(
+            &mut has_compactor_work,
+            |has_compactor_work| !*has_compactor_work,
+            at_most,
+        );
+        *has_compactor_work = false;
+    }
+
+    pub fn wake_all(&self) {
+        self.wake_compactor();
+        // With the lock, no reader can be between checking `is_stopping` and going to sleep.
+        let _fetches = self.fetches.lock();
+        self.fetch_arrived.notify_all();
+    }
+}

@@ -1,0 +1,205 @@
+//! Recording changes in the request's change set, and handing that to its consumers when the request ends.
+//!
+//! A new consumer takes a line in `hand_on`, and one in `is_anyone_listening` so that changes are recorded for it.
+
+use super::context::TxnContext;
+use super::lock_set::LockSet;
+use super::rollback::roll_back;
+use super::state::{CommandState, UndoMode};
+use crate::config::EventClasses;
+use crate::disk::StagedChain;
+use crate::keyspace::changes::{ChangeSet, Effect, Event, KeyChange};
+use crate::keyspace::notify::Outbox;
+use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
+use crate::keyspace::shared::Keyspace;
+use crate::keyspace::tier;
+use crate::memory::{Database, ItemRef, KeyHash};
+use crate::stats::Counter;
+
+/// Gives a change set to every consumer, and empties it. Tells whether anything was logged.
+///
+/// The shards of the changed keys are still held, so every consumer sees the changes to a key in the same order.
+#[inline(never)]
+fn hand_on(keyspace: &Keyspace, changes: &mut ChangeSet, locks: &mut LockSet, outbox: &mut Outbox) -> bool {
+    let has_logged = keyspace.tier().is_some_and(|tier| log::append(tier, changes, locks.shards_mut()));
+    keyspace.wait_table.notify(changes);
+    outbox.publish_events(changes, keyspace.event_classes());
+    changes.clear();
+    has_logged
+}
+
+/// If this is false, as it is for a plain cache, a change is not recorded at all.
+#[inline(always)]
+fn is_anyone_listening(keyspace: &Keyspace, hash: KeyHash) -> bool {
+    keyspace.tier().is_some() | keyspace.wait_table.may_have_waiters(hash) | !keyspace.event_classes().is_empty()
+}
+
+/// Records that the request has just written `item`.
+#[inline(always)]
+pub fn record_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, logging: Logging) {
+    count_changes(txn, 1);
+    if is_anyone_listening(txn.keyspace, item.hash) {
+        push_write(txn, item, is_new, event, logging);
+    }
+}
+
+#[inline(never)]
+fn push_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, logging: Logging) {
+    let (store, can_undo) = (txn.locks.shards_mut().store_of(item.hash), txn.state.can_undo());
+    let logged = txn.keyspace.tier().map(|tier| log::on_write(tier, store, item.address, logging, can_undo));
+    let (effect, log_bytes) = logged.unwrap_or((Effect::Unlogged, 0));
+    txn.changes.count_log_bytes(log_bytes, 0);
+    let mut is_full = false;
+    if is_new && txn.keyspace.event_classes().contains(EventClasses::NEW) {
+        is_full = txn.changes.push_event(item.database, store.item(item.address).key(), Event("new"));
+    }
+    if is_full | push(txn.keyspace, &mut txn.changes, &txn.locks, item, event, effect) {
+        publish_events(txn);
+    }
+}
+
+/// Has an item that was just written be logged as the removal of its old entries, and an amendment to a `staged` chain.
+pub fn record_staged(txn: &mut TxnContext, item: ItemRef, staged: StagedChain) {
+    let tier = txn.keyspace.tier().expect("only a data directory has a log to stage in");
+    let store = txn.locks.shards_mut().store_of(item.hash);
+    let (key, last) = (store.item(item.address).key(), store.item(item.address).log_ref());
+    let removal = Effect::Remove { last, logged_in: item.database, key_len: key.len() as u32 };
+    txn.changes.count_log_bytes(ENTRY_OVERHEAD + key.len(), store.unwritten_size(Some(item.address)));
+    txn.changes.cancel_amendments(item.database, key);
+    tier::adopt(&tier.log.files, store, item.address, staged);
+    push(txn.keyspace, &mut txn.changes, &txn.locks, item, Event::UNNAMED, removal);
+    push_write(txn, item, false, Event::UNNAMED, Logging::Steps(Vec::new()));
+}
+
+/// Records that the request removes `item`, and removes it.
+#[inline(never)]
+pub fn remove(txn: &mut TxnContext, item: ItemRef, event: Event) {
+    count_changes(txn, 1);
+    if is_anyone_listening(txn.keyspace, item.hash) {
+        let effect = removal(txn, item, item.database, txn.state.can_undo());
+        if let Effect::Remove { key_len, .. } = effect {
+            txn.changes.count_log_bytes(ENTRY_OVERHEAD + key_len as usize, 0);
+        }
+        if push(txn.keyspace, &mut txn.changes, &txn.locks, item, event, effect) {
+            publish_events(txn);
+        }
+    }
+    txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
+}
+
+/// Removes an item that has expired or is evicted. That is a change set of its own, which is handed on at once: it stands
+/// even if the running request is rolled back, and its shard may be released before that request ends.
+#[inline(never)]
+pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
+    let (counter, if_unfetched) = match event {
+        Event::EXPIRED => (Counter::Expirations, Counter::UnfetchedExpirations),
+        _ => (Counter::Evictions, Counter::UnfetchedEvictions),
+    };
+    let was_fetched = txn.locks.shards_mut().store_of(item.hash).item(item.address).access().fetched;
+    txn.counters.add(counter, 1);
+    txn.counters.add(if_unfetched, u64::from(!was_fetched));
+    txn.locks.mark_modified();
+    if is_anyone_listening(txn.keyspace, item.hash) {
+        // Subscribers must hear first of what the request did before.
+        publish_events(txn);
+        let effect = removal(txn, item, txn.changes.original_database(item.database), false);
+        push(txn.keyspace, &mut txn.scratch.reclaimed, &txn.locks, item, event, effect);
+        hand_on(txn.keyspace, &mut txn.scratch.reclaimed, &mut txn.locks, &mut txn.outbox);
+    }
+    txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
+}
+
+fn removal(txn: &mut TxnContext, item: ItemRef, logged_in: Database, can_undo: bool) -> Effect {
+    let (store, now) = (txn.locks.shards_mut().store_of(item.hash), txn.state.now);
+    let on_remove = |tier| log::on_remove(tier, store, (logged_in, item.address), can_undo, now);
+    txn.keyspace.tier().map_or(Effect::Unlogged, on_remove)
+}
+
+/// Adds a change and its event to a set, as far as any consumer needs them. Tells whether the events should be drained.
+#[inline(always)]
+fn push(
+    keyspace: &Keyspace,
+    changes: &mut ChangeSet,
+    locks: &LockSet,
+    item: ItemRef,
+    event: Event,
+    effect: Effect,
+) -> bool {
+    let stored = locks.shards().shard(keyspace.shard_of(item.hash)).store.item(item.address);
+    let (key, waiters) = (KeyChange::new(item, stored.kind(), event), &keyspace.wait_table);
+    // The lookups keep the set of a long request from growing with changes that nobody waits for.
+    let is_needed = !matches!(effect, Effect::Unlogged)
+        || waiters.may_have_waiters(item.hash)
+            && (changes.is_short() || waiters.has_waiters(item.database, item.hash) && changes.is_first(key));
+    if is_needed {
+        let removed_key = if matches!(effect, Effect::Remove { .. }) { stored.key() } else { &[] };
+        changes.push(Some(key), effect, removed_key);
+    }
+    let classes = keyspace.event_classes();
+    !classes.is_empty()
+        && classes.intersects(event.class(key.kind))
+        && changes.push_event(item.database, stored.key(), event)
+}
+
+/// Records a flush or a swap, which counts as `count` changes in the statistics.
+pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
+    count_changes(txn, count);
+    txn.changes.count_log_bytes(ENTRY_OVERHEAD + Database::COUNT, 0);
+    txn.changes.push(None, effect, &[]);
+}
+
+/// Records a keyspace event that has no change of its own, if events of its `class` are on.
+#[inline]
+pub fn record_event(txn: &mut TxnContext, key: &[u8], class: EventClasses, event: Event) {
+    if txn.keyspace.event_classes().intersects(class) && txn.changes.push_event(txn.state.database, key, event) {
+        publish_events(txn);
+    }
+}
+
+#[inline(always)]
+fn count_changes(txn: &mut TxnContext, count: usize) {
+    txn.state.command.has_changed = true;
+    txn.locks.mark_modified();
+    txn.counters.add(Counter::Changes, count as u64);
+}
+
+/// Turns the events so far into messages, which still wait in the outbox. This is done ahead of the commit to keep them in
+/// order with other messages, and because a message's memory is bounded by a quota where an event's is not.
+#[inline]
+pub fn publish_events(txn: &mut TxnContext) {
+    txn.outbox.publish_events(&mut txn.changes, txn.keyspace.event_classes());
+}
+
+/// Commits the request, or rolls it back if it was aborted, and releases all that it holds except its pins.
+#[inline(always)]
+pub fn end(txn: &mut TxnContext) {
+    // Most requests hold nothing but a shard, and one branch for all the rest costs them less than one for each.
+    let is_plain =
+        txn.locks.holds_only_shards() & txn.memory.is_empty() & !txn.cold.has_preloaded() & !txn.state.can_undo();
+    if !(is_plain & txn.changes.is_empty() & txn.outbox.is_empty()) {
+        commit(txn);
+    }
+    txn.locks.release_shards(txn.state.now);
+    txn.state.command = CommandState::default();
+}
+
+#[inline(never)]
+fn commit(txn: &mut TxnContext) {
+    match txn.state.undo {
+        UndoMode::Off => {}
+        UndoMode::Aborted => roll_back(txn),
+        UndoMode::On => {
+            txn.locks.relock_if_suspended(&mut txn.state);
+            txn.undo.clear();
+        }
+    }
+    if !txn.changes.is_empty() {
+        txn.scratch.logged_requests +=
+            u64::from(hand_on(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox));
+    }
+    txn.outbox.deliver();
+    txn.locks.release_all(txn.state.now);
+    txn.memory.release_all();
+    txn.cold.forget_preloaded();
+    (txn.state.undo, txn.state.has_nested_changes) = (UndoMode::Off, false);
+}

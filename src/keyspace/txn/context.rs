@@ -1,0 +1,178 @@
+//! The parts of a running request. A thread keeps one context and uses it for one request after another.
+
+use super::cold_reads::ColdReads;
+use super::lock_set::{LockSet, Wait};
+use super::prefetch::KeyHint;
+use super::reservations::Reservations;
+use super::state::TxnState;
+use super::undo::Undo;
+use crate::keyspace::changes::ChangeSet;
+use crate::keyspace::locks::ShardId;
+use crate::keyspace::notify::Outbox;
+use crate::keyspace::shared::Keyspace;
+use crate::memory::{Address, Database, DeadlineTotals, ItemRef, Key, KeyHash, Store};
+use crate::stats::Counters;
+
+pub struct TxnContext<'k> {
+    pub keyspace: &'k Keyspace,
+    pub counters: &'k Counters,
+    pub state: TxnState<'k>,
+    pub locks: LockSet<'k>,
+    pub memory: Reservations<'k>,
+    pub changes: ChangeSet,
+    pub outbox: Outbox<'k>,
+    pub undo: Undo<'k>,
+    pub cold: ColdReads<'k>,
+    pub hint: KeyHint,
+    pub scratch: Scratch,
+}
+
+/// What a thread reuses from one request to the next.
+pub struct Scratch {
+    pub random: fastrand::Rng,
+    pub victims: Vec<ItemRef>,
+    /// For a packed collection while it is edited.
+    pub packed: Vec<u8>,
+    /// For one expiry or eviction, which is no part of the running request's change set.
+    pub reclaimed: ChangeSet,
+    /// Units of long work, counted so that the clock is read only now and then.
+    pub work: usize,
+    /// How many of the thread's requests have logged a change.
+    pub logged_requests: u64,
+}
+
+/// A key that has been looked up in the selected database, with its shard held.
+#[derive(Clone, Copy)]
+pub struct Lookup<'a> {
+    pub key: Key<'a>,
+    pub shard: ShardId,
+    /// `None` if the key is not in memory.
+    pub address: Option<Address>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct DatabaseSize {
+    pub keys: usize,
+    pub deadlines: DeadlineTotals,
+    /// How many of the keys are only on disk.
+    pub cold: usize,
+}
+
+impl<'k> TxnContext<'k> {
+    pub fn new(keyspace: &'k Keyspace, counters: &'k Counters, seed: u64) -> TxnContext<'k> {
+        let (random, reclaimed) = (fastrand::Rng::with_seed(seed), ChangeSet::default());
+        TxnContext {
+            keyspace,
+            counters,
+            state: TxnState::new(&keyspace.clock),
+            locks: LockSet::new(keyspace),
+            memory: Reservations::new(keyspace),
+            changes: ChangeSet::default(),
+            outbox: Outbox::new(keyspace.channels(), keyspace.budget(), counters),
+            undo: Undo::new(keyspace.budget()),
+            cold: ColdReads::new(keyspace.tier()),
+            hint: KeyHint::default(),
+            scratch: Scratch {
+                random,
+                victims: Vec::new(),
+                packed: Vec::new(),
+                reclaimed,
+                work: 0,
+                logged_requests: 0,
+            },
+        }
+    }
+
+    /// Hashes a key, unless the prefetch has done so.
+    #[inline(always)]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        #[inline(never)]
+        fn hash(keyspace: &Keyspace, bytes: &[u8]) -> KeyHash {
+            keyspace.key(bytes).hash
+        }
+        Key { bytes, hash: if self.hint.is_for(bytes) { self.hint.hash() } else { hash(self.keyspace, bytes) } }
+    }
+
+    #[inline(always)]
+    pub fn store(&self, id: ShardId) -> &Store {
+        &self.locks.shards().shard(id).store
+    }
+
+    #[inline(always)]
+    pub fn store_mut(&mut self, id: ShardId) -> &mut Store {
+        &mut self.locks.shards_mut().shard_mut(id).store
+    }
+
+    /// The item at `address`, which holds `key` in the selected database.
+    #[inline(always)]
+    pub fn item_ref(&self, key: Key, address: Address) -> ItemRef {
+        ItemRef { address, hash: key.hash, database: self.state.database }
+    }
+
+    /// Whether a key that is not in memory has a digest in the index of cold keys.
+    #[inline(always)]
+    pub fn may_be_cold(&self, lookup: Lookup) -> bool {
+        lookup.address.is_none()
+            && !self.store(lookup.shard).cold(self.state.database).candidates(lookup.key.hash).is_empty()
+    }
+
+    /// Looks a key up again after making room, which moves items.
+    pub fn refresh<'a>(&self, lookup: Lookup<'a>) -> Lookup<'a> {
+        let found = self.store(lookup.shard).find(self.state.database, lookup.key);
+        Lookup { address: found.map(|(address, _)| address), ..lookup }
+    }
+
+    /// Up to `count` shards in a row, from a random one.
+    pub fn random_shards(&mut self, count: usize) -> impl Iterator<Item = ShardId> + Clone + use<> {
+        let shards = self.keyspace.shards.len();
+        let first = self.scratch.random.usize(..shards);
+        (first..first + count.min(shards)).map(move |number| ShardId(number % shards))
+    }
+
+    pub fn in_database<T>(&mut self, database: Database, act: impl FnOnce(&mut Self) -> T) -> T {
+        let selected = std::mem::replace(&mut self.state.database, database);
+        let result = act(self);
+        self.state.database = selected;
+        result
+    }
+
+    /// Runs `act` with a shard held, and leaves the locks as they were. Returns `None` if the shard was not to be had
+    /// within the `wait`, or if waiting for it could deadlock.
+    pub fn with_shard<T>(&mut self, id: ShardId, wait: Wait, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let was_held = self.locks.shards().holds(id);
+        self.locks.lock_shard_waiting(id, wait, &mut self.state).ok()?;
+        let result = act(self);
+        self.keyspace.report_usage(self.locks.shards_mut().shard_mut(id));
+        if !was_held {
+            self.locks.shards_mut().release_last();
+        }
+        Some(result)
+    }
+
+    /// The counts are exact only if all shards are held. Expired keys count until they are removed.
+    pub fn database_sizes(&mut self) -> [DatabaseSize; Database::COUNT] {
+        let mut sizes = [DatabaseSize::default(); Database::COUNT];
+        for id in self.keyspace.shard_ids() {
+            self.with_shard(id, Wait::Forever, |txn| {
+                for (database, size) in Database::all().zip(&mut sizes) {
+                    let (store, cold) = (txn.store(id), txn.store(id).cold(database));
+                    size.keys += store.len_of(database) + cold.len();
+                    size.deadlines += store.deadlines_in(database);
+                    size.deadlines += cold.deadlines();
+                    size.cold += cold.len();
+                }
+            });
+        }
+        sizes
+    }
+
+    /// Runs `act` with the multi-shard lock if that is free, so that it can make room in shards that are in use.
+    pub fn with_multi_shard_lock_if_free<T>(&mut self, act: impl FnOnce(&mut Self) -> T) -> T {
+        let was_taken = self.locks.try_take_multi_shard_lock();
+        let result = act(self);
+        if was_taken {
+            self.locks.release_multi_shard_lock();
+        }
+        result
+    }
+}
