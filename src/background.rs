@@ -1,4 +1,5 @@
-//! The threads that work on the data directory, so that no worker has to wait for it.
+//! The threads that work on the data directory, so that no worker has to wait for the disk: the compactor, the readers
+//! that fetch cold keys, and the syncer.
 
 use std::io;
 use std::thread::{self, Scope};
@@ -10,22 +11,20 @@ use crate::instance::{Instance, READERS};
 use crate::keyspace::{Executor, Tier};
 use crate::stats::Counter;
 
-/// How much a power cut may lose under `everysec`.
+/// The time between syncs, which is how much a power cut may lose under `everysec`.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
-const JANITOR_INTERVAL: Duration = Duration::from_millis(100);
+const COMPACTOR_INTERVAL: Duration = Duration::from_millis(100);
+/// The compactor can sleep longer on an idle server. Its only new work there is cold keys, which expire by the second.
+const COMPACTOR_IDLE_INTERVAL: Duration = Duration::from_secs(1);
+/// How long the compactor waits after an error.
+const COMPACTOR_BACKOFF: Duration = Duration::from_secs(1);
 
-/// The same on an idle server, where only cold keys can fall due, and those by whole seconds.
-const JANITOR_DOZE: Duration = Duration::from_secs(1);
+const STACK_SIZE: usize = 256 << 10;
 
-/// How long the janitor rests after it has failed.
-const JANITOR_BACKOFF: Duration = Duration::from_secs(1);
-
-const STACK: usize = 256 << 10;
-
-/// Runs `serve` with the threads that the data directory needs, if there is one, and then leaves that complete on disk.
+/// Runs `serve` together with the data directory's threads, if there is a directory, and then saves all data to it.
 /// `serve` must not return before the instance is stopping. The error is a line for the operator.
-pub fn alongside(instance: &Instance, serve: impl FnOnce() -> Result<(), String>) -> Result<(), String> {
+pub fn with_threads(instance: &Instance, serve: impl FnOnce() -> Result<(), String>) -> Result<(), String> {
     let Some(tier) = instance.keyspace.tier() else { return serve() };
     let served = thread::scope(|scope| {
         let syncer = start(scope, instance, tier).map_err(|error| format!("cannot start a thread: {error}"));
@@ -38,17 +37,17 @@ pub fn alongside(instance: &Instance, serve: impl FnOnce() -> Result<(), String>
     served.and(closed.map_err(|error| format!("not all data could be saved: {}", error.cause())))
 }
 
-/// Returns the thread that syncs.
+/// Starts all the threads, and returns the syncer.
 fn start<'s>(scope: &'s Scope<'s, '_>, instance: &'s Instance, tier: &'s Tier) -> io::Result<thread::Thread> {
-    let builder = |name: &str| thread::Builder::new().name(name.into()).stack_size(STACK);
-    builder("janitor").spawn_scoped(scope, || tend(instance, tier))?;
+    let builder = |name: &str| thread::Builder::new().name(name.into()).stack_size(STACK_SIZE);
+    builder("compactor").spawn_scoped(scope, || run_compactor(instance, tier))?;
     for number in 1..=READERS {
-        builder("reader").spawn_scoped(scope, move || read(instance, tier, number))?;
+        builder("reader").spawn_scoped(scope, move || run_reader(instance, tier, number))?;
     }
-    Ok(builder("syncer").spawn_scoped(scope, || sync(instance, tier))?.thread().clone())
+    Ok(builder("syncer").spawn_scoped(scope, || run_syncer(instance, tier))?.thread().clone())
 }
 
-fn read(instance: &Instance, tier: &Tier, number: usize) {
+fn run_reader(instance: &Instance, tier: &Tier, number: usize) {
     let mut executor = instance.background_executor(number);
     while let Some(fetch) = tier.next_fetch(|| instance.is_stopping()) {
         executor.read_clock();
@@ -57,7 +56,7 @@ fn read(instance: &Instance, tier: &Tier, number: usize) {
     }
 }
 
-fn sync(instance: &Instance, tier: &Tier) {
+fn run_syncer(instance: &Instance, tier: &Tier) {
     while !instance.is_stopping() {
         thread::park_timeout(SYNC_INTERVAL);
         tier.log.note_token_ceiling(instance.keyspace.budget().tokens().ceiling(instance.clock.now()));
@@ -66,45 +65,42 @@ fn sync(instance: &Instance, tier: &Tier) {
     }
 }
 
-fn tend(instance: &Instance, tier: &Tier) {
-    let (mut executor, mut has_complained) = (instance.background_executor(0), false);
+fn run_compactor(instance: &Instance, tier: &Tier) {
+    let (mut executor, mut has_warned) = (instance.background_executor(0), false);
     while !instance.is_stopping() {
-        let outcome = do_chores(instance, tier, &mut executor);
+        let outcome = compactor_round(instance, tier, &mut executor);
         match &outcome {
             Ok(true) => {}
-            Ok(false) => tier.wait_for_compactor_work(if instance.idle_tracker.is_idle() {
-                JANITOR_DOZE
-            } else {
-                JANITOR_INTERVAL
-            }),
+            Ok(false) if instance.idle_tracker.is_idle() => tier.wait_for_compactor_work(COMPACTOR_IDLE_INTERVAL),
+            Ok(false) => tier.wait_for_compactor_work(COMPACTOR_INTERVAL),
             Err(error) => {
-                if !has_complained {
+                if !has_warned {
                     tracing::warn!("cannot compact the log for now: {}", error.cause());
                 }
-                tier.wait_for_compactor_work(JANITOR_BACKOFF);
+                tier.wait_for_compactor_work(COMPACTOR_BACKOFF);
             }
         }
-        has_complained = outcome.is_err();
+        has_warned = outcome.is_err();
     }
 }
 
-/// Does a little of what is due, and tells whether there may be more.
-pub fn do_chores(instance: &Instance, tier: &Tier, executor: &mut Executor) -> Result<bool> {
+/// Does one round of the compactor's work, and tells whether there may be more to do.
+pub fn compactor_round(instance: &Instance, tier: &Tier, executor: &mut Executor) -> Result<bool> {
     executor.read_clock();
-    back_up_if_asked(instance, tier, executor);
+    back_up_if_requested(instance, tier, executor);
     executor.maintain_log(tier, &|| instance.is_stopping())
 }
 
-fn back_up_if_asked(instance: &Instance, tier: &Tier, executor: &mut Executor) {
-    let asked = tier.backups.lock().clone();
-    if !asked.is_in_progress() {
+fn back_up_if_requested(instance: &Instance, tier: &Tier, executor: &mut Executor) {
+    let before = tier.backups.lock().clone();
+    if !before.is_in_progress() {
         return;
     }
     crate::sys::panics::inject("backup");
     let (target, changes) = (tier.log.files.volume.path().join("backup"), instance.stats.since_start(Counter::Changes));
     let result = executor.roll_log(tier).and_then(|end| Ok(disk::back_up(&tier.log, end, &target)?));
     let mut backups = tier.backups.lock();
-    (backups.finished, backups.failure) = (asked.requested, result.as_ref().err().map(Error::cause));
+    (backups.finished, backups.failure) = (before.requested, result.as_ref().err().map(Error::cause));
     match &backups.failure {
         None => tracing::info!("saved a backup in {}", target.display()),
         Some(why) => tracing::error!("cannot save a backup in {}: {why}", target.display()),

@@ -171,7 +171,7 @@ fn serve(
         }
     };
     let serve = || net::serve(instance, listeners, announce).map_err(|error| format!("cannot serve: {error}"));
-    background::alongside(instance, serve)?;
+    background::with_threads(instance, serve)?;
     info!("stopped");
     Ok(())
 }

@@ -1,10 +1,10 @@
-//! The keyspace over a simulated disk that fills up, fails or is slow. Crashes are in `tests/crashes`.
+//! Tests of the keyspace on a simulated disk that fills up, fails or is slow. Crash tests are in `src/tests/crashes/`.
 
 use std::time::Duration;
 
 use super::tests::{Contents, Model, Name, names, read};
 use super::{Attributes, Database, DiskWaits, Event, Executor, Transaction};
-use crate::background::{close, do_chores};
+use crate::background::{close, compactor_round};
 use crate::disk::simulated::{Outage, Simulated};
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::Instance;
@@ -18,23 +18,21 @@ fn open(disk: &Simulated, clock: &Clock, flags: &str, seed: u64) -> Result<Insta
     crashes::open(disk.clone(), clock, flags, seed)
 }
 
-fn everything(executor: &mut Executor) -> Result<Contents> {
-    names(executor)?
-        .into_iter()
-        .map(|name| Ok((name.clone(), read(executor, &name)?.expect("a scanned key can be read"))))
-        .collect()
+fn read_all(executor: &mut Executor) -> Result<Contents> {
+    let names = names(executor)?.into_iter();
+    names.map(|name| Ok((name.clone(), read(executor, &name)?.expect("a scanned key can be read")))).collect()
 }
 
 fn set(executor: &mut Executor, key: &str, len: usize) -> Result<()> {
-    executor.run(|db| db.set(key.as_bytes(), &vec![key.as_bytes()[0]; len], Attributes::default(), Event::SET))
+    executor.run(|txn| txn.set(key.as_bytes(), &vec![key.as_bytes()[0]; len], Attributes::default(), Event::SET))
 }
 
 fn name(key: &str) -> Name {
     (Database::default(), key.into())
 }
 
-fn settle(instance: &Instance, executor: &mut Executor) {
-    while do_chores(instance, instance.keyspace.tier().unwrap(), executor).unwrap() {}
+fn compact_fully(instance: &Instance, executor: &mut Executor) {
+    while compactor_round(instance, instance.keyspace.tier().unwrap(), executor).unwrap() {}
 }
 
 #[test]
@@ -44,7 +42,7 @@ fn values_flags_and_tokens_follow_the_model_through_spilling_compaction_and_rest
     for (seed, flags) in [(0, "max-items 1"), (1, "durability lazy max-items 6"), (2, "max-items 6"), (0, "")] {
         let instance = open(&disk, &clock, flags, seed).unwrap();
         let mut executor = instance.background_executor(0);
-        assert!(everything(&mut executor).unwrap() == model.contents);
+        assert!(read_all(&mut executor).unwrap() == model.contents);
         model.forget_tokens();
         for _ in 0..400 {
             clock.advance(Duration::from_millis(50));
@@ -53,7 +51,7 @@ fn values_flags_and_tokens_follow_the_model_through_spilling_compaction_and_rest
             let name = model.name();
             assert_eq!(model.check(&mut executor, &name), Ok(false), "a key was lost");
             model.change(&mut executor, &name).unwrap();
-            settle(&instance, &mut executor);
+            compact_fully(&instance, &mut executor);
         }
         close(&mut executor, instance.keyspace.tier().unwrap()).unwrap();
     }
@@ -85,16 +83,16 @@ fn a_full_disk_refuses_writes_and_deleting_makes_room() {
     let mut executor = instance.background_executor(0);
     let stored = (0..).take_while(|n| set(&mut executor, &n.to_string(), 10_000).is_ok()).count();
     assert!(matches!(set(&mut executor, "0", 50_000), Err(Error::Disk(why)) if why.contains("No space left")));
-    let before = everything(&mut executor).unwrap();
+    let before = read_all(&mut executor).unwrap();
     assert!(stored > 300 && before.len() == stored);
     for n in stored / 2..stored {
-        assert_eq!(executor.run(|db| db.remove(n.to_string().as_bytes(), Event::DEL)), Ok(true));
+        assert_eq!(executor.run(|txn| txn.remove(n.to_string().as_bytes(), Event::DEL)), Ok(true));
     }
-    settle(&instance, &mut executor);
+    compact_fully(&instance, &mut executor);
     assert_eq!(set(&mut executor, "new", 500_000), Ok(()));
     assert_eq!(read(&mut executor, &name("0")).unwrap().as_ref(), before.get(&name("0")));
-    executor.run(|db| db.flush(None)).unwrap();
-    settle(&instance, &mut executor);
+    executor.run(|txn| txn.flush(None)).unwrap();
+    compact_fully(&instance, &mut executor);
     assert!(instance.keyspace.tier().unwrap().log.size() < 1000);
 }
 
@@ -108,9 +106,9 @@ fn a_disk_that_filled_up_while_the_server_was_stopped_can_be_freed() {
     disk.0.lock().capacity = Some(used);
     let instance = open(&disk, &clock, "", 1).unwrap();
     let mut executor = instance.background_executor(0);
-    assert_eq!(executor.run(|db| db.remove(b"0", Event::DEL)), Ok(true));
-    executor.run(|db| db.flush(None)).unwrap();
-    settle(&instance, &mut executor);
+    assert_eq!(executor.run(|txn| txn.remove(b"0", Event::DEL)), Ok(true));
+    executor.run(|txn| txn.flush(None)).unwrap();
+    compact_fully(&instance, &mut executor);
     assert_eq!(set(&mut executor, "new", 500_000), Ok(()));
 }
 
@@ -134,12 +132,12 @@ fn a_failing_disk_acknowledges_nothing_and_writes_resume_after_it() {
         set(&mut executor, "resumed", 10).unwrap();
         tier.make_durable().unwrap();
         let recovered = open(&disk.after_power_cut(&mut fastrand::Rng::with_seed(0)), &clock, "", 1).unwrap();
-        assert_eq!(everything(&mut recovered.background_executor(0)), everything(&mut executor));
+        assert_eq!(read_all(&mut recovered.background_executor(0)), read_all(&mut executor));
     }
 }
 
 #[test]
-fn a_file_that_could_not_be_begun_is_no_part_of_the_log() {
+fn a_file_that_could_not_be_created_is_no_part_of_the_log() {
     for after in 0..4 {
         let (disk, clock) = (Simulated::default(), Clock::manual());
         let instance = open(&disk, &clock, "", 1).unwrap();
@@ -153,7 +151,7 @@ fn a_file_that_could_not_be_begun_is_no_part_of_the_log() {
             key.ends_with("once").then(|| log.roll().unwrap());
         }
         let recovered = open(&disk.after_kill(), &clock, "", 1).unwrap();
-        assert_eq!(everything(&mut recovered.background_executor(0)), everything(&mut executor));
+        assert_eq!(read_all(&mut recovered.background_executor(0)), read_all(&mut executor));
     }
 }
 
@@ -188,7 +186,7 @@ fn what_a_failed_sync_left_in_the_page_cache_is_made_safe_by_the_next_start() {
     let disk = disk.after_kill();
     drop(open(&disk, &clock, "", 1).unwrap());
     let recovered = open(&disk.after_power_cut(&mut fastrand::Rng::with_seed(0)), &clock, "", 1).unwrap();
-    assert_eq!(everything(&mut recovered.background_executor(0)), everything(&mut instance.background_executor(0)));
+    assert_eq!(read_all(&mut recovered.background_executor(0)), read_all(&mut instance.background_executor(0)));
 }
 
 #[test]
@@ -198,7 +196,7 @@ fn the_directory_stays_under_twice_the_live_data() {
     let (mut executor, mut random) = (instance.background_executor(0), fastrand::Rng::with_seed(1));
     for n in 0..5000 {
         set(&mut executor, &(if n < 1000 { n } else { random.usize(..1000) }).to_string(), 10_000).unwrap();
-        settle(&instance, &mut executor);
+        compact_fully(&instance, &mut executor);
         assert!(disk.0.lock().used() < 2 * 10_000_000);
     }
 }
@@ -210,7 +208,7 @@ fn at_max_disk_only_an_evicting_policy_drops_keys() {
         let instance = open(&disk, &Clock::manual(), &format!("max-disk 16mb maxmemory-policy {policy}"), 1).unwrap();
         let mut executor = instance.background_executor(0);
         let store = |n: &usize| {
-            settle(&instance, &mut executor);
+            compact_fully(&instance, &mut executor);
             assert!(disk.0.lock().used() <= 16 << 20);
             set(&mut executor, &n.to_string(), 50_000).is_ok()
         };
@@ -263,7 +261,7 @@ fn a_random_key_that_is_cold_is_left_to_a_reader_and_then_picked_again() {
     disk.0.lock().is_slow = true;
     executor.set_disk_waits(DiskWaits::default());
     let mut pick = |executor: &mut Executor| {
-        let picked = executor.run(|db| db.lock_all().and_then(|()| db.random_key(&mut seed)));
+        let picked = executor.run(|txn| txn.lock_all().and_then(|()| txn.random_key(&mut seed)));
         assert_eq!(picked, Err(Obstacle::Disk.into()));
         executor.take_deferred_reads(&mut DiskWaits::default())
     };

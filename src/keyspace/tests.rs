@@ -1,4 +1,4 @@
-//! The engine against a plain map, through eviction, expiry and cleaning.
+//! Compares the keyspace with a plain map under random changes, eviction and expiry.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -22,9 +22,9 @@ pub type Name = (Database, Vec<u8>);
 pub type Contents = BTreeMap<Name, (Value, Attributes)>;
 
 pub fn read(executor: &mut Executor, (database, key): &Name) -> Result<Option<(Value, Attributes)>> {
-    executor.run(|db| {
-        db.select(*database);
-        let Some(entry) = db.get(key)? else { return Ok(None) };
+    executor.run(|txn| {
+        txn.select(*database);
+        let Some(entry) = txn.get(key)? else { return Ok(None) };
         let value = match entry.view::<Hash>() {
             Ok(hash) => Value::Hash(hash.iter().map(|(field, value)| (field.to_vec(), value.to_vec())).collect()),
             Err(_) => Value::String(entry.string()?.to_vec()),
@@ -38,14 +38,14 @@ pub fn names(executor: &mut Executor) -> Result<BTreeSet<Name>> {
     for database in Database::all() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let (next, keys) = executor.run(|db| {
-                db.select(database);
+            let (next, keys) = executor.run(|txn| {
+                txn.select(database);
                 let mut keys = Vec::new();
                 let keep = |key: &[u8], _| {
                     keys.push(key.to_vec());
                     Ok(())
                 };
-                Ok((db.scan(from, 7, keep)?, keys))
+                Ok((txn.scan(from, 7, keep)?, keys))
             })?;
             assert!(keys.into_iter().all(|key| names.insert((database, key))), "a scan repeated a key");
             cursor = Some(next).filter(|&next| next != 0);
@@ -54,7 +54,7 @@ pub fn names(executor: &mut Executor) -> Result<BTreeSet<Name>> {
     Ok(names)
 }
 
-/// Makes random changes to a keyspace, and the same to a map.
+/// Makes random changes to a keyspace, and the same changes to a map.
 pub struct Model {
     pub contents: Contents,
     tokens: BTreeMap<Name, CasToken>,
@@ -84,18 +84,15 @@ impl Model {
     fn attributes(&mut self, executor: &Executor) -> Attributes {
         let deadline =
             (self.random.u8(..3) == 0).then(|| Deadline(executor.now().millis() + self.random.u64(..20_000)));
-        Attributes {
-            flags: self.random.u32(..3),
-            stale: self.random.u8(..9) == 0,
-            ..Attributes::with_deadline(deadline)
-        }
+        let (flags, stale) = (self.random.u32(..3), self.random.u8(..9) == 0);
+        Attributes { flags, stale, ..Attributes::with_deadline(deadline) }
     }
 
     pub fn expire(&mut self, executor: &Executor) {
         self.contents.retain(|_, (_, attributes)| !attributes.deadline.is_some_and(|at| at.has_passed(executor.now())));
     }
 
-    /// Tokens are not compared after this.
+    /// Forgets the keys' current CAS tokens, which a restart may change.
     pub fn forget_tokens(&mut self) {
         self.tokens.clear();
     }
@@ -108,7 +105,7 @@ impl Model {
         };
     }
 
-    /// Reads a key and compares it. Tells whether it was lost, which it is then for the model too.
+    /// Checks a key against the model. Returns whether the keyspace has lost it, and if so removes it from the model.
     pub fn check(&mut self, executor: &mut Executor, name: &Name) -> Result<bool> {
         let Some(found) = read(executor, name)? else {
             let was_there = self.contents.contains_key(name);
@@ -117,9 +114,9 @@ impl Model {
         };
         assert!(self.contents.get(name) == Some(&found), "wrong value for {}", name.1.escape_ascii());
         if matches!(found.0, Value::String(_)) && self.random.u8(..4) == 0 {
-            let token = executor.run(|db| {
-                db.select(name.0);
-                db.cas_token(&name.1)
+            let token = executor.run(|txn| {
+                txn.select(name.0);
+                txn.cas_token(&name.1)
             })?;
             let token = token.unwrap();
             assert!(!self.stale_tokens.contains(&token), "a token was repeated");
@@ -128,15 +125,15 @@ impl Model {
         Ok(false)
     }
 
-    /// Makes one change to `name`. If it is refused, the model stays as it was.
+    /// Makes one random change to `name`. If the keyspace refuses the change, the model stays as it was.
     pub fn change(&mut self, executor: &mut Executor, name: &Name) -> Result<()> {
         let (bytes, attributes, other) = (self.bytes(), self.attributes(executor), self.name());
         let (old, key, choice) = (self.contents.get(name).cloned(), &name.1[..], self.random.u8(..20));
         let mut run = |access, act: &dyn Fn(&mut Db) -> Result<()>| {
-            executor.run(|db| {
-                db.select(name.0);
-                db.lock([key, &other.1].into_iter(), access)?;
-                act(db)
+            executor.run(|txn| {
+                txn.select(name.0);
+                txn.lock([key, &other.1].into_iter(), access)?;
+                act(txn)
             })
         };
         let grow = Access::Grow { bytes: bytes.len() + 2000, elements: 2 };
@@ -147,10 +144,10 @@ impl Model {
                 Some((value, attributes))
             }
             (4, Some(entry)) if other != *name => {
-                let departure = bytes.len().is_multiple_of(2).then_some(Event::DEL);
-                run(grow, &|db| db.transfer(key, (other.0, &other.1), departure, Event::SET).map(drop))?;
+                let removal_event = bytes.len().is_multiple_of(2).then_some(Event::DEL);
+                run(grow, &|db| db.transfer(key, (other.0, &other.1), removal_event, Event::SET).map(drop))?;
                 self.record(&other, Some(entry));
-                if departure.is_none() {
+                if removal_event.is_none() {
                     return Ok(());
                 }
                 None
@@ -217,17 +214,12 @@ impl Model {
 }
 
 #[test]
-fn the_engine_follows_a_model_under_each_way_of_evicting() {
-    for (seed, policy) in
-        [Policy::Auto, Policy::AllKeysLru, Policy::VolatileTtl, Policy::NoEviction].into_iter().enumerate()
-    {
-        let instance = Instance::new(
-            settings(&format!("maxmemory-policy {}", policy.name())),
-            Clock::manual(),
-            [1 + seed as u64; 4],
-        );
+fn the_keyspace_follows_a_model_under_each_eviction_policy() {
+    for (seed, policy) in (0..).zip([Policy::Auto, Policy::AllKeysLru, Policy::VolatileTtl, Policy::NoEviction]) {
+        let flags = format!("maxmemory-policy {}", policy.name());
+        let instance = Instance::new(settings(&flags), Clock::manual(), [1 + seed; 4]);
         let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1);
-        let mut model = Model::new(seed as u64, 2500, &[10, 100, 100, 5000, 20_000, 30_000, 120_000]);
+        let mut model = Model::new(seed, 2500, &[10, 100, 100, 5000, 20_000, 30_000, 120_000]);
         let (mut lost, mut refused) = (0, 0);
         for step in 0..6000 {
             if step % 100 == 0 {
@@ -257,7 +249,7 @@ fn the_engine_follows_a_model_under_each_way_of_evicting() {
         for name in model.contents.keys().chain(&present).cloned().collect::<Vec<_>>() {
             assert_eq!(model.check(&mut executor, &name).unwrap(), !present.contains(&name));
         }
-        executor.run(|db| db.flush(None)).unwrap();
+        executor.run(|txn| txn.flush(None)).unwrap();
         assert_eq!(instance.keyspace.budget().data(), 0);
     }
 }
@@ -268,11 +260,11 @@ fn the_index_keeps_every_key_while_it_splits_and_shrinks() {
     let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1);
     let key = |n: u32| n.to_string().into_bytes();
     for n in 0..20_000 {
-        executor.run(|db| db.set(&key(n), b"", Attributes::default(), Event::SET)).unwrap();
+        executor.run(|txn| txn.set(&key(n), b"", Attributes::default(), Event::SET)).unwrap();
     }
     let full = instance.keyspace.budget().data();
     for n in (0..20_000).filter(|n| n % 20 != 0) {
-        assert_eq!(executor.run(|db| db.remove(&key(n), Event::DEL)), Ok(true));
+        assert_eq!(executor.run(|txn| txn.remove(&key(n), Event::DEL)), Ok(true));
     }
     let expected = (0..20_000).step_by(20).map(|n| (Database::default(), key(n))).collect();
     assert_eq!(names(&mut executor).unwrap(), expected);

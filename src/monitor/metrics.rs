@@ -6,7 +6,7 @@ use std::fmt::Display;
 
 use crate::clients::Dialect;
 use crate::commands::TABLE;
-use crate::commands::report::{Field, Reading, SECTIONS, Sources};
+use crate::commands::report::{Field, FieldValue, SECTIONS, Sources};
 use crate::instance::{Instance, MemoryUsage};
 use crate::keyspace::Executor;
 use crate::stats::{CommandClass, LATENCY_BOUNDS};
@@ -88,7 +88,7 @@ pub fn connection_counts(instance: &Instance) -> BTreeMap<&'static str, usize> {
     counts
 }
 
-fn find<'a>(fields: &'a [Field], name: &str) -> Option<&'a Reading> {
+fn find<'a>(fields: &'a [Field], name: &str) -> Option<&'a FieldValue> {
     fields.iter().find(|field| field.0 == name).map(|field| &field.1)
 }
 
@@ -115,7 +115,7 @@ impl Exposition {
     fn records(&mut self, fields: &[Field], prefix: &str, label: &str, metrics: &[InfoMetric]) {
         for (name, field, help) in metrics {
             let samples = fields.iter().filter_map(|(record, reading)| match reading {
-                Reading::Record(parts) => record.strip_prefix(prefix).zip(find(parts, field)),
+                FieldValue::Record(parts) => record.strip_prefix(prefix).zip(find(parts, field)),
                 _ => None,
             });
             self.labelled(name, help, label, samples);

@@ -1,4 +1,4 @@
-//! `CONFIG`: the settings table, read and changed while the server runs.
+//! `CONFIG`: reading and changing the settings while the server runs.
 
 use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
@@ -13,33 +13,31 @@ const MAX_VALUE: usize = 1024;
 pub const COMMANDS: &[Command] = &[
     container("config"),
     server_command("config|get", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, get),
-    server_command("config|help", 2, &[ANY_TIME], Keys::None, help),
+    command("config|help", 2, &[ANY_TIME], Keys::None, help),
     server_command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
     server_command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
 ];
 
-/// Settings of Redis that tools ask for and that are no choice in Larder, with the values that describe it.
-fn facts(settings: &Settings) -> [(&'static str, String); 3] {
+/// Settings of Redis that tools ask for but that cannot be set in Larder, with the values that describe it.
+fn fixed_settings(settings: &Settings) -> [(&'static str, String); 3] {
     let is_logging = if settings.data_dir.is_some() { "yes" } else { "no" };
     [("appendonly", is_logging.into()), ("databases", Database::COUNT.to_string()), ("save", String::new())]
 }
 
-fn help(call: &mut ServerCall) -> Outcome {
-    call.reply.help(
-        "CONFIG",
-        &[
-            ("GET <pattern> ...", "The settings whose names match, and their values."),
-            ("RESETSTAT", "Start the counts in INFO from zero."),
-            ("SET <name> <value> ...", "Change all of these settings, or none."),
-            ("REWRITE", UNSUPPORTED),
-        ],
-    )
+fn help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("GET <pattern> ...", "The settings whose names match, and their values."),
+        ("RESETSTAT", "Start the counts in INFO from zero."),
+        ("SET <name> <value> ...", "Change all of these settings, or none."),
+        ("REWRITE", UNSUPPORTED),
+    ];
+    call.reply.help("CONFIG", &subcommands)
 }
 
 fn get(call: &mut ServerCall) -> Outcome {
     let settings = call.instance.settings().clone();
     let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
-    let all = all.chain(facts(&settings).map(|(name, value)| (name, value.into_bytes())));
+    let all = all.chain(fixed_settings(&settings).map(|(name, value)| (name, value.into_bytes())));
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
     let mut matcher = Matcher::ignoring_case();
     let mut spelling = |name: &'static str| {
@@ -53,63 +51,63 @@ fn get(call: &mut ServerCall) -> Outcome {
 
 fn set(call: &mut ServerCall) -> Outcome {
     let (pairs, []) = call.args[2..].as_chunks() else { return Err(SYNTAX) };
+    let has_new_limit = pairs.iter().any(|[name, _]| is(name, "maxmemory"));
     let outcome = call.instance.reconfigure(call.txn, |settings| {
         pairs.iter().enumerate().try_for_each(|(at, &[name, value])| {
             if pairs[..at].iter().any(|[earlier, _]| earlier.eq_ignore_ascii_case(name)) {
-                return Err(refusal(name, "duplicate parameter"));
+                return Err(set_error(name, "duplicate parameter"));
             }
             change(settings, name, value)
         })?;
-        settings.check_access().map_err(|why| refusal(b"requirepass", &why))?;
-        if pairs.iter().any(|[name, _]| is(name, "maxmemory")) {
-            system::check_limit(settings.maxmemory).map_err(|why| refusal(b"maxmemory", &why))?;
+        settings.check_access().map_err(|why| set_error(b"requirepass", &why))?;
+        if has_new_limit {
+            system::check_limit(settings.maxmemory).map_err(|why| set_error(b"maxmemory", &why))?;
         }
         check_threads(settings)
     });
     if outcome == Err(Error::OutOfMemory) {
         let used = Size(call.instance.measure_memory().allocated());
         let why = format!("{used} is in use, and maxmemory-policy cannot evict enough of it. Delete keys first");
-        let has_new_limit = pairs.iter().any(|[name, _]| is(name, "maxmemory"));
         let policy = pairs.iter().find(|[name, _]| !has_new_limit && is(name, "maxmemory-policy"));
-        return Err(refusal(policy.map_or(b"maxmemory", |[name, _]| name), &why));
+        return Err(set_error(policy.map_or(b"maxmemory", |[name, _]| name), &why));
     }
     if let Err(Error::Disk(why)) = &outcome {
-        return Err(refusal(b"maxmemory", why));
+        return Err(set_error(b"maxmemory", why));
     }
     outcome.and_then(|()| call.reply.ok())
 }
 
 fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
     let setting = str::from_utf8(name).ok().and_then(Setting::named);
-    let fact = facts(settings).into_iter().find(|(fact, _)| is(name, fact));
-    match (setting, fact) {
+    let fixed = fixed_settings(settings).into_iter().find(|(fixed, _)| is(name, fixed));
+    match (setting, fixed) {
         (Some(setting), _) if setting.is_live => {
             // As in Redis, a password may be any bytes.
             if value.len() > MAX_VALUE || !setting.is_secret && str::from_utf8(value).is_err() {
-                return Err(refusal(name, &format!("argument must be text of up to {MAX_VALUE} bytes")));
+                return Err(set_error(name, &format!("argument must be text of up to {MAX_VALUE} bytes")));
             }
-            setting.set(settings, value).map_err(|why| refusal(name, &why))
+            setting.set(settings, value).map_err(|why| set_error(name, &why))
         }
-        // Scripts that prepare a server often turn off what is off already.
+        // Setup scripts often turn off what is off already, so a fixed setting accepts its own value.
         (_, Some((_, current))) if is(value, &current) => Ok(()),
         (None, None) => {
             Err(format!("ERR Unknown option or number of arguments for CONFIG SET - '{}'", quoted(name, 128)).into())
         }
-        _ => Err(refusal(name, "can't set immutable config")),
+        _ => Err(set_error(name, "can't set immutable config")),
     }
 }
 
-/// Threads keep their buffers, so this is known before any key is evicted in vain.
+/// Refuses a limit that is too low for the running threads' buffers, before any key is evicted in vain.
 fn check_threads(settings: &Settings) -> Result<()> {
     let (threads, most) = (settings.threads, Limits::of(settings).max_workers());
     if threads > most {
         let why = format!("it has room for {most} threads and {threads} are running. Restart with fewer");
-        return Err(refusal(b"maxmemory", &why));
+        return Err(set_error(b"maxmemory", &why));
     }
     Ok(())
 }
 
-fn refusal(name: &[u8], why: &str) -> Error {
+fn set_error(name: &[u8], why: &str) -> Error {
     format!("ERR CONFIG SET failed (possibly related to argument '{}') - {why}", quoted(name, 128)).into()
 }
 

@@ -10,23 +10,21 @@ pub const COMMANDS: &[Command] = &[
     server_command("command|docs", -2, &[ANY_TIME], Keys::None, docs),
     server_command("command|getkeys", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
     server_command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
-    server_command("command|help", 2, &[ANY_TIME], Keys::None, help),
+    command("command|help", 2, &[ANY_TIME], Keys::None, help),
     server_command("command|info", -2, &[ANY_TIME], Keys::None, info),
     server_command("command|list", -2, &[ANY_TIME, LENGTHY], Keys::None, list),
 ];
 
-fn help(call: &mut ServerCall) -> Outcome {
-    call.reply.help(
-        "COMMAND",
-        &[
-            ("COUNT", "How many commands there are."),
-            ("DOCS [<name> ...]", "The group and the arguments of these commands, or of all."),
-            ("GETKEYS <command> <argument> ...", "Which of the arguments are keys."),
-            ("GETKEYSANDFLAGS <command> <argument> ...", "The same, each with how it is used."),
-            ("INFO [<name> ...]", "The arity, flags and key positions of these commands, or of all."),
-            ("LIST [FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "The names of commands and subcommands."),
-        ],
-    )
+fn help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("COUNT", "How many commands there are."),
+        ("DOCS [<name> ...]", "The group and the arguments of these commands, or of all."),
+        ("GETKEYS <command> <argument> ...", "Which of the arguments are keys."),
+        ("GETKEYSANDFLAGS <command> <argument> ...", "The same, each with how it is used."),
+        ("INFO [<name> ...]", "The arity, flags and key positions of these commands, or of all."),
+        ("LIST [FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "The names of commands and subcommands."),
+    ];
+    call.reply.help("COMMAND", &subcommands)
 }
 
 fn top_level(table: &Table) -> impl Iterator<Item = &Row> {
@@ -38,7 +36,7 @@ fn subcommands<'t>(table: &'t Table, row: &Row) -> impl ExactSizeIterator<Item =
 }
 
 /// The rows that the arguments name, or all if there are no arguments.
-fn asked_for<'t>(table: &'t Table, args: &[&[u8]]) -> Vec<Option<&'t Row>> {
+fn requested_rows<'t>(table: &'t Table, args: &[&[u8]]) -> Vec<Option<&'t Row>> {
     let find = |name: &&[u8]| match memchr::memchr(b'|', name) {
         Some(bar) => table.subcommand(table.named(&name[..bar])?, &name[bar + 1..]),
         None => table.named(name),
@@ -79,7 +77,7 @@ fn getkeys(call: &mut ServerCall, with_flags: bool) -> Outcome {
     }
     let mut positions = command.keys.positions(args);
     let count = positions.clone().count();
-    // Only a script, which is declared as neither reading nor writing, may go without keys.
+    // Only a command that neither reads nor writes by its flags, such as `EVAL`, may have no keys.
     if count == 0 && command.flags.intersects(READ | WRITE) {
         return Err(Error::fixed("ERR Invalid arguments specified for command"));
     }
@@ -100,7 +98,7 @@ fn write_key_flags(reply: &mut Reply, command: &CommandSpec) -> Outcome {
 }
 
 fn info(call: &mut ServerCall) -> Outcome {
-    let rows = asked_for(call.commands, call.args);
+    let rows = requested_rows(call.commands, call.args);
     call.reply.array(rows.len())?;
     rows.into_iter().try_for_each(|row| match row {
         Some(row) => write_info(&mut call.reply, call.commands, row),
@@ -123,7 +121,7 @@ fn write_info(reply: &mut Reply, table: &Table, row: &Row) -> Outcome {
     write_words(reply, shared_with_redis.map(|(name, _)| name.to_lowercase()).chain(movable))?;
     fixed_positions.into_iter().try_for_each(|number| reply.integer(number))?;
     write_words(reply, categories(row).map(|category| format!("@{category}")))?;
-    // Tips, which only a cluster's clients use.
+    // The command has no tips. Only a cluster's clients use them.
     reply.set(0)?;
     write_key_specs(reply, row.command)?;
     if row.subcommands.is_empty() { reply.set(0) } else { reply.array(row.subcommands.len()) }?;
@@ -136,7 +134,7 @@ fn write_words(reply: &mut Reply, words: impl IntoIterator<Item = String>) -> Ou
     words.iter().try_for_each(|word| reply.status(word))
 }
 
-/// Those of Redis's ACL categories that follow from a row, in Redis's order.
+/// The Redis ACL categories that can be derived from a row, in Redis's order.
 fn categories(row: &Row) -> impl Iterator<Item = &'static str> + use<> {
     let (has, group) = (|flag| row.command.flags.contains(flag), row.group);
     let is_data_type = !matches!(group, "generic" | "server" | "connection" | "transactions" | "scripting");
@@ -171,7 +169,7 @@ fn write_key_specs(reply: &mut Reply, command: &CommandSpec) -> Outcome {
             let counted = [index(at), ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])];
             after_target.then(|| [index(1), range(0, 1)]).into_iter().chain([counted]).collect()
         }
-        // This sends clients to `COMMAND GETKEYS`.
+        // An unknown specification makes clients ask `COMMAND GETKEYS`.
         Keys::Found(_) => vec![[("unknown", Vec::new()), ("unknown", Vec::new())]],
     };
     reply.set(specs.len())?;
@@ -189,7 +187,7 @@ fn write_key_specs(reply: &mut Reply, command: &CommandSpec) -> Outcome {
 }
 
 fn docs(call: &mut ServerCall) -> Outcome {
-    let rows: Vec<_> = asked_for(call.commands, call.args).into_iter().flatten().collect();
+    let rows: Vec<_> = requested_rows(call.commands, call.args).into_iter().flatten().collect();
     write_docs(&mut call.reply, call.commands, rows.into_iter())
 }
 
@@ -221,7 +219,7 @@ fn summary(command: &CommandSpec) -> &'static str {
 /// The table knows how many arguments there are and which are keys, but not their names.
 fn write_arguments(reply: &mut Reply, command: &CommandSpec) -> Outcome {
     let required = 1 + usize::from(command.name.contains('|'))..command.arity.unsigned_abs();
-    // Where arguments count keys, the shortest call has one.
+    // Find the keys of the shortest call. Every argument is "1", in case it is a count of keys.
     let keys: Vec<_> = command.keys.positions(&vec![&b"1"[..]; required.end]).collect();
     reply.array(required.len() + usize::from(command.arity < 0))?;
     for at in required {

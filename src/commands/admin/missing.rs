@@ -1,18 +1,18 @@
-//! Commands of Redis for features that Larder lacks. Each says so, unless there is a true answer to give.
+//! Redis commands for features that Larder lacks. Each returns an error that says so, unless it has a true answer.
 
 use crate::commands::prelude::*;
 use crate::commands::session::connection::USER;
 
 const ADMIN: &[Flags] = &[ADMINISTRATIVE];
-const ANYONE: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
+const NON_ADMIN: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
-    command("acl", -2, ANYONE, Keys::None, acl),
+    command("acl", -2, NON_ADMIN, Keys::None, acl),
     command("asking", 1, &[FAST], Keys::None, no_cluster),
-    command("client|caching", 3, ANYONE, Keys::None, no_tracking),
-    command("client|getredir", 2, ANYONE, Keys::None, no_tracking),
-    command("client|tracking", -3, ANYONE, Keys::None, no_tracking),
-    command("client|trackinginfo", 2, ANYONE, Keys::None, no_tracking),
+    command("client|caching", 3, NON_ADMIN, Keys::None, no_tracking),
+    command("client|getredir", 2, NON_ADMIN, Keys::None, no_tracking),
+    command("client|tracking", -3, NON_ADMIN, Keys::None, no_tracking),
+    command("client|trackinginfo", 2, NON_ADMIN, Keys::None, no_tracking),
     command("cluster", -2, &[], Keys::None, no_cluster),
     command("config|rewrite", 2, ADMIN, Keys::None, no_rewrite),
     command("debug", -2, ADMIN, Keys::None, no_debugging),
@@ -38,7 +38,7 @@ fn unsupported(feature: &str, advice: &str) -> Outcome {
     Err(format!("ERR Larder does not support {feature}. {advice}.").into())
 }
 
-/// In Redis's words, by which clients tell a standalone server.
+/// The text is Redis's own, because clients recognise a standalone server by it.
 fn no_cluster(_: &mut Call) -> Outcome {
     Err(Error::fixed("ERR This instance has cluster support disabled"))
 }
@@ -75,7 +75,7 @@ fn acl(call: &mut Call) -> Outcome {
     }
 }
 
-/// Monitoring tools ask these of every server. They get what Redis says while its monitor is off, as by default.
+/// Monitoring tools send these to every server. The replies are those of Redis with its latency monitor off.
 fn latency(call: &mut Call) -> Outcome {
     match call.args[1..] {
         [name] if is(name, "latest") => call.reply.array(0),

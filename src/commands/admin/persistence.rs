@@ -1,4 +1,4 @@
-//! Commands about the data directory.
+//! `SAVE`, `BGSAVE` and their relatives. A save is a backup of the data directory, which the compactor thread makes.
 
 use crate::commands::prelude::*;
 use crate::error::Obstacle;
@@ -15,15 +15,13 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 const IN_PROGRESS: Error = Error::fixed("ERR Background save already in progress");
+const NO_DIRECTORY: Error = Error::fixed("ERR there is no data directory to save to. Start larder with --data-dir");
 
 fn tier(instance: &Instance) -> Result<&Tier> {
-    instance
-        .keyspace
-        .tier()
-        .ok_or(Error::fixed("ERR there is no data directory to save to. Start larder with --data-dir"))
+    instance.keyspace.tier().ok_or(NO_DIRECTORY)
 }
 
-/// Compaction runs whenever it is worth it, so there is nothing to start.
+/// Compaction runs by itself whenever it is worthwhile, so there is nothing to start.
 fn bgrewriteaof(call: &mut ServerCall) -> Outcome {
     tier(call.instance)?;
     call.reply.status("Background append only file rewriting started")
@@ -41,7 +39,7 @@ fn bgsave(call: &mut ServerCall) -> Outcome {
     call.reply.status("Background saving started")
 }
 
-/// Only this client waits.
+/// Runs again and again until the backup has finished. Unlike in Redis, other clients are served meanwhile.
 fn save(call: &mut ServerCall) -> Outcome {
     let tier = tier(call.instance)?;
     let number = *call.session.awaited_backup.get_or_insert_with(|| tier.request_backup());
@@ -53,7 +51,7 @@ fn save(call: &mut ServerCall) -> Outcome {
     backups.failure.clone().map_or_else(|| call.reply.ok(), |why| Err(Error::Disk(why.into())))
 }
 
-/// As in Redis, it is the time of the start until there has been a save.
+/// As in Redis, the reply is the server's start time until there has been a save.
 fn lastsave(call: &mut ServerCall) -> Outcome {
     let saved_at = call.instance.keyspace.tier().and_then(|tier| tier.backups.lock().last).map(|(time, _)| time);
     call.reply.integer(saved_at.unwrap_or(call.instance.started_at).seconds())

@@ -11,32 +11,24 @@ const FLUSHING: &[Flags] = &[WRITE, Flags::WHOLE_KEYSPACE, LENGTHY];
 
 pub const COMMANDS: &[Command] = &[
     server_command("dbsize", 1, &[READ, FAST, Flags::WHOLE_KEYSPACE], Keys::None, dbsize),
-    server_command("flushall", -1, FLUSHING, Keys::None, flushall),
-    server_command("flushdb", -1, FLUSHING, Keys::None, flushdb),
+    server_command("flushall", -1, FLUSHING, Keys::None, |call| flush(call, None)),
+    server_command("flushdb", -1, FLUSHING, Keys::None, |call| flush(call, Some(call.session.database))),
     server_command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, info),
-    server_command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
+    command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
     container("memory"),
-    server_command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
-    server_command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
+    command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
+    command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
     server_command("memory|stats", 2, &[Flags::WHOLE_KEYSPACE], Keys::None, memory_stats),
-    server_command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage),
-    server_command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
+    command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage),
+    command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
     server_command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
     server_command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
-    server_command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
+    command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
     command("wait", 3, &[Flags::NOSCRIPT], Keys::None, wait),
 ];
 
 fn dbsize(call: &mut ServerCall) -> Outcome {
     call.reply.integer(call.txn.database_sizes()[call.session.database.number()].keys)
-}
-
-fn flushall(call: &mut ServerCall) -> Outcome {
-    flush(call, None)
-}
-
-fn flushdb(call: &mut ServerCall) -> Outcome {
-    flush(call, Some(call.session.database))
 }
 
 fn flush(call: &mut ServerCall, only: Option<Database>) -> Outcome {
@@ -51,24 +43,23 @@ fn flush(call: &mut ServerCall, only: Option<Database>) -> Outcome {
 
 fn swapdb(call: &mut ServerCall) -> Outcome {
     let number =
-        |arg, complaint| integer(arg).ok().and_then(|number| i32::try_from(number).ok()).ok_or(Error::fixed(complaint));
+        |arg, message| integer(arg).ok().and_then(|number| i32::try_from(number).ok()).ok_or(Error::fixed(message));
     let first = number(call.args[1], "ERR invalid first DB index")?;
     let second = number(call.args[2], "ERR invalid second DB index")?;
-    let both = Database::new(first).zip(Database::new(second));
-    let (first, second) = both.ok_or(NO_SUCH_DATABASE)?;
+    let (first, second) = Database::new(first).zip(Database::new(second)).ok_or(NO_SUCH_DATABASE)?;
     call.txn.swap_databases(first, second)?;
     call.reply.ok()
 }
 
-/// A master at offset 0, with no replicas.
-fn role(call: &mut ServerCall) -> Outcome {
+/// Larder always reports itself as a master at offset 0, with no replicas.
+fn role(call: &mut Call) -> Outcome {
     call.reply.array(3)?;
     call.reply.bulk("master")?;
     call.reply.integer(0)?;
     call.reply.array(0)
 }
 
-/// There are no replicas, so waiting for any takes all the time that is allowed.
+/// There are no replicas, so waiting for one or more always lasts until the timeout.
 fn wait(call: &mut Call) -> Outcome {
     let (replicas, timeout) = (integer(call.args[1])?, Timeout::millis(call.args[2])?);
     if replicas > 0 {
@@ -83,43 +74,41 @@ fn info(call: &mut ServerCall) -> Outcome {
     let mut texts = Vec::new();
     for section in SECTIONS.iter().filter(|section| all || defaults && section.is_default || asks_for(section.name)) {
         let fields = (section.read)(&mut Sources { instance: call.instance, txn: call.txn, table: call.commands });
-        let lines: String = fields.iter().map(|(name, reading)| format!("{name}:{reading}\r\n")).collect();
+        let lines: String = fields.iter().map(|(name, value)| format!("{name}:{value}\r\n")).collect();
         texts.push(format!("# {}\r\n{lines}", section.name));
     }
     call.reply.verbatim([texts.join("\r\n")])
 }
 
-fn lolwut(call: &mut ServerCall) -> Outcome {
+fn lolwut(call: &mut Call) -> Outcome {
     if matches!(call.args, [_, option, _, ..] if is(option, "version")) {
         integer(call.args[2])?;
     }
     call.reply.verbatim([format!("Larder {}, answering as Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION"))])
 }
 
-fn memory_help(call: &mut ServerCall) -> Outcome {
-    call.reply.help(
-        "MEMORY",
-        &[
-            ("PURGE", "Nothing: Larder gives memory back unasked."),
-            ("STATS", "Where the memory goes."),
-            ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
-            ("DOCTOR", UNSUPPORTED),
-            ("MALLOC-STATS", UNSUPPORTED),
-        ],
-    )
+fn memory_help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("PURGE", "Nothing: Larder gives memory back unasked."),
+        ("STATS", "Where the memory goes."),
+        ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
+        ("DOCTOR", UNSUPPORTED),
+        ("MALLOC-STATS", UNSUPPORTED),
+    ];
+    call.reply.help("MEMORY", &subcommands)
 }
 
 /// The size is always known, so the number of samples makes no difference.
-fn memory_usage(call: &mut ServerCall) -> Outcome {
+fn memory_usage(call: &mut Call) -> Outcome {
     for option in call.args[3..].chunks(2) {
         if !matches!(option, [name, count] if is(name, "samples") && integer(count)? >= 0) {
             return Err(SYNTAX);
         }
     }
-    call.reply.integer_or_null(call.txn.peek(call.args[2])?.map(|entry| entry.footprint()))
+    call.reply.integer_or_null(call.db.peek(call.args[2])?.map(|entry| entry.footprint()))
 }
 
-/// Success has no reply: the connection closes.
+/// On success there is no reply: the connection closes.
 fn shutdown(call: &mut ServerCall) -> Outcome {
     let options = &call.args[1..];
     let has = |name| options.iter().any(|option| is(option, name));
@@ -139,8 +128,8 @@ fn shutdown(call: &mut ServerCall) -> Outcome {
     Ok(())
 }
 
-fn time(call: &mut ServerCall) -> Outcome {
-    let now = call.txn.now();
+fn time(call: &mut Call) -> Outcome {
+    let now = call.db.now();
     call.reply.array(2)?;
     call.reply.bulk(now.seconds().to_string())?;
     call.reply.bulk((now.0 % 1_000_000).to_string())

@@ -11,7 +11,7 @@ pub const COMMANDS: &[Command] = &[
     server_command("monitor", 1, &[ADMINISTRATIVE], Keys::None, monitor),
     container("slowlog"),
     server_command("slowlog|get", -2, SLOWLOG, Keys::None, slowlog_get),
-    server_command("slowlog|help", 2, &[ANY_TIME], Keys::None, slowlog_help),
+    command("slowlog|help", 2, &[ANY_TIME], Keys::None, slowlog_help),
     server_command("slowlog|len", 2, SLOWLOG, Keys::None, |call| {
         call.reply.integer(call.instance.slowlog.entries().iter().len())
     }),
@@ -57,13 +57,11 @@ fn slowlog_reset(call: &mut ServerCall) -> Outcome {
     call.reply.ok()
 }
 
-fn slowlog_help(call: &mut ServerCall) -> Outcome {
-    call.reply.help(
-        "SLOWLOG",
-        &[
-            ("GET [<count>]", "The latest slow commands: 10 unless told, and all for -1."),
-            ("LEN", "How many the log holds."),
-            ("RESET", "Empty the log."),
-        ],
-    )
+fn slowlog_help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("GET [<count>]", "The latest slow commands: 10 unless told, and all for -1."),
+        ("LEN", "How many the log holds."),
+        ("RESET", "Empty the log."),
+    ];
+    call.reply.help("SLOWLOG", &subcommands)
 }

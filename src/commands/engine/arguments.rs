@@ -1,4 +1,4 @@
-//! Reading a command's arguments, and Redis's words for the common mistakes in them.
+//! Parsing a command's arguments, with Redis's error texts for the common mistakes.
 
 use std::ops::Range;
 
@@ -23,10 +23,10 @@ pub fn integer_within(arg: &[u8], min: i64, max: i64) -> Result<i64> {
     number.ok_or_else(|| format!("ERR value is out of range, value must between {min} and {max}").into())
 }
 
-/// A count, with the same `complaint` for one that is too low and for what is no number.
-pub fn at_least(min: usize, arg: &[u8], complaint: &'static str) -> Result<usize> {
+/// Parses a count of at least `min`. The error is `message`, whether the count is too low or not a number.
+pub fn at_least(min: usize, arg: &[u8], message: &'static str) -> Result<usize> {
     let count = integer(arg).ok().and_then(|count| usize::try_from(count).ok());
-    count.filter(|&count| count >= min).ok_or(Error::fixed(complaint))
+    count.filter(|&count| count >= min).ok_or(Error::fixed(message))
 }
 
 #[inline]
@@ -44,19 +44,19 @@ pub fn is(arg: &[u8], name: &str) -> bool {
     arg.eq_ignore_ascii_case(name.as_bytes())
 }
 
-/// The meaning of the choice that `arg` names.
+/// Returns the value of the choice that `arg` names, in any letter case.
 #[inline]
 pub fn one_of<T>(arg: &[u8], choices: impl IntoIterator<Item = (&'static str, T)>) -> Option<T> {
     choices.into_iter().find_map(|(name, meaning)| is(arg, name).then_some(meaning))
 }
 
-/// Up to `limit` bytes of what a client sent, to quote in an error.
+/// Returns `arg` for quoting in an error: at most `limit` bytes, and only up to a NUL byte.
 pub fn quoted(arg: &[u8], limit: usize) -> String {
     let text = arg[..arg.len().min(limit)].split(|&byte| byte == 0).next().unwrap_or_default();
     String::from_utf8_lossy(text).into_owned()
 }
 
-/// Those of `len` indexes that lie from `first` to `last`, which count from the back if they are negative.
+/// Clamps the inclusive range from `first` to `last` to `0..len`. Negative indexes count from the end.
 pub fn indexes_within(len: usize, first: i64, last: i64) -> Range<usize> {
     let len = len as i64;
     let from_start = |index: i64| if index < 0 { index + len } else { index };

@@ -1,4 +1,4 @@
-//! The commands of an open transaction, packed into one run of bytes on the client's tab.
+//! A connection's `MULTI` state. Queued commands are packed into one buffer, which counts against the session's quota.
 
 use smallvec::SmallVec;
 
@@ -8,17 +8,17 @@ use crate::error::{Error, Result};
 use crate::keyspace::WaitGuard;
 use crate::time::Deadline;
 
-/// Enough for a small transaction. This much may be kept for the next.
-const FIRST_CAPACITY: usize = 512;
+/// Enough for a small transaction. A buffer of this size may be kept for the next transaction.
+const INITIAL_CAPACITY: usize = 512;
 
-/// How many words are unpacked without allocating.
+/// How many words (command names and arguments) can be unpacked without allocating.
 const INLINE_WORDS: usize = 48;
 
-/// What a word may cost while the transaction runs: itself, its command, and its pins.
+/// The most bytes that a word takes while `EXEC` runs: its slice, its command's entry, and the pins of a key.
 const WORD_COST: usize = 64;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Phase {
+pub enum MultiPhase {
     #[default]
     Closed,
     Open,
@@ -28,22 +28,22 @@ pub enum Phase {
 
 pub struct Watch {
     pub guard: WaitGuard,
-    /// When the first of the keys expires. That counts as a change even if nothing has removed the key yet.
+    /// When the first watched key expires. That counts as a change even if nothing has removed the key yet.
     pub deadline: Deadline,
 }
 
 #[derive(Default)]
 pub struct MultiState {
-    pub phase: Phase,
+    pub phase: MultiPhase,
     /// A small queue stays allocated for the next transaction.
-    pub queue: Option<Box<Queue>>,
+    pub queue: Option<Box<MultiQueue>>,
     pub watch: Option<Box<Watch>>,
 }
 
 impl MultiState {
     #[inline]
     pub fn is_open(&self) -> bool {
-        self.phase != Phase::Closed
+        self.phase != MultiPhase::Closed
     }
 
     pub fn may_write(&self) -> bool {
@@ -56,7 +56,7 @@ impl MultiState {
             _ if row.command.flags.contains(Flags::NO_MULTI) => {
                 Err(Error::fixed("ERR Command not allowed inside a transaction"))
             }
-            Some(queue) if self.phase == Phase::Open => queue.push(row, args),
+            Some(queue) if self.phase == MultiPhase::Open => queue.push(row, args),
             _ => Ok(()),
         }
     }
@@ -67,47 +67,47 @@ impl MultiState {
 
     pub fn abort(&mut self) {
         if self.is_open() {
-            self.phase = Phase::Aborted;
-            self.queue.iter_mut().for_each(|queue| queue.abandon());
+            self.phase = MultiPhase::Aborted;
+            self.queue.iter_mut().for_each(|queue| queue.free_commands());
         }
     }
 
     #[inline]
     pub fn close(&mut self) {
-        (self.phase, self.watch) = (Phase::Closed, None);
+        (self.phase, self.watch) = (MultiPhase::Closed, None);
         self.queue.take_if(|queue| !queue.close());
     }
 }
 
-/// What the queued commands need in all.
+/// What the queued commands need together, so that `EXEC` can lock and reserve before it runs any.
 #[derive(Clone, Copy)]
-pub struct Needs {
+pub struct QueueNeeds {
     pub flags: Flags,
     pub may_write: bool,
-    /// The arguments of those that may store more.
+    /// The size and the number of the arguments of the commands that may store more data.
     pub bytes: usize,
     pub elements: usize,
 }
 
-const NO_NEEDS: Needs = Needs { flags: Flags::empty(), may_write: false, bytes: 0, elements: 0 };
+const NO_NEEDS: QueueNeeds = QueueNeeds { flags: Flags::empty(), may_write: false, bytes: 0, elements: 0 };
 
-pub struct Queue {
-    /// For each command its row and its number of words, and then each word after its length.
+pub struct MultiQueue {
+    /// For each command: its row number, its number of words, and then each word preceded by its length.
     packed: Vec<u8>,
     commands: usize,
     words: usize,
-    needs: Needs,
-    tab: SessionQuota,
+    needs: QueueNeeds,
+    quota: SessionQuota,
 }
 
 #[derive(Default)]
-pub struct Unpacked<'a> {
+pub struct UnpackedQueue<'a> {
     words: SmallVec<[&'a [u8]; INLINE_WORDS]>,
     /// Each command's row, and where its words start and end.
     commands: SmallVec<[[u32; 3]; INLINE_WORDS / 2]>,
 }
 
-impl<'a> Unpacked<'a> {
+impl<'a> UnpackedQueue<'a> {
     #[inline]
     pub fn iter(&self, table: &'static Table) -> impl ExactSizeIterator<Item = (&Row, &[&[u8]])> {
         let (rows, words) = (table.rows(), &self.words[..]);
@@ -115,17 +115,18 @@ impl<'a> Unpacked<'a> {
     }
 }
 
-impl Queue {
-    pub fn new(tab: SessionQuota) -> Queue {
-        Queue { packed: Vec::new(), commands: 0, words: 0, needs: NO_NEEDS, tab }
+impl MultiQueue {
+    pub fn new(quota: SessionQuota) -> MultiQueue {
+        MultiQueue { packed: Vec::new(), commands: 0, words: 0, needs: NO_NEEDS, quota }
     }
 
-    pub fn needs(&self) -> Needs {
+    pub fn needs(&self) -> QueueNeeds {
         self.needs
     }
 
-    pub fn open(&self) {
-        self.tab.client().status.set_queued(Some(self.commands));
+    /// Makes the number of queued commands visible to `CLIENT LIST`.
+    pub fn report_length(&self) {
+        self.quota.client().status.set_queued(Some(self.commands));
     }
 
     #[inline]
@@ -149,15 +150,15 @@ impl Queue {
             self.needs.bytes += bytes;
             self.needs.elements += args.len() - 1;
         }
-        self.open();
+        self.report_length();
         Ok(())
     }
 
     #[cold]
     fn grow(&mut self, len: usize) -> Result<()> {
         let capacity = self.packed.capacity();
-        let growth = (capacity / 2).max(FIRST_CAPACITY).min(self.tab.remaining()).max(len - capacity);
-        self.tab.acquire(growth)?;
+        let growth = (capacity / 2).max(INITIAL_CAPACITY).min(self.quota.remaining()).max(len - capacity);
+        self.quota.acquire(growth)?;
         self.packed.reserve_exact(capacity + growth - self.packed.len());
         Ok(())
     }
@@ -167,13 +168,13 @@ impl Queue {
         self.packed.extend_from_slice(&(number as u32).to_ne_bytes());
     }
 
-    /// What unpacking and running it takes.
+    /// The bytes that `EXEC` must reserve to unpack and run the commands.
     pub fn working_memory(&self) -> usize {
         self.words.saturating_sub(INLINE_WORDS) * WORD_COST
     }
 
     #[inline]
-    pub fn unpack<'a>(&'a self, into: &mut Unpacked<'a>) {
+    pub fn unpack<'a>(&'a self, into: &mut UnpackedQueue<'a>) {
         into.words.reserve_exact(self.words);
         into.commands.reserve_exact(self.commands);
         let mut rest = &self.packed[..];
@@ -196,18 +197,18 @@ impl Queue {
         })
     }
 
-    /// Gives back the memory of commands that will never run.
-    fn abandon(&mut self) {
-        self.tab.release(std::mem::take(&mut self.packed).capacity());
+    /// Frees the memory of commands that will never run.
+    fn free_commands(&mut self) {
+        self.quota.release(std::mem::take(&mut self.packed).capacity());
     }
 
-    /// Empties it, and tells whether it is worth keeping.
+    /// Empties the queue, and tells whether its buffer is worth keeping.
     #[inline]
     fn close(&mut self) -> bool {
         self.packed.clear();
         (self.commands, self.words, self.needs) = (0, 0, NO_NEEDS);
-        self.tab.client().status.set_queued(None);
-        self.packed.capacity() <= FIRST_CAPACITY && self.tab.is_memory_plentiful()
+        self.quota.client().status.set_queued(None);
+        self.packed.capacity() <= INITIAL_CAPACITY && self.quota.is_memory_plentiful()
     }
 }
 
@@ -224,7 +225,7 @@ fn take_word<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     rest.split_off(..len)
 }
 
-impl Drop for Queue {
+impl Drop for MultiQueue {
     fn drop(&mut self) {
         self.close();
     }

@@ -1,4 +1,4 @@
-//! The one writer of RESP replies. Handlers say what a reply is; only this file knows how each version spells it.
+//! The only writer of RESP replies. Handlers say what a reply is, and this file encodes it as RESP2 or RESP3.
 
 use crate::error::{Error, Result};
 use crate::memory::Buffer;
@@ -8,10 +8,10 @@ use crate::number::double;
 /// What a handler returns. On an error, whatever it had written of its reply is discarded.
 pub type Outcome = Result<()>;
 
-/// A type byte, a number and a line end.
+/// The longest header: a type byte, a number and CRLF.
 const MAX_HEADER: usize = 1 + MAX_DIGITS + 2;
 
-/// Free in the output before each request, so that a short reply cannot fail after its request has changed something.
+/// These bytes are reserved before each request, so that a short reply cannot fail after the request has made a change.
 pub const SHORT_REPLY: usize = 4096;
 
 /// What `HELP` says of a subcommand that Larder lacks.
@@ -88,29 +88,29 @@ impl<'a> Reply<'a> {
 
     #[inline]
     pub fn double(&mut self, number: f64) -> Outcome {
-        self.double_spelled(&double::format(number))
+        self.formatted_double(&double::format(number))
     }
 
     #[inline]
-    pub fn double_spelled(&mut self, text: &[u8]) -> Outcome {
+    pub fn formatted_double(&mut self, text: &[u8]) -> Outcome {
         if self.version == Version::Resp2 { self.bulk(text) } else { self.out.push_all([b",", text, b"\r\n"]) }
     }
 
-    /// A string whose length is known only once `write` has appended it.
+    /// Writes a bulk string whose length is known only once `write` has appended it.
     pub fn bulk_in_place(&mut self, write: impl FnOnce(&mut Buffer) -> Outcome) -> Outcome {
-        self.sized_afterwards(b'$', write)
+        self.length_prefixed(b'$', write)
     }
 
-    /// Text for people to read, in as many pieces as it comes in.
+    /// Joins `pieces` into one text for people to read: a verbatim string in RESP3, and a bulk string in RESP2.
     pub fn verbatim(&mut self, pieces: impl IntoIterator<Item = String>) -> Outcome {
         let (kind, format) = self.by_version((b'$', ""), (b'=', "txt:"));
-        self.sized_afterwards(kind, |out| {
+        self.length_prefixed(kind, |out| {
             out.push(format.as_bytes())?;
             pieces.into_iter().try_for_each(|piece| out.push(piece.as_bytes()))
         })
     }
 
-    fn sized_afterwards(&mut self, kind: u8, write: impl FnOnce(&mut Buffer) -> Outcome) -> Outcome {
+    fn length_prefixed(&mut self, kind: u8, write: impl FnOnce(&mut Buffer) -> Outcome) -> Outcome {
         let start = self.mark();
         write(self.out)?;
         let len = self.out.len() - start.0;
@@ -118,7 +118,7 @@ impl<'a> Reply<'a> {
         self.out.push(b"\r\n")
     }
 
-    /// What `HELP` says of a container's other subcommands: how each is written, and what it does.
+    /// Writes the reply to `HELP`. Each of the `subcommands` is a usage line and a description.
     pub fn help(&mut self, container: &str, subcommands: &[(&str, &str)]) -> Outcome {
         self.array(2 * subcommands.len() + 3)?;
         self.status(&format!("{container} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"))?;
@@ -130,7 +130,7 @@ impl<'a> Reply<'a> {
     }
 
     /// Writes a key of a map. Its value comes next.
-    pub fn field(&mut self, name: impl AsRef<[u8]>) -> Result<&mut Self, Error> {
+    pub fn field(&mut self, name: impl AsRef<[u8]>) -> Result<&mut Self> {
         self.bulk(name).map(|()| self)
     }
 
@@ -146,7 +146,7 @@ impl<'a> Reply<'a> {
         self.header(b'*', len as u64)
     }
 
-    /// An array that answers no request.
+    /// Writes the header of a push message, which is a plain array in RESP2.
     pub fn push(&mut self, len: usize) -> Outcome {
         self.header(self.by_version(b'*', b'>'), len as u64)
     }
@@ -159,28 +159,28 @@ impl<'a> Reply<'a> {
         self.header(self.by_version(b'*', b'%'), self.by_version(2 * pairs, pairs) as u64)
     }
 
-    /// A whole reply that is already in this version's form.
+    /// Appends a whole reply that is already encoded in this RESP version.
     pub fn encoded(&mut self, reply: &[u8]) -> Outcome {
         self.out.push(reply)
     }
 
-    /// An array whose length is known only once it is written. Returns that length.
+    /// Writes an array whose length is not known in advance, and returns that length.
     pub fn array_of<T>(
         &mut self,
         mut items: impl Iterator<Item = T>,
         mut write: impl FnMut(&mut Self, T) -> Outcome,
-    ) -> Result<usize, Error> {
+    ) -> Result<usize> {
         let start = self.mark();
         let len = items.try_fold(0, |len, item| write(self, item).map(|()| len + 1))?;
         self.insert(start, |reply| reply.array(len)).map(|()| len)
     }
 
-    /// A map that RESP2 spells as an array of pairs. Each pair opens with `paired_field`.
+    /// Writes the header of a map that is an array of pairs in RESP2. Begin each pair with `paired_field`.
     pub fn paired_map(&mut self, pairs: usize) -> Outcome {
         self.header(self.by_version(b'*', b'%'), pairs as u64)
     }
 
-    pub fn paired_field(&mut self, name: &[u8]) -> Result<&mut Self, Error> {
+    pub fn paired_field(&mut self, name: &[u8]) -> Result<&mut Self> {
         self.out.push(self.by_version("*2\r\n", "").as_bytes())?;
         self.field(name)
     }
@@ -189,17 +189,17 @@ impl<'a> Reply<'a> {
         Mark(self.out.len())
     }
 
-    /// Drops all that was written since `mark`.
+    /// Discards everything that was written since `mark`.
     pub fn truncate(&mut self, mark: Mark) {
         self.out.truncate(mark.0);
     }
 
-    /// A writer that goes on with this reply.
+    /// Returns a writer that appends to the same output.
     pub fn reborrow(&mut self, version: Version) -> Reply<'_> {
         Reply { out: self.out, version }
     }
 
-    /// Makes sure that this much more can be written without fail.
+    /// Reserves room, so that writing this many more bytes cannot fail.
     pub fn reserve(&mut self, bytes: usize) -> Outcome {
         self.out.reserve(bytes)
     }

@@ -1,4 +1,4 @@
-//! `CLIENT`: naming, listing and ending connections, whichever protocol they speak.
+//! `CLIENT`: naming, listing and closing connections, whichever protocol they speak.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,48 +12,46 @@ use crate::commands::prelude::*;
 use crate::number::decimal;
 use crate::time::Instant;
 
-const ABOUT_ITSELF: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
+const OWN_CONNECTION: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
     container("client"),
-    server_command("client|getname", 2, ABOUT_ITSELF, Keys::None, getname),
-    server_command("client|help", 2, &[ANY_TIME], Keys::None, help),
-    server_command("client|id", 2, ABOUT_ITSELF, Keys::None, id),
-    server_command("client|info", 2, ABOUT_ITSELF, Keys::None, info),
+    server_command("client|getname", 2, OWN_CONNECTION, Keys::None, getname),
+    command("client|help", 2, &[ANY_TIME], Keys::None, help),
+    server_command("client|id", 2, OWN_CONNECTION, Keys::None, id),
+    server_command("client|info", 2, OWN_CONNECTION, Keys::None, info),
     server_command("client|kill", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, kill),
     server_command("client|list", -2, &[ADMINISTRATIVE, LENGTHY], Keys::None, list),
     server_command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
     server_command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, client_pause),
-    server_command("client|reply", 3, ABOUT_ITSELF, Keys::None, client_reply),
-    server_command("client|setinfo", 4, ABOUT_ITSELF, Keys::None, setinfo),
-    server_command("client|setname", 3, ABOUT_ITSELF, Keys::None, setname),
+    server_command("client|reply", 3, OWN_CONNECTION, Keys::None, client_reply),
+    server_command("client|setinfo", 4, OWN_CONNECTION, Keys::None, setinfo),
+    server_command("client|setname", 3, OWN_CONNECTION, Keys::None, setname),
     server_command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, client_unblock),
     server_command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, client_unpause),
 ];
 
-fn help(call: &mut ServerCall) -> Outcome {
-    call.reply.help(
-        "CLIENT",
-        &[
-            ("GETNAME", "The name of this connection."),
-            ("ID", "The number of this connection."),
-            ("INFO", "This connection's line of LIST."),
-            ("KILL <ip:port>", "Close the connection from that address."),
-            ("KILL (ID|ADDR|LADDR|TYPE|USER|SKIPME) <value> ...", "Close the connections that pass every filter."),
-            ("LIST [TYPE <type> | ID <id> ...]", "A line about each connection."),
-            ("NO-EVICT (ON|OFF)", "Make this connection the last to be dropped for memory."),
-            ("PAUSE <milliseconds> [WRITE|ALL]", "Hold back all commands, or those that write."),
-            ("REPLY (ON|OFF|SKIP)", "Send replies, send none, or leave out the next."),
-            ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
-            ("SETNAME <name>", "Name this connection."),
-            ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
-            ("UNPAUSE", "End a pause."),
-            ("CACHING", UNSUPPORTED),
-            ("GETREDIR", UNSUPPORTED),
-            ("TRACKING", UNSUPPORTED),
-            ("TRACKINGINFO", UNSUPPORTED),
-        ],
-    )
+fn help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("GETNAME", "The name of this connection."),
+        ("ID", "The number of this connection."),
+        ("INFO", "This connection's line of LIST."),
+        ("KILL <ip:port>", "Close the connection from that address."),
+        ("KILL (ID|ADDR|LADDR|TYPE|USER|SKIPME) <value> ...", "Close the connections that pass every filter."),
+        ("LIST [TYPE <type> | ID <id> ...]", "A line about each connection."),
+        ("NO-EVICT (ON|OFF)", "Make this connection the last to be dropped for memory."),
+        ("PAUSE <milliseconds> [WRITE|ALL]", "Hold back all commands, or those that write."),
+        ("REPLY (ON|OFF|SKIP)", "Send replies, send none, or leave out the next."),
+        ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
+        ("SETNAME <name>", "Name this connection."),
+        ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
+        ("UNPAUSE", "End a pause."),
+        ("CACHING", UNSUPPORTED),
+        ("GETREDIR", UNSUPPORTED),
+        ("TRACKING", UNSUPPORTED),
+        ("TRACKINGINFO", UNSUPPORTED),
+    ];
+    call.reply.help("CLIENT", &subcommands)
 }
 
 fn id(call: &mut ServerCall) -> Outcome {
@@ -70,8 +68,8 @@ fn setname(call: &mut ServerCall) -> Outcome {
 }
 
 fn no_evict(call: &mut ServerCall) -> Outcome {
-    let is_spared = one_of(call.args[2], [("on", true), ("off", false)]).ok_or(SYNTAX)?;
-    call.client.status.no_evict.store(is_spared, Relaxed);
+    let is_on = one_of(call.args[2], [("on", true), ("off", false)]).ok_or(SYNTAX)?;
+    call.client.status.no_evict.store(is_on, Relaxed);
     call.reply.ok()
 }
 
@@ -95,8 +93,8 @@ fn list(call: &mut ServerCall) -> Outcome {
     match &call.args[2..] {
         [] => {}
         [option, name] if is(option, "type") => {
-            let kind = Kind::named(name)?;
-            clients.retain(|client| Kind::of(client) == kind);
+            let kind = ClientType::named(name)?;
+            clients.retain(|client| ClientType::of(client) == kind);
         }
         [option, ids @ ..] if is(option, "id") && !ids.is_empty() => clients = with_ids(&clients, ids)?,
         _ => return Err(SYNTAX),
@@ -104,13 +102,13 @@ fn list(call: &mut ServerCall) -> Outcome {
     call.reply.verbatim(clients.iter().map(|client| describe(call.commands, client, call.txn.instant())))
 }
 
-/// `clients` are in the order of their ids.
+/// Picks the clients with these `ids`. `clients` must be sorted by id.
 fn with_ids(clients: &[Arc<Client>], ids: &[&[u8]]) -> Result<Vec<Arc<Client>>> {
     let mut found = Vec::new();
     for id in ids {
         let id = decimal::parse_canonical(id).ok_or(Error::fixed("ERR Invalid client ID"))?;
-        let place = clients.binary_search_by_key(&id, |client| client.id as i64);
-        found.extend(place.map(|place| Arc::clone(&clients[place])));
+        let index = clients.binary_search_by_key(&id, |client| client.id as i64);
+        found.extend(index.map(|index| Arc::clone(&clients[index])));
     }
     Ok(found)
 }
@@ -118,8 +116,7 @@ fn with_ids(clients: &[Arc<Client>], ids: &[&[u8]]) -> Result<Vec<Arc<Client>>> 
 fn describe(table: &Table, client: &Client, now: Instant) -> String {
     let Labels { name, library, library_version } = client.labels.lock().clone();
     let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
-    let (input, output) =
-        (client.input_bytes.load(Relaxed), client.output_bytes.load(Relaxed) + client.push_queue.bytes());
+    let output = client.output_bytes.load(Relaxed) + client.push_queue.bytes();
     let last_command = table.last_run_by(client).map_or("NULL", |row| row.command.name);
     let fields = [
         ("id", client.id.to_string()),
@@ -135,7 +132,7 @@ fn describe(table: &Table, client: &Client, now: Instant) -> String {
         ("psub", client.status.subscriptions(Topic::Pattern).to_string()),
         ("ssub", client.status.subscriptions(Topic::Shard).to_string()),
         ("multi", client.status.queued().map_or("-1".into(), |count| count.to_string())),
-        ("qbuf", input.to_string()),
+        ("qbuf", client.input_bytes.load(Relaxed).to_string()),
         // Larder has no such buffers, but older releases of redis-py fail without these fields.
         ("qbuf-free", "0".into()),
         ("argv-mem", "0".into()),
@@ -149,53 +146,53 @@ fn describe(table: &Table, client: &Client, now: Instant) -> String {
         ("lib-name", text(library)),
         ("lib-ver", text(library_version)),
     ];
-    // Not for a Redis client, whose library may refuse a field of `CLIENT INFO` that it does not know.
+    // Redis clients do not get this field, because their libraries may reject a field that they do not know.
     let protocol =
         (client.connection.dialect != Dialect::Resp).then(|| ("protocol", client.connection.dialect.name().into()));
     let fields: Vec<_> = fields.into_iter().chain(protocol).map(|(name, value)| format!("{name}={value}")).collect();
     fields.join(" ") + "\n"
 }
 
-/// What Redis calls a client's type.
+/// The `TYPE` filter of `CLIENT LIST` and `CLIENT KILL`.
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum ClientType {
     Normal,
     Master,
     Replica,
     Subscriber,
 }
 
-impl Kind {
-    fn of(client: &Client) -> Kind {
-        if client.status.is_subscriber() { Kind::Subscriber } else { Kind::Normal }
+impl ClientType {
+    fn of(client: &Client) -> ClientType {
+        if client.status.is_subscriber() { ClientType::Subscriber } else { ClientType::Normal }
     }
 
-    fn named(name: &[u8]) -> Result<Kind> {
+    fn named(name: &[u8]) -> Result<ClientType> {
         let name = quoted(name, 128);
         match name.to_ascii_lowercase().as_str() {
-            "normal" => Ok(Kind::Normal),
-            "master" => Ok(Kind::Master),
-            "replica" | "slave" => Ok(Kind::Replica),
-            "pubsub" => Ok(Kind::Subscriber),
+            "normal" => Ok(ClientType::Normal),
+            "master" => Ok(ClientType::Master),
+            "replica" | "slave" => Ok(ClientType::Replica),
+            "pubsub" => Ok(ClientType::Subscriber),
             _ => Err(format!("ERR Unknown client type '{name}'").into()),
         }
     }
 }
 
-/// Which connections `CLIENT KILL` ends.
+/// Selects the connections that `CLIENT KILL` closes.
 #[derive(Default)]
-struct Filter<'a> {
+struct KillFilter<'a> {
     id: Option<u64>,
     peer: Option<&'a [u8]>,
     local: Option<&'a [u8]>,
-    kind: Option<Kind>,
+    kind: Option<ClientType>,
     includes_caller: bool,
 }
 
-impl<'a> Filter<'a> {
-    fn parse(options: &[&'a [u8]]) -> Result<Filter<'a>> {
+impl<'a> KillFilter<'a> {
+    fn parse(options: &[&'a [u8]]) -> Result<KillFilter<'a>> {
         const BAD_ID: Error = Error::fixed("ERR client-id should be greater than 0");
-        let mut filter = Filter::default();
+        let mut filter = KillFilter::default();
         for pair in options.chunks(2) {
             match *pair {
                 [option, id] if is(option, "id") => {
@@ -203,7 +200,7 @@ impl<'a> Filter<'a> {
                 }
                 [option, address] if is(option, "addr") => filter.peer = Some(address),
                 [option, address] if is(option, "laddr") => filter.local = Some(address),
-                [option, name] if is(option, "type") => filter.kind = Some(Kind::named(name)?),
+                [option, name] if is(option, "type") => filter.kind = Some(ClientType::named(name)?),
                 [option, user] if is(option, "user") && user == USER.as_bytes() => {}
                 [option, user] if is(option, "user") => {
                     return Err(format!("ERR No such user '{}'", quoted(user, 128)).into());
@@ -217,26 +214,30 @@ impl<'a> Filter<'a> {
         Ok(filter)
     }
 
-    fn passes(&self, client: &Client) -> bool {
+    fn matches(&self, client: &Client) -> bool {
         self.id.is_none_or(|id| id == client.id)
             && self.peer.is_none_or(|peer| peer == client.connection.peer.as_bytes())
             && self.local.is_none_or(|local| local == client.connection.local.as_bytes())
-            && self.kind.is_none_or(|kind| kind == Kind::of(client))
+            && self.kind.is_none_or(|kind| kind == ClientType::of(client))
     }
 }
 
 fn kill(call: &mut ServerCall) -> Outcome {
     if let [_, _, address] = *call.args {
-        let filter = Filter { peer: Some(address), includes_caller: true, ..Filter::default() };
-        return if kill_all(call, &filter) > 0 { call.reply.ok() } else { Err(Error::fixed("ERR No such client")) };
+        let filter = KillFilter { peer: Some(address), includes_caller: true, ..KillFilter::default() };
+        return if kill_matching(call, &filter) > 0 {
+            call.reply.ok()
+        } else {
+            Err(Error::fixed("ERR No such client"))
+        };
     }
-    let killed = kill_all(call, &Filter::parse(&call.args[2..])?);
+    let killed = kill_matching(call, &KillFilter::parse(&call.args[2..])?);
     call.reply.integer(killed)
 }
 
-fn kill_all(call: &mut ServerCall, filter: &Filter) -> usize {
+fn kill_matching(call: &mut ServerCall, filter: &KillFilter) -> usize {
     let mut clients = call.instance.clients.all();
-    clients.retain(|client| filter.passes(client) && (filter.includes_caller || client.id != call.client.id));
+    clients.retain(|client| filter.matches(client) && (filter.includes_caller || client.id != call.client.id));
     for client in &clients {
         if client.id == call.client.id {
             // The caller gets its reply first.
@@ -249,7 +250,7 @@ fn kill_all(call: &mut ServerCall, filter: &Filter) -> usize {
 }
 
 fn client_unblock(call: &mut ServerCall) -> Outcome {
-    let ending = match call.args[3..] {
+    let new_state = match call.args[3..] {
         [] => BlockState::TimedOut,
         [reason] if is(reason, "timeout") => BlockState::TimedOut,
         [reason] if is(reason, "error") => BlockState::Interrupted,
@@ -257,7 +258,7 @@ fn client_unblock(call: &mut ServerCall) -> Outcome {
         _ => return Err(subcommand_misused(call.args)),
     };
     let client = u64::try_from(integer(call.args[2])?).ok().and_then(|id| call.instance.clients.get(id));
-    call.reply.integer(client.is_some_and(|client| client.unblock(ending)))
+    call.reply.integer(client.is_some_and(|client| client.unblock(new_state)))
 }
 
 fn client_reply(call: &mut ServerCall) -> Outcome {
@@ -269,7 +270,7 @@ fn client_reply(call: &mut ServerCall) -> Outcome {
         ReplyMode::Off => ReplyMode::Off,
         _ => ReplyMode::SkipNext,
     };
-    // An element of a transaction's reply cannot be left out.
+    // A nested command always replies, because `EXEC` cannot leave an element out of its array.
     if *replies == ReplyMode::On || call.txn.is_nested() { call.reply.ok() } else { Ok(()) }
 }
 

@@ -1,4 +1,4 @@
-//! Commands about the connection itself.
+//! Commands about the connection itself: `AUTH`, `HELLO`, `PING`, `ECHO`, `SELECT`, `RESET` and `QUIT`.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,28 +9,25 @@ use crate::commands::engine::session::Session;
 use crate::commands::prelude::*;
 use crate::number::decimal;
 
-/// Allowed before a client has authenticated.
-const GREETING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
+const BEFORE_AUTH: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
+const ANY_STATE: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY, Flags::UNQUEUED];
 
-/// Allowed in any state.
-const PARTING: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY, Flags::UNQUEUED];
-
-/// The release of Redis whose behaviour Larder has.
+/// The release of Redis whose behaviour Larder follows.
 pub const REDIS_VERSION: &str = "7.0.15";
 
-/// Labels are not borrowed from the clients' share, so they must be small beside what a connection is allowed.
+/// A label is a client's name, or its library's name or version. No quota covers labels, so they must be short.
 const MAX_LABEL: usize = 256;
 
-/// The only user.
+/// Larder has no ACL users but this one.
 pub const USER: &str = "default";
 
 pub const COMMANDS: &[Command] = &[
-    server_command("auth", -2, GREETING, Keys::None, auth),
-    server_command("echo", 2, &[ANY_TIME, FAST], Keys::None, echo),
-    server_command("hello", -1, GREETING, Keys::None, hello),
+    server_command("auth", -2, BEFORE_AUTH, Keys::None, auth),
+    command("echo", 2, &[ANY_TIME, FAST], Keys::None, echo),
+    server_command("hello", -1, BEFORE_AUTH, Keys::None, hello),
     server_command("ping", -1, &[FAST], Keys::None, ping),
-    server_command("quit", -1, PARTING, Keys::None, quit),
-    server_command("reset", 1, PARTING, Keys::None, reset),
+    server_command("quit", -1, ANY_STATE, Keys::None, quit),
+    server_command("reset", 1, ANY_STATE, Keys::None, reset),
     server_command("select", 2, &[ANY_TIME, FAST], Keys::None, select),
 ];
 
@@ -47,7 +44,7 @@ fn ping(call: &mut ServerCall) -> Outcome {
     }
 }
 
-fn echo(call: &mut ServerCall) -> Outcome {
+fn echo(call: &mut Call) -> Outcome {
     crate::sys::panics::inject("echo");
     call.reply.bulk(call.args[1])
 }
@@ -62,18 +59,18 @@ fn reset(call: &mut ServerCall) -> Outcome {
     call.instance.reset_authentication(call.client);
     call.client.labels.lock().name = Box::default();
     call.client.status.no_evict.store(false, Relaxed);
-    publish_session(call);
+    copy_session_to_client(call);
     call.reply.status("RESET")
 }
 
 fn select(call: &mut ServerCall) -> Outcome {
     call.session.database = database(call.args[1])?;
-    publish_session(call);
+    copy_session_to_client(call);
     call.reply.ok()
 }
 
-/// For `CLIENT LIST`, which other threads run.
-fn publish_session(call: &ServerCall) {
+/// `CLIENT LIST` runs on other threads, which can read the `Client` but not the session.
+fn copy_session_to_client(call: &ServerCall) {
     call.client.database.store(call.session.database.number() as u8, Relaxed);
     call.client.resp_version.store(call.session.version as u8, Relaxed);
 }
@@ -99,7 +96,7 @@ pub fn checked_name(name: &[u8]) -> Result<Box<[u8]>> {
     checked_label("Client names", name)
 }
 
-/// A label must not be able to pass for another field or line of `CLIENT LIST`.
+/// Rejects spaces and line breaks, with which a label could fake another field or line of `CLIENT LIST`.
 pub fn checked_label(what: &str, label: &[u8]) -> Result<Box<[u8]>> {
     if !label.iter().all(u8::is_ascii_graphic) {
         Err(format!("ERR {what} cannot contain spaces, newlines or special characters.").into())
@@ -137,11 +134,11 @@ fn hello(call: &mut ServerCall) -> Outcome {
         call.client.labels.lock().name = name;
     }
     (call.session.version, call.reply.version) = (version, version);
-    publish_session(call);
-    introduce(call)
+    copy_session_to_client(call);
+    write_hello(call)
 }
 
-fn introduce(call: &mut ServerCall) -> Outcome {
+fn write_hello(call: &mut ServerCall) -> Outcome {
     let (version, reply) = (call.session.version, &mut call.reply);
     reply.map(7)?;
     reply.field("server")?.bulk("redis")?;

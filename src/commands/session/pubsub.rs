@@ -1,4 +1,4 @@
-//! Publishing and subscribing, and how a message is written for its subscriber.
+//! The pub/sub commands, and the RESP form of a push message.
 
 use std::sync::Arc;
 
@@ -11,23 +11,23 @@ use crate::glob::Matcher;
 const MAX_PATTERN: usize = 1024;
 const LONG_PATTERN: Error = Error::fixed("ERR a pattern cannot be longer than 1024 bytes");
 
-/// A confirmation, without the name in it.
-const CONFIRMATION: usize = 96;
+/// An upper bound on the bytes that confirm one subscription, not counting the channel's name.
+const CONFIRMATION_OVERHEAD: usize = 96;
 
 const SUBSCRIBING: &[Flags] = &[Flags::PUBSUB, Flags::NOSCRIPT, ANY_TIME];
 const PUBLISHING: &[Flags] = &[Flags::PUBSUB, ANY_TIME, FAST, Flags::MAY_REPLICATE];
-const ASKING: &[Flags] = &[Flags::PUBSUB, ANY_TIME];
+const QUERYING: &[Flags] = &[Flags::PUBSUB, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
     server_command("psubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Pattern, "psubscribe")),
     server_command("publish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Channel)),
     container("pubsub"),
-    server_command("pubsub|channels", -2, ASKING, Keys::None, |call| channels(call, Topic::Channel)),
-    server_command("pubsub|help", 2, &[ANY_TIME], Keys::None, help),
-    server_command("pubsub|numpat", 2, ASKING, Keys::None, numpat),
-    server_command("pubsub|numsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Channel)),
-    server_command("pubsub|shardchannels", -2, ASKING, Keys::None, |call| channels(call, Topic::Shard)),
-    server_command("pubsub|shardnumsub", -2, ASKING, Keys::None, |call| numsub(call, Topic::Shard)),
+    server_command("pubsub|channels", -2, QUERYING, Keys::None, |call| channels(call, Topic::Channel)),
+    command("pubsub|help", 2, &[ANY_TIME], Keys::None, help),
+    server_command("pubsub|numpat", 2, QUERYING, Keys::None, numpat),
+    server_command("pubsub|numsub", -2, QUERYING, Keys::None, |call| numsub(call, Topic::Channel)),
+    server_command("pubsub|shardchannels", -2, QUERYING, Keys::None, |call| channels(call, Topic::Shard)),
+    server_command("pubsub|shardnumsub", -2, QUERYING, Keys::None, |call| numsub(call, Topic::Shard)),
     server_command("punsubscribe", -1, SUBSCRIBING, Keys::None, |call| {
         unsubscribe(call, Topic::Pattern, "punsubscribe")
     }),
@@ -64,7 +64,7 @@ fn subscribe(call: &mut ServerCall, topic: Topic, verb: &str) -> Outcome {
         return Err(LONG_PATTERN);
     }
     with_subscriptions(call, |subscriptions, reply| {
-        reply.reserve(names.iter().map(|name| CONFIRMATION + name.len()).sum())?;
+        reply.reserve(names.iter().map(|name| CONFIRMATION_OVERHEAD + name.len()).sum())?;
         subscriptions.prepare(names)?;
         names.iter().try_for_each(|name| {
             subscriptions.add(topic, name);
@@ -81,7 +81,7 @@ fn unsubscribe(call: &mut ServerCall, topic: Topic, verb: &str) -> Outcome {
         if named.is_empty() && all.is_empty() {
             return confirm(reply, verb, None, count(subscriptions, topic));
         }
-        reply.reserve(names.clone().map(|name| CONFIRMATION + name.len()).sum())?;
+        reply.reserve(names.clone().map(|name| CONFIRMATION_OVERHEAD + name.len()).sum())?;
         names.try_for_each(|name| {
             subscriptions.remove(topic, name);
             confirm(reply, verb, Some(name), count(subscriptions, topic))
@@ -89,7 +89,7 @@ fn unsubscribe(call: &mut ServerCall, topic: Topic, verb: &str) -> Outcome {
     })
 }
 
-/// Channels and patterns are counted together, and shard channels apart.
+/// The count in a confirmation. As in Redis, channels and patterns count together, and shard channels separately.
 fn count(subscriptions: &Subscriptions, topic: Topic) -> usize {
     let of = |topic| subscriptions.names(topic).len();
     if topic == Topic::Shard { of(topic) } else { of(Topic::Channel) + of(Topic::Pattern) }
@@ -120,32 +120,30 @@ fn channels(call: &mut ServerCall, topic: Topic) -> Outcome {
         [pattern] => Some(pattern),
         _ => return Err(subcommand_misused(call.args)),
     };
-    let directory = call.instance.keyspace.channels().table();
+    let table = call.instance.keyspace.channels().table();
     let mut matcher = Matcher::exact();
     let names =
-        directory.names(topic).filter(|name| pattern.is_none_or(|pattern| matcher.matches(pattern, name) == Ok(true)));
+        table.names(topic).filter(|name| pattern.is_none_or(|pattern| matcher.matches(pattern, name) == Ok(true)));
     call.reply.array_of(names, |reply, name| reply.bulk(name)).map(drop)
 }
 
 fn numsub(call: &mut ServerCall, topic: Topic) -> Outcome {
-    let (names, directory) = (&call.args[2..], call.instance.keyspace.channels().table());
+    let (names, table) = (&call.args[2..], call.instance.keyspace.channels().table());
     call.reply.array(2 * names.len())?;
-    names.iter().try_for_each(|name| call.reply.field(name)?.integer(directory.subscribers(topic, name).len()))
+    names.iter().try_for_each(|name| call.reply.field(name)?.integer(table.subscribers(topic, name).len()))
 }
 
 fn numpat(call: &mut ServerCall) -> Outcome {
     call.reply.integer(call.instance.keyspace.channels().table().names(Topic::Pattern).len())
 }
 
-fn help(call: &mut ServerCall) -> Outcome {
-    call.reply.help(
-        "PUBSUB",
-        &[
-            ("CHANNELS [<pattern>]", "The channels that have subscribers."),
-            ("NUMPAT", "How many different patterns have subscribers."),
-            ("NUMSUB [<channel> ...]", "How many subscribers each channel has, not counting patterns."),
-            ("SHARDCHANNELS [<pattern>]", "The shard channels that have subscribers."),
-            ("SHARDNUMSUB [<channel> ...]", "How many subscribers each shard channel has."),
-        ],
-    )
+fn help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("CHANNELS [<pattern>]", "The channels that have subscribers."),
+        ("NUMPAT", "How many different patterns have subscribers."),
+        ("NUMSUB [<channel> ...]", "How many subscribers each channel has, not counting patterns."),
+        ("SHARDCHANNELS [<pattern>]", "The shard channels that have subscribers."),
+        ("SHARDNUMSUB [<channel> ...]", "How many subscribers each shard channel has."),
+    ];
+    call.reply.help("PUBSUB", &subcommands)
 }

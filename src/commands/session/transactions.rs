@@ -1,10 +1,10 @@
-//! `MULTI`, `EXEC` and `WATCH`. Queued commands run as the steps of one request, with all their shards taken first.
+//! `MULTI`, `EXEC` and `WATCH`. `EXEC` locks the keys of all queued commands, and then runs them as nested commands.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clients::SessionQuota;
 use crate::commands::engine::failures::{count_as_failed, count_nested_failure};
-use crate::commands::engine::multi::{Phase, Queue, Unpacked, Watch};
+use crate::commands::engine::multi::{MultiPhase, MultiQueue, UnpackedQueue, Watch};
 use crate::commands::engine::server_call::Caller;
 use crate::commands::prelude::*;
 use crate::keyspace::Database;
@@ -20,10 +20,10 @@ pub const COMMANDS: &[Command] = &[
     server_command("watch", -2, CONTROL, Keys::ALL, watch),
 ];
 
-/// A transaction reads the clock after this many commands, to see whether others are due a turn.
-const STEPS_PER_LOOK: usize = 4;
+/// `EXEC` reads the clock once in this many commands, to see whether it should yield to other clients.
+const COMMANDS_PER_YIELD_CHECK: usize = 4;
 
-/// Replies with an error without returning it, which would abort the open transaction.
+/// Writes an error as the reply. Returning the error instead would abort the open transaction.
 fn reply_with_error(call: &mut ServerCall, error: &Error) -> Outcome {
     call.instance.count_error(error, call.client, call.txn);
     count_as_failed(call);
@@ -31,15 +31,13 @@ fn reply_with_error(call: &mut ServerCall, error: &Error) -> Outcome {
 }
 
 fn multi(call: &mut ServerCall) -> Outcome {
-    let transaction = &mut call.session.modes.multi;
-    if transaction.is_open() {
+    let state = &mut call.session.modes.multi;
+    if state.is_open() {
         return reply_with_error(call, &Error::fixed("ERR MULTI calls can not be nested"));
     }
-    transaction.phase = Phase::Open;
-    transaction
-        .queue
-        .get_or_insert_with(|| Box::new(Queue::new(SessionQuota::new(call.client, call.txn.budget()))))
-        .open();
+    state.phase = MultiPhase::Open;
+    let new_queue = || Box::new(MultiQueue::new(SessionQuota::new(call.client, call.txn.budget())));
+    state.queue.get_or_insert_with(new_queue).report_length();
     call.reply.ok()
 }
 
@@ -52,16 +50,16 @@ fn discard(call: &mut ServerCall) -> Outcome {
 }
 
 fn watch(call: &mut ServerCall) -> Outcome {
-    let (transaction, is_tripped) = (&mut call.session.modes.multi, &call.client.status.is_watch_dirty);
-    if transaction.is_open() {
+    let (state, is_dirty) = (&mut call.session.modes.multi, &call.client.status.is_watch_dirty);
+    if state.is_open() {
         return reply_with_error(call, &Error::fixed("ERR WATCH inside MULTI is not allowed"));
     }
-    let watch = transaction.watch.get_or_insert_with(|| {
-        is_tripped.store(false, Relaxed);
+    let watch = state.watch.get_or_insert_with(|| {
+        is_dirty.store(false, Relaxed);
         Box::new(Watch { guard: call.txn.wait_guard(call.client), deadline: Deadline::NEVER })
     });
     for key in &call.args[1..] {
-        if !is_tripped.load(Relaxed) {
+        if !is_dirty.load(Relaxed) {
             watch.deadline = watch.deadline.min(call.txn.watch(&mut watch.guard, key)?);
         }
     }
@@ -74,46 +72,43 @@ fn unwatch(call: &mut ServerCall) -> Outcome {
 }
 
 fn exec(call: &mut ServerCall) -> Outcome {
-    // Out of the session while it runs, since its commands use the session.
-    let mut transaction = std::mem::take(&mut call.session.modes.multi);
-    let outcome = match (transaction.phase, &transaction.queue) {
-        (Phase::Open, Some(queue)) => carry_out(call, queue, transaction.watch.as_deref()),
-        (Phase::Aborted, _) => {
+    // The state is moved out of the session for now, because the queued commands need to borrow the session.
+    let mut state = std::mem::take(&mut call.session.modes.multi);
+    let outcome = match (state.phase, &state.queue) {
+        (MultiPhase::Open, Some(queue)) => lock_and_run(call, queue, state.watch.as_deref()),
+        (MultiPhase::Aborted, _) => {
             reply_with_error(call, &Error::fixed("EXECABORT Transaction discarded because of previous errors."))
         }
         _ => Err(Error::fixed("ERR EXEC without MULTI")),
     };
     if outcome.is_ok() {
-        transaction.close();
+        state.close();
     }
-    call.session.modes.multi = transaction;
+    call.session.modes.multi = state;
     outcome
 }
 
-/// If it fails, no key has changed.
-fn carry_out(call: &mut ServerCall, queue: &Queue, watch: Option<&Watch>) -> Outcome {
+/// Runs the queued commands unless a watched key has changed. On an error, all their changes are rolled back.
+fn lock_and_run(call: &mut ServerCall, queue: &MultiQueue, watch: Option<&Watch>) -> Outcome {
     let needs = queue.needs();
     if let working @ 1.. = queue.working_memory() {
         call.txn.reserve(working)?;
     }
-    let mut commands = Unpacked::default();
+    let mut commands = UnpackedQueue::default();
     queue.unpack(&mut commands);
     call.lock_for_flags(needs.flags)?;
     let keys = commands.iter(call.commands).flat_map(|(row, args)| row.command.keys.positions(args).map(|at| args[at]));
     call.txn.lock_with(watch.map(|watch| &watch.guard), keys)?;
     call.txn.release_reservations();
     call.txn.refresh_time();
-    let is_tripped = &call.client.status.is_watch_dirty;
-    if watch.is_some_and(|watch| is_tripped.load(Relaxed) || watch.deadline.has_passed(call.txn.now())) {
+    let is_dirty = &call.client.status.is_watch_dirty;
+    if watch.is_some_and(|watch| is_dirty.load(Relaxed) || watch.deadline.has_passed(call.txn.now())) {
         return call.reply.null_array();
     }
     call.txn.prepare_disk(needs.elements > 0)?;
     if needs.elements > 0 {
-        call.txn.reserve_for_writes(
-            growing_keys(commands.iter(call.commands), call.session.database),
-            needs.bytes,
-            needs.elements,
-        )?;
+        let keys = growing_keys(commands.iter(call.commands), call.session.database);
+        call.txn.reserve_for_writes(keys, needs.bytes, needs.elements)?;
     }
     let before = (call.session.database, call.session.version);
     call.txn.enable_undo();
@@ -123,7 +118,7 @@ fn carry_out(call: &mut ServerCall, queue: &Queue, watch: Option<&Watch>) -> Out
     })
 }
 
-/// A command's own error goes into the reply, as in Redis. Where there are writes, a shortage takes all of them back.
+/// A command's error goes into the reply, as in Redis. But if the transaction may write, a shortage fails all of it.
 fn run_all<'a>(
     call: &mut ServerCall,
     commands: impl ExactSizeIterator<Item = (&'a Row, &'a [&'a [u8]])>,
@@ -131,7 +126,7 @@ fn run_all<'a>(
 ) -> Outcome {
     call.reply.array(commands.len())?;
     for (number, (row, args)) in (1_usize..).zip(commands) {
-        if number.is_multiple_of(STEPS_PER_LOOK) {
+        if number.is_multiple_of(COMMANDS_PER_YIELD_CHECK) {
             call.txn.yield_if_due()?;
         }
         match call.run_nested(row, args, Caller::Client) {

@@ -8,7 +8,7 @@ use super::local::{LocalClient, in_memory, open};
 use super::oracle::{Reply, RespClient};
 use super::workload::{Form, Request};
 use super::{seeds, size};
-use crate::background::{close, do_chores};
+use crate::background::{close, compactor_round};
 use crate::disk::simulated::{Outage, Simulated};
 use crate::disk::{Action, Head, chain_ending_at};
 use crate::instance::Instance;
@@ -36,7 +36,9 @@ fn stop(instance: &Instance) {
 }
 
 fn run_background_work(instance: &Instance) {
-    while do_chores(instance, instance.keyspace.tier().unwrap(), &mut instance.background_executor(0)) == Ok(true) {}
+    while compactor_round(instance, instance.keyspace.tier().unwrap(), &mut instance.background_executor(0)) == Ok(true)
+    {
+    }
 }
 
 fn integer(number: usize) -> Reply {

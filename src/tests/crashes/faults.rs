@@ -10,7 +10,7 @@ use super::local::{LocalClient, in_memory, open};
 use super::oracle::{Oracle, RespClient};
 use super::workload::Workload;
 use super::{DATABASES, seeds, size};
-use crate::background::{close, do_chores};
+use crate::background::{close, compactor_round};
 use crate::config::Durability;
 use crate::disk::simulated::{Outage, Simulated};
 use crate::instance::Instance;
@@ -195,7 +195,7 @@ impl Simulation<'_> {
                 self.guaranteed.after_kill = self.oracle.recorded();
                 self.guaranteed.after_power_cut = self.oracle.recorded();
             }
-            6..10 => drop(do_chores(instance, tier, &mut executor)),
+            6..10 => drop(compactor_round(instance, tier, &mut executor)),
             10..13 => drop(executor.expire_keys(0)),
             13..15 => drop(tier.log.roll()),
             15..25 if tier.log.files.count() > 2 => {

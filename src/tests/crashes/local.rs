@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::oracle::{Reply, RespClient};
-use crate::background::do_chores;
+use crate::background::compactor_round;
 use crate::clients::Dialect;
 use crate::disk::Volume;
 use crate::instance::Instance;
@@ -42,7 +42,7 @@ impl<'k> LocalClient<'k> {
             (self.after_fetch)();
         } else {
             // An error can be ignored here, because the request is then refused when it runs again.
-            do_chores(self.instance, tier, &mut self.instance.background_executor(0)).ok();
+            compactor_round(self.instance, tier, &mut self.instance.background_executor(0)).ok();
         }
     }
 }

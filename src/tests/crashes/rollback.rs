@@ -11,7 +11,7 @@ use super::local::{LocalClient, in_memory, open};
 use super::oracle::{Reply, RespClient};
 use super::workload::{Form, Request, Workload};
 use super::{DATABASES, seeds, size};
-use crate::background::{close, do_chores};
+use crate::background::{close, compactor_round};
 use crate::disk::simulated::Simulated;
 use crate::instance::Instance;
 use crate::keyspace::with_yield_handler;
@@ -60,7 +60,7 @@ fn run_rounds(instance: &Instance, reference: &mut LocalClient, workload: &mut W
         let refusal = with_yield_handler(&mut || interfere(instance), || client.submit(&failing)).unwrap();
         assert!(matches!(&refusal, Reply::Line(line) if line.contains("memory")), "{refusal:.200?}");
         if let Some(tier) = instance.keyspace.tier() {
-            do_chores(instance, tier, &mut instance.background_executor(0)).unwrap();
+            compactor_round(instance, tier, &mut instance.background_executor(0)).unwrap();
         }
         // Reading makes keys hot, so skip it in half of the rounds to leave some cold.
         if random.bool() {

@@ -1,11 +1,10 @@
-//! What a report is made from, and what it consists of.
+//! The fields of `INFO`, and the sources that they are read from.
 
 use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
-use Reading::{Flag, Level, Ratio, Record, Seconds, Text, Total};
-
+use self::FieldValue::{Flag, Level, Ratio, Record, Seconds, Text, Total};
 use crate::commands::engine::table::Table;
 use crate::instance::Instance;
 use crate::keyspace::Transaction;
@@ -16,7 +15,7 @@ pub struct Sources<'a, 'k> {
     pub table: &'a Table,
 }
 
-pub enum Reading {
+pub enum FieldValue {
     /// A count that only rises, until the statistics are reset.
     Total(u64),
     /// An amount that rises and falls.
@@ -25,22 +24,22 @@ pub enum Reading {
     Ratio(f64),
     Seconds(Duration),
     Text(String),
-    /// Several readings of one thing, such as a database or a command.
+    /// Several fields about one thing, such as a database or a command.
     Record(Vec<Field>),
 }
 
-pub type Field = (Cow<'static, str>, Reading);
+pub type Field = (Cow<'static, str>, FieldValue);
 
-pub fn level(amount: usize) -> Reading {
+pub fn level(amount: usize) -> FieldValue {
     Level(amount as u64)
 }
 
-pub fn fields(readings: impl IntoIterator<Item = (&'static str, Reading)>) -> Vec<Field> {
-    readings.into_iter().map(|(name, reading)| (name.into(), reading)).collect()
+pub fn fields(values: impl IntoIterator<Item = (&'static str, FieldValue)>) -> Vec<Field> {
+    values.into_iter().map(|(name, value)| (name.into(), value)).collect()
 }
 
-/// As `INFO` writes it.
-impl fmt::Display for Reading {
+/// Formats a value as `INFO` shows it.
+impl fmt::Display for FieldValue {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Total(number) | Level(number) => write!(f, "{number}"),
@@ -49,7 +48,7 @@ impl fmt::Display for Reading {
             Seconds(duration) => write!(f, "{:.6}", duration.as_secs_f64()),
             Text(text) => f.write_str(text),
             Record(fields) => {
-                let fields: Vec<_> = fields.iter().map(|(name, reading)| format!("{name}={reading}")).collect();
+                let fields: Vec<_> = fields.iter().map(|(name, value)| format!("{name}={value}")).collect();
                 f.write_str(&fields.join(","))
             }
         }

@@ -2,26 +2,26 @@
 
 use std::borrow::Cow;
 
-use super::field::Reading::{Ratio, Text};
+use super::field::FieldValue::{Ratio, Text};
 use super::field::{Field, Sources, fields, level};
 use crate::commands::prelude::*;
 use crate::instance::{Instance, MemoryUsage};
 use crate::sys::process;
 
-/// The figures that follow from the parts of the memory.
-struct Figures {
+/// One measurement of memory, from which both commands derive their figures.
+struct MemoryReport {
     usage: MemoryUsage,
     resident: Option<usize>,
     resident_peak: Option<usize>,
 }
 
-impl Figures {
-    fn of(instance: &Instance) -> Figures {
+impl MemoryReport {
+    fn of(instance: &Instance) -> MemoryReport {
         let (resident, resident_peak) = (process::resident_bytes(), process::peak_resident_bytes());
-        Figures { usage: instance.measure_memory(), resident, resident_peak: resident_peak.max(resident) }
+        MemoryReport { usage: instance.measure_memory(), resident, resident_peak: resident_peak.max(resident) }
     }
 
-    /// What is used whatever the server holds.
+    /// The memory that is used even when the server holds no keys.
     fn fixed(&self) -> usize {
         self.usage.program + self.usage.reserved
     }
@@ -38,7 +38,8 @@ impl Figures {
         percentage(self.usage.used(), self.usage.peak)
     }
 
-    /// As a ratio and in bytes. Reserved memory is left out, because monitoring tools take a low ratio for swapping.
+    /// Resident against allocated memory, as a ratio and in bytes. Reserved memory is left out, because monitoring
+    /// tools take a low ratio for a sign of swapping.
     fn fragmentation(&self) -> Option<(f64, i64)> {
         let (resident, allocated) = (self.resident?, self.usage.allocated());
         Some((resident as f64 / allocated as f64, resident as i64 - allocated as i64))
@@ -50,13 +51,13 @@ fn percentage(part: usize, whole: usize) -> f64 {
 }
 
 pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
-    let (figures, lua) = (Figures::of(instance), *instance.scripts.footprint.lock());
-    let usage = figures.usage;
+    let (report, lua) = (MemoryReport::of(instance), *instance.scripts.footprint.lock());
+    let usage = report.usage;
     let sizes = [
         ("used_memory", Some(usage.used())),
-        ("used_memory_rss", figures.resident),
+        ("used_memory_rss", report.resident),
         ("used_memory_peak", Some(usage.peak)),
-        ("used_memory_rss_peak", figures.resident_peak),
+        ("used_memory_rss_peak", report.resident_peak),
         ("used_memory_reserved", Some(usage.reserved)),
         ("used_memory_lua", Some(lua.heap_bytes)),
         ("used_memory_vm_total", Some(lua.heap_bytes)),
@@ -65,28 +66,28 @@ pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     ];
     let known = sizes.into_iter().filter_map(|(name, bytes)| Some((name, bytes?)));
     let in_both_forms =
-        |(name, bytes)| [(Cow::from(name), level(bytes)), (format!("{name}_human").into(), Text(for_people(bytes)))];
+        |(name, bytes)| [(Cow::from(name), level(bytes)), (format!("{name}_human").into(), Text(human_size(bytes)))];
     let parts = [
         ("maxmemory_policy", Text(instance.settings().maxmemory_policy.name().into())),
-        ("used_memory_peak_perc", Text(format!("{:.2}%", figures.peak_percentage()))),
-        ("used_memory_startup", level(figures.fixed())),
-        ("used_memory_overhead", level(figures.overhead())),
+        ("used_memory_peak_perc", Text(format!("{:.2}%", report.peak_percentage()))),
+        ("used_memory_startup", level(report.fixed())),
+        ("used_memory_overhead", level(report.overhead())),
         ("used_memory_dataset", level(usage.data)),
-        ("used_memory_dataset_perc", Text(format!("{:.2}%", figures.dataset_percentage()))),
+        ("used_memory_dataset_perc", Text(format!("{:.2}%", report.dataset_percentage()))),
         ("used_memory_vm_eval", level(lua.heap_bytes)),
         ("used_memory_scripts_eval", level(lua.script_bytes)),
         ("number_of_cached_scripts", level(lua.scripts)),
         ("allocator_active", level(usage.heap())),
         ("mem_clients_normal", level(usage.clients)),
     ];
-    let fragmentation = figures.fragmentation().into_iter().flat_map(|(ratio, bytes)| {
+    let fragmentation = report.fragmentation().into_iter().flat_map(|(ratio, bytes)| {
         [("mem_fragmentation_ratio", Ratio(ratio)), ("mem_fragmentation_bytes", Text(bytes.to_string()))]
     });
     known.flat_map(in_both_forms).chain(fields(parts.into_iter().chain(fragmentation))).collect()
 }
 
-/// In Redis's form: `1.50G`.
-fn for_people(bytes: usize) -> String {
+/// Formats a size as Redis does, for example `1.50G`.
+fn human_size(bytes: usize) -> String {
     match (bytes.max(1).ilog(1024) as usize).min(4) {
         0 => format!("{bytes}B"),
         power => format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power - 1]),
@@ -95,22 +96,22 @@ fn for_people(bytes: usize) -> String {
 
 pub fn memory_stats(call: &mut ServerCall) -> Outcome {
     let keys = call.txn.total_keys();
-    let (figures, lua) = (Figures::of(call.instance), *call.instance.scripts.footprint.lock());
-    let (usage, fragmentation) = (figures.usage, figures.fragmentation());
+    let (report, lua) = (MemoryReport::of(call.instance), *call.instance.scripts.footprint.lock());
+    let (usage, fragmentation) = (report.usage, report.fragmentation());
     let amounts = [
         ("peak.allocated", usage.peak),
         ("total.allocated", usage.used()),
-        ("startup.allocated", figures.fixed()),
+        ("startup.allocated", report.fixed()),
         ("clients.normal", usage.clients),
         ("lua.caches", lua.script_bytes),
-        ("overhead.total", figures.overhead()),
+        ("overhead.total", report.overhead()),
         ("keys.count", keys),
         ("keys.bytes-per-key", usage.heap().checked_div(keys).unwrap_or(0)),
         ("dataset.bytes", usage.data),
         ("allocator.active", usage.heap()),
     ];
     let percentages =
-        [("dataset.percentage", figures.dataset_percentage()), ("peak.percentage", figures.peak_percentage())];
+        [("dataset.percentage", report.dataset_percentage()), ("peak.percentage", report.peak_percentage())];
     call.reply.map(amounts.len() + percentages.len() + if fragmentation.is_some() { 2 } else { 0 })?;
     amounts.into_iter().try_for_each(|(name, amount)| call.reply.field(name)?.integer(amount))?;
     percentages.into_iter().try_for_each(|(name, percentage)| call.reply.field(name)?.double(percentage))?;

@@ -1,15 +1,14 @@
-//! What the server can tell of itself, as data. `INFO` prints it, under the names that Redis uses.
+//! The sections of `INFO` as data, under the names that Redis uses.
 //!
-//! A field of Redis's that Larder does not measure is left out rather than made up.
+//! A Redis field that Larder does not measure is left out rather than made up.
 
 mod calls;
 mod field;
 pub mod memory;
 
-use field::Reading::{Flag, Level, Record, Seconds, Text, Total};
-pub use field::{Field, Reading, Sources};
-use field::{fields, level};
-
+use self::field::FieldValue::{Flag, Level, Record, Seconds, Text, Total};
+pub use self::field::{Field, FieldValue, Sources};
+use self::field::{fields, level};
 use crate::clients::{ClientStatus, Topic};
 use crate::commands::session::connection::REDIS_VERSION;
 use crate::keyspace::Database;
@@ -18,7 +17,7 @@ use crate::sys::host;
 
 pub struct Section {
     pub name: &'static str,
-    /// Whether a plain `INFO` shows it.
+    /// Whether `INFO` without arguments shows the section.
     pub is_default: bool,
     pub read: fn(&mut Sources) -> Vec<Field>,
 }
@@ -95,7 +94,7 @@ fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
             ("disk_unwritten_bytes", Level(tier.log.space.unwritten())),
             ("compaction_stuck", Level(fault.is_some().into())),
             ("compaction_error", Text(fault.clone().unwrap_or_default())),
-            ("cold_keys", level(txn.database_sizes().iter().map(|population| population.cold).sum())),
+            ("cold_keys", level(txn.database_sizes().iter().map(|size| size.cold).sum())),
             ("cold_reads", Total(instance.stats.total(Counter::ColdReads))),
         ]
     });
@@ -140,14 +139,14 @@ fn cluster(_: &mut Sources) -> Vec<Field> {
 }
 
 fn keyspace(Sources { txn, .. }: &mut Sources) -> Vec<Field> {
-    let in_use = Database::all().zip(txn.database_sizes()).filter(|(_, population)| population.keys > 0);
-    let records = in_use.map(|(database, population)| {
-        let readings = [
-            ("keys", level(population.keys)),
-            ("expires", level(population.deadlines.count())),
-            ("avg_ttl", Level(population.deadlines.average_time_left(txn.now()).as_millis() as u64)),
+    let in_use = Database::all().zip(txn.database_sizes()).filter(|(_, size)| size.keys > 0);
+    let records = in_use.map(|(database, size)| {
+        let values = [
+            ("keys", level(size.keys)),
+            ("expires", level(size.deadlines.count())),
+            ("avg_ttl", Level(size.deadlines.average_time_left(txn.now()).as_millis() as u64)),
         ];
-        (format!("db{}", database.number()).into(), Record(fields(readings)))
+        (format!("db{}", database.number()).into(), Record(fields(values)))
     });
     records.collect()
 }

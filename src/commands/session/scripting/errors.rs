@@ -1,4 +1,4 @@
-//! Counting a script's errors. One that comes from a command counts there, and not again if the script passes it on.
+//! Error statistics for scripts. A nested command's error is counted once, even if the script passes it on.
 
 use memchr::memchr;
 
@@ -7,31 +7,31 @@ use crate::commands::prelude::*;
 use crate::number::decimal;
 use crate::stats::ErrorCode;
 
-/// How many different errors of its commands are remembered for one script.
-const REMEMBERED: usize = 16;
+/// How many distinct errors of nested commands are remembered for one script.
+const MAX_REMEMBERED: usize = 16;
 
 #[derive(Default)]
 pub struct ScriptErrors {
-    /// The texts of the latest errors of its commands, oldest first.
+    /// The texts of the latest errors of nested commands, oldest first.
     counted: Vec<String>,
 }
 
 impl ScriptErrors {
-    /// For the error of `command`, which the script in `call` has run.
+    /// Counts the error of `command`, which the script in `call` has run.
     #[cold]
-    pub fn count_of_command(&mut self, call: &mut ServerCall, command: &[&[u8]], error: &Error) {
+    pub fn count_nested(&mut self, call: &mut ServerCall, command: &[&[u8]], error: &Error) {
         if matches!(error, Error::Retry(_)) {
             return;
         }
         count_nested_failure(call, call.commands.resolve(command), error);
         let text = error.to_string();
         if !self.counted.contains(&text) {
-            self.counted.drain(..self.counted.len().saturating_sub(REMEMBERED - 1));
+            self.counted.drain(..self.counted.len().saturating_sub(MAX_REMEMBERED - 1));
             self.counted.push(text);
         }
     }
 
-    /// For the errors that the script has returned, on their own or within an array.
+    /// Counts the errors that the script has returned, on their own or within an array.
     #[inline]
     pub fn count_in_reply(&self, call: &ServerCall, reply: &[u8]) {
         if errors_in(reply).inspect(|text| self.count(call, text)).count() > 0 {
@@ -39,7 +39,7 @@ impl ScriptErrors {
         }
     }
 
-    /// For the error that has ended the script.
+    /// Counts the error that has ended the script.
     #[cold]
     pub fn count_uncaught(&self, call: &mut ServerCall, error: &Error) {
         let text = error.to_string();
@@ -56,7 +56,7 @@ impl ScriptErrors {
         }
     }
 
-    /// An error that ends a script has the place where it did added to its text.
+    /// Only the start is compared, because an error that ends a script has its place in the source appended.
     fn is_counted(&self, text: &[u8]) -> bool {
         self.counted.iter().any(|counted| text.starts_with(counted.as_bytes()))
     }
@@ -65,7 +65,7 @@ impl ScriptErrors {
 /// The texts of the errors in a whole RESP reply.
 fn errors_in(mut reply: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
-        // Most replies have no minus sign at all, which is much quicker to see than their elements.
+        // Most replies have no minus sign at all, and searching for one is much quicker than parsing them.
         memchr(b'-', reply)?;
         loop {
             match reply.split_off(..=memchr(b'\n', reply)?)?.strip_suffix(b"\r\n")? {

@@ -1,4 +1,4 @@
-//! The server as a running script sees it: its commands, its memory and its patience.
+//! What a running script gets from the server: nested commands, memory, and the checks on its running time.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -16,16 +16,16 @@ use crate::lua::{Host, Protocol, Writes};
 use crate::memory::WORKER_STACK;
 use crate::time::Instant;
 
-/// Most scripts end before they have read the clock at all.
+/// A script reads the clock only after this many calls of `may_continue`. Most scripts end before that.
 const TICKS_BEFORE_TIMING: u32 = 16;
-/// Room that was made can be taken by another worker, but not this often.
-const ATTEMPTS: usize = 8;
-const SMALLEST_GROWTH: usize = 16 << 10;
+/// Another worker may take the room that was made for a script. After this many tries the allocation fails.
+const MAX_ATTEMPTS: usize = 8;
+const MIN_QUOTA_GROWTH: usize = 16 << 10;
 
 #[derive(Clone, Copy)]
-enum Pace {
+enum RunState {
     Starting,
-    InTime { until: Instant },
+    Timed { until: Instant },
     Busy,
 }
 
@@ -36,11 +36,11 @@ pub struct ScriptHost<'h, 'a, 'k> {
     /// The flags of all the commands that the script has run.
     used: Flags,
     ticks: u32,
-    /// What the script's SELECT and `setresp` change for the script alone.
-    caller: (Database, Version),
-    pace: Pace,
-    /// What made the script's writes be taken back. It may not go on then.
-    interruption: Option<Error>,
+    /// The session's database and RESP version, to restore after the script's `SELECT` and `setresp`.
+    saved_session: (Database, Version),
+    state: RunState,
+    /// The error that has the script's writes rolled back. Once this is set, the script may not continue.
+    abort_cause: Option<Error>,
     errors: ScriptErrors,
 }
 
@@ -50,9 +50,9 @@ impl From<Version> for Protocol {
     }
 }
 
-/// A script would lose its work if it started again, so room for `attempt` is made on the spot.
+/// Calls `attempt`, and makes room for it on the spot, because a script would lose its work if it started again.
 fn with_room(txn: &mut Transaction, mut attempt: impl FnMut(&mut Transaction) -> Outcome) -> Outcome {
-    for _ in 0..ATTEMPTS {
+    for _ in 0..MAX_ATTEMPTS {
         match attempt(txn) {
             Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => txn.make_room(bytes, purpose)?,
             outcome => return outcome,
@@ -63,17 +63,17 @@ fn with_room(txn: &mut Transaction, mut attempt: impl FnMut(&mut Transaction) ->
 
 impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     pub(super) fn new(call: &'h mut ServerCall<'a, 'k>, memory: &'h mut ScriptMemory) -> Self {
-        let caller = (call.session.database, call.session.version);
+        let saved_session = (call.session.database, call.session.version);
         call.session.is_in_script = true;
         ScriptHost {
             call,
             memory,
-            caller,
+            saved_session,
             writes: Writes::Forbidden,
             used: Flags::empty(),
             ticks: 0,
-            pace: Pace::Starting,
-            interruption: None,
+            state: RunState::Starting,
+            abort_cause: None,
             errors: ScriptErrors::default(),
         }
     }
@@ -104,39 +104,40 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         ServerCall { args, txn, reply, session, client, instance, commands }.run_nested(row, args, Caller::Script)
     }
 
-    /// When memory is full it is the first write that should fail, not one halfway through the script.
+    /// Reserves room for the script's arguments, so that on a full server its first write fails and not a later one.
     fn begin_writing(&mut self, flags: Flags) -> Outcome {
         let given = &self.call.args[3..];
         let bytes = given.iter().map(|arg| arg.len()).sum();
-        let prepaid = with_room(self.call.txn, |txn| txn.reserve_for_writes(std::iter::empty(), bytes, given.len()));
+        let reserved = with_room(self.call.txn, |txn| txn.reserve_for_writes(std::iter::empty(), bytes, given.len()));
         if flags.contains(Flags::DENYOOM) {
-            prepaid?;
+            reserved?;
         }
-        if matches!(self.pace, Pace::Busy) {
-            match &mut *self.fate() {
+        if matches!(self.state, RunState::Busy) {
+            match &mut *self.busy_script() {
                 Some(BusyScript::Killed) => return Err(Error::Busy),
-                fate => *fate = Some(BusyScript::Unkillable),
+                busy => *busy = Some(BusyScript::Unkillable),
             }
         }
         Ok(())
     }
 
-    fn fate(&self) -> MutexGuard<'_, Option<BusyScript>> {
+    fn busy_script(&self) -> MutexGuard<'_, Option<BusyScript>> {
         self.call.instance.scripts.busy_script.lock()
     }
 
-    /// A script may catch the refusal of its first write. After that, it would leave half of its work.
+    /// Aborts the request unless the script may catch `error`. It may catch a shortage only before its first change,
+    /// and outside `MULTI`. Otherwise half of the work could be left behind.
     fn note_failure(&mut self, error: &Error) {
         let txn = &mut *self.call.txn;
         if error.needs_restart() || error.is_shortage() && (txn.has_nested_changes() || txn.is_nested()) {
             txn.abort();
-            self.interruption.get_or_insert_with(|| error.clone());
+            self.abort_cause.get_or_insert_with(|| error.clone());
         }
     }
 
-    /// The script's outcome, given how Lua says it ended. Lua's message is kept if it names the cause.
-    pub(super) fn conclude<T>(&mut self, outcome: Result<T>) -> Result<T> {
-        let outcome = match (self.interruption.take(), outcome) {
+    /// Combines Lua's `outcome` with the cause of an abort, if any. Lua's error is kept if it names that cause.
+    pub(super) fn finish<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        let outcome = match (self.abort_cause.take(), outcome) {
             (Some(cause @ Error::Retry(_)), _) => Err(cause),
             (Some(cause), Err(error)) if error.to_string().starts_with(&cause.to_string()) => Err(error),
             (Some(cause), _) => Err(cause),
@@ -145,30 +146,31 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         outcome.inspect_err(|error| self.errors.count_uncaught(self.call, error))
     }
 
-    fn may_go_on(&mut self) -> bool {
+    /// Yields if that is due, marks the server busy once the script runs long, and tells whether it may continue.
+    fn check_time(&mut self) -> bool {
         let instance = self.call.instance;
         if let Err(conflict) = self.call.txn.yield_if_due() {
             self.note_failure(&conflict);
             return false;
         }
         let now = instance.clock.instant();
-        match self.pace {
-            Pace::Starting => {
+        match self.state {
+            RunState::Starting => {
                 let until = match instance.settings().busy_reply_threshold {
                     0 => Instant::NEVER,
                     millis => self.call.txn.instant() + Duration::from_millis(millis as u64),
                 };
-                self.pace = Pace::InTime { until };
+                self.state = RunState::Timed { until };
             }
-            Pace::InTime { until } if now >= until => {
+            RunState::Timed { until } if now >= until => {
                 tracing::warn!("a script is running long: clients get BUSY until it ends or SCRIPT KILL ends it");
-                let fate = if self.used.contains(Flags::WRITE) { BusyScript::Unkillable } else { BusyScript::Killable };
-                *self.fate() = Some(fate);
+                let has_written = self.used.contains(Flags::WRITE);
+                *self.busy_script() = Some(if has_written { BusyScript::Unkillable } else { BusyScript::Killable });
                 instance.keyspace.set_busy(true);
-                self.pace = Pace::Busy;
+                self.state = RunState::Busy;
             }
-            Pace::InTime { until } => return until != Instant::NEVER || !instance.is_stopping(),
-            Pace::Busy => return *self.fate() != Some(BusyScript::Killed) && !instance.is_stopping(),
+            RunState::Timed { until } => return until != Instant::NEVER || !instance.is_stopping(),
+            RunState::Busy => return *self.busy_script() != Some(BusyScript::Killed) && !instance.is_stopping(),
         }
         true
     }
@@ -176,11 +178,11 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 
 impl Drop for ScriptHost<'_, '_, '_> {
     fn drop(&mut self) {
-        (self.call.session.database, self.call.session.version) = self.caller;
+        (self.call.session.database, self.call.session.version) = self.saved_session;
         self.call.session.is_in_script = false;
-        if matches!(self.pace, Pace::Busy) {
+        if matches!(self.state, RunState::Busy) {
             self.call.instance.keyspace.set_busy(false);
-            *self.fate() = None;
+            *self.busy_script() = None;
         }
     }
 }
@@ -191,7 +193,7 @@ impl Host for ScriptHost<'_, '_, '_> {
         reply.extend_from_slice(&self.memory.replies);
         self.memory.replies.clear();
         outcome.inspect_err(|error| {
-            self.errors.count_of_command(self.call, command, error);
+            self.errors.count_nested(self.call, command, error);
             self.note_failure(error);
         })
     }
@@ -215,27 +217,27 @@ impl Host for ScriptHost<'_, '_, '_> {
 
     fn resize_quota(&mut self, bytes: usize) -> usize {
         let bytes = bytes.min(self.max_quota());
-        let loan = &mut self.memory.quota;
-        loan.release_to(bytes);
-        let mut more = bytes - loan.bytes();
-        while more > 0 && with_room(self.call.txn, |_| loan.acquire(more).map(drop)).is_err() {
-            more = if more > SMALLEST_GROWTH { more / 2 } else { 0 };
+        let quota = &mut self.memory.quota;
+        quota.release_to(bytes);
+        let mut more = bytes - quota.bytes();
+        while more > 0 && with_room(self.call.txn, |_| quota.acquire(more).map(drop)).is_err() {
+            more = if more > MIN_QUOTA_GROWTH { more / 2 } else { 0 };
         }
-        // The replies of the script's own commands may need it next.
-        loan.yield_priority();
-        loan.bytes()
+        // The replies of the script's nested commands may need the priority next.
+        quota.yield_priority();
+        quota.bytes()
     }
 
-    /// The rest of the share is for the script's request and replies, and for the other clients.
+    /// The other half of the clients' share is for the script's request and replies, and for other clients.
     fn max_quota(&self) -> usize {
         self.call.txn.limits().clients_share() / 2
     }
 
-    /// Stack that was touched stays resident, so it is taken out of the budget for good.
+    /// Stack pages stay resident once they are touched, so they are charged to the budget permanently.
     fn may_use_stack(&mut self, bytes: usize) -> bool {
         thread_local!(static TOUCHED: Cell<usize> = const { Cell::new(0) });
-        let fair_part = self.max_quota() / self.call.instance.settings().threads;
-        if bytes > fair_part.min(WORKER_STACK / 4 * 3) {
+        let per_thread = self.max_quota() / self.call.instance.settings().threads;
+        if bytes > per_thread.min(WORKER_STACK / 4 * 3) {
             return false;
         }
         let more = bytes.saturating_sub(TOUCHED.get());
@@ -249,7 +251,7 @@ impl Host for ScriptHost<'_, '_, '_> {
     #[inline]
     fn may_continue(&mut self) -> bool {
         self.ticks = self.ticks.wrapping_add(1);
-        let is_early = matches!(self.pace, Pace::Starting) && self.ticks < TICKS_BEFORE_TIMING;
-        self.interruption.is_none() && (is_early || self.may_go_on())
+        let is_early = matches!(self.state, RunState::Starting) && self.ticks < TICKS_BEFORE_TIMING;
+        self.abort_cause.is_none() && (is_early || self.check_time())
     }
 }

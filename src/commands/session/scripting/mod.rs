@@ -1,34 +1,34 @@
-//! EVAL and SCRIPT. Scripts run one at a time, and lock keys as they touch them.
+//! `EVAL` and `SCRIPT`. Scripts run one at a time, and lock keys as they touch them.
 
 mod errors;
 mod host;
 
+use self::host::ScriptHost;
 use crate::commands::prelude::*;
 use crate::instance::scripts::{BusyScript, ScriptEngine, ScriptMemory};
 use crate::lua::{Digest, Footprint, Interpreter, LoadedBy, Protocol, Script, Writes};
-use host::ScriptHost;
 
 const NOSCRIPT: Flags = Flags::NOSCRIPT;
 const USES_LUA: Flags = NOSCRIPT.union(Flags::ANY_KEY);
 const RUNS_LUA: Flags = USES_LUA.union(Flags::STALE);
 const KEYS: Keys = Keys::Counted { at: 2, after_target: false };
 
-/// Compiling may take long. Running need not be marked so, since a script that does take long says so itself.
+/// The commands that compile are `LENGTHY`. `EVALSHA` is not, because a script that runs long reports that itself.
 pub const COMMANDS: &[Command] = &[
     server_command("eval", -3, &[RUNS_LUA, LENGTHY], KEYS, |call| eval(call, compile, Writes::Allowed)),
     server_command("eval_ro", -3, &[RUNS_LUA, LENGTHY, READ], KEYS, |call| eval(call, compile, Writes::Forbidden)),
     server_command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
     server_command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
     container("script"),
-    server_command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
+    command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
     server_command("script|exists", -3, &[USES_LUA], Keys::None, exists),
     server_command("script|flush", -2, &[USES_LUA], Keys::None, flush),
-    server_command("script|help", 2, &[ANY_TIME], Keys::None, help),
+    command("script|help", 2, &[ANY_TIME], Keys::None, help),
     server_command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
     server_command("script|load", 3, &[USES_LUA, Flags::STALE, LENGTHY], Keys::None, load),
-    server_command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
-    server_command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
-    server_command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
+    command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
+    command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
+    command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
 ];
 
 const NO_SUCH_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
@@ -55,7 +55,7 @@ fn with_interpreter<T>(
     let mut host = ScriptHost::new(call, memory);
     let outcome = act(interpreter, &mut host);
     *scripts.footprint.lock() = interpreter.footprint();
-    host.conclude(outcome)
+    host.finish(outcome)
 }
 
 type Lookup = fn(&mut Interpreter, &mut ScriptHost, &[u8]) -> Result<Script>;
@@ -115,18 +115,18 @@ fn flush(call: &mut ServerCall) -> Outcome {
 }
 
 fn kill(call: &mut ServerCall) -> Outcome {
-    // Only a script that has overstayed may be killed, so wait for the one that is running to end or to overstay.
+    // Only a script that has made the server busy may be killed, so wait until the running one ends or does that.
     if !call.txn.is_nested() && !call.instance.keyspace.is_busy() {
         call.txn.lock_interpreter().or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })?;
     }
     match call.instance.scripts.busy_script.lock().as_mut().ok_or(NOT_BUSY)? {
         BusyScript::Unkillable => return Err(UNKILLABLE),
-        fate => *fate = BusyScript::Killed,
+        busy => *busy = BusyScript::Killed,
     }
     call.reply.ok()
 }
 
-fn debug(call: &mut ServerCall) -> Outcome {
+fn debug(call: &mut Call) -> Outcome {
     match call.args[2] {
         mode if is(mode, "no") => call.reply.ok(),
         mode if is(mode, "yes") || is(mode, "sync") => Err(Error::fixed("ERR Larder has no Lua debugger")),
@@ -134,19 +134,17 @@ fn debug(call: &mut ServerCall) -> Outcome {
     }
 }
 
-fn help(call: &mut ServerCall) -> Outcome {
-    call.reply.help(
-        "SCRIPT",
-        &[
-            ("DEBUG NO", "Has no effect: there is no debugger."),
-            ("EXISTS <sha1> ...", "Which of these scripts are cached."),
-            ("FLUSH [ASYNC|SYNC]", "Forget every script."),
-            ("KILL", "End the script that has made the server busy, unless it has written."),
-            ("LOAD <script>", "Cache a script without running it."),
-        ],
-    )
+fn help(call: &mut Call) -> Outcome {
+    let subcommands = [
+        ("DEBUG NO", "Has no effect: there is no debugger."),
+        ("EXISTS <sha1> ...", "Which of these scripts are cached."),
+        ("FLUSH [ASYNC|SYNC]", "Forget every script."),
+        ("KILL", "End the script that has made the server busy, unless it has written."),
+        ("LOAD <script>", "Cache a script without running it."),
+    ];
+    call.reply.help("SCRIPT", &subcommands)
 }
 
-fn no_functions(_: &mut ServerCall) -> Outcome {
+fn no_functions(_: &mut Call) -> Outcome {
     Err(Error::fixed("ERR Larder does not support FUNCTION or FCALL. Use EVAL, or SCRIPT LOAD and EVALSHA."))
 }

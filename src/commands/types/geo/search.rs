@@ -100,6 +100,6 @@ pub(super) fn write_distance(reply: &mut Reply, distance: f64) -> Outcome {
 pub(super) fn write_point(reply: &mut Reply, point: Point) -> Outcome {
     reply.array(2)?;
     [point.longitude, point.latitude].into_iter().try_for_each(|degrees| {
-        reply.double_spelled(format!("{degrees:.17}").trim_end_matches('0').trim_end_matches('.').as_bytes())
+        reply.formatted_double(format!("{degrees:.17}").trim_end_matches('0').trim_end_matches('.').as_bytes())
     })
 }
