@@ -66,7 +66,7 @@ pub fn run_lines(server: &Server, input: &[u8]) {
             b"@other" => clients.reverse(),
             b"@script" => is_scripted = !is_scripted,
             b"@later" => server.instance.clock.advance(Duration::from_secs(2)),
-            b"@chores" => server.run_background_work(),
+            b"@background" => server.run_background_work(),
             [] | [b'@', ..] => {}
             _ => {
                 if !clients[0].is_ready() {

@@ -15,7 +15,7 @@ use crate::time::Clock;
 /// Commands that write the seed logs. Each value grows just large enough for its changes to be logged as steps.
 const HISTORIES: [&str; 8] = [
     VALUES,
-    "SET s v EX 100\nMSET k 1 l 2\nSWAPDB 0 1\nSET h v\nFLUSHDB\nSWAPDB 0 1\nDEL l\n@chores\nSET e v",
+    "SET s v EX 100\nMSET k 1 l 2\nSWAPDB 0 1\nSET h v\nFLUSHDB\nSWAPDB 0 1\nDEL l\n@background\nSET e v",
     "SETRANGE k 20000 a\nSETRANGE k 5 b\nAPPEND k c\nEXPIRE k 100",
     "RPUSH k #200 *3500\nLPUSH k a\nLSET k 1 b\nLINSERT k AFTER a c\nLREM k 1 5\nRPOP k\nLTRIM k 1 150",
     "HSET k #260\nHSET k f v\nHDEL k 0\nHINCRBY k n 1",

@@ -73,11 +73,12 @@ impl<'k> Worker<'k> {
         }
         self.reactor.inbox.notifier.end_round();
         if self.reactor.needs_upkeep {
-            let db = &mut self.runner.executor;
-            let requests = db.counters().get(Counter::Requests) - requests_before;
+            let executor = &mut self.runner.executor;
+            let requests = executor.counters().get(Counter::Requests) - requests_before;
             // Active expiry stops during `CLIENT PAUSE`.
-            self.reactor.needs_upkeep = !self.instance.pause.is_active(db.instant()) && db.expire_keys(requests);
-            db.restore_margin();
+            let is_paused = self.instance.pause.is_active(executor.instant());
+            self.reactor.needs_upkeep = !is_paused && executor.expire_keys(requests);
+            executor.restore_margin();
             self.close_idle_clients();
             // The memory limit may have changed.
             let size = self.runner.executor.limits().worker_buffer();
@@ -124,7 +125,7 @@ impl<'k> Worker<'k> {
             entries.extend(
                 self.batch[served..].iter_mut().flatten().map(|connection| connection.batch_entry(&self.input)),
             );
-            let done = with_interludes(self.instance, self.reactor, self.number, || self.runner.run(&mut entries));
+            let done = with_nested_worker(self.instance, self.reactor, self.number, || self.runner.run(&mut entries));
             self.spare_entries = recycle(entries);
             let mut sent = 0;
             for at in served..served + done {
@@ -167,7 +168,7 @@ impl<'k> Worker<'k> {
 
 /// Runs `batch`. Whenever a suspended request in it yields, a nested worker on the same thread serves the connections
 /// that are still in the reactor.
-fn with_interludes<R>(instance: &Instance, reactor: &mut Reactor, number: usize, batch: impl FnOnce() -> R) -> R {
+fn with_nested_worker<R>(instance: &Instance, reactor: &mut Reactor, number: usize, batch: impl FnOnce() -> R) -> R {
     let (mut reactor, mut nested_worker) = (Some(reactor), None);
     let mut serve_others = || {
         if let Some(reactor) = reactor.take() {

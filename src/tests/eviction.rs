@@ -40,7 +40,7 @@ impl Cache<'_> {
             let deadline =
                 seconds(key).map(|seconds| Deadline(self.executor.now().millis() + u64::from(seconds) * 1000));
             self.executor
-                .run(|db| db.set(&key.to_be_bytes(), &self.value, Attributes::with_deadline(deadline), Event::SET))
+                .run(|txn| txn.set(&key.to_be_bytes(), &self.value, Attributes::with_deadline(deadline), Event::SET))
         })
     }
 
@@ -54,12 +54,12 @@ impl Cache<'_> {
     fn read(&mut self, keys: Range<u32>) {
         for key in keys {
             self.advance(Duration::from_micros(100));
-            self.executor.run(|db| db.get(&key.to_be_bytes()).map(drop)).unwrap();
+            self.executor.run(|txn| txn.get(&key.to_be_bytes()).map(drop)).unwrap();
         }
     }
 
     fn percent_kept(&mut self, keys: Range<u32>) -> usize {
-        let exists = |key: &u32| self.executor.run(|db| Ok(db.peek(&key.to_be_bytes())?.is_some())).unwrap();
+        let exists = |key: &u32| self.executor.run(|txn| Ok(txn.peek(&key.to_be_bytes())?.is_some())).unwrap();
         let percent = keys.clone().filter(exists).count() * 100 / keys.len();
         println!("{percent}% of {keys:?}");
         percent
@@ -161,7 +161,7 @@ fn noeviction_refuses_until_something_is_deleted() {
         assert_eq!(cache.store(0..2000, AN_HOUR), Err(Error::OutOfMemory));
         assert_eq!(cache.percent_kept(0..900), 100);
         for key in (0..900u32).step_by(5) {
-            cache.executor.run(|db| db.remove(&key.to_be_bytes(), Event::DEL)).unwrap();
+            cache.executor.run(|txn| txn.remove(&key.to_be_bytes(), Event::DEL)).unwrap();
         }
         assert_eq!(cache.store(2000..2100, FOREVER), Ok(()));
     });

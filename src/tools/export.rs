@@ -75,7 +75,7 @@ fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> R
     for database in Database::all() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let (next, keys) = executor.run(|db| list(db, database, from)).map_err(|error| error.to_string())?;
+            let (next, keys) = executor.run(|txn| list(txn, database, from)).map_err(|error| error.to_string())?;
             for key in keys {
                 request(executor, |db| write_key(db, database, &key, &mut output, server, &mut counts))
                     .map_err(|error| describe_failure(&key, error))?;

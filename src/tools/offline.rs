@@ -39,7 +39,7 @@ pub fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Insta
 
 /// [`Executor::run`], for work that can also fail on the dump.
 pub fn request<T>(executor: &mut Executor, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
-    executor.run(|db| match run(db) {
+    executor.run(|txn| match run(txn) {
         Err(rdb::Error::Refused(error)) => Err(error),
         outcome => Ok(outcome),
     })?

@@ -38,8 +38,8 @@ fn cold_keys_are_counted_listed_renamed_and_flushed() {
     assert_eq!(lookups.map(|lookup| client.ask(lookup)), [":102", "+hash", "+string", ":-1", ":4102444800", ":1"]);
     assert_eq!([client.info("cold_keys"), client.info("cold_reads")], [102, 0]);
     let moves = ["RENAME brief k1", "RENAME hash moved", "MGET k1 brief k2", "EXPIRETIME k1", "HGET moved f", "DBSIZE"];
-    assert_eq!(moves.map(|step| client.ask(step)), ["+OK", "+OK", "v $-1 2", ":4102444800", "v", ":101"]);
-    assert_eq!(["FLUSHALL", "DBSIZE", "GET k3"].map(|step| client.ask(step)), ["+OK", ":0", "$-1"]);
+    assert_eq!(moves.map(|command| client.ask(command)), ["+OK", "+OK", "v $-1 2", ":4102444800", "v", ":101"]);
+    assert_eq!(["FLUSHALL", "DBSIZE", "GET k3"].map(|command| client.ask(command)), ["+OK", ":0", "$-1"]);
     server.process.stop("KILL");
     assert_eq!(directory.run(&["DBSIZE"]), [":0"]);
 }

@@ -148,16 +148,16 @@ struct CollectionLoader<'a, R> {
 impl<R: Read> CollectionLoader<'_, R> {
     /// `add` returns false for a piece that is a duplicate or out of place, which makes the payload corrupt.
     fn store<C: Collection>(self, db: &mut Db, add: fn(&mut Editor<C>, Piece) -> bool) -> rdb::Result<()> {
-        let (mut draft, longest, mut is_empty) = (db.builder(Purpose::Data), db.limits().max_value(), true);
+        let (mut builder, longest, mut is_empty) = (db.builder(Purpose::Data), db.limits().max_value(), true);
         Reader::new(self.body, &mut |bytes| db.reserve(bytes)).value(self.encoding, &mut |piece| {
             is_empty = false;
             let len = Some(footprint(piece)).filter(|&len| len <= 2 * longest).ok_or(Error::ValueTooLarge)?;
-            if add(draft.with_room(len)?, piece) { Ok(()) } else { Err(rdb::Error::Corrupt("collection")) }
+            if add(builder.with_room(len)?, piece) { Ok(()) } else { Err(rdb::Error::Corrupt("collection")) }
         })?;
         if is_empty {
             return Err(rdb::Error::Empty);
         }
-        Ok(db.replace(self.key, draft.finish(), self.attributes, RESTORE)?)
+        Ok(db.replace(self.key, builder.finish(), self.attributes, RESTORE)?)
     }
 }
 

@@ -56,7 +56,7 @@ fn expire(call: &mut Call, format: TimeFormat) -> Outcome {
     let (key, conditions) = (call.args[1], Conditions::parse(&call.args[3..])?);
     call.db.refresh_time();
     let deadline = format.deadline(integer(call.args[2])?, call)?;
-    let applies = call.db.metadata(key)?.is_some_and(|summary| conditions.allow(summary.deadline, deadline));
+    let applies = call.db.metadata(key)?.is_some_and(|meta| conditions.allow(meta.deadline, deadline));
     if applies {
         set_deadline(call.db, key, deadline)?;
     }
@@ -68,7 +68,7 @@ fn persist(call: &mut Call) -> Outcome {
 }
 
 fn ttl(call: &mut Call, format: TimeFormat) -> Outcome {
-    match call.db.metadata(call.args[1])?.map(|summary| summary.deadline) {
+    match call.db.metadata(call.args[1])?.map(|meta| meta.deadline) {
         None => call.reply.integer(-2),
         Some(None) => call.reply.integer(-1),
         Some(Some(deadline)) => call.reply.integer(format.to_client_time(deadline, call.db.now())),

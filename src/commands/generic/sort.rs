@@ -190,17 +190,24 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
 /// Copies all of the elements if they are to be sorted, and otherwise only those within `LIMIT`.
 fn copy_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<StringList> {
     let (mut count, mut bytes) = (0, 0);
-    db.with_entries(&[key], |entries, pace| {
-        visit_elements(entries[0], options, pace, &mut |element| (count, bytes) = (count + 1, bytes + element.len()))
+    db.with_entries(&[key], |entries, may_continue| {
+        visit_elements(entries[0], options, may_continue, &mut |element| {
+            (count, bytes) = (count + 1, bytes + element.len())
+        })
     })?;
     let mut elements = StringList::with_room(db, count, bytes)?;
-    db.with_entry_again(key, |entries, pace| {
-        visit_elements(entries[0], options, pace, &mut |element| elements.push(element))
+    db.with_entry_again(key, |entries, may_continue| {
+        visit_elements(entries[0], options, may_continue, &mut |element| elements.push(element))
     })?;
     Ok(elements)
 }
 
-fn visit_elements(entry: Option<Entry>, options: &Options, pace: YieldFn, visit: &mut dyn FnMut(&[u8])) -> Outcome {
+fn visit_elements(
+    entry: Option<Entry>,
+    options: &Options,
+    may_continue: YieldFn,
+    visit: &mut dyn FnMut(&[u8]),
+) -> Outcome {
     let Some(entry) = entry else { return Ok(()) };
     let window = |len| if options.by.is_some() { 0..len } else { options.window(len) };
     let is_reversed = options.by.is_none() && options.direction == Direction::Descending;
@@ -208,12 +215,15 @@ fn visit_elements(entry: Option<Entry>, options: &Options, pace: YieldFn, visit:
         Kind::List => {
             let list = entry.view::<List>()?;
             let (walk, window) = (list.iter_from(if is_reversed { End::Back } else { End::Front }), window(list.len()));
-            walk.take(window.end).take_while(|_| pace()).skip(window.start).for_each(|element| visit(&element.text()));
+            walk.take(window.end)
+                .take_while(|_| may_continue())
+                .skip(window.start)
+                .for_each(|element| visit(&element.text()));
         }
         Kind::Set => {
             let set = entry.view::<Set>()?;
             let window = window(set.len());
-            set.iter().take(window.end).take_while(|_| pace()).skip(window.start).for_each(visit);
+            set.iter().take(window.end).take_while(|_| may_continue()).skip(window.start).for_each(visit);
         }
         _ => {
             let set = entry.view::<SortedSet>()?;
@@ -222,7 +232,7 @@ fn visit_elements(entry: Option<Entry>, options: &Options, pace: YieldFn, visit:
                 true => set.range(len - window.end..len - window.start, Direction::Descending),
                 false => set.range(window, Direction::Ascending),
             };
-            members.take_while(|_| pace()).for_each(|(member, _)| visit(member));
+            members.take_while(|_| may_continue()).for_each(|(member, _)| visit(member));
         }
     }
     Ok(())
@@ -263,10 +273,10 @@ fn sort_by_key<K: PartialOrd>(
         // A sort cannot be interrupted, so suspend the request, which can fail, before starting it.
         db.suspend()?;
     }
-    db.run_yielding(|pace| {
+    db.run_yielding(|may_continue| {
         order.sort_unstable_by(|&one, &other| {
             if is_long {
-                pace();
+                may_continue();
             }
             let (left, right) = if direction == Direction::Ascending { (one, other) } else { (other, one) };
             key(left).partial_cmp(&key(right)).filter(|order| order.is_ne()).unwrap_or(one.cmp(&other))

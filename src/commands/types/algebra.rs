@@ -50,17 +50,17 @@ fn nan_to_zero(score: f64) -> f64 {
 pub(super) struct Operand<'a> {
     members: Either<View<'a, Set>, View<'a, SortedSet>>,
     pub weight: f64,
-    pace: YieldFn<'a>,
+    may_continue: YieldFn<'a>,
 }
 
 impl<'a> Operand<'a> {
-    fn of(entry: Option<Entry<'a>>, types: OperandTypes, pace: YieldFn<'a>) -> Result<Operand<'a>> {
+    fn of(entry: Option<Entry<'a>>, types: OperandTypes, may_continue: YieldFn<'a>) -> Result<Operand<'a>> {
         let members = match entry {
             None => Either::Left(View::Packed(&[])),
             Some(entry) if types == OperandTypes::Sets || entry.kind() == Set::KIND => Either::Left(entry.view()?),
             Some(entry) => Either::Right(entry.view()?),
         };
-        Ok(Operand { members, weight: 1.0, pace })
+        Ok(Operand { members, weight: 1.0, may_continue })
     }
 
     pub fn size(self) -> usize {
@@ -69,13 +69,13 @@ impl<'a> Operand<'a> {
 
     pub fn iter(self) -> impl Iterator<Item = (&'a [u8], f64)> {
         let members = self.members.map_either(|set| set.iter().map(|member| (member, 1.0)), View::iter);
-        let members = members.take_while(move |_| (self.pace)());
+        let members = members.take_while(move |_| (self.may_continue)());
         members.map(move |(member, score)| (member, nan_to_zero(score * self.weight)))
     }
 
     fn score(self, member: &[u8]) -> Option<f64> {
         // This only counts the lookup as work. The `iter` that drives the lookups is what stops when told to.
-        (self.pace)();
+        (self.may_continue)();
         let score = self.members.either(|set| set.contains(member).then_some(1.0), |sorted| sorted.score(member));
         score.map(|score| score * self.weight)
     }
@@ -89,8 +89,8 @@ pub(super) fn with_operands<T>(
     compute: impl FnOnce(Vec<Operand>) -> Result<T>,
 ) -> Result<T> {
     db.reserve(keys.len() * size_of::<Operand>())?;
-    db.with_entries(keys, |entries, pace| {
-        compute(entries.iter().map(|&entry| Operand::of(entry, types, pace)).collect::<Result<_>>()?)
+    db.with_entries(keys, |entries, may_continue| {
+        compute(entries.iter().map(|&entry| Operand::of(entry, types, may_continue)).collect::<Result<_>>()?)
     })
 }
 

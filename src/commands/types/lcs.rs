@@ -8,8 +8,8 @@ const MAX_CELLS: usize = 1 << 27;
 
 const WORD_BITS: usize = u64::BITS as usize;
 
-/// How many words of the table are filled between calls to `pace`. That is about a microsecond of work.
-const WORDS_PER_PACE: usize = 512;
+/// How many words of the table are filled between calls to `may_continue`. That is about a microsecond of work.
+const WORDS_PER_CHECK: usize = 512;
 
 #[derive(Default)]
 struct Options {
@@ -60,10 +60,10 @@ pub(super) fn lcs(call: &mut Call) -> Outcome {
         return Err(Error::fixed("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
     }
     call.db.reserve(working_memory(a_len, b_len))?;
-    call.db.with_entries(keys, |entries, pace| {
+    call.db.with_entries(keys, |entries, may_continue| {
         let string = |n: usize| entries[n].map_or(Ok(&[][..]), |entry| entry.string());
         let (a, b) = (string(0)?, string(1)?);
-        write_result(&mut call.reply, a, &find_matches(a, b, pace), &options)
+        write_result(&mut call.reply, a, &find_matches(a, b, may_continue), &options)
     })
 }
 
@@ -105,10 +105,10 @@ fn working_memory(a_len: usize, b_len: usize) -> usize {
 }
 
 /// Returns the matches, last first. Among equally long subsequences it picks the same one as Redis.
-fn find_matches(a: &[u8], b: &[u8], pace: YieldFn) -> Vec<Match> {
-    let (table, width) = (build_table(a, b, pace), b.len().div_ceil(WORD_BITS));
+fn find_matches(a: &[u8], b: &[u8], may_continue: YieldFn) -> Vec<Match> {
+    let (table, width) = (build_table(a, b, may_continue), b.len().div_ceil(WORD_BITS));
     let (mut matches, mut i, mut j) = (Vec::<Match>::new(), a.len(), b.len());
-    while i > 0 && j > 0 && pace() {
+    while i > 0 && j > 0 && may_continue() {
         if a[i - 1] == b[j - 1] {
             let joined = matches.pop_if(|part| part.starts == [i, j]).map_or(0, |part| part.len);
             (i, j) = (i - 1, j - 1);
@@ -124,15 +124,15 @@ fn find_matches(a: &[u8], b: &[u8], pace: YieldFn) -> Vec<Match> {
 
 /// Bit `j` of row `i` is clear if `a[..i]` has a longer common subsequence with `b[..=j]` than with `b[..j]`.
 /// Each row follows from the one above by an addition (the bit-vector method of Crochemore, Iliopoulos, Pinzon, Reid).
-fn build_table(a: &[u8], b: &[u8], pace: YieldFn) -> Vec<u64> {
+fn build_table(a: &[u8], b: &[u8], may_continue: YieldFn) -> Vec<u64> {
     let width = b.len().div_ceil(WORD_BITS);
     let mut masks = [const { None }; 256];
     let mut table = Vec::with_capacity((a.len() + 1) * width);
     table.resize(width, u64::MAX);
-    for &byte in a.iter().take_while(|_| width > 0 && pace()) {
+    for &byte in a.iter().take_while(|_| width > 0 && may_continue()) {
         let mask = masks[usize::from(byte)].get_or_insert_with(|| positions_of(byte, b));
         let mut carry = 0;
-        for chunk in mask.chunks(WORDS_PER_PACE).take_while(|_| pace()) {
+        for chunk in mask.chunks(WORDS_PER_CHECK).take_while(|_| may_continue()) {
             for &positions in chunk {
                 let above = table[table.len() - width];
                 let sum = u128::from(above) + u128::from(above & positions) + carry;

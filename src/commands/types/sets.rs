@@ -113,7 +113,7 @@ fn sdiff(call: &mut Call) -> Outcome {
 fn sunion(call: &mut Call) -> Outcome {
     let mut union = call.db.builder(Purpose::Serving);
     combine(call.db, &call.args[1..], Operation::Union, &mut union)?;
-    call.db.run_yielding(|pace| write_set(&mut call.reply, union.view().iter().take_while(|_| pace())))
+    call.db.run_yielding(|may_continue| write_set(&mut call.reply, union.view().iter().take_while(|_| may_continue())))
 }
 
 fn sintercard(call: &mut Call) -> Outcome {

@@ -168,7 +168,7 @@ fn set_with_options(call: &mut Call) -> Outcome {
     call.db.refresh_time();
     let deadline = match options.ttl {
         None => None,
-        Some(TtlOption::KeepOrPersist) => call.db.metadata(key)?.and_then(|summary| summary.deadline),
+        Some(TtlOption::KeepOrPersist) => call.db.metadata(key)?.and_then(|meta| meta.deadline),
         Some(TtlOption::Expire(format, time)) => Some(format.positive_deadline(time, call)?),
     };
     if options.get {

@@ -264,7 +264,7 @@ fn store_conditionally(txn: &mut Transaction, storage: &Storage, value: &[u8]) -
         (Mode::Append | Mode::Prepend, _) => concatenate(txn, storage, value),
         (Mode::Set | Mode::Replace, Some(_)) => compare_and_swap(txn, storage, value),
         (mode, _) => {
-            let is_present = txn.metadata(storage.key)?.is_some_and(|summary| summary.kind == Kind::String);
+            let is_present = txn.metadata(storage.key)?.is_some_and(|meta| meta.kind == Kind::String);
             if is_present == (mode == Mode::Add) {
                 return Ok(WriteStatus::NotStored);
             }

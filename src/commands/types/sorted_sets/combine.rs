@@ -18,8 +18,8 @@ pub(super) fn reply(call: &mut Call, operation: Operation) -> Outcome {
     let mut result = call.db.builder(Purpose::Serving);
     let Options { with_scores, .. } = combine(call, operation, false, &mut result)?;
     let (set, len) = (result.view(), result.view().len());
-    call.db.run_yielding(|pace| {
-        let members = set.range(0..len, Direction::Ascending).take_while(|_| pace());
+    call.db.run_yielding(|may_continue| {
+        let members = set.range(0..len, Direction::Ascending).take_while(|_| may_continue());
         write_members::<SortedSet>(&mut call.reply, len, members, with_scores)
     })
 }
