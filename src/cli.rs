@@ -120,9 +120,7 @@ fn in_one_line(error: &clap::Error) -> String {
     let text = error.render().to_string();
     let lines =
         text.lines().map(str::trim).take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    let parts: Vec<_> = lines
-        .filter(|line| !line.is_empty())
-        .map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: "))
-        .collect();
+    let lines = lines.filter(|line| !line.is_empty());
+    let parts: Vec<_> = lines.map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: ")).collect();
     parts.join("; ")
 }

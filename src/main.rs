@@ -136,19 +136,14 @@ fn serve(
         monitor.attach(instance);
         let settings = instance.settings();
         let (version, policy) = (env!("CARGO_PKG_VERSION"), settings.maxmemory_policy.name());
-        info!(
-            "larder {version}: maxmemory {}, policy {policy}, threads {}, maxclients {max_clients}",
-            settings.maxmemory, settings.threads
-        );
+        let (maxmemory, threads) = (settings.maxmemory, settings.threads);
+        info!("larder {version}: maxmemory {maxmemory}, policy {policy}, threads {threads}, maxclients {max_clients}");
         if let (Some(path), Some(tier)) = (&settings.data_dir, instance.keyspace.tier()) {
             let keys = instance.background_executor(0).begin().total_keys();
             let (size, durability) = (Size(tier.log.size() as usize), tier.durability.name());
             info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
-            instance
-                .keyspace
-                .capacity()
-                .and_then(|capacity| capacity.unloadable_value())
-                .inspect(|why| warn!("maxmemory is too low: {why}"));
+            let unloadable = instance.keyspace.capacity().and_then(|capacity| capacity.unloadable_value());
+            unloadable.inspect(|why| warn!("maxmemory is too low: {why}"));
         }
         let memory = instance.measure_memory();
         if memory.room_for_data() < memory.limit / 10 {

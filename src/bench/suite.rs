@@ -5,15 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::client::{Plan, RunLength};
-use super::connect;
 use super::dataset::Dataset;
 use super::driver::{Driver, Measurement, RunStatus};
 use super::options::{Job, Load, Options, Trace};
 use super::results::Results;
 use super::server::{Server, ServerSpec};
 use super::trace::{Keys, Replay};
-use super::units;
 use super::workload::{KeyOrder, Mix, Operation, Source, Workload};
+use super::{connect, units};
 use crate::sys::files;
 
 const BAR_STEPS: u64 = 1000;

@@ -187,11 +187,8 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
         chain,
     };
     let head_len = bytes.len() - rest.len() + key_len;
-    Some((
-        head,
-        Extent { position, head_len, body_len, opens_record: bits & OPENS != 0, closes_record: bits & CLOSES != 0 },
-        key_len,
-    ))
+    let (opens_record, closes_record) = (bits & OPENS != 0, bits & CLOSES != 0);
+    Some((head, Extent { position, head_len, body_len, opens_record, closes_record }, key_len))
 }
 
 /// Takes an optional varint. The outer `None` means that it should be present but is cut off or invalid.

@@ -81,15 +81,10 @@ impl Log {
             files.list.get_mut().push(first);
         }
         let (file, end) = (Arc::clone(files.all().last().expect("there is a file")), files.end());
+        let buffer = Vec::with_capacity(2 * BUFFER);
+        let tail = Tail { file, buffer, allocated: end, write_error: None, marked: 0, token_ceiling };
         let log = Log {
-            tail: CachePadded::new(Mutex::new(Tail {
-                file,
-                buffer: Vec::with_capacity(2 * BUFFER),
-                allocated: end,
-                write_error: None,
-                marked: 0,
-                token_ceiling,
-            })),
+            tail: CachePadded::new(Mutex::new(tail)),
             appended: CachePadded::new(AtomicU64::new(end)),
             written: AtomicU64::new(end),
             // After a kill, what was read back may still be only in the page cache.
@@ -138,10 +133,8 @@ impl Log {
         let (start, end) = (tail.file.end(), tail.file.end() + bytes.len() as u64);
         if let Err(error) = tail.file.write_all(bytes, start) {
             if tail.write_error.replace(clone_error(&error)).is_none() {
-                tracing::error!(
-                    "cannot write {}: {error}. Writes are refused until it works again",
-                    self.files.describe(start)
-                );
+                let place = self.files.describe(start);
+                tracing::error!("cannot write {place}: {error}. Writes are refused until it works again");
             }
             self.space.revoke_grant();
             return Err(error);

@@ -91,11 +91,8 @@ impl Instance {
 
     /// Access to the keyspace for a background thread. Number 0 is the compactor, and the readers follow.
     pub fn background_executor(&self, number: usize) -> Executor<'_> {
-        Executor::for_background(
-            &self.keyspace,
-            self.stats.of_thread(self.settings().threads + 1 + number),
-            number as u64,
-        )
+        let counters = self.stats.of_thread(self.settings().threads + 1 + number);
+        Executor::for_background(&self.keyspace, counters, number as u64)
     }
 
     pub fn uptime(&self) -> Duration {

@@ -272,10 +272,8 @@ mod tests {
             }
             model.extend(bytes);
             assert_eq!(*buffer, *model);
-            assert_eq!(
-                (buffer.space.capacity() - 3000, buffer.quota_bytes()),
-                (budget.client_bytes(), budget.client_bytes())
-            );
+            assert_eq!(buffer.space.capacity() - 3000, budget.client_bytes());
+            assert_eq!(buffer.quota_bytes(), budget.client_bytes());
         }
     }
 }

@@ -283,12 +283,8 @@ impl ColdIndex {
         let now = u32::try_from(now.seconds()).unwrap_or(u32::MAX - 1);
         let table = self.tables.iter_mut().filter(|table| table.sweep_at <= now).min_by_key(|table| table.sweep_at)?;
         let expired: Vec<_> = table.entries().filter(|entry| entry.expiry().is_some_and(|at| at <= now)).collect();
-        let next = table
-            .entries()
-            .filter_map(ColdEntry::expiry)
-            .map(|at| if at <= now { now.saturating_add(60) } else { at })
-            .min();
-        table.sweep_at = next.unwrap_or(u32::MAX);
+        let due_at = |at| if at <= now { now.saturating_add(60) } else { at };
+        table.sweep_at = table.entries().filter_map(ColdEntry::expiry).map(due_at).min().unwrap_or(u32::MAX);
         Some(expired)
     }
 

@@ -58,12 +58,9 @@ impl Store {
             return self.detach(address);
         }
         let size = self.item(address).size();
+        let bytes = self.segments.bytes_mut(address)[..size].to_vec();
         // A non-zero `filled` tells `check_in` that this is only a copy.
-        DetachedItem(Segment {
-            bytes: self.segments.bytes_mut(address)[..size].to_vec(),
-            filled: 1,
-            ..Segment::default()
-        })
+        DetachedItem(Segment { bytes, filled: 1, ..Segment::default() })
     }
 
     pub fn check_in(&mut self, address: Option<Address>, DetachedItem(segment): DetachedItem) {

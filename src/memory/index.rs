@@ -134,11 +134,8 @@ impl Table {
     fn for_each(&self, items: &impl ItemSource, mut visit: impl FnMut(KeyHash, Address)) {
         const GROUPS_AHEAD: usize = 2;
         for (at, group) in self.groups.iter().enumerate() {
-            self.groups
-                .get(at + GROUPS_AHEAD)
-                .into_iter()
-                .flat_map(Group::addresses)
-                .for_each(|ahead| items.prefetch(ahead));
+            let ahead = self.groups.get(at + GROUPS_AHEAD).into_iter().flat_map(Group::addresses);
+            ahead.for_each(|address| items.prefetch(address));
             group.addresses().for_each(|address| visit(items.hash_at(address), address));
         }
     }

@@ -243,13 +243,8 @@ impl Store {
         if removed == self.len {
             let Store { tracking, accounted, has_log_refs, .. } = *self;
             let (tiering, epoch) = (std::mem::take(&mut self.tiering), self.segments.epoch);
-            *self = Store {
-                tracking,
-                accounted,
-                has_log_refs,
-                tiering,
-                ..Store::new(Arc::clone(self.segments.budget()), self.hasher.clone())
-            };
+            let empty = Store::new(Arc::clone(self.segments.budget()), self.hasher.clone());
+            *self = Store { tracking, accounted, has_log_refs, tiering, ..empty };
             self.segments.epoch = epoch.saturating_add(1);
         } else if let Some(database) = only {
             let index = std::mem::take(&mut self.indexes[database.number()]);

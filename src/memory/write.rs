@@ -15,14 +15,13 @@ use crate::values::{Kind, Large};
 
 /// The value of an item that is being written.
 pub enum Content<'a> {
+    /// A string or a packed collection.
     Bytes(&'a [u8]),
     /// The current bytes, extended with zeros to `len`, with `bytes` written over them at `offset`.
-    Patch {
-        len: usize,
-        offset: usize,
-        bytes: &'a [u8],
-    },
+    Patch { len: usize, offset: usize, bytes: &'a [u8] },
+    /// The current value, for a write that changes only the attributes.
     Unchanged,
+    /// A large collection.
     Object(Box<dyn Large>),
 }
 

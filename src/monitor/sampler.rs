@@ -164,10 +164,8 @@ mod tests {
         let mut client = ManualClient::to(&instance);
         instance.stats.of_thread(0).add(Counter::Hits, 1000);
         assert_eq!(later(&instance, &mut sampler, "reads"), [500, 0]);
-        assert_eq!(
-            ["GET k", "CONFIG RESETSTAT", "GET k"].map(|line| client.ask(line)),
-            ["$-1\r\n", "+OK\r\n", "$-1\r\n"]
-        );
+        let replies = ["GET k", "CONFIG RESETSTAT", "GET k"].map(|line| client.ask(line));
+        assert_eq!(replies, ["$-1\r\n", "+OK\r\n", "$-1\r\n"]);
         assert_eq!(later(&instance, &mut sampler, "reads"), [0, 1]);
     }
 
@@ -182,10 +180,8 @@ mod tests {
             }
             later(&instance, &mut sampler, "latency_us")
         };
-        assert_eq!(
-            after(&[(CommandClass::Read, 4, 98), (CommandClass::Write, 90, 1), (CommandClass::Other, 9000, 1)]),
-            [100, 5]
-        );
+        let mixed = [(CommandClass::Read, 4, 98), (CommandClass::Write, 90, 1), (CommandClass::Other, 9000, 1)];
+        assert_eq!(after(&mixed), [100, 5]);
         assert_eq!([(); 9].map(|()| after(&[])), [[100, 5]; 9]);
         assert_eq!(after(&[]), [0; 0]);
         assert_eq!(after(&[(CommandClass::Other, 30_000_000, 1)]), [30_000_000; 2]);

@@ -74,10 +74,8 @@ impl<'a> Admission<'a> {
     pub fn max_clients(&mut self) -> usize {
         let for_metrics = if self.instance.settings().metrics_port == 0 { 0 } else { http::MAX_CONNECTIONS };
         let log_files = self.instance.keyspace.tier().map_or(0, |tier| tier.log.files.count() + LOG_FILES);
-        let (wanted, others) = (
-            self.instance.max_clients(),
-            OTHER_FILES + log_files + for_metrics + MAX_TLS_REFUSALS + 2 * self.inboxes.len(),
-        );
+        let wanted = self.instance.max_clients();
+        let others = OTHER_FILES + log_files + for_metrics + MAX_TLS_REFUSALS + 2 * self.inboxes.len();
         if self.open_files < wanted + others {
             self.open_files = process::allow_open_files(wanted + others);
         }

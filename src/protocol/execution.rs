@@ -50,24 +50,17 @@ pub struct Environment<'a, 'k> {
     pub out: &'a mut Buffer,
 }
 
+/// A connection's input, and how far it has been parsed.
+type Source<'a, 'c> = (&'a [u8], &'c mut ParseCursor);
+
 /// A `Protocol` with the loops over its requests compiled in, which saves two indirect calls per request.
 pub trait DynProtocol: Protocol {
-    fn fill_window<'a>(
-        &self,
-        window: &mut Window<'a>,
-        source: (&'a [u8], &mut ParseCursor),
-        keyspace: &Keyspace,
-    ) -> FillStop;
+    fn fill_window<'a>(&self, window: &mut Window<'a>, source: Source<'a, '_>, keyspace: &Keyspace) -> FillStop;
     fn execute_pipeline(&mut self, pipeline: Pipeline, env: &mut Environment) -> Option<StopReason>;
 }
 
 impl<P: Protocol> DynProtocol for P {
-    fn fill_window<'a>(
-        &self,
-        window: &mut Window<'a>,
-        source: (&'a [u8], &mut ParseCursor),
-        keyspace: &Keyspace,
-    ) -> FillStop {
+    fn fill_window<'a>(&self, window: &mut Window<'a>, source: Source<'a, '_>, keyspace: &Keyspace) -> FillStop {
         let limits = keyspace.budget().limits();
         window.fill(
             source,
@@ -211,12 +204,8 @@ fn defer_or_fail(
         Error::Retry(Obstacle::Disk) => Some(StopReason::Disk(env.executor.instant() + DISK_RETRY)),
         Error::Retry(_) => Some(StopReason::Memory),
         error => {
-            let context = &mut Context {
-                instance: env.instance,
-                txn: &mut env.executor.begin(),
-                client: env.client,
-                out: env.out,
-            };
+            let txn = &mut env.executor.begin();
+            let context = &mut Context { instance: env.instance, txn, client: env.client, out: env.out };
             protocol.count_failure(request, &error, context);
             let after_reply = protocol.reply_error(request, &error, context).unwrap_or(AfterReply::Close);
             (after_reply == AfterReply::Close).then_some(StopReason::Close)

@@ -83,14 +83,8 @@ impl<'a> BatchEntry<'a> {
     pub fn new(state: &'a mut ProtocolState, input: &'a [u8], backlog: Option<&'a mut Buffer>) -> BatchEntry<'a> {
         let skipped = state.skip.min(input.len());
         (state.consumed, state.replied) = (skipped, 0);
-        BatchEntry {
-            cursor: ParseCursor { parsed: skipped, progress: state.progress },
-            state,
-            input,
-            backlog,
-            stop_reason: None,
-            has_logged: false,
-        }
+        let cursor = ParseCursor { parsed: skipped, progress: state.progress };
+        BatchEntry { cursor, state, input, backlog, stop_reason: None, has_logged: false }
     }
 
     /// Whether enough has arrived for the parser to look at the next request.
@@ -172,10 +166,8 @@ impl<'k> Runner<'k> {
         self.output.trim();
         // The log gets the batch's changes before any of its replies is sent.
         if self.instance.keyspace.tier().is_some_and(|tier| tier.make_durable().is_err()) {
-            entries[..done]
-                .iter_mut()
-                .filter(|entry| entry.has_logged)
-                .for_each(|entry| entry.stop_reason = Some(StopReason::Abort));
+            let writers = entries[..done].iter_mut().filter(|entry| entry.has_logged);
+            writers.for_each(|entry| entry.stop_reason = Some(StopReason::Abort));
         }
         entries[..done].iter_mut().for_each(BatchEntry::save_outcome);
         done

@@ -105,35 +105,20 @@ impl Encoding {
 pub enum Piece<'a> {
     /// A whole string, an element of a list or a member of a set.
     Text(&'a [u8]),
-    Field {
-        name: &'a [u8],
-        value: &'a [u8],
-    },
-    /// The score is never NaN.
-    Scored {
-        member: &'a [u8],
-        score: f64,
-    },
-    Entry {
-        id: Id,
-        pairs: &'a [&'a [u8]],
-    },
+    /// A field of a hash.
+    Field { name: &'a [u8], value: &'a [u8] },
+    /// A member of a sorted set. The score is never NaN.
+    Scored { member: &'a [u8], score: f64 },
+    /// An entry of a stream. `pairs` has its field names and values in turn.
+    Entry { id: Id, pairs: &'a [&'a [u8]] },
+    /// What a stream remembers of the entries that it has had.
     History(Metadata),
-    Group {
-        group: &'a [u8],
-        position: GroupPosition,
-    },
-    Consumer {
-        group: &'a [u8],
-        consumer: &'a [u8],
-        seen_at: u64,
-    },
-    Pending {
-        group: &'a [u8],
-        consumer: &'a [u8],
-        id: Id,
-        delivery: Delivery,
-    },
+    /// A consumer group of a stream.
+    Group { group: &'a [u8], position: GroupPosition },
+    /// A consumer in `group`.
+    Consumer { group: &'a [u8], consumer: &'a [u8], seen_at: u64 },
+    /// An entry that was delivered to `consumer` and is not acknowledged yet.
+    Pending { group: &'a [u8], consumer: &'a [u8], id: Id, delivery: Delivery },
 }
 
 /// Receives the pieces of a value. The reader does not detect duplicates, so the sink must.

@@ -122,9 +122,7 @@ mod tests {
         assert_eq!(tightest_limit("0::/pod/app\n", mount.path()), Some((1000, "memory.max")));
         assert_eq!(tightest_limit("0::/pod/slowed\n", mount.path()), Some((900, "memory.high")));
         assert_eq!(tightest_limit("0::/\n", mount.path()), None);
-        assert_eq!(
-            tightest_limit("3:cpu:/a\n2:memory:/docker/a\n", mount.path()),
-            Some((500, "memory.limit_in_bytes"))
-        );
+        let limit = tightest_limit("3:cpu:/a\n2:memory:/docker/a\n", mount.path());
+        assert_eq!(limit, Some((500, "memory.limit_in_bytes")));
     }
 }

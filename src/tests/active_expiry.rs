@@ -29,11 +29,9 @@ fn a_pass_is_short_unless_requests_came_fast() {
     let instance = instance("");
     let (mut executor, now) = (Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1), instance.clock.now());
     executor.read_clock();
+    let attributes = Attributes::with_deadline(Some(Deadline(now.millis() + 1)));
     for key in 0..20_000_u32 {
-        executor
-            .begin()
-            .set(&key.to_le_bytes(), b"v", Attributes::with_deadline(Some(Deadline(now.millis() + 1))), Event::SET)
-            .unwrap();
+        executor.begin().set(&key.to_le_bytes(), b"v", attributes, Event::SET).unwrap();
     }
     instance.clock.advance(Duration::from_secs(1));
     executor.read_clock();

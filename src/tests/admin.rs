@@ -93,10 +93,8 @@ fn swapped_keys_are_read_changed_and_expired_in_their_new_database() {
     larder.run_active_expiry();
     let report = client.says("DEL new").says("INFO keyspace").reply();
     assert!(report.contains("db0:keys=1,expires=0,avg_ttl=0\r\ndb2:keys=1,expires=0,"), "{report}");
-    assert_eq!(
-        bulks_in(&client.says("GET k").says("SELECT 0").says("GET k").reply()),
-        ["zero-and-a-good-deal-more", "one"]
-    );
+    let replies = client.says("GET k").says("SELECT 0").says("GET k").reply();
+    assert_eq!(bulks_in(&replies), ["zero-and-a-good-deal-more", "one"]);
     client.says("SWAPDB 0 16").says("SWAPDB 0 x");
     client.hears("-ERR DB index is out of range\r\n-ERR invalid second DB index\r\n");
 }

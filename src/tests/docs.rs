@@ -36,11 +36,8 @@ fn the_settings_page_has_every_setting() {
             setting.help.into(),
         ]
     };
-    check(
-        "docs/settings.md",
-        ["Setting", "Default", "Live", "Meaning"],
-        SETTINGS.iter().filter(|setting| setting.has_effect()).map(row),
-    );
+    let rows = SETTINGS.iter().filter(|setting| setting.has_effect()).map(row);
+    check("docs/settings.md", ["Setting", "Default", "Live", "Meaning"], rows);
 }
 
 #[test]

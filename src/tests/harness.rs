@@ -254,13 +254,9 @@ impl Peer<'_> {
     /// Asserts that the bytes received since the last check are exactly `expected`.
     #[track_caller]
     pub fn hears(&self, expected: impl AsRef<[u8]>) -> &Self {
+        let expected = expected.as_ref();
         for (reply, how) in self.take_replies().iter().zip(["whole", "split"]) {
-            assert!(
-                reply == expected.as_ref(),
-                "sent {how}\n   heard: {}\nexpected: {}",
-                escaped(reply),
-                escaped(expected.as_ref())
-            );
+            assert!(reply == expected, "sent {how}\n   heard: {}\nexpected: {}", escaped(reply), escaped(expected));
         }
         self
     }

@@ -62,10 +62,8 @@ fn info_counts_until_the_statistics_are_reset() {
     let larder = Harness::new();
     let client = larder.resp();
     client.says("SET k v").says("GET k").says("GET k").says("GET other").says("GET").says("SELECT 99").reply();
-    assert_eq!(
-        ["keyspace_hits", "keyspace_misses", "total_error_replies"].map(|name| info(&client, name)),
-        ["2", "1", "2"]
-    );
+    let counts = ["keyspace_hits", "keyspace_misses", "total_error_replies"].map(|name| info(&client, name));
+    assert_eq!(counts, ["2", "1", "2"]);
     assert_eq!(info(&client, "cmdstat_get"), "calls=3,usec=0,usec_per_call=0.00,rejected_calls=1,failed_calls=0");
     assert!(info(&client, "cmdstat_select").ends_with("rejected_calls=0,failed_calls=1"));
     client.says("CONFIG RESETSTAT").hears("+OK\r\n");

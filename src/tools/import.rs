@@ -9,13 +9,12 @@ use std::path::Path;
 use clap::ArgMatches;
 
 use super::offline::{describe_failure, open, path, progress_bar, refresh_budget, request};
-use crate::background;
 use crate::commands::load_value;
 use crate::disk::{Directory, create_private_file};
 use crate::keyspace::Attributes;
-use crate::rdb;
 use crate::rdb::file::{self, Header, Input, KeyHeader};
 use crate::sys::files::{is_standard_stream, open_input};
+use crate::{background, rdb};
 
 struct Counts {
     kept: usize,

@@ -9,9 +9,8 @@ mod plots;
 mod table;
 mod text;
 
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use rustix::fs::Access;
 

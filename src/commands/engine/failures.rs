@@ -23,13 +23,13 @@ pub fn count_failure(table: &Table, row: Option<&Row>, error: &Error, session: &
         instance.stats.count_error(txn.counters(), ErrorCode::named("EXECABORT"));
         session.is_error_counted = true;
     }
-    count_the_rest(session, row, error, (instance, client, txn));
+    count_once(session, row, error, instance, client, txn);
 }
 
 /// Counts the error that ends one command of a transaction or a script.
 #[cold]
 pub fn count_nested_failure(call: &mut ServerCall, row: Option<&Row>, error: &Error) {
-    count_the_rest(call.session, row, error, (call.instance, call.client, call.txn));
+    count_once(call.session, row, error, call.instance, call.client, call.txn);
 }
 
 /// For a handler that has put an error in its reply, and so returns none.
@@ -52,12 +52,8 @@ fn count_refused_writes(table: &Table, exec: &Row, session: &Session, context: &
     has_writes
 }
 
-fn count_the_rest(
-    session: &mut Session,
-    row: Option<&Row>,
-    error: &Error,
-    (instance, client, db): (&Instance, &Client, &Db),
-) {
+/// Counts the rejected call and the error, except for what the session says has been counted already.
+fn count_once(session: &mut Session, row: Option<&Row>, error: &Error, instance: &Instance, client: &Client, db: &Db) {
     if !std::mem::take(&mut session.is_call_counted)
         && let Some(row) = row
     {

@@ -19,20 +19,17 @@ pub struct Command {
     handler: Handler,
 }
 
+type DataFn = fn(&mut Call) -> Outcome;
+type ServerFn = fn(&mut ServerCall) -> Outcome;
+
 #[derive(Clone, Copy)]
 enum Handler {
-    Data(fn(&mut Call) -> Outcome),
-    Server(fn(&mut ServerCall) -> Outcome),
+    Data(DataFn),
+    Server(ServerFn),
 }
 
 /// Declares a command that needs only its arguments and keys. `flags` is a list because a constant cannot use `|`.
-pub const fn command(
-    name: &'static str,
-    arity: isize,
-    flags: &[Flags],
-    keys: Keys,
-    handler: fn(&mut Call) -> Outcome,
-) -> Command {
+pub const fn command(name: &'static str, arity: isize, flags: &[Flags], keys: Keys, handler: DataFn) -> Command {
     Command { spec: CommandSpec::new(name, arity, flags, keys), handler: Handler::Data(handler) }
 }
 
@@ -42,7 +39,7 @@ pub const fn server_command(
     arity: isize,
     flags: &[Flags],
     keys: Keys,
-    handler: fn(&mut ServerCall) -> Outcome,
+    handler: ServerFn,
 ) -> Command {
     Command { spec: CommandSpec::new(name, arity, flags, keys), handler: Handler::Server(handler) }
 }
@@ -229,12 +226,8 @@ impl<'k> ServerCall<'_, 'k> {
 
     #[cold]
     fn add_to_slowlog(&self, row: &Row, micros: u64) {
-        self.instance.slowlog.add(
-            self.client,
-            self.txn.now(),
-            micros,
-            &mut without_secrets(row.command.name, self.args),
-        );
+        let mut args = without_secrets(row.command.name, self.args);
+        self.instance.slowlog.add(self.client, self.txn.now(), micros, &mut args);
     }
 
     #[cold]

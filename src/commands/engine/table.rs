@@ -54,18 +54,12 @@ pub const ADMINISTRATIVE: Flags = Flags::ADMIN.union(Flags::NOSCRIPT).union(ANY_
 /// Which arguments are keys. The command's name is argument 0.
 #[derive(Clone, Copy)]
 pub enum Keys {
+    /// The command has no keys.
     None,
     /// A negative `last` counts from the end.
-    Range {
-        first: usize,
-        last: isize,
-        step: usize,
-    },
+    Range { first: usize, last: isize, step: usize },
     /// The argument `at` says how many keys follow it. With `after_target`, argument 1 is a key too.
-    Counted {
-        at: usize,
-        after_target: bool,
-    },
+    Counted { at: usize, after_target: bool },
     /// The keys depend on the options, so this function finds them.
     Found(fn(&[&[u8]]) -> KeyPositions),
 }
@@ -226,14 +220,8 @@ impl Table {
         let rows = commands.enumerate().map(|(number, (group, command))| {
             let name = command.name.as_bytes();
             let is_fingerprint_exact = name.len() <= 8 && name.iter().all(u8::is_ascii_lowercase);
-            Row {
-                number,
-                command,
-                group,
-                subcommands: Vec::new(),
-                fingerprint: Fingerprint::of(name),
-                is_fingerprint_exact,
-            }
+            let fingerprint = Fingerprint::of(name);
+            Row { number, command, group, subcommands: Vec::new(), fingerprint, is_fingerprint_exact }
         });
         let mut table = Table { rows: rows.collect(), slots: [EMPTY; SLOTS] };
         assert!(table.rows.len() <= MAX_COMMANDS);
@@ -244,12 +232,8 @@ impl Table {
                     table.named(container.as_bytes()).expect("a container comes before its subcommands").number;
                 table.rows[container].subcommands.push(number);
             } else {
-                let free = table.rows[number]
-                    .fingerprint
-                    .slots()
-                    .find(|&slot| table.slots[slot] == EMPTY)
-                    .expect("there are more slots than rows");
-                table.slots[free] = number as u16;
+                let free = table.rows[number].fingerprint.slots().find(|&slot| table.slots[slot] == EMPTY);
+                table.slots[free.expect("there are more slots than rows")] = number as u16;
             }
         }
         table

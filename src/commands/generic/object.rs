@@ -16,15 +16,13 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn help(call: &mut Call) -> Outcome {
-    call.reply.help(
-        "OBJECT",
-        &[
-            ("ENCODING <key>", "The name that Redis has for the form in which the value is stored."),
-            ("FREQ <key>", "How often the key was used of late, up to 255. It needs an LFU policy."),
-            ("IDLETIME <key>", "The seconds since the key was last used. It needs a policy other than LFU."),
-            ("REFCOUNT <key>", "Always 1, since keys share no values."),
-        ],
-    )
+    let subcommands = [
+        ("ENCODING <key>", "The name that Redis has for the form in which the value is stored."),
+        ("FREQ <key>", "How often the key was used of late, up to 255. It needs an LFU policy."),
+        ("IDLETIME <key>", "The seconds since the key was last used. It needs a policy other than LFU."),
+        ("REFCOUNT <key>", "Always 1, since keys share no values."),
+    ];
+    call.reply.help("OBJECT", &subcommands)
 }
 
 fn encoding(call: &mut Call) -> Outcome {

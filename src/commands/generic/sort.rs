@@ -33,17 +33,15 @@ fn has_patterns(args: &[&[u8]]) -> bool {
     options_with_arguments(args).any(|at| (is(args[at], "by") || is(args[at], "get")) && args[at + 1].contains(&b'*'))
 }
 
-/// A `BY` or `GET` pattern: `#` for the element itself, one with no `*` that names no key, or one that names a key.
+/// A `BY` or `GET` pattern.
 #[derive(Clone, Copy)]
 enum Pattern<'a> {
+    /// `#`, which stands for the element itself.
     Element,
+    /// A pattern with no `*`, which names no key.
     Constant,
     /// The key is `before`, the element and `after` joined. It holds a string, or a hash if there is a `field`.
-    Key {
-        before: &'a [u8],
-        after: &'a [u8],
-        field: Option<&'a [u8]>,
-    },
+    Key { before: &'a [u8], after: &'a [u8], field: Option<&'a [u8]> },
 }
 
 impl<'a> Pattern<'a> {
@@ -191,23 +189,16 @@ fn sort(call: &mut Call, may_store: bool) -> Outcome {
 fn copy_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<StringList> {
     let (mut count, mut bytes) = (0, 0);
     db.with_entries(&[key], |entries, may_continue| {
-        visit_elements(entries[0], options, may_continue, &mut |element| {
-            (count, bytes) = (count + 1, bytes + element.len())
-        })
+        read_each(entries[0], options, may_continue, &mut |element| (count, bytes) = (count + 1, bytes + element.len()))
     })?;
     let mut elements = StringList::with_room(db, count, bytes)?;
     db.with_entry_again(key, |entries, may_continue| {
-        visit_elements(entries[0], options, may_continue, &mut |element| elements.push(element))
+        read_each(entries[0], options, may_continue, &mut |element| elements.push(element))
     })?;
     Ok(elements)
 }
 
-fn visit_elements(
-    entry: Option<Entry>,
-    options: &Options,
-    may_continue: YieldFn,
-    visit: &mut dyn FnMut(&[u8]),
-) -> Outcome {
+fn read_each(entry: Option<Entry>, options: &Options, may_continue: YieldFn, visit: &mut dyn FnMut(&[u8])) -> Outcome {
     let Some(entry) = entry else { return Ok(()) };
     let window = |len| if options.by.is_some() { 0..len } else { options.window(len) };
     let is_reversed = options.by.is_none() && options.direction == Direction::Descending;
@@ -215,10 +206,8 @@ fn visit_elements(
         Kind::List => {
             let list = entry.view::<List>()?;
             let (walk, window) = (list.iter_from(if is_reversed { End::Back } else { End::Front }), window(list.len()));
-            walk.take(window.end)
-                .take_while(|_| may_continue())
-                .skip(window.start)
-                .for_each(|element| visit(&element.text()));
+            let elements = walk.take(window.end).take_while(|_| may_continue()).skip(window.start);
+            elements.for_each(|element| visit(&element.text()));
         }
         Kind::Set => {
             let set = entry.view::<Set>()?;

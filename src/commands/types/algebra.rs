@@ -8,6 +8,9 @@ use crate::error::Purpose;
 use crate::keyspace::{CollectionBuilder, Db, Entry, YieldFn};
 use crate::values::{Collection, Keyed, Set, SortedSet, View};
 
+/// A member and its score.
+type Scored<'a> = (&'a [u8], f64);
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Operation {
     Union,
@@ -67,7 +70,7 @@ impl<'a> Operand<'a> {
         either::for_both!(self.members, members => members.len())
     }
 
-    pub fn iter(self) -> impl Iterator<Item = (&'a [u8], f64)> {
+    pub fn iter(self) -> impl Iterator<Item = Scored<'a>> {
         let members = self.members.map_either(|set| set.iter().map(|member| (member, 1.0)), View::iter);
         let members = members.take_while(move |_| (self.may_continue)());
         members.map(move |(member, score)| (member, nan_to_zero(score * self.weight)))
@@ -94,10 +97,7 @@ pub(super) fn with_operands<T>(
     })
 }
 
-pub(super) fn intersection<'a>(
-    mut operands: Vec<Operand<'a>>,
-    aggregate: Aggregate,
-) -> impl Iterator<Item = (&'a [u8], f64)> {
+pub(super) fn intersection(mut operands: Vec<Operand<'_>>, aggregate: Aggregate) -> impl Iterator<Item = Scored<'_>> {
     operands.sort_by_key(|operand| operand.size());
     operands[0].iter().filter_map(move |(member, score)| {
         let combine = |so_far, other: &Operand| Some(aggregate.apply(so_far, other.score(member)?));
@@ -109,7 +109,7 @@ pub(super) fn intersection<'a>(
 pub(super) fn difference<'a>(
     mut operands: Vec<Operand<'a>>,
     mut scratch: CollectionBuilder<Set>,
-) -> Result<impl Iterator<Item = (&'a [u8], f64)>> {
+) -> Result<impl Iterator<Item = Scored<'a>>> {
     let first = operands.swap_remove(0);
     // Merging the small operands once is cheaper than looking every member up in each of them.
     let is_small = |other: &Operand| other.size() < first.size() / 4;
@@ -123,10 +123,7 @@ pub(super) fn difference<'a>(
     }))
 }
 
-pub(super) fn add_all<'a>(
-    set: &mut CollectionBuilder<Set>,
-    elements: impl Iterator<Item = (&'a [u8], f64)>,
-) -> Outcome {
+pub(super) fn add_all<'a>(set: &mut CollectionBuilder<Set>, elements: impl Iterator<Item = Scored<'a>>) -> Outcome {
     for (member, _) in elements {
         set.with_room(member.len())?.add(member);
     }

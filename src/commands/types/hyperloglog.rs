@@ -51,13 +51,8 @@ fn pfcount(call: &mut Call) -> Outcome {
     let estimate = union.estimate();
     // Caching the estimate only saves work. Skip it when memory is full, so that the read is not refused.
     if call.db.budget().has_room(Purpose::Data) {
-        call.db.patch(
-            key,
-            ESTIMATE_OFFSET,
-            &estimate.to_le_bytes(),
-            Attributes::with_deadline(deadline),
-            Event::UNNAMED,
-        )?;
+        let attributes = Attributes::with_deadline(deadline);
+        call.db.patch(key, ESTIMATE_OFFSET, &estimate.to_le_bytes(), attributes, Event::UNNAMED)?;
     }
     call.reply.integer(estimate)
 }

@@ -238,14 +238,8 @@ pub(super) fn patch_all(
 
 fn append(call: &mut Call) -> Outcome {
     let (value, deadline) = read_for_update(call.db, call.args[1])?;
-    let end = value.map_or(0, <[u8]>::len);
-    call.reply.integer(call.db.patch(
-        call.args[1],
-        end,
-        call.args[2],
-        Attributes::with_deadline(deadline),
-        Event("append"),
-    )?)
+    let (end, attributes) = (value.map_or(0, <[u8]>::len), Attributes::with_deadline(deadline));
+    call.reply.integer(call.db.patch(call.args[1], end, call.args[2], attributes, Event("append"))?)
 }
 
 fn setrange(call: &mut Call) -> Outcome {

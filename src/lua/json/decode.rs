@@ -56,11 +56,8 @@ struct Decoder<'a> {
 
 impl Decoder<'_> {
     fn expected(&self, wanted: &str, found: &Token) -> Error {
-        self.args.error(format_args!(
-            "Expected {wanted} but found {} at character {}",
-            found.name(),
-            self.token_start + 1
-        ))
+        let (found, position) = (found.name(), self.token_start + 1);
+        self.args.error(format_args!("Expected {wanted} but found {found} at character {position}"))
     }
 
     fn value(&mut self, token: Token, depth: i64) -> Result<Value> {

@@ -93,11 +93,8 @@ impl<'a> Runs<'a> {
         if span == WORD {
             let taken = self.taken[node - self.taken.len()];
             let longest = runs_in(!taken).map(|run| run.len()).max().unwrap_or(0);
-            return Summary {
-                leading: taken.trailing_zeros() as usize,
-                longest,
-                trailing: taken.leading_zeros() as usize,
-            };
+            let (leading, trailing) = (taken.trailing_zeros() as usize, taken.leading_zeros() as usize);
+            return Summary { leading, longest, trailing };
         }
         let (ends, longest) = (self.shortfalls[node * 2], self.shortfalls[node * 2 + 1]);
         let length = |shortfall: u64| span - shortfall as u32 as usize;

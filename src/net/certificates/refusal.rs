@@ -18,10 +18,8 @@ pub struct CertRefusal {
 
 impl CertRefusal {
     pub fn of(certificate: &Certificate, error: impl Into<Error>, fault: impl AsRef<str>) -> CertRefusal {
-        CertRefusal {
-            error: error.into(),
-            cause: format!("the certificate {} {}", certificate.label(), fault.as_ref()),
-        }
+        let cause = format!("the certificate {} {}", certificate.label(), fault.as_ref());
+        CertRefusal { error: error.into(), cause }
     }
 
     /// Finds the cause of webpki's `error`. `sent` has the other certificates that the client sent.

@@ -134,13 +134,8 @@ fn another_authority_is_refused_even_under_the_same_name() {
 fn a_client_cannot_issue_certificates() {
     for form in FORMS {
         for issuer in ["middle#leaf", "middle#v1"] {
-            refuses_on(
-                TODAY,
-                "root",
-                &format!("{form}-by-middle {issuer}"),
-                "middle",
-                "has issued another, but is not",
-            );
+            let chain = format!("{form}-by-middle {issuer}");
+            refuses_on(TODAY, "root", &chain, "middle", "has issued another, but is not");
         }
     }
     refuses("root", "too-deep lower middle", "fails the check of its chain: PathLenConstraintViolated");

@@ -46,13 +46,8 @@ impl RespKind {
 
     #[inline]
     fn frame(self, len: usize, detail: usize) -> Parsed {
-        Parsed::Complete(Frame {
-            len,
-            code: self as u32,
-            detail: detail as u64,
-            is_barrier: self != RespKind::Array,
-            ..Frame::default()
-        })
+        let is_barrier = self != RespKind::Array;
+        Parsed::Complete(Frame { len, code: self as u32, detail: detail as u64, is_barrier, ..Frame::default() })
     }
 }
 

@@ -131,10 +131,8 @@ impl Block {
         let own_names_size = (!shares_names).then(|| size_of_all(names(pairs)));
         let ms = id.ms - self.base.ms;
         let seq = if ms == 0 { id.seq - self.base.seq } else { id.seq };
-        let rest = varint::size(ms)
-            + varint::size(seq)
-            + own_names_size.map_or(0, |size| varint::size(size as u64) + size)
-            + size_of_all(values(pairs));
+        let names_size = own_names_size.map_or(0, |size| varint::size(size as u64) + size);
+        let rest = varint::size(ms) + varint::size(seq) + names_size + size_of_all(values(pairs));
         let header = (rest as u64) << 1 | u64::from(!shares_names);
         let size = varint::size(header) + rest;
         if self.len > 0 && !buffer::has_room(self.bytes.len(), size) {

@@ -53,10 +53,8 @@ fn a_packed_hash_keeps_the_order_of_arrival() {
     for (field, value) in [("b", "1"), ("c", "2"), ("a", "3"), ("b", "longer")] {
         hash.set(field.as_bytes(), value.as_bytes());
     }
-    assert_eq!(
-        hash.view().iter().flat_map(|(field, value)| [field, value].concat()).collect::<Vec<_>>(),
-        b"blongerc2a3"
-    );
+    let joined: Vec<_> = hash.view().iter().flat_map(|(field, value)| [field, value].concat()).collect();
+    assert_eq!(joined, b"blongerc2a3");
 }
 
 #[test]

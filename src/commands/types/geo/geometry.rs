@@ -127,12 +127,8 @@ impl Area {
     /// Returns the score ranges of up to nine cells that cover the area.
     pub fn cells(self) -> Vec<Range<f64>> {
         let (longitudes, latitudes) = self.bounds();
-        let covers = |level| {
-            [
-                AxisCover::new(LONGITUDE, self.centre.longitude, &longitudes, level),
-                AxisCover::new(LATITUDE, self.centre.latitude, &latitudes, level),
-            ]
-        };
+        let axes = [(LONGITUDE, self.centre.longitude, &longitudes), (LATITUDE, self.centre.latitude, &latitudes)];
+        let covers = |level| axes.map(|(axis, centre, wanted)| AxisCover::new(axis, centre, wanted, level));
         let level = self.estimate_level();
         let level = if level > 1 && covers(level).iter().any(AxisCover::falls_short) { level - 1 } else { level };
         let ([columns, rows], unused_bits) = (covers(level), 2 * (MAX_LEVEL - level));

@@ -12,13 +12,8 @@ pub(super) const CONSUMER_CREATED: Event = Event("xgroup-createconsumer");
 pub(super) const MAX_QUOTED: usize = 512;
 
 /// Edits the stream at `key` with a change that cannot fail.
-pub(super) fn edit<T>(
-    db: &mut Db,
-    key: &[u8],
-    event: Event,
-    change: impl FnOnce(&mut Editor<Stream>) -> T,
-) -> Result<T> {
-    db.edit(key, event, |stream| Ok(change(stream)))
+pub(super) fn edit<T>(db: &mut Db, key: &[u8], event: Event, act: impl FnOnce(&mut Editor<Stream>) -> T) -> Result<T> {
+    db.edit(key, event, |stream| Ok(act(stream)))
 }
 
 /// Returns a stream and its group `name`. If either is missing, `context` is appended to the error message.
