@@ -213,7 +213,7 @@ impl<'k> Executor<'k> {
     pub fn maintain_log(&mut self, tier: &Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
         compaction::recount_if_due(&mut self.begin().db.txn, tier);
         let has_expired = compaction::expire_cold_keys(&mut self.begin().db.txn);
-        let has_rewritten = compaction::rewrite_overgrown(&mut self.begin().db.txn, tier);
+        let has_rewritten = compaction::rewrite_queued(&mut self.begin().db.txn, tier);
         Ok(compaction::compact_if_due(&mut self.begin().db.txn, tier, is_stopping)? | has_expired | has_rewritten)
     }
 

@@ -1,33 +1,22 @@
 //! The keys that every protocol shares, and the one path by which they are read and changed.
 //!
 //! A thread has an [`Executor`]. It begins a [`Transaction`] for each request, and that gives a command's handler a
-//! [`Db`]. The modules are listed here from the top, and each imports only from those after it.
+//! [`Db`]. `docs/architecture.md` has a map of the folders.
 
-// The entry points.
-mod executor;
-mod transaction;
-
-// What a handler can do with keys.
-mod ops;
-
-// Work that no handler asks for: compacting the log, reading keys from it, and freeing memory.
+mod capacity;
+mod changes;
 mod cold;
 mod compaction;
-mod reclaim;
-
-// The state of one running request.
-mod txn;
-
-// What all threads share.
-mod capacity;
-mod recovery;
-mod shared;
-
-// The consumers of a change set, and what they and everything above are built on.
-mod changes;
+mod executor;
 mod locks;
 mod notify;
+mod ops;
+mod reclaim;
+mod recovery;
+mod shared;
 mod tier;
+mod transaction;
+mod txn;
 
 #[cfg(test)]
 mod durable_tests;

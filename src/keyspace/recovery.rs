@@ -49,24 +49,24 @@ impl Keyspace {
             is_loose: true,
         };
         let mut progress = Progress { range: files.start()..files.end(), next_check: 0, reported_at: Instant::now() };
-        let sound = disk::replay(&files, |entry| {
+        let replayed = disk::replay(&files, |entry| {
             progress.report(entry.extent.position)?;
             recovery.add(entry)
         })?;
         recovery.apply()?;
         recovery.tighten();
-        if sound.end < files.end() {
+        if replayed.end < files.end() {
             tracing::warn!(
                 "dropped a torn record at the end of the log: {} bytes from {}",
-                files.end() - sound.end,
-                files.describe(sound.end)
+                files.end() - replayed.end,
+                files.describe(replayed.end)
             );
         }
-        self.budget().tokens().skip_past(sound.token_ceiling, clock.now());
+        self.budget().tokens().skip_past(replayed.token_ceiling, clock.now());
         let path = files.volume.path().to_owned();
-        let log = Log::resume(files, sound, Space::default(), clock);
+        let log = Log::resume(files, replayed, Space::default(), clock);
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
-        large_values.note_write(sound.longest_amendment);
+        large_values.note_write(replayed.longest_amendment);
         self.tier = Some(Tier::new(log, settings.durability, large_values));
         self.configure(settings);
         for shard in &self.shards {

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{Access, Attributes, CasToken, Database, Db, Event, Executor};
+use super::{Access, Attributes, CasToken, Database, Db, Event, Executor, WaitKind};
+use crate::clients::Dialect;
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
 use crate::instance::Instance;
 use crate::stats::Counter;
-use crate::tests::harness::settings;
+use crate::tests::harness::{add_client, instance, settings};
 use crate::time::{Clock, Deadline};
 use crate::values::Hash;
 
@@ -269,4 +270,20 @@ fn the_index_keeps_every_key_while_it_splits_and_shrinks() {
     let expected = (0..20_000).step_by(20).map(|n| (Database::default(), key(n))).collect();
     assert_eq!(names(&mut executor).unwrap(), expected);
     assert!(instance.keyspace.budget().data() < full / 2);
+}
+
+#[test]
+fn a_change_set_does_not_grow_when_a_request_repeats_itself() {
+    let instance = instance("");
+    let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 1);
+    let mut txn = executor.begin();
+    txn.lock_all().unwrap();
+    let mut guard = txn.wait_guard(&add_client(&instance, Dialect::Resp).client);
+    txn.add_waiter(&mut guard, b"k", WaitKind::Read).unwrap();
+    for _ in 0..1000 {
+        txn.set(b"k", b"v", Attributes::default(), Event::SET).unwrap();
+        txn.flush(None).unwrap();
+    }
+    let changes = &txn.db.txn.changes;
+    assert_eq!((changes.effects().len(), changes.signals().count()), (1, 64));
 }

@@ -1,7 +1,7 @@
 //! One request in the keyspace: locking its keys, running nested commands, and ending it.
 //!
-//! Every request is a transaction in this sense, not only `MULTI`. Nothing is evicted or waited for while its handler runs.
-//! If the handler meets an [`Obstacle`], the transaction ends without a change, the obstacle is removed, and it runs again.
+//! Every request is a transaction in this sense, not only `MULTI`. If its handler meets an [`Obstacle`], the transaction
+//! ends without a change, the obstacle is removed or waited out, and the request runs again.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
@@ -31,7 +31,7 @@ pub struct Transaction<'k> {
     pub(super) db: Db<'k>,
 }
 
-/// A transaction that is running. Dropping this commits its changes and releases its locks.
+/// A transaction that is running. Dropping this commits it, or rolls it back if it was aborted, and releases its locks.
 pub struct TransactionGuard<'e, 'k>(pub(super) &'e mut Transaction<'k>);
 
 /// What is put aside of the enclosing command while a nested one runs.
@@ -77,12 +77,12 @@ impl TransactionGuard<'_, '_> {
         // The request took the time to fill the clients' share, but leaves no long reply that would end its turn.
         txn.state.has_overrun |= matches!(error, Error::ReplyTooLarge | Error::Retry(Obstacle::ClientsShare));
         let Error::Retry(obstacle) = error else { return Err(error) };
-        let is_aborted = txn.state.undo == UndoMode::Aborted;
-        if txn.state.command.has_changed && !is_aborted {
+        txn.state.abort();
+        if txn.state.command.has_changed && !txn.state.can_undo() {
             return Err(obstacle_after_change(obstacle));
         }
         // The next attempt will need its undo log again before it gets as far as this one did.
-        let working = working_memory(txn, 0) + if is_aborted { txn.undo.footprint() } else { 0 };
+        let working = working_memory(txn, 0) + if txn.state.can_undo() { txn.undo.footprint() } else { 0 };
         // This attempt's hits and misses are not counted, and its keys stay pinned while room is made.
         commit::end(txn);
         let outcome = remove_obstacle(txn, obstacle, working, attempt);
@@ -145,7 +145,7 @@ fn wait_if_reserved(txn: &TxnContext, bytes: usize, purpose: Purpose, error: Err
     }
 }
 
-/// Locking. A command takes all of its locks before it reads any key.
+/// Locking. Only a script locks further keys after it has read one.
 impl Transaction<'_> {
     /// Saves hashing and finding `keys[at]` again. Its bytes must stay where they are until the request ends.
     #[inline(always)]
@@ -153,7 +153,7 @@ impl Transaction<'_> {
         self.db.txn.hint = KeyHint::next(keys, at);
     }
 
-    /// A request that has one key, and makes at most one change, may leave this out: its first lookup locks the key.
+    /// Locks a request's only key. A request that makes at most one change may leave that to its first lookup.
     #[inline(always)]
     pub fn lock_one(&mut self, key: &[u8], access: Access) -> Result<()> {
         let (hash, txn) = (self.db.txn.key(key).hash, &mut self.db.txn);
@@ -243,7 +243,7 @@ fn is_absent(txn: &TxnContext, database: Database, key: &[u8]) -> bool {
 /// Reads the headers of those keys that are cold, so that replacing or removing them later needs no read.
 fn preload_headers<'a>(txn: &mut TxnContext, keys: impl Iterator<Item = &'a [u8]> + Clone) -> Result<()> {
     let cost = |key: &[u8]| key.len() + key.len() / 8 + ITEM_OVERHEAD + size_of::<PreloadedKey>();
-    admit::reserve_removed_keys(txn, keys.clone().map(cost).sum())?;
+    admit::change_set_growth(txn, keys.clone().map(cost).sum())?;
     let mut preloaded = Vec::with_capacity(keys.clone().count());
     for key in keys {
         preloaded.push(PreloadedKey::new(txn.state.database, key, look_up_without_value(txn, key)?.1));
@@ -301,12 +301,6 @@ impl Transaction<'_> {
         make_room(&mut self.db.txn, bytes, purpose)
     }
 
-    /// From now on the request's changes are saved, so that `abort` can roll them back.
-    #[inline]
-    pub fn enable_undo(&mut self) {
-        self.db.txn.state.enable_undo();
-    }
-
     /// Has all of the request's changes rolled back when it ends. It should end at once, with an error.
     pub fn abort(&mut self) {
         self.db.txn.state.abort();
@@ -339,7 +333,7 @@ impl Transaction<'_> {
             _ => return Err(error),
         };
         if txn.state.command.has_changed {
-            // The whole request can be rolled back and run again, unless its own replies may be what fills the share.
+            // The whole request can be rolled back and run again, unless its own replies may be filling the clients' share.
             return Err(if txn.state.can_undo() && obstacle != Obstacle::ClientsShare {
                 error
             } else {
@@ -351,7 +345,7 @@ impl Transaction<'_> {
         txn.state.command = CommandState::default();
         txn.locks.release_shards_if_suspended(&txn.state);
         match txn.with_multi_shard_lock_if_free(|txn| remove_obstacle(txn, obstacle, working, attempt)) {
-            // Waiting for the share would not help either, for the same reason.
+            // The request's own replies may be filling the clients' share, and then waiting would not help.
             Err(Error::Retry(Obstacle::ClientsShare)) => Err(Error::OutOfMemory),
             outcome => outcome,
         }
@@ -431,6 +425,16 @@ impl Transaction<'_> {
         let found = self.metadata(key)?;
         self.add_waiter(guard, key, WaitKind::Watch { existed: found.is_some() })?;
         Ok(found.and_then(|found| found.deadline).unwrap_or(Deadline::NEVER))
+    }
+
+    /// Ends the wait of a blocked command that has been served, and wakes the next waiter for each key that still exists.
+    pub fn stop_waiting(&mut self, mut guard: WaitGuard) {
+        let txn = &mut self.db.txn;
+        if !txn.state.can_undo() {
+            // This client is still first in line, so its own changes do not wake the next one for nothing.
+            commit::commit(txn);
+        }
+        guard.leave(|database, hash| txn.store(txn.keyspace.shard_of(hash)).contains_hash(database, hash));
     }
 
     /// Applies new settings, and evicts down to their limits. If the data cannot be made to fit, the `old` ones stay.

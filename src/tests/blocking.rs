@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Harness;
-use super::harness::{WRONG_TYPE, bulk, pipeline};
+use super::harness::{ManualClient, WRONG_TYPE, bulk, instance, pipeline};
 
 const MILLI: Duration = Duration::from_millis(1);
 
@@ -21,6 +21,16 @@ fn waiters_are_served_in_order_and_a_latecomer_cannot_overtake() {
     late.says("BZPOPMIN k 0").hears(popped("k", "c"));
     first.hears(popped("k", "a"));
     second.hears(popped("k", "b"));
+}
+
+#[test]
+fn a_key_is_not_held_for_the_next_waiter_once_it_is_drained() {
+    let instance = instance("");
+    let [mut first, mut second, mut producer] = [(); 3].map(|()| ManualClient::to(&instance));
+    assert_eq!([first.ask("BZPOPMIN k 0"), second.ask("BZPOPMIN k 0")], ["", ""]);
+    assert_eq!(producer.ask("ZADD k 0 a"), ":1\r\n");
+    assert_eq!(first.hear(), popped("k", "a"));
+    assert_eq!(producer.ask("ZCARD k"), ":0\r\n");
 }
 
 #[test]

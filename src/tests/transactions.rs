@@ -64,6 +64,10 @@ fn a_transaction_without_room_for_all_its_writes_makes_none() {
     let refusal = transact(&client, &["SET a 1", "SET b 1", "SELECT 1", "SET a 1"]);
     assert!(refusal.starts_with("-EXECABORT Transaction discarded because of: OOM"), "{refusal}");
     assert_eq!(transact(&client, &["INCR a", "INCR a", "GET c", "INCR b"]), "*4\r\n:1\r\n:2\r\n$-1\r\n:1\r\n");
+    // A script in a transaction must not make it lose the places that it has reserved.
+    transact(&client, &["DEL a b"]);
+    assert_eq!(transact(&client, &["EVAL \"redis.call('del', 'a')\" 0", "INCR a"]), "*2\r\n$-1\r\n:1\r\n");
+    client.says("INCR b").hears(":1\r\n");
 }
 
 #[test]

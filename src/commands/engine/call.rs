@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::arguments::wrong_arity;
 use super::reply::Reply;
 use super::session::Session;
+use super::table::CommandSpec;
 use crate::clients::Client;
 use crate::config::DumpTarget;
 use crate::error::Result;
@@ -17,7 +18,7 @@ pub struct Call<'a, 'k> {
     pub args: &'a [&'a [u8]],
     pub db: &'a mut Db<'k>,
     pub reply: Reply<'a>,
-    pub(super) name: &'static str,
+    pub(super) command: &'static CommandSpec,
     pub(super) session: &'a mut Session,
     pub(super) client: &'a Arc<Client>,
     pub(super) instance: &'k Instance,
@@ -26,14 +27,14 @@ pub struct Call<'a, 'k> {
 impl<'a> Call<'a, '_> {
     /// The command's name in lower case, as error messages give it.
     pub fn name(&self) -> &'static str {
-        self.name
+        self.command.name
     }
 
     /// The arguments from `first` on, which must come in pairs.
     pub fn pairs_from(&self, first: usize) -> Result<&'a [[&'a [u8]; 2]]> {
         match self.args[first..].as_chunks() {
             (pairs, []) => Ok(pairs),
-            _ => Err(wrong_arity(self.name)),
+            _ => Err(wrong_arity(self.name())),
         }
     }
 

@@ -179,9 +179,9 @@ impl<'k> ServerCall<'_, 'k> {
         match self.commands.handlers[row.number] {
             Handler::Server(handler) => handler(self),
             Handler::Data(handler) => {
-                let (reply, name) = (self.reply.reborrow(self.reply.version), row.command.name);
+                let (reply, command) = (self.reply.reborrow(self.reply.version), row.command);
                 let ServerCall { args, client, instance, .. } = *self;
-                handler(&mut Call { args, db: self.txn, reply, name, session: self.session, client, instance })
+                handler(&mut Call { args, db: self.txn, reply, command, session: self.session, client, instance })
             }
         }
     }

@@ -1,41 +1,22 @@
 //! The change set: all that one command, transaction or script has changed, in order.
 //!
-//! A change is recorded only if some consumer needs it, and a value is never copied: a consumer reads it from the item,
-//! whose shard is still locked. So a script that writes one key a million times leaves a change set of one entry.
+//! A change is recorded only if some consumer needs it. A value is never copied: a consumer reads it from the item, whose
+//! shard is still locked. So a script that sets one string a million times leaves a change set of one entry.
 
 use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
 use super::event::Event;
-use crate::memory::{Database, ItemRef, KeyHash, LogRef};
+use crate::memory::{Database, KeyHash, LogRef};
 use crate::values::Kind;
 
-/// The key that a change is about. It is packed so that a whole `Entry` takes 16 bytes.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[repr(Rust, packed(4))]
-pub struct KeyChange {
-    pub database: Database,
-    pub hash: KeyHash,
-    /// The type of the key's value, or of the value that was removed.
-    pub kind: Kind,
-    /// Whether only a stream's groups or counters changed, and none of its entries.
-    pub is_metadata_only: bool,
-    /// Whether a client that is blocked on the key may now find something to take.
-    pub may_unblock: bool,
-}
-
-impl KeyChange {
-    #[inline]
-    pub fn new(ItemRef { database, hash, .. }: ItemRef, kind: Kind, event: Event) -> KeyChange {
-        let is_metadata_only =
-            kind == Kind::Stream && (event == Event::UNNAMED || event.0 == "xsetid" || event.0.starts_with("xgroup-"));
-        let may_unblock = !matches!(event, Event::UNNAMED | Event::EXPIRED | Event::EVICTED);
-        KeyChange { database, hash, kind, is_metadata_only, may_unblock }
-    }
-}
+/// How many entries, and how many bytes of keys, stay allocated between requests.
+const KEPT_ENTRIES: usize = 64;
+const KEPT_BYTES: usize = 4096;
 
 /// What a change does to the stored data.
+#[derive(PartialEq)]
 pub enum Effect {
     /// Nothing that has to be logged: there is no log, or an earlier change in the set covers this one.
     Unlogged,
@@ -54,91 +35,91 @@ pub enum Effect {
 }
 
 /// The journal steps by which a large value was changed in place.
+#[derive(PartialEq)]
 pub struct Amendment {
-    pub key: SmallVec<[u8; 48]>,
+    pub key: SmallVec<[u8; 24]>,
     pub steps: Vec<u8>,
 }
 
-/// One change, as a consumer sees it.
-pub struct Change<'a> {
-    /// `None` for a flush or a swap.
-    pub key: Option<KeyChange>,
-    /// Where the key is now. That differs from `key.database` if a later change swapped that database.
-    pub current_database: Database,
-    pub effect: &'a Effect,
-    /// The key's bytes if the effect is `Remove`, and otherwise empty.
-    pub removed_key: &'a [u8],
+/// What a change means to the clients that watch its key or are blocked on it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Signal {
+    /// The type of the key's value, or of the value that was removed.
+    pub kind: Kind,
+    /// Whether only a stream's groups or counters changed, and none of its entries.
+    pub is_metadata_only: bool,
+    /// Whether a blocked client may now find something to take.
+    pub may_unblock: bool,
 }
 
-/// A script may write millions of keys, so the entries are small, and the effects that have fields are kept apart.
+impl Signal {
+    pub fn new(kind: Kind, event: Event) -> Signal {
+        let is_metadata = event == Event::UNNAMED || event.0 == "xsetid" || event.0.starts_with("xgroup-");
+        let may_unblock = !matches!(event, Event::UNNAMED | Event::EXPIRED | Event::EVICTED);
+        Signal { kind, is_metadata_only: kind == Kind::Stream && is_metadata, may_unblock }
+    }
+}
+
+/// One change. A script may make millions, so this takes only 16 bytes, and an effect with fields is stored elsewhere.
 #[derive(Clone, Copy)]
 struct Entry {
-    key: Option<KeyChange>,
-    /// The number that the key's database had when the set was empty.
+    hash: KeyHash,
+    database: Database,
+    /// The number that the database had before the set's swaps.
     original_database: Database,
-    effect: StoredEffect,
+    effect: EffectRef,
+    signal: Option<Signal>,
 }
 
-#[derive(Clone, Copy)]
-enum StoredEffect {
+#[derive(Clone, Copy, PartialEq)]
+enum EffectRef {
     Unlogged,
     Write,
     /// The next one in `ChangeSet::effects`.
-    Apart,
+    Listed,
 }
 
 #[derive(Default)]
 pub struct ChangeSet {
     entries: Vec<Entry>,
     effects: Vec<Effect>,
-    /// End to end, because the allocator may round a long key of its own up to twice its size.
+    /// The keys of the removals, end to end. The allocator may round a long key of its own up to twice its size.
     removed_keys: Vec<u8>,
-    /// For each database, the number that it had when the set was empty. The list is empty until there is a swap.
-    original_databases: Vec<Database>,
     /// The keyspace events that have not been published yet, each with the length of its key in `event_keys`.
     events: Vec<(Database, Event, usize)>,
     event_keys: Vec<u8>,
-    /// The changes that were recorded for waiting clients once the set had grown long.
-    distinct: BTreeSet<KeyChange>,
+    /// For each database, the number that it had before the set's swaps. The list is empty until there is a swap.
+    original_databases: Vec<Database>,
     /// The keys with waiting clients that a swap brought into their database.
     swapped_in: BTreeSet<(Database, KeyHash)>,
+    /// The signals that were recorded once the set had grown long.
+    signalled: BTreeSet<(Database, KeyHash, Signal)>,
     log_bytes: usize,
 }
 
+/// Recording.
 impl ChangeSet {
-    /// How many entries, and how many bytes of keys, are kept allocated between requests.
-    const KEPT_ENTRIES: usize = 64;
-    const KEPT_BYTES: usize = 4096;
-
+    /// Adds a change to a key, or to whole databases. `removed_key` is empty unless the effect is `Remove`.
     #[inline(always)]
-    pub fn is_empty(&self) -> bool {
-        self.entries.len() | self.events.len() == 0
-    }
-
-    /// Whether the set is short enough that an entry which nobody needs does no harm.
-    pub fn is_short(&self) -> bool {
-        self.entries.len() < Self::KEPT_ENTRIES
-    }
-
-    /// Returns false if this has been called with the same change before.
-    pub fn is_first(&mut self, key: KeyChange) -> bool {
-        self.distinct.insert(key)
-    }
-
-    /// `removed_key` is the key's bytes if the effect is `Remove`, and otherwise empty.
-    #[inline(always)]
-    pub fn push(&mut self, key: Option<KeyChange>, effect: Effect, removed_key: &[u8]) {
-        let original_database = self.original_database(key.map(|key| key.database).unwrap_or_default());
+    pub fn push(
+        &mut self,
+        (database, hash): (Database, KeyHash),
+        effect: Effect,
+        signal: Option<Signal>,
+        removed_key: &[u8],
+    ) {
+        let original_database = self.original_database(database);
         let effect = match effect {
-            Effect::Unlogged => StoredEffect::Unlogged,
-            Effect::Write => StoredEffect::Write,
-            effect => self.keep_apart(effect, removed_key),
+            Effect::Unlogged if signal.is_none() => return,
+            Effect::Unlogged => EffectRef::Unlogged,
+            Effect::Write => EffectRef::Write,
+            effect => self.list_effect(effect, removed_key),
         };
-        self.entries.push(Entry { key, original_database, effect });
+        self.entries.push(Entry { hash, database, original_database, effect, signal });
     }
 
     #[inline(never)]
-    fn keep_apart(&mut self, effect: Effect, removed_key: &[u8]) -> StoredEffect {
+    fn list_effect(&mut self, effect: Effect, removed_key: &[u8]) -> EffectRef {
         if let Effect::Swap(first, second) = effect {
             self.original_databases.extend(Database::all().skip(self.original_databases.len()));
             self.original_databases.swap(first.number(), second.number());
@@ -148,42 +129,32 @@ impl ChangeSet {
         }
         self.removed_keys.extend_from_slice(removed_key);
         self.effects.push(effect);
-        StoredEffect::Apart
+        EffectRef::Listed
     }
 
-    #[inline(always)]
-    pub fn iter(&self) -> impl Iterator<Item = Change<'_>> {
-        let (mut effects, mut removed_keys) = (self.effects.iter(), &self.removed_keys[..]);
-        self.entries.iter().map(move |entry| {
-            let effect = match entry.effect {
-                StoredEffect::Unlogged => &Effect::Unlogged,
-                StoredEffect::Write => &Effect::Write,
-                StoredEffect::Apart => effects.next().expect("each such entry has its effect"),
-            };
-            let removed_key = match *effect {
-                Effect::Remove { key_len, .. } => {
-                    removed_keys.split_off(..key_len as usize).expect("each removal has its key")
-                }
-                _ => &[],
-            };
-            let current = self.original_databases.iter().position(|&original| original == entry.original_database);
-            let current_database = current.and_then(Database::new).unwrap_or(entry.original_database);
-            Change { key: entry.key, current_database, effect, removed_key }
-        })
+    /// Whether the set is so short that a needless entry costs less than the lookups to avoid it.
+    pub fn is_short(&self) -> bool {
+        self.entries.len() < KEPT_ENTRIES
     }
 
-    /// The number that `database` had before the set's swaps. The log goes by that until it has consumed the set.
-    #[inline]
-    pub fn original_database(&self, database: Database) -> Database {
-        self.original_databases.get(database.number()).copied().unwrap_or(database)
+    /// Returns false if this has been called with the same arguments before.
+    pub fn is_new_signal(&mut self, database: Database, hash: KeyHash, signal: Signal) -> bool {
+        self.signalled.insert((database, hash, signal))
+    }
+
+    /// Adds a keyspace event, and tells whether the events now take so much memory that they should be drained.
+    pub fn push_event(&mut self, database: Database, key: &[u8], event: Event) -> bool {
+        self.events.push((database, event, key.len()));
+        self.event_keys.extend_from_slice(key);
+        self.events.len() >= KEPT_ENTRIES || self.event_keys.len() >= KEPT_BYTES
     }
 
     /// Drops the journal steps of a key whose value has been replaced, so that they are not applied to the new one.
-    pub fn cancel_amendments(&mut self, database: Database, replaced: &[u8]) {
+    pub fn cancel_amendments(&mut self, database: Database, key: &[u8]) {
         let original = self.original_database(database);
-        let entries = self.entries.iter().filter(|entry| matches!(entry.effect, StoredEffect::Apart));
+        let entries = self.entries.iter().filter(|entry| entry.effect == EffectRef::Listed);
         for (entry, effect) in entries.zip(&mut self.effects) {
-            if entry.original_database == original && matches!(effect, Effect::Amend(it) if *it.key == *replaced) {
+            if entry.original_database == original && matches!(effect, Effect::Amend(it) if *it.key == *key) {
                 *effect = Effect::Unlogged;
             }
         }
@@ -193,26 +164,62 @@ impl ChangeSet {
         self.swapped_in.insert((database, hash));
     }
 
-    pub fn was_swapped_in(&self, database: Database, hash: KeyHash) -> bool {
-        self.swapped_in.contains(&(database, hash))
-    }
-
-    /// About how much of the log the changes will take.
-    #[inline]
-    pub fn log_bytes(&self) -> usize {
-        self.log_bytes
-    }
-
     #[inline]
     pub fn count_log_bytes(&mut self, more: usize, fewer: usize) {
         self.log_bytes = self.log_bytes.saturating_sub(fewer) + more;
     }
 
-    /// Adds a keyspace event, and tells whether the events now take so much memory that they should be drained.
-    pub fn push_event(&mut self, database: Database, key: &[u8], event: Event) -> bool {
-        self.events.push((database, event, key.len()));
-        self.event_keys.extend_from_slice(key);
-        self.events.len() >= Self::KEPT_ENTRIES || self.event_keys.len() >= Self::KEPT_BYTES
+    /// Empties the set for the next request.
+    #[inline]
+    pub fn clear(&mut self) {
+        if !self.is_short() || self.removed_keys.len() > KEPT_BYTES || !self.original_databases.is_empty() {
+            *self = ChangeSet::default();
+        }
+        self.entries.clear();
+        self.effects.clear();
+        self.removed_keys.clear();
+        self.events.clear();
+        self.event_keys.clear();
+        self.log_bytes = 0;
+    }
+}
+
+/// Consuming. Writes and amendments come with the database that their key is in now, after all of the set's swaps.
+impl ChangeSet {
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.entries.len() | self.events.len() == 0
+    }
+
+    /// The keys whose effect is `Write`.
+    #[inline(always)]
+    pub fn writes(&self) -> impl Iterator<Item = (Database, KeyHash)> {
+        let writes = self.entries.iter().filter(|entry| entry.effect == EffectRef::Write);
+        writes.map(|entry| (self.current_database(entry), entry.hash))
+    }
+
+    /// The effects other than `Write`, in order.
+    #[inline(always)]
+    pub fn effects(&self) -> &[Effect] {
+        &self.effects
+    }
+
+    pub fn amendments(&self) -> impl Iterator<Item = (Database, KeyHash, &Amendment)> {
+        let entries = self.entries.iter().filter(|entry| entry.effect == EffectRef::Listed);
+        entries.zip(&self.effects).filter_map(|(entry, effect)| match effect {
+            Effect::Amend(amendment) => Some((self.current_database(entry), entry.hash, &**amendment)),
+            _ => None,
+        })
+    }
+
+    /// The keys of the `Remove` effects, end to end.
+    pub fn removed_keys(&self) -> &[u8] {
+        &self.removed_keys
+    }
+
+    #[inline(always)]
+    pub fn signals(&self) -> impl Iterator<Item = (Database, KeyHash, Signal)> {
+        self.entries.iter().filter_map(|entry| Some((entry.database, entry.hash, entry.signal?)))
     }
 
     /// Passes each keyspace event to `publish`, in order, and forgets it.
@@ -226,20 +233,28 @@ impl ChangeSet {
             publish(database, keys.split_off(..len).expect("each event has its key"), event);
         }
         self.event_keys.clear();
-        self.event_keys.shrink_to(2 * Self::KEPT_BYTES);
+        self.event_keys.shrink_to(2 * KEPT_BYTES);
     }
 
-    /// Empties the set for the next request.
+    pub fn was_swapped_in(&self, database: Database, hash: KeyHash) -> bool {
+        self.swapped_in.contains(&(database, hash))
+    }
+
+    /// About how much of the log the changes will take.
     #[inline]
-    pub fn clear(&mut self) {
-        if !self.is_short() || self.removed_keys.len() > Self::KEPT_BYTES || !self.original_databases.is_empty() {
-            *self = ChangeSet::default();
-        }
-        self.entries.clear();
-        self.effects.clear();
-        self.removed_keys.clear();
-        self.events.clear();
-        self.event_keys.clear();
-        self.log_bytes = 0;
+    pub fn log_bytes(&self) -> usize {
+        self.log_bytes
+    }
+
+    /// The number that `database` had before the set's swaps. The log goes by that until it has consumed the set.
+    #[inline]
+    pub fn original_database(&self, database: Database) -> Database {
+        self.original_databases.get(database.number()).copied().unwrap_or(database)
+    }
+
+    #[inline(always)]
+    fn current_database(&self, entry: &Entry) -> Database {
+        let current = self.original_databases.iter().position(|&original| original == entry.original_database);
+        current.and_then(Database::new).unwrap_or(entry.original_database)
     }
 }

@@ -3,5 +3,5 @@
 mod change_set;
 mod event;
 
-pub use change_set::{Amendment, ChangeSet, Effect, KeyChange};
+pub use change_set::{Amendment, ChangeSet, Effect, Signal};
 pub use event::Event;

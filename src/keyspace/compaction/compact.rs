@@ -6,8 +6,8 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::maintenance::{when_unlocked, write_dirty};
 use super::rewrite::{copy_chain, newest_entry, rewrite_hot};
-use super::upkeep::{when_unlocked, write_dirty};
 use crate::disk::{self, Action, Extent, Head, Position, Reader, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::capacity::Capacity;

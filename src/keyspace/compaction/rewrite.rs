@@ -10,8 +10,8 @@ use crate::keyspace::txn::{TxnContext, Wait};
 use crate::memory::{ColdEntry, Database, ItemRef, Key, KeyHash, LogRef, Store};
 
 /// Rewrites a collection whose chain a request found to be mostly garbage, and tells whether there was one.
-pub fn rewrite_overgrown(txn: &mut TxnContext, tier: &Tier) -> bool {
-    let Some((database, hash)) = tier.take_overgrown() else { return false };
+pub fn rewrite_queued(txn: &mut TxnContext, tier: &Tier) -> bool {
+    let Some((database, hash)) = tier.next_to_rewrite() else { return false };
     let id = txn.keyspace.shard_of(hash);
     txn.with_shard(id, Wait::Forever, |txn| {
         let address = txn.store(id).find_by_hash(database, hash, |item| item.log_ref().is_chained())?;
@@ -61,8 +61,8 @@ pub fn copy_chain(txn: &mut TxnContext, tier: &Tier, (database, key): (Database,
     let copy = record.append(&Head { action: Action::Amend, supersedes: staged.last, chain, ..head }, &[]);
     record.commit();
     tier.log.files.resize_chain(chain.base, 0, chain.bytes + copy.len() as u64);
-    let logged = LogRef::new(copy.position, chain.appended(copy.len()).weight(), true, false);
-    store.cold_mut(database).replace(cold, cold.with_log_ref(logged));
+    let log_ref = LogRef::new(copy.position, chain.appended(copy.len()).weight(), true, false);
+    store.cold_mut(database).replace(cold, cold.with_log_ref(log_ref));
     if let Some(value) = tier.large_values.forget_cold(extent.position) {
         tier.large_values.note_cold(copy.position, key.hash, value);
     }

@@ -18,8 +18,8 @@ pub const ENTRY_OVERHEAD: usize = 64;
 pub enum Logging {
     /// As these journal steps. `can_amend` must have been true before the write.
     Steps(Vec<u8>),
-    /// As the whole item, of which `owed` bytes were already waiting to be written.
-    Whole { owed: usize },
+    /// As the whole item, of which so many bytes were `unwritten` already.
+    Whole { unwritten: usize },
 }
 
 /// Whether the next change to an item can be logged as journal steps, instead of by writing the item whole.
@@ -31,30 +31,30 @@ pub fn can_amend(tier: &Tier, store: &Store, address: Address) -> bool {
 /// Marks an item that has just been written. Returns the effect to record, and about how much of the log that will take.
 #[inline(always)]
 pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Logging, can_undo: bool) -> (Effect, usize) {
-    let owed = match logging {
+    let unwritten = match logging {
         Logging::Steps(steps) if can_amend(tier, store, address) => {
             tier.note_size(Footprint::of(store, address));
-            let key = store.update_log_ref(address, |logged| logged.with_pending(true)).0.key();
+            let key = store.update_log_ref(address, |log_ref| log_ref.with_pending(true)).0.key();
             let bytes = ENTRY_OVERHEAD + key.len() + steps.len();
             return (Effect::Amend(Box::new(Amendment { key: key.into(), steps })), bytes);
         }
         // The write moved a string, which left its chain behind.
         Logging::Steps(_) => 0,
-        Logging::Whole { owed } => owed,
+        Logging::Whole { unwritten } => unwritten,
     };
     // A pending item is not written out by anyone else. Under `lazy` that matters only if it may be rolled back.
     let is_pending = tier.durability != Durability::Lazy || can_undo;
-    let before = store.update_log_ref(address, |logged| logged.as_dirty().with_pending(is_pending)).1;
+    let before = store.update_log_ref(address, |log_ref| log_ref.as_dirty().with_pending(is_pending)).1;
     let size = store.log_size(address);
     if tier.durability == Durability::Lazy {
-        store.adjust_unwritten(owed, if can_undo { size.max(owed) } else { size });
+        store.adjust_unwritten(unwritten, if can_undo { size.max(unwritten) } else { size });
     }
     if store.has_own_segment(address) {
         tier.note_size(Footprint::of(store, address));
     }
     let is_recorded = before.is_dirty() && before.is_pending();
     let effect = if is_pending && !is_recorded { Effect::Write } else { Effect::Unlogged };
-    (effect, if is_pending { 1 + size.saturating_sub(owed) } else { 0 })
+    (effect, if is_pending { size.saturating_sub(unwritten) } else { 0 })
 }
 
 /// Returns the effect to record for an item that is about to be removed from the database that the log calls `logged_in`.
@@ -81,77 +81,65 @@ pub fn on_remove(
 }
 
 /// Appends a change set's record, and tells whether it had anything to log. The shards of its keys must be held.
-#[inline(never)]
+#[inline(always)]
 pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards) -> bool {
-    let (writes, others) = changes.iter().fold((0, 0), |(writes, others), change| match change.effect {
-        Effect::Unlogged => (writes, others),
-        Effect::Write => (writes + 1, others),
-        _ => (writes, others + 1),
-    });
+    let (is_lazy, others) = (tier.durability == Durability::Lazy, changes.effects().len());
+    let writes = changes.writes().take(2).count();
     if writes + others == 0 {
         return false;
     }
-    let is_lazy = tier.durability == Durability::Lazy;
     let entries = others + if is_lazy { 0 } else { writes };
     let mut record = tier.log.record(entries == 1);
-    let overgrown = if others > 0 { append_all_but_writes(&mut record, changes, shards) } else { Vec::new() };
-    for change in changes.iter() {
-        let (Effect::Write, Some(key), database) = (change.effect, change.key, change.current_database) else {
-            continue;
-        };
-        let store = shards.store_of(key.hash);
-        let is_due = |item: Item| item.log_ref().is_dirty() && item.log_ref().is_pending();
-        let Some(address) = store.find_by_hash(database, key.hash, is_due) else { continue };
+    let to_rewrite = if others > 0 { append_effects(&mut record, changes, shards) } else { Vec::new() };
+    for (database, hash) in changes.writes() {
+        let (store, is_due) =
+            (shards.store_of(hash), |item: Item| item.log_ref().is_dirty() && item.log_ref().is_pending());
+        let Some(address) = store.find_by_hash(database, hash, is_due) else { continue };
         if is_lazy {
-            store.update_log_ref(address, |logged| logged.with_pending(false));
+            store.update_log_ref(address, |log_ref| log_ref.with_pending(false));
         } else {
             tier::write_whole(&mut record, store, database, address, Necessity::Required);
         }
     }
     record.commit();
-    overgrown.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
+    to_rewrite.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
     entries > 0
 }
 
 /// Removals, flushes and swaps go first, in their order. Items are then logged under the databases that they ended up in.
 /// Returns the items whose chains are now mostly garbage.
 #[inline(never)]
-fn append_all_but_writes(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
-    let number = |database: Database| database.number() as u8;
-    for change in changes.iter() {
-        match *change.effect {
-            Effect::Remove { last, logged_in: database, .. } => {
-                let (key, supersedes) = (change.removed_key, last.position(record.end()));
-                record.append(&Head { database, key, supersedes, ..Head::of(Action::Remove) }, &[])
+fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
+    let (mut keys, number) = (changes.removed_keys(), |database: Database| database.number() as u8);
+    for effect in changes.effects() {
+        match *effect {
+            Effect::Remove { last, logged_in: database, key_len } => {
+                let key = keys.split_off(..key_len as usize).expect("each removal has its key");
+                let head = Head { database, key, supersedes: last.position(record.end()), ..Head::of(Action::Remove) };
+                record.append(&head, &[])
             }
-            Effect::Flush(Some(database)) => record.append(&Head::of(Action::Flush), &[number(database)]),
-            Effect::Flush(None) => {
-                record.append(&Head::of(Action::Flush), &Vec::from_iter(Database::all().map(number)))
+            Effect::Flush(only) => {
+                let emptied = Database::all().filter(|&database| only.is_none_or(|only| only == database));
+                record.append(&Head::of(Action::Flush), &Vec::from_iter(emptied.map(number)))
             }
             Effect::Swap(first, second) => record.append(&Head::of(Action::Swap), &[first, second].map(number)),
             Effect::Unlogged | Effect::Write | Effect::Amend(_) => continue,
         };
     }
-    let mut overgrown = Vec::new();
-    for change in changes.iter() {
-        let (Effect::Amend(amendment), Some(key)) = (change.effect, change.key) else { continue };
-        let Amendment { key: bytes, steps } = &**amendment;
-        let (database, hash, store) = (change.current_database, key.hash, shards.store_of(key.hash));
+    let amend = |(database, hash, Amendment { key, steps }): (_, _, &Amendment)| {
+        let store = shards.store_of(hash);
         // If the key was removed or replaced afterwards, the steps no longer matter.
-        let found = store.find(database, Key { bytes, hash }).filter(|(_, item)| !item.log_ref().is_dirty());
-        if let Some((address, _)) = found
-            && tier::amend(record, store, database, address, steps).is_mostly_garbage()
-        {
-            overgrown.push(ItemRef { address, hash, database });
-        }
-    }
-    overgrown
+        let (address, _) = store.find(database, Key { bytes: key, hash }).filter(|it| !it.1.log_ref().is_dirty())?;
+        let chain = tier::amend(record, store, database, address, steps);
+        chain.is_mostly_garbage().then_some(ItemRef { address, hash, database })
+    };
+    changes.amendments().filter_map(amend).collect()
 }
 
 /// Writes a small item whole, which makes its chain garbage. A large one is left to the compactor.
 fn shorten_chain(tier: &Tier, store: &mut Store, ItemRef { address, hash, database }: ItemRef) {
     if store.object(address).is_some_and(|object| object.footprint() >= STAGING_THRESHOLD) {
-        tier.note_overgrown(database, hash);
+        tier.queue_rewrite(database, hash);
     } else if store.chain(address).is_some_and(Chain::is_mostly_garbage) {
         // If the log has no room, the chain just keeps growing.
         tier::rewrite(&tier.log, store, database, address, WriteClass::Maintenance).ok();

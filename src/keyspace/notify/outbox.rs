@@ -52,8 +52,8 @@ impl<'k> Outbox<'k> {
 
     /// Adds a message, and returns how many subscribers will get it. On an error, none will.
     pub fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8], classes: EventClasses) -> Result<usize> {
-        let directory = self.channels.table();
-        let recipients: SmallVec<[&Subscriber; 16]> = directory.recipients(topic, channel).collect();
+        let subscribers = self.channels.table();
+        let recipients: SmallVec<[&Subscriber; 16]> = subscribers.recipients(topic, channel).collect();
         if recipients.is_empty() {
             return Ok(0);
         }
@@ -62,7 +62,7 @@ impl<'k> Outbox<'k> {
             return Err(TOO_LONG);
         }
         let quota =
-            self.acquire_quota(len + Message::OVERHEAD + recipients.len() * PushMessage::OVERHEAD, &directory)?;
+            self.acquire_quota(len + Message::OVERHEAD + recipients.len() * PushMessage::OVERHEAD, &subscribers)?;
         let mut message = Message::new(channel, payload, quota);
         if classes.contains(EventClasses::EVICTED) {
             message.use_eviction_reserve();
@@ -78,8 +78,8 @@ impl<'k> Outbox<'k> {
     /// Adds a message that cannot wait for memory. Subscribers who would miss it are disconnected, so that they know.
     pub fn publish_or_disconnect(&mut self, topic: Topic, channel: &[u8], payload: &[u8], classes: EventClasses) {
         if self.publish(topic, channel, payload, classes).is_err() {
-            let directory = self.channels.table();
-            directory.recipients(topic, channel).for_each(|subscriber| self.disconnect(&subscriber.client));
+            let subscribers = self.channels.table();
+            subscribers.recipients(topic, channel).for_each(|subscriber| self.disconnect(&subscriber.client));
         }
     }
 
@@ -105,9 +105,9 @@ impl<'k> Outbox<'k> {
     }
 
     /// A publisher may have to wait for other workers to catch up, but never for a subscriber to read.
-    fn acquire_quota(&self, bytes: usize, directory: &SubscriberTable) -> Result<BufferQuota> {
+    fn acquire_quota(&self, bytes: usize, subscribers: &SubscriberTable) -> Result<BufferQuota> {
         while self.budget.client_bytes() + bytes > self.budget.limits().max_quota() {
-            let clients = directory.all_subscribers().map(|subscriber| &subscriber.client);
+            let clients = subscribers.all_subscribers().map(|subscriber| &subscriber.client);
             let slowest = clients.filter(|client| client.is_behind()).max_by_key(|client| client.push_queue.bytes());
             self.disconnect(slowest.ok_or(Obstacle::ClientsShare)?);
         }

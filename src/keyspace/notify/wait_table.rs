@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 use crate::clients::{Client, SessionQuota};
 use crate::error::Result;
-use crate::keyspace::changes::{ChangeSet, Effect, KeyChange};
+use crate::keyspace::changes::{ChangeSet, Effect, Signal};
 use crate::keyspace::locks::{Blocker, KeyLockTable, ShardId};
 use crate::memory::{Database, KeyHash};
 use crate::values::Kind;
@@ -107,7 +107,8 @@ impl WaitList {
         result
     }
 
-    fn on_key_change(&self, KeyChange { database, hash, kind, is_metadata_only, may_unblock }: KeyChange) {
+    #[inline(never)]
+    fn on_signal(&self, database: Database, hash: KeyHash, Signal { kind, is_metadata_only, may_unblock }: Signal) {
         // As in Redis, a change to a stream's metadata trips a watch only if it created the stream.
         let tripped = WaitKind::Watch { existed: false }..=WaitKind::Watch { existed: !is_metadata_only };
         self.update(|waiters, ready| {
@@ -123,12 +124,12 @@ impl WaitList {
         });
     }
 
-    /// For a flush or a swap. `has_appeared` tells whether it brought a key into a database.
-    fn on_database_change(&self, is_affected: &dyn Fn(Database) -> bool, has_appeared: &dyn Fn(&Waiter) -> bool) {
+    fn on_flush_or_swap(&self, is_affected: &[bool], changes: &ChangeSet) {
         self.update(|waiters, ready| {
-            for (waiter, client) in waiters.iter().filter(|(waiter, _)| is_affected(waiter.database)) {
+            for (waiter, client) in waiters.iter().filter(|(waiter, _)| is_affected[waiter.database.number()]) {
+                let has_appeared = changes.was_swapped_in(waiter.database, waiter.hash);
                 match waiter.kind {
-                    WaitKind::Watch { existed: false } | WaitKind::Pop(_) if !has_appeared(waiter) => {}
+                    WaitKind::Watch { existed: false } | WaitKind::Pop(_) if !has_appeared => {}
                     WaitKind::Watch { .. } => client.status.is_watch_dirty.store(true, Relaxed),
                     _ => wake(ready, (waiter, client), true),
                 }
@@ -156,26 +157,24 @@ impl WaitTable {
     }
 
     /// Trips the watches and wakes the blocked clients that a change set concerns.
-    #[inline]
+    #[inline(always)]
     pub fn notify(&self, changes: &ChangeSet) {
-        for change in changes.iter() {
-            match change.key {
-                Some(key) if self.may_have_waiters(key.hash) => self.list_of(key.hash).on_key_change(key),
-                Some(_) => {}
-                None => self.notify_all_lists(change.effect, changes),
-            }
+        changes.signals().for_each(|(database, hash, signal)| self.list_of(hash).on_signal(database, hash, signal));
+        if changes.effects().iter().any(|effect| matches!(effect, Effect::Flush(_) | Effect::Swap(..))) {
+            self.notify_all_lists(changes);
         }
     }
 
     #[cold]
-    fn notify_all_lists(&self, effect: &Effect, changes: &ChangeSet) {
-        let is_affected = |database| match *effect {
+    fn notify_all_lists(&self, changes: &ChangeSet) {
+        let affects = |database, effect: &Effect| match *effect {
             Effect::Flush(only) => only.is_none_or(|only| only == database),
             Effect::Swap(first, second) => first != second && (database == first || database == second),
             _ => false,
         };
-        let has_appeared = |waiter: &Waiter| changes.was_swapped_in(waiter.database, waiter.hash);
-        self.lists.iter().for_each(|list| list.on_database_change(&is_affected, &has_appeared));
+        let is_affected =
+            Vec::from_iter(Database::all().map(|it| changes.effects().iter().any(|effect| affects(it, effect))));
+        self.lists.iter().for_each(|list| list.on_flush_or_swap(&is_affected, changes));
     }
 
     /// Whether any key in the same shard has a waiter. This takes no lock.

@@ -1,6 +1,6 @@
 //! Admission: making sure before a command's first change that memory and the log have room for all of its changes.
 //!
-//! After the first change every check here passes, because it would be too late to stop the command.
+//! After the first change nothing here raises an obstacle, because it would be too late to stop the command.
 
 use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
@@ -62,7 +62,7 @@ pub fn write_inline(
         return Err(Error::OutOfMemory);
     }
     if let Some(logged) = logged.filter(|_| txn.keyspace.tier().is_some()) {
-        to_log(txn, logged.max(declared), need_for(purpose), is_new && !txn.may_be_cold(lookup))?;
+        to_log(txn, logged.max(declared), class_for(purpose), is_new && !txn.may_be_cold(lookup))?;
     }
     let shards = txn.locks.shards().held().len();
     let for_segments =
@@ -76,7 +76,7 @@ pub fn write_inline(
     Ok(Admitted(()))
 }
 
-fn need_for(purpose: Purpose) -> WriteClass {
+fn class_for(purpose: Purpose) -> WriteClass {
     if purpose == Purpose::Data { WriteClass::Growth } else { WriteClass::Maintenance }
 }
 
@@ -96,14 +96,14 @@ pub fn removal(txn: &mut TxnContext, lookup: Lookup) -> Result<Admitted> {
     if matches!(txn.state.command.access, Access::Grow { .. }) {
         return write(txn, lookup, 0, Purpose::Data);
     }
-    reserve_removed_keys(txn, lookup.key.bytes.len())?;
+    change_set_growth(txn, lookup.key.bytes.len())?;
     to_log(txn, (lookup.key.bytes.len() + ITEM_OVERHEAD) * txn.locks.pinned().len(), WriteClass::Maintenance, false)?;
     Ok(Admitted(()))
 }
 
 /// With a log, the change set keeps a copy of each removed key, and removing a cold key frees no memory to pay for that.
 /// A little is always allowed, so that keys can be deleted however full the server is.
-pub fn reserve_removed_keys(txn: &mut TxnContext, bytes: usize) -> Result<()> {
+pub fn change_set_growth(txn: &mut TxnContext, bytes: usize) -> Result<()> {
     let is_much = txn.keyspace.tier().is_some() && txn.changes.log_bytes() + bytes > UNRESERVED;
     if is_much { txn.memory.reserve(bytes, Purpose::Serving, &mut txn.state) } else { Ok(()) }
 }
@@ -122,7 +122,7 @@ pub fn edit(
     let (bytes, elements, purpose) = match txn.state.command.access {
         Access::Grow { bytes, elements } => (bytes, elements, Purpose::Data),
         _ if footprint.is_none() => return Ok((Admitted(()), None)),
-        _ => (txn.state.command.upkeep_bytes, 0, Purpose::Metadata),
+        _ => (txn.state.command.metadata_bytes, 0, Purpose::Metadata),
     };
     let grown = Footprint { kind, bytes: footprint.unwrap_or(0) + bytes };
     let if_larger = match txn.keyspace.tier().filter(|_| !txn.state.command.has_changed) {
@@ -151,13 +151,13 @@ fn edit_to_log(
     (bytes, elements, purpose): (usize, usize, Purpose),
 ) -> Result<Option<Error>> {
     tier.large_values.note_write(if purpose == Purpose::Data { bytes } else { 0 });
-    let admit = |need| {
-        lazy_rewrite(txn, lookup, need)?;
-        to_log(txn, bytes + elements * ITEM_OVERHEAD, need, lookup.address.is_none())
+    let admit = |class| {
+        lazy_rewrite(txn, lookup, class)?;
+        to_log(txn, bytes + elements * ITEM_OVERHEAD, class, lookup.address.is_none())
     };
     let is_large = || lookup.address.is_some_and(|address| txn.store(lookup.shard).object(address).is_some());
     let loadable = if bytes > 0 { check_loadable(txn, grown, purpose) } else { Ok(()) };
-    match loadable.and_then(|()| admit(need_for(purpose))) {
+    match loadable.and_then(|()| admit(class_for(purpose))) {
         Err(error)
             if [TOO_LARGE, LARGE_AT_QUOTA].contains(&error)
                 && is_large()
@@ -173,27 +173,27 @@ fn edit_to_log(
 
 /// Under `lazy` durability, any change to a value means that all of it has to be written again.
 #[inline]
-pub fn lazy_rewrite(txn: &TxnContext, lookup: Lookup, need: WriteClass) -> Result<()> {
+pub fn lazy_rewrite(txn: &TxnContext, lookup: Lookup, class: WriteClass) -> Result<()> {
     let lazy = txn.keyspace.tier().filter(|tier| tier.durability == Durability::Lazy && !txn.state.command.has_changed);
     let (Some(tier), Some(address)) = (lazy, lookup.address) else { return Ok(()) };
     let store = txn.store(lookup.shard);
     let (size, written) = (store.log_size(address), store.item(address).log_ref().size());
     // A value that is dirty already is checked too. Otherwise each change would have it written just to learn the answer.
-    if need == WriteClass::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
+    if class == WriteClass::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
         return Err(shortage_error(txn, tier, AdmitError::Quota, size));
     }
-    if store.unwritten_size(lookup.address) == 0 { to_log(txn, size, need, false) } else { Ok(()) }
+    if store.unwritten_size(lookup.address) == 0 { to_log(txn, size, class, false) } else { Ok(()) }
 }
 
 /// Makes sure that the log can take `bytes` more, and that the index can take another key if the write `adds_key`.
 #[inline]
-pub fn to_log(txn: &TxnContext, bytes: usize, need: WriteClass, adds_key: bool) -> Result<()> {
+pub fn to_log(txn: &TxnContext, bytes: usize, class: WriteClass, adds_key: bool) -> Result<()> {
     let Some(tier) = txn.keyspace.tier().filter(|_| !txn.state.command.has_changed) else { return Ok(()) };
     if adds_key {
         new_key(txn, tier)?;
     }
     let total = bytes + txn.changes.log_bytes();
-    let outcome = match tier.log.admit(total, need) {
+    let outcome = match tier.log.admit(total, class) {
         // The garbage that writers are throttled for may be what this very transaction has overwritten.
         Err(AdmitError::Throttled) if txn.state.has_nested_changes => tier.log.admit(total, WriteClass::Maintenance),
         outcome => outcome,

@@ -4,6 +4,7 @@ use super::{admit, undo};
 use crate::disk::WriteClass;
 use crate::error::Result;
 use crate::keyspace::changes::Effect;
+use crate::keyspace::notify::log::ENTRY_OVERHEAD;
 use crate::keyspace::txn::{TxnContext, commit};
 use crate::memory::Database;
 
@@ -43,8 +44,9 @@ pub fn swap(txn: &mut TxnContext, first: Database, second: Database) -> Result<(
     Ok(())
 }
 
-fn lock_all_to_write(txn: &mut TxnContext, need: WriteClass) -> Result<()> {
+fn lock_all_to_write(txn: &mut TxnContext, class: WriteClass) -> Result<()> {
     txn.locks.lock_all(&mut txn.state)?;
     txn.keyspace.shard_ids().try_for_each(|id| txn.locks.keys_mut().check_no_ready_clients(id, None, &txn.state))?;
-    admit::to_log(txn, 0, need, false)
+    admit::change_set_growth(txn, ENTRY_OVERHEAD)?;
+    admit::to_log(txn, 0, class, false)
 }

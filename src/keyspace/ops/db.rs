@@ -10,7 +10,7 @@ use crate::memory::{Budget, Database, Limits};
 use crate::stats::Counters;
 use crate::time::{Instant, Time};
 
-/// Reads and writes the keys that the running request has locked. It cannot lock, commit, evict or notify.
+/// Reads and writes the keys that the running request has locked. It has no say in when that ends, or in who hears of it.
 ///
 /// Any method that returns a `Result` may stop the request with an `Obstacle`, after which the handler runs again from
 /// its start. That is safe only before the first change, so a handler does all that can fail first and changes keys last.
@@ -70,6 +70,13 @@ impl<'k> Db<'k> {
         self.txn.state.database = database;
     }
 
+    /// From now on the request's changes are saved, and an obstacle rolls them back. This is for `MULTI`, scripts, and the
+    /// rare command that cannot avoid a change ahead of something that may fail.
+    #[inline]
+    pub fn enable_undo(&mut self) {
+        self.txn.state.enable_undo();
+    }
+
     /// Refuses a key, value or element that is too long. A command with several changes checks all of them first.
     #[inline]
     pub fn check_length(&self, len: usize) -> Result<()> {
@@ -85,9 +92,9 @@ impl<'k> Db<'k> {
     }
 
     /// As `reserve`, for memory that stays with the data although the command is allowed when memory is full.
-    pub fn reserve_upkeep(&mut self, bytes: usize) -> Result<()> {
+    pub fn reserve_metadata(&mut self, bytes: usize) -> Result<()> {
         let state = &mut self.txn.state;
-        state.command.upkeep_bytes += bytes;
+        state.command.metadata_bytes += bytes;
         if state.command.has_changed { Ok(()) } else { self.txn.memory.reserve(bytes, Purpose::Metadata, state) }
     }
 }

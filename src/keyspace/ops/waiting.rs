@@ -27,9 +27,4 @@ impl Db<'_> {
     pub fn has_earlier_waiter(&self, key: &[u8], kind: WaitKind, own: Option<&WaitGuard>) -> bool {
         self.txn.keyspace.wait_table.has_earlier_waiter(self.database(), self.txn.key(key).hash, kind, own)
     }
-
-    /// Drops a guard whose keys are locked. Unlike a plain drop, this does not wake the next waiter for a key that is gone.
-    pub fn stop_waiting(&self, mut guard: WaitGuard) {
-        guard.leave(|database, hash| self.txn.store(self.txn.keyspace.shard_of(hash)).contains_hash(database, hash));
-    }
 }

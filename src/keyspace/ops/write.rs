@@ -104,10 +104,10 @@ impl Db<'_> {
         let bytes = to.1.len() + value_len + if departure.is_some() { value_len } else { entry.footprint() };
         let staging_tier = staging_tier(&self.txn, entry.object.map_or(0, Large::footprint));
         self.check_length(to.1.len())?;
-        let need = if departure.is_some() { WriteClass::Maintenance } else { WriteClass::Growth };
-        admit::to_log(&self.txn, self.txn.store(source.shard).log_size(address), need, false)?;
+        let class = if departure.is_some() { WriteClass::Maintenance } else { WriteClass::Growth };
+        admit::to_log(&self.txn, self.txn.store(source.shard).log_size(address), class, false)?;
         if to.1.len() > from.len() {
-            self.reserve_upkeep(to.1.len() - from.len())?;
+            self.reserve_metadata(to.1.len() - from.len())?;
         }
         let (subject, purpose) = if departure.is_some() { (source, Purpose::Serving) } else { (target, Purpose::Data) };
         let (admitted, mut staged) = (admit::write(&mut self.txn, subject, bytes, purpose)?, None);
@@ -215,7 +215,9 @@ pub fn can_amend(txn: &TxnContext, lookup: Lookup) -> bool {
 /// Says that a key will be logged whole. Call this before the key changes.
 #[inline(always)]
 pub fn log_whole(txn: &TxnContext, lookup: Lookup) -> Logging {
-    Logging::Whole { owed: txn.keyspace.tier().map_or(0, |_| txn.store(lookup.shard).unwritten_size(lookup.address)) }
+    Logging::Whole {
+        unwritten: txn.keyspace.tier().map_or(0, |_| txn.store(lookup.shard).unwritten_size(lookup.address)),
+    }
 }
 
 /// Returns the tier if a collection of this size should be staged: written to the log ahead of the change, with other

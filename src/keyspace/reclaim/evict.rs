@@ -30,15 +30,15 @@ pub fn evict(txn: &mut TxnContext, victim: ItemRef) -> bool {
 /// Makes a key cold, and tells whether that was possible.
 pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
     let (id, address) = (txn.keyspace.shard_of(victim.hash), victim.address);
-    let logged = txn.store(id).item(address).log_ref();
-    let lacks_token = !logged.has_token() && txn.store(id).known_token(address).is_some();
-    if logged.is_pending() {
+    let log_ref = txn.store(id).item(address).log_ref();
+    let lacks_token = !log_ref.has_token() && txn.store(id).known_token(address).is_some();
+    if log_ref.is_pending() {
         return false;
     }
     // If only a CAS token cannot be written, the item may go all the same. The token then merely becomes stale.
-    if (logged.is_dirty() || lacks_token)
+    if (log_ref.is_dirty() || lacks_token)
         && rewrite(txn, tier, victim, WriteClass::Maintenance).is_err()
-        && logged.is_dirty()
+        && log_ref.is_dirty()
     {
         return false;
     }
@@ -51,9 +51,9 @@ pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
 }
 
 /// Writes an item to the log whole. That is no change to its key, so it bypasses the change set.
-pub fn rewrite(txn: &mut TxnContext, tier: &Tier, item: ItemRef, need: WriteClass) -> Result<()> {
+pub fn rewrite(txn: &mut TxnContext, tier: &Tier, item: ItemRef, class: WriteClass) -> Result<()> {
     let shard = txn.locks.shards_mut().shard_mut(txn.keyspace.shard_of(item.hash));
-    tier::rewrite(&tier.log, &mut shard.store, txn.changes.original_database(item.database), item.address, need)?;
+    tier::rewrite(&tier.log, &mut shard.store, txn.changes.original_database(item.database), item.address, class)?;
     txn.keyspace.report_usage(shard);
     Ok(())
 }

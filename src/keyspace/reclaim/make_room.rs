@@ -124,8 +124,10 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
     }
     // Sampling leaves small gaps everywhere. Closing some of them right away spreads that work over many writes.
     let has_evicted = evict_sampled(txn, txn.keyspace.budget().limits().segment_size() / 2) > 0;
-    let parts = if has_evicted { usize::from(u16::MAX) } else { GAPS_BEFORE_REFUSING };
-    has_evicted && txn.keyspace.budget().has_room(Purpose::Data) || compact(txn, parts) || has_evicted
+    if has_evicted && !txn.keyspace.budget().has_room(Purpose::Data) {
+        compact(txn, usize::from(u16::MAX));
+    }
+    has_evicted || compact(txn, GAPS_BEFORE_REFUSING)
 }
 
 /// One step of S3-FIFO: of the oldest segment in `ids`, it evicts the unused items and moves the rest to the main queue.

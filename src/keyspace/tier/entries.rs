@@ -48,9 +48,9 @@ pub fn adopt(files: &Files, store: &mut Store, address: Address, staged: StagedC
     replace_chain(files, store, address, LogRef::new(last, chain.weight(), true, false), chain);
 }
 
-fn replace_chain(files: &Files, store: &mut Store, address: Address, logged: LogRef, chain: Chain) {
+fn replace_chain(files: &Files, store: &mut Store, address: Address, log_ref: LogRef, chain: Chain) {
     forget_chain(files, store, address);
-    store.set_log_ref(address, logged);
+    store.set_log_ref(address, log_ref);
     store.set_chain(address, || chain);
     files.resize_chain(chain.base, 0, counted_bytes(store, address));
 }
@@ -88,26 +88,26 @@ pub fn write_whole(
     let (extent, has_token, footprint) =
         (record.append(&head, value), head.attributes.token.is_some(), value.len() as u64);
     let bytes = extent.len() as u64;
-    let logged = LogRef::new(extent.position, bytes, false, has_token);
+    let log_ref = LogRef::new(extent.position, bytes, false, has_token);
     if store.has_own_segment(address) {
         let chain = Chain { base: extent.position, bytes, footprint, ..Chain::default() };
-        replace_chain(record.files(), store, address, logged, chain.appended(0));
+        replace_chain(record.files(), store, address, log_ref, chain.appended(0));
     } else {
-        store.update_log_ref(address, |_| logged);
+        store.update_log_ref(address, |_| log_ref);
     }
     true
 }
 
 /// Writes an item whole, as a record of its own. `database` is the number by which the log knows the item's database.
-pub fn rewrite(log: &Log, store: &mut Store, database: Database, address: Address, need: WriteClass) -> Result<()> {
-    let (bytes, owed) = (store.log_size(address), store.unwritten_size(Some(address)));
-    log.admit(bytes, if owed > 0 { WriteClass::Deferred } else { need }).map_err(|_| NO_ROOM)?;
+pub fn rewrite(log: &Log, store: &mut Store, database: Database, address: Address, class: WriteClass) -> Result<()> {
+    let (bytes, unwritten) = (store.log_size(address), store.unwritten_size(Some(address)));
+    log.admit(bytes, if unwritten > 0 { WriteClass::Deferred } else { class }).map_err(|_| NO_ROOM)?;
     let mut record = log.record(true);
     if !write_whole(&mut record, store, database, address, Necessity::Optional) {
         return Err(NO_ROOM);
     }
     record.commit();
-    store.adjust_unwritten(owed, 0);
+    store.adjust_unwritten(unwritten, 0);
     Ok(())
 }
 
@@ -116,15 +116,15 @@ pub fn stage(
     log: &Log,
     (database, key, kind): (Database, &[u8], Kind),
     object: &dyn Large,
-    need: WriteClass,
+    class: WriteClass,
     may_continue: YieldFn,
 ) -> Result<StagedChain, AdmitError> {
     let chain = Chain { footprint: object.footprint() as u64, ..Chain::default() };
     let (head, mut staged) = (Head { database, key, kind, chain, ..Head::of(Action::Amend) }, StagedChain::default());
-    let mut outcome = log.stage(&mut staged, &Head { action: Action::Begin, ..head }, (0, &mut |_| {}), need);
+    let mut outcome = log.stage(&mut staged, &Head { action: Action::Begin, ..head }, (0, &mut |_| {}), class);
     in_chunks(object, may_continue, |len, body| {
         if outcome.is_ok() {
-            outcome = log.stage(&mut staged, &head, (len, body), need);
+            outcome = log.stage(&mut staged, &head, (len, body), class);
         }
     });
     outcome.map(|()| staged)
@@ -161,8 +161,8 @@ fn write_large(
         }
     });
     if !is_abandoned {
-        let logged = LogRef::new(last, chain.bytes, true, head.attributes.token.is_some());
-        replace_chain(record.files(), store, address, logged, chain.appended(0));
+        let log_ref = LogRef::new(last, chain.bytes, true, head.attributes.token.is_some());
+        replace_chain(record.files(), store, address, log_ref, chain.appended(0));
     }
     !is_abandoned
 }

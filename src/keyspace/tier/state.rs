@@ -19,7 +19,7 @@ use crate::memory::{Database, KeyHash};
 use crate::time::Time;
 
 /// The most collections that wait for the compactor to rewrite them. One that is left out is added by its next change.
-const MAX_OVERGROWN: usize = 64;
+const MAX_TO_REWRITE: usize = 64;
 
 pub const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
 
@@ -66,7 +66,7 @@ pub struct Tier {
     pub can_evict: AtomicBool,
     keys: AtomicUsize,
     /// Large collections whose chains are mostly garbage.
-    overgrown: Mutex<BTreeSet<(Database, KeyHash)>>,
+    to_rewrite: Mutex<BTreeSet<(Database, KeyHash)>>,
     fetches: Mutex<VecDeque<Fetch>>,
     fetch_arrived: Condvar,
     has_compactor_work: Mutex<bool>,
@@ -83,7 +83,7 @@ impl Tier {
             can_evict: AtomicBool::new(true),
             large_values,
             large_load: Mutex::default(),
-            overgrown: Mutex::default(),
+            to_rewrite: Mutex::default(),
             fetches: Mutex::default(),
             fetch_arrived: Condvar::new(),
             has_compactor_work: Mutex::new(false),
@@ -127,15 +127,15 @@ impl Tier {
         }
     }
 
-    pub fn note_overgrown(&self, database: Database, hash: KeyHash) {
-        let mut overgrown = self.overgrown.lock();
-        if overgrown.len() < MAX_OVERGROWN {
-            overgrown.insert((database, hash));
+    pub fn queue_rewrite(&self, database: Database, hash: KeyHash) {
+        let mut to_rewrite = self.to_rewrite.lock();
+        if to_rewrite.len() < MAX_TO_REWRITE {
+            to_rewrite.insert((database, hash));
         }
     }
 
-    pub fn take_overgrown(&self) -> Option<(Database, KeyHash)> {
-        self.overgrown.lock().pop_first()
+    pub fn next_to_rewrite(&self) -> Option<(Database, KeyHash)> {
+        self.to_rewrite.lock().pop_first()
     }
 
     /// Makes what has been logged as durable as the `durability` setting promises. Call this before sending replies.

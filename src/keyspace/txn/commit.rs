@@ -1,6 +1,6 @@
 //! Recording changes in the request's change set, and handing that to its consumers when the request ends.
 //!
-//! A new consumer takes a line in `hand_on`, and one in `is_anyone_listening` so that changes are recorded for it.
+//! A new consumer takes a line in `consume`, and one in `is_anyone_listening` so that changes are recorded for it.
 
 use super::context::TxnContext;
 use super::lock_set::LockSet;
@@ -8,7 +8,7 @@ use super::rollback::roll_back;
 use super::state::{CommandState, UndoMode};
 use crate::config::EventClasses;
 use crate::disk::StagedChain;
-use crate::keyspace::changes::{ChangeSet, Effect, Event, KeyChange};
+use crate::keyspace::changes::{ChangeSet, Effect, Event, Signal};
 use crate::keyspace::notify::Outbox;
 use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
 use crate::keyspace::shared::Keyspace;
@@ -19,8 +19,8 @@ use crate::stats::Counter;
 /// Gives a change set to every consumer, and empties it. Tells whether anything was logged.
 ///
 /// The shards of the changed keys are still held, so every consumer sees the changes to a key in the same order.
-#[inline(never)]
-fn hand_on(keyspace: &Keyspace, changes: &mut ChangeSet, locks: &mut LockSet, outbox: &mut Outbox) -> bool {
+#[inline(always)]
+fn consume(keyspace: &Keyspace, changes: &mut ChangeSet, locks: &mut LockSet, outbox: &mut Outbox) -> bool {
     let has_logged = keyspace.tier().is_some_and(|tier| log::append(tier, changes, locks.shards_mut()));
     keyspace.wait_table.notify(changes);
     outbox.publish_events(changes, keyspace.event_classes());
@@ -104,7 +104,7 @@ pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
         publish_events(txn);
         let effect = removal(txn, item, txn.changes.original_database(item.database), false);
         push(txn.keyspace, &mut txn.scratch.reclaimed, &txn.locks, item, event, effect);
-        hand_on(txn.keyspace, &mut txn.scratch.reclaimed, &mut txn.locks, &mut txn.outbox);
+        consume(txn.keyspace, &mut txn.scratch.reclaimed, &mut txn.locks, &mut txn.outbox);
     }
     txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
 }
@@ -119,33 +119,34 @@ fn removal(txn: &mut TxnContext, item: ItemRef, logged_in: Database, can_undo: b
 #[inline(always)]
 fn push(
     keyspace: &Keyspace,
-    changes: &mut ChangeSet,
+    set: &mut ChangeSet,
     locks: &LockSet,
     item: ItemRef,
     event: Event,
     effect: Effect,
 ) -> bool {
-    let stored = locks.shards().shard(keyspace.shard_of(item.hash)).store.item(item.address);
-    let (key, waiters) = (KeyChange::new(item, stored.kind(), event), &keyspace.wait_table);
-    // The lookups keep the set of a long request from growing with changes that nobody waits for.
-    let is_needed = !matches!(effect, Effect::Unlogged)
-        || waiters.may_have_waiters(item.hash)
-            && (changes.is_short() || waiters.has_waiters(item.database, item.hash) && changes.is_first(key));
-    if is_needed {
-        let removed_key = if matches!(effect, Effect::Remove { .. }) { stored.key() } else { &[] };
-        changes.push(Some(key), effect, removed_key);
-    }
+    let (ItemRef { database, hash, address }, waiters) = (item, &keyspace.wait_table);
+    let stored = || locks.shards().shard(keyspace.shard_of(hash)).store.item(address);
+    // In a long request, a signal is recorded only once, and only for a key that has waiters.
+    let signal = waiters.may_have_waiters(hash).then(|| Signal::new(stored().kind(), event));
+    let signal = signal
+        .filter(|&it| set.is_short() || waiters.has_waiters(database, hash) && set.is_new_signal(database, hash, it));
+    let removed_key = if matches!(effect, Effect::Remove { .. }) { stored().key() } else { &[] };
+    set.push((database, hash), effect, signal, removed_key);
     let classes = keyspace.event_classes();
     !classes.is_empty()
-        && classes.intersects(event.class(key.kind))
-        && changes.push_event(item.database, stored.key(), event)
+        && classes.intersects(event.class(stored().kind()))
+        && set.push_event(database, stored().key(), event)
 }
 
 /// Records a flush or a swap, which counts as `count` changes in the statistics.
 pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     count_changes(txn, count);
-    txn.changes.count_log_bytes(ENTRY_OVERHEAD + Database::COUNT, 0);
-    txn.changes.push(None, effect, &[]);
+    // Only the log needs every one of these. Without a log, a script that flushes in a loop must not grow the set.
+    if txn.keyspace.tier().is_some() || !txn.changes.effects().contains(&effect) {
+        txn.changes.count_log_bytes(ENTRY_OVERHEAD + Database::COUNT, 0);
+        txn.changes.push(Default::default(), effect, None, &[]);
+    }
 }
 
 /// Records a keyspace event that has no change of its own, if events of its `class` are on.
@@ -174,9 +175,9 @@ pub fn publish_events(txn: &mut TxnContext) {
 #[inline(always)]
 pub fn end(txn: &mut TxnContext) {
     // Most requests hold nothing but a shard, and one branch for all the rest costs them less than one for each.
-    let is_plain =
-        txn.locks.holds_only_shards() & txn.memory.is_empty() & !txn.cold.has_preloaded() & !txn.state.can_undo();
-    if !(is_plain & txn.changes.is_empty() & txn.outbox.is_empty()) {
+    if !(txn.locks.holds_only_shards() & txn.memory.is_empty() & !txn.cold.has_preloaded() & !txn.state.can_undo()) {
+        end_with_extras(txn);
+    } else if !(txn.changes.is_empty() & txn.outbox.is_empty()) {
         commit(txn);
     }
     txn.locks.release_shards(txn.state.now);
@@ -184,7 +185,7 @@ pub fn end(txn: &mut TxnContext) {
 }
 
 #[inline(never)]
-fn commit(txn: &mut TxnContext) {
+fn end_with_extras(txn: &mut TxnContext) {
     match txn.state.undo {
         UndoMode::Off => {}
         UndoMode::Aborted => roll_back(txn),
@@ -193,13 +194,18 @@ fn commit(txn: &mut TxnContext) {
             txn.undo.clear();
         }
     }
-    if !txn.changes.is_empty() {
-        txn.scratch.logged_requests +=
-            u64::from(hand_on(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox));
+    if !(txn.changes.is_empty() & txn.outbox.is_empty()) {
+        commit(txn);
     }
-    txn.outbox.deliver();
     txn.locks.release_all(txn.state.now);
     txn.memory.release_all();
     txn.cold.forget_preloaded();
     (txn.state.undo, txn.state.has_nested_changes) = (UndoMode::Off, false);
+}
+
+/// Makes the request's changes so far final. Its shards must be held.
+#[inline(never)]
+pub fn commit(txn: &mut TxnContext) {
+    txn.scratch.logged_requests += u64::from(consume(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox));
+    txn.outbox.deliver();
 }

@@ -74,11 +74,11 @@ fn restore(txn: &mut TxnContext, record: UndoRecord) -> Option<(Target, usize)> 
             let content = store.object(address).map_or(Content::Patch { len, offset, bytes }, |_| Content::Unchanged);
             let address =
                 store.write((state.database, key), Some(address), (state.kind, content), state.attributes, now);
-            store.set_log_ref(address, state.logged);
+            store.set_log_ref(address, state.log_ref);
         }
         UndoRecord::Edit { key, state, steps } => {
             let target = find(txn, state.database, keyspace.key(key));
-            target.inspect(|&(id, address)| txn.store_mut(id).set_log_ref(address, state.logged));
+            target.inspect(|&(id, address)| txn.store_mut(id).set_log_ref(address, state.log_ref));
             return Some((target, steps));
         }
         UndoRecord::Move { key, state, target: (database, target) } => {
@@ -101,7 +101,7 @@ fn restore_item(txn: &mut TxnContext, key: Key, state: ItemState, content: Conte
     let now = txn.state.now;
     let store = store_without(txn, state.database, key);
     let address = store.write((state.database, key), None, (state.kind, content), state.attributes, now);
-    store.set_log_ref(address, state.logged);
+    store.set_log_ref(address, state.log_ref);
     if store.has_gaps_over(GAPS_TOLERATED) {
         store.compact(GAPS_TOLERATED, now);
     }

@@ -24,7 +24,7 @@ pub struct CommandState {
     /// How many of its keys do not exist. They are counted only if `max-items` may refuse them.
     pub absent_keys: usize,
     /// What it is about to add to a collection although it is allowed when memory is full.
-    pub upkeep_bytes: usize,
+    pub metadata_bytes: usize,
     /// Whether it is a blocked command that was woken. It then goes ahead of all but suspended requests.
     pub has_priority: bool,
     pub hits: u64,

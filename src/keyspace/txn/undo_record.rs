@@ -68,7 +68,7 @@ pub struct ItemState {
     pub database: Database,
     pub kind: Kind,
     pub attributes: Attributes,
-    pub logged: LogRef,
+    pub log_ref: LogRef,
 }
 
 impl ItemState {
@@ -76,7 +76,7 @@ impl ItemState {
     pub fn of(store: &Store, database: Database, address: Address) -> ItemState {
         let item = store.item(address);
         let attributes = Attributes { token: store.known_token_of(address, item), ..item.attributes() };
-        ItemState { database, kind: item.kind(), attributes, logged: item.log_ref() }
+        ItemState { database, kind: item.kind(), attributes, log_ref: item.log_ref() }
     }
 
     /// Encodes the database, the kind and a byte of flags, and then each of four numbers that is present.
@@ -87,7 +87,7 @@ impl ItemState {
             deadline.map(|deadline| deadline.0),
             (flags != 0).then_some(flags.into()),
             token.map(CasToken::get),
-            (self.logged != LogRef::default()).then_some(self.logged.to_bits()),
+            (self.log_ref != LogRef::default()).then_some(self.log_ref.to_bits()),
         ];
         let [a, b, c, d] = numbers.map(|number| u8::from(number.is_some()));
         let marks = a | b << 1 | c << 2 | d << 3 | u8::from(stale) << 4 | u8::from(claimed) << 5;
@@ -100,7 +100,7 @@ impl ItemState {
     fn decode(bytes: &[u8]) -> Option<ItemState> {
         let (&[database, kind, marks], numbers) = bytes.split_first_chunk()?;
         let (has, mut numbers) = (|bit: u8| marks & 1 << bit != 0, numbers.chunks(8).filter_map(number));
-        let [deadline, flags, token, logged] = [0, 1, 2, 3].map(|bit| if has(bit) { numbers.next() } else { None });
+        let [deadline, flags, token, log_ref] = [0, 1, 2, 3].map(|bit| if has(bit) { numbers.next() } else { None });
         Some(ItemState {
             database: Database::new(database)?,
             kind: Kind::from_number(kind)?,
@@ -111,7 +111,7 @@ impl ItemState {
                 claimed: has(5),
                 token: token.and_then(CasToken::new),
             },
-            logged: logged.map(LogRef::from_bits).unwrap_or_default(),
+            log_ref: log_ref.map(LogRef::from_bits).unwrap_or_default(),
         })
     }
 }

@@ -54,7 +54,7 @@ impl GroupConsumer<'_> {
         let now = db.now().millis();
         let is_new = read_group(db, key, self.group, "")?.1.consumer(self.consumer).is_none();
         if is_new {
-            db.reserve_upkeep(self.consumer.len())?;
+            db.reserve_metadata(self.consumer.len())?;
         }
         edit(db, key, if is_new { CONSUMER_CREATED } else { Event::UNNAMED }, |stream| {
             stream.set_consumer(self.group, self.consumer, now);

@@ -217,7 +217,7 @@ pub(super) fn xclaim(call: &mut Call) -> Outcome {
     let (ids, rest) = args[5..].split_at(args[5..].iter().take_while(|arg| arguments::id(arg).is_ok()).count());
     claimant(call).reserve(call.db, 1, 2 * ids.len())?;
     if rest.iter().any(|option| is(option, "force")) {
-        call.db.reserve_upkeep(ids.len() * Group::PENDING_FOOTPRINT)?;
+        call.db.reserve_metadata(ids.len() * Group::PENDING_FOOTPRINT)?;
     }
     let (stream, group) = read_group(call.db, args[1], args[2], "")?;
     let mut options = ClaimOptions::new(args[4], now, "XCLAIM")?;

@@ -94,7 +94,7 @@ const GROUP_GONE: Error = Error::fixed("NOGROUP the consumer group this client w
 
 pub(super) fn xread(call: &mut Call) -> Outcome {
     let request = ReadArgs::parse(call)?;
-    // A blocked command saves in its saved which id `$` stood for, since the stream's last id moves on meanwhile.
+    // A blocked command saves the id that `$` stood for, since the stream's last id moves on meanwhile.
     let (mark, mut served, mut saved) = (call.reply.mark(), 0, Vec::new());
     for (index, (&key, &id)) in request.keys.iter().zip(request.ids).enumerate() {
         let noted = call.saved().map(|saved| Id::from_bytes(saved.as_chunks().0[index]));
@@ -161,8 +161,9 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
         if matches!(source, ReadFrom::New) && request.timeout.is_some() && !call.has_turn(key, kind) {
             continue;
         }
-        // If a key is named twice, the second read must see the changes made by the first.
+        // If a key is named twice, the second read must see the changes made by the first, and may still fail.
         if sent.contains_key(key) {
+            call.db.enable_undo();
             commit(call, &request, reader, std::mem::take(&mut sent))?;
         }
         if let Some(entries) = send(call, key, reader, source, request.count)? {
@@ -206,7 +207,7 @@ fn send(call: &mut Call, key: &[u8], reader: GroupConsumer, source: ReadFrom, li
 fn commit(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, mut sent: BTreeMap<&[u8], Sent>) -> Outcome {
     let new = sent.values().filter(|entries| matches!(entries.source, ReadFrom::New) && request.needs_ack);
     if let pending @ 1.. = new.map(|entries| entries.count).sum::<usize>() {
-        call.db.reserve_upkeep(pending * Group::PENDING_FOOTPRINT)?;
+        call.db.reserve_metadata(pending * Group::PENDING_FOOTPRINT)?;
     }
     reader.reserve(call.db, sent.len(), sent.values().map(|entries| entries.count).sum())?;
     let now = call.db.now().millis();
