@@ -9,7 +9,7 @@ use rustix::buffer::spare_capacity;
 
 use super::budget::Budget;
 use super::quota::BufferQuota;
-use crate::error::Result;
+use crate::error::{Obstacle, Result};
 
 pub struct Buffer {
     /// The capacity is the base capacity plus the quota. The length grows lazily, to avoid zeroing for large values.
@@ -66,6 +66,7 @@ impl Buffer {
         self.close_gap();
         let missing = more.saturating_sub(self.spare());
         if missing > 0 {
+            Obstacle::inject()?;
             let allowed = self.quota.limits().max_quota().saturating_sub(self.quota.budget().client_bytes());
             let growth =
                 missing.saturating_add(extra).min(allowed.saturating_sub(TAIL)).max(missing).saturating_add(TAIL);

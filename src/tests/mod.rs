@@ -26,6 +26,7 @@ mod memcached;
 mod memory_usage;
 mod pubsub;
 mod resp;
+mod retries;
 mod scans;
 mod scripting;
 mod scripting_libraries;

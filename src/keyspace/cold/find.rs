@@ -73,6 +73,7 @@ pub(super) fn find_entry(
     for number in 0.. {
         let candidates = txn.store(lookup.shard).cold(txn.state.database).candidates(lookup.key.hash);
         let Some(&cold) = candidates.get(number) else { break };
+        Obstacle::inject()?;
         let (found, key) =
             read_header(txn.keyspace, reader, cold, depth).map_err(|error| stop(txn, error, cold, depth))?;
         if key == lookup.key.bytes {
