@@ -9,7 +9,7 @@ use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::reclaim::make_room;
 use crate::keyspace::tier::{ColdRead, Footprint};
-use crate::keyspace::txn::{Lookup, TxnContext, UNRESERVED, Wait};
+use crate::keyspace::txn::{Lookup, TxnContext, UNRESERVED};
 use crate::memory::{Address, Chain, ColdEntry, Content, Database, Key};
 use crate::stats::Counter;
 
@@ -33,7 +33,7 @@ pub fn load(txn: &mut TxnContext, lookup: Lookup) -> Result<Option<Address>> {
             return Err(Obstacle::Disk.into());
         }
         Obstacle::inject()?;
-        let (budget, mut claim, mut needed) = (txn.keyspace.budget(), None, 0);
+        let (budget, mut claim, mut needed) = (txn.budget(), None, 0);
         let value = disk::read_value(reader, &found.head, found.extent, &mut |taken, more| {
             (claim, needed) = (None, taken + more);
             claim = (more > UNRESERVED).then(|| budget.force_reserve(more));
@@ -59,8 +59,7 @@ pub fn fetch(txn: &mut TxnContext, reads: &[ColdRead]) {
             ColdRead::Value(database, hash) if has_room => {
                 let id = txn.keyspace.shard_of(hash);
                 txn.locks.pin(hash);
-                let candidates =
-                    txn.with_shard(id, Wait::Forever, |txn| txn.store(id).cold(database).candidates(hash).to_vec());
+                let candidates = txn.with_shard(id, |txn| txn.store(id).cold(database).candidates(hash).to_vec());
                 let mut candidates = candidates.into_iter().flatten();
                 has_room = candidates.all(|cold| load_unlocked(txn, id, database, cold) != Err(Error::OutOfMemory));
             }
@@ -76,7 +75,7 @@ pub fn load_unlocked(txn: &mut TxnContext, id: ShardId, database: Database, cold
         ReadError::OutOfMemory => Error::OutOfMemory,
         error => Error::Disk(error.to_string().into()),
     };
-    let (keyspace, budget) = (txn.keyspace, txn.keyspace.budget());
+    let (keyspace, budget) = (txn.keyspace, txn.budget());
     let tier = keyspace.tier().expect("only a data directory makes keys cold");
     with_reader(txn, |txn, reader| {
         let (found, key) = read_header(keyspace, reader, cold, Depth::Value).map_err(failure)?;
@@ -86,7 +85,7 @@ pub fn load_unlocked(txn: &mut TxnContext, id: ShardId, database: Database, cold
         let is_large = found.footprint() > budget.capacity(Purpose::Serving) / 8;
         let _alone = is_large.then(|| tier.large_load.lock());
         let is_cold = |txn: &mut TxnContext| txn.store(id).cold(database).candidates(key.hash).contains(&cold);
-        if is_large && txn.with_shard(id, Wait::Forever, is_cold) != Some(true) {
+        if is_large && txn.with_shard(id, is_cold) != Some(true) {
             return Ok(());
         }
         // An earlier release let one value fill the memory, and may have had slightly more of it, so such a value may use
@@ -104,7 +103,7 @@ pub fn load_unlocked(txn: &mut TxnContext, id: ShardId, database: Database, cold
             fits
         });
         let value = value.map_err(failure)?;
-        txn.with_shard(id, Wait::Forever, |txn| install(txn, (database, key), found, value));
+        txn.with_shard(id, |txn| install(txn, (database, key), found, value));
         Ok(())
     })
 }

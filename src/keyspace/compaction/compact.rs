@@ -18,7 +18,7 @@ use crate::keyspace::reclaim::note_eviction;
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier::{Footprint, NO_ROOM, Tier};
 use crate::keyspace::txn::prefetch::prefetch;
-use crate::keyspace::txn::{KeyHint, TxnContext, Wait, commit};
+use crate::keyspace::txn::{KeyHint, TxnContext, commit};
 use crate::memory::{Attributes, ColdEntry, Database, ItemRef, Key, LogRef, Store};
 
 /// How many entries are prefetched at once.
@@ -143,8 +143,7 @@ fn has_nothing_logged(txn: &mut TxnContext) -> Result<bool> {
 fn relocate(txn: &mut TxnContext, tier: &Tier, reader: &mut Reader, base: &Base) -> Result<()> {
     let id = txn.keyspace.shard_of(base.key.hash);
     for attempt in 1.. {
-        let left =
-            txn.with_shard(id, Wait::Forever, |txn| relocate_in_shard(txn, tier, base, attempt > UNLOCKED_TRIES));
+        let left = txn.with_shard(id, |txn| relocate_in_shard(txn, tier, base, attempt > UNLOCKED_TRIES));
         match left.expect("no other shard is held")? {
             None => break,
             Some((database, cold)) if cold.log_ref().is_chained() => {
@@ -255,7 +254,7 @@ fn copy_entry(
             index.replace(cold, cold.with_log_ref(LogRef::new(copy.position, copy.len() as u64, false, false)))
         }
     };
-    Ok(txn.with_shard(id, Wait::Forever, copy) == Some(true))
+    Ok(txn.with_shard(id, copy) == Some(true))
 }
 
 /// Whether a key in the oldest file should be dropped instead of copied, and with which event.

@@ -12,7 +12,7 @@ use crate::keyspace::cold::{self, Depth};
 use crate::keyspace::locks::{Resource, ShardId};
 use crate::keyspace::reclaim::rewrite;
 use crate::keyspace::tier::{ColdRead, Footprint, LARGE, Tier};
-use crate::keyspace::txn::{TxnContext, Wait, commit};
+use crate::keyspace::txn::{TxnContext, commit};
 use crate::memory::{Database, Store};
 use crate::values::Kind;
 
@@ -44,7 +44,7 @@ pub fn when_unlocked<'k, T>(
 
 /// Writes every item that has changed since it was last written. Only `lazy` durability leaves such items.
 pub fn write_dirty(txn: &mut TxnContext) -> Result<()> {
-    let Some(tier) = txn.keyspace.tier().filter(|tier| tier.durability == Durability::Lazy) else { return Ok(()) };
+    let Some(tier) = txn.tier().filter(|tier| tier.durability == Durability::Lazy) else { return Ok(()) };
     for id in txn.keyspace.shard_ids() {
         for segment in 0.. {
             let write_segment = |txn: &mut TxnContext| {
@@ -52,7 +52,7 @@ pub fn write_dirty(txn: &mut TxnContext) -> Result<()> {
                 dirty.retain(|item| !txn.locks.keys().is_locked_by_other(item.hash));
                 Some(dirty.into_iter().try_for_each(|item| rewrite(txn, tier, item, WriteClass::Reclaim)))
             };
-            let Some(result) = txn.with_shard(id, Wait::Forever, write_segment).flatten() else { break };
+            let Some(result) = txn.with_shard(id, write_segment).flatten() else { break };
             result?;
         }
     }
@@ -76,7 +76,7 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
             let (now, store) = (txn.state.now, txn.store_mut(id));
             store.databases_in_use().find_map(|database| Some((database, store.cold_mut(database).expired(now)?)))
         };
-        let Some((database, mut expired)) = txn.with_shard(id, Wait::Forever, due).flatten() else { continue };
+        let Some((database, mut expired)) = txn.with_shard(id, due).flatten() else { continue };
         has_found = true;
         expired.sort_unstable_by_key(|&cold| cold::position_of(keyspace, cold));
         // The index has only digests. The key itself is read so that its removal can be logged and published.
@@ -84,7 +84,7 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
             for cold in expired {
                 let Ok((found, key)) = cold::read_header(keyspace, reader, cold, Depth::Header) else { continue };
                 let key = keyspace.key(key);
-                txn.with_shard(id, Wait::Forever, |txn| {
+                txn.with_shard(id, |txn| {
                     if !txn.locks.keys().is_locked_by_other(key.hash) {
                         cold::reclaim(txn, (database, key), found, Event::EXPIRED);
                     }
@@ -101,8 +101,7 @@ pub fn recount_after_recovery(txn: &mut TxnContext, tier: &Tier) {
     // a kilobyte. If that could decide how many keys fit, the largest is loaded to learn the true figure.
     let is_table = |value: &Footprint| matches!(value.kind, Kind::Hash | Kind::Set | Kind::SortedSet);
     let largest = tier.large_values.cold_values().filter(|(.., value)| is_table(value)).max_by_key(|(.., it)| it.bytes);
-    if let Some((_, hash, _)) = largest.filter(|(.., it)| it.bytes / 3 * 4 > txn.keyspace.budget().limits().max_value())
-    {
+    if let Some((_, hash, _)) = largest.filter(|(.., it)| it.bytes / 3 * 4 > txn.limits().max_value()) {
         cold::fetch(txn, &Vec::from_iter(Database::all().map(|database| ColdRead::Value(database, hash))));
     }
     recount_large_values(txn);
@@ -124,7 +123,7 @@ pub fn recount_if_due(txn: &mut TxnContext, tier: &Tier) {
 
 /// Finds out which values are the largest now.
 pub fn recount_large_values(txn: &mut TxnContext) {
-    let Some(tier) = txn.keyspace.tier().filter(|tier| tier.large_values.any()) else { return };
+    let Some(tier) = txn.tier().filter(|tier| tier.large_values.any()) else { return };
     let (values, keyspace, mut found) = (&tier.large_values, txn.keyspace, [0; 2]);
     values.begin_recount();
     let mut count = |value: Footprint| found[value.class()] = value.bytes.max(found[value.class()]);
@@ -132,7 +131,7 @@ pub fn recount_large_values(txn: &mut TxnContext) {
     let mut read = |id: ShardId, act: &mut dyn FnMut(&Store)| {
         let read =
             |txn: &mut TxnContext| (!keyspace.key_locks.is_held(Resource::AllKeys, None)).then(|| act(txn.store(id)));
-        txn.with_shard(id, Wait::Forever, read).flatten().is_some()
+        txn.with_shard(id, read).flatten().is_some()
     };
     let is_complete = keyspace.shard_ids().all(|id| {
         read(id, &mut |store| store.heavier_than(LARGE / 2).for_each(|address| count(Footprint::of(store, address))))

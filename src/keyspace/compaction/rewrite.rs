@@ -6,14 +6,14 @@ use crate::keyspace::cold::{self, ColdHeader, Depth};
 use crate::keyspace::locks::{Resource, Scope};
 use crate::keyspace::reclaim;
 use crate::keyspace::tier::{NO_ROOM, STAGING_THRESHOLD, Tier, adopt, amend, stage};
-use crate::keyspace::txn::{TxnContext, Wait};
+use crate::keyspace::txn::TxnContext;
 use crate::memory::{ColdEntry, Database, ItemRef, Key, KeyHash, LogRef, Store};
 
 /// Rewrites a collection whose chain a request found to be mostly garbage, and tells whether there was one.
 pub fn rewrite_queued(txn: &mut TxnContext, tier: &Tier) -> bool {
     let Some((database, hash)) = tier.next_to_rewrite() else { return false };
     let id = txn.keyspace.shard_of(hash);
-    txn.with_shard(id, Wait::Forever, |txn| {
+    txn.with_shard(id, |txn| {
         let address = txn.store(id).find_by_hash(database, hash, |item| item.log_ref().is_chained())?;
         let chain = txn.store(id).chain(address).filter(|_| !txn.locks.keys().is_locked_by_other(hash));
         // If the log has no room, the chain just keeps growing.

@@ -25,7 +25,7 @@ pub struct Admitted(());
 
 #[inline]
 pub fn check_length(txn: &TxnContext, len: usize) -> Result<()> {
-    if len <= txn.keyspace.budget().limits().max_value() { Ok(()) } else { Err(Error::ValueTooLarge) }
+    if len <= txn.limits().max_value() { Ok(()) } else { Err(Error::ValueTooLarge) }
 }
 
 /// With a data directory, refuses to let a value grow so large that it could not be loaded again.
@@ -61,7 +61,7 @@ pub fn write_inline(
     if txn.store(lookup.shard).is_out_of_addresses() {
         return Err(Error::OutOfMemory);
     }
-    if let Some(logged) = logged.filter(|_| txn.keyspace.tier().is_some()) {
+    if let Some(logged) = logged.filter(|_| txn.tier().is_some()) {
         to_log(txn, logged.max(declared), class_for(purpose), is_new && !txn.may_be_cold(lookup))?;
     }
     let shards = txn.locks.shards().held().len();
@@ -84,7 +84,7 @@ fn class_for(purpose: Purpose) -> WriteClass {
 #[inline(never)]
 fn new_segments(txn: &TxnContext, bytes: usize, most: usize) -> usize {
     let nearly_full = txn.locks.shards().held().iter().filter(|&&id| txn.store(id).room_in_open_segment() < bytes);
-    nearly_full.count().min(most) * txn.keyspace.budget().shared_segment()
+    nearly_full.count().min(most) * txn.budget().shared_segment()
 }
 
 /// A removal needs no memory, unless the command goes on to store something.
@@ -104,7 +104,7 @@ pub fn removal(txn: &mut TxnContext, lookup: Lookup) -> Result<Admitted> {
 /// With a log, the change set keeps a copy of each removed key, and removing a cold key frees no memory to pay for that.
 /// A little is always allowed, so that keys can be deleted however full the server is.
 pub fn change_set_growth(txn: &mut TxnContext, bytes: usize) -> Result<()> {
-    let is_much = txn.keyspace.tier().is_some() && txn.changes.log_bytes() + bytes > UNRESERVED;
+    let is_much = txn.tier().is_some() && txn.changes.log_bytes() + bytes > UNRESERVED;
     if is_much { txn.memory.reserve(bytes, Purpose::Serving, &mut txn.state) } else { Ok(()) }
 }
 
@@ -125,7 +125,7 @@ pub fn edit(
         _ => (txn.state.command.metadata_bytes, 0, Purpose::Metadata),
     };
     let grown = Footprint { kind, bytes: footprint.unwrap_or(0) + bytes };
-    let if_larger = match txn.keyspace.tier().filter(|_| !txn.state.command.has_changed) {
+    let if_larger = match txn.tier().filter(|_| !txn.state.command.has_changed) {
         Some(tier) => edit_to_log(txn, tier, lookup, grown, (bytes, elements, purpose))?,
         None => None,
     };
@@ -174,7 +174,7 @@ fn edit_to_log(
 /// Under `lazy` durability, any change to a value means that all of it has to be written again.
 #[inline]
 pub fn lazy_rewrite(txn: &TxnContext, lookup: Lookup, class: WriteClass) -> Result<()> {
-    let lazy = txn.keyspace.tier().filter(|tier| tier.durability == Durability::Lazy && !txn.state.command.has_changed);
+    let lazy = txn.tier().filter(|tier| tier.durability == Durability::Lazy && !txn.state.command.has_changed);
     let (Some(tier), Some(address)) = (lazy, lookup.address) else { return Ok(()) };
     let store = txn.store(lookup.shard);
     let (size, written) = (store.log_size(address), store.item(address).log_ref().size());
@@ -188,7 +188,7 @@ pub fn lazy_rewrite(txn: &TxnContext, lookup: Lookup, class: WriteClass) -> Resu
 /// Makes sure that the log can take `bytes` more, and that the index can take another key if the write `adds_key`.
 #[inline]
 pub fn to_log(txn: &TxnContext, bytes: usize, class: WriteClass, adds_key: bool) -> Result<()> {
-    let Some(tier) = txn.keyspace.tier().filter(|_| !txn.state.command.has_changed) else { return Ok(()) };
+    let Some(tier) = txn.tier().filter(|_| !txn.state.command.has_changed) else { return Ok(()) };
     if adds_key {
         new_key(txn, tier)?;
     }

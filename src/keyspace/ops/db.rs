@@ -53,7 +53,7 @@ impl<'k> Db<'k> {
     }
 
     pub fn budget(&self) -> &'k Arc<Budget> {
-        self.txn.keyspace.budget()
+        self.txn.budget()
     }
 
     pub fn counters(&self) -> &'k Counters {

@@ -10,7 +10,7 @@ use crate::keyspace::cold::{self, ColdHeader, Depth};
 use crate::keyspace::locks::KeyPattern;
 use crate::keyspace::reclaim::spill;
 use crate::keyspace::tier::{LARGE, YieldFn};
-use crate::keyspace::txn::{Lookup, Wait, yielding};
+use crate::keyspace::txn::{Lookup, yielding};
 use crate::memory::{Buffer, DetachedItem};
 use crate::values::Kind;
 
@@ -75,14 +75,14 @@ impl Db<'_> {
     /// Whether some string may be too long to be in memory and in a reply at once. See `copy_long_string`.
     #[inline]
     pub fn has_unloadable_values(&self) -> bool {
-        self.txn.keyspace.tier().is_some_and(|tier| tier.large_values.has_unloadable.load(Relaxed))
+        self.txn.tier().is_some_and(|tier| tier.large_values.has_unloadable.load(Relaxed))
     }
 
     /// Copies a long string from the log to `out` without loading it. Returns false if the key holds anything else.
     #[cold]
     pub fn copy_long_string(&mut self, key: &[u8], out: &mut Buffer) -> Result<bool> {
         let txn = &mut self.txn;
-        let Some(tier) = txn.keyspace.tier() else { return Ok(false) };
+        let Some(tier) = txn.tier() else { return Ok(false) };
         let mut lookup = look_up_without_value(txn, key)?.0;
         if let (Some(entry), Some(address)) = (entry_at(txn, lookup), lookup.address.take()) {
             let item = txn.item_ref(lookup.key, address);
@@ -134,7 +134,7 @@ pub(super) fn with_entries_at<T>(
         yielding::run_yielding(txn, |may_continue| act(&Vec::from_iter(lookups.iter().map(entry_of)), may_continue));
     for (lookup, value) in distinct.into_iter().zip(values) {
         txn.locks.release_shards_if_suspended(&txn.state);
-        txn.with_shard(lookup.shard, Wait::Forever, |txn| txn.store_mut(lookup.shard).check_in(lookup.address, value));
+        txn.with_shard(lookup.shard, |txn| txn.store_mut(lookup.shard).check_in(lookup.address, value));
     }
     result
 }

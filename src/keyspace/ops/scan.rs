@@ -7,7 +7,7 @@ use crate::keyspace::changes::Event;
 use crate::keyspace::cold::{self, ColdHeader, Depth, MAX_DEFERRED};
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::tier::ColdRead;
-use crate::keyspace::txn::{TxnContext, Wait, commit, yielding};
+use crate::keyspace::txn::{TxnContext, commit, yielding};
 use crate::memory::ColdEntry;
 use crate::values::Kind;
 
@@ -48,7 +48,7 @@ impl Db<'_> {
                     Ok(scan_step(txn, id, from, &mut seen, &mut visit)?.map_or(Next::Shard, Next::Position))
                 }
             };
-            match txn.with_shard(id, Wait::Forever, step).unwrap_or(Ok(Next::Stop))? {
+            match txn.with_shard(id, step).unwrap_or(Ok(Next::Stop))? {
                 Next::Position(position) => from = position,
                 Next::Shard => (shard, from) = (shard + 1, 0),
                 Next::Stop => break,

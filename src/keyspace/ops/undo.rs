@@ -140,7 +140,7 @@ pub fn begin_edit(
     if is_saved_whole(txn, lookup)? {
         return Ok(None);
     }
-    if !txn.keyspace.budget().has_room(Purpose::Serving) {
+    if !txn.budget().has_room(Purpose::Serving) {
         // An edit cannot stop halfway to make room. If none can be made now, it still has the budget's margin.
         make_room_sparing(txn, lookup, 0).ok();
     }

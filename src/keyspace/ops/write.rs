@@ -209,22 +209,20 @@ pub fn delete(txn: &mut TxnContext, writable: Writable, event: Event) {
 #[inline]
 pub fn can_amend(txn: &TxnContext, lookup: Lookup) -> bool {
     let can_amend = |(tier, address)| log::can_amend(tier, txn.store(lookup.shard), address);
-    txn.keyspace.tier().zip(lookup.address).is_some_and(can_amend)
+    txn.tier().zip(lookup.address).is_some_and(can_amend)
 }
 
 /// Says that a key will be logged whole. Call this before the key changes.
 #[inline(always)]
 pub fn log_whole(txn: &TxnContext, lookup: Lookup) -> Logging {
-    Logging::Whole {
-        unwritten: txn.keyspace.tier().map_or(0, |_| txn.store(lookup.shard).unwritten_size(lookup.address)),
-    }
+    Logging::Whole { unwritten: txn.tier().map_or(0, |_| txn.store(lookup.shard).unwritten_size(lookup.address)) }
 }
 
 /// Returns the tier if a collection of this size should be staged: written to the log ahead of the change, with other
 /// clients served meanwhile. The commit then only has to point to it.
 pub fn staging_tier<'k>(txn: &TxnContext<'k>, footprint: usize) -> Option<&'k Tier> {
     let is_due = footprint >= STAGING_THRESHOLD && !txn.state.command.has_changed;
-    txn.keyspace.tier().filter(|tier| is_due && tier.durability != Durability::Lazy)
+    txn.tier().filter(|tier| is_due && tier.durability != Durability::Lazy)
 }
 
 /// Staging may have suspended the request, which then has to lock its keys' shards again.

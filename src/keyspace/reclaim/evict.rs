@@ -18,7 +18,7 @@ pub fn evict(txn: &mut TxnContext, victim: ItemRef) -> bool {
     }
     if txn.locks.shards_mut().store_of(victim.hash).item(victim.address).has_expired(txn.state.now) {
         commit::reclaim(txn, victim, Event::EXPIRED);
-    } else if let Some(tier) = txn.keyspace.tier() {
+    } else if let Some(tier) = txn.tier() {
         return spill(txn, tier, victim);
     } else {
         note_eviction(txn.keyspace);

@@ -23,7 +23,7 @@ const RETRY_MILLIS: u64 = 100;
 pub fn expire_some(txn: &mut TxnContext) -> bool {
     let (mut productive, mut unproductive, mut next_expiry, now) = (0, 0, Deadline::NEVER, txn.state.now);
     for id in txn.random_shards(usize::MAX) {
-        let next_in_shard = txn.with_shard(id, Wait::Never, |txn| {
+        let next_in_shard = txn.try_with_shard(id, Wait::Never, |txn| {
             while productive < SEGMENTS_PER_SLICE && unproductive < 16 * SEGMENTS_PER_SLICE {
                 match sweep(txn, id, KEYS_PER_SWEEP) {
                     Some(true) => productive += 1,

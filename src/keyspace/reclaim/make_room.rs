@@ -45,7 +45,7 @@ pub fn make_room(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result
     let evictions = txn.counters.get(Counter::Evictions);
     let outcome = free_until_fit(txn, bytes, purpose);
     if outcome.is_err() || txn.counters.get(Counter::Evictions) != evictions {
-        txn.keyspace.budget().note_shortage();
+        txn.budget().note_shortage();
         if txn.state.can_undo() {
             txn.undo.note_shortage();
         }
@@ -54,7 +54,7 @@ pub fn make_room(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result
 }
 
 fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result<()> {
-    let (budget, shards, mut wasted) = (txn.keyspace.budget(), txn.keyspace.shards.len(), WastedWork::default());
+    let (budget, shards, mut wasted) = (txn.budget(), txn.keyspace.shards.len(), WastedWork::default());
     if bytes + budget.client_bytes() > budget.capacity(purpose) {
         return Err(Error::OutOfMemory);
     }
@@ -73,11 +73,11 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
 
 /// Whether evicting all that the policy allows would surely bring the memory in use within the limit.
 pub fn can_evict_enough(txn: &mut TxnContext) -> bool {
-    let (keyspace, budget) = (txn.keyspace, txn.keyspace.budget());
+    let (keyspace, budget) = (txn.keyspace, txn.budget());
     if budget.has_room(Purpose::Serving) || keyspace.eviction_order() == Policy::NoEviction {
         return true;
     }
-    let volatile = |id| txn.with_shard(id, Wait::Forever, |txn| txn.store(id).weight_of_volatile_and_gaps());
+    let volatile = |id| txn.with_shard(id, |txn| txn.store(id).weight_of_volatile_and_gaps());
     let freed = if keyspace.can_evict_all() { budget.data() } else { keyspace.shard_ids().filter_map(volatile).sum() };
     // The sixteenth is for the gaps that remain, and for the segments that are being filled.
     budget.used().saturating_sub(freed) + budget.limits().memory / 16 <= budget.capacity(Purpose::Serving)
@@ -91,7 +91,7 @@ pub fn make_room_for_items(txn: &mut TxnContext, more: usize) -> Result<()> {
     while keyspace.max_items().is_some_and(|max| keyspace.items.load(Relaxed) + more > max) {
         let mut ids = txn.random_shards(SHARDS_COMPARED);
         let has_swept =
-            ids.any(|id| txn.with_shard(id, Wait::Briefly, |txn| sweep(txn, id, usize::MAX)).flatten().is_some());
+            ids.any(|id| txn.try_with_shard(id, Wait::Briefly, |txn| sweep(txn, id, usize::MAX)).flatten().is_some());
         if !has_swept && evict_sampled(txn, 1) == 0 {
             return Err(Error::OutOfMemory);
         }
@@ -111,7 +111,7 @@ pub fn evict_excess_items(txn: &mut TxnContext) {
 fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> bool {
     let ids = txn.random_shards(count);
     let in_any = |txn: &mut TxnContext, act: &dyn Fn(&mut TxnContext, ShardId) -> bool| {
-        ids.clone().any(|id| txn.with_shard(id, Wait::Briefly, |txn| act(txn, id)) == Some(true))
+        ids.clone().any(|id| txn.try_with_shard(id, Wait::Briefly, |txn| act(txn, id)) == Some(true))
     };
     let compact = |txn: &mut TxnContext, parts| {
         in_any(txn, &|txn, id| txn.locks.shards_mut().shard_mut(id).store.compact(parts, txn.state.now))
@@ -123,8 +123,8 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
         return clean_oldest(txn, ids.clone(), wasted) || compact(txn, GAPS_BEFORE_REFUSING);
     }
     // Sampling leaves small gaps everywhere. Closing some of them right away spreads that work over many writes.
-    let has_evicted = evict_sampled(txn, txn.keyspace.budget().limits().segment_size() / 2) > 0;
-    if has_evicted && !txn.keyspace.budget().has_room(Purpose::Data) {
+    let has_evicted = evict_sampled(txn, txn.limits().segment_size() / 2) > 0;
+    if has_evicted && !txn.budget().has_room(Purpose::Data) {
         compact(txn, usize::from(u16::MAX));
     }
     has_evicted || compact(txn, GAPS_BEFORE_REFUSING)
@@ -133,7 +133,7 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
 /// One step of S3-FIFO: of the oldest segment in `ids`, it evicts the unused items and moves the rest to the main queue.
 fn clean_oldest(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId>, wasted: &mut WastedWork) -> bool {
     let stats: Vec<_> = ids
-        .filter_map(|id| Some((id, txn.with_shard(id, Wait::Briefly, |txn| txn.store(id).queue_stats())?)))
+        .filter_map(|id| Some((id, txn.try_with_shard(id, Wait::Briefly, |txn| txn.store(id).queue_stats())?)))
         .collect();
     let weight = |queue: Queue| stats.iter().map(|(_, stats)| stats.weights[queue as usize]).sum::<usize>();
     let oldest = |queue: Queue| {
@@ -143,7 +143,7 @@ fn clean_oldest(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId>, wasted
     // Four rounds through the segments use up any item's hits, so what is still there after them is pinned.
     let rounds = wasted.segments / (1 + stats.iter().map(|(_, stats)| stats.segments).sum::<usize>());
     let is_small_full = weight(Queue::Small) * (100 - SMALL_QUEUE_PERCENT) > weight(Queue::Main) * SMALL_QUEUE_PERCENT;
-    let present = txn.keyspace.budget().tokens().issue(0, txn.state.now);
+    let present = txn.budget().tokens().issue(0, txn.state.now);
     let age = |queue: Queue| oldest(queue).map_or(0, |(queued_at, ..)| present.saturating_sub(queued_at));
     let small_first = is_small_full && age(Queue::Main) / MAIN_QUEUE_AGE_RATIO <= age(Queue::Small) || rounds >= 4;
     let choice = oldest(Queue::Small).filter(|_| small_first).or(oldest(Queue::Main));
@@ -156,9 +156,9 @@ fn clean_oldest(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId>, wasted
         let evicted = victims.drain(..).filter(|&victim| evict(txn, victim)).count();
         let moved = cleaning.map_or(0, |cleaning| txn.store_mut(id).finish_eviction(cleaning, now));
         txn.scratch.victims = victims;
-        let is_progress = evicted > 0 && moved < txn.keyspace.budget().shared_segment() / 16 * 15;
+        let is_progress = evicted > 0 && moved < txn.budget().shared_segment() / 16 * 15;
         wasted.bytes = if is_progress { 0 } else { wasted.bytes + moved };
         wasted.segments = if evicted > 0 { 0 } else { wasted.segments + 1 };
     };
-    txn.with_shard(id, Wait::Briefly, clean).is_some()
+    txn.try_with_shard(id, Wait::Briefly, clean).is_some()
 }

@@ -26,7 +26,7 @@ pub fn evict_sampled(txn: &mut TxnContext, bytes: usize) -> usize {
     let (mut sample, mut failures) = (Vec::new(), 0);
     while freed < bytes && policy != Policy::NoEviction && failures < 8 {
         for id in txn.random_shards(usize::MAX) {
-            txn.with_shard(id, Wait::Briefly, |txn| sample_shard(txn, id, !policy.evicts_any_key(), &mut sample));
+            txn.try_with_shard(id, Wait::Briefly, |txn| sample_shard(txn, id, !policy.evicts_any_key(), &mut sample));
             if sample.len() >= SAMPLE {
                 break;
             }
@@ -43,7 +43,7 @@ pub fn evict_sampled(txn: &mut TxnContext, bytes: usize) -> usize {
             let is_unchanged =
                 |txn: &TxnContext| txn.store(id).resolve(victim).is_some_and(|item| item.deadline() == deadline);
             if freed < bytes
-                && txn.with_shard(id, Wait::Briefly, |txn| is_unchanged(txn) && evict(txn, victim)) == Some(true)
+                && txn.try_with_shard(id, Wait::Briefly, |txn| is_unchanged(txn) && evict(txn, victim)) == Some(true)
             {
                 freed += size;
             }

@@ -60,7 +60,7 @@ fn push_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, l
 
 /// Has an item that was just written be logged as the removal of its old entries, and an amendment to a `staged` chain.
 pub fn record_staged(txn: &mut TxnContext, item: ItemRef, staged: StagedChain) {
-    let tier = txn.keyspace.tier().expect("only a data directory has a log to stage in");
+    let tier = txn.tier().expect("only a data directory has a log to stage in");
     let store = txn.locks.shards_mut().store_of(item.hash);
     let (key, last) = (store.item(item.address).key(), store.item(item.address).log_ref());
     let removal = Effect::Remove { last, logged_in: item.database, key_len: key.len() as u32 };
@@ -143,7 +143,7 @@ fn push(
 pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     count_changes(txn, count);
     // Only the log needs every one of these. Without a log, a script that flushes in a loop must not grow the set.
-    if txn.keyspace.tier().is_some() || !txn.changes.effects().contains(&effect) {
+    if txn.tier().is_some() || !txn.changes.effects().contains(&effect) {
         txn.changes.count_log_bytes(ENTRY_OVERHEAD + Database::COUNT, 0);
         txn.changes.push(Default::default(), effect, None, &[]);
     }

@@ -1,5 +1,7 @@
 //! The parts of a running request. A thread keeps one context and uses it for one request after another.
 
+use std::sync::Arc;
+
 use super::cold_reads::ColdReads;
 use super::lock_set::{LockSet, Wait};
 use super::prefetch::KeyHint;
@@ -10,7 +12,8 @@ use crate::keyspace::changes::ChangeSet;
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::notify::Outbox;
 use crate::keyspace::shared::Keyspace;
-use crate::memory::{Address, Database, DeadlineTotals, ItemRef, Key, KeyHash, Store};
+use crate::keyspace::tier::Tier;
+use crate::memory::{Address, Budget, Database, DeadlineTotals, ItemRef, Key, KeyHash, Limits, Store};
 use crate::stats::Counters;
 
 pub struct TxnContext<'k> {
@@ -83,6 +86,21 @@ impl<'k> TxnContext<'k> {
         }
     }
 
+    #[inline(always)]
+    pub fn budget(&self) -> &'k Arc<Budget> {
+        self.keyspace.budget()
+    }
+
+    #[inline(always)]
+    pub fn limits(&self) -> Limits {
+        self.budget().limits()
+    }
+
+    #[inline(always)]
+    pub fn tier(&self) -> Option<&'k Tier> {
+        self.keyspace.tier()
+    }
+
     /// Hashes a key, unless the prefetch has done so.
     #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
@@ -136,9 +154,13 @@ impl<'k> TxnContext<'k> {
         result
     }
 
-    /// Runs `act` with a shard held, and leaves the locks as they were. Returns `None` if the shard was not to be had
-    /// within the `wait`, or if waiting for it could deadlock.
-    pub fn with_shard<T>(&mut self, id: ShardId, wait: Wait, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
+    /// Runs `act` with a shard held, and leaves the locks as they were. Returns `None` if waiting for it could deadlock.
+    pub fn with_shard<T>(&mut self, id: ShardId, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.try_with_shard(id, Wait::Forever, act)
+    }
+
+    /// As `with_shard`, and returns `None` too if the shard was not to be had within the `wait`.
+    pub fn try_with_shard<T>(&mut self, id: ShardId, wait: Wait, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
         let was_held = self.locks.shards().holds(id);
         self.locks.lock_shard_waiting(id, wait, &mut self.state).ok()?;
         let result = act(self);
@@ -153,7 +175,7 @@ impl<'k> TxnContext<'k> {
     pub fn database_sizes(&mut self) -> [DatabaseSize; Database::COUNT] {
         let mut sizes = [DatabaseSize::default(); Database::COUNT];
         for id in self.keyspace.shard_ids() {
-            self.with_shard(id, Wait::Forever, |txn| {
+            self.with_shard(id, |txn| {
                 for (database, size) in Database::all().zip(&mut sizes) {
                     let (store, cold) = (txn.store(id), txn.store(id).cold(database));
                     size.keys += store.len_of(database) + cold.len();

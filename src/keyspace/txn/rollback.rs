@@ -35,7 +35,7 @@ pub fn roll_back(txn: &mut TxnContext) {
     if txn.undo.clear() {
         // The memory that has just been freed was part of what the request needed, so the server still counts as full.
         txn.locks.report_usage();
-        txn.keyspace.budget().note_shortage();
+        txn.budget().note_shortage();
     }
 }
 

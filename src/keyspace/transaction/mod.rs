@@ -1,0 +1,7 @@
+//! [`Transaction`]: the control over a running request that the dispatcher has, and a data command's handler has not.
+
+mod guard;
+mod nested;
+mod server;
+
+pub use guard::{Transaction, TransactionGuard};

@@ -1,0 +1,98 @@
+//! What only the commands about the server or the connection do: flushing, counting, publishing, watching and `CONFIG SET`.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::guard::Transaction;
+use crate::clients::Topic;
+use crate::config::Settings;
+use crate::error::{Error, Purpose, Result};
+use crate::keyspace::compaction::recount_large_values;
+use crate::keyspace::notify::{WaitGuard, WaitKind};
+use crate::keyspace::ops::databases;
+use crate::keyspace::reclaim::{can_evict_enough, evict_excess_items, make_room};
+use crate::keyspace::txn::{Access, DatabaseSize, TxnContext, commit};
+use crate::memory::Database;
+use crate::time::{Deadline, Time};
+
+impl Transaction<'_> {
+    /// Empties one database, or all of them.
+    pub fn flush(&mut self, only: Option<Database>) -> Result<()> {
+        databases::flush(&mut self.db.txn, only)
+    }
+
+    /// Has database 0 emptied at `time`, in place of any flush that was scheduled before. `None` only cancels that.
+    pub fn schedule_flush(&mut self, time: Option<Time>) {
+        self.db.txn.keyspace.flush_at.store(time.unwrap_or(Time::NEVER).0, Relaxed);
+    }
+
+    pub fn swap_databases(&mut self, first: Database, second: Database) -> Result<()> {
+        databases::swap(&mut self.db.txn, first, second)
+    }
+
+    /// The counts are exact only if all shards are locked. Expired keys count until they are removed.
+    pub fn database_sizes(&mut self) -> [DatabaseSize; Database::COUNT] {
+        self.db.txn.database_sizes()
+    }
+
+    pub fn total_keys(&mut self) -> usize {
+        self.database_sizes().iter().map(|size| size.keys).sum()
+    }
+
+    /// Sends a message when the request ends, and returns how many subscribers will get it. On an error, none will.
+    pub fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) -> Result<usize> {
+        commit::publish_events(&mut self.db.txn);
+        self.db.txn.outbox.publish(topic, channel, payload, self.db.txn.keyspace.event_classes())
+    }
+
+    /// As `publish`, for a message that cannot wait for memory. Subscribers who would miss it are disconnected.
+    pub fn publish_or_disconnect(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) {
+        commit::publish_events(&mut self.db.txn);
+        self.db.txn.outbox.publish_or_disconnect(topic, channel, payload, self.db.txn.keyspace.event_classes());
+    }
+
+    /// Watches a key, which is locked, and tells when it expires.
+    pub fn watch(&mut self, guard: &mut WaitGuard, key: &[u8]) -> Result<Deadline> {
+        // `WATCH` counts as neither a hit nor a miss.
+        self.db.txn.state.command.access = Access::Write;
+        let found = self.metadata(key)?;
+        self.add_waiter(guard, key, WaitKind::Watch { existed: found.is_some() })?;
+        Ok(found.and_then(|found| found.deadline).unwrap_or(Deadline::NEVER))
+    }
+
+    /// Ends the wait of a blocked command that has been served, and wakes the next waiter for each key that still exists.
+    pub fn stop_waiting(&mut self, mut guard: WaitGuard) {
+        let txn = &mut self.db.txn;
+        if !txn.state.can_undo() {
+            // This client is still first in line, so its own changes do not wake the next one for nothing.
+            commit::commit(txn);
+        }
+        guard.leave(|database, hash| txn.store(txn.keyspace.shard_of(hash)).contains_hash(database, hash));
+    }
+
+    /// Applies new settings, and evicts down to their limits. If the data cannot be made to fit, the `old` ones stay.
+    pub fn reconfigure(&mut self, old: &Settings, new: &Settings) -> Result<()> {
+        let (keyspace, txn, is_lowered) = (self.db.txn.keyspace, &mut self.db.txn, new.maxmemory.0 < old.maxmemory.0);
+        let apply = |txn: &mut TxnContext, settings| {
+            keyspace.configure(settings);
+            for id in keyspace.shard_ids() {
+                txn.with_shard(id, |txn| keyspace.configure_store(txn.store_mut(id)));
+            }
+        };
+        // More of the program may have become resident since it was last measured.
+        keyspace.budget().refresh();
+        if is_lowered {
+            recount_large_values(txn);
+            keyspace.configure(new);
+            let unloadable = keyspace.capacity().and_then(|capacity| capacity.unloadable_value());
+            keyspace.configure(old);
+            unloadable.map_or(Ok(()), |why| Err(Error::Disk(why.into())))?;
+        }
+        apply(txn, new);
+        let is_in_reach = !is_lowered || can_evict_enough(txn);
+        let fitted = if is_in_reach { make_room(txn, 0, Purpose::Serving) } else { Err(Error::OutOfMemory) };
+        fitted.inspect_err(|_| apply(txn, old))?;
+        evict_excess_items(txn);
+        keyspace.budget().refresh();
+        Ok(())
+    }
+}
