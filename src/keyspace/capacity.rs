@@ -17,7 +17,7 @@ const COLD_KEY: usize = 19;
 /// What the index of cold keys must leave free, besides room for the longest value that can be written.
 const KEPT_FOR_HOT_KEYS: usize = 1 << 20;
 
-/// A growing collection must leave this much for the index, or 1/32 of the memory if that is more, so that new keys fit.
+/// A growing collection must leave this much for the index, or 1/32 of the memory if that is more.
 const KEPT_FOR_NEW_KEYS: usize = 1 << 20;
 
 /// The memory for the log's buffer, the readers' windows, and the like.

@@ -153,8 +153,8 @@ impl Executor<'_> {
         self.txn().cold.set_mode(waits.fetches >= MAX_FETCHES, waits.is_last_try);
     }
 
-    /// Counts that a request has stopped with `Obstacle::Disk`, and returns the reads that it needs. If there are none, it
-    /// waits for room in the log.
+    /// Counts that a request has stopped with `Obstacle::Disk`, and returns the reads that it needs. If there are none,
+    /// it waits for room in the log.
     pub fn take_deferred_reads(&mut self, waits: &mut DiskWaits) -> Vec<ColdRead> {
         let (reads, keyspace) = (self.txn().cold.replace_deferred(Vec::new()), self.txn.keyspace);
         if reads.iter().any(|read| matches!(read, ColdRead::Value(..))) {
@@ -163,8 +163,9 @@ impl Executor<'_> {
             // Fetching headers twice would not help, because not every system can tell that they are in the page cache.
             waits.fetches = MAX_FETCHES;
         } else if let Some(tier) = keyspace.tier() {
-            // A transaction may lack room only because of its own changes, which have been rolled back, and then waiting
-            // is no use. That is so if there is nothing to wait for, or the whole log has been compacted meanwhile.
+            // A transaction may lack room only because of its own changes, which have been rolled back, and then
+            // waiting is no use. That is so if there is nothing to wait for, or the whole log has been compacted
+            // meanwhile.
             let first_wait = waits.first_wait.unwrap_or_else(|| tier.log.end());
             let may_get_room = tier.log.wants_compaction()
                 || tier.log.space.unwritten() > 0
@@ -175,8 +176,8 @@ impl Executor<'_> {
         reads
     }
 
-    /// Does a slice of active expiry, and more if that is needed to keep up with the deadlines that so many `requests` may
-    /// have set. Tells whether more is worth doing at once.
+    /// Does a slice of active expiry, and more if that is needed to keep up with the deadlines that so many `requests`
+    /// may have set. Tells whether more is worth doing at once.
     pub fn expire_keys(&mut self, requests: u64) -> bool {
         (0..=requests as usize / KEYS_PER_SWEEP).all(|_| expire_some(&mut self.begin().db.txn))
     }

@@ -51,8 +51,8 @@ impl Timeout {
 }
 
 impl Call<'_, '_> {
-    /// Calls `take` with the first of `keys` that holds a `kind` of collection, once every client that blocked on that key
-    /// earlier has been served. `take` removes what it wants and replies. If there is no such key, this is `block`.
+    /// Calls `take` with the first of `keys` that holds a `kind` of collection, once every client that blocked on that
+    /// key earlier has been served. `take` removes what it wants and replies. If there is no such key, this is `block`.
     pub fn take_or_block(
         &mut self,
         keys: &[&[u8]],
@@ -75,8 +75,9 @@ impl Call<'_, '_> {
         self.block(keys, WaitKind::Pop(kind), timeout, &[])
     }
 
-    /// Blocks a command that found nothing, until a change to `keys` wakes it. Later runs get `saved` from [`Call::saved`].
-    /// When the time is up the reply is a null array, and in a transaction or a script it is up at once.
+    /// Blocks a command that found nothing, until a change to `keys` wakes it. Later runs get `saved` from
+    /// [`Call::saved`]. When the time is up the reply is a null array, and in a transaction or a script it is up at
+    /// once.
     pub fn block(&mut self, keys: &[&[u8]], kind: WaitKind, timeout: Timeout, saved: &[u8]) -> Outcome {
         if self.db.is_nested() {
             return self.reply.null_array();

@@ -82,7 +82,7 @@ fn run_in_mode(call: &mut ServerCall, row: &Row) -> Outcome {
     Ok(())
 }
 
-/// In RESP2 a message looks like a reply, so a subscriber may send only commands whose replies cannot be mistaken for one.
+/// In RESP2 a message looks like a reply, so a subscriber may send only commands whose replies are unmistakable.
 pub fn is_confined_to_pubsub(call: &ServerCall) -> bool {
     call.session.version == Version::Resp2 && call.client.status.is_subscriber()
 }

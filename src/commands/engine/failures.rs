@@ -1,7 +1,7 @@
 //! What follows when a command ends in an error: it is counted as Redis counts it, and an open transaction is aborted.
 //!
-//! A command that ran and returned an error is a failed call. Any other was rejected, and is no call at all. That can be
-//! told only once the error is final, because a command that lacks memory runs again if room can be made.
+//! A command that ran and returned an error is a failed call. Any other was rejected, and is no call at all. That can
+//! be told only once the error is final, because a command that lacks memory runs again if room can be made.
 
 use super::server_call::ServerCall;
 use super::session::Session;
@@ -37,8 +37,9 @@ pub fn count_as_failed(call: &ServerCall) {
     call.commands.resolve(call.args).inspect(|row| call.txn.counters().add(CommandCounter::Failed.of(row.number), 1));
 }
 
-/// A full Redis rejects a transaction's writes as they are queued, and then `EXEC` fails. Larder finds out only at `EXEC`,
-/// but counts the same, so that an alert on `OOM` errors sees transactions too. Tells whether there were any writes.
+/// A full Redis rejects a transaction's writes as they are queued, and then `EXEC` fails. Larder finds out only at
+/// `EXEC`, but counts the same, so that an alert on `OOM` errors sees transactions too. Tells whether there were any
+/// writes.
 fn count_refused_writes(table: &Table, exec: &Row, session: &Session, context: &Context) -> bool {
     let (counters, mut has_writes) = (context.txn.counters(), false);
     for row in session.modes.multi.queued_rows(table).filter(|row| row.command.flags.contains(Flags::DENYOOM)) {

@@ -188,8 +188,8 @@ impl<'k> ServerCall<'_, 'k> {
 
     /// Runs a command of a transaction or a script, which never blocks. Its reply follows what `self.reply` has so far.
     ///
-    /// On an error it leaves no reply. After a shortage it may be half done, so the caller has to abort the request. After
-    /// `Error::Retry` the whole request may then run again.
+    /// On an error it leaves no reply. After a shortage it may be half done, so the caller has to abort the request.
+    /// After `Error::Retry` the whole request may then run again.
     #[inline]
     pub fn run_nested(&mut self, row: &Row, args: &[&[u8]], caller: Caller) -> Outcome {
         self.nest(|outer| {

@@ -8,7 +8,7 @@ use crate::number::decimal;
 use crate::stats::MAX_COMMANDS;
 
 bitflags::bitflags! {
-    /// The flags up to `ALLOW_BUSY` are Redis's, and `COMMAND INFO` shows them in lower case. The rest are Larder's own.
+    /// The flags up to `ALLOW_BUSY` are Redis's, and `COMMAND INFO` shows them in lower case. The rest are our own.
     #[derive(Clone, Copy, PartialEq)]
     pub struct Flags: u32 {
         const WRITE = 1;

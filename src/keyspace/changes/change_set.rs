@@ -1,7 +1,7 @@
 //! The change set: all that one command, transaction or script has changed, in order.
 //!
-//! A change is recorded only if some consumer needs it. A value is never copied: a consumer reads it from the item, whose
-//! shard is still locked. So a script that sets one string a million times leaves a change set of one entry.
+//! A change is recorded only if some consumer needs it. A value is never copied: a consumer reads it from the item,
+//! whose shard is still locked. So a script that sets one string a million times leaves a change set of one entry.
 
 use std::collections::BTreeSet;
 

@@ -88,8 +88,9 @@ pub fn load_unlocked(txn: &mut TxnContext, id: ShardId, database: Database, cold
         if is_large && txn.with_shard(id, is_cold) != Some(true) {
             return Ok(());
         }
-        // An earlier release let one value fill the memory, and may have had slightly more of it, so such a value may use
-        // the margin. Other loads leave that to the clients, which are disconnected if they cannot keep their input.
+        // An earlier release let one value fill the memory, and may have had slightly more of it, so such a value may
+        // use the margin. Other loads leave that to the clients, which are disconnected if they cannot keep their
+        // input.
         let is_huge = found.footprint() > budget.capacity(Purpose::Serving) / 2;
         let spare =
             if is_huge || is_large && tier.large_values.has_unloadable.load(Relaxed) { budget.margin() } else { 0 };

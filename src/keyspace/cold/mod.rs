@@ -1,8 +1,8 @@
 //! Cold keys, which are only on disk: finding them, loading them, and replacing them without reading their values.
 //!
-//! A request first tries the page cache. If that would block, it stops and says what it needs, a reader thread reads that,
-//! and the request runs again. It waits for the disk itself only in a nested command, after a change, or after it has
-//! stopped several times. So it always ends, even if its keys keep leaving memory in between.
+//! A request first tries the page cache. If that would block, it stops and says what it needs, a reader thread reads
+//! that, and the request runs again. It waits for the disk itself only in a nested command, after a change, or after it
+//! has stopped several times. So it always ends, even if its keys keep leaving memory in between.
 
 mod find;
 mod load;

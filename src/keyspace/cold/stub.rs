@@ -1,7 +1,7 @@
 //! Replacing and removing cold keys without reading their values.
 //!
-//! Such a key is first given a *stub*: an item with its type, deadline and place in the log, but no value. The write path
-//! then treats it like any key in memory.
+//! Such a key is first given a *stub*: an item with its type, deadline and place in the log, but no value. The write
+//! path then treats it like any key in memory.
 
 use super::find::{ColdHeader, Depth, find_entry, with_reader};
 use crate::disk::Reader;

@@ -97,8 +97,8 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
 
 pub fn recount_after_recovery(txn: &mut TxnContext, tier: &Tier) {
     recount_large_values(txn);
-    // A log of format 1 may understate by a quarter the footprint of a hash, set or sorted set whose elements take about
-    // a kilobyte. If that could decide how many keys fit, the largest is loaded to learn the true figure.
+    // A log of format 1 may understate by a quarter the footprint of a hash, set or sorted set whose elements take
+    // about a kilobyte. If that could decide how many keys fit, the largest is loaded to learn the true figure.
     let is_table = |value: &Footprint| matches!(value.kind, Kind::Hash | Kind::Set | Kind::SortedSet);
     let largest = tier.large_values.cold_values().filter(|(.., value)| is_table(value)).max_by_key(|(.., it)| it.bytes);
     if let Some((_, hash, _)) = largest.filter(|(.., it)| it.bytes / 3 * 4 > txn.limits().max_value()) {

@@ -1,7 +1,7 @@
 //! The key locks of suspended requests, and the queue of requests that wait for them.
 //!
-//! A request that finds a key locked releases everything and joins the queue, so nobody waits while holding a lock. Once
-//! it is woken it has priority over later requests, or a client that sends long requests in a row could starve it.
+//! A request that finds a key locked releases everything and joins the queue, so nobody waits while holding a lock.
+//! Once it is woken it has priority over later requests, or a client that sends long requests in a row could starve it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -93,7 +93,7 @@ impl Locks {
     pub fn wake(&mut self, is_gone: impl Fn(Blocker) -> bool) {
         for entry in self.waiters.values_mut() {
             if let Some(blocker) = entry.blocker.take_if(|blocker| is_gone(*blocker)) {
-                // Only those who waited for a holder get priority. Otherwise the queue for a busy key would never empty.
+                // Only those who waited for a holder get priority. Otherwise a busy key's queue would never empty.
                 entry.has_priority |= matches!(blocker, Blocker::Holder(_));
                 entry.client.iter().for_each(|client| client.wake());
             }

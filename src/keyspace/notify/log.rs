@@ -28,7 +28,7 @@ pub fn can_amend(tier: &Tier, store: &Store, address: Address) -> bool {
     tier.durability != Durability::Lazy && store.chain(address).is_some() && !store.item(address).log_ref().is_dirty()
 }
 
-/// Marks an item that has just been written. Returns the effect to record, and about how much of the log that will take.
+/// Marks an item that has just been written. Returns the effect to record, and about how much log it will take.
 #[inline(always)]
 pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Logging, can_undo: bool) -> (Effect, usize) {
     let unwritten = match logging {
@@ -57,7 +57,7 @@ pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Loggi
     (effect, if is_pending { size.saturating_sub(unwritten) } else { 0 })
 }
 
-/// Returns the effect to record for an item that is about to be removed from the database that the log calls `logged_in`.
+/// Returns the effect to record for an item about to be removed from the database that the log calls `logged_in`.
 pub fn on_remove(
     tier: &Tier,
     store: &mut Store,
@@ -70,7 +70,7 @@ pub fn on_remove(
         tier::forget_chain(&tier.log.files, store, address);
     }
     let (item, last) = (store.item(address), store.item(address).log_ref());
-    // Recovery drops an expired entry anyway, unless the clock is set back. So on a full disk its removal is not logged.
+    // Recovery drops an expired entry anyway, unless the clock is set back. So a full disk skips its removal.
     let is_optional = item.has_expired(now) && !last.is_dirty();
     if last.size() == 0
         || is_optional && tier.log.admit(ENTRY_OVERHEAD + item.key().len(), WriteClass::Maintenance).is_err()
@@ -106,8 +106,8 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards) -> boo
     entries > 0
 }
 
-/// Removals, flushes and swaps go first, in their order. Items are then logged under the databases that they ended up in.
-/// Returns the items whose chains are now mostly garbage.
+/// Removals, flushes and swaps go first, in their order. Items are then logged under the databases that they ended up
+/// in. Returns the items whose chains are now mostly garbage.
 #[inline(never)]
 fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
     let (mut keys, number) = (changes.removed_keys(), |database: Database| database.number() as u8);

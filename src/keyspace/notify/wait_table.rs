@@ -1,10 +1,11 @@
 //! The clients that `WATCH` a key or are blocked on one, as a consumer of change sets.
 //!
-//! Each shard has a list of its waiters. A client joins the list with the shard held, so it misses no change. The list has
-//! a lock of its own, so a client can leave without waiting for the shard, which it does by dropping its [`WaitGuard`].
+//! Each shard has a list of its waiters. A client joins the list with the shard held, so it misses no change. The list
+//! has a lock of its own, so a client can leave without waiting for the shard, which it does by dropping its
+//! [`WaitGuard`].
 //!
-//! A blocked client that a change has woken is *ready* until it has run. Other requests for its key wait meanwhile, so it
-//! finds the key as the change left it.
+//! A blocked client that a change has woken is *ready* until it has run. Other requests for its key wait meanwhile, so
+//! it finds the key as the change left it.
 
 use std::collections::BTreeSet;
 use std::collections::btree_map::{BTreeMap, Entry};

@@ -101,8 +101,8 @@ pub fn removal(txn: &mut TxnContext, lookup: Lookup) -> Result<Admitted> {
     Ok(Admitted(()))
 }
 
-/// With a log, the change set keeps a copy of each removed key, and removing a cold key frees no memory to pay for that.
-/// A little is always allowed, so that keys can be deleted however full the server is.
+/// With a log, the change set keeps a copy of each removed key, and removing a cold key frees no memory to pay for
+/// that. A little is always allowed, so that keys can be deleted however full the server is.
 pub fn change_set_growth(txn: &mut TxnContext, bytes: usize) -> Result<()> {
     let is_much = txn.tier().is_some() && txn.changes.log_bytes() + bytes > UNRESERVED;
     if is_much { txn.memory.reserve(bytes, Purpose::Serving, &mut txn.state) } else { Ok(()) }
@@ -178,7 +178,7 @@ pub fn lazy_rewrite(txn: &TxnContext, lookup: Lookup, class: WriteClass) -> Resu
     let (Some(tier), Some(address)) = (lazy, lookup.address) else { return Ok(()) };
     let store = txn.store(lookup.shard);
     let (size, written) = (store.log_size(address), store.item(address).log_ref().size());
-    // A value that is dirty already is checked too. Otherwise each change would have it written just to learn the answer.
+    // A value that is dirty already is checked too. Otherwise each change would write it just to find out.
     if class == WriteClass::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
         return Err(shortage_error(txn, tier, AdmitError::Quota, size));
     }

@@ -18,7 +18,7 @@ pub struct CollectionBuilder<'k, C> {
 }
 
 impl<'k> Db<'k> {
-    /// With [`Purpose::Data`], the collection is meant for [`Db::replace`]. Otherwise it must fit in the clients' share.
+    /// With [`Purpose::Data`], the result is meant for [`Db::replace`]. Otherwise it must fit in the clients' share.
     pub fn builder<C: Collection>(&self, purpose: Purpose) -> CollectionBuilder<'k, C> {
         CollectionBuilder {
             collection: Editor::default(),

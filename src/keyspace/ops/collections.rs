@@ -47,10 +47,10 @@ impl Size {
 }
 
 impl Db<'_> {
-    /// Lets `change` edit a collection, which is empty if the key is absent. A collection that ends up empty is removed.
+    /// Lets `change` edit a collection, which is empty if the key is absent. If it ends up empty, the key is removed.
     ///
-    /// `change` must do all that can fail, a long reply included, before it alters anything: a large collection is edited
-    /// in place, so an error does not undo the edit.
+    /// `change` must do all that can fail, a long reply included, before it alters anything: a large collection is
+    /// edited in place, so an error does not undo the edit.
     #[inline]
     pub fn edit<C: Collection, T>(
         &mut self,

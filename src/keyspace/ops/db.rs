@@ -10,10 +10,10 @@ use crate::memory::{Budget, Database, Limits};
 use crate::stats::Counters;
 use crate::time::{Instant, Time};
 
-/// Reads and writes the keys that the running request has locked. It has no say in when that ends, or in who hears of it.
+/// Reads and writes the keys that the running request has locked. It cannot end the request, and knows no consumer.
 ///
 /// Any method that returns a `Result` may stop the request with an `Obstacle`, after which the handler runs again from
-/// its start. That is safe only before the first change, so a handler does all that can fail first and changes keys last.
+/// its start. That is safe only before the first change, so a handler does all that can fail first.
 pub struct Db<'k> {
     pub(in crate::keyspace) txn: TxnContext<'k>,
 }
@@ -29,8 +29,8 @@ impl<'k> Db<'k> {
         self.txn.state.instant
     }
 
-    /// Reads the clock again if earlier requests in the batch took long. A command that counts a deadline from the present
-    /// calls this before it looks any key up. It does nothing in a transaction or a script.
+    /// Reads the clock again if earlier requests in the batch took long. A command that counts a deadline from the
+    /// present calls this before it looks any key up. It does nothing in a transaction or a script.
     #[inline]
     pub fn refresh_time(&mut self) {
         if self.txn.keyspace.clock.coarse_now() > self.now() && !self.is_nested() {
@@ -70,8 +70,8 @@ impl<'k> Db<'k> {
         self.txn.state.database = database;
     }
 
-    /// From now on the request's changes are saved, and an obstacle rolls them back. This is for `MULTI`, scripts, and the
-    /// rare command that cannot avoid a change ahead of something that may fail.
+    /// From now on the request's changes are saved, and an obstacle rolls them back. This is for `MULTI`, scripts, and
+    /// the rare command that cannot avoid a change ahead of something that may fail.
     #[inline]
     pub fn enable_undo(&mut self) {
         self.txn.state.enable_undo();

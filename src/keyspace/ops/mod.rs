@@ -1,7 +1,8 @@
 //! What a command's handler can do with keys: the methods of [`Db`].
 //!
-//! Every change takes the same path. `admit` makes sure of the room for it, `undo` saves the old state if the request may
-//! be rolled back, and `write` makes the change and records it. Only the first two can fail, and the types keep them first.
+//! Every change takes the same path. `admit` makes sure of the room for it, `undo` saves the old state if the request
+//! may be rolled back, and `write` makes the change and records it. Only the first two can fail, and types keep that
+//! order.
 
 pub mod admit;
 mod builder;

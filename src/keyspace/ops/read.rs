@@ -83,7 +83,7 @@ impl Db<'_> {
         Ok(entry_at(&self.txn, lookup))
     }
 
-    /// A key's type and deadline, for which a cold value need not be loaded. The eviction policy does not see this as a use.
+    /// A key's type and deadline, for which a cold value need not be loaded. For eviction this is no use of the key.
     pub fn metadata(&mut self, key: &[u8]) -> Result<Option<KeyMeta>> {
         let txn = &mut self.txn;
         let (lookup, cold) = look_up_without_value(txn, key)?;

@@ -29,8 +29,8 @@ type Visitor<'a> = &'a mut dyn FnMut(&[u8], Kind) -> Result<()>;
 impl Db<'_> {
     /// Visits about `count` keys from `cursor` on, and returns the cursor to go on from, or 0 at the end.
     ///
-    /// A cursor is a shard and a position in the order of hashes. That order depends neither on the size of the index nor
-    /// on whether a key is in memory, so a key that exists throughout a scan is visited exactly once.
+    /// A cursor is a shard and a position in the order of hashes. That order depends neither on the size of the index
+    /// nor on whether a key is in memory, so a key that exists throughout a scan is visited exactly once.
     pub fn scan(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], Kind) -> Result<()>) -> Result<u64> {
         let (mut seen, mut steps, mut next_check) = (0, count.saturating_mul(10), KEYS_PER_CHECK);
         let (txn, mut shard, mut from) = (&mut self.txn, (cursor >> 32) as usize, cursor as u32);

@@ -109,7 +109,7 @@ pub fn save_part<'a>(
     Ok(Writable(lookup))
 }
 
-/// Tells whether the log has all of an existing key. Once the records of its parts outweigh it, this saves a copy of it.
+/// Tells whether the log has all of an existing key. Once the records of its parts outweigh it, it is copied.
 fn is_saved_whole(txn: &mut TxnContext, lookup: Lookup) -> Result<bool> {
     let (database, key, address) = (txn.state.database, lookup.key.bytes, lookup.address.expect("the key exists"));
     let (spent, weight) = (txn.undo.spent_on(database, key), txn.store(lookup.shard).weight_of(address));
@@ -151,7 +151,7 @@ pub fn begin_edit(
     Ok(Some(mark))
 }
 
-/// Call this with the collection back in its item. If the undo log had no room for all of the edit, the edit is reversed.
+/// Call this with the collection back in its item. If the undo log had no room for the edit, that is reversed.
 #[inline(never)]
 pub fn end_edit(
     txn: &mut TxnContext,
@@ -203,7 +203,7 @@ pub fn save_swap(txn: &mut TxnContext, first: Database, second: Database) -> Res
     Ok(())
 }
 
-/// Moves one shard's part of a database into the undo log. It goes segment by segment, which frees memory as it takes it.
+/// Moves one shard's part of a database into the undo log. It goes by segments, to free memory as it takes it.
 pub fn save_and_clear(txn: &mut TxnContext, shard: ShardId, database: Database) -> Result<()> {
     let (mut segment, mut key) = (0, Vec::new());
     while txn.store(shard).len_of(database) > 0 {

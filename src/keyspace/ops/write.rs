@@ -57,8 +57,8 @@ impl Db<'_> {
         Ok(len)
     }
 
-    /// Changes the deadline and flags of a key of any type, and tells whether the key exists. A deadline that has passed
-    /// removes the key.
+    /// Changes the deadline and flags of a key of any type, and tells whether the key exists. A deadline that has
+    /// passed removes the key.
     pub fn set_attributes(&mut self, key: &[u8], attributes: Attributes, event: Event) -> Result<bool> {
         let txn = &mut self.txn;
         let lookup = look_up(txn, key)?;
@@ -87,8 +87,8 @@ impl Db<'_> {
         Ok(exists)
     }
 
-    /// Gives the key `to` the value and attributes of `from`, and tells whether `from` exists. The two must differ. With an
-    /// event for its `departure` the value moves and `from` is removed. Without one it is copied.
+    /// Gives the key `to` the value and attributes of `from`, and tells whether `from` exists. The two must differ.
+    /// With an event for its `departure` the value moves and `from` is removed. Without one it is copied.
     pub fn transfer(
         &mut self,
         from: &[u8],

@@ -25,12 +25,12 @@ const GAPS_BEFORE_REFUSING: usize = 64;
 /// steady load, but worse than plain LRU when the hot keys keep changing, because new keys go before their second use.
 const SMALL_QUEUE_PERCENT: usize = 45;
 
-/// The main queue is also cleaned once its oldest segment is this many times as old as the small queue's. Otherwise keys
-/// that were once hot would stay for as long as nothing else is reused.
+/// The main queue is also cleaned once its oldest segment is this many times as old as the small queue's. Otherwise
+/// keys that were once hot would stay for as long as nothing else is reused.
 const MAIN_QUEUE_AGE_RATIO: u64 = 8;
 
-/// When every item is in use, cleaning only moves items around. Each time that it has moved this many bytes, one more of
-/// an item's hits is ignored, which bounds how long a write waits.
+/// When every item is in use, cleaning only moves items around. Each time that it has moved this many bytes, one more
+/// of an item's hits is ignored, which bounds how long a write waits.
 const MOVED_PER_IGNORED_HIT: usize = 16 << 20;
 
 /// The cleaning that has been done since an item was last evicted.
@@ -130,7 +130,7 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
     has_evicted || compact(txn, GAPS_BEFORE_REFUSING)
 }
 
-/// One step of S3-FIFO: of the oldest segment in `ids`, it evicts the unused items and moves the rest to the main queue.
+/// One step of S3-FIFO: of the oldest segment in `ids`, unused items are evicted and the rest join the main queue.
 fn clean_oldest(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId>, wasted: &mut WastedWork) -> bool {
     let stats: Vec<_> = ids
         .filter_map(|id| Some((id, txn.try_with_shard(id, Wait::Briefly, |txn| txn.store(id).queue_stats())?)))

@@ -167,7 +167,7 @@ fn write_large(
     !is_abandoned
 }
 
-/// Gives `emit` the steps that rebuild `object`, a chunk at a time. A long step is not copied, but is a chunk by itself.
+/// Gives `emit` the steps that rebuild `object`, a chunk at a time. A long step is a chunk by itself.
 fn in_chunks(object: &dyn Large, may_continue: YieldFn, mut emit: impl FnMut(usize, BodyWriter)) {
     let mut chunk = Vec::new();
     object.emit_steps(&mut |operation, fields| {

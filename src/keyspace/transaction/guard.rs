@@ -1,7 +1,7 @@
 //! One request in the keyspace: locking its keys, and ending it.
 //!
-//! Every request is a transaction in this sense, not only `MULTI`. If its handler meets an [`Obstacle`], the transaction
-//! ends without a change, the obstacle is removed or waited out, and the request runs again.
+//! Every request is a transaction in this sense, not only `MULTI`. If its handler meets an [`Obstacle`], the
+//! transaction ends without a change, the obstacle is removed or waited out, and the request runs again.
 
 use std::ops::{Deref, DerefMut};
 
@@ -78,8 +78,8 @@ impl TransactionGuard<'_, '_> {
     }
 }
 
-/// A handler has broken the rule that it meets every obstacle before its first change. It cannot run again, so in a release
-/// build its changes stand and its client gets an error.
+/// A handler has broken the rule that it meets every obstacle before its first change. It cannot run again, so in a
+/// release build its changes stand and its client gets an error.
 #[cold]
 fn obstacle_after_change(obstacle: Obstacle) -> Error {
     debug_assert!(false, "a command met the obstacle {obstacle:?} after it had changed a key");

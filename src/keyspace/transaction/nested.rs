@@ -1,5 +1,5 @@
-//! Nested commands, of which `MULTI` and scripts consist. Keys stay locked from one to the next, so the request is still
-//! atomic. A nested command that meets an obstacle before its own first change runs again by itself.
+//! Nested commands, of which `MULTI` and scripts consist. Keys stay locked from one to the next, so the request is
+//! still atomic. A nested command that meets an obstacle before its own first change runs again by itself.
 
 use super::guard::{Transaction, is_absent, remove_obstacle, working_memory};
 use crate::disk::WriteClass;
@@ -29,8 +29,8 @@ impl Transaction<'_> {
         self.db.txn.state.has_overrun = true;
     }
 
-    /// Stops the request now if its keys have to be read from disk, or if it `may_grow` and compaction is behind. Stopping
-    /// later would cost a rollback.
+    /// Stops the request now if its keys have to be read from disk, or if it `may_grow` and compaction is behind.
+    /// Stopping later would cost a rollback.
     pub fn prepare_disk(&mut self, may_grow: bool) -> Result<()> {
         let txn = &mut self.db.txn;
         if txn.tier().is_none() || txn.state.is_nested() {
@@ -65,7 +65,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Says that all the reserved memory has been allocated, so that it does not count twice for the rest of the request.
+    /// Says that the reserved memory has been allocated, so that it does not count twice for the rest of the request.
     pub fn release_reservations(&mut self) {
         self.db.txn.memory.release_since(0);
     }
@@ -99,7 +99,7 @@ impl Transaction<'_> {
         Enclosing { command, database: txn.state.database, reservations: txn.memory.mark() }
     }
 
-    /// Deals with the error of a nested command, with the shards held. `Ok` means that the command should run again now.
+    /// Deals with the error of a nested command, with the shards held. `Ok` means that it should run again now.
     #[cold]
     pub fn retry_nested(&mut self, enclosing: &Enclosing, error: Error, attempt: u32) -> Result<()> {
         let (txn, obstacle) = match error {
@@ -107,7 +107,7 @@ impl Transaction<'_> {
             _ => return Err(error),
         };
         if txn.state.command.has_changed {
-            // The whole request can be rolled back and run again, unless its own replies may be filling the clients' share.
+            // The request can be rolled back and run again, unless its own replies may be filling the clients' share.
             return Err(if txn.state.can_undo() && obstacle != Obstacle::ClientsShare {
                 error
             } else {

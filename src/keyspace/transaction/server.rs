@@ -1,4 +1,4 @@
-//! What only the commands about the server or the connection do: flushing, counting, publishing, watching and `CONFIG SET`.
+//! What only the session and admin commands do: flushing, counting, publishing, watching and reconfiguring.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -59,7 +59,7 @@ impl Transaction<'_> {
         Ok(found.and_then(|found| found.deadline).unwrap_or(Deadline::NEVER))
     }
 
-    /// Ends the wait of a blocked command that has been served, and wakes the next waiter for each key that still exists.
+    /// Ends the wait of a blocked command that was served, and wakes the next waiter for each key that still exists.
     pub fn stop_waiting(&mut self, mut guard: WaitGuard) {
         let txn = &mut self.db.txn;
         if !txn.state.can_undo() {

@@ -21,7 +21,7 @@ pub struct ColdMeta {
     pub meta: KeyMeta,
 }
 
-/// What was found on disk for one of the running command's keys. The key is known by the address and length of its bytes.
+/// What was found on disk for one of the command's keys. The key is known by the address and length of its bytes.
 pub struct PreloadedKey {
     key: (usize, usize),
     database: Database,

@@ -87,8 +87,8 @@ pub fn remove(txn: &mut TxnContext, item: ItemRef, event: Event) {
     txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
 }
 
-/// Removes an item that has expired or is evicted. That is a change set of its own, which is handed on at once: it stands
-/// even if the running request is rolled back, and its shard may be released before that request ends.
+/// Removes an item that has expired or is evicted. That is a change set of its own, which is handed on at once: it
+/// stands even if the running request is rolled back, and its shard may be released before that request ends.
 #[inline(never)]
 pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
     let (counter, if_unfetched) = match event {
@@ -164,8 +164,8 @@ fn count_changes(txn: &mut TxnContext, count: usize) {
     txn.counters.add(Counter::Changes, count as u64);
 }
 
-/// Turns the events so far into messages, which still wait in the outbox. This is done ahead of the commit to keep them in
-/// order with other messages, and because a message's memory is bounded by a quota where an event's is not.
+/// Turns the events so far into messages, which still wait in the outbox. This is done ahead of the commit to keep them
+/// in order with other messages, and because a message's memory is bounded by a quota where an event's is not.
 #[inline]
 pub fn publish_events(txn: &mut TxnContext) {
     txn.outbox.publish_events(&mut txn.changes, txn.keyspace.event_classes());

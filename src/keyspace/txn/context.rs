@@ -154,7 +154,7 @@ impl<'k> TxnContext<'k> {
         result
     }
 
-    /// Runs `act` with a shard held, and leaves the locks as they were. Returns `None` if waiting for it could deadlock.
+    /// Runs `act` with a shard held, and leaves the locks as they were. Returns `None` if waiting could deadlock.
     pub fn with_shard<T>(&mut self, id: ShardId, act: impl FnOnce(&mut Self) -> T) -> Option<T> {
         self.try_with_shard(id, Wait::Forever, act)
     }

@@ -188,7 +188,7 @@ impl<'k> KeyLocks<'k> {
         }
     }
 
-    /// Locks the `pinned` keys and all that was noted. Returns false if that was done before, or on a background thread.
+    /// Locks the `pinned` keys and all that was noted. Returns false if that is done already, or off a worker.
     pub(super) fn suspend(&mut self, pinned: &[KeyHash], state: &TxnState) -> Result<bool> {
         let Some(worker) = self.worker.filter(|_| !self.is_suspended()) else { return Ok(false) };
         self.acquire(Resource::Worker(worker), state)?;

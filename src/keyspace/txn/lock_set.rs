@@ -1,8 +1,8 @@
 //! The locks that one request holds, and the rules for taking shards.
 //!
-//! A request locks all of its shards or none. Only the holder of the multi-shard lock may wait for a shard while holding
-//! another, and there is one such lock, so no two requests can wait for each other. A worker waits only briefly. After
-//! that the request stops with `Obstacle::Lock`, and runs again later.
+//! A request locks all of its shards or none. Only the holder of the multi-shard lock may wait for a shard while
+//! holding another, and there is one such lock, so no two requests can wait for each other. A worker waits only
+//! briefly. After that the request stops with `Obstacle::Lock`, and runs again later.
 
 use std::time::Duration;
 

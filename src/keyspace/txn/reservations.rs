@@ -86,8 +86,9 @@ impl<'k> Reservations<'k> {
         Ok(())
     }
 
-    /// Gives a nested command its part of the shared reservation, and returns the purpose to reserve that for. The shared
-    /// amount was an estimate, so the command may go a little over the limit for data rather than cause a rollback.
+    /// Gives a nested command its part of the shared reservation, and returns the purpose to reserve that for. The
+    /// shared amount was an estimate, so the command may go a little over the limit for data rather than cause a
+    /// rollback.
     #[inline]
     pub fn draw_shared(&mut self, bytes: usize, purpose: Purpose) -> Purpose {
         let (Some(shared), budget) = (&mut self.shared, self.keyspace.budget()) else { return purpose };

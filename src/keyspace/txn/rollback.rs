@@ -51,8 +51,8 @@ pub fn revert_steps(txn: &mut TxnContext, target: Target, steps: usize) {
     target.map(|(id, address)| txn.store_mut(id).swap_object(address, object));
 }
 
-/// Applies one record. For an `Edit`, it returns the arguments for `revert_steps`. A key that was evicted after its record
-/// was made stays absent, unless the record holds all of it.
+/// Applies one record. For an `Edit`, it returns the arguments for `revert_steps`. A key that was evicted after its
+/// record was made stays absent, unless the record holds all of it.
 fn restore(txn: &mut TxnContext, record: UndoRecord) -> Option<(Target, usize)> {
     let (keyspace, now) = (txn.keyspace, txn.state.now);
     match record {

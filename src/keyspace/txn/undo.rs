@@ -20,14 +20,14 @@ pub struct Undo<'k> {
     spent: HashMap<u64, usize, ahash::RandomState>,
     /// The memory besides the log that is counted in the budget.
     accounted: usize,
-    /// How much collections have shrunk. A rollback needs that memory again, so `kept_free` keeps others from taking it.
+    /// How much collections have shrunk. A rollback needs that memory again, so `kept_free` reserves it.
     shrinkage: usize,
     kept_free: Option<Reservation<'k>>,
     has_run_short: bool,
 }
 
 impl<'k> Undo<'k> {
-    /// As the bytes spent on a key, this means that the log has all of its earlier state, and needs no more records of it.
+    /// As the bytes spent on a key, this means that the log has all of its earlier state and needs no more of it.
     pub const SAVED_WHOLE: usize = usize::MAX;
 
     pub fn new(budget: &'k Arc<Budget>) -> Undo<'k> {

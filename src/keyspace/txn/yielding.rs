@@ -1,7 +1,7 @@
 //! Letting other clients be served while one request runs long.
 //!
 //! After a millisecond such a request is *suspended*: it trades its shards for locks on just its keys, and from then on
-//! holds a shard only during a lookup. At intervals it *yields*, which runs its worker's event loop once on its own stack.
+//! holds a shard only during a lookup. At intervals it *yields*, by calling its worker's event loop once.
 
 use std::cell::{Cell, RefCell};
 
