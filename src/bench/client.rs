@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::dataset::Dataset;
 use super::stats::Stats;
-use super::wire::{DecodeError, Protocol, Reply, quoted};
+use super::target::Target;
+use super::wire::{DecodeError, Reply, quoted};
 use super::workload::{Operation, ReplyKind, Request, Source};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,7 +20,7 @@ pub enum RunLength {
 
 /// What the clients of one run have in common.
 pub struct Plan<'a> {
-    pub protocol: Protocol,
+    pub target: Target,
     pub dataset: &'a Dataset,
     pub clients: usize,
     pub pipeline: usize,
@@ -73,9 +74,9 @@ impl<'a, S: Source> Client<'a, S> {
                 self.exhausted = !self.is_waiting();
                 break;
             };
-            let Plan { protocol, dataset, .. } = self.plan;
+            let Plan { target, dataset, .. } = self.plan;
             let value = if request.operation == Operation::Put { dataset.value(request.key) } else { &[] };
-            protocol.encode(request.operation, dataset.key(request.key, &mut self.key), value, out);
+            target.protocol.encode(request.operation, dataset.key(request.key, &mut self.key), value, out);
             self.in_flight.push_back((request, due));
             self.sent += 1;
         }
@@ -107,16 +108,20 @@ impl<'a, S: Source> Client<'a, S> {
             let Some(&(request, since)) = self.in_flight.front() else {
                 return Err(format!("sent {} unasked", quoted(input)));
             };
-            let (reply, rest) = match self.plan.protocol.decode(request.operation, input) {
+            let (reply, rest) = match self.plan.target.protocol.decode(request.operation, input) {
                 Ok(decoded) => decoded,
                 Err(DecodeError::Incomplete) => break,
                 Err(DecodeError::Malformed) => {
                     return Err(format!("answered a {} with {}", request.operation.name(), quoted(input)));
                 }
             };
-            let kind = self.classify(request, &reply);
-            if kind == ReplyKind::Error && stats.first_error.is_none() {
-                stats.first_error = Some(self.describe_error(request, &reply));
+            let kind = match reply {
+                Reply::Miss => ReplyKind::Miss,
+                _ if self.is_error(request, &reply) => ReplyKind::Error,
+                _ => ReplyKind::Success,
+            };
+            if kind == ReplyKind::Error {
+                stats.first_error.get_or_insert_with(|| self.describe_error(request, &reply));
             }
             stats.record(request.operation, kind, now.saturating_sub(since));
             self.source.answered(request, kind);
@@ -126,19 +131,11 @@ impl<'a, S: Source> Client<'a, S> {
         Ok(input)
     }
 
-    fn classify(&mut self, request: Request, reply: &Reply) -> ReplyKind {
+    /// Whether `reply` is a refusal, or has a key or a value other than that of `request`.
+    fn is_error(&mut self, request: Request, reply: &Reply) -> bool {
+        let Reply::Value(key, value) = *reply else { return matches!(reply, Reply::Refused(_)) };
         let dataset = self.plan.dataset;
-        match *reply {
-            Reply::Done => ReplyKind::Success,
-            Reply::Miss => ReplyKind::Miss,
-            Reply::Value(key, value)
-                if value == dataset.value(request.key)
-                    && key.is_none_or(|key| key == dataset.key(request.key, &mut self.key)) =>
-            {
-                ReplyKind::Success
-            }
-            Reply::Value(..) | Reply::Refused(_) => ReplyKind::Error,
-        }
+        value != dataset.value(request.key) || key.is_some_and(|key| key != dataset.key(request.key, &mut self.key))
     }
 
     fn describe_error(&mut self, request: Request, reply: &Reply) -> String {
@@ -155,12 +152,11 @@ mod tests {
     use crate::bench::workload::{Generator, KeyOrder, Mix, Workload};
     use std::ops::Range;
 
-    fn with_client(
-        (length, rate, pipeline): (RunLength, Option<u64>, usize),
-        test: impl FnOnce(&mut Client<Generator>, &mut Stats),
-    ) -> Stats {
-        let dataset = Dataset::new("k".into(), 8..=8);
-        let plan = Plan { protocol: Protocol::Text, dataset: &dataset, clients: 1, pipeline, length, rate };
+    type TestClient<'a> = Client<'a, Generator>;
+
+    fn run(length: RunLength, rate: Option<u64>, pipeline: usize, test: impl Fn(&mut TestClient, &mut Stats)) -> Stats {
+        let (target, dataset) = (Target::parse("text://unused").unwrap(), Dataset::new("k".into(), 8..=8));
+        let plan = Plan { target, dataset: &dataset, clients: 1, pipeline, length, rate };
         let workload = Workload { mix: Mix::parse("get=1").unwrap(), keys: 100, order: KeyOrder::Sequential, seed: 1 };
         let mut stats = Stats::default();
         test(&mut Client::new(&plan, &mut workload.sources(1)[0], 0), &mut stats);
@@ -170,7 +166,7 @@ mod tests {
     /// Runs for one second against a server that answers in 100 µs, except during `pause`, which is in milliseconds.
     fn against_a_pausing_server(rate: Option<u64>, pause: Range<u64>) -> Stats {
         let pause = Duration::from_millis(pause.start)..Duration::from_millis(pause.end);
-        with_client((RunLength::Time(Duration::from_secs(1)), rate, 1), |client, stats| {
+        run(RunLength::Time(Duration::from_secs(1)), rate, 1, |client, stats| {
             let mut now = Duration::ZERO;
             while !client.is_finished() {
                 let wake = client.send(now, &mut Vec::new(), stats);
@@ -189,9 +185,9 @@ mod tests {
 
     #[test]
     fn a_pause_in_the_server_shows_in_the_percentiles_at_a_fixed_rate() {
-        let run_yielding = against_a_pausing_server(Some(1000), 400..600);
-        assert_eq!(run_yielding.replies(), 1000);
-        assert_eq!([0.5, 0.9, 0.99].map(|quantile| millis_at(&run_yielding, quantile)), [0, 110, 191]);
+        let paced = against_a_pausing_server(Some(1000), 400..600);
+        assert_eq!(paced.replies(), 1000);
+        assert_eq!([0.5, 0.9, 0.99].map(|quantile| millis_at(&paced, quantile)), [0, 110, 191]);
 
         // Without a rate the client pauses with the server, and only one request sees it.
         let unpaced = against_a_pausing_server(None, 400..600);
@@ -212,7 +208,7 @@ mod tests {
 
     #[test]
     fn successes_misses_and_errors_are_counted_apart() {
-        let stats = with_client((RunLength::Requests(4), None, 8), |client, stats| {
+        let stats = run(RunLength::Requests(4), None, 8, |client, stats| {
             let mut requests = Vec::new();
             client.send(Duration::ZERO, &mut requests, stats);
             assert_eq!(requests, b"GET k0000000000\nGET k0000000001\nGET k0000000002\nGET k0000000003\n");

@@ -5,7 +5,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use super::dataset::{Dataset, KeyId};
-use super::target::Target;
+use super::target::{Login, Target};
 use super::wire::{DecodeError, Protocol, Reply, append, quoted, resp_command};
 use super::workload::Operation;
 
@@ -14,9 +14,17 @@ const FIRST_REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 const UNUSED_KEY: KeyId = KeyId(u64::MAX);
 
 pub fn open(target: &Target, dataset: &Dataset, timeout: Duration) -> Result<TcpStream, String> {
-    let mut stream = connect_tcp(target, timeout).map_err(|error| format!("cannot connect: {error}"))?;
-    for request in handshake(target, dataset.key(UNUSED_KEY, &mut Vec::new())) {
-        if let Some(cause) = round_trip(&mut stream, target.protocol, Operation::Put, &request)? {
+    let stream = connect_tcp(target, timeout).map_err(|error| format!("cannot connect: {error}"))?;
+    let (mut login, mut select) = (Vec::new(), Vec::new());
+    if let Some(credentials) = &target.login {
+        encode_login(target.protocol, credentials, dataset.key(UNUSED_KEY, &mut Vec::new()), &mut login);
+    }
+    if target.database > 0 {
+        resp_command(&[b"SELECT", target.database.to_string().as_bytes()], &mut select);
+    }
+    for request in [login, select].iter().filter(|request| !request.is_empty()) {
+        // These replies have the form of a PUT's.
+        if let Some(cause) = ask(&stream, target, Operation::Put, request)? {
             return Err(format!("refused the password or database in the URL: {cause}"));
         }
     }
@@ -27,7 +35,7 @@ pub fn open(target: &Target, dataset: &Dataset, timeout: Duration) -> Result<Tcp
 pub fn probe(target: &Target, dataset: &Dataset, timeout: Duration) -> Result<(), String> {
     let (protocol, mut request) = (target.protocol, Vec::new());
     protocol.encode(Operation::Get, dataset.key(UNUSED_KEY, &mut Vec::new()), &[], &mut request);
-    match round_trip(&mut open(target, dataset, timeout)?, protocol, Operation::Get, &request)? {
+    match ask(&open(target, dataset, timeout)?, target, Operation::Get, &request)? {
         None => Ok(()),
         Some(cause) if cause.contains("NOAUTH") || cause.contains("unauthenticated") => {
             Err(format!("needs a password. Write it like {}://USER:PASSWORD@HOST:PORT", protocol.scheme()))
@@ -47,20 +55,18 @@ fn connect_tcp(target: &Target, timeout: Duration) -> io::Result<TcpStream> {
     Ok(stream)
 }
 
-/// Sends `request` and waits for the reply. Returns the server's error message if it refuses.
-fn round_trip(
-    stream: &mut TcpStream,
-    protocol: Protocol,
-    operation: Operation,
-    request: &[u8],
-) -> Result<Option<String>, String> {
-    let with_hint = |what: String| format!("{what}. Does that port speak {}://?", protocol.scheme());
+/// The server's error message, or `None` if it accepted the request.
+type Refusal = Option<String>;
+
+/// Sends `request` and waits for the reply.
+fn ask(mut stream: &TcpStream, target: &Target, operation: Operation, request: &[u8]) -> Result<Refusal, String> {
+    let with_hint = |what: String| format!("{what}. Does that port speak {}://?", target.protocol.scheme());
     stream.write_all(request).map_err(|error| with_hint(error.to_string()))?;
     let (mut input, mut chunk) = (Vec::new(), [0; 1024]);
     loop {
         let read = stream.read(&mut chunk);
         input.extend_from_slice(&chunk[..*read.as_ref().unwrap_or(&0)]);
-        return match (protocol.decode(operation, &input), read.map_err(|error| error.kind())) {
+        return match (target.protocol.decode(operation, &input), read.map_err(|error| error.kind())) {
             (Ok((Reply::Refused(cause), _)), _) => Ok(Some(quoted(cause))),
             (Ok(_), _) => Ok(None),
             (Err(DecodeError::Incomplete), Ok(1..) | Err(ErrorKind::Interrupted)) => continue,
@@ -71,28 +77,16 @@ fn round_trip(
     }
 }
 
-/// Returns the requests that log in and select the database. Their replies are decoded like a PUT's.
-fn handshake(target: &Target, own_key: &[u8]) -> Vec<Vec<u8>> {
-    let mut requests = Vec::new();
-    if let Some(login) = &target.login {
-        let mut request = Vec::new();
-        if target.protocol == Protocol::Memcached {
-            // memcached takes the credentials as the value of the first `set`. The item is sent already expired, so
-            // that a server without passwords does not store them.
-            let credentials = [&login.user[..], &login.password].join(&b' ');
-            let length = credentials.len().to_string();
-            append(&[b"set ", own_key, b" 0 -1 ", length.as_bytes(), b"\r\n", &credentials, b"\r\n"], &mut request);
-        } else if login.user.is_empty() {
-            resp_command(&[b"AUTH", &login.password], &mut request);
-        } else {
-            resp_command(&[b"AUTH", &login.user, &login.password], &mut request);
-        }
-        requests.push(request);
+fn encode_login(protocol: Protocol, Login { user, password }: &Login, key: &[u8], out: &mut Vec<u8>) {
+    if protocol == Protocol::Memcached {
+        // memcached takes the credentials as the value of the first `set`. The item is sent already expired, so that a
+        // server without passwords does not store them.
+        let credentials = [&user[..], password].join(&b' ');
+        let expiry_and_length = format!(" 0 -1 {}\r\n", credentials.len());
+        append(&[b"set ", key, expiry_and_length.as_bytes(), &credentials, b"\r\n"], out);
+    } else if user.is_empty() {
+        resp_command(&[b"AUTH", password], out);
+    } else {
+        resp_command(&[b"AUTH", user, password], out);
     }
-    if target.database > 0 {
-        let mut request = Vec::new();
-        resp_command(&[b"SELECT", target.database.to_string().as_bytes()], &mut request);
-        requests.push(request);
-    }
-    requests
 }

@@ -10,7 +10,6 @@ use rustix::time::{ClockId, clock_gettime};
 use super::client::{Client, Plan, RunLength};
 use super::connect;
 use super::stats::Stats;
-use super::target::Target;
 use super::worker::{Connection, RunState, TICK, Worker};
 use super::workload::Source;
 use crate::sys;
@@ -53,14 +52,8 @@ pub struct Driver<'a> {
 
 impl Driver<'_> {
     /// Runs one client for each source. `progress` is called regularly with the fraction done, if that is known.
-    pub fn run<S: Source>(
-        &self,
-        target: &Target,
-        plan: &Plan,
-        sources: &mut [S],
-        progress: impl Fn(f64),
-    ) -> Measurement {
-        let workers = match self.connect(target, plan, sources) {
+    pub fn run<S: Source>(&self, plan: &Plan, sources: &mut [S], progress: impl Fn(f64)) -> Measurement {
+        let workers = match self.connect(plan, sources) {
             Ok(workers) => workers,
             Err(status) => return Measurement { status, ..Measurement::default() },
         };
@@ -91,12 +84,7 @@ impl Driver<'_> {
         total
     }
 
-    fn connect<'a, S: Source>(
-        &self,
-        target: &Target,
-        plan: &'a Plan,
-        sources: &'a mut [S],
-    ) -> Result<Vec<Worker<'a, S>>, RunStatus> {
+    fn connect<'a, S: Source>(&self, plan: &'a Plan, sources: &'a mut [S]) -> Result<Vec<Worker<'a, S>>, RunStatus> {
         let failed = |error| RunStatus::Failed(format!("cannot set up the connections: {error}"));
         let threads = self.threads.min(sources.len());
         let mut groups: Vec<_> = (0..threads).map(|_| Vec::new()).collect();
@@ -104,7 +92,7 @@ impl Driver<'_> {
             if self.interrupted.load(Relaxed) {
                 return Err(RunStatus::Interrupted);
             }
-            let stream = connect::open(target, plan.dataset, self.timeout).map_err(RunStatus::Failed)?;
+            let stream = connect::open(&plan.target, plan.dataset, self.timeout).map_err(RunStatus::Failed)?;
             groups[index % threads].push(Connection::new(stream, Client::new(plan, source, index)).map_err(failed)?);
         }
         groups.into_iter().map(|connections| Worker::new(connections).map_err(failed)).collect()

@@ -35,71 +35,47 @@ pub fn command() -> Command {
     let targets = Arg::new("target").value_name("TARGET").action(ArgAction::Append).help(
         "redis://, memcached://, text://, binary:// or frame://, then HOST:PORT [default: a Larder started for the run]",
     );
+    let timeout = flag("timeout", "S", "Give up on a server that is silent this long");
+    let trace = "Replay these keys, storing on a miss. It may be gzipped, or - for standard input";
+    let workers = "Compare N workers on one keyspace with N that share nothing, without sockets";
+    let policy = list("policy", "NAME,...", "Eviction policies").visible_alias("maxmemory-policy");
     Command::new("bench")
         .about("Measure Larder or any other cache server, and plot the results")
         .after_help(EXAMPLES)
         .arg(targets)
         .arg(path("out", "DIR", "Where the report, plots and results.json go").default_value("bench-report"))
-        .arg(
-            flag("timeout", "S", "Give up on a server that is silent this long")
-                .value_parser(seconds)
-                .default_value("10"),
-        )
-        .arg(
-            flag("threads", "N", "The generator's threads [default: half the cores]").value_parser(number_in(1..=1024)),
-        )
+        .arg(timeout.value_parser(seconds).default_value("10"))
+        .arg(number("threads", 1..=1024, "The generator's threads [default: half the cores]"))
         .next_help_heading("The load")
         .args(load_flags())
         .next_help_heading("Replaying a trace")
-        .arg(
-            path("trace", "FILE", "Replay these keys, storing on a miss. It may be gzipped, or - for standard input")
-                .conflicts_with_all(LOAD_FLAGS),
-        )
+        .arg(path("trace", "FILE", trace).conflicts_with_all(LOAD_FLAGS))
         .args(trace_flags().map(|flag| flag.requires("trace")))
         .next_help_heading("Scaling")
-        .arg(
-            flag("workers", "N", "Compare N workers on one keyspace with N that share nothing, without sockets")
-                .value_parser(number_in(1..=256))
-                .conflicts_with_all(SOCKET_FLAGS),
-        )
+        .arg(number("workers", 1..=256, workers).conflicts_with_all(SOCKET_FLAGS))
         .next_help_heading("With no target, one Larder for each combination of")
         .arg(list("maxmemory", "SIZE,...", "Memory limits").value_parser(setting::<Size>).conflicts_with("target"))
-        .arg(
-            list("policy", "NAME,...", "Eviction policies")
-                .value_parser(setting::<Policy>)
-                .visible_alias("maxmemory-policy")
-                .conflicts_with("target"),
-        )
+        .arg(policy.value_parser(setting::<Policy>).conflicts_with("target"))
 }
 
 fn load_flags() -> Vec<Arg> {
+    let sequential = Arg::new("sequential").long("sequential").help("Take the keys in order");
     vec![
         list("clients", "N,...", "Connections; a run for each [default: 1,4,16,64]")
             .value_parser(number_in(1..=MAX_CLIENTS)),
         flag("seconds", "S", "The length of each run [default: 7]").value_parser(seconds).conflicts_with("requests"),
         list("requests", "N,...", "Requests from each client; a set of plots for each")
             .value_parser(number_in(1..=MAX_COUNT)),
-        flag("rate", "N", "Offer N requests a second in all, each timed from when it was due")
-            .value_parser(number_in(1..=1_000_000_000)),
+        number("rate", 1..=1_000_000_000, "Offer N requests a second in all, each timed from when it was due"),
         flag("mix", "SHARES", &format!("The operations [default: {DEFAULT_MIX}]")).value_parser(Mix::parse),
-        flag("keys", "N", &format!("How many keys [default: {DEFAULT_KEYS}]")).value_parser(number_in(1..=MAX_COUNT)),
-        flag("preload", "N", "How many of the keys to store first [default: all]")
-            .value_parser(number_in(0..=MAX_COUNT))
-            .num_args(0..=1),
+        number("keys", 1..=MAX_COUNT, &format!("How many keys [default: {DEFAULT_KEYS}]")),
+        number("preload", 0..=MAX_COUNT, "How many of the keys to store first [default: all]").num_args(0..=1),
         flag("value-size", "SIZE", "A size, or a range like 100-4kb").value_parser(size_range).default_value("64"),
         flag("zipf", "EXPONENT", "Favour some keys, by Zipf's law; real traffic is near 1 [default: uniform]")
             .value_parser(exponent),
-        Arg::new("sequential")
-            .long("sequential")
-            .help("Take the keys in order")
-            .action(ArgAction::SetTrue)
-            .conflicts_with("zipf"),
-        flag("pipeline", "N", "Requests that a client sends before it waits")
-            .value_parser(number_in(1..=10_000))
-            .default_value("1"),
-        flag("seed", "N", "Seeds the choice of operations and keys")
-            .value_parser(number_in(0..=u64::MAX))
-            .default_value("1"),
+        sequential.action(ArgAction::SetTrue).conflicts_with("zipf"),
+        number("pipeline", 1..=10_000, "Requests that a client sends before it waits").default_value("1"),
+        number("seed", 0..=u64::MAX, "Seeds the choice of operations and keys").default_value("1"),
         flag("prefix", "TEXT", "What every key starts with [default: larder-bench:...]").value_parser(prefix),
         path("config", "FILE", "Read the load and target from a client_config.txt; flags win")
             .conflicts_with_all(["maxmemory", "policy"]),
@@ -107,12 +83,9 @@ fn load_flags() -> Vec<Arg> {
 }
 
 fn trace_flags() -> [Arg; 5] {
+    let column = "The name of the keys' column, or its number from 1 [default: key, or the whole line]";
     [
-        flag(
-            "column",
-            "COLUMN",
-            "The name of the keys' column, or its number from 1 [default: key, or the whole line]",
-        ),
+        flag("column", "COLUMN", column),
         flag("delimiter", "NAME", "comma, semicolon, tab, bar, space or none [default: found from the first lines]")
             .value_parser(Delimiter::parse),
         flag("header", "yes|no", "Whether a header names the columns [default: found from the first lines]")
@@ -129,6 +102,10 @@ fn flag(name: &'static str, value: &'static str, help: &str) -> Arg {
 
 fn list(name: &'static str, value: &'static str, help: &str) -> Arg {
     flag(name, value, help).value_delimiter(',').action(ArgAction::Append)
+}
+
+fn number(name: &'static str, range: RangeInclusive<u64>, help: &str) -> Arg {
+    flag(name, "N", help).value_parser(number_in(range))
 }
 
 fn path(name: &'static str, value: &'static str, help: &str) -> Arg {

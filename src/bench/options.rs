@@ -15,6 +15,7 @@ use super::target::Target;
 use super::trace::{Format, RowCount};
 use super::workload::{KeyOrder, Mix, Workload};
 use crate::config::lines;
+use crate::config::value::distinct;
 
 const MAX_BYTES_IN_FLIGHT: u64 = 4 << 30;
 const DEFAULT_CLIENTS: [u64; 4] = [1, 4, 16, 64];
@@ -65,9 +66,8 @@ impl Trace {
 
 impl Options {
     pub fn new(flags: &ArgMatches) -> Result<Self, String> {
-        let file = one::<PathBuf>(flags, "config");
-        let file =
-            file.map(|file| ClientConfig::new(&lines::read_settings(&file)?, &file.to_string_lossy())).transpose()?;
+        let read = |path: PathBuf| ClientConfig::new(&lines::read_settings(&path)?, &path.to_string_lossy());
+        let file = one(flags, "config").map(read).transpose()?;
         let half_the_cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
         let options = Self {
             servers: servers(flags, file.as_ref())?,
@@ -140,26 +140,20 @@ impl Load {
             None if flags.get_flag("sequential") => KeyOrder::Sequential,
             None => KeyOrder::Uniform,
         };
-        let lengths = match (distinct(flags, "requests"), one(flags, "seconds"), file) {
+        let lengths = match (many(flags, "requests"), one(flags, "seconds"), file) {
             (Some(counts), ..) => counts.into_iter().map(RunLength::Requests).collect(),
             (None, None, Some(file)) => vec![RunLength::Requests(file.mix.total())],
             (None, time, _) => vec![RunLength::Time(time.unwrap_or(DEFAULT_TIME))],
         };
-        Ok(Self {
-            workload: Workload { mix, keys, order, seed: defaulted(flags, "seed") },
-            clients: distinct(flags, "clients")
-                .or(file.map(|file| vec![file.clients]))
-                .unwrap_or(DEFAULT_CLIENTS.into()),
-            lengths,
-            rate: one(flags, "rate"),
-            preload,
-        })
+        let clients = many(flags, "clients").or(file.map(|file| vec![file.clients])).unwrap_or(DEFAULT_CLIENTS.into());
+        let workload = Workload { mix, keys, order, seed: defaulted(flags, "seed") };
+        Ok(Self { workload, clients, lengths, rate: one(flags, "rate"), preload })
     }
 }
 
 fn servers(flags: &ArgMatches, file: Option<&ClientConfig>) -> Result<Vec<ServerSpec>, String> {
     // Parse the URLs here and not in clap, whose error message would repeat the password.
-    if let Some(urls) = distinct::<String>(flags, "target") {
+    if let Some(urls) = many::<String>(flags, "target") {
         return urls.iter().map(|url| Target::parse(url).map(ServerSpec::External)).collect();
     }
     if let Some(file) = file {
@@ -168,9 +162,9 @@ fn servers(flags: &ArgMatches, file: Option<&ClientConfig>) -> Result<Vec<Server
     fn each_or_default<T>(values: Option<Vec<T>>) -> Vec<Option<T>> {
         values.map_or(vec![None], |values| values.into_iter().map(Some).collect())
     }
-    let limits = each_or_default(distinct(flags, "maxmemory"));
+    let limits = each_or_default(many(flags, "maxmemory"));
     let with_policy = |policy| limits.iter().map(move |&maxmemory| ServerSpec::Spawned { maxmemory, policy });
-    Ok(each_or_default(distinct(flags, "policy")).into_iter().flat_map(with_policy).collect())
+    Ok(each_or_default(many(flags, "policy")).into_iter().flat_map(with_policy).collect())
 }
 
 fn one<T: Clone + Send + Sync + 'static>(flags: &ArgMatches, name: &str) -> Option<T> {
@@ -181,14 +175,9 @@ fn defaulted<T: Clone + Send + Sync + 'static>(flags: &ArgMatches, name: &str) -
     one(flags, name).expect("the flag has a default")
 }
 
-fn distinct<T: Clone + PartialEq + Send + Sync + 'static>(flags: &ArgMatches, name: &str) -> Option<Vec<T>> {
-    let mut values = Vec::new();
-    for value in flags.get_many(name)? {
-        if !values.contains(value) {
-            values.push(T::clone(value));
-        }
-    }
-    Some(values)
+/// Returns the values of a list flag without repeats, or `None` if the flag is not given.
+fn many<T: Clone + PartialEq + Send + Sync + 'static>(flags: &ArgMatches, name: &str) -> Option<Vec<T>> {
+    Some(distinct(flags.get_many(name)?.cloned()))
 }
 
 #[cfg(test)]

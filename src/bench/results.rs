@@ -73,16 +73,13 @@ fn warnings(run: &Run, plan: &Plan, measured: &Measurement) -> Vec<String> {
     let mut warnings = Vec::new();
     let busy = measured.busiest_cpu.div_duration_f64(measured.elapsed);
     if measured.elapsed >= MIN_CPU_SAMPLE && busy > MAX_CPU_SHARE {
-        warnings.push(format!(
-            "the generator was the limit, not the server: a thread of it was {:.0}% busy. Give it more --threads, \
-             or a machine of its own",
-            100.0 * busy.min(1.0)
-        ));
+        let cause = format!("a thread of it was {:.0}% busy", 100.0 * busy.min(1.0));
+        let advice = "Give it more --threads, or a machine of its own";
+        warnings.push(format!("the generator was the limit, not the server: {cause}. {advice}"));
     } else if measured.stats.late * 100 > run.all.answered() {
-        warnings.push(format!(
-            "the generator was over 1 ms late with {} requests, and their response times include that",
-            units::count(measured.stats.late)
-        ));
+        let late = units::count(measured.stats.late);
+        let cause = format!("the generator was over 1 ms late with {late} requests");
+        warnings.push(format!("{cause}, and their response times include that"));
     }
     if let Some(rate) = plan.rate.filter(|&rate| run.complete && run.throughput() < 0.95 * rate as f64) {
         let (served, offered) = (units::rounded(run.throughput()), units::count(rate));

@@ -40,8 +40,8 @@ pub fn compare(options: &Options, workers: usize) -> Result<String, String> {
     let prefix = options.new_prefix();
     let request_bytes = prefix.len() + MAX_KEY_DIGITS + options.value_sizes.end();
     let batches = (TURN_BYTES / request_bytes).min(TURN_REQUESTS).div_ceil(options.pipeline).max(1);
-    let spec =
-        BatchSpec { dataset: Dataset::new(prefix, options.value_sizes.clone()), pipeline: options.pipeline, batches };
+    let dataset = Dataset::new(prefix, options.value_sizes.clone());
+    let spec = BatchSpec { dataset, pipeline: options.pipeline, batches };
     let mut setups = [
         Setup::new("One keyspace", &settings, 1, workers)?,
         Setup::new("A keyspace each", &settings, workers, 1)?,
@@ -50,7 +50,11 @@ pub fn compare(options: &Options, workers: usize) -> Result<String, String> {
     setups.iter_mut().try_for_each(|setup| setup.preload(load.workload, &spec))?;
     let began = Instant::now();
     while setups[0].rates.is_empty() || began.elapsed() < length {
-        setups.iter_mut().try_for_each(|setup| setup.measure(&spec))?;
+        for setup in &mut setups {
+            // The first worker to finish stops the others, which would otherwise run on without contention.
+            let rate = setup.turn(&spec, spec.batches, Some(&AtomicBool::new(false)))?;
+            setup.rates.push(rate);
+        }
     }
     let heading = format!("Requests a second with --workers {workers}, median of {} turns\n", setups[0].rates.len());
     Ok(setups.iter_mut().fold(heading, |table, setup| table + &setup.row()))
@@ -64,17 +68,16 @@ struct BatchSpec {
 }
 
 impl BatchSpec {
-    fn write(&self, source: &mut Generator, batches: usize) -> Vec<Vec<u8>> {
+    fn write(&self, source: &mut Generator, count: usize) -> Vec<Vec<u8>> {
         let mut key = Vec::new();
-        let mut batch = || {
-            let mut bytes = Vec::new();
+        let mut batches = vec![Vec::new(); count];
+        for batch in &mut batches {
             for request in std::iter::from_fn(|| source.next()).take(self.pipeline) {
                 let value = if request.operation == Operation::Put { self.dataset.value(request.key) } else { &[] };
-                Protocol::Redis.encode(request.operation, self.dataset.key(request.key, &mut key), value, &mut bytes);
+                Protocol::Redis.encode(request.operation, self.dataset.key(request.key, &mut key), value, batch);
             }
-            bytes
-        };
-        (0..batches).map(|_| batch()).collect()
+        }
+        batches
     }
 }
 
@@ -114,19 +117,12 @@ impl Setup {
         self.sources = self.servers.iter().flat_map(|_| workload.sources(self.workers)).collect();
     }
 
-    fn measure(&mut self, spec: &BatchSpec) -> Result<(), String> {
-        // The first worker to finish stops the others, which would otherwise run on without contention.
-        let rate = self.turn(spec, spec.batches, Some(&AtomicBool::new(false)))?;
-        self.rates.push(rate);
-        Ok(())
-    }
-
     /// Runs `batches` batches on every worker, and returns their combined requests a second.
     fn turn(&mut self, spec: &BatchSpec, batches: usize, stop: Option<&AtomicBool>) -> Result<f64, String> {
         let (start, servers, workers) = (&Barrier::new(self.sources.len()), &self.servers, self.workers);
         let work = |number: usize, source: &mut Generator| {
-            let (batches, mut worker) =
-                (spec.write(source, batches), Worker::new(&servers[number / workers], number % workers));
+            let batches = spec.write(source, batches);
+            let mut worker = Worker::new(&servers[number / workers], number % workers);
             start.wait();
             let (served, time) = worker.serve_all(&batches, stop);
             (served * spec.pipeline) as f64 / time.as_secs_f64()

@@ -21,16 +21,19 @@ pub enum ServerSpec {
 
 /// A running server. If the benchmark started it, dropping this kills it.
 pub struct Server {
+    pub spec: ServerSpec,
     pub target: Target,
+    /// A server whose run has failed is left out of the later runs.
+    pub failed: bool,
     child: Option<Child>,
 }
 
 impl ServerSpec {
     pub fn start(&self, timeout: Duration) -> Result<Server, String> {
-        match self {
-            Self::External(target) => Ok(Server { target: target.clone(), child: None }),
+        match *self {
+            Self::External(ref at) => Ok(Server { spec: self.clone(), target: at.clone(), failed: false, child: None }),
             Self::Spawned { maxmemory, policy } => {
-                start_larder(*maxmemory, *policy, timeout).map_err(|error| format!("did not start: {error}"))
+                start_larder(maxmemory, policy, timeout).map_err(|error| format!("did not start: {error}"))
             }
         }
     }
@@ -45,7 +48,8 @@ fn start_larder(maxmemory: Option<Size>, policy: Option<Policy>, timeout: Durati
     // Clear the environment, or under sudo the server would change user and then outlive this process.
     command.env_clear().stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
     sys::scheduling::tie_to_this_thread(&mut command);
-    let mut server = Server { target: Target::new(Protocol::Redis, LOOPBACK, port), child: None };
+    let (spec, target) = (ServerSpec::Spawned { maxmemory, policy }, Target::new(Protocol::Redis, LOOPBACK, port));
+    let mut server = Server { spec, target, failed: false, child: None };
     let (child, began) = (server.child.insert(command.spawn()?), Instant::now());
     while TcpStream::connect((LOOPBACK, port)).is_err() {
         if child.try_wait()?.is_some() {

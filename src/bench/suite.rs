@@ -46,13 +46,7 @@ struct Suite<'a> {
     results: Results,
 }
 
-struct TestServer<'a> {
-    spec: &'a ServerSpec,
-    running: Server,
-    failed: bool,
-}
-
-impl<'a> Suite<'a> {
+impl Suite<'_> {
     fn run_load(&mut self, load: &Load) {
         let (options, dataset) = (self.options, &self.new_dataset());
         let mut servers: Vec<_> = options.servers.iter().filter_map(|spec| self.start_server(spec, dataset)).collect();
@@ -70,13 +64,13 @@ impl<'a> Suite<'a> {
                 let plan = Plan { clients, length, rate: load.rate, ..self.plan(server, dataset) };
                 self.bar.set_message(format!("{}, clients: {clients}", server.spec));
                 if let Some(measured) = self.drive(server, &plan, &mut load.workload.sources(clients)) {
-                    self.results.add(server.spec, &plan, &measured);
+                    self.results.add(&server.spec, &plan, &measured);
                 }
             }
         }
     }
 
-    fn preload(&mut self, server: &mut TestServer, dataset: &Dataset, keys: u64) {
+    fn preload(&mut self, server: &mut Server, dataset: &Dataset, keys: u64) {
         let pipeline = (PRELOAD_BATCH_BYTES / self.options.value_sizes.end()).clamp(1, PRELOAD_PIPELINE);
         let plan = Plan { pipeline, length: RunLength::Requests(keys), ..self.plan(server, dataset) };
         let workload = Workload { mix: Mix::ONLY_PUTS, keys, order: KeyOrder::Sequential, seed: 0 };
@@ -84,7 +78,7 @@ impl<'a> Suite<'a> {
         if let Some(measured) = self.drive(server, &plan, &mut workload.sources(1))
             && let Some(first) = &measured.stats.first_error
         {
-            let (spec, errors) = (server.spec, units::count(measured.stats.all_operations().errors));
+            let (spec, errors) = (&server.spec, units::count(measured.stats.all_operations().errors));
             self.results.failures.push(format!("{spec}: {errors} errors while preloading; the first: {first}"));
         }
     }
@@ -150,36 +144,28 @@ impl<'a> Suite<'a> {
     }
 
     /// Returns the base plan: one client, running until its source is exhausted.
-    fn plan<'d>(&self, server: &TestServer, dataset: &'d Dataset) -> Plan<'d> {
-        let (protocol, pipeline) = (server.running.target.protocol, self.options.pipeline);
-        Plan { protocol, dataset, clients: 1, pipeline, length: RunLength::WholeTrace, rate: None }
+    fn plan<'d>(&self, server: &Server, dataset: &'d Dataset) -> Plan<'d> {
+        let (target, pipeline) = (server.target.clone(), self.options.pipeline);
+        Plan { target, dataset, clients: 1, pipeline, length: RunLength::WholeTrace, rate: None }
     }
 
-    fn start_server(&mut self, spec: &'a ServerSpec, dataset: &Dataset) -> Option<TestServer<'a>> {
+    fn start_server(&mut self, spec: &ServerSpec, dataset: &Dataset) -> Option<Server> {
         let timeout = self.options.timeout;
-        let server = spec.start(timeout).and_then(|server| {
-            connect::probe(&server.target, dataset, timeout)?;
-            Ok(server)
-        });
-        let server = server.map_err(|cause| self.fail(spec, &cause)).ok()?;
-        Some(TestServer { spec, running: server, failed: false })
+        let probed = |server: Server| connect::probe(&server.target, dataset, timeout).map(|()| server);
+        let server = spec.start(timeout).and_then(probed);
+        server.inspect_err(|cause| self.results.failures.push(format!("{spec}: {cause}"))).ok()
     }
 
-    fn drive(&mut self, server: &mut TestServer, plan: &Plan, sources: &mut [impl Source]) -> Option<Measurement> {
+    fn drive(&mut self, server: &mut Server, plan: &Plan, sources: &mut [impl Source]) -> Option<Measurement> {
         if server.failed || self.is_interrupted() {
             return None;
         }
-        let measured = self.driver.run(&server.running.target, plan, sources, |done| {
-            self.bar.set_position((done.min(1.0) * BAR_STEPS as f64) as u64);
-        });
+        let show_progress = |done: f64| self.bar.set_position((done.min(1.0) * BAR_STEPS as f64) as u64);
+        let measured = self.driver.run(plan, sources, show_progress);
         if let RunStatus::Failed(cause) = &measured.status {
             server.failed = true;
-            self.fail(server.spec, cause);
+            self.results.failures.push(format!("{}: {cause}", server.spec));
         }
         Some(measured)
-    }
-
-    fn fail(&mut self, spec: &ServerSpec, cause: &str) {
-        self.results.failures.push(format!("{spec}: {cause}"));
     }
 }

@@ -44,7 +44,10 @@ impl Target {
         };
         let (host, port) = split_address(address).map_err(refuse)?;
         let target = Self::new(protocol, host, port.unwrap_or(protocol.default_port()));
-        Ok(Self { login: login.map(Login::parse), database, ..target })
+        let decode = |text| percent_decode(text, |_| true);
+        let login = login.map(|text| text.split_once(':').unwrap_or(("", text)));
+        let login = login.map(|(user, password)| Login { user: decode(user), password: decode(password) });
+        Ok(Self { login, database, ..target })
     }
 }
 
@@ -61,13 +64,6 @@ fn split_address(address: &str) -> Result<(&str, Option<u16>), &'static str> {
     }
     let port = port.strip_prefix(':').and_then(|port| port.parse().ok()).filter(|&port| port > 0);
     Ok((host, Some(port.ok_or("the port must be a number from 1 to 65535")?)))
-}
-
-impl Login {
-    fn parse(text: &str) -> Self {
-        let (user, password) = text.split_once(':').unwrap_or(("", text));
-        Self { user: percent_decode(user, |_| true), password: percent_decode(password, |_| true) }
-    }
 }
 
 /// Shows the URL without its credentials, so that it is safe to put in reports.

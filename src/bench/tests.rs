@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, thread};
 
@@ -14,7 +13,7 @@ use super::workload::Operation;
 use super::{Options, Report, command, suite};
 
 /// Takes a request's number and its correct reply. Returns what to send, or `None` to close the connection.
-type Fault = dyn Fn(usize, String) -> Option<String> + Send + Sync;
+type Fault = dyn Fn(usize, String) -> Option<String> + Sync;
 
 #[derive(Default)]
 struct Store {
@@ -22,15 +21,13 @@ struct Store {
     requests: usize,
 }
 
-fn serve(fault: impl Fn(usize, String) -> Option<String> + Send + Sync + 'static) -> (String, Arc<Mutex<Store>>) {
+fn serve(fault: impl Fn(usize, String) -> Option<String> + Sync + 'static) -> (String, &'static Mutex<Store>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("text://{}", listener.local_addr().unwrap());
-    let (store, fault) = (Arc::new(Mutex::default()), Arc::new(fault));
-    let served = Arc::clone(&store);
+    let (store, fault) = &*Box::leak(Box::new((Mutex::default(), fault)));
     thread::spawn(move || {
         for stream in listener.incoming().flatten() {
-            let (store, fault) = (Arc::clone(&served), Arc::clone(&fault));
-            thread::spawn(move || serve_connection(&stream, &store, &*fault));
+            thread::spawn(move || serve_connection(&stream, store, fault));
         }
     });
     (url, store)
@@ -124,13 +121,12 @@ fn a_wrong_protocol_or_password_is_named_and_nothing_is_written() {
 
 #[test]
 fn an_interrupt_keeps_the_results_so_far() {
-    let interrupted = Arc::new(AtomicBool::new(false));
-    let flag = Arc::clone(&interrupted);
-    let (url, _) = serve(move |number, reply| {
-        flag.store(number > 50, Relaxed);
+    static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+    let (url, _) = serve(|number, reply| {
+        INTERRUPTED.store(number > 50, Relaxed);
         Some(reply)
     });
-    let results = suite::run(&options(&format!("{url} --seconds 3600 --preload 0")), &interrupted);
+    let results = suite::run(&options(&format!("{url} --seconds 3600 --preload 0")), &INTERRUPTED);
     assert!(results.interrupted && results.failures.is_empty());
     assert!(matches!(&results.runs[..], [run] if !run.complete && run.all.answered() >= 49));
 }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
-use super::value::Value;
+use super::value::{Value, distinct};
 
 const MAX_ADDRESSES: usize = 256;
 
@@ -58,15 +58,6 @@ pub fn is_literal(host: &str) -> bool {
 fn items(text: &str) -> Result<impl Iterator<Item = &str>, String> {
     let items = text.split([' ', '\t', ',', ';']).filter(|item| !item.is_empty());
     if items.clone().count() > MAX_ADDRESSES { Err(format!("has over {MAX_ADDRESSES} addresses")) } else { Ok(items) }
-}
-
-fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
-    items.fold(Vec::new(), |mut kept, item| {
-        if !kept.contains(&item) {
-            kept.push(item);
-        }
-        kept
-    })
 }
 
 fn endpoints_of(item: &str) -> Option<Vec<Endpoint>> {

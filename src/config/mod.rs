@@ -17,7 +17,7 @@ mod server_config;
 mod settings;
 mod size;
 pub mod text;
-mod value;
+pub mod value;
 
 #[cfg(any(test, fuzzing))]
 pub use builder::ConfigBuilder;

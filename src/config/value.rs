@@ -33,7 +33,19 @@ pub fn as_text(bytes: &[u8]) -> Result<&str, String> {
     str::from_utf8(bytes).map_err(|_| "is not UTF-8".into())
 }
 
-macro_rules! integer_value {
+/// Drops repeats from a short list, and keeps its order.
+pub fn distinct<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut kept = Vec::new();
+    for item in items {
+        if !kept.contains(&item) {
+            kept.push(item);
+        }
+    }
+    kept
+}
+
+/// Implements `Value` for a type that the standard library parses and displays.
+macro_rules! standard_value {
     ($type:ty, $placeholder:literal, $error:literal) => {
         impl Value for $type {
             const PLACEHOLDER: &'static str = $placeholder;
@@ -49,21 +61,10 @@ macro_rules! integer_value {
     };
 }
 
-integer_value!(usize, "N", "is not a whole number. Write it like 100");
-integer_value!(i64, "N", "is not a whole number. Write it like 100 or -1");
-integer_value!(u16, "PORT", "is not a port. Choose a number from 1 to 65535, or 0 for none");
-
-impl Value for String {
-    const PLACEHOLDER: &'static str = "TEXT";
-
-    fn parse(text: &str) -> Result<String, String> {
-        Ok(text.into())
-    }
-
-    fn show(&self) -> String {
-        self.clone()
-    }
-}
+standard_value!(usize, "N", "is not a whole number. Write it like 100");
+standard_value!(i64, "N", "is not a whole number. Write it like 100 or -1");
+standard_value!(u16, "PORT", "is not a port. Choose a number from 1 to 65535, or 0 for none");
+standard_value!(String, "TEXT", "is not text");
 
 impl Value for bool {
     const PLACEHOLDER: &'static str = "yes|no";
@@ -109,9 +110,11 @@ impl Value for FileMode {
     }
 }
 
-/// Declares an enum whose values are a fixed set of names. Aliases after `|` are accepted but never shown.
-macro_rules! choice {
-    ($(#[$doc:meta])* $name:ident, $placeholder:literal { $($variant:ident = $text:literal $(| $alias:literal)*,)+ }) => {
+/// Declares enums whose values are fixed sets of names. Aliases after `|` are accepted but never shown.
+macro_rules! choices {
+    ($($(#[$doc:meta])* $name:ident, $placeholder:literal {
+        $($variant:ident = $text:literal $(| $alias:literal)*,)+
+    })+) => {$(
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq)]
         pub enum $name {
@@ -144,10 +147,10 @@ macro_rules! choice {
                 self.name().into()
             }
         }
-    };
+    )+};
 }
 
-choice! {
+choices! {
     LogLevel, "LEVEL" {
         Debug = "debug",
         Verbose = "verbose",
@@ -155,16 +158,12 @@ choice! {
         Warning = "warning",
         Nothing = "nothing",
     }
-}
 
-choice! {
     LogFormat, "FORMAT" {
         Text = "text" | "legacy" | "logfmt",
         Json = "json",
     }
-}
 
-choice! {
     /// Which keys may be dropped to make room, and in which order.
     Policy, "POLICY" {
         Auto = "auto",
@@ -177,27 +176,21 @@ choice! {
         VolatileTtl = "volatile-ttl",
         NoEviction = "noeviction",
     }
-}
 
-choice! {
     /// How durable a write is by the time that it is acknowledged.
     Durability, "MODE" {
         Always = "always",
         EverySecond = "everysec",
         Lazy = "lazy",
     }
-}
 
-choice! {
     /// Whether TLS clients must show a certificate.
     ClientCertificates, "yes|no|optional" {
         Yes = "yes",
         No = "no",
         Optional = "optional",
     }
-}
 
-choice! {
     /// Which servers a dump is written for, where no single encoding suits them all.
     DumpTarget, "redis-7.0|redis-8.8" {
         Redis70 = "redis-7.0",

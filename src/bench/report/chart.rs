@@ -8,7 +8,6 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::axis::Axis;
-use super::text::{self, FONT};
 
 /// Okabe and Ito's palette for colour-blind readers, without the yellow that is faint on white.
 const COLOURS: [RGBColor; 7] = [
@@ -29,6 +28,9 @@ const MARKERS: [&[Pixel]; 5] = [
 ];
 const WIDTH: i32 = 720;
 const MARGIN: i32 = 12;
+const FONT: &str = "sans-serif";
+/// plotters takes a text size as the height of a line, which is this many times the font's size.
+const LINE_HEIGHT: f64 = 1.24;
 const TITLE_SIZE: i32 = 22;
 const TEXT_SIZE: i32 = 16;
 const PLOT_HEIGHT: i32 = 370;
@@ -42,12 +44,15 @@ type Pixel = (i32, i32);
 type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type DrawResult = Result<(), DrawingAreaErrorKind<io::Error>>;
 
+/// Makes an axis that has room for the given values.
+pub type FitAxis = fn(Vec<f64>) -> Axis;
+
 pub struct Chart {
     /// The file's name without its extension.
     pub name: String,
     pub title: String,
-    pub x: Axis,
-    pub y: Axis,
+    x: Axis,
+    y: Axis,
     pub series: Vec<Series>,
 }
 
@@ -96,12 +101,17 @@ impl Series {
 }
 
 impl Chart {
+    pub fn new(name: &str, title: &str, x: FitAxis, y: FitAxis, series: Vec<Series>) -> Self {
+        let (xs, ys) = series.iter().flat_map(|line| &line.points).copied().unzip();
+        Self { name: name.to_owned(), title: title.to_owned(), x: x(xs), y: y(ys), series }
+    }
+
     pub fn has_points(&self) -> bool {
         self.series.iter().any(|series| !series.points.is_empty())
     }
 
     pub fn svg(&self) -> io::Result<String> {
-        let title = text::wrap(&self.title, TITLE_SIZE, WIDTH - 2 * MARGIN);
+        let title = wrap(&self.title, TITLE_SIZE, WIDTH - 2 * MARGIN);
         let plot_top = MARGIN + TITLE_SIZE * title.len() as i32;
         let legend = Legend::new(&self.series, plot_top + PLOT_HEIGHT);
         let mut svg = String::new();
@@ -149,7 +159,7 @@ struct Legend {
 impl Legend {
     fn new(series: &[Series], top: i32) -> Self {
         let (room, beside_name) = (WIDTH - LEGEND_LEFT, LEGEND_LINE + 2 * LEGEND_GAP);
-        let longest = series.iter().map(|series| text::width(&series.name, TEXT_SIZE)).max().unwrap_or(0);
+        let longest = series.iter().map(|series| text_width(&series.name, TEXT_SIZE)).max().unwrap_or(0);
         let columns = (room / (beside_name + longest)).max(1);
         // Lines of one colour belong to one target, so they stay in one column.
         let groups: Vec<_> = series.chunk_by(|one, other| one.colour == other.colour).collect();
@@ -157,7 +167,7 @@ impl Legend {
         for (column, groups) in (0..).zip(groups.chunks(groups.len().div_ceil(columns as usize).max(1))) {
             let (x, mut y) = (LEGEND_LEFT + column * (room / columns), top + LEGEND_GAP);
             for series in groups.iter().copied().flatten() {
-                let name = text::wrap(&series.name, TEXT_SIZE, room / columns - beside_name);
+                let name = wrap(&series.name, TEXT_SIZE, room / columns - beside_name);
                 let height = LEGEND_ROW * name.len() as i32;
                 legend.entries.push(((x, y), name));
                 y += height;
@@ -166,6 +176,33 @@ impl Legend {
         }
         legend
     }
+}
+
+/// Estimates a width in pixels. An SVG file is shown in the viewer's own font, so this allows enough for DejaVu Sans
+/// and Verdana, the widest common `sans-serif` fonts.
+fn text_width(text: &str, size: i32) -> i32 {
+    let ems = |character| match character {
+        'f' | 'i' | 'j' | 'l' | 'r' | 't' | ' ' | '.' | ',' | ':' | '/' | '-' => 0.46,
+        'm' | 'w' => 1.0,
+        'a'..='z' | '0'..='9' => 0.64,
+        _ => 1.0,
+    };
+    (text.chars().map(ems).sum::<f64>() * f64::from(size) / LINE_HEIGHT).ceil() as i32
+}
+
+/// Breaks text into lines of at most `max_width` pixels, at spaces where it can.
+fn wrap(text: &str, size: i32, max_width: i32) -> Vec<String> {
+    let (mut lines, mut line) = (Vec::new(), String::new());
+    for character in text.chars() {
+        line.push(character);
+        if text_width(&line, size) > max_width {
+            let space = line.rfind(' ').filter(|&space| space > line.len() / 2);
+            let rest = line.split_off(space.unwrap_or(line.len() - character.len_utf8()));
+            lines.push(std::mem::replace(&mut line, rest.trim_start().to_owned()));
+        }
+    }
+    lines.push(line);
+    lines
 }
 
 #[cfg(test)]
@@ -181,10 +218,18 @@ mod tests {
             assert_eq!(legend.entries.len(), count);
             for ((x, y), rows) in &legend.entries {
                 let next_column = legend.entries.iter().map(|((x, _), _)| *x).find(|other| other > x);
-                let right = x + LEGEND_LINE + LEGEND_GAP + text::width(&rows[0], TEXT_SIZE);
+                let right = x + LEGEND_LINE + LEGEND_GAP + text_width(&rows[0], TEXT_SIZE);
                 assert!(right < next_column.unwrap_or(WIDTH) && y + LEGEND_ROW * rows.len() as i32 <= legend.bottom);
                 assert_eq!(rows.concat(), name);
             }
         }
+    }
+
+    #[test]
+    fn text_is_broken_at_a_space_or_else_anywhere() {
+        let max_width = text_width("0123456789", 16);
+        assert_eq!(wrap("0123456789", 16, max_width), ["0123456789"]);
+        assert_eq!(wrap("0123456 89012", 16, max_width), ["0123456", "89012"]);
+        assert_eq!(wrap("012345678901234567890", 16, max_width), ["0123456789", "0123456789", "0"]);
     }
 }

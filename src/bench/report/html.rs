@@ -7,52 +7,37 @@ use super::table::Table;
 use crate::bench::results::Results;
 use crate::bench::units::sentence;
 
-pub struct Page(String);
+/// Returns the whole page: the failures and warnings, and then `body`.
+pub fn page(results: &Results, body: &str) -> String {
+    let mut page = include_str!("page.html").to_owned();
+    page.extend(results.interrupted.then(|| notice("warning", "Interrupted", "these are the results so far")));
+    page.extend(results.failures.iter().map(|failure| notice("failure", "Failed", failure)));
+    page.extend(results.warnings.iter().map(|warning| notice("warning", "Warning", warning)));
+    page + body + "</html>\n"
+}
 
-impl Page {
-    pub fn new(results: &Results) -> Self {
-        let mut page = Self(include_str!("page.html").to_owned());
-        if results.interrupted {
-            page.notice("warning", "Interrupted", "these are the results so far");
-        }
-        results.failures.iter().for_each(|failure| page.notice("failure", "Failed", failure));
-        results.warnings.iter().for_each(|warning| page.notice("warning", "Warning", warning));
-        page
-    }
+fn notice(class: &str, label: &str, text: &str) -> String {
+    format!("<p class=\"{class}\"><b>{label}:</b> {}</p>\n", escaped(&sentence(text)))
+}
 
-    fn notice(&mut self, class: &str, label: &str, text: &str) {
-        self.0 += &format!("<p class=\"{class}\"><b>{label}:</b> {}</p>\n", escaped(&sentence(text)));
-    }
+pub fn figure(title: &str, svg: &str) -> String {
+    format!("<figure role=\"img\" aria-label=\"{}\">{svg}</figure>\n", escaped(title))
+}
 
-    pub fn heading(&mut self, text: &str) {
-        self.0 += &element("h2", text);
-    }
+pub fn table(table: &Table) -> String {
+    let header: String = table.header.iter().map(|name| element("th", name)).collect();
+    let rows = table.rows.iter().map(|row| {
+        let class = if row[0].starts_with(' ') { "part" } else { "run" };
+        let cells: String = row.iter().map(|cell| element("td", cell)).collect();
+        format!("<tr class=\"{class}\">{cells}</tr>\n")
+    });
+    format!("<div class=\"scrolls\"><table>\n<tr>{header}</tr>\n{}</table></div>\n", rows.collect::<String>())
+}
 
-    pub fn figure(&mut self, title: &str, svg: &str) {
-        self.0 += &format!("<figure role=\"img\" aria-label=\"{}\">{svg}</figure>\n", escaped(title));
-    }
-
-    pub fn table(&mut self, table: &Table) {
-        let header: String = table.header.iter().map(|name| element("th", name)).collect();
-        self.0 += &format!("<div class=\"scrolls\"><table>\n<tr>{header}</tr>\n");
-        for row in &table.rows {
-            let class = if row[0].starts_with(' ') { "part" } else { "run" };
-            let cells: String = row.iter().map(|cell| element("td", cell)).collect();
-            self.0 += &format!("<tr class=\"{class}\">{cells}</tr>\n");
-        }
-        self.0 += "</table></div>\n";
-    }
-
-    pub fn metadata(&mut self, heading: &str, metadata: &Metadata) {
-        self.heading(heading);
-        let known = metadata.iter().filter(|(_, value)| !value.is_null());
-        let terms = known.map(|(name, value)| element("dt", &name.replace('_', " ")) + &element("dd", &plain(value)));
-        self.0 += &format!("<dl>{}</dl>\n", terms.collect::<String>());
-    }
-
-    pub fn finish(self) -> String {
-        self.0 + "</html>\n"
-    }
+pub fn metadata(heading: &str, metadata: &Metadata) -> String {
+    let known = metadata.iter().filter(|(_, value)| !value.is_null());
+    let terms = known.map(|(name, value)| element("dt", &name.replace('_', " ")) + &element("dd", &plain(value)));
+    format!("{}<dl>{}</dl>\n", element("h2", heading), terms.collect::<String>())
 }
 
 fn plain(value: &Value) -> String {
@@ -63,7 +48,7 @@ fn plain(value: &Value) -> String {
     }
 }
 
-fn element(tag: &str, text: &str) -> String {
+pub fn element(tag: &str, text: &str) -> String {
     format!("<{tag}>{}</{tag}>", escaped(text))
 }
 

@@ -8,6 +8,7 @@ use crate::bench::client::RunLength;
 use crate::bench::options::{Job, Load, Options, Trace};
 use crate::bench::trace::{Delimiter, RowCount};
 use crate::bench::workload::KeyOrder;
+use crate::sys::host;
 
 pub type Metadata = Vec<(&'static str, Value)>;
 
@@ -64,15 +65,13 @@ fn load_settings(load: &Load) -> Metadata {
 }
 
 pub fn machine() -> Metadata {
-    let system = rustix::system::uname();
-    let system = [system.sysname(), system.release(), system.machine()].map(|word| word.to_string_lossy()).join(" ");
     let kilobytes = field("/proc/meminfo", "MemTotal").and_then(|total| total.strip_suffix(" kB")?.parse::<u64>().ok());
     let build = if cfg!(debug_assertions) { " (debug build)" } else { "" };
     vec![
         ("processor", json!(field("/proc/cpuinfo", "model name"))),
         ("cores", json!(std::thread::available_parallelism().ok())),
         ("memory_mb", json!(kilobytes.map(|kilobytes| kilobytes >> 10))),
-        ("system", json!(system)),
+        ("system", json!(host::operating_system())),
         ("larder", json!(format!("{}{build}", env!("CARGO_PKG_VERSION")))),
     ]
 }

@@ -7,7 +7,6 @@ mod json;
 mod metadata;
 mod plots;
 mod table;
-mod text;
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -60,20 +59,20 @@ impl<'a> Report<'a> {
         fs::create_dir_all(directory)?;
         let (settings, machine) = (metadata::settings(self.options), metadata::machine());
         fs::write(directory.join("results.json"), json::document(self.results, &settings, &machine))?;
-        let mut page = html::Page::new(self.results);
+        let mut body = String::new();
         for section in &self.sections {
-            page.heading(&section.heading);
+            body += &html::element("h2", &section.heading);
             for chart in &section.charts {
                 let svg = chart.svg()?;
                 fs::write(directory.join(format!("{}.svg", chart.name)), &svg)?;
-                page.figure(&chart.title, &svg);
+                body += &html::figure(&chart.title, &svg);
             }
-            page.table(&section.table);
+            body += &html::table(&section.table);
         }
-        page.metadata("Settings", &settings);
-        page.metadata("The generator's machine", &machine);
+        body += &html::metadata("Settings", &settings);
+        body += &html::metadata("The generator's machine", &machine);
         let path = directory.join("report.html");
-        fs::write(&path, page.finish())?;
+        fs::write(&path, html::page(self.results, &body))?;
         Ok(path)
     }
 }
@@ -91,11 +90,10 @@ impl Section {
                 }
                 section
             }
-            RunLength::WholeTrace => Self {
-                heading: "Replays of the trace".to_owned(),
-                table: Table::of_replays(runs),
-                charts: plots::of_replays(runs),
-            },
+            RunLength::WholeTrace => {
+                let heading = "Replays of the trace".to_owned();
+                Self { heading, table: Table::of_replays(runs), charts: plots::of_replays(runs) }
+            }
         }
     }
 }

@@ -1,10 +1,11 @@
 //! Chooses the report's plots and the figures that go into each.
 
 use super::axis::Axis;
-use super::chart::{Chart, Series, Stroke};
+use super::chart::{Chart, FitAxis, Series, Stroke};
 use crate::bench::results::{Latency, Run};
 use crate::bench::server::ServerSpec;
 use crate::bench::workload::Operation;
+use crate::config::value::distinct;
 
 type Statistic = (&'static str, Stroke, fn(Latency) -> f64);
 
@@ -13,11 +14,16 @@ const STATISTICS: [Statistic; 3] = [
     ("median", Stroke::Solid, |latency| latency.median),
     ("99th percentile", Stroke::Dotted, |latency| latency.p99),
 ];
-const RESPONSE_TIME: &str = "response time (µs, log scale)";
+const CLIENTS: FitAxis = |values| Axis::at_values("clients (log scale)", values);
+const THROUGHPUT: FitAxis = |values| Axis::from_zero("requests per second", values);
+const RESPONSE_TIME: FitAxis = |values| Axis::logarithmic("response time (µs, log scale)", values);
+const MEMORY: FitAxis = |values| Axis::at_values("memory limit (MB, log scale)", values);
+const MISSES: FitAxis = |values| Axis::from_zero("misses (% of GETs)", values);
 
 pub fn of_load(runs: &[Run]) -> Vec<Chart> {
     let targets = grouped(runs, |run| run.spec.to_string());
-    let mut charts = vec![throughput(&targets)];
+    let throughput = lines(&targets, |run| Some((run.clients as f64, run.throughput())));
+    let mut charts = vec![Chart::new("throughput", "Throughput", CLIENTS, THROUGHPUT, throughput)];
     charts.extend(Operation::ALL.map(|operation| response_time(&targets, operation)));
     charts.push(match &targets[..] {
         [(target, runs)] => distribution(target, runs.iter().map(|&run| (run.clients_label(), run))),
@@ -40,14 +46,8 @@ type Groups<'a> = Vec<(String, Vec<&'a Run>)>;
 
 /// Groups runs by `name` in order of first appearance, so that a target has the same colour in every plot.
 fn grouped(runs: &[Run], name: impl Fn(&Run) -> String) -> Groups<'_> {
-    let mut groups = Groups::new();
-    for (name, run) in runs.iter().map(|run| (name(run), run)) {
-        match groups.iter_mut().find(|(found, _)| *found == name) {
-            Some((_, members)) => members.push(run),
-            None => groups.push((name, vec![run])),
-        }
-    }
-    groups
+    let members = |group: &str| runs.iter().filter(|run| name(run) == group).collect();
+    distinct(runs.iter().map(&name)).iter().map(|group| (group.clone(), members(group))).collect()
 }
 
 fn lines(groups: &Groups, point: impl Fn(&Run) -> Option<(f64, f64)>) -> Vec<Series> {
@@ -55,17 +55,6 @@ fn lines(groups: &Groups, point: impl Fn(&Run) -> Option<(f64, f64)>) -> Vec<Ser
         Series::new(name.clone(), colour, runs.iter().filter_map(|run| point(run)))
     };
     groups.iter().enumerate().map(line).collect()
-}
-
-fn throughput(targets: &Groups) -> Chart {
-    let series = lines(targets, |run| Some((run.clients as f64, run.throughput())));
-    Chart {
-        name: "throughput".to_owned(),
-        title: "Throughput".to_owned(),
-        x: Axis::at_values("clients (log scale)", xs(&series)),
-        y: Axis::from_zero("requests per second", ys(&series)),
-        series,
-    }
 }
 
 fn response_time(targets: &Groups, operation: Operation) -> Chart {
@@ -80,13 +69,8 @@ fn response_time(targets: &Groups, operation: Operation) -> Chart {
         }
     }
     series.sort_by_key(|line| line.colour);
-    Chart {
-        name: format!("response-time-{}", operation.name().to_lowercase()),
-        title: format!("{} response time", operation.name()),
-        x: Axis::at_values("clients (log scale)", xs(&series)),
-        y: Axis::logarithmic(RESPONSE_TIME, ys(&series)),
-        series,
-    }
+    let name = format!("response-time-{}", operation.name().to_lowercase());
+    Chart::new(&name, &format!("{} response time", operation.name()), CLIENTS, RESPONSE_TIME, series)
 }
 
 fn distribution<'a>(of: &str, runs: impl Iterator<Item = (String, &'a Run)>) -> Chart {
@@ -94,14 +78,8 @@ fn distribution<'a>(of: &str, runs: impl Iterator<Item = (String, &'a Run)>) -> 
         let points = run.distribution.iter().map(|&(quantile, micros)| (1.0 / (1.0 - quantile), micros));
         Series { marker_every: 5, ..Series::new(name, colour, points) }
     };
-    let series: Vec<_> = runs.enumerate().map(line).collect();
-    Chart {
-        name: "latency-distribution".to_owned(),
-        title: format!("Latency distribution, {of}"),
-        x: Axis::percentiles(xs(&series)),
-        y: Axis::logarithmic(RESPONSE_TIME, ys(&series)),
-        series,
-    }
+    let title = format!("Latency distribution, {of}");
+    Chart::new("latency-distribution", &title, Axis::percentiles, RESPONSE_TIME, runs.enumerate().map(line).collect())
 }
 
 fn miss_ratio(runs: &[Run]) -> Chart {
@@ -116,21 +94,7 @@ fn miss_ratio(runs: &[Run]) -> Chart {
         }
         _ => None,
     });
-    Chart {
-        name: "miss-ratio".to_owned(),
-        title: "Miss ratio against memory".to_owned(),
-        x: Axis::at_values("memory limit (MB, log scale)", xs(&series)),
-        y: Axis::from_zero("misses (% of GETs)", ys(&series)),
-        series,
-    }
-}
-
-fn xs(series: &[Series]) -> Vec<f64> {
-    series.iter().flat_map(|line| &line.points).map(|point| point.0).collect()
-}
-
-fn ys(series: &[Series]) -> Vec<f64> {
-    series.iter().flat_map(|line| &line.points).map(|point| point.1).collect()
+    Chart::new("miss-ratio", "Miss ratio against memory", MEMORY, MISSES, series)
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::vec;
 
 use super::layout::{Format, Layout, RowCount};
 use super::lines::{Line, Lines, MAX_ROW_LEN};
-use super::rows::{Delimiter, Excerpt, Row, Splitter};
+use super::rows::{Delimiter, Row, Splitter, excerpt};
 use super::sample::{self, nearly_all, number};
 use super::warnings;
 use crate::bench::dataset::KeyId;
@@ -37,19 +37,18 @@ pub struct Keys {
 #[derive(Default)]
 struct Occurrences {
     count: u64,
-    first_line: u64,
+    first_line: Option<u64>,
 }
 
 impl Occurrences {
     fn add(&mut self, row: &Row) {
-        if self.count == 0 {
-            self.first_line = row.line;
-        }
         self.count += 1;
+        self.first_line.get_or_insert(row.line);
     }
 
-    fn describe(&self) -> String {
-        format!("{} in all, the first on line {}", units::count(self.count), self.first_line)
+    /// Returns `None` if there were none.
+    fn describe(&self) -> Option<String> {
+        Some(format!("{} in all, the first on line {}", units::count(self.count), self.first_line?))
     }
 }
 
@@ -82,22 +81,20 @@ impl Keys {
             width => format!("column {} of {width}, separated by {}s", key + 1, table.delimiter.name()),
         };
         let first = table.rows_after(*skipped_lines).first();
-        let first = first.map(|row| format!(", from {} on line {}", Excerpt(row.field(*key)), row.line));
+        let first = first.map(|row| format!(", from {} on line {}", excerpt(row.field(*key)), row.line));
         place + &first.unwrap_or_default()
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = [self.layout.warnings.clone(), warnings::for_layout(&self.layout)].concat();
-        if self.uneven_rows.count > 0 {
-            let (rows, width) = (self.uneven_rows.describe(), self.layout.table.width);
-            warnings
-                .push(format!("some rows do not have the usual {width} columns, so their keys may be wrong: {rows}"));
-        }
+        let uneven_rows = self.uneven_rows.describe().map(|rows| {
+            let width = self.layout.table.width;
+            format!("some rows do not have the usual {width} columns, so their keys may be wrong: {rows}")
+        });
         // This many comments are more likely to be keys, such as hashtags or colours.
-        if self.comments.count >= 10 && self.comments.count * 100 >= self.rows {
-            warnings.push(format!("lines that start with # were skipped as comments: {}", self.comments.describe()));
-        }
-        warnings
+        let are_many = self.comments.count >= 10 && self.comments.count * 100 >= self.rows;
+        let comments = self.comments.describe().filter(|_| are_many);
+        let comments = comments.map(|lines| format!("lines that start with # were skipped as comments: {lines}"));
+        warnings::for_layout(&self.layout).chain(uneven_rows).chain(comments).collect()
     }
 
     pub(super) fn next(&mut self) -> Result<Option<KeyId>, String> {
@@ -120,7 +117,7 @@ impl Keys {
             return Err("has a key that runs over several lines. Is a quote missing?".to_owned());
         }
         if table.delimiter == Delimiter::Space && key.starts_with(b"\"") && !key[1..].contains(&b'"') {
-            return Err(format!("has the key {}, since spaces separate columns even inside quotes", Excerpt(key)));
+            return Err(format!("has the key {}, since spaces separate columns even inside quotes", excerpt(key)));
         }
         self.rows += 1;
         if row.width() != table.width && header.as_ref().is_none_or(|header| row.width() != header.width()) {
@@ -128,13 +125,13 @@ impl Keys {
         }
         let requests = count.map_or(Ok(1), |(_, column)| {
             let field = row.field(column);
-            let error = || format!("has {} where a count up to {} should be", Excerpt(field), units::count(MAX_COUNT));
+            let error = || format!("has {} where a count up to {} should be", excerpt(field), units::count(MAX_COUNT));
             number(field).filter(|&requests| requests <= MAX_COUNT).ok_or_else(error)
         })?;
         (self.pending, self.repeated) = match count {
             Some((RowCount::Blocks, _)) => {
                 let blocks = number::<u64>(key).and_then(|first| Some(first..first.checked_add(requests)?));
-                (blocks.ok_or_else(|| format!("has {} where a block's number should be", Excerpt(key)))?, None)
+                (blocks.ok_or_else(|| format!("has {} where a block's number should be", excerpt(key)))?, None)
             }
             _ => (0..requests, Some(digest(key))),
         };

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::lines::Line;
-use super::rows::{Delimiter, Excerpt, Row};
+use super::rows::{Delimiter, Row, excerpt};
 use super::sample::{Table, is_numeric, is_word, nearly_all, number};
 use crate::config::text;
 
@@ -85,7 +85,7 @@ impl Layout {
         let table = &rows.table;
         let first = table.first_full_row().map(|row| row.line);
         let first = sample.iter().find(|line| Some(line.number) == first).map_or(&[][..], |line| &line.text);
-        let found = format!("it has columns separated by {}s, as in {}", table.delimiter.name(), Excerpt(first));
+        let found = format!("it has columns separated by {}s, as in {}", table.delimiter.name(), excerpt(first));
         let advice = match first.trim_ascii_start() {
             [b'{', ..] => "If that is JSON, take the keys out first, for example with jq -r .key,",
             _ if table.is_like_arc() => "Give --column 1 --blocks 2 for an ARC trace, another --column,",
@@ -118,10 +118,8 @@ impl Layout {
             let is_header = format.has_header == Some(true) || !is_data(table, row, column);
             is_header.then(|| (index, row.clone(), column))
         });
-        match found {
-            Some((index, header, key)) => Ok(Self::with_header(header, tables.swap_remove(index), key)),
-            None => Err(no_such_name(sample, name, format)),
-        }
+        let (index, header, key) = found.ok_or_else(|| no_such_name(sample, name, format))?;
+        Ok(Self::with_header(header, tables.swap_remove(index), key))
     }
 
     fn by_number(sample: &[Line], number: usize, format: &Format) -> Result<Self, String> {
@@ -189,9 +187,8 @@ impl Layout {
         let skipped = layout.table.rows.len() - layout.table.rows_after(layout.skipped_lines).len();
         if skipped > usize::from(layout.header.is_some()) && has_header.is_none() {
             let start = layout.skipped_lines + 1;
-            layout
-                .warnings
-                .push(format!("all above line {start} was taken for titles. If it is data, give --header no"));
+            let note = format!("all above line {start} was taken for titles. If it is data, give --header no");
+            layout.warnings.push(note);
         }
         layout
     }
@@ -244,13 +241,10 @@ fn header_with_number(table: &Table, name: usize, has_header: Option<bool>) -> O
 
 fn no_such_name(sample: &[Line], name: &str, format: &Format) -> String {
     let layout = Layout::from_top(likely_tables(sample, format).swap_remove(0), 0, format.has_header);
-    let hint = match &layout.header {
-        Some(header) => {
-            let names: Vec<_> = header.names().collect();
-            let nearest = text::nearest(name, names.iter().map(String::as_str)).unwrap_or_default();
-            format!("The nearest is {nearest:?} on line {}", header.line)
-        }
-        None => "If it has no header, give the column's number, counting from 1".to_owned(),
+    let Some(header) = layout.header else {
+        return format!("no column is named {name:?}. If it has no header, give the column's number, counting from 1");
     };
-    format!("no column is named {name:?}. {hint}")
+    let names: Vec<_> = header.names().collect();
+    let nearest = text::nearest(name, names.iter().map(String::as_str)).unwrap_or_default();
+    format!("no column is named {name:?}. The nearest is {nearest:?} on line {}", header.line)
 }

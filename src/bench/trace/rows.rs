@@ -1,7 +1,5 @@
 //! Splits the lines of a trace into fields.
 
-use std::fmt;
-
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
 use super::lines::Line;
@@ -93,15 +91,11 @@ impl Row {
     }
 }
 
-/// Displays text from a trace in a message: quoted, escaped, and shortened if it is long.
-pub struct Excerpt<'a>(pub &'a [u8]);
-
-impl fmt::Display for Excerpt<'_> {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        const LONGEST: usize = 80;
-        let shown = String::from_utf8_lossy(&self.0[..self.0.len().min(LONGEST)]);
-        write!(out, "{:?}{}", shown.trim_end(), if self.0.len() > LONGEST { "..." } else { "" })
-    }
+/// Returns text from a trace for a message: quoted, escaped, and shortened if it is long.
+pub fn excerpt(text: &[u8]) -> String {
+    const LONGEST: usize = 80;
+    let shown = String::from_utf8_lossy(&text[..text.len().min(LONGEST)]);
+    format!("{:?}{}", shown.trim_end(), if text.len() > LONGEST { "..." } else { "" })
 }
 
 pub struct Splitter {
