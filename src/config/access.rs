@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::address::covers;
 use super::password::Password;
 use super::settings::Settings;
-use super::value::ClientCertificates;
+use super::value::{ClientCertificates, distinct};
 
 impl Settings {
     /// Reads the password from its file, if one is named. The error is a message for the operator.
@@ -52,7 +52,7 @@ impl Settings {
 
     /// The addresses to listen on for `port`. There are none if it is 0.
     pub fn addresses(&self, port: u16) -> Vec<SocketAddr> {
-        without_overlap(self.bind.iter().map(|&ip| SocketAddr::new(ip, port)).collect())
+        without_overlap(self.bind.iter().map(|&ip| SocketAddr::new(ip, port)))
     }
 
     /// The addresses to listen on for memcached clients without TLS.
@@ -61,7 +61,7 @@ impl Settings {
             return self.addresses(self.memcached_port);
         }
         let own = self.memcached_listen.iter().map(|at| SocketAddr::new(at.ip, at.port.unwrap_or(self.memcached_port)));
-        without_overlap(own.collect())
+        without_overlap(own)
     }
 
     /// A warning that lists the ports on which other hosts are served without authentication, if there are any.
@@ -87,12 +87,8 @@ impl Settings {
 }
 
 /// Drops port 0, duplicates, and addresses that a wildcard covers, since binding the latter two would fail.
-fn without_overlap(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let is_needed = |&(at, address): &(usize, &SocketAddr)| {
-        let hides = |(other_at, other): (usize, &SocketAddr)| {
-            other.port() == address.port() && covers(other.ip(), address.ip()) && (other != address || other_at < at)
-        };
-        address.port() != 0 && !addresses.iter().enumerate().any(hides)
-    };
-    addresses.iter().enumerate().filter(is_needed).map(|(_, &address)| address).collect()
+fn without_overlap(addresses: impl Iterator<Item = SocketAddr>) -> Vec<SocketAddr> {
+    let all = distinct(addresses.filter(|address| address.port() != 0));
+    let hides = |wider: SocketAddr, at: SocketAddr| wider.port() == at.port() && covers(wider.ip(), at.ip());
+    all.iter().copied().filter(|&at| !all.iter().any(|&other| other != at && hides(other, at))).collect()
 }

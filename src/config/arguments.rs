@@ -1,7 +1,7 @@
 //! Parses the server's command line, which may mix Redis's style (config lines as flags) with memcached's (`getopt`).
 
 use std::ffi::{OsStr, OsString};
-use std::iter::Peekable;
+use std::iter::{self, Peekable};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
@@ -42,7 +42,7 @@ pub struct Arguments {
     memcached_flags: Vec<FlagUse>,
     /// Names and values, in their order.
     flags: Vec<(&'static str, Vec<u8>)>,
-    wants_printing: bool,
+    pub wants_printing: bool,
 }
 
 type Words = Peekable<std::vec::IntoIter<OsString>>;
@@ -54,9 +54,7 @@ impl Arguments {
             match word.as_bytes() {
                 b"--" => words.try_for_each(|word| arguments.take_file(word))?,
                 b"-" => arguments.reads_standard_input = true,
-                b"-v" if arguments.program == Some(Program::Redis) => {
-                    return Err(Unknown("--version".into()));
-                }
+                b"-v" if arguments.program == Some(Program::Redis) => return Err(Unknown("--version".into())),
                 [b'-', b'-', flag @ ..] if !arguments.is_memcached(flag) => arguments.take_flag(flag, &mut words)?,
                 [b'-', ..] => arguments.take_memcached_flags(&word, &mut words)?,
                 _ => match Program::named(&word).filter(|_| arguments.is_at_start()) {
@@ -66,10 +64,6 @@ impl Arguments {
             }
         }
         Ok(arguments)
-    }
-
-    pub fn wants_printing(&self) -> bool {
-        self.wants_printing
     }
 
     /// Applies the file, standard input, the environment, memcached's flags and the other flags. Later ones win.
@@ -142,21 +136,18 @@ impl Arguments {
         let (given, rest) = flag.split_at(name_in(flag).len());
         let given = String::from_utf8_lossy(given);
         let name = known_name(&given).ok_or_else(|| Unknown(format!("--{given}")))?;
+        if name == PRINT_CONFIG {
+            self.wants_printing = true;
+            return if rest.is_empty() { Ok(()) } else { Err(Invalid(format!("--{name} takes no value"))) };
+        }
         let mut values = match rest {
-            [] if name == PRINT_CONFIG => {
-                self.wants_printing = true;
-                return Ok(());
-            }
-            _ if name == PRINT_CONFIG => return Err(Invalid(format!("--{name} takes no value"))),
             [b'=', value @ ..] => vec![value.into()],
             _ => quoting::split(rest).ok_or_else(|| Invalid(format!("--{name} has an unpaired quote")))?,
         };
         if values.is_empty() {
             values.extend(words.next_if(|word| is_first_value(name, word)).map(OsString::into_vec));
         }
-        while let Some(word) = words.next_if(|word| self.continues_list(name, word)) {
-            values.push(word.into_vec());
-        }
+        values.extend(iter::from_fn(|| words.next_if(|word| self.continues_list(name, word))).map(OsString::into_vec));
         let is_stray = |word: &OsString| !word.as_bytes().starts_with(b"-") && !self.could_be_file(word);
         let is_followed = name != DEFAULT_BIND && words.peek().is_some_and(is_stray);
         let value = match redis::value_of(name, &values) {

@@ -68,8 +68,4 @@ impl ConfigBuilder {
     pub(super) fn ignore(&mut self, name: &str) {
         self.ignored.insert(name.into());
     }
-
-    pub(super) fn warn(&mut self, warning: impl Into<String>) {
-        self.warnings.push(warning.into());
-    }
 }

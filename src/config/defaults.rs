@@ -26,11 +26,11 @@ impl ConfigBuilder {
             self.set_default("maxmemory-policy", Policy::NoEviction.name())?;
         }
         if self.has_had_password && !self.settings.has_password() {
-            self.warn("there is no password, since an empty one is given after the real one");
+            self.warnings.push("there is no password, since an empty one is given after the real one".into());
         }
         if !self.ignored.is_empty() {
             let names = Vec::from_iter(self.ignored.iter().map(String::as_str)).join(", ");
-            self.warn(format!("ignoring settings that have no meaning in larder: {names}"));
+            self.warnings.push(format!("ignoring settings that have no meaning in larder: {names}"));
         }
         let (redis_files, has_chosen_memory) = (self.redis.data_files(), self.is_explicit("maxmemory"));
         Ok(Configuration { settings: self.settings, warnings: self.warnings, has_chosen_memory, redis_files })

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use glob::MatchOptions;
+use glob::{GlobError, MatchOptions};
 
 use super::builder::ConfigBuilder;
 use super::lines::{self, Line};
@@ -65,10 +65,8 @@ fn apply(path: &Path, lines: Vec<Line>, builder: &mut ConfigBuilder) -> Result<(
 /// Whether the file is memcached's. A line like `--port 6400` proves nothing: it may be pasted from any command line.
 fn is_for_memcached(path: &Path, lines: &[Line]) -> bool {
     let (flags, others): (Vec<_>, Vec<_>) = lines.iter().partition(|line| line.name.starts_with('-'));
-    let is_memcached_only = |line: &&Line| match line.name.strip_prefix("--") {
-        Some(name) => getopt::is_long_name(name) && Setting::named(name).is_none(),
-        None => true,
-    };
+    let is_own_long_name = |name: &str| getopt::is_long_name(name) && Setting::named(name).is_none();
+    let is_memcached_only = |line: &&Line| line.name.strip_prefix("--").is_none_or(is_own_long_name);
     // `logfile` is the only line in Debian's `memcached.conf` that is not a flag.
     let has_only_flags = others.iter().all(|line| same_name(&line.name, "logfile"));
     let is_likely = has_only_flags || file_name(path).contains("memcached") || flags.iter().any(is_memcached_only);
@@ -78,12 +76,8 @@ fn is_for_memcached(path: &Path, lines: &[Line]) -> bool {
 /// Refuses `--port` as ambiguous, unless a file that is not Redis's also has `port`, so that it must mean memcached's.
 fn refuse_port_flag(lines: &[Line], is_for_redis: bool) -> Result<(), String> {
     let is_clear = !is_for_redis && lines.iter().any(|line| same_name(&line.name, "port"));
-    match lines.iter().find(|line| line.name == "--port") {
-        Some(line) if !is_clear => {
-            Err(line.error("--port is unclear in a file. Write port for Redis clients, or -p for memcached clients"))
-        }
-        _ => Ok(()),
-    }
+    let Some(line) = lines.iter().find(|line| line.name == "--port" && !is_clear) else { return Ok(()) };
+    Err(line.error("--port is unclear in a file. Write port for Redis clients, or -p for memcached clients"))
 }
 
 /// Replaces each `include` line with the lines of its files. `files` counts the files read so far.
@@ -113,12 +107,10 @@ fn matching(pattern: &[u8]) -> Result<Vec<PathBuf>, String> {
         return Ok(vec![path.into()]);
     };
     let options = MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() };
-    let paths =
-        glob::glob_with(pattern, options).map_err(|error| format!("{pattern:?} is no pattern: {}", error.msg))?;
+    let paths = glob::glob_with(pattern, options).map_err(|why| format!("{pattern:?} is no pattern: {}", why.msg))?;
     // Fail on a directory that cannot be listed, since it may hold the file that sets the password.
-    paths
-        .collect::<Result<_, _>>()
-        .map_err(|error| format!("cannot read {}: {}", error.path().display(), error.error()))
+    let cannot_list = |error: GlobError| format!("cannot read {}: {}", error.path().display(), error.error());
+    paths.map(|path| path.map_err(cannot_list)).collect()
 }
 
 /// Prints `settings` as a config file. A secret is redacted, and start-up refuses the file until it is filled in.

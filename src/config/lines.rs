@@ -64,7 +64,7 @@ pub fn parse_settings(source: impl Read, file: &str) -> Result<Vec<Line>, String
     while let Some((number, bytes)) = numbered.next() {
         // Decode lossily, so that a comment in a legacy code page does no harm.
         let mut line = String::from_utf8_lossy(bytes).trim_matches(is_blank).to_owned();
-        if line.is_empty() || is_comment(&line) {
+        if line.is_empty() || starts_like_comment(&line) {
             continue;
         }
         while is_continued(&line)
@@ -82,10 +82,6 @@ pub fn parse_settings(source: impl Read, file: &str) -> Result<Vec<Line>, String
         lines.push(Line { place, name, value, bytes });
     }
     Ok(lines)
-}
-
-fn is_comment(text: &str) -> bool {
-    starts_like_comment(text.as_bytes())
 }
 
 /// As in a shell, a backslash joins the next line to a value whose quotes are still open, as in `OPTIONS="-v \`.
@@ -122,7 +118,7 @@ fn unquote(quote: u8, rest: &[u8]) -> Result<String, &'static str> {
     let after = quoting::unquote(quote, rest, &mut value).ok_or("the closing quote is missing")?;
     let after = String::from_utf8_lossy(after);
     let after = after.trim_start_matches(is_blank);
-    if !after.is_empty() && !is_comment(after) {
+    if !after.is_empty() && !starts_like_comment(after) {
         return Err("only a comment may follow the closing quote");
     }
     Ok(String::from_utf8_lossy(&value).into_owned())
@@ -131,7 +127,7 @@ fn unquote(quote: u8, rest: &[u8]) -> Result<String, &'static str> {
 /// Quotes and escapes a value if a settings file could not hold it as it is.
 pub fn quote(value: &str) -> String {
     let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"\"'=".contains(&byte);
-    if !value.is_empty() && !is_comment(value) && value.bytes().all(is_plain) {
+    if !value.is_empty() && !starts_like_comment(value) && value.bytes().all(is_plain) {
         return value.into();
     }
     let escape = |character| match character {
@@ -144,7 +140,7 @@ pub fn quote(value: &str) -> String {
 
 /// Strips a trailing comment. One starts only after a space, so that a password or a path may contain `#`.
 fn before_comment(text: &str) -> &str {
-    let comment = text.match_indices(is_blank).find(|(at, space)| is_comment(&text[at + space.len()..]));
+    let comment = text.match_indices(is_blank).find(|(at, space)| starts_like_comment(&text[at + space.len()..]));
     comment.map_or(text, |(at, _)| &text[..at])
 }
 
@@ -169,8 +165,8 @@ mod tests {
         for ending in ["\n", "\r\n", "\r"] {
             for mark in ["", "\u{feff}"] {
                 let text = format!("{mark}port 1{ending}{ending}DIR=/caf\u{e9}{ending}");
-                for bytes in [text.clone().into_bytes(), utf16(&text, u16::to_le_bytes), utf16(&text, u16::to_be_bytes)]
-                {
+                let (little, big) = (utf16(&text, u16::to_le_bytes), utf16(&text, u16::to_be_bytes));
+                for bytes in [text.into_bytes(), little, big] {
                     assert_eq!(pairs(&bytes), ["port=1", "DIR=/caf\u{e9}"]);
                     assert_eq!(parse_settings(&bytes[..], "f").unwrap()[1].place, "f line 3");
                 }
@@ -205,10 +201,8 @@ mod tests {
         let known = ["maxmemory", "max-items", "port"];
         let lines = parse_settings(&b"MAX_ITEMS=1\n\nmaxmemroy 2"[..], "f").unwrap();
         assert_eq!(lines[0].name_among(&known), Ok("max-items"));
-        assert_eq!(
-            lines[1].name_among(&known).unwrap_err(),
-            "f line 3: \"maxmemroy\" is not a known setting. The nearest is maxmemory"
-        );
+        let refusal = lines[1].name_among(&known).unwrap_err();
+        assert_eq!(refusal, "f line 3: \"maxmemroy\" is not a known setting. The nearest is maxmemory");
     }
 
     #[test]

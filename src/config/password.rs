@@ -16,16 +16,6 @@ const MAX_LEN: usize = 1024;
 pub struct Password(Vec<u8>);
 
 impl Password {
-    fn new(bytes: &[u8]) -> Result<Password, String> {
-        if bytes == REDACTED.as_bytes() {
-            Err("is only the mark that stands for a password in printed settings. Give the real one".into())
-        } else if bytes.len() > MAX_LEN {
-            Err(format!("is too long. Choose a password of up to {MAX_LEN} bytes"))
-        } else {
-            Ok(Password(bytes.into()))
-        }
-    }
-
     /// Reads a file whose only line is the password. The error is a message for the operator.
     pub fn read(path: &Path) -> Result<Password, String> {
         let mut text = String::new();
@@ -61,7 +51,7 @@ impl Value for Password {
     const IS_SECRET: bool = true;
 
     fn parse(text: &str) -> Result<Password, String> {
-        Password::new(text.as_bytes())
+        Password(Vec::new()).updated_with(text.as_bytes())
     }
 
     fn show(&self) -> String {
@@ -69,7 +59,13 @@ impl Value for Password {
     }
 
     fn updated_with(&self, bytes: &[u8]) -> Result<Password, String> {
-        Password::new(bytes)
+        if bytes == REDACTED.as_bytes() {
+            Err("is only the mark that stands for a password in printed settings. Give the real one".into())
+        } else if bytes.len() > MAX_LEN {
+            Err(format!("is too long. Choose a password of up to {MAX_LEN} bytes"))
+        } else {
+            Ok(Password(bytes.into()))
+        }
     }
 
     fn to_bytes(&self) -> Vec<u8> {

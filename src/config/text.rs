@@ -14,8 +14,8 @@ pub fn file_name(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
-pub fn starts_like_comment(text: &[u8]) -> bool {
-    COMMENT_MARKS.iter().any(|mark| text.starts_with(mark.as_bytes()))
+pub fn starts_like_comment(text: impl AsRef<[u8]>) -> bool {
+    COMMENT_MARKS.iter().any(|mark| text.as_ref().starts_with(mark.as_bytes()))
 }
 
 fn normalized(name: &str) -> String {

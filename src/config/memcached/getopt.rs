@@ -58,8 +58,8 @@ fn read_long(word: &str) -> Result<Word<'_>, FlagError> {
 fn read_letters(word: &str) -> Result<Word<'_>, FlagError> {
     let (mut flags, mut letters) = (Vec::new(), word.chars());
     while let Some(letter) = letters.next() {
-        let flag =
-            FLAGS.iter().find(|flag| flag.short == letter).ok_or_else(|| FlagError::Unknown(format!("-{letter}")))?;
+        let unknown = || FlagError::Unknown(format!("-{letter}"));
+        let flag = FLAGS.iter().find(|flag| flag.short == letter).ok_or_else(unknown)?;
         flags.push(flag);
         if flag.takes_value() {
             let rest = Some(letters.as_str()).filter(|rest| !rest.is_empty());

@@ -38,7 +38,8 @@ pub(super) fn set_defaults(builder: &mut ConfigBuilder) -> Result<(), String> {
         let defaults = [("port", "0"), ("memcached-port", "11211"), ("maxmemory", "64mb")];
         defaults.into_iter().try_for_each(|(name, value)| builder.set_default(name, value))?;
         if builder.redis.has_redis_only_setting {
-            builder.warn("the port for Redis clients is off, since memcached's flags are given. Set port to open it");
+            let warning = "the port for Redis clients is off, since memcached's flags are given. Set port to open it";
+            builder.warnings.push(warning.into());
         }
     }
     if let Some(mode) = builder.memcached.socket_mode.filter(|_| !builder.is_explicit("unixsocketperm")) {
@@ -57,11 +58,8 @@ fn trust_addresses(builder: &mut ConfigBuilder) -> Result<(), String> {
         return Ok(());
     }
     let mut addresses = all.bind.iter().copied().chain(all.memcached_listen.iter().map(|endpoint| endpoint.ip));
-    match addresses.find(|&ip| !ip.is_loopback() && !trusted.iter().any(|&wider| covers(wider, ip))) {
-        Some(ip) => {
-            builder.warn(format!("protected mode stays on, since larder listens on {ip} and -l does not name it"))
-        }
-        None => builder.set_default("protected-mode", "no")?,
-    }
+    let untrusted = addresses.find(|&ip| !ip.is_loopback() && !trusted.iter().any(|&wider| covers(wider, ip)));
+    let Some(ip) = untrusted else { return builder.set_default("protected-mode", "no") };
+    builder.warnings.push(format!("protected mode stays on, since larder listens on {ip} and -l does not name it"));
     Ok(())
 }

@@ -79,13 +79,11 @@ pub fn set(name: &str, value: &str, hints: &mut RedisHints) -> Result<bool, Stri
         ("save", _) => return Err(wrong("is not a schedule. Write it like 3600 1, or \"\" for none")),
         ("supervised", "auto") => hints.is_supervised = service_manager::is_present(),
         ("supervised", manager) => hints.is_supervised = manager != "no",
-        _ => match names::risk_of(name, value) {
+        _ => {
+            let Some(why) = names::risk_of(name, value) else { return Ok(false) };
             // Keep the value out of the message, since it may hold a password.
-            Some(why) => {
-                return Err(format!("{name} cannot be ignored safely: {why}. Remove it if you can do without it"));
-            }
-            None => return Ok(false),
-        },
+            return Err(format!("{name} cannot be ignored safely: {why}. Remove it if you can do without it"));
+        }
     }
     Ok(true)
 }

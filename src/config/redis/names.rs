@@ -54,34 +54,26 @@ const LISTS: &str = "\
     oom-score-adj-values rdma-bind rename-command replicaof save sentinel shutdown-on-sigint shutdown-on-sigterm \
     slaveof user";
 
-/// A setting that it is not always safe to ignore.
-struct RiskySetting {
-    name: &'static str,
-    /// Receives the value in lower case.
-    is_harmless: fn(&str) -> bool,
-    why: &'static str,
-}
-
-const fn risky(name: &'static str, is_harmless: fn(&str) -> bool, why: &'static str) -> RiskySetting {
-    RiskySetting { name, is_harmless, why }
-}
+/// A setting that it is not always safe to ignore: its name, whether a value in lower case is harmless, and the reason
+/// for refusing any other.
+type RiskySetting = (&'static str, fn(&str) -> bool, &'static str);
 
 const NO_REPLICATION: &str = "Larder has no replication";
 const NO_USERS: &str = "Larder has no ACL users, only the one password of requirepass";
 
 const RISKY: &[RiskySetting] = &[
-    risky("aclfile", str::is_empty, NO_USERS),
-    risky("cluster-enabled", |value| value == "no", "Larder has no cluster mode"),
-    risky("databases", |value| matches!(value.parse(), Ok(1..=16)), "Larder has 16 databases"),
-    risky("loadmodule", |_| false, "Larder has no modules"),
-    risky("min-replicas-to-write", |value| value == "0", NO_REPLICATION),
-    risky("min-slaves-to-write", |value| value == "0", NO_REPLICATION),
-    risky("rename-command", |_| false, "the command would stay open under its own name"),
-    risky("replicaof", |value| value == "no one", NO_REPLICATION),
-    risky("sentinel", |_| false, "Larder is no Sentinel"),
-    risky("slaveof", |value| value == "no one", NO_REPLICATION),
-    risky("tls-protocols", |value| value.is_empty() || value.contains("tlsv1.2"), "Larder always accepts TLS 1.2"),
-    risky("user", is_open_default_user, NO_USERS),
+    ("aclfile", str::is_empty, NO_USERS),
+    ("cluster-enabled", |value| value == "no", "Larder has no cluster mode"),
+    ("databases", |value| matches!(value.parse(), Ok(1..=16)), "Larder has 16 databases"),
+    ("loadmodule", |_| false, "Larder has no modules"),
+    ("min-replicas-to-write", |value| value == "0", NO_REPLICATION),
+    ("min-slaves-to-write", |value| value == "0", NO_REPLICATION),
+    ("rename-command", |_| false, "the command would stay open under its own name"),
+    ("replicaof", |value| value == "no one", NO_REPLICATION),
+    ("sentinel", |_| false, "Larder is no Sentinel"),
+    ("slaveof", |value| value == "no one", NO_REPLICATION),
+    ("tls-protocols", |value| value.is_empty() || value.contains("tlsv1.2"), "Larder always accepts TLS 1.2"),
+    ("user", is_open_default_user, NO_USERS),
 ];
 
 /// Whether these are the ACL rules that `CONFIG REWRITE` writes for a server without users.
@@ -92,7 +84,7 @@ fn is_open_default_user(rules: &str) -> bool {
 
 /// The names of Redis's settings that Larder does not have.
 pub fn names() -> impl Iterator<Item = &'static str> {
-    let risky_names = RISKY.iter().map(|risky| risky.name).filter(|name| Setting::named(name).is_none());
+    let risky_names = RISKY.iter().map(|&(name, ..)| name).filter(|name| Setting::named(name).is_none());
     TRANSLATED.split(' ').chain(IGNORED.split(' ')).chain(risky_names)
 }
 
@@ -111,6 +103,6 @@ pub fn is_list(name: &str) -> bool {
 
 /// Returns the reason if the setting cannot safely be ignored with this value.
 pub fn risk_of(name: &str, value: &str) -> Option<&'static str> {
-    let risky = RISKY.iter().find(|risky| risky.name == name)?;
-    (!(risky.is_harmless)(&value.to_ascii_lowercase())).then_some(risky.why)
+    let &(_, is_harmless, why) = RISKY.iter().find(|(risky, ..)| *risky == name)?;
+    (!is_harmless(&value.to_ascii_lowercase())).then_some(why)
 }
