@@ -118,9 +118,8 @@ pub fn print_completions(arguments: &ArgMatches) -> Result<(), String> {
 
 fn in_one_line(error: &clap::Error) -> String {
     let text = error.render().to_string();
-    let lines =
-        text.lines().map(str::trim).take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    let lines = lines.filter(|line| !line.is_empty());
+    let is_footer = |line: &str| line.starts_with("Usage:") || line.starts_with("For more");
+    let lines = text.lines().map(str::trim).take_while(|line| !is_footer(line)).filter(|line| !line.is_empty());
     let parts: Vec<_> = lines.map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: ")).collect();
     parts.join("; ")
 }

@@ -50,19 +50,16 @@ use time::Clock;
 fn main() -> ExitCode {
     sys::panics::abort_on_panic();
     sys::process::survive_file_size_limit();
-    match cli::parse().and_then(run) {
-        Ok(code) => code,
-        Err(why) => {
-            logging::fatal(&why);
-            ExitCode::FAILURE
-        }
-    }
+    cli::parse().and_then(run).unwrap_or_else(|why| {
+        logging::fatal(&why);
+        ExitCode::FAILURE
+    })
 }
 
 fn run(invocation: Invocation) -> Result<ExitCode, String> {
     let cannot_catch = |error| format!("cannot catch signals: {error}");
     match invocation {
-        Invocation::Server(arguments) if arguments.wants_printing() => cli::print_config(&arguments.configure()?)?,
+        Invocation::Server(arguments) if arguments.wants_printing => cli::print_config(&arguments.configure()?)?,
         Invocation::Server(arguments) => {
             signals::catch_during_start_up().map_err(cannot_catch)?;
             serve(arguments.configure()?)?;
@@ -84,9 +81,8 @@ fn run(invocation: Invocation) -> Result<ExitCode, String> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn serve(
-    Configuration { mut settings, warnings, has_chosen_memory, redis_files }: Configuration,
-) -> Result<(), String> {
+fn serve(configuration: Configuration) -> Result<(), String> {
+    let Configuration { mut settings, warnings, has_chosen_memory, redis_files } = configuration;
     logging::start(&settings);
     settings.load_password()?;
     if !has_chosen_memory && settings.maxmemory > memory::system::highest_limit() {
@@ -147,10 +143,8 @@ fn serve(
         }
         let memory = instance.measure_memory();
         if memory.room_for_data() < memory.limit / 10 {
-            warn!(
-                "maxmemory leaves only {} for data. Raise it, or choose fewer --threads",
-                Size(memory.room_for_data())
-            );
+            let room = Size(memory.room_for_data());
+            warn!("maxmemory leaves only {room} for data. Raise it, or choose fewer --threads");
         }
         ports.iter().for_each(|port| info!("listening on {port}"));
         match &identity {

@@ -58,7 +58,7 @@ const ERROR_METRICS: &[InfoMetric] =
 /// `instance` is `None` while the server is still recovering.
 pub fn render(instance: Option<&Instance>) -> String {
     let mut text = Exposition::default();
-    text.labelled("build_info", "The release that is running.", "version", [(env!("CARGO_PKG_VERSION"), 1)]);
+    text.labelled("build_info", "The release that is running.", "version", &[(env!("CARGO_PKG_VERSION"), 1)]);
     let is_ready = instance.is_some_and(|instance| !instance.is_stopping());
     text.single("ready", "1 while clients are served, 0 while recovering or stopping.", u8::from(is_ready));
     if let Some(instance) = instance {
@@ -68,7 +68,7 @@ pub fn render(instance: Option<&Instance>) -> String {
         if let Some(tier) = instance.keyspace.tier() {
             text.single("disk_failing", "1 while the log cannot be written.", u8::from(tier.log.is_failing()));
         }
-        text.labelled("connections", "Open connections.", "protocol", connection_counts(instance));
+        text.labelled("connections", "Open connections.", "protocol", &connection_counts(instance));
         text.latencies(instance);
     }
     text.0
@@ -80,12 +80,12 @@ pub fn memory_parts(usage: MemoryUsage) -> [(&'static str, usize); 5] {
     [("data", data), ("clients", clients), ("program", program), ("other", other), ("reserved", reserved)]
 }
 
-pub fn connection_counts(instance: &Instance) -> BTreeMap<&'static str, usize> {
+pub fn connection_counts(instance: &Instance) -> Vec<(&'static str, usize)> {
     let mut counts = BTreeMap::from(Dialect::ALL.map(|dialect| (dialect.name(), 0)));
     for client in instance.clients.all() {
         *counts.entry(client.connection.dialect.name()).or_default() += 1;
     }
-    counts
+    counts.into_iter().collect()
 }
 
 fn find<'a>(fields: &'a [Field], name: &str) -> Option<&'a FieldValue> {
@@ -118,16 +118,16 @@ impl Exposition {
                 FieldValue::Record(parts) => record.strip_prefix(prefix).zip(find(parts, field)),
                 _ => None,
             });
-            self.labelled(name, help, label, samples);
+            self.labelled(name, help, label, &samples.collect::<Vec<_>>());
         }
     }
 
     fn memory(&mut self, instance: &Instance) {
         let usage = instance.measure_memory();
-        self.labelled("memory_used_bytes", "What counts against the memory limit.", "part", memory_parts(usage));
+        self.labelled("memory_used_bytes", "What counts against the memory limit.", "part", &memory_parts(usage));
         self.single("memory_used_peak_bytes", "The most that has counted against the memory limit.", usage.peak);
         let refusals = Dialect::ALL.map(|dialect| (dialect.name(), instance.memory_refusals(dialect)));
-        self.labelled("memory_refusals_total", "Requests that were refused for lack of memory.", "protocol", refusals);
+        self.labelled("memory_refusals_total", "Requests that were refused for lack of memory.", "protocol", &refusals);
     }
 
     fn latencies(&mut self, instance: &Instance) {
@@ -152,15 +152,9 @@ impl Exposition {
         self.sample(name, value);
     }
 
-    fn labelled<'a, V: Display>(
-        &mut self,
-        name: &str,
-        help: &str,
-        label: &str,
-        samples: impl IntoIterator<Item = (&'a str, V)>,
-    ) {
+    fn labelled<V: Display>(&mut self, name: &str, help: &str, label: &str, samples: &[(&str, V)]) {
         self.declare(name, type_of(name), help);
-        samples.into_iter().for_each(|(of, value)| self.sample(format_args!("{name}{{{label}=\"{of}\"}}"), value));
+        samples.iter().for_each(|(of, value)| self.sample(format_args!("{name}{{{label}=\"{of}\"}}"), value));
     }
 
     fn declare(&mut self, name: &str, metric_type: &str, help: &str) {

@@ -4,7 +4,7 @@ mod history;
 mod metrics;
 mod sampler;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 use std::{io, thread};
 
 use mio::net::TcpListener;
@@ -21,10 +21,8 @@ const READY: &str = "ready";
 const PROTECTED: &str = "Larder is running in protected mode: it has no password, so it serves only its own host. \
     To let other hosts in, set a password, or set protected-mode to no if the network is trusted.";
 
-pub struct Monitor(Arc<Shared>);
-
 #[derive(Default)]
-struct Shared {
+pub struct Monitor {
     /// Empty while the data is being recovered.
     instance: OnceLock<&'static Instance>,
     history: Mutex<History>,
@@ -32,32 +30,30 @@ struct Shared {
 
 impl Monitor {
     /// Starts no thread if there are no listeners.
-    pub fn start(listeners: Vec<TcpListener>) -> io::Result<Monitor> {
-        let monitor = Monitor(Arc::default());
+    pub fn start(listeners: Vec<TcpListener>) -> io::Result<&'static Monitor> {
+        // The monitor is leaked, since its threads run until the process exits.
+        let monitor: &Monitor = Box::leak(Box::default());
         if !listeners.is_empty() {
             for listener in &listeners {
                 let address = listener.local_addr()?;
                 tracing::info!("status page and metrics at http://{address}/");
             }
-            let shared = Arc::clone(&monitor.0);
-            let server = Server::new(listeners, move |request: Request| {
-                respond(&request, shared.instance.get().copied(), &shared.history)
-            })?;
-            thread::Builder::new().name("monitor".into()).stack_size(STACK).spawn(move || {
+            let handler = |request: Request| respond(&request, monitor.instance.get().copied(), &monitor.history);
+            let server = Server::new(listeners, handler)?;
+            let builder = |name: &str| thread::Builder::new().name(name.into()).stack_size(STACK);
+            builder("monitor").spawn(move || {
                 let error = server.run();
                 tracing::warn!("the metrics port has closed: {error}");
             })?;
             // Sampling has its own thread: it may wait for a shard, and a health check must not wait with it.
-            let shared = Arc::clone(&monitor.0);
-            let record = move || record(shared.instance.wait(), &shared.history);
-            thread::Builder::new().name("history".into()).stack_size(STACK).spawn(record)?;
+            builder("history").spawn(|| record(monitor.instance.wait(), &monitor.history))?;
         }
         Ok(monitor)
     }
 
     /// Call this once the server is ready for clients.
     pub fn attach(&self, instance: &'static Instance) {
-        self.0.instance.get_or_init(|| instance);
+        self.instance.get_or_init(|| instance);
     }
 }
 

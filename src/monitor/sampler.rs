@@ -22,7 +22,6 @@ const RATES: [(SeriesName, Counter); 9] = [
     (("traffic", "sent"), Counter::BytesSent),
     (("disk_reads", "reads"), Counter::ColdReads),
 ];
-const PROCESSOR: [SeriesName; 2] = [("processor_us", "program"), ("processor_us", "kernel")];
 const PERCENTILES: [(SeriesName, u64); 2] = [(("latency_us", "99th percentile"), 99), (("latency_us", "median"), 50)];
 /// Only some commands are timed, so percentiles reach this many samples back to have enough of them.
 const PERCENTILE_SAMPLES: usize = 10;
@@ -30,34 +29,29 @@ const PERCENTILE_SAMPLES: usize = 10;
 /// The counts since start-up. `CONFIG RESETSTAT` does not change these, so it cannot cause a false rate.
 struct Totals {
     time: Instant,
-    counts: [u64; RATES.len()],
+    /// The totals from which rates are computed.
+    counts: Sample,
     /// The number of commands in each latency bucket.
     durations: [u64; LATENCY_BOUNDS.len() + 1],
     command_microseconds: u64,
-    processor_microseconds: [u64; PROCESSOR.len()],
 }
 
 impl Totals {
     fn read(instance: &Instance) -> Totals {
         let (stats, processor) = (&instance.stats, host::processor_time());
-        Totals {
-            time: instance.clock.instant(),
-            counts: RATES.map(|(_, counter)| stats.since_start(counter)),
-            durations: array::from_fn(|bucket| {
-                CommandClass::ALL.map(|class| stats.since_start(class.bucket(bucket))).iter().sum()
-            }),
-            command_microseconds: CommandClass::ALL.map(|class| stats.since_start(class.microseconds())).iter().sum(),
-            processor_microseconds: [processor.user, processor.system].map(|time| time.as_micros() as u64),
-        }
+        let mut counts = Vec::from(RATES.map(|(name, counter)| (name, stats.since_start(counter))));
+        counts.push((("processor_us", "program"), processor.user.as_micros() as u64));
+        counts.push((("processor_us", "kernel"), processor.system.as_micros() as u64));
+        let sum = |counters: &[_]| counters.iter().map(|&counter| stats.since_start(counter)).sum();
+        let durations = array::from_fn(|bucket| sum(&CommandClass::ALL.map(|class| class.bucket(bucket))));
+        let command_microseconds = sum(&CommandClass::ALL.map(|class| class.microseconds()));
+        Totals { time: instance.clock.instant(), counts, durations, command_microseconds }
     }
 
     fn rates_since(&self, before: &Totals) -> Sample {
         let seconds = self.time.since(before.time).as_secs_f64().max(1e-6);
-        let rate = |name, now: u64, before: u64| (name, (now.saturating_sub(before) as f64 / seconds).round() as u64);
-        let counts = (0..RATES.len()).map(|at| rate(RATES[at].0, self.counts[at], before.counts[at]));
-        let processor = (0..PROCESSOR.len())
-            .map(|at| rate(PROCESSOR[at], self.processor_microseconds[at], before.processor_microseconds[at]));
-        counts.chain(processor).collect()
+        let rate = |now: u64, before: u64| (now.saturating_sub(before) as f64 / seconds).round() as u64;
+        self.counts.iter().zip(&before.counts).map(|(&(name, now), &(_, before))| (name, rate(now, before))).collect()
     }
 
     /// The latency percentile, in microseconds, of the commands since `before`. `None` if there were none.

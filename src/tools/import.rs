@@ -30,10 +30,8 @@ pub fn import(matches: &ArgMatches) -> Result<(), String> {
     let is_new = !target.exists();
     let directory = Directory::open(target)?;
     if directory.has_log()? {
-        return Err(cannot(format!(
-            "{} has a log already. Move its log-* files away, or choose another directory",
-            target.display()
-        )));
+        let advice = "Move its log-* files away, or choose another directory";
+        return Err(cannot(format!("{} has a log already. {advice}", target.display())));
     }
     let staging = target.join("importing");
     let outcome = stage(file, &staging, matches).and_then(|counts| {
