@@ -66,7 +66,7 @@ pub fn files() -> Vec<Vec<u8>> {
 }
 
 pub fn restore(body: &[u8]) {
-    let (server, payload) = (Server::new(), [body, &payload::footer(body)].concat());
+    let (server, payload) = (Server::new(), [body, &payload::footer(body, crate::rdb::VERSION)].concat());
     let mut client = server.connect(Dialect::Resp);
     if client.call(&[b"RESTORE", &b"k"[..], b"0", &payload]) == b"+OK\r\n" {
         commands::dump(&mut client, "k").flatten().inspect(|dump| commands::check_restores(dump));

@@ -62,10 +62,9 @@ pub struct Input {
 
 impl Input {
     pub fn open(file: File) -> Result<Input> {
-        let (file, digest, database) =
-            (BufReader::with_capacity(64 << 10, file), CHECKSUM.digest(), Database::default());
-        let (mut input, mut header) =
-            (Input { file, position: 0, digest, digested: 0, version: 0, database }, Header::default());
+        let (file, digest) = (BufReader::with_capacity(64 << 10, file), CHECKSUM.digest());
+        let mut input = Input { file, position: 0, digest, digested: 0, version: 0, database: Database::default() };
+        let mut header = Header::default();
         input.read_exact(&mut header)?;
         input.version = version(&header)?;
         Ok(input)

@@ -2,8 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::ziplist::Elements;
-use super::{Error, Result};
+use super::{Error, Result, ziplist};
 use crate::config::DumpTarget;
 use crate::number::little_endian::{signed, unsigned};
 use crate::values::Element;
@@ -14,8 +13,8 @@ const LONG_TEXT: u8 = 0xf0;
 /// The widths in bytes of the integers whose tags follow `LONG_TEXT`.
 const INTEGER_WIDTHS: [usize; 4] = [2, 3, 4, 8];
 
-pub fn elements(bytes: &[u8]) -> Result<Elements<'_>> {
-    Elements::checked(bytes, HEADER, take).ok_or(Error::Corrupt("listpack"))
+pub fn elements(bytes: &[u8]) -> Result<impl Iterator<Item = Element<'_>>> {
+    ziplist::checked(bytes, HEADER, take).ok_or(Error::Corrupt("listpack"))
 }
 
 fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {

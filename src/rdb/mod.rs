@@ -16,7 +16,7 @@ mod ziplist;
 use std::{fmt, io};
 
 use crate::values::Kind;
-use crate::values::stream::{Delivery, GroupPosition, Id, Metadata};
+use crate::values::stream::Step;
 pub use read::Reader;
 pub use streams::depends_on_target;
 pub use write::Writer;
@@ -100,8 +100,8 @@ impl Encoding {
     }
 }
 
-/// A part of a value, in any encoding. A stream's parts come in the order of these variants, group by group.
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// A part of a value, in any encoding.
+#[derive(Clone, Copy)]
 pub enum Piece<'a> {
     /// A whole string, an element of a list or a member of a set.
     Text(&'a [u8]),
@@ -109,16 +109,8 @@ pub enum Piece<'a> {
     Field { name: &'a [u8], value: &'a [u8] },
     /// A member of a sorted set. The score is never NaN.
     Scored { member: &'a [u8], score: f64 },
-    /// An entry of a stream. `pairs` has its field names and values in turn.
-    Entry { id: Id, pairs: &'a [&'a [u8]] },
-    /// What a stream remembers of the entries that it has had.
-    History(Metadata),
-    /// A consumer group of a stream.
-    Group { group: &'a [u8], position: GroupPosition },
-    /// A consumer in `group`.
-    Consumer { group: &'a [u8], consumer: &'a [u8], seen_at: u64 },
-    /// An entry that was delivered to `consumer` and is not acknowledged yet.
-    Pending { group: &'a [u8], consumer: &'a [u8], id: Id, delivery: Delivery },
+    /// A step that builds a stream. The entries come first, then the metadata, and then each group in turn.
+    Stream(Step<'a>),
 }
 
 /// Receives the pieces of a value. The reader does not detect duplicates, so the sink must.

@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 use super::listpack::{self, Totals};
 use super::{Encoding, Error, Piece, Reader, Result, Sink, Writer};
 use crate::config::DumpTarget;
-use crate::values::stream::{Delivery, Entry, Group, GroupPosition, Id, Metadata};
+use crate::values::stream::{Delivery, Entry, Group, GroupPosition, Id, Metadata, Step};
 use crate::values::{Element, Stream, View};
 
 const DELETED: i64 = 1;
@@ -42,7 +42,7 @@ impl<R: Read> Reader<'_, R> {
             let _oldest = self.id()?;
             (history.max_deleted_id, history.entries_added) = (self.id()?, self.length()?);
         }
-        sink(Piece::History(history))?;
+        sink(Piece::Stream(Step::SetMetadata(history)))?;
         self.repeat(|reader| reader.group(encoding, sink))?;
         if encoding >= Encoding::StreamWithProducers { self.skip_producers() } else { Ok(()) }
     }
@@ -95,12 +95,13 @@ impl<R: Read> Reader<'_, R> {
         let (group, last_delivered) = (&self.string()?[..], self.id()?);
         let entries_read = if encoding >= Encoding::StreamWithHistory { self.length()? } else { UNKNOWN };
         let entries_read = Some(entries_read).filter(|&read| read != UNKNOWN);
-        sink(Piece::Group { group, position: GroupPosition { last_delivered, entries_read } })?;
+        sink(Piece::Stream(Step::SetGroup { group, position: GroupPosition { last_delivered, entries_read } }))?;
         let (mut unclaimed, mut has_nameless) = (self.deliveries()?, false);
         let mut claim = |reader: &mut Self, consumer: &[u8], sink: Sink| {
             let id = Id::from_bytes(reader.bytes()?);
             let at = unclaimed.binary_search_by_key(&id, |&(id, _)| id).or(Err(DAMAGED))?;
-            sink(Piece::Pending { group, consumer, id, delivery: unclaimed[at].1.take().ok_or(DAMAGED)? })
+            let delivery = unclaimed[at].1.take().ok_or(DAMAGED)?;
+            sink(Piece::Stream(Step::SetPending { group, consumer, id, delivery }))
         };
         self.repeat(|reader| {
             let (consumer, seen_at) = (&reader.string()?[..], u64::from_le_bytes(reader.bytes()?));
@@ -108,7 +109,7 @@ impl<R: Read> Reader<'_, R> {
                 let _active_at = reader.bytes::<8>()?;
             }
             has_nameless |= consumer.is_empty();
-            sink(Piece::Consumer { group, consumer, seen_at })?;
+            sink(Piece::Stream(Step::SetConsumer { group, consumer, seen_at }))?;
             reader.repeat(|reader| claim(reader, consumer, sink))
         })?;
         // Entries that `XNACK` released are pending without a consumer, which Redis shows as an empty name. Larder
@@ -116,7 +117,7 @@ impl<R: Read> Reader<'_, R> {
         if encoding >= Encoding::StreamWithReleased {
             self.repeat(|reader| {
                 if !std::mem::replace(&mut has_nameless, true) {
-                    sink(Piece::Consumer { group, consumer: b"", seen_at: 0 })?;
+                    sink(Piece::Stream(Step::SetConsumer { group, consumer: b"", seen_at: 0 }))?;
                 }
                 claim(reader, b"", sink)
             })?;
@@ -142,7 +143,7 @@ fn emit_entry(id: Id, shared_names: Option<&[Element]>, own: &[Element], sink: S
         Some(names) => names.iter().zip(own).flat_map(|(name, value)| [name.text(), value.text()]).collect(),
         None => own.iter().map(|element| element.text()).collect(),
     };
-    sink(Piece::Entry { id, pairs: &texts.iter().map(|text| &**text).collect::<Vec<_>>() })
+    sink(Piece::Stream(Step::Add { id, pairs: &texts.iter().map(|text| &**text).collect::<Vec<_>>() }))
 }
 
 /// Entries that are written as one listpack. The first gives the base id and the shared names.
@@ -212,8 +213,8 @@ impl<W: Write> Writer<W> {
 
     fn group(&mut self, name: &[u8], group: &Group) -> io::Result<()> {
         self.string(name)?;
-        self.id(group.position().last_delivered)?;
-        self.length(group.position().entries_read.unwrap_or(UNKNOWN))?;
+        self.id(group.position.last_delivered)?;
+        self.length(group.position.entries_read.unwrap_or(UNKNOWN))?;
         self.length(group.pending_count() as u64)?;
         for (id, pending) in group.pending_in(Id::ALL) {
             self.0.write_all(&id.to_bytes())?;
@@ -222,10 +223,10 @@ impl<W: Write> Writer<W> {
         }
         self.length(group.consumers().len() as u64)?;
         for consumer in group.consumers() {
-            self.string(consumer.name())?;
-            self.0.write_all(&consumer.seen_at().to_le_bytes())?;
+            self.string(&consumer.name)?;
+            self.0.write_all(&consumer.seen_at.to_le_bytes())?;
             self.length(consumer.pending_count() as u64)?;
-            group.pending_of(consumer.name(), Id::ALL).try_for_each(|(id, _)| self.0.write_all(&id.to_bytes()))?;
+            group.pending_of(&consumer.name, Id::ALL).try_for_each(|(id, _)| self.0.write_all(&id.to_bytes()))?;
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use super::listpack::{self, Totals};
 use super::{CHECKSUM, Encoding, Error, Piece, Reader, Result, lzf, payload};
 use crate::config::DumpTarget;
 use crate::values::Element;
+use crate::values::stream::Step;
 
 /// Reads a value, and describes each of its pieces in one word.
 fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
@@ -13,10 +14,11 @@ fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
             Piece::Text(text) => text.escape_ascii().to_string(),
             Piece::Field { name, value } => format!("{}={}", name.escape_ascii(), value.escape_ascii()),
             Piece::Scored { member, score } => format!("{}@{score}", member.escape_ascii()),
-            Piece::History(history) => format!("until-{}", history.last_id),
-            Piece::Group { position, .. } => format!("read-{:?}", position.entries_read),
-            Piece::Consumer { seen_at, .. } => format!("seen-{seen_at}"),
-            Piece::Entry { id, .. } | Piece::Pending { id, .. } => id.to_string(),
+            Piece::Stream(Step::SetMetadata(metadata)) => format!("until-{}", metadata.last_id),
+            Piece::Stream(Step::SetGroup { position, .. }) => format!("read-{:?}", position.entries_read),
+            Piece::Stream(Step::SetConsumer { seen_at, .. }) => format!("seen-{seen_at}"),
+            Piece::Stream(Step::Add { id, .. } | Step::SetPending { id, .. }) => id.to_string(),
+            Piece::Stream(_) => panic!("a dump only adds to a stream"),
         });
         Ok(())
     })?;

@@ -9,37 +9,24 @@ const END: u8 = 0xff;
 /// This byte means that the previous element's size follows in four bytes.
 const LONG_PREVIOUS: u8 = 0xfe;
 
-/// The elements of a ziplist or a listpack.
-pub struct Elements<'a> {
-    rest: &'a [u8],
-    take: fn(&mut &'a [u8]) -> Option<Element<'a>>,
-}
+/// Takes one element off the front of a ziplist or a listpack.
+type Take<'a> = fn(&mut &'a [u8]) -> Option<Element<'a>>;
 
-impl<'a> Elements<'a> {
-    /// Validates either form. Both have a `header` that starts with the size and ends with the count, and end in `END`.
-    pub fn checked(bytes: &'a [u8], header: usize, take: fn(&mut &'a [u8]) -> Option<Element<'a>>) -> Option<Self> {
-        let (header, rest) = bytes.strip_suffix(&[END])?.split_at_checked(header)?;
-        let (size, stated) = (u32::from_le_bytes(*header.first_chunk()?), u16::from_le_bytes(*header.last_chunk()?));
-        let (mut unread, mut count) = (rest, 0);
-        while !unread.is_empty() {
-            take(&mut unread)?;
-            count += 1;
-        }
-        let adds_up = size as usize == bytes.len() && (stated == u16::MAX || usize::from(stated) == count);
-        adds_up.then_some(Elements { rest, take })
+/// Validates either form. Both have a `header` that starts with the size and ends with the count, and end in `END`.
+pub fn checked<'a>(bytes: &'a [u8], header: usize, take: Take<'a>) -> Option<impl Iterator<Item = Element<'a>>> {
+    let (header, mut rest) = bytes.strip_suffix(&[END])?.split_at_checked(header)?;
+    let (size, stated) = (u32::from_le_bytes(*header.first_chunk()?), u16::from_le_bytes(*header.last_chunk()?));
+    let (mut unread, mut count) = (rest, 0);
+    while !unread.is_empty() {
+        take(&mut unread)?;
+        count += 1;
     }
+    let adds_up = size as usize == bytes.len() && (stated == u16::MAX || usize::from(stated) == count);
+    adds_up.then(|| std::iter::from_fn(move || take(&mut rest)))
 }
 
-impl<'a> Iterator for Elements<'a> {
-    type Item = Element<'a>;
-
-    fn next(&mut self) -> Option<Element<'a>> {
-        (self.take)(&mut self.rest)
-    }
-}
-
-pub fn elements(bytes: &[u8]) -> Result<Elements<'_>> {
-    Elements::checked(bytes, HEADER, take).ok_or(Error::Corrupt("ziplist"))
+pub fn elements(bytes: &[u8]) -> Result<impl Iterator<Item = Element<'_>>> {
+    checked(bytes, HEADER, take).ok_or(Error::Corrupt("ziplist"))
 }
 
 fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {

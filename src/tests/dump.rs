@@ -21,7 +21,7 @@ fn restore(key_and_ttl: &str, payload: &[u8], options: &str) -> String {
 }
 
 fn with_footer(body: &[u8]) -> Vec<u8> {
-    [body, &payload::footer(body)].concat()
+    [body, &payload::footer(body, crate::rdb::VERSION)].concat()
 }
 
 #[test]

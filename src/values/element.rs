@@ -2,7 +2,7 @@
 //!
 //! The tag and either end of the payload are enough to find the other end, so elements can be read in both directions.
 
-use std::ops::Deref;
+use either::Either;
 
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::number::{InlineBytes, little_endian};
@@ -20,30 +20,8 @@ pub enum Element<'a> {
     Number(i64),
 }
 
-/// The string that an element stands for.
-pub enum Text<'a> {
-    Borrowed(&'a [u8]),
-    Digits(InlineBytes<MAX_DIGITS>),
-}
-
-impl Deref for Text<'_> {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        match self {
-            Text::Borrowed(text) => text,
-            Text::Digits(digits) => digits,
-        }
-    }
-}
-
-impl AsRef<[u8]> for Text<'_> {
-    #[inline]
-    fn as_ref(&self) -> &[u8] {
-        self
-    }
-}
+/// The string that an element stands for: borrowed text, or the digits of a number.
+pub type Text<'a> = Either<&'a [u8], InlineBytes<MAX_DIGITS>>;
 
 impl<'a> Element<'a> {
     #[inline]
@@ -54,11 +32,11 @@ impl<'a> Element<'a> {
     #[inline]
     pub fn text(self) -> Text<'a> {
         match self {
-            Element::Text(text) => Text::Borrowed(text),
+            Element::Text(text) => Text::Left(text),
             Element::Number(number) => {
                 let mut digits = InlineBytes::new();
                 digits.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-                Text::Digits(digits)
+                Text::Right(digits)
             }
         }
     }

@@ -27,8 +27,8 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub fn size(self) -> usize {
-        let value_header = if self.value.is_empty() { 0 } else { length_size(self.value.len()) };
-        length_size(self.header()) + value_header + self.key.len() + self.value.len()
+        let value_header = if self.value.is_empty() { 0 } else { varint::size(self.value.len() as u64) };
+        varint::size(self.header() as u64) + value_header + self.key.len() + self.value.len()
     }
 
     /// Encodes the entry at the start of `output`, which must be long enough.
@@ -67,16 +67,10 @@ fn take_length(input: &mut &[u8]) -> Option<usize> {
 
 #[inline]
 fn write_length(length: usize, output: &mut [u8]) -> usize {
-    if length < 0x80 {
-        output[0] = length as u8;
-        return 1;
-    }
-    let encoded = varint::encode(length as u64);
-    output[..encoded.len()].copy_from_slice(&encoded);
-    encoded.len()
-}
-
-#[inline]
-fn length_size(length: usize) -> usize {
-    (length | 1).ilog2() as usize / 7 + 1
+    let mut written = 0;
+    varint::emit(length as u64, |byte| {
+        output[written] = byte;
+        written += 1;
+    });
+    written
 }

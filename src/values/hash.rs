@@ -2,7 +2,7 @@
 
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE};
-use super::table::{StoreResult, Table};
+use super::table::Table;
 use super::{Collection, Editor, Form, Kind, Large, Malformed, View, packed, step_codec};
 
 #[derive(Clone, Default)]
@@ -21,24 +21,24 @@ impl Editor<Hash> {
             return false;
         }
         let entry = Entry { key: field, value };
-        let stored = match &mut self.form {
+        let is_new = match &mut self.form {
             Form::Packed(bytes) => store_packed(bytes, entry),
             Form::Large(_) => None,
         };
-        let stored = stored.unwrap_or_else(|| self.make_large().0.store(entry));
+        let is_new = is_new.unwrap_or_else(|| self.make_large().0.store(entry));
         // As in Redis, setting a field to the value that it already has still counts as a write, for example for WATCH.
         self.journal.record(STORE, &[field, value]);
         self.pack_if_small();
-        stored == StoreResult::Added
+        is_new
     }
 }
 
-/// Stores `entry`, or returns `None` if the hash would outgrow its packed form.
-fn store_packed(bytes: &mut Vec<u8>, entry: Entry) -> Option<StoreResult> {
+/// Stores `entry` and returns whether its field is new, or `None` if the hash would outgrow its packed form.
+fn store_packed(bytes: &mut Vec<u8>, entry: Entry) -> Option<bool> {
     match packed::find(bytes, |old| old.has_key(entry.key)) {
-        Some((_, old)) if old.value == entry.value => Some(StoreResult::Unchanged),
-        Some((span, _)) => packed::replace(bytes, span, entry).then_some(StoreResult::Changed),
-        None => packed::insert(bytes, None, entry).then_some(StoreResult::Added),
+        Some((_, old)) if old.value == entry.value => Some(false),
+        Some((span, _)) => packed::replace(bytes, span, entry).then_some(false),
+        None => packed::insert(bytes, None, entry).then_some(true),
     }
 }
 

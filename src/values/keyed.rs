@@ -137,7 +137,7 @@ impl<C: Keyed> Editor<C> {
 
     pub(super) fn pack_if_small(&mut self) {
         if let Form::Large(large) = &self.form
-            && large.table().should_pack()
+            && packed::should_pack(large.table().len(), large.table().entry_bytes())
         {
             self.set_packed(large.pack());
         }

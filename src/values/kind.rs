@@ -13,9 +13,8 @@ pub enum Kind {
 
 impl Kind {
     pub fn from_number(number: u8) -> Option<Kind> {
-        [Kind::String, Kind::Hash, Kind::List, Kind::Set, Kind::SortedSet, Kind::Stream]
-            .into_iter()
-            .find(|&kind| kind as u8 == number)
+        const ALL: [Kind; 6] = [Kind::String, Kind::Hash, Kind::List, Kind::Set, Kind::SortedSet, Kind::Stream];
+        ALL.into_iter().find(|&kind| kind as u8 == number)
     }
 
     /// The name in the reply to `TYPE`.

@@ -11,25 +11,14 @@ const MAX_BYTES: usize = 4000;
 /// The byte range of one entry, or of several adjacent ones.
 pub type Span = Range<usize>;
 
-#[derive(Clone)]
-pub struct Entries<'a>(&'a [u8]);
-
-impl<'a> Iterator for Entries<'a> {
-    type Item = Entry<'a>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Entry<'a>> {
-        Entry::take(&mut self.0)
-    }
-}
-
 pub fn len(packed: &[u8]) -> usize {
     packed.first().map_or(0, |&count| usize::from(count))
 }
 
 #[inline]
-pub fn entries(packed: &[u8]) -> Entries<'_> {
-    Entries(packed.get(1..).unwrap_or_default())
+pub fn entries(packed: &[u8]) -> impl Iterator<Item = Entry<'_>> {
+    let mut rest = packed.get(1..).unwrap_or_default();
+    std::iter::from_fn(move || Entry::take(&mut rest))
 }
 
 /// Checks untrusted bytes: the count must match, and each entry must be complete, minimally encoded and accepted.
@@ -42,12 +31,12 @@ pub fn is_valid(packed: &[u8], is_valid_entry: impl Fn(Entry) -> bool) -> bool {
 /// Returns the first entry that matches `predicate`, and its byte range.
 #[inline]
 pub fn find(packed: &[u8], mut predicate: impl FnMut(Entry) -> bool) -> Option<(Span, Entry<'_>)> {
-    let mut rest = entries(packed);
+    let mut rest = packed.get(1..)?;
     loop {
-        let start = packed.len() - rest.0.len();
-        let entry = rest.next()?;
+        let start = packed.len() - rest.len();
+        let entry = Entry::take(&mut rest)?;
         if predicate(entry) {
-            return Some((start..packed.len() - rest.0.len(), entry));
+            return Some((start..packed.len() - rest.len(), entry));
         }
     }
 }

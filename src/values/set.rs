@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE, distinct_ranks, save_element};
-use super::table::{StoreResult, Table};
+use super::table::Table;
 use super::{Collection, Editor, Form, Kind, Large, Malformed, packed, step_codec};
 
 #[derive(Clone, Default)]
@@ -79,7 +79,7 @@ fn numeric_order(left: &[u8], right: &[u8]) -> Ordering {
 
 impl Set {
     fn add(&mut self, member: &[u8]) -> bool {
-        self.0.store(Entry { key: member, value: &[] }) == StoreResult::Added
+        self.0.store(Entry { key: member, value: &[] })
     }
 }
 

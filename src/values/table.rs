@@ -4,26 +4,29 @@
 
 use std::cmp::Ordering;
 use std::hash::{BuildHasher, Hasher};
+use std::ops::Deref;
 use std::sync::LazyLock;
 
 use super::entry::Entry;
 use super::packed;
-use super::tree::{Entries, Probe, SortKey, Tree};
+use super::tree::{Probe, SortKey, Tree};
 
 /// Seeded for each process, so that no client can choose keys that collide.
 static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(|| {
     if cfg!(any(test, fuzzing)) { ahash::RandomState::with_seeds(1, 2, 3, 4) } else { ahash::RandomState::new() }
 });
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StoreResult {
-    Added,
-    Changed,
-    Unchanged,
-}
-
 #[derive(Clone, Default)]
 pub struct Table(Tree);
+
+/// Only reading is passed on, since a change must keep the order of the hashes.
+impl Deref for Table {
+    type Target = Tree;
+
+    fn deref(&self) -> &Tree {
+        &self.0
+    }
+}
 
 impl Table {
     pub fn unpack(packed: &[u8]) -> Table {
@@ -34,50 +37,26 @@ impl Table {
         table
     }
 
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
-    pub fn entry_bytes(&self) -> usize {
-        self.0.entry_bytes()
-    }
-
-    pub fn footprint(&self) -> usize {
-        self.0.footprint()
-    }
-
-    pub fn should_pack(&self) -> bool {
-        packed::should_pack(self.len(), self.0.entry_bytes())
-    }
-
-    pub fn iter(&self) -> Entries<'_> {
-        self.0.iter()
-    }
-
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
         self.0.search(&probe(key)).1.map(|entry| entry.value)
     }
 
-    pub fn store(&mut self, entry: Entry) -> StoreResult {
+    /// Returns whether the key is new.
+    pub fn store(&mut self, entry: Entry) -> bool {
         self.store_if(entry, |old| old != entry.value)
     }
 
-    /// Adds `entry`. If its key exists, the old value is replaced only if `should_replace` says so.
-    pub fn store_if(&mut self, entry: Entry, should_replace: impl FnOnce(&[u8]) -> bool) -> StoreResult {
+    /// Like `store`, but an old value is replaced only if `should_replace` says so.
+    pub fn store_if(&mut self, entry: Entry, should_replace: impl FnOnce(&[u8]) -> bool) -> bool {
         let probe = probe(entry.key);
-        match self.0.search(&probe) {
-            (position, Some(old)) => {
-                if !should_replace(old.value) {
-                    return StoreResult::Unchanged;
-                }
-                self.0.replace(position, entry);
-                StoreResult::Changed
-            }
-            (position, None) => {
-                self.0.insert(position, probe.sort_key, entry);
-                StoreResult::Added
-            }
+        let (position, old) = self.0.search(&probe);
+        let is_new = old.is_none();
+        match old {
+            None => self.0.insert(position, probe.sort_key, entry),
+            Some(old) if should_replace(old.value) => self.0.replace(position, entry),
+            Some(_) => {}
         }
+        is_new
     }
 
     /// Removes `key` and returns whether it existed. If it did, `on_remove` sees its value first.

@@ -9,6 +9,7 @@ use crate::keyspace::{Db, Entry};
 use crate::memory::Buffer;
 use crate::rdb::{self, Encoding, Piece, Reader, Writer, payload};
 use crate::time::Deadline;
+use crate::values::stream::Step;
 use crate::values::{Collection, Editor, End, Hash, Kind, List, Set, SortedSet, Stream};
 
 const RESTORE: Event = Event("restore");
@@ -21,13 +22,14 @@ fn dump(call: &mut Call) -> Outcome {
     let target = call.dump_target();
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
     let needs_newer_redis = target == DumpTarget::Redis88 && entry.view().is_ok_and(rdb::depends_on_target);
-    let footer = if needs_newer_redis { payload::footer_past_redis_7_0 } else { payload::footer };
+    // Such a value would crash Redis 7.0. With a later version in the footer, Redis 7.0 refuses it instead.
+    let version = if needs_newer_redis { rdb::VERSION + 1 } else { rdb::VERSION };
     call.reply.bulk_in_place(|out| {
         let start = out.len();
         out.push(&[Encoding::written_for(entry.kind()) as u8])?;
         write_value(&mut Writer(BufferWriter(out)), entry, target)
             .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
-        out.push(&footer(&out[start..]))
+        out.push(&payload::footer(&out[start..], version))
     })
 }
 
@@ -167,22 +169,22 @@ fn footprint(piece: Piece) -> usize {
     match piece {
         Piece::Text(text) | Piece::Scored { member: text, .. } => text.len(),
         Piece::Field { name, value } => name.len() + value.len(),
-        Piece::Entry { pairs, .. } => pairs.iter().map(|text| 1 + text.len()).sum(),
-        Piece::Group { group: name, .. } | Piece::Consumer { consumer: name, .. } => RECORD + name.len(),
-        Piece::History(_) | Piece::Pending { .. } => RECORD,
+        Piece::Stream(Step::Add { pairs, .. }) => pairs.iter().map(|text| 1 + text.len()).sum(),
+        Piece::Stream(Step::SetGroup { group, .. }) => RECORD + group.len(),
+        Piece::Stream(Step::SetConsumer { consumer, .. }) => RECORD + consumer.len(),
+        Piece::Stream(_) => RECORD,
     }
 }
 
 fn add_to_stream(stream: &mut Editor<Stream>, piece: Piece) -> bool {
-    match piece {
-        Piece::Entry { id, pairs } => stream.add(id, pairs),
-        Piece::History(history) => stream.set_metadata(history) || stream.view().metadata() == history,
-        Piece::Group { group, position } => stream.view().group(group).is_none() && stream.set_group(group, position),
-        Piece::Consumer { group, consumer, seen_at } => {
-            let is_new = stream.view().group(group).is_some_and(|group| group.consumer(consumer).is_none());
-            is_new && stream.set_consumer(group, consumer, seen_at)
+    let Piece::Stream(step) = piece else { return false };
+    let group_named = |name| stream.view().group(name);
+    match step {
+        Step::SetMetadata(metadata) => stream.apply(step) || stream.view().metadata() == metadata,
+        Step::SetGroup { group, .. } => group_named(group).is_none() && stream.apply(step),
+        Step::SetConsumer { group, consumer, .. } => {
+            group_named(group).is_some_and(|group| group.consumer(consumer).is_none()) && stream.apply(step)
         }
-        Piece::Pending { group, consumer, id, delivery } => stream.set_pending(group, consumer, id, delivery),
-        Piece::Text(_) | Piece::Field { .. } | Piece::Scored { .. } => false,
+        _ => stream.apply(step),
     }
 }

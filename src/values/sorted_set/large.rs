@@ -7,7 +7,7 @@ use super::score;
 use crate::number::varint;
 use crate::values::entry::Entry;
 use crate::values::keyed::{Keyed, REMOVE, STORE};
-use crate::values::table::{StoreResult, Table};
+use crate::values::table::Table;
 use crate::values::tree::{Probe, Tree};
 use crate::values::{Collection, Kind, Large, Malformed, packed, step_codec};
 
@@ -25,8 +25,8 @@ impl SortedSet {
     pub(super) fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         let entry = Entry { key: member, value: &score::encode(score) };
         let mut previous = None;
-        let stored = self.members.store_if(entry, |old| *previous.insert(score::decode(old)) != score);
-        if stored != StoreResult::Unchanged {
+        self.members.store_if(entry, |old| *previous.insert(score::decode(old)) != score);
+        if previous != Some(score) {
             if let Some(previous) = previous {
                 remove_ordered(&mut self.order, member, previous);
             }

@@ -48,16 +48,16 @@ impl<'a> Iterator for Elements<'a> {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Block {
     bytes: Buffer,
     /// The id of the first entry that was added, which may since have been removed.
-    base: Id,
+    pub base: Id,
     len: u32,
     /// The size of the newest entry, which locates it without a scan. Readers that keep up want only that entry.
     newest_size: u32,
     /// Estimates the size of the journal steps that add the entries. Each removal subtracts the average.
-    logged_bytes: usize,
+    pub logged_bytes: usize,
 }
 
 /// An entry of which only the id has been decoded.
@@ -71,11 +71,8 @@ struct Slot {
 }
 
 impl Block {
-    pub const EMPTY: Block =
-        Block { bytes: Buffer(Vec::new()), base: Id::MIN, len: 0, newest_size: 0, logged_bytes: 0 };
-
     pub fn starting_with(id: Id, pairs: &[&[u8]]) -> Block {
-        let mut block = Block { base: id, ..Block::EMPTY };
+        let mut block = Block { base: id, ..Block::default() };
         let names_size = size_of_all(names(pairs));
         block.bytes.reserve_total(varint::size(names_size as u64) + names_size);
         block.append_varint(names_size as u64);
@@ -84,20 +81,12 @@ impl Block {
         block
     }
 
-    pub fn base(&self) -> Id {
-        self.base
-    }
-
     pub fn len(&self) -> u64 {
         self.len.into()
     }
 
     pub fn footprint(&self) -> usize {
         self.bytes.capacity()
-    }
-
-    pub fn logged_bytes(&self) -> usize {
-        self.logged_bytes
     }
 
     pub fn newest_id(&self) -> Option<Id> {

@@ -26,7 +26,7 @@ pub struct Trim {
     pub limit: u64,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Entries {
     /// The full blocks by base id. None of them is empty.
     sealed: BTreeMap<Id, Block>,
@@ -36,31 +36,25 @@ pub(super) struct Entries {
     sealed_size: Totals,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Totals {
     footprint: usize,
     logged_bytes: usize,
 }
 
 impl Totals {
-    const ZERO: Totals = Totals { footprint: 0, logged_bytes: 0 };
-
     fn add(&mut self, block: &Block) {
         self.footprint += block.footprint();
-        self.logged_bytes += block.logged_bytes();
+        self.logged_bytes += block.logged_bytes;
     }
 
     fn subtract(&mut self, block: &Block) {
         self.footprint -= block.footprint();
-        self.logged_bytes -= block.logged_bytes();
+        self.logged_bytes -= block.logged_bytes;
     }
 }
 
 impl Entries {
-    pub const fn new() -> Self {
-        Entries { sealed: BTreeMap::new(), tail: Block::EMPTY, len: 0, sealed_size: Totals::ZERO }
-    }
-
     pub fn len(&self) -> u64 {
         self.len
     }
@@ -74,7 +68,7 @@ impl Entries {
     }
 
     pub fn logged_bytes(&self) -> usize {
-        self.tail.logged_bytes() + self.sealed_size.logged_bytes
+        self.tail.logged_bytes + self.sealed_size.logged_bytes
     }
 
     pub fn newest_id(&self) -> Option<Id> {
@@ -83,7 +77,7 @@ impl Entries {
 
     pub fn range(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> + Clone {
         let (start, end) = ids.into_inner();
-        let sealed = (start < self.tail.base()).then(|| {
+        let sealed = (start < self.tail.base).then(|| {
             let containing = self.sealed.range(..=start).next_back();
             self.sealed.range(containing.map_or(start, |(&base, _)| base)..)
         });
@@ -93,7 +87,7 @@ impl Entries {
 
     pub fn range_reversed(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> + Clone {
         let (start, end) = ids.into_inner();
-        let tail = Some(&self.tail).filter(|tail| tail.base() <= end);
+        let tail = Some(&self.tail).filter(|tail| tail.base <= end);
         let blocks = tail.into_iter().chain(self.sealed.range(..=end).rev().map(|(_, block)| block));
         blocks.flat_map(move |block| block.entries_back_from(end)).take_while(move |entry| entry.id >= start)
     }
@@ -111,20 +105,15 @@ impl Entries {
 
     /// Reinserts a removed entry at any id, for a rollback, by rewriting the block that it belongs in.
     pub fn restore(&mut self, id: Id, pairs: &[&[u8]]) {
-        if self.newest_id() < Some(id) && (self.len == 0 || self.tail.base() <= id) {
+        if self.newest_id() < Some(id) && (self.len == 0 || self.tail.base <= id) {
             return self.push(id, pairs);
         } else if self.range(id..=id).next().is_some() {
             return;
         }
         let containing = self.sealed.range(..=id).next_back().or(self.sealed.first_key_value());
-        let base = containing.map(|(&base, _)| base).filter(|_| id < self.tail.base());
-        let old = match base.and_then(|base| self.sealed.remove(&base)) {
-            Some(block) => {
-                self.sealed_size.subtract(&block);
-                block
-            }
-            None => std::mem::replace(&mut self.tail, Block::EMPTY),
-        };
+        let base = containing.map(|(&base, _)| base).filter(|_| id < self.tail.base);
+        let sealed = base.and_then(|base| self.sealed.remove(&base)).inspect(|block| self.sealed_size.subtract(block));
+        let old = sealed.unwrap_or_else(|| std::mem::take(&mut self.tail));
         let mut blocks = rewritten(&old, Some((id, pairs)));
         // A rollback restores entries newest first, so each would push the last entry of a full block out into a block
         // of its own. Start a new block in front instead, which the following entries fill.
@@ -133,14 +122,14 @@ impl Entries {
             blocks.insert(0, Block::starting_with(id, pairs));
         }
         if base.is_none() {
-            self.tail = blocks.pop().expect("it holds the entry at least");
+            self.tail = blocks.pop().expect("one block holds the restored entry");
         }
         blocks.into_iter().for_each(|block| self.seal(block));
         self.len += 1;
     }
 
     pub fn delete(&mut self, id: Id) -> bool {
-        let deleted = if id >= self.tail.base() {
+        let deleted = if id >= self.tail.base {
             self.tail.delete(id)
         } else {
             let base = self.sealed.range(..=id).next_back().map(|(&base, _)| base);
@@ -183,7 +172,7 @@ impl Entries {
 
     fn seal(&mut self, block: Block) {
         self.sealed_size.add(&block);
-        self.sealed.insert(block.base(), block);
+        self.sealed.insert(block.base, block);
     }
 
     fn edit_sealed<T: Default>(&mut self, base: Id, edit: impl FnOnce(&mut Block) -> T) -> T {
@@ -200,7 +189,7 @@ impl Entries {
 
     fn replace_empty_tail(&mut self) {
         if self.tail.len() == 0 {
-            self.tail = self.sealed.pop_last().map_or(Block::EMPTY, |(_, block)| block);
+            self.tail = self.sealed.pop_last().map(|(_, block)| block).unwrap_or_default();
             self.sealed_size.subtract(&self.tail);
         }
     }

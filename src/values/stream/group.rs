@@ -40,21 +40,13 @@ pub struct PendingEntry {
 #[derive(Clone)]
 pub struct Consumer {
     /// The same allocation as the key in `Group::consumers`. The consumer's pending entries share it too.
-    name: Arc<[u8]>,
-    seen_at: u64,
+    pub name: Arc<[u8]>,
+    /// When the consumer last read or claimed entries, in Unix milliseconds.
+    pub seen_at: u64,
     pending: BTreeSet<Id>,
 }
 
 impl Consumer {
-    pub fn name(&self) -> &[u8] {
-        &self.name
-    }
-
-    /// When the consumer last read or claimed entries, in Unix milliseconds.
-    pub fn seen_at(&self) -> u64 {
-        self.seen_at
-    }
-
     pub fn pending_count(&self) -> usize {
         self.pending.len()
     }
@@ -66,7 +58,7 @@ impl Consumer {
 
 #[derive(Clone, Default)]
 pub struct Group {
-    pub(super) position: GroupPosition,
+    pub position: GroupPosition,
     pending: BTreeMap<Id, PendingEntry>,
     consumers: BTreeMap<Arc<[u8]>, Consumer>,
     consumers_footprint: usize,
@@ -74,10 +66,6 @@ pub struct Group {
 
 impl Group {
     pub const PENDING_FOOTPRINT: usize = btree_entry_size::<(Id, PendingEntry)>() + btree_entry_size::<Id>();
-
-    pub fn position(&self) -> GroupPosition {
-        self.position
-    }
 
     pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
         self.consumers.get(name)

@@ -8,25 +8,12 @@ use super::{Group, GroupPosition, Id, Metadata, PendingEntry};
 use crate::values::collection::{Collection, Large, btree_entry_size};
 use crate::values::{Kind, Malformed};
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Stream {
     pub(super) entries: Entries,
     pub(super) metadata: Metadata,
     pub(super) groups: BTreeMap<Box<[u8]>, Group>,
     groups_footprint: usize,
-}
-
-pub static EMPTY: Stream = Stream {
-    entries: Entries::new(),
-    metadata: Metadata { last_id: Id::MIN, max_deleted_id: Id::MIN, entries_added: 0 },
-    groups: BTreeMap::new(),
-    groups_footprint: 0,
-};
-
-impl Default for Stream {
-    fn default() -> Self {
-        EMPTY.clone()
-    }
 }
 
 impl Stream {
@@ -121,7 +108,7 @@ impl Large for Stream {
         for (group, state) in &self.groups {
             Step::SetGroup { group, position: state.position }.encode(emit);
             for consumer in state.consumers() {
-                Step::SetConsumer { group, consumer: consumer.name(), seen_at: consumer.seen_at() }.encode(emit);
+                Step::SetConsumer { group, consumer: &consumer.name, seen_at: consumer.seen_at }.encode(emit);
             }
             for (id, PendingEntry { consumer, delivery }) in state.pending_in(Id::ALL) {
                 Step::SetPending { group, consumer, id, delivery: *delivery }.encode(emit);

@@ -19,8 +19,12 @@ const ACKNOWLEDGE: u8 = 9;
 
 const MAX_NUMBERS: usize = 5;
 
+/// One change to a stream. The `Set` steps create their group, consumer or pending entry if it is missing.
+///
+/// `Add` needs an id above the last one, and its `pairs` are names and values alternating. `SetMetadata` refuses a last
+/// id below the newest entry's. `SetPending` takes the entry from any other consumer.
 #[derive(Clone, Copy)]
-pub(super) enum Step<'a> {
+pub enum Step<'a> {
     Add { id: Id, pairs: &'a [&'a [u8]] },
     Delete { id: Id },
     DropOldest { count: u64 },
@@ -40,7 +44,7 @@ pub(super) fn size_of_add(id: Id, pairs: &[&[u8]]) -> usize {
 }
 
 impl<'a> Step<'a> {
-    pub fn encode(self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
+    pub(super) fn encode(self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
         let mut write = |operation, numbers: &[u64], names: &[&[u8]]| {
             let mut packed = Vec::with_capacity(32);
             for &number in numbers {
@@ -69,7 +73,7 @@ impl<'a> Step<'a> {
         }
     }
 
-    pub fn decode(operation: u8, fields: &'a [&'a [u8]]) -> Result<Self, Malformed> {
+    pub(super) fn decode(operation: u8, fields: &'a [&'a [u8]]) -> Result<Self, Malformed> {
         let (&(mut packed), names) = fields.split_first().ok_or(Malformed)?;
         let (mut numbers, mut count) = ([0; MAX_NUMBERS], 0);
         while !packed.is_empty() {
@@ -78,6 +82,7 @@ impl<'a> Step<'a> {
         }
         // In every step that has an id, the id is the first two numbers.
         let id = Id { ms: numbers[0], seq: numbers[1] };
+        let position = GroupPosition { last_delivered: id, entries_read: numbers[..count].get(2).copied() };
         Ok(match (operation, &numbers[..count], names) {
             (ADD, [_, _], pairs) => Step::Add { id, pairs },
             (DELETE, [_, _], []) => Step::Delete { id },
@@ -85,10 +90,7 @@ impl<'a> Step<'a> {
             (SET_METADATA, &[_, _, ms, seq, entries_added], []) => {
                 Step::SetMetadata(Metadata { last_id: id, max_deleted_id: Id { ms, seq }, entries_added })
             }
-            (SET_GROUP, [_, _, read @ ..], &[group]) if read.len() <= 1 => Step::SetGroup {
-                group,
-                position: GroupPosition { last_delivered: id, entries_read: read.first().copied() },
-            },
+            (SET_GROUP, [_, _] | [_, _, _], &[group]) => Step::SetGroup { group, position },
             (DESTROY_GROUP, [], &[group]) => Step::DestroyGroup { group },
             (SET_CONSUMER, &[seen_at], &[group, consumer]) => Step::SetConsumer { group, consumer, seen_at },
             (DELETE_CONSUMER, [], &[group, consumer]) => Step::DeleteConsumer { group, consumer },

@@ -46,7 +46,7 @@ impl Stream {
                 None => save(log, Step::DestroyGroup { group }),
             },
             Step::DestroyGroup { group } => self.groups.get(group).is_none_or(|state| {
-                state.consumers().all(|consumer| save_consumer_and_pending(log, (group, state), consumer.name()))
+                state.consumers().all(|consumer| save_consumer_and_pending(log, (group, state), &consumer.name))
                     && save(log, Step::SetGroup { group, position: state.position })
             }),
             Step::SetConsumer { group, consumer, .. } => {
@@ -83,7 +83,7 @@ fn save_pending(log: &mut UndoLog, (group, state): NamedGroup, id: Id) -> bool {
 
 fn save_consumer(log: &mut UndoLog, (group, state): NamedGroup, consumer: &[u8]) -> bool {
     match state.consumer(consumer) {
-        Some(old) => save(log, Step::SetConsumer { group, consumer, seen_at: old.seen_at() }),
+        Some(old) => save(log, Step::SetConsumer { group, consumer, seen_at: old.seen_at }),
         None => save(log, Step::DeleteConsumer { group, consumer }),
     }
 }

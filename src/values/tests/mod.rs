@@ -9,7 +9,7 @@ mod stream;
 use fastrand::Rng;
 
 use super::list::End;
-use super::stream::{Id, Trim, TrimStrategy};
+use super::stream::{Id, Step, Trim, TrimStrategy};
 use super::{Collection, Editor, Form, Hash, Journal, List, Set, SortedSet, Stream, max_growth, step_codec};
 
 fn journaled<C: Collection>() -> Editor<C> {
@@ -76,10 +76,11 @@ fn a_collection_knows_about_how_much_of_the_log_it_would_take() {
     check::<Set>(|set, _, text| _ = set.add(text), |set, text| _ = set.remove(text));
     check::<SortedSet>(|set, _, text| _ = set.set(text, 0.5), |set, text| _ = set.remove(text));
     check::<List>(|list, _, text| list.push(End::Back, text), |list, _| list.drop_from(End::Front, 1));
-    check::<Stream>(
-        |stream, ms, text| _ = stream.add(Id { ms: ms + 1, seq: 0 }, &[b"a name that entries share", text]),
-        |stream, _| _ = stream.trim(Trim { strategy: TrimStrategy::MaxLen(5000), approximate: false, limit: u64::MAX }),
-    );
+    let add_entry = |stream: &mut Editor<Stream>, ms: u64, text: &[u8]| {
+        stream.apply(Step::Add { id: Id { ms: ms + 1, seq: 0 }, pairs: &[b"a name that entries share", text] });
+    };
+    let trim = Trim { strategy: TrimStrategy::MaxLen(5000), approximate: false, limit: u64::MAX };
+    check(add_entry, |stream, _| _ = stream.trim(trim));
 }
 
 fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {

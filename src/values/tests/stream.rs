@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::{catch_up, journaled, name, rebuilt};
-use crate::values::stream::{Delivery, Entry, GroupPosition, Id, Metadata, Trim, TrimStrategy};
+use crate::values::stream::{Delivery, Entry, GroupPosition, Id, Metadata, Step, Trim, TrimStrategy};
 use crate::values::{Editor, Large, Malformed, Stream, View};
 
 type Pairs = Vec<Vec<u8>>;
@@ -20,7 +20,7 @@ fn at(ms: u64) -> Id {
 
 fn filled(count: u64, value: &[u8]) -> Editor<Stream> {
     let mut editor = Editor::<Stream>::default();
-    (1..=count).for_each(|ms| assert!(editor.add(at(ms), &[b"temperature", value])));
+    (1..=count).for_each(|ms| assert!(editor.apply(Step::Add { id: at(ms), pairs: &[b"temperature", value] })));
     editor
 }
 
@@ -47,13 +47,13 @@ fn entries_follow_their_model() {
             0..15 => {
                 let id = if rng.bool() { metadata.last_id.next().unwrap() } else { at(metadata.last_id.ms + 1) };
                 let pairs = random_pairs(&mut rng);
-                assert!(editor.add(id, &pairs.iter().map(Vec::as_slice).collect::<Vec<_>>()));
+                assert!(editor.apply(Step::Add { id, pairs: &Vec::from_iter(pairs.iter().map(Vec::as_slice)) }));
                 metadata = Metadata { last_id: id, entries_added: metadata.entries_added + 1, ..metadata };
                 model.insert(id, pairs);
             }
             15..26 => {
                 let id = if rng.bool() { low } else { model.keys().next_back().copied().unwrap_or(low) };
-                assert_eq!(editor.delete(id), model.remove(&id).is_some());
+                assert_eq!(editor.apply(Step::Delete { id }), model.remove(&id).is_some());
                 if model.len() < len {
                     metadata.max_deleted_id = metadata.max_deleted_id.max(id);
                 }
@@ -96,10 +96,10 @@ struct GroupModel {
 
 fn groups_of(view: View<Stream>) -> BTreeMap<Vec<u8>, GroupModel> {
     let groups = view.groups().map(|(name, group)| {
-        let mut model = GroupModel { position: group.position(), ..GroupModel::default() };
+        let mut model = GroupModel { position: group.position, ..GroupModel::default() };
         for consumer in group.consumers() {
-            model.seen_at.insert(consumer.name().to_vec(), consumer.seen_at());
-            let pending = group.pending_of(consumer.name(), Id::ALL);
+            model.seen_at.insert(consumer.name.to_vec(), consumer.seen_at);
+            let pending = group.pending_of(&consumer.name, Id::ALL);
             model.pending.extend(pending.map(|(id, pending)| (id, (pending.consumer.to_vec(), pending.delivery))));
         }
         assert_eq!(group.pending_count(), model.pending.len());
@@ -116,31 +116,32 @@ fn groups_follow_their_model() {
     for _ in 0..3000 {
         let (group, consumer, id) = (name(rng.usize(..2)), name(rng.usize(..3)), at(rng.u64(..12)));
         let (number, before) = (rng.u64(..2), groups_of(editor.view()));
-        let state = model.get_mut(&group);
+        let (group, consumer) = (&group[..], &consumer[..]);
+        let state = model.get_mut(group);
         match rng.u8(..40) {
-            0 => _ = (editor.destroy_group(&group), model.remove(&group)),
+            0 => _ = (editor.apply(Step::DestroyGroup { group }), model.remove(group)),
             1..5 => {
                 let position = GroupPosition { last_delivered: id, entries_read: number.checked_sub(1) };
-                editor.set_group(&group, position);
-                model.entry(group).or_default().position = position;
+                editor.apply(Step::SetGroup { group, position });
+                model.entry(group.into()).or_default().position = position;
             }
             5..12 => {
-                editor.set_consumer(&group, &consumer, number);
-                state.map(|state| state.seen_at.insert(consumer, number));
+                editor.apply(Step::SetConsumer { group, consumer, seen_at: number });
+                state.map(|state| state.seen_at.insert(consumer.into(), number));
             }
             12..14 => {
-                editor.delete_consumer(&group, &consumer);
+                editor.apply(Step::DeleteConsumer { group, consumer });
                 if let Some(state) = state {
-                    state.seen_at.remove(&consumer);
+                    state.seen_at.remove(consumer);
                     state.pending.retain(|_, (owner, _)| *owner != consumer);
                 }
             }
-            14..20 => _ = (editor.acknowledge(&group, id), state.map(|state| state.pending.remove(&id))),
+            14..20 => _ = (editor.apply(Step::Acknowledge { group, id }), state.map(|state| state.pending.remove(&id))),
             _ => {
                 let delivery = Delivery { at: 5, count: number };
-                editor.set_pending(&group, &consumer, id, delivery);
-                let state = state.filter(|state| state.seen_at.contains_key(&consumer));
-                state.map(|state| state.pending.insert(id, (consumer, delivery)));
+                editor.apply(Step::SetPending { group, consumer, id, delivery });
+                let state = state.filter(|state| state.seen_at.contains_key(consumer));
+                state.map(|state| state.pending.insert(id, (consumer.into(), delivery)));
             }
         }
         assert_eq!(catch_up(&mut replica, &mut editor), model != before);

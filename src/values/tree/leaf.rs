@@ -65,7 +65,8 @@ impl Leaf {
     pub fn search(&self, probe: &Probe<impl Fn(Entry) -> Ordering>, bounds: Range<SortKey>) -> Result<usize, usize> {
         let slots = self.slots();
         let first = self.count_lower(probe.sort_key, bounds);
-        let compare = |slot: &Slot| probe.compare(sort_key(slot), || self.entry_in(slot));
+        let compare =
+            |slot: &Slot| sort_key(slot).cmp(&probe.sort_key).then_with(|| (probe.tie_break)(self.entry_in(slot)));
         match slots.get(first).map(compare) {
             Some(Ordering::Equal) => Ok(first),
             Some(Ordering::Less) => slots.binary_search_by(compare),

@@ -39,7 +39,7 @@ pub struct Tree {
 
 impl Default for Tree {
     fn default() -> Self {
-        Tree { root: Node::default(), len: 0, leaves: 1, entry_bytes: 0, spilled_bytes: 0 }
+        Tree { root: Node::Leaf(Leaf::default()), len: 0, leaves: 1, entry_bytes: 0, spilled_bytes: 0 }
     }
 }
 

@@ -35,12 +35,6 @@ pub enum Overflow {
     Split,
 }
 
-impl Default for Node {
-    fn default() -> Self {
-        Node::Leaf(Leaf::default())
-    }
-}
-
 impl Node {
     fn first_sort_key(&self) -> SortKey {
         match self {

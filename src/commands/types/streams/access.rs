@@ -3,7 +3,7 @@
 use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
 use crate::keyspace::Db;
-use crate::values::stream::{Group, Id};
+use crate::values::stream::{Group, Id, Step};
 use crate::values::{BLOCK, Editor, Stream, View};
 
 pub(super) const CONSUMER_CREATED: Event = Event("xgroup-createconsumer");
@@ -57,7 +57,7 @@ impl GroupConsumer<'_> {
             db.reserve_metadata(self.consumer.len())?;
         }
         edit(db, key, if is_new { CONSUMER_CREATED } else { Event::UNNAMED }, |stream| {
-            stream.set_consumer(self.group, self.consumer, now);
+            stream.apply(Step::SetConsumer { group: self.group, consumer: self.consumer, seen_at: now });
             change(stream);
         })
     }

@@ -5,7 +5,7 @@ use super::arguments;
 use crate::commands::engine::arguments::wrong_arity;
 use crate::commands::prelude::*;
 use crate::number::decimal::{self, MAX_DIGITS};
-use crate::values::stream::{Entry, Id, Metadata, Trim, TrimStrategy};
+use crate::values::stream::{Entry, Id, Metadata, Step, Trim, TrimStrategy};
 use crate::values::{Editor, Stream, View};
 
 /// The most entries that an approximate trim removes when the client gives no `LIMIT`.
@@ -127,7 +127,9 @@ pub(super) fn xadd(call: &mut Call) -> Outcome {
     }
     let now = call.db.now().millis();
     let id = call.db.edit(key, Event("xadd"), |stream: &mut Editor<Stream>| {
-        new_id.after(stream.view().metadata().last_id, now).inspect(|&id| _ = stream.add(id, args))
+        new_id
+            .after(stream.view().metadata().last_id, now)
+            .inspect(|&id| _ = stream.apply(Step::Add { id, pairs: args }))
     })?;
     if let Some(trim) = trim {
         edit(call.db, key, XTRIM, |stream| stream.trim(trim))?;
@@ -153,7 +155,9 @@ pub(super) fn xdel(call: &mut Call) -> Outcome {
         return call.reply.integer(0);
     }
     let ids = arguments::ids(&call.args[2..])?;
-    let deleted = edit(call.db, call.args[1], Event("xdel"), |stream| ids.filter(|&id| stream.delete(id)).count())?;
+    let deleted = edit(call.db, call.args[1], Event("xdel"), |stream| {
+        ids.filter(|&id| stream.apply(Step::Delete { id })).count()
+    })?;
     call.reply.integer(deleted)
 }
 
@@ -211,7 +215,7 @@ pub(super) fn xsetid(call: &mut Call) -> Outcome {
     let max_deleted_id = if deleted == Id::MIN { old.max_deleted_id } else { deleted };
     let metadata = Metadata { last_id, max_deleted_id, entries_added: added.unwrap_or(old.entries_added) };
     edit(call.db, call.args[1], Event("xsetid"), |stream| {
-        stream.set_metadata(metadata);
+        stream.apply(Step::SetMetadata(metadata));
         stream.count_as_changed();
     })?;
     call.reply.ok()

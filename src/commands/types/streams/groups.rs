@@ -4,7 +4,7 @@ use super::access::{CONSUMER_CREATED, edit, no_such_group};
 use super::arguments;
 use crate::commands::prelude::*;
 use crate::values::Stream;
-use crate::values::stream::{Group, GroupPosition, Id};
+use crate::values::stream::{Group, GroupPosition, Id, Step};
 
 const NO_STREAM: Error = Error::fixed(
     "ERR The XGROUP subcommand requires the key to exist. \
@@ -55,7 +55,7 @@ pub(super) fn create(call: &mut Call) -> Outcome {
         return Err(Error::fixed("BUSYGROUP Consumer Group name already exists"));
     }
     let position = GroupPosition { last_delivered, entries_read: options.entries_read };
-    edit(call.db, key, Event("xgroup-create"), |stream| stream.set_group(name, position))?;
+    edit(call.db, key, Event("xgroup-create"), |stream| stream.apply(Step::SetGroup { group: name, position }))?;
     call.reply.ok()
 }
 
@@ -70,7 +70,7 @@ pub(super) fn setid(call: &mut Call) -> Outcome {
     };
     let position = GroupPosition { last_delivered, entries_read: options.entries_read };
     edit(call.db, key, Event("xgroup-setid"), |stream| {
-        stream.set_group(name, position);
+        stream.apply(Step::SetGroup { group: name, position });
         stream.count_as_changed();
     })?;
     call.reply.ok()
@@ -79,14 +79,17 @@ pub(super) fn setid(call: &mut Call) -> Outcome {
 pub(super) fn destroy(call: &mut Call) -> Outcome {
     let (key, name) = (call.args[2], call.args[3]);
     call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
-    call.reply.integer(edit(call.db, key, Event("xgroup-destroy"), |stream| stream.destroy_group(name))?)
+    let existed =
+        edit(call.db, key, Event("xgroup-destroy"), |stream| stream.apply(Step::DestroyGroup { group: name }))?;
+    call.reply.integer(existed)
 }
 
 pub(super) fn createconsumer(call: &mut Call) -> Outcome {
     let (args, now) = (call.args, call.db.now().millis());
     let is_new = named_group(call)?.consumer(args[4]).is_none();
     if is_new {
-        edit(call.db, args[2], CONSUMER_CREATED, |stream| stream.set_consumer(args[3], args[4], now))?;
+        let step = Step::SetConsumer { group: args[3], consumer: args[4], seen_at: now };
+        edit(call.db, args[2], CONSUMER_CREATED, |stream| stream.apply(step))?;
     }
     call.reply.integer(is_new)
 }
@@ -94,7 +97,8 @@ pub(super) fn createconsumer(call: &mut Call) -> Outcome {
 pub(super) fn delconsumer(call: &mut Call) -> Outcome {
     let args = call.args;
     let pending = named_group(call)?.consumer(args[4]).map_or(0, |consumer| consumer.pending_count());
-    edit(call.db, args[2], Event("xgroup-delconsumer"), |stream| stream.delete_consumer(args[3], args[4]))?;
+    let step = Step::DeleteConsumer { group: args[3], consumer: args[4] };
+    edit(call.db, args[2], Event("xgroup-delconsumer"), |stream| stream.apply(step))?;
     call.reply.integer(pending)
 }
 

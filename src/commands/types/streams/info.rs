@@ -69,10 +69,10 @@ fn write_full(reply: &mut Reply, stream: View<Stream>, count: usize) -> Outcome 
 
 fn write_full_consumer(reply: &mut Reply, group: &Group, consumer: &Consumer, count: usize) -> Outcome {
     reply.map(4)?;
-    reply.field("name")?.bulk(consumer.name())?;
-    reply.field("seen-time")?.integer(consumer.seen_at())?;
+    reply.field("name")?.bulk(&consumer.name)?;
+    reply.field("seen-time")?.integer(consumer.seen_at)?;
     reply.field("pel-count")?.integer(consumer.pending_count())?;
-    let listed = group.pending_of(consumer.name(), Id::ALL).take(count);
+    let listed = group.pending_of(&consumer.name, Id::ALL).take(count);
     reply
         .field("pending")?
         .array_of(listed, |reply, (id, pending)| write_delivery(reply, id, None, pending.delivery))?;
@@ -89,7 +89,7 @@ fn write_delivery(reply: &mut Reply, id: Id, consumer: Option<&[u8]>, delivery: 
 
 /// Writes three fields of a group's map.
 fn write_progress(reply: &mut Reply, stream: View<Stream>, group: &Group) -> Outcome {
-    let position = group.position();
+    let position = group.position;
     write_id(reply.field("last-delivered-id")?, position.last_delivered)?;
     reply.field("entries-read")?.integer_or_null(position.entries_read)?;
     reply.field("lag")?.integer_or_null(stream.lag(position))
@@ -113,9 +113,9 @@ pub(super) fn consumers(call: &mut Call) -> Outcome {
     reply.array(group.consumers().len())?;
     group.consumers().try_for_each(|consumer| {
         reply.map(3)?;
-        reply.field("name")?.bulk(consumer.name())?;
+        reply.field("name")?.bulk(&consumer.name)?;
         reply.field("pending")?.integer(consumer.pending_count())?;
-        reply.field("idle")?.integer(now.saturating_sub(consumer.seen_at()))
+        reply.field("idle")?.integer(now.saturating_sub(consumer.seen_at))
     })
 }
 

@@ -8,7 +8,7 @@ use super::arguments;
 use super::entries::{write_entry, write_id};
 use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
-use crate::values::stream::{Delivery, Group, GroupPosition, Id, PendingEntry};
+use crate::values::stream::{Delivery, Group, GroupPosition, Id, PendingEntry, Step};
 use crate::values::{Editor, Stream, View};
 
 const DEFAULT_CLAIM_COUNT: usize = 100;
@@ -23,7 +23,9 @@ pub(super) fn xack(call: &mut Call) -> Outcome {
         if stream.view().group(group).is_none() {
             return call.reply.integer(0);
         }
-        call.reply.integer(arguments::ids(&call.args[3..])?.filter(|&id| stream.acknowledge(group, id)).count())
+        call.reply.integer(
+            arguments::ids(&call.args[3..])?.filter(|&id| stream.apply(Step::Acknowledge { group, id })).count(),
+        )
     })
 }
 
@@ -84,7 +86,7 @@ fn write_summary(reply: &mut Reply, group: &Group) -> Outcome {
     let owners = group.consumers().filter(|consumer| consumer.pending_count() > 0);
     reply.array_of(owners, |reply, consumer| {
         reply.array(2)?;
-        reply.bulk(consumer.name())?;
+        reply.bulk(&consumer.name)?;
         reply.bulk(itoa::Buffer::new().format(consumer.pending_count()))
     })?;
     Ok(())
@@ -192,12 +194,12 @@ impl Claim {
     fn commit(self, call: &mut Call, position: GroupPosition) -> Outcome {
         let (key, reader) = (call.args[1], claimant(call));
         let change = |stream: &mut Editor<Stream>| {
-            stream.set_group(reader.group, position);
+            stream.apply(Step::SetGroup { group: reader.group, position });
             for &id in &self.deleted {
-                stream.acknowledge(reader.group, id);
+                stream.apply(Step::Acknowledge { group: reader.group, id });
             }
             for (&id, &delivery) in &self.claimed {
-                stream.set_pending(reader.group, reader.consumer, id, delivery);
+                stream.apply(Step::SetPending { group: reader.group, consumer: reader.consumer, id, delivery });
             }
         };
         if self.claimed.is_empty() {
@@ -225,7 +227,7 @@ pub(super) fn xclaim(call: &mut Call) -> Outcome {
     let mut claim = Claim::default();
     let claimed = arguments::ids(ids)?.filter(|&id| claim.try_claim(&options, stream, id, group.pending(id)));
     call.reply.array_of(claimed, |reply, id| options.write(reply, stream, id))?;
-    let mut position = group.position();
+    let mut position = group.position;
     position.last_delivered = position.last_delivered.max(options.last_delivered);
     claim.commit(call, position)
 }
@@ -249,7 +251,7 @@ pub(super) fn xautoclaim(call: &mut Call) -> Outcome {
     write_id(&mut call.reply, candidates.next().map_or(Id::MIN, |(id, _)| id))?;
     call.reply.array_of(claim.claimed.keys(), |reply, &id| options.write(reply, stream, id))?;
     call.reply.array_of(claim.deleted.iter().copied(), write_id)?;
-    let position = group.position();
+    let position = group.position;
     drop(candidates);
     claim.commit(call, position)
 }

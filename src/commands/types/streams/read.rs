@@ -9,7 +9,7 @@ use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
 use crate::commands::types::counts::zero_as_unlimited;
 use crate::keyspace::WaitKind;
-use crate::values::stream::{Delivery, Group, Id};
+use crate::values::stream::{Delivery, Group, Id, Step};
 use crate::values::{Editor, Stream, View};
 
 /// The keys are the first half of what follows `STREAMS`. Options are skipped whole, as a group may have that name too.
@@ -192,7 +192,7 @@ fn check_group(call: &mut Call, key: &[u8], group: &[u8]) -> Outcome {
 /// Writes one stream's part of the reply. Writes nothing and returns `None` if there are no new entries to read.
 fn send(call: &mut Call, key: &[u8], reader: GroupConsumer, source: ReadFrom, limit: usize) -> Result<Option<Sent>> {
     let (stream, group) = read_group(call.db, key, reader.group, "")?;
-    let last = group.position().last_delivered;
+    let last = group.position.last_delivered;
     let count = match source {
         ReadFrom::New if stream.newest_id() <= Some(last) => return Ok(None),
         ReadFrom::New => call.reply.paired_field(key)?.array_of(stream.range(after(last)).take(limit), write_entry)?,
@@ -232,13 +232,13 @@ fn write_pending(reply: &mut Reply, stream: View<Stream>, id: Id) -> Outcome {
 /// Moves the group past its next `count` entries. They become pending unless `pending_since` is `None` (`NOACK`).
 fn deliver(stream: &mut Editor<Stream>, reader: GroupConsumer, count: usize, pending_since: Option<u64>) {
     let view = stream.view();
-    let start = view.group(reader.group).map(Group::position).unwrap_or_default();
+    let start = view.group(reader.group).map(|group| group.position).unwrap_or_default();
     let ids: Vec<Id> = view.range(after(start.last_delivered)).take(count).map(|entry| entry.id).collect();
     let position = ids.iter().fold(start, |position, &id| view.advance(position, id));
-    stream.set_group(reader.group, position);
-    if let Some(at) = pending_since {
+    stream.apply(Step::SetGroup { group: reader.group, position });
+    if let Some(delivery) = pending_since.map(|at| Delivery { at, count: 1 }) {
         for id in ids {
-            stream.set_pending(reader.group, reader.consumer, id, Delivery { at, count: 1 });
+            stream.apply(Step::SetPending { group: reader.group, consumer: reader.consumer, id, delivery });
         }
     }
 }
@@ -250,7 +250,7 @@ fn deliver_again(stream: &mut Editor<Stream>, reader: GroupConsumer, mut seen: I
         let Some((id, pending)) = next else { break };
         let delivery = Delivery { at: now, count: pending.delivery.count.saturating_add(1) };
         if view.get(id).is_some() {
-            stream.set_pending(reader.group, reader.consumer, id, delivery);
+            stream.apply(Step::SetPending { group: reader.group, consumer: reader.consumer, id, delivery });
         }
         seen = id;
     }
