@@ -30,3 +30,11 @@ impl Dialect {
         }
     }
 }
+
+/// The version of RESP in which replies are encoded.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Version {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}

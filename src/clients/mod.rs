@@ -11,7 +11,7 @@ mod stall;
 mod status;
 
 pub use client::{Client, Clients, ConnectionInfo, Labels};
-pub use dialect::Dialect;
+pub use dialect::{Dialect, Version};
 pub use notifier::Notifier;
 pub use push::{Message, PushMessage, PushQueue, Subscription, Topic};
 pub use session_quota::SessionQuota;

@@ -3,8 +3,9 @@
 
 use std::cell::RefCell;
 
+use crate::clients::Version;
 use crate::error::Result;
-use crate::lua::{Host, Interpreter, LoadedBy, Protocol};
+use crate::lua::{Host, Interpreter, LoadedBy};
 
 const SEPARATOR: u8 = 0x1f;
 
@@ -65,7 +66,7 @@ pub fn run(input: &[u8]) {
     let host = &mut LimitedHost { ticks_left: 2000 };
     let mut interpreter = INTERPRETER.take().unwrap_or_else(|| Interpreter::new(host).unwrap());
     let script = interpreter.load(source.as_bytes(), LoadedBy::Eval, host).unwrap();
-    interpreter.run(script, &[], &arguments, host, Protocol::Resp2).ok();
+    interpreter.run(script, [&[], &arguments], host, Version::Resp2).ok();
     INTERPRETER.set(Some(interpreter));
 }
 
@@ -75,7 +76,7 @@ struct LimitedHost {
 }
 
 impl Host for LimitedHost {
-    fn call(&mut self, _: &[&[u8]], _: Protocol, _: &mut Vec<u8>) -> Result<()> {
+    fn call(&mut self, _: &[&[u8]], _: Version, _: &mut Vec<u8>) -> Result<()> {
         unreachable!("none of the scripts calls a command")
     }
 

@@ -1,26 +1,19 @@
 //! The cache of compiled scripts, keyed by SHA-1. When it is full, the least recently used scripts are evicted.
 
 use std::fmt;
-use std::hash::{Hash, Hasher};
 
 use ahash::HashMap;
 use mlua::{Function, Lua, RegistryKey, Result};
 
-use super::Writes;
+use super::{Writes, state};
 
 /// The bytes that even an empty script takes for its closure, prototype and cache entry.
 const ENTRY_OVERHEAD: usize = 384;
+const MAX_BYTES: usize = 32 << 20;
 
 /// A SHA-1 in lower-case hexadecimal.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Digest([u8; 40]);
-
-/// A SHA-1 is uniformly distributed, so hashing a prefix is enough.
-impl Hash for Digest {
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write(&self.0[..16]);
-    }
-}
 
 impl Digest {
     pub fn of(source: &[u8]) -> Self {
@@ -69,21 +62,13 @@ struct Entry {
 #[derive(Default)]
 pub struct Cache {
     entries: HashMap<Digest, Entry>,
-    bytes: usize,
+    pub bytes: usize,
     uses: u64,
 }
 
 impl Cache {
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
     pub fn count(&self) -> usize {
         self.entries.len()
-    }
-
-    pub fn contains(&self, digest: &Digest) -> bool {
-        self.entries.contains_key(digest)
     }
 
     pub fn function(&self, digest: &Digest) -> Option<&RegistryKey> {
@@ -98,14 +83,8 @@ impl Cache {
         Some(entry.script)
     }
 
-    pub fn insert(
-        &mut self,
-        lua: &Lua,
-        script: Script,
-        function: Function,
-        loaded_by: LoadedBy,
-        capacity: usize,
-    ) -> Result<()> {
+    pub fn insert(&mut self, lua: &Lua, script: Script, function: Function, loaded_by: LoadedBy) -> Result<()> {
+        let capacity = (state::host(|host| host.max_quota()) / 6).min(MAX_BYTES);
         let bytes = function.dump(false).len() + ENTRY_OVERHEAD;
         if self.bytes + bytes > capacity {
             // Free a quarter of the cache at once, so that the sort in `shrink_to` is rare.

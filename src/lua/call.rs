@@ -19,13 +19,6 @@ pub enum Argument<'a> {
     Other,
 }
 
-impl Argument<'_> {
-    /// Formats the number with all its digits. Lua's own conversion would keep only 14.
-    pub fn number(number: f64) -> Self {
-        Argument::Number(double::format(number))
-    }
-}
-
 /// A reply that is small and simple enough to be pushed on Lua's stack directly, without going through mlua.
 pub enum SmallReply {
     Number(f64),
@@ -91,8 +84,8 @@ fn run(arguments: &[Argument]) -> std::result::Result<SmallReply, CallResult> {
     if command.is_empty() {
         return Err(CallResult::ErrorReply(NO_ARGUMENTS.into()));
     }
-    let (protocol, mut reply) = (state::with(|state| state.protocol.get()), heap::take_spare());
-    state::host(|host| host.call(&command, protocol, &mut reply))
+    let (version, mut reply) = (state::with(|state| state.version.get()), heap::take_spare());
+    state::host(|host| host.call(&command, version, &mut reply))
         .map_err(|error| CallResult::ErrorReply(error.to_string()))?;
     let Some(parsed) = SmallReply::parse(&reply) else { return Err(CallResult::Reply(reply)) };
     heap::recycle(reply);

@@ -1,6 +1,6 @@
 //! Converts errors as they pass from Rust functions to Lua, through `pcall`, and from the script to the client.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
 use mlua::debug::Debug;
 use mlua::{Error, Lua, LuaString, Result, Value};
@@ -18,20 +18,9 @@ const MAX_MESSAGE_LEN: usize = 1024;
 /// How far up the stack to look for the script's own code.
 const MAX_FRAMES_SEARCHED: usize = 16;
 
-/// An error reply, which scripts see as a table with an `err` field.
-#[derive(Debug)]
-struct ErrorReply(String);
-
-impl Display for ErrorReply {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for ErrorReply {}
-
+/// Creates an error reply, which scripts see as a table with an `err` field.
 pub fn reply(text: impl Into<String>) -> Error {
-    Error::external(ErrorReply(text.into()))
+    Error::external(Failure::Message(text.into().into()))
 }
 
 /// Creates an error that starts with the caller's source and line, as the errors of Lua's own libraries do.
@@ -79,9 +68,10 @@ fn cause(error: &Error) -> Cause<'_> {
         Error::RuntimeError(message) => {
             Cause::Message(message.split_once("\nstack traceback:").map_or(&**message, |(start, _)| start).into())
         }
-        other => other
-            .downcast_ref()
-            .map_or_else(|| Cause::Message(other.to_string()), |ErrorReply(text)| Cause::Reply(text)),
+        other => match other.downcast_ref() {
+            Some(Failure::Message(text)) => Cause::Reply(text),
+            _ => Cause::Message(other.to_string()),
+        },
     }
 }
 

@@ -18,7 +18,6 @@ const GROWTH: usize = 4;
 /// Allocations up to this size are not reserved, since the slack in the quota covers them.
 pub const SMALL: usize = 1024;
 const SLACK: std::ops::RangeInclusive<usize> = 192 << 10..=1 << 20;
-const MAX_CACHE_BYTES: usize = 32 << 20;
 
 /// Converts Lua's count to real memory. Lua's objects are small, and the allocator rounds each one up.
 fn with_overhead(bytes: usize) -> usize {
@@ -27,10 +26,6 @@ fn with_overhead(bytes: usize) -> usize {
 
 fn without_overhead(bytes: usize) -> usize {
     bytes / 5 * 4
-}
-
-pub fn cache_capacity(max_quota: usize) -> usize {
-    (max_quota / 6).min(MAX_CACHE_BYTES)
 }
 
 fn slack() -> usize {

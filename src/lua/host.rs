@@ -1,17 +1,11 @@
 //! The interface through which a script reaches the server.
 
+use crate::clients::Version;
 use crate::error::Result;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Protocol {
-    #[default]
-    Resp2,
-    Resp3,
-}
 
 pub trait Host {
     /// Runs a command for the script, and appends the encoded reply to `reply`.
-    fn call(&mut self, command: &[&[u8]], protocol: Protocol, reply: &mut Vec<u8>) -> Result<()>;
+    fn call(&mut self, command: &[&[u8]], version: Version, reply: &mut Vec<u8>) -> Result<()>;
 
     /// Sends the script's own encoded reply to the client.
     fn reply(&mut self, reply: &[u8]) -> Result<()>;

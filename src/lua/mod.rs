@@ -24,12 +24,13 @@ mod to_reply;
 use mlua::Lua;
 
 pub use cache::{Digest, LoadedBy, Script};
-pub use host::{Host, Protocol};
+pub use host::Host;
 pub use shebang::Writes;
 
+use crate::clients::Version;
 use crate::error::{Error, Result};
 use cache::Cache;
-use stack::Runner;
+use stack::{Lists, Runner};
 use state::{Abort, State};
 use to_reply::{FieldNames, Returned};
 
@@ -63,11 +64,11 @@ impl Interpreter {
     }
 
     pub fn footprint(&self) -> Footprint {
-        Footprint { heap_bytes: self.lua.used_memory(), script_bytes: self.cache.bytes(), scripts: self.cache.count() }
+        Footprint { heap_bytes: self.lua.used_memory(), script_bytes: self.cache.bytes, scripts: self.cache.count() }
     }
 
     pub fn contains(&self, digest: &Digest) -> bool {
-        self.cache.contains(digest)
+        self.cache.function(digest).is_some()
     }
 
     /// Looks up a cached script, and marks it as recently used.
@@ -82,33 +83,22 @@ impl Interpreter {
             return Ok(script);
         }
         let (writes, body) = shebang::split(source)?;
-        let capacity = heap::cache_capacity(host.max_quota());
         let Self { cache, state, lua, .. } = self;
         state.enter(host, || {
-            let (script, before) = (Script { digest, writes }, cache.bytes());
+            let (script, before) = (Script { digest, writes }, cache.bytes);
             let loaded = sandbox::compile(lua, body, CHUNK_NAME)
-                .and_then(|function| cache.insert(lua, script, function, loaded_by, capacity))
+                .and_then(|function| cache.insert(lua, script, function, loaded_by))
                 .map_err(|error| state.abort.get().map_or_else(|| error.into(), Abort::failure));
-            heap::account_cache_change(before, cache.bytes());
+            heap::account_cache_change(before, cache.bytes);
             heap::release_excess(lua);
             loaded.map(|()| script)
         })
     }
 
     /// Runs a script that `find` or `load` has just returned, and passes its reply to the host.
-    pub fn run(
-        &self,
-        script: Script,
-        keys: &[&[u8]],
-        arguments: &[&[u8]],
-        host: &mut dyn Host,
-        protocol: Protocol,
-    ) -> Result<()> {
+    pub fn run(&self, script: Script, lists: Lists, host: &mut dyn Host, version: Version) -> Result<()> {
         self.state.enter(host, || {
-            let result = self.call(script, keys, arguments);
-            let reply =
-                result.and_then(|value| Ok(to_reply::encode(&self.lua, &self.fields, value, protocol)?.into_vec()));
-            let reply = reply.map_err(|failure| self.add_location(script, failure));
+            let reply = self.call(script, lists, version).map_err(|failure| self.add_location(script, failure));
             // Release the script's memory first, so that the host can use it for the reply.
             heap::release_excess(&self.lua);
             let reply = reply?;
@@ -118,15 +108,17 @@ impl Interpreter {
         })
     }
 
-    fn call(&self, script: Script, keys: &[&[u8]], arguments: &[&[u8]]) -> Result<Returned> {
+    /// Runs a script, and returns its result as an encoded reply.
+    fn call(&self, script: Script, [keys, arguments]: Lists, version: Version) -> Result<Vec<u8>> {
         let function = self.cache.function(&script.digest).expect("the script was just looked up");
         let size = keys.iter().chain(arguments).map(|text| text.len() + heap::STRING_OVERHEAD).sum();
         heap::reserve_if_large(&self.lua, size)?;
-        match self.runner.run(function, [keys, arguments])? {
-            (true, _, Some(status)) => Ok(Returned::Status(status)),
-            (true, value, None) => Ok(Returned::Value(value)),
-            (false, error, _) => Err(errors::uncaught(&self.lua, &self.fields.err, error)),
-        }
+        let returned = match self.runner.run(function, [keys, arguments])? {
+            (true, _, Some(status)) => Returned::Status(status),
+            (true, value, None) => Returned::Value(value),
+            (false, error, _) => return Err(errors::uncaught(&self.lua, &self.fields.err, error)),
+        };
+        Ok(to_reply::encode(&self.lua, &self.fields, returned, version)?.into_vec())
     }
 
     /// Appends the script's digest and the failing line to an error. If the script was aborted, it also tells the host.

@@ -9,6 +9,7 @@ use super::state;
 /// Deeper tables are packed as nil, which also ends cycles.
 const MAX_PACK_DEPTH: usize = 16;
 const MAX_UNPACK_DEPTH: usize = 1000;
+const MISSING_BYTES: &str = "Missing bytes in input.";
 
 pub fn install(lua: &Lua) -> Result<()> {
     let library = Library::open(lua, "cmsgpack")?;
@@ -138,17 +139,8 @@ struct Unpacker<'a> {
 }
 
 impl<'a> Unpacker<'a> {
-    fn require(&self, length: u64) -> Result<usize> {
-        if length > self.rest.len() as u64 {
-            return Err(self.args.error("Missing bytes in input."));
-        }
-        Ok(length as usize)
-    }
-
     fn take(&mut self, length: u64) -> Result<&'a [u8]> {
-        let taken;
-        (taken, self.rest) = self.rest.split_at(self.require(length)?);
-        Ok(taken)
+        self.rest.split_off(..length as usize).ok_or_else(|| self.args.error(MISSING_BYTES))
     }
 
     fn unsigned(&mut self, width: u64) -> Result<u64> {
@@ -194,7 +186,10 @@ impl<'a> Unpacker<'a> {
 
     fn array(&mut self, count: u64, depth: usize) -> Result<Value> {
         let table = self.args.lua.create_table()?;
-        for index in 1..=self.require(count)? {
+        if count > self.rest.len() as u64 {
+            return Err(self.args.error(MISSING_BYTES));
+        }
+        for index in 1..=count as usize {
             table.raw_seti(index, self.value(depth + 1)?)?;
         }
         Ok(Value::Table(table))

@@ -4,7 +4,8 @@ use mlua::{BorrowedBytes, Lua, Result, Value};
 
 use super::args::{self, Args, Library};
 use super::heap::{Buffer, single_field};
-use super::{Digest, Protocol, call, errors, number, stack, state};
+use super::{Digest, call, errors, number, stack, state};
+use crate::clients::Version;
 
 const VERSION: [u32; 3] = [7, 0, 15];
 const MAX_LOG_LINE_LEN: usize = 1024;
@@ -104,12 +105,12 @@ fn setresp(args: &Args) -> Result<()> {
     if args.count() != 1 {
         return Err(errors::reply("ERR redis.setresp() requires one argument."));
     }
-    let protocol = match args.try_number(1)?.map(number::truncate) {
-        Some(2) => Protocol::Resp2,
-        Some(3) => Protocol::Resp3,
+    let version = match args.try_number(1)?.map(number::truncate) {
+        Some(2) => Version::Resp2,
+        Some(3) => Version::Resp3,
         _ => return Err(errors::reply("ERR RESP version must be 2 or 3.")),
     };
-    state::with(|state| state.protocol.set(protocol));
+    state::with(|state| state.version.set(version));
     Ok(())
 }
 
@@ -130,9 +131,6 @@ fn acl_check_cmd(args: &Args) -> Result<bool> {
         return Err(errors::reply(call::BAD_ARGUMENT_TYPE));
     }
     let name = args.try_bytes(1)?.ok_or_else(|| errors::reply(call::NO_ARGUMENTS))?;
-    if state::host(|host| host.has_command(&name)) {
-        Ok(true)
-    } else {
-        Err(errors::reply("ERR Invalid command passed to redis.acl_check_cmd()"))
-    }
+    let exists = state::host(|host| host.has_command(&name));
+    if exists { Ok(true) } else { Err(errors::reply("ERR Invalid command passed to redis.acl_check_cmd()")) }
 }

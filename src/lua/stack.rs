@@ -11,9 +11,10 @@ use mlua::{FromLuaMulti, Function, LightUserData, Lua, LuaString, RegistryKey, R
 use smallvec::SmallVec;
 
 use super::call::{self, Argument, OnErrorReply, SmallReply};
+use crate::number::double;
 
 /// KEYS and ARGV.
-type Lists<'a> = [&'a [&'a [u8]]; 2];
+pub type Lists<'a> = [&'a [&'a [u8]]; 2];
 
 /// Runs scripts. The wrapped function trusts its arguments, so nothing else may be able to reach it.
 pub struct Runner(Function);
@@ -141,7 +142,8 @@ unsafe fn run_arguments(stack: *mut lua_State) -> Option<SmallReply> {
                 let start = ffi::lua_tolstring(stack, index, &raw mut len);
                 Argument::Text(std::slice::from_raw_parts(start.cast(), len))
             }
-            ffi::LUA_TNUMBER => Argument::number(ffi::lua_tonumber(stack, index)),
+            // Lua's own conversion to text would keep only 14 digits.
+            ffi::LUA_TNUMBER => Argument::Number(double::format(ffi::lua_tonumber(stack, index))),
             _ => Argument::Other,
         };
         (1..ffi::lua_gettop(stack) + 1).map(argument).collect()

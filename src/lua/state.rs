@@ -5,7 +5,8 @@ use std::cell::Cell;
 use mlua::{Error, Function, Lua, Result};
 use scoped_tls_hkt::scoped_thread_local;
 
-use super::{Host, Protocol};
+use super::Host;
+use crate::clients::Version;
 use crate::error::Error as Failure;
 
 // mlua's scoped functions could pass these too, but would cost a closure and a finalizer for each run.
@@ -65,6 +66,7 @@ pub struct HeapAccount {
     pub spare: Cell<Vec<u8>>,
 }
 
+#[derive(Default)]
 pub struct State {
     pub heap: HeapAccount,
     /// The state of `math.random`, or `None` before its first use.
@@ -74,40 +76,29 @@ pub struct State {
     pub failed_at: Cell<Option<String>>,
     /// Passes a command's result from `call::begin` to the function that converts it to a Lua value.
     pub call_result: Cell<Option<CallResult>>,
-    /// The protocol of command replies, as set by `redis.setresp`.
-    pub protocol: Cell<Protocol>,
+    /// The RESP version of command replies, as set by `redis.setresp`.
+    pub version: Cell<Version>,
     /// The settings of `cjson`, if the script has changed any.
     pub json: Cell<Option<[i32; 9]>>,
     /// If set, the call depth cannot be measured: a coroutine does not see the stacks of those that resumed it.
     pub uses_coroutines: Cell<bool>,
     stack_start: Cell<usize>,
     stack_allowed: Cell<usize>,
-    /// A function that nests as many calls as a finalizer does, for `check_depth`.
-    probe: Function,
+    /// A function that nests as many calls as a finalizer does, for `check_depth`. `new` always sets it.
+    probe: Option<Function>,
 }
 
 impl State {
     pub fn new(lua: &Lua) -> Result<Self> {
-        Ok(Self {
-            heap: HeapAccount::default(),
-            random: Cell::default(),
-            abort: Cell::default(),
-            failed_at: Cell::default(),
-            call_result: Cell::default(),
-            protocol: Cell::default(),
-            json: Cell::default(),
-            uses_coroutines: Cell::default(),
-            stack_start: Cell::default(),
-            stack_allowed: Cell::default(),
-            probe: lua.load("local function a() end local function b() a() end return function() b() end").eval()?,
-        })
+        let probe = lua.load("local function a() end local function b() a() end return function() b() end").eval()?;
+        Ok(Self { probe: Some(probe), ..Self::default() })
     }
 
     /// Resets the per-script state, and runs `work` with this state and `host` in the thread-locals.
     pub fn enter<R>(&self, host: &mut dyn Host, work: impl FnOnce() -> R) -> R {
         self.abort.take();
         self.failed_at.take();
-        self.protocol.take();
+        self.version.take();
         self.json.take();
         self.uses_coroutines.take();
         self.stack_start.set(stack_position());
@@ -170,7 +161,7 @@ pub fn check_depth(lua: &Lua) -> Result<()> {
     if !with(|state| state.uses_coroutines.get()) && lua.inspect_stack(SAFE_CALL_DEPTH, |_| ()).is_none() {
         return Ok(());
     }
-    with(|state| state.probe.call(())).map_err(|error| match error {
+    with(|state| state.probe.as_ref().map_or(Ok(()), |probe| probe.call(()))).map_err(|error| match error {
         Error::RuntimeError(_) => Error::runtime("stack overflow"),
         other => other,
     })

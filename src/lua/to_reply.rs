@@ -3,7 +3,8 @@
 use mlua::{BString, Lua, LuaString, Result, Table, Value};
 
 use super::heap::Buffer;
-use super::{Protocol, args, number, state};
+use super::{args, number, state};
+use crate::clients::Version;
 use crate::number::double;
 
 /// Tables nested deeper than this become an error reply, which also ends cycles.
@@ -39,8 +40,8 @@ pub enum Returned {
     Value(Value),
 }
 
-pub fn encode<'a>(lua: &'a Lua, fields: &FieldNames, returned: Returned, protocol: Protocol) -> Result<Buffer<'a>> {
-    let mut writer = Writer { out: Buffer::new(lua), fields, resp3: protocol == Protocol::Resp3 };
+pub fn encode<'a>(lua: &'a Lua, fields: &FieldNames, returned: Returned, version: Version) -> Result<Buffer<'a>> {
+    let mut writer = Writer { out: Buffer::new(lua), fields, resp3: version == Version::Resp3 };
     match returned {
         Returned::Status(text) => writer.line(b'+', &text),
         Returned::Value(value) => writer.value(value, 0),
@@ -66,9 +67,9 @@ impl Writer<'_, '_> {
     }
 
     fn header(&mut self, kind: u8, number: impl itoa::Integer) -> Result<()> {
-        [&[kind], itoa::Buffer::new().format(number).as_bytes(), b"\r\n"]
-            .iter()
-            .try_for_each(|part| self.out.extend(part))
+        self.out.push(kind)?;
+        self.out.extend(itoa::Buffer::new().format(number).as_bytes())?;
+        self.out.extend(b"\r\n")
     }
 
     fn bulk(&mut self, text: &[u8]) -> Result<()> {
@@ -78,7 +79,7 @@ impl Writer<'_, '_> {
     }
 
     fn value(&mut self, value: Value, depth: usize) -> Result<()> {
-        let script_speaks_resp3 = || state::with(|state| state.protocol.get()) == Protocol::Resp3;
+        let script_speaks_resp3 = || state::with(|state| state.version.get()) == Version::Resp3;
         match value {
             Value::String(text) => self.bulk(&text.as_bytes()),
             Value::Integer(integer) => self.header(b':', integer),

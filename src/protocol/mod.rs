@@ -25,8 +25,8 @@ pub fn too_many_clients(dialect: Dialect) -> &'static [u8] {
     match dialect {
         Dialect::Resp | Dialect::Typed => b"-ERR max number of clients reached\r\n",
         Dialect::Memcached => b"ERROR Too many open connections\r\n",
-        Dialect::Text => simple::Text::TOO_MANY_CLIENTS,
-        Dialect::Binary => simple::Binary::TOO_MANY_CLIENTS,
+        Dialect::Text => b"EUNK\n",
+        Dialect::Binary => &[simple::EUNK],
         Dialect::Frame => simple::Frames::TOO_MANY_CLIENTS,
     }
 }
@@ -41,8 +41,8 @@ pub fn protected_mode_error(dialect: Dialect) -> Vec<u8> {
     match dialect {
         Dialect::Resp | Dialect::Typed => format!("-DENIED {reason}\r\n").into(),
         Dialect::Memcached => format!("SERVER_ERROR {reason}\r\n").into(),
-        Dialect::Text => simple::Text::rejection(&reason),
-        Dialect::Binary => simple::Binary::rejection(&reason),
+        Dialect::Text => format!("EUNK {reason}\n").into(),
+        Dialect::Binary => [&[simple::EUNK], reason.as_bytes()].concat(),
         Dialect::Frame => simple::Frames::rejection(&reason),
     }
 }

@@ -1,5 +1,6 @@
 //! The only writer of RESP replies. Handlers say what a reply is, and this file encodes it as RESP2 or RESP3.
 
+pub use crate::clients::Version;
 use crate::error::{Error, Result};
 use crate::memory::Buffer;
 use crate::number::decimal::{self, MAX_DIGITS};
@@ -16,13 +17,6 @@ pub const SHORT_REPLY: usize = 4096;
 
 /// What `HELP` says of a subcommand that Larder lacks.
 pub const UNSUPPORTED: &str = "Not supported.";
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Version {
-    #[default]
-    Resp2 = 2,
-    Resp3 = 3,
-}
 
 /// A write fails only when memory runs out, which cannot happen within a command's first few kilobytes.
 pub struct Reply<'a> {

@@ -6,10 +6,10 @@ use mlua::{MultiValue, Result, Value};
 
 use crate::lua::args::{Args, Library};
 use crate::lua::state;
+use Setting::*;
 
 /// The cap on both depth limits, whatever a script sets them to, since each level takes native stack.
 pub const MAX_DEPTH: i64 = 1000;
-const MAX_INT: i64 = i32::MAX as i64;
 
 #[derive(Clone, Copy)]
 pub enum Setting {
@@ -47,23 +47,18 @@ enum Domain {
 }
 
 const SWITCH: Domain = Domain::Words(&["off", "on"]);
+const COUNT: Domain = Domain::Integers(0..=i32::MAX as i64);
+const DEPTH: Domain = Domain::Integers(1..=i32::MAX as i64);
 
 /// The name of each Lua function, and the settings that its arguments change.
 const SETTERS: [(&str, &[(Setting, Domain)]); 7] = [
-    (
-        "encode_sparse_array",
-        &[
-            (Setting::SparseAsObject, SWITCH),
-            (Setting::SparseRatio, Domain::Integers(0..=MAX_INT)),
-            (Setting::SparseSafeLength, Domain::Integers(0..=MAX_INT)),
-        ],
-    ),
-    ("encode_max_depth", &[(Setting::EncodeDepth, Domain::Integers(1..=MAX_INT))]),
-    ("decode_max_depth", &[(Setting::DecodeDepth, Domain::Integers(1..=MAX_INT))]),
-    ("encode_number_precision", &[(Setting::Precision, Domain::Integers(1..=14))]),
-    ("encode_keep_buffer", &[(Setting::KeepBuffer, SWITCH)]),
-    ("encode_invalid_numbers", &[(Setting::EncodeInvalidNumbers, Domain::Words(&["off", "on", "null"]))]),
-    ("decode_invalid_numbers", &[(Setting::DecodeInvalidNumbers, SWITCH)]),
+    ("encode_sparse_array", &[(SparseAsObject, SWITCH), (SparseRatio, COUNT), (SparseSafeLength, COUNT)]),
+    ("encode_max_depth", &[(EncodeDepth, DEPTH)]),
+    ("decode_max_depth", &[(DecodeDepth, DEPTH)]),
+    ("encode_number_precision", &[(Precision, Domain::Integers(1..=14))]),
+    ("encode_keep_buffer", &[(KeepBuffer, SWITCH)]),
+    ("encode_invalid_numbers", &[(EncodeInvalidNumbers, Domain::Words(&["off", "on", "null"]))]),
+    ("decode_invalid_numbers", &[(DecodeInvalidNumbers, SWITCH)]),
 ];
 
 pub fn install(cjson: &Library) -> Result<()> {

@@ -112,7 +112,7 @@ fn gsub(args: &Args) -> Result<(LuaString, i64)> {
     {
         out.extend(&text[copied..whole.start])?;
         match &template {
-            Some(template) => expand_template(args, &mut matcher, template, &text[whole.clone()], &whole, &mut out)?,
+            Some(template) => expand_template(&mut matcher, template, &whole, &mut out)?,
             None => match call_replacement(args, &matcher, &whole)? {
                 Some(replacement) => out.extend(&replacement.as_bytes())?,
                 None => out.extend(&text[whole.clone()])?,
@@ -124,22 +124,16 @@ fn gsub(args: &Args) -> Result<(LuaString, i64)> {
     Ok((out.to_lua()?, count))
 }
 
-fn expand_template(
-    args: &Args,
-    matcher: &mut Matcher,
-    template: &[u8],
-    matched: &[u8],
-    whole: &Range<usize>,
-    out: &mut Buffer,
-) -> Result<()> {
+/// Writes the replacement for a match, in which `%0` stands for the whole match and `%1` to `%9` for its captures.
+fn expand_template(matcher: &mut Matcher, template: &[u8], whole: &Range<usize>, out: &mut Buffer) -> Result<()> {
     matcher.count_steps(template.len())?;
     let mut rest = template;
     while let Some(at) = memchr::memchr(b'%', rest) {
         out.extend(&rest[..at])?;
         match rest.get(at + 1).copied().unwrap_or(0) {
-            b'0' => out.extend(matched)?,
+            b'0' => out.extend(&matcher.text[whole.clone()])?,
             digit @ b'1'..=b'9' => {
-                let capture = args.lua.coerce_string(matcher.capture(usize::from(digit - b'1'), whole)?)?;
+                let capture = matcher.args.lua.coerce_string(matcher.capture(usize::from(digit - b'1'), whole)?)?;
                 capture.map_or(Ok(()), |capture| out.extend(&capture.as_bytes()))?;
             }
             other => out.push(other)?,

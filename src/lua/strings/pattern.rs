@@ -20,8 +20,8 @@ enum Capture {
 }
 
 pub struct Matcher<'a> {
-    args: &'a Args<'a>,
-    text: &'a [u8],
+    pub args: &'a Args<'a>,
+    pub text: &'a [u8],
     pattern: &'a [u8],
     captures: Vec<Capture>,
     steps: usize,

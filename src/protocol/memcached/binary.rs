@@ -25,10 +25,7 @@ const DO_NOT_CREATE: u64 = u32::MAX as u64;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Verb {
-    Get {
-        touches: bool,
-        with_key: bool,
-    },
+    Get { touches: bool, with_key: bool },
     Touch,
     Store(Mode),
     Delete,
@@ -38,60 +35,36 @@ enum Verb {
     Version,
     Noop,
     Quit,
-    /// memcached validates both SASL commands, and then reports them as unknown unless authentication is on.
     ListMechanisms,
     Authenticate,
     Unknown,
 }
 
 impl Verb {
-    fn of(opcode: u8) -> Verb {
-        match opcode {
-            0x00 | 0x09 => Verb::Get { touches: false, with_key: false },
-            0x0c | 0x0d => Verb::Get { touches: false, with_key: true },
-            0x1d | 0x1e => Verb::Get { touches: true, with_key: false },
-            0x23 | 0x24 => Verb::Get { touches: true, with_key: true },
-            0x1c => Verb::Touch,
-            0x01 | 0x11 => Verb::Store(Mode::Set),
-            0x02 | 0x12 => Verb::Store(Mode::Add),
-            0x03 | 0x13 => Verb::Store(Mode::Replace),
-            0x0e | 0x19 => Verb::Store(Mode::Append),
-            0x0f | 0x1a => Verb::Store(Mode::Prepend),
-            0x04 | 0x14 => Verb::Delete,
-            0x05 | 0x15 => Verb::IncrDecr(Direction::Incr),
-            0x06 | 0x16 => Verb::IncrDecr(Direction::Decr),
-            0x08 | 0x18 => Verb::Flush,
-            0x10 => Verb::Stat,
-            0x0b => Verb::Version,
-            0x0a => Verb::Noop,
-            0x07 | 0x17 => Verb::Quit,
-            0x20 => Verb::ListMechanisms,
-            0x21 | 0x22 => Verb::Authenticate,
-            _ => Verb::Unknown,
-        }
-    }
-
-    fn command(self) -> Option<Command> {
-        Some(match self {
-            Verb::Get { touches: false, .. } => Command::Get,
-            Verb::Get { touches: true, .. } => Command::Gat,
-            Verb::Touch => Command::Touch,
-            Verb::Store(Mode::Set) => Command::Set,
-            Verb::Store(Mode::Add) => Command::Add,
-            Verb::Store(Mode::Replace) => Command::Replace,
-            Verb::Store(Mode::Append) => Command::Append,
-            Verb::Store(Mode::Prepend) => Command::Prepend,
-            Verb::Delete => Command::Delete,
-            Verb::IncrDecr(Direction::Incr) => Command::Incr,
-            Verb::IncrDecr(Direction::Decr) => Command::Decr,
-            Verb::Flush => Command::FlushAll,
-            Verb::Stat => Command::Stats,
-            Verb::Version => Command::Version,
-            Verb::Noop => Command::Noop,
-            Verb::Quit => Command::Quit,
-            Verb::ListMechanisms => Command::ListMechanisms,
-            Verb::Authenticate => Command::Auth,
-            Verb::Unknown => return None,
+    /// How to execute an opcode, and its row in the statistics.
+    fn of(opcode: u8) -> Option<(Verb, Command)> {
+        Some(match opcode {
+            0x00 | 0x09 => (Verb::Get { touches: false, with_key: false }, Command::Get),
+            0x0c | 0x0d => (Verb::Get { touches: false, with_key: true }, Command::Get),
+            0x1d | 0x1e => (Verb::Get { touches: true, with_key: false }, Command::Gat),
+            0x23 | 0x24 => (Verb::Get { touches: true, with_key: true }, Command::Gat),
+            0x1c => (Verb::Touch, Command::Touch),
+            0x01 | 0x11 => (Verb::Store(Mode::Set), Command::Set),
+            0x02 | 0x12 => (Verb::Store(Mode::Add), Command::Add),
+            0x03 | 0x13 => (Verb::Store(Mode::Replace), Command::Replace),
+            0x0e | 0x19 => (Verb::Store(Mode::Append), Command::Append),
+            0x0f | 0x1a => (Verb::Store(Mode::Prepend), Command::Prepend),
+            0x04 | 0x14 => (Verb::Delete, Command::Delete),
+            0x05 | 0x15 => (Verb::IncrDecr(Direction::Incr), Command::Incr),
+            0x06 | 0x16 => (Verb::IncrDecr(Direction::Decr), Command::Decr),
+            0x08 | 0x18 => (Verb::Flush, Command::FlushAll),
+            0x10 => (Verb::Stat, Command::Stats),
+            0x0b => (Verb::Version, Command::Version),
+            0x0a => (Verb::Noop, Command::Noop),
+            0x07 | 0x17 => (Verb::Quit, Command::Quit),
+            0x20 => (Verb::ListMechanisms, Command::ListMechanisms),
+            0x21 | 0x22 => (Verb::Authenticate, Command::Auth),
+            _ => return None,
         })
     }
 
@@ -151,7 +124,11 @@ struct Header<'a>(&'a [u8; HEADER]);
 
 impl Header<'_> {
     fn verb(self) -> Verb {
-        Verb::of(self.0[1])
+        Verb::of(self.0[1]).map_or(Verb::Unknown, |(verb, _)| verb)
+    }
+
+    fn command(self) -> Option<Command> {
+        Verb::of(self.0[1]).map(|(_, command)| command)
     }
 
     /// A quiet read sends no reply for a miss, and any other quiet request sends none for success.
@@ -204,12 +181,9 @@ pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> 
     };
     let key = HEADER + extras..HEADER + extras + key;
     let len = key.end.saturating_add(value);
-    // Any other value is not buffered, but discarded as it arrives.
-    let needs = if matches!(header.verb(), Verb::Store(_) | Verb::Authenticate) && value <= limits.max_item() {
-        len
-    } else {
-        key.end
-    };
+    let is_buffered = matches!(header.verb(), Verb::Store(_) | Verb::Authenticate) && value <= limits.max_item();
+    // Any other value is discarded as it arrives.
+    let needs = if is_buffered { len } else { key.end };
     if input.len() < needs {
         return Parsed::needs(needs);
     } else if words.len() == words.capacity() {
@@ -265,7 +239,7 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
     if !context.client.is_authenticated() && !is_allowed_before_auth() {
         return reject(header, Status::UNAUTHENTICATED, context).map(|()| AfterReply::Close);
     }
-    match header.verb().command() {
+    match header.command() {
         Some(command) => {
             command_stats::track((with_arguments, command), request, context, |context| run(&packet, context))?
         }
@@ -300,18 +274,18 @@ fn run(packet: &Packet, context: &mut Context) -> Result<()> {
 
 /// Counts and answers a request that is rejected before it runs.
 fn reject(header: Header, status: Status, context: &mut Context) -> Result<()> {
-    status.request_error().count_as_rejected(header.verb().command(), context);
+    status.request_error().count_as_rejected(header.command(), context);
     header.reply_status(context.out, status)
 }
 
 /// Counts and answers a running command's error. As in the text protocol, a miss is not an error.
 fn fail(header: Header, status: Status, context: &mut Context) -> Result<()> {
-    header.verb().command().inspect(|&command| status.request_error().count_as_failed(command, context));
+    header.command().inspect(|&command| status.request_error().count_as_failed(command, context));
     header.reply_status(context.out, status)
 }
 
 pub fn command(request: &Request) -> Option<Command> {
-    Packet::of(request).ok()?.header.verb().command()
+    Packet::of(request).ok()?.header.command()
 }
 
 /// Calls `show` with the arguments that the same command has in the text protocol, and the value if there is one.
@@ -350,6 +324,7 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
     packet.header.reply_status(context.out, status)
 }
 
+/// memcached validates both SASL commands, and then reports them as unknown unless authentication is on.
 fn sasl(packet: &Packet, context: &mut Context) -> Result<()> {
     let header = packet.header;
     if !context.instance.settings().requirepass.is_set() {
@@ -400,7 +375,7 @@ fn reply_stored(packet: &Packet, value: &[u8], context: &mut Context) -> Result<
 
 fn incr_decr(packet: &Packet, direction: Direction, context: &mut Context) -> Result<()> {
     let [delta, initial, exptime] = [0..8, 8..16, 16..20].map(|field| big_endian(&packet.extras[field]));
-    let rules = (exptime != DO_NOT_CREATE).then(|| TtlRule::Vivify(packet.exptime())).into_iter();
+    let rules: &[_] = if exptime == DO_NOT_CREATE { &[] } else { &[TtlRule::Vivify(packet.exptime())] };
     let arithmetic = Arithmetic { direction, delta, expected_cas: packet.header.cas(), initial, rules };
     match operations::incr_decr(context.txn, packet.key, arithmetic)? {
         IncrResult::Stored { number, .. } => reply_stored(packet, &number.to_be_bytes(), context),

@@ -106,8 +106,9 @@ fn write_status(out: &mut Buffer, status: WriteStatus, flags: &MetaFlags, fields
 
 fn get(flags: &MetaFlags, context: &mut Context) -> TextResult {
     let (out, now) = (&mut *context.out, context.txn.now());
-    let options = MetaGet { rules: flags.rules(), with_cas: flags.has(b'c'), bumps_lru: !flags.has(b'u') };
-    let has_replied = operations::meta_get(context.txn, &flags.key, options, |MetaHit { item, usage, has_won }| {
+    let options =
+        MetaGet { key: &flags.key, rules: &flags.rules, with_cas: flags.has(b'c'), bumps_lru: !flags.has(b'u') };
+    let has_replied = operations::meta_get(context.txn, options, |MetaHit { item, usage, has_won }| {
         let fields = ReplyFields {
             cas: Some(item.cas),
             client_flags: Some(item.attributes.flags),
@@ -176,7 +177,7 @@ fn incr_decr(flags: &MetaFlags, context: &mut Context) -> TextResult {
         Some(_) => return Err(TextError::Client("invalid mode for ma M token")),
     };
     let (delta, expected_cas) = (flags.delta.unwrap_or(1), flags.expected_cas.unwrap_or(0));
-    let arithmetic = Arithmetic { direction, delta, expected_cas, initial: flags.initial, rules: flags.rules() };
+    let arithmetic = Arithmetic { direction, delta, expected_cas, initial: flags.initial, rules: &flags.rules };
     match operations::incr_decr(context.txn, &flags.key, arithmetic)? {
         IncrResult::Stored { is_new: false, .. } if flags.has(b'q') => Ok(()),
         IncrResult::Stored { number, is_new, old_deadline } => {

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use base64::Engine;
 use base64::alphabet::STANDARD;
 use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
+use smallvec::SmallVec;
 
 use super::numbers::{Exptime, number};
 use super::operations::TtlRule;
@@ -38,6 +39,7 @@ pub struct MetaFlags<'a> {
     pub mode: Option<u8>,
     pub initial: u64,
     pub delta: Option<u64>,
+    pub rules: SmallVec<[TtlRule; 3]>,
 }
 
 impl<'a> MetaFlags<'a> {
@@ -54,6 +56,7 @@ impl<'a> MetaFlags<'a> {
             }
             flags.letters |= 1 << letter;
             failure = flags.parse_token(letter, &word[1..]).err().or(failure);
+            flags.rules.extend(parse_ttl_rule(word));
         }
         failure.map_or(Ok(flags), Err)
     }
@@ -81,10 +84,6 @@ impl<'a> MetaFlags<'a> {
 
     pub fn has(&self, letter: u8) -> bool {
         self.letters >> letter & 1 == 1
-    }
-
-    pub fn rules(&self) -> impl Iterator<Item = TtlRule> + Clone {
-        self.words.iter().filter_map(|word| parse_ttl_rule(word))
     }
 }
 

@@ -145,12 +145,13 @@ impl TtlRule {
     }
 }
 
-fn creates_item(mut rules: impl Iterator<Item = TtlRule>) -> bool {
-    rules.any(|rule| matches!(rule, TtlRule::Vivify(_)))
+fn creates_item(rules: &[TtlRule]) -> bool {
+    rules.iter().any(|rule| matches!(rule, TtlRule::Vivify(_)))
 }
 
-pub struct MetaGet<L> {
-    pub rules: L,
+pub struct MetaGet<'a> {
+    pub key: &'a [u8],
+    pub rules: &'a [TtlRule],
     pub with_cas: bool,
     pub bumps_lru: bool,
 }
@@ -166,42 +167,33 @@ pub struct MetaHit<'a> {
 
 /// Implements `mg`: reads an item, and elects one client to recompute it if it is missing, stale or about to expire.
 /// Returns whether `reply` was called.
-pub fn meta_get(
-    txn: &mut Transaction,
-    key: &[u8],
-    MetaGet { rules, with_cas, bumps_lru }: MetaGet<impl Iterator<Item = TtlRule> + Clone>,
-    reply: impl FnOnce(MetaHit) -> Result<()>,
-) -> Result<bool> {
+pub fn meta_get(txn: &mut Transaction, get: MetaGet, reply: impl FnOnce(MetaHit) -> Result<()>) -> Result<bool> {
+    let MetaGet { key, rules, with_cas, bumps_lru } = get;
     txn.refresh_time();
     let (old_cas, now) = (cas_token(txn, key, with_cas)?, txn.now());
     let found = txn.peek(key)?.and_then(|entry| Some((Item::of(entry, old_cas)?, entry.usage())));
-    let (is_hit, is_created) = (found.is_some(), found.is_none() && creates_item(rules.clone()));
+    let (is_hit, is_created) = (found.is_some(), found.is_none() && creates_item(rules));
     if let Some((item, usage)) = found {
-        let (old, new) = (item.attributes, apply_rules(item.attributes, rules.clone(), false, now));
+        let (old, new) = (item.attributes, apply_rules(item.attributes, rules, false, now));
         reply(MetaHit { item, usage: Some(usage), has_won: new.claimed && !old.claimed })?;
         update_attributes(txn, key, old, new)?;
     } else if is_created {
-        txn.set(key, b"", apply_rules(Attributes::default(), rules.clone(), true, now), Event::SET)?;
+        txn.set(key, b"", apply_rules(Attributes::default(), rules, true, now), Event::SET)?;
         let item = Item { value: b"", attributes: Attributes::default(), cas: cas_token(txn, key, with_cas)? };
         reply(MetaHit { item, usage: None, has_won: true })?;
     }
     if bumps_lru {
         txn.get(key)?;
     }
-    let is_touch = rules.into_iter().any(|rule| matches!(rule, TtlRule::Set(_)));
+    let is_touch = rules.iter().any(|rule| matches!(rule, TtlRule::Set(_)));
     count_lookups(txn, is_touch, u64::from(is_hit), u64::from(!is_hit));
     Ok(is_hit || is_created)
 }
 
 /// Applies `rules` to the deadline, and sets `claimed` if the value should be recomputed.
-fn apply_rules(
-    mut attributes: Attributes,
-    rules: impl Iterator<Item = TtlRule>,
-    is_new: bool,
-    now: Time,
-) -> Attributes {
+fn apply_rules(mut attributes: Attributes, rules: &[TtlRule], is_new: bool, now: Time) -> Attributes {
     attributes.claimed |= is_new || attributes.stale;
-    for rule in rules {
+    for &rule in rules {
         attributes.deadline = rule.apply(attributes.deadline, is_new, now);
         if let (TtlRule::RecacheBefore(horizon), Some(deadline)) = (rule, attributes.deadline) {
             attributes.claimed |= Some(deadline) < horizon.deadline(now);
@@ -373,14 +365,14 @@ pub enum Direction {
     Decr,
 }
 
-pub struct Arithmetic<L> {
+pub struct Arithmetic<'a> {
     pub direction: Direction,
     pub delta: u64,
     /// The CAS token that the item must have, or zero for any.
     pub expected_cas: u64,
     /// The value of the item if `rules` create it.
     pub initial: u64,
-    pub rules: L,
+    pub rules: &'a [TtlRule],
 }
 
 pub enum IncrResult {
@@ -389,11 +381,7 @@ pub enum IncrResult {
     Failed(WriteStatus),
 }
 
-pub fn incr_decr(
-    txn: &mut Transaction,
-    key: &[u8],
-    incr: Arithmetic<impl Iterator<Item = TtlRule> + Clone>,
-) -> Result<IncrResult> {
+pub fn incr_decr(txn: &mut Transaction, key: &[u8], incr: Arithmetic) -> Result<IncrResult> {
     let (hit, miss, event) = match incr.direction {
         Direction::Incr => (Count::IncrHits, Count::IncrMisses, Event("incrby")),
         Direction::Decr => (Count::DecrHits, Count::DecrMisses, Event("decrby")),
@@ -405,7 +393,7 @@ pub fn incr_decr(
         found => found.map(|item| (numbers::number::<u64>(item.value), item.attributes)),
     };
     let (number, old) = match found {
-        None if creates_item(incr.rules.clone()) => (incr.initial, Attributes::default()),
+        None if creates_item(incr.rules) => (incr.initial, Attributes::default()),
         None => {
             txn.counters().add(miss, 1);
             return Ok(IncrResult::Failed(WriteStatus::NotFound));
@@ -418,7 +406,7 @@ pub fn incr_decr(
         Some((Some(number), old)) => (number.saturating_sub(incr.delta), old),
     };
     let (is_new, now, mut digits) = (found.is_none(), txn.now(), [0; MAX_DIGITS]);
-    let deadline = incr.rules.fold(old.deadline, |deadline, rule| rule.apply(deadline, is_new, now));
+    let deadline = incr.rules.iter().fold(old.deadline, |deadline, rule| rule.apply(deadline, is_new, now));
     let len = decimal::write(number, &mut digits);
     txn.set(key, &digits[..len], Attributes { deadline, ..old }, event)?;
     txn.counters().add(if is_new { Count::Created } else { hit }, 1);

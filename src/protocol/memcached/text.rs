@@ -1,7 +1,5 @@
 //! Executes the classic text commands, and passes the meta commands to `meta`.
 
-use std::iter;
-
 use super::command_stats::{self, RequestError};
 use super::numbers::{Exptime, number};
 use super::operations::{self, Arithmetic, Direction, IncrResult, Item, Retrieval, Storage, WriteStatus};
@@ -227,7 +225,7 @@ fn delete(line: &Line, context: &mut Context) -> TextResult {
 fn incr_decr(words: &[&[u8]], direction: Direction, context: &mut Context) -> TextResult {
     let key = checked_key(words[1])?;
     let delta = number(words[2]).ok_or(TextError::Client("invalid numeric delta argument"))?;
-    let arithmetic = Arithmetic { direction, delta, expected_cas: 0, initial: 0, rules: iter::empty() };
+    let arithmetic = Arithmetic { direction, delta, expected_cas: 0, initial: 0, rules: &[] };
     match operations::incr_decr(context.txn, key, arithmetic)? {
         IncrResult::Stored { number, .. } => write_line(itoa::Buffer::new().format(number), context),
         IncrResult::NotANumber => Err(NOT_A_NUMBER),

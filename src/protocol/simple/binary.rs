@@ -11,7 +11,7 @@ const OK: u8 = 101;
 const EINVAL: u8 = 111;
 const ENOTFOUND: u8 = 112;
 const EBIG: u8 = 114;
-const EUNK: u8 = 115;
+pub const EUNK: u8 = 115;
 const EOOM: u8 = 116;
 
 /// The frame codes of invalid requests.
@@ -19,14 +19,6 @@ const UNKNOWN: u32 = Operation::END;
 const OVERSIZED: u32 = UNKNOWN + 1;
 
 pub struct Binary;
-
-impl Binary {
-    pub const TOO_MANY_CLIENTS: &[u8] = &[EUNK];
-
-    pub fn rejection(reason: &str) -> Vec<u8> {
-        [&[EUNK], reason.as_bytes()].concat()
-    }
-}
 
 impl Protocol for Binary {
     #[inline]

@@ -6,7 +6,7 @@ mod operations;
 mod text;
 mod typed;
 
-pub use binary::Binary;
+pub use binary::{Binary, EUNK};
 pub use frame::Frames;
 pub use text::Text;
 pub use typed::Typed;

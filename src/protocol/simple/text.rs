@@ -27,14 +27,6 @@ pub struct Text {
     is_in_long_line: bool,
 }
 
-impl Text {
-    pub const TOO_MANY_CLIENTS: &[u8] = b"EUNK\n";
-
-    pub fn rejection(reason: &str) -> Vec<u8> {
-        format!("EUNK {reason}\n").into()
-    }
-}
-
 impl Protocol for Text {
     #[inline]
     fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, _: Progress, _: Limits) -> Parsed {

@@ -12,7 +12,7 @@ use crate::commands::engine::table::Flags;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::scripts::{BusyScript, ScriptMemory};
 use crate::keyspace::{Database, Transaction};
-use crate::lua::{Host, Protocol, Writes};
+use crate::lua::{Host, Writes};
 use crate::memory::WORKER_STACK;
 use crate::time::Instant;
 
@@ -42,12 +42,6 @@ pub struct ScriptHost<'h, 'a, 'k> {
     /// The error that has the script's writes rolled back. Once this is set, the script may not continue.
     abort_cause: Option<Error>,
     errors: ScriptErrors,
-}
-
-impl From<Version> for Protocol {
-    fn from(version: Version) -> Protocol {
-        if version == Version::Resp2 { Protocol::Resp2 } else { Protocol::Resp3 }
-    }
 }
 
 /// Calls `attempt`, and makes room for it on the spot, because a script would lose its work if it started again.
@@ -188,8 +182,8 @@ impl Drop for ScriptHost<'_, '_, '_> {
 }
 
 impl Host for ScriptHost<'_, '_, '_> {
-    fn call(&mut self, command: &[&[u8]], protocol: Protocol, reply: &mut Vec<u8>) -> Outcome {
-        let outcome = self.run(command, if protocol == Protocol::Resp2 { Version::Resp2 } else { Version::Resp3 });
+    fn call(&mut self, command: &[&[u8]], version: Version, reply: &mut Vec<u8>) -> Outcome {
+        let outcome = self.run(command, version);
         reply.extend_from_slice(&self.memory.replies);
         self.memory.replies.clear();
         outcome.inspect_err(|error| {

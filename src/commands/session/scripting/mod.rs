@@ -6,7 +6,7 @@ mod host;
 use self::host::ScriptHost;
 use crate::commands::prelude::*;
 use crate::instance::scripts::{BusyScript, ScriptEngine, ScriptMemory};
-use crate::lua::{Digest, Footprint, Interpreter, LoadedBy, Protocol, Script, Writes};
+use crate::lua::{Digest, Footprint, Interpreter, LoadedBy, Script, Writes};
 
 const NOSCRIPT: Flags = Flags::NOSCRIPT;
 const USES_LUA: Flags = NOSCRIPT.union(Flags::ANY_KEY);
@@ -86,7 +86,7 @@ fn eval(call: &mut ServerCall, look_up: Lookup, writes: Writes) -> Outcome {
             }
             (declared, _) => declared.unwrap_or(writes),
         };
-        interpreter.run(script, keys, arguments, host, Protocol::from(version))
+        interpreter.run(script, [keys, arguments], host, version)
     })
 }
 

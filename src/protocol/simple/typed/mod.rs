@@ -25,11 +25,9 @@ impl Protocol for Typed {
             return parser::discard(input, self.elements_to_discard);
         }
         let first_word = words.len();
-        match needs_words(words, MAX_WORDS).unwrap_or_else(|| parser::parse(input, words, limits)) {
-            Parsed::Complete(frame) if frame.code == TypedKind::Command as u32 => {
-                Parsed::Complete(resolve_command(frame, &words[first_word..]))
-            }
-            other => other,
+        match needs_words(words, MAX_WORDS).map_or_else(|| parser::parse(input, words, limits), Err) {
+            Ok(len) => Parsed::Complete(resolve_command(len, &words[first_word..])),
+            Err(other) => other,
         }
     }
 
@@ -54,7 +52,8 @@ impl Protocol for Typed {
 }
 
 /// Looks the command up, and records its row and its key in the frame.
-fn resolve_command(frame: Frame, words: &[&[u8]]) -> Frame {
+fn resolve_command(len: usize, words: &[&[u8]]) -> Frame {
+    let frame = Frame { len, code: TypedKind::Command as u32, ..Frame::default() };
     let Some(row) = commands::row_of(words[0]) else { return Frame { detail: u64::MAX, ..frame } };
     let has_key = COMMANDS[row].has_key();
     Frame { detail: row as u64, keys: 1..words.len().min(1 + usize::from(has_key)), is_barrier: !has_key, ..frame }

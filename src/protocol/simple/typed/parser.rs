@@ -47,9 +47,9 @@ impl TypedKind {
         })
     }
 
+    /// The frame for anything but a command.
     fn frame(self, len: usize, to_discard: u64) -> Parsed {
-        let is_barrier = self != TypedKind::Command;
-        Parsed::Complete(Frame { len, code: self as u32, detail: to_discard, is_barrier, ..Frame::default() })
+        Parsed::Complete(Frame { len, code: self as u32, detail: to_discard, is_barrier: true, ..Frame::default() })
     }
 }
 
@@ -62,48 +62,38 @@ enum Element<'a> {
     Invalid,
 }
 
-pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> Parsed {
-    let parsed = match input[0] {
-        b'*' => element(input, 0).and_then(|header| match header {
-            (Element::Array(len), start) if len > MAX_WORDS as u64 => Ok(TypedKind::TooMany.frame(start, len)),
-            (Element::Array(len @ 1..), start) => command(input, start, len, words, limits),
-            (_, end) => Ok(TypedKind::NoCommand.frame(end, 0)),
-        }),
-        b'$' | b'+' => command(input, 0, 1, words, limits),
-        _ => line(input, 0).map(|(name, end)| {
-            words.push(name);
-            if name.is_empty() { TypedKind::Ignored } else { TypedKind::Command }.frame(end, 0)
-        }),
-    };
-    parsed.unwrap_or_else(|stop| stop)
-}
-
 /// Parses the first of `remaining` elements that are to be discarded.
 pub fn discard(input: &[u8], remaining: u64) -> Parsed {
     element(input, 0)
         .map_or_else(|stop| stop, |(element, end)| skip_element(TypedKind::Ignored, element, end, remaining - 1))
 }
 
-fn command<'a>(
-    input: &'a [u8],
-    mut offset: usize,
-    count: u64,
-    words: &mut Vec<&'a [u8]>,
-    limits: Limits,
-) -> Result<Parsed, Parsed> {
+/// Pushes the words of a command and returns its length. Any other input, even a blank line, comes back as `Err`.
+pub fn parse<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, limits: Limits) -> Result<usize, Parsed> {
+    let (count, mut offset) = match input[0] {
+        b'*' => match element(input, 0)? {
+            (Element::Array(len), start) if len > MAX_WORDS as u64 => return Err(TypedKind::TooMany.frame(start, len)),
+            (Element::Array(len @ 1..), start) => (len, start),
+            (_, end) => return Err(TypedKind::NoCommand.frame(end, 0)),
+        },
+        b'$' | b'+' => (1, 0),
+        _ => {
+            let (name, end) = line(input, 0)?;
+            words.push(name);
+            return if name.is_empty() { Err(TypedKind::Ignored.frame(end, 0)) } else { Ok(end) };
+        }
+    };
     for following in (0..count).rev() {
         let (word, end) = match element(input, offset)? {
             (Element::Word(word), end) => (word, end),
             (Element::Bulk(len), start) if start + len <= limits.max_request() => body(input, start, len)?,
-            (bulk @ Element::Bulk(_), start) => {
-                return Ok(skip_element(TypedKind::TooLong, bulk, start, following));
-            }
-            (other, end) => return Ok(skip_element(TypedKind::NotAWord, other, end, following)),
+            (bulk @ Element::Bulk(_), start) => return Err(skip_element(TypedKind::TooLong, bulk, start, following)),
+            (other, end) => return Err(skip_element(TypedKind::NotAWord, other, end, following)),
         };
         words.push(word);
         offset = end;
     }
-    Ok(TypedKind::Command.frame(offset, 0))
+    Ok(offset)
 }
 
 /// A frame that ends with `element`, whose line ends at `end`. Nested elements are counted, which avoids recursion.
