@@ -6,28 +6,16 @@ use super::{Large, UndoLog, step_codec};
 pub struct Journal {
     changed: bool,
     steps: Option<Vec<u8>>,
-    undo: Option<Box<UndoLog>>,
+    /// While this is set, each change to the large form first writes the steps that reverse it here.
+    pub undo: Option<Box<UndoLog>>,
     /// The large form that the undo log's steps apply to, if the collection was packed during the edit.
-    replaced: Option<Box<dyn Large>>,
+    pub replaced: Option<Box<dyn Large>>,
 }
 
 impl Journal {
     /// Returns a journal that appends its steps to `steps`. The default journal only notes whether anything changed.
     pub fn recording(steps: Vec<u8>) -> Self {
         Journal { steps: Some(steps), ..Journal::default() }
-    }
-
-    /// From now on, each change to the large form first writes the steps that reverse it to `log`.
-    pub fn attach_undo_log(&mut self, log: Box<UndoLog>) {
-        self.undo = Some(log);
-    }
-
-    pub fn take_undo_log(&mut self) -> Option<Box<UndoLog>> {
-        self.undo.take()
-    }
-
-    pub fn take_replaced(&mut self) -> Option<Box<dyn Large>> {
-        self.replaced.take()
     }
 
     #[inline]

@@ -155,7 +155,7 @@ fn close_edit<C: Collection>(
         return Ok(());
     };
     // The item gets its collection back even if that is about to be replaced, because a rollback starts from it.
-    let (large, replacement) = match (journal.take_replaced(), form) {
+    let (large, replacement) = match (journal.replaced.take(), form) {
         (None, Form::Large(large)) => {
             let replacement = large.should_delete_key().then(|| Form::Packed(Vec::new()));
             (Some(large as Box<dyn Large>), replacement)

@@ -147,7 +147,7 @@ pub fn begin_edit(
     let (log, weight) =
         (txn.undo.replace_log(None).expect("edits do not nest"), txn.store(lookup.shard).weight_of(address));
     let mark = EditMark { steps: log.len(), log_footprint: log.footprint(), weight };
-    journal.attach_undo_log(log);
+    journal.undo = Some(log);
     Ok(Some(mark))
 }
 
@@ -160,7 +160,7 @@ pub fn end_edit(
     mark: EditMark,
     journal: &mut Journal,
 ) -> Result<()> {
-    txn.undo.replace_log(journal.take_undo_log());
+    txn.undo.replace_log(journal.undo.take());
     let (store, log) = (&txn.locks.shards().shard(lookup.shard).store, txn.undo.log());
     let (steps, state) = (log.len() - mark.steps, ItemState::of(store, txn.state.database, address));
     if journal.changed() || steps > 0 {

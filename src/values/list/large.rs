@@ -124,9 +124,9 @@ impl List {
 
     /// Returns the section and the run that hold element `index`, and its index within the run.
     fn locate(&self, index: usize) -> (usize, usize, usize) {
-        let (section, index) = find(self.sections.iter().map(|section| section.len), index, self.len);
+        let (section, index) = find(&self.sections, |section| section.len, index, self.len);
         let Section { runs, len, .. } = &self.sections[section];
-        let (run, index) = find(runs.iter().map(Run::len), index, *len);
+        let (run, index) = find(runs, Run::len, index, *len);
         (section, run, index)
     }
 
@@ -324,19 +324,15 @@ impl Section {
 }
 
 /// Finds the part that holds element `index` of `total`, and the index within it. Searches from the nearer end.
-fn find(
-    lengths: impl DoubleEndedIterator<Item = usize> + ExactSizeIterator,
-    index: usize,
-    total: usize,
-) -> (usize, usize) {
+fn find<T>(parts: &VecDeque<T>, len_of: impl Fn(&T) -> usize, index: usize, total: usize) -> (usize, usize) {
     let (mut start, mut end) = (0, total);
     let found = if index < total / 2 {
-        lengths.enumerate().find_map(|(part, len)| {
+        parts.iter().map(len_of).enumerate().find_map(|(part, len)| {
             start += len;
             (index < start).then(|| (part, index + len - start))
         })
     } else {
-        lengths.enumerate().rev().find_map(|(part, len)| {
+        parts.iter().map(len_of).enumerate().rev().find_map(|(part, len)| {
             end -= len;
             (index >= end).then(|| (part, index - end))
         })

@@ -1,10 +1,9 @@
 //! The entries of a stream: a tree of full blocks, and the block that is being filled.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 
-use super::Id;
 use super::block::{Block, Entry};
+use super::{Id, IdRange};
 use crate::values::collection::btree_entry_size;
 
 /// An approximate trim drops multiples of this many entries, or whole blocks. It is the size of Redis's stream nodes.
@@ -75,7 +74,7 @@ impl Entries {
         self.tail.newest_id()
     }
 
-    pub fn range(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> + Clone {
+    pub fn range(&self, ids: IdRange) -> impl Iterator<Item = Entry<'_>> + Clone {
         let (start, end) = ids.into_inner();
         let sealed = (start < self.tail.base).then(|| {
             let containing = self.sealed.range(..=start).next_back();
@@ -85,7 +84,7 @@ impl Entries {
         blocks.flat_map(move |block| block.entries_from(start)).take_while(move |entry| entry.id <= end)
     }
 
-    pub fn range_reversed(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> + Clone {
+    pub fn range_reversed(&self, ids: IdRange) -> impl Iterator<Item = Entry<'_>> + Clone {
         let (start, end) = ids.into_inner();
         let tail = Some(&self.tail).filter(|tail| tail.base <= end);
         let blocks = tail.into_iter().chain(self.sealed.range(..=end).rev().map(|(_, block)| block));

@@ -1,10 +1,9 @@
 //! A consumer group: its position in the stream, its consumers, and its pending entries list (PEL).
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::Id;
+use super::{Id, IdRange};
 use crate::values::Malformed;
 use crate::values::collection::btree_entry_size;
 
@@ -84,18 +83,14 @@ impl Group {
         self.pending.get(&id)
     }
 
-    pub fn pending_in(&self, ids: RangeInclusive<Id>) -> impl DoubleEndedIterator<Item = (Id, &PendingEntry)> {
+    pub fn pending_in(&self, ids: IdRange) -> impl DoubleEndedIterator<Item = (Id, &PendingEntry)> {
         // `BTreeMap::range` panics if the start is above the end.
         let found = (!ids.is_empty()).then(|| self.pending.range(ids));
         found.into_iter().flatten().map(|(&id, pending)| (id, pending))
     }
 
     /// Iterates over the pending entries of one consumer. An unknown consumer has none.
-    pub fn pending_of<'a>(
-        &'a self,
-        consumer: &[u8],
-        ids: RangeInclusive<Id>,
-    ) -> impl Iterator<Item = (Id, &'a PendingEntry)> + use<'a> {
+    pub fn pending_of(&self, consumer: &[u8], ids: IdRange) -> impl Iterator<Item = (Id, &PendingEntry)> + use<'_> {
         let found = self.consumer(consumer).filter(|_| !ids.is_empty()).map(|consumer| consumer.pending.range(ids));
         found.into_iter().flatten().filter_map(|&id| Some((id, self.pending(id)?)))
     }

@@ -10,10 +10,12 @@ pub struct Id {
     pub seq: u64,
 }
 
+pub type IdRange = RangeInclusive<Id>;
+
 impl Id {
     pub const MIN: Id = Id { ms: 0, seq: 0 };
     pub const MAX: Id = Id { ms: u64::MAX, seq: u64::MAX };
-    pub const ALL: RangeInclusive<Id> = Id::MIN..=Id::MAX;
+    pub const ALL: IdRange = Id::MIN..=Id::MAX;
 
     pub fn to_bytes(self) -> [u8; 16] {
         (u128::from(self.ms) << 64 | u128::from(self.seq)).to_be_bytes()

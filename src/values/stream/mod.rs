@@ -11,13 +11,12 @@ mod large;
 mod step;
 mod undo;
 
-use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 pub use block::Entry;
 pub use entries::{Trim, TrimStrategy};
 pub use group::{Consumer, Delivery, Group, GroupPosition, PendingEntry};
-pub use id::{Id, Metadata};
+pub use id::{Id, IdRange, Metadata};
 pub use large::Stream;
 pub use step::Step;
 
@@ -48,11 +47,11 @@ impl<'a> View<'a, Stream> {
         self.range(id..=id).next()
     }
 
-    pub fn range(self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'a>> + Clone {
+    pub fn range(self, ids: IdRange) -> impl Iterator<Item = Entry<'a>> + Clone {
         self.stream().entries.range(ids)
     }
 
-    pub fn range_reversed(self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'a>> + Clone {
+    pub fn range_reversed(self, ids: IdRange) -> impl Iterator<Item = Entry<'a>> + Clone {
         self.stream().entries.range_reversed(ids)
     }
 
