@@ -1,6 +1,5 @@
 //! `CONFIG`: reading and changing the settings while the server runs.
 
-use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
 use crate::config::{SETTINGS, Setting, Settings, Size};
 use crate::glob::Matcher;
@@ -13,25 +12,22 @@ const MAX_VALUE: usize = 1024;
 pub const COMMANDS: &[Command] = &[
     container("config"),
     server_command("config|get", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, get),
-    command("config|help", 2, &[ANY_TIME], Keys::None, help),
+    command("config|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("CONFIG", HELP)),
     server_command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
     server_command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
+];
+
+const HELP: Help = &[
+    ("GET <pattern> ...", "The settings whose names match, and their values."),
+    ("RESETSTAT", "Start the counts in INFO from zero."),
+    ("SET <name> <value> ...", "Change all of these settings, or none."),
+    ("REWRITE", UNSUPPORTED),
 ];
 
 /// Settings of Redis that tools ask for but that cannot be set in Larder, with the values that describe it.
 fn fixed_settings(settings: &Settings) -> [(&'static str, String); 3] {
     let is_logging = if settings.data_dir.is_some() { "yes" } else { "no" };
     [("appendonly", is_logging.into()), ("databases", Database::COUNT.to_string()), ("save", String::new())]
-}
-
-fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("GET <pattern> ...", "The settings whose names match, and their values."),
-        ("RESETSTAT", "Start the counts in INFO from zero."),
-        ("SET <name> <value> ...", "Change all of these settings, or none."),
-        ("REWRITE", UNSUPPORTED),
-    ];
-    call.reply.help("CONFIG", &subcommands)
 }
 
 fn get(call: &mut ServerCall) -> Outcome {

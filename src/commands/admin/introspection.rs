@@ -10,22 +10,19 @@ pub const COMMANDS: &[Command] = &[
     server_command("command|docs", -2, &[ANY_TIME], Keys::None, docs),
     server_command("command|getkeys", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
     server_command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
-    command("command|help", 2, &[ANY_TIME], Keys::None, help),
+    command("command|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("COMMAND", HELP)),
     server_command("command|info", -2, &[ANY_TIME], Keys::None, info),
     server_command("command|list", -2, &[ANY_TIME, LENGTHY], Keys::None, list),
 ];
 
-fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("COUNT", "How many commands there are."),
-        ("DOCS [<name> ...]", "The group and the arguments of these commands, or of all."),
-        ("GETKEYS <command> <argument> ...", "Which of the arguments are keys."),
-        ("GETKEYSANDFLAGS <command> <argument> ...", "The same, each with how it is used."),
-        ("INFO [<name> ...]", "The arity, flags and key positions of these commands, or of all."),
-        ("LIST [FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "The names of commands and subcommands."),
-    ];
-    call.reply.help("COMMAND", &subcommands)
-}
+const HELP: Help = &[
+    ("COUNT", "How many commands there are."),
+    ("DOCS [<name> ...]", "The group and the arguments of these commands, or of all."),
+    ("GETKEYS <command> <argument> ...", "Which of the arguments are keys."),
+    ("GETKEYSANDFLAGS <command> <argument> ...", "The same, each with how it is used."),
+    ("INFO [<name> ...]", "The arity, flags and key positions of these commands, or of all."),
+    ("LIST [FILTERBY (ACLCAT <category> | PATTERN <pattern>)]", "The names of commands and subcommands."),
+];
 
 fn top_level(table: &Table) -> impl Iterator<Item = &Row> {
     table.rows().iter().filter(|row| !row.command.name.contains('|'))

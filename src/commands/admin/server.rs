@@ -2,7 +2,6 @@
 
 use super::report::memory::memory_stats;
 use super::report::{SECTIONS, Sources};
-use crate::commands::engine::arguments::NO_SUCH_DATABASE;
 use crate::commands::prelude::*;
 use crate::commands::session::connection::REDIS_VERSION;
 use crate::keyspace::Database;
@@ -16,7 +15,7 @@ pub const COMMANDS: &[Command] = &[
     server_command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, info),
     command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
     container("memory"),
-    command("memory|help", 2, &[ANY_TIME], Keys::None, memory_help),
+    command("memory|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("MEMORY", MEMORY_HELP)),
     command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
     server_command("memory|stats", 2, &[Flags::WHOLE_KEYSPACE], Keys::None, memory_stats),
     command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage),
@@ -25,6 +24,14 @@ pub const COMMANDS: &[Command] = &[
     server_command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
     command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
     command("wait", 3, &[Flags::NOSCRIPT], Keys::None, wait),
+];
+
+const MEMORY_HELP: Help = &[
+    ("PURGE", "Nothing: Larder gives memory back unasked."),
+    ("STATS", "Where the memory goes."),
+    ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
+    ("DOCTOR", UNSUPPORTED),
+    ("MALLOC-STATS", UNSUPPORTED),
 ];
 
 fn dbsize(call: &mut ServerCall) -> Outcome {
@@ -85,17 +92,6 @@ fn lolwut(call: &mut Call) -> Outcome {
         integer(call.args[2])?;
     }
     call.reply.verbatim([format!("Larder {}, answering as Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION"))])
-}
-
-fn memory_help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("PURGE", "Nothing: Larder gives memory back unasked."),
-        ("STATS", "Where the memory goes."),
-        ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
-        ("DOCTOR", UNSUPPORTED),
-        ("MALLOC-STATS", UNSUPPORTED),
-    ];
-    call.reply.help("MEMORY", &subcommands)
 }
 
 /// The size is always known, so the number of samples makes no difference.

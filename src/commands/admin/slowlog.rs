@@ -11,11 +11,17 @@ pub const COMMANDS: &[Command] = &[
     server_command("monitor", 1, &[ADMINISTRATIVE], Keys::None, monitor),
     container("slowlog"),
     server_command("slowlog|get", -2, SLOWLOG, Keys::None, slowlog_get),
-    command("slowlog|help", 2, &[ANY_TIME], Keys::None, slowlog_help),
+    command("slowlog|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("SLOWLOG", SLOWLOG_HELP)),
     server_command("slowlog|len", 2, SLOWLOG, Keys::None, |call| {
         call.reply.integer(call.instance.slowlog.entries().iter().len())
     }),
     server_command("slowlog|reset", 2, SLOWLOG, Keys::None, slowlog_reset),
+];
+
+const SLOWLOG_HELP: Help = &[
+    ("GET [<count>]", "The latest slow commands: 10 unless told, and all for -1."),
+    ("LEN", "How many the log holds."),
+    ("RESET", "Empty the log."),
 ];
 
 fn monitor(call: &mut ServerCall) -> Outcome {
@@ -55,13 +61,4 @@ fn slowlog_get(call: &mut ServerCall) -> Outcome {
 fn slowlog_reset(call: &mut ServerCall) -> Outcome {
     call.instance.slowlog.entries().clear();
     call.reply.ok()
-}
-
-fn slowlog_help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("GET [<count>]", "The latest slow commands: 10 unless told, and all for -1."),
-        ("LEN", "How many the log holds."),
-        ("RESET", "Empty the log."),
-    ];
-    call.reply.help("SLOWLOG", &subcommands)
 }

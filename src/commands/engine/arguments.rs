@@ -29,6 +29,28 @@ pub fn at_least(min: usize, arg: &[u8], message: &'static str) -> Result<usize> 
     count.filter(|&count| count >= min).ok_or(Error::fixed(message))
 }
 
+/// A negative count is taken as zero.
+pub fn count_or_zero(arg: &[u8]) -> Result<usize> {
+    Ok(usize::try_from(integer(arg)?).unwrap_or(0))
+}
+
+pub fn key_count(arg: &[u8]) -> Result<usize> {
+    at_least(1, arg, "ERR numkeys should be greater than 0")
+}
+
+/// Parses the count that may follow the key in `LPOP`, `SPOP`, `ZPOPMIN` and the like.
+pub fn optional_count(args: &[&[u8]]) -> Result<Option<usize>> {
+    match args {
+        [] => Ok(None),
+        [count] => at_least(0, count, "ERR value is out of range, must be positive").map(Some),
+        _ => Err(SYNTAX),
+    }
+}
+
+pub fn zero_as_unlimited(limit: usize) -> usize {
+    if limit == 0 { usize::MAX } else { limit }
+}
+
 #[inline]
 pub fn float(arg: &[u8]) -> Result<f64> {
     double::parse(arg).ok_or(NOT_A_FLOAT)
@@ -48,6 +70,11 @@ pub fn is(arg: &[u8], name: &str) -> bool {
 #[inline]
 pub fn one_of<T>(arg: &[u8], choices: impl IntoIterator<Item = (&'static str, T)>) -> Option<T> {
     choices.into_iter().find_map(|(name, meaning)| is(arg, name).then_some(meaning))
+}
+
+/// Takes the next argument, such as an option's value, off the front of `args`. Its absence is a syntax error.
+pub fn next_arg<'a>(args: &mut &[&'a [u8]]) -> Result<&'a [u8]> {
+    args.split_off_first().copied().ok_or(SYNTAX)
 }
 
 /// Returns `arg` for quoting in an error: at most `limit` bytes, and only up to a NUL byte.

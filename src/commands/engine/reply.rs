@@ -15,6 +15,9 @@ const MAX_HEADER: usize = 1 + MAX_DIGITS + 2;
 /// These bytes are reserved before each request, so that a short reply cannot fail after the request has made a change.
 pub const SHORT_REPLY: usize = 4096;
 
+/// The usage line and the description of each subcommand of a container such as `CONFIG`.
+pub type Help = &'static [(&'static str, &'static str)];
+
 /// What `HELP` says of a subcommand that Larder lacks.
 pub const UNSUPPORTED: &str = "Not supported.";
 
@@ -112,8 +115,8 @@ impl<'a> Reply<'a> {
         self.out.push(b"\r\n")
     }
 
-    /// Writes the reply to `HELP`. Each of the `subcommands` is a usage line and a description.
-    pub fn help(&mut self, container: &str, subcommands: &[(&str, &str)]) -> Outcome {
+    /// Writes the reply to `HELP`.
+    pub fn help(&mut self, container: &str, subcommands: Help) -> Outcome {
         self.array(2 * subcommands.len() + 3)?;
         self.status(&format!("{container} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"))?;
         for (usage, purpose) in subcommands.iter().chain(&[("HELP", "This list.")]) {

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use crate::commands::prelude::*;
 use crate::config::DumpTarget;
 use crate::error::Purpose;
-use crate::keyspace::{Db, Entry};
+use crate::keyspace::Entry;
 use crate::memory::Buffer;
 use crate::rdb::{self, Encoding, Piece, Reader, Writer, payload};
 use crate::time::Deadline;

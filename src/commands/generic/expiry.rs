@@ -1,6 +1,5 @@
 //! Commands that read and change a key's deadline. They leave its value and its memcached flags unchanged.
 
-use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
 use crate::commands::types::deadlines::{TimeFormat, clear_deadline, set_deadline};
 use crate::time::Deadline;

@@ -1,10 +1,9 @@
 //! Commands that find, delete, rename and copy keys of any type.
 
-use crate::commands::engine::arguments::database;
 use crate::commands::prelude::*;
 use crate::commands::types::scan::{ScanOptions, finish_page, parse_cursor, parse_pattern};
 use crate::glob::Matcher;
-use crate::keyspace::{Database, Db, KeyPattern};
+use crate::keyspace::{Database, KeyPattern};
 
 pub const COMMANDS: &[Command] = &[
     command("copy", -3, &[GROW, LENGTHY], Keys::FIRST_TWO, copy),
@@ -84,7 +83,7 @@ fn copy(call: &mut Call) -> Outcome {
         if is(option, "replace") {
             may_replace = true;
         } else if is(option, "db") {
-            target = database(options.split_off_first().ok_or(SYNTAX)?)?;
+            target = database(next_arg(&mut options)?)?;
         } else {
             return Err(SYNTAX);
         }

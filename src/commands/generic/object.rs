@@ -10,20 +10,17 @@ pub const COMMANDS: &[Command] = &[
     container("object"),
     command("object|encoding", 3, &[READ], Keys::SECOND, encoding),
     command("object|freq", 3, &[READ], Keys::SECOND, freq),
-    command("object|help", 2, &[ANY_TIME], Keys::None, help),
+    command("object|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("OBJECT", HELP)),
     command("object|idletime", 3, &[READ], Keys::SECOND, idletime),
     command("object|refcount", 3, &[READ], Keys::SECOND, refcount),
 ];
 
-fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("ENCODING <key>", "The name that Redis has for the form in which the value is stored."),
-        ("FREQ <key>", "How often the key was used of late, up to 255. It needs an LFU policy."),
-        ("IDLETIME <key>", "The seconds since the key was last used. It needs a policy other than LFU."),
-        ("REFCOUNT <key>", "Always 1, since keys share no values."),
-    ];
-    call.reply.help("OBJECT", &subcommands)
-}
+const HELP: Help = &[
+    ("ENCODING <key>", "The name that Redis has for the form in which the value is stored."),
+    ("FREQ <key>", "How often the key was used of late, up to 255. It needs an LFU policy."),
+    ("IDLETIME <key>", "The seconds since the key was last used. It needs a policy other than LFU."),
+    ("REFCOUNT <key>", "Always 1, since keys share no values."),
+];
 
 fn encoding(call: &mut Call) -> Outcome {
     call.reply.bulk_or_null(call.db.peek(call.args[2])?.map(encoding_of).transpose()?)

@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
-use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
 use crate::error::Purpose;
-use crate::keyspace::{Db, Entry, KeyPattern, YieldFn};
+use crate::keyspace::{Entry, KeyPattern, YieldFn};
 use crate::number::double;
 use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet};
 
@@ -91,22 +90,21 @@ impl<'a> Options<'a> {
         let mut options =
             Options { direction, is_alphabetic: false, by, offset: 0, count: usize::MAX, gets, target: None };
         while let Some(option) = args.split_off_first() {
-            let mut argument = || args.split_off_first().copied().ok_or(SYNTAX);
             match option {
                 _ if is(option, "asc") => options.direction = Direction::Ascending,
                 _ if is(option, "desc") => options.direction = Direction::Descending,
                 _ if is(option, "alpha") => options.is_alphabetic = true,
                 _ if is(option, "limit") => {
-                    let (offset, count) = (argument()?, argument()?);
-                    options.offset = usize::try_from(integer(offset)?).unwrap_or(0);
+                    let (offset, count) = (next_arg(&mut args)?, next_arg(&mut args)?);
+                    options.offset = count_or_zero(offset)?;
                     options.count = usize::try_from(integer(count)?).unwrap_or(usize::MAX);
                 }
                 _ if is(option, "by") => {
-                    let pattern = Pattern::parse(argument()?);
+                    let pattern = Pattern::parse(next_arg(&mut args)?);
                     options.by = options.by.and(Some(pattern)).filter(|_| matches!(pattern, Pattern::Key { .. }));
                 }
-                _ if is(option, "get") => options.gets.push(Pattern::parse(argument()?)),
-                _ if is(option, "store") && may_store => options.target = Some(argument()?),
+                _ if is(option, "get") => options.gets.push(Pattern::parse(next_arg(&mut args)?)),
+                _ if is(option, "store") && may_store => options.target = Some(next_arg(&mut args)?),
                 _ => return Err(SYNTAX),
             }
         }
@@ -230,31 +228,25 @@ fn read_each(entry: Option<Entry>, options: &Options, may_continue: YieldFn, vis
 fn sorted_indexes(db: &mut Db, elements: &StringList, options: &Options) -> Result<Vec<usize>> {
     db.reserve(elements.len() * size_of::<usize>())?;
     let mut order: Vec<usize> = (0..elements.len()).collect();
-    let direction = options.direction;
     match options.by {
         None => {}
         Some(Pattern::Element) if options.is_alphabetic => {
-            sort_by_key(db, &mut order, direction, |index| elements.get(index))?
+            sort_by_key(db, &mut order, options, |index| elements.get(index))?
         }
         Some(by) if options.is_alphabetic => {
             let weights = text_weights(db, elements, by)?;
-            sort_by_key(db, &mut order, direction, |index| weights.get(index))?;
+            sort_by_key(db, &mut order, options, |index| weights.get(index))?;
         }
         Some(by) => {
             let weights = numeric_weights(db, elements, by)?;
-            sort_by_key(db, &mut order, direction, |index| (weights[index], elements.get(index)))?;
+            sort_by_key(db, &mut order, options, |index| (weights[index], elements.get(index)))?;
         }
     }
     Ok(order)
 }
 
 /// Elements with equal keys keep their original order, in either direction.
-fn sort_by_key<K: PartialOrd>(
-    db: &mut Db,
-    order: &mut [usize],
-    direction: Direction,
-    key: impl Fn(usize) -> K,
-) -> Outcome {
+fn sort_by_key<K: PartialOrd>(db: &mut Db, order: &mut [usize], how: &Options, key: impl Fn(usize) -> K) -> Outcome {
     /// Sorting fewer elements than this takes about a millisecond at most.
     const LONG_SORT: usize = 8192;
     let is_long = order.len() >= LONG_SORT;
@@ -267,7 +259,7 @@ fn sort_by_key<K: PartialOrd>(
             if is_long {
                 may_continue();
             }
-            let (left, right) = if direction == Direction::Ascending { (one, other) } else { (other, one) };
+            let (left, right) = if how.direction == Direction::Ascending { (one, other) } else { (other, one) };
             key(left).partial_cmp(&key(right)).filter(|order| order.is_ne()).unwrap_or(one.cmp(&other))
         });
         Ok(())

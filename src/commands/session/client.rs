@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::{USER, checked_label, checked_name};
 use crate::clients::{BlockState, Client, Dialect, Labels, Topic};
-use crate::commands::engine::arguments::quoted;
 use crate::commands::engine::session::ReplyMode;
 use crate::commands::engine::table::Table;
 use crate::commands::prelude::*;
@@ -17,7 +16,7 @@ const OWN_CONNECTION: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 pub const COMMANDS: &[Command] = &[
     container("client"),
     server_command("client|getname", 2, OWN_CONNECTION, Keys::None, getname),
-    command("client|help", 2, &[ANY_TIME], Keys::None, help),
+    command("client|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("CLIENT", HELP)),
     server_command("client|id", 2, OWN_CONNECTION, Keys::None, id),
     server_command("client|info", 2, OWN_CONNECTION, Keys::None, info),
     server_command("client|kill", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, kill),
@@ -31,28 +30,25 @@ pub const COMMANDS: &[Command] = &[
     server_command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, client_unpause),
 ];
 
-fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("GETNAME", "The name of this connection."),
-        ("ID", "The number of this connection."),
-        ("INFO", "This connection's line of LIST."),
-        ("KILL <ip:port>", "Close the connection from that address."),
-        ("KILL (ID|ADDR|LADDR|TYPE|USER|SKIPME) <value> ...", "Close the connections that pass every filter."),
-        ("LIST [TYPE <type> | ID <id> ...]", "A line about each connection."),
-        ("NO-EVICT (ON|OFF)", "Make this connection the last to be dropped for memory."),
-        ("PAUSE <milliseconds> [WRITE|ALL]", "Hold back all commands, or those that write."),
-        ("REPLY (ON|OFF|SKIP)", "Send replies, send none, or leave out the next."),
-        ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
-        ("SETNAME <name>", "Name this connection."),
-        ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
-        ("UNPAUSE", "End a pause."),
-        ("CACHING", UNSUPPORTED),
-        ("GETREDIR", UNSUPPORTED),
-        ("TRACKING", UNSUPPORTED),
-        ("TRACKINGINFO", UNSUPPORTED),
-    ];
-    call.reply.help("CLIENT", &subcommands)
-}
+const HELP: Help = &[
+    ("GETNAME", "The name of this connection."),
+    ("ID", "The number of this connection."),
+    ("INFO", "This connection's line of LIST."),
+    ("KILL <ip:port>", "Close the connection from that address."),
+    ("KILL (ID|ADDR|LADDR|TYPE|USER|SKIPME) <value> ...", "Close the connections that pass every filter."),
+    ("LIST [TYPE <type> | ID <id> ...]", "A line about each connection."),
+    ("NO-EVICT (ON|OFF)", "Make this connection the last to be dropped for memory."),
+    ("PAUSE <milliseconds> [WRITE|ALL]", "Hold back all commands, or those that write."),
+    ("REPLY (ON|OFF|SKIP)", "Send replies, send none, or leave out the next."),
+    ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
+    ("SETNAME <name>", "Name this connection."),
+    ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
+    ("UNPAUSE", "End a pause."),
+    ("CACHING", UNSUPPORTED),
+    ("GETREDIR", UNSUPPORTED),
+    ("TRACKING", UNSUPPORTED),
+    ("TRACKINGINFO", UNSUPPORTED),
+];
 
 fn id(call: &mut ServerCall) -> Outcome {
     call.reply.integer(call.client.id)
@@ -157,9 +153,9 @@ fn describe(table: &Table, client: &Client, now: Instant) -> String {
 #[derive(Clone, Copy, PartialEq)]
 enum ClientType {
     Normal,
-    Master,
-    Replica,
     Subscriber,
+    /// A master or a replica, which no connection to Larder is.
+    Replication,
 }
 
 impl ClientType {
@@ -171,8 +167,7 @@ impl ClientType {
         let name = quoted(name, 128);
         match name.to_ascii_lowercase().as_str() {
             "normal" => Ok(ClientType::Normal),
-            "master" => Ok(ClientType::Master),
-            "replica" | "slave" => Ok(ClientType::Replica),
+            "master" | "replica" | "slave" => Ok(ClientType::Replication),
             "pubsub" => Ok(ClientType::Subscriber),
             _ => Err(format!("ERR Unknown client type '{name}'").into()),
         }
@@ -225,11 +220,8 @@ impl<'a> KillFilter<'a> {
 fn kill(call: &mut ServerCall) -> Outcome {
     if let [_, _, address] = *call.args {
         let filter = KillFilter { peer: Some(address), includes_caller: true, ..KillFilter::default() };
-        return if kill_matching(call, &filter) > 0 {
-            call.reply.ok()
-        } else {
-            Err(Error::fixed("ERR No such client"))
-        };
+        let is_found = kill_matching(call, &filter) > 0;
+        return if is_found { call.reply.ok() } else { Err(Error::fixed("ERR No such client")) };
     }
     let killed = kill_matching(call, &KillFilter::parse(&call.args[2..])?);
     call.reply.integer(killed)

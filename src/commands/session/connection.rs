@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::commands::engine::arguments::{database, quoted, wrong_arity};
 use crate::commands::engine::dispatch::is_confined_to_pubsub;
 use crate::commands::engine::reply::Version;
 use crate::commands::engine::session::Session;

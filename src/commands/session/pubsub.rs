@@ -23,7 +23,7 @@ pub const COMMANDS: &[Command] = &[
     server_command("publish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Channel)),
     container("pubsub"),
     server_command("pubsub|channels", -2, QUERYING, Keys::None, |call| channels(call, Topic::Channel)),
-    command("pubsub|help", 2, &[ANY_TIME], Keys::None, help),
+    command("pubsub|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("PUBSUB", HELP)),
     server_command("pubsub|numpat", 2, QUERYING, Keys::None, numpat),
     server_command("pubsub|numsub", -2, QUERYING, Keys::None, |call| numsub(call, Topic::Channel)),
     server_command("pubsub|shardchannels", -2, QUERYING, Keys::None, |call| channels(call, Topic::Shard)),
@@ -36,6 +36,14 @@ pub const COMMANDS: &[Command] = &[
     server_command("subscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Channel, "subscribe")),
     server_command("sunsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Shard, "sunsubscribe")),
     server_command("unsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Channel, "unsubscribe")),
+];
+
+const HELP: Help = &[
+    ("CHANNELS [<pattern>]", "The channels that have subscribers."),
+    ("NUMPAT", "How many different patterns have subscribers."),
+    ("NUMSUB [<channel> ...]", "How many subscribers each channel has, not counting patterns."),
+    ("SHARDCHANNELS [<pattern>]", "The shard channels that have subscribers."),
+    ("SHARDNUMSUB [<channel> ...]", "How many subscribers each shard channel has."),
 ];
 
 fn publish(call: &mut ServerCall, topic: Topic) -> Outcome {
@@ -135,15 +143,4 @@ fn numsub(call: &mut ServerCall, topic: Topic) -> Outcome {
 
 fn numpat(call: &mut ServerCall) -> Outcome {
     call.reply.integer(call.instance.keyspace.channels().table().names(Topic::Pattern).len())
-}
-
-fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("CHANNELS [<pattern>]", "The channels that have subscribers."),
-        ("NUMPAT", "How many different patterns have subscribers."),
-        ("NUMSUB [<channel> ...]", "How many subscribers each channel has, not counting patterns."),
-        ("SHARDCHANNELS [<pattern>]", "The shard channels that have subscribers."),
-        ("SHARDNUMSUB [<channel> ...]", "How many subscribers each shard channel has."),
-    ];
-    call.reply.help("PUBSUB", &subcommands)
 }

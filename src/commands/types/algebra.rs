@@ -2,10 +2,9 @@
 
 use either::Either;
 
-use super::counts::zero_as_unlimited;
 use crate::commands::prelude::*;
 use crate::error::Purpose;
-use crate::keyspace::{CollectionBuilder, Db, Entry, YieldFn};
+use crate::keyspace::{CollectionBuilder, Entry, YieldFn};
 use crate::values::{Collection, Keyed, Set, SortedSet, View};
 
 /// A member and its score.

@@ -1,6 +1,5 @@
 //! Incrementing a number that is stored as text, in a string or in a hash field.
 
-use crate::commands::engine::arguments::NOT_A_FLOAT;
 use crate::commands::prelude::*;
 use crate::number::long_double::LongDouble;
 
@@ -8,7 +7,7 @@ pub(super) fn add_integers(number: i64, increment: i64) -> Result<i64> {
     number.checked_add(increment).ok_or(Error::fixed("ERR increment or decrement would overflow"))
 }
 
-pub(super) fn float(text: &[u8]) -> Result<LongDouble> {
+pub(super) fn long_double(text: &[u8]) -> Result<LongDouble> {
     LongDouble::parse(text).ok_or(NOT_A_FLOAT)
 }
 

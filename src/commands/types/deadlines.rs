@@ -1,7 +1,6 @@
 //! Parsing and changing a key's deadline, for `EXPIRE` and its variants and for the options of `SET` and `GETEX`.
 
 use crate::commands::prelude::*;
-use crate::keyspace::Db;
 use crate::time::{Deadline, Time};
 
 /// How a command gives a time: in which unit, and whether it counts from now or from 1970.

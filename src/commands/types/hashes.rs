@@ -113,12 +113,12 @@ fn hincrby(call: &mut Call) -> Outcome {
 }
 
 fn hincrbyfloat(call: &mut Call) -> Outcome {
-    let (field, increment) = (call.args[2], arithmetic::float(call.args[3])?);
+    let (field, increment) = (call.args[2], arithmetic::long_double(call.args[3])?);
     if !increment.is_finite() {
         return Err(Error::fixed("ERR value is NaN or Infinity"));
     }
     call.db.edit::<Hash, _>(call.args[1], Event("hincrbyfloat"), |hash| {
-        let number = hash.view().get(field).map(arithmetic::float).transpose();
+        let number = hash.view().get(field).map(arithmetic::long_double).transpose();
         let sum = arithmetic::add_floats(number.or(Err(Error::fixed("ERR hash value is not a float")))?, increment)?;
         call.reply.bulk(&sum)?;
         hash.set(field, sum.as_bytes());

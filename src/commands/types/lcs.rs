@@ -23,16 +23,12 @@ impl Options {
     fn parse(mut args: &[&[u8]]) -> Result<Options> {
         let mut options = Options::default();
         while let Some(option) = args.split_off_first() {
-            if is(option, "len") {
-                options.len = true;
-            } else if is(option, "idx") {
-                options.idx = true;
-            } else if is(option, "withmatchlen") {
-                options.with_match_len = true;
-            } else if is(option, "minmatchlen") {
-                options.min_match_len = integer(args.split_off_first().ok_or(SYNTAX)?)?.try_into().unwrap_or(0);
-            } else {
-                return Err(SYNTAX);
+            match option {
+                _ if is(option, "len") => options.len = true,
+                _ if is(option, "idx") => options.idx = true,
+                _ if is(option, "withmatchlen") => options.with_match_len = true,
+                _ if is(option, "minmatchlen") => options.min_match_len = count_or_zero(next_arg(&mut args)?)?,
+                _ => return Err(SYNTAX),
             }
         }
         if options.len && options.idx {
@@ -81,8 +77,7 @@ fn write_result(reply: &mut Reply, a: &[u8], matches: &[Match], options: &Option
 fn write_matches(reply: &mut Reply, matches: &[Match], len: usize, options: &Options) -> Outcome {
     let shown = matches.iter().filter(|part| part.len >= options.min_match_len);
     reply.map(2)?;
-    reply.bulk("matches")?;
-    reply.array(shown.clone().count())?;
+    reply.field("matches")?.array(shown.clone().count())?;
     for part in shown {
         reply.array(2 + usize::from(options.with_match_len))?;
         for start in part.starts {
@@ -94,8 +89,7 @@ fn write_matches(reply: &mut Reply, matches: &[Match], len: usize, options: &Opt
             reply.integer(part.len)?;
         }
     }
-    reply.bulk("len")?;
-    reply.integer(len)
+    reply.field("len")?.integer(len)
 }
 
 /// The bytes needed for the table, for a mask per distinct byte of `a`, and for the growing vector of matches.

@@ -1,8 +1,6 @@
 //! Commands on lists.
 
-use super::counts::{optional_count, zero_as_unlimited};
 use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, PopEnd, blocking_multi_pop, multi_pop};
-use crate::commands::engine::arguments::{indexes_within, wrong_arity};
 use crate::commands::prelude::*;
 use crate::values::{Editor, Element, End, Kind, List};
 

@@ -2,7 +2,6 @@
 
 use crate::commands::engine::reply::Version;
 use crate::commands::prelude::*;
-use crate::keyspace::Db;
 use crate::values::{Keyed, View};
 
 /// A collection of unique names. In a hash each name has a value, and in a sorted set its value is a score.

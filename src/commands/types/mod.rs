@@ -3,7 +3,6 @@
 mod algebra;
 mod arithmetic;
 pub mod bitmaps;
-mod counts;
 pub mod deadlines;
 pub mod geo;
 pub mod hashes;

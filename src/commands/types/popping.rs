@@ -1,6 +1,5 @@
 //! `LMPOP`, `ZMPOP` and their blocking forms, and the table flags and key positions of the blocking pops.
 
-use super::counts::key_count;
 use crate::commands::prelude::*;
 use crate::values::Kind;
 

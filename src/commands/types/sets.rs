@@ -1,12 +1,11 @@
 //! Commands on sets.
 
 use super::algebra::{self, Aggregate, OperandTypes, Operation, add_all};
-use super::counts::{key_count, optional_count};
 use super::members::{Members, count_members, random_members, read_or_empty, remove_members};
 use super::scan::scan_members;
 use crate::commands::prelude::*;
 use crate::error::Purpose;
-use crate::keyspace::{CollectionBuilder, Db};
+use crate::keyspace::CollectionBuilder;
 use crate::values::Set;
 
 pub const COMMANDS: &[Command] = &[

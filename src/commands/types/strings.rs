@@ -5,7 +5,6 @@ use std::mem::discriminant;
 use super::deadlines::{self, TimeFormat};
 use super::{arithmetic, lcs};
 use crate::commands::prelude::*;
-use crate::keyspace::Db;
 use crate::time::Deadline;
 
 const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
@@ -99,7 +98,7 @@ impl<'a> TtlOption<'a> {
     /// The option may repeat the `earlier` one, but not contradict it.
     fn parse(option: &[u8], rest: &mut &[&'a [u8]], keyword: &str, earlier: Option<Self>) -> Result<Self> {
         let ttl = match TimeFormat::from_option(option) {
-            Some(format) => TtlOption::Expire(format, rest.split_off_first().ok_or(SYNTAX)?),
+            Some(format) => TtlOption::Expire(format, next_arg(rest)?),
             None if is(option, keyword) => TtlOption::KeepOrPersist,
             None => return Err(SYNTAX),
         };
@@ -266,7 +265,10 @@ fn add(call: &mut Call, increment: i64) -> Outcome {
 
 fn incrbyfloat(call: &mut Call) -> Outcome {
     let (value, deadline) = read_for_update(call.db, call.args[1])?;
-    let sum = arithmetic::add_floats(value.map(arithmetic::float).transpose()?, arithmetic::float(call.args[2])?)?;
+    let sum = arithmetic::add_floats(
+        value.map(arithmetic::long_double).transpose()?,
+        arithmetic::long_double(call.args[2])?,
+    )?;
     call.reply.bulk(&sum)?;
     call.db.set(call.args[1], sum.as_bytes(), Attributes::with_deadline(deadline), Event("incrbyfloat"))
 }

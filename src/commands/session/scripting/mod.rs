@@ -23,12 +23,20 @@ pub const COMMANDS: &[Command] = &[
     command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
     server_command("script|exists", -3, &[USES_LUA], Keys::None, exists),
     server_command("script|flush", -2, &[USES_LUA], Keys::None, flush),
-    command("script|help", 2, &[ANY_TIME], Keys::None, help),
+    command("script|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("SCRIPT", HELP)),
     server_command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
     server_command("script|load", 3, &[USES_LUA, Flags::STALE, LENGTHY], Keys::None, load),
     command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
     command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
     command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
+];
+
+const HELP: Help = &[
+    ("DEBUG NO", "Has no effect: there is no debugger."),
+    ("EXISTS <sha1> ...", "Which of these scripts are cached."),
+    ("FLUSH [ASYNC|SYNC]", "Forget every script."),
+    ("KILL", "End the script that has made the server busy, unless it has written."),
+    ("LOAD <script>", "Cache a script without running it."),
 ];
 
 const NO_SUCH_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
@@ -132,17 +140,6 @@ fn debug(call: &mut Call) -> Outcome {
         mode if is(mode, "yes") || is(mode, "sync") => Err(Error::fixed("ERR Larder has no Lua debugger")),
         _ => Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
     }
-}
-
-fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("DEBUG NO", "Has no effect: there is no debugger."),
-        ("EXISTS <sha1> ...", "Which of these scripts are cached."),
-        ("FLUSH [ASYNC|SYNC]", "Forget every script."),
-        ("KILL", "End the script that has made the server busy, unless it has written."),
-        ("LOAD <script>", "Cache a script without running it."),
-    ];
-    call.reply.help("SCRIPT", &subcommands)
 }
 
 fn no_functions(_: &mut Call) -> Outcome {

@@ -10,6 +10,9 @@ use crate::number::decimal;
 
 pub(super) const SETBIT: Event = Event("setbit");
 
+const INVALID_TYPE: Error =
+    Error::fixed("ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.");
+
 /// An upper bound on the memory for one operation, including the nine bytes that it may change.
 const MEMORY_PER_OP: usize = 512;
 
@@ -26,11 +29,7 @@ impl Field {
         let (is_signed, width) = match (kind.first(), width) {
             (Some(b'i'), Some(width @ 1..=64)) => (true, width as u32),
             (Some(b'u'), Some(width @ 1..=63)) => (false, width as u32),
-            _ => {
-                return Err(Error::fixed(
-                    "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.",
-                ));
-            }
+            _ => return Err(INVALID_TYPE),
         };
         let offset = offset.strip_prefix(b"#").map_or_else(|| bit_offset(offset, 1), |nth| bit_offset(nth, width))?;
         Ok(Field { is_signed, width, offset })
@@ -97,22 +96,18 @@ fn parse_ops(call: &mut Call) -> Result<Vec<FieldOp>> {
     call.db.reserve(call.args.len() / 3 * MEMORY_PER_OP)?;
     let (mut args, mut ops, mut overflow) = (&call.args[2..], Vec::new(), Overflow::Wrap);
     while let Some(name) = args.split_off_first() {
-        args = match args {
-            [kind, rest @ ..] if is(name, "overflow") => {
-                overflow = Overflow::parse(kind)?;
-                rest
-            }
-            [kind, offset, rest @ ..] if is(name, "get") => {
-                ops.push(FieldOp { field: Field::parse(kind, offset)?, action: Action::Get, overflow });
-                rest
-            }
-            [kind, offset, number, rest @ ..] if is(name, "set") || is(name, "incrby") => {
-                let action = if is(name, "set") { Action::Set } else { Action::IncrBy };
-                ops.push(FieldOp { field: Field::parse(kind, offset)?, action: action(integer(number)?), overflow });
-                rest
-            }
-            _ => return Err(SYNTAX),
-        };
+        if is(name, "overflow") {
+            overflow = Overflow::parse(next_arg(&mut args)?)?;
+        } else if is(name, "get") {
+            let field = Field::parse(next_arg(&mut args)?, next_arg(&mut args)?)?;
+            ops.push(FieldOp { field, action: Action::Get, overflow });
+        } else if is(name, "set") || is(name, "incrby") {
+            let action = if is(name, "set") { Action::Set } else { Action::IncrBy };
+            let (kind, offset, number) = (next_arg(&mut args)?, next_arg(&mut args)?, next_arg(&mut args)?);
+            ops.push(FieldOp { field: Field::parse(kind, offset)?, action: action(integer(number)?), overflow });
+        } else {
+            return Err(SYNTAX);
+        }
     }
     Ok(ops)
 }

@@ -1,8 +1,6 @@
 //! Parsing the arguments of the geospatial commands. `GEOSEARCH` and the older `GEORADIUS` forms all become a `Query`.
 
 use super::geometry::{Area, GeoShape, Point};
-use crate::commands::engine::arguments::{float, quoted};
-use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
 use crate::number::double;
 use crate::values::{Direction, SortedSet, View};
@@ -76,8 +74,8 @@ impl<'a> Query<'a> {
                 &args[3..]
             }
         };
-        while let Some(option) = options.split_off_first() {
-            options = &options[query.take_option(option, options, form, source)?..];
+        while !options.is_empty() {
+            query.take_option(&mut options, form, source)?;
         }
         query.check(args[0], form)?;
         if query.count.is_some() && !query.accepts_any {
@@ -95,16 +93,11 @@ impl<'a> Query<'a> {
         [self.with_distance, self.with_hash, self.with_point].into_iter().map(usize::from).sum()
     }
 
-    /// Returns how many of the arguments after `option` belong to it.
-    fn take_option(
-        &mut self,
-        option: &[u8],
-        rest: &[&'a [u8]],
-        form: Form,
-        source: Option<View<SortedSet>>,
-    ) -> Result<usize> {
+    /// Takes one option and its values off the front of `args`.
+    fn take_option(&mut self, args: &mut &[&'a [u8]], form: Form, source: Option<View<SortedSet>>) -> Outcome {
         let may_store = matches!(form, Form::Radius { may_store: true } | Form::RadiusByMember { may_store: true });
-        match *rest {
+        let option = next_arg(args)?;
+        match option {
             _ if is(option, "withdist") => self.with_distance = true,
             _ if is(option, "withhash") => self.with_hash = true,
             _ if is(option, "withcoord") => self.with_point = true,
@@ -112,42 +105,32 @@ impl<'a> Query<'a> {
             _ if is(option, "asc") => self.order = Some(Direction::Ascending),
             _ if is(option, "desc") => self.order = Some(Direction::Descending),
             _ if is(option, "storedist") && form == Form::SearchStore => self.stores_distance = true,
-            [count, ..] if is(option, "count") => {
+            _ if is(option, "count") => {
+                let count = next_arg(args)?;
                 integer(count)?;
                 self.count = Some(at_least(1, count, "ERR COUNT must be > 0")?);
-                return Ok(1);
             }
-            [key, ..] if may_store && (is(option, "store") || is(option, "storedist")) => {
-                (self.target, self.stores_distance) = (Some(key), is(option, "storedist"));
-                return Ok(1);
+            _ if may_store && (is(option, "store") || is(option, "storedist")) => {
+                (self.target, self.stores_distance) = (Some(next_arg(args)?), is(option, "storedist"));
             }
-            _ if matches!(form, Form::Search | Form::SearchStore) => {
-                return self.take_area_option(option, rest, source);
+            // Only `GEOSEARCH` and `GEOSEARCHSTORE` take their area as options.
+            _ if !matches!(form, Form::Search | Form::SearchStore) => return Err(SYNTAX),
+            _ if is(option, "frommember") && self.centre_kind != Some(CentreKind::Coordinates) => {
+                self.centre_on(next_arg(args)?, source)?;
+            }
+            _ if is(option, "fromlonlat") && self.centre_kind != Some(CentreKind::Member) => {
+                self.centre = parse_point(next_arg(args)?, next_arg(args)?)?;
+                self.centre_kind = Some(CentreKind::Coordinates);
+            }
+            _ if is(option, "byradius") && !matches!(self.shape, Some(GeoShape::Box { .. })) => {
+                self.set_circle(next_arg(args)?, next_arg(args)?)?;
+            }
+            _ if is(option, "bybox") && !matches!(self.shape, Some(GeoShape::Circle { .. })) => {
+                self.set_box(next_arg(args)?, next_arg(args)?, next_arg(args)?)?;
             }
             _ => return Err(SYNTAX),
         }
-        Ok(0)
-    }
-
-    fn take_area_option(&mut self, option: &[u8], rest: &[&[u8]], source: Option<View<SortedSet>>) -> Result<usize> {
-        match *rest {
-            [member, ..] if is(option, "frommember") && self.centre_kind != Some(CentreKind::Coordinates) => {
-                self.centre_on(member, source).map(|()| 1)
-            }
-            [longitude, latitude, ..] if is(option, "fromlonlat") && self.centre_kind != Some(CentreKind::Member) => {
-                (self.centre_kind, self.centre) = (Some(CentreKind::Coordinates), parse_point(longitude, latitude)?);
-                Ok(2)
-            }
-            [radius, unit, ..] if is(option, "byradius") && !matches!(self.shape, Some(GeoShape::Box { .. })) => {
-                self.set_circle(radius, unit).map(|()| 2)
-            }
-            [width, height, unit, ..]
-                if is(option, "bybox") && !matches!(self.shape, Some(GeoShape::Circle { .. })) =>
-            {
-                self.set_box(width, height, unit).map(|()| 3)
-            }
-            _ => Err(SYNTAX),
-        }
+        Ok(())
     }
 
     fn centre_on(&mut self, member: &[u8], source: Option<View<SortedSet>>) -> Outcome {

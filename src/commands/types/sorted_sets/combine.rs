@@ -8,6 +8,9 @@ use crate::keyspace::CollectionBuilder;
 use crate::number::double;
 use crate::values::{Direction, SortedSet};
 
+type Args<'a> = &'a [&'a [u8]];
+type Builder<'a> = CollectionBuilder<'a, SortedSet>;
+
 #[derive(Default)]
 struct Options {
     aggregate: Aggregate,
@@ -35,21 +38,15 @@ pub(super) fn zintercard(call: &mut Call) -> Outcome {
     })
 }
 
-fn combine(
-    call: &mut Call,
-    operation: Operation,
-    is_stored: bool,
-    result: &mut CollectionBuilder<SortedSet>,
-) -> Result<Options> {
+fn combine(call: &mut Call, operation: Operation, is_stored: bool, result: &mut Builder) -> Result<Options> {
     let (keys, options) = split_keys(call, if is_stored { 2 } else { 1 })?;
     let scratch = call.db.builder(Purpose::Serving);
     algebra::with_operands(call.db, keys, OperandTypes::AnySets, |mut operands| {
         let options = parse_options(options, &mut operands, operation, is_stored)?;
         let add = |(member, score): (&[u8], f64)| {
             let so_far = if operation == Operation::Union { result.view().score(member) } else { None };
-            result
-                .with_room(member.len())?
-                .set(member, so_far.map_or(score, |old| options.aggregate.apply(old, score)));
+            let score = so_far.map_or(score, |old| options.aggregate.apply(old, score));
+            result.with_room(member.len())?.set(member, score);
             Ok::<_, Error>(())
         };
         match operation {
@@ -64,8 +61,6 @@ fn combine(
         Ok(options)
     })
 }
-
-type Args<'a> = &'a [&'a [u8]];
 
 /// Returns the keys and the options that follow them. The argument at index `at` is the number of keys.
 fn split_keys<'a>(call: &Call<'a, '_>, at: usize) -> Result<(Args<'a>, Args<'a>)> {
@@ -85,7 +80,7 @@ fn parse_options(mut args: Args, operands: &mut [Operand], operation: Operation,
             }
         } else if is(option, "aggregate") && is_weighted {
             let choices = [("sum", Aggregate::Sum), ("min", Aggregate::Min), ("max", Aggregate::Max)];
-            options.aggregate = args.split_off_first().and_then(|name| one_of(name, choices)).ok_or(SYNTAX)?;
+            options.aggregate = one_of(next_arg(&mut args)?, choices).ok_or(SYNTAX)?;
         } else if is(option, "withscores") && !is_stored {
             options.with_scores = true;
         } else {

@@ -1,7 +1,6 @@
 //! Popping the members with the lowest or highest scores from a sorted set.
 
 use crate::commands::prelude::*;
-use crate::commands::types::counts::optional_count;
 use crate::commands::types::members::write_members;
 use crate::commands::types::popping::PopEnd;
 use crate::values::{Direction, Kind, SortedSet};

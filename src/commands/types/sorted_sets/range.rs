@@ -2,7 +2,6 @@
 
 use std::ops::{Bound, Range};
 
-use crate::commands::engine::arguments::indexes_within;
 use crate::commands::prelude::*;
 use crate::commands::types::algebra;
 use crate::commands::types::members::{read_or_empty, write_members};

@@ -1,6 +1,5 @@
 //! Setting and reading scores: `ZADD`, `ZINCRBY`, `ZSCORE` and `ZMSCORE`.
 
-use crate::commands::engine::arguments::float;
 use crate::commands::prelude::*;
 use crate::commands::types::members::read_or_empty;
 use crate::values::{Editor, SortedSet};

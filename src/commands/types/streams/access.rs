@@ -1,8 +1,6 @@
 //! How the stream commands reach a stream, one of its groups, or a consumer.
 
-use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
-use crate::keyspace::Db;
 use crate::values::stream::{Group, Id, Step};
 use crate::values::{BLOCK, Editor, Stream, View};
 

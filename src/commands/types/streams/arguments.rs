@@ -1,4 +1,4 @@
-//! Parsing the ids, intervals and counts in the arguments of stream commands.
+//! Parsing the ids and intervals in the arguments of stream commands.
 
 use std::ops::RangeInclusive;
 
@@ -42,11 +42,6 @@ pub(super) fn interval_start(arg: &[u8]) -> Result<Id> {
 /// The ids above `id`.
 pub(super) fn after(id: Id) -> RangeInclusive<Id> {
     id.next().map_or(Id::MAX..=Id::MIN, |next| next..=Id::MAX)
-}
-
-/// A negative count is taken as zero.
-pub(super) fn count(arg: &[u8]) -> Result<usize> {
-    Ok(usize::try_from(integer(arg)?).unwrap_or(0))
 }
 
 /// A bound that starts with `(` excludes its own id, so `inward` moves it to the next id inside the interval.

@@ -2,7 +2,6 @@
 
 use super::access::edit;
 use super::arguments;
-use crate::commands::engine::arguments::wrong_arity;
 use crate::commands::prelude::*;
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::values::stream::{Entry, Id, Metadata, Step, Trim, TrimStrategy};
@@ -12,6 +11,7 @@ use crate::values::{Editor, Stream, View};
 const DEFAULT_TRIM_LIMIT: u64 = 10_000;
 
 const XTRIM: Event = Event("xtrim");
+const EXHAUSTED: Error = Error::fixed("ERR The stream has exhausted the last possible ID, unable to add more items");
 
 /// The options that `XADD` and `XTRIM` share.
 #[derive(Default)]
@@ -91,9 +91,7 @@ impl NewId {
     }
 
     fn after(self, last: Id, now: u64) -> Result<Id> {
-        let lowest = last
-            .next()
-            .ok_or(Error::fixed("ERR The stream has exhausted the last possible ID, unable to add more items"))?;
+        let lowest = last.next().ok_or(EXHAUSTED)?;
         match self {
             NewId::Auto => Ok(lowest.max(Id { ms: now, seq: 0 })),
             NewId::AutoSequence(ms) if ms >= lowest.ms => Ok(lowest.max(Id { ms, seq: 0 })),
@@ -177,7 +175,7 @@ pub(super) fn xrevrange(call: &mut Call) -> Outcome {
 
 fn list_entries(call: &mut Call, write: impl FnOnce(&mut Reply, View<Stream>, usize) -> Result<usize>) -> Outcome {
     let count = call.args[4..].chunks(2).try_fold(usize::MAX, |_, option| match option {
-        [name, count] if is(name, "count") => arguments::count(count),
+        [name, count] if is(name, "count") => count_or_zero(count),
         _ => Err(SYNTAX),
     })?;
     match call.db.read::<Stream>(call.args[1])? {

@@ -20,23 +20,19 @@ struct Options {
 impl Options {
     fn parse(call: &Call) -> Result<Options> {
         let (mut options, mut rest) = (Options::default(), &call.args[5..]);
-        loop {
-            rest = match rest {
-                [] => return Ok(options),
-                [name, rest @ ..] if is(name, "mkstream") && is(call.args[1], "create") => {
-                    options.may_create_stream = true;
-                    rest
-                }
-                [name, count, rest @ ..] if is(name, "entriesread") => {
-                    options.entries_read = match integer(count)? {
-                        ..-1 => return Err(Error::fixed("ERR value for ENTRIESREAD must be positive or -1")),
-                        count => count.try_into().ok(),
-                    };
-                    rest
-                }
-                _ => return Err(subcommand_misused(call.args)),
-            };
+        while let Some(name) = rest.split_off_first() {
+            if is(name, "mkstream") && is(call.args[1], "create") {
+                options.may_create_stream = true;
+            } else if let Some(count) = rest.split_off_first().filter(|_| is(name, "entriesread")) {
+                options.entries_read = match integer(count)? {
+                    ..-1 => return Err(Error::fixed("ERR value for ENTRIESREAD must be positive or -1")),
+                    count => count.try_into().ok(),
+                };
+            } else {
+                return Err(subcommand_misused(call.args));
+            }
         }
+        Ok(options)
     }
 }
 
@@ -107,13 +103,10 @@ fn named_group<'a>(call: &'a mut Call) -> Result<&'a Group> {
     call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?.group(name).ok_or_else(|| no_such_group(key, name))
 }
 
-pub(super) fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        ("CREATE <key> <group> <id|$> [MKSTREAM] [ENTRIESREAD <count>]", "Adds a group that reads on after the id."),
-        ("SETID <key> <group> <id|$> [ENTRIESREAD <count>]", "Makes a group read on after the id."),
-        ("DESTROY <key> <group>", "Removes a group, with its consumers and pending entries."),
-        ("CREATECONSUMER <key> <group> <consumer>", "Adds a consumer."),
-        ("DELCONSUMER <key> <group> <consumer>", "Removes a consumer, with its pending entries."),
-    ];
-    call.reply.help("XGROUP", &subcommands)
-}
+pub(super) const HELP: Help = &[
+    ("CREATE <key> <group> <id|$> [MKSTREAM] [ENTRIESREAD <count>]", "Adds a group that reads on after the id."),
+    ("SETID <key> <group> <id|$> [ENTRIESREAD <count>]", "Makes a group read on after the id."),
+    ("DESTROY <key> <group>", "Removes a group, with its consumers and pending entries."),
+    ("CREATECONSUMER <key> <group> <consumer>", "Adds a consumer."),
+    ("DELCONSUMER <key> <group> <consumer>", "Removes a consumer, with its pending entries."),
+];

@@ -3,7 +3,6 @@
 use super::access::no_such_group;
 use super::entries::{write_entry, write_id};
 use crate::commands::prelude::*;
-use crate::commands::types::counts::zero_as_unlimited;
 use crate::values::stream::{Consumer, Delivery, Group, Id};
 use crate::values::{Stream, View};
 
@@ -60,9 +59,8 @@ fn write_full(reply: &mut Reply, stream: View<Stream>, count: usize) -> Outcome 
         reply.field("pending")?.array_of(group.pending_in(Id::ALL).take(count), |reply, (id, pending)| {
             write_delivery(reply, id, Some(&pending.consumer), pending.delivery)
         })?;
-        reply
-            .field("consumers")?
-            .array_of(group.consumers(), |reply, consumer| write_full_consumer(reply, group, consumer, count))?;
+        reply.field("consumers")?.array(group.consumers().len())?;
+        group.consumers().try_for_each(|consumer| write_full_consumer(reply, group, consumer, count))?;
     }
     Ok(())
 }
@@ -73,10 +71,8 @@ fn write_full_consumer(reply: &mut Reply, group: &Group, consumer: &Consumer, co
     reply.field("seen-time")?.integer(consumer.seen_at)?;
     reply.field("pel-count")?.integer(consumer.pending_count())?;
     let listed = group.pending_of(&consumer.name, Id::ALL).take(count);
-    reply
-        .field("pending")?
-        .array_of(listed, |reply, (id, pending)| write_delivery(reply, id, None, pending.delivery))?;
-    Ok(())
+    reply.bulk("pending")?;
+    reply.array_of(listed, |reply, (id, pending)| write_delivery(reply, id, None, pending.delivery)).map(drop)
 }
 
 fn write_delivery(reply: &mut Reply, id: Id, consumer: Option<&[u8]>, delivery: Delivery) -> Outcome {
@@ -119,14 +115,8 @@ pub(super) fn consumers(call: &mut Call) -> Outcome {
     })
 }
 
-pub(super) fn help(call: &mut Call) -> Outcome {
-    let subcommands = [
-        (
-            "STREAM <key> [FULL [COUNT <count>]]",
-            "A stream's length and ids. FULL adds its entries, groups and consumers.",
-        ),
-        ("GROUPS <key>", "Each group's position and lag."),
-        ("CONSUMERS <key> <group>", "Each consumer's pending entries and idle time."),
-    ];
-    call.reply.help("XINFO", &subcommands)
-}
+pub(super) const HELP: Help = &[
+    ("STREAM <key> [FULL [COUNT <count>]]", "A stream's length and ids. FULL adds its entries, groups and consumers."),
+    ("GROUPS <key>", "Each group's position and lag."),
+    ("CONSUMERS <key> <group>", "Each consumer's pending entries and idle time."),
+];

@@ -30,10 +30,10 @@ pub const COMMANDS: &[Command] = &[
     command("xgroup|destroy", 4, &[WRITE], Keys::SECOND, groups::destroy),
     command("xgroup|createconsumer", 5, &[GROW], Keys::SECOND, groups::createconsumer),
     command("xgroup|delconsumer", 5, &[WRITE], Keys::SECOND, groups::delconsumer),
-    command("xgroup|help", 2, &[ANY_TIME], Keys::None, groups::help),
+    command("xgroup|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("XGROUP", groups::HELP)),
     container("xinfo"),
     command("xinfo|stream", -3, &[READ], Keys::SECOND, info::stream),
     command("xinfo|groups", 3, &[READ], Keys::SECOND, info::groups),
     command("xinfo|consumers", 4, &[READ], Keys::SECOND, info::consumers),
-    command("xinfo|help", 2, &[ANY_TIME], Keys::None, info::help),
+    command("xinfo|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("XINFO", info::HELP)),
 ];

@@ -6,7 +6,6 @@ use std::ops::RangeInclusive;
 use super::access::{GroupConsumer, MAX_QUOTED, edit, read_group};
 use super::arguments;
 use super::entries::{write_entry, write_id};
-use crate::commands::engine::arguments::quoted;
 use crate::commands::prelude::*;
 use crate::values::stream::{Delivery, Group, GroupPosition, Id, PendingEntry, Step};
 use crate::values::{Editor, Stream, View};
@@ -42,11 +41,11 @@ impl<'a> PendingQuery<'a> {
         let (min_idle, rest) = match args {
             [] => return Ok(None),
             _ if !(3..=6).contains(&args.len()) => return Err(SYNTAX),
-            [name, idle, rest @ ..] if is(name, "idle") => (arguments::count(idle)? as u64, rest),
+            [name, idle, rest @ ..] if is(name, "idle") => (count_or_zero(idle)? as u64, rest),
             _ => (0, args),
         };
         let [start, end, count, consumer @ ..] = rest else { return Err(SYNTAX) };
-        let (count, ids) = (arguments::count(count)?, arguments::interval(start, end)?);
+        let (count, ids) = (count_or_zero(count)?, arguments::interval(start, end)?);
         Ok(Some(PendingQuery { min_idle, ids, count, consumer: consumer.first().copied() }))
     }
 }
@@ -75,8 +74,8 @@ pub(super) fn xpending(call: &mut Call) -> Outcome {
 fn write_summary(reply: &mut Reply, group: &Group) -> Outcome {
     reply.array(4)?;
     reply.integer(group.pending_count())?;
-    let Some(((first, _), (last, _))) = group.pending_in(Id::ALL).next().zip(group.pending_in(Id::ALL).next_back())
-    else {
+    let all = || group.pending_in(Id::ALL);
+    let (Some((first, _)), Some((last, _))) = (all().next(), all().next_back()) else {
         reply.null()?;
         reply.null()?;
         return reply.null_array();
@@ -93,6 +92,7 @@ fn write_summary(reply: &mut Reply, group: &Group) -> Outcome {
 }
 
 /// The options of `XCLAIM` and `XAUTOCLAIM`.
+#[derive(Default)]
 struct ClaimOptions {
     now: u64,
     min_idle: u64,
@@ -109,16 +109,8 @@ struct ClaimOptions {
 impl ClaimOptions {
     fn new(min_idle: &[u8], now: u64, command: &str) -> Result<ClaimOptions> {
         let min_idle =
-            arguments::count(min_idle).map_err(|_| format!("ERR Invalid min-idle-time argument for {command}"))?;
-        Ok(ClaimOptions {
-            now,
-            min_idle: min_idle as u64,
-            delivered_at: now,
-            delivery_count: None,
-            ids_only: false,
-            force: false,
-            last_delivered: Id::MIN,
-        })
+            count_or_zero(min_idle).map_err(|_| format!("ERR Invalid min-idle-time argument for {command}"))?;
+        Ok(ClaimOptions { now, min_idle: min_idle as u64, delivered_at: now, ..ClaimOptions::default() })
     }
 
     fn parse_xclaim_options(&mut self, mut args: &[&[u8]]) -> Outcome {
@@ -176,18 +168,12 @@ struct Claim {
 
 impl Claim {
     /// Records what happens to one entry, and returns whether it is claimed.
-    fn try_claim(
-        &mut self,
-        options: &ClaimOptions,
-        stream: View<Stream>,
-        id: Id,
-        pending: Option<&PendingEntry>,
-    ) -> bool {
+    fn try_claim(&mut self, options: &ClaimOptions, stream: View<Stream>, group: &Group, id: Id) -> bool {
         if stream.get(id).is_none() {
             self.deleted.push(id);
             return false;
         }
-        let last = self.claimed.get(&id).or(pending.map(|pending| &pending.delivery)).copied();
+        let last = self.claimed.get(&id).or_else(|| Some(&group.pending(id)?.delivery)).copied();
         options.next_delivery(last).map(|delivery| self.claimed.insert(id, delivery)).is_some()
     }
 
@@ -225,7 +211,7 @@ pub(super) fn xclaim(call: &mut Call) -> Outcome {
     let mut options = ClaimOptions::new(args[4], now, "XCLAIM")?;
     options.parse_xclaim_options(rest)?;
     let mut claim = Claim::default();
-    let claimed = arguments::ids(ids)?.filter(|&id| claim.try_claim(&options, stream, id, group.pending(id)));
+    let claimed = arguments::ids(ids)?.filter(|&id| claim.try_claim(&options, stream, group, id));
     call.reply.array_of(claimed, |reply, id| options.write(reply, stream, id))?;
     let mut position = group.position;
     position.last_delivered = position.last_delivered.max(options.last_delivered);
@@ -241,8 +227,8 @@ pub(super) fn xautoclaim(call: &mut Call) -> Outcome {
     claimant(call).reserve(call.db, 1, limit)?;
     let (stream, group) = read_group(call.db, args[1], args[2], "")?;
     let (mut claim, mut candidates) = (Claim::default(), group.pending_in(start..=Id::MAX));
-    for (id, pending) in candidates.by_ref().take(count * ATTEMPTS_PER_CLAIM) {
-        claim.try_claim(&options, stream, id, Some(pending));
+    for (id, _) in candidates.by_ref().take(count * ATTEMPTS_PER_CLAIM) {
+        claim.try_claim(&options, stream, group, id);
         if claim.claimed.len() + claim.deleted.len() == count {
             break;
         }

@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use super::access::{GroupConsumer, read_group};
 use super::arguments::{self, after};
 use super::entries::{write_entry, write_id};
-use crate::commands::engine::table::KeyPositions;
 use crate::commands::prelude::*;
-use crate::commands::types::counts::zero_as_unlimited;
 use crate::keyspace::WaitKind;
 use crate::values::stream::{Delivery, Group, Id, Step};
 use crate::values::{Editor, Stream, View};
@@ -42,38 +40,26 @@ impl<'a> ReadArgs<'a> {
         };
         let mut args = &call.args[1..];
         while request.keys.is_empty() {
-            args = match *args {
-                [name, _, ..] if is(name, "block") && call.is_in_script() => {
+            match next_arg(&mut args)? {
+                name if is(name, "block") && !args.is_empty() && call.is_in_script() => {
                     let command = String::from_utf8_lossy(call.args[0]);
                     return Err(format!("ERR {command} command is not allowed with BLOCK option from scripts").into());
                 }
-                [name, timeout, ref rest @ ..] if is(name, "block") => {
-                    request.timeout = Some(Timeout::millis(timeout)?);
-                    rest
-                }
-                [name, count, ref rest @ ..] if is(name, "count") => {
-                    request.count = zero_as_unlimited(arguments::count(count)?);
-                    rest
-                }
-                [name, group, consumer, ref rest @ ..] if is(name, "group") => {
+                name if is(name, "block") => request.timeout = Some(Timeout::millis(next_arg(&mut args)?)?),
+                name if is(name, "count") => request.count = zero_as_unlimited(count_or_zero(next_arg(&mut args)?)?),
+                name if is(name, "group") => {
+                    let (group, consumer) = (next_arg(&mut args)?, next_arg(&mut args)?);
                     only_for_groups("GROUP")?;
                     request.reader = Some(GroupConsumer { group, consumer });
-                    rest
                 }
-                [name, ref rest @ ..] if is(name, "noack") => {
+                name if is(name, "noack") => {
                     only_for_groups("NOACK")?;
                     request.needs_ack = false;
-                    rest
                 }
-                [name, ref rest @ ..] if is(name, "streams") && !rest.is_empty() => {
-                    if !rest.len().is_multiple_of(2) {
-                        return Err(UNBALANCED);
-                    }
-                    (request.keys, request.ids) = rest.split_at(rest.len() / 2);
-                    &[]
-                }
-                _ => return Err(SYNTAX),
-            };
+                name if !is(name, "streams") || args.is_empty() => return Err(SYNTAX),
+                _ if !args.len().is_multiple_of(2) => return Err(UNBALANCED),
+                _ => (request.keys, request.ids) = args.split_at(args.len() / 2),
+            }
         }
         Ok(request)
     }
