@@ -1,7 +1,6 @@
 //! Access control: passwords, what an unauthenticated client may do, protected mode, and HTTP sent to a data port.
 
-use super::Harness;
-use super::harness::{pipeline, settings};
+use super::harness::{Harness, pipeline, settings};
 use crate::clients::Dialect;
 use crate::config::Setting;
 use crate::protocol::protected_mode_error;
@@ -15,8 +14,7 @@ fn with_password() -> Harness {
 
 #[test]
 fn nothing_runs_before_the_right_password() {
-    let larder = with_password();
-    let client = larder.resp();
+    let client = with_password().resp();
     client.says("SET k v").hears(NOAUTH).sends("PING\r\n").hears(NOAUTH);
     for guess in ["sesam", "sesame!", "Sesame", "\"sesame\\x00\"", "\"\"", "bob sesame"] {
         client.says(format!("AUTH {guess}")).hears(WRONGPASS).says("GET k").hears(NOAUTH);
@@ -98,8 +96,7 @@ fn the_password_is_neither_shown_nor_quoted() {
 
 #[test]
 fn memcached_text_clients_authenticate_with_a_set() {
-    let larder = with_password();
-    let client = larder.memcached();
+    let client = with_password().memcached();
     for request in ["get k\r\n", "mn\r\n", "version\r\n", "flush_all noreply\r\n", "add k 0 0 8\r\nu sesame\r\n"] {
         client.sends(request).hears("CLIENT_ERROR unauthenticated\r\n");
     }

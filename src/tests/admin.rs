@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::bulks_in;
+use super::harness::{Harness, bulks_in};
 
 #[test]
 fn a_monitor_sees_each_command_once_and_no_secret() {
     let larder = Harness::new();
-    let [monitor, client] = [(); 2].map(|()| larder.resp());
+    let [monitor, client] = larder.resp_clients();
     monitor.says("MONITOR").hears("+OK\r\n");
     let script = "EVAL \"redis.call('ping')\" 0";
     for line in ["SET k \"a\\r\\n\\xff\"", "AUTH user secret", "SLOWLOG LEN", "MULTI", script, "EXEC", "BZPOPMIN z 1"] {
@@ -30,8 +29,7 @@ fn a_monitor_sees_each_command_once_and_no_secret() {
 
 #[test]
 fn the_slow_log_keeps_the_latest_commands_in_short() {
-    let larder = Harness::with("maxmemory 64mb slowlog-max-len 2");
-    let client = larder.resp();
+    let client = Harness::with("maxmemory 64mb slowlog-max-len 2").resp();
     client.says("SET k v").says("SLOWLOG LEN").hears("+OK\r\n:0\r\n");
     client.says("CONFIG SET slowlog-log-slower-than 0").says("GET k").says(format!("DEL {}", "k ".repeat(40)));
     client.says(format!("GET {}", "k".repeat(130))).reply();
@@ -47,7 +45,7 @@ fn the_slow_log_keeps_the_latest_commands_in_short() {
 #[test]
 fn a_pause_holds_back_writes_or_everything_until_it_ends() {
     let larder = Harness::new();
-    let ([admin, client], memcached) = ([(); 2].map(|()| larder.resp()), larder.memcached());
+    let ([admin, client], memcached) = (larder.resp_clients(), larder.memcached());
     client.says("MULTI").says("SET k v").reply();
     admin.says("CLIENT PAUSE 100 WRITE").hears("+OK\r\n");
     client.says("EXEC").hears("");
@@ -64,8 +62,7 @@ fn a_pause_holds_back_writes_or_everything_until_it_ends() {
 
 #[test]
 fn replies_and_errors_can_be_turned_off_or_skipped() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("CLIENT REPLY OFF").says("INCR n").says("NONSENSE").says("CLIENT REPLY SKIP").says("INCR n").hears("");
     client.says("CLIENT REPLY ON").hears("+OK\r\n");
     client.says("CLIENT REPLY SKIP").says("INCR n").says("INCR n").hears(":4\r\n");

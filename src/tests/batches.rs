@@ -1,7 +1,6 @@
 //! Batches: several requests or connections in one call of the runner, which prefetches their keys before any runs.
 
-use super::Harness;
-use super::harness::{add_client, encode, instance, pipeline};
+use super::harness::{Harness, add_client, encode, instance, pipeline};
 use crate::clients::Dialect;
 use crate::protocol::{BatchEntry, Runner};
 
@@ -18,8 +17,7 @@ fn a_reply_that_fills_the_output_leaves_later_connections_for_the_next_run() {
 
 #[test]
 fn a_prefetched_key_is_looked_up_again_after_it_was_removed_or_moved() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("MSET a 1 b 2 c 3").hears("+OK\r\n");
     client.sends(pipeline(&["DEL a", "GET a", "SET a 4", "GET a"])).hears(":1\r\n$-1\r\n+OK\r\n$1\r\n4\r\n");
     client.sends(pipeline(&["EXPIRE b 9", "TTL b", "GET b"])).hears(":1\r\n:9\r\n$1\r\n2\r\n");
@@ -28,8 +26,7 @@ fn a_prefetched_key_is_looked_up_again_after_it_was_removed_or_moved() {
 
 #[test]
 fn a_prefetched_key_is_not_mistaken_for_the_same_name_in_another_database() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.sends(pipeline(&["SET k 0", "SELECT 1", "SET k 1"])).hears("+OK\r\n".repeat(3));
     client.sends(pipeline(&["SELECT 0", "GET k"])).hears("+OK\r\n$1\r\n0\r\n");
     client.sends(pipeline(&["SWAPDB 0 1", "GET k"])).hears("+OK\r\n$1\r\n1\r\n");
@@ -40,8 +37,7 @@ fn a_prefetched_key_is_not_mistaken_for_the_same_name_in_another_database() {
 #[test]
 fn a_prefetched_key_is_gone_after_a_flush() {
     for flush in ["FLUSHALL", "FLUSHDB"] {
-        let larder = Harness::new();
-        let client = larder.resp();
+        let client = Harness::new().resp();
         client.sends(pipeline(&["SELECT 1", "SET k 1", "SELECT 0", "SET k 0", "MULTI", flush])).reply();
         client.sends(pipeline(&["EXEC", "GET k"])).hears("*1\r\n+OK\r\n$-1\r\n");
     }

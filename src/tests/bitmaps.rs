@@ -1,12 +1,11 @@
 //! Commands on the bits of a string.
 
-use super::Harness;
+use super::harness::Harness;
 use super::shorthand::resp;
 
 #[test]
 fn setting_a_bit_lengthens_the_string_and_keeps_its_deadline() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SETEX k 100 a").says("SETBIT k 6 1").says("SETBIT k 6 1").hears("+OK\r\n:0\r\n:1\r\n");
     client.says("SETBIT k 23 0").says("GET k").says("TTL k").hears(":0\r\n$3\r\nc\0\0\r\n:100\r\n");
     client.says("GETBIT k 6").says("GETBIT k 4294967295").hears(":1\r\n:0\r\n");
@@ -17,8 +16,7 @@ fn setting_a_bit_lengthens_the_string_and_keeps_its_deadline() {
 
 #[test]
 fn ranges_count_in_bytes_or_in_bits() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(format!(r#"SET k "{}\xf0\xff""#, r"\xff".repeat(40))).hears("+OK\r\n");
     client.says("BITCOUNT k").says("BITCOUNT k -2 -2").says("BITCOUNT k 3 329 BIT").hears(resp(":332 :4 :323"));
     client.says("BITCOUNT k 5 2").says("BITCOUNT k 1 3 bit").says("BITCOUNT none").hears(resp(":0 :3 :0"));
@@ -29,12 +27,10 @@ fn ranges_count_in_bytes_or_in_bits() {
 
 #[test]
 fn bitop_pads_short_operands_with_zeros() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("MSET a cc b f").hears("+OK\r\n");
-    for (operation, result) in
-        [("AND t a b", b"b\0"), ("OR t a b", b"gc"), ("XOR t a b", b"\x05c"), ("NOT t a", b"\x9c\x9c")]
-    {
+    let cases = [("AND t a b", b"b\0"), ("OR t a b", b"gc"), ("XOR t a b", b"\x05c"), ("NOT t a", b"\x9c\x9c")];
+    for (operation, result) in cases {
         client.says(format!("BITOP {operation}")).says("GET t").hears([b":2\r\n$2\r\n", &result[..], b"\r\n"].concat());
     }
     client.says("BITOP OR t none").says("EXISTS t").hears(":0\r\n:0\r\n");
@@ -42,8 +38,7 @@ fn bitop_pads_short_operands_with_zeros() {
 
 #[test]
 fn a_field_wraps_saturates_or_fails() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("BITFIELD k SET i5 #3 15 INCRBY i5 15 1 GET u5 15").hears(resp("[:0 :-16 :16]"));
     client.says("BITFIELD k OVERFLOW SAT INCRBY i5 15 -1 SET u4 0 -1 GET u4 0").hears(resp("[:-16 :0 :15]"));
     client.says("BITFIELD k OVERFLOW FAIL INCRBY u2 78 4").says("STRLEN k").hears(resp("[nil] :10"));
@@ -54,8 +49,7 @@ fn a_field_wraps_saturates_or_fails() {
 
 #[test]
 fn a_refused_bitfield_changes_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     assert!(client.says("BITFIELD k SET u8 0 1 SET u8 4000000000 1").reply().starts_with("-ERR string exceeds"));
     assert!(client.says("BITFIELD k SET u8 0 1 GET u64 0").reply().starts_with("-ERR Invalid bitfield type"));
     client.says("EXISTS k").hears(":0\r\n");

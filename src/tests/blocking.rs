@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::{ManualClient, WRONG_TYPE, bulk, instance, pipeline};
+use super::harness::{Harness, ManualClient, WRONG_TYPE, bulk, instance, pipeline};
 
 const MILLI: Duration = Duration::from_millis(1);
 
@@ -13,8 +12,7 @@ fn popped(key: &str, member: &str) -> String {
 
 #[test]
 fn waiters_are_served_in_order_and_a_latecomer_cannot_overtake() {
-    let larder = Harness::new();
-    let [first, second, late, producer] = [(); 4].map(|()| larder.resp());
+    let [first, second, late, producer] = Harness::new().resp_clients();
     first.says("BZPOPMIN k 0").hears("");
     second.says("BZPOPMIN k 0").hears("");
     producer.says("ZADD k 0 a 0 b 0 c").hears(":3\r\n");
@@ -35,8 +33,7 @@ fn a_key_is_not_held_for_the_next_waiter_once_it_is_drained() {
 
 #[test]
 fn a_latecomer_goes_on_to_its_next_key_once_the_first_is_drained() {
-    let larder = Harness::new();
-    let [first, late, producer] = [(); 3].map(|()| larder.resp());
+    let [first, late, producer] = Harness::new().resp_clients();
     first.says("BZPOPMIN high 0");
     producer.says("ZADD high 0 a").says("ZADD low 0 b");
     late.says("BZPOPMIN high low 0").hears(popped("low", "b"));
@@ -46,7 +43,7 @@ fn a_latecomer_goes_on_to_its_next_key_once_the_first_is_drained() {
 #[test]
 fn waiters_are_served_before_any_later_command_touches_the_key() {
     let larder = Harness::new();
-    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    let [waiter, other] = larder.resp_clients();
     let element = format!("*2\r\n{}{}", bulk("k"), bulk("a"));
     for (later, reply) in [
         ("DEL k", ":0"),
@@ -71,8 +68,7 @@ fn waiters_are_served_before_any_later_command_touches_the_key() {
 
 #[test]
 fn a_transaction_ends_before_its_waiters_are_served() {
-    let larder = Harness::new();
-    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    let [waiter, other] = Harness::new().resp_clients();
     waiter.says("BLPOP k 0");
     other.says("MULTI").says("RPUSH k a").says("DEL k").reply();
     other.says("EXEC").says("PING").says("EXISTS k").hears("*2\r\n:1\r\n:1\r\n+PONG\r\n:0\r\n");
@@ -81,8 +77,7 @@ fn a_transaction_ends_before_its_waiters_are_served() {
 
 #[test]
 fn the_next_waiter_gets_what_one_that_left_was_woken_for() {
-    let larder = Harness::new();
-    let [gone, busy, last, producer] = [(); 4].map(|()| larder.resp());
+    let [gone, busy, last, producer] = Harness::new().resp_clients();
     gone.says("BZPOPMIN k 0");
     busy.says("BZPOPMIN other k 0");
     last.says("BZPOPMIN k 0");
@@ -95,7 +90,7 @@ fn the_next_waiter_gets_what_one_that_left_was_woken_for() {
 #[test]
 fn a_timeout_is_exact_however_often_the_waiter_is_woken() {
     let larder = Harness::new();
-    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    let [waiter, other] = larder.resp_clients();
     waiter.says("BZPOPMIN k 0.1").says("PING");
     larder.advance(99 * MILLI);
     other.says("MULTI").says("ZADD k 0 a").says("SET k text").says("EXEC");
@@ -109,8 +104,7 @@ fn a_timeout_is_exact_however_often_the_waiter_is_woken() {
 
 #[test]
 fn nothing_blocks_in_a_transaction_or_a_script() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("MULTI").says("BZPOPMIN k 0").says("WAIT 1 0").hears("+OK\r\n+QUEUED\r\n+QUEUED\r\n");
     client.says("EXEC").hears("*2\r\n*-1\r\n:0\r\n");
     client.says("EVAL \"return redis.call('bzmpop', 0, 1, 'k', 'min')\" 0").hears("$-1\r\n");
@@ -118,8 +112,7 @@ fn nothing_blocks_in_a_transaction_or_a_script() {
 
 #[test]
 fn a_collection_that_arrives_by_rename_or_swap_wakes_its_waiter() {
-    let larder = Harness::new();
-    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    let [waiter, other] = Harness::new().resp_clients();
     waiter.says("BZPOPMIN k 0");
     other.says("ZADD from 0 a").says("RENAME from k");
     waiter.hears(popped("k", "a")).says("BZPOPMIN k 0");
@@ -131,8 +124,7 @@ fn a_collection_that_arrives_by_rename_or_swap_wakes_its_waiter() {
 
 #[test]
 fn another_client_can_see_and_end_a_wait() {
-    let larder = Harness::new();
-    let [waiter, other] = [(); 2].map(|()| larder.resp());
+    let [waiter, other] = Harness::new().resp_clients();
     other.says("CLIENT UNBLOCK 1").hears(":0\r\n");
     waiter.says("BZPOPMIN k 0");
     let report = other.says("INFO clients").says("CLIENT LIST ID 1").reply();

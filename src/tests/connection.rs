@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use super::Harness;
 use super::access::WRONGPASS;
+use super::harness::Harness;
 use crate::clients::Dialect;
 
 #[test]
 fn ping_and_echo_give_back_their_argument() {
-    let larder = Harness::new();
-    larder.resp().says("PING \"a\\r\\n\"").says("ECHO ''").hears("$3\r\na\r\n\r\n$0\r\n\r\n");
+    Harness::new().resp().says("PING \"a\\r\\n\"").says("ECHO ''").hears("$3\r\na\r\n\r\n$0\r\n\r\n");
 }
 
 #[test]
@@ -32,8 +31,7 @@ fn select_holds_for_the_rest_of_a_pipeline_and_for_one_connection() {
 
 #[test]
 fn hello_answers_in_the_version_that_it_switches_to() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let fields = |version| {
         format!(
             "$6\r\nserver\r\n$5\r\nredis\r\n$7\r\nversion\r\n$6\r\n7.0.15\r\n$5\r\nproto\r\n:{version}\r\n\
@@ -48,8 +46,7 @@ fn hello_answers_in_the_version_that_it_switches_to() {
 
 #[test]
 fn a_refused_hello_changes_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("HELLO 4").hears("-NOPROTO unsupported protocol version\r\n");
     client.says("HELLO three").hears("-ERR Protocol version is not an integer or out of range\r\n");
     client.says("HELLO 3 SETNAME web AUTH default").hears("-ERR Syntax error in HELLO option 'AUTH'\r\n");
@@ -59,8 +56,7 @@ fn a_refused_hello_changes_nothing() {
 
 #[test]
 fn without_a_password_only_the_default_user_exists() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     assert!(client.says("AUTH any").reply().starts_with("-ERR AUTH <password> called without any password"));
     client.says("AUTH default any").hears("+OK\r\n");
     client.says("AUTH bob any").hears(WRONGPASS);
@@ -69,8 +65,7 @@ fn without_a_password_only_the_default_user_exists() {
 
 #[test]
 fn reset_forgets_the_database_the_version_and_the_name() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("HELLO 3 SETNAME web").says("SELECT 2").says("SET k v").reply();
     client.says("RESET").says("GET k").says("CLIENT GETNAME").hears("+RESET\r\n$-1\r\n$-1\r\n");
     let line = client.says("CLIENT INFO").reply();
@@ -80,7 +75,7 @@ fn reset_forgets_the_database_the_version_and_the_name() {
 #[test]
 fn client_list_shows_what_each_connection_has_said_and_done() {
     let larder = Harness::new();
-    let (first, second) = (larder.resp(), larder.resp());
+    let [first, second] = larder.resp_clients();
     first.says("HELLO 3 SETNAME web").says("CLIENT SETINFO lib-name py").says("CLIENT SETINFO LIB-VER 8.2");
     first.says("SELECT 3").reply();
     larder.advance(Duration::from_secs(5));
@@ -107,8 +102,7 @@ fn clients_of_other_protocols_are_listed_and_can_be_killed() {
 
 #[test]
 fn a_client_name_cannot_inject_a_field_or_take_much_memory() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("CLIENT SETNAME web").hears("+OK\r\n");
     let special = "cannot contain spaces, newlines or special characters.\r\n";
     client.says("CLIENT SETNAME 'a db=1'").hears(format!("-ERR Client names {special}"));
@@ -123,7 +117,7 @@ fn a_client_name_cannot_inject_a_field_or_take_much_memory() {
 #[test]
 fn client_kill_ends_those_that_pass_every_filter_and_spares_the_caller_unless_told() {
     let larder = Harness::new();
-    let [caller, second, third] = [(); 3].map(|()| larder.resp());
+    let [caller, second, third] = larder.resp_clients();
     caller.says("CLIENT KILL 127.0.0.1:1").hears("-ERR No such client\r\n");
     caller.says("CLIENT KILL ID 0").hears("-ERR client-id should be greater than 0\r\n");
     caller.says("CLIENT KILL USER bob").hears("-ERR No such user 'bob'\r\n");

@@ -1,7 +1,7 @@
 //! What each protocol replies when the data directory's disk is full, failing or slow.
 
-use super::Harness;
 use super::crashes::{self, LocalClient, Reply, RespClient};
+use super::harness::Harness;
 use crate::clients::Dialect;
 use crate::disk::simulated::{Outage, Simulated};
 use crate::time::Clock;
@@ -19,7 +19,6 @@ fn full() -> Harness {
             number += 1;
         }
     }
-    drop(client);
     larder
 }
 
@@ -55,9 +54,7 @@ fn a_write_that_could_not_be_logged_gets_no_reply_and_the_next_gets_the_cause() 
 
 #[test]
 fn a_read_that_fails_leaves_no_command_half_done() {
-    for (command, after) in
-        ["DEL a b c", "MSET a 2 b 2 c 2"].into_iter().flat_map(|line| (0..6).map(move |n| (line, n)))
-    {
+    for (command, after) in (0..6).flat_map(|reads| [("DEL a b c", reads), ("MSET a 2 b 2 c 2", reads)]) {
         let larder = Harness::on_disk("max-items 1");
         larder.resp().says("MSET a 1 b 1 c 1").says("SET other v").hears("+OK\r\n+OK\r\n");
         larder.change_disk(|disk| disk.read_outage = Some(Outage { after, length: 1 }));

@@ -1,6 +1,6 @@
 //! `DUMP` and `RESTORE`.
 
-use super::Harness;
+use super::harness::Harness;
 use super::shorthand::resp;
 use crate::rdb::payload;
 
@@ -26,8 +26,7 @@ fn with_footer(body: &[u8]) -> Vec<u8> {
 
 #[test]
 fn payloads_of_redis_are_restored() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(restore("n 0", NUMBER, "")).says("DUMP n").hears([b"+OK\r\n$14\r\n", NUMBER, b"\r\n"].concat());
     client.says(restore("l 0", LIST, "")).says(restore("x 0", STREAM, "")).hears("+OK\r\n+OK\r\n");
     client.says("LRANGE l 0 -1").hears(resp(&format!("[a -5 70000 {}]", "a".repeat(40))));
@@ -36,8 +35,7 @@ fn payloads_of_redis_are_restored() {
 
 #[test]
 fn every_type_comes_back_as_it_was() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let many: String = (0..300).map(|number| format!(" {} m{number}", number * number * number - 9000)).collect();
     for (write, read) in [
         (format!("RPUSH k{many}"), "LRANGE k 0 -1"),
@@ -57,8 +55,7 @@ fn every_type_comes_back_as_it_was() {
 
 #[test]
 fn a_stream_is_dumped_for_the_server_that_dump_target_names() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(format!("XADD k 1-1 f {}", "x".repeat(16_378))).reply();
     let has = |bytes: &[u8]| memchr::memmem::find(&client.says("DUMP k").reply_bytes(), bytes).is_some();
     assert!(has(b"x\x7f\xff\x04"));
@@ -68,8 +65,7 @@ fn a_stream_is_dumped_for_the_server_that_dump_target_names() {
 
 #[test]
 fn only_a_payload_that_redis_7_0_cannot_read_has_a_later_version() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (target, len, version) in [("8.8", 16_377, 10), ("8.8", 16_378, 11), ("8.8", 16_379, 10), ("7.0", 16_378, 10)] {
         client.says(format!("CONFIG SET dump-target redis-{target}")).hears("+OK\r\n");
         for pair in [format!("f {}", "x".repeat(len)), format!("{} v", "x".repeat(len))] {
@@ -84,8 +80,7 @@ fn only_a_payload_that_redis_7_0_cannot_read_has_a_later_version() {
 
 #[test]
 fn options_say_what_to_replace_and_for_how_long() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(restore("k 5000", LIST, "IDLETIME 9")).says("TTL k").hears("+OK\r\n:5\r\n");
     client.says(restore("k 0", NUMBER, "")).hears("-BUSYKEY Target key name already exists.\r\n");
     client.says(restore("k 5000", NUMBER, "REPLACE ABSTTL")).says("DUMP k").hears("+OK\r\n$-1\r\n");
@@ -94,8 +89,7 @@ fn options_say_what_to_replace_and_for_how_long() {
 
 #[test]
 fn a_bad_payload_leaves_the_key_alone() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET k v").says(restore("k 0", &LIST[1..], "REPLACE"));
     client.hears("+OK\r\n-ERR DUMP payload version or checksum are wrong\r\n");
     let (empty_set, repeated_member, endless_string) = (b"\x02\0", b"\x02\x02\x01a\x01a", b"\0\x81\x7f\0\0\0\0\0\0\0");
@@ -107,8 +101,7 @@ fn a_bad_payload_leaves_the_key_alone() {
 
 #[test]
 fn no_damaged_byte_brings_the_server_down() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for body in [LIST, STREAM].map(|payload| payload::body(payload).unwrap()) {
         for at in 0..body.len() {
             let mut damaged = body.to_vec();

@@ -1,7 +1,6 @@
 //! How `INFO` counts failed and rejected commands and error codes. The expected counts are those of Redis 7.0.
 
-use super::Harness;
-use super::harness::Peer;
+use super::harness::{Harness, Peer};
 use super::memory_usage::fill;
 use super::server::info;
 use crate::clients::Dialect;
@@ -24,15 +23,17 @@ pub fn take_counts(admin: &Peer) -> String {
     [commands, errors].concat().join(" ")
 }
 
-/// Runs each case's commands, which are separated by `;`, on a new client, and compares the result of `take_counts`.
-#[track_caller]
-fn assert_counts(larder: &Harness, cases: &[(&str, &str)]) {
-    let admin = larder.resp();
-    admin.says("CONFIG RESETSTAT").reply();
-    for (commands, expected) in cases {
-        let client = larder.resp();
-        commands.split(';').for_each(|command| drop(client.says(command).reply()));
-        assert_eq!(take_counts(&admin), *expected, "{commands}");
+impl Harness {
+    /// Runs each case's commands, which are separated by `;`, on a new client, and compares what `take_counts` gives.
+    #[track_caller]
+    fn assert_counts(&self, cases: &[(&str, &str)]) {
+        let admin = self.resp();
+        admin.says("CONFIG RESETSTAT").reply();
+        for (commands, expected) in cases {
+            let client = self.resp();
+            commands.split(';').for_each(|command| drop(client.says(command).reply()));
+            assert_eq!(take_counts(&admin), *expected, "{commands}");
+        }
     }
 }
 
@@ -46,32 +47,26 @@ fn full_server() -> Harness {
 
 #[test]
 fn a_command_that_does_not_run_is_rejected_and_one_that_does_has_failed() {
-    assert_counts(
-        &Harness::new(),
-        &[
-            ("SET k v;INCR k;LPOP k", "incr=1/0/1 lpop=1/0/1 set=1/0/0 ERR=1 WRONGTYPE=1"),
-            ("GET;NONSENSE", "get=0/1/0 ERR=2"),
-            ("SUBSCRIBE c;GET k", "get=0/1/0 subscribe=1/0/0 ERR=1"),
-            ("CLIENT REPLY OFF;INCR k", "client|reply=1/0/0 incr=1/0/1 ERR=1"),
-            ("MULTI;INCR k;EXEC", "exec=1/0/0 incr=1/0/1 multi=1/0/0 ERR=1"),
-            ("MULTI;MULTI;WATCH k;EXEC", "exec=1/0/0 multi=2/0/1 watch=1/0/1 ERR=2"),
-            ("MULTI;GET;SHUTDOWN;EXEC", "exec=1/0/1 get=0/1/0 multi=1/0/0 shutdown=0/1/0 ERR=2 EXECABORT=1"),
-        ],
-    );
+    Harness::new().assert_counts(&[
+        ("SET k v;INCR k;LPOP k", "incr=1/0/1 lpop=1/0/1 set=1/0/0 ERR=1 WRONGTYPE=1"),
+        ("GET;NONSENSE", "get=0/1/0 ERR=2"),
+        ("SUBSCRIBE c;GET k", "get=0/1/0 subscribe=1/0/0 ERR=1"),
+        ("CLIENT REPLY OFF;INCR k", "client|reply=1/0/0 incr=1/0/1 ERR=1"),
+        ("MULTI;INCR k;EXEC", "exec=1/0/0 incr=1/0/1 multi=1/0/0 ERR=1"),
+        ("MULTI;MULTI;WATCH k;EXEC", "exec=1/0/0 multi=2/0/1 watch=1/0/1 ERR=2"),
+        ("MULTI;GET;SHUTDOWN;EXEC", "exec=1/0/1 get=0/1/0 multi=1/0/0 shutdown=0/1/0 ERR=2 EXECABORT=1"),
+    ]);
 }
 
 #[test]
 fn a_write_that_lacks_memory_is_rejected_wherever_it_is() {
-    assert_counts(
-        &full_server(),
-        &[
-            ("SET k v;HSET h f v;GET k", "get=1/0/0 hset=0/1/0 set=0/1/0 OOM=2"),
-            ("MULTI;SET a 1;SET b 2;EXEC", "exec=1/0/1 multi=1/0/0 set=0/2/0 EXECABORT=1 OOM=2"),
-            (r#"EVAL "return redis.call('set','k','v')" 0"#, "eval=1/0/1 set=0/1/0 OOM=1"),
-            (r#"EVAL "return redis.pcall('set','k','v')" 0"#, "eval=1/0/1 set=0/1/0 OOM=1"),
-            (r#"EVAL "redis.pcall('set','k','v')" 0"#, "eval=1/0/0 set=0/1/0 OOM=1"),
-        ],
-    );
+    full_server().assert_counts(&[
+        ("SET k v;HSET h f v;GET k", "get=1/0/0 hset=0/1/0 set=0/1/0 OOM=2"),
+        ("MULTI;SET a 1;SET b 2;EXEC", "exec=1/0/1 multi=1/0/0 set=0/2/0 EXECABORT=1 OOM=2"),
+        (r#"EVAL "return redis.call('set','k','v')" 0"#, "eval=1/0/1 set=0/1/0 OOM=1"),
+        (r#"EVAL "return redis.pcall('set','k','v')" 0"#, "eval=1/0/1 set=0/1/0 OOM=1"),
+        (r#"EVAL "redis.pcall('set','k','v')" 0"#, "eval=1/0/0 set=0/1/0 OOM=1"),
+    ]);
 }
 
 #[test]
@@ -87,25 +82,21 @@ fn a_refusal_counts_in_inline_commands_and_in_every_protocol() {
 
 #[test]
 fn an_error_in_a_script_counts_once() {
-    assert_counts(
-        &Harness::new(),
-        &[
-            (r#"SET k v;EVAL "return redis.call('lpop','k')" 0"#, "eval=1/0/1 lpop=1/0/1 set=1/0/0 WRONGTYPE=1"),
-            (r#"EVAL "pcall(redis.call,'incr','k') error('own')" 0"#, "eval=1/0/1 incr=1/0/1 ERR=2"),
-            (r#"EVAL "redis.call('get')" 0"#, "eval=1/0/1 get=0/1/0 ERR=1"),
-            (r#"EVAL "error({err='MINE why'})" 0"#, "eval=1/0/1 MINE=1"),
-            (r#"EVAL "return {-1,{err='A a'},false,{{err='B b'}}}" 0"#, "eval=1/0/1 A=1 B=1"),
-            (r#"EVAL "return {ARGV[1]}" 0 "\r\n-NOT an error\r\n""#, "eval=1/0/0"),
-            (r#"MULTI;EVAL "error('own')" 0;EXEC"#, "eval=1/0/1 exec=1/0/0 multi=1/0/0 ERR=1"),
-            ("EVALSHA unknown 0", "evalsha=1/0/1 NOSCRIPT=1"),
-        ],
-    );
+    Harness::new().assert_counts(&[
+        (r#"SET k v;EVAL "return redis.call('lpop','k')" 0"#, "eval=1/0/1 lpop=1/0/1 set=1/0/0 WRONGTYPE=1"),
+        (r#"EVAL "pcall(redis.call,'incr','k') error('own')" 0"#, "eval=1/0/1 incr=1/0/1 ERR=2"),
+        (r#"EVAL "redis.call('get')" 0"#, "eval=1/0/1 get=0/1/0 ERR=1"),
+        (r#"EVAL "error({err='MINE why'})" 0"#, "eval=1/0/1 MINE=1"),
+        (r#"EVAL "return {-1,{err='A a'},false,{{err='B b'}}}" 0"#, "eval=1/0/1 A=1 B=1"),
+        (r#"EVAL "return {ARGV[1]}" 0 "\r\n-NOT an error\r\n""#, "eval=1/0/0"),
+        (r#"MULTI;EVAL "error('own')" 0;EXEC"#, "eval=1/0/1 exec=1/0/0 multi=1/0/0 ERR=1"),
+        ("EVALSHA unknown 0", "evalsha=1/0/1 NOSCRIPT=1"),
+    ]);
 }
 
 #[test]
 fn the_code_of_a_script_cannot_break_the_form_of_info() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let long = format!("{} why", "X".repeat(31));
     for text in [r#""a:b,c=\"d\\#\xff\x00 why""#, "wordless", "' why'", &format!("'{long}'")] {
         client.says(format!("EVAL 'return {{err=ARGV[1]}}' 0 {text}")).reply();
@@ -115,8 +106,7 @@ fn the_code_of_a_script_cannot_break_the_form_of_info() {
 
 #[test]
 fn scripts_cannot_crowd_out_the_codes_of_the_server() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(r#"EVAL "local all = {} for n = 1, 200 do all[n] = {err='E'..n..' why'} end return all" 0"#);
     client.says(r#"EVAL "return {err='E1 again'}" 0"#).says("SET k v").says("LPOP k").reply();
     let codes = ["E1", "E128", "E129", "ERRORSTATS_OVERFLOW", "WRONGTYPE"];

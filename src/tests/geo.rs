@@ -1,14 +1,13 @@
 //! The geospatial commands. The expected numbers are those that Redis 7.0 gives.
 
-use super::Harness;
+use super::harness::Harness;
 use super::shorthand::resp;
 
 const CAPITALS: &str = "GEOADD g -0.1276 51.5072 london 2.3522 48.8566 paris 13.405 52.52 berlin";
 
 #[test]
 fn a_place_is_a_score() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(CAPITALS).says("ZSCORE g london").says("GEOHASH g london rome");
     client.hears(resp(":3 2163557714838307 [gcpvj0e54w0 nil]"));
     client.says("GEOPOS g paris rome").hears(resp("[[2.35219806432723999 48.8565995303492997] nils]"));
@@ -21,8 +20,7 @@ fn a_place_is_a_score() {
 
 #[test]
 fn searches_find_what_is_in_a_circle_or_a_box() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(CAPITALS).says("GEOSEARCH g FROMMEMBER paris BYRADIUS 900 km").hears(resp(":3 [paris berlin london]"));
     client.says("GEOSEARCH g FROMLONLAT 0 50 BYBOX 400 400 km ASC").hears(resp("[london paris]"));
     client.says("GEORADIUSBYMEMBER_RO g paris 900 km DESC COUNT 1 WITHDIST").hears(resp("[[berlin 877.7111]]"));
@@ -32,8 +30,7 @@ fn searches_find_what_is_in_a_circle_or_a_box() {
 
 #[test]
 fn a_search_can_store_places_or_distances() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(CAPITALS).says("GEORADIUS g 0 51 99 km STORE t").says("GEOHASH t london");
     client.hears(resp(":3 :1 [gcpvj0e54w0]"));
     client.says("GEOSEARCHSTORE t g FROMMEMBER paris BYRADIUS 400 km STOREDIST").hears(":2\r\n");

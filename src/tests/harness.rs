@@ -22,12 +22,14 @@ const MAX_ROUNDS: usize = 100;
 pub const OK: &str = "+OK\r\n";
 pub const WRONG_TYPE: &str = "-WRONGTYPE Operation against a key holding the wrong kind of value\r\n";
 
+/// A clone is another handle to the same server.
+#[derive(Clone)]
 pub struct Harness {
-    instances: [Instance; 2],
+    instances: Rc<[Instance; 2]>,
     disks: Vec<Simulated>,
     clock: Clock,
-    random: RefCell<fastrand::Rng>,
-    peers: RefCell<Vec<Weak<ConnectionPair>>>,
+    random: Rc<RefCell<fastrand::Rng>>,
+    peers: Rc<RefCell<Vec<Weak<ConnectionPair>>>>,
 }
 
 /// The default settings for tests, overridden by `flags` such as `"maxmemory 32mb max-items 10"`.
@@ -61,15 +63,15 @@ impl Harness {
         // Commands that pick at random use the thread's generator, so seeding it makes tests repeatable.
         fastrand::seed(1);
         let clock = Clock::manual();
-        let instances = [(); 2].map(|()| Instance::new(settings(flags), clock.clone(), [1, 2, 3, 4]));
-        let random = RefCell::new(fastrand::Rng::with_seed(1));
-        Harness { instances, disks: Vec::new(), clock, random, peers: RefCell::default() }
+        let instances = Rc::new([(); 2].map(|()| Instance::new(settings(flags), clock.clone(), [1, 2, 3, 4])));
+        let random = Rc::new(RefCell::new(fastrand::Rng::with_seed(1)));
+        Harness { instances, disks: Vec::new(), clock, random, peers: Rc::default() }
     }
 
     /// A server with a data directory on a simulated disk. `change_disk` injects faults into it.
     pub fn on_disk(flags: &str) -> Harness {
         let mut harness = Harness::with(&format!("maxmemory-policy noeviction {flags}"));
-        for instance in &mut harness.instances {
+        for instance in Rc::get_mut(&mut harness.instances).expect("no client yet") {
             let disk = Simulated::default();
             instance.recover(Box::new(disk.clone()), 7).unwrap();
             harness.disks.push(disk);
@@ -81,18 +83,22 @@ impl Harness {
         self.disks.iter().for_each(|disk| change(&mut disk.0.lock()));
     }
 
-    pub fn resp(&self) -> Peer<'_> {
+    pub fn resp(&self) -> Peer {
         self.connect(Dialect::Resp)
     }
 
-    pub fn memcached(&self) -> Peer<'_> {
+    pub fn resp_clients<const N: usize>(&self) -> [Peer; N] {
+        std::array::from_fn(|_| self.resp())
+    }
+
+    pub fn memcached(&self) -> Peer {
         self.connect(Dialect::Memcached)
     }
 
-    pub fn connect(&self, dialect: Dialect) -> Peer<'_> {
+    pub fn connect(&self, dialect: Dialect) -> Peer {
         let connections = Rc::new(self.instances.each_ref().map(|it| RefCell::new(Connection::to(it, dialect))));
         self.peers.borrow_mut().push(Rc::downgrade(&connections));
-        Peer { harness: self, connections }
+        Peer { connections, harness: self.clone() }
     }
 
     /// Runs a client's connection to the instance at `index`. Other clients run too only while it waits for a lock.
@@ -203,10 +209,10 @@ fn run_active_expiry(instance: &Instance) {
     while runner.executor.expire_keys(0) {}
 }
 
-/// A client of a `Harness`. Dropping it closes its connection.
-pub struct Peer<'a> {
-    harness: &'a Harness,
+/// A client of a `Harness`, which it keeps running. Dropping it closes its connection.
+pub struct Peer {
     connections: Rc<ConnectionPair>,
+    harness: Harness,
 }
 
 /// Encodes a command in RESP. The line is split into arguments as `redis-cli` would split it.
@@ -231,7 +237,7 @@ pub fn bulks_in(reply: &str) -> Vec<String> {
     pairs.filter(|&(header, _)| header.starts_with('$') && header != "$-1").map(|(_, text)| text.to_owned()).collect()
 }
 
-impl Peer<'_> {
+impl Peer {
     /// Sends a request. On a Redis connection it is encoded in RESP first, and on any other it is sent as it is.
     pub fn says(&self, request: impl AsRef<[u8]>) -> &Self {
         let is_resp = self.connections[0].borrow().is_resp();
@@ -278,6 +284,12 @@ impl Peer<'_> {
         assert!(whole == split, "whole: {}\nsplit: {}", escaped(&whole), escaped(&split));
     }
 
+    /// Runs `commands` in a transaction, and returns the reply to `EXEC`.
+    pub fn transact(&self, commands: &[&str]) -> String {
+        self.says("MULTI").sends(pipeline(commands)).reply();
+        self.says("EXEC").reply()
+    }
+
     pub fn is_closed(&self) -> bool {
         let [whole, split] = self.connections.each_ref().map(|it| it.borrow().is_closed());
         assert_eq!(whole, split, "only one of the two instances closed the connection");
@@ -289,9 +301,9 @@ impl Peer<'_> {
     }
 }
 
-impl Drop for Peer<'_> {
+impl Drop for Peer {
     fn drop(&mut self) {
-        for (connection, instance) in self.connections.iter().zip(&self.harness.instances) {
+        for (connection, instance) in self.connections.iter().zip(self.harness.instances.iter()) {
             instance.clients.remove(&connection.borrow().protocol.client);
         }
     }

@@ -2,13 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::Harness;
-use super::harness::{bulk, bulks_in};
+use super::harness::{Harness, bulk, bulks_in};
 
 #[test]
 fn fields_are_set_read_and_removed() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("HSET h a 1 b 2 a 33").hears(":2\r\n").says("HMSET h b 4").hears("+OK\r\n");
     client.says("HSET h c 1 d").hears("-ERR wrong number of arguments for 'hset' command\r\n");
     client.says("HSETNX h a 5").says("HEXISTS h c").says("HSTRLEN h a").says("HLEN h");
@@ -20,8 +18,7 @@ fn fields_are_set_read_and_removed() {
 
 #[test]
 fn pairs_take_the_shape_of_the_protocol_version() {
-    let larder = Harness::new();
-    let (client, pair) = (larder.resp(), bulk("f") + &bulk("v"));
+    let (client, pair) = (Harness::new().resp(), bulk("f") + &bulk("v"));
     client.says("HSET h f v").hears(":1\r\n");
     client.says("HGETALL h").says("HRANDFIELD h 5 WITHVALUES").hears(format!("*2\r\n{pair}").repeat(2));
     client.says("HELLO 3").reply();
@@ -32,8 +29,7 @@ fn pairs_take_the_shape_of_the_protocol_version() {
 
 #[test]
 fn a_refused_increment_changes_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("HINCRBYFLOAT h f inf").hears("-ERR value is NaN or Infinity\r\n").says("EXISTS h").hears(":0\r\n");
     client.says("HINCRBYFLOAT h f 0.1").hears(bulk("0.1")).says("HINCRBYFLOAT h f 0.2").hears(bulk("0.3"));
     client.says("HINCRBY h f 1").hears("-ERR hash value is not an integer\r\n");
@@ -45,8 +41,7 @@ fn a_refused_increment_changes_nothing() {
 
 #[test]
 fn random_fields_repeat_only_for_a_negative_count() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(format!("HSET h{}", (0..200).map(|n| format!(" f{n} v")).collect::<String>())).hears(":200\r\n");
     for (count, distinct) in [(0, 0), (3, 3), (150, 150), (i64::MAX, 200)] {
         let fields = bulks_in(&client.says(format!("HRANDFIELD h {count}")).reply());
@@ -57,8 +52,7 @@ fn random_fields_repeat_only_for_a_negative_count() {
 
 #[test]
 fn an_endless_random_count_ends_in_an_error() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(format!("HSET h {} v", "f".repeat(1000))).hears(":1\r\n");
     client.says("HRANDFIELD h -9223372036854775807 WITHVALUES").hears("-ERR value is out of range\r\n");
     assert!(client.says("HRANDFIELD h -9223372036854775807").reply().starts_with("-ERR the reply needs more memory"));

@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::{OK, bulk};
+use super::harness::{Harness, OK, bulk};
 
 const YES: &str = ":1\r\n";
 const NO: &str = ":0\r\n";
 
 #[test]
 fn a_repeated_key_exists_twice_but_is_deleted_once() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET s v").hears(OK).says("HSET h f v").hears(YES);
     client.says("TYPE s").says("TYPE h").says("TYPE x").hears("+string\r\n+hash\r\n+none\r\n");
     client.says("EXISTS s s x").says("TOUCH h h x").hears(":2\r\n:2\r\n");
@@ -21,8 +19,7 @@ fn a_repeated_key_exists_twice_but_is_deleted_once() {
 
 #[test]
 fn rename_carries_the_deadline_and_needs_its_source() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("RENAME a a").says("RENAMENX a b").hears("-ERR no such key\r\n".repeat(2));
     client.says("SET a 1 EX 9").says("SET b 2").says("RENAME a a").hears(OK.repeat(3));
     client.says("RENAMENX a b").says("RENAMENX a a").hears(NO.repeat(2));
@@ -32,8 +29,7 @@ fn rename_carries_the_deadline_and_needs_its_source() {
 
 #[test]
 fn a_copy_of_a_large_hash_is_independent_of_the_original() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let fields: String = (0..300).map(|n| format!(" f{n} v")).collect();
     client.says(format!("HSET a{fields}")).hears(":300\r\n").says("SET b v").hears(OK);
     client.says("COPY a b").hears(NO).says("COPY a b REPLACE").hears(YES).says("HDEL a f7").hears(YES);
@@ -43,8 +39,7 @@ fn a_copy_of_a_large_hash_is_independent_of_the_original() {
 
 #[test]
 fn move_and_copy_reach_other_databases() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET k v").hears(OK);
     client.says("MOVE k 0").says("COPY k k").hears("-ERR source and destination objects are the same\r\n".repeat(2));
     client.says("MOVE k 16").says("COPY k k DB -1").hears("-ERR DB index is out of range\r\n".repeat(2));
@@ -67,8 +62,7 @@ fn a_key_lives_through_its_last_millisecond() {
 
 #[test]
 fn expire_treats_no_deadline_as_the_latest() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET k v").hears(OK);
     for (rest, reply) in [
         ("9 XX", NO),
@@ -102,8 +96,7 @@ fn object_reports_accesses_without_counting_as_one() {
     assert!(client.says("OBJECT FREQ k").reply().starts_with("-ERR An LFU maxmemory policy is not selected"));
     client.says("OBJECT FREQ none").hears("$-1\r\n");
 
-    let larder = Harness::with("maxmemory-policy allkeys-lfu");
-    let client = larder.resp();
+    let client = Harness::with("maxmemory-policy allkeys-lfu").resp();
     client.says("SET k v").says("TOUCH k k k k k").reply();
     client.says("OBJECT FREQ k").hears(":5\r\n");
 }

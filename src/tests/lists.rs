@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::WRONG_TYPE;
+use super::harness::{Harness, WRONG_TYPE};
 use super::shorthand::resp;
 
 #[test]
 fn elements_go_on_and_come_off_at_both_ends() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("LPUSHX l a").says("RPUSHX l a").says("EXISTS l").hears(resp(":0 :0 :0"));
     client.says("LPUSH l b a").says("RPUSH l 007 -7").says("RPUSHX l z").hears(resp(":2 :4 :5"));
     client.says("LLEN l").says("TYPE l").hears(":5\r\n+list\r\n");
@@ -22,8 +20,7 @@ fn elements_go_on_and_come_off_at_both_ends() {
 
 #[test]
 fn negative_indexes_count_from_the_back() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("RPUSH l a b c d").hears(":4\r\n");
     client.says("LINDEX l -1").says("LINDEX l 4").says("LINDEX l -5").hears(resp("d nil nil"));
     client.says("LRANGE l -9223372036854775808 9223372036854775807").hears(resp("[a b c d]"));
@@ -35,8 +32,7 @@ fn negative_indexes_count_from_the_back() {
 
 #[test]
 fn elements_are_found_by_value() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("RPUSH l x 1 x 01 x").hears(":5\r\n");
     client.says("LPOS l x RANK 2").says("LPOS l 01").says("LPOS l y").hears(resp(":2 :3 nil"));
     client.says("LPOS l x RANK -1 COUNT 2").says("LPOS l x COUNT 0 MAXLEN 3").hears(resp("[:4 :2] [:0 :2]"));
@@ -47,16 +43,14 @@ fn elements_are_found_by_value() {
 
 #[test]
 fn lmpop_takes_from_the_first_list_that_exists() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("RPUSH b 1 2 3").says("RPUSH c 4").hears(resp(":3 :1"));
     client.says("LMPOP 3 a b c RIGHT COUNT 2").says("LMPOP 1 a LEFT").hears(resp("[b [3 2]] nils"));
 }
 
 #[test]
 fn a_move_that_is_refused_loses_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("RPUSH l a b").says("SET s v").hears(":2\r\n+OK\r\n");
     client.says("LMOVE l s LEFT LEFT").hears(WRONG_TYPE);
     client.says("RPOPLPUSH none s").says("RPOPLPUSH l m").says("LMOVE l m LEFT RIGHT").hears(resp("nil b a"));
@@ -74,8 +68,7 @@ fn rotating_a_list_of_one_keeps_its_deadline() {
 
 #[test]
 fn a_list_keeps_its_order_as_it_grows_large_and_small_again() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let numbers = |range: std::ops::Range<u32>| range.map(|n| format!("job{n} ")).collect::<String>();
     client.says(format!("RPUSH l {}", numbers(0..2000))).hears(":2000\r\n");
     client.says("LRANGE l 500 1499").hears(resp(&format!("[{}]", numbers(500..1500))));
@@ -85,8 +78,7 @@ fn a_list_keeps_its_order_as_it_grows_large_and_small_again() {
 
 #[test]
 fn bad_arguments_are_named() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("RPUSH l a").hears(":1\r\n");
     for (request, error) in [
         ("LPOP l -1", "value is out of range, must be positive"),
@@ -106,8 +98,7 @@ fn bad_arguments_are_named() {
 
 #[test]
 fn blocked_pops_are_served_in_the_order_that_they_came() {
-    let larder = Harness::new();
-    let [first, second, third, producer] = [(); 4].map(|()| larder.resp());
+    let [first, second, third, producer] = Harness::new().resp_clients();
     first.says("BLPOP other l 0").hears("");
     second.says("BLMPOP 0 1 l RIGHT COUNT 2").hears("");
     third.says("BRPOP l 0").hears("");
@@ -122,8 +113,7 @@ fn blocked_pops_are_served_in_the_order_that_they_came() {
 
 #[test]
 fn a_blocked_move_feeds_the_next_blocked_client() {
-    let larder = Harness::new();
-    let [mover, worker, producer] = [(); 3].map(|()| larder.resp());
+    let [mover, worker, producer] = Harness::new().resp_clients();
     mover.says("BLMOVE a b LEFT RIGHT 0").hears("");
     worker.says("BRPOPLPUSH b c 0").hears("");
     producer.says("RPUSH a job").hears(":1\r\n");
@@ -134,8 +124,7 @@ fn a_blocked_move_feeds_the_next_blocked_client() {
 
 #[test]
 fn a_blocked_move_to_the_wrong_type_leaves_the_element_to_the_next() {
-    let larder = Harness::new();
-    let [mover, worker, producer] = [(); 3].map(|()| larder.resp());
+    let [mover, worker, producer] = Harness::new().resp_clients();
     mover.says("BRPOPLPUSH l s 0").hears("");
     worker.says("BLPOP l 0").hears("");
     producer.says("SET s v").says("RPUSH l job").hears("+OK\r\n:1\r\n");

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::Peer;
+use super::harness::{Harness, Peer};
 use super::server::info;
 
 const MB: usize = 1 << 20;
@@ -48,8 +47,7 @@ fn a_server_that_refuses_or_evicts_reads_as_full_until_keys_go() {
 
 #[test]
 fn a_full_cache_takes_noeviction_only_with_a_higher_limit() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     fill(&client, 100_000);
     let reply = client.says("CONFIG SET maxmemory-policy noeviction").reply();
     assert!(reply.contains("related to argument 'maxmemory-policy'"), "{reply}");
@@ -58,8 +56,7 @@ fn a_full_cache_takes_noeviction_only_with_a_higher_limit() {
 
 #[test]
 fn used_memory_grows_by_what_the_keys_take() {
-    let larder = Harness::with("maxmemory 64mb maxmemory-policy noeviction");
-    let client = larder.resp();
+    let client = Harness::with("maxmemory 64mb maxmemory-policy noeviction").resp();
     let before = number(&client, "used_memory");
     (0..50).for_each(|n| drop(client.says(format!("SETRANGE k{n} 99999 v")).reply()));
     let growth = number(&client, "used_memory") - before;
@@ -69,8 +66,7 @@ fn used_memory_grows_by_what_the_keys_take() {
 
 #[test]
 fn a_large_write_that_fits_reserves_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let usual = number(&client, "used_memory_reserved");
     client.says("MULTI").says(format!("SET k {}", "v".repeat(MB))).says("EXEC").reply();
     assert_eq!(number(&client, "used_memory_reserved"), usual);
@@ -84,7 +80,6 @@ fn server_with_a_large_list() -> Harness {
     while percent_full(&client) < 83.0 {
         assert_eq!(client.says(push).reply(), "$-1\r\n");
     }
-    drop(client);
     larder
 }
 
@@ -106,8 +101,7 @@ fn a_large_request_that_is_refused_makes_the_server_read_as_full_for_a_minute_or
 #[test]
 fn evicting_large_values_makes_the_server_read_as_full() {
     for policy in ["auto", "allkeys-lru"] {
-        let larder = Harness::with(&format!("maxmemory-policy {policy}"));
-        let client = larder.resp();
+        let client = Harness::with(&format!("maxmemory-policy {policy}")).resp();
         fill(&client, 2 * MB);
         assert!(percent_full(&client) > 99.0, "{policy}");
     }
@@ -115,8 +109,7 @@ fn evicting_large_values_makes_the_server_read_as_full() {
 
 #[test]
 fn a_collection_that_has_outgrown_the_memory_of_a_data_directory_makes_it_read_as_full() {
-    let larder = Harness::on_disk("");
-    let client = larder.resp();
+    let client = Harness::on_disk("").resp();
     let push = format!("RPUSH list {}", "v".repeat(900_000));
     let refusal = (0..16).map(|_| client.says(&push).reply()).find(|reply| reply.starts_with('-'));
     assert!(refusal.unwrap().contains("too large to load"));
@@ -125,8 +118,7 @@ fn a_collection_that_has_outgrown_the_memory_of_a_data_directory_makes_it_read_a
 
 #[test]
 fn a_flush_forgets_the_headroom_of_a_shortage() {
-    let larder = server_with_a_large_list();
-    let client = larder.resp();
+    let client = server_with_a_large_list().resp();
     assert!(client.says("COPY list copy").reply().starts_with("-OOM"));
     let full = number(&client, "used_memory_reserved");
     client.says("FLUSHALL").hears("+OK\r\n");
@@ -137,8 +129,7 @@ fn a_flush_forgets_the_headroom_of_a_shortage() {
 
 #[test]
 fn memory_stats_and_the_derived_fields_agree_with_used_memory() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SETRANGE a 999999 v").says("SETRANGE b 999999 v").says("INFO").says("DEL a").reply();
     let [used, peak, dataset] =
         ["used_memory", "used_memory_peak", "used_memory_dataset"].map(|it| number(&client, it));
@@ -147,9 +138,8 @@ fn memory_stats_and_the_derived_fields_agree_with_used_memory() {
     assert_eq!(info(&client, "used_memory_human"), format!("{:.2}M", used as f64 / MB as f64));
     assert_eq!(number(&client, "used_memory_overhead"), used - dataset);
     let stats = client.says("MEMORY STATS").reply();
-    for (name, value) in
-        [("total.allocated", used), ("peak.allocated", peak), ("dataset.bytes", dataset), ("keys.count", 1)]
-    {
+    let fields = [("total.allocated", used), ("peak.allocated", peak), ("dataset.bytes", dataset), ("keys.count", 1)];
+    for (name, value) in fields {
         assert!(stats.contains(&format!("\n{name}\r\n:{value}\r\n")), "{name} in {stats}");
     }
 }

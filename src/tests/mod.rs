@@ -42,5 +42,3 @@ mod strings;
 mod suspension;
 mod transactions;
 mod unsupported;
-
-pub use harness::Harness;

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::{Peer, bulk, bulks_in};
+use super::harness::{Harness, Peer, bulk, bulks_in};
 
 fn confirmed(verb: &str, name: &str, count: usize) -> String {
     format!("*3\r\n{}{}:{count}\r\n", bulk(verb), bulk(name))
@@ -15,8 +14,7 @@ fn words(client: &Peer) -> String {
 
 #[test]
 fn a_message_reaches_its_channel_and_each_pattern_that_matches() {
-    let larder = Harness::new();
-    let [subscriber, publisher] = [(); 2].map(|()| larder.resp());
+    let [subscriber, publisher] = Harness::new().resp_clients();
     subscriber.says("SUBSCRIBE news news").hears(confirmed("subscribe", "news", 1).repeat(2));
     subscriber.says("PSUBSCRIBE n*").hears(confirmed("psubscribe", "n*", 2));
     subscriber.says("SSUBSCRIBE news").hears(confirmed("ssubscribe", "news", 1));
@@ -29,8 +27,7 @@ fn a_message_reaches_its_channel_and_each_pattern_that_matches() {
 
 #[test]
 fn a_resp2_subscriber_is_confined_until_its_last_subscription_ends() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SUBSCRIBE a b").reply();
     client.says("GET k").hears(
         "-ERR Can't execute 'get': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context\r\n",
@@ -54,8 +51,7 @@ fn resp3_pushes_keep_their_order_with_replies_and_stay_out_of_a_transaction() {
 
 #[test]
 fn closing_and_reset_end_every_subscription_and_return_its_memory() {
-    let larder = Harness::new();
-    let [closing, resetting, publisher] = [(); 3].map(|()| larder.resp());
+    let [closing, resetting, publisher] = Harness::new().resp_clients();
     for client in [&closing, &resetting] {
         client.says("SUBSCRIBE c").says("PSUBSCRIBE *");
     }
@@ -69,7 +65,7 @@ fn closing_and_reset_end_every_subscription_and_return_its_memory() {
 #[test]
 fn notifications_follow_the_classes_that_are_set() {
     let larder = Harness::with("maxmemory 64mb max-items 3");
-    let [subscriber, client] = [(); 2].map(|()| larder.resp());
+    let [subscriber, client] = larder.resp_clients();
     subscriber.says("PSUBSCRIBE *").reply();
     let heard = |classes: &str, commands: &[&str]| {
         commands.iter().fold(client.says(format!("CONFIG SET notify-keyspace-events {classes}")), |client, line| {
@@ -92,8 +88,7 @@ fn notifications_follow_the_classes_that_are_set() {
 
 #[test]
 fn setting_what_is_there_already_is_reported() {
-    let larder = Harness::with("maxmemory 64mb notify-keyspace-events KA");
-    let [subscriber, client] = [(); 2].map(|()| larder.resp());
+    let [subscriber, client] = Harness::with("maxmemory 64mb notify-keyspace-events KA").resp_clients();
     client.says("RPUSH l a").says("XGROUP CREATE s g 0 MKSTREAM");
     subscriber.says("PSUBSCRIBE *").reply();
     client.says("LSET l 0 a").says("LTRIM l 0 -1").says("LTRIM absent 0 -1").says("XSETID s 0");
@@ -103,8 +98,7 @@ fn setting_what_is_there_already_is_reported() {
 
 #[test]
 fn a_consumer_joins_its_streams_in_the_order_that_it_named_them() {
-    let larder = Harness::with("maxmemory 64mb notify-keyspace-events EA");
-    let [subscriber, client] = [(); 2].map(|()| larder.resp());
+    let [subscriber, client] = Harness::with("maxmemory 64mb notify-keyspace-events EA").resp_clients();
     client.says("XGROUP CREATE a g 0 MKSTREAM").says("XGROUP CREATE b g 0 MKSTREAM");
     subscriber.says("PSUBSCRIBE *").reply();
     client.says("XREADGROUP GROUP g c STREAMS b a 0 0");

@@ -1,7 +1,6 @@
 //! RESP parsing, independent of the command: pipelines, inline commands, protocol errors and size limits.
 
-use super::Harness;
-use super::harness::encode;
+use super::harness::{Harness, encode};
 
 #[test]
 fn a_pipeline_is_answered_in_order() {
@@ -13,8 +12,7 @@ fn a_pipeline_is_answered_in_order() {
 
 #[test]
 fn inline_commands_take_quotes_and_escapes() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.sends("\r\n  set 'it\\'s' \"a b\\x41\\n\"\n").hears("+OK\r\n");
     client.sends("GET \"it's\"\r\n*0\r\n*-1\r\n").hears("$5\r\na bA\n\r\n");
 }
@@ -41,8 +39,7 @@ fn a_stream_that_cannot_be_resynchronised_gets_an_error_and_is_closed() {
 
 #[test]
 fn unknown_commands_and_wrong_counts_leave_the_connection_open() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("NOPE a \"b\\r\\nc\"").hears("-ERR unknown command 'NOPE', with args beginning with: 'a' 'b  c' \r\n");
     client.says("GET").hears("-ERR wrong number of arguments for 'get' command\r\n");
     client.says("PING").hears("+PONG\r\n");
@@ -50,8 +47,7 @@ fn unknown_commands_and_wrong_counts_leave_the_connection_open() {
 
 #[test]
 fn a_value_over_the_limit_is_refused_before_it_arrives_and_the_old_one_stays() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET k old").hears("+OK\r\n");
     client.sends("*4\r\n$3\r\nSET\r\n$1\r\nk\r\n$3000000\r\n");
     client.hears("-ERR request too large: this maxmemory allows values of 2mb\r\n");
@@ -61,8 +57,7 @@ fn a_value_over_the_limit_is_refused_before_it_arrives_and_the_old_one_stays() {
 
 #[test]
 fn a_command_may_have_many_arguments_up_to_a_limit() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(format!("PING{}", " a".repeat(5000))).hears("-ERR wrong number of arguments for 'ping' command\r\n");
     client.says(format!("PING{}", " a".repeat(33_000)));
     client.hears("-ERR too many arguments: this maxmemory allows 32768\r\n");

@@ -2,13 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::Harness;
-use super::harness::bulks_in;
+use super::harness::{Harness, bulks_in};
 
 /// Scans 300 names while other names are added and then removed, and asserts that each of the 300 is returned once.
 fn assert_scan_survives_resizing(scan: &str, add: &str, remove: &str) {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let names = |batch: &str, value: &str| (0..300).map(|n| format!(" {batch}:{n} {value}")).collect::<String>();
     client.says(format!("{add}{}", names("kept", "v"))).reply();
     let (mut cursor, mut found) = ("0".to_owned(), Vec::new());
@@ -42,8 +40,7 @@ fn hscan_finds_every_lasting_field_while_the_table_grows_and_shrinks() {
 
 #[test]
 fn keys_are_filtered_by_pattern_and_type() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET '' v").hears("+OK\r\n").says("KEYS *").hears("*1\r\n$0\r\n\r\n");
     client.says("MSET jam 1 Jar 2").says("HSET jug f v").reply();
     client.says("KEYS j[^u]?").hears("*1\r\n$3\r\njam\r\n");
@@ -52,8 +49,7 @@ fn keys_are_filtered_by_pattern_and_type() {
 
 #[test]
 fn bad_cursors_and_options_are_refused() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("HSET h f v").hears(":1\r\n");
     client.says("SCAN 18446744073709551616").says("HSCAN none x").hears("-ERR invalid cursor\r\n".repeat(2));
     client.says("SCAN 0 COUNT 0").says("SCAN 0 MATCH").says("HSCAN h 0 TYPE x");

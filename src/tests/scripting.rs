@@ -1,7 +1,6 @@
 //! EVAL and SCRIPT: conversions, errors, the sandbox, memory and the cache.
 
-use super::Harness;
-use super::harness::Peer;
+use super::harness::{Harness, Peer};
 use crate::lua::Digest;
 
 pub fn eval(script: &str) -> String {
@@ -16,8 +15,7 @@ pub fn fails(client: &Peer, script: &str, reason: &str) {
 
 #[test]
 fn a_script_reads_its_arguments_and_keys_that_it_did_not_declare() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let script = "redis.call('set', KEYS[1], ARGV[1]) return redis.call('set', 'job:' .. 101, ARGV[2] / 4)";
     client.says(format!("EVAL \"{script}\" 1 k \"\\xff\" 1")).hears("+OK\r\n");
     client.says("GET k").says("GET job:101").hears(b"$1\r\n\xff\r\n$4\r\n0.25\r\n");
@@ -27,8 +25,7 @@ fn a_script_reads_its_arguments_and_keys_that_it_did_not_declare() {
 
 #[test]
 fn results_become_replies_in_either_version() {
-    let larder = Harness::new();
-    let (old, new) = (larder.resp(), larder.resp());
+    let [old, new] = Harness::new().resp_clients();
     new.says("HELLO 3").reply();
     for (script, resp2, resp3) in [
         ("return {-2.7, true, false, nil, 1}", "*3|:-2|:1|$-1|", "*3|:-2|:1|_|"),
@@ -48,16 +45,14 @@ fn results_become_replies_in_either_version() {
 
 #[test]
 fn select_and_setresp_end_with_the_script() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(eval("redis.setresp(3) redis.call('select', 1) redis.call('set', 'k', 1)")).hears("$-1\r\n");
     client.says("GET k").says("SELECT 1").says("GET k").hears("$-1\r\n+OK\r\n$1\r\n1\r\n");
 }
 
 #[test]
 fn an_error_names_the_script_and_the_line() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (line, error) in [
         ("error('no')", "ERR user_script:2: no"),
         ("error({err = 'MINE no'})", "MINE no"),
@@ -80,8 +75,7 @@ fn an_error_names_the_script_and_the_line() {
 
 #[test]
 fn read_only_scripts_cannot_write() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let refusal = "Write commands are not allowed from read-only scripts.";
     assert!(client.says("EVAL_RO \"redis.call('set', 'k', 1)\" 0").reply().contains(refusal));
     fails(&client, "#!lua flags=allow-oom,no-writes\nredis.call('set', 'k', 1)", refusal);
@@ -94,8 +88,7 @@ fn read_only_scripts_cannot_write() {
 
 #[test]
 fn scripts_are_cached_by_digest_until_flushed() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let digest = "e0e1f9fabfc9d4800c877a703b823ac0578ff8db";
     client.says("SCRIPT LOAD 'return 1'").hears(format!("$40\r\n{digest}\r\n"));
     client.says(format!("EVALSHA {} 0", digest.to_uppercase())).hears(":1\r\n");
@@ -107,8 +100,7 @@ fn scripts_are_cached_by_digest_until_flushed() {
 
 #[test]
 fn a_full_cache_drops_evaluated_scripts_before_loaded_ones() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let source = |number: usize| format!("return #'{}' + {number}", "x".repeat(20_000));
     client.says(format!("SCRIPT LOAD \"{}\"", source(0))).reply();
     for number in 1..=40 {
@@ -120,8 +112,7 @@ fn a_full_cache_drops_evaluated_scripts_before_loaded_ones() {
 
 #[test]
 fn nothing_global_can_be_changed() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for script in [
         "x = 1",
         "redis = nil",
@@ -146,8 +137,7 @@ fn nothing_global_can_be_changed() {
 
 #[test]
 fn running_out_of_memory_cannot_be_caught_and_harms_no_later_script() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for body in [
         "local s = 'x' while true do s = s .. s end",
         "local t = {} while true do t[#t + 1] = {} end",
@@ -164,8 +154,7 @@ fn running_out_of_memory_cannot_be_caught_and_harms_no_later_script() {
 
 #[test]
 fn extreme_arguments_and_depths_are_errors() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (script, reason) in [
         ("unpack({}, -2 ^ 31, 2 ^ 31 - 1)", "too many results"),
         ("table.insert({}, -2 ^ 29, 1)", "out of bounds"),
@@ -181,8 +170,7 @@ fn extreme_arguments_and_depths_are_errors() {
 
 #[test]
 fn a_script_may_not_ask_to_block_on_a_stream() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let script = "redis.call('xread', 'block', 0, 'streams', 's', '$')";
     fails(&client, script, "xread command is not allowed with BLOCK option from scripts");
     client.says("MULTI").says("XREAD BLOCK 0 STREAMS s $").says("EXEC").hears("+OK\r\n+QUEUED\r\n*1\r\n*-1\r\n");
@@ -190,8 +178,7 @@ fn a_script_may_not_ask_to_block_on_a_stream() {
 
 #[test]
 fn unpack_gives_as_many_values_as_in_redis() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (expression, most) in [
         ("redis.call('del', 'l') and redis.call('lpush', 'l', unpack(t))", 7999),
         ("#redis.pcall('mget', unpack(t))", 7999),
@@ -207,8 +194,7 @@ fn unpack_gives_as_many_values_as_in_redis() {
 
 #[test]
 fn pcall_passes_on_any_number_of_results() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(eval("return select('#', pcall(unpack, {}, 1, 7997))")).hears(":7998\r\n");
     client.says(eval("return select('#', pcall(function() end))")).hears(":1\r\n");
     fails(&client, "pcall()", "bad argument #1 to 'pcall' (value expected)");

@@ -1,13 +1,12 @@
 //! The Lua libraries that scripts can use. The expected results are those of Redis 7.0.
 
-use super::Harness;
+use super::harness::Harness;
 use super::scripting::{eval, fails};
 
 /// Evaluates each Lua expression, and compares its values, as `tostring` shows them and separated by spaces.
 #[track_caller]
 fn check(cases: &[(&str, &str)]) {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (expression, values) in cases {
         let script = format!(
             "local function hex(s) return (s:gsub('.', function(c) return bit.tohex(c:byte(), 2) end)) end
@@ -70,8 +69,7 @@ fn patterns_match_as_in_lua() {
 
 #[test]
 fn bad_input_is_named() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (script, reason) in [
         ("cjson.decode('[1,]')", "Expected value but found T_ARR_END at character 4"),
         (r#"cjson.decode('"a\\ud800"')"#, "found invalid unicode escape code at character 3"),

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::Peer;
+use super::harness::{Harness, Peer};
 use crate::commands::TABLE;
 
 pub fn info(client: &Peer, field: &str) -> String {
@@ -17,8 +16,7 @@ fn refusal(name: &str, why: &str) -> String {
 
 #[test]
 fn flushdb_empties_one_database_and_flushall_every_one() {
-    let larder = Harness::new();
-    let (zero, one) = (larder.resp(), larder.resp());
+    let [zero, one] = Harness::new().resp_clients();
     zero.says("SET a 1").says("SET b 2").says("DBSIZE").hears("+OK\r\n+OK\r\n:2\r\n");
     one.says("SELECT 1").says("SET a 1").says("DBSIZE").hears("+OK\r\n+OK\r\n:1\r\n");
     one.says("FLUSHALL later").says("FLUSHDB SYNC ASYNC").hears("-ERR syntax error\r\n".repeat(2));
@@ -38,8 +36,7 @@ fn time_and_uptime_follow_the_clock() {
 
 #[test]
 fn memory_usage_covers_the_key_and_the_value() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("MEMORY USAGE key").hears("$-1\r\n");
     client.says(format!("SET key {}", "v".repeat(1000))).hears("+OK\r\n");
     let bytes: usize = client.says("MEMORY USAGE key SAMPLES 0").reply()[1..].trim().parse().unwrap();
@@ -50,8 +47,7 @@ fn memory_usage_covers_the_key_and_the_value() {
 
 #[test]
 fn shutdown_closes_without_a_reply_unless_its_options_are_wrong() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SHUTDOWN SAVE NOSAVE").says("SHUTDOWN ABORT NOW").hears("-ERR syntax error\r\n".repeat(2));
     client.says("SHUTDOWN ABORT").hears("-ERR No shutdown in progress.\r\n");
     assert!(client.says("SHUTDOWN NOSAVE NOW").hears("").is_closed());
@@ -59,8 +55,7 @@ fn shutdown_closes_without_a_reply_unless_its_options_are_wrong() {
 
 #[test]
 fn info_counts_until_the_statistics_are_reset() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET k v").says("GET k").says("GET k").says("GET other").says("GET").says("SELECT 99").reply();
     let counts = ["keyspace_hits", "keyspace_misses", "total_error_replies"].map(|name| info(&client, name));
     assert_eq!(counts, ["2", "1", "2"]);
@@ -72,8 +67,7 @@ fn info_counts_until_the_statistics_are_reset() {
 
 #[test]
 fn info_gives_the_sections_that_are_asked_for() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("INFO keyspace CLUSTER").hears("$44\r\n# Cluster\r\ncluster_enabled:0\r\n\r\n# Keyspace\r\n\r\n");
     client.says("INFO nothing").hears("$0\r\n\r\n");
     let plain = client.says("INFO").reply();
@@ -84,8 +78,7 @@ fn info_gives_the_sections_that_are_asked_for() {
 
 #[test]
 fn config_get_gives_each_match_once() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("CONFIG GET MAXMEMORY maxmemory").hears("*2\r\n$9\r\nMAXMEMORY\r\n$8\r\n16777216\r\n");
     client.says("CONFIG GET MAXCL* nothing").hears("*2\r\n$10\r\nmaxclients\r\n$5\r\n10000\r\n");
     client.says("CONFIG GET save databases").hears("*4\r\n$9\r\ndatabases\r\n$2\r\n16\r\n$4\r\nsave\r\n$0\r\n\r\n");
@@ -100,8 +93,7 @@ fn config_set_does_not_pretend_to_turn_the_log_off() {
 
 #[test]
 fn config_set_changes_all_or_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("CONFIG SET maxclients 7 maxmemory 32mb save '' appendonly no").hears("+OK\r\n");
     for (rest, error) in [
         ("maxmemory lots", refusal("maxmemory", "maxmemory \"lots\" is not a size. Write it like 2gb")),
@@ -119,8 +111,7 @@ fn config_set_changes_all_or_nothing() {
 
 #[test]
 fn a_lower_maxmemory_evicts_or_is_refused_by_the_policy() {
-    let larder = Harness::with("maxmemory 64mb maxmemory-policy noeviction");
-    let (client, value) = (larder.resp(), "v".repeat(1 << 20));
+    let (client, value) = (Harness::with("maxmemory 64mb maxmemory-policy noeviction").resp(), "v".repeat(1 << 20));
     for n in 10..30 {
         client.sends(format!("*3\r\n$3\r\nSET\r\n$2\r\n{n}\r\n${}\r\n{value}\r\n", value.len())).hears("+OK\r\n");
     }
@@ -133,8 +124,7 @@ fn a_lower_maxmemory_evicts_or_is_refused_by_the_policy() {
 
 #[test]
 fn a_lower_maxmemory_that_is_refused_has_evicted_nothing() {
-    let larder = Harness::with("maxmemory 64mb maxmemory-policy volatile-lru");
-    let client = larder.resp();
+    let client = Harness::with("maxmemory 64mb maxmemory-policy volatile-lru").resp();
     (0..20).for_each(|key| drop(client.says(format!("SETRANGE {key} 1000000 x")).reply()));
     let expire = |keys: std::ops::Range<u8>| keys.for_each(|key| drop(client.says(format!("EXPIRE {key} 99")).reply()));
     expire(0..3);
@@ -146,8 +136,7 @@ fn a_lower_maxmemory_that_is_refused_has_evicted_nothing() {
 
 #[test]
 fn a_maxmemory_too_low_for_the_threads_is_refused_before_anything_is_evicted() {
-    let larder = Harness::with("maxmemory 1gb threads 64");
-    let client = larder.resp();
+    let client = Harness::with("maxmemory 1gb threads 64").resp();
     client.says("SET k v").hears("+OK\r\n");
     client.says("CONFIG SET maxmemory 16mb");
     client.hears(refusal("maxmemory", "it has room for 8 threads and 64 are running. Restart with fewer"));
@@ -169,8 +158,7 @@ fn command_info_describes_a_row() {
 
 #[test]
 fn command_count_list_and_docs_cover_the_table() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let count: usize = client.says("COMMAND COUNT").reply()[1..].trim().parse().unwrap();
     assert!(client.says("COMMAND").reply().starts_with(&format!("*{count}\r\n")));
     assert!(client.says("COMMAND LIST").reply().starts_with(&format!("*{}\r\n", TABLE.rows().len())));
@@ -182,8 +170,7 @@ fn command_count_list_and_docs_cover_the_table() {
 
 #[test]
 fn command_getkeys_finds_the_keys_or_says_why_not() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("COMMAND GETKEYS MEMORY USAGE k SAMPLES 1").hears("*1\r\n$1\r\nk\r\n");
     client.says("COMMAND GETKEYS nothing k").hears("-ERR Invalid command specified\r\n");
     client.says("COMMAND GETKEYS PING k").hears("-ERR The command has no key arguments\r\n");
@@ -207,8 +194,7 @@ fn keys_can_be_listed_with_their_use() {
 
 #[test]
 fn lolwut_tells_both_versions() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let reply = client.says("LOLWUT VERSION 5").reply();
     assert!(reply.contains("Redis ver. 7.0") && reply.contains(env!("CARGO_PKG_VERSION")), "{reply}");
     client.says("LOLWUT VERSION five").hears("-ERR value is not an integer or out of range\r\n");

@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::Harness;
-use super::harness::{WRONG_TYPE, bulk, bulks_in};
+use super::harness::{Harness, WRONG_TYPE, bulk, bulks_in};
 use super::shorthand::resp;
 
 fn numbers(range: impl Iterator<Item = usize>) -> String {
@@ -12,8 +11,7 @@ fn numbers(range: impl Iterator<Item = usize>) -> String {
 
 #[test]
 fn members_are_added_found_and_removed() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SADD s 10 -2 9 10").says("SCARD s").says("SISMEMBER s 9").hears(":3\r\n:3\r\n:1\r\n");
     client.says("SMISMEMBER s 09 -2").hears("*2\r\n:0\r\n:1\r\n").says("SMEMBERS s").hears(resp("[-2 9 10]"));
     client.says("SSCAN s 0 MATCH 1*").hears(resp("[0 [10]]"));
@@ -24,8 +22,7 @@ fn members_are_added_found_and_removed() {
 
 #[test]
 fn resp3_replies_with_sets() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("HELLO 3").says("SADD s a").reply();
     for command in ["SMEMBERS s", "SUNION s t", "SINTER s s", "SDIFF s t", "SPOP s 2"] {
         client.says(command).hears("~1\r\n$1\r\na\r\n");
@@ -35,8 +32,7 @@ fn resp3_replies_with_sets() {
 
 #[test]
 fn a_move_checks_both_keys_before_it_changes_either() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SADD from a").says("SET text x").hears(":1\r\n+OK\r\n");
     client.says("SMOVE from text a").hears(WRONG_TYPE).says("SMOVE absent text a").hears(":0\r\n");
     client.says("SMOVE from from a").says("SMOVE from to b").says("EXISTS to").hears(":1\r\n:0\r\n:0\r\n");
@@ -45,8 +41,7 @@ fn a_move_checks_both_keys_before_it_changes_either() {
 
 #[test]
 fn popping_gives_every_member_once() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(format!("SADD s{}", numbers(0..300))).hears(":300\r\n");
     client.says("SPOP s -1").hears("-ERR value is out of range, must be positive\r\n");
     assert_eq!(bulks_in(&client.says("SRANDMEMBER s -400").reply()).len(), 400);
@@ -57,8 +52,7 @@ fn popping_gives_every_member_once() {
 
 #[test]
 fn sets_of_any_size_combine() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says(format!("SADD all{}", numbers(0..400))).says(format!("SADD most{}", numbers(5..500))).reply();
     client.says("SADD few 1 7 900").says("SADD one 3").reply();
     client.says("SINTER all most few").hears(resp("[7]")).says("SINTER all absent").hears("*0\r\n");
@@ -70,8 +64,7 @@ fn sets_of_any_size_combine() {
 
 #[test]
 fn a_stored_result_replaces_any_value_and_its_deadline() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET out x EX 9").says("SADD s a").says("ZADD z 1 a").reply();
     client.says("SINTERSTORE out absent z").hears(WRONG_TYPE).says("TTL out").hears(":9\r\n");
     client.says("SINTERSTORE out s").says("TTL out").hears(":1\r\n:-1\r\n");

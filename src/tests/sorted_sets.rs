@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::{WRONG_TYPE, bulk};
+use super::harness::{Harness, WRONG_TYPE, bulk};
 use super::shorthand::resp;
 
 #[test]
 fn conditions_decide_which_scores_change() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("ZADD z XX 1 a").says("EXISTS z").says("ZADD z 5 a 5 b").hears(":0\r\n:0\r\n:2\r\n");
     client.says("ZADD z GT CH 6 a 4 b 1 c").says("ZADD z lt xx 7 a 2 b 0 d").hears(":2\r\n:0\r\n");
     client.says("ZADD z NX 9 a").hears(":0\r\n").says("ZRANGE z 0 -1 WITHSCORES").hears(resp("[c 1 b 2 a 6]"));
@@ -20,8 +18,7 @@ fn conditions_decide_which_scores_change() {
 
 #[test]
 fn a_refused_command_changes_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("ZADD z inf a").hears(":1\r\n");
     for (command, error) in [
         ("ZADD z 1 b nan c", "value is not a valid float"),
@@ -46,8 +43,7 @@ fn a_refused_command_changes_nothing() {
 #[test]
 fn ranges_are_the_same_in_a_small_set_and_a_large_one() {
     for len in [20, 400] {
-        let larder = Harness::new();
-        let client = larder.resp();
+        let client = Harness::new().resp();
         client.says((0..len).fold("ZADD z".to_owned(), |line, n| format!("{line} {n} {n:03}"))).reply();
         for (command, members) in [
             ("ZRANGE z -9999 1", "000 001"),
@@ -74,8 +70,7 @@ fn ranges_are_the_same_in_a_small_set_and_a_large_one() {
 
 #[test]
 fn sorted_and_plain_sets_combine_with_weights() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("ZADD z 2 a 3 b inf c").says("SADD s b c d").says("SET text x").reply();
     client.says("ZUNION 2 z s WEIGHTS 0 -1 WITHSCORES").hears(resp("[b -1 c -1 d -1 a 0]"));
     client.says("ZINTER 2 z s AGGREGATE MAX WITHSCORES").hears(resp("[b 3 c inf]"));
@@ -87,8 +82,7 @@ fn sorted_and_plain_sets_combine_with_weights() {
 
 #[test]
 fn pops_take_from_either_end_of_the_first_set_that_exists() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("ZADD z 1 a 2 b 3 c 4 d").hears(":4\r\n");
     client.says("ZPOPMAX z 2").hears(resp("[d 4 c 3]")).says("ZPOPMIN z 0").hears("*0\r\n");
     client.says("ZMPOP 2 absent z MIN COUNT 9").hears(resp("[z [[a 1] [b 2]]]"));
@@ -97,8 +91,7 @@ fn pops_take_from_either_end_of_the_first_set_that_exists() {
 
 #[test]
 fn resp3_has_doubles_and_nests_pairs() {
-    let larder = Harness::new();
-    let (client, pair) = (larder.resp(), "*2\r\n$1\r\na\r\n,1.5\r\n");
+    let (client, pair) = (Harness::new().resp(), "*2\r\n$1\r\na\r\n,1.5\r\n");
     client.says("HELLO 3").says("ZADD z 1.5 a").reply();
     client.says("ZMSCORE z a b").hears("*2\r\n,1.5\r\n_\r\n");
     for command in ["ZRANGE z 0 0 WITHSCORES", "ZRANDMEMBER z 1 WITHSCORES", "ZUNION 1 z WITHSCORES", "ZPOPMIN z 1"] {
@@ -110,7 +103,7 @@ fn resp3_has_doubles_and_nests_pairs() {
 #[test]
 fn blocked_pops_are_served_in_turn_or_time_out() {
     let larder = Harness::new();
-    let [first, second, third, writer] = [(); 4].map(|()| larder.resp());
+    let [first, second, third, writer] = larder.resp_clients();
     first.says("BZPOPMAX other z 0").hears("");
     second.says("BZMPOP 0 1 z MIN COUNT 5").hears("");
     third.says("BZPOPMIN z 1.5").hears("");

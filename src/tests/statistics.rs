@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use super::Harness;
+use super::harness::Harness;
 use super::memory_usage::fill;
 use super::server::info;
 
 #[test]
 fn a_command_has_percentiles_from_its_first_call_after_a_reset() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.sends("GET k\r\n".repeat(1100)).says("CONFIG RESETSTAT").reply();
     assert_eq!(info(&client, "latency_percentiles_usec_get"), "absent");
     client.says("GET k").reply();
@@ -37,16 +36,14 @@ fn avg_ttl_follows_every_change_of_a_deadline() {
 
 #[test]
 fn avg_ttl_covers_keys_that_are_only_on_disk() {
-    let larder = Harness::on_disk("max-items 2");
-    let client = larder.resp();
+    let client = Harness::on_disk("max-items 2").resp();
     (1..=9).for_each(|n| drop(client.says(format!("SET k{n} v PX {n}00500")).reply()));
     assert_eq!([info(&client, "cold_keys"), info(&client, "db0")], ["7", "keys=9,expires=9,avg_ttl=500500"]);
 }
 
 #[test]
 fn cached_scripts_and_their_memory_are_reported_even_to_a_script() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let figures = || {
         ["number_of_cached_scripts", "used_memory_scripts", "used_memory_lua"]
             .map(|field| info(&client, field).parse::<usize>().unwrap())

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::Peer;
+use super::harness::{Harness, Peer, encode};
 use super::shorthand::resp;
 
 /// Creates a stream `s` with the entries 1-0 to `count`-0 and a group `g` that has read none, and returns a client.
-fn with_entries(larder: &Harness, count: u32) -> Peer<'_> {
+fn with_entries(larder: &Harness, count: u32) -> Peer {
     let client = larder.resp();
     client.says("XGROUP CREATE s g 0 MKSTREAM").hears("+OK\r\n");
     for n in 1..=count {
@@ -18,8 +17,7 @@ fn with_entries(larder: &Harness, count: u32) -> Peer<'_> {
 
 #[test]
 fn ids_only_go_up() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("XADD s NOMKSTREAM * a 1").says("EXISTS s").hears(resp("nil :0"));
     client.says("XADD s 0-* a 1").says("XADD s 5-* a 1").says("XADD s 5-* a 1").hears(resp("0-1 5-0 5-1"));
     client.says("XADD s * a 1").says("XADD s * a 1").hears(resp("1800000000000-0 1800000000000-1"));
@@ -32,8 +30,7 @@ fn ids_only_go_up() {
 
 #[test]
 fn ranges_run_both_ways_and_may_leave_out_their_ends() {
-    let larder = Harness::new();
-    let client = with_entries(&larder, 4);
+    let client = with_entries(&Harness::new(), 4);
     client.says("XRANGE s (1 + COUNT 2").hears(resp("[[2-0 [n 2]] [3-0 [n 3]]]"));
     client.says("XREVRANGE s (4-0 2").hears(resp("[[3-0 [n 3]] [2-0 [n 2]]]"));
     client.says("XRANGE s + -").says("XRANGE s - + COUNT 0").says("XRANGE none - +").hears(resp("[] nils []"));
@@ -41,8 +38,7 @@ fn ranges_run_both_ways_and_may_leave_out_their_ends() {
 
 #[test]
 fn an_emptied_stream_keeps_its_key_and_last_id() {
-    let larder = Harness::new();
-    let client = with_entries(&larder, 5);
+    let client = with_entries(&Harness::new(), 5);
     client.says("XDEL s 5 5 9").says("XTRIM s MINID 2").says("XTRIM s MAXLEN ~ 2").hears(resp(":1 :1 :0"));
     client.says("XADD s MAXLEN 2 6 n 6").says("XLEN s").says("XTRIM s MAXLEN = 0").hears(resp("6-0 :2 :2"));
     client.says("TYPE s").says("XADD s 6-* n 7").hears("+stream\r\n$3\r\n6-1\r\n");
@@ -51,8 +47,7 @@ fn an_emptied_stream_keeps_its_key_and_last_id() {
 
 #[test]
 fn xread_lists_only_streams_with_news() {
-    let larder = Harness::new();
-    let client = with_entries(&larder, 3);
+    let client = with_entries(&Harness::new(), 3);
     client.says("XREAD COUNT 1 STREAMS none s 0 1").hears(resp("[[s [[2-0 [n 2]]]]]"));
     client.says("XREAD STREAMS s $").hears(resp("nils"));
     client.says("HELLO 3").reply();
@@ -93,8 +88,7 @@ fn idle_entries_can_be_claimed() {
 
 #[test]
 fn lag_is_unknown_while_a_deletion_lies_ahead() {
-    let larder = Harness::new();
-    let client = with_entries(&larder, 3);
+    let client = with_entries(&Harness::new(), 3);
     let group = |fields: &str| resp(&format!("[[name g consumers :1 pending :0 last-delivered-id {fields}]]"));
     client.says("XREADGROUP GROUP g ann NOACK COUNT 1 STREAMS s >").reply();
     client.says("XINFO GROUPS s").hears(group("1-0 entries-read :1 lag :2"));
@@ -125,11 +119,10 @@ fn xinfo_shows_the_whole_state() {
 
 #[test]
 fn a_reply_that_cannot_be_sent_delivers_nothing() {
-    let larder = Harness::new();
-    let client = with_entries(&larder, 0);
+    let client = with_entries(&Harness::new(), 0);
     let name = "n".repeat(3000);
     // The stream stores the long field name only once for many entries, so it is far smaller than the reply.
-    let request = super::harness::encode(format!("XADD s * {name} 1"));
+    let request = encode(format!("XADD s * {name} 1"));
     for _ in 0..16 {
         client.sends(request.repeat(100)).reply();
     }
@@ -139,8 +132,7 @@ fn a_reply_that_cannot_be_sent_delivers_nothing() {
 
 #[test]
 fn bad_requests_are_named_and_change_nothing() {
-    let larder = Harness::new();
-    let client = with_entries(&larder, 2);
+    let client = with_entries(&Harness::new(), 2);
     let before = client.says("XINFO STREAM s FULL").reply();
     let invalid_id = "ERR Invalid stream ID specified as stream command argument";
     for (request, error) in [
@@ -184,7 +176,7 @@ fn every_blocked_reader_gets_what_came_after_it_asked() {
 fn blocked_consumers_take_turns_within_each_group() {
     let larder = Harness::new();
     let producer = with_entries(&larder, 0);
-    let [ann, bob, cy] = [(); 3].map(|()| larder.resp());
+    let [ann, bob, cy] = larder.resp_clients();
     producer.says("XGROUP CREATE s h 0").hears("+OK\r\n");
     ann.says("XREADGROUP GROUP g ann COUNT 1 BLOCK 0 STREAMS s >").hears("");
     bob.says("XREADGROUP GROUP g bob COUNT 1 BLOCK 0 STREAMS s >").hears("");
@@ -207,7 +199,7 @@ fn blocked_consumers_learn_that_their_group_or_stream_is_gone() {
         ("FLUSHALL", gone),
     ] {
         let larder = Harness::new();
-        let (owner, consumers) = (with_entries(&larder, 0), [(); 2].map(|()| larder.resp()));
+        let (owner, consumers) = (with_entries(&larder, 0), larder.resp_clients::<2>());
         consumers.iter().for_each(|consumer| _ = consumer.says("XREADGROUP GROUP g ann BLOCK 0 STREAMS s >").hears(""));
         owner.says(request).reply();
         consumers.iter().for_each(|consumer| _ = consumer.hears(error));

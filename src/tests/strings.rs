@@ -2,15 +2,13 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::{OK, WRONG_TYPE, bulk};
+use super::harness::{Harness, OK, WRONG_TYPE, bulk};
 
 const NULL: &str = "$-1\r\n";
 
 #[test]
 fn set_obeys_its_conditions_and_can_return_the_old_value() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SET k 1 XX").hears(NULL).says("SET k 2 nx").hears(OK).says("SET k 3 NX").hears(NULL);
     client.says("SET k 4 NX GET").hears(bulk("2")).says("SET k 5 GET XX").hears(bulk("2"));
     client.says("GETSET k 6").hears(bulk("5")).says("SETNX k 7").hears(":0\r\n");
@@ -19,8 +17,7 @@ fn set_obeys_its_conditions_and_can_return_the_old_value() {
 
 #[test]
 fn options_that_contradict_each_other_are_refused_before_times_are_read() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for options in ["NX XX", "EX x PX 1", "KEEPTTL EX 1", "EXAT 1 KEEPTTL", "EX", "PERSIST"] {
         client.says(format!("SET k v {options}")).hears("-ERR syntax error\r\n");
     }
@@ -33,8 +30,7 @@ fn options_that_contradict_each_other_are_refused_before_times_are_read() {
 
 #[test]
 fn altering_a_value_keeps_its_deadline_and_replacing_it_does_not() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     let keeping = ["APPEND k 0", "SETRANGE k 0 2", "INCR k", "INCRBYFLOAT k .5", "SET k v KEEPTTL", "GETEX k"];
     let dropping = ["SET k v", "GETSET k v", "MSET k v", "GETEX k PERSIST"];
     for (requests, ttl) in [(&keeping[..], ":9\r\n"), (&dropping, ":-1\r\n")] {
@@ -57,8 +53,7 @@ fn getex_moves_the_deadline() {
 
 #[test]
 fn another_type_is_refused_by_reads_and_replaced_by_set() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("HSET k f v").hears(":1\r\n");
     for request in ["GET k", "GETDEL k", "SET k v GET", "APPEND k v", "SETRANGE k 0 ''", "INCRBYFLOAT k x"] {
         client.says(request).hears(WRONG_TYPE);
@@ -69,8 +64,7 @@ fn another_type_is_refused_by_reads_and_replaced_by_set() {
 
 #[test]
 fn msetnx_sets_all_or_nothing() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("MSETNX a 1 b 2").hears(":1\r\n").says("MSETNX c 3 b 4").hears(":0\r\n");
     client.says("MSETNX c 3 d").hears("-ERR wrong number of arguments for 'msetnx' command\r\n");
     client.says("MGET b c").hears("*2\r\n$1\r\n2\r\n$-1\r\n");
@@ -78,13 +72,11 @@ fn msetnx_sets_all_or_nothing() {
 
 #[test]
 fn ranges_are_clipped_when_read_and_padded_when_written() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SETRANGE k 5 ''").hears(":0\r\n").says("EXISTS k").hears(":0\r\n");
     client.says("SETRANGE k 2 jam").hears(":5\r\n").says("APPEND k s").hears(":6\r\n");
-    for (range, part) in
-        [("0 -1", "\0\0jams"), ("-4 -2", "jam"), ("4 99", "ms"), ("6 9", ""), ("-8 -9", ""), ("0 -9", "\0")]
-    {
+    let cases = [("0 -1", "\0\0jams"), ("-4 -2", "jam"), ("4 99", "ms"), ("6 9", ""), ("-8 -9", ""), ("0 -9", "\0")];
+    for (range, part) in cases {
         client.says(format!("GETRANGE k {range}")).hears(bulk(part));
     }
     client.says("SETRANGE k -1 x").hears("-ERR offset is out of range\r\n");
@@ -94,8 +86,7 @@ fn ranges_are_clipped_when_read_and_padded_when_written() {
 
 #[test]
 fn counters_refuse_to_overflow() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("DECRBY n 9223372036854775807").says("DECR n");
     client.hears(":-9223372036854775807\r\n:-9223372036854775808\r\n");
     client.says("INCRBY n -1").hears("-ERR increment or decrement would overflow\r\n");
@@ -105,8 +96,7 @@ fn counters_refuse_to_overflow() {
 
 #[test]
 fn floats_add_up_as_long_doubles() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (start, increment, sum) in [
         ("0.1", "0.2", "0.3"),
         ("1000", "0.1", "1000.09999999999999998"),
@@ -130,8 +120,7 @@ fn floats_add_up_as_long_doubles() {
 
 #[test]
 fn lcs_gives_the_subsequence_its_length_or_its_places() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("MSET a plum-jam b alum+ham").hears(OK);
     client.says("LCS a b").hears(bulk("lumam")).says("LCS a b LEN").hears(":5\r\n").says("LCS a none").hears(bulk(""));
     client.says("LCS a b IDX MINMATCHLEN 3 WITHMATCHLEN");
@@ -157,8 +146,7 @@ fn lcs_agrees_with_the_plain_recurrence() {
 
 #[test]
 fn lcs_refuses_a_table_that_is_too_large() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SETRANGE a 9999 x").says("SETRANGE b 19999 x").reply();
     client.says("LCS a a").hears("-ERR the reply needs more memory than clients may use. Ask for less at a time.\r\n");
     client.says("LCS a b").hears("-ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len\r\n");

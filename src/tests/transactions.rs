@@ -2,19 +2,12 @@
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::{Peer, pipeline};
+use super::harness::{Harness, Peer, pipeline};
 
 const ABORTED: &str = "-EXECABORT Transaction discarded because of previous errors.\r\n";
 
-/// Runs `commands` in a transaction, and returns the reply to `EXEC`.
-fn transact(client: &Peer, commands: &[&str]) -> String {
-    commands.iter().fold(client.says("MULTI"), |client, command| client.says(command)).reply();
-    client.says("EXEC").reply()
-}
-
 fn exec_aborts(client: &Peer) -> bool {
-    transact(client, &[]) == "*-1\r\n"
+    client.transact(&[]) == "*-1\r\n"
 }
 
 #[test]
@@ -27,17 +20,16 @@ fn queued_commands_run_at_exec_and_each_fails_alone() {
     client.says("EXEC").hears("*4\r\n+OK\r\n-ERR value is not an integer or out of range\r\n+OK\r\n$-1\r\n");
     client.says("EXEC").says("DISCARD").hears("-ERR EXEC without MULTI\r\n-ERR DISCARD without MULTI\r\n");
     let script = "EVAL \"return redis.call('incr', 'undeclared')\" 0";
-    assert_eq!(transact(&client, &["SET a 1", script, "DBSIZE"]), "*3\r\n+OK\r\n:1\r\n:2\r\n");
+    assert_eq!(client.transact(&["SET a 1", script, "DBSIZE"]), "*3\r\n+OK\r\n:1\r\n:2\r\n");
 }
 
 #[test]
 fn a_command_that_cannot_be_queued_aborts_the_transaction() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for refused in ["GET", "NONSENSE", "SHUTDOWN"] {
-        assert_eq!(transact(&client, &["SET k v", refused, "SET k v"]), ABORTED);
+        assert_eq!(client.transact(&["SET k v", refused, "SET k v"]), ABORTED);
     }
-    assert_eq!(transact(&client, &["MULTI", "WATCH k", "EXISTS k"]), "*1\r\n:0\r\n");
+    assert_eq!(client.transact(&["MULTI", "WATCH k", "EXISTS k"]), "*1\r\n:0\r\n");
     client.says("MULTI").says("EXEC now");
     client
         .hears("+OK\r\n-EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command\r\n");
@@ -59,21 +51,19 @@ fn a_transaction_that_never_ends_is_refused_and_gives_its_memory_back() {
 
 #[test]
 fn a_transaction_without_room_for_all_its_writes_makes_none() {
-    let larder = Harness::with("max-items 2 maxmemory-policy noeviction");
-    let client = larder.resp();
-    let refusal = transact(&client, &["SET a 1", "SET b 1", "SELECT 1", "SET a 1"]);
+    let client = Harness::with("max-items 2 maxmemory-policy noeviction").resp();
+    let refusal = client.transact(&["SET a 1", "SET b 1", "SELECT 1", "SET a 1"]);
     assert!(refusal.starts_with("-EXECABORT Transaction discarded because of: OOM"), "{refusal}");
-    assert_eq!(transact(&client, &["INCR a", "INCR a", "GET c", "INCR b"]), "*4\r\n:1\r\n:2\r\n$-1\r\n:1\r\n");
+    assert_eq!(client.transact(&["INCR a", "INCR a", "GET c", "INCR b"]), "*4\r\n:1\r\n:2\r\n$-1\r\n:1\r\n");
     // A script in a transaction must not make it lose the places that it has reserved.
-    transact(&client, &["DEL a b"]);
-    assert_eq!(transact(&client, &["EVAL \"redis.call('del', 'a')\" 0", "INCR a"]), "*2\r\n$-1\r\n:1\r\n");
+    client.transact(&["DEL a b"]);
+    assert_eq!(client.transact(&["EVAL \"redis.call('del', 'a')\" 0", "INCR a"]), "*2\r\n$-1\r\n:1\r\n");
     client.says("INCR b").hears(":1\r\n");
 }
 
 #[test]
 fn a_transaction_whose_replies_cannot_be_kept_makes_no_write() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("SETRANGE big 3000 x").reply();
     for first in ["INCR n", "GET n"] {
         client.sends(pipeline(&[&["MULTI", first][..], &["GET big"; 1300]].concat())).reply();
@@ -84,8 +74,7 @@ fn a_transaction_whose_replies_cannot_be_kept_makes_no_write() {
 
 #[test]
 fn a_watch_aborts_exec_on_any_change_to_its_key_and_on_nothing_else() {
-    let larder = Harness::new();
-    let [client, other] = [(); 2].map(|()| larder.resp());
+    let [client, other] = Harness::new().resp_clients();
     let changes = ["SET k v", "DEL k", "EXPIRE k 9", "RENAME k j", "SET absent v", "FLUSHDB", "FLUSHALL", "SWAPDB 0 1"];
     for command in changes.into_iter().chain(["GET k", "SET j v", "DEL absent", "SETNX k v", "SWAPDB 2 3"]) {
         other.says("FLUSHALL").says("SET k v");
@@ -118,14 +107,12 @@ fn expiry_eviction_and_other_protocols_invalidate_a_watch() {
 
 #[test]
 fn a_streams_bookkeeping_invalidates_a_watch_only_by_creating_it() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for command in ["XGROUP CREATE s g 0 MKSTREAM", "XADD s 1 f v"] {
         assert!(exec_aborts(client.says("WATCH s").says(command)), "{command}");
     }
-    for command in
-        ["XREADGROUP GROUP g a STREAMS s >", "XCLAIM s g b 0 1", "XACK s g 1", "XSETID s 9", "XGROUP DESTROY s g"]
-    {
+    let updates = ["XREADGROUP GROUP g a STREAMS s >", "XCLAIM s g b 0 1", "XACK s g 1", "XSETID s 9"];
+    for command in updates.into_iter().chain(["XGROUP DESTROY s g"]) {
         assert!(!exec_aborts(client.says("WATCH s").says(command)), "{command}");
     }
 }

@@ -1,12 +1,11 @@
 //! Redis features that Larder lacks: commands that it refuses, and settings that it stores without effect.
 
-use super::Harness;
+use super::harness::Harness;
 use super::shorthand::resp;
 
 #[test]
 fn a_missing_feature_is_named() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     for (command, feature) in [
         ("CLIENT TRACKING on", "client-side tracking"),
         ("ACL SETUSER bob on", "ACL rules"),
@@ -21,8 +20,7 @@ fn a_missing_feature_is_named() {
 
 #[test]
 fn a_setting_without_effect_is_remembered_under_both_its_names() {
-    let larder = Harness::new();
-    let client = larder.resp();
+    let client = Harness::new().resp();
     client.says("CONFIG SET hash-max-ziplist-entries 7 list-max-listpack-size -5").hears("+OK\r\n");
     client.says("CONFIG GET hash-max-*-entries");
     client.hears(resp("[hash-max-listpack-entries 7 hash-max-ziplist-entries 7]"));

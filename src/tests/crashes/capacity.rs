@@ -36,9 +36,8 @@ fn stop(instance: &Instance) {
 }
 
 fn run_background_work(instance: &Instance) {
-    while compactor_round(instance, instance.keyspace.tier().unwrap(), &mut instance.background_executor(0)) == Ok(true)
-    {
-    }
+    let tier = instance.keyspace.tier().unwrap();
+    while compactor_round(instance, tier, &mut instance.background_executor(0)) == Ok(true) {}
 }
 
 fn integer(number: usize) -> Reply {

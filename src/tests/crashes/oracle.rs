@@ -62,9 +62,7 @@ impl Reply {
 pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let mut bytes = format!("*{}\r\n", words.len()).into_bytes();
     for word in words.iter().map(AsRef::as_ref) {
-        [b"$", itoa::Buffer::new().format(word.len()).as_bytes(), b"\r\n", word, b"\r\n"]
-            .into_iter()
-            .for_each(|part| bytes.extend_from_slice(part));
+        bytes.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
     }
     bytes
 }
@@ -89,13 +87,8 @@ fn describe(value: Option<&Rc<Value>>) -> String {
         let elements: Vec<_> = value.elements.iter().map(Reply::text).collect();
         let brief: Vec<_> =
             elements.iter().flat_map(|text| text.split(' ')).map(|word| format!("{word:.12}")).collect();
-        format!(
-            "a {} of {} bytes until {:?}: {:.900}",
-            value.kind,
-            elements.concat().len(),
-            value.deadline,
-            brief.join(" ")
-        )
+        let (Value { kind, deadline, .. }, len) = (&**value, elements.concat().len());
+        format!("a {kind} of {len} bytes until {deadline:?}: {:.900}", brief.join(" "))
     })
 }
 
@@ -289,13 +282,7 @@ impl<W: RespClient> Oracle<W> {
 }
 
 /// Brings `candidates` up to date with a command that `server` has just run.
-fn track_values(
-    candidates: &mut Candidates,
-    server: &mut impl RespClient,
-    databases: [u8; 2],
-    command: &str,
-    now: u64,
-) {
+fn track_values(candidates: &mut Candidates, server: &mut impl RespClient, databases: [u8; 2], command: &str, at: u64) {
     if command.starts_with("SWAPDB") {
         let other = |database| databases[usize::from(database == databases[0])];
         let swapped =
@@ -308,7 +295,7 @@ fn track_values(
     for name in names {
         let (value, values) = (server.value(&name), candidates.entry(name).or_insert(vec![None]));
         let last = values.last().and_then(Option::as_ref);
-        if value.is_none() && unexpired(last, now).is_some() {
+        if value.is_none() && unexpired(last, at).is_some() {
             values.clear();
         }
         values.push(value);

@@ -62,7 +62,7 @@ impl Packet<'_> {
     }
 }
 
-impl Peer<'_> {
+impl Peer {
     fn writes(&self, request: Packet) -> &Self {
         self.sends(request.bytes(0x80, 0))
     }
@@ -152,8 +152,7 @@ fn touch_and_flush_take_times() {
 
 #[test]
 fn stats_end_with_an_empty_packet() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     let row = Packet { key: "sizes_status", value: b"disabled", ..bare(STAT) };
     client
         .writes(Packet { key: "sizes", ..bare(STAT) })
@@ -201,7 +200,7 @@ fn sasl_plain_opens_the_connection() {
 #[test]
 fn requests_count_and_are_shown_as_the_text_commands_that_do_the_same() {
     let larder = Harness::with("requirepass secret");
-    let ([admin, monitor], client) = ([(); 2].map(|()| larder.resp()), larder.memcached());
+    let ([admin, monitor], client) = (larder.resp_clients(), larder.memcached());
     monitor.says("AUTH secret").says("MONITOR").reply();
     admin.says("AUTH secret").says("CONFIG RESETSTAT").reply();
     monitor.reply();

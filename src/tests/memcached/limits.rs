@@ -6,16 +6,14 @@ const TOO_LARGE: &str = "SERVER_ERROR object too large for cache";
 
 #[test]
 fn an_oversized_value_is_refused_before_it_arrives() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks(&format!("set k 0 0 {}", MAX_VALUE + 1), TOO_LARGE);
     client.asks(&format!("{}|mn", "x".repeat(MAX_VALUE + 1)), "MN");
 }
 
 #[test]
 fn only_a_refused_set_drops_the_old_value() {
-    let larder = Harness::new();
-    let (client, huge) = (larder.memcached(), "x".repeat(MAX_VALUE + 1));
+    let (client, huge) = (Harness::new().memcached(), "x".repeat(MAX_VALUE + 1));
     let kept =
         ["replace k 0 0 #", "append k 0 0 #", "cas k 0 0 # 1", "ms k # MA", "ms k # C1"].map(|line| (line, "HD"));
     for (line, after) in kept.into_iter().chain([("set k 0 0 #", "EN"), ("ms k # q", "EN")]) {
@@ -27,8 +25,7 @@ fn only_a_refused_set_drops_the_old_value() {
 
 #[test]
 fn an_append_past_the_limit_is_not_stored() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks(&format!("set k 0 0 {MAX_VALUE}|{}", "x".repeat(MAX_VALUE)), "STORED");
     client.asks("append k 0 0 1|x|prepend k 0 0 1|x|mg k s", &format!("NOT_STORED|NOT_STORED|HD s{MAX_VALUE}"));
 }
@@ -47,8 +44,7 @@ fn a_get_may_have_a_long_line_and_nothing_else_may() {
 
 #[test]
 fn a_request_that_waits_for_room_is_counted_once() {
-    let larder = Harness::new();
-    let (client, value) = (larder.memcached(), "x".repeat(500_000));
+    let (client, value) = (Harness::new().memcached(), "x".repeat(500_000));
     for key in 0..40 {
         client.sends(format!("set {key} 0 0 {}\r\n{value}\r\n", value.len())).hears("STORED\r\n");
         client.sends(format!("get none {key}\r\n")).hears(format!("VALUE {key} 0 500000\r\n{value}\r\nEND\r\n"));
@@ -60,8 +56,7 @@ fn a_request_that_waits_for_room_is_counted_once() {
 #[test]
 fn without_eviction_a_full_server_refuses_writes() {
     const FULL: &str = "SERVER_ERROR out of memory storing object";
-    let larder = Harness::with("maxmemory-policy noeviction");
-    let (client, value) = (larder.memcached(), "x".repeat(MAX_VALUE));
+    let (client, value) = (Harness::with("maxmemory-policy noeviction").memcached(), "x".repeat(MAX_VALUE));
     client.asks("set k 0 0 1|v", "STORED");
     for key in 0..16 {
         client.sends(format!("add {key} 0 0 1000000 noreply\r\n{}\r\n", &value[..1_000_000]));

@@ -9,8 +9,7 @@ mod text;
 
 use std::time::Duration;
 
-use super::Harness;
-use super::harness::Peer;
+use super::harness::{Harness, Peer};
 
 /// The longest value allowed at the harness's `maxmemory` of 16mb.
 const MAX_VALUE: usize = 2 << 20;
@@ -22,7 +21,7 @@ fn lines(text: &str) -> String {
     if text.is_empty() { String::new() } else { text.replace('|', "\r\n") + "\r\n" }
 }
 
-impl Peer<'_> {
+impl Peer {
     /// Sends `request` and asserts the `reply`. In both, `|` separates lines.
     #[track_caller]
     fn asks(&self, request: &str, reply: &str) -> &Self {

@@ -5,7 +5,7 @@ use super::super::harness::bulks_in;
 use super::super::server::info;
 use super::{Harness, MAX_VALUE, Peer, lines};
 
-impl Peer<'_> {
+impl Peer {
     /// The commands that this `MONITOR` client has received, without timestamps, addresses and quotes.
     pub(super) fn monitored(&self) -> Vec<String> {
         let reply = self.reply().replace('"', "");

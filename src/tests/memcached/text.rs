@@ -4,8 +4,7 @@ use super::{Harness, SECOND};
 
 #[test]
 fn each_storage_command_has_its_condition() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("replace k 0 0 1|x|append k 0 0 1|x|prepend k 0 0 1|x", "NOT_STORED|NOT_STORED|NOT_STORED");
     client.asks("add k 1 0 1|a|add k 2 0 1|b|get k", "STORED|NOT_STORED|VALUE k 1 1|a|END");
     client.asks("replace k 4294967295 0 1|c|get k", "STORED|VALUE k 4294967295 1|c|END");
@@ -15,32 +14,28 @@ fn each_storage_command_has_its_condition() {
 
 #[test]
 fn append_and_prepend_keep_the_flags_and_the_deadline() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("set k 7 50 1|b|append k 1 1 1|c|prepend k 2 2 1|a", "STORED|STORED|STORED");
     client.asks("mg k f t v", "VA 3 f7 t50|abc");
 }
 
 #[test]
 fn get_answers_in_the_order_of_its_keys() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("set a 0 0 1|1|set b 0 0 1|2", "STORED|STORED");
     client.asks("get b none a b", "VALUE b 0 1|2|VALUE a 0 1|1|VALUE b 0 1|2|END");
 }
 
 #[test]
 fn spacing_signs_and_bare_newlines_are_tolerated() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.says(" set  k +3 00 1 \nx\r\nget k\nget  k \r\n");
     client.asks("", "STORED|VALUE k 3 1|x|END|VALUE k 3 1|x|END");
 }
 
 #[test]
 fn cas_stores_only_over_the_version_that_was_read() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("cas k 0 0 1 1|x|set k 0 0 1|a|cas k 0 0 1 0|x", "NOT_FOUND|STORED|EXISTS");
     let token = client.token("k");
     client.asks("gets k", &format!("VALUE k 0 1 {token}|a|END"));
@@ -49,8 +44,7 @@ fn cas_stores_only_over_the_version_that_was_read() {
 
 #[test]
 fn touching_moves_the_deadline_and_keeps_the_token() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("touch k 5|set k 3 0 1|a", "NOT_FOUND|STORED");
     let token = client.token("k");
     client.asks("touch k 5|mg k t", "TOUCHED|HD t5");
@@ -73,8 +67,7 @@ fn expiry_times_are_relative_absolute_or_past() {
 
 #[test]
 fn incr_wraps_and_decr_stops_at_zero() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("incr n 1|set n 3 50 20|18446744073709551615|incr n 11", "NOT_FOUND|STORED|10");
     client.asks("decr n 1|mg n f t v|decr n 100", "9|VA 1 f3 t50|9|0");
     client.asks("incr n -1", "CLIENT_ERROR invalid numeric delta argument");
@@ -86,8 +79,7 @@ fn incr_wraps_and_decr_stops_at_zero() {
 
 #[test]
 fn delete_takes_a_hold_time_only_of_zero() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("set k 0 0 1|x", "STORED");
     client.asks("delete k 5", "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
     client.asks("delete k 0|delete k|delete noreply", "DELETED|NOT_FOUND|NOT_FOUND");
@@ -95,8 +87,7 @@ fn delete_takes_a_hold_time_only_of_zero() {
 
 #[test]
 fn noreply_silences_results_and_errors() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("flush_all noreply|set k 0 0 1 noreply|1|add k 0 0 1 noreply|2|incr k 4 noreply", "");
     client.asks("incr k x noreply|touch k 9 noreply|verbosity 1 noreply|delete none noreply|mg k t v", "VA 1 t9|5");
 }
@@ -115,8 +106,7 @@ fn a_delayed_flush_takes_what_is_there_when_it_is_due() {
 
 #[test]
 fn a_malformed_request_gets_an_error_and_the_next_is_served() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     for unknown in [" ", "GET k", "get", "set k 0 0", "cas k 0 0 1", "incr k", "touch k 1 2 3", "stats nothing"] {
         client.asks(unknown, "ERROR");
     }
@@ -146,8 +136,7 @@ fn version_names_memcached_and_larder() {
 
 #[test]
 fn stats_count_until_they_are_reset() {
-    let larder = Harness::new();
-    let client = larder.memcached();
+    let client = Harness::new().memcached();
     client.asks("set k 0 0 1|1|add k 0 0 1|1|get k a b", "STORED|NOT_STORED|VALUE k 0 1|1|END");
     client.asks("incr k 1|decr a 1|touch k 0|delete a|cas k 0 0 1 0|x", "2|NOT_FOUND|TOUCHED|NOT_FOUND|EXISTS");
     let ones = ["get_hits", "incr_hits", "decr_misses", "touch_hits", "delete_misses", "cas_badval", "total_items"];

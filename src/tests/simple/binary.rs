@@ -4,8 +4,7 @@ use super::{Harness, MAX_VALUE, message};
 
 #[test]
 fn a_value_is_put_read_taken_and_deleted() {
-    let larder = Harness::new();
-    let client = larder.binary();
+    let client = Harness::new().binary();
     client.says(b"\x0d\0\0\0\x01k").hears([112]);
     client.says(b"\x0b\0\0\0\x01k\0\0\0\x02\0\xff").hears([101]);
     client.says(b"\x0d\0\0\0\x01k").hears(b"\x65\0\0\0\x02\0\xff");
@@ -16,8 +15,7 @@ fn a_value_is_put_read_taken_and_deleted() {
 
 #[test]
 fn a_key_and_a_value_may_be_empty() {
-    let larder = Harness::new();
-    larder.binary().says(message(11, &[b"", b""])).says(message(13, &[b""])).hears([101, 101, 0, 0, 0, 0]);
+    Harness::new().binary().says(message(11, &[b"", b""])).says(message(13, &[b""])).hears([101, 101, 0, 0, 0, 0]);
 }
 
 #[test]

@@ -4,8 +4,7 @@ use super::{Harness, frame};
 
 #[test]
 fn a_value_is_put_read_and_deleted() {
-    let larder = Harness::new();
-    let client = larder.frames();
+    let client = Harness::new().frames();
     client.says(frame(b'1', "k", "")).hears(frame(240, "k", "ERROR: GET key not found"));
     client.says(frame(b'2', "k", "v")).hears(frame(200, "k", "v"));
     client.says(frame(b'1', "k", "ignored")).hears(frame(200, "k", "v"));
@@ -41,8 +40,7 @@ fn a_value_that_a_field_cannot_hold_is_an_error() {
 
 #[test]
 fn a_full_server_says_so_and_goes_on() {
-    let larder = Harness::full();
-    let client = larder.frames();
+    let client = Harness::full().frames();
     client.says(frame(b'2', "other", "v")).hears(frame(240, "other", "Error: out of memory"));
     client.says(frame(b'1', "k", "")).hears(frame(200, "k", "v"));
 }

@@ -6,27 +6,26 @@ mod interop;
 mod text;
 mod typed;
 
-use super::Harness;
-use super::harness::Peer;
+use super::harness::{Harness, Peer};
 use crate::clients::Dialect;
 
 /// The longest value allowed, which is an eighth of the harness's `maxmemory`.
 const MAX_VALUE: usize = 2 << 20;
 
 impl Harness {
-    fn text(&self) -> Peer<'_> {
+    fn text(&self) -> Peer {
         self.connect(Dialect::Text)
     }
 
-    fn binary(&self) -> Peer<'_> {
+    fn binary(&self) -> Peer {
         self.connect(Dialect::Binary)
     }
 
-    fn frames(&self) -> Peer<'_> {
+    fn frames(&self) -> Peer {
         self.connect(Dialect::Frame)
     }
 
-    fn typed(&self) -> Peer<'_> {
+    fn typed(&self) -> Peer {
         self.connect(Dialect::Typed)
     }
 

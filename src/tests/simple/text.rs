@@ -4,8 +4,7 @@ use super::Harness;
 
 #[test]
 fn a_value_is_put_read_taken_and_deleted() {
-    let larder = Harness::new();
-    let client = larder.text();
+    let client = Harness::new().text();
     client.says("GET k\nPUT k v\nGET k\nPUT k né\r\nGET k\r\n").hears("ENOTFOUND\nOK\nOK v\nOK\nOK né\n");
     client.says("TAKE k\nTAKE k\n").hears("OK né\nENOTFOUND\n");
     client.says("PUT k v\nDEL k\nDEL k\n").hears("OK\nOK\nENOTFOUND\n");
@@ -14,8 +13,7 @@ fn a_value_is_put_read_taken_and_deleted() {
 
 #[test]
 fn a_malformed_line_gets_einval_and_is_not_counted() {
-    let larder = Harness::new();
-    let client = larder.text();
+    let client = Harness::new().text();
     let unknown = ["", "\r", "get k", "GETk", "FETCH k", " GET k"];
     let miscounted = ["GET", "GET a b", "PUT k", "PUT k a b", "DEL", "TAKE", "STATS now"];
     let misspaced = ["GET ", "GET  k", "GET k ", "PUT k ", "GET\tk", "PUT k a\x01", "PUT \x7f v", "GET k\r\r"];
@@ -27,8 +25,7 @@ fn a_malformed_line_gets_einval_and_is_not_counted() {
 
 #[test]
 fn a_line_that_is_too_long_gets_one_einval_and_is_skipped() {
-    let larder = Harness::new();
-    let client = larder.text();
+    let client = Harness::new().text();
     let put = |line_len: usize| format!("PUT k {}\n", "v".repeat(line_len - 7));
     client.says(put(2048)).hears("OK\n");
     client.says(put(2049) + "DEL k\n").hears("EINVAL\nOK\n");
@@ -40,10 +37,8 @@ fn a_line_that_is_too_long_gets_one_einval_and_is_skipped() {
 fn a_value_that_does_not_fit_a_line_is_refused_and_kept() {
     let larder = Harness::new();
     let (client, longest) = (larder.text(), "v".repeat(2044));
-    for (value, error) in [("\\x01", "EBINARY"), ("a\\nb", "EBINARY"), ("\\x7f", "EBINARY"), ("\\xff", "EBINARY")]
-        .into_iter()
-        .chain([(&*format!("{longest}v"), "EBIG")])
-    {
+    let unprintable = ["\\x01", "a\\nb", "\\x7f", "\\xff"].map(|value| (value, "EBINARY"));
+    for (value, error) in unprintable.into_iter().chain([(&*format!("{longest}v"), "EBIG")]) {
         larder.resp().says(format!("SET k \"{value}\"")).hears("+OK\r\n");
         client.says("GET k\nTAKE k\nDEL k\n").hears(format!("{error}\n{error}\nOK\n"));
     }
