@@ -68,3 +68,13 @@ fn in_order(mut names: Vec<String>) -> String {
     names.sort();
     names.join(", ")
 }
+
+#[test]
+fn the_source_files_that_the_guides_name_exist() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let text =
+        ["docs/architecture.md", "CONTRIBUTING.md"].map(|page| fs::read_to_string(root.join(page)).unwrap()).concat();
+    for name in text.split('`').filter(|name| !name.contains(' ') && (name.ends_with(".rs") || name.ends_with('/'))) {
+        assert!(root.join("src").join(name.trim_start_matches("src/")).exists(), "there is no {name}");
+    }
+}
