@@ -59,7 +59,7 @@ fn run_reader(instance: &Instance, tier: &Tier, number: usize) {
 fn run_syncer(instance: &Instance, tier: &Tier) {
     while !instance.is_stopping() {
         thread::park_timeout(SYNC_INTERVAL);
-        tier.log.note_token_ceiling(instance.keyspace.budget().tokens().ceiling(instance.clock.now()));
+        tier.log.note_token_ceiling(instance.keyspace.budget().tokens.ceiling(instance.clock.now()));
         // The log reports a failure, and refuses writes until a later try succeeds.
         tier.log.sync_and_mark().ok();
     }
@@ -110,7 +110,7 @@ fn back_up_if_requested(instance: &Instance, tier: &Tier, executor: &mut Executo
 
 pub fn close(executor: &mut Executor, tier: &Tier) -> Result<()> {
     let written = executor.write_dirty();
-    tier.log.note_token_ceiling(executor.budget().tokens().ceiling(executor.now()));
+    tier.log.note_token_ceiling(executor.budget().tokens.ceiling(executor.now()));
     tier.log.close()?;
     written
 }

@@ -206,8 +206,7 @@ fn worst_slow<'a>(
 mod tests {
     use super::*;
     use crate::clients::{ConnectionInfo, Dialect, Notifier};
-    use crate::config::Settings;
-    use crate::memory::{BufferQuota, Limits, set_quota_owner};
+    use crate::memory::{BufferQuota, set_quota_owner};
     use crate::time::Clock;
 
     const MB: usize = 1 << 20;
@@ -223,9 +222,7 @@ mod tests {
 
     impl Fixture {
         fn new() -> Fixture {
-            let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
-            limits.memory = 256 * MB;
-            budget.set_limit(limits, true);
+            let budget = Budget::with_limit(256 * MB);
             let notifier = Arc::new(Notifier::new(|| ()));
             Fixture { clients: Clients::default(), budget, notifier, clock: Clock::manual(), quotas: Vec::new() }
         }

@@ -62,7 +62,7 @@ impl Keyspace {
                 files.describe(replayed.end)
             );
         }
-        self.budget().tokens().skip_past(replayed.token_ceiling, clock.now());
+        self.budget().tokens.skip_past(replayed.token_ceiling, clock.now());
         let path = files.volume.path().to_owned();
         let log = Log::resume(files, replayed, Space::default(), clock);
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
@@ -71,7 +71,7 @@ impl Keyspace {
         self.configure(settings);
         for shard in &self.shards {
             let mut shard = shard.lock();
-            shard.store.enable_log_refs();
+            shard.store.has_log_refs = true;
             self.configure_store(&mut shard.store);
             self.report_usage(&mut shard);
         }
@@ -79,7 +79,7 @@ impl Keyspace {
         let log = &self.tier().expect("it was just made").log;
         log.admit(0, WriteClass::Maintenance).ok();
         // If this sync fails, the log reports it and the thread that syncs tries again.
-        log.note_token_ceiling(self.budget().tokens().ceiling(self.clock.now()));
+        log.note_token_ceiling(self.budget().tokens.ceiling(self.clock.now()));
         log.sync_and_mark().ok();
         Ok(())
     }

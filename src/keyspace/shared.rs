@@ -50,7 +50,7 @@ impl Keyspace {
         let threads = settings.threads + if settings.data_dir.is_some() { BACKGROUND_AS_WORKERS } else { 0 };
         let (shards, key_locks) = (shard_count(settings), Arc::<KeyLockTable>::default());
         let (budget, hasher) = (Arc::new(Budget::new(threads, shards)), KeyHasher::new(seed));
-        budget.tokens().randomise(hasher.key(b"tokens").hash.position());
+        budget.tokens.randomise(hasher.key(b"tokens").hash.position());
         let shard = |_| CachePadded::new(Mutex::new(Shard::new(Store::new(Arc::clone(&budget), hasher.clone()))));
         let keyspace = Keyspace {
             shards: (0..shards).map(shard).collect(),

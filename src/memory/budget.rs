@@ -114,8 +114,8 @@ pub struct Budget {
     shards: usize,
     /// The size of a segment that holds many small items.
     shared_segment: AtomicUsize,
-    counts: CachePadded<Counts>,
-    tokens: CachePadded<TokenSource>,
+    pub(super) counts: CachePadded<Counts>,
+    pub tokens: CachePadded<TokenSource>,
     event_reserve: CachePadded<Mutex<EventReserve>>,
 }
 
@@ -147,6 +147,14 @@ impl Budget {
     /// Nothing fits until `set_limit` is called.
     pub fn new(workers: usize, shards: usize) -> Budget {
         Budget { code: Mutex::new(CodeSize::measure()), workers, shards, ..Budget::default() }
+    }
+
+    /// The budget of a cache with one worker and one shard.
+    #[cfg(test)]
+    pub fn with_limit(memory: usize) -> std::sync::Arc<Budget> {
+        let budget = Budget::new(1, 1);
+        budget.set_limit(Limits { memory, max_item_size: 0 }, true);
+        budget.into()
     }
 
     /// Unless `can_evict_all` is set, data has to leave room for the largest request.
@@ -310,16 +318,8 @@ impl Budget {
         self.counts.reserved.fetch_add(reserve.untaken().wrapping_sub(before), Relaxed);
     }
 
-    pub(super) fn counts(&self) -> &Counts {
-        &self.counts
-    }
-
     pub fn account_data(&self, before: usize, after: usize) {
         self.counts.data.fetch_add(after.wrapping_sub(before), Relaxed);
-    }
-
-    pub fn tokens(&self) -> &TokenSource {
-        &self.tokens
     }
 }
 

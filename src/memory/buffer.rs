@@ -224,14 +224,10 @@ impl DerefMut for Buffer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Settings;
-    use crate::memory::Limits;
 
     #[test]
     fn a_buffer_keeps_its_bytes_and_has_quota_for_exactly_the_space_above_its_base_capacity() {
-        let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
-        limits.memory = 64 << 20;
-        budget.set_limit(limits, true);
+        let budget = Budget::with_limit(64 << 20);
         let (mut buffer, mut model) = (Buffer::new(&budget, 3000), Vec::new());
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..3000 {

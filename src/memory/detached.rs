@@ -5,6 +5,7 @@ use super::item::{Attributes, Item, ItemLayout};
 use super::key::{Database, Key, KeyHash};
 use super::log_ref::LogRef;
 use super::segment::{Address, Segment};
+use super::segments::Segments;
 use super::store::Store;
 use super::write::Content;
 use crate::time::Time;
@@ -27,11 +28,7 @@ impl DetachedItem {
     }
 }
 
-impl Store {
-    pub fn has_own_segment(&self, address: Address) -> bool {
-        !self.segments.all()[address.segment()].is_shared()
-    }
-
+impl Segments {
     /// Takes an item out of its own segment. An item with the same key and attributes, but no value, stays at the
     /// address, and the caller must replace or remove it.
     pub fn detach(&mut self, address: Address) -> DetachedItem {
@@ -41,13 +38,13 @@ impl Store {
         let mut empty = vec![0; layout.size()];
         empty[layout.key_range()].copy_from_slice(item.key());
         layout.write_frame(&mut empty);
-        let (bytes, object) = (self.segments.swap_bytes(address, empty), self.swap_object(address, None));
-        DetachedItem(Segment { bytes, object, ..self.segments.all()[address.segment()].without_content() })
+        let (bytes, object) = (self.swap_bytes(address, empty), self.swap_object(address, None));
+        DetachedItem(Segment { bytes, object, ..self.all()[address.segment()].without_content() })
     }
 
     /// Copies an item that has its own segment.
     pub fn duplicate(&self, address: Address) -> DetachedItem {
-        let segment = &self.segments.all()[address.segment()];
+        let segment = &self.all()[address.segment()];
         let object = segment.object.as_ref().map(|object| object.duplicate());
         DetachedItem(Segment { bytes: segment.bytes.clone(), object, ..segment.without_content() })
     }
@@ -58,18 +55,20 @@ impl Store {
             return self.detach(address);
         }
         let size = self.item(address).size();
-        let bytes = self.segments.bytes_mut(address)[..size].to_vec();
+        let bytes = self.bytes_mut(address)[..size].to_vec();
         // A non-zero `filled` tells `check_in` that this is only a copy.
         DetachedItem(Segment { bytes, filled: 1, ..Segment::default() })
     }
 
     pub fn check_in(&mut self, address: Option<Address>, DetachedItem(segment): DetachedItem) {
         if let Some(address) = address.filter(|_| !segment.is_shared()) {
-            self.segments.swap_bytes(address, segment.bytes);
+            self.swap_bytes(address, segment.bytes);
             self.swap_object(address, segment.object);
         }
     }
+}
 
+impl Store {
     /// Puts an item back into the store that it came from. Its key must be absent.
     pub fn attach(&mut self, hash: KeyHash, DetachedItem(segment): DetachedItem, now: Time) -> Address {
         let address = self.segments.adopt(segment, now);
@@ -102,7 +101,7 @@ impl Store {
         bytes.copy_within(..value_len, layout.value_range().start);
         bytes[layout.key_range()].copy_from_slice(key.bytes);
         layout.write_frame(&mut bytes);
-        let first_token = self.segments.budget().tokens().issue(1, now);
+        let first_token = self.segments.budget.tokens.issue(1, now);
         self.attach(key.hash, DetachedItem(Segment { bytes, first_token, ..Segment::default() }), now)
     }
 }

@@ -6,6 +6,7 @@
 
 use super::key::KeyHash;
 use super::segment::Address;
+use super::segments::Segments;
 use crate::sys::cpu::positions_of;
 
 const SLOTS: usize = 10;
@@ -16,12 +17,6 @@ const MAX_GROUPS: usize = 384;
 
 /// This depth leaves enough bits of a position to choose a group. A shard reaches it at a billion keys.
 const MAX_DEPTH: u32 = 20;
-
-/// The index stores no hashes, so it asks the items for them when it rebuilds a table.
-pub trait ItemSource {
-    fn hash_at(&self, address: Address) -> KeyHash;
-    fn prefetch(&self, address: Address);
-}
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
@@ -130,13 +125,13 @@ impl Table {
         }
     }
 
-    /// Visits each entry with its hash, which is computed again from the item's key.
-    fn for_each(&self, items: &impl ItemSource, mut visit: impl FnMut(KeyHash, Address)) {
+    /// Visits each entry with its hash. The index stores no hashes, so each is computed again from the item's key.
+    fn for_each(&self, items: &Segments, mut visit: impl FnMut(KeyHash, Address)) {
         const GROUPS_AHEAD: usize = 2;
         for (at, group) in self.groups.iter().enumerate() {
             let ahead = self.groups.get(at + GROUPS_AHEAD).into_iter().flat_map(Group::addresses);
             ahead.for_each(|address| items.prefetch(address));
-            group.addresses().for_each(|address| visit(items.hash_at(address), address));
+            group.addresses().for_each(|address| visit(items.hash_of(items.item(address)), address));
         }
     }
 }
@@ -194,7 +189,7 @@ impl Index {
     }
 
     /// The key must not be in the index yet.
-    pub fn insert(&mut self, hash: KeyHash, address: Address, items: &impl ItemSource) {
+    pub fn insert(&mut self, hash: KeyHash, address: Address, items: &Segments) {
         let id = loop {
             match self.table_id(hash.position()) {
                 Some(id) if self.tables[id].is_full() => self.grow(id, hash.position(), items),
@@ -212,7 +207,7 @@ impl Index {
         self.tables[id].groups[group].set_address(slot, to);
     }
 
-    pub fn remove(&mut self, hash: KeyHash, address: Address, items: &impl ItemSource) {
+    pub fn remove(&mut self, hash: KeyHash, address: Address, items: &Segments) {
         let id = self.table_id(hash.position()).expect("every live item is in the index");
         let table = &mut self.tables[id];
         let (group, slot) = table.slot_of(hash, address);
@@ -253,7 +248,7 @@ impl Index {
     }
 
     /// Grows a table by a half and by a third in turn, which keeps it fuller than doubling would.
-    fn grow(&mut self, id: usize, position: u32, items: &impl ItemSource) {
+    fn grow(&mut self, id: usize, position: u32, items: &Segments) {
         let (groups, depth) = (self.tables[id].groups.len(), self.tables[id].depth);
         if groups >= MAX_GROUPS && depth < MAX_DEPTH {
             self.split(id, position, items);
@@ -264,14 +259,14 @@ impl Index {
         }
     }
 
-    fn resize(&mut self, id: usize, groups: usize, items: &impl ItemSource) {
+    fn resize(&mut self, id: usize, groups: usize, items: &Segments) {
         let mut resized = Table::new(groups, self.tables[id].depth);
         self.tables[id].for_each(items, |hash, address| resized.insert(hash, address));
         self.groups = self.groups + groups - self.tables[id].groups.len();
         self.tables[id] = resized;
     }
 
-    fn split(&mut self, id: usize, position: u32, items: &impl ItemSource) {
+    fn split(&mut self, id: usize, position: u32, items: &Segments) {
         let old = &self.tables[id];
         let depth = old.depth + 1;
         let mut halves = [Vec::new(), Vec::new()];

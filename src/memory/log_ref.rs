@@ -11,7 +11,7 @@ const PENDING: u64 = CHAINED << 3;
 
 /// The low bits of the position of a key's newest entry, its size to within 1/64, and flags. The default is no entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct LogRef(pub(super) u64);
+pub struct LogRef(pub u64);
 
 impl LogRef {
     /// How many of the low bits a cold key keeps.
@@ -26,14 +26,6 @@ impl LogRef {
             .clamp(1, (1 << SIZE_BITS) - 1);
         let marks = if is_chained { CHAINED } else { 0 } | if has_token { HAS_TOKEN } else { 0 };
         LogRef(position & ((1 << POSITION_BITS) - 1) | code << POSITION_BITS | marks)
-    }
-
-    pub fn to_bits(self) -> u64 {
-        self.0
-    }
-
-    pub fn from_bits(bits: u64) -> LogRef {
-        LogRef(bits)
     }
 
     /// Returns zero if there is no entry.

@@ -50,7 +50,7 @@ impl Budget {
 
     /// The id of the client that may use the second tier.
     pub fn priority_client(&self) -> Option<u64> {
-        Some(self.counts().priority.load(Relaxed)).filter(|&client| client != 0)
+        Some(self.counts.priority.load(Relaxed)).filter(|&client| client != 0)
     }
 
     /// How far the quotas reach into the third tier, not counting the worker buffer that a longest reply takes along.
@@ -62,7 +62,7 @@ impl Budget {
     /// since other threads would drop clients if they saw that.
     fn try_acquire(&self, more: usize, most: usize) -> bool {
         let add = |total| Some(total + more).filter(|&total| total <= most);
-        self.counts().client_bytes.fetch_update(Relaxed, Relaxed, add).is_ok()
+        self.counts.client_bytes.fetch_update(Relaxed, Relaxed, add).is_ok()
     }
 }
 
@@ -91,7 +91,7 @@ impl BufferQuota {
 
     /// Grows the quota by `more` bytes. Allocate them, and then drop the reservation.
     pub fn acquire(&mut self, more: usize) -> Result<Reservation<'_>> {
-        let (limits, counts) = (self.budget.limits(), self.budget.counts());
+        let (limits, counts) = (self.budget.limits(), &self.budget.counts);
         if self.bytes.saturating_add(more) > limits.max_quota() {
             return Err(Error::ReplyTooLarge);
         }
@@ -122,11 +122,7 @@ impl BufferQuota {
 
     /// Acquires a few bytes that cannot wait, if need be from the third tier and the budget's margin.
     pub fn force_acquire(&mut self, more: usize) -> bool {
-        let fits = self.budget.fits_in_margin(more) && self.budget.try_acquire(more, self.limits().clients_share());
-        if fits {
-            self.bytes += more;
-        }
-        fits
+        self.budget.fits_in_margin(more) && self.grow_within(more, self.limits().clients_share())
     }
 
     /// As `force_acquire`, for a connection's buffers. One short request may use the whole margin, so that its client
@@ -137,17 +133,19 @@ impl BufferQuota {
         if self.bytes + more > SHORT_REQUEST {
             return self.force_acquire(more);
         }
-        let fits = budget.used() + more <= budget.capacity(Purpose::Serving) + budget.margin()
-            && budget.try_acquire(more, budget.limits().clients_share() + budget.margin());
-        if fits {
-            self.bytes += more;
-        }
+        budget.used() + more <= budget.capacity(Purpose::Serving) + budget.margin()
+            && self.grow_within(more, budget.limits().clients_share() + budget.margin())
+    }
+
+    fn grow_within(&mut self, more: usize, most: usize) -> bool {
+        let fits = self.budget.try_acquire(more, most);
+        self.bytes += if fits { more } else { 0 };
         fits
     }
 
     pub fn release_to(&mut self, bytes: usize) {
         if bytes < self.bytes {
-            self.budget.counts().client_bytes.fetch_sub(self.bytes - bytes, Relaxed);
+            self.budget.counts.client_bytes.fetch_sub(self.bytes - bytes, Relaxed);
             self.bytes = bytes;
             self.yield_priority();
         }
@@ -156,7 +154,7 @@ impl BufferQuota {
     /// Lets another client into the second tier. Call this when a quota has stopped growing but is still held.
     pub fn yield_priority(&mut self) {
         if std::mem::take(&mut self.has_priority) {
-            self.budget.counts().priority.store(0, Relaxed);
+            self.budget.counts.priority.store(0, Relaxed);
         }
     }
 }
@@ -170,23 +168,19 @@ impl Drop for BufferQuota {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Settings;
 
     #[test]
     fn a_short_request_can_be_kept_when_others_have_the_whole_share() {
-        let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
-        limits.memory = 256 << 20;
-        budget.set_limit(limits, true);
+        let budget = Budget::with_limit(256 << 20);
         let [mut others, mut own] = [(); 2].map(|()| BufferQuota::new(&budget));
-        assert!(others.force_acquire(limits.clients_share()));
+        assert!(others.force_acquire(budget.limits().clients_share()));
         assert!(own.force_acquire_for_connection(200) && !own.force_acquire_for_connection(200));
     }
 
     #[test]
     fn a_refused_quota_never_shows_in_the_total() {
-        let (budget, mut limits) = (Arc::new(Budget::new(1, 1)), Limits::of(&Settings::default()));
-        limits.memory = 64 << 20;
-        budget.set_limit(limits, true);
+        let budget = Budget::with_limit(64 << 20);
+        let limits = budget.limits();
         let mut held = BufferQuota::new(&budget);
         held.acquire(limits.first_tier()).unwrap();
         std::thread::scope(|scope| {

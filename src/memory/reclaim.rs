@@ -89,7 +89,7 @@ impl Store {
     pub fn finish_eviction(&mut self, mut pass: EvictionPass, now: Time) -> usize {
         let id = pass.id;
         if self.segments.all()[id].is_shared() {
-            return self.evacuate(id, |access, size| pass.route(access, size), now);
+            return self.evacuate(id, Some(pass), now);
         }
         let Some((address, item)) = self.segments.items(id).next() else { return 0 };
         let (effort, size) = (item.key().len() + size_of::<ItemRef>() * 8, item.size());
@@ -98,43 +98,35 @@ impl Store {
         effort
     }
 
-    /// Whether gaps take more than `1 / parts` of the store.
-    #[inline]
-    pub fn has_gaps_over(&self, parts: usize) -> bool {
-        self.segments.gaps() * parts > self.segment_weight()
-    }
-
     /// Frees one segment that is at least `1 / parts` gaps by moving its items. Returns whether there was one.
     pub fn compact(&mut self, parts: usize, now: Time) -> bool {
         let all = self.segments.all();
-        if self.segments.gaps() * parts < self.segments.budget().shared_segment() {
+        if self.segments.gaps() * parts < self.segments.budget.shared_segment() {
             return false;
         }
         let with_gaps =
             self.ids_from(self.compaction_cursor).filter(|&id| all[id].gaps() > 0 && !self.segments.is_open(id));
         let mut last = 0;
         let emptiest = with_gaps.take(COMPACTION_CHOICES).inspect(|&id| last = id).max_by_key(|&id| all[id].gaps());
-        let worthwhile =
-            emptiest.filter(|&id| all[id].gaps() * parts >= all[id].weight()).map(|id| (id, all[id].queue));
+        let worthwhile = emptiest.filter(|&id| all[id].gaps() * parts >= all[id].weight());
         self.compaction_cursor = last + 1;
-        worthwhile.map(|(id, queue)| self.evacuate(id, |access, _| (queue, access), now)).is_some()
+        worthwhile.map(|id| self.evacuate(id, None, now)).is_some()
     }
 
-    /// Moves every item out of a closed, shared segment, which frees it. Returns the bytes moved.
-    fn evacuate(
-        &mut self,
-        id: SegmentId,
-        mut route: impl FnMut(AccessInfo, usize) -> (Queue, AccessInfo),
-        now: Time,
-    ) -> usize {
+    /// Moves every item out of a closed, shared segment, which frees it. Returns the bytes moved. Unless an eviction
+    /// `pass` routes them, the items stay in their queue.
+    fn evacuate(&mut self, id: SegmentId, mut pass: Option<EvictionPass>, now: Time) -> usize {
+        let old_queue = self.segments.all()[id].queue;
         let items: Vec<ItemRef> = self.segments.items(id).map(|(address, item)| self.item_ref(address, item)).collect();
         let mut moved = 0;
         for ItemRef { address: from, hash, database } in items {
             let item = self.item(from);
             let (old_size, mut layout) = (item.size(), item.layout());
-            layout.attributes.token = self.known_token_of(from, item);
-            let (queue, access) = route(layout.access, old_size);
-            layout.access = access;
+            layout.attributes.token = self.segments.known_token(from, item);
+            let mut queue = old_queue;
+            if let Some(pass) = &mut pass {
+                (queue, layout.access) = pass.route(layout.access, old_size);
+            }
             let (size, key_start) = (layout.size(), layout.key_range().start);
             let to = self.segments.append(queue, size, now);
             self.segments.copy(from, to, (key_start, key_start), layout.key_len + layout.value_len);

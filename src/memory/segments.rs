@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::bounds::BoundsChecker;
 use super::budget::Budget;
 use super::item::{self, CasToken, HEADER, Item, ItemMut};
+use super::key::{KeyHash, KeyHasher};
 use super::log_ref::Chain;
 use super::segment::{Address, OFFSET_BITS, Queue, Segment, SegmentId};
 use crate::sys::cpu::{extend_past_cache, prefetch};
@@ -24,19 +25,20 @@ struct QueueState {
     weight: usize,
 }
 
-pub(super) struct Segments {
+pub struct Segments {
     all: Vec<Segment>,
     unused: Vec<u32>,
     queues: [QueueState; 2],
     gaps: usize,
     /// Advances whenever an item leaves its address, which invalidates every `CachedAddress`.
-    pub epoch: NonZeroU64,
+    pub(super) epoch: NonZeroU64,
     bounds: BoundsChecker,
-    budget: Arc<Budget>,
+    pub(super) budget: Arc<Budget>,
+    pub(super) hasher: KeyHasher,
 }
 
 impl Segments {
-    pub fn new(budget: Arc<Budget>) -> Segments {
+    pub(super) fn new(budget: Arc<Budget>, hasher: KeyHasher) -> Segments {
         Segments {
             all: Vec::new(),
             unused: Vec::new(),
@@ -45,94 +47,133 @@ impl Segments {
             epoch: NonZeroU64::MIN,
             bounds: BoundsChecker::default(),
             budget,
+            hasher,
         }
     }
 
-    pub fn budget(&self) -> &Arc<Budget> {
-        &self.budget
-    }
-
-    pub fn all(&self) -> &[Segment] {
+    pub(super) fn all(&self) -> &[Segment] {
         &self.all
     }
 
-    pub fn weight(&self, queue: Queue) -> usize {
+    pub(super) fn weight(&self, queue: Queue) -> usize {
         self.queues[queue as usize].weight
     }
 
-    pub fn gaps(&self) -> usize {
+    pub(super) fn total_weight(&self) -> usize {
+        self.weight(Queue::Small) + self.weight(Queue::Main)
+    }
+
+    /// Whether gaps take more than `1 / parts` of all segments.
+    #[inline]
+    pub fn has_gaps_over(&self, parts: usize) -> bool {
+        self.gaps * parts > self.total_weight()
+    }
+
+    /// The items that take at least `weight` bytes, which must be more than a shared segment has.
+    pub fn heavier_than(&self, weight: usize) -> impl Iterator<Item = Address> {
+        let segments = self.all.iter().enumerate();
+        segments.filter(move |(_, it)| !it.is_shared() && it.weight() >= weight).map(|(id, _)| Address::new(id, 0))
+    }
+
+    pub(super) fn gaps(&self) -> usize {
         self.gaps
     }
 
     /// Returns the oldest segment of `queue`, after a number that orders it among the segments of all shards.
-    pub fn oldest(&self, queue: Queue) -> Option<(u64, SegmentId)> {
+    pub(super) fn oldest(&self, queue: Queue) -> Option<(u64, SegmentId)> {
         self.queues[queue as usize].by_age.first_key_value().map(|(&age, &id)| (age, id as usize))
     }
 
-    pub fn count(&self) -> usize {
+    pub(super) fn count(&self) -> usize {
         self.all.len() - self.unused.len()
     }
 
-    /// The last sixteenth of the ids is kept for running requests, and for moving items.
+    /// An `Address` can number only so many segments. The last sixteenth is kept for running requests and moving items.
     #[inline]
     pub fn is_nearly_out_of_ids(&self) -> bool {
         self.count() > (1 << (40 - OFFSET_BITS)) / 16 * 15
     }
 
-    pub fn room_in_open(&self, queue: Queue) -> usize {
-        self.queues[queue as usize].open[1].map_or(0, |id| self.all[id].room())
+    /// The bytes of new items that fit before another segment has to be opened.
+    pub fn room_for_new_items(&self) -> usize {
+        self.queues[Queue::Small as usize].open[1].map_or(0, |id| self.all[id].room())
     }
 
-    pub fn is_open(&self, id: SegmentId) -> bool {
+    pub(super) fn is_open(&self, id: SegmentId) -> bool {
         self.queues.iter().any(|queue| queue.open.contains(&Some(id)))
     }
 
     /// Whether an item of `size` needs a segment of its own.
     #[inline]
-    pub fn is_large(&self, size: usize) -> bool {
+    pub(super) fn is_large(&self, size: usize) -> bool {
         size > self.budget.shared_segment() / 4
     }
 
     #[inline(always)]
-    pub fn item(&self, address: Address) -> Item<'_> {
+    pub(super) fn item(&self, address: Address) -> Item<'_> {
         let item = Item::at(&self.all[address.segment()].bytes[address.offset()..]);
         self.bounds.check(address, || item.size());
         item
     }
 
+    #[inline]
+    pub(super) fn hash_of(&self, item: Item) -> KeyHash {
+        self.hasher.key(item.key()).hash
+    }
+
+    pub fn has_own_segment(&self, address: Address) -> bool {
+        !self.all[address.segment()].is_shared()
+    }
+
     #[inline(always)]
-    pub fn bytes_mut(&mut self, address: Address) -> &mut [u8] {
+    pub(super) fn bytes_mut(&mut self, address: Address) -> &mut [u8] {
         self.bounds.confine(address, &mut self.all[address.segment()].bytes[address.offset()..])
     }
 
     /// Also returns the item's large collection, if it has one.
     #[inline(always)]
-    pub fn item_mut(&mut self, address: Address) -> (ItemMut<'_>, Option<&dyn Large>) {
+    pub(super) fn item_mut(&mut self, address: Address) -> (ItemMut<'_>, Option<&dyn Large>) {
         let Segment { bytes, object, .. } = &mut self.all[address.segment()];
         (ItemMut::at(self.bounds.confine(address, &mut bytes[address.offset()..])), object.as_deref())
     }
 
     #[inline(always)]
-    pub fn pointer(&self, address: Address) -> *const u8 {
+    pub(super) fn pointer(&self, address: Address) -> *const u8 {
         self.all[address.segment()].bytes.as_ptr().wrapping_add(address.offset())
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, address: Address) {
+    pub(super) fn prefetch(&self, address: Address) {
         prefetch(self.pointer(address));
     }
 
-    pub fn object(&self, address: Address) -> Option<&dyn Large> {
+    pub(super) fn object(&self, address: Address) -> Option<&dyn Large> {
         self.all[address.segment()].object.as_deref()
     }
 
+    /// Takes a large collection out of its item so that it can be changed, or puts it back.
     #[inline(never)]
     pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
         self.change_segment(address.segment(), |segment| std::mem::replace(&mut segment.object, object))
     }
 
+    /// Returns the item's CAS token, for a client to see. The address implies the token, which so takes no space until
+    /// the item moves. In return, an item whose token was seen is never overwritten in place.
+    pub fn observe_token(&mut self, address: Address) -> CasToken {
+        self.item(address).stored_token().unwrap_or_else(|| {
+            self.item_mut(address).0.mark_observed();
+            self.token_at(address)
+        })
+    }
+
+    /// The item's CAS token, if it is stored or a client has seen it.
+    #[inline(always)]
+    pub fn known_token(&self, address: Address, item: Item) -> Option<CasToken> {
+        item.stored_token().or_else(|| item.is_observed().then(|| self.token_at(address)))
+    }
+
     /// The CAS token that an address implies. Items are at least a header long, so no two have the same token.
-    pub fn token_at(&self, address: Address) -> CasToken {
+    fn token_at(&self, address: Address) -> CasToken {
         CasToken::MIN.saturating_add(self.all[address.segment()].first_token + (address.offset() / HEADER) as u64)
     }
 
@@ -155,25 +196,31 @@ impl Segments {
         None
     }
 
-    pub fn items(&self, id: SegmentId) -> impl Iterator<Item = (Address, Item<'_>)> {
+    pub(super) fn items(&self, id: SegmentId) -> impl Iterator<Item = (Address, Item<'_>)> {
         let mut offset = 0;
         std::iter::from_fn(move || self.next_item(id, &mut offset))
     }
 
-    pub fn schedule_sweep(&mut self, id: SegmentId, at: Option<Deadline>) {
+    pub(super) fn schedule_sweep(&mut self, id: SegmentId, at: Option<Deadline>) {
         self.all[id].sweep_at = at;
     }
 
+    /// Only an item that has its own segment, and has been logged, has a chain.
     #[inline]
-    pub fn set_chain(&mut self, id: SegmentId, chain: impl FnOnce() -> Chain) {
-        if !self.all[id].is_shared() {
-            **self.all[id].chain.get_or_insert_default() = chain();
+    pub fn chain(&self, address: Address) -> Option<Chain> {
+        self.all[address.segment()].chain.as_deref().copied()
+    }
+
+    #[inline]
+    pub fn set_chain(&mut self, address: Address, chain: impl FnOnce() -> Chain) {
+        if self.has_own_segment(address) {
+            **self.all[address.segment()].chain.get_or_insert_default() = chain();
         }
     }
 
     /// Allocates `size` bytes in a shared segment at the tail of `queue`.
     #[inline]
-    pub fn append(&mut self, queue: Queue, size: usize, now: Time) -> Address {
+    pub(super) fn append(&mut self, queue: Queue, size: usize, now: Time) -> Address {
         let has_room = |&id: &SegmentId| size <= self.all[id].room();
         let id = self.queues[queue as usize].open.into_iter().flatten().find(has_room);
         let id = id.unwrap_or_else(|| self.open(queue, size, now));
@@ -198,7 +245,7 @@ impl Segments {
     }
 
     /// Stops appending to a segment.
-    pub fn close(&mut self, id: SegmentId) {
+    pub(super) fn close(&mut self, id: SegmentId) {
         if self.is_open(id) {
             let open = &mut self.queues[self.all[id].queue as usize].open;
             *open = open.map(|other| other.filter(|&other| other != id));
@@ -207,7 +254,7 @@ impl Segments {
     }
 
     /// Frees the unfilled part of any open segment that is too large for the current memory limit.
-    pub fn trim_open(&mut self) {
+    pub(super) fn trim_open(&mut self) {
         for id in self.queues.each_ref().map(|queue| queue.open).into_iter().flatten().flatten() {
             if self.all[id].bytes.capacity() > self.budget.shared_segment() {
                 self.change_segment(id, |segment| {
@@ -221,7 +268,7 @@ impl Segments {
 
     /// Allocates a segment of `size` bytes for one item. Only the first `ready` can be used before `fill_single`.
     #[inline(never)]
-    pub fn add_single(&mut self, queue: Queue, size: usize, ready: usize, now: Time) -> Address {
+    pub(super) fn add_single(&mut self, queue: Queue, size: usize, ready: usize, now: Time) -> Address {
         let mut bytes = Vec::with_capacity(size);
         bytes.resize(ready, 0);
         let address = Address::new(self.add(queue, bytes, 1, now), 0);
@@ -230,21 +277,21 @@ impl Segments {
     }
 
     /// Adds the segment of a detached item.
-    pub fn adopt(&mut self, segment: Segment, now: Time) -> Address {
+    pub(super) fn adopt(&mut self, segment: Segment, now: Time) -> Address {
         let size = segment.bytes.len();
-        let address = Address::new(self.insert(segment, self.budget.tokens().issue(1, now)), 0);
+        let address = Address::new(self.insert(segment, self.budget.tokens.issue(1, now)), 0);
         self.bounds.record(address, size);
         address
     }
 
     /// Exchanges the bytes of an item that is alone in its segment.
-    pub fn swap_bytes(&mut self, address: Address, bytes: Vec<u8>) -> Vec<u8> {
+    pub(super) fn swap_bytes(&mut self, address: Address, bytes: Vec<u8>) -> Vec<u8> {
         self.bounds.record(address, bytes.len());
         self.change_segment(address.segment(), |segment| std::mem::replace(&mut segment.bytes, bytes))
     }
 
     fn add(&mut self, queue: Queue, bytes: Vec<u8>, tokens: usize, now: Time) -> SegmentId {
-        let first_token = self.budget.tokens().issue(tokens, now);
+        let first_token = self.budget.tokens.issue(tokens, now);
         self.insert(Segment { bytes, queue, first_token, ..Segment::default() }, first_token)
     }
 
@@ -265,7 +312,7 @@ impl Segments {
 
     /// Fills a one-item segment to `size` bytes: the first `kept` stay, then comes `new`, and then zeros.
     #[inline(never)]
-    pub fn fill_single(&mut self, address: Address, size: usize, kept: usize, new: &[u8]) {
+    pub(super) fn fill_single(&mut self, address: Address, size: usize, kept: usize, new: &[u8]) {
         let bytes = &mut self.all[address.segment()].bytes;
         debug_assert!(kept <= bytes.len() && kept + new.len() <= size && size <= bytes.capacity());
         bytes.truncate(kept);
@@ -276,8 +323,8 @@ impl Segments {
 
     /// Changes the capacity of a one-item segment ahead of `fill_single`. The item gets a new CAS token.
     #[inline(never)]
-    pub fn resize_single(&mut self, address: Address, size: usize, now: Time) {
-        let first_token = self.budget.tokens().issue(1, now);
+    pub(super) fn resize_single(&mut self, address: Address, size: usize, now: Time) {
+        let first_token = self.budget.tokens.issue(1, now);
         self.change_segment(address.segment(), |segment| {
             let bytes = &mut segment.bytes;
             if size > bytes.capacity() {
@@ -296,7 +343,7 @@ impl Segments {
     /// Resizes an item in a shared segment in place, if it fits with the gap or the free space after it. Returns its
     /// new size, which may include a few bytes of padding.
     #[inline(always)]
-    pub fn resize_shared(&mut self, address: Address, size: usize, new_size: usize) -> Option<usize> {
+    pub(super) fn resize_shared(&mut self, address: Address, size: usize, new_size: usize) -> Option<usize> {
         if new_size == size { Some(size) } else { self.move_end(address, size, new_size) }
     }
 
@@ -323,7 +370,7 @@ impl Segments {
     }
 
     /// Copies `len` bytes, from `offsets.0` in one item to `offsets.1` in another.
-    pub fn copy(&mut self, from: Address, to: Address, offsets: (usize, usize), len: usize) {
+    pub(super) fn copy(&mut self, from: Address, to: Address, offsets: (usize, usize), len: usize) {
         self.bounds.check_within(from, offsets.0 + len);
         self.bounds.check_within(to, offsets.1 + len);
         let (source, target) = (from.offset() + offsets.0, to.offset() + offsets.1);
@@ -334,7 +381,7 @@ impl Segments {
     }
 
     /// Frees an item's bytes, and its segment too if that is then empty and closed.
-    pub fn release(&mut self, address: Address, size: usize) {
+    pub(super) fn release(&mut self, address: Address, size: usize) {
         self.bounds.remove(address, size);
         self.epoch = self.epoch.saturating_add(1);
         let segment = &mut self.all[address.segment()];
@@ -354,9 +401,9 @@ impl Segments {
         }
     }
 
-    pub fn requeue(&mut self, id: SegmentId, queue: Queue, now: Time) {
+    pub(super) fn requeue(&mut self, id: SegmentId, queue: Queue, now: Time) {
         self.dequeue(id);
-        self.enqueue(id, queue, self.budget.tokens().issue(1, now));
+        self.enqueue(id, queue, self.budget.tokens.issue(1, now));
     }
 
     fn enqueue(&mut self, id: SegmentId, queue: Queue, queued_at: u64) {

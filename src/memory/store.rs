@@ -1,6 +1,7 @@
 //! The store of one shard's items. It knows nothing of locks, and never removes an item by itself.
 //!
 //! This file finds and reads items. `write`, `reclaim`, `detached` and `tiering` have the other methods of `Store`.
+//! What concerns only the place of an item in memory is a method of its `segments`.
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use super::ghost::GhostQueue;
 use super::index::Index;
 use super::item::{CasToken, Item};
 use super::key::{Database, Key, KeyHash, KeyHasher};
-use super::segment::{Address, Queue, SegmentId};
+use super::segment::{Address, SegmentId};
 use super::segments::Segments;
 use super::tier_state::TierState;
 use crate::sys::cpu::prefetch;
@@ -34,9 +35,10 @@ pub struct ItemRef {
     pub database: Database,
 }
 
+type Found<'a> = (Address, Item<'a>);
+
 pub struct Store {
-    pub(super) segments: Segments,
-    pub(super) hasher: KeyHasher,
+    pub segments: Segments,
     pub(super) ghost: GhostQueue,
     pub(super) indexes: [Index; Database::COUNT],
     pub(super) deadlines: [DeadlineTotals; Database::COUNT],
@@ -46,7 +48,8 @@ pub struct Store {
     pub(super) len: usize,
     pub(super) index_footprint: usize,
     pub(super) tracking: AccessTracking,
-    pub(super) has_log_refs: bool,
+    /// Whether new items get room for a `LogRef`, as they need with a data directory.
+    pub has_log_refs: bool,
     pub(super) tiering: TierState,
     /// No segment needs sweeping before this.
     pub(super) sweep_at: Deadline,
@@ -60,8 +63,7 @@ pub struct Store {
 impl Store {
     pub fn new(budget: Arc<Budget>, hasher: KeyHasher) -> Store {
         Store {
-            segments: Segments::new(budget),
-            hasher,
+            segments: Segments::new(budget, hasher),
             ghost: GhostQueue::default(),
             indexes: Default::default(),
             deadlines: Default::default(),
@@ -106,19 +108,15 @@ impl Store {
         self.labels.swap(first, second);
     }
 
-    pub(super) fn segment_weight(&self) -> usize {
-        self.segments.weight(Queue::Small) + self.segments.weight(Queue::Main)
-    }
-
     /// Reports any change in the store's footprint to the budget.
     #[inline(always)]
     pub fn account(&mut self) {
-        let footprint = self.segment_weight()
+        let footprint = self.segments.total_weight()
             + self.index_footprint
             + self.ghost.footprint()
             + self.tiering.cold_totals().footprint;
         if footprint != self.accounted {
-            self.segments.budget().account_data(std::mem::replace(&mut self.accounted, footprint), footprint);
+            self.segments.budget.account_data(std::mem::replace(&mut self.accounted, footprint), footprint);
         }
     }
 
@@ -146,12 +144,7 @@ impl Store {
 
     /// As `find`, but skips the index if `cached` is still valid and is the address of this key.
     #[inline(always)]
-    pub fn find_cached(
-        &self,
-        database: Database,
-        key: Key,
-        cached: Option<CachedAddress>,
-    ) -> Option<(Address, Item<'_>)> {
+    pub fn find_cached(&self, database: Database, key: Key, cached: Option<CachedAddress>) -> Option<Found<'_>> {
         if let Some(CachedAddress { address, .. }) = cached.filter(|cached| cached.epoch == self.segments.epoch) {
             let item = self.item(address);
             if item.key() == key.bytes && self.database_of(item.database()) == database {
@@ -162,7 +155,7 @@ impl Store {
     }
 
     #[inline(always)]
-    pub fn find(&self, database: Database, key: Key) -> Option<(Address, Item<'_>)> {
+    pub fn find(&self, database: Database, key: Key) -> Option<Found<'_>> {
         self.indexes[database.number()].find(
             key.hash,
             #[inline(always)]
@@ -184,7 +177,7 @@ impl Store {
 
     /// Whether a hot or cold key has this hash, expired or not.
     pub fn contains_hash(&self, database: Database, hash: KeyHash) -> bool {
-        let is_match = |item: Item| self.hasher.key(item.key()).hash == hash;
+        let is_match = |item: Item| self.segments.hash_of(item) == hash;
         self.find_by_hash(database, hash, is_match).is_some() || !self.cold(database).candidates(hash).is_empty()
     }
 
@@ -202,11 +195,6 @@ impl Store {
         self.item(address).size() + self.object(address).map_or(0, Large::footprint)
     }
 
-    /// Takes a large collection out of its item so that it can be changed, or puts it back.
-    pub fn swap_object(&mut self, address: Address, object: Option<Box<dyn Large>>) -> Option<Box<dyn Large>> {
-        self.segments.swap_object(address, object)
-    }
-
     /// Records a read, and returns the item with its large collection, if it has one.
     #[inline(always)]
     pub fn touch(&mut self, address: Address, now: Time) -> (Item<'_>, Option<&dyn Large>) {
@@ -215,23 +203,8 @@ impl Store {
         (item.into_view(), object)
     }
 
-    /// Returns the item's CAS token, for a client to see. The address implies the token, which so takes no space until
-    /// the item moves. In return, an item whose token was seen is never overwritten in place.
-    pub fn observe_token(&mut self, address: Address) -> CasToken {
-        self.item(address).stored_token().unwrap_or_else(|| {
-            self.segments.item_mut(address).0.mark_observed();
-            self.segments.token_at(address)
-        })
-    }
-
-    /// The item's CAS token, if it is stored or a client has seen it.
     pub fn known_token(&self, address: Address) -> Option<CasToken> {
-        self.known_token_of(address, self.item(address))
-    }
-
-    #[inline(always)]
-    pub fn known_token_of(&self, address: Address, item: Item) -> Option<CasToken> {
-        item.stored_token().or_else(|| item.is_observed().then(|| self.segments.token_at(address)))
+        self.segments.known_token(address, self.item(address))
     }
 
     /// Empties one database, or all.
@@ -243,7 +216,7 @@ impl Store {
         if removed == self.len {
             let Store { tracking, accounted, has_log_refs, .. } = *self;
             let (tiering, epoch) = (std::mem::take(&mut self.tiering), self.segments.epoch);
-            let empty = Store::new(Arc::clone(self.segments.budget()), self.hasher.clone());
+            let empty = Store::new(Arc::clone(&self.segments.budget), self.segments.hasher.clone());
             *self = Store { tracking, accounted, has_log_refs, tiering, ..empty };
             self.segments.epoch = epoch.saturating_add(1);
         } else if let Some(database) = only {
@@ -273,7 +246,7 @@ impl Store {
         });
         let next = next.into_iter().chain(bound).min();
         for item in nearby.into_iter().map(|address| self.item(address)) {
-            let at = self.hasher.key(item.key()).hash.position();
+            let at = self.segments.hash_of(item).position();
             if at >= position && next.is_none_or(|next| at < next) {
                 visit(item)?;
             }
@@ -296,7 +269,7 @@ impl Store {
 
     /// Also prefetches the index slot that removing or moving the item will need.
     pub fn item_ref(&self, address: Address, item: Item) -> ItemRef {
-        let (hash, database) = (self.hasher.key(item.key()).hash, self.database_of(item.database()));
+        let (hash, database) = (self.segments.hash_of(item), self.database_of(item.database()));
         self.index_line(database, hash).inspect(|&line| prefetch(line));
         ItemRef { address, hash, database }
     }
@@ -305,22 +278,12 @@ impl Store {
     pub fn resolve(&self, item_ref: ItemRef) -> Option<Item<'_>> {
         let found = self.indexes[item_ref.database.number()]
             .find(item_ref.hash, |at| (at == item_ref.address).then(|| self.item(at)));
-        found.filter(|item| self.hasher.key(item.key()).hash == item_ref.hash)
-    }
-
-    /// Whether the store has nearly as many segments as an `Address` can number.
-    #[inline]
-    pub fn is_out_of_addresses(&self) -> bool {
-        self.segments.is_nearly_out_of_ids()
+        found.filter(|&item| self.segments.hash_of(item) == item_ref.hash)
     }
 
     /// Call this when the memory limit or the eviction policy has changed.
     pub fn reconfigure(&mut self, tracking: AccessTracking) {
         self.tracking = tracking;
         self.segments.trim_open();
-    }
-
-    pub fn room_in_open_segment(&self) -> usize {
-        self.segments.room_in_open(Queue::Small)
     }
 }

@@ -3,7 +3,7 @@
 use super::cold::{ColdEntry, ColdIndex};
 use super::item::Item;
 use super::key::{Database, KeyHash};
-use super::log_ref::{Chain, LogRef};
+use super::log_ref::LogRef;
 use super::segment::{Address, SegmentId};
 use super::store::{ItemRef, Store};
 
@@ -11,11 +11,6 @@ use super::store::{ItemRef, Store};
 const ENTRY_FRAME: usize = 40;
 
 impl Store {
-    /// Items that are written from now on have room for a `LogRef`.
-    pub fn enable_log_refs(&mut self) {
-        self.has_log_refs = true;
-    }
-
     #[inline]
     pub fn cold(&self, database: Database) -> &ColdIndex {
         &self.tiering.cold[database.number()]
@@ -57,7 +52,7 @@ impl Store {
     pub fn unwritten(&mut self) -> usize {
         /// No value takes this many times its memory in the log, unless it repeats long field names.
         const MOST: usize = 8;
-        let most = if self.tiering.all_dirty == 0 { 0 } else { MOST * self.segment_weight() };
+        let most = if self.tiering.all_dirty == 0 { 0 } else { MOST * self.segments.total_weight() };
         self.tiering.unwritten = self.tiering.unwritten.min(most);
         self.tiering.unwritten
     }
@@ -66,12 +61,6 @@ impl Store {
     pub fn has_cold_at(&self, hash: KeyHash, position: u64) -> bool {
         let mut candidates = self.databases_in_use().flat_map(|database| self.cold(database).candidates(hash));
         candidates.any(|cold| cold.log_ref().is_at(position))
-    }
-
-    /// The items that take at least `weight` bytes, which must be more than a shared segment has.
-    pub fn heavier_than(&self, weight: usize) -> impl Iterator<Item = Address> {
-        let segments = self.segments.all().iter().enumerate();
-        segments.filter(move |(_, it)| !it.is_shared() && it.weight() >= weight).map(|(id, _)| Address::new(id, 0))
     }
 
     /// Every database that has something in the log, and perhaps some that do not.
@@ -109,17 +98,6 @@ impl Store {
         })
     }
 
-    /// Only an item that has its own segment, and has been logged, has a chain.
-    #[inline]
-    pub fn chain(&self, address: Address) -> Option<Chain> {
-        self.segments.all()[address.segment()].chain.as_deref().copied()
-    }
-
-    #[inline]
-    pub fn set_chain(&mut self, address: Address, chain: impl FnOnce() -> Chain) {
-        self.segments.set_chain(address.segment(), chain);
-    }
-
     /// The items of one segment that `accept` picks, or `None` if `segment` is past the last one.
     pub fn items_in(&self, segment: SegmentId, accept: impl Fn(Item) -> bool) -> Option<Vec<ItemRef>> {
         self.segments.all().get(segment)?;
@@ -130,8 +108,8 @@ impl Store {
     /// Removes an item from memory and adds it to the cold index. Its log entry must be up to date.
     pub fn make_cold(&mut self, hash: KeyHash, address: Address) {
         let item = self.item(address);
-        let (database, cold) =
-            (self.database_of(item.database()), ColdEntry::new(hash, item.log_ref(), item.deadline()));
+        let database = self.database_of(item.database());
+        let cold = ColdEntry::new(hash, item.log_ref(), item.deadline());
         self.remove(hash, address);
         self.cold_mut(database).insert(cold);
     }

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::access::AccessInfo;
-use super::index::{Index, ItemSource};
+use super::index::Index;
 use super::item::{Attributes, Item, ItemLayout};
-use super::key::{Database, Key, KeyHash, KeyHasher};
+use super::key::{Database, Key, KeyHash};
 use super::log_ref::LogRef;
 use super::segment::{Address, Queue};
 use super::segments::Segments;
@@ -48,18 +48,6 @@ impl OldItem {
             access: item.access(),
             log_ref: item.log_ref(),
         }
-    }
-}
-
-struct StoreItems<'a>(&'a Segments, &'a KeyHasher);
-
-impl ItemSource for StoreItems<'_> {
-    fn hash_at(&self, address: Address) -> KeyHash {
-        self.1.key(self.0.item(address).key()).hash
-    }
-
-    fn prefetch(&self, address: Address) {
-        self.0.prefetch(address);
     }
 }
 
@@ -127,7 +115,7 @@ impl Store {
                 value[offset..][..bytes.len()].copy_from_slice(bytes)
             }
             Content::Unchanged => {}
-            Content::Object(object) => drop(self.swap_object(address, Some(object))),
+            Content::Object(object) => drop(self.segments.swap_object(address, Some(object))),
         }
         if let Some(deadline) = attributes.deadline {
             self.deadlines[database.number()].add(Some(deadline));
@@ -139,12 +127,12 @@ impl Store {
     /// Resizes the old item in place if it can, and returns the size. `single` asks for a segment with just this item.
     #[inline(always)]
     fn resize(&mut self, old: &OldItem, new: &ItemLayout, single: bool, keeps_value: bool, now: Time) -> Option<usize> {
-        let was_single = !self.segments.all()[old.address.segment()].is_shared();
+        let was_single = self.segments.has_own_segment(old.address);
         if single != was_single || old.value.start != new.value_range().start {
             None
         } else if single {
             if !keeps_value {
-                self.swap_object(old.address, None);
+                self.segments.swap_object(old.address, None);
             }
             self.segments.resize_single(old.address, new.size(), now);
             Some(new.size())
@@ -211,10 +199,10 @@ impl Store {
     }
 
     #[inline]
-    fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &StoreItems)) {
+    fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Segments)) {
         let index = &mut self.indexes[database.number()];
         self.index_footprint -= index.footprint();
-        change(index, &StoreItems(&self.segments, &self.hasher));
+        change(index, &self.segments);
         self.index_footprint += index.footprint();
     }
 }

@@ -123,7 +123,7 @@ fn install(txn: &mut TxnContext, name: (Database, Key), found: ColdHeader, value
         LoadedValue::Owned(bytes) => store.insert_owned(name, (head.kind, bytes), head.attributes, now),
     })?;
     let store = txn.locks.shards_mut().store_of(name.1.hash);
-    store.set_chain(address, || Chain { peak, ..disk::chain_ending_at(&head, extent) });
+    store.segments.set_chain(address, || Chain { peak, ..disk::chain_ending_at(&head, extent) });
     txn.keyspace.tier()?.large_values.note(Footprint::of(store, address));
     txn.counters.add(Counter::ColdReads, 1);
     Some(address)

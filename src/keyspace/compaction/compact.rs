@@ -211,7 +211,7 @@ fn owner(txn: &mut TxnContext, id: ShardId, base: &Base) -> Result<Option<Owner>
     // Every database is searched, because they may have been swapped since the entry was written.
     for database in txn.store(id).databases_in_use() {
         if let Some((address, item)) = txn.store(id).find(database, base.key) {
-            let (last, chain) = (item.log_ref(), txn.store(id).chain(address));
+            let (last, chain) = (item.log_ref(), txn.store(id).segments.chain(address));
             if chain.is_some_and(|chain| chain.base == base.extent.position) || starts_at(txn, last, base)? {
                 return Ok(Some(Owner::Hot(ItemRef { address, hash, database })));
             }

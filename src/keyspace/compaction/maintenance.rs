@@ -134,7 +134,9 @@ pub fn recount_large_values(txn: &mut TxnContext) {
         txn.with_shard(id, read).flatten().is_some()
     };
     let is_complete = keyspace.shard_ids().all(|id| {
-        read(id, &mut |store| store.heavier_than(LARGE / 2).for_each(|address| count(Footprint::of(store, address))))
+        read(id, &mut |store| {
+            store.segments.heavier_than(LARGE / 2).for_each(|address| count(Footprint::of(store, address)))
+        })
     }) && values.cold_values().all(|(last, hash, value)| {
         read(keyspace.shard_of(hash), &mut |store| match store.has_cold_at(hash, last) {
             true => count(value),

@@ -15,7 +15,7 @@ pub fn rewrite_queued(txn: &mut TxnContext, tier: &Tier) -> bool {
     let id = txn.keyspace.shard_of(hash);
     txn.with_shard(id, |txn| {
         let address = txn.store(id).find_by_hash(database, hash, |item| item.log_ref().is_chained())?;
-        let chain = txn.store(id).chain(address).filter(|_| !txn.locks.keys().is_locked_by_other(hash));
+        let chain = txn.store(id).segments.chain(address).filter(|_| !txn.locks.keys().is_locked_by_other(hash));
         // If the log has no room, the chain just keeps growing.
         tier.log
             .admit(chain.filter(|chain| chain.is_mostly_garbage())?.weight() as usize, WriteClass::Maintenance)
@@ -31,11 +31,11 @@ pub fn rewrite_hot(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Result<(
     if txn.store(id).object(address).is_none_or(|object| object.footprint() < STAGING_THRESHOLD) {
         return reclaim::rewrite(txn, tier, item, WriteClass::Reclaim);
     }
-    let value = txn.store_mut(id).check_out(address);
+    let value = txn.store_mut(id).segments.check_out(address);
     let name = (item.database, value.item().key(), value.item().kind());
     let object = value.object().expect("the item is a large collection");
     let staged = with_key_locked(txn, item.hash, || stage(&tier.log, name, object, WriteClass::Reclaim, &|| true));
-    txn.store_mut(id).check_in(Some(address), value);
+    txn.store_mut(id).segments.check_in(Some(address), value);
     switch_hot(tier, txn.store_mut(id), item, staged.map_err(|_| NO_ROOM)?);
     Ok(())
 }

@@ -25,7 +25,9 @@ pub enum Logging {
 /// Whether the next change to an item can be logged as journal steps, instead of by writing the item whole.
 #[inline]
 pub fn can_amend(tier: &Tier, store: &Store, address: Address) -> bool {
-    tier.durability != Durability::Lazy && store.chain(address).is_some() && !store.item(address).log_ref().is_dirty()
+    tier.durability != Durability::Lazy
+        && store.segments.chain(address).is_some()
+        && !store.item(address).log_ref().is_dirty()
 }
 
 /// Marks an item that has just been written. Returns the effect to record, and about how much log it will take.
@@ -49,7 +51,7 @@ pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Loggi
     if tier.durability == Durability::Lazy {
         store.adjust_unwritten(unwritten, if can_undo { size.max(unwritten) } else { size });
     }
-    if store.has_own_segment(address) {
+    if store.segments.has_own_segment(address) {
         tier.note_size(Footprint::of(store, address));
     }
     let is_recorded = before.is_dirty() && before.is_pending();
@@ -140,7 +142,7 @@ fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGu
 fn shorten_chain(tier: &Tier, store: &mut Store, ItemRef { address, hash, database }: ItemRef) {
     if store.object(address).is_some_and(|object| object.footprint() >= STAGING_THRESHOLD) {
         tier.queue_rewrite(database, hash);
-    } else if store.chain(address).is_some_and(Chain::is_mostly_garbage) {
+    } else if store.segments.chain(address).is_some_and(Chain::is_mostly_garbage) {
         // If the log has no room, the chain just keeps growing.
         tier::rewrite(&tier.log, store, database, address, WriteClass::Maintenance).ok();
     }

@@ -58,7 +58,7 @@ pub fn write_inline(
     let (bytes, is_new) = (bytes.max(declared), lookup.address.is_none());
     let kind = if !is_new && purpose == Purpose::Data { WriteKind::ChangesValue } else { WriteKind::AddsOrRemoves };
     txn.locks.keys_mut().check_write(lookup.key, kind, &txn.state)?;
-    if txn.store(lookup.shard).is_out_of_addresses() {
+    if txn.store(lookup.shard).segments.is_nearly_out_of_ids() {
         return Err(Error::OutOfMemory);
     }
     if let Some(logged) = logged.filter(|_| txn.tier().is_some()) {
@@ -83,7 +83,8 @@ fn class_for(purpose: Purpose) -> WriteClass {
 /// The memory for the segments that a write of `bytes` may have to open in up to `most` further shards.
 #[inline(never)]
 fn new_segments(txn: &TxnContext, bytes: usize, most: usize) -> usize {
-    let nearly_full = txn.locks.shards().held().iter().filter(|&&id| txn.store(id).room_in_open_segment() < bytes);
+    let nearly_full =
+        txn.locks.shards().held().iter().filter(|&&id| txn.store(id).segments.room_for_new_items() < bytes);
     nearly_full.count().min(most) * txn.budget().shared_segment()
 }
 

@@ -163,7 +163,7 @@ fn close_edit<C: Collection>(
         (retired, form) => (retired, Some(form)),
     };
     let exceeded = edit.limit.filter(|limit| large.as_deref().is_some_and(|large| Size::of(large).exceeds(limit.1)));
-    txn.store_mut(lookup.shard).swap_object(address, large);
+    txn.store_mut(lookup.shard).segments.swap_object(address, large);
     if let Some(mark) = edit.mark {
         undo::end_edit(txn, lookup, address, mark, &mut journal)?;
     }
@@ -186,7 +186,8 @@ fn close_edit<C: Collection>(
 /// Returns the large collection itself, or a copy of the packed one.
 #[inline(always)]
 fn take_out<C: Collection>(txn: &mut TxnContext, lookup: Lookup) -> Form<C> {
-    if let Some(large) = lookup.address.and_then(|address| txn.store_mut(lookup.shard).swap_object(address, None)) {
+    let store = txn.store_mut(lookup.shard);
+    if let Some(large) = lookup.address.and_then(|address| store.segments.swap_object(address, None)) {
         return Form::Large((large as Box<dyn Any>).downcast().expect("the type was checked"));
     }
     let mut packed = std::mem::take(&mut txn.scratch.packed);

@@ -115,7 +115,8 @@ pub(super) fn with_entries_at<T>(
 ) -> Result<T> {
     let entries = || lookups.iter().filter_map(|&lookup| Some((lookup, entry_at(&db.txn, lookup)?)));
     let is_quick = entries().map(|(_, entry)| entry.footprint()).sum::<usize>() <= QUICK_BYTES;
-    let is_copied = |it: Lookup| it.address.is_some_and(|address| !db.txn.store(it.shard).has_own_segment(address));
+    let is_copied =
+        |it: Lookup| it.address.is_some_and(|address| !db.txn.store(it.shard).segments.has_own_segment(address));
     let copied: usize = entries().filter(|&(lookup, _)| is_copied(lookup)).map(|(_, entry)| entry.footprint()).sum();
     if is_quick || db.reserve(copied + lookups.len() * 2 * size_of::<DetachedItem>()).is_err() {
         return act(&Vec::from_iter(lookups.iter().map(|&lookup| entry_at(&db.txn, lookup))), &|| true);
@@ -124,7 +125,8 @@ pub(super) fn with_entries_at<T>(
     let (txn, mut distinct) = (&mut db.txn, Vec::from_iter(lookups.iter().filter(|it| it.address.is_some()).copied()));
     distinct.sort_unstable_by_key(|lookup| lookup.key.bytes);
     distinct.dedup_by_key(|lookup| lookup.key.bytes);
-    let take_out = |lookup: &Lookup| txn.store_mut(lookup.shard).check_out(lookup.address.expect("the key exists"));
+    let take_out =
+        |lookup: &Lookup| txn.store_mut(lookup.shard).segments.check_out(lookup.address.expect("the key exists"));
     let values: Vec<_> = distinct.iter().map(take_out).collect();
     let entry_of = |lookup: &Lookup| {
         let value = &values[distinct.binary_search_by_key(&lookup.key.bytes, |it| it.key.bytes).ok()?];
@@ -134,7 +136,7 @@ pub(super) fn with_entries_at<T>(
         yielding::run_yielding(txn, |may_continue| act(&Vec::from_iter(lookups.iter().map(entry_of)), may_continue));
     for (lookup, value) in distinct.into_iter().zip(values) {
         txn.locks.release_shards_if_suspended(&txn.state);
-        txn.with_shard(lookup.shard, |txn| txn.store_mut(lookup.shard).check_in(lookup.address, value));
+        txn.with_shard(lookup.shard, |txn| txn.store_mut(lookup.shard).segments.check_in(lookup.address, value));
     }
     result
 }

@@ -103,7 +103,7 @@ impl Db<'_> {
     /// Any write makes a key's CAS token stale, unless the write passes it on in [`Attributes::token`].
     pub fn cas_token(&mut self, key: &[u8]) -> Result<Option<CasToken>> {
         let lookup = look_up(&mut self.txn, key)?;
-        Ok(lookup.address.map(|address| self.txn.store_mut(lookup.shard).observe_token(address)))
+        Ok(lookup.address.map(|address| self.txn.store_mut(lookup.shard).segments.observe_token(address)))
     }
 
     /// The key's CAS token if some client may have been given it. Unlike `cas_token`, this leaves the item as it is.

@@ -72,14 +72,14 @@ fn save_key<'a>(txn: &mut TxnContext, lookup: Lookup<'a>, cold: Option<ColdMeta>
         return Ok(lookup);
     }
     let lookup = push_record(txn, lookup, |log, store, address| match address {
-        Some(address) if store.has_own_segment(address) => record::push_detached(log, database),
+        Some(address) if store.segments.has_own_segment(address) => record::push_detached(log, database),
         Some(address) => {
             record::push_whole(log, key, ItemState::of(store, database, address), store.item(address).value())
         }
         None => record::push_absent(log, database, key, cold.map(|found| found.cold)),
     })?;
-    if let Some(address) = lookup.address.filter(|&address| txn.store(lookup.shard).has_own_segment(address)) {
-        let detached = txn.store_mut(lookup.shard).detach(address);
+    if let Some(address) = lookup.address.filter(|&address| txn.store(lookup.shard).segments.has_own_segment(address)) {
+        let detached = txn.store_mut(lookup.shard).segments.detach(address);
         txn.undo.push_detached(detached);
     }
     txn.undo.spend(database, key, Undo::SAVED_WHOLE);
@@ -115,7 +115,7 @@ fn is_saved_whole(txn: &mut TxnContext, lookup: Lookup) -> Result<bool> {
     let (spent, weight) = (txn.undo.spent_on(database, key), txn.store(lookup.shard).weight_of(address));
     if spent == Undo::SAVED_WHOLE || spent <= weight {
         return Ok(spent == Undo::SAVED_WHOLE);
-    } else if !txn.store(lookup.shard).has_own_segment(address) {
+    } else if !txn.store(lookup.shard).segments.has_own_segment(address) {
         return save_key(txn, lookup, None).map(|_| true);
     }
     // If the copy does not fit now, the parts are saved as before.
@@ -123,7 +123,7 @@ fn is_saved_whole(txn: &mut TxnContext, lookup: Lookup) -> Result<bool> {
         txn.undo.log().take_shortage();
         return Ok(false);
     }
-    let copy = txn.store(lookup.shard).duplicate(address);
+    let copy = txn.store(lookup.shard).segments.duplicate(address);
     txn.undo.push_detached(copy);
     txn.undo.spend(database, key, Undo::SAVED_WHOLE);
     Ok(true)

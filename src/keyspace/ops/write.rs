@@ -132,7 +132,7 @@ impl Db<'_> {
                 source => undo::save_whole(txn, admitted, source, None)?,
             };
             if let Some(address) = source.lookup().address.filter(|_| moves_object) {
-                object = txn.store_mut(source.lookup().shard).swap_object(address, None);
+                object = txn.store_mut(source.lookup().shard).segments.swap_object(address, None);
             }
             delete(txn, source, departure);
         }

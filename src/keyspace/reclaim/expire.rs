@@ -28,7 +28,7 @@ pub fn expire_some(txn: &mut TxnContext) -> bool {
                 match sweep(txn, id, KEYS_PER_SWEEP) {
                     Some(true) => productive += 1,
                     Some(false) => unproductive += 1,
-                    None if !txn.store(id).has_gaps_over(GAPS_AT_REST) => break,
+                    None if !txn.store(id).segments.has_gaps_over(GAPS_AT_REST) => break,
                     None if txn.store_mut(id).compact(GAPS_AT_REST, now) => productive += 1,
                     None => break,
                 }

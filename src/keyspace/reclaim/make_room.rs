@@ -143,7 +143,7 @@ fn clean_oldest(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId>, wasted
     // Four rounds through the segments use up any item's hits, so what is still there after them is pinned.
     let rounds = wasted.segments / (1 + stats.iter().map(|(_, stats)| stats.segments).sum::<usize>());
     let is_small_full = weight(Queue::Small) * (100 - SMALL_QUEUE_PERCENT) > weight(Queue::Main) * SMALL_QUEUE_PERCENT;
-    let present = txn.budget().tokens().issue(0, txn.state.now);
+    let present = txn.budget().tokens.issue(0, txn.state.now);
     let age = |queue: Queue| oldest(queue).map_or(0, |(queued_at, ..)| present.saturating_sub(queued_at));
     let small_first = is_small_full && age(Queue::Main) / MAIN_QUEUE_AGE_RATIO <= age(Queue::Small) || rounds >= 4;
     let choice = oldest(Queue::Small).filter(|_| small_first).or(oldest(Queue::Main));

@@ -19,7 +19,7 @@ pub type YieldFn<'a> = &'a dyn Fn() -> bool;
 #[inline(always)]
 fn head_of<'a>(record: &Record, store: &'a Store, database: Database, address: Address, action: Action) -> Head<'a> {
     let item = store.item(address);
-    let attributes = Attributes { token: store.known_token_of(address, item), ..item.attributes() };
+    let attributes = Attributes { token: store.segments.known_token(address, item), ..item.attributes() };
     let supersedes = item.log_ref().position(record.end());
     Head { action, database, key: item.key(), kind: item.kind(), attributes, supersedes, chain: Chain::default() }
 }
@@ -30,13 +30,14 @@ fn footprint(store: &Store, address: Address) -> u64 {
 
 /// Appends journal `steps` to an item's chain, which must be up to date until those steps.
 pub fn amend(record: &mut Record, store: &mut Store, database: Database, address: Address, steps: &[u8]) -> Chain {
-    let (old, counted) = (store.chain(address).expect("the item could be amended"), counted_bytes(store, address));
+    let old = store.segments.chain(address).expect("the item could be amended");
+    let counted = counted_bytes(store, address);
     let before = old.resized(footprint(store, address), store.log_size(address) as u64);
     let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
     let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
     let chain = before.appended(extent.len());
     store.set_log_ref(address, LogRef::new(extent.position, chain.weight(), true, has_token));
-    store.set_chain(address, || chain);
+    store.segments.set_chain(address, || chain);
     record.files().resize_chain(chain.base, counted, chain.bytes);
     chain
 }
@@ -51,18 +52,18 @@ pub fn adopt(files: &Files, store: &mut Store, address: Address, staged: StagedC
 fn replace_chain(files: &Files, store: &mut Store, address: Address, log_ref: LogRef, chain: Chain) {
     forget_chain(files, store, address);
     store.set_log_ref(address, log_ref);
-    store.set_chain(address, || chain);
+    store.segments.set_chain(address, || chain);
     files.resize_chain(chain.base, 0, counted_bytes(store, address));
 }
 
 /// Notes that compaction will not have to copy the item's present chain.
 pub fn forget_chain(files: &Files, store: &Store, address: Address) {
-    store.chain(address).inspect(|old| files.resize_chain(old.base, counted_bytes(store, address), 0));
+    store.segments.chain(address).inspect(|old| files.resize_chain(old.base, counted_bytes(store, address), 0));
 }
 
 fn counted_bytes(store: &Store, address: Address) -> u64 {
     let counts = |chain: &Chain| store.item(address).log_ref().is_chained() || chain.bytes > LONG_ENTRY;
-    store.chain(address).filter(counts).map_or(0, |chain| chain.bytes)
+    store.segments.chain(address).filter(counts).map_or(0, |chain| chain.bytes)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,7 +90,7 @@ pub fn write_whole(
         (record.append(&head, value), head.attributes.token.is_some(), value.len() as u64);
     let bytes = extent.len() as u64;
     let log_ref = LogRef::new(extent.position, bytes, false, has_token);
-    if store.has_own_segment(address) {
+    if store.segments.has_own_segment(address) {
         let chain = Chain { base: extent.position, bytes, footprint, ..Chain::default() };
         replace_chain(record.files(), store, address, log_ref, chain.appended(0));
     } else {

@@ -23,7 +23,7 @@ pub struct Footprint {
 impl Footprint {
     /// A collection is loaded by replaying its history, so its footprint is the most that it has ever taken.
     pub fn of(store: &Store, address: Address) -> Footprint {
-        let peak = store.chain(address).map_or(0, |chain| chain.peak as usize);
+        let peak = store.segments.chain(address).map_or(0, |chain| chain.peak as usize);
         Footprint { kind: store.item(address).kind(), bytes: store.weight_of(address).max(peak) }
     }
 

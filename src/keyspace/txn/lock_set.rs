@@ -311,7 +311,7 @@ impl<'k> LockSet<'k> {
     #[inline(never)]
     fn compact_and_report(&mut self, id: ShardId, now: Time) {
         let shard = self.shards.shard_mut(id);
-        if shard.store.has_gaps_over(GAPS_TOLERATED) {
+        if shard.store.segments.has_gaps_over(GAPS_TOLERATED) {
             shard.store.compact(GAPS_TOLERATED, now);
         }
         self.keyspace.report_usage(shard);

@@ -41,14 +41,14 @@ pub fn roll_back(txn: &mut TxnContext) {
 
 /// Takes `steps` entries off the undo log, and applies them to a large collection.
 pub fn revert_steps(txn: &mut TxnContext, target: Target, steps: usize) {
-    let mut object = target.and_then(|(id, address)| txn.store_mut(id).swap_object(address, None));
+    let mut object = target.and_then(|(id, address)| txn.store_mut(id).segments.swap_object(address, None));
     for _ in 0..steps {
         txn.undo.log().pop(|operation, fields| {
             let reverted = object.as_mut().map_or(Ok(()), |object| object.revert(operation, fields));
             debug_assert!(reverted.is_ok());
         });
     }
-    target.map(|(id, address)| txn.store_mut(id).swap_object(address, object));
+    target.map(|(id, address)| txn.store_mut(id).segments.swap_object(address, object));
 }
 
 /// Applies one record. For an `Edit`, it returns the arguments for `revert_steps`. A key that was evicted after its
@@ -83,7 +83,7 @@ fn restore(txn: &mut TxnContext, record: UndoRecord) -> Option<(Target, usize)> 
         }
         UndoRecord::Move { key, state, target: (database, target) } => {
             let (id, address) = find(txn, database, keyspace.key(target))?;
-            let object = txn.store_mut(id).swap_object(address, None)?;
+            let object = txn.store_mut(id).segments.swap_object(address, None)?;
             store_without(txn, database, keyspace.key(target));
             restore_item(txn, keyspace.key(key), state, Content::Object(object));
         }
@@ -102,7 +102,7 @@ fn restore_item(txn: &mut TxnContext, key: Key, state: ItemState, content: Conte
     let store = store_without(txn, state.database, key);
     let address = store.write((state.database, key), None, (state.kind, content), state.attributes, now);
     store.set_log_ref(address, state.log_ref);
-    if store.has_gaps_over(GAPS_TOLERATED) {
+    if store.segments.has_gaps_over(GAPS_TOLERATED) {
         store.compact(GAPS_TOLERATED, now);
     }
 }

@@ -75,7 +75,7 @@ impl ItemState {
     #[inline]
     pub fn of(store: &Store, database: Database, address: Address) -> ItemState {
         let item = store.item(address);
-        let attributes = Attributes { token: store.known_token_of(address, item), ..item.attributes() };
+        let attributes = Attributes { token: store.segments.known_token(address, item), ..item.attributes() };
         ItemState { database, kind: item.kind(), attributes, log_ref: item.log_ref() }
     }
 
@@ -87,7 +87,7 @@ impl ItemState {
             deadline.map(|deadline| deadline.0),
             (flags != 0).then_some(flags.into()),
             token.map(CasToken::get),
-            (self.log_ref != LogRef::default()).then_some(self.log_ref.to_bits()),
+            (self.log_ref != LogRef::default()).then_some(self.log_ref.0),
         ];
         let [a, b, c, d] = numbers.map(|number| u8::from(number.is_some()));
         let marks = a | b << 1 | c << 2 | d << 3 | u8::from(stale) << 4 | u8::from(claimed) << 5;
@@ -111,7 +111,7 @@ impl ItemState {
                 claimed: has(5),
                 token: token.and_then(CasToken::new),
             },
-            log_ref: log_ref.map(LogRef::from_bits).unwrap_or_default(),
+            log_ref: log_ref.map(LogRef).unwrap_or_default(),
         })
     }
 }

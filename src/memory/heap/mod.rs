@@ -71,12 +71,12 @@ impl Heap {
 
     /// The most bytes that the heap could ever hand out.
     pub fn address_space(&self) -> usize {
-        self.with_pages(|pages| pages.address_space()).unwrap_or(0)
+        self.with_pages(|pages| pages.size).unwrap_or(0)
     }
 
     /// From now on, full ranges of pages are backed by huge ones.
     pub fn use_huge_pages(&self) {
-        self.with_pages(Pages::use_huge_pages);
+        self.with_pages(|pages| pages.uses_huge_pages = true);
     }
 
     /// From now on, spare pages go back to the system whenever more than `bytes` are resident.

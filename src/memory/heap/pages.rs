@@ -22,11 +22,11 @@ pub struct Pages {
     shift: u32,
     runs: Runs<'static>,
     /// The bytes that are mapped. The bitmaps cover the next power of two.
-    size: usize,
+    pub size: usize,
     resident: &'static mut [u64],
     /// A bit for each range that may be backed by a huge page.
     huge: &'static mut [u64],
-    uses_huge_pages: bool,
+    pub uses_huge_pages: bool,
     taken_count: usize,
     /// The highest `taken_count` since `take_peak_bytes` was last called.
     peak_count: usize,
@@ -70,14 +70,6 @@ impl Pages {
             ceiling: usize::MAX,
             collapsed_end: 0,
         })
-    }
-
-    pub fn address_space(&self) -> usize {
-        self.size
-    }
-
-    pub fn use_huge_pages(&mut self) {
-        self.uses_huge_pages = true;
     }
 
     pub fn taken_bytes(&self) -> usize {
