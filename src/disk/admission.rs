@@ -54,10 +54,9 @@ impl Log {
         let all =
             if space.max() < MAX_LOG { self.files.copy_cost(space.file_size() + GRANT) } else { CopyCost::default() };
         let unwritten = space.unwritten().min(space.largest_value.load(Relaxed));
-        let copy_cost =
-            CopyCost { bytes: all.bytes.min(space.live()).max(unwritten), divisible: all.divisible.min(space.live()) };
-        space.headroom.store(copy_cost.bytes, Relaxed);
-        copy_cost
+        let bytes = all.bytes.min(space.live()).max(unwritten);
+        space.headroom.store(bytes, Relaxed);
+        CopyCost { bytes, divisible: all.divisible.min(space.live()) }
     }
 
     /// Whether rewriting the oldest file is worth it now.
@@ -137,8 +136,8 @@ impl Log {
         } else if class == WriteClass::Growth && self.garbage() > space.live() / 10 * 9 + 8 * MB && can_compact() {
             return Err(AdmitError::Throttled);
         }
-        let (wanted, most) =
-            (end + space.reserve() + GRANT, (self.files.start() + space.max()).saturating_sub(GRANT).max(end));
+        let wanted = end + space.reserve() + GRANT;
+        let most = (self.files.start() + space.max()).saturating_sub(GRANT).max(end);
         let full_reserve = allocate(tail, wanted.min(most), (space.file_size() / 4).min(most.saturating_sub(wanted)));
         space.is_disk_full.store(full_reserve.is_err(), Relaxed);
         let minute = || self.now().seconds() / 60;

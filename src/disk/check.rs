@@ -71,10 +71,8 @@ impl CheckReport {
             writeln!(out, "torn: the last write, in {}. The next start drops it", self.files.describe(end))?;
         }
         if !self.damage.is_empty() {
-            writeln!(
-                out,
-                "Other keys that were changed in the unreadable bytes may be missing, or have older values."
-            )?;
+            let caveat = "Other keys that were changed in the unreadable bytes may be missing, or have older values.";
+            writeln!(out, "{caveat}")?;
         }
         let (keys, lost, files) = (self.survivors.len(), self.lost.len(), self.files.count());
         writeln!(out, "log files: {files}, sound keys: {keys}, lost keys: {lost}")

@@ -8,7 +8,6 @@ use parking_lot::RwLock;
 
 use super::entry::{CHECKSUM, Position, checksum};
 use super::headroom::{ChainStats, CopyCost};
-use super::reader::Source;
 use super::volume::{File, IoMode, Volume};
 use crate::time::Time;
 
@@ -156,6 +155,10 @@ impl Files {
         file_at(&self.list.read(), position).cloned()
     }
 
+    pub(super) fn offset_in_file(&self, position: Position) -> u64 {
+        self.file_holding(position).map_or(0, |file| position - file.start)
+    }
+
     /// Records that the chain whose first entry is at `base` has changed from `before` bytes to `after`.
     #[inline]
     pub fn resize_chain(&self, base: Position, before: u64, after: u64) {
@@ -221,13 +224,18 @@ fn open_file(volume: &dyn Volume, start: Position) -> Result<Arc<LogFile>, Strin
     Ok(Arc::new(LogFile { start, end, header: header.filter(|_| is_whole), file, chains: ChainStats::default() }))
 }
 
-impl Source for Files {
-    fn salt(&self) -> u64 {
-        self.salt
-    }
+/// What a `Reader` reads: the files alone, or the log with the bytes that it has yet to write to them.
+pub trait Source {
+    fn files(&self) -> &Files;
+    /// How many bytes there are from `position` to the end of its file.
+    fn available(&self, position: Position) -> u64;
+    /// Returns 0 at the end of a file.
+    fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize>;
+}
 
-    fn offset_in_file(&self, position: Position) -> u64 {
-        self.file_holding(position).map_or(0, |file| position - file.start)
+impl Source for Files {
+    fn files(&self) -> &Files {
+        self
     }
 
     fn available(&self, position: Position) -> u64 {

@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use Ordering::{Acquire, Relaxed, Release};
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use xxhash_rust::xxh3::Xxh3;
 
-use super::entry::{Action, Head, Mark, Position};
-use super::files::{Files, LogFile};
-use super::reader::Source;
+use super::entry::{self, Action, Extent, Head, Mark, Position};
+use super::files::{Files, LogFile, Source};
 use super::replay::{self, ReplaySummary};
 use super::space::Space;
 use super::volume::IoMode;
@@ -21,12 +21,12 @@ use crate::memory::{Attributes, CasToken};
 use crate::time::{Clock, Time};
 
 /// The buffer is written out when it holds this much. A longer piece is written directly to the file.
-pub(super) const BUFFER: usize = 128 << 10;
+const BUFFER: usize = 128 << 10;
 
 pub(super) struct Tail {
     pub file: Arc<LogFile>,
     /// The bytes that have been appended but not yet written to the file.
-    pub buffer: Vec<u8>,
+    buffer: Vec<u8>,
     /// The position up to which disk space is preallocated.
     pub allocated: Position,
     /// The error of the last write, if that failed.
@@ -49,7 +49,7 @@ pub struct Log {
     clock: Clock,
     pub(super) tail: CachePadded<Mutex<Tail>>,
     /// The end of the last whole record. `written` and `synced` are how much of the log the kernel and the disk have.
-    pub(super) appended: CachePadded<AtomicU64>,
+    appended: CachePadded<AtomicU64>,
     written: AtomicU64,
     synced: AtomicU64,
     /// Held while syncing. A thread that waits for it usually finds its bytes synced by then: a group commit.
@@ -59,12 +59,8 @@ pub struct Log {
 
 impl Log {
     /// Truncates the log where `replay` found its valid part to end, and makes it ready for appending.
-    pub fn resume(
-        mut files: Files,
-        ReplaySummary { synced, end, token_ceiling, .. }: ReplaySummary,
-        space: Space,
-        clock: Clock,
-    ) -> io::Result<Log> {
+    pub fn resume(mut files: Files, replayed: ReplaySummary, space: Space, clock: Clock) -> io::Result<Log> {
+        let ReplaySummary { synced, end, token_ceiling, .. } = replayed;
         let list = files.list.get_mut();
         // Remove the newest file first, so that a crash in between leaves no gap.
         while let Some(torn) = list.pop_if(|file| file.first_entry() > end) {
@@ -112,13 +108,19 @@ impl Log {
         self.appended.load(Acquire)
     }
 
+    /// Starts a record, which locks the log. With `is_single` it has exactly one entry, and needs no commit entry.
+    #[inline]
+    pub fn record(&self, is_single: bool) -> Record<'_> {
+        Record { log: self, tail: self.tail.lock(), is_single, is_empty: true }
+    }
+
     /// Hands every whole record to the kernel, after which a kill cannot lose it.
     #[inline]
     pub fn flush(&self) -> io::Result<()> {
         if self.written.load(Acquire) >= self.end() { Ok(()) } else { self.write_out(&mut self.tail.lock()) }
     }
 
-    pub(super) fn write_out(&self, tail: &mut Tail) -> io::Result<()> {
+    fn write_out(&self, tail: &mut Tail) -> io::Result<()> {
         let buffer = std::mem::take(&mut tail.buffer);
         let result = self.write_to_file(tail, &buffer);
         tail.buffer = buffer;
@@ -129,7 +131,7 @@ impl Log {
         result
     }
 
-    pub(super) fn write_to_file(&self, tail: &mut Tail, bytes: &[u8]) -> io::Result<()> {
+    fn write_to_file(&self, tail: &mut Tail, bytes: &[u8]) -> io::Result<()> {
         let (start, end) = (tail.file.end(), tail.file.end() + bytes.len() as u64);
         if let Err(error) = tail.file.write_all(bytes, start) {
             if tail.write_error.replace(clone_error(&error)).is_none() {
@@ -174,8 +176,11 @@ impl Log {
         let mut has_new_file = false;
         for file in self.files.all().iter().filter(|file| file.end() > synced && file.start < written) {
             if self.sync_has_failed.load(Relaxed) {
-                self.write_again(file, synced.max(file.start), written.min(file.end()))?;
-                self.verify_written_again(file, written.min(file.end()))?;
+                let end = written.min(file.end());
+                self.write_again(file, synced.max(file.start), end)?;
+                // Check what was read back, since the kernel may have dropped the pages after the failed sync.
+                let verified = replay::verify(&self.files, file.first_entry()..end.min(self.end()));
+                verified.map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))?;
             }
             file.file.sync()?;
             has_new_file |= file.start >= synced;
@@ -194,12 +199,6 @@ impl Log {
             position += bytes.len() as u64;
         }
         Ok(())
-    }
-
-    /// Checks what `write_again` read back, since the kernel may have dropped the pages after the failed sync.
-    fn verify_written_again(&self, file: &LogFile, to: Position) -> io::Result<()> {
-        let verified = replay::verify(&self.files, file.first_entry()..to.min(self.end()));
-        verified.map_err(|cause| io::Error::other(format!("unsynced data was lost: {cause}")))
     }
 
     /// Syncs and then appends a mark, which lets recovery tell damage in the synced part from a torn end.
@@ -295,12 +294,8 @@ pub(super) fn clone_error(error: &io::Error) -> io::Error {
 }
 
 impl Source for Log {
-    fn salt(&self) -> u64 {
-        self.files.salt
-    }
-
-    fn offset_in_file(&self, position: Position) -> u64 {
-        self.files.offset_in_file(position)
+    fn files(&self) -> &Files {
+        &self.files
     }
 
     fn available(&self, position: Position) -> u64 {
@@ -319,5 +314,101 @@ impl Source for Log {
             }
         }
         self.files.read(position, buffer, io_mode)
+    }
+}
+
+/// Entries that take effect together or not at all. One that is dropped without `commit` has no effect.
+///
+/// Appending cannot fail, since the change has already been made in memory and disk space was reserved before that. If
+/// the disk fails anyway, the bytes wait in the buffer and no further write is admitted.
+pub struct Record<'a> {
+    log: &'a Log,
+    tail: MutexGuard<'a, Tail>,
+    is_single: bool,
+    is_empty: bool,
+}
+
+impl Record<'_> {
+    /// Allows several entries. If the record was started with `is_single`, it must still be empty.
+    pub fn expect_several(&mut self) {
+        debug_assert!(self.is_empty || !self.is_single);
+        self.is_single = false;
+    }
+
+    #[inline(never)]
+    pub fn append(&mut self, head: &Head, body: &[u8]) -> Extent {
+        let extent = self.append_head(head, body.len());
+        if !body.is_empty() {
+            self.push(body);
+            self.tail.buffer.extend_from_slice(&entry::checksum(body, self.log.files.salt ^ extent.body()));
+        }
+        extent
+    }
+
+    /// Like `append`, for a body in several pieces. `write` must give exactly `len` bytes, and `len` must not be 0.
+    pub fn append_pieces(&mut self, head: &Head, len: usize, write: impl FnOnce(&mut dyn FnMut(&[u8]))) -> Extent {
+        let extent = self.append_head(head, len);
+        let mut hasher = Xxh3::with_seed(self.log.files.salt ^ extent.body());
+        write(&mut |piece| {
+            hasher.update(piece);
+            self.push(piece);
+        });
+        self.tail.buffer.extend_from_slice(&(hasher.digest() as u32).to_le_bytes());
+        extent
+    }
+
+    pub fn files(&self) -> &Files {
+        &self.log.files
+    }
+
+    pub fn end(&self) -> Position {
+        self.tail.end()
+    }
+
+    /// Whether writing to the file is failing, so that appended bytes accumulate in memory.
+    pub fn is_failing(&self) -> bool {
+        self.tail.write_error.is_some()
+    }
+
+    #[inline]
+    pub fn commit(mut self) {
+        if !self.is_single && !self.is_empty {
+            self.append(&Head::of(Action::Commit), &[]);
+        }
+    }
+
+    #[inline(always)]
+    fn append_head(&mut self, head: &Head, body_len: usize) -> Extent {
+        debug_assert!(self.is_empty || !self.is_single);
+        let (position, opens_record) = (self.tail.end(), std::mem::take(&mut self.is_empty));
+        let closes_record = self.is_single || head.action == Action::Commit;
+        let mut extent = Extent { position, head_len: 0, body_len, opens_record, closes_record };
+        self.flush_if_full(head.key.len());
+        entry::encode(head, &mut extent, self.log.files.salt ^ position, &mut self.tail.buffer);
+        self.tail.file.chains.count(head.action, extent);
+        extent
+    }
+
+    #[inline(always)]
+    fn flush_if_full(&mut self, len: usize) {
+        if self.tail.buffer.len() + len > BUFFER && !self.is_failing() {
+            // An error can be ignored here, since `Tail::write_error` keeps it.
+            self.log.write_out(&mut self.tail).ok();
+        }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, bytes: &[u8]) {
+        self.flush_if_full(bytes.len());
+        if bytes.len() <= BUFFER || self.is_failing() || self.log.write_to_file(&mut self.tail, bytes).is_err() {
+            self.tail.buffer.extend_from_slice(bytes);
+        }
+    }
+}
+
+impl Drop for Record<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.log.appended.store(self.tail.end(), Release);
     }
 }

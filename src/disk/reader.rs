@@ -5,19 +5,14 @@ use std::io::{self, ErrorKind};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::entry::{self, CHECKSUM, Extent, Head, MAX_FIELDS, Position};
+use super::files::Source;
 use super::volume::IoMode;
 
 /// A head or body longer than this is verified piece by piece first, so that a damaged length allocates nothing.
 pub const PIECE: usize = 64 << 10;
 
-pub trait Source {
-    fn salt(&self) -> u64;
-    fn offset_in_file(&self, position: Position) -> u64;
-    /// How many bytes there are from `position` to the end of its file.
-    fn available(&self, position: Position) -> u64;
-    /// Returns 0 at the end of a file.
-    fn read(&self, position: Position, buffer: &mut [u8], io_mode: IoMode) -> io::Result<usize>;
-}
+/// Receives a long body piece by piece.
+type Sink<'a> = &'a mut dyn FnMut(&[u8]);
 
 pub type ReadResult<T> = Result<T, ReadError>;
 
@@ -82,7 +77,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn offset_in_file(&self, position: Position) -> u64 {
-        self.source.offset_in_file(position)
+        self.source.files().offset_in_file(position)
     }
 
     /// Returns the bytes from `position` on: at least `len` of them, unless the file ends first.
@@ -129,7 +124,7 @@ impl<'a> Reader<'a> {
     /// Like `head`, but a key longer than `max_key` counts as damage.
     #[inline]
     pub fn head_within(&mut self, position: Position, max_key: usize) -> ReadResult<(Head<'_>, Extent)> {
-        let seed = self.source.salt() ^ position;
+        let seed = self.source.files().salt ^ position;
         // Most heads are far shorter than `MAX_FIELDS`, so try the bytes in the window before moving it.
         let mut wanted = 1;
         let (head, extent, key_len) = loop {
@@ -142,7 +137,7 @@ impl<'a> Reader<'a> {
             }
         };
         if extent.head_len > PIECE {
-            self.verify(position + CHECKSUM as u64, extent.head_len - CHECKSUM, (position, seed), &mut |_| {})?;
+            self.verify(position + CHECKSUM as u64, extent.head_len - CHECKSUM, position, seed, &mut |_| {})?;
         }
         let (sum, bytes) = self.exactly(position, extent.head_len)?.split_at(CHECKSUM);
         if entry::checksum(bytes, seed) != sum {
@@ -156,7 +151,7 @@ impl<'a> Reader<'a> {
         if extent.body_len == 0 {
             return Ok(&[]);
         }
-        let seed = self.source.salt() ^ extent.body();
+        let seed = self.source.files().salt ^ extent.body();
         let (body, sum) = self.exactly(extent.body(), extent.body_len + CHECKSUM)?.split_at(extent.body_len);
         if entry::checksum(body, seed) == sum { Ok(body) } else { Err(ReadError::Damaged) }
     }
@@ -168,21 +163,15 @@ impl<'a> Reader<'a> {
     }
 
     /// Passes a body to `take` in pieces. The checksum is verified only after the last one has been passed.
-    pub fn body_in_pieces(&mut self, extent: Extent, take: &mut dyn FnMut(&[u8])) -> ReadResult<()> {
+    pub fn body_in_pieces(&mut self, extent: Extent, take: Sink) -> ReadResult<()> {
         if extent.body_len <= PIECE {
             return self.body(extent).map(take);
         }
-        let checksum = (extent.body() + extent.body_len as u64, self.source.salt() ^ extent.body());
-        self.verify(extent.body(), extent.body_len, checksum, take)
+        let (start, len) = (extent.body(), extent.body_len);
+        self.verify(start, len, start + len as u64, self.source.files().salt ^ start, take)
     }
 
-    fn verify(
-        &mut self,
-        start: Position,
-        len: usize,
-        (sum_at, seed): (Position, u64),
-        take: &mut dyn FnMut(&[u8]),
-    ) -> ReadResult<()> {
+    fn verify(&mut self, start: Position, len: usize, sum_at: Position, seed: u64, take: Sink) -> ReadResult<()> {
         if self.source.available(start) < len as u64 {
             return Err(ReadError::Truncated);
         }

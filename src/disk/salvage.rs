@@ -158,17 +158,14 @@ impl Salvage {
     /// intact one that was never closed has no effect, but may be part of a staged chain.
     fn end_record(&mut self, is_closed: bool) {
         let is_lost = std::mem::take(&mut self.is_record_damaged);
+        let is_staged = !is_closed && !is_lost;
         for change in self.record.drain(..) {
             match change {
-                _ if is_closed || is_lost => {}
-                Change::Store { position, .. } => drop(self.staged.insert(position)),
-                Change::Amend { position, supersedes: Some(last), .. } if self.staged.remove(&last) => {
+                Change::Store { position, .. } if is_staged => drop(self.staged.insert(position)),
+                Change::Amend { position, supersedes: Some(last), .. } if is_staged && self.staged.remove(&last) => {
                     self.staged.insert(position);
                 }
-                _ => {}
-            }
-            match change {
-                _ if !is_closed && !is_lost => {}
+                _ if is_staged => {}
                 Change::Store { database, key, position } => {
                     self.keys[database.number()].insert(key, LastEntry { position, is_lost });
                 }

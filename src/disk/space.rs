@@ -30,7 +30,7 @@ pub struct Space {
     pub(super) is_disk_full: AtomicBool,
     pub(super) warned_in_minute: AtomicU64,
     /// Why compaction is stuck, if it is. Writers do not wait for it then.
-    compaction_fault: Mutex<Option<String>>,
+    pub compaction_fault: Mutex<Option<String>>,
     /// Whether a write was refused while `lazy` had unwritten changes, so that those should be written now.
     pub wants_write_back: AtomicBool,
 }
@@ -52,14 +52,6 @@ impl Space {
     #[inline]
     pub fn account_unwritten(&self, before: u64, after: u64) {
         self.unwritten.fetch_add(after.wrapping_sub(before), Relaxed);
-    }
-
-    pub fn compaction_fault(&self) -> Option<String> {
-        self.compaction_fault.lock().clone()
-    }
-
-    pub fn set_compaction_fault(&self, fault: Option<String>) {
-        *self.compaction_fault.lock() = fault;
     }
 
     pub fn is_compaction_stuck(&self) -> bool {

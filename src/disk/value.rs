@@ -61,7 +61,7 @@ pub fn read_value<'a>(
     let base = walk.next(reader)?.ok_or(ReadError::Damaged)?;
     let value = match reader.head(base).map(|(head, extent)| (head.action, extent))? {
         (Action::Begin, _) => {
-            let object = read_collection(reader, &mut walk, head.kind, fits)?;
+            let object = read_large(reader, &mut walk, head.kind, fits)?;
             LoadedValue::Large(object, walk.peak)
         }
         (Action::Put, base) if footprint <= MAX_STRING => {
@@ -106,12 +106,7 @@ fn next_steps(reader: &mut Reader, walk: &mut ChainWalk) -> ReadResult<Option<St
     Ok(Some(Steps { position: extent.body(), end: extent.body() + extent.body_len as u64 }))
 }
 
-fn read_collection(
-    reader: &mut Reader,
-    walk: &mut ChainWalk,
-    kind: Kind,
-    fits: MemoryCheck,
-) -> ReadResult<Box<dyn Large>> {
+fn read_large(reader: &mut Reader, walk: &mut ChainWalk, kind: Kind, fits: MemoryCheck) -> ReadResult<Box<dyn Large>> {
     let (mut object, peak) = (kind.empty_large().ok_or(ReadError::Malformed)?, walk.peak as usize);
     // The size that the collection may reach before more memory must be asked for.
     let mut allowed = 0;

@@ -33,7 +33,7 @@ pub fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Insta
     instance.keyspace.budget().refresh();
     instance.recover(Box::new(volume), random(0))?;
     // No compactor runs here, so writes must not wait for one.
-    instance.keyspace.tier().inspect(|tier| tier.log.space.set_compaction_fault(Some("no compactor runs".into())));
+    instance.keyspace.tier().inspect(|tier| *tier.log.space.compaction_fault.lock() = Some("no compactor runs".into()));
     Ok(instance)
 }
 

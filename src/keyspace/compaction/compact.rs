@@ -54,7 +54,7 @@ pub fn compact_if_due(txn: &mut TxnContext, tier: &Tier, is_stopping: &dyn Fn() 
         let is_due = tier.log.wants_compaction() || wants_eviction(txn, tier);
         if is_due { compact_oldest(txn, tier, is_stopping) } else { Ok(has_dirty) }
     });
-    tier.log.space.set_compaction_fault(result.as_ref().err().map(Error::cause));
+    *tier.log.space.compaction_fault.lock() = result.as_ref().err().map(Error::cause);
     result
 }
 

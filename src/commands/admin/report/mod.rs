@@ -73,7 +73,7 @@ fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
     let backups = tier.map(|tier| tier.backups.lock().clone()).unwrap_or_default();
     let (saved_at, changes_before) = backups.last.unwrap_or((instance.started_at, 0));
     let status = |is_failing: bool| Text(if is_failing { "err" } else { "ok" }.into());
-    let fault = tier.and_then(|tier| tier.log.space.compaction_fault());
+    let fault = tier.and_then(|tier| tier.log.space.compaction_fault.lock().clone());
     let general = [
         ("loading", Flag(false)),
         ("rdb_changes_since_last_save", Level(instance.stats.since_start(Counter::Changes) - changes_before)),
