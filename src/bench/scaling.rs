@@ -12,7 +12,7 @@ use super::server::ServerSpec;
 use super::units;
 use super::wire::Protocol;
 use super::workload::{Generator, KeyOrder, Mix, Operation, Source, Workload};
-use crate::clients::{ConnectionInfo, Dialect, Notifier};
+use crate::clients::{ConnectionInfo, Dialect};
 use crate::config::{Setting, Settings, Value};
 use crate::instance::Instance;
 use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason};
@@ -158,7 +158,7 @@ impl<'k> Worker<'k> {
         let connect = |()| {
             let connection =
                 ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: -1 };
-            ProtocolState::new(server.add_client(connection, Arc::new(Notifier::new(|| ()))))
+            ProtocolState::new(server.add_client(connection, Arc::default()))
         };
         let runner = Runner::new(server, number, fastrand::u64(..));
         Worker { server, runner, states: [(); CONNECTIONS].map(connect) }

@@ -12,6 +12,7 @@ use super::stall::StallTracker;
 use super::{BlockState, ClientStatus, Dialect, Notifier, PushQueue};
 use crate::time::Instant;
 
+#[derive(Default)]
 pub struct ConnectionInfo {
     pub dialect: Dialect,
     pub peer: String,
@@ -27,6 +28,7 @@ pub struct Labels {
     pub library_version: Box<[u8]>,
 }
 
+#[derive(Default)]
 pub struct Client {
     pub id: u64,
     pub connection: ConnectionInfo,
@@ -152,24 +154,12 @@ impl Clients {
             id: self.last_id.fetch_add(1, Relaxed) + 1,
             connection,
             connected_at: now,
-            labels: Mutex::default(),
-            database: AtomicU8::new(0),
             resp_version: AtomicU8::new(2),
             last_command: AtomicUsize::new(usize::MAX),
             slot: AtomicUsize::new(usize::MAX),
-            input_bytes: AtomicUsize::new(0),
-            output_bytes: AtomicUsize::new(0),
-            runs_scripts: AtomicBool::new(false),
-            needs_own_batch: AtomicBool::new(false),
-            session_bytes: AtomicUsize::new(0),
-            status: ClientStatus::default(),
-            push_queue: PushQueue::default(),
-            stall: StallTracker::default(),
             active_at: AtomicU64::new(now.0),
-            is_authenticated: AtomicBool::new(false),
-            is_woken: AtomicBool::new(false),
-            is_killed: AtomicBool::new(false),
             notifier,
+            ..Client::default()
         });
         self.by_id.lock().insert(client.id, Arc::clone(&client));
         client

@@ -1,7 +1,8 @@
 //! The protocols that Larder speaks. Each port, and so each connection, has exactly one.
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Dialect {
+    #[default]
     Resp,
     Memcached,
     Text,
@@ -20,14 +21,7 @@ impl Dialect {
     }
 
     pub fn name(self) -> &'static str {
-        match self {
-            Dialect::Resp => "redis",
-            Dialect::Memcached => "memcached",
-            Dialect::Text => "text",
-            Dialect::Binary => "binary",
-            Dialect::Frame => "frame",
-            Dialect::Typed => "typed",
-        }
+        ["redis", "memcached", "text", "binary", "frame", "typed"][self as usize]
     }
 }
 

@@ -159,13 +159,12 @@ fn idle_group<'a>(clients: impl Iterator<Item = &'a Arc<Client>>, budget: &Budge
 /// As `idle_group`, for clients that each hold a short backlog of requests. One of them may always be making progress,
 /// and yet together they leave no room for a large request.
 fn pipelining_group<'a>(holders: impl Iterator<Item = &'a Arc<Client>>, budget: &Budget) -> Vec<Arc<Client>> {
-    let held = |client: &Client| client.buffer_bytes();
     let has_backlog = |client: &&Arc<Client>| {
-        (MIN_HELD..=budget.limits().worker_buffer()).contains(&held(client))
+        (MIN_HELD..=budget.limits().worker_buffer()).contains(&client.buffer_bytes())
             && !client.stall.awaits_rest_of_request.load(Relaxed)
             && !client.no_evict()
     };
-    largest_of(holders.filter(has_backlog).collect(), held, budget)
+    largest_of(holders.filter(has_backlog).collect(), Client::buffer_bytes, budget)
 }
 
 /// The largest clients of `group`: as many as must go for the rest to hold at most half of the first tier.
@@ -185,18 +184,18 @@ fn worst_slow<'a>(
     budget: &Budget,
     stuck_checks: u32,
 ) -> Option<&'a Arc<Client>> {
-    let has_turn = |client: &Client| Some(client.id) == budget.priority_client();
+    let has_priority = |client: &Client| Some(client.id) == budget.priority_client();
     let worst = holders.max_by_key(|client| {
         let waits = client.stall.is(WaitsFor::Memory);
-        let is_last = waits && (has_turn(client) || client.no_evict());
-        (has_turn(client) && !waits, !is_last, client.total_bytes())
+        let is_last = waits && (has_priority(client) || client.no_evict());
+        (has_priority(client) && !waits, !is_last, client.total_bytes())
     })?;
     let (limit, first_tier) = (worst.limit(SLOW_LIMIT), budget.limits().first_tier());
     let must_go = if worst.stall.is(WaitsFor::Memory) {
         // The waiting clients hold so much that none of them can finish.
         stuck_checks >= limit && budget.client_bytes() > first_tier
     } else {
-        let is_in_the_way = has_turn(worst) || worst.total_bytes() > first_tier || stuck_checks >= SLOW_LIMIT;
+        let is_in_the_way = has_priority(worst) || worst.total_bytes() > first_tier || stuck_checks >= SLOW_LIMIT;
         is_in_the_way && worst.stall.holding.load(Relaxed) >= limit
     };
     must_go.then_some(worst)
@@ -205,7 +204,7 @@ fn worst_slow<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clients::{ConnectionInfo, Dialect, Notifier};
+    use crate::clients::{ConnectionInfo, Notifier};
     use crate::memory::{BufferQuota, set_quota_owner};
     use crate::time::Clock;
 
@@ -223,13 +222,12 @@ mod tests {
     impl Fixture {
         fn new() -> Fixture {
             let budget = Budget::with_limit(256 * MB);
-            let notifier = Arc::new(Notifier::new(|| ()));
+            let notifier = Arc::default();
             Fixture { clients: Clients::default(), budget, notifier, clock: Clock::manual(), quotas: Vec::new() }
         }
 
         fn client(&mut self, waits_for: WaitsFor, bytes: usize) -> Arc<Client> {
-            let info = ConnectionInfo { dialect: Dialect::Resp, peer: "".into(), local: "".into(), descriptor: 0 };
-            let client = self.clients.add(info, Arc::clone(&self.notifier), self.clock.instant());
+            let client = self.clients.add(ConnectionInfo::default(), Arc::clone(&self.notifier), self.clock.instant());
             let mut quota = BufferQuota::new(&self.budget);
             set_quota_owner(client.id, 0);
             assert!(quota.acquire(bytes).is_ok() || quota.force_acquire(bytes));
@@ -289,7 +287,7 @@ mod tests {
     #[test]
     fn clients_that_wait_are_dropped_only_when_none_can_go_on() {
         let mut fixture = Fixture::new();
-        let [_has_turn, larger, _smaller] = [30, 12, 11].map(|size| fixture.client(WaitsFor::Memory, size * MB));
+        let [_has_priority, larger, _smaller] = [30, 12, 11].map(|size| fixture.client(WaitsFor::Memory, size * MB));
         assert_eq!(fixture.first_evicted(|| fixture.clients.note_waiter_progress()), None);
         assert_eq!(fixture.first_evicted(|| ()), Some((larger.id, SLOW_LIMIT)));
     }

@@ -4,9 +4,11 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+/// The default wakes nobody, for a client that has no worker.
+#[derive(Default)]
 pub struct Notifier {
     woken: Mutex<Vec<usize>>,
-    notify: Box<dyn Fn() + Send + Sync>,
+    notify: Option<Box<dyn Fn() + Send + Sync>>,
     /// How many rounds the worker has finished. In a round it serves every connection that was ready.
     rounds: AtomicU32,
     /// The value of `rounds` when `ask_for_round` last woke the worker.
@@ -15,11 +17,11 @@ pub struct Notifier {
 
 impl Notifier {
     pub fn new(notify: impl Fn() + Send + Sync + 'static) -> Notifier {
-        Notifier { woken: Mutex::default(), notify: Box::new(notify), rounds: 0.into(), asked_at: u32::MAX.into() }
+        Notifier { notify: Some(Box::new(notify)), asked_at: u32::MAX.into(), ..Notifier::default() }
     }
 
     pub fn notify(&self) {
-        (self.notify)();
+        self.notify.as_ref().inspect(|notify| notify());
     }
 
     #[inline]

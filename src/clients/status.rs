@@ -59,8 +59,8 @@ impl ClientStatus {
             ('b', self.is_blocked()),
             ('e', self.no_evict.load(Relaxed)),
         ];
-        let messages: String = flags.into_iter().filter_map(|(push, is_set)| is_set.then_some(push)).collect();
-        if messages.is_empty() { "N".into() } else { messages }
+        let letters: String = flags.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
+        if letters.is_empty() { "N".into() } else { letters }
     }
 
     pub fn is_blocked(&self) -> bool {

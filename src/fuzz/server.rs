@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::clients::{ConnectionInfo, Dialect, Notifier};
+use crate::clients::{ConnectionInfo, Dialect};
 use crate::config::{Setting, Settings};
 use crate::disk::simulated::Simulated;
 use crate::instance::Instance;
@@ -43,7 +43,7 @@ impl Server {
     pub fn connect(&self, dialect: Dialect) -> FuzzClient<'_> {
         let connection =
             ConnectionInfo { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-        let state = ProtocolState::new(self.instance.add_client(connection, Arc::new(Notifier::new(|| ()))));
+        let state = ProtocolState::new(self.instance.add_client(connection, Arc::default()));
         let (instance, runner) = (&self.instance, Runner::new(&self.instance, 0, 1));
         FuzzClient { instance, runner, state, unread: Vec::new(), replies: Vec::new() }
     }

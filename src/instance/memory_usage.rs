@@ -5,8 +5,6 @@
 
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::keyspace::Keyspace;
 use crate::time::Instant;
 
@@ -58,17 +56,14 @@ impl MemoryUsage {
 
 /// Measures the memory, and remembers the peak and the headroom between measurements.
 #[derive(Default)]
-pub struct MemoryMeter(Mutex<MeterState>);
-
-#[derive(Default)]
-struct MeterState {
+pub struct MemoryMeter {
     peak: usize,
     /// The largest headroom in this period, and in the one before it.
     headroom: [usize; 2],
     period_start: Instant,
 }
 
-impl MeterState {
+impl MemoryMeter {
     /// Records the headroom of the latest shortages, and returns the largest that is still remembered. Headroom is
     /// capped at twice `data`, so that a server with few keys reads as nearly empty, whatever it has refused.
     fn note_headroom(&mut self, bytes: usize, data: usize, now: Instant) -> usize {
@@ -80,18 +75,16 @@ impl MeterState {
         self.headroom = [self.headroom[0].max(bytes), self.headroom[1]].map(|headroom| headroom.min(2 * data));
         self.headroom[0].max(self.headroom[1])
     }
-}
 
-impl MemoryMeter {
     /// Each tick calls this too, so that peaks and shortages are recorded when they happen.
-    pub fn measure(&self, keyspace: &Keyspace, now: Instant) -> MemoryUsage {
-        let (budget, mut history) = (keyspace.budget(), self.0.lock());
+    pub fn measure(&mut self, keyspace: &Keyspace, now: Instant) -> MemoryUsage {
+        let budget = keyspace.budget();
         let (limit, data, clients, program) =
             (budget.limits().memory, budget.data(), budget.client_bytes(), budget.program_size());
         let heap = budget.used().max(data + clients);
         // A large request runs short while much is still free, since its value has to fit in a buffer and in the store
         // at once. The buffer is gone by the time anybody looks, but the next such request will need it again.
-        let headroom = history.note_headroom(budget.take_headroom(), data, now).saturating_sub(clients);
+        let headroom = self.note_headroom(budget.take_headroom(), data, now).saturating_sub(clients);
         let threshold = budget.write_threshold();
         let free_beside = |heap: usize| threshold.saturating_sub(heap);
         // New keys are refused or evict others when the index is full, even if no value is in memory.
@@ -100,8 +93,8 @@ impl MemoryMeter {
         let free = free_beside(heap + headroom).min(free_in_index);
         let reserved = limit.saturating_sub(free + heap + program);
         let mut usage = MemoryUsage { limit, data, clients, other: heap - data - clients, program, reserved, peak: 0 };
-        history.peak = history.peak.max(usage.used()).max(limit.saturating_sub(free_beside(budget.take_peak())));
-        usage.peak = history.peak;
+        self.peak = self.peak.max(usage.used()).max(limit.saturating_sub(free_beside(budget.take_peak())));
+        usage.peak = self.peak;
         usage
     }
 }

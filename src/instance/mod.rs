@@ -44,7 +44,7 @@ pub struct Instance {
     pub slowlog: SlowLog,
     pub pause: Pause,
     pub idle_tracker: IdleTracker,
-    memory_meter: MemoryMeter,
+    memory_meter: Mutex<MemoryMeter>,
     /// Limits the log lines about refusals, since a full server may refuse a million writes a second.
     refusal_log: logging::LineLimiter,
     pub clock: Clock,
@@ -69,7 +69,7 @@ impl Instance {
             slowlog: SlowLog::new(&settings),
             pause: Pause::default(),
             idle_tracker: IdleTracker::default(),
-            memory_meter: MemoryMeter::default(),
+            memory_meter: Mutex::default(),
             refusal_log: logging::LineLimiter::per_minute(1),
             started_at: clock.now(),
             start: clock.instant(),
@@ -100,7 +100,7 @@ impl Instance {
     }
 
     pub fn measure_memory(&self) -> MemoryUsage {
-        self.memory_meter.measure(&self.keyspace, self.clock.instant())
+        self.memory_meter.lock().measure(&self.keyspace, self.clock.instant())
     }
 
     /// Do not lock a shard while holding this guard.
@@ -137,8 +137,8 @@ impl Instance {
 
     /// Makes `client` authenticate before any other request, if a password is set and its protocol can send one.
     pub fn reset_authentication(&self, client: &Client) {
-        client
-            .set_authenticated(!(client.connection.dialect.can_authenticate() && self.settings().requirepass.is_set()));
+        let needs_password = client.connection.dialect.can_authenticate() && self.settings().requirepass.is_set();
+        client.set_authenticated(!needs_password);
     }
 
     /// Returns whether `password` is right. A wrong one leaves the client as it was.

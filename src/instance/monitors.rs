@@ -7,20 +7,17 @@ use crate::keyspace::{Database, Transaction};
 /// A line is cut at `maxmemory` divided by this.
 const LINE_DIVISOR: usize = 256;
 
+/// A command's name, followed by its arguments.
+type Words<'a, 'w> = &'a mut dyn Iterator<Item = &'w [u8]>;
+
 impl Instance {
     #[inline]
     pub fn has_monitors(&self) -> bool {
         self.keyspace.channels().has_monitors()
     }
 
-    /// `args` start with the command's name. The line is sent when the request ends.
-    pub fn feed_monitors(
-        &self,
-        txn: &mut Transaction,
-        database: Database,
-        source: &str,
-        args: &mut dyn Iterator<Item = &[u8]>,
-    ) {
+    /// The line is sent when the request ends.
+    pub fn feed_monitors(&self, txn: &mut Transaction, database: Database, source: &str, args: Words) {
         let (now, database, limit) = (self.clock.now(), database.number(), txn.limits().memory / LINE_DIVISOR);
         let mut line = format!("{}.{:06} [{database} {source}]", now.seconds(), now.0 % 1_000_000).into_bytes();
         for arg in args {

@@ -19,8 +19,8 @@ impl Pause {
 
     /// When the pause ends for a request, or `None` if the request may run now.
     pub fn paused_until(&self, may_write: bool, now: Instant) -> Option<Instant> {
-        Some(Instant(if may_write { &self.writes_until } else { &self.all_until }.load(Relaxed)))
-            .filter(|&end| now < end)
+        let end = if may_write { &self.writes_until } else { &self.all_until };
+        Some(Instant(end.load(Relaxed))).filter(|&end| now < end)
     }
 
     /// A pause never shortens an earlier one.

@@ -51,14 +51,6 @@ impl SlowLogEntries {
         self.newest_first.iter()
     }
 
-    /// Replaces the command's `id` with the next one.
-    fn add(&mut self, command: SlowCommand) {
-        self.footprint += command.footprint();
-        self.newest_first.push_front(SlowCommand { id: self.next_id, ..command });
-        self.next_id += 1;
-        self.trim();
-    }
-
     pub fn clear(&mut self) {
         (self.newest_first, self.footprint) = (VecDeque::new(), 0);
     }
@@ -112,7 +104,13 @@ impl SlowLog {
             args[LOGGED_ARGUMENTS - 1] = format!("... ({} more arguments)", left_out + 1).into();
         }
         let (peer, client_name) = (client.connection.peer.clone(), client.labels.lock().name.clone());
-        self.entries().add(SlowCommand { id: 0, at, took: Duration::from_micros(micros), args, peer, client_name });
+        let took = Duration::from_micros(micros);
+        let mut entries = self.entries();
+        let command = SlowCommand { id: entries.next_id, at, took, args, peer, client_name };
+        entries.next_id += 1;
+        entries.footprint += command.footprint();
+        entries.newest_first.push_front(command);
+        entries.trim();
     }
 
     pub fn entries(&self) -> MutexGuard<'_, SlowLogEntries> {

@@ -12,7 +12,7 @@ use socket2::{SockAddr, Socket as Stream, TcpKeepalive};
 
 use super::connection::Connection;
 use super::http;
-use super::listener::{Address, Listener};
+use super::listener::Listener;
 use super::reactor::Inbox;
 use super::socket::Socket;
 use super::tls::Tls;
@@ -42,7 +42,7 @@ const MAX_BURST: usize = 256;
 const MAX_SHORTAGE_TICKS: u32 = 30;
 
 pub struct Admission<'a> {
-    instance: &'a Instance,
+    pub instance: &'a Instance,
     counters: &'a Counters,
     pub inboxes: Vec<Arc<Inbox>>,
     assigned: usize,
@@ -122,9 +122,8 @@ impl<'a> Admission<'a> {
 
     fn admit(&mut self, listener: &Listener, stream: Stream, peer: &SockAddr) {
         let excess = self.excess(listener);
-        let refusal = self
-            .protected_mode_denial(listener, peer)
-            .or(excess.map(|_| protocol::too_many_clients(listener.dialect).into()));
+        let too_many = excess.map(|_| protocol::too_many_clients(listener.dialect).into());
+        let refusal = self.protected_mode_denial(listener, peer).or(too_many);
         let outcome = if refusal.is_some() { Counter::ConnectionsRejected } else { Counter::ConnectionsReceived };
         self.counters.add(outcome, 1);
         match refusal {
@@ -152,7 +151,7 @@ impl<'a> Admission<'a> {
             return None;
         }
         if !std::mem::replace(&mut self.has_logged_denial, true) {
-            tracing::warn!("protected mode refused {peer} on {}. Later refusals are not logged", listener.address);
+            tracing::warn!("protected mode refused {peer} on {}. Later refusals are not logged", listener.name);
         }
         Some(protocol::protected_mode_error(listener.dialect))
     }
@@ -162,7 +161,7 @@ impl<'a> Admission<'a> {
         let budget = self.instance.keyspace.budget();
         let tls = listener.tls.as_ref().map(|config| Tls::new(config, budget, Arc::clone(&self.tls_counter)));
         let Ok(tls) = tls.transpose() else { return reject(listener, stream, b"") };
-        if let Address::Tcp(_) = listener.address {
+        if listener.port().is_some() {
             // Ignore a failure, since the connection works without these options.
             set_tcp_options(&stream, self.instance.settings().tcp_keepalive).ok();
         }
@@ -210,7 +209,7 @@ fn connection_info(listener: &Listener, stream: &Stream, peer: &SockAddr) -> Con
     // Redis names both ends of a Unix socket by its path.
     let name = |end: Option<&SockAddr>| match end.and_then(SockAddr::as_socket) {
         Some(address) => address.to_string(),
-        None => format!("{}:0", listener.address),
+        None => format!("{}:0", listener.name),
     };
     let (peer, local) = (name(Some(peer)), name(stream.local_addr().ok().as_ref()));
     ConnectionInfo { dialect: listener.dialect, peer, local, descriptor: stream.as_raw_fd() }

@@ -99,6 +99,7 @@ impl Connection {
         self.input_is_starved = false;
         let budget = executor.budget();
         let read_limit = if budget.quota_overrun() > 0 { SCARCE_READ } else { shared.base_capacity() / 2 };
+        let is_over = |wait_ends_at| was_woken || wait_ends_at <= executor.instant();
         match self.protocol.stop_reason {
             _ if self.client().is_killed() || self.socket.raw.state == SocketState::Broken => return false,
             StopReason::Close => drop(self.socket.read(shared.room(shared.spare()))),
@@ -109,20 +110,16 @@ impl Connection {
                 self.read_shared(shared, if is_crowded { read_limit.min(known + SCARCE_READ) } else { read_limit })
             }
             // A client that has hung up must not be handed the element that it waited for.
-            StopReason::Wait(until)
-                if (was_woken || until <= executor.instant()) && !self.socket.raw.readiness.hung_up =>
-            {
+            StopReason::Wait(until) if is_over(until) && !self.socket.raw.readiness.hung_up => {
                 self.protocol.stop_reason = StopReason::Yield;
                 // Run the request even if the client is not reading, since others may be queued behind it.
                 return true;
             }
-            StopReason::Lock(until) if was_woken || until <= executor.instant() => {
+            StopReason::Lock(until) if is_over(until) => {
                 self.protocol.stop_reason = StopReason::Yield;
                 return true;
             }
-            StopReason::Disk(until) if was_woken || until <= executor.instant() => {
-                self.protocol.stop_reason = StopReason::Yield
-            }
+            StopReason::Disk(until) if is_over(until) => self.protocol.stop_reason = StopReason::Yield,
             _ if self.wants_input(budget) => self.read_own(executor),
             _ => {}
         }
@@ -139,9 +136,8 @@ impl Connection {
         match self.protocol.stop_reason {
             StopReason::Input(needs) => self.unread.len() >= needs,
             StopReason::Yield | StopReason::Memory => true,
-            StopReason::Wait(_) | StopReason::Disk(_) | StopReason::Lock(_) | StopReason::Close | StopReason::Abort => {
-                false
-            }
+            StopReason::Wait(_) | StopReason::Disk(_) | StopReason::Lock(_) => false,
+            StopReason::Close | StopReason::Abort => false,
         }
     }
 
@@ -239,11 +235,11 @@ impl Connection {
     pub fn end_turn(&mut self, executor: &Executor, clients: &Clients) -> NextTurn {
         let (budget, now) = (executor.budget(), executor.instant());
         let (reason, can_run) = (self.protocol.stop_reason, self.may_run(budget));
-        let is_parked = matches!(reason, StopReason::Disk(_) | StopReason::Lock(_));
+        let awaits_disk_or_lock = matches!(reason, StopReason::Disk(_) | StopReason::Lock(_));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
         let is_starved = self.input_is_starved || reason == StopReason::Memory && can_run;
         // Loading a value that is evicted again while the client waits does not count as progress.
-        let is_still_starved = self.is_starved && is_parked;
+        let is_still_starved = self.is_starved && awaits_disk_or_lock;
         self.publish_turn(executor, clients, is_starved || is_still_starved && self.socket.raw.traffic == (0, 0));
         let hung_up = self.socket.raw.readiness.hung_up;
         if reason == StopReason::Close || matches!(reason, StopReason::Wait(_)) && hung_up {
@@ -274,7 +270,7 @@ impl Connection {
             // A client with replies to read holds the server up, whatever else it waits for.
             _ if !is_flushed => WaitsFor::Client,
             _ if self.is_starved => WaitsFor::Memory,
-            _ if next == NextTurn::Again || is_parked => WaitsFor::Server,
+            _ if next == NextTurn::Again || awaits_disk_or_lock => WaitsFor::Server,
             _ => WaitsFor::Client,
         });
         next

@@ -5,7 +5,7 @@ use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt, lchown};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use mio::net::TcpListener;
@@ -22,28 +22,22 @@ const BACKLOG: i32 = 4096;
 
 pub struct Listener {
     pub(super) dialect: Dialect,
-    pub(super) address: Address,
+    address: SockAddr,
+    /// The address or the path, as messages show it.
+    pub(super) name: String,
     pub(super) socket: Socket,
     pub(super) tls: Option<Arc<ServerConfig>>,
 }
 
-pub enum Address {
-    Tcp(SocketAddr),
-    Unix(PathBuf),
-}
-
 impl Listener {
     pub fn port(&self) -> Option<u16> {
-        match self.address {
-            Address::Tcp(address) => Some(address.port()),
-            Address::Unix(_) => None,
-        }
+        self.address.as_socket().map(|address| address.port())
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Address::Unix(path) = &self.address {
+        if let Some(path) = self.address.as_pathname() {
             // A failure is harmless, since the next start removes the file.
             fs::remove_file(path).ok();
         }
@@ -53,16 +47,7 @@ impl Drop for Listener {
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let suffix = if self.tls.is_some() { " over TLS" } else { "" };
-        write!(f, "{} for {} clients{suffix}", self.address, self.dialect.name())
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Address::Tcp(address) => address.fmt(f),
-            Address::Unix(path) => path.display().fmt(f),
-        }
+        write!(f, "{} for {} clients{suffix}", self.name, self.dialect.name())
     }
 }
 
@@ -84,7 +69,8 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
     for (dialect, flag, addresses, tls) in ports {
         for address in addresses {
             let socket = bind(address).map_err(|error| explain(&error, address, flag))?;
-            listeners.push(Listener { dialect, address: Address::Tcp(address), socket, tls: tls.cloned() });
+            let name = address.to_string();
+            listeners.push(Listener { dialect, address: address.into(), name, socket, tls: tls.cloned() });
         }
     }
     let group =
@@ -94,9 +80,10 @@ pub fn listen(settings: &Settings) -> Result<Vec<Listener>, String> {
         [(Dialect::Resp, &settings.unixsocket, None), (Dialect::Memcached, &settings.memcached_unixsocket, own_mode)];
     for (dialect, path, mode) in sockets {
         let Some(path) = path else { continue };
-        let socket = bind_path(path, mode.unwrap_or(settings.unixsocketperm), group)
-            .map_err(|error| format!("cannot listen on {}: {error}", path.display()))?;
-        listeners.push(Listener { dialect, address: Address::Unix(path.clone()), socket, tls: None });
+        let name = path.display().to_string();
+        let bound = bind_path(path, mode.unwrap_or(settings.unixsocketperm), group);
+        let (socket, address) = bound.map_err(|error| format!("cannot listen on {name}: {error}"))?;
+        listeners.push(Listener { dialect, address, name, socket, tls: None });
     }
     if listeners.is_empty() && settings.bind.is_empty() {
         return Err("bind has no address that this machine has. Give one, or give --unixsocket".into());
@@ -130,7 +117,7 @@ fn bind(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn bind_path(path: &Path, mode: FileMode, group: Option<u32>) -> io::Result<Socket> {
+fn bind_path(path: &Path, mode: FileMode, group: Option<u32>) -> io::Result<(Socket, SockAddr)> {
     let (socket, address) = (open(Domain::UNIX)?, SockAddr::unix(path)?);
     if let Ok(found) = fs::symlink_metadata(path) {
         if !found.file_type().is_socket() {
@@ -152,7 +139,7 @@ fn bind_path(path: &Path, mode: FileMode, group: Option<u32>) -> io::Result<Sock
         fs::set_permissions(path, Permissions::from_mode(mode.0))?;
     }
     socket.listen(BACKLOG)?;
-    Ok(socket)
+    Ok((socket, address))
 }
 
 fn explain(error: &io::Error, address: SocketAddr, flag: &str) -> String {

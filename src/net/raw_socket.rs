@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::{AsRawFd, RawFd};
 
 use mio::Interest;
 use mio::event::Event;
@@ -68,10 +67,6 @@ impl RawSocket {
     pub fn new(stream: Stream) -> RawSocket {
         let readiness = Readiness { writable: true, ..Readiness::default() };
         RawSocket { stream, readiness, state: SocketState::Open, traffic: (0, 0) }
-    }
-
-    pub fn descriptor(&self) -> RawFd {
-        self.stream.as_raw_fd()
     }
 
     pub fn has_input(&self) -> bool {

@@ -137,8 +137,8 @@ impl Reactor {
     fn register(&mut self, instance: &Instance, connection: Box<Connection>) {
         let key = self.slots.insert(Slot::default());
         connection.client().slot.store(key, Relaxed);
-        let registered =
-            self.poll.registry().register(&mut SourceFd(&connection.socket.raw.descriptor()), Token(key), INTEREST);
+        let descriptor = connection.client().connection.descriptor;
+        let registered = self.poll.registry().register(&mut SourceFd(&descriptor), Token(key), INTEREST);
         self.put_back(instance, connection, if registered.is_ok() { NextTurn::Again } else { NextTurn::Close });
     }
 

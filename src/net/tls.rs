@@ -133,8 +133,8 @@ impl Tls {
 
     fn update_handshake_quota(&mut self) -> bool {
         let chain: usize = self.session.peer_certificates().unwrap_or_default().iter().map(|one| one.len()).sum();
-        let (needed, quota) =
-            ((chain + self.handshake_bytes).saturating_sub(ORDINARY_HANDSHAKE), &mut self.handshake_quota);
+        let needed = (chain + self.handshake_bytes).saturating_sub(ORDINARY_HANDSHAKE);
+        let quota = &mut self.handshake_quota;
         quota.release_to(needed);
         needed == quota.bytes() || quota.force_acquire(needed - quota.bytes())
     }

@@ -101,19 +101,18 @@ impl<'k> Worker<'k> {
     fn fill_batch(&mut self, due: &mut usize) {
         while *due > 0 && self.batch.len() < self.batch_size && self.input.len() <= self.input.base_capacity() / 2 {
             *due -= 1;
-            if let Some(mut connection) = self.reactor.next() {
-                let is_alone = connection.client().take_need_for_own_batch();
+            let Some(mut connection) = self.reactor.next() else { continue };
+            let is_alone = connection.client().take_need_for_own_batch();
+            if is_alone {
+                self.serve_batch();
+            }
+            if connection.receive(&mut self.input, &mut self.runner.executor) {
+                self.batch.push(Some(connection));
                 if is_alone {
-                    self.serve_batch();
+                    return;
                 }
-                if connection.receive(&mut self.input, &mut self.runner.executor) {
-                    self.batch.push(Some(connection));
-                    if is_alone {
-                        return;
-                    }
-                } else {
-                    self.put_back(connection);
-                }
+            } else {
+                self.put_back(connection);
             }
         }
     }
@@ -122,9 +121,8 @@ impl<'k> Worker<'k> {
         let mut served = 0;
         while served < self.batch.len() {
             let mut entries = recycle(std::mem::take(&mut self.spare_entries));
-            entries.extend(
-                self.batch[served..].iter_mut().flatten().map(|connection| connection.batch_entry(&self.input)),
-            );
+            let unserved = self.batch[served..].iter_mut().flatten();
+            entries.extend(unserved.map(|connection| connection.batch_entry(&self.input)));
             let done = with_nested_worker(self.instance, self.reactor, self.number, || self.runner.run(&mut entries));
             self.spare_entries = recycle(entries);
             let mut sent = 0;

@@ -17,8 +17,8 @@ static BOUNDS: [u64; BUCKETS] = {
 #[derive(Clone)]
 pub struct Histogram {
     buckets: [u64; BUCKETS],
-    calls: u64,
-    microseconds: u64,
+    pub calls: u64,
+    pub microseconds: u64,
     longest: u64,
 }
 
@@ -42,14 +42,6 @@ impl Histogram {
         self.calls += other.calls;
         self.microseconds += other.microseconds;
         self.longest = self.longest.max(other.longest);
-    }
-
-    pub fn calls(&self) -> u64 {
-        self.calls
-    }
-
-    pub fn microseconds(&self) -> u64 {
-        self.microseconds
     }
 
     /// The duration in microseconds within which `thousandths` of the calls ended. As in Redis, it is at least one.

@@ -12,7 +12,6 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 pub use errors::ErrorCode;
-use errors::ErrorCounts;
 pub use histogram::Histogram;
 use ids::CELLS;
 pub use ids::{CommandClass, CommandCounter, Counter, CounterId, LATENCY_BOUNDS, MAX_COMMANDS};
@@ -20,6 +19,9 @@ pub use ids::{MemcachedCounter, MemoryRefusals, SimpleCounter};
 pub use memcached::MemcachedCommand;
 
 use crate::time::Instant;
+
+/// A script can invent error codes, so it may add one only while there are fewer than this many.
+const MAX_ERROR_CODES: usize = 128;
 
 /// One thread's counters. Only that thread may add to them, since `add` is not atomic.
 pub struct Counters {
@@ -60,7 +62,7 @@ impl Counters {
         const ALL_TIMED: u64 = 1024;
         /// The period is a prime, so that the samples fall on every position in a pipeline in turn.
         const PERIOD: u64 = 251;
-        let period = |histogram: &Histogram| if histogram.calls() < ALL_TIMED { 1 } else { PERIOD };
+        let period = |histogram: &Histogram| if histogram.calls < ALL_TIMED { 1 } else { PERIOD };
         let mut histograms = self.histograms.lock();
         let histogram = histograms.entry(row).or_default();
         let weight = period(histogram);
@@ -92,7 +94,8 @@ struct Rate {
 pub struct Stats {
     rate: Mutex<Rate>,
     threads: Box<[CachePadded<Counters>]>,
-    errors: ErrorCounts,
+    /// All workers share one table, since only requests that fail take its lock.
+    errors: Mutex<BTreeMap<ErrorCode, u64>>,
     /// The totals at the last reset. Zeroing the counters themselves would race with the threads that own them.
     at_reset: Mutex<Box<[u64]>>,
 }
@@ -105,7 +108,7 @@ impl Stats {
         Stats {
             rate: Mutex::default(),
             threads: (0..threads).map(counters).collect(),
-            errors: ErrorCounts::default(),
+            errors: Mutex::default(),
             at_reset: Mutex::new(vec![0; CELLS].into()),
         }
     }
@@ -138,17 +141,19 @@ impl Stats {
     /// Counts one of the server's own errors. `counters` must be the calling thread's.
     pub fn count_error(&self, counters: &Counters, code: ErrorCode) {
         counters.add(Counter::ErrorReplies, 1);
-        self.errors.add(code);
+        *self.errors.lock().entry(code).or_default() += 1;
     }
 
-    /// As `count_error`, for a code that a script has chosen.
+    /// As `count_error`, for a code that a script has chosen. A full table counts it under the name that Valkey uses.
     pub fn count_script_error(&self, counters: &Counters, code: ErrorCode) {
         counters.add(Counter::ErrorReplies, 1);
-        self.errors.add_if_room(code);
+        let mut errors = self.errors.lock();
+        let has_room = errors.len() < MAX_ERROR_CODES || errors.contains_key(&code);
+        *errors.entry(if has_room { code } else { ErrorCode::named("ERRORSTATS_OVERFLOW") }).or_default() += 1;
     }
 
     pub fn errors(&self) -> BTreeMap<ErrorCode, u64> {
-        self.errors.all()
+        self.errors.lock().clone()
     }
 
     /// Call this several times a second.
@@ -170,6 +175,6 @@ impl Stats {
             *at_reset = self.since_start(CounterId(cell));
         }
         self.threads.iter().for_each(|counters| counters.reset_timings());
-        self.errors.clear();
+        self.errors.lock().clear();
     }
 }

@@ -61,13 +61,9 @@ pub fn sync_name(path: &Path) -> io::Result<()> {
 /// Only warns on a file system that cannot sync a directory, such as SMB or a virtual machine's shared folder.
 pub fn sync_directory(directory: &File) -> io::Result<()> {
     static WARNING: Once = Once::new();
+    let is_unsupported = |errno| matches!(errno, Errno::INVAL | Errno::OPNOTSUPP | Errno::NOSYS | Errno::BADF);
     match directory.sync_all() {
-        Err(error)
-            if matches!(
-                Errno::from_io_error(&error),
-                Some(Errno::INVAL | Errno::OPNOTSUPP | Errno::NOSYS | Errno::BADF)
-            ) =>
-        {
+        Err(error) if Errno::from_io_error(&error).is_some_and(is_unsupported) => {
             WARNING.call_once(|| {
                 tracing::warn!("this file system cannot sync a directory, so a power cut may lose new files: {error}");
             });

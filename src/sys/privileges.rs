@@ -54,10 +54,8 @@ pub fn drop_privileges(user: Option<&str>, has_low_port: bool, sockets: &Sockets
     };
     match account.filter(|account| account.user != if is_root { ROOT } else { geteuid().as_raw() }) {
         Some(account) => {
-            let advice = "Start as root, or choose another --user";
-            account
-                .switch_to(sockets)
-                .map_err(|error| format!("cannot become user {}: {error}. {advice}", account.name))?;
+            let (name, advice) = (&account.name, "Start as root, or choose another --user");
+            account.switch_to(sockets).map_err(|error| format!("cannot become user {name}: {error}. {advice}"))?;
             Ok(Identity::Became(account.name))
         }
         None if is_root => Ok(Identity::Root),
@@ -139,18 +137,15 @@ fn check(status: c_int) -> io::Result<()> {
 #[cfg(target_os = "linux")]
 mod capabilities {
     use rustix::io::{Errno, Result};
-    use rustix::thread::{
-        CapabilitySet, CapabilitySets, capabilities, remove_capability_from_bounding_set, set_capabilities,
-        set_no_new_privs,
-    };
+    use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
     /// Does nothing without `CAP_SETPCAP`. `clear` still keeps such a process from gaining capabilities.
     pub fn clear_bounding_set() -> Result<()> {
-        if !capabilities(None)?.effective.contains(CapabilitySet::SETPCAP) {
+        if !thread::capabilities(None)?.effective.contains(CapabilitySet::SETPCAP) {
             return Ok(());
         }
         let mut all = (0..u64::BITS).map(|bit| CapabilitySet::from_bits_retain(1 << bit));
-        match all.try_for_each(remove_capability_from_bounding_set) {
+        match all.try_for_each(thread::remove_capability_from_bounding_set) {
             // The loop has passed the last capability that this kernel knows.
             Err(Errno::INVAL) => Ok(()),
             result => result,
@@ -159,14 +154,14 @@ mod capabilities {
 
     /// This is needed even after `setuid`, which keeps the inheritable set, and with some secure bits the others too.
     pub fn clear() -> Result<()> {
-        let (held, none) = (capabilities(None)?, CapabilitySet::empty());
+        let (held, none) = (thread::capabilities(None)?, CapabilitySet::empty());
         // Some sandboxes forbid `capset` altogether, so it is called only if there is something to clear.
         if !(held.permitted | held.inheritable).is_empty() {
             clear_bounding_set()?;
             // The kernel keeps the ambient set within these sets, so it is emptied too.
-            set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
+            thread::set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
         }
-        set_no_new_privs(true)
+        thread::set_no_new_privs(true)
     }
 }
 

@@ -7,10 +7,8 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
-const SOCKET_VARIABLE: &str = "NOTIFY_SOCKET";
-
 fn socket_name() -> Option<OsString> {
-    std::env::var_os(SOCKET_VARIABLE).filter(|name| !name.is_empty())
+    std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty())
 }
 
 pub fn is_present() -> bool {

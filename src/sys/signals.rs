@@ -12,36 +12,31 @@ use signal_hook::flag;
 
 const STOP_SIGNALS: [i32; 2] = [SIGINT, SIGTERM];
 
-static FLAGS: LazyLock<Flags> = LazyLock::new(Flags::default);
-
-#[derive(Default)]
-struct Flags {
-    stops_at_once: Arc<AtomicBool>,
-    stop: Arc<AtomicBool>,
-    reload: Arc<AtomicBool>,
-}
+static STOPS_AT_ONCE: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+static STOP_REQUESTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+static RELOAD_REQUESTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// Records SIGHUP for later. Until [`defer_stop`] is called, SIGINT and SIGTERM exit at once with status 0.
 pub fn catch_during_start_up() -> io::Result<()> {
-    FLAGS.stops_at_once.store(true, SeqCst);
+    STOPS_AT_ONCE.store(true, SeqCst);
     for signal in STOP_SIGNALS {
-        flag::register_conditional_shutdown(signal, 0, Arc::clone(&FLAGS.stops_at_once))?;
-        flag::register(signal, Arc::clone(&FLAGS.stop))?;
+        flag::register_conditional_shutdown(signal, 0, Arc::clone(&STOPS_AT_ONCE))?;
+        flag::register(signal, Arc::clone(&STOP_REQUESTED))?;
     }
-    flag::register(SIGHUP, Arc::clone(&FLAGS.reload)).map(drop)
+    flag::register(SIGHUP, Arc::clone(&RELOAD_REQUESTED)).map(drop)
 }
 
 /// Call this once there are files to clean up. SIGINT and SIGTERM then only set [`is_stop_requested`].
 pub fn defer_stop() {
-    FLAGS.stops_at_once.store(false, SeqCst);
+    STOPS_AT_ONCE.store(false, SeqCst);
 }
 
 pub fn is_stop_requested() -> bool {
-    FLAGS.stop.load(SeqCst)
+    STOP_REQUESTED.load(SeqCst)
 }
 
 pub fn was_reload_requested() -> bool {
-    FLAGS.reload.load(SeqCst)
+    RELOAD_REQUESTED.load(SeqCst)
 }
 
 /// Makes SIGINT and SIGTERM exit with 128 plus the signal's number, for work that has failed if it is interrupted.

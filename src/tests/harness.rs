@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::clients::{ConnectionInfo, Dialect, Notifier};
+use crate::clients::{ConnectionInfo, Dialect};
 use crate::config::{Setting, Settings};
 use crate::disk::simulated::{Simulated, State};
 use crate::instance::Instance;
@@ -51,7 +51,7 @@ pub fn instance(flags: &str) -> Instance {
 pub fn add_client(instance: &Instance, dialect: Dialect) -> ProtocolState {
     let (peer, local) = ("127.0.0.1:50000".into(), "127.0.0.1:6379".into());
     let info = ConnectionInfo { dialect, peer, local, descriptor: 8 };
-    ProtocolState::new(instance.add_client(info, Arc::new(Notifier::new(|| ()))))
+    ProtocolState::new(instance.add_client(info, Arc::default()))
 }
 
 impl Harness {

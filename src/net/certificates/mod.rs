@@ -16,7 +16,7 @@ mod x509;
 use std::sync::Arc;
 
 use rustls::ServerConfig;
-use rustls::crypto::ring::{self, Ticketer};
+use rustls::crypto::ring::Ticketer;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::NoServerSessionStorage;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -25,8 +25,8 @@ use crate::config::{ClientCertificates, Settings};
 use authorities::Authorities;
 use pem::PemFile;
 use private_key::{KeyError, PrivateKey};
-use verifier::Verifier;
 pub use verifier::take_cause_of_refusal;
+use verifier::{Verifier, provider};
 use x509::{Certificate, SERVER_PURPOSE};
 
 /// The most warnings that are logged about the certificates in `tls-ca-cert-file`.
@@ -51,17 +51,13 @@ fn load_at(settings: &Settings, now: u64) -> Result<Arc<ServerConfig>, String> {
     {
         chain.extend(authorities.intermediates_of(&own, now));
     }
-    #[expect(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, but is far smaller than the provider that does"
-    )]
-    let (provider, internal) = (ring::default_provider(), |error| format!("cannot set up TLS: {error}"));
-    let builder = ServerConfig::builder_with_provider(provider.clone().into());
+    let internal = |error| format!("cannot set up TLS: {error}");
+    let builder = ServerConfig::builder_with_provider(provider().into());
     let builder = builder.with_safe_default_protocol_versions().map_err(internal)?;
     let builder = match settings.tls_auth_clients {
         ClientCertificates::No => builder.with_no_client_auth(),
         mode => {
-            let verifier = Verifier::new(authorities, mode != ClientCertificates::Optional, provider);
+            let verifier = Verifier::new(authorities, mode != ClientCertificates::Optional);
             let verifier = verifier.map_err(|error| format!("cannot use tls-ca-cert-file: {error}"))?;
             builder.with_client_cert_verifier(Arc::new(verifier))
         }

@@ -173,9 +173,8 @@ impl<'a> PublicKey<'a> {
     }
 
     fn allows(&self, method: Method) -> bool {
-        self.restriction.is_none_or(
-            |(only, shortest)| matches!(method, Method::Pss(hash, salt) if hash == only && salt >= shortest),
-        )
+        let Some((only, shortest)) = self.restriction else { return true };
+        matches!(method, Method::Pss(hash, salt) if hash == only && salt >= shortest)
     }
 
     /// The error completes a sentence that starts with what was signed.

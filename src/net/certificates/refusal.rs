@@ -2,7 +2,6 @@
 //!
 //! This runs only after the decision, and cannot change it.
 
-use rustls::pki_types::CertificateDer;
 use rustls::{CertificateError, Error};
 
 use super::authorities::{Authorities, MAX_INTERMEDIATES};
@@ -22,17 +21,10 @@ impl CertRefusal {
         CertRefusal { error: error.into(), cause }
     }
 
-    /// Finds the cause of webpki's `error`. `sent` has the other certificates that the client sent.
-    pub fn explain(
-        error: Error,
-        client: Certificate,
-        sent: &[CertificateDer],
-        trusted: &Authorities,
-        now: u64,
-    ) -> Self {
-        let chain = likely_chain(client, sent, trusted);
+    /// Finds the cause of webpki's `error`. `chain` starts with the client's own certificate.
+    pub fn explain(error: Error, chain: &[Certificate], trusted: &Authorities, now: u64) -> Self {
         let client = &chain[0];
-        if let Err(refusal) = check_each(&chain, now).and_then(|()| check_links(&chain, trusted)) {
+        if let Err(refusal) = check_each(chain, now).and_then(|()| check_links(chain, trusted)) {
             return refusal;
         }
         let fault = match &error {
@@ -47,20 +39,6 @@ impl CertRefusal {
         };
         CertRefusal::of(client, error, fault)
     }
-}
-
-/// The client's certificate followed by its issuers from `sent`, matched by name alone.
-fn likely_chain<'a>(
-    client: Certificate<'a>,
-    sent: &'a [CertificateDer],
-    trusted: &Authorities,
-) -> Vec<Certificate<'a>> {
-    let issuer_of = |last: &Certificate| {
-        let has_ended = last.is_self_issued() || trusted.named(last.issuer).next().is_some();
-        let mut candidates = sent.iter().filter(|_| !has_ended).filter_map(|encoded| Certificate::parse(encoded));
-        candidates.find(|issuer| issuer.subject == last.issuer)
-    };
-    std::iter::successors(Some(client), issuer_of).take(1 + MAX_INTERMEDIATES).collect()
 }
 
 fn check_each(chain: &[Certificate], now: u64) -> Result<(), CertRefusal> {
@@ -90,8 +68,7 @@ fn check_links(chain: &[Certificate], trusted: &Authorities) -> Result<(), CertR
 }
 
 fn check_link(certificate: &Certificate, issuer: &Certificate) -> Result<(), CertRefusal> {
-    let key = issuer.key().map_err(|fault| CertRefusal::of(issuer, CertificateError::BadSignature, fault))?;
-    certificate
-        .check_signature(&key)
-        .map_err(|fault| CertRefusal::of(certificate, CertificateError::BadSignature, fault))
+    let blame = |culprit, fault| CertRefusal::of(culprit, CertificateError::BadSignature, fault);
+    let key = issuer.key().map_err(|fault| blame(issuer, fault))?;
+    certificate.check_signature(&key).map_err(|fault| blame(certificate, fault))
 }

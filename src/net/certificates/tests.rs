@@ -3,19 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::CryptoProvider;
+use rustls::client::danger::{ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivateKeyDer, ServerName};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::time_provider::TimeProvider;
 use rustls::version::{TLS12, TLS13};
-use rustls::{
-    ClientConfig, ClientConnection, Connection, DigitallySignedStruct, Error, ServerConnection, SignatureScheme,
-    SupportedProtocolVersion,
-};
+use rustls::{ClientConfig, ClientConnection, Connection, Error, ServerConnection, SignatureScheme};
 use tempfile::TempDir;
 
+use super::verifier::{HandshakeResult, Signature};
 use super::*;
 use crate::net::handshake_log;
 
@@ -45,17 +42,12 @@ impl TimeProvider for Day {
     }
 }
 
-#[expect(deprecated, reason = "it is the provider that the server uses")]
-fn provider() -> CryptoProvider {
-    ring::default_provider()
-}
-
 fn verifier(trusted: &str) -> Verifier {
     let mut authorities = Authorities::default();
     for encoded in certificates(trusted) {
         authorities.add(Certificate::parse(&encoded).unwrap().subject, &encoded);
     }
-    Verifier::new(authorities, true, provider()).unwrap()
+    Verifier::new(authorities, true).unwrap()
 }
 
 /// The error is what the log is told.
@@ -233,21 +225,11 @@ impl ServerCertVerifier for PinnedServer {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        server: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
+    fn verify_tls12_signature(&self, message: &[u8], server: &CertificateDer, signed: &Signature) -> HandshakeResult {
         self.1.verify_tls12_signature(message, server, signed)
     }
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        server: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
+    fn verify_tls13_signature(&self, message: &[u8], server: &CertificateDer, signed: &Signature) -> HandshakeResult {
         self.1.verify_tls13_signature(message, server, signed)
     }
 
@@ -256,13 +238,10 @@ impl ServerCertVerifier for PinnedServer {
     }
 }
 
+type Version = &'static rustls::SupportedProtocolVersion;
+
 /// The client shows the certificates `shown`, and signs with the key of `signer`. The error is what the log is told.
-fn handshake(
-    server: ServerConfig,
-    version: &'static SupportedProtocolVersion,
-    expected: &str,
-    (shown, signer): (&str, &str),
-) -> Result<(), String> {
+fn handshake(server: ServerConfig, version: Version, expected: &str, shown: &str, signer: &str) -> Result<(), String> {
     let (owner, key) = (certificates(signer), PrivateKeyDer::from_pem_slice(pem(&format!("{signer}.key")).as_bytes()));
     let key = PrivateKey::new(&key.unwrap(), &Certificate::parse(&owner[0]).unwrap().key().unwrap()).ok().unwrap();
     let identity = SingleCertAndKey::from(CertifiedKey::new(certificates(shown), Arc::new(key)));
@@ -301,7 +280,7 @@ fn one_self_signed_certificate_serves_as_server_authority_and_client() {
         let config = server(&both, &both, &both).unwrap();
         // rustls's client does not know the schemes of RSA-PSS keys, so tests/clients tries those with OpenSSL.
         for version in [&TLS12, &TLS13].into_iter().filter(|_| !kind.starts_with("pss")) {
-            assert_eq!(handshake(config.clone(), version, kind, (kind, kind)), Ok(()), "{kind}");
+            assert_eq!(handshake(config.clone(), version, kind, kind, kind), Ok(()), "{kind}");
         }
     }
 }
@@ -312,7 +291,7 @@ fn a_trusted_certificate_is_of_no_use_without_its_key() {
     for version in [&TLS12, &TLS13] {
         for (shown, signer) in [("p256#impostor", "p256"), ("rsa4608", "rsa2048"), ("p521", "p384"), ("v1", "rsa2048")]
         {
-            let cause = handshake(config.clone(), version, "p256", (shown, signer)).unwrap_err();
+            let cause = handshake(config.clone(), version, "p256", shown, signer).unwrap_err();
             assert!(cause.contains("\" was shown in a handshake that"), "{cause}");
         }
     }
@@ -322,7 +301,7 @@ fn a_trusted_certificate_is_of_no_use_without_its_key() {
 fn a_client_with_a_key_that_is_not_accepted_is_named() {
     for (name, fault) in [("rsa1024", "an RSA key of 1024 bits"), ("k256", "a key on a curve"), ("ed448", "an Ed448")] {
         let config = server("p256.crt", "p256.key", &format!("{name}.crt")).unwrap();
-        let cause = handshake(config, &TLS13, "p256", (name, "p256")).unwrap_err();
+        let cause = handshake(config, &TLS13, "p256", name, "p256").unwrap_err();
         assert!(cause.starts_with(&format!("the certificate \"CN={name}\" has {fault}")), "{cause}");
     }
 }
@@ -330,7 +309,7 @@ fn a_client_with_a_key_that_is_not_accepted_is_named() {
 #[test]
 fn the_server_completes_its_chain_from_the_trusted_certificates() {
     let config = server("v1-by-middle.crt", "p256.key", "middle#impostor.crt middle#brief.crt middle.crt root.crt");
-    assert_eq!(handshake(config.unwrap(), &TLS13, "v1-by-middle middle", ("v1", "p256")), Ok(()));
+    assert_eq!(handshake(config.unwrap(), &TLS13, "v1-by-middle middle", "v1", "p256"), Ok(()));
 }
 
 #[test]
@@ -353,5 +332,5 @@ fn files_that_cannot_be_used_are_named_with_the_cause() {
         assert!(error.starts_with(&format!("cannot use tls-{setting}-file ")) && error.contains(cause), "{error}");
     }
     let config = server("p256.crt", "p256.key", &format!("{malformed} root.crt")).unwrap();
-    assert_eq!(handshake(config, &TLS13, "p256", ("leaf", "p256")), Ok(()));
+    assert_eq!(handshake(config, &TLS13, "p256", "leaf", "p256"), Ok(()));
 }

@@ -8,13 +8,17 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
-use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use rustls::{CertificateError, DistinguishedName, Error, ProtocolVersion, SignatureScheme};
 
 use super::authorities::Authorities;
 use super::public_key::{KeyKind, Method, SCHEMES};
 use super::refusal::CertRefusal;
 use super::x509::Certificate;
 use super::{algorithms, exceptions};
+
+pub type Signature = rustls::DigitallySignedStruct;
+pub type HandshakeResult = Result<HandshakeSignatureValid, Error>;
+type ChainResult = Result<ClientCertVerified, Error>;
 
 /// Authority names help a client pick its certificate. If they take more bytes than this, none is sent.
 const MAX_HINT_BYTES: usize = 32 << 10;
@@ -36,6 +40,11 @@ impl From<CertRefusal> for Error {
     }
 }
 
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but is far smaller than the provider that does")]
+pub fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
 #[derive(Debug)]
 pub struct Verifier {
     webpki: Arc<dyn ClientCertVerifier>,
@@ -45,11 +54,8 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    pub fn new(
-        authorities: Authorities,
-        is_mandatory: bool,
-        mut provider: CryptoProvider,
-    ) -> Result<Verifier, VerifierBuilderError> {
+    pub fn new(authorities: Authorities, is_mandatory: bool) -> Result<Verifier, VerifierBuilderError> {
+        let mut provider = provider();
         let signatures = &mut provider.signature_verification_algorithms;
         signatures.all = algorithms::added_to(signatures.all);
         let webpki =
@@ -73,39 +79,24 @@ impl ClientCertVerifier for Verifier {
         SCHEMES.map(|(scheme, ..)| scheme).into()
     }
 
-    fn verify_client_cert(
-        &self,
-        client: &CertificateDer,
-        sent: &[CertificateDer],
-        now: UnixTime,
-    ) -> Result<ClientCertVerified, Error> {
+    fn verify_client_cert(&self, client: &CertificateDer, sent: &[CertificateDer], now: UnixTime) -> ChainResult {
         self.webpki.verify_client_cert(client, sent, now).or_else(|error| {
             let (client, now) = (parse(client)?, now.as_secs());
             if exceptions::accept(&client, &self.authorities, now) {
                 Ok(ClientCertVerified::assertion())
             } else {
-                Err(CertRefusal::explain(error, client, sent, &self.authorities, now).into())
+                let chain = self.authorities.likely_chain(client, sent);
+                Err(CertRefusal::explain(error, &chain, &self.authorities, now).into())
             }
         })
     }
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        client: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        // In TLS 1.2 an ECDSA scheme applies to every curve.
-        check_handshake(message, client, signed, |fits_key, method| fits_key || matches!(method, Method::Ecdsa(_)))
+    fn verify_tls12_signature(&self, message: &[u8], client: &CertificateDer, signed: &Signature) -> HandshakeResult {
+        check_handshake(message, client, signed, ProtocolVersion::TLSv1_2)
     }
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        client: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        check_handshake(message, client, signed, |fits_key, method| fits_key && !matches!(method, Method::Pkcs1(_)))
+    fn verify_tls13_signature(&self, message: &[u8], client: &CertificateDer, signed: &Signature) -> HandshakeResult {
+        check_handshake(message, client, signed, ProtocolVersion::TLSv1_3)
     }
 }
 
@@ -115,19 +106,16 @@ fn parse(encoded: &[u8]) -> Result<Certificate<'_>, CertRefusal> {
 }
 
 /// Verifies the client's handshake signature, which webpki cannot do for a version 1 certificate or an RSA-PSS key.
-/// `is_allowed` is given whether a scheme matches the client's kind of key, and the scheme's method.
-fn check_handshake(
-    message: &[u8],
-    client: &[u8],
-    signed: &DigitallySignedStruct,
-    is_allowed: fn(bool, Method) -> bool,
-) -> Result<HandshakeSignatureValid, Error> {
+fn check_handshake(message: &[u8], client: &[u8], signed: &Signature, version: ProtocolVersion) -> HandshakeResult {
     let client = parse(client)?;
     let refuse = |fault| CertRefusal::of(&client, CertificateError::BadSignature, fault);
     let key = client.key().map_err(refuse)?;
-    let is_chosen =
-        |&(scheme, kind, method): &(_, KeyKind, _)| scheme == signed.scheme && is_allowed(kind == key.kind, method);
-    let (.., method) = SCHEMES.into_iter().find(is_chosen).ok_or_else(|| {
+    let is_allowed = |&(_, kind, method): &(_, KeyKind, _)| match version {
+        // In TLS 1.2 an ECDSA scheme applies to every curve.
+        ProtocolVersion::TLSv1_2 => kind == key.kind || matches!(method, Method::Ecdsa(_)),
+        _ => kind == key.kind && !matches!(method, Method::Pkcs1(_)),
+    };
+    let (.., method) = SCHEMES.into_iter().filter(is_allowed).find(|row| row.0 == signed.scheme).ok_or_else(|| {
         refuse(format!("was shown in a handshake that is signed with {:?}, which is not for its key", signed.scheme))
     })?;
     key.verify(method, message, signed.signature())

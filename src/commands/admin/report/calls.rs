@@ -17,7 +17,7 @@ pub fn commandstats(Sources { instance, table, .. }: &mut Sources) -> Vec<Field>
     let record = |(row, name)| {
         let [calls, rejected, failed] = [Calls, Rejected, Failed].map(|counter| instance.stats.total(counter.of(row)));
         (calls + rejected > 0).then(|| {
-            let microseconds = instance.stats.histogram(row).microseconds();
+            let microseconds = instance.stats.histogram(row).microseconds;
             let values = [
                 ("calls", Total(calls)),
                 ("usec", Total(microseconds)),
@@ -41,7 +41,7 @@ pub fn errorstats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
 pub fn latencystats(Sources { instance, table, .. }: &mut Sources) -> Vec<Field> {
     let called = rows_and_names(table).filter(|&(row, _)| instance.stats.total(CommandCounter::Calls.of(row)) > 0);
     let record = |(row, name)| {
-        let histogram = Some(instance.stats.histogram(row)).filter(|histogram| histogram.calls() > 0)?;
+        let histogram = Some(instance.stats.histogram(row)).filter(|histogram| histogram.calls > 0)?;
         let values = PERCENTILES.map(|(label, at)| (label, Text(format!("{:.3}", histogram.percentile(at) as f64))));
         Some((format!("latency_percentiles_usec_{name}").into(), Record(fields(values))))
     };
