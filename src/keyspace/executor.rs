@@ -92,14 +92,11 @@ impl<'k> Executor<'k> {
         let is_due = |db: &Db| db.txn.keyspace.flush_at.load(Relaxed) <= db.now().0;
         if is_due(self) {
             // It is checked again under the locks, so that one worker flushes and the others wait for it.
-            let mut transaction = self.begin();
-            if transaction.lock_all().is_ok()
-                && is_due(&transaction)
-                && transaction.flush(Some(Database::default())).is_ok()
-            {
-                transaction.schedule_flush(None);
+            let mut txn = self.begin();
+            if txn.lock_all().is_ok() && is_due(&txn) && txn.flush(Some(Database::default())).is_ok() {
+                txn.schedule_flush(None);
             }
-            drop(transaction);
+            drop(txn);
             self.replace_lock_waiter(None);
         }
     }

@@ -55,9 +55,8 @@ fn count_refused_writes(table: &Table, exec: &Row, session: &Session, context: &
 
 /// Counts the rejected call and the error, except for what the session says has been counted already.
 fn count_once(session: &mut Session, row: Option<&Row>, error: &Error, instance: &Instance, client: &Client, db: &Db) {
-    if !std::mem::take(&mut session.is_call_counted)
-        && let Some(row) = row
-    {
+    let is_rejected = !std::mem::take(&mut session.is_call_counted);
+    if let Some(row) = row.filter(|_| is_rejected) {
         db.counters().add(CommandCounter::Rejected.of(row.number), 1);
     }
     if !std::mem::take(&mut session.is_error_counted) {

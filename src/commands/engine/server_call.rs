@@ -141,9 +141,8 @@ impl<'k> ServerCall<'_, 'k> {
         let (args, flags) = (self.args, row.command.flags);
         let access = if flags.contains(Flags::DENYOOM) {
             let bytes = args.iter().map(|arg| arg.len()).sum();
-            self.txn
-                .check_length(bytes)
-                .or_else(|_| args.iter().try_for_each(|arg| self.txn.check_length(arg.len())))?;
+            let check = |len| self.txn.check_length(len);
+            check(bytes).or_else(|_| args.iter().try_for_each(|arg| check(arg.len())))?;
             Access::Grow { bytes, elements: args.len() - 1 }
         } else if flags.contains(Flags::WRITE) {
             Access::Write

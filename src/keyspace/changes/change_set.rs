@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use smallvec::SmallVec;
 
 use super::event::Event;
-use crate::memory::{Database, KeyHash, LogRef};
+use crate::memory::{Database, ItemRef, KeyHash, LogRef};
 use crate::values::Kind;
 
 /// How many entries, and how many bytes of keys, stay allocated between requests.
@@ -99,21 +99,15 @@ pub struct ChangeSet {
 
 /// Recording.
 impl ChangeSet {
-    /// Adds a change to a key, or to whole databases. `removed_key` is empty unless the effect is `Remove`.
+    /// Adds a change to a key, or to whole databases. `key` is empty unless the effect is `Remove`.
     #[inline(always)]
-    pub fn push(
-        &mut self,
-        (database, hash): (Database, KeyHash),
-        effect: Effect,
-        signal: Option<Signal>,
-        removed_key: &[u8],
-    ) {
+    pub fn push(&mut self, database: Database, hash: KeyHash, effect: Effect, signal: Option<Signal>, key: &[u8]) {
         let original_database = self.original_database(database);
         let effect = match effect {
             Effect::Unlogged if signal.is_none() => return,
             Effect::Unlogged => EffectRef::Unlogged,
             Effect::Write => EffectRef::Write,
-            effect => self.list_effect(effect, removed_key),
+            effect => self.list_effect(effect, key),
         };
         self.entries.push(Entry { hash, database, original_database, effect, signal });
     }
@@ -142,10 +136,13 @@ impl ChangeSet {
         self.signalled.insert((database, hash, signal))
     }
 
-    /// Adds a keyspace event, and tells whether the events now take so much memory that they should be drained.
-    pub fn push_event(&mut self, database: Database, key: &[u8], event: Event) -> bool {
+    pub fn push_event(&mut self, database: Database, key: &[u8], event: Event) {
         self.events.push((database, event, key.len()));
         self.event_keys.extend_from_slice(key);
+    }
+
+    #[inline(always)]
+    pub fn has_many_events(&self) -> bool {
         self.events.len() >= KEPT_ENTRIES || self.event_keys.len() >= KEPT_BYTES
     }
 
@@ -246,9 +243,13 @@ impl ChangeSet {
         self.log_bytes
     }
 
-    /// The number that `database` had before the set's swaps. The log goes by that until it has consumed the set.
+    /// The item under the number that its database had before the set's swaps, which the log has not seen yet.
+    pub fn as_logged(&self, item: ItemRef) -> ItemRef {
+        ItemRef { database: self.original_database(item.database), ..item }
+    }
+
     #[inline]
-    pub fn original_database(&self, database: Database) -> Database {
+    fn original_database(&self, database: Database) -> Database {
         self.original_databases.get(database.number()).copied().unwrap_or(database)
     }
 

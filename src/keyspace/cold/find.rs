@@ -1,10 +1,10 @@
-//! Finding a cold key's entry in the log. The index has only a digest of each key, so the key on disk decides.
+//! Reading the header of a cold key's entry. The index has only a digest of each key, so the key on disk decides.
 
 use crate::disk::{self, Extent, Head, Position, ReadError, Reader};
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier::ColdRead;
-use crate::keyspace::txn::{Lookup, TxnContext};
+use crate::keyspace::txn::TxnContext;
 use crate::memory::ColdEntry;
 
 /// Enough bytes for the header of an entry with a key of usual length.
@@ -61,26 +61,6 @@ pub fn read_header<'r>(
     reader.reset(0, if depth == Depth::Value && size <= SMALL_VALUE && !is_chained { size } else { HEADER_READ });
     let (head, extent) = reader.head(position_of(keyspace, cold))?;
     Ok((ColdHeader { cold, head: Head { key: &[], ..head }, extent }, head.key))
-}
-
-/// Reads the entries with the key's digest until one has the key. That entry may have expired.
-pub(super) fn find_entry(
-    txn: &mut TxnContext,
-    reader: &mut Reader,
-    lookup: Lookup,
-    depth: Depth,
-) -> Result<Option<ColdHeader>> {
-    for number in 0.. {
-        let candidates = txn.store(lookup.shard).cold(txn.state.database).candidates(lookup.key.hash);
-        let Some(&cold) = candidates.get(number) else { break };
-        Obstacle::inject()?;
-        let (found, key) =
-            read_header(txn.keyspace, reader, cold, depth).map_err(|error| stop(txn, error, cold, depth))?;
-        if key == lookup.key.bytes {
-            return Ok(Some(found));
-        }
-    }
-    Ok(None)
 }
 
 /// The error with which a request stops after a read of `cold` has failed or would block.

@@ -3,9 +3,9 @@
 //! Such a key is first given a *stub*: an item with its type, deadline and place in the log, but no value. The write
 //! path then treats it like any key in memory.
 
-use super::find::{ColdHeader, Depth, find_entry, with_reader};
+use super::find::{ColdHeader, Depth, read_header, stop, with_reader};
 use crate::disk::Reader;
-use crate::error::Result;
+use crate::error::{Obstacle, Result};
 use crate::keyspace::changes::Event;
 use crate::keyspace::txn::{ColdMeta, KeyMeta, Lookup, TxnContext, commit};
 use crate::memory::{Address, Attributes, ColdEntry, Content, Database, ItemRef, Key, KeyHash, Store};
@@ -16,18 +16,27 @@ impl From<ColdHeader> for ColdMeta {
     }
 }
 
-/// Finds a cold key's entry. If the key has expired, it is removed instead.
+/// Reads the entries with the key's digest until one has the key. If that has expired, it is removed instead.
 pub fn find_live(
     txn: &mut TxnContext,
     reader: &mut Reader,
     lookup: Lookup,
     depth: Depth,
 ) -> Result<Option<ColdHeader>> {
-    let found = find_entry(txn, reader, lookup, depth)?;
-    let Some(expired) = found.filter(|found| found.head.attributes.has_expired(txn.state.now)) else {
-        return Ok(found);
-    };
-    reclaim(txn, (txn.state.database, lookup.key), expired, Event::EXPIRED);
+    let (Lookup { key, shard, .. }, database, mut number) = (lookup, txn.state.database, 0);
+    while let Some(&cold) = txn.store(shard).cold(database).candidates(key.hash).get(number) {
+        Obstacle::inject()?;
+        let (found, stored_key) =
+            read_header(txn.keyspace, reader, cold, depth).map_err(|error| stop(txn, error, cold, depth))?;
+        if stored_key != key.bytes {
+            number += 1;
+        } else if found.head.attributes.has_expired(txn.state.now) {
+            reclaim(txn, (database, key), found, Event::EXPIRED);
+            break;
+        } else {
+            return Ok(Some(found));
+        }
+    }
     Ok(None)
 }
 

@@ -15,11 +15,10 @@ pub fn rewrite_queued(txn: &mut TxnContext, tier: &Tier) -> bool {
     let id = txn.keyspace.shard_of(hash);
     txn.with_shard(id, |txn| {
         let address = txn.store(id).find_by_hash(database, hash, |item| item.log_ref().is_chained())?;
-        let chain = txn.store(id).segments.chain(address).filter(|_| !txn.locks.keys().is_locked_by_other(hash));
+        let is_free = !txn.locks.keys().is_locked_by_other(hash);
+        let chain = txn.store(id).segments.chain(address).filter(|chain| is_free && chain.is_mostly_garbage())?;
         // If the log has no room, the chain just keeps growing.
-        tier.log
-            .admit(chain.filter(|chain| chain.is_mostly_garbage())?.weight() as usize, WriteClass::Maintenance)
-            .ok()?;
+        tier.log.admit(chain.weight() as usize, WriteClass::Maintenance).ok()?;
         rewrite_hot(txn, tier, ItemRef { address, hash, database }).ok()
     });
     true

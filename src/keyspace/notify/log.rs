@@ -59,14 +59,9 @@ pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Loggi
     (effect, if is_pending { size.saturating_sub(unwritten) } else { 0 })
 }
 
-/// Returns the effect to record for an item about to be removed from the database that the log calls `logged_in`.
-pub fn on_remove(
-    tier: &Tier,
-    store: &mut Store,
-    (logged_in, address): (Database, Address),
-    can_undo: bool,
-    now: Time,
-) -> Effect {
+/// Returns the effect to record for an item about to be removed. `item.database` is the number that the log goes by.
+pub fn on_remove(tier: &Tier, store: &mut Store, item: ItemRef, can_undo: bool, now: Time) -> Effect {
+    let ItemRef { address, database: logged_in, .. } = item;
     if !can_undo {
         store.adjust_unwritten(store.unwritten_size(Some(address)), 0);
         tier::forget_chain(&tier.log.files, store, address);
@@ -74,9 +69,8 @@ pub fn on_remove(
     let (item, last) = (store.item(address), store.item(address).log_ref());
     // Recovery drops an expired entry anyway, unless the clock is set back. So a full disk skips its removal.
     let is_optional = item.has_expired(now) && !last.is_dirty();
-    if last.size() == 0
-        || is_optional && tier.log.admit(ENTRY_OVERHEAD + item.key().len(), WriteClass::Maintenance).is_err()
-    {
+    let is_log_full = || tier.log.admit(ENTRY_OVERHEAD + item.key().len(), WriteClass::Maintenance).is_err();
+    if last.size() == 0 || is_optional && is_log_full() {
         return Effect::Unlogged;
     }
     Effect::Remove { last, logged_in, key_len: item.key().len() as u32 }
@@ -100,7 +94,7 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards) -> boo
         if is_lazy {
             store.update_log_ref(address, |log_ref| log_ref.with_pending(false));
         } else {
-            tier::write_whole(&mut record, store, database, address, Necessity::Required);
+            tier::write_whole(&mut record, store, ItemRef { address, hash, database }, Necessity::Required);
         }
     }
     record.commit();
@@ -139,11 +133,11 @@ fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGu
 }
 
 /// Writes a small item whole, which makes its chain garbage. A large one is left to the compactor.
-fn shorten_chain(tier: &Tier, store: &mut Store, ItemRef { address, hash, database }: ItemRef) {
+fn shorten_chain(tier: &Tier, store: &mut Store, item @ ItemRef { address, hash, database }: ItemRef) {
     if store.object(address).is_some_and(|object| object.footprint() >= STAGING_THRESHOLD) {
         tier.queue_rewrite(database, hash);
     } else if store.segments.chain(address).is_some_and(Chain::is_mostly_garbage) {
         // If the log has no room, the chain just keeps growing.
-        tier::rewrite(&tier.log, store, database, address, WriteClass::Maintenance).ok();
+        tier::rewrite(&tier.log, store, item, WriteClass::Maintenance).ok();
     }
 }

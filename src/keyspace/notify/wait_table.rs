@@ -193,13 +193,7 @@ impl WaitTable {
     }
 
     /// Whether another client has waited longer than the caller's `own` guard for this key, in the same way.
-    pub fn has_earlier_waiter(
-        &self,
-        database: Database,
-        hash: KeyHash,
-        kind: WaitKind,
-        own: Option<&WaitGuard>,
-    ) -> bool {
+    pub fn is_behind(&self, own: Option<&WaitGuard>, database: Database, hash: KeyHash, kind: WaitKind) -> bool {
         self.may_have_waiters(hash)
             && first_of(&self.list_of(hash).state.lock().0, database, hash, kind)
                 .is_some_and(|(first, _)| own.is_none_or(|own| first.ticket < own.ticket))

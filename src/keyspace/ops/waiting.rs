@@ -25,6 +25,6 @@ impl Db<'_> {
 
     /// Whether another client has waited longer than the caller's `own` guard for this key, in the same way.
     pub fn has_earlier_waiter(&self, key: &[u8], kind: WaitKind, own: Option<&WaitGuard>) -> bool {
-        self.txn.keyspace.wait_table.has_earlier_waiter(self.database(), self.txn.key(key).hash, kind, own)
+        self.txn.keyspace.wait_table.is_behind(own, self.database(), self.txn.key(key).hash, kind)
     }
 }

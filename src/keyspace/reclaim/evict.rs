@@ -36,10 +36,8 @@ pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
         return false;
     }
     // If only a CAS token cannot be written, the item may go all the same. The token then merely becomes stale.
-    if (log_ref.is_dirty() || lacks_token)
-        && rewrite(txn, tier, victim, WriteClass::Maintenance).is_err()
-        && log_ref.is_dirty()
-    {
+    let needs_writing = log_ref.is_dirty() || lacks_token;
+    if needs_writing && rewrite(txn, tier, victim, WriteClass::Maintenance).is_err() && log_ref.is_dirty() {
         return false;
     }
     if let Some(last) = txn.store(id).item(address).log_ref().position(tier.log.end()) {
@@ -53,7 +51,7 @@ pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
 /// Writes an item to the log whole. That is no change to its key, so it bypasses the change set.
 pub fn rewrite(txn: &mut TxnContext, tier: &Tier, item: ItemRef, class: WriteClass) -> Result<()> {
     let shard = txn.locks.shards_mut().shard_mut(txn.keyspace.shard_of(item.hash));
-    tier::rewrite(&tier.log, &mut shard.store, txn.changes.original_database(item.database), item.address, class)?;
+    tier::rewrite(&tier.log, &mut shard.store, txn.changes.as_logged(item), class)?;
     txn.keyspace.report_usage(shard);
     Ok(())
 }

@@ -62,9 +62,8 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
     txn.locks.sort_pins();
     txn.locks.report_usage();
     while !budget.has_room(purpose) {
-        if !(free_some(txn, SHARDS_COMPARED, &mut wasted)
-            || shards > SHARDS_COMPARED && free_some(txn, shards, &mut wasted))
-        {
+        let mut free_among = |count| free_some(txn, count, &mut wasted);
+        if !(free_among(SHARDS_COMPARED) || shards > SHARDS_COMPARED && free_among(shards)) {
             return Err(Error::OutOfMemory);
         }
     }
@@ -132,9 +131,8 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
 
 /// One step of S3-FIFO: of the oldest segment in `ids`, unused items are evicted and the rest join the main queue.
 fn clean_oldest(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId>, wasted: &mut WastedWork) -> bool {
-    let stats: Vec<_> = ids
-        .filter_map(|id| Some((id, txn.try_with_shard(id, Wait::Briefly, |txn| txn.store(id).queue_stats())?)))
-        .collect();
+    let stats_of = |id| txn.try_with_shard(id, Wait::Briefly, |txn| (id, txn.store(id).queue_stats()));
+    let stats: Vec<_> = ids.filter_map(stats_of).collect();
     let weight = |queue: Queue| stats.iter().map(|(_, stats)| stats.weights[queue as usize]).sum::<usize>();
     let oldest = |queue: Queue| {
         let ages = stats.iter().filter_map(|(id, stats)| Some((stats.ages[queue as usize]?, *id, queue)));

@@ -42,9 +42,8 @@ pub fn evict_sampled(txn: &mut TxnContext, bytes: usize) -> usize {
             let id = txn.keyspace.shard_of(victim.hash);
             let is_unchanged =
                 |txn: &TxnContext| txn.store(id).resolve(victim).is_some_and(|item| item.deadline() == deadline);
-            if freed < bytes
-                && txn.try_with_shard(id, Wait::Briefly, |txn| is_unchanged(txn) && evict(txn, victim)) == Some(true)
-            {
+            let evict = |txn: &mut TxnContext| is_unchanged(txn) && evict(txn, victim);
+            if freed < bytes && txn.try_with_shard(id, Wait::Briefly, evict) == Some(true) {
                 freed += size;
             }
         }

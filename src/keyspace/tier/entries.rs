@@ -3,7 +3,7 @@
 use super::state::NO_ROOM;
 use crate::disk::{Action, AdmitError, BodyWriter, Files, Head, LONG_ENTRY, Log, Record, StagedChain, WriteClass};
 use crate::error::Result;
-use crate::memory::{Address, Attributes, Chain, Database, LogRef, Store};
+use crate::memory::{Address, Attributes, Chain, Database, ItemRef, LogRef, Store};
 use crate::values::{Kind, Large, step_codec};
 
 /// A large collection is written in entries of about this size.
@@ -75,15 +75,10 @@ pub enum Necessity {
 
 /// Appends an item's whole value to `record`. Returns false if an `Optional` write was abandoned.
 #[inline(never)]
-pub fn write_whole(
-    record: &mut Record,
-    store: &mut Store,
-    database: Database,
-    address: Address,
-    necessity: Necessity,
-) -> bool {
+pub fn write_whole(record: &mut Record, store: &mut Store, item: ItemRef, necessity: Necessity) -> bool {
+    let ItemRef { database, address, .. } = item;
     if store.object(address).is_some() {
-        return write_large(record, store, database, address, necessity);
+        return write_large(record, store, item, necessity);
     }
     let (head, value) = (head_of(record, store, database, address, Action::Put), store.item(address).value());
     let (extent, has_token, footprint) =
@@ -99,12 +94,12 @@ pub fn write_whole(
     true
 }
 
-/// Writes an item whole, as a record of its own. `database` is the number by which the log knows the item's database.
-pub fn rewrite(log: &Log, store: &mut Store, database: Database, address: Address, class: WriteClass) -> Result<()> {
-    let (bytes, unwritten) = (store.log_size(address), store.unwritten_size(Some(address)));
+/// Writes an item whole, as a record of its own. `item.database` must be the number that the log goes by.
+pub fn rewrite(log: &Log, store: &mut Store, item: ItemRef, class: WriteClass) -> Result<()> {
+    let (bytes, unwritten) = (store.log_size(item.address), store.unwritten_size(Some(item.address)));
     log.admit(bytes, if unwritten > 0 { WriteClass::Deferred } else { class }).map_err(|_| NO_ROOM)?;
     let mut record = log.record(true);
-    if !write_whole(&mut record, store, database, address, Necessity::Optional) {
+    if !write_whole(&mut record, store, item, Necessity::Optional) {
         return Err(NO_ROOM);
     }
     record.commit();
@@ -133,13 +128,8 @@ pub fn stage(
 
 /// A large collection is written as a chain: an empty base entry, and then the journal steps that build it.
 #[inline(never)]
-fn write_large(
-    record: &mut Record,
-    store: &mut Store,
-    database: Database,
-    address: Address,
-    necessity: Necessity,
-) -> bool {
+fn write_large(record: &mut Record, store: &mut Store, item: ItemRef, necessity: Necessity) -> bool {
+    let ItemRef { database, address, .. } = item;
     record.expect_several();
     let head = head_of(record, store, database, address, Action::Begin);
     let first = record.append(&head, &[]);

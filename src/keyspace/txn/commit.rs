@@ -13,7 +13,7 @@ use crate::keyspace::notify::Outbox;
 use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier;
-use crate::memory::{Database, ItemRef, KeyHash};
+use crate::memory::{Database, ItemRef, KeyHash, Store};
 use crate::stats::Counter;
 
 /// Gives a change set to every consumer, and empties it. Tells whether anything was logged.
@@ -49,13 +49,10 @@ fn push_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, l
     let logged = txn.keyspace.tier().map(|tier| log::on_write(tier, store, item.address, logging, can_undo));
     let (effect, log_bytes) = logged.unwrap_or((Effect::Unlogged, 0));
     txn.changes.count_log_bytes(log_bytes, 0);
-    let mut is_full = false;
     if is_new && txn.keyspace.event_classes().contains(EventClasses::NEW) {
-        is_full = txn.changes.push_event(item.database, store.item(item.address).key(), Event("new"));
+        txn.changes.push_event(item.database, store.item(item.address).key(), Event("new"));
     }
-    if is_full | push(txn.keyspace, &mut txn.changes, &txn.locks, item, event, effect) {
-        publish_events(txn);
-    }
+    record(txn, item, event, effect);
 }
 
 /// Has an item that was just written be logged as the removal of its old entries, and an amendment to a `staged` chain.
@@ -67,7 +64,7 @@ pub fn record_staged(txn: &mut TxnContext, item: ItemRef, staged: StagedChain) {
     txn.changes.count_log_bytes(ENTRY_OVERHEAD + key.len(), store.unwritten_size(Some(item.address)));
     txn.changes.cancel_amendments(item.database, key);
     tier::adopt(&tier.log.files, store, item.address, staged);
-    push(txn.keyspace, &mut txn.changes, &txn.locks, item, Event::UNNAMED, removal);
+    record(txn, item, Event::UNNAMED, removal);
     push_write(txn, item, false, Event::UNNAMED, Logging::Steps(Vec::new()));
 }
 
@@ -76,13 +73,11 @@ pub fn record_staged(txn: &mut TxnContext, item: ItemRef, staged: StagedChain) {
 pub fn remove(txn: &mut TxnContext, item: ItemRef, event: Event) {
     count_changes(txn, 1);
     if is_anyone_listening(txn.keyspace, item.hash) {
-        let effect = removal(txn, item, item.database, txn.state.can_undo());
+        let effect = removal(txn, item, txn.state.can_undo());
         if let Effect::Remove { key_len, .. } = effect {
             txn.changes.count_log_bytes(ENTRY_OVERHEAD + key_len as usize, 0);
         }
-        if push(txn.keyspace, &mut txn.changes, &txn.locks, item, event, effect) {
-            publish_events(txn);
-        }
+        record(txn, item, event, effect);
     }
     txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
 }
@@ -102,41 +97,39 @@ pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
     if is_anyone_listening(txn.keyspace, item.hash) {
         // Subscribers must hear first of what the request did before.
         publish_events(txn);
-        let effect = removal(txn, item, txn.changes.original_database(item.database), false);
-        push(txn.keyspace, &mut txn.scratch.reclaimed, &txn.locks, item, event, effect);
+        let effect = removal(txn, txn.changes.as_logged(item), false);
+        push(txn.keyspace, &mut txn.scratch.reclaimed, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
         consume(txn.keyspace, &mut txn.scratch.reclaimed, &mut txn.locks, &mut txn.outbox);
     }
     txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
 }
 
-fn removal(txn: &mut TxnContext, item: ItemRef, logged_in: Database, can_undo: bool) -> Effect {
+fn removal(txn: &mut TxnContext, item: ItemRef, can_undo: bool) -> Effect {
     let (store, now) = (txn.locks.shards_mut().store_of(item.hash), txn.state.now);
-    let on_remove = |tier| log::on_remove(tier, store, (logged_in, item.address), can_undo, now);
-    txn.keyspace.tier().map_or(Effect::Unlogged, on_remove)
+    txn.keyspace.tier().map_or(Effect::Unlogged, |tier| log::on_remove(tier, store, item, can_undo, now))
 }
 
-/// Adds a change and its event to a set, as far as any consumer needs them. Tells whether the events should be drained.
 #[inline(always)]
-fn push(
-    keyspace: &Keyspace,
-    set: &mut ChangeSet,
-    locks: &LockSet,
-    item: ItemRef,
-    event: Event,
-    effect: Effect,
-) -> bool {
+fn record(txn: &mut TxnContext, item: ItemRef, event: Event, effect: Effect) {
+    push(txn.keyspace, &mut txn.changes, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
+    publish_events_if_many(txn);
+}
+
+/// Adds a change and its event to a set, as far as any consumer needs them.
+#[inline(always)]
+fn push(keyspace: &Keyspace, set: &mut ChangeSet, store: &Store, item: ItemRef, event: Event, effect: Effect) {
     let (ItemRef { database, hash, address }, waiters) = (item, &keyspace.wait_table);
-    let stored = || locks.shards().shard(keyspace.shard_of(hash)).store.item(address);
+    let stored = || store.item(address);
     // In a long request, a signal is recorded only once, and only for a key that has waiters.
     let signal = waiters.may_have_waiters(hash).then(|| Signal::new(stored().kind(), event));
     let signal = signal
         .filter(|&it| set.is_short() || waiters.has_waiters(database, hash) && set.is_new_signal(database, hash, it));
     let removed_key = if matches!(effect, Effect::Remove { .. }) { stored().key() } else { &[] };
-    set.push((database, hash), effect, signal, removed_key);
+    set.push(database, hash, effect, signal, removed_key);
     let classes = keyspace.event_classes();
-    !classes.is_empty()
-        && classes.intersects(event.class(stored().kind()))
-        && set.push_event(database, stored().key(), event)
+    if !classes.is_empty() && classes.intersects(event.class(stored().kind())) {
+        set.push_event(database, stored().key(), event);
+    }
 }
 
 /// Records a flush or a swap, which counts as `count` changes in the statistics.
@@ -145,15 +138,16 @@ pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     // Only the log needs every one of these. Without a log, a script that flushes in a loop must not grow the set.
     if txn.tier().is_some() || !txn.changes.effects().contains(&effect) {
         txn.changes.count_log_bytes(ENTRY_OVERHEAD + Database::COUNT, 0);
-        txn.changes.push(Default::default(), effect, None, &[]);
+        txn.changes.push(Database::default(), KeyHash::default(), effect, None, &[]);
     }
 }
 
 /// Records a keyspace event that has no change of its own, if events of its `class` are on.
 #[inline]
 pub fn record_event(txn: &mut TxnContext, key: &[u8], class: EventClasses, event: Event) {
-    if txn.keyspace.event_classes().intersects(class) && txn.changes.push_event(txn.state.database, key, event) {
-        publish_events(txn);
+    if txn.keyspace.event_classes().intersects(class) {
+        txn.changes.push_event(txn.state.database, key, event);
+        publish_events_if_many(txn);
     }
 }
 
@@ -169,6 +163,13 @@ fn count_changes(txn: &mut TxnContext, count: usize) {
 #[inline]
 pub fn publish_events(txn: &mut TxnContext) {
     txn.outbox.publish_events(&mut txn.changes, txn.keyspace.event_classes());
+}
+
+#[inline(always)]
+fn publish_events_if_many(txn: &mut TxnContext) {
+    if txn.changes.has_many_events() {
+        publish_events(txn);
+    }
 }
 
 /// Commits the request, or rolls it back if it was aborted, and releases all that it holds except its pins.

@@ -50,9 +50,8 @@ pub fn count_work(txn: &mut TxnContext) -> Result<()> {
 pub fn yield_if_due(txn: &mut TxnContext) -> Result<()> {
     let (clock, slice) = (&txn.keyspace.clock, txn.keyspace.time_slice);
     let (now, slices) = (clock.instant(), if IS_YIELDING.get() { SLICES_DURING_YIELD } else { 1 });
-    if now < *txn.locks.keys_mut().slice_end().get_or_insert(now + slice * slices)
-        || txn.locks.keys().worker().is_none()
-    {
+    let slice_end = *txn.locks.keys_mut().slice_end().get_or_insert(now + slice * slices);
+    if now < slice_end || txn.locks.keys().worker().is_none() {
         return Ok(());
     }
     txn.locks.suspend(&mut txn.state)?;
