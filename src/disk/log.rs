@@ -31,7 +31,7 @@ pub(super) struct Tail {
     pub allocated: Position,
     /// The error of the last write, if that failed.
     pub write_error: Option<io::Error>,
-    /// The end of the last mark that found everything before it synced. While the log ends here, it needs no new mark.
+    /// A *mark* is an entry that says how much of the log is synced. While the log ends here, no new one is needed.
     marked: Position,
     /// A number above every CAS token issued so far. Each mark records it.
     token_ceiling: u64,

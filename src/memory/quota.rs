@@ -17,7 +17,7 @@ thread_local! {
 }
 
 /// Sets the client that this thread acquires quota for. A request has several quotas, for its input, its arguments and
-/// its reply, and none of them may wait for the priority that another of them holds.
+/// its reply, and none of them may wait for the priority that another of them holds. `input` is how much it holds as input.
 #[inline]
 pub fn set_quota_owner(client: u64, input: usize) {
     OWNER.set((client, input));

@@ -30,6 +30,7 @@ struct OldItem {
     address: Address,
     size: usize,
     value: Range<usize>,
+    /// Whether a client was given the item's CAS token, which an overwrite in place would leave valid.
     is_observed: bool,
     deadline: Option<Deadline>,
     access: AccessInfo,
@@ -85,6 +86,7 @@ impl Store {
         let label = self.labels[database.number()];
         let layout =
             ItemLayout { database: label, kind, key_len: key.bytes.len(), value_len, attributes, access, log_ref };
+        // A `single` item has a segment to itself.
         let single = is_object || self.segments.is_large(layout.size());
         let keeps_value = matches!(content, Content::Patch { .. } | Content::Unchanged);
         let kept = old.as_ref().filter(|_| keeps_value).map_or(0, |old| old.value.len().min(value_len));
@@ -124,7 +126,7 @@ impl Store {
         address
     }
 
-    /// Resizes the old item in place if it can, and returns the size. `single` asks for a segment with just this item.
+    /// Resizes the old item in place if it can, and returns the size.
     #[inline(always)]
     fn resize(&mut self, old: &OldItem, new: &ItemLayout, single: bool, keeps_value: bool, now: Time) -> Option<usize> {
         let was_single = self.segments.has_own_segment(old.address);

@@ -49,7 +49,7 @@ pub struct Connection {
     unsent: Buffer,
     /// The range of the worker's buffer that holds the input during a batch, or `None` if the input is in `unread`.
     shared_input: Option<Range<usize>>,
-    input_is_starved: bool,
+    lacks_input_memory: bool,
     /// Whether the connection's last turn ended for lack of memory.
     pub is_starved: bool,
     lingers_until: Option<Instant>,
@@ -63,7 +63,7 @@ impl Connection {
             unread: Buffer::new(budget, 0),
             unsent: Buffer::new(budget, 0),
             shared_input: None,
-            input_is_starved: false,
+            lacks_input_memory: false,
             is_starved: false,
             lingers_until: None,
         }
@@ -96,7 +96,7 @@ impl Connection {
         self.client().stall.set(WaitsFor::Server);
         let was_woken = self.client().take_wake();
         self.send_backlog();
-        self.input_is_starved = false;
+        self.lacks_input_memory = false;
         let budget = executor.budget();
         let read_limit = if budget.quota_overrun() > 0 { SCARCE_READ } else { shared.base_capacity() / 2 };
         let is_over = |wait_ends_at| was_woken || wait_ends_at <= executor.instant();
@@ -177,7 +177,7 @@ impl Connection {
                 }
                 _ => step,
             };
-            self.input_is_starved = executor.with_room(|| self.unread.reserve_exact(growth)).is_err();
+            self.lacks_input_memory = executor.with_room(|| self.unread.reserve_exact(growth)).is_err();
         }
         self.socket.read_onto(&mut self.unread);
         // This releases the buffer's quota if the buffer is still empty.
@@ -200,7 +200,7 @@ impl Connection {
         }
         self.send_backlog();
         let rest = replies.start + self.socket.write(&output[replies.clone()])..replies.end;
-        // Only a run's last connection can outgrow the worker's buffer, so it may take the whole buffer over.
+        // A reply that outgrows the worker's buffer ends its batch, so this connection may take the buffer over.
         let kept_output = if rest.len() > output.base_capacity() {
             output.consume(rest.start);
             from_margin(executor, || output.move_into(&mut self.unsent))
@@ -237,7 +237,7 @@ impl Connection {
         let (reason, can_run) = (self.protocol.stop_reason, self.may_run(budget));
         let awaits_disk_or_lock = matches!(reason, StopReason::Disk(_) | StopReason::Lock(_));
         let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
-        let is_starved = self.input_is_starved || reason == StopReason::Memory && can_run;
+        let is_starved = self.lacks_input_memory || reason == StopReason::Memory && can_run;
         // Loading a value that is evicted again while the client waits does not count as progress.
         let is_still_starved = self.is_starved && awaits_disk_or_lock;
         self.publish_turn(executor, clients, is_starved || is_still_starved && self.socket.raw.traffic == (0, 0));

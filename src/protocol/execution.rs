@@ -96,7 +96,7 @@ impl Pipeline<'_> {
                 (&self.words[queued.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
             let request = Request { code: queued.code, detail: queued.detail, words, bytes };
             let stop_reason = if env.client.is_authenticated() {
-                execute(protocol, &request, (self.keys, queued.first_key), env)
+                execute_request(protocol, &request, (self.keys, queued.first_key), env)
             } else {
                 execute_unauthenticated(self.handshake, queued.len, protocol, &request, env)
             };
@@ -121,7 +121,7 @@ impl Pipeline<'_> {
     }
 }
 
-/// Like `execute`, for a client that has not authenticated. The request has `len` bytes.
+/// Like `execute_request`, for a client that has not authenticated. The request has `len` bytes.
 #[cold]
 fn execute_unauthenticated(
     handshake: &mut Handshake,
@@ -134,7 +134,7 @@ fn execute_unauthenticated(
         env.out.force_push(error);
         return Some(StopReason::Close);
     }
-    let stop_reason = execute(protocol, request, (&[], None), env);
+    let stop_reason = execute_request(protocol, request, (&[], None), env);
     if stop_reason.is_none() {
         handshake.charge(env.client, len);
     }
@@ -143,7 +143,7 @@ fn execute_unauthenticated(
 
 /// Runs one request to completion, or returns why the connection must stop. `hint` names its first key among `keys`.
 #[inline(always)]
-fn execute(
+fn execute_request(
     protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
     (keys, hint): (&[KeyHint], Option<usize>),

@@ -14,7 +14,7 @@ use crate::keyspace::{DiskWaits, Executor, LockWaiter};
 use crate::memory::{Buffer, BufferQuota, set_quota_owner};
 use crate::time::Instant;
 
-/// The memory that one word may take while its request runs: its slice, a pin, and what a handler keeps for it.
+/// The memory that one argument, or *word*, may take while its request runs: its slice, its hash and a handler's notes.
 const WORD_COST: usize = 48;
 
 /// How long one connection may run while others wait.
@@ -146,13 +146,13 @@ impl<'k> Runner<'k> {
             None => entries,
         };
         let (mut parsing, mut done) = (0, entries.len());
-        let mut slice = (usize::MAX, Instant::default());
+        let (mut timed_entry, mut slice_start) = (usize::MAX, Instant::default());
         self.executor.begin_batch();
         while parsing < done {
             self.executor.read_clock();
-            if slice.0 != parsing {
-                slice = (parsing, self.executor.instant());
-            } else if self.executor.instant().since(slice.1) > TIME_SLICE {
+            if timed_entry != parsing {
+                (timed_entry, slice_start) = (parsing, self.executor.instant());
+            } else if self.executor.instant().since(slice_start) > TIME_SLICE {
                 entries[parsing].stop_reason.get_or_insert(StopReason::Yield);
             }
             self.fill_window(&mut window, &mut entries[..done], &mut parsing);

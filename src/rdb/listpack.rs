@@ -41,8 +41,8 @@ fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {
 
 /// The length of the trailer that gives an element's size, at seven bits a byte.
 ///
-/// Redis 7.0 puts a zero byte before the largest sizes that fit in two, three and four bytes. Redis 8.8 and Valkey 9.1 do
-/// not. Each accepts only its own form, and such an element has no other encoding.
+/// Redis 7.0 puts a zero byte before the largest sizes that fit in two, three and four bytes. Redis 8.8 and Valkey 9.1
+/// do not. Each accepts only its own form, and such an element has no other encoding.
 fn trailer_len(size: usize, target: DumpTarget) -> usize {
     let is_padded = target == DumpTarget::Redis70 && [14, 21, 28].iter().any(|bits| size == (1 << bits) - 1);
     1 + [7, 14, 21, 28].iter().filter(|&bits| size >= 1 << bits).count() + usize::from(is_padded)

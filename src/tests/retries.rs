@@ -20,7 +20,7 @@ use crate::time::Instant;
 use crate::values::Hash;
 
 const SAMPLES: &str = include_str!("retries.txt");
-const ADVICE: &str = "See \"Rules for a handler\" in CONTRIBUTING.md.";
+const ADVICE: &str = "Write any long reply and reserve any memory before the first change: see CONTRIBUTING.md.";
 
 /// A key for each group of commands, and the commands that make it. The first is for the groups that have none.
 const FIXTURE: &[(&str, &str)] = &[
@@ -196,9 +196,9 @@ fn check(name: &str, sample: &str, setting: Setting, len: usize) -> Effects {
     expected
 }
 
-/// The shortest invocation of a command, with keys of its group's type and `1` for every other argument.
-fn derive_sample(row: &Row) -> String {
-    let words = row.command.name.split('|').map(str::to_uppercase).chain(repeat("1".into()));
+/// The shortest invocation of a command, with keys of its group's type and `filler` for every other argument.
+fn derive_sample(row: &Row, filler: &str) -> String {
+    let words = row.command.name.split('|').map(str::to_uppercase).chain(repeat(filler.into()));
     let mut words: Vec<_> = words.take(row.command.arity.unsigned_abs()).collect();
     let (key, _) = FIXTURE.iter().find(|(key, _)| *key == row.group).unwrap_or(&FIXTURE[0]);
     let positions = row.command.keys.positions(&words.iter().map(String::as_bytes).collect::<Vec<_>>());
@@ -216,7 +216,10 @@ fn check_every_command(setting: Setting) {
         let words: Vec<_> = line.rsplit(" ; ").next().unwrap().split(' ').map(str::as_bytes).collect();
         (TABLE.resolve(&words).expect(line), line.to_owned())
     });
-    for (row, sample) in written.chain(TABLE.rows().iter().map(|row| (row, derive_sample(row)))) {
+    let with_numbers = TABLE.rows().iter().map(|row| (row, derive_sample(row, "1")));
+    // In every collection `@a` is a long element, and in the hash it also has a long value.
+    let with_elements = Vec::from_iter(unproven.iter().map(|&row| (row, derive_sample(row, "@a"))));
+    for (row, sample) in written.chain(with_numbers).chain(with_elements) {
         let has_elements = sample.contains('@') || FIXTURE.iter().any(|(key, _)| sample.contains(key));
         for &len in &ELEMENT_LENGTHS[..1 + usize::from(has_elements)] {
             let effects = check(row.command.name, &sample, setting, len);

@@ -1,4 +1,4 @@
-//! The change set: all that one command, transaction or script has changed, in order.
+//! The change set: what one command, transaction or script has changed, in order.
 //!
 //! A change is recorded only if some consumer needs it. A value is never copied: a consumer reads it from the item,
 //! whose shard is still locked. So a script that sets one string a million times leaves a change set of one entry.
@@ -23,10 +23,10 @@ pub enum Effect {
     /// The item has to be logged whole.
     Write,
     Amend(Box<Amendment>),
-    /// The key is gone. Its `last` entry is in the log, which knows its database as `logged_in`.
+    /// The key is gone. Its `last` entry is in the log, where its database has the number `log_database`.
     Remove {
         last: LogRef,
-        logged_in: Database,
+        log_database: Database,
         key_len: u32,
     },
     /// One database was emptied, or all of them.
@@ -76,14 +76,14 @@ enum EffectRef {
     Unlogged,
     Write,
     /// The next one in `ChangeSet::effects`.
-    Listed,
+    InEffects,
 }
 
 #[derive(Default)]
 pub struct ChangeSet {
     entries: Vec<Entry>,
     effects: Vec<Effect>,
-    /// The keys of the removals, end to end. The allocator may round a long key of its own up to twice its size.
+    /// The keys of the removals, end to end. Allocated one by one, long keys could take twice their size.
     removed_keys: Vec<u8>,
     /// The keyspace events that have not been published yet, each with the length of its key in `event_keys`.
     events: Vec<(Database, Event, usize)>,
@@ -104,16 +104,15 @@ impl ChangeSet {
     pub fn push(&mut self, database: Database, hash: KeyHash, effect: Effect, signal: Option<Signal>, key: &[u8]) {
         let original_database = self.original_database(database);
         let effect = match effect {
-            Effect::Unlogged if signal.is_none() => return,
             Effect::Unlogged => EffectRef::Unlogged,
             Effect::Write => EffectRef::Write,
-            effect => self.list_effect(effect, key),
+            effect => self.store_effect(effect, key),
         };
         self.entries.push(Entry { hash, database, original_database, effect, signal });
     }
 
     #[inline(never)]
-    fn list_effect(&mut self, effect: Effect, removed_key: &[u8]) -> EffectRef {
+    fn store_effect(&mut self, effect: Effect, removed_key: &[u8]) -> EffectRef {
         if let Effect::Swap(first, second) = effect {
             self.original_databases.extend(Database::all().skip(self.original_databases.len()));
             self.original_databases.swap(first.number(), second.number());
@@ -123,7 +122,7 @@ impl ChangeSet {
         }
         self.removed_keys.extend_from_slice(removed_key);
         self.effects.push(effect);
-        EffectRef::Listed
+        EffectRef::InEffects
     }
 
     /// Whether the set is so short that a needless entry costs less than the lookups to avoid it.
@@ -131,8 +130,8 @@ impl ChangeSet {
         self.entries.len() < KEPT_ENTRIES
     }
 
-    /// Returns false if this has been called with the same arguments before.
-    pub fn is_new_signal(&mut self, database: Database, hash: KeyHash, signal: Signal) -> bool {
+    /// Remembers a signal, and returns false if it was remembered before.
+    pub fn remember_signal(&mut self, database: Database, hash: KeyHash, signal: Signal) -> bool {
         self.signalled.insert((database, hash, signal))
     }
 
@@ -146,10 +145,11 @@ impl ChangeSet {
         self.events.len() >= KEPT_ENTRIES || self.event_keys.len() >= KEPT_BYTES
     }
 
-    /// Drops the journal steps of a key whose value has been replaced, so that they are not applied to the new one.
-    pub fn cancel_amendments(&mut self, database: Database, key: &[u8]) {
+    /// For a key whose new value is in the log already. Drops its journal steps, and `log_bytes` of the estimate.
+    pub fn cancel_earlier(&mut self, database: Database, key: &[u8], log_bytes: usize) {
+        self.log_bytes = self.log_bytes.saturating_sub(log_bytes);
         let original = self.original_database(database);
-        let entries = self.entries.iter().filter(|entry| entry.effect == EffectRef::Listed);
+        let entries = self.entries.iter().filter(|entry| entry.effect == EffectRef::InEffects);
         for (entry, effect) in entries.zip(&mut self.effects) {
             if entry.original_database == original && matches!(effect, Effect::Amend(it) if *it.key == *key) {
                 *effect = Effect::Unlogged;
@@ -162,8 +162,8 @@ impl ChangeSet {
     }
 
     #[inline]
-    pub fn count_log_bytes(&mut self, more: usize, fewer: usize) {
-        self.log_bytes = self.log_bytes.saturating_sub(fewer) + more;
+    pub fn add_log_bytes(&mut self, bytes: usize) {
+        self.log_bytes += bytes;
     }
 
     /// Empties the set for the next request.
@@ -202,7 +202,7 @@ impl ChangeSet {
     }
 
     pub fn amendments(&self) -> impl Iterator<Item = (Database, KeyHash, &Amendment)> {
-        let entries = self.entries.iter().filter(|entry| entry.effect == EffectRef::Listed);
+        let entries = self.entries.iter().filter(|entry| entry.effect == EffectRef::InEffects);
         entries.zip(&self.effects).filter_map(|(entry, effect)| match effect {
             Effect::Amend(amendment) => Some((self.current_database(entry), entry.hash, &**amendment)),
             _ => None,

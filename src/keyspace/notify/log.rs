@@ -59,9 +59,9 @@ pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Loggi
     (effect, if is_pending { size.saturating_sub(unwritten) } else { 0 })
 }
 
-/// Returns the effect to record for an item about to be removed. `item.database` is the number that the log goes by.
+/// Returns the effect to record for an item about to be removed. The log will name `item.database`.
 pub fn on_remove(tier: &Tier, store: &mut Store, item: ItemRef, can_undo: bool, now: Time) -> Effect {
-    let ItemRef { address, database: logged_in, .. } = item;
+    let ItemRef { address, database: log_database, .. } = item;
     if !can_undo {
         store.adjust_unwritten(store.unwritten_size(Some(address)), 0);
         tier::forget_chain(&tier.log.files, store, address);
@@ -73,7 +73,7 @@ pub fn on_remove(tier: &Tier, store: &mut Store, item: ItemRef, can_undo: bool, 
     if last.size() == 0 || is_optional && is_log_full() {
         return Effect::Unlogged;
     }
-    Effect::Remove { last, logged_in, key_len: item.key().len() as u32 }
+    Effect::Remove { last, log_database, key_len: item.key().len() as u32 }
 }
 
 /// Appends a change set's record, and tells whether it had anything to log. The shards of its keys must be held.
@@ -109,7 +109,7 @@ fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGu
     let (mut keys, number) = (changes.removed_keys(), |database: Database| database.number() as u8);
     for effect in changes.effects() {
         match *effect {
-            Effect::Remove { last, logged_in: database, key_len } => {
+            Effect::Remove { last, log_database: database, key_len } => {
                 let key = keys.split_off(..key_len as usize).expect("each removal has its key");
                 let head = Head { database, key, supersedes: last.position(record.end()), ..Head::of(Action::Remove) };
                 record.append(&head, &[])

@@ -85,12 +85,12 @@ impl<'k> Outbox<'k> {
 
     /// Takes the keyspace events out of a change set, and adds their messages.
     #[inline]
-    pub fn publish_events(&mut self, changes: &mut ChangeSet, classes: EventClasses) {
-        changes.drain_events(|database, key, event| self.publish_event(database, key, event, classes));
+    pub fn queue_events(&mut self, changes: &mut ChangeSet, classes: EventClasses) {
+        changes.drain_events(|database, key, event| self.queue_event(database, key, event, classes));
     }
 
     #[cold]
-    fn publish_event(&mut self, database: Database, key: &[u8], event: Event, classes: EventClasses) {
+    fn queue_event(&mut self, database: Database, key: &[u8], event: Event, classes: EventClasses) {
         let (name, mut digits, first) = (event.0.as_bytes(), itoa::Buffer::new(), self.outgoing.len());
         let number = digits.format(database.number()).as_bytes();
         let forms =

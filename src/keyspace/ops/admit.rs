@@ -67,8 +67,8 @@ pub fn write_inline(
     let shards = txn.locks.shards().held().len();
     let for_segments =
         if shards > 1 && elements > 2 { new_segments(txn, bytes, (shards - 1).min((elements - 1) / 2)) } else { 0 };
-    let drawn_as = txn.memory.draw_shared(bytes, purpose);
-    txn.memory.reserve(bytes + for_segments, drawn_as, &mut txn.state)?;
+    let purpose_now = txn.memory.draw_shared(bytes, purpose);
+    txn.memory.reserve(bytes + for_segments, purpose_now, &mut txn.state)?;
     if purpose == Purpose::Data && txn.keyspace.refuses_excess_items() {
         txn.locks.report_usage();
         txn.memory.reserve_items(txn.state.command.absent_keys.max(usize::from(is_new)))?;
@@ -111,8 +111,8 @@ pub fn change_set_growth(txn: &mut TxnContext, bytes: usize) -> Result<()> {
 
 /// Admits an edit of a collection that takes `footprint` now, or does not exist.
 ///
-/// A large collection that has no room to grow may still be changed. The request can then be rolled back, and the error
-/// that is returned with the proof is for an edit that turns out to make the collection larger.
+/// A large collection that has no room to grow may still be changed. This then returns an error as well. If the
+/// edit turns out to make the collection larger, the caller rolls it back and fails with that error.
 #[inline(always)]
 pub fn edit(
     txn: &mut TxnContext,

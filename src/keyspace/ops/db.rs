@@ -1,6 +1,7 @@
 //! A handler's view of the keyspace, and the methods of it that concern no key: time, memory and limits.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::admit;
 use crate::config::Policy;
@@ -42,6 +43,12 @@ impl<'k> Db<'k> {
     #[inline]
     pub fn is_nested(&self) -> bool {
         self.txn.state.is_nested()
+    }
+
+    /// Whether some string may be too long to be in memory and in a reply at once. See `copy_long_string`.
+    #[inline]
+    pub fn has_unloadable_values(&self) -> bool {
+        self.txn.tier().is_some_and(|tier| tier.large_values.has_unloadable.load(Relaxed))
     }
 
     pub fn limits(&self) -> Limits {

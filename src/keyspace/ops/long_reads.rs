@@ -1,7 +1,5 @@
 //! Reads that may take long or need much memory, done in ways that do not hold other clients up.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::db::Db;
 use super::read::{Entry, entry_at, look_up, look_up_without_value, use_key};
 use crate::disk::{self, IoMode};
@@ -70,12 +68,6 @@ impl Db<'_> {
     ) -> Result<T> {
         let lookup = look_up(&mut self.txn, key)?;
         with_entries_at(self, &[lookup], act)
-    }
-
-    /// Whether some string may be too long to be in memory and in a reply at once. See `copy_long_string`.
-    #[inline]
-    pub fn has_unloadable_values(&self) -> bool {
-        self.txn.tier().is_some_and(|tier| tier.large_values.has_unloadable.load(Relaxed))
     }
 
     /// Copies a long string from the log to `out` without loading it. Returns false if the key holds anything else.

@@ -94,7 +94,7 @@ pub fn write_whole(record: &mut Record, store: &mut Store, item: ItemRef, necess
     true
 }
 
-/// Writes an item whole, as a record of its own. `item.database` must be the number that the log goes by.
+/// Writes an item whole, as a record of its own. `item` must come from `ChangeSet::as_logged`.
 pub fn rewrite(log: &Log, store: &mut Store, item: ItemRef, class: WriteClass) -> Result<()> {
     let (bytes, unwritten) = (store.log_size(item.address), store.unwritten_size(Some(item.address)));
     log.admit(bytes, if unwritten > 0 { WriteClass::Deferred } else { class }).map_err(|_| NO_ROOM)?;

@@ -58,7 +58,7 @@ impl TransactionGuard<'_, '_> {
     #[cold]
     pub fn end_with(self, error: Error, attempt: u32) -> Result<()> {
         let txn = &mut self.0.db.txn;
-        // The request took the time to fill the clients' share, but leaves no long reply that would end its turn.
+        // Building a reply that turned out too long took time, so other connections get a turn after this.
         txn.state.has_overrun |= matches!(error, Error::ReplyTooLarge | Error::Retry(Obstacle::ClientsShare));
         let Error::Retry(obstacle) = error else { return Err(error) };
         txn.state.abort();
@@ -73,20 +73,21 @@ impl TransactionGuard<'_, '_> {
         txn.outbox.deliver();
         forget_keys(txn);
         txn.state.read_clock();
+        // Dropping the guard could evict the keys that were just loaded for the next attempt.
         std::mem::forget(self);
         outcome
     }
 }
 
 /// A handler has broken the rule that it meets every obstacle before its first change. It cannot run again, so in a
-/// release build its changes stand and its client gets an error.
+/// release build its changes stand and its client gets the error for the usual cause.
 #[cold]
 fn obstacle_after_change(obstacle: Obstacle) -> Error {
     debug_assert!(false, "a command met the obstacle {obstacle:?} after it had changed a key");
     Error::ReplyTooLarge
 }
 
-/// What a request reserves counts twice while it runs: as a reservation, and as allocated memory.
+/// The memory that was reserved since `mark`. It counts twice during a request: as reserved, and as allocated.
 pub fn working_memory(txn: &TxnContext, mark: usize) -> usize {
     2 * txn.memory.bytes_since(mark)
 }
@@ -133,7 +134,7 @@ impl Transaction<'_> {
         self.db.txn.hint = KeyHint::next(keys, at);
     }
 
-    /// Locks a request's only key. A request that makes at most one change may leave that to its first lookup.
+    /// Locks a request's only key. This is optional if it makes at most one change, since a lookup locks its key too.
     #[inline(always)]
     pub fn lock_one(&mut self, key: &[u8], access: Access) -> Result<()> {
         let (hash, txn) = (self.db.txn.key(key).hash, &mut self.db.txn);
@@ -197,6 +198,7 @@ impl Transaction<'_> {
     }
 }
 
+/// Counts the keys that a write would create, if `max-items` may refuse them.
 #[inline(always)]
 fn count_absent<'a>(txn: &mut TxnContext, keys: impl Iterator<Item = &'a [u8]>) {
     if matches!(txn.state.command.access, Access::Grow { .. }) && txn.keyspace.refuses_excess_items() {

@@ -130,7 +130,7 @@ impl Transaction<'_> {
         let txn = &mut self.db.txn;
         release_nested(txn, &enclosing);
         // The next command may change the subscriptions or the settings that apply to this one's events.
-        commit::publish_events(txn);
+        commit::queue_events(txn);
         let (nested, state) = (std::mem::replace(&mut txn.state.command, enclosing.command), &mut txn.state);
         state.command.has_changed |= nested.has_changed;
         state.has_nested_changes |= nested.has_changed;

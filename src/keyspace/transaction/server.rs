@@ -40,13 +40,13 @@ impl Transaction<'_> {
 
     /// Sends a message when the request ends, and returns how many subscribers will get it. On an error, none will.
     pub fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) -> Result<usize> {
-        commit::publish_events(&mut self.db.txn);
+        commit::queue_events(&mut self.db.txn);
         self.db.txn.outbox.publish(topic, channel, payload, self.db.txn.keyspace.event_classes())
     }
 
     /// As `publish`, for a message that cannot wait for memory. Subscribers who would miss it are disconnected.
     pub fn publish_or_disconnect(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) {
-        commit::publish_events(&mut self.db.txn);
+        commit::queue_events(&mut self.db.txn);
         self.db.txn.outbox.publish_or_disconnect(topic, channel, payload, self.db.txn.keyspace.event_classes());
     }
 

@@ -1,6 +1,7 @@
 //! Recording changes in the request's change set, and handing that to its consumers when the request ends.
 //!
-//! A new consumer takes a line in `consume`, and one in `is_anyone_listening` so that changes are recorded for it.
+//! Only what some consumer needs is recorded. So a new consumer is named in three places: `consume` calls it,
+//! `is_anyone_listening` says whether it is on, and `push` says which changes it needs.
 
 use super::context::TxnContext;
 use super::lock_set::LockSet;
@@ -23,7 +24,7 @@ use crate::stats::Counter;
 fn consume(keyspace: &Keyspace, changes: &mut ChangeSet, locks: &mut LockSet, outbox: &mut Outbox) -> bool {
     let has_logged = keyspace.tier().is_some_and(|tier| log::append(tier, changes, locks.shards_mut()));
     keyspace.wait_table.notify(changes);
-    outbox.publish_events(changes, keyspace.event_classes());
+    outbox.queue_events(changes, keyspace.event_classes());
     changes.clear();
     has_logged
 }
@@ -48,21 +49,21 @@ fn push_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, l
     let (store, can_undo) = (txn.locks.shards_mut().store_of(item.hash), txn.state.can_undo());
     let logged = txn.keyspace.tier().map(|tier| log::on_write(tier, store, item.address, logging, can_undo));
     let (effect, log_bytes) = logged.unwrap_or((Effect::Unlogged, 0));
-    txn.changes.count_log_bytes(log_bytes, 0);
+    txn.changes.add_log_bytes(log_bytes);
     if is_new && txn.keyspace.event_classes().contains(EventClasses::NEW) {
         txn.changes.push_event(item.database, store.item(item.address).key(), Event("new"));
     }
     record(txn, item, event, effect);
 }
 
-/// Has an item that was just written be logged as the removal of its old entries, and an amendment to a `staged` chain.
+/// For an item whose value is in the log already, as a `staged` chain. The record then only switches to that chain.
 pub fn record_staged(txn: &mut TxnContext, item: ItemRef, staged: StagedChain) {
     let tier = txn.tier().expect("only a data directory has a log to stage in");
     let store = txn.locks.shards_mut().store_of(item.hash);
     let (key, last) = (store.item(item.address).key(), store.item(item.address).log_ref());
-    let removal = Effect::Remove { last, logged_in: item.database, key_len: key.len() as u32 };
-    txn.changes.count_log_bytes(ENTRY_OVERHEAD + key.len(), store.unwritten_size(Some(item.address)));
-    txn.changes.cancel_amendments(item.database, key);
+    let removal = Effect::Remove { last, log_database: item.database, key_len: key.len() as u32 };
+    txn.changes.cancel_earlier(item.database, key, store.unwritten_size(Some(item.address)));
+    txn.changes.add_log_bytes(ENTRY_OVERHEAD + key.len());
     tier::adopt(&tier.log.files, store, item.address, staged);
     record(txn, item, Event::UNNAMED, removal);
     push_write(txn, item, false, Event::UNNAMED, Logging::Steps(Vec::new()));
@@ -75,7 +76,7 @@ pub fn remove(txn: &mut TxnContext, item: ItemRef, event: Event) {
     if is_anyone_listening(txn.keyspace, item.hash) {
         let effect = removal(txn, item, txn.state.can_undo());
         if let Effect::Remove { key_len, .. } = effect {
-            txn.changes.count_log_bytes(ENTRY_OVERHEAD + key_len as usize, 0);
+            txn.changes.add_log_bytes(ENTRY_OVERHEAD + key_len as usize);
         }
         record(txn, item, event, effect);
     }
@@ -96,7 +97,7 @@ pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
     txn.locks.mark_modified();
     if is_anyone_listening(txn.keyspace, item.hash) {
         // Subscribers must hear first of what the request did before.
-        publish_events(txn);
+        queue_events(txn);
         let effect = removal(txn, txn.changes.as_logged(item), false);
         push(txn.keyspace, &mut txn.scratch.reclaimed, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
         consume(txn.keyspace, &mut txn.scratch.reclaimed, &mut txn.locks, &mut txn.outbox);
@@ -112,7 +113,7 @@ fn removal(txn: &mut TxnContext, item: ItemRef, can_undo: bool) -> Effect {
 #[inline(always)]
 fn record(txn: &mut TxnContext, item: ItemRef, event: Event, effect: Effect) {
     push(txn.keyspace, &mut txn.changes, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
-    publish_events_if_many(txn);
+    queue_events_if_many(txn);
 }
 
 /// Adds a change and its event to a set, as far as any consumer needs them.
@@ -123,9 +124,11 @@ fn push(keyspace: &Keyspace, set: &mut ChangeSet, store: &Store, item: ItemRef, 
     // In a long request, a signal is recorded only once, and only for a key that has waiters.
     let signal = waiters.may_have_waiters(hash).then(|| Signal::new(stored().kind(), event));
     let signal = signal
-        .filter(|&it| set.is_short() || waiters.has_waiters(database, hash) && set.is_new_signal(database, hash, it));
+        .filter(|&it| set.is_short() || waiters.has_waiters(database, hash) && set.remember_signal(database, hash, it));
     let removed_key = if matches!(effect, Effect::Remove { .. }) { stored().key() } else { &[] };
-    set.push(database, hash, effect, signal, removed_key);
+    if effect != Effect::Unlogged || signal.is_some() {
+        set.push(database, hash, effect, signal, removed_key);
+    }
     let classes = keyspace.event_classes();
     if !classes.is_empty() && classes.intersects(event.class(stored().kind())) {
         set.push_event(database, stored().key(), event);
@@ -137,7 +140,7 @@ pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     count_changes(txn, count);
     // Only the log needs every one of these. Without a log, a script that flushes in a loop must not grow the set.
     if txn.tier().is_some() || !txn.changes.effects().contains(&effect) {
-        txn.changes.count_log_bytes(ENTRY_OVERHEAD + Database::COUNT, 0);
+        txn.changes.add_log_bytes(ENTRY_OVERHEAD + Database::COUNT);
         txn.changes.push(Database::default(), KeyHash::default(), effect, None, &[]);
     }
 }
@@ -147,7 +150,7 @@ pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
 pub fn record_event(txn: &mut TxnContext, key: &[u8], class: EventClasses, event: Event) {
     if txn.keyspace.event_classes().intersects(class) {
         txn.changes.push_event(txn.state.database, key, event);
-        publish_events_if_many(txn);
+        queue_events_if_many(txn);
     }
 }
 
@@ -161,23 +164,23 @@ fn count_changes(txn: &mut TxnContext, count: usize) {
 /// Turns the events so far into messages, which still wait in the outbox. This is done ahead of the commit to keep them
 /// in order with other messages, and because a message's memory is bounded by a quota where an event's is not.
 #[inline]
-pub fn publish_events(txn: &mut TxnContext) {
-    txn.outbox.publish_events(&mut txn.changes, txn.keyspace.event_classes());
+pub fn queue_events(txn: &mut TxnContext) {
+    txn.outbox.queue_events(&mut txn.changes, txn.keyspace.event_classes());
 }
 
 #[inline(always)]
-fn publish_events_if_many(txn: &mut TxnContext) {
+fn queue_events_if_many(txn: &mut TxnContext) {
     if txn.changes.has_many_events() {
-        publish_events(txn);
+        queue_events(txn);
     }
 }
 
-/// Commits the request, or rolls it back if it was aborted, and releases all that it holds except its pins.
+/// Commits the request, or rolls it back if it was aborted, and releases its locks and reservations.
 #[inline(always)]
 pub fn end(txn: &mut TxnContext) {
     // Most requests hold nothing but a shard, and one branch for all the rest costs them less than one for each.
     if !(txn.locks.holds_only_shards() & txn.memory.is_empty() & !txn.cold.has_preloaded() & !txn.state.can_undo()) {
-        end_with_extras(txn);
+        end_in_full(txn);
     } else if !(txn.changes.is_empty() & txn.outbox.is_empty()) {
         commit(txn);
     }
@@ -186,7 +189,7 @@ pub fn end(txn: &mut TxnContext) {
 }
 
 #[inline(never)]
-fn end_with_extras(txn: &mut TxnContext) {
+fn end_in_full(txn: &mut TxnContext) {
     match txn.state.undo {
         UndoMode::Off => {}
         UndoMode::Aborted => roll_back(txn),

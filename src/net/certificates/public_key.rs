@@ -46,8 +46,8 @@ pub enum Method {
 
 /// The signatures of a handshake, best first, each with the kind of key that it is for.
 ///
-/// In TLS 1.2 an ECDSA scheme names only the hash, and a client takes the first that is offered. SHA-512 must come after
-/// the others, since it is accepted only from P-521.
+/// In TLS 1.2 an ECDSA scheme names only the hash, and a client takes the first that is offered. SHA-512 must come
+/// after the others, since it is accepted only from P-521.
 pub const SCHEMES: [(SignatureScheme, KeyKind, Method); 13] = [
     (SignatureScheme::ECDSA_NISTP384_SHA384, KeyKind::P384, Method::Ecdsa(Hash::Sha384)),
     (SignatureScheme::ECDSA_NISTP256_SHA256, KeyKind::P256, Method::Ecdsa(Hash::Sha256)),
