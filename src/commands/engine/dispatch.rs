@@ -49,7 +49,7 @@ pub fn dispatch(
     }
     let reply = Reply::new(context.out, session.version);
     let mut call = ServerCall { args, txn: context.txn, reply, session, client, instance, commands };
-    if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { run_in_mode(&mut call, row) }
+    if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { run_in_mode(&mut call.reborrow(), row) }
 }
 
 /// Holds the command back if `CLIENT PAUSE` applies to it.

@@ -9,9 +9,11 @@ use super::reply::{Outcome, Reply};
 use super::session::Session;
 use super::table::{ArgumentTest, CommandSpec, Flags, Keys, Row, Table};
 use crate::clients::Client;
+use crate::error::{Error, Result};
 use crate::instance::Instance;
 use crate::keyspace::{Access, Transaction};
 use crate::stats::{CommandClass, CommandCounter};
+use crate::time::Instant;
 
 /// One entry in a family's list of commands.
 pub struct Command {
@@ -100,64 +102,99 @@ pub struct ServerCall<'a, 'k> {
 }
 
 impl<'k> ServerCall<'_, 'k> {
+    /// A copy for a function that is not inlined. If `run` passed on a reference to itself instead, every command would
+    /// pay for keeping it in memory and not in registers.
+    #[inline(always)]
+    pub(super) fn reborrow(&mut self) -> ServerCall<'_, 'k> {
+        ServerCall { txn: self.txn, reply: self.reply.reborrow(self.session.version), session: self.session, ..*self }
+    }
+
     /// Runs the command of `row`, whose arity the arguments must have. On an error the caller discards the reply.
     #[inline(always)]
     pub(super) fn run(&mut self, row: &Row, caller: Caller) -> Outcome {
-        let (flags, counters) = (row.command.flags, self.txn.counters());
-        let is_for_slowlog = || caller == Caller::Client && !flags.contains(Flags::SKIP_SLOWLOG);
-        let is_timed = counters.is_due_for_timing(row.number)
-            || self.instance.slowlog.needs_timing(flags.intersects(Flags::FAST | Flags::BRIEF), self.args.len())
-                && is_for_slowlog();
+        let flags = row.command.flags;
+        let is_fast = flags.intersects(Flags::FAST | Flags::BRIEF);
+        let is_timed = self.txn.counters().is_due_for_timing(row.number)
+            || self.instance.slowlog.needs_timing(is_fast, self.args.len()) && is_for_slowlog(flags, caller);
         let start = is_timed.then(|| self.instance.clock.instant());
         // Monitors see a script before the commands that it runs, and any other command afterwards.
         if flags.contains(Flags::ANY_KEY) && self.instance.has_monitors() {
-            self.feed_monitors(row, caller);
+            self.reborrow().feed_monitors(row, caller);
         }
-        let outcome = self.lock(row).and_then(|()| self.call_handler(row));
-        match &outcome {
-            Err(error) if error.is_rejection() => return outcome.inspect_err(|_| self.show_if_newly_blocked(row)),
-            Err(_) => self.count_failed_call(row),
-            Ok(()) => {}
+        if let Err(error) = self.lock(row).and_then(|()| self.call_handler(row)) {
+            return Err(self.reborrow().record_error(row, caller, start, error));
         }
+        self.record_call(row, caller, start);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn record_call(&mut self, row: &Row, caller: Caller, start: Option<Instant>) {
         if let Some(start) = start {
-            let micros = self.instance.clock.instant().since(start).as_micros() as u64;
-            counters.offer_timing(row.number, class_of(flags), micros);
-            if self.instance.slowlog.is_slow(micros) && is_for_slowlog() {
-                self.add_to_slowlog(row, micros);
+            self.reborrow().record_duration(row, caller, start);
+        }
+        self.txn.counters().add(CommandCounter::Calls.of(row.number), 1);
+        let is_hidden =
+            || row.command.flags.intersects(Flags::ANY_KEY | Flags::ADMIN) || self.session.modes.blocked.is_some();
+        if self.instance.has_monitors() && !is_hidden() {
+            self.reborrow().feed_monitors(row, caller);
+        }
+    }
+
+    #[inline(never)]
+    fn record_duration(&self, row: &Row, caller: Caller, start: Instant) {
+        let (command, micros) = (row.command, self.instance.clock.instant().since(start).as_micros() as u64);
+        self.txn.counters().offer_timing(row.number, class_of(command.flags), micros);
+        if self.instance.slowlog.is_slow(micros) && is_for_slowlog(command.flags, caller) {
+            self.instance.slowlog.add(
+                self.client,
+                self.txn.now(),
+                micros,
+                &mut without_secrets(command.name, self.args),
+            );
+        }
+    }
+
+    #[cold]
+    fn record_error(&mut self, row: &Row, caller: Caller, start: Option<Instant>, error: Error) -> Error {
+        if !error.is_rejection() {
+            self.count_failed_call(row);
+            self.record_call(row, caller, start);
+        } else if let Some(blocked) = &mut self.session.modes.blocked {
+            // Monitors see a blocking command when it blocks, and not again when it is served.
+            if !std::mem::replace(&mut blocked.is_shown_to_monitors, true) && self.instance.has_monitors() {
+                self.feed_monitors(row, caller);
             }
         }
-        counters.add(CommandCounter::Calls.of(row.number), 1);
-        if !flags.intersects(Flags::ANY_KEY | Flags::ADMIN)
-            && self.session.modes.blocked.is_none()
-            && self.instance.has_monitors()
-        {
-            self.feed_monitors(row, caller);
-        }
-        outcome
+        error
     }
 
     #[inline(always)]
     fn lock(&mut self, row: &Row) -> Outcome {
-        let (args, flags) = (self.args, row.command.flags);
-        let access = if flags.contains(Flags::DENYOOM) {
-            let bytes = args.iter().map(|arg| arg.len()).sum();
-            let check = |len| self.txn.check_length(len);
-            check(bytes).or_else(|_| args.iter().try_for_each(|arg| check(arg.len())))?;
-            Access::Grow { bytes, elements: args.len() - 1 }
-        } else if flags.contains(Flags::WRITE) {
-            Access::Write
-        } else {
-            Access::Read
-        };
         self.txn.select(self.session.database);
-        if row.command.has_one_key { self.txn.lock_one(args[1], access) } else { self.lock_many(row, access) }
+        if !row.command.has_one_key {
+            return self.reborrow().lock_many(row);
+        }
+        let access = self.access(row.command.flags)?;
+        self.txn.lock_one(self.args[1], access)
     }
 
     #[inline(never)]
-    fn lock_many(&mut self, row: &Row, access: Access) -> Outcome {
-        let args = self.args;
+    fn lock_many(&mut self, row: &Row) -> Outcome {
+        let (args, access) = (self.args, self.access(row.command.flags)?);
         self.lock_for_flags(row.command.flags_for(args))?;
         self.txn.lock(row.command.keys.positions(args).map(|at| args[at]), access)
+    }
+
+    /// Fails if the command may store an argument that is too long.
+    #[inline(always)]
+    fn access(&self, flags: Flags) -> Result<Access> {
+        if !flags.contains(Flags::DENYOOM) {
+            return Ok(if flags.contains(Flags::WRITE) { Access::Write } else { Access::Read });
+        }
+        let (bytes, check) = (self.args.iter().map(|arg| arg.len()).sum(), |len| self.txn.check_length(len));
+        check(bytes).or_else(|_| self.args.iter().try_for_each(|arg| check(arg.len())))?;
+        Ok(Access::Grow { bytes, elements: self.args.len() - 1 })
     }
 
     /// Takes the locks that commands with these flags need besides those of their keys.
@@ -176,7 +213,7 @@ impl<'k> ServerCall<'_, 'k> {
     #[inline(always)]
     fn call_handler(&mut self, row: &Row) -> Outcome {
         match self.commands.handlers[row.number] {
-            Handler::Server(handler) => handler(self),
+            Handler::Server(handler) => handler(&mut self.reborrow()),
             Handler::Data(handler) => {
                 let (reply, command) = (self.reply.reborrow(self.reply.version), row.command);
                 let ServerCall { args, client, instance, .. } = *self;
@@ -192,10 +229,7 @@ impl<'k> ServerCall<'_, 'k> {
     #[inline]
     pub fn run_nested(&mut self, row: &Row, args: &[&[u8]], caller: Caller) -> Outcome {
         self.nest(|outer| {
-            let ServerCall { client, instance, commands, .. } = *outer;
-            let reply = outer.reply.reborrow(outer.session.version);
-            let mut call =
-                ServerCall { args, txn: outer.txn, reply, session: outer.session, client, instance, commands };
+            let mut call = ServerCall { args, ..outer.reborrow() };
             call.reply.reserve_short().and_then(|()| call.run(row, caller))
         })
     }
@@ -224,28 +258,16 @@ impl<'k> ServerCall<'_, 'k> {
     }
 
     #[cold]
-    fn add_to_slowlog(&self, row: &Row, micros: u64) {
-        let mut args = without_secrets(row.command.name, self.args);
-        self.instance.slowlog.add(self.client, self.txn.now(), micros, &mut args);
-    }
-
-    #[cold]
     fn feed_monitors(&mut self, row: &Row, caller: Caller) {
         let source = if caller == Caller::Script { "lua" } else { &self.client.connection.peer };
         let mut args = without_secrets(row.command.name, self.args);
         self.instance.feed_monitors(self.txn, self.session.database, source, &mut args);
     }
+}
 
-    /// Monitors see a blocking command when it blocks, and not again when it is served.
-    #[cold]
-    fn show_if_newly_blocked(&mut self, row: &Row) {
-        if let Some(blocked) = &mut self.session.modes.blocked
-            && !std::mem::replace(&mut blocked.is_shown_to_monitors, true)
-            && self.instance.has_monitors()
-        {
-            self.feed_monitors(row, Caller::Client);
-        }
-    }
+#[inline(always)]
+fn is_for_slowlog(flags: Flags, caller: Caller) -> bool {
+    caller == Caller::Client && !flags.contains(Flags::SKIP_SLOWLOG)
 }
 
 fn class_of(flags: Flags) -> CommandClass {

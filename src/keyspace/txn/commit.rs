@@ -6,7 +6,7 @@
 use super::context::TxnContext;
 use super::lock_set::LockSet;
 use super::rollback::roll_back;
-use super::state::{CommandState, UndoMode};
+use super::state::UndoMode;
 use crate::config::EventClasses;
 use crate::disk::StagedChain;
 use crate::keyspace::changes::{ChangeSet, Effect, Event, Signal};
@@ -185,7 +185,7 @@ pub fn end(txn: &mut TxnContext) {
         commit(txn);
     }
     txn.locks.release_shards(txn.state.now);
-    txn.state.command = CommandState::default();
+    txn.state.command.reset();
 }
 
 #[inline(never)]

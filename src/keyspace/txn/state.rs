@@ -31,6 +31,16 @@ pub struct CommandState {
     pub misses: u64,
 }
 
+impl CommandState {
+    /// Assigning the default would build it on the stack first, which every request would pay for.
+    #[inline(always)]
+    pub fn reset(&mut self) {
+        let CommandState { access, has_changed, absent_keys, metadata_bytes, has_priority, hits, misses } = self;
+        (*access, *has_changed, *has_priority) = (Access::Read, false, false);
+        (*absent_keys, *metadata_bytes, *hits, *misses) = (0, 0, 0, 0);
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum UndoMode {
     Off,

@@ -42,7 +42,8 @@ impl Protocol for Resp {
         if request.code != RespKind::Array as u32 {
             return self.execute_irregular(request, context);
         }
-        dispatch(&TABLE, TABLE.rows().get(request.detail as usize), request.words, &mut self.session, context)?;
+        let table = &*TABLE;
+        dispatch(table, table.rows().get(request.detail as usize), request.words, &mut self.session, context)?;
         Ok(self.after_reply())
     }
 
