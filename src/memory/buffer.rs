@@ -22,15 +22,15 @@ pub struct Buffer {
 }
 
 impl Buffer {
+    pub fn new(budget: &Arc<Budget>, base_capacity: usize) -> Buffer {
+        let space = Vec::with_capacity(base_capacity);
+        Buffer { space, start: 0, end: 0, base_capacity, quota: BufferQuota::new(budget) }
+    }
+
     /// This is quicker than the length of the slice that the buffer derefs to.
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.end - self.start
-    }
-
-    pub fn new(budget: &Arc<Budget>, base_capacity: usize) -> Buffer {
-        let space = Vec::with_capacity(base_capacity);
-        Buffer { space, start: 0, end: 0, base_capacity, quota: BufferQuota::new(budget) }
     }
 
     pub fn base_capacity(&self) -> usize {
