@@ -19,7 +19,7 @@ pub use engine::session::Session;
 pub use engine::table::Flags;
 #[cfg(test)]
 pub use engine::table::Row;
-pub use generic::dump::{load_value, write_value};
+pub use generic::dump::load_value;
 pub use session::pubsub::write_push;
 
 /// Every command that the server has.

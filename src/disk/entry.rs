@@ -112,8 +112,9 @@ pub fn checksum(bytes: &[u8], seed: u64) -> [u8; CHECKSUM] {
 /// Appends the head of the entry at `extent`, and fills in that extent's `head_len`.
 #[inline(always)]
 pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
-    let Attributes { deadline, flags, stale, claimed, token } = head.attributes;
-    let has_flags = flags != 0 || stale || claimed;
+    let Attributes { deadline, token, .. } = head.attributes;
+    let flags = head.attributes.packed_flags();
+    let has_flags = flags != 0;
     let present = [
         (OPENS, extent.opens_record),
         (CLOSES, extent.closes_record),
@@ -134,7 +135,7 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
     number(extent.body_len as u64);
     head.supersedes.inspect(|&earlier| number(extent.position - earlier));
     deadline.inspect(|deadline| number(deadline.0));
-    has_flags.then(|| number(u64::from(flags) << 2 | u64::from(stale) | u64::from(claimed) << 1));
+    has_flags.then(|| number(flags));
     token.inspect(|token| number(token.get()));
     if head.action == Action::Amend {
         let Chain { base, bytes, footprint, expansion, .. } = head.chain;
@@ -159,13 +160,8 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
     let deadline = take_if(bits & HAS_DEADLINE != 0, &mut rest)?;
     let flags = take_if(bits & HAS_FLAGS != 0, &mut rest)?.unwrap_or(0);
     let token = take_if(bits & HAS_TOKEN != 0, &mut rest)?;
-    let attributes = Attributes {
-        deadline: deadline.map(Deadline),
-        flags: (flags >> 2) as u32,
-        stale: flags & 1 != 0,
-        claimed: flags & 2 != 0,
-        token: token.and_then(CasToken::new),
-    };
+    let (deadline, token) = (deadline.map(Deadline), token.and_then(CasToken::new));
+    let attributes = Attributes { deadline, token, ..Attributes::default() }.with_packed_flags(flags);
     let mut chain = Chain::default();
     if action == Action::Amend {
         let [distance, bytes, footprint, expansion] = [(); 4].map(|()| varint::take(&mut rest));

@@ -124,6 +124,17 @@ impl Attributes {
         Attributes { deadline, ..Attributes::default() }
     }
 
+    /// memcached's flags and its two marks in one number, which is part of the disk format and of dumps.
+    #[inline(always)]
+    pub fn packed_flags(self) -> u64 {
+        u64::from(self.flags) << 2 | u64::from(self.claimed) << 1 | u64::from(self.stale)
+    }
+
+    #[inline(always)]
+    pub fn with_packed_flags(self, packed: u64) -> Attributes {
+        Attributes { flags: (packed >> 2) as u32, claimed: packed & 2 != 0, stale: packed & 1 != 0, ..self }
+    }
+
     #[inline(always)]
     pub fn has_expired(&self, now: Time) -> bool {
         self.deadline.is_some_and(|deadline| deadline.has_passed(now))

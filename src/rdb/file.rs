@@ -1,11 +1,13 @@
 //! The framing of a dump file: its header, each key with its database and deadline, and the final checksum.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, BufReader, Read};
 
-use super::{CHECKSUM, Encoding, Error, Reader, Result, VERSION, Writer, is_known_version};
-use crate::memory::Database;
+use super::encode::append;
+use super::{CHECKSUM, Encoding, Error, Reader, Result, VERSION, is_known_version};
+use crate::memory::{Attributes, Database};
 use crate::time::Deadline;
+use crate::values::Kind;
 
 // Opcodes, which may appear where a value's encoding is expected.
 /// Redis and Valkey give this opcode different meanings.
@@ -22,6 +24,9 @@ const DEADLINE_IN_MILLIS: u8 = 0xfc;
 const DEADLINE_IN_SECONDS: u8 = 0xfd;
 const SELECT: u8 = 0xfe;
 const END: u8 = 0xff;
+
+/// The property that gives the next key memcached's flags, in decimal. Redis ignores properties that it does not know.
+const FLAGS_PROPERTY: &[u8] = b"larder-flags";
 
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 
@@ -139,46 +144,54 @@ impl Read for Input {
     }
 }
 
-pub struct Output<W> {
-    file: W,
-    digest: Digest,
-    database: Option<Database>,
+pub fn write_header(out: &mut Vec<u8>) {
+    out.extend_from_slice(format!("REDIS{VERSION:04}").as_bytes());
 }
 
-impl<W: Write> Output<W> {
-    pub fn start(file: W) -> io::Result<Output<W>> {
-        let mut output = Output { file, digest: CHECKSUM.digest(), database: None };
-        write!(output, "REDIS{VERSION:04}")?;
-        Ok(output)
-    }
+pub fn write_property(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    out.push(PROPERTY);
+    append(out, |writer| writer.string(name).and_then(|()| writer.string(value)));
+}
 
-    /// Writes a key and its metadata. The caller must write the value next.
-    pub fn key(&mut self, KeyHeader { database, deadline, encoding, key }: &KeyHeader) -> io::Result<()> {
-        if self.database.replace(*database) != Some(*database) {
-            self.write_all(&[SELECT])?;
-            Writer(&mut *self).length(database.number() as u64)?;
-        }
-        if let Some(Deadline(millis)) = deadline {
-            self.write_all(&[DEADLINE_IN_MILLIS])?;
-            self.write_all(&(*millis).min(i64::MAX.cast_unsigned()).to_le_bytes())?;
-        }
-        self.write_all(&[*encoding as u8])?;
-        Writer(self).string(key)
-    }
+pub fn write_select(out: &mut Vec<u8>, database: Database) {
+    out.push(SELECT);
+    append(out, |writer| writer.length(database.number() as u64));
+}
 
-    pub fn finish(mut self) -> io::Result<()> {
-        self.write_all(&[END])?;
-        self.file.write_all(&self.digest.finalize().to_le_bytes())?;
-        self.file.flush()
+/// Writes all that comes before a key's value. The CAS token is left out.
+#[inline]
+pub fn write_key(out: &mut Vec<u8>, key: &[u8], kind: Kind, attributes: Attributes) {
+    if let flags @ 1.. = attributes.packed_flags() {
+        write_property(out, FLAGS_PROPERTY, itoa::Buffer::new().format(flags).as_bytes());
+    }
+    if let Some(Deadline(millis)) = attributes.deadline {
+        out.push(DEADLINE_IN_MILLIS);
+        out.extend_from_slice(&millis.min(i64::MAX.cast_unsigned()).to_le_bytes());
+    }
+    out.push(Encoding::written_for(kind) as u8);
+    append(out, |writer| writer.string(key));
+}
+
+/// The [`Checksum`] of all bytes up to and including this one must follow.
+pub fn write_end(out: &mut Vec<u8>) {
+    out.push(END);
+}
+
+#[derive(Clone)]
+pub struct Checksum(Digest);
+
+impl Default for Checksum {
+    fn default() -> Checksum {
+        Checksum(CHECKSUM.digest())
     }
 }
 
-impl<W: Write> Write for Output<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.write(bytes).inspect(|&len| self.digest.update(&bytes[..len]))
+impl Checksum {
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.file.flush()
+    pub fn finish(&self) -> [u8; 8] {
+        self.0.clone().finalize().to_le_bytes()
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use super::encode::Writer;
 use super::{Error, Result, ziplist};
 use crate::config::DumpTarget;
 use crate::number::little_endian::{signed, unsigned};
@@ -97,19 +98,23 @@ impl Totals {
     }
 }
 
-pub fn write<'a>(out: &mut impl Write, totals: Totals, elements: impl Iterator<Item = Element<'a>>) -> io::Result<()> {
-    let size = u32::try_from(totals.bytes).map_err(|_| io::Error::other("a stream entry is too large for Redis"))?;
-    out.write_all(&size.to_le_bytes())?;
-    out.write_all(&u16::try_from(totals.elements).unwrap_or(u16::MAX).to_le_bytes())?;
+pub fn write<'a>(
+    out: &mut Writer<impl Write>,
+    totals: Totals,
+    elements: impl Iterator<Item = Element<'a>>,
+) -> io::Result<()> {
+    let size = u32::try_from(totals.bytes).unwrap_or(u32::MAX);
+    out.bytes(&size.to_le_bytes())?;
+    out.bytes(&u16::try_from(totals.elements).unwrap_or(u16::MAX).to_le_bytes())?;
     for element in elements {
         let (head, head_len, text) = encode(element);
-        out.write_all(&head[..head_len])?;
-        out.write_all(text)?;
+        out.bytes(&head[..head_len])?;
+        out.bytes(text)?;
         let size = head_len + text.len();
         let mut trailer = [28, 21, 14, 7, 0].map(|shift| (size >> shift) as u8 | 0x80);
         let first = trailer.len() - trailer_len(size, totals.target);
         trailer[first] &= 0x7f;
-        out.write_all(&trailer[first..])?;
+        out.bytes(&trailer[first..])?;
     }
-    out.write_all(&[END])
+    out.bytes(&[END])
 }

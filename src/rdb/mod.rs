@@ -1,7 +1,8 @@
 //! Values in Redis's RDB format, as `DUMP` payloads and dump files hold them.
 //!
-//! [`Reader`] takes the encodings that Redis 5 to 8.8 and Valkey write. [`Writer`] uses only some that Redis 7.0 loads.
+//! [`Reader`] takes the encodings that Redis 5 to 8.8 and Valkey write. [`write_part`] uses only some that Redis 7.0 loads.
 
+mod encode;
 pub mod file;
 mod listpack;
 mod lzf;
@@ -11,6 +12,9 @@ mod streams;
 #[cfg(test)]
 mod tests;
 mod write;
+mod write_stream;
+#[cfg(test)]
+mod write_tests;
 mod ziplist;
 
 use std::{fmt, io};
@@ -18,8 +22,8 @@ use std::{fmt, io};
 use crate::values::Kind;
 use crate::values::stream::Step;
 pub use read::Reader;
-pub use streams::depends_on_target;
-pub use write::Writer;
+pub use write::{ValueCursor, write_part, write_whole};
+pub use write_stream::depends_on_target;
 
 /// The RDB version that Larder writes, which is Redis 7.0's.
 pub const VERSION: u16 = 10;
@@ -87,7 +91,7 @@ encodings! {
 }
 
 impl Encoding {
-    /// The encoding that [`Writer`] uses for values of `kind`.
+    /// The encoding that [`write_part`] uses for values of `kind`.
     pub fn written_for(kind: Kind) -> Encoding {
         match kind {
             Kind::String => Encoding::String,

@@ -1,6 +1,21 @@
 //! The envelope of `DUMP` and `RESTORE`: an encoding's number and a value, then the format's version and a checksum.
 
-use super::{CHECKSUM, is_known_version};
+use super::{CHECKSUM, Encoding, VERSION, ValueCursor, depends_on_target, is_known_version, write_part};
+use crate::config::DumpTarget;
+use crate::values::ValueRef;
+
+/// Appends the whole payload for `value`.
+pub fn write(out: &mut Vec<u8>, value: ValueRef, target: DumpTarget) {
+    let start = out.len();
+    out.push(Encoding::written_for(value.kind()) as u8);
+    write_part(out, value, target, &mut ValueCursor::default(), usize::MAX);
+    out.extend(footer(&out[start..], version_for(value, target)));
+}
+
+/// A stream in the form for Redis 8.8 could crash Redis 7.0. With a later version, Redis 7.0 refuses it instead.
+pub fn version_for(value: ValueRef, target: DumpTarget) -> u16 {
+    VERSION + u16::from(target == DumpTarget::Redis88 && value.view().is_ok_and(depends_on_target))
+}
 
 /// Returns the version and checksum that follow `body` in a payload.
 pub fn footer(body: &[u8], version: u16) -> Vec<u8> {

@@ -1,25 +1,19 @@
-//! Streams in RDB: nodes of entries, the stream's history, and then its groups.
+//! Reads streams: nodes of entries, the stream's history, and then its groups.
 //!
 //! A node is a base id and a listpack, which starts with counts of live and deleted entries and with field names that
 //! entries may share. Each entry has flags, its id's distance from the base, its fields, and its number of elements.
 
-use std::io::{self, Read, Write};
+use std::io::Read;
 
-use super::listpack::{self, Totals};
-use super::{Encoding, Error, Piece, Reader, Result, Sink, Writer};
-use crate::config::DumpTarget;
-use crate::values::stream::{Delivery, Entry, Group, GroupPosition, Id, Metadata, Step};
-use crate::values::{Element, Stream, View};
+use super::{Encoding, Error, Piece, Reader, Result, Sink, listpack};
+use crate::values::Element;
+use crate::values::stream::{Delivery, GroupPosition, Id, Metadata, Step};
 
 const DELETED: i64 = 1;
-const SHARES_NAMES: i64 = 2;
+pub const SHARES_NAMES: i64 = 2;
 
 /// Stands for a group's count of entries read when that is not known.
-const UNKNOWN: u64 = u64::MAX;
-
-// Nodes are written with Redis's default limits.
-const NODE_ENTRIES: usize = 100;
-const NODE_BYTES: usize = 4096;
+pub const UNKNOWN: u64 = u64::MAX;
 
 /// An upper bound on the memory that reading needs for each element of a node, besides the element's bytes.
 const ELEMENT_FOOTPRINT: usize = 96;
@@ -144,90 +138,4 @@ fn emit_entry(id: Id, shared_names: Option<&[Element]>, own: &[Element], sink: S
         None => own.iter().map(|element| element.text()).collect(),
     };
     sink(Piece::Stream(Step::Add { id, pairs: &texts.iter().map(|text| &**text).collect::<Vec<_>>() }))
-}
-
-/// Entries that are written as one listpack. The first gives the base id and the shared names.
-struct Node<'a>(Vec<Entry<'a>>);
-
-fn names(entry: Entry<'_>) -> impl Iterator<Item = Element<'_>> {
-    entry.pairs().map(|(name, _)| name)
-}
-
-/// Whether servers disagree on how `stream` is encoded, so that `dump-target` matters.
-pub fn depends_on_target(stream: View<Stream>) -> bool {
-    let mut pairs = stream.range(Id::ALL).flat_map(|entry| entry.pairs());
-    pairs.any(|(name, value)| listpack::depends_on_target(name) || listpack::depends_on_target(value))
-}
-
-fn nodes(stream: View<'_, Stream>, target: DumpTarget) -> impl Iterator<Item = Node<'_>> {
-    let mut entries = stream.range(Id::ALL);
-    std::iter::from_fn(move || {
-        let (mut node, mut totals) = (Node(Vec::new()), Totals::empty(target));
-        while node.0.len() < NODE_ENTRIES && totals.bytes < NODE_BYTES {
-            let Some(entry) = entries.next() else { break };
-            node.0.push(entry);
-            totals = node.elements_of(entry).fold(totals, Totals::with);
-        }
-        (!node.0.is_empty()).then_some(node)
-    })
-}
-
-impl<'a> Node<'a> {
-    fn elements(&self) -> impl Iterator<Item = Element<'a>> {
-        let counts = [self.0.len(), 0, self.0[0].pair_count()].map(|count| Element::Number(count as i64));
-        let opening = counts.into_iter().chain(names(self.0[0])).chain([Element::Number(0)]);
-        opening.chain(self.0.iter().flat_map(|&entry| self.elements_of(entry)))
-    }
-
-    fn elements_of(&self, entry: Entry<'a>) -> impl Iterator<Item = Element<'a>> + use<'a> {
-        let (base, shares, pairs) = (self.0[0].id, names(entry).eq(names(self.0[0])), entry.pair_count() as i64);
-        let (ms, seq) =
-            (entry.id.ms.wrapping_sub(base.ms).cast_signed(), entry.id.seq.wrapping_sub(base.seq).cast_signed());
-        let opening = [if shares { SHARES_NAMES } else { 0 }, ms, seq].into_iter().chain((!shares).then_some(pairs));
-        let fields = entry.pairs().flat_map(move |(name, value)| (!shares).then_some(name).into_iter().chain([value]));
-        let count = if shares { 3 + pairs } else { 4 + 2 * pairs };
-        opening.map(Element::Number).chain(fields).chain([Element::Number(count)])
-    }
-}
-
-impl<W: Write> Writer<W> {
-    pub fn stream(&mut self, stream: View<Stream>, target: DumpTarget) -> io::Result<()> {
-        self.length(nodes(stream, target).count() as u64)?;
-        for node in nodes(stream, target) {
-            self.string(&node.0[0].id.to_bytes())?;
-            let totals = node.elements().fold(Totals::empty(target), Totals::with);
-            self.length(totals.bytes as u64)?;
-            listpack::write(&mut self.0, totals, node.elements())?;
-        }
-        let Metadata { last_id, max_deleted_id, entries_added } = stream.metadata();
-        self.length(stream.len())?;
-        [last_id, stream.oldest_id().unwrap_or(Id::MIN), max_deleted_id].into_iter().try_for_each(|id| self.id(id))?;
-        self.length(entries_added)?;
-        self.length(stream.groups().len() as u64)?;
-        stream.groups().try_for_each(|(name, group)| self.group(name, group))
-    }
-
-    fn id(&mut self, id: Id) -> io::Result<()> {
-        self.length(id.ms).and_then(|()| self.length(id.seq))
-    }
-
-    fn group(&mut self, name: &[u8], group: &Group) -> io::Result<()> {
-        self.string(name)?;
-        self.id(group.position.last_delivered)?;
-        self.length(group.position.entries_read.unwrap_or(UNKNOWN))?;
-        self.length(group.pending_count() as u64)?;
-        for (id, pending) in group.pending_in(Id::ALL) {
-            self.0.write_all(&id.to_bytes())?;
-            self.0.write_all(&pending.delivery.at.to_le_bytes())?;
-            self.length(pending.delivery.count)?;
-        }
-        self.length(group.consumers().len() as u64)?;
-        for consumer in group.consumers() {
-            self.string(&consumer.name)?;
-            self.0.write_all(&consumer.seen_at.to_le_bytes())?;
-            self.length(consumer.pending_count() as u64)?;
-            group.pending_of(&consumer.name, Id::ALL).try_for_each(|(id, _)| self.0.write_all(&id.to_bytes()))?;
-        }
-        Ok(())
-    }
 }

@@ -78,7 +78,8 @@ fn a_listpack_keeps_elements_of_every_width() {
 
 fn packed<'a>(elements: impl Iterator<Item = Element<'a>> + Clone, target: DumpTarget) -> Vec<u8> {
     let mut bytes = Vec::new();
-    listpack::write(&mut bytes, elements.clone().fold(Totals::empty(target), Totals::with), elements).unwrap();
+    let totals = elements.clone().fold(Totals::empty(target), Totals::with);
+    super::encode::append(&mut bytes, |writer| listpack::write(writer, totals, elements));
     bytes
 }
 

@@ -1,61 +1,127 @@
-//! Writes values in the RDB format, without compression.
+//! Writes a value of any type, whole or in parts, in the encoding that [`super::Encoding::written_for`] names.
 
-use std::io::{Result, Write};
+use std::io::{self, Result, Write};
 
-use super::{INTEGER_8, INTEGER_16, INTEGER_32, LENGTH_32, LENGTH_64};
-use crate::number::little_endian::signed;
-use crate::values::{Direction, Element, End, Hash, List, Set, SortedSet, View};
+use super::encode::{MAX_INTEGER_LEN, Writer};
+use super::write_stream::StreamCursor;
+use crate::config::DumpTarget;
+use crate::values::{Collection, Direction, Hash, Kind, List, Set, SortedSet, ValueRef, View};
 
-/// Writes each type in the encoding that [`super::Encoding::written_for`] names. `W` should be buffered.
-pub struct Writer<W>(pub W);
+/// How much of a value has been written. It is at the start again once the value is complete.
+#[derive(Default)]
+pub struct ValueCursor {
+    /// The bytes of a string or the elements of a collection.
+    done: usize,
+    stream: StreamCursor,
+}
 
-impl<W: Write> Writer<W> {
-    pub fn length(&mut self, length: u64) -> Result<()> {
-        let bytes = length.to_be_bytes();
-        let (first, rest) = match length {
-            ..0x40 => (bytes[7], 8),
-            0x40..0x4000 => (0x40 | bytes[6], 7),
-            0x4000..=0xffff_ffff => (LENGTH_32, 4),
-            _ => (LENGTH_64, 0),
-        };
-        self.0.write_all(&[first])?;
-        self.0.write_all(&bytes[rest..])
+/// Appends about `enough` more bytes of `value`, and tells whether it is complete. It must not change between calls.
+///
+/// An element of a collection is never split. The first calls for a long stream only measure it, and append nothing.
+#[inline]
+pub fn write_part(
+    out: &mut Vec<u8>,
+    value: ValueRef,
+    target: DumpTarget,
+    cursor: &mut ValueCursor,
+    enough: usize,
+) -> bool {
+    cursor.advance(&mut Writer::new(out, enough), value, target).expect("writing to a vector cannot fail")
+}
+
+/// Writes all of `value` straight to `out`, so that even a huge element needs no copy.
+pub fn write_whole(out: impl Write, value: ValueRef, target: DumpTarget) -> Result<()> {
+    let (mut writer, mut cursor) = (Writer::new(out, usize::MAX), ValueCursor::default());
+    cursor.advance(&mut writer, value, target)?;
+    if cursor.stream.has_met_oversized_entry() {
+        return Err(io::Error::other("a stream entry is too large for Redis"));
+    }
+    Ok(())
+}
+
+fn view<C: Collection>(value: ValueRef<'_>) -> View<'_, C> {
+    value.view().expect("a value has the type that its kind names")
+}
+
+impl ValueCursor {
+    #[inline]
+    fn advance(&mut self, writer: &mut Writer<impl Write>, value: ValueRef, target: DumpTarget) -> Result<bool> {
+        match value.string() {
+            Ok(text) => self.string(writer, text),
+            Err(_) => self.collection(writer, value, target),
+        }
     }
 
-    pub fn string(&mut self, text: &[u8]) -> Result<()> {
-        if let Element::Number(number) = Element::new(text) {
-            let bytes = number.to_le_bytes();
-            let forms = [(INTEGER_8, &bytes[..1]), (INTEGER_16, &bytes[..2]), (INTEGER_32, &bytes[..4])];
-            if let Some((tag, bytes)) = forms.into_iter().find(|(_, bytes)| signed(bytes) == number) {
-                self.0.write_all(&[tag])?;
-                return self.0.write_all(bytes);
+    #[inline]
+    fn string(&mut self, writer: &mut Writer<impl Write>, text: &[u8]) -> Result<bool> {
+        if text.len() <= MAX_INTEGER_LEN {
+            return writer.string(text).map(|()| true);
+        } else if self.done == 0 {
+            writer.length(text.len() as u64)?;
+        }
+        let rest = &text[self.done..];
+        let part = &rest[..rest.len().min(writer.work_left().max(1))];
+        writer.bytes(part)?;
+        Ok(self.count(part.len(), text.len()))
+    }
+
+    #[inline(never)]
+    fn collection(&mut self, writer: &mut Writer<impl Write>, value: ValueRef, target: DumpTarget) -> Result<bool> {
+        match value.kind() {
+            Kind::String => unreachable!("a string is no collection"),
+            Kind::List => {
+                let list = view::<List>(value);
+                let rest = list.range(self.done..list.len());
+                self.elements(writer, list.len(), rest, |writer, element| writer.string(&element.text()))
+            }
+            Kind::Set => {
+                let set = view::<Set>(value);
+                self.elements(writer, set.len(), set.iter_from_rank(self.done), Writer::string)
+            }
+            Kind::Hash => {
+                let hash = view::<Hash>(value);
+                self.elements(writer, hash.len(), hash.iter_from_rank(self.done), |writer, (name, value)| {
+                    writer.string(name).and_then(|()| writer.string(value))
+                })
+            }
+            Kind::SortedSet => {
+                let set = view::<SortedSet>(value);
+                // From the highest score down, which is the order that Redis loads fastest.
+                let rest = set.range(0..set.len() - self.done, Direction::Descending);
+                self.elements(writer, set.len(), rest, |writer, (member, score)| {
+                    writer.string(member).and_then(|()| writer.bytes(&score.to_le_bytes()))
+                })
+            }
+            Kind::Stream => self.stream.advance(writer, view(value), target),
+        }
+    }
+
+    /// Writes at least one of the elements that are left of `len`, so that `done` is zero only at the start.
+    fn elements<W: Write, T>(
+        &mut self,
+        writer: &mut Writer<W>,
+        len: usize,
+        rest: impl Iterator<Item = T>,
+        write: impl Fn(&mut Writer<W>, T) -> Result<()>,
+    ) -> Result<bool> {
+        if self.done == 0 {
+            writer.length(len as u64)?;
+        }
+        let mut written = 0;
+        for element in rest {
+            write(writer, element)?;
+            written += 1;
+            if writer.should_pause() {
+                break;
             }
         }
-        self.length(text.len() as u64)?;
-        self.0.write_all(text)
+        Ok(self.count(written, len))
     }
 
-    pub fn list(&mut self, list: View<List>) -> Result<()> {
-        self.length(list.len() as u64)?;
-        list.iter_from(End::Front).try_for_each(|element| self.string(&element.text()))
-    }
-
-    pub fn set(&mut self, set: View<Set>) -> Result<()> {
-        self.length(set.len() as u64)?;
-        set.iter().try_for_each(|member| self.string(member))
-    }
-
-    pub fn hash(&mut self, hash: View<Hash>) -> Result<()> {
-        self.length(hash.len() as u64)?;
-        hash.iter().try_for_each(|(name, value)| self.string(name).and_then(|()| self.string(value)))
-    }
-
-    /// Writes the members from the highest score down, the order that Redis loads fastest.
-    pub fn sorted_set(&mut self, set: View<SortedSet>) -> Result<()> {
-        self.length(set.len() as u64)?;
-        set.range(0..set.len(), Direction::Descending).try_for_each(|(member, score)| {
-            self.string(member)?;
-            self.0.write_all(&score.to_le_bytes())
-        })
+    #[inline]
+    fn count(&mut self, written: usize, len: usize) -> bool {
+        let is_complete = self.done + written == len;
+        self.done = if is_complete { 0 } else { self.done + written };
+        is_complete
     }
 }

@@ -7,12 +7,11 @@ use std::path::Path;
 use clap::ArgMatches;
 
 use super::offline::{describe_failure, open, path, progress_bar, refresh_budget, request};
-use crate::commands::write_value;
 use crate::config::DumpTarget;
 use crate::disk::{Directory, create_private_file};
 use crate::keyspace::{Database, Db, Executor};
-use crate::rdb::file::{KeyHeader, Output};
-use crate::rdb::{self, Encoding, Writer};
+use crate::rdb::file::Checksum;
+use crate::rdb::{self, file};
 use crate::sys::files::{is_standard_stream, sync_name};
 
 /// About how many keys are listed at a time.
@@ -21,7 +20,7 @@ const BATCH: usize = 16;
 #[derive(Default)]
 struct Counts {
     keys: usize,
-    flagged: usize,
+    in_database: usize,
     /// Streams whose encoding depends on `--dump-target`.
     target_specific: usize,
 }
@@ -44,11 +43,8 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
     } else {
         replace(target, |file| write_all(&mut executor, file, server))
     };
-    let Counts { keys, flagged, target_specific } = outcome.map_err(cannot)?;
+    let Counts { keys, target_specific, .. } = outcome.map_err(cannot)?;
     eprintln!("Exported {keys} keys to {name}.");
-    if flagged > 0 {
-        eprintln!("A dump has no place for memcached's flags, which {flagged} of them had.");
-    }
     if target_specific > 0 {
         eprintln!(
             "{target_specific} of them are streams that servers encode differently, and a server crashes on the wrong \
@@ -70,10 +66,12 @@ fn replace(target: &Path, write: impl FnOnce(&File) -> Result<Counts, String>) -
 }
 
 fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> Result<Counts, String> {
-    let mut output = Output::start(BufWriter::new(file)).map_err(|error| error.to_string())?;
+    let mut output = BufWriter::new(Summed { file, checksum: Checksum::default() });
+    write_framing(&mut output, file::write_header).map_err(|error| error.to_string())?;
     let (progress, mut counts) = (progress_bar(executor.begin().total_keys() as u64), Counts::default());
     for database in Database::all() {
         let mut cursor = Some(0);
+        counts.in_database = 0;
         while let Some(from) = cursor {
             let (next, keys) = executor.run(|txn| list(txn, database, from)).map_err(|error| error.to_string())?;
             for key in keys {
@@ -85,7 +83,36 @@ fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> R
             cursor = Some(next).filter(|&next| next != 0);
         }
     }
-    output.finish().map(|()| counts).map_err(|error| error.to_string())
+    finish(output).map(|()| counts).map_err(|error| error.to_string())
+}
+
+fn write_framing(output: &mut impl Write, write: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
+    let mut bytes = Vec::new();
+    write(&mut bytes);
+    output.write_all(&bytes)
+}
+
+fn finish(mut output: BufWriter<Summed<impl Write>>) -> io::Result<()> {
+    write_framing(&mut output, file::write_end)?;
+    let Summed { mut file, checksum } = output.into_inner()?;
+    file.write_all(&checksum.finish())?;
+    file.flush()
+}
+
+/// A file, and the checksum of what has been written to it.
+struct Summed<W> {
+    file: W,
+    checksum: Checksum,
+}
+
+impl<W: Write> Write for Summed<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes).inspect(|&len| self.checksum.update(&bytes[..len]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
 }
 
 fn list(db: &mut Db, database: Database, cursor: u64) -> crate::error::Result<(u64, Vec<Vec<u8>>)> {
@@ -102,17 +129,22 @@ fn write_key(
     db: &mut Db,
     database: Database,
     key: &[u8],
-    output: &mut Output<impl Write>,
+    output: &mut impl Write,
     server: DumpTarget,
     counts: &mut Counts,
 ) -> rdb::Result<()> {
     db.select(database);
     let Some(entry) = db.peek(key)? else { return Ok(()) };
-    let (attributes, encoding) = (entry.attributes(), Encoding::written_for(entry.kind()));
-    output.key(&KeyHeader { database, deadline: attributes.deadline, encoding, key: key.to_vec() })?;
-    write_value(&mut Writer(output), entry, server)?;
+    write_framing(output, |out| {
+        // Servers refuse a dump that selects a database which they lack, even an empty one.
+        if counts.in_database == 0 {
+            file::write_select(out, database);
+        }
+        file::write_key(out, key, entry.kind(), entry.attributes());
+    })?;
+    rdb::write_whole(output, entry.value(), server)?;
     counts.keys += 1;
+    counts.in_database += 1;
     counts.target_specific += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
-    counts.flagged += usize::from(attributes.flags != 0);
     Ok(())
 }

@@ -58,6 +58,15 @@ impl<'a, C: Keyed> View<'a, C> {
         self.entries().map(C::element)
     }
 
+    /// Continues `iter` at index `rank`, without walking the elements before it in a large collection.
+    pub fn iter_from_rank(self, rank: usize) -> impl Iterator<Item = C::Element<'a>> {
+        let entries = match self {
+            View::Packed(bytes) => Either::Left(packed::entries(bytes).skip(rank)),
+            View::Large(large) => Either::Right(large.table().range(rank..self.len())),
+        };
+        entries.map(C::element)
+    }
+
     /// Visits about `count` elements and returns the next cursor, which is 0 at the end. A full scan visits every
     /// element that is present from its first call to its last.
     pub fn scan(self, cursor: u64, count: usize, mut visit: impl FnMut(C::Element<'a>)) -> u64 {

@@ -24,6 +24,7 @@ mod table;
 mod tests;
 mod tree;
 mod undo;
+mod value_ref;
 
 pub use buffer::BLOCK;
 pub use collection::{Collection, Form, Large, View};
@@ -39,6 +40,7 @@ pub use sorted_set::{Direction, SortedSet};
 pub use step_codec::Malformed;
 pub use stream::Stream;
 pub use undo::{UndoLog, UndoQuota};
+pub use value_ref::ValueRef;
 
 impl Kind {
     /// Returns an empty large collection of this kind, on which steps can be replayed.

@@ -3,11 +3,9 @@
 use std::io::{self, Read, Write};
 
 use crate::commands::prelude::*;
-use crate::config::DumpTarget;
 use crate::error::Purpose;
-use crate::keyspace::Entry;
 use crate::memory::Buffer;
-use crate::rdb::{self, Encoding, Piece, Reader, Writer, payload};
+use crate::rdb::{self, Encoding, Piece, Reader, payload};
 use crate::time::Deadline;
 use crate::values::stream::Step;
 use crate::values::{Collection, Editor, End, Hash, Kind, List, Set, SortedSet, Stream};
@@ -21,13 +19,11 @@ pub const COMMANDS: &[Command] =
 fn dump(call: &mut Call) -> Outcome {
     let target = call.dump_target();
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
-    let needs_newer_redis = target == DumpTarget::Redis88 && entry.view().is_ok_and(rdb::depends_on_target);
-    // Such a value would crash Redis 7.0. With a later version in the footer, Redis 7.0 refuses it instead.
-    let version = if needs_newer_redis { rdb::VERSION + 1 } else { rdb::VERSION };
+    let version = payload::version_for(entry.value(), target);
     call.reply.bulk_in_place(|out| {
         let start = out.len();
         out.push(&[Encoding::written_for(entry.kind()) as u8])?;
-        write_value(&mut Writer(BufferWriter(out)), entry, target)
+        rdb::write_whole(BufferWriter(out), entry.value(), target)
             .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
         out.push(&payload::footer(&out[start..], version))
     })
@@ -44,19 +40,6 @@ impl Write for BufferWriter<'_> {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
-}
-
-/// Writes the value in the encoding that [`Encoding::written_for`] names.
-pub fn write_value(writer: &mut Writer<impl Write>, entry: Entry, target: DumpTarget) -> io::Result<()> {
-    match entry.kind() {
-        Kind::String => entry.string().map(|string| writer.string(string)),
-        Kind::List => entry.view().map(|list| writer.list(list)),
-        Kind::Set => entry.view().map(|set| writer.set(set)),
-        Kind::Hash => entry.view().map(|hash| writer.hash(hash)),
-        Kind::SortedSet => entry.view().map(|set| writer.sorted_set(set)),
-        Kind::Stream => entry.view().map(|stream| writer.stream(stream, target)),
-    }
-    .map_err(io::Error::other)?
 }
 
 #[derive(Default)]

@@ -1,7 +1,5 @@
 //! Looking keys up. An expired key is removed by the first request that meets it.
 
-use std::any::Any;
-
 use super::db::Db;
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
@@ -9,7 +7,7 @@ use crate::keyspace::changes::Event;
 use crate::keyspace::cold;
 use crate::keyspace::txn::{Access, ColdMeta, KeyMeta, Lookup, TxnContext, commit};
 use crate::memory::{AccessInfo, Attributes, CasToken, Item};
-use crate::values::{Collection, Kind, Large, View};
+use crate::values::{Collection, Kind, Large, ValueRef, View};
 
 /// A key's value and all that is stored with it.
 #[derive(Clone, Copy)]
@@ -30,11 +28,12 @@ impl<'a> Entry<'a> {
     }
 
     pub fn view<C: Collection>(&self) -> Result<View<'a, C>> {
-        match self.object {
-            Some(object) => (object as &dyn Any).downcast_ref().map(View::Large),
-            None => (self.kind() == C::KIND).then(|| View::Packed(self.item.value())),
-        }
-        .ok_or(Error::WrongType)
+        self.value().view()
+    }
+
+    #[inline]
+    pub fn value(&self) -> ValueRef<'a> {
+        ValueRef::new(self.kind(), self.item.value(), self.object)
     }
 
     /// The CAS token is left out: see [`Db::cas_token`].

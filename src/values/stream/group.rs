@@ -1,6 +1,7 @@
 //! A consumer group: its position in the stream, its consumers, and its pending entries list (PEL).
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 
 use super::{Id, IdRange};
@@ -73,6 +74,11 @@ impl Group {
     /// Iterates over the consumers in order of name.
     pub fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> + Clone {
         self.consumers.values()
+    }
+
+    /// Iterates over the consumers whose names are not below `first`.
+    pub fn consumers_from(&self, first: &[u8]) -> impl Iterator<Item = &Consumer> + use<'_> {
+        self.consumers.range::<[u8], _>((Bound::Included(first), Bound::Unbounded)).map(|(_, consumer)| consumer)
     }
 
     pub fn pending_count(&self) -> usize {

@@ -11,6 +11,7 @@ mod large;
 mod step;
 mod undo;
 
+use std::ops::Bound;
 use std::sync::LazyLock;
 
 pub use block::Entry;
@@ -71,6 +72,12 @@ impl<'a> View<'a, Stream> {
     /// Iterates over the groups in order of name.
     pub fn groups(self) -> impl ExactSizeIterator<Item = (&'a [u8], &'a Group)> {
         self.stream().groups.iter().map(|(name, group)| (&**name, group))
+    }
+
+    /// Iterates over the groups whose names are not below `first`.
+    pub fn groups_from(self, first: &[u8]) -> impl Iterator<Item = (&'a [u8], &'a Group)> + use<'a> {
+        let groups = self.stream().groups.range::<[u8], _>((Bound::Included(first), Bound::Unbounded));
+        groups.map(|(name, group)| (&**name, group))
     }
 }
 
