@@ -16,7 +16,9 @@ use crate::quoting;
 
 pub const PRINT_CONFIG: &str = "print-config";
 pub const DEFAULT_BIND: &str = "default-bind";
-const PASSWORD_VARIABLE: &str = "LARDER_REQUIREPASS";
+
+/// The secrets that the environment may give, each with its variable.
+const VARIABLES: [(&str, &str); 2] = [("requirepass", "LARDER_REQUIREPASS"), ("masterauth", "LARDER_MASTERAUTH")];
 
 pub enum ArgumentError {
     /// A flag that is not a setting, such as `--help`. It has its dashes, but not its value.
@@ -73,10 +75,11 @@ impl Arguments {
         if self.reads_standard_input {
             file::read_standard_input(&mut builder)?;
         }
-        // Compose passes a variable that has no value as an empty one, which must not remove the file's password.
-        if let Some(password) = std::env::var_os(PASSWORD_VARIABLE).filter(|password| !password.is_empty()) {
-            let set = builder.set("requirepass", password.as_bytes());
-            set.map_err(|why| why.replacen("requirepass", PASSWORD_VARIABLE, 1))?;
+        for (name, variable) in VARIABLES {
+            // Compose passes a variable that has no value as an empty one, which must not remove the file's password.
+            if let Some(password) = std::env::var_os(variable).filter(|password| !password.is_empty()) {
+                builder.set(name, password.as_bytes()).map_err(|why| why.replacen(name, variable, 1))?;
+            }
         }
         memcached::apply(&self.memcached_flags, &mut builder)?;
         for (at, &(name, ref value)) in self.flags.iter().enumerate() {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::builder::ConfigBuilder;
 use super::memcached;
 use super::settings::Settings;
-use super::value::{Durability, Policy};
+use super::value::{Durability, Policy, Value};
 
 /// The final result of all config files and flags.
 pub struct Configuration {
@@ -40,7 +40,15 @@ impl ConfigBuilder {
 fn set_redis_defaults(builder: &mut ConfigBuilder) -> Result<(), String> {
     if builder.redis.is_drop_in {
         builder.set_default("maxmemory-policy", Policy::NoEviction.name())?;
+    } else if let Some(name) = builder.redis.replication_hint {
+        builder.set_default("maxmemory-policy", Policy::NoEviction.name())?;
+        if !builder.is_explicit("maxmemory-policy") && builder.settings.data_dir.is_none() {
+            let why = format!("no key is evicted, since a file with {name} is taken for Redis's");
+            builder.warnings.push(format!("{why}. Set maxmemory-policy to choose"));
+        }
     }
+    builder.set_default("dump-file", &builder.redis.dump_file().show())?;
+    builder.set_default("save-on-shutdown", &builder.redis.saves_on_sigterm.show())?;
     if builder.redis.is_supervised {
         builder.settings.daemonize = false;
     }

@@ -51,6 +51,8 @@ fn apply(path: &Path, lines: Vec<Line>, builder: &mut ConfigBuilder) -> Result<(
     let flags = memcached::take_flags(path, &mut lines, builder)?;
     memcached::apply(&flags, builder)?;
     builder.redis.is_drop_in |= is_for_redis;
+    let hint = redis::replication_hint(lines.iter().map(|line| (&*line.name, &*line.value)));
+    builder.redis.replication_hint = builder.redis.replication_hint.or(hint);
     builder.memcached.is_drop_in |= is_for_memcached;
     let known: Vec<_> = names().chain(server_config::names()).chain(memcached::variables()).collect();
     for line in &lines {

@@ -34,6 +34,11 @@ impl Password {
         !self.0.is_empty()
     }
 
+    /// The password itself, to give to another server.
+    pub fn bytes(&self) -> Option<&[u8]> {
+        self.is_set().then_some(&self.0)
+    }
+
     /// Compares in constant time, which reveals neither the password's length nor how much of `guess` is right.
     pub fn accepts(&self, guess: &[u8]) -> bool {
         let padded = |text: &[u8]| -> [u8; MAX_LEN] {

@@ -7,6 +7,7 @@ use super::address::Endpoint;
 use super::events::EventClasses;
 use super::output_limits::OutputLimits;
 use super::password::Password;
+use super::primary::{PrimaryAddress, host_name};
 use super::size::Size;
 use super::value::{
     ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value,
@@ -19,11 +20,27 @@ const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MIN_DISK: Size = Size(16 << 20);
 const MAX_THREADS: usize = 256;
 
+/// The longest duration in any unit. Even as seconds, it fits in 64 bits of nanoseconds with room to spare.
+const MAX_DURATION: usize = i32::MAX as usize;
+
 const ALIASES: &[(&str, &str)] = &[
     ("busy-reply-threshold", "lua-time-limit"),
     ("hash-max-listpack-entries", "hash-max-ziplist-entries"),
     ("hash-max-listpack-value", "hash-max-ziplist-value"),
     ("list-max-listpack-size", "list-max-ziplist-size"),
+    ("masterauth", "primaryauth"),
+    ("masteruser", "primaryuser"),
+    ("min-replicas-max-lag", "min-slaves-max-lag"),
+    ("min-replicas-to-write", "min-slaves-to-write"),
+    ("repl-ping-replica-period", "repl-ping-slave-period"),
+    ("replica-announce-ip", "slave-announce-ip"),
+    ("replica-announce-port", "slave-announce-port"),
+    ("replica-ignore-maxmemory", "slave-ignore-maxmemory"),
+    ("replica-lazy-flush", "slave-lazy-flush"),
+    ("replica-priority", "slave-priority"),
+    ("replica-read-only", "slave-read-only"),
+    ("replica-serve-stale-data", "slave-serve-stale-data"),
+    ("replicaof", "slaveof"),
     ("slowlog-log-slower-than", "commandlog-execution-slower-than"),
     ("slowlog-max-len", "commandlog-slow-execution-max-len"),
     ("zset-max-listpack-entries", "zset-max-ziplist-entries"),
@@ -174,6 +191,10 @@ settings! {
     max_disk: Size = "max-disk", "0", LIVE,
         "The most that the log in the data directory takes, from 16mb up. Live data may fill three quarters of it. \
          0 sets no limit.", disk_limit;
+    dump_file: PathBuf = "dump-file", "dump.rdb", FIXED,
+        "Where SAVE and BGSAVE write when there is no data directory. Redis's dir and dbfilename give its default.";
+    save_on_shutdown: bool = "save-on-shutdown", "no", LIVE,
+        "Whether a server without a data directory writes dump-file when it stops.";
     dump_target: DumpTarget = "dump-target", "redis-8.8", LIVE,
         "The server that DUMP writes for; redis-8.8 suits Valkey 9.1 too. It matters only to a stream with a name or \
          value of exactly 16,378, 2,097,146 or 268,435,450 bytes.";
@@ -216,9 +237,64 @@ settings! {
     tls_key_file: Option<PathBuf> = "tls-key-file", "", FIXED,
         "The certificate's private key, in PEM and not encrypted.";
     tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", FIXED,
-        "The authorities that clients' certificates must come from, in PEM.";
+        "The authorities that the certificates of clients, and of a replica's primary, must come from, in PEM.";
     tls_auth_clients: ClientCertificates = "tls-auth-clients", "yes", FIXED,
         "Whether TLS clients must show a certificate. With optional, one that is shown must be valid.";
+    tls_replication: bool = "tls-replication", "no", LIVE,
+        "Whether a replica connects to its primary with TLS.";
+    tls_client_cert_file: Option<PathBuf> = "tls-client-cert-file", "", FIXED,
+        "The certificate that a replica shows to its primary, in place of tls-cert-file.";
+    tls_client_key_file: Option<PathBuf> = "tls-client-key-file", "", FIXED,
+        "The private key of tls-client-cert-file.";
+    replicaof: Option<PrimaryAddress> = "replicaof", "", FIXED,
+        "The primary that this server is a replica of, as HOST PORT or HOST:PORT. The command REPLICAOF changes it.";
+    masterauth: Password = "masterauth", "", LIVE,
+        "The password that a replica gives to its primary. Other users of the machine can see a flag, so prefer a \
+         config file, or LARDER_MASTERAUTH in the environment.";
+    masteruser: String = "masteruser", "", LIVE,
+        "The user that a replica logs in as, on a primary that has ACL users.";
+    replica_read_only: bool = "replica-read-only", "yes", LIVE,
+        "Whether a replica refuses writes from its clients.";
+    replica_serve_stale_data: bool = "replica-serve-stale-data", "yes", LIVE,
+        "Whether a replica answers reads while its link to the primary is down.";
+    replica_priority: usize = "replica-priority", "100", LIVE,
+        "Sentinel promotes the replica with the lowest number, but never one with 0.";
+    replica_announce_ip: String = "replica-announce-ip", "", LIVE,
+        "The address that the primary lists for this replica, in place of the one that it connects from.", host_name;
+    replica_announce_port: u16 = "replica-announce-port", "0", LIVE,
+        "The port that the primary lists for this replica. 0 means the one that it listens on.";
+    replica_announced: bool = "replica-announced", "yes", LIVE,
+        "Whether Sentinel tells its clients of this replica.";
+    replica_follow_restart: bool = "replica-follow-restart", "yes", LIVE,
+        "Whether a replica gives up its data for that of a primary that has restarted without it. With no, it keeps \
+         its data and waits for a REPLICAOF.";
+    min_replicas_to_write: usize = "min-replicas-to-write", "0", LIVE,
+        "A primary refuses writes while fewer replicas than this are within min-replicas-max-lag.";
+    min_replicas_max_lag: usize = "min-replicas-max-lag", "10", LIVE,
+        "The seconds since its last acknowledgement for which a replica counts towards min-replicas-to-write.", duration;
+    sync_replicas: usize = "sync-replicas", "0", LIVE,
+        "How many replicas must have a write before its client gets the reply.";
+    sync_replicas_timeout: usize = "sync-replicas-timeout", "1000", LIVE,
+        "The milliseconds for which a write waits for sync-replicas.", period;
+    repl_backlog_size: Size = "repl-backlog-size", "0", LIVE,
+        "The memory for recent writes, from which a replica that was away catches up. 0 means a sixteenth of \
+         maxmemory. It takes at most a quarter.";
+    repl_backlog_disk_size: Size = "repl-backlog-disk-size", "0", LIVE,
+        "With a data directory, the most that is kept on disk for replicas that are away. 0 means 32 times \
+         maxmemory, or half of max-disk if that is less.";
+    repl_backlog_ttl: usize = "repl-backlog-ttl", "3600", LIVE,
+        "The seconds for which a primary keeps its backlog after the last replica has left. 0 means for ever.",
+        capped_duration;
+    repl_timeout: usize = "repl-timeout", "60", LIVE,
+        "The seconds of silence after which a primary or a replica drops the link between them.", period;
+    repl_ping_replica_period: usize = "repl-ping-replica-period", "10", LIVE,
+        "The seconds between a primary's pings to its replicas. Keep it below repl-timeout.", period;
+    cluster_enabled: bool = "cluster-enabled", "no", FIXED,
+        "Whether to serve cluster clients, as a cluster of one shard that has every slot.";
+    cluster_announce_ip: String = "cluster-announce-ip", "", LIVE,
+        "The address that cluster clients are told, in place of the one that they connected to.", host_name;
+    cluster_announce_port: u16 = "cluster-announce-port", "0", LIVE,
+        "The port that cluster clients are told. 0 means the one that the server listens on.";
 
     // Tools set these to tune Redis. The defaults are Redis's.
     hash_max_listpack_entries: usize = "hash-max-listpack-entries", "512", LIVE, NO_EFFECT;
@@ -247,6 +323,7 @@ settings! {
     client_output_buffer_limit: OutputLimits = "client-output-buffer-limit",
         "normal 0 0 0 slave 268435456 67108864 60 pubsub 33554432 8388608 60", LIVE, NO_EFFECT;
     client_query_buffer_limit: Size = "client-query-buffer-limit", "1gb", LIVE, NO_EFFECT;
+    dual_channel_replication_enabled: bool = "dual-channel-replication-enabled", "no", LIVE, NO_EFFECT;
     dynamic_hz: bool = "dynamic-hz", "yes", LIVE, NO_EFFECT;
     hz: usize = "hz", "10", LIVE, NO_EFFECT;
     jemalloc_bg_thread: bool = "jemalloc-bg-thread", "yes", LIVE, NO_EFFECT;
@@ -266,11 +343,30 @@ settings! {
     rdb_save_incremental_fsync: bool = "rdb-save-incremental-fsync", "yes", LIVE, NO_EFFECT;
     rdbchecksum: bool = "rdbchecksum", "yes", LIVE, NO_EFFECT;
     rdbcompression: bool = "rdbcompression", "yes", LIVE, NO_EFFECT;
+    repl_disable_tcp_nodelay: bool = "repl-disable-tcp-nodelay", "no", LIVE, NO_EFFECT;
+    repl_diskless_load: String = "repl-diskless-load", "disabled", LIVE, NO_EFFECT;
+    repl_diskless_sync: bool = "repl-diskless-sync", "yes", LIVE, NO_EFFECT;
+    repl_diskless_sync_delay: usize = "repl-diskless-sync-delay", "5", LIVE, NO_EFFECT;
+    replica_ignore_maxmemory: bool = "replica-ignore-maxmemory", "yes", LIVE, NO_EFFECT;
+    replica_lazy_flush: bool = "replica-lazy-flush", "no", LIVE, NO_EFFECT;
     stop_writes_on_bgsave_error: bool = "stop-writes-on-bgsave-error", "yes", LIVE, NO_EFFECT;
 }
 
 fn at_least_one(count: usize) -> Result<usize, String> {
     if count > 0 { Ok(count) } else { Err("is too few. Choose 1 or more".into()) }
+}
+
+fn duration(length: usize) -> Result<usize, String> {
+    if length <= MAX_DURATION { Ok(length) } else { Err(format!("is too long. Choose up to {MAX_DURATION}")) }
+}
+
+fn period(length: usize) -> Result<usize, String> {
+    at_least_one(length).and_then(duration)
+}
+
+/// For a setting that Redis lets be of any length.
+fn capped_duration(length: usize) -> Result<usize, String> {
+    Ok(length.min(MAX_DURATION))
 }
 
 fn thread_count(count: usize) -> Result<usize, String> {

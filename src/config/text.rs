@@ -18,7 +18,7 @@ pub fn starts_like_comment(text: impl AsRef<[u8]>) -> bool {
     COMMENT_MARKS.iter().any(|mark| text.as_ref().starts_with(mark.as_bytes()))
 }
 
-fn normalized(name: &str) -> String {
+pub fn normalized(name: &str) -> String {
     name.trim_matches(is_blank).to_lowercase().replace('_', "-")
 }
 

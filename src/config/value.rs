@@ -94,6 +94,18 @@ impl Value for Option<PathBuf> {
     }
 }
 
+impl Value for PathBuf {
+    const PLACEHOLDER: &'static str = "PATH";
+
+    fn parse(text: &str) -> Result<PathBuf, String> {
+        Option::parse(text)?.ok_or_else(|| "is not a file's name".into())
+    }
+
+    fn show(&self) -> String {
+        self.display().to_string()
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct FileMode(pub u32);
 

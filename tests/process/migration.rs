@@ -38,6 +38,32 @@ fn a_redis_file_evicts_only_if_it_says_so_and_then_spares_the_disk() {
 }
 
 #[test]
+fn a_file_that_asks_for_replication_keeps_larders_defaults() {
+    file_gives("replicaof a 1\nmasterauth b", &["maxmemory-policy auto"]);
+    file_gives("sync-replicas 1\nrepl-timeout 5", &["maxmemory-policy auto"]);
+    flags_give("--masterauth b", &["maxmemory-policy auto"]);
+    for line in ["masterauth b", "SLAVE_PRIORITY=1", "replicaof no one", "cluster-enabled no"] {
+        file_gives(line, &["maxmemory-policy noeviction"]);
+    }
+}
+
+#[test]
+fn a_primary_is_named_in_any_usual_way() {
+    let primary = ["replicaof \"a 1\""];
+    ["replicaof a 1", "slaveof \"a 1\"", "REPLICAOF=a:1"].into_iter().for_each(|line| file_gives(line, &primary));
+    ["--replicaof a 1 f", "--slaveof a:1 f", "--replicaof=a:1"].into_iter().for_each(|line| flags_give(line, &primary));
+    let dir = WorkDir::with("f", "replicaof b 2");
+    dir.gives(&["f", "--replicaof", "a 1"], &primary);
+    dir.gives(&["f", "--replicaof", "no", "one"], &["replicaof \"\""]);
+}
+
+#[test]
+fn redis_settings_say_where_and_when_a_dump_is_saved() {
+    file_gives("dir /d\ndbfilename x\nshutdown-on-sigterm save now", &["dump-file /d/x", "save-on-shutdown yes"]);
+    file_gives("dump-file y\ndir /d\nshutdown-on-sigterm nosave", &["dump-file y", "save-on-shutdown no"]);
+}
+
+#[test]
 fn redis_forms_of_addresses_includes_and_supervision_are_understood() {
     file_gives("bind * -fe80::1 -127.0.0.1", &["bind \"0.0.0.0 127.0.0.1\""]);
     file_gives("daemonize yes\nsupervised systemd", &["daemonize no"]);
@@ -91,7 +117,7 @@ fn files_for_a_shell_are_understood() {
 
 #[test]
 fn what_is_unsafe_to_ignore_stops_start_up_by_name() {
-    let lines = ["replicaof primary 6379", "cluster-enabled yes", "user ann on >secret", "aclfile users.acl"];
+    let lines = ["loadmodule m.so", "user ann on >secret", "aclfile users.acl"];
     for line in lines.into_iter().chain(["rename-command CONFIG secret", "-S", "-F", "-U 11211", "include f"]) {
         let error = WorkDir::with("f", format!("port 1\n{line}")).print(&["f"]).unwrap_err();
         let name = line.split(' ').next().unwrap();

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 pub use names::{is_ignored, is_list, is_redis_only, names};
 pub use syntax::{has_setting, read_line, value_of};
 
-use super::text::file_name;
+use super::settings::Setting;
+use super::text::{file_name, normalized};
 use super::value::Value;
 use crate::sys::service_manager;
 
@@ -18,6 +19,9 @@ pub struct RedisHints {
     /// Whether Larder was started with a Redis config file or under Redis's name, and so takes its defaults.
     pub is_drop_in: bool,
     pub has_redis_only_setting: bool,
+    /// The setting that [`replication_hint`] found in a file.
+    pub replication_hint: Option<&'static str>,
+    pub saves_on_sigterm: bool,
     dir: Option<String>,
     saves: Option<bool>,
     pub appends: bool,
@@ -38,10 +42,19 @@ impl RedisHints {
         self.directory().filter(|_| self.appends || self.saves != Some(false))
     }
 
+    /// The file that Redis would write its dump to.
+    pub fn dump_file(&self) -> PathBuf {
+        Path::new(self.dir.as_deref().unwrap_or_default()).join(self.dump_name())
+    }
+
+    fn dump_name(&self) -> &str {
+        self.dump_name.as_deref().filter(|name| !name.is_empty()).unwrap_or("dump.rdb")
+    }
+
     /// The files that Redis would load at start-up. It loads its dump even if it never saves one.
     pub fn data_files(&self) -> Vec<PathBuf> {
         let Some(directory) = self.directory().map(Path::new) else { return Vec::new() };
-        let mut files = vec![directory.join(self.dump_name.as_deref().unwrap_or("dump.rdb"))];
+        let mut files = vec![directory.join(self.dump_name())];
         if self.appends {
             files.push(directory.join(self.append_name.as_deref().unwrap_or("appendonly.aof")));
             files.push(directory.join(self.append_directory.as_deref().unwrap_or("appendonlydir")));
@@ -52,6 +65,27 @@ impl RedisHints {
 
 pub fn is_named_in(path: &Path) -> bool {
     ["redis", "valkey"].iter().any(|name| file_name(path).contains(name))
+}
+
+/// Finds a setting of Redis's replication in a file that asks nothing of Larder's.
+///
+/// Releases without replication took such a file for Redis's, and it must not start to evict after an upgrade. They
+/// refused a file that asks for replication, so that one gets Larder's defaults.
+pub fn replication_hint<'a>(lines: impl Iterator<Item = (&'a str, &'a str)>) -> Option<&'static str> {
+    let mut hint = None;
+    for (name, value) in lines {
+        let Some(setting) = Setting::named(&normalized(name)) else { continue };
+        match (setting.name, &*value.to_ascii_lowercase()) {
+            ("replicaof", "no one") | ("min-replicas-to-write", "0") | ("cluster-enabled", "no") => {}
+            ("replicaof" | "min-replicas-to-write" | "cluster-enabled", _) => return None,
+            ("sync-replicas" | "sync-replicas-timeout" | "repl-backlog-disk-size" | "replica-follow-restart", _) => {
+                return None;
+            }
+            _ => {}
+        }
+        hint = hint.or(names::is_for_replication(setting).then_some(setting.name));
+    }
+    hint
 }
 
 /// Tells Redis's `user`, which has ACL rules after the name, from Larder's, which is one word.
@@ -77,6 +111,7 @@ pub fn set(name: &str, value: &str, hints: &mut RedisHints) -> Result<bool, Stri
             hints.saves = Some(!value.is_empty());
         }
         ("save", _) => return Err(wrong("is not a schedule. Write it like 3600 1, or \"\" for none")),
+        ("shutdown-on-sigterm", flags) => hints.saves_on_sigterm = flags.split_whitespace().any(|flag| flag == "save"),
         ("supervised", "auto") => hints.is_supervised = service_manager::is_present(),
         ("supervised", manager) => hints.is_supervised = manager != "no",
         _ => {

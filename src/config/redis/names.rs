@@ -3,7 +3,8 @@
 use crate::config::settings::Setting;
 use crate::config::text::same_name;
 
-const TRANSLATED: &str = "appenddirname appendfilename appendfsync appendonly dbfilename dir save supervised";
+const TRANSLATED: &str =
+    "appenddirname appendfilename appendfsync appendonly dbfilename dir save shutdown-on-sigterm supervised";
 
 const IGNORED: &str = "\
     acl-pubsub-default acllog-max-len active-defrag-cycle-us always-show-logo aof-disable-auto-gc aof-load-broken \
@@ -12,41 +13,41 @@ const IGNORED: &str = "\
     bind-source-addr bio-cpulist cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down \
     cluster-allow-replica-migration cluster-announce-bus-port cluster-announce-client-ipv4 \
     cluster-announce-client-ipv6 cluster-announce-client-port cluster-announce-client-tls-port \
-    cluster-announce-hostname cluster-announce-human-nodename cluster-announce-ip cluster-announce-port \
-    cluster-announce-tls-port cluster-blacklist-ttl cluster-compatibility-sample-ratio cluster-config-file \
-    cluster-config-save-behavior cluster-databases cluster-link-sendbuf-limit cluster-manual-failover-timeout \
-    cluster-message-gossip-perc cluster-migration-barrier cluster-node-timeout cluster-ping-interval cluster-port \
-    cluster-preferred-endpoint-type cluster-replica-no-failover cluster-replica-validity-factor \
-    cluster-require-full-coverage cluster-slave-no-failover cluster-slave-validity-factor \
-    cluster-slot-migration-handoff-max-lag-bytes cluster-slot-migration-log-max-len \
-    cluster-slot-migration-max-archived-tasks cluster-slot-migration-sync-buffer-drain-timeout \
-    cluster-slot-migration-write-pause-timeout cluster-slot-stats-enabled commandlog-large-reply-max-len \
-    commandlog-large-request-max-len commandlog-reply-larger-than commandlog-request-larger-than crash-log-enabled \
-    crash-memcheck-enabled debug-context dual-channel-replication-enabled enable-debug-assert enable-debug-command \
-    enable-module-command enable-protected-configs events-per-io-thread extended-redis-compatibility gopher-enabled \
-    hash-seed hide-user-data-from-log ignore-warnings import-mode io-threads io-threads-always-active \
-    io-threads-do-reads key-load-delay key-memory-histograms latency-tracking-info-percentiles \
-    lazyexpire-nested-arbitrary-keys list-max-ziplist-entries list-max-ziplist-value \
-    loading-process-events-interval-bytes locale-collate log-timestamp-format lookahead lua-enable-deprecated-api \
-    lua-enable-insecure-api lua-replicate-commands masterauth masteruser max-new-connections-per-cycle \
-    max-new-tls-connections-per-cycle maxmemory-clients min-io-threads-avoid-copy-reply min-replicas-max-lag \
-    min-slaves-max-lag min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded mptcp oom-score-adj \
-    oom-score-adj-values prefetch-batch-max-size primaryauth primaryuser proc-title-template \
-    propagation-error-behavior rdb-del-sync-files rdb-key-save-delay rdb-version-check rdma-bind \
-    rdma-completion-vector rdma-port rdma-rx-size repl-backlog-size repl-backlog-ttl repl-disable-tcp-nodelay \
-    repl-diskless-load repl-diskless-sync repl-diskless-sync-delay repl-diskless-sync-max-replicas repl-mptcp \
-    repl-ping-replica-period repl-ping-slave-period repl-rdb-channel repl-timeout replica-announce-ip \
-    replica-announce-port replica-announced replica-full-sync-buffer-limit replica-ignore-disk-write-errors \
-    replica-ignore-maxmemory replica-lazy-flush replica-priority replica-read-only replica-serve-stale-data \
-    sanitize-dump-payload server-cpulist set-max-listpack-entries set-max-listpack-value set-proc-title \
-    shutdown-on-sigint shutdown-on-sigterm shutdown-timeout slave-announce-ip slave-announce-port \
-    slave-ignore-maxmemory slave-lazy-flush slave-priority slave-read-only slave-serve-stale-data \
-    slot-migration-max-failover-repl-bytes slowlog-entry-max-argc slowlog-entry-max-string-len socket-mark-id \
-    stream-idmp-duration stream-idmp-maxsize syslog-enabled syslog-facility syslog-ident tcp-backlog \
-    tls-auth-clients-user tls-auto-reload-interval tls-ca-cert-dir tls-ciphers tls-ciphersuites tls-client-cert-file \
-    tls-client-key-file tls-client-key-file-pass tls-cluster tls-dh-params-file tls-key-file-pass \
-    tls-prefer-server-ciphers tls-replication tls-session-cache-size tls-session-cache-timeout tls-session-caching \
+    cluster-announce-hostname cluster-announce-human-nodename cluster-announce-tls-port cluster-blacklist-ttl \
+    cluster-compatibility-sample-ratio cluster-config-file cluster-config-save-behavior cluster-databases \
+    cluster-link-sendbuf-limit cluster-manual-failover-timeout cluster-message-gossip-perc cluster-migration-barrier \
+    cluster-node-timeout cluster-ping-interval cluster-port cluster-preferred-endpoint-type \
+    cluster-replica-no-failover cluster-replica-validity-factor cluster-require-full-coverage \
+    cluster-slave-no-failover cluster-slave-validity-factor cluster-slot-migration-handoff-max-lag-bytes \
+    cluster-slot-migration-log-max-len cluster-slot-migration-max-archived-tasks \
+    cluster-slot-migration-sync-buffer-drain-timeout cluster-slot-migration-write-pause-timeout \
+    cluster-slot-stats-enabled commandlog-large-reply-max-len commandlog-large-request-max-len \
+    commandlog-reply-larger-than commandlog-request-larger-than crash-log-enabled crash-memcheck-enabled \
+    debug-context enable-debug-assert enable-debug-command enable-module-command enable-protected-configs \
+    events-per-io-thread extended-redis-compatibility gopher-enabled hash-seed hide-user-data-from-log \
+    ignore-warnings import-mode io-threads io-threads-always-active io-threads-do-reads key-load-delay \
+    key-memory-histograms latency-tracking-info-percentiles lazyexpire-nested-arbitrary-keys list-max-ziplist-entries \
+    list-max-ziplist-value loading-process-events-interval-bytes locale-collate log-timestamp-format lookahead \
+    lua-enable-deprecated-api lua-enable-insecure-api lua-replicate-commands max-new-connections-per-cycle \
+    max-new-tls-connections-per-cycle maxmemory-clients min-io-threads-avoid-copy-reply \
+    min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded mptcp oom-score-adj \
+    oom-score-adj-values prefetch-batch-max-size proc-title-template propagation-error-behavior rdb-del-sync-files \
+    rdb-key-save-delay rdb-version-check rdma-bind rdma-completion-vector rdma-port rdma-rx-size \
+    repl-diskless-sync-max-replicas repl-mptcp repl-rdb-channel replica-full-sync-buffer-limit \
+    replica-ignore-disk-write-errors sanitize-dump-payload server-cpulist set-max-listpack-entries \
+    set-max-listpack-value set-proc-title shutdown-on-sigint shutdown-timeout slot-migration-max-failover-repl-bytes \
+    slowlog-entry-max-argc slowlog-entry-max-string-len socket-mark-id stream-idmp-duration stream-idmp-maxsize \
+    syslog-enabled syslog-facility syslog-ident tcp-backlog tls-auth-clients-user tls-auto-reload-interval \
+    tls-ca-cert-dir tls-ciphers tls-ciphersuites tls-client-key-file-pass tls-cluster tls-dh-params-file \
+    tls-key-file-pass tls-prefer-server-ciphers tls-session-cache-size tls-session-cache-timeout tls-session-caching \
     tracking-table-max-keys use-exit-on-panic vset-force-single-threaded-execution watchdog-period";
+
+/// The settings of replication and cluster mode that Larder shares with Redis.
+const REPLICATION: &str = "\
+    cluster-announce-ip cluster-announce-port cluster-enabled masterauth masteruser min-replicas-max-lag \
+    min-replicas-to-write repl-backlog-size repl-backlog-ttl repl-ping-replica-period repl-timeout \
+    replica-announce-ip replica-announce-port replica-announced replica-priority replica-read-only \
+    replica-serve-stale-data replicaof tls-client-cert-file tls-client-key-file tls-replication";
 
 /// The settings that take any number of words. All others take one.
 const LISTS: &str = "\
@@ -58,20 +59,14 @@ const LISTS: &str = "\
 /// for refusing any other.
 type RiskySetting = (&'static str, fn(&str) -> bool, &'static str);
 
-const NO_REPLICATION: &str = "Larder has no replication";
 const NO_USERS: &str = "Larder has no ACL users, only the one password of requirepass";
 
 const RISKY: &[RiskySetting] = &[
     ("aclfile", str::is_empty, NO_USERS),
-    ("cluster-enabled", |value| value == "no", "Larder has no cluster mode"),
     ("databases", |value| matches!(value.parse(), Ok(1..=16)), "Larder has 16 databases"),
     ("loadmodule", |_| false, "Larder has no modules"),
-    ("min-replicas-to-write", |value| value == "0", NO_REPLICATION),
-    ("min-slaves-to-write", |value| value == "0", NO_REPLICATION),
     ("rename-command", |_| false, "the command would stay open under its own name"),
-    ("replicaof", |value| value == "no one", NO_REPLICATION),
     ("sentinel", |_| false, "Larder is no Sentinel"),
-    ("slaveof", |value| value == "no one", NO_REPLICATION),
     ("tls-protocols", |value| value.is_empty() || value.contains("tlsv1.2"), "Larder always accepts TLS 1.2"),
     ("user", is_open_default_user, NO_USERS),
 ];
@@ -91,6 +86,10 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 /// Whether only Redis has a use for a setting of this name.
 pub fn is_redis_only(name: &str) -> bool {
     Setting::named(name).map_or_else(|| names().any(|known| same_name(known, name)), |setting| !setting.has_effect())
+}
+
+pub fn is_for_replication(setting: &Setting) -> bool {
+    REPLICATION.split(' ').any(|known| known == setting.name)
 }
 
 pub fn is_ignored(name: &str) -> bool {

@@ -1,11 +1,11 @@
 //! Parses a config line as Redis does. Only lines that Redis would refuse go on to Larder's looser syntax.
 
-use super::names::{is_ignored, is_list, names};
+use super::names::{is_for_replication, is_ignored, is_list, names};
 use crate::config::settings::Setting;
 use crate::config::text::{is_blank, starts_like_comment};
 use crate::quoting;
 
-/// The settings that Larder shares with Redis or Valkey, not counting those that have no effect.
+/// The settings that Larder shares with Redis or Valkey, not counting those of replication or without effect.
 const SHARED: &str = "\
     bind busy-reply-threshold daemonize disable-thp include log-format logfile loglevel maxclients maxmemory \
     maxmemory-policy notify-keyspace-events pidfile port protected-mode requirepass slowlog-log-slower-than \
@@ -19,7 +19,8 @@ const NEW_FILES: [&str; 6] = ["appenddirname", "appendfilename", "dbfilename", "
 pub fn has_setting(name: &str) -> bool {
     let setting = Setting::named(name);
     let name = setting.map_or(name, |setting| setting.name);
-    setting.is_some_and(|setting| !setting.has_effect()) || SHARED.split(' ').chain(names()).any(|known| known == name)
+    setting.is_some_and(|setting| !setting.has_effect() || is_for_replication(setting))
+        || SHARED.split(' ').chain(names()).any(|known| known == name)
 }
 
 /// Returns the name and the value if Redis would accept the line. Unlike in Redis, a comment may follow.
@@ -67,7 +68,8 @@ fn is_quoted(line: &[u8]) -> bool {
 
 /// False for a word that Redis would refuse and that Larder's syntax may make sense of, as in `port =6379`.
 fn could_be_value(name: &str, word: &[u8]) -> bool {
-    if name == "requirepass" || is_ignored(name) || is_hash(name.as_bytes(), word) {
+    let is_credential = Setting::named(name).is_some_and(|setting| setting.is_secret || setting.name == "masteruser");
+    if is_credential || is_ignored(name) || is_hash(name.as_bytes(), word) {
         return true;
     }
     let Ok(word) = str::from_utf8(word) else { return false };
