@@ -5,6 +5,7 @@ mod background;
 mod bench;
 mod cli;
 mod clients;
+mod command_buffer;
 mod commands;
 mod config;
 mod disk;

@@ -1,5 +1,7 @@
 //! Whole numbers in decimal, as the protocols write them.
 
+use super::InlineBytes;
+
 /// The longest decimal form of a 64-bit number.
 pub const MAX_DIGITS: usize = 20;
 
@@ -19,6 +21,14 @@ pub fn parse_canonical(text: &[u8]) -> Option<i64> {
         [b'-', digits @ ..] if digits.first() != Some(&b'0') => 0i64.checked_sub_unsigned(parse_unsigned(digits)?),
         _ => None,
     }
+}
+
+pub type Text = InlineBytes<MAX_DIGITS>;
+
+pub fn text(number: u64) -> Text {
+    let mut digits = [0; MAX_DIGITS];
+    let len = write(number, &mut digits);
+    Text::from_array_len(digits, len)
 }
 
 /// Writes `number` at the start of `room` and returns how many bytes that took.

@@ -13,6 +13,7 @@ pub mod crashes;
 mod disk;
 mod docs;
 mod dump;
+mod effects;
 mod error_stats;
 mod eviction;
 mod geo;

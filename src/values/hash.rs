@@ -28,6 +28,7 @@ impl Editor<Hash> {
         let is_new = is_new.unwrap_or_else(|| self.make_large().0.store(entry));
         // As in Redis, setting a field to the value that it already has still counts as a write, for example for WATCH.
         self.journal.record(STORE, &[field, value]);
+        self.journal.replicate(|out| out.merge(b"HSET", &[], &[field, value], &[]));
         self.pack_if_small();
         is_new
     }
@@ -47,6 +48,8 @@ impl Collection for Hash {
 }
 
 impl Keyed for Hash {
+    const REMOVE_COMMAND: &[u8] = b"HDEL";
+
     type Element<'a> = (&'a [u8], &'a [u8]);
 
     fn element(entry: Entry<'_>) -> Self::Element<'_> {

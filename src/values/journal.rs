@@ -1,11 +1,15 @@
 //! Records what an edit did to a collection, as steps that can be replayed. A step is an operation and its fields.
+//!
+//! For replicas it also records the edit as Redis commands.
 
 use super::{Large, UndoLog, step_codec};
+use crate::command_buffer::{CommandBuffer, KeyWriter};
 
 #[derive(Default)]
 pub struct Journal {
     changed: bool,
     steps: Option<Vec<u8>>,
+    commands: Option<KeyWriter>,
     /// While this is set, each change to the large form first writes the steps that reverse it here.
     pub undo: Option<Box<UndoLog>>,
     /// The large form that the undo log's steps apply to, if the collection was packed during the edit.
@@ -49,6 +53,35 @@ impl Journal {
         self.changed = true;
         if self.steps.is_some() {
             describe(&mut |operation, fields| self.record(operation, fields));
+        }
+    }
+
+    /// From now on, each change appends to `buffer` the commands that make the same change to `key`.
+    pub fn replicate_to(&mut self, buffer: Box<CommandBuffer>, key: &[u8]) {
+        self.commands = Some(KeyWriter::new(buffer, key));
+    }
+
+    /// Gives back the buffer of `replicate_to`.
+    #[inline]
+    pub fn take_commands(&mut self) -> Option<Box<CommandBuffer>> {
+        self.commands.take().map(KeyWriter::finish)
+    }
+
+    #[inline]
+    pub(super) fn is_replicating(&self) -> bool {
+        self.commands.is_some()
+    }
+
+    /// Lets `write` add the commands for a change, if they are wanted.
+    #[inline]
+    pub(super) fn replicate(&mut self, write: impl FnOnce(&mut KeyWriter)) {
+        // Out of line, so that an edit without replicas pays only for the branch.
+        #[inline(never)]
+        fn call(write: impl FnOnce(&mut KeyWriter), out: &mut KeyWriter) {
+            write(out);
+        }
+        if let Some(out) = &mut self.commands {
+            call(write, out);
         }
     }
 

@@ -12,6 +12,9 @@ use super::{Collection, Editor, Form, UndoLog, View, packed};
 pub trait Keyed: Collection {
     const HAS_VALUES: bool = true;
 
+    /// The command that removes elements by key.
+    const REMOVE_COMMAND: &[u8];
+
     /// An entry as the commands see it, such as a member and its score.
     type Element<'a>;
 
@@ -121,6 +124,7 @@ impl<C: Keyed> Editor<C> {
         };
         if removed {
             self.journal.record(REMOVE, &[key]);
+            self.journal.replicate(|out| out.merge(C::REMOVE_COMMAND, &[], &[key], &[]));
             self.pack_if_small();
         }
         removed

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE, distinct_ranks, save_element};
 use super::table::Table;
-use super::{Collection, Editor, Form, Kind, Large, Malformed, packed, step_codec};
+use super::{Collection, Editor, Form, Journal, Kind, Large, Malformed, packed, step_codec};
 
 #[derive(Clone, Default)]
 pub struct Set(Table);
@@ -24,6 +24,7 @@ impl Editor<Set> {
         let added = added.unwrap_or_else(|| self.make_large().add(member));
         if added {
             self.journal.record(STORE, &[member]);
+            self.journal.replicate(|out| out.merge(b"SADD", &[], &[member], &[]));
         }
         added
     }
@@ -38,7 +39,7 @@ impl Editor<Set> {
         for rank in ranks.into_iter().rev() {
             match &mut self.form {
                 Form::Packed(bytes) => {
-                    self.journal.record(REMOVE, packed::entries(bytes).nth(rank).map(Set::element).as_slice());
+                    record_removal(&mut self.journal, packed::entries(bytes).nth(rank).map(Set::element));
                     packed::remove_ranks(bytes, rank..rank + 1);
                 }
                 Form::Large(large) => {
@@ -46,7 +47,7 @@ impl Editor<Set> {
                     if !self.journal.save(|log| log.push(STORE, member.as_slice())) {
                         break;
                     }
-                    self.journal.record(REMOVE, member.as_slice());
+                    record_removal(&mut self.journal, member);
                     large.0.remove_at(rank);
                 }
             }
@@ -54,6 +55,11 @@ impl Editor<Set> {
         self.pack_if_small();
         Ok(())
     }
+}
+
+fn record_removal(journal: &mut Journal, member: Option<&[u8]>) {
+    journal.record(REMOVE, member.as_slice());
+    journal.replicate(|out| out.merge(Set::REMOVE_COMMAND, &[], member.as_slice(), &[]));
 }
 
 /// Returns whether `member` was new, or `None` if the set would outgrow its packed form.
@@ -89,6 +95,7 @@ impl Collection for Set {
 
 impl Keyed for Set {
     const HAS_VALUES: bool = false;
+    const REMOVE_COMMAND: &[u8] = b"SREM";
 
     type Element<'a> = &'a [u8];
 

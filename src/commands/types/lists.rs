@@ -233,14 +233,10 @@ fn lset(call: &mut Call) -> Outcome {
 }
 
 fn linsert(call: &mut Call) -> Outcome {
-    let offset = one_of(call.args[2], [("before", 0), ("after", 1)]).ok_or(SYNTAX)?;
-    let pivot = Element::new(call.args[3]);
+    let side = one_of(call.args[2], [("before", End::Front), ("after", End::Back)]).ok_or(SYNTAX)?;
     call.db.edit(call.args[1], Event("linsert"), |list: &mut Editor<List>| {
-        let found = list.view().iter_from(End::Front).position(|element| element == pivot);
-        match found {
-            Some(index) => list.insert(index + offset, call.args[4]),
-            None if list.view().len() > 0 => return call.reply.integer(-1),
-            None => {}
+        if !list.insert_beside(side, call.args[3], call.args[4]) && list.view().len() > 0 {
+            return call.reply.integer(-1);
         }
         call.reply.integer(list.view().len())
     })
@@ -256,10 +252,7 @@ fn lrem(call: &mut Call) -> Outcome {
 fn ltrim(call: &mut Call) -> Outcome {
     let (first, last) = (integer(call.args[2])?, integer(call.args[3])?);
     call.db.edit(call.args[1], Event("ltrim"), |list: &mut Editor<List>| {
-        let len = list.view().len();
-        let kept = indexes_within(len, first, last);
-        list.drop_from(End::Back, len - kept.end);
-        list.drop_from(End::Front, kept.start);
+        list.trim(indexes_within(list.view().len(), first, last));
         list.count_as_changed();
         call.reply.ok()
     })

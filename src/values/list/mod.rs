@@ -10,14 +10,19 @@ use std::mem;
 use std::ops::Range;
 
 pub use end::End;
+pub(super) use large::INSERT;
 pub use large::List;
-use large::{DELETE, DROP_BACK, DROP_FRONT, INSERT, PUSH_BACK, PUSH_FRONT, REMOVE_FROM_BACK, REMOVE_FROM_FRONT, SET};
+use large::{DELETE, DROP_BACK, DROP_FRONT, PUSH_BACK, PUSH_FRONT, REMOVE_FROM_BACK, REMOVE_FROM_FRONT, SET};
 use run::{Elements, Run};
 
 use super::element::Element;
 use super::undo::{REMOVAL_BATCH, UndoLog};
 use super::{BLOCK, Editor, Form, View, packed};
-use crate::number::varint;
+use crate::command_buffer::KeyWriter;
+use crate::number::{decimal, varint};
+
+/// A replica builds a reply of all that it pops, so more elements than this are trimmed off instead.
+const MAX_POPPED: usize = 100;
 
 /// Returns the elements of a packed list, and their number.
 #[inline]
@@ -81,25 +86,37 @@ impl Editor<List> {
         self.make_large_if_full(element);
         self.edit(|run| run.insert(end.insert_index(run.len()), element), |list| list.push(end, element));
         self.journal.record(end.choose(PUSH_FRONT, PUSH_BACK), &[text]);
+        self.journal.replicate(|out| out.merge(end.choose(b"LPUSH", b"RPUSH"), &[], &[text], &[]));
     }
 
     #[inline]
     pub fn drop_from(&mut self, end: End, count: usize) {
-        let count = count.min(self.view().len());
-        if count > 0 {
-            if let (Some(log), Form::Large(list)) = (self.journal.undo_log(), &mut self.form) {
-                save_and_drop(log, list, end, count);
-            } else {
-                self.edit(|run| run.remove(end.start_of(count, run.len()), count), |list| list.drop_from(end, count));
-            }
-            self.journal.record(end.choose(DROP_FRONT, DROP_BACK), &[&varint::encode(count as u64)]);
-            self.pack_if_small();
-        }
+        let count = self.remove_at_end(end, count);
+        self.journal.replicate(|out| write_drops(out, end.choose(count, 0), end.choose(0, count)));
     }
 
-    /// Inserts before the element at `index`, or at the back if `index` is past the end.
-    pub fn insert(&mut self, index: usize, text: &[u8]) {
-        if index < self.view().len() { self.splice(INSERT, index, text) } else { self.push(End::Back, text) }
+    /// Drops all elements but those at the indexes `kept`.
+    pub fn trim(&mut self, kept: Range<usize>) {
+        let back = self.remove_at_end(End::Back, self.view().len().saturating_sub(kept.end));
+        let front = self.remove_at_end(End::Front, kept.start);
+        self.journal.replicate(|out| write_drops(out, front, back));
+    }
+
+    /// Inserts `text` on one `side` of the first element that equals `pivot`. Returns false if there is none.
+    ///
+    /// There is no insertion by index, because no command could repeat it in a list with duplicates.
+    pub fn insert_beside(&mut self, side: End, pivot: &[u8], text: &[u8]) -> bool {
+        let wanted = Element::new(pivot);
+        let found = self.view().iter_from(End::Front).position(|element| element == wanted);
+        let Some(index) = found.map(|index| index + side.choose(0, 1)) else { return false };
+        if index == self.view().len() {
+            self.push(End::Back, text);
+        } else {
+            self.splice(INSERT, index, text);
+            self.journal
+                .replicate(|out| out.push(&[b"LINSERT"], &[side.choose(&b"BEFORE"[..], b"AFTER"), pivot, text]));
+        }
+        true
     }
 
     /// Replaces the element at `index`, if there is one.
@@ -107,6 +124,7 @@ impl Editor<List> {
         let old = self.view().range(index..usize::MAX).next();
         if old.is_some_and(|old| old != Element::new(text)) {
             self.splice(SET, index, text);
+            self.journal.replicate(|out| out.push(&[b"LSET"], &[&decimal::text(index as u64), text]));
             self.pack_if_small();
         }
     }
@@ -124,12 +142,32 @@ impl Editor<List> {
         if removed > 0 {
             let operation = end.choose(REMOVE_FROM_FRONT, REMOVE_FROM_BACK);
             self.journal.record(operation, &[&varint::encode(removed as u64), text]);
+            self.journal.replicate(|out| {
+                let count = removed as i64 * end.choose(1, -1);
+                out.push(&[b"LREM"], &[itoa::Buffer::new().format(count).as_bytes(), text]);
+            });
             self.pack_if_small();
         }
         removed
     }
 
-    fn splice(&mut self, operation: u8, index: usize, text: &[u8]) {
+    /// Removes up to `count` elements, and returns how many.
+    #[inline]
+    fn remove_at_end(&mut self, end: End, count: usize) -> usize {
+        let count = count.min(self.view().len());
+        if count > 0 {
+            if let (Some(log), Form::Large(list)) = (self.journal.undo_log(), &mut self.form) {
+                save_and_drop(log, list, end, count);
+            } else {
+                self.edit(|run| run.remove(end.start_of(count, run.len()), count), |list| list.drop_from(end, count));
+            }
+            self.journal.record(end.choose(DROP_FRONT, DROP_BACK), &[&varint::encode(count as u64)]);
+            self.pack_if_small();
+        }
+        count
+    }
+
+    pub(super) fn splice(&mut self, operation: u8, index: usize, text: &[u8]) {
         if let Form::Large(list) = &self.form
             && !self.journal.save(|log| save_splice(log, list, operation, index))
         {
@@ -180,6 +218,19 @@ impl Editor<List> {
             let mut whole = Run::default();
             list.runs().for_each(|run| whole.append(run));
             self.set_packed(pack(whole));
+        }
+    }
+}
+
+/// Writes the command that drops these numbers of elements from the two ends.
+fn write_drops(out: &mut KeyWriter, front: usize, back: usize) {
+    match (front, back) {
+        (0, 0) => {}
+        (..=MAX_POPPED, 0) => out.push(&[b"LPOP"], &[&decimal::text(front as u64)]),
+        (0, ..=MAX_POPPED) => out.push(&[b"RPOP"], &[&decimal::text(back as u64)]),
+        _ => {
+            let last = -1 - back as i64;
+            out.push(&[b"LTRIM"], &[&decimal::text(front as u64), itoa::Buffer::new().format(last).as_bytes()]);
         }
     }
 }

@@ -77,6 +77,8 @@ impl Collection for SortedSet {
 }
 
 impl Keyed for SortedSet {
+    const REMOVE_COMMAND: &[u8] = b"ZREM";
+
     type Element<'a> = (&'a [u8], f64);
 
     #[inline]

@@ -13,7 +13,7 @@ use super::entry::Entry;
 use super::keyed::{Keyed, STORE};
 use super::undo::REMOVAL_BATCH;
 use super::{Editor, Form, View, packed};
-use crate::number::varint;
+use crate::number::{decimal, double, varint};
 pub use large::SortedSet;
 use large::{REMOVE_RANKS, compare};
 pub(super) use score::is_score;
@@ -114,6 +114,7 @@ impl Editor<SortedSet> {
         };
         if previous != Some(score) {
             self.journal.record(STORE, &[member, entry.value]);
+            self.journal.replicate(|out| out.merge(b"ZADD", &[], &[&double::format(score), member], &[]));
         }
         previous
     }
@@ -140,6 +141,12 @@ impl Editor<SortedSet> {
             },
         }
         self.journal.record(REMOVE_RANKS, &[&varint::encode(ranks.start as u64), &varint::encode(ranks.end as u64)]);
+        self.journal.replicate(|out| {
+            out.push(
+                &[b"ZREMRANGEBYRANK"],
+                &[&decimal::text(ranks.start as u64), &decimal::text(ranks.end as u64 - 1)],
+            );
+        });
         self.pack_if_small();
         ranks.len()
     }

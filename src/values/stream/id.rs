@@ -3,6 +3,9 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
+use crate::number::InlineBytes;
+use crate::number::decimal::{self, MAX_DIGITS};
+
 /// A time in milliseconds, and a sequence number within it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id {
@@ -24,6 +27,15 @@ impl Id {
     pub fn from_bytes(bytes: [u8; 16]) -> Id {
         let number = u128::from_be_bytes(bytes);
         Id { ms: (number >> 64) as u64, seq: number as u64 }
+    }
+
+    /// The id as commands and replies write it.
+    #[inline]
+    pub fn text(self) -> InlineBytes<{ 2 * MAX_DIGITS + 1 }> {
+        let mut text = [b'-'; _];
+        let seq_start = decimal::write(self.ms, &mut text) + 1;
+        let len = seq_start + decimal::write(self.seq, &mut text[seq_start..]);
+        InlineBytes::from_array_len(text, len)
     }
 
     pub fn next(self) -> Option<Id> {

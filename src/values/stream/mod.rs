@@ -3,6 +3,7 @@
 //! A stream is always in the large form, which for a short stream is one small block. An empty stream keeps its key.
 
 mod block;
+mod effects;
 mod entries;
 mod group;
 mod id;
@@ -91,6 +92,7 @@ impl Editor<Stream> {
 
     /// Returns whether the step changed the stream. A step that names a missing group or consumer changes nothing.
     pub fn apply(&mut self, step: Step) -> bool {
+        let before = self.journal.is_replicating().then(|| effects::Before::new(self.view(), step));
         let changed = match &mut self.form {
             Form::Large(stream) => match self.journal.undo_log() {
                 Some(log) => stream.save_and_apply(log, step),
@@ -108,6 +110,9 @@ impl Editor<Stream> {
         };
         if changed {
             self.journal.record_with(|emit| step.encode(emit));
+            if let (Some(before), Form::Large(stream)) = (before, &self.form) {
+                self.journal.replicate(|out| effects::write(out, step, before, View::Large(stream)));
+            }
         }
         changed
     }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use fastrand::Rng;
 
 use super::{catch_up, is_packed, journaled, rebuilt};
+use crate::values::list::INSERT;
 use crate::values::{BLOCK, Editor, Element, End, Large, List, Malformed, View};
 
 type Model = VecDeque<Vec<u8>>;
@@ -36,7 +37,11 @@ fn edit_both(editor: &mut Editor<List>, model: &mut Model, text: Vec<u8>, growin
             true
         }
         5..7 => {
-            editor.insert(index, &text);
+            if index < len {
+                editor.splice(INSERT, index, &text)
+            } else {
+                editor.push(End::Back, &text)
+            }
             model.insert(index, text);
             true
         }

@@ -3,7 +3,6 @@
 use super::access::edit;
 use super::arguments;
 use crate::commands::prelude::*;
-use crate::number::decimal::{self, MAX_DIGITS};
 use crate::values::stream::{Entry, Id, Metadata, Step, Trim, TrimStrategy};
 use crate::values::{Editor, Stream, View};
 
@@ -18,6 +17,8 @@ const EXHAUSTED: Error = Error::fixed("ERR The stream has exhausted the last pos
 struct TrimOptions {
     strategy: Option<TrimStrategy>,
     approximate: bool,
+    /// Whether `~` or `=` was given. When Redis replicates a trim, it turns `~` into `=` and leaves the `LIMIT` in.
+    allows_limit: bool,
     limit: Option<u64>,
 }
 
@@ -30,7 +31,7 @@ impl TrimOptions {
                 rest
             }
             [name, mode @ (b"~" | b"="), threshold, ref rest @ ..] if is(name, "maxlen") || is(name, "minid") => {
-                self.approximate = mode == b"~";
+                (self.approximate, self.allows_limit) = (mode == b"~", true);
                 self.set_threshold(name, threshold)?;
                 rest
             }
@@ -57,10 +58,10 @@ impl TrimOptions {
     }
 
     fn finish(self) -> Result<Option<Trim>> {
-        let TrimOptions { strategy, approximate, limit } = self;
+        let TrimOptions { strategy, approximate, allows_limit, limit } = self;
         let limit = match (strategy, limit) {
             (None, Some(1..)) => return Err(syntax("LIMIT cannot be used without specifying a trimming strategy")),
-            (_, Some(_)) if !approximate => return Err(syntax("LIMIT cannot be used without the special ~ option")),
+            (_, Some(_)) if !allows_limit => return Err(syntax("LIMIT cannot be used without the special ~ option")),
             (_, None) if approximate => DEFAULT_TRIM_LIMIT,
             (_, None | Some(0)) => u64::MAX,
             (_, Some(limit)) => limit,
@@ -220,10 +221,7 @@ pub(super) fn xsetid(call: &mut Call) -> Outcome {
 }
 
 pub(super) fn write_id(reply: &mut Reply, id: Id) -> Outcome {
-    let mut text = [b'-'; 2 * MAX_DIGITS + 1];
-    let seq_start = decimal::write(id.ms, &mut text) + 1;
-    let len = seq_start + decimal::write(id.seq, &mut text[seq_start..]);
-    reply.bulk(&text[..len])
+    reply.bulk(id.text())
 }
 
 pub(super) fn write_entry(reply: &mut Reply, entry: Entry) -> Outcome {
