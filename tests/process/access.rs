@@ -52,7 +52,7 @@ fn a_start_that_would_be_less_safe_than_it_looks_is_refused() {
         (format!("--requirepass -sesame --frame-port {port}"), "--allow-unauthenticated-ports yes"),
         (format!("--requirepass-file {empty}"), "is empty"),
         (format!("--requirepass sesame --requirepass-file {empty}"), "Keep one of them"),
-        (format!("--tls-port {port}"), "a TLS port needs --tls-cert-file"),
+        (format!("--tls-port {port}"), "TLS needs --tls-cert-file"),
         (format!("--tls-port {port} --tls-cert-file {empty} --tls-key-file {empty}"), "holds no certificate"),
         (format!("--port 0 --unixsocket {empty}"), "a file that is no socket is there"),
     ] {

@@ -39,14 +39,14 @@ impl Authorities {
         named.filter_map(|authority| Certificate::parse(&authority.encoded))
     }
 
-    /// The client's certificate followed by its issuers from `sent`, matched by name alone.
-    pub fn likely_chain<'a>(&self, client: Certificate<'a>, sent: &'a [CertificateDer]) -> Vec<Certificate<'a>> {
+    /// The peer's certificate followed by its issuers from `sent`, matched by name alone.
+    pub fn likely_chain<'a>(&self, peer: Certificate<'a>, sent: &'a [CertificateDer]) -> Vec<Certificate<'a>> {
         let issuer_of = |last: &Certificate| {
             let has_ended = last.is_self_issued() || self.named(last.issuer).next().is_some();
             let mut candidates = sent.iter().filter(|_| !has_ended).filter_map(|encoded| Certificate::parse(encoded));
             candidates.find(|issuer| issuer.subject == last.issuer)
         };
-        std::iter::successors(Some(client), issuer_of).take(1 + MAX_INTERMEDIATES).collect()
+        std::iter::successors(Some(peer), issuer_of).take(1 + MAX_INTERMEDIATES).collect()
     }
 
     /// The trusted intermediates that lead from `certificate` towards a root and are valid `now`, nearest first.

@@ -20,7 +20,7 @@ pub struct PemFile<'a> {
 
 impl<'a> PemFile<'a> {
     pub fn named(setting: &'static str, path: &'a Option<PathBuf>) -> Result<PemFile<'a>, String> {
-        Ok(PemFile { setting, path: path.as_deref().ok_or_else(|| format!("a TLS port needs --{setting}"))? })
+        Ok(PemFile { setting, path: path.as_deref().ok_or_else(|| format!("TLS needs --{setting}"))? })
     }
 
     /// The list is never empty.

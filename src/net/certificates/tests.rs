@@ -1,6 +1,5 @@
 //! The certificates come from OpenSSL, by `fixtures.sh`. Each test says what time it is, so none of them ever expires.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use rustls::client::danger::{ServerCertVerified, ServerCertVerifier};
@@ -14,6 +13,7 @@ use tempfile::TempDir;
 
 use super::verifier::{HandshakeResult, Signature};
 use super::*;
+use crate::config::Setting;
 use crate::net::handshake_log;
 
 const FIXTURES: &str = include_str!("fixtures.pem");
@@ -192,17 +192,20 @@ fn a_forged_signature_is_refused_for_every_kind_of_key() {
     }
 }
 
-/// Loads files with these texts. A word such as `root.crt` stands for that fixture.
-fn server(certificate: &str, key: &str, trusted: &str) -> Result<ServerConfig, String> {
-    let directory = TempDir::new().unwrap();
-    let write = |name: &str, text: &str| -> Option<PathBuf> {
+/// Settings that name files with these texts. A word such as `root.crt` stands for that fixture.
+fn with_files(files: &[(&str, &str)]) -> (Settings, TempDir) {
+    let (mut settings, directory) = (Settings::default(), TempDir::new().unwrap());
+    for (name, text) in files {
         let expand = |word| if str::contains(word, '.') { format!("{}\n", pem(word)) } else { format!("{word} ") };
-        std::fs::write(directory.path().join(name), text.split(' ').map(expand).collect::<String>()).unwrap();
-        Some(directory.path().join(name))
-    };
-    let mut settings = Settings::default();
-    (settings.tls_cert_file, settings.tls_key_file) = (write("crt", certificate), write("key", key));
-    settings.tls_ca_cert_file = write("ca", trusted);
+        let path = directory.path().join(name);
+        std::fs::write(&path, text.split(' ').map(expand).collect::<String>()).unwrap();
+        Setting::named(&format!("tls-{name}-file")).unwrap().set(&mut settings, path.to_str().unwrap()).unwrap();
+    }
+    (settings, directory)
+}
+
+fn server(certificate: &str, key: &str, trusted: &str) -> Result<ServerConfig, String> {
+    let (settings, _directory) = with_files(&[("cert", certificate), ("key", key), ("ca-cert", trusted)]);
     let mut config = ServerConfig::clone(&*load_at(&settings, TODAY.current_time().unwrap().as_secs())?);
     config.time_provider = Arc::new(TODAY);
     Ok(config)
@@ -333,4 +336,87 @@ fn files_that_cannot_be_used_are_named_with_the_cause() {
     }
     let config = server("p256.crt", "p256.key", &format!("{malformed} root.crt")).unwrap();
     assert_eq!(handshake(config, &TLS13, "p256", "leaf", "p256"), Ok(()));
+}
+
+/// Connects a replica with these files to `primary`. Returns the certificates that the primary saw, or the cause.
+fn link(primary: ServerConfig, files: &[(&str, &str)], day: Day) -> Result<Chain, String> {
+    let (settings, _directory) = with_files(files);
+    let mut config = ClientConfig::clone(&*load_client_at(&settings, TODAY.current_time().unwrap().as_secs())?);
+    config.time_provider = Arc::new(day);
+    let mut replica = Connection::from(ClientConnection::new(config.into(), "any.name".try_into().unwrap()).unwrap());
+    let mut primary = Connection::from(ServerConnection::new(primary.into()).unwrap());
+    for _round_trip in 0..2 {
+        let outcome = deliver(&mut replica, &mut primary).and_then(|()| deliver(&mut primary, &mut replica));
+        outcome.map_err(|error| handshake_log::cause(&error, None))?;
+    }
+    assert!(!replica.is_handshaking() && !primary.is_handshaking());
+    Ok(primary.peer_certificates().unwrap().into())
+}
+
+/// Whether a replica that trusts `trusted` accepts a primary that shows `shown`.
+fn check_primary(trusted: &str, shown: &str, day: Day) -> Result<(), String> {
+    let files = [("ca-cert", trusted), ("cert", "p384.crt"), ("key", "p384.key")];
+    link(server(shown, "p256.key", "p384.crt").unwrap(), &files, day).map(drop)
+}
+
+#[test]
+fn one_self_signed_certificate_serves_a_primary_and_its_replica() {
+    for kind in KINDS.into_iter().filter(|kind| !kind.starts_with("pss")) {
+        let both = &*format!("{kind}.key {kind}.crt");
+        let files = [("ca-cert", both), ("cert", both), ("key", both)];
+        assert_eq!(link(server(both, both, both).unwrap(), &files, TODAY), Ok(certificates(kind)));
+    }
+}
+
+#[test]
+fn a_replica_accepts_any_form_of_certificate_from_its_authority_under_any_name() {
+    for shown in ["leaf.crt", "ca.crt", "v1.crt", "leaf-for-servers.crt", "ca-for-servers.crt"] {
+        assert_eq!(check_primary("root.crt", shown, TODAY), Ok(()), "{shown}");
+    }
+    for kind in KINDS {
+        assert_eq!(check_primary(&format!("{kind}.crt"), &format!("under-{kind}.crt by-{kind}.crt"), TODAY), Ok(()));
+    }
+}
+
+#[test]
+fn a_replica_refuses_a_primary_that_it_cannot_trust() {
+    for form in FORMS {
+        for (trusted, variant, day, fault) in [
+            ("p521.crt", "", TODAY, "which is not in tls-ca-cert-file"),
+            ("root.crt", "-by-impostor", TODAY, "has no valid signature"),
+            ("root.crt", "-sha1", TODAY, "is signed with SHA-1"),
+            ("root.crt", "", Day(3651), "expired at"),
+        ] {
+            let cause = check_primary(trusted, &format!("{form}{variant}.crt"), day).unwrap_err();
+            assert!(cause.contains(fault), "{cause}");
+        }
+    }
+}
+
+#[test]
+fn a_replica_refuses_a_primary_without_the_key_of_its_certificate() {
+    let (settings, _directory) = with_files(&[("cert", "p256.crt"), ("key", "p256.key")]);
+    let [file, key_file] = [&settings.tls_cert_file, &settings.tls_key_file].map(|path| PemFile::named("", path));
+    let (_, key) = identity(&file.unwrap(), &key_file.unwrap()).unwrap();
+    let mut primary = server("p256.crt", "p256.key", "root.crt").unwrap();
+    primary.cert_resolver = resolver(certificates("p256#impostor"), key, &Authorities::default(), 0);
+    let cause = link(primary, &[("ca-cert", "p256#impostor.crt")], TODAY).unwrap_err();
+    assert!(cause.contains("was shown in a handshake that"), "{cause}");
+}
+
+#[test]
+fn a_replica_shows_its_client_certificate_or_else_its_own_or_none() {
+    let shown = |files: &[_]| link(server("leaf.crt", "p256.key", "root.crt").unwrap(), files, TODAY);
+    let files = [
+        ("ca-cert", "root.crt middle.crt"),
+        ("cert", "v1.crt"),
+        ("key", "p256.key"),
+        ("client-cert", "leaf-by-middle.crt"),
+        ("client-key", "p256.key"),
+    ];
+    assert_eq!(shown(&files), Ok(certificates("leaf-by-middle middle")));
+    assert_eq!(shown(&files[..4]).unwrap_err(), "TLS needs --tls-client-key-file");
+    assert_eq!(shown(&files[..3]), Ok(certificates("v1")));
+    assert!(shown(&files[..1]).unwrap_err().starts_with("it showed no certificate"));
+    assert!(shown(&[]).unwrap_err().starts_with("TLS needs --tls-ca-cert-file"));
 }

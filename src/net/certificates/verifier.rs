@@ -1,19 +1,20 @@
-//! Client authentication for rustls: is the client's certificate trusted, and does the client have its key?
+//! Authentication of a client or a primary for rustls: is its certificate trusted, and does it have the key?
 
 use std::cell::Cell;
 use std::sync::Arc;
 
-use rustls::client::danger::HandshakeSignatureValid;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
-use rustls::{CertificateError, DistinguishedName, Error, ProtocolVersion, SignatureScheme};
+use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier};
+use rustls::{CertificateError, DistinguishedName, Error, ProtocolVersion, RootCertStore, SignatureScheme};
 
 use super::authorities::Authorities;
 use super::public_key::{KeyKind, Method, SCHEMES};
 use super::refusal::CertRefusal;
-use super::x509::Certificate;
+use super::x509::{Certificate, Purpose};
 use super::{algorithms, exceptions};
 
 pub type Signature = rustls::DigitallySignedStruct;
@@ -80,15 +81,10 @@ impl ClientCertVerifier for Verifier {
     }
 
     fn verify_client_cert(&self, client: &CertificateDer, sent: &[CertificateDer], now: UnixTime) -> ChainResult {
-        self.webpki.verify_client_cert(client, sent, now).or_else(|error| {
-            let (client, now) = (parse(client)?, now.as_secs());
-            if exceptions::accept(&client, &self.authorities, now) {
-                Ok(ClientCertVerified::assertion())
-            } else {
-                let chain = self.authorities.likely_chain(client, sent);
-                Err(CertRefusal::explain(error, &chain, &self.authorities, now).into())
-            }
-        })
+        if let Err(error) = self.webpki.verify_client_cert(client, sent, now) {
+            reconsider(error, client, sent, &self.authorities, Purpose::CLIENT, now)?;
+        }
+        Ok(ClientCertVerified::assertion())
     }
 
     fn verify_tls12_signature(&self, message: &[u8], client: &CertificateDer, signed: &Signature) -> HandshakeResult {
@@ -100,16 +96,74 @@ impl ClientCertVerifier for Verifier {
     }
 }
 
+/// Checks a primary. As in Redis, its host name is not checked, since Sentinel names primaries by their addresses.
+#[derive(Debug)]
+pub struct PrimaryVerifier {
+    roots: RootCertStore,
+    authorities: Authorities,
+}
+
+impl PrimaryVerifier {
+    pub fn new(authorities: Authorities) -> PrimaryVerifier {
+        PrimaryVerifier { roots: authorities.roots(), authorities }
+    }
+}
+
+impl ServerCertVerifier for PrimaryVerifier {
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        SCHEMES.map(|(scheme, ..)| scheme).into()
+    }
+
+    fn verify_server_cert(
+        &self,
+        primary: &CertificateDer,
+        sent: &[CertificateDer],
+        _name: &ServerName,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let algorithms = algorithms::added_to(provider().signature_verification_algorithms.all);
+        ParsedCertificate::try_from(primary)
+            .and_then(|parsed| verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, sent, now, algorithms))
+            .or_else(|error| reconsider(error, primary, sent, &self.authorities, Purpose::SERVER, now))?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(&self, message: &[u8], primary: &CertificateDer, signed: &Signature) -> HandshakeResult {
+        check_handshake(message, primary, signed, ProtocolVersion::TLSv1_2)
+    }
+
+    fn verify_tls13_signature(&self, message: &[u8], primary: &CertificateDer, signed: &Signature) -> HandshakeResult {
+        check_handshake(message, primary, signed, ProtocolVersion::TLSv1_3)
+    }
+}
+
+/// Accepts a peer that webpki refused with `error` if it is one of the exceptions, and otherwise finds the cause.
+fn reconsider(
+    error: Error,
+    peer: &CertificateDer,
+    sent: &[CertificateDer],
+    trusted: &Authorities,
+    purpose: Purpose,
+    now: UnixTime,
+) -> Result<(), Error> {
+    let (peer, now) = (parse(peer)?, now.as_secs());
+    if exceptions::accept(&peer, trusted, purpose, now) {
+        return Ok(());
+    }
+    Err(CertRefusal::explain(error, &trusted.likely_chain(peer, sent), trusted, purpose, now).into())
+}
+
 fn parse(encoded: &[u8]) -> Result<Certificate<'_>, CertRefusal> {
     let error = CertificateError::BadEncoding.into();
     Certificate::parse(encoded).ok_or_else(|| CertRefusal { error, cause: "its certificate is malformed".into() })
 }
 
-/// Verifies the client's handshake signature, which webpki cannot do for a version 1 certificate or an RSA-PSS key.
-fn check_handshake(message: &[u8], client: &[u8], signed: &Signature, version: ProtocolVersion) -> HandshakeResult {
-    let client = parse(client)?;
-    let refuse = |fault| CertRefusal::of(&client, CertificateError::BadSignature, fault);
-    let key = client.key().map_err(refuse)?;
+/// Verifies the peer's handshake signature, which webpki cannot do for a version 1 certificate or an RSA-PSS key.
+fn check_handshake(message: &[u8], peer: &[u8], signed: &Signature, version: ProtocolVersion) -> HandshakeResult {
+    let peer = parse(peer)?;
+    let refuse = |fault| CertRefusal::of(&peer, CertificateError::BadSignature, fault);
+    let key = peer.key().map_err(refuse)?;
     let is_allowed = |&(_, kind, method): &(_, KeyKind, _)| match version {
         // In TLS 1.2 an ECDSA scheme applies to every curve.
         ProtocolVersion::TLSv1_2 => kind == key.kind || matches!(method, Method::Ecdsa(_)),

@@ -9,9 +9,17 @@ use rustls::CertificateError;
 use super::fields::{BIT_STRING, DerFields, INTEGER, OCTET_STRING, SEQUENCE, SET, context_tag};
 use super::public_key::{Method, PublicKey};
 
-/// The extended key usages serverAuth and clientAuth.
-pub const SERVER_PURPOSE: &str = "1.3.6.1.5.5.7.3.1";
-const CLIENT_PURPOSE: &str = "1.3.6.1.5.5.7.3.2";
+/// An extended key usage: the end of a connection that a certificate may stand for.
+#[derive(Clone, Copy)]
+pub struct Purpose {
+    id: &'static str,
+    name: &'static str,
+}
+
+impl Purpose {
+    pub const SERVER: Purpose = Purpose { id: "1.3.6.1.5.5.7.3.1", name: "serverAuth" };
+    pub const CLIENT: Purpose = Purpose { id: "1.3.6.1.5.5.7.3.2", name: "clientAuth" };
+}
 
 /// Dates and keys are parsed on demand, so that a part that is never used cannot get a certificate refused.
 pub struct Certificate<'a> {
@@ -104,21 +112,21 @@ impl<'a> Certificate<'a> {
         }
     }
 
-    /// Checks what must hold for each certificate that a client sends, whoever issued it.
-    pub fn check_for_client(&self, now: u64) -> Result<(), (CertificateError, String)> {
+    /// Checks what must hold for each certificate that a peer sends, whoever issued it.
+    pub fn check_for(&self, purpose: Purpose, now: u64) -> Result<(), (CertificateError, String)> {
         self.check_dates(now).map_err(|fault| (CertificateError::Expired, fault))?;
         if let Some(id) = &self.extensions.unknown_critical {
             Err((CertificateError::UnhandledCriticalExtension, format!("has the unknown critical extension {id}")))
-        } else if !self.allows_purpose(CLIENT_PURPOSE) {
-            Err((CertificateError::InvalidPurpose, "has an extended key usage without clientAuth".into()))
         } else {
-            Ok(())
+            self.check_purpose(purpose).map_err(|fault| (CertificateError::InvalidPurpose, fault))
         }
     }
 
     /// A certificate that lists no purposes allows all.
-    pub fn allows_purpose(&self, purpose: &str) -> bool {
-        self.extensions.purposes.is_none_or(|mut listed| std::iter::from_fn(|| listed.id()).any(|id| id == purpose))
+    pub fn check_purpose(&self, purpose: Purpose) -> Result<(), String> {
+        let has_it = |mut listed: DerFields| std::iter::from_fn(|| listed.id()).any(|id| id == purpose.id);
+        let is_allowed = self.extensions.purposes.is_none_or(has_it);
+        if is_allowed { Ok(()) } else { Err(format!("has an extended key usage without {}", purpose.name)) }
     }
 }
 
