@@ -38,7 +38,7 @@ use std::process::ExitCode;
 use tracing::{info, warn};
 
 use cli::Invocation;
-use config::{Configuration, Settings, Size};
+use config::{ConfigFile, Configuration, Settings, Size};
 use disk::Directory;
 use instance::Instance;
 use memory::Limits;
@@ -83,7 +83,7 @@ fn run(invocation: Invocation) -> Result<ExitCode, String> {
 }
 
 fn serve(configuration: Configuration) -> Result<(), String> {
-    let Configuration { mut settings, warnings, has_chosen_memory, redis_files } = configuration;
+    let Configuration { mut settings, file, warnings, has_chosen_memory, redis_files } = configuration;
     logging::start(&settings);
     settings.load_password()?;
     if !has_chosen_memory && settings.maxmemory > memory::system::highest_limit() {
@@ -113,7 +113,9 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     let _pid_file = settings.pidfile.as_deref().and_then(|path| {
         PidFile::write(path).inspect_err(|error| warn!("cannot write the pid file {}: {error}", path.display())).ok()
     });
+    let config_file = file.map(|path| ConfigFile::new(path, &settings));
     let mut instance = Instance::new(settings, Clock::System, seed);
+    instance.config_file = config_file;
     if let Some(directory) = directory {
         instance.keyspace.budget().refresh();
         match instance.recover(Box::new(directory), RandomState::new().hash_one(())) {

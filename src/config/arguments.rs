@@ -18,7 +18,8 @@ pub const PRINT_CONFIG: &str = "print-config";
 pub const DEFAULT_BIND: &str = "default-bind";
 
 /// The secrets that the environment may give, each with its variable.
-const VARIABLES: [(&str, &str); 2] = [("requirepass", "LARDER_REQUIREPASS"), ("masterauth", "LARDER_MASTERAUTH")];
+pub(super) const VARIABLES: [(&str, &str); 2] =
+    [("requirepass", "LARDER_REQUIREPASS"), ("masterauth", "LARDER_MASTERAUTH")];
 
 pub enum ArgumentError {
     /// A flag that is not a setting, such as `--help`. It has its dashes, but not its value.
@@ -104,7 +105,7 @@ impl Arguments {
             Some(Program::Redis) => false,
             Some(Program::Larder) | None => !has_file && !self.memcached_flags.is_empty(),
         };
-        builder.finish()
+        Ok(Configuration { file: self.file.clone(), ..builder.finish()? })
     }
 
     /// Whether a program name may still come. A container's entry point may have put `--default-bind` before it.

@@ -1,4 +1,4 @@
-//! Reads text files as people save them: in UTF-8 or UTF-16, and with any line ending.
+//! Reads text files as people save them: in UTF-8 or UTF-16, and with any line ending. Also writes them back so.
 
 use std::io::{self, BufRead, Read};
 
@@ -90,6 +90,31 @@ impl<R: Read> Decoder<R> {
             !ends_crlf
         });
     }
+}
+
+/// Undoes a [`Decoder`]: gives `text` the encoding, the byte-order mark and the first line ending of `original`.
+pub fn encode_like(original: &[u8], text: &[u8]) -> Vec<u8> {
+    let (encoding, mark) = Encoding::detect(original);
+    let units: &mut dyn Iterator<Item = u16> = match encoding {
+        Encoding::Bytes => &mut original.iter().copied().map(u16::from),
+        Encoding::Utf16(unit) => &mut original.as_chunks().0.iter().copied().map(unit),
+    };
+    let mut from_ending = units.skip_while(|unit| !matches!(unit, 0x0a | 0x0d));
+    let ending: &[u8] = match (from_ending.next(), from_ending.next()) {
+        (Some(0x0d), Some(0x0a)) => b"\r\n",
+        (Some(0x0d), _) => b"\r",
+        _ => b"\n",
+    };
+    let text = Vec::from_iter(text.split(|&byte| byte == b'\n')).join(ending);
+    let mut bytes = original[..mark].to_vec();
+    match encoding {
+        Encoding::Bytes => bytes.extend(text),
+        Encoding::Utf16(unit) => {
+            let to_bytes = if unit([1, 0]) == 1 { u16::to_le_bytes } else { u16::to_be_bytes };
+            bytes.extend(String::from_utf8_lossy(&text).encode_utf16().flat_map(to_bytes));
+        }
+    }
+    bytes
 }
 
 fn not_text(cause: &str) -> io::Error {

@@ -10,6 +10,8 @@ use super::value::{Durability, Policy, Value};
 /// The final result of all config files and flags.
 pub struct Configuration {
     pub settings: Settings,
+    /// The config file that the command line named.
+    pub file: Option<PathBuf>,
     /// Warnings for the operator, where a file or a flag may not do what it seems to.
     pub warnings: Vec<String>,
     /// Whether `maxmemory` was given, rather than left to its default.
@@ -33,7 +35,13 @@ impl ConfigBuilder {
             self.warnings.push(format!("ignoring settings that have no meaning in larder: {names}"));
         }
         let (redis_files, has_chosen_memory) = (self.redis.data_files(), self.is_explicit("maxmemory"));
-        Ok(Configuration { settings: self.settings, warnings: self.warnings, has_chosen_memory, redis_files })
+        Ok(Configuration {
+            settings: self.settings,
+            file: None,
+            warnings: self.warnings,
+            has_chosen_memory,
+            redis_files,
+        })
     }
 }
 

@@ -38,7 +38,7 @@ pub(super) fn include(pattern: &[u8], builder: &mut ConfigBuilder) -> Result<(),
     matching(pattern)?.iter().try_for_each(|path| read(path, builder))
 }
 
-fn apply(path: &Path, lines: Vec<Line>, builder: &mut ConfigBuilder) -> Result<(), String> {
+pub(super) fn apply(path: &Path, lines: Vec<Line>, builder: &mut ConfigBuilder) -> Result<(), String> {
     let mut lines = with_includes(lines, 0, &mut 1)?;
     if server_config::is_server_config(path, &lines) {
         server_config::set_defaults(path, builder)?;
@@ -117,6 +117,6 @@ fn matching(pattern: &[u8]) -> Result<Vec<PathBuf>, String> {
 
 /// Prints `settings` as a config file. A secret is redacted, and start-up refuses the file until it is filled in.
 pub fn print(settings: &Settings) -> String {
-    let line = |setting: &Setting| format!("{} {}\n", setting.name, lines::quote(&setting.get(settings)));
+    let line = |setting: &Setting| format!("{} {}\n", setting.name, lines::quote(setting.get(settings)));
     SETTINGS.iter().filter(|setting| setting.has_effect()).map(line).collect()
 }

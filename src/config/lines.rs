@@ -5,6 +5,7 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
+use std::ops::Range;
 use std::path::Path;
 
 use super::decoder::Decoder;
@@ -12,14 +13,19 @@ use super::redis;
 use super::text::{is_blank, nearest, same_name, starts_like_comment};
 use crate::quoting;
 
-const MAX_SETTINGS_BYTES: usize = 1 << 20;
+pub(super) const MAX_SETTINGS_BYTES: usize = 1 << 20;
 const MAX_CONTINUED_BYTES: usize = 16 << 10;
+
+/// How many of the comment marks in a line are tried as the start of its comment.
+const MAX_MARKS: usize = 16;
 
 /// One `name value` or `NAME=value` line.
 #[derive(Debug)]
 pub struct Line {
     /// The file and the line's number, as messages give them.
     pub place: String,
+    /// The rows of the file that the line takes, counted from 0. There are several if it is continued.
+    pub rows: Range<usize>,
     pub name: String,
     /// The value without its quotes and comment. It is empty if the line has only a name.
     pub value: String,
@@ -67,9 +73,11 @@ pub fn parse_settings(source: impl Read, file: &str) -> Result<Vec<Line>, String
         if line.is_empty() || starts_like_comment(&line) {
             continue;
         }
+        let mut rows = number - 1..number;
         while is_continued(&line)
             && let Some((_, next)) = numbered.next()
         {
+            rows.end += 1;
             line.pop();
             line += String::from_utf8_lossy(next).trim_end_matches(is_blank);
         }
@@ -79,7 +87,7 @@ pub fn parse_settings(source: impl Read, file: &str) -> Result<Vec<Line>, String
             None => split_setting(&line).map_err(|cause| format!("{place}: {cause}"))?,
         };
         let value = String::from_utf8_lossy(bytes.as_deref().unwrap_or_default()).into_owned();
-        lines.push(Line { place, name, value, bytes });
+        lines.push(Line { place, rows, name, value, bytes });
     }
     Ok(lines)
 }
@@ -125,17 +133,32 @@ fn unquote(quote: u8, rest: &[u8]) -> Result<String, &'static str> {
 }
 
 /// Quotes and escapes a value if a settings file could not hold it as it is.
-pub fn quote(value: &str) -> String {
-    let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"\"'=".contains(&byte);
-    if !value.is_empty() && !starts_like_comment(value) && value.bytes().all(is_plain) {
-        return value.into();
+pub fn quote(value: impl AsRef<[u8]>) -> String {
+    let value = value.as_ref();
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'=".contains(byte);
+    if !value.is_empty() && !starts_like_comment(value) && value.iter().all(is_plain) {
+        return String::from_utf8_lossy(value).into();
     }
+    let hex = |byte: u8| format!("\\x{byte:02x}");
     let escape = |character| match character {
         '"' | '\\' => format!("\\{character}"),
-        _ if character.is_ascii_control() => format!("\\x{:02x}", character as u8),
+        _ if character.is_ascii_control() => hex(character as u8),
         _ => character.into(),
     };
-    format!("\"{}\"", value.chars().map(escape).collect::<String>())
+    let pieces = value
+        .utf8_chunks()
+        .flat_map(|chunk| chunk.valid().chars().map(escape).chain(chunk.invalid().iter().copied().map(hex)));
+    format!("\"{}\"", pieces.collect::<String>())
+}
+
+/// Returns the comment at the end of the row that `line` was read from, which is empty if there is none.
+pub(super) fn comment_after<'a>(line: &Line, row: &'a [u8]) -> &'a [u8] {
+    let marks = (1..row.len()).filter(|&at| row[at - 1].is_ascii_whitespace() && starts_like_comment(&row[at..]));
+    // A mark may be part of the value, so see whether the line means the same without what follows.
+    let is_comment = |&at: &usize| {
+        parse_settings(&row[..at], "").is_ok_and(|lines| lines.first().is_some_and(|cut| cut.bytes == line.bytes))
+    };
+    marks.take(MAX_MARKS).find(is_comment).map_or(&[], |at| row[at..].trim_ascii_end())
 }
 
 /// Strips a trailing comment. One starts only after a space, so that a password or a path may contain `#`.

@@ -1,5 +1,6 @@
 //! The settings table. Flags, `--help`, `CONFIG GET` and `CONFIG SET`, and the settings page of the docs come from it.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
@@ -91,7 +92,16 @@ impl Setting {
     pub fn reveal(&self, settings: &Settings) -> Vec<u8> {
         (self.show)(settings)
     }
+
+    /// Like [`Setting::reveal`], but a value such as `threads 0` is not replaced by what it comes to on this machine.
+    pub(super) fn as_given(&self, settings: &Settings) -> Vec<u8> {
+        settings.unadjusted.0.get(self.name).cloned().unwrap_or_else(|| self.reveal(settings))
+    }
 }
+
+/// The values of the settings that have a check, from before the check adjusted them.
+#[derive(Clone, Default)]
+pub struct Unadjusted(BTreeMap<&'static str, Vec<u8>>);
 
 const LIVE: bool = true;
 const FIXED: bool = false;
@@ -106,11 +116,17 @@ macro_rules! settings {
         #[derive(Clone)]
         pub struct Settings {
             $(pub $field: $type,)+
+            pub unadjusted: Unadjusted,
         }
 
         impl Default for Settings {
             fn default() -> Settings {
-                Settings { $($field: <$type>::parse($default)$(.and_then($check))?.expect("defaults are valid"),)+ }
+                let mut settings = Settings {
+                    $($field: <$type>::parse($default).expect("defaults are valid"),)+
+                    unadjusted: Unadjusted::default(),
+                };
+                SETTINGS.iter().for_each(|it| it.set(&mut settings, it.default).expect("defaults pass their checks"));
+                settings
             }
         }
 
@@ -122,7 +138,14 @@ macro_rules! settings {
             is_live: $is_live,
             is_secret: <$type>::IS_SECRET,
             parse: |settings, bytes| {
-                settings.$field.updated_with(bytes)$(.and_then($check))?.map(|value| settings.$field = value)
+                let value = settings.$field.updated_with(bytes)?;
+                $(
+                    let given = value.to_bytes();
+                    let value = $check(value)?;
+                    settings.unadjusted.0.insert($name, given);
+                )?
+                settings.$field = value;
+                Ok(())
             },
             show: |settings| settings.$field.to_bytes(),
         },)+];

@@ -23,7 +23,7 @@ pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
 
 use crate::clients::{Client, Clients, ConnectionInfo, Notifier};
-use crate::config::Settings;
+use crate::config::{ConfigFile, Settings};
 use crate::disk::Volume;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::{Executor, Keyspace, Transaction};
@@ -53,6 +53,7 @@ pub struct Instance {
     pub run_id: String,
     /// Wakes the main thread, which accepts connections and runs the ticks.
     pub acceptor_notifier: OnceLock<Notifier>,
+    pub config_file: Option<ConfigFile>,
     settings: RwLock<Settings>,
     reconfiguring: Mutex<()>,
     is_stopping: AtomicBool,
@@ -76,6 +77,7 @@ impl Instance {
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             acceptor_notifier: OnceLock::new(),
             clock,
+            config_file: None,
             settings: RwLock::new(settings),
             reconfiguring: Mutex::new(()),
             is_stopping: AtomicBool::new(false),

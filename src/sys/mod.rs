@@ -7,6 +7,7 @@ pub mod host;
 pub mod panics;
 pub mod privileges;
 pub mod process;
+pub mod replace;
 pub mod scheduling;
 pub mod service_manager;
 pub mod signals;

@@ -39,15 +39,19 @@ VALUES = {
     "save": [[""], [], ["60", "1"], ["900", "1", "300", "10"]],
     "list-max-ziplist-entries": [["512"]],
     "requirepass": [[""]],
+    "masterauth": [[""]],
+    "slave-priority": [["100"], ["0"]],
+    "replica-read-only": [["yes"], ["No"]],
+    "repl-backlog-size": [["1mb"], ["20000k"]],
 }
 PASSWORD_PARTS = ["a", "b7", "=", "#", ";", "//", "-", "--", " ", "'", '"', "\\", "\\x41", "\\n", "$", "é", "\t", ","]
 COMPARED = [name for name in VALUES if name not in ("save", "list-max-ziplist-entries")]
 
 
 def setting(random):
-    name = random.choice([*VALUES, *["requirepass"] * 4])
+    name = random.choice([*VALUES, *["requirepass"] * 4, "masterauth"])
     password = "".join(random.choices(PASSWORD_PARTS, k=random.randint(1, 4)))
-    words = [password] if name == "requirepass" else random.choice(VALUES[name])
+    words = [password] if name in ("requirepass", "masterauth") else random.choice(VALUES[name])
     return random.choice([name, name, name.upper(), name.title()]), words
 
 
@@ -140,6 +144,26 @@ def test_a_command_line_means_what_it_means_to_redis(tmp_path, seed):
     random = Random(f"flags {seed}")
     commands = [[word for _ in range(3) for word in flag(random)] for _ in range(STARTS)]
     assert sum(compare_with_redis(tmp_path / str(n), [], flags) for n, flags in enumerate(commands)) > STARTS // 4
+
+
+@pytest.mark.parametrize("seed", SEEDS, ids="seed{:03}".format)
+def test_a_rewritten_file_gives_both_servers_the_running_settings(tmp_path, seed):
+    random = Random(f"rewrite {seed}")
+    (tmp_path / "redis.conf").write_text('port 0\nunixsocket socket\nsave ""\nmaxmemory 64mb\n')
+    names = ["maxmemory", "timeout", "notify-keyspace-events", "client-output-buffer-limit", "slave-priority"]
+    for _ in range(STARTS // 8):
+        with (
+            started([BINARY, "./redis.conf"], tmp_path, b"listening on"),
+            redis.Redis(unix_socket_path=str(tmp_path / "socket"), socket_timeout=TIMEOUT) as client,
+        ):
+            for name in names:
+                client.config_set(name, " ".join(random.choice(VALUES[name])))
+            client.config_set("masterauth", "".join(random.choices(PASSWORD_PARTS, k=4)))
+            assert client.config_rewrite()
+            expected = settings_of(tmp_path, *names, "masterauth")
+        for program, ready in ((BINARY, b"listening on"), (REDIS_SERVER, rb"(?i)ready to accept connections")):
+            with started([program, "./redis.conf"], tmp_path, ready) as log:
+                assert log and settings_of(tmp_path, *names, "masterauth") == expected
 
 
 def memcached_flags(random, ports):

@@ -16,14 +16,15 @@ pub const COMMANDS: &[Command] = &[
     server_command("config|get", -3, &[ADMINISTRATIVE, LENGTHY], Keys::None, get),
     command("config|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("CONFIG", HELP)),
     server_command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
+    server_command("config|rewrite", 2, &[ADMINISTRATIVE, LENGTHY], Keys::None, rewrite),
     server_command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
 ];
 
 const HELP: Help = &[
     ("GET <pattern> ...", "The settings whose names match, and their values."),
     ("RESETSTAT", "Start the counts in INFO from zero."),
+    ("REWRITE", "Write the running settings into the config file."),
     ("SET <name> <value> ...", "Change all of these settings, or none."),
-    ("REWRITE", UNSUPPORTED),
 ];
 
 /// Settings of Redis that tools ask for but that cannot be set in Larder, with the values that describe it.
@@ -116,6 +117,18 @@ fn check_threads(settings: &Settings) -> Result<()> {
 
 fn set_error(name: &[u8], why: &str) -> Error {
     format!("ERR CONFIG SET failed (possibly related to argument '{}') - {why}", quoted(name, 128)).into()
+}
+
+fn rewrite(call: &mut ServerCall) -> Outcome {
+    let Some(file) = &call.instance.config_file else {
+        return Err(Error::fixed("ERR The server is running without a config file"));
+    };
+    file.rewrite(|| call.instance.settings().clone()).map_err(|why| {
+        // Sentinel does not look at the reply, so the operator would not learn of the failure.
+        tracing::warn!("CONFIG REWRITE failed: {why}");
+        format!("ERR Rewriting config file: {}", quoted(why.as_bytes(), MAX_VALUE))
+    })?;
+    call.reply.ok()
 }
 
 fn resetstat(call: &mut ServerCall) -> Outcome {

@@ -14,7 +14,6 @@ pub const COMMANDS: &[Command] = &[
     command("client|tracking", -3, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
     command("client|trackinginfo", 2, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
     command("cluster", -2, &[], Keys::None, |_| Err(NO_CLUSTER)),
-    command("config|rewrite", 2, ADMIN, Keys::None, |_| unsupported(REWRITING)),
     command("debug", -2, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
     command("failover", -1, ADMIN, Keys::None, |_| unsupported(REPLICATION)),
     command("latency", -2, ADMIN, Keys::None, latency),
@@ -41,7 +40,6 @@ const NO_CLUSTER: Error = Error::fixed("ERR This instance has cluster support di
 const TRACKING: (&str, &str) = ("client-side tracking", "Turn off the client's own cache");
 const REPLICATION: (&str, &str) = ("replication", "Each server stands alone");
 const MIGRATION: (&str, &str) = ("MIGRATE", "Use DUMP and RESTORE");
-const REWRITING: (&str, &str) = ("CONFIG REWRITE", "Give the setting at start-up as well");
 const DEBUGGING: (&str, &str) = ("Redis's debugging commands", "See INFO and OBJECT");
 const MEMORY_REPORT: (&str, &str) = ("this report", "See INFO memory");
 const ACL_RULES: (&str, &str) = ("ACL rules", "The only user is default");
