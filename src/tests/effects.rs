@@ -270,3 +270,11 @@ fn a_trim_is_accepted_as_redis_replicates_it() {
     client.says("XADD k MAXLEN = 1 LIMIT 10 1-0 a b").hears("$3\r\n1-0\r\n");
     client.says("XTRIM k MINID = 2-0 LIMIT 10").hears(":1\r\n");
 }
+
+#[test]
+fn a_float_increment_is_accepted_as_redis_8_replicates_it() {
+    let client = Harness::new().resp();
+    client.says("HSETEX k KEEPTTL FIELDS 1 f 0.1").says("HGET k f").hears(":1\r\n$3\r\n0.1\r\n");
+    client.says("HSETEX k KEEPTTL FIELDS 2 f 1").hears("-ERR wrong number of arguments for 'hsetex' command\r\n");
+    assert!(client.says("HSETEX k EX 5 FIELDS 1 f 1").reply().starts_with("-ERR Larder supports only"));
+}

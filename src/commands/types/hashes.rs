@@ -20,6 +20,7 @@ pub const COMMANDS: &[Command] = &[
     command("hrandfield", -2, &[READ], Keys::FIRST, random_members::<Hash>),
     command("hscan", -3, &[READ, LENGTHY], Keys::FIRST, scan_members::<Hash>),
     command("hset", -4, &[GROW, FAST], Keys::FIRST, hset),
+    command("hsetex", -6, &[GROW, FAST], Keys::FIRST, hsetex),
     command("hsetnx", 4, &[GROW, FAST], Keys::FIRST, hsetnx),
     command("hstrlen", 3, &[READ, FAST], Keys::FIRST, hstrlen),
     command("hvals", 2, &[READ], Keys::FIRST, hvals),
@@ -77,18 +78,32 @@ fn hvals(call: &mut Call) -> Outcome {
 }
 
 fn hset(call: &mut Call) -> Outcome {
-    let added = set_fields(call)?;
+    let added = set_fields(call, 2)?;
     call.reply.integer(added)
 }
 
 fn hmset(call: &mut Call) -> Outcome {
-    set_fields(call)?;
+    set_fields(call, 2)?;
     call.reply.ok()
 }
 
-/// Returns how many of the fields are new.
-fn set_fields(call: &mut Call) -> Result<usize> {
-    let pairs = call.pairs_from(2)?;
+/// Only the form in which Redis 8 replicates `HINCRBYFLOAT`. Fields have no deadlines here, so there is none to keep.
+fn hsetex(call: &mut Call) -> Outcome {
+    if !is(call.args[2], "keepttl") || !is(call.args[3], "fields") {
+        return Err(Error::fixed(
+            "ERR Larder supports only HSETEX key KEEPTTL FIELDS. A field cannot have a deadline.",
+        ));
+    }
+    if integer(call.args[4])?.checked_mul(2) != Some(call.args[5..].len() as i64) {
+        return Err(wrong_arity("hsetex"));
+    }
+    set_fields(call, 5)?;
+    call.reply.integer(1)
+}
+
+/// Sets the fields that start at argument `first`, and returns how many of them are new.
+fn set_fields(call: &mut Call, first: usize) -> Result<usize> {
+    let pairs = call.pairs_from(first)?;
     call.db.edit::<Hash, _>(call.args[1], HSET, |hash| {
         Ok(pairs.iter().filter(|[field, value]| hash.set(field, value)).count())
     })
