@@ -15,6 +15,7 @@ mod fuzz;
 mod glob;
 mod instance;
 mod keyspace;
+mod load;
 mod logging;
 mod lua;
 mod memory;

@@ -19,7 +19,6 @@ pub use engine::session::Session;
 pub use engine::table::Flags;
 #[cfg(test)]
 pub use engine::table::Row;
-pub use generic::dump::load_value;
 pub use session::pubsub::write_push;
 
 /// Every command that the server has.

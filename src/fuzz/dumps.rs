@@ -1,15 +1,10 @@
 //! Fuzzes `RESTORE` payloads and dump files. Any value that loads must survive the commands of its type.
 
-use std::fs::File;
-
 use super::commands::{self, KEYS};
 use super::server::Server;
-use super::temp_dir::TempDir;
 use crate::clients::Dialect;
-use crate::commands::load_value;
-use crate::keyspace::Attributes;
-use crate::rdb::file::{Input, KeyHeader};
-use crate::rdb::{Error, payload};
+use crate::load::{check_dump, load_dump};
+use crate::rdb::payload;
 
 /// Commands that give each of the keys a value.
 pub const VALUES: &str = "SET s hello\nRPUSH l a 1 -70000 *70\nHSET h f v n 1\nSADD e a 1 2\nZADD z 1 a 2.5 b -inf c
@@ -31,7 +26,7 @@ XGROUP DELCONSUMER k g d\nXTRIM k MAXLEN 1\nXINFO GROUPS k",
 ];
 
 /// The encodings that Larder reads and never writes.
-const READ_ONLY_ENCODINGS: [&[u8]; 13] = [
+const READ_ONLY_ENCODINGS: [&[u8]; 15] = [
     b"\0\xc3\x05\x07\x01ab\x60\x01",
     b"\x01\x03\xc0\x01\xc1\x01\x02\xc2\x01\x02\x03\x04",
     b"\x03\x02\x01a\x031.5\x01b\xff",
@@ -44,6 +39,8 @@ const READ_ONLY_ENCODINGS: [&[u8]; 13] = [
     b"\x11\x0c\x0c\0\0\0\x02\0\x81a\x02\x05\x01\xff",
     b"\x12\x02\x02\x0c\x0c\0\0\0\x02\0\x81a\x02\x05\x01\xff\x01\x01b",
     b"\x15\0\0\x05\x01\0\0\x05\x01\x03\x01\x01g\x05\x01\x03\0\x01\x01c\x09\0\0\0\0\0\0\0\x08\0\0\0\0\0\0\0\0",
+    b"\x18\x09\0\0\0\0\0\0\0\x01\0\x01f\x01v",
+    b"\x19\x09\0\0\0\0\0\0\0\x0f\x0f\0\0\0\x03\0\x81f\x02\x81v\x02\0\x01\xff",
     b"\x1b\0\0\x05\x01\0\0\x05\x01\x03\x01\x01g\x05\x01\x03\x01\0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\0\x01\0\x01\
       \0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x01\x09\x09\x01\x01p\x01\x01i\x05\x01\x01\0",
 ];
@@ -75,17 +72,10 @@ pub fn restore(body: &[u8]) {
 }
 
 pub fn import(bytes: &[u8]) {
-    let (temp_dir, server) = (TempDir::new(), Server::new());
-    let Ok(mut input) = Input::open(File::open(temp_dir.write("dump.rdb", bytes)).unwrap()) else { return };
-    let mut executor = server.instance.background_executor(0);
-    while let Ok(Some(KeyHeader { database, deadline, encoding, key })) = input.next_key(executor.limits().max_value())
-    {
-        let mut txn = executor.begin();
-        txn.select(database);
-        let loaded = load_value(&mut txn, &key, encoding, &mut input, Attributes::with_deadline(deadline));
-        if !matches!(loaded, Ok(()) | Err(Error::Empty)) {
-            break;
-        }
+    let server = Server::new();
+    let checked = check_dump(&mut &*bytes, &server.instance.keyspace, &mut |_| Ok(()));
+    if let Ok(loaded) = load_dump(&mut server.instance.background_executor(0), &mut &*bytes, &mut ()) {
+        assert_eq!(checked.unwrap().keys, loaded.keys);
     }
     exercise(&server);
 }

@@ -121,6 +121,19 @@ impl<'k> Capacity<'k> {
         Err(TOO_LARGE)
     }
 
+    /// Fails if not even an empty directory could hold this many keys, with their largest value and bytes in the log.
+    pub fn check_could_hold(self, keys: usize, largest: usize, logged: u64) -> Result<()> {
+        if keys > self.usual_max_keys() {
+            Err(Error::OutOfMemory)
+        } else if largest >= LARGE && keys * COLD_KEY + largest + largest / 64 + BUFFERS > self.memory() {
+            Err(TOO_LARGE)
+        } else if logged > self.tier.log.space.quota() {
+            Err(Error::Disk("the data is more than max-disk allows".into()))
+        } else {
+            Ok(())
+        }
+    }
+
     /// Says why the largest value cannot be used under the present memory limit, if it cannot.
     pub fn unloadable_value(self) -> Option<String> {
         let values = Some(&self.tier.large_values).filter(|values| values.any())?;

@@ -123,6 +123,11 @@ impl Executor<'_> {
         self.txn().locks.shards_mut().stop_caching();
     }
 
+    #[inline]
+    pub fn hint_for(&self, database: Database, key: &[u8]) -> KeyHint {
+        KeyHint::of(database, self.txn.keyspace.key(key))
+    }
+
     pub fn prefetch(&mut self, keys: &mut [KeyHint]) {
         prefetch(self.txn().locks.shards_mut(), keys);
     }

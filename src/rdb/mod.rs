@@ -4,33 +4,41 @@
 
 mod encode;
 pub mod file;
+mod file_reader;
 mod listpack;
 mod lzf;
 pub mod payload;
 mod read;
+mod source;
 mod streams;
 #[cfg(test)]
 mod tests;
+mod unsupported;
 mod write;
 mod write_stream;
 #[cfg(test)]
 mod write_tests;
 mod ziplist;
 
+use std::borrow::Cow;
 use std::{fmt, io};
 
 use crate::values::Kind;
 use crate::values::stream::Step;
-pub use read::Reader;
+pub use file_reader::{FileReader, KeyHeader, Record};
+pub use read::{MemoryRequest, Reader};
+pub use source::Source;
 pub use write::{ValueCursor, write_part, write_whole};
 pub use write_stream::depends_on_target;
 
 /// The RDB version that Larder writes, which is Redis 7.0's.
 pub const VERSION: u16 = 10;
 
+const FIRST_VALKEY_VERSION: u16 = 80;
+
 /// Redis 8.8 writes version 14, and Valkey 9 starts at 80. 81 and 82 only add encodings that are refused anyway.
 pub fn is_known_version(version: u16) -> bool {
-    version <= 14 || (80..=82).contains(&version)
+    version <= 14 || (FIRST_VALKEY_VERSION..=82).contains(&version)
 }
 
 /// The checksum of payloads and files, stored lowest byte first.
@@ -46,15 +54,11 @@ macro_rules! encodings {
         }
 
         impl Encoding {
-            pub fn from_number(number: u8) -> Result<Encoding> {
+            /// [`Reader::encoding`] also knows which server the number comes from.
+            fn from_number(number: u8) -> Option<Encoding> {
                 match number {
-                    $($number => Ok(Encoding::$name),)+
-                    6 | 7 => Err(Error::Unsupported("a module's value")),
-                    9 => Err(Error::Unsupported("a hash from before Redis 2.6")),
-                    // Redis and Valkey give these numbers different meanings.
-                    22..=25 => Err(Error::Unsupported("a collection whose members have deadlines, or a path hash")),
-                    28 => Err(Error::Unsupported("an array")),
-                    _ => Err(Error::Unsupported("a value in an unknown encoding")),
+                    $($number => Some(Encoding::$name),)+
+                    _ => None,
                 }
             }
 
@@ -86,6 +90,9 @@ encodings! {
     StreamWithHistory = 19 => Stream,
     SetListpack = 20 => Set,
     StreamWithActivity = 21 => Stream,
+    ValkeyHashWithDeadlines = 22 => Hash,
+    HashWithDeadlines = 24 => Hash,
+    HashListpackWithDeadlines = 25 => Hash,
     StreamWithProducers = 26 => Stream,
     StreamWithReleased = 27 => Stream,
 }
@@ -128,16 +135,21 @@ pub enum Error {
     Truncated,
     /// Holds the name of the part that is invalid.
     Corrupt(&'static str),
-    Unsupported(&'static str),
-    /// A collection without members, which has been read to its end. Redis skips one in a file, and refuses a payload.
-    Empty,
+    /// Holds the name of something that is valid, and that Larder cannot store.
+    Unsupported(Cow<'static, str>),
+    UnknownEncoding(u8),
+    UnknownVersion(u16),
     /// The caller rejected a piece, or refused the memory for reading it.
     Refused(crate::error::Error),
 }
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        if error.kind() == io::ErrorKind::UnexpectedEof { Error::Truncated } else { Error::Io(error) }
+        match error.downcast() {
+            Ok(refusal) => Error::Refused(refusal),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Error::Truncated,
+            Err(error) => Error::Io(error),
+        }
     }
 }
 
@@ -154,7 +166,8 @@ impl fmt::Display for Error {
             Error::Truncated => f.write_str("it ends in the middle of a value"),
             Error::Corrupt(part) => write!(f, "it holds a damaged {part}"),
             Error::Unsupported(what) => write!(f, "it holds {what}, which Larder cannot store"),
-            Error::Empty => f.write_str("it holds an empty collection"),
+            Error::UnknownEncoding(number) => write!(f, "it holds a value in the unknown encoding {number}"),
+            Error::UnknownVersion(version) => write!(f, "it has RDB version {version}, which is too new"),
             Error::Refused(error) => error.fmt(f),
         }
     }

@@ -25,6 +25,11 @@ pub fn footer(body: &[u8], version: u16) -> Vec<u8> {
     [&version[..], &digest.finalize().to_le_bytes()].concat()
 }
 
+/// The version in the footer of a payload that [`body`] has accepted.
+pub fn version(payload: &[u8]) -> u16 {
+    payload.last_chunk::<10>().map_or(0, |&[low, high, ..]| u16::from_le_bytes([low, high]))
+}
+
 /// Strips the footer. Returns `None` if its version is unknown or its checksum is wrong.
 pub fn body(payload: &[u8]) -> Option<&[u8]> {
     let (checked, &checksum) = payload.split_last_chunk()?;

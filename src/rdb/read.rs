@@ -1,5 +1,6 @@
 //! Reads RDB values piece by piece. Lengths in the input are untrusted, so buffers grow only as bytes arrive.
 
+use std::borrow::Cow;
 use std::io::Read;
 
 use super::{COMPRESSED, INTEGER_8, INTEGER_16, INTEGER_32, LENGTH_32, LENGTH_64};
@@ -15,18 +16,37 @@ const STEP: usize = 64 << 10;
 const ONE_ELEMENT: u64 = 1;
 const LISTPACK: u64 = 2;
 
+const FIELD_DEADLINES: Error = Error::Unsupported(Cow::Borrowed("a hash whose fields have deadlines"));
+
+/// The deadline of a field that has none, in a hash of Valkey's. In Redis's it is zero.
+const NO_DEADLINE_IN_VALKEY: i64 = -1;
+
+/// The reader is about to allocate `more` bytes, and will then hold `total`.
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryRequest {
+    pub more: usize,
+    pub total: usize,
+}
+
+pub type AskForMemory<'r> = &'r mut dyn FnMut(MemoryRequest) -> crate::error::Result<()>;
+
 /// Reads a few bytes at a time, so `R` should be buffered.
 pub struct Reader<'r, R> {
     source: R,
-    ask_for_memory: &'r mut dyn FnMut(usize) -> crate::error::Result<()>,
+    ask_for_memory: AskForMemory<'r>,
     held: usize,
     granted: usize,
+    /// Kept from one compressed string to the next, to save allocating it.
+    compressed: Vec<u8>,
 }
 
 impl<'r, R: Read> Reader<'r, R> {
-    /// `ask_for_memory` is called before the reader's peak memory use grows, with the number of extra bytes.
-    pub fn new(source: R, ask_for_memory: &'r mut dyn FnMut(usize) -> crate::error::Result<()>) -> Self {
-        Reader { source, ask_for_memory, held: 0, granted: STEP }
+    pub fn new(source: R, ask_for_memory: AskForMemory<'r>) -> Self {
+        Reader { source, ask_for_memory, held: 0, granted: STEP, compressed: Vec::new() }
+    }
+
+    pub(super) fn source_mut(&mut self) -> &mut R {
+        &mut self.source
     }
 
     pub fn value(&mut self, encoding: Encoding, sink: Sink) -> Result<()> {
@@ -36,6 +56,25 @@ impl<'r, R: Read> Reader<'r, R> {
             Encoding::List | Encoding::Set => reader.repeat(|reader| sink(Piece::Text(&reader.string()?))),
             Encoding::Hash => {
                 reader.repeat(|reader| sink(Piece::Field { name: &reader.string()?, value: &reader.string()? }))
+            }
+            Encoding::HashWithDeadlines => {
+                let _earliest_deadline = reader.bytes::<8>()?;
+                reader.repeat(|reader| match reader.length()? {
+                    0 => sink(Piece::Field { name: &reader.string()?, value: &reader.string()? }),
+                    _ => Err(FIELD_DEADLINES),
+                })
+            }
+            Encoding::ValkeyHashWithDeadlines => reader.repeat(|reader| {
+                let field = Piece::Field { name: &reader.string()?, value: &reader.string()? };
+                if i64::from_le_bytes(reader.bytes()?) == NO_DEADLINE_IN_VALKEY {
+                    sink(field)
+                } else {
+                    Err(FIELD_DEADLINES)
+                }
+            }),
+            Encoding::HashListpackWithDeadlines => {
+                let _earliest_deadline = reader.bytes::<8>()?;
+                unpack_with_deadlines(listpack::elements(&reader.string()?)?, sink)
             }
             Encoding::SortedSet => {
                 reader.repeat(|reader| sink(scored(&reader.string()?, Some(f64::from_le_bytes(reader.bytes()?)))?))
@@ -64,16 +103,19 @@ impl<'r, R: Read> Reader<'r, R> {
         })
     }
 
+    #[inline]
     pub fn bytes<const N: usize>(&mut self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
         self.source.read_exact(&mut bytes)?;
         Ok(bytes)
     }
 
+    #[inline]
     pub fn byte(&mut self) -> Result<u8> {
         self.bytes().map(|[byte]| byte)
     }
 
+    #[inline]
     pub fn length(&mut self) -> Result<u64> {
         let first = self.byte()?;
         self.length_from(first)
@@ -81,21 +123,30 @@ impl<'r, R: Read> Reader<'r, R> {
 
     /// Reads a string, whose memory stays counted until the enclosing [`Reader::scoped`] ends.
     pub fn string(&mut self) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.append_string(&mut bytes).map(|()| bytes)
+    }
+
+    /// As `string`, into a buffer of the caller's.
+    #[inline]
+    pub(super) fn append_string(&mut self, out: &mut Vec<u8>) -> Result<()> {
         let number = match self.byte()? {
             INTEGER_8 => signed(&self.bytes::<1>()?),
             INTEGER_16 => signed(&self.bytes::<2>()?),
             INTEGER_32 => signed(&self.bytes::<4>()?),
-            COMPRESSED => return self.compressed(),
-            first => return self.length_from(first).and_then(|len| self.plain(len)),
+            COMPRESSED => return self.compressed(out),
+            first => return self.length_from(first).and_then(|len| self.plain(len, out)),
         };
-        Ok(Element::Number(number).text().to_vec())
+        out.extend_from_slice(&Element::Number(number).text());
+        Ok(())
     }
 
     /// Runs `read`, and then stops counting the memory of the strings that it read. It must not keep them.
+    #[inline]
     pub fn scoped<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let held = self.held;
         let result = read(self);
-        self.held = held;
+        (self.held, self.granted) = (held, self.granted.min(held.saturating_add(STEP)));
         result
     }
 
@@ -105,16 +156,19 @@ impl<'r, R: Read> Reader<'r, R> {
     }
 
     /// Counts `bytes` that are about to be allocated, and asks for more memory if necessary.
+    #[inline]
     pub(super) fn reserve(&mut self, bytes: usize) -> Result<()> {
         self.held = self.held.saturating_add(bytes);
         if self.held > self.granted {
             let more = (self.held - self.granted).max(STEP);
-            (self.ask_for_memory)(more)?;
-            self.granted = self.granted.saturating_add(more);
+            let total = self.granted.saturating_add(more);
+            (self.ask_for_memory)(MemoryRequest { more, total })?;
+            self.granted = total;
         }
         Ok(())
     }
 
+    #[inline]
     fn length_from(&mut self, first: u8) -> Result<u64> {
         match first {
             ..0x40 => Ok(first.into()),
@@ -125,25 +179,32 @@ impl<'r, R: Read> Reader<'r, R> {
         }
     }
 
-    fn plain(&mut self, len: u64) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        while let missing @ 1.. = len - bytes.len() as u64 {
-            let (start, step) = (bytes.len(), missing.min(bytes.len().max(STEP) as u64) as usize);
+    #[inline]
+    fn plain(&mut self, len: u64, out: &mut Vec<u8>) -> Result<()> {
+        let mut done = 0;
+        while done < len {
+            let (start, step) = (out.len(), (len - done).min(done.max(STEP as u64)) as usize);
             self.reserve(step)?;
-            bytes.reserve_exact(step);
-            bytes.resize(start + step, 0);
-            self.source.read_exact(&mut bytes[start..])?;
+            out.reserve_exact(step);
+            out.resize(start + step, 0);
+            self.source.read_exact(&mut out[start..])?;
+            done += step as u64;
         }
-        Ok(bytes)
+        Ok(())
     }
 
-    fn compressed(&mut self) -> Result<Vec<u8>> {
+    fn compressed(&mut self, out: &mut Vec<u8>) -> Result<()> {
         const DAMAGED: Error = Error::Corrupt("compressed string");
-        let (stored_len, len) = (self.length()?, self.length()?);
-        let stored = self.plain(stored_len)?;
+        let (stored_len, len, mut stored) = (self.length()?, self.length()?, std::mem::take(&mut self.compressed));
+        self.plain(stored_len, &mut stored)?;
         let len = usize::try_from(len).ok().filter(|len| len / lzf::MAX_RATIO <= stored.len()).ok_or(DAMAGED)?;
         self.reserve(len)?;
-        lzf::decompress(&stored, len).ok_or(DAMAGED)
+        lzf::decompress(&stored, len, out).ok_or(DAMAGED)?;
+        if stored.capacity() <= STEP / 4 {
+            stored.clear();
+            self.compressed = stored;
+        }
+        Ok(())
     }
 
     /// Reads a score in text form. The lengths 253 to 255 stand for NaN and the two infinities.
@@ -152,7 +213,11 @@ impl<'r, R: Read> Reader<'r, R> {
             253 => None,
             254 => Some(f64::INFINITY),
             255 => Some(f64::NEG_INFINITY),
-            len => double::parse_bound(&self.plain(len.into())?),
+            len => {
+                let mut text = Vec::new();
+                self.plain(len.into(), &mut text)?;
+                double::parse_bound(&text)
+            }
         })
     }
 }
@@ -170,6 +235,18 @@ fn unpack<'a>(elements: impl Iterator<Item = Element<'a>>, kind: Kind, sink: Sin
             Kind::Hash => sink(Piece::Field { name: &first, value: &second()? })?,
             Kind::SortedSet => sink(scored(&first, double::parse_bound(&second()?))?)?,
             _ => sink(Piece::Text(&first))?,
+        }
+    }
+    Ok(())
+}
+
+/// Passes on the fields of a hash in which a value and a deadline follow each name.
+fn unpack_with_deadlines<'a>(mut elements: impl Iterator<Item = Element<'a>>, sink: Sink) -> Result<()> {
+    while let Some(name) = elements.next() {
+        match (elements.next(), elements.next()) {
+            (Some(value), Some(Element::Number(0))) => sink(Piece::Field { name: &name.text(), value: &value.text() })?,
+            (_, Some(Element::Number(_))) => return Err(FIELD_DEADLINES),
+            _ => return Err(Error::Corrupt("hash")),
         }
     }
     Ok(())

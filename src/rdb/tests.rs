@@ -9,7 +9,7 @@ use crate::values::stream::Step;
 /// Reads a value, and describes each of its pieces in one word.
 fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
     let mut words = Vec::new();
-    Reader::new(bytes, &mut |bytes| panic!("asked for {bytes} bytes")).value(encoding, &mut |piece| {
+    Reader::new(bytes, &mut |request| panic!("asked for {request:?}")).value(encoding, &mut |piece| {
         words.push(match piece {
             Piece::Text(text) => text.escape_ascii().to_string(),
             Piece::Field { name, value } => format!("{}={}", name.escape_ascii(), value.escape_ascii()),
@@ -60,9 +60,13 @@ fn a_stated_length_gets_no_memory_before_its_bytes() {
 
 #[test]
 fn a_compressed_copy_stays_within_what_was_made_and_promised() {
-    assert_eq!(lzf::decompress(b"\x01ab\x60\x01", 7).unwrap(), b"abababa");
-    assert_eq!(lzf::decompress(b"\x01ab\x60\x02", 7), None);
-    assert_eq!(lzf::decompress(b"\x01ab\x60\x01", 6), None);
+    let decompress = |input: &[u8], len| {
+        let mut output = b"before ".to_vec();
+        lzf::decompress(input, len, &mut output).map(|()| output)
+    };
+    assert_eq!(decompress(b"\x01ab\x60\x01", 7).unwrap(), b"before abababa");
+    assert_eq!(decompress(b"\x01ab\x60\x02", 7), None);
+    assert_eq!(decompress(b"\x01ab\x60\x01", 6), None);
 }
 
 #[test]

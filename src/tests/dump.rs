@@ -107,7 +107,7 @@ fn no_damaged_byte_brings_the_server_down() {
             let mut damaged = body.to_vec();
             damaged[at] ^= 1 << (at % 8);
             let reply = client.says(restore("k 0", &with_footer(&damaged), "REPLACE")).reply();
-            assert!(["+OK\r\n", "-ERR Bad data format\r\n"].contains(&&*reply), "{reply}");
+            assert!(reply == "+OK\r\n" || reply.starts_with("-ERR Bad data format"), "{reply}");
         }
     }
 }

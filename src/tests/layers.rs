@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top. A module may import only from those after it.
-const LAYERS: &str = "main fuzz cli bench tools background monitor net protocol commands instance keyspace lua rdb \
+const LAYERS: &str = "main fuzz cli bench tools background monitor net protocol commands instance load keyspace lua rdb \
                       clients disk memory values command_buffer glob stats logging config error time quoting number sys";
 
 /// The path of a module or an item, without the leading `crate`.

@@ -6,10 +6,11 @@ use std::path::Path;
 
 use clap::ArgMatches;
 
-use super::offline::{describe_failure, open, path, progress_bar, refresh_budget, request};
+use super::offline::{open, path, progress_bar};
 use crate::config::DumpTarget;
 use crate::disk::{Directory, create_private_file};
 use crate::keyspace::{Database, Db, Executor};
+use crate::load::LoadError;
 use crate::rdb::file::Checksum;
 use crate::rdb::{self, file};
 use crate::sys::files::{is_standard_stream, sync_name};
@@ -76,7 +77,7 @@ fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> R
             let (next, keys) = executor.run(|txn| list(txn, database, from)).map_err(|error| error.to_string())?;
             for key in keys {
                 request(executor, |db| write_key(db, database, &key, &mut output, server, &mut counts))
-                    .map_err(|error| describe_failure(&key, error))?;
+                    .map_err(|error| LoadError::at(&key, error).to_string())?;
                 progress.inc(1);
                 refresh_budget(executor, counts.keys);
             }
@@ -112,6 +113,21 @@ impl<W: Write> Write for Summed<W> {
 
     fn flush(&mut self) -> io::Result<()> {
         self.file.flush()
+    }
+}
+
+/// [`Executor::run`], for work that can also fail on the dump.
+fn request<T>(executor: &mut Executor, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
+    executor.run(|txn| match run(txn) {
+        Err(rdb::Error::Refused(error)) => Err(error),
+        outcome => Ok(outcome),
+    })?
+}
+
+/// Has the budget measure the program's resident pages again. They grow with the first keys, and seldom later.
+fn refresh_budget(db: &Db, keys_done: usize) {
+    if keys_done < 64 || keys_done.is_multiple_of(64) {
+        db.budget().refresh();
     }
 }
 

@@ -8,10 +8,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::config::{Policy, Setting, Settings};
 use crate::disk::Volume;
-use crate::error::Error;
 use crate::instance::Instance;
-use crate::keyspace::{Db, Executor};
-use crate::rdb;
 use crate::time::Clock;
 
 pub fn path<'a>(matches: &'a ArgMatches, name: &str) -> &'a Path {
@@ -35,32 +32,6 @@ pub fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Insta
     // No compactor runs here, so writes must not wait for one.
     instance.keyspace.tier().inspect(|tier| *tier.log.space.compaction_fault.lock() = Some("no compactor runs".into()));
     Ok(instance)
-}
-
-/// [`Executor::run`], for work that can also fail on the dump.
-pub fn request<T>(executor: &mut Executor, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
-    executor.run(|txn| match run(txn) {
-        Err(rdb::Error::Refused(error)) => Err(error),
-        outcome => Ok(outcome),
-    })?
-}
-
-/// Has the budget measure the program's resident pages again. They grow with the first keys, and seldom later.
-pub fn refresh_budget(db: &Db, keys_done: usize) {
-    if keys_done < 64 || keys_done.is_multiple_of(64) {
-        db.budget().refresh();
-    }
-}
-
-/// Says why a key could not be imported or exported, in words for the operator.
-pub fn describe_failure(key: &[u8], error: rdb::Error) -> String {
-    const SHOWN: usize = 100;
-    let cause = match error {
-        rdb::Error::Refused(error @ Error::Disk(_)) => error.cause(),
-        rdb::Error::Refused(_) => "it needs more memory than --maxmemory allows".into(),
-        other => other.to_string(),
-    };
-    format!("at the key \"{}\", {cause}", key[..key.len().min(SHOWN)].escape_ascii())
 }
 
 /// The bar is drawn only on a terminal.

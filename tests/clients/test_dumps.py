@@ -1,11 +1,14 @@
 """Boundary cases of the dump format, against the redis-server on PATH, which may be Redis 7.0, Redis 8 or Valkey."""
 
+import os
+import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 import redis
-from conftest import BINARY, TIMEOUT
-from test_import_export import READERS, contents, fill, larder_on, real_redis
+from conftest import BINARY, TIMEOUT, Larder, eventually, free_ports
+from test_import_export import FAR_FUTURE, READERS, contents, fill, larder_on, real_redis, refusal
 
 # Lengths at which an encoding changes: in RDB's length prefixes, and in a listpack element's header and trailing size.
 LENGTHS = sorted({max(0, edge + step) for edge in (0, 20, 64, 128, 4096, 8192, 16384) for step in range(-7, 2)})
@@ -111,3 +114,104 @@ def test_empty_collections_are_skipped_as_redis_skips_them(tmp_path, run):
     assert f"left out {len(values)} empty collections" in report
     with real_redis(tmp_path) as real, larder_on(tmp_path / "data") as larder:
         assert contents(larder) == contents(real) == {(0, b"kept"): (b"v", -1)}
+
+
+@pytest.fixture(params=["on-path", "redis8", "valkey"])
+def peer(request, monkeypatch):
+    """Puts each of the servers in ~/.cache/larder-peers first on PATH in turn."""
+    if request.param != "on-path":
+        folder = Path.home() / ".cache/larder-peers" / request.param / "bin"
+        if not folder.exists():
+            pytest.skip(f"there is no {folder}")
+        monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    return request.param
+
+
+def fill_newer(client, peer):
+    """Stores what only newer servers can, as far as Larder keeps it."""
+    if peer != "on-path":
+        for key, value in [("persisted:packed", "v"), ("persisted:table", "v" * 100)]:
+            client.hset(key, mapping={"f": value, "g": 1})
+            client.execute_command("HPEXPIREAT", key, FAR_FUTURE, "FIELDS", 1, "f")
+            client.execute_command("HPERSIST", key, "FIELDS", 1, "f")
+    if peer == "redis8":
+        client.execute_command("XADD", "stream:3", "IDMP", "producer", "message", "*", "f", "v")
+
+
+@pytest.mark.parametrize(
+    "flags", [("--maxmemory-policy", "allkeys-lru"), ("--maxmemory-policy", "allkeys-lfu", "--rdbcompression", "no")]
+)
+def test_each_server_gives_and_takes_every_type(tmp_path, run, larder, peer, flags):
+    dump, data = tmp_path / "dump.rdb", tmp_path / "data"
+    with real_redis(tmp_path, *STRICT, *flags) as connect:
+        fill(connect)
+        fill_newer(connect(), peer)
+        expected = contents(connect)
+        connect().save()
+        client = redis.Redis(larder.host, larder.port, protocol=2)
+        copy_all(connect(), client)
+        copy_all(client, connect())
+    run(BINARY, "import", dump, "--data-dir", data)
+    run(BINARY, "export", dump, "--data-dir", data)
+    with larder_on(data) as copy, real_redis(tmp_path, *STRICT) as real:
+        assert contents(copy) == contents(real) == expected
+
+
+def test_a_dump_of_a_cluster_node_is_imported(tmp_path, run, peer):
+    # With no port of its own, the node needs one for its bus.
+    flags = ["--cluster-enabled", "yes", "--bind", "127.0.0.1", "--cluster-port", str(free_ports(1)[0])]
+    with real_redis(tmp_path, *flags) as connect:
+        client = connect()
+        client.execute_command("CLUSTER ADDSLOTSRANGE", 0, 16383)
+        eventually(lambda: client.execute_command("CLUSTER INFO")["cluster_state"] == "ok")
+        for key in range(100):
+            client.set(key, "v", pxat=FAR_FUTURE)
+        client.save()
+    assert "Imported 100 keys" in run(BINARY, "import", tmp_path / "dump.rdb", "--data-dir", tmp_path / "data")
+
+
+def ask_memcached(directory, request):
+    server = Larder("--data-dir", directory)
+    try:
+        with socket.create_connection((server.host, server.memcached_port), TIMEOUT) as connection:
+            connection.sendall(request)
+            return connection.makefile("rb").readline()
+    finally:
+        server.stop()
+
+
+def test_flags_survive_an_export_that_each_server_loads(tmp_path, run, peer):
+    dump, first, second = tmp_path / "dump.rdb", tmp_path / "first", tmp_path / "second"
+    assert ask_memcached(first, b"set k 4294967295 0 1\r\nv\r\n") == b"STORED\r\n"
+    run(BINARY, "export", dump, "--data-dir", first)
+    run(BINARY, "import", dump, "--data-dir", second)
+    assert ask_memcached(second, b"get k\r\n") == b"VALUE k 4294967295 1\r\n"
+    with real_redis(tmp_path) as connect:
+        assert contents(connect) == {(0, b"k"): (b"v", -1)}
+
+
+DEADLINES = "a hash whose fields have deadlines"
+
+
+@pytest.mark.parametrize(
+    ("peer", "command", "name"),
+    [
+        *(
+            (peer, f"HSETEX k PXAT {FAR_FUTURE} FIELDS 1 f {'v' * length}", DEADLINES)
+            for peer in ("redis8", "valkey")
+            for length in (1, 70)
+        ),
+        ("redis8", "VADD k VALUES 2 1 2 element", "a vector set"),
+        ("redis8", "ARSET k 0 v", "an array"),
+    ],
+    indirect=["peer"],
+)
+def test_a_type_that_larder_lacks_is_named_with_its_key(tmp_path, larder, peer, command, name):
+    with real_redis(tmp_path) as connect:
+        connect().execute_command(*command.split())
+        payload = connect().dump("k")
+        connect().save()
+    message = f'at the key "k", it holds {name}'
+    assert message in refusal("import", tmp_path / "dump.rdb", "--data-dir", tmp_path / "data")
+    with pytest.raises(redis.ResponseError, match=message):
+        redis.Redis(larder.host, larder.port, protocol=2).restore("k", 0, payload)

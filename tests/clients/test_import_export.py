@@ -141,11 +141,11 @@ def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
         (intact[:-12], 'at the key "key", it ends in the middle'),
         (intact + b"*1\r\n", "it goes on after its end"),
         (b"REDIS0099" + intact[9:], "RDB version 99"),
-        (intact.replace(b"\x00\x03key", b"\x07\x03key"), "a module's value"),
-        (intact.replace(b"\x00\x03key", b"\x18\x03key"), "members have deadlines"),
+        (intact.replace(b"\x00\x03key", b"\x07\x03key"), 'at the key "key", it holds a module'),
+        (intact.replace(b"\x00\x03key", b"\x63\x03key"), "the unknown encoding 99"),
         (b"port 6379\n", "not an RDB file"),
         (high, "a database above 15"),
-        (functions, "a library of functions"),
+        (functions, "a library of functions named library"),
     ]:
         dump.write_bytes(damaged)
         assert cause in refusal("import", dump, "--data-dir", new)

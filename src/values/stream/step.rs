@@ -44,7 +44,7 @@ pub(super) fn size_of_add(id: Id, pairs: &[&[u8]]) -> usize {
 }
 
 impl<'a> Step<'a> {
-    pub(super) fn encode(self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
+    pub fn encode(self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
         let mut write = |operation, numbers: &[u64], names: &[&[u8]]| {
             let mut packed = Vec::with_capacity(32);
             for &number in numbers {
@@ -73,7 +73,7 @@ impl<'a> Step<'a> {
         }
     }
 
-    pub(super) fn decode(operation: u8, fields: &'a [&'a [u8]]) -> Result<Self, Malformed> {
+    pub fn decode(operation: u8, fields: &'a [&'a [u8]]) -> Result<Self, Malformed> {
         let (&(mut packed), names) = fields.split_first().ok_or(Malformed)?;
         let (mut numbers, mut count) = ([0; MAX_NUMBERS], 0);
         while !packed.is_empty() {

@@ -1,0 +1,112 @@
+//! Reads a dump without storing it, to learn beforehand whether loading it would fail.
+
+use std::io::BufRead;
+
+use super::error::LoadError;
+use super::observer::Observer;
+use super::pieces::footprint;
+use super::task::Task;
+use crate::error::{Error, Result};
+use crate::keyspace::{Executor, Keyspace};
+use crate::rdb::{Piece, Record};
+use crate::stats::Stats;
+use crate::values::stream::{Group, Step};
+use crate::values::{Element, Kind};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Summary {
+    /// As in [`super::Loaded`].
+    pub keys: usize,
+    pub empty: usize,
+    /// A low estimate of the bytes that the keys take in a data directory, without those that have expired.
+    pub bytes: u64,
+}
+
+struct Progress<'p>(&'p mut dyn FnMut(usize) -> Result<(), String>);
+
+impl Observer for Progress<'_> {
+    fn progress(&mut self, _: &mut Executor, keys: usize) -> Result<(), String> {
+        self.0(keys)
+    }
+}
+
+/// Fails if the dump is damaged or unsupported, or if `keyspace` clearly could not hold all of it even when empty.
+/// `progress` gets the number of keys so far.
+///
+/// One element is in memory at a time, and room is made for a long one as for a request, so hold no lock. A member
+/// that a collection has twice goes unnoticed.
+pub fn check_dump(
+    source: &mut dyn BufRead,
+    keyspace: &Keyspace,
+    progress: &mut dyn FnMut(usize) -> Result<(), String>,
+) -> Result<Summary, LoadError> {
+    let (stats, limits) = (Stats::new(1), keyspace.budget().limits());
+    let mut executor = Executor::for_background(keyspace, stats.of_thread(0), 0);
+    Task::new(&mut executor, &mut Progress(progress)).read_file(source, |task, file, name| {
+        let (mut summary, mut live_keys, mut largest) = (Summary::default(), 0, 0);
+        loop {
+            let header = match file.next(name)? {
+                Record::Key(header) => header,
+                Record::Property => continue,
+                Record::End => return Ok(Summary { keys: task.borrow().keys(), ..summary }),
+            };
+            let (kind, mut size, mut is_empty) = (header.encoding.kind(), Size::default(), true);
+            file.value(header.encoding, &mut |piece| {
+                is_empty = false;
+                if footprint(piece, limits)? > limits.max_value() && kind == Kind::String {
+                    return Err(Error::ValueTooLarge.into());
+                }
+                size.add(kind, piece);
+                Ok(())
+            })?;
+            let mut task = task.borrow_mut();
+            if is_empty {
+                summary.empty += 1;
+                continue;
+            }
+            task.executor().check_length(name.len())?;
+            task.count_key();
+            if !header.attributes.has_expired(task.executor().now()) {
+                (live_keys, largest) = (live_keys + 1, largest.max(size.in_memory));
+                summary.bytes += (name.len() + size.on_disk) as u64;
+                if let Some(capacity) = keyspace.capacity() {
+                    capacity.check_could_hold(live_keys, largest, summary.bytes)?;
+                }
+            }
+        }
+    })
+}
+
+/// Low estimates of what a value takes.
+#[derive(Default)]
+struct Size {
+    in_memory: usize,
+    on_disk: usize,
+}
+
+impl Size {
+    fn add(&mut self, kind: Kind, piece: Piece) {
+        // Lists and streams keep integers in binary, and a stream's entries may share their field names.
+        let element = |text| match Element::new(text) {
+            Element::Text(text) => 1 + text.len(),
+            Element::Number(_) => 1 + text.len() / 3,
+        };
+        let (in_memory, on_disk) = match piece {
+            Piece::Text(text) if kind == Kind::List => (element(text), element(text)),
+            Piece::Text(text) => (1 + text.len(), 1 + text.len()),
+            Piece::Field { name, value } => (1 + name.len() + value.len(), 1 + name.len() + value.len()),
+            // A large sorted set has each member in two trees.
+            Piece::Scored { member, .. } => (2 * (1 + member.len()), 1 + member.len()),
+            Piece::Stream(Step::Add { pairs, .. }) => {
+                let values = pairs.iter().skip(1).step_by(2).map(|value| element(value)).sum();
+                (values, pairs.iter().map(|text| 1 + text.len()).sum())
+            }
+            Piece::Stream(Step::SetPending { group, consumer, .. }) => {
+                (Group::PENDING_FOOTPRINT, 1 + group.len() + consumer.len())
+            }
+            Piece::Stream(_) => (1, 1),
+        };
+        self.in_memory += in_memory;
+        self.on_disk += on_disk;
+    }
+}

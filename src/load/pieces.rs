@@ -1,0 +1,128 @@
+//! Adds the pieces of a dumped value to a collection, and keeps a batch of them for a transaction that may run twice.
+
+use crate::error::{Error, Result};
+use crate::keyspace::Event;
+use crate::memory::Limits;
+use crate::rdb::{self, Piece, Sink};
+use crate::values::stream::Step;
+use crate::values::{Collection, Editor, End, Hash, List, Malformed, Set, SortedSet, Stream, step_codec};
+
+pub const RESTORE: Event = Event("restore");
+
+/// About how much is stored between two reports of progress.
+pub const BATCH_BYTES: usize = 32 << 10;
+
+const DAMAGED: rdb::Error = rdb::Error::Corrupt("collection");
+
+/// A collection that can be built from pieces.
+pub trait Loadable: Collection {
+    /// Returns false for a piece that is a duplicate or out of place.
+    fn try_add(collection: &mut Editor<Self>, piece: Piece) -> bool;
+
+    fn add(collection: &mut Editor<Self>, piece: Piece) -> rdb::Result<()> {
+        if Self::try_add(collection, piece) { Ok(()) } else { Err(DAMAGED) }
+    }
+}
+
+impl Loadable for List {
+    fn try_add(list: &mut Editor<List>, piece: Piece) -> bool {
+        let Piece::Text(element) = piece else { return false };
+        list.push(End::Back, element);
+        true
+    }
+}
+
+impl Loadable for Set {
+    fn try_add(set: &mut Editor<Set>, piece: Piece) -> bool {
+        matches!(piece, Piece::Text(member) if set.add(member))
+    }
+}
+
+impl Loadable for Hash {
+    fn try_add(hash: &mut Editor<Hash>, piece: Piece) -> bool {
+        matches!(piece, Piece::Field { name, value } if hash.set(name, value))
+    }
+}
+
+impl Loadable for SortedSet {
+    fn try_add(set: &mut Editor<SortedSet>, piece: Piece) -> bool {
+        matches!(piece, Piece::Scored { member, score } if set.set(member, score).is_none())
+    }
+}
+
+impl Loadable for Stream {
+    fn try_add(stream: &mut Editor<Stream>, piece: Piece) -> bool {
+        let Piece::Stream(step) = piece else { return false };
+        let group_named = |name| stream.view().group(name);
+        match step {
+            Step::SetMetadata(metadata) => stream.apply(step) || stream.view().metadata() == metadata,
+            Step::SetGroup { group, .. } => group_named(group).is_none() && stream.apply(step),
+            Step::SetConsumer { group, consumer, .. } => {
+                group_named(group).is_some_and(|group| group.consumer(consumer).is_none()) && stream.apply(step)
+            }
+            _ => stream.apply(step),
+        }
+    }
+}
+
+/// Estimates how many bytes a piece adds to its collection or to the log, and refuses one that is too long.
+pub fn footprint(piece: Piece, limits: Limits) -> Result<usize> {
+    const RECORD: usize = 128;
+    let bytes = match piece {
+        Piece::Text(text) | Piece::Scored { member: text, .. } => text.len(),
+        Piece::Field { name, value } => name.len() + value.len(),
+        Piece::Stream(Step::Add { pairs, .. }) => pairs.iter().map(|text| 1 + text.len()).sum(),
+        Piece::Stream(Step::SetGroup { group, .. }) => RECORD + group.len(),
+        Piece::Stream(Step::SetConsumer { group, consumer, .. } | Step::SetPending { group, consumer, .. }) => {
+            RECORD + group.len() + consumer.len()
+        }
+        Piece::Stream(_) => RECORD,
+    };
+    if bytes <= 2 * limits.max_value() { Ok(bytes) } else { Err(Error::ValueTooLarge) }
+}
+
+/// Separates the other pieces from a stream's steps, whose operations are small numbers.
+const TEXT: u8 = 0xf0;
+const FIELD: u8 = 0xf1;
+const SCORED: u8 = 0xf2;
+
+/// Copies of pieces, encoded as journal steps are.
+#[derive(Default)]
+pub struct PieceBatch(Vec<u8>);
+
+impl PieceBatch {
+    pub fn push(&mut self, piece: Piece) {
+        let mut encode = |operation, fields: &[&[u8]]| {
+            step_codec::encode(operation, fields, |bytes| self.0.extend_from_slice(bytes));
+        };
+        match piece {
+            Piece::Text(text) => encode(TEXT, &[text]),
+            Piece::Field { name, value } => encode(FIELD, &[name, value]),
+            Piece::Scored { member, score } => encode(SCORED, &[member, &score.to_le_bytes()]),
+            Piece::Stream(step) => step.encode(&mut encode),
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    pub fn replay(&self, sink: Sink) -> rdb::Result<()> {
+        let mut failure = DAMAGED;
+        let outcome = step_codec::decode(&self.0, |operation, fields| {
+            let piece = match (operation, fields) {
+                (TEXT, &[text]) => Piece::Text(text),
+                (FIELD, &[name, value]) => Piece::Field { name, value },
+                (SCORED, &[member, score]) => {
+                    Piece::Scored { member, score: f64::from_le_bytes(score.try_into().or(Err(Malformed))?) }
+                }
+                _ => Piece::Stream(Step::decode(operation, fields)?),
+            };
+            sink(piece).map_err(|error| {
+                failure = error;
+                Malformed
+            })
+        });
+        outcome.or(Err(failure))
+    }
+}
