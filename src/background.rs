@@ -111,6 +111,6 @@ fn back_up_if_requested(instance: &Instance, tier: &Tier, executor: &mut Executo
 pub fn close(executor: &mut Executor, tier: &Tier) -> Result<()> {
     let written = executor.write_dirty();
     tier.log.note_token_ceiling(executor.budget().tokens.ceiling(executor.now()));
-    tier.log.close()?;
+    tier.log.close(written.is_ok())?;
     written
 }

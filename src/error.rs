@@ -21,8 +21,24 @@ pub enum Error {
     Busy,
     /// The data directory is full or failing, for this reason.
     Disk(Cow<'static, str>),
-    /// The request has changed nothing, and runs again from the start once the obstacle is gone.
+    /// The server's part in replication does not allow the request.
+Refused(Refusal),
+/// The request has changed nothing, and runs again from the start once the obstacle is gone.
     Retry(Obstacle),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Refusal {
+    /// A write reached a replica.
+    ReadOnly,
+    /// Fewer replicas are up to date than `min-replicas-to-write` asks for.
+    NoReplicas,
+    /// The data is only a part of a full sync.
+    Loading,
+    /// The link to the primary is down, and `replica-serve-stale-data` is off.
+    PrimaryDown,
+    /// The replica has stopped following its primary, whose data does not fit.
+    TooSmall,
 }
 
 /// A reason to retry a request.
@@ -91,7 +107,7 @@ impl Error {
 
     /// Whether the server refused the command because of its own state, so that the command does not count as run.
     pub fn is_rejection(&self) -> bool {
-        self.is_out_of_memory() || matches!(self, Error::Busy | Error::Retry(_))
+        self.is_out_of_memory() || matches!(self, Error::Busy | Error::Refused(_) | Error::Retry(_))
     }
 
     /// Whether a transaction or script that meets this error has to wait and then start again from its beginning.
@@ -118,6 +134,10 @@ impl From<std::io::Error> for Error {
     }
 }
 
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Error { Error::Refused(refusal) }
+}
+
 impl From<Obstacle> for Error {
     fn from(obstacle: Obstacle) -> Error {
         Error::Retry(obstacle)
@@ -133,7 +153,12 @@ impl fmt::Display for Error {
             Error::Message(text) => text,
             Error::Disk(cause) => return write!(f, "ERR {cause}"),
             Error::OverCapacity(cause) => return write!(f, "{} {cause}", Error::OutOfMemory),
-            Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
+            Error::Refused(Refusal::ReadOnly) => "READONLY You can't write against a read only replica.",
+Error::Refused(Refusal::NoReplicas) => "NOREPLICAS Not enough good replicas to write.",
+Error::Refused(Refusal::Loading) => "LOADING Redis is loading the dataset in memory",
+Error::Refused(Refusal::PrimaryDown) => "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+Error::Refused(Refusal::TooSmall) => "MASTERDOWN This replica is too small for its master's data.",
+Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
             Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
             Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",
             Error::Busy => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",

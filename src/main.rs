@@ -13,6 +13,7 @@ mod error;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 mod glob;
+mod history;
 mod instance;
 mod keyspace;
 mod load;

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 
 use super::entry::{CHECKSUM, Position, checksum};
 use super::headroom::{ChainStats, CopyCost};
-use super::volume::{File, IoMode, Volume};
+use super::volume::{self, File, IoMode, Volume};
 use crate::time::Time;
 
 const MAGIC: &[u8; 8] = b"LARDERLG";
@@ -73,17 +73,8 @@ impl LogFile {
         file_name(self.start)
     }
 
-    pub fn write_all(&self, mut bytes: &[u8], mut position: Position) -> io::Result<()> {
-        while !bytes.is_empty() {
-            match self.file.write(bytes, position - self.start) {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(written) => (bytes, position) = (&bytes[written..], position + written as u64),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
+    pub fn write_all(&self, bytes: &[u8], position: Position) -> io::Result<()> {
+volume::write_all(&*self.file, bytes, position - self.start) }
 }
 
 pub fn file_name(start: Position) -> String {

@@ -12,12 +12,15 @@ use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 use xxhash_rust::xxh3::Xxh3;
 
+use crate::history::{Lineage, Offset};
+use super::lineage::{LineageWriter, ReplayedLineage};
+use super::backlog_files::BacklogFiles;
 use super::entry::{self, Action, Extent, Head, Mark, Position};
 use super::files::{Files, LogFile, Source};
 use super::replay::{self, ReplaySummary};
 use super::space::Space;
 use super::volume::IoMode;
-use crate::memory::{Attributes, CasToken};
+use crate::memory::{Attributes, CasToken, Database};
 use crate::time::{Clock, Time};
 
 /// The buffer is written out when it holds this much. A longer piece is written directly to the file.
@@ -35,7 +38,7 @@ pub(super) struct Tail {
     marked: Position,
     /// A number above every CAS token issued so far. Each mark records it.
     token_ceiling: u64,
-}
+lineage: LineageWriter, }
 
 impl Tail {
     pub fn end(&self) -> Position {
@@ -46,13 +49,16 @@ impl Tail {
 pub struct Log {
     pub files: Files,
     pub space: Space,
-    clock: Clock,
+pub backlog: BacklogFiles,
+clock: Clock,
     pub(super) tail: CachePadded<Mutex<Tail>>,
     /// The end of the last whole record. `written` and `synced` are how much of the log the kernel and the disk have.
     appended: CachePadded<AtomicU64>,
     written: AtomicU64,
     synced: AtomicU64,
-    /// Held while syncing. A thread that waits for it usually finds its bytes synced by then: a group commit.
+/// The offset in the replication stream up to which the kernel has both the log and the backlog.
+written_offset: AtomicU64,
+/// Held while syncing. A thread that waits for it usually finds its bytes synced by then: a group commit.
     syncing: Mutex<()>,
     pub(super) sync_has_failed: AtomicBool,
 }
@@ -78,14 +84,16 @@ impl Log {
         }
         let (file, end) = (Arc::clone(files.all().last().expect("there is a file")), files.end());
         let buffer = Vec::with_capacity(2 * BUFFER);
-        let tail = Tail { file, buffer, allocated: end, write_error: None, marked: 0, token_ceiling };
+        let tail = Tail { file, buffer, allocated: end, write_error: None, marked: 0, token_ceiling, lineage: LineageWriter::default() };
         let log = Log {
             tail: CachePadded::new(Mutex::new(tail)),
             appended: CachePadded::new(AtomicU64::new(end)),
             written: AtomicU64::new(end),
             // After a kill, what was read back may still be only in the page cache.
             synced: AtomicU64::new(files.start()),
-            syncing: Mutex::new(()),
+            written_offset: AtomicU64::new(0),
+backlog: BacklogFiles::default(),
+syncing: Mutex::new(()),
             sync_has_failed: AtomicBool::new(false),
             files,
             space,
@@ -121,12 +129,14 @@ impl Log {
     }
 
     fn write_out(&self, tail: &mut Tail) -> io::Result<()> {
+tail.lineage.write_out(&self.backlog, &*self.files.volume);
         let buffer = std::mem::take(&mut tail.buffer);
         let result = self.write_to_file(tail, &buffer);
         tail.buffer = buffer;
         if result.is_ok() {
             tail.buffer.clear();
             tail.buffer.shrink_to(2 * BUFFER);
+self.written_offset.store(tail.lineage.offset(), Release);
         }
         result
     }
@@ -223,7 +233,8 @@ impl Log {
         let mut record = self.record(true);
         let is_all_synced = self.synced.load(Acquire) == record.end();
         let attributes = Attributes { token: CasToken::new(record.tail.token_ceiling), ..Attributes::default() };
-        let head = Head { attributes, ..Head::of(Action::Mark) };
+        let lineage = record.tail.lineage.encode();
+let head = Head { attributes, key: lineage.as_bytes(), ..Head::of(Action::Mark) };
         let extent = record.append(&head, &Mark { synced: self.synced.load(Acquire), start }.encode());
         if is_all_synced {
             record.tail.marked = extent.end();
@@ -232,8 +243,15 @@ impl Log {
     }
 
     /// Syncs and marks the log for shutdown. The reserve stays allocated, so that a full disk can still be compacted.
-    pub fn close(&self) -> io::Result<()> {
-        self.sync_and_mark()?;
+    /// `is_complete` says that the log has every change.
+pub fn close(&self, is_complete: bool) -> io::Result<()> {
+let mut tail = self.tail.lock();
+if is_complete && self.write_out(&mut tail).and_then(|()| self.backlog.sync(&*self.files.volume)).is_ok() {
+tail.lineage.close();
+tail.marked = 0;
+}
+drop(tail);
+self.sync_and_mark()?;
         self.sync()
     }
 
@@ -286,6 +304,44 @@ impl Log {
 
     pub fn now(&self) -> Time {
         self.clock.now()
+    }
+}
+
+/// The replication stream. `disk/lineage.rs` says how it is kept in step with the log.
+impl Log {
+    /// Opens the backlog's files at start-up, for the lineage that the log was found to have.
+    pub fn resume_lineage(&self, replayed: ReplayedLineage, omits_changes: bool) {
+        match replayed.lineage.history().filter(|_| replayed.is_backlog_intact) {
+            Some(history) => self.backlog.reopen(&*self.files.volume, history.offset),
+            None => self.backlog.reset(&*self.files.volume, replayed.lineage.history().map_or(0, |it| it.offset)),
+        }
+        self.set_lineage(replayed.lineage, true, omits_changes);
+    }
+
+    /// Logs a new lineage. Unless it `continues` the stream so far, the backlog is dropped.
+    pub fn set_lineage(&self, lineage: Lineage, continues: bool, omits_changes: bool) {
+        let (mut tail, volume) = (self.tail.lock(), &*self.files.volume);
+        tail.lineage.write_out(&self.backlog, volume);
+        tail.lineage.set(lineage, omits_changes);
+        if !continues {
+            self.backlog.reset(volume, tail.lineage.offset());
+            self.written_offset.store(tail.lineage.offset(), Release);
+        }
+        if lineage.history().is_some() {
+            // Recovery tells from this file that the data is replicated, before it has read any mark.
+            self.backlog.append(volume, &[]);
+        }
+        drop(tail);
+        self.mark(self.files.start());
+    }
+
+    /// Hands the stream to the kernel as far as `wanted`, and returns the offset up to which replicas may be sent it.
+    pub fn flush_stream(&self, wanted: Offset) -> Offset {
+        if self.written_offset.load(Acquire) < wanted {
+            // After a failure the offset stays where it is, and the log has reported the cause.
+            self.write_out(&mut self.tail.lock()).ok();
+        }
+        self.written_offset.load(Acquire).min(wanted)
     }
 }
 
@@ -377,7 +433,19 @@ impl Record<'_> {
         }
     }
 
-    #[inline(always)]
+    /// As `commit`, for a record whose changes are `parts` of the replication stream, which then ends at `offset`.
+#[inline]
+pub fn commit_to_stream(mut self, parts: &[&[u8]], offset: Offset, database: Database) {
+    // While the disk fails, a record with nothing but an offset would only pile up in memory.
+    match self.tail.lineage.commit_head(offset, database).filter(|_| !self.is_empty || !self.is_failing()) {
+        Some(head) => _ = self.append_head(&head, 0),
+        None if !self.is_empty => _ = self.append(&Head::of(Action::Commit), &[]),
+        None => {}
+    }
+    self.tail.lineage.append(parts, database, (&self.log.backlog, &*self.log.files.volume));
+}
+
+#[inline(always)]
     fn append_head(&mut self, head: &Head, body_len: usize) -> Extent {
         debug_assert!(self.is_empty || !self.is_single);
         let (position, opens_record) = (self.tail.end(), std::mem::take(&mut self.is_empty));

@@ -2,6 +2,7 @@
 //! where keys live while they are out of memory. It knows entries and files, and nothing of shards or commands.
 
 mod admission;
+mod backlog_files;
 mod backup;
 mod chain;
 mod check;
@@ -9,6 +10,7 @@ mod directory;
 mod entry;
 mod files;
 mod headroom;
+mod lineage;
 mod log;
 mod reader;
 mod redis_data;
@@ -25,6 +27,7 @@ mod value;
 mod volume;
 
 pub use admission::{AdmitError, WriteClass};
+pub use backlog_files::backlog_starts;
 pub use backup::back_up;
 pub use check::CheckReport;
 pub use directory::{Directory, create_private_file};

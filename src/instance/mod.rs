@@ -4,7 +4,7 @@ mod failures;
 mod idle;
 mod memory_usage;
 mod monitors;
-mod pause;
+
 pub mod scripts;
 mod slowlog;
 
@@ -17,7 +17,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use idle::IdleTracker;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
-use pause::Pause;
+
 use scripts::Scripts;
 pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
@@ -42,7 +42,7 @@ pub struct Instance {
     pub stats: Stats,
     pub scripts: Scripts,
     pub slowlog: SlowLog,
-    pub pause: Pause,
+    
     pub idle_tracker: IdleTracker,
     memory_meter: Mutex<MemoryMeter>,
     /// Limits the log lines about refusals, since a full server may refuse a million writes a second.
@@ -68,7 +68,7 @@ impl Instance {
             stats: Stats::new(settings.threads + 2 + READERS),
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
-            pause: Pause::default(),
+            
             idle_tracker: IdleTracker::default(),
             memory_meter: Mutex::default(),
             refusal_log: logging::LineLimiter::per_minute(1),
@@ -160,7 +160,7 @@ impl Instance {
         let now = self.clock.instant();
         self.idle_tracker.tick();
         // Keep ticking while pages remain to be freed, and during a pause, when the next expiry is not known.
-        if self.keyspace.budget().refresh() || self.pause.is_active(now) {
+        if self.keyspace.budget().refresh() || self.keyspace.pause.is_active(now) {
             self.idle_tracker.reset();
         }
         self.stats.measure_rate(now);

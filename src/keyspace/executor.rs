@@ -1,8 +1,14 @@
 //! One thread's handle on the keyspace. It begins the thread's transactions, and does what falls between them.
 
+use std::time::Duration;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::snapshot::Snapshot;
+use super::replication::{BacklogReader, Epoch, SnapshotUse};
+use crate::error::Error;
+use crate::history::Offset;
+use crate::time::Time;
 use super::capacity::Capacity;
 use super::locks::LockWaiter;
 use super::ops::Db;
@@ -20,6 +26,8 @@ use crate::stats::Counters;
 
 /// After this many fetches for one request, the request waits for the disk itself.
 const MAX_FETCHES: u8 = 3;
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(1);
 
 /// How often one request has stopped for the disk, which its connection remembers so that the request always ends.
 #[derive(Clone, Copy, Default)]
@@ -89,12 +97,12 @@ impl<'k> Executor<'k> {
     pub fn read_clock(&mut self) {
         self.txn().state.read_clock();
         self.txn().state.has_overrun = false;
-        let is_due = |db: &Db| db.txn.keyspace.flush_at.load(Relaxed) <= db.now().0;
+        let is_due = |db: &Db| db.txn.keyspace.flush_at.load(Relaxed) <= db.now().0 && db.txn.may_reclaim();
         if is_due(self) {
             // It is checked again under the locks, so that one worker flushes and the others wait for it.
             let mut txn = self.begin();
             if txn.lock_all().is_ok() && is_due(&txn) && txn.flush(Some(Database::default())).is_ok() {
-                txn.schedule_flush(None);
+                txn.db.txn.keyspace.flush_at.store(Time::NEVER.0, Relaxed);
             }
             drop(txn);
             self.replace_lock_waiter(None);
@@ -143,7 +151,11 @@ impl Executor<'_> {
         self.txn.scratch.logged_requests
     }
 
-    /// Gives the next request the place that it had in the queue for a key lock, and returns that of the last request.
+    /// An offset in the replication stream at or after this thread's last change to a key. It rises with each change.
+#[inline]
+pub fn replicated_to(&self) -> Offset { self.txn.scratch.replicated_to }
+
+/// Gives the next request the place that it had in the queue for a key lock, and returns that of the last request.
     #[inline]
     pub fn replace_lock_waiter(&mut self, waiter: Option<LockWaiter>) -> Option<LockWaiter> {
         self.txn().locks.keys_mut().replace_waiter(waiter)
@@ -204,7 +216,31 @@ impl<'k> Executor<'k> {
         executor
     }
 
-    pub fn fetch(&mut self, reads: &[ColdRead]) {
+    /// Makes this the thread that applies the commands of the primary which was chosen in `epoch`.
+pub fn follow_primary(&mut self, epoch: Epoch) { self.txn().state.primary_epoch = Some(epoch); }
+
+/// As `run`, and waits out the obstacles that a worker would turn to other connections for, until `is_stopping`.
+pub fn run_waiting<T>(&mut self, is_stopping: &dyn Fn() -> bool, mut request: impl FnMut(&mut Transaction<'k>) -> Result<T>) -> Result<T> {
+loop {
+match self.run(&mut request) {
+Err(Error::Retry(_)) if !is_stopping() => {
+self.end_batch();
+std::thread::sleep(RETRY_INTERVAL);
+self.read_clock(); }
+outcome => { self.replace_lock_waiter(None); return outcome; } } } }
+
+/// Begins a snapshot of all keys as they are now. See `snapshot/`.
+pub fn begin_snapshot(&mut self, purpose: SnapshotUse, is_stopping: &dyn Fn() -> bool) -> Result<Snapshot<'k>> {
+self.run_waiting(is_stopping, |transaction| {
+transaction.lock_all()?;
+if purpose == SnapshotUse::Replica { transaction.start_backlog(); }
+Snapshot::begin(&mut transaction.db.txn, purpose) }) }
+
+/// Appends the next part of a snapshot to `out`, and tells whether there is more. The error is for the operator.
+pub fn read_snapshot(&mut self, snapshot: &mut Snapshot, stream: Option<&mut BacklogReader>, out: &mut Vec<u8>) -> Result<bool, String> {
+snapshot.read(&mut self.begin().db.txn, stream, out) }
+
+pub fn fetch(&mut self, reads: &[ColdRead]) {
         cold::fetch(&mut self.begin().db.txn, reads);
     }
 

@@ -108,8 +108,8 @@ pub struct Budget {
     code: Mutex<CodeSize>,
     /// The memory outside the heap other than code: static data, stacks and the allocator's tables.
     overhead: AtomicUsize,
-    /// How much more of the workers' stacks scripts have made resident.
-    script_stacks: AtomicUsize,
+    /// The stacks of threads that come and go, and what scripts have added to the workers' stacks.
+extra_stacks: AtomicUsize,
     workers: usize,
     shards: usize,
     /// The size of a segment that holds many small items.
@@ -191,7 +191,7 @@ impl Budget {
         let code = self.code.lock();
         let limits = self.limits();
         let outside = code.allowance(limits.memory, self.can_evict_all());
-        let outside = outside + self.overhead.load(Relaxed) + self.script_stacks.load(Relaxed);
+        let outside = outside + self.overhead.load(Relaxed) + self.extra_stacks.load(Relaxed);
         let ceiling = limits.memory.saturating_sub(outside);
         // Every worker at once may be opening a segment and growing an index table, or moving items to a segment.
         let margin = limits.memory / 128 + (self.workers + 1) * 2 * limits.segment_size();
@@ -213,18 +213,28 @@ impl Budget {
 
     /// The resident memory outside the heap.
     pub fn program_size(&self) -> usize {
-        self.code.lock().resident + self.overhead.load(Relaxed) + self.script_stacks.load(Relaxed)
+        self.code.lock().resident + self.overhead.load(Relaxed) + self.extra_stacks.load(Relaxed)
     }
 
     /// Counts `bytes` more of a worker's stack as part of the program, if they fit.
     pub fn grow_stack(&self, bytes: usize) -> Result<(), Obstacle> {
         let _reservation = self.reserve(bytes, Purpose::Serving)?;
-        self.script_stacks.fetch_add(bytes, Relaxed);
+        self.extra_stacks.fetch_add(bytes, Relaxed);
         self.recompute_capacity();
         Ok(())
     }
 
-    /// The bytes that the items and their indexes take.
+    /// Runs `act`, which is all that the calling thread does, with the thread's stack counted as part of the program.
+pub fn with_thread_counted<T>(&self, act: impl FnOnce() -> T) -> T {
+    self.extra_stacks.fetch_add(STACK, Relaxed);
+    self.recompute_capacity();
+    let result = act();
+    self.extra_stacks.fetch_sub(STACK, Relaxed);
+    self.recompute_capacity();
+    result
+}
+
+/// The bytes that the items and their indexes take.
     pub fn data(&self) -> usize {
         self.counts.data.load(Relaxed)
     }

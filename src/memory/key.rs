@@ -15,7 +15,10 @@ impl Database {
         (0..Self::COUNT as u8).map(Database)
     }
 
-    pub(super) fn from_low_bits(bits: u64) -> Database {
+    /// The table that maps each database to itself.
+pub fn in_order() -> [Database; Database::COUNT] { std::array::from_fn(|number| Database(number as u8)) }
+
+pub(super) fn from_low_bits(bits: u64) -> Database {
         Database(bits as u8 % Self::COUNT as u8)
     }
 

@@ -3,6 +3,7 @@
 //! This file finds and reads items. `write`, `reclaim`, `detached` and `tiering` have the other methods of `Store`.
 //! What concerns only the place of an item in memory is a method of its `segments`.
 
+use std::ops::Range;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
@@ -67,8 +68,8 @@ impl Store {
             ghost: GhostQueue::default(),
             indexes: Default::default(),
             deadlines: Default::default(),
-            databases_by_label: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
-            labels: std::array::from_fn(|number| Database::from_low_bits(number as u64)),
+            databases_by_label: Database::in_order(),
+            labels: Database::in_order(),
             len: 0,
             index_footprint: 0,
             tracking: AccessTracking::Coarse,
@@ -254,7 +255,22 @@ impl Store {
         Ok(next)
     }
 
-    /// Returns about `count` different items of a database, starting near `position` in its index.
+    /// Adds the items of a database whose positions are in `positions` to `found`, in no order.
+pub fn items_at(&self, database: Database, positions: Range<u64>, found: &mut Vec<ItemRef>) {
+    let first = found.len();
+    self.indexes[database.number()].visit_range(positions.clone(), |address| {
+        self.segments.prefetch(address);
+        found.push(ItemRef { address, hash: KeyHash::default(), database });
+    });
+    let mut kept = first;
+    for at in first..found.len() {
+        found[kept] = ItemRef { hash: self.segments.hash_of(self.item(found[at].address)), ..found[at] };
+        kept += usize::from(positions.contains(&found[kept].hash.position().into()));
+    }
+    found.truncate(kept);
+}
+
+/// Returns about `count` different items of a database, starting near `position` in its index.
     pub fn sample(&self, database: Database, position: u32, count: usize) -> Vec<Address> {
         let mut sample = Vec::with_capacity(count);
         // Take whole groups, since a group's first slots hold its oldest keys and would bias the sample.

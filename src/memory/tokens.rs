@@ -32,7 +32,13 @@ impl TokenSource {
         self.offset.fetch_add((random % MAX_RANDOM_OFFSET).into(), Relaxed);
     }
 
-    /// A number that no token will reach for at least half an hour.
+    /// Leaves the numbers that other servers issue, which follow the same clock. A client may bring one of those along
+/// after a failover, and it then matches a token from here with a chance of one in 2^46.
+pub fn jump(&self, random: u64, now: Time) {
+    self.skip_past(self.ceiling(now) + (random >> 18), now);
+}
+
+/// A number that no token will reach for at least half an hour.
     pub fn ceiling(&self, now: Time) -> u64 {
         self.issue(0, now).next_multiple_of(LEAD) + LEAD
     }

@@ -76,7 +76,7 @@ impl<'k> Worker<'k> {
             let executor = &mut self.runner.executor;
             let requests = executor.counters().get(Counter::Requests) - requests_before;
             // Active expiry stops during `CLIENT PAUSE`.
-            let is_paused = self.instance.pause.is_active(executor.instant());
+            let is_paused = self.instance.keyspace.pause.is_active(executor.instant());
             self.reactor.needs_upkeep = !is_paused && executor.expire_keys(requests);
             executor.restore_margin();
             self.close_idle_clients();

@@ -150,7 +150,7 @@ fn execute_request(
     env: &mut Environment,
 ) -> Option<StopReason> {
     // Only Redis commands declare whether they write, so even `CLIENT PAUSE WRITE` holds up all other requests.
-    let (pause, now) = (&env.instance.pause, env.executor.instant());
+    let (pause, now) = (&env.instance.keyspace.pause, env.executor.instant());
     if pause.is_active(now) && env.client.connection.dialect != Dialect::Resp {
         return Some(pause.paused_until(true, now).map_or(StopReason::Yield, StopReason::Wait));
     }

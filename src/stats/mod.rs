@@ -30,6 +30,10 @@ pub struct Counters {
     histograms: Mutex<BTreeMap<usize, Box<Histogram>>>,
 }
 
+impl Default for Counters {
+    fn default() -> Counters { Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() } }
+}
+
 impl Counters {
     #[inline]
     pub fn get(&self, cell: impl Into<CounterId>) -> u64 {
@@ -102,12 +106,10 @@ pub struct Stats {
 
 impl Stats {
     pub fn new(threads: usize) -> Stats {
-        let counters = |_| {
-            CachePadded::new(Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() })
-        };
+        
         Stats {
             rate: Mutex::default(),
-            threads: (0..threads).map(counters).collect(),
+            threads: (0..threads).map(|_| CachePadded::default()).collect(),
             errors: Mutex::default(),
             at_reset: Mutex::new(vec![0; CELLS].into()),
         }

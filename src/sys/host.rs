@@ -1,4 +1,4 @@
-//! The name of the operating system, and the CPU time that the process has used.
+//! Facts about the machine, and the CPU time that the process has used.
 #![allow(unsafe_code)]
 
 use std::time::Duration;
@@ -23,4 +23,9 @@ pub fn processor_time() -> ProcessorTime {
 pub fn operating_system() -> String {
     let names = rustix::system::uname();
     [names.sysname(), names.release(), names.machine()].map(|name| name.to_string_lossy()).join(" ")
+}
+
+/// A text that changes whenever the machine starts, if the system has one.
+pub fn boot_id() -> Option<String> {
+    Some(std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?.trim().to_owned())
 }

@@ -47,7 +47,7 @@ fn a_pass_is_short_unless_requests_came_fast() {
 #[test]
 fn a_paused_server_is_not_idle() {
     let instance = instance("");
-    instance.pause.extend(instance.clock.instant() + Duration::from_secs(60), true);
+    instance.keyspace.pause.extend(instance.clock.instant() + Duration::from_secs(60), true);
     for _ in 0..100 {
         instance.tick();
         assert!(!instance.idle_tracker.is_idle());

@@ -43,7 +43,7 @@ pub fn dispatch(
             client.runs_scripts.store(true, Relaxed);
             return Err(Obstacle::NeedsOwnBatch.into());
         }
-        if instance.pause.is_active(context.txn.instant()) {
+        if instance.keyspace.pause.is_active(context.txn.instant()) {
             check_pause(command, session, context)?;
         }
     }
@@ -56,7 +56,7 @@ pub fn dispatch(
 #[cold]
 fn check_pause(command: &CommandSpec, session: &Session, context: &Context) -> Outcome {
     let may_write = command.may_write() || command.name == "exec" && session.modes.multi.may_write();
-    let end = context.instance.pause.paused_until(may_write, context.txn.instant());
+    let end = context.instance.keyspace.pause.paused_until(may_write, context.txn.instant());
     end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
 }
 

@@ -273,13 +273,13 @@ fn client_pause(call: &mut ServerCall) -> Outcome {
         [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
         _ => return Err(subcommand_misused(call.args)),
     };
-    call.instance.pause.extend(call.txn.instant() + Timeout::millis(call.args[2])?.duration(), includes_reads);
+    call.instance.keyspace.pause.extend(call.txn.instant() + Timeout::millis(call.args[2])?.duration(), includes_reads);
     call.reply.ok()
 }
 
 fn client_unpause(call: &mut ServerCall) -> Outcome {
-    if call.instance.pause.is_active(call.txn.instant()) {
-        call.instance.pause.end();
+    if call.instance.keyspace.pause.is_active(call.txn.instant()) {
+        call.instance.keyspace.pause.end();
         call.instance.clients.all().iter().for_each(|client| client.wake());
     }
     call.reply.ok()

@@ -57,7 +57,7 @@ fn invalid_time(call: &Call) -> Error {
 
 /// Removes the key at once if the deadline is now or earlier, as `EXPIRE key 0` requires.
 pub fn set_deadline(db: &mut Db, key: &[u8], deadline: Deadline) -> Outcome {
-    if deadline.0 <= db.now().millis() {
+    if deadline.0 <= db.now().millis() && !db.is_from_primary() {
         db.remove(key, Event::DEL)?;
     } else if let Some(attributes) = db.peek(key)?.map(|entry| entry.attributes()) {
         db.set_attributes(key, Attributes { deadline: Some(deadline), ..attributes }, Event::EXPIRE)?;

@@ -48,8 +48,8 @@ fn pfcount(call: &mut Call) -> Outcome {
     let mut union = Union::default();
     union.include(&sketch)?;
     let estimate = union.estimate();
-    // Caching the estimate only saves work. Skip it when memory is full, so that the read is not refused.
-    if call.db.budget().has_room(Purpose::Data) {
+    // Caching the estimate only saves work. Skip it where a write could fail, so that the read is not refused.
+    if call.db.may_cache_result() {
         let attributes = Attributes::with_deadline(deadline);
         call.db.patch(key, ESTIMATE_OFFSET, &estimate.to_le_bytes(), attributes, Event::UNNAMED)?;
     }

@@ -2,6 +2,8 @@
 
 mod change_set;
 mod event;
+mod replica_commands;
 
 pub use change_set::{Amendment, ChangeSet, Effect, Signal};
 pub use event::Event;
+pub use replica_commands::{FLAGS_PREFIX, ReplicaCommands};

@@ -3,6 +3,7 @@
 //! Such a key is first given a *stub*: an item with its type, deadline and place in the log, but no value. The write
 //! path then treats it like any key in memory.
 
+use crate::keyspace::txn::Expired;
 use super::find::{ColdHeader, Depth, read_header, stop, with_reader};
 use crate::disk::Reader;
 use crate::error::{Obstacle, Result};
@@ -30,12 +31,12 @@ pub fn find_live(
             read_header(txn.keyspace, reader, cold, depth).map_err(|error| stop(txn, error, cold, depth))?;
         if stored_key != key.bytes {
             number += 1;
-        } else if found.head.attributes.has_expired(txn.state.now) {
-            reclaim(txn, (database, key), found, Event::EXPIRED);
-            break;
-        } else {
-            return Ok(Some(found));
-        }
+        continue; }
+match found.head.attributes.has_expired(txn.state.now).then(|| txn.treat_expired(key.hash)) {
+None | Some(Expired::Keep) => return Ok(Some(found)),
+Some(Expired::Remove) => reclaim(txn, (database, key), found, Event::EXPIRED),
+Some(Expired::Hide) => {} }
+break;
     }
     Ok(None)
 }

@@ -3,6 +3,7 @@
 //! When an item changes, `on_write` or `on_remove` marks it and says which effect the set must hold. `append` makes the
 //! entries when the request ends, from the items as they are then. So a key that was written twice is logged once.
 
+use crate::keyspace::replication::StreamEntry;
 use crate::config::Durability;
 use crate::disk::{Action, Head, Record, WriteClass};
 use crate::keyspace::changes::{Amendment, ChangeSet, Effect};
@@ -78,14 +79,17 @@ pub fn on_remove(tier: &Tier, store: &mut Store, item: ItemRef, can_undo: bool, 
 
 /// Appends a change set's record, and tells whether it had anything to log. The shards of its keys must be held.
 #[inline(always)]
-pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards) -> bool {
+pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards, stream: Option<&StreamEntry>) -> bool {
     let (is_lazy, others) = (tier.durability == Durability::Lazy, changes.effects().len());
     let writes = changes.writes().take(2).count();
-    if writes + others == 0 {
+    if writes + others == 0 && stream.is_none() {
         return false;
     }
     let entries = others + if is_lazy { 0 } else { writes };
-    let mut record = tier.log.record(entries == 1);
+    if entries == 0 && stream.is_some() {
+// No write was admitted for this record, and admission is also what starts a new file in time.
+tier.log.admit(ENTRY_OVERHEAD, WriteClass::Maintenance).ok(); }
+let mut record = tier.log.record(entries == 1 && stream.is_none());
     let to_rewrite = if others > 0 { append_effects(&mut record, changes, shards) } else { Vec::new() };
     for (database, hash) in changes.writes() {
         let (store, is_due) =
@@ -97,8 +101,8 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards) -> boo
             tier::write_whole(&mut record, store, ItemRef { address, hash, database }, Necessity::Required);
         }
     }
-    record.commit();
-    to_rewrite.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
+    match stream { Some(entry) => record.commit_to_stream(entry.parts, entry.offset, entry.database), None => record.commit(), }
+to_rewrite.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
     entries > 0
 }
 

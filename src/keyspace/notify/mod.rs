@@ -1,9 +1,10 @@
-//! The consumers of a change set: the log, the clients that watch or wait for keys, and the subscribers to events.
+//! The consumers of a change set: the log, replicas, clients that watch or wait for keys, and subscribers to events.
 //!
 //! `txn/commit.rs` hands each change set to all of them. No command's handler knows of any.
 
 pub mod log;
 mod outbox;
+pub mod replicas;
 mod wait_table;
 
 pub use outbox::Outbox;

@@ -2,6 +2,9 @@
 
 use std::any::Any;
 
+use super::write::replicate;
+use crate::values::ValueRef;
+use crate::command_buffer;
 use super::admit::{self, Admitted};
 use super::db::Db;
 use super::read::{entry_at, look_up, look_up_without_value};
@@ -25,6 +28,8 @@ struct Edit<'a> {
     in_place: Option<Address>,
     if_logged_whole: Logging,
     mark: Option<EditMark>,
+/// Where the edit's commands for replicas start.
+first_command: Option<command_buffer::Mark>,
     /// The error if the collection ends up larger than this size.
     limit: Option<Box<(Error, Size)>>,
 }
@@ -81,6 +86,10 @@ impl Db<'_> {
         self.check_length(key.len())?;
         let (mut lookup, mut cold) = look_up_without_value(&mut self.txn, key)?;
         let (admitted, mut staged) = (admit::write(&mut self.txn, lookup, key.len() + BLOCK, Purpose::Data)?, None);
+let dump_size = if self.txn.keyspace.is_recording() { dump_size(&form) } else { 0 };
+if dump_size <= self.limits().max_quota() && !self.txn.state.command.has_changed {
+let buffer = dump_size + self.txn.changes.commands.bytes().len();
+self.txn.memory.reserve(buffer, Purpose::Serving, &mut self.txn.state)?; }
         if let Form::Large(large) = &form {
             admit::check_loadable(&self.txn, Footprint { kind: C::KIND, bytes: large.footprint() }, Purpose::Data)?;
             admit::to_log(&self.txn, 2 * large.footprint(), WriteClass::Growth, false)?;
@@ -95,7 +104,9 @@ impl Db<'_> {
             (lookup, cold) = look_up_without_value(&mut self.txn, key)?;
         }
         let writable = undo::save_whole(&mut self.txn, admitted, lookup, cold)?;
-        put_form(&mut self.txn, writable, form, attributes, event);
+        let (value, target) = (value_of(&form), self.txn.keyspace.dump_target());
+replicate(&mut self.txn, writable, attributes, |commands, database| commands.restore(database, key, (value, dump_size), attributes, target));
+put_form(&mut self.txn, writable, form, attributes, event);
         adopt_staged(&mut self.txn, lookup, staged);
         Ok(())
     }
@@ -112,8 +123,13 @@ fn edit_with<C: Collection>(
 ) -> Result<()> {
     let (edit, mut editor) = open_edit(txn, key)?;
     let is_ok = change(&mut editor);
-    close_edit(txn, edit, editor, event, is_ok)
-}
+let (form, mut journal) = editor.close();
+let Some(first_command) = edit.first_command else { return close_edit(txn, edit, (form, journal), event, is_ok) };
+txn.changes.commands.take_back(journal.take_commands().expect("the journal was lent the buffer"));
+let stands = is_ok || edit.in_place.is_some();
+let outcome = close_edit(txn, edit, (form, journal), event, is_ok);
+if outcome.is_err() || !stands { txn.changes.commands.truncate(first_command); }
+outcome }
 
 #[inline(always)]
 fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(Edit<'a>, Editor<C>)> {
@@ -130,20 +146,24 @@ fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(
         Some(address) if txn.state.can_undo() => undo::begin_edit(txn, lookup, address, &mut journal)?,
         _ => None,
     };
-    let edit = Edit { lookup, admitted, attributes, in_place, if_logged_whole: log_whole(txn, lookup), mark, limit };
+    let database = txn.state.database;
+let first_command = txn.replica_commands().map(|commands| {
+let (buffer, first) = commands.lend(database);
+journal.replicate_to(buffer, key);
+first });
+let if_logged_whole = log_whole(txn, lookup);
+let edit = Edit { lookup, admitted, attributes, in_place, if_logged_whole, mark, first_command, limit };
     Ok((edit, Editor::open(take_out(txn, lookup), journal)))
 }
 
 #[inline(always)]
 fn close_edit<C: Collection>(
     txn: &mut TxnContext,
-    edit: Edit,
-    editor: Editor<C>,
+    edit: Edit, (form, mut journal): (Form<C>, Journal),
     event: Event,
     is_ok: bool,
 ) -> Result<()> {
     let Edit { lookup, admitted, attributes, .. } = edit;
-    let (form, mut journal) = editor.close();
     let store_anew = |txn: &mut TxnContext, form| {
         undo::save_whole(txn, admitted, lookup, None).map(|writable| put_form(txn, writable, form, attributes, event))
     };
@@ -230,5 +250,20 @@ fn should_delete_key<C: Collection>(form: &Form<C>) -> bool {
     match form {
         Form::Packed(bytes) => bytes.is_empty(),
         Form::Large(large) => large.should_delete_key(),
+    }
+}
+
+fn value_of<C: Collection>(form: &Form<C>) -> ValueRef<'_> {
+    match form {
+        Form::Packed(bytes) => ValueRef::new(C::KIND, bytes, None),
+        Form::Large(large) => ValueRef::new(C::KIND, &[], Some(&**large)),
+    }
+}
+
+/// An upper bound on the length of a collection's `DUMP`. A packed number or score can take far less than in a dump.
+fn dump_size<C: Collection>(form: &Form<C>) -> usize {
+    match form {
+        Form::Packed(bytes) => 4 * bytes.len() + BLOCK,
+        Form::Large(large) => large.logged_bytes().max(large.footprint()) / 4 * 5 + BLOCK,
     }
 }

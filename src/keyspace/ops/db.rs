@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::keyspace::replication::Conditions;
 use super::admit;
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
@@ -51,7 +52,15 @@ impl<'k> Db<'k> {
         self.txn.tier().is_some_and(|tier| tier.large_values.has_unloadable.load(Relaxed))
     }
 
-    pub fn limits(&self) -> Limits {
+    /// Whether the command comes from the primary, whose decisions about time stand.
+pub fn is_from_primary(&self) -> bool { self.txn.state.primary_epoch.is_some() }
+
+/// Whether a command that only reads may store what it has worked out.
+pub fn may_cache_result(&self) -> bool {
+let is_in_the_way = self.txn.keyspace.conditions().intersects(Conditions::REFUSES_WRITES | Conditions::REPLICA);
+self.budget().has_room(Purpose::Data) && (!is_in_the_way || self.is_from_primary()) }
+
+pub fn limits(&self) -> Limits {
         self.budget().limits()
     }
 

@@ -1,5 +1,6 @@
 //! Reads that may take long or need much memory, done in ways that do not hold other clients up.
 
+use crate::keyspace::snapshot;
 use super::db::Db;
 use super::read::{Entry, entry_at, look_up, look_up_without_value, use_key};
 use crate::disk::{self, IoMode};
@@ -46,6 +47,10 @@ impl Db<'_> {
         self.maybe_yield()?;
         let shard = self.txn.keyspace.shard_of(self.txn.key(key).hash);
         self.txn.locks.lock_shard(shard, &mut self.txn.state)?;
+if self.txn.state.primary_epoch.is_some() {
+// The command is passed on as it came, and a replica that is still loading needs the key before it.
+let hash = self.txn.key(key).hash;
+snapshot::save_before_change(&mut self.txn, hash)?; }
         self.get(key)
     }
 

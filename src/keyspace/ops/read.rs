@@ -1,5 +1,7 @@
 //! Looking keys up. An expired key is removed by the first request that meets it.
 
+use crate::memory::{Address, Key};
+use crate::keyspace::txn::Expired;
 use super::db::Db;
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
@@ -162,14 +164,17 @@ fn look_up_in_memory<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'
         txn.locks.lock_key(key.hash, &mut txn.state)?;
     }
     let address = match txn.store(shard).find_cached(txn.state.database, key, txn.hint.address_of(key.bytes)) {
-        Some((address, item)) if item.has_expired(txn.state.now) => {
-            commit::reclaim(txn, txn.item_ref(key, address), Event::EXPIRED);
-            None
-        }
+        Some((address, item)) if item.has_expired(txn.state.now) => meet_expired(txn, key, address),
         found => found.map(|(address, _)| address),
     };
     Ok(Lookup { key, shard, address })
 }
+
+#[cold]
+fn meet_expired(txn: &mut TxnContext, key: Key, address: Address) -> Option<Address> {
+let treatment = txn.treat_expired(key.hash);
+if treatment == Expired::Remove { commit::reclaim(txn, txn.item_ref(key, address), Event::EXPIRED); }
+(treatment == Expired::Keep).then_some(address) }
 
 #[inline(always)]
 pub(super) fn entry_at<'t>(txn: &'t TxnContext, lookup: Lookup) -> Option<Entry<'t>> {

@@ -17,6 +17,8 @@ const COLD_STEP: usize = 8;
 /// After this many keys, a scan checks whether it should yield.
 const KEYS_PER_CHECK: usize = 16;
 
+const MAX_HIDDEN_PICKS: usize = 1000;
+
 /// Where a scan goes after one step.
 enum Next {
     Position(u32),
@@ -67,8 +69,8 @@ impl Db<'_> {
     pub fn random_key(&mut self, seed: &mut Option<u64>) -> Result<Option<Vec<u8>>> {
         let txn = &mut self.txn;
         txn.cold.replace_deferred(Vec::new());
-        loop {
-            let used_seed = seed.take().unwrap_or_else(|| txn.scratch.random.u64(..));
+// Expired keys that cannot be removed may be all that there is.
+for _ in 0..if txn.may_reclaim() { usize::MAX } else { MAX_HIDDEN_PICKS } { let used_seed = seed.take().unwrap_or_else(|| txn.scratch.random.u64(..));
             let mut random = fastrand::Rng::with_seed(used_seed);
             let total: usize = txn.keyspace.shard_ids().map(|id| keys_in(txn, id)).sum();
             let Some(mut rank) = random.choice(0..total) else { return Ok(None) };
@@ -80,9 +82,8 @@ impl Db<'_> {
                 *seed = Some(used_seed);
                 return Err(Obstacle::Disk.into());
             } else if key.is_some() {
-                return Ok(key);
-            }
-        }
+                return Ok(key); } }
+Ok(None)
     }
 }
 
@@ -136,7 +137,8 @@ fn random_hot_key(txn: &mut TxnContext, id: ShardId) -> Option<Vec<u8>> {
     if !item.has_expired(txn.state.now) {
         return Some(item.key().to_vec());
     }
-    commit::reclaim(txn, txn.store(id).item_ref(address, item), Event::EXPIRED);
+    let item = txn.store(id).item_ref(address, item);
+if txn.may_reclaim() && !txn.is_in_use(item.hash) { commit::reclaim(txn, item, Event::EXPIRED); }
     None
 }
 
@@ -145,11 +147,7 @@ fn random_cold_key(txn: &mut TxnContext, id: ShardId, random: &mut fastrand::Rng
     let index = txn.store(id).cold(txn.state.database);
     let cold = index.starting_at(position).chain(index.starting_at(0)).nth(pick % index.len().min(32));
     with_cold_key(txn, cold.expect("the index is not empty"), |txn, found, key| {
-        if found.head.attributes.has_expired(txn.state.now) {
-            cold::reclaim(txn, (txn.state.database, txn.keyspace.key(key)), found, Event::EXPIRED);
-        } else {
-            picked = Some(key.to_vec());
-        }
+        if !found.head.attributes.has_expired(txn.state.now) { picked = Some(key.to_vec()); } else if txn.may_reclaim() { cold::reclaim(txn, (txn.state.database, txn.keyspace.key(key)), found, Event::EXPIRED); }
         Ok(())
     })?;
     Ok(picked)

@@ -10,7 +10,7 @@ use super::undo::{self, Writable};
 use crate::config::Durability;
 use crate::disk::{self, StagedChain, WriteClass};
 use crate::error::{Purpose, Result};
-use crate::keyspace::changes::Event;
+use crate::keyspace::changes::{Event, ReplicaCommands};
 use crate::keyspace::notify::log::{self, Logging};
 use crate::keyspace::tier::{self, Footprint, STAGING_THRESHOLD, Tier};
 use crate::keyspace::txn::{Lookup, TxnContext, commit};
@@ -27,7 +27,8 @@ impl Db<'_> {
         admit::check_loadable(txn, Footprint { kind: Kind::String, bytes: value.len() }, Purpose::Data)?;
         let admitted = admit::write_inline(txn, lookup, (bytes, Purpose::Data), Some(bytes))?;
         let writable = undo::save_whole(txn, admitted, lookup, cold)?;
-        put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
+        replicate(txn, writable, attributes, |commands, database| commands.set(database, key, value, attributes));
+put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
         Ok(())
     }
 
@@ -43,6 +44,7 @@ impl Db<'_> {
         let (largest_copied, txn) = (self.limits().segment_size() / 4, &mut self.txn);
         let lookup = look_up(txn, key)?;
         let old_len = entry_at(txn, lookup).map(|entry| entry.string()).transpose()?.map_or(0, <[u8]>::len);
+let old = entry_at(txn, lookup).map(|entry| entry.attributes());
         let len = old_len.max(offset.saturating_add(bytes.len()));
         admit::check_length(txn, key.len().max(len))?;
         if len > old_len {
@@ -53,7 +55,14 @@ impl Db<'_> {
         let growth = len - old_len + if len > old_len { len / 16 } else { 0 };
         let admitted = admit::write(txn, lookup, growth + key.len() + old_len.min(largest_copied), Purpose::Data)?;
         let writable = save_for_update(txn, admitted, lookup, attributes, offset..offset + bytes.len())?;
-        put(txn, writable, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
+        // `SETRANGE` does nothing with no bytes, where this may still create or lengthen the string.
+replicate(txn, writable, attributes, |commands, database| match (old, bytes) {
+(None, []) if len == 0 => commands.set(database, key, &[], attributes),
+(_, []) if len > old_len => commands.patch(database, key, (len - 1, &[0]), old.unwrap_or_default(), attributes),
+(Some(old), []) => commands.set_attributes(database, key, old, attributes),
+_ => commands.patch(database, key, (offset, bytes), old.unwrap_or_default(), attributes),
+});
+put(txn, writable, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
         Ok(len)
     }
 
@@ -63,14 +72,15 @@ impl Db<'_> {
         let txn = &mut self.txn;
         let lookup = look_up(txn, key)?;
         let Some(entry) = entry_at(txn, lookup) else { return Ok(false) };
-        let (kind, stays) = (entry.kind(), !attributes.has_expired(txn.state.now));
+        let (kind, old, stays) = (entry.kind(), entry.attributes(), !txn.state.expires_at_once(attributes));
         let gains_deadline = stays && attributes.deadline.is_some() && entry.item.deadline().is_none();
         if stays {
             admit::lazy_rewrite(txn, lookup, WriteClass::Maintenance)?;
         }
         let admitted = admit::write(txn, lookup, 0, if gains_deadline { Purpose::Metadata } else { Purpose::Serving })?;
         let writable = save_for_update(txn, admitted, lookup, attributes, 0..0)?;
-        put(txn, writable, (kind, Content::Unchanged), attributes, event);
+        replicate(txn, writable, attributes, |commands, database| commands.set_attributes(database, key, old, attributes));
+put(txn, writable, (kind, Content::Unchanged), attributes, event);
         Ok(true)
     }
 
@@ -82,7 +92,8 @@ impl Db<'_> {
         if exists {
             let admitted = admit::removal(txn, lookup)?;
             let writable = undo::save_whole(txn, admitted, lookup, cold)?;
-            delete(txn, writable, event);
+            replicate_removal(txn, writable);
+delete(txn, writable, event);
         }
         Ok(exists)
     }
@@ -126,7 +137,8 @@ impl Db<'_> {
         let mut object = entry.object.filter(|_| !moves_object).map(|object| object.duplicate());
         [source, target].into_iter().for_each(|lookup| txn.locks.pin(lookup.key.hash));
         let writable = txn.in_database(to.0, |txn| undo::save_whole(txn, admitted, target, cold))?;
-        if let Some(departure) = departure {
+        let from = (txn.state.database, from);
+if let Some(departure) = departure {
             let source = match txn.refresh(source) {
                 source if moves_object => undo::save_move(txn, admitted, source, to)?,
                 source => undo::save_whole(txn, admitted, source, None)?,
@@ -136,7 +148,8 @@ impl Db<'_> {
             }
             delete(txn, source, departure);
         }
-        txn.in_database(to.0, |txn| {
+        if let Some(commands) = txn.replica_commands() { commands.transfer(from, to, departure.is_some()); }
+txn.in_database(to.0, |txn| {
             let content = object.map_or(Content::Bytes(&value), Content::Object);
             put(txn, writable.refreshed(txn), (kind, content), attributes, arrival);
             adopt_staged(txn, target, staged);
@@ -156,6 +169,16 @@ impl Db<'_> {
     }
 }
 
+/// Has `describe` record a write for replicas, unless its deadline has passed and it only removes the key.
+#[inline(always)]
+pub fn replicate(txn: &mut TxnContext, writable: Writable, attributes: Attributes, describe: impl FnOnce(&mut ReplicaCommands, Database)) {
+if !txn.keyspace.is_recording() { return; }
+if txn.state.expires_at_once(attributes) { replicate_removal(txn, writable) } else { describe(&mut txn.changes.commands, txn.state.database) } }
+
+fn replicate_removal(txn: &mut TxnContext, writable: Writable) {
+let (lookup, database) = (writable.lookup(), txn.state.database);
+if let Some(commands) = txn.replica_commands().filter(|_| lookup.address.is_some()) { commands.push(database, &[b"DEL", lookup.key.bytes]); } }
+
 #[inline]
 fn save_for_update<'a>(
     txn: &mut TxnContext,
@@ -164,8 +187,7 @@ fn save_for_update<'a>(
     attributes: Attributes,
     range: Range<usize>,
 ) -> Result<Writable<'a>> {
-    match attributes.has_expired(txn.state.now) {
-        true => undo::save_whole(txn, admitted, lookup, None),
+    match txn.state.expires_at_once(attributes) { true => undo::save_whole(txn, admitted, lookup, None),
         false => undo::save_part(txn, admitted, lookup, range),
     }
 }
@@ -185,8 +207,7 @@ fn put_inline(
     event: Event,
 ) {
     let (lookup, database, now) = (writable.lookup(), txn.state.database, txn.state.now);
-    if attributes.has_expired(now) {
-        return delete(txn, writable, Event::DEL);
+    if txn.state.expires_at_once(attributes) { return delete(txn, writable, Event::DEL);
     }
     let logging = match content.1 {
         Content::Patch { offset, bytes, .. } if can_amend(txn, lookup) => {

@@ -13,14 +13,15 @@ use crate::memory::ItemRef;
 
 /// Tells whether the victim left memory. The request's pins must be sorted.
 pub fn evict(txn: &mut TxnContext, victim: ItemRef) -> bool {
-    if txn.locks.is_pinned(victim.hash) || txn.locks.keys().is_locked_by_other(victim.hash) {
+    if txn.locks.is_pinned(victim.hash) || txn.is_in_use(victim.hash) {
         return false;
     }
-    if txn.locks.shards_mut().store_of(victim.hash).item(victim.address).has_expired(txn.state.now) {
+    let has_expired = txn.locks.shards_mut().store_of(victim.hash).item(victim.address).has_expired(txn.state.now);
+if has_expired && txn.may_reclaim() {
         commit::reclaim(txn, victim, Event::EXPIRED);
     } else if let Some(tier) = txn.tier() {
         return spill(txn, tier, victim);
-    } else {
+    } else if !txn.may_reclaim() { return false; } else {
         note_eviction(txn.keyspace);
         commit::reclaim(txn, victim, Event::EVICTED);
     }

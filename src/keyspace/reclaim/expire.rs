@@ -43,11 +43,12 @@ pub fn expire_some(txn: &mut TxnContext) -> bool {
 
 /// Removes up to `most` expired keys from one segment. Tells whether that freed much, or `None` if no segment is due.
 pub fn sweep(txn: &mut TxnContext, id: ShardId, most: usize) -> Option<bool> {
+if !txn.may_reclaim() { return None; }
     let (mut victims, now) = (std::mem::take(&mut txn.scratch.victims), txn.state.now);
     let mut freed_much = txn.store_mut(id).collect_expired(now, most, &mut victims);
     for victim in victims.drain(..) {
         // The time stands still for a suspended request, so the keys that it has locked must not expire.
-        if txn.locks.keys().is_locked_by_other(victim.hash) {
+        if txn.is_in_use(victim.hash) {
             txn.store_mut(id).postpone_sweep(victim.address, now);
             freed_much = Some(false);
         } else {

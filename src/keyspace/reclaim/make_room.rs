@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::keyspace::shared::Keyspace;
+use crate::keyspace::replication::{Conditions, SnapshotUse};
 use super::evict::evict;
 use super::expire::sweep;
 use super::sample::evict_sampled;
@@ -33,6 +35,8 @@ const MAIN_QUEUE_AGE_RATIO: u64 = 8;
 /// of an item's hits is ignored, which bounds how long a write waits.
 const MOVED_PER_IGNORED_HIT: usize = 16 << 20;
 
+const SLOW_RECEIVER: &str = "the old values of changed keys piled up faster than they were received";
+
 /// The cleaning that has been done since an item was last evicted.
 #[derive(Default)]
 struct WastedWork {
@@ -61,14 +65,21 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
     let _claim = budget.force_reserve(bytes);
     txn.locks.sort_pins();
     txn.locks.report_usage();
-    while !budget.has_room(purpose) {
-        let mut free_among = |count| free_some(txn, count, &mut wasted);
-        if !(free_among(SHARDS_COMPARED) || shards > SHARDS_COMPARED && free_among(shards)) {
-            return Err(Error::OutOfMemory);
-        }
-    }
-    Ok(())
-}
+    if !budget.has_room(purpose) { shed_lagging_replicas(txn.keyspace); }
+while !budget.has_room(purpose) { let mut free_among = |count| free_some(txn, count, &mut wasted); 
+let has_freed = free_among(SHARDS_COMPARED) || shards > SHARDS_COMPARED && free_among(shards);
+if !has_freed && !shed_replication(txn.keyspace, purpose) { return Err(Error::OutOfMemory); } } Ok(()) }
+
+/// A replica may lag by more than the backlog's size only while that takes memory which nothing else needs.
+fn shed_lagging_replicas(keyspace: &Keyspace) {
+let backlog = keyspace.backlog();
+if keyspace.conditions().intersects(Conditions::RECORDING | Conditions::REPLICA | Conditions::SNAPSHOT) {
+backlog.release_memory(false);
+keyspace.fail_snapshots(|queue| queue.purpose() != SnapshotUse::File && queue.len() > backlog.size(), SLOW_RECEIVER); } }
+
+/// The last resort frees the backlog too. A primary's new data has no claim on it, but a replica's has.
+fn shed_replication(keyspace: &Keyspace, purpose: Purpose) -> bool {
+(purpose != Purpose::Data || keyspace.conditions().contains(Conditions::REPLICA)) && (keyspace.backlog().release_memory(true) || keyspace.fail_snapshots(|queue| queue.len() > 0, SLOW_RECEIVER)) }
 
 /// Whether evicting all that the policy allows would surely bring the memory in use within the limit.
 pub fn can_evict_enough(txn: &mut TxnContext) -> bool {
@@ -99,6 +110,7 @@ pub fn make_room_for_items(txn: &mut TxnContext, more: usize) -> Result<()> {
 }
 
 pub fn evict_excess_items(txn: &mut TxnContext) {
+if txn.tier().is_none() && !txn.may_reclaim() { return; }
     // A request may store more keys than `max-items` allows in all, and then some of its own have to go.
     if make_room_for_items(txn, 0).is_err() && txn.locks.shards().held().is_empty() {
         txn.locks.unpin_all();
@@ -118,7 +130,7 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
     if in_any(txn, &|txn, id| sweep(txn, id, usize::MAX) == Some(true)) || compact(txn, GAPS_BEFORE_EVICTING) {
         return true;
     }
-    if txn.keyspace.eviction_order() == Policy::Auto {
+    if txn.tier().is_none() && !txn.may_reclaim() { return compact(txn, GAPS_BEFORE_REFUSING); } else if txn.keyspace.eviction_order() == Policy::Auto {
         return clean_oldest(txn, ids.clone(), wasted) || compact(txn, GAPS_BEFORE_REFUSING);
     }
     // Sampling leaves small gaps everywhere. Closing some of them right away spreads that work over many writes.

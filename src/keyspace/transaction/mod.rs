@@ -2,6 +2,7 @@
 
 mod guard;
 mod nested;
+mod role;
 mod server;
 
 pub use guard::{Transaction, TransactionGuard};

@@ -141,7 +141,8 @@ impl Transaction<'_> {
             // Unit tests run without the counting allocator, so only the stores can tell what a command took.
             txn.locks.report_usage();
         }
-        txn.locks.end_nested(&txn.state);
+        // An eviction reaches replicas ahead of the request's own commands, so it must not take a key that those use.
+txn.locks.end_nested(&txn.state, !txn.changes.commands.bytes().is_empty());
     }
 }
 

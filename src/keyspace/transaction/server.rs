@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::keyspace::ops::admit;
+use crate::keyspace::txn::UNRESERVED;
 use super::guard::Transaction;
 use crate::clients::Topic;
 use crate::config::Settings;
@@ -21,9 +23,7 @@ impl Transaction<'_> {
     }
 
     /// Has database 0 emptied at `time`, in place of any flush that was scheduled before. `None` only cancels that.
-    pub fn schedule_flush(&mut self, time: Option<Time>) {
-        self.db.txn.keyspace.flush_at.store(time.unwrap_or(Time::NEVER).0, Relaxed);
-    }
+    pub fn schedule_flush(&mut self, time: Option<Time>) -> Result<()> { admit::check_role(&self.db.txn)?; self.db.txn.keyspace.flush_at.store(time.unwrap_or(Time::NEVER).0, Relaxed); Ok(()) }
 
     pub fn swap_databases(&mut self, first: Database, second: Database) -> Result<()> {
         databases::swap(&mut self.db.txn, first, second)
@@ -41,8 +41,14 @@ impl Transaction<'_> {
     /// Sends a message when the request ends, and returns how many subscribers will get it. On an error, none will.
     pub fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) -> Result<usize> {
         commit::queue_events(&mut self.db.txn);
-        self.db.txn.outbox.publish(topic, channel, payload, self.db.txn.keyspace.event_classes())
-    }
+        let txn = &mut self.db.txn;
+if txn.keyspace.is_recording() {
+let buffer = txn.changes.commands.bytes().len() + channel.len() + payload.len();
+if buffer > UNRESERVED { txn.memory.reserve(buffer, Purpose::Serving, &mut txn.state)?; } }
+let recipients = txn.outbox.publish(topic, channel, payload, txn.keyspace.event_classes())?;
+let name: &[u8] = if topic == Topic::Shard { b"SPUBLISH" } else { b"PUBLISH" };
+txn.replica_commands().into_iter().for_each(|commands| commands.push_global(&[name, channel, payload]));
+Ok(recipients) }
 
     /// As `publish`, for a message that cannot wait for memory. Subscribers who would miss it are disconnected.
     pub fn publish_or_disconnect(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) {

@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::keyspace::replication::Conditions;
+use crate::keyspace::changes::ReplicaCommands;
+use crate::history::Offset;
 use super::cold_reads::ColdReads;
 use super::lock_set::{LockSet, Wait};
 use super::prefetch::KeyHint;
@@ -42,6 +45,8 @@ pub struct Scratch {
     pub work: usize,
     /// How many of the thread's requests have logged a change.
     pub logged_requests: u64,
+/// An offset in the replication stream at or after the thread's last change to a key.
+pub replicated_to: Offset,
 }
 
 /// A key that has been looked up in the selected database, with its shard held.
@@ -53,6 +58,14 @@ pub struct Lookup<'a> {
     pub address: Option<Address>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Expired {
+Remove,
+/// The key reads as absent, but stays until the primary removes it or a pause is over.
+Hide,
+/// The request comes from the primary, by whose clock the key was alive.
+Keep, }
+
 #[derive(Clone, Copy, Default)]
 pub struct DatabaseSize {
     pub keys: usize,
@@ -63,14 +76,14 @@ pub struct DatabaseSize {
 
 impl<'k> TxnContext<'k> {
     pub fn new(keyspace: &'k Keyspace, counters: &'k Counters, seed: u64) -> TxnContext<'k> {
-        let (random, reclaimed) = (fastrand::Rng::with_seed(seed), ChangeSet::default());
+        let (random, reclaimed) = (fastrand::Rng::with_seed(seed), ChangeSet::new(keyspace.budget()));
         TxnContext {
             keyspace,
             counters,
             state: TxnState::new(&keyspace.clock),
             locks: LockSet::new(keyspace),
             memory: Reservations::new(keyspace),
-            changes: ChangeSet::default(),
+            changes: ChangeSet::new(keyspace.budget()),
             outbox: Outbox::new(keyspace.channels(), keyspace.budget(), counters),
             undo: Undo::new(keyspace.budget()),
             cold: ColdReads::new(keyspace.tier()),
@@ -81,7 +94,7 @@ impl<'k> TxnContext<'k> {
                 packed: Vec::new(),
                 reclaimed,
                 work: 0,
-                logged_requests: 0,
+                logged_requests: 0, replicated_to: 0,
             },
         }
     }
@@ -101,7 +114,35 @@ impl<'k> TxnContext<'k> {
         self.keyspace.tier()
     }
 
-    /// Hashes a key, unless the prefetch has done so.
+    /// Where the request's changes are described for replicas, unless that is off.
+#[inline(always)]
+pub fn replica_commands(&mut self) -> Option<&mut ReplicaCommands> {
+self.keyspace.is_recording().then_some(&mut self.changes.commands) }
+
+/// Whether keys may expire or be evicted now.
+pub fn may_reclaim(&self) -> bool {
+!self.keyspace.conditions().contains(Conditions::REPLICA) && !self.keyspace.pause.is_active(self.state.instant) }
+
+/// Whether a key must stay in memory as it is, for another request or a snapshot. Its shard must be held.
+#[inline]
+pub fn is_in_use(&self, hash: KeyHash) -> bool {
+self.locks.keys().is_locked_by_other(hash) || self.is_being_sent(hash) }
+
+#[inline]
+fn is_being_sent(&self, hash: KeyHash) -> bool {
+let snapshots = &self.locks.shards().shard(self.keyspace.shard_of(hash)).snapshots;
+snapshots.iter().any(|snapshot| snapshot.is_streaming(hash)) }
+
+/// Decides what a lookup does with a key whose deadline has passed. Its shard must be held.
+#[cold]
+pub fn treat_expired(&mut self, hash: KeyHash) -> Expired {
+if self.state.primary_epoch.is_some() { return Expired::Keep; }
+let must_remove = self.state.removes_expired || self.state.command.has_changed;
+if (must_remove || self.may_reclaim()) && !self.is_being_sent(hash) { return Expired::Remove; }
+self.state.command.has_hidden_key = true;
+Expired::Hide }
+
+/// Hashes a key, unless the prefetch has done so.
     #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         #[inline(never)]

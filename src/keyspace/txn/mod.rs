@@ -14,7 +14,7 @@ pub mod undo_record;
 pub mod yielding;
 
 pub use cold_reads::{ColdMeta, KeyMeta, PreloadedKey};
-pub use context::{DatabaseSize, Lookup, TxnContext};
+pub use context::{DatabaseSize, Expired, Lookup, TxnContext};
 pub use lock_set::Wait;
 pub use prefetch::KeyHint;
 pub use reservations::{ITEM_OVERHEAD, UNRESERVED};

@@ -2,6 +2,7 @@
 //!
 //! Its change set has not been handed on, so neither the log nor any client has to be told. Only the stores change.
 
+use crate::keyspace::changes::Effect;
 use super::context::TxnContext;
 use super::state::UndoMode;
 use super::undo_record::{ItemState, UndoRecord};
@@ -28,7 +29,10 @@ pub fn roll_back(txn: &mut TxnContext) {
             None => break,
         }
     }
-    txn.changes.clear();
+    if txn.changes.effects().iter().any(|effect| matches!(effect, Effect::Flush(_))) {
+// A snapshot may have taken the flushed keys for absent.
+txn.keyspace.fail_snapshots(|_| true, "a flush was rolled back"); }
+txn.changes.clear();
     txn.outbox.roll_back();
     txn.locks.mark_modified();
     (txn.state.undo, txn.state.command.has_changed) = (UndoMode::Off, false);
@@ -88,7 +92,7 @@ fn restore(txn: &mut TxnContext, record: UndoRecord) -> Option<(Target, usize)> 
             restore_item(txn, keyspace.key(key), state, Content::Object(object));
         }
         UndoRecord::Swap(first, second) => {
-            keyspace.shard_ids().for_each(|id| txn.store_mut(id).swap_databases(first, second))
+            keyspace.shard_ids().for_each(|id| txn.locks.shards_mut().shard_mut(id).swap_databases(first, second))
         }
         UndoRecord::ColdIndex { database, shard } => {
             *txn.store_mut(shard).cold_mut(database) = txn.undo.pop_cold_index()

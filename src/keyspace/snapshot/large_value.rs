@@ -1,0 +1,80 @@
+//! Sending one large value of a snapshot in pieces. Its shard is held only for each piece, and its writers wait.
+
+use super::buckets::{PIECE, Place};
+use crate::keyspace::cold;
+use crate::keyspace::locks::ShardId;
+use crate::keyspace::txn::TxnContext;
+use crate::memory::{ColdEntry, Database};
+
+use crate::rdb::{self, ValueCursor, file};
+use crate::values::ValueRef;
+
+/// Other threads may take the room that was made for a cold value. After this many tries the snapshot fails.
+const MAX_LOADS: usize = 16;
+
+pub struct LargeValue {
+    pub shard: ShardId,
+    /// The database's number in the snapshot.
+    database: Database,
+    key: Vec<u8>,
+    /// `None` until the key itself has been written.
+    cursor: Option<ValueCursor>,
+    loads: usize,
+}
+
+pub enum Step {
+    Written,
+    Finished,
+    /// Another request has taken the value out of its item for the moment.
+    InUse,
+    /// The value may be one of these cold entries, in the database that has this number now.
+    Cold(Database, Vec<ColdEntry>),
+}
+
+impl LargeValue {
+    /// From now on the key stays in memory, once it is there.
+    pub fn begin(txn: &mut TxnContext, place: Place, database: Database, key: Vec<u8>) -> LargeValue {
+        let hash = txn.keyspace.key(&key).hash;
+        place.progress_mut(txn).set_streaming(Some(hash));
+        LargeValue { shard: place.shard, database, key, cursor: None, loads: 0 }
+    }
+
+    /// Whether the value has been begun in the output, so that nothing else can be written before its end.
+    pub fn is_under_way(&self) -> bool {
+        self.cursor.is_some()
+    }
+
+    /// Writes the next piece. The shard must be held.
+    pub fn write(&mut self, txn: &mut TxnContext, place: Place, out: &mut Vec<u8>) -> Result<Step, String> {
+        let (store, progress, key) = (txn.store(place.shard), place.progress(txn), txn.keyspace.key(&self.key));
+        let database = progress.current_database(self.database);
+        if txn.locks.keys().is_locked_by_other(key.hash) { return Ok(Step::InUse); }
+let Some((address, item)) = store.find(database, key) else {
+let cold = store.cold(database).candidates(key.hash).to_vec();
+if self.is_under_way() { return Err("a large value was flushed while it was being sent".into()); } else if !cold.is_empty() { return Ok(Step::Cold(database, cold)); }
+place.progress_mut(txn).set_streaming(None);
+return Ok(Step::Finished); };
+        if !self.is_under_way() {
+            file::write_select(out, self.database);
+            file::write_key(out, key.bytes, item.kind(), item.attributes());
+        }
+        let (value, target) = (ValueRef::new(item.kind(), item.value(), store.object(address)), progress.queue().target());
+        if !rdb::write_part(out, value, target, self.cursor.get_or_insert_default(), PIECE) {
+            return Ok(Step::Written);
+        }
+        place.progress_mut(txn).mark_streamed(key.hash, self.database, key.bytes);
+        Ok(Step::Finished)
+    }
+
+    /// Brings the value into memory. No shard may be held.
+    pub fn load(&mut self, txn: &mut TxnContext, database: Database, candidates: &[ColdEntry]) -> Result<(), String> {
+        self.loads += 1;
+        match candidates.iter().try_for_each(|&cold| cold::load_unlocked(txn, self.shard, database, cold)) {
+            Err(error) if self.loads >= MAX_LOADS => {
+                let key = self.key[..self.key.len().min(100)].escape_ascii();
+                Err(format!("the value of \"{key}\" cannot be loaded: {}", error.cause()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
