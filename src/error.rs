@@ -22,8 +22,8 @@ pub enum Error {
     /// The data directory is full or failing, for this reason.
     Disk(Cow<'static, str>),
     /// The server's part in replication does not allow the request.
-Refused(Refusal),
-/// The request has changed nothing, and runs again from the start once the obstacle is gone.
+    Refused(Refusal),
+    /// The request has changed nothing, and runs again from the start once the obstacle is gone.
     Retry(Obstacle),
 }
 
@@ -135,7 +135,9 @@ impl From<std::io::Error> for Error {
 }
 
 impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Error { Error::Refused(refusal) }
+    fn from(refusal: Refusal) -> Error {
+        Error::Refused(refusal)
+    }
 }
 
 impl From<Obstacle> for Error {
@@ -154,11 +156,13 @@ impl fmt::Display for Error {
             Error::Disk(cause) => return write!(f, "ERR {cause}"),
             Error::OverCapacity(cause) => return write!(f, "{} {cause}", Error::OutOfMemory),
             Error::Refused(Refusal::ReadOnly) => "READONLY You can't write against a read only replica.",
-Error::Refused(Refusal::NoReplicas) => "NOREPLICAS Not enough good replicas to write.",
-Error::Refused(Refusal::Loading) => "LOADING Redis is loading the dataset in memory",
-Error::Refused(Refusal::PrimaryDown) => "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
-Error::Refused(Refusal::TooSmall) => "MASTERDOWN This replica is too small for its master's data.",
-Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
+            Error::Refused(Refusal::NoReplicas) => "NOREPLICAS Not enough good replicas to write.",
+            Error::Refused(Refusal::Loading) => "LOADING Redis is loading the dataset in memory",
+            Error::Refused(Refusal::PrimaryDown) => {
+                "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'."
+            }
+            Error::Refused(Refusal::TooSmall) => "MASTERDOWN This replica is too small for its master's data.",
+            Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
             Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
             Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",
             Error::Busy => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",

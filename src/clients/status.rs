@@ -1,10 +1,11 @@
 //! The state of a client's blocking command, transaction and subscriptions, as other threads see and change it.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use super::Topic;
+use super::replica::{PeerRole, ReplicaOptions};
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum BlockState {
@@ -14,6 +15,8 @@ pub enum BlockState {
     /// `CLIENT UNBLOCK` has ended the wait, as a timeout or with an error.
     TimedOut,
     Interrupted,
+    /// The server has become a replica.
+    Demoted,
 }
 
 #[derive(Default)]
@@ -26,9 +29,20 @@ pub struct ClientStatus {
     subscriptions: [AtomicUsize; Topic::ALL.len()],
     /// Set by `CLIENT NO-EVICT`: the client is the last to be evicted for memory.
     pub no_evict: AtomicBool,
+    pub replica_options: Mutex<Option<Box<ReplicaOptions>>>,
+    peer_role: AtomicU8,
 }
 
 impl ClientStatus {
+    #[inline]
+    pub fn peer_role(&self) -> PeerRole {
+        [PeerRole::Client, PeerRole::Replica, PeerRole::Primary][usize::from(self.peer_role.load(Relaxed))]
+    }
+
+    pub fn set_peer_role(&self, role: PeerRole) {
+        self.peer_role.store(role as u8, Relaxed);
+    }
+
     /// How many commands are queued, if a transaction is open.
     pub fn queued(&self) -> Option<usize> {
         self.queued.load(Relaxed).checked_sub(1)
@@ -54,6 +68,8 @@ impl ClientStatus {
     pub fn flags(&self) -> String {
         let flags = [
             ('O', self.subscriptions(Topic::Monitor) > 0),
+            ('S', self.peer_role() == PeerRole::Replica),
+            ('M', self.peer_role() == PeerRole::Primary),
             ('P', self.is_subscriber()),
             ('x', self.queued().is_some()),
             ('b', self.is_blocked()),

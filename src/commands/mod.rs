@@ -13,11 +13,11 @@ pub use admin::report;
 pub use engine::arguments::{quoted, wrong_arity};
 pub use engine::dispatch::dispatch;
 pub use engine::failures::{count_failure, end_in_error};
+pub use engine::replicated::{Replicated, apply_command, apply_transaction, is_replicable};
 pub use engine::reply::{Reply, SHORT_REPLY};
 use engine::server_call::{Command, Commands};
 pub use engine::session::Session;
 pub use engine::table::Flags;
-#[cfg(test)]
 pub use engine::table::Row;
 pub use session::pubsub::write_push;
 
@@ -33,6 +33,7 @@ const FAMILIES: &[(&str, &[Command])] = &[
     ("server", admin::configuration::COMMANDS),
     ("server", admin::introspection::COMMANDS),
     ("server", admin::persistence::COMMANDS),
+    ("server", admin::replication::COMMANDS),
     ("server", admin::missing::COMMANDS),
     ("generic", generic::expiry::COMMANDS),
     ("generic", generic::keys::COMMANDS),

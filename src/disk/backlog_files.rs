@@ -24,7 +24,8 @@ fn file_name(start: Offset) -> String {
 pub fn backlog_starts(volume: &dyn Volume) -> Vec<Offset> {
     let start_of = |name: &String| Offset::from_str_radix(name.strip_prefix("backlog-")?, 16).ok();
     let names = volume.list().unwrap_or_default();
-    let mut starts = Vec::from_iter(names.iter().filter_map(|name| start_of(name).filter(|&it| file_name(it) == *name)));
+    let mut starts =
+        Vec::from_iter(names.iter().filter_map(|name| start_of(name).filter(|&it| file_name(it) == *name)));
     starts.sort_unstable();
     starts
 }

@@ -74,7 +74,8 @@ impl LogFile {
     }
 
     pub fn write_all(&self, bytes: &[u8], position: Position) -> io::Result<()> {
-volume::write_all(&*self.file, bytes, position - self.start) }
+        volume::write_all(&*self.file, bytes, position - self.start)
+    }
 }
 
 pub fn file_name(start: Position) -> String {

@@ -12,14 +12,14 @@ use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::history::{Lineage, Offset};
-use super::lineage::{LineageWriter, ReplayedLineage};
 use super::backlog_files::BacklogFiles;
 use super::entry::{self, Action, Extent, Head, Mark, Position};
 use super::files::{Files, LogFile, Source};
+use super::lineage::{LineageWriter, ReplayedLineage};
 use super::replay::{self, ReplaySummary};
 use super::space::Space;
 use super::volume::IoMode;
+use crate::history::{Lineage, Offset};
 use crate::memory::{Attributes, CasToken, Database};
 use crate::time::{Clock, Time};
 
@@ -38,7 +38,8 @@ pub(super) struct Tail {
     marked: Position,
     /// A number above every CAS token issued so far. Each mark records it.
     token_ceiling: u64,
-lineage: LineageWriter, }
+    lineage: LineageWriter,
+}
 
 impl Tail {
     pub fn end(&self) -> Position {
@@ -49,16 +50,16 @@ impl Tail {
 pub struct Log {
     pub files: Files,
     pub space: Space,
-pub backlog: BacklogFiles,
-clock: Clock,
+    pub backlog: BacklogFiles,
+    clock: Clock,
     pub(super) tail: CachePadded<Mutex<Tail>>,
     /// The end of the last whole record. `written` and `synced` are how much of the log the kernel and the disk have.
     appended: CachePadded<AtomicU64>,
     written: AtomicU64,
     synced: AtomicU64,
-/// The offset in the replication stream up to which the kernel has both the log and the backlog.
-written_offset: AtomicU64,
-/// Held while syncing. A thread that waits for it usually finds its bytes synced by then: a group commit.
+    /// The offset in the replication stream up to which the kernel has both the log and the backlog.
+    written_offset: AtomicU64,
+    /// Held while syncing. A thread that waits for it usually finds its bytes synced by then: a group commit.
     syncing: Mutex<()>,
     pub(super) sync_has_failed: AtomicBool,
 }
@@ -84,7 +85,15 @@ impl Log {
         }
         let (file, end) = (Arc::clone(files.all().last().expect("there is a file")), files.end());
         let buffer = Vec::with_capacity(2 * BUFFER);
-        let tail = Tail { file, buffer, allocated: end, write_error: None, marked: 0, token_ceiling, lineage: LineageWriter::default() };
+        let tail = Tail {
+            file,
+            buffer,
+            allocated: end,
+            write_error: None,
+            marked: 0,
+            token_ceiling,
+            lineage: LineageWriter::default(),
+        };
         let log = Log {
             tail: CachePadded::new(Mutex::new(tail)),
             appended: CachePadded::new(AtomicU64::new(end)),
@@ -92,8 +101,8 @@ impl Log {
             // After a kill, what was read back may still be only in the page cache.
             synced: AtomicU64::new(files.start()),
             written_offset: AtomicU64::new(0),
-backlog: BacklogFiles::default(),
-syncing: Mutex::new(()),
+            backlog: BacklogFiles::default(),
+            syncing: Mutex::new(()),
             sync_has_failed: AtomicBool::new(false),
             files,
             space,
@@ -129,14 +138,14 @@ syncing: Mutex::new(()),
     }
 
     fn write_out(&self, tail: &mut Tail) -> io::Result<()> {
-tail.lineage.write_out(&self.backlog, &*self.files.volume);
+        tail.lineage.write_out(&self.backlog, &*self.files.volume);
         let buffer = std::mem::take(&mut tail.buffer);
         let result = self.write_to_file(tail, &buffer);
         tail.buffer = buffer;
         if result.is_ok() {
             tail.buffer.clear();
             tail.buffer.shrink_to(2 * BUFFER);
-self.written_offset.store(tail.lineage.offset(), Release);
+            self.written_offset.store(tail.lineage.offset(), Release);
         }
         result
     }
@@ -234,7 +243,7 @@ self.written_offset.store(tail.lineage.offset(), Release);
         let is_all_synced = self.synced.load(Acquire) == record.end();
         let attributes = Attributes { token: CasToken::new(record.tail.token_ceiling), ..Attributes::default() };
         let lineage = record.tail.lineage.encode();
-let head = Head { attributes, key: lineage.as_bytes(), ..Head::of(Action::Mark) };
+        let head = Head { attributes, key: lineage.as_bytes(), ..Head::of(Action::Mark) };
         let extent = record.append(&head, &Mark { synced: self.synced.load(Acquire), start }.encode());
         if is_all_synced {
             record.tail.marked = extent.end();
@@ -244,14 +253,14 @@ let head = Head { attributes, key: lineage.as_bytes(), ..Head::of(Action::Mark) 
 
     /// Syncs and marks the log for shutdown. The reserve stays allocated, so that a full disk can still be compacted.
     /// `is_complete` says that the log has every change.
-pub fn close(&self, is_complete: bool) -> io::Result<()> {
-let mut tail = self.tail.lock();
-if is_complete && self.write_out(&mut tail).and_then(|()| self.backlog.sync(&*self.files.volume)).is_ok() {
-tail.lineage.close();
-tail.marked = 0;
-}
-drop(tail);
-self.sync_and_mark()?;
+    pub fn close(&self, is_complete: bool) -> io::Result<()> {
+        let mut tail = self.tail.lock();
+        if is_complete && self.write_out(&mut tail).and_then(|()| self.backlog.sync(&*self.files.volume)).is_ok() {
+            tail.lineage.close();
+            tail.marked = 0;
+        }
+        drop(tail);
+        self.sync_and_mark()?;
         self.sync()
     }
 
@@ -296,6 +305,11 @@ self.sync_and_mark()?;
             self.files.volume.sync()?;
         }
         Ok(())
+    }
+
+    /// The position up to which the log is safe from a power cut.
+    pub fn synced(&self) -> Position {
+        self.synced.load(Acquire)
     }
 
     pub fn has_failed_sync(&self) -> bool {
@@ -434,18 +448,18 @@ impl Record<'_> {
     }
 
     /// As `commit`, for a record whose changes are `parts` of the replication stream, which then ends at `offset`.
-#[inline]
-pub fn commit_to_stream(mut self, parts: &[&[u8]], offset: Offset, database: Database) {
-    // While the disk fails, a record with nothing but an offset would only pile up in memory.
-    match self.tail.lineage.commit_head(offset, database).filter(|_| !self.is_empty || !self.is_failing()) {
-        Some(head) => _ = self.append_head(&head, 0),
-        None if !self.is_empty => _ = self.append(&Head::of(Action::Commit), &[]),
-        None => {}
+    #[inline]
+    pub fn commit_to_stream(mut self, parts: &[&[u8]], offset: Offset, database: Database) {
+        // While the disk fails, a record with nothing but an offset would only pile up in memory.
+        match self.tail.lineage.commit_head(offset, database).filter(|_| !self.is_empty || !self.is_failing()) {
+            Some(head) => _ = self.append_head(&head, 0),
+            None if !self.is_empty => _ = self.append(&Head::of(Action::Commit), &[]),
+            None => {}
+        }
+        self.tail.lineage.append(parts, database, (&self.log.backlog, &*self.log.files.volume));
     }
-    self.tail.lineage.append(parts, database, (&self.log.backlog, &*self.log.files.volume));
-}
 
-#[inline(always)]
+    #[inline(always)]
     fn append_head(&mut self, head: &Head, body_len: usize) -> Extent {
         debug_assert!(self.is_empty || !self.is_single);
         let (position, opens_record) = (self.tail.end(), std::mem::take(&mut self.is_empty));

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::lineage::ReplayedLineage;
 use super::entry::{Action, Extent, Head, Mark, Position};
 use super::files::{Files, HEADER, LogFile};
+use super::lineage::ReplayedLineage;
 use super::reader::{ReadError, ReadResult, Reader};
 use crate::memory::CasToken;
 use crate::time::Time;
@@ -49,7 +49,7 @@ pub struct ReplaySummary {
     pub token_ceiling: u64,
     /// The length of the longest amendment to a collection, including staged ones.
     pub longest_amendment: usize,
-pub lineage: ReplayedLineage,
+    pub lineage: ReplayedLineage,
 }
 
 /// Calls `apply` for each entry of each whole record. The error is a message for the operator.
@@ -63,13 +63,17 @@ pub fn replay(
     // Marks of older logs have no token ceiling. Tokens start from the clock, so use the files' creation times.
     let times = list.iter().filter_map(|file| Some(file.header?.created.0.saturating_mul(1000)));
     let (mut token_ceiling, mut longest_amendment) = (times.max().unwrap_or(0), 0);
-let mut lineage = ReplayedLineage::default();
+    let mut lineage = ReplayedLineage::default();
     for (number, file) in list.iter().enumerate() {
         let later_files = list[number + 1..].iter();
         let latest_time = later_files.filter_map(|file| Some(file.header?.created)).max().unwrap_or_default();
         let mut visit = |head: Head, extent, body: &[u8]| match head.action {
-            Action::Commit => { lineage.update(&head); Ok(()) }
-Action::Mark => { lineage.update(&head);
+            Action::Commit => {
+                lineage.update(&head);
+                Ok(())
+            }
+            Action::Mark => {
+                lineage.update(&head);
                 token_ceiling = token_ceiling.max(head.attributes.token.map_or(0, CasToken::get));
                 if let Some(mark) = Mark::decode(body) {
                     (start, synced) = (mark.start.max(start), mark.synced.max(synced));

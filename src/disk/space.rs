@@ -54,6 +54,10 @@ impl Space {
         self.unwritten.fetch_add(after.wrapping_sub(before), Relaxed);
     }
 
+    pub fn is_disk_full(&self) -> bool {
+        self.is_disk_full.load(Relaxed)
+    }
+
     pub fn is_compaction_stuck(&self) -> bool {
         self.compaction_fault.lock().is_some()
     }

@@ -1,10 +1,13 @@
 //! The state that all threads of a running server share.
 
+mod failover;
 mod failures;
 mod idle;
 mod memory_usage;
 mod monitors;
 
+pub mod replication;
+mod role;
 pub mod scripts;
 mod slowlog;
 
@@ -18,6 +21,7 @@ use idle::IdleTracker;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
 
+use replication::Replication;
 use scripts::Scripts;
 pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
@@ -34,15 +38,19 @@ use crate::time::{Clock, Instant, Time};
 
 /// How many threads read cold keys that are not in the page cache.
 pub const READERS: usize = 4;
+/// The number of the link to the primary among the background threads.
+pub const LINK_THREAD: usize = READERS + 1;
 
 pub struct Instance {
     pub keyspace: Keyspace,
     pub clients: Clients,
-    /// One set of counters for each worker, followed by those of the main thread, the compactor and the readers.
+    /// One set of counters for each worker, followed by those of the main thread, the compactor, the readers and the
+    /// link to the primary.
     pub stats: Stats,
     pub scripts: Scripts,
     pub slowlog: SlowLog,
-    
+    pub replication: Replication,
+
     pub idle_tracker: IdleTracker,
     memory_meter: Mutex<MemoryMeter>,
     /// Limits the log lines about refusals, since a full server may refuse a million writes a second.
@@ -65,10 +73,11 @@ impl Instance {
         Instance {
             keyspace: Keyspace::new(&settings, clock.clone(), seed),
             clients: Clients::default(),
-            stats: Stats::new(settings.threads + 2 + READERS),
+            stats: Stats::new(settings.threads + 3 + READERS),
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
-            
+            replication: Replication::default(),
+
             idle_tracker: IdleTracker::default(),
             memory_meter: Mutex::default(),
             refusal_log: logging::LineLimiter::per_minute(1),
@@ -127,6 +136,8 @@ impl Instance {
             tracing::warn!("{warning}");
         }
         *self.settings.write() = new;
+        self.refresh_conditions();
+        self.replication.wake_supervisor();
         Ok(())
     }
 

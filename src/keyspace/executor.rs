@@ -1,28 +1,28 @@
 //! One thread's handle on the keyspace. It begins the thread's transactions, and does what falls between them.
 
-use std::time::Duration;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use super::snapshot::Snapshot;
-use super::replication::{BacklogReader, Epoch, SnapshotUse};
-use crate::error::Error;
-use crate::history::Offset;
-use crate::time::Time;
 use super::capacity::Capacity;
 use super::locks::LockWaiter;
 use super::ops::Db;
 use super::reclaim::{KEYS_PER_SWEEP, expire_some};
+use super::replication::{BacklogReader, Epoch, SnapshotUse};
 use super::shared::Keyspace;
+use super::snapshot::Snapshot;
 use super::tier::{ColdRead, Tier};
 use super::transaction::{Transaction, TransactionGuard};
 use super::txn::prefetch::prefetch;
 use super::txn::{KeyHint, TxnContext};
 use super::{cold, compaction};
 use crate::disk::Position;
+use crate::error::Error;
 use crate::error::{Purpose, Result};
+use crate::history::Offset;
 use crate::memory::Database;
 use crate::stats::Counters;
+use crate::time::Time;
 
 /// After this many fetches for one request, the request waits for the disk itself.
 const MAX_FETCHES: u8 = 3;
@@ -152,10 +152,12 @@ impl Executor<'_> {
     }
 
     /// An offset in the replication stream at or after this thread's last change to a key. It rises with each change.
-#[inline]
-pub fn replicated_to(&self) -> Offset { self.txn.scratch.replicated_to }
+    #[inline]
+    pub fn replicated_to(&self) -> Offset {
+        self.txn.scratch.replicated_to
+    }
 
-/// Gives the next request the place that it had in the queue for a key lock, and returns that of the last request.
+    /// Gives the next request the place that it had in the queue for a key lock, and returns that of the last request.
     #[inline]
     pub fn replace_lock_waiter(&mut self, waiter: Option<LockWaiter>) -> Option<LockWaiter> {
         self.txn().locks.keys_mut().replace_waiter(waiter)
@@ -217,30 +219,53 @@ impl<'k> Executor<'k> {
     }
 
     /// Makes this the thread that applies the commands of the primary which was chosen in `epoch`.
-pub fn follow_primary(&mut self, epoch: Epoch) { self.txn().state.primary_epoch = Some(epoch); }
+    pub fn follow_primary(&mut self, epoch: Epoch) {
+        self.txn().state.primary_epoch = Some(epoch);
+    }
 
-/// As `run`, and waits out the obstacles that a worker would turn to other connections for, until `is_stopping`.
-pub fn run_waiting<T>(&mut self, is_stopping: &dyn Fn() -> bool, mut request: impl FnMut(&mut Transaction<'k>) -> Result<T>) -> Result<T> {
-loop {
-match self.run(&mut request) {
-Err(Error::Retry(_)) if !is_stopping() => {
-self.end_batch();
-std::thread::sleep(RETRY_INTERVAL);
-self.read_clock(); }
-outcome => { self.replace_lock_waiter(None); return outcome; } } } }
+    /// As `run`, and waits out the obstacles that a worker would turn to other connections for, until `is_stopping`.
+    pub fn run_waiting<T>(
+        &mut self,
+        is_stopping: &dyn Fn() -> bool,
+        mut request: impl FnMut(&mut Transaction<'k>) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            match self.run(&mut request) {
+                Err(Error::Retry(_)) if !is_stopping() => {
+                    self.end_batch();
+                    std::thread::sleep(RETRY_INTERVAL);
+                    self.read_clock();
+                }
+                outcome => {
+                    self.replace_lock_waiter(None);
+                    return outcome;
+                }
+            }
+        }
+    }
 
-/// Begins a snapshot of all keys as they are now. See `snapshot/`.
-pub fn begin_snapshot(&mut self, purpose: SnapshotUse, is_stopping: &dyn Fn() -> bool) -> Result<Snapshot<'k>> {
-self.run_waiting(is_stopping, |transaction| {
-transaction.lock_all()?;
-if purpose == SnapshotUse::Replica { transaction.start_backlog(); }
-Snapshot::begin(&mut transaction.db.txn, purpose) }) }
+    /// Begins a snapshot of all keys as they are now. See `snapshot/`.
+    pub fn begin_snapshot(&mut self, purpose: SnapshotUse, is_stopping: &dyn Fn() -> bool) -> Result<Snapshot<'k>> {
+        self.run_waiting(is_stopping, |transaction| {
+            transaction.lock_all()?;
+            if purpose == SnapshotUse::Replica {
+                transaction.start_backlog();
+            }
+            Snapshot::begin(&mut transaction.db.txn, purpose)
+        })
+    }
 
-/// Appends the next part of a snapshot to `out`, and tells whether there is more. The error is for the operator.
-pub fn read_snapshot(&mut self, snapshot: &mut Snapshot, stream: Option<&mut BacklogReader>, out: &mut Vec<u8>) -> Result<bool, String> {
-snapshot.read(&mut self.begin().db.txn, stream, out) }
+    /// Appends the next part of a snapshot to `out`, and tells whether there is more. The error is for the operator.
+    pub fn read_snapshot(
+        &mut self,
+        snapshot: &mut Snapshot,
+        stream: Option<&mut BacklogReader>,
+        out: &mut Vec<u8>,
+    ) -> Result<bool, String> {
+        snapshot.read(&mut self.begin().db.txn, stream, out)
+    }
 
-pub fn fetch(&mut self, reads: &[ColdRead]) {
+    pub fn fetch(&mut self, reads: &[ColdRead]) {
         cold::fetch(&mut self.begin().db.txn, reads);
     }
 

@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::replication::Conditions;
-use crate::config::Durability;
-use crate::history::Lineage;
 use super::shared::Keyspace;
 use super::tier::{Footprint, LargeValues, Tier};
+use crate::config::Durability;
 use crate::config::{Settings, Size};
 use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Position, ReplayedEntry, Space, Volume, WriteClass};
 use crate::error::Purpose;
+use crate::history::Lineage;
 use crate::memory::{ColdEntry, Database, KeyHash, LogRef, Store};
 use crate::sys::signals;
 use crate::time::Time;
@@ -36,22 +36,24 @@ struct Recovery<'a> {
     now: Time,
     /// Whether the indexes may still grow in large steps, which is faster but takes more memory.
     is_loose: bool,
-/// A replicated key expires only by a command in the stream, or its copies would come to differ.
-keeps_expired: bool, }
+    /// A replicated key expires only by a command in the stream, or its copies would come to differ.
+    keeps_expired: bool,
+}
 
 impl Keyspace {
     /// Reads the log into this empty keyspace, and logs to it from then on. The error is a line for the operator.
     pub fn recover(&mut self, volume: Box<dyn Volume>, settings: &Settings, salt: u64) -> Result<(), String> {
         let (files, clock) = (Files::open(volume, salt)?, self.clock.clone());
         let keeps_expired = settings.replicaof.is_some() || !disk::backlog_starts(&*files.volume).is_empty();
-let (large_values, updates) = (LargeValues::default(), Vec::with_capacity(BATCH));
+        let (large_values, updates) = (LargeValues::default(), Vec::with_capacity(BATCH));
         let mut recovery = Recovery {
             keyspace: self,
             files: &files,
             large_values: &large_values,
             updates,
             now: clock.now(),
-            is_loose: true, keeps_expired,
+            is_loose: true,
+            keeps_expired,
         };
         let mut progress = Progress { range: files.start()..files.end(), next_check: 0, reported_at: Instant::now() };
         let replayed = disk::replay(&files, |entry| {
@@ -73,14 +75,17 @@ let (large_values, updates) = (LargeValues::default(), Vec::with_capacity(BATCH)
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
         large_values.note_write(replayed.longest_amendment);
         let mut lineage = replayed.lineage;
-if !keeps_expired && lineage.lineage != Lineage::PartialCopy { lineage = Default::default(); }
-log.resume_lineage(lineage, settings.durability == Durability::Lazy);
-self.tier = Some(Tier::new(log, settings.durability, large_values));
-if lineage.lineage != Lineage::Unknown {
-// Until the server has been given its role, nothing may change.
-self.backlog().resume(lineage.lineage);
-self.set_conditions(Conditions::REPLICA, true);
-self.set_conditions(Conditions::PARTIAL_COPY, lineage.lineage == Lineage::PartialCopy); }
+        if !keeps_expired && lineage.lineage != Lineage::PartialCopy {
+            lineage = Default::default();
+        }
+        log.resume_lineage(lineage, settings.durability == Durability::Lazy);
+        self.tier = Some(Tier::new(log, settings.durability, large_values));
+        if lineage.lineage != Lineage::Unknown {
+            // Until the server has been given its role, nothing may change.
+            self.backlog().resume(lineage.lineage);
+            self.set_conditions(Conditions::REPLICA, true);
+            self.set_conditions(Conditions::PARTIAL_COPY, lineage.lineage == Lineage::PartialCopy);
+        }
         self.configure(settings);
         for shard in &self.shards {
             let mut shard = shard.lock();
@@ -114,7 +119,7 @@ impl Recovery<'_> {
         }
         let (database, hash, deadline) = (head.database, self.keyspace.key(head.key).hash, head.attributes.deadline);
         let has_expired = !self.keeps_expired && head.attributes.has_expired(self.now.max(latest_time));
-let is_gone = head.action == Action::Remove || has_expired;
+        let is_gone = head.action == Action::Remove || has_expired;
         let new = (!is_gone).then(|| {
             let is_chained = head.action != Action::Put;
             let size = if is_chained { disk::chain_ending_at(&head, extent).weight() } else { extent.len() as u64 };

@@ -7,12 +7,12 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use crate::config::DumpTarget;
-use super::replication::{Backlog, BacklogState, Conditions, Pause, SnapshotQueue};
 use super::locks::{KeyLockTable, MAX_SHARDS, Shard, ShardId};
 use super::notify::WaitTable;
+use super::replication::{Backlog, BacklogState, Conditions, Pause, SnapshotQueue};
 use super::tier::Tier;
 use crate::clients::channels::Channels;
+use crate::config::DumpTarget;
 use crate::config::{EventClasses, Policy, Settings};
 use crate::memory::{AccessTracking, Budget, Key, KeyHash, KeyHasher, Limits, Store};
 use crate::time::{Clock, Time};
@@ -39,12 +39,12 @@ pub struct Keyspace {
     pub(super) has_evicted: AtomicBool,
     pub(super) tier: Option<Tier>,
     pub pause: Pause,
-/// The snapshots that are being taken.
-pub(super) snapshots: Mutex<Vec<Arc<SnapshotQueue>>>,
-backlog: BacklogState,
-conditions: AtomicU8,
-dump_target: AtomicU8,
-is_busy: AtomicBool,
+    /// The snapshots that are being taken.
+    pub(super) snapshots: Mutex<Vec<Arc<SnapshotQueue>>>,
+    backlog: BacklogState,
+    conditions: AtomicU8,
+    dump_target: AtomicU8,
+    is_busy: AtomicBool,
     channels: Arc<Channels>,
     hasher: KeyHasher,
     budget: Arc<Budget>,
@@ -73,7 +73,12 @@ impl Keyspace {
             next_expiry: AtomicU64::new(0),
             has_evicted: AtomicBool::new(false),
             tier: None,
-            pause: Pause::default(), snapshots: Mutex::default(), backlog: BacklogState::default(), conditions: AtomicU8::default(), dump_target: AtomicU8::default(), is_busy: AtomicBool::new(false),
+            pause: Pause::default(),
+            snapshots: Mutex::default(),
+            backlog: BacklogState::default(),
+            conditions: AtomicU8::default(),
+            dump_target: AtomicU8::default(),
+            is_busy: AtomicBool::new(false),
             channels: Arc::default(),
             hasher,
             budget,
@@ -107,25 +112,44 @@ impl Keyspace {
     }
 
     #[inline]
-pub fn backlog(&self) -> Backlog<'_> { Backlog::new(&self.backlog, self.tier().map(|tier| &tier.log)) }
+    pub fn backlog(&self) -> Backlog<'_> {
+        Backlog::new(&self.backlog, self.tier().map(|tier| &tier.log))
+    }
 
-#[inline(always)]
-pub fn conditions(&self) -> Conditions { Conditions::from_bits_retain(self.conditions.load(Relaxed)) }
+    #[inline(always)]
+    pub fn conditions(&self) -> Conditions {
+        Conditions::from_bits_retain(self.conditions.load(Relaxed))
+    }
 
-pub fn set_conditions(&self, conditions: Conditions, are_on: bool) {
-if are_on { self.conditions.fetch_or(conditions.bits(), Relaxed); } else { self.conditions.fetch_and(!conditions.bits(), Relaxed); } }
+    pub fn set_conditions(&self, conditions: Conditions, are_on: bool) {
+        if are_on {
+            self.conditions.fetch_or(conditions.bits(), Relaxed);
+        } else {
+            self.conditions.fetch_and(!conditions.bits(), Relaxed);
+        }
+    }
 
-#[inline(always)]
-pub(super) fn is_recording(&self) -> bool { self.conditions().contains(Conditions::RECORDING) }
+    #[inline(always)]
+    pub(super) fn is_recording(&self) -> bool {
+        self.conditions().contains(Conditions::RECORDING)
+    }
 
-/// Ends the snapshots that `is_affected` picks, and tells whether there were any.
-pub(super) fn fail_snapshots(&self, is_affected: impl Fn(&SnapshotQueue) -> bool, cause: &str) -> bool {
-let snapshots = self.snapshots.lock();
-snapshots.iter().filter(|queue| !queue.has_failed() && is_affected(queue)).map(|queue| queue.fail(cause)).count() > 0 }
+    /// Ends the snapshots that `is_affected` picks, and tells whether there were any.
+    pub(super) fn fail_snapshots(&self, is_affected: impl Fn(&SnapshotQueue) -> bool, cause: &str) -> bool {
+        let snapshots = self.snapshots.lock();
+        snapshots
+            .iter()
+            .filter(|queue| !queue.has_failed() && is_affected(queue))
+            .map(|queue| queue.fail(cause))
+            .count()
+            > 0
+    }
 
-pub(super) fn dump_target(&self) -> DumpTarget { DumpTarget::ALL[usize::from(self.dump_target.load(Relaxed))] }
+    pub(super) fn dump_target(&self) -> DumpTarget {
+        DumpTarget::ALL[usize::from(self.dump_target.load(Relaxed))]
+    }
 
-/// Whether a script has run past `busy-reply-threshold`. Requests then get `BUSY` instead of waiting for a lock.
+    /// Whether a script has run past `busy-reply-threshold`. Requests then get `BUSY` instead of waiting for a lock.
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.is_busy.load(Relaxed)
@@ -213,11 +237,11 @@ pub(super) fn dump_target(&self) -> DumpTarget { DumpTarget::ALL[usize::from(sel
         self.policy.store(settings.maxmemory_policy as u8, Relaxed);
         self.event_classes.store(settings.notify_keyspace_events.bits(), Relaxed);
         self.max_items.store(settings.max_items, Relaxed);
-self.dump_target.store(settings.dump_target as u8, Relaxed);
-self.backlog.configure(settings, self.tier.is_some());
+        self.dump_target.store(settings.dump_target as u8, Relaxed);
+        self.backlog.configure(settings, self.tier.is_some());
         // A replica takes no large requests of its own, and needs the room to hold as much as a full primary.
-let is_replica = self.conditions().contains(Conditions::REPLICA);
-self.budget.set_limit(Limits::of(settings), self.can_evict_all() || is_replica);
+        let is_replica = self.conditions().contains(Conditions::REPLICA);
+        self.budget.set_limit(Limits::of(settings), self.can_evict_all() || is_replica);
         self.tier().inspect(|tier| tier.log.space.set_max(settings.max_disk.0 as u64));
         let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
         let for_events = if announces_evictions { self.budget.limits().push_backlog() } else { 0 };

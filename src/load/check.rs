@@ -24,7 +24,7 @@ pub struct Summary {
 
 struct Progress<'p>(&'p mut dyn FnMut(usize) -> Result<(), String>);
 
-impl Observer for Progress<'_> {
+impl Observer<'_> for Progress<'_> {
     fn progress(&mut self, _: &mut Executor, keys: usize) -> Result<(), String> {
         self.0(keys)
     }

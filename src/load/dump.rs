@@ -23,10 +23,10 @@ pub struct Loaded {
 /// Stores every key of the dump, in place of any that has its name. It consumes `source` up to the end of the checksum.
 ///
 /// After an error the keys that were stored remain, and the last of them may be incomplete.
-pub fn load_dump(
-    executor: &mut Executor,
+pub fn load_dump<'k>(
+    executor: &mut Executor<'k>,
     source: &mut dyn BufRead,
-    observer: &mut dyn Observer,
+    observer: &mut dyn Observer<'k>,
 ) -> Result<Loaded, LoadError> {
     Task::new(executor, observer).read_file(source, |task, file, name| {
         let (mut strings, mut pieces, mut empty) = (StringBatch::new(), PieceBatch::default(), 0);

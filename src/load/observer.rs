@@ -4,9 +4,9 @@ use crate::error::Result;
 use crate::keyspace::{Database, Executor, Transaction};
 
 /// An error from any method ends the load.
-pub trait Observer {
+pub trait Observer<'k> {
     /// Gets each property but `larder-flags`, once all keys before it are stored. No lock is held.
-    fn property(&mut self, _executor: &mut Executor, _name: &[u8], _value: &[u8]) -> Result<(), String> {
+    fn property(&mut self, _executor: &mut Executor<'k>, _name: &[u8], _value: &[u8]) -> Result<(), String> {
         Ok(())
     }
 
@@ -21,10 +21,10 @@ pub trait Observer {
     }
 
     /// Called with no lock held, after each batch, for every 32 kB of input, and each millisecond while a write waits.
-    fn progress(&mut self, _executor: &mut Executor, _keys: usize) -> Result<(), String> {
+    fn progress(&mut self, _executor: &mut Executor<'k>, _keys: usize) -> Result<(), String> {
         Ok(())
     }
 }
 
 /// For a load that nobody follows.
-impl Observer for () {}
+impl Observer<'_> for () {}

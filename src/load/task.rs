@@ -19,14 +19,14 @@ const REFRESH_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Task<'t, 'k> {
     executor: &'t mut Executor<'k>,
-    observer: &'t mut dyn Observer,
+    observer: &'t mut dyn Observer<'k>,
     keys: usize,
     reports: usize,
     refreshed_at: Instant,
 }
 
 impl<'t, 'k> Task<'t, 'k> {
-    pub fn new(executor: &'t mut Executor<'k>, observer: &'t mut dyn Observer) -> Task<'t, 'k> {
+    pub fn new(executor: &'t mut Executor<'k>, observer: &'t mut dyn Observer<'k>) -> Task<'t, 'k> {
         Task { executor, observer, keys: 0, reports: 0, refreshed_at: Instant::default() }
     }
 
@@ -106,7 +106,10 @@ impl<'t, 'k> Task<'t, 'k> {
     }
 
     #[inline]
-    fn retrying<T>(&mut self, mut attempt: impl FnMut(&mut Executor<'k>, &mut dyn Observer) -> Result<T>) -> Result<T> {
+    fn retrying<T>(
+        &mut self,
+        mut attempt: impl FnMut(&mut Executor<'k>, &mut dyn Observer<'k>) -> Result<T>,
+    ) -> Result<T> {
         loop {
             match attempt(self.executor, self.observer) {
                 Err(Error::Retry(Obstacle::Disk | Obstacle::Lock | Obstacle::ClientsShare)) => self.wait()?,

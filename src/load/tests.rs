@@ -56,7 +56,7 @@ fn list(out: &mut Vec<u8>, len: u32, deadline: Option<Deadline>) {
     (0..len).for_each(|_| out.extend([60; 61]));
 }
 
-fn load(instance: &Instance, mut dump: &[u8], observer: &mut dyn Observer) -> Result<Loaded, LoadError> {
+fn load<'k>(instance: &'k Instance, mut dump: &[u8], observer: &mut dyn Observer<'k>) -> Result<Loaded, LoadError> {
     load_dump(&mut instance.background_executor(0), &mut dump, observer)
 }
 
@@ -105,7 +105,7 @@ fn a_dump_is_loaded_as_it_was_and_no_byte_after_it_is_taken() {
 #[test]
 fn a_transaction_that_meets_an_obstacle_runs_again() {
     struct Obstructs(usize);
-    impl Observer for Obstructs {
+    impl Observer<'_> for Obstructs {
         fn admit(&mut self, _: &mut Transaction) -> Result<()> {
             self.0 += 1;
             if self.0.is_multiple_of(3) { Err([Obstacle::Disk, Obstacle::Lock][self.0 % 2].into()) } else { Ok(()) }
@@ -119,7 +119,7 @@ fn a_transaction_that_meets_an_obstacle_runs_again() {
 #[test]
 fn a_property_comes_after_the_keys_before_it_and_may_move_those_after_it() {
     struct Moves(Database);
-    impl Observer for Moves {
+    impl Observer<'_> for Moves {
         fn property(&mut self, executor: &mut Executor, name: &[u8], value: &[u8]) -> Result<(), String> {
             assert_eq!((name, value.len(), executor.begin().total_keys()), (&b"move"[..], 256 << 10, 1));
             self.0 = Database::new(3).unwrap();
@@ -143,7 +143,7 @@ fn a_property_comes_after_the_keys_before_it_and_may_move_those_after_it() {
 
 struct OnProgress<F>(F);
 
-impl<F: FnMut(&mut Executor) -> Result<(), String>> Observer for OnProgress<F> {
+impl<F: FnMut(&mut Executor) -> Result<(), String>> Observer<'_> for OnProgress<F> {
     fn progress(&mut self, executor: &mut Executor, _: usize) -> Result<(), String> {
         self.0(executor)
     }
@@ -171,7 +171,7 @@ fn a_collection_that_expires_or_is_evicted_between_batches_is_absent() {
 #[test]
 fn the_observer_can_end_a_load() {
     struct Refuses;
-    impl Observer for Refuses {
+    impl Observer<'_> for Refuses {
         fn admit(&mut self, _: &mut Transaction) -> Result<()> {
             Err(Error::fixed("no longer a replica"))
         }

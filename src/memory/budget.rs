@@ -109,7 +109,7 @@ pub struct Budget {
     /// The memory outside the heap other than code: static data, stacks and the allocator's tables.
     overhead: AtomicUsize,
     /// The stacks of threads that come and go, and what scripts have added to the workers' stacks.
-extra_stacks: AtomicUsize,
+    extra_stacks: AtomicUsize,
     workers: usize,
     shards: usize,
     /// The size of a segment that holds many small items.
@@ -225,16 +225,16 @@ impl Budget {
     }
 
     /// Runs `act`, which is all that the calling thread does, with the thread's stack counted as part of the program.
-pub fn with_thread_counted<T>(&self, act: impl FnOnce() -> T) -> T {
-    self.extra_stacks.fetch_add(STACK, Relaxed);
-    self.recompute_capacity();
-    let result = act();
-    self.extra_stacks.fetch_sub(STACK, Relaxed);
-    self.recompute_capacity();
-    result
-}
+    pub fn with_thread_counted<T>(&self, act: impl FnOnce() -> T) -> T {
+        self.extra_stacks.fetch_add(STACK, Relaxed);
+        self.recompute_capacity();
+        let result = act();
+        self.extra_stacks.fetch_sub(STACK, Relaxed);
+        self.recompute_capacity();
+        result
+    }
 
-/// The bytes that the items and their indexes take.
+    /// The bytes that the items and their indexes take.
     pub fn data(&self) -> usize {
         self.counts.data.load(Relaxed)
     }

@@ -4,11 +4,11 @@
 //! so no insertion stalls for long. The next bits choose a group in the table: one cache line of ten slots. Keys are
 //! therefore in the order of their positions at every size, which keeps a `SCAN` cursor valid.
 
-use std::ops::Range;
 use super::key::KeyHash;
 use super::segment::Address;
 use super::segments::Segments;
 use crate::sys::cpu::positions_of;
+use std::ops::Range;
 
 const SLOTS: usize = 10;
 const SLOT_MASK: u16 = (1 << SLOTS) - 1;
@@ -241,25 +241,25 @@ impl Index {
     }
 
     /// Visits each key whose position is in `positions` once, and some others that lie near them.
-pub fn visit_range(&self, positions: Range<u64>, mut visit: impl FnMut(Address)) {
-    let mut from = positions.start;
-    while let Some(table) = self.table(from as u32).filter(|_| from < positions.end) {
-        let span = 1u64 << (32 - table.depth);
-        let end = positions.end.min((from / span + 1) * span);
-        let (mut at, last) = (table.home(from as u32), table.home((end - 1) as u32));
-        let homes = last - at + 1;
-        for count in 1..=table.groups.len() {
-            table.groups[at].addresses().for_each(&mut visit);
-            if count >= homes && table.groups[at].overflow == 0 {
-                break;
+    pub fn visit_range(&self, positions: Range<u64>, mut visit: impl FnMut(Address)) {
+        let mut from = positions.start;
+        while let Some(table) = self.table(from as u32).filter(|_| from < positions.end) {
+            let span = 1u64 << (32 - table.depth);
+            let end = positions.end.min((from / span + 1) * span);
+            let (mut at, last) = (table.home(from as u32), table.home((end - 1) as u32));
+            let homes = last - at + 1;
+            for count in 1..=table.groups.len() {
+                table.groups[at].addresses().for_each(&mut visit);
+                if count >= homes && table.groups[at].overflow == 0 {
+                    break;
+                }
+                at = table.after(at);
             }
-            at = table.after(at);
+            from = end;
         }
-        from = end;
     }
-}
 
-/// The addresses in each group, starting near `position` and wrapping around once.
+    /// The addresses in each group, starting near `position` and wrapping around once.
     pub fn groups_from(&self, position: u32) -> impl Iterator<Item = impl Iterator<Item = Address>> {
         let (id, home) = self.table_id(position).map_or((0, 0), |id| (id, self.tables[id].home(position)));
         let (before, from) = self.tables.split_at(id);

@@ -16,9 +16,11 @@ impl Database {
     }
 
     /// The table that maps each database to itself.
-pub fn in_order() -> [Database; Database::COUNT] { std::array::from_fn(|number| Database(number as u8)) }
+    pub fn in_order() -> [Database; Database::COUNT] {
+        std::array::from_fn(|number| Database(number as u8))
+    }
 
-pub(super) fn from_low_bits(bits: u64) -> Database {
+    pub(super) fn from_low_bits(bits: u64) -> Database {
         Database(bits as u8 % Self::COUNT as u8)
     }
 

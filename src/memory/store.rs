@@ -3,8 +3,8 @@
 //! This file finds and reads items. `write`, `reclaim`, `detached` and `tiering` have the other methods of `Store`.
 //! What concerns only the place of an item in memory is a method of its `segments`.
 
-use std::ops::Range;
 use std::num::NonZeroU64;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::access::{AccessInfo, AccessTracking};
@@ -256,21 +256,21 @@ impl Store {
     }
 
     /// Adds the items of a database whose positions are in `positions` to `found`, in no order.
-pub fn items_at(&self, database: Database, positions: Range<u64>, found: &mut Vec<ItemRef>) {
-    let first = found.len();
-    self.indexes[database.number()].visit_range(positions.clone(), |address| {
-        self.segments.prefetch(address);
-        found.push(ItemRef { address, hash: KeyHash::default(), database });
-    });
-    let mut kept = first;
-    for at in first..found.len() {
-        found[kept] = ItemRef { hash: self.segments.hash_of(self.item(found[at].address)), ..found[at] };
-        kept += usize::from(positions.contains(&found[kept].hash.position().into()));
+    pub fn items_at(&self, database: Database, positions: Range<u64>, found: &mut Vec<ItemRef>) {
+        let first = found.len();
+        self.indexes[database.number()].visit_range(positions.clone(), |address| {
+            self.segments.prefetch(address);
+            found.push(ItemRef { address, hash: KeyHash::default(), database });
+        });
+        let mut kept = first;
+        for at in first..found.len() {
+            found[kept] = ItemRef { hash: self.segments.hash_of(self.item(found[at].address)), ..found[at] };
+            kept += usize::from(positions.contains(&found[kept].hash.position().into()));
+        }
+        found.truncate(kept);
     }
-    found.truncate(kept);
-}
 
-/// Returns about `count` different items of a database, starting near `position` in its index.
+    /// Returns about `count` different items of a database, starting near `position` in its index.
     pub fn sample(&self, database: Database, position: u32, count: usize) -> Vec<Address> {
         let mut sample = Vec::with_capacity(count);
         // Take whole groups, since a group's first slots hold its oldest keys and would bias the sample.

@@ -33,12 +33,12 @@ impl TokenSource {
     }
 
     /// Leaves the numbers that other servers issue, which follow the same clock. A client may bring one of those along
-/// after a failover, and it then matches a token from here with a chance of one in 2^46.
-pub fn jump(&self, random: u64, now: Time) {
-    self.skip_past(self.ceiling(now) + (random >> 18), now);
-}
+    /// after a failover, and it then matches a token from here with a chance of one in 2^46.
+    pub fn jump(&self, random: u64, now: Time) {
+        self.skip_past(self.ceiling(now) + (random >> 18), now);
+    }
 
-/// A number that no token will reach for at least half an hour.
+    /// A number that no token will reach for at least half an hour.
     pub fn ceiling(&self, now: Time) -> u64 {
         self.issue(0, now).next_multiple_of(LEAD) + LEAD
     }

@@ -15,6 +15,7 @@ use super::admission::Admission;
 use super::certificates;
 use super::listener::Listener;
 use super::reactor::Reactor;
+use super::replication::Supervisor;
 use super::worker::Worker;
 use crate::clients::Notifier;
 use crate::instance::Instance;
@@ -26,17 +27,36 @@ const TICK: Duration = Duration::from_millis(100);
 
 const MAX_IDLE_TICK: Duration = Duration::from_secs(5);
 
+const SUPERVISOR_STACK: usize = 256 << 10;
+
 const SIGNALS: Token = Token(usize::MAX);
 const NOTIFIER: Token = Token(usize::MAX - 1);
 
 /// Serves until a signal or a client stops the server. `on_ready` is given the limit on connections.
 pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnce(usize)) -> io::Result<()> {
+    Supervisor::prepare(instance)?;
+    let supervisor = &Arc::<Supervisor>::default();
+    thread::scope(|scope| {
+        let builder = thread::Builder::new().name("replication".into()).stack_size(SUPERVISOR_STACK);
+        builder.spawn_scoped(scope, || supervisor.run(instance))?;
+        let result = serve_clients(instance, listeners, supervisor, on_ready);
+        supervisor.stop(instance);
+        result
+    })
+}
+
+fn serve_clients(
+    instance: &Instance,
+    listeners: Vec<Listener>,
+    supervisor: &Arc<Supervisor>,
+    on_ready: impl FnOnce(usize),
+) -> io::Result<()> {
     let threads = instance.settings().threads;
     thread::scope(|scope| {
         let mut admission = Admission::new(instance, instance.stats.of_thread(threads));
         let mut start = || {
             for number in 0..threads {
-                let mut reactor = Reactor::new()?;
+                let mut reactor = Reactor::new(Arc::clone(supervisor))?;
                 admission.inboxes.push(Arc::clone(&reactor.inbox));
                 let builder = thread::Builder::new().name(format!("worker {number}")).stack_size(WORKER_STACK);
                 builder.spawn_scoped(scope, move || Worker::new(instance, &mut reactor, number).run())?;

@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use super::handshake_log;
 use super::raw_socket::SocketState;
+use super::replication::NewReplica;
 use super::socket::Socket;
-use crate::clients::{Client, Clients, Topic, WaitsFor};
+use crate::clients::{Client, Clients, PeerRole, Topic, WaitsFor};
 use crate::keyspace::Executor;
 use crate::memory::{Budget, Buffer, set_quota_owner};
 use crate::protocol::{BatchEntry, ProtocolState, StopReason};
@@ -40,6 +41,8 @@ pub enum NextTurn {
     Again,
     At(Instant),
     Close,
+    /// The connection is a replica's, and leaves its worker for a thread of its own.
+    HandOver,
 }
 
 pub struct Connection {
@@ -71,6 +74,14 @@ impl Connection {
 
     pub fn client(&self) -> &Client {
         &self.protocol.client
+    }
+
+    pub fn into_replica(self: Box<Self>) -> NewReplica {
+        let Connection { socket, protocol, unsent, .. } = *self;
+        [&protocol.client.input_bytes, &protocol.client.output_bytes]
+            .into_iter()
+            .for_each(|bytes| bytes.store(0, Relaxed));
+        NewReplica { socket, client: protocol.client, unsent }
     }
 
     /// Sends `reply` and then closes, without running any request.
@@ -252,6 +263,7 @@ impl Connection {
                 }
                 NextTurn::Close
             }
+            (_, StopReason::Close) if self.client().status.peer_role() == PeerRole::Replica => NextTurn::HandOver,
             _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE_TIMEOUT, now),
             (SocketState::Drained, StopReason::Close | StopReason::Input(_)) if is_flushed && !self.has_request() => {
                 NextTurn::Close

@@ -9,6 +9,7 @@ pub mod http;
 mod listener;
 mod raw_socket;
 mod reactor;
+mod replication;
 mod socket;
 mod tls;
 mod worker;

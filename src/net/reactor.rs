@@ -13,6 +13,7 @@ use slab::Slab;
 
 use super::connection::{Connection, NextTurn};
 use super::raw_socket::{INTEREST, Readiness};
+use super::replication::Supervisor;
 use crate::clients::Notifier;
 use crate::instance::Instance;
 use crate::time::Instant;
@@ -60,10 +61,11 @@ pub struct Reactor {
     queue: VecDeque<usize>,
     timers: BTreeSet<(Instant, usize)>,
     pub needs_upkeep: bool,
+    supervisor: Arc<Supervisor>,
 }
 
 impl Reactor {
-    pub fn new() -> io::Result<Reactor> {
+    pub fn new(supervisor: Arc<Supervisor>) -> io::Result<Reactor> {
         let poll = Poll::new()?;
         let waker = Waker::new(poll.registry(), NOTIFIER)?;
         let notifier = Arc::new(Notifier::new(move || waker.wake().expect("a worker's event counter can be written")));
@@ -75,6 +77,7 @@ impl Reactor {
             queue: VecDeque::new(),
             timers: BTreeSet::new(),
             needs_upkeep: false,
+            supervisor,
         })
     }
 
@@ -162,8 +165,14 @@ impl Reactor {
         let next = if connection.client().is_killed() { NextTurn::Close } else { next };
         self.set_timer(key, if let NextTurn::At(time) = next { Some(time) } else { None });
         let slot = &mut self.slots[key];
-        if next == NextTurn::Close {
-            instance.clients.remove(connection.client());
+        if matches!(next, NextTurn::Close | NextTurn::HandOver) {
+            if next == NextTurn::Close {
+                instance.clients.remove(connection.client());
+            } else {
+                // If this fails, the socket's events only wake the worker for nothing.
+                self.poll.registry().deregister(&mut SourceFd(&connection.client().connection.descriptor)).ok();
+                self.supervisor.adopt(instance, connection.into_replica());
+            }
             slot.is_closed = true;
             if !slot.is_queued {
                 self.slots.remove(key);

@@ -3,10 +3,11 @@
 //! rustls is given only whole records and is drained at once. So bytes that have to wait do so in buffers that count
 //! against the clients' share of memory, and an idle session holds little more than its keys.
 
+use rustls::pki_types::ServerName;
 use std::io::{self, BufRead, ErrorKind, Read, Write};
 use std::sync::Arc;
 
-use rustls::{ServerConfig, ServerConnection};
+use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
 
 use super::handshake_log;
 use super::raw_socket::{RawSocket, SocketState};
@@ -21,7 +22,7 @@ const MAX_RECORD: usize = HEADER + MAX_PLAINTEXT + 2048;
 const ORDINARY_HANDSHAKE: usize = 8 << 10;
 
 pub struct Tls {
-    session: ServerConnection,
+    session: Connection,
     /// An incomplete record.
     incoming: Buffer,
     /// Decrypted bytes that did not fit the caller's buffer.
@@ -40,8 +41,21 @@ pub struct Tls {
 
 impl Tls {
     pub fn new(config: &Arc<ServerConfig>, budget: &Arc<Budget>, counter: Arc<()>) -> Result<Tls, rustls::Error> {
-        Ok(Tls {
-            session: ServerConnection::new(Arc::clone(config))?,
+        Ok(Tls::of(ServerConnection::new(Arc::clone(config))?.into(), budget, counter))
+    }
+
+    /// The session of a replica with its primary. The handshake starts with the first write.
+    pub fn to_primary(
+        config: Arc<ClientConfig>,
+        name: ServerName<'static>,
+        budget: &Arc<Budget>,
+    ) -> Result<Tls, rustls::Error> {
+        Ok(Tls::of(ClientConnection::new(config, name)?.into(), budget, Arc::default()))
+    }
+
+    fn of(session: Connection, budget: &Arc<Budget>, counter: Arc<()>) -> Tls {
+        Tls {
+            session,
             incoming: Buffer::new(budget, 0),
             plaintext: Buffer::new(budget, 0),
             outgoing: Buffer::new(budget, 0),
@@ -50,7 +64,7 @@ impl Tls {
             has_ended: false,
             failure: None,
             _counter: counter,
-        })
+        }
     }
 
     pub fn is_handshaking(&self) -> bool {

@@ -6,6 +6,7 @@ mod execution;
 mod handshake;
 mod http;
 mod memcached;
+pub mod replication;
 mod request;
 mod resp;
 mod runner;

@@ -31,7 +31,9 @@ pub struct Counters {
 }
 
 impl Default for Counters {
-    fn default() -> Counters { Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() } }
+    fn default() -> Counters {
+        Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() }
+    }
 }
 
 impl Counters {
@@ -106,7 +108,6 @@ pub struct Stats {
 
 impl Stats {
     pub fn new(threads: usize) -> Stats {
-        
         Stats {
             rate: Mutex::default(),
             threads: (0..threads).map(|_| CachePadded::default()).collect(),

@@ -15,7 +15,6 @@ pub const COMMANDS: &[Command] = &[
     command("client|trackinginfo", 2, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
     command("cluster", -2, &[], Keys::None, |_| Err(NO_CLUSTER)),
     command("debug", -2, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
-    command("failover", -1, ADMIN, Keys::None, |_| unsupported(REPLICATION)),
     command("latency", -2, ADMIN, Keys::None, latency),
     command("memory|doctor", 2, &[], Keys::None, |_| unsupported(MEMORY_REPORT)),
     command("memory|malloc-stats", 2, &[], Keys::None, |_| unsupported(MEMORY_REPORT)),
@@ -23,14 +22,9 @@ pub const COMMANDS: &[Command] = &[
     command("module", -2, ADMIN, Keys::None, module),
     command("pfdebug", 3, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
     command("pfselftest", 1, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
-    command("psync", -3, ADMIN, Keys::None, |_| unsupported(REPLICATION)),
     command("readonly", 1, &[ANY_TIME, FAST], Keys::None, |_| Err(NO_CLUSTER)),
     command("readwrite", 1, &[ANY_TIME, FAST], Keys::None, |_| Err(NO_CLUSTER)),
-    command("replconf", -1, ADMIN, Keys::None, |_| unsupported(REPLICATION)),
-    command("replicaof", 3, ADMIN, Keys::None, |_| unsupported(REPLICATION)),
     command("restore-asking", -4, &[WRITE], Keys::None, |_| Err(NO_CLUSTER)),
-    command("slaveof", 3, ADMIN, Keys::None, |_| unsupported(REPLICATION)),
-    command("sync", 1, ADMIN, Keys::None, |_| unsupported(REPLICATION)),
 ];
 
 /// The text is Redis's own, because clients recognise a standalone server by it.
@@ -38,7 +32,6 @@ const NO_CLUSTER: Error = Error::fixed("ERR This instance has cluster support di
 
 // Each of these is a feature's name, and what to do without it.
 const TRACKING: (&str, &str) = ("client-side tracking", "Turn off the client's own cache");
-const REPLICATION: (&str, &str) = ("replication", "Each server stands alone");
 const MIGRATION: (&str, &str) = ("MIGRATE", "Use DUMP and RESTORE");
 const DEBUGGING: (&str, &str) = ("Redis's debugging commands", "See INFO and OBJECT");
 const MEMORY_REPORT: (&str, &str) = ("this report", "See INFO memory");

@@ -4,6 +4,7 @@ pub mod configuration;
 pub mod introspection;
 pub mod missing;
 pub mod persistence;
+pub mod replication;
 pub mod report;
 pub mod server;
 pub mod slowlog;

@@ -19,7 +19,6 @@ pub const COMMANDS: &[Command] = &[
     command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
     server_command("memory|stats", 2, &[Flags::WHOLE_KEYSPACE], Keys::None, memory_stats),
     command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage),
-    command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
     server_command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
     server_command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
     command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
@@ -56,14 +55,6 @@ fn swapdb(call: &mut ServerCall) -> Outcome {
     let (first, second) = Database::new(first).zip(Database::new(second)).ok_or(NO_SUCH_DATABASE)?;
     call.txn.swap_databases(first, second)?;
     call.reply.ok()
-}
-
-/// Larder always reports itself as a master at offset 0, with no replicas.
-fn role(call: &mut Call) -> Outcome {
-    call.reply.array(3)?;
-    call.reply.bulk("master")?;
-    call.reply.integer(0)?;
-    call.reply.array(0)
 }
 
 /// There are no replicas, so waiting for one or more always lasts until the timeout.

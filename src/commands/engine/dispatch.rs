@@ -9,11 +9,15 @@ use super::server_call::{Caller, Commands, ServerCall};
 use super::session::Session;
 use super::table::{CommandSpec, Flags, Row, Table};
 use crate::clients::{BlockState, Topic};
-use crate::error::{Error, Obstacle};
-use crate::instance::Context;
-use crate::keyspace::WaitGuard;
+use crate::error::{Error, Obstacle, Refusal};
+use crate::instance::{Context, Instance};
+use crate::keyspace::{Conditions, WaitGuard};
 use crate::stats::CommandCounter;
 use crate::time::Instant;
+
+const INTERRUPTED: Error = Error::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
+const DEMOTED: Error =
+    Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
 
 /// Runs the command `args`. `row` is its row in `commands`, or `None` if there is no such command.
 #[inline]
@@ -38,6 +42,9 @@ pub fn dispatch(
         if instance.keyspace.is_busy() && !command.flags.contains(Flags::ALLOW_BUSY) {
             return Err(Error::Busy);
         }
+        if instance.keyspace.conditions().intersects(Conditions::REFUSES_WRITES) {
+            check_role(command, session, instance)?;
+        }
         // A script may run long, so other connections' replies must not wait in the same batch.
         if command.flags.contains(Flags::ANY_KEY) && !client.runs_scripts.load(Relaxed) {
             client.runs_scripts.store(true, Relaxed);
@@ -50,6 +57,17 @@ pub fn dispatch(
     let reply = Reply::new(context.out, session.version);
     let mut call = ServerCall { args, txn: context.txn, reply, session, client, instance, commands };
     if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { run_in_mode(&mut call.reborrow(), row) }
+}
+
+/// Refuses a command that the server's part in replication does not allow. The keyspace checks each change again.
+#[inline(never)]
+pub fn check_role(command: &CommandSpec, session: &Session, instance: &Instance) -> Outcome {
+    let queued = session.modes.multi.queue.as_ref().filter(|_| command.name == "exec").map(|queue| queue.needs().flags);
+    let flags = command.flags | queued.unwrap_or(Flags::empty());
+    let Some(refusal) = instance.keyspace.conditions().refusal(flags.contains(Flags::WRITE)) else { return Ok(()) };
+    let exemption = if refusal == Refusal::Loading { Flags::LOADING } else { Flags::STALE };
+    let is_exempt = flags.contains(exemption) && !flags.intersects(Flags::READONLY | Flags::WRITE);
+    if is_exempt { Ok(()) } else { Err(refusal.into()) }
 }
 
 /// Holds the command back if `CLIENT PAUSE` applies to it.
@@ -108,10 +126,10 @@ fn changes_subscriptions(command: &CommandSpec) -> bool {
 fn resume(call: &mut ServerCall, row: &Row) -> Outcome {
     let block_state = *call.client.status.block_state.lock();
     match (block_state, &mut call.session.modes.blocked) {
-        (BlockState::Interrupted, _) => {
+        (BlockState::Interrupted | BlockState::Demoted, _) => {
             call.txn.counters().add(CommandCounter::Calls.of(row.number), 1);
             call.count_failed_call(row);
-            return Err(Error::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK"));
+            return Err(if block_state == BlockState::Demoted { DEMOTED } else { INTERRUPTED });
         }
         (BlockState::TimedOut, Some(blocked)) => blocked.until = Instant::default(),
         _ => {}

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::{USER, checked_label, checked_name};
+use crate::clients::PeerRole;
 use crate::clients::{BlockState, Client, Dialect, Labels, Topic};
 use crate::commands::engine::session::ReplyMode;
 use crate::commands::engine::table::Table;
@@ -154,20 +155,26 @@ fn describe(table: &Table, client: &Client, now: Instant) -> String {
 enum ClientType {
     Normal,
     Subscriber,
-    /// A master or a replica, which no connection to Larder is.
-    Replication,
+    Replica,
+    Primary,
 }
 
 impl ClientType {
     fn of(client: &Client) -> ClientType {
-        if client.status.is_subscriber() { ClientType::Subscriber } else { ClientType::Normal }
+        match client.status.peer_role() {
+            PeerRole::Replica => ClientType::Replica,
+            PeerRole::Primary => ClientType::Primary,
+            PeerRole::Client if client.status.is_subscriber() => ClientType::Subscriber,
+            PeerRole::Client => ClientType::Normal,
+        }
     }
 
     fn named(name: &[u8]) -> Result<ClientType> {
         let name = quoted(name, 128);
         match name.to_ascii_lowercase().as_str() {
             "normal" => Ok(ClientType::Normal),
-            "master" | "replica" | "slave" => Ok(ClientType::Replication),
+            "master" | "primary" => Ok(ClientType::Primary),
+            "replica" | "slave" => Ok(ClientType::Replica),
             "pubsub" => Ok(ClientType::Subscriber),
             _ => Err(format!("ERR Unknown client type '{name}'").into()),
         }

@@ -145,6 +145,6 @@ fn write_hello(call: &mut ServerCall) -> Outcome {
     reply.field("proto")?.integer(version as u8)?;
     reply.field("id")?.integer(call.client.id)?;
     reply.field("mode")?.bulk("standalone")?;
-    reply.field("role")?.bulk("master")?;
+    reply.field("role")?.bulk(if call.instance.replication.link().is_some() { "replica" } else { "master" })?;
     reply.field("modules")?.array(0)
 }

@@ -2,7 +2,6 @@
 
 use super::strings::{patch_all, read_for_update};
 use crate::commands::prelude::*;
-use crate::error::Purpose;
 use crate::values::hyperloglog::{ESTIMATE_OFFSET, FormatError, HyperLogLog, Union};
 
 const PFADD: Event = Event("pfadd");

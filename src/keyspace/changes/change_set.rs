@@ -3,14 +3,14 @@
 //! A change is recorded only if some consumer needs it. Only replicas get a copy of a value. The log reads it from the
 //! item, whose shard is still locked, so a script that sets one string a million times leaves it one entry.
 
-use std::sync::Arc;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::memory::Budget;
-use super::replica_commands::ReplicaCommands;
 use super::event::Event;
+use super::replica_commands::ReplicaCommands;
+use crate::memory::Budget;
 use crate::memory::{Database, ItemRef, KeyHash, LogRef};
 use crate::values::Kind;
 
@@ -83,8 +83,8 @@ enum EffectRef {
 }
 
 pub struct ChangeSet {
-/// The same changes as replicas are sent them. They are recorded as they happen, while there is a backlog.
-pub commands: ReplicaCommands,
+    /// The same changes as replicas are sent them. They are recorded as they happen, while there is a backlog.
+    pub commands: ReplicaCommands,
     entries: Vec<Entry>,
     effects: Vec<Effect>,
     /// The keys of the removals, end to end. Allocated one by one, long keys could take twice their size.
@@ -104,9 +104,21 @@ pub commands: ReplicaCommands,
 /// Recording.
 impl ChangeSet {
     pub fn new(budget: &Arc<Budget>) -> ChangeSet {
-ChangeSet { commands: ReplicaCommands::new(budget), entries: Vec::new(), effects: Vec::new(), removed_keys: Vec::new(), events: Vec::new(), event_keys: Vec::new(), original_databases: Vec::new(), swapped_in: BTreeSet::new(), signalled: BTreeSet::new(), log_bytes: 0 } }
+        ChangeSet {
+            commands: ReplicaCommands::new(budget),
+            entries: Vec::new(),
+            effects: Vec::new(),
+            removed_keys: Vec::new(),
+            events: Vec::new(),
+            event_keys: Vec::new(),
+            original_databases: Vec::new(),
+            swapped_in: BTreeSet::new(),
+            signalled: BTreeSet::new(),
+            log_bytes: 0,
+        }
+    }
 
-/// Adds a change to a key, or to whole databases. `key` is empty unless the effect is `Remove`.
+    /// Adds a change to a key, or to whole databases. `key` is empty unless the effect is `Remove`.
     #[inline(always)]
     pub fn push(&mut self, database: Database, hash: KeyHash, effect: Effect, signal: Option<Signal>, key: &[u8]) {
         let original_database = self.original_database(database);
@@ -178,8 +190,9 @@ ChangeSet { commands: ReplicaCommands::new(budget), entries: Vec::new(), effects
     pub fn clear(&mut self) {
         if !self.is_short() || self.removed_keys.len() > KEPT_BYTES || !self.original_databases.is_empty() {
             (self.entries, self.effects, self.removed_keys, self.events, self.event_keys) = Default::default();
-(self.original_databases, self.swapped_in, self.signalled) = Default::default(); }
-self.commands.clear();
+            (self.original_databases, self.swapped_in, self.signalled) = Default::default();
+        }
+        self.commands.clear();
         self.entries.clear();
         self.effects.clear();
         self.removed_keys.clear();

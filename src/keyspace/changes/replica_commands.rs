@@ -73,7 +73,14 @@ impl ReplicaCommands {
     }
 
     /// For `bytes` that are written at `offset` of a string which had the `old` attributes.
-    pub fn patch(&mut self, database: Database, key: &[u8], (offset, bytes): (usize, &[u8]), old: Attributes, new: Attributes) {
+    pub fn patch(
+        &mut self,
+        database: Database,
+        key: &[u8],
+        (offset, bytes): (usize, &[u8]),
+        old: Attributes,
+        new: Attributes,
+    ) {
         self.push(database, &[b"SETRANGE", key, &decimal(offset), bytes]);
         if old.deadline != new.deadline {
             self.set_deadline(database, key, new.deadline);
@@ -104,7 +111,14 @@ impl ReplicaCommands {
     }
 
     /// For a whole value, which takes at most `size` in a dump.
-    pub fn restore(&mut self, database: Database, key: &[u8], (value, size): (ValueRef, usize), attributes: Attributes, target: DumpTarget) {
+    pub fn restore(
+        &mut self,
+        database: Database,
+        key: &[u8],
+        (value, size): (ValueRef, usize),
+        attributes: Attributes,
+        target: DumpTarget,
+    ) {
         let deadline = millis(attributes.deadline.unwrap_or(Deadline(0)));
         let write = |out: &mut Vec<u8>| rdb::payload::write(out, value, target);
         self.in_database(database).push_with(&[b"RESTORE", key, &deadline], size, write, &[b"REPLACE", b"ABSTTL"]);

@@ -8,6 +8,8 @@ mod find;
 mod load;
 mod stub;
 
-pub use find::{ColdHeader, Depth, MAX_DEFERRED, defer_pinned, position_of, read_failure, read_header, stop, with_reader};
+pub use find::{
+    ColdHeader, Depth, MAX_DEFERRED, defer_pinned, position_of, read_failure, read_header, stop, with_reader,
+};
 pub use load::{fetch, load, load_unlocked};
 pub use stub::{find_live, find_meta, insert_stub, reclaim};

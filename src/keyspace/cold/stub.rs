@@ -3,11 +3,11 @@
 //! Such a key is first given a *stub*: an item with its type, deadline and place in the log, but no value. The write
 //! path then treats it like any key in memory.
 
-use crate::keyspace::txn::Expired;
 use super::find::{ColdHeader, Depth, read_header, stop, with_reader};
 use crate::disk::Reader;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::changes::Event;
+use crate::keyspace::txn::Expired;
 use crate::keyspace::txn::{ColdMeta, KeyMeta, Lookup, TxnContext, commit};
 use crate::memory::{Address, Attributes, ColdEntry, Content, Database, ItemRef, Key, KeyHash, Store};
 
@@ -31,12 +31,14 @@ pub fn find_live(
             read_header(txn.keyspace, reader, cold, depth).map_err(|error| stop(txn, error, cold, depth))?;
         if stored_key != key.bytes {
             number += 1;
-        continue; }
-match found.head.attributes.has_expired(txn.state.now).then(|| txn.treat_expired(key.hash)) {
-None | Some(Expired::Keep) => return Ok(Some(found)),
-Some(Expired::Remove) => reclaim(txn, (database, key), found, Event::EXPIRED),
-Some(Expired::Hide) => {} }
-break;
+            continue;
+        }
+        match found.head.attributes.has_expired(txn.state.now).then(|| txn.treat_expired(key.hash)) {
+            None | Some(Expired::Keep) => return Ok(Some(found)),
+            Some(Expired::Remove) => reclaim(txn, (database, key), found, Event::EXPIRED),
+            Some(Expired::Hide) => {}
+        }
+        break;
     }
     Ok(None)
 }

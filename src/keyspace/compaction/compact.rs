@@ -172,7 +172,7 @@ fn relocate_in_shard(
         Some(Owner::Hot(item)) => {
             let stored = txn.store(id).item(item.address);
             let reason = reason_to_drop(txn, tier, stored.attributes(), stored.access().was_reused());
-match reason.filter(|_| !txn.is_in_use(item.hash)) {
+            match reason.filter(|_| !txn.is_in_use(item.hash)) {
                 Some(event) => commit::reclaim(txn, item, event),
                 None => rewrite_hot(txn, tier, item)?,
             }
@@ -260,7 +260,9 @@ fn copy_entry(
 
 /// Whether a key in the oldest file should be dropped instead of copied, and with which event.
 fn reason_to_drop(txn: &TxnContext, tier: &Tier, attributes: Attributes, is_in_use: bool) -> Option<Event> {
-    if !txn.may_reclaim() { return None; } else if attributes.has_expired(txn.state.now) {
+    if !txn.may_reclaim() {
+        return None;
+    } else if attributes.has_expired(txn.state.now) {
         return Some(Event::EXPIRED);
     }
     let (capacity, space) = (Capacity::new(txn.keyspace, tier), &tier.log.space);
@@ -276,7 +278,9 @@ fn wants_eviction(txn: &mut TxnContext, tier: &Tier) -> bool {
     if !Capacity::new(txn.keyspace, tier).calls_for_eviction() {
         return false;
     }
-    let can_evict = txn.may_reclaim() && (txn.keyspace.policy().evicts_any_key() || txn.database_sizes().iter().any(|size| size.deadlines.count() > 0));
+    let can_evict = txn.may_reclaim()
+        && (txn.keyspace.policy().evicts_any_key()
+            || txn.database_sizes().iter().any(|size| size.deadlines.count() > 0));
     tier.can_evict.store(can_evict, Relaxed);
     can_evict
 }

@@ -71,7 +71,9 @@ pub fn roll_log(txn: &mut TxnContext, tier: &Tier) -> Result<Position> {
 /// Removes some of the cold keys that have expired, and tells whether it found any.
 pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
     let (keyspace, mut has_found) = (txn.keyspace, false);
-    for id in keyspace.shard_ids() { let due = |txn: &mut TxnContext| { let (now, store) = (Some(txn.state.now).filter(|_| txn.may_reclaim())?, txn.store_mut(id));
+    for id in keyspace.shard_ids() {
+        let due = |txn: &mut TxnContext| {
+            let (now, store) = (Some(txn.state.now).filter(|_| txn.may_reclaim())?, txn.store_mut(id));
             store.databases_in_use().find_map(|database| Some((database, store.cold_mut(database).expired(now)?)))
         };
         let Some((database, mut expired)) = txn.with_shard(id, due).flatten() else { continue };
@@ -83,7 +85,8 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
                 let Ok((found, key)) = cold::read_header(keyspace, reader, cold, Depth::Header) else { continue };
                 let key = keyspace.key(key);
                 txn.with_shard(id, |txn| {
-                    if txn.may_reclaim() && !txn.is_in_use(key.hash) { cold::reclaim(txn, (database, key), found, Event::EXPIRED);
+                    if txn.may_reclaim() && !txn.is_in_use(key.hash) {
+                        cold::reclaim(txn, (database, key), found, Event::EXPIRED);
                     }
                 });
             }

@@ -29,8 +29,8 @@ impl ShardId {
 /// A store, and what the totals that all threads share include of it so far.
 pub struct Shard {
     pub store: Store,
-/// How far each running snapshot has come in this shard.
-pub snapshots: Vec<SnapshotProgress>,
+    /// How far each running snapshot has come in this shard.
+    pub snapshots: Vec<SnapshotProgress>,
     pub reported_items: usize,
     pub reported_keys: usize,
     pub reported_log_bytes: u64,
@@ -39,11 +39,20 @@ pub snapshots: Vec<SnapshotProgress>,
 
 impl Shard {
     pub fn new(store: Store) -> Shard {
-        Shard { store, snapshots: Vec::new(), reported_items: 0, reported_keys: 0, reported_log_bytes: 0, reported_unwritten: 0 } }
+        Shard {
+            store,
+            snapshots: Vec::new(),
+            reported_items: 0,
+            reported_keys: 0,
+            reported_log_bytes: 0,
+            reported_unwritten: 0,
+        }
+    }
 
-pub fn swap_databases(&mut self, first: Database, second: Database) {
-self.store.swap_databases(first, second);
-self.snapshots.iter_mut().for_each(|snapshot| snapshot.swap_databases(first, second)); }
+    pub fn swap_databases(&mut self, first: Database, second: Database) {
+        self.store.swap_databases(first, second);
+        self.snapshots.iter_mut().for_each(|snapshot| snapshot.swap_databases(first, second));
+    }
 }
 
 /// A shard is *held* while a request uses it. During a batch its guard may be *cached*: the shard then stays locked

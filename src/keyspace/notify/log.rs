@@ -3,11 +3,11 @@
 //! When an item changes, `on_write` or `on_remove` marks it and says which effect the set must hold. `append` makes the
 //! entries when the request ends, from the items as they are then. So a key that was written twice is logged once.
 
-use crate::keyspace::replication::StreamEntry;
 use crate::config::Durability;
 use crate::disk::{Action, Head, Record, WriteClass};
 use crate::keyspace::changes::{Amendment, ChangeSet, Effect};
 use crate::keyspace::locks::ShardGuards;
+use crate::keyspace::replication::StreamEntry;
 use crate::keyspace::tier::{self, Footprint, Necessity, STAGING_THRESHOLD, Tier};
 use crate::memory::{Address, Chain, Database, Item, ItemRef, Key, Store};
 use crate::time::Time;
@@ -87,9 +87,10 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards, stream
     }
     let entries = others + if is_lazy { 0 } else { writes };
     if entries == 0 && stream.is_some() {
-// No write was admitted for this record, and admission is also what starts a new file in time.
-tier.log.admit(ENTRY_OVERHEAD, WriteClass::Maintenance).ok(); }
-let mut record = tier.log.record(entries == 1 && stream.is_none());
+        // No write was admitted for this record, and admission is also what starts a new file in time.
+        tier.log.admit(ENTRY_OVERHEAD, WriteClass::Maintenance).ok();
+    }
+    let mut record = tier.log.record(entries == 1 && stream.is_none());
     let to_rewrite = if others > 0 { append_effects(&mut record, changes, shards) } else { Vec::new() };
     for (database, hash) in changes.writes() {
         let (store, is_due) =
@@ -101,8 +102,11 @@ let mut record = tier.log.record(entries == 1 && stream.is_none());
             tier::write_whole(&mut record, store, ItemRef { address, hash, database }, Necessity::Required);
         }
     }
-    match stream { Some(entry) => record.commit_to_stream(entry.parts, entry.offset, entry.database), None => record.commit(), }
-to_rewrite.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
+    match stream {
+        Some(entry) => record.commit_to_stream(entry.parts, entry.offset, entry.database),
+        None => record.commit(),
+    }
+    to_rewrite.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
     entries > 0
 }
 

@@ -14,7 +14,13 @@ const LONG: usize = 256 << 10;
 
 /// Appends a change set to the stream and to the log, and tells whether it had anything to log.
 #[inline(always)]
-pub fn append(backlog: Backlog, tier: Option<&Tier>, changes: &mut ChangeSet, shards: &mut ShardGuards, origin: Origin) -> bool {
+pub fn append(
+    backlog: Backlog,
+    tier: Option<&Tier>,
+    changes: &mut ChangeSet,
+    shards: &mut ShardGuards,
+    origin: Origin,
+) -> bool {
     let is_lost = changes.commands.has_overflowed();
     let appender = (!is_lost && !changes.commands.bytes().is_empty()).then(|| backlog.appender(origin)).flatten();
     let Some(mut appender) = appender else {
@@ -55,7 +61,13 @@ pub struct Received<'a> {
 
 /// As `append`, on a replica. It passes on its primary's bytes, so that offsets mean the same on both.
 #[inline(always)]
-pub fn pass_on(backlog: Backlog, tier: Option<&Tier>, changes: &ChangeSet, shards: &mut ShardGuards, (epoch, received): (Epoch, Received)) -> bool {
+pub fn pass_on(
+    backlog: Backlog,
+    tier: Option<&Tier>,
+    changes: &ChangeSet,
+    shards: &mut ShardGuards,
+    (epoch, received): (Epoch, Received),
+) -> bool {
     let (mut appender, parts) = (backlog.appender(Origin::Primary(epoch)), [received.bytes]);
     let entry = appender.as_ref().map(|appender| appender.entry(&parts, received.database));
     let has_logged = tier.is_some_and(|tier| log::append(tier, changes, shards, entry.as_ref()));

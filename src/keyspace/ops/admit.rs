@@ -5,16 +5,16 @@
 use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::memory::KeyHash;
-use crate::keyspace::snapshot;
-use crate::keyspace::replication::Conditions;
 use crate::config::{Durability, Policy};
 use crate::disk::{AdmitError, LONG_ENTRY, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::capacity::{Capacity, TOO_LARGE};
 use crate::keyspace::locks::WriteKind;
+use crate::keyspace::replication::Conditions;
+use crate::keyspace::snapshot;
 use crate::keyspace::tier::{Footprint, NO_ROOM, Tier};
 use crate::keyspace::txn::{Access, ITEM_OVERHEAD, Lookup, TxnContext, UNRESERVED};
+use crate::memory::KeyHash;
 use crate::values::{Kind, max_growth};
 
 const AT_QUOTA: Error = Error::Disk(Cow::Borrowed("the data has reached what max-disk allows"));
@@ -42,34 +42,42 @@ pub fn check_loadable(txn: &TxnContext, value: Footprint, purpose: Purpose) -> R
 /// Makes sure that replication allows a change to the key with this hash, and saves the key for any snapshot.
 #[inline(always)]
 fn replication(txn: &mut TxnContext, hash: KeyHash) -> Result<()> {
-let conditions = txn.keyspace.conditions().difference(Conditions::RECORDING);
-let is_plain = conditions.is_empty() & !txn.state.command.has_hidden_key & txn.state.primary_epoch.is_none();
-if is_plain { Ok(()) } else { replication_in_full(txn, hash) } }
+    let conditions = txn.keyspace.conditions().difference(Conditions::RECORDING);
+    let is_plain = conditions.is_empty() & !txn.state.command.has_hidden_key & txn.state.primary_epoch.is_none();
+    if is_plain { Ok(()) } else { replication_in_full(txn, hash) }
+}
 
 #[inline(never)]
 fn replication_in_full(txn: &mut TxnContext, hash: KeyHash) -> Result<()> {
-check_role(txn)?;
-snapshot::save_before_change(txn, hash)?;
-if txn.state.command.has_hidden_key {
-// The request runs again, and this time its lookup removes the expired key.
-txn.state.removes_expired = true;
-return Err(Obstacle::Memory { bytes: 0, purpose: Purpose::Serving }.into()); }
-Ok(()) }
+    check_role(txn)?;
+    snapshot::save_before_change(txn, hash)?;
+    if txn.state.command.has_hidden_key {
+        // The request runs again, and this time its lookup removes the expired key.
+        txn.state.removes_expired = true;
+        return Err(Obstacle::Memory { bytes: 0, purpose: Purpose::Serving }.into());
+    }
+    Ok(())
+}
 
 /// The role changes only under all locks, so a request that holds any shard can rely on the answer until it ends.
 pub fn check_role(txn: &TxnContext) -> Result<()> {
-match txn.state.primary_epoch {
-Some(epoch) if epoch == txn.keyspace.backlog().epoch() => Ok(()),
-Some(_) => Err(FORMER_PRIMARY),
-None => txn.keyspace.conditions().refusal(true).map_or(Ok(()), |refusal| Err(refusal.into())), } }
+    match txn.state.primary_epoch {
+        Some(epoch) if epoch == txn.keyspace.backlog().epoch() => Ok(()),
+        Some(_) => Err(FORMER_PRIMARY),
+        None => txn.keyspace.conditions().refusal(true).map_or(Ok(()), |refusal| Err(refusal.into())),
+    }
+}
 
 /// The memory that it takes to describe a write of `bytes` in so many `elements` to replicas.
 #[inline(always)]
 fn for_replicas(txn: &TxnContext, bytes: usize, elements: usize) -> usize {
-if !txn.keyspace.is_recording() { return 0; }
-// A buffer that grows is copied, and one that takes many commands grows more than once.
-let size = txn.changes.commands.bytes().len() + bytes;
-if elements > 2 { 2 * size } else { size + size / 8 } }
+    if !txn.keyspace.is_recording() {
+        return 0;
+    }
+    // A buffer that grows is copied, and one that takes many commands grows more than once.
+    let size = txn.changes.commands.bytes().len() + bytes;
+    if elements > 2 { 2 * size } else { size + size / 8 }
+}
 
 /// Admits a write that takes `bytes` of memory and of the log, or more if the command declared more.
 #[inline(never)]
@@ -95,7 +103,7 @@ pub fn write_inline(
     let (bytes, is_new) = (bytes.max(declared), lookup.address.is_none());
     let kind = if !is_new && purpose == Purpose::Data { WriteKind::ChangesValue } else { WriteKind::AddsOrRemoves };
     txn.locks.keys_mut().check_write(lookup.key, kind, &txn.state)?;
-replication(txn, lookup.key.hash)?;
+    replication(txn, lookup.key.hash)?;
     if txn.store(lookup.shard).segments.is_nearly_out_of_ids() {
         return Err(Error::OutOfMemory);
     }
@@ -136,10 +144,11 @@ pub fn removal(txn: &mut TxnContext, lookup: Lookup) -> Result<Admitted> {
         return write(txn, lookup, 0, Purpose::Data);
     }
     replication(txn, lookup.key.hash)?;
-change_set_growth(txn, lookup.key.bytes.len())?;
-let keys = if txn.state.is_nested() { 1 } else { txn.locks.pinned().len() };
-if let bytes @ UNRESERVED.. = for_replicas(txn, (lookup.key.bytes.len() + ITEM_OVERHEAD) * keys, keys) {
-txn.memory.reserve(bytes, Purpose::Serving, &mut txn.state)?; }
+    change_set_growth(txn, lookup.key.bytes.len())?;
+    let keys = if txn.state.is_nested() { 1 } else { txn.locks.pinned().len() };
+    if let bytes @ UNRESERVED.. = for_replicas(txn, (lookup.key.bytes.len() + ITEM_OVERHEAD) * keys, keys) {
+        txn.memory.reserve(bytes, Purpose::Serving, &mut txn.state)?;
+    }
     to_log(txn, (lookup.key.bytes.len() + ITEM_OVERHEAD) * txn.locks.pinned().len(), WriteClass::Maintenance, false)?;
     Ok(Admitted(()))
 }

@@ -2,14 +2,13 @@
 
 use std::any::Any;
 
-use super::write::replicate;
-use crate::values::ValueRef;
-use crate::command_buffer;
 use super::admit::{self, Admitted};
 use super::db::Db;
 use super::read::{entry_at, look_up, look_up_without_value};
 use super::undo::{self, EditMark, Writable};
+use super::write::replicate;
 use super::write::{adopt_staged, can_amend, delete, log_whole, put, relock_after_staging, staging_tier};
+use crate::command_buffer;
 use crate::disk::WriteClass;
 use crate::error::{Error, Purpose, Result};
 use crate::keyspace::changes::Event;
@@ -17,6 +16,7 @@ use crate::keyspace::notify::log::Logging;
 use crate::keyspace::tier::{self, Footprint};
 use crate::keyspace::txn::{Lookup, TxnContext, commit};
 use crate::memory::{Address, Attributes, Content};
+use crate::values::ValueRef;
 use crate::values::{BLOCK, Collection, Editor, Form, Journal, Large};
 
 /// An edit that is under way.
@@ -28,8 +28,8 @@ struct Edit<'a> {
     in_place: Option<Address>,
     if_logged_whole: Logging,
     mark: Option<EditMark>,
-/// Where the edit's commands for replicas start.
-first_command: Option<command_buffer::Mark>,
+    /// Where the edit's commands for replicas start.
+    first_command: Option<command_buffer::Mark>,
     /// The error if the collection ends up larger than this size.
     limit: Option<Box<(Error, Size)>>,
 }
@@ -86,10 +86,11 @@ impl Db<'_> {
         self.check_length(key.len())?;
         let (mut lookup, mut cold) = look_up_without_value(&mut self.txn, key)?;
         let (admitted, mut staged) = (admit::write(&mut self.txn, lookup, key.len() + BLOCK, Purpose::Data)?, None);
-let dump_size = if self.txn.keyspace.is_recording() { dump_size(&form) } else { 0 };
-if dump_size <= self.limits().max_quota() && !self.txn.state.command.has_changed {
-let buffer = dump_size + self.txn.changes.commands.bytes().len();
-self.txn.memory.reserve(buffer, Purpose::Serving, &mut self.txn.state)?; }
+        let dump_size = if self.txn.keyspace.is_recording() { dump_size(&form) } else { 0 };
+        if dump_size <= self.limits().max_quota() && !self.txn.state.command.has_changed {
+            let buffer = dump_size + self.txn.changes.commands.bytes().len();
+            self.txn.memory.reserve(buffer, Purpose::Serving, &mut self.txn.state)?;
+        }
         if let Form::Large(large) = &form {
             admit::check_loadable(&self.txn, Footprint { kind: C::KIND, bytes: large.footprint() }, Purpose::Data)?;
             admit::to_log(&self.txn, 2 * large.footprint(), WriteClass::Growth, false)?;
@@ -105,8 +106,10 @@ self.txn.memory.reserve(buffer, Purpose::Serving, &mut self.txn.state)?; }
         }
         let writable = undo::save_whole(&mut self.txn, admitted, lookup, cold)?;
         let (value, target) = (value_of(&form), self.txn.keyspace.dump_target());
-replicate(&mut self.txn, writable, attributes, |commands, database| commands.restore(database, key, (value, dump_size), attributes, target));
-put_form(&mut self.txn, writable, form, attributes, event);
+        replicate(&mut self.txn, writable, attributes, |commands, database| {
+            commands.restore(database, key, (value, dump_size), attributes, target)
+        });
+        put_form(&mut self.txn, writable, form, attributes, event);
         adopt_staged(&mut self.txn, lookup, staged);
         Ok(())
     }
@@ -123,13 +126,16 @@ fn edit_with<C: Collection>(
 ) -> Result<()> {
     let (edit, mut editor) = open_edit(txn, key)?;
     let is_ok = change(&mut editor);
-let (form, mut journal) = editor.close();
-let Some(first_command) = edit.first_command else { return close_edit(txn, edit, (form, journal), event, is_ok) };
-txn.changes.commands.take_back(journal.take_commands().expect("the journal was lent the buffer"));
-let stands = is_ok || edit.in_place.is_some();
-let outcome = close_edit(txn, edit, (form, journal), event, is_ok);
-if outcome.is_err() || !stands { txn.changes.commands.truncate(first_command); }
-outcome }
+    let (form, mut journal) = editor.close();
+    let Some(first_command) = edit.first_command else { return close_edit(txn, edit, (form, journal), event, is_ok) };
+    txn.changes.commands.take_back(journal.take_commands().expect("the journal was lent the buffer"));
+    let stands = is_ok || edit.in_place.is_some();
+    let outcome = close_edit(txn, edit, (form, journal), event, is_ok);
+    if outcome.is_err() || !stands {
+        txn.changes.commands.truncate(first_command);
+    }
+    outcome
+}
 
 #[inline(always)]
 fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(Edit<'a>, Editor<C>)> {
@@ -147,19 +153,21 @@ fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(
         _ => None,
     };
     let database = txn.state.database;
-let first_command = txn.replica_commands().map(|commands| {
-let (buffer, first) = commands.lend(database);
-journal.replicate_to(buffer, key);
-first });
-let if_logged_whole = log_whole(txn, lookup);
-let edit = Edit { lookup, admitted, attributes, in_place, if_logged_whole, mark, first_command, limit };
+    let first_command = txn.replica_commands().map(|commands| {
+        let (buffer, first) = commands.lend(database);
+        journal.replicate_to(buffer, key);
+        first
+    });
+    let if_logged_whole = log_whole(txn, lookup);
+    let edit = Edit { lookup, admitted, attributes, in_place, if_logged_whole, mark, first_command, limit };
     Ok((edit, Editor::open(take_out(txn, lookup), journal)))
 }
 
 #[inline(always)]
 fn close_edit<C: Collection>(
     txn: &mut TxnContext,
-    edit: Edit, (form, mut journal): (Form<C>, Journal),
+    edit: Edit,
+    (form, mut journal): (Form<C>, Journal),
     event: Event,
     is_ok: bool,
 ) -> Result<()> {

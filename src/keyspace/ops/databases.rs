@@ -1,12 +1,12 @@
 //! Emptying and swapping whole databases.
 
-use crate::keyspace::snapshot;
-use crate::keyspace::replication::SnapshotUse;
 use super::{admit, undo};
 use crate::disk::WriteClass;
 use crate::error::Result;
 use crate::keyspace::changes::Effect;
 use crate::keyspace::notify::log::ENTRY_OVERHEAD;
+use crate::keyspace::replication::SnapshotUse;
+use crate::keyspace::snapshot;
 use crate::keyspace::txn::{TxnContext, commit};
 use crate::memory::Database;
 
@@ -25,8 +25,8 @@ pub fn flush(txn: &mut TxnContext, only: Option<Database>) -> Result<()> {
         removed += before - txn.store_mut(id).logged_totals().0;
     }
     commit::record_databases(txn, Effect::Flush(only), removed);
-txn.replica_commands().into_iter().for_each(|commands| commands.flush(only));
-txn.keyspace.fail_snapshots(|queue| queue.purpose() != SnapshotUse::Replica, snapshot::FLUSHED);
+    txn.replica_commands().into_iter().for_each(|commands| commands.flush(only));
+    txn.keyspace.fail_snapshots(|queue| queue.purpose() != SnapshotUse::Replica, snapshot::FLUSHED);
     Ok(())
 }
 
@@ -35,10 +35,10 @@ pub fn swap(txn: &mut TxnContext, first: Database, second: Database) -> Result<(
     lock_all_to_write(txn, WriteClass::Maintenance)?;
     undo::save_swap(txn, first, second)?;
     commit::record_databases(txn, Effect::Swap(first, second), 1);
-txn.replica_commands().into_iter().for_each(|commands| commands.swap(first, second));
+    txn.replica_commands().into_iter().for_each(|commands| commands.swap(first, second));
     for id in txn.keyspace.shard_ids().filter(|_| first != second) {
         txn.locks.shards_mut().shard_mut(id).swap_databases(first, second);
-let store = &txn.locks.shards().shard(id).store;
+        let store = &txn.locks.shards().shard(id).store;
         // This is noted now, because a later command of the same transaction may remove the key again.
         txn.keyspace.wait_table.for_each_key(id, |database, hash| {
             if (database == first || database == second) && store.contains_hash(database, hash) {
@@ -51,7 +51,7 @@ let store = &txn.locks.shards().shard(id).store;
 
 fn lock_all_to_write(txn: &mut TxnContext, class: WriteClass) -> Result<()> {
     txn.locks.lock_all(&mut txn.state)?;
-admit::check_role(txn)?;
+    admit::check_role(txn)?;
     txn.keyspace.shard_ids().try_for_each(|id| txn.locks.keys_mut().check_no_ready_clients(id, None, &txn.state))?;
     admit::change_set_growth(txn, ENTRY_OVERHEAD)?;
     admit::to_log(txn, 0, class, false)

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::keyspace::replication::Conditions;
 use super::admit;
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
+use crate::keyspace::replication::Conditions;
 use crate::keyspace::txn::TxnContext;
 use crate::memory::{Budget, Database, Limits};
 use crate::stats::Counters;
@@ -53,14 +53,17 @@ impl<'k> Db<'k> {
     }
 
     /// Whether the command comes from the primary, whose decisions about time stand.
-pub fn is_from_primary(&self) -> bool { self.txn.state.primary_epoch.is_some() }
+    pub fn is_from_primary(&self) -> bool {
+        self.txn.state.primary_epoch.is_some()
+    }
 
-/// Whether a command that only reads may store what it has worked out.
-pub fn may_cache_result(&self) -> bool {
-let is_in_the_way = self.txn.keyspace.conditions().intersects(Conditions::REFUSES_WRITES | Conditions::REPLICA);
-self.budget().has_room(Purpose::Data) && (!is_in_the_way || self.is_from_primary()) }
+    /// Whether a command that only reads may store what it has worked out.
+    pub fn may_cache_result(&self) -> bool {
+        let is_in_the_way = self.txn.keyspace.conditions().intersects(Conditions::REFUSES_WRITES | Conditions::REPLICA);
+        self.budget().has_room(Purpose::Data) && (!is_in_the_way || self.is_from_primary())
+    }
 
-pub fn limits(&self) -> Limits {
+    pub fn limits(&self) -> Limits {
         self.budget().limits()
     }
 

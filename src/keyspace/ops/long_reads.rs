@@ -1,6 +1,5 @@
 //! Reads that may take long or need much memory, done in ways that do not hold other clients up.
 
-use crate::keyspace::snapshot;
 use super::db::Db;
 use super::read::{Entry, entry_at, look_up, look_up_without_value, use_key};
 use crate::disk::{self, IoMode};
@@ -8,6 +7,7 @@ use crate::error::Result;
 use crate::keyspace::cold::{self, ColdHeader, Depth};
 use crate::keyspace::locks::KeyPattern;
 use crate::keyspace::reclaim::spill;
+use crate::keyspace::snapshot;
 use crate::keyspace::tier::{LARGE, YieldFn};
 use crate::keyspace::txn::{Lookup, yielding};
 use crate::memory::{Buffer, DetachedItem};
@@ -47,10 +47,11 @@ impl Db<'_> {
         self.maybe_yield()?;
         let shard = self.txn.keyspace.shard_of(self.txn.key(key).hash);
         self.txn.locks.lock_shard(shard, &mut self.txn.state)?;
-if self.txn.state.primary_epoch.is_some() {
-// The command is passed on as it came, and a replica that is still loading needs the key before it.
-let hash = self.txn.key(key).hash;
-snapshot::save_before_change(&mut self.txn, hash)?; }
+        if self.txn.state.primary_epoch.is_some() {
+            // The command is passed on as it came, and a replica that is still loading needs the key before it.
+            let hash = self.txn.key(key).hash;
+            snapshot::save_before_change(&mut self.txn, hash)?;
+        }
         self.get(key)
     }
 

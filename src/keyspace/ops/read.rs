@@ -1,14 +1,14 @@
 //! Looking keys up. An expired key is removed by the first request that meets it.
 
-use crate::memory::{Address, Key};
-use crate::keyspace::txn::Expired;
 use super::db::Db;
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::changes::Event;
 use crate::keyspace::cold;
+use crate::keyspace::txn::Expired;
 use crate::keyspace::txn::{Access, ColdMeta, KeyMeta, Lookup, TxnContext, commit};
 use crate::memory::{AccessInfo, Attributes, CasToken, Item};
+use crate::memory::{Address, Key};
 use crate::values::{Collection, Kind, Large, ValueRef, View};
 
 /// A key's value and all that is stored with it.
@@ -172,9 +172,12 @@ fn look_up_in_memory<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'
 
 #[cold]
 fn meet_expired(txn: &mut TxnContext, key: Key, address: Address) -> Option<Address> {
-let treatment = txn.treat_expired(key.hash);
-if treatment == Expired::Remove { commit::reclaim(txn, txn.item_ref(key, address), Event::EXPIRED); }
-(treatment == Expired::Keep).then_some(address) }
+    let treatment = txn.treat_expired(key.hash);
+    if treatment == Expired::Remove {
+        commit::reclaim(txn, txn.item_ref(key, address), Event::EXPIRED);
+    }
+    (treatment == Expired::Keep).then_some(address)
+}
 
 #[inline(always)]
 pub(super) fn entry_at<'t>(txn: &'t TxnContext, lookup: Lookup) -> Option<Entry<'t>> {

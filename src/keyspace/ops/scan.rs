@@ -69,8 +69,9 @@ impl Db<'_> {
     pub fn random_key(&mut self, seed: &mut Option<u64>) -> Result<Option<Vec<u8>>> {
         let txn = &mut self.txn;
         txn.cold.replace_deferred(Vec::new());
-// Expired keys that cannot be removed may be all that there is.
-for _ in 0..if txn.may_reclaim() { usize::MAX } else { MAX_HIDDEN_PICKS } { let used_seed = seed.take().unwrap_or_else(|| txn.scratch.random.u64(..));
+        // Expired keys that cannot be removed may be all that there is.
+        for _ in 0..if txn.may_reclaim() { usize::MAX } else { MAX_HIDDEN_PICKS } {
+            let used_seed = seed.take().unwrap_or_else(|| txn.scratch.random.u64(..));
             let mut random = fastrand::Rng::with_seed(used_seed);
             let total: usize = txn.keyspace.shard_ids().map(|id| keys_in(txn, id)).sum();
             let Some(mut rank) = random.choice(0..total) else { return Ok(None) };
@@ -82,8 +83,10 @@ for _ in 0..if txn.may_reclaim() { usize::MAX } else { MAX_HIDDEN_PICKS } { let 
                 *seed = Some(used_seed);
                 return Err(Obstacle::Disk.into());
             } else if key.is_some() {
-                return Ok(key); } }
-Ok(None)
+                return Ok(key);
+            }
+        }
+        Ok(None)
     }
 }
 
@@ -138,7 +141,9 @@ fn random_hot_key(txn: &mut TxnContext, id: ShardId) -> Option<Vec<u8>> {
         return Some(item.key().to_vec());
     }
     let item = txn.store(id).item_ref(address, item);
-if txn.may_reclaim() && !txn.is_in_use(item.hash) { commit::reclaim(txn, item, Event::EXPIRED); }
+    if txn.may_reclaim() && !txn.is_in_use(item.hash) {
+        commit::reclaim(txn, item, Event::EXPIRED);
+    }
     None
 }
 
@@ -147,7 +152,11 @@ fn random_cold_key(txn: &mut TxnContext, id: ShardId, random: &mut fastrand::Rng
     let index = txn.store(id).cold(txn.state.database);
     let cold = index.starting_at(position).chain(index.starting_at(0)).nth(pick % index.len().min(32));
     with_cold_key(txn, cold.expect("the index is not empty"), |txn, found, key| {
-        if !found.head.attributes.has_expired(txn.state.now) { picked = Some(key.to_vec()); } else if txn.may_reclaim() { cold::reclaim(txn, (txn.state.database, txn.keyspace.key(key)), found, Event::EXPIRED); }
+        if !found.head.attributes.has_expired(txn.state.now) {
+            picked = Some(key.to_vec());
+        } else if txn.may_reclaim() {
+            cold::reclaim(txn, (txn.state.database, txn.keyspace.key(key)), found, Event::EXPIRED);
+        }
         Ok(())
     })?;
     Ok(picked)

@@ -28,7 +28,7 @@ impl Db<'_> {
         let admitted = admit::write_inline(txn, lookup, (bytes, Purpose::Data), Some(bytes))?;
         let writable = undo::save_whole(txn, admitted, lookup, cold)?;
         replicate(txn, writable, attributes, |commands, database| commands.set(database, key, value, attributes));
-put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
+        put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
         Ok(())
     }
 
@@ -44,7 +44,7 @@ put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, eve
         let (largest_copied, txn) = (self.limits().segment_size() / 4, &mut self.txn);
         let lookup = look_up(txn, key)?;
         let old_len = entry_at(txn, lookup).map(|entry| entry.string()).transpose()?.map_or(0, <[u8]>::len);
-let old = entry_at(txn, lookup).map(|entry| entry.attributes());
+        let old = entry_at(txn, lookup).map(|entry| entry.attributes());
         let len = old_len.max(offset.saturating_add(bytes.len()));
         admit::check_length(txn, key.len().max(len))?;
         if len > old_len {
@@ -56,13 +56,15 @@ let old = entry_at(txn, lookup).map(|entry| entry.attributes());
         let admitted = admit::write(txn, lookup, growth + key.len() + old_len.min(largest_copied), Purpose::Data)?;
         let writable = save_for_update(txn, admitted, lookup, attributes, offset..offset + bytes.len())?;
         // `SETRANGE` does nothing with no bytes, where this may still create or lengthen the string.
-replicate(txn, writable, attributes, |commands, database| match (old, bytes) {
-(None, []) if len == 0 => commands.set(database, key, &[], attributes),
-(_, []) if len > old_len => commands.patch(database, key, (len - 1, &[0]), old.unwrap_or_default(), attributes),
-(Some(old), []) => commands.set_attributes(database, key, old, attributes),
-_ => commands.patch(database, key, (offset, bytes), old.unwrap_or_default(), attributes),
-});
-put(txn, writable, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
+        replicate(txn, writable, attributes, |commands, database| match (old, bytes) {
+            (None, []) if len == 0 => commands.set(database, key, &[], attributes),
+            (_, []) if len > old_len => {
+                commands.patch(database, key, (len - 1, &[0]), old.unwrap_or_default(), attributes)
+            }
+            (Some(old), []) => commands.set_attributes(database, key, old, attributes),
+            _ => commands.patch(database, key, (offset, bytes), old.unwrap_or_default(), attributes),
+        });
+        put(txn, writable, (Kind::String, Content::Patch { len, offset, bytes }), attributes, event);
         Ok(len)
     }
 
@@ -79,8 +81,10 @@ put(txn, writable, (Kind::String, Content::Patch { len, offset, bytes }), attrib
         }
         let admitted = admit::write(txn, lookup, 0, if gains_deadline { Purpose::Metadata } else { Purpose::Serving })?;
         let writable = save_for_update(txn, admitted, lookup, attributes, 0..0)?;
-        replicate(txn, writable, attributes, |commands, database| commands.set_attributes(database, key, old, attributes));
-put(txn, writable, (kind, Content::Unchanged), attributes, event);
+        replicate(txn, writable, attributes, |commands, database| {
+            commands.set_attributes(database, key, old, attributes)
+        });
+        put(txn, writable, (kind, Content::Unchanged), attributes, event);
         Ok(true)
     }
 
@@ -93,7 +97,7 @@ put(txn, writable, (kind, Content::Unchanged), attributes, event);
             let admitted = admit::removal(txn, lookup)?;
             let writable = undo::save_whole(txn, admitted, lookup, cold)?;
             replicate_removal(txn, writable);
-delete(txn, writable, event);
+            delete(txn, writable, event);
         }
         Ok(exists)
     }
@@ -138,7 +142,7 @@ delete(txn, writable, event);
         [source, target].into_iter().for_each(|lookup| txn.locks.pin(lookup.key.hash));
         let writable = txn.in_database(to.0, |txn| undo::save_whole(txn, admitted, target, cold))?;
         let from = (txn.state.database, from);
-if let Some(departure) = departure {
+        if let Some(departure) = departure {
             let source = match txn.refresh(source) {
                 source if moves_object => undo::save_move(txn, admitted, source, to)?,
                 source => undo::save_whole(txn, admitted, source, None)?,
@@ -148,8 +152,10 @@ if let Some(departure) = departure {
             }
             delete(txn, source, departure);
         }
-        if let Some(commands) = txn.replica_commands() { commands.transfer(from, to, departure.is_some()); }
-txn.in_database(to.0, |txn| {
+        if let Some(commands) = txn.replica_commands() {
+            commands.transfer(from, to, departure.is_some());
+        }
+        txn.in_database(to.0, |txn| {
             let content = object.map_or(Content::Bytes(&value), Content::Object);
             put(txn, writable.refreshed(txn), (kind, content), attributes, arrival);
             adopt_staged(txn, target, staged);
@@ -171,13 +177,28 @@ txn.in_database(to.0, |txn| {
 
 /// Has `describe` record a write for replicas, unless its deadline has passed and it only removes the key.
 #[inline(always)]
-pub fn replicate(txn: &mut TxnContext, writable: Writable, attributes: Attributes, describe: impl FnOnce(&mut ReplicaCommands, Database)) {
-if !txn.keyspace.is_recording() { return; }
-if txn.state.expires_at_once(attributes) { replicate_removal(txn, writable) } else { describe(&mut txn.changes.commands, txn.state.database) } }
+pub fn replicate(
+    txn: &mut TxnContext,
+    writable: Writable,
+    attributes: Attributes,
+    describe: impl FnOnce(&mut ReplicaCommands, Database),
+) {
+    if !txn.keyspace.is_recording() {
+        return;
+    }
+    if txn.state.expires_at_once(attributes) {
+        replicate_removal(txn, writable)
+    } else {
+        describe(&mut txn.changes.commands, txn.state.database)
+    }
+}
 
 fn replicate_removal(txn: &mut TxnContext, writable: Writable) {
-let (lookup, database) = (writable.lookup(), txn.state.database);
-if let Some(commands) = txn.replica_commands().filter(|_| lookup.address.is_some()) { commands.push(database, &[b"DEL", lookup.key.bytes]); } }
+    let (lookup, database) = (writable.lookup(), txn.state.database);
+    if let Some(commands) = txn.replica_commands().filter(|_| lookup.address.is_some()) {
+        commands.push(database, &[b"DEL", lookup.key.bytes]);
+    }
+}
 
 #[inline]
 fn save_for_update<'a>(
@@ -187,7 +208,8 @@ fn save_for_update<'a>(
     attributes: Attributes,
     range: Range<usize>,
 ) -> Result<Writable<'a>> {
-    match txn.state.expires_at_once(attributes) { true => undo::save_whole(txn, admitted, lookup, None),
+    match txn.state.expires_at_once(attributes) {
+        true => undo::save_whole(txn, admitted, lookup, None),
         false => undo::save_part(txn, admitted, lookup, range),
     }
 }
@@ -207,7 +229,8 @@ fn put_inline(
     event: Event,
 ) {
     let (lookup, database, now) = (writable.lookup(), txn.state.database, txn.state.now);
-    if txn.state.expires_at_once(attributes) { return delete(txn, writable, Event::DEL);
+    if txn.state.expires_at_once(attributes) {
+        return delete(txn, writable, Event::DEL);
     }
     let logging = match content.1 {
         Content::Patch { offset, bytes, .. } if can_amend(txn, lookup) => {

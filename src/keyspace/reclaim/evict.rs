@@ -17,11 +17,13 @@ pub fn evict(txn: &mut TxnContext, victim: ItemRef) -> bool {
         return false;
     }
     let has_expired = txn.locks.shards_mut().store_of(victim.hash).item(victim.address).has_expired(txn.state.now);
-if has_expired && txn.may_reclaim() {
+    if has_expired && txn.may_reclaim() {
         commit::reclaim(txn, victim, Event::EXPIRED);
     } else if let Some(tier) = txn.tier() {
         return spill(txn, tier, victim);
-    } else if !txn.may_reclaim() { return false; } else {
+    } else if !txn.may_reclaim() {
+        return false;
+    } else {
         note_eviction(txn.keyspace);
         commit::reclaim(txn, victim, Event::EVICTED);
     }

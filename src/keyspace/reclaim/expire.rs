@@ -43,7 +43,9 @@ pub fn expire_some(txn: &mut TxnContext) -> bool {
 
 /// Removes up to `most` expired keys from one segment. Tells whether that freed much, or `None` if no segment is due.
 pub fn sweep(txn: &mut TxnContext, id: ShardId, most: usize) -> Option<bool> {
-if !txn.may_reclaim() { return None; }
+    if !txn.may_reclaim() {
+        return None;
+    }
     let (mut victims, now) = (std::mem::take(&mut txn.scratch.victims), txn.state.now);
     let mut freed_much = txn.store_mut(id).collect_expired(now, most, &mut victims);
     for victim in victims.drain(..) {

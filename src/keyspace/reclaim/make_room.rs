@@ -2,14 +2,14 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::keyspace::shared::Keyspace;
-use crate::keyspace::replication::{Conditions, SnapshotUse};
 use super::evict::evict;
 use super::expire::sweep;
 use super::sample::evict_sampled;
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
 use crate::keyspace::locks::ShardId;
+use crate::keyspace::replication::{Conditions, SnapshotUse};
+use crate::keyspace::shared::Keyspace;
 use crate::keyspace::txn::{TxnContext, Wait};
 use crate::memory::Queue;
 use crate::stats::Counter;
@@ -65,21 +65,36 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
     let _claim = budget.force_reserve(bytes);
     txn.locks.sort_pins();
     txn.locks.report_usage();
-    if !budget.has_room(purpose) { shed_lagging_replicas(txn.keyspace); }
-while !budget.has_room(purpose) { let mut free_among = |count| free_some(txn, count, &mut wasted); 
-let has_freed = free_among(SHARDS_COMPARED) || shards > SHARDS_COMPARED && free_among(shards);
-if !has_freed && !shed_replication(txn.keyspace, purpose) { return Err(Error::OutOfMemory); } } Ok(()) }
+    if !budget.has_room(purpose) {
+        shed_lagging_replicas(txn.keyspace);
+    }
+    while !budget.has_room(purpose) {
+        let mut free_among = |count| free_some(txn, count, &mut wasted);
+        let has_freed = free_among(SHARDS_COMPARED) || shards > SHARDS_COMPARED && free_among(shards);
+        if !has_freed && !shed_replication(txn.keyspace, purpose) {
+            return Err(Error::OutOfMemory);
+        }
+    }
+    Ok(())
+}
 
 /// A replica may lag by more than the backlog's size only while that takes memory which nothing else needs.
 fn shed_lagging_replicas(keyspace: &Keyspace) {
-let backlog = keyspace.backlog();
-if keyspace.conditions().intersects(Conditions::RECORDING | Conditions::REPLICA | Conditions::SNAPSHOT) {
-backlog.release_memory(false);
-keyspace.fail_snapshots(|queue| queue.purpose() != SnapshotUse::File && queue.len() > backlog.size(), SLOW_RECEIVER); } }
+    let backlog = keyspace.backlog();
+    if keyspace.conditions().intersects(Conditions::RECORDING | Conditions::REPLICA | Conditions::SNAPSHOT) {
+        backlog.release_memory(false);
+        keyspace.fail_snapshots(
+            |queue| queue.purpose() != SnapshotUse::File && queue.len() > backlog.size(),
+            SLOW_RECEIVER,
+        );
+    }
+}
 
 /// The last resort frees the backlog too. A primary's new data has no claim on it, but a replica's has.
 fn shed_replication(keyspace: &Keyspace, purpose: Purpose) -> bool {
-(purpose != Purpose::Data || keyspace.conditions().contains(Conditions::REPLICA)) && (keyspace.backlog().release_memory(true) || keyspace.fail_snapshots(|queue| queue.len() > 0, SLOW_RECEIVER)) }
+    (purpose != Purpose::Data || keyspace.conditions().contains(Conditions::REPLICA))
+        && (keyspace.backlog().release_memory(true) || keyspace.fail_snapshots(|queue| queue.len() > 0, SLOW_RECEIVER))
+}
 
 /// Whether evicting all that the policy allows would surely bring the memory in use within the limit.
 pub fn can_evict_enough(txn: &mut TxnContext) -> bool {
@@ -110,7 +125,9 @@ pub fn make_room_for_items(txn: &mut TxnContext, more: usize) -> Result<()> {
 }
 
 pub fn evict_excess_items(txn: &mut TxnContext) {
-if txn.tier().is_none() && !txn.may_reclaim() { return; }
+    if txn.tier().is_none() && !txn.may_reclaim() {
+        return;
+    }
     // A request may store more keys than `max-items` allows in all, and then some of its own have to go.
     if make_room_for_items(txn, 0).is_err() && txn.locks.shards().held().is_empty() {
         txn.locks.unpin_all();
@@ -130,7 +147,9 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
     if in_any(txn, &|txn, id| sweep(txn, id, usize::MAX) == Some(true)) || compact(txn, GAPS_BEFORE_EVICTING) {
         return true;
     }
-    if txn.tier().is_none() && !txn.may_reclaim() { return compact(txn, GAPS_BEFORE_REFUSING); } else if txn.keyspace.eviction_order() == Policy::Auto {
+    if txn.tier().is_none() && !txn.may_reclaim() {
+        return compact(txn, GAPS_BEFORE_REFUSING);
+    } else if txn.keyspace.eviction_order() == Policy::Auto {
         return clean_oldest(txn, ids.clone(), wasted) || compact(txn, GAPS_BEFORE_REFUSING);
     }
     // Sampling leaves small gaps everywhere. Closing some of them right away spreads that work over many writes.

@@ -52,12 +52,14 @@ pub(super) struct ReaderState {
 }
 
 #[derive(Default)]
-pub(super) struct Tail { pub lineage: Lineage,
+pub(super) struct Tail {
+    pub lineage: Lineage,
     is_replica: bool,
     /// Whether writes stay out of the log until they leave memory.
     is_lazy: bool,
-    /// The offsets after the last change to a key, and after the last request for acknowledgements.
-    changed_at: Offset,
+    /// Whether no key has changed, and no replica has connected, since the server became a primary with a new id.
+    pub is_id_unused: bool,
+    /// The offset after the last request for acknowledgements.
     asked_at: Offset,
     pub ring: Ring,
     pub readers: Slab<ReaderState>,
@@ -180,6 +182,12 @@ impl<'k> Backlog<'k> {
         }
     }
 
+    /// The end of the stream, or the start of a request for acknowledgements that ends it.
+    pub fn last_news(self) -> Offset {
+        let (tail, end) = (self.tail(), self.end());
+        if tail.asked_at == end { end.saturating_sub(GETACK.len() as u64) } else { end }
+    }
+
     /// Frees what only lagging replicas still need, or with `spares_nothing` all of it. Tells whether there was any.
     pub fn release_memory(self, spares_nothing: bool) -> bool {
         let ring = &mut self.tail().ring;
@@ -223,9 +231,7 @@ impl Backlog<'_> {
         // A server that was a primary only briefly, such as after a restart, has taken a new id that nobody else knows.
         // If it has changed nothing under that id, it can still resume under the old one.
         if let Some(History { previous: Some((id, offset)), database, .. }) = tail.lineage.history()
-            && !tail.is_replica
-            && tail.changed_at == offset
-            
+            && std::mem::take(&mut tail.is_id_unused)
         {
             let continues = self.end() == offset;
             self.replace(&mut tail, Lineage::Known(History { id, previous: None, offset, database }), continues);
@@ -240,7 +246,7 @@ impl Backlog<'_> {
         self.state.epoch.fetch_add(1, Relaxed);
         let history = tail.lineage.history().map(|history| history.continued_as(ReplicationId::random()));
         self.replace(&mut tail, history.map_or(Lineage::Unknown, Lineage::Known), history.is_some());
-        (tail.is_replica, tail.changed_at) = (false, self.end());
+        (tail.is_replica, tail.is_id_unused) = (false, true);
     }
 
     /// Goes on under the id that the primary has now. This needs no shard.
@@ -265,7 +271,7 @@ impl Backlog<'_> {
 
     /// Every reader is cut off, so that its replica connects again and learns of the change.
     fn replace(self, tail: &mut Tail, lineage: Lineage, continues: bool) {
-        tail.lineage = lineage;
+        (tail.lineage, tail.is_id_unused) = (lineage, false);
         if !continues {
             let end = lineage.history().map_or(self.end(), |history| history.offset);
             (tail.ring, tail.asked_at) = (Ring::starting_at(end), 0);
@@ -328,9 +334,7 @@ impl Appender<'_> {
         if let Lineage::Known(history) = &mut tail.lineage {
             (history.offset, history.database) = (offset, database);
         }
-        if self.origin != Origin::Message {
-            tail.changed_at = offset;
-        }
+        tail.is_id_unused &= self.origin == Origin::Message;
         self.backlog.state.end.store(offset, Release);
         if tail.has_sleepers {
             tail.wake_readers(false);

@@ -25,6 +25,7 @@ impl<'k> BacklogReader<'k> {
         let mut tail = backlog.tail();
         let is_known = tail.lineage.history().is_some_and(|history| history.includes(id, offset));
         (is_known && offset >= backlog.start_of(&tail)).then(|| {
+            tail.is_id_unused = false;
             let slot = tail.readers.insert(ReaderState { offset: Some(offset), notifier, is_asleep: false });
             BacklogReader { backlog, slot, offset }
         })

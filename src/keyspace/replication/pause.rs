@@ -1,7 +1,7 @@
 //! The pauses of `CLIENT PAUSE` and `FAILOVER`. While one lasts, no key expires or is evicted either.
 
-use std::time::Duration;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use crate::time::Instant;
 
@@ -13,8 +13,9 @@ pub struct Pause {
     /// This is never earlier than `all_until`.
     writes_until: AtomicU64,
     all_until: AtomicU64,
-/// A failover holds writes back for as long as it takes, whatever `CLIENT UNPAUSE` says.
-is_failing_over: AtomicBool, }
+    /// A failover holds writes back for as long as it takes, whatever `CLIENT UNPAUSE` says.
+    is_failing_over: AtomicBool,
+}
 
 impl Pause {
     #[inline]
@@ -24,8 +25,10 @@ impl Pause {
 
     /// When the pause ends for a request, or `None` if the request may run now.
     pub fn paused_until(&self, may_write: bool, now: Instant) -> Option<Instant> {
-        if may_write && self.is_failing_over.load(Relaxed) { return Some(now + FAILOVER_RECHECK); }
-let end = if may_write { &self.writes_until } else { &self.all_until };
+        if may_write && self.is_failing_over.load(Relaxed) {
+            return Some(now + FAILOVER_RECHECK);
+        }
+        let end = if may_write { &self.writes_until } else { &self.all_until };
         Some(Instant(end.load(Relaxed))).filter(|&end| now < end)
     }
 
@@ -37,9 +40,11 @@ let end = if may_write { &self.writes_until } else { &self.all_until };
         }
     }
 
-    pub fn set_failing_over(&self, is_failing_over: bool) { self.is_failing_over.store(is_failing_over, Relaxed); }
+    pub fn set_failing_over(&self, is_failing_over: bool) {
+        self.is_failing_over.store(is_failing_over, Relaxed);
+    }
 
-pub fn end(&self) {
+    pub fn end(&self) {
         self.all_until.store(0, Relaxed);
         self.writes_until.store(0, Relaxed);
     }

@@ -92,7 +92,11 @@ mod tests {
         for round in 0..300 {
             let bytes = vec![round as u8; random.usize(..[100, 3 * CHUNK][round % 2])];
             model.extend_from_slice(&bytes);
-            if round % 7 == 0 { ring.push_chunk(bytes) } else { ring.push(&bytes) }
+            if round % 7 == 0 {
+                ring.push_chunk(bytes)
+            } else {
+                ring.push(&bytes)
+            }
             let kept_from = ring.end.saturating_sub(random.u64(..8 * CHUNK as u64)).max(ring.start());
             ring.trim(kept_from);
             let (from, most, mut out) = (random.u64(kept_from..=ring.end) as usize, random.usize(..2 * CHUNK), vec![]);

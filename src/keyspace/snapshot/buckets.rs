@@ -53,7 +53,10 @@ impl Prefetched {
     /// Reads about a piece's worth of `keys`, from the first on. Returns how many of them that covers.
     pub fn read(&mut self, txn: &mut TxnContext, keys: &[ColdEntry], target: DumpTarget) -> usize {
         let mut size = 0;
-        let is_within = |cold: &&ColdEntry| { size += cold.log_ref().size(); size - cold.log_ref().size() < PIECE as u64 };
+        let is_within = |cold: &&ColdEntry| {
+            size += cold.log_ref().size();
+            size - cold.log_ref().size() < PIECE as u64
+        };
         let mut missing = Vec::from_iter(keys.iter().take_while(is_within).copied());
         let count = missing.len();
         cold::with_reader(txn, |txn, reader| {
@@ -62,9 +65,10 @@ impl Prefetched {
                 reader.io_mode = io_mode;
                 missing.retain(|&cold| {
                     let start = self.bytes.len();
-                    let outcome = write_cold(txn.keyspace, reader, cold, target, &mut self.bytes, |_, is_large| Ok(!is_large));
-self.keys.extend((self.bytes.len() > start).then_some((cold, start..self.bytes.len())));
-outcome.is_err()
+                    let outcome =
+                        write_cold(txn.keyspace, reader, cold, target, &mut self.bytes, |_, is_large| Ok(!is_large));
+                    self.keys.extend((self.bytes.len() > start).then_some((cold, start..self.bytes.len())));
+                    outcome.is_err()
                 });
             }
         });
@@ -110,14 +114,20 @@ fn keys_of(txn: &TxnContext, place: Place, buckets: &Range<u64>) -> Vec<(u64, Fo
 
 /// Saves `buckets` from the first on, until that has made about a piece or one of them is blocked. Returns the first
 /// bucket that is left.
-pub fn save(txn: &mut TxnContext, place: Place, buckets: Range<u64>, prefetched: &Prefetched) -> (u64, Option<Blocker>) {
+pub fn save(
+    txn: &mut TxnContext,
+    place: Place,
+    buckets: Range<u64>,
+    prefetched: &Prefetched,
+) -> (u64, Option<Blocker>) {
     let keys = keys_of(txn, place, &buckets);
     let (mut out, mut selected) = (std::mem::take(&mut txn.scratch.packed), None);
     let (mut left, mut blocker) = (buckets.end, None);
     for bucket in keys.chunk_by(|one, other| one.0 == other.0) {
         let start = out.len();
         if start < PIECE {
-            let mut write = |&(_, found): &(u64, Found)| write_found(txn, place, found, prefetched, &mut selected, &mut out);
+            let mut write =
+                |&(_, found): &(u64, Found)| write_found(txn, place, found, prefetched, &mut selected, &mut out);
             blocker = bucket.iter().try_for_each(&mut write).err();
         }
         if start >= PIECE || blocker.is_some() {
@@ -193,7 +203,8 @@ fn write_cold(
     let (found, key) = cold::read_header(keyspace, reader, cold, Depth::Value).map_err(unreadable)?;
     let (key, head, is_large) = (key.to_vec(), found.head, key.len() + found.footprint() > PIECE);
     if !is_due(&key, is_large)? {
-        return Ok(()); }
+        return Ok(());
+    }
     let loaded = disk::read_value(reader, &head, found.extent, &mut |_, _| true).map_err(unreadable)?;
     let value = match &loaded {
         LoadedValue::Borrowed(bytes) => ValueRef::new(head.kind, bytes, None),

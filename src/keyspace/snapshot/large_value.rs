@@ -48,17 +48,25 @@ impl LargeValue {
     pub fn write(&mut self, txn: &mut TxnContext, place: Place, out: &mut Vec<u8>) -> Result<Step, String> {
         let (store, progress, key) = (txn.store(place.shard), place.progress(txn), txn.keyspace.key(&self.key));
         let database = progress.current_database(self.database);
-        if txn.locks.keys().is_locked_by_other(key.hash) { return Ok(Step::InUse); }
-let Some((address, item)) = store.find(database, key) else {
-let cold = store.cold(database).candidates(key.hash).to_vec();
-if self.is_under_way() { return Err("a large value was flushed while it was being sent".into()); } else if !cold.is_empty() { return Ok(Step::Cold(database, cold)); }
-place.progress_mut(txn).set_streaming(None);
-return Ok(Step::Finished); };
+        if txn.locks.keys().is_locked_by_other(key.hash) {
+            return Ok(Step::InUse);
+        }
+        let Some((address, item)) = store.find(database, key) else {
+            let cold = store.cold(database).candidates(key.hash).to_vec();
+            if self.is_under_way() {
+                return Err("a large value was flushed while it was being sent".into());
+            } else if !cold.is_empty() {
+                return Ok(Step::Cold(database, cold));
+            }
+            place.progress_mut(txn).set_streaming(None);
+            return Ok(Step::Finished);
+        };
         if !self.is_under_way() {
             file::write_select(out, self.database);
             file::write_key(out, key.bytes, item.kind(), item.attributes());
         }
-        let (value, target) = (ValueRef::new(item.kind(), item.value(), store.object(address)), progress.queue().target());
+        let (value, target) =
+            (ValueRef::new(item.kind(), item.value(), store.object(address)), progress.queue().target());
         if !rdb::write_part(out, value, target, self.cursor.get_or_insert_default(), PIECE) {
             return Ok(Step::Written);
         }

@@ -116,7 +116,12 @@ impl<'k> Snapshot<'k> {
         Ok(has_more)
     }
 
-    fn read_part(&mut self, txn: &mut TxnContext, stream: Option<&mut BacklogReader>, out: &mut Vec<u8>) -> Result<bool, String> {
+    fn read_part(
+        &mut self,
+        txn: &mut TxnContext,
+        stream: Option<&mut BacklogReader>,
+        out: &mut Vec<u8>,
+    ) -> Result<bool, String> {
         let is_in_value = self.large.as_ref().is_some_and(LargeValue::is_under_way);
         if !is_in_value {
             if let Some(chunk) = self.queue.pop_before(self.queue_end) {
@@ -169,11 +174,16 @@ impl<'k> Snapshot<'k> {
             let count = prefetched.read(txn, &entries, self.queue.target());
             range.end = cold_keys.get(count).map_or(range.end, |&(bucket, ..)| bucket.max(first + 1));
         }
-        let (left, outcome) = self.with_place(txn, shard, |txn, place| match buckets::save(txn, place, range, &prefetched) {
-            (left, Some(Blocker::Large(database, key))) => (left, Ok(Some(LargeValue::begin(txn, place, database, key)))),
-            (left, Some(Blocker::Read(error, cold))) => (left, Err(cold::stop(txn, error, cold, Depth::Header).cause())),
-            (left, Some(Blocker::InUse) | None) => (left, Ok(None)),
-        });
+        let (left, outcome) =
+            self.with_place(txn, shard, |txn, place| match buckets::save(txn, place, range, &prefetched) {
+                (left, Some(Blocker::Large(database, key))) => {
+                    (left, Ok(Some(LargeValue::begin(txn, place, database, key))))
+                }
+                (left, Some(Blocker::Read(error, cold))) => {
+                    (left, Err(cold::stop(txn, error, cold, Depth::Header).cause()))
+                }
+                (left, Some(Blocker::InUse) | None) => (left, Ok(None)),
+            });
         self.large = outcome?;
         if left == first && self.large.is_none() {
             std::thread::sleep(RETRY_INTERVAL);

@@ -5,14 +5,14 @@
 
 use std::ops::{Deref, DerefMut};
 
-use crate::keyspace::replication::Conditions;
-use crate::keyspace::snapshot;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::locks::{Resource, WriteKind};
 use crate::keyspace::notify::WaitGuard;
 use crate::keyspace::ops::read::look_up_without_value;
 use crate::keyspace::ops::{Db, admit};
 use crate::keyspace::reclaim::{evict_excess_items, make_room, make_room_for_items};
+use crate::keyspace::replication::Conditions;
+use crate::keyspace::snapshot;
 use crate::keyspace::txn::{Access, ITEM_OVERHEAD, KeyHint, PreloadedKey, TxnContext, UNRESERVED, commit};
 use crate::memory::Database;
 use crate::stats::Counter;
@@ -41,8 +41,8 @@ fn finish(txn: &mut TxnContext) {
     txn.counters.add(Counter::Misses, txn.state.command.misses);
     let may_have_added = txn.cold.take_has_loaded() || txn.state.command.has_changed;
     commit::end(txn);
-txn.state.removes_expired = false;
-if may_have_added && txn.keyspace.max_items().is_some() {
+    txn.state.removes_expired = false;
+    if may_have_added && txn.keyspace.max_items().is_some() {
         evict_excess_items(txn);
         txn.outbox.deliver();
     }
@@ -159,16 +159,18 @@ impl Transaction<'_> {
             if keyspace.tier().is_some() {
                 preload_headers(txn, keys.clone())?;
             }
-save_for_snapshots(txn, keys.clone())?;
+            save_for_snapshots(txn, keys.clone())?;
         }
         count_absent(txn, keys);
         Ok(())
     }
 
     /// Call this before the first change if keys that were locked for reading are to be changed after all.
-pub fn prepare_to_change<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> { save_for_snapshots(&mut self.db.txn, keys) }
+    pub fn prepare_to_change<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+        save_for_snapshots(&mut self.db.txn, keys)
+    }
 
-/// Locks the keys of a `MULTI` transaction, together with those that it watches.
+    /// Locks the keys of a `MULTI` transaction, together with those that it watches.
     #[inline]
     pub fn lock_with<'a>(&mut self, watched: Option<&WaitGuard>, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
         let (keyspace, txn) = (self.db.txn.keyspace, &mut self.db.txn);
@@ -206,8 +208,11 @@ pub fn prepare_to_change<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>) ->
 }
 
 fn save_for_snapshots<'a>(txn: &mut TxnContext, mut keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
-if !txn.keyspace.conditions().contains(Conditions::SNAPSHOT) { return Ok(()); }
-keys.try_for_each(|key| snapshot::save_before_change(txn, txn.key(key).hash)) }
+    if !txn.keyspace.conditions().contains(Conditions::SNAPSHOT) {
+        return Ok(());
+    }
+    keys.try_for_each(|key| snapshot::save_before_change(txn, txn.key(key).hash))
+}
 
 /// Counts the keys that a write would create, if `max-items` may refuse them.
 #[inline(always)]

@@ -142,7 +142,7 @@ impl Transaction<'_> {
             txn.locks.report_usage();
         }
         // An eviction reaches replicas ahead of the request's own commands, so it must not take a key that those use.
-txn.locks.end_nested(&txn.state, !txn.changes.commands.bytes().is_empty());
+        txn.locks.end_nested(&txn.state, !txn.changes.commands.bytes().is_empty());
     }
 }
 

@@ -2,16 +2,16 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::keyspace::ops::admit;
-use crate::keyspace::txn::UNRESERVED;
 use super::guard::Transaction;
 use crate::clients::Topic;
 use crate::config::Settings;
 use crate::error::{Error, Purpose, Result};
 use crate::keyspace::compaction::recount_large_values;
 use crate::keyspace::notify::{WaitGuard, WaitKind};
+use crate::keyspace::ops::admit;
 use crate::keyspace::ops::databases;
 use crate::keyspace::reclaim::{can_evict_enough, evict_excess_items, make_room};
+use crate::keyspace::txn::UNRESERVED;
 use crate::keyspace::txn::{Access, DatabaseSize, TxnContext, commit};
 use crate::memory::Database;
 use crate::time::{Deadline, Time};
@@ -23,7 +23,11 @@ impl Transaction<'_> {
     }
 
     /// Has database 0 emptied at `time`, in place of any flush that was scheduled before. `None` only cancels that.
-    pub fn schedule_flush(&mut self, time: Option<Time>) -> Result<()> { admit::check_role(&self.db.txn)?; self.db.txn.keyspace.flush_at.store(time.unwrap_or(Time::NEVER).0, Relaxed); Ok(()) }
+    pub fn schedule_flush(&mut self, time: Option<Time>) -> Result<()> {
+        admit::check_role(&self.db.txn)?;
+        self.db.txn.keyspace.flush_at.store(time.unwrap_or(Time::NEVER).0, Relaxed);
+        Ok(())
+    }
 
     pub fn swap_databases(&mut self, first: Database, second: Database) -> Result<()> {
         databases::swap(&mut self.db.txn, first, second)
@@ -42,13 +46,17 @@ impl Transaction<'_> {
     pub fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) -> Result<usize> {
         commit::queue_events(&mut self.db.txn);
         let txn = &mut self.db.txn;
-if txn.keyspace.is_recording() {
-let buffer = txn.changes.commands.bytes().len() + channel.len() + payload.len();
-if buffer > UNRESERVED { txn.memory.reserve(buffer, Purpose::Serving, &mut txn.state)?; } }
-let recipients = txn.outbox.publish(topic, channel, payload, txn.keyspace.event_classes())?;
-let name: &[u8] = if topic == Topic::Shard { b"SPUBLISH" } else { b"PUBLISH" };
-txn.replica_commands().into_iter().for_each(|commands| commands.push_global(&[name, channel, payload]));
-Ok(recipients) }
+        if txn.keyspace.is_recording() {
+            let buffer = txn.changes.commands.bytes().len() + channel.len() + payload.len();
+            if buffer > UNRESERVED {
+                txn.memory.reserve(buffer, Purpose::Serving, &mut txn.state)?;
+            }
+        }
+        let recipients = txn.outbox.publish(topic, channel, payload, txn.keyspace.event_classes())?;
+        let name: &[u8] = if topic == Topic::Shard { b"SPUBLISH" } else { b"PUBLISH" };
+        txn.replica_commands().into_iter().for_each(|commands| commands.push_global(&[name, channel, payload]));
+        Ok(recipients)
+    }
 
     /// As `publish`, for a message that cannot wait for memory. Subscribers who would miss it are disconnected.
     pub fn publish_or_disconnect(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) {

@@ -4,8 +4,6 @@
 //! `is_anyone_listening` says whether it is on, and `push` says which changes it needs. Replicas need values as they
 //! were at each step, so the methods of `Db` record their commands directly.
 
-use crate::keyspace::replication::{Epoch, Origin};
-use crate::keyspace::notify::replicas::{self, Received};
 use super::context::TxnContext;
 use super::lock_set::LockSet;
 use super::rollback::roll_back;
@@ -15,24 +13,35 @@ use crate::disk::StagedChain;
 use crate::keyspace::changes::{ChangeSet, Effect, Event, Signal};
 use crate::keyspace::notify::Outbox;
 use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
+use crate::keyspace::notify::replicas::{self, Received};
+use crate::keyspace::replication::{Epoch, Origin};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier;
 use crate::memory::{Database, ItemRef, KeyHash, Store};
 use crate::stats::Counter;
 
 /// Who made a change set.
-enum Source<'a> { Local(Origin), Primary(Epoch, Received<'a>), }
+enum Source<'a> {
+    Local(Origin),
+    Primary(Epoch, Received<'a>),
+}
 
 /// Gives a change set to every consumer, and empties it. Tells whether anything was logged.
 ///
 /// The shards of the changed keys are still held, so every consumer sees the changes to a key in the same order.
 #[inline(always)]
-fn consume(keyspace: &Keyspace, changes: &mut ChangeSet, locks: &mut LockSet, outbox: &mut Outbox, source: Source) -> bool {
-let (backlog, tier, shards) = (keyspace.backlog(), keyspace.tier(), locks.shards_mut());
-let has_logged = match source {
-Source::Local(origin) => replicas::append(backlog, tier, changes, shards, origin),
-Source::Primary(epoch, received) => replicas::pass_on(backlog, tier, changes, shards, (epoch, received)),
-};
+fn consume(
+    keyspace: &Keyspace,
+    changes: &mut ChangeSet,
+    locks: &mut LockSet,
+    outbox: &mut Outbox,
+    source: Source,
+) -> bool {
+    let (backlog, tier, shards) = (keyspace.backlog(), keyspace.tier(), locks.shards_mut());
+    let has_logged = match source {
+        Source::Local(origin) => replicas::append(backlog, tier, changes, shards, origin),
+        Source::Primary(epoch, received) => replicas::pass_on(backlog, tier, changes, shards, (epoch, received)),
+    };
     keyspace.wait_table.notify(changes);
     outbox.queue_events(changes, keyspace.event_classes());
     changes.clear();
@@ -105,15 +114,23 @@ pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
     txn.counters.add(counter, 1);
     txn.counters.add(if_unfetched, u64::from(!was_fetched));
     txn.locks.mark_modified();
-    if is_anyone_listening(txn.keyspace, item.hash) | txn.keyspace.is_recording() { // Subscribers must hear first of what the request did before.
+    if is_anyone_listening(txn.keyspace, item.hash) | txn.keyspace.is_recording() {
+        // Subscribers must hear first of what the request did before.
         queue_events(txn);
         let as_logged = txn.changes.as_logged(item);
-let effect = removal(txn, as_logged, false);
-if txn.keyspace.is_recording() {
-let key = txn.locks.shards_mut().store_of(item.hash).item(item.address).key();
-txn.scratch.reclaimed.commands.push(as_logged.database, &[b"DEL", key]); }
+        let effect = removal(txn, as_logged, false);
+        if txn.keyspace.is_recording() {
+            let key = txn.locks.shards_mut().store_of(item.hash).item(item.address).key();
+            txn.scratch.reclaimed.commands.push(as_logged.database, &[b"DEL", key]);
+        }
         push(txn.keyspace, &mut txn.scratch.reclaimed, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
-        consume(txn.keyspace, &mut txn.scratch.reclaimed, &mut txn.locks, &mut txn.outbox, Source::Local(Origin::Change));
+        consume(
+            txn.keyspace,
+            &mut txn.scratch.reclaimed,
+            &mut txn.locks,
+            &mut txn.outbox,
+            Source::Local(Origin::Change),
+        );
     }
     txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
 }
@@ -152,7 +169,7 @@ fn push(keyspace: &Keyspace, set: &mut ChangeSet, store: &Store, item: ItemRef, 
 pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     count_changes(txn, count);
     // Only the log and replicas need every one of these. Otherwise a script that flushes in a loop must not grow the set.
-if txn.tier().is_some() || txn.keyspace.is_recording() || !txn.changes.effects().contains(&effect) {
+    if txn.tier().is_some() || txn.keyspace.is_recording() || !txn.changes.effects().contains(&effect) {
         txn.changes.add_log_bytes(ENTRY_OVERHEAD + Database::COUNT);
         txn.changes.push(Database::default(), KeyHash::default(), effect, None, &[]);
     }
@@ -224,15 +241,19 @@ fn end_in_full(txn: &mut TxnContext) {
 #[inline(never)]
 pub fn commit(txn: &mut TxnContext) {
     let origin = if txn.state.command.has_changed { Origin::Change } else { Origin::Message };
-let is_replicated = origin == Origin::Change && !txn.changes.commands.is_empty();
-let has_logged = consume(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox, Source::Local(origin));
-txn.scratch.logged_requests += u64::from(has_logged);
-if is_replicated { txn.scratch.replicated_to = txn.keyspace.backlog().end(); }
-txn.outbox.deliver(); }
+    let is_replicated = origin == Origin::Change && !txn.changes.commands.is_empty();
+    let has_logged = consume(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox, Source::Local(origin));
+    txn.scratch.logged_requests += u64::from(has_logged);
+    if is_replicated {
+        txn.scratch.replicated_to = txn.keyspace.backlog().end();
+    }
+    txn.outbox.deliver();
+}
 
 /// As `commit`, for the changes that the commands `received` from the primary have made.
 #[inline(never)]
 pub fn commit_received(txn: &mut TxnContext, received: Received) {
-let source = Source::Primary(txn.state.primary_epoch.expect("only the link to a primary receives"), received);
-consume(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox, source);
-txn.outbox.deliver(); }
+    let source = Source::Primary(txn.state.primary_epoch.expect("only the link to a primary receives"), received);
+    consume(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox, source);
+    txn.outbox.deliver();
+}

@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use crate::keyspace::replication::Conditions;
-use crate::keyspace::changes::ReplicaCommands;
-use crate::history::Offset;
 use super::cold_reads::ColdReads;
 use super::lock_set::{LockSet, Wait};
 use super::prefetch::KeyHint;
 use super::reservations::Reservations;
 use super::state::TxnState;
 use super::undo::Undo;
+use crate::history::Offset;
 use crate::keyspace::changes::ChangeSet;
+use crate::keyspace::changes::ReplicaCommands;
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::notify::Outbox;
+use crate::keyspace::replication::Conditions;
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier::Tier;
 use crate::memory::{Address, Budget, Database, DeadlineTotals, ItemRef, Key, KeyHash, Limits, Store};
@@ -45,8 +45,8 @@ pub struct Scratch {
     pub work: usize,
     /// How many of the thread's requests have logged a change.
     pub logged_requests: u64,
-/// An offset in the replication stream at or after the thread's last change to a key.
-pub replicated_to: Offset,
+    /// An offset in the replication stream at or after the thread's last change to a key.
+    pub replicated_to: Offset,
 }
 
 /// A key that has been looked up in the selected database, with its shard held.
@@ -60,11 +60,12 @@ pub struct Lookup<'a> {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Expired {
-Remove,
-/// The key reads as absent, but stays until the primary removes it or a pause is over.
-Hide,
-/// The request comes from the primary, by whose clock the key was alive.
-Keep, }
+    Remove,
+    /// The key reads as absent, but stays until the primary removes it or a pause is over.
+    Hide,
+    /// The request comes from the primary, by whose clock the key was alive.
+    Keep,
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct DatabaseSize {
@@ -94,7 +95,8 @@ impl<'k> TxnContext<'k> {
                 packed: Vec::new(),
                 reclaimed,
                 work: 0,
-                logged_requests: 0, replicated_to: 0,
+                logged_requests: 0,
+                replicated_to: 0,
             },
         }
     }
@@ -115,34 +117,43 @@ impl<'k> TxnContext<'k> {
     }
 
     /// Where the request's changes are described for replicas, unless that is off.
-#[inline(always)]
-pub fn replica_commands(&mut self) -> Option<&mut ReplicaCommands> {
-self.keyspace.is_recording().then_some(&mut self.changes.commands) }
+    #[inline(always)]
+    pub fn replica_commands(&mut self) -> Option<&mut ReplicaCommands> {
+        self.keyspace.is_recording().then_some(&mut self.changes.commands)
+    }
 
-/// Whether keys may expire or be evicted now.
-pub fn may_reclaim(&self) -> bool {
-!self.keyspace.conditions().contains(Conditions::REPLICA) && !self.keyspace.pause.is_active(self.state.instant) }
+    /// Whether keys may expire or be evicted now.
+    pub fn may_reclaim(&self) -> bool {
+        !self.keyspace.conditions().contains(Conditions::REPLICA) && !self.keyspace.pause.is_active(self.state.instant)
+    }
 
-/// Whether a key must stay in memory as it is, for another request or a snapshot. Its shard must be held.
-#[inline]
-pub fn is_in_use(&self, hash: KeyHash) -> bool {
-self.locks.keys().is_locked_by_other(hash) || self.is_being_sent(hash) }
+    /// Whether a key must stay in memory as it is, for another request or a snapshot. Its shard must be held.
+    #[inline]
+    pub fn is_in_use(&self, hash: KeyHash) -> bool {
+        self.locks.keys().is_locked_by_other(hash) || self.is_being_sent(hash)
+    }
 
-#[inline]
-fn is_being_sent(&self, hash: KeyHash) -> bool {
-let snapshots = &self.locks.shards().shard(self.keyspace.shard_of(hash)).snapshots;
-snapshots.iter().any(|snapshot| snapshot.is_streaming(hash)) }
+    #[inline]
+    fn is_being_sent(&self, hash: KeyHash) -> bool {
+        let snapshots = &self.locks.shards().shard(self.keyspace.shard_of(hash)).snapshots;
+        snapshots.iter().any(|snapshot| snapshot.is_streaming(hash))
+    }
 
-/// Decides what a lookup does with a key whose deadline has passed. Its shard must be held.
-#[cold]
-pub fn treat_expired(&mut self, hash: KeyHash) -> Expired {
-if self.state.primary_epoch.is_some() { return Expired::Keep; }
-let must_remove = self.state.removes_expired || self.state.command.has_changed;
-if (must_remove || self.may_reclaim()) && !self.is_being_sent(hash) { return Expired::Remove; }
-self.state.command.has_hidden_key = true;
-Expired::Hide }
+    /// Decides what a lookup does with a key whose deadline has passed. Its shard must be held.
+    #[cold]
+    pub fn treat_expired(&mut self, hash: KeyHash) -> Expired {
+        if self.state.primary_epoch.is_some() {
+            return Expired::Keep;
+        }
+        let must_remove = self.state.removes_expired || self.state.command.has_changed;
+        if (must_remove || self.may_reclaim()) && !self.is_being_sent(hash) {
+            return Expired::Remove;
+        }
+        self.state.command.has_hidden_key = true;
+        Expired::Hide
+    }
 
-/// Hashes a key, unless the prefetch has done so.
+    /// Hashes a key, unless the prefetch has done so.
     #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         #[inline(never)]

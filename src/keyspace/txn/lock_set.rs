@@ -273,12 +273,15 @@ impl<'k> LockSet<'k> {
 
     /// A script may touch any number of keys, so this drops the pins of all but the declared ones once there are many.
     /// With `keeps_all`, none is dropped.
-#[inline] pub fn end_nested(&mut self, state: &TxnState, keeps_all: bool) {
+    #[inline]
+    pub fn end_nested(&mut self, state: &TxnState, keeps_all: bool) {
         self.release_shards_if_suspended(state);
         if self.pinned.len() > 2 * (self.declared.len() + TOUCHED_PINS) {
             self.pinned.sort_unstable();
             self.pinned.dedup();
-            if keeps_all { self.declared.clone_from(&self.pinned); } else if self.pinned.len() > self.declared.len() + TOUCHED_PINS {
+            if keeps_all {
+                self.declared.clone_from(&self.pinned);
+            } else if self.pinned.len() > self.declared.len() + TOUCHED_PINS {
                 self.pinned.iter().for_each(|&hash| self.keys.note(Resource::Key(hash)));
                 self.pinned.clone_from(&self.declared);
             }

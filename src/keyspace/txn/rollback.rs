@@ -2,10 +2,10 @@
 //!
 //! Its change set has not been handed on, so neither the log nor any client has to be told. Only the stores change.
 
-use crate::keyspace::changes::Effect;
 use super::context::TxnContext;
 use super::state::UndoMode;
 use super::undo_record::{ItemState, UndoRecord};
+use crate::keyspace::changes::Effect;
 use crate::keyspace::locks::ShardId;
 use crate::memory::{Address, Content, Database, Key, Store};
 
@@ -30,9 +30,10 @@ pub fn roll_back(txn: &mut TxnContext) {
         }
     }
     if txn.changes.effects().iter().any(|effect| matches!(effect, Effect::Flush(_))) {
-// A snapshot may have taken the flushed keys for absent.
-txn.keyspace.fail_snapshots(|_| true, "a flush was rolled back"); }
-txn.changes.clear();
+        // A snapshot may have taken the flushed keys for absent.
+        txn.keyspace.fail_snapshots(|_| true, "a flush was rolled back");
+    }
+    txn.changes.clear();
     txn.outbox.roll_back();
     txn.locks.mark_modified();
     (txn.state.undo, txn.state.command.has_changed) = (UndoMode::Off, false);

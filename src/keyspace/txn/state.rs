@@ -1,7 +1,7 @@
 //! The plain facts about a running request that all of its parts consult.
 
-use crate::memory::Attributes;
 use crate::keyspace::replication::Epoch;
+use crate::memory::Attributes;
 use crate::memory::Database;
 use crate::time::{Clock, Instant, Time};
 
@@ -29,8 +29,8 @@ pub struct CommandState {
     pub metadata_bytes: usize,
     /// Whether it is a blocked command that was woken. It then goes ahead of all but suspended requests.
     pub has_priority: bool,
-/// Whether a lookup has passed over an expired key that is still stored. It must not be written as if absent.
-pub has_hidden_key: bool,
+    /// Whether a lookup has passed over an expired key that is still stored. It must not be written as if absent.
+    pub has_hidden_key: bool,
     pub hits: u64,
     pub misses: u64,
 }
@@ -39,7 +39,16 @@ impl CommandState {
     /// Assigning the default would build it on the stack first, which every request would pay for.
     #[inline(always)]
     pub fn reset(&mut self) {
-        let CommandState { access, has_changed, absent_keys, metadata_bytes, has_priority, has_hidden_key, hits, misses } = self;
+        let CommandState {
+            access,
+            has_changed,
+            absent_keys,
+            metadata_bytes,
+            has_priority,
+            has_hidden_key,
+            hits,
+            misses,
+        } = self;
         (*access, *has_changed, *has_priority, *has_hidden_key) = (Access::Read, false, false, false);
         (*absent_keys, *metadata_bytes, *hits, *misses) = (0, 0, 0, 0);
     }
@@ -68,10 +77,10 @@ pub struct TxnState<'k> {
     pub undo: UndoMode,
     /// Whether a request has run long since the clock was read, so that other connections are due a turn.
     pub has_overrun: bool,
-/// Whether lookups remove expired keys that they would otherwise hide, because the request has turned out to write.
-pub removes_expired: bool,
-/// Set on the thread that applies a primary's commands.
-pub primary_epoch: Option<Epoch>,
+    /// Whether lookups remove expired keys that they would otherwise hide, because the request has turned out to write.
+    pub removes_expired: bool,
+    /// Set on the thread that applies a primary's commands.
+    pub primary_epoch: Option<Epoch>,
 }
 
 impl<'k> TxnState<'k> {
@@ -85,7 +94,9 @@ impl<'k> TxnState<'k> {
             depth: 0,
             has_nested_changes: false,
             undo: UndoMode::Off,
-            has_overrun: false, removes_expired: false, primary_epoch: None,
+            has_overrun: false,
+            removes_expired: false,
+            primary_epoch: None,
         }
     }
 
@@ -104,10 +115,12 @@ impl<'k> TxnState<'k> {
     }
 
     /// Whether a key that is written with these attributes is gone at once. A replica leaves that to its primary.
-#[inline(always)]
-pub fn expires_at_once(&self, attributes: Attributes) -> bool { attributes.has_expired(self.now) && self.primary_epoch.is_none() }
+    #[inline(always)]
+    pub fn expires_at_once(&self, attributes: Attributes) -> bool {
+        attributes.has_expired(self.now) && self.primary_epoch.is_none()
+    }
 
-pub fn enable_undo(&mut self) {
+    pub fn enable_undo(&mut self) {
         self.undo = self.undo.max(UndoMode::On);
     }
 

@@ -97,8 +97,10 @@ pub fn retrieve(
 fn touch_all(txn: &mut Transaction, keys: &[&[u8]], exptime: Exptime, footprint: usize) -> Result<()> {
     // An item that gains a deadline grows and must be copied, so reserve the memory before the first change.
     if footprint > 0 {
-        txn.reserve(footprint)?; txn.prepare_to_change(keys.iter().copied())?; }
-let deadline = exptime.deadline(txn.now());
+        txn.reserve(footprint)?;
+        txn.prepare_to_change(keys.iter().copied())?;
+    }
+    let deadline = exptime.deadline(txn.now());
     for key in keys {
         if let Some(Item { attributes, .. }) = peek(txn, key)? {
             update_attributes(txn, key, attributes, Attributes { deadline, ..attributes })?;

@@ -1,7 +1,7 @@
 //! The Redis protocol: RESP2, RESP3 and inline commands.
 
 pub mod inline;
-mod parser;
+pub(super) mod parser;
 
 pub use parser::announced_words;
 use parser::{RespKind, SyntaxError};

@@ -5,12 +5,15 @@
 mod calls;
 mod field;
 pub mod memory;
+mod replication;
 
 use self::field::FieldValue::{Flag, Level, Record, Seconds, Text, Total};
 pub use self::field::{Field, FieldValue, Sources};
 use self::field::{fields, level};
 use crate::clients::{ClientStatus, Topic};
 use crate::commands::session::connection::REDIS_VERSION;
+use crate::instance::replication::SyncKind;
+use crate::keyspace::Conditions;
 use crate::keyspace::Database;
 use crate::stats::Counter;
 use crate::sys::host;
@@ -28,7 +31,7 @@ pub const SECTIONS: &[Section] = &[
     Section { name: "Memory", is_default: true, read: memory::section },
     Section { name: "Persistence", is_default: true, read: persistence },
     Section { name: "Stats", is_default: true, read: stats },
-    Section { name: "Replication", is_default: true, read: replication },
+    Section { name: "Replication", is_default: true, read: replication::section },
     Section { name: "CPU", is_default: true, read: cpu },
     Section { name: "Commandstats", is_default: false, read: calls::commandstats },
     Section { name: "Errorstats", is_default: true, read: calls::errorstats },
@@ -75,7 +78,7 @@ fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
     let status = |is_failing: bool| Text(if is_failing { "err" } else { "ok" }.into());
     let fault = tier.and_then(|tier| tier.log.space.compaction_fault.lock().clone());
     let general = [
-        ("loading", Flag(false)),
+        ("loading", Flag(instance.keyspace.conditions().contains(Conditions::PARTIAL_COPY))),
         ("rdb_changes_since_last_save", Level(instance.stats.since_start(Counter::Changes) - changes_before)),
         ("rdb_bgsave_in_progress", Flag(backups.is_in_progress())),
         ("rdb_last_save_time", Level(saved_at.seconds())),
@@ -119,14 +122,13 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     let subscribed = |topic| level(instance.keyspace.channels().table().names(topic).len());
     fields(totals.into_iter().chain([
         ("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second())),
+        ("sync_full", Total(instance.replication.replicas.syncs(SyncKind::Full))),
+        ("sync_partial_ok", Total(instance.replication.replicas.syncs(SyncKind::Resumed))),
+        ("sync_partial_err", Total(instance.replication.replicas.syncs(SyncKind::NotResumed))),
         ("pubsub_channels", subscribed(Topic::Channel)),
         ("pubsub_patterns", subscribed(Topic::Pattern)),
         ("pubsubshard_channels", subscribed(Topic::Shard)),
     ]))
-}
-
-fn replication(_: &mut Sources) -> Vec<Field> {
-    fields([("role", Text("master".into())), ("connected_slaves", Level(0))])
 }
 
 fn cpu(_: &mut Sources) -> Vec<Field> {

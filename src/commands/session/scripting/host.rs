@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::errors::ScriptErrors;
+use crate::commands::engine::dispatch::check_role;
 use crate::commands::engine::reply::{Outcome, Reply, Version};
 use crate::commands::engine::server_call::{Caller, ServerCall};
 use crate::commands::engine::table::Flags;
@@ -84,6 +85,9 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         }
         if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && self.writes == Writes::Forbidden {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
+        if !self.call.txn.has_nested_changes() && !self.call.txn.is_from_primary() {
+            check_role(row.command, self.call.session, self.call.instance)?;
         }
         if flags.contains(Flags::WRITE) && !self.used.contains(Flags::WRITE) {
             self.begin_writing(flags)?;

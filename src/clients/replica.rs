@@ -1,0 +1,33 @@
+//! What a connection says of itself on its way to becoming a replica, and which end of a link it is.
+
+use crate::history::{Offset, ReplicationId};
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum PeerRole {
+    #[default]
+    Client,
+    /// It has asked for a sync, and a thread of its own serves it from then on.
+    Replica,
+    /// It is this server's link to its primary.
+    Primary,
+}
+
+/// What `REPLCONF` and then `PSYNC` or `SYNC` have said.
+#[derive(Clone, Default)]
+pub struct ReplicaOptions {
+    /// Where the replica's own clients can reach it.
+    pub host: Option<String>,
+    pub port: u16,
+    /// Whether it takes a dump that ends in a mark, instead of one whose length is known ahead.
+    pub takes_end_mark: bool,
+    /// Whether it takes the stream between the keys of a dump, as only Larder does.
+    pub takes_interleaved: bool,
+    pub wants_dump_only: bool,
+    /// Whether it said `PSYNC`. After `SYNC` it gets no offset, and acknowledges nothing.
+    pub counts_offsets: bool,
+    /// The place that its copy stands at, if it has one.
+    pub resumes_from: Option<(ReplicationId, Offset)>,
+}
+
+/// The capability with which a replica sets `takes_interleaved`. Redis ignores those that it does not know.
+pub const INTERLEAVED_CAPABILITY: &str = "larder-interleaved";
