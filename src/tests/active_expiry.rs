@@ -20,7 +20,7 @@ fn a_pass_finds_the_next_deadline_or_delayed_flush() {
     }
     executor.expire_keys(0);
     assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 20_000);
-    executor.begin().schedule_flush(Some(now + Duration::from_secs(10)));
+    executor.begin().schedule_flush(Some(now + Duration::from_secs(10))).unwrap();
     assert_eq!(instance.keyspace.next_expiry().millis(), now.millis() + 10_000);
 }
 

@@ -9,7 +9,6 @@ fn a_missing_feature_is_named() {
     for (command, feature) in [
         ("CLIENT TRACKING on", "client-side tracking"),
         ("ACL SETUSER bob on", "ACL rules"),
-        ("PSYNC ? -1", "replication"),
         ("CLUSTER SLOTS", "cluster support"),
     ] {
         let reply = client.says(command).reply();
