@@ -19,6 +19,7 @@ import eviction
 import generator
 import persistence
 import processor
+import replication
 import servers
 import tails
 from measure import Options, Table
@@ -40,6 +41,9 @@ MEASURES: list[Measure] = [
     persistence.restart,
     persistence.cold_reads,
     persistence.overflow,
+    replication.replicated_writes,
+    replication.full_sync,
+    replication.sync_memory,
     datatypes.type_speed,
     datatypes.type_memory,
     datatypes.type_scaling,

@@ -88,7 +88,7 @@ def wait_until(condition: Callable[[], bool], what: str) -> None:
 class Server:
     """A server with one worker thread. Its directory lasts across `stop` and `start`."""
 
-    def __init__(self, name: str, directory: Path, megabytes: float, flags: Sequence[str]) -> None:
+    def __init__(self, name: str, directory: Path, megabytes: float, flags: Sequence[str], core: int = CORES[0]) -> None:
         self.name, self.title, self.directory = name, title(name), directory
         self.port, second_port = unused_ports(2)
         self.url = f"{'memcached' if name == 'memcached' else 'redis'}://{LOOPBACK}:{self.port}"
@@ -102,7 +102,7 @@ class Server:
             self.urls["Larder (memcached)"] = f"memcached://{LOOPBACK}:{second_port}"
         elif name != "memcached":
             own += ["--save", "", "--maxmemory-policy", "allkeys-lru"]
-        self.command = ["taskset", "--cpu-list", str(CORES[0]), program(name), *map(str, own), *flags]
+        self.command = ["taskset", "--cpu-list", str(core), program(name), *map(str, own), *flags]
         self.process: subprocess.Popen[bytes]
 
     def start(self) -> None:
@@ -147,11 +147,11 @@ class Server:
 
 
 @contextmanager
-def running(name: str, megabytes: float = 4096, flags: Sequence[str] = ()) -> Iterator[Server]:
+def running(name: str, megabytes: float = 4096, flags: Sequence[str] = (), core: int = CORES[0]) -> Iterator[Server]:
     # The directory is under target/, since /tmp is often in memory and would make the disk look too fast.
     TARGET_DIRECTORY.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=TARGET_DIRECTORY) as directory:
-        server = Server(name, Path(directory), megabytes, flags)
+        server = Server(name, Path(directory), megabytes, flags, core)
         try:
             server.start()
             yield server
