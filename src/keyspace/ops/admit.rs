@@ -44,12 +44,16 @@ pub fn check_loadable(txn: &TxnContext, value: Footprint, purpose: Purpose) -> R
 fn replication(txn: &mut TxnContext, hash: KeyHash) -> Result<()> {
     let conditions = txn.keyspace.conditions().difference(Conditions::RECORDING);
     let is_plain = conditions.is_empty() & !txn.state.command.has_hidden_key & txn.state.primary_epoch.is_none();
-    if is_plain { Ok(()) } else { replication_in_full(txn, hash) }
+    if is_plain & !txn.keyspace.backlog().is_congested() { Ok(()) } else { replication_in_full(txn, hash) }
 }
 
 #[inline(never)]
 fn replication_in_full(txn: &mut TxnContext, hash: KeyHash) -> Result<()> {
     check_role(txn)?;
+    let (backlog, is_first) = (txn.keyspace.backlog(), !txn.state.has_nested_changes);
+    if backlog.is_congested() && is_first && backlog.holds_writers_back(txn.keyspace.clock.instant()) {
+        return Err(Obstacle::Lock.into());
+    }
     snapshot::save_before_change(txn, hash)?;
     if txn.state.command.has_hidden_key {
         // The request runs again, and this time its lookup removes the expired key.

@@ -148,7 +148,9 @@ fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> boo
         return true;
     }
     if txn.tier().is_none() && !txn.may_reclaim() {
-        return compact(txn, GAPS_BEFORE_REFUSING);
+        // Closing small gaps is slow, and a full replica would have to do it for every write.
+        let is_replica = txn.keyspace.conditions().contains(Conditions::REPLICA);
+        return is_replica && txn.keyspace.backlog().shrink() || compact(txn, GAPS_BEFORE_REFUSING);
     } else if txn.keyspace.eviction_order() == Policy::Auto {
         return clean_oldest(txn, ids.clone(), wasted) || compact(txn, GAPS_BEFORE_REFUSING);
     }

@@ -4,7 +4,7 @@
 //! bytes are kept in the data directory if there is one, and otherwise in a ring in memory.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use Ordering::{Acquire, Relaxed, Release};
 use crossbeam_utils::CachePadded;
@@ -12,11 +12,13 @@ use parking_lot::{Mutex, MutexGuard};
 use slab::Slab;
 
 use super::ring::Ring;
+use super::throttle::Throttle;
 use crate::clients::Notifier;
 use crate::config::{Durability, Settings};
 use crate::disk::Log;
 use crate::history::{History, Lineage, Offset, ReplicationId};
 use crate::memory::{Database, Limits};
+use crate::time::Instant;
 
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
@@ -49,6 +51,7 @@ pub(super) struct ReaderState {
     pub offset: Option<Offset>,
     pub notifier: Arc<Notifier>,
     pub is_asleep: bool,
+    pub throttle: Throttle,
 }
 
 #[derive(Default)]
@@ -92,6 +95,8 @@ pub struct BacklogState {
     /// How much of the stream is kept whether or not a replica needs it, and the most that is kept for one that does.
     size: AtomicUsize,
     max_size: AtomicUsize,
+    /// Whether some reader of the ring has been found to lag by half of `size`.
+    is_congested: AtomicBool,
 }
 
 impl BacklogState {
@@ -207,8 +212,39 @@ impl<'k> Backlog<'k> {
     }
 
     fn trim_ring(self, tail: &mut Tail) {
-        let needed = tail.first_unread(tail.ring.start()).min(self.end().saturating_sub(self.size() as u64));
-        tail.ring.trim(needed.max(self.lowest_allowed()));
+        let unread = tail.first_unread(tail.ring.start());
+        tail.ring.trim(unread.min(self.end().saturating_sub(self.size() as u64)).max(self.lowest_allowed()));
+        if unread < self.congestion_mark() {
+            self.state.is_congested.store(true, Relaxed);
+        }
+    }
+
+    fn congestion_mark(self) -> Offset {
+        self.end().saturating_sub(self.size() as u64 / 2)
+    }
+
+    #[inline(always)]
+    pub fn is_congested(self) -> bool {
+        self.state.is_congested.load(Relaxed)
+    }
+
+    /// Whether a writer should wait a moment for a replica that lags. See `throttle.rs`.
+    pub fn holds_writers_back(self, now: Instant) -> bool {
+        let mut tail = self.tail();
+        let lagging = tail.ring.start()..self.congestion_mark();
+        let mut readers = tail.readers.iter_mut().filter(|(_, it)| it.offset.is_some_and(|at| lagging.contains(&at)));
+        let holds_back = readers.any(|(_, reader)| reader.throttle.holds_back(now));
+        self.state.is_congested.store(holds_back, Relaxed);
+        holds_back
+    }
+
+    /// Frees the oldest part that no reader needs, but leaves an eighth. Tells whether there was any.
+    pub fn shrink(self) -> bool {
+        const STEP: u64 = 256 << 10;
+        let mut tail = self.tail();
+        let (start, kept) = (tail.ring.start(), self.end().saturating_sub(self.size() as u64 / 8));
+        let end = tail.first_unread(start).min(kept).min(start + STEP);
+        tail.ring.trim(end)
     }
 
     fn lowest_allowed(self) -> Offset {

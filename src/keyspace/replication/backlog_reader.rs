@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::backlog::{Backlog, ReaderState};
+use super::throttle::Throttle;
 use crate::clients::Notifier;
 use crate::history::{Offset, ReplicationId};
 
@@ -26,7 +27,8 @@ impl<'k> BacklogReader<'k> {
         let is_known = tail.lineage.history().is_some_and(|history| history.includes(id, offset));
         (is_known && offset >= backlog.start_of(&tail)).then(|| {
             tail.is_id_unused = false;
-            let slot = tail.readers.insert(ReaderState { offset: Some(offset), notifier, is_asleep: false });
+            let throttle = Throttle::default();
+            let slot = tail.readers.insert(ReaderState { offset: Some(offset), notifier, is_asleep: false, throttle });
             BacklogReader { backlog, slot, offset }
         })
     }
@@ -59,7 +61,9 @@ impl<'k> BacklogReader<'k> {
 
     fn read_locked(&self, most: usize, out: &mut Vec<u8>) -> Result<(), &'static str> {
         let mut tail = self.backlog.tail();
-        *tail.readers[self.slot].offset.as_mut().ok_or(NEW_HISTORY)? = self.offset;
+        let reader = &mut tail.readers[self.slot];
+        let before = std::mem::replace(reader.offset.as_mut().ok_or(NEW_HISTORY)?, self.offset);
+        reader.throttle.note_received((self.offset - before) as usize);
         if self.offset < self.backlog.start_of(&tail) {
             return Err(TOO_FAR_BEHIND);
         }

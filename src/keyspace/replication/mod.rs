@@ -9,6 +9,7 @@ mod pause;
 mod ring;
 mod snapshot_progress;
 mod snapshot_queue;
+mod throttle;
 
 pub use backlog::{Backlog, BacklogState, Epoch, Origin, StreamEntry};
 pub use backlog_reader::BacklogReader;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::throttle::Throttle;
 use crate::config::DumpTarget;
 use crate::time::Instant;
 
@@ -36,6 +37,7 @@ struct State {
     wanted: BTreeSet<(usize, u64)>,
     /// When the present interval of waiting began, and how much had been sent by then.
     waiting_since: Option<(Instant, u64)>,
+    throttle: Throttle,
     failure: Option<String>,
 }
 
@@ -83,6 +85,11 @@ impl SnapshotQueue {
         (state.added - state.taken) as usize
     }
 
+    /// Whether a writer should wait a moment before it adds to a queue that is long. See `throttle.rs`.
+    pub fn holds_writers_back(&self, now: Instant) -> bool {
+        self.purpose == SnapshotUse::File || self.state.lock().throttle.holds_back(now)
+    }
+
     /// Adds whole keys, with the database that they are in.
     pub fn push(&self, bytes: &[u8]) {
         let state = &mut *self.state.lock();
@@ -111,6 +118,7 @@ impl SnapshotQueue {
         let state = &mut *self.state.lock();
         let chunk = (state.taken < end).then(|| state.chunks.pop_front())??;
         state.taken += chunk.len() as u64;
+        state.throttle.note_received(chunk.len());
         Some(chunk)
     }
 
@@ -141,7 +149,9 @@ impl SnapshotQueue {
     }
 
     pub fn note_streamed(&self, bytes: usize) {
-        self.state.lock().streamed += bytes as u64;
+        let mut state = self.state.lock();
+        state.streamed += bytes as u64;
+        state.throttle.note_received(bytes);
     }
 
     pub fn set_working(&self, is_working: bool) {

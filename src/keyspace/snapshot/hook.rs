@@ -6,7 +6,7 @@ use super::buckets::{self, Blocker, PIECE, Place, Prefetched};
 use crate::disk::ReadError;
 use crate::error::{Obstacle, Purpose, Result};
 use crate::keyspace::cold::{self, Depth};
-use crate::keyspace::replication::SnapshotUse;
+
 use crate::keyspace::txn::TxnContext;
 use crate::memory::KeyHash;
 
@@ -27,7 +27,7 @@ pub fn save_before_change(txn: &mut TxnContext, hash: KeyHash) -> Result<()> {
 #[inline(never)]
 fn save_bucket(txn: &mut TxnContext, place: Place, bucket: u64) -> Result<()> {
     let queue = Arc::clone(place.progress(txn).queue());
-    if queue.purpose() == SnapshotUse::File && queue.len() > txn.keyspace.backlog().size() {
+    if queue.len() > txn.keyspace.backlog().size() / 2 && queue.holds_writers_back(txn.keyspace.clock.instant()) {
         return Err(Obstacle::Lock.into());
     } else if queue.len() > txn.limits().clients_share() {
         queue.fail("the old values of changed keys filled the clients' share of memory");
