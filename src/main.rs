@@ -85,7 +85,7 @@ fn run(invocation: Invocation) -> Result<ExitCode, String> {
 }
 
 fn serve(configuration: Configuration) -> Result<(), String> {
-    let Configuration { mut settings, file, warnings, has_chosen_memory, redis_files } = configuration;
+    let Configuration { mut settings, file, warnings, has_chosen_memory, mut redis_files } = configuration;
     logging::start(&settings);
     settings.load_password()?;
     if !has_chosen_memory && settings.maxmemory > memory::system::highest_limit() {
@@ -94,6 +94,7 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     }
     memory::system::check_limit(settings.maxmemory)?;
     memory::system::choose_page_size(&settings);
+    redis_files.retain(|file| !background::is_dump_accounted_for(file, &settings));
     disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
     let startup = Startup::begin(settings.daemonize, settings.logfile.as_deref())?;
     let listeners = net::listen(&settings)?;
@@ -118,20 +119,22 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     let config_file = file.map(|path| ConfigFile::new(path, &settings));
     let mut instance = Instance::new(settings, Clock::System, seed);
     instance.config_file = config_file;
-    if let Some(directory) = directory {
-        instance.keyspace.budget().refresh();
-        match instance.recover(Box::new(directory), RandomState::new().hash_one(())) {
-            Err(why) if signals::is_stop_requested() => {
-                info!("{why}");
-                // Freeing the index would only delay the exit.
-                std::mem::forget(instance);
-                return Ok(());
-            }
-            outcome => outcome?,
+    let loaded = match directory {
+        Some(directory) => {
+            instance.keyspace.budget().refresh();
+            instance.recover(Box::new(directory), RandomState::new().hash_one(()))
         }
-    }
+        None => background::start_warm(&instance),
+    };
     // The instance is leaked, since freeing every item would only delay the exit.
     let instance: &Instance = Box::leak(Box::new(instance));
+    match loaded {
+        Err(why) if signals::is_stop_requested() => {
+            info!("{why}");
+            return Ok(());
+        }
+        outcome => outcome?,
+    }
     let ports: Vec<_> = listeners.iter().map(ToString::to_string).collect();
     let announce = |max_clients| {
         monitor.attach(instance);

@@ -13,6 +13,7 @@ use super::replacement::ReplacementLog;
 use super::replay::replay;
 use super::salvage::{Damage, LastEntry, Salvage};
 use super::value::read_value;
+use crate::history::Lineage;
 use crate::memory::{Chain, Database};
 use crate::time::Time;
 
@@ -25,6 +26,7 @@ pub struct CheckReport {
     now: Time,
     /// Where the valid log ends and any torn write begins. `None` if a server would refuse the directory.
     valid_end: Option<Position>,
+    is_partial_copy: bool,
     damage: Vec<Damage>,
     /// The last entry of each key whose value is intact.
     survivors: Vec<(Database, Position)>,
@@ -38,7 +40,9 @@ impl CheckReport {
         if files.count() == 0 {
             return Err(format!("{} has no log files. Name the directory that --data-dir names", path.display()));
         }
-        let valid_end = replay(&files, |_| Ok(())).ok().map(|summary| summary.end);
+        let summary = replay(&files, |_| Ok(())).ok();
+        let valid_end = summary.map(|summary| summary.end);
+        let is_partial_copy = summary.is_some_and(|summary| summary.lineage.lineage == Lineage::PartialCopy);
         files.guess_salt();
         // As in recovery, go by the newest file's time if that is later, since the clock may have been set back.
         let now = files.all().iter().filter_map(|file| Some(file.header?.created)).fold(now, Time::max);
@@ -52,11 +56,16 @@ impl CheckReport {
                 KeyState::Expired => {}
             }
         }
-        Ok(CheckReport { files, now, valid_end, damage: salvage.damage, survivors, lost })
+        Ok(CheckReport { files, now, valid_end, is_partial_copy, damage: salvage.damage, survivors, lost })
     }
 
     pub fn is_intact(&self) -> bool {
         self.valid_end.is_some() && self.damage.is_empty() && self.lost.is_empty()
+    }
+
+    /// Whether the log ends in the middle of a full sync.
+    pub fn is_partial_copy(&self) -> bool {
+        self.is_partial_copy
     }
 
     pub fn report(&self, out: &mut impl Write) -> io::Result<()> {

@@ -8,6 +8,7 @@ mod monitors;
 
 pub mod replication;
 mod role;
+mod saves;
 pub mod scripts;
 mod slowlog;
 
@@ -22,6 +23,7 @@ use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
 
 use replication::Replication;
+use saves::Saves;
 use scripts::Scripts;
 pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
@@ -49,6 +51,7 @@ pub struct Instance {
     pub stats: Stats,
     pub scripts: Scripts,
     pub slowlog: SlowLog,
+    pub saves: Saves,
     pub replication: Replication,
 
     pub idle_tracker: IdleTracker,
@@ -76,6 +79,7 @@ impl Instance {
             stats: Stats::new(settings.threads + 3 + READERS),
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
+            saves: Saves::default(),
             replication: Replication::default(),
 
             idle_tracker: IdleTracker::default(),

@@ -33,7 +33,7 @@ pub use notify::{WaitGuard, WaitKind};
 pub use ops::{CollectionBuilder, Db, Entry};
 pub use replication::{BacklogReader, Conditions, Epoch, SnapshotUse};
 pub use shared::Keyspace;
-pub use snapshot::{FLUSHED, HISTORY_PROPERTY, KEYS_PROPERTY, STREAM_PROPERTY, Snapshot};
+pub use snapshot::{HISTORY_PROPERTY, KEYS_PROPERTY, STREAM_PROPERTY, Snapshot};
 pub use tier::{Fetch, Tier, YieldFn};
 pub use transaction::Transaction;
 pub use txn::{Access, KeyHint, with_yield_handler};

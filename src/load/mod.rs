@@ -12,7 +12,7 @@ mod task;
 #[cfg(test)]
 mod tests;
 
-pub use check::{Summary, check_dump};
+pub use check::check_dump;
 pub use dump::{Loaded, load_dump};
 pub use error::LoadError;
 pub use observer::Observer;

@@ -1,19 +1,20 @@
 //! `larder export`: writes a data directory as an RDB dump file.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
 
 use clap::ArgMatches;
 
-use super::offline::{open, path, progress_bar};
+use super::offline::{open, partial_copy, path, progress_bar};
 use crate::config::DumpTarget;
-use crate::disk::{Directory, create_private_file};
+use crate::disk::Directory;
+use crate::history::Lineage;
 use crate::keyspace::{Database, Db, Executor};
 use crate::load::LoadError;
 use crate::rdb::file::Checksum;
 use crate::rdb::{self, file};
-use crate::sys::files::{is_standard_stream, sync_name};
+use crate::sys::files::is_standard_stream;
+use crate::sys::replace::write_and_rename;
 
 /// About how many keys are listed at a time.
 const BATCH: usize = 16;
@@ -38,11 +39,15 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
         return Err(cannot("it is not a regular file".into()));
     }
     let instance = open(directory, matches)?;
+    if instance.keyspace.backlog().lineage() == Lineage::PartialCopy {
+        return Err(cannot(partial_copy(source)));
+    }
     let (mut executor, server) = (instance.background_executor(0), instance.settings().dump_target);
     let outcome = if is_piped {
         write_all(&mut executor, io::stdout().lock(), server)
     } else {
-        replace(target, |file| write_all(&mut executor, file, server))
+        let write = |file: &File| write_all(&mut executor, file, server).map_err(io::Error::other);
+        write_and_rename(target, write).map_err(|error| error.to_string())
     };
     let Counts { keys, target_specific, .. } = outcome.map_err(cannot)?;
     eprintln!("Exported {keys} keys to {name}.");
@@ -53,17 +58,6 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
         );
     }
     Ok(())
-}
-
-/// Writes a temporary file and renames it to `target`, so that the old file stays until the new one is complete.
-fn replace(target: &Path, write: impl FnOnce(&File) -> Result<Counts, String>) -> Result<Counts, String> {
-    let partial = target.with_extension(format!("partial-{}", std::process::id()));
-    let file = create_private_file(&partial).map_err(|error| error.to_string())?;
-    let outcome = write(&file).and_then(|counts| {
-        let renamed = file.sync_all().and_then(|()| fs::rename(&partial, target)).and_then(|()| sync_name(target));
-        renamed.map(|()| counts).map_err(|error| error.to_string())
-    });
-    outcome.inspect_err(|_| drop(fs::remove_file(&partial)))
 }
 
 fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> Result<Counts, String> {

@@ -45,7 +45,12 @@ pub fn check(matches: &ArgMatches) -> Result<(), String> {
     let path = offline::path(matches, "DIR");
     let (findings, shown) = (CheckReport::of(path, Clock::System.now())?, path.display());
     findings.report(&mut io::stdout().lock()).map_err(|error| format!("cannot print the report: {error}"))?;
-    if findings.is_intact() {
+    if findings.is_partial_copy() {
+        // A repaired log has no mark that its data is a part, and so would pass for the whole.
+        let is_damaged = !findings.is_intact();
+        let damaged = || format!("{shown} is damaged, and has only a part of a full sync. Empty it, and sync again");
+        return Err(if is_damaged { damaged() } else { offline::partial_copy(path) });
+    } else if findings.is_intact() {
         eprintln!("{shown} is sound.");
     } else if matches.get_flag("repair") {
         let aside = findings.repair().map_err(|error| format!("cannot repair {shown}: {error}"))?;

@@ -39,3 +39,9 @@ pub fn progress_bar(len: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left").expect("a valid template");
     ProgressBar::new(len).with_style(style).with_finish(ProgressFinish::AndClear)
 }
+
+/// What to tell the operator of a directory whose replica stopped in the middle of a full sync.
+pub fn partial_copy(directory: &Path) -> String {
+    let advice = "Start the replica on it again, and let it finish";
+    format!("{} has only a part of its primary's data, since a full sync was cut short. {advice}", directory.display())
+}

@@ -9,6 +9,7 @@ mod config_files;
 mod coordination;
 mod damage;
 mod directory;
+mod dump_file;
 mod durability;
 mod exposure;
 mod fairness;

@@ -111,6 +111,7 @@ fn shutdown(call: &mut ServerCall) -> Outcome {
     }
     tracing::info!("the client at {} asked for a shutdown", call.client.connection.peer);
     call.session.is_closing = true;
+    call.instance.saves.status().at_shutdown = (has("save") || has("nosave")).then(|| has("save"));
     call.instance.stop();
     Ok(())
 }

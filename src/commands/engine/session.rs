@@ -18,8 +18,8 @@ pub struct Session {
     /// What the statistics already include of the error that is on its way to the client or the script.
     pub is_call_counted: bool,
     pub is_error_counted: bool,
-    /// The number of the backup that `SAVE` is waiting for.
-    pub awaited_backup: Option<u64>,
+    /// The number of the save that `SAVE` is waiting for.
+    pub awaited_save: Option<u64>,
     /// The seed with which `RANDOMKEY` picked the cold key that it is waiting for.
     pub random_key_seed: Option<u64>,
 }

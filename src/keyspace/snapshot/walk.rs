@@ -79,6 +79,11 @@ impl<'k> Snapshot<'k> {
         })
     }
 
+    /// Adds a property to the file's start. Call this before the first read.
+    pub fn add_property(&mut self, name: &[u8], value: &[u8]) {
+        file::write_property(&mut self.header, name, value);
+    }
+
     /// Where the data stood in the replication stream when the snapshot began.
     pub fn history(&self) -> Option<History> {
         self.history

@@ -16,7 +16,6 @@ use crate::disk::{Log, Position};
 use crate::error::Error;
 use crate::keyspace::locks::Shard;
 use crate::memory::{Database, KeyHash};
-use crate::time::Time;
 
 /// The most collections that wait for the compactor to rewrite them. One that is left out is added by its next change.
 const MAX_TO_REWRITE: usize = 64;
@@ -38,27 +37,9 @@ pub struct Fetch {
     pub client: Arc<Client>,
 }
 
-#[derive(Clone, Default)]
-pub struct Backups {
-    /// How many have been asked for, and how many of those requests have been dealt with.
-    pub requested: u64,
-    pub finished: u64,
-    /// When the last one succeeded, and how many changes there had been before it.
-    pub last: Option<(Time, u64)>,
-    /// Why the last one failed, if it did.
-    pub failure: Option<String>,
-}
-
-impl Backups {
-    pub fn is_in_progress(&self) -> bool {
-        self.finished < self.requested
-    }
-}
-
 pub struct Tier {
     pub log: Log,
     pub durability: Durability,
-    pub backups: Mutex<Backups>,
     pub large_values: LargeValues,
     /// Held while a value is loaded that takes much of the memory.
     pub large_load: Mutex<()>,
@@ -78,7 +59,6 @@ impl Tier {
         Tier {
             log,
             durability,
-            backups: Mutex::default(),
             keys: AtomicUsize::new(0),
             can_evict: AtomicBool::new(true),
             large_values,
@@ -160,14 +140,6 @@ impl Tier {
         let mut fetches = self.fetches.lock();
         self.fetch_arrived.wait_while(&mut fetches, |fetches| fetches.is_empty() && !is_stopping());
         fetches.pop_front()
-    }
-
-    /// Returns the number of the backup, to compare with [`Backups::finished`].
-    pub fn request_backup(&self) -> u64 {
-        let mut backups = self.backups.lock();
-        backups.requested += 1;
-        self.wake_compactor();
-        backups.requested
     }
 
     pub fn wake_compactor(&self) {

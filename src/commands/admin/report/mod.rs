@@ -73,16 +73,16 @@ fn clients(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
 
 fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
     let tier = instance.keyspace.tier();
-    let backups = tier.map(|tier| tier.backups.lock().clone()).unwrap_or_default();
-    let (saved_at, changes_before) = backups.last.unwrap_or((instance.started_at, 0));
+    let saves = instance.saves.status().clone();
+    let (saved_at, changes_before) = saves.last.unwrap_or((instance.started_at, 0));
     let status = |is_failing: bool| Text(if is_failing { "err" } else { "ok" }.into());
     let fault = tier.and_then(|tier| tier.log.space.compaction_fault.lock().clone());
     let general = [
         ("loading", Flag(instance.keyspace.conditions().contains(Conditions::PARTIAL_COPY))),
         ("rdb_changes_since_last_save", Level(instance.stats.since_start(Counter::Changes) - changes_before)),
-        ("rdb_bgsave_in_progress", Flag(backups.is_in_progress())),
+        ("rdb_bgsave_in_progress", Flag(saves.is_in_progress())),
         ("rdb_last_save_time", Level(saved_at.seconds())),
-        ("rdb_last_bgsave_status", status(backups.failure.is_some())),
+        ("rdb_last_bgsave_status", status(saves.failure.is_some())),
         ("aof_enabled", Flag(tier.is_some())),
         ("aof_rewrite_in_progress", Flag(tier.is_some_and(|tier| tier.log.wants_compaction() && fault.is_none()))),
         ("aof_last_bgrewrite_status", status(fault.is_some())),

@@ -22,10 +22,13 @@ const COMPACTOR_BACKOFF: Duration = Duration::from_secs(1);
 
 const STACK_SIZE: usize = 256 << 10;
 
-/// Runs `serve` together with the data directory's threads, if there is a directory, and then saves all data to it.
-/// `serve` must not return before the instance is stopping. The error is a line for the operator.
-pub fn with_threads(instance: &Instance, serve: impl FnOnce() -> Result<(), String>) -> Result<(), String> {
-    let Some(tier) = instance.keyspace.tier() else { return serve() };
+/// Runs `serve` together with the data directory's threads, and then saves all data to it.
+pub fn with_threads(
+    instance: &'static Instance,
+    tier: &'static Tier,
+    serve: impl FnOnce() -> Result<(), String>,
+) -> Result<(), String> {
+    instance.saves.on_request(|| tier.wake_compactor());
     let served = thread::scope(|scope| {
         let syncer = start(scope, instance, tier).map_err(|error| format!("cannot start a thread: {error}"));
         let served = syncer.as_ref().map_err(String::clone).and_then(|_| serve());
@@ -92,20 +95,21 @@ pub fn compactor_round(instance: &Instance, tier: &Tier, executor: &mut Executor
 }
 
 fn back_up_if_requested(instance: &Instance, tier: &Tier, executor: &mut Executor) {
-    let before = tier.backups.lock().clone();
+    let before = instance.saves.status().clone();
     if !before.is_in_progress() {
         return;
     }
     crate::sys::panics::inject("backup");
     let (target, changes) = (tier.log.files.volume.path().join("backup"), instance.stats.since_start(Counter::Changes));
     let result = executor.roll_log(tier).and_then(|end| Ok(disk::back_up(&tier.log, end, &target)?));
-    let mut backups = tier.backups.lock();
-    (backups.finished, backups.failure) = (before.requested, result.as_ref().err().map(Error::cause));
-    match &backups.failure {
-        None => tracing::info!("saved a backup in {}", target.display()),
-        Some(why) => tracing::error!("cannot save a backup in {}: {why}", target.display()),
+    match &result {
+        Ok(()) => tracing::info!("saved a backup in {}", target.display()),
+        Err(error) => tracing::error!("cannot save a backup in {}: {}", target.display(), error.cause()),
     }
-    backups.last = result.ok().map(|()| (executor.now(), changes)).or(backups.last);
+    let outcome = result.as_ref().map(|()| (executor.now(), changes)).map_err(Error::cause);
+    if instance.saves.finish(before.requested, outcome) {
+        tier.wake_compactor();
+    }
 }
 
 pub fn close(executor: &mut Executor, tier: &Tier) -> Result<()> {

@@ -1,0 +1,133 @@
+//! Writes `dump-file` for a server without a data directory: on a thread of its own for `SAVE`, and at shutdown.
+
+use std::fs::{self, File};
+use std::io::{self, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::dump_header::{DumpHeader, LOAD_ONCE_PROPERTY};
+use crate::config::{Settings, Size};
+use crate::history::Lineage;
+use crate::instance::Instance;
+use crate::keyspace::{Executor, SnapshotUse};
+use crate::stats::{Counter, Counters};
+use crate::sys::replace::write_and_rename;
+
+const STACK_SIZE: usize = 256 << 10;
+/// How much is gathered for one write.
+const PIECE: usize = 32 << 10;
+/// A flush or a shortage of memory ends a snapshot, and seldom comes again at once.
+const ATTEMPTS: usize = 5;
+const RETRY_DELAY: Duration = Duration::from_millis(20);
+
+/// Runs `serve`, during which clients may ask for saves, and then saves once more if that is wanted.
+pub fn with_saving(instance: &'static Instance, serve: impl FnOnce() -> Result<(), String>) -> Result<(), String> {
+    let thread = Arc::<Mutex<Option<JoinHandle<()>>>>::default();
+    let latest = Arc::clone(&thread);
+    instance.saves.on_request(move || start_thread(instance, &mut latest.lock()));
+    let served = serve();
+    instance.stop();
+    thread.lock().take().map(JoinHandle::join);
+    save_at_shutdown(instance).and(served)
+}
+
+/// An earlier thread has answered its last request by now, so its handle can be dropped.
+fn start_thread(instance: &'static Instance, thread: &mut Option<JoinHandle<()>>) {
+    let builder = thread::Builder::new().name("saver".into()).stack_size(STACK_SIZE);
+    let run = || while answer_requests(instance, |path| save(instance, path, false, &|| instance.is_stopping())) {};
+    match builder.spawn(move || instance.keyspace.budget().with_thread_counted(run)) {
+        Ok(started) => *thread = Some(started),
+        Err(error) => while answer_requests(instance, |_| Err(format!("cannot start a thread: {error}"))) {},
+    }
+}
+
+/// Answers the requests so far with the outcome of `save`, and tells whether more have come meanwhile.
+fn answer_requests(instance: &Instance, save: impl FnOnce(&Path) -> Result<(), String>) -> bool {
+    let (number, path) = (instance.saves.status().requested, instance.settings().dump_file.clone());
+    let changes = instance.stats.since_start(Counter::Changes);
+    let outcome = save(&path).inspect_err(|why| tracing::error!("{why}"));
+    instance.saves.finish(number, outcome.map(|()| (instance.clock.now(), changes)))
+}
+
+fn save_at_shutdown(instance: &Instance) -> Result<(), String> {
+    let Settings { dump_file: path, save_on_shutdown: is_usual, .. } = instance.settings().clone();
+    if !instance.saves.status().at_shutdown.unwrap_or(is_usual) {
+        return Ok(());
+    } else if instance.keyspace.backlog().lineage() == Lineage::PartialCopy {
+        tracing::warn!("did not save {}: this replica has only a part of a full sync", path.display());
+        return Ok(());
+    }
+    save(instance, &path, is_usual, &|| false)
+}
+
+fn save(instance: &Instance, path: &Path, is_loaded_once: bool, is_stopping: &dyn Fn() -> bool) -> Result<(), String> {
+    let (start, target) = (Instant::now(), fs::canonicalize(path).unwrap_or_else(|_| path.into()));
+    let write = |file: &File| write_dump(instance, file, is_loaded_once, is_stopping);
+    let len = check_replaceable(instance, &target).and_then(|()| write_and_rename(&target, write));
+    let len = len.map_err(|error| format!("cannot save {}: {error}", path.display()))?;
+    tracing::info!("saved {}: {} in {:.1} s", path.display(), Size(len as usize), start.elapsed().as_secs_f64());
+    Ok(())
+}
+
+/// The default name is Redis's too, and a file that this server has not loaded may be the only copy of other data.
+fn check_replaceable(instance: &Instance, path: &Path) -> io::Result<()> {
+    if DumpHeader::of(path)?.is_none_or(|header| header.is_larders() || instance.saves.status().has_loaded_dump) {
+        return Ok(());
+    }
+    Err(io::Error::other("another program wrote that file. Move it away, or choose another dump-file"))
+}
+
+/// Returns the length of the dump.
+fn write_dump(
+    instance: &Instance,
+    mut file: &File,
+    is_loaded_once: bool,
+    is_stopping: &dyn Fn() -> bool,
+) -> io::Result<u64> {
+    let counters = Box::<Counters>::default();
+    let executor = &mut Executor::for_background(&instance.keyspace, &counters, 0);
+    let mut attempts = 1;
+    while let Err(cause) = write_snapshot(executor, file, is_loaded_once, is_stopping)? {
+        if attempts == ATTEMPTS {
+            return Err(io::Error::other(cause));
+        }
+        attempts += 1;
+        thread::sleep(RETRY_DELAY);
+        file.rewind().and_then(|()| file.set_len(0))?;
+    }
+    file.stream_position()
+}
+
+/// The inner error is the snapshot's own, after which another attempt may succeed.
+fn write_snapshot(
+    executor: &mut Executor,
+    mut file: &File,
+    is_loaded_once: bool,
+    is_stopping: &dyn Fn() -> bool,
+) -> io::Result<Result<(), String>> {
+    let mut snapshot = match executor.begin_snapshot(SnapshotUse::File, is_stopping) {
+        Ok(snapshot) => snapshot,
+        Err(error) => return Ok(Err(error.cause())),
+    };
+    if is_loaded_once {
+        snapshot.add_property(LOAD_ONCE_PROPERTY, b"yes");
+    }
+    let mut out = Vec::new();
+    while !is_stopping() {
+        match executor.read_snapshot(&mut snapshot, None, &mut out) {
+            Ok(true) if out.len() < PIECE => continue,
+            Ok(true) => file.write_all(&out)?,
+            Ok(false) => return file.write_all(&out).map(Ok),
+            Err(cause) => return Ok(Err(cause)),
+        }
+        out.clear();
+        out.shrink_to(4 * PIECE);
+        executor.read_clock();
+        executor.restore_margin();
+    }
+    Err(io::Error::other("the server is stopping"))
+}
