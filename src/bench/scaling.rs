@@ -158,7 +158,7 @@ impl<'k> Worker<'k> {
         let connect = |()| {
             let connection =
                 ConnectionInfo { dialect: Dialect::Resp, peer: String::new(), local: String::new(), descriptor: -1 };
-            ProtocolState::new(server.add_client(connection, Arc::default()))
+            ProtocolState::new(server.add_client(connection, Arc::default()), server.keyspace.budget())
         };
         let runner = Runner::new(server, number, fastrand::u64(..));
         Worker { server, runner, states: [(); CONNECTIONS].map(connect) }

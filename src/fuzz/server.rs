@@ -43,7 +43,8 @@ impl Server {
     pub fn connect(&self, dialect: Dialect) -> FuzzClient<'_> {
         let connection =
             ConnectionInfo { dialect, peer: "127.0.0.1:50000".into(), local: "127.0.0.1:6379".into(), descriptor: 8 };
-        let state = ProtocolState::new(self.instance.add_client(connection, Arc::default()));
+        let state =
+            ProtocolState::new(self.instance.add_client(connection, Arc::default()), self.instance.keyspace.budget());
         let (instance, runner) = (&self.instance, Runner::new(&self.instance, 0, 1));
         FuzzClient { instance, runner, state, unread: Vec::new(), replies: Vec::new() }
     }

@@ -26,6 +26,9 @@ impl Instance {
         if failover.is_forced && self.clock.instant() >= failover.deadline {
             return failover.target;
         }
+        if self.awaits_sync_replicas(&failover) {
+            return None;
+        }
         let is_ready = |replica: &Replica| {
             let status = *replica.status();
             let is_wanted = failover.target.as_ref().is_none_or(|target| *target == replica.address);
@@ -33,6 +36,14 @@ impl Instance {
         };
         let replicas = self.replication.replicas.all();
         replicas.iter().find(|replica| replica.acknowledges && is_ready(replica)).map(|it| it.address.clone())
+    }
+
+    /// Whether writes may still get the acknowledgements that `sync-replicas` asks for, which a switch would cut off.
+    fn awaits_sync_replicas(&self, failover: &Failover) -> bool {
+        let (policy, replicas) = (&self.replication.sync_policy, &self.replication.replicas);
+        let end = self.keyspace.backlog().end();
+        self.clock.instant() < failover.deadline.min(failover.began_at + policy.timeout())
+            && replicas.count_online(|it| it.acked == end) < policy.replicas().min(replicas.count_online(|_| true))
     }
 
     /// Becomes the successor's replica, or gives up at the deadline. All keys must be locked, so no write is under way.

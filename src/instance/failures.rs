@@ -4,7 +4,7 @@ use super::Instance;
 use crate::clients::{Client, Dialect};
 use crate::error::Error;
 use crate::keyspace::Db;
-use crate::stats::{ErrorCode, MemoryRefusals};
+use crate::stats::{Counter, ErrorCode, MemoryRefusals};
 
 impl Instance {
     /// Counts an error that is final, whether or not its client gets to read it.
@@ -14,6 +14,12 @@ impl Instance {
         if error.is_out_of_memory() {
             self.count_memory_refusal(error, client, db);
         }
+    }
+
+    /// Counts a write that too few replicas have acknowledged, and the `error` that replaces its reply.
+    pub fn count_unconfirmed(&self, error: &Error, db: &Db) {
+        db.counters().add(Counter::UnconfirmedWrites, 1);
+        self.stats.count_error(db.counters(), ErrorCode::of_reply(error.to_string().as_bytes()));
     }
 
     /// Counts and logs a refusal for lack of memory. `count_error` includes this.

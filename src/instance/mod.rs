@@ -80,7 +80,7 @@ impl Instance {
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
             saves: Saves::default(),
-            replication: Replication::default(),
+            replication: Replication::new(&settings),
 
             idle_tracker: IdleTracker::default(),
             memory_meter: Mutex::default(),
@@ -131,9 +131,18 @@ impl Instance {
         let old = self.settings().clone();
         let mut new = old.clone();
         change(&mut new)?;
+        // With all keys locked, no write falls between the start of the backlog and the new setting.
+        let needs_backlog = old.sync_replicas == 0 && new.sync_replicas > 0;
+        if needs_backlog {
+            txn.lock_all()?;
+        }
         // The peak so far has to be measured against the old limits.
         self.measure_memory();
         txn.reconfigure(&old, &new)?;
+        if needs_backlog {
+            txn.start_backlog();
+        }
+        self.replication.sync_policy.configure(&new);
         self.slowlog.configure(&new);
         logging::set_level(new.loglevel);
         if let Some(warning) = new.exposure().filter(|new| old.exposure().as_ref() != Some(new)) {

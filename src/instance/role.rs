@@ -4,12 +4,12 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use super::Instance;
-use super::replication::Link;
+use super::replication::{Acknowledgements, Link};
 use crate::clients::BlockState;
 use crate::config::{PrimaryAddress, Settings};
 use crate::error::{Obstacle, Refusal, Result};
 use crate::history::Lineage;
-use crate::keyspace::{Conditions, Transaction};
+use crate::keyspace::{Conditions, Epoch, Transaction};
 
 impl Instance {
     /// Takes the role that the settings give, before any client is served.
@@ -34,6 +34,9 @@ impl Instance {
         if let Some(address) = primary.clone() {
             if self.replication.link().is_none() {
                 self.keyspace.budget().tokens.jump(RandomState::new().hash_one(()), txn.now());
+            }
+            if !self.keyspace.conditions().contains(Conditions::REPLICA) {
+                self.replication.replicas.end_epoch(backlog.epoch());
             }
             let link = Link::new(address, txn.become_replica(&settings));
             self.replication.replace_link(Some(link));
@@ -73,6 +76,15 @@ impl Instance {
                 self.keyspace.set_conditions(condition, holds);
             }
         }
+    }
+
+    /// What replicas have acknowledged of the writes that this server made in `epoch`.
+    pub fn acknowledgements(&self, epoch: Epoch) -> Acknowledgements {
+        // The role is read second, so that an acknowledgement from after a change of role is never counted.
+        let acks = self.replication.replicas.acknowledgements();
+        let is_current =
+            self.keyspace.backlog().epoch() == epoch && !self.keyspace.conditions().contains(Conditions::REPLICA);
+        if is_current { acks } else { self.replication.replicas.final_acknowledgements(epoch) }
     }
 
     /// How many replicas lag by no more than `min-replicas-max-lag`, or `None` if that check is off.

@@ -8,7 +8,7 @@ use super::capacity::Capacity;
 use super::locks::LockWaiter;
 use super::ops::Db;
 use super::reclaim::{KEYS_PER_SWEEP, expire_some};
-use super::replication::{BacklogReader, Epoch, SnapshotUse};
+use super::replication::{BacklogReader, Epoch, LastWrite, SnapshotUse};
 use super::shared::Keyspace;
 use super::snapshot::Snapshot;
 use super::tier::{ColdRead, Tier};
@@ -19,7 +19,6 @@ use super::{cold, compaction};
 use crate::disk::Position;
 use crate::error::Error;
 use crate::error::{Purpose, Result};
-use crate::history::Offset;
 use crate::memory::Database;
 use crate::stats::Counters;
 use crate::time::Time;
@@ -151,10 +150,10 @@ impl Executor<'_> {
         self.txn.scratch.logged_requests
     }
 
-    /// An offset in the replication stream at or after this thread's last change to a key. It rises with each change.
+    /// Tells the next requests of their connection's last write, which they keep up to date.
     #[inline]
-    pub fn replicated_to(&self) -> Offset {
-        self.txn.scratch.replicated_to
+    pub fn set_last_write(&mut self, last_write: LastWrite) {
+        self.txn().scratch.last_write = last_write;
     }
 
     /// Gives the next request the place that it had in the queue for a key lock, and returns that of the last request.

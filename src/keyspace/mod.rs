@@ -31,7 +31,7 @@ pub use executor::{DiskWaits, Executor};
 pub use locks::{KeyPattern, LockWaiter};
 pub use notify::{WaitGuard, WaitKind};
 pub use ops::{CollectionBuilder, Db, Entry};
-pub use replication::{BacklogReader, Conditions, Epoch, SnapshotUse};
+pub use replication::{BacklogReader, Conditions, Epoch, LastWrite, SnapshotUse, StreamPosition};
 pub use shared::Keyspace;
 pub use snapshot::{HISTORY_PROPERTY, KEYS_PROPERTY, STREAM_PROPERTY, Snapshot};
 pub use tier::{Fetch, Tier, YieldFn};

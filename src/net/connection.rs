@@ -13,6 +13,7 @@ use super::raw_socket::SocketState;
 use super::replication::NewReplica;
 use super::socket::Socket;
 use crate::clients::{Client, Clients, PeerRole, Topic, WaitsFor};
+use crate::instance::Instance;
 use crate::keyspace::Executor;
 use crate::memory::{Budget, Buffer, set_quota_owner};
 use crate::protocol::{BatchEntry, ProtocolState, StopReason};
@@ -52,7 +53,8 @@ pub struct Connection {
     unsent: Buffer,
     /// The range of the worker's buffer that holds the input during a batch, or `None` if the input is in `unread`.
     shared_input: Option<Range<usize>>,
-    lacks_input_memory: bool,
+    /// Whether this turn has found no memory for the connection's own buffers.
+    lacks_memory: bool,
     /// Whether the connection's last turn ended for lack of memory.
     pub is_starved: bool,
     lingers_until: Option<Instant>,
@@ -62,11 +64,11 @@ impl Connection {
     pub fn new(socket: Socket, client: Arc<Client>, budget: &Arc<Budget>) -> Connection {
         Connection {
             socket,
-            protocol: ProtocolState::new(client),
+            protocol: ProtocolState::new(client, budget),
             unread: Buffer::new(budget, 0),
             unsent: Buffer::new(budget, 0),
             shared_input: None,
-            lacks_input_memory: false,
+            lacks_memory: false,
             is_starved: false,
             lingers_until: None,
         }
@@ -94,7 +96,8 @@ impl Connection {
     pub fn idle(&self, now: Instant) -> Duration {
         let status = &self.client().status;
         let is_listening = status.is_subscriber() || status.subscriptions(Topic::Monitor) > 0;
-        if is_listening || matches!(self.protocol.stop_reason, StopReason::Wait(_) | StopReason::Lock(_)) {
+        let is_waiting = matches!(self.protocol.stop_reason, StopReason::Wait(_) | StopReason::Lock(_));
+        if is_listening || is_waiting || !self.protocol.held.is_empty() {
             Duration::ZERO
         } else {
             self.client().idle(now)
@@ -107,7 +110,7 @@ impl Connection {
         self.client().stall.set(WaitsFor::Server);
         let was_woken = self.client().take_wake();
         self.send_backlog();
-        self.lacks_input_memory = false;
+        self.lacks_memory = false;
         let budget = executor.budget();
         let read_limit = if budget.quota_overrun() > 0 { SCARCE_READ } else { shared.base_capacity() / 2 };
         let is_over = |wait_ends_at| was_woken || wait_ends_at <= executor.instant();
@@ -155,12 +158,18 @@ impl Connection {
     /// A client that does not read its replies is still served while memory is plentiful. After that it is served only
     /// while its unsent replies are smaller than its unread requests.
     fn may_run(&self, budget: &Budget) -> bool {
-        self.unsent.is_empty() || budget.has_spare_quota() || self.unsent.len() < self.unread.len()
+        let has_room = self.unsent.is_empty() || budget.has_spare_quota() || self.unsent.len() < self.unread.len();
+        has_room && !self.protocol.held.is_full()
     }
 
     /// Input is read even when it cannot be run yet, since many clients write a whole pipeline before they read.
+    /// There is no need for that while the connection waits only for replicas.
     fn wants_input(&self, budget: &Budget) -> bool {
-        self.socket.has_input() && !(self.has_request() && self.may_run(budget))
+        self.socket.has_input() && !(self.has_request() && (self.may_run(budget) || self.awaits_only_replicas()))
+    }
+
+    fn awaits_only_replicas(&self) -> bool {
+        !self.protocol.held.is_empty() && self.protocol.held.sendable(self.unsent.len()) == 0
     }
 
     fn read_shared(&mut self, shared: &mut Buffer, read_limit: usize) {
@@ -188,7 +197,7 @@ impl Connection {
                 }
                 _ => step,
             };
-            self.lacks_input_memory = executor.with_room(|| self.unread.reserve_exact(growth)).is_err();
+            self.lacks_memory = executor.with_room(|| self.unread.reserve_exact(growth)).is_err();
         }
         self.socket.read_onto(&mut self.unread);
         // This releases the buffer's quota if the buffer is still empty.
@@ -210,7 +219,10 @@ impl Connection {
             return;
         }
         self.send_backlog();
-        let rest = replies.start + self.socket.write(&output[replies.clone()])..replies.end;
+        let sendable = self.protocol.held.sendable(replies.len());
+        let written = self.socket.write(&output[replies.clone()][..sendable]);
+        self.protocol.held.note_sent(written);
+        let rest = replies.start + written..replies.end;
         // A reply that outgrows the worker's buffer ends its batch, so this connection may take the buffer over.
         let kept_output = if rest.len() > output.base_capacity() {
             output.consume(rest.start);
@@ -238,17 +250,41 @@ impl Connection {
 
     fn send_backlog(&mut self) {
         self.socket.flush();
-        if !self.unsent.is_empty() {
-            self.unsent.consume(self.socket.write(&self.unsent));
+        if let sendable @ 1.. = self.protocol.held.sendable(self.unsent.len()) {
+            let written = self.socket.write(&self.unsent[..sendable]);
+            self.protocol.held.note_sent(written);
+            self.unsent.consume(written);
         }
     }
 
-    pub fn end_turn(&mut self, executor: &Executor, clients: &Clients) -> NextTurn {
-        let (budget, now) = (executor.budget(), executor.instant());
+    pub fn end_turn(&mut self, executor: &mut Executor, instance: &Instance) -> NextTurn {
+        if self.protocol.held.is_empty() || self.socket.raw.state == SocketState::Broken || self.client().is_killed() {
+            self.next_turn(executor, &instance.clients)
+        } else {
+            self.end_turn_with_held_writes(executor, instance)
+        }
+    }
+
+    /// Sends the replies that replicas have confirmed, and has the connection served again when the others time out.
+    #[inline(never)]
+    fn end_turn_with_held_writes(&mut self, executor: &mut Executor, instance: &Instance) -> NextTurn {
+        let outcome = self.protocol.release_writes(&mut self.unsent, instance, executor);
+        self.send_backlog();
+        self.lacks_memory |= outcome.is_err();
+        let deadline = outcome.ok().filter(|&deadline| deadline != Instant::NEVER);
+        match (self.next_turn(executor, &instance.clients), deadline) {
+            (NextTurn::OnEvent, Some(deadline)) => NextTurn::At(deadline),
+            (NextTurn::At(time), Some(deadline)) => NextTurn::At(time.min(deadline)),
+            (next, _) => next,
+        }
+    }
+
+    fn next_turn(&mut self, executor: &Executor, clients: &Clients) -> NextTurn {
+        let (budget, now, is_holding) = (executor.budget(), executor.instant(), !self.protocol.held.is_empty());
         let (reason, can_run) = (self.protocol.stop_reason, self.may_run(budget));
         let awaits_disk_or_lock = matches!(reason, StopReason::Disk(_) | StopReason::Lock(_));
-        let is_flushed = self.unsent.is_empty() && self.socket.is_flushed();
-        let is_starved = self.lacks_input_memory || reason == StopReason::Memory && can_run;
+        let is_flushed = self.unsent.is_empty() && !is_holding && self.socket.is_flushed();
+        let is_starved = self.lacks_memory || reason == StopReason::Memory && can_run;
         // Loading a value that is evicted again while the client waits does not count as progress.
         let is_still_starved = self.is_starved && awaits_disk_or_lock;
         self.publish_turn(executor, clients, is_starved || is_still_starved && self.socket.raw.traffic == (0, 0));
@@ -263,7 +299,9 @@ impl Connection {
                 }
                 NextTurn::Close
             }
-            (_, StopReason::Close) if self.client().status.peer_role() == PeerRole::Replica => NextTurn::HandOver,
+            (_, StopReason::Close) if self.client().status.peer_role() == PeerRole::Replica && !is_holding => {
+                NextTurn::HandOver
+            }
             _ if self.socket.is_handshaking() => self.await_input(self.client().connected_at + HANDSHAKE_TIMEOUT, now),
             (SocketState::Drained, StopReason::Close | StopReason::Input(_)) if is_flushed && !self.has_request() => {
                 NextTurn::Close
@@ -279,6 +317,7 @@ impl Connection {
             _ => NextTurn::OnEvent,
         };
         self.client().stall.set(match next {
+            _ if self.awaits_only_replicas() && !self.is_starved => WaitsFor::Server,
             // A client with replies to read holds the server up, whatever else it waits for.
             _ if !is_flushed => WaitsFor::Client,
             _ if self.is_starved => WaitsFor::Memory,
@@ -311,7 +350,7 @@ impl Connection {
             matches!(self.protocol.stop_reason, StopReason::Input(needs) if needs > self.unread.len() + MIN_GROWTH);
         self.client().stall.awaits_rest_of_request.store(is_partial, Relaxed);
         self.client().input_bytes.store(self.unread.quota_bytes() + self.socket.quota_bytes(), Relaxed);
-        self.client().output_bytes.store(self.unsent.quota_bytes(), Relaxed);
+        self.client().output_bytes.store(self.unsent.quota_bytes() + self.protocol.held.quota_bytes(), Relaxed);
     }
 
     fn linger(&mut self, now: Instant) -> NextTurn {

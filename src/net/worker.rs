@@ -141,7 +141,7 @@ impl<'k> Worker<'k> {
     fn put_back(&mut self, mut connection: Box<Connection>) {
         let (budget, now) = (self.instance.keyspace.budget(), self.runner.executor.instant());
         let clients = &self.instance.clients;
-        let (next, is_starved) = (connection.end_turn(&self.runner.executor, clients), connection.is_starved);
+        let (next, is_starved) = (connection.end_turn(&mut self.runner.executor, self.instance), connection.is_starved);
         self.reactor.put_back(self.instance, connection, next);
         if budget.quota_overrun() > 0 {
             self.close_evicted(&clients.evict_for_overrun(budget, now));

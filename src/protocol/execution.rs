@@ -71,7 +71,11 @@ impl<P: Protocol> DynProtocol for P {
     }
 
     fn execute_pipeline(&mut self, pipeline: Pipeline, env: &mut Environment) -> Option<StopReason> {
-        pipeline.execute(self, env)
+        pipeline.execute(
+            env,
+            #[inline(always)]
+            |request, source, env| execute_any(self, request, source, env),
+        )
     }
 }
 
@@ -87,19 +91,28 @@ pub struct Pipeline<'s> {
     pub high_water: Option<usize>,
 }
 
+/// What a request takes from its pipeline, besides its words.
+pub struct RequestSource<'s> {
+    queued: &'s QueuedRequest,
+    keys: &'s [KeyHint],
+    handshake: &'s mut Handshake,
+}
+
 impl Pipeline<'_> {
+    /// Calls `execute` for each request, until that or the state of the output says to stop.
     #[inline(always)]
-    fn execute(self, protocol: &mut impl Protocol, env: &mut Environment) -> Option<StopReason> {
+    pub fn execute(
+        self,
+        env: &mut Environment,
+        mut execute: impl FnMut(&Request, RequestSource, &mut Environment) -> Option<StopReason>,
+    ) -> Option<StopReason> {
         for queued in self.requests {
             let end = self.consumed.saturating_add(queued.len);
             let (words, bytes) =
                 (&self.words[queued.words.clone()], &self.input[*self.consumed..end.min(self.input.len())]);
             let request = Request { code: queued.code, detail: queued.detail, words, bytes };
-            let stop_reason = if env.client.is_authenticated() {
-                execute_request(protocol, &request, (self.keys, queued.first_key), env)
-            } else {
-                execute_unauthenticated(self.handshake, queued.len, protocol, &request, env)
-            };
+            let stop_reason =
+                execute(&request, RequestSource { queued, keys: self.keys, handshake: self.handshake }, env);
             env.executor.set_disk_waits(DiskWaits::default());
             if matches!(stop_reason, None | Some(StopReason::Close)) {
                 *self.consumed = end;
@@ -121,12 +134,27 @@ impl Pipeline<'_> {
     }
 }
 
+/// Runs one request of a client that may or may not have authenticated.
+#[inline(always)]
+pub fn execute_any(
+    protocol: &mut (impl Protocol + ?Sized),
+    request: &Request,
+    RequestSource { queued, keys, handshake }: RequestSource,
+    env: &mut Environment,
+) -> Option<StopReason> {
+    if env.client.is_authenticated() {
+        execute_request(protocol, request, (keys, queued.first_key), env)
+    } else {
+        execute_unauthenticated(handshake, queued.len, protocol, request, env)
+    }
+}
+
 /// Like `execute_request`, for a client that has not authenticated. The request has `len` bytes.
 #[cold]
 fn execute_unauthenticated(
     handshake: &mut Handshake,
     len: usize,
-    protocol: &mut dyn Protocol,
+    protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
     env: &mut Environment,
 ) -> Option<StopReason> {

@@ -3,7 +3,9 @@
 //! `runner` parses requests into a `window`, and `execution` runs them. Both call the `Protocol` trait in `request`.
 
 mod execution;
+mod guarded;
 mod handshake;
+mod held_writes;
 mod http;
 mod memcached;
 pub mod replication;

@@ -27,6 +27,14 @@ pub trait Protocol: Send {
         context.instance.count_error(error, context.client, context.txn);
     }
 
+    /// What `reply_unconfirmed` has to know of a write, whose request is gone by then.
+    fn write_tag(&self, _: &Request) -> u64 {
+        0
+    }
+
+    /// Writes the `error` that takes the place of a write's `reply`, because too few replicas have acknowledged it.
+    fn reply_unconfirmed(&self, tag: u64, reply: &[u8], error: &Error, out: &mut Buffer) -> Result<()>;
+
     /// Writes a push message. Only a protocol that can subscribe receives any.
     fn write_push(&self, _: &PushMessage, _: &mut Buffer) -> Result<()> {
         Ok(())

@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use super::execution::{DynProtocol, Environment, Pipeline, StopReason, retain_waiter, submit_fetch};
 use super::handshake::Handshake;
+use super::held_writes::HeldWrites;
 use super::request::Progress;
 use super::window::{FillStop, ParseCursor, Window};
-use super::{memcached, resp, simple};
+use super::{guarded, memcached, resp, simple};
 use crate::clients::{Client, Dialect};
+use crate::error::Result;
+use crate::history::Offset;
 use crate::instance::Instance;
-use crate::keyspace::{DiskWaits, Executor, LockWaiter};
-use crate::memory::{Buffer, BufferQuota, set_quota_owner};
+use crate::keyspace::{DiskWaits, Executor, LastWrite, LockWaiter};
+use crate::memory::{Budget, Buffer, BufferQuota, set_quota_owner};
 use crate::time::Instant;
 
 /// The memory that one argument, or *word*, may take while its request runs: its slice, its hash and a handler's notes.
@@ -32,6 +35,8 @@ pub struct ProtocolState {
     disk_waits: DiskWaits,
     /// The next request's place in the queue for a lock.
     waiter: Option<LockWaiter>,
+    last_write: LastWrite,
+    pub held: HeldWrites,
     /// The result of the last batch: why it stopped, the input that it used, and its bytes in the shared output.
     pub stop_reason: StopReason,
     pub consumed: usize,
@@ -39,7 +44,7 @@ pub struct ProtocolState {
 }
 
 impl ProtocolState {
-    pub fn new(client: Arc<Client>) -> ProtocolState {
+    pub fn new(client: Arc<Client>, budget: &Arc<Budget>) -> ProtocolState {
         let protocol: Box<dyn DynProtocol> = match client.connection.dialect {
             Dialect::Resp => Box::<resp::Resp>::default(),
             Dialect::Memcached => Box::<memcached::Memcached>::default(),
@@ -56,6 +61,8 @@ impl ProtocolState {
             skip: 0,
             disk_waits: DiskWaits::default(),
             waiter: None,
+            last_write: LastWrite::default(),
+            held: HeldWrites::new(budget),
             stop_reason: StopReason::Input(1),
             consumed: 0,
             replied: 0,
@@ -65,6 +72,25 @@ impl ProtocolState {
     /// Call this when the client will run no more requests, but its connection stays open to send the last replies.
     pub fn end_session(&mut self) {
         self.protocol.end_session();
+    }
+
+    /// Lets those of the `unsent` replies go that need wait for replicas no longer. If some still do, the client is woken
+    /// at the next acknowledgement. The result is that of `HeldWrites::release`.
+    pub fn release_writes(
+        &mut self,
+        unsent: &mut Buffer,
+        instance: &Instance,
+        executor: &mut Executor,
+    ) -> Result<Instant> {
+        set_quota_owner(self.client.id, 0);
+        let next_check = self.held.release(&*self.protocol, unsent, (instance, executor))?;
+        // A reader thread will wake a client that waits for it, and an earlier wake would repeat the fetch.
+        if self.held.is_empty() || self.stop_reason == StopReason::Disk(Instant::NEVER) {
+            return Ok(next_check);
+        }
+        instance.replication.replicas.wake_on_ack(&self.client);
+        // An acknowledgement may have come just before that.
+        self.held.release(&*self.protocol, unsent, (instance, executor))
     }
 }
 
@@ -113,6 +139,8 @@ pub struct Runner<'k> {
     pub output: Buffer,
     spare_window: Window<'static>,
     word_quota: BufferQuota,
+    /// How much of the stream replicas must acknowledge for the writes that the running batch has held.
+    awaited: Option<Offset>,
 }
 
 impl<'k> Runner<'k> {
@@ -127,6 +155,7 @@ impl<'k> Runner<'k> {
             output: Buffer::new(budget, budget.limits().worker_buffer()),
             spare_window: Window::default(),
             word_quota: BufferQuota::new(budget),
+            awaited: None,
         }
     }
 
@@ -164,6 +193,9 @@ impl<'k> Runner<'k> {
         self.executor.end_batch();
         self.spare_window = window.recycled();
         self.output.trim();
+        if let Some(offset) = self.awaited.take() {
+            self.instance.keyspace.backlog().request_acks_up_to(offset);
+        }
         // The log gets the batch's changes before any of its replies is sent.
         if self.instance.keyspace.tier().is_some_and(|tier| tier.make_durable().is_err()) {
             let writers = entries[..done].iter_mut().filter(|entry| entry.has_logged);
@@ -240,8 +272,18 @@ impl<'k> Runner<'k> {
             if entry.stop_reason.is_some() {
                 continue;
             }
-            let ProtocolState { protocol, client, handshake, consumed, replied, disk_waits, waiter, .. } =
-                &mut *entry.state;
+            let ProtocolState {
+                protocol,
+                client,
+                handshake,
+                consumed,
+                replied,
+                disk_waits,
+                waiter,
+                last_write,
+                held,
+                ..
+            } = &mut *entry.state;
             let consumed_before = *consumed;
             let pipeline = Pipeline {
                 requests: &window.requests[requests.clone()],
@@ -256,10 +298,19 @@ impl<'k> Runner<'k> {
             set_quota_owner(client.id, if entry.backlog.is_some() { 0 } else { entry.input.len() });
             executor.set_disk_waits(*disk_waits);
             executor.replace_lock_waiter(waiter.take());
+            executor.set_last_write(*last_write);
             let (shared_before, logged_before) = (self.output.len(), executor.logged_requests());
+            let own_start = if entry.backlog.is_some() { 0 } else { shared_before - *replied };
             let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);
             let env = &mut Environment { instance, executor, client, out };
-            entry.stop_reason = protocol.execute_pipeline(pipeline, env);
+            if guarded::is_needed(env) {
+                entry.stop_reason = guarded::execute(pipeline, &mut **protocol, (held, own_start), env);
+                let newest = held.newest().filter(|&newest| Some(newest) != last_write.in_stream);
+                self.awaited = newest.map(|newest| newest.offset).or(self.awaited);
+            } else {
+                entry.stop_reason = protocol.execute_pipeline(pipeline, env);
+            }
+            *last_write = env.executor.last_write();
             *waiter = retain_waiter(env, &mut entry.stop_reason);
             *disk_waits = match &mut entry.stop_reason {
                 Some(StopReason::Lock(_)) if *consumed == consumed_before => *disk_waits,

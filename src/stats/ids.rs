@@ -20,6 +20,8 @@ pub enum Counter {
     UnfetchedEvictions,
     /// Values that were loaded from disk.
     ColdReads,
+    /// Writes that fewer replicas acknowledged in time than `sync-replicas` asks for.
+    UnconfirmedWrites,
 }
 
 #[derive(Clone, Copy)]

@@ -51,7 +51,7 @@ pub fn instance(flags: &str) -> Instance {
 pub fn add_client(instance: &Instance, dialect: Dialect) -> ProtocolState {
     let (peer, local) = ("127.0.0.1:50000".into(), "127.0.0.1:6379".into());
     let info = ConnectionInfo { dialect, peer, local, descriptor: 8 };
-    ProtocolState::new(instance.add_client(info, Arc::default()))
+    ProtocolState::new(instance.add_client(info, Arc::default()), instance.keyspace.budget())
 }
 
 impl Harness {

@@ -29,5 +29,6 @@ mod signals;
 mod simple;
 mod soak;
 mod support;
+mod synchronous;
 #[cfg(target_os = "linux")]
 mod urgent_data;

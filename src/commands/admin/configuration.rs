@@ -17,7 +17,7 @@ pub const COMMANDS: &[Command] = &[
     command("config|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("CONFIG", HELP)),
     server_command("config|resetstat", 2, &[ADMINISTRATIVE], Keys::None, resetstat),
     server_command("config|rewrite", 2, &[ADMINISTRATIVE, LENGTHY], Keys::None, rewrite),
-    server_command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set),
+    server_command("config|set", -4, &[ADMINISTRATIVE, LENGTHY], Keys::None, set).whole_keyspace_if(may_start_backlog),
 ];
 
 const HELP: Help = &[
@@ -55,6 +55,10 @@ fn get(call: &mut ServerCall) -> Outcome {
     let found: Vec<_> = all.filter_map(|(name, value)| Some((spelling(name)?, value))).collect();
     call.reply.map(found.len())?;
     found.iter().try_for_each(|(name, value)| call.reply.field(name)?.bulk(value))
+}
+
+fn may_start_backlog(args: &[&[u8]]) -> bool {
+    args[2..].iter().step_by(2).any(|name| is(name, "sync-replicas"))
 }
 
 fn set(call: &mut ServerCall) -> Outcome {

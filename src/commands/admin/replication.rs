@@ -175,7 +175,8 @@ fn failover(call: &mut ServerCall) -> Outcome {
 }
 
 fn parse_failover(mut args: &[&[u8]], now: Instant) -> Result<Failover> {
-    let mut failover = Failover { target: None, deadline: Instant::NEVER, is_forced: false, has_switched: false };
+    let mut failover =
+        Failover { target: None, began_at: now, deadline: Instant::NEVER, is_forced: false, has_switched: false };
     while let Some(option) = args.split_off_first() {
         if is(option, "timeout") && failover.deadline == Instant::NEVER {
             let millis = next_arg(&mut args)

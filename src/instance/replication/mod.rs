@@ -1,8 +1,10 @@
 //! What the threads of a server know of its primary and its replicas. `net/replication/` has the links themselves.
 
+mod acknowledgements;
 mod link;
 mod replica;
 mod replicas;
+mod sync_policy;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,11 +12,13 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+pub use acknowledgements::Acknowledgements;
 pub use link::{Link, LinkState};
 pub use replica::{Replica, ReplicaState};
 pub use replicas::{Replicas, SyncKind};
+use sync_policy::SyncPolicy;
 
-use crate::config::PrimaryAddress;
+use crate::config::{PrimaryAddress, Settings};
 use crate::time::Instant;
 
 /// A `FAILOVER` that is under way.
@@ -22,6 +26,7 @@ use crate::time::Instant;
 pub struct Failover {
     /// `None` stands for the first replica that catches up.
     pub target: Option<PrimaryAddress>,
+    pub began_at: Instant,
     pub deadline: Instant,
     /// Whether the target takes over at the deadline even if it has not caught up.
     pub is_forced: bool,
@@ -32,6 +37,7 @@ pub struct Failover {
 #[derive(Default)]
 pub struct Replication {
     pub replicas: Replicas,
+    pub sync_policy: SyncPolicy,
     pub failover: Mutex<Option<Failover>>,
     link: Mutex<Option<Arc<Link>>>,
     /// Whether a full sync is being loaded from the data directory. The old data is gone, so it must not be stopped.
@@ -43,6 +49,12 @@ pub struct Replication {
 }
 
 impl Replication {
+    pub fn new(settings: &Settings) -> Replication {
+        let replication = Replication::default();
+        replication.sync_policy.configure(settings);
+        replication
+    }
+
     /// The link to the primary, if the server is a replica.
     pub fn link(&self) -> Option<Arc<Link>> {
         self.link.lock().clone()

@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::acknowledgements::Acknowledgements;
 use super::replica::{Replica, ReplicaState, ReplicaStatus};
 use crate::clients::Client;
 use crate::config::PrimaryAddress;
 use crate::history::Offset;
+use crate::keyspace::Epoch;
 use crate::memory::Limits;
 use crate::time::Instant;
 
@@ -47,6 +49,7 @@ pub struct Replicas {
     absent: Mutex<VecDeque<Absent>>,
     /// The clients to wake at the next acknowledgement, by their ids.
     waiters: Mutex<BTreeMap<u64, Arc<Client>>>,
+    at_demotion: Mutex<(Epoch, Acknowledgements)>,
     syncs: [AtomicU64; 3],
 }
 
@@ -58,9 +61,22 @@ impl Replicas {
 
     /// How many replicas are online and pass `test`.
     pub fn count_online(&self, test: impl Fn(&ReplicaStatus) -> bool) -> usize {
-        let connected = self.connected.lock();
-        let counted = connected.iter().filter(|replica| replica.acknowledges && !replica.client.is_killed());
-        counted.map(|replica| *replica.status()).filter(|it| it.state == ReplicaState::Online && test(it)).count()
+        online(&self.connected.lock()).filter(test).count()
+    }
+
+    pub fn acknowledgements(&self) -> Acknowledgements {
+        Acknowledgements::of(online(&self.connected.lock()))
+    }
+
+    /// Call this just before a primary becomes a replica. Later acknowledgements may be of another primary's writes.
+    pub fn end_epoch(&self, epoch: Epoch) {
+        *self.at_demotion.lock() = (epoch, self.acknowledgements());
+    }
+
+    /// What had been acknowledged when `epoch` ended. Only the last epoch as a primary is remembered.
+    pub fn final_acknowledgements(&self, epoch: Epoch) -> Acknowledgements {
+        let (ended, acks) = &*self.at_demotion.lock();
+        if *ended == epoch { acks.clone() } else { Acknowledgements::default() }.into_final()
     }
 
     /// Returns false if there are `most` already.
@@ -117,4 +133,9 @@ impl Replicas {
     pub fn syncs(&self, kind: SyncKind) -> u64 {
         self.syncs[kind as usize].load(Relaxed)
     }
+}
+
+fn online(connected: &[Arc<Replica>]) -> impl Iterator<Item = ReplicaStatus> {
+    let counted = connected.iter().filter(|replica| replica.acknowledges && !replica.client.is_killed());
+    counted.map(|replica| *replica.status()).filter(|status| status.state == ReplicaState::Online)
 }

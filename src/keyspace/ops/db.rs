@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::admit;
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
-use crate::keyspace::replication::Conditions;
+use crate::keyspace::replication::{Conditions, LastWrite};
 use crate::keyspace::txn::TxnContext;
 use crate::memory::{Budget, Database, Limits};
 use crate::stats::Counters;
@@ -55,6 +55,12 @@ impl<'k> Db<'k> {
     /// Whether the command comes from the primary, whose decisions about time stand.
     pub fn is_from_primary(&self) -> bool {
         self.txn.state.primary_epoch.is_some()
+    }
+
+    /// The last write that this connection has committed.
+    #[inline]
+    pub fn last_write(&self) -> LastWrite {
+        self.txn.scratch.last_write
     }
 
     /// Whether a command that only reads may store what it has worked out.

@@ -180,7 +180,17 @@ impl<'k> Backlog<'k> {
 
     /// Has every replica acknowledge all of the stream so far, without delay.
     pub fn request_acks(self) {
-        if let Some(mut appender) = self.appender(Origin::Message).filter(|it| it.tail.asked_at != self.end()) {
+        self.request_acks_if(|asked_at| asked_at != self.end());
+    }
+
+    /// As `request_acks`, unless the answers to an earlier request will reach `offset`.
+    pub fn request_acks_up_to(self, offset: Offset) {
+        // Redis leaves the request itself out of its answer.
+        self.request_acks_if(|asked_at| asked_at < offset + GETACK.len() as u64);
+    }
+
+    fn request_acks_if(self, is_needed: impl Fn(Offset) -> bool) {
+        if let Some(mut appender) = self.appender(Origin::Message).filter(|it| is_needed(it.tail.asked_at)) {
             appender.append_alone(GETACK);
             appender.tail.asked_at = self.end();
             appender.tail.wake_readers(true);

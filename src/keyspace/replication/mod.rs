@@ -5,6 +5,7 @@
 mod backlog;
 mod backlog_reader;
 mod conditions;
+mod last_write;
 mod pause;
 mod ring;
 mod snapshot_progress;
@@ -14,6 +15,7 @@ mod throttle;
 pub use backlog::{Backlog, BacklogState, Epoch, Origin, StreamEntry};
 pub use backlog_reader::BacklogReader;
 pub use conditions::Conditions;
+pub use last_write::{LastWrite, StreamPosition};
 pub use pause::Pause;
 pub use snapshot_progress::SnapshotProgress;
 pub use snapshot_queue::{SnapshotQueue, SnapshotUse};

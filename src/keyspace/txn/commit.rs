@@ -14,7 +14,7 @@ use crate::keyspace::changes::{ChangeSet, Effect, Event, Signal};
 use crate::keyspace::notify::Outbox;
 use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
 use crate::keyspace::notify::replicas::{self, Received};
-use crate::keyspace::replication::{Epoch, Origin};
+use crate::keyspace::replication::{Epoch, Origin, StreamPosition};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier;
 use crate::memory::{Database, ItemRef, KeyHash, Store};
@@ -245,7 +245,11 @@ pub fn commit(txn: &mut TxnContext) {
     let has_logged = consume(txn.keyspace, &mut txn.changes, &mut txn.locks, &mut txn.outbox, Source::Local(origin));
     txn.scratch.logged_requests += u64::from(has_logged);
     if is_replicated {
-        txn.scratch.replicated_to = txn.keyspace.backlog().end();
+        let backlog = txn.keyspace.backlog();
+        txn.scratch.last_write.in_stream = Some(StreamPosition { epoch: backlog.epoch(), offset: backlog.end() });
+    }
+    if let Some(tier) = txn.keyspace.tier().filter(|_| has_logged) {
+        txn.scratch.last_write.in_log = tier.log.end();
     }
     txn.outbox.deliver();
 }

@@ -8,12 +8,12 @@ use super::prefetch::KeyHint;
 use super::reservations::Reservations;
 use super::state::TxnState;
 use super::undo::Undo;
-use crate::history::Offset;
 use crate::keyspace::changes::ChangeSet;
 use crate::keyspace::changes::ReplicaCommands;
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::notify::Outbox;
 use crate::keyspace::replication::Conditions;
+use crate::keyspace::replication::LastWrite;
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier::Tier;
 use crate::memory::{Address, Budget, Database, DeadlineTotals, ItemRef, Key, KeyHash, Limits, Store};
@@ -45,8 +45,8 @@ pub struct Scratch {
     pub work: usize,
     /// How many of the thread's requests have logged a change.
     pub logged_requests: u64,
-    /// An offset in the replication stream at or after the thread's last change to a key.
-    pub replicated_to: Offset,
+    /// The last write of the connection that is being served.
+    pub last_write: LastWrite,
 }
 
 /// A key that has been looked up in the selected database, with its shard held.
@@ -96,7 +96,7 @@ impl<'k> TxnContext<'k> {
                 reclaimed,
                 work: 0,
                 logged_requests: 0,
-                replicated_to: 0,
+                last_write: LastWrite::default(),
             },
         }
     }

@@ -44,7 +44,7 @@ impl<'k> Upkeep<'k> {
         } else if now.since(self.needed_at) >= ttl {
             tracing::info!("dropped the replication backlog: no replica has connected for repl-backlog-ttl");
             self.with_all_locked(|txn| {
-                if replicas.all().is_empty() {
+                if replicas.all().is_empty() && instance.replication.sync_policy.replicas() == 0 {
                     txn.drop_backlog();
                 }
                 Ok(())

@@ -99,6 +99,7 @@ impl Status {
     const UNAUTHENTICATED: Status = Status(0x20, "Auth failure.");
     const UNKNOWN: Status = Status(0x81, "Unknown command");
     const NO_MEMORY: Status = Status(0x82, "Out of memory allocating item");
+    const INTERNAL_ERROR: Status = Status(0x84, "Internal error");
     const TEMPORARY_FAILURE: Status = Status(0x86, "Temporary failure");
 
     fn of(status: WriteStatus) -> Status {
@@ -322,6 +323,19 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
         _ => Status::NO_MEMORY,
     };
     packet.header.reply_status(context.out, status)
+}
+
+/// The opcode and the opaque, which are all that a reply repeats of its request.
+pub fn write_tag(request: &Request) -> u64 {
+    u64::from(request.bytes[1]) << 32 | big_endian(&request.bytes[12..16])
+}
+
+/// A quiet request gets the error too. It is no temporary failure, which would tell the client that nothing was done.
+pub fn reply_unconfirmed(tag: u64, error: &Error, out: &mut Buffer) -> Result<()> {
+    let mut header = [0; HEADER];
+    header[1] = (tag >> 32) as u8;
+    header[12..16].copy_from_slice(&(tag as u32).to_be_bytes());
+    Header(&header).reply(out, Status::INTERNAL_ERROR.0, 0, [b"", b"", error.to_string().as_bytes()])
 }
 
 /// memcached validates both SASL commands, and then reports them as unknown unless authentication is on.

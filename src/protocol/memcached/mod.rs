@@ -16,7 +16,7 @@ mod text_parser;
 use super::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 use crate::error::{Error, Result};
 use crate::instance::Context;
-use crate::memory::Limits;
+use crate::memory::{Buffer, Limits};
 
 #[derive(Default)]
 pub struct Memcached {
@@ -72,6 +72,21 @@ impl Protocol for Memcached {
             _ => text::reply_error(request, error, context)?,
         }
         Ok(AfterReply::KeepOpen)
+    }
+
+    fn write_tag(&self, request: &Request) -> u64 {
+        match self.encoding {
+            Some(Encoding::Binary) => binary::write_tag(request),
+            _ => text::has_noreply(request).into(),
+        }
+    }
+
+    fn reply_unconfirmed(&self, tag: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
+        match self.encoding {
+            Some(Encoding::Binary) => binary::reply_unconfirmed(tag, error, out),
+            _ if tag == u64::from(true) => Ok(()),
+            _ => text::write_server_error(&error.to_string(), out),
+        }
     }
 
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {

@@ -69,7 +69,7 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
         }
         _ => {}
     }
-    if kind == LineKind::QuietFastSet || line.as_ref().is_some_and(is_quiet) {
+    if has_noreply(request) {
         return Ok(());
     }
     let is_retrieval = kind == LineKind::FastGet
@@ -82,7 +82,16 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
         Error::Disk(cause) => cause,
         other => &other.to_string().replace(['\r', '\n'], " "),
     };
-    context.out.push_all([b"SERVER_ERROR ", cause.as_bytes(), b"\r\n"])
+    write_server_error(cause, context.out)
+}
+
+pub fn write_server_error(cause: &str, out: &mut Buffer) -> Result<()> {
+    out.push_all([b"SERVER_ERROR ", cause.as_bytes(), b"\r\n"])
+}
+
+pub fn has_noreply(request: &Request) -> bool {
+    let kind = LineKind::of(request);
+    kind == LineKind::QuietFastSet || kind == LineKind::Command && is_quiet(&Line::of(request))
 }
 
 #[inline(always)]

@@ -65,6 +65,11 @@ impl Protocol for Resp {
         count_failure(&TABLE, row, error, &mut self.session, context);
     }
 
+    fn reply_unconfirmed(&self, _: u64, reply: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
+        // A write has no reply if `CLIENT REPLY` has turned replies off, and that goes for errors too.
+        if reply.is_empty() { Ok(()) } else { Reply::new(out, self.session.version).error(error) }
+    }
+
     fn write_push(&self, message: &PushMessage, out: &mut Buffer) -> Result<()> {
         write_push(&mut Reply::new(out, self.session.version), message)
     }

@@ -66,6 +66,10 @@ impl Protocol for Binary {
         };
         context.out.push(&[code]).map(|()| after_reply)
     }
+
+    fn reply_unconfirmed(&self, _: u64, _: &[u8], _: &Error, out: &mut Buffer) -> Result<()> {
+        out.push(&[EUNK])
+    }
 }
 
 #[inline(always)]

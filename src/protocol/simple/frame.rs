@@ -4,7 +4,7 @@ use super::needs_words;
 use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
-use crate::memory::Limits;
+use crate::memory::{Buffer, Limits};
 use crate::protocol::request::{AfterReply, Parsed, Progress, Protocol, Request};
 
 const FIELD: usize = 256;
@@ -57,14 +57,23 @@ impl Protocol for Frames {
     }
 
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
-        let mut text = match error {
-            Error::OutOfMemory | Error::OverCapacity(_) => b"Error: out of memory".to_vec(),
-            _ => format!("Error: {}", error.to_string().trim_start_matches("ERR ")).into_bytes(),
-        };
-        text.truncate(FIELD);
-        context.out.push(&frame(FAILURE, &request.bytes[1..=FIELD], &text))?;
+        context.out.push(&failure(request.bytes, error))?;
         Ok(AfterReply::KeepOpen)
     }
+
+    fn reply_unconfirmed(&self, _: u64, reply: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
+        out.push(&failure(reply, error))
+    }
+}
+
+/// The frame for `error`, with the key of the frame `about`.
+fn failure(about: &[u8], error: &Error) -> [u8; FRAME] {
+    let mut text = match error {
+        Error::OutOfMemory | Error::OverCapacity(_) => b"Error: out of memory".to_vec(),
+        _ => format!("Error: {}", error.to_string().trim_start_matches("ERR ")).into_bytes(),
+    };
+    text.truncate(FIELD);
+    frame(FAILURE, about.get(1..=FIELD).unwrap_or_default(), &text)
 }
 
 fn unpadded(mut field: &[u8]) -> &[u8] {

@@ -68,6 +68,10 @@ impl Protocol for Text {
         })?;
         Ok(AfterReply::KeepOpen)
     }
+
+    fn reply_unconfirmed(&self, _: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
+        out.push_all([b"EUNK ", error.to_string().as_bytes(), b"\n"])
+    }
 }
 
 /// Parses a request line and pushes its arguments. Returns `None` if the line is malformed.

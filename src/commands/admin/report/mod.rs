@@ -117,6 +117,7 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("keyspace_hits", Counter::Hits),
         ("keyspace_misses", Counter::Misses),
         ("total_error_replies", Counter::ErrorReplies),
+        ("sync_replicas_timeouts", Counter::UnconfirmedWrites),
     ];
     let totals = counters.map(|(name, counter)| (name, Total(instance.stats.total(counter))));
     let subscribed = |topic| level(instance.keyspace.channels().table().names(topic).len());

@@ -10,7 +10,7 @@ use super::needs_words;
 use crate::commands::Reply;
 use crate::error::{Error, Result};
 use crate::instance::Context;
-use crate::memory::Limits;
+use crate::memory::{Buffer, Limits};
 use crate::protocol::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
 
 #[derive(Default)]
@@ -48,6 +48,10 @@ impl Protocol for Typed {
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         Reply::new(context.out, Default::default()).error(error)?;
         Ok(if TypedKind::of(request) == TypedKind::Malformed { AfterReply::Close } else { AfterReply::KeepOpen })
+    }
+
+    fn reply_unconfirmed(&self, _: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
+        Reply::new(out, Default::default()).error(error)
     }
 }
 
