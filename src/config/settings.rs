@@ -300,8 +300,8 @@ settings! {
     sync_replicas_timeout: usize = "sync-replicas-timeout", "1000", LIVE,
         "The milliseconds for which a write waits for sync-replicas.", period;
     repl_backlog_size: Size = "repl-backlog-size", "0", LIVE,
-        "The memory for recent writes, from which a replica that was away catches up. 0 means a sixteenth of \
-         maxmemory. It takes at most a quarter.";
+        "The memory for recent writes, from which a replica that was away catches up. 0 means 16mb, or a \
+         sixteenth of maxmemory if that is less. It takes at most a quarter.";
     repl_backlog_disk_size: Size = "repl-backlog-disk-size", "0", LIVE,
         "With a data directory, the most that is kept on disk for replicas that are away. 0 means 32 times \
          maxmemory, or half of max-disk if that is less.";

@@ -78,22 +78,26 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
     Ok(())
 }
 
-/// A replica may lag by more than the backlog's size only while that takes memory which nothing else needs.
+/// A replica may lag by more than its allowance only while that takes memory which nothing else needs.
 fn shed_lagging_replicas(keyspace: &Keyspace) {
     let backlog = keyspace.backlog();
     if keyspace.conditions().intersects(Conditions::RECORDING | Conditions::REPLICA | Conditions::SNAPSHOT) {
         backlog.release_memory(false);
         keyspace.fail_snapshots(
-            |queue| queue.purpose() != SnapshotUse::File && queue.len() > backlog.size(),
+            |queue| queue.purpose() != SnapshotUse::File && queue.len() > backlog.allowance(),
             SLOW_RECEIVER,
         );
     }
 }
 
-/// The last resort frees the backlog too. A primary's new data has no claim on it, but a replica's has.
+/// The last resort frees the backlog too. A replica needs the room for its data above all. A primary gives up only what
+/// no replica needs, and not for new data, or any client could cut its replicas off.
 fn shed_replication(keyspace: &Keyspace, purpose: Purpose) -> bool {
-    (purpose != Purpose::Data || keyspace.conditions().contains(Conditions::REPLICA))
-        && (keyspace.backlog().release_memory(true) || keyspace.fail_snapshots(|queue| queue.len() > 0, SLOW_RECEIVER))
+    if keyspace.conditions().contains(Conditions::REPLICA) {
+        keyspace.backlog().release_memory(true) || keyspace.fail_snapshots(|queue| queue.len() > 0, SLOW_RECEIVER)
+    } else {
+        purpose != Purpose::Data && keyspace.backlog().shrink()
+    }
 }
 
 /// Whether evicting all that the policy allows would surely bring the memory in use within the limit.

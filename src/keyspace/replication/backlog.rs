@@ -23,6 +23,7 @@ use crate::time::Instant;
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 const MIN_SIZE: usize = 16 << 10;
+const MAX_DEFAULT_SIZE: usize = 16 << 20;
 
 /// Counts the changes of role. A link to a primary carries the epoch that it began in, and can change nothing later.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -92,10 +93,12 @@ pub struct BacklogState {
     tail: CachePadded<Mutex<Tail>>,
     end: AtomicU64,
     epoch: AtomicU64,
-    /// How much of the stream is kept whether or not a replica needs it, and the most that is kept for one that does.
+    /// How much of the stream is kept in any case. For a replica that lags, up to `allowance` is kept even if keys have
+    /// to be evicted for it, and up to `max_size` if nothing else needs the room.
     size: AtomicUsize,
+    allowance: AtomicUsize,
     max_size: AtomicUsize,
-    /// Whether some reader of the ring has been found to lag by half of `size`.
+    /// Whether some reader of the ring has been found to lag by half of the allowance.
     is_congested: AtomicBool,
 }
 
@@ -103,7 +106,9 @@ impl BacklogState {
     pub fn configure(&self, settings: &Settings, has_log: bool) {
         let limits = Limits::of(settings);
         let or_else = |chosen: usize, default: usize| if chosen == 0 { default } else { chosen };
-        let size = or_else(settings.repl_backlog_size.0, limits.memory / 16).clamp(MIN_SIZE, limits.clients_share());
+        let size = or_else(settings.repl_backlog_size.0, MAX_DEFAULT_SIZE.min(limits.memory / 16));
+        let size = size.clamp(MIN_SIZE, limits.clients_share());
+        self.allowance.store(size.max(limits.memory / 16), Relaxed);
         let on_disk = limits.memory.saturating_mul(32).min(or_else(settings.max_disk.0 / 2, usize::MAX));
         let most = if has_log { or_else(settings.repl_backlog_disk_size.0, on_disk) } else { limits.clients_share() };
         self.size.store(size, Relaxed);
@@ -151,6 +156,10 @@ impl<'k> Backlog<'k> {
 
     pub fn size(self) -> usize {
         self.state.size.load(Relaxed)
+    }
+
+    pub fn allowance(self) -> usize {
+        self.state.allowance.load(Relaxed)
     }
 
     pub fn memory(self) -> usize {
@@ -207,8 +216,8 @@ impl<'k> Backlog<'k> {
     pub fn release_memory(self, spares_nothing: bool) -> bool {
         let ring = &mut self.tail().ring;
         // A single change may be longer than the backlog, and replicas must still get the time to receive it.
-        let kept = || if spares_nothing { 0 } else { self.size() + ring.longest_chunk() };
-        (spares_nothing || ring.len() > self.size()) && ring.trim(self.end().saturating_sub(kept() as u64))
+        let kept = || if spares_nothing { 0 } else { self.allowance() + ring.longest_chunk() };
+        (spares_nothing || ring.len() > self.allowance()) && ring.trim(self.end().saturating_sub(kept() as u64))
     }
 
     /// Drops what no replica needs. On disk, that from `wanted` on is kept too, for replicas that are away.
@@ -230,7 +239,7 @@ impl<'k> Backlog<'k> {
     }
 
     fn congestion_mark(self) -> Offset {
-        self.end().saturating_sub(self.size() as u64 / 2)
+        self.end().saturating_sub(self.allowance() as u64 / 2)
     }
 
     #[inline(always)]

@@ -27,7 +27,7 @@ pub fn save_before_change(txn: &mut TxnContext, hash: KeyHash) -> Result<()> {
 #[inline(never)]
 fn save_bucket(txn: &mut TxnContext, place: Place, bucket: u64) -> Result<()> {
     let queue = Arc::clone(place.progress(txn).queue());
-    if queue.len() > txn.keyspace.backlog().size() / 2 && queue.holds_writers_back(txn.keyspace.clock.instant()) {
+    if queue.len() > txn.keyspace.backlog().allowance() / 2 && queue.holds_writers_back(txn.keyspace.clock.instant()) {
         return Err(Obstacle::Lock.into());
     } else if queue.len() > txn.limits().clients_share() {
         queue.fail("the old values of changed keys filled the clients' share of memory");
