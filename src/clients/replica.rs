@@ -1,5 +1,6 @@
 //! What a connection says of itself on its way to becoming a replica, and which end of a link it is.
 
+use crate::config::ClusterNode;
 use crate::history::{Offset, ReplicationId};
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -18,6 +19,7 @@ pub struct ReplicaOptions {
     /// Where the replica's own clients can reach it.
     pub host: Option<String>,
     pub port: u16,
+    pub cluster_node: Option<ClusterNode>,
     /// Whether it takes a dump that ends in a mark, instead of one whose length is known ahead.
     pub takes_end_mark: bool,
     /// Whether it takes the stream between the keys of a dump, as only Larder does.

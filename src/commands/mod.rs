@@ -27,6 +27,7 @@ pub static TABLE: LazyLock<Commands> = LazyLock::new(|| Commands::new(FAMILIES))
 /// Each family under the name of its group in `COMMAND DOCS`.
 const FAMILIES: &[(&str, &[Command])] = &[
     ("bitmap", types::bitmaps::COMMANDS),
+    ("cluster", admin::cluster::COMMANDS),
     ("connection", session::connection::COMMANDS),
     ("connection", session::client::COMMANDS),
     ("server", admin::server::COMMANDS),

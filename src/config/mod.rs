@@ -4,6 +4,7 @@ mod access;
 mod address;
 pub mod arguments;
 mod builder;
+mod cluster_node;
 mod decoder;
 mod defaults;
 mod events;
@@ -23,6 +24,7 @@ pub mod value;
 
 #[cfg(any(test, fuzzing))]
 pub use builder::ConfigBuilder;
+pub use cluster_node::ClusterNode;
 pub use decoder::Decoder;
 pub use defaults::Configuration;
 pub use events::EventClasses;

@@ -1,5 +1,6 @@
 //! The state that all threads of a running server share.
 
+mod cluster;
 mod failover;
 mod failures;
 mod idle;
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+pub use cluster::Member;
 use idle::IdleTracker;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
@@ -65,6 +67,8 @@ pub struct Instance {
     /// Wakes the main thread, which accepts connections and runs the ticks.
     pub acceptor_notifier: OnceLock<Notifier>,
     pub config_file: Option<ConfigFile>,
+    /// A copy of `cluster-enabled`, which a replica asks for at every command.
+    is_cluster: bool,
     settings: RwLock<Settings>,
     reconfiguring: Mutex<()>,
     is_stopping: AtomicBool,
@@ -91,6 +95,7 @@ impl Instance {
             acceptor_notifier: OnceLock::new(),
             clock,
             config_file: None,
+            is_cluster: settings.cluster_enabled,
             settings: RwLock::new(settings),
             reconfiguring: Mutex::new(()),
             is_stopping: AtomicBool::new(false),

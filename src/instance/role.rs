@@ -67,7 +67,7 @@ impl Instance {
         let is_down = link.as_ref().is_some_and(|link| !link.is_up());
         let lacks_replicas = self.good_replicas(settings).is_some_and(|good| good < settings.min_replicas_to_write);
         for (condition, holds) in [
-            (Conditions::READ_ONLY, is_replica && settings.replica_read_only),
+            (Conditions::READ_ONLY, is_replica && (settings.replica_read_only || settings.cluster_enabled)),
             (Conditions::NO_REPLICAS, !is_replica && lacks_replicas),
             (Conditions::PRIMARY_DOWN, is_down && !settings.replica_serve_stale_data),
             (Conditions::TOO_SMALL, link.is_some_and(|link| link.status().is_too_small)),

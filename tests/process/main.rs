@@ -3,6 +3,7 @@
 mod access;
 mod atomicity;
 mod bench;
+mod cluster;
 mod cold;
 mod command_lines;
 mod config_files;

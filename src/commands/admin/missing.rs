@@ -8,12 +8,10 @@ const NON_ADMIN: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
     command("acl", -2, NON_ADMIN, Keys::None, acl),
-    command("asking", 1, &[FAST], Keys::None, |_| Err(NO_CLUSTER)),
     command("client|caching", 3, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
     command("client|getredir", 2, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
     command("client|tracking", -3, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
     command("client|trackinginfo", 2, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
-    command("cluster", -2, &[], Keys::None, |_| Err(NO_CLUSTER)),
     command("debug", -2, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
     command("latency", -2, ADMIN, Keys::None, latency),
     command("memory|doctor", 2, &[], Keys::None, |_| unsupported(MEMORY_REPORT)),
@@ -22,13 +20,7 @@ pub const COMMANDS: &[Command] = &[
     command("module", -2, ADMIN, Keys::None, module),
     command("pfdebug", 3, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
     command("pfselftest", 1, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
-    command("readonly", 1, &[ANY_TIME, FAST], Keys::None, |_| Err(NO_CLUSTER)),
-    command("readwrite", 1, &[ANY_TIME, FAST], Keys::None, |_| Err(NO_CLUSTER)),
-    command("restore-asking", -4, &[WRITE], Keys::None, |_| Err(NO_CLUSTER)),
 ];
-
-/// The text is Redis's own, because clients recognise a standalone server by it.
-const NO_CLUSTER: Error = Error::fixed("ERR This instance has cluster support disabled");
 
 // Each of these is a feature's name, and what to do without it.
 const TRACKING: (&str, &str) = ("client-side tracking", "Turn off the client's own cache");

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::clients::{INTERLEAVED_CAPABILITY, PeerRole, ReplicaOptions};
 use crate::commands::prelude::*;
-use crate::config::PrimaryAddress;
+use crate::config::{ClusterNode, PrimaryAddress};
 use crate::history::{MAX_OFFSET, ReplicationId};
 use crate::instance::replication::{Failover, ReplicaState};
 use crate::time::Instant;
@@ -96,6 +96,10 @@ fn replconf(call: &mut ServerCall) -> Outcome {
             "listening-port" => options.port = integer_within(value, 0, u16::MAX.into())? as u16,
             "ip-address" => options.host = Some(host(value)?),
             "rdb-only" => options.wants_dump_only = integer_within(value, 0, 1)? == 1,
+            ClusterNode::OPTION if call.instance.is_cluster() => {
+                options.cluster_node = Some(str::from_utf8(value).ok().and_then(ClusterNode::decode).ok_or(SYNTAX)?);
+                return call.reply.status(&call.instance.own_node(call.client).encode());
+            }
             "capa" => {
                 options.takes_end_mark |= is(value, "eof");
                 options.takes_interleaved |= is(value, INTERLEAVED_CAPABILITY);

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::arguments::{quoted, wrong_arity};
 use super::blocking::{GRACE, RECHECK};
+use super::redirect::{redirect, slot_for_primary};
 use super::reply::{Outcome, Reply, Version};
 use super::server_call::{Caller, Commands, ServerCall};
 use super::session::Session;
@@ -43,6 +44,9 @@ pub fn dispatch(
             return Err(Error::Busy);
         }
         if instance.keyspace.conditions().intersects(Conditions::REFUSES_WRITES) {
+            if instance.is_cluster() {
+                check_slot(commands, command, args, session, context)?;
+            }
             check_role(command, session, instance)?;
         }
         // A script may run long, so other connections' replies must not wait in the same batch.
@@ -57,6 +61,17 @@ pub fn dispatch(
     let reply = Reply::new(context.out, session.version);
     let mut call = ServerCall { args, txn: context.txn, reply, session, client, instance, commands };
     if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { run_in_mode(&mut call.reborrow(), row) }
+}
+
+#[inline(never)]
+fn check_slot(
+    table: &'static Table,
+    command: &CommandSpec,
+    args: &[&[u8]],
+    session: &Session,
+    context: &Context,
+) -> Outcome {
+    redirect(slot_for_primary(table, command, args, session), context.instance, context.client)
 }
 
 /// Refuses a command that the server's part in replication does not allow. The keyspace checks each change again.

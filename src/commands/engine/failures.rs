@@ -3,6 +3,7 @@
 //! A command that ran and returned an error is a failed call. Any other was rejected, and is no call at all. That can
 //! be told only once the error is final, because a command that lacks memory runs again if room can be made.
 
+use super::redirect::is_redirection;
 use super::server_call::ServerCall;
 use super::session::Session;
 use super::table::{Flags, Row, Table};
@@ -15,7 +16,8 @@ use crate::stats::{CommandCounter, ErrorCode};
 /// Counts the error that ends a client's request. `row` is `None` for an unknown command.
 pub fn count_failure(table: &Table, row: Option<&Row>, error: &Error, session: &mut Session, context: &Context) {
     let Context { instance, txn, client, .. } = context;
-    if let Some(exec) = row.filter(|row| row.command.name == "exec" && session.modes.multi.is_open()) {
+    let is_aborted = |row: &&Row| row.command.name == "exec" && session.modes.multi.is_open() && !is_redirection(error);
+    if let Some(exec) = row.filter(is_aborted) {
         if error.is_out_of_memory() {
             instance.count_memory_refusal(error, client, txn);
             session.is_call_counted = count_refused_writes(table, exec, session, context);
@@ -70,9 +72,12 @@ pub fn end_in_error(table: &Table, error: &Error, session: &mut Session, client:
     modes.blocked = None;
     if modes.multi.is_open() && table.last_run_by(client).is_some_and(|row| row.command.name == "exec") {
         modes.multi.close();
-        let text = error.to_string();
-        error = format!("EXECABORT Transaction discarded because of: {}", text.strip_prefix("ERR ").unwrap_or(&text))
-            .into();
+        // A cluster client has to see a redirection as it is, to send the transaction again.
+        if !is_redirection(&error) {
+            let text = error.to_string();
+            let cause = text.strip_prefix("ERR ").unwrap_or(&text);
+            error = format!("EXECABORT Transaction discarded because of: {cause}").into();
+        }
     }
     modes.multi.abort();
     modes.replies.begin_request();

@@ -6,6 +6,7 @@ pub mod call;
 pub mod dispatch;
 pub mod failures;
 pub mod multi;
+pub mod redirect;
 pub mod replicated;
 pub mod reply;
 pub mod server_call;

@@ -124,6 +124,13 @@ impl MultiQueue {
         self.needs
     }
 
+    /// The first thing that `find` finds in a queued command.
+    pub fn find_map<T>(&self, table: &'static Table, find: impl Fn(&Row, &[&[u8]]) -> Option<T>) -> Option<T> {
+        let mut commands = UnpackedQueue::default();
+        self.unpack(&mut commands);
+        commands.iter(table).find_map(|(row, args)| find(row, args))
+    }
+
     /// Makes the number of queued commands visible to `CLIENT LIST`.
     pub fn report_length(&self) {
         self.quota.client().status.set_queued(Some(self.commands));

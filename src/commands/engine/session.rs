@@ -14,6 +14,8 @@ pub struct Session {
     /// The connection closes once the reply is sent.
     pub is_closing: bool,
     pub is_in_script: bool,
+    /// Whether `READONLY` has asked a replica in cluster mode to answer reads itself.
+    pub reads_replica: bool,
     pub modes: Modes,
     /// What the statistics already include of the error that is on its way to the client or the script.
     pub is_call_counted: bool,

@@ -6,6 +6,7 @@ use crate::commands::engine::dispatch::is_confined_to_pubsub;
 use crate::commands::engine::reply::Version;
 use crate::commands::engine::session::Session;
 use crate::commands::prelude::*;
+use crate::instance::Instance;
 use crate::number::decimal;
 
 const BEFORE_AUTH: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
@@ -137,6 +138,10 @@ fn hello(call: &mut ServerCall) -> Outcome {
     write_hello(call)
 }
 
+pub fn server_mode(instance: &Instance) -> &'static str {
+    if instance.is_cluster() { "cluster" } else { "standalone" }
+}
+
 fn write_hello(call: &mut ServerCall) -> Outcome {
     let (version, reply) = (call.session.version, &mut call.reply);
     reply.map(7)?;
@@ -144,7 +149,7 @@ fn write_hello(call: &mut ServerCall) -> Outcome {
     reply.field("version")?.bulk(REDIS_VERSION)?;
     reply.field("proto")?.integer(version as u8)?;
     reply.field("id")?.integer(call.client.id)?;
-    reply.field("mode")?.bulk("standalone")?;
+    reply.field("mode")?.bulk(server_mode(call.instance))?;
     reply.field("role")?.bulk(if call.instance.replication.link().is_some() { "replica" } else { "master" })?;
     reply.field("modules")?.array(0)
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::clients::Notifier;
-use crate::config::PrimaryAddress;
+use crate::config::{ClusterNode, PrimaryAddress};
 use crate::keyspace::Epoch;
 use crate::time::Instant;
 
@@ -47,6 +47,8 @@ pub struct LinkStatus {
     pub sync_total_keys: Option<u64>,
     /// Whether `REPLICAOF` has named this primary since the link was last up, and so has asked for its data.
     pub is_requested: bool,
+    /// Where the primary has said that cluster clients reach it.
+    pub primary_node: Option<ClusterNode>,
 }
 
 pub struct Link {

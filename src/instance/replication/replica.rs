@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::clients::Client;
-use crate::config::PrimaryAddress;
+use crate::config::{ClusterNode, PrimaryAddress};
 use crate::history::Offset;
 use crate::time::Instant;
 
@@ -49,6 +49,7 @@ pub struct Replica {
     pub address: PrimaryAddress,
     /// False for a client that only downloads a snapshot, or that acknowledges nothing.
     pub acknowledges: bool,
+    pub cluster_node: Option<ClusterNode>,
     status: Mutex<ReplicaStatus>,
 }
 
@@ -56,7 +57,7 @@ impl Replica {
     pub fn new(client: Arc<Client>, address: PrimaryAddress, acknowledges: bool, now: Instant) -> Replica {
         let state = ReplicaState::Starting;
         let status = ReplicaStatus { state, acked: 0, acked_on_disk: 0, acked_at: now, share_sent: 0.0 };
-        Replica { client, address, acknowledges, status: Mutex::new(status) }
+        Replica { client, address, acknowledges, cluster_node: None, status: Mutex::new(status) }
     }
 
     pub fn status(&self) -> MutexGuard<'_, ReplicaStatus> {

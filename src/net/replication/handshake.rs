@@ -3,7 +3,7 @@
 use super::receiver::Receiver;
 use crate::clients::INTERLEAVED_CAPABILITY;
 use crate::command_buffer;
-use crate::config::Settings;
+use crate::config::{ClusterNode, Settings};
 use crate::history::{History, MAX_OFFSET, ReplicationId};
 
 /// Valkey sends its newer types only to a replica of this version. Without them it could not say what Larder lacks.
@@ -52,6 +52,13 @@ pub fn introduce(receiver: &mut Receiver, settings: &Settings) -> Result<(), Str
     options.into_iter().filter(|words| !words.contains(&"")).try_for_each(|words| {
         ask(receiver, &Vec::from_iter(["REPLCONF"].iter().chain(words).map(|word| word.as_bytes()))).map(drop)
     })
+}
+
+/// Tells the primary where cluster clients reach this replica, and returns the same of the primary if it says so.
+pub fn exchange_nodes(receiver: &mut Receiver, settings: &Settings) -> Result<Option<ClusterNode>, String> {
+    let own = ClusterNode::own(settings, &receiver.client().connection.local).encode();
+    let reply = ask(receiver, &["REPLCONF", ClusterNode::OPTION, &own].map(str::as_bytes))?;
+    Ok(reply.strip_prefix('+').and_then(ClusterNode::decode))
 }
 
 /// Asks for the stream from `history` on. With `hands_over`, it also asks the other server to become the primary.

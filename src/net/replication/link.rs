@@ -97,6 +97,10 @@ impl<'k> Follower<'k> {
         let receiver = &mut Receiver::new((instance, link, self.executor.counters()), Ok(channel), info);
         link.status().state = LinkState::Handshake;
         handshake::introduce(receiver, &settings)?;
+        if settings.cluster_enabled {
+            let node = handshake::exchange_nodes(receiver, &settings)?;
+            link.status().primary_node = node;
+        }
         drop(settings);
         let mut applier = self.synchronize(receiver)?;
         receiver.heartbeat = Heartbeat::Ack;

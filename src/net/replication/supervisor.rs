@@ -85,7 +85,9 @@ impl Supervisor {
         let address =
             PrimaryAddress { host: options.host.clone().unwrap_or_else(|| peer_host.into()), port: options.port };
         let acknowledges = options.counts_offsets && !options.wants_dump_only;
-        let replica = Arc::new(Replica::new(client, address, acknowledges, instance.clock.instant()));
+        let mut replica = Replica::new(client, address, acknowledges, instance.clock.instant());
+        replica.cluster_node = options.cluster_node.clone();
+        let replica = Arc::new(replica);
         let (replicas, most) = (&instance.replication.replicas, instance.keyspace.budget().limits().max_replicas());
         let forget = |replica: &Arc<Replica>| {
             replicas.remove(replica, instance.clock.instant());

@@ -11,7 +11,7 @@ use self::field::FieldValue::{Flag, Level, Record, Seconds, Text, Total};
 pub use self::field::{Field, FieldValue, Sources};
 use self::field::{fields, level};
 use crate::clients::{ClientStatus, Topic};
-use crate::commands::session::connection::REDIS_VERSION;
+use crate::commands::session::connection::{REDIS_VERSION, server_mode};
 use crate::instance::replication::SyncKind;
 use crate::keyspace::Conditions;
 use crate::keyspace::Database;
@@ -46,7 +46,7 @@ fn server(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
         ("redis_version", Text(REDIS_VERSION.into())),
         ("server_name", Text("larder".into())),
         ("larder_version", Text(env!("CARGO_PKG_VERSION").into())),
-        ("redis_mode", Text("standalone".into())),
+        ("redis_mode", Text(server_mode(instance).into())),
         ("os", Text(host::operating_system())),
         ("arch_bits", Level(usize::BITS.into())),
         ("process_id", Level(std::process::id().into())),
@@ -137,8 +137,8 @@ fn cpu(_: &mut Sources) -> Vec<Field> {
     fields([("used_cpu_sys", Seconds(times.system)), ("used_cpu_user", Seconds(times.user))])
 }
 
-fn cluster(_: &mut Sources) -> Vec<Field> {
-    fields([("cluster_enabled", Flag(false))])
+fn cluster(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
+    fields([("cluster_enabled", Flag(instance.is_cluster()))])
 }
 
 fn keyspace(Sources { txn, .. }: &mut Sources) -> Vec<Field> {

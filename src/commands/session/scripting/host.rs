@@ -7,6 +7,7 @@ use parking_lot::MutexGuard;
 
 use super::errors::ScriptErrors;
 use crate::commands::engine::dispatch::check_role;
+use crate::commands::engine::redirect::slot_for_primary;
 use crate::commands::engine::reply::{Outcome, Reply, Version};
 use crate::commands::engine::server_call::{Caller, ServerCall};
 use crate::commands::engine::table::Flags;
@@ -88,6 +89,13 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         }
         if !self.call.txn.has_nested_changes() && !self.call.txn.is_from_primary() {
             check_role(row.command, self.call.session, self.call.instance)?;
+            let ServerCall { commands, instance, ref session, .. } = *self.call;
+            if instance.is_cluster()
+                && instance.replication.link().is_some()
+                && slot_for_primary(commands, row.command, args, session).is_some()
+            {
+                return Err(Error::fixed("ERR Script attempted to access a non local key in a cluster node"));
+            }
         }
         if flags.contains(Flags::WRITE) && !self.used.contains(Flags::WRITE) {
             self.begin_writing(flags)?;

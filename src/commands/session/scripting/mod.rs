@@ -4,6 +4,7 @@ mod errors;
 mod host;
 
 use self::host::ScriptHost;
+use crate::commands::engine::redirect::{redirect, slot_of};
 use crate::commands::prelude::*;
 use crate::instance::scripts::{BusyScript, ScriptEngine, ScriptMemory};
 use crate::lua::{Digest, Footprint, Interpreter, LoadedBy, Script, Writes};
@@ -86,6 +87,8 @@ fn eval(call: &mut ServerCall, look_up: Lookup, writes: Writes) -> Outcome {
     call.txn.refresh_time();
     call.txn.prepare_disk(writes == Writes::Allowed)?;
     call.txn.enable_undo();
+    let (instance, client) = (call.instance, call.client);
+    let routed_key = keys.first().filter(|_| instance.is_cluster() && !call.txn.is_from_primary());
     with_interpreter(call, |interpreter, host| {
         let script = look_up(interpreter, host, args[1])?;
         host.writes = match (script.writes, writes) {
@@ -94,6 +97,9 @@ fn eval(call: &mut ServerCall, look_up: Lookup, writes: Writes) -> Outcome {
             }
             (declared, _) => declared.unwrap_or(writes),
         };
+        if script.writes == Some(Writes::Allowed) {
+            redirect(routed_key.map(|key| slot_of(key)), instance, client)?;
+        }
         interpreter.run(script, [keys, arguments], host, version)
     })
 }
