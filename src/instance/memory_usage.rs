@@ -20,6 +20,8 @@ pub struct MemoryUsage {
     pub data: usize,
     /// The buffer quotas of clients and scripts.
     pub clients: usize,
+    /// The replication backlog, unless a data directory has it.
+    pub backlog: usize,
     /// The rest of the heap.
     pub other: usize,
     /// Code and stacks.
@@ -32,7 +34,7 @@ pub struct MemoryUsage {
 
 impl MemoryUsage {
     pub fn heap(&self) -> usize {
-        self.data + self.clients + self.other
+        self.data + self.clients + self.backlog + self.other
     }
 
     pub fn allocated(&self) -> usize {
@@ -92,7 +94,9 @@ impl MemoryMeter {
             (limit as f64 * (1.0 - keyspace.capacity().map_or(0.0, |capacity| capacity.index_fullness()))) as usize;
         let free = free_beside(heap + headroom).min(free_in_index);
         let reserved = limit.saturating_sub(free + heap + program);
-        let mut usage = MemoryUsage { limit, data, clients, other: heap - data - clients, program, reserved, peak: 0 };
+        let backlog = keyspace.backlog().memory().min(heap - data - clients);
+        let other = heap - data - clients - backlog;
+        let mut usage = MemoryUsage { limit, data, clients, backlog, other, program, reserved, peak: 0 };
         self.peak = self.peak.max(usage.used()).max(limit.saturating_sub(free_beside(budget.take_peak())));
         usage.peak = self.peak;
         usage

@@ -1,9 +1,9 @@
-//! The server's report in Prometheus's text format. No label needs escaping: each is one of the server's own names,
-//! or an error code, which has only plain characters.
+//! The server's report in Prometheus's text format.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
+use super::replication::{self, ReplicaReport};
 use crate::clients::Dialect;
 use crate::commands::TABLE;
 use crate::commands::report::{Field, FieldValue, SECTIONS, Sources};
@@ -39,6 +39,20 @@ const INFO_METRICS: &[InfoMetric] = &[
     ("compaction_stuck", "compaction_stuck", "1 while compaction cannot go on, so that the log grows."),
     ("disk_reads_total", "cold_reads", "Values that were brought back from the disk."),
     ("cold_keys", "cold_keys", "Keys whose values are only on disk."),
+    ("last_save_time_seconds", "rdb_last_save_time", "When the last save succeeded, or else the start, since 1970."),
+    ("replication_offset_bytes", "master_repl_offset", "The data's place in the replication stream."),
+    ("replication_backlog_bytes", "repl_backlog_histlen", "How much of the stream is kept for replicas to resume."),
+    ("replication_backlog_size_bytes", "repl_backlog_size", "How much is kept even if no replica needs it."),
+    ("replication_received_bytes_total", "total_net_repl_input_bytes", "Bytes read from the primary."),
+    ("replication_sent_bytes_total", "total_net_repl_output_bytes", "Bytes written to replicas."),
+    ("full_syncs_total", "sync_full", "Full syncs that this server has begun to send."),
+    ("partial_syncs_total", "sync_partial_ok", "Replicas that resumed from the backlog."),
+    ("partial_syncs_refused_total", "sync_partial_err", "Replicas that asked to resume and needed a full sync."),
+    ("primary_sync_in_progress", "master_sync_in_progress", "1 while this replica takes a full sync."),
+    ("primary_sync_received_bytes", "master_sync_read_bytes", "How much of the full sync has arrived."),
+    ("primary_sync_expected_bytes", "master_sync_total_bytes", "The length of the full sync, if it is known."),
+    ("primary_sync_loaded_keys", "master_sync_loaded_keys", "The keys of the full sync that have been loaded."),
+    ("primary_sync_expected_keys", "master_sync_total_keys", "The keys that the full sync has, if that is known."),
     ("cpu_user_seconds_total", "used_cpu_user", "Processor time in the program."),
     ("cpu_system_seconds_total", "used_cpu_sys", "Processor time in the kernel."),
 ];
@@ -55,16 +69,34 @@ const COMMAND_METRICS: &[InfoMetric] = &[
 const ERROR_METRICS: &[InfoMetric] =
     &[("errors_total", "count", "Errors, by the first word that a Redis client is told.")];
 
+/// A metric's name, its help, and its value for a replica.
+type ReplicaMetric = (&'static str, &'static str, fn(&ReplicaReport) -> Option<f64>);
+
+const REPLICA_METRICS: &[ReplicaMetric] = &[
+    ("replica_online", "1 once a replica follows the stream, 0 during its full sync.", |it| Some(it.is_online.into())),
+    ("replica_sync_ratio", "How much of a replica's full sync has been sent.", |it| Some(it.share_sent)),
+    ("replica_offset_bytes", "What a replica has acknowledged.", |it| it.is_online.then_some(it.offset as f64)),
+    ("replica_lag_bytes", "What a replica has yet to acknowledge.", |it| it.is_online.then_some(it.lag_bytes as f64)),
+    ("replica_lag_seconds", "The age of its last acknowledgement.", |it| it.is_online.then_some(it.lag_seconds)),
+];
+
 /// `instance` is `None` while the server is still recovering.
 pub fn render(instance: Option<&Instance>) -> String {
     let mut text = Exposition::default();
     text.labelled("build_info", "The release that is running.", "version", &[(env!("CARGO_PKG_VERSION"), 1)]);
-    let is_ready = instance.is_some_and(|instance| !instance.is_stopping());
-    text.single("ready", "1 while clients are served, 0 while recovering or stopping.", u8::from(is_ready));
+    let is_ready = instance.is_some_and(|it| !it.is_stopping() && it.keyspace.conditions().refusal(false).is_none());
+    text.single(
+        "ready",
+        "1 while clients are served, 0 while recovering, stopping or refusing reads.",
+        u8::from(is_ready),
+    );
     if let Some(instance) = instance {
         text.single("start_time_seconds", "When the server started, since 1970.", instance.started_at.seconds());
         text.report(instance);
         text.memory(instance);
+        text.replication(instance);
+        let has_failed = instance.saves.status().failure.is_some();
+        text.single("last_save_failed", "1 if the last SAVE or BGSAVE failed.", u8::from(has_failed));
         if let Some(tier) = instance.keyspace.tier() {
             text.single("disk_failing", "1 while the log cannot be written.", u8::from(tier.log.is_failing()));
         }
@@ -75,9 +107,16 @@ pub fn render(instance: Option<&Instance>) -> String {
 }
 
 /// The parts of the memory that count against the limit. The status page shows them too.
-pub fn memory_parts(usage: MemoryUsage) -> [(&'static str, usize); 5] {
-    let MemoryUsage { data, clients, program, other, reserved, .. } = usage;
-    [("data", data), ("clients", clients), ("program", program), ("other", other), ("reserved", reserved)]
+pub fn memory_parts(usage: MemoryUsage) -> [(&'static str, usize); 6] {
+    let MemoryUsage { data, clients, program, other, reserved, backlog, .. } = usage;
+    [
+        ("data", data),
+        ("clients", clients),
+        ("program", program),
+        ("other", other),
+        ("reserved", reserved),
+        ("backlog", backlog),
+    ]
 }
 
 pub fn connection_counts(instance: &Instance) -> Vec<(&'static str, usize)> {
@@ -130,6 +169,26 @@ impl Exposition {
         self.labelled("memory_refusals_total", "Requests that were refused for lack of memory.", "protocol", &refusals);
     }
 
+    fn replication(&mut self, instance: &Instance) {
+        let (link, replicas) = (instance.replication.link(), replication::replicas(instance));
+        let roles = [("primary", u8::from(link.is_none())), ("replica", u8::from(link.is_some()))];
+        self.labelled("role", "1 for the role that the server has.", "role", &roles);
+        if let Some(link) = link {
+            let (address, is_up) = (link.address.to_string(), link.is_up());
+            let help = "1 while this replica follows its primary's stream.";
+            self.labelled("primary_link_up", help, "primary", &[(&address, u8::from(is_up))]);
+            if is_up {
+                let silence = instance.clock.instant().since(link.status().received_at).as_secs();
+                self.single("primary_silence_seconds", "The time since the primary last sent anything.", silence);
+            }
+        }
+        self.single("replicas", "Connected replicas.", replicas.len());
+        for (name, help, value) in REPLICA_METRICS {
+            let samples = replicas.iter().filter_map(|(address, replica)| Some((&**address, value(replica)?)));
+            self.labelled(name, help, "replica", &Vec::from_iter(samples));
+        }
+    }
+
     fn latencies(&mut self, instance: &Instance) {
         const NAME: &str = "command_duration_seconds";
         let in_seconds = |microseconds: u64| microseconds as f64 / 1e6;
@@ -154,7 +213,10 @@ impl Exposition {
 
     fn labelled<V: Display>(&mut self, name: &str, help: &str, label: &str, samples: &[(&str, V)]) {
         self.declare(name, type_of(name), help);
-        samples.iter().for_each(|(of, value)| self.sample(format_args!("{name}{{{label}=\"{of}\"}}"), value));
+        for (of, value) in samples {
+            let of = of.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+            self.sample(format_args!("{name}{{{label}=\"{of}\"}}"), value);
+        }
     }
 
     fn declare(&mut self, name: &str, metric_type: &str, help: &str) {
@@ -177,6 +239,13 @@ mod tests {
     use crate::stats::CommandCounter;
     use crate::tests::harness::settings;
     use crate::time::Clock;
+
+    #[test]
+    fn a_label_cannot_break_out_of_its_quotes() {
+        let mut text = Exposition::default();
+        text.labelled("name", "Help.", "replica", &[("a\"}\\\n", 1)]);
+        assert_eq!(text.0.lines().last(), Some(r#"larder_name{replica="a\"}\\\n"} 1"#));
+    }
 
     #[test]
     fn a_timed_call_counts_with_its_weight_in_every_bucket_that_holds_it() {

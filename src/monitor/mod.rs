@@ -2,6 +2,7 @@
 
 mod history;
 mod metrics;
+mod replication;
 mod sampler;
 
 use std::sync::OnceLock;
@@ -10,6 +11,7 @@ use std::{io, thread};
 use mio::net::TcpListener;
 use parking_lot::Mutex;
 
+use crate::error::Refusal;
 use crate::instance::Instance;
 use crate::net::http::{Request, Response, Server};
 use history::History;
@@ -88,7 +90,12 @@ fn state(instance: Option<&Instance>) -> &'static str {
     match instance {
         None => "recovering",
         Some(instance) if instance.is_stopping() => "stopping",
-        Some(_) => READY,
+        Some(instance) => match instance.keyspace.conditions().refusal(false) {
+            None => READY,
+            Some(Refusal::TooSmall) => "too small",
+            Some(Refusal::PrimaryDown) => "primary down",
+            Some(_) => "syncing",
+        },
     }
 }
 
@@ -97,7 +104,8 @@ fn status(instance: Option<&Instance>, history: &Mutex<History>) -> String {
     let (state, version) = (state(instance), env!("CARGO_PKG_VERSION"));
     let running = instance.map(|instance| {
         let history = history.lock().json(instance.clock.instant());
-        format!(r#","uptime_seconds":{},"history":{history}"#, instance.uptime().as_secs())
+        let (uptime, replication) = (instance.uptime().as_secs(), replication::json(instance));
+        format!(r#","uptime_seconds":{uptime},"replication":{replication},"history":{history}"#)
     });
     format!(r#"{{"state":"{state}","version":"{version}"{}}}"#, running.unwrap_or_default())
 }
@@ -105,6 +113,7 @@ fn status(instance: Option<&Instance>, history: &Mutex<History>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::keyspace::Conditions;
     use crate::tests::harness::settings;
     use crate::time::Clock;
 
@@ -121,6 +130,16 @@ mod tests {
             let status = |path| &respond(&Request { path, peer }, Some(&instance), &history).status[..3];
             assert_eq!(["/metrics", "/status.json", "/healthz"].map(status), [expected, expected, "200"]);
         }
+    }
+
+    #[test]
+    fn the_server_is_unhealthy_while_it_refuses_reads() {
+        let instance = Instance::new(settings(""), Clock::manual(), [0; 4]);
+        instance.keyspace.set_conditions(Conditions::READ_ONLY, true);
+        assert_eq!(get("/healthz", Some(&instance)), "200 ready\n");
+        instance.keyspace.set_conditions(Conditions::PARTIAL_COPY, true);
+        assert_eq!(get("/healthz", Some(&instance)), "503 syncing\n");
+        assert!(get("/metrics", Some(&instance)).contains("\nlarder_ready 0\n"));
     }
 
     #[test]

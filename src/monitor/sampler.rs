@@ -4,7 +4,7 @@ use std::array;
 use std::collections::VecDeque;
 
 use super::history::{Sample, SeriesName};
-use super::metrics;
+use super::{metrics, replication};
 use crate::instance::Instance;
 use crate::keyspace::Executor;
 use crate::stats::{CommandClass, Counter, LATENCY_BOUNDS};
@@ -113,6 +113,8 @@ fn gauges(instance: &Instance) -> Sample {
         let (size, live) = (tier.log.size(), tier.log.space.live());
         sample.extend([(("disk", "live"), live.min(size)), (("disk", "to be compacted"), size.saturating_sub(live))]);
     }
+    let online = replication::replicas(instance).into_values().filter(|replica| replica.is_online);
+    sample.extend(online.map(|replica| replica.lag_bytes).max().map(|lag| (("lag", "the furthest behind"), lag)));
     sample
 }
 

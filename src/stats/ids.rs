@@ -22,6 +22,13 @@ pub enum Counter {
     ColdReads,
     /// Writes that fewer replicas acknowledged in time than `sync-replicas` asks for.
     UnconfirmedWrites,
+    /// The bytes from this server's primary, and to its replicas.
+    ReplicationBytesReceived,
+    ReplicationBytesSent,
+    FullSyncs,
+    ResumedSyncs,
+    /// The full syncs of replicas that had asked to resume.
+    FailedResumes,
 }
 
 #[derive(Clone, Copy)]

@@ -99,6 +99,7 @@ struct Rate {
 
 pub struct Stats {
     rate: Mutex<Rate>,
+    /// The last set is for `add_shared`.
     threads: Box<[CachePadded<Counters>]>,
     /// All workers share one table, since only requests that fail take its lock.
     errors: Mutex<BTreeMap<ErrorCode, u64>>,
@@ -110,7 +111,7 @@ impl Stats {
     pub fn new(threads: usize) -> Stats {
         Stats {
             rate: Mutex::default(),
-            threads: (0..threads).map(|_| CachePadded::default()).collect(),
+            threads: (0..=threads).map(|_| CachePadded::default()).collect(),
             errors: Mutex::default(),
             at_reset: Mutex::new(vec![0; CELLS].into()),
         }
@@ -118,6 +119,11 @@ impl Stats {
 
     pub fn of_thread(&self, thread: usize) -> &Counters {
         &self.threads[thread]
+    }
+
+    /// For the threads that come and go, and so have no counters of their own.
+    pub fn add_shared(&self, counter: Counter, amount: u64) {
+        self.threads[self.threads.len() - 1].cells[CounterId::from(counter).0].fetch_add(amount, Relaxed);
     }
 
     pub fn since_start(&self, cell: impl Into<CounterId>) -> u64 {

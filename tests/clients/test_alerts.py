@@ -49,10 +49,10 @@ def test_a_memcached_client_sees_a_full_server_and_its_refusal(full_larder):
 
 def test_the_rules_are_valid_and_name_metrics_that_exist(start_larder, run, tmp_path):
     (tmp_path / "rules.yml").write_text(RULES)
-    assert "4 rules found" in run("promtool", "check", "rules", tmp_path / "rules.yml")
-    larder = start_larder(
-        "--maxmemory", "64mb", "--data-dir", tmp_path / "data", port_flags=("--port", "--metrics-port")
-    )
-    url = f"http://{larder.host}:{larder.ports['--metrics-port']}/metrics"
-    metrics = eventually(lambda: (now := samples(fetch(url)))["larder_ready"] and now)
-    assert set(re.findall(r"larder_\w+", RULES)) <= {series.split("{")[0] for series in metrics}
+    assert "6 rules found" in run("promtool", "check", "rules", tmp_path / "rules.yml")
+    ports = {"port_flags": ("--port", "--metrics-port")}
+    primary = start_larder("--maxmemory", "64mb", "--data-dir", tmp_path / "data", **ports)
+    replica = start_larder("--maxmemory", "64mb", "--replicaof", f"{primary.host}:{primary.port}", **ports)
+    urls = [f"http://{server.host}:{server.ports['--metrics-port']}/metrics" for server in (primary, replica)]
+    wanted = set(re.findall(r"larder_\w+", RULES))
+    eventually(lambda: wanted <= {series.split("{")[0] for url in urls for series in samples(fetch(url))})

@@ -167,3 +167,44 @@ def test_a_headline_is_the_quantity_in_its_title(larder, browser):
     browser.get(larder.url)
     eventually(is_shown_while_reading)
     assert re.fullmatch(r"[\d.]+k?", card(browser, "Reads per second")["headline"])
+
+
+@pytest.fixture
+def replica(larder, start_larder):
+    """A replica of `larder` that has caught up, and whose address has to be escaped."""
+    flags = ["--replicaof", f"{larder.host}:{larder.port}", "--replica-announce-ip", '<i>"\\']
+    replica = start_larder("--maxmemory", "64mb", *flags, port_flags=("--port", "--metrics-port"))
+    replica.url = f"http://{replica.host}:{replica.ports['--metrics-port']}/"
+    eventually(lambda: larder.client.info().get("slave0", {}).get("state") == "online")
+    return replica
+
+
+def test_the_metrics_show_both_ends_of_a_link(larder, replica, run):
+    texts = [fetch(server.url + "metrics") for server in (larder, replica)]
+    assert [run("promtool", "check", "metrics", stdin=text) for text in texts] == ["", ""]
+    ours, theirs = map(samples, texts)
+    assert ours['larder_role{role="primary"}'] == theirs['larder_role{role="replica"}'] == 1
+    assert ours[rf'larder_replica_online{{replica="<i>\"\\:{replica.port}"}}'] == ours["larder_full_syncs_total"] == 1
+    assert theirs[f'larder_primary_link_up{{primary="{larder.host}:{larder.port}"}}'] == 1
+    assert min(ours["larder_replication_sent_bytes_total"], theirs["larder_replication_received_bytes_total"]) > 0
+    larder.client.config_resetstat()
+    assert larder.client.info()["sync_full"] == 0
+
+
+def test_the_redis_exporter_reads_both_ends_of_a_link(larder, start_larder, spawn):
+    replica = start_larder("--maxmemory", "64mb", "--replicaof", f"{larder.host}:{larder.port}")
+    eventually(lambda: larder.client.info().get("slave0", {}).get("state") == "online")
+    address = f"127.0.0.1:{free_ports(1)[0]}"
+    spawn("prometheus-redis-exporter", "-redis.addr", "", "-web.listen-address", address)
+    for server, series in [(larder, "redis_connected_slave_lag_seconds{"), (replica, "redis_master_link_up{")]:
+        text = eventually(lambda server=server: fetch(f"http://{address}/scrape?target={server.host}:{server.port}"))
+        assert "\nredis_up 1\n" in text
+        assert series in text
+
+
+def test_the_status_page_shows_both_ends_of_a_link(larder, replica, browser):
+    rows = [(larder, f'replica <i>"\\:{replica.port} up'), (replica, f"primary {larder.host}:{larder.port} up")]
+    for server, row in rows:
+        browser.get(server.url)
+        eventually(lambda row=row: row in browser.find_element("id", "replication").text)
+        assert browser.get_log("browser") == []

@@ -49,6 +49,10 @@ impl ConfigFile {
         ConfigFile { path: path::absolute(&path).unwrap_or(path), outside_secrets, rewriting: Mutex::new(()) }
     }
 
+    pub fn path(&self) -> &path::Path {
+        &self.path
+    }
+
     /// Rewrites take turns, and each calls `running` in its turn, so that old settings never replace newer ones.
     pub fn rewrite(&self, running: impl FnOnce() -> Settings) -> Result<(), String> {
         let _one_at_a_time = self.rewriting.lock();

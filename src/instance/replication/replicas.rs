@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -26,15 +25,6 @@ impl Limits {
     }
 }
 
-/// How a request for a sync was answered.
-#[derive(Clone, Copy)]
-pub enum SyncKind {
-    Full,
-    Resumed,
-    /// The replica had a copy, but needed a full sync all the same. That counts as `Full` too.
-    NotResumed,
-}
-
 /// A replica that may come back, and the offset from which it would resume.
 struct Absent {
     /// `None` stands for the replicas of an earlier process or another primary, which this one has never seen.
@@ -50,7 +40,6 @@ pub struct Replicas {
     /// The clients to wake at the next acknowledgement, by their ids.
     waiters: Mutex<BTreeMap<u64, Arc<Client>>>,
     at_demotion: Mutex<(Epoch, Acknowledgements)>,
-    syncs: [AtomicU64; 3],
 }
 
 impl Replicas {
@@ -124,14 +113,6 @@ impl Replicas {
     pub fn wake_waiters(&self) {
         let waiters = std::mem::take(&mut *self.waiters.lock());
         waiters.values().for_each(|client| client.wake());
-    }
-
-    pub fn count_sync(&self, kind: SyncKind) {
-        self.syncs[kind as usize].fetch_add(1, Relaxed);
-    }
-
-    pub fn syncs(&self, kind: SyncKind) -> u64 {
-        self.syncs[kind as usize].load(Relaxed)
     }
 }
 

@@ -86,6 +86,7 @@ const CARDS = [
   { title: "Processor, as a share of one core", group: "processor_us", format: shareOfSecond, stacked: true },
   { title: "Disk", group: "disk", needs: "disk", format: bytes, stacked: true },
   { title: "Reads from disk per second", group: "disk_reads", needs: "disk", format: count },
+  { title: "Replicas' lag", group: "lag", needs: "lag", format: bytes },
 ];
 
 function highest(values) {
@@ -193,8 +194,41 @@ class Card {
   }
 }
 
+/** The cells of a link's row: the other end, the link's state, and the details. */
+function primaryCells({ address, is_up, is_syncing, has_failed, silent_seconds, sync_bytes, sync_keys, sync_total_keys }) {
+  const name = `primary ${address}`;
+  if (is_up) return [name, "up", `last heard ${age(silent_seconds)} ago`];
+  if (!is_syncing) return [name, "down", has_failed ? "the log says why" : "connecting"];
+  const ofAll = sync_total_keys === null ? "" : ` of ${count(sync_total_keys)}`;
+  return [name, "syncing", `${bytes(sync_bytes)} received, ${count(sync_keys)}${ofAll} keys loaded`];
+}
+
+function replicaCells({ address, is_online, share_sent, lag_bytes, lag_seconds }) {
+  const name = `replica ${address}`;
+  if (!is_online) return [name, "syncing", `${percent(share_sent)} sent`];
+  return [name, "up", `${bytes(lag_bytes)} behind, last heard ${age(lag_seconds)} ago`];
+}
+
+function showReplication(replication) {
+  const section = document.querySelector("#replication");
+  section.hidden = !replication;
+  if (!replication) return;
+  const { primary, replicas, offset, backlog_bytes, full_syncs, resumed_syncs } = replication;
+  section.querySelector(".headline").textContent = primary ? "Replica" : "Primary";
+  section.querySelector(".summary").textContent =
+    `offset ${offset}, backlog ${bytes(backlog_bytes)}, syncs served: ${full_syncs} full and ${resumed_syncs} partial`;
+  const rows = [...(primary ? [primaryCells(primary)] : []), ...replicas.map(replicaCells)].map((cells) => {
+    const row = document.createElement("tr");
+    row.dataset.link = cells[1];
+    cells.forEach((text) => (row.insertCell().textContent = text));
+    return row;
+  });
+  section.querySelector("table").replaceChildren(...rows);
+}
+
 function showState(state, about) {
   document.body.dataset.state = state;
+  showReplication(null);
   document.querySelector("#state").textContent = state;
   document.querySelector("#about").textContent = about;
 }
@@ -205,6 +239,7 @@ async function refresh(cards) {
   const status = await response.json();
   if (!status.history) return showState(status.state, status.version);
   showState(status.state, `${status.version}, up ${age(status.uptime_seconds)}`);
+  showReplication(status.replication);
   const history = new History(status.history);
   cards.forEach((card) => card.update(history));
 }

@@ -7,6 +7,7 @@ mod failure;
 mod full_sync;
 mod handshake;
 mod link;
+mod progress;
 mod receiver;
 mod sender;
 mod spool;

@@ -173,6 +173,7 @@ impl<'k> Receiver<'k> {
         let channel = self.channel.as_mut().map_err(|cause| cause.clone())?;
         let (len, traffic) = (channel.read(&mut self.buffer)?, channel.take_traffic());
         self.counters.add(Counter::BytesReceived, traffic.0 as u64);
+        self.counters.add(Counter::ReplicationBytesReceived, traffic.0 as u64);
         self.counters.add(Counter::BytesSent, traffic.1 as u64);
         if len > 0 {
             self.received_at = now;

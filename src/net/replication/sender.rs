@@ -12,10 +12,10 @@ use crate::config::Size;
 use crate::disk::create_private_file;
 use crate::history::{Offset, ReplicationId};
 use crate::instance::Instance;
-use crate::instance::replication::{Replica, ReplicaState, SyncKind};
+use crate::instance::replication::{Replica, ReplicaState};
 use crate::keyspace::{BacklogReader, Executor, Snapshot, SnapshotUse};
 use crate::protocol::replication::{Ack, take_acks};
-use crate::stats::Counters;
+use crate::stats::{Counter, Counters};
 use crate::time::Instant;
 
 /// How much is read and then written at a time.
@@ -66,13 +66,13 @@ impl<'k> Sender<'k> {
 
     /// `unsent` are the replies to the connection's earlier requests. The error is a clause for the operator.
     pub fn run(&mut self, unsent: &[u8]) -> Result<(), String> {
-        let (backlog, replicas) = (self.instance.keyspace.backlog(), &self.instance.replication.replicas);
+        let (backlog, stats) = (self.instance.keyspace.backlog(), &self.instance.stats);
         self.send(unsent, &|| Ok(()))?;
         let place = self.options.resumes_from.filter(|_| !self.options.wants_dump_only);
         let resumed = place.and_then(|place| BacklogReader::open(backlog, place, Arc::clone(self.channel.notifier())));
         let reader = match resumed.zip(backlog.lineage().history()) {
             Some((reader, history)) => {
-                replicas.count_sync(SyncKind::Resumed);
+                stats.add_shared(Counter::ResumedSyncs, 1);
                 tracing::info!(
                     "the replica at {} resumes, {} behind",
                     self.replica.address,
@@ -84,8 +84,8 @@ impl<'k> Sender<'k> {
                 Some(reader)
             }
             None => {
-                replicas.count_sync(SyncKind::Full);
-                place.inspect(|_| replicas.count_sync(SyncKind::NotResumed));
+                stats.add_shared(Counter::FullSyncs, 1);
+                place.inspect(|_| stats.add_shared(Counter::FailedResumes, 1));
                 self.sync_fully()?
             }
         };
@@ -221,12 +221,20 @@ impl<'k> Sender<'k> {
             if written > 0 && (!self.replica.acknowledges || self.online_at == Offset::MAX) {
                 self.alive_at = self.instance.clock.instant();
             }
+            self.count_traffic();
             if bytes.is_empty() {
                 return Ok(());
             }
             self.check(is_wanted)?;
             self.channel.wait(CHECK_INTERVAL);
         }
+    }
+
+    fn count_traffic(&mut self) {
+        let ((received, sent), stats) = (self.channel.take_traffic(), &self.instance.stats);
+        stats.add_shared(Counter::BytesReceived, received as u64);
+        stats.add_shared(Counter::BytesSent, sent as u64);
+        stats.add_shared(Counter::ReplicationBytesSent, sent as u64);
     }
 
     fn wait_until(

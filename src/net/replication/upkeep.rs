@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::progress::ProgressLog;
 use crate::history::{Lineage, Offset};
 use crate::instance::Instance;
 use crate::keyspace::{Executor, Transaction};
@@ -17,11 +18,13 @@ pub struct Upkeep<'k> {
     pinged_at: Instant,
     /// When the backlog was last of any use.
     needed_at: Instant,
+    progress: ProgressLog,
 }
 
 impl<'k> Upkeep<'k> {
     pub fn new(instance: &'k Instance) -> Upkeep<'k> {
-        Upkeep { instance, pinged_at: instance.clock.instant(), needed_at: instance.clock.instant() }
+        let now = instance.clock.instant();
+        Upkeep { instance, pinged_at: now, needed_at: now, progress: ProgressLog::default() }
     }
 
     /// Returns when this is due again. On a server that stands alone, it never is.
@@ -36,6 +39,7 @@ impl<'k> Upkeep<'k> {
             (Duration::from_secs(settings.repl_ping_replica_period as u64), ttl, settings.sync_replicas > 0)
         };
         instance.refresh_conditions();
+        self.progress.write_if_due(instance);
         // A waiter whose client has gone would otherwise stay in the list until a replica answers.
         replicas.wake_waiters();
         let (has_replicas, has_backlog) = (!replicas.all().is_empty(), backlog.lineage() != Lineage::Unknown);

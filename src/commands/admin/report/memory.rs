@@ -78,6 +78,7 @@ pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("used_memory_scripts_eval", level(lua.script_bytes)),
         ("number_of_cached_scripts", level(lua.scripts)),
         ("allocator_active", level(usage.heap())),
+        ("mem_replication_backlog", level(usage.backlog)),
         ("mem_clients_normal", level(usage.clients)),
     ];
     let fragmentation = report.fragmentation().into_iter().flat_map(|(ratio, bytes)| {
@@ -102,6 +103,7 @@ pub fn memory_stats(call: &mut ServerCall) -> Outcome {
         ("peak.allocated", usage.peak),
         ("total.allocated", usage.used()),
         ("startup.allocated", report.fixed()),
+        ("replication.backlog", usage.backlog),
         ("clients.normal", usage.clients),
         ("lua.caches", lua.script_bytes),
         ("overhead.total", report.overhead()),

@@ -12,7 +12,6 @@ pub use self::field::{Field, FieldValue, Sources};
 use self::field::{fields, level};
 use crate::clients::{ClientStatus, Topic};
 use crate::commands::session::connection::{REDIS_VERSION, server_mode};
-use crate::instance::replication::SyncKind;
 use crate::keyspace::Conditions;
 use crate::keyspace::Database;
 use crate::stats::Counter;
@@ -42,6 +41,7 @@ pub const SECTIONS: &[Section] = &[
 
 fn server(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
     let (settings, uptime) = (instance.settings(), instance.uptime().as_secs());
+    let config_file = instance.config_file.as_ref().map(|file| file.path().display().to_string());
     fields([
         ("redis_version", Text(REDIS_VERSION.into())),
         ("server_name", Text("larder".into())),
@@ -56,6 +56,7 @@ fn server(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
         ("uptime_in_seconds", Level(uptime)),
         ("uptime_in_days", Level(uptime / (24 * 60 * 60))),
         ("threads", level(settings.threads)),
+        ("config_file", Text(config_file.unwrap_or_default().replace(['\r', '\n'], " "))),
     ])
 }
 
@@ -110,6 +111,11 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("total_commands_processed", Counter::Requests),
         ("total_net_input_bytes", Counter::BytesReceived),
         ("total_net_output_bytes", Counter::BytesSent),
+        ("total_net_repl_input_bytes", Counter::ReplicationBytesReceived),
+        ("total_net_repl_output_bytes", Counter::ReplicationBytesSent),
+        ("sync_full", Counter::FullSyncs),
+        ("sync_partial_ok", Counter::ResumedSyncs),
+        ("sync_partial_err", Counter::FailedResumes),
         ("rejected_connections", Counter::ConnectionsRejected),
         ("expired_keys", Counter::Expirations),
         ("evicted_keys", Counter::Evictions),
@@ -123,9 +129,6 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     let subscribed = |topic| level(instance.keyspace.channels().table().names(topic).len());
     fields(totals.into_iter().chain([
         ("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second())),
-        ("sync_full", Total(instance.replication.replicas.syncs(SyncKind::Full))),
-        ("sync_partial_ok", Total(instance.replication.replicas.syncs(SyncKind::Resumed))),
-        ("sync_partial_err", Total(instance.replication.replicas.syncs(SyncKind::NotResumed))),
         ("pubsub_channels", subscribed(Topic::Channel)),
         ("pubsub_patterns", subscribed(Topic::Pattern)),
         ("pubsubshard_channels", subscribed(Topic::Shard)),
