@@ -45,6 +45,7 @@ const INFO_METRICS: &[InfoMetric] = &[
     ("replication_backlog_size_bytes", "repl_backlog_size", "How much is kept even if no replica needs it."),
     ("replication_received_bytes_total", "total_net_repl_input_bytes", "Bytes read from the primary."),
     ("replication_sent_bytes_total", "total_net_repl_output_bytes", "Bytes written to replicas."),
+    ("sync_replicas_timeouts_total", "sync_replicas_timeouts", "Writes that too few replicas acknowledged in time."),
     ("full_syncs_total", "sync_full", "Full syncs that this server has begun to send."),
     ("partial_syncs_total", "sync_partial_ok", "Replicas that resumed from the backlog."),
     ("partial_syncs_refused_total", "sync_partial_err", "Replicas that asked to resume and needed a full sync."),

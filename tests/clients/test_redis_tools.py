@@ -4,6 +4,7 @@ import csv
 import functools
 
 import pytest
+from conftest import eventually
 
 
 @pytest.fixture
@@ -53,3 +54,11 @@ def test_benchmark_runs_without_a_warning(larder, run, cli, pipeline):
     tests = [row[0] for row in csv.reader(output.splitlines())]
     assert tests == ["test", "PING_INLINE", "PING_MBULK", "SET", "GET", "INCR", "HSET", "MSET (10 keys)"]
     assert int(cli("GET", "counter:__rand_int__")) >= 3200
+
+
+def test_redis_cli_shows_the_stream_from_its_first_write(larder, cli, spawn):
+    follower = spawn("redis-cli", "-h", larder.host, "-p", larder.port, "--replica")
+    eventually(lambda: "state=online" in cli("info", "replication"))
+    cli("set", "first", "1")
+    cli("set", "second", "2")
+    assert "first" in next(line for line in follower.stdout if "set" in line.lower())

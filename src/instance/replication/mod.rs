@@ -15,8 +15,8 @@ use parking_lot::{Condvar, Mutex};
 pub use acknowledgements::Acknowledgements;
 pub use link::{Link, LinkState};
 pub use replica::{Replica, ReplicaState};
-use sync_policy::SyncPolicy;
 pub use replicas::Replicas;
+use sync_policy::SyncPolicy;
 
 use crate::config::{PrimaryAddress, Settings};
 use crate::time::Instant;

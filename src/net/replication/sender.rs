@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::channel::{CHECK_INTERVAL, Channel};
 use crate::clients::ReplicaOptions;
+use crate::command_buffer;
 use crate::config::Size;
 use crate::disk::create_private_file;
 use crate::history::{Offset, ReplicationId};
@@ -120,6 +121,7 @@ impl<'k> Sender<'k> {
         } else {
             self.send_with_length(executor, &mut snapshot)?;
         }
+        let database = snapshot.history().map(|history| history.database);
         drop(snapshot);
         let seconds = instance.clock.instant().since(start).as_secs_f64();
         tracing::info!("sent the full sync to {} in {seconds:.1} s", self.replica.address);
@@ -130,6 +132,12 @@ impl<'k> Sender<'k> {
         // Redis finds the end mark only if nothing follows it, and acknowledges once it has loaded the dump.
         if let Some(reader) = reader.as_ref().filter(|_| has_mark && !self.options.takes_interleaved) {
             self.wait_until(|sender| sender.has_acknowledged, &|| Ok(reader.check()?))?;
+        }
+        // `redis-cli --replica` drops the first command, which from Redis is always this one. It counts no offsets.
+        if let Some(database) = database.filter(|_| reader.is_some() && !self.options.counts_offsets) {
+            let mut select = Vec::new();
+            command_buffer::encode(&mut select, &[b"SELECT", database.number().to_string().as_bytes()]);
+            self.send(&select, &|| Ok(()))?;
         }
         Ok(reader)
     }
