@@ -1,12 +1,13 @@
-//! Saving and starting warm without a data directory.
+//! Saving and starting warm without a data directory, and what must not become a dump.
 
 use std::fs;
+use std::io::BufReader;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use crate::support::{Connection, Process, Server, encode, eventually};
+use crate::support::{Connection, Process, Server, encode, eventually, occupy_port};
 
 /// A dump with the key `theirs`, no properties and no checksum.
 const FOREIGN: &[u8] = b"REDIS0009\xfe\x00\x00\x06theirs\x01v\xff\0\0\0\0\0\0\0\0";
@@ -172,4 +173,22 @@ fn either_side_resumes_replication_after_a_warm_start() {
     assert_eq!(replica.resp().ask(&format!("REPLICAOF 127.0.0.1 {}", primary.port)), "+OK");
     await_value(&replica, "3");
     assert_eq!(primary.resp().info_fields::<usize, 2>(["sync_full", "sync_partial_ok"]), [0, 1]);
+}
+
+#[test]
+fn a_part_of_a_full_sync_is_not_exported() {
+    let (folder, (primary, port)) = (Folder::new(), occupy_port());
+    let data = folder.0.path().join("data").display().to_string();
+    let mut replica = folder.start(&format!("--data-dir {data} --replicaof 127.0.0.1:{port}"));
+    let (mut link, id) = (Connection { stream: BufReader::new(primary.accept().unwrap().0) }, "a".repeat(40));
+    while !link.reply().starts_with("PSYNC") {
+        link.send("+OK\r\n");
+    }
+    link.send(format!("+FULLRESYNC {id} 0\r\n$1000\r\n")).send(&FOREIGN[..20]);
+    replica.resp().await_info("loading", 1);
+    replica.process.stop("TERM");
+    for tool in [format!("check {data}"), format!("export --data-dir {data} {}", folder.dump().display())] {
+        let (status, log) = Process::spawn(&tool).wait();
+        assert!(!status.success() && log.concat().contains("only a part"), "{log:#?}");
+    }
 }

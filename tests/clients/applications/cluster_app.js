@@ -6,6 +6,6 @@ import { Cluster } from "ioredis";
 
 const cluster = new Cluster([{ host: "127.0.0.1", port: Number(argv[2]) }], { scaleReads: "slave" });
 await cluster.multi().set("{a}1", "one").set("{a}2", "two").exec();
-await cluster.nodes("master")[0].wait(1, 0);
+while (!(await cluster.exists("{a}2")));
 console.log(...(await cluster.mget("{a}1", "{a}2")));
 await cluster.quit();
