@@ -51,11 +51,13 @@ impl LargeValue {
         if txn.locks.keys().is_locked_by_other(key.hash) {
             return Ok(Step::InUse);
         }
-        let Some((address, item)) = store.find(database, key) else {
+        // The bucket can have been saved meanwhile only after a flush, and then any key of this name is a new one.
+        let is_gone = progress.is_saved(progress.bucket_at(key.hash.position()));
+        let Some((address, item)) = store.find(database, key).filter(|_| !is_gone) else {
             let cold = store.cold(database).candidates(key.hash).to_vec();
             if self.is_under_way() {
                 return Err("a large value was flushed while it was being sent".into());
-            } else if !cold.is_empty() {
+            } else if !cold.is_empty() && !is_gone {
                 return Ok(Step::Cold(database, cold));
             }
             place.progress_mut(txn).set_streaming(None);
