@@ -34,6 +34,8 @@ struct Follower<'k> {
     stuck_at: Option<Offset>,
     /// Whether the stream has proved damaged twice at the same place, so that resuming there is no use.
     needs_full_sync: bool,
+    /// Whether the primary has shown a new history that is no longer than this copy's. It may have grown since.
+    has_primary_restarted: bool,
 }
 
 fn executor_for<'k>(instance: &'k Instance, link: &Link) -> Executor<'k> {
@@ -45,7 +47,8 @@ fn executor_for<'k>(instance: &'k Instance, link: &Link) -> Executor<'k> {
 /// Runs until the link is cancelled.
 pub fn follow(instance: &Instance, link: &Link) {
     let executor = executor_for(instance, link);
-    let mut follower = Follower { instance, link, executor, stuck_at: None, needs_full_sync: false };
+    let mut follower =
+        Follower { instance, link, executor, stuck_at: None, needs_full_sync: false, has_primary_restarted: false };
     let (mut delay, mut reported) = (Duration::ZERO, String::new());
     tracing::info!("replicating from {}", link.address);
     while !link.is_cancelled() {
@@ -103,6 +106,7 @@ impl<'k> Follower<'k> {
         }
         drop(settings);
         let mut applier = self.synchronize(receiver)?;
+        self.has_primary_restarted = false;
         receiver.heartbeat = Heartbeat::Ack;
         if self.stuck_at.is_none() {
             self.set_up();
@@ -132,6 +136,8 @@ impl<'k> Follower<'k> {
             (backlog.lineage().history().filter(|_| !self.needs_full_sync), instance.is_handing_over());
         let answer = handshake::request_sync(receiver, own, hands_over)?;
         if hands_over && !matches!(answer, Answer::Refused(_)) {
+            // After a forced failover the successor may have less than this server, and that was asked for.
+            link.status().is_requested = true;
             instance.end_failover(Ok(()));
         }
         match answer {
@@ -160,9 +166,10 @@ impl<'k> Follower<'k> {
         new: History,
     ) -> Result<Applier<'k>, Failure> {
         let (instance, link, start) = (self.instance, self.link, Instant::now());
-        let has_restarted = own.is_some_and(|own| own.id != new.id && own.offset > new.offset);
-        if has_restarted && !instance.settings().replica_follow_restart && !link.status().is_requested {
-            let cause = "it has restarted with less than this replica has. Promote this one, or send REPLICAOF again";
+        self.has_primary_restarted |= own.is_some_and(|own| own.id != new.id && own.offset >= new.offset);
+        if self.has_primary_restarted && !instance.settings().replica_follow_restart && !link.status().is_requested {
+            let cause =
+                "it has restarted with no more than this replica has. Promote this one, or send REPLICAOF again";
             return Err(Failure { fault: Some(Fault::Unsupported), cause: cause.into() });
         }
         tracing::info!("receiving a full sync from {}", link.address);
