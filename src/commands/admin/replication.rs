@@ -117,10 +117,14 @@ fn replconf(call: &mut ServerCall) -> Outcome {
 fn psync(call: &mut ServerCall) -> Outcome {
     let (instance, id) = (call.instance, ReplicationId::parse(call.args[1]));
     let offset = u64::try_from(integer(call.args[2])?).ok().filter(|next| (1..=MAX_OFFSET).contains(next));
-    if call.args.get(3).is_some_and(|option| is(option, "failover")) {
-        if instance.replication.link().is_none() {
+    let (history, is_primary) =
+        (instance.keyspace.backlog().lineage().history(), instance.replication.link().is_none());
+    // The former primary asks again if the answer was lost. A refusal would have it go back to being a primary too.
+    let has_taken_over = is_primary && history.and_then(|it| it.previous).is_some_and(|(old, _)| Some(old) == id);
+    if call.args.get(3).is_some_and(|option| is(option, "failover")) && !has_taken_over {
+        if is_primary {
             return Err(Error::fixed("ERR PSYNC FAILOVER can't be sent to a master."));
-        } else if id.is_none() || id != instance.keyspace.backlog().lineage().history().map(|history| history.id) {
+        } else if id.is_none() || id != history.map(|history| history.id) {
             return Err(Error::fixed("ERR PSYNC FAILOVER replid must match my replid."));
         }
         call.txn.lock_all()?;
