@@ -11,6 +11,7 @@ mod lua;
 mod mutate;
 mod protocols;
 mod server;
+mod stream;
 mod temp_dir;
 
 use crate::clients::Dialect;
@@ -37,6 +38,7 @@ const TARGETS: &[FuzzTarget] = &[
     target("resp", |input| protocols::run(Dialect::Resp, input), protocols::resp, InputFormat::Lines),
     target("memcached", |input| protocols::run(Dialect::Memcached, input), protocols::memcached, InputFormat::Lines),
     target("memcached-binary", protocols::run_memcached_binary, protocols::memcached_binary, InputFormat::Bytes),
+    target("stream", stream::run, stream::seeds, InputFormat::Bytes),
     target("config", config::run, config::seeds, InputFormat::Lines),
     target("typed", |input| protocols::run(Dialect::Typed, input), protocols::typed, InputFormat::Lines),
     target("text", |input| protocols::run(Dialect::Text, input), protocols::text, InputFormat::Lines),

@@ -5,7 +5,7 @@ use super::reply::{Outcome, Reply, SHORT_REPLY};
 use super::server_call::{Caller, Commands, ServerCall};
 use super::session::Session;
 use super::table::{Flags, Row};
-use crate::error::Error;
+use crate::error::{Error, Obstacle};
 use crate::instance::Context;
 use crate::keyspace::{Event, FLAGS_PREFIX};
 use crate::number::decimal;
@@ -39,7 +39,11 @@ pub fn apply_command(
 ) -> Outcome {
     context.out.truncate(0);
     context.out.reserve(SHORT_REPLY)?;
-    call_for(commands, args, session, context).run(row, Caller::Client)
+    // Only the primary could end the wait of a blocking command, and its next command comes after this one.
+    call_for(commands, args, session, context).run(row, Caller::Client).map_err(|error| match error {
+        Error::Retry(Obstacle::Wait(_)) => Error::fixed("ERR a primary's command cannot block"),
+        error => error,
+    })
 }
 
 /// Applies all of a transaction or none. If it fails, `failed` is left as the index of the command that did.
