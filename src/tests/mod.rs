@@ -26,6 +26,7 @@ mod lists;
 mod memcached;
 mod memory_usage;
 mod pubsub;
+mod replication;
 mod resp;
 mod retries;
 mod scans;

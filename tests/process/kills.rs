@@ -3,7 +3,7 @@
 //! `LARDER_KILLS=1000 cargo test --profile checked --test process kills -- --nocapture` is the long form.
 
 #[path = "../../src/tests/crashes/oracle.rs"]
-mod oracle;
+pub mod oracle;
 #[path = "../../src/tests/crashes/workload.rs"]
 mod workload;
 

@@ -25,6 +25,7 @@ mod migration;
 mod monitoring;
 mod panics;
 mod privileges;
+mod replication;
 mod scripts;
 mod signals;
 mod simple;

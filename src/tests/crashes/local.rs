@@ -27,12 +27,15 @@ pub struct LocalClient<'k> {
     protocol: ProtocolState,
     /// Called after cold keys have been fetched, and before the request that wanted them runs again.
     pub after_fetch: Box<dyn FnMut() + 'k>,
+    /// Called before a request that has met a lock runs again.
+    pub while_locked: Box<dyn FnMut() + 'k>,
 }
 
 impl<'k> LocalClient<'k> {
     pub fn to(instance: &'k Instance) -> LocalClient<'k> {
         let protocol = add_client(instance, Dialect::Resp);
-        LocalClient { instance, runner: Runner::new(instance, 0, 1), protocol, after_fetch: Box::new(|| ()) }
+        let (after_fetch, while_locked) = (Box::new(|| ()), Box::new(|| panic!("a request waits for a lock")));
+        LocalClient { instance, runner: Runner::new(instance, 0, 1), protocol, after_fetch, while_locked }
     }
 
     fn work_on_disk(&mut self, until: Instant) {
@@ -61,6 +64,7 @@ impl RespClient for LocalClient<'_> {
             match self.protocol.stop_reason {
                 StopReason::Input(_) => break,
                 StopReason::Disk(until) => self.work_on_disk(until),
+                StopReason::Lock(_) => (self.while_locked)(),
                 StopReason::Yield => {}
                 StopReason::Abort => {
                     *self = LocalClient::to(self.instance);

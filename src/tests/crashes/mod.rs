@@ -8,18 +8,18 @@ mod oracle;
 mod rollback;
 mod workload;
 
-pub use local::{LocalClient, open};
-pub use oracle::{Reply, RespClient};
+pub use local::{LocalClient, in_memory, open};
+pub use oracle::{Reply, RespClient, encode};
 
 const DATABASES: [u8; 2] = [0, 9];
 
 /// How much work a test does: the value of the environment `variable` if it is set, or else `quick`.
-fn size(variable: &str, quick: usize) -> usize {
+pub fn size(variable: &str, quick: usize) -> usize {
     std::env::var(variable).map_or(quick, |count| count.parse().expect("a number"))
 }
 
 /// A random seed that prints itself if the test panics.
-struct Seed(u64);
+pub struct Seed(pub u64);
 
 impl Drop for Seed {
     fn drop(&mut self) {
@@ -29,6 +29,6 @@ impl Drop for Seed {
     }
 }
 
-fn seeds() -> impl Iterator<Item = Seed> {
+pub fn seeds() -> impl Iterator<Item = Seed> {
     (size("LARDER_SEED", 0) as u64..).map(Seed)
 }

@@ -33,7 +33,7 @@ impl Reply {
         }
     }
 
-    fn text(&self) -> String {
+    pub fn text(&self) -> String {
         match self {
             Reply::Line(line) => line[1..].into(),
             Reply::Bulk(bytes) => String::from_utf8_lossy(bytes).into(),
