@@ -30,6 +30,7 @@ const FAMILIES: &[(&str, &[Command])] = &[
     ("cluster", admin::cluster::COMMANDS),
     ("connection", session::connection::COMMANDS),
     ("connection", session::client::COMMANDS),
+    ("connection", admin::wait::COMMANDS),
     ("server", admin::server::COMMANDS),
     ("server", admin::configuration::COMMANDS),
     ("server", admin::introspection::COMMANDS),

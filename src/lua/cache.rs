@@ -5,7 +5,8 @@ use std::fmt;
 use ahash::HashMap;
 use mlua::{Function, Lua, RegistryKey, Result};
 
-use super::{Writes, state};
+use super::shebang::Shebang;
+use super::state;
 
 /// The bytes that even an empty script takes for its closure, prototype and cache entry.
 const ENTRY_OVERHEAD: usize = 384;
@@ -47,7 +48,7 @@ pub enum LoadedBy {
 pub struct Script {
     pub digest: Digest,
     /// What the shebang line declares, if there is one.
-    pub writes: Option<Writes>,
+    pub shebang: Option<Shebang>,
 }
 
 struct Entry {

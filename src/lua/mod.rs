@@ -82,10 +82,10 @@ impl Interpreter {
         if let Some(script) = self.cache.find(&digest, loaded_by) {
             return Ok(script);
         }
-        let (writes, body) = shebang::split(source)?;
+        let (shebang, body) = shebang::split(source)?;
         let Self { cache, state, lua, .. } = self;
         state.enter(host, || {
-            let (script, before) = (Script { digest, writes }, cache.bytes);
+            let (script, before) = (Script { digest, shebang }, cache.bytes);
             let loaded = sandbox::compile(lua, body, CHUNK_NAME)
                 .and_then(|function| cache.insert(lua, script, function, loaded_by))
                 .map_err(|error| state.abort.get().map_or_else(|| error.into(), Abort::failure));

@@ -8,8 +8,16 @@ pub enum Writes {
     Forbidden,
 }
 
+/// What a shebang line declares.
+#[derive(Clone, Copy)]
+pub struct Shebang {
+    pub writes: Writes,
+    /// Whether the script may start on a replica that refuses to serve stale data.
+    pub allows_stale: bool,
+}
+
 /// Returns what the shebang line declares, if any, and the code. The code keeps the newline, so line numbers hold.
-pub fn split(source: &[u8]) -> Result<(Option<Writes>, &[u8])> {
+pub fn split(source: &[u8]) -> Result<(Option<Shebang>, &[u8])> {
     if !source.starts_with(b"#!") {
         return Ok((None, source));
     }
@@ -22,18 +30,19 @@ pub fn split(source: &[u8]) -> Result<(Option<Writes>, &[u8])> {
     if let Some(engine) = words.next().filter(|&engine| engine != b"#!lua") {
         return Err(invalid("Unexpected engine in script shebang", engine));
     }
-    let mut writes = Writes::Allowed;
+    let mut shebang = Shebang { writes: Writes::Allowed, allows_stale: false };
     for option in words {
         let names = option.strip_prefix(b"flags=").ok_or_else(|| invalid("Unknown lua shebang option", option))?;
         for name in names.split(|&byte| byte == b',').filter(|_| !names.is_empty()) {
             match name {
-                b"no-writes" => writes = Writes::Forbidden,
-                b"allow-oom" | b"allow-stale" | b"no-cluster" | b"allow-cross-slot-keys" => {}
+                b"no-writes" => shebang.writes = Writes::Forbidden,
+                b"allow-stale" => shebang.allows_stale = true,
+                b"allow-oom" | b"no-cluster" | b"allow-cross-slot-keys" => {}
                 _ => return Err(invalid("Unexpected flag in script shebang", name)),
             }
         }
     }
-    Ok((Some(writes), code))
+    Ok((Some(shebang), code))
 }
 
 fn invalid(reason: &str, word: &[u8]) -> Error {

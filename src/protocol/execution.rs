@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::handshake::Handshake;
-use super::request::{AfterReply, Protocol, Request};
+use super::request::{AfterReply, DataUse, Protocol, Request};
 use super::window::{FillStop, ParseCursor, QueuedRequest, Window};
-use crate::clients::{Client, Dialect};
+use crate::clients::Client;
 use crate::commands::SHORT_REPLY;
-use crate::error::{Error, Obstacle};
+use crate::error::{Error, Obstacle, Refusal, Result};
 use crate::instance::{Context, Instance};
-use crate::keyspace::{DiskWaits, Executor, Fetch, KeyHint, Keyspace, LockWaiter};
+use crate::keyspace::{Conditions, DiskWaits, Executor, Fetch, KeyHint, Keyspace, LockWaiter};
 use crate::memory::Buffer;
 use crate::stats::Counter;
 use crate::time::Instant;
@@ -143,7 +143,7 @@ pub fn execute_any(
     env: &mut Environment,
 ) -> Option<StopReason> {
     if env.client.is_authenticated() {
-        execute_request(protocol, request, (keys, queued.first_key), env)
+        execute_request::<true>(protocol, request, (keys, queued.first_key), env)
     } else {
         execute_unauthenticated(handshake, queued.len, protocol, request, env)
     }
@@ -162,7 +162,7 @@ fn execute_unauthenticated(
         env.out.force_push(error);
         return Some(StopReason::Close);
     }
-    let stop_reason = execute_request(protocol, request, (&[], None), env);
+    let stop_reason = execute_request::<false>(protocol, request, (&[], None), env);
     if stop_reason.is_none() {
         handshake.charge(env.client, len);
     }
@@ -171,17 +171,12 @@ fn execute_unauthenticated(
 
 /// Runs one request to completion, or returns why the connection must stop. `hint` names its first key among `keys`.
 #[inline(always)]
-fn execute_request(
+fn execute_request<const IS_AUTHENTICATED: bool>(
     protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
     (keys, hint): (&[KeyHint], Option<usize>),
     env: &mut Environment,
 ) -> Option<StopReason> {
-    // Only Redis commands declare whether they write, so even `CLIENT PAUSE WRITE` holds up all other requests.
-    let (pause, now) = (&env.instance.keyspace.pause, env.executor.instant());
-    if pause.is_active(now) && env.client.connection.dialect != Dialect::Resp {
-        return Some(pause.paused_until(true, now).map_or(StopReason::Yield, StopReason::Wait));
-    }
     if env.executor.with_room(|| env.out.reserve(SHORT_REPLY)).is_err() {
         return Some(StopReason::Memory);
     }
@@ -191,7 +186,12 @@ fn execute_request(
         let mut txn = env.executor.begin();
         hint.inspect(|&at| txn.use_hint(keys, at));
         let context = &mut Context { instance: env.instance, txn: &mut txn, client: env.client, out: env.out };
-        let error = match protocol.execute(request, context) {
+        let mut outcome = protocol.execute(request, context);
+        // A full sync may have begun after the check ahead. It cannot begin or end now, while the request has its locks.
+        if IS_AUTHENTICATED && env.instance.keyspace.conditions().contains(Conditions::PARTIAL_COPY) {
+            outcome = refuse_partial_copy(protocol, request, outcome);
+        }
+        let error = match outcome {
             Ok(after_reply) => return (after_reply == AfterReply::Close).then_some(StopReason::Close),
             Err(error) => error,
         };
@@ -205,6 +205,31 @@ fn execute_request(
             Err(error) => return defer_or_fail(protocol, request, error, env),
         }
     }
+}
+
+/// Replaces the `outcome` of a request that has used a partial copy of the data, in which a miss means nothing.
+#[cold]
+fn refuse_partial_copy(
+    protocol: &(impl Protocol + ?Sized),
+    request: &Request,
+    outcome: Result<AfterReply>,
+) -> Result<AfterReply> {
+    let has_run = !outcome.as_ref().is_err_and(Error::is_rejection);
+    if has_run && protocol.data_use(request) != DataUse::None { Err(Refusal::Loading.into()) } else { outcome }
+}
+
+/// Answers a request with the `refusal`, and does not run it.
+#[cold]
+pub fn refuse(
+    protocol: &mut dyn Protocol,
+    request: &Request,
+    refusal: Refusal,
+    env: &mut Environment,
+) -> Option<StopReason> {
+    if env.executor.with_room(|| env.out.reserve(SHORT_REPLY)).is_err() {
+        return Some(StopReason::Memory);
+    }
+    defer_or_fail(protocol, request, refusal.into(), env)
 }
 
 /// Whether other clients' buffers hold the `bytes` that a request lacks. They will release them or be disconnected.

@@ -22,6 +22,9 @@ pub trait Protocol: Send {
     /// Replies with `error`. The request's locks have been released, so a change made here is not atomic with it.
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply>;
 
+    /// What a request would do with the data. It decides whether replication or a pause lets the request run.
+    fn data_use(&self, request: &Request) -> DataUse;
+
     /// Counts a failed request in the statistics, just before `reply_error`.
     fn count_failure(&mut self, _: &Request, error: &Error, context: &mut Context) {
         context.instance.count_error(error, context.client, context.txn);
@@ -98,6 +101,14 @@ pub struct Request<'a> {
     pub words: &'a [&'a [u8]],
     /// The raw bytes of the frame, as far as they have arrived.
     pub bytes: &'a [u8],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum DataUse {
+    None,
+    Read,
+    /// The request is a write even if it turns out to change nothing.
+    Write,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -10,6 +10,7 @@ use crate::clients::{ConnectionInfo, Dialect};
 use crate::config::{Setting, Settings};
 use crate::disk::simulated::{Simulated, State};
 use crate::instance::Instance;
+use crate::keyspace::Conditions;
 use crate::protocol::{BatchEntry, ProtocolState, Runner, StopReason, inline};
 use crate::time::Clock;
 
@@ -81,6 +82,11 @@ impl Harness {
 
     pub fn change_disk(&self, change: impl Fn(&mut State)) {
         self.disks.iter().for_each(|disk| change(&mut disk.0.lock()));
+    }
+
+    /// Puts the server in a state of replication, without any link.
+    pub fn set_conditions(&self, conditions: Conditions, are_on: bool) {
+        self.instances.iter().for_each(|instance| instance.keyspace.set_conditions(conditions, are_on));
     }
 
     pub fn resp(&self) -> Peer {

@@ -27,6 +27,7 @@ mod memcached;
 mod memory_usage;
 mod pubsub;
 mod replication;
+mod refusals;
 mod resp;
 mod retries;
 mod scans;

@@ -3,6 +3,7 @@
 use std::io::{BufRead, ErrorKind, Read};
 use std::net::Shutdown;
 
+use crate::directory::Directory;
 use crate::support::{Connection, Server, encode, eventually, occupy_port};
 
 /// No write times out by itself. A test that wants it to calls `time_out`.
@@ -280,4 +281,52 @@ fn each_protocol_reports_an_unknown_outcome_in_its_own_way() {
     });
     time_out(&server);
     waiting.into_iter().for_each(|(mut client, replies)| assert_hears(&mut client, replies));
+}
+
+#[test]
+fn wait_counts_the_replicas_that_have_this_connections_last_write() {
+    let server = Server::start("");
+    let (mut replica, mut writer, mut other) = (FakeReplica::of(&server), server.resp(), server.resp());
+    writer.send(pipeline(&["SET a 1", "WAIT 0 0", "WAIT 1 1", "MULTI", "WAIT 1 0", "EXEC", "WAIT 1 0"]));
+    assert_hears(&mut writer, "+OK\r\n:0\r\n:0\r\n+OK\r\n+QUEUED\r\n*1\r\n:0\r\n");
+    assert_eq!(other.ask("WAIT 1 0"), ":1");
+    assert_held(&server, &mut writer, "a", "1");
+    assert_eq!(other.ask("SET b 1"), "+OK");
+    replica.confirm("SET a");
+    assert_eq!([writer.reply(), writer.ask("WAIT 1 0"), other.ask("WAIT 1 1")], [":1", ":1", ":0"]);
+    assert_eq!(writer.call(&["EVAL", "return redis.call('wait', 2, 0)", "0"]), ":1");
+}
+
+#[test]
+fn wait_ends_when_it_is_unblocked_or_the_server_is_demoted() {
+    let (server, (_silent_primary, port)) = (Server::start(""), occupy_port());
+    let (_replica, mut waiter, mut admin) = (FakeReplica::of(&server), server.resp(), server.resp());
+    let id = waiter.ask("CLIENT ID").split_off(1);
+    for (command, reply) in [
+        (format!("CLIENT UNBLOCK {id}"), ":1"),
+        (format!("CLIENT UNBLOCK {id} ERROR"), "-UNBLOCKED client"),
+        (format!("REPLICAOF 127.0.0.1 {port}"), "-UNBLOCKED force"),
+    ] {
+        waiter.send(pipeline(&["WAIT 2 0"]));
+        admin.await_info("blocked_clients", 1);
+        admin.ask(&command);
+        assert!(waiter.reply().starts_with(reply), "{command}");
+    }
+    assert_eq!(waiter.rest(), "");
+    assert!(admin.ask("WAIT 0 0").starts_with("-ERR WAIT cannot be used with replica instances"));
+}
+
+#[test]
+fn waitaof_waits_for_the_local_disk_and_for_the_replicas_that_have_one() {
+    let directories = [(); 3].map(|()| Directory::new());
+    let server = directories[0].start("");
+    let follow = format!("--replicaof 127.0.0.1 {}", server.port);
+    let _replicas = [Server::start(&follow), directories[1].start(&follow)];
+    let mut client = server.resp();
+    client.send(pipeline(&["WAIT 2 0", "SET a 1", "WAITAOF 1 1 0", "WAIT 2 0", "WAITAOF 1 2 1"]));
+    assert_eq!([(); 5].map(|()| client.reply()), [":2", "+OK", ":1 :1", ":2", ":1 :1"]);
+    for server in [Server::start(""), directories[2].start("--durability lazy")] {
+        assert!(server.resp().ask("WAITAOF 1 0 0").starts_with("-ERR WAITAOF cannot be used when numlocal is set"));
+        assert_eq!(server.resp().ask("WAITAOF 0 1 1"), ":0 :0");
+    }
 }

@@ -9,3 +9,4 @@ pub mod replication;
 pub mod report;
 pub mod server;
 pub mod slowlog;
+pub mod wait;

@@ -22,7 +22,6 @@ pub const COMMANDS: &[Command] = &[
     server_command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
     server_command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
     command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
-    command("wait", 3, &[Flags::NOSCRIPT], Keys::None, wait),
 ];
 
 const MEMORY_HELP: Help = &[
@@ -55,15 +54,6 @@ fn swapdb(call: &mut ServerCall) -> Outcome {
     let (first, second) = Database::new(first).zip(Database::new(second)).ok_or(NO_SUCH_DATABASE)?;
     call.txn.swap_databases(first, second)?;
     call.reply.ok()
-}
-
-/// There are no replicas, so waiting for one or more always lasts until the timeout.
-fn wait(call: &mut Call) -> Outcome {
-    let (replicas, timeout) = (integer(call.args[1])?, Timeout::millis(call.args[2])?);
-    if replicas > 0 {
-        call.sleep(timeout)?;
-    }
-    call.reply.integer(0)
 }
 
 fn info(call: &mut ServerCall) -> Outcome {

@@ -6,9 +6,11 @@ use std::time::Duration;
 use super::arguments::integer;
 use super::call::Call;
 use super::reply::Outcome;
-use super::session::Blocked;
+use super::server_call::ServerCall;
+use super::session::{Blocked, Session};
 use crate::clients::BlockState;
 use crate::error::{Error, Obstacle, Result};
+use crate::instance::Instance;
 use crate::keyspace::{WaitGuard, WaitKind};
 use crate::number::double;
 use crate::time::Instant;
@@ -47,6 +49,11 @@ impl Timeout {
 
     pub fn duration(self) -> Duration {
         self.0.unwrap_or_default()
+    }
+
+    /// When a wait that begins now is over.
+    fn end(self, instance: &Instance) -> Instant {
+        self.0.map_or(Instant::NEVER, |timeout| instance.clock.instant() + timeout)
     }
 }
 
@@ -97,15 +104,6 @@ impl Call<'_, '_> {
         self.db.is_nested() || !self.db.has_earlier_waiter(key, kind, self.wait_guard())
     }
 
-    /// Blocks on no key, and returns once the time is up.
-    pub fn sleep(&mut self, timeout: Timeout) -> Result<()> {
-        if self.db.is_nested() {
-            return Ok(());
-        }
-        let until = self.join(&[], WaitKind::Read, timeout, &[])?;
-        if self.db.instant() < until { Err(Obstacle::Wait(until).into()) } else { Ok(()) }
-    }
-
     fn wait_guard(&self) -> Option<&WaitGuard> {
         self.session.modes.blocked.as_ref()?.guard.as_ref()
     }
@@ -117,14 +115,32 @@ impl Call<'_, '_> {
         }
         let mut guard = self.db.wait_guard(self.client);
         keys.iter().try_for_each(|key| self.db.add_waiter(&mut guard, key, kind))?;
-        let until = timeout.0.map_or(Instant::NEVER, |timeout| self.instance.clock.instant() + timeout);
-        *self.client.status.block_state.lock() = BlockState::Blocked;
-        let blocked = Blocked { guard: Some(guard), until, saved: saved.into(), is_shown_to_monitors: false };
-        self.session.modes.blocked = Some(Box::new(blocked));
-        Ok(until)
+        Ok(mark_blocked(self.session, guard, timeout.end(self.instance), saved))
     }
 
     fn wait(&mut self, until: Instant, next_check: Instant) -> Outcome {
         if self.db.instant() < until { Err(Obstacle::Wait(next_check).into()) } else { self.reply.null_array() }
     }
+}
+
+impl ServerCall<'_, '_> {
+    /// Blocks on no key, and returns once the time is up. The command also runs again at `next_check`, or if it is woken.
+    pub fn sleep(&mut self, timeout: Timeout, next_check: Instant) -> Result<()> {
+        if self.txn.is_nested() {
+            return Ok(());
+        }
+        let until = match &self.session.modes.blocked {
+            Some(blocked) => blocked.until,
+            None => mark_blocked(self.session, self.txn.wait_guard(self.client), timeout.end(self.instance), &[]),
+        };
+        if self.txn.instant() < until { Err(Obstacle::Wait(until.min(next_check)).into()) } else { Ok(()) }
+    }
+}
+
+/// Returns `until`.
+fn mark_blocked(session: &mut Session, guard: WaitGuard, until: Instant, saved: &[u8]) -> Instant {
+    *guard.client().status.block_state.lock() = BlockState::Blocked;
+    let blocked = Blocked { guard: Some(guard), until, saved: saved.into(), is_shown_to_monitors: false };
+    session.modes.blocked = Some(Box::new(blocked));
+    until
 }

@@ -74,7 +74,7 @@ fn check_slot(
     redirect(slot_for_primary(table, command, args, session), context.instance, context.client)
 }
 
-/// Refuses a command that the server's part in replication does not allow. The keyspace checks each change again.
+/// Refuses a command that the server's part in replication does not allow. The keyspace checks the role again.
 #[inline(never)]
 pub fn check_role(command: &CommandSpec, session: &Session, instance: &Instance) -> Outcome {
     let queued = session.modes.multi.queue.as_ref().filter(|_| command.name == "exec").map(|queue| queue.needs().flags);
@@ -144,6 +144,8 @@ fn resume(call: &mut ServerCall, row: &Row) -> Outcome {
         (BlockState::Interrupted | BlockState::Demoted, _) => {
             call.txn.counters().add(CommandCounter::Calls.of(row.number), 1);
             call.count_failed_call(row);
+            // As in Redis the connection is closed too, so that its client looks for the new primary.
+            call.session.is_closing |= block_state == BlockState::Demoted;
             return Err(if block_state == BlockState::Demoted { DEMOTED } else { INTERRUPTED });
         }
         (BlockState::TimedOut, Some(blocked)) => blocked.until = Instant::default(),

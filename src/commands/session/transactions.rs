@@ -7,7 +7,8 @@ use crate::commands::engine::failures::{count_as_failed, count_nested_failure};
 use crate::commands::engine::multi::{MultiPhase, MultiQueue, UnpackedQueue, Watch};
 use crate::commands::engine::server_call::Caller;
 use crate::commands::prelude::*;
-use crate::keyspace::Database;
+use crate::error::Refusal;
+use crate::keyspace::{Conditions, Database};
 use crate::time::Deadline;
 
 const CONTROL: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::ALLOW_BUSY, Flags::UNQUEUED];
@@ -99,6 +100,11 @@ fn lock_and_run(call: &mut ServerCall, queue: &MultiQueue, watch: Option<&Watch>
     call.lock_for_flags(needs.flags)?;
     let keys = commands.iter(call.commands).flat_map(|(row, args)| row.command.keys.positions(args).map(|at| args[at]));
     call.txn.lock_with(watch.map(|watch| &watch.guard), keys)?;
+    // A full sync may have begun since `dispatch` checked. With the locks taken, it no longer can.
+    let uses_data = needs.flags.intersects(READ | WRITE);
+    if uses_data && call.instance.keyspace.conditions().contains(Conditions::PARTIAL_COPY) {
+        return Err(Refusal::Loading.into());
+    }
     call.txn.release_reservations();
     call.txn.refresh_time();
     let is_dirty = &call.client.status.is_watch_dirty;

@@ -29,4 +29,9 @@ impl Acknowledgements {
     pub fn applied(&self, offset: Offset) -> usize {
         self.replicas.iter().filter(|replica| replica.acked >= offset).count()
     }
+
+    /// How many have synced that much to their disks. A replica without a disk stays at 0, and never counts.
+    pub fn on_disk(&self, offset: Offset) -> usize {
+        self.replicas.iter().filter(|replica| replica.acked_on_disk >= offset.max(1)).count()
+    }
 }

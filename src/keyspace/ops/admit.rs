@@ -64,11 +64,15 @@ fn replication_in_full(txn: &mut TxnContext, hash: KeyHash) -> Result<()> {
 }
 
 /// The role changes only under all locks, so a request that holds any shard can rely on the answer until it ends.
+/// A lack of replicas may begin at any moment, so it is checked only ahead of a request, which it must not cut short.
 pub fn check_role(txn: &TxnContext) -> Result<()> {
     match txn.state.primary_epoch {
         Some(epoch) if epoch == txn.keyspace.backlog().epoch() => Ok(()),
         Some(_) => Err(FORMER_PRIMARY),
-        None => txn.keyspace.conditions().refusal(true).map_or(Ok(()), |refusal| Err(refusal.into())),
+        None => {
+            let refusal = txn.keyspace.conditions().difference(Conditions::NO_REPLICAS).refusal(true);
+            refusal.map_or(Ok(()), |refusal| Err(refusal.into()))
+        }
     }
 }
 

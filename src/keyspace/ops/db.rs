@@ -63,6 +63,12 @@ impl<'k> Db<'k> {
         self.txn.scratch.last_write
     }
 
+    /// Whether clients' writes are neither refused nor paused.
+    pub fn accepts_writes(&self) -> bool {
+        let keyspace = self.txn.keyspace;
+        !keyspace.conditions().intersects(Conditions::REFUSES_WRITES) && !keyspace.pause.is_active(self.instant())
+    }
+
     /// Whether a command that only reads may store what it has worked out.
     pub fn may_cache_result(&self) -> bool {
         let is_in_the_way = self.txn.keyspace.conditions().intersects(Conditions::REFUSES_WRITES | Conditions::REPLICA);

@@ -13,7 +13,7 @@ use super::{authentication, statistics};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::request::{AfterReply, Frame, Parsed, Request};
+use crate::protocol::request::{AfterReply, DataUse, Frame, Parsed, Request};
 use crate::stats::MemcachedCommand as Command;
 
 pub const REQUEST_MAGIC: u8 = 0x80;
@@ -285,6 +285,16 @@ fn fail(header: Header, status: Status, context: &mut Context) -> Result<()> {
     header.reply_status(context.out, status)
 }
 
+pub fn data_use(request: &Request) -> DataUse {
+    match Packet::of(request).map_or(Verb::Unknown, |packet| packet.header.verb()) {
+        Verb::Get { touches: false, .. } => DataUse::Read,
+        Verb::Get { touches: true, .. } | Verb::Touch | Verb::Store(_) => DataUse::Write,
+        Verb::Delete | Verb::IncrDecr(_) | Verb::Flush => DataUse::Write,
+        Verb::Stat | Verb::Version | Verb::Noop | Verb::Quit => DataUse::None,
+        Verb::ListMechanisms | Verb::Authenticate | Verb::Unknown => DataUse::None,
+    }
+}
+
 pub fn command(request: &Request) -> Option<Command> {
     Packet::of(request).ok()?.header.command()
 }
@@ -318,6 +328,14 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
         operations::abort_store(context.txn, &packet.storage(mode), error)?;
     }
     let status = match error {
+        Error::Refused(_) => {
+            return packet.header.reply(
+                context.out,
+                Status::TEMPORARY_FAILURE.0,
+                0,
+                [b"", b"", error.to_string().as_bytes()],
+            );
+        }
         Error::ValueTooLarge => Status::TOO_LARGE,
         Error::Disk(_) => Status::TEMPORARY_FAILURE,
         _ => Status::NO_MEMORY,

@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Transaction;
 use crate::memory::Buffer;
+use crate::protocol::request::DataUse;
 use crate::time::{Deadline, Time};
 
 pub fn run(verb: MetaVerb, line: &Line, context: &mut Context) -> TextResult {
@@ -19,6 +20,16 @@ pub fn run(verb: MetaVerb, line: &Line, context: &mut Context) -> TextResult {
         MetaVerb::Arithmetic => incr_decr(&parse_flags(verb, line.words)?, context),
         MetaVerb::Debug => debug(line.words, context),
         MetaVerb::Noop => Ok(context.out.push(b"MN\r\n")?),
+    }
+}
+
+pub fn data_use(verb: MetaVerb, words: &[&[u8]]) -> DataUse {
+    let sets_ttl = |flag: &&[u8]| matches!(flag, [b'T' | b'N', ..]);
+    match verb {
+        MetaVerb::Get if words.iter().skip(2).any(sets_ttl) => DataUse::Write,
+        MetaVerb::Get | MetaVerb::Debug => DataUse::Read,
+        MetaVerb::Set | MetaVerb::Delete | MetaVerb::Arithmetic => DataUse::Write,
+        MetaVerb::Noop => DataUse::None,
     }
 }
 

@@ -13,7 +13,7 @@ mod statistics;
 mod text;
 mod text_parser;
 
-use super::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
+use super::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
@@ -44,6 +44,14 @@ pub fn unauthenticated_error(request: &[u8]) -> &'static [u8] {
     }
 }
 
+impl Memcached {
+    /// The first request decides, whether it is run or refused.
+    #[inline(always)]
+    fn settle_encoding(&mut self, request: &Request) -> Encoding {
+        *self.encoding.get_or_insert_with(|| Encoding::of(request.bytes))
+    }
+}
+
 impl Protocol for Memcached {
     #[inline(always)]
     fn parse<'a>(&self, input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progress, limits: Limits) -> Parsed {
@@ -59,7 +67,7 @@ impl Protocol for Memcached {
 
     #[inline(always)]
     fn execute(&mut self, request: &Request, context: &mut Context) -> Result<AfterReply> {
-        match self.encoding.get_or_insert_with(|| Encoding::of(request.bytes)) {
+        match self.settle_encoding(request) {
             Encoding::Text if context.client.is_authenticated() => text::execute(request, context),
             Encoding::Text => authentication::execute_text(request, context),
             Encoding::Binary => binary::execute(request, context),
@@ -67,11 +75,18 @@ impl Protocol for Memcached {
     }
 
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
-        match self.encoding {
-            Some(Encoding::Binary) => binary::reply_error(request, error, context)?,
-            _ => text::reply_error(request, error, context)?,
+        match self.settle_encoding(request) {
+            Encoding::Binary => binary::reply_error(request, error, context)?,
+            Encoding::Text => text::reply_error(request, error, context)?,
         }
         Ok(AfterReply::KeepOpen)
+    }
+
+    fn data_use(&self, request: &Request) -> DataUse {
+        match self.encoding.unwrap_or_else(|| Encoding::of(request.bytes)) {
+            Encoding::Text => text::data_use(request),
+            Encoding::Binary => binary::data_use(request),
+        }
     }
 
     fn write_tag(&self, request: &Request) -> u64 {
@@ -91,11 +106,11 @@ impl Protocol for Memcached {
 
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
         context.instance.count_error(error, context.client, context.txn);
-        let (arguments, command): (command_stats::WithArguments, _) = match self.encoding {
+        let (arguments, command): (command_stats::WithArguments, _) = match self.settle_encoding(request) {
             // The request of an unauthenticated client may contain the password, which monitors must not see.
             _ if !context.client.is_authenticated() => return,
-            Some(Encoding::Binary) => (binary::with_arguments, binary::command(request)),
-            _ => (text_parser::with_arguments, text_parser::command(request)),
+            Encoding::Binary => (binary::with_arguments, binary::command(request)),
+            Encoding::Text => (text_parser::with_arguments, text_parser::command(request)),
         };
         command.inspect(|&command| command_stats::count_failure((arguments, command), request, error, context));
     }

@@ -172,10 +172,14 @@ pub fn meta_get(txn: &mut Transaction, get: MetaGet, reply: impl FnOnce(MetaHit)
     let MetaGet { key, rules, with_cas, bumps_lru } = get;
     txn.refresh_time();
     let (old_cas, now) = (cas_token(txn, key, with_cas)?, txn.now());
+    txn.lock_one(key, Access::Read)?;
+    let may_claim = txn.accepts_writes();
     let found = txn.peek(key)?.and_then(|entry| Some((Item::of(entry, old_cas)?, entry.usage())));
     let (is_hit, is_created) = (found.is_some(), found.is_none() && creates_item(rules));
     if let Some((item, usage)) = found {
-        let (old, new) = (item.attributes, apply_rules(item.attributes, rules, false, now));
+        let (old, mut new) = (item.attributes, apply_rules(item.attributes, rules, false, now));
+        // Where the client could not store a new value, it reads the item without being elected.
+        new.claimed &= old.claimed || may_claim;
         reply(MetaHit { item, usage: Some(usage), has_won: new.claimed && !old.claimed })?;
         update_attributes(txn, key, old, new)?;
     } else if is_created {
@@ -314,14 +318,18 @@ fn concatenate(txn: &mut Transaction, storage: &Storage, more: &[u8]) -> Result<
 
 /// Removes the old value after a failed `set`, as memcached does, so that outdated data is not served.
 /// A disk error changes nothing, because a durable store must not lose data to a full or failing disk.
+/// Nor does a refusal.
 pub fn abort_store(txn: &mut Transaction, storage: &Storage, error: &Error) -> Result<()> {
-    if matches!(error, Error::Disk(_)) {
+    if matches!(error, Error::Disk(_) | Error::Refused(_)) {
         return Ok(());
     }
     if storage.is_unconditional() {
         // An error reply cannot be retried, so the removal must block if the old value is on disk.
         txn.block_on_reads();
-        txn.remove(storage.key, Event::DEL)?;
+        match txn.remove(storage.key, Event::DEL) {
+            Ok(_) | Err(Error::Refused(_)) => {}
+            Err(error) => return Err(error),
+        }
     }
     txn.counters().add(if *error == Error::ValueTooLarge { Count::TooLarge } else { Count::NoMemory }, 1);
     Ok(())

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Buffer;
 use crate::number::decimal::{self, MAX_DIGITS};
-use crate::protocol::request::{AfterReply, Request};
+use crate::protocol::request::{AfterReply, DataUse, Request};
 use crate::stats::MemcachedCommand as Command;
 
 const END: &[u8] = b"END\r\n";
@@ -53,6 +53,22 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
         LineKind::LineTooLong => return Ok(AfterReply::Close),
     }
     Ok(AfterReply::KeepOpen)
+}
+
+pub fn data_use(request: &Request) -> DataUse {
+    let line = match LineKind::of(request) {
+        LineKind::FastGet => return DataUse::Read,
+        LineKind::FastSet | LineKind::QuietFastSet => return DataUse::Write,
+        LineKind::Command => Line::of(request),
+        LineKind::Unknown | LineKind::TooManyKeys | LineKind::LineTooLong => return DataUse::None,
+    };
+    match line.verb {
+        Verb::Get { .. } => DataUse::Read,
+        Verb::GetAndTouch { .. } | Verb::Touch | Verb::Store(_) | Verb::Cas => DataUse::Write,
+        Verb::Delete | Verb::IncrDecr(_) | Verb::Flush => DataUse::Write,
+        Verb::Stats | Verb::Version | Verb::Verbosity | Verb::Quit | Verb::Shutdown => DataUse::None,
+        Verb::Meta(verb) => meta::data_use(verb, line.words),
+    }
 }
 
 pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> Result<()> {

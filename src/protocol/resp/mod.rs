@@ -7,9 +7,9 @@ pub use parser::announced_words;
 use parser::{RespKind, SyntaxError};
 
 use super::http::warn_of_http;
-use super::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
+use super::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 use crate::clients::PushMessage;
-use crate::commands::{Flags, Reply, Session, TABLE, count_failure, dispatch, end_in_error, write_push};
+use crate::commands::{Flags, Reply, Row, Session, TABLE, count_failure, dispatch, end_in_error, write_push};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
@@ -54,15 +54,17 @@ impl Protocol for Resp {
         Ok(self.after_reply())
     }
 
+    /// `EXEC` and scripts count as `None`, because they check the commands that they run.
+    fn data_use(&self, request: &Request) -> DataUse {
+        match row_of(request).map(|row| row.command.flags).filter(|flags| !flags.contains(Flags::ANY_KEY)) {
+            Some(flags) if flags.contains(Flags::WRITE) => DataUse::Write,
+            Some(flags) if flags.contains(Flags::READONLY) => DataUse::Read,
+            _ => DataUse::None,
+        }
+    }
+
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
-        let row = match RespKind::of(request) {
-            RespKind::Array => TABLE.rows().get(request.detail as usize),
-            RespKind::Inline => {
-                inline::split(request.bytes).and_then(|words| TABLE.resolve(&Vec::from_iter(words.iter())))
-            }
-            _ => None,
-        };
-        count_failure(&TABLE, row, error, &mut self.session, context);
+        count_failure(&TABLE, row_of(request), error, &mut self.session, context);
     }
 
     fn reply_unconfirmed(&self, _: u64, reply: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
@@ -118,6 +120,14 @@ impl Resp {
 
     fn after_reply(&self) -> AfterReply {
         if self.session.is_closing { AfterReply::Close } else { AfterReply::KeepOpen }
+    }
+}
+
+fn row_of(request: &Request) -> Option<&'static Row> {
+    match RespKind::of(request) {
+        RespKind::Array => TABLE.rows().get(request.detail as usize),
+        RespKind::Inline => inline::split(request.bytes).and_then(|words| TABLE.resolve(&Vec::from_iter(words.iter()))),
+        _ => None,
     }
 }
 

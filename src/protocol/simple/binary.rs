@@ -5,7 +5,7 @@ use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::request::{AfterReply, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, DataUse, Parsed, Progress, Protocol, Request};
 
 const OK: u8 = 101;
 const EINVAL: u8 = 111;
@@ -65,6 +65,10 @@ impl Protocol for Binary {
             _ => (EUNK, AfterReply::KeepOpen),
         };
         context.out.push(&[code]).map(|()| after_reply)
+    }
+
+    fn data_use(&self, request: &Request) -> DataUse {
+        Operation::data_use(request)
     }
 
     fn reply_unconfirmed(&self, _: u64, _: &[u8], _: &Error, out: &mut Buffer) -> Result<()> {

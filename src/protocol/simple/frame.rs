@@ -5,7 +5,7 @@ use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::request::{AfterReply, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, DataUse, Parsed, Progress, Protocol, Request};
 
 const FIELD: usize = 256;
 const FRAME: usize = 1 + 2 * FIELD;
@@ -59,6 +59,10 @@ impl Protocol for Frames {
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         context.out.push(&failure(request.bytes, error))?;
         Ok(AfterReply::KeepOpen)
+    }
+
+    fn data_use(&self, request: &Request) -> DataUse {
+        Operation::data_use(request)
     }
 
     fn reply_unconfirmed(&self, _: u64, reply: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {

@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Attributes, Event, Transaction};
 use crate::memory::Buffer;
-use crate::protocol::request::{Frame, Parsed, Request};
+use crate::protocol::request::{DataUse, Frame, Parsed, Request};
 use crate::stats::SimpleCounter;
 
 /// A key and a value.
@@ -34,6 +34,14 @@ impl Operation {
     #[inline]
     pub fn of(request: &Request) -> Option<Operation> {
         Operation::ALL.get(request.code as usize).copied()
+    }
+
+    pub fn data_use(request: &Request) -> DataUse {
+        match Operation::of(request) {
+            Some(Operation::Put | Operation::Del | Operation::Take) => DataUse::Write,
+            Some(Operation::Get) => DataUse::Read,
+            Some(Operation::Stats) | None => DataUse::None,
+        }
     }
 
     #[inline]

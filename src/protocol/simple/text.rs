@@ -7,7 +7,7 @@ use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 
 /// The longest request or reply, including its line ending.
 const MAX_LINE: usize = 2048;
@@ -59,6 +59,9 @@ impl Protocol for Text {
 
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         Operation::of(request).inspect(|operation| operation.count(context.txn));
+        if let Error::Refused(_) = error {
+            return reply_with_cause(context.out, error).map(|()| AfterReply::KeepOpen);
+        }
         context.out.push(match error {
             _ if *error == INVALID => b"EINVAL\n",
             _ if *error == NOT_TEXT => b"EBINARY\n",
@@ -69,9 +72,18 @@ impl Protocol for Text {
         Ok(AfterReply::KeepOpen)
     }
 
-    fn reply_unconfirmed(&self, _: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
-        out.push_all([b"EUNK ", error.to_string().as_bytes(), b"\n"])
+    fn data_use(&self, request: &Request) -> DataUse {
+        Operation::data_use(request)
     }
+
+    fn reply_unconfirmed(&self, _: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
+        reply_with_cause(out, error)
+    }
+}
+
+/// For the errors of replication, which have no code of their own.
+fn reply_with_cause(out: &mut Buffer, error: &Error) -> Result<()> {
+    out.push_all([b"EUNK ", error.to_string().as_bytes(), b"\n"])
 }
 
 /// Parses a request line and pushes its arguments. Returns `None` if the line is malformed.

@@ -7,6 +7,7 @@ use self::host::ScriptHost;
 use crate::commands::engine::redirect::{redirect, slot_of};
 use crate::commands::prelude::*;
 use crate::instance::scripts::{BusyScript, ScriptEngine, ScriptMemory};
+use crate::keyspace::Conditions;
 use crate::lua::{Digest, Footprint, Interpreter, LoadedBy, Script, Writes};
 
 const NOSCRIPT: Flags = Flags::NOSCRIPT;
@@ -89,19 +90,32 @@ fn eval(call: &mut ServerCall, look_up: Lookup, writes: Writes) -> Outcome {
     call.txn.enable_undo();
     let (instance, client) = (call.instance, call.client);
     let routed_key = keys.first().filter(|_| instance.is_cluster() && !call.txn.is_from_primary());
+    // As for any nested command, the server's role no longer matters once the request has changed something.
+    let is_exempt = call.txn.has_nested_changes() || call.txn.is_from_primary();
+    let conditions = if is_exempt { Conditions::empty() } else { call.instance.keyspace.conditions() };
     with_interpreter(call, |interpreter, host| {
         let script = look_up(interpreter, host, args[1])?;
-        host.writes = match (script.writes, writes) {
+        let declared = script.shebang.map(|shebang| shebang.writes);
+        if declared == Some(Writes::Allowed) {
+            redirect(routed_key.map(|key| slot_of(key)), instance, client)?;
+        }
+        check_role(&script, conditions)?;
+        host.writes = match (declared, writes) {
             (Some(Writes::Allowed), Writes::Forbidden) => {
                 return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
             }
             (declared, _) => declared.unwrap_or(writes),
         };
-        if script.writes == Some(Writes::Allowed) {
-            redirect(routed_key.map(|key| slot_of(key)), instance, client)?;
-        }
         interpreter.run(script, [keys, arguments], host, version)
     })
+}
+
+/// Refuses a script by what its shebang line declares. Each command that it calls is checked too.
+fn check_role(script: &Script, conditions: Conditions) -> Outcome {
+    let declares_writes = script.shebang.is_some_and(|shebang| shebang.writes == Writes::Allowed);
+    let allows_stale = script.shebang.is_some_and(|shebang| shebang.allows_stale);
+    let ignored = if allows_stale { Conditions::PRIMARY_DOWN | Conditions::TOO_SMALL } else { Conditions::empty() };
+    conditions.difference(ignored).refusal(declares_writes).map_or(Ok(()), |refusal| Err(refusal.into()))
 }
 
 fn load(call: &mut ServerCall) -> Outcome {

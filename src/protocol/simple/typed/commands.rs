@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::{Access, Attributes, Event, Transaction};
 use crate::number::decimal;
+use crate::protocol::request::DataUse;
 use crate::values::{Hash, Kind, View};
 
 pub const COMMANDS: &[TypedCommand] = &[
@@ -23,8 +24,8 @@ pub const COMMANDS: &[TypedCommand] = &[
     command("hkeys", 2, KeyAccess::Read, hkeys),
     command("hvals", 2, KeyAccess::Read, hvals),
     command("hgetall", 2, KeyAccess::Read, hgetall),
-    command("strings", 1, KeyAccess::NoKey, |call| keys_of(call, Kind::String)),
-    command("hashes", 1, KeyAccess::NoKey, |call| keys_of(call, Kind::Hash)),
+    command("strings", 1, KeyAccess::ListAll, |call| keys_of(call, Kind::String)),
+    command("hashes", 1, KeyAccess::ListAll, |call| keys_of(call, Kind::Hash)),
     command("ping", 1, KeyAccess::NoKey, |call| call.reply.status("PONG")),
     command("command", -1, KeyAccess::NoKey, describe),
 ];
@@ -43,6 +44,8 @@ pub struct TypedCommand {
 #[derive(Clone, Copy, PartialEq)]
 enum KeyAccess {
     NoKey,
+    /// It names no key, and reads the names of all.
+    ListAll,
     Read,
     Remove,
     Grow,
@@ -68,7 +71,15 @@ pub fn unknown(name: &[u8]) -> Error {
 
 impl TypedCommand {
     pub fn has_key(&self) -> bool {
-        self.access != KeyAccess::NoKey
+        !matches!(self.access, KeyAccess::NoKey | KeyAccess::ListAll)
+    }
+
+    pub fn data_use(&self) -> DataUse {
+        match self.access {
+            KeyAccess::NoKey => DataUse::None,
+            KeyAccess::ListAll | KeyAccess::Read => DataUse::Read,
+            KeyAccess::Remove | KeyAccess::Grow => DataUse::Write,
+        }
     }
 
     pub fn run(&self, args: &[&[u8]], context: &mut Context) -> Result<()> {
@@ -76,7 +87,7 @@ impl TypedCommand {
             return Err(wrong_arity(self.name));
         }
         let access = match self.access {
-            KeyAccess::NoKey | KeyAccess::Read => Access::Read,
+            KeyAccess::NoKey | KeyAccess::ListAll | KeyAccess::Read => Access::Read,
             KeyAccess::Remove => Access::Write,
             KeyAccess::Grow => {
                 args.iter().try_for_each(|arg| context.txn.check_length(arg.len()))?;

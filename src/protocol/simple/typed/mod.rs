@@ -11,7 +11,7 @@ use crate::commands::Reply;
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
-use crate::protocol::request::{AfterReply, Frame, Parsed, Progress, Protocol, Request};
+use crate::protocol::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 
 #[derive(Default)]
 pub struct Typed {
@@ -48,6 +48,11 @@ impl Protocol for Typed {
     fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
         Reply::new(context.out, Default::default()).error(error)?;
         Ok(if TypedKind::of(request) == TypedKind::Malformed { AfterReply::Close } else { AfterReply::KeepOpen })
+    }
+
+    fn data_use(&self, request: &Request) -> DataUse {
+        let command = COMMANDS.get(request.detail as usize).filter(|_| TypedKind::of(request) == TypedKind::Command);
+        command.map_or(DataUse::None, |command| command.data_use())
     }
 
     fn reply_unconfirmed(&self, _: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
