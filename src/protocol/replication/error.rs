@@ -2,6 +2,21 @@
 
 use crate::commands::quoted;
 use crate::error::Error;
+use crate::keyspace::Database;
+use crate::number::decimal;
+
+/// Parts of the errors that a command gets for its form, whatever the data. A full sync would not help against those.
+const WRONG_FORM: [&str; 6] = ["syntax", "support", "nrecognized", "number of arg", "Invalid stream ID", "subcommand"];
+
+/// The options that servers after Redis 7.0 have added to its writes. They are listed so that a message can name one
+/// without quoting arguments that may be data.
+const NEWER_OPTIONS: [(&[&str], &[&str]); 5] = [
+    (&["SET"], &["IFEQ", "IFNE", "IFDEQ", "IFDNE"]),
+    (&["BITOP"], &["DIFF", "DIFF1", "ANDOR", "ONE"]),
+    (&["XADD", "XTRIM"], &["KEEPREF", "DELREF", "ACKED", "IDMP", "IDMPAUTO"]),
+    (&["ZUNIONSTORE", "ZINTERSTORE"], &["COUNT"]),
+    (&["GEOSEARCHSTORE"], &["BYPOLYGON"]),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -30,23 +45,83 @@ impl StreamError {
     }
 
     pub(super) fn unsupported(args: &[&[u8]]) -> StreamError {
-        let cause = format!("the primary sent the command {}, which Larder lacks", name_of(args));
-        StreamError { fault: Fault::Unsupported, cause }
+        StreamError::lacks(&format!("the command {}", name_of(args)))
+    }
+
+    fn lacks(what: &str) -> StreamError {
+        StreamError { fault: Fault::Unsupported, cause: format!("the primary sent {what}, which Larder lacks") }
     }
 
     /// For a command that ended in `error`.
     pub(super) fn failed(args: &[&[u8]], error: &Error) -> StreamError {
-        const OF_THE_FORM: [&str; 6] = ["syntax", "nsupported", "nrecognized", "not support", "number of arg", "DUMP"];
         let (name, text) = (name_of(args), error.to_string().escape_debug().to_string().replace("\\'", "'"));
         if error.is_shortage() || *error == Error::ValueTooLarge {
             return StreamError::too_large(&format!("the primary's {name} failed with: {text}"));
+        } else if let Some(number) = missing_database(&name, args) {
+            return StreamError::lacks(&format!("{name} for database {number}"));
+        } else if !name.starts_with("RESTORE") && !WRONG_FORM.iter().any(|sign| text.contains(sign)) {
+            return StreamError::damaged(&format!("the primary's {name} fails here with: {text}"));
         }
-        let is_unsupported = name == "RESTORE" || OF_THE_FORM.iter().any(|sign| text.contains(sign));
-        let fault = if is_unsupported { Fault::Unsupported } else { Fault::Damaged };
-        StreamError { fault, cause: format!("the primary's {name} fails here with: {text}") }
+        match newer_option(&name, args) {
+            Some(option) => StreamError::lacks(&format!("{name} with the option {option}")),
+            None => StreamError {
+                fault: Fault::Unsupported,
+                cause: format!("the primary's {name} fails here with: {text}"),
+            },
+        }
     }
 }
 
+/// The command's name, with its subcommand if it has one.
 fn name_of(args: &[&[u8]]) -> String {
-    quoted(args.first().copied().unwrap_or_default(), 64).to_uppercase().escape_debug().to_string()
+    let word = |at: usize| quoted(args.get(at).copied().unwrap_or_default(), 64).to_uppercase();
+    let has_subcommand = args.len() > 1 && matches!(&*word(0), "FUNCTION" | "SCRIPT" | "XGROUP");
+    if has_subcommand { format!("{} {}", word(0), word(1)) } else { word(0) }.escape_debug().to_string()
+}
+
+fn missing_database(name: &str, args: &[&[u8]]) -> Option<i64> {
+    let first = match name {
+        "SELECT" | "SWAPDB" => 1,
+        "MOVE" => 2,
+        "COPY" => 3,
+        _ => return None,
+    };
+    let mut numbers = args.iter().skip(first).filter_map(|arg| decimal::parse_canonical(arg));
+    numbers.find(|&number| number >= Database::COUNT as i64)
+}
+
+fn newer_option(name: &str, args: &[&[u8]]) -> Option<&'static str> {
+    let (_, options) = NEWER_OPTIONS.iter().find(|(commands, _)| commands.contains(&name))?;
+    args.iter().find_map(|arg| options.iter().copied().find(|option| arg.eq_ignore_ascii_case(option.as_bytes())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn failure(command: &str, error: &'static str) -> (Fault, String) {
+        let args = Vec::from_iter(command.split(' ').map(str::as_bytes));
+        let StreamError { fault, cause } = StreamError::failed(&args, &Error::fixed(error));
+        (fault, cause)
+    }
+
+    #[test]
+    fn what_larder_lacks_is_named_and_not_taken_for_damage() {
+        for (command, error, named) in [
+            ("set k secret ifeq old", "ERR syntax error", "SET with the option IFEQ"),
+            ("XADD k IDMP p 1 1-1 f secret", "ERR Invalid stream ID specified", "XADD with the option IDMP"),
+            ("SELECT 16", "ERR DB index is out of range", "SELECT for database 16"),
+            ("COPY 99 98 DB 17", "ERR DB index is out of range", "COPY for database 17"),
+            ("function load secret", "ERR Larder does not support FUNCTION", "FUNCTION LOAD"),
+            ("HSETEX k PXAT 1 FIELDS 1 f secret", "ERR Larder supports only", "HSETEX"),
+        ] {
+            let (fault, cause) = failure(command, error);
+            assert!(fault == Fault::Unsupported && cause.contains(named) && !cause.contains("secret"), "{cause}");
+        }
+    }
+
+    #[test]
+    fn a_command_that_fails_on_the_data_shows_damage() {
+        assert_eq!(failure("XADD acked 1-1 f v", "WRONGTYPE Operation against a key").0, Fault::Damaged);
+    }
 }

@@ -28,7 +28,7 @@ pub const COMMANDS: &[Command] = &[
     command("script|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("SCRIPT", HELP)),
     server_command("script|kill", 2, &[NOSCRIPT, Flags::ALLOW_BUSY], Keys::None, kill),
     server_command("script|load", 3, &[USES_LUA, Flags::STALE, LENGTHY], Keys::None, load),
-    command("function", -2, &[NOSCRIPT], Keys::None, no_functions),
+    command("function", -2, &[NOSCRIPT], Keys::None, function),
     command("fcall", -3, &[NOSCRIPT], Keys::None, no_functions),
     command("fcall_ro", -3, &[NOSCRIPT], Keys::None, no_functions),
 ];
@@ -159,6 +159,15 @@ fn debug(call: &mut Call) -> Outcome {
         mode if is(mode, "no") => call.reply.ok(),
         mode if is(mode, "yes") || is(mode, "sync") => Err(Error::fixed("ERR Larder has no Lua debugger")),
         _ => Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+}
+
+/// `FLUSH` succeeds, because no function is left afterwards. A primary passes it on even if it had none.
+fn function(call: &mut Call) -> Outcome {
+    match call.args[1..] {
+        [name] if is(name, "flush") => call.reply.ok(),
+        [name, mode] if is(name, "flush") && (is(mode, "sync") || is(mode, "async")) => call.reply.ok(),
+        _ => no_functions(call),
     }
 }
 
