@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pytest
 
-BINARY = os.environ.get("LARDER", Path(__file__).parents[2] / "target/release/larder")
+pytest.register_assert_rewrite("replication")
+
+BINARY = Path(os.environ.get("LARDER", Path(__file__).parents[2] / "target/release/larder")).absolute()
 
 # Turns a hang into a failure. No passing test should come near it.
 TIMEOUT = 120
@@ -106,6 +108,21 @@ def start_larder():
 @pytest.fixture
 def larder(start_larder):
     return start_larder("--maxmemory", "64mb", "--threads", 2)
+
+
+def put_first_on_path(peer, monkeypatch):
+    folder = Path.home() / ".cache/larder-peers" / peer / "bin"
+    if not folder.exists():
+        pytest.skip(f"there is no {folder}")
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+
+
+@pytest.fixture(params=["on-path", "redis8", "valkey"])
+def peer(request, monkeypatch):
+    """Puts each of the servers in ~/.cache/larder-peers first on PATH in turn."""
+    if request.param != "on-path":
+        put_first_on_path(request.param, monkeypatch)
+    return request.param
 
 
 @pytest.fixture

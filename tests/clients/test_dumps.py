@@ -1,9 +1,7 @@
 """Boundary cases of the dump format, against the redis-server on PATH, which may be Redis 7.0, Redis 8 or Valkey."""
 
-import os
 import socket
 import subprocess
-from pathlib import Path
 
 import pytest
 import redis
@@ -114,17 +112,6 @@ def test_empty_collections_are_skipped_as_redis_skips_them(tmp_path, run):
     assert f"left out {len(values)} empty collections" in report
     with real_redis(tmp_path) as real, larder_on(tmp_path / "data") as larder:
         assert contents(larder) == contents(real) == {(0, b"kept"): (b"v", -1)}
-
-
-@pytest.fixture(params=["on-path", "redis8", "valkey"])
-def peer(request, monkeypatch):
-    """Puts each of the servers in ~/.cache/larder-peers first on PATH in turn."""
-    if request.param != "on-path":
-        folder = Path.home() / ".cache/larder-peers" / request.param / "bin"
-        if not folder.exists():
-            pytest.skip(f"there is no {folder}")
-        monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
-    return request.param
 
 
 def fill_newer(client, peer):

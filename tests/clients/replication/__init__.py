@@ -1,0 +1,1 @@
+"""What the tests of replication and of Sentinel share."""
