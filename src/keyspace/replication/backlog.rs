@@ -14,6 +14,7 @@ use slab::Slab;
 use super::ring::Ring;
 use super::throttle::Throttle;
 use crate::clients::Notifier;
+use crate::command_buffer;
 use crate::config::{Durability, Settings};
 use crate::disk::Log;
 use crate::history::{History, Lineage, Offset, ReplicationId};
@@ -302,6 +303,12 @@ impl Backlog<'_> {
         let history = tail.lineage.history().map(|history| history.continued_as(ReplicationId::random()));
         self.replace(&mut tail, history.map_or(Lineage::Unknown, Lineage::Known), history.is_some());
         (tail.is_replica, tail.is_id_unused) = (false, true);
+        // A Redis that was the primary resumes in database 0, whichever one its own stream had selected.
+        if let Some(history) = history.filter(|history| history.database != Database::default()) {
+            let mut select = Vec::new();
+            command_buffer::encode(&mut select, &[b"SELECT", history.database.number().to_string().as_bytes()]);
+            Appender { backlog: self, tail, origin: Origin::Message }.append_alone(&select);
+        }
     }
 
     /// Goes on under the id that the primary has now. This needs no shard.
