@@ -70,7 +70,7 @@ fn select(call: &mut ServerCall) -> Outcome {
 }
 
 /// `CLIENT LIST` runs on other threads, which can read the `Client` but not the session.
-fn copy_session_to_client(call: &ServerCall) {
+pub(super) fn copy_session_to_client(call: &ServerCall) {
     call.client.database.store(call.session.database.number() as u8, Relaxed);
     call.client.resp_version.store(call.session.version as u8, Relaxed);
 }

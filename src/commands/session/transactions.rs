@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::connection::copy_session_to_client;
 use crate::clients::SessionQuota;
 use crate::commands::engine::failures::{count_as_failed, count_nested_failure};
 use crate::commands::engine::multi::{MultiPhase, MultiQueue, UnpackedQueue, Watch};
@@ -121,6 +122,7 @@ fn lock_and_run(call: &mut ServerCall, queue: &MultiQueue, watch: Option<&Watch>
     run_all(call, commands.iter(call.commands), needs.may_write).inspect_err(|_| {
         call.txn.abort();
         (call.session.database, call.session.version) = before;
+        copy_session_to_client(call);
     })
 }
 

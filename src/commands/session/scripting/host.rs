@@ -11,6 +11,7 @@ use crate::commands::engine::redirect::slot_for_primary;
 use crate::commands::engine::reply::{Outcome, Reply, Version};
 use crate::commands::engine::server_call::{Caller, ServerCall};
 use crate::commands::engine::table::Flags;
+use crate::commands::session::connection::copy_session_to_client;
 use crate::error::{Error, Obstacle, Result};
 use crate::instance::scripts::{BusyScript, ScriptMemory};
 use crate::keyspace::{Database, Transaction};
@@ -185,6 +186,7 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
 impl Drop for ScriptHost<'_, '_, '_> {
     fn drop(&mut self) {
         (self.call.session.database, self.call.session.version) = self.saved_session;
+        copy_session_to_client(self.call);
         self.call.session.is_in_script = false;
         if matches!(self.state, RunState::Busy) {
             self.call.instance.keyspace.set_busy(false);
