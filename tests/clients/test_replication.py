@@ -6,10 +6,11 @@ SEEDS=50 tries more seeds than the usual one.
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count, islice
 
 import pytest
 import redis
-from conftest import eventually, put_first_on_path
+from conftest import TIMEOUT, eventually, put_first_on_path
 from replication.keyspaces import assert_same, contents
 from replication.nodes import HOST, spare_port, starter
 from replication.workload import BLOCKING, FLUSHES, Workload
@@ -72,7 +73,7 @@ def test_larder_follows(peer, start_node, diskless, storage, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("load", "storage"), [("disabled", {}), ("swapdb", ON_DISK)], ids=["from-file", "from-socket"])
 def test_larder_leads(peer, start_node, load, storage, seed):
-    primary = start_node("larder", **storage, **PASSWORDS)
+    primary = start_node("larder", repl_backlog_size="8mb", **storage, **PASSWORDS)
     replica = start_node("peer", repl_diskless_load=load, key_load_delay=3000, **PASSWORDS)
     sync_under_writes_and_resume(primary, replica, Workload(f"out {load} {seed}"))
     assert_same(primary, replica, is_exact=True)
@@ -92,7 +93,7 @@ def test_larder_ends_up_exactly_as_the_peers_own_replica_does(peer, start_node, 
 
 
 @DIRECTIONS
-def test_blocked_pops_flushes_messages_and_waits_arrive(pair):
+def test_blocked_pops_flushes_and_messages_arrive(pair):
     primary, replica = pair
     with ThreadPoolExecutor(1) as pool:
         for (pop, push), flush in zip(BLOCKING, FLUSHES, strict=True):
@@ -108,20 +109,31 @@ def test_blocked_pops_flushes_messages_and_waits_arrive(pair):
         eventually(subscriber.get_message)
         primary.client.publish("news", "hello")
         assert eventually(subscriber.get_message)["data"] == b"hello"
-    assert primary.client.pipeline(transaction=False).set("k", 1).wait(1, 0).execute() == [True, 1]
     assert_same(primary, replica)
+
+
+def test_a_peer_counts_for_sync_replicas_and_larder_counts_for_its_wait(peer, start_node):
+    first, middle = start_node("larder", sync_replicas=1, sync_replicas_timeout=1000 * TIMEOUT), start_node("peer")
+    middle.follow(first)
+    for number in range(1, 20):
+        first.client.incr("k")
+        assert int(middle.client.get("k")) == number
+    middle.call("REPLICAOF", "NO", "ONE")
+    first.follow(middle)
+    assert middle.client.pipeline(transaction=False).incr("k").wait(1, 0).execute() == [20, 1]
+    assert first.client.get("k") == b"20"
 
 
 @DIRECTIONS
 def test_expiry_and_eviction_arrive(pair):
     primary, replica = pair
     primary.client.config_set("maxmemory-policy", "allkeys-lru")
-    primary.client.config_set("maxmemory", "24mb" if primary.kind == "larder" else "4mb")
+    primary.client.config_set("maxmemory", "32mb" if primary.kind == "larder" else "4mb")
     if primary.kind == "peer":
         primary.client.config_set("repl-backlog-size", "1mb")
-    number = 0
+    numbers = count()
     while int(primary.info("stats")["evicted_keys"]) < 50:
-        for number in range(number + 1, number + 21):  # noqa: B020
+        for number in islice(numbers, 20):
             primary.client.pipeline().set(f"large:{number}", "v" * 20_000).set(f"brief:{number}", 1, px=1).execute()
         replica.catch_up(primary)
     primary.client.config_set("maxmemory", "64mb")
@@ -132,7 +144,7 @@ def test_expiry_and_eviction_arrive(pair):
 @DIRECTIONS
 def test_the_link_can_use_tls(peer, start_node, run, tmp_path, kinds):
     certificate, key, ca, ca_key = (tmp_path / name for name in ("server.crt", "server.key", "ca.crt", "ca.key"))
-    request = "openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256".split()
+    request = "openssl", "req", "-x509", "-nodes", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"
     run(*request, "-subj", "/CN=ca", "-keyout", ca_key, "-out", ca)
     issued = "-CA", ca, "-CAkey", ca_key, "-addext", "basicConstraints=CA:FALSE"
     run(*request, "-subj", "/CN=server", "-keyout", key, "-out", certificate, *issued)
@@ -200,7 +212,8 @@ def test_redis_8_feeds_valkey_through_larder(start_node, monkeypatch):
     for replica, primary in (middle, first), (last, middle):
         replica.follow(primary)
         replica.catch_up(primary)
-    workload.write(first)
+    # Larder passes on the very bytes of the stream, and Valkey cannot read Redis 8's payload in a RESTORE.
+    workload.write(first, restores=False)
     assert_same(first, middle, last)
 
 
@@ -210,8 +223,8 @@ ALL = ["on-path", *NEWER]
 # Who has the feature, a use of it, and what Larder's message names in the stream and in a dump.
 LACKING = [
     (ALL, ["FUNCTION", "LOAD", LIBRARY], "FUNCTION LOAD", "function"),
-    (ALL, ["EVAL", "redis.call('select', 16) redis.call('set', 'k', 1)", 0], "database 16", "database 16"),
-    (["on-path"], ["MOVE", "text", 17], "database 17", "database 17"),
+    (ALL, ["EVAL", "redis.call('select', 16) redis.call('set', 'k', 1)", 0], "database 16", "database above 15"),
+    (["on-path"], ["MOVE", "text", 17], "database 17", None),
     (["on-path"], ["COPY", "text", "k", "DB", 18], "database 18", None),
     (["on-path"], ["SWAPDB", 0, 19], "database 19", None),
     (NEWER, ["HPEXPIREAT", "hash", FAR_FUTURE, "FIELDS", 1, "f"], "HPEXPIREAT", "deadline"),

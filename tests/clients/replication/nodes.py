@@ -11,6 +11,8 @@ import pymemcache
 import pytest
 import redis
 from conftest import BINARY, TIMEOUT, eventually
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 HOST = "127.0.0.1"
 COMMENT = "# This comment must survive a rewrite."
@@ -51,7 +53,9 @@ class Node:
         return f"{self.kind} on port {self.port}"
 
     def connect(self, **options):
-        usual = {"protocol": 2, "socket_timeout": TIMEOUT, "driver_info": None, "retry": None}
+        # Sentinel closes all of a server's connections when it changes its role.
+        retry = Retry(NoBackoff(), 3, supported_errors=(redis.ConnectionError,))
+        usual = {"protocol": 2, "socket_timeout": TIMEOUT, "driver_info": None, "retry": retry}
         return redis.Redis(HOST, self.port, password=self.password, **usual, **options)
 
     def memcached(self):

@@ -42,7 +42,7 @@ class Workload:
     def __init__(self, seed):
         self.source = Requests(seed)
 
-    def write(self, node, count=40):
+    def write(self, node, count=40, restores=True):
         """Sends `count` requests of each family. Many fail, as they are meant to."""
         random, families = self.source.random, [*FAMILIES, REWRITTEN, REWRITTEN]
         with closing(Connection((HOST, node.port))) as connection:
@@ -51,7 +51,8 @@ class Workload:
             for family in random.sample(families, len(families)):
                 for _ in range(count):
                     connection.ask(self.source.next(family))
-                self._restore(connection)
+                if restores:
+                    self._restore(connection)
 
     def _restore(self, connection):
         keys = sorted(key.body for key in connection.ask([[b"KEYS", b"*:[12]"]])[0].body)
