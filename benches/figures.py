@@ -16,6 +16,7 @@ import bulk
 import cache
 import datatypes
 import eviction
+import failovers
 import generator
 import persistence
 import processor
@@ -44,6 +45,8 @@ MEASURES: list[Measure] = [
     replication.replicated_writes,
     replication.full_sync,
     replication.sync_memory,
+    failovers.sentinel_failovers,
+    failovers.planned_failovers,
     datatypes.type_speed,
     datatypes.type_memory,
     datatypes.type_scaling,
