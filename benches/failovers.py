@@ -12,9 +12,8 @@ from pathlib import Path
 
 import resp
 from measure import Options, Table
-from persistence import durable
-from replication import PEER_FLAGS, attach, info
-from servers import CORES, LOOPBACK, RESP_SERVERS, Server, running, wait_until
+from replication import PEER_FLAGS, attach, info, storage_cases
+from servers import CORES, LOOPBACK, Server, running, wait_until
 
 NAME = "main"
 WRITERS = 8
@@ -167,9 +166,7 @@ def run_rounds(group: Group, rounds: int) -> dict[str, float]:
 
 def measure(title: str, options: Options, has_sentinels: bool) -> Table:
     table = Table(f"{options.rounds} {title}")
-    cases: list[tuple[str, str, list[str]]] = [(name, "Cache", []) for name in options.among(*RESP_SERVERS)]
-    cases += [(name, "Data directory", durable(name)) for name in options.among("larder")]
-    for name, kind, storage in cases:
+    for name, kind, storage in storage_cases(options):
         flags = [*storage, *(PEER_FLAGS if name != "larder" else ["--sync-replicas", str(int(has_sentinels))])]
         with ExitStack() as stack:
             servers = [stack.enter_context(running(name, 256, flags, CORES[n % len(CORES)])) for n in range(3)]

@@ -25,6 +25,12 @@ def pair(name: str, megabytes: int = 4096, flags: Sequence[str] = ()) -> Iterato
         yield primary, replica
 
 
+def storage_cases(options: Options) -> list[tuple[str, str, list[str]]]:
+    """Each server as a cache, and Larder with a data directory too: its name, the case's title, and its flags."""
+    caches: list[tuple[str, str, list[str]]] = [(name, "Cache", []) for name in options.among(*RESP_SERVERS)]
+    return caches + [(name, "Data directory", durable(name)) for name in options.among("larder")]
+
+
 def info(server: Server, section: str) -> dict[str, str]:
     with resp.connect(server) as connection:
         connection.sendall(resp.encode("INFO", section))
@@ -106,9 +112,8 @@ def sync_memory(options: Options) -> Table:
     leave out the child that they fork. One full sync means that the first attempt succeeded.
     """
     table, limit, size = Table("A full sync under writes"), 128, 200
-    keys, cases = 2 * limit * MB // size, [(name, "Cache", []) for name in options.among(*RESP_SERVERS)]
-    all_cases = [*cases, *((name, "Data directory", durable(name)) for name in options.among("larder"))]
-    for _, (name, kind, flags) in product(range(options.rounds), all_cases):
+    keys = 2 * limit * MB // size
+    for _, (name, kind, flags) in product(range(options.rounds), storage_cases(options)):
         with pair(name, limit, flags) as (primary, replica), ThreadPoolExecutor(1) as pool:
             sweep(primary.url, SET, keys, value_size=size)
             syncing = pool.submit(attach, replica, primary)

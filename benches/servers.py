@@ -88,7 +88,9 @@ def wait_until(condition: Callable[[], bool], what: str) -> None:
 class Server:
     """A server with one worker thread. Its directory lasts across `stop` and `start`."""
 
-    def __init__(self, name: str, directory: Path, megabytes: float, flags: Sequence[str], core: int = CORES[0]) -> None:
+    def __init__(
+        self, name: str, directory: Path, megabytes: float, flags: Sequence[str], core: int = CORES[0]
+    ) -> None:
         self.name, self.title, self.directory = name, title(name), directory
         self.port, second_port = unused_ports(2)
         self.url = f"{'memcached' if name == 'memcached' else 'redis'}://{LOOPBACK}:{self.port}"

@@ -98,7 +98,7 @@ fn writer<'a>(primary: &'a Instance, sync: &'a RefCell<Sync>) -> LocalClient<'a>
 /// The seed decides between memory and disk, whether keys are evicted, and whether their hashes collide.
 fn primary_for(seed: u64, clock: &Clock) -> Instance {
     let flags = "maxmemory 256mb repl-backlog-size 64mb";
-    let hash_seed = u64::from(seed % 3 != 0) * seed;
+    let hash_seed = u64::from(!seed.is_multiple_of(3)) * seed;
     match seed % 5 {
         0 => in_memory(clock, flags, hash_seed),
         1 => in_memory(clock, &format!("{flags} threads 1 maxmemory-policy allkeys-lru max-items 40"), hash_seed),
