@@ -54,8 +54,8 @@ fn damage_is_named_by_file_and_offset() {
     let directory = Directory::new();
     directory.run(&["SET a spoiled", "SET b v"]);
     corrupt(&directory, "spoiled");
-    // Offset 89 is just after the file's header and the sync mark that start-up writes.
-    let place = format!("{} at offset 89: the checksum is wrong", directory.files()[0].display());
+    // Offset 117 is just after the file's header and the two marks that start-up writes.
+    let place = format!("{} at offset 117: the checksum is wrong", directory.files()[0].display());
     assert!(directory.refusal().contains(&place));
     assert!(repair(&directory).contains(&place));
     assert_eq!(directory.run(&["MGET a b"]), ["$-1 v"]);
