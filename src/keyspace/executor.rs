@@ -19,7 +19,7 @@ use super::{cold, compaction};
 use crate::disk::Position;
 use crate::error::Error;
 use crate::error::{Purpose, Result};
-use crate::memory::Database;
+use crate::memory::{Database, INDEX_BYTES_PER_KEY};
 use crate::stats::Counters;
 use crate::time::Time;
 
@@ -195,6 +195,19 @@ impl Executor<'_> {
     /// may have set. Tells whether more is worth doing at once.
     pub fn expire_keys(&mut self, requests: u64) -> bool {
         (0..=requests as usize / KEYS_PER_SWEEP).all(|_| expire_some(&mut self.begin().db.txn))
+    }
+
+    /// Prepares an empty database for a dump's `keys`. It does nothing unless memory is plentiful, because the count may
+    /// be wrong, and the keys may not all stay in memory.
+    pub fn expect_keys(&mut self, database: Database, keys: usize) {
+        let (budget, bytes) = (self.budget(), keys.saturating_mul(INDEX_BYTES_PER_KEY));
+        if budget.used().saturating_add(bytes) <= budget.limits().memory / 4 {
+            let txn = &mut self.begin().db.txn;
+            for id in txn.keyspace.shard_ids() {
+                let share = keys / txn.keyspace.shards.len();
+                txn.with_shard(id, |txn| txn.store_mut(id).expect_keys(database, share));
+            }
+        }
     }
 
     /// Frees as much as was taken out of the budget's margin outside any request.

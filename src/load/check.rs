@@ -47,7 +47,7 @@ pub fn check_dump(
         loop {
             let header = match file.next(name)? {
                 Record::Key(header) => header,
-                Record::Property => continue,
+                Record::Property | Record::Size(..) => continue,
                 Record::End => return Ok(Summary { keys: task.borrow().keys(), ..summary }),
             };
             let (kind, mut size, mut is_empty) = (header.encoding.kind(), Size::default(), true);

@@ -47,6 +47,10 @@ pub fn load_dump<'k>(
                     task.borrow_mut().property(name, file.property_value())?;
                     continue;
                 }
+                Record::Size(database, keys) => {
+                    task.borrow_mut().executor().expect_keys(database, keys);
+                    continue;
+                }
                 Record::End => return Ok(Loaded { keys: task.borrow().keys(), empty }),
             };
             let load = match header.encoding.kind() {

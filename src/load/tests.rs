@@ -103,6 +103,24 @@ fn a_dump_is_loaded_as_it_was_and_no_byte_after_it_is_taken() {
 }
 
 #[test]
+fn a_stated_number_of_keys_costs_no_memory_once_they_are_there_and_little_if_it_is_wrong() {
+    let footprint = |stated, keys| {
+        let server = instance("maxmemory 64mb");
+        let dump = dump(|out| {
+            file::write_sizes(out, stated, 0);
+            (0..keys).for_each(|number| string(out, &format!("key:{number}"), b"v"));
+        });
+        assert_eq!(load(&server, &dump, &mut ()).unwrap().keys, keys);
+        assert_eq!(names(&mut server.background_executor(0)).unwrap().len(), keys);
+        server.keyspace.budget().data()
+    };
+    let grown = footprint(0, 60_000);
+    assert!(footprint(60_000, 60_000) <= grown + grown / 100);
+    assert!((4 << 20..16 << 20).contains(&footprint(1_000_000, 10)));
+    assert!(footprint(usize::MAX, 10) < 1 << 20);
+}
+
+#[test]
 fn a_transaction_that_meets_an_obstacle_runs_again() {
     struct Obstructs(usize);
     impl Observer<'_> for Obstructs {

@@ -16,6 +16,9 @@ const SLOT_MASK: u16 = (1 << SLOTS) - 1;
 /// A table of this many groups splits in two instead of growing.
 const MAX_GROUPS: usize = 384;
 
+/// The size of each half after a split.
+const SPLIT_GROUPS: usize = MAX_GROUPS / 3 * 2;
+
 /// This depth leaves enough bits of a position to choose a group. A shard reaches it at a billion keys.
 const MAX_DEPTH: u32 = 20;
 
@@ -64,6 +67,15 @@ fn slots_in(mask: u16) -> impl Iterator<Item = usize> {
     })
 }
 
+fn fills(keys: usize, groups: usize) -> bool {
+    keys * 8 >= groups * SLOTS * 7
+}
+
+/// Tables grow by a half and by a third in turn, which keeps them fuller than doubling would.
+fn next_size(groups: usize) -> usize {
+    if groups.is_power_of_two() { groups + groups.div_ceil(2) } else { groups.next_power_of_two() }
+}
+
 struct Table {
     groups: Box<[Group]>,
     len: u32,
@@ -77,7 +89,7 @@ impl Table {
     }
 
     fn is_full(&self) -> bool {
-        self.len as usize * 8 >= self.groups.len() * SLOTS * 7
+        fills(self.len as usize, self.groups.len())
     }
 
     #[inline(always)]
@@ -137,6 +149,9 @@ impl Table {
     }
 }
 
+/// An upper estimate of what a key takes in an index that has only grown.
+pub const INDEX_BYTES_PER_KEY: usize = 12;
+
 #[derive(Default)]
 pub struct Index {
     /// The number of the table for each value of a position's top bits. An empty index has no directory.
@@ -147,6 +162,18 @@ pub struct Index {
 }
 
 impl Index {
+    /// An empty index of the size to which `keys` insertions would grow it, or else of the size before that one.
+    pub fn with_room_for(keys: usize) -> Index {
+        // Some tables get fewer keys than the mean, and would have stayed smaller.
+        let (keys, mut groups, mut depth) = (keys - keys / 16, 1, 0);
+        while fills(keys >> depth, groups) && depth < MAX_DEPTH {
+            (groups, depth) = if groups < MAX_GROUPS { (next_size(groups), depth) } else { (SPLIT_GROUPS, depth + 1) };
+        }
+        let directory = Vec::from_iter(0..1 << depth);
+        let tables = directory.iter().map(|_| Table::new(groups, depth)).collect();
+        Index { directory, tables, groups: groups << depth, len: 0 }
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
@@ -195,7 +222,7 @@ impl Index {
             match self.table_id(hash.position()) {
                 Some(id) if self.tables[id].is_full() => self.grow(id, hash.position(), items),
                 Some(id) => break id,
-                None => *self = Index { directory: vec![0], tables: vec![Table::new(1, 0)], groups: 1, len: 0 },
+                None => *self = Index::with_room_for(0),
             }
         };
         self.tables[id].insert(hash, address);
@@ -267,15 +294,12 @@ impl Index {
         from.iter().chain(before).flat_map(|table| &table.groups).skip(home).chain(skipped).map(Group::addresses)
     }
 
-    /// Grows a table by a half and by a third in turn, which keeps it fuller than doubling would.
     fn grow(&mut self, id: usize, position: u32, items: &Segments) {
         let (groups, depth) = (self.tables[id].groups.len(), self.tables[id].depth);
         if groups >= MAX_GROUPS && depth < MAX_DEPTH {
             self.split(id, position, items);
-        } else if groups.is_power_of_two() {
-            self.resize(id, groups + groups.div_ceil(2), items);
         } else {
-            self.resize(id, groups.next_power_of_two(), items);
+            self.resize(id, next_size(groups), items);
         }
     }
 
@@ -295,7 +319,7 @@ impl Index {
         });
         self.groups -= old.groups.len();
         let [lower, upper] = halves.map(|entries| {
-            let mut table = Table::new((MAX_GROUPS / 3 * 2).max(entries.len() / (SLOTS - 2)), depth);
+            let mut table = Table::new(SPLIT_GROUPS.max(entries.len() / (SLOTS - 2)), depth);
             entries.into_iter().for_each(|(hash, address)| table.insert(hash, address));
             self.groups += table.groups.len();
             table

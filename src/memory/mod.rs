@@ -33,6 +33,7 @@ pub use deadlines::DeadlineTotals;
 pub use detached::DetachedItem;
 #[cfg(fuzzing)]
 pub use heap::{HEAP, PEAK};
+pub use index::INDEX_BYTES_PER_KEY;
 pub use item::{Attributes, CasToken, Item};
 pub use key::{Database, Key, KeyHash, KeyHasher};
 pub use log_ref::{Chain, LogRef};

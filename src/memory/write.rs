@@ -200,6 +200,13 @@ impl Store {
         self.sweep_at = self.sweep_at.min(deadline);
     }
 
+    /// Sizes the index of an empty database for `keys`, so that it need not be rebuilt again and again as they arrive.
+    pub fn expect_keys(&mut self, database: Database, keys: usize) {
+        if self.len_of(database) == 0 {
+            self.change_index(database, |index, _| *index = Index::with_room_for(keys));
+        }
+    }
+
     #[inline]
     fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Segments)) {
         let index = &mut self.indexes[database.number()];

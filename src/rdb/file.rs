@@ -41,6 +41,12 @@ pub fn write_select(out: &mut Vec<u8>, database: Database) {
     append(out, |writer| writer.length(database.number() as u64));
 }
 
+/// Says how many keys the selected database has, and how many of them have a deadline. Readers take it as a hint.
+pub fn write_sizes(out: &mut Vec<u8>, keys: usize, deadlines: usize) {
+    out.push(opcode::DATABASE_SIZES);
+    append(out, |writer| writer.length(keys as u64).and_then(|()| writer.length(deadlines as u64)));
+}
+
 /// Writes all that comes before a key's value. The CAS token is left out.
 #[inline]
 pub fn write_key(out: &mut Vec<u8>, key: &[u8], kind: Kind, attributes: Attributes) {

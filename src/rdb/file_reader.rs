@@ -19,6 +19,8 @@ pub enum Record {
     Key(KeyHeader),
     /// See [`FileReader::property_value`].
     Property,
+    /// How many keys the dump says that a database has.
+    Size(Database, usize),
     /// The checksum was right, and the source is at the first byte after it.
     End,
 }
@@ -79,7 +81,12 @@ impl<'r> FileReader<'r> {
                 }
                 opcode::FREQUENCY => _ = reader.byte()?,
                 opcode::IDLE_TIME => _ = reader.length()?,
-                opcode::DATABASE_SIZES => _ = [reader.length()?, reader.length()?],
+                opcode::DATABASE_SIZES => {
+                    let [keys, _deadlines] = [reader.length()?, reader.length()?];
+                    if let Some(database) = Database::new(self.database) {
+                        return Ok(Record::Size(database, keys as usize));
+                    }
+                }
                 opcode::SLOT_SIZES => _ = [reader.length()?, reader.length()?, reader.length()?],
                 opcode::PROPERTY => {
                     read_into(reader, name)?;

@@ -12,6 +12,7 @@ use crate::keyspace::locks::ShardId;
 use crate::keyspace::replication::{BacklogReader, Conditions, SnapshotProgress, SnapshotQueue, SnapshotUse};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::txn::TxnContext;
+use crate::memory::Database;
 use crate::rdb::file::{self, Checksum};
 
 /// The properties that Larder adds to a dump: the number of keys, the place in the stream, and a part of the stream.
@@ -31,8 +32,9 @@ pub struct Snapshot<'k> {
     keyspace: &'k Keyspace,
     queue: Arc<SnapshotQueue>,
     history: Option<History>,
-    /// What has yet to be sent of the file's start.
+    /// What has yet to be sent of the file's start: its properties, and then its databases' sizes.
     header: Vec<u8>,
+    sizes: Vec<u8>,
     checksum: Checksum,
     /// The shard and the bucket that the walk has reached, the share of that shard, and the length of the next step.
     shard: usize,
@@ -68,6 +70,7 @@ impl<'k> Snapshot<'k> {
             queue,
             history,
             header: header(counts.iter().sum(), history),
+            sizes: sizes(txn),
             checksum: Checksum::default(),
             shard: 0,
             bucket: 0,
@@ -109,6 +112,7 @@ impl<'k> Snapshot<'k> {
     ) -> Result<bool, String> {
         let start = out.len();
         out.append(&mut self.header);
+        out.append(&mut self.sizes);
         self.queue.set_working(true);
         let outcome = self.read_part(txn, stream, out);
         self.queue.set_working(false);
@@ -238,6 +242,15 @@ fn header(keys: usize, history: Option<History>) -> Vec<u8> {
         // A Redis replica learns from this which database the stream has selected.
         file::write_property(&mut out, b"repl-stream-db", history.database.number().to_string().as_bytes());
         file::write_property(&mut out, HISTORY_PROPERTY, history.encode().as_bytes());
+    }
+    out
+}
+
+fn sizes(txn: &mut TxnContext) -> Vec<u8> {
+    let mut out = Vec::new();
+    for (database, size) in Database::all().zip(txn.database_sizes()).filter(|(_, size)| size.keys > 0) {
+        file::write_select(&mut out, database);
+        file::write_sizes(&mut out, size.keys, size.deadlines.count());
     }
     out
 }
