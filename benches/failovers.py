@@ -20,8 +20,10 @@ WRITERS = 8
 WRITES_BEFORE_A_FAILOVER = 500
 KEYS_PER_CHECK = 1000
 SENTINEL_SETTINGS = [f"down-after-milliseconds {NAME} 700", f"failover-timeout {NAME} 2000", f"parallel-syncs {NAME} 2"]
-# Sentinel compares replicas by their last INFO. That must be from after the crash, so its period is under the timeout.
-SENTINEL_PERIODS = ["INFO-PERIOD", "100", "PUBLISH-PERIOD", "100"]
+# Sentinel's own periods are shortened too, and must keep their order. It compares replicas by their last INFO, and
+# reconnects once in a period of PING, so both are under the timeout. It notices a promotion only after a second, and
+# the others undo that promotion after four periods of PUBLISH.
+SENTINEL_PERIODS = ["INFO-PERIOD", "100", "PING-PERIOD", "100", "PUBLISH-PERIOD", "400"]
 
 
 def poll(condition: Callable[[], bool], what: str) -> None:

@@ -54,11 +54,11 @@ def attach(replica: Server, primary: Server) -> None:
 def catch_up(replica: Server, primary: Server) -> None:
     def has_all() -> bool:
         theirs, ours = info(primary, "replication"), info(replica, "replication")
-        return ours["master_link_status"] == "up" and ours["slave_repl_offset"] == theirs["master_repl_offset"]
+        is_level = ours["master_link_status"] == "up" and ours["slave_repl_offset"] == theirs["master_repl_offset"]
+        # Redis may evict before any command, so the counts can differ for a moment.
+        return is_level and resp.call(primary, "DBSIZE") == resp.call(replica, "DBSIZE")
 
-    wait_until(has_all, f"{replica.title} to catch up")
-    if (sizes := [resp.call(server, "DBSIZE") for server in (primary, replica)])[0] != sizes[1]:
-        raise SystemExit(f"the primary and the replica of {primary.title} have {' and '.join(sizes)} keys")
+    wait_until(has_all, f"the replica of {replica.title} to have its primary's offset and number of keys")
 
 
 def replicated_writes(options: Options) -> Table:
