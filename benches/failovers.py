@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
 
@@ -147,7 +148,6 @@ def run_rounds(group: Group, rounds: int) -> dict[str, float]:
     poll(has_settled, "the group to form")
     with ThreadPoolExecutor(WRITERS) as pool:
         writers = [pool.submit(write, group, writer, acknowledged, is_done) for writer in range(WRITERS)]
-        began = time.perf_counter()
         try:
             for _ in range(rounds):
                 poll(lambda: len(acknowledged) >= WRITES_BEFORE_A_FAILOVER, "writes to be acknowledged")
@@ -159,25 +159,25 @@ def run_rounds(group: Group, rounds: int) -> dict[str, float]:
             is_done.set()
     for writer in writers:
         writer.result()
-    return {
-        "writes lost": lost,
-        "writes acknowledged": total,
-        "seconds a round": (time.perf_counter() - began) / rounds,
-    }
+    return {"writes lost": lost, "writes acknowledged": total}
 
 
 def measure(title: str, options: Options, has_sentinels: bool) -> Table:
-    table = Table(f"{options.rounds} {title}")
-    for name, kind, storage in storage_cases(options):
-        flags = [*storage, *(PEER_FLAGS if name != "larder" else ["--sync-replicas", str(int(has_sentinels))])]
-        with ExitStack() as stack:
+    """The groups run at the same time, because most of a round is waiting, and no figure here is a speed."""
+    table, cases, groups = Table(f"{options.rounds} {title}"), storage_cases(options), []
+    with ExitStack() as stack:
+        for name, _, storage in cases:
+            flags = [*storage, *(PEER_FLAGS if name != "larder" else ["--sync-replicas", str(int(has_sentinels))])]
             servers = [stack.enter_context(running(name, 256, flags, CORES[n % len(CORES)])) for n in range(3)]
             for replica in servers[1:]:
                 attach(replica, servers[0])
             sentinels = [stack.enter_context(sentinel_for(servers[0])) for _ in range(3 if has_sentinels else 0)]
-            group = WatchedGroup(servers, sentinels) if has_sentinels else Group(servers)
-            for figure, value in run_rounds(group, options.rounds).items():
-                table.add(f"{kind}: {figure}", servers[0].title, value)
+            groups.append(WatchedGroup(servers, sentinels) if has_sentinels else Group(servers))
+        with ThreadPoolExecutor(len(groups)) as pool:
+            results = list(pool.map(partial(run_rounds, rounds=options.rounds), groups))
+    for (_, kind, _), group, figures in zip(cases, groups, results, strict=True):
+        for figure, value in figures.items():
+            table.add(f"{kind}: {figure}", group.servers[0].title, value)
     return table
 
 
