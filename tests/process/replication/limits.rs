@@ -59,16 +59,16 @@ fn silent_replica(primary: &Node) -> Connection {
 fn stalled_replicas_cost_their_primary_no_keys_and_no_memory() {
     for flags in ["--maxmemory-policy allkeys-lru", "--maxmemory-policy noeviction", DISK] {
         let (primary, stopped) = Node::pair(flags, "");
-        primary.fill("k", 150, LEN);
+        primary.fill("k", 60, LEN);
         primary.fill("large", 5, 400_000);
         stopped.process.signal("STOP");
         let mut link = silent_replica(&primary);
         assert!(link.line().starts_with("+FULLRESYNC"));
-        for _ in 0..3 {
+        for _ in 0..7 {
             primary.fill("large", 5, 400_000);
-            primary.fill("k", 150, LEN);
+            primary.fill("k", 60, LEN);
         }
-        assert_eq!((primary.ask("DBSIZE"), primary.info("evicted_keys")), (":155".into(), 0));
+        assert_eq!((primary.ask("DBSIZE"), primary.info("evicted_keys")), (":65".into(), 0));
         stopped.process.signal("CONT");
         stopped.assert_copy_of(&primary);
         [primary, stopped].iter().for_each(|node| _ = node.process.assert_peak_within(MEMORY));
