@@ -264,6 +264,13 @@ pub fn encode(out: &mut Vec<u8>, words: &[&[u8]]) {
     write_words(out, words);
 }
 
+/// The command that selects a database.
+pub fn select(database: usize) -> Vec<u8> {
+    let mut out = Vec::new();
+    encode(&mut out, &[b"SELECT", itoa::Buffer::new().format(database).as_bytes()]);
+    out
+}
+
 #[inline]
 fn write_words(out: &mut Vec<u8>, words: &[&[u8]]) {
     for word in words {

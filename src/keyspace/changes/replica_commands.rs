@@ -189,9 +189,7 @@ impl ReplicaCommands {
     pub fn frame(&self, selected: Database) -> (SmallVec<[u8; 48]>, &'static [u8], Database) {
         let ((first, last), mut before) = (self.databases.unwrap_or((selected, selected)), SmallVec::new());
         if first != selected {
-            let mut select = Vec::new();
-            command_buffer::encode(&mut select, &[b"SELECT", &decimal(first.number())]);
-            before.extend_from_slice(&select);
+            before.extend_from_slice(&command_buffer::select(first.number()));
         }
         if self.buffer.as_ref().is_none_or(|buffer| buffer.count() == 1) {
             return (before, &[], last);

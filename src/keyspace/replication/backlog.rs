@@ -305,8 +305,7 @@ impl Backlog<'_> {
         (tail.is_replica, tail.is_id_unused) = (false, true);
         // A Redis that was the primary resumes in database 0, whichever one its own stream had selected.
         if let Some(history) = history.filter(|history| history.database != Database::default()) {
-            let mut select = Vec::new();
-            command_buffer::encode(&mut select, &[b"SELECT", history.database.number().to_string().as_bytes()]);
+            let select = command_buffer::select(history.database.number());
             Appender { backlog: self, tail, origin: Origin::Message }.append_alone(&select);
         }
     }

@@ -135,9 +135,7 @@ impl<'k> Sender<'k> {
         }
         // `redis-cli --replica` drops the first command, which from Redis is always this one. It counts no offsets.
         if let Some(database) = database.filter(|_| reader.is_some() && !self.options.counts_offsets) {
-            let mut select = Vec::new();
-            command_buffer::encode(&mut select, &[b"SELECT", database.number().to_string().as_bytes()]);
-            self.send(&select, &|| Ok(()))?;
+            self.send(&command_buffer::select(database.number()), &|| Ok(()))?;
         }
         Ok(reader)
     }
