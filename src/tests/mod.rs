@@ -45,3 +45,4 @@ mod strings;
 mod suspension;
 mod transactions;
 mod unsupported;
+mod wire;

@@ -1,6 +1,7 @@
 //! What each protocol answers when the server's part in replication, or a pause, does not allow a request.
 
 use super::harness::{Harness, OK, Peer, pipeline};
+use super::wire::{frame, memcached_packet};
 use crate::clients::Dialect;
 use crate::error::{Error, Refusal};
 use crate::keyspace::Conditions;
@@ -18,16 +19,6 @@ const READ_REFUSALS: [(Conditions, Refusal); 3] = [
 
 /// A request, and the dialect to send it in.
 type Sample = (Dialect, Vec<u8>);
-
-fn memcached_packet(magic: u8, opcode: u8, status: u8, [extras, key, value]: [&[u8]; 3]) -> Vec<u8> {
-    let (lengths, body) = ([0, key.len() as u8, extras.len() as u8], [extras, key, value].concat());
-    let body_len = (body.len() as u32).to_be_bytes();
-    [&[magic, opcode][..], &lengths, &[0, 0, status], &body_len, b"opaq", &[0; 8], &body].concat()
-}
-
-fn frame(code: u8, key: &str, value: &str) -> Vec<u8> {
-    [&[code], format!("{key:.<256}{value:.<256}").as_bytes()].concat()
-}
 
 /// Each of `memcached`, `text` and `typed` is a list of requests that are separated by `|`.
 fn samples([memcached, text, typed]: [&str; 3], packets: &[(u8, usize, &str)], others: &[Sample]) -> Vec<Sample> {

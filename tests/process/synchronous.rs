@@ -1,8 +1,12 @@
 //! `--sync-replicas`, `WAIT` and `WAITAOF`. Most tests play the replica, so that they decide what is acknowledged when.
 
+#[path = "../../src/tests/wire.rs"]
+mod wire;
+
 use std::io::{BufRead, ErrorKind, Read};
 use std::net::Shutdown;
 
+use self::wire::{frame, memcached_packet};
 use crate::directory::Directory;
 use crate::support::{Connection, Server, encode, eventually, occupy_port};
 
@@ -233,23 +237,13 @@ fn a_failover_confirms_every_write_that_it_lets_through() {
     replicas.iter().for_each(|replica| await_value(replica, "n", "500"));
 }
 
-fn binary_packet(magic: u8, opcode: u8, status: u8, [extras, key, value]: [&[u8]; 3]) -> Vec<u8> {
-    let (lengths, body) = ([0, key.len() as u8, extras.len() as u8], [extras, key, value].concat());
-    let body_len = (body.len() as u32).to_be_bytes();
-    [&[magic, opcode][..], &lengths, &[0, 0, status], &body_len, b"opaq", &[0; 8], &body].concat()
-}
-
-fn frame(code: u8, key: &str, value: &str) -> Vec<u8> {
-    [&[code], format!("{key:.<256}{value:.<256}").as_bytes()].concat()
-}
-
 #[test]
 fn each_protocol_reports_an_unknown_outcome_in_its_own_way() {
     let flags = ["--text-port", "--binary-port", "--frame-port", "--typed-port"];
     let (server, [text, binary, frames, typed]) = Server::start_with(flags, PATIENT);
     let (memcached, error) = (server.memcached_port, format!("SERVER_ERROR {UNKNOWN}\r\n"));
     let (quiet_set, noop) =
-        (binary_packet(0x80, 0x11, 0, [&[0; 8], b"b", b"1"]), |magic| binary_packet(magic, 0x0a, 0, [b""; 3]));
+        (memcached_packet(0x80, 0x11, 0, [&[0; 8], b"b", b"1"]), |magic| memcached_packet(magic, 0x0a, 0, [b""; 3]));
     let conversations: [(&str, u16, Vec<u8>, Vec<u8>); 7] = [
         (
             "a",
@@ -262,7 +256,7 @@ fn each_protocol_reports_an_unknown_outcome_in_its_own_way() {
             "b",
             memcached,
             [quiet_set, noop(0x80)].concat(),
-            [binary_packet(0x81, 0x11, 0x84, [b"", b"", UNKNOWN.as_bytes()]), noop(0x81)].concat(),
+            [memcached_packet(0x81, 0x11, 0x84, [b"", b"", UNKNOWN.as_bytes()]), noop(0x81)].concat(),
         ),
         ("c", text, "PUT c 1\nGET c\n".into(), format!("EUNK {UNKNOWN}\nOK 1\n").into()),
         ("d", binary, b"\x0b\0\0\0\x01d\0\0\0\x011\x0d\0\0\0\x01d".into(), b"\x73\x65\0\0\0\x011".into()),

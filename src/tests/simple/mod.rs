@@ -7,6 +7,7 @@ mod text;
 mod typed;
 
 use super::harness::{Harness, Peer};
+use super::wire::frame;
 use crate::clients::Dialect;
 
 /// The longest value allowed, which is an eighth of the harness's `maxmemory`.
@@ -41,8 +42,4 @@ impl Harness {
 fn message(code: u8, arguments: &[&[u8]]) -> Vec<u8> {
     let arguments = arguments.iter().flat_map(|argument| [&(argument.len() as u32).to_be_bytes(), *argument].concat());
     [code].into_iter().chain(arguments).collect()
-}
-
-fn frame(code: u8, key: &str, value: &str) -> Vec<u8> {
-    [&[code], format!("{key:.<256}{value:.<256}").as_bytes()].concat()
 }
