@@ -12,13 +12,11 @@ import pytest
 import redis
 from conftest import TIMEOUT, eventually, put_first_on_path
 from replication.keyspaces import assert_same, contents
-from replication.nodes import HOST, spare_port, starter
+from replication.nodes import HOST, ON_DISK, PASSWORDS, spare_port, starter
 from replication.workload import BLOCKING, FLUSHES, Workload
 from test_import_export import FAR_FUTURE, fill
 
 SEEDS = range(int(os.environ.get("SEEDS", "1")))
-ON_DISK = {"data_dir": "data"}
-PASSWORDS = {"requirepass": "secret", "masterauth": "secret"}
 DIRECTIONS = pytest.mark.parametrize("kinds", [("peer", "larder"), ("larder", "peer")], ids="-to-".join)
 
 

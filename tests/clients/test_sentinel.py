@@ -10,13 +10,14 @@ import pytest
 import redis
 from conftest import TIMEOUT, eventually
 from replication.keyspaces import assert_same
-from replication.nodes import COMMENT, HOST, starter
+from replication.nodes import COMMENT, HOST, ON_DISK, PASSWORDS, starter
 from replication.workload import Workload
 
 NAME = "main"
 IOREDIS = Path(__file__).parent / "applications/ioredis_app.js"
 # Sentinel's own intervals in milliseconds. By default they make each step of a test take up to ten seconds.
-HURRIED = ["INFO-PERIOD", 200, "PUBLISH-PERIOD", 200, "ASK-PERIOD", 200]
+# The leader notices a promotion only after a second, and the others undo it after four periods of PUBLISH.
+HURRIED = ["INFO-PERIOD", 200, "PUBLISH-PERIOD", 400, "ASK-PERIOD", 200]
 # A busy machine must not make a server look dead, so only one that has been killed gets the short limit.
 PATIENT, IMPATIENT = 1000 * TIMEOUT, 1000
 
@@ -80,8 +81,10 @@ class Group:
             replica.catch_up(old)
         old.kill()
         self.set_patience(IMPATIENT)
-        self.await_primary(successor)
+        # Sentinel may take a second to connect to the new primary, which therefore must not inherit the short limit.
+        eventually(lambda: successor.info()["role"] == "master")
         self.set_patience(PATIENT)
+        self.await_primary(successor)
         old.start()
         self.settle()
 
@@ -113,8 +116,6 @@ def start_node(tmp_path):
 
 
 LARDERS = ["larder"] * 3
-ON_DISK = {"data_dir": "data"}
-PASSWORDS = {"requirepass": "secret", "masterauth": "secret"}
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,8 @@ COMMENT = "# This comment must survive a rewrite."
 # The system gives outgoing connections higher ports, so none of them takes the port of a server that is down.
 PORTS = iter(random.sample(range(12000, 32000), 20000))
 
+ON_DISK = {"data_dir": "data"}
+PASSWORDS = {"requirepass": "secret", "masterauth": "secret"}
 USUAL_SETTINGS = {
     "larder": {"maxmemory": "64mb", "threads": 2},
     # A high hz ends short timeouts promptly.
