@@ -95,7 +95,7 @@ pub const LATENCY_BOUNDS: [u64; 16] =
 const GENERAL_CELLS: usize = 96;
 const CELLS_PER_COMMAND: usize = 4;
 /// The most rows that the table of Redis commands may have.
-pub const MAX_COMMANDS: usize = 384;
+pub const MAX_COMMANDS: usize = 640;
 pub(super) const MEMCACHED_COMMANDS: usize = 29;
 const FIRST_HISTOGRAM: usize = GENERAL_CELLS + (MAX_COMMANDS + MEMCACHED_COMMANDS) * CELLS_PER_COMMAND;
 /// A histogram is the sum of its durations, followed by its buckets.
