@@ -180,7 +180,9 @@ fn command_getkeys_finds_the_keys_or_says_why_not() {
 #[test]
 fn help_names_every_subcommand() {
     let larder = Harness::new();
-    for (container, subcommand) in TABLE.rows().iter().filter_map(|row| row.command.name.split_once('|')) {
+    let subcommands = TABLE.rows().iter().filter_map(|row| row.command.name.split_once('|'));
+    // The help of these two leaves out the subcommands that are always refused.
+    for (container, subcommand) in subcommands.filter(|(container, _)| !matches!(*container, "cluster" | "module")) {
         let help = larder.resp().says(format!("{container} HELP")).reply();
         assert!(help.contains(&format!("\r\n+{}", subcommand.to_uppercase())), "{container} {subcommand}");
     }
@@ -190,6 +192,16 @@ fn help_names_every_subcommand() {
 fn keys_can_be_listed_with_their_use() {
     let larder = Harness::new();
     larder.resp().says("COMMAND GETKEYSANDFLAGS GET k").hears("*1\r\n*2\r\n$1\r\nk\r\n*2\r\n+RO\r\n+access\r\n");
+    for (call, flags) in [
+        ("SET k v", "k OW update"),
+        ("SET k v GET", "k RW access update"),
+        ("BITFIELD k GET u8 0", "k RO access"),
+        ("SUNIONSTORE a b c", "a OW update b RO access c RO access"),
+    ] {
+        let reply = larder.resp().says(format!("COMMAND GETKEYSANDFLAGS {call}")).reply();
+        let words = reply.lines().filter(|line| !line.starts_with(['*', '$'])).map(|line| line.trim_start_matches('+'));
+        assert_eq!(words.collect::<Vec<_>>().join(" "), flags);
+    }
 }
 
 #[test]

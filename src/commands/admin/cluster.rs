@@ -5,35 +5,60 @@ use crate::commands::prelude::*;
 use crate::instance::Member;
 use crate::keyspace::KeyPattern;
 
+const QUERYING: &[Flags] = &[ANY_TIME];
+const VISITING_KEYS: &[Flags] = &[ANY_TIME, Flags::WHOLE_KEYSPACE];
+const ADMIN: &[Flags] = &[Flags::ADMIN, ANY_TIME];
+
 pub const COMMANDS: &[Command] = &[
-    server_command("asking", 1, &[FAST], Keys::None, |call| check_enabled(call).and_then(|()| call.reply.ok())),
-    server_command("cluster", -2, &[ANY_TIME], Keys::None, cluster).whole_keyspace_if(visits_keys),
-    server_command("readonly", 1, &[ANY_TIME, FAST], Keys::None, |call| set_reads_replica(call, true)),
-    server_command("readwrite", 1, &[ANY_TIME, FAST], Keys::None, |call| set_reads_replica(call, false)),
-    server_command("restore-asking", -4, &[WRITE], Keys::None, |call| check_enabled(call).and(Err(ONE_SHARD))),
+    server_command("asking", 1, &[FAST], Keys::None, |call| if_enabled(call, |call| call.reply.ok()))
+        .category(CONNECTION),
+    container("cluster"),
+    server_command("cluster|countkeysinslot", 3, VISITING_KEYS, Keys::None, |call| {
+        if_enabled(call, count_keys_in_slot)
+    }),
+    server_command("cluster|getkeysinslot", 4, VISITING_KEYS, Keys::None, |call| if_enabled(call, get_keys_in_slot)),
+    server_command("cluster|help", 2, QUERYING, Keys::None, |call| if_enabled(call, help)),
+    server_command("cluster|info", 2, QUERYING, Keys::None, |call| if_enabled(call, info)),
+    server_command("cluster|keyslot", 3, QUERYING, Keys::None, |call| if_enabled(call, keyslot)),
+    server_command("cluster|links", 2, QUERYING, Keys::None, |call| if_enabled(call, links)),
+    server_command("cluster|myid", 2, QUERYING, Keys::None, |call| if_enabled(call, myid)),
+    server_command("cluster|myshardid", 2, QUERYING, Keys::None, |call| if_enabled(call, myshardid)),
+    server_command("cluster|nodes", 2, QUERYING, Keys::None, |call| if_enabled(call, nodes)),
+    server_command("cluster|replicas", 3, ADMIN, Keys::None, |call| if_enabled(call, replicas)),
+    server_command("cluster|shards", 2, QUERYING, Keys::None, |call| if_enabled(call, shards)),
+    server_command("cluster|slaves", 3, ADMIN, Keys::None, |call| if_enabled(call, replicas)),
+    server_command("cluster|slots", 2, QUERYING, Keys::None, |call| if_enabled(call, slots)),
+    changing("cluster|addslots", -3),
+    changing("cluster|addslotsrange", -4),
+    changing("cluster|bumpepoch", 2),
+    changing("cluster|count-failure-reports", 3),
+    changing("cluster|delslots", -3),
+    changing("cluster|delslotsrange", -4),
+    changing("cluster|failover", -2),
+    changing("cluster|flushslots", 2),
+    changing("cluster|forget", 3),
+    changing("cluster|meet", -4),
+    changing("cluster|migrateslots", -4),
+    changing("cluster|migration", -4),
+    changing("cluster|replicate", 3),
+    changing("cluster|reset", -2),
+    changing("cluster|saveconfig", 2),
+    changing("cluster|set-config-epoch", 3),
+    changing("cluster|setslot", -4),
+    server_command("readonly", 1, &[ANY_TIME, FAST], Keys::None, |call| set_reads_replica(call, true))
+        .category(CONNECTION),
+    server_command("readwrite", 1, &[ANY_TIME, FAST], Keys::None, |call| set_reads_replica(call, false))
+        .category(CONNECTION),
+    server_command("restore-asking", -4, &[WRITE], Keys::FIRST, refuse_change)
+        .uses([OVERWRITE])
+        .category(KEYSPACE)
+        .category(DANGEROUS),
 ];
 
-/// Each subcommand's name, its number of arguments and its handler.
-type Subcommand = (&'static str, usize, fn(&mut ServerCall) -> Outcome);
-
-const SUBCOMMANDS: &[Subcommand] = &[
-    ("countkeysinslot", 1, count_keys_in_slot),
-    ("getkeysinslot", 2, get_keys_in_slot),
-    ("help", 0, |call| call.reply.help("CLUSTER", HELP)),
-    ("info", 0, info),
-    ("keyslot", 1, |call| call.reply.integer(slot_of(call.args[2]))),
-    ("links", 0, |call| call.reply.array(0)),
-    ("myid", 0, |call| call.reply.bulk(call.instance.own_node(call.client).id())),
-    ("myshardid", 0, |call| call.reply.bulk(SHARD_ID)),
-    ("nodes", 0, |call| call.reply.verbatim(node_lines(call).into_iter().map(|line| line + "\n"))),
-    ("replicas", 1, replicas),
-    ("shards", 0, shards),
-    ("slaves", 1, replicas),
-    ("slots", 0, slots),
-];
-
-const CHANGING: &str = "addslots addslotsrange bumpepoch count-failure-reports delslots delslotsrange failover \
-    flushslots forget meet migrateslots migration replicate reset saveconfig set-config-epoch setslot";
+/// Declares a subcommand that would change the cluster's shape.
+const fn changing(name: &'static str, arity: isize) -> Command {
+    server_command(name, arity, ADMIN, Keys::None, refuse_change)
+}
 
 const HELP: Help = &[
     ("COUNTKEYSINSLOT <slot>", "How many keys the slot has. This visits every key."),
@@ -58,10 +83,6 @@ const ONE_SHARD: Error = Error::fixed(
     "ERR Larder's cluster is always one shard that has every slot. Change its members with REPLICAOF or FAILOVER.",
 );
 
-fn visits_keys(args: &[&[u8]]) -> bool {
-    is(args[1], "countkeysinslot") || is(args[1], "getkeysinslot")
-}
-
 fn check_enabled(call: &ServerCall) -> Outcome {
     if call.instance.is_cluster() { Ok(()) } else { Err(NO_CLUSTER) }
 }
@@ -72,15 +93,36 @@ fn set_reads_replica(call: &mut ServerCall, reads_replica: bool) -> Outcome {
     call.reply.ok()
 }
 
-fn cluster(call: &mut ServerCall) -> Outcome {
-    check_enabled(call)?;
-    let given = call.args[1];
-    match SUBCOMMANDS.iter().find(|(name, ..)| is(given, name)) {
-        Some(&(_, arguments, handler)) if call.args.len() == 2 + arguments => handler(call),
-        Some((name, ..)) => Err(wrong_arity(&format!("cluster|{name}"))),
-        None if CHANGING.split(' ').any(|name| is(given, name)) => Err(ONE_SHARD),
-        None => Err(format!("ERR unknown subcommand '{}'. Try CLUSTER HELP.", quoted(given, 128)).into()),
-    }
+fn if_enabled(call: &mut ServerCall, handler: fn(&mut ServerCall) -> Outcome) -> Outcome {
+    check_enabled(call).and_then(|()| handler(call))
+}
+
+fn refuse_change(call: &mut ServerCall) -> Outcome {
+    check_enabled(call).and(Err(ONE_SHARD))
+}
+
+fn help(call: &mut ServerCall) -> Outcome {
+    call.reply.help("CLUSTER", HELP)
+}
+
+fn keyslot(call: &mut ServerCall) -> Outcome {
+    call.reply.integer(slot_of(call.args[2]))
+}
+
+fn links(call: &mut ServerCall) -> Outcome {
+    call.reply.array(0)
+}
+
+fn myid(call: &mut ServerCall) -> Outcome {
+    call.reply.bulk(call.instance.own_node(call.client).id())
+}
+
+fn myshardid(call: &mut ServerCall) -> Outcome {
+    call.reply.bulk(SHARD_ID)
+}
+
+fn nodes(call: &mut ServerCall) -> Outcome {
+    call.reply.verbatim(node_lines(call).into_iter().map(|line| line + "\n"))
 }
 
 fn info(call: &mut ServerCall) -> Outcome {

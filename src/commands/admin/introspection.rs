@@ -5,11 +5,11 @@ use crate::commands::prelude::*;
 use crate::glob::Matcher;
 
 pub const COMMANDS: &[Command] = &[
-    server_command("command", -1, &[ANY_TIME], Keys::None, info),
+    server_command("command", -1, &[ANY_TIME], Keys::None, info).category(CONNECTION),
     server_command("command|count", 2, &[ANY_TIME], Keys::None, count),
     server_command("command|docs", -2, &[ANY_TIME], Keys::None, docs),
-    server_command("command|getkeys", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
-    server_command("command|getkeysandflags", -4, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
+    server_command("command|getkeys", -3, &[ANY_TIME], Keys::None, |call| getkeys(call, false)),
+    server_command("command|getkeysandflags", -3, &[ANY_TIME], Keys::None, |call| getkeys(call, true)),
     command("command|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("COMMAND", HELP)),
     server_command("command|info", -2, &[ANY_TIME], Keys::None, info),
     server_command("command|list", -2, &[ANY_TIME, LENGTHY], Keys::None, list),
@@ -34,10 +34,7 @@ fn subcommands<'t>(table: &'t Table, row: &Row) -> impl ExactSizeIterator<Item =
 
 /// The rows that the arguments name, or all if there are no arguments.
 fn requested_rows<'t>(table: &'t Table, args: &[&[u8]]) -> Vec<Option<&'t Row>> {
-    let find = |name: &&[u8]| match memchr::memchr(b'|', name) {
-        Some(bar) => table.subcommand(table.named(&name[..bar])?, &name[bar + 1..]),
-        None => table.named(name),
-    };
+    let find = |name: &&[u8]| table.by_full_name(name);
     if args.len() > 2 { args[2..].iter().map(find).collect() } else { top_level(table).map(Some).collect() }
 }
 
@@ -54,7 +51,8 @@ fn list(call: &mut ServerCall) -> Outcome {
             rows.retain(|row| matcher.matches(pattern, row.command.name.as_bytes()) == Ok(true))
         }
         [by, filter, wanted] if is(by, "filterby") && is(filter, "aclcat") => {
-            rows.retain(|row| categories(row).any(|category| is(wanted, category)))
+            let wanted = Categories::named(wanted);
+            rows.retain(|row| wanted.is_some_and(|wanted| row.categories.contains(wanted)))
         }
         [by, filter, _] if is(by, "filterby") && is(filter, "module") => rows.clear(),
         _ => return Err(SYNTAX),
@@ -72,26 +70,21 @@ fn getkeys(call: &mut ServerCall, with_flags: bool) -> Outcome {
     if !command.accepts(args.len()) {
         return Err(Error::fixed("ERR Invalid number of arguments specified for command"));
     }
-    let mut positions = command.keys.positions(args);
+    let mut positions = command.keys_with_flags(args);
     let count = positions.clone().count();
-    // Only a command that neither reads nor writes by its flags, such as `EVAL`, may have no keys.
-    if count == 0 && command.flags.intersects(READ | WRITE) {
+    // Only a script may have no keys.
+    if count == 0 && !command.flags.contains(Flags::ANY_KEY) {
         return Err(Error::fixed("ERR Invalid arguments specified for command"));
     }
     call.reply.array(count)?;
-    positions.try_for_each(|at| {
+    positions.try_for_each(|(at, flags)| {
         if !with_flags {
             return call.reply.bulk(args[at]);
         }
         call.reply.array(2)?;
         call.reply.bulk(args[at])?;
-        write_key_flags(&mut call.reply, command)
+        write_words(&mut call.reply, flags.words())
     })
-}
-
-fn write_key_flags(reply: &mut Reply, command: &CommandSpec) -> Outcome {
-    let access: &[&str] = if command.flags.contains(READ) { &["RO", "access"] } else { &["RW", "access", "update"] };
-    write_words(reply, access.iter().map(|&word| word.into()))
 }
 
 fn info(call: &mut ServerCall) -> Outcome {
@@ -104,7 +97,7 @@ fn info(call: &mut ServerCall) -> Outcome {
 }
 
 fn write_info(reply: &mut Reply, table: &Table, row: &Row) -> Outcome {
-    let CommandSpec { name, arity, flags, keys, .. } = *row.command;
+    let (CommandSpec { name, arity, flags, .. }, keys) = (*row.command, routing_keys(row.command));
     let shared_with_redis = flags.iter_names().filter(|(_, flag)| flag.bits() < Flags::WHOLE_KEYSPACE.bits());
     let movable = matches!(keys, Keys::Counted { .. } | Keys::Found(_)).then(|| "movablekeys".into());
     let fixed_positions = match keys {
@@ -117,7 +110,7 @@ fn write_info(reply: &mut Reply, table: &Table, row: &Row) -> Outcome {
     reply.integer(arity)?;
     write_words(reply, shared_with_redis.map(|(name, _)| name.to_lowercase()).chain(movable))?;
     fixed_positions.into_iter().try_for_each(|number| reply.integer(number))?;
-    write_words(reply, categories(row).map(|category| format!("@{category}")))?;
+    write_words(reply, row.categories.names().map(|category| format!("@{category}")))?;
     // The command has no tips. Only a cluster's clients use them.
     reply.set(0)?;
     write_key_specs(reply, row.command)?;
@@ -131,24 +124,13 @@ fn write_words(reply: &mut Reply, words: impl IntoIterator<Item = String>) -> Ou
     words.iter().try_for_each(|word| reply.status(word))
 }
 
-/// The Redis ACL categories that can be derived from a row, in Redis's order.
-fn categories(row: &Row) -> impl Iterator<Item = &'static str> + use<> {
-    let (has, group) = (|flag| row.command.flags.contains(flag), row.group);
-    let is_data_type = !matches!(group, "generic" | "server" | "connection" | "transactions" | "scripting");
-    let categories = [
-        ("keyspace", group == "generic" || group == "server" && has(Flags::WHOLE_KEYSPACE) && !has(ANY_TIME)),
-        ("read", has(READ)),
-        ("write", has(WRITE)),
-        (if group == "sorted-set" { "sortedset" } else { group }, is_data_type),
-        ("admin", has(Flags::ADMIN)),
-        (if has(FAST) { "fast" } else { "slow" }, true),
-        ("blocking", has(Flags::BLOCKING)),
-        ("dangerous", has(Flags::ADMIN) || has(Flags::WHOLE_KEYSPACE | LENGTHY)),
-        ("connection", group == "connection"),
-        ("transaction", group == "transactions"),
-        ("scripting", group == "scripting"),
-    ];
-    categories.into_iter().filter_map(|(category, applies)| applies.then_some(category))
+/// The arguments by which a cluster's client chooses a node: the keys, or else the shard channels.
+fn routing_keys(command: &CommandSpec) -> Keys {
+    match (command.key_use.declared()[0].contains(KeyFlags::NOT_KEY), command.channels) {
+        (true, Channels::First) => Keys::FIRST,
+        (true, _) => Keys::ALL,
+        (false, _) => command.keys,
+    }
 }
 
 /// One half of a key specification: the name of a method, and its parameters.
@@ -157,8 +139,15 @@ type Search = (&'static str, Vec<(&'static str, isize)>);
 fn write_key_specs(reply: &mut Reply, command: &CommandSpec) -> Outcome {
     let index = |at: usize| ("index", vec![("index", at as isize)]);
     let range = |last, step| ("range", vec![("lastkey", last), ("keystep", step as isize), ("limit", 0)]);
-    let specs: Vec<[Search; 2]> = match command.keys {
+    let ([first_flags, other_flags], keys) = (command.key_use.declared(), routing_keys(command));
+    // The first key has a specification of its own if it is used differently.
+    let is_split = first_flags != other_flags;
+    let specs: Vec<[Search; 2]> = match keys {
         Keys::None => Vec::new(),
+        Keys::Range { first, last, step } if is_split => {
+            let others = range(if last < 0 { last } else { last - (first + step) as isize }, step);
+            vec![[index(first), range(0, 1)], [index(first + step), others]]
+        }
         Keys::Range { first, last, step } => {
             vec![[index(first), range(if last < 0 { last } else { last - first as isize }, step)]]
         }
@@ -167,12 +156,12 @@ fn write_key_specs(reply: &mut Reply, command: &CommandSpec) -> Outcome {
             after_target.then(|| [index(1), range(0, 1)]).into_iter().chain([counted]).collect()
         }
         // An unknown specification makes clients ask `COMMAND GETKEYS`.
-        Keys::Found(_) => vec![[("unknown", Vec::new()), ("unknown", Vec::new())]],
+        Keys::Found(_) => vec![[("unknown", Vec::new()), ("unknown", Vec::new())]; 1 + usize::from(is_split)],
     };
     reply.set(specs.len())?;
-    for spec in specs {
+    for (spec, flags) in specs.into_iter().zip([first_flags, other_flags]) {
         reply.map(3)?;
-        write_key_flags(reply.field("flags")?, command)?;
+        write_words(reply.field("flags")?, flags.words())?;
         for (half, (method, parameters)) in ["begin_search", "find_keys"].into_iter().zip(spec) {
             reply.field(half)?.map(2)?;
             reply.field("type")?.bulk(method)?;

@@ -17,9 +17,16 @@ pub const COMMANDS: &[Command] = &[
     command("memory|doctor", 2, &[], Keys::None, |_| unsupported(MEMORY_REPORT)),
     command("memory|malloc-stats", 2, &[], Keys::None, |_| unsupported(MEMORY_REPORT)),
     command("migrate", -6, &[WRITE], Keys::None, |_| unsupported(MIGRATION)),
-    command("module", -2, ADMIN, Keys::None, module),
-    command("pfdebug", 3, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
-    command("pfselftest", 1, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
+    container("module"),
+    command("module|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("MODULE", MODULE_HELP)),
+    command("module|list", 2, ADMIN, Keys::None, |call| call.reply.array(0)),
+    command("module|load", -3, ADMIN, Keys::None, |_| unsupported(MODULES)),
+    command("module|loadex", -3, ADMIN, Keys::None, |_| unsupported(MODULES)),
+    command("module|unload", 3, ADMIN, Keys::None, |_| unsupported(MODULES)),
+    command("pfdebug", 3, &[Flags::ADMIN, WRITE], Keys::SECOND, |_| unsupported(DEBUGGING))
+        .uses([KeyFlags::RW.union(KeyFlags::ACCESS)])
+        .category(Categories::HYPERLOGLOG),
+    command("pfselftest", 1, ADMIN, Keys::None, |_| unsupported(DEBUGGING)).category(Categories::HYPERLOGLOG),
 ];
 
 // Each of these is a feature's name, and what to do without it.
@@ -30,6 +37,8 @@ const MEMORY_REPORT: (&str, &str) = ("this report", "See INFO memory");
 const ACL_RULES: (&str, &str) = ("ACL rules", "The only user is default");
 const LATENCY_MONITOR: (&str, &str) = ("the latency monitor", "See SLOWLOG and INFO commandstats");
 const MODULES: (&str, &str) = ("modules", "Use a Lua script");
+
+const MODULE_HELP: Help = &[("LIST", "Nothing: there are no modules.")];
 
 fn unsupported((feature, advice): (&str, &str)) -> Outcome {
     Err(format!("ERR Larder does not support {feature}. {advice}.").into())
@@ -50,12 +59,5 @@ fn latency(call: &mut Call) -> Outcome {
         [name, _] if is(name, "history") => call.reply.array(0),
         [name, ..] if is(name, "reset") => call.reply.integer(0),
         _ => unsupported(LATENCY_MONITOR),
-    }
-}
-
-fn module(call: &mut Call) -> Outcome {
-    match call.args[1..] {
-        [name] if is(name, "list") => call.reply.array(0),
-        _ => unsupported(MODULES),
     }
 }

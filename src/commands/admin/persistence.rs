@@ -8,7 +8,9 @@ const SAVING: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
 pub const COMMANDS: &[Command] = &[
     server_command("bgrewriteaof", 1, &[SAVING], Keys::None, bgrewriteaof),
     server_command("bgsave", -1, &[SAVING], Keys::None, bgsave),
-    server_command("lastsave", 1, &[ANY_TIME, FAST], Keys::None, lastsave),
+    server_command("lastsave", 1, &[ANY_TIME, FAST], Keys::None, lastsave)
+        .category(Categories::ADMIN)
+        .category(DANGEROUS),
     server_command("save", 1, &[SAVING], Keys::None, save),
 ];
 

@@ -18,7 +18,9 @@ pub const COMMANDS: &[Command] = &[
     server_command("psync", -3, SYNCING, Keys::None, psync).whole_keyspace_if(|args| args.len() > 3),
     server_command("replconf", -1, &[ADMINISTRATIVE, Flags::ALLOW_BUSY], Keys::None, replconf),
     server_command("replicaof", 3, CHANGES_ROLE, Keys::None, replicaof),
-    server_command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role),
+    server_command("role", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST], Keys::None, role)
+        .category(Categories::ADMIN)
+        .category(DANGEROUS),
     server_command("slaveof", 3, CHANGES_ROLE, Keys::None, replicaof),
     server_command("sync", 1, SYNCING, Keys::None, |call| hand_over(call, |_| {})),
 ];

@@ -9,18 +9,24 @@ use crate::keyspace::Database;
 const FLUSHING: &[Flags] = &[WRITE, Flags::WHOLE_KEYSPACE, LENGTHY];
 
 pub const COMMANDS: &[Command] = &[
-    server_command("dbsize", 1, &[READ, FAST, Flags::WHOLE_KEYSPACE], Keys::None, dbsize),
-    server_command("flushall", -1, FLUSHING, Keys::None, |call| flush(call, None)),
-    server_command("flushdb", -1, FLUSHING, Keys::None, |call| flush(call, Some(call.session.database))),
-    server_command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, info),
+    server_command("dbsize", 1, &[READ, FAST, Flags::WHOLE_KEYSPACE], Keys::None, dbsize).category(KEYSPACE),
+    server_command("flushall", -1, FLUSHING, Keys::None, |call| flush(call, None))
+        .category(KEYSPACE)
+        .category(DANGEROUS),
+    server_command("flushdb", -1, FLUSHING, Keys::None, |call| flush(call, Some(call.session.database)))
+        .category(KEYSPACE)
+        .category(DANGEROUS),
+    server_command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, info).category(DANGEROUS),
     command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
     container("memory"),
     command("memory|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("MEMORY", MEMORY_HELP)),
     command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
     server_command("memory|stats", 2, &[Flags::WHOLE_KEYSPACE], Keys::None, memory_stats),
-    command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage),
+    command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage).uses([INSPECT]),
     server_command("shutdown", -1, &[ADMINISTRATIVE, Flags::NO_MULTI, Flags::ALLOW_BUSY], Keys::None, shutdown),
-    server_command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb),
+    server_command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb)
+        .category(KEYSPACE)
+        .category(DANGEROUS),
     command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
 ];
 

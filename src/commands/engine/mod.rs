@@ -3,8 +3,10 @@
 pub mod arguments;
 pub mod blocking;
 pub mod call;
+pub mod categories;
 pub mod dispatch;
 pub mod failures;
+pub mod key_flags;
 pub mod multi;
 pub mod redirect;
 pub mod replicated;

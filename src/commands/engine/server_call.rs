@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use super::arguments::without_secrets;
 use super::call::Call;
+use super::categories::Categories;
+use super::key_flags::{KeyFlags, KeyFlagsFn, KeyUse};
 use super::reply::{Outcome, Reply};
 use super::session::Session;
-use super::table::{ArgumentTest, CommandSpec, Flags, Keys, Row, Table};
+use super::table::{ArgumentTest, Channels, CommandSpec, Flags, Keys, Row, Table};
 use crate::clients::Client;
 use crate::error::{Error, Result};
 use crate::instance::Instance;
@@ -55,6 +57,30 @@ impl Command {
     /// Makes the command `WHOLE_KEYSPACE` for those arguments that pass `test`.
     pub const fn whole_keyspace_if(self, test: ArgumentTest) -> Command {
         Command { spec: self.spec.whole_keyspace_if(test), ..self }
+    }
+
+    /// Says how the command uses its keys: all of them, or the first and then the others.
+    pub const fn uses<const N: usize>(mut self, flags: [KeyFlags; N]) -> Command {
+        assert!(N == 1 || N == 2);
+        self.spec.key_use = KeyUse::fixed(flags[0], flags[N - 1]);
+        self
+    }
+
+    /// For a command whose options decide how it uses its key. `most` covers all that `by_options` can return.
+    pub const fn uses_at_most(mut self, most: KeyFlags, by_options: KeyFlagsFn) -> Command {
+        self.spec.key_use = KeyUse::variable(most, by_options);
+        self
+    }
+
+    pub const fn channels(mut self, channels: Channels) -> Command {
+        self.spec.channels = channels;
+        self
+    }
+
+    /// Adds an ACL category that follows neither from the flags nor from the family's group.
+    pub const fn category(mut self, category: Categories) -> Command {
+        self.spec.categories = self.spec.categories.union(category);
+        self
     }
 }
 

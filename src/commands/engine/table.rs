@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::categories::Categories;
+use super::key_flags::{ACCESS, KeyFlags, KeyUse, MODIFY};
 use crate::clients::Client;
 use crate::number::decimal;
 use crate::stats::MAX_COMMANDS;
@@ -107,6 +109,16 @@ impl Keys {
     }
 }
 
+/// Which arguments are channels that the user must have a right to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Channels {
+    None,
+    First,
+    All,
+    /// All arguments are patterns of channels.
+    Patterns,
+}
+
 pub type ArgumentTest = fn(&[&[u8]]) -> bool;
 
 /// All that is known of a command without running it.
@@ -122,6 +134,10 @@ pub struct CommandSpec {
     pub has_one_key: bool,
     /// Whether these arguments make the command reach keys that it does not declare.
     needs_whole_keyspace: Option<ArgumentTest>,
+    pub key_use: KeyUse,
+    pub channels: Channels,
+    /// The categories that follow neither from the flags nor from the group. Subcommands have their container's too.
+    pub(super) categories: Categories,
 }
 
 impl CommandSpec {
@@ -133,7 +149,18 @@ impl CommandSpec {
         let has_one_key = matches!(keys, Keys::Range { first: 1, last: 1, .. })
             && arity.abs() > 1
             && !all.intersects(Flags::ANY_KEY.union(Flags::WHOLE_KEYSPACE));
-        CommandSpec { name, arity, flags: all, keys, has_one_key, needs_whole_keyspace: None }
+        let key_flags = if all.contains(READ) { ACCESS } else { MODIFY };
+        CommandSpec {
+            name,
+            arity,
+            flags: all,
+            keys,
+            has_one_key,
+            needs_whole_keyspace: None,
+            key_use: KeyUse::fixed(key_flags, key_flags),
+            channels: Channels::None,
+            categories: Categories::empty(),
+        }
     }
 
     pub const fn whole_keyspace_if(self, test: ArgumentTest) -> CommandSpec {
@@ -148,6 +175,32 @@ impl CommandSpec {
         } else {
             self.flags
         }
+    }
+
+    /// The position of each key in `args`, and how the command uses it.
+    pub fn keys_with_flags(&self, args: &[&[u8]]) -> impl Iterator<Item = (usize, KeyFlags)> + Clone + use<> {
+        self.keys.positions(args).zip(self.key_use.of(args))
+    }
+
+    /// A generic command is in `@keyspace` only if it works on keys of any type, which `SORT` does not.
+    fn declared_categories(&self, group: &str) -> Categories {
+        let is_for_some_types = self.categories.intersects(Categories::LIST);
+        self.categories | if is_for_some_types { Categories::empty() } else { Categories::of_group(group) }
+    }
+
+    /// `declared` and the categories that follow from the flags.
+    fn categories_with(&self, declared: Categories) -> Categories {
+        let implied = [
+            (WRITE, Categories::WRITE),
+            (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
+            (Flags::PUBSUB, Categories::PUBSUB),
+            (Flags::BLOCKING, Categories::BLOCKING),
+        ];
+        let mut all = declared | if self.flags.contains(FAST) { Categories::FAST } else { Categories::SLOW };
+        all.extend(implied.into_iter().filter(|&(flag, _)| self.flags.contains(flag)).map(|(_, category)| category));
+        // `+@read` must not allow scripts, even those that only read.
+        all.set(Categories::READ, self.flags.contains(READ) && !declared.contains(Categories::SCRIPTING));
+        all
     }
 
     #[inline]
@@ -166,6 +219,7 @@ pub struct Row {
     pub number: usize,
     pub command: &'static CommandSpec,
     pub group: &'static str,
+    pub categories: Categories,
     /// For a container such as `CLIENT`, whose own handler runs only when it has no arguments.
     pub subcommands: Vec<usize>,
     fingerprint: Fingerprint,
@@ -221,7 +275,8 @@ impl Table {
             let name = command.name.as_bytes();
             let is_fingerprint_exact = name.len() <= 8 && name.iter().all(u8::is_ascii_lowercase);
             let fingerprint = Fingerprint::of(name);
-            Row { number, command, group, subcommands: Vec::new(), fingerprint, is_fingerprint_exact }
+            let categories = command.categories_with(command.declared_categories(group));
+            Row { number, command, group, categories, subcommands: Vec::new(), fingerprint, is_fingerprint_exact }
         });
         let mut table = Table { rows: rows.collect(), slots: [EMPTY; SLOTS] };
         assert!(table.rows.len() <= MAX_COMMANDS);
@@ -230,13 +285,23 @@ impl Table {
             if let Some((container, _)) = name.split_once('|') {
                 let container =
                     table.named(container.as_bytes()).expect("a container comes before its subcommands").number;
-                table.rows[container].subcommands.push(number);
+                table.add_subcommand(container, number);
             } else {
                 let free = table.rows[number].fingerprint.slots().find(|&slot| table.slots[slot] == EMPTY);
                 table.slots[free.expect("there are more slots than rows")] = number as u16;
             }
         }
         table
+    }
+
+    fn add_subcommand(&mut self, container: usize, number: usize) {
+        let Row { command, group, .. } = self.rows[container];
+        self.rows[number].categories |= command.declared_categories(group);
+        self.rows[container].subcommands.push(number);
+        // A container that cannot run by itself is only slow, so that a category never allows all its subcommands.
+        if !command.accepts(1) {
+            self.rows[container].categories = Categories::SLOW;
+        }
     }
 
     pub fn rows(&self) -> &[Row] {
@@ -264,6 +329,14 @@ impl Table {
     pub fn subcommand(&self, container: &Row, name: &[u8]) -> Option<&Row> {
         let mut rows = container.subcommands.iter().map(|&number| &self.rows[number]);
         rows.find(|row| row.command.name.as_bytes()[container.command.name.len() + 1..].eq_ignore_ascii_case(name))
+    }
+
+    /// Finds a command by its name, or a subcommand by `container|name`.
+    pub fn by_full_name(&self, name: &[u8]) -> Option<&Row> {
+        match memchr::memchr(b'|', name) {
+            Some(bar) => self.subcommand(self.named(&name[..bar])?, &name[bar + 1..]),
+            None => self.named(name),
+        }
     }
 
     /// Finds the command or subcommand that `args` name. Their number is not checked.

@@ -10,8 +10,10 @@ use crate::time::Deadline;
 
 const BAD_FORMAT: Error = Error::fixed("ERR Bad data format");
 
-pub const COMMANDS: &[Command] =
-    &[command("dump", 2, &[READ], Keys::FIRST, dump), command("restore", -4, &[GROW, LENGTHY], Keys::FIRST, restore)];
+pub const COMMANDS: &[Command] = &[
+    command("dump", 2, &[READ], Keys::FIRST, dump),
+    command("restore", -4, &[GROW, LENGTHY], Keys::FIRST, restore).uses([OVERWRITE]).category(DANGEROUS),
+];
 
 fn dump(call: &mut Call) -> Outcome {
     let target = call.dump_target();

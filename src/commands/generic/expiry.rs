@@ -5,12 +5,12 @@ use crate::commands::types::deadlines::{TimeFormat, clear_deadline, set_deadline
 use crate::time::Deadline;
 
 pub const COMMANDS: &[Command] = &[
-    command("expire", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::Seconds)),
-    command("expireat", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::UnixSeconds)),
+    command("expire", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::Seconds)).uses([UPDATE]),
+    command("expireat", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::UnixSeconds)).uses([UPDATE]),
     command("expiretime", 2, &[READ, FAST], Keys::FIRST, |call| ttl(call, TimeFormat::UnixSeconds)),
-    command("persist", 2, &[WRITE, FAST], Keys::FIRST, persist),
-    command("pexpire", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::Millis)),
-    command("pexpireat", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::UnixMillis)),
+    command("persist", 2, &[WRITE, FAST], Keys::FIRST, persist).uses([UPDATE]),
+    command("pexpire", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::Millis)).uses([UPDATE]),
+    command("pexpireat", -3, &[WRITE, FAST], Keys::FIRST, |call| expire(call, TimeFormat::UnixMillis)).uses([UPDATE]),
     command("pexpiretime", 2, &[READ, FAST], Keys::FIRST, |call| ttl(call, TimeFormat::UnixMillis)),
     command("pttl", 2, &[READ, FAST], Keys::FIRST, |call| ttl(call, TimeFormat::Millis)),
     command("ttl", 2, &[READ, FAST], Keys::FIRST, |call| ttl(call, TimeFormat::Seconds)),

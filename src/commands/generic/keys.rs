@@ -6,18 +6,19 @@ use crate::glob::Matcher;
 use crate::keyspace::{Database, KeyPattern};
 
 pub const COMMANDS: &[Command] = &[
-    command("copy", -3, &[GROW, LENGTHY], Keys::FIRST_TWO, copy),
-    command("del", -2, &[WRITE], Keys::ALL, del),
-    command("exists", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, exists)),
-    command("keys", 2, &[READ, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, keys),
+    command("copy", -3, &[GROW, LENGTHY], Keys::FIRST_TWO, copy).uses([ACCESS, OVERWRITE]),
+    command("del", -2, &[WRITE], Keys::ALL, del).uses([REMOVE]),
+    command("exists", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, exists)).uses([INSPECT]),
+    command("keys", 2, &[READ, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, keys).category(DANGEROUS),
     command("move", 3, &[WRITE, FAST], Keys::FIRST, move_key),
     command("randomkey", 1, &[READ, Flags::WHOLE_KEYSPACE], Keys::None, randomkey),
-    command("rename", 3, &[WRITE], Keys::FIRST_TWO, rename),
-    command("renamenx", 3, &[WRITE, FAST], Keys::FIRST_TWO, renamenx),
+    command("rename", 3, &[WRITE], Keys::FIRST_TWO, rename).uses([TAKE, OVERWRITE]),
+    command("renamenx", 3, &[WRITE, FAST], Keys::FIRST_TWO, renamenx).uses([TAKE, CREATE]),
     command("scan", -2, &[READ, LENGTHY], Keys::None, scan),
-    command("touch", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, |db, key| Ok(db.get(key)?.is_some()))),
-    command("type", 2, &[READ, FAST], Keys::FIRST, type_of),
-    command("unlink", -2, &[WRITE, FAST], Keys::ALL, del),
+    command("touch", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, |db, key| Ok(db.get(key)?.is_some())))
+        .uses([INSPECT]),
+    command("type", 2, &[READ, FAST], Keys::FIRST, type_of).uses([INSPECT]),
+    command("unlink", -2, &[WRITE, FAST], Keys::ALL, del).uses([REMOVE]),
 ];
 
 const SAME_KEY: Error = Error::fixed("ERR source and destination objects are the same");

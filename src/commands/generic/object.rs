@@ -8,11 +8,11 @@ use crate::values::{Kind, Set};
 
 pub const COMMANDS: &[Command] = &[
     container("object"),
-    command("object|encoding", 3, &[READ], Keys::SECOND, encoding),
-    command("object|freq", 3, &[READ], Keys::SECOND, freq),
+    command("object|encoding", 3, &[READ], Keys::SECOND, encoding).uses([INSPECT]),
+    command("object|freq", 3, &[READ], Keys::SECOND, freq).uses([INSPECT]),
     command("object|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("OBJECT", HELP)),
-    command("object|idletime", 3, &[READ], Keys::SECOND, idletime),
-    command("object|refcount", 3, &[READ], Keys::SECOND, refcount),
+    command("object|idletime", 3, &[READ], Keys::SECOND, idletime).uses([INSPECT]),
+    command("object|refcount", 3, &[READ], Keys::SECOND, refcount).uses([INSPECT]),
 ];
 
 const HELP: Help = &[

@@ -8,9 +8,16 @@ use crate::keyspace::{Entry, KeyPattern, YieldFn};
 use crate::number::double;
 use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet};
 
+const SORTS: Categories = Categories::SET.union(Categories::SORTEDSET).union(Categories::LIST).union(DANGEROUS);
+
 pub const COMMANDS: &[Command] = &[
-    command("sort", -2, &[GROW, LENGTHY], Keys::Found(keys), |call| sort(call, true)).whole_keyspace_if(has_patterns),
-    command("sort_ro", -2, &[READ, LENGTHY], Keys::FIRST, |call| sort(call, false)).whole_keyspace_if(has_patterns),
+    command("sort", -2, &[GROW, LENGTHY], Keys::Found(keys), |call| sort(call, true))
+        .uses([ACCESS, OVERWRITE])
+        .category(SORTS)
+        .whole_keyspace_if(has_patterns),
+    command("sort_ro", -2, &[READ, LENGTHY], Keys::FIRST, |call| sort(call, false))
+        .category(SORTS)
+        .whole_keyspace_if(has_patterns),
 ];
 
 /// Returns the position of each option that takes arguments.

@@ -19,8 +19,10 @@ const PUBLISHING: &[Flags] = &[Flags::PUBSUB, ANY_TIME, FAST, Flags::MAY_REPLICA
 const QUERYING: &[Flags] = &[Flags::PUBSUB, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
-    server_command("psubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Pattern, "psubscribe")),
-    server_command("publish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Channel)),
+    server_command("psubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Pattern, "psubscribe"))
+        .channels(Channels::Patterns),
+    server_command("publish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Channel))
+        .channels(Channels::First),
     container("pubsub"),
     server_command("pubsub|channels", -2, QUERYING, Keys::None, |call| channels(call, Topic::Channel)),
     command("pubsub|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("PUBSUB", HELP)),
@@ -31,10 +33,16 @@ pub const COMMANDS: &[Command] = &[
     server_command("punsubscribe", -1, SUBSCRIBING, Keys::None, |call| {
         unsubscribe(call, Topic::Pattern, "punsubscribe")
     }),
-    server_command("spublish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Shard)),
-    server_command("ssubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Shard, "ssubscribe")),
-    server_command("subscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Channel, "subscribe")),
-    server_command("sunsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Shard, "sunsubscribe")),
+    server_command("spublish", 3, PUBLISHING, Keys::None, |call| publish(call, Topic::Shard))
+        .channels(Channels::First)
+        .uses([KeyFlags::NOT_KEY]),
+    server_command("ssubscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Shard, "ssubscribe"))
+        .channels(Channels::All)
+        .uses([KeyFlags::NOT_KEY]),
+    server_command("subscribe", -2, SUBSCRIBING, Keys::None, |call| subscribe(call, Topic::Channel, "subscribe"))
+        .channels(Channels::All),
+    server_command("sunsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Shard, "sunsubscribe"))
+        .uses([KeyFlags::NOT_KEY]),
     server_command("unsubscribe", -1, SUBSCRIBING, Keys::None, |call| unsubscribe(call, Topic::Channel, "unsubscribe")),
 ];
 

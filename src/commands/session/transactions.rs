@@ -19,7 +19,7 @@ pub const COMMANDS: &[Command] = &[
     server_command("exec", 1, &[Flags::NOSCRIPT, ANY_TIME, Flags::SKIP_SLOWLOG, Flags::UNQUEUED], Keys::None, exec),
     server_command("multi", 1, CONTROL, Keys::None, multi),
     server_command("unwatch", 1, &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::ALLOW_BUSY], Keys::None, unwatch),
-    server_command("watch", -2, CONTROL, Keys::ALL, watch),
+    server_command("watch", -2, CONTROL, Keys::ALL, watch).uses([INSPECT]),
 ];
 
 /// `EXEC` reads the clock once in this many commands, to see whether it should yield to other clients.

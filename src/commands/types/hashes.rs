@@ -7,22 +7,22 @@ use crate::commands::prelude::*;
 use crate::values::Hash;
 
 pub const COMMANDS: &[Command] = &[
-    command("hdel", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<Hash>),
-    command("hexists", 3, &[READ, FAST], Keys::FIRST, hexists),
+    command("hdel", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<Hash>).uses([DELETE]),
+    command("hexists", 3, &[READ, FAST], Keys::FIRST, hexists).uses([INSPECT]),
     command("hget", 3, &[READ, FAST], Keys::FIRST, hget),
     command("hgetall", 2, &[READ], Keys::FIRST, hgetall),
     command("hincrby", 4, &[GROW, FAST], Keys::FIRST, hincrby),
     command("hincrbyfloat", 4, &[GROW, FAST], Keys::FIRST, hincrbyfloat),
     command("hkeys", 2, &[READ], Keys::FIRST, hkeys),
-    command("hlen", 2, &[READ, FAST], Keys::FIRST, count_members::<Hash>),
+    command("hlen", 2, &[READ, FAST], Keys::FIRST, count_members::<Hash>).uses([INSPECT]),
     command("hmget", -3, &[READ, FAST], Keys::FIRST, hmget),
-    command("hmset", -4, &[GROW, FAST], Keys::FIRST, hmset),
+    command("hmset", -4, &[GROW, FAST], Keys::FIRST, hmset).uses([UPDATE]),
     command("hrandfield", -2, &[READ], Keys::FIRST, random_members::<Hash>),
     command("hscan", -3, &[READ, LENGTHY], Keys::FIRST, scan_members::<Hash>),
-    command("hset", -4, &[GROW, FAST], Keys::FIRST, hset),
-    command("hsetex", -6, &[GROW, FAST], Keys::FIRST, hsetex),
-    command("hsetnx", 4, &[GROW, FAST], Keys::FIRST, hsetnx),
-    command("hstrlen", 3, &[READ, FAST], Keys::FIRST, hstrlen),
+    command("hset", -4, &[GROW, FAST], Keys::FIRST, hset).uses([UPDATE]),
+    command("hsetex", -6, &[GROW, FAST], Keys::FIRST, hsetex).uses([UPDATE]),
+    command("hsetnx", 4, &[GROW, FAST], Keys::FIRST, hsetnx).uses([INSERT]),
+    command("hstrlen", 3, &[READ, FAST], Keys::FIRST, hstrlen).uses([INSPECT]),
     command("hvals", 2, &[READ], Keys::FIRST, hvals),
 ];
 

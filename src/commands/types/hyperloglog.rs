@@ -11,9 +11,10 @@ const CHUNK_SIZE: usize = 16;
 const MAX_PATCHES: usize = 32;
 
 pub const COMMANDS: &[Command] = &[
-    command("pfadd", -2, &[GROW, FAST], Keys::FIRST, pfadd),
-    command("pfcount", -2, &[READ, Flags::MAY_REPLICATE, LENGTHY], Keys::ALL, pfcount),
-    command("pfmerge", -2, &[GROW, LENGTHY], Keys::ALL, pfmerge),
+    command("pfadd", -2, &[GROW, FAST], Keys::FIRST, pfadd).uses([INSERT]),
+    command("pfcount", -2, &[READ, Flags::MAY_REPLICATE, LENGTHY], Keys::ALL, pfcount)
+        .uses([KeyFlags::RW.union(KeyFlags::ACCESS)]),
+    command("pfmerge", -2, &[GROW, LENGTHY], Keys::ALL, pfmerge).uses([INSERT.union(KeyFlags::ACCESS), ACCESS]),
 ];
 
 impl From<FormatError> for Error {

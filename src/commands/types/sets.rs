@@ -9,23 +9,26 @@ use crate::keyspace::CollectionBuilder;
 use crate::values::Set;
 
 pub const COMMANDS: &[Command] = &[
-    command("sadd", -3, &[GROW, FAST], Keys::FIRST, sadd),
-    command("scard", 2, &[READ, FAST], Keys::FIRST, count_members::<Set>),
+    command("sadd", -3, &[GROW, FAST], Keys::FIRST, sadd).uses([INSERT]),
+    command("scard", 2, &[READ, FAST], Keys::FIRST, count_members::<Set>).uses([INSPECT]),
     command("sdiff", -2, &[READ, LENGTHY], Keys::ALL, sdiff),
-    command("sdiffstore", -3, &[GROW, LENGTHY], Keys::ALL, |call| store(call, Operation::Difference)),
+    command("sdiffstore", -3, &[GROW, LENGTHY], Keys::ALL, |call| store(call, Operation::Difference))
+        .uses([OVERWRITE, ACCESS]),
     command("sinter", -2, &[READ, LENGTHY], Keys::ALL, sinter),
     command("sintercard", -3, &[READ, LENGTHY], Keys::Counted { at: 1, after_target: false }, sintercard),
-    command("sinterstore", -3, &[GROW, LENGTHY], Keys::ALL, |call| store(call, Operation::Intersection)),
-    command("sismember", 3, &[READ, FAST], Keys::FIRST, sismember),
+    command("sinterstore", -3, &[GROW, LENGTHY], Keys::ALL, |call| store(call, Operation::Intersection))
+        .uses([OVERWRITE, ACCESS]),
+    command("sismember", 3, &[READ, FAST], Keys::FIRST, sismember).uses([INSPECT]),
     command("smembers", 2, &[READ], Keys::FIRST, smembers),
     command("smismember", -3, &[READ, FAST], Keys::FIRST, smismember),
-    command("smove", 4, &[WRITE, FAST], Keys::FIRST_TWO, smove),
-    command("spop", -2, &[WRITE, FAST], Keys::FIRST, spop),
+    command("smove", 4, &[WRITE, FAST], Keys::FIRST_TWO, smove).uses([TAKE, INSERT]),
+    command("spop", -2, &[WRITE, FAST], Keys::FIRST, spop).uses([TAKE]),
     command("srandmember", -2, &[READ], Keys::FIRST, random_members::<Set>),
-    command("srem", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<Set>),
+    command("srem", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<Set>).uses([DELETE]),
     command("sscan", -3, &[READ, LENGTHY], Keys::FIRST, scan_members::<Set>),
     command("sunion", -2, &[READ, LENGTHY], Keys::ALL, sunion),
-    command("sunionstore", -3, &[GROW, LENGTHY], Keys::ALL, |call| store(call, Operation::Union)),
+    command("sunionstore", -3, &[GROW, LENGTHY], Keys::ALL, |call| store(call, Operation::Union))
+        .uses([OVERWRITE, ACCESS]),
 ];
 
 const SADD: Event = Event("sadd");

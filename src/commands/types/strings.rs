@@ -10,11 +10,11 @@ use crate::time::Deadline;
 const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
 
 pub const COMMANDS: &[Command] = &[
-    command("append", 3, &[GROW, FAST], Keys::FIRST, append),
+    command("append", 3, &[GROW, FAST], Keys::FIRST, append).uses([INSERT]),
     command("decr", 2, &[GROW, FAST], Keys::FIRST, |call| add(call, -1)),
     command("decrby", 3, &[GROW, FAST], Keys::FIRST, decrby),
     command("get", 2, &[READ, FAST], Keys::FIRST, get),
-    command("getdel", 2, &[WRITE, FAST], Keys::FIRST, getdel),
+    command("getdel", 2, &[WRITE, FAST], Keys::FIRST, getdel).uses([TAKE]),
     command("getex", -2, &[WRITE, FAST], Keys::FIRST, getex),
     command("getrange", 4, &[READ], Keys::FIRST, getrange),
     command("getset", 3, &[GROW, FAST], Keys::FIRST, getset),
@@ -23,16 +23,26 @@ pub const COMMANDS: &[Command] = &[
     command("incrbyfloat", 3, &[GROW, FAST], Keys::FIRST, incrbyfloat),
     command("lcs", -3, &[READ, LENGTHY], Keys::FIRST_TWO, lcs::lcs),
     command("mget", -2, &[READ, FAST], Keys::ALL, mget),
-    command("mset", -3, &[GROW], PAIRS, mset),
-    command("msetnx", -3, &[GROW], PAIRS, msetnx),
-    command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, TimeFormat::Millis)),
-    command("set", -3, &[GROW, Flags::BRIEF], Keys::FIRST, set),
-    command("setex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, TimeFormat::Seconds)),
-    command("setnx", 3, &[GROW, FAST], Keys::FIRST, msetnx),
-    command("setrange", 4, &[GROW], Keys::FIRST, setrange),
-    command("strlen", 2, &[READ, FAST], Keys::FIRST, strlen),
+    command("mset", -3, &[GROW], PAIRS, mset).uses([OVERWRITE]),
+    command("msetnx", -3, &[GROW], PAIRS, msetnx).uses([CREATE]),
+    command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, TimeFormat::Millis)).uses([OVERWRITE]),
+    command("set", -3, &[GROW, Flags::BRIEF], Keys::FIRST, set).uses_at_most(MODIFY, set_key_flags),
+    command("setex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, TimeFormat::Seconds)).uses([OVERWRITE]),
+    command("setnx", 3, &[GROW, FAST], Keys::FIRST, msetnx).uses([CREATE]),
+    command("setrange", 4, &[GROW], Keys::FIRST, setrange).uses([UPDATE]),
+    command("strlen", 2, &[READ, FAST], Keys::FIRST, strlen).uses([INSPECT]),
     command("substr", 4, &[READ], Keys::FIRST, getrange),
 ];
+
+/// As in Redis, a word counts even where it is another option's argument, which can only ask for more rights.
+fn set_key_flags(args: &[&[u8]]) -> KeyFlags {
+    let has = |names: &[&str]| args[3..].iter().any(|arg| names.iter().any(|name| is(arg, name)));
+    match (has(&["get"]), has(&["ifeq", "ifne", "ifdeq", "ifdne"])) {
+        (true, _) => MODIFY,
+        (false, true) => UPDATE,
+        (false, false) => OVERWRITE,
+    }
+}
 
 fn get(call: &mut Call) -> Outcome {
     if call.db.has_unloadable_values() && get_without_loading(call)? {

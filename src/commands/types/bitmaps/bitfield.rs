@@ -92,6 +92,19 @@ struct FieldOp {
     overflow: Overflow,
 }
 
+/// `BITFIELD` needs no right to write if it surely only reads.
+pub(super) fn key_flags(args: &[&[u8]]) -> KeyFlags {
+    let mut rest = &args[2..];
+    loop {
+        rest = match rest {
+            [] => return ACCESS,
+            [name, _, _, rest @ ..] if is(name, "get") => rest,
+            [name, _, rest @ ..] if is(name, "overflow") => rest,
+            _ => return MODIFY,
+        };
+    }
+}
+
 fn parse_ops(call: &mut Call) -> Result<Vec<FieldOp>> {
     call.db.reserve(call.args.len() / 3 * MEMORY_PER_OP)?;
     let (mut args, mut ops, mut overflow) = (&call.args[2..], Vec::new(), Overflow::Wrap);

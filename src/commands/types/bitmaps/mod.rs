@@ -12,9 +12,10 @@ use offsets::{bit_offset, is_set, locate};
 
 pub const COMMANDS: &[Command] = &[
     command("bitcount", -2, &[READ, LENGTHY], Keys::FIRST, bitcount),
-    command("bitfield", -2, &[GROW], Keys::FIRST, bitfield::bitfield),
+    command("bitfield", -2, &[GROW], Keys::FIRST, bitfield::bitfield).uses_at_most(MODIFY, bitfield::key_flags),
     command("bitfield_ro", -2, &[READ, FAST], Keys::FIRST, bitfield::bitfield_ro),
-    command("bitop", -4, &[GROW, LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop),
+    command("bitop", -4, &[GROW, LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop)
+        .uses([OVERWRITE, ACCESS]),
     command("bitpos", -3, &[READ, LENGTHY], Keys::FIRST, bitpos),
     command("getbit", 3, &[READ, FAST], Keys::FIRST, getbit),
     command("setbit", 4, &[GROW], Keys::FIRST, setbit),

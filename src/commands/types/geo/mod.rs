@@ -17,18 +17,20 @@ const STORING: &[Flags] = &[GROW, LENGTHY];
 const SOURCE_AND_TARGET: Keys = Keys::Found(query::radius_keys);
 
 pub const COMMANDS: &[Command] = &[
-    command("geoadd", -5, &[GROW], Keys::FIRST, geoadd),
+    command("geoadd", -5, &[GROW], Keys::FIRST, geoadd).uses([UPDATE]),
     command("geodist", -4, &[READ], Keys::FIRST, geodist),
     command("geohash", -2, &[READ], Keys::FIRST, geohash),
     command("geopos", -2, &[READ], Keys::FIRST, geopos),
-    command("georadius", -6, STORING, SOURCE_AND_TARGET, |call| search(call, Radius { may_store: true })),
+    command("georadius", -6, STORING, SOURCE_AND_TARGET, |call| search(call, Radius { may_store: true }))
+        .uses([ACCESS, OVERWRITE]),
     command("georadius_ro", -6, READING, Keys::FIRST, |call| search(call, Radius { may_store: false })),
     command("georadiusbymember", -5, STORING, SOURCE_AND_TARGET, |call| {
         search(call, RadiusByMember { may_store: true })
-    }),
+    })
+    .uses([ACCESS, OVERWRITE]),
     command("georadiusbymember_ro", -5, READING, Keys::FIRST, |call| search(call, RadiusByMember { may_store: false })),
     command("geosearch", -7, READING, Keys::FIRST, |call| search(call, Search)),
-    command("geosearchstore", -8, STORING, Keys::FIRST_TWO, |call| search(call, SearchStore)),
+    command("geosearchstore", -8, STORING, Keys::FIRST_TWO, |call| search(call, SearchStore)).uses([OVERWRITE, ACCESS]),
 ];
 
 fn geoadd(call: &mut Call) -> Outcome {
