@@ -23,9 +23,10 @@ pub const COMMANDS: &[Command] = &[
     command("module|load", -3, ADMIN, Keys::None, |_| unsupported(MODULES)),
     command("module|loadex", -3, ADMIN, Keys::None, |_| unsupported(MODULES)),
     command("module|unload", 3, ADMIN, Keys::None, |_| unsupported(MODULES)),
-    command("pfdebug", 3, &[Flags::ADMIN, WRITE], Keys::SECOND, |_| unsupported(DEBUGGING))
+    command("pfdebug", 3, ADMIN, Keys::SECOND, |_| unsupported(DEBUGGING))
         .uses([KeyFlags::RW.union(KeyFlags::ACCESS)])
-        .category(Categories::HYPERLOGLOG),
+        .category(Categories::HYPERLOGLOG)
+        .category(Categories::WRITE),
     command("pfselftest", 1, ADMIN, Keys::None, |_| unsupported(DEBUGGING)).category(Categories::HYPERLOGLOG),
 ];
 
