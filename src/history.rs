@@ -84,7 +84,7 @@ impl History {
             }
             _ => return None,
         };
-        Some(History { id, previous, offset, database: Database::new(database.parse::<u8>().ok()?)? })
+        Some(History { id, previous, offset, database: Database::new(database.parse::<u16>().ok()?)? })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -34,7 +34,7 @@ pub struct Client {
     pub connection: ConnectionInfo,
     pub connected_at: Instant,
     pub labels: Mutex<Labels>,
-    pub database: AtomicU8,
+    pub database: AtomicU16,
     pub resp_version: AtomicU8,
     /// The last command's row in the command table, or `usize::MAX` before the first command.
     pub last_command: AtomicUsize,

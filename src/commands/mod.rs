@@ -10,7 +10,7 @@ mod types;
 use std::sync::LazyLock;
 
 pub use admin::report;
-pub use engine::arguments::{quoted, wrong_arity};
+pub use engine::arguments::{NO_SUCH_DATABASE, quoted, wrong_arity};
 pub use engine::dispatch::dispatch;
 pub use engine::failures::{count_failure, end_in_error};
 pub use engine::replicated::{Replicated, apply_command, apply_transaction, is_replicable};

@@ -30,6 +30,6 @@ pub use defaults::Configuration;
 pub use events::EventClasses;
 pub use primary::PrimaryAddress;
 pub use rewrite::ConfigFile;
-pub use settings::{MIN_MEMORY, SETTINGS, Setting, Settings};
+pub use settings::{MAX_DATABASES, MIN_MEMORY, SETTINGS, Setting, Settings};
 pub use size::Size;
 pub use value::{ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value};

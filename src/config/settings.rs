@@ -19,6 +19,8 @@ pub const MIN_MEMORY: Size = Size(16 << 20);
 const MAX_MEMORY: Size = Size(usize::MAX >> (usize::BITS.saturating_sub(40)));
 const DEFAULT_MEMORY: Size = Size(1 << 30);
 const MIN_DISK: Size = Size(16 << 20);
+const MIN_DATABASES: usize = 16;
+pub const MAX_DATABASES: usize = 1 << 16;
 const MAX_THREADS: usize = 256;
 
 /// The longest duration in any unit. Even as seconds, it fits in 64 bits of nanoseconds with room to spare.
@@ -193,6 +195,8 @@ settings! {
     maxmemory: Size = "maxmemory", "0", LIVE,
         "The most memory that the whole process ever takes, from 16mb up. \
          0 means 1gb, or 80% of the cgroup's limit if that is less.", memory_limit;
+    databases: usize = "databases", "16", FIXED,
+        "How many databases there are, up to 65,536. There are always at least 16.", database_count;
     disable_thp: bool = "disable-thp", "no", FIXED,
         "Whether to do without transparent huge pages, which make a large cache faster. They are never used where the \
          system has them off.";
@@ -398,6 +402,14 @@ fn thread_count(count: usize) -> Result<usize, String> {
         0 => Ok(std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS)),
         1..=MAX_THREADS => Ok(count),
         _ => Err(format!("is too many. Choose up to {MAX_THREADS}")),
+    }
+}
+
+/// Releases without this setting had 16 databases whatever a config file said, and clients may rely on them.
+fn database_count(count: usize) -> Result<usize, String> {
+    match at_least_one(count)? {
+        ..=MAX_DATABASES => Ok(count.max(MIN_DATABASES)),
+        _ => Err(format!("is too many. Choose up to {MAX_DATABASES}")),
     }
 }
 

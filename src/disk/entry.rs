@@ -17,7 +17,7 @@ pub type Position = u64;
 pub const CHECKSUM: usize = 4;
 
 /// The longest head, not counting its key.
-pub const MAX_FIELDS: usize = 96;
+pub const MAX_FIELDS: usize = 128;
 
 /// Every key and body is shorter than this.
 const MAX_LEN: u64 = 1 << 32;
@@ -36,7 +36,7 @@ pub enum Action {
     /// The body is journal steps, to apply to the entry that this one supersedes.
     Amend,
     Remove,
-    /// The body is the numbers of the databases that were emptied.
+    /// The body is the numbers of the databases that were emptied, or is empty if all were.
     Flush,
     /// The body is the numbers of two databases that traded places.
     Swap,
@@ -44,9 +44,10 @@ pub enum Action {
     Mark,
 }
 
-const ACTIONS: [Action; 8] = {
+/// In the order of their numbers. Those from the ninth on need the extension.
+const ACTIONS: &[Action] = {
     use Action::*;
-    [Commit, Put, Begin, Amend, Remove, Flush, Swap, Mark]
+    &[Commit, Put, Begin, Amend, Remove, Flush, Swap, Mark]
 };
 
 const KIND_SHIFT: u16 = 3;
@@ -57,6 +58,18 @@ const HAS_SUPERSEDED: u16 = 1 << 12;
 const HAS_DEADLINE: u16 = 1 << 13;
 const HAS_FLAGS: u16 = 1 << 14;
 const HAS_TOKEN: u16 = 1 << 15;
+
+/// The head's bits have room for the actions below this.
+const USUAL_ACTIONS: u16 = 1 << KIND_SHIFT;
+
+/// In place of a kind, this says that an *extension* follows the head's bits. It has what few entries need, so that
+/// the others pay nothing for it.
+const EXTENDED: u16 = 7;
+
+// The extension's own bits, which say what fields it has.
+const HAS_ACTION: u64 = 1;
+const HAS_DATABASE: u64 = 1 << 1;
+const ALL_EXTENSIONS: u64 = HAS_ACTION | HAS_DATABASE;
 
 /// Everything in an entry except its body.
 #[derive(Clone, Copy)]
@@ -76,6 +89,30 @@ impl Head<'_> {
     pub fn of(action: Action) -> Head<'static> {
         let (database, attributes, chain) = Default::default();
         Head { action, database, key: &[], kind: Kind::String, attributes, supersedes: None, chain }
+    }
+
+    /// Each field of the extension with its bit, and its value if this head needs it.
+    #[inline(always)]
+    fn extension(&self) -> [(u64, Option<u64>); ALL_EXTENSIONS.count_ones() as usize] {
+        [
+            (HAS_ACTION, Some(self.action as u64).filter(|&action| action >= USUAL_ACTIONS.into())),
+            (HAS_DATABASE, (!self.database.is_usual()).then_some(self.database.number() as u64)),
+        ]
+    }
+
+    /// Takes an extension off the front of `rest`, and fills in what it says.
+    #[cold]
+    fn extended_by(self, rest: &mut &[u8]) -> Option<Self> {
+        let kind = Kind::from_number(varint::take(rest)?.try_into().ok()?)?;
+        let bits = varint::take(rest).filter(|bits| bits & !ALL_EXTENSIONS == 0)?;
+        let mut head = Head { kind, ..self };
+        if bits & HAS_ACTION != 0 {
+            head.action = *ACTIONS.get(usize::try_from(varint::take(rest)?).ok()?)?;
+        }
+        if bits & HAS_DATABASE != 0 {
+            head.database = Database::new(varint::take(rest)?)?;
+        }
+        Some(head)
     }
 }
 
@@ -123,14 +160,22 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
         (HAS_FLAGS, has_flags),
         (HAS_TOKEN, token.is_some()),
     ];
-    let bits =
-        head.action as u16 | (head.kind as u16) << KIND_SHIFT | (head.database.number() as u16) << DATABASE_SHIFT;
+    let extension = head.extension();
+    let extension_bits =
+        extension.iter().fold(0, |bits, &(bit, value)| if value.is_some() { bits | bit } else { bits });
+    let kind = if extension_bits == 0 { EXTENDED.min(head.kind as u16) } else { EXTENDED };
+    let database = (head.database.number() % Database::USUAL) as u16;
+    let bits = (head.action as u16 % USUAL_ACTIONS) | kind << KIND_SHIFT | database << DATABASE_SHIFT;
     let bits = present.iter().fold(bits, |bits, &(bit, is_set)| if is_set { bits | bit } else { bits });
     let start = out.len();
     out.extend_from_slice(&[0; MAX_FIELDS]);
     let (fields, mut len) = (&mut out[start..start + MAX_FIELDS], CHECKSUM + 2);
     fields[CHECKSUM..len].copy_from_slice(&bits.to_le_bytes());
     let mut number = |number: u64| varint::emit(number, |byte| (fields[len], len) = (byte, len + 1));
+    if kind == EXTENDED {
+        let values = extension.into_iter().filter_map(|(_, value)| value);
+        [head.kind as u64, extension_bits].into_iter().chain(values).for_each(&mut number);
+    }
     number(head.key.len() as u64);
     number(extent.body_len as u64);
     head.supersedes.inspect(|&earlier| number(extent.position - earlier));
@@ -153,7 +198,12 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
 pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent, usize)> {
     let (&[.., low, high], mut rest) = bytes.split_first_chunk::<{ CHECKSUM + 2 }>()?;
     let bits = u16::from_le_bytes([low, high]);
-    let action = ACTIONS[usize::from(bits & 7)];
+    let database = Database::new(usize::from(bits >> DATABASE_SHIFT) % Database::USUAL)?;
+    let head = Head { database, ..Head::of(ACTIONS[usize::from(bits % USUAL_ACTIONS)]) };
+    let head = match bits >> KIND_SHIFT & EXTENDED {
+        EXTENDED => head.extended_by(&mut rest)?,
+        kind => Head { kind: Kind::from_number(kind as u8)?, ..head },
+    };
     let length = |len: u64| usize::try_from(len).ok().filter(|_| len < MAX_LEN);
     let (key_len, body_len) = (length(varint::take(&mut rest)?)?, length(varint::take(&mut rest)?)?);
     let distance = take_if(bits & HAS_SUPERSEDED != 0, &mut rest)?;
@@ -163,7 +213,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
     let (deadline, token) = (deadline.map(Deadline), token.and_then(CasToken::new));
     let attributes = Attributes { deadline, token, ..Attributes::default() }.with_packed_flags(flags);
     let mut chain = Chain::default();
-    if action == Action::Amend {
+    if head.action == Action::Amend {
         let [distance, bytes, footprint, expansion] = [(); 4].map(|()| varint::take(&mut rest));
         chain = Chain {
             base: position.checked_sub(distance?)?,
@@ -173,15 +223,8 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
             peak: 0,
         };
     }
-    let head = Head {
-        action,
-        database: Database::new(bits >> DATABASE_SHIFT & 15)?,
-        key: &[],
-        kind: Kind::from_number((bits >> KIND_SHIFT & 7) as u8)?,
-        attributes,
-        supersedes: distance.and_then(|distance| position.checked_sub(distance)).filter(|&earlier| earlier < position),
-        chain,
-    };
+    let supersedes = distance.and_then(|distance| position.checked_sub(distance)).filter(|&earlier| earlier < position);
+    let head = Head { attributes, supersedes, chain, ..head };
     let head_len = bytes.len() - rest.len() + key_len;
     let (opens_record, closes_record) = (bits & OPENS != 0, bits & CLOSES != 0);
     Some((head, Extent { position, head_len, body_len, opens_record, closes_record }, key_len))
@@ -191,6 +234,15 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
 #[inline(always)]
 fn take_if(is_present: bool, rest: &mut &[u8]) -> Option<Option<u64>> {
     if is_present { varint::take(rest).map(Some) } else { Some(None) }
+}
+
+/// The body of a flush or a swap.
+pub fn encode_databases(databases: &[Database]) -> Vec<u8> {
+    databases.iter().flat_map(|database| varint::encode(database.number() as u64)).collect()
+}
+
+pub fn decode_databases(mut body: &[u8]) -> Vec<Database> {
+    std::iter::from_fn(|| varint::take(&mut body)).filter_map(Database::new).collect()
 }
 
 /// A checkpoint for recovery: how far the log had been synced, and where the log starts.
@@ -215,14 +267,29 @@ impl Mark {
 mod tests {
     use super::*;
 
+    fn encoded(head: &Head) -> Vec<u8> {
+        let mut extent = Extent { position: 99, head_len: 0, body_len: 0, opens_record: true, closes_record: true };
+        let mut bytes = Vec::new();
+        encode(head, &mut extent, 0, &mut bytes);
+        bytes
+    }
+
+    #[test]
+    fn only_a_database_above_15_makes_a_head_longer() {
+        for (number, len) in [(0, 8), (15, 8), (16, 11), (65_535, 13)] {
+            let database = Database::new(number).unwrap();
+            let bytes = encoded(&Head { database, kind: Kind::Stream, ..Head::of(Action::Begin) });
+            let (head, extent, _) = decode(&bytes, 99).unwrap();
+            assert_eq!((head.action, head.kind, head.database), (Action::Begin, Kind::Stream, database));
+            assert_eq!((bytes.len(), extent.head_len), (len, len));
+        }
+    }
+
     #[test]
     fn an_amendment_cannot_claim_more_memory_than_exists() {
         let decodes = |footprint| {
             let head = Head { chain: Chain { footprint, ..Chain::default() }, ..Head::of(Action::Amend) };
-            let mut extent = Extent { position: 99, head_len: 0, body_len: 0, opens_record: true, closes_record: true };
-            let mut bytes = Vec::new();
-            encode(&head, &mut extent, 0, &mut bytes);
-            decode(&bytes, extent.position).is_some()
+            decode(&encoded(&head), 99).is_some()
         };
         assert!(decodes(1 << 40) && !decodes(u64::MAX));
     }

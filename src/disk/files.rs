@@ -6,49 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 
 use parking_lot::RwLock;
 
-use super::entry::{CHECKSUM, Position, checksum};
+use super::entry::Position;
+use super::header::{Decoded, FIRST_PART, HEADER, Header};
 use super::headroom::{ChainStats, CopyCost};
 use super::volume::{self, File, IoMode, Volume};
 use crate::time::Time;
-
-const MAGIC: &[u8; 8] = b"LARDERLG";
-pub const FORMAT: u64 = 1;
-pub const HEADER: usize = MAGIC.len() + 5 * 8 + CHECKSUM;
-
-#[derive(Clone, Copy)]
-pub struct Header {
-    /// A random number for the whole directory. It seeds every entry's checksums, so no client can forge an entry.
-    pub salt: u64,
-    /// Where the log started when the file was created. Any file before that is a leftover.
-    pub log_start: Position,
-    pub created: Time,
-}
-
-impl Header {
-    pub fn encode(self, start: Position) -> Vec<u8> {
-        let numbers = [FORMAT, start, self.salt, self.log_start, self.created.0];
-        let mut bytes: Vec<u8> = MAGIC.iter().copied().chain(numbers.into_iter().flat_map(u64::to_le_bytes)).collect();
-        bytes.extend(checksum(&bytes, 0));
-        bytes
-    }
-
-    /// Returns `None` for a damaged header, and the format's number as an error if that is too new to read.
-    fn decode(bytes: &[u8; HEADER], start: Position) -> Result<Option<Header>, u64> {
-        let (format, header) = Header::unchecked(bytes);
-        let expected = header.encode(start);
-        // If the checksum fits the current format, the format number is damaged rather than newer.
-        if bytes.starts_with(MAGIC) && format > FORMAT && !bytes.ends_with(&expected[HEADER - CHECKSUM..]) {
-            return Err(format);
-        }
-        Ok((expected == bytes).then_some(header))
-    }
-
-    /// Returns the format number and the header in `bytes`, without verifying them.
-    pub(super) fn unchecked(bytes: &[u8; HEADER]) -> (u64, Header) {
-        let number = |n: usize| u64::from_le_bytes(std::array::from_fn(|byte| bytes[MAGIC.len() + 8 * n + byte]));
-        (number(0), Header { salt: number(2), log_start: number(3), created: Time(number(4)) })
-    }
-}
 
 pub struct LogFile {
     pub start: Position,
@@ -56,6 +18,9 @@ pub struct LogFile {
     pub end: AtomicU64,
     /// `None` if the header is torn or damaged.
     pub header: Option<Header>,
+    header_len: usize,
+    /// Whether the header allows every kind of entry that this program writes.
+    pub(super) is_current: bool,
     pub file: Box<dyn File>,
     pub(super) chains: ChainStats,
 }
@@ -66,7 +31,12 @@ impl LogFile {
     }
 
     pub fn first_entry(&self) -> Position {
-        self.start + HEADER as u64
+        self.start + self.header_len as u64
+    }
+
+    /// Where to search for entries in a file that may be damaged. A damaged header may be shorter than it seems.
+    pub(super) fn earliest_entry(&self) -> Position {
+        if self.header.is_some() { self.first_entry() } else { self.start + FIRST_PART as u64 }
     }
 
     pub fn name(&self) -> String {
@@ -121,7 +91,7 @@ impl Files {
 
     /// If every header is damaged, uses the salt in the first one. If that is wrong, every checksum just fails.
     pub(super) fn guess_salt(&mut self) {
-        let (list, mut bytes) = (self.all(), [0; HEADER]);
+        let (list, mut bytes) = (self.all(), [0; FIRST_PART]);
         if list.iter().all(|file| file.header.is_none()) && self.read(self.start(), &mut bytes, IoMode::Wait).is_ok() {
             self.salt = Header::unchecked(&bytes).1.salt;
         }
@@ -181,7 +151,8 @@ impl Files {
             }
             created => created,
         };
-        let file = LogFile { start, end, header: Some(header), file: file?, chains: ChainStats::default() };
+        let (file, chains) = (file?, ChainStats::default());
+        let file = LogFile { start, end, header: Some(header), header_len: HEADER, is_current: true, file, chains };
         file.write_all(&header.encode(start), start).inspect_err(|_| drop(self.volume.remove(&name)))?;
         Ok(file)
     }
@@ -205,15 +176,11 @@ fn open_file(volume: &dyn Volume, start: Position) -> Result<Arc<LogFile>, Strin
     let cannot = |error: io::Error| format!("cannot open {}: {error}", path.display());
     let file = volume.open(&file_name(start)).map_err(cannot)?;
     let mut bytes = [0; HEADER];
-    let is_whole = file.read(&mut bytes, 0, IoMode::Wait).map_err(cannot)? == HEADER;
-    let header = Header::decode(&bytes, start).map_err(|format| {
-        format!(
-            "{} has format {format}, which is newer than this larder's format {FORMAT}. Run a newer larder",
-            path.display()
-        )
-    })?;
+    let len = file.read(&mut bytes, 0, IoMode::Wait).map_err(cannot)?;
+    let Decoded { header, len: header_len, is_current } =
+        Header::decode(&bytes[..len], start).map_err(|why| format!("{} {why}. Run a newer larder", path.display()))?;
     let end = AtomicU64::new(start + file.len().map_err(cannot)?);
-    Ok(Arc::new(LogFile { start, end, header: header.filter(|_| is_whole), file, chains: ChainStats::default() }))
+    Ok(Arc::new(LogFile { start, end, header, header_len, is_current, file, chains: ChainStats::default() }))
 }
 
 /// What a `Reader` reads: the files alone, or the log with the bytes that it has yet to write to them.

@@ -264,7 +264,7 @@ impl Log {
         self.sync()
     }
 
-    /// Starts a new file, unless the current one has no entries. Returns where the closed files end.
+    /// Starts a new file, unless the last one is in the current format and has no entries. Returns where the closed files end.
     pub fn roll(&self) -> io::Result<Position> {
         let mut tail = self.tail.lock();
         self.roll_tail(&mut tail).map(|()| tail.file.start)
@@ -273,7 +273,7 @@ impl Log {
     pub(super) fn roll_tail(&self, tail: &mut Tail) -> io::Result<()> {
         self.write_out(tail)?;
         let (old, end) = (Arc::clone(&tail.file), tail.end());
-        if end == old.first_entry() {
+        if end == old.first_entry() && old.is_current {
             return Ok(());
         }
         // Move the preallocated space to the new file, since on a full disk no other space is available.

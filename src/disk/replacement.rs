@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use super::directory::{chown_to_directory_owner, create_private_file};
 use super::entry::{self, Action, Extent, Head, Mark, Position};
-use super::files::{HEADER, Header, file_name};
+use super::files::file_name;
+use super::header::{HEADER, Header};
 use crate::time::Time;
 
 const NAME: &str = "draft";

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::entry::{Action, Extent, Head, Mark, Position};
-use super::files::{Files, HEADER, LogFile};
+use super::files::{Files, LogFile};
 use super::lineage::ReplayedLineage;
 use super::reader::{ReadError, ReadResult, Reader};
 use crate::memory::CasToken;
@@ -193,7 +193,7 @@ fn is_torn_end(files: &Files, fault: &Fault) -> bool {
     let mut reader = Reader::new(files, READ_AHEAD);
     let mut next_valid = None;
     for file in files.all().iter().filter(|file| file.end() > fault.position) {
-        let mut position = file.first_entry().max(fault.position);
+        let mut position = file.earliest_entry().max(fault.position);
         while let Some((action, extent)) = next_entry(&mut reader, file, position) {
             next_valid.get_or_insert(extent.position);
             let mark = (action == Action::Mark).then(|| reader.body(extent).ok().and_then(Mark::decode)).flatten();
@@ -210,7 +210,8 @@ fn is_torn_end(files: &Files, fault: &Fault) -> bool {
         return false;
     }
     let is_last_entry = reader.head(fault.position).is_ok_and(|(_, extent)| extent.end() >= files.end());
-    let is_short_tail = files.end() - fault.position < if is_unreadable { HEADER as u64 } else { MAX_TORN_TAIL };
+    let header_len = files.all().first().map_or(0, |file| file.first_entry() - file.start);
+    let is_short_tail = files.end() - fault.position < if is_unreadable { header_len } else { MAX_TORN_TAIL };
     let unreadable = fault.position..if is_unreadable { fault.position + 1 } else { next_valid.unwrap_or(files.end()) };
     next_valid.is_none() && (is_last_entry || is_short_tail) || has_unwritten_sector(&mut reader, unreadable)
 }

@@ -8,11 +8,11 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::entry::{Action, Extent, Head, Mark, Position};
+use super::entry::{Action, Extent, Head, Mark, Position, decode_databases};
 use super::files::{Files, LogFile};
 use super::reader::{ReadError, Reader};
 use super::replay::{MAX_SEARCHED_KEY, READ_AHEAD};
-use crate::memory::Database;
+use crate::memory::{Database, PerDatabase};
 
 /// An I/O error makes at least this many bytes unreadable.
 const PAGE: u64 = 4096;
@@ -38,13 +38,14 @@ enum Change {
     Amend { database: Database, key: u128, position: Position, supersedes: Option<Position> },
     Remove { database: Database, key: u128 },
     Flush(Vec<Database>),
+    FlushAll,
     Swap(Database, Database),
 }
 
 #[derive(Default)]
 pub struct Salvage {
     pub damage: Vec<Damage>,
-    keys: [HashMap<u128, LastEntry>; Database::COUNT],
+    keys: PerDatabase<HashMap<u128, LastEntry>>,
     record: Vec<Change>,
     /// The position of the last entry of each intact staged chain.
     staged: HashSet<Position>,
@@ -62,7 +63,7 @@ impl Salvage {
         for (number, file) in list.iter().enumerate().take_while(|(_, file)| file.start < end) {
             let next = list.get(number + 1).map_or(end, |next| next.start.min(end));
             if file.header.is_none() {
-                salvage.note_damage(file, file.start..file.first_entry(), "the header is wrong");
+                salvage.note_damage(file, file.start..file.earliest_entry(), "the header is wrong");
             }
             if file.header.is_some_and(|header| header.salt != files.salt) {
                 salvage.note_damage(file, file.start..file.end(), "it belongs to another data directory");
@@ -85,15 +86,15 @@ impl Salvage {
 
     /// Returns each key's database and last entry, oldest first.
     pub fn take_keys(&mut self) -> Vec<(Database, LastEntry)> {
-        let databases = Database::all().zip(std::mem::take(&mut self.keys));
+        let databases = std::mem::take(&mut self.keys);
         let mut keys: Vec<_> =
-            databases.flat_map(|(database, keys)| keys.into_values().map(move |last| (database, last))).collect();
+            databases.iter().flat_map(|(database, keys)| keys.values().map(move |&last| (database, last))).collect();
         keys.sort_unstable_by_key(|(_, last)| last.position);
         keys
     }
 
     fn read(&mut self, reader: &mut Reader, files: &Files, file: &LogFile, end: Position) {
-        let mut position = file.first_entry();
+        let mut position = file.earliest_entry();
         while position < end {
             let (head, extent) = match reader.head(position) {
                 Ok(found) => found,
@@ -122,15 +123,13 @@ impl Salvage {
 
     fn add_to_record(&mut self, reader: &mut Reader, key: u128, head: &Head, extent: Extent) {
         let (database, position) = (head.database, extent.position);
-        let mut databases = || -> Vec<_> {
-            reader.body(extent).unwrap_or_default().iter().filter_map(|&number| Database::new(number)).collect()
-        };
+        let mut databases = || decode_databases(reader.body(extent).unwrap_or_default());
         let change = match head.action {
             Action::Put | Action::Begin => Change::Store { database, key, position },
             Action::Amend => Change::Amend { database, key, position, supersedes: head.supersedes },
             Action::Remove => Change::Remove { database, key },
-            // A body of this length lists every database, so it can be applied even if it is damaged.
-            Action::Flush if extent.body_len == Database::COUNT => Change::Flush(Database::all().collect()),
+            // Format 1 lists every database instead. That can be told by the length, even if the body is damaged.
+            Action::Flush if matches!(extent.body_len, 0 | Database::USUAL) => Change::FlushAll,
             Action::Flush => Change::Flush(databases()),
             Action::Swap => match databases()[..] {
                 [one, other] => Change::Swap(one, other),
@@ -167,17 +166,18 @@ impl Salvage {
                 }
                 _ if is_staged => {}
                 Change::Store { database, key, position } => {
-                    self.keys[database.number()].insert(key, LastEntry { position, is_lost });
+                    self.keys[database].insert(key, LastEntry { position, is_lost });
                 }
                 Change::Amend { database, key, position, supersedes } => {
-                    let keys = &mut self.keys[database.number()];
+                    let keys = &mut self.keys[database];
                     let follows = keys.get(&key).is_some_and(|last| !last.is_lost && Some(last.position) == supersedes)
                         || supersedes.is_some_and(|last| self.staged.remove(&last));
                     keys.insert(key, LastEntry { position, is_lost: is_lost || !follows });
                 }
-                Change::Remove { database, key } => drop(self.keys[database.number()].remove(&key)),
-                Change::Flush(databases) => databases.iter().for_each(|database| self.keys[database.number()].clear()),
-                Change::Swap(one, other) => self.keys.swap(one.number(), other.number()),
+                Change::Remove { database, key } => drop(self.keys[database].remove(&key)),
+                Change::Flush(databases) => databases.iter().for_each(|&database| drop(self.keys.take(database))),
+                Change::FlushAll => self.keys = PerDatabase::default(),
+                Change::Swap(one, other) => self.keys.swap(one, other),
             }
         }
     }

@@ -3,7 +3,8 @@
 use std::ops::RangeInclusive;
 
 use super::entry::{self, CHECKSUM, Position, checksum};
-use super::files::{HEADER, Header, file_name};
+use super::files::file_name;
+use super::header::{FIRST_PART, HEADER, Header};
 
 /// A checksum that starts with this is left wrong.
 const KEEP_WRONG: [u8; 2] = [0xff; 2];
@@ -26,11 +27,13 @@ pub fn files(mut bytes: &[u8]) -> Vec<(String, Vec<u8>)> {
 
 /// Corrects the checksums in a file, up to the first entry that cannot be decoded.
 fn fix_checksums(file: &mut [u8], start: Position) -> Option<()> {
-    let (first, mut rest) = file.split_first_chunk_mut::<HEADER>()?;
-    let (header, mut position) = (Header::unchecked(first).1, start + HEADER as Position);
-    if !first[HEADER - CHECKSUM..].starts_with(&KEEP_WRONG) {
-        first.copy_from_slice(&header.encode(start));
+    let (format, header) = Header::unchecked(file.first_chunk()?);
+    let correct = if format == 1 { header.first_part(1, start) } else { header.encode(start) };
+    let (first, mut rest) = file.split_at_mut_checked(if format == 1 { FIRST_PART } else { HEADER })?;
+    if !first[FIRST_PART - CHECKSUM..].starts_with(&KEEP_WRONG) {
+        first.copy_from_slice(&correct);
     }
+    let mut position = start + first.len() as Position;
     loop {
         let (head, extent, _) = entry::decode(rest, position)?;
         if COSTLY_FOOTPRINTS.contains(&head.chain.footprint) {

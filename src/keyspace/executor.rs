@@ -130,6 +130,10 @@ impl Executor<'_> {
         self.txn().locks.shards_mut().stop_caching();
     }
 
+    pub fn database_count(&self) -> usize {
+        self.txn.keyspace.databases
+    }
+
     #[inline]
     pub fn hint_for(&self, database: Database, key: &[u8]) -> KeyHint {
         KeyHint::of(database, self.txn.keyspace.key(key))

@@ -62,6 +62,10 @@ impl Keyspace {
         })?;
         recovery.apply()?;
         recovery.tighten();
+        let highest = self.shards.iter_mut().filter_map(|shard| shard.get_mut().store.databases().pop_last()).max();
+        if let Some(database) = highest {
+            database.check_among(self.databases).map_err(|why| format!("the data directory has keys in {why}"))?;
+        }
         if replayed.end < files.end() {
             tracing::warn!(
                 "dropped a torn record at the end of the log: {} bytes from {}",
@@ -108,10 +112,11 @@ impl Recovery<'_> {
     fn add(&mut self, ReplayedEntry { head, extent, body, latest_time }: ReplayedEntry) -> Result<(), String> {
         if matches!(head.action, Action::Flush | Action::Swap) {
             self.apply()?;
-            let databases: Vec<_> = body.iter().filter_map(|&number| Database::new(number)).collect();
+            let databases = disk::decode_databases(body);
             for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.get_mut().store) {
                 match (head.action, &databases[..]) {
                     (Action::Swap, &[one, other]) => store.swap_databases(one, other),
+                    (Action::Flush, []) => store.clear(None),
                     _ => databases.iter().for_each(|&database| store.clear(Some(database))),
                 }
             }
@@ -176,7 +181,7 @@ impl Recovery<'_> {
     fn tighten(&mut self) {
         self.is_loose = false;
         for store in self.keyspace.shards.iter_mut().map(|shard| &mut shard.get_mut().store) {
-            store.databases_in_use().for_each(|database| store.cold_mut(database).set_loose(false));
+            store.databases().into_iter().for_each(|database| store.cold_mut(database).set_loose(false));
         }
     }
 

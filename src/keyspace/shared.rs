@@ -14,7 +14,7 @@ use super::tier::Tier;
 use crate::clients::channels::Channels;
 use crate::config::DumpTarget;
 use crate::config::{EventClasses, Policy, Settings};
-use crate::memory::{AccessTracking, Budget, Key, KeyHash, KeyHasher, Limits, Store};
+use crate::memory::{AccessTracking, Budget, Database, Key, KeyHash, KeyHasher, Limits, Store};
 use crate::time::{Clock, Time};
 
 /// The threads that work on a data directory need about as much memory as this many workers.
@@ -48,6 +48,8 @@ pub struct Keyspace {
     channels: Arc<Channels>,
     hasher: KeyHasher,
     budget: Arc<Budget>,
+    /// How many databases clients may use.
+    pub(super) databases: usize,
     policy: AtomicU8,
     max_items: AtomicUsize,
     event_classes: AtomicU16,
@@ -82,6 +84,7 @@ impl Keyspace {
             channels: Arc::default(),
             hasher,
             budget,
+            databases: settings.databases,
             policy: AtomicU8::default(),
             max_items: AtomicUsize::default(),
             event_classes: AtomicU16::default(),
@@ -89,6 +92,11 @@ impl Keyspace {
         keyspace.configure(settings);
         keyspace.shards.iter().for_each(|shard| keyspace.configure_store(&mut shard.lock().store));
         keyspace
+    }
+
+    /// The database with this number, if the setting `databases` allows it.
+    pub fn database(&self, number: impl TryInto<u16>) -> Option<Database> {
+        Database::new(number).filter(|database| database.number() < self.databases)
     }
 
     #[inline]

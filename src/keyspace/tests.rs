@@ -36,7 +36,7 @@ pub fn read(executor: &mut Executor, (database, key): &Name) -> Result<Option<(V
 
 pub fn names(executor: &mut Executor) -> Result<BTreeSet<Name>> {
     let mut names = BTreeSet::new();
-    for database in Database::all() {
+    for database in Database::usual() {
         let mut cursor = Some(0);
         while let Some(from) = cursor {
             let (next, keys) = executor.run(|txn| {

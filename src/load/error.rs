@@ -31,8 +31,8 @@ impl LoadError {
 
     /// Whether the dump has a version, or holds something, that Larder cannot take however often it is sent.
     pub fn is_unsupported(&self) -> bool {
-        use rdb::Error::{UnknownEncoding, UnknownVersion, Unsupported};
-        matches!(self.cause, Unsupported(_) | UnknownEncoding(_) | UnknownVersion(_))
+        use rdb::Error::{TooFewDatabases, UnknownEncoding, UnknownVersion, Unsupported};
+        matches!(self.cause, Unsupported(_) | TooFewDatabases(_) | UnknownEncoding(_) | UnknownVersion(_))
     }
 }
 

@@ -40,6 +40,7 @@ impl<'t, 'k> Task<'t, 'k> {
         let mut on_refill = || task.borrow_mut().report().map_err(io::Error::other);
         let mut ask_for_memory = |request| task.borrow_mut().make_room(request);
         let mut file = FileReader::open(Source::new(source, &mut on_refill), &mut ask_for_memory)?;
+        file.limit_databases(task.borrow().executor.database_count());
         read(&task, &mut file, &mut name).map_err(|error| if file.is_at_key() { error.or_at(&name) } else { error })
     }
 

@@ -88,6 +88,9 @@ fn filled() -> Instance {
     instance
 }
 
+const TOO_FEW_DATABASES: &str =
+    "at the key \"k\", it has keys in database 16, and this server has 16 databases. Start it with --databases 17";
+
 #[test]
 fn a_dump_is_loaded_as_it_was_and_no_byte_after_it_is_taken() {
     let original = dump_of(&filled());
@@ -242,7 +245,7 @@ fn what_larder_cannot_store_is_named_with_its_key() {
         ("REDIS0014", b"\xf3\x01abcd\x02\x05\0\0\x01k\x01v", at_key("a module's metadata for a key")),
         ("VALKEY080", b"\xf3", alone("a slot migration")),
         ("REDIS0010", b"\xf5\x10#!lua name=mine\n", alone("a library of functions named mine")),
-        ("REDIS0010", b"\xfe\x10\0\x01k\x01v", at_key("a database above 15 (number 16)")),
+        ("REDIS0010", b"\xfe\x10\0\x01k\x01v", TOO_FEW_DATABASES.into()),
     ];
     for (header, body, message) in cases {
         let error = refusal(&instance(""), &raw(header, body));

@@ -1,8 +1,9 @@
 //! Moving a large value out of a store and back in, without copying it.
 
 use super::access::AccessInfo;
+use super::databases::Database;
 use super::item::{Attributes, Item, ItemLayout};
-use super::key::{Database, Key, KeyHash};
+use super::key::{Key, KeyHash};
 use super::log_ref::LogRef;
 use super::segment::{Address, Segment};
 use super::segments::Segments;
@@ -77,7 +78,7 @@ impl Store {
         self.add_to_index(database, hash, address);
         self.tiering.account(database, LogRef::default(), log_ref);
         if let Some(deadline) = deadline {
-            self.deadlines[database.number()].add(Some(deadline));
+            self.deadlines[database].add(Some(deadline));
             self.schedule_expiry(address, deadline);
         }
         address
@@ -92,7 +93,7 @@ impl Store {
         now: Time,
     ) -> Address {
         let (access, log_ref) = (AccessInfo::new(self.tracking, now), self.has_log_refs.then(LogRef::default));
-        let (label, key_len, value_len) = (self.labels[database.number()], key.bytes.len(), bytes.len());
+        let (label, key_len, value_len) = (self.labels.original(database), key.bytes.len(), bytes.len());
         let layout = ItemLayout { database: label, kind, key_len, value_len, attributes, access, log_ref };
         if !self.segments.is_large(layout.size()) {
             return self.write((database, key), None, (kind, Content::Bytes(&bytes)), attributes, now);

@@ -6,13 +6,13 @@
 //! ```
 //!
 //! A part in brackets costs nothing when it is absent. The last five follow the value, so that adding one to a large
-//! item does not move the value.
+//! item does not move the value. A *wide* item has the two lengths: it has a long key or value, or a database above 15.
 
 use std::num::NonZeroU64;
 use std::ops::Range;
 
 use super::access::{AccessInfo, AccessTracking, STAMP_BITS};
-use super::key::Database;
+use super::databases::Database;
 use super::log_ref::LogRef;
 use crate::time::{Deadline, Time};
 use crate::values::Kind;
@@ -61,7 +61,9 @@ const KEY_LEN: Field = Field { shift: 0, width: 8 };
 const VALUE_LEN: Field = KEY_LEN.then(15);
 const HITS: Field = VALUE_LEN.then(2);
 const STAMP: Field = HITS.then(STAMP_BITS);
-const DATABASE: Field = STAMP.then(4);
+const DATABASE: Field = STAMP.then(Database::USUAL.ilog2());
+/// A wide item has no use for `VALUE_LEN`, so the rest of its database's number goes there. Three bits remain free.
+const DATABASE_HIGH: Field = KEY_LEN.then(u16::BITS - DATABASE.width);
 /// If this field is at its maximum, the bytes are a gap between items, and `GAP_SIZE` has its size.
 const KIND: Field = DATABASE.then(3);
 const HAS_DEADLINE: Field = KIND.then(1);
@@ -190,8 +192,10 @@ impl<'a> Item<'a> {
         Kind::from_number(KIND.of(self.header) as u8).expect("the index never points at a gap")
     }
 
+    #[inline(always)]
     pub fn database(&self) -> Database {
-        Database::from_low_bits(DATABASE.of(self.header))
+        let high = if self.key_start == HEADER { 0 } else { DATABASE_HIGH.of(self.header) };
+        Database::from_le_bytes(((high << DATABASE.width | DATABASE.of(self.header)) as u16).to_le_bytes())
     }
 
     #[inline(always)]
@@ -355,7 +359,7 @@ pub(super) struct ItemLayout {
 impl ItemLayout {
     #[inline(always)]
     fn is_wide(&self) -> bool {
-        self.key_len as u64 >= KEY_LEN.max() || self.value_len as u64 > VALUE_LEN.max()
+        self.key_len as u64 >= KEY_LEN.max() || self.value_len as u64 > VALUE_LEN.max() || !self.database.is_usual()
     }
 
     #[inline(always)]
@@ -391,7 +395,7 @@ impl ItemLayout {
         let lengths = if self.is_wide() {
             room[HEADER..][..4].copy_from_slice(&(self.key_len as u32).to_le_bytes());
             room[HEADER + 4..][..4].copy_from_slice(&(self.value_len as u32).to_le_bytes());
-            KEY_LEN.mask()
+            KEY_LEN.mask() | DATABASE_HIGH.encode(self.database.number() as u64 >> DATABASE.width)
         } else {
             KEY_LEN.encode(self.key_len as u64) | VALUE_LEN.encode(self.value_len as u64)
         };
@@ -399,7 +403,7 @@ impl ItemLayout {
             | parts
             | access_bits(self.access)
             | COUNTS_USES.encode(self.access.tracking == AccessTracking::Frequency)
-            | DATABASE.encode(self.database.number() as u64)
+            | DATABASE.encode(self.database.number() as u64 & DATABASE.max())
             | KIND.encode(self.kind as u8)
             | PADDED.encode(room.len() > size);
         room[..HEADER].copy_from_slice(&header.to_le_bytes());

@@ -1,33 +1,4 @@
-//! Databases, keys and their hashes. Each use of a hash takes its own bits.
-
-/// One of the numbered databases of Redis.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Database(u8);
-
-impl Database {
-    pub const COUNT: usize = 16;
-
-    pub fn new(number: impl TryInto<u8>) -> Option<Database> {
-        number.try_into().ok().filter(|&number| usize::from(number) < Self::COUNT).map(Database)
-    }
-
-    pub fn all() -> impl Iterator<Item = Database> {
-        (0..Self::COUNT as u8).map(Database)
-    }
-
-    /// The table that maps each database to itself.
-    pub fn in_order() -> [Database; Database::COUNT] {
-        std::array::from_fn(|number| Database(number as u8))
-    }
-
-    pub(super) fn from_low_bits(bits: u64) -> Database {
-        Database(bits as u8 % Self::COUNT as u8)
-    }
-
-    pub fn number(self) -> usize {
-        usize::from(self.0)
-    }
-}
+//! Keys and their hashes. Each use of a hash takes its own bits.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct KeyHash(u64);

@@ -131,7 +131,7 @@ impl Store {
             let to = self.segments.append(queue, size, now);
             self.segments.copy(from, to, (key_start, key_start), layout.key_len + layout.value_len);
             layout.write_frame(&mut self.segments.bytes_mut(to)[..size]);
-            self.indexes[database.number()].relocate(hash, from, to);
+            self.indexes[database].relocate(hash, from, to);
             self.segments.release(from, old_size);
             if let Some(deadline) = layout.attributes.deadline {
                 self.schedule_expiry(to, deadline);

@@ -3,17 +3,19 @@
 //! This file finds and reads items. `write`, `reclaim`, `detached` and `tiering` have the other methods of `Store`.
 //! What concerns only the place of an item in memory is a method of its `segments`.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::access::{AccessInfo, AccessTracking};
 use super::budget::Budget;
+use super::databases::{Database, PerDatabase, Swaps};
 use super::deadlines::DeadlineTotals;
 use super::ghost::GhostQueue;
 use super::index::Index;
 use super::item::{CasToken, Item};
-use super::key::{Database, Key, KeyHash, KeyHasher};
+use super::key::{Key, KeyHash, KeyHasher};
 use super::segment::{Address, SegmentId};
 use super::segments::Segments;
 use super::tier_state::TierState;
@@ -41,11 +43,10 @@ type Found<'a> = (Address, Item<'a>);
 pub struct Store {
     pub segments: Segments,
     pub(super) ghost: GhostQueue,
-    pub(super) indexes: [Index; Database::COUNT],
-    pub(super) deadlines: [DeadlineTotals; Database::COUNT],
-    /// An item's header holds a label, not a database. `SWAPDB` changes these two inverse maps, and no item.
-    pub(super) databases_by_label: [Database; Database::COUNT],
-    pub(super) labels: [Database; Database::COUNT],
+    pub(super) indexes: PerDatabase<Index>,
+    pub(super) deadlines: PerDatabase<DeadlineTotals>,
+    /// An item's header holds a label, which is its database's number before all swaps. So `SWAPDB` changes no item.
+    pub(super) labels: Swaps,
     pub(super) len: usize,
     pub(super) index_footprint: usize,
     pub(super) tracking: AccessTracking,
@@ -68,8 +69,7 @@ impl Store {
             ghost: GhostQueue::default(),
             indexes: Default::default(),
             deadlines: Default::default(),
-            databases_by_label: Database::in_order(),
-            labels: Database::in_order(),
+            labels: Swaps::default(),
             len: 0,
             index_footprint: 0,
             tracking: AccessTracking::Coarse,
@@ -88,25 +88,40 @@ impl Store {
     }
 
     pub fn len_of(&self, database: Database) -> usize {
-        self.indexes[database.number()].len()
+        self.indexes[database].len()
+    }
+
+    /// The databases that have items in memory.
+    pub fn hot_databases(&self) -> impl Iterator<Item = Database> + Clone {
+        self.indexes.iter().filter(|(_, index)| index.len() > 0).map(|(database, _)| database)
+    }
+
+    /// The databases that have keys, hot or cold, in order.
+    pub fn databases(&self) -> BTreeSet<Database> {
+        self.hot_databases().chain(self.logged_databases()).collect()
     }
 
     pub fn deadlines_in(&self, database: Database) -> DeadlineTotals {
-        self.deadlines[database.number()]
+        self.deadlines[database]
     }
 
     #[inline]
     pub(super) fn database_of(&self, label: Database) -> Database {
-        self.databases_by_label[label.number()]
+        self.labels.current(label)
     }
 
     pub fn swap_databases(&mut self, first: Database, second: Database) {
         self.tiering.swap(first, second);
-        let (first, second) = (first.number(), second.number());
         self.indexes.swap(first, second);
         self.deadlines.swap(first, second);
-        self.databases_by_label.swap(self.labels[first].number(), self.labels[second].number());
         self.labels.swap(first, second);
+        [first, second].into_iter().for_each(|database| self.release_if_empty(database));
+    }
+
+    #[inline(always)]
+    pub(super) fn release_if_empty(&mut self, database: Database) {
+        self.indexes.release_if(database, |index| index.len() == 0 && index.footprint() == 0);
+        self.deadlines.release_if(database, |deadlines| deadlines.count() == 0);
     }
 
     /// Reports any change in the store's footprint to the budget.
@@ -124,13 +139,13 @@ impl Store {
     /// The cache line of the index that a look-up reads first, for prefetching.
     #[inline(always)]
     pub fn index_line(&self, database: Database, hash: KeyHash) -> Option<*const u8> {
-        self.indexes[database.number()].home_of(hash)
+        self.indexes[database].home_of(hash)
     }
 
     /// Guesses a key's address from the index alone. On a miss, prefetches what the request will read instead.
     #[inline(always)]
     pub fn cache_address(&self, database: Database, hash: KeyHash) -> Option<CachedAddress> {
-        let address = self.indexes[database.number()].find(hash, Some);
+        let address = self.indexes[database].find(hash, Some);
         if address.is_none() {
             self.ghost.prefetch(hash);
             self.cold(database).prefetch(hash);
@@ -157,7 +172,7 @@ impl Store {
 
     #[inline(always)]
     pub fn find(&self, database: Database, key: Key) -> Option<Found<'_>> {
-        self.indexes[database.number()].find(
+        self.indexes[database].find(
             key.hash,
             #[inline(always)]
             |address| {
@@ -169,7 +184,7 @@ impl Store {
 
     #[inline(always)]
     pub fn find_by_hash(&self, database: Database, hash: KeyHash, accept: impl Fn(Item) -> bool) -> Option<Address> {
-        self.indexes[database.number()].find(
+        self.indexes[database].find(
             hash,
             #[inline(always)]
             |address| accept(self.item(address)).then_some(address),
@@ -210,9 +225,7 @@ impl Store {
 
     /// Empties one database, or all.
     pub fn clear(&mut self, only: Option<Database>) {
-        for number in only.map_or(0..Database::COUNT, |database| database.number()..database.number() + 1) {
-            self.tiering.clear(number);
-        }
+        self.tiering.clear(only);
         let removed = only.map_or(self.len, |database| self.len_of(database));
         if removed == self.len {
             let Store { tracking, accounted, has_log_refs, .. } = *self;
@@ -221,12 +234,12 @@ impl Store {
             *self = Store { tracking, accounted, has_log_refs, tiering, ..empty };
             self.segments.epoch = epoch.saturating_add(1);
         } else if let Some(database) = only {
-            let index = std::mem::take(&mut self.indexes[database.number()]);
+            let index = self.indexes.take(database);
             for address in index.groups_from(0).flatten() {
                 self.segments.release(address, self.item(address).size());
             }
             self.index_footprint -= index.footprint();
-            self.deadlines[database.number()] = DeadlineTotals::default();
+            self.deadlines.take(database);
             self.len -= removed;
         }
     }
@@ -241,7 +254,7 @@ impl Store {
         mut visit: impl FnMut(Item) -> Result<(), E>,
     ) -> Result<Option<u32>, E> {
         let mut nearby = Vec::new();
-        let next = self.indexes[database.number()].visit_from(position, |address| {
+        let next = self.indexes[database].visit_from(position, |address| {
             self.segments.prefetch(address);
             nearby.push(address);
         });
@@ -258,7 +271,7 @@ impl Store {
     /// Adds the items of a database whose positions are in `positions` to `found`, in no order.
     pub fn items_at(&self, database: Database, positions: Range<u64>, found: &mut Vec<ItemRef>) {
         let first = found.len();
-        self.indexes[database.number()].visit_range(positions.clone(), |address| {
+        self.indexes[database].visit_range(positions.clone(), |address| {
             self.segments.prefetch(address);
             found.push(ItemRef { address, hash: KeyHash::default(), database });
         });
@@ -274,7 +287,7 @@ impl Store {
     pub fn sample(&self, database: Database, position: u32, count: usize) -> Vec<Address> {
         let mut sample = Vec::with_capacity(count);
         // Take whole groups, since a group's first slots hold its oldest keys and would bias the sample.
-        for group in self.indexes[database.number()].groups_from(position) {
+        for group in self.indexes[database].groups_from(position) {
             sample.extend(group.inspect(|&address| self.segments.prefetch(address)));
             if sample.len() >= count {
                 break;
@@ -292,8 +305,8 @@ impl Store {
 
     /// Returns the item, unless it has moved or been removed since the reference was made.
     pub fn resolve(&self, item_ref: ItemRef) -> Option<Item<'_>> {
-        let found = self.indexes[item_ref.database.number()]
-            .find(item_ref.hash, |at| (at == item_ref.address).then(|| self.item(at)));
+        let found =
+            self.indexes[item_ref.database].find(item_ref.hash, |at| (at == item_ref.address).then(|| self.item(at)));
         found.filter(|&item| self.segments.hash_of(item) == item_ref.hash)
     }
 

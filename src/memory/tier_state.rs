@@ -1,27 +1,39 @@
 //! A store's cold keys, and its running totals of what is in the log and what has yet to be written there.
 
 use super::cold::ColdIndex;
-use super::key::Database;
+use super::databases::{Database, PerDatabase};
 use super::log_ref::LogRef;
 
 #[derive(Default)]
 pub(super) struct TierState {
-    pub cold: [ColdIndex; Database::COUNT],
-    /// A cache, which is cleared whenever the cold keys change.
-    pub cold_totals: Option<ColdTotals>,
-    /// The total size of the hot keys' log entries, for each database and for all.
-    hot_bytes: [u64; Database::COUNT],
+    databases: PerDatabase<Logged>,
+    /// The totals of every cold index but that of `changing`.
+    cold_totals: ColdTotals,
+    /// The database whose cold index was last handed out to be changed.
+    changing: Option<Database>,
+    /// The total size of the hot keys' log entries.
     pub all_hot_bytes: u64,
-    /// How many items have changed since they were logged, for each database and for all.
-    dirty: [usize; Database::COUNT],
+    /// How many items have changed since they were logged.
     pub all_dirty: usize,
     /// The bytes that `lazy` durability has yet to write for the dirty items. It may be too high until none is dirty.
     pub unwritten: usize,
-    /// Databases from this number on have never had a key in the log, so searches skip them.
-    pub databases: usize,
 }
 
-#[derive(Clone, Copy)]
+/// One database's part of a `TierState`.
+#[derive(Default)]
+struct Logged {
+    cold: ColdIndex,
+    hot_bytes: u64,
+    dirty: usize,
+}
+
+impl Logged {
+    fn is_empty(&self) -> bool {
+        self.cold.len() == 0 && self.hot_bytes == 0 && self.dirty == 0
+    }
+}
+
+#[derive(Clone, Copy, Default)]
 pub(super) struct ColdTotals {
     pub keys: usize,
     pub bytes: u64,
@@ -30,54 +42,73 @@ pub(super) struct ColdTotals {
 
 impl TierState {
     #[inline(always)]
-    pub fn cold_totals(&mut self) -> ColdTotals {
-        match self.cold_totals {
-            Some(totals) => totals,
-            None => self.add_up_cold(),
+    pub fn cold(&self, database: Database) -> &ColdIndex {
+        &self.databases[database].cold
+    }
+
+    pub fn cold_mut(&mut self, database: Database) -> &mut ColdIndex {
+        if self.changing != Some(database) {
+            self.cold_totals();
+            self.changing = Some(database);
+            let index = &self.databases[database].cold;
+            self.cold_totals.keys -= index.len();
+            self.cold_totals.bytes -= index.bytes();
+            self.cold_totals.footprint -= index.footprint();
         }
+        &mut self.databases[database].cold
+    }
+
+    #[inline(always)]
+    pub fn cold_totals(&mut self) -> ColdTotals {
+        if let Some(database) = self.changing {
+            self.end_change(database);
+        }
+        self.cold_totals
     }
 
     #[inline(never)]
-    fn add_up_cold(&mut self) -> ColdTotals {
-        let mut totals = ColdTotals { keys: 0, bytes: 0, footprint: 0 };
-        for index in &self.cold[..self.databases] {
-            totals.keys += index.len();
-            totals.bytes += index.bytes();
-            totals.footprint += index.footprint();
-        }
-        *self.cold_totals.insert(totals)
+    fn end_change(&mut self, database: Database) {
+        let index = &self.databases[database].cold;
+        self.cold_totals.keys += index.len();
+        self.cold_totals.bytes += index.bytes();
+        self.cold_totals.footprint += index.footprint();
+        self.changing = None;
+        self.databases.release_if(database, Logged::is_empty);
+    }
+
+    /// The databases that have something in the log, or waiting to be written there.
+    pub fn databases_in_use(&self) -> impl Iterator<Item = Database> {
+        self.databases.iter().filter(|(_, logged)| !logged.is_empty()).map(|(database, _)| database)
     }
 
     /// Updates the totals for a hot key whose `LogRef` has changed from `old` to `new`.
     #[inline(always)]
     pub fn account(&mut self, database: Database, old: LogRef, new: LogRef) {
-        if new.is_dirty() != old.is_dirty() {
-            let change = if new.is_dirty() { 1 } else { -1 };
-            self.dirty[database.number()] = self.dirty[database.number()].wrapping_add_signed(change);
-            self.all_dirty = self.all_dirty.wrapping_add_signed(change);
+        if new.is_dirty() == old.is_dirty() && new.has_size_of(old) {
+            return;
         }
+        let (logged, more_dirty) = (&mut self.databases[database], new.is_dirty() as isize - old.is_dirty() as isize);
+        logged.dirty = logged.dirty.wrapping_add_signed(more_dirty);
+        self.all_dirty = self.all_dirty.wrapping_add_signed(more_dirty);
         if !new.has_size_of(old) {
-            let number = self.use_database(database);
-            self.hot_bytes[number] = self.hot_bytes[number] + new.size() - old.size();
+            logged.hot_bytes = logged.hot_bytes + new.size() - old.size();
             self.all_hot_bytes = self.all_hot_bytes + new.size() - old.size();
         }
+        self.databases.release_if(database, Logged::is_empty);
     }
 
-    pub fn clear(&mut self, database: usize) {
-        self.all_hot_bytes -= std::mem::take(&mut self.hot_bytes[database]);
-        self.all_dirty -= std::mem::take(&mut self.dirty[database]);
-        (self.cold[database], self.cold_totals) = Default::default();
+    /// Forgets one database, or all.
+    pub fn clear(&mut self, only: Option<Database>) {
+        let Some(database) = only else { return *self = TierState::default() };
+        *self.cold_mut(database) = ColdIndex::default();
+        let logged = self.databases.take(database);
+        self.all_hot_bytes -= logged.hot_bytes;
+        self.all_dirty -= logged.dirty;
     }
 
     pub fn swap(&mut self, first: Database, second: Database) {
-        let [first, second] = [first, second].map(|database| self.use_database(database));
-        self.cold.swap(first, second);
-        self.hot_bytes.swap(first, second);
-        self.dirty.swap(first, second);
-    }
-
-    pub fn use_database(&mut self, database: Database) -> usize {
-        self.databases = self.databases.max(database.number() + 1);
-        database.number()
+        self.cold_totals();
+        self.databases.swap(first, second);
+        [first, second].into_iter().for_each(|database| self.databases.release_if(database, Logged::is_empty));
     }
 }

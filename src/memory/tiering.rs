@@ -1,8 +1,9 @@
 //! The methods of `Store` that serve the disk tier: where each hot key is in the log, and which keys are cold.
 
 use super::cold::{ColdEntry, ColdIndex};
+use super::databases::Database;
 use super::item::Item;
-use super::key::{Database, KeyHash};
+use super::key::KeyHash;
 use super::log_ref::LogRef;
 use super::segment::{Address, SegmentId};
 use super::store::{ItemRef, Store};
@@ -13,12 +14,11 @@ const ENTRY_FRAME: usize = 40;
 impl Store {
     #[inline]
     pub fn cold(&self, database: Database) -> &ColdIndex {
-        &self.tiering.cold[database.number()]
+        self.tiering.cold(database)
     }
 
     pub fn cold_mut(&mut self, database: Database) -> &mut ColdIndex {
-        self.tiering.cold_totals = None;
-        &mut self.tiering.cold[self.tiering.use_database(database)]
+        self.tiering.cold_mut(database)
     }
 
     /// Returns the number of keys, hot and cold, and the bytes that they take in the log.
@@ -59,13 +59,13 @@ impl Store {
 
     /// Whether a cold key with this hash has its newest entry at `position`.
     pub fn has_cold_at(&self, hash: KeyHash, position: u64) -> bool {
-        let mut candidates = self.databases_in_use().flat_map(|database| self.cold(database).candidates(hash));
+        let mut candidates = self.logged_databases().flat_map(|database| self.cold(database).candidates(hash));
         candidates.any(|cold| cold.log_ref().is_at(position))
     }
 
-    /// Every database that has something in the log, and perhaps some that do not.
-    pub fn databases_in_use(&self) -> impl Iterator<Item = Database> + use<> {
-        Database::all().take(self.tiering.databases)
+    /// The databases that have something in the log, or waiting to be written there.
+    pub fn logged_databases(&self) -> impl Iterator<Item = Database> {
+        self.tiering.databases_in_use()
     }
 
     /// Changes an item's `LogRef`. Returns the changed item and the previous `LogRef`.
@@ -75,7 +75,7 @@ impl Store {
         let (label, old) = (item.view().database(), item.view().log_ref());
         let new = change(old);
         item.set_log_ref(new);
-        self.tiering.account(self.databases_by_label[label.number()], old, new);
+        self.tiering.account(self.labels.current(label), old, new);
         (item.into_view(), old)
     }
 
@@ -92,7 +92,7 @@ impl Store {
     pub fn may_reference(&self, hash: KeyHash, position: u64) -> bool {
         let may_reach = |log_ref: LogRef| log_ref.is_at(position) || log_ref.is_chained();
         // Search every database, since they may have been swapped after the entry was written.
-        self.databases_in_use().any(|database| {
+        self.logged_databases().any(|database| {
             self.find_by_hash(database, hash, |item| may_reach(item.log_ref())).is_some()
                 || self.cold(database).candidates(hash).iter().any(|cold| may_reach(cold.log_ref()))
         })

@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::access::AccessInfo;
+use super::databases::Database;
 use super::index::Index;
 use super::item::{Attributes, Item, ItemLayout};
-use super::key::{Database, Key, KeyHash};
+use super::key::{Key, KeyHash};
 use super::log_ref::LogRef;
 use super::segment::{Address, Queue};
 use super::segments::Segments;
@@ -83,7 +84,7 @@ impl Store {
             None => AccessInfo::new(self.tracking, now),
         };
         let log_ref = self.has_log_refs.then(|| old.as_ref().map(|old| old.log_ref).unwrap_or_default());
-        let label = self.labels[database.number()];
+        let label = self.labels.original(database);
         let layout =
             ItemLayout { database: label, kind, key_len: key.bytes.len(), value_len, attributes, access, log_ref };
         // A `single` item has a segment to itself.
@@ -92,7 +93,7 @@ impl Store {
         let kept = old.as_ref().filter(|_| keeps_value).map_or(0, |old| old.value.len().min(value_len));
         let (address, room) = match old {
             Some(old) => {
-                self.deadlines[database.number()].remove(old.deadline);
+                self.deadlines[database].remove(old.deadline);
                 match self.resize(&old, &layout, single, keeps_value, now) {
                     Some(room) => (old.address, room),
                     None => (self.relocate(key, old, layout, single, kept, now), layout.size()),
@@ -120,7 +121,7 @@ impl Store {
             Content::Object(object) => drop(self.segments.swap_object(address, Some(object))),
         }
         if let Some(deadline) = attributes.deadline {
-            self.deadlines[database.number()].add(Some(deadline));
+            self.deadlines[database].add(Some(deadline));
             self.schedule_expiry(address, deadline);
         }
         address
@@ -151,7 +152,7 @@ impl Store {
         let queue = self.segments.all()[old.address.segment()].queue;
         let address = self.place(key.bytes, &new, queue, single, kept, now);
         self.segments.copy(old.address, address, (old.value.start, new.value_range().start), kept);
-        self.indexes[self.database_of(new.database).number()].relocate(key.hash, old.address, address);
+        self.indexes[self.labels.current(new.database)].relocate(key.hash, old.address, address);
         self.segments.release(old.address, old.size);
         address
     }
@@ -187,10 +188,11 @@ impl Store {
         let item = self.item(address);
         let (database, size, log_ref) = (self.database_of(item.database()), item.size(), item.log_ref());
         let deadline = item.deadline();
-        self.deadlines[database.number()].remove(deadline);
+        self.deadlines[database].remove(deadline);
         self.tiering.account(database, log_ref, LogRef::default());
         self.change_index(database, |index, items| index.remove(hash, address, items));
         self.segments.release(address, size);
+        self.release_if_empty(database);
         self.len -= 1;
     }
 
@@ -209,7 +211,7 @@ impl Store {
 
     #[inline]
     fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Segments)) {
-        let index = &mut self.indexes[database.number()];
+        let index = &mut self.indexes[database];
         self.index_footprint -= index.footprint();
         change(index, &self.segments);
         self.index_footprint += index.footprint();

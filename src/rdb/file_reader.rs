@@ -36,6 +36,8 @@ pub struct FileReader<'r> {
     reader: Reader<'r, Source<'r>>,
     version: u16,
     database: u64,
+    /// How many databases the reader's server has.
+    databases: usize,
     /// What has been read for the next key.
     attributes: Attributes,
     has_module_metadata: bool,
@@ -54,11 +56,17 @@ impl<'r> FileReader<'r> {
             reader,
             version,
             database: 0,
+            databases: usize::MAX,
             attributes: Attributes::default(),
             has_module_metadata: false,
             property_value: Vec::new(),
             is_at_key: false,
         })
+    }
+
+    /// Makes the reader refuse keys in any database but the first `count`.
+    pub fn limit_databases(&mut self, count: usize) {
+        self.databases = count;
     }
 
     /// Whether the last call of `next` got as far as a key's name, even if it then failed.
@@ -83,7 +91,7 @@ impl<'r> FileReader<'r> {
                 opcode::IDLE_TIME => _ = reader.length()?,
                 opcode::DATABASE_SIZES => {
                     let [keys, _deadlines] = [reader.length()?, reader.length()?];
-                    if let Some(database) = Database::new(self.database) {
+                    if let Some(database) = Database::new(self.database).filter(|it| it.number() < self.databases) {
                         return Ok(Record::Size(database, keys as usize));
                     }
                 }
@@ -141,8 +149,9 @@ impl<'r> FileReader<'r> {
             return Err(super::unsupported::KEY_METADATA);
         }
         let Some(database) = Database::new(self.database) else {
-            return Err(Error::Unsupported(format!("a database above 15 (number {})", self.database).into()));
+            return Err(Error::Unsupported(format!("a database above 65,535 (number {})", self.database).into()));
         };
+        database.check_among(self.databases).map_err(Error::TooFewDatabases)?;
         let encoding = self.reader.encoding(number, self.version)?;
         Ok(KeyHeader { database, attributes: std::mem::take(&mut self.attributes), encoding })
     }

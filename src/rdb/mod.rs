@@ -137,6 +137,8 @@ pub enum Error {
     Corrupt(&'static str),
     /// Holds the name of something that is valid, and that Larder cannot store.
     Unsupported(Cow<'static, str>),
+    /// The text names a database that the server lacks, and says what to do.
+    TooFewDatabases(String),
     UnknownEncoding(u8),
     UnknownVersion(u16),
     /// The caller rejected a piece, or refused the memory for reading it.
@@ -166,6 +168,7 @@ impl fmt::Display for Error {
             Error::Truncated => f.write_str("it ends in the middle of a value"),
             Error::Corrupt(part) => write!(f, "it holds a damaged {part}"),
             Error::Unsupported(what) => write!(f, "it holds {what}, which Larder cannot store"),
+            Error::TooFewDatabases(why) => write!(f, "it has keys in {why}"),
             Error::UnknownEncoding(number) => write!(f, "it holds a value in the unknown encoding {number}"),
             Error::UnknownVersion(version) => write!(f, "it has RDB version {version}, which is too new"),
             Error::Refused(error) => error.fmt(f),

@@ -185,6 +185,6 @@ fn expired_keys_go_without_being_asked_for() {
         cache.store(0..900, |key| (key % 3 > 0).then_some(1)).unwrap();
         cache.advance(Duration::from_secs(2));
         while cache.executor.expire_keys(0) {}
-        assert_eq!(cache.executor.begin().database_sizes()[0].keys, 300);
+        assert_eq!(cache.executor.begin().database_size(Default::default()).keys, 300);
     });
 }

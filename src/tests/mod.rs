@@ -10,6 +10,7 @@ mod blocking;
 mod clocks;
 mod connection;
 pub mod crashes;
+mod databases;
 mod disk;
 mod docs;
 mod dump;

@@ -64,7 +64,8 @@ fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> R
     let mut output = BufWriter::new(Summed { file, checksum: Checksum::default() });
     write_framing(&mut output, file::write_header).map_err(|error| error.to_string())?;
     let (progress, mut counts) = (progress_bar(executor.begin().total_keys() as u64), Counts::default());
-    for database in Database::all() {
+    let databases = executor.begin().database_sizes();
+    for database in databases.into_keys() {
         let mut cursor = Some(0);
         counts.in_database = 0;
         while let Some(from) = cursor {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::ArgMatches;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::config::{Policy, Setting, Settings};
+use crate::config::{MAX_DATABASES, Policy, Setting, Settings};
 use crate::disk::Volume;
 use crate::instance::Instance;
 use crate::time::Clock;
@@ -18,7 +18,7 @@ pub fn path<'a>(matches: &'a ArgMatches, name: &str) -> &'a Path {
 /// Recovers `volume` into a server instance that has no ports and no threads.
 pub fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Instance, String> {
     let mut settings = Settings::default();
-    (settings.threads, settings.maxmemory_policy) = (1, Policy::NoEviction);
+    (settings.threads, settings.maxmemory_policy, settings.databases) = (1, Policy::NoEviction, MAX_DATABASES);
     for name in ["maxmemory", "dump-target"] {
         // Not every subcommand has every flag.
         if let Ok(Some(value)) = matches.try_get_one::<String>(name) {

@@ -123,7 +123,7 @@ def test_more_than_the_memory_limit_goes_in_and_comes_out(tmp_path, run):
 
 def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
     dump, new, empty = tmp_path / "dump.rdb", tmp_path / "new", tmp_path / "empty"
-    with real_redis(tmp_path, "--databases", "20") as connect:
+    with real_redis(tmp_path) as connect:
 
         def saved():
             connect().save()
@@ -131,8 +131,6 @@ def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
 
         connect().set("key", "the value")
         intact = saved()
-        connect(16).set("key", "v")
-        high = saved()
         connect().function_load("#!lua name=library\nredis.register_function('f', function() return 1 end)")
         functions = saved()
     empty.mkdir()
@@ -144,7 +142,6 @@ def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
         (intact.replace(b"\x00\x03key", b"\x07\x03key"), 'at the key "key", it holds a module'),
         (intact.replace(b"\x00\x03key", b"\x63\x03key"), "the unknown encoding 99"),
         (b"port 6379\n", "not an RDB file"),
-        (high, "a database above 15"),
         (functions, "a library of functions named library"),
     ]:
         dump.write_bytes(damaged)

@@ -221,10 +221,10 @@ ALL = ["on-path", *NEWER]
 # Who has the feature, a use of it, and what Larder's message names in the stream and in a dump.
 LACKING = [
     (ALL, ["FUNCTION", "LOAD", LIBRARY], "FUNCTION LOAD", "function"),
-    (ALL, ["EVAL", "redis.call('select', 16) redis.call('set', 'k', 1)", 0], "database 16", "database above 15"),
-    (["on-path"], ["MOVE", "text", 17], "database 17", None),
-    (["on-path"], ["COPY", "text", "k", "DB", 18], "database 18", None),
-    (["on-path"], ["SWAPDB", 0, 19], "database 19", None),
+    (ALL, ["EVAL", "redis.call('select', 16) redis.call('set', 'k', 1)", 0], "Raise --databases", "--databases 17"),
+    (["on-path"], ["MOVE", "text", 17], "Raise --databases", None),
+    (["on-path"], ["COPY", "text", "k", "DB", 18], "Raise --databases", None),
+    (["on-path"], ["SWAPDB", 0, 19], "Raise --databases", None),
     (NEWER, ["HPEXPIREAT", "hash", FAR_FUTURE, "FIELDS", 1, "f"], "HPEXPIREAT", "deadline"),
     (NEWER, ["HSETEX", "hash", "EX", 1000, "FIELDS", 1, "f", 1], "HSETEX", None),
     (NEWER, ["SET", "text", "new", "IFEQ", "old"], "IFEQ", None),

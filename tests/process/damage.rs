@@ -54,8 +54,8 @@ fn damage_is_named_by_file_and_offset() {
     let directory = Directory::new();
     directory.run(&["SET a spoiled", "SET b v"]);
     corrupt(&directory, "spoiled");
-    // Offset 117 is just after the file's header and the two marks that start-up writes.
-    let place = format!("{} at offset 117: the checksum is wrong", directory.files()[0].display());
+    // Offset 321 is just after the file's header and the two marks that start-up writes.
+    let place = format!("{} at offset 321: the checksum is wrong", directory.files()[0].display());
     assert!(directory.refusal().contains(&place));
     assert!(repair(&directory).contains(&place));
     assert_eq!(directory.run(&["MGET a b"]), ["$-1 v"]);
@@ -107,8 +107,8 @@ fn repair_reads_on_after_an_unreadable_head_or_header() {
 fn a_newer_format_is_refused_and_not_repaired() {
     let directory = Directory::new();
     directory.run(&["SET k v"]);
-    edit(&directory.files()[0], |header| (header[8], header[48]) = (2, !header[48]));
-    let reason = "has format 2, which is newer than this larder's format 1";
+    edit(&directory.files()[0], |header| (header[8], header[48]) = (3, !header[48]));
+    let reason = "has format 3, which is newer than this larder's format 2";
     assert!(directory.refusal().contains(reason));
     assert!(matches!(directory.check(&["--repair"]), (false, why) if why.contains(reason)));
 }

@@ -1,12 +1,12 @@
 //! `tests/format-1` is a data directory that every later version must open. Add files to it, but never change one.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use crate::directory::Directory;
+use crate::directory::{Directory, log_files};
 
 #[test]
 fn a_directory_of_format_1_is_read() {
-    let directory = Directory::copy_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1"));
+    let directory = Directory::copy_of(&released());
     assert!(directory.check(&[]).0);
     let server = directory.start("");
     let mut client = server.resp();
@@ -49,4 +49,33 @@ fn a_directory_of_format_1_is_read() {
     }
     let reply = server.memcached().send("get flagged\r\nquit\r\n").rest();
     assert_eq!(reply, "VALUE flagged 4294967295 5\r\nhello\r\nEND\r\n");
+}
+
+#[test]
+fn a_directory_of_format_1_takes_new_features_without_being_rewritten() {
+    let directory = Directory::copy_of(&released());
+    let mut server = directory.start("--databases 1000");
+    let mut client = server.resp();
+    for command in ["SWAPDB 3 999", "SELECT 500", "SET new value", "SELECT 999", "RPUSH large-list more"] {
+        assert!(!client.ask(command).starts_with('-'), "{command}");
+    }
+    server.process.stop("KILL");
+    for old in log_files(&released()) {
+        let kept = std::fs::read(directory.path.join(old.file_name().unwrap())).unwrap();
+        assert_eq!(kept[..52], std::fs::read(old).unwrap()[..52]);
+    }
+    assert!(directory.check(&[]).0);
+    assert!(
+        directory.refusal().contains("database 999, and this server has 16 databases. Start it with --databases 1000")
+    );
+    let server = directory.start("--databases 1000");
+    let mut client = server.resp();
+    let replies = ["SELECT 500", "GET new", "SELECT 999", "LLEN large-list", "FLUSHALL"].map(|it| client.ask(it));
+    assert_eq!(replies, ["+OK", "value", "+OK", ":198", "+OK"]);
+    drop(server);
+    assert_eq!(directory.run(&["DBSIZE"]), [":0"]);
+}
+
+fn released() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1")
 }

@@ -5,7 +5,6 @@ use std::path::{self, Path};
 use crate::commands::prelude::*;
 use crate::config::{SETTINGS, Setting, Settings, Size};
 use crate::glob::Matcher;
-use crate::keyspace::Database;
 use crate::memory::{Limits, system};
 
 /// The longest value that `CONFIG SET` takes.
@@ -28,14 +27,13 @@ const HELP: Help = &[
 ];
 
 /// Settings of Redis that tools ask for but that cannot be set in Larder, with the values that describe it.
-fn fixed_settings(settings: &Settings) -> [(&'static str, String); 5] {
+fn fixed_settings(settings: &Settings) -> [(&'static str, String); 4] {
     let is_logging = if settings.data_dir.is_some() { "yes" } else { "no" };
     let absolute = |path: &Path| path::absolute(path).unwrap_or_else(|_| path.into());
     let dump = absolute(&settings.dump_file);
     let directory = settings.data_dir.as_deref().map_or_else(|| dump.parent().unwrap_or(&dump).into(), absolute);
     [
         ("appendonly", is_logging.into()),
-        ("databases", Database::COUNT.to_string()),
         ("dbfilename", dump.file_name().unwrap_or_default().display().to_string()),
         ("dir", directory.display().to_string()),
         ("save", String::new()),

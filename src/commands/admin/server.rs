@@ -39,7 +39,7 @@ const MEMORY_HELP: Help = &[
 ];
 
 fn dbsize(call: &mut ServerCall) -> Outcome {
-    call.reply.integer(call.txn.database_sizes()[call.session.database.number()].keys)
+    call.reply.integer(call.txn.database_size(call.session.database).keys)
 }
 
 fn flush(call: &mut ServerCall, only: Option<Database>) -> Outcome {
@@ -57,7 +57,8 @@ fn swapdb(call: &mut ServerCall) -> Outcome {
         |arg, message| integer(arg).ok().and_then(|number| i32::try_from(number).ok()).ok_or(Error::fixed(message));
     let first = number(call.args[1], "ERR invalid first DB index")?;
     let second = number(call.args[2], "ERR invalid second DB index")?;
-    let (first, second) = Database::new(first).zip(Database::new(second)).ok_or(NO_SUCH_DATABASE)?;
+    let (first, second) =
+        call.txn.database_numbered(first).zip(call.txn.database_numbered(second)).ok_or(NO_SUCH_DATABASE)?;
     call.txn.swap_databases(first, second)?;
     call.reply.ok()
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::config::{REDACTED, Setting};
 use crate::error::{Error, Result};
-use crate::keyspace::Database;
+use crate::keyspace::{Database, Db};
 use crate::number::{decimal, double};
 
 pub const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
@@ -56,8 +56,8 @@ pub fn float(arg: &[u8]) -> Result<f64> {
     double::parse(arg).ok_or(NOT_A_FLOAT)
 }
 
-pub fn database(arg: &[u8]) -> Result<Database> {
-    Database::new(integer_within(arg, i32::MIN.into(), i32::MAX.into())?).ok_or(NO_SUCH_DATABASE)
+pub fn database(db: &Db, arg: &[u8]) -> Result<Database> {
+    db.database_numbered(integer_within(arg, i32::MIN.into(), i32::MAX.into())?).ok_or(NO_SUCH_DATABASE)
 }
 
 /// Whether `arg` is the option `name`, in any letter case.

@@ -68,7 +68,7 @@ fn rename_if(call: &mut Call, should_rename: bool) -> Outcome {
 }
 
 fn move_key(call: &mut Call) -> Outcome {
-    let (key, target) = (call.args[1], database(call.args[2])?);
+    let (key, target) = (call.args[1], database(call.db, call.args[2])?);
     if target == call.db.database() {
         return Err(SAME_KEY);
     }
@@ -84,7 +84,7 @@ fn copy(call: &mut Call) -> Outcome {
         if is(option, "replace") {
             may_replace = true;
         } else if is(option, "db") {
-            target = database(next_arg(&mut options)?)?;
+            target = database(call.db, next_arg(&mut options)?)?;
         } else {
             return Err(SYNTAX);
         }

@@ -64,14 +64,14 @@ fn reset(call: &mut ServerCall) -> Outcome {
 }
 
 fn select(call: &mut ServerCall) -> Outcome {
-    call.session.database = database(call.args[1])?;
+    call.session.database = database(call.txn, call.args[1])?;
     copy_session_to_client(call);
     call.reply.ok()
 }
 
 /// `CLIENT LIST` runs on other threads, which can read the `Client` but not the session.
 pub(super) fn copy_session_to_client(call: &ServerCall) {
-    call.client.database.store(call.session.database.number() as u8, Relaxed);
+    call.client.database.store(call.session.database.number() as u16, Relaxed);
     call.client.resp_version.store(call.session.version as u8, Relaxed);
 }
 

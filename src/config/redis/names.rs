@@ -49,6 +49,10 @@ const REPLICATION: &str = "\
     replica-announce-ip replica-announce-port replica-announced replica-priority replica-read-only \
     replica-serve-stale-data replicaof tls-client-cert-file tls-client-key-file tls-replication";
 
+/// Larder has these settings, but earlier releases did not. They took a file with one for Redis's and gave it Redis's
+/// defaults, and such a file must not start to evict after an upgrade.
+const MARKERS: &str = "databases";
+
 /// The settings that take any number of words. All others take one.
 const LISTS: &str = "\
     bind client-output-buffer-limit cluster-slot-stats-enabled latency-tracking-info-percentiles loadmodule \
@@ -63,7 +67,6 @@ const NO_USERS: &str = "Larder has no ACL users, only the one password of requir
 
 const RISKY: &[RiskySetting] = &[
     ("aclfile", str::is_empty, NO_USERS),
-    ("databases", |value| matches!(value.parse(), Ok(1..=16)), "Larder has 16 databases"),
     ("loadmodule", |_| false, "Larder has no modules"),
     ("rename-command", |_| false, "the command would stay open under its own name"),
     ("sentinel", |_| false, "Larder is no Sentinel"),
@@ -83,9 +86,10 @@ pub fn names() -> impl Iterator<Item = &'static str> {
     TRANSLATED.split(' ').chain(IGNORED.split(' ')).chain(risky_names)
 }
 
-/// Whether only Redis has a use for a setting of this name.
+/// Whether a setting of this name shows that a file was written for Redis.
 pub fn is_redis_only(name: &str) -> bool {
-    Setting::named(name).map_or_else(|| names().any(|known| same_name(known, name)), |setting| !setting.has_effect())
+    let is_marker = |setting: &Setting| !setting.has_effect() || MARKERS.split(' ').any(|it| it == setting.name);
+    Setting::named(name).map_or_else(|| names().any(|known| same_name(known, name)), is_marker)
 }
 
 pub fn is_for_replication(setting: &Setting) -> bool {

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::event::Event;
 use super::replica_commands::ReplicaCommands;
 use crate::memory::Budget;
-use crate::memory::{Database, ItemRef, KeyHash, LogRef};
+use crate::memory::{Database, ItemRef, KeyHash, LogRef, Swaps};
 use crate::values::Kind;
 
 /// How many entries, and how many bytes of keys, stay allocated between requests.
@@ -93,7 +93,7 @@ pub struct ChangeSet {
     events: Vec<(Database, Event, usize)>,
     event_keys: Vec<u8>,
     /// For each database, the number that it had before the set's swaps. The list is empty until there is a swap.
-    original_databases: Vec<Database>,
+    swaps: Option<Box<Swaps>>,
     /// The keys with waiting clients that a swap brought into their database.
     swapped_in: BTreeSet<(Database, KeyHash)>,
     /// The signals that were recorded once the set had grown long.
@@ -111,7 +111,7 @@ impl ChangeSet {
             removed_keys: Vec::new(),
             events: Vec::new(),
             event_keys: Vec::new(),
-            original_databases: Vec::new(),
+            swaps: None,
             swapped_in: BTreeSet::new(),
             signalled: BTreeSet::new(),
             log_bytes: 0,
@@ -133,8 +133,7 @@ impl ChangeSet {
     #[inline(never)]
     fn store_effect(&mut self, effect: Effect, removed_key: &[u8]) -> EffectRef {
         if let Effect::Swap(first, second) = effect {
-            self.original_databases.extend(Database::all().skip(self.original_databases.len()));
-            self.original_databases.swap(first.number(), second.number());
+            self.swaps.get_or_insert_default().swap(first, second);
         }
         if self.removed_keys.capacity() - self.removed_keys.len() < removed_key.len() {
             self.removed_keys.reserve_exact(removed_key.len() + self.removed_keys.len() / 8);
@@ -188,9 +187,9 @@ impl ChangeSet {
     /// Empties the set for the next request.
     #[inline]
     pub fn clear(&mut self) {
-        if !self.is_short() || self.removed_keys.len() > KEPT_BYTES || !self.original_databases.is_empty() {
+        if !self.is_short() || self.removed_keys.len() > KEPT_BYTES || self.swaps.is_some() {
             (self.entries, self.effects, self.removed_keys, self.events, self.event_keys) = Default::default();
-            (self.original_databases, self.swapped_in, self.signalled) = Default::default();
+            (self.swaps, self.swapped_in, self.signalled) = Default::default();
         }
         self.commands.clear();
         self.entries.clear();
@@ -271,12 +270,11 @@ impl ChangeSet {
 
     #[inline]
     fn original_database(&self, database: Database) -> Database {
-        self.original_databases.get(database.number()).copied().unwrap_or(database)
+        self.swaps.as_ref().map_or(database, |swaps| swaps.original(database))
     }
 
     #[inline(always)]
     fn current_database(&self, entry: &Entry) -> Database {
-        let current = self.original_databases.iter().position(|&original| original == entry.original_database);
-        current.and_then(Database::new).unwrap_or(entry.original_database)
+        self.swaps.as_ref().map_or(entry.original_database, |swaps| swaps.current(entry.original_database))
     }
 }

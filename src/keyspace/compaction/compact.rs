@@ -210,7 +210,7 @@ fn owner(txn: &mut TxnContext, id: ShardId, base: &Base) -> Result<Option<Owner>
         txn.locks.keys_mut().acquire(Resource::Key(hash), &txn.state)?;
     }
     // Every database is searched, because they may have been swapped since the entry was written.
-    for database in txn.store(id).databases_in_use() {
+    for database in Vec::from_iter(txn.store(id).logged_databases()) {
         if let Some((address, item)) = txn.store(id).find(database, base.key) {
             let (last, chain) = (item.log_ref(), txn.store(id).segments.chain(address));
             if chain.is_some_and(|chain| chain.base == base.extent.position) || starts_at(txn, last, base)? {
@@ -280,7 +280,7 @@ fn wants_eviction(txn: &mut TxnContext, tier: &Tier) -> bool {
     }
     let can_evict = txn.may_reclaim()
         && (txn.keyspace.policy().evicts_any_key()
-            || txn.database_sizes().iter().any(|size| size.deadlines.count() > 0));
+            || txn.database_sizes().values().any(|size| size.deadlines.count() > 0));
     tier.can_evict.store(can_evict, Relaxed);
     can_evict
 }

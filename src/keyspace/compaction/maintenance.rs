@@ -13,7 +13,7 @@ use crate::keyspace::locks::{Resource, ShardId};
 use crate::keyspace::reclaim::rewrite;
 use crate::keyspace::tier::{ColdRead, Footprint, LARGE, Tier};
 use crate::keyspace::txn::{TxnContext, commit};
-use crate::memory::{Database, Store};
+use crate::memory::Store;
 use crate::values::Kind;
 
 /// How often the compactor asks again for a key that is locked.
@@ -74,7 +74,8 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
     for id in keyspace.shard_ids() {
         let due = |txn: &mut TxnContext| {
             let (now, store) = (Some(txn.state.now).filter(|_| txn.may_reclaim())?, txn.store_mut(id));
-            store.databases_in_use().find_map(|database| Some((database, store.cold_mut(database).expired(now)?)))
+            let databases = Vec::from_iter(store.logged_databases());
+            databases.into_iter().find_map(|database| Some((database, store.cold_mut(database).expired(now)?)))
         };
         let Some((database, mut expired)) = txn.with_shard(id, due).flatten() else { continue };
         has_found = true;
@@ -102,7 +103,8 @@ pub fn recount_after_recovery(txn: &mut TxnContext, tier: &Tier) {
     let is_table = |value: &Footprint| matches!(value.kind, Kind::Hash | Kind::Set | Kind::SortedSet);
     let largest = tier.large_values.cold_values().filter(|(.., value)| is_table(value)).max_by_key(|(.., it)| it.bytes);
     if let Some((_, hash, _)) = largest.filter(|(.., it)| it.bytes / 3 * 4 > txn.limits().max_value()) {
-        cold::fetch(txn, &Vec::from_iter(Database::all().map(|database| ColdRead::Value(database, hash))));
+        let reads = Vec::from_iter(txn.database_sizes().into_keys().map(|database| ColdRead::Value(database, hash)));
+        cold::fetch(txn, &reads);
     }
     recount_large_values(txn);
     if tier.large_values.has_unloadable.load(Relaxed) {

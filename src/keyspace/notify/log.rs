@@ -4,12 +4,12 @@
 //! entries when the request ends, from the items as they are then. So a key that was written twice is logged once.
 
 use crate::config::Durability;
-use crate::disk::{Action, Head, Record, WriteClass};
+use crate::disk::{Action, Head, Record, WriteClass, encode_databases};
 use crate::keyspace::changes::{Amendment, ChangeSet, Effect};
 use crate::keyspace::locks::ShardGuards;
 use crate::keyspace::replication::StreamEntry;
 use crate::keyspace::tier::{self, Footprint, Necessity, STAGING_THRESHOLD, Tier};
-use crate::memory::{Address, Chain, Database, Item, ItemRef, Key, Store};
+use crate::memory::{Address, Chain, Item, ItemRef, Key, Store};
 use crate::time::Time;
 
 /// The most that an entry takes besides its key and value.
@@ -114,7 +114,7 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards, stream
 /// in. Returns the items whose chains are now mostly garbage.
 #[inline(never)]
 fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
-    let (mut keys, number) = (changes.removed_keys(), |database: Database| database.number() as u8);
+    let mut keys = changes.removed_keys();
     for effect in changes.effects() {
         match *effect {
             Effect::Remove { last, log_database: database, key_len } => {
@@ -122,11 +122,8 @@ fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGu
                 let head = Head { database, key, supersedes: last.position(record.end()), ..Head::of(Action::Remove) };
                 record.append(&head, &[])
             }
-            Effect::Flush(only) => {
-                let emptied = Database::all().filter(|&database| only.is_none_or(|only| only == database));
-                record.append(&Head::of(Action::Flush), &Vec::from_iter(emptied.map(number)))
-            }
-            Effect::Swap(first, second) => record.append(&Head::of(Action::Swap), &[first, second].map(number)),
+            Effect::Flush(only) => record.append(&Head::of(Action::Flush), &encode_databases(only.as_slice())),
+            Effect::Swap(first, second) => record.append(&Head::of(Action::Swap), &encode_databases(&[first, second])),
             Effect::Unlogged | Effect::Write | Effect::Amend(_) => continue,
         };
     }

@@ -125,9 +125,9 @@ impl WaitList {
         });
     }
 
-    fn on_flush_or_swap(&self, is_affected: &[bool], changes: &ChangeSet) {
+    fn on_flush_or_swap(&self, is_affected: impl Fn(Database) -> bool, changes: &ChangeSet) {
         self.update(|waiters, ready| {
-            for (waiter, client) in waiters.iter().filter(|(waiter, _)| is_affected[waiter.database.number()]) {
+            for (waiter, client) in waiters.iter().filter(|(waiter, _)| is_affected(waiter.database)) {
                 let has_appeared = changes.was_swapped_in(waiter.database, waiter.hash);
                 match waiter.kind {
                     WaitKind::Watch { existed: false } | WaitKind::Pop(_) if !has_appeared => {}
@@ -168,14 +168,17 @@ impl WaitTable {
 
     #[cold]
     fn notify_all_lists(&self, changes: &ChangeSet) {
-        let affects = |database, effect: &Effect| match *effect {
-            Effect::Flush(only) => only.is_none_or(|only| only == database),
-            Effect::Swap(first, second) => first != second && (database == first || database == second),
-            _ => false,
-        };
-        let is_affected =
-            Vec::from_iter(Database::all().map(|it| changes.effects().iter().any(|effect| affects(it, effect))));
-        self.lists.iter().for_each(|list| list.on_flush_or_swap(&is_affected, changes));
+        let (mut are_all_flushed, mut affected) = (false, BTreeSet::new());
+        for effect in changes.effects() {
+            match *effect {
+                Effect::Flush(None) => are_all_flushed = true,
+                Effect::Flush(only) => affected.extend(only),
+                Effect::Swap(first, second) if first != second => affected.extend([first, second]),
+                _ => {}
+            }
+        }
+        let is_affected = |database| are_all_flushed || affected.contains(&database);
+        self.lists.iter().for_each(|list| list.on_flush_or_swap(is_affected, changes));
     }
 
     /// Whether any key in the same shard has a waiter. This takes no lock.

@@ -2,13 +2,16 @@
 
 use super::{admit, undo};
 use crate::disk::WriteClass;
-use crate::error::Result;
+use crate::error::{Purpose, Result};
 use crate::keyspace::changes::Effect;
 use crate::keyspace::notify::log::ENTRY_OVERHEAD;
 use crate::keyspace::replication::SnapshotUse;
 use crate::keyspace::snapshot;
 use crate::keyspace::txn::{TxnContext, commit};
 use crate::memory::Database;
+
+/// The most memory that a shard takes to remember a swap of databases above 15.
+const SWAP_BYTES: usize = 1024;
 
 /// Empties one database, or all of them.
 pub fn flush(txn: &mut TxnContext, only: Option<Database>) -> Result<()> {
@@ -17,8 +20,8 @@ pub fn flush(txn: &mut TxnContext, only: Option<Database>) -> Result<()> {
     for id in txn.keyspace.shard_ids() {
         let before = txn.store_mut(id).logged_totals().0;
         if txn.state.can_undo() {
-            let mut emptied = Database::all().filter(|&database| only.is_none_or(|only| only == database));
-            emptied.try_for_each(|database| undo::save_and_clear(txn, id, database))?;
+            let emptied = only.map_or_else(|| txn.store(id).databases(), |only| [only].into());
+            emptied.into_iter().try_for_each(|database| undo::save_and_clear(txn, id, database))?;
         } else {
             txn.store_mut(id).clear(only);
         }
@@ -33,6 +36,9 @@ pub fn flush(txn: &mut TxnContext, only: Option<Database>) -> Result<()> {
 /// Gives each of two databases the other's keys.
 pub fn swap(txn: &mut TxnContext, first: Database, second: Database) -> Result<()> {
     lock_all_to_write(txn, WriteClass::Maintenance)?;
+    if !(first.is_usual() && second.is_usual()) {
+        txn.memory.reserve(txn.keyspace.shard_ids().count() * SWAP_BYTES, Purpose::Serving, &mut txn.state)?;
+    }
     undo::save_swap(txn, first, second)?;
     commit::record_databases(txn, Effect::Swap(first, second), 1);
     txn.replica_commands().into_iter().for_each(|commands| commands.swap(first, second));

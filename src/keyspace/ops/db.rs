@@ -95,6 +95,11 @@ impl<'k> Db<'k> {
         self.txn.state.database
     }
 
+    /// The database with this number, if the server has it.
+    pub fn database_numbered(&self, number: impl TryInto<u16>) -> Option<Database> {
+        self.txn.keyspace.database(number)
+    }
+
     /// Directs the calls that follow to `database`, until the command ends.
     #[inline]
     pub fn select(&mut self, database: Database) {

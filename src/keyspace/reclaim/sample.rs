@@ -4,7 +4,7 @@ use super::evict::evict;
 use crate::config::Policy;
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::txn::{TxnContext, Wait};
-use crate::memory::{AccessInfo, Address, Database, ItemRef};
+use crate::memory::{AccessInfo, Address, ItemRef};
 use crate::time::Deadline;
 
 /// How many keys are sampled. With no more keys than this, eviction follows the policy exactly.
@@ -65,8 +65,8 @@ fn sample_shard(txn: &mut TxnContext, id: ShardId, only_volatile: bool, sample: 
     };
     let before = sample.len();
     let eligible = |database| if only_volatile { store.deadlines_in(database).count() } else { store.len_of(database) };
-    let total: usize = Database::all().map(eligible).sum();
-    for database in Database::all().filter(|&database| eligible(database) > 0) {
+    let total: usize = store.hot_databases().map(eligible).sum();
+    for database in store.hot_databases().filter(|&database| eligible(database) > 0) {
         let share = (SAMPLE * store.len_of(database)).div_ceil(total).min(4 * SAMPLE);
         sample.extend(store.sample(database, pick, share).into_iter().filter_map(candidate));
     }

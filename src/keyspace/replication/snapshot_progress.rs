@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::snapshot_queue::SnapshotQueue;
-use crate::memory::{Database, KeyHash};
+use crate::memory::{Database, KeyHash, Swaps};
 
 const BUCKETS_PER_KEY: usize = 2;
 
@@ -17,8 +17,8 @@ pub struct SnapshotProgress {
     saved: Vec<u64>,
     /// How many low bits of a position do not count toward its bucket.
     shift: u32,
-    /// For each database, the number that it had when the snapshot began. The snapshot uses that throughout.
-    original_databases: [Database; Database::COUNT],
+    /// Those since the snapshot began. It uses the databases' original numbers throughout.
+    swaps: Swaps,
     /// The key whose large value is being sent in pieces. It must stay in memory as it is.
     streaming: Option<KeyHash>,
     /// The large values that have been sent ahead of their buckets.
@@ -32,7 +32,7 @@ impl SnapshotProgress {
             queue,
             saved: vec![0; (buckets / 64) as usize],
             shift: u32::BITS - buckets.ilog2(),
-            original_databases: Database::in_order(),
+            swaps: Swaps::default(),
             streaming: None,
             streamed: Vec::new(),
         }
@@ -76,15 +76,15 @@ impl SnapshotProgress {
 
     #[inline]
     pub fn original_database(&self, current: Database) -> Database {
-        self.original_databases[current.number()]
+        self.swaps.original(current)
     }
 
     pub fn current_database(&self, original: Database) -> Database {
-        Database::all().find(|&it| self.original_database(it) == original).expect("swaps lose no database")
+        self.swaps.current(original)
     }
 
     pub fn swap_databases(&mut self, first: Database, second: Database) {
-        self.original_databases.swap(first.number(), second.number());
+        self.swaps.swap(first, second);
     }
 
     pub fn is_streaming(&self, hash: KeyHash) -> bool {

@@ -91,7 +91,7 @@ enum Found {
 /// The cold keys of the buckets that have not been saved, each with its bucket and database.
 pub fn cold_keys(txn: &TxnContext, place: Place, buckets: &Range<u64>) -> Vec<(u64, Database, ColdEntry)> {
     let (store, progress, mut found) = (txn.store(place.shard), place.progress(txn), Vec::new());
-    for database in store.databases_in_use() {
+    for database in store.logged_databases() {
         let entries = store.cold(database).starting_at(progress.positions_of(buckets).start as u32);
         let entries = entries.map(|cold| (progress.bucket_at(cold.position()), database, cold));
         found.extend(entries.take_while(|it| it.0 < buckets.end).filter(|it| !progress.is_saved(it.0)));
@@ -102,7 +102,7 @@ pub fn cold_keys(txn: &TxnContext, place: Place, buckets: &Range<u64>) -> Vec<(u
 /// The keys of the buckets that have not been saved, in the order of their buckets.
 fn keys_of(txn: &TxnContext, place: Place, buckets: &Range<u64>) -> Vec<(u64, Found)> {
     let (store, progress, mut items) = (txn.store(place.shard), place.progress(txn), Vec::new());
-    for database in Database::all().filter(|&database| store.len_of(database) > 0) {
+    for database in store.hot_databases() {
         store.items_at(database, progress.positions_of(buckets), &mut items);
     }
     let hot = items.into_iter().map(|item| (progress.bucket_at(item.hash.position()), Found::Hot(item)));

@@ -12,7 +12,6 @@ use crate::keyspace::locks::ShardId;
 use crate::keyspace::replication::{BacklogReader, Conditions, SnapshotProgress, SnapshotQueue, SnapshotUse};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::txn::TxnContext;
-use crate::memory::Database;
 use crate::rdb::file::{self, Checksum};
 
 /// The properties that Larder adds to a dump: the number of keys, the place in the stream, and a part of the stream.
@@ -248,7 +247,7 @@ fn header(keys: usize, history: Option<History>) -> Vec<u8> {
 
 fn sizes(txn: &mut TxnContext) -> Vec<u8> {
     let mut out = Vec::new();
-    for (database, size) in Database::all().zip(txn.database_sizes()).filter(|(_, size)| size.keys > 0) {
+    for (database, size) in txn.database_sizes() {
         file::write_select(&mut out, database);
         file::write_sizes(&mut out, size.keys, size.deadlines.count());
     }

@@ -1,5 +1,6 @@
 //! What only the session and admin commands do: flushing, counting, publishing, watching and reconfiguring.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::guard::Transaction;
@@ -34,12 +35,17 @@ impl Transaction<'_> {
     }
 
     /// The counts are exact only if all shards are locked. Expired keys count until they are removed.
-    pub fn database_sizes(&mut self) -> [DatabaseSize; Database::COUNT] {
+    pub fn database_size(&mut self, database: Database) -> DatabaseSize {
+        self.db.txn.database_size(database)
+    }
+
+    /// As `database_size`, for each database that has keys.
+    pub fn database_sizes(&mut self) -> BTreeMap<Database, DatabaseSize> {
         self.db.txn.database_sizes()
     }
 
     pub fn total_keys(&mut self) -> usize {
-        self.database_sizes().iter().map(|size| size.keys).sum()
+        self.database_sizes().values().map(|size| size.keys).sum()
     }
 
     /// Sends a message when the request ends, and returns how many subscribers will get it. On an error, none will.

@@ -170,7 +170,7 @@ pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     count_changes(txn, count);
     // Only the log and replicas need every one of these. Otherwise a script that flushes in a loop must not grow the set.
     if txn.tier().is_some() || txn.keyspace.is_recording() || !txn.changes.effects().contains(&effect) {
-        txn.changes.add_log_bytes(ENTRY_OVERHEAD + Database::COUNT);
+        txn.changes.add_log_bytes(ENTRY_OVERHEAD);
         txn.changes.push(Database::default(), KeyHash::default(), effect, None, &[]);
     }
 }

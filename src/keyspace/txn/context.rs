@@ -1,5 +1,6 @@
 //! The parts of a running request. A thread keeps one context and uses it for one request after another.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::cold_reads::ColdReads;
@@ -73,6 +74,16 @@ pub struct DatabaseSize {
     pub deadlines: DeadlineTotals,
     /// How many of the keys are only on disk.
     pub cold: usize,
+}
+
+impl DatabaseSize {
+    fn add(&mut self, store: &Store, database: Database) {
+        let cold = store.cold(database);
+        self.keys += store.len_of(database) + cold.len();
+        self.deadlines += store.deadlines_in(database);
+        self.deadlines += cold.deadlines();
+        self.cold += cold.len();
+    }
 }
 
 impl<'k> TxnContext<'k> {
@@ -224,17 +235,21 @@ impl<'k> TxnContext<'k> {
     }
 
     /// The counts are exact only if all shards are held. Expired keys count until they are removed.
-    pub fn database_sizes(&mut self) -> [DatabaseSize; Database::COUNT] {
-        let mut sizes = [DatabaseSize::default(); Database::COUNT];
+    pub fn database_size(&mut self, database: Database) -> DatabaseSize {
+        let mut size = DatabaseSize::default();
+        for id in self.keyspace.shard_ids() {
+            self.with_shard(id, |txn| size.add(txn.store(id), database));
+        }
+        size
+    }
+
+    /// As `database_size`, for each database that has keys.
+    pub fn database_sizes(&mut self) -> BTreeMap<Database, DatabaseSize> {
+        let mut sizes = BTreeMap::<_, DatabaseSize>::new();
         for id in self.keyspace.shard_ids() {
             self.with_shard(id, |txn| {
-                for (database, size) in Database::all().zip(&mut sizes) {
-                    let (store, cold) = (txn.store(id), txn.store(id).cold(database));
-                    size.keys += store.len_of(database) + cold.len();
-                    size.deadlines += store.deadlines_in(database);
-                    size.deadlines += cold.deadlines();
-                    size.cold += cold.len();
-                }
+                let store = txn.store(id);
+                store.databases().into_iter().for_each(|it| sizes.entry(it).or_default().add(store, it));
             });
         }
         sizes

@@ -81,7 +81,7 @@ impl ItemState {
 
     /// Encodes the database, the kind and a byte of flags, and then each of four numbers that is present.
     #[inline]
-    fn encode(self) -> InlineBytes<35> {
+    fn encode(self) -> InlineBytes<36> {
         let Attributes { deadline, flags, stale, claimed, token } = self.attributes;
         let numbers = [
             deadline.map(|deadline| deadline.0),
@@ -92,17 +92,18 @@ impl ItemState {
         let [a, b, c, d] = numbers.map(|number| u8::from(number.is_some()));
         let marks = a | b << 1 | c << 2 | d << 3 | u8::from(stale) << 4 | u8::from(claimed) << 5;
         let mut bytes = InlineBytes::new();
-        bytes.extend_from_slice(&[self.database.number() as u8, self.kind as u8, marks]);
+        let [low, high] = self.database.to_le_bytes();
+        bytes.extend_from_slice(&[low, high, self.kind as u8, marks]);
         numbers.into_iter().flatten().for_each(|number| bytes.extend_from_slice(&number.to_le_bytes()));
         bytes
     }
 
     fn decode(bytes: &[u8]) -> Option<ItemState> {
-        let (&[database, kind, marks], numbers) = bytes.split_first_chunk()?;
+        let (&[low, high, kind, marks], numbers) = bytes.split_first_chunk()?;
         let (has, mut numbers) = (|bit: u8| marks & 1 << bit != 0, numbers.chunks(8).filter_map(number));
         let [deadline, flags, token, log_ref] = [0, 1, 2, 3].map(|bit| if has(bit) { numbers.next() } else { None });
         Some(ItemState {
-            database: Database::new(database)?,
+            database: Database::from_le_bytes([low, high]),
             kind: Kind::from_number(kind)?,
             attributes: Attributes {
                 deadline: deadline.map(Deadline),
@@ -120,8 +121,8 @@ fn number(bytes: &[u8]) -> Option<u64> {
     bytes.try_into().ok().map(u64::from_le_bytes)
 }
 
-fn byte(database: Database) -> [u8; 1] {
-    [database.number() as u8]
+fn database_in(bytes: &[u8]) -> Option<Database> {
+    bytes.try_into().ok().map(Database::from_le_bytes)
 }
 
 fn bytes_of(count: usize) -> [u8; 8] {
@@ -131,8 +132,8 @@ fn bytes_of(count: usize) -> [u8; 8] {
 #[inline]
 pub fn push_absent(log: &mut UndoLog, database: Database, key: &[u8], cold: Option<ColdEntry>) -> bool {
     match cold {
-        None => log.push(ABSENT, &[&byte(database), key]),
-        Some(cold) => log.push(ABSENT, &[&byte(database), key, &cold.to_bytes()]),
+        None => log.push(ABSENT, &[&database.to_le_bytes(), key]),
+        Some(cold) => log.push(ABSENT, &[&database.to_le_bytes(), key, &cold.to_bytes()]),
     }
 }
 
@@ -142,7 +143,7 @@ pub fn push_whole(log: &mut UndoLog, key: &[u8], state: ItemState, value: &[u8])
 }
 
 pub fn push_detached(log: &mut UndoLog, database: Database) -> bool {
-    log.push(DETACHED, &[&byte(database)])
+    log.push(DETACHED, &[&database.to_le_bytes()])
 }
 
 /// Saves a `range` of a string that is about to be overwritten. The range may reach past the end of `value`.
@@ -158,37 +159,37 @@ pub fn push_edit(log: &mut UndoLog, key: &[u8], state: ItemState, steps: usize) 
 }
 
 pub fn push_move(log: &mut UndoLog, key: &[u8], state: ItemState, target: (Database, &[u8])) -> bool {
-    log.push(MOVE, &[key, &state.encode(), &byte(target.0), target.1])
+    log.push(MOVE, &[key, &state.encode(), &target.0.to_le_bytes(), target.1])
 }
 
 pub fn push_swap(log: &mut UndoLog, first: Database, second: Database) -> bool {
-    log.push(SWAP, &[&byte(first), &byte(second)])
+    log.push(SWAP, &[&first.to_le_bytes(), &second.to_le_bytes()])
 }
 
 pub fn push_cold_index(log: &mut UndoLog, database: Database, shard: ShardId) -> bool {
-    log.push(COLD_INDEX, &[&byte(database), &bytes_of(shard.0)])
+    log.push(COLD_INDEX, &[&database.to_le_bytes(), &bytes_of(shard.0)])
 }
 
 impl<'a> UndoRecord<'a> {
     pub fn decode(operation: u8, fields: &[&'a [u8]]) -> Option<UndoRecord<'a>> {
         let (count, state) = (|bytes| number(bytes).map(|number| number as usize), ItemState::decode);
         Some(match (operation, fields) {
-            (ABSENT, &[&[database], key, ref cold @ ..]) => {
+            (ABSENT, &[database, key, ref cold @ ..]) => {
                 let cold = cold.first().and_then(|&bytes| bytes.try_into().ok()).map(ColdEntry::from_bytes);
-                UndoRecord::Absent { database: Database::new(database)?, key, cold }
+                UndoRecord::Absent { database: database_in(database)?, key, cold }
             }
             (WHOLE, &[key, item, value]) => UndoRecord::Whole { key, state: state(item)?, value },
-            (DETACHED, &[&[database]]) => UndoRecord::Detached { database: Database::new(database)? },
+            (DETACHED, &[database]) => UndoRecord::Detached { database: database_in(database)? },
             (PART, &[key, item, len, offset, bytes]) => {
                 UndoRecord::Part { key, state: state(item)?, len: count(len)?, offset: count(offset)?, bytes }
             }
             (EDIT, &[key, item, steps]) => UndoRecord::Edit { key, state: state(item)?, steps: count(steps)? },
-            (MOVE, &[key, item, &[database], target]) => {
-                UndoRecord::Move { key, state: state(item)?, target: (Database::new(database)?, target) }
+            (MOVE, &[key, item, database, target]) => {
+                UndoRecord::Move { key, state: state(item)?, target: (database_in(database)?, target) }
             }
-            (SWAP, &[&[first], &[second]]) => UndoRecord::Swap(Database::new(first)?, Database::new(second)?),
-            (COLD_INDEX, &[&[database], shard]) => {
-                UndoRecord::ColdIndex { database: Database::new(database)?, shard: ShardId(count(shard)?) }
+            (SWAP, &[first, second]) => UndoRecord::Swap(database_in(first)?, database_in(second)?),
+            (COLD_INDEX, &[database, shard]) => {
+                UndoRecord::ColdIndex { database: database_in(database)?, shard: ShardId(count(shard)?) }
             }
             _ => return None,
         })

@@ -90,7 +90,7 @@ fn items(context: &mut Context) -> Report {
     report![
         "limit_maxbytes" => context.txn.limits().memory,
         "bytes" => context.instance.measure_memory().data_with_overhead(),
-        "curr_items" => context.txn.database_sizes()[0].keys,
+        "curr_items" => context.txn.database_size(Default::default()).keys,
         "total_items" => stats.total(Count::Stored) + stats.total(Count::Created),
         "expired_unfetched" => stats.total(Counter::UnfetchedExpirations),
         "evicted_unfetched" => stats.total(Counter::UnfetchedEvictions),

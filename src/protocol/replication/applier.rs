@@ -9,7 +9,7 @@ use crate::commands::{SHORT_REPLY, Session, TABLE, apply_command, apply_transact
 use crate::history::History;
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Database, Executor, KeyHint};
-use crate::memory::{Buffer, set_quota_owner};
+use crate::memory::{Buffer, Swaps, set_quota_owner};
 use crate::number::decimal;
 use crate::stats::Counter;
 
@@ -33,8 +33,8 @@ struct State<'k> {
     replies: Buffer,
     keys: Vec<KeyHint>,
     history: History,
-    /// For each database at the start, the number that swaps have given it since.
-    databases: [Database; Database::COUNT],
+    /// Those since the start of the stream.
+    swaps: Swaps,
     is_ack_requested: bool,
 }
 
@@ -43,9 +43,9 @@ impl<'k> Applier<'k> {
     pub fn new(instance: &'k Instance, client: Arc<Client>, history: History) -> Applier<'k> {
         let (budget, session) =
             (instance.keyspace.budget(), Session { database: history.database, ..Session::default() });
-        let (replies, databases) = (Buffer::new(budget, 4 * SHORT_REPLY), Database::in_order());
+        let (replies, swaps) = (Buffer::new(budget, 4 * SHORT_REPLY), Swaps::default());
         let state =
-            State { instance, client, session, replies, keys: Vec::new(), history, databases, is_ack_requested: false };
+            State { instance, client, session, replies, keys: Vec::new(), history, swaps, is_ack_requested: false };
         Applier { input: Vec::new(), scanned: Scanned::default(), spare_batch: Batch::default(), state }
     }
 
@@ -61,7 +61,7 @@ impl<'k> Applier<'k> {
 
     /// The present number of what was database `original` where the stream started.
     pub fn database_now(&self, original: Database) -> Database {
-        self.state.databases[original.number()]
+        self.state.swaps.current(original)
     }
 
     /// Whether the primary has asked for an acknowledgement since the last call.
@@ -167,9 +167,6 @@ impl<'k> State<'k> {
     #[cold]
     fn note_swap(&mut self, args: &[&[u8]]) {
         let [first, second] = [1, 2].map(|at| decimal::parse_canonical(args[at]).and_then(Database::new));
-        for database in &mut self.databases {
-            let swapped = [(first, second), (second, first)].into_iter().find(|&(from, _)| from == Some(*database));
-            *database = swapped.and_then(|(_, to)| to).unwrap_or(*database);
-        }
+        first.zip(second).inspect(|&(first, second)| self.swaps.swap(first, second));
     }
 }

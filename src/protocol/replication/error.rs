@@ -1,9 +1,7 @@
 //! Why a replica cannot apply its primary's stream.
 
-use crate::commands::quoted;
+use crate::commands::{NO_SUCH_DATABASE, quoted};
 use crate::error::Error;
-use crate::keyspace::Database;
-use crate::number::decimal;
 
 /// Parts of the errors that a command gets for its form, whatever the data. A full sync would not help against those.
 const WRONG_FORM: [&str; 6] = ["syntax", "support", "nrecognized", "number of arg", "Invalid stream ID", "subcommand"];
@@ -57,8 +55,9 @@ impl StreamError {
         let (name, text) = (name_of(args), error.to_string().escape_debug().to_string().replace("\\'", "'"));
         if error.is_shortage() || *error == Error::ValueTooLarge {
             return StreamError::too_large(&format!("the primary's {name} failed with: {text}"));
-        } else if let Some(number) = missing_database(&name, args) {
-            return StreamError::lacks(&format!("{name} for database {number}"));
+        } else if *error == NO_SUCH_DATABASE {
+            let cause = format!("the primary's {name} names a database that this server lacks. Raise --databases");
+            return StreamError { fault: Fault::Unsupported, cause };
         } else if !name.starts_with("RESTORE") && !WRONG_FORM.iter().any(|sign| text.contains(sign)) {
             return StreamError::damaged(&format!("the primary's {name} fails here with: {text}"));
         }
@@ -77,17 +76,6 @@ fn name_of(args: &[&[u8]]) -> String {
     let word = |at: usize| quoted(args.get(at).copied().unwrap_or_default(), 64).to_uppercase();
     let has_subcommand = args.len() > 1 && matches!(&*word(0), "FUNCTION" | "SCRIPT" | "XGROUP");
     if has_subcommand { format!("{} {}", word(0), word(1)) } else { word(0) }.escape_debug().to_string()
-}
-
-fn missing_database(name: &str, args: &[&[u8]]) -> Option<i64> {
-    let first = match name {
-        "SELECT" | "SWAPDB" => 1,
-        "MOVE" => 2,
-        "COPY" => 3,
-        _ => return None,
-    };
-    let mut numbers = args.iter().skip(first).filter_map(|arg| decimal::parse_canonical(arg));
-    numbers.find(|&number| number >= Database::COUNT as i64)
 }
 
 fn newer_option(name: &str, args: &[&[u8]]) -> Option<&'static str> {
@@ -110,8 +98,7 @@ mod tests {
         for (command, error, named) in [
             ("set k secret ifeq old", "ERR syntax error", "SET with the option IFEQ"),
             ("XADD k IDMP p 1 1-1 f secret", "ERR Invalid stream ID specified", "XADD with the option IDMP"),
-            ("SELECT 16", "ERR DB index is out of range", "SELECT for database 16"),
-            ("COPY 99 98 DB 17", "ERR DB index is out of range", "COPY for database 17"),
+            ("SELECT 16", "ERR DB index is out of range", "SELECT names a database"),
             ("function load secret", "ERR Larder does not support FUNCTION", "FUNCTION LOAD"),
             ("HSETEX k PXAT 1 FIELDS 1 f secret", "ERR Larder supports only", "HSETEX"),
         ] {

@@ -109,5 +109,5 @@ fn look_up<'a>(txn: &'a mut Transaction, key: &[u8]) -> Result<Response<'a>> {
 fn statistics(instance: &Instance, txn: &mut Transaction) -> String {
     use SimpleCounter::*;
     let [puts, dels, gets, takes] = [Puts, Dels, Gets, Takes].map(|counter| instance.stats.since_start(counter));
-    format!("PUTS={puts} DELS={dels} GETS={gets} TAKES={takes} KEYS={}", txn.database_sizes()[0].keys)
+    format!("PUTS={puts} DELS={dels} GETS={gets} TAKES={takes} KEYS={}", txn.database_size(Default::default()).keys)
 }

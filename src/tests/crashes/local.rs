@@ -13,7 +13,7 @@ use crate::time::{Clock, Instant};
 
 /// An instance without a data directory. A hash `seed` of 0 makes most key digests collide.
 pub fn in_memory(clock: &Clock, flags: &str, seed: u64) -> Instance {
-    Instance::new(settings(&format!("maxmemory-policy noeviction {flags}")), clock.clone(), [seed; 4])
+    Instance::new(settings(&format!("maxmemory-policy noeviction databases 201 {flags}")), clock.clone(), [seed; 4])
 }
 
 pub fn open(volume: impl Volume + 'static, clock: &Clock, flags: &str, seed: u64) -> Result<Instance, String> {

@@ -11,7 +11,8 @@ mod workload;
 pub use local::{LocalClient, in_memory, open};
 pub use oracle::{Reply, RespClient, encode};
 
-const DATABASES: [u8; 2] = [0, 9];
+/// The second has another form in an item's header and in the log.
+const DATABASES: [u8; 2] = [0, 200];
 
 /// How much work a test does: the value of the environment `variable` if it is set, or else `quick`.
 pub fn size(variable: &str, quick: usize) -> usize {

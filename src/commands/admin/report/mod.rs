@@ -13,7 +13,6 @@ use self::field::{fields, level};
 use crate::clients::{ClientStatus, Topic};
 use crate::commands::session::connection::{REDIS_VERSION, server_mode};
 use crate::keyspace::Conditions;
-use crate::keyspace::Database;
 use crate::stats::Counter;
 use crate::sys::host;
 
@@ -98,7 +97,7 @@ fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
             ("disk_unwritten_bytes", Level(tier.log.space.unwritten())),
             ("compaction_stuck", Level(fault.is_some().into())),
             ("compaction_error", Text(fault.clone().unwrap_or_default())),
-            ("cold_keys", level(txn.database_sizes().iter().map(|size| size.cold).sum())),
+            ("cold_keys", level(txn.database_sizes().values().map(|size| size.cold).sum())),
             ("cold_reads", Total(instance.stats.total(Counter::ColdReads))),
         ]
     });
@@ -145,8 +144,7 @@ fn cluster(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
 }
 
 fn keyspace(Sources { txn, .. }: &mut Sources) -> Vec<Field> {
-    let in_use = Database::all().zip(txn.database_sizes()).filter(|(_, size)| size.keys > 0);
-    let records = in_use.map(|(database, size)| {
+    let records = txn.database_sizes().into_iter().map(|(database, size)| {
         let values = [
             ("keys", level(size.keys)),
             ("expires", level(size.deadlines.count())),
