@@ -165,7 +165,9 @@ impl Clients {
         client
     }
 
+    /// Others may still hold the client, so it is marked as killed to keep them from queueing messages for it.
     pub fn remove(&self, client: &Client) {
+        client.is_killed.store(true, Release);
         self.by_id.lock().remove(&client.id);
     }
 

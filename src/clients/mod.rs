@@ -10,12 +10,14 @@ mod replica;
 mod session_quota;
 mod stall;
 mod status;
+mod tracker;
 
 pub use client::{Client, Clients, ConnectionInfo, Labels};
 pub use dialect::{Dialect, Version};
 pub use notifier::Notifier;
-pub use push::{Message, PushMessage, PushQueue, Subscription, Topic};
+pub use push::{Message, PushKind, PushMessage, PushQueue, Subscription, Topic};
 pub use replica::{INTERLEAVED_CAPABILITY, PeerRole, ReplicaOptions};
 pub use session_quota::SessionQuota;
 pub use stall::WaitsFor;
-pub use status::{BlockState, ClientStatus};
+pub use status::{BlockState, ClientStatus, TrackingMode, TrackingOptions};
+pub use tracker::{Invalidation, Tracker};

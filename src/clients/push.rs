@@ -1,4 +1,4 @@
-//! Push messages on their way to subscribers. A message is stored once, however many clients receive it.
+//! Push messages on their way to clients. A message is stored once, however many clients receive it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -44,6 +44,10 @@ impl Message {
         Message { bytes: [channel, payload].concat().into(), channel_len: channel.len(), quota, is_reserved: false }
     }
 
+    pub(super) fn without_channel(payload: Vec<u8>, quota: BufferQuota) -> Message {
+        Message { bytes: payload.into(), channel_len: 0, quota, is_reserved: false }
+    }
+
     /// Counts the message against the memory that is kept free for eviction events.
     pub fn use_eviction_reserve(&mut self) {
         self.is_reserved = true;
@@ -67,14 +71,29 @@ impl Drop for Message {
     }
 }
 
+/// Why a client gets a message.
+pub enum PushKind {
+    Subscription(Arc<Subscription>),
+    /// Keys that the client tracks have changed.
+    Invalidation,
+    /// The same, for keys that another client tracks.
+    RedirectedInvalidation,
+    /// An invalidation could not be redirected, because the connection with this id has closed.
+    BrokenRedirect(u64),
+}
+
 pub struct PushMessage {
-    pub subscription: Arc<Subscription>,
+    pub kind: PushKind,
     pub message: Arc<Message>,
 }
 
 impl PushMessage {
     /// The bytes of an entry in a push queue that has just doubled, or in an outbox.
     pub const OVERHEAD: usize = 48;
+
+    fn is_cancelled(&self) -> bool {
+        matches!(&self.kind, PushKind::Subscription(subscription) if subscription.has_ended.load(Relaxed))
+    }
 
     fn bytes(&self) -> usize {
         self.message.bytes.len() + Message::OVERHEAD + PushMessage::OVERHEAD
@@ -104,7 +123,7 @@ impl PushQueue {
     pub fn deliver(&self, mut accept: impl FnMut(&PushMessage) -> bool) {
         // Take the messages out of the lock, so that publishers need not wait while they are copied.
         let mut taken = std::mem::take(&mut *self.messages.lock());
-        let is_done_with = |push: &&PushMessage| push.subscription.has_ended.load(Relaxed) || accept(push);
+        let is_done_with = |push: &&PushMessage| push.is_cancelled() || accept(push);
         let (count, bytes) =
             taken.iter().take_while(is_done_with).fold((0, 0), |sum, push| (sum.0 + 1, sum.1 + push.bytes()));
         taken.drain(..count);

@@ -1,4 +1,4 @@
-//! The state of a client's blocking command, transaction and subscriptions, as other threads see and change it.
+//! The state of a client's blocking command, transaction, subscriptions and tracking, as other threads see and change it.
 
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 
@@ -19,6 +19,26 @@ pub enum BlockState {
     Demoted,
 }
 
+/// Which keys a client with a cache of its own hears of.
+#[derive(Clone, Copy, PartialEq)]
+pub enum TrackingMode {
+    EveryRead,
+    /// Only those that it reads right after `CLIENT CACHING yes`.
+    OptIn,
+    /// All that it reads, except right after `CLIENT CACHING no`.
+    OptOut,
+    /// All that begin with one of its prefixes, whether or not it has read them.
+    Broadcast,
+}
+
+#[derive(Clone, Copy)]
+pub struct TrackingOptions {
+    pub mode: TrackingMode,
+    pub skips_own_changes: bool,
+    /// The id of the connection that gets the invalidations instead.
+    pub redirect: Option<u64>,
+}
+
 #[derive(Default)]
 pub struct ClientStatus {
     pub block_state: Mutex<BlockState>,
@@ -30,6 +50,9 @@ pub struct ClientStatus {
     /// Set by `CLIENT NO-EVICT`: the client is the last to be evicted for memory.
     pub no_evict: AtomicBool,
     pub replica_options: Mutex<Option<Box<ReplicaOptions>>>,
+    pub tracking: Mutex<Option<TrackingOptions>>,
+    /// An invalidation has found that the connection which should get it is closed.
+    pub is_redirect_broken: AtomicBool,
     peer_role: AtomicU8,
 }
 
@@ -64,8 +87,14 @@ impl ClientStatus {
         [Topic::Channel, Topic::Pattern, Topic::Shard].into_iter().any(|topic| self.subscriptions(topic) > 0)
     }
 
+    /// The id that invalidations are redirected to. It is 0 if there is none, and -1 if tracking is off.
+    pub fn redirect(&self) -> i64 {
+        self.tracking.lock().map_or(-1, |options| options.redirect.unwrap_or(0) as i64)
+    }
+
     /// The `flags` field of `CLIENT LIST`.
     pub fn flags(&self) -> String {
+        let tracking_mode = self.tracking.lock().map(|options| options.mode);
         let flags = [
             ('O', self.subscriptions(Topic::Monitor) > 0),
             ('S', self.peer_role() == PeerRole::Replica),
@@ -73,6 +102,9 @@ impl ClientStatus {
             ('P', self.is_subscriber()),
             ('x', self.queued().is_some()),
             ('b', self.is_blocked()),
+            ('t', tracking_mode.is_some()),
+            ('R', self.is_redirect_broken.load(Relaxed)),
+            ('B', tracking_mode == Some(TrackingMode::Broadcast)),
             ('e', self.no_evict.load(Relaxed)),
         ];
         let letters: String = flags.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();

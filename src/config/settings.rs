@@ -227,6 +227,8 @@ settings! {
          value of exactly 16,378, 2,097,146 or 268,435,450 bytes.";
     notify_keyspace_events: EventClasses = "notify-keyspace-events", "", LIVE,
         "Which changes to keys are published, in Redis's letters. Ex announces each key that expires, and KEA all changes.";
+    tracking_table_max_keys: usize = "tracking-table-max-keys", "1000000", LIVE,
+        "The most keys that are tracked for clients' own caches, within 1/16 of maxmemory. 0 sets no limit but that.";
     slowlog_log_slower_than: i64 = "slowlog-log-slower-than", "10000", LIVE,
         "The microseconds from which a command goes into the slow log. A negative number turns the log off. \
          From 1000 up, quick commands such as GET and SET are timed only now and then.";

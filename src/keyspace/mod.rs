@@ -29,7 +29,7 @@ pub use crate::memory::{Attributes, CasToken, Database};
 pub use changes::{Event, FLAGS_PREFIX};
 pub use executor::{DiskWaits, Executor};
 pub use locks::{KeyPattern, LockWaiter};
-pub use notify::{WaitGuard, WaitKind};
+pub use notify::{TrackingGuard, WaitGuard, WaitKind};
 pub use ops::{CollectionBuilder, Db, Entry};
 pub use replication::{BacklogReader, Conditions, Epoch, LastWrite, SnapshotUse, StreamPosition};
 pub use shared::Keyspace;

@@ -8,7 +8,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::locks::{KeyLockTable, MAX_SHARDS, Shard, ShardId};
-use super::notify::WaitTable;
+use super::notify::{TrackingTable, WaitTable};
 use super::replication::{Backlog, BacklogState, Conditions, Pause, SnapshotQueue};
 use super::tier::Tier;
 use crate::clients::channels::Channels;
@@ -46,6 +46,7 @@ pub struct Keyspace {
     dump_target: AtomicU8,
     is_busy: AtomicBool,
     channels: Arc<Channels>,
+    tracking: Arc<TrackingTable>,
     hasher: KeyHasher,
     budget: Arc<Budget>,
     /// How many databases clients may use.
@@ -82,6 +83,7 @@ impl Keyspace {
             dump_target: AtomicU8::default(),
             is_busy: AtomicBool::new(false),
             channels: Arc::default(),
+            tracking: Arc::new(TrackingTable::new(shards, &budget)),
             hasher,
             budget,
             databases: settings.databases,
@@ -102,6 +104,11 @@ impl Keyspace {
     #[inline]
     pub fn channels(&self) -> &Arc<Channels> {
         &self.channels
+    }
+
+    #[inline(always)]
+    pub fn tracking(&self) -> &Arc<TrackingTable> {
+        &self.tracking
     }
 
     #[inline]
@@ -254,6 +261,7 @@ impl Keyspace {
         let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
         let for_events = if announces_evictions { self.budget.limits().push_backlog() } else { 0 };
         self.budget.update_event_reserve(|room| room.size = for_events);
+        self.tracking.set_max_keys(settings.tracking_table_max_keys);
     }
 
     pub(super) fn configure_store(&self, store: &mut Store) {

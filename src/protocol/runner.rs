@@ -216,10 +216,8 @@ impl<'k> Runner<'k> {
         client.push_queue.deliver(|message| {
             let mark = out.len();
             let write = || protocol.write_push(message, out).inspect_err(|_| out.truncate(mark));
-            if mark < enough && self.executor.with_room(write).is_err() {
-                entry.stop_reason = Some(StopReason::Memory);
-            }
-            out.len() > mark
+            mark < enough
+                && self.executor.with_room(write).inspect_err(|_| entry.stop_reason = Some(StopReason::Memory)).is_ok()
         });
         *replied = self.output.len();
     }

@@ -83,7 +83,10 @@ fn client_list_shows_what_each_connection_has_said_and_done() {
     assert!(
         line.contains("\r\nid=1 addr=127.0.0.1:50000 laddr=127.0.0.1:6379 fd=8 name=web age=5 idle=5 flags=N db=3 ")
     );
-    assert!(line.contains(" cmd=select user=default ") && line.contains(" resp=3 lib-name=py lib-ver=8.2\n"), "{line}");
+    assert!(
+        line.contains(" cmd=select user=default redir=-1 ") && line.contains(" resp=3 lib-name=py lib-ver=8.2\n"),
+        "{line}"
+    );
     assert_eq!(second.says("CLIENT LIST TYPE normal").reply().matches(" addr=").count(), 2);
     first.says("CLIENT LIST TYPE replica").hears("=4\r\ntxt:\r\n");
     second.says("CLIENT LIST TYPE odd").hears("-ERR Unknown client type 'odd'\r\n");

@@ -44,6 +44,7 @@ mod statistics;
 mod streams;
 mod strings;
 mod suspension;
+mod tracking;
 mod transactions;
 mod unsupported;
 mod wire;

@@ -6,11 +6,7 @@ use super::shorthand::resp;
 #[test]
 fn a_missing_feature_is_named() {
     let client = Harness::new().resp();
-    for (command, feature) in [
-        ("CLIENT TRACKING on", "client-side tracking"),
-        ("ACL SETUSER bob on", "ACL rules"),
-        ("CLUSTER SLOTS", "cluster support"),
-    ] {
+    for (command, feature) in [("ACL SETUSER bob on", "ACL rules"), ("CLUSTER SLOTS", "cluster support")] {
         let reply = client.says(command).reply();
         assert!(reply.starts_with("-ERR") && reply.contains(feature), "{reply}");
     }

@@ -8,10 +8,6 @@ const NON_ADMIN: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
     command("acl", -2, NON_ADMIN, Keys::None, acl),
-    command("client|caching", 3, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
-    command("client|getredir", 2, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
-    command("client|tracking", -3, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
-    command("client|trackinginfo", 2, NON_ADMIN, Keys::None, |_| unsupported(TRACKING)),
     command("debug", -2, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
     command("latency", -2, ADMIN, Keys::None, latency),
     command("memory|doctor", 2, &[], Keys::None, |_| unsupported(MEMORY_REPORT)),
@@ -31,7 +27,6 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 // Each of these is a feature's name, and what to do without it.
-const TRACKING: (&str, &str) = ("client-side tracking", "Turn off the client's own cache");
 const MIGRATION: (&str, &str) = ("MIGRATE", "Use DUMP and RESTORE");
 const DEBUGGING: (&str, &str) = ("Redis's debugging commands", "See INFO and OBJECT");
 const MEMORY_REPORT: (&str, &str) = ("this report", "See INFO memory");

@@ -93,9 +93,26 @@ fn check_pause(command: &CommandSpec, session: &Session, context: &Context) -> O
     end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
 }
 
-/// For a connection that is blocked, subscribed or in a transaction, or that has turned replies off.
+/// For a connection that is blocked, subscribed, tracking or in a transaction, or that has turned replies off.
 #[inline(never)]
 fn run_in_mode(call: &mut ServerCall, row: &Row) -> Outcome {
+    let Some(had_exception) = call.session.modes.tracking.as_ref().map(|tracking| tracking.has_exception) else {
+        return run_or_queue(call, row);
+    };
+    call.txn.set_author(Some(call.client.id));
+    let outcome = run_or_queue(call, row);
+    call.txn.set_author(None);
+    match (&outcome, &mut call.session.modes.tracking) {
+        (Ok(()), _) => call.session.modes.end_caching_exception(Some(row)),
+        // A transaction that runs again must not see the `CLIENT CACHING` of its first attempt.
+        (Err(_), Some(tracking)) => tracking.has_exception = had_exception,
+        (Err(_), None) => {}
+    }
+    outcome
+}
+
+#[inline(never)]
+fn run_or_queue(call: &mut ServerCall, row: &Row) -> Outcome {
     let (start, flags) = (call.reply.mark(), row.command.flags);
     call.session.modes.replies.begin_request();
     if call.session.modes.subscriptions.is_some() {
@@ -107,7 +124,7 @@ fn run_in_mode(call: &mut ServerCall, row: &Row) -> Outcome {
     } else if call.session.modes.blocked.is_some() {
         resume(call, row)?;
     } else {
-        call.run(row, Caller::Client)?;
+        call.run_and_track(row, Caller::Client)?;
     }
     if !call.session.modes.replies.end_request() && !changes_subscriptions(row.command) {
         call.reply.truncate(start);
@@ -152,7 +169,7 @@ fn resume(call: &mut ServerCall, row: &Row) -> Outcome {
         _ => {}
     }
     call.txn.take_priority();
-    match call.run(row, Caller::Client) {
+    match call.run_and_track(row, Caller::Client) {
         // It stays blocked until the long request has ended, so that it keeps its place and notices a hang-up.
         Err(Error::Busy) => return Err(Obstacle::Wait(call.txn.instant() + GRACE).into()),
         Err(Error::Retry(Obstacle::Lock)) => return Err(Obstacle::Wait(call.txn.instant() + RECHECK).into()),

@@ -67,7 +67,13 @@ fn count_once(session: &mut Session, row: Option<&Row>, error: &Error, instance:
 }
 
 /// Updates the session after a request has failed for good. Returns the error for the client, unless replies are off.
-pub fn end_in_error(table: &Table, error: &Error, session: &mut Session, client: &Client) -> Option<Error> {
+pub fn end_in_error(
+    table: &Table,
+    row: Option<&Row>,
+    error: &Error,
+    session: &mut Session,
+    client: &Client,
+) -> Option<Error> {
     let (modes, mut error) = (&mut session.modes, error.clone());
     modes.blocked = None;
     if modes.multi.is_open() && table.last_run_by(client).is_some_and(|row| row.command.name == "exec") {
@@ -80,6 +86,7 @@ pub fn end_in_error(table: &Table, error: &Error, session: &mut Session, client:
         }
     }
     modes.multi.abort();
+    modes.end_caching_exception(row);
     modes.replies.begin_request();
     modes.replies.end_request().then_some(error)
 }

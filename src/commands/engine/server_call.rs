@@ -248,6 +248,21 @@ impl<'k> ServerCall<'_, 'k> {
         }
     }
 
+    /// As `run`, for a connection that may have `CLIENT TRACKING` on. The keys of a read are still locked when they go
+    /// into the tracking table, so no change to them can be missed.
+    #[inline]
+    pub(super) fn run_and_track(&mut self, row: &Row, caller: Caller) -> Outcome {
+        let outcome = self.run(row, caller);
+        if self.session.modes.tracking.as_ref().is_some_and(|tracking| tracking.covers_next_read())
+            // A script's reads are those of its nested commands.
+            && row.command.flags & (Flags::READONLY | Flags::ANY_KEY) == Flags::READONLY
+            && !outcome.as_ref().is_err_and(Error::is_rejection)
+        {
+            self.txn.track(self.client.id, &mut row.command.keys.positions(self.args).map(|at| self.args[at]));
+        }
+        outcome
+    }
+
     /// Runs a command of a transaction or a script, which never blocks. Its reply follows what `self.reply` has so far.
     ///
     /// On an error it leaves no reply. After a shortage it may be half done, so the caller has to abort the request.
@@ -256,7 +271,7 @@ impl<'k> ServerCall<'_, 'k> {
     pub fn run_nested(&mut self, row: &Row, args: &[&[u8]], caller: Caller) -> Outcome {
         self.nest(|outer| {
             let mut call = ServerCall { args, ..outer.reborrow() };
-            call.reply.reserve_short().and_then(|()| call.run(row, caller))
+            call.reply.reserve_short().and_then(|()| call.run_and_track(row, caller))
         })
     }
 

@@ -2,9 +2,10 @@
 
 use super::multi::MultiState;
 use super::reply::Version;
-use crate::clients::BlockState;
+use super::table::Row;
 use crate::clients::channels::Subscriptions;
-use crate::keyspace::{Database, WaitGuard};
+use crate::clients::{BlockState, TrackingMode, TrackingOptions};
+use crate::keyspace::{Database, TrackingGuard, WaitGuard};
 use crate::time::Instant;
 
 #[derive(Default)]
@@ -32,6 +33,7 @@ pub struct Session {
 pub struct Modes {
     pub blocked: Option<Box<Blocked>>,
     pub subscriptions: Option<Box<Subscriptions>>,
+    pub tracking: Option<Box<Tracking>>,
     pub multi: MultiState,
     pub replies: ReplyMode,
 }
@@ -39,7 +41,39 @@ pub struct Modes {
 impl Modes {
     #[inline]
     pub fn are_plain(&self) -> bool {
-        self.blocked.is_none() & self.subscriptions.is_none() & !self.multi.is_open() & (self.replies == ReplyMode::On)
+        self.blocked.is_none()
+            & self.subscriptions.is_none()
+            & self.tracking.is_none()
+            & !self.multi.is_open()
+            & (self.replies == ReplyMode::On)
+    }
+
+    /// Call this when a request has ended. As in Redis, `CLIENT CACHING` outlasts other `CLIENT` commands, and covers all
+    /// of a transaction.
+    pub(super) fn end_caching_exception(&mut self, row: Option<&Row>) {
+        if let Some(tracking) = &mut self.tracking {
+            tracking.has_exception &=
+                self.multi.is_open() || row.is_some_and(|row| row.command.name.starts_with("client|"));
+        }
+    }
+}
+
+/// What `CLIENT TRACKING` has asked for.
+pub struct Tracking {
+    pub guard: TrackingGuard,
+    pub options: TrackingOptions,
+    /// Whether `CLIENT CACHING` has made the next command an exception to the mode.
+    pub has_exception: bool,
+}
+
+impl Tracking {
+    pub(super) fn covers_next_read(&self) -> bool {
+        match self.options.mode {
+            TrackingMode::EveryRead => true,
+            TrackingMode::OptIn => self.has_exception,
+            TrackingMode::OptOut => !self.has_exception,
+            TrackingMode::Broadcast => false,
+        }
     }
 }
 

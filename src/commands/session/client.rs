@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::{USER, checked_label, checked_name};
+use super::tracking;
 use crate::clients::PeerRole;
 use crate::clients::{BlockState, Client, Dialect, Labels, Topic};
 use crate::commands::engine::session::ReplyMode;
@@ -16,7 +17,9 @@ const OWN_CONNECTION: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
     container("client"),
+    server_command("client|caching", 3, OWN_CONNECTION, Keys::None, tracking::caching),
     server_command("client|getname", 2, OWN_CONNECTION, Keys::None, getname),
+    server_command("client|getredir", 2, OWN_CONNECTION, Keys::None, tracking::getredir),
     command("client|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("CLIENT", HELP)),
     server_command("client|id", 2, OWN_CONNECTION, Keys::None, id),
     server_command("client|info", 2, OWN_CONNECTION, Keys::None, info),
@@ -27,12 +30,16 @@ pub const COMMANDS: &[Command] = &[
     server_command("client|reply", 3, OWN_CONNECTION, Keys::None, client_reply),
     server_command("client|setinfo", 4, OWN_CONNECTION, Keys::None, setinfo),
     server_command("client|setname", 3, OWN_CONNECTION, Keys::None, setname),
+    server_command("client|tracking", -3, OWN_CONNECTION, Keys::None, tracking::tracking),
+    server_command("client|trackinginfo", 2, OWN_CONNECTION, Keys::None, tracking::trackinginfo),
     server_command("client|unblock", -3, &[ADMINISTRATIVE], Keys::None, client_unblock),
     server_command("client|unpause", 2, &[ADMINISTRATIVE], Keys::None, client_unpause),
 ];
 
 const HELP: Help = &[
+    ("CACHING (YES|NO)", "Track the next command's keys under OPTIN, or leave them out under OPTOUT."),
     ("GETNAME", "The name of this connection."),
+    ("GETREDIR", "Which connection gets this one's invalidations: 0 for itself, or -1 if it tracks nothing."),
     ("ID", "The number of this connection."),
     ("INFO", "This connection's line of LIST."),
     ("KILL <ip:port>", "Close the connection from that address."),
@@ -43,12 +50,13 @@ const HELP: Help = &[
     ("REPLY (ON|OFF|SKIP)", "Send replies, send none, or leave out the next."),
     ("SETINFO (LIB-NAME|LIB-VER) <value>", "Say which library this connection uses."),
     ("SETNAME <name>", "Name this connection."),
+    (
+        "TRACKING (ON|OFF) [REDIRECT <id>] [BCAST] [PREFIX <prefix> ...] [OPTIN] [OPTOUT] [NOLOOP]",
+        "Send an invalidation when a key changes that this connection may have cached.",
+    ),
+    ("TRACKINGINFO", "How this connection tracks keys."),
     ("UNBLOCK <id> [TIMEOUT|ERROR]", "End the wait of that connection's blocking command."),
     ("UNPAUSE", "End a pause."),
-    ("CACHING", UNSUPPORTED),
-    ("GETREDIR", UNSUPPORTED),
-    ("TRACKING", UNSUPPORTED),
-    ("TRACKINGINFO", UNSUPPORTED),
 ];
 
 fn id(call: &mut ServerCall) -> Outcome {
@@ -139,6 +147,7 @@ fn describe(table: &Table, client: &Client, now: Instant) -> String {
         ("tot-mem", client.total_bytes().to_string()),
         ("cmd", last_command.into()),
         ("user", USER.into()),
+        ("redir", client.status.redirect().to_string()),
         ("resp", client.resp_version.load(Relaxed).to_string()),
         ("lib-name", text(library)),
         ("lib-ver", text(library_version)),

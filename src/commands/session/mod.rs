@@ -4,4 +4,5 @@ pub mod client;
 pub mod connection;
 pub mod pubsub;
 pub mod scripting;
+mod tracking;
 pub mod transactions;

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use super::tracking::{write_broken_redirect, write_invalidation};
 use crate::clients::channels::Subscriptions;
-use crate::clients::{PushMessage, SessionQuota, Topic};
+use crate::clients::{PushKind, PushMessage, SessionQuota, Topic};
+use crate::commands::engine::session::Session;
 use crate::commands::prelude::*;
 use crate::glob::Matcher;
 
@@ -118,7 +120,14 @@ fn confirm(reply: &mut Reply, verb: &str, name: Option<&[u8]>, count: usize) -> 
     reply.integer(count)
 }
 
-pub fn write_push(reply: &mut Reply, PushMessage { subscription, message }: &PushMessage) -> Outcome {
+/// Writes nothing if the message has no form that the `session` could tell from a reply.
+pub fn write_push(reply: &mut Reply, session: &Session, PushMessage { kind, message }: &PushMessage) -> Outcome {
+    let subscription = match kind {
+        PushKind::Subscription(subscription) => subscription,
+        PushKind::Invalidation => return write_invalidation(reply, message, false),
+        PushKind::RedirectedInvalidation => return write_invalidation(reply, message, is_subscriber(session)),
+        PushKind::BrokenRedirect(target) => return write_broken_redirect(reply, *target),
+    };
     let heading: &[&[u8]] = match subscription.topic {
         Topic::Channel => &[b"message"],
         Topic::Pattern => &[b"pmessage", &subscription.name],
@@ -127,6 +136,10 @@ pub fn write_push(reply: &mut Reply, PushMessage { subscription, message }: &Pus
     };
     reply.push(heading.len() + 2)?;
     heading.iter().chain(&[message.channel(), message.payload()]).try_for_each(|part| reply.bulk(part))
+}
+
+fn is_subscriber(session: &Session) -> bool {
+    session.modes.subscriptions.as_ref().is_some_and(|it| count(it, Topic::Channel) + count(it, Topic::Shard) > 0)
 }
 
 fn channels(call: &mut ServerCall, topic: Topic) -> Outcome {

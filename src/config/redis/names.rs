@@ -40,7 +40,7 @@ const IGNORED: &str = "\
     syslog-enabled syslog-facility syslog-ident tcp-backlog tls-auth-clients-user tls-auto-reload-interval \
     tls-ca-cert-dir tls-ciphers tls-ciphersuites tls-client-key-file-pass tls-cluster tls-dh-params-file \
     tls-key-file-pass tls-prefer-server-ciphers tls-session-cache-size tls-session-cache-timeout tls-session-caching \
-    tracking-table-max-keys use-exit-on-panic vset-force-single-threaded-execution watchdog-period";
+    use-exit-on-panic vset-force-single-threaded-execution watchdog-period";
 
 /// The settings of replication and cluster mode that Larder shares with Redis.
 const REPLICATION: &str = "\

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::changed_keys::ChangedKeys;
 use super::event::Event;
 use super::replica_commands::ReplicaCommands;
 use crate::memory::Budget;
@@ -85,6 +86,8 @@ enum EffectRef {
 pub struct ChangeSet {
     /// The same changes as replicas are sent them. They are recorded as they happen, while there is a backlog.
     pub commands: ReplicaCommands,
+    /// The keys that clients may have cached. Like the events, they may be handed on before the request ends.
+    pub tracked: ChangedKeys,
     entries: Vec<Entry>,
     effects: Vec<Effect>,
     /// The keys of the removals, end to end. Allocated one by one, long keys could take twice their size.
@@ -106,6 +109,7 @@ impl ChangeSet {
     pub fn new(budget: &Arc<Budget>) -> ChangeSet {
         ChangeSet {
             commands: ReplicaCommands::new(budget),
+            tracked: ChangedKeys::default(),
             entries: Vec::new(),
             effects: Vec::new(),
             removed_keys: Vec::new(),
@@ -205,7 +209,7 @@ impl ChangeSet {
 impl ChangeSet {
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        (self.entries.len() | self.events.len() == 0) & self.commands.is_empty()
+        (self.entries.len() | self.events.len() == 0) & self.commands.is_empty() & self.tracked.is_empty()
     }
 
     /// The keys whose effect is `Write`.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::clients::channels::{Channels, Subscriber, SubscriberTable};
-use crate::clients::{Client, Message, PushMessage, Topic};
+use crate::clients::{Client, Message, PushKind, PushMessage, Topic};
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::changes::{ChangeSet, Event};
@@ -69,7 +69,8 @@ impl<'k> Outbox<'k> {
         }
         let message = Arc::new(message);
         self.outgoing.extend(recipients.iter().map(|Subscriber { client, subscription }| {
-            let push = PushMessage { subscription: Arc::clone(subscription), message: Arc::clone(&message) };
+            let kind = PushKind::Subscription(Arc::clone(subscription));
+            let push = PushMessage { kind, message: Arc::clone(&message) };
             Outgoing { recipient: Arc::clone(client), push, survives_rollback: false }
         }));
         Ok(recipients.len())

@@ -71,7 +71,7 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
     while !budget.has_room(purpose) {
         let mut free_among = |count| free_some(txn, count, &mut wasted);
         let has_freed = free_among(SHARDS_COMPARED) || shards > SHARDS_COMPARED && free_among(shards);
-        if !has_freed && !shed_replication(txn.keyspace, purpose) {
+        if !has_freed && !shed_tracking(txn.keyspace, purpose) && !shed_replication(txn.keyspace, purpose) {
             return Err(Error::OutOfMemory);
         }
     }
@@ -88,6 +88,11 @@ fn shed_lagging_replicas(keyspace: &Keyspace) {
             SLOW_RECEIVER,
         );
     }
+}
+
+/// A primary does not give up its tracking table for new data, or every write that it refuses would empty all caches.
+fn shed_tracking(keyspace: &Keyspace, purpose: Purpose) -> bool {
+    (purpose == Purpose::Serving || keyspace.conditions().contains(Conditions::REPLICA)) && keyspace.tracking().shed()
 }
 
 /// The last resort frees the backlog too. A replica needs the room for its data above all. A primary gives up only what

@@ -1,4 +1,4 @@
-//! What only the session and admin commands do: flushing, counting, publishing, watching and reconfiguring.
+//! What only the session and admin commands do: flushing, counting, publishing, watching, tracking and reconfiguring.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -79,11 +79,26 @@ impl Transaction<'_> {
         Ok(found.and_then(|found| found.deadline).unwrap_or(Deadline::NEVER))
     }
 
+    /// Says which client makes the changes that follow. Set it back to `None` before the request ends.
+    pub fn set_author(&mut self, client: Option<u64>) {
+        commit::send_invalidations(&mut self.db.txn);
+        self.db.txn.state.author = client;
+    }
+
+    /// Has the client `reader` told of the next change to each of `keys`, which it has just read and still has locked.
+    pub fn track(&mut self, reader: u64, keys: &mut dyn Iterator<Item = &[u8]>) {
+        let txn = &mut self.db.txn;
+        // The read has seen the request's earlier changes, so those must not use up its entry.
+        commit::send_invalidations(txn);
+        keys.for_each(|key| txn.keyspace.tracking().add_reader(txn.key(key), reader));
+    }
+
     /// Ends the wait of a blocked command that was served, and wakes the next waiter for each key that still exists.
     pub fn stop_waiting(&mut self, mut guard: WaitGuard) {
         let txn = &mut self.db.txn;
         if !txn.state.can_undo() {
             // This client is still first in line, so its own changes do not wake the next one for nothing.
+            commit::send_invalidations(txn);
             commit::commit(txn);
         }
         guard.leave(|database, hash| txn.store(txn.keyspace.shard_of(hash)).contains_hash(database, hash));

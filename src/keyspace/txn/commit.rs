@@ -14,10 +14,10 @@ use crate::keyspace::changes::{ChangeSet, Effect, Event, Signal};
 use crate::keyspace::notify::Outbox;
 use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
 use crate::keyspace::notify::replicas::{self, Received};
-use crate::keyspace::replication::{Epoch, Origin, StreamPosition};
+use crate::keyspace::replication::{Conditions, Epoch, Origin, StreamPosition};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier;
-use crate::memory::{Database, ItemRef, KeyHash, Store};
+use crate::memory::{Database, ItemRef, Key, KeyHash, Store};
 use crate::stats::Counter;
 
 /// Who made a change set.
@@ -43,6 +43,7 @@ fn consume(
         Source::Primary(epoch, received) => replicas::pass_on(backlog, tier, changes, shards, (epoch, received)),
     };
     keyspace.wait_table.notify(changes);
+    keyspace.tracking().notify(&mut changes.tracked, None);
     outbox.queue_events(changes, keyspace.event_classes());
     changes.clear();
     has_logged
@@ -51,7 +52,10 @@ fn consume(
 /// If this is false, as it is for a plain cache, a change is not recorded at all.
 #[inline(always)]
 fn is_anyone_listening(keyspace: &Keyspace, hash: KeyHash) -> bool {
-    keyspace.tier().is_some() | keyspace.wait_table.may_have_waiters(hash) | !keyspace.event_classes().is_empty()
+    keyspace.tier().is_some()
+        | keyspace.wait_table.may_have_waiters(hash)
+        | !keyspace.event_classes().is_empty()
+        | keyspace.tracking().is_on()
 }
 
 /// Records that the request has just written `item`.
@@ -144,6 +148,9 @@ fn removal(txn: &mut TxnContext, item: ItemRef, can_undo: bool) -> Effect {
 fn record(txn: &mut TxnContext, item: ItemRef, event: Event, effect: Effect) {
     push(txn.keyspace, &mut txn.changes, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
     queue_events_if_many(txn);
+    if txn.changes.tracked.is_long() {
+        send_invalidations(txn);
+    }
 }
 
 /// Adds a change and its event to a set, as far as any consumer needs them.
@@ -163,11 +170,18 @@ fn push(keyspace: &Keyspace, set: &mut ChangeSet, store: &Store, item: ItemRef, 
     if !classes.is_empty() && classes.intersects(event.class(stored().kind())) {
         set.push_event(database, stored().key(), event);
     }
+    // A full sync has begun with a flush, and no client can read a key before it ends.
+    if keyspace.tracking().is_on() && !keyspace.conditions().contains(Conditions::PARTIAL_COPY) {
+        keyspace.tracking().note_change(Key { bytes: stored().key(), hash }, &mut set.tracked);
+    }
 }
 
 /// Records a flush or a swap, which counts as `count` changes in the statistics.
 pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     count_changes(txn, count);
+    if txn.keyspace.tracking().is_on() && !matches!(effect, Effect::Swap(first, second) if first == second) {
+        txn.changes.tracked.add_all();
+    }
     // Only the log and replicas need every one of these. Otherwise a script that flushes in a loop must not grow the set.
     if txn.tier().is_some() || txn.keyspace.is_recording() || !txn.changes.effects().contains(&effect) {
         txn.changes.add_log_bytes(ENTRY_OVERHEAD);
@@ -196,6 +210,11 @@ fn count_changes(txn: &mut TxnContext, count: usize) {
 #[inline]
 pub fn queue_events(txn: &mut TxnContext) {
     txn.outbox.queue_events(&mut txn.changes, txn.keyspace.event_classes());
+}
+
+/// Tells the clients that track keys of the request's changes so far.
+pub fn send_invalidations(txn: &mut TxnContext) {
+    txn.keyspace.tracking().notify(&mut txn.changes.tracked, txn.state.author);
 }
 
 #[inline(always)]

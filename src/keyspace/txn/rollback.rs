@@ -34,6 +34,7 @@ pub fn roll_back(txn: &mut TxnContext) {
         txn.keyspace.fail_snapshots(|_| true, "a flush was rolled back");
     }
     txn.changes.clear();
+    txn.changes.tracked.clear();
     txn.outbox.roll_back();
     txn.locks.mark_modified();
     (txn.state.undo, txn.state.command.has_changed) = (UndoMode::Off, false);

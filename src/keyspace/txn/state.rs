@@ -81,6 +81,8 @@ pub struct TxnState<'k> {
     pub removes_expired: bool,
     /// Set on the thread that applies a primary's commands.
     pub primary_epoch: Option<Epoch>,
+    /// The id of the request's client, if that tracks keys and so may want to be spared its own changes.
+    pub author: Option<u64>,
 }
 
 impl<'k> TxnState<'k> {
@@ -97,6 +99,7 @@ impl<'k> TxnState<'k> {
             has_overrun: false,
             removes_expired: false,
             primary_epoch: None,
+            author: None,
         }
     }
 

@@ -47,8 +47,8 @@ impl Protocol for Resp {
         Ok(self.after_reply())
     }
 
-    fn reply_error(&mut self, _: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
-        if let Some(error) = end_in_error(&TABLE, error, &mut self.session, context.client) {
+    fn reply_error(&mut self, request: &Request, error: &Error, context: &mut Context) -> Result<AfterReply> {
+        if let Some(error) = end_in_error(&TABLE, row_of(request), error, &mut self.session, context.client) {
             Reply::new(context.out, self.session.version).error(&error)?;
         }
         Ok(self.after_reply())
@@ -73,7 +73,7 @@ impl Protocol for Resp {
     }
 
     fn write_push(&self, message: &PushMessage, out: &mut Buffer) -> Result<()> {
-        write_push(&mut Reply::new(out, self.session.version), message)
+        write_push(&mut Reply::new(out, self.session.version), &self.session, message)
     }
 
     fn end_session(&mut self) {

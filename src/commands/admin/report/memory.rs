@@ -80,6 +80,7 @@ pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("allocator_active", level(usage.heap())),
         ("mem_replication_backlog", level(usage.backlog)),
         ("mem_clients_normal", level(usage.clients)),
+        ("mem_tracking_table", level(instance.keyspace.tracking().totals().bytes)),
     ];
     let fragmentation = report.fragmentation().into_iter().flat_map(|(ratio, bytes)| {
         [("mem_fragmentation_ratio", Ratio(ratio)), ("mem_fragmentation_bytes", Text(bytes.to_string()))]

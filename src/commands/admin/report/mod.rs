@@ -67,6 +67,7 @@ fn clients(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("connected_clients", level(instance.clients.count())),
         ("maxclients", level(instance.max_clients())),
         ("blocked_clients", count(ClientStatus::is_blocked)),
+        ("tracking_clients", level(instance.keyspace.tracking().totals().clients)),
         ("pubsub_clients", count(ClientStatus::is_subscriber)),
     ])
 }
@@ -126,11 +127,15 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
     ];
     let totals = counters.map(|(name, counter)| (name, Total(instance.stats.total(counter))));
     let subscribed = |topic| level(instance.keyspace.channels().table().names(topic).len());
+    let tracking = instance.keyspace.tracking().totals();
     fields(totals.into_iter().chain([
         ("instantaneous_ops_per_sec", Level(instance.stats.requests_per_second())),
         ("pubsub_channels", subscribed(Topic::Channel)),
         ("pubsub_patterns", subscribed(Topic::Pattern)),
         ("pubsubshard_channels", subscribed(Topic::Shard)),
+        ("tracking_total_keys", level(tracking.keys)),
+        ("tracking_total_items", level(tracking.readers)),
+        ("tracking_total_prefixes", level(tracking.prefixes)),
     ]))
 }
 
