@@ -223,8 +223,13 @@ settings! {
     save_on_shutdown: bool = "save-on-shutdown", "no", LIVE,
         "Whether a server without a data directory writes dump-file when it stops.";
     dump_target: DumpTarget = "dump-target", "redis-8.8", LIVE,
-        "The server that DUMP writes for; redis-8.8 suits Valkey 9.1 too. It matters only to a stream with a name or \
-         value of exactly 16,378, 2,097,146 or 268,435,450 bytes.";
+        "The server that dumps and snapshots are written for. It matters only to the few values that servers encode \
+         differently. redis-7.0 leaves out what that server cannot hold.";
+    stream_idmp_duration: usize = "stream-idmp-duration", "100", LIVE,
+        "The seconds for which a stream remembers a message that was added with IDMP, up to 86400. A stream takes this \
+         value when it first uses IDMP, and XCFGSET changes it.", between::<1, 86_400>;
+    stream_idmp_maxsize: usize = "stream-idmp-maxsize", "100", LIVE,
+        "How many such messages a stream remembers of each producer, up to 10000.", between::<1, 10_000>;
     notify_keyspace_events: EventClasses = "notify-keyspace-events", "", LIVE,
         "Which changes to keys are published, in Redis's letters. Ex announces each key that expires, and KEA all changes.";
     tracking_table_max_keys: usize = "tracking-table-max-keys", "1000000", LIVE,
@@ -383,6 +388,10 @@ settings! {
 
 fn at_least_one(count: usize) -> Result<usize, String> {
     if count > 0 { Ok(count) } else { Err("is too few. Choose 1 or more".into()) }
+}
+
+fn between<const MIN: usize, const MAX: usize>(number: usize) -> Result<usize, String> {
+    if (MIN..=MAX).contains(&number) { Ok(number) } else { Err(format!("is out of range. Choose from {MIN} to {MAX}")) }
 }
 
 fn duration(length: usize) -> Result<usize, String> {

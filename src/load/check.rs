@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::keyspace::{Executor, Keyspace};
 use crate::rdb::{Piece, Record};
 use crate::stats::Stats;
-use crate::values::stream::{Group, Step};
+use crate::values::stream::{Group, Producers, Step};
 use crate::values::{Element, Kind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -103,6 +103,10 @@ impl Size {
             }
             Piece::Stream(Step::SetPending { group, consumer, .. }) => {
                 (Group::PENDING_FOOTPRINT, 1 + group.len() + consumer.len())
+            }
+            Piece::Stream(Step::Release { group, .. }) => (Group::MAX_PENDING_FOOTPRINT, 1 + group.len()),
+            Piece::Stream(Step::Record { producer, message, .. }) => {
+                (Producers::record_footprint(message), 1 + producer.len() + message.len())
             }
             Piece::Stream(_) => (1, 1),
         };

@@ -4,7 +4,7 @@ use crate::error::{Error, Result};
 use crate::keyspace::Event;
 use crate::memory::Limits;
 use crate::rdb::{self, Piece, Sink};
-use crate::values::stream::Step;
+use crate::values::stream::{Producer, Producers, Step};
 use crate::values::{Collection, Editor, End, Hash, List, Malformed, Set, SortedSet, Stream, step_codec};
 
 pub const RESTORE: Event = Event("restore");
@@ -60,6 +60,10 @@ impl Loadable for Stream {
             Step::SetConsumer { group, consumer, .. } => {
                 group_named(group).is_some_and(|group| group.consumer(consumer).is_none()) && stream.apply(step)
             }
+            Step::Record { producer, message, .. } => {
+                stream.view().producers().is_some_and(|it| it.recorded(producer, message).is_none())
+                    && stream.apply(step)
+            }
             _ => stream.apply(step),
         }
     }
@@ -72,9 +76,13 @@ pub fn footprint(piece: Piece, limits: Limits) -> Result<usize> {
         Piece::Text(text) | Piece::Scored { member: text, .. } => text.len(),
         Piece::Field { name, value } => name.len() + value.len(),
         Piece::Stream(Step::Add { pairs, .. }) => pairs.iter().map(|text| 1 + text.len()).sum(),
-        Piece::Stream(Step::SetGroup { group, .. }) => RECORD + group.len(),
+        Piece::Stream(Step::SetGroup { group, .. } | Step::Release { group, .. }) => RECORD + group.len(),
         Piece::Stream(Step::SetConsumer { group, consumer, .. } | Step::SetPending { group, consumer, .. }) => {
             RECORD + group.len() + consumer.len()
+        }
+        // The record may be its producer's first.
+        Piece::Stream(Step::Record { producer, message, .. }) => {
+            Producer::footprint(producer) + Producers::record_footprint(message)
         }
         Piece::Stream(_) => RECORD,
     };

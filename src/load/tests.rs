@@ -35,7 +35,7 @@ fn dump_of(instance: &Instance) -> Vec<u8> {
             let write = |txn: &mut Transaction| {
                 txn.select(database);
                 let entry = txn.peek(&key)?.unwrap();
-                file::write_key(out, &key, entry.kind(), entry.attributes());
+                file::write_key(out, &key, rdb::Encoding::written_for(entry.value(), TARGET), entry.attributes());
                 Ok(rdb::write_whole(&mut *out, entry.value(), TARGET)?)
             };
             executor.run(write).unwrap();
@@ -44,13 +44,13 @@ fn dump_of(instance: &Instance) -> Vec<u8> {
 }
 
 fn string(out: &mut Vec<u8>, key: &str, value: &[u8]) {
-    file::write_key(out, key.as_bytes(), Kind::String, Attributes::default());
+    file::write_key(out, key.as_bytes(), rdb::Encoding::String, Attributes::default());
     rdb::write_whole(out, crate::values::ValueRef::new(Kind::String, value, None), TARGET).unwrap();
 }
 
 /// A list of `len` elements of 60 bytes.
 fn list(out: &mut Vec<u8>, len: u32, deadline: Option<Deadline>) {
-    file::write_key(out, b"list", Kind::List, Attributes::with_deadline(deadline));
+    file::write_key(out, b"list", rdb::Encoding::List, Attributes::with_deadline(deadline));
     out.push(0x80);
     out.extend(len.to_be_bytes());
     (0..len).for_each(|_| out.extend([60; 61]));

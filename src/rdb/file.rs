@@ -4,7 +4,6 @@ use super::encode::append;
 use super::{CHECKSUM, Encoding, VERSION};
 use crate::memory::{Attributes, Database};
 use crate::time::Deadline;
-use crate::values::Kind;
 
 /// The bytes that may appear where a value's encoding is expected.
 pub(super) mod opcode {
@@ -49,7 +48,7 @@ pub fn write_sizes(out: &mut Vec<u8>, keys: usize, deadlines: usize) {
 
 /// Writes all that comes before a key's value. The CAS token is left out.
 #[inline]
-pub fn write_key(out: &mut Vec<u8>, key: &[u8], kind: Kind, attributes: Attributes) {
+pub fn write_key(out: &mut Vec<u8>, key: &[u8], encoding: Encoding, attributes: Attributes) {
     if let flags @ 1.. = attributes.packed_flags() {
         write_property(out, FLAGS_PROPERTY, itoa::Buffer::new().format(flags).as_bytes());
     }
@@ -57,7 +56,7 @@ pub fn write_key(out: &mut Vec<u8>, key: &[u8], kind: Kind, attributes: Attribut
         out.push(opcode::DEADLINE_IN_MILLIS);
         out.extend_from_slice(&millis.min(i64::MAX.cast_unsigned()).to_le_bytes());
     }
-    out.push(Encoding::written_for(kind) as u8);
+    out.push(encoding as u8);
     append(out, |writer| writer.string(key));
 }
 

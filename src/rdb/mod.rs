@@ -1,6 +1,7 @@
 //! Values in Redis's RDB format, as `DUMP` payloads and dump files hold them.
 //!
-//! [`Reader`] takes the encodings that Redis 5 to 8.8 and Valkey write. [`write_part`] uses only some that Redis 7.0 loads.
+//! [`Reader`] takes the encodings that Redis 5 to 8.8 and Valkey write. [`write_part`] uses those that Redis 7.0 loads,
+//! except for a value that they cannot hold.
 
 mod encode;
 pub mod file;
@@ -95,20 +96,6 @@ encodings! {
     HashListpackWithDeadlines = 25 => Hash,
     StreamWithProducers = 26 => Stream,
     StreamWithReleased = 27 => Stream,
-}
-
-impl Encoding {
-    /// The encoding that [`write_part`] uses for values of `kind`.
-    pub fn written_for(kind: Kind) -> Encoding {
-        match kind {
-            Kind::String => Encoding::String,
-            Kind::List => Encoding::List,
-            Kind::Set => Encoding::Set,
-            Kind::Hash => Encoding::Hash,
-            Kind::SortedSet => Encoding::SortedSet,
-            Kind::Stream => Encoding::StreamWithHistory,
-        }
-    }
 }
 
 /// A part of a value, in any encoding.

@@ -7,14 +7,15 @@ use crate::values::ValueRef;
 /// Appends the whole payload for `value`.
 pub fn write(out: &mut Vec<u8>, value: ValueRef, target: DumpTarget) {
     let start = out.len();
-    out.push(Encoding::written_for(value.kind()) as u8);
+    out.push(Encoding::written_for(value, target) as u8);
     write_part(out, value, target, &mut ValueCursor::default(), usize::MAX);
     out.extend(footer(&out[start..], version_for(value, target)));
 }
 
 /// A stream in the form for Redis 8.8 could crash Redis 7.0. With a later version, Redis 7.0 refuses it instead.
 pub fn version_for(value: ValueRef, target: DumpTarget) -> u16 {
-    VERSION + u16::from(target == DumpTarget::Redis88 && value.view().is_ok_and(depends_on_target))
+    let for_entries = VERSION + u16::from(target == DumpTarget::Redis88 && value.view().is_ok_and(depends_on_target));
+    for_entries.max(Encoding::written_for(value, target).version())
 }
 
 /// Returns the version and checksum that follow `body` in a payload.

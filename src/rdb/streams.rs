@@ -1,4 +1,4 @@
-//! Reads streams: nodes of entries, the stream's history, and then its groups.
+//! Reads streams: nodes of entries, the stream's history, its groups, and then its producers' records.
 //!
 //! A node is a base id and a listpack, which starts with counts of live and deleted entries and with field names that
 //! entries may share. Each entry has flags, its id's distance from the base, its fields, and its number of elements.
@@ -7,12 +7,12 @@ use std::io::Read;
 
 use super::{Encoding, Error, Piece, Reader, Result, Sink, listpack};
 use crate::values::Element;
-use crate::values::stream::{Delivery, GroupPosition, Id, Metadata, Step};
+use crate::values::stream::{Activity, Delivery, GroupPosition, Id, Idempotence, Metadata, RecordLimits, Step};
 
 const DELETED: i64 = 1;
 pub const SHARES_NAMES: i64 = 2;
 
-/// Stands for a group's count of entries read when that is not known.
+/// Stands for a group's count of entries read when that is not known, and for a time that a consumer lacks.
 pub const UNKNOWN: u64 = u64::MAX;
 
 /// An upper bound on the memory that reading needs for each element of a node, besides the element's bytes.
@@ -38,18 +38,29 @@ impl<R: Read> Reader<'_, R> {
         }
         sink(Piece::Stream(Step::SetMetadata(history)))?;
         self.repeat(|reader| reader.group(encoding, sink))?;
-        if encoding >= Encoding::StreamWithProducers { self.skip_producers() } else { Ok(()) }
+        if encoding >= Encoding::StreamWithProducers { self.producers(sink) } else { Ok(()) }
     }
 
-    /// Skips the state with which Redis detects a repeated `XADD ... IDMP`, an option that Larder lacks.
-    fn skip_producers(&mut self) -> Result<()> {
-        let _limits = [self.length()?, self.length()?];
+    /// Redis writes this part for every stream. One that never used it gets no piece, and so can be written without it.
+    fn producers(&mut self, sink: Sink) -> Result<()> {
+        let limits = RecordLimits { seconds: self.length()?, per_producer: self.length()? };
+        let (count, unused) = (self.length()?, Idempotence::new(limits));
+        if !limits.is_valid() {
+            return Err(DAMAGED);
+        } else if count > 0 || limits != RecordLimits::DEFAULT {
+            sink(Piece::Stream(Step::SetIdempotence(Some(unused))))?;
+        }
+        (0..count).try_for_each(|_| self.scoped(|reader| reader.producer(sink)))?;
+        let used = Idempotence { limits, added: self.length()?, duplicates: self.length()? };
+        if used == unused { Ok(()) } else { sink(Piece::Stream(Step::SetIdempotence(Some(used)))) }
+    }
+
+    fn producer(&mut self, sink: Sink) -> Result<()> {
+        let producer = &self.string()?[..];
         self.repeat(|reader| {
-            let _producer = reader.string()?;
-            reader.repeat(|reader| reader.string().and_then(|_message| reader.id()).map(drop))
-        })?;
-        let _counters = [self.length()?, self.length()?];
-        Ok(())
+            let (message, id) = (&reader.string()?[..], reader.id()?);
+            sink(Piece::Stream(Step::Record { producer, message, id }))
+        })
     }
 
     fn id(&mut self) -> Result<Id> {
@@ -90,31 +101,29 @@ impl<R: Read> Reader<'_, R> {
         let entries_read = if encoding >= Encoding::StreamWithHistory { self.length()? } else { UNKNOWN };
         let entries_read = Some(entries_read).filter(|&read| read != UNKNOWN);
         sink(Piece::Stream(Step::SetGroup { group, position: GroupPosition { last_delivered, entries_read } }))?;
-        let (mut unclaimed, mut has_nameless) = (self.deliveries()?, false);
-        let mut claim = |reader: &mut Self, consumer: &[u8], sink: Sink| {
+        let mut unclaimed = self.deliveries()?;
+        let mut take_delivery = |reader: &mut Self| {
             let id = Id::from_bytes(reader.bytes()?);
             let at = unclaimed.binary_search_by_key(&id, |&(id, _)| id).or(Err(DAMAGED))?;
-            let delivery = unclaimed[at].1.take().ok_or(DAMAGED)?;
-            sink(Piece::Stream(Step::SetPending { group, consumer, id, delivery }))
+            unclaimed[at].1.take().map(|delivery| (id, delivery)).ok_or(DAMAGED)
         };
         self.repeat(|reader| {
-            let (consumer, seen_at) = (&reader.string()?[..], u64::from_le_bytes(reader.bytes()?));
+            let consumer = &reader.string()?[..];
+            let mut activity = Activity::at(u64::from_le_bytes(reader.bytes()?));
             if encoding >= Encoding::StreamWithActivity {
-                let _active_at = reader.bytes::<8>()?;
+                activity.active_at = i64::from_le_bytes(reader.bytes()?).try_into().ok();
             }
-            has_nameless |= consumer.is_empty();
-            sink(Piece::Stream(Step::SetConsumer { group, consumer, seen_at }))?;
-            reader.repeat(|reader| claim(reader, consumer, sink))
+            sink(Piece::Stream(Step::SetConsumer { group, consumer, activity }))?;
+            reader.repeat(|reader| {
+                let (id, delivery) = take_delivery(reader)?;
+                sink(Piece::Stream(Step::SetPending { group, consumer, id, delivery }))
+            })
         })?;
-        // Entries that `XNACK` released are pending without a consumer, which Redis shows as an empty name. Larder
-        // needs an owner for each, so they go to a consumer with an empty name, from which others can claim them.
         if encoding >= Encoding::StreamWithReleased {
-            self.repeat(|reader| {
-                if !std::mem::replace(&mut has_nameless, true) {
-                    sink(Piece::Stream(Step::SetConsumer { group, consumer: b"", seen_at: 0 }))?;
-                }
-                claim(reader, b"", sink)
-            })?;
+            for rank in 0..self.length()? {
+                let (id, Delivery { count, .. }) = take_delivery(self)?;
+                sink(Piece::Stream(Step::Release { group, id, rank, count }))?;
+            }
         }
         if unclaimed.iter().all(|(_, delivery)| delivery.is_none()) { Ok(()) } else { Err(DAMAGED) }
     }

@@ -16,7 +16,12 @@ fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
             Piece::Scored { member, score } => format!("{}@{score}", member.escape_ascii()),
             Piece::Stream(Step::SetMetadata(metadata)) => format!("until-{}", metadata.last_id),
             Piece::Stream(Step::SetGroup { position, .. }) => format!("read-{:?}", position.entries_read),
-            Piece::Stream(Step::SetConsumer { seen_at, .. }) => format!("seen-{seen_at}"),
+            Piece::Stream(Step::SetConsumer { activity, .. }) => {
+                format!("seen-{}-{:?}", activity.seen_at, activity.active_at)
+            }
+            Piece::Stream(Step::Release { id, rank, count, .. }) => format!("released-{id}-{rank}-{count}"),
+            Piece::Stream(Step::SetIdempotence(Some(it))) => format!("{}s-{}-added", it.limits.seconds, it.added),
+            Piece::Stream(Step::Record { id, .. }) => format!("record-{id}"),
             Piece::Stream(Step::Add { id, .. } | Step::SetPending { id, .. }) => id.to_string(),
             Piece::Stream(_) => panic!("a dump only adds to a stream"),
         });
@@ -46,9 +51,9 @@ fn other_versions_sets_and_scores_are_read() {
 #[test]
 fn older_and_newer_streams_are_read() {
     let older = b"\0\0\x05\x01\x01\x01g\x05\x01\0\x01\x01c\x09\0\0\0\0\0\0\0\0";
-    assert_eq!(read(Encoding::Stream, older).unwrap(), "until-5-1 read-None seen-9");
+    assert_eq!(read(Encoding::Stream, older).unwrap(), "until-5-1 read-None seen-9-Some(9)");
     let newer = b"\0\0\x05\x01\0\0\x05\x01\x03\x01\x01g\x05\x01\x03\0\x01\x01c\x09\0\0\0\0\0\0\0\x08\0\0\0\0\0\0\0\0";
-    assert_eq!(read(Encoding::StreamWithActivity, newer).unwrap(), "until-5-1 read-Some(3) seen-9");
+    assert_eq!(read(Encoding::StreamWithActivity, newer).unwrap(), "until-5-1 read-Some(3) seen-9-Some(8)");
 }
 
 #[test]
@@ -116,10 +121,10 @@ fn streams_of_redis_8_are_read_to_their_end() {
     let released = [b"\x01\x01g\x05\x01\x03\x01", ID, &[0; 8], b"\x01\0\x01", ID].concat();
     for (encoding, groups, pieces) in [
         (Encoding::StreamWithProducers, &b"\0"[..], "until-5-1"),
-        (Encoding::StreamWithReleased, &released, "until-5-1 read-Some(3) seen-0 5-1"),
+        (Encoding::StreamWithReleased, &released, "until-5-1 read-Some(3) released-5-1-0-1"),
     ] {
         let bytes = [history, groups, producers].concat();
-        assert_eq!(read(encoding, &bytes).unwrap(), pieces);
+        assert_eq!(read(encoding, &bytes).unwrap(), format!("{pieces} 100s-0-added record-5-1 100s-1-added"));
         assert!(matches!(read(encoding, &bytes[..bytes.len() - 1]), Err(Error::Truncated)));
     }
 }

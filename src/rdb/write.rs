@@ -1,11 +1,32 @@
-//! Writes a value of any type, whole or in parts, in the encoding that [`super::Encoding::written_for`] names.
+//! Writes a value of any type, whole or in parts, in the encoding that [`Encoding::written_for`] names.
 
 use std::io::{self, Result, Write};
 
 use super::encode::{MAX_INTEGER_LEN, Writer};
-use super::write_stream::StreamCursor;
+use super::write_stream::{self, StreamCursor};
+use super::{Encoding, VERSION};
 use crate::config::DumpTarget;
 use crate::values::{Collection, Direction, Hash, Kind, List, Set, SortedSet, ValueRef, View};
+
+impl Encoding {
+    /// The encoding that [`write_part`] uses for `value`.
+    #[inline]
+    pub fn written_for(value: ValueRef, target: DumpTarget) -> Encoding {
+        match value.kind() {
+            Kind::String => Encoding::String,
+            Kind::List => Encoding::List,
+            Kind::Set => Encoding::Set,
+            Kind::Hash => Encoding::Hash,
+            Kind::SortedSet => Encoding::SortedSet,
+            Kind::Stream => write_stream::encoding(view(value), target),
+        }
+    }
+
+    /// The lowest version of the format, from [`VERSION`] on, that has this encoding, if it is one that Larder writes.
+    pub fn version(self) -> u16 {
+        if self == Encoding::StreamWithReleased { 14 } else { VERSION }
+    }
+}
 
 /// How much of a value has been written. It is at the start again once the value is complete.
 #[derive(Default)]

@@ -1,12 +1,14 @@
-//! Writes a stream in the layout that `streams.rs` describes, and can pause after any node, consumer or pending entry.
+//! Writes a stream in the layout that `streams.rs` describes, and can pause after any node, consumer, pending entry
+//! or record.
 
 use std::io::{Result, Write};
 
+use super::Encoding;
 use super::encode::Writer;
 use super::listpack::{self, Totals};
 use super::streams::{SHARES_NAMES, UNKNOWN};
 use crate::config::DumpTarget;
-use crate::values::stream::{Entry, Group, Id, Metadata};
+use crate::values::stream::{Consumer, Entry, Group, Id, Idempotence, Metadata, Producers, RecordLimits};
 use crate::values::{Element, Stream, View};
 
 // Nodes are written with Redis's default limits.
@@ -24,6 +26,8 @@ enum Stage {
     GroupPending,
     Consumer,
     ConsumerPending,
+    Released,
+    Producer,
     Complete,
 }
 
@@ -33,9 +37,14 @@ pub struct StreamCursor {
     node_count: u64,
     /// The lowest id that the stage has not dealt with.
     from: Id,
-    /// The current group and consumer are the first ones whose names are not below these.
+    /// The lowest rank of a released entry, or the number of a producer's records, that the stage has not dealt with.
+    from_number: u64,
+    /// The current group, consumer and producer are the first ones whose names are not below these.
     group: Vec<u8>,
     consumer: Vec<u8>,
+    producer: Vec<u8>,
+    /// Whether the stream is written in Redis 8.8's encoding. It is known from the first stage on.
+    is_extended: bool,
     has_met_oversized_entry: bool,
 }
 
@@ -56,14 +65,23 @@ impl StreamCursor {
             let next = match (self.stage, stream.groups_from(&self.group).next()) {
                 (Stage::CountNodes, _) => self.count_nodes(writer, stream, target)?,
                 (Stage::Nodes, _) => self.nodes(writer, stream, target)?,
+                (Stage::Producer, _) => self.producer(writer, stream)?,
                 (_, Some((name, group))) => self.group(writer, name, group)?,
+                (_, None) if self.is_extended => {
+                    let limits = stream.idempotence().map_or(RecordLimits::DEFAULT, |it| it.limits);
+                    let producers = stream.producers().map_or(0, Producers::count) as u64;
+                    [limits.seconds, limits.per_producer, producers]
+                        .into_iter()
+                        .try_for_each(|it| writer.length(it))?;
+                    Stage::Producer
+                }
                 (_, None) => Stage::Complete,
             };
             if next == Stage::Complete {
                 *self = StreamCursor { has_met_oversized_entry: self.has_met_oversized_entry, ..Self::default() };
                 return Ok(true);
             } else if next != self.stage {
-                (self.stage, self.from) = (next, Id::MIN);
+                (self.stage, self.from, self.from_number) = (next, Id::MIN, 0);
             }
             if writer.should_pause() {
                 return Ok(false);
@@ -89,6 +107,7 @@ impl StreamCursor {
                 return Ok(Stage::CountNodes);
             }
         }
+        self.is_extended = encoding(stream, target) == Encoding::StreamWithReleased;
         writer.length(self.node_count).map(|()| Stage::Nodes)
     }
 
@@ -123,34 +142,100 @@ impl StreamCursor {
             (Stage::GroupPending, _) => {
                 for (id, pending) in group.pending_in(self.from..=Id::MAX) {
                     writer.bytes(&id.to_bytes())?;
-                    writer.bytes(&pending.delivery.at.to_le_bytes())?;
-                    writer.length(pending.delivery.count)?;
+                    writer.bytes(&pending.delivery().at.to_le_bytes())?;
+                    writer.length(pending.delivery().count)?;
                     if self.pauses_after(id, writer) {
                         return Ok(Stage::GroupPending);
                     }
                 }
-                writer.length(group.consumers().len() as u64).map(|()| Stage::Consumer)
+                let has_extra = self.has_released_as_owned(group) && group.consumer(b"").is_none();
+                writer.length(group.consumers().len() as u64 + u64::from(has_extra)).map(|()| Stage::Consumer)
             }
-            (Stage::Consumer, Some(consumer)) => {
-                writer.string(&consumer.name)?;
-                writer.bytes(&consumer.seen_at.to_le_bytes())?;
-                writer.length(consumer.pending_count() as u64).map(|()| Stage::ConsumerPending)
+            (Stage::Released, _) => {
+                for (rank, id) in group.released_from(self.from_number) {
+                    if writer.should_pause() && rank > self.from_number {
+                        self.from_number = rank;
+                        return Ok(Stage::Released);
+                    }
+                    writer.bytes(&id.to_bytes())?;
+                }
+                Ok(self.end_group(name))
+            }
+            _ if self.consumer.is_empty() && self.has_released_as_owned(group) => {
+                let consumer = group.consumer(b"");
+                let count = group.released_count() + consumer.map_or(0, Consumer::pending_count);
+                let pending = group.pending_in(self.from..=Id::MAX);
+                let ids = pending.filter(|(_, pending)| pending.owner().is_none_or(<[u8]>::is_empty)).map(|(id, _)| id);
+                self.consumer(writer, consumer, count, ids)
             }
             (_, Some(consumer)) => {
-                for (id, _) in group.pending_of(&consumer.name, self.from..=Id::MAX) {
-                    writer.bytes(&id.to_bytes())?;
-                    if self.pauses_after(id, writer) {
-                        return Ok(Stage::ConsumerPending);
-                    }
-                }
-                self.consumer = name_after(&consumer.name);
-                Ok(Stage::Consumer)
+                let ids = group.pending_of(&consumer.name, self.from..=Id::MAX).map(|(id, _)| id);
+                self.consumer(writer, Some(consumer), consumer.pending_count(), ids)
             }
-            (_, None) => {
-                (self.group, self.consumer) = (name_after(name), Vec::new());
-                Ok(Stage::Group)
+            (_, None) if self.is_extended => writer.length(group.released_count() as u64).map(|()| Stage::Released),
+            (_, None) => Ok(self.end_group(name)),
+        }
+    }
+
+    /// The older encoding needs an owner for each pending entry. So released entries go to the consumer with an empty
+    /// name, from which others can claim them at once.
+    fn has_released_as_owned(&self, group: &Group) -> bool {
+        !self.is_extended && group.released_count() > 0
+    }
+
+    fn end_group(&mut self, name: &[u8]) -> Stage {
+        (self.group, self.consumer) = (name_after(name), Vec::new());
+        Stage::Group
+    }
+
+    /// `ids` are what is left of its `count` pending entries. `None` is a consumer with an empty name that was never seen.
+    fn consumer(
+        &mut self,
+        writer: &mut Writer<impl Write>,
+        consumer: Option<&Consumer>,
+        count: usize,
+        ids: impl Iterator<Item = Id>,
+    ) -> Result<Stage> {
+        let (name, activity) = consumer.map(|it| (&*it.name, it.activity)).unwrap_or_default();
+        if self.stage == Stage::Consumer {
+            writer.string(name)?;
+            writer.bytes(&activity.seen_at.to_le_bytes())?;
+            if self.is_extended {
+                writer.bytes(&activity.active_at.unwrap_or(UNKNOWN).to_le_bytes())?;
+            }
+            return writer.length(count as u64).map(|()| Stage::ConsumerPending);
+        }
+        for id in ids {
+            writer.bytes(&id.to_bytes())?;
+            if self.pauses_after(id, writer) {
+                return Ok(Stage::ConsumerPending);
             }
         }
+        self.consumer = name_after(name);
+        Ok(Stage::Consumer)
+    }
+
+    /// Writes the next producer's records, or the counters that follow the last producer.
+    fn producer(&mut self, writer: &mut Writer<impl Write>, stream: View<Stream>) -> Result<Stage> {
+        let Some((name, producer)) = stream.producers().and_then(|all| all.iter_from(&self.producer).next()) else {
+            let counters = stream.idempotence().unwrap_or(Idempotence::new(RecordLimits::DEFAULT));
+            writer.length(counters.added)?;
+            return writer.length(counters.duplicates).map(|()| Stage::Complete);
+        };
+        if self.from_number == 0 {
+            writer.string(name)?;
+            writer.length(producer.records().len() as u64)?;
+        }
+        for (id, message) in producer.records().skip(self.from_number as usize) {
+            writer.string(message)?;
+            write_id(writer, id)?;
+            self.from_number += 1;
+            if writer.should_pause() {
+                return Ok(Stage::Producer);
+            }
+        }
+        (self.producer, self.from_number) = (name_after(name), 0);
+        Ok(Stage::Producer)
     }
 }
 
@@ -170,7 +255,14 @@ fn names(entry: Entry<'_>) -> impl Iterator<Item = Element<'_>> {
     entry.pairs().map(|(name, _)| name)
 }
 
-/// Whether servers disagree on how `stream` is encoded, so that `dump-target` matters.
+/// Redis 7.0's encoding, unless that has no place for some of the stream and the target has one that does.
+pub fn encoding(stream: View<Stream>, target: DumpTarget) -> Encoding {
+    let has_released = || stream.groups().any(|(_, group)| group.released_count() > 0);
+    let is_extended = target == DumpTarget::Redis88 && (stream.producers().is_some() || has_released());
+    if is_extended { Encoding::StreamWithReleased } else { Encoding::StreamWithHistory }
+}
+
+/// Whether servers disagree on how an entry of `stream` is encoded, so that `dump-target` matters.
 pub fn depends_on_target(stream: View<Stream>) -> bool {
     let mut pairs = stream.range(Id::ALL).flat_map(|entry| entry.pairs());
     pairs.any(|(name, value)| listpack::depends_on_target(name) || listpack::depends_on_target(value))

@@ -2,26 +2,28 @@
 
 use super::{ValueCursor, payload, write_part, write_whole};
 use crate::config::DumpTarget;
-use crate::values::stream::{Delivery, GroupPosition, Id, Step};
+use crate::values::stream::{Activity, Delivery, GroupPosition, Id, RecordLimits, Step};
 use crate::values::{Collection, Editor, End, Form, Hash, Kind, List, Set, SortedSet, Stream, ValueRef};
-
-const TARGET: DumpTarget = DumpTarget::Redis88;
 
 /// A part may pass what was asked for by one element, of at most `slack` bytes.
 fn check_parts(value: ValueRef, slack: usize) {
+    DumpTarget::ALL.iter().for_each(|&target| check_parts_for(value, slack, target));
+}
+
+fn check_parts_for(value: ValueRef, slack: usize, target: DumpTarget) {
     let (mut whole, mut cursor) = (Vec::new(), ValueCursor::default());
-    write_whole(&mut whole, value, TARGET).unwrap();
+    write_whole(&mut whole, value, target).unwrap();
     for enough in [0, 1, 100, 5000, usize::MAX] {
         let (mut out, mut is_complete) = (Vec::new(), false);
         while !is_complete {
             let before = out.len();
-            is_complete = write_part(&mut out, value, TARGET, &mut cursor, enough);
+            is_complete = write_part(&mut out, value, target, &mut cursor, enough);
             assert!(out.len() - before <= enough.saturating_add(slack));
         }
         assert_eq!(out, whole, "in parts of {enough}");
     }
     let mut out = b"before".to_vec();
-    payload::write(&mut out, value, TARGET);
+    payload::write(&mut out, value, target);
     assert_eq!(payload::body(&out[6..]).unwrap()[1..], whole);
 }
 
@@ -60,8 +62,25 @@ fn a_stream_and_its_pending_entries_are_written_in_parts() {
         for group in [&b""[..], b"g", b"g\0"] {
             let consumer = &[0; 2][..number as usize % 3];
             stream.apply(Step::SetGroup { group, position: GroupPosition::default() });
-            stream.apply(Step::SetConsumer { group, consumer, seen_at: number });
+            stream.apply(Step::SetConsumer { group, consumer, activity: Activity::at(number) });
             stream.apply(Step::SetPending { group, consumer, id, delivery: Delivery { at: number, count: 1 } });
+        }
+    });
+}
+
+#[test]
+fn released_entries_and_records_are_written_in_parts() {
+    check_collection::<Stream>(2000, |stream, number| {
+        let (id, text) = (Id { ms: number, seq: 0 }, number.to_string());
+        stream.apply(Step::Add { id, pairs: &[b"f", b"v"] });
+        stream.record_message((&[0; 2][..number as usize % 3], text.as_bytes()), id, RecordLimits::DEFAULT);
+        for (group, consumer) in [(b"g", &b""[..]), (b"h", b"c")] {
+            stream.apply(Step::SetGroup { group, position: GroupPosition::default() });
+            stream.apply(Step::SetConsumer { group, consumer, activity: Activity::default() });
+            stream.apply(match number % 2 {
+                0 => Step::SetPending { group, consumer, id, delivery: Delivery { at: number, count: 1 } },
+                _ => Step::Release { group, id, rank: 3000 - number, count: 1 },
+            });
         }
     });
 }

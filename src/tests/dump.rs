@@ -64,6 +64,31 @@ fn a_stream_is_dumped_for_the_server_that_dump_target_names() {
 }
 
 #[test]
+fn released_entries_and_records_are_dumped_unless_the_target_lacks_them() {
+    let client = Harness::new().resp();
+    client.says("XGROUP CREATE k g 0 MKSTREAM").says("XADD k 1 a 1").says("XADD k 2 a 1").reply();
+    client.says("XREADGROUP GROUP g ann STREAMS k >").says("XGROUP CREATECONSUMER k g bob").reply();
+    // Restores the dump as `copy`, and returns its encoding and version.
+    let copy = || {
+        let dumped = client.says("DUMP k").reply_bytes();
+        let payload = dumped[..dumped.len() - 2].splitn(2, |&byte| byte == b'\n').last().unwrap();
+        client.says(restore("copy 0", payload, "REPLACE")).hears("+OK\r\n");
+        (payload[0], payload::version(payload))
+    };
+    assert_eq!(copy(), (19, 10));
+    client.says("XNACK k g FAIL IDS 2 2 1").says("XADD k IDMP p m * a 1").reply();
+    assert_eq!(copy(), (27, 14));
+    let full = client.says("XINFO STREAM k FULL").reply();
+    client.says("XINFO STREAM copy FULL").hears(full);
+    assert!(client.says("XREADGROUP GROUP g cy COUNT 1 CLAIM 0 STREAMS copy >").reply().contains("2-0"));
+
+    client.says("CONFIG SET dump-target redis-7.0").hears("+OK\r\n");
+    assert_eq!(copy(), (19, 10));
+    client.says("XADD copy IDMP p m * a 1").hears(resp("1800000000000-1"));
+    client.says("XGROUP DELCONSUMER copy g ''").hears(":2\r\n");
+}
+
+#[test]
 fn only_a_payload_that_redis_7_0_cannot_read_has_a_later_version() {
     let client = Harness::new().resp();
     for (target, len, version) in [("8.8", 16_377, 10), ("8.8", 16_378, 11), ("8.8", 16_379, 10), ("7.0", 16_378, 10)] {

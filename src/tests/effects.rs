@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::harness::{Harness, pipeline};
 use crate::command_buffer::CommandBuffer;
 use crate::number::double;
-use crate::values::stream::{Delivery, GroupPosition, Id, Metadata, Step, Trim, TrimStrategy};
+use crate::values::stream::{Activity, Delivery, GroupPosition, Id, Metadata, References, Step, Trim, TrimStrategy};
 use crate::values::{Collection, Direction, Editor, End, Hash, Journal, List, Set, SortedSet, Stream, View};
 
 /// Runs `edit`, and returns the commands that it recorded for the key `k`.
@@ -159,9 +159,12 @@ fn edit_stream(stream: &mut Editor<Stream>, rng: &mut Rng, is_growing: bool) {
             let entries_read = rng.bool().then(|| rng.u64(..=metadata.entries_added));
             Step::SetGroup { group, position: GroupPosition { last_delivered: id, entries_read } }
         }
-        13..16 => Step::SetConsumer { group, consumer, seen_at: rng.u64(..9) },
+        13..16 => Step::SetConsumer { group, consumer, activity: Activity::at(rng.u64(..9)) },
         16 => Step::DeleteConsumer { group, consumer },
         17..19 => Step::Acknowledge { group, id },
+        19..22 if view.get(id).is_some() => {
+            Step::Release { group, id, rank: view.group(group).map_or(0, |it| it.next_rank()), count: rng.u64(..3) }
+        }
         19..30 => {
             for id in Vec::from_iter(view.range(id..=Id::MAX).take(3).map(|entry| entry.id)) {
                 let delivery = Delivery { at: rng.u64(..2) * 1000, count: rng.u64(..2) };
@@ -172,7 +175,8 @@ fn edit_stream(stream: &mut Editor<Stream>, rng: &mut Rng, is_growing: bool) {
         33 => Step::DestroyGroup { group },
         _ => {
             let strategy = if rng.bool() { TrimStrategy::MaxLen(rng.u64(..=len)) } else { TrimStrategy::MinId(id) };
-            stream.trim(Trim { strategy, approximate: false, limit: 20 });
+            let references = [References::Keep, References::Delete, References::Respect][rng.usize(..3)];
+            stream.trim_with(Trim { strategy, approximate: false, limit: 20 }, references);
             return;
         }
     };
@@ -184,7 +188,9 @@ fn stream_info(stream: View<Stream>) -> Vec<String> {
     let Metadata { last_id, max_deleted_id, entries_added } = stream.metadata();
     let (len, first) = (stream.len(), stream.oldest_id().unwrap_or_default());
     let mut info = format!("length {len} last-generated-id {last_id} max-deleted-entry-id {max_deleted_id} ");
-    info += &format!("entries-added {entries_added} recorded-first-entry-id {first} entries");
+    info +=
+        &format!("entries-added {entries_added} recorded-first-entry-id {first} idmp-duration 100 idmp-maxsize 100 ");
+    info += "pids-tracked 0 iids-tracked 0 iids-added 0 iids-duplicates 0 entries";
     for entry in stream.range(Id::ALL) {
         info += &format!(" {}", entry.id);
         entry.pairs().for_each(|(name, value)| info += &format!(" {} {}", text(&name.text()), text(&value.text())));
@@ -193,22 +199,24 @@ fn stream_info(stream: View<Stream>) -> Vec<String> {
     for (name, group) in stream.groups() {
         let read = group.position.entries_read.map_or("nil".into(), |read| read.to_string());
         info += &format!(" name {} last-delivered-id {}", text(name), group.position.last_delivered);
-        info += &format!(" entries-read {read} pel-count {} pending", group.pending_count());
+        info += &format!(" entries-read {read} pel-count {}", group.pending_count());
+        info += &format!(" nacked-count {} pending", group.released_count());
         for (id, pending) in group.pending_in(Id::ALL) {
-            info += &format!(" {id} {} {} {}", text(&pending.consumer), pending.delivery.at, pending.delivery.count);
+            let Delivery { at, count } = pending.delivery();
+            info += &format!(" {id} {} {at} {count}", text(pending.owner().unwrap_or_default()));
         }
         info += " consumers";
         for consumer in group.consumers() {
             info += &format!(" name {} pel-count {} pending", text(&consumer.name), consumer.pending_count());
             for (id, pending) in group.pending_of(&consumer.name, Id::ALL) {
-                info += &format!(" {id} {} {}", pending.delivery.at, pending.delivery.count);
+                info += &format!(" {id} {} {}", pending.delivery().at, pending.delivery().count);
             }
         }
     }
     info.split(' ').map(Into::into).collect()
 }
 
-const NOT_REPLICATED: [&str; 4] = ["radix-tree-keys", "radix-tree-nodes", "lag", "seen-time"];
+const NOT_REPLICATED: [&str; 5] = ["radix-tree-keys", "radix-tree-nodes", "lag", "seen-time", "active-time"];
 
 #[test]
 fn a_replica_follows_a_stream_and_its_groups() {
@@ -243,12 +251,32 @@ fn deliveries_merge_and_a_seen_time_is_not_sent() {
     let (ids, delivery) = ([1, 2].map(|ms| Id { ms, seq: 0 }), Delivery { at: 7, count: 1 });
     ids.iter().for_each(|&id| _ = stream.apply(Step::Add { id, pairs: &[b"a", b"b"] }));
     stream.apply(Step::SetGroup { group, position: GroupPosition::default() });
-    stream.apply(Step::SetConsumer { group, consumer, seen_at: 1 });
-    assert_records(stream, |stream| _ = stream.apply(Step::SetConsumer { group, consumer, seen_at: 2 }), &[]);
+    stream.apply(Step::SetConsumer { group, consumer, activity: Activity::at(1) });
+    assert_records(
+        stream,
+        |stream| _ = stream.apply(Step::SetConsumer { group, consumer, activity: Activity::at(2) }),
+        &[],
+    );
     let deliver = |stream: &mut Editor<Stream>| {
         ids.iter().for_each(|&id| _ = stream.apply(Step::SetPending { group, consumer, id, delivery }));
     };
     assert_records(stream, deliver, &["XCLAIM k g c 0 1-0 2-0 TIME 7 RETRYCOUNT 1 FORCE JUSTID"]);
+}
+
+#[test]
+fn a_trim_needs_a_newer_replica_only_if_it_leaves_a_hole() {
+    let (stream, group, id) = (&mut Editor::<Stream>::default(), b"g", |ms| Id { ms, seq: 0 });
+    (1..=6).for_each(|ms| _ = stream.apply(Step::Add { id: id(ms), pairs: &[b"a", b"b"] }));
+    stream.apply(Step::SetGroup { group, position: GroupPosition { last_delivered: id(5), entries_read: None } });
+    let release = |stream: &mut Editor<Stream>| _ = stream.apply(Step::Release { group, id: id(3), rank: 0, count: 2 });
+    assert_records(stream, release, &["XNACK k g FAIL IDS 1 3-0 RETRYCOUNT 2 FORCE"]);
+    let trim = |kept, references| {
+        let trim = Trim { strategy: TrimStrategy::MaxLen(kept), approximate: false, limit: u64::MAX };
+        move |stream: &mut Editor<Stream>| _ = stream.trim_with(trim, references)
+    };
+    assert_records(stream, trim(5, References::Respect), &["XTRIM k MAXLEN 5"]);
+    assert_records(stream, trim(0, References::Respect), &["XTRIM k MINID 5-1 ACKED"]);
+    assert_records(stream, trim(1, References::Delete), &["XACK k g 3-0", "XTRIM k MAXLEN 1"]);
 }
 
 #[test]

@@ -41,6 +41,7 @@ mod simple;
 mod sort;
 mod sorted_sets;
 mod statistics;
+mod stream_delivery;
 mod streams;
 mod strings;
 mod suspension;

@@ -169,10 +169,9 @@ fn extreme_arguments_and_depths_are_errors() {
 }
 
 #[test]
-fn a_script_may_not_ask_to_block_on_a_stream() {
+fn a_script_that_asks_to_block_on_a_stream_times_out_at_once() {
     let client = Harness::new().resp();
-    let script = "redis.call('xread', 'block', 0, 'streams', 's', '$')";
-    fails(&client, script, "xread command is not allowed with BLOCK option from scripts");
+    client.says(r#"EVAL "return redis.call('xread', 'block', 0, 'streams', 's', '$')" 0"#).hears("$-1\r\n");
     client.says("MULTI").says("XREAD BLOCK 0 STREAMS s $").says("EXEC").hears("+OK\r\n+QUEUED\r\n*1\r\n*-1\r\n");
 }
 

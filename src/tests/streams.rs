@@ -6,7 +6,7 @@ use super::harness::{Harness, Peer, encode};
 use super::shorthand::resp;
 
 /// Creates a stream `s` with the entries 1-0 to `count`-0 and a group `g` that has read none, and returns a client.
-fn with_entries(larder: &Harness, count: u32) -> Peer {
+pub(super) fn with_entries(larder: &Harness, count: u32) -> Peer {
     let client = larder.resp();
     client.says("XGROUP CREATE s g 0 MKSTREAM").hears("+OK\r\n");
     for n in 1..=count {
@@ -103,18 +103,21 @@ fn xinfo_shows_the_whole_state() {
     client.says("HELLO 3").says("XREADGROUP GROUP g ann COUNT 1 STREAMS s >").reply();
     larder.advance(Duration::from_millis(7));
     let counters = "length :2 radix-tree-keys :1 radix-tree-nodes :2 last-generated-id 2-0 max-deleted-entry-id 0-0 \
-                    entries-added :2 recorded-first-entry-id 1-0";
+                    entries-added :2 recorded-first-entry-id 1-0 idmp-duration :100 idmp-maxsize :100 \
+                    pids-tracked :0 iids-tracked :0 iids-added :0 iids-duplicates :0";
     let brief = format!("{{{counters} groups :1 first-entry [1-0 [n 1]] last-entry [2-0 [n 2]]}}");
     client.says("XINFO STREAM s").hears(resp(&brief));
-    let consumer = "{name ann seen-time :1800000000000 pel-count :1 pending [[1-0 :1800000000000 :1]]}";
+    let consumer =
+        "{name ann seen-time :1800000000000 active-time :1800000000000 pel-count :1 pending [[1-0 :1800000000000 :1]]}";
     let group = format!(
-        "{{name g last-delivered-id 1-0 entries-read :1 lag :1 pel-count :1 \
+        "{{name g last-delivered-id 1-0 entries-read :1 lag :1 pel-count :1 nacked-count :0 \
          pending [[1-0 ann :1800000000000 :1]] consumers [{consumer}]}}"
     );
     let full = format!("{{{counters} entries [[1-0 [n 1]]] groups [{group}]}}");
     client.says("XINFO STREAM s FULL COUNT 1").hears(resp(&full));
     client.says("XGROUP CREATECONSUMER s g ann").says("XGROUP CREATECONSUMER s g bob").hears(resp(":0 :1"));
-    client.says("XINFO CONSUMERS s g").hears(resp("[{name ann pending :1 idle :7} {name bob pending :0 idle :0}]"));
+    client.says("XINFO CONSUMERS s g");
+    client.hears(resp("[{name ann pending :1 idle :7 inactive :7} {name bob pending :0 idle :0 inactive :-1}]"));
 }
 
 #[test]
@@ -145,6 +148,25 @@ fn bad_requests_are_named_and_change_nothing() {
         ("XRANGE s 18446744073709551616 +", invalid_id),
         ("XRANGE s - (0-0", "ERR invalid end ID for the interval"),
         ("XSETID s 1", "ERR The ID specified in XSETID is smaller than the target stream top item"),
+        ("XADD s ACKED DELREF * a 1", invalid_id),
+        ("XTRIM s ACKED ACKED MAXLEN 0", "ERR syntax error"),
+        ("XDELEX s IDS 2 1 x", invalid_id),
+        ("XDELEX s IDS 0 1", "ERR Number of IDs must be a positive integer"),
+        ("XACKDEL s g IDS 2 1", "ERR The `numids` parameter must match the number of arguments"),
+        ("XNACK s g SOON IDS 1 1", "ERR mode must be SILENT, FAIL, or FATAL"),
+        ("XNACK s g FAIL FORCE IDS 2 1 x", invalid_id),
+        ("XNACK s g FAIL FORCE FORCE FORCE", "ERR syntax error, expected IDS keyword"),
+        ("XNACK s g FAIL FORCE IDS 1 1 RETRYCOUNT -1", "ERR Invalid RETRYCOUNT value, must be >= 0"),
+        ("XREADGROUP GROUP g ann CLAIM -1 STREAMS s >", "ERR min-idle-time must be a positive integer"),
+        (
+            "XREAD CLAIM 1 STREAMS s 0",
+            "ERR The CLAIM option is only supported by XREADGROUP. You called XREAD instead.",
+        ),
+        ("XADD s IDMP p m 9 a 1", "ERR syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs"),
+        ("XADD s IDMPAUTO '' * a 1", "ERR syntax error, IDMPAUTO requires a non-empty producer ID"),
+        ("XCFGSET s", "ERR At least one parameter must be specified"),
+        ("XCFGSET s IDMP-MAXSIZE 5 IDMP-DURATION 0", "ERR IDMP-DURATION must be between 1 and 86400 seconds"),
+        ("XIDMPRECORD s p m 9", "ERR No such message in stream"),
         ("XGROUP CREATE s g $", "BUSYGROUP Consumer Group name already exists"),
         ("XGROUP SETID s h $", "NOGROUP No such consumer group 'h' for key name 's'"),
         ("XCLAIM s g ann 0 1 FORCE SOON", "ERR Unrecognized XCLAIM option 'SOON'"),
@@ -191,11 +213,11 @@ fn blocked_consumers_take_turns_within_each_group() {
 
 #[test]
 fn blocked_consumers_learn_that_their_group_or_stream_is_gone() {
-    let gone = "-UNBLOCKED the stream key no longer exists\r\n";
+    let gone = "-NOGROUP No such key 's' or consumer group 'g' in XREADGROUP with GROUP option\r\n";
     for (request, error) in [
-        ("XGROUP DESTROY s g", "-NOGROUP the consumer group this client was blocked on no longer exists\r\n"),
+        ("XGROUP DESTROY s g", gone),
         ("DEL s", gone),
-        ("SET s v", gone),
+        ("SET s v", "-WRONGTYPE Operation against a key holding the wrong kind of value\r\n"),
         ("FLUSHALL", gone),
     ] {
         let larder = Harness::new();
@@ -204,4 +226,50 @@ fn blocked_consumers_learn_that_their_group_or_stream_is_gone() {
         owner.says(request).reply();
         consumers.iter().for_each(|consumer| _ = consumer.hears(error));
     }
+}
+
+#[test]
+fn a_plus_reads_the_newest_entry() {
+    let larder = Harness::new();
+    let (client, reader) = (with_entries(&larder, 3), larder.resp());
+    client.says("XDEL s 3").says("XREAD COUNT 5 STREAMS s none + +").hears(resp(":1 [[s [[2-0 [n 2]]]]]"));
+    reader.says("XREAD BLOCK 0 STREAMS t +").hears("");
+    client.says("MULTI").says("XADD t 1 n 1").says("XADD t 2 n 2").says("EXEC").reply();
+    reader.hears(resp("[[t [[2-0 [n 2]]]]]"));
+}
+
+#[test]
+fn the_last_id_stays_above_what_was_deleted() {
+    let client = with_entries(&Harness::new(), 3);
+    client.says("XDEL s 3").says("XSETID s 2");
+    client.hears(":1\r\n-ERR The ID specified in XSETID is smaller than current max_deleted_entry_id\r\n");
+}
+
+#[test]
+fn lag_leaves_out_what_was_trimmed_unread() {
+    let client = with_entries(&Harness::new(), 5);
+    let group = |fields: &str| resp(&format!("[[name g consumers :1 pending :0 last-delivered-id {fields}]]"));
+    client.says("XREADGROUP GROUP g ann NOACK COUNT 1 STREAMS s >").says("XTRIM s MAXLEN 2").reply();
+    client.says("XINFO GROUPS s").hears(group("1-0 entries-read :1 lag :2"));
+    client.says("XREADGROUP GROUP g ann NOACK COUNT 1 STREAMS s >").reply();
+    client.says("XINFO GROUPS s").hears(group("4-0 entries-read :4 lag :1"));
+    client.says("XGROUP SETID s g 4 ENTRIESREAD 99").hears("+OK\r\n");
+    client.says("XINFO GROUPS s").hears(group("4-0 entries-read :5 lag :0"));
+}
+
+#[test]
+fn a_consumer_is_seen_whenever_it_asks_and_active_when_it_gets_entries() {
+    let larder = Harness::new();
+    let (client, blocked) = (with_entries(&larder, 1), larder.resp());
+    client.says("XREADGROUP GROUP g ann STREAMS s >").reply();
+    larder.advance(Duration::from_millis(5));
+    client.says("XREADGROUP GROUP g ann STREAMS s >").says("XCLAIM s g bob 99 1").hears(resp("nils []"));
+    blocked.says("XREADGROUP GROUP g cy BLOCK 0 STREAMS s >").hears("");
+    larder.advance(Duration::from_millis(2));
+    client.says("XACK s g 1").hears(":1\r\n");
+    blocked.hears("");
+    client.says("XINFO CONSUMERS s g").hears(resp(
+        "[[name ann pending :0 idle :2 inactive :7] [name bob pending :0 idle :2 inactive :-1] \
+         [name cy pending :0 idle :2 inactive :-1]]",
+    ));
 }

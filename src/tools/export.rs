@@ -25,6 +25,8 @@ struct Counts {
     in_database: usize,
     /// Streams whose encoding depends on `--dump-target`.
     target_specific: usize,
+    /// Values in an encoding that Redis 7.0 lacks.
+    newer: usize,
 }
 
 pub fn export(matches: &ArgMatches) -> Result<(), String> {
@@ -49,8 +51,14 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
         let write = |file: &File| write_all(&mut executor, file, server).map_err(io::Error::other);
         write_and_rename(target, write).map_err(|error| error.to_string())
     };
-    let Counts { keys, target_specific, .. } = outcome.map_err(cannot)?;
+    let Counts { keys, target_specific, newer, .. } = outcome.map_err(cannot)?;
     eprintln!("Exported {keys} keys to {name}.");
+    if newer > 0 {
+        eprintln!(
+            "{newer} of them use features that an older server than Redis 8.8 may refuse. With --dump-target \
+             redis-7.0, the export leaves those features out."
+        );
+    }
     if target_specific > 0 {
         eprintln!(
             "{target_specific} of them are streams that servers encode differently, and a server crashes on the wrong \
@@ -146,16 +154,18 @@ fn write_key(
 ) -> rdb::Result<()> {
     db.select(database);
     let Some(entry) = db.peek(key)? else { return Ok(()) };
+    let encoding = rdb::Encoding::written_for(entry.value(), server);
     write_framing(output, |out| {
         // Servers refuse a dump that selects a database which they lack, even an empty one.
         if counts.in_database == 0 {
             file::write_select(out, database);
         }
-        file::write_key(out, key, entry.kind(), entry.attributes());
+        file::write_key(out, key, encoding, entry.attributes());
     })?;
     rdb::write_whole(output, entry.value(), server)?;
     counts.keys += 1;
     counts.in_database += 1;
+    counts.newer += usize::from(encoding.version() > rdb::VERSION);
     counts.target_specific += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
     Ok(())
 }

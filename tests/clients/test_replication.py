@@ -229,8 +229,6 @@ LACKING = [
     (NEWER, ["HSETEX", "hash", "EX", 1000, "FIELDS", 1, "f", 1], "HSETEX", None),
     (NEWER, ["SET", "text", "new", "IFEQ", "old"], "IFEQ", None),
     (["redis8"], ["VADD", "vectors", "VALUES", 2, 1, 2, "element"], "VADD", "vector set"),
-    (["redis8"], ["XADD", "events", "IDMP", "producer", 1, "*", "f", 1], "IDMP", None),
-    (["redis8"], ["XADD", "events", "ACKED", "MAXLEN", 1, "*", "f", 1], "ACKED", None),
     (["redis8"], ["BITOP", "ONE", "bits", "text", "text"], "ONE", None),
 ]
 

@@ -73,7 +73,7 @@ impl Call<'_, '_> {
                 Some(found) if found.kind != kind => {}
                 Some(_) if self.has_turn(key, WaitKind::Pop(kind)) => return take(self, key),
                 Some(_) => {
-                    let until = self.join(keys, WaitKind::Pop(kind), timeout, &[])?;
+                    let until = self.join(keys, &[WaitKind::Pop(kind)], timeout, &[])?;
                     return self.wait(until + GRACE, self.db.instant() + RECHECK);
                 }
                 None => {}
@@ -86,12 +86,24 @@ impl Call<'_, '_> {
     /// [`Call::saved`]. When the time is up the reply is a null array, and in a transaction or a script it is up at
     /// once.
     pub fn block(&mut self, keys: &[&[u8]], kind: WaitKind, timeout: Timeout, saved: &[u8]) -> Outcome {
+        self.block_and_recheck(keys, &[kind], timeout, saved, None)
+    }
+
+    /// Like `block`, for a command that waits in several ways, and runs again after `recheck` even if nothing wakes it.
+    pub fn block_and_recheck(
+        &mut self,
+        keys: &[&[u8]],
+        kinds: &[WaitKind],
+        timeout: Timeout,
+        saved: &[u8],
+        recheck: Option<Duration>,
+    ) -> Outcome {
         if self.db.is_nested() {
             return self.reply.null_array();
         }
-        let until = self.join(keys, kind, timeout, saved)?;
+        let until = self.join(keys, kinds, timeout, saved)?;
         self.wait_guard().inspect(|guard| guard.clear_ready());
-        self.wait(until, until)
+        self.wait(until, recheck.map_or(until, |recheck| until.min(self.db.instant() + recheck)))
     }
 
     /// What the command saved when it blocked, or `None` if it has not blocked.
@@ -109,12 +121,14 @@ impl Call<'_, '_> {
     }
 
     /// Joins the wait table unless an earlier run did, and returns when the time is up.
-    fn join(&mut self, keys: &[&[u8]], kind: WaitKind, timeout: Timeout, saved: &[u8]) -> Result<Instant> {
+    fn join(&mut self, keys: &[&[u8]], kinds: &[WaitKind], timeout: Timeout, saved: &[u8]) -> Result<Instant> {
         if let Some(blocked) = &self.session.modes.blocked {
             return Ok(blocked.until);
         }
         let mut guard = self.db.wait_guard(self.client);
-        keys.iter().try_for_each(|key| self.db.add_waiter(&mut guard, key, kind))?;
+        for &kind in kinds {
+            keys.iter().try_for_each(|key| self.db.add_waiter(&mut guard, key, kind))?;
+        }
         Ok(mark_blocked(self.session, guard, timeout.end(self.instance), saved))
     }
 

@@ -46,6 +46,12 @@ impl<'a> Call<'a, '_> {
         self.instance.settings().dump_target
     }
 
+    /// `stream-idmp-duration` and `stream-idmp-maxsize`.
+    pub fn stream_idmp_defaults(&self) -> (usize, usize) {
+        let settings = self.instance.settings();
+        (settings.stream_idmp_duration, settings.stream_idmp_maxsize)
+    }
+
     /// Picks a key at random. If the command has to wait for the disk and run again, it gets the same key.
     pub fn random_key(&mut self) -> Result<Option<Vec<u8>>> {
         self.db.random_key(&mut self.session.random_key_seed)

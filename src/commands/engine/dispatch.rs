@@ -171,8 +171,11 @@ fn resume(call: &mut ServerCall, row: &Row) -> Outcome {
     call.txn.take_priority();
     match call.run_and_track(row, Caller::Client) {
         // It stays blocked until the long request has ended, so that it keeps its place and notices a hang-up.
-        Err(Error::Busy) => return Err(Obstacle::Wait(call.txn.instant() + GRACE).into()),
-        Err(Error::Retry(Obstacle::Lock)) => return Err(Obstacle::Wait(call.txn.instant() + RECHECK).into()),
+        Err(error @ (Error::Busy | Error::Retry(Obstacle::Lock))) => {
+            // A wait keeps what a command has changed, and this one may be half done.
+            call.txn.abort();
+            return Err(Obstacle::Wait(call.txn.instant() + if error == Error::Busy { GRACE } else { RECHECK }).into());
+        }
         Err(error @ Error::Retry(Obstacle::ClientsShare)) => {
             call.session.modes.blocked.iter().flat_map(|blocked| &blocked.guard).for_each(WaitGuard::clear_ready);
             return Err(error);

@@ -21,7 +21,7 @@ fn dump(call: &mut Call) -> Outcome {
     let version = payload::version_for(entry.value(), target);
     call.reply.bulk_in_place(|out| {
         let start = out.len();
-        out.push(&[Encoding::written_for(entry.kind()) as u8])?;
+        out.push(&[Encoding::written_for(entry.value(), target) as u8])?;
         rdb::write_whole(BufferWriter(out), entry.value(), target)
             .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
         out.push(&payload::footer(&out[start..], version))

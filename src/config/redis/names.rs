@@ -36,7 +36,7 @@ const IGNORED: &str = "\
     repl-diskless-sync-max-replicas repl-mptcp repl-rdb-channel replica-full-sync-buffer-limit \
     replica-ignore-disk-write-errors sanitize-dump-payload server-cpulist set-max-listpack-entries \
     set-max-listpack-value set-proc-title shutdown-on-sigint shutdown-timeout slot-migration-max-failover-repl-bytes \
-    slowlog-entry-max-argc slowlog-entry-max-string-len socket-mark-id stream-idmp-duration stream-idmp-maxsize \
+    slowlog-entry-max-argc slowlog-entry-max-string-len socket-mark-id \
     syslog-enabled syslog-facility syslog-ident tcp-backlog tls-auth-clients-user tls-auto-reload-interval \
     tls-ca-cert-dir tls-ciphers tls-ciphersuites tls-client-key-file-pass tls-cluster tls-dh-params-file \
     tls-key-file-pass tls-prefer-server-ciphers tls-session-cache-size tls-session-cache-timeout tls-session-caching \

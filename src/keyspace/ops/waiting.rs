@@ -23,6 +23,13 @@ impl Db<'_> {
         WaitKind::ReadGroup { group: self.txn.key(group).hash }
     }
 
+    /// How a consumer of this `group` waits for entries to be idle for `min_idle`. Those that wait for the same get a
+    /// queue of their own, as if they were a group. Its name is made from a seeded hash, so no real group has it.
+    pub fn wait_kind_for_claims(&self, group: &[u8], min_idle: u64) -> WaitKind {
+        let (low, high) = self.txn.key(group).hash.halves();
+        self.wait_kind_for_group([low.into(), high.into(), min_idle].map(u64::to_le_bytes).as_flattened())
+    }
+
     /// Whether another client has waited longer than the caller's `own` guard for this key, in the same way.
     pub fn has_earlier_waiter(&self, key: &[u8], kind: WaitKind, own: Option<&WaitGuard>) -> bool {
         self.txn.keyspace.wait_table.is_behind(own, self.database(), self.txn.key(key).hash, kind)

@@ -217,6 +217,6 @@ fn write_cold(
 
 #[inline]
 fn write_key(out: &mut Vec<u8>, key: &[u8], attributes: Attributes, value: ValueRef, target: DumpTarget) {
-    file::write_key(out, key, value.kind(), attributes);
+    file::write_key(out, key, rdb::Encoding::written_for(value, target), attributes);
     rdb::write_part(out, value, target, &mut ValueCursor::default(), usize::MAX);
 }

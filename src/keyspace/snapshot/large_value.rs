@@ -63,12 +63,12 @@ impl LargeValue {
             place.progress_mut(txn).set_streaming(None);
             return Ok(Step::Finished);
         };
-        if !self.is_under_way() {
-            file::write_select(out, self.database);
-            file::write_key(out, key.bytes, item.kind(), item.attributes());
-        }
         let (value, target) =
             (ValueRef::new(item.kind(), item.value(), store.object(address)), progress.queue().target());
+        if !self.is_under_way() {
+            file::write_select(out, self.database);
+            file::write_key(out, key.bytes, rdb::Encoding::written_for(value, target), item.attributes());
+        }
         if !rdb::write_part(out, value, target, self.cursor.get_or_insert_default(), PIECE) {
             return Ok(Step::Written);
         }

@@ -64,6 +64,10 @@ impl TransactionGuard<'_, '_> {
         // Building a reply that turned out too long took time, so other connections get a turn after this.
         txn.state.has_overrun |= matches!(error, Error::ReplyTooLarge | Error::Retry(Obstacle::ClientsShare));
         let Error::Retry(obstacle) = error else { return Err(error) };
+        // What a command changes before it blocks stands, as does the consumer that `XREADGROUP` creates.
+        if matches!(obstacle, Obstacle::Wait(_)) && txn.state.command.has_changed && !txn.state.has_nested_changes {
+            return Err(error);
+        }
         txn.state.abort();
         if txn.state.command.has_changed && !txn.state.can_undo() {
             return Err(obstacle_after_change(obstacle));

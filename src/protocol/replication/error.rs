@@ -8,10 +8,9 @@ const WRONG_FORM: [&str; 6] = ["syntax", "support", "nrecognized", "number of ar
 
 /// The options that servers after Redis 7.0 have added to its writes. They are listed so that a message can name one
 /// without quoting arguments that may be data.
-const NEWER_OPTIONS: [(&[&str], &[&str]); 5] = [
+const NEWER_OPTIONS: [(&[&str], &[&str]); 4] = [
     (&["SET"], &["IFEQ", "IFNE", "IFDEQ", "IFDNE"]),
     (&["BITOP"], &["DIFF", "DIFF1", "ANDOR", "ONE"]),
-    (&["XADD", "XTRIM"], &["KEEPREF", "DELREF", "ACKED", "IDMP", "IDMPAUTO"]),
     (&["ZUNIONSTORE", "ZINTERSTORE"], &["COUNT"]),
     (&["GEOSEARCHSTORE"], &["BYPOLYGON"]),
 ];
@@ -97,7 +96,6 @@ mod tests {
     fn what_larder_lacks_is_named_and_not_taken_for_damage() {
         for (command, error, named) in [
             ("set k secret ifeq old", "ERR syntax error", "SET with the option IFEQ"),
-            ("XADD k IDMP p 1 1-1 f secret", "ERR Invalid stream ID specified", "XADD with the option IDMP"),
             ("SELECT 16", "ERR DB index is out of range", "SELECT names a database"),
             ("function load secret", "ERR Larder does not support FUNCTION", "FUNCTION LOAD"),
             ("HSETEX k PXAT 1 FIELDS 1 f secret", "ERR Larder supports only", "HSETEX"),

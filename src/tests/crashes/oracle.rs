@@ -57,6 +57,15 @@ impl Reply {
             _ => {}
         }
     }
+
+    /// Removes the field `name` and its value, at any depth.
+    fn remove_field(&mut self, name: &str) {
+        let Reply::Array(elements) = self else { return };
+        if let Some(at) = elements.iter().position(|element| *element == Reply::Bulk(name.into())) {
+            elements.drain(at..at + 2);
+        }
+        elements.iter_mut().for_each(|element| element.remove_field(name));
+    }
 }
 
 pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
@@ -125,6 +134,8 @@ pub trait RespClient {
                 let mut fields = self.run(&format!("XINFO STREAM {key} FULL COUNT 0")).into_elements();
                 // Drop `radix-tree-keys` and `radix-tree-nodes`: they count blocks, which a rewrite may change.
                 fields.drain(2..6);
+                // `copy` goes through DUMP, which has no place for this in most streams.
+                fields.iter_mut().for_each(|field| field.remove_field("active-time"));
                 fields.iter_mut().filter(|_| !Self::HAS_MANUAL_CLOCK).for_each(Reply::clear_timestamps);
                 fields
             }

@@ -186,7 +186,7 @@ impl Workload {
     fn on_stream(&mut self, key: &str) -> String {
         let (group, consumer) = (self.pick(&["g", "g", "h"]), self.pick(&["ann", "bob"]));
         let recent = format!("{} {}", self.recent_id(), self.recent_id());
-        match self.random.u8(..20) {
+        match self.random.u8(..24) {
             0..7 => {
                 self.id += 1;
                 let (name, value) = (self.member(), self.text());
@@ -203,6 +203,10 @@ impl Workload {
             16 => format!("XTRIM {key} MINID {}", self.recent_id()),
             17 => format!("XGROUP SETID {key} {group} {}", self.recent_id()),
             18 => format!("XGROUP {} {key} {group} {consumer}", self.pick(&["CREATECONSUMER", "DELCONSUMER"])),
+            19 => format!("XNACK {key} {group} {} IDS 2 {recent} FORCE", self.pick(&["SILENT", "FATAL"])),
+            20 => format!("XACKDEL {key} {group} {} IDS 2 {recent}", self.pick(&["ACKED", "DELREF"])),
+            21 => format!("XTRIM {key} MAXLEN 2 {}", self.pick(&["ACKED", "DELREF"])),
+            22 => format!("XIDMPRECORD {key} {consumer} {group} {}", self.recent_id()),
             _ if self.random.bool() => format!("XSETID {key} {}", self.id),
             _ => format!("XGROUP DESTROY {key} {group}"),
         }

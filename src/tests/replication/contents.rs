@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{Reply, RespClient, encode};
 
 /// These fields of `XINFO STREAM` depend on how a stream is stored, or on reads that change nothing else.
-const LOCAL_FIELDS: [&str; 3] = ["radix-tree-keys", "radix-tree-nodes", "seen-time"];
+const LOCAL_FIELDS: [&str; 5] = ["radix-tree-keys", "radix-tree-nodes", "seen-time", "active-time", "iids-duplicates"];
 
 /// The type, the deadline and the value of each key, by its database and name.
 pub type Contents = BTreeMap<(u8, String), [Reply; 3]>;

@@ -1,6 +1,6 @@
 //! The commands that repeat a stream's steps on a replica.
 
-use super::{Id, Metadata, Step, Stream};
+use super::{Id, Idempotence, Metadata, Step, Stream};
 use crate::command_buffer::KeyWriter;
 use crate::number::decimal;
 use crate::values::View;
@@ -10,7 +10,7 @@ use crate::values::View;
 pub(super) struct Before {
     has_key: bool,
     metadata: Metadata,
-    /// Whether the group or the consumer that the step sets was there.
+    /// Whether the group, the consumer or the limits that the step sets were there.
     has_target: bool,
 }
 
@@ -22,6 +22,7 @@ impl Before {
             Step::SetConsumer { group, consumer, .. } => {
                 stream.group(group).is_some_and(|group| group.consumer(consumer).is_some())
             }
+            Step::SetIdempotence(new) => stream.idempotence().map(|old| old.limits) == new.map(|new| new.limits),
             _ => false,
         };
         Before { has_key: matches!(stream, View::Large(_)), metadata: stream.metadata(), has_target }
@@ -34,6 +35,11 @@ pub(super) fn write(out: &mut KeyWriter, step: Step, before: Before, after: View
         Step::Add { id, pairs } => out.push_parts(&[b"XADD"], &[&[&id.text()], pairs]),
         Step::Delete { id } => out.merge(b"XDEL", &[], &[&id.text()], &[]),
         Step::DropOldest { .. } => out.push(&[b"XTRIM"], &[b"MAXLEN", &decimal::text(after.len())]),
+        // Redis ends a trim by length at the edge of a node of its own, but follows an id exactly.
+        Step::DropUnreferenced { last } => match last.next() {
+            Some(kept) => out.push(&[b"XTRIM"], &[b"MINID", &kept.text(), b"ACKED"]),
+            None => out.push(&[b"XTRIM"], &[b"MAXLEN", b"0", b"ACKED"]),
+        },
         Step::SetMetadata(metadata) => {
             if !before.has_key {
                 // Only a new group makes a stream without using up an id.
@@ -52,7 +58,7 @@ pub(super) fn write(out: &mut KeyWriter, step: Step, before: Before, after: View
             }
         }
         Step::DestroyGroup { group } => out.push(&[b"XGROUP", b"DESTROY"], &[group]),
-        // No command sets the time at which a consumer was seen.
+        // No command sets a consumer's times.
         Step::SetConsumer { .. } if before.has_target => {}
         Step::SetConsumer { group, consumer, .. } => out.push(&[b"XGROUP", b"CREATECONSUMER"], &[group, consumer]),
         Step::DeleteConsumer { group, consumer } => out.push(&[b"XGROUP", b"DELCONSUMER"], &[group, consumer]),
@@ -63,6 +69,18 @@ pub(super) fn write(out: &mut KeyWriter, step: Step, before: Before, after: View
             out.merge(b"XCLAIM", &[group, consumer, b"0"], &[&id.text()], &options);
         }
         Step::Acknowledge { group, id } => out.merge(b"XACK", &[group], &[&id.text()], &[]),
+        Step::Release { group, id, count, .. } => {
+            out.push(&[b"XNACK"], &[group, b"FAIL", b"IDS", b"1", &id.text(), b"RETRYCOUNT", &counter(count), b"FORCE"])
+        }
+        Step::SetIdempotence(Some(Idempotence { limits, .. })) if !before.has_target => {
+            let (seconds, size) = (decimal::text(limits.seconds), decimal::text(limits.per_producer));
+            out.push(&[b"XCFGSET"], &[b"IDMP-DURATION", &seconds, b"IDMP-MAXSIZE", &size]);
+        }
+        // Only a dump can bring a record whose entry is gone, and Redis would refuse the command.
+        Step::Record { id, .. } if after.get(id).is_none() => out.overflow(),
+        Step::Record { producer, message, id } => out.push(&[b"XIDMPRECORD"], &[producer, message, &id.text()]),
+        // No command does these. A replica counts its records itself, and keeps them within the same limits.
+        Step::SetIdempotence(_) | Step::Forget { .. } | Step::ForgetOldest { .. } => {}
     }
 }
 

@@ -9,8 +9,9 @@ impl View<'_, Stream> {
     /// Counts the entries not yet delivered to a group at `position`. Counters set by a client can make it negative.
     pub fn lag(self, position: GroupPosition) -> Option<i64> {
         let added = self.metadata().entries_added;
-        if added == 0 {
-            return Some(0);
+        let Some(oldest) = self.oldest_id().filter(|_| added > 0) else { return Some(0) };
+        if position.last_delivered < oldest && self.metadata().max_deleted_id < oldest {
+            return Some(self.len().cast_signed());
         }
         let counted = position.entries_read.filter(|_| !self.has_gap_from(position.last_delivered));
         let read = counted.or_else(|| self.added_up_to(position.last_delivered))?;
@@ -19,20 +20,30 @@ impl View<'_, Stream> {
 
     /// Returns the position of a group after the next entry, `id`, has been delivered to it.
     pub fn advance(self, position: GroupPosition, id: Id) -> GroupPosition {
-        let counted = position.entries_read.filter(|_| !self.has_gap_from(id)).map(|read| read.saturating_add(1));
-        GroupPosition { last_delivered: id, entries_read: counted.or_else(|| self.added_up_to(id)) }
+        // A trim may have dropped entries that the group never got, and then its count is behind.
+        let last = position.last_delivered;
+        let counted = position.entries_read.filter(|_| Some(last) >= self.oldest_id() && !self.has_gap_from(last));
+        let entries_read = match counted {
+            Some(read) => Some(read.saturating_add(1)),
+            None if self.metadata().entries_added == 0 => position.entries_read,
+            None => self.added_up_to(id),
+        };
+        GroupPosition { last_delivered: id, entries_read }
     }
 
-    /// Whether XDEL has left a hole at or after `id` among the remaining entries.
+    /// Whether XDEL has removed an entry at or after `id`.
     fn has_gap_from(self, id: Id) -> bool {
         let deleted = self.metadata().max_deleted_id;
-        deleted != Id::MIN && deleted >= id && self.oldest_id().is_some_and(|oldest| oldest <= deleted)
+        deleted != Id::MIN && deleted >= id
     }
 
-    /// How many entries were ever added with an id up to `id`. This is known only at the two ends of the stream.
+    /// How many entries were ever added with an id up to `id`. This is known only at the two ends of the stream,
+    /// which must not be empty.
     fn added_up_to(self, id: Id) -> Option<u64> {
         let metadata = self.metadata();
-        if metadata.entries_added == 0 || id == metadata.last_id || (self.len() == 0 && id < metadata.last_id) {
+        if id != Id::MIN && id < metadata.max_deleted_id {
+            return None;
+        } else if id == metadata.last_id {
             return Some(metadata.entries_added);
         }
         let oldest = self.oldest_id().filter(|&oldest| metadata.max_deleted_id < oldest)?;

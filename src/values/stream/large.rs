@@ -1,10 +1,11 @@
 //! The data of a stream, and how each journal step changes it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::entries::Entries;
 use super::step::Step;
-use super::{Group, GroupPosition, Id, Metadata, PendingEntry};
+use super::{Group, GroupPosition, Id, Idempotence, Metadata, Producers};
 use crate::values::collection::{Collection, Large, btree_entry_size};
 use crate::values::{Kind, Malformed};
 
@@ -12,8 +13,9 @@ use crate::values::{Kind, Malformed};
 pub struct Stream {
     pub(super) entries: Entries,
     pub(super) metadata: Metadata,
-    pub(super) groups: BTreeMap<Box<[u8]>, Group>,
+    pub(super) groups: BTreeMap<Arc<[u8]>, Group>,
     groups_footprint: usize,
+    pub(super) producers: Option<Box<Producers>>,
 }
 
 impl Stream {
@@ -27,6 +29,7 @@ impl Stream {
                 self.entries.drop_oldest(count);
                 Ok(count > 0)
             }
+            Step::DropUnreferenced { last } => Ok(self.drop_unreferenced(last, |_| true)),
             Step::SetMetadata(metadata) if Some(metadata.last_id) < self.entries.newest_id() => Err(Malformed),
             Step::SetMetadata(metadata) => Ok(std::mem::replace(&mut self.metadata, metadata) != metadata),
             Step::SetGroup { group, position } => Ok(self.set_group(group, position)),
@@ -35,14 +38,34 @@ impl Stream {
                 self.groups_footprint -= Self::group_overhead(name) + group.footprint();
                 Ok(true)
             }
-            Step::SetConsumer { group, consumer, seen_at } => {
-                self.edit_group(group, |group| group.set_consumer(consumer, seen_at))
+            Step::SetConsumer { group, consumer, activity } => {
+                self.edit_group(group, |group| group.set_consumer(consumer, activity))
             }
             Step::DeleteConsumer { group, consumer } => self.edit_group(group, |group| group.delete_consumer(consumer)),
             Step::SetPending { group, consumer, id, delivery } => {
                 self.edit_group(group, |group| group.set_pending(id, consumer, delivery))?
             }
             Step::Acknowledge { group, id } => self.edit_group(group, |group| group.acknowledge(id)),
+            Step::Release { group, id, rank, count } => self.edit_group(group, |group| group.release(id, rank, count)),
+            Step::SetIdempotence(idempotence) => self.set_idempotence(idempotence),
+            Step::Record { producer, message, id } => Ok(self.producers_mut()?.record(producer, message, id)),
+            Step::Forget { producer, message } => Ok(self.producers_mut()?.forget(producer, message)),
+            Step::ForgetOldest { count } => Ok(self.producers_mut()?.forget_oldest(count, |_, _, _| true)),
+        }
+    }
+
+    fn producers_mut(&mut self) -> Result<&mut Producers, Malformed> {
+        self.producers.as_deref_mut().ok_or(Malformed)
+    }
+
+    fn set_idempotence(&mut self, idempotence: Option<Idempotence>) -> Result<bool, Malformed> {
+        match (&mut self.producers, idempotence) {
+            (_, Some(new)) if !new.limits.is_valid() => Err(Malformed),
+            (Some(producers), Some(new)) => Ok(std::mem::replace(&mut producers.idempotence, new) != new),
+            (producers, new) => {
+                let old = std::mem::replace(producers, new.map(|new| Box::new(Producers::new(new))));
+                Ok(old.is_some() || new.is_some())
+            }
         }
     }
 
@@ -73,7 +96,7 @@ impl Stream {
         true
     }
 
-    fn edit_group<T>(&mut self, name: &[u8], edit: impl FnOnce(&mut Group) -> T) -> Result<T, Malformed> {
+    pub(super) fn edit_group<T>(&mut self, name: &[u8], edit: impl FnOnce(&mut Group) -> T) -> Result<T, Malformed> {
         let group = self.groups.get_mut(name).ok_or(Malformed)?;
         self.groups_footprint -= group.footprint();
         let result = edit(group);
@@ -82,18 +105,21 @@ impl Stream {
     }
 
     fn group_overhead(name: &[u8]) -> usize {
-        btree_entry_size::<(Box<[u8]>, Group)>() + name.len()
+        btree_entry_size::<(Arc<[u8]>, Group)>() + 2 * size_of::<usize>() + name.len()
     }
 }
 
 impl Large for Stream {
     fn footprint(&self) -> usize {
-        size_of::<Stream>() + self.entries.footprint() + self.groups_footprint
+        let producers = self.producers.as_deref().map_or(0, Producers::footprint);
+        size_of::<Stream>() + self.entries.footprint() + self.groups_footprint + producers
     }
 
     fn logged_bytes(&self) -> usize {
         // This overestimates the groups, since a pending entry's step reaches its footprint only if the names are long.
-        self.entries.logged_bytes() + self.groups_footprint
+        self.entries.logged_bytes()
+            + self.groups_footprint
+            + self.producers.as_deref().map_or(0, Producers::logged_bytes)
     }
 
     fn should_delete_key(&self) -> bool {
@@ -108,11 +134,16 @@ impl Large for Stream {
         for (group, state) in &self.groups {
             Step::SetGroup { group, position: state.position }.encode(emit);
             for consumer in state.consumers() {
-                Step::SetConsumer { group, consumer: &consumer.name, seen_at: consumer.seen_at }.encode(emit);
+                Step::SetConsumer { group, consumer: &consumer.name, activity: consumer.activity }.encode(emit);
             }
-            for (id, PendingEntry { consumer, delivery }) in state.pending_in(Id::ALL) {
-                Step::SetPending { group, consumer, id, delivery: *delivery }.encode(emit);
+            for (id, pending) in state.pending_in(Id::ALL) {
+                Step::restoring(group, id, pending).encode(emit);
             }
+        }
+        let Some(producers) = &self.producers else { return };
+        Step::SetIdempotence(Some(producers.idempotence)).encode(emit);
+        for (producer, state) in producers.iter_from(b"") {
+            state.records().for_each(|(id, message)| Step::Record { producer, message, id }.encode(emit));
         }
     }
 

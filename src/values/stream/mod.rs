@@ -7,8 +7,12 @@ mod effects;
 mod entries;
 mod group;
 mod id;
+mod idempotence;
 mod lag;
 mod large;
+mod pending;
+mod producers;
+mod references;
 mod step;
 mod undo;
 
@@ -17,9 +21,12 @@ use std::sync::LazyLock;
 
 pub use block::Entry;
 pub use entries::{Trim, TrimStrategy};
-pub use group::{Consumer, Delivery, Group, GroupPosition, PendingEntry};
+pub use group::{Activity, Consumer, Group, GroupPosition};
 pub use id::{Id, IdRange, Metadata};
 pub use large::Stream;
+pub use pending::{Delivery, PendingEntry};
+pub use producers::{Idempotence, Producer, Producers, RecordLimits};
+pub use references::References;
 pub use step::Step;
 
 use super::{Editor, Form, View};
@@ -80,9 +87,25 @@ impl<'a> View<'a, Stream> {
         let groups = self.stream().groups.range::<[u8], _>((Bound::Included(first), Bound::Unbounded));
         groups.map(|(name, group)| (&**name, group))
     }
+
+    /// `None` until a command has recorded a message or set the limits for that.
+    pub fn producers(self) -> Option<&'a Producers> {
+        self.stream().producers.as_deref()
+    }
+
+    pub fn idempotence(self) -> Option<Idempotence> {
+        self.producers().map(|producers| producers.idempotence)
+    }
 }
 
 impl Editor<Stream> {
+    /// Builds the index that `Group::in_claim_order` needs. That is no change, so it is neither logged nor undone.
+    pub fn index_by_time(&mut self, group: &[u8]) {
+        if let Form::Large(stream) = &mut self.form {
+            _ = stream.edit_group(group, Group::index_by_time);
+        }
+    }
+
     /// Drops the oldest entries, and returns how many.
     pub fn trim(&mut self, trim: Trim) -> u64 {
         let count = self.view().stream().entries.count_to_drop(trim);

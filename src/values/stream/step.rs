@@ -2,7 +2,7 @@
 //!
 //! A step's first field holds all its numbers as varints. Its names and values follow, a field each.
 
-use super::{Delivery, GroupPosition, Id, Metadata};
+use super::{Activity, Delivery, GroupPosition, Id, Idempotence, Metadata, PendingEntry, RecordLimits};
 use crate::number::varint;
 use crate::values::{Malformed, step_codec};
 
@@ -16,25 +16,41 @@ const SET_CONSUMER: u8 = 6;
 const DELETE_CONSUMER: u8 = 7;
 const SET_PENDING: u8 = 8;
 const ACKNOWLEDGE: u8 = 9;
+// The steps from here on are not in format 1.
+const SET_ACTIVITY: u8 = 10;
+const RELEASE: u8 = 11;
+const DROP_UNREFERENCED: u8 = 12;
+const SET_IDEMPOTENCE: u8 = 13;
+const RECORD: u8 = 14;
+const FORGET: u8 = 15;
+const FORGET_OLDEST: u8 = 16;
 
 const MAX_NUMBERS: usize = 5;
 
 /// One change to a stream. The `Set` steps create their group, consumer or pending entry if it is missing.
 ///
 /// `Add` needs an id above the last one, and its `pairs` are names and values alternating. `SetMetadata` refuses a last
-/// id below the newest entry's. `SetPending` takes the entry from any other consumer.
+/// id below the newest entry's. `SetPending` and `Release` take the entry from any other consumer.
+///
+/// The steps on records need a `SetIdempotence` first. Only a rollback sets that to `None` again.
 #[derive(Clone, Copy)]
 pub enum Step<'a> {
     Add { id: Id, pairs: &'a [&'a [u8]] },
     Delete { id: Id },
     DropOldest { count: u64 },
+    DropUnreferenced { last: Id },
     SetMetadata(Metadata),
     SetGroup { group: &'a [u8], position: GroupPosition },
     DestroyGroup { group: &'a [u8] },
-    SetConsumer { group: &'a [u8], consumer: &'a [u8], seen_at: u64 },
+    SetConsumer { group: &'a [u8], consumer: &'a [u8], activity: Activity },
     DeleteConsumer { group: &'a [u8], consumer: &'a [u8] },
     SetPending { group: &'a [u8], consumer: &'a [u8], id: Id, delivery: Delivery },
     Acknowledge { group: &'a [u8], id: Id },
+    Release { group: &'a [u8], id: Id, rank: u64, count: u64 },
+    SetIdempotence(Option<Idempotence>),
+    Record { producer: &'a [u8], message: &'a [u8], id: Id },
+    Forget { producer: &'a [u8], message: &'a [u8] },
+    ForgetOldest { count: u64 },
 }
 
 /// The size of `Step::Add` in the journal.
@@ -44,6 +60,14 @@ pub(super) fn size_of_add(id: Id, pairs: &[&[u8]]) -> usize {
 }
 
 impl<'a> Step<'a> {
+    /// The step that makes `id` pending in `group` just as `pending` is.
+    pub(super) fn restoring(group: &'a [u8], id: Id, pending: &'a PendingEntry) -> Step<'a> {
+        match *pending {
+            PendingEntry::Owned { ref consumer, delivery } => Step::SetPending { group, consumer, id, delivery },
+            PendingEntry::Released { rank, count } => Step::Release { group, id, rank, count },
+        }
+    }
+
     pub fn encode(self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
         let mut write = |operation, numbers: &[u64], names: &[&[u8]]| {
             let mut packed = Vec::with_capacity(32);
@@ -56,6 +80,7 @@ impl<'a> Step<'a> {
             Step::Add { id, pairs } => write(ADD, &[id.ms, id.seq], pairs),
             Step::Delete { id } => write(DELETE, &[id.ms, id.seq], &[]),
             Step::DropOldest { count } => write(DROP_OLDEST, &[count], &[]),
+            Step::DropUnreferenced { last } => write(DROP_UNREFERENCED, &[last.ms, last.seq], &[]),
             Step::SetMetadata(Metadata { last_id: last, max_deleted_id: deleted, entries_added }) => {
                 write(SET_METADATA, &[last.ms, last.seq, deleted.ms, deleted.seq, entries_added], &[])
             }
@@ -64,12 +89,24 @@ impl<'a> Step<'a> {
                 (id, None) => write(SET_GROUP, &[id.ms, id.seq], &[group]),
             },
             Step::DestroyGroup { group } => write(DESTROY_GROUP, &[], &[group]),
-            Step::SetConsumer { group, consumer, seen_at } => write(SET_CONSUMER, &[seen_at], &[group, consumer]),
+            Step::SetConsumer { group, consumer, activity: Activity { seen_at, active_at } } => match active_at {
+                Some(active_at) if active_at == seen_at => write(SET_CONSUMER, &[seen_at], &[group, consumer]),
+                Some(active_at) => write(SET_ACTIVITY, &[seen_at, active_at], &[group, consumer]),
+                None => write(SET_ACTIVITY, &[seen_at], &[group, consumer]),
+            },
             Step::DeleteConsumer { group, consumer } => write(DELETE_CONSUMER, &[], &[group, consumer]),
             Step::SetPending { group, consumer, id, delivery } => {
                 write(SET_PENDING, &[id.ms, id.seq, delivery.at, delivery.count], &[group, consumer])
             }
             Step::Acknowledge { group, id } => write(ACKNOWLEDGE, &[id.ms, id.seq], &[group]),
+            Step::Release { group, id, rank, count } => write(RELEASE, &[id.ms, id.seq, rank, count], &[group]),
+            Step::SetIdempotence(Some(Idempotence { limits, added, duplicates })) => {
+                write(SET_IDEMPOTENCE, &[limits.seconds, limits.per_producer, added, duplicates], &[])
+            }
+            Step::SetIdempotence(None) => write(SET_IDEMPOTENCE, &[], &[]),
+            Step::Record { producer, message, id } => write(RECORD, &[id.ms, id.seq], &[producer, message]),
+            Step::Forget { producer, message } => write(FORGET, &[], &[producer, message]),
+            Step::ForgetOldest { count } => write(FORGET_OLDEST, &[count], &[]),
         }
     }
 
@@ -92,12 +129,31 @@ impl<'a> Step<'a> {
             }
             (SET_GROUP, [_, _] | [_, _, _], &[group]) => Step::SetGroup { group, position },
             (DESTROY_GROUP, [], &[group]) => Step::DestroyGroup { group },
-            (SET_CONSUMER, &[seen_at], &[group, consumer]) => Step::SetConsumer { group, consumer, seen_at },
+            (SET_CONSUMER, &[seen_at], &[group, consumer]) => {
+                Step::SetConsumer { group, consumer, activity: Activity::at(seen_at) }
+            }
+            (SET_ACTIVITY, &[seen_at, ref active_at @ ..], &[group, consumer]) if active_at.len() < 2 => {
+                Step::SetConsumer {
+                    group,
+                    consumer,
+                    activity: Activity { seen_at, active_at: active_at.first().copied() },
+                }
+            }
             (DELETE_CONSUMER, [], &[group, consumer]) => Step::DeleteConsumer { group, consumer },
             (SET_PENDING, &[_, _, at, count], &[group, consumer]) => {
                 Step::SetPending { group, consumer, id, delivery: Delivery { at, count } }
             }
             (ACKNOWLEDGE, [_, _], &[group]) => Step::Acknowledge { group, id },
+            (RELEASE, &[_, _, rank, count], &[group]) => Step::Release { group, id, rank, count },
+            (DROP_UNREFERENCED, [_, _], []) => Step::DropUnreferenced { last: id },
+            (SET_IDEMPOTENCE, &[seconds, per_producer, added, duplicates], []) => {
+                let limits = RecordLimits { seconds, per_producer };
+                Step::SetIdempotence(Some(Idempotence { limits, added, duplicates }))
+            }
+            (SET_IDEMPOTENCE, [], []) => Step::SetIdempotence(None),
+            (RECORD, [_, _], &[producer, message]) => Step::Record { producer, message, id },
+            (FORGET, [], &[producer, message]) => Step::Forget { producer, message },
+            (FORGET_OLDEST, &[count], []) => Step::ForgetOldest { count },
             _ => return Err(Malformed),
         })
     }

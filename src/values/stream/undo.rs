@@ -8,8 +8,16 @@ impl Stream {
     /// Applies `step` if the log has room for its reverse. Returns whether the stream changed.
     #[inline(never)]
     pub(super) fn save_and_apply(&mut self, log: &mut UndoLog, step: Step) -> bool {
-        if let Step::DropOldest { count } = step {
-            return self.save_and_drop(log, count);
+        match (step, &mut self.producers) {
+            (Step::DropOldest { count }, _) => return self.save_and_drop(log, count),
+            (Step::DropUnreferenced { last }, _) => {
+                return self.drop_unreferenced(last, |entry| save_entry(log, entry));
+            }
+            (Step::ForgetOldest { count }, Some(producers)) => {
+                let save = |producer: &[u8], message: &[u8], id| save(log, Step::Record { producer, message, id });
+                return producers.forget_oldest(count, save);
+            }
+            _ => {}
         }
         let steps_before = log.len();
         let has_changed = self.save_reverse(log, step) && self.apply(step) == Ok(true);
@@ -40,13 +48,16 @@ impl Stream {
             Step::Delete { id } => {
                 save(log, metadata) && self.entries.range(id..=id).all(|entry| save_entry(log, entry))
             }
-            Step::DropOldest { .. } | Step::SetMetadata(_) => save(log, metadata),
+            // These are saved piece by piece, as they are applied.
+            Step::DropOldest { .. } | Step::DropUnreferenced { .. } | Step::ForgetOldest { .. } => true,
+            Step::SetMetadata(_) => save(log, metadata),
             Step::SetGroup { group, .. } => match self.groups.get(group) {
                 Some(state) => save(log, Step::SetGroup { group, position: state.position }),
                 None => save(log, Step::DestroyGroup { group }),
             },
             Step::DestroyGroup { group } => self.groups.get(group).is_none_or(|state| {
                 state.consumers().all(|consumer| save_consumer_and_pending(log, (group, state), &consumer.name))
+                    && state.released_from(0).all(|(_, id)| save_pending(log, (group, state), id))
                     && save(log, Step::SetGroup { group, position: state.position })
             }),
             Step::SetConsumer { group, consumer, .. } => {
@@ -55,8 +66,17 @@ impl Stream {
             Step::DeleteConsumer { group, consumer } => {
                 self.groups.get(group).is_none_or(|state| save_consumer_and_pending(log, (group, state), consumer))
             }
-            Step::SetPending { group, id, .. } | Step::Acknowledge { group, id } => {
+            Step::SetPending { group, id, .. } | Step::Release { group, id, .. } | Step::Acknowledge { group, id } => {
                 self.groups.get(group).is_none_or(|state| save_pending(log, (group, state), id))
+            }
+            Step::SetIdempotence(_) => {
+                save(log, Step::SetIdempotence(self.producers.as_ref().map(|it| it.idempotence)))
+            }
+            Step::Record { producer, message, .. } | Step::Forget { producer, message } => {
+                match self.producers.as_ref().and_then(|producers| producers.recorded(producer, message)) {
+                    Some(id) => save(log, Step::Record { producer, message, id }),
+                    None => save(log, Step::Forget { producer, message }),
+                }
             }
         }
     }
@@ -76,14 +96,14 @@ fn save_entry(log: &mut UndoLog, entry: Entry) -> bool {
 
 fn save_pending(log: &mut UndoLog, (group, state): NamedGroup, id: Id) -> bool {
     match state.pending(id) {
-        Some(old) => save(log, Step::SetPending { group, consumer: &old.consumer, id, delivery: old.delivery }),
+        Some(old) => save(log, Step::restoring(group, id, old)),
         None => save(log, Step::Acknowledge { group, id }),
     }
 }
 
 fn save_consumer(log: &mut UndoLog, (group, state): NamedGroup, consumer: &[u8]) -> bool {
     match state.consumer(consumer) {
-        Some(old) => save(log, Step::SetConsumer { group, consumer, seen_at: old.seen_at }),
+        Some(old) => save(log, Step::SetConsumer { group, consumer, activity: old.activity }),
         None => save(log, Step::DeleteConsumer { group, consumer }),
     }
 }

@@ -1,12 +1,16 @@
 //! Tests streams and their consumer groups against maps as the model.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{catch_up, journaled, name, rebuilt};
-use crate::values::stream::{Delivery, Entry, GroupPosition, Id, Metadata, Step, Trim, TrimStrategy};
-use crate::values::{Editor, Large, Malformed, Stream, View};
+use super::{catch_up, journaled, name, rebuilt, sorted};
+use crate::values::stream::{
+    Activity, Delivery, Entry, GroupPosition, Id, Metadata, PendingEntry, Producers, RecordLimits, References, Step,
+    Trim, TrimStrategy,
+};
+use crate::values::{Editor, Form, Journal, Large, Malformed, Stream, UndoLog, UndoQuota, View};
 
 type Pairs = Vec<Vec<u8>>;
 
@@ -87,23 +91,59 @@ fn entries_follow_their_model() {
     assert_eq!(footprint(&editor), Stream::default().footprint());
 }
 
+struct Unlimited;
+
+impl UndoQuota for Unlimited {
+    fn acquire(&self, _: usize) -> bool {
+        true
+    }
+
+    fn release(&self, _: usize) {}
+}
+
+fn steps_of(stream: &Stream) -> Vec<(u8, Vec<Vec<u8>>)> {
+    let mut steps = Vec::new();
+    stream.emit_steps(&mut |operation, fields| steps.push((operation, fields.iter().map(|it| it.to_vec()).collect())));
+    steps
+}
+
+/// Makes an edit, after checking on a copy that a rollback reverses it.
+fn reversibly<T>(editor: &mut Editor<Stream>, edit: impl Fn(&mut Editor<Stream>) -> T) -> T {
+    if let View::Large(before) = editor.view() {
+        let mut copy = Editor::open(Form::Large(Box::new(before.clone())), Journal::default());
+        copy.journal.undo = Some(Box::new(UndoLog::new(Arc::new(Unlimited))));
+        edit(&mut copy);
+        let (Form::Large(mut stream), Journal { undo: Some(mut log), .. }) = copy.close() else { unreachable!() };
+        while log.pop(|operation, fields| stream.revert(operation, fields).unwrap()).is_some() {}
+        assert_eq!(steps_of(&stream), steps_of(before));
+    }
+    edit(editor)
+}
+
 #[derive(Debug, Default, PartialEq)]
 struct GroupModel {
     position: GroupPosition,
-    seen_at: BTreeMap<Vec<u8>, u64>,
-    pending: BTreeMap<Id, (Vec<u8>, Delivery)>,
+    consumers: BTreeMap<Vec<u8>, Activity>,
+    pending: BTreeMap<Id, PendingEntry>,
 }
 
 fn groups_of(view: View<Stream>) -> BTreeMap<Vec<u8>, GroupModel> {
     let groups = view.groups().map(|(name, group)| {
         let mut model = GroupModel { position: group.position, ..GroupModel::default() };
+        model.pending.extend(group.released_from(0).map(|(_, id)| (id, group.pending(id).unwrap().clone())));
         for consumer in group.consumers() {
-            model.seen_at.insert(consumer.name.to_vec(), consumer.seen_at);
-            let pending = group.pending_of(&consumer.name, Id::ALL);
-            model.pending.extend(pending.map(|(id, pending)| (id, (pending.consumer.to_vec(), pending.delivery))));
+            model.consumers.insert(consumer.name.to_vec(), consumer.activity);
+            model.pending.extend(group.pending_of(&consumer.name, Id::ALL).map(|(id, pending)| (id, pending.clone())));
         }
-        assert_eq!(group.pending_count(), model.pending.len());
-        assert_eq!(group.consumers().map(|consumer| consumer.pending_count()).sum::<usize>(), model.pending.len());
+        let owned: usize = group.consumers().map(|consumer| consumer.pending_count()).sum();
+        assert_eq!([group.pending_count(), owned + group.released_count()], [model.pending.len(); 2]);
+        if group.has_index_by_time() {
+            let in_order = sorted(model.pending.iter().map(|(&id, pending)| match *pending {
+                PendingEntry::Released { rank, .. } => (0, rank, id),
+                PendingEntry::Owned { delivery, .. } => (1, delivery.at, id),
+            }));
+            assert!(group.in_claim_order().map(|(id, _)| id).eq(in_order.into_iter().map(|(_, _, id)| id)));
+        }
         (name.to_vec(), model)
     });
     groups.collect()
@@ -115,34 +155,50 @@ fn groups_follow_their_model() {
     let mut model = BTreeMap::<Vec<u8>, GroupModel>::new();
     for _ in 0..3000 {
         let (group, consumer, id) = (name(rng.usize(..2)), name(rng.usize(..3)), at(rng.u64(..12)));
-        let (number, before) = (rng.u64(..2), groups_of(editor.view()));
+        let (number, time, before) = (rng.u64(..2), rng.u64(..4), groups_of(editor.view()));
         let (group, consumer) = (&group[..], &consumer[..]);
         let state = model.get_mut(group);
-        match rng.u8(..40) {
-            0 => _ = (editor.apply(Step::DestroyGroup { group }), model.remove(group)),
+        let step = match rng.u8(..46) {
+            0 => {
+                model.remove(group);
+                Step::DestroyGroup { group }
+            }
             1..5 => {
                 let position = GroupPosition { last_delivered: id, entries_read: number.checked_sub(1) };
-                editor.apply(Step::SetGroup { group, position });
                 model.entry(group.into()).or_default().position = position;
+                Step::SetGroup { group, position }
             }
             5..12 => {
-                editor.apply(Step::SetConsumer { group, consumer, seen_at: number });
-                state.map(|state| state.seen_at.insert(consumer.into(), number));
+                let activity = Activity { seen_at: number, active_at: time.checked_sub(1) };
+                state.map(|state| state.consumers.insert(consumer.into(), activity));
+                Step::SetConsumer { group, consumer, activity }
             }
             12..14 => {
-                editor.apply(Step::DeleteConsumer { group, consumer });
                 if let Some(state) = state {
-                    state.seen_at.remove(consumer);
-                    state.pending.retain(|_, (owner, _)| *owner != consumer);
+                    state.consumers.remove(consumer);
+                    state.pending.retain(|_, pending| pending.owner() != Some(consumer));
                 }
+                Step::DeleteConsumer { group, consumer }
             }
-            14..20 => _ = (editor.apply(Step::Acknowledge { group, id }), state.map(|state| state.pending.remove(&id))),
+            14..20 => {
+                state.map(|state| state.pending.remove(&id));
+                Step::Acknowledge { group, id }
+            }
+            20..26 => {
+                state.map(|state| state.pending.insert(id, PendingEntry::Released { rank: time, count: number }));
+                Step::Release { group, id, rank: time, count: number }
+            }
             _ => {
-                let delivery = Delivery { at: 5, count: number };
-                editor.apply(Step::SetPending { group, consumer, id, delivery });
-                let state = state.filter(|state| state.seen_at.contains_key(consumer));
-                state.map(|state| state.pending.insert(id, (consumer.into(), delivery)));
+                let delivery = Delivery { at: time, count: number };
+                let state = state.filter(|state| state.consumers.contains_key(consumer));
+                state
+                    .map(|state| state.pending.insert(id, PendingEntry::Owned { consumer: consumer.into(), delivery }));
+                Step::SetPending { group, consumer, id, delivery }
             }
+        };
+        reversibly(&mut editor, |editor| editor.apply(step));
+        if rng.u8(..30) == 0 {
+            editor.index_by_time(group);
         }
         assert_eq!(catch_up(&mut replica, &mut editor), model != before);
         assert_eq!(groups_of(editor.view()), model);
@@ -150,6 +206,88 @@ fn groups_follow_their_model() {
         assert_eq!(groups_of(View::Large(&copy)), model);
         assert_eq!(copy.footprint(), replica.footprint());
     }
+}
+
+#[test]
+fn trims_that_regard_the_groups_follow_their_model() {
+    let mut rng = Rng::with_seed(3);
+    for _ in 0..60 {
+        let (mut editor, mut replica, len) = (journaled::<Stream>(), Stream::default(), rng.u64(1..400));
+        (1..=len).for_each(|ms| _ = editor.apply(Step::Add { id: at(ms), pairs: &[b"a", &[b'x'; 30]] }));
+        for group in &[b"g", b"h"][rng.usize(..3)..] {
+            let position = GroupPosition { last_delivered: at(rng.u64(len / 2..=len)), entries_read: None };
+            editor.apply(Step::SetGroup { group: *group, position });
+            (0..9).for_each(|rank| {
+                _ = editor.apply(Step::Release { group: *group, id: at(rng.u64(..len)), rank, count: 1 })
+            });
+        }
+        (0..len / 8).for_each(|_| _ = editor.apply(Step::Delete { id: at(rng.u64(..len)) }));
+        let (mut groups, mut ids) =
+            (groups_of(editor.view()), Vec::from_iter(editor.view().range(Id::ALL).map(|it| it.id)));
+        let (threshold, limit, metadata) = (rng.u64(..=len), rng.u64(1..500), editor.view().metadata());
+        let (strategy, most, below) = match rng.bool() {
+            true => (TrimStrategy::MaxLen(threshold), (ids.len() as u64).saturating_sub(threshold), Id::MAX),
+            false => (TrimStrategy::MinId(at(threshold)), u64::MAX, at(threshold)),
+        };
+        let references = if rng.bool() { References::Delete } else { References::Respect };
+        let is_free =
+            |id: &Id| groups.values().all(|it| *id <= it.position.last_delivered && !it.pending.contains_key(id));
+        let droppable =
+            ids.iter().copied().filter(|id| *id < below && (references == References::Delete || is_free(id)));
+        let dropped = Vec::from_iter(droppable.take(most.min(limit) as usize));
+        ids.retain(|id| !dropped.contains(id));
+        groups.values_mut().for_each(|group| group.pending.retain(|id, _| !dropped.contains(id)));
+
+        let trim = Trim { strategy, approximate: rng.bool(), limit };
+        assert_eq!(reversibly(&mut editor, |editor| editor.trim_with(trim, references)), dropped.len() as u64);
+        catch_up(&mut replica, &mut editor);
+        for view in [editor.view(), View::Large(&replica)] {
+            assert_eq!(Vec::from_iter(view.range(Id::ALL).map(|entry| entry.id)), ids);
+            assert_eq!((&groups_of(view), view.metadata()), (&groups, metadata));
+        }
+    }
+}
+
+#[test]
+fn records_of_messages_follow_their_model() {
+    let (mut rng, mut editor, mut replica) = (Rng::with_seed(4), journaled::<Stream>(), Stream::default());
+    let (mut limits, mut now) = (RecordLimits { seconds: 2, per_producer: 3 }, 0);
+    // Each record's id, producer and message, from the oldest on.
+    let mut model = Vec::<(Id, Vec<u8>, Vec<u8>)>::new();
+    for seq in 0..2000 {
+        now += rng.u64(..300);
+        let (id, producer, message) = (Id { ms: now, seq }, name(rng.usize(..4)), name(rng.usize(..6)));
+        match rng.u8(..40) {
+            0 => {
+                let new = RecordLimits { seconds: rng.u64(1..4), per_producer: rng.u64(1..4) };
+                reversibly(&mut editor, |editor| editor.set_record_limits(new));
+                model.retain(|_| new == limits);
+                limits = new;
+            }
+            1..5 => reversibly(&mut editor, |editor| editor.expire_records(now)),
+            _ => {
+                reversibly(&mut editor, |editor| editor.record_message((&producer, &message), id, limits));
+                model.retain(|record| (&record.1, &record.2) != (&producer, &message));
+                let own = Vec::from_iter((0..model.len()).filter(|&at| model[at].1 == producer));
+                if own.len() as u64 == limits.per_producer {
+                    model.remove(own[0]);
+                }
+                model.push((id, producer.clone(), message));
+            }
+        }
+        model.retain(|record| record.0.ms + limits.seconds * 1000 > now);
+        catch_up(&mut replica, &mut editor);
+        let (copy, message) = (rebuilt(&replica), name(rng.usize(..6)));
+        let names = BTreeSet::from_iter(model.iter().map(|record| &record.1));
+        let found = model.iter().find(|record| (&record.1, &record.2) == (&producer, &message)).map(|record| record.0);
+        for producers in [editor.view(), View::Large(&copy)].map(|view| view.producers().unwrap()) {
+            assert_eq!(producers.live_counts(now), (names.len(), model.len()));
+            assert_eq!(producers.find(&producer, &message, now), found);
+        }
+        assert_eq!((copy.footprint(), copy.logged_bytes()), (replica.footprint(), replica.logged_bytes()));
+    }
+    editor.expire_records(u64::MAX);
+    assert_eq!(footprint(&editor), Stream::default().footprint() + size_of::<Producers>());
 }
 
 #[test]
@@ -170,7 +308,7 @@ fn entries_share_their_field_names() {
 fn a_stream_refuses_steps_that_do_not_fit_it() {
     let mut stream = Stream::default();
     stream.replay(0, &[&[5, 5], b"a", b"b"]).unwrap();
-    let steps: [(u8, &[&[u8]]); 7] = [
+    let steps: [(u8, &[&[u8]]); 10] = [
         (0, &[&[5, 5], b"a", b"b"]),
         (0, &[&[6, 6], b"a"]),
         (1, &[]),
@@ -178,6 +316,9 @@ fn a_stream_refuses_steps_that_do_not_fit_it() {
         (3, &[&[1, 1, 0, 0, 1]]),
         (3, &[&[9; 6]]),
         (9, &[&[5, 5], b"no such group"]),
+        (11, &[&[5, 5, 0, 0], b"no such group"]),
+        (13, &[&[0, 1, 0, 0]]),
+        (14, &[&[5, 5], b"before", b"any limits"]),
     ];
     for (operation, fields) in steps {
         assert_eq!(stream.replay(operation, fields), Err(Malformed));

@@ -1,7 +1,7 @@
 //! How the stream commands reach a stream, one of its groups, or a consumer.
 
 use crate::commands::prelude::*;
-use crate::values::stream::{Group, Id, Step};
+use crate::values::stream::{Activity, Group, Id, Step};
 use crate::values::{BLOCK, Editor, Stream, View};
 
 pub(super) const CONSUMER_CREATED: Event = Event("xgroup-createconsumer");
@@ -44,18 +44,28 @@ impl GroupConsumer<'_> {
     /// drains, so it is allowed when memory is full, and the dispatcher reserves nothing for it.
     pub fn reserve(self, db: &mut Db, groups: usize, entries: usize) -> Outcome {
         db.check_length(self.consumer.len())?;
-        db.reserve(groups * (self.consumer.len() + BLOCK / 4) + entries * (Group::PENDING_FOOTPRINT + size_of::<Id>()))
+        db.reserve(
+            groups * (self.consumer.len() + BLOCK / 4) + entries * (Group::MAX_PENDING_FOOTPRINT + size_of::<Id>()),
+        )
     }
 
-    /// Updates the consumer's seen time, creating the consumer if it is new, and then applies `change`.
-    pub fn touch_and_edit(self, db: &mut Db, key: &[u8], change: impl FnOnce(&mut Editor<Stream>)) -> Outcome {
+    /// Updates the consumer's times, creating the consumer if it is new, and then applies `change`. A consumer
+    /// `is_active` if the change gives it entries to acknowledge.
+    pub fn touch_and_edit(
+        self,
+        db: &mut Db,
+        key: &[u8],
+        is_active: bool,
+        change: impl FnOnce(&mut Editor<Stream>),
+    ) -> Outcome {
         let now = db.now().millis();
-        let is_new = read_group(db, key, self.group, "")?.1.consumer(self.consumer).is_none();
-        if is_new {
+        let old = read_group(db, key, self.group, "")?.1.consumer(self.consumer).map(|consumer| consumer.activity);
+        if old.is_none() {
             db.reserve_metadata(self.consumer.len())?;
         }
-        edit(db, key, if is_new { CONSUMER_CREATED } else { Event::UNNAMED }, |stream| {
-            stream.apply(Step::SetConsumer { group: self.group, consumer: self.consumer, seen_at: now });
+        let activity = if is_active { Activity::at(now) } else { Activity { seen_at: now, ..old.unwrap_or_default() } };
+        edit(db, key, if old.is_none() { CONSUMER_CREATED } else { Event::UNNAMED }, |stream| {
+            stream.apply(Step::SetConsumer { group: self.group, consumer: self.consumer, activity });
             change(stream);
         })
     }

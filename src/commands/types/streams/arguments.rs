@@ -1,10 +1,10 @@
-//! Parsing the ids and intervals in the arguments of stream commands.
+//! Parsing the ids, intervals and options that stream commands share.
 
 use std::ops::RangeInclusive;
 
 use crate::commands::prelude::*;
 use crate::number::decimal;
-use crate::values::stream::Id;
+use crate::values::stream::{Id, References};
 
 const INVALID_ID: Error = Error::fixed("ERR Invalid stream ID specified as stream command argument");
 const MAX_ID_LEN: usize = 127;
@@ -15,9 +15,20 @@ pub(super) fn id(arg: &[u8]) -> Result<Id> {
 }
 
 /// Validates all of the ids before it yields any, so that a command fails before its first change.
-pub(super) fn ids(args: &[&[u8]]) -> Result<impl Iterator<Item = Id>> {
+pub(super) fn ids(args: &[&[u8]]) -> Result<impl Iterator<Item = Id> + Clone> {
     args.iter().try_for_each(|arg| id(arg).map(drop))?;
     Ok(args.iter().flat_map(|arg| id(arg)))
+}
+
+/// Consumes what follows `IDS`: a count, and so many ids. They are not parsed yet. `errors` are for a count that is
+/// invalid, and for one that is too high.
+pub(super) fn counted_ids<'a>(args: &mut &'a [&'a [u8]], errors: [&'static str; 2]) -> Result<&'a [&'a [u8]]> {
+    let count = at_least(1, next_arg(args)?, errors[0])?;
+    args.split_off(..count).ok_or(Error::fixed(errors[1]))
+}
+
+pub(super) fn references(arg: &[u8]) -> Option<References> {
+    one_of(arg, [("keepref", References::Keep), ("delref", References::Delete), ("acked", References::Respect)])
 }
 
 /// Like `id`, but also accepts `-` and `+` for the lowest and highest ids.
@@ -72,4 +83,8 @@ fn id_with_default(arg: &[u8], default_seq: u64) -> Result<Id> {
 fn number(text: &[u8]) -> Option<u64> {
     let text = text.trim_ascii_start();
     decimal::parse_unsigned(text.strip_prefix(b"+").unwrap_or(text))
+}
+
+pub(super) fn syntax(detail: &str) -> Error {
+    format!("ERR syntax error, {detail}").into()
 }

@@ -1,9 +1,10 @@
 //! Adding, listing and removing a stream's entries, and writing entries and ids into replies.
 
 use super::access::edit;
-use super::arguments;
+use super::arguments::{self, syntax};
+use super::idempotence::{self, Origin};
 use crate::commands::prelude::*;
-use crate::values::stream::{Entry, Id, Metadata, Step, Trim, TrimStrategy};
+use crate::values::stream::{Entry, Id, Metadata, References, Step, Trim, TrimStrategy};
 use crate::values::{Editor, Stream, View};
 
 /// The most entries that an approximate trim removes when the client gives no `LIMIT`.
@@ -20,6 +21,7 @@ struct TrimOptions {
     /// Whether `~` or `=` was given. When Redis replicates a trim, it turns `~` into `=` and leaves the `LIMIT` in.
     allows_limit: bool,
     limit: Option<u64>,
+    references: Option<References>,
 }
 
 impl TrimOptions {
@@ -37,6 +39,10 @@ impl TrimOptions {
             }
             [name, threshold, ref rest @ ..] if is(name, "maxlen") || is(name, "minid") => {
                 self.set_threshold(name, threshold)?;
+                rest
+            }
+            [name, ref rest @ ..] if self.references.is_none() && arguments::references(name).is_some() => {
+                self.references = arguments::references(name);
                 rest
             }
             _ => return Ok(false),
@@ -57,8 +63,8 @@ impl TrimOptions {
         u64::try_from(integer(arg)?).map_err(|_| format!("ERR The {name} argument must be >= 0.").into())
     }
 
-    fn finish(self) -> Result<Option<Trim>> {
-        let TrimOptions { strategy, approximate, allows_limit, limit } = self;
+    fn finish(self) -> Result<Option<(Trim, References)>> {
+        let TrimOptions { strategy, approximate, allows_limit, limit, references } = self;
         let limit = match (strategy, limit) {
             (None, Some(1..)) => return Err(syntax("LIMIT cannot be used without specifying a trimming strategy")),
             (_, Some(_)) if !allows_limit => return Err(syntax("LIMIT cannot be used without the special ~ option")),
@@ -66,12 +72,8 @@ impl TrimOptions {
             (_, None | Some(0)) => u64::MAX,
             (_, Some(limit)) => limit,
         };
-        Ok(strategy.map(|strategy| Trim { strategy, approximate, limit }))
+        Ok(strategy.map(|strategy| (Trim { strategy, approximate, limit }, references.unwrap_or_default())))
     }
-}
-
-fn syntax(detail: &str) -> Error {
-    format!("ERR syntax error, {detail}").into()
 }
 
 /// The id argument of `XADD`: `*`, `5-*` or `5-3`.
@@ -104,9 +106,9 @@ impl NewId {
 
 pub(super) fn xadd(call: &mut Call) -> Outcome {
     let (key, mut args) = (call.args[1], &call.args[2..]);
-    let (mut options, mut may_create) = (TrimOptions::default(), true);
+    let (mut options, mut origin, mut may_create) = (TrimOptions::default(), None, true);
     let new_id = loop {
-        if !options.take(&mut args)? {
+        if !options.take(&mut args)? && !Origin::take(&mut origin, &mut args)? {
             match args.split_off_first() {
                 Some(name) if is(name, "nomkstream") => may_create = false,
                 Some(id) => break NewId::parse(id)?,
@@ -114,6 +116,10 @@ pub(super) fn xadd(call: &mut Call) -> Outcome {
             }
         }
     };
+    // A primary sends the id that it has chosen.
+    if origin.is_some() && new_id != NewId::Auto && !call.db.is_from_primary() {
+        return Err(syntax("IDMP/IDMPAUTO can be used only with auto-generated IDs"));
+    }
     let trim = options.finish()?;
     if args.is_empty() || !args.len().is_multiple_of(2) {
         return Err(wrong_arity("xadd"));
@@ -124,14 +130,26 @@ pub(super) fn xadd(call: &mut Call) -> Outcome {
     if !may_create && call.db.read::<Stream>(key)?.is_none() {
         return call.reply.null();
     }
-    let now = call.db.now().millis();
+    let (now, message) = (call.db.now().millis(), origin.map(|origin| origin.message(args)));
+    let names = origin.map(|origin| origin.producer).zip(message.as_deref());
+    if let Some(names) = names.filter(|_| new_id == NewId::Auto) {
+        let earlier = call.db.read::<Stream>(key)?.and_then(|stream| idempotence::find(stream, names, now));
+        // Redis sends on a duplicate with its `*`. It must not become an entry even if the record has expired here.
+        if earlier.is_some() || call.db.is_from_primary() {
+            edit(call.db, key, Event::UNNAMED, |stream| stream.count_duplicate())?;
+            return call.reply.bulk_or_null(earlier.map(Id::text));
+        }
+    }
+    let record = names.map(|names| (names, idempotence::default_limits(call)));
     let id = call.db.edit(key, Event("xadd"), |stream: &mut Editor<Stream>| {
-        new_id
-            .after(stream.view().metadata().last_id, now)
-            .inspect(|&id| _ = stream.apply(Step::Add { id, pairs: args }))
+        let id = new_id.after(stream.view().metadata().last_id, now)?;
+        stream.apply(Step::Add { id, pairs: args });
+        stream.expire_records(now);
+        record.inspect(|&(names, limits)| stream.record_message(names, id, limits));
+        Ok(id)
     })?;
-    if let Some(trim) = trim {
-        edit(call.db, key, XTRIM, |stream| stream.trim(trim))?;
+    if let Some((trim, references)) = trim {
+        edit(call.db, key, XTRIM, |stream| stream.trim_with(trim, references))?;
     }
     write_id(&mut call.reply, id)
 }
@@ -145,8 +163,8 @@ pub(super) fn xtrim(call: &mut Call) -> Outcome {
     if matches!(options, TrimOptions { strategy: None, limit: None | Some(0), .. }) {
         return Err(syntax("XTRIM must be called with a trimming strategy"));
     }
-    let trim = options.finish()?.ok_or(SYNTAX)?;
-    call.reply.integer(edit(call.db, call.args[1], XTRIM, |stream| stream.trim(trim))?)
+    let (trim, references) = options.finish()?.ok_or(SYNTAX)?;
+    call.reply.integer(edit(call.db, call.args[1], XTRIM, |stream| stream.trim_with(trim, references))?)
 }
 
 pub(super) fn xdel(call: &mut Call) -> Outcome {
@@ -203,8 +221,13 @@ pub(super) fn xsetid(call: &mut Call) -> Outcome {
             return too_small("ID", "the provided max_deleted_entry_id");
         }
     }
+    let is_from_primary = call.db.is_from_primary();
     let stream = call.db.read::<Stream>(call.args[1])?.ok_or(NO_SUCH_KEY)?;
     let old = stream.metadata();
+    // Redis 7.0 allows this, and so may send it.
+    if last_id < old.max_deleted_id && !is_from_primary {
+        return too_small("ID", "current max_deleted_entry_id");
+    }
     if Some(last_id) < stream.newest_id() {
         return too_small("ID", "the target stream top item");
     }
@@ -224,8 +247,20 @@ pub(super) fn write_id(reply: &mut Reply, id: Id) -> Outcome {
     reply.bulk(id.text())
 }
 
+/// Writes a time or a duration, or -1 if there is none.
+pub(super) fn write_millis(reply: &mut Reply, millis: Option<u64>) -> Outcome {
+    match millis {
+        Some(millis) => reply.integer(millis),
+        None => reply.integer(-1),
+    }
+}
+
 pub(super) fn write_entry(reply: &mut Reply, entry: Entry) -> Outcome {
     reply.array(2)?;
+    write_id_and_pairs(reply, entry)
+}
+
+pub(super) fn write_id_and_pairs(reply: &mut Reply, entry: Entry) -> Outcome {
     write_id(reply, entry.id)?;
     reply.array(2 * entry.pair_count())?;
     entry.pairs().try_for_each(|(name, value)| reply.bulk(name.text()).and_then(|()| reply.bulk(value.text())))

@@ -4,7 +4,7 @@ use super::access::{CONSUMER_CREATED, edit, no_such_group};
 use super::arguments;
 use crate::commands::prelude::*;
 use crate::values::Stream;
-use crate::values::stream::{Group, GroupPosition, Id, Step};
+use crate::values::stream::{Activity, Group, GroupPosition, Id, Step};
 
 const NO_STREAM: Error = Error::fixed(
     "ERR The XGROUP subcommand requires the key to exist. \
@@ -50,13 +50,15 @@ pub(super) fn create(call: &mut Call) -> Outcome {
     if stream.is_some_and(|stream| stream.group(name).is_some()) {
         return Err(Error::fixed("BUSYGROUP Consumer Group name already exists"));
     }
-    let position = GroupPosition { last_delivered, entries_read: options.entries_read };
+    let added = stream.map_or(0, |stream| stream.metadata().entries_added);
+    let position = GroupPosition { last_delivered, entries_read: options.entries_read.map(|read| read.min(added)) };
     edit(call.db, key, Event("xgroup-create"), |stream| stream.apply(Step::SetGroup { group: name, position }))?;
     call.reply.ok()
 }
 
 pub(super) fn setid(call: &mut Call) -> Outcome {
     let (key, name, options) = (call.args[2], call.args[3], Options::parse(call)?);
+    let is_from_primary = call.db.is_from_primary();
     let stream = call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?;
     stream.group(name).ok_or_else(|| no_such_group(key, name))?;
     let last_delivered = match call.args[4..] {
@@ -64,7 +66,9 @@ pub(super) fn setid(call: &mut Call) -> Outcome {
         [b"$", ..] => stream.metadata().last_id,
         _ => arguments::id_or_extreme(call.args[4])?,
     };
-    let position = GroupPosition { last_delivered, entries_read: options.entries_read };
+    // A primary sends this command for each read, and reading can take a count that was set too high past the limit.
+    let most = if is_from_primary { u64::MAX } else { stream.metadata().entries_added };
+    let position = GroupPosition { last_delivered, entries_read: options.entries_read.map(|read| read.min(most)) };
     edit(call.db, key, Event("xgroup-setid"), |stream| {
         stream.apply(Step::SetGroup { group: name, position });
         stream.count_as_changed();
@@ -84,7 +88,8 @@ pub(super) fn createconsumer(call: &mut Call) -> Outcome {
     let (args, now) = (call.args, call.db.now().millis());
     let is_new = named_group(call)?.consumer(args[4]).is_none();
     if is_new {
-        let step = Step::SetConsumer { group: args[3], consumer: args[4], seen_at: now };
+        let activity = Activity { seen_at: now, active_at: None };
+        let step = Step::SetConsumer { group: args[3], consumer: args[4], activity };
         edit(call.db, args[2], CONSUMER_CREATED, |stream| stream.apply(step))?;
     }
     call.reply.integer(is_new)

@@ -2,11 +2,15 @@
 
 mod access;
 mod arguments;
+mod deletion;
 mod entries;
 mod groups;
+mod idempotence;
 mod info;
 mod pending;
 mod read;
+mod read_group;
+mod release;
 
 use crate::commands::prelude::*;
 
@@ -16,11 +20,17 @@ pub const COMMANDS: &[Command] = &[
     command("xrange", -4, &[READ], Keys::FIRST, entries::xrange),
     command("xrevrange", -4, &[READ], Keys::FIRST, entries::xrevrange),
     command("xdel", -3, &[WRITE, FAST], Keys::FIRST, entries::xdel).uses([DELETE]),
+    command("xdelex", -5, &[WRITE, FAST], Keys::FIRST, deletion::xdelex).uses([DELETE]),
+    command("xackdel", -6, &[WRITE, FAST], Keys::FIRST, deletion::xackdel).uses([UPDATE.union(DELETE)]),
     command("xtrim", -4, &[WRITE, LENGTHY], Keys::FIRST, entries::xtrim).uses([DELETE]),
     command("xsetid", -3, &[GROW, FAST], Keys::FIRST, entries::xsetid).uses([UPDATE]),
+    command("xcfgset", -2, &[WRITE, FAST], Keys::FIRST, idempotence::xcfgset).uses([UPDATE]),
+    command("xidmprecord", 5, &[GROW, FAST], Keys::FIRST, idempotence::xidmprecord).uses([UPDATE]),
     command("xread", -4, &[READ, Flags::BLOCKING], Keys::Found(read::keys), read::xread),
-    command("xreadgroup", -7, &[WRITE, Flags::BLOCKING], Keys::Found(read::keys), read::xreadgroup).uses([ACCESS]),
+    command("xreadgroup", -7, &[WRITE, Flags::BLOCKING], Keys::Found(read::keys), read_group::xreadgroup)
+        .uses([ACCESS]),
     command("xack", -4, &[WRITE, FAST], Keys::FIRST, pending::xack).uses([UPDATE]),
+    command("xnack", -7, &[WRITE, FAST], Keys::FIRST, release::xnack).uses([UPDATE]),
     command("xpending", -3, &[READ, LENGTHY], Keys::FIRST, pending::xpending),
     command("xclaim", -6, &[WRITE, FAST], Keys::FIRST, pending::xclaim).uses([UPDATE]),
     command("xautoclaim", -6, &[WRITE, FAST], Keys::FIRST, pending::xautoclaim).uses([DELETE]),

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use super::access::{GroupConsumer, MAX_QUOTED, edit, read_group};
+use super::access::{GroupConsumer, MAX_QUOTED, read_group};
 use super::arguments;
-use super::entries::{write_entry, write_id};
+use super::entries::{write_entry, write_id, write_millis};
 use crate::commands::prelude::*;
 use crate::values::stream::{Delivery, Group, GroupPosition, Id, PendingEntry, Step};
 use crate::values::{Editor, Stream, View};
@@ -60,13 +60,13 @@ pub(super) fn xpending(call: &mut Call) -> Outcome {
         Some(consumer) => &mut group.pending_of(consumer, ids),
         None => &mut group.pending_in(ids),
     };
-    let listed = candidates.filter(|(_, pending)| pending.delivery.idle(now) >= min_idle).take(count);
+    let listed = candidates.filter(|(_, pending)| pending.is_idle_for(min_idle, now)).take(count);
     let write = |reply: &mut Reply, (id, pending): (Id, &PendingEntry)| {
         reply.array(4)?;
         write_id(reply, id)?;
-        reply.bulk(&pending.consumer)?;
-        reply.integer(pending.delivery.idle(now))?;
-        reply.integer(pending.delivery.count)
+        reply.bulk(pending.owner().unwrap_or_default())?;
+        write_millis(reply, pending.idle(now))?;
+        reply.integer(pending.delivery().count)
     };
     call.reply.array_of(listed, write).map(drop)
 }
@@ -140,14 +140,10 @@ impl ClaimOptions {
         Ok(())
     }
 
-    /// Returns an entry's delivery record after the claim, given its `last` one, or `None` if it cannot be claimed.
-    fn next_delivery(&self, last: Option<Delivery>) -> Option<Delivery> {
-        let count = match last {
-            Some(last) => (last.idle(self.now) >= self.min_idle).then_some(last.count)?,
-            None => self.force.then_some(1)?,
-        };
-        let count = self.delivery_count.unwrap_or(count.saturating_add(u64::from(!self.ids_only)));
-        Some(Delivery { at: self.delivered_at, count })
+    /// Returns an entry's delivery record after the claim, given its `last` one.
+    fn next_delivery(&self, last: Delivery) -> Delivery {
+        let counted = if self.ids_only { last } else { last.repeated(self.now) };
+        Delivery { at: self.delivered_at, count: self.delivery_count.unwrap_or(counted.count) }
     }
 
     fn write(&self, reply: &mut Reply, stream: View<Stream>, id: Id) -> Outcome {
@@ -173,8 +169,12 @@ impl Claim {
             self.deleted.push(id);
             return false;
         }
-        let last = self.claimed.get(&id).or_else(|| Some(&group.pending(id)?.delivery)).copied();
-        options.next_delivery(last).map(|delivery| self.claimed.insert(id, delivery)).is_some()
+        let last = match (self.claimed.get(&id), group.pending(id)) {
+            (Some(&last), _) => Some(last).filter(|last| last.idle(options.now) >= options.min_idle),
+            (None, Some(pending)) => pending.is_idle_for(options.min_idle, options.now).then(|| pending.delivery()),
+            (None, None) => options.force.then_some(Delivery { at: options.now, count: 1 }),
+        };
+        last.map(|last| self.claimed.insert(id, options.next_delivery(last))).is_some()
     }
 
     fn commit(self, call: &mut Call, position: GroupPosition) -> Outcome {
@@ -188,11 +188,7 @@ impl Claim {
                 stream.apply(Step::SetPending { group: reader.group, consumer: reader.consumer, id, delivery });
             }
         };
-        if self.claimed.is_empty() {
-            edit(call.db, key, Event::UNNAMED, change)
-        } else {
-            reader.touch_and_edit(call.db, key, change)
-        }
+        reader.touch_and_edit(call.db, key, !self.claimed.is_empty(), change)
     }
 }
 
@@ -205,7 +201,7 @@ pub(super) fn xclaim(call: &mut Call) -> Outcome {
     let (ids, rest) = args[5..].split_at(args[5..].iter().take_while(|arg| arguments::id(arg).is_ok()).count());
     claimant(call).reserve(call.db, 1, 2 * ids.len())?;
     if rest.iter().any(|option| is(option, "force")) {
-        call.db.reserve_metadata(ids.len() * Group::PENDING_FOOTPRINT)?;
+        call.db.reserve_metadata(ids.len() * Group::MAX_PENDING_FOOTPRINT)?;
     }
     let (stream, group) = read_group(call.db, args[1], args[2], "")?;
     let mut options = ClaimOptions::new(args[4], now, "XCLAIM")?;
