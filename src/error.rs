@@ -18,13 +18,19 @@ pub enum Error {
     ValueTooLarge,
     ReplyTooLarge,
     /// A script has passed its time limit, and is still running.
-    Busy,
+    Busy(ScriptKind),
     /// The data directory is full or failing, for this reason.
     Disk(Cow<'static, str>),
     /// The server's part in replication does not allow the request.
     Refused(Refusal),
     /// The request has changed nothing, and runs again from the start once the obstacle is gone.
     Retry(Obstacle),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ScriptKind {
+    Eval,
+    Function,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -107,7 +113,7 @@ impl Error {
 
     /// Whether the server refused the command because of its own state, so that the command does not count as run.
     pub fn is_rejection(&self) -> bool {
-        self.is_out_of_memory() || matches!(self, Error::Busy | Error::Refused(_) | Error::Retry(_))
+        self.is_out_of_memory() || matches!(self, Error::Busy(_) | Error::Refused(_) | Error::Retry(_))
     }
 
     /// Whether a transaction or script that meets this error has to wait and then start again from its beginning.
@@ -165,7 +171,12 @@ impl fmt::Display for Error {
             Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
             Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
             Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",
-            Error::Busy => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
+            Error::Busy(ScriptKind::Eval) => {
+                "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+            }
+            Error::Busy(ScriptKind::Function) => {
+                "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE."
+            }
             Error::ReplyTooLarge => "ERR the reply needs more memory than clients may use. Ask for less at a time.",
         })
     }

@@ -39,7 +39,9 @@ pub fn start_warm(instance: &Instance) -> Result<(), String> {
     };
     // The load has counters of its own, so that the statistics show only what clients have done.
     let counters = Box::<Counters>::default();
-    load(instance, &counters, &settings, &header).map_err(|error| {
+    let compile =
+        |()| instance.compile_libraries(&mut instance.background_executor(0)).map_err(LoadError::in_libraries);
+    load(instance, &counters, &settings, &header).and_then(compile).map_err(|error| {
         let remedy = match () {
             () if signals::is_stop_requested() => return format!("a signal stopped the loading of {name}"),
             () if error.is_too_large() => "Raise --maxmemory",

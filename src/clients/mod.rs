@@ -16,7 +16,7 @@ pub use client::{Client, Clients, ConnectionInfo, Labels};
 pub use dialect::{Dialect, Version};
 pub use notifier::Notifier;
 pub use push::{Message, PushKind, PushMessage, PushQueue, Subscription, Topic};
-pub use replica::{INTERLEAVED_CAPABILITY, PeerRole, ReplicaOptions};
+pub use replica::{DumpFilter, INTERLEAVED_CAPABILITY, PeerRole, ReplicaOptions};
 pub use session_quota::SessionQuota;
 pub use stall::WaitsFor;
 pub use status::{BlockState, ClientStatus, TrackingMode, TrackingOptions};

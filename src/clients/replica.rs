@@ -25,10 +25,17 @@ pub struct ReplicaOptions {
     /// Whether it takes the stream between the keys of a dump, as only Larder does.
     pub takes_interleaved: bool,
     pub wants_dump_only: bool,
+    /// Set if it wants a dump without keys, as `redis-cli --functions-rdb` does.
+    pub filter: Option<DumpFilter>,
     /// Whether it said `PSYNC`. After `SYNC` it gets no offset, and acknowledges nothing.
     pub counts_offsets: bool,
     /// The place that its copy stands at, if it has one.
     pub resumes_from: Option<(ReplicationId, Offset)>,
+}
+
+#[derive(Clone, Copy)]
+pub struct DumpFilter {
+    pub keeps_libraries: bool,
 }
 
 /// The capability with which a replica sets `takes_interleaved`. Redis ignores those that it does not know.

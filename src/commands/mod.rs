@@ -52,6 +52,7 @@ const FAMILIES: &[(&str, &[Command])] = &[
     ("pubsub", session::pubsub::COMMANDS),
     ("server", admin::slowlog::COMMANDS),
     ("transactions", session::transactions::COMMANDS),
-    ("scripting", session::scripting::COMMANDS),
+    ("scripting", session::scripting::eval::COMMANDS),
+    ("scripting", session::scripting::functions::COMMANDS),
     ("string", types::strings::COMMANDS),
 ];

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::backup::link_or_copy;
+use super::catalog::CatalogKey;
 use super::chain::ChainWalk;
 use super::directory::{Directory, create_private_directory};
 use super::entry::{Action, Head, Position};
@@ -31,6 +32,9 @@ pub struct CheckReport {
     /// The last entry of each key whose value is intact.
     survivors: Vec<(Database, Position)>,
     lost: Vec<(Database, Vec<u8>)>,
+    /// The same two lists for the catalog.
+    definitions: Vec<Position>,
+    lost_definitions: Vec<CatalogKey>,
 }
 
 impl CheckReport {
@@ -56,11 +60,30 @@ impl CheckReport {
                 KeyState::Expired => {}
             }
         }
-        Ok(CheckReport { files, now, valid_end, is_partial_copy, damage: salvage.damage, survivors, lost })
+        let (mut definitions, mut lost_definitions) = (Vec::new(), Vec::new());
+        for LastEntry { position, is_lost } in salvage.take_catalog() {
+            let cannot = |error| format!("cannot read {}: {error}", files.describe(position));
+            match is_lost {
+                true => lost_definitions.push(CatalogKey::from_bytes(reader.head(position).map_err(cannot)?.0.key)),
+                false => definitions.push(position),
+            }
+        }
+        let damage = salvage.damage;
+        Ok(CheckReport {
+            files,
+            now,
+            valid_end,
+            is_partial_copy,
+            damage,
+            survivors,
+            lost,
+            definitions,
+            lost_definitions,
+        })
     }
 
     pub fn is_intact(&self) -> bool {
-        self.valid_end.is_some() && self.damage.is_empty() && self.lost.is_empty()
+        self.valid_end.is_some() && self.damage.is_empty() && self.lost.is_empty() && self.lost_definitions.is_empty()
     }
 
     /// Whether the log ends in the middle of a full sync.
@@ -76,6 +99,7 @@ impl CheckReport {
         for (database, key) in &self.lost {
             writeln!(out, "lost: \"{}\" in database {}", key.escape_ascii(), database.number())?;
         }
+        self.lost_definitions.iter().try_for_each(|key| writeln!(out, "lost: {key}"))?;
         if let Some(end) = self.valid_end.filter(|&end| end < self.files.end()) {
             writeln!(out, "torn: the last write, in {}. The next start drops it", self.files.describe(end))?;
         }
@@ -83,17 +107,24 @@ impl CheckReport {
             let caveat = "Other keys that were changed in the unreadable bytes may be missing, or have older values.";
             writeln!(out, "{caveat}")?;
         }
+        if let (sound, lost @ 1..) | (sound @ 1.., lost) = (self.definitions.len(), self.lost_definitions.len()) {
+            writeln!(out, "sound libraries: {sound}, lost libraries: {lost}")?;
+        }
         let (keys, lost, files) = (self.survivors.len(), self.lost.len(), self.files.count());
         writeln!(out, "log files: {files}, sound keys: {keys}, lost keys: {lost}")
     }
 
-    /// Replaces the log with one that holds the surviving keys, and returns the folder that the old files were moved
+    /// Replaces the log with one that holds all that survives, and returns the folder that the old files were moved
     /// to. A crash at any point leaves either the old log or the new one.
     pub fn repair(self) -> io::Result<PathBuf> {
         let (volume, old) = (&self.files.volume, self.files.all());
         let start = old.iter().map(|file| file.end()).max().unwrap_or(0) + 1;
         let mut new_log = ReplacementLog::create(volume.path(), start, self.files.salt, self.now)?;
         let mut reader = Reader::new(&self.files, READ_AHEAD);
+        for &position in &self.definitions {
+            let (key, extent) = reader.head(position).map(|(head, extent)| (head.key.to_vec(), extent))?;
+            new_log.append(&Head { key: &key, ..Head::of(Action::Define) }, reader.body(extent)?)?;
+        }
         for &(database, last) in &self.survivors {
             copy(&mut reader, database, last, &mut new_log)?;
         }

@@ -42,12 +42,16 @@ pub enum Action {
     Swap,
     /// The body is a [`Mark`].
     Mark,
+    /// Stores the body in the catalog. The key is a [`super::CatalogKey`].
+    Define,
+    /// Removes an entry of the catalog.
+    Undefine,
 }
 
 /// In the order of their numbers. Those from the ninth on need the extension.
 const ACTIONS: &[Action] = {
     use Action::*;
-    &[Commit, Put, Begin, Amend, Remove, Flush, Swap, Mark]
+    &[Commit, Put, Begin, Amend, Remove, Flush, Swap, Mark, Define, Undefine]
 };
 
 const KIND_SHIFT: u16 = 3;

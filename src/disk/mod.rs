@@ -4,6 +4,7 @@
 mod admission;
 mod backlog_files;
 mod backup;
+mod catalog;
 mod chain;
 mod check;
 mod directory;
@@ -30,6 +31,7 @@ mod volume;
 pub use admission::{AdmitError, WriteClass};
 pub use backlog_files::backlog_starts;
 pub use backup::back_up;
+pub use catalog::{CatalogKey, CatalogKind};
 pub use check::CheckReport;
 pub use directory::{Directory, create_private_file};
 pub use entry::{Action, Extent, Head, Position, decode_databases, encode_databases};

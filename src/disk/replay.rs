@@ -32,7 +32,7 @@ pub struct Fault {
 pub struct ReplayedEntry<'a> {
     pub head: Head<'a>,
     pub extent: Extent,
-    /// Empty unless the entry is a flush or a swap.
+    /// Empty unless the entry is a flush, a swap or a definition.
     pub body: &'a [u8],
     /// When the newest later file was created. Expiry goes by this too, in case the clock has been set back.
     pub latest_time: Time,
@@ -142,7 +142,7 @@ fn records(
                 Err(fault) => return Ok(Some(fault)),
             }
         }
-        let has_arguments = matches!(head.action, Action::Flush | Action::Swap | Action::Mark);
+        let has_arguments = matches!(head.action, Action::Flush | Action::Swap | Action::Mark | Action::Define);
         match if has_arguments { reader.body(extent) } else { Ok(&[][..]) } {
             Ok(body) => visit(head, extent, body)?,
             Err(cause) => return Ok(Some(Fault { position, cause })),

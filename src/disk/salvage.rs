@@ -40,12 +40,15 @@ enum Change {
     Flush(Vec<Database>),
     FlushAll,
     Swap(Database, Database),
+    Define { key: u128, position: Position },
+    Undefine { key: u128 },
 }
 
 #[derive(Default)]
 pub struct Salvage {
     pub damage: Vec<Damage>,
     keys: PerDatabase<HashMap<u128, LastEntry>>,
+    catalog: HashMap<u128, LastEntry>,
     record: Vec<Change>,
     /// The position of the last entry of each intact staged chain.
     staged: HashSet<Position>,
@@ -91,6 +94,13 @@ impl Salvage {
             databases.iter().flat_map(|(database, keys)| keys.values().map(move |&last| (database, last))).collect();
         keys.sort_unstable_by_key(|(_, last)| last.position);
         keys
+    }
+
+    /// Returns the last definition of each entry of the catalog, oldest first.
+    pub fn take_catalog(&mut self) -> Vec<LastEntry> {
+        let mut entries = Vec::from_iter(std::mem::take(&mut self.catalog).into_values());
+        entries.sort_unstable_by_key(|last| last.position);
+        entries
     }
 
     fn read(&mut self, reader: &mut Reader, files: &Files, file: &LogFile, end: Position) {
@@ -140,6 +150,8 @@ impl Salvage {
                 self.start = mark.map_or(self.start, |mark| mark.start.max(self.start));
                 return;
             }
+            Action::Define => Change::Define { key, position },
+            Action::Undefine => Change::Undefine { key },
             Action::Commit => return,
         };
         self.record.push(change);
@@ -176,6 +188,8 @@ impl Salvage {
                 }
                 Change::Remove { database, key } => drop(self.keys[database].remove(&key)),
                 Change::Flush(databases) => databases.iter().for_each(|&database| drop(self.keys.take(database))),
+                Change::Define { key, position } => drop(self.catalog.insert(key, LastEntry { position, is_lost })),
+                Change::Undefine { key } => drop(self.catalog.remove(&key)),
                 Change::FlushAll => self.keys = PerDatabase::default(),
                 Change::Swap(one, other) => self.keys.swap(one, other),
             }

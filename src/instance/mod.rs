@@ -4,12 +4,15 @@ mod cluster;
 mod failover;
 mod failures;
 mod idle;
+mod libraries;
+mod library_host;
 mod memory_usage;
 mod monitors;
 
 pub mod replication;
 mod role;
 mod saves;
+pub mod script_memory;
 pub mod scripts;
 mod slowlog;
 
@@ -21,6 +24,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub use cluster::Member;
 use idle::IdleTracker;
+pub use libraries::AddPolicy;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
 
@@ -106,6 +110,10 @@ impl Instance {
     pub fn recover(&mut self, volume: Box<dyn Volume>, salt: u64) -> Result<(), String> {
         self.keyspace.recover(volume, self.settings.get_mut(), salt)?;
         self.keyspace.tier().inspect(|tier| self.background_executor(0).recount_after_recovery(tier));
+        // The keys are worth serving even so, and only a running server lets its operator remove the library.
+        if let Err(error) = self.compile_libraries(&mut self.background_executor(0)) {
+            tracing::warn!("no function can be called until this is put right: {}", error.cause());
+        }
         Ok(())
     }
 
@@ -136,6 +144,9 @@ impl Instance {
         let old = self.settings().clone();
         let mut new = old.clone();
         change(&mut new)?;
+        if new.maxmemory.0 < old.maxmemory.0 {
+            self.check_libraries_fit(txn, Limits::of(&new).max_catalog())?;
+        }
         // With all keys locked, no write falls between the start of the backlog and the new setting.
         let needs_backlog = old.sync_replicas == 0 && new.sync_replicas > 0;
         if needs_backlog {

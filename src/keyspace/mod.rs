@@ -4,6 +4,7 @@
 //! [`Db`]. `docs/architecture.md` has a map of the folders.
 
 mod capacity;
+mod catalog;
 mod changes;
 mod cold;
 mod compaction;
@@ -25,12 +26,14 @@ mod durable_tests;
 #[cfg(test)]
 pub mod tests;
 
+pub use crate::disk::CatalogKind;
 pub use crate::memory::{Attributes, CasToken, Database};
+pub use catalog::CatalogVersion;
 pub use changes::{Event, FLAGS_PREFIX};
 pub use executor::{DiskWaits, Executor};
 pub use locks::{KeyPattern, LockWaiter};
 pub use notify::{TrackingGuard, WaitGuard, WaitKind};
-pub use ops::{CollectionBuilder, Db, Entry};
+pub use ops::{CATALOG_FULL, CatalogEdit, CollectionBuilder, Db, Entry};
 pub use replication::{BacklogReader, Conditions, Epoch, LastWrite, SnapshotUse, StreamPosition};
 pub use shared::Keyspace;
 pub use snapshot::{HISTORY_PROPERTY, KEYS_PROPERTY, STREAM_PROPERTY, Snapshot};

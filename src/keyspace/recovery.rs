@@ -1,13 +1,16 @@
 //! Recovery: reading the log at start-up. Every key starts cold, so only the index is rebuilt, however large the data.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use super::catalog::CatalogChange;
 use super::replication::Conditions;
 use super::shared::Keyspace;
 use super::tier::{Footprint, LargeValues, Tier};
 use crate::config::Durability;
 use crate::config::{Settings, Size};
 use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Position, ReplayedEntry, Space, Volume, WriteClass};
+use crate::disk::{CatalogKey, Extent, Head};
 use crate::error::Purpose;
 use crate::history::Lineage;
 use crate::memory::{ColdEntry, Database, KeyHash, LogRef, Store};
@@ -33,6 +36,8 @@ struct Recovery<'a> {
     files: &'a Files,
     large_values: &'a LargeValues,
     updates: Vec<IndexUpdate>,
+    /// The last definition of each entry of the catalog.
+    definitions: BTreeMap<CatalogKey, Extent>,
     now: Time,
     /// Whether the indexes may still grow in large steps, which is faster but takes more memory.
     is_loose: bool,
@@ -51,6 +56,7 @@ impl Keyspace {
             files: &files,
             large_values: &large_values,
             updates,
+            definitions: BTreeMap::new(),
             now: clock.now(),
             is_loose: true,
             keeps_expired,
@@ -62,6 +68,7 @@ impl Keyspace {
         })?;
         recovery.apply()?;
         recovery.tighten();
+        let definitions = recovery.definitions;
         let highest = self.shards.iter_mut().filter_map(|shard| shard.get_mut().store.databases().pop_last()).max();
         if let Some(database) = highest {
             database.check_among(self.databases).map_err(|why| format!("the data directory has keys in {why}"))?;
@@ -83,7 +90,8 @@ impl Keyspace {
             lineage = Default::default();
         }
         log.resume_lineage(lineage, settings.durability == Durability::Lazy);
-        self.tier = Some(Tier::new(log, settings.durability, large_values));
+        let tier = self.tier.insert(Tier::new(log, settings.durability, large_values));
+        definitions.iter().for_each(|(key, &extent)| tier.catalog.note(&tier.log.space, key, Some(extent)));
         if lineage.lineage != Lineage::Unknown {
             // Until the server has been given its role, nothing may change.
             self.backlog().resume(lineage.lineage);
@@ -121,6 +129,8 @@ impl Recovery<'_> {
                 }
             }
             return Ok(());
+        } else if matches!(head.action, Action::Define | Action::Undefine) {
+            return self.change_catalog(&head, extent, body);
         }
         let (database, hash, deadline) = (head.database, self.keyspace.key(head.key).hash, head.attributes.deadline);
         let has_expired = !self.keeps_expired && head.attributes.has_expired(self.now.max(latest_time));
@@ -143,6 +153,21 @@ impl Recovery<'_> {
         let chain = chain.filter(|_| !is_gone).map(|chain| (chain.base, head.chain.bytes, chain.bytes));
         self.updates.push(IndexUpdate { database, hash, supersedes: head.supersedes, new, chain });
         if self.updates.len() == BATCH { self.apply() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn change_catalog(&mut self, head: &Head, extent: Extent, body: &[u8]) -> Result<(), String> {
+        let (key, is_defined) = (CatalogKey::from_bytes(head.key), head.action == Action::Define);
+        if is_defined && self.keyspace.budget().reserve(body.len(), Purpose::Serving).is_err() {
+            return Err(format!("there is no memory for {key} in the data directory. Raise --maxmemory"));
+        } else if is_defined {
+            self.definitions.insert(key.clone(), extent);
+        } else {
+            self.definitions.remove(&key);
+        }
+        let (catalog, change) = (&self.keyspace.catalog, CatalogChange { key, body: is_defined.then(|| body.into()) });
+        catalog.apply([&change].into_iter(), catalog.new_version());
+        Ok(())
     }
 
     fn apply(&mut self) -> Result<(), String> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::catalog::{Catalog, CatalogSummary};
 use super::locks::{KeyLockTable, MAX_SHARDS, Shard, ShardId};
 use super::notify::{TrackingTable, WaitTable};
 use super::replication::{Backlog, BacklogState, Conditions, Pause, SnapshotQueue};
@@ -14,6 +15,7 @@ use super::tier::Tier;
 use crate::clients::channels::Channels;
 use crate::config::DumpTarget;
 use crate::config::{EventClasses, Policy, Settings};
+use crate::error::{Error, ScriptKind};
 use crate::memory::{AccessTracking, Budget, Database, Key, KeyHash, KeyHasher, Limits, Store};
 use crate::time::{Clock, Time};
 
@@ -38,6 +40,7 @@ pub struct Keyspace {
     pub(super) next_expiry: AtomicU64,
     pub(super) has_evicted: AtomicBool,
     pub(super) tier: Option<Tier>,
+    pub(super) catalog: Catalog,
     pub pause: Pause,
     /// The snapshots that are being taken.
     pub(super) snapshots: Mutex<Vec<Arc<SnapshotQueue>>>,
@@ -45,6 +48,8 @@ pub struct Keyspace {
     conditions: AtomicU8,
     dump_target: AtomicU8,
     is_busy: AtomicBool,
+    /// Whether the script that last made the server busy was a function.
+    is_busy_with_function: AtomicBool,
     channels: Arc<Channels>,
     tracking: Arc<TrackingTable>,
     hasher: KeyHasher,
@@ -76,12 +81,14 @@ impl Keyspace {
             next_expiry: AtomicU64::new(0),
             has_evicted: AtomicBool::new(false),
             tier: None,
+            catalog: Catalog::default(),
             pause: Pause::default(),
             snapshots: Mutex::default(),
             backlog: BacklogState::default(),
             conditions: AtomicU8::default(),
             dump_target: AtomicU8::default(),
             is_busy: AtomicBool::new(false),
+            is_busy_with_function: AtomicBool::new(false),
             channels: Arc::default(),
             tracking: Arc::new(TrackingTable::new(shards, &budget)),
             hasher,
@@ -114,6 +121,11 @@ impl Keyspace {
     #[inline]
     pub fn budget(&self) -> &Arc<Budget> {
         &self.budget
+    }
+
+    /// The catalog without the changes of any running request.
+    pub fn catalog_summary(&self) -> CatalogSummary {
+        self.catalog.summary()
     }
 
     #[inline]
@@ -170,7 +182,13 @@ impl Keyspace {
         self.is_busy.load(Relaxed)
     }
 
-    pub fn set_busy(&self, is_busy: bool) {
+    #[cold]
+    pub fn busy_error(&self) -> Error {
+        Error::Busy(if self.is_busy_with_function.load(Relaxed) { ScriptKind::Function } else { ScriptKind::Eval })
+    }
+
+    pub fn set_busy(&self, kind: ScriptKind, is_busy: bool) {
+        self.is_busy_with_function.store(kind == ScriptKind::Function, Relaxed);
         self.is_busy.store(is_busy, Relaxed);
         self.key_locks.with(|locks| locks.wake(|_| is_busy));
     }

@@ -3,11 +3,12 @@
 use std::io::BufRead;
 
 use super::error::LoadError;
+use super::libraries::name_of;
 use super::observer::Observer;
 use super::pieces::footprint;
 use super::task::Task;
 use crate::error::{Error, Result};
-use crate::keyspace::{Executor, Keyspace};
+use crate::keyspace::{CATALOG_FULL, Executor, Keyspace};
 use crate::rdb::{Piece, Record};
 use crate::stats::Stats;
 use crate::values::stream::{Group, Producers, Step};
@@ -43,10 +44,17 @@ pub fn check_dump(
     let (stats, limits) = (Stats::new(1), keyspace.budget().limits());
     let mut executor = Executor::for_background(keyspace, stats.of_thread(0), 0);
     Task::new(&mut executor, &mut Progress(progress)).read_file(source, |task, file, name| {
-        let (mut summary, mut live_keys, mut largest) = (Summary::default(), 0, 0);
+        let (mut summary, mut live_keys, mut largest, mut library_bytes) = (Summary::default(), 0, 0, 0);
         loop {
             let header = match file.next(name)? {
                 Record::Key(header) => header,
+                Record::Library => {
+                    library_bytes += name_of(name)?.len() + name.len();
+                    if library_bytes > limits.max_catalog() {
+                        return Err(CATALOG_FULL.into());
+                    }
+                    continue;
+                }
                 Record::Property | Record::Size(..) => continue,
                 Record::End => return Ok(Summary { keys: task.borrow().keys(), ..summary }),
             };

@@ -4,6 +4,7 @@ use std::io::BufRead;
 
 use super::collection::load_collection;
 use super::error::LoadError;
+use super::libraries::load_library;
 use super::observer::Observer;
 use super::pieces::PieceBatch;
 use super::strings::StringBatch;
@@ -20,7 +21,8 @@ pub struct Loaded {
     pub empty: usize,
 }
 
-/// Stores every key of the dump, in place of any that has its name. It consumes `source` up to the end of the checksum.
+/// Stores every key and library of the dump, in place of any that has its name. It consumes `source` up to the end of
+/// the checksum. The caller has the libraries compiled afterwards.
 ///
 /// After an error the keys that were stored remain, and the last of them may be incomplete.
 pub fn load_dump<'k>(
@@ -45,6 +47,10 @@ pub fn load_dump<'k>(
                 Record::Key(header) => header,
                 Record::Property => {
                     task.borrow_mut().property(name, file.property_value())?;
+                    continue;
+                }
+                Record::Library => {
+                    load_library(&mut task.borrow_mut(), name)?;
                     continue;
                 }
                 Record::Size(database, keys) => {

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::error::Error;
+use crate::keyspace::CATALOG_FULL;
 use crate::rdb;
 
 /// How much of a key a message shows.
@@ -19,6 +20,14 @@ impl LoadError {
         LoadError { key: Some(key[..key.len().min(SHOWN)].into()), cause: cause.into() }
     }
 
+    /// For libraries that were stored, and then failed to compile. Loading the same dump again would not help.
+    pub fn in_libraries(error: Error) -> LoadError {
+        match error {
+            Error::Message(_) => rdb::Error::BadLibrary(error.cause()).into(),
+            shortage => shortage.into(),
+        }
+    }
+
     /// Names the key unless the error has one already.
     pub(super) fn or_at(self, key: &[u8]) -> LoadError {
         if self.key.is_some() { self } else { LoadError::at(key, self.cause) }
@@ -31,8 +40,11 @@ impl LoadError {
 
     /// Whether the dump has a version, or holds something, that Larder cannot take however often it is sent.
     pub fn is_unsupported(&self) -> bool {
-        use rdb::Error::{TooFewDatabases, UnknownEncoding, UnknownVersion, Unsupported};
-        matches!(self.cause, Unsupported(_) | TooFewDatabases(_) | UnknownEncoding(_) | UnknownVersion(_))
+        use rdb::Error::{BadLibrary, TooFewDatabases, UnknownEncoding, UnknownVersion, Unsupported};
+        matches!(
+            self.cause,
+            BadLibrary(_) | Unsupported(_) | TooFewDatabases(_) | UnknownEncoding(_) | UnknownVersion(_)
+        )
     }
 }
 
@@ -50,6 +62,9 @@ impl fmt::Display for LoadError {
             rdb::Error::Refused(Error::Disk(cause)) => cause.to_string(),
             rdb::Error::Refused(Error::ValueTooLarge) => {
                 "it needs more memory than --maxmemory allows for one value, which is an eighth of it".into()
+            }
+            rdb::Error::Refused(error) if *error == CATALOG_FULL => {
+                "its libraries of functions need more memory than --maxmemory allows them, which is 1/32 of it".into()
             }
             rdb::Error::Refused(Error::OverCapacity(_)) => {
                 "it needs more memory than --maxmemory allows, to hold its largest value beside the index of keys"

@@ -50,7 +50,7 @@ fn restore_collection<C: Loadable>(
 }
 
 /// A reservation lasts until the command ends, so only the growth of the reader's peak is reserved.
-fn read<T>(db: &mut Db, body: &mut &[u8], read: impl FnOnce(&mut Reader<&mut &[u8]>) -> T) -> T {
+pub(super) fn read<T>(db: &mut Db, body: &mut &[u8], read: impl FnOnce(&mut Reader<&mut &[u8]>) -> T) -> T {
     let mut peak = None;
     let mut ask_for_memory = |MemoryRequest { more, total }| {
         let peak = peak.get_or_insert(total - more);

@@ -96,6 +96,13 @@ impl<'t, 'k> Task<'t, 'k> {
         })
     }
 
+    /// As `write`, for a change that concerns no single key.
+    pub fn write_globally(&mut self, mut change: impl FnMut(&mut Transaction<'k>) -> Result<()>) -> Result<()> {
+        self.retrying(|executor, observer| {
+            executor.run(|txn| txn.lock_all().and_then(|()| observer.admit(txn)).and_then(|()| change(txn)))
+        })
+    }
+
     /// The reader allocates as soon as this returns, and from then on the heap counts the bytes.
     fn make_room(&mut self, MemoryRequest { more, total }: MemoryRequest) -> Result<()> {
         let budget = self.executor.budget();

@@ -244,7 +244,7 @@ fn what_larder_cannot_store_is_named_with_its_key() {
         ),
         ("REDIS0014", b"\xf3\x01abcd\x02\x05\0\0\x01k\x01v", at_key("a module's metadata for a key")),
         ("VALKEY080", b"\xf3", alone("a slot migration")),
-        ("REDIS0010", b"\xf5\x10#!lua name=mine\n", alone("a library of functions named mine")),
+        ("REDIS0010", b"\xf5\x0f#!js name=mine\n", alone("a library with a bad first line (Engine 'js' not found)")),
         ("REDIS0010", b"\xfe\x10\0\x01k\x01v", TOO_FEW_DATABASES.into()),
     ];
     for (header, body, message) in cases {

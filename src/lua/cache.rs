@@ -5,8 +5,8 @@ use std::fmt;
 use ahash::HashMap;
 use mlua::{Function, Lua, RegistryKey, Result};
 
-use super::shebang::Shebang;
-use super::state;
+use super::flags::ScriptFlags;
+use super::{heap, state};
 
 /// The bytes that even an empty script takes for its closure, prototype and cache entry.
 const ENTRY_OVERHEAD: usize = 384;
@@ -48,13 +48,15 @@ pub enum LoadedBy {
 pub struct Script {
     pub digest: Digest,
     /// What the shebang line declares, if there is one.
-    pub shebang: Option<Shebang>,
+    pub flags: Option<ScriptFlags>,
 }
 
 struct Entry {
     script: Script,
     /// A registry key rather than a `Function`, because mlua has only a few thousand handles for those.
     function: RegistryKey,
+    /// The script's text, for `SCRIPT SHOW`. As a Lua string it counts against the interpreter's quota.
+    source: RegistryKey,
     loaded_by: LoadedBy,
     last_use: u64,
     bytes: usize,
@@ -64,6 +66,7 @@ struct Entry {
 pub struct Cache {
     entries: HashMap<Digest, Entry>,
     pub bytes: usize,
+    pub evictions: usize,
     uses: u64,
 }
 
@@ -76,6 +79,10 @@ impl Cache {
         self.entries.get(digest).map(|entry| &entry.function)
     }
 
+    pub fn source(&self, digest: &Digest) -> Option<&RegistryKey> {
+        self.entries.get(digest).map(|entry| &entry.source)
+    }
+
     pub fn find(&mut self, digest: &Digest, loaded_by: LoadedBy) -> Option<Script> {
         let entry = self.entries.get_mut(digest)?;
         self.uses += 1;
@@ -84,18 +91,25 @@ impl Cache {
         Some(entry.script)
     }
 
-    pub fn insert(&mut self, lua: &Lua, script: Script, function: Function, loaded_by: LoadedBy) -> Result<()> {
+    pub fn insert(
+        &mut self,
+        lua: &Lua,
+        script: Script,
+        (function, source): (Function, &[u8]),
+        loaded_by: LoadedBy,
+    ) -> Result<()> {
         let capacity = (state::host(|host| host.max_quota()) / 6).min(MAX_BYTES);
-        let bytes = function.dump(false).len() + ENTRY_OVERHEAD;
+        let bytes = function.dump(false).len() + source.len() + ENTRY_OVERHEAD;
         if self.bytes + bytes > capacity {
             // Free a quarter of the cache at once, so that the sort in `shrink_to` is rare.
             self.shrink_to((capacity - capacity / 4).saturating_sub(bytes));
-            lua.expire_registry_values();
+            heap::free_dropped_keys(lua);
         }
         let function = lua.create_registry_value(function)?;
+        let source = lua.create_registry_value(heap::string(lua, source)?)?;
         self.uses += 1;
         self.bytes += bytes;
-        self.entries.insert(script.digest, Entry { script, function, loaded_by, last_use: self.uses, bytes });
+        self.entries.insert(script.digest, Entry { script, function, source, loaded_by, last_use: self.uses, bytes });
         Ok(())
     }
 
@@ -109,6 +123,7 @@ impl Cache {
                 break;
             }
             self.bytes -= bytes;
+            self.evictions += 1;
             last_dropped = Some(rank);
         }
         self.entries.retain(|_, entry| Some((entry.loaded_by, entry.last_use)) > last_dropped);

@@ -33,7 +33,7 @@ fn slack() -> usize {
 }
 
 impl HeapAccount {
-    fn used(&self, lua: &Lua) -> usize {
+    pub fn used(&self, lua: &Lua) -> usize {
         lua.used_memory() + self.buffered.get()
     }
 
@@ -119,6 +119,34 @@ pub fn account_cache_change(before: usize, after: usize) {
     state::with(|state| state.heap.baseline.update(|baseline| (baseline + after).saturating_sub(before)));
 }
 
+/// Sets how many bytes outside Lua's heap count against the quota. No `Buffer` may exist.
+pub fn set_outside(lua: &Lua, bytes: usize) {
+    state::with(|state| {
+        state.heap.buffered.set(bytes);
+        state.heap.apply_limit(lua);
+    });
+}
+
+/// Adds to what `set_outside` has set, or aborts the script.
+pub fn charge(lua: &Lua, bytes: usize) -> Result<()> {
+    reserve(lua, bytes).map(|()| set_outside(lua, state::with(|state| state.heap.buffered.get()) + bytes))
+}
+
+/// Frees the registry's slots whose keys have been dropped. That can resize the registry outside any protected call,
+/// where Lua would end the process if the allocation were refused.
+pub fn free_dropped_keys(lua: &Lua) {
+    set_limit(lua, 0);
+    lua.expire_registry_values();
+    state::with(|state| state.heap.apply_limit(lua));
+}
+
+/// Collects all garbage, and shrinks the quota to fit what is left.
+pub fn collect(lua: &Lua) {
+    free_dropped_keys(lua);
+    state::with(|state| state.heap.release_above.set(0));
+    release_excess(lua);
+}
+
 /// After a script that grew the quota or was aborted, collects the garbage and shrinks the quota again.
 pub fn release_excess(lua: &Lua) {
     state::with(|state| {
@@ -137,7 +165,7 @@ pub fn release_excess(lua: &Lua) {
             }
         }
         heap.is_unlimited.set(false);
-        heap.baseline.set(lua.used_memory());
+        heap.baseline.set(heap.used(lua));
         heap.quota.set(0);
         heap.resize_quota(lua, 0);
         heap.release_above.set(heap.quota.get() + slack());

@@ -1,4 +1,4 @@
-//! The `redis` library that scripts see.
+//! The `redis` library that scripts see, which is also called `server`.
 
 use mlua::{BorrowedBytes, Lua, Result, Value};
 
@@ -8,8 +8,10 @@ use super::{Digest, call, errors, number, stack, state};
 use crate::clients::Version;
 
 const VERSION: [u32; 3] = [7, 0, 15];
+/// The release of Valkey whose interface for scripts Larder has.
+const VALKEY_VERSION: [u32; 3] = [8, 0, 0];
 const MAX_LOG_LINE_LEN: usize = 1024;
-const CONSTANTS: [(&str, u32); 10] = [
+const CONSTANTS: [(&str, u32); 9] = [
     ("LOG_DEBUG", 0),
     ("LOG_VERBOSE", 1),
     ("LOG_NOTICE", 2),
@@ -19,7 +21,6 @@ const CONSTANTS: [(&str, u32); 10] = [
     ("REPL_SLAVE", 2),
     ("REPL_REPLICA", 2),
     ("REPL_ALL", 3),
-    ("REDIS_VERSION_NUM", VERSION[0] << 16 | VERSION[1] << 8 | VERSION[2]),
 ];
 
 pub fn install(lua: &Lua) -> Result<()> {
@@ -36,7 +37,11 @@ pub fn install(lua: &Lua) -> Result<()> {
     redis.define("replicate_commands", |_| Ok(true))?;
     redis.define("breakpoint", |_| Ok(false))?;
     redis.define("debug", |_| Ok(()))?;
-    redis.table.set("REDIS_VERSION", VERSION.map(|part| part.to_string()).join("."))?;
+    redis.table.set("SERVER_NAME", "larder")?;
+    for (server, [major, minor, patch]) in [("REDIS", VERSION), ("VALKEY", VALKEY_VERSION)] {
+        redis.table.set(format!("{server}_VERSION"), format!("{major}.{minor}.{patch}"))?;
+        redis.table.set(format!("{server}_VERSION_NUM"), major << 16 | minor << 8 | patch)?;
+    }
     CONSTANTS.into_iter().try_for_each(|(name, value)| redis.table.set(name, value))
 }
 
@@ -96,7 +101,7 @@ fn log(args: &Args) -> Result<()> {
         1 => tracing::debug!("script: {line:?}"),
         2 => tracing::info!("script: {line:?}"),
         3 => tracing::warn!("script: {line:?}"),
-        _ => return Err(errors::reply("ERR Invalid debug level.")),
+        _ => return Err(errors::reply("ERR Invalid log level.")),
     }
     Ok(())
 }
@@ -117,7 +122,7 @@ fn setresp(args: &Args) -> Result<()> {
 /// Only validates its argument, because all of a script's writes are always logged.
 fn set_repl(args: &Args) -> Result<()> {
     if args.count() != 1 {
-        return Err(errors::reply("ERR redis.set_repl() requires two arguments."));
+        return Err(errors::reply("ERR redis.set_repl() requires one argument."));
     }
     match args.try_number(1)?.map_or(0, number::truncate) {
         0..=3 => Ok(()),

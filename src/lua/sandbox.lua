@@ -181,9 +181,10 @@ function table.insert(list, ...)
 end
 
 local string_metatable = getmetatable("")
-for _, name in ipairs { "bit", "cjson", "cmsgpack", "coroutine", "math", "redis", "string", "struct", "table" } do
+for _, name in ipairs { "bit", "cjson", "cmsgpack", "coroutine", "math", "os", "redis", "string", "struct", "table" } do
   G[name] = read_only(G[name])
 end
+G.server = G.redis
 string_metatable.__metatable = read_only { __index = G.string }
 
 local cjson = G.cjson
@@ -191,15 +192,28 @@ proxied[cjson].new = function() return cjson end
 
 local globals = {}
 for name, value in next, G do globals[name] = value end
-setmetatable(globals, {
+local refuses_unknown_names = {
   __index = function(_, name)
     if type(name) ~= "string" and type(name) ~= "number" then
       raise("Second argument to luaProtectedTableError must be a string or number")
     end
     raise("Script attempted to access nonexistent global variable '" .. name .. "'")
   end,
-})
+}
+setmetatable(globals, refuses_unknown_names)
 globals._G = read_only(globals, read_only {})
+
+-- While a library loads, it can only register functions, log, and read the server's version.
+
+if native.register_function then
+  local for_running, for_loading = proxied[G.redis], { register_function = native.register_function }
+  for_running.breakpoint, for_running.debug, for_running.replicate_commands = nil, nil, nil
+  for name, value in next, for_running do
+    if name == "log" or type(value) ~= "function" and name:sub(1, 5) ~= "REPL_" then for_loading[name] = value end
+  end
+  local redis = read_only(setmetatable(for_loading, refuses_unknown_names))
+  native.loading_globals = setmetatable({ redis = redis, server = redis }, refuses_unknown_names)
+end
 
 -- The sentinel is an unreachable object. Its finalizer reports each garbage collection and creates the next sentinel.
 

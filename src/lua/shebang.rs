@@ -1,23 +1,16 @@
-//! The `#!lua flags=...` line that a script may start with.
+//! The first line of a script or a library, such as `#!lua flags=no-writes` or `#!lua name=orders`.
 
+use std::borrow::Cow;
+
+use super::flags::ScriptFlags;
 use crate::error::{Error, Result};
+use crate::quoting::take_word;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Writes {
-    Allowed,
-    Forbidden,
-}
-
-/// What a shebang line declares.
-#[derive(Clone, Copy)]
-pub struct Shebang {
-    pub writes: Writes,
-    /// Whether the script may start on a replica that refuses to serve stale data.
-    pub allows_stale: bool,
-}
+pub const BAD_NAME: &str =
+    "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";
 
 /// Returns what the shebang line declares, if any, and the code. The code keeps the newline, so line numbers hold.
-pub fn split(source: &[u8]) -> Result<(Option<Shebang>, &[u8])> {
+pub fn split(source: &[u8]) -> Result<(Option<ScriptFlags>, &[u8])> {
     if !source.starts_with(b"#!") {
         return Ok((None, source));
     }
@@ -30,21 +23,51 @@ pub fn split(source: &[u8]) -> Result<(Option<Shebang>, &[u8])> {
     if let Some(engine) = words.next().filter(|&engine| engine != b"#!lua") {
         return Err(invalid("Unexpected engine in script shebang", engine));
     }
-    let mut shebang = Shebang { writes: Writes::Allowed, allows_stale: false };
+    let mut flags = ScriptFlags::empty();
     for option in words {
         let names = option.strip_prefix(b"flags=").ok_or_else(|| invalid("Unknown lua shebang option", option))?;
         for name in names.split(|&byte| byte == b',').filter(|_| !names.is_empty()) {
-            match name {
-                b"no-writes" => shebang.writes = Writes::Forbidden,
-                b"allow-stale" => shebang.allows_stale = true,
-                b"allow-oom" | b"no-cluster" | b"allow-cross-slot-keys" => {}
-                _ => return Err(invalid("Unexpected flag in script shebang", name)),
-            }
+            flags |= ScriptFlags::named(name).ok_or_else(|| invalid("Unexpected flag in script shebang", name))?;
         }
     }
-    Ok((Some(shebang), code))
+    Ok((Some(flags), code))
+}
+
+/// Returns a library's name and its code, which keeps the newline too.
+pub fn split_library(source: &[u8]) -> Result<(String, &[u8])> {
+    const INVALID: Error = Error::fixed("ERR Invalid library metadata");
+    let text = source.strip_prefix(b"#!").ok_or(Error::fixed("ERR Missing library metadata"))?;
+    let (line, code) = text.split_at(memchr::memchr(b'\n', text).ok_or(INVALID)?);
+    let (mut engine, mut name) = (Vec::new(), None);
+    let mut rest = take_word(line, &mut engine).ok_or(INVALID)?;
+    while !rest.is_empty() {
+        let mut word = Vec::new();
+        rest = take_word(rest, &mut word).ok_or(INVALID)?;
+        match word.split_at_checked("name=".len()).filter(|(option, _)| option.eq_ignore_ascii_case(b"name=")) {
+            None => return Err(invalid("Invalid metadata value given", &word)),
+            Some(_) if name.is_some() => {
+                return Err(Error::fixed("ERR Invalid metadata value, name argument was given multiple times"));
+            }
+            Some((_, value)) => name = Some(as_name(value).map(String::from)),
+        }
+    }
+    let name = name.ok_or(Error::fixed("ERR Library name was not given"))?.ok_or(Error::fixed(BAD_NAME))?;
+    if !engine.eq_ignore_ascii_case(b"lua") {
+        return Err(format!("ERR Engine '{}' not found", shortened(&engine)).into());
+    }
+    Ok((name, code))
+}
+
+/// Returns `text` if a library or a function may have that name.
+pub fn as_name(text: &[u8]) -> Option<&str> {
+    let is_valid = !text.is_empty() && text.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    str::from_utf8(text).ok().filter(|_| is_valid)
+}
+
+fn shortened(word: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&word[..word.len().min(128)])
 }
 
 fn invalid(reason: &str, word: &[u8]) -> Error {
-    format!("ERR {reason}: {:.128}", String::from_utf8_lossy(word)).into()
+    format!("ERR {reason}: {}", shortened(word)).into()
 }

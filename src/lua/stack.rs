@@ -13,8 +13,28 @@ use smallvec::SmallVec;
 use super::call::{self, Argument, OnErrorReply, SmallReply};
 use crate::number::double;
 
-/// KEYS and ARGV.
+/// The keys and the other arguments of a call.
 pub type Lists<'a> = [&'a [&'a [u8]]; 2];
+
+/// How code gets its keys and arguments.
+#[derive(Clone, Copy)]
+pub enum Input<'a> {
+    /// A script finds them in `KEYS` and `ARGV`.
+    Globals(Lists<'a>),
+    /// A function is called with two tables.
+    Arguments(Lists<'a>),
+    /// A library's own code has none.
+    Nothing,
+}
+
+impl<'a> Input<'a> {
+    pub fn lists(&self) -> &[&'a [&'a [u8]]] {
+        match self {
+            Input::Globals(lists) | Input::Arguments(lists) => lists,
+            Input::Nothing => &[],
+        }
+    }
+}
 
 /// Runs scripts. The wrapped function trusts its arguments, so nothing else may be able to reach it.
 pub struct Runner(Function);
@@ -36,38 +56,42 @@ impl Runner {
     }
 
     /// Returns whether the script succeeded, and its result or error. A short status comes as a third value instead.
-    pub fn run<R: FromLuaMulti>(&self, script: &RegistryKey, mut lists: Lists) -> Result<R> {
-        self.0.call((LightUserData((&raw mut lists).cast()), script))
+    pub fn run<R: FromLuaMulti>(&self, script: &RegistryKey, mut input: Input) -> Result<R> {
+        self.0.call((LightUserData((&raw mut input).cast()), script))
     }
 }
 
 unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
-    // SAFETY: only `Runner::run` calls this, with lists that outlive the call. The stack has twenty free slots, and the
+    // SAFETY: only `Runner::run` calls this, with an input that outlives the call. The stack has twenty free slots, and the
     // upvalues have the types of `Upvalues`.
     unsafe {
-        let lists = *ffi::lua_touserdata(stack, 1).cast::<Lists>();
+        let input = *ffi::lua_touserdata(stack, 1).cast::<Input>();
+        let (globals, arguments) = match input {
+            Input::Globals(_) => (&LIST_NAMES[..], &[][..]),
+            _ => (&[][..], input.lists()),
+        };
         if ffi::lua_rawgeti(stack, GC_SENTINEL, 1) == ffi::LUA_TNIL {
             ffi::lua_pushvalue(stack, RENEW_GC_SENTINEL);
             ffi::lua_call(stack, 0, 0);
         }
         // Pop the sentinel, which has to stay unreachable to be collected.
         ffi::lua_pop(stack, 1);
-        for (name, list) in LIST_NAMES.into_iter().zip(lists) {
+        for (&name, list) in globals.iter().zip(input.lists()) {
             ffi::lua_pushvalue(stack, name);
-            ffi::lua_createtable(stack, list.len().try_into().unwrap_or(0), 0);
-            for (index, text) in (1..).zip(list) {
-                push_string(stack, text);
-                ffi::lua_rawseti(stack, -2, index);
-            }
+            push_list(stack, list);
             ffi::lua_rawset(stack, GLOBALS);
         }
         for index in [EXTRACT_STATUS, ERROR_HANDLER, 2] {
             ffi::lua_pushvalue(stack, index);
         }
-        let has_succeeded = ffi::lua_pcall(stack, 0, 1, -2) == ffi::LUA_OK;
+        for list in arguments {
+            push_list(stack, list);
+        }
+        let count = arguments.len() as c_int;
+        let has_succeeded = ffi::lua_pcall(stack, count, 1, -2 - count) == ffi::LUA_OK;
         ffi::lua_pushboolean(stack, has_succeeded.into());
         ffi::lua_replace(stack, -3);
-        for name in LIST_NAMES {
+        for &name in globals {
             ffi::lua_pushvalue(stack, name);
             ffi::lua_pushboolean(stack, 0);
             ffi::lua_rawset(stack, GLOBALS);
@@ -149,6 +173,19 @@ unsafe fn run_arguments(stack: *mut lua_State) -> Option<SmallReply> {
         (1..ffi::lua_gettop(stack) + 1).map(argument).collect()
     };
     call::begin(&arguments)
+}
+
+/// # Safety
+/// The stack must have two free slots. This may raise an error.
+unsafe fn push_list(stack: *mut lua_State, list: &[&[u8]]) {
+    // SAFETY: passed on to the caller.
+    unsafe {
+        ffi::lua_createtable(stack, list.len().try_into().unwrap_or(0), 0);
+        for (index, text) in (1..).zip(list) {
+            push_string(stack, text);
+            ffi::lua_rawseti(stack, -2, index);
+        }
+    }
 }
 
 /// # Safety

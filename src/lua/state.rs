@@ -1,11 +1,14 @@
 //! The state of the running script and its host, in thread-locals that the Rust functions called from Lua can reach.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use mlua::{Error, Function, Lua, Result};
 use scoped_tls_hkt::scoped_thread_local;
 
 use super::Host;
+use super::library::Function as Registered;
 use crate::clients::Version;
 use crate::error::Error as Failure;
 
@@ -59,7 +62,7 @@ pub struct HeapAccount {
     pub baseline: Cell<usize>,
     /// If the quota has reached this size when a script ends, the excess is released.
     pub release_above: Cell<usize>,
-    /// The bytes held by live `heap::Buffer`s.
+    /// The bytes outside Lua's heap that count against the quota: live `heap::Buffer`s, and the lists of functions.
     pub buffered: Cell<usize>,
     /// Whether Lua's memory limit is lifted for the moment.
     pub is_unlimited: Cell<bool>,
@@ -79,9 +82,11 @@ pub struct State {
     /// The RESP version of command replies, as set by `redis.setresp`.
     pub version: Cell<Version>,
     /// The settings of `cjson`, if the script has changed any.
-    pub json: Cell<Option<[i32; 9]>>,
+    pub json: Cell<Option<[i32; 10]>>,
     /// If set, the call depth cannot be measured: a coroutine does not see the stacks of those that resumed it.
     pub uses_coroutines: Cell<bool>,
+    /// The functions that a library has registered so far. This is `None` unless one is being loaded.
+    pub registered: RefCell<Option<BTreeMap<Arc<str>, Registered>>>,
     stack_start: Cell<usize>,
     stack_allowed: Cell<usize>,
     /// A function that nests as many calls as a finalizer does, for `check_depth`. `new` always sets it.
@@ -118,6 +123,11 @@ pub fn with<R>(read: impl FnOnce(&State) -> R) -> R {
     STATE.with(read)
 }
 
+/// Why the running script must end, if it must.
+pub fn abort() -> Option<Abort> {
+    with(|state| state.abort.get())
+}
+
 /// Calls `ask` with the host. `ask` must not touch Lua, because the garbage collector may need the host too.
 pub fn host<R>(ask: impl FnOnce(&mut dyn Host) -> R) -> R {
     HOST.with(|host| ask(host))
@@ -125,7 +135,7 @@ pub fn host<R>(ask: impl FnOnce(&mut dyn Host) -> R) -> R {
 
 /// Fails if the script has been aborted or killed. All code that can run long must call this regularly.
 pub fn tick() -> Result<()> {
-    match with(|state| state.abort.get()) {
+    match abort() {
         Some(abort) => Err(abort.raise()),
         None if host(|host| host.may_continue()) => Ok(()),
         None => Err(Abort::Killed.raise()),

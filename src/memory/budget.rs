@@ -57,6 +57,11 @@ impl Limits {
         self.memory / 8 + 64 * KB
     }
 
+    /// The most that the catalog may take. The libraries in it may take as much again in compiled form.
+    pub fn max_catalog(self) -> usize {
+        self.memory / 32
+    }
+
     pub fn max_args(self) -> usize {
         self.memory / 512
     }

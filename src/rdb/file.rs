@@ -35,6 +35,12 @@ pub fn write_property(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     append(out, |writer| writer.string(name).and_then(|()| writer.string(value)));
 }
 
+/// Writes all that comes before the source of a library, which is `len` bytes long.
+pub fn write_library_head(out: &mut Vec<u8>, len: usize) {
+    out.push(opcode::FUNCTIONS);
+    append(out, |writer| writer.length(len as u64));
+}
+
 pub fn write_select(out: &mut Vec<u8>, database: Database) {
     out.push(opcode::SELECT);
     append(out, |writer| writer.length(database.number() as u64));

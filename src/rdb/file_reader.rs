@@ -19,6 +19,8 @@ pub enum Record {
     Key(KeyHeader),
     /// See [`FileReader::property_value`].
     Property,
+    /// A library of functions.
+    Library,
     /// How many keys the dump says that a database has.
     Size(Database, usize),
     /// The checksum was right, and the source is at the first byte after it.
@@ -74,7 +76,7 @@ impl<'r> FileReader<'r> {
         self.is_at_key
     }
 
-    /// Reads up to the next value, property or end. `name` is set to the key, or to the property's name.
+    /// Reads up to the next record. `name` is set to the key, the property's name or the library's source.
     #[inline]
     pub fn next(&mut self, name: &mut Vec<u8>) -> Result<Record> {
         self.is_at_key = false;
@@ -112,7 +114,10 @@ impl<'r> FileReader<'r> {
                     reader.skip_key_metadata()?;
                     self.has_module_metadata = true;
                 }
-                opcode::FUNCTIONS | opcode::EARLY_FUNCTIONS => return Err(reader.refuse_functions()),
+                opcode::FUNCTIONS => return read_into(reader, name).map(|()| Record::Library),
+                opcode::EARLY_FUNCTIONS => {
+                    return Err(Error::Unsupported("a function from a preview of Redis 7.0".into()));
+                }
                 number => return self.key(number, name).map(Record::Key),
             }
         }

@@ -126,6 +126,8 @@ pub enum Error {
     Unsupported(Cow<'static, str>),
     /// The text names a database that the server lacks, and says what to do.
     TooFewDatabases(String),
+    /// Holds why a library of functions could not be compiled.
+    BadLibrary(String),
     UnknownEncoding(u8),
     UnknownVersion(u16),
     /// The caller rejected a piece, or refused the memory for reading it.
@@ -156,6 +158,7 @@ impl fmt::Display for Error {
             Error::Corrupt(part) => write!(f, "it holds a damaged {part}"),
             Error::Unsupported(what) => write!(f, "it holds {what}, which Larder cannot store"),
             Error::TooFewDatabases(why) => write!(f, "it has keys in {why}"),
+            Error::BadLibrary(why) => write!(f, "{}", why.replace(char::is_control, " ")),
             Error::UnknownEncoding(number) => write!(f, "it holds a value in the unknown encoding {number}"),
             Error::UnknownVersion(version) => write!(f, "it has RDB version {version}, which is too new"),
             Error::Refused(error) => error.fmt(f),

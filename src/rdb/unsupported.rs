@@ -67,19 +67,6 @@ impl<R: Read> Reader<'_, R> {
             }
         }
     }
-
-    /// A library is stored as its source, whose first line names it.
-    pub(super) fn refuse_functions(&mut self) -> Error {
-        const SHOWN: usize = 100;
-        let source = self.string().unwrap_or_default();
-        let mut words = source.split(u8::is_ascii_whitespace);
-        Error::Unsupported(match words.find_map(|word| word.strip_prefix(b"name=")) {
-            Some(name) => {
-                format!("a library of functions named {}", name[..name.len().min(SHOWN)].escape_ascii()).into()
-            }
-            None => "a library of functions".into(),
-        })
-    }
 }
 
 /// A module's id is nine characters of six bits each, and then ten bits of version.

@@ -18,6 +18,7 @@ pub enum Counter {
     /// The expired and evicted keys that were not read after their last write.
     UnfetchedExpirations,
     UnfetchedEvictions,
+    EvictedScripts,
     /// Values that were loaded from disk.
     ColdReads,
     /// Writes that fewer replicas acknowledged in time than `sync-replicas` asks for.

@@ -17,6 +17,7 @@ mod dump;
 mod effects;
 mod error_stats;
 mod eviction;
+mod functions;
 mod geo;
 pub mod harness;
 mod hashes;

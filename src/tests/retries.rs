@@ -88,9 +88,9 @@ impl<'k> Client<'k> {
         }
     }
 
-    /// Each key of the first two databases with its value and deadline.
+    /// Each key of the first two databases with its value and deadline, and the libraries.
     fn dump_all(&mut self) -> Vec<u8> {
-        let mut data = Vec::new();
+        let mut data = self.send(&encode("FUNCTION LIST WITHCODE"));
         for database in ["SELECT 0", "SELECT 1"] {
             let keys = self.send(&[encode(database), encode("KEYS *")].concat());
             let mut keys = bulks_in(&String::from_utf8_lossy(&keys));
@@ -131,7 +131,8 @@ fn prepare(client: &mut Client, sample: &str, setting: Setting, len: usize) -> V
         return bytes;
     }
     let (earlier, last) = sample.rsplit_once(" ; ").unwrap_or(("PING", sample));
-    let last = expand(last, len, &client.send(&expand(earlier, len, b"")));
+    let replies = earlier.split(" ; ").map(|command| client.send(&expand(command, len, b"")));
+    let last = expand(last, len, &replies.reduce(|_, later| later).unwrap());
     if setting != Setting::InTransaction || earlier.contains("MULTI") {
         return last;
     }

@@ -1,6 +1,6 @@
 //! EVAL and SCRIPT: conversions, errors, the sandbox, memory and the cache.
 
-use super::harness::{Harness, Peer};
+use super::harness::{Harness, Peer, bulk};
 use crate::lua::Digest;
 
 pub fn eval(script: &str) -> String {
@@ -127,9 +127,10 @@ fn nothing_global_can_be_changed() {
     ] {
         fails(&client, script, "Attempt to modify a readonly table");
     }
-    for name in ["os", "io", "debug", "dofile", "loadfile", "require", "getfenv", "setfenv", "newproxy", "print"] {
+    for name in ["io", "debug", "dofile", "loadfile", "require", "getfenv", "setfenv", "newproxy", "print"] {
         fails(&client, &format!("return {name}"), "nonexistent global variable");
     }
+    fails(&client, "os.exit()", "attempt to call field 'exit'");
     fails(&client, "assert(loadstring(string.dump(function() end)))", "binary chunk");
     client.says(eval("cjson.encode_number_precision(1) return cjson.encode(1.26)")).hears("$1\r\n1\r\n");
     client.says(eval("return cjson.encode(1.26)")).hears("$4\r\n1.26\r\n");
@@ -197,4 +198,16 @@ fn pcall_passes_on_any_number_of_results() {
     client.says(eval("return select('#', pcall(unpack, {}, 1, 7997))")).hears(":7998\r\n");
     client.says(eval("return select('#', pcall(function() end))")).hears(":1\r\n");
     fails(&client, "pcall()", "bad argument #1 to 'pcall' (value expected)");
+}
+
+#[test]
+fn what_valkey_and_later_versions_of_redis_have_added() {
+    let client = Harness::new().resp();
+    client.says(eval("return server == redis and server.VALKEY_VERSION_NUM > 0 and os.clock() > 0")).hears(":1\r\n");
+    let round_trip = "return cjson.encode(cjson.decode('[[],{}]'))";
+    client.says(eval(&format!("cjson.decode_array_with_array_mt(true) {round_trip}"))).hears("$7\r\n[[],{}]\r\n");
+    client.says(eval(round_trip)).hears("$7\r\n[{},{}]\r\n");
+    let show = format!("SCRIPT SHOW {}", Digest::of(round_trip.as_bytes()));
+    client.says(&show).hears(bulk(round_trip));
+    client.says("SCRIPT FLUSH").says(show).hears("+OK\r\n-NOSCRIPT No matching script.\r\n");
 }

@@ -9,7 +9,7 @@ use super::offline::{open, partial_copy, path, progress_bar};
 use crate::config::DumpTarget;
 use crate::disk::Directory;
 use crate::history::Lineage;
-use crate::keyspace::{Database, Db, Executor};
+use crate::keyspace::{CatalogKind, Database, Db, Executor};
 use crate::load::LoadError;
 use crate::rdb::file::Checksum;
 use crate::rdb::{self, file};
@@ -71,6 +71,10 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
 fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> Result<Counts, String> {
     let mut output = BufWriter::new(Summed { file, checksum: Checksum::default() });
     write_framing(&mut output, file::write_header).map_err(|error| error.to_string())?;
+    for source in executor.catalog_entries(CatalogKind::Library).values() {
+        let head = write_framing(&mut output, |out| file::write_library_head(out, source.len()));
+        head.and_then(|()| output.write_all(source)).map_err(|error| error.to_string())?;
+    }
     let (progress, mut counts) = (progress_bar(executor.begin().total_keys() as u64), Counts::default());
     let databases = executor.begin().database_sizes();
     for database in databases.into_keys() {

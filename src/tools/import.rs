@@ -11,7 +11,7 @@ use clap::ArgMatches;
 use super::offline::{open, path, progress_bar};
 use crate::background;
 use crate::disk::Directory;
-use crate::load::{Loaded, load_dump};
+use crate::load::{LoadError, Loaded, load_dump};
 use crate::sys::files::{is_standard_stream, open_input};
 
 /// A diskless dump ends in this many random hex digits. `redis-cli --rdb` strips them from a file, but not from a pipe.
@@ -62,6 +62,7 @@ fn stage(file: File, staging: &Path, matches: &ArgMatches) -> Result<Counts, Str
     let mut executor = instance.background_executor(0);
     let Loaded { keys, empty } = load_dump(&mut executor, &mut source, &mut ()).map_err(|error| error.to_string())?;
     check_end(source)?;
+    instance.compile_libraries(&mut executor).map_err(|error| LoadError::in_libraries(error).to_string())?;
     let tier = instance.keyspace.tier().expect("it has a directory");
     background::close(&mut executor, tier).map_err(|error| error.cause())?;
     let kept = executor.begin().total_keys();

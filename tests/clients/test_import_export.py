@@ -131,8 +131,10 @@ def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
 
         connect().set("key", "the value")
         intact = saved()
+        connect().config_set("rdbcompression", "no")
         connect().function_load("#!lua name=library\nredis.register_function('f', function() return 1 end)")
-        functions = saved()
+        # A checksum of zero is not checked.
+        bad_library = saved().replace(b"return 1", b"return +")[:-8] + bytes(8)
     empty.mkdir()
     for damaged, cause in [
         (intact.replace(b"the value", b"the vAlue"), "its checksum is wrong"),
@@ -142,7 +144,7 @@ def test_what_cannot_be_imported_is_named_and_changes_nothing(tmp_path):
         (intact.replace(b"\x00\x03key", b"\x07\x03key"), 'at the key "key", it holds a module'),
         (intact.replace(b"\x00\x03key", b"\x63\x03key"), "the unknown encoding 99"),
         (b"port 6379\n", "not an RDB file"),
-        (functions, "a library of functions named library"),
+        (bad_library, 'the library "library" cannot be loaded: Error compiling function'),
     ]:
         dump.write_bytes(damaged)
         assert cause in refusal("import", dump, "--data-dir", new)

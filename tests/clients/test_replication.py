@@ -215,12 +215,10 @@ def test_redis_8_feeds_valkey_through_larder(start_node, monkeypatch):
     assert_same(first, middle, last)
 
 
-LIBRARY = "#!lua name=library\nredis.register_function('f', function() return 1 end)"
 NEWER = ["redis8", "valkey"]
 ALL = ["on-path", *NEWER]
 # Who has the feature, a use of it, and what Larder's message names in the stream and in a dump.
 LACKING = [
-    (ALL, ["FUNCTION", "LOAD", LIBRARY], "FUNCTION LOAD", "function"),
     (ALL, ["EVAL", "redis.call('select', 16) redis.call('set', 'k', 1)", 0], "Raise --databases", "--databases 17"),
     (["on-path"], ["MOVE", "text", 17], "Raise --databases", None),
     (["on-path"], ["COPY", "text", "k", "DB", 18], "Raise --databases", None),
@@ -262,11 +260,3 @@ def test_what_larder_lacks_stops_the_link_and_is_named(peer, start_node, command
     assert is_in_dump or primary.full_syncs() == 1
     assert replica.info()["master_link_status"] == "down"
     assert contents(replica, is_exact=True) == before
-
-
-@pytest.mark.parametrize("kinds", [("peer", "larder")])
-def test_function_flush_passes(pair):
-    primary, replica = pair
-    primary.call("FUNCTION", "FLUSH")
-    primary.client.pipeline().function_flush("ASYNC").set("later", 1).execute()
-    assert_same(primary, replica)

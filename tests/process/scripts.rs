@@ -96,3 +96,39 @@ fn a_script_on_one_key_leaves_every_worker_free_for_other_keys_and_for_expiry() 
         assert_eq!([runner.reply(), rival.reply()], ["$-1", "+OK"]);
     }
 }
+
+#[test]
+fn an_endless_function_shows_in_the_stats_and_yields_only_to_function_kill() {
+    let mut server = Server::start("--threads 1 --busy-reply-threshold 1");
+    let (mut runner, mut other) = (server.resp(), server.resp());
+    let library = "#!lua name=l\nredis.register_function('spin', function() while true do end end)";
+    assert_eq!(runner.call(&["FUNCTION", "LOAD", library]), "l");
+    runner.send(encode(&["FCALL", "spin", "1", "k"]));
+    assert!(server.process.logs("a script is running long"));
+    for refused in ["GET k", "SCRIPT KILL"] {
+        assert!(other.ask(refused).ends_with("You can only call FUNCTION KILL or SHUTDOWN NOSAVE."));
+    }
+    assert!(other.ask("FUNCTION STATS").starts_with("running_script name spin command FCALL spin 1 k duration_ms"));
+    assert_eq!(other.ask("FUNCTION KILL"), "+OK");
+    assert!(runner.reply().starts_with("-ERR Script killed by user"));
+
+    let _runner = start_endless_script(&mut server, "while true do end");
+    for refused in ["FUNCTION KILL", "FUNCTION STATS"] {
+        assert!(other.ask(refused).ends_with("You can only call SCRIPT KILL or SHUTDOWN NOSAVE."));
+    }
+}
+
+#[test]
+fn a_library_may_take_neither_long_nor_much_memory_to_load() {
+    let server = Server::start("--threads 1 --maxmemory 16mb");
+    let mut client = server.resp();
+    let mut load = |name: usize, code: &str| client.call(&["FUNCTION", "LOAD", &format!("#!lua name={name}\n{code}")]);
+    assert_eq!(load(0, "while true do end"), "-ERR Error registering functions: ERR FUNCTION LOAD timeout");
+    // On a busy machine the time runs out before the memory does.
+    let is_refusal = |reply: String| reply.starts_with("-OOM") || reply.ends_with("timeout");
+    assert!(is_refusal(load(0, "local t = {} while true do t[#t + 1] = {#t .. ''} end")));
+    let code =
+        |n| format!("local text = ('x'):rep(9000) .. {n} redis.register_function({n}, function() return text end)");
+    assert!((20..100).contains(&(1..).find(|&n| is_refusal(load(n, &code(n)))).unwrap()));
+    server.process.assert_peak_within(16 << 20);
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::clients::{INTERLEAVED_CAPABILITY, PeerRole, ReplicaOptions};
+use crate::clients::{DumpFilter, INTERLEAVED_CAPABILITY, PeerRole, ReplicaOptions};
 use crate::commands::prelude::*;
 use crate::config::{ClusterNode, PrimaryAddress};
 use crate::history::{MAX_OFFSET, ReplicationId};
@@ -98,6 +98,7 @@ fn replconf(call: &mut ServerCall) -> Outcome {
             "listening-port" => options.port = integer_within(value, 0, u16::MAX.into())? as u16,
             "ip-address" => options.host = Some(host(value)?),
             "rdb-only" => options.wants_dump_only = integer_within(value, 0, 1)? == 1,
+            "rdb-filter-only" => options.filter = Some(dump_filter(value)?),
             ClusterNode::OPTION if call.instance.is_cluster() => {
                 options.cluster_node = Some(str::from_utf8(value).ok().and_then(ClusterNode::decode).ok_or(SYNTAX)?);
                 return call.reply.status(&call.instance.own_node(call.client).encode());
@@ -114,6 +115,15 @@ fn replconf(call: &mut ServerCall) -> Outcome {
         }
     }
     call.reply.ok()
+}
+
+/// `value` lists what the dump is to hold. Libraries are all that can be asked for.
+fn dump_filter(value: &[u8]) -> Result<DumpFilter> {
+    let mut names = value.split(u8::is_ascii_whitespace).filter(|name| !name.is_empty());
+    match names.clone().find(|name| !is(name, "functions")) {
+        Some(name) => Err(format!("ERR Unsupported rdb-filter-only option: {}", quoted(name, 128)).into()),
+        None => Ok(DumpFilter { keeps_libraries: names.next().is_some() }),
+    }
 }
 
 fn psync(call: &mut ServerCall) -> Outcome {

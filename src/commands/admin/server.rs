@@ -104,7 +104,7 @@ fn shutdown(call: &mut ServerCall) -> Outcome {
         return Err(SYNTAX);
     }
     if call.instance.keyspace.is_busy() && !has("nosave") {
-        return Err(Error::Busy);
+        return Err(call.instance.keyspace.busy_error());
     }
     tracing::info!("the client at {} asked for a shutdown", call.client.connection.peer);
     call.session.is_closing = true;

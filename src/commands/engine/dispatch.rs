@@ -41,7 +41,7 @@ pub fn dispatch(
     // A command that has blocked is let through whatever else goes on, so that its timeout stays exact.
     if session.modes.blocked.is_none() {
         if instance.keyspace.is_busy() && !command.flags.contains(Flags::ALLOW_BUSY) {
-            return Err(Error::Busy);
+            return Err(instance.keyspace.busy_error());
         }
         if instance.keyspace.conditions().intersects(Conditions::REFUSES_WRITES) {
             if instance.is_cluster() {
@@ -81,7 +81,9 @@ pub fn check_role(command: &CommandSpec, session: &Session, instance: &Instance)
     let flags = command.flags | queued.unwrap_or(Flags::empty());
     let Some(refusal) = instance.keyspace.conditions().refusal(flags.contains(Flags::WRITE)) else { return Ok(()) };
     let exemption = if refusal == Refusal::Loading { Flags::LOADING } else { Flags::STALE };
-    let is_exempt = flags.contains(exemption) && !flags.intersects(Flags::READONLY | Flags::WRITE);
+    // A script's own flags decide whether it runs, and those are checked once it has been looked up.
+    let is_exempt = command.flags.contains(exemption | Flags::ANY_KEY)
+        || flags.contains(exemption) && !flags.intersects(Flags::READONLY | Flags::WRITE);
     if is_exempt { Ok(()) } else { Err(refusal.into()) }
 }
 
@@ -171,10 +173,11 @@ fn resume(call: &mut ServerCall, row: &Row) -> Outcome {
     call.txn.take_priority();
     match call.run_and_track(row, Caller::Client) {
         // It stays blocked until the long request has ended, so that it keeps its place and notices a hang-up.
-        Err(error @ (Error::Busy | Error::Retry(Obstacle::Lock))) => {
+        Err(error @ (Error::Busy(_) | Error::Retry(Obstacle::Lock))) => {
             // A wait keeps what a command has changed, and this one may be half done.
             call.txn.abort();
-            return Err(Obstacle::Wait(call.txn.instant() + if error == Error::Busy { GRACE } else { RECHECK }).into());
+            let delay = if matches!(error, Error::Busy(_)) { GRACE } else { RECHECK };
+            return Err(Obstacle::Wait(call.txn.instant() + delay).into());
         }
         Err(error @ Error::Retry(Obstacle::ClientsShare)) => {
             call.session.modes.blocked.iter().flat_map(|blocked| &blocked.guard).for_each(WaitGuard::clear_ready);

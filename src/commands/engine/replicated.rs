@@ -16,8 +16,7 @@ pub type Replicated<'a> = (&'static Row, &'a [&'a [u8]]);
 /// Whether a primary has any reason to send this command. `MULTI`, `EXEC` and `REPLCONF` are not run as commands.
 #[inline]
 pub fn is_replicable(row: &Row) -> bool {
-    row.command.may_write()
-        || matches!(row.command.name, "select" | "ping" | "function" | "script|load" | "script|flush")
+    row.command.may_write() || matches!(row.command.name, "select" | "ping" | "script|load" | "script|flush")
 }
 
 #[inline(always)]

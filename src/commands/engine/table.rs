@@ -205,7 +205,8 @@ impl CommandSpec {
 
     #[inline]
     pub fn may_write(&self) -> bool {
-        self.flags.intersects(WRITE | Flags::MAY_REPLICATE) || self.flags & (Flags::ANY_KEY | READ) == Flags::ANY_KEY
+        let runs_script = self.flags.contains(Flags::ANY_KEY) && !matches!(self.keys, Keys::None);
+        self.flags.intersects(WRITE | Flags::MAY_REPLICATE) || runs_script && !self.flags.contains(READ)
     }
 
     #[inline]

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::changed_keys::ChangedKeys;
 use super::event::Event;
 use super::replica_commands::ReplicaCommands;
+use crate::keyspace::catalog::{CatalogChange, CatalogSummary};
 use crate::memory::Budget;
 use crate::memory::{Database, ItemRef, KeyHash, LogRef, Swaps};
 use crate::values::Kind;
@@ -36,6 +37,7 @@ pub enum Effect {
     /// One database was emptied, or all of them.
     Flush(Option<Database>),
     Swap(Database, Database),
+    Catalog(Box<CatalogChange>),
 }
 
 /// The journal steps by which a large value was changed in place.
@@ -101,6 +103,8 @@ pub struct ChangeSet {
     swapped_in: BTreeSet<(Database, KeyHash)>,
     /// The signals that were recorded once the set had grown long.
     signalled: BTreeSet<(Database, KeyHash, Signal)>,
+    /// What the catalog will be after the set's changes to it, if there are any.
+    catalog: Option<CatalogSummary>,
     log_bytes: usize,
 }
 
@@ -118,6 +122,7 @@ impl ChangeSet {
             swaps: None,
             swapped_in: BTreeSet::new(),
             signalled: BTreeSet::new(),
+            catalog: None,
             log_bytes: 0,
         }
     }
@@ -183,6 +188,10 @@ impl ChangeSet {
         self.swapped_in.insert((database, hash));
     }
 
+    pub fn set_catalog_summary(&mut self, summary: CatalogSummary) {
+        self.catalog = Some(summary);
+    }
+
     #[inline]
     pub fn add_log_bytes(&mut self, bytes: usize) {
         self.log_bytes += bytes;
@@ -201,7 +210,7 @@ impl ChangeSet {
         self.removed_keys.clear();
         self.events.clear();
         self.event_keys.clear();
-        self.log_bytes = 0;
+        (self.catalog, self.log_bytes) = (None, 0);
     }
 }
 
@@ -231,6 +240,16 @@ impl ChangeSet {
             Effect::Amend(amendment) => Some((self.current_database(entry), entry.hash, &**amendment)),
             _ => None,
         })
+    }
+
+    #[inline(always)]
+    pub fn catalog_summary(&self) -> Option<CatalogSummary> {
+        self.catalog
+    }
+
+    pub fn catalog_changes(&self) -> impl DoubleEndedIterator<Item = &CatalogChange> {
+        let effects = if self.catalog.is_some() { &self.effects[..] } else { &[] };
+        effects.iter().filter_map(|effect| if let Effect::Catalog(change) = effect { Some(&**change) } else { None })
     }
 
     /// The keys of the `Remove` effects, end to end.

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use crate::command_buffer::{self, CommandBuffer};
 use crate::config::DumpTarget;
+use crate::disk::CatalogKind;
 use crate::memory::{Attributes, Budget, Database};
 use crate::rdb;
 use crate::time::Deadline;
@@ -143,6 +144,24 @@ impl ReplicaCommands {
 
     pub fn swap(&mut self, first: Database, second: Database) {
         self.push_global(&[b"SWAPDB", &decimal(first.number()), &decimal(second.number())]);
+    }
+
+    pub fn add_to_catalog(&mut self, kind: CatalogKind, body: &[u8]) {
+        match kind {
+            CatalogKind::Library => self.push_global(&[b"FUNCTION", b"LOAD", b"REPLACE", body]),
+        }
+    }
+
+    pub fn remove_from_catalog(&mut self, kind: CatalogKind, name: &[u8]) {
+        match kind {
+            CatalogKind::Library => self.push_global(&[b"FUNCTION", b"DELETE", name]),
+        }
+    }
+
+    pub fn clear_catalog(&mut self, kind: CatalogKind) {
+        match kind {
+            CatalogKind::Library => self.push_global(&[b"FUNCTION", b"FLUSH"]),
+        }
     }
 
     /// Takes the buffer out for a collection's journal, with the position to go back to if the edit comes to nothing.

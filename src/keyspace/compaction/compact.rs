@@ -68,7 +68,7 @@ pub fn compact_oldest(txn: &mut TxnContext, tier: &Tier, is_stopping: &dyn Fn() 
     let (files, window) = (tier.log.files.all(), keyspace.budget().limits().segment_size());
     let [oldest, .., newest] = &files[..] else { return Ok(false) };
     if looks_empty && has_nothing_logged(txn)? {
-        return tier.log.trim(newest.start).map(|()| true).map_err(Error::from);
+        return drop_files_before(txn, tier, newest.start);
     }
     let mut reader = Reader::new(&tier.log, window);
     let (mut position, mut batch, mut key) = (oldest.first_entry(), Batch::default(), Vec::new());
@@ -91,7 +91,22 @@ pub fn compact_oldest(txn: &mut TxnContext, tier: &Tier, is_stopping: &dyn Fn() 
         }
         reader.limit_window();
     }
-    tier.log.trim(oldest.end()).map(|()| true).map_err(Error::from)
+    drop_files_before(txn, tier, oldest.end())
+}
+
+/// No key may need the files any more. The catalog's entries in them are written again, from memory.
+fn drop_files_before(txn: &mut TxnContext, tier: &Tier, end: Position) -> Result<bool> {
+    for (key, size) in tier.catalog.before(end) {
+        tier.log.admit(size, WriteClass::Reclaim).map_err(|_| NO_ROOM)?;
+        // While any shard is held, no request can log a newer body between this read and this write.
+        txn.with_shard(ShardId(0), |txn| {
+            if let Some(body) = txn.keyspace.catalog.get(&key) {
+                tier.catalog.append(&mut tier.log.record(true), &tier.log.space, &key, Some(&body));
+            }
+        })
+        .expect("no other shard is held");
+    }
+    tier.log.trim(end).map(|()| true).map_err(Error::from)
 }
 
 /// Reads entries that start within `span`, and returns where the next one starts.

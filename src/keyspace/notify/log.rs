@@ -91,7 +91,7 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards, stream
         tier.log.admit(ENTRY_OVERHEAD, WriteClass::Maintenance).ok();
     }
     let mut record = tier.log.record(entries == 1 && stream.is_none());
-    let to_rewrite = if others > 0 { append_effects(&mut record, changes, shards) } else { Vec::new() };
+    let to_rewrite = if others > 0 { append_effects(tier, &mut record, changes, shards) } else { Vec::new() };
     for (database, hash) in changes.writes() {
         let (store, is_due) =
             (shards.store_of(hash), |item: Item| item.log_ref().is_dirty() && item.log_ref().is_pending());
@@ -113,7 +113,7 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards, stream
 /// Removals, flushes and swaps go first, in their order. Items are then logged under the databases that they ended up
 /// in. Returns the items whose chains are now mostly garbage.
 #[inline(never)]
-fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
+fn append_effects(tier: &Tier, record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
     let mut keys = changes.removed_keys();
     for effect in changes.effects() {
         match *effect {
@@ -124,8 +124,11 @@ fn append_effects(record: &mut Record, changes: &ChangeSet, shards: &mut ShardGu
             }
             Effect::Flush(only) => record.append(&Head::of(Action::Flush), &encode_databases(only.as_slice())),
             Effect::Swap(first, second) => record.append(&Head::of(Action::Swap), &encode_databases(&[first, second])),
-            Effect::Unlogged | Effect::Write | Effect::Amend(_) => continue,
+            Effect::Unlogged | Effect::Write | Effect::Amend(_) | Effect::Catalog(_) => continue,
         };
+    }
+    for change in changes.catalog_changes() {
+        tier.catalog.append(record, &tier.log.space, &change.key, change.body.as_deref());
     }
     let amend = |(database, hash, Amendment { key, steps }): (_, _, &Amendment)| {
         let store = shards.store_of(hash);

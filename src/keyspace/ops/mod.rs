@@ -6,6 +6,7 @@
 
 pub mod admit;
 mod builder;
+mod catalog;
 mod collections;
 pub mod databases;
 mod db;
@@ -17,5 +18,6 @@ mod waiting;
 mod write;
 
 pub use builder::CollectionBuilder;
+pub use catalog::{CATALOG_FULL, CatalogEdit};
 pub use db::Db;
 pub use read::Entry;

@@ -9,6 +9,7 @@
 mod buckets;
 mod hook;
 mod large_value;
+mod libraries;
 mod walk;
 
 pub use hook::save_before_change;

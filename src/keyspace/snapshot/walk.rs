@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use super::buckets::{self, Blocker, PIECE, Place, Prefetched};
 use super::large_value::{LargeValue, Step};
+use super::libraries::UnsentLibraries;
+use crate::disk::CatalogKind;
 use crate::error::{Purpose, Refusal, Result};
 use crate::history::{History, Offset};
 use crate::keyspace::cold::{self, Depth};
@@ -34,6 +36,7 @@ pub struct Snapshot<'k> {
     /// What has yet to be sent of the file's start: its properties, and then its databases' sizes.
     header: Vec<u8>,
     sizes: Vec<u8>,
+    libraries: UnsentLibraries,
     checksum: Checksum,
     /// The shard and the bucket that the walk has reached, the share of that shard, and the length of the next step.
     shard: usize,
@@ -70,6 +73,7 @@ impl<'k> Snapshot<'k> {
             history,
             header: header(counts.iter().sum(), history),
             sizes: sizes(txn),
+            libraries: UnsentLibraries::new(keyspace.catalog.entries(CatalogKind::Library)),
             checksum: Checksum::default(),
             shard: 0,
             bucket: 0,
@@ -84,6 +88,14 @@ impl<'k> Snapshot<'k> {
     /// Adds a property to the file's start. Call this before the first read.
     pub fn add_property(&mut self, name: &[u8], value: &[u8]) {
         file::write_property(&mut self.header, name, value);
+    }
+
+    /// Leaves out all keys, and the libraries too unless it `keeps_libraries`. Call this before the first read.
+    pub fn leave_out_keys(&mut self, keeps_libraries: bool) {
+        (self.header, self.sizes, self.shard) = (header(0, None), Vec::new(), self.keyspace.shards.len());
+        if !keeps_libraries {
+            self.libraries = UnsentLibraries::new(Default::default());
+        }
     }
 
     /// Where the data stood in the replication stream when the snapshot began.
@@ -130,6 +142,9 @@ impl<'k> Snapshot<'k> {
         stream: Option<&mut BacklogReader>,
         out: &mut Vec<u8>,
     ) -> Result<bool, String> {
+        if self.libraries.write_piece(out) {
+            return Ok(true);
+        }
         let is_in_value = self.large.as_ref().is_some_and(LargeValue::is_under_way);
         if !is_in_value {
             if let Some(chunk) = self.queue.pop_before(self.queue_end) {

@@ -1,5 +1,6 @@
 //! What a keyspace has only with a data directory: the log, which is also the tier that cold keys are kept in.
 
+mod catalog;
 mod entries;
 mod large_values;
 mod state;

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::catalog::LoggedCatalog;
 use super::large_values::{Footprint, LargeValues};
 use crate::clients::Client;
 use crate::config::Durability;
@@ -40,6 +41,7 @@ pub struct Fetch {
 pub struct Tier {
     pub log: Log,
     pub durability: Durability,
+    pub catalog: LoggedCatalog,
     pub large_values: LargeValues,
     /// Held while a value is loaded that takes much of the memory.
     pub large_load: Mutex<()>,
@@ -59,6 +61,7 @@ impl Tier {
         Tier {
             log,
             durability,
+            catalog: LoggedCatalog::default(),
             keys: AtomicUsize::new(0),
             can_evict: AtomicBool::new(true),
             large_values,

@@ -65,6 +65,16 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Stops the request unless the smallest write would find memory.
+    pub fn check_room_for_data(&mut self) -> Result<()> {
+        self.db.txn.memory.reserve(0, Purpose::Data, &mut self.db.txn.state)
+    }
+
+    /// Lets the nested commands that follow go a little over the limit for data, although nothing could be reserved.
+    pub fn allow_overrun(&mut self) {
+        self.db.txn.memory.share_nothing();
+    }
+
     /// Says that the reserved memory has been allocated, so that it does not count twice for the rest of the request.
     pub fn release_reservations(&mut self) {
         self.db.txn.memory.release_since(0);

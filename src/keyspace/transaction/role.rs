@@ -4,10 +4,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::guard::Transaction;
 use crate::config::Settings;
+use crate::disk::CatalogKind;
 use crate::error::Result;
 use crate::history::{History, Lineage};
 use crate::keyspace::notify::replicas::Received;
-use crate::keyspace::ops::admit;
+use crate::keyspace::ops::{CatalogEdit, admit};
 use crate::keyspace::replication::{Conditions, Epoch};
 use crate::keyspace::txn::commit;
 use crate::memory::Database;
@@ -29,7 +30,7 @@ impl Transaction<'_> {
         let keyspace = self.db.txn.keyspace;
         if keyspace.backlog().lineage() == Lineage::PartialCopy {
             let own_epoch = self.db.txn.state.primary_epoch.replace(keyspace.backlog().epoch());
-            let flushed = self.flush(None);
+            let flushed = self.drop_all_data();
             self.db.txn.state.primary_epoch = own_epoch;
             flushed?;
             commit::commit(&mut self.db.txn);
@@ -63,12 +64,18 @@ impl Transaction<'_> {
     /// Drops a replica's data to make way for a full sync. Clients get no data until `end_full_sync`.
     pub fn begin_full_sync(&mut self) -> Result<()> {
         let keyspace = self.db.txn.keyspace;
-        self.flush(None)?;
+        self.drop_all_data()?;
         // The flush is logged when the request ends, and so after the mark that the data is not whole.
         keyspace.set_conditions(Conditions::PARTIAL_COPY, true);
         keyspace.backlog().set_lineage(Lineage::PartialCopy);
         keyspace.fail_snapshots(|_| true, "the data was replaced by a full sync");
         Ok(())
+    }
+
+    /// Removes all that a full sync brings: the keys, and the libraries.
+    fn drop_all_data(&mut self) -> Result<()> {
+        self.flush(None)?;
+        self.edit_catalog(CatalogEdit { removes_all: true, ..CatalogEdit::of(CatalogKind::Library) })
     }
 
     pub fn end_full_sync(&mut self, history: History) -> Result<()> {

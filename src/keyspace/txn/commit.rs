@@ -10,6 +10,7 @@ use super::rollback::roll_back;
 use super::state::UndoMode;
 use crate::config::EventClasses;
 use crate::disk::StagedChain;
+use crate::keyspace::catalog::{CatalogChange, CatalogSummary};
 use crate::keyspace::changes::{ChangeSet, Effect, Event, Signal};
 use crate::keyspace::notify::Outbox;
 use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
@@ -42,6 +43,9 @@ fn consume(
         Source::Local(origin) => replicas::append(backlog, tier, changes, shards, origin),
         Source::Primary(epoch, received) => replicas::pass_on(backlog, tier, changes, shards, (epoch, received)),
     };
+    if let Some(summary) = changes.catalog_summary() {
+        keyspace.catalog.apply(changes.catalog_changes(), summary.version);
+    }
     keyspace.wait_table.notify(changes);
     keyspace.tracking().notify(&mut changes.tracked, None);
     outbox.queue_events(changes, keyspace.event_classes());
@@ -186,6 +190,17 @@ pub fn record_databases(txn: &mut TxnContext, effect: Effect, count: usize) {
     if txn.tier().is_some() || txn.keyspace.is_recording() || !txn.changes.effects().contains(&effect) {
         txn.changes.add_log_bytes(ENTRY_OVERHEAD);
         txn.changes.push(Database::default(), KeyHash::default(), effect, None, &[]);
+    }
+}
+
+/// Records changes to the catalog, which take effect when the request commits.
+pub fn record_catalog(txn: &mut TxnContext, changes: impl Iterator<Item = CatalogChange>, summary: CatalogSummary) {
+    count_changes(txn, 1);
+    for change in changes {
+        let body_len = change.body.as_ref().map_or(0, |body| body.len());
+        txn.changes.add_log_bytes(ENTRY_OVERHEAD + change.key.as_bytes().len() + body_len);
+        txn.changes.push(Database::default(), KeyHash::default(), Effect::Catalog(Box::new(change)), None, &[]);
+        txn.changes.set_catalog_summary(summary);
     }
 }
 

@@ -4,7 +4,7 @@
 //! blocked client that was woken for it. Each check is made with the key's shard held.
 
 use super::state::TxnState;
-use crate::error::{Error, Obstacle, Result};
+use crate::error::{Obstacle, Result};
 use crate::keyspace::locks::{Blocker, KeyPattern, LockWaiter, Locks, MAX_SHARDS};
 use crate::keyspace::locks::{Resource, Scope, ShardId, Ticket, WriteKind};
 use crate::keyspace::shared::Keyspace;
@@ -183,7 +183,9 @@ impl<'k> KeyLocks<'k> {
     fn stop_for(&self, blocker: Option<Blocker>, state: &TxnState) -> Result<()> {
         match blocker {
             None => Ok(()),
-            Some(_) if self.keyspace.is_busy() && self.worker.is_some() && !state.is_nested() => Err(Error::Busy),
+            Some(_) if self.keyspace.is_busy() && self.worker.is_some() && !state.is_nested() => {
+                Err(self.keyspace.busy_error())
+            }
             Some(_) => Err(Obstacle::Lock.into()),
         }
     }

@@ -79,6 +79,11 @@ impl<'k> Reservations<'k> {
         Ok(())
     }
 
+    /// Starts an empty shared reservation, so that `draw_shared` gives nested commands its tolerance.
+    pub fn share_nothing(&mut self) {
+        self.shared.get_or_insert_default();
+    }
+
     /// As `reserve_items`, for the nested commands that follow.
     pub fn reserve_shared_items(&mut self, count: usize) -> Result<()> {
         self.reserve_items(count)?;

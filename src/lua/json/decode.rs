@@ -2,7 +2,7 @@
 
 use mlua::{Error, LuaString, Result, Value};
 
-use super::encode::ESCAPES;
+use super::encode::{ARRAY_MARK, ESCAPES};
 use super::settings::{MAX_DEPTH, Setting};
 use crate::lua::args::Args;
 use crate::lua::heap::{self, Buffer};
@@ -91,6 +91,9 @@ impl Decoder<'_> {
 
     fn array(&mut self, depth: i64) -> Result<Value> {
         let table = self.args.lua.create_table()?;
+        if Setting::MarkArrays.get() == 1 {
+            table.set_metatable(Some(self.args.lua.create_table_from([(ARRAY_MARK, true)])?))?;
+        }
         let mut length = 0;
         while let Some(token) = self.element(length == 0, b']')? {
             length += 1;

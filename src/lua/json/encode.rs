@@ -12,6 +12,9 @@ use crate::number::double;
 pub const ESCAPES: [(u8, u8); 8] =
     [(b'"', b'"'), (b'\\', b'\\'), (b'/', b'/'), (b'b', 8), (b'f', 12), (b'n', 10), (b'r', 13), (b't', 9)];
 
+/// A table whose metatable has this field is an array, even if it is empty.
+pub const ARRAY_MARK: &str = "__is_cjson_array";
+
 pub fn encode(args: &Args, value: &Value) -> Result<LuaString> {
     let mut encoder = Encoder { args, out: Buffer::new(args.lua) };
     encoder.value(value, 0)?;
@@ -71,6 +74,9 @@ impl Encoder<'_> {
         }
         state::check_stack()?;
         state::tick()?;
+        if table.metatable().map_or(Ok(false), |metatable| metatable.raw_get(ARRAY_MARK))? {
+            return self.array(table, table.raw_len() as i64, depth);
+        }
         match self.array_length(table)? {
             0 => self.object(table, depth),
             length => self.array(table, length, depth),
@@ -96,8 +102,11 @@ impl Encoder<'_> {
     }
 
     fn array(&mut self, table: &Table, length: i64, depth: i64) -> Result<()> {
+        self.out.push(b'[')?;
         for index in 1..=length {
-            self.out.push(if index == 1 { b'[' } else { b',' })?;
+            if index > 1 {
+                self.out.push(b',')?;
+            }
             self.value(&table.raw_get(index)?, depth)?;
         }
         self.out.push(b']')

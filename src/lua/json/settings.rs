@@ -22,10 +22,11 @@ pub enum Setting {
     KeepBuffer,
     EncodeInvalidNumbers,
     DecodeInvalidNumbers,
+    MarkArrays,
 }
 
 /// Indexed by `Setting`. A setting that takes a word holds the index of that word in its `Domain`.
-const DEFAULTS: [i32; 9] = [0, 2, 10, MAX_DEPTH as i32, MAX_DEPTH as i32, 14, 1, 0, 1];
+const DEFAULTS: [i32; 10] = [0, 2, 10, MAX_DEPTH as i32, MAX_DEPTH as i32, 14, 1, 0, 1, 0];
 
 impl Setting {
     pub fn get(self) -> i64 {
@@ -51,7 +52,7 @@ const COUNT: Domain = Domain::Integers(0..=i32::MAX as i64);
 const DEPTH: Domain = Domain::Integers(1..=i32::MAX as i64);
 
 /// The name of each Lua function, and the settings that its arguments change.
-const SETTERS: [(&str, &[(Setting, Domain)]); 7] = [
+const SETTERS: [(&str, &[(Setting, Domain)]); 8] = [
     ("encode_sparse_array", &[(SparseAsObject, SWITCH), (SparseRatio, COUNT), (SparseSafeLength, COUNT)]),
     ("encode_max_depth", &[(EncodeDepth, DEPTH)]),
     ("decode_max_depth", &[(DecodeDepth, DEPTH)]),
@@ -59,6 +60,7 @@ const SETTERS: [(&str, &[(Setting, Domain)]); 7] = [
     ("encode_keep_buffer", &[(KeepBuffer, SWITCH)]),
     ("encode_invalid_numbers", &[(EncodeInvalidNumbers, Domain::Words(&["off", "on", "null"]))]),
     ("decode_invalid_numbers", &[(DecodeInvalidNumbers, SWITCH)]),
+    ("decode_array_with_array_mt", &[(MarkArrays, SWITCH)]),
 ];
 
 pub fn install(cjson: &Library) -> Result<()> {

@@ -63,7 +63,8 @@ impl<'k> FullSync<'_, 'k> {
     pub fn run(mut self, history: History) -> Result<Applier<'k>, Failure> {
         self.receiver.heartbeat = Heartbeat::Newline;
         let keyspace = &self.instance.keyspace;
-        let has_copy = keyspace.backlog().lineage() != Lineage::PartialCopy && self.executor.begin().total_keys() > 0;
+        let has_data = self.executor.begin().total_keys() > 0 || keyspace.catalog_summary().bytes > 0;
+        let has_copy = keyspace.backlog().lineage() != Lineage::PartialCopy && has_data;
         if let Some(tier) = keyspace.tier().filter(|_| has_copy) {
             let cannot_spool = |error| format!("cannot keep the full sync on disk: {error}");
             let spool = Spool::create(tier.log.files.volume.path(), history);
@@ -109,6 +110,7 @@ impl<'k> FullSync<'_, 'k> {
         let mut loading = Loading { link: self.link, applier, failure: None };
         let loaded = framing.around(self.receiver, |source| load::load_dump(self.executor, source, &mut loading));
         loaded.map_err(|failure| loading.failure.take().unwrap_or(failure))?;
+        instance.compile_libraries(self.executor).map_err(LoadError::in_libraries)?;
         let tier = instance.keyspace.tier();
         if tier.is_some_and(|tier| tier.durability == Durability::Lazy) {
             self.executor.write_dirty().map_err(|error| error.cause())?;

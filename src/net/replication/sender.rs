@@ -105,6 +105,9 @@ impl<'k> Sender<'k> {
             self.send(format!("-{error}\r\n").as_bytes(), &|| Ok(()))?;
             Err(format!("cannot begin a snapshot: {}", error.cause()))
         })?;
+        if let Some(filter) = self.options.filter {
+            snapshot.leave_out_keys(filter.keeps_libraries);
+        }
         let (id, offset) = snapshot.history().map_or((ReplicationId::random(), 0), |it| (it.id, it.offset));
         let open =
             || BacklogReader::open(instance.keyspace.backlog(), (id, offset), Arc::clone(self.channel.notifier()));

@@ -97,7 +97,7 @@ mod tests {
         for (command, error, named) in [
             ("set k secret ifeq old", "ERR syntax error", "SET with the option IFEQ"),
             ("SELECT 16", "ERR DB index is out of range", "SELECT names a database"),
-            ("function load secret", "ERR Larder does not support FUNCTION", "FUNCTION LOAD"),
+            ("function renew secret", "ERR unknown subcommand", "FUNCTION RENEW"),
             ("HSETEX k PXAT 1 FIELDS 1 f secret", "ERR Larder supports only", "HSETEX"),
         ] {
             let (fault, cause) = failure(command, error);

@@ -1,6 +1,7 @@
 //! Crashes, failing disks and damaged files. `tests/process/kills.rs` shares the workload and the oracle.
 
 mod capacity;
+mod catalog;
 mod damage;
 mod faults;
 mod local;

@@ -21,9 +21,13 @@ fn transact(client: &mut impl RespClient, commands: impl Iterator<Item = String>
     elements(client.exchange(&bytes, lines.len()).expect("a reply"))
 }
 
-/// The keys of databases 0 to 2. It leaves database 0 selected.
+/// The keys of databases 0 to 2, and any libraries as if they were a key. It leaves database 0 selected.
 pub fn contents(client: &mut impl RespClient) -> Contents {
-    let mut contents = Contents::new();
+    let (mut contents, libraries) = (Contents::new(), client.run("FUNCTION LIST WITHCODE"));
+    if libraries != Reply::Array(Vec::new()) {
+        contents
+            .insert((u8::MAX, "libraries".into()), [Reply::Line("+code".into()), Reply::Line(":-1".into()), libraries]);
+    }
     for database in [2, 1, 0] {
         client.run(&format!("SELECT {database}"));
         let keys = Vec::from_iter(elements(client.run("KEYS *")).iter().map(Reply::text));

@@ -96,6 +96,11 @@ impl Workload {
             "t" => self.pick(&[1, 5, 30, SHORT_LIFE, 100_000_000, 200_000_000]).to_string(),
             "T" => (self.now - 1 + self.pick(&[0, 1, 30, SHORT_LIFE, 100_000_000])).to_string(),
             "d" => self.pick(&["0", "0", "1"]).into(),
+            "L" => {
+                let [library, function, step] = ["u", "u", "i"].map(|letter| self.fill(letter));
+                let callback = format!("function(keys)return(redis.call('incrby',keys[1],{step}))end");
+                format!("#!lua\tname={library}\nredis.register_function('{function}',{callback})--{}", self.fill("v"))
+            }
             "o" => format!("{} {}", 10.0 * self.random.f32(), 10.0 * self.random.f32()),
             _ => format!("k:{letter}{}", self.random.u8(..3)),
         }

@@ -51,6 +51,8 @@ fn percentage(part: usize, whole: usize) -> f64 {
 }
 
 pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
+    let (catalog, compiled) = (instance.keyspace.catalog_summary(), *instance.scripts.library_report.lock());
+    let counts = compiled.counts(catalog.version);
     let (report, lua) = (MemoryReport::of(instance), *instance.scripts.footprint.lock());
     let usage = report.usage;
     let sizes = [
@@ -60,8 +62,8 @@ pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("used_memory_rss_peak", report.resident_peak),
         ("used_memory_reserved", Some(usage.reserved)),
         ("used_memory_lua", Some(lua.heap_bytes)),
-        ("used_memory_vm_total", Some(lua.heap_bytes)),
-        ("used_memory_scripts", Some(lua.script_bytes)),
+        ("used_memory_vm_total", Some(lua.heap_bytes + compiled.heap_bytes)),
+        ("used_memory_scripts", Some(lua.script_bytes + catalog.bytes)),
         ("maxmemory", Some(usage.limit)),
     ];
     let known = sizes.into_iter().filter_map(|(name, bytes)| Some((name, bytes?)));
@@ -77,6 +79,10 @@ pub(super) fn section(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("used_memory_vm_eval", level(lua.heap_bytes)),
         ("used_memory_scripts_eval", level(lua.script_bytes)),
         ("number_of_cached_scripts", level(lua.scripts)),
+        ("number_of_functions", level(counts.functions)),
+        ("number_of_libraries", level(counts.libraries)),
+        ("used_memory_vm_functions", level(compiled.heap_bytes)),
+        ("used_memory_functions", level(catalog.bytes)),
         ("allocator_active", level(usage.heap())),
         ("mem_replication_backlog", level(usage.backlog)),
         ("mem_clients_normal", level(usage.clients)),
@@ -107,6 +113,7 @@ pub fn memory_stats(call: &mut ServerCall) -> Outcome {
         ("replication.backlog", usage.backlog),
         ("clients.normal", usage.clients),
         ("lua.caches", lua.script_bytes),
+        ("functions.caches", call.instance.keyspace.catalog_summary().bytes),
         ("overhead.total", report.overhead()),
         ("keys.count", keys),
         ("keys.bytes-per-key", usage.heap().checked_div(keys).unwrap_or(0)),

@@ -120,6 +120,7 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("expired_keys", Counter::Expirations),
         ("evicted_keys", Counter::Evictions),
         ("evicted_clients", Counter::ConnectionsShed),
+        ("evicted_scripts", Counter::EvictedScripts),
         ("keyspace_hits", Counter::Hits),
         ("keyspace_misses", Counter::Misses),
         ("total_error_replies", Counter::ErrorReplies),

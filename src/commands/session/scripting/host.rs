@@ -1,10 +1,11 @@
 //! What a running script gets from the server: nested commands, memory, and the checks on its running time.
 
-use std::cell::Cell;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+use super::admission::{self, Writes};
 use super::errors::ScriptErrors;
 use crate::commands::engine::dispatch::check_role;
 use crate::commands::engine::redirect::slot_for_primary;
@@ -12,18 +13,18 @@ use crate::commands::engine::reply::{Outcome, Reply, Version};
 use crate::commands::engine::server_call::{Caller, ServerCall};
 use crate::commands::engine::table::Flags;
 use crate::commands::session::connection::copy_session_to_client;
-use crate::error::{Error, Obstacle, Result};
-use crate::instance::scripts::{BusyScript, ScriptMemory};
-use crate::keyspace::{Database, Transaction};
-use crate::lua::{Host, Writes};
-use crate::memory::WORKER_STACK;
+use crate::error::{Error, Refusal, Result, ScriptKind};
+use crate::instance::script_memory::{ScriptMemory, with_room};
+use crate::instance::scripts::{BusyScript, BusyState, RunningFunction};
+use crate::keyspace::Database;
+use crate::lua::{Host, ScriptFlags};
 use crate::time::Instant;
 
 /// A script reads the clock only after this many calls of `may_continue`. Most scripts end before that.
 const TICKS_BEFORE_TIMING: u32 = 16;
-/// Another worker may take the room that was made for a script. After this many tries the allocation fails.
-const MAX_ATTEMPTS: usize = 8;
-const MIN_QUOTA_GROWTH: usize = 16 << 10;
+/// `FUNCTION STATS` shows this many of a running call's arguments, and this many bytes of each.
+const SHOWN_ARGUMENTS: usize = 64;
+const SHOWN_BYTES: usize = 256;
 
 #[derive(Clone, Copy)]
 enum RunState {
@@ -35,7 +36,9 @@ enum RunState {
 pub struct ScriptHost<'h, 'a, 'k> {
     call: &'h mut ServerCall<'a, 'k>,
     memory: &'h mut ScriptMemory,
-    pub writes: Writes,
+    /// The name of the function that runs, unless it is a script of `EVAL`'s.
+    pub function: Option<&'h Arc<str>>,
+    flags: ScriptFlags,
     /// The flags of all the commands that the script has run.
     used: Flags,
     ticks: u32,
@@ -47,17 +50,6 @@ pub struct ScriptHost<'h, 'a, 'k> {
     errors: ScriptErrors,
 }
 
-/// Calls `attempt`, and makes room for it on the spot, because a script would lose its work if it started again.
-fn with_room(txn: &mut Transaction, mut attempt: impl FnMut(&mut Transaction) -> Outcome) -> Outcome {
-    for _ in 0..MAX_ATTEMPTS {
-        match attempt(txn) {
-            Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => txn.make_room(bytes, purpose)?,
-            outcome => return outcome,
-        }
-    }
-    Err(Error::OutOfMemory)
-}
-
 impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
     pub(super) fn new(call: &'h mut ServerCall<'a, 'k>, memory: &'h mut ScriptMemory) -> Self {
         let saved_session = (call.session.database, call.session.version);
@@ -66,13 +58,27 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
             call,
             memory,
             saved_session,
-            writes: Writes::Forbidden,
+            function: None,
+            flags: ScriptFlags::NO_WRITES,
             used: Flags::empty(),
             ticks: 0,
             state: RunState::Starting,
             abort_cause: None,
             errors: ScriptErrors::default(),
         }
+    }
+
+    /// Decides by the flags that the script has `declared`, if any, whether it may start and what it may do.
+    pub(super) fn admit(&mut self, declared: Option<ScriptFlags>, writes: Writes, keys: &[&[u8]]) -> Outcome {
+        admission::check(self.call, declared, writes, keys)?;
+        self.flags = declared.unwrap_or_default();
+        self.flags
+            .set(ScriptFlags::NO_WRITES, self.flags.contains(ScriptFlags::NO_WRITES) || writes == Writes::Forbidden);
+        Ok(())
+    }
+
+    fn kind(&self) -> ScriptKind {
+        if self.function.is_some() { ScriptKind::Function } else { ScriptKind::Eval }
     }
 
     fn run(&mut self, args: &[&[u8]], version: Version) -> Outcome {
@@ -85,11 +91,16 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(Error::fixed("ERR This Redis command is not allowed from script"));
         }
-        if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && self.writes == Writes::Forbidden {
+        if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && self.flags.contains(ScriptFlags::NO_WRITES) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
         if !self.call.txn.has_nested_changes() && !self.call.txn.is_from_primary() {
-            check_role(row.command, self.call.session, self.call.instance)?;
+            check_role(row.command, self.call.session, self.call.instance).map_err(|error| match error {
+                Error::Refused(Refusal::PrimaryDown) => {
+                    Error::fixed("ERR Can not execute the command on a stale replica")
+                }
+                error => error,
+            })?;
             let ServerCall { commands, instance, ref session, .. } = *self.call;
             if instance.is_cluster()
                 && instance.replication.link().is_some()
@@ -116,14 +127,18 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         let given = &self.call.args[3..];
         let bytes = given.iter().map(|arg| arg.len()).sum();
         let reserved = with_room(self.call.txn, |txn| txn.reserve_for_writes(std::iter::empty(), bytes, given.len()));
-        if flags.contains(Flags::DENYOOM) {
+        if reserved == Err(Error::OutOfMemory) && self.flags.contains(ScriptFlags::ALLOW_OOM) {
+            self.call.txn.allow_overrun();
+        } else if flags.contains(Flags::DENYOOM) {
             reserved?;
         }
-        if matches!(self.state, RunState::Busy) {
-            match &mut *self.busy_script() {
-                Some(BusyScript::Killed) => return Err(Error::Busy),
-                busy => *busy = Some(BusyScript::Unkillable),
+        if matches!(self.state, RunState::Busy)
+            && let Some(busy) = &mut *self.busy_script()
+        {
+            if busy.state == BusyState::Killed {
+                return Err(Error::Busy(self.kind()));
             }
+            busy.state = BusyState::Unkillable;
         }
         Ok(())
     }
@@ -169,17 +184,30 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
                 };
                 self.state = RunState::Timed { until };
             }
-            RunState::Timed { until } if now >= until => {
-                tracing::warn!("a script is running long: clients get BUSY until it ends or SCRIPT KILL ends it");
-                let has_written = self.used.contains(Flags::WRITE);
-                *self.busy_script() = Some(if has_written { BusyScript::Unkillable } else { BusyScript::Killable });
-                instance.keyspace.set_busy(true);
-                self.state = RunState::Busy;
-            }
+            RunState::Timed { until } if now >= until => self.make_server_busy(),
             RunState::Timed { until } => return until != Instant::NEVER || !instance.is_stopping(),
-            RunState::Busy => return *self.busy_script() != Some(BusyScript::Killed) && !instance.is_stopping(),
+            RunState::Busy => {
+                let is_killed = self.busy_script().as_ref().is_some_and(|busy| busy.state == BusyState::Killed);
+                return !is_killed && !instance.is_stopping();
+            }
         }
         true
+    }
+
+    #[cold]
+    fn make_server_busy(&mut self) {
+        let container = if self.function.is_some() { "FUNCTION" } else { "SCRIPT" };
+        tracing::warn!("a script is running long: clients get BUSY until it ends or {container} KILL ends it");
+        let shown = |arg: &&[u8]| arg[..arg.len().min(SHOWN_BYTES)].to_vec();
+        let function = self.function.map(|name| RunningFunction {
+            name: Arc::clone(name),
+            command: self.call.args.iter().take(SHOWN_ARGUMENTS).map(shown).collect(),
+            started_at: self.call.txn.instant(),
+        });
+        let state = if self.used.contains(Flags::WRITE) { BusyState::Unkillable } else { BusyState::Killable };
+        *self.busy_script() = Some(BusyScript { state, function });
+        self.call.instance.keyspace.set_busy(self.kind(), true);
+        self.state = RunState::Busy;
     }
 }
 
@@ -189,7 +217,7 @@ impl Drop for ScriptHost<'_, '_, '_> {
         copy_session_to_client(self.call);
         self.call.session.is_in_script = false;
         if matches!(self.state, RunState::Busy) {
-            self.call.instance.keyspace.set_busy(false);
+            self.call.instance.keyspace.set_busy(self.kind(), false);
             *self.busy_script() = None;
         }
     }
@@ -224,36 +252,16 @@ impl Host for ScriptHost<'_, '_, '_> {
     }
 
     fn resize_quota(&mut self, bytes: usize) -> usize {
-        let bytes = bytes.min(self.max_quota());
-        let quota = &mut self.memory.quota;
-        quota.release_to(bytes);
-        let mut more = bytes - quota.bytes();
-        while more > 0 && with_room(self.call.txn, |_| quota.acquire(more).map(drop)).is_err() {
-            more = if more > MIN_QUOTA_GROWTH { more / 2 } else { 0 };
-        }
-        // The replies of the script's nested commands may need the priority next.
-        quota.yield_priority();
-        quota.bytes()
+        self.memory.resize(self.call.txn, bytes)
     }
 
-    /// The other half of the clients' share is for the script's request and replies, and for other clients.
     fn max_quota(&self) -> usize {
-        self.call.txn.limits().clients_share() / 2
+        self.memory.max_quota()
     }
 
-    /// Stack pages stay resident once they are touched, so they are charged to the budget permanently.
     fn may_use_stack(&mut self, bytes: usize) -> bool {
-        thread_local!(static TOUCHED: Cell<usize> = const { Cell::new(0) });
-        let per_thread = self.max_quota() / self.call.instance.settings().threads;
-        if bytes > per_thread.min(WORKER_STACK / 4 * 3) {
-            return false;
-        }
-        let more = bytes.saturating_sub(TOUCHED.get());
-        let fits = more == 0 || with_room(self.call.txn, |txn| Ok(txn.budget().grow_stack(more)?)).is_ok();
-        if fits {
-            TOUCHED.set(TOUCHED.get() + more);
-        }
-        fits
+        let threads = self.call.instance.settings().threads;
+        self.memory.may_use_stack(self.call.txn, bytes, threads)
     }
 
     #[inline]
