@@ -55,4 +55,5 @@ const FAMILIES: &[(&str, &[Command])] = &[
     ("scripting", session::scripting::eval::COMMANDS),
     ("scripting", session::scripting::functions::COMMANDS),
     ("string", types::strings::COMMANDS),
+    ("string", types::increx::COMMANDS),
 ];

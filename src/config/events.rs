@@ -1,11 +1,11 @@
-//! The value of `notify-keyspace-events`: a letter for each class of event, and for each of the two kinds of channel.
+//! The value of `notify-keyspace-events`: a letter for each class of event, and for each kind of channel.
 
 use super::value::Value;
 
 bitflags::bitflags! {
     /// The bits are in the order of `LETTERS`.
     #[derive(Clone, Copy, PartialEq)]
-    pub struct EventClasses: u16 {
+    pub struct EventClasses: u32 {
         const GENERIC = 1;
         const STRING = 1 << 1;
         const LIST = 1 << 2;
@@ -16,14 +16,19 @@ bitflags::bitflags! {
         const EVICTED = 1 << 7;
         const STREAM = 1 << 8;
         const MODULE = 1 << 9;
-        const NEW = 1 << 10;
-        const KEYSPACE = 1 << 11;
-        const KEYEVENT = 1 << 12;
-        const MISS = 1 << 13;
+        const ARRAY = 1 << 10;
+        const NEW = 1 << 11;
+        const OVERWRITTEN = 1 << 12;
+        const TYPE_CHANGED = 1 << 13;
+        const KEYSPACE = 1 << 14;
+        const KEYEVENT = 1 << 15;
+        const MISS = 1 << 16;
+        /// Redis's four kinds of channel that name a hash's fields. Larder publishes nothing on them.
+        const SUBKEYS = 0b1111 << 17;
     }
 }
 
-const LETTERS: &str = "g$lshzxetdnKEm";
+const LETTERS: &str = "g$lshzxetdanocKEmSTIV";
 
 /// The classes that the letter `A` stands for.
 const USUAL: EventClasses = EventClasses::from_bits_retain(EventClasses::NEW.bits() - 1);
@@ -40,7 +45,8 @@ impl Value for EventClasses {
     }
 
     fn show(&self) -> String {
-        let (all, rest) = if self.contains(USUAL) { ("A", *self - USUAL) } else { ("", *self) };
+        // There are no arrays, so their class makes no difference.
+        let (all, rest) = if self.contains(USUAL - EventClasses::ARRAY) { ("A", *self - USUAL) } else { ("", *self) };
         let letters = LETTERS.char_indices().filter(|(bit, _)| rest.bits() & 1 << bit != 0);
         all.chars().chain(letters.map(|(_, letter)| letter)).collect()
     }

@@ -1,7 +1,7 @@
 //! The part of the keyspace that all threads share: the shards, the tables of locks and waiters, and the settings.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -58,7 +58,7 @@ pub struct Keyspace {
     pub(super) databases: usize,
     policy: AtomicU8,
     max_items: AtomicUsize,
-    event_classes: AtomicU16,
+    event_classes: AtomicU32,
 }
 
 impl Keyspace {
@@ -96,7 +96,7 @@ impl Keyspace {
             databases: settings.databases,
             policy: AtomicU8::default(),
             max_items: AtomicUsize::default(),
-            event_classes: AtomicU16::default(),
+            event_classes: AtomicU32::default(),
         };
         keyspace.configure(settings);
         keyspace.shards.iter().for_each(|shard| keyspace.configure_store(&mut shard.lock().store));

@@ -166,8 +166,8 @@ unsafe fn run_arguments(stack: *mut lua_State) -> Option<SmallReply> {
                 let start = ffi::lua_tolstring(stack, index, &raw mut len);
                 Argument::Text(std::slice::from_raw_parts(start.cast(), len))
             }
-            // Lua's own conversion to text would keep only 14 digits.
-            ffi::LUA_TNUMBER => Argument::Number(double::format(ffi::lua_tonumber(stack, index))),
+            // Lua's own conversion to text would keep only 14 digits. Adding zero turns -0 into 0, as Redis does.
+            ffi::LUA_TNUMBER => Argument::Number(double::format(ffi::lua_tonumber(stack, index) + 0.0)),
             _ => Argument::Other,
         };
         (1..ffi::lua_gettop(stack) + 1).map(argument).collect()

@@ -1,8 +1,8 @@
-//! Doubles as text, as Redis reads and writes them through C's `strtod` and `%.17g`.
+//! Doubles as text, as Redis reads them through C's `strtod`, and as it and its Lua libraries write them.
 
 use std::io::Write;
 
-use super::{InlineBytes, decimal};
+use super::{InlineBytes, decimal, grisu};
 
 const DIGITS: usize = 17;
 
@@ -50,15 +50,24 @@ fn hexadecimal(text: &[u8]) -> Option<f64> {
 
 pub type Text = InlineBytes<32>;
 
-/// Prints seventeen significant digits, without trailing zeros.
+/// Prints a number as Redis's replies do: with few digits, from which it reads back the same.
 #[inline]
 pub fn format(number: f64) -> Text {
-    format_rounded(number, DIGITS)
+    /// Whole numbers up to this are written with all their digits.
+    const MAX_WHOLE: f64 = (1u64 << 62) as f64;
+    format_with(number, |size| size <= MAX_WHOLE, push_short)
 }
 
-/// As [`format`], with a `precision` of one to seventeen digits.
+/// Prints as C's `%.*g` does, with a `precision` of one to seventeen digits.
 #[inline]
 pub fn format_rounded(number: f64, precision: usize) -> Text {
+    let is_exact = |size| size < 10u64.pow(precision as u32) as f64;
+    format_with(number, is_exact, |text, size| push_general(text, size, precision))
+}
+
+/// `push` writes a positive finite number, unless that is whole and `is_exact` allows all its digits.
+#[inline]
+fn format_with(number: f64, is_exact: impl Fn(f64) -> bool, push: impl Fn(&mut Text, f64)) -> Text {
     let mut text = Text::new();
     if number.is_sign_negative() && !number.is_nan() {
         text.push(b'-');
@@ -66,13 +75,31 @@ pub fn format_rounded(number: f64, precision: usize) -> Text {
     match number.abs() {
         size if size.is_nan() => text.extend_from_slice(b"nan"),
         f64::INFINITY => text.extend_from_slice(b"inf"),
-        size if size < 10u64.pow(precision as u32) as f64 && size as u64 as f64 == size => {
+        size if is_exact(size) && size as u64 as f64 == size => {
             let digits = decimal::write(size as u64, text.grab_spare_slice_mut());
             text.set_len(text.len() + digits);
         }
-        size => push_general(&mut text, size, precision),
+        size => push(&mut text, size),
     }
     text
+}
+
+/// Redis chooses between the plain and the scientific form by how many zeros or decimals the plain one would need.
+fn push_short(text: &mut Text, size: f64) {
+    let ((digits, tens), mut buffer) = (grisu::digits_of(size), itoa::Buffer::new());
+    let digits = buffer.format(digits);
+    let exponent = tens + digits.len() as i32 - 1;
+    match tens {
+        0..=7 => print(text, format_args!("{digits}{:0<1$}", "", tens as usize)),
+        ..0 if tens > -7 || exponent.abs() < 4 => match usize::try_from(exponent) {
+            Ok(exponent) => push_decimal(text, digits.as_bytes(), exponent + 1),
+            Err(_) => print(text, format_args!("0.{digits:0>0$}", tens.unsigned_abs() as usize)),
+        },
+        _ => {
+            push_decimal(text, digits.as_bytes(), 1);
+            print(text, format_args!("e{exponent:+}"));
+        }
+    }
 }
 
 fn push_general(text: &mut Text, size: f64, precision: usize) {
@@ -116,6 +143,24 @@ mod tests {
     use super::*;
 
     #[test]
+    fn doubles_are_written_as_redis_writes_them() {
+        let texts = "0 -0 0.1 -1.5 0.00001 1.5e-7 0.001234567891 1.234567891e-4 1.23456789012345e+4 1e+21 5e-324 -inf \
+            4611686018427387904 4611686018427389000 123456789012345690000000 1.7976931348623157e+308";
+        for text in texts.split(' ') {
+            assert_eq!(str::from_utf8(&format(parse(text.as_bytes()).unwrap())), Ok(text));
+        }
+    }
+
+    #[test]
+    fn every_double_reads_back_the_same() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let powers_of_two = (0..2047).map(|exponent| exponent << 52).chain((0..52).map(|bit| 1 << bit));
+        for bits in powers_of_two.chain((0..20_000).map(|_| random.u64(..f64::INFINITY.to_bits()))) {
+            assert_eq!(parse(&format(f64::from_bits(bits))).map(f64::to_bits), Some(bits));
+        }
+    }
+
+    #[test]
     fn doubles_are_written_as_printf_writes_them() {
         for text in [
             "0",
@@ -131,7 +176,7 @@ mod tests {
             "4.9406564584124654e-324",
             "-inf",
         ] {
-            assert_eq!(str::from_utf8(&format(parse(text.as_bytes()).unwrap())), Ok(text));
+            assert_eq!(str::from_utf8(&format_rounded(parse(text.as_bytes()).unwrap(), DIGITS)), Ok(text));
         }
     }
 

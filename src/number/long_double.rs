@@ -1,6 +1,7 @@
 //! The 80-bit floating point of x86, in which Redis adds floats. Its 64 bits of precision make 0.1 + 0.2 print as 0.3.
 
 use std::fmt;
+use std::ops::Neg;
 
 use rustc_apfloat::ieee::X87DoubleExtended;
 use rustc_apfloat::{Float, Round, Status};
@@ -11,7 +12,7 @@ const MAX_TEXT: usize = 5 << 10;
 const DECIMALS: usize = 17;
 
 /// A number that is never NaN.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
@@ -31,6 +32,10 @@ impl LongDouble {
         Some(LongDouble(if text.starts_with('-') { -magnitude } else { magnitude }))
     }
 
+    pub fn largest() -> LongDouble {
+        LongDouble(X87DoubleExtended::largest())
+    }
+
     pub fn is_finite(self) -> bool {
         self.0.is_finite()
     }
@@ -38,6 +43,14 @@ impl LongDouble {
     /// Returns the sum, if it is finite.
     pub fn checked_add(self, other: LongDouble) -> Option<LongDouble> {
         Some(LongDouble((self.0 + other.0).value)).filter(|sum| sum.is_finite())
+    }
+}
+
+impl Neg for LongDouble {
+    type Output = LongDouble;
+
+    fn neg(self) -> LongDouble {
+        LongDouble(-self.0)
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod decimal;
 pub mod double;
+mod grisu;
 pub mod little_endian;
 pub mod long_double;
 pub mod varint;

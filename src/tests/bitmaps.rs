@@ -22,7 +22,7 @@ fn ranges_count_in_bytes_or_in_bits() {
     client.says("BITCOUNT k 5 2").says("BITCOUNT k 1 3 bit").says("BITCOUNT none").hears(resp(":0 :3 :0"));
     client.says("BITPOS k 0").says("BITPOS k 1 325 -1 BIT").says("BITPOS none 1").hears(resp(":324 :328 :-1"));
     client.says("BITPOS k 0 -1").says("BITPOS k 0 -1 -1").hears(resp(":336 :-1"));
-    client.says("BITCOUNT k 0").hears("-ERR syntax error\r\n");
+    client.says("BITCOUNT k 0 1 BIT 2").hears("-ERR syntax error\r\n");
 }
 
 #[test]
@@ -53,4 +53,22 @@ fn a_refused_bitfield_changes_nothing() {
     assert!(client.says("BITFIELD k SET u8 0 1 SET u8 4000000000 1").reply().starts_with("-ERR string exceeds"));
     assert!(client.says("BITFIELD k SET u8 0 1 GET u64 0").reply().starts_with("-ERR Invalid bitfield type"));
     client.says("EXISTS k").hears(":0\r\n");
+}
+
+#[test]
+fn bitop_compares_the_first_source_with_the_others() {
+    let client = Harness::new().resp();
+    client.says("BITFIELD a SET u8 0 15").says("BITFIELD b SET u16 0 13057").says("BITFIELD c SET u8 0 85").reply();
+    for (operation, bits) in [("DIFF", 0x0800), ("DIFF1", 0x7001), ("ANDOR", 0x0700), ("ONE", 0x6801)] {
+        client.says(format!("BITOP {operation} t a b c")).says("BITFIELD t GET u16 0");
+        client.hears(format!(":2\r\n*1\r\n:{bits}\r\n"));
+    }
+    client.says("BITOP diff t a").hears("-ERR BITOP DIFF must be called with at least two source keys.\r\n");
+}
+
+#[test]
+fn bitcount_takes_a_start_alone_and_ignores_the_range_of_an_absent_key() {
+    let client = Harness::new().resp();
+    client.says("SET k abc").says("BITCOUNT k 1").says("BITCOUNT absent x").hears("+OK\r\n:7\r\n:0\r\n");
+    client.says("BITCOUNT k x").hears("-ERR value is not an integer or out of range\r\n");
 }

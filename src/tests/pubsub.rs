@@ -79,6 +79,8 @@ fn notifications_follow_the_classes_that_are_set() {
     larder.run_active_expiry();
     assert_eq!(heard("Ehg", &["HSET h f v", "HDEL h f", "SADD s m"]), "expired j hset h hdel h del h");
     assert_eq!(heard("Enm", &["GET k", "SET k v", "SET k v"]), "keymiss k new k");
+    assert_eq!(heard("Eoc", &["SET k 1", "INCR k", "SET s v"]), "overwritten k overwritten s type_changed s");
+    assert_eq!(heard("EnoaSTIV", &["COPY k s REPLACE", "SET j v PXAT 1"]), "new s overwritten s");
     assert!(heard("Ee", &["MSET a v b v"]).starts_with("evicted "));
     assert_eq!(heard("A", &["SET a v"]), "");
     client.says("CONFIG SET notify-keyspace-events EKAm").reply();

@@ -16,7 +16,7 @@ fn members_are_added_found_and_removed() {
     client.says("SMISMEMBER s 09 -2").hears("*2\r\n:0\r\n:1\r\n").says("SMEMBERS s").hears(resp("[-2 9 10]"));
     client.says("SSCAN s 0 MATCH 1*").hears(resp("[0 [10]]"));
     client.says("OBJECT ENCODING s").hears(bulk("intset"));
-    client.says("SADD s x").hears(":1\r\n").says("OBJECT ENCODING s").hears(bulk("hashtable"));
+    client.says("SADD s x").hears(":1\r\n").says("OBJECT ENCODING s").hears(bulk("listpack"));
     client.says("SREM s 9 9 10 -2 x y").says("EXISTS s").hears(":4\r\n:0\r\n");
 }
 

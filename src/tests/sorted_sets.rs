@@ -11,7 +11,7 @@ fn conditions_decide_which_scores_change() {
     client.says("ZADD z XX 1 a").says("EXISTS z").says("ZADD z 5 a 5 b").hears(":0\r\n:0\r\n:2\r\n");
     client.says("ZADD z GT CH 6 a 4 b 1 c").says("ZADD z lt xx 7 a 2 b 0 d").hears(":2\r\n:0\r\n");
     client.says("ZADD z NX 9 a").hears(":0\r\n").says("ZRANGE z 0 -1 WITHSCORES").hears(resp("[c 1 b 2 a 6]"));
-    client.says("ZADD z GT INCR -1 a").hears("$-1\r\n").says("ZINCRBY z 0.1 d").hears(bulk("0.10000000000000001"));
+    client.says("ZADD z GT INCR -1 a").hears("$-1\r\n").says("ZINCRBY z 0.1 d").hears(bulk("0.1"));
     client.says("ZRANK z c").says("ZREVRANK z c").says("ZRANK z e").hears(":1\r\n:2\r\n$-1\r\n");
     client.says("ZREM z a b c d e").says("EXISTS z").hears(":4\r\n:0\r\n");
 }
@@ -114,4 +114,18 @@ fn blocked_pops_are_served_in_turn_or_time_out() {
     larder.advance(Duration::from_secs(2));
     third.hears("*-1\r\n");
     writer.says("SET text x").hears("+OK\r\n").says("BZPOPMIN z text 0").hears(WRONG_TYPE);
+}
+
+#[test]
+fn a_rank_can_come_with_its_score_and_a_scan_without() {
+    let client = Harness::new().resp();
+    client.says("ZADD z 0.1 a 2 b").says("ZREVRANK z a WITHSCORE").says("ZRANK z c WITHSCORE");
+    client.says("ZSCAN z 0 NOSCORES").hears(resp(":2 [:1 0.1] nils [0 [a b]]"));
+}
+
+#[test]
+fn aggregate_count_sums_the_weights() {
+    let client = Harness::new().resp();
+    client.says("ZADD z 10 a 20 b").says("SADD s a").says("ZUNION 2 z s WEIGHTS 3 5 AGGREGATE COUNT WITHSCORES");
+    client.says("ZINTER 2 z s AGGREGATE COUNT WITHSCORES").hears(resp(":2 :1 [b 3 a 8] [a 2]"));
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::harness::{Harness, OK, WRONG_TYPE, bulk};
+use super::shorthand::resp;
 
 const NULL: &str = "$-1\r\n";
 
@@ -150,4 +151,48 @@ fn lcs_refuses_a_table_that_is_too_large() {
     client.says("SETRANGE a 9999 x").says("SETRANGE b 19999 x").reply();
     client.says("LCS a a").hears("-ERR the reply needs more memory than clients may use. Ask for less at a time.\r\n");
     client.says("LCS a b").hears("-ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len\r\n");
+}
+
+#[test]
+fn set_can_compare_the_value_or_its_digest() {
+    let client = Harness::new().resp();
+    client.says("SET k a IFEQ a").says("SET k a IFNE a").says("SET k b IFNE a").hears("$-1\r\n+OK\r\n$-1\r\n");
+    client.says("DIGEST k").says("DIGEST absent").hears(resp("e6c632b61e964e1f nil"));
+    client.says("SET k b IFDNE e6c632b61e964e1f GET").says("SET k c IFDEQ E6C632B61E964E1F GET").hears(resp("a a"));
+    client.says("SET k d IFDEQ e6 GET").hears("-ERR must be exactly 16 hexadecimal characters\r\n");
+    client.says("SET k d XX IFEQ c").hears("-ERR syntax error\r\n").says("GET k").hears(resp("c"));
+}
+
+#[test]
+fn a_removal_can_depend_on_the_value() {
+    let client = Harness::new().resp();
+    client.says("MSET k a j a").says("RPUSH l a").hears("+OK\r\n:1\r\n");
+    client.says("DELEX k IFNE a").says("DELEX k IFEQ a").says("DELEX k IFNE a").hears(resp(":0 :1 :0"));
+    client.says("DELIFEQ j b").says("DELIFEQ j a").hears(resp(":0 :1"));
+    client.says("DELEX l IFEQ a").hears("-ERR Key should be of string type if conditions are specified\r\n");
+    client.says("DELEX l").says("DBSIZE").hears(resp(":1 :0"));
+}
+
+#[test]
+fn msetex_sets_all_keys_or_none() {
+    let client = Harness::new().resp();
+    client.says("MSETEX 2 a 1 b 2 NX EX 100").says("MSETEX 2 c 3 a 4 NX").says("MSETEX 2 a 5 c 6 XX");
+    client.says("MGET a b c").hears(resp(":1 :0 :0 [1 2 nil]"));
+    client.says("MSETEX 2 a 7 c 8 KEEPTTL").says("MSETEX 1 b 9").hears(resp(":1 :1"));
+    client.says("TTL a").says("TTL b").says("TTL c").hears(resp(":100 :-1 :-1"));
+    client.says("MSETEX 2 a 1 b").hears("-ERR wrong number of key-value pairs\r\n");
+    client.says("MSETEX 1 a 1 GET").hears("-ERR syntax error\r\n");
+}
+
+#[test]
+fn increx_limits_a_rate() {
+    let larder = Harness::new();
+    let (client, attempt) = (larder.resp(), "INCREX k BYINT 2 UBOUND 5 EX 10 ENX");
+    client.says(attempt).hears(resp("[:2 :2]"));
+    larder.advance(Duration::from_secs(6));
+    client.says(attempt).says(attempt).says("TTL k").hears(resp("[:4 :2] [:4 :0] :4"));
+    client.says(format!("{attempt} SATURATE")).hears(resp("[:5 :1]"));
+    larder.advance(Duration::from_secs(6));
+    client.says(attempt).says("INCREX k BYFLOAT 0.1 PERSIST").says("TTL k").hears(resp("[:2 :2] [2.1 0.1] :-1"));
+    client.says("INCREX k BYFLOAT 1 PXAT 1").says("EXISTS k").hears(resp("[3.1 1] :0"));
 }

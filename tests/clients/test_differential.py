@@ -1,4 +1,5 @@
-"""Sends the same seeded requests to Redis 7.0 and to Larder, and compares the replies and the keyspace events.
+"""Sends the same seeded requests to Redis 8 and to Larder, and compares the replies and the keyspace events.
+What only Valkey has is compared with Valkey.
 
 SEEDS=500 tries more seeds than the usual few. A failure names its seed, so `-k` repeats it.
 """
@@ -6,10 +7,12 @@ SEEDS=500 tries more seeds than the usual few. A failure names its seed, so `-k`
 import os
 import socket
 from contextlib import ExitStack, closing
+from itertools import chain
+from random import Random
 
 import pytest
 import redis
-from conftest import TIMEOUT, redis_socket
+from conftest import TIMEOUT, put_first_on_path, redis_socket
 from differential import replies
 from differential.requests import COUNTERS, KEYS, Requests
 from differential.templates import FAMILIES
@@ -47,9 +50,10 @@ class Connection:
 class ServerUnderTest:
     """A client of one server, and a subscriber to that server's keyspace events."""
 
-    def __init__(self, address, version):
+    def __init__(self, address, version, classes):
         self.client, self.subscriber = Connection(address), Connection(address)
-        self.client.ask(commands(f"HELLO {version}", "CONFIG SET notify-keyspace-events EA"))
+        self.client.ask(commands(f"HELLO {version}"))
+        assert self.client.ask(commands(f"CONFIG SET notify-keyspace-events {classes}")) == [("+", b"OK")]
         self.subscriber.ask(commands("PSUBSCRIBE __key*"))
 
     def answer(self, request):
@@ -57,7 +61,7 @@ class ServerUnderTest:
         events = []
         while (event := replies.read(self.subscriber.stream).body)[2].body != END_OF_EVENTS:
             events.append((event[2].body, event[3].body))
-        return [*replies.normalised(request, answers), events]
+        return [*replies.normalised(request, answers), replies.in_comparable_order(events)]
 
     def close(self):
         self.client.close()
@@ -65,7 +69,8 @@ class ServerUnderTest:
 
 
 @pytest.fixture
-def redis_address(tmp_path):
+def redis_address(request, tmp_path, monkeypatch):
+    put_first_on_path(getattr(request, "param", "redis8"), monkeypatch)
     # A high hz ends short timeouts promptly.
     with redis_socket(tmp_path, "--hz", "500") as path:
         yield path
@@ -81,10 +86,10 @@ def reading_everything():
             yield commands(*reads.replace("@", key).split(","))
 
 
-def compare(redis_address, larder, version, requests):
+def compare(redis_address, larder, version, requests, classes="EAnoc"):
     with ExitStack() as stack:
         addresses = redis_address, (larder.host, larder.port)
-        servers = [stack.enter_context(closing(ServerUnderTest(address, version))) for address in addresses]
+        servers = [stack.enter_context(closing(ServerUnderTest(address, version, classes))) for address in addresses]
         for request in [*reading_everything(), *requests, *reading_everything()]:
             expected, got = (server.answer(request) for server in servers)
             for command, of_redis, of_larder in zip([*request, "the events"], expected, got, strict=True):
@@ -100,9 +105,10 @@ def exchange_values(redis_address, larder):
                 assert server.ask([[b"RESTORE", key, b"0", payload, b"REPLACE"]]) == [("+", b"OK")], key
 
 
-def rounds(seed):
-    source = Requests(seed)
-    for family in source.random.sample(FAMILIES, len(FAMILIES)):
+def rounds(seed, peer="redis8"):
+    # Valkey words the errors of scripts in its own way.
+    source = Requests(seed, FAMILIES[peer], has_scripts=peer != "valkey")
+    for family in source.random.sample(source.families, len(source.families)):
         yield [source.next(family) for _ in range(REQUESTS_PER_FAMILY)]
 
 
@@ -113,6 +119,24 @@ def test_larder_answers_as_redis_does(redis_address, larder, seed, version):
         compare(redis_address, larder, version, requests)
         exchange_values(redis_address, larder)
     compare(redis_address, larder, version, [])
+
+
+@pytest.mark.parametrize("version", [2, 3], ids="resp{}".format)
+@pytest.mark.parametrize("seed", SEEDS, ids="seed{:03}".format)
+@pytest.mark.parametrize("redis_address", ["valkey"], indirect=True)
+def test_larder_answers_as_valkey_does(redis_address, larder, seed, version):
+    for requests in rounds(f"valkey {seed} {version}", "valkey"):
+        compare(redis_address, larder, version, requests, classes="EAn")
+
+
+def test_scores_have_the_digits_that_redis_gives_them(redis_address, larder):
+    random = Random("scores")
+    scores = [random.choice([1, -1]) * random.random() * 10.0 ** random.randint(-320, 308) for _ in range(10_000)]
+    scores += [round(random.random() * 10 ** random.randint(-6, 24), random.randint(0, 20)) for _ in range(10_000)]
+    scores += [2.0**exponent for exponent in range(-1074, 1024)]
+    requests = [commands(f"ZADD z {score} m", "ZSCORE z m") for score in scores]
+    batches = [[*chain(*requests[start : start + 200])] for start in range(0, len(requests), 200)]
+    compare(redis_address, larder, 3, batches)
 
 
 @pytest.mark.parametrize("version", [2, 3], ids="resp{}".format)

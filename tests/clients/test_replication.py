@@ -11,6 +11,7 @@ from itertools import count, islice
 import pytest
 import redis
 from conftest import TIMEOUT, eventually, put_first_on_path
+from differential.templates import COMMON
 from replication.keyspaces import assert_same, contents
 from replication.nodes import HOST, ON_DISK, PASSWORDS, spare_port, starter
 from replication.workload import BLOCKING, FLUSHES, Workload
@@ -205,7 +206,7 @@ def test_redis_8_feeds_valkey_through_larder(start_node, monkeypatch):
     put_first_on_path("redis8", monkeypatch)
     first, middle = start_node("peer"), start_node("larder")
     put_first_on_path("valkey", monkeypatch)
-    last, workload = start_node("peer"), Workload("chain")
+    last, workload = start_node("peer"), Workload("chain", COMMON)
     workload.write(first)
     for replica, primary in (middle, first), (last, middle):
         replica.follow(primary)
@@ -225,9 +226,7 @@ LACKING = [
     (["on-path"], ["SWAPDB", 0, 19], "Raise --databases", None),
     (NEWER, ["HPEXPIREAT", "hash", FAR_FUTURE, "FIELDS", 1, "f"], "HPEXPIREAT", "deadline"),
     (NEWER, ["HSETEX", "hash", "EX", 1000, "FIELDS", 1, "f", 1], "HSETEX", None),
-    (NEWER, ["SET", "text", "new", "IFEQ", "old"], "IFEQ", None),
     (["redis8"], ["VADD", "vectors", "VALUES", 2, 1, 2, "element"], "VADD", "vector set"),
-    (["redis8"], ["BITOP", "ONE", "bits", "text", "text"], "ONE", None),
 ]
 
 

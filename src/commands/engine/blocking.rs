@@ -33,8 +33,11 @@ impl Timeout {
         let seconds = double::parse(arg).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
         // It is rounded up, or a very short wait would become an endless one.
         let millis = (seconds * 1000.0).ceil();
-        // Redis reports a timeout that overflows as negative.
-        Self::of(if millis < i64::MAX as f64 { millis as i64 } else { -1 })
+        if millis < i64::MAX as f64 {
+            Self::of(millis as i64)
+        } else {
+            Err(Error::fixed("ERR timeout is out of range"))
+        }
     }
 
     /// Parses the timeout of `XREAD BLOCK`.

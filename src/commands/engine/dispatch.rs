@@ -203,5 +203,6 @@ fn unknown_command(table: &Table, args: &[&[u8]]) -> Error {
         let Some(room @ 1..) = QUOTED.checked_sub(beginning.len()) else { break };
         beginning += &format!("'{}' ", quoted(arg, room));
     }
-    format!("ERR unknown command '{}', with args beginning with: {beginning}", quoted(args[0], QUOTED)).into()
+    let lead_in = if args.len() > 1 { ", with args beginning with: " } else { "" };
+    format!("ERR unknown command '{}'{lead_in}{beginning}", quoted(args[0], QUOTED)).into()
 }

@@ -107,7 +107,8 @@ fn exists_in(call: &mut Call, database: Database, key: &[u8]) -> Result<bool> {
 
 fn keys(call: &mut Call) -> Outcome {
     let start = call.reply.mark();
-    let options = ScanOptions { count: usize::MAX, pattern: parse_pattern(call.args[1])?, kind: None };
+    let options =
+        ScanOptions { count: usize::MAX, pattern: parse_pattern(call.args[1])?, kind: None, omits_values: false };
     call.db.narrow_locks([KeyPattern::Names(options.pattern.map(Box::from))].into_iter());
     let (_, written) = write_keys(call, 0, &options)?;
     call.reply.insert(start, |reply| reply.array(written))
@@ -115,7 +116,7 @@ fn keys(call: &mut Call) -> Outcome {
 
 fn scan(call: &mut Call) -> Outcome {
     let (start, cursor) = (call.reply.mark(), parse_cursor(call.args[1])?);
-    let (next, written) = write_keys(call, cursor, &ScanOptions::parse(&call.args[2..], true)?)?;
+    let (next, written) = write_keys(call, cursor, &ScanOptions::parse(&call.args[2..], None)?)?;
     finish_page(&mut call.reply, start, next, written)
 }
 

@@ -36,13 +36,12 @@ fn encoding_of(entry: Entry) -> Result<&'static str> {
             text if is_integer(text) => "int",
             _ => "embstr",
         },
-        Kind::List => "quicklist",
+        Kind::List if entry.is_large() => "quicklist",
         Kind::Stream => "stream",
         Kind::Set if !entry.is_large() && entry.view::<Set>()?.iter().all(is_integer) => "intset",
-        Kind::Set => "hashtable",
-        Kind::Hash if entry.is_large() => "hashtable",
+        Kind::Set | Kind::Hash if entry.is_large() => "hashtable",
         Kind::SortedSet if entry.is_large() => "skiplist",
-        Kind::Hash | Kind::SortedSet => "listpack",
+        Kind::List | Kind::Set | Kind::Hash | Kind::SortedSet => "listpack",
     })
 }
 

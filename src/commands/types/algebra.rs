@@ -31,12 +31,14 @@ pub(super) enum Aggregate {
     Sum,
     Min,
     Max,
+    /// The sum of the weights alone.
+    Count,
 }
 
 impl Aggregate {
     pub fn apply(self, so_far: f64, score: f64) -> f64 {
         match self {
-            Aggregate::Sum => nan_to_zero(so_far + score),
+            Aggregate::Sum | Aggregate::Count => nan_to_zero(so_far + score),
             Aggregate::Min => so_far.min(score),
             Aggregate::Max => so_far.max(score),
         }
@@ -52,6 +54,8 @@ fn nan_to_zero(score: f64) -> f64 {
 pub(super) struct Operand<'a> {
     members: Either<View<'a, Set>, View<'a, SortedSet>>,
     pub weight: f64,
+    /// Whether every member counts as having the score 1.
+    pub ignores_scores: bool,
     may_continue: YieldFn<'a>,
 }
 
@@ -62,7 +66,7 @@ impl<'a> Operand<'a> {
             Some(entry) if types == OperandTypes::Sets || entry.kind() == Set::KIND => Either::Left(entry.view()?),
             Some(entry) => Either::Right(entry.view()?),
         };
-        Ok(Operand { members, weight: 1.0, may_continue })
+        Ok(Operand { members, weight: 1.0, ignores_scores: false, may_continue })
     }
 
     pub fn size(self) -> usize {
@@ -72,14 +76,18 @@ impl<'a> Operand<'a> {
     pub fn iter(self) -> impl Iterator<Item = Scored<'a>> {
         let members = self.members.map_either(|set| set.iter().map(|member| (member, 1.0)), View::iter);
         let members = members.take_while(move |_| (self.may_continue)());
-        members.map(move |(member, score)| (member, nan_to_zero(score * self.weight)))
+        members.map(move |(member, score)| (member, nan_to_zero(self.weighted(score))))
     }
 
     fn score(self, member: &[u8]) -> Option<f64> {
         // This only counts the lookup as work. The `iter` that drives the lookups is what stops when told to.
         (self.may_continue)();
         let score = self.members.either(|set| set.contains(member).then_some(1.0), |sorted| sorted.score(member));
-        score.map(|score| score * self.weight)
+        score.map(|score| self.weighted(score))
+    }
+
+    fn weighted(self, score: f64) -> f64 {
+        if self.ignores_scores { self.weight } else { score * self.weight }
     }
 }
 

@@ -55,9 +55,13 @@ fn invalid_time(call: &Call) -> Error {
     format!("ERR invalid expire time in '{}' command", call.name()).into()
 }
 
-/// Removes the key at once if the deadline is now or earlier, as `EXPIRE key 0` requires.
+/// Whether setting this deadline removes the key at once, as `EXPIRE key 0` does. A replica leaves that to its primary.
+pub fn is_due(db: &Db, deadline: Deadline) -> bool {
+    deadline.0 <= db.now().millis() && !db.is_from_primary()
+}
+
 pub fn set_deadline(db: &mut Db, key: &[u8], deadline: Deadline) -> Outcome {
-    if deadline.0 <= db.now().millis() && !db.is_from_primary() {
+    if is_due(db, deadline) {
         db.remove(key, Event::DEL)?;
     } else if let Some(attributes) = db.peek(key)?.map(|entry| entry.attributes()) {
         db.set_attributes(key, Attributes { deadline: Some(deadline), ..attributes }, Event::EXPIRE)?;
@@ -69,7 +73,7 @@ pub fn set_deadline(db: &mut Db, key: &[u8], deadline: Deadline) -> Outcome {
 pub fn clear_deadline(db: &mut Db, key: &[u8]) -> Result<bool> {
     match db.peek(key)?.map(|entry| entry.attributes()) {
         Some(attributes @ Attributes { deadline: Some(_), .. }) => {
-            db.set_attributes(key, Attributes { deadline: None, ..attributes }, Event("persist"))
+            db.set_attributes(key, Attributes { deadline: None, ..attributes }, Event::PERSIST)
         }
         _ => Ok(false),
     }

@@ -1,6 +1,6 @@
 //! Commands on lists.
 
-use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, PopEnd, blocking_multi_pop, multi_pop};
+use super::popping::{ALL_BUT_TIMEOUT, COUNTED_AFTER_TIMEOUT, PopEnd, blocking_multi_pop, multi_pop};
 use crate::commands::prelude::*;
 use crate::values::{Editor, Element, End, Kind, List};
 
@@ -15,12 +15,15 @@ pub const COMMANDS: &[Command] = &[
     command("lmove", 5, &[GROW], Keys::FIRST_TWO, lmove).uses([TAKE, INSERT]),
     command("rpoplpush", 3, &[GROW], Keys::FIRST_TWO, |call| move_element(call, End::Back, End::Front))
         .uses([TAKE, INSERT]),
-    command("blpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Front)).uses([TAKE]),
-    command("brpop", -3, &[WRITE, BLOCKS], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Back)).uses([TAKE]),
+    command("blpop", -3, &[WRITE, Flags::BLOCKING], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Front))
+        .uses([TAKE]),
+    command("brpop", -3, &[WRITE, Flags::BLOCKING], ALL_BUT_TIMEOUT, |call| blocking_pop(call, End::Back)).uses([TAKE]),
     command("blmpop", -5, &[WRITE, Flags::BLOCKING], COUNTED_AFTER_TIMEOUT, blocking_multi_pop::<End>).uses([TAKE]),
-    command("blmove", 6, &[GROW, BLOCKS], Keys::FIRST_TWO, blmove).uses([TAKE, INSERT]),
-    command("brpoplpush", 4, &[GROW, BLOCKS], Keys::FIRST_TWO, |call| blocking_move(call, End::Back, End::Front))
-        .uses([TAKE, INSERT]),
+    command("blmove", 6, &[GROW, Flags::BLOCKING], Keys::FIRST_TWO, blmove).uses([TAKE, INSERT]),
+    command("brpoplpush", 4, &[GROW, Flags::BLOCKING], Keys::FIRST_TWO, |call| {
+        blocking_move(call, End::Back, End::Front)
+    })
+    .uses([TAKE, INSERT]),
     command("llen", 2, &[READ, FAST], Keys::FIRST, llen).uses([INSPECT]),
     command("lindex", 3, &[READ], Keys::FIRST, lindex),
     command("lrange", 4, &[READ], Keys::FIRST, lrange),

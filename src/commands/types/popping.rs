@@ -1,9 +1,8 @@
-//! `LMPOP`, `ZMPOP` and their blocking forms, and the table flags and key positions of the blocking pops.
+//! `LMPOP`, `ZMPOP` and their blocking forms, and the key positions of the blocking pops.
 
 use crate::commands::prelude::*;
 use crate::values::Kind;
 
-pub(super) const BLOCKS: Flags = Flags::BLOCKING.union(Flags::NOSCRIPT);
 pub(super) const ALL_BUT_TIMEOUT: Keys = Keys::Range { first: 1, last: -2, step: 1 };
 pub(super) const COUNTED_AFTER_TIMEOUT: Keys = Keys::Counted { at: 2, after_target: false };
 

@@ -1,8 +1,8 @@
 //! Commands on strings. Writing a value clears its memcached flags, and keeps its deadline wherever Redis does.
 
-use std::mem::discriminant;
-
+use super::comparisons::{self, Comparison};
 use super::deadlines::{self, TimeFormat};
+use super::set_options::{SetOptions, TtlOption};
 use super::{arithmetic, lcs};
 use crate::commands::prelude::*;
 use crate::time::Deadline;
@@ -13,6 +13,10 @@ pub const COMMANDS: &[Command] = &[
     command("append", 3, &[GROW, FAST], Keys::FIRST, append).uses([INSERT]),
     command("decr", 2, &[GROW, FAST], Keys::FIRST, |call| add(call, -1)),
     command("decrby", 3, &[GROW, FAST], Keys::FIRST, decrby),
+    command("delex", -2, &[WRITE, FAST], Keys::FIRST, comparisons::delex)
+        .uses_at_most(DELETE, comparisons::delex_key_flags),
+    command("delifeq", 3, &[WRITE, FAST], Keys::FIRST, comparisons::delifeq).uses([REMOVE]),
+    command("digest", 2, &[READ, FAST], Keys::FIRST, comparisons::digest),
     command("get", 2, &[READ, FAST], Keys::FIRST, get),
     command("getdel", 2, &[WRITE, FAST], Keys::FIRST, getdel).uses([TAKE]),
     command("getex", -2, &[WRITE, FAST], Keys::FIRST, getex),
@@ -24,6 +28,7 @@ pub const COMMANDS: &[Command] = &[
     command("lcs", -3, &[READ, LENGTHY], Keys::FIRST_TWO, lcs::lcs),
     command("mget", -2, &[READ, FAST], Keys::ALL, mget),
     command("mset", -3, &[GROW], PAIRS, mset).uses([OVERWRITE]),
+    command("msetex", -4, &[GROW], Keys::Found(msetex_keys), msetex).uses([OVERWRITE]),
     command("msetnx", -3, &[GROW], PAIRS, msetnx).uses([CREATE]),
     command("psetex", 4, &[GROW, Flags::BRIEF], Keys::FIRST, |call| setex(call, TimeFormat::Millis)).uses([OVERWRITE]),
     command("set", -3, &[GROW, Flags::BRIEF], Keys::FIRST, set).uses_at_most(MODIFY, set_key_flags),
@@ -36,8 +41,8 @@ pub const COMMANDS: &[Command] = &[
 
 /// As in Redis, a word counts even where it is another option's argument, which can only ask for more rights.
 fn set_key_flags(args: &[&[u8]]) -> KeyFlags {
-    let has = |names: &[&str]| args[3..].iter().any(|arg| names.iter().any(|name| is(arg, name)));
-    match (has(&["get"]), has(&["ifeq", "ifne", "ifdeq", "ifdne"])) {
+    let has = |test: fn(&[u8]) -> bool| args[3..].iter().any(|arg| test(arg));
+    match (has(|arg| is(arg, "get")), has(|arg| Comparison::from_option(arg).is_some())) {
         (true, _) => MODIFY,
         (false, true) => UPDATE,
         (false, false) => OVERWRITE,
@@ -95,31 +100,6 @@ fn getrange(call: &mut Call) -> Outcome {
     call.reply.bulk(value.get(first..value.len().min(last + 1)).unwrap_or_default())
 }
 
-/// An option of `SET` or `GETEX` that concerns the key's deadline.
-#[derive(Clone, Copy)]
-enum TtlOption<'a> {
-    /// `KEEPTTL` for `SET`, or `PERSIST` for `GETEX`.
-    KeepOrPersist,
-    Expire(TimeFormat, &'a [u8]),
-}
-
-impl<'a> TtlOption<'a> {
-    /// Parses `option`, taking its time from `rest`. `keyword` is the command's name for `KeepOrPersist`.
-    /// The option may repeat the `earlier` one, but not contradict it.
-    fn parse(option: &[u8], rest: &mut &[&'a [u8]], keyword: &str, earlier: Option<Self>) -> Result<Self> {
-        let ttl = match TimeFormat::from_option(option) {
-            Some(format) => TtlOption::Expire(format, next_arg(rest)?),
-            None if is(option, keyword) => TtlOption::KeepOrPersist,
-            None => return Err(SYNTAX),
-        };
-        match (earlier, ttl) {
-            (Some(TtlOption::Expire(before, _)), TtlOption::Expire(format, _)) if before != format => Err(SYNTAX),
-            (Some(before), _) if discriminant(&before) != discriminant(&ttl) => Err(SYNTAX),
-            _ => Ok(ttl),
-        }
-    }
-}
-
 fn getex(call: &mut Call) -> Outcome {
     let (key, mut options, mut ttl) = (call.args[1], &call.args[2..], None);
     while let Some(option) = options.split_off_first() {
@@ -144,52 +124,21 @@ fn set(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-#[derive(Default)]
-struct SetOptions<'a> {
-    /// True for `XX`, false for `NX`.
-    must_exist: Option<bool>,
-    get: bool,
-    ttl: Option<TtlOption<'a>>,
-}
-
-impl<'a> SetOptions<'a> {
-    fn parse(mut args: &[&'a [u8]]) -> Result<Self> {
-        let mut options = SetOptions::default();
-        while let Some(option) = args.split_off_first() {
-            if is(option, "nx") && options.must_exist != Some(true) {
-                options.must_exist = Some(false);
-            } else if is(option, "xx") && options.must_exist != Some(false) {
-                options.must_exist = Some(true);
-            } else if is(option, "get") {
-                options.get = true;
-            } else {
-                options.ttl = Some(TtlOption::parse(option, &mut args, "keepttl", options.ttl)?);
-            }
-        }
-        Ok(options)
-    }
-}
-
 /// This is never inlined, so that a plain `SET` pays nothing for it.
 #[inline(never)]
 fn set_with_options(call: &mut Call) -> Outcome {
     let (key, options) = (call.args[1], SetOptions::parse(&call.args[3..])?);
     call.db.refresh_time();
-    let deadline = match options.ttl {
-        None => None,
-        Some(TtlOption::KeepOrPersist) => call.db.metadata(key)?.and_then(|meta| meta.deadline),
-        Some(TtlOption::Expire(format, time)) => Some(format.positive_deadline(time, call)?),
-    };
+    let new_deadline = options.new_deadline(call)?;
     if options.get {
         get(call)?;
     }
-    if let Some(must_exist) = options.must_exist
-        && call.db.metadata(key)?.is_some() != must_exist
-    {
+    if !options.allow(call.db, key)? {
         return if options.get { Ok(()) } else { call.reply.null() };
     }
+    let deadline = new_deadline.or(options.kept_deadline(call.db, key)?);
     call.db.set(key, call.args[2], Attributes::with_deadline(deadline), Event::SET)?;
-    if matches!(options.ttl, Some(TtlOption::Expire(..))) {
+    if new_deadline.is_some() {
         call.db.add_event(key, Event::EXPIRE)?;
     }
     if options.get { Ok(()) } else { call.reply.ok() }
@@ -216,6 +165,39 @@ fn msetnx(call: &mut Call) -> Outcome {
         }
     }
     set_all(call.db, pairs)?;
+    call.reply.integer(1)
+}
+
+/// Returns the pairs of `MSETEX` and the options that follow them.
+fn split_pairs<'a>(args: &'a [&'a [u8]]) -> Result<(&'a [[&'a [u8]; 2]], &'a [&'a [u8]])> {
+    let count = integer_within(args[1], 1, i32::MAX.into()).or(Err(Error::fixed("ERR invalid numkeys value")))?;
+    let parts = args[2..].split_at_checked(2 * count as usize);
+    let (pairs, options) = parts.ok_or(Error::fixed("ERR wrong number of key-value pairs"))?;
+    Ok((pairs.as_chunks().0, options))
+}
+
+fn msetex_keys(args: &[&[u8]]) -> KeyPositions {
+    KeyPositions { single: None, run: 2..2 + split_pairs(args).map_or(0, |(pairs, _)| 2 * pairs.len()), step: 2 }
+}
+
+fn msetex(call: &mut Call) -> Outcome {
+    let (pairs, options) = split_pairs(call.args)?;
+    let options = SetOptions::parse_for_many(options)?;
+    call.db.refresh_time();
+    let new_deadline = options.new_deadline(call)?;
+    for [key, _] in pairs {
+        if !options.allow(call.db, key)? {
+            return call.reply.integer(0);
+        }
+    }
+    // Unlike for `SET`, Redis reports the deadline before the value.
+    let [first, second] =
+        if new_deadline.is_some() { [Event::EXPIRE, Event::SET] } else { [Event::SET, Event::UNNAMED] };
+    for [key, value] in pairs {
+        let deadline = new_deadline.or(options.kept_deadline(call.db, key)?);
+        call.db.set(key, value, Attributes::with_deadline(deadline), first)?;
+        call.db.add_event(key, second)?;
+    }
     call.reply.integer(1)
 }
 

@@ -6,8 +6,8 @@ use super::admit::{self, Admitted};
 use super::db::Db;
 use super::read::{entry_at, look_up, look_up_without_value};
 use super::undo::{self, EditMark, Writable};
-use super::write::replicate;
 use super::write::{adopt_staged, can_amend, delete, log_whole, put, relock_after_staging, staging_tier};
+use super::write::{replicate, report_overwrite};
 use crate::command_buffer;
 use crate::disk::WriteClass;
 use crate::error::{Error, Purpose, Result};
@@ -109,6 +109,7 @@ impl Db<'_> {
         replicate(&mut self.txn, writable, attributes, |commands, database| {
             commands.restore(database, key, (value, dump_size), attributes, target)
         });
+        report_overwrite(&mut self.txn, writable, C::KIND, attributes, event);
         put_form(&mut self.txn, writable, form, attributes, event);
         adopt_staged(&mut self.txn, lookup, staged);
         Ok(())

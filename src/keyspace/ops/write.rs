@@ -7,7 +7,7 @@ use super::db::Db;
 use super::long_reads::with_entries_at;
 use super::read::{entry_at, look_up, look_up_without_value};
 use super::undo::{self, Writable};
-use crate::config::Durability;
+use crate::config::{Durability, EventClasses};
 use crate::disk::{self, StagedChain, WriteClass};
 use crate::error::{Purpose, Result};
 use crate::keyspace::changes::{Event, ReplicaCommands};
@@ -28,6 +28,7 @@ impl Db<'_> {
         let admitted = admit::write_inline(txn, lookup, (bytes, Purpose::Data), Some(bytes))?;
         let writable = undo::save_whole(txn, admitted, lookup, cold)?;
         replicate(txn, writable, attributes, |commands, database| commands.set(database, key, value, attributes));
+        report_overwrite(txn, writable, Kind::String, attributes, event);
         put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
         Ok(())
     }
@@ -157,7 +158,9 @@ impl Db<'_> {
         }
         txn.in_database(to.0, |txn| {
             let content = object.map_or(Content::Bytes(&value), Content::Object);
-            put(txn, writable.refreshed(txn), (kind, content), attributes, arrival);
+            let writable = writable.refreshed(txn);
+            report_overwrite(txn, writable, kind, attributes, arrival);
+            put(txn, writable, (kind, content), attributes, arrival);
             adopt_staged(txn, target, staged);
         });
         Ok(true)
@@ -172,6 +175,30 @@ impl Db<'_> {
             commit::record_event(&mut self.txn, key, event.class(kind), event);
         }
         Ok(())
+    }
+}
+
+/// Sends the events for a `kind` of value that is about to take the place of another, if the key exists.
+#[inline(always)]
+pub fn report_overwrite(txn: &mut TxnContext, writable: Writable, kind: Kind, attributes: Attributes, event: Event) {
+    if !txn.keyspace.event_classes().is_empty() && !txn.state.expires_at_once(attributes) {
+        let Lookup { key, shard, address } = writable.lookup();
+        if let Some(address) = address {
+            record_overwrite(txn, key.bytes, txn.store(shard).item(address).kind() != kind, event);
+        }
+    }
+}
+
+#[cold]
+fn record_overwrite(txn: &mut TxnContext, key: &[u8], changes_type: bool, event: Event) {
+    if event.recreates_key() {
+        commit::record_event(txn, key, EventClasses::NEW, Event::NEW);
+    }
+    if !event.is_update() {
+        commit::record_event(txn, key, EventClasses::OVERWRITTEN, Event("overwritten"));
+    }
+    if changes_type {
+        commit::record_event(txn, key, EventClasses::TYPE_CHANGED, Event("type_changed"));
     }
 }
 

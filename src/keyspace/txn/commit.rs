@@ -78,7 +78,7 @@ fn push_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, l
     let (effect, log_bytes) = logged.unwrap_or((Effect::Unlogged, 0));
     txn.changes.add_log_bytes(log_bytes);
     if is_new && txn.keyspace.event_classes().contains(EventClasses::NEW) {
-        txn.changes.push_event(item.database, store.item(item.address).key(), Event("new"));
+        txn.changes.push_event(item.database, store.item(item.address).key(), Event::NEW);
     }
     record(txn, item, event, effect);
 }

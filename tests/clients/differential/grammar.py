@@ -1,4 +1,4 @@
-"""Expands the command templates of templates.py.
+"""Expands the command templates in templates/.
 
 A word of lower-case letters names a rule, and any other stands for itself. `(a|b)` is a choice and `[a]` may be left out.
 `(a)...` comes up to three times, and `(a)***` often enough to outgrow a packed collection. `;` ends a command.

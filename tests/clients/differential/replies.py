@@ -46,6 +46,7 @@ def scores_by_name(reply, _command):
 
 def scan_page(reply, command):
     order = {b"HSCAN": unordered_pairs, b"ZSCAN": scores_by_name}.get(command[0], unordered)
+    order = unordered if command[-1] in (b"NOVALUES", b"NOSCORES") else order
     return map_items(reply, lambda items: [items[0], order(items[1], command)])
 
 
@@ -64,7 +65,7 @@ def without_idle_times(reply, command):
 
 def without_times_and_layout(reply, command):
     def keep(items):
-        hidden = (b"idle", b"radix-tree-keys", b"radix-tree-nodes")
+        hidden = (b"idle", b"inactive", b"active-time", b"radix-tree-keys", b"radix-tree-nodes")
         labels = [None, *(item.body for item in items)]
         return [without_times_and_layout(item, command) for item, label in zip(items, labels) if label not in hidden]
 
@@ -88,6 +89,11 @@ NORMALISERS = {
     "XPENDING": without_idle_times,
     "XINFO": without_times_and_layout,
 }
+
+
+def in_comparable_order(events):
+    """Larder sends the events about a key's existence and type first. After RENAME and the like, Redis does not."""
+    return sorted(events, key=lambda event: event[0].endswith((b":new", b":overwritten", b":type_changed")))
 
 
 def is_exact(name):

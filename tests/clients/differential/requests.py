@@ -4,7 +4,8 @@ from random import Random
 
 from .grammar import expand
 from .replies import is_exact
-from .templates import FAMILIES, SCRIPTS
+from .scripts import SCRIPTS
+from .templates import OWN_RULES
 
 TYPES = ["string", "hash", "list", "set", "zset", "stream"]
 KEYS = [f"{kind}:{n}" for kind in TYPES for n in (1, 2)]
@@ -45,17 +46,20 @@ RULES = {
     "unit": (["m", "km", "MI", "ft"], ["x"]),
     "group": (["g", "g", "g", "h"], [""]),
     "consumer": (["ann", "bob"], [""]),
+    **OWN_RULES,
 }
 
 
 class Requests:
-    def __init__(self, seed):
+    def __init__(self, seed, families, has_scripts=True):
+        self.form_weights = [8, 1, has_scripts]
+        self.families = families
         self.random = Random(seed)
         self.newest_id = 1
 
     def next(self, family):
         """Returns the commands of one request. Any transaction among them is complete."""
-        form = self.random.choices([self._plain, self._transaction, self._script], [8, 1, 1])[0]
+        form = self.random.choices([self._plain, self._transaction, self._script], self.form_weights)[0]
         return [[str(word).encode() for word in command] for command in form(family)]
 
     def _word(self, rule):
@@ -71,7 +75,7 @@ class Requests:
         return self.random.choice(choices[is_rare])
 
     def _plain(self, family):
-        family = family if self.random.random() < 0.8 else self.random.choice(FAMILIES)
+        family = family if self.random.random() < 0.8 else self.random.choice(self.families)
         commands = expand(self.random.choice(family), self._word, self.random)
         if len(commands) == 1 and self.random.random() < 0.06:
             return [self._malformed(commands[0])]
@@ -79,7 +83,10 @@ class Requests:
 
     def _malformed(self, command):
         # Without their later arguments these commands would block for long, pick at random or return a cursor.
-        if command[0].startswith(("BL", "BR", "BZ")) or command[0].endswith(("SPOP", "RANDMEMBER", "FIELD", "SCAN")):
+        # The docs list how Larder accepts more than Redis does in the other two.
+        if command[0].startswith(("BL", "BR", "BZ", "BITCOUNT", "BITPOS")) or command[0].endswith(
+            ("SPOP", "RANDMEMBER", "FIELD", "SCAN")
+        ):
             return command[:1]
         return self.random.choice([command[: self.random.randint(1, len(command))], [*command, "EXTRA"]])
 

@@ -12,6 +12,7 @@ from .nodes import HOST
 REWRITTEN = """
 SET string value [NX|XX] [GET] (EX lifetime|PX (1|5|lifetime)|PXAT 1|EXAT 1)
 (SETEX string lifetime|PSETEX string (1|5|lifetime)) value
+MSETEX 2 string value string value [NX|XX] (EX lifetime|PX (1|5|lifetime)|PXAT 1)
 GETEX string (EX lifetime|PX (1|5|lifetime)|PXAT 1)
 (EXPIRE key lifetime|PEXPIRE key (1|5|lifetime)|PEXPIREAT key 1) [NX|XX|GT|LT]
 SADD set (serial)***; SPOP set [1|2|50|100]
@@ -39,12 +40,12 @@ BLOCKING = [
 
 
 class Workload:
-    def __init__(self, seed):
-        self.source = Requests(seed)
+    def __init__(self, seed, families=(*FAMILIES["redis8"], *FAMILIES["valkey"])):
+        self.source = Requests(seed, families)
 
     def write(self, node, count=40, restores=True):
         """Sends `count` requests of each family. Many fail, as they are meant to."""
-        random, families = self.source.random, [*FAMILIES, REWRITTEN, REWRITTEN]
+        random, families = self.source.random, [*self.source.families, REWRITTEN, REWRITTEN]
         with closing(Connection((HOST, node.port))) as connection:
             if node.password:
                 connection.ask([[b"AUTH", node.password.encode()]])

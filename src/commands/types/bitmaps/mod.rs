@@ -1,6 +1,7 @@
 //! Commands that treat a string as an array of bits.
 
 mod bitfield;
+mod bitop;
 mod offsets;
 
 use std::ops::Range;
@@ -14,7 +15,7 @@ pub const COMMANDS: &[Command] = &[
     command("bitcount", -2, &[READ, LENGTHY], Keys::FIRST, bitcount),
     command("bitfield", -2, &[GROW], Keys::FIRST, bitfield::bitfield).uses_at_most(MODIFY, bitfield::key_flags),
     command("bitfield_ro", -2, &[READ, FAST], Keys::FIRST, bitfield::bitfield_ro),
-    command("bitop", -4, &[GROW, LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop)
+    command("bitop", -4, &[GROW, LENGTHY], Keys::Range { first: 2, last: -1, step: 1 }, bitop::bitop)
         .uses([OVERWRITE, ACCESS]),
     command("bitpos", -3, &[READ, LENGTHY], Keys::FIRST, bitpos),
     command("getbit", 3, &[READ, FAST], Keys::FIRST, getbit),
@@ -65,15 +66,32 @@ fn split_at_bytes(bytes: &[u8], bits: Range<u64>) -> (Range<u64>, &[u8], Range<u
     (bits.start..start, &bytes[(start / 8) as usize..(end / 8) as usize], end..bits.end)
 }
 
+/// Reads the string, which is `None` if the key is absent. Redis reports a bad `range` ahead of a wrong type. For an
+/// absent key Redis 7.0 ignores the range, and clients may rely on that.
+fn string_and_range<'a, T>(db: &'a mut Db, key: &[u8], range: Result<T>) -> Result<Option<(&'a [u8], T)>> {
+    db.get(key)?.map(|entry| range.and_then(|range| Ok((entry.string()?, range)))).transpose()
+}
+
+fn parse_count_range(args: &[&[u8]]) -> Result<(i64, i64, i64)> {
+    match *args {
+        [] => Ok((0, -1, 8)),
+        [first] => Ok((integer(first)?, -1, 8)),
+        [first, last] | [first, last, _] => Ok((integer(first)?, integer(last)?, parse_unit(args.get(2))?)),
+        _ => Err(SYNTAX),
+    }
+}
+
+fn parse_search_range(args: &[&[u8]]) -> Result<(Option<i64>, i64, Option<i64>)> {
+    let index = |at: usize| args.get(at).map(|arg| integer(arg)).transpose();
+    if args.len() > 3 { Err(SYNTAX) } else { Ok((index(0)?, parse_unit(args.get(2))?, index(1)?)) }
+}
+
 fn bitcount(call: &mut Call) -> Outcome {
-    let Some(value) = call.db.string(call.args[1])? else { return call.reply.integer(0) };
-    let bits = match call.args[2..] {
-        [] => bits_within(value, 0, -1, 8),
-        [first, last] | [first, last, _] => match (integer(first)?, integer(last)?) {
-            (first, last) if last < first && first < 0 => 0..0,
-            (first, last) => bits_within(value, first, last, parse_unit(call.args.get(4))?),
-        },
-        _ => return Err(SYNTAX),
+    let (value, bits) = match string_and_range(call.db, call.args[1], parse_count_range(&call.args[2..]))? {
+        Some((value, (first, last, unit))) if first <= last || first >= 0 => {
+            (value, bits_within(value, first, last, unit))
+        }
+        _ => return call.reply.integer(0),
     };
     let (head, middle, tail) = split_at_bytes(value, bits);
     let (words, rest) = middle.as_chunks();
@@ -87,12 +105,8 @@ fn bitpos(call: &mut Call) -> Outcome {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(Error::fixed("ERR The bit argument must be 1 or 0.")),
     };
-    let Some(value) = call.db.string(call.args[1])? else { return call.reply.integer(-i64::from(wanted)) };
-    if call.args.len() > 6 {
-        return Err(SYNTAX);
-    }
-    let index = |at: usize| call.args.get(at).map(|arg| integer(arg)).transpose();
-    let (first, unit, last) = (index(3)?, parse_unit(call.args.get(5))?, index(4)?);
+    let found = string_and_range(call.db, call.args[1], parse_search_range(&call.args[3..]))?;
+    let Some((value, (first, unit, last))) = found else { return call.reply.integer(-i64::from(wanted)) };
     let bits = bits_within(value, first.unwrap_or(0), last.unwrap_or(-1), unit);
     // If the client gave no end, the string counts as followed by zeros.
     let padding = (!wanted && last.is_none() && !bits.is_empty()).then_some(bits.end);
@@ -105,40 +119,4 @@ fn find_bit(bytes: &[u8], bits: Range<u64>, wanted: bool) -> Option<u64> {
     let skipped = middle.as_chunks().0.iter().take_while(|&&chunk| chunk == no_match).count() * no_match.len();
     let rest = head.end + 8 * skipped as u64..tail.end;
     head.chain(rest).find(|&offset| is_set(bytes, offset) == wanted)
-}
-
-fn bitop(call: &mut Call) -> Outcome {
-    let (operation, target, sources) = (call.args[1], call.args[2], &call.args[3..]);
-    let combine: fn(&mut [u8], &[u8]) = match operation {
-        _ if is(operation, "and") => |result, source| {
-            fold_into(result, source, |left, right| left & right);
-            result[source.len()..].fill(0);
-        },
-        _ if is(operation, "or") => |result, source| fold_into(result, source, |left, right| left | right),
-        _ if !is(operation, "xor") && !is(operation, "not") => return Err(SYNTAX),
-        _ => |result, source| fold_into(result, source, |left, right| left ^ right),
-    };
-    if is(operation, "not") && sources.len() > 1 {
-        return Err(Error::fixed("ERR BITOP NOT must be called with a single source key."));
-    }
-    let mut len = 0;
-    for key in sources {
-        len = len.max(call.db.string(key)?.map_or(0, <[u8]>::len));
-    }
-    call.db.reserve(len)?;
-    // Starting from all ones leaves AND's first operand unchanged, and turns XOR into NOT.
-    let mut result = vec![if is(operation, "and") || is(operation, "not") { u8::MAX } else { 0 }; len];
-    for key in sources {
-        combine(&mut result, call.db.peek(key)?.map_or(Ok(&[][..]), |entry| entry.string())?);
-    }
-    if result.is_empty() {
-        call.db.remove(target, Event::DEL)?;
-    } else {
-        call.db.set(target, &result, Attributes::default(), Event::SET)?;
-    }
-    call.reply.integer(len)
-}
-
-fn fold_into(result: &mut [u8], source: &[u8], combine: impl Fn(u8, u8) -> u8) {
-    result.iter_mut().zip(source).for_each(|(left, &right)| *left = combine(*left, right));
 }

@@ -1,13 +1,15 @@
 //! Geospatial commands. They work on a sorted set whose scores are geohashes.
 
-mod geometry;
+mod area;
+mod point;
+mod polygon;
 mod query;
 mod search;
 
 use super::members::read_or_empty;
 use crate::commands::prelude::*;
 use crate::values::SortedSet;
-use geometry::Point;
+use point::Point;
 use query::Form::{Radius, RadiusByMember, Search, SearchStore};
 use query::{parse_point, parse_unit};
 use search::{search, write_distance, write_point};

@@ -1,6 +1,8 @@
 //! Parsing the arguments of the geospatial commands. `GEOSEARCH` and the older `GEORADIUS` forms all become a `Query`.
 
-use super::geometry::{Area, GeoShape, Point};
+use super::area::{Area, GeoShape};
+use super::point::Point;
+use super::polygon::Polygon;
 use crate::commands::prelude::*;
 use crate::number::double;
 use crate::values::{Direction, SortedSet, View};
@@ -31,6 +33,7 @@ pub(super) fn radius_keys(args: &[&[u8]]) -> KeyPositions {
 enum CentreKind {
     Member,
     Coordinates,
+    Polygon,
 }
 
 #[derive(Default)]
@@ -84,8 +87,8 @@ impl<'a> Query<'a> {
         Ok(query)
     }
 
-    pub fn area(&self) -> Option<Area> {
-        self.shape.map(|shape| Area { centre: self.centre, shape })
+    pub fn area(&self) -> Option<Area<'_>> {
+        self.shape.as_ref().map(|shape| Area { centre: self.centre, shape })
     }
 
     /// How many fields the reply has for each member, besides its name.
@@ -115,21 +118,42 @@ impl<'a> Query<'a> {
             }
             // Only `GEOSEARCH` and `GEOSEARCHSTORE` take their area as options.
             _ if !matches!(form, Form::Search | Form::SearchStore) => return Err(SYNTAX),
-            _ if is(option, "frommember") && self.centre_kind != Some(CentreKind::Coordinates) => {
+            _ if is(option, "frommember") && self.may_centre_on(CentreKind::Member) => {
                 self.centre_on(next_arg(args)?, source)?;
             }
-            _ if is(option, "fromlonlat") && self.centre_kind != Some(CentreKind::Member) => {
+            _ if is(option, "fromlonlat") && self.may_centre_on(CentreKind::Coordinates) => {
                 self.centre = parse_point(next_arg(args)?, next_arg(args)?)?;
                 self.centre_kind = Some(CentreKind::Coordinates);
             }
-            _ if is(option, "byradius") && !matches!(self.shape, Some(GeoShape::Box { .. })) => {
+            _ if is(option, "byradius") && matches!(self.shape, None | Some(GeoShape::Circle { .. })) => {
                 self.set_circle(next_arg(args)?, next_arg(args)?)?;
             }
-            _ if is(option, "bybox") && !matches!(self.shape, Some(GeoShape::Circle { .. })) => {
+            _ if is(option, "bybox") && matches!(self.shape, None | Some(GeoShape::Box { .. })) => {
                 self.set_box(next_arg(args)?, next_arg(args)?, next_arg(args)?)?;
+            }
+            _ if is(option, "bypolygon") && self.may_centre_on(CentreKind::Polygon) && args.len() > 1 => {
+                self.set_polygon(args)?;
             }
             _ => return Err(SYNTAX),
         }
+        Ok(())
+    }
+
+    fn may_centre_on(&self, kind: CentreKind) -> bool {
+        self.centre_kind.is_none_or(|chosen| chosen == kind)
+    }
+
+    fn set_polygon(&mut self, args: &mut &[&[u8]]) -> Outcome {
+        const TOO_FEW: Error = Error::fixed("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices");
+        if !matches!(self.shape, None | Some(GeoShape::Polygon(_))) {
+            return Err(SYNTAX);
+        }
+        let count = integer(next_arg(args)?).ok().and_then(|count| i32::try_from(count).ok());
+        let count @ 3.. = count.ok_or(Error::fixed("ERR invalid number of vertices"))? else { return Err(TOO_FEW) };
+        let pairs = args.split_off(..2 * count as usize).ok_or(TOO_FEW)?.as_chunks().0;
+        let polygon = Polygon(pairs.iter().map(|[east, north]| parse_point(east, north)).collect::<Result<_>>()?);
+        (self.centre, self.centre_kind, self.unit) = (polygon.centre(), Some(CentreKind::Polygon), 1.0);
+        self.shape = Some(GeoShape::Polygon(polygon));
         Ok(())
     }
 

@@ -2,10 +2,12 @@
 
 use std::ops::{Bound, Range};
 
-use super::geometry::{Area, Point};
+use super::area::Area;
+use super::point::Point;
 use super::query::{Form, Query};
 use crate::commands::prelude::*;
 use crate::error::Purpose;
+use crate::keyspace::YieldFn;
 use crate::values::{Direction, SortedSet, View};
 
 struct Hit<'a> {
@@ -17,6 +19,8 @@ struct Hit<'a> {
 
 pub(super) fn search(call: &mut Call, form: Form) -> Outcome {
     let source = call.args[if form == Form::SearchStore { 2 } else { 1 }];
+    // A polygon has a vertex for every two arguments, in a vector that may double.
+    call.db.reserve(call.args.len() * size_of::<Point>())?;
     let set = call.db.read::<SortedSet>(source)?;
     let query = Query::parse(call.args, form, set)?;
     let cells = set.zip(query.area()).map(|(set, area)| ranks_near(set, area)).unwrap_or_default();
@@ -25,16 +29,23 @@ pub(super) fn search(call: &mut Call, form: Form) -> Outcome {
     let capacity = candidates.min(query.count.unwrap_or(usize::MAX).saturating_mul(2));
     call.db.reserve(2 * capacity * size_of::<Hit>())?;
     let mut result = call.db.builder::<SortedSet>(Purpose::Data);
-    let hits = match call.db.peek(source)?.zip(query.area()) {
-        Some((entry, area)) => select_hits(hits_in(entry.view()?, cells, area), &query, capacity),
-        None => Vec::new(),
-    };
-    let Some(target) = query.target else { return write_hits(&mut call.reply, &hits, &query) };
-    for hit in &hits {
-        let score = if query.stores_distance { hit.distance / query.unit } else { hit.score };
-        result.with_room(hit.member.len())?.set(hit.member, score);
-    }
-    let (len, event) = (hits.len(), Event(if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" }));
+    call.db.with_entry_again(source, |entries, may_continue| {
+        let hits = match entries[0].zip(query.area()) {
+            Some((entry, area)) => select_hits(hits_in(entry.view()?, cells, area, may_continue), &query, capacity),
+            None => Vec::new(),
+        };
+        if query.target.is_none() {
+            return write_hits(&mut call.reply, &hits, &query);
+        }
+        for hit in hits.iter().take_while(|_| may_continue()) {
+            let score = if query.stores_distance { hit.distance / query.unit } else { hit.score };
+            result.with_room(hit.member.len())?.set(hit.member, score);
+        }
+        Ok(())
+    })?;
+    let Some(target) = query.target else { return Ok(()) };
+    let len = result.view().len();
+    let event = Event(if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" });
     call.db.replace(target, result.finish(), Attributes::default(), event)?;
     call.reply.integer(len)
 }
@@ -44,10 +55,15 @@ fn ranks_near(set: View<SortedSet>, area: Area) -> Vec<Range<usize>> {
     area.cells().into_iter().map(ranks).collect()
 }
 
-fn hits_in(set: View<'_, SortedSet>, cells: Vec<Range<usize>>, area: Area) -> impl Iterator<Item = Hit<'_>> {
+fn hits_in<'a>(
+    set: View<'a, SortedSet>,
+    cells: Vec<Range<usize>>,
+    area: Area,
+    may_continue: YieldFn,
+) -> impl Iterator<Item = Hit<'a>> {
     let candidates = cells.into_iter().flat_map(move |ranks| set.range(ranks, Direction::Ascending));
-    candidates.filter_map(move |(member, score)| {
-        area.distance_within(Point::from_score(score)).map(|distance| Hit { member, score, distance })
+    candidates.take_while(|_| may_continue()).filter_map(move |(member, score)| {
+        area.distance_within(Point::from_score(score), may_continue).map(|distance| Hit { member, score, distance })
     })
 }
 
@@ -99,7 +115,6 @@ pub(super) fn write_distance(reply: &mut Reply, distance: f64) -> Outcome {
 
 pub(super) fn write_point(reply: &mut Reply, point: Point) -> Outcome {
     reply.array(2)?;
-    [point.longitude, point.latitude].into_iter().try_for_each(|degrees| {
-        reply.formatted_double(format!("{degrees:.17}").trim_end_matches('0').trim_end_matches('.').as_bytes())
-    })
+    reply.double(point.longitude)?;
+    reply.double(point.latitude)
 }

@@ -79,7 +79,8 @@ fn parse_options(mut args: Args, operands: &mut [Operand], operation: Operation,
                 operand.weight = double::parse(text).ok_or(Error::fixed("ERR weight value is not a float"))?;
             }
         } else if is(option, "aggregate") && is_weighted {
-            let choices = [("sum", Aggregate::Sum), ("min", Aggregate::Min), ("max", Aggregate::Max)];
+            use Aggregate::*;
+            let choices = [("sum", Sum), ("min", Min), ("max", Max), ("count", Count)];
             options.aggregate = one_of(next_arg(&mut args)?, choices).ok_or(SYNTAX)?;
         } else if is(option, "withscores") && !is_stored {
             options.with_scores = true;
@@ -87,5 +88,6 @@ fn parse_options(mut args: Args, operands: &mut [Operand], operation: Operation,
             return Err(SYNTAX);
         }
     }
+    operands.iter_mut().for_each(|operand| operand.ignores_scores = matches!(options.aggregate, Aggregate::Count));
     Ok(options)
 }

@@ -7,7 +7,7 @@ mod scores;
 
 use super::algebra::Operation::{Difference, Intersection, Union};
 use super::members::{Members, count_members, random_members, read_or_empty, remove_members};
-use super::popping::{ALL_BUT_TIMEOUT, BLOCKS, COUNTED_AFTER_TIMEOUT, blocking_multi_pop, multi_pop};
+use super::popping::{ALL_BUT_TIMEOUT, COUNTED_AFTER_TIMEOUT, blocking_multi_pop, multi_pop};
 use super::scan::scan_members;
 use crate::commands::prelude::*;
 use crate::values::Direction::{self, Ascending, Descending};
@@ -20,8 +20,10 @@ const TARGET_AND_COUNTED: Keys = Keys::Counted { at: 2, after_target: true };
 pub const COMMANDS: &[Command] = &[
     command("bzmpop", -5, &[WRITE, Flags::BLOCKING], COUNTED_AFTER_TIMEOUT, blocking_multi_pop::<Direction>)
         .uses([TAKE]),
-    command("bzpopmax", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Descending)).uses([TAKE]),
-    command("bzpopmin", -3, &[WRITE, BLOCKS, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Ascending)).uses([TAKE]),
+    command("bzpopmax", -3, &[WRITE, Flags::BLOCKING, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Descending))
+        .uses([TAKE]),
+    command("bzpopmin", -3, &[WRITE, Flags::BLOCKING, FAST], ALL_BUT_TIMEOUT, |call| pop::bzpop(call, Ascending))
+        .uses([TAKE]),
     command("zadd", -4, &[GROW, FAST], Keys::FIRST, scores::zadd).uses([UPDATE]),
     command("zcard", 2, &[READ, FAST], Keys::FIRST, count_members::<SortedSet>).uses([INSPECT]),
     command("zcount", 4, &[READ, FAST], Keys::FIRST, |call| range::count(call, By::Score)),
@@ -43,7 +45,7 @@ pub const COMMANDS: &[Command] = &[
     command("zrangebylex", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Lex, Ascending)))),
     command("zrangebyscore", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Score, Ascending)))),
     command("zrangestore", -5, &[GROW, LENGTHY], Keys::FIRST_TWO, range::zrangestore).uses([OVERWRITE, ACCESS]),
-    command("zrank", 3, &[READ, FAST], Keys::FIRST, |call| rank(call, Ascending)),
+    command("zrank", -3, &[READ, FAST], Keys::FIRST, |call| rank(call, Ascending)),
     command("zrem", -3, &[WRITE, FAST], Keys::FIRST, remove_members::<SortedSet>).uses([DELETE]),
     command("zremrangebylex", 4, &[WRITE, LENGTHY], Keys::FIRST, |call| range::remove(call, By::Lex)).uses([DELETE]),
     command("zremrangebyrank", 4, &[WRITE, LENGTHY], Keys::FIRST, |call| range::remove(call, By::Rank)).uses([DELETE]),
@@ -52,7 +54,7 @@ pub const COMMANDS: &[Command] = &[
     command("zrevrange", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Rank, Descending)))),
     command("zrevrangebylex", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Lex, Descending)))),
     command("zrevrangebyscore", -4, &[READ], Keys::FIRST, |call| range::reply(call, Some((By::Score, Descending)))),
-    command("zrevrank", 3, &[READ, FAST], Keys::FIRST, |call| rank(call, Descending)),
+    command("zrevrank", -3, &[READ, FAST], Keys::FIRST, |call| rank(call, Descending)),
     command("zscan", -3, &[READ, LENGTHY], Keys::FIRST, scan_members::<SortedSet>),
     command("zscore", 3, &[READ, FAST], Keys::FIRST, scores::zscore),
     command("zunion", -3, &[READ, LENGTHY], COUNTED, |call| combine::reply(call, Union)),
@@ -74,7 +76,19 @@ impl Members for SortedSet {
 }
 
 fn rank(call: &mut Call, direction: Direction) -> Outcome {
+    let (member, with_score) = match call.args[2..] {
+        [member] => (member, false),
+        [member, option] if is(option, "withscore") => (member, true),
+        [_, _] => return Err(SYNTAX),
+        _ => return Err(wrong_arity(call.name())),
+    };
     let set = read_or_empty::<SortedSet>(call.db, call.args[1])?;
-    let rank = set.rank(call.args[2]).map(|rank| if direction == Ascending { rank } else { set.len() - 1 - rank });
-    call.reply.integer_or_null(rank)
+    let rank = set.rank(member).map(|rank| if direction == Ascending { rank } else { set.len() - 1 - rank });
+    if !with_score {
+        return call.reply.integer_or_null(rank);
+    }
+    let Some((rank, score)) = rank.zip(set.score(member)) else { return call.reply.null_array() };
+    call.reply.array(2)?;
+    call.reply.integer(rank)?;
+    call.reply.double(score)
 }
