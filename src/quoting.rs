@@ -1,4 +1,6 @@
-//! Splits inline commands and settings lines into words, with Redis's quotes and escapes. Also decodes URL escapes.
+//! Splits inline commands and settings lines into words, with Redis's quotes and escapes. Also has URL escapes.
+
+use std::fmt::{self, Write};
 
 /// Copies `text` to `word` up to the closing `quote`, and returns the rest. In single quotes the only escape is `\'`.
 pub fn unquote<'a>(quote: u8, mut text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
@@ -66,4 +68,16 @@ pub fn percent_decode(text: &str, is_wanted: fn(&u8) -> bool) -> Vec<u8> {
         }
     }
     bytes
+}
+
+/// Shows bytes with a URL escape for each but letters, digits and `-._~`.
+pub struct PercentEncoded<'a>(pub &'a [u8]);
+
+impl fmt::Display for PercentEncoded<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.iter().try_for_each(|&byte| match byte {
+            b'-' | b'.' | b'_' | b'~' | b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' => f.write_char(byte.into()),
+            _ => write!(f, "%{byte:02X}"),
+        })
+    }
 }

@@ -56,6 +56,11 @@ impl Time {
 pub struct Deadline(pub u64);
 
 impl Deadline {
+    /// The whole seconds that are left, rounded up.
+    pub fn seconds_left(self, now: Time) -> u64 {
+        self.0.saturating_sub(now.millis()).div_ceil(1000)
+    }
+
     pub const NEVER: Deadline = Deadline(u64::MAX);
 
     #[inline]

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::{RwLock, RwLockReadGuard};
 
+use super::feed::{Feed, WatchCounts};
 use super::{Client, SessionQuota, Subscription, Topic};
 use crate::error::Result;
 use crate::glob::Matcher;
@@ -69,6 +70,9 @@ impl SubscriberTable {
 pub struct Channels {
     table: CachePadded<RwLock<SubscriberTable>>,
     has_monitors: AtomicBool,
+    /// A bit for each `Feed` that has a subscriber.
+    watched_feeds: AtomicU8,
+    pub watch_counts: CachePadded<WatchCounts>,
 }
 
 impl Channels {
@@ -82,10 +86,24 @@ impl Channels {
         self.has_monitors.load(Relaxed)
     }
 
+    #[inline(always)]
+    pub fn has_watchers(&self) -> bool {
+        self.watched_feeds.load(Relaxed) != 0
+    }
+
+    pub fn is_watched(&self, feed: Feed) -> bool {
+        self.watched_feeds.load(Relaxed) & feed.bit() != 0
+    }
+
     fn change(&self, act: impl FnOnce(&mut SubscriberTable)) {
         let mut table = self.table.write();
         act(&mut table);
-        let has_monitors = table.names(Topic::Monitor).len() > 0;
+        let is_monitored = |channel: &[u8]| !table.subscribers(Topic::Monitor, channel).is_empty();
+        let feeds = Feed::ALL.into_iter().filter(|feed| is_monitored(feed.channel())).map(Feed::bit).sum();
+        if feeds != self.watched_feeds.load(Relaxed) {
+            self.watched_feeds.store(feeds, Relaxed);
+        }
+        let has_monitors = is_monitored(b"");
         if has_monitors != self.has_monitors() {
             self.has_monitors.store(has_monitors, Relaxed);
         }

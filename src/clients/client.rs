@@ -1,9 +1,9 @@
 //! The part of a connection that any thread may see, wake or kill, and the list of all connections.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -141,6 +141,8 @@ impl Client {
 #[derive(Default)]
 pub struct Clients {
     pub(super) by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    /// The sockets on which the server accepts connections. They have no peer.
+    pub listeners: OnceLock<Vec<ConnectionInfo>>,
     last_id: AtomicU64,
     /// When the last check for clients to evict was made.
     pub(super) last_check: AtomicU64,

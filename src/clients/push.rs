@@ -14,7 +14,7 @@ pub enum Topic {
     Channel,
     Pattern,
     Shard,
-    /// The feed of `MONITOR`. Its only channel has the empty name.
+    /// The channel with the empty name is that of `MONITOR`. The others are the feeds of memcached's `watch`.
     Monitor,
 }
 

@@ -1,6 +1,6 @@
 //! The state of a client's blocking command, transaction, subscriptions and tracking, as other threads see and change it.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -49,6 +49,8 @@ pub struct ClientStatus {
     subscriptions: [AtomicUsize; Topic::ALL.len()],
     /// Set by `CLIENT NO-EVICT`: the client is the last to be evicted for memory.
     pub no_evict: AtomicBool,
+    /// The lines that a client of memcached's `watch` has lost, and has not been told of yet.
+    pub(super) skipped_lines: AtomicU64,
     pub replica_options: Mutex<Option<Box<ReplicaOptions>>>,
     pub tracking: Mutex<Option<TrackingOptions>>,
     /// An invalidation has found that the connection which should get it is closed.

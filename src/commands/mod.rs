@@ -9,6 +9,7 @@ mod types;
 
 use std::sync::LazyLock;
 
+pub use admin::configuration::change_settings;
 pub use admin::report;
 pub use engine::arguments::{NO_SUCH_DATABASE, quoted, wrong_arity};
 pub use engine::dispatch::dispatch;

@@ -206,6 +206,13 @@ settings! {
         "The most keys in memory. 0 sets no limit but maxmemory.";
     max_item_size: Size = "max-item-size", "0", FIXED,
         "The longest value that a memcached client may store. 0 sets no limit but that for all values.";
+    memcached_dumps: bool = "memcached-dumps", "yes", FIXED,
+        "Whether memcached clients may list the keys, with lru_crawler or stats cachedump.";
+    memcached_watch: bool = "memcached-watch", "yes", FIXED,
+        "Whether memcached clients may use watch, which shows them the keys that others use.";
+    memcached_prefix_delimiter: Option<char> = "memcached-prefix-delimiter", "", FIXED,
+        "The character that ends a key's prefix in memcached's stats detail, in place of a colon. Giving one turns \
+         those statistics on.";
     maxmemory_policy: Policy = "maxmemory-policy", "auto", LIVE,
         "Which keys are dropped at a limit. auto keeps those that are read again. The others are Redis's: allkeys-lru, \
          allkeys-lfu, allkeys-random, volatile-lru, volatile-lfu, volatile-random, volatile-ttl and noeviction. \

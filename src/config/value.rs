@@ -82,6 +82,22 @@ impl Value for bool {
     }
 }
 
+impl Value for Option<char> {
+    const PLACEHOLDER: &'static str = "CHARACTER";
+
+    fn parse(text: &str) -> Result<Option<char>, String> {
+        match text.as_bytes() {
+            [] => Ok(None),
+            &[byte] if byte.is_ascii_graphic() => Ok(Some(byte.into())),
+            _ => Err("is not one printable ASCII character".into()),
+        }
+    }
+
+    fn show(&self) -> String {
+        self.iter().collect()
+    }
+}
+
 impl Value for Option<PathBuf> {
     const PLACEHOLDER: &'static str = "PATH";
 

@@ -7,7 +7,8 @@ use crate::clients::Dialect;
 const BINARY_MAGIC: u8 = 0x80;
 
 /// Markers of replies that describe the process or a connection's buffers, and so may differ between runs.
-const NONDETERMINISTIC: [&str; 6] = ["# Server", "# Memory", "# CPU", "qbuf=", "rusage_user", "allocated"];
+const NONDETERMINISTIC: [&str; 8] =
+    ["# Server", "# Memory", "# CPU", "qbuf=", "rusage_user", "allocated", "total_malloced", "mem_requested"];
 
 pub fn run(dialect: Dialect, input: &[u8]) {
     if mentions_maxmemory(input) {

@@ -64,6 +64,7 @@ impl Server {
 pub fn mentions_maxmemory(input: &[u8]) -> bool {
     let text = input.to_ascii_lowercase();
     memchr::memmem::find_iter(&text, "maxmemory").any(|at| !text[at..].starts_with(b"maxmemory-"))
+        || memchr::memmem::find(&text, b"cache_memlimit").is_some()
 }
 
 pub struct FuzzClient<'k> {
@@ -108,7 +109,7 @@ impl FuzzClient<'_> {
             let can_continue = match self.state.stop_reason {
                 StopReason::Input(_) => self.state.client.has_pushes(),
                 StopReason::Disk(_) => self.fetch(),
-                reason => reason == StopReason::Yield,
+                reason => matches!(reason, StopReason::Yield | StopReason::Output),
             };
             if !can_continue {
                 break;

@@ -1,6 +1,7 @@
 //! The state that all threads of a running server share.
 
 mod cluster;
+mod connection_events;
 mod failover;
 mod failures;
 mod idle;
@@ -23,6 +24,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub use cluster::Member;
+pub use connection_events::CloseReason;
 use idle::IdleTracker;
 pub use libraries::AddPolicy;
 use memory_usage::MemoryMeter;
@@ -174,6 +176,7 @@ impl Instance {
     pub fn add_client(&self, connection: ConnectionInfo, notifier: Arc<Notifier>) -> Arc<Client> {
         let client = self.clients.add(connection, notifier, self.clock.instant());
         self.reset_authentication(&client);
+        self.report_connection(&client, "conn_new", "");
         client
     }
 

@@ -160,6 +160,11 @@ impl Executor<'_> {
         self.txn().scratch.last_write = last_write;
     }
 
+    #[inline]
+    pub fn set_client_descriptor(&mut self, descriptor: i32) {
+        self.txn().scratch.client_descriptor = descriptor;
+    }
+
     /// Gives the next request the place that it had in the queue for a key lock, and returns that of the last request.
     #[inline]
     pub fn replace_lock_waiter(&mut self, waiter: Option<LockWaiter>) -> Option<LockWaiter> {

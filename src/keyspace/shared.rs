@@ -17,6 +17,7 @@ use crate::config::DumpTarget;
 use crate::config::{EventClasses, Policy, Settings};
 use crate::error::{Error, ScriptKind};
 use crate::memory::{AccessTracking, Budget, Database, Key, KeyHash, KeyHasher, Limits, Store};
+use crate::stats::PrefixStats;
 use crate::time::{Clock, Time};
 
 /// The threads that work on a data directory need about as much memory as this many workers.
@@ -42,6 +43,7 @@ pub struct Keyspace {
     pub(super) tier: Option<Tier>,
     pub(super) catalog: Catalog,
     pub pause: Pause,
+    pub prefix_stats: PrefixStats,
     /// The snapshots that are being taken.
     pub(super) snapshots: Mutex<Vec<Arc<SnapshotQueue>>>,
     backlog: BacklogState,
@@ -83,6 +85,7 @@ impl Keyspace {
             tier: None,
             catalog: Catalog::default(),
             pause: Pause::default(),
+            prefix_stats: PrefixStats::new(settings.memcached_prefix_delimiter),
             snapshots: Mutex::default(),
             backlog: BacklogState::default(),
             conditions: AtomicU8::default(),

@@ -251,7 +251,7 @@ impl Store {
         database: Database,
         position: u32,
         bound: Option<u32>,
-        mut visit: impl FnMut(Item) -> Result<(), E>,
+        mut visit: impl FnMut(Address, Item) -> Result<(), E>,
     ) -> Result<Option<u32>, E> {
         let mut nearby = Vec::new();
         let next = self.indexes[database].visit_from(position, |address| {
@@ -259,10 +259,10 @@ impl Store {
             nearby.push(address);
         });
         let next = next.into_iter().chain(bound).min();
-        for item in nearby.into_iter().map(|address| self.item(address)) {
+        for (address, item) in nearby.into_iter().map(|address| (address, self.item(address))) {
             let at = self.segments.hash_of(item).position();
             if at >= position && next.is_none_or(|next| at < next) {
-                visit(item)?;
+                visit(address, item)?;
             }
         }
         Ok(next)

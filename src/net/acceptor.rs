@@ -35,6 +35,7 @@ const NOTIFIER: Token = Token(usize::MAX - 1);
 /// Serves until a signal or a client stops the server. `on_ready` is given the limit on connections.
 pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnce(usize)) -> io::Result<()> {
     Supervisor::prepare(instance)?;
+    instance.clients.listeners.get_or_init(|| listeners.iter().map(Listener::info).collect());
     let supervisor = &Arc::<Supervisor>::default();
     thread::scope(|scope| {
         let builder = thread::Builder::new().name("replication".into()).stack_size(SUPERVISOR_STACK);

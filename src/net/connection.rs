@@ -13,7 +13,7 @@ use super::raw_socket::SocketState;
 use super::replication::NewReplica;
 use super::socket::Socket;
 use crate::clients::{Client, Clients, PeerRole, Topic, WaitsFor};
-use crate::instance::Instance;
+use crate::instance::{CloseReason, Instance};
 use crate::keyspace::Executor;
 use crate::memory::{Budget, Buffer, set_quota_owner};
 use crate::protocol::{BatchEntry, ProtocolState, StopReason};
@@ -57,6 +57,7 @@ pub struct Connection {
     lacks_memory: bool,
     /// Whether the connection's last turn ended for lack of memory.
     pub is_starved: bool,
+    pub has_timed_out: bool,
     lingers_until: Option<Instant>,
 }
 
@@ -70,6 +71,7 @@ impl Connection {
             shared_input: None,
             lacks_memory: false,
             is_starved: false,
+            has_timed_out: false,
             lingers_until: None,
         }
     }
@@ -101,6 +103,16 @@ impl Connection {
             Duration::ZERO
         } else {
             self.client().idle(now)
+        }
+    }
+
+    pub fn close_reason(&self) -> CloseReason {
+        if self.has_timed_out {
+            CloseReason::IdleTimeout
+        } else if self.client().is_killed() || self.socket.raw.state == SocketState::Broken {
+            CloseReason::Error
+        } else {
+            CloseReason::Normal
         }
     }
 
@@ -149,16 +161,20 @@ impl Connection {
     fn has_request(&self) -> bool {
         match self.protocol.stop_reason {
             StopReason::Input(needs) => self.unread.len() >= needs,
-            StopReason::Yield | StopReason::Memory => true,
+            StopReason::Yield | StopReason::Output | StopReason::Memory => true,
             StopReason::Wait(_) | StopReason::Disk(_) | StopReason::Lock(_) => false,
             StopReason::Close | StopReason::Abort => false,
         }
     }
 
     /// A client that does not read its replies is still served while memory is plentiful. After that it is served only
-    /// while its unsent replies are smaller than its unread requests.
+    /// while its unsent replies are smaller than its unread requests. A reply in pieces always waits for it.
     fn may_run(&self, budget: &Budget) -> bool {
-        let has_room = self.unsent.is_empty() || budget.has_spare_quota() || self.unsent.len() < self.unread.len();
+        let may_run_ahead = || {
+            self.protocol.stop_reason != StopReason::Output
+                && (budget.has_spare_quota() || self.unsent.len() < self.unread.len())
+        };
+        let has_room = self.unsent.is_empty() || may_run_ahead();
         has_room && !self.protocol.held.is_full()
     }
 

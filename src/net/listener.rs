@@ -4,6 +4,7 @@ use std::fmt;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt, lchown};
 use std::path::Path;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use rustls::ServerConfig;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::certificates;
-use crate::clients::Dialect;
+use crate::clients::{ConnectionInfo, Dialect};
 use crate::config::{FileMode, Settings};
 use crate::sys::privileges;
 
@@ -32,6 +33,11 @@ pub struct Listener {
 impl Listener {
     pub fn port(&self) -> Option<u16> {
         self.address.as_socket().map(|address| address.port())
+    }
+
+    pub(super) fn info(&self) -> ConnectionInfo {
+        let local = if self.port().is_some() { self.name.clone() } else { format!("{}:0", self.name) };
+        ConnectionInfo { dialect: self.dialect, peer: String::new(), local, descriptor: self.socket.as_raw_fd() }
     }
 }
 

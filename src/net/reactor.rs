@@ -131,7 +131,8 @@ impl Reactor {
         let now = instance.clock.instant();
         for key in 0..self.slots.capacity() {
             let Some(Slot { connection, is_queued, .. }) = self.slots.get_mut(key) else { continue };
-            if let Some(idle) = connection.take_if(|connection| !*is_queued && connection.idle(now) > timeout) {
+            if let Some(mut idle) = connection.take_if(|connection| !*is_queued && connection.idle(now) > timeout) {
+                idle.has_timed_out = true;
                 self.put_back(instance, idle, NextTurn::Close);
             }
         }
@@ -167,7 +168,7 @@ impl Reactor {
         let slot = &mut self.slots[key];
         if matches!(next, NextTurn::Close | NextTurn::HandOver) {
             if next == NextTurn::Close {
-                instance.clients.remove(connection.client());
+                instance.remove_client(connection.client(), connection.close_reason());
             } else {
                 // If this fails, the socket's events only wake the worker for nothing.
                 self.poll.registry().deregister(&mut SourceFd(&connection.client().connection.descriptor)).ok();

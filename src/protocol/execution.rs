@@ -29,6 +29,8 @@ pub enum StopReason {
     Input(usize),
     /// Other connections run first. This one may continue in the next batch.
     Yield,
+    /// The next request has written a piece of its reply, and continues once the output has been sent.
+    Output,
     /// The next request needs memory that other clients' buffers hold.
     Memory,
     /// The next request is blocked or paused until the client is woken, or until this time.
@@ -192,7 +194,9 @@ fn execute_request<const IS_AUTHENTICATED: bool>(
             outcome = refuse_partial_copy(protocol, request, outcome);
         }
         let error = match outcome {
-            Ok(after_reply) => return (after_reply == AfterReply::Close).then_some(StopReason::Close),
+            Ok(AfterReply::KeepOpen) => return None,
+            Ok(AfterReply::Continue) => return Some(StopReason::Output),
+            Ok(AfterReply::Close) => return Some(StopReason::Close),
             Err(error) => error,
         };
         env.out.truncate(mark);

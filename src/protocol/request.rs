@@ -114,6 +114,8 @@ pub enum DataUse {
 #[derive(Clone, Copy, PartialEq)]
 pub enum AfterReply {
     KeepOpen,
+    /// The reply is one piece of a long one. The request runs again for the next, once this one has been sent.
+    Continue,
     /// Sends the replies so far, and then closes the connection.
     Close,
 }

@@ -297,6 +297,7 @@ impl<'k> Runner<'k> {
             executor.set_disk_waits(*disk_waits);
             executor.replace_lock_waiter(waiter.take());
             executor.set_last_write(*last_write);
+            executor.set_client_descriptor(client.connection.descriptor);
             let (shared_before, logged_before) = (self.output.len(), executor.logged_requests());
             let own_start = if entry.backlog.is_some() { 0 } else { shared_before - *replied };
             let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);

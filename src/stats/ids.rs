@@ -97,7 +97,7 @@ const GENERAL_CELLS: usize = 96;
 const CELLS_PER_COMMAND: usize = 4;
 /// The most rows that the table of Redis commands may have.
 pub const MAX_COMMANDS: usize = 640;
-pub(super) const MEMCACHED_COMMANDS: usize = 29;
+pub(super) const MEMCACHED_COMMANDS: usize = 34;
 const FIRST_HISTOGRAM: usize = GENERAL_CELLS + (MAX_COMMANDS + MEMCACHED_COMMANDS) * CELLS_PER_COMMAND;
 /// A histogram is the sum of its durations, followed by its buckets.
 const CELLS_PER_HISTOGRAM: usize = 1 + LATENCY_BOUNDS.len() + 1;

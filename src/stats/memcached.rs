@@ -41,6 +41,11 @@ commands! {
     Verbosity "verbosity" Other,
     Quit "quit" Other,
     Shutdown "shutdown" Other,
+    LruCrawler "lru_crawler" Other,
+    Lru "lru" Other,
+    Slabs "slabs" Other,
+    CacheMemlimit "cache_memlimit" Other,
+    Watch "watch" Other,
     Auth "auth" Other,
     ListMechanisms "sasl_list_mechs" Other,
 }

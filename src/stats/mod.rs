@@ -4,6 +4,7 @@ mod errors;
 mod histogram;
 mod ids;
 mod memcached;
+mod prefixes;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -17,6 +18,7 @@ use ids::CELLS;
 pub use ids::{CommandClass, CommandCounter, Counter, CounterId, LATENCY_BOUNDS, MAX_COMMANDS};
 pub use ids::{MemcachedCounter, MemoryRefusals, SimpleCounter};
 pub use memcached::MemcachedCommand;
+pub use prefixes::{PrefixCounts, PrefixStats};
 
 use crate::time::Instant;
 

@@ -171,7 +171,7 @@ impl Connection {
             runner.output.clear();
             let has_pushes =
                 self.protocol.client.has_pushes() && matches!(self.protocol.stop_reason, StopReason::Input(_));
-            if self.protocol.stop_reason != StopReason::Yield && !has_pushes {
+            if !matches!(self.protocol.stop_reason, StopReason::Yield | StopReason::Output) && !has_pushes {
                 break;
             }
         }

@@ -81,7 +81,7 @@ impl<'k> Client<'k> {
                 (StopReason::Disk(Instant::NEVER), Some(tier)) => {
                     self.instance.background_executor(1).fetch(&tier.next_fetch(|| true).expect("a fetch").reads)
                 }
-                (StopReason::Yield, _) => {}
+                (StopReason::Yield | StopReason::Output, _) => {}
                 (StopReason::Input(_), _) if self.protocol.client.has_pushes() => {}
                 _ => return replies,
             }

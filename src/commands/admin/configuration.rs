@@ -5,6 +5,8 @@ use std::path::{self, Path};
 use crate::commands::prelude::*;
 use crate::config::{SETTINGS, Setting, Settings, Size};
 use crate::glob::Matcher;
+use crate::instance::Instance;
+use crate::keyspace::Transaction;
 use crate::memory::{Limits, system};
 
 /// The longest value that `CONFIG SET` takes.
@@ -61,8 +63,13 @@ fn may_start_backlog(args: &[&[u8]]) -> bool {
 
 fn set(call: &mut ServerCall) -> Outcome {
     let (pairs, []) = call.args[2..].as_chunks() else { return Err(SYNTAX) };
+    change_settings(call.instance, call.txn, pairs).and_then(|()| call.reply.ok())
+}
+
+/// Gives each named setting its value, or changes none of them.
+pub fn change_settings(instance: &Instance, txn: &mut Transaction, pairs: &[[&[u8]; 2]]) -> Result<()> {
     let has_new_limit = pairs.iter().any(|[name, _]| is(name, "maxmemory"));
-    let outcome = call.instance.reconfigure(call.txn, |settings| {
+    let outcome = instance.reconfigure(txn, |settings| {
         pairs.iter().enumerate().try_for_each(|(at, &[name, value])| {
             if pairs[..at].iter().any(|[earlier, _]| earlier.eq_ignore_ascii_case(name)) {
                 return Err(set_error(name, "duplicate parameter"));
@@ -76,7 +83,7 @@ fn set(call: &mut ServerCall) -> Outcome {
         check_threads(settings)
     });
     if outcome == Err(Error::OutOfMemory) {
-        let used = Size(call.instance.measure_memory().allocated());
+        let used = Size(instance.measure_memory().allocated());
         let why = format!("{used} is in use, and maxmemory-policy cannot evict enough of it. Delete keys first");
         let policy = pairs.iter().find(|[name, _]| !has_new_limit && is(name, "maxmemory-policy"));
         return Err(set_error(policy.map_or(b"maxmemory", |[name, _]| name), &why));
@@ -84,7 +91,7 @@ fn set(call: &mut ServerCall) -> Outcome {
     if let Err(Error::Disk(why)) = &outcome {
         return Err(set_error(b"maxmemory", why));
     }
-    outcome.and_then(|()| call.reply.ok())
+    outcome
 }
 
 fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {

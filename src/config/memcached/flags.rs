@@ -51,6 +51,9 @@ pub const FLAGS: &[Flag] = &[
     flag('v', "verbose", "", Does("As --loglevel verbose, or debug if repeated.", verbose)),
     flag('U', "udp-port", "PORT", Does("Only 0: there is no UDP.", udp_port)),
     flag('o', "extended", "OPTIONS", Does("idle_timeout=N is --timeout. The others have no effect.", extended)),
+    flag('D', "prefix-delimiter", "CHARACTER", Sets("memcached-prefix-delimiter")),
+    flag('W', "disable-watch", "", Does("As --memcached-watch no.", |_, to| to.set("memcached-watch", "no"))),
+    flag('X', "disable-dumping", "", Does("As --memcached-dumps no.", |_, to| to.set("memcached-dumps", "no"))),
     flag('S', "enable-sasl", "", Refused(USE_PASSWORD)),
     flag('Y', "auth-file", "PATH", Refused(USE_PASSWORD)),
     flag('Z', "enable-ssl", "", Refused("Give --memcached-tls-port and the TLS files in its place")),
@@ -60,7 +63,6 @@ pub const FLAGS: &[Flag] = &[
     flag('b', "listen-backlog", "N", Ignored),
     flag('B', "protocol", "NAME", Ignored),
     flag('C', "disable-cas", "", Ignored),
-    flag('D', "prefix-delimiter", "CHARACTER", Ignored),
     flag('f', "slab-growth-factor", "N", Ignored),
     flag('k', "lock-memory", "", Ignored),
     flag('L', "enable-largepages", "", Ignored),
@@ -68,8 +70,6 @@ pub const FLAGS: &[Flag] = &[
     flag('N', "napi-ids", "N", Ignored),
     flag('r', "enable-coredumps", "", Ignored),
     flag('R', "max-reqs-per-event", "N", Ignored),
-    flag('W', "disable-watch", "", Ignored),
-    flag('X', "disable-dumping", "", Ignored),
 ];
 
 impl Flag {

@@ -2,17 +2,19 @@
 //!
 //! They wait in the outbox until the request ends, so nobody hears of half a transaction.
 
+use std::fmt;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use crate::clients::channels::{Channels, Subscriber, SubscriberTable};
-use crate::clients::{Client, Message, PushKind, PushMessage, Topic};
+use crate::clients::{Client, Feed, Message, PushKind, PushMessage, Topic, Watchers};
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::changes::{ChangeSet, Event};
 use crate::memory::{Budget, BufferQuota, Database, Limits};
 use crate::stats::{Counter, Counters};
+use crate::time::Time;
 
 const TOO_LONG: Error = Error::fixed("ERR a message may take at most 3/32 of 'maxmemory'");
 
@@ -38,11 +40,13 @@ pub struct Outbox<'k> {
     budget: &'k Arc<Budget>,
     counters: &'k Counters,
     outgoing: Vec<Outgoing>,
+    /// The memory that the lines for watchers among those take.
+    watch_bytes: usize,
 }
 
 impl<'k> Outbox<'k> {
     pub fn new(channels: &'k Channels, budget: &'k Arc<Budget>, counters: &'k Counters) -> Outbox<'k> {
-        Outbox { channels, budget, counters, outgoing: Vec::new() }
+        Outbox { channels, budget, counters, outgoing: Vec::new(), watch_bytes: 0 }
     }
 
     #[inline(always)]
@@ -82,6 +86,15 @@ impl<'k> Outbox<'k> {
             let subscribers = self.channels.table();
             subscribers.recipients(topic, channel).for_each(|subscriber| self.disconnect(&subscriber.client));
         }
+    }
+
+    /// Adds a line of memcached's `watch`. A watcher that has no room for it loses it.
+    pub fn publish_to_watchers(&mut self, feed: Feed, now: Time, fields: fmt::Arguments) {
+        let watchers = Watchers { channels: self.channels, budget: self.budget };
+        self.watch_bytes += watchers.prepare(feed, now, fields, self.watch_bytes, |client, push, is_report| {
+            let survives_rollback = is_report || matches!(feed, Feed::Evictions);
+            self.outgoing.push(Outgoing { recipient: Arc::clone(client), push, survives_rollback });
+        });
     }
 
     /// Takes the keyspace events out of a change set, and adds their messages.
@@ -132,6 +145,7 @@ impl<'k> Outbox<'k> {
 
     pub fn roll_back(&mut self) {
         self.outgoing.retain(|outgoing| outgoing.survives_rollback);
+        self.watch_bytes = 0;
     }
 
     /// Moves the messages to their subscribers. Doing that with the shards held keeps the events of a key in order.
@@ -154,6 +168,6 @@ impl<'k> Outbox<'k> {
             }
         }
         outgoing.shrink_to(KEPT_ENTRIES);
-        self.outgoing = outgoing;
+        (self.outgoing, self.watch_bytes) = (outgoing, 0);
     }
 }

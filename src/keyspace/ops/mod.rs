@@ -21,3 +21,4 @@ pub use builder::CollectionBuilder;
 pub use catalog::{CATALOG_FULL, CatalogEdit};
 pub use db::Db;
 pub use read::Entry;
+pub use scan::ScannedKey;

@@ -8,7 +8,8 @@ use crate::keyspace::cold::{self, ColdHeader, Depth, MAX_DEFERRED};
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::tier::ColdRead;
 use crate::keyspace::txn::{TxnContext, commit, yielding};
-use crate::memory::ColdEntry;
+use crate::memory::{AccessInfo, CasToken, ColdEntry};
+use crate::time::Deadline;
 use crate::values::Kind;
 
 /// About how many cold keys one step of a scan takes.
@@ -19,6 +20,8 @@ const KEYS_PER_CHECK: usize = 16;
 
 const MAX_HIDDEN_PICKS: usize = 1000;
 
+const IDLE_SAMPLE: usize = 512;
+
 /// Where a scan goes after one step.
 enum Next {
     Position(u32),
@@ -26,7 +29,21 @@ enum Next {
     Stop,
 }
 
-type Visitor<'a> = &'a mut dyn FnMut(&[u8], Kind) -> Result<()>;
+/// What a scan learns of a key without using it, or reading its value from the disk.
+pub struct ScannedKey<'a> {
+    pub key: &'a [u8],
+    pub kind: Kind,
+    pub deadline: Option<Deadline>,
+    /// The CAS token, if some client may have been given it.
+    pub token: Option<CasToken>,
+    /// The disk does not record this for a cold key.
+    pub usage: Option<AccessInfo>,
+    /// For a string, its length, and the bytes that it takes with its key and header.
+    pub value_len: usize,
+    pub size: usize,
+}
+
+type Visitor<'a> = &'a mut dyn FnMut(&ScannedKey) -> Result<()>;
 
 impl Db<'_> {
     /// Visits about `count` keys from `cursor` on, and returns the cursor to go on from, or 0 at the end.
@@ -34,6 +51,16 @@ impl Db<'_> {
     /// A cursor is a shard and a position in the order of hashes. That order depends neither on the size of the index
     /// nor on whether a key is in memory, so a key that exists throughout a scan is visited exactly once.
     pub fn scan(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], Kind) -> Result<()>) -> Result<u64> {
+        self.scan_in_detail(cursor, count, |found| visit(found.key, found.kind))
+    }
+
+    /// As `scan`, for a caller that needs more than each key's type.
+    pub fn scan_in_detail(
+        &mut self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(&ScannedKey) -> Result<()>,
+    ) -> Result<u64> {
         let (mut seen, mut steps, mut next_check) = (0, count.saturating_mul(10), KEYS_PER_CHECK);
         let (txn, mut shard, mut from) = (&mut self.txn, (cursor >> 32) as usize, cursor as u32);
         txn.cold.replace_deferred(Vec::new());
@@ -62,6 +89,20 @@ impl Db<'_> {
         }
         let next = if shard < txn.keyspace.shards.len() { (shard as u64) << 32 | u64::from(from) } else { 0 };
         if txn.cold.deferred_count() == 0 { Ok(next) } else { Err(Obstacle::Disk.into()) }
+    }
+
+    /// The longest idle time in a sample of the keys in memory, in seconds.
+    pub fn estimate_longest_idle(&mut self) -> u64 {
+        let (txn, mut longest) = (&mut self.txn, 0);
+        let per_shard = IDLE_SAMPLE.div_ceil(txn.keyspace.shards.len());
+        for id in txn.keyspace.shard_ids() {
+            txn.with_shard(id, |txn| {
+                for address in txn.store(id).sample(txn.state.database, 0, per_shard) {
+                    longest = longest.max(txn.store(id).item(address).access().idle_seconds(txn.state.now));
+                }
+            });
+        }
+        longest
     }
 
     /// Picks a key, with all shards held. If the key has to be read from disk first, `seed` is left set, so that the
@@ -99,15 +140,31 @@ fn scan_step(txn: &mut TxnContext, id: ShardId, from: u32, seen: &mut usize, vis
     let (store, database, now) = (txn.store(id), txn.state.database, txn.state.now);
     let cold = store.cold(database).starting_at(from);
     let bound = cold.clone().map(ColdEntry::position).skip(COLD_STEP).find(|&position| position > from);
-    let next = store.visit_from(database, from, bound, |item| {
+    let next = store.visit_from(database, from, bound, |address, item| {
         *seen += 1;
-        if item.has_expired(now) { Ok(()) } else { visit(item.key(), item.kind()) }
+        if item.has_expired(now) {
+            return Ok(());
+        }
+        visit(&ScannedKey {
+            key: item.key(),
+            kind: item.kind(),
+            deadline: item.deadline(),
+            token: store.segments.known_token(address, item),
+            usage: Some(item.access()),
+            value_len: item.value().len(),
+            size: item.size(),
+        })
     })?;
     let cold: Vec<_> = cold.take_while(|cold| next.is_none_or(|next| cold.position() < next)).collect();
     *seen += cold.len();
     for cold in cold {
         with_cold_key(txn, cold, |_, found, key| {
-            if found.head.attributes.has_expired(now) { Ok(()) } else { visit(key, found.head.kind) }
+            let (kind, attributes, value_len) = (found.head.kind, found.head.attributes, found.footprint());
+            if attributes.has_expired(now) {
+                return Ok(());
+            }
+            let (deadline, token, size) = (attributes.deadline, attributes.token, found.extent.head_len + value_len);
+            visit(&ScannedKey { key, kind, deadline, token, usage: None, value_len, size })
         })?;
     }
     Ok(next)

@@ -2,6 +2,7 @@
 
 mod guard;
 mod nested;
+mod observed;
 mod role;
 mod server;
 

@@ -8,6 +8,7 @@ use super::context::TxnContext;
 use super::lock_set::LockSet;
 use super::rollback::roll_back;
 use super::state::UndoMode;
+use super::watch_lines;
 use crate::config::EventClasses;
 use crate::disk::StagedChain;
 use crate::keyspace::catalog::{CatalogChange, CatalogSummary};
@@ -60,6 +61,7 @@ fn is_anyone_listening(keyspace: &Keyspace, hash: KeyHash) -> bool {
         | keyspace.wait_table.may_have_waiters(hash)
         | !keyspace.event_classes().is_empty()
         | keyspace.tracking().is_on()
+        | keyspace.channels().has_watchers()
 }
 
 /// Records that the request has just written `item`.
@@ -79,6 +81,9 @@ fn push_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, l
     txn.changes.add_log_bytes(log_bytes);
     if is_new && txn.keyspace.event_classes().contains(EventClasses::NEW) {
         txn.changes.push_event(item.database, store.item(item.address).key(), Event::NEW);
+    }
+    if txn.keyspace.channels().has_watchers() {
+        watch_lines::write(txn, item, event);
     }
     record(txn, item, event, effect);
 }
@@ -105,6 +110,9 @@ pub fn remove(txn: &mut TxnContext, item: ItemRef, event: Event) {
         if let Effect::Remove { key_len, .. } = effect {
             txn.changes.add_log_bytes(ENTRY_OVERHEAD + key_len as usize);
         }
+        if txn.keyspace.channels().has_watchers() {
+            watch_lines::deletion(txn, item, event);
+        }
         record(txn, item, event, effect);
     }
     txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
@@ -125,6 +133,9 @@ pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
     if is_anyone_listening(txn.keyspace, item.hash) | txn.keyspace.is_recording() {
         // Subscribers must hear first of what the request did before.
         queue_events(txn);
+        if txn.keyspace.channels().has_watchers() && event == Event::EVICTED {
+            watch_lines::eviction(txn, item);
+        }
         let as_logged = txn.changes.as_logged(item);
         let effect = removal(txn, as_logged, false);
         if txn.keyspace.is_recording() {

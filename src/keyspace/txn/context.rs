@@ -48,6 +48,9 @@ pub struct Scratch {
     pub logged_requests: u64,
     /// The last write of the connection that is being served.
     pub last_write: LastWrite,
+    /// That connection's file descriptor, and the memcached command that it runs, by which watchers know them.
+    pub client_descriptor: i32,
+    pub memcached_command: Option<&'static str>,
 }
 
 /// A key that has been looked up in the selected database, with its shard held.
@@ -108,6 +111,8 @@ impl<'k> TxnContext<'k> {
                 work: 0,
                 logged_requests: 0,
                 last_write: LastWrite::default(),
+                client_descriptor: -1,
+                memcached_command: None,
             },
         }
     }

@@ -11,6 +11,7 @@ pub mod rollback;
 mod state;
 mod undo;
 pub mod undo_record;
+pub mod watch_lines;
 pub mod yielding;
 
 pub use cold_reads::{ColdMeta, KeyMeta, PreloadedKey};

@@ -11,8 +11,8 @@ use crate::clients::{Client, ConnectionInfo, PeerRole};
 use crate::config::Durability;
 use crate::disk::Position;
 use crate::history::Offset;
-use crate::instance::Instance;
 use crate::instance::replication::Link;
+use crate::instance::{CloseReason, Instance};
 use crate::protocol::replication::Ack;
 use crate::stats::{Counter, Counters};
 use crate::time::Instant;
@@ -247,6 +247,6 @@ impl Read for Receiver<'_> {
 
 impl Drop for Receiver<'_> {
     fn drop(&mut self) {
-        self.instance.clients.remove(&self.client);
+        self.instance.remove_client(&self.client, CloseReason::Normal);
     }
 }

@@ -13,8 +13,8 @@ use super::sender::Sender;
 use super::upkeep::Upkeep;
 use crate::clients::Client;
 use crate::config::PrimaryAddress;
-use crate::instance::Instance;
 use crate::instance::replication::Replica;
+use crate::instance::{CloseReason, Instance};
 use crate::memory::{Buffer, WORKER_STACK};
 use crate::net::socket::Socket;
 
@@ -91,7 +91,7 @@ impl Supervisor {
         let (replicas, most) = (&instance.replication.replicas, instance.keyspace.budget().limits().max_replicas());
         let forget = |replica: &Arc<Replica>| {
             replicas.remove(replica, instance.clock.instant());
-            instance.clients.remove(&replica.client);
+            instance.remove_client(&replica.client, CloseReason::Normal);
             instance.refresh_conditions();
         };
         if !replicas.add(&replica, most) {

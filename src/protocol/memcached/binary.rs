@@ -417,11 +417,9 @@ fn incr_decr(packet: &Packet, direction: Direction, context: &mut Context) -> Re
 }
 
 fn stat(packet: &Packet, context: &mut Context) -> Result<()> {
-    let Some(report) = statistics::report(packet.key, context) else {
-        return packet.header.reply_status(context.out, Status::NOT_FOUND);
-    };
-    for (name, value) in report {
-        packet.header.reply(context.out, Status::OK.0, 0, [b"", name.as_bytes(), value.as_bytes()])?;
-    }
-    packet.header.reply_status(context.out, Status::OK)
+    let header = packet.header;
+    let write =
+        |out: &mut Buffer, name: &str, value: &[u8]| header.reply(out, Status::OK.0, 0, [b"", name.as_bytes(), value]);
+    let is_known = statistics::report(packet.key, context, &write)?;
+    header.reply_status(context.out, if is_known { Status::OK } else { Status::NOT_FOUND })
 }

@@ -33,7 +33,7 @@ pub fn track<T>(
     execute: impl FnOnce(&mut Context) -> Result<T>,
 ) -> Result<T> {
     let (instance, counters) = (context.instance, context.txn.counters());
-    let is_fast = !matches!(command, Command::FlushAll | Command::Stats);
+    let is_fast = !matches!(command, Command::FlushAll | Command::Stats | Command::CacheMemlimit);
     let is_timed =
         counters.is_due_for_timing(command.row()) || instance.slowlog.needs_timing(is_fast, request.words.len());
     let start = is_timed.then(|| instance.clock.instant());

@@ -138,6 +138,7 @@ fn storage<'a>(flags: &'a MetaFlags) -> Result<Storage<'a>, TextError> {
     let mode = match flags.mode {
         None | Some(b'S') => Mode::Set,
         Some(b'E') => Mode::Add,
+        Some(b'N') => Mode::New,
         Some(b'R') => Mode::Replace,
         Some(b'A') => Mode::Append,
         Some(b'P') => Mode::Prepend,
@@ -150,6 +151,7 @@ fn storage<'a>(flags: &'a MetaFlags) -> Result<Storage<'a>, TextError> {
         exptime: flags.exptime.unwrap_or_default(),
         expected_cas: flags.expected_cas,
         accepts_old_cas: flags.has(b'I'),
+        is_meta: true,
     })
 }
 
@@ -176,7 +178,7 @@ fn delete(flags: &MetaFlags, context: &mut Context) -> TextResult {
     let status = if flags.has(b'I') {
         operations::invalidate(context.txn, &flags.key, flags.expected_cas, flags.exptime)?
     } else {
-        operations::delete(context.txn, &flags.key, flags.expected_cas)?
+        context.txn.as_memcached_command("md", |txn| operations::delete(txn, &flags.key, flags.expected_cas))?
     };
     write_status(context.out, status, flags, ReplyFields::default())
 }

@@ -51,5 +51,5 @@ impl Exptime {
 
 /// Whole seconds until `deadline`, rounded up, or -1 for none.
 pub fn seconds_left(deadline: Option<Deadline>, now: Time) -> i64 {
-    deadline.map_or(-1, |deadline| deadline.0.saturating_sub(now.millis()).div_ceil(1000) as i64)
+    deadline.map_or(-1, |deadline| deadline.seconds_left(now) as i64)
 }

@@ -6,13 +6,14 @@
 use super::numbers::{self, Exptime};
 use crate::error::{Error, Result};
 use crate::keyspace::{Access, Attributes, CasToken, Database, Db, Entry, Event, Transaction};
+use crate::keyspace::{MAX_MEMCACHED_KEY, StoredValue};
 use crate::memory::AccessInfo;
 use crate::number::decimal::{self, MAX_DIGITS};
 use crate::stats::MemcachedCounter as Count;
 use crate::time::{Deadline, Time};
 use crate::values::Kind;
 
-pub const MAX_KEY: usize = 250;
+pub const MAX_KEY: usize = MAX_MEMCACHED_KEY;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum WriteStatus {
@@ -65,6 +66,40 @@ pub struct Retrieval {
 /// Calls `reply` for each of `keys` that exists, and returns the number of hits.
 #[inline(always)]
 pub fn retrieve(
+    txn: &mut Transaction,
+    keys: &[&[u8]],
+    retrieval: Retrieval,
+    reply: impl FnMut(&[u8], Item) -> Result<()>,
+) -> Result<u64> {
+    if txn.is_observed() {
+        retrieve_and_report(txn, keys, retrieval, reply)
+    } else {
+        look_up(txn, keys, retrieval, reply)
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn retrieve_and_report(
+    txn: &mut Transaction,
+    keys: &[&[u8]],
+    retrieval: Retrieval,
+    mut reply: impl FnMut(&[u8], Item) -> Result<()>,
+) -> Result<u64> {
+    // Only hits are replied to, in the order of the keys.
+    let mut lengths = Vec::with_capacity(keys.len());
+    let hits = look_up(txn, keys, retrieval, |key, item| {
+        let misses = keys[lengths.len()..].iter().take_while(|&&missed| missed != key);
+        lengths.extend(misses.map(|_| None).chain([Some(item.value.len())]));
+        reply(key, item)
+    })?;
+    lengths.resize(keys.len(), None);
+    keys.iter().zip(lengths).for_each(|(key, len)| txn.report_fetch(key, len));
+    Ok(hits)
+}
+
+#[inline(always)]
+fn look_up(
     txn: &mut Transaction,
     keys: &[&[u8]],
     retrieval: Retrieval,
@@ -176,6 +211,7 @@ pub fn meta_get(txn: &mut Transaction, get: MetaGet, reply: impl FnOnce(MetaHit)
     let may_claim = txn.accepts_writes();
     let found = txn.peek(key)?.and_then(|entry| Some((Item::of(entry, old_cas)?, entry.usage())));
     let (is_hit, is_created) = (found.is_some(), found.is_none() && creates_item(rules));
+    let len = found.map(|(item, _)| item.value.len());
     if let Some((item, usage)) = found {
         let (old, mut new) = (item.attributes, apply_rules(item.attributes, rules, false, now));
         // Where the client could not store a new value, it reads the item without being elected.
@@ -192,6 +228,9 @@ pub fn meta_get(txn: &mut Transaction, get: MetaGet, reply: impl FnOnce(MetaHit)
     }
     let is_touch = rules.iter().any(|rule| matches!(rule, TtlRule::Set(_)));
     count_lookups(txn, is_touch, u64::from(is_hit), u64::from(!is_hit));
+    if txn.is_observed() {
+        txn.report_fetch(key, len);
+    }
     Ok(is_hit || is_created)
 }
 
@@ -212,6 +251,8 @@ pub enum Mode {
     #[default]
     Set,
     Add,
+    /// As `Add`, but a key of any type counts as present, and a failure removes nothing. memcached lacks this mode.
+    New,
     Replace,
     Append,
     Prepend,
@@ -227,11 +268,31 @@ pub struct Storage<'a> {
     pub expected_cas: Option<u64>,
     /// If the CAS token differs, stores the value anyway and marks it stale (the `I` flag of `ms`).
     pub accepts_old_cas: bool,
+    /// Whether the command is `ms`.
+    pub is_meta: bool,
 }
 
 impl Storage<'_> {
     fn is_unconditional(&self) -> bool {
         self.mode == Mode::Set && self.expected_cas.is_none()
+    }
+
+    /// The command's name in the lines of `watch`.
+    fn name(&self) -> &'static str {
+        match self.mode {
+            Mode::Set | Mode::Replace if self.expected_cas.is_some() => "cas",
+            Mode::Set => "set",
+            Mode::Add | Mode::New => "add",
+            Mode::Replace => "replace",
+            Mode::Append => "append",
+            Mode::Prepend => "prepend",
+        }
+    }
+
+    /// Reports a store that has written no item. Watchers learn of the others from the change itself.
+    fn report(&self, txn: &mut Transaction, status: &str, len: usize) {
+        let deadline = self.exptime.deadline(txn.now());
+        txn.report_store(self.key, self.name(), status, StoredValue { deadline, len });
     }
 
     #[inline]
@@ -242,6 +303,28 @@ impl Storage<'_> {
 
 #[inline(always)]
 pub fn store(txn: &mut Transaction, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
+    if txn.is_observed() { store_and_report(txn, *storage, value) } else { store_by_mode(txn, storage, value) }
+}
+
+#[cold]
+#[inline(never)]
+fn store_and_report(txn: &mut Transaction, storage: Storage, value: &[u8]) -> Result<WriteStatus> {
+    let status = txn.as_memcached_command(storage.name(), |txn| store_by_mode(txn, &storage, value))?;
+    let is_joined = matches!(storage.mode, Mode::Append | Mode::Prepend);
+    let expires_at_once = !is_joined && storage.attributes(txn.now()).has_expired(txn.now());
+    let word = match status {
+        WriteStatus::Done => expires_at_once.then_some("stored"),
+        WriteStatus::NotStored => Some("not_stored"),
+        WriteStatus::Exists => Some("exists"),
+        WriteStatus::NotFound => Some("not_found"),
+    };
+    word.inspect(|word| storage.report(txn, word, value.len()));
+    txn.count_by_prefix(storage.key, |counts| counts.sets += 1);
+    Ok(status)
+}
+
+#[inline(always)]
+fn store_by_mode(txn: &mut Transaction, storage: &Storage, value: &[u8]) -> Result<WriteStatus> {
     if storage.exptime.0 != 0 {
         txn.refresh_time();
     }
@@ -261,8 +344,9 @@ fn store_conditionally(txn: &mut Transaction, storage: &Storage, value: &[u8]) -
         (Mode::Append | Mode::Prepend, _) => concatenate(txn, storage, value),
         (Mode::Set | Mode::Replace, Some(_)) => compare_and_swap(txn, storage, value),
         (mode, _) => {
-            let is_present = txn.metadata(storage.key)?.is_some_and(|meta| meta.kind == Kind::String);
-            if is_present == (mode == Mode::Add) {
+            let is_present =
+                txn.metadata(storage.key)?.is_some_and(|meta| meta.kind == Kind::String || mode == Mode::New);
+            if is_present == matches!(mode, Mode::Add | Mode::New) {
                 return Ok(WriteStatus::NotStored);
             }
             set(txn, storage, value).map(|()| WriteStatus::Done)
@@ -316,22 +400,37 @@ fn concatenate(txn: &mut Transaction, storage: &Storage, more: &[u8]) -> Result<
     Ok(WriteStatus::Done)
 }
 
-/// Removes the old value after a failed `set`, as memcached does, so that outdated data is not served.
+/// Removes the old value after a failed `set`, or an `ms` of any mode whose value is too large, as memcached does, so
+/// that outdated data is not served.
 /// A disk error changes nothing, because a durable store must not lose data to a full or failing disk.
 /// Nor does a refusal.
 pub fn abort_store(txn: &mut Transaction, storage: &Storage, error: &Error) -> Result<()> {
     if matches!(error, Error::Disk(_) | Error::Refused(_)) {
         return Ok(());
     }
-    if storage.is_unconditional() {
+    let is_too_large = *error == Error::ValueTooLarge;
+    if txn.is_observed() {
+        storage.report(txn, if is_too_large { "too_large" } else { "no_memory" }, 0);
+        txn.count_by_prefix(storage.key, |counts| counts.sets += 1);
+    }
+    let is_oversized_meta = storage.is_meta && is_too_large && storage.mode != Mode::New;
+    if storage.is_unconditional() || is_oversized_meta {
         // An error reply cannot be retried, so the removal must block if the old value is on disk.
         txn.block_on_reads();
-        match txn.remove(storage.key, Event::DEL) {
-            Ok(_) | Err(Error::Refused(_)) => {}
+        match remove_outdated(txn, storage) {
+            Ok(()) | Err(Error::Refused(_)) => {}
             Err(error) => return Err(error),
         }
     }
-    txn.counters().add(if *error == Error::ValueTooLarge { Count::TooLarge } else { Count::NoMemory }, 1);
+    txn.counters().add(if is_too_large { Count::TooLarge } else { Count::NoMemory }, 1);
+    Ok(())
+}
+
+/// Only a plain `set` would have replaced a collection, so the other modes leave one alone.
+fn remove_outdated(txn: &mut Transaction, storage: &Storage) -> Result<()> {
+    if storage.is_unconditional() || txn.metadata(storage.key)?.is_some_and(|meta| meta.kind == Kind::String) {
+        txn.remove(storage.key, Event::DEL)?;
+    }
     Ok(())
 }
 
@@ -343,6 +442,9 @@ pub fn delete(txn: &mut Transaction, key: &[u8], expected_cas: Option<u64>) -> R
         _ => WriteStatus::NotFound,
     };
     txn.counters().add(if status == WriteStatus::Done { Count::DeleteHits } else { Count::DeleteMisses }, 1);
+    if txn.is_observed() {
+        txn.count_by_prefix(key, |counts| counts.deletes += 1);
+    }
     Ok(status)
 }
 

@@ -1,11 +1,12 @@
-//! Executes the classic text commands, and passes the meta commands to `meta`.
+//! Executes the classic text commands, and passes the others to `meta` and `admin`.
 
 use super::command_stats::{self, RequestError};
 use super::numbers::{Exptime, number};
 use super::operations::{self, Arithmetic, Direction, IncrResult, Item, Retrieval, Storage, WriteStatus};
+use super::session::Session;
+use super::text_parser::{AdminVerb, UNKNOWN_COMMAND, checked_key, parse_storage, with_arguments};
 use super::text_parser::{BAD_CHUNK, BAD_FORMAT, Line, LineKind, MetaVerb, NOT_A_NUMBER, TextError, TextResult, Verb};
-use super::text_parser::{checked_key, parse_storage, with_arguments};
-use super::{meta, statistics};
+use super::{admin, detail_stats, meta, statistics};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::Buffer;
@@ -18,7 +19,7 @@ const UNKNOWN: &[u8] = b"ERROR\r\n";
 const BAD_EXPTIME: TextError = TextError::Client("invalid exptime argument");
 
 #[inline(always)]
-pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
+pub fn execute(request: &Request, session: &mut Session, context: &mut Context) -> Result<AfterReply> {
     match LineKind::of(request) {
         LineKind::FastGet => command_stats::track(
             (with_arguments, Command::Get),
@@ -37,7 +38,7 @@ pub fn execute(request: &Request, context: &mut Context) -> Result<AfterReply> {
                 if kind == LineKind::FastSet { context.out.push(b"STORED\r\n") } else { Ok(()) }
             },
         )?,
-        LineKind::Command => return execute_line(request, context),
+        LineKind::Command => return execute_line(request, session, context),
         // A web page can make a browser post lines to this port.
         LineKind::Unknown if request.words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
             return Ok(AfterReply::Close);
@@ -66,7 +67,8 @@ pub fn data_use(request: &Request) -> DataUse {
         Verb::Get { .. } => DataUse::Read,
         Verb::GetAndTouch { .. } | Verb::Touch | Verb::Store(_) | Verb::Cas => DataUse::Write,
         Verb::Delete | Verb::IncrDecr(_) | Verb::Flush => DataUse::Write,
-        Verb::Stats | Verb::Version | Verb::Verbosity | Verb::Quit | Verb::Shutdown => DataUse::None,
+        Verb::Stats | Verb::Admin(_) if admin::is_dump(line.words) => DataUse::Read,
+        Verb::Stats | Verb::Admin(_) | Verb::Version | Verb::Verbosity | Verb::Quit | Verb::Shutdown => DataUse::None,
         Verb::Meta(verb) => meta::data_use(verb, line.words),
     }
 }
@@ -120,19 +122,26 @@ fn fast_set_storage<'a>(request: &Request<'a>) -> Storage<'a> {
 fn is_quiet(line: &Line) -> bool {
     let may_be_quiet = match line.verb {
         Verb::Store(_) | Verb::Cas | Verb::IncrDecr(_) | Verb::Touch | Verb::Flush | Verb::Verbosity => true,
-        Verb::Delete => line.words.len() > 2,
+        Verb::Delete | Verb::Admin(AdminVerb::MemoryLimit) => line.words.len() > 2,
+        Verb::Admin(AdminVerb::Slabs) => line.words[1] == b"automove",
         _ => false,
     };
     may_be_quiet && matches!(line.words, [.., b"noreply"])
 }
 
 #[inline(never)]
-fn execute_line(request: &Request, context: &mut Context) -> Result<AfterReply> {
-    let line = Line::of(request);
-    command_stats::track((with_arguments, line.command), request, context, |context| run(&line, context))
+fn execute_line(request: &Request, session: &mut Session, context: &mut Context) -> Result<AfterReply> {
+    let after_reply = if let Some(dump) = session.dump {
+        session.dump = dump.write_piece(context)?;
+        AfterReply::KeepOpen
+    } else {
+        let line = Line::of(request);
+        command_stats::track((with_arguments, line.command), request, context, |context| run(&line, session, context))?
+    };
+    Ok(if session.dump.is_some() { AfterReply::Continue } else { after_reply })
 }
 
-fn run(line: &Line, context: &mut Context) -> Result<AfterReply> {
+fn run(line: &Line, session: &mut Session, context: &mut Context) -> Result<AfterReply> {
     let (words, mark) = (line.words, context.out.len());
     let result = match line.verb {
         Verb::Get { with_cas } => get(&words[1..], Retrieval { with_cas, touch: None }, context),
@@ -144,23 +153,24 @@ fn run(line: &Line, context: &mut Context) -> Result<AfterReply> {
         Verb::IncrDecr(direction) => incr_decr(words, direction, context),
         Verb::Touch => touch(words, context),
         Verb::Flush => flush(line, context),
-        Verb::Stats => stats(words.get(1).copied().unwrap_or_default(), context),
+        Verb::Stats => stats(&words[1..], session, context),
         Verb::Version => write_line(&["VERSION ", statistics::FULL_VERSION].concat(), context),
         Verb::Verbosity => number::<u32>(words[1]).ok_or(BAD_FORMAT).and_then(|_| write_line("OK", context)),
         Verb::Quit => return Ok(AfterReply::Close),
-        Verb::Shutdown => {
-            RequestError::UnknownCommand.count_as_failed(Command::Shutdown, context);
-            write_line("ERROR: shutdown not enabled", context)
-        }
+        Verb::Shutdown => Err(TextError::line("ERROR: shutdown not enabled")),
+        Verb::Admin(verb) => admin::run(verb, words, session, context),
         Verb::Meta(verb) => meta::run(verb, line, context),
     };
-    if matches!(result, Err(TextError::Client(_))) {
-        RequestError::BadRequest.count_as_failed(line.command, context);
+    match result {
+        Err(TextError::Client(_)) => RequestError::BadRequest.count_as_failed(line.command, context),
+        Err(TextError::Line(_)) => RequestError::UnknownCommand.count_as_failed(line.command, context),
+        _ => {}
     }
     match result {
         Err(TextError::Server(error)) => return Err(error),
         _ if is_quiet(line) => context.out.truncate(mark),
         Err(TextError::Client(cause)) => context.out.push_all([b"CLIENT_ERROR ", cause.as_bytes(), b"\r\n"])?,
+        Err(TextError::Line(text)) => context.out.push_all([text.as_bytes(), b"\r\n"])?,
         Ok(()) => {}
     }
     Ok(AfterReply::KeepOpen)
@@ -274,13 +284,23 @@ fn flush(line: &Line, context: &mut Context) -> TextResult {
     write_line("OK", context)
 }
 
-fn stats(group: &[u8], context: &mut Context) -> TextResult {
-    let Some(report) = statistics::report(group, context) else {
-        RequestError::UnknownCommand.count_as_failed(Command::Stats, context);
-        return Ok(context.out.push(UNKNOWN)?);
-    };
-    for (name, value) in report {
-        context.out.push_all([b"STAT ", name.as_bytes(), b" ", value.as_bytes(), b"\r\n"])?;
+fn stats(arguments: &[&[u8]], session: &mut Session, context: &mut Context) -> TextResult {
+    let write =
+        |out: &mut Buffer, name: &str, value: &[u8]| out.push_all([b"STAT ", name.as_bytes(), b" ", value, b"\r\n"]);
+    match arguments {
+        [b"cachedump", arguments @ ..] => admin::cachedump(arguments, context).map(|dump| session.dump = Some(dump)),
+        [b"detail", b"dump", ..] => Ok(detail_stats::prefixes(context.instance, |piece| context.out.push(piece))?),
+        [b"detail", state @ (b"on" | b"off"), ..] => {
+            context.instance.keyspace.prefix_stats.set_on(*state == b"on");
+            write_line("OK", context)
+        }
+        [b"detail", ..] => Err(TextError::Client("usage: stats detail on|off|dump")),
+        _ => {
+            let group = arguments.first().copied().unwrap_or_default();
+            if !statistics::report(group, context, &write)? {
+                return Err(UNKNOWN_COMMAND);
+            }
+            write_line(if group == statistics::RESET { "RESET" } else { "END" }, context)
+        }
     }
-    write_line(if group == statistics::RESET { "RESET" } else { "END" }, context)
 }

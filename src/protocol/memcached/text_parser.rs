@@ -1,5 +1,6 @@
 //! Parses text and meta requests: finds where each ends and which command it is.
 
+use std::borrow::Cow;
 use std::ops::RangeInclusive;
 
 use memchr::{memchr, memchr2};
@@ -30,7 +31,15 @@ const MAX_SHORT_DIGITS: usize = 9;
 pub enum TextError {
     /// A malformed request, with memcached's text for the `CLIENT_ERROR` reply.
     Client(&'static str),
+    /// A refusal in another form, with the whole line of the reply.
+    Line(Cow<'static, str>),
     Server(Error),
+}
+
+impl TextError {
+    pub const fn line(text: &'static str) -> TextError {
+        TextError::Line(Cow::Borrowed(text))
+    }
 }
 
 impl From<Error> for TextError {
@@ -39,6 +48,7 @@ impl From<Error> for TextError {
     }
 }
 
+pub const UNKNOWN_COMMAND: TextError = TextError::line("ERROR");
 pub const BAD_FORMAT: TextError = TextError::Client("bad command line format");
 pub const BAD_CHUNK: TextError = TextError::Client("bad data chunk");
 pub const NOT_A_NUMBER: TextError = TextError::Client("cannot increment or decrement non-numeric value");
@@ -61,6 +71,16 @@ pub enum Verb {
     Quit,
     Shutdown,
     Meta(MetaVerb),
+    Admin(AdminVerb),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum AdminVerb {
+    Crawler,
+    Lru,
+    Slabs,
+    MemoryLimit,
+    Watch,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,7 +96,7 @@ pub enum MetaVerb {
 const ANY: usize = usize::MAX;
 
 /// Each command's name, its row in the statistics, how to execute it, and how many words its line may have.
-static COMMANDS: [(&[u8], Command, Verb, RangeInclusive<usize>); 26] = [
+static COMMANDS: [(&[u8], Command, Verb, RangeInclusive<usize>); 31] = [
     (b"get", Command::Get, Verb::Get { with_cas: false }, 2..=ANY),
     (b"mg", Command::MetaGet, Verb::Meta(MetaVerb::Get), 2..=ANY),
     (b"ms", Command::MetaSet, Verb::Meta(MetaVerb::Set), 2..=ANY),
@@ -103,6 +123,11 @@ static COMMANDS: [(&[u8], Command, Verb, RangeInclusive<usize>); 26] = [
     (b"verbosity", Command::Verbosity, Verb::Verbosity, 2..=3),
     (b"quit", Command::Quit, Verb::Quit, 1..=ANY),
     (b"shutdown", Command::Shutdown, Verb::Shutdown, 1..=ANY),
+    (b"lru_crawler", Command::LruCrawler, Verb::Admin(AdminVerb::Crawler), 2..=3),
+    (b"lru", Command::Lru, Verb::Admin(AdminVerb::Lru), 2..=ANY),
+    (b"slabs", Command::Slabs, Verb::Admin(AdminVerb::Slabs), 2..=ANY),
+    (b"cache_memlimit", Command::CacheMemlimit, Verb::Admin(AdminVerb::MemoryLimit), 2..=3),
+    (b"watch", Command::Watch, Verb::Admin(AdminVerb::Watch), 1..=ANY),
 ];
 
 impl Verb {
@@ -301,7 +326,8 @@ fn parse_general<'a>(input: &'a [u8], words: &mut Vec<&'a [u8]>, progress: Progr
             return Parsed::needs(frame.len);
         }
     }
-    Parsed::Complete(Frame { keys: 1..words.len().min(2), is_barrier: verb == Verb::Flush, ..frame })
+    let is_barrier = matches!(verb, Verb::Flush | Verb::Stats | Verb::Admin(_));
+    Parsed::Complete(Frame { keys: 1..words.len().min(2), is_barrier, ..frame })
 }
 
 fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {

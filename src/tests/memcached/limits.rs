@@ -12,15 +12,24 @@ fn an_oversized_value_is_refused_before_it_arrives() {
 }
 
 #[test]
-fn only_a_refused_set_drops_the_old_value() {
+fn only_a_refused_set_or_meta_set_drops_the_old_value() {
     let (client, huge) = (Harness::new().memcached(), "x".repeat(MAX_VALUE + 1));
-    let kept =
-        ["replace k 0 0 #", "append k 0 0 #", "cas k 0 0 # 1", "ms k # MA", "ms k # C1"].map(|line| (line, "HD"));
-    for (line, after) in kept.into_iter().chain([("set k 0 0 #", "EN"), ("ms k # q", "EN")]) {
+    let kept = ["replace k 0 0 #", "append k 0 0 #", "cas k 0 0 # 1", "ms k # MN"].map(|line| (line, "HD"));
+    let dropped = ["set k 0 0 #", "ms k # q", "ms k # ME", "ms k # MR", "ms k # MA", "ms k # MP", "ms k # C1"];
+    for (line, after) in kept.into_iter().chain(dropped.map(|line| (line, "EN"))) {
         let line = line.replace('#', &huge.len().to_string());
         client.asks(&format!("ms k 1|v|{line}"), &format!("HD|{TOO_LARGE}"));
         client.sends(&huge).asks("|mg k", after);
     }
+}
+
+#[test]
+fn a_collection_outlives_a_refused_meta_append_and_the_mode_for_new_keys() {
+    let larder = Harness::with("max-item-size 1kb");
+    larder.resp().says("SADD k member").hears(":1\r\n");
+    let requests = format!("ms k 2000 MA|{}|ms k 1 MN|v|ms j 1 MN|v|ms j 1 MN|w|mg j v", "x".repeat(2000));
+    larder.memcached().asks(&requests, &format!("{TOO_LARGE}|NS|HD|NS|VA 1|v"));
+    larder.resp().says("SCARD k").hears(":1\r\n");
 }
 
 #[test]

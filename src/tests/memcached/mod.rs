@@ -1,11 +1,14 @@
 //! memcached's text, meta and binary protocols, and how they share data with Redis clients.
 
+mod admin;
 mod binary;
+mod dumps;
 mod interop;
 mod limits;
 mod meta;
 mod monitoring;
 mod text;
+mod watch;
 
 use std::time::Duration;
 
