@@ -75,6 +75,7 @@ fn run(invocation: Invocation) -> Result<ExitCode, String> {
                 signals::fail_when_stopped().map_err(cannot_catch)?;
                 match tool {
                     "check" => tools::check(flags)?,
+                    "copy-memcached" => tools::copy_memcached(flags)?,
                     "import" => tools::import(flags)?,
                     _ => tools::export(flags)?,
                 }

@@ -16,6 +16,7 @@ mod simple;
 mod window;
 
 pub use execution::StopReason;
+pub use memcached::{MAX_RELATIVE_SECONDS, MetaKey};
 #[cfg(any(test, fuzzing))]
 pub use resp::inline;
 pub use runner::{BatchEntry, ProtocolState, Runner};

@@ -1,5 +1,6 @@
-//! The subcommands that work on a data directory while no server has it open.
+//! The subcommands that check or move data. All but `copy` work on a data directory while no server has it open.
 
+mod copy;
 mod export;
 mod import;
 mod offline;
@@ -11,9 +12,9 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use crate::disk::CheckReport;
 use crate::time::Clock;
-pub use {export::export, import::import};
+pub use {copy::copy_memcached, export::export, import::import};
 
-pub fn commands() -> [Command; 3] {
+pub fn commands() -> [Command; 4] {
     let repair = "Salvage what can be read. The damaged files are kept, in a folder inside the directory";
     let memory = "The most memory to take. The largest collection has to fit in it, as in a server [default: 1gb]";
     let target =
@@ -33,7 +34,7 @@ pub fn commands() -> [Command; 3] {
     let export = transfer("export", "The dump to write, such as dump.rdb, or - for standard output")
         .about("Write a data directory as a dump that Redis loads")
         .arg(Arg::new("dump-target").long("dump-target").value_name("SERVER").help(target));
-    [check, import, export]
+    [check, import, export, copy::command()]
 }
 
 fn path_argument(name: &'static str, help: &'static str) -> Arg {

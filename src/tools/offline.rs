@@ -36,7 +36,7 @@ pub fn open(volume: impl Volume + 'static, matches: &ArgMatches) -> Result<Insta
 
 /// The bar is drawn only on a terminal.
 pub fn progress_bar(len: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left").expect("a valid template");
+    let style = ProgressStyle::with_template("{prefix}{wide_bar} {percent}%, {eta} left").expect("a valid template");
     ProgressBar::new(len).with_style(style).with_finish(ProgressFinish::AndClear)
 }
 

@@ -156,3 +156,53 @@ def run():
         return result.stdout
 
     return run
+
+
+@pytest.fixture
+def start_memcached(spawn, tmp_path):
+    """Starts the real memcached with the given flags, and returns the path of its Unix socket."""
+
+    def start(*flags):
+        path = str(tmp_path / "memcached.sock")
+        user = ["--user", "root"] if os.getuid() == 0 else []
+        spawn("memcached", "--unix-socket", path, "--threads", 1, *user, *flags)
+
+        def listens():
+            with socket.socket(socket.AF_UNIX) as probe:
+                return probe.connect_ex(path) == 0
+
+        eventually(listens)
+        return path
+
+    return start
+
+
+class TextConnection:
+    """A connection in memcached's text protocol, to a loopback port or a Unix socket. Each character is a byte."""
+
+    def __init__(self, stack, address):
+        is_path = isinstance(address, str)
+        self.socket = stack.enter_context(socket.socket(socket.AF_UNIX if is_path else socket.AF_INET))
+        self.socket.settimeout(TIMEOUT)
+        self.socket.connect(address if is_path else (Larder.host, address))
+        self.stream = stack.enter_context(self.socket.makefile("rb"))
+
+    def line(self):
+        line = self.stream.readline().decode("latin-1")
+        assert line, "the server closed the connection"
+        return line
+
+    def ask(self, requests):
+        self.socket.sendall(requests.encode("latin-1") + b"mn\r\n")
+        return "".join(iter(self.line, "MN\r\n"))
+
+    def watch(self, feeds):
+        self.socket.sendall(f"watch {feeds}\r\n".encode())
+        assert self.line() == "OK\r\n"
+
+
+@pytest.fixture
+def connect():
+    """Opens a TextConnection that lasts until the end of the test."""
+    with ExitStack() as stack:
+        yield lambda address: TextConnection(stack, address)

@@ -5,13 +5,12 @@ SEEDS=500 tries more seeds than the usual few. No reply depends on timing: an it
 
 import os
 import re
-import socket
 import struct
 from contextlib import ExitStack
 from random import Random
 
 import pytest
-from conftest import TIMEOUT, eventually
+from conftest import TextConnection
 
 SEEDS = range(int(os.environ.get("SEEDS", "4")))
 REQUESTS = 1500
@@ -55,14 +54,11 @@ PACKETS = [
 ]
 
 
-class Connection:
+class Connection(TextConnection):
     """A connection to one server. CAS tokens differ between servers, so only their presence is compared."""
 
     def __init__(self, stack, address):
-        self.socket = stack.enter_context(socket.socket(socket.AF_UNIX if isinstance(address, str) else socket.AF_INET))
-        self.socket.settimeout(TIMEOUT)
-        self.socket.connect(address)
-        self.stream = stack.enter_context(self.socket.makefile("rb"))
+        super().__init__(stack, address)
         self.latest = 2**63
 
     def record_token(self, token):
@@ -113,27 +109,14 @@ def binary_request(random):
     return random.choice(opcodes), b"".join(map(fields.get, extras.split())), key, value, random.random() < 0.3
 
 
-@pytest.fixture
-def memcached_address(spawn, tmp_path):
-    path = str(tmp_path / "memcached.sock")
-    spawn("memcached", "--unix-socket", path, "--threads", 1, *(["--user", "root"] if os.getuid() == 0 else []))
-
-    def listens():
-        with socket.socket(socket.AF_UNIX) as probe:
-            return probe.connect_ex(path) == 0
-
-    eventually(listens)
-    return path
-
-
 @pytest.mark.parametrize(
     "draw, ask", [(text_request, Connection.text), (binary_request, Connection.binary)], ids=["text", "binary"]
 )
 @pytest.mark.parametrize("seed", SEEDS, ids="seed{:03}".format)
-def test_larder_answers_as_memcached_does(memcached_address, larder, seed, draw, ask):
+def test_larder_answers_as_memcached_does(start_memcached, larder, seed, draw, ask):
     random, history = Random(seed), []
     with ExitStack() as stack:
-        servers = [Connection(stack, address) for address in (memcached_address, (larder.host, larder.memcached_port))]
+        servers = [Connection(stack, address) for address in (start_memcached(), larder.memcached_port)]
         for _ in range(REQUESTS):
             history.append(draw(random))
             of_memcached, of_larder = (ask(server, history[-1]) for server in servers)

@@ -18,6 +18,8 @@ mod statistics;
 mod text;
 mod text_parser;
 
+pub use keys::MetaKey;
+pub use numbers::MAX_RELATIVE_SECONDS;
 use session::{Encoding, Session};
 
 use super::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};

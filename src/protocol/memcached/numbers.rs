@@ -4,7 +4,7 @@ use crate::number::decimal;
 use crate::time::{Deadline, Time};
 
 /// A larger expiry time is a Unix time.
-const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
+pub const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
 
 /// memcached keeps a value's length, including its CRLF, in a C `int`.
 const MAX_LENGTH: usize = i32::MAX as usize - 2;
