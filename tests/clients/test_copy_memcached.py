@@ -9,7 +9,7 @@ from base64 import b64encode
 
 import pytest
 import redis
-from conftest import BINARY, TIMEOUT, eventually, free_ports
+from conftest import BINARY, TIMEOUT, free_ports
 
 DAY = 24 * 60 * 60
 
@@ -115,18 +115,9 @@ def test_wrong_servers_are_named(start_memcached, larder):
     assert "cannot connect to the source" in copy(f"127.0.0.1:{free_ports(1)[0]}", larder, status=1)
 
 
-def test_a_source_that_stays_busy(start_memcached, larder, connect):
-    source = start_memcached()
-    client = connect(source)
-    client.ask("".join(store(b"%0100d" % n, "") for n in range(20_000)))
-
-    def start_unread_dump():
-        other = connect(source)
-        other.socket.sendall(b"lru_crawler metadump all\r\n")
-        return other.line().startswith("key=")
-
-    eventually(start_unread_dump)
-    assert "is busy with another crawl" in copy(source, larder, "--wait", 0, status=1)
+def test_a_source_that_stays_busy(scripted_source, larder):
+    source = scripted_source({"lru_crawler metadump": ["BUSY currently processing crawler request\r\n"]})
+    assert "is busy with another crawl. Try again" in copy(source, larder, "--wait", 0, status=1)
 
 
 def test_a_busy_source_is_awaited_and_keys_may_vanish(scripted_source, larder):

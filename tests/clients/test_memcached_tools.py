@@ -73,7 +73,7 @@ def test_connections_are_listed_and_watched(start_larder, connect):
 
 def test_a_watcher_that_does_not_read_loses_lines_and_stays(start_larder, connect, tmp_path):
     path = str(tmp_path / "larder.sock")
-    larder = start_larder("--maxmemory", "16mb", "--memcached-unixsocket", path)
+    larder = start_larder("--maxmemory", "64mb", "--memcached-unixsocket", path)
     watcher, client = connect(path), connect(larder.memcached_port)
     watcher.watch("fetchers")
     client.ask("mg k q\r\n" * 20_000)

@@ -68,6 +68,15 @@ fn changes_by_redis_clients_are_shown_if_they_are_to_items() {
 }
 
 #[test]
+fn a_transaction_that_is_rolled_back_shows_nothing() {
+    let larder = Harness::with("maxmemory-policy noeviction max-items 2");
+    let (watcher, redis) = (watcher(&larder, "mutations"), larder.resp());
+    assert!(redis.transact(&["SET a 1", "SET b 1", "SET c 1"]).contains("OOM"));
+    redis.says("DBSIZE").hears(":0\r\n");
+    watcher.hears("");
+}
+
+#[test]
 fn evictions_are_shown_and_expiries_are_not() {
     let larder = Harness::with("max-items 1");
     let (watcher, client) = (watcher(&larder, "evictions deletions"), larder.memcached());
