@@ -121,7 +121,10 @@ impl LibraryGuard<'_> {
 
     /// Removes a library that exists. This works even if the others cannot be compiled.
     pub fn delete(&mut self, txn: &mut Transaction, name: &[u8]) -> Result<()> {
-        let was_current = self.is_current(txn);
+        let was_current = match self.engine(txn) {
+            Err(error) if error.needs_restart() => return Err(error),
+            outcome => outcome.is_ok(),
+        };
         if self.compiled.engine.is_some() {
             self.change(txn, |libraries, host| {
                 libraries.remove(&[String::from_utf8_lossy(name).into()], host);
@@ -129,9 +132,8 @@ impl LibraryGuard<'_> {
             })?;
         }
         txn.edit_catalog(CatalogEdit { removed: vec![name], ..CatalogEdit::of(LIBRARY) })?;
-        if was_current {
-            self.mark_current(txn.catalog_summary().version);
-        }
+        self.mark_current(txn.catalog_summary().version);
+        self.compiled.version.take_if(|_| !was_current);
         Ok(())
     }
 

@@ -82,8 +82,10 @@ fn a_bad_library_changes_nothing() {
     ] {
         refuses(&client, load("mine", &code), reason);
     }
-    client.says("FCALL f 0").says("FCALL h 0").hears(":2\r\n-ERR Function not found\r\n");
     assert_eq!(counts(&client), ["2", "2"]);
+    client.says("FUNCTION DELETE other").hears("+OK\r\n");
+    assert_eq!(counts(&client), ["1", "1"]);
+    client.says("FCALL f 0").says("FCALL h 0").hears(":2\r\n-ERR Function not found\r\n");
 }
 
 #[test]
