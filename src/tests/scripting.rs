@@ -1,6 +1,7 @@
 //! EVAL and SCRIPT: conversions, errors, the sandbox, memory and the cache.
 
 use super::harness::{Harness, Peer, bulk};
+use super::server::info;
 use crate::lua::Digest;
 
 pub fn eval(script: &str) -> String {
@@ -108,6 +109,8 @@ fn a_full_cache_drops_evaluated_scripts_before_loaded_ones() {
     }
     let [loaded, oldest, newest] = [0, 1, 40].map(|number| Digest::of(source(number).as_bytes()));
     client.says(format!("SCRIPT EXISTS {loaded} {oldest} {newest}")).hears("*3\r\n:1\r\n:0\r\n:1\r\n");
+    let [kept, dropped] = ["number_of_cached_scripts", "evicted_scripts"].map(|field| info(&client, field));
+    assert_eq!(kept.parse::<usize>().unwrap() + dropped.parse::<usize>().unwrap(), 41);
 }
 
 #[test]
