@@ -64,11 +64,16 @@ impl Library {
     }
 }
 
+struct IndexEntry {
+    function: Arc<Function>,
+    library: Arc<str>,
+}
+
 #[derive(Default)]
 pub struct LibrarySet {
     libraries: BTreeMap<Arc<str>, Library>,
-    /// Each function with its library's name, by its own name in lower case. `FCALL` ignores the case.
-    functions: HashMap<Box<[u8]>, (Arc<Function>, Arc<str>)>,
+    /// The functions by their names in lower case, since `FCALL` ignores the case.
+    functions: HashMap<Box<[u8]>, IndexEntry>,
     outside_bytes: usize,
 }
 
@@ -88,7 +93,7 @@ impl LibrarySet {
     pub fn function(&self, name: &[u8]) -> Option<&Function> {
         // A longer name belongs to no function, and is not worth a copy.
         let key = (name.len() < self.outside_bytes).then(|| lower_case(name))?;
-        self.functions.get(&key[..]).map(|(function, _)| &**function)
+        self.functions.get(&key[..]).map(|entry| &*entry.function)
     }
 
     pub fn count(&self) -> usize {
@@ -105,8 +110,8 @@ impl LibrarySet {
 
     /// Fails if a function of `library` has the name of one in this set, unless that one's library `is_leaving`.
     pub fn check_names(&self, library: &Library, is_leaving: impl Fn(&str) -> bool) -> Result<()> {
-        let owner = |function: &Function| self.functions.get(&lower_case(function.name.as_bytes())[..]);
-        match library.functions().find(|function| owner(function).is_some_and(|(_, owner)| !is_leaving(owner))) {
+        let entry = |function: &Function| self.functions.get(&lower_case(function.name.as_bytes())[..]);
+        match library.functions().find(|function| entry(function).is_some_and(|it| !is_leaving(&it.library))) {
             Some(function) => Err(format!("ERR Function {:.128} already exists", function.name).into()),
             None => Ok(()),
         }
@@ -115,7 +120,7 @@ impl LibrarySet {
     /// Neither its name nor those of its functions may be taken.
     pub(super) fn insert(&mut self, library: Library) {
         for function in &library.functions {
-            let entry = (Arc::clone(function), Arc::clone(&library.name));
+            let entry = IndexEntry { function: Arc::clone(function), library: Arc::clone(&library.name) };
             self.functions.insert(lower_case(function.name.as_bytes()).into_boxed_slice(), entry);
         }
         self.outside_bytes += library.outside_bytes();

@@ -62,8 +62,8 @@ impl Runner {
 }
 
 unsafe extern "C-unwind" fn run_script(stack: *mut lua_State) -> c_int {
-    // SAFETY: only `Runner::run` calls this, with an input that outlives the call. The stack has twenty free slots, and the
-    // upvalues have the types of `Upvalues`.
+    // SAFETY: only `Runner::run` calls this, with an input that outlives the call. The stack has twenty free slots, and
+    // the upvalues have the types of `Upvalues`.
     unsafe {
         let input = *ffi::lua_touserdata(stack, 1).cast::<Input>();
         let (globals, arguments) = match input {
