@@ -7,6 +7,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use clap_complete::Shell;
 
+use crate::commands::REDIS_VERSION;
 use crate::config::arguments::{ArgumentError, Arguments, DEFAULT_BIND, PRINT_CONFIG};
 use crate::config::{Configuration, SETTINGS, file, memcached, redis};
 
@@ -84,6 +85,10 @@ pub fn parse() -> Result<Invocation, String> {
     }
     Arguments::parse(words).map(Invocation::Server).map_err(|refusal| match refusal {
         ArgumentError::Invalid(why) => why,
+        ArgumentError::RedisVersion => {
+            writeln!(io::stdout(), "{PROGRAM} {}, as Redis server v={REDIS_VERSION}", env!("CARGO_PKG_VERSION")).ok();
+            std::process::exit(0)
+        }
         // clap prints the help or the version, or suggests the nearest flag.
         ArgumentError::Unknown(flag) => {
             parse_with_clap(&[(&flag).into()]).err().unwrap_or(format!("{flag} is no flag"))

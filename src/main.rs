@@ -145,7 +145,7 @@ fn serve(configuration: Configuration) -> Result<(), String> {
         info!("larder {version}: maxmemory {maxmemory}, policy {policy}, threads {threads}, maxclients {max_clients}");
         if let (Some(path), Some(tier)) = (&settings.data_dir, instance.keyspace.tier()) {
             let keys = instance.background_executor(0).begin().total_keys();
-            let (size, durability) = (Size(tier.log.size() as usize), tier.durability.name());
+            let (size, durability) = (Size(tier.log.size() as usize), tier.durability().name());
             info!("data directory {}: {keys} keys in {size}, durability {durability}", path.display());
             let unloadable = instance.keyspace.capacity().and_then(|capacity| capacity.unloadable_value());
             unloadable.inspect(|why| warn!("maxmemory is too low: {why}"));

@@ -54,14 +54,15 @@ fn answer_requests(instance: &Instance, save: impl FnOnce(&Path) -> Result<(), S
 }
 
 fn save_at_shutdown(instance: &Instance) -> Result<(), String> {
-    let Settings { dump_file: path, save_on_shutdown: is_usual, .. } = instance.settings().clone();
-    if !instance.saves.status().at_shutdown.unwrap_or(is_usual) {
+    let Settings { dump_file: path, save_on_shutdown, redis, .. } = instance.settings().clone();
+    let has_schedule = !redis.save_schedule().is_empty();
+    if !instance.saves.status().at_shutdown.unwrap_or(save_on_shutdown || has_schedule) {
         return Ok(());
     } else if instance.keyspace.backlog().lineage() == Lineage::PartialCopy {
         tracing::warn!("did not save {}: this replica has only a part of a full sync", path.display());
         return Ok(());
     }
-    save(instance, &path, is_usual, &|| false)
+    save(instance, &path, save_on_shutdown && !has_schedule, &|| false)
 }
 
 fn save(instance: &Instance, path: &Path, is_loaded_once: bool, is_stopping: &dyn Fn() -> bool) -> Result<(), String> {

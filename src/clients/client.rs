@@ -1,6 +1,7 @@
 //! The part of a connection that any thread may see, wake or kill, and the list of all connections.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
@@ -57,6 +58,13 @@ pub struct Client {
     is_woken: AtomicBool,
     is_killed: AtomicBool,
     pub(super) notifier: Arc<Notifier>,
+}
+
+impl ConnectionInfo {
+    /// Whether the client is on this host. A peer without an IP address has come through a Unix socket.
+    pub fn is_local(&self) -> bool {
+        self.peer.parse::<SocketAddr>().ok().is_none_or(|peer| peer.ip().to_canonical().is_loopback())
+    }
 }
 
 impl Client {

@@ -20,6 +20,7 @@ use engine::server_call::{Command, Commands};
 pub use engine::session::Session;
 pub use engine::table::Flags;
 pub use engine::table::Row;
+pub use session::connection::REDIS_VERSION;
 pub use session::pubsub::write_push;
 
 /// Every command that the server has.

@@ -24,6 +24,8 @@ pub(super) const VARIABLES: [(&str, &str); 2] =
 pub enum ArgumentError {
     /// A flag that is not a setting, such as `--help`. It has its dashes, but not its value.
     Unknown(String),
+    /// `redis-server -v`, which test harnesses run to learn what the server can do.
+    RedisVersion,
     Invalid(String),
 }
 
@@ -57,7 +59,7 @@ impl Arguments {
             match word.as_bytes() {
                 b"--" => words.try_for_each(|word| arguments.take_file(word))?,
                 b"-" => arguments.reads_standard_input = true,
-                b"-v" if arguments.program == Some(Program::Redis) => return Err(Unknown("--version".into())),
+                b"-v" if arguments.program == Some(Program::Redis) => return Err(ArgumentError::RedisVersion),
                 [b'-', b'-', flag @ ..] if !arguments.is_memcached(flag) => arguments.take_flag(flag, &mut words)?,
                 [b'-', ..] => arguments.take_memcached_flags(&word, &mut words)?,
                 _ => match Program::named(&word).filter(|_| arguments.is_at_start()) {

@@ -37,6 +37,7 @@ impl ConfigBuilder {
         let Some(setting) = Setting::named(name).filter(|_| !redis::is_acl_rule(name, &lossy)) else {
             let text = if redis::is_ignored(name) { Ok("") } else { as_text(value) };
             let has_effect = redis::set(name, text.map_err(|why| format!("{name} {why}"))?, &mut self.redis)?;
+            self.settings.redis.note(name, &lossy);
             self.ignored.extend((!has_effect).then(|| name.into()));
             return Ok(());
         };

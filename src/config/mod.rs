@@ -15,6 +15,7 @@ mod output_limits;
 mod password;
 mod primary;
 pub mod redis;
+mod redis_values;
 mod rewrite;
 mod server_config;
 mod settings;

@@ -9,9 +9,10 @@ use super::events::EventClasses;
 use super::output_limits::OutputLimits;
 use super::password::Password;
 use super::primary::{PrimaryAddress, host_name};
+use super::redis_values::RedisValues;
 use super::size::Size;
 use super::value::{
-    ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value,
+    Allowed, ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value,
 };
 use crate::sys::process;
 
@@ -119,6 +120,7 @@ macro_rules! settings {
         pub struct Settings {
             $(pub $field: $type,)+
             pub unadjusted: Unadjusted,
+            pub redis: RedisValues,
         }
 
         impl Default for Settings {
@@ -126,6 +128,7 @@ macro_rules! settings {
                 let mut settings = Settings {
                     $($field: <$type>::parse($default).expect("defaults are valid"),)+
                     unadjusted: Unadjusted::default(),
+                    redis: RedisValues::default(),
                 };
                 SETTINGS.iter().for_each(|it| it.set(&mut settings, it.default).expect("defaults pass their checks"));
                 settings
@@ -219,9 +222,10 @@ settings! {
          With a data directory the default is noeviction, and keys move to disk instead.";
     data_dir: Option<PathBuf> = "data-dir", "", FIXED,
         "A directory to keep the data in, so that it survives a restart and may be larger than memory.";
-    durability: Durability = "durability", "everysec", FIXED,
+    durability: Durability = "durability", "everysec", LIVE,
         "With a data directory, what a reply means. always: synced to the disk. everysec: safe from a kill, and synced \
-         within a second. lazy: in memory, and written when it leaves memory or the server stops.";
+         within a second. lazy: in memory, and written when it leaves memory or the server stops. A running server \
+         cannot change to or from lazy.";
     max_disk: Size = "max-disk", "0", LIVE,
         "The most that the log in the data directory takes, from 16mb up. Live data may fill three quarters of it. \
          0 sets no limit.", disk_limit;
@@ -255,6 +259,9 @@ settings! {
         "Whether the simple protocols, which cannot ask for the password, may be open while one is set.";
     protected_mode: bool = "protected-mode", "yes", LIVE,
         "Whether a port that asks for no password refuses clients from other hosts.";
+    enable_protected_configs: Allowed = "enable-protected-configs", "no", FIXED,
+        "Whether CONFIG SET may change dir and dbfilename, and so have the server write to any file. local allows it to \
+         clients on this host.";
     timeout: usize = "timeout", "0", LIVE,
         "The seconds after which an idle client is disconnected. 0 means never.";
     tcp_keepalive: usize = "tcp-keepalive", "300", LIVE,

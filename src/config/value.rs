@@ -212,6 +212,13 @@ choices! {
         Lazy = "lazy",
     }
 
+    /// Which clients may do something dangerous.
+    Allowed, "yes|no|local" {
+        No = "no",
+        Yes = "yes",
+        Local = "local",
+    }
+
     /// Whether TLS clients must show a certificate.
     ClientCertificates, "yes|no|optional" {
         Yes = "yes",
@@ -230,5 +237,11 @@ impl Policy {
     /// Whether keys without a deadline may be dropped.
     pub fn evicts_any_key(self) -> bool {
         matches!(self, Policy::Auto | Policy::AllKeysLru | Policy::AllKeysLfu | Policy::AllKeysRandom)
+    }
+}
+
+impl Allowed {
+    pub fn admits(self, is_local: bool) -> bool {
+        self == Allowed::Yes || self == Allowed::Local && is_local
     }
 }

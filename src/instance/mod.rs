@@ -43,7 +43,7 @@ use crate::error::{Obstacle, Result};
 use crate::keyspace::{Executor, Keyspace, Transaction};
 use crate::logging;
 use crate::memory::{Buffer, Limits};
-use crate::stats::Stats;
+use crate::stats::{Counter, Stats};
 use crate::time::{Clock, Instant, Time};
 
 /// How many threads read cold keys that are not in the page cache.
@@ -206,8 +206,31 @@ impl Instance {
         if self.keyspace.budget().refresh() || self.keyspace.pause.is_active(now) {
             self.idle_tracker.reset();
         }
+        self.save_if_scheduled();
         self.stats.measure_rate(now);
         self.measure_memory();
+    }
+
+    /// Follows Redis's setting `save`. A data directory has every write already, so only a cache needs it.
+    fn save_if_scheduled(&self) {
+        /// How long to wait after a failure, as Redis does.
+        const BACKOFF: u64 = 5;
+        let schedule = self.settings().redis.save_schedule().clone();
+        if schedule.is_empty() || self.keyspace.tier().is_some() {
+            return;
+        }
+        let (status, now) = (self.saves.status().clone(), self.clock.now());
+        let (saved_at, changes_before) = status.last.unwrap_or((self.started_at, 0));
+        let changes = self.stats.since_start(Counter::Changes) - changes_before;
+        let Some(due) = schedule.seconds_for(changes) else { return };
+        // An idle server sleeps, and would miss the time.
+        self.idle_tracker.reset();
+        let has_waited = |since: Time, seconds| now.seconds().saturating_sub(since.seconds()) >= seconds;
+        let may_retry = status.failure.is_none() || has_waited(status.scheduled_at, BACKOFF);
+        if has_waited(saved_at, due) && may_retry && !status.is_in_progress() {
+            self.saves.status().scheduled_at = now;
+            self.saves.request();
+        }
     }
 
     /// Asks every thread to end.

@@ -15,6 +15,8 @@ pub struct SaveStatus {
     pub last: Option<(Time, u64)>,
     /// Why the last one failed, if it did.
     pub failure: Option<String>,
+    /// When the setting `save` last asked for one.
+    pub scheduled_at: Time,
     /// Whether `SHUTDOWN` has said `SAVE` or `NOSAVE`.
     pub at_shutdown: Option<bool>,
     /// Whether `dump-file` was loaded at start-up.

@@ -278,7 +278,7 @@ impl Keyspace {
         // A replica takes no large requests of its own, and needs the room to hold as much as a full primary.
         let is_replica = self.conditions().contains(Conditions::REPLICA);
         self.budget.set_limit(Limits::of(settings), self.can_evict_all() || is_replica);
-        self.tier().inspect(|tier| tier.log.space.set_max(settings.max_disk.0 as u64));
+        self.tier().inspect(|tier| tier.configure(settings));
         let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
         let for_events = if announces_evictions { self.budget.limits().push_backlog() } else { 0 };
         self.budget.update_event_reserve(|room| room.size = for_events);

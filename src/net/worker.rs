@@ -30,7 +30,6 @@ pub struct Worker<'k> {
     /// The input of all connections in a batch. Most requests are never copied anywhere else.
     input: Buffer,
     batch: Vec<Option<Box<Connection>>>,
-    batch_size: usize,
     spare_entries: Vec<BatchEntry<'static>>,
     next_idle_check: Instant,
 }
@@ -38,7 +37,6 @@ pub struct Worker<'k> {
 impl<'k> Worker<'k> {
     pub fn new(instance: &'k Instance, reactor: &'k mut Reactor, number: usize) -> Worker<'k> {
         let budget = instance.keyspace.budget();
-        let syncs = instance.keyspace.tier().is_some_and(|tier| tier.durability == Durability::Always);
         Worker {
             instance,
             reactor,
@@ -46,7 +44,6 @@ impl<'k> Worker<'k> {
             runner: Runner::new(instance, number, fastrand::u64(..)),
             input: Buffer::new(budget, budget.limits().worker_buffer()),
             batch: Vec::new(),
-            batch_size: if syncs { SYNCED_BATCH_SIZE } else { BATCH_SIZE },
             spare_entries: Vec::new(),
             next_idle_check: Instant::default(),
         }
@@ -99,7 +96,9 @@ impl<'k> Worker<'k> {
     }
 
     fn fill_batch(&mut self, due: &mut usize) {
-        while *due > 0 && self.batch.len() < self.batch_size && self.input.len() <= self.input.base_capacity() / 2 {
+        let syncs = self.instance.keyspace.tier().is_some_and(|tier| tier.durability() == Durability::Always);
+        let batch_size = if syncs { SYNCED_BATCH_SIZE } else { BATCH_SIZE };
+        while *due > 0 && self.batch.len() < batch_size && self.input.len() <= self.input.base_capacity() / 2 {
             *due -= 1;
             let Some(mut connection) = self.reactor.next() else { continue };
             let is_alone = connection.client().take_need_for_own_batch();

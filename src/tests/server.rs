@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::harness::{Harness, Peer};
+use super::shorthand::resp;
 use crate::commands::TABLE;
 
 pub fn info(client: &Peer, field: &str) -> String {
@@ -89,6 +90,51 @@ fn config_set_does_not_pretend_to_turn_the_log_off() {
     let larder = Harness::on_disk("data-dir simulated");
     larder.resp().says("CONFIG SET appendonly yes").hears("+OK\r\n");
     larder.resp().says("CONFIG SET appendonly no").hears(refusal("appendonly", "can't set immutable config"));
+}
+
+#[test]
+fn config_knows_the_names_in_rediss_files() {
+    let client = Harness::new().resp();
+    client.says("CONFIG GET tcp-backlog").says("CONFIG GET appendfsync");
+    client.hears(resp("[tcp-backlog 511] [appendfsync everysec]"));
+    client.says("CONFIG SET Maxmemory-Clients 1kb aof-load-truncated NO appendfsync no").hears("+OK\r\n");
+    client.says("CONFIG GET maxmemory-clients aof-load-truncated appendfsync");
+    client.hears(resp("[aof-load-truncated no maxmemory-clients 1024 appendfsync no]"));
+    for (name, value, why) in [
+        ("tcp-backlog", "1", "can't set immutable config"),
+        ("dir", "/", "can't set protected config"),
+        ("dbfilename", "other", "can't set protected config"),
+        ("save", "60", "Invalid save parameters"),
+        ("appendfsync", "never", "argument(s) must be one of the following: everysec, always, no"),
+        ("shutdown-timeout", "soon", "shutdown-timeout \"soon\" is not a number"),
+        ("tls-protocols", "TLSv1.3", "Larder always accepts TLS 1.2"),
+    ] {
+        client.says(format!("CONFIG SET {name} {value}")).hears(refusal(name, why));
+    }
+}
+
+#[test]
+fn dir_and_dbfilename_move_the_dump_file_where_that_is_allowed() {
+    let client = Harness::with("enable-protected-configs yes").resp();
+    client.says("CONFIG SET dir / dbfilename other.rdb").hears("+OK\r\n");
+    client
+        .says("CONFIG SET dbfilename ../up")
+        .hears(refusal("dbfilename", "dbfilename can't be a path, just a filename"));
+    client.says("CONFIG SET dir /no/such/place").hears(refusal("dir", "No such file or directory"));
+    client.says("CONFIG GET dump-file").hears(resp("[dump-file /other.rdb]"));
+}
+
+#[test]
+fn appendfsync_changes_what_a_reply_means() {
+    let larder = Harness::on_disk("data-dir simulated");
+    let client = larder.resp();
+    client
+        .says("CONFIG SET durability lazy")
+        .hears(refusal("durability", "only a restart can change it to or from lazy"));
+    client.says("CONFIG SET appendfsync always").hears("+OK\r\n");
+    assert_eq!(info(&client, "durability"), "always");
+    client.says("CONFIG SET durability everysec").hears("+OK\r\n");
+    client.says("CONFIG GET appendfsync").hears(resp("[appendfsync everysec]"));
 }
 
 #[test]

@@ -192,3 +192,15 @@ fn a_part_of_a_full_sync_is_not_exported() {
         assert!(!status.success() && log.concat().contains("only a part"), "{log:#?}");
     }
 }
+
+#[test]
+fn a_schedule_that_is_set_on_a_running_cache_makes_it_save() {
+    let folder = Folder::new();
+    let mut server = folder.start("");
+    let mut client = server.resp();
+    client.ask("SET k v");
+    client.send(encode(&["CONFIG", "SET", "save", "1 1"]));
+    eventually(|| fs::metadata(folder.dump()).map_err(|error| error.to_string()));
+    server.process.stop("KILL");
+    assert_eq!(folder.start("").resp().ask("GET k"), "v");
+}

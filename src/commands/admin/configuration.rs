@@ -1,9 +1,9 @@
 //! `CONFIG`: reading and changing the settings while the server runs.
 
-use std::path::{self, Path};
-
+use crate::clients::Client;
 use crate::commands::prelude::*;
-use crate::config::{SETTINGS, Setting, Settings, Size};
+use crate::config::redis::{self, Refusal};
+use crate::config::{Durability, SETTINGS, Setting, Settings, Size};
 use crate::glob::Matcher;
 use crate::instance::Instance;
 use crate::keyspace::Transaction;
@@ -28,24 +28,10 @@ const HELP: Help = &[
     ("SET <name> <value> ...", "Change all of these settings, or none."),
 ];
 
-/// Settings of Redis that tools ask for but that cannot be set in Larder, with the values that describe it.
-fn fixed_settings(settings: &Settings) -> [(&'static str, String); 4] {
-    let is_logging = if settings.data_dir.is_some() { "yes" } else { "no" };
-    let absolute = |path: &Path| path::absolute(path).unwrap_or_else(|_| path.into());
-    let dump = absolute(&settings.dump_file);
-    let directory = settings.data_dir.as_deref().map_or_else(|| dump.parent().unwrap_or(&dump).into(), absolute);
-    [
-        ("appendonly", is_logging.into()),
-        ("dbfilename", dump.file_name().unwrap_or_default().display().to_string()),
-        ("dir", directory.display().to_string()),
-        ("save", String::new()),
-    ]
-}
-
 fn get(call: &mut ServerCall) -> Outcome {
     let settings = call.instance.settings().clone();
     let all = SETTINGS.iter().flat_map(|setting| setting.names().map(|name| (name, setting.reveal(&settings))));
-    let all = all.chain(fixed_settings(&settings).map(|(name, value)| (name, value.into_bytes())));
+    let all = all.chain(redis::values(&settings).map(|(name, value)| (name, value.into_bytes())));
     // As in Redis, a name that was spelled out comes back in the client's own letter case.
     let mut matcher = Matcher::ignoring_case();
     let mut spelling = |name: &'static str| {
@@ -63,19 +49,29 @@ fn may_start_backlog(args: &[&[u8]]) -> bool {
 
 fn set(call: &mut ServerCall) -> Outcome {
     let (pairs, []) = call.args[2..].as_chunks() else { return Err(SYNTAX) };
-    change_settings(call.instance, call.txn, pairs).and_then(|()| call.reply.ok())
+    change_settings(call.instance, call.client, call.txn, pairs).and_then(|()| call.reply.ok())
 }
 
 /// Gives each named setting its value, or changes none of them.
-pub fn change_settings(instance: &Instance, txn: &mut Transaction, pairs: &[[&[u8]; 2]]) -> Result<()> {
+pub fn change_settings(
+    instance: &Instance,
+    client: &Client,
+    txn: &mut Transaction,
+    pairs: &[[&[u8]; 2]],
+) -> Result<()> {
     let has_new_limit = pairs.iter().any(|[name, _]| is(name, "maxmemory"));
+    let may_move_dump = instance.settings().enable_protected_configs.admits(client.connection.is_local());
     let outcome = instance.reconfigure(txn, |settings| {
+        let was_lazy = settings.durability == Durability::Lazy;
         pairs.iter().enumerate().try_for_each(|(at, &[name, value])| {
             if pairs[..at].iter().any(|[earlier, _]| earlier.eq_ignore_ascii_case(name)) {
                 return Err(set_error(name, "duplicate parameter"));
             }
-            change(settings, name, value)
+            change(settings, name, value, may_move_dump)
         })?;
+        if was_lazy != (settings.durability == Durability::Lazy) {
+            return Err(set_error(b"durability", "only a restart can change it to or from lazy"));
+        }
         settings.check_access().map_err(|why| set_error(b"requirepass", &why))?;
         if has_new_limit {
             system::check_limit(settings.maxmemory).map_err(|why| set_error(b"maxmemory", &why))?;
@@ -94,24 +90,28 @@ pub fn change_settings(instance: &Instance, txn: &mut Transaction, pairs: &[[&[u
     outcome
 }
 
-fn change(settings: &mut Settings, name: &[u8], value: &[u8]) -> Result<()> {
-    let setting = str::from_utf8(name).ok().and_then(Setting::named);
-    let fixed = fixed_settings(settings).into_iter().find(|(fixed, _)| is(name, fixed));
-    match (setting, fixed) {
-        (Some(setting), _) if setting.is_live => {
-            // As in Redis, a password may be any bytes.
-            if value.len() > MAX_VALUE || !setting.is_secret && str::from_utf8(value).is_err() {
-                return Err(set_error(name, &format!("argument must be text of up to {MAX_VALUE} bytes")));
-            }
-            setting.set(settings, value).map_err(|why| set_error(name, &why))
-        }
-        // Setup scripts often turn off what is off already, so a fixed setting accepts its own value.
-        (_, Some((_, current))) if is(value, &current) => Ok(()),
-        (None, None) => {
-            Err(format!("ERR Unknown option or number of arguments for CONFIG SET - '{}'", quoted(name, 128)).into())
-        }
-        _ => Err(set_error(name, "can't set immutable config")),
+fn change(settings: &mut Settings, name: &[u8], value: &[u8], may_move_dump: bool) -> Result<()> {
+    let (lower_case, text) = (String::from_utf8_lossy(name).to_ascii_lowercase(), str::from_utf8(value));
+    let setting = Setting::named(&lower_case);
+    // As in Redis, a password may be any bytes.
+    if value.len() > MAX_VALUE || text.is_err() && !setting.is_some_and(|setting| setting.is_secret) {
+        return Err(set_error(name, &format!("argument must be text of up to {MAX_VALUE} bytes")));
     }
+    let outcome = match setting {
+        Some(setting) if setting.is_live => setting.set(settings, value).map_err(Refusal::Invalid),
+        // Releases in which this was no setting let it be set to its value.
+        Some(setting) if setting.name == "databases" && setting.reveal(settings) == value => Ok(()),
+        Some(_) => Err(Refusal::Immutable),
+        None => redis::set_running(settings, &lower_case, text.unwrap_or_default(), may_move_dump),
+    };
+    outcome.map_err(|refusal| match refusal {
+        Refusal::Unknown => {
+            format!("ERR Unknown option or number of arguments for CONFIG SET - '{}'", quoted(name, 128)).into()
+        }
+        Refusal::Immutable => set_error(name, "can't set immutable config"),
+        Refusal::Protected => set_error(name, "can't set protected config"),
+        Refusal::Invalid(why) => set_error(name, &why),
+    })
 }
 
 /// Refuses a limit that is too low for the running threads' buffers, before any key is evicted in vain.

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use crate::clients::BlockState;
 use crate::commands::prelude::*;
-use crate::config::Durability;
 use crate::error::Obstacle;
 use crate::history::Offset;
 use crate::instance::replication::Acknowledgements;
@@ -33,7 +32,7 @@ fn waitaof(call: &mut ServerCall) -> Outcome {
     let timeout = Timeout::millis(call.args[3])?;
     check_is_primary(call, "WAITAOF")?;
     // Under `lazy` a write may stay out of the log for good.
-    let tier = call.instance.keyspace.tier().filter(|tier| tier.durability != Durability::Lazy);
+    let tier = call.instance.keyspace.tier().filter(|tier| !tier.is_lazy());
     if wants_local && tier.is_none() {
         return Err(Error::fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled."));
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::config::{REDACTED, Setting};
+use crate::config::{REDACTED, redis};
 use crate::error::{Error, Result};
 use crate::keyspace::{Database, Db};
 use crate::number::{decimal, double};
@@ -96,9 +96,7 @@ pub fn without_secrets<'a>(name: &'static str, args: &'a [&'a [u8]]) -> impl Ite
     let is_secret = move |at: usize| match name {
         "auth" => at > 0,
         "hello" => args[at.saturating_sub(2)..at].iter().any(|arg| is(arg, "auth")),
-        "config|set" if at > 0 => {
-            str::from_utf8(args[at - 1]).ok().and_then(Setting::named).is_some_and(|it| it.is_secret)
-        }
+        "config|set" if at > 0 => str::from_utf8(args[at - 1]).ok().is_some_and(redis::is_secret),
         _ => false,
     };
     args.iter().enumerate().map(move |(at, &arg)| if is_secret(at) { REDACTED.as_bytes() } else { arg })

@@ -1,11 +1,13 @@
 //! The settings that Redis and Valkey have and Larder lacks. Each is translated, ignored or refused.
 
 mod names;
+mod running;
 mod syntax;
 
 use std::path::{Path, PathBuf};
 
 pub use names::{is_ignored, is_list, is_redis_only, names};
+pub use running::{Refusal, is_secret, set_running, stored_values, values};
 pub use syntax::{has_setting, read_line, value_of};
 
 use super::settings::Setting;

@@ -1,46 +1,15 @@
 //! The names of the settings that Redis 7 and 8 and Valkey 8 and 9 have and Larder lacks.
 
+use crate::config::redis_values::UnusedSetting;
 use crate::config::settings::Setting;
 use crate::config::text::same_name;
 
-const TRANSLATED: &str =
-    "appenddirname appendfilename appendfsync appendonly dbfilename dir save shutdown-on-sigterm supervised";
+const TRANSLATED: &str = "appendfsync appendonly dbfilename dir save shutdown-on-sigterm";
 
-const IGNORED: &str = "\
-    acl-pubsub-default acllog-max-len active-defrag-cycle-us always-show-logo aof-disable-auto-gc aof-load-broken \
-    aof-load-broken-max-size aof-load-corrupt-tail-max-size aof-load-truncated aof-rewrite-cpulist \
-    aof-timestamp-enabled array-slice-size array-sparse-kmax array-sparse-kmin availability-zone bgsave-cpulist \
-    bind-source-addr bio-cpulist cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down \
-    cluster-allow-replica-migration cluster-announce-bus-port cluster-announce-client-ipv4 \
-    cluster-announce-client-ipv6 cluster-announce-client-port cluster-announce-client-tls-port \
-    cluster-announce-hostname cluster-announce-human-nodename cluster-announce-tls-port cluster-blacklist-ttl \
-    cluster-compatibility-sample-ratio cluster-config-file cluster-config-save-behavior cluster-databases \
-    cluster-link-sendbuf-limit cluster-manual-failover-timeout cluster-message-gossip-perc cluster-migration-barrier \
-    cluster-node-timeout cluster-ping-interval cluster-port cluster-preferred-endpoint-type \
-    cluster-replica-no-failover cluster-replica-validity-factor cluster-require-full-coverage \
-    cluster-slave-no-failover cluster-slave-validity-factor cluster-slot-migration-handoff-max-lag-bytes \
-    cluster-slot-migration-log-max-len cluster-slot-migration-max-archived-tasks \
-    cluster-slot-migration-sync-buffer-drain-timeout cluster-slot-migration-write-pause-timeout \
-    cluster-slot-stats-enabled commandlog-large-reply-max-len commandlog-large-request-max-len \
-    commandlog-reply-larger-than commandlog-request-larger-than crash-log-enabled crash-memcheck-enabled \
-    debug-context enable-debug-assert enable-debug-command enable-module-command enable-protected-configs \
-    events-per-io-thread extended-redis-compatibility gopher-enabled hash-seed hide-user-data-from-log \
-    ignore-warnings import-mode io-threads io-threads-always-active io-threads-do-reads key-load-delay \
-    key-memory-histograms latency-tracking-info-percentiles lazyexpire-nested-arbitrary-keys list-max-ziplist-entries \
-    list-max-ziplist-value loading-process-events-interval-bytes locale-collate log-timestamp-format lookahead \
-    lua-enable-deprecated-api lua-enable-insecure-api lua-replicate-commands max-new-connections-per-cycle \
-    max-new-tls-connections-per-cycle maxmemory-clients min-io-threads-avoid-copy-reply \
-    min-string-size-avoid-copy-reply min-string-size-avoid-copy-reply-threaded mptcp oom-score-adj \
-    oom-score-adj-values prefetch-batch-max-size proc-title-template propagation-error-behavior rdb-del-sync-files \
-    rdb-key-save-delay rdb-version-check rdma-bind rdma-completion-vector rdma-port rdma-rx-size \
-    repl-diskless-sync-max-replicas repl-mptcp repl-rdb-channel replica-full-sync-buffer-limit \
-    replica-ignore-disk-write-errors sanitize-dump-payload server-cpulist set-max-listpack-entries \
-    set-max-listpack-value set-proc-title shutdown-on-sigint shutdown-timeout slot-migration-max-failover-repl-bytes \
-    slowlog-entry-max-argc slowlog-entry-max-string-len socket-mark-id \
-    syslog-enabled syslog-facility syslog-ident tcp-backlog tls-auth-clients-user tls-auto-reload-interval \
-    tls-ca-cert-dir tls-ciphers tls-ciphersuites tls-client-key-file-pass tls-cluster tls-dh-params-file \
-    tls-key-file-pass tls-prefer-server-ciphers tls-session-cache-size tls-session-cache-timeout tls-session-caching \
-    use-exit-on-panic vset-force-single-threaded-execution watchdog-period";
+/// A config file may have these, but no current server's `CONFIG` knows them.
+const OBSOLETE: &str = "\
+    aof-load-broken aof-load-broken-max-size events-per-io-thread gopher-enabled list-max-ziplist-entries \
+    list-max-ziplist-value lua-replicate-commands";
 
 /// The settings of replication and cluster mode that Larder shares with Redis.
 const REPLICATION: &str = "\
@@ -51,7 +20,9 @@ const REPLICATION: &str = "\
 
 /// Larder has these settings, but earlier releases did not. They took a file with one for Redis's and gave it Redis's
 /// defaults, and such a file must not start to evict after an upgrade.
-const MARKERS: &str = "databases";
+const MARKERS: &str = "\
+    acl-pubsub-default acllog-max-len databases enable-debug-command enable-protected-configs \
+    latency-monitor-threshold stream-idmp-duration stream-idmp-maxsize tracking-table-max-keys";
 
 /// The settings that take any number of words. All others take one.
 const LISTS: &str = "\
@@ -82,8 +53,10 @@ fn is_open_default_user(rules: &str) -> bool {
 
 /// The names of Redis's settings that Larder does not have.
 pub fn names() -> impl Iterator<Item = &'static str> {
-    let risky_names = RISKY.iter().map(|&(name, ..)| name).filter(|name| Setting::named(name).is_none());
-    TRANSLATED.split(' ').chain(IGNORED.split(' ')).chain(risky_names)
+    let risky = RISKY.iter().map(|&(name, ..)| name);
+    let others = risky.filter(|name| Setting::named(name).is_none() && UnusedSetting::named(name).is_none());
+    let unused = UnusedSetting::all().map(|setting| setting.name);
+    TRANSLATED.split(' ').chain(OBSOLETE.split(' ')).chain(unused).chain(others)
 }
 
 /// Whether a setting of this name shows that a file was written for Redis.
@@ -96,8 +69,10 @@ pub fn is_for_replication(setting: &Setting) -> bool {
     REPLICATION.split(' ').any(|known| known == setting.name)
 }
 
+/// Whether nothing depends on the setting's value, so that it may be any bytes.
 pub fn is_ignored(name: &str) -> bool {
-    IGNORED.split(' ').any(|known| known == name)
+    let is_read = matches!(name, "appenddirname" | "appendfilename" | "supervised" | "tls-protocols");
+    !is_read && (UnusedSetting::named(name).is_some() || OBSOLETE.split(' ').any(|known| known == name))
 }
 
 pub fn is_list(name: &str) -> bool {
@@ -108,4 +83,14 @@ pub fn is_list(name: &str) -> bool {
 pub fn risk_of(name: &str, value: &str) -> Option<&'static str> {
     let &(_, is_harmless, why) = RISKY.iter().find(|(risky, ..)| *risky == name)?;
     (!is_harmless(&value.to_ascii_lowercase())).then_some(why)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_name_is_both_larders_and_unused() {
+        assert_eq!(Vec::from_iter(names().filter(|name| Setting::named(name).is_some())), [""; 0]);
+    }
 }

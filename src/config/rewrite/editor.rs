@@ -18,7 +18,8 @@ pub struct Editor {
 impl Editor {
     pub fn new(text: &[u8], lines: Vec<Line>) -> Editor {
         let with_setting = |line: Line| {
-            let name = Setting::named(&normalized(&line.name))?.name;
+            let name = normalized(&line.name);
+            let name = Setting::named(&name).map(|it| it.name).or_else(|| redis::names().find(|&it| it == name))?;
             (!redis::is_acl_rule(name, &line.value)).then_some((name, line))
         };
         let rows = text.split_inclusive(|&byte| byte == b'\n');
@@ -26,13 +27,13 @@ impl Editor {
         Editor { rows, lines: lines.into_iter().filter_map(with_setting).collect() }
     }
 
-    pub fn has(&self, setting: &Setting) -> bool {
-        self.lines.iter().any(|(name, _)| *name == setting.name)
+    pub fn has(&self, setting: &str) -> bool {
+        self.lines.iter().any(|(name, _)| *name == setting)
     }
 
     /// Puts `new` in place of the setting's last line, and removes its other lines. Their comments stay.
-    pub fn replace(&mut self, setting: &Setting, mut new: Option<String>) {
-        for (_, line) in self.lines.iter().rev().filter(|(name, _)| *name == setting.name) {
+    pub fn replace(&mut self, setting: &str, mut new: Option<String>) {
+        for (_, line) in self.lines.iter().rev().filter(|(name, _)| *name == setting) {
             let rows = self.rows.iter_mut().take(line.rows.end).skip(line.rows.start);
             let old: Vec<u8> = rows.flat_map(std::mem::take).collect();
             let (indent, comment) =

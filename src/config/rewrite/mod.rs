@@ -19,13 +19,13 @@ use super::arguments::VARIABLES;
 use super::builder::ConfigBuilder;
 use super::decoder::{self, Decoder};
 use super::lines::{self, Line, MAX_SETTINGS_BYTES};
-use super::settings::{SETTINGS, Setting, Settings};
+use super::settings::{SETTINGS, Settings};
 use super::{file, redis};
 use crate::sys::replace;
 use editor::Editor;
 
 /// The settings whose defaults follow from others. They are written last, when it is clear that they must be.
-const DERIVED: [&str; 2] = ["maxmemory-policy", "max-disk"];
+const DERIVED: [&str; 3] = ["maxmemory-policy", "max-disk", "durability"];
 
 /// A UTF-16 file with CRLF may take four bytes for each that it decodes to.
 const MAX_FILE_BYTES: u64 = 4 * MAX_SETTINGS_BYTES as u64 + 2;
@@ -82,16 +82,16 @@ impl ConfigFile {
                 return Ok(text);
             }
             let mut editor = Editor::new(&text, parse()?);
-            for setting in differing {
-                let row = row_of(setting, &setting.as_given(running));
-                if tried_in_place.insert(setting.name) && editor.has(setting) {
-                    let is_primary_gone = setting.name == "replicaof" && running.replicaof.is_none();
+            for (setting, value) in differing {
+                let row = row_of(setting, &value);
+                if tried_in_place.insert(setting) && editor.has(setting) {
+                    let is_primary_gone = setting == "replicaof" && running.replicaof.is_none();
                     editor.replace(setting, (!is_primary_gone).then_some(row));
-                } else if tried_at_end.insert(setting.name) {
+                } else if tried_at_end.insert(setting) {
                     editor.replace(setting, None);
                     editor.append(row);
                 } else {
-                    return Err(format!("the file's other lines do not let {} have its present value", setting.name));
+                    return Err(format!("the file's other lines do not let {setting} have its present value"));
                 }
             }
             text = editor.finish();
@@ -108,16 +108,19 @@ impl ConfigFile {
         Ok(builder.finish()?.settings)
     }
 
-    /// The settings to write next.
-    fn differing(&self, loaded: &Settings, running: &Settings) -> Vec<&'static Setting> {
-        let must_be_written = |setting: &&Setting| {
-            let value = setting.as_given(running);
-            // Start-up refuses a password beside a password file.
-            let has_own_file = setting.name == "requirepass" && running.requirepass_file.is_some();
-            value != setting.as_given(loaded) && !has_own_file && !self.is_from_outside(setting.name, Some(&value))
+    /// The names and values of the settings to write next.
+    fn differing(&self, loaded: &Settings, running: &Settings) -> Vec<(&'static str, Vec<u8>)> {
+        let values = |settings| {
+            let own = SETTINGS.iter().map(move |setting| (setting.name, setting.as_given(settings)));
+            own.chain(redis::stored_values(settings).map(|(name, value)| (name, value.into_bytes())))
         };
-        let (derived, others): (Vec<_>, Vec<_>) =
-            SETTINGS.iter().filter(must_be_written).partition(|setting| DERIVED.contains(&setting.name));
+        let must_be_written = |((name, value), (_, in_file)): &((&str, Vec<u8>), (&str, Vec<u8>))| {
+            // Start-up refuses a password beside a password file.
+            let has_own_file = *name == "requirepass" && running.requirepass_file.is_some();
+            value != in_file && !has_own_file && !self.is_from_outside(name, Some(value))
+        };
+        let differing = values(running).zip(values(loaded)).filter(must_be_written).map(|(wanted, _)| wanted);
+        let (derived, others): (Vec<_>, Vec<_>) = differing.partition(|(name, _)| DERIVED.contains(name));
         if others.is_empty() { derived } else { others }
     }
 
@@ -140,11 +143,11 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 /// Writes a setting in a form that Redis reads too.
-fn row_of(setting: &Setting, value: &[u8]) -> String {
+fn row_of(name: &str, value: &[u8]) -> String {
     let words: Vec<_> = match value {
-        [] if setting.name == "replicaof" => vec!["no one".into()],
-        _ if redis::is_list(setting.name) => value.split(|&byte| byte == b' ').map(lines::quote).collect(),
+        [] if name == "replicaof" => vec!["no one".into()],
+        _ if redis::is_list(name) => value.split(|&byte| byte == b' ').map(lines::quote).collect(),
         _ => vec![lines::quote(value)],
     };
-    format!("{} {}", setting.name, words.join(" "))
+    format!("{name} {}", words.join(" "))
 }

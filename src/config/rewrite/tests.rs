@@ -1,6 +1,7 @@
 use tempfile::TempDir;
 
 use super::*;
+use crate::config::Setting;
 
 /// A server's config file and its running settings.
 struct Started {
@@ -47,6 +48,15 @@ fn load(path: &Path) -> Settings {
     let mut builder = ConfigBuilder::default();
     file::read(path, &mut builder).unwrap();
     builder.finish().unwrap().settings
+}
+
+#[test]
+fn rediss_names_are_kept_without_turning_a_cache_into_a_store() {
+    let mut started = Started::with("shutdown-timeout 1\n");
+    for (name, value) in [("shutdown-timeout", "2"), ("save", "60 1 5 100")] {
+        assert!(redis::set_running(&mut started.settings, name, value, false).is_ok());
+    }
+    assert_eq!(started.text(), "shutdown-timeout 2\n#G\nsave 60 1 5 100\ndata-dir \"\"\n");
 }
 
 #[test]

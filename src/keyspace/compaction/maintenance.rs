@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::config::Durability;
 use crate::disk::{Position, WriteClass};
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::capacity::Capacity;
@@ -44,7 +43,7 @@ pub fn when_unlocked<'k, T>(
 
 /// Writes every item that has changed since it was last written. Only `lazy` durability leaves such items.
 pub fn write_dirty(txn: &mut TxnContext) -> Result<()> {
-    let Some(tier) = txn.tier().filter(|tier| tier.durability == Durability::Lazy) else { return Ok(()) };
+    let Some(tier) = txn.tier().filter(|tier| tier.is_lazy()) else { return Ok(()) };
     for id in txn.keyspace.shard_ids() {
         for segment in 0.. {
             let write_segment = |txn: &mut TxnContext| {

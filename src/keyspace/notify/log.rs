@@ -3,7 +3,6 @@
 //! When an item changes, `on_write` or `on_remove` marks it and says which effect the set must hold. `append` makes the
 //! entries when the request ends, from the items as they are then. So a key that was written twice is logged once.
 
-use crate::config::Durability;
 use crate::disk::{Action, Head, Record, WriteClass, encode_databases};
 use crate::keyspace::changes::{Amendment, ChangeSet, Effect};
 use crate::keyspace::locks::ShardGuards;
@@ -26,9 +25,7 @@ pub enum Logging {
 /// Whether the next change to an item can be logged as journal steps, instead of by writing the item whole.
 #[inline]
 pub fn can_amend(tier: &Tier, store: &Store, address: Address) -> bool {
-    tier.durability != Durability::Lazy
-        && store.segments.chain(address).is_some()
-        && !store.item(address).log_ref().is_dirty()
+    !tier.is_lazy() && store.segments.chain(address).is_some() && !store.item(address).log_ref().is_dirty()
 }
 
 /// Marks an item that has just been written. Returns the effect to record, and about how much log it will take.
@@ -46,10 +43,10 @@ pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Loggi
         Logging::Whole { unwritten } => unwritten,
     };
     // A pending item is not written out by anyone else. Under `lazy` that matters only if it may be rolled back.
-    let is_pending = tier.durability != Durability::Lazy || can_undo;
+    let is_pending = !tier.is_lazy() || can_undo;
     let before = store.update_log_ref(address, |log_ref| log_ref.as_dirty().with_pending(is_pending)).1;
     let size = store.log_size(address);
-    if tier.durability == Durability::Lazy {
+    if tier.is_lazy() {
         store.adjust_unwritten(unwritten, if can_undo { size.max(unwritten) } else { size });
     }
     if store.segments.has_own_segment(address) {
@@ -80,7 +77,7 @@ pub fn on_remove(tier: &Tier, store: &mut Store, item: ItemRef, can_undo: bool, 
 /// Appends a change set's record, and tells whether it had anything to log. The shards of its keys must be held.
 #[inline(always)]
 pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards, stream: Option<&StreamEntry>) -> bool {
-    let (is_lazy, others) = (tier.durability == Durability::Lazy, changes.effects().len());
+    let (is_lazy, others) = (tier.is_lazy(), changes.effects().len());
     let writes = changes.writes().take(2).count();
     if writes + others == 0 && stream.is_none() {
         return false;

@@ -5,7 +5,7 @@
 use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::config::{Durability, Policy};
+use crate::config::Policy;
 use crate::disk::{AdmitError, LONG_ENTRY, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::capacity::{Capacity, TOO_LARGE};
@@ -234,7 +234,7 @@ fn edit_to_log(
 /// Under `lazy` durability, any change to a value means that all of it has to be written again.
 #[inline]
 pub fn lazy_rewrite(txn: &TxnContext, lookup: Lookup, class: WriteClass) -> Result<()> {
-    let lazy = txn.tier().filter(|tier| tier.durability == Durability::Lazy && !txn.state.command.has_changed);
+    let lazy = txn.tier().filter(|tier| tier.is_lazy() && !txn.state.command.has_changed);
     let (Some(tier), Some(address)) = (lazy, lookup.address) else { return Ok(()) };
     let store = txn.store(lookup.shard);
     let (size, written) = (store.log_size(address), store.item(address).log_ref().size());

@@ -7,7 +7,7 @@ use super::db::Db;
 use super::long_reads::with_entries_at;
 use super::read::{entry_at, look_up, look_up_without_value};
 use super::undo::{self, Writable};
-use crate::config::{Durability, EventClasses};
+use crate::config::EventClasses;
 use crate::disk::{self, StagedChain, WriteClass};
 use crate::error::{Purpose, Result};
 use crate::keyspace::changes::{Event, ReplicaCommands};
@@ -293,7 +293,7 @@ pub fn log_whole(txn: &TxnContext, lookup: Lookup) -> Logging {
 /// clients served meanwhile. The commit then only has to point to it.
 pub fn staging_tier<'k>(txn: &TxnContext<'k>, footprint: usize) -> Option<&'k Tier> {
     let is_due = footprint >= STAGING_THRESHOLD && !txn.state.command.has_changed;
-    txn.tier().filter(|tier| is_due && tier.durability != Durability::Lazy)
+    txn.tier().filter(|tier| is_due && !tier.is_lazy())
 }
 
 /// Staging may have suspended the request, which then has to lock its keys' shards again.

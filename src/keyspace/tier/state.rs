@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use super::catalog::LoggedCatalog;
 use super::large_values::{Footprint, LargeValues};
 use crate::clients::Client;
-use crate::config::Durability;
+use crate::config::{Durability, Settings};
 use crate::disk::{Log, Position};
 use crate::error::Error;
 use crate::keyspace::locks::Shard;
@@ -40,8 +40,10 @@ pub struct Fetch {
 
 pub struct Tier {
     pub log: Log,
-    pub durability: Durability,
     pub catalog: LoggedCatalog,
+    is_lazy: bool,
+    /// Whether the durability is `always`, which unlike `lazy` can change while the server runs.
+    syncs_always: AtomicBool,
     pub large_values: LargeValues,
     /// Held while a value is loaded that takes much of the memory.
     pub large_load: Mutex<()>,
@@ -60,8 +62,9 @@ impl Tier {
     pub fn new(log: Log, durability: Durability, large_values: LargeValues) -> Tier {
         Tier {
             log,
-            durability,
             catalog: LoggedCatalog::default(),
+            is_lazy: durability == Durability::Lazy,
+            syncs_always: AtomicBool::new(durability == Durability::Always),
             keys: AtomicUsize::new(0),
             can_evict: AtomicBool::new(true),
             large_values,
@@ -72,6 +75,25 @@ impl Tier {
             has_compactor_work: Mutex::new(false),
             compactor_work_arrived: Condvar::new(),
         }
+    }
+
+    #[inline(always)]
+    pub fn is_lazy(&self) -> bool {
+        self.is_lazy
+    }
+
+    #[inline]
+    pub fn durability(&self) -> Durability {
+        match (self.is_lazy, self.syncs_always.load(Relaxed)) {
+            (true, _) => Durability::Lazy,
+            (false, true) => Durability::Always,
+            (false, false) => Durability::EverySecond,
+        }
+    }
+
+    pub fn configure(&self, settings: &Settings) {
+        self.syncs_always.store(settings.durability == Durability::Always, Relaxed);
+        self.log.space.set_max(settings.max_disk.0 as u64);
     }
 
     /// About how many keys there are, hot and cold.
@@ -92,7 +114,7 @@ impl Tier {
         if bytes != shard.reported_log_bytes {
             self.log.space.account(std::mem::replace(&mut shard.reported_log_bytes, bytes), bytes);
         }
-        if self.durability == Durability::Lazy {
+        if self.is_lazy {
             // Rounded up, so that most writes need not touch what all workers share.
             let unwritten = shard.store.unwritten().next_multiple_of(4096) as u64;
             let reported = std::mem::replace(&mut shard.reported_unwritten, unwritten);
@@ -124,7 +146,7 @@ impl Tier {
     /// Makes what has been logged as durable as the `durability` setting promises. Call this before sending replies.
     #[inline]
     pub fn make_durable(&self) -> io::Result<()> {
-        match self.durability {
+        match self.durability() {
             // Another try would be slow, so it is left to the thread that syncs.
             Durability::Always if self.log.has_failed_sync() => Err(io::Error::other("the last sync failed")),
             Durability::Always => self.log.sync(),

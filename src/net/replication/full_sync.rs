@@ -5,7 +5,6 @@ use std::io::Read;
 use super::failure::Failure;
 use super::receiver::{Heartbeat, Receiver};
 use super::spool::Spool;
-use crate::config::Durability;
 use crate::history::{History, Lineage};
 use crate::instance::Instance;
 use crate::instance::replication::Link;
@@ -112,7 +111,7 @@ impl<'k> FullSync<'_, 'k> {
         loaded.map_err(|failure| loading.failure.take().unwrap_or(failure))?;
         instance.compile_libraries(self.executor).map_err(LoadError::in_libraries)?;
         let tier = instance.keyspace.tier();
-        if tier.is_some_and(|tier| tier.durability == Durability::Lazy) {
+        if tier.is_some_and(|tier| tier.is_lazy()) {
             self.executor.write_dirty().map_err(|error| error.cause())?;
         }
         self.with_all_locked(|txn| txn.end_full_sync(loading.applier.history()))?;

@@ -8,7 +8,6 @@ use std::time::Duration;
 use super::channel::{CHECK_INTERVAL, Channel};
 use super::spool::Spool;
 use crate::clients::{Client, ConnectionInfo, PeerRole};
-use crate::config::Durability;
 use crate::disk::Position;
 use crate::history::Offset;
 use crate::instance::replication::Link;
@@ -137,7 +136,7 @@ impl<'k> Receiver<'k> {
     /// Tells the primary how much of the stream this replica has, as safely as its `durability` promises.
     pub fn acknowledge(&mut self) -> Result<(), String> {
         let applied = self.instance.keyspace.backlog().end();
-        let tier = self.instance.keyspace.tier().filter(|tier| tier.durability != Durability::Lazy);
+        let tier = self.instance.keyspace.tier().filter(|tier| !tier.is_lazy());
         if let Some(tier) = tier {
             tier.make_durable().map_err(|error| format!("cannot write to the data directory: {error}"))?;
             for next in [(applied, tier.log.end()); 2] {

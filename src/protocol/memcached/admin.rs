@@ -147,7 +147,12 @@ fn set_memory_limit(megabytes: &[u8], context: &mut Context) -> TextResult {
         1_000_000_001.. => "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes".into(),
         megabytes => {
             let size = format!("{megabytes}mb");
-            match commands::change_settings(context.instance, context.txn, &[[b"maxmemory", size.as_bytes()]]) {
+            match commands::change_settings(
+                context.instance,
+                context.client,
+                context.txn,
+                &[[b"maxmemory", size.as_bytes()]],
+            ) {
                 // The reason follows the words that name `CONFIG SET` and the setting.
                 Err(Error::Message(text)) => {
                     format!("MEMLIMIT_ADJUST_FAILED {}", text.split_once(" - ").map_or(&*text, |(_, reason)| reason))

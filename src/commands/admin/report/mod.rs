@@ -92,7 +92,7 @@ fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
     let of_directory = tier.map(|tier| {
         [
             ("aof_current_size", Level(tier.log.size())),
-            ("durability", Text(tier.durability.name().into())),
+            ("durability", Text(tier.durability().name().into())),
             ("disk_used_bytes", Level(tier.log.size())),
             ("disk_live_bytes", Level(tier.log.space.live())),
             ("disk_unwritten_bytes", Level(tier.log.space.unwritten())),
