@@ -7,9 +7,10 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use clap_complete::Shell;
 
-use crate::commands::REDIS_VERSION;
+use crate::acl::{Policy, Users};
+use crate::commands::{REDIS_VERSION, TABLE};
 use crate::config::arguments::{ArgumentError, Arguments, DEFAULT_BIND, PRINT_CONFIG};
-use crate::config::{Configuration, SETTINGS, file, memcached, redis};
+use crate::config::{Configuration, SETTINGS, UserLine, file, memcached, redis};
 
 const PROGRAM: &str = "larder";
 
@@ -105,11 +106,15 @@ fn parse_with_clap(words: &[OsString]) -> Result<ArgMatches, String> {
 }
 
 pub fn print_config(configuration: &Configuration) -> Result<(), String> {
-    // A password file is not read here, so the settings would look as if they had no password.
-    let exposure = configuration.settings.exposure().filter(|_| configuration.settings.requirepass_file.is_none());
+    let Configuration { settings, users: lines, .. } = configuration;
+    let users = Users::declared_by(lines.iter().cloned(), &Policy::new(settings, &**TABLE));
+    let has_password = users.map_err(|why| why.trim_end_matches('.').to_owned())?.default_user().needs_authentication();
+    // A password file or an ACL file is not read here, so the settings would look as if they had no password.
+    let exposure =
+        settings.exposure(has_password).filter(|_| settings.requirepass_file.is_none() && settings.aclfile.is_none());
     let mut warnings = configuration.warnings.iter().chain(&exposure);
     warnings.try_for_each(|warning| writeln!(io::stderr(), "{PROGRAM}: {warning}.")).ok();
-    let text = file::print(&configuration.settings);
+    let text = file::print(settings) + &String::from_iter(lines.iter().map(UserLine::redacted));
     io::stdout().write_all(text.as_bytes()).map_err(|error| format!("cannot print: {error}"))
 }
 

@@ -21,7 +21,7 @@ pub enum Error {
     Busy(ScriptKind),
     /// The data directory is full or failing, for this reason.
     Disk(Cow<'static, str>),
-    /// The server's part in replication does not allow the request.
+    /// The server's part in replication, or the user's rules, do not allow the request.
     Refused(Refusal),
     /// The request has changed nothing, and runs again from the start once the obstacle is gone.
     Retry(Obstacle),
@@ -45,6 +45,8 @@ pub enum Refusal {
     PrimaryDown,
     /// The replica has stopped following its primary, whose data does not fit.
     TooSmall,
+    /// ACL rules deny a request of another protocol than Redis's, which has more exact errors.
+    NoPermission,
 }
 
 /// A reason to retry a request.
@@ -168,6 +170,7 @@ impl fmt::Display for Error {
                 "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'."
             }
             Error::Refused(Refusal::TooSmall) => "MASTERDOWN This replica is too small for its master's data.",
+            Error::Refused(Refusal::NoPermission) => "NOPERM No permissions for this command or key",
             Error::WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
             Error::OutOfMemory | Error::Retry(_) => "OOM command not allowed when used memory > 'maxmemory'.",
             Error::ValueTooLarge => "ERR string exceeds maximum allowed size (an eighth of maxmemory, up to 512MB)",

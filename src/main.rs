@@ -1,6 +1,7 @@
 //! Larder: a cache and key-value server for Redis and memcached clients. This file has the order of start-up.
 #![cfg_attr(fuzzing, no_main)]
 
+mod acl;
 mod background;
 mod bench;
 mod cli;
@@ -86,7 +87,7 @@ fn run(invocation: Invocation) -> Result<ExitCode, String> {
 }
 
 fn serve(configuration: Configuration) -> Result<(), String> {
-    let Configuration { mut settings, file, warnings, has_chosen_memory, mut redis_files } = configuration;
+    let Configuration { mut settings, file, users, warnings, has_chosen_memory, mut redis_files } = configuration;
     logging::start(&settings);
     settings.load_password()?;
     if !has_chosen_memory && settings.maxmemory > memory::system::highest_limit() {
@@ -94,6 +95,7 @@ fn serve(configuration: Configuration) -> Result<(), String> {
         settings.maxmemory = Size((memory::system::highest_limit().0 / 2).max(config::MIN_MEMORY.0));
     }
     memory::system::check_limit(settings.maxmemory)?;
+    let users = commands::configured_users(&commands::TABLE, &settings, users)?;
     memory::system::choose_page_size(&settings);
     redis_files.retain(|file| !background::is_dump_accounted_for(file, &settings));
     disk::check_imported(&redis_files, settings.data_dir.as_deref())?;
@@ -108,7 +110,7 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     let sockets = Sockets { paths, have_group: !settings.unixsocketgroup.is_empty() };
     let user = Some(&*settings.user).filter(|name| !name.is_empty());
     let identity = privileges::drop_privileges(user, has_low_port, &sockets)?;
-    warn_about_settings(&settings, warnings);
+    warn_about_settings(&settings, users.default_user().needs_authentication(), warnings);
     let monitor = Monitor::start(metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
@@ -120,6 +122,7 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     let config_file = file.map(|path| ConfigFile::new(path, &settings));
     let mut instance = Instance::new(settings, Clock::System, seed);
     instance.config_file = config_file;
+    instance.change_users(|all| *all = users);
     let loaded = match directory {
         Some(directory) => {
             instance.keyspace.budget().refresh();
@@ -174,8 +177,8 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     Ok(())
 }
 
-fn warn_about_settings(settings: &Settings, warnings: Vec<String>) {
-    warnings.into_iter().chain(settings.exposure()).for_each(|warning| warn!("{warning}"));
+fn warn_about_settings(settings: &Settings, has_password: bool, warnings: Vec<String>) {
+    warnings.into_iter().chain(settings.exposure(has_password)).for_each(|warning| warn!("{warning}"));
     let longest = Size(Limits::of(settings).max_value());
     if settings.max_item_size > longest {
         warn!("max-item-size is {}, but this maxmemory allows values of {longest}", settings.max_item_size);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::stall::StallTracker;
-use super::{BlockState, ClientStatus, Dialect, Notifier, PushQueue};
+use super::{BlockState, ClientStatus, Dialect, Login, Notifier, PushQueue};
 use crate::time::Instant;
 
 #[derive(Default)]
@@ -52,9 +52,9 @@ pub struct Client {
     pub(super) session_bytes: AtomicUsize,
     pub status: ClientStatus,
     pub push_queue: PushQueue,
+    pub login: Login,
     pub stall: StallTracker,
     active_at: AtomicU64,
-    is_authenticated: AtomicBool,
     is_woken: AtomicBool,
     is_killed: AtomicBool,
     pub(super) notifier: Arc<Notifier>,
@@ -122,11 +122,7 @@ impl Client {
     /// Whether the client has given the password, or needs none.
     #[inline]
     pub fn is_authenticated(&self) -> bool {
-        self.is_authenticated.load(Relaxed)
-    }
-
-    pub fn set_authenticated(&self, is_authenticated: bool) {
-        self.is_authenticated.store(is_authenticated, Relaxed);
+        self.login.is_authenticated()
     }
 
     pub fn set_active(&self, now: Instant) {

@@ -9,11 +9,13 @@ mod types;
 
 use std::sync::LazyLock;
 
+pub use admin::acl::configured_users;
 pub use admin::configuration::change_settings;
 pub use admin::report;
 pub use engine::arguments::{NO_SUCH_DATABASE, quoted, wrong_arity};
 pub use engine::dispatch::dispatch;
 pub use engine::failures::{count_failure, end_in_error};
+pub use engine::permissions::{Attempt, Authorizer};
 pub use engine::replicated::{Replicated, apply_command, apply_transaction, is_replicable};
 pub use engine::reply::{Reply, SHORT_REPLY};
 use engine::server_call::{Command, Commands};
@@ -33,6 +35,7 @@ const FAMILIES: &[(&str, &[Command])] = &[
     ("connection", session::connection::COMMANDS),
     ("connection", session::client::COMMANDS),
     ("connection", admin::wait::COMMANDS),
+    ("server", admin::acl::COMMANDS),
     ("server", admin::server::COMMANDS),
     ("server", admin::configuration::COMMANDS),
     ("server", admin::introspection::COMMANDS),

@@ -16,7 +16,7 @@ impl Settings {
             }
             self.requirepass = Password::read(path)?;
         }
-        self.check_access()
+        self.check_access(self.requirepass.is_set())
     }
 
     pub(super) fn has_password(&self) -> bool {
@@ -33,10 +33,10 @@ impl Settings {
         ]
     }
 
-    /// Fails if a password is set while a port that cannot ask for it is open, unless that is explicitly allowed.
-    pub fn check_access(&self) -> Result<(), String> {
+    /// Fails if clients need a password while a port that cannot ask for it is open, unless that is explicitly allowed.
+    pub fn check_access(&self, has_password: bool) -> Result<(), String> {
         match self.simple_ports().into_iter().find(|&(_, port)| port != 0) {
-            Some((name, _)) if self.requirepass.is_set() && !self.allow_unauthenticated_ports => Err(format!(
+            Some((name, _)) if has_password && !self.allow_unauthenticated_ports => Err(format!(
                 "the protocol on {name} cannot ask for the password. \
                  Close that port, or start with --allow-unauthenticated-ports yes"
             )),
@@ -44,9 +44,8 @@ impl Settings {
         }
     }
 
-    /// Whether protected mode refuses `peer`. `can_authenticate` says whether the port's protocol has passwords.
-    pub fn protects_from(&self, peer: IpAddr, can_authenticate: bool) -> bool {
-        let is_guarded = can_authenticate && self.requirepass.is_set();
+    /// Whether protected mode refuses `peer`. `is_guarded` says whether the port asks for a password.
+    pub fn protects_from(&self, peer: IpAddr, is_guarded: bool) -> bool {
         self.protected_mode && !is_guarded && !peer.to_canonical().is_loopback()
     }
 
@@ -65,12 +64,12 @@ impl Settings {
     }
 
     /// A warning that lists the ports on which other hosts are served without authentication, if there are any.
-    pub fn exposure(&self) -> Option<String> {
+    pub fn exposure(&self, has_password: bool) -> Option<String> {
         let mut open = Vec::new();
         if !self.protected_mode {
             open.extend(self.simple_ports().into_iter().flat_map(|(_, port)| self.addresses(port)));
         }
-        if !self.protected_mode && !self.requirepass.is_set() {
+        if !self.protected_mode && !has_password {
             open.extend(self.addresses(self.port).into_iter().chain(self.memcached_addresses()));
             if self.tls_auth_clients != ClientCertificates::Yes {
                 open.extend([self.tls_port, self.memcached_tls_port].into_iter().flat_map(|port| self.addresses(port)));
@@ -78,7 +77,7 @@ impl Settings {
         }
         let is_remote = |address: &SocketAddr| !address.ip().to_canonical().is_loopback();
         let mut names: Vec<_> = open.into_iter().filter(is_remote).map(|address| address.to_string()).collect();
-        if !self.protected_mode || self.requirepass.is_set() {
+        if !self.protected_mode || has_password {
             let metrics = self.addresses(self.metrics_port).into_iter().filter(is_remote);
             names.extend(metrics.map(|address| format!("{address} (metrics only)")));
         }

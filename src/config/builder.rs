@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::redis;
 use super::settings::{Setting, Settings};
+use super::user_line::UserLine;
 use super::value::{FileMode, as_text};
 
 #[derive(Default)]
@@ -12,6 +13,7 @@ pub struct ConfigBuilder {
     pub(super) settings: Settings,
     pub(super) redis: redis::RedisHints,
     pub(super) memcached: MemcachedHints,
+    pub(super) users: Vec<UserLine>,
     explicit: HashSet<&'static str>,
     /// The settings that were given but have no meaning in Larder.
     pub(super) ignored: BTreeSet<String>,
@@ -34,7 +36,10 @@ impl ConfigBuilder {
     pub fn set(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<(), String> {
         let (value, lossy) = (value.as_ref(), String::from_utf8_lossy(value.as_ref()));
         self.redis.has_redis_only_setting |= redis::is_redis_only(name);
-        let Some(setting) = Setting::named(name).filter(|_| !redis::is_acl_rule(name, &lossy)) else {
+        if redis::is_acl_rule(name, &lossy) {
+            return self.declare_user("--user", value);
+        }
+        let Some(setting) = Setting::named(name) else {
             let text = if redis::is_ignored(name) { Ok("") } else { as_text(value) };
             let has_effect = redis::set(name, text.map_err(|why| format!("{name} {why}"))?, &mut self.redis)?;
             self.settings.redis.note(name, &lossy);
@@ -47,6 +52,15 @@ impl ConfigBuilder {
         self.explicit.insert(setting.name);
         self.has_had_password |= self.settings.has_password();
         setting.set(&mut self.settings, value)
+    }
+
+    /// A line that only repeats another does no harm, although Redis refuses it.
+    pub(super) fn declare_user(&mut self, place: &str, value: &[u8]) -> Result<(), String> {
+        let line = UserLine::parse(place, value)?;
+        if self.users.iter().all(|known| known.words != line.words) {
+            self.users.push(line);
+        }
+        Ok(())
     }
 
     /// Sets a setting unless it has been given explicitly.

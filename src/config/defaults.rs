@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::builder::ConfigBuilder;
 use super::memcached;
 use super::settings::Settings;
+use super::user_line::UserLine;
 use super::value::{Durability, Policy, Value};
 
 /// The final result of all config files and flags.
@@ -12,6 +13,7 @@ pub struct Configuration {
     pub settings: Settings,
     /// The config file that the command line named.
     pub file: Option<PathBuf>,
+    pub users: Vec<UserLine>,
     /// Warnings for the operator, where a file or a flag may not do what it seems to.
     pub warnings: Vec<String>,
     /// Whether `maxmemory` was given, rather than left to its default.
@@ -38,6 +40,7 @@ impl ConfigBuilder {
         Ok(Configuration {
             settings: self.settings,
             file: None,
+            users: self.users,
             warnings: self.warnings,
             has_chosen_memory,
             redis_files,

@@ -57,6 +57,10 @@ pub(super) fn apply(path: &Path, lines: Vec<Line>, builder: &mut ConfigBuilder) 
     let known: Vec<_> = names().chain(server_config::names()).chain(memcached::variables()).collect();
     for line in &lines {
         let (name, value) = (line.name_among(&known)?, line.required_value()?);
+        if redis::is_acl_rule(name, &line.value) {
+            builder.declare_user(&line.place, value).map_err(|why| line.error(why))?;
+            continue;
+        }
         server_config::set(name, &line.value, builder)
             .unwrap_or_else(|| builder.set(name, value))
             .map_err(|why| line.error(why))?;

@@ -21,6 +21,7 @@ mod server_config;
 mod settings;
 mod size;
 pub mod text;
+mod user_line;
 pub mod value;
 
 #[cfg(any(test, fuzzing))]
@@ -33,4 +34,7 @@ pub use primary::PrimaryAddress;
 pub use rewrite::ConfigFile;
 pub use settings::{MAX_DATABASES, MIN_MEMORY, SETTINGS, Setting, Settings};
 pub use size::Size;
-pub use value::{ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value};
+pub use user_line::{UserChange, UserLine};
+pub use value::{
+    ChannelDefault, ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value,
+};

@@ -4,8 +4,6 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use subtle::ConstantTimeEq;
-
 use super::decoder::Decoder;
 use super::value::{REDACTED, Value};
 
@@ -34,20 +32,9 @@ impl Password {
         !self.0.is_empty()
     }
 
-    /// The password itself, to give to another server.
+    /// The password itself, to hash or to give to another server.
     pub fn bytes(&self) -> Option<&[u8]> {
         self.is_set().then_some(&self.0)
-    }
-
-    /// Compares in constant time, which reveals neither the password's length nor how much of `guess` is right.
-    pub fn accepts(&self, guess: &[u8]) -> bool {
-        let padded = |text: &[u8]| -> [u8; MAX_LEN] {
-            let (mut padded, len) = ([0; MAX_LEN], text.len().min(MAX_LEN));
-            padded[..len].copy_from_slice(&text[..len]);
-            padded
-        };
-        let is_same = padded(&self.0).ct_eq(&padded(guess)) & self.0.len().ct_eq(&guess.len());
-        !self.is_set() || is_same.into()
     }
 }
 

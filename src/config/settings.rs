@@ -12,7 +12,8 @@ use super::primary::{PrimaryAddress, host_name};
 use super::redis_values::RedisValues;
 use super::size::Size;
 use super::value::{
-    Allowed, ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value,
+    Allowed, ChannelDefault, ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy,
+    REDACTED, Value,
 };
 use crate::sys::process;
 
@@ -251,12 +252,19 @@ settings! {
     slowlog_max_len: usize = "slowlog-max-len", "128", LIVE,
         "How many commands the slow log keeps, within 1/64 of maxmemory.";
     requirepass: Password = "requirepass", "", LIVE,
-        "The password that Redis and memcached clients must give. Other users of the machine can see a flag, so prefer \
-         requirepass-file, or LARDER_REQUIREPASS in the environment.";
+        "The default user's password, which Redis and memcached clients must then give. Other users of the machine can \
+         see a flag, so prefer requirepass-file, or LARDER_REQUIREPASS in the environment.";
     requirepass_file: Option<PathBuf> = "requirepass-file", "", FIXED,
         "A file whose one line is the password.";
+    aclfile: Option<PathBuf> = "aclfile", "", FIXED,
+        "A file of ACL users, which is read at start-up and by ACL LOAD, and written by ACL SAVE.";
+    acl_pubsub_default: ChannelDefault = "acl-pubsub-default", "resetchannels", LIVE,
+        "Whether a new ACL user or selector starts with all channels or with none.";
+    acllog_max_len: usize = "acllog-max-len", "128", LIVE,
+        "How many denials ACL LOG keeps, within 1/64 of maxmemory.";
     allow_unauthenticated_ports: bool = "allow-unauthenticated-ports", "no", FIXED,
-        "Whether the simple protocols, which cannot ask for the password, may be open while one is set.";
+        "Whether the simple protocols, which cannot ask for the password, may be open while the default user has one \
+         or is off.";
     protected_mode: bool = "protected-mode", "yes", LIVE,
         "Whether a port that asks for no password refuses clients from other hosts.";
     enable_protected_configs: Allowed = "enable-protected-configs", "no", FIXED,

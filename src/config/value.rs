@@ -219,6 +219,12 @@ choices! {
         Local = "local",
     }
 
+    /// The channels that a new ACL user may use.
+    ChannelDefault, "allchannels|resetchannels" {
+        All = "allchannels",
+        None = "resetchannels",
+    }
+
     /// Whether TLS clients must show a certificate.
     ClientCertificates, "yes|no|optional" {
         Yes = "yes",

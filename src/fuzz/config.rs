@@ -25,7 +25,7 @@ pub fn run(input: &[u8]) {
     let read = file::read(&temp_dir.write("larder.conf", input), &mut builder);
     if let Ok(configuration) = read.and_then(|()| builder.finish()) {
         let settings = configuration.settings;
-        settings.check_access().ok();
+        settings.check_access(settings.requirepass.is_set()).ok();
         assert!(Limits::of(&settings).max_workers() > 0);
         lines::parse_settings(file::print(&settings).as_bytes(), "printed").unwrap();
     }

@@ -86,8 +86,8 @@ impl Host for LimitedHost {
 
     fn abort(&mut self) {}
 
-    fn has_command(&self, _: &[u8]) -> bool {
-        false
+    fn may_run(&self, _: &[&[u8]]) -> Result<bool> {
+        Ok(false)
     }
 
     fn resize_quota(&mut self, bytes: usize) -> usize {

@@ -1,5 +1,6 @@
 //! The state that all threads of a running server share.
 
+mod access;
 mod cluster;
 mod connection_events;
 mod failover;
@@ -23,6 +24,8 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+use access::AccessControl;
+pub use access::Affected;
 pub use cluster::Member;
 pub use connection_events::CloseReason;
 use idle::IdleTracker;
@@ -36,6 +39,7 @@ use scripts::Scripts;
 pub use slowlog::SlowCommand;
 use slowlog::SlowLog;
 
+use crate::acl::Users;
 use crate::clients::{Client, Clients, ConnectionInfo, Notifier};
 use crate::config::{ConfigFile, Settings};
 use crate::disk::Volume;
@@ -54,6 +58,7 @@ pub const LINK_THREAD: usize = READERS + 1;
 pub struct Instance {
     pub keyspace: Keyspace,
     pub clients: Clients,
+    pub access: AccessControl,
     /// One set of counters for each worker, followed by those of the main thread, the compactor, the readers and the
     /// link to the primary.
     pub stats: Stats,
@@ -86,6 +91,7 @@ impl Instance {
         Instance {
             keyspace: Keyspace::new(&settings, clock.clone(), seed),
             clients: Clients::default(),
+            access: AccessControl::new(&settings),
             stats: Stats::new(settings.threads + 3 + READERS),
             scripts: Scripts::default(),
             slowlog: SlowLog::new(&settings),
@@ -163,10 +169,13 @@ impl Instance {
         self.replication.sync_policy.configure(&new);
         self.slowlog.configure(&new);
         logging::set_level(new.loglevel);
-        if let Some(warning) = new.exposure().filter(|new| old.exposure().as_ref() != Some(new)) {
-            tracing::warn!("{warning}");
+        self.access.log().configure(&new);
+        let exposure = self.exposure();
+        if old.requirepass.bytes() != new.requirepass.bytes() {
+            self.change_users(|users| users.set_default_password(new.requirepass.bytes()));
         }
         *self.settings.write() = new;
+        self.warn_if_exposed_since(exposure);
         self.refresh_conditions();
         self.replication.wake_supervisor();
         Ok(())
@@ -175,22 +184,25 @@ impl Instance {
     /// A client that connects while no password is set will not need one that is set later.
     pub fn add_client(&self, connection: ConnectionInfo, notifier: Arc<Notifier>) -> Arc<Client> {
         let client = self.clients.add(connection, notifier, self.clock.instant());
-        self.reset_authentication(&client);
+        self.access.log_out(&client);
         self.report_connection(&client, "conn_new", "");
         client
     }
 
-    /// Makes `client` authenticate before any other request, if a password is set and its protocol can send one.
-    pub fn reset_authentication(&self, client: &Client) {
-        let needs_password = client.connection.dialect.can_authenticate() && self.settings().requirepass.is_set();
-        client.set_authenticated(!needs_password);
+    pub fn change_users<T>(&self, change: impl FnOnce(&mut Users) -> T) -> (T, Affected) {
+        self.access.change_users(&self.clients, change)
     }
 
-    /// Returns whether `password` is right. A wrong one leaves the client as it was.
-    pub fn authenticate(&self, client: &Client, password: &[u8]) -> bool {
-        let is_right = self.settings().requirepass.accepts(password);
-        client.set_authenticated(is_right || client.is_authenticated());
-        is_right
+    /// A warning that lists the ports on which other hosts are served without authentication, if there are any.
+    pub fn exposure(&self) -> Option<String> {
+        let has_password = self.access.needs_authentication();
+        self.settings().exposure(has_password)
+    }
+
+    pub fn warn_if_exposed_since(&self, earlier: Option<String>) {
+        if let Some(warning) = self.exposure().filter(|warning| earlier.as_ref() != Some(warning)) {
+            tracing::warn!("{warning}");
+        }
     }
 
     /// The most connections that the settings and the memory limit allow.

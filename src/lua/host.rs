@@ -13,7 +13,8 @@ pub trait Host {
     /// Called when the script ran out of memory or was killed. The host must roll its writes back.
     fn abort(&mut self);
 
-    fn has_command(&self, name: &[u8]) -> bool;
+    /// Whether the rules of the script's user allow `command`. It fails if there is no such command.
+    fn may_run(&self, command: &[&[u8]]) -> Result<bool>;
 
     /// Grows or shrinks the interpreter's memory quota to as near `bytes` as possible, and returns the new quota.
     fn resize_quota(&mut self, bytes: usize) -> usize;

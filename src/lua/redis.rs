@@ -130,12 +130,14 @@ fn set_repl(args: &Args) -> Result<()> {
     }
 }
 
-/// There are no ACL rules, so every command that exists is allowed.
 fn acl_check_cmd(args: &Args) -> Result<bool> {
     if !args.iter().all(|argument| argument.is_string() || args::as_number(argument).is_some()) {
         return Err(errors::reply(call::BAD_ARGUMENT_TYPE));
     }
-    let name = args.try_bytes(1)?.ok_or_else(|| errors::reply(call::NO_ARGUMENTS))?;
-    let exists = state::host(|host| host.has_command(&name));
-    if exists { Ok(true) } else { Err(errors::reply("ERR Invalid command passed to redis.acl_check_cmd()")) }
+    if args.count() == 0 {
+        return Err(errors::reply(call::NO_ARGUMENTS));
+    }
+    let words = (1..=args.count()).map(|position| args.bytes(position)).collect::<Result<Vec<_>>>()?;
+    let command = Vec::from_iter(words.iter().map(|word| &word[..]));
+    state::host(|host| host.may_run(&command)).map_err(|error| errors::reply(&error.to_string()))
 }

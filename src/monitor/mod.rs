@@ -1,5 +1,6 @@
 //! The metrics port: Prometheus metrics, a health check and a status page, served by threads of their own.
 
+mod access;
 mod history;
 mod metrics;
 mod replication;
@@ -13,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::error::Refusal;
 use crate::instance::Instance;
-use crate::net::http::{Request, Response, Server};
+use crate::net::http::{Request, Response, Server, UNAUTHORIZED};
 use history::History;
 use sampler::Sampler;
 
@@ -22,6 +23,7 @@ const STACK: usize = 256 << 10;
 const READY: &str = "ready";
 const PROTECTED: &str = "Larder is running in protected mode: it has no password, so it serves only its own host. \
     To let other hosts in, set a password, or set protected-mode to no if the network is trusted.";
+const DENIED: &str = "The default user may not run INFO. Give the name and password of a user that may.";
 
 #[derive(Default)]
 pub struct Monitor {
@@ -70,13 +72,20 @@ fn record(instance: &Instance, history: &Mutex<History>) {
 
 fn respond(request: &Request, instance: Option<&Instance>, history: &Mutex<History>) -> Response {
     let found = |media_type, body: String| Response { status: "200 OK", media_type, body };
-    let is_protected = || instance.is_some_and(|instance| instance.settings().protects_from(request.peer, true));
+    let is_protected = |instance: &Instance| {
+        let has_password = instance.access.needs_authentication();
+        instance.settings().protects_from(request.peer, has_password)
+    };
+    let is_denied = |instance| !access::is_allowed(instance, request.credentials.as_ref());
     match request.path {
         "/healthz" => match state(instance) {
             READY => Response::plain("200 OK", READY),
             state => Response::plain("503 Service Unavailable", state),
         },
-        "/metrics" | "/status.json" if is_protected() => Response::plain("403 Forbidden", PROTECTED),
+        "/metrics" | "/status.json" if instance.is_some_and(is_protected) => {
+            Response::plain("403 Forbidden", PROTECTED)
+        }
+        "/metrics" | "/status.json" if instance.is_some_and(is_denied) => Response::plain(UNAUTHORIZED, DENIED),
         "/metrics" => found("text/plain; version=0.0.4", metrics::render(instance)),
         "/status.json" => found("application/json", status(instance, history)),
         "/" => found("text/html", include_str!("page/index.html").into()),
@@ -118,7 +127,8 @@ mod tests {
     use crate::time::Clock;
 
     fn get(path: &str, instance: Option<&Instance>) -> String {
-        let response = respond(&Request { path, peer: [127, 0, 0, 1].into() }, instance, &Mutex::default());
+        let response =
+            respond(&Request { path, peer: [127, 0, 0, 1].into(), credentials: None }, instance, &Mutex::default());
         format!("{} {}", &response.status[..3], response.body)
     }
 
@@ -127,7 +137,8 @@ mod tests {
         for (flags, expected) in [("", "403"), ("protected-mode no", "200"), ("requirepass secret", "200")] {
             let instance = Instance::new(settings(flags), Clock::manual(), [0; 4]);
             let (peer, history) = ([192, 0, 2, 1].into(), Mutex::default());
-            let status = |path| &respond(&Request { path, peer }, Some(&instance), &history).status[..3];
+            let status =
+                |path| &respond(&Request { path, peer, credentials: None }, Some(&instance), &history).status[..3];
             assert_eq!(["/metrics", "/status.json", "/healthz"].map(status), [expected, expected, "200"]);
         }
     }

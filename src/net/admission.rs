@@ -147,7 +147,8 @@ impl<'a> Admission<'a> {
 
     fn protected_mode_denial(&mut self, listener: &Listener, peer: &SockAddr) -> Option<Vec<u8>> {
         let peer = peer.as_socket()?;
-        if !self.instance.settings().protects_from(peer.ip(), listener.dialect.can_authenticate()) {
+        let is_guarded = listener.dialect.can_authenticate() && self.instance.access.needs_authentication();
+        if !self.instance.settings().protects_from(peer.ip(), is_guarded) {
             return None;
         }
         if !std::mem::replace(&mut self.has_logged_denial, true) {

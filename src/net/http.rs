@@ -6,6 +6,7 @@ use std::net::{IpAddr, Shutdown};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
@@ -28,10 +29,29 @@ const ANY: Token = Token(0);
 const FIXED_HEADERS: &str = "Allow: GET, HEAD\r\nCache-Control: no-store\r\nConnection: close\r\n\
     Content-Security-Policy: default-src 'self'; img-src data:\r\nX-Content-Type-Options: nosniff\r\n";
 
+pub const UNAUTHORIZED: &str = "401 Unauthorized";
+
 pub struct Request<'a> {
     /// The request's target without its scheme, host and query.
     pub path: &'a str,
     pub peer: IpAddr,
+    pub credentials: Option<Credentials>,
+}
+
+pub struct Credentials {
+    pub user: Vec<u8>,
+    pub password: Vec<u8>,
+}
+
+impl Credentials {
+    /// Reads the `Authorization` header of basic authentication (RFC 7617).
+    fn among(headers: &[httparse::Header]) -> Option<Credentials> {
+        let header = headers.iter().find(|header| header.name.eq_ignore_ascii_case("authorization"))?;
+        let (_, encoded) = header.value.split_at_checked(6).filter(|(it, _)| it.eq_ignore_ascii_case(b"basic "))?;
+        let text = BASE64_STANDARD.decode(encoded.trim_ascii()).ok()?;
+        let colon = memchr::memchr(b':', &text)?;
+        Some(Credentials { user: text[..colon].into(), password: text[colon + 1..].into() })
+    }
 }
 
 pub struct Response {
@@ -47,8 +67,10 @@ impl Response {
 
     fn encode(self, has_body: bool) -> Vec<u8> {
         let Response { status, media_type, body } = self;
+        let challenge = if status == UNAUTHORIZED { "WWW-Authenticate: Basic realm=\"larder\"\r\n" } else { "" };
         let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {media_type}; charset=utf-8\r\nContent-Length: {}\r\n{FIXED_HEADERS}\r\n",
+            "HTTP/1.1 {status}\r\nContent-Type: {media_type}; charset=utf-8\r\nContent-Length: {}\r\n\
+             {challenge}{FIXED_HEADERS}\r\n",
             body.len()
         );
         [head.as_bytes(), if has_body { body.as_bytes() } else { b"" }].concat()
@@ -167,7 +189,11 @@ fn answer(received: &[u8], peer: IpAddr, handler: &impl Fn(Request) -> Response)
         }
         Err(error) => Response::plain("400 Bad Request", &format!("This port speaks plain HTTP: {error}.")),
         Ok(_) if matches!(request.method, Some("GET" | "HEAD")) => match path_of(request.path.unwrap_or_default()) {
-            Some(path) => handler(Request { path: &with_unreserved_decoded(path), peer }),
+            Some(path) => handler(Request {
+                path: &with_unreserved_decoded(path),
+                peer,
+                credentials: Credentials::among(request.headers),
+            }),
             None => Response::plain("400 Bad Request", "Ask for a path like /metrics, or for http://HOST/metrics."),
         },
         Ok(_) => Response::plain("405 Method Not Allowed", "This port is read-only. Use GET."),

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::handshake::Handshake;
+use super::permissions::{allows, authorizer};
 use super::request::{AfterReply, DataUse, Protocol, Request};
 use super::window::{FillStop, ParseCursor, QueuedRequest, Window};
 use crate::clients::Client;
@@ -144,39 +145,49 @@ pub fn execute_any(
     RequestSource { queued, keys, handshake }: RequestSource,
     env: &mut Environment,
 ) -> Option<StopReason> {
-    if env.client.is_authenticated() {
-        execute_request::<true>(protocol, request, (keys, queued.first_key), env)
+    if env.client.login.is_unrestricted() {
+        execute_request(protocol, request, (keys, queued.first_key), true, env)
     } else {
-        execute_unauthenticated(handshake, queued.len, protocol, request, env)
+        execute_restricted(protocol, request, RequestSource { queued, keys, handshake }, env)
     }
 }
 
-/// Like `execute_request`, for a client that has not authenticated. The request has `len` bytes.
-#[cold]
-fn execute_unauthenticated(
-    handshake: &mut Handshake,
-    len: usize,
+/// Like `execute_request`, for a client that has not authenticated or whose user may not do everything.
+#[inline(never)]
+fn execute_restricted(
     protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
+    RequestSource { queued, keys, handshake }: RequestSource,
     env: &mut Environment,
 ) -> Option<StopReason> {
-    if let Some(error) = handshake.limit_error(env.client, request, len) {
+    let is_authenticated = env.client.is_authenticated();
+    if is_authenticated && !is_permitted(protocol, request, env) {
+        return refuse(protocol, request, Refusal::NoPermission, env);
+    } else if !is_authenticated && let Some(error) = handshake.limit_error(env.client, request, queued.len) {
         env.out.force_push(error);
         return Some(StopReason::Close);
     }
-    let stop_reason = execute_request::<false>(protocol, request, (&[], None), env);
-    if stop_reason.is_none() {
-        handshake.charge(env.client, len);
+    let stop_reason = execute_request(protocol, request, (keys, queued.first_key), is_authenticated, env);
+    if !is_authenticated && stop_reason.is_none() {
+        handshake.charge(env.client, queued.len);
     }
     stop_reason
 }
 
+/// Whether the client's user may do all that the request does.
+fn is_permitted(protocol: &(impl Protocol + ?Sized), request: &Request, env: &Environment) -> bool {
+    let (authorizer, mut is_permitted) = (authorizer(env.instance, env.client, env.executor.counters()), true);
+    protocol.equivalents(request, &mut |call, key| is_permitted = is_permitted && allows(authorizer, call, key));
+    is_permitted
+}
+
 /// Runs one request to completion, or returns why the connection must stop. `hint` names its first key among `keys`.
 #[inline(always)]
-fn execute_request<const IS_AUTHENTICATED: bool>(
+fn execute_request(
     protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
     (keys, hint): (&[KeyHint], Option<usize>),
+    is_authenticated: bool,
     env: &mut Environment,
 ) -> Option<StopReason> {
     if env.executor.with_room(|| env.out.reserve(SHORT_REPLY)).is_err() {
@@ -190,7 +201,7 @@ fn execute_request<const IS_AUTHENTICATED: bool>(
         let context = &mut Context { instance: env.instance, txn: &mut txn, client: env.client, out: env.out };
         let mut outcome = protocol.execute(request, context);
         // A full sync may have begun after the check ahead. It cannot begin or end now, while the request has its locks.
-        if IS_AUTHENTICATED && env.instance.keyspace.conditions().contains(Conditions::PARTIAL_COPY) {
+        if is_authenticated && env.instance.keyspace.conditions().contains(Conditions::PARTIAL_COPY) {
             outcome = refuse_partial_copy(protocol, request, outcome);
         }
         let error = match outcome {
@@ -225,7 +236,7 @@ fn refuse_partial_copy(
 /// Answers a request with the `refusal`, and does not run it.
 #[cold]
 pub fn refuse(
-    protocol: &mut dyn Protocol,
+    protocol: &mut (impl Protocol + ?Sized),
     request: &Request,
     refusal: Refusal,
     env: &mut Environment,

@@ -37,8 +37,9 @@ impl Handshake {
         words: &mut Vec<&'a [u8]>,
         progress: Progress,
     ) -> Option<Parsed> {
-        if !instance.settings().requirepass.is_set() {
-            client.set_authenticated(true);
+        if !client.is_authenticated() {
+            // The default user may have lost its password since the client connected.
+            instance.access.log_out(client);
         }
         let bytes_left = if client.is_authenticated() { usize::MAX } else { self.bytes_left };
         let (input, limits) = (&input[..input.len().min(bytes_left)], instance.keyspace.budget().limits());

@@ -8,6 +8,7 @@ mod handshake;
 mod held_writes;
 mod http;
 mod memcached;
+mod permissions;
 pub mod replication;
 mod request;
 mod resp;

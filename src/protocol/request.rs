@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::permissions::Visit;
 use crate::clients::PushMessage;
 use crate::error::{Error, Result};
 use crate::instance::Context;
@@ -24,6 +25,9 @@ pub trait Protocol: Send {
 
     /// What a request would do with the data. It decides whether replication or a pause lets the request run.
     fn data_use(&self, request: &Request) -> DataUse;
+
+    /// Visits all that a request would do, as Redis commands, for the rules of a restricted user to judge.
+    fn equivalents(&self, request: &Request, visit: &mut Visit);
 
     /// Counts a failed request in the statistics, just before `reply_error`.
     fn count_failure(&mut self, _: &Request, error: &Error, context: &mut Context) {

@@ -30,6 +30,12 @@ pub enum Counter {
     ResumedSyncs,
     /// The full syncs of replicas that had asked to resume.
     FailedResumes,
+    /// What ACL rules have refused.
+    DeniedLogins,
+    DeniedCommands,
+    DeniedKeys,
+    DeniedChannels,
+    DeniedDatabases,
 }
 
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 //! Access control: passwords, what an unauthenticated client may do, protected mode, and HTTP sent to a data port.
 
-use super::harness::{Harness, pipeline, settings};
+use super::harness::{Harness, instance, pipeline, settings};
 use crate::clients::Dialect;
 use crate::config::Setting;
 use crate::protocol::protected_mode_error;
@@ -127,7 +127,9 @@ fn clients_cannot_change_a_path() {
 
 #[test]
 fn protected_mode_refuses_other_hosts_where_no_password_is_asked() {
-    let refuses = |flags, peer: &str, can_ask| settings(flags).protects_from(peer.parse().unwrap(), can_ask);
+    let refuses = |flags, peer: &str, can_ask: bool| {
+        settings(flags).protects_from(peer.parse().unwrap(), can_ask && instance(flags).access.needs_authentication())
+    };
     for local in ["127.0.0.1", "127.8.0.2", "::1", "::ffff:127.0.0.1"] {
         assert!(!refuses("", local, true) && !refuses("", local, false));
     }

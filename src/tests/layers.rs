@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 /// From the top. A module may import only from those after it.
 const LAYERS: &str = "main fuzz cli bench tools background monitor net protocol commands instance load keyspace lua rdb \
-                      clients disk history memory values command_buffer glob stats logging config error time quoting \
-                      number sys";
+                      clients acl disk history memory values command_buffer glob stats logging config error time \
+                      quoting number sys";
 
 /// The path of a module or an item, without the leading `crate`.
 type ItemPath = Vec<String>;

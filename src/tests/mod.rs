@@ -1,6 +1,7 @@
 //! Tests that talk to a server inside the test process, on a clock that the test moves. See `harness` first.
 
 mod access;
+mod acl;
 mod active_expiry;
 mod admin;
 mod atomicity;

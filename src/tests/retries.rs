@@ -43,7 +43,8 @@ const ELEMENT_LENGTHS: [usize; 2] = [1, SHORT_REPLY * 3 / 2];
 const UNSUPPORTED: &[&str] = &["migrate", "restore-asking"];
 
 /// These pick at random or report on the server itself, so only the number of their changes is compared.
-const UNREPEATABLE: &[&str] = &["spop", "srandmember", "hrandfield", "zrandmember", "info", "memory|stats"];
+const UNREPEATABLE: &[&str] =
+    &["spop", "srandmember", "hrandfield", "zrandmember", "acl|genpass", "info", "memory|stats"];
 
 /// These call `Db::enable_undo`. Changes that were rolled back still count in the statistics.
 const ROLLED_BACK: &[&str] = &["xreadgroup"];

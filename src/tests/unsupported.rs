@@ -6,11 +6,11 @@ use super::shorthand::resp;
 #[test]
 fn a_missing_feature_is_named() {
     let client = Harness::new().resp();
-    for (command, feature) in [("ACL SETUSER bob on", "ACL rules"), ("CLUSTER SLOTS", "cluster support")] {
+    for (command, feature) in [("MODULE LOAD m.so", "modules"), ("CLUSTER SLOTS", "cluster support")] {
         let reply = client.says(command).reply();
         assert!(reply.starts_with("-ERR") && reply.contains(feature), "{reply}");
     }
-    client.says("ACL WHOAMI").says("MODULE LIST").says("LATENCY LATEST").hears(resp("default [] []"));
+    client.says("MODULE LIST").says("LATENCY LATEST").hears(resp("[] []"));
 }
 
 #[test]

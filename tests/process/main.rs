@@ -1,6 +1,7 @@
 //! Tests that run the real `larder` binary and talk to it over sockets. The shared helpers are in `support`.
 
 mod access;
+mod acl;
 mod atomicity;
 mod bench;
 mod cluster;

@@ -117,7 +117,7 @@ fn files_for_a_shell_are_understood() {
 
 #[test]
 fn what_is_unsafe_to_ignore_stops_start_up_by_name() {
-    let lines = ["loadmodule m.so", "user ann on >secret", "aclfile users.acl"];
+    let lines = ["loadmodule m.so", "user ann on '>secret"];
     for line in lines.into_iter().chain(["rename-command CONFIG secret", "-S", "-F", "-U 11211", "include f"]) {
         let error = WorkDir::with("f", format!("port 1\n{line}")).print(&["f"]).unwrap_err();
         let name = line.split(' ').next().unwrap();

@@ -1,5 +1,6 @@
 //! `CONFIG`: reading and changing the settings while the server runs.
 
+use super::acl::rewrite_config;
 use crate::clients::Client;
 use crate::commands::prelude::*;
 use crate::config::redis::{self, Refusal};
@@ -72,7 +73,7 @@ pub fn change_settings(
         if was_lazy != (settings.durability == Durability::Lazy) {
             return Err(set_error(b"durability", "only a restart can change it to or from lazy"));
         }
-        settings.check_access().map_err(|why| set_error(b"requirepass", &why))?;
+        settings.check_access(settings.requirepass.is_set()).map_err(|why| set_error(b"requirepass", &why))?;
         if has_new_limit {
             system::check_limit(settings.maxmemory).map_err(|why| set_error(b"maxmemory", &why))?;
         }
@@ -132,7 +133,7 @@ fn rewrite(call: &mut ServerCall) -> Outcome {
     let Some(file) = &call.instance.config_file else {
         return Err(Error::fixed("ERR The server is running without a config file"));
     };
-    file.rewrite(|| call.instance.settings().clone()).map_err(|why| {
+    rewrite_config(call, file)?.map_err(|why| {
         // Sentinel does not look at the reply, so the operator would not learn of the failure.
         tracing::warn!("CONFIG REWRITE failed: {why}");
         format!("ERR Rewriting config file: {}", quoted(why.as_bytes(), MAX_VALUE))

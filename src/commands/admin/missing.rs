@@ -1,13 +1,10 @@
 //! Redis commands for features that Larder lacks. Each returns an error that says so, unless it has a true answer.
 
 use crate::commands::prelude::*;
-use crate::commands::session::connection::USER;
 
 const ADMIN: &[Flags] = &[ADMINISTRATIVE];
-const NON_ADMIN: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
 pub const COMMANDS: &[Command] = &[
-    command("acl", -2, NON_ADMIN, Keys::None, acl),
     command("debug", -2, ADMIN, Keys::None, |_| unsupported(DEBUGGING)),
     command("latency", -2, ADMIN, Keys::None, latency),
     command("memory|doctor", 2, &[], Keys::None, |_| unsupported(MEMORY_REPORT)),
@@ -30,7 +27,6 @@ pub const COMMANDS: &[Command] = &[
 const MIGRATION: (&str, &str) = ("MIGRATE", "Use DUMP and RESTORE");
 const DEBUGGING: (&str, &str) = ("Redis's debugging commands", "See INFO and OBJECT");
 const MEMORY_REPORT: (&str, &str) = ("this report", "See INFO memory");
-const ACL_RULES: (&str, &str) = ("ACL rules", "The only user is default");
 const LATENCY_MONITOR: (&str, &str) = ("the latency monitor", "See SLOWLOG and INFO commandstats");
 const MODULES: (&str, &str) = ("modules", "Use a Lua script");
 
@@ -38,14 +34,6 @@ const MODULE_HELP: Help = &[("LIST", "Nothing: there are no modules.")];
 
 fn unsupported((feature, advice): (&str, &str)) -> Outcome {
     Err(format!("ERR Larder does not support {feature}. {advice}.").into())
-}
-
-fn acl(call: &mut Call) -> Outcome {
-    match call.args[1..] {
-        [name] if is(name, "whoami") => call.reply.bulk(USER),
-        [name] if is(name, "users") => call.reply.array(1).and_then(|()| call.reply.bulk(USER)),
-        _ => unsupported(ACL_RULES),
-    }
 }
 
 /// Monitoring tools send these to every server. The replies are those of Redis with its latency monitor off.

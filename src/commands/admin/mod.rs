@@ -1,5 +1,6 @@
 //! The commands that report on the server or change its settings.
 
+pub mod acl;
 pub mod cluster;
 pub mod configuration;
 pub mod introspection;

@@ -36,6 +36,7 @@ fn monitor(call: &mut ServerCall) -> Outcome {
         subscriptions.add(Topic::Monitor, b"");
         reply.ok()
     })
+    .inspect(|()| call.authorizer().recheck_subscriptions(Topic::Monitor, &[b""]))
 }
 
 fn slowlog_get(call: &mut ServerCall) -> Outcome {

@@ -95,6 +95,9 @@ pub fn indexes_within(len: usize, first: i64, last: i64) -> Range<usize> {
 pub fn without_secrets<'a>(name: &'static str, args: &'a [&'a [u8]]) -> impl Iterator<Item = &'a [u8]> {
     let is_secret = move |at: usize| match name {
         "auth" => at > 0,
+        "acl|setuser" | "acl|getuser" | "acl|deluser" => at > 1,
+        // The call that is tried out may be any of these.
+        "acl|dryrun" => at > 3,
         "hello" => args[at.saturating_sub(2)..at].iter().any(|arg| is(arg, "auth")),
         "config|set" if at > 0 => str::from_utf8(args[at - 1]).ok().is_some_and(redis::is_secret),
         _ => false,

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::arguments::wrong_arity;
+use super::permissions::Attempt;
 use super::reply::Reply;
 use super::session::Session;
-use super::table::CommandSpec;
+use super::table::Row;
 use crate::clients::Client;
 use crate::config::DumpTarget;
 use crate::error::Result;
@@ -18,7 +19,7 @@ pub struct Call<'a, 'k> {
     pub args: &'a [&'a [u8]],
     pub db: &'a mut Db<'k>,
     pub reply: Reply<'a>,
-    pub(super) command: &'static CommandSpec,
+    pub(super) row: &'a Row,
     pub(super) session: &'a mut Session,
     pub(super) client: &'a Arc<Client>,
     pub(super) instance: &'k Instance,
@@ -27,7 +28,7 @@ pub struct Call<'a, 'k> {
 impl<'a> Call<'a, '_> {
     /// The command's name in lower case, as error messages give it.
     pub fn name(&self) -> &'static str {
-        self.command.name
+        self.row.command.name
     }
 
     /// The arguments from `first` on, which must come in pairs.
@@ -40,6 +41,11 @@ impl<'a> Call<'a, '_> {
 
     pub fn is_in_script(&self) -> bool {
         self.session.is_in_script
+    }
+
+    /// Whether the user's rules let this call read keys that it does not name.
+    pub fn may_read_any_key(&self) -> bool {
+        Attempt { row: self.row, args: self.args, database: self.session.database }.may_read_any_key(self.client)
     }
 
     pub fn dump_target(&self) -> DumpTarget {

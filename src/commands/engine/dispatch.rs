@@ -2,13 +2,15 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::arguments::{quoted, wrong_arity};
+use super::arguments::{database, quoted, wrong_arity};
 use super::blocking::{GRACE, RECHECK};
+use super::permissions::{Attempt, Authorizer};
 use super::redirect::{redirect, slot_for_primary};
 use super::reply::{Outcome, Reply, Version};
 use super::server_call::{Caller, Commands, ServerCall};
 use super::session::Session;
 use super::table::{CommandSpec, Flags, Row, Table};
+use crate::acl::Place;
 use crate::clients::{BlockState, Topic};
 use crate::error::{Error, Obstacle, Refusal};
 use crate::instance::{Context, Instance};
@@ -35,8 +37,8 @@ pub fn dispatch(
     if !command.accepts(args.len()) {
         return Err(wrong_arity(command.name));
     }
-    if !client.is_authenticated() && !command.flags.contains(Flags::NO_AUTH) {
-        return Err(Error::fixed("NOAUTH Authentication required."));
+    if !client.login.is_unrestricted() {
+        check_access(commands, row, args, session, context)?;
     }
     // A command that has blocked is let through whatever else goes on, so that its timeout stays exact.
     if session.modes.blocked.is_none() {
@@ -61,6 +63,28 @@ pub fn dispatch(
     let reply = Reply::new(context.out, session.version);
     let mut call = ServerCall { args, txn: context.txn, reply, session, client, instance, commands };
     if call.session.modes.are_plain() { call.run(row, Caller::Client) } else { run_in_mode(&mut call.reborrow(), row) }
+}
+
+/// Refuses a command that needs a password, or that the user's rules do not allow.
+#[inline(never)]
+fn check_access(table: &Table, row: &Row, args: &[&[u8]], session: &mut Session, context: &Context) -> Outcome {
+    let (Context { instance, client, .. }, multi) = (context, &mut session.modes.multi);
+    if !client.is_authenticated() && !row.command.flags.contains(Flags::NO_AUTH) {
+        return Err(Error::fixed("NOAUTH Authentication required."));
+    }
+    let place = if multi.is_open() { Place::Transaction } else { Place::TopLevel };
+    let attempt = Attempt { row, args, database: multi.selected.unwrap_or(session.database) };
+    let authorizer = Authorizer { table, instance, client, counters: context.txn.counters(), place };
+    if let Err(denial) = authorizer.check(attempt) {
+        // Redis says this of `EXEC` even if no transaction is open. If one is, `end_in_error` does.
+        let is_stray_exec = row.command.name == "exec" && !multi.is_open();
+        let prefix = if is_stray_exec { "EXECABORT Transaction discarded because of: " } else { "" };
+        return Err(format!("{prefix}NOPERM {}", attempt.explain(denial, client)).into());
+    }
+    if multi.is_open() && row.command.name == "select" {
+        multi.selected = database(context.txn, args[1]).ok().or(multi.selected);
+    }
+    Ok(())
 }
 
 #[inline(never)]

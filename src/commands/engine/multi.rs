@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::table::{Flags, Row, Table};
 use crate::clients::SessionQuota;
 use crate::error::{Error, Result};
-use crate::keyspace::WaitGuard;
+use crate::keyspace::{Database, WaitGuard};
 use crate::time::Deadline;
 
 /// Enough for a small transaction. A buffer of this size may be kept for the next transaction.
@@ -38,6 +38,8 @@ pub struct MultiState {
     /// A small queue stays allocated for the next transaction.
     pub queue: Option<Box<MultiQueue>>,
     pub watch: Option<Box<Watch>>,
+    /// The database of the last `SELECT` that a restricted user has queued. Rules judge the later commands in it.
+    pub selected: Option<Database>,
 }
 
 impl MultiState {
@@ -74,7 +76,7 @@ impl MultiState {
 
     #[inline]
     pub fn close(&mut self) {
-        (self.phase, self.watch) = (MultiPhase::Closed, None);
+        (self.phase, self.watch, self.selected) = (MultiPhase::Closed, None, None);
         self.queue.take_if(|queue| !queue.close());
     }
 }

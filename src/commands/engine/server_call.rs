@@ -7,9 +7,11 @@ use super::arguments::without_secrets;
 use super::call::Call;
 use super::categories::Categories;
 use super::key_flags::{KeyFlags, KeyFlagsFn, KeyUse};
+use super::permissions::Authorizer;
 use super::reply::{Outcome, Reply};
 use super::session::Session;
 use super::table::{ArgumentTest, Channels, CommandSpec, Flags, Keys, Row, Table};
+use crate::acl::Place;
 use crate::clients::Client;
 use crate::error::{Error, Result};
 use crate::instance::Instance;
@@ -241,9 +243,9 @@ impl<'k> ServerCall<'_, 'k> {
         match self.commands.handlers[row.number] {
             Handler::Server(handler) => handler(&mut self.reborrow()),
             Handler::Data(handler) => {
-                let (reply, command) = (self.reply.reborrow(self.reply.version), row.command);
+                let reply = self.reply.reborrow(self.reply.version);
                 let ServerCall { args, client, instance, .. } = *self;
-                handler(&mut Call { args, db: self.txn, reply, command, session: self.session, client, instance })
+                handler(&mut Call { args, db: self.txn, reply, row, session: self.session, client, instance })
             }
         }
     }
@@ -289,6 +291,21 @@ impl<'k> ServerCall<'_, 'k> {
         };
         self.txn.end_nested(enclosing);
         outcome
+    }
+
+    pub fn authorizer(&self) -> Authorizer<'_> {
+        let place = match (self.session.is_in_script, self.txn.is_nested()) {
+            (true, _) => Place::Script,
+            (false, true) => Place::Transaction,
+            (false, false) => Place::TopLevel,
+        };
+        Authorizer {
+            table: self.commands,
+            instance: self.instance,
+            client: self.client,
+            counters: self.txn.counters(),
+            place,
+        }
     }
 
     /// Counts a command that has run, and is about to return an error.

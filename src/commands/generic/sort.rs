@@ -92,7 +92,7 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(mut args: &[&'a [u8]], may_store: bool) -> Result<Self> {
+    fn parse(mut args: &[&'a [u8]], may_store: bool, may_read_any_key: bool) -> Result<Self> {
         let (direction, by, gets) = (Direction::Ascending, Some(Pattern::Element), Vec::new());
         let mut options =
             Options { direction, is_alphabetic: false, by, offset: 0, count: usize::MAX, gets, target: None };
@@ -108,7 +108,13 @@ impl<'a> Options<'a> {
                 }
                 _ if is(option, "by") => {
                     let pattern = Pattern::parse(next_arg(&mut args)?);
+                    if matches!(pattern, Pattern::Key { .. }) && !may_read_any_key {
+                        return Err(Error::fixed("ERR BY option of SORT denied due to insufficient ACL permissions."));
+                    }
                     options.by = options.by.and(Some(pattern)).filter(|_| matches!(pattern, Pattern::Key { .. }));
+                }
+                _ if is(option, "get") && !args.is_empty() && !may_read_any_key => {
+                    return Err(Error::fixed("ERR GET option of SORT denied due to insufficient ACL permissions."));
                 }
                 _ if is(option, "get") => options.gets.push(Pattern::parse(next_arg(&mut args)?)),
                 _ if is(option, "store") && may_store => options.target = Some(next_arg(&mut args)?),
@@ -162,7 +168,7 @@ impl StringList {
 
 fn sort(call: &mut Call, may_store: bool) -> Outcome {
     call.db.reserve(call.args.len() * size_of::<Pattern>())?;
-    let (key, mut options) = (call.args[1], Options::parse(&call.args[2..], may_store)?);
+    let (key, mut options) = (call.args[1], Options::parse(&call.args[2..], may_store, call.may_read_any_key())?);
     call.db.narrow_locks(options.by.iter().chain(&options.gets).filter_map(|pattern| pattern.keys()));
     // A set's own order is arbitrary. Sort it anyway for STORE and in scripts, so that the result is deterministic.
     if options.by.is_none()

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::connection::{USER, checked_label, checked_name};
+use super::connection::{checked_label, checked_name};
 use super::tracking;
+use crate::acl::Users;
 use crate::clients::PeerRole;
-use crate::clients::{BlockState, Client, Dialect, Labels, Topic};
+use crate::clients::{BlockState, Client};
+use crate::commands::engine::client_info::describe;
 use crate::commands::engine::session::ReplyMode;
-use crate::commands::engine::table::Table;
 use crate::commands::prelude::*;
 use crate::number::decimal;
-use crate::time::Instant;
 
 const OWN_CONNECTION: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME];
 
@@ -118,47 +118,6 @@ fn with_ids(clients: &[Arc<Client>], ids: &[&[u8]]) -> Result<Vec<Arc<Client>>> 
     Ok(found)
 }
 
-fn describe(table: &Table, client: &Client, now: Instant) -> String {
-    let Labels { name, library, library_version } = client.labels.lock().clone();
-    let text = |label: Box<[u8]>| String::from_utf8_lossy(&label).into_owned();
-    let output = client.output_bytes.load(Relaxed) + client.push_queue.bytes();
-    let last_command = table.last_run_by(client).map_or("NULL", |row| row.command.name);
-    let fields = [
-        ("id", client.id.to_string()),
-        ("addr", client.connection.peer.clone()),
-        ("laddr", client.connection.local.clone()),
-        ("fd", client.connection.descriptor.to_string()),
-        ("name", text(name)),
-        ("age", now.since(client.connected_at).as_secs().to_string()),
-        ("idle", client.idle(now).as_secs().to_string()),
-        ("flags", client.status.flags()),
-        ("db", client.database.load(Relaxed).to_string()),
-        ("sub", client.status.subscriptions(Topic::Channel).to_string()),
-        ("psub", client.status.subscriptions(Topic::Pattern).to_string()),
-        ("ssub", client.status.subscriptions(Topic::Shard).to_string()),
-        ("multi", client.status.queued().map_or("-1".into(), |count| count.to_string())),
-        ("qbuf", client.input_bytes.load(Relaxed).to_string()),
-        // Larder has no such buffers, but older releases of redis-py fail without these fields.
-        ("qbuf-free", "0".into()),
-        ("argv-mem", "0".into()),
-        ("obl", "0".into()),
-        ("oll", "0".into()),
-        ("omem", output.to_string()),
-        ("tot-mem", client.total_bytes().to_string()),
-        ("cmd", last_command.into()),
-        ("user", USER.into()),
-        ("redir", client.status.redirect().to_string()),
-        ("resp", client.resp_version.load(Relaxed).to_string()),
-        ("lib-name", text(library)),
-        ("lib-ver", text(library_version)),
-    ];
-    // Redis clients do not get this field, because their libraries may reject a field that they do not know.
-    let protocol =
-        (client.connection.dialect != Dialect::Resp).then(|| ("protocol", client.connection.dialect.name().into()));
-    let fields: Vec<_> = fields.into_iter().chain(protocol).map(|(name, value)| format!("{name}={value}")).collect();
-    fields.join(" ") + "\n"
-}
-
 /// The `TYPE` filter of `CLIENT LIST` and `CLIENT KILL`.
 #[derive(Clone, Copy, PartialEq)]
 enum ClientType {
@@ -197,11 +156,12 @@ struct KillFilter<'a> {
     peer: Option<&'a [u8]>,
     local: Option<&'a [u8]>,
     kind: Option<ClientType>,
+    user: Option<&'a [u8]>,
     includes_caller: bool,
 }
 
 impl<'a> KillFilter<'a> {
-    fn parse(options: &[&'a [u8]]) -> Result<KillFilter<'a>> {
+    fn parse(options: &[&'a [u8]], users: &Users) -> Result<KillFilter<'a>> {
         const BAD_ID: Error = Error::fixed("ERR client-id should be greater than 0");
         let mut filter = KillFilter::default();
         for pair in options.chunks(2) {
@@ -212,7 +172,7 @@ impl<'a> KillFilter<'a> {
                 [option, address] if is(option, "addr") => filter.peer = Some(address),
                 [option, address] if is(option, "laddr") => filter.local = Some(address),
                 [option, name] if is(option, "type") => filter.kind = Some(ClientType::named(name)?),
-                [option, user] if is(option, "user") && user == USER.as_bytes() => {}
+                [option, user] if is(option, "user") && users.get(user).is_some() => filter.user = Some(user),
                 [option, user] if is(option, "user") => {
                     return Err(format!("ERR No such user '{}'", quoted(user, 128)).into());
                 }
@@ -229,6 +189,7 @@ impl<'a> KillFilter<'a> {
         self.id.is_none_or(|id| id == client.id)
             && self.peer.is_none_or(|peer| peer == client.connection.peer.as_bytes())
             && self.local.is_none_or(|local| local == client.connection.local.as_bytes())
+            && self.user.is_none_or(|user| user == client.login.user_name())
             && self.kind.is_none_or(|kind| kind == ClientType::of(client))
     }
 }
@@ -239,21 +200,15 @@ fn kill(call: &mut ServerCall) -> Outcome {
         let is_found = kill_matching(call, &filter) > 0;
         return if is_found { call.reply.ok() } else { Err(Error::fixed("ERR No such client")) };
     }
-    let killed = kill_matching(call, &KillFilter::parse(&call.args[2..])?);
+    let filter = KillFilter::parse(&call.args[2..], &call.instance.access.users())?;
+    let killed = kill_matching(call, &filter);
     call.reply.integer(killed)
 }
 
 fn kill_matching(call: &mut ServerCall, filter: &KillFilter) -> usize {
     let mut clients = call.instance.clients.all();
     clients.retain(|client| filter.matches(client) && (filter.includes_caller || client.id != call.client.id));
-    for client in &clients {
-        if client.id == call.client.id {
-            // The caller gets its reply first.
-            call.session.is_closing = true;
-        } else {
-            client.kill();
-        }
-    }
+    clients.iter().for_each(|client| call.disconnect(client));
     clients.len()
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::acl::DEFAULT_USER;
 use crate::commands::engine::dispatch::is_confined_to_pubsub;
 use crate::commands::engine::reply::Version;
 use crate::commands::engine::session::Session;
@@ -17,9 +18,6 @@ pub const REDIS_VERSION: &str = "7.0.15";
 
 /// A label is a client's name, or its library's name or version. No quota covers labels, so they must be short.
 const MAX_LABEL: usize = 256;
-
-/// Larder has no ACL users but this one.
-pub const USER: &str = "default";
 
 pub const COMMANDS: &[Command] = &[
     server_command("auth", -2, BEFORE_AUTH, Keys::None, auth),
@@ -56,7 +54,7 @@ fn quit(call: &mut ServerCall) -> Outcome {
 
 fn reset(call: &mut ServerCall) -> Outcome {
     *call.session = Session::default();
-    call.instance.reset_authentication(call.client);
+    call.instance.access.log_out(call.client);
     call.client.labels.lock().name = Box::default();
     call.client.status.no_evict.store(false, Relaxed);
     copy_session_to_client(call);
@@ -77,11 +75,11 @@ pub(super) fn copy_session_to_client(call: &ServerCall) {
 
 fn auth(call: &mut ServerCall) -> Outcome {
     match call.args {
-        [_, _password] if !call.instance.settings().requirepass.is_set() => Err(Error::fixed(
+        [_, _password] if call.instance.access.users().default_user().accepts_any_password() => Err(Error::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [_, password] => authenticate(call, USER.as_bytes(), password).and_then(|()| call.reply.ok()),
+        [_, password] => authenticate(call, DEFAULT_USER, password).and_then(|()| call.reply.ok()),
         [_, user, password] => authenticate(call, user, password).and_then(|()| call.reply.ok()),
         _ => Err(SYNTAX),
     }
@@ -89,7 +87,7 @@ fn auth(call: &mut ServerCall) -> Outcome {
 
 fn authenticate(call: &ServerCall, user: &[u8], password: &[u8]) -> Result<()> {
     const WRONG: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-    if user == USER.as_bytes() && call.instance.authenticate(call.client, password) { Ok(()) } else { Err(WRONG) }
+    if call.authorizer().authenticate(call.args[0], user, password) { Ok(()) } else { Err(WRONG) }
 }
 
 pub fn checked_name(name: &[u8]) -> Result<Box<[u8]>> {

@@ -89,6 +89,7 @@ fn subscribe(call: &mut ServerCall, topic: Topic, verb: &str) -> Outcome {
             confirm(reply, verb, Some(name), count(subscriptions, topic))
         })
     })
+    .inspect(|()| call.authorizer().recheck_subscriptions(topic, names))
 }
 
 fn unsubscribe(call: &mut ServerCall, topic: Topic, verb: &str) -> Outcome {

@@ -3,9 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::copy_session_to_client;
+use crate::acl::{Place, Reason};
 use crate::clients::SessionQuota;
 use crate::commands::engine::failures::{count_as_failed, count_nested_failure};
 use crate::commands::engine::multi::{MultiPhase, MultiQueue, UnpackedQueue, Watch};
+use crate::commands::engine::permissions::{Attempt, Authorizer};
 use crate::commands::engine::server_call::Caller;
 use crate::commands::prelude::*;
 use crate::error::Refusal;
@@ -137,7 +139,8 @@ fn run_all<'a>(
         if number.is_multiple_of(COMMANDS_PER_YIELD_CHECK) {
             call.txn.yield_if_due()?;
         }
-        match call.run_nested(row, args, Caller::Client) {
+        let allowed = if call.client.login.is_unrestricted() { Ok(()) } else { check_again(call, row, args) };
+        match allowed.and_then(|()| call.run_nested(row, args, Caller::Client)) {
             Ok(()) => {}
             Err(error) if call.txn.is_aborted() || error.needs_restart() || may_write && error.is_shortage() => {
                 return Err(error);
@@ -149,6 +152,23 @@ fn run_all<'a>(
         }
     }
     Ok(())
+}
+
+/// The rules, or the user, may have changed since the command was queued.
+#[inline(never)]
+fn check_again(call: &ServerCall, row: &Row, args: &[&[u8]]) -> Outcome {
+    let authorizer = Authorizer { place: Place::Transaction, ..call.authorizer() };
+    let Err(denial) = authorizer.check(Attempt { row, args, database: call.session.database }) else { return Ok(()) };
+    let reason = match denial.reason {
+        Reason::Command | Reason::Auth => "no permission to execute the command or subcommand",
+        Reason::Key => "no permission to touch the specified keys",
+        Reason::Channel => "no permission to access one of the channels used as arguments",
+        Reason::Database => "no permission to access the database",
+    };
+    Err(Error::from(format!(
+        "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. \
+         This command is no longer allowed for the following reason: {reason}"
+    )))
 }
 
 /// The keys that the commands may create, each with the database that will be selected by then.

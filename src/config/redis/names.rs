@@ -34,22 +34,12 @@ const LISTS: &str = "\
 /// for refusing any other.
 type RiskySetting = (&'static str, fn(&str) -> bool, &'static str);
 
-const NO_USERS: &str = "Larder has no ACL users, only the one password of requirepass";
-
 const RISKY: &[RiskySetting] = &[
-    ("aclfile", str::is_empty, NO_USERS),
     ("loadmodule", |_| false, "Larder has no modules"),
     ("rename-command", |_| false, "the command would stay open under its own name"),
     ("sentinel", |_| false, "Larder is no Sentinel"),
     ("tls-protocols", |value| value.is_empty() || value.contains("tlsv1.2"), "Larder always accepts TLS 1.2"),
-    ("user", is_open_default_user, NO_USERS),
 ];
-
-/// Whether these are the ACL rules that `CONFIG REWRITE` writes for a server without users.
-fn is_open_default_user(rules: &str) -> bool {
-    const USUAL: [&str; 3] = ["&*", "sanitize-payload", "alldbs"];
-    rules.split_whitespace().filter(|rule| !USUAL.contains(rule)).eq(["default", "on", "nopass", "~*", "+@all"])
-}
 
 /// The names of Redis's settings that Larder does not have.
 pub fn names() -> impl Iterator<Item = &'static str> {

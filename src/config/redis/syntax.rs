@@ -7,6 +7,7 @@ use crate::quoting;
 
 /// The settings that Larder shares with Redis or Valkey, not counting those of replication or without effect.
 const SHARED: &str = "\
+    acl-pubsub-default aclfile acllog-max-len \
     bind busy-reply-threshold daemonize disable-thp include log-format logfile loglevel maxclients maxmemory \
     maxmemory-policy notify-keyspace-events pidfile port protected-mode requirepass slowlog-log-slower-than \
     slowlog-max-len tcp-keepalive timeout tls-auth-clients tls-ca-cert-file tls-cert-file tls-key-file tls-port \
@@ -42,6 +43,9 @@ pub fn read_line(line: &[u8]) -> Option<(String, Vec<u8>)> {
 /// Combines a setting's words into its value. Returns `None` if there are too many or too few.
 pub fn value_of(name: &str, words: &[Vec<u8>]) -> Option<Vec<u8>> {
     match words {
+        // A rule may have spaces or quotes in it, so the words are quoted again.
+        [_, _, ..] if name == "user" => Some(join(&Vec::from_iter(words.iter().map(|word| quoted(word))))),
+        [word] if name == "user" && word.trim_ascii().contains(&b' ') => Some(word.clone()),
         // Redis splits a list that is given as one word.
         [word] if is_list(name) && !word.is_empty() => Some(join(&quoting::split(word)?)),
         [word] => Some(word.clone()),
@@ -55,10 +59,16 @@ fn join(words: &[Vec<u8>]) -> Vec<u8> {
     if words.is_empty() { b" ".into() } else { words.join(&b' ') }
 }
 
-/// In a `user` line, a `#` before 64 hexadecimal digits is the hash of a password and no comment.
+fn quoted(word: &[u8]) -> Vec<u8> {
+    let escaped = word.iter().map(|byte| format!("\\x{byte:02x}"));
+    format!("\"{}\"", String::from_iter(escaped)).into()
+}
+
+/// In a `user` line, a `#` before many hexadecimal digits is the hash of a password and no comment. One that is cut
+/// short must be refused, since as a comment it would hide the rules after it.
 fn is_hash(name: &[u8], text: &[u8]) -> bool {
     let digits = text.strip_prefix(b"#").unwrap_or_default().iter().take_while(|byte| byte.is_ascii_hexdigit());
-    name.eq_ignore_ascii_case(b"user") && digits.count() == 64
+    name.eq_ignore_ascii_case(b"user") && digits.count() >= 16
 }
 
 /// Whether the line's second word starts with a quote.
@@ -69,7 +79,8 @@ fn is_quoted(line: &[u8]) -> bool {
 /// False for a word that Redis would refuse and that Larder's syntax may make sense of, as in `port =6379`.
 fn could_be_value(name: &str, word: &[u8]) -> bool {
     let is_credential = Setting::named(name).is_some_and(|setting| setting.is_secret || setting.name == "masteruser");
-    if is_credential || is_ignored(name) || is_hash(name.as_bytes(), word) {
+    let is_rule = name == "user" && matches!(word, [b'>' | b'<' | b'~' | b'%' | b'&' | b'(', ..]);
+    if is_credential || is_rule || is_ignored(name) || is_hash(name.as_bytes(), word) {
         return true;
     }
     let Ok(word) = str::from_utf8(word) else { return false };

@@ -7,7 +7,7 @@ use crate::config::value::Value;
 
 /// The settings that Redis lets `CONFIG SET` change, each with its default there.
 const LIVE: &str = "\
-    acl-pubsub-default=resetchannels, acllog-max-len=128, active-defrag-cycle-us=500, aof-disable-auto-gc=no, \
+    active-defrag-cycle-us=500, aof-disable-auto-gc=no, \
     aof-load-corrupt-tail-max-size=0, aof-load-truncated=yes, aof-timestamp-enabled=no, array-slice-size=4096, \
     array-sparse-kmax=10, array-sparse-kmin=5, availability-zone=, bind-source-addr=, \
     cluster-allow-pubsubshard-when-down=yes, cluster-allow-reads-when-down=no, cluster-allow-replica-migration=yes, \

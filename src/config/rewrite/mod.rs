@@ -18,8 +18,10 @@ use parking_lot::Mutex;
 use super::arguments::VARIABLES;
 use super::builder::ConfigBuilder;
 use super::decoder::{self, Decoder};
+use super::defaults::Configuration;
 use super::lines::{self, Line, MAX_SETTINGS_BYTES};
 use super::settings::{SETTINGS, Settings};
+use super::user_line::{UserChange, UserLine};
 use super::{file, redis};
 use crate::sys::replace;
 use editor::Editor;
@@ -29,6 +31,11 @@ const DERIVED: [&str; 3] = ["maxmemory-policy", "max-disk", "durability"];
 
 /// A UTF-16 file with CRLF may take four bytes for each that it decodes to.
 const MAX_FILE_BYTES: u64 = 4 * MAX_SETTINGS_BYTES as u64 + 2;
+
+type Changes = Result<Vec<UserChange>, String>;
+
+/// Tells what a file with these `user` lines needs, to give the running users under the running settings.
+type UserChanges<'a> = dyn Fn(&Settings, Vec<UserLine>) -> Changes + 'a;
 
 /// The config file that the server was started with.
 pub struct ConfigFile {
@@ -54,14 +61,14 @@ impl ConfigFile {
     }
 
     /// Rewrites take turns, and each calls `running` in its turn, so that old settings never replace newer ones.
-    pub fn rewrite(&self, running: impl FnOnce() -> Settings) -> Result<(), String> {
+    pub fn rewrite(&self, running: impl FnOnce() -> Settings, user_changes: &UserChanges) -> Result<(), String> {
         let _one_at_a_time = self.rewriting.lock();
         let (running, name) = (running(), self.path.display());
         let cannot_read = |error| format!("cannot read {name}: {error}");
         let original = read(&self.path).map_err(cannot_read)?;
         let mut text = Vec::new();
         Decoder::new(&original[..]).read_to_end(&mut text).map_err(cannot_read)?;
-        let edited = self.edit(text.clone(), &running)?;
+        let edited = self.edit_users(self.edit(text.clone(), &running)?, &|lines| user_changes(&running, lines))?;
         if edited != text || !self.path.exists() {
             let saved = replace::replace(&self.path, &decoder::encode_like(&original, &edited));
             saved.map_err(|error| format!("cannot write {name}: {error}"))?;
@@ -77,7 +84,7 @@ impl ConfigFile {
         let (mut tried_in_place, mut tried_at_end) = (HashSet::new(), HashSet::new());
         loop {
             let parse = || lines::parse_settings(&text[..], &self.path.display().to_string());
-            let differing = self.differing(&self.settings_from(parse()?)?, running);
+            let differing = self.differing(&self.configuration_from(parse()?)?.settings, running);
             if differing.is_empty() {
                 return Ok(text);
             }
@@ -98,14 +105,35 @@ impl ConfigFile {
         }
     }
 
-    fn settings_from(&self, lines: Vec<Line>) -> Result<Settings, String> {
+    /// Keeps the lines that are still right, as the operator wrote them.
+    fn edit_users(&self, text: Vec<u8>, changes: &dyn Fn(Vec<UserLine>) -> Changes) -> Result<Vec<u8>, String> {
+        let parse = |text: &[u8]| lines::parse_settings(text, &self.path.display().to_string());
+        let needed = changes(self.configuration_from(parse(&text)?)?.users)?;
+        if needed.is_empty() {
+            return Ok(text);
+        }
+        let mut editor = Editor::new(&text, parse(&text)?);
+        for UserChange { name, line } in needed {
+            let words = |line: Vec<u8>| Vec::from_iter(line.split(|&byte| byte == b' ').map(lines::quote));
+            editor.set_user(&name, line.map(|line| words(line).join(" ")));
+        }
+        let edited = editor.finish();
+        match changes(self.configuration_from(parse(&edited)?)?.users)?.first() {
+            Some(wrong) => {
+                Err(format!("the file cannot give the user {} its present rules", lines::quote(&wrong.name)))
+            }
+            None => Ok(edited),
+        }
+    }
+
+    fn configuration_from(&self, lines: Vec<Line>) -> Result<Configuration, String> {
         let mut builder = ConfigBuilder::default();
         file::apply(&self.path, lines, &mut builder)?;
         if builder.memcached.is_drop_in {
             let advice = "Start with a file of Larder's settings, which --print-config makes";
             return Err(format!("{} holds memcached's flags. {advice}", self.path.display()));
         }
-        Ok(builder.finish()?.settings)
+        builder.finish()
     }
 
     /// The names and values of the settings to write next.

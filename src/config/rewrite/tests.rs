@@ -25,7 +25,7 @@ impl Started {
     }
 
     fn rewrite(&self) -> Result<Vec<u8>, String> {
-        self.file.rewrite(|| self.settings.clone()).map(|()| fs::read(&self.file.path).unwrap())
+        self.file.rewrite(|| self.settings.clone(), &|_, _| Ok(Vec::new())).map(|()| fs::read(&self.file.path).unwrap())
     }
 
     /// Rewrites the file, and checks that a restart gives the same settings and that a second rewrite changes nothing.

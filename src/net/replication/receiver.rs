@@ -60,7 +60,7 @@ impl<'k> Receiver<'k> {
         let notifier = channel.as_ref().map(|channel| Arc::clone(channel.notifier())).unwrap_or_default();
         link.set_notifier(Arc::clone(&notifier));
         let (client, now) = (instance.add_client(info, notifier), instance.clock.instant());
-        client.set_authenticated(true);
+        client.login.exempt_from_rules();
         client.status.set_peer_role(PeerRole::Primary);
         Receiver {
             instance,

@@ -12,6 +12,7 @@ use crate::commands;
 use crate::config::MIN_MEMORY;
 use crate::error::Error;
 use crate::instance::Context;
+use crate::protocol::permissions::authorizer;
 
 const MAX_WATCHERS: usize = 20;
 
@@ -178,6 +179,7 @@ fn watch(feeds: &[&[u8]], session: &mut Session, context: &mut Context) -> TextR
     let mut subscriptions = Box::new(Subscriptions::new(context.instance.keyspace.channels(), quota));
     subscriptions.prepare(feeds)?;
     feeds.iter().for_each(|feed| subscriptions.add(Topic::Monitor, feed));
+    authorizer(context.instance, context.client, context.txn.counters()).recheck_subscriptions(Topic::Monitor, feeds);
     (session.watched, session.encoding) = (Some(subscriptions), Some(Encoding::Ignored));
     Ok(())
 }

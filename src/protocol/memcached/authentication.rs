@@ -1,10 +1,12 @@
-//! memcached's SASL and text authentication. Both send a user name, which is ignored since there is one password.
+//! memcached's SASL and text authentication. Both send a user name and a password.
 
 use super::command_stats::{self, RequestError};
 use super::operations::Mode;
 use super::text_parser::{self, Line, LineKind, Verb};
+use crate::acl::DEFAULT_USER;
 use crate::error::Result;
 use crate::instance::Context;
+use crate::protocol::permissions::authorizer;
 use crate::protocol::request::{AfterReply, Request};
 use crate::stats::MemcachedCommand as Command;
 
@@ -12,10 +14,25 @@ pub const MECHANISM: &[u8] = b"PLAIN";
 
 pub const UNAUTHENTICATED: &[u8] = b"CLIENT_ERROR unauthenticated\r\n";
 
+/// Whether there is a password to give, or another user to become.
+pub fn is_offered(context: &Context) -> bool {
+    let users = context.instance.access.users();
+    users.default_user().needs_authentication() || users.iter().len() > 1
+}
+
 /// Checks a SASL PLAIN message: an authorisation identity, a user and a password, separated by zero bytes.
 pub fn sasl_plain(mechanism: &[u8], message: &[u8], context: &Context) -> bool {
-    let password = message.splitn(3, |&byte| byte == 0).nth(2).filter(|_| mechanism == MECHANISM);
-    password.is_some_and(|password| context.instance.authenticate(context.client, password))
+    let mut parts = message.splitn(3, |&byte| byte == 0).skip(1).filter(|_| mechanism == MECHANISM);
+    parts.next().zip(parts.next()).is_some_and(|(user, password)| authenticate(user, password, context))
+}
+
+/// memcached's clients have to send some name, so one that no user has stands for a default user with a password.
+fn authenticate(name: &[u8], password: &[u8], context: &Context) -> bool {
+    let users = context.instance.access.users();
+    let is_placeholder = users.get(name).is_none() && !users.default_user().accepts_any_password();
+    drop(users);
+    let authorizer = authorizer(context.instance, context.client, context.txn.counters());
+    authorizer.authenticate(b"auth", if is_placeholder { DEFAULT_USER } else { name }, password)
 }
 
 /// Runs an unauthenticated text request. The client authenticates with a `set` of any key to `user password`.
@@ -32,8 +49,8 @@ pub fn execute_text(request: &Request, context: &mut Context) -> Result<AfterRep
         return context.out.push(UNAUTHENTICATED).map(|()| AfterReply::KeepOpen);
     };
     command_stats::track((text_parser::with_arguments, Command::Auth), request, context, |context| {
-        let error: &[u8] = match credentials.splitn(2, |&byte| byte == b' ').nth(1) {
-            Some(password) if context.instance.authenticate(context.client, password) => {
+        let error: &[u8] = match memchr::memchr(b' ', credentials) {
+            Some(space) if authenticate(&credentials[..space], &credentials[space + 1..], context) => {
                 return context.out.push(b"STORED\r\n");
             }
             Some(_) => b"CLIENT_ERROR authentication failure\r\n",

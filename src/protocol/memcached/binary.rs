@@ -9,10 +9,11 @@ use super::numbers::Exptime;
 use super::operations::{
     self, Arithmetic, Direction, IncrResult, MAX_KEY, Mode, Retrieval, Storage, TtlRule, WriteStatus,
 };
-use super::{authentication, statistics};
-use crate::error::{Error, Result};
+use super::{authentication, equivalents, statistics};
+use crate::error::{Error, Refusal, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
+use crate::protocol::permissions::{Equivalent, Visit};
 use crate::protocol::request::{AfterReply, DataUse, Frame, Parsed, Request};
 use crate::stats::MemcachedCommand as Command;
 
@@ -295,6 +296,22 @@ pub fn data_use(request: &Request) -> DataUse {
     }
 }
 
+pub fn equivalents(request: &Request, visit: &mut Visit) {
+    let Ok(packet) = Packet::of(request) else { return };
+    let equivalent = match packet.header.verb() {
+        Verb::Get { touches: false, .. } => Equivalent::GET,
+        Verb::Get { touches: true, .. } => Equivalent::GET_AND_TOUCH,
+        Verb::Touch => Equivalent::TOUCH,
+        Verb::Store(mode) => equivalents::of_store(mode),
+        Verb::Delete => Equivalent::DELETE,
+        Verb::IncrDecr(direction) => equivalents::of_arithmetic(direction),
+        Verb::Flush => Equivalent::FLUSH,
+        Verb::Stat => equivalents::of_stats(packet.key),
+        Verb::Version | Verb::Noop | Verb::Quit | Verb::ListMechanisms | Verb::Authenticate | Verb::Unknown => return,
+    };
+    visit(equivalent, packet.key);
+}
+
 pub fn command(request: &Request) -> Option<Command> {
     Packet::of(request).ok()?.header.command()
 }
@@ -328,6 +345,7 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
         operations::abort_store(context.txn, &packet.storage(mode), error)?;
     }
     let status = match error {
+        Error::Refused(Refusal::NoPermission) => Status::UNAUTHENTICATED,
         Error::Refused(_) => {
             return packet.header.reply(
                 context.out,
@@ -359,7 +377,7 @@ pub fn reply_unconfirmed(tag: u64, error: &Error, out: &mut Buffer) -> Result<()
 /// memcached validates both SASL commands, and then reports them as unknown unless authentication is on.
 fn sasl(packet: &Packet, context: &mut Context) -> Result<()> {
     let header = packet.header;
-    if !context.instance.settings().requirepass.is_set() {
+    if !authentication::is_offered(context) {
         fail(header, Status::UNKNOWN, context)
     } else if header.verb() == Verb::ListMechanisms {
         header.reply_ok(context.out, 0, authentication::MECHANISM)

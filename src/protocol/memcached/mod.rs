@@ -7,6 +7,7 @@ mod authentication;
 mod binary;
 mod command_stats;
 mod detail_stats;
+mod equivalents;
 mod key_dump;
 mod keys;
 mod meta;
@@ -22,6 +23,7 @@ pub use keys::MetaKey;
 pub use numbers::MAX_RELATIVE_SECONDS;
 use session::{Encoding, Session};
 
+use super::permissions::Visit;
 use super::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 use crate::clients::{PushKind, PushMessage};
 use crate::error::{Error, Result};
@@ -96,6 +98,14 @@ impl Protocol for Memcached {
             Encoding::Text => text::data_use(request),
             Encoding::Binary => binary::data_use(request),
             Encoding::Ignored => DataUse::None,
+        }
+    }
+
+    fn equivalents(&self, request: &Request, visit: &mut Visit) {
+        match self.session.encoding.unwrap_or_else(|| Encoding::of(request.bytes)) {
+            Encoding::Text => equivalents::of_text(request, visit),
+            Encoding::Binary => binary::equivalents(request, visit),
+            Encoding::Ignored => {}
         }
     }
 

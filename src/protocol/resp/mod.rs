@@ -7,6 +7,7 @@ pub use parser::announced_words;
 use parser::{RespKind, SyntaxError};
 
 use super::http::warn_of_http;
+use super::permissions::Visit;
 use super::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 use crate::clients::PushMessage;
 use crate::commands::{Flags, Reply, Row, Session, TABLE, count_failure, dispatch, end_in_error, write_push};
@@ -62,6 +63,9 @@ impl Protocol for Resp {
             _ => DataUse::None,
         }
     }
+
+    /// None, because `dispatch` checks Redis commands. It knows of databases, transactions and scripts.
+    fn equivalents(&self, _: &Request, _: &mut Visit) {}
 
     fn count_failure(&mut self, request: &Request, error: &Error, context: &mut Context) {
         count_failure(&TABLE, row_of(request), error, &mut self.session, context);

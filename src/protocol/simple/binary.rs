@@ -5,6 +5,7 @@ use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
+use crate::protocol::permissions::Visit;
 use crate::protocol::request::{AfterReply, DataUse, Parsed, Progress, Protocol, Request};
 
 const OK: u8 = 101;
@@ -69,6 +70,10 @@ impl Protocol for Binary {
 
     fn data_use(&self, request: &Request) -> DataUse {
         Operation::data_use(request)
+    }
+
+    fn equivalents(&self, request: &Request, visit: &mut Visit) {
+        Operation::equivalents(request, visit);
     }
 
     fn reply_unconfirmed(&self, _: u64, _: &[u8], _: &Error, out: &mut Buffer) -> Result<()> {

@@ -4,6 +4,7 @@ use crate::error::Result;
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Attributes, Event, Transaction};
 use crate::memory::Buffer;
+use crate::protocol::permissions::{Equivalent, Visit};
 use crate::protocol::request::{DataUse, Frame, Parsed, Request};
 use crate::stats::SimpleCounter;
 
@@ -41,6 +42,17 @@ impl Operation {
             Some(Operation::Put | Operation::Del | Operation::Take) => DataUse::Write,
             Some(Operation::Get) => DataUse::Read,
             Some(Operation::Stats) | None => DataUse::None,
+        }
+    }
+
+    pub fn equivalents(request: &Request, visit: &mut Visit) {
+        match Operation::of(request) {
+            Some(Operation::Put) => visit(Equivalent::SET, request.words[0]),
+            Some(Operation::Del) => visit(Equivalent::DELETE, request.words[0]),
+            Some(Operation::Get) => visit(Equivalent::GET, request.words[0]),
+            Some(Operation::Take) => visit(Equivalent::TAKE, request.words[0]),
+            Some(Operation::Stats) => visit(Equivalent::STATISTICS, b""),
+            None => {}
         }
     }
 

@@ -7,6 +7,7 @@ use super::operations::{MAX_ARGUMENTS, Operation, Response};
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
+use crate::protocol::permissions::Visit;
 use crate::protocol::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 
 /// The longest request or reply, including its line ending.
@@ -76,12 +77,16 @@ impl Protocol for Text {
         Operation::data_use(request)
     }
 
+    fn equivalents(&self, request: &Request, visit: &mut Visit) {
+        Operation::equivalents(request, visit);
+    }
+
     fn reply_unconfirmed(&self, _: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
         reply_with_cause(out, error)
     }
 }
 
-/// For the errors of replication, which have no code of their own.
+/// For the errors of replication and of ACL rules, which have no code of their own.
 fn reply_with_cause(out: &mut Buffer, error: &Error) -> Result<()> {
     out.push_all([b"EUNK ", error.to_string().as_bytes(), b"\n"])
 }

@@ -124,6 +124,11 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("keyspace_hits", Counter::Hits),
         ("keyspace_misses", Counter::Misses),
         ("total_error_replies", Counter::ErrorReplies),
+        ("acl_access_denied_auth", Counter::DeniedLogins),
+        ("acl_access_denied_cmd", Counter::DeniedCommands),
+        ("acl_access_denied_key", Counter::DeniedKeys),
+        ("acl_access_denied_channel", Counter::DeniedChannels),
+        ("acl_access_denied_db", Counter::DeniedDatabases),
         ("sync_replicas_timeouts", Counter::UnconfirmedWrites),
     ];
     let totals = counters.map(|(name, counter)| (name, Total(instance.stats.total(counter))));

@@ -8,6 +8,7 @@ use parking_lot::MutexGuard;
 use super::admission::{self, Writes};
 use super::errors::ScriptErrors;
 use crate::commands::engine::dispatch::check_role;
+use crate::commands::engine::permissions::Attempt;
 use crate::commands::engine::redirect::slot_for_primary;
 use crate::commands::engine::reply::{Outcome, Reply, Version};
 use crate::commands::engine::server_call::{Caller, ServerCall};
@@ -91,6 +92,9 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(Error::fixed("ERR This Redis command is not allowed from script"));
         }
+        if !self.call.client.login.is_unrestricted() {
+            self.check_rules(Attempt { row, args, database: self.call.session.database })?;
+        }
         if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && self.flags.contains(ScriptFlags::NO_WRITES) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
@@ -120,6 +124,14 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         session.version = version;
         let reply = Reply::new(&mut self.memory.replies, version);
         ServerCall { args, txn, reply, session, client, instance, commands }.run_nested(row, args, Caller::Script)
+    }
+
+    #[inline(never)]
+    fn check_rules(&self, attempt: Attempt) -> Outcome {
+        let checked = self.call.authorizer().check(attempt);
+        checked.map_err(|denial| {
+            format!("ERR ACL failure in script: {}", attempt.explain(denial, self.call.client)).into()
+        })
     }
 
     /// Reserves room for the script's arguments, so that on a full server its first write fails and not a later one.
@@ -247,8 +259,13 @@ impl Host for ScriptHost<'_, '_, '_> {
         self.call.txn.abort();
     }
 
-    fn has_command(&self, name: &[u8]) -> bool {
-        self.call.commands.named(name).is_some()
+    fn may_run(&self, args: &[&[u8]]) -> Result<bool> {
+        const UNKNOWN: Error = Error::fixed("ERR Invalid command passed to redis.acl_check_cmd()");
+        let row = self.call.commands.resolve(args).ok_or(UNKNOWN)?;
+        if !row.command.accepts(args.len()) {
+            return Err(Error::fixed("ERR Wrong number of args for redis.acl_check_cmd()"));
+        }
+        Ok(Attempt { row, args, database: self.call.session.database }.check_client(self.call.client).is_ok())
     }
 
     fn resize_quota(&mut self, bytes: usize) -> usize {

@@ -5,29 +5,30 @@ use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::{Access, Attributes, Event, Transaction};
 use crate::number::decimal;
+use crate::protocol::permissions::{Equivalent, like};
 use crate::protocol::request::DataUse;
 use crate::values::{Hash, Kind, View};
 
 pub const COMMANDS: &[TypedCommand] = &[
-    command("get", 2, KeyAccess::Read, get),
-    command("set", 3, KeyAccess::Grow, set),
-    command("del", 2, KeyAccess::Remove, del),
-    command("strlen", 2, KeyAccess::Read, strlen),
-    command("incr", 2, KeyAccess::Grow, |call| add(call, 1)),
-    command("decr", 2, KeyAccess::Grow, |call| add(call, -1)),
-    command("hget", 3, KeyAccess::Read, hget),
-    command("hset", 4, KeyAccess::Grow, hset),
-    command("hdel", 3, KeyAccess::Remove, hdel),
-    command("hexists", 3, KeyAccess::Read, hexists),
-    command("hlen", 2, KeyAccess::Read, hlen),
-    command("hstrlen", 3, KeyAccess::Read, hstrlen),
-    command("hkeys", 2, KeyAccess::Read, hkeys),
-    command("hvals", 2, KeyAccess::Read, hvals),
-    command("hgetall", 2, KeyAccess::Read, hgetall),
-    command("strings", 1, KeyAccess::ListAll, |call| keys_of(call, Kind::String)),
-    command("hashes", 1, KeyAccess::ListAll, |call| keys_of(call, Kind::Hash)),
-    command("ping", 1, KeyAccess::NoKey, |call| call.reply.status("PONG")),
-    command("command", -1, KeyAccess::NoKey, describe),
+    command("get", 2, KeyAccess::Read, like("get KEY"), get),
+    command("set", 3, KeyAccess::Grow, Equivalent::SET_AND_GET, set),
+    command("del", 2, KeyAccess::Remove, like("del KEY"), del),
+    command("strlen", 2, KeyAccess::Read, like("strlen KEY"), strlen),
+    command("incr", 2, KeyAccess::Grow, like("incr KEY"), |call| add(call, 1)),
+    command("decr", 2, KeyAccess::Grow, like("decr KEY"), |call| add(call, -1)),
+    command("hget", 3, KeyAccess::Read, like("hget KEY _"), hget),
+    command("hset", 4, KeyAccess::Grow, like("hset KEY _ _"), hset),
+    command("hdel", 3, KeyAccess::Remove, like("hdel KEY _"), hdel),
+    command("hexists", 3, KeyAccess::Read, like("hexists KEY _"), hexists),
+    command("hlen", 2, KeyAccess::Read, like("hlen KEY"), hlen),
+    command("hstrlen", 3, KeyAccess::Read, like("hstrlen KEY _"), hstrlen),
+    command("hkeys", 2, KeyAccess::Read, like("hkeys KEY"), hkeys),
+    command("hvals", 2, KeyAccess::Read, like("hvals KEY"), hvals),
+    command("hgetall", 2, KeyAccess::Read, like("hgetall KEY"), hgetall),
+    command("strings", 1, KeyAccess::ListAll, Equivalent::LIST_KEYS, |call| keys_of(call, Kind::String)),
+    command("hashes", 1, KeyAccess::ListAll, Equivalent::LIST_KEYS, |call| keys_of(call, Kind::Hash)),
+    command("ping", 1, KeyAccess::NoKey, like("ping"), |call| call.reply.status("PONG")),
+    command("command", -1, KeyAccess::NoKey, like("command"), describe),
 ];
 
 type Handler = fn(&mut TypedCall) -> Result<()>;
@@ -37,6 +38,7 @@ pub struct TypedCommand {
     /// The number of words, including the name. As in Redis, `-n` means at least `n`.
     arity: isize,
     access: KeyAccess,
+    pub equivalent: Equivalent,
     handler: Handler,
 }
 
@@ -57,8 +59,14 @@ struct TypedCall<'a, 'k> {
     reply: Reply<'a>,
 }
 
-const fn command(name: &'static str, arity: isize, access: KeyAccess, handler: Handler) -> TypedCommand {
-    TypedCommand { name, arity, access, handler }
+const fn command(
+    name: &'static str,
+    arity: isize,
+    access: KeyAccess,
+    equivalent: Equivalent,
+    handler: Handler,
+) -> TypedCommand {
+    TypedCommand { name, arity, access, equivalent, handler }
 }
 
 pub fn row_of(name: &[u8]) -> Option<usize> {

@@ -3,7 +3,7 @@
 mod commands;
 mod parser;
 
-use commands::COMMANDS;
+use commands::{COMMANDS, TypedCommand};
 use parser::{MAX_WORDS, TypedKind};
 
 use super::needs_words;
@@ -11,6 +11,7 @@ use crate::commands::Reply;
 use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::memory::{Buffer, Limits};
+use crate::protocol::permissions::Visit;
 use crate::protocol::request::{AfterReply, DataUse, Frame, Parsed, Progress, Protocol, Request};
 
 #[derive(Default)]
@@ -51,13 +52,21 @@ impl Protocol for Typed {
     }
 
     fn data_use(&self, request: &Request) -> DataUse {
-        let command = COMMANDS.get(request.detail as usize).filter(|_| TypedKind::of(request) == TypedKind::Command);
-        command.map_or(DataUse::None, |command| command.data_use())
+        command_of(request).map_or(DataUse::None, |command| command.data_use())
+    }
+
+    fn equivalents(&self, request: &Request, visit: &mut Visit) {
+        let key = request.words.get(1).copied().unwrap_or_default();
+        command_of(request).inspect(|command| visit(command.equivalent, key));
     }
 
     fn reply_unconfirmed(&self, _: u64, _: &[u8], error: &Error, out: &mut Buffer) -> Result<()> {
         Reply::new(out, Default::default()).error(error)
     }
+}
+
+fn command_of(request: &Request) -> Option<&'static TypedCommand> {
+    COMMANDS.get(request.detail as usize).filter(|_| TypedKind::of(request) == TypedKind::Command)
 }
 
 /// Looks the command up, and records its row and its key in the frame.
