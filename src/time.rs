@@ -106,6 +106,15 @@ impl Clock {
         }
     }
 
+    /// Blocks the thread. A manual clock moves on instead.
+    pub fn sleep(&self, length: Duration) {
+        match self {
+            Clock::System => std::thread::sleep(length),
+            #[cfg(any(test, fuzzing))]
+            Clock::Manual(_) => self.advance(length),
+        }
+    }
+
     /// A manual clock that starts at 1,800,000,000 seconds after 1970.
     #[cfg(any(test, fuzzing))]
     pub fn manual() -> Clock {

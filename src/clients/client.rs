@@ -81,6 +81,11 @@ impl Client {
         }
     }
 
+    /// Wakes the client's worker from its poll, for a request of this client that is still running there.
+    pub fn wake_worker(&self) {
+        self.notifier.notify();
+    }
+
     /// Ends the wait of a blocking command, and returns whether the client was in one.
     pub fn unblock(&self, ending: BlockState) -> bool {
         let mut block_state = self.status.block_state.lock();

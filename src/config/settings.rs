@@ -251,6 +251,10 @@ settings! {
          From 1000 up, quick commands such as GET and SET are timed only now and then.";
     slowlog_max_len: usize = "slowlog-max-len", "128", LIVE,
         "How many commands the slow log keeps, within 1/64 of maxmemory.";
+    latency_monitor_threshold: usize = "latency-monitor-threshold", "0", LIVE,
+        "The milliseconds from which LATENCY records a command, or other work that keeps clients waiting. 0 turns that off.";
+    enable_debug_command: Allowed = "enable-debug-command", "no", FIXED,
+        "Whether clients may use DEBUG. local allows it over loopback and Unix sockets.";
     requirepass: Password = "requirepass", "", LIVE,
         "The default user's password, which Redis and memcached clients must then give. Other users of the machine can \
          see a flag, so prefer requirepass-file, or LARDER_REQUIREPASS in the environment.";
@@ -298,6 +302,8 @@ settings! {
         "Whether TLS clients must show a certificate. With optional, one that is shown must be valid.";
     tls_replication: bool = "tls-replication", "no", LIVE,
         "Whether a replica connects to its primary with TLS.";
+    tls_cluster: bool = "tls-cluster", "no", LIVE,
+        "Whether MIGRATE connects to its target with TLS, as a replica would.";
     tls_client_cert_file: Option<PathBuf> = "tls-client-cert-file", "", FIXED,
         "The certificate that a replica shows to its primary, in place of tls-cert-file.";
     tls_client_key_file: Option<PathBuf> = "tls-client-key-file", "", FIXED,
@@ -383,7 +389,6 @@ settings! {
     dynamic_hz: bool = "dynamic-hz", "yes", LIVE, NO_EFFECT;
     hz: usize = "hz", "10", LIVE, NO_EFFECT;
     jemalloc_bg_thread: bool = "jemalloc-bg-thread", "yes", LIVE, NO_EFFECT;
-    latency_monitor_threshold: usize = "latency-monitor-threshold", "0", LIVE, NO_EFFECT;
     latency_tracking: bool = "latency-tracking", "yes", LIVE, NO_EFFECT;
     lazyfree_lazy_eviction: bool = "lazyfree-lazy-eviction", "no", LIVE, NO_EFFECT;
     lazyfree_lazy_expire: bool = "lazyfree-lazy-expire", "no", LIVE, NO_EFFECT;

@@ -312,6 +312,11 @@ impl Log {
         self.synced.load(Acquire)
     }
 
+    /// The memory for entries that the kernel has not been given yet.
+    pub fn buffer_bytes(&self) -> usize {
+        self.tail.lock().buffer.capacity()
+    }
+
     pub fn has_failed_sync(&self) -> bool {
         self.sync_has_failed.load(Relaxed)
     }

@@ -9,6 +9,7 @@ mod idle;
 mod libraries;
 mod library_host;
 mod memory_usage;
+pub mod migration;
 mod monitors;
 
 pub mod replication;
@@ -32,6 +33,7 @@ use idle::IdleTracker;
 pub use libraries::AddPolicy;
 use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
+use migration::Transport;
 
 use replication::Replication;
 use saves::Saves;
@@ -77,6 +79,8 @@ pub struct Instance {
     pub run_id: String,
     /// Wakes the main thread, which accepts connections and runs the ticks.
     pub acceptor_notifier: OnceLock<Notifier>,
+    /// How `MIGRATE` reaches other servers. An instance that serves no sockets has none.
+    pub migration_transport: OnceLock<Box<dyn Transport>>,
     pub config_file: Option<ConfigFile>,
     /// A copy of `cluster-enabled`, which a replica asks for at every command.
     is_cluster: bool,
@@ -105,6 +109,7 @@ impl Instance {
             start: clock.instant(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             acceptor_notifier: OnceLock::new(),
+            migration_transport: OnceLock::new(),
             clock,
             config_file: None,
             is_cluster: settings.cluster_enabled,
@@ -220,6 +225,7 @@ impl Instance {
         }
         self.save_if_scheduled();
         self.stats.measure_rate(now);
+        self.migration_transport.get().inspect(|transport| transport.close_idle());
         self.measure_memory();
     }
 

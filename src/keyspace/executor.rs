@@ -20,7 +20,7 @@ use crate::disk::Position;
 use crate::error::Error;
 use crate::error::{Purpose, Result};
 use crate::memory::{Database, INDEX_BYTES_PER_KEY};
-use crate::stats::Counters;
+use crate::stats::{Counters, LatencyEvent};
 use crate::time::Time;
 
 /// After this many fetches for one request, the request waits for the disk itself.
@@ -203,7 +203,9 @@ impl Executor<'_> {
     /// Does a slice of active expiry, and more if that is needed to keep up with the deadlines that so many `requests`
     /// may have set. Tells whether more is worth doing at once.
     pub fn expire_keys(&mut self, requests: u64) -> bool {
-        (0..=requests as usize / KEYS_PER_SWEEP).all(|_| expire_some(&mut self.begin().db.txn))
+        let keyspace = self.txn.keyspace;
+        let expire = || (0..=requests as usize / KEYS_PER_SWEEP).all(|_| expire_some(&mut self.begin().db.txn));
+        keyspace.expires_actively.load(Relaxed) && keyspace.latency.measure(LatencyEvent::ExpireCycle, expire)
     }
 
     /// Prepares an empty database for a dump's `keys`. It does nothing unless memory is plentiful, because the count may
@@ -297,7 +299,8 @@ impl<'k> Executor<'k> {
     /// Does a little of each of the compactor's jobs that is due, and tells whether there may be more to do.
     pub fn maintain_log(&mut self, tier: &Tier, is_stopping: &dyn Fn() -> bool) -> Result<bool> {
         compaction::recount_if_due(&mut self.begin().db.txn, tier);
-        let has_expired = compaction::expire_cold_keys(&mut self.begin().db.txn);
+        let has_expired =
+            self.txn.keyspace.expires_actively.load(Relaxed) && compaction::expire_cold_keys(&mut self.begin().db.txn);
         let has_rewritten = compaction::rewrite_queued(&mut self.begin().db.txn, tier);
         Ok(compaction::compact_if_due(&mut self.begin().db.txn, tier, is_stopping)? | has_expired | has_rewritten)
     }

@@ -17,6 +17,7 @@ use crate::config::DumpTarget;
 use crate::config::{EventClasses, Policy, Settings};
 use crate::error::{Error, ScriptKind};
 use crate::memory::{AccessTracking, Budget, Database, Key, KeyHash, KeyHasher, Limits, Store};
+use crate::stats::LatencyMonitor;
 use crate::stats::PrefixStats;
 use crate::time::{Clock, Time};
 
@@ -44,6 +45,9 @@ pub struct Keyspace {
     pub(super) catalog: Catalog,
     pub pause: Pause,
     pub prefix_stats: PrefixStats,
+    pub latency: LatencyMonitor,
+    /// Only `DEBUG` turns active expiry off.
+    pub(super) expires_actively: AtomicBool,
     /// The snapshots that are being taken.
     pub(super) snapshots: Mutex<Vec<Arc<SnapshotQueue>>>,
     backlog: BacklogState,
@@ -77,6 +81,8 @@ impl Keyspace {
             key_locks,
             time_slice: Duration::from_millis(1),
             threads: settings.threads,
+            latency: LatencyMonitor::new(clock.clone()),
+            expires_actively: AtomicBool::new(true),
             clock,
             items: CachePadded::default(),
             flush_at: AtomicU64::new(u64::MAX),
@@ -202,6 +208,10 @@ impl Keyspace {
         self.time_slice = Duration::ZERO;
     }
 
+    pub fn set_active_expiry(&self, is_on: bool) {
+        self.expires_actively.store(is_on, Relaxed);
+    }
+
     /// When a key next expires or a delayed flush is due. Keys written since active expiry last ran are not included.
     pub fn next_expiry(&self) -> Time {
         Time(self.next_expiry.load(Relaxed).saturating_mul(1000).min(self.flush_at.load(Relaxed)))
@@ -282,6 +292,7 @@ impl Keyspace {
         let announces_evictions = settings.notify_keyspace_events.contains(EventClasses::EVICTED);
         let for_events = if announces_evictions { self.budget.limits().push_backlog() } else { 0 };
         self.budget.update_event_reserve(|room| room.size = for_events);
+        self.latency.set_threshold(settings.latency_monitor_threshold as u64);
         self.tracking.set_max_keys(settings.tracking_table_max_keys);
     }
 

@@ -259,6 +259,15 @@ impl Budget {
         HEAP.in_use().max(self.data() + self.client_bytes())
     }
 
+    /// The heap's resident pages, which include free ones that have not been given back yet.
+    pub fn heap_resident(&self) -> usize {
+        HEAP.resident().max(self.used())
+    }
+
+    pub fn heap_address_space(&self) -> usize {
+        HEAP.address_space()
+    }
+
     /// The highest value of `used` since the last call.
     pub fn take_peak(&self) -> usize {
         HEAP.take_peak().max(self.used())

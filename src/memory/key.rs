@@ -1,5 +1,7 @@
 //! Keys and their hashes. Each use of a hash takes its own bits.
 
+use super::databases::Database;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct KeyHash(u64);
 
@@ -21,6 +23,11 @@ impl KeyHash {
     /// The 40 bits that the cold index keeps of a hash. The top 32 are the position.
     pub(super) fn digest(self) -> u64 {
         self.0 >> 24
+    }
+
+    /// The halves of the hash, made to differ from one database to the next.
+    pub fn in_database(self, database: Database) -> (u32, u32) {
+        (self.position().wrapping_add(database.number() as u32), self.0 as u32)
     }
 
     pub fn halves(self) -> (u32, u32) {

@@ -91,6 +91,11 @@ impl Store {
         self.indexes[database].len()
     }
 
+    /// The bytes that a database's indexes of hot and cold keys take.
+    pub fn index_bytes(&self, database: Database) -> usize {
+        self.indexes[database].footprint() + self.cold(database).footprint()
+    }
+
     /// The databases that have items in memory.
     pub fn hot_databases(&self) -> impl Iterator<Item = Database> + Clone {
         self.indexes.iter().filter(|(_, index)| index.len() > 0).map(|(database, _)| database)

@@ -14,6 +14,7 @@ use signal_hook_mio::v1_0::Signals;
 use super::admission::Admission;
 use super::certificates;
 use super::listener::Listener;
+use super::migration;
 use super::reactor::Reactor;
 use super::replication::Supervisor;
 use super::worker::Worker;
@@ -36,6 +37,7 @@ const NOTIFIER: Token = Token(usize::MAX - 1);
 pub fn serve(instance: &Instance, listeners: Vec<Listener>, on_ready: impl FnOnce(usize)) -> io::Result<()> {
     Supervisor::prepare(instance)?;
     instance.clients.listeners.get_or_init(|| listeners.iter().map(Listener::info).collect());
+    instance.migration_transport.get_or_init(|| Box::<migration::Connections>::default());
     let supervisor = &Arc::<Supervisor>::default();
     thread::scope(|scope| {
         let builder = thread::Builder::new().name("replication".into()).stack_size(SUPERVISOR_STACK);

@@ -3,10 +3,12 @@
 mod acceptor;
 mod admission;
 mod certificates;
+mod channel;
 mod connection;
 mod handshake_log;
 pub mod http;
 mod listener;
+mod migration;
 mod raw_socket;
 mod reactor;
 mod replication;

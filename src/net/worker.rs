@@ -167,11 +167,11 @@ impl<'k> Worker<'k> {
 /// that are still in the reactor.
 fn with_nested_worker<R>(instance: &Instance, reactor: &mut Reactor, number: usize, batch: impl FnOnce() -> R) -> R {
     let (mut reactor, mut nested_worker) = (Some(reactor), None);
-    let mut serve_others = || {
+    let mut serve_others = |may_block| {
         if let Some(reactor) = reactor.take() {
             nested_worker = Some(Box::new(Worker::new(instance, reactor, number)));
         }
-        nested_worker.iter_mut().for_each(|worker| worker.turn(false));
+        nested_worker.iter_mut().for_each(|worker| worker.turn(may_block));
     };
     with_yield_handler(&mut serve_others, batch)
 }

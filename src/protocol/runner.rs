@@ -10,11 +10,13 @@ use super::request::Progress;
 use super::window::{FillStop, ParseCursor, Window};
 use super::{guarded, memcached, resp, simple};
 use crate::clients::{Client, Dialect};
+use crate::config::Durability;
 use crate::error::Result;
 use crate::history::Offset;
 use crate::instance::Instance;
-use crate::keyspace::{DiskWaits, Executor, LastWrite, LockWaiter};
+use crate::keyspace::{DiskWaits, Executor, LastWrite, LockWaiter, Tier};
 use crate::memory::{Budget, Buffer, BufferQuota, set_quota_owner};
+use crate::stats::LatencyEvent;
 use crate::time::Instant;
 
 /// The memory that one argument, or *word*, may take while its request runs: its slice, its hash and a handler's notes.
@@ -197,12 +199,19 @@ impl<'k> Runner<'k> {
             self.instance.keyspace.backlog().request_acks_up_to(offset);
         }
         // The log gets the batch's changes before any of its replies is sent.
-        if self.instance.keyspace.tier().is_some_and(|tier| tier.make_durable().is_err()) {
+        if self.instance.keyspace.tier().is_some_and(|tier| !self.make_durable(tier)) {
             let writers = entries[..done].iter_mut().filter(|entry| entry.has_logged);
             writers.for_each(|entry| entry.stop_reason = Some(StopReason::Abort));
         }
         entries[..done].iter_mut().for_each(BatchEntry::save_outcome);
         done
+    }
+
+    /// Tells whether the log has taken the changes.
+    fn make_durable(&self, tier: &Tier) -> bool {
+        let event =
+            if tier.durability() == Durability::Always { LatencyEvent::LogSync } else { LatencyEvent::LogWrite };
+        self.instance.keyspace.latency.measure(event, || tier.make_durable()).is_ok()
     }
 
     /// Writes all of a client's push messages if a request follows, and otherwise only enough for one socket write.

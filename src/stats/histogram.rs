@@ -44,6 +44,19 @@ impl Histogram {
         self.longest = self.longest.max(other.longest);
     }
 
+    /// For each power of two at which the number rises, how many of `calls` ended within that many microseconds. The
+    /// samples are scaled to `calls`, the exact count.
+    pub fn cumulative(&self, calls: u64) -> Vec<[u64; 2]> {
+        let (mut steps, mut seen) = (Vec::<[u64; 2]>::new(), 0);
+        for (bucket, &count) in self.buckets.iter().enumerate().filter(|&(_, &count)| count > 0) {
+            let bound = if bucket == BUCKETS - 1 { self.longest } else { BOUNDS[bucket].min(self.longest) };
+            seen += u128::from(count);
+            steps.pop_if(|last| last[0] == bound.next_power_of_two());
+            steps.push([bound.next_power_of_two(), (seen * u128::from(calls) / u128::from(self.calls)) as u64]);
+        }
+        steps
+    }
+
     /// The duration in microseconds within which `thousandths` of the calls ended. As in Redis, it is at least one.
     pub fn percentile(&self, thousandths: u64) -> u64 {
         let (rank, mut seen) = ((u128::from(self.calls) * u128::from(thousandths)).div_ceil(1000) as u64, 0);

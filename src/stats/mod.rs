@@ -2,7 +2,9 @@
 
 mod errors;
 mod histogram;
+mod hot_keys;
 mod ids;
+mod latency;
 mod memcached;
 mod prefixes;
 
@@ -14,13 +16,15 @@ use parking_lot::Mutex;
 
 pub use errors::ErrorCode;
 pub use histogram::Histogram;
+use hot_keys::{HotKeys, KeyId};
 use ids::CELLS;
 pub use ids::{CommandClass, CommandCounter, Counter, CounterId, LATENCY_BOUNDS, MAX_COMMANDS};
 pub use ids::{MemcachedCounter, MemoryRefusals, SimpleCounter};
+pub use latency::{LatencyEvent, LatencyMonitor, Spike, SpikeHistory};
 pub use memcached::MemcachedCommand;
 pub use prefixes::{PrefixCounts, PrefixStats};
 
-use crate::time::Instant;
+use crate::time::{Instant, Time};
 
 /// A script can invent error codes, so it may add one only while there are fewer than this many.
 const MAX_ERROR_CODES: usize = 128;
@@ -30,11 +34,16 @@ pub struct Counters {
     cells: [AtomicU64; CELLS],
     /// A histogram for each command row that this thread has run. Other threads lock it only to report or to reset.
     histograms: Mutex<BTreeMap<usize, Box<Histogram>>>,
+    hot_keys: Mutex<HotKeys>,
 }
 
 impl Default for Counters {
     fn default() -> Counters {
-        Counters { cells: [const { AtomicU64::new(0) }; CELLS], histograms: Mutex::default() }
+        Counters {
+            cells: [const { AtomicU64::new(0) }; CELLS],
+            histograms: Mutex::default(),
+            hot_keys: Mutex::default(),
+        }
     }
 }
 
@@ -58,15 +67,19 @@ impl Counters {
     }
 
     /// Records a call's duration if the call was due for timing. Call this before counting the call itself.
+    /// Returns how many calls the sample stands for, if it is one.
     #[inline]
-    pub fn offer_timing(&self, row: usize, class: CommandClass, microseconds: u64) {
-        if self.is_due_for_timing(row) {
-            self.add_timing(row, class, microseconds);
-        }
+    pub fn offer_timing(&self, row: usize, class: CommandClass, microseconds: u64) -> Option<u64> {
+        self.is_due_for_timing(row).then(|| self.add_timing(row, class, microseconds))
+    }
+
+    /// Counts a key of a call that `offer_timing` has taken as a sample of this `weight`.
+    pub fn add_key_use(&self, key: KeyId, weight: u64, now: Time) {
+        self.hot_keys.lock().add(key, weight as u32, now);
     }
 
     #[cold]
-    fn add_timing(&self, row: usize, class: CommandClass, microseconds: u64) {
+    fn add_timing(&self, row: usize, class: CommandClass, microseconds: u64) -> u64 {
         const ALL_TIMED: u64 = 1024;
         /// The period is a prime, so that the samples fall on every position in a pipeline in turn.
         const PERIOD: u64 = 251;
@@ -78,6 +91,7 @@ impl Counters {
         self.set(CommandCounter::NextTimed.of(row), self.get(CommandCounter::Calls.of(row)) + period(histogram));
         self.add(class.microseconds(), weight * microseconds);
         self.add(class.bucket(LATENCY_BOUNDS.partition_point(|&bound| bound < microseconds)), weight);
+        weight
     }
 
     /// Any thread may call this. Afterwards every call is timed again for a while, as after start-up.
@@ -147,6 +161,11 @@ impl Stats {
             counters.histograms.lock().get(&row).inspect(|histogram| all.merge(histogram));
         }
         all
+    }
+
+    /// About how often a key was used of late. It is 0 for a key that is not among the busiest.
+    pub fn key_uses(&self, key: KeyId, now: Time) -> u64 {
+        self.threads.iter().map(|counters| counters.hot_keys.lock().uses(key, now)).sum()
     }
 
     /// Counts one of the server's own errors. `counters` must be the calling thread's.

@@ -93,6 +93,7 @@ fn object_reports_accesses_without_counting_as_one() {
     larder.advance(Duration::from_secs(30));
     client.says("OBJECT ENCODING k").hears(bulk("int")).says("OBJECT REFCOUNT k").hears(YES);
     client.says("OBJECT IDLETIME k").hears(":30\r\n").says("TOUCH k").hears(YES).says("OBJECT IDLETIME k").hears(NO);
+    client.says("CONFIG SET maxmemory-policy allkeys-lru").hears(OK);
     assert!(client.says("OBJECT FREQ k").reply().starts_with("-ERR An LFU maxmemory policy is not selected"));
     client.says("OBJECT FREQ none").hears("$-1\r\n");
 

@@ -39,12 +39,21 @@ const FIXTURE: &[(&str, &str)] = &[
 /// The lengths of an element. A long one makes its collection large, and outgrows the room that any reply starts with.
 const ELEMENT_LENGTHS: [usize; 2] = [1, SHORT_REPLY * 3 / 2];
 
-/// These have the flag `WRITE`, but Larder always refuses them.
-const UNSUPPORTED: &[&str] = &["migrate", "restore-asking"];
+/// This has the flag `WRITE`, but changes nothing without another server. `migrate.rs` puts obstacles in its way.
+const NEEDS_TARGET: &[&str] = &["migrate"];
 
 /// These pick at random or report on the server itself, so only the number of their changes is compared.
-const UNREPEATABLE: &[&str] =
-    &["spop", "srandmember", "hrandfield", "zrandmember", "acl|genpass", "info", "memory|stats"];
+const UNREPEATABLE: &[&str] = &[
+    "spop",
+    "srandmember",
+    "hrandfield",
+    "zrandmember",
+    "acl|genpass",
+    "info",
+    "memory|stats",
+    "memory|doctor",
+    "memory|malloc-stats",
+];
 
 /// These call `Db::enable_undo`. Changes that were rolled back still count in the statistics.
 const ROLLED_BACK: &[&str] = &["xreadgroup"];
@@ -230,7 +239,7 @@ fn check_every_command(setting: Setting) {
             unproven.retain(|other| other.number != row.number || effects.changes == 0);
         }
     }
-    let names: Vec<_> = unproven.iter().map(|row| row.command.name).filter(|it| !UNSUPPORTED.contains(it)).collect();
+    let names: Vec<_> = unproven.iter().map(|row| row.command.name).filter(|it| !NEEDS_TARGET.contains(it)).collect();
     assert!(names.is_empty(), "for each of {names:?}, add a line to src/tests/retries.txt in which it changes a key");
 }
 

@@ -18,7 +18,7 @@ fn server(flags: &str) -> Instance {
 /// Runs `request`, and calls `meanwhile` the first time that the request lets other clients be served.
 fn during(client: &mut ManualClient, request: &str, meanwhile: impl FnOnce()) -> String {
     let mut meanwhile = Some(meanwhile);
-    let reply = with_yield_handler(&mut || meanwhile.take().map_or((), |act| act()), || client.ask(request));
+    let reply = with_yield_handler(&mut |_| meanwhile.take().map_or((), |act| act()), || client.ask(request));
     assert!(meanwhile.is_none(), "{request:.80} let nobody in");
     reply
 }

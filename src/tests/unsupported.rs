@@ -10,7 +10,7 @@ fn a_missing_feature_is_named() {
         let reply = client.says(command).reply();
         assert!(reply.starts_with("-ERR") && reply.contains(feature), "{reply}");
     }
-    client.says("MODULE LIST").says("LATENCY LATEST").hears(resp("[] []"));
+    client.says("MODULE LIST").hears(resp("[]"));
 }
 
 #[test]

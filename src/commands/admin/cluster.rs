@@ -49,10 +49,6 @@ pub const COMMANDS: &[Command] = &[
         .category(CONNECTION),
     server_command("readwrite", 1, &[ANY_TIME, FAST], Keys::None, |call| set_reads_replica(call, false))
         .category(CONNECTION),
-    server_command("restore-asking", -4, &[WRITE], Keys::FIRST, refuse_change)
-        .uses([OVERWRITE])
-        .category(KEYSPACE)
-        .category(DANGEROUS),
 ];
 
 /// Declares a subcommand that would change the cluster's shape.

@@ -3,7 +3,9 @@
 pub mod acl;
 pub mod cluster;
 pub mod configuration;
+pub mod debug;
 pub mod introspection;
+pub mod latency;
 pub mod missing;
 pub mod persistence;
 pub mod replication;

@@ -1,6 +1,7 @@
 //! Commands about the server as a whole.
 
 use super::report::memory::memory_stats;
+use super::report::memory_advice::{doctor, malloc_stats};
 use super::report::{SECTIONS, Sources};
 use crate::commands::prelude::*;
 use crate::commands::session::connection::REDIS_VERSION;
@@ -19,7 +20,9 @@ pub const COMMANDS: &[Command] = &[
     server_command("info", -1, &[ANY_TIME, Flags::WHOLE_KEYSPACE, LENGTHY], Keys::None, info).category(DANGEROUS),
     command("lolwut", -1, &[READ, FAST], Keys::None, lolwut),
     container("memory"),
+    server_command("memory|doctor", 2, &[], Keys::None, doctor),
     command("memory|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("MEMORY", MEMORY_HELP)),
+    server_command("memory|malloc-stats", 2, &[], Keys::None, malloc_stats),
     command("memory|purge", 2, &[], Keys::None, |call| call.reply.ok()),
     server_command("memory|stats", 2, &[Flags::WHOLE_KEYSPACE], Keys::None, memory_stats),
     command("memory|usage", -3, &[READ], Keys::SECOND, memory_usage).uses([INSPECT]),
@@ -31,11 +34,11 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 const MEMORY_HELP: Help = &[
+    ("DOCTOR", "What is wrong with the use of memory, and what to do about it."),
+    ("MALLOC-STATS", "The pages that the allocator holds."),
     ("PURGE", "Nothing: Larder gives memory back unasked."),
     ("STATS", "Where the memory goes."),
     ("USAGE <key> [SAMPLES <count>]", "The bytes that a key and its value take."),
-    ("DOCTOR", UNSUPPORTED),
-    ("MALLOC-STATS", UNSUPPORTED),
 ];
 
 fn dbsize(call: &mut ServerCall) -> Outcome {

@@ -99,6 +99,7 @@ pub fn without_secrets<'a>(name: &'static str, args: &'a [&'a [u8]]) -> impl Ite
         // The call that is tried out may be any of these.
         "acl|dryrun" => at > 3,
         "hello" => args[at.saturating_sub(2)..at].iter().any(|arg| is(arg, "auth")),
+        "migrate" if at > 6 => is(args[at - 1], "auth") || args[at - 2..at].iter().any(|arg| is(arg, "auth2")),
         "config|set" if at > 0 => str::from_utf8(args[at - 1]).ok().is_some_and(redis::is_secret),
         _ => false,
     };

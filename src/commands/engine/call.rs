@@ -58,6 +58,13 @@ impl<'a> Call<'a, '_> {
         (settings.stream_idmp_duration, settings.stream_idmp_maxsize)
     }
 
+    /// About how often a key was used of late, if it is among the busiest. Otherwise it is 0.
+    pub fn sampled_uses(&self, key: &[u8]) -> u64 {
+        self.instance
+            .stats
+            .key_uses(self.instance.keyspace.key(key).hash.in_database(self.db.database()), self.db.now())
+    }
+
     /// Picks a key at random. If the command has to wait for the disk and run again, it gets the same key.
     pub fn random_key(&mut self) -> Result<Option<Vec<u8>>> {
         self.db.random_key(&mut self.session.random_key_seed)

@@ -11,7 +11,7 @@ use super::server_call::{Caller, Commands, ServerCall};
 use super::session::Session;
 use super::table::{CommandSpec, Flags, Row, Table};
 use crate::acl::Place;
-use crate::clients::{BlockState, Topic};
+use crate::clients::{BlockState, Client, Topic};
 use crate::error::{Error, Obstacle, Refusal};
 use crate::instance::{Context, Instance};
 use crate::keyspace::{Conditions, WaitGuard};
@@ -21,6 +21,10 @@ use crate::time::Instant;
 const INTERRUPTED: Error = Error::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
 const DEMOTED: Error =
     Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
+const DEBUG_REFUSED: Error = Error::fixed(
+    "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a local \
+     connection, otherwise you need to set this option in the configuration file, and then restart the server.",
+);
 
 /// Runs the command `args`. `row` is its row in `commands`, or `None` if there is no such command.
 #[inline]
@@ -51,10 +55,8 @@ pub fn dispatch(
             }
             check_role(command, session, instance)?;
         }
-        // A script may run long, so other connections' replies must not wait in the same batch.
-        if command.flags.contains(Flags::ANY_KEY) && !client.runs_scripts.load(Relaxed) {
-            client.runs_scripts.store(true, Relaxed);
-            return Err(Obstacle::NeedsOwnBatch.into());
+        if command.flags.intersects(Flags::ANY_KEY | Flags::PROTECTED) {
+            check_unusual(command, instance, client)?;
         }
         if instance.keyspace.pause.is_active(context.txn.instant()) {
             check_pause(command, session, context)?;
@@ -109,6 +111,21 @@ pub fn check_role(command: &CommandSpec, session: &Session, instance: &Instance)
     let is_exempt = command.flags.contains(exemption | Flags::ANY_KEY)
         || flags.contains(exemption) && !flags.intersects(Flags::READONLY | Flags::WRITE);
     if is_exempt { Ok(()) } else { Err(refusal.into()) }
+}
+
+/// The checks for scripts and for `DEBUG`, which share one branch in `dispatch`.
+#[inline(never)]
+fn check_unusual(command: &CommandSpec, instance: &Instance, client: &Client) -> Outcome {
+    if command.flags.contains(Flags::PROTECTED) {
+        if !instance.settings().enable_debug_command.admits(client.connection.is_local()) {
+            return Err(DEBUG_REFUSED);
+        }
+    } else if !client.runs_scripts.load(Relaxed) {
+        // A script may run long, so other connections' replies must not wait in the same batch.
+        client.runs_scripts.store(true, Relaxed);
+        return Err(Obstacle::NeedsOwnBatch.into());
+    }
+    Ok(())
 }
 
 /// Holds the command back if `CLIENT PAUSE` applies to it.

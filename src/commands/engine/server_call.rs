@@ -16,7 +16,7 @@ use crate::clients::Client;
 use crate::error::{Error, Result};
 use crate::instance::Instance;
 use crate::keyspace::{Access, Transaction};
-use crate::stats::{CommandClass, CommandCounter};
+use crate::stats::{CommandClass, CommandCounter, LatencyEvent};
 use crate::time::Instant;
 
 /// One entry in a family's list of commands.
@@ -143,7 +143,8 @@ impl<'k> ServerCall<'_, 'k> {
         let flags = row.command.flags;
         let is_fast = flags.intersects(Flags::FAST | Flags::BRIEF);
         let is_timed = self.txn.counters().is_due_for_timing(row.number)
-            || self.instance.slowlog.needs_timing(is_fast, self.args.len()) && is_for_slowlog(flags, caller);
+            || self.instance.slowlog.needs_timing(is_fast, self.args.len())
+                && (is_for_slowlog(flags, caller) || self.instance.keyspace.latency.is_on());
         let start = is_timed.then(|| self.instance.clock.instant());
         // Monitors see a script before the commands that it runs, and any other command afterwards.
         if flags.contains(Flags::ANY_KEY) && self.instance.has_monitors() {
@@ -172,7 +173,12 @@ impl<'k> ServerCall<'_, 'k> {
     #[inline(never)]
     fn record_duration(&self, row: &Row, caller: Caller, start: Instant) {
         let (command, micros) = (row.command, self.instance.clock.instant().since(start).as_micros() as u64);
-        self.txn.counters().offer_timing(row.number, class_of(command.flags), micros);
+        let weight = self.txn.counters().offer_timing(row.number, class_of(command.flags), micros);
+        // Asking how often a key is used is no use of it.
+        if let Some(weight) = weight.filter(|_| !command.name.starts_with("object|")) {
+            self.txn.count_key_uses(weight);
+        }
+        self.instance.keyspace.latency.offer(LatencyEvent::of_command(command.flags.contains(Flags::FAST)), micros);
         if self.instance.slowlog.is_slow(micros) && is_for_slowlog(command.flags, caller) {
             self.instance.slowlog.add(
                 self.client,

@@ -40,6 +40,8 @@ bitflags::bitflags! {
         const UNQUEUED = 1 << 25;
         /// The command is as quick as a `FAST` one, although Redis does not give it that flag.
         const BRIEF = 1 << 26;
+        /// The command is refused unless `enable-debug-command` allows it.
+        const PROTECTED = 1 << 30;
     }
 }
 

@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 
 use crate::commands::prelude::*;
+use crate::config::DumpTarget;
+use crate::keyspace::Entry;
 use crate::load::{LoadError, restore_value};
 use crate::memory::Buffer;
 use crate::rdb::{self, Encoding, payload};
@@ -13,13 +15,20 @@ const BAD_FORMAT: Error = Error::fixed("ERR Bad data format");
 pub const COMMANDS: &[Command] = &[
     command("dump", 2, &[READ], Keys::FIRST, dump),
     command("restore", -4, &[GROW, LENGTHY], Keys::FIRST, restore).uses([OVERWRITE]).category(DANGEROUS),
+    // No slot is ever being imported, so this is the same command.
+    command("restore-asking", -4, &[GROW, LENGTHY], Keys::FIRST, restore).uses([OVERWRITE]).category(DANGEROUS),
 ];
 
 fn dump(call: &mut Call) -> Outcome {
     let target = call.dump_target();
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
+    write_payload(&mut call.reply, entry, target)
+}
+
+/// Writes a value as the bulk string that `RESTORE` takes.
+pub fn write_payload(reply: &mut Reply, entry: Entry, target: DumpTarget) -> Outcome {
     let version = payload::version_for(entry.value(), target);
-    call.reply.bulk_in_place(|out| {
+    reply.bulk_in_place(|out| {
         let start = out.len();
         out.push(&[Encoding::written_for(entry.value(), target) as u8])?;
         rdb::write_whole(BufferWriter(out), entry.value(), target)

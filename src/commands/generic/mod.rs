@@ -3,5 +3,6 @@
 pub mod dump;
 pub mod expiry;
 pub mod keys;
+pub mod migrate;
 pub mod object;
 pub mod sort;

@@ -17,7 +17,7 @@ pub const COMMANDS: &[Command] = &[
 
 const HELP: Help = &[
     ("ENCODING <key>", "The name that Redis has for the form in which the value is stored."),
-    ("FREQ <key>", "How often the key was used of late, up to 255. It needs an LFU policy."),
+    ("FREQ <key>", "How often the key was used of late, up to 255. It needs the policy auto, or an LFU policy."),
     ("IDLETIME <key>", "The seconds since the key was last used. It needs a policy other than LFU."),
     ("REFCOUNT <key>", "Always 1, since keys share no values."),
 ];
@@ -27,7 +27,7 @@ fn encoding(call: &mut Call) -> Outcome {
 }
 
 /// Returns the name of the Redis encoding that is closest to how Larder stores the value.
-fn encoding_of(entry: Entry) -> Result<&'static str> {
+pub fn encoding_of(entry: Entry) -> Result<&'static str> {
     const MAX_EMBEDDED: usize = 44;
     let is_integer = |text| decimal::parse_canonical(text).is_some();
     Ok(match entry.kind() {
@@ -51,10 +51,19 @@ fn refcount(call: &mut Call) -> Outcome {
 
 fn freq(call: &mut Call) -> Outcome {
     let Some(usage) = call.db.peek(call.args[2])?.map(|entry| entry.usage()) else { return call.reply.null() };
-    if !is_lfu(call) {
+    if call.db.evicts_automatically() {
+        // The item itself counts only up to three.
+        let uses = call.sampled_uses(call.args[2]).max(usage.frequency(call.db.now()).into());
+        return call.reply.integer(on_log_scale(uses));
+    } else if !is_lfu(call) {
         return Err(untracked("An LFU maxmemory policy is not selected, access frequency"));
     }
     call.reply.integer(usage.frequency(call.db.now()).min(u8::MAX.into()))
+}
+
+/// Counts up to 16 stay as they are, and each doubling from there adds 10.
+fn on_log_scale(uses: u64) -> u8 {
+    if uses <= 16 { uses as u8 } else { (16.0 + 10.0 * (uses as f64 / 16.0).log2()) as u8 }
 }
 
 fn idletime(call: &mut Call) -> Outcome {

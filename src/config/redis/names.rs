@@ -22,7 +22,7 @@ const REPLICATION: &str = "\
 /// defaults, and such a file must not start to evict after an upgrade.
 const MARKERS: &str = "\
     acl-pubsub-default acllog-max-len databases enable-debug-command enable-protected-configs \
-    latency-monitor-threshold stream-idmp-duration stream-idmp-maxsize tracking-table-max-keys";
+    latency-monitor-threshold stream-idmp-duration stream-idmp-maxsize tls-cluster tracking-table-max-keys";
 
 /// The settings that take any number of words. All others take one.
 const LISTS: &str = "\

@@ -38,14 +38,14 @@ const LIVE: &str = "\
     set-max-listpack-value=64, shutdown-on-sigint=default, shutdown-timeout=10, \
     slot-migration-max-failover-repl-bytes=0, slowlog-entry-max-argc=32, slowlog-entry-max-string-len=128, \
     tls-auth-clients-user=off, tls-auto-reload-interval=0, tls-ca-cert-dir=, tls-ciphers=, tls-ciphersuites=, \
-    tls-client-key-file-pass=, tls-cluster=no, tls-dh-params-file=, tls-key-file-pass=, \
+    tls-client-key-file-pass=, tls-dh-params-file=, tls-key-file-pass=, \
     tls-prefer-server-ciphers=no, tls-protocols=, tls-session-cache-size=20480, tls-session-cache-timeout=300, \
     tls-session-caching=yes, use-exit-on-panic=no, vset-force-single-threaded-execution=no, watchdog-period=0";
 
 const FIXED: &str = "\
     always-show-logo=no, aof-rewrite-cpulist=, appenddirname=appendonlydir, appendfilename=appendonly.aof, \
     bgsave-cpulist=, bio-cpulist=, cluster-config-file=nodes.conf, cluster-databases=1, cluster-port=0, \
-    enable-debug-assert=no, enable-debug-command=no, enable-module-command=no, hash-seed=, io-threads=1, \
+    enable-debug-assert=no, enable-module-command=no, hash-seed=, io-threads=1, \
     io-threads-do-reads=no, lua-enable-deprecated-api=no, lua-enable-insecure-api=no, mptcp=no, rdma-bind=, \
     rdma-completion-vector=-1, rdma-rx-size=1048576, repl-mptcp=no, server-cpulist=, set-proc-title=yes, \
     socket-mark-id=0, supervised=no, syslog-enabled=no, syslog-facility=local0, syslog-ident=redis, \

@@ -83,6 +83,11 @@ impl<'k> Db<'k> {
         self.txn.keyspace.policy()
     }
 
+    /// Whether keys leave memory in the order of the `auto` policy, as they do by default with a data directory too.
+    pub fn evicts_automatically(&self) -> bool {
+        self.txn.keyspace.eviction_order() == Policy::Auto
+    }
+
     pub fn budget(&self) -> &'k Arc<Budget> {
         self.txn.budget()
     }

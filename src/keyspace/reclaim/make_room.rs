@@ -12,7 +12,7 @@ use crate::keyspace::replication::{Conditions, SnapshotUse};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::txn::{TxnContext, Wait};
 use crate::memory::Queue;
-use crate::stats::Counter;
+use crate::stats::{Counter, LatencyEvent};
 
 /// How many shards are compared to choose where to free memory.
 const SHARDS_COMPARED: usize = 8;
@@ -46,8 +46,8 @@ struct WastedWork {
 
 /// Frees memory until `bytes` more fit. The request's own keys are spared.
 pub fn make_room(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result<()> {
-    let evictions = txn.counters.get(Counter::Evictions);
-    let outcome = free_until_fit(txn, bytes, purpose);
+    let (keyspace, evictions) = (txn.keyspace, txn.counters.get(Counter::Evictions));
+    let outcome = keyspace.latency.measure(LatencyEvent::EvictionCycle, || free_until_fit(txn, bytes, purpose));
     if outcome.is_err() || txn.counters.get(Counter::Evictions) != evictions {
         txn.budget().note_shortage();
         if txn.state.can_undo() {

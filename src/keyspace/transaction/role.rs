@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::guard::Transaction;
 use crate::config::Settings;
 use crate::disk::CatalogKind;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::history::{History, Lineage};
 use crate::keyspace::notify::replicas::Received;
 use crate::keyspace::ops::{CatalogEdit, admit};
@@ -50,6 +50,17 @@ impl Transaction<'_> {
             keyspace.backlog().restart();
             keyspace.set_conditions(Conditions::RECORDING, true);
         }
+    }
+
+    /// Gives a primary's data a new history, in which no replica can resume.
+    pub fn change_replication_id(&mut self) -> Result<()> {
+        let keyspace = self.db.txn.keyspace;
+        if keyspace.conditions().contains(Conditions::REPLICA) {
+            return Err(Error::fixed("ERR a replica has the replication id of its master"));
+        }
+        keyspace.backlog().restart();
+        keyspace.set_conditions(Conditions::RECORDING, true);
+        Ok(())
     }
 
     /// Has a primary stop recording its changes. No replica can resume afterwards.

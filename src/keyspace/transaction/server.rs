@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::guard::Transaction;
-use crate::clients::Topic;
+use crate::clients::{Client, Topic};
 use crate::config::Settings;
 use crate::error::{Error, Purpose, Result};
 use crate::keyspace::compaction::recount_large_values;
@@ -13,7 +13,7 @@ use crate::keyspace::ops::admit;
 use crate::keyspace::ops::databases;
 use crate::keyspace::reclaim::{can_evict_enough, evict_excess_items, make_room};
 use crate::keyspace::txn::UNRESERVED;
-use crate::keyspace::txn::{Access, DatabaseSize, TxnContext, commit};
+use crate::keyspace::txn::{Access, DatabaseSize, TxnContext, commit, yielding};
 use crate::memory::Database;
 use crate::time::{Deadline, Time};
 
@@ -77,6 +77,29 @@ impl Transaction<'_> {
         let found = self.metadata(key)?;
         self.add_waiter(guard, key, WaitKind::Watch { existed: found.is_some() })?;
         Ok(found.and_then(|found| found.deadline).unwrap_or(Deadline::NEVER))
+    }
+
+    /// Counts the keys of a command that has just run, as a sample that stands for `weight` calls.
+    pub fn count_key_uses(&self, weight: u64) {
+        /// Of a command with more keys, only the last so many count, which bounds the cost of a sample.
+        const MAX_KEYS: usize = 16;
+        let txn = &self.db.txn;
+        for &hash in txn.locks.keys_of_command().iter().rev().take(MAX_KEYS) {
+            txn.counters.add_key_use(hash.in_database(txn.state.database), weight, txn.state.now);
+        }
+    }
+
+    /// Lets the keys that were read so far leave memory again, unless a transaction depends on them.
+    pub fn unpin_keys(&mut self) {
+        if !self.is_nested() {
+            self.db.txn.locks.unpin_all();
+        }
+    }
+
+    /// Runs `work` on a thread of its own. Meanwhile the request keeps its keys locked, and the worker of `client` serves
+    /// its other connections. On an error, `work` has not begun.
+    pub fn run_on_thread<T: Send>(&mut self, client: &Client, work: impl FnOnce() -> T + Send) -> Result<T> {
+        yielding::run_on_thread(&mut self.db.txn, client, work)
     }
 
     /// Says which client makes the changes that follow. Set it back to `None` before the request ends.

@@ -77,6 +77,7 @@ pub struct DatabaseSize {
     pub deadlines: DeadlineTotals,
     /// How many of the keys are only on disk.
     pub cold: usize,
+    pub index_bytes: usize,
 }
 
 impl DatabaseSize {
@@ -86,6 +87,7 @@ impl DatabaseSize {
         self.deadlines += store.deadlines_in(database);
         self.deadlines += cold.deadlines();
         self.cold += cold.len();
+        self.index_bytes += store.index_bytes(database);
     }
 }
 

@@ -53,6 +53,8 @@ pub struct LockSet<'k> {
     /// The keys that were pinned before the first nested command, if there has been one.
     declared: Vec<KeyHash>,
     has_nested: bool,
+    /// Where the keys of the running nested command begin in `pinned`.
+    first_of_command: usize,
     /// Whether a shard that is held has changed since its usage was last reported.
     is_modified: bool,
     timed_out_at: Option<Instant>,
@@ -68,6 +70,7 @@ impl<'k> LockSet<'k> {
             pinned: Vec::new(),
             declared: Vec::new(),
             has_nested: false,
+            first_of_command: 0,
             is_modified: false,
             timed_out_at: None,
         }
@@ -249,6 +252,12 @@ impl<'k> LockSet<'k> {
         &self.pinned
     }
 
+    /// The keys that the running command has locked. For `EXEC` and scripts there are none, but their nested commands
+    /// have theirs. Making room reorders the pins, so after that some may be the keys of other nested commands.
+    pub fn keys_of_command(&self) -> &[KeyHash] {
+        self.pinned.get(self.first_of_command..).unwrap_or_default()
+    }
+
     /// Call this before `is_pinned`.
     pub fn sort_pins(&mut self) {
         self.pinned.sort_unstable();
@@ -266,6 +275,7 @@ impl<'k> LockSet<'k> {
 
     #[inline]
     pub fn begin_nested(&mut self) {
+        self.first_of_command = self.pinned.len();
         if !std::mem::replace(&mut self.has_nested, true) {
             self.declared.extend_from_slice(&self.pinned);
         }
@@ -286,6 +296,7 @@ impl<'k> LockSet<'k> {
                 self.pinned.clone_from(&self.declared);
             }
         }
+        self.first_of_command = self.pinned.len();
     }
 
     #[inline(always)]
@@ -329,7 +340,7 @@ impl<'k> LockSet<'k> {
     pub fn release_all(&mut self, now: Time) {
         self.keys.release();
         self.release_shards(now);
-        (self.multi_shard, self.has_nested) = (None, false);
+        (self.multi_shard, self.has_nested, self.first_of_command) = (None, false, 0);
         self.declared.clear();
         self.declared.shrink_to(TOUCHED_PINS);
     }

@@ -4,10 +4,13 @@
 //! holds a shard only during a lookup. At intervals it *yields*, by calling its worker's event loop once.
 
 use std::cell::{Cell, RefCell};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
 
 use scoped_tls_hkt::scoped_thread_local;
 
 use super::context::TxnContext;
+use crate::clients::Client;
 use crate::error::{Obstacle, Result};
 use crate::keyspace::tier::YieldFn;
 use crate::memory::keeping_quota_owner;
@@ -21,18 +24,21 @@ const MAX_SLICES: u32 = 4;
 /// The clock is read once in this many units of work, each of which takes up to about a microsecond.
 const WORK_PER_CHECK: usize = 64;
 
-scoped_thread_local!(static mut SERVE_OTHERS: for<'a> &'a mut (dyn FnMut() + 'a));
+const THREAD_STACK: usize = 256 << 10;
+
+scoped_thread_local!(static mut SERVE_OTHERS: for<'a> &'a mut (dyn FnMut(bool) + 'a));
 thread_local!(static IS_YIELDING: Cell<bool> = const { Cell::new(false) });
 
-/// Runs `requests`. When one of them yields, `serve_others` must serve the connections that are ready, without waiting.
-pub fn with_yield_handler<R>(serve_others: &mut dyn FnMut(), requests: impl FnOnce() -> R) -> R {
+/// Runs `requests`. When one of them yields, `serve_others` must serve the connections that are ready. Its argument
+/// says whether it may wait until there is one, or until the worker is woken.
+pub fn with_yield_handler<R>(serve_others: &mut dyn FnMut(bool), requests: impl FnOnce() -> R) -> R {
     SERVE_OTHERS.set(serve_others, requests)
 }
 
-fn serve_others() {
+fn serve_others(may_block: bool) {
     if SERVE_OTHERS.is_set() {
         IS_YIELDING.set(true);
-        SERVE_OTHERS.with(|serve_others| serve_others());
+        SERVE_OTHERS.with(|serve_others| keeping_quota_owner(|| serve_others(may_block)));
         IS_YIELDING.set(false);
     }
 }
@@ -55,7 +61,7 @@ pub fn yield_if_due(txn: &mut TxnContext) -> Result<()> {
         return Ok(());
     }
     txn.locks.suspend(&mut txn.state)?;
-    keeping_quota_owner(serve_others);
+    serve_others(false);
     let after = clock.instant();
     *txn.locks.keys_mut().slice_end() = Some(after + after.since(now).clamp(slice, slice * MAX_SLICES));
     Ok(())
@@ -75,4 +81,25 @@ pub fn run_yielding<T>(txn: &mut TxnContext, act: impl FnOnce(YieldFn) -> Result
         }
     });
     state.into_inner().1.and(result)
+}
+
+/// Suspends the request, and yields until `work` has ended on another thread.
+pub fn run_on_thread<T: Send>(txn: &mut TxnContext, client: &Client, work: impl FnOnce() -> T + Send) -> Result<T> {
+    txn.locks.suspend(&mut txn.state)?;
+    let (budget, has_ended) = (txn.budget(), AtomicBool::new(false));
+    let work_and_wake = || {
+        let result = budget.with_thread_counted(work);
+        has_ended.store(true, SeqCst);
+        client.wake_worker();
+        result
+    };
+    thread::scope(|scope| {
+        let builder = thread::Builder::new().name("request".into()).stack_size(THREAD_STACK);
+        let thread = builder.spawn_scoped(scope, work_and_wake);
+        let thread = thread.map_err(|error| format!("ERR cannot start a thread: {error}"))?;
+        while SERVE_OTHERS.is_set() && !has_ended.load(SeqCst) {
+            serve_others(true);
+        }
+        Ok(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
 }

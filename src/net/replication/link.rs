@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::io::BufRead;
 use std::time::{Duration, Instant};
 
-use super::channel::Channel;
 use super::failure::Failure;
 use super::full_sync::FullSync;
 use super::handshake::{self, Answer};
@@ -16,7 +15,11 @@ use crate::history::{History, Lineage, Offset};
 use crate::instance::replication::{Link, LinkState};
 use crate::instance::{Instance, LINK_THREAD};
 use crate::keyspace::{Executor, Transaction};
+use crate::net::channel::Channel;
 use crate::protocol::replication::{Applier, Fault};
+
+/// An address that does not answer is given up after this long, or after `repl-timeout` if that is less.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The wait between attempts doubles from the first to the last of these.
 const RECONNECT_DELAYS: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
@@ -95,8 +98,10 @@ impl<'k> Follower<'k> {
     fn attempt(&mut self) -> Result<Infallible, Failure> {
         let (instance, link, settings) = (self.instance, self.link, self.instance.settings().clone());
         link.status().state = LinkState::Connecting;
+        let timeout = CONNECT_TIMEOUT.min(Duration::from_secs(settings.repl_timeout as u64));
+        let tls = settings.tls_replication.then_some(&settings);
         let (channel, info) =
-            Channel::connect(&link.address, &settings, instance.keyspace.budget(), &|| link.is_cancelled())?;
+            Channel::connect(&link.address, (tls, timeout), instance.keyspace.budget(), &|| link.is_cancelled())?;
         let receiver = &mut Receiver::new((instance, link, self.executor.counters()), Ok(channel), info);
         link.status().state = LinkState::Handshake;
         handshake::introduce(receiver, &settings)?;

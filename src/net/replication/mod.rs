@@ -2,7 +2,6 @@
 //!
 //! Each link has a thread of its own, so a slow peer, a slow disk or a large snapshot holds up no worker.
 
-mod channel;
 mod failure;
 mod full_sync;
 mod handshake;

@@ -5,13 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::channel::{CHECK_INTERVAL, Channel};
 use super::spool::Spool;
 use crate::clients::{Client, ConnectionInfo, PeerRole};
 use crate::disk::Position;
 use crate::history::Offset;
 use crate::instance::replication::Link;
 use crate::instance::{CloseReason, Instance};
+use crate::net::channel::{CHECK_INTERVAL, Channel};
 use crate::protocol::replication::Ack;
 use crate::stats::{Counter, Counters};
 use crate::time::Instant;

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::channel::{CHECK_INTERVAL, Channel};
 use crate::clients::ReplicaOptions;
 use crate::command_buffer;
 use crate::config::Size;
@@ -15,6 +14,7 @@ use crate::history::{Offset, ReplicationId};
 use crate::instance::Instance;
 use crate::instance::replication::{Replica, ReplicaState};
 use crate::keyspace::{BacklogReader, Executor, Snapshot, SnapshotUse};
+use crate::net::channel::{CHECK_INTERVAL, Channel};
 use crate::protocol::replication::{Ack, take_acks};
 use crate::stats::{Counter, Counters};
 use crate::time::Instant;

@@ -7,7 +7,6 @@ use std::thread::{self, Scope};
 
 use parking_lot::Mutex;
 
-use super::channel::Channel;
 use super::link;
 use super::sender::Sender;
 use super::upkeep::Upkeep;
@@ -16,6 +15,7 @@ use crate::config::PrimaryAddress;
 use crate::instance::replication::Replica;
 use crate::instance::{CloseReason, Instance};
 use crate::memory::{Buffer, WORKER_STACK};
+use crate::net::channel::Channel;
 use crate::net::socket::Socket;
 
 /// A connection that has asked for a sync, and the replies that it has not been sent yet.

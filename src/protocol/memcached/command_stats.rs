@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::instance::Context;
 use crate::keyspace::Database;
 use crate::protocol::request::Request;
-use crate::stats::{CommandCounter, ErrorCode, MemcachedCommand as Command};
+use crate::stats::{CommandCounter, ErrorCode, LatencyEvent, MemcachedCommand as Command};
 use crate::time::Instant;
 
 /// Receives a request's arguments as the text protocol spells them, and its value if it has one.
@@ -57,7 +57,10 @@ fn count_call(call @ (_, command): Call, request: &Request, context: &mut Contex
 fn record_duration(call @ (_, command): Call, request: &Request, start: Instant, context: &Context) {
     let (slowlog, micros) =
         (&context.instance.slowlog, context.instance.clock.instant().since(start).as_micros() as u64);
-    context.txn.counters().offer_timing(command.row(), command.class(), micros);
+    if let Some(weight) = context.txn.counters().offer_timing(command.row(), command.class(), micros) {
+        context.txn.count_key_uses(weight);
+    }
+    context.instance.keyspace.latency.offer(LatencyEvent::Command, micros);
     if slowlog.is_slow(micros) {
         with_words(call, request, |words| slowlog.add(context.client, context.txn.now(), micros, words));
     }

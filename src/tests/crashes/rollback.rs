@@ -57,7 +57,7 @@ fn run_rounds(instance: &Instance, reference: &mut LocalClient, workload: &mut W
             assert!(client.submit(&request) == reference.submit(&request), "{:.200}", request.commands.join("; "));
         }
         let failing = failing(workload, random, now);
-        let refusal = with_yield_handler(&mut || interfere(instance), || client.submit(&failing)).unwrap();
+        let refusal = with_yield_handler(&mut |_| interfere(instance), || client.submit(&failing)).unwrap();
         assert!(matches!(&refusal, Reply::Line(line) if line.contains("memory")), "{refusal:.200?}");
         if let Some(tier) = instance.keyspace.tier() {
             compactor_round(instance, tier, &mut instance.background_executor(0)).unwrap();

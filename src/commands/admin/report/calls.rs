@@ -8,7 +8,8 @@ use crate::stats::{CommandCounter, MemcachedCommand};
 /// Redis's default percentiles, each as its label and in thousandths.
 const PERCENTILES: [(&str, u64); 3] = [("p50", 500), ("p99", 990), ("p99.9", 999)];
 
-fn rows_and_names(table: &Table) -> impl Iterator<Item = (usize, &'static str)> {
+/// The statistics' row and the name of each of Redis's and memcached's commands.
+pub fn rows_and_names(table: &Table) -> impl Iterator<Item = (usize, &'static str)> {
     table.rows().iter().map(|row| (row.number, row.command.name)).chain(MemcachedCommand::rows_and_names())
 }
 

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::field::FieldValue::{Ratio, Text};
 use super::field::{Field, Sources, fields, level};
+use crate::clients::PeerRole;
 use crate::commands::prelude::*;
 use crate::instance::{Instance, MemoryUsage};
 use crate::sys::process;
@@ -103,7 +104,9 @@ fn human_size(bytes: usize) -> String {
 }
 
 pub fn memory_stats(call: &mut ServerCall) -> Outcome {
-    let keys = call.txn.total_keys();
+    let databases = Vec::from_iter(call.txn.database_sizes().into_iter().filter(|(_, size)| size.keys > 0));
+    let keys: usize = databases.iter().map(|(_, size)| size.keys).sum();
+    let replicas = call.instance.clients.all().into_iter().filter(|it| it.status.peer_role() == PeerRole::Replica);
     let (report, lua) = (MemoryReport::of(call.instance), *call.instance.scripts.footprint.lock());
     let (usage, fragmentation) = (report.usage, report.fragmentation());
     let amounts = [
@@ -111,19 +114,32 @@ pub fn memory_stats(call: &mut ServerCall) -> Outcome {
         ("total.allocated", usage.used()),
         ("startup.allocated", report.fixed()),
         ("replication.backlog", usage.backlog),
+        ("clients.slaves", replicas.map(|replica| replica.total_bytes()).sum()),
         ("clients.normal", usage.clients),
+        ("cluster.links", 0),
+        ("aof.buffer", call.instance.keyspace.tier().map_or(0, |tier| tier.log.buffer_bytes())),
         ("lua.caches", lua.script_bytes),
         ("functions.caches", call.instance.keyspace.catalog_summary().bytes),
+        ("script.VMs", lua.heap_bytes),
         ("overhead.total", report.overhead()),
         ("keys.count", keys),
         ("keys.bytes-per-key", usage.heap().checked_div(keys).unwrap_or(0)),
         ("dataset.bytes", usage.data),
+        ("allocator.allocated", usage.heap()),
         ("allocator.active", usage.heap()),
+        ("allocator.resident", call.txn.budget().heap_resident().max(usage.heap())),
     ];
     let percentages =
         [("dataset.percentage", report.dataset_percentage()), ("peak.percentage", report.peak_percentage())];
-    call.reply.map(amounts.len() + percentages.len() + if fragmentation.is_some() { 2 } else { 0 })?;
+    call.reply
+        .map(amounts.len() + databases.len() + percentages.len() + if fragmentation.is_some() { 2 } else { 0 })?;
     amounts.into_iter().try_for_each(|(name, amount)| call.reply.field(name)?.integer(amount))?;
+    for (database, size) in databases {
+        call.reply.field(format!("db.{}", database.number()))?.map(2)?;
+        call.reply.field("overhead.hashtable.main")?.integer(size.index_bytes)?;
+        // A deadline is part of its item, and is in no table.
+        call.reply.field("overhead.hashtable.expires")?.integer(0)?;
+    }
     percentages.into_iter().try_for_each(|(name, percentage)| call.reply.field(name)?.double(percentage))?;
     if let Some((ratio, bytes)) = fragmentation {
         call.reply.field("fragmentation")?.double(ratio)?;

@@ -5,8 +5,10 @@
 mod calls;
 mod field;
 pub mod memory;
+pub mod memory_advice;
 mod replication;
 
+pub use self::calls::rows_and_names;
 use self::field::FieldValue::{Flag, Level, Record, Seconds, Text, Total};
 pub use self::field::{Field, FieldValue, Sources};
 use self::field::{fields, level};

@@ -74,6 +74,12 @@ impl TrackingTable {
         TrackingTotals { clients, prefixes, keys: table.keys(), readers: table.readers(), bytes: table.bytes() }
     }
 
+    pub fn is_nearly_full(&self) -> bool {
+        let is_near = |size: usize, limit: usize| size >= limit - limit / 10;
+        is_near(self.readers.keys(), self.max_keys.load(Relaxed))
+            || is_near(self.readers.bytes(), self.budget.limits().tracking_share())
+    }
+
     /// Sets `tracking-table-max-keys`, and brings the table within that and within the memory limit's share.
     pub fn set_max_keys(&self, max_keys: usize) {
         self.max_keys.store(if max_keys == 0 { usize::MAX } else { max_keys }, Relaxed);

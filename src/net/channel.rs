@@ -12,18 +12,16 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustls::pki_types::ServerName;
 use socket2::{Domain, Type};
 
+use super::certificates;
+use super::raw_socket::{INTEREST, Readiness, SocketState};
+use super::socket::Socket;
+use super::tls::Tls;
 use crate::clients::{ConnectionInfo, Dialect, Notifier};
 use crate::config::{PrimaryAddress, Settings};
 use crate::memory::Budget;
-use crate::net::certificates;
-use crate::net::raw_socket::{INTEREST, Readiness, SocketState};
-use crate::net::socket::Socket;
-use crate::net::tls::Tls;
 
 /// The longest that a thread waits before it looks whether its link should end.
 pub const CHECK_INTERVAL: Duration = Duration::from_millis(100);
-/// An address that does not answer is given up after this long, or after `repl-timeout` if that is less.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 const SOCKET: Token = Token(0);
 const NOTIFIER: Token = Token(1);
@@ -45,24 +43,25 @@ impl Channel {
         Ok(Channel { socket, poll, events: Events::with_capacity(4), notifier })
     }
 
-    /// Connects to a primary. The error is a clause for the operator.
+    /// Connects to another server, with TLS if there are settings for it. Each of its addresses has `timeout` to answer.
+    /// The error is a clause for the operator.
     pub fn connect(
-        primary: &PrimaryAddress,
-        settings: &Settings,
+        server: &PrimaryAddress,
+        (tls, timeout): (Option<&Settings>, Duration),
         budget: &Arc<Budget>,
         is_stopping: &dyn Fn() -> bool,
     ) -> Result<(Channel, ConnectionInfo), String> {
-        let addresses = (&*primary.host, primary.port).to_socket_addrs();
-        let timeout = CONNECT_TIMEOUT.min(Duration::from_secs(settings.repl_timeout as u64));
+        let addresses = (&*server.host, server.port).to_socket_addrs();
         let mut outcome = Err(io::Error::other("it has no address"));
         for address in addresses.map_err(|error| format!("cannot resolve its name: {error}"))? {
             outcome = outcome.or_else(|_| connect_to(address, timeout, is_stopping).map(|stream| (stream, address)));
         }
         let (stream, address) = outcome.map_err(|error| format!("cannot connect: {error}"))?;
-        let name = ServerName::try_from(primary.host.clone()).unwrap_or_else(|_| address.ip().into());
-        let start_tls =
-            || Tls::to_primary(certificates::load_client(settings)?, name, budget).map_err(|error| error.to_string());
-        let tls = settings.tls_replication.then(start_tls).transpose()?;
+        let name = ServerName::try_from(server.host.clone()).unwrap_or_else(|_| address.ip().into());
+        let start_tls = |settings| {
+            Tls::to_primary(certificates::load_client(settings)?, name, budget).map_err(|error| error.to_string())
+        };
+        let tls = tls.map(start_tls).transpose()?;
         let local = stream.local_addr().ok().and_then(|local| local.as_socket()).map(|local| local.to_string());
         let (peer, descriptor) = (address.to_string(), stream.as_raw_fd());
         let info = ConnectionInfo { dialect: Dialect::Resp, peer, local: local.unwrap_or_default(), descriptor };
