@@ -8,9 +8,9 @@ use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use clap_complete::Shell;
 
 use crate::acl::{Policy, Users};
-use crate::commands::{REDIS_VERSION, TABLE};
+use crate::commands::TABLE;
 use crate::config::arguments::{ArgumentError, Arguments, DEFAULT_BIND, PRINT_CONFIG};
-use crate::config::{Configuration, SETTINGS, UserLine, file, memcached, redis};
+use crate::config::{Configuration, REDIS_VERSION, SETTINGS, UserLine, file, memcached, redis};
 
 const PROGRAM: &str = "larder";
 

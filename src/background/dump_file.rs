@@ -38,18 +38,24 @@ pub fn with_saving(instance: &'static Instance, serve: impl FnOnce() -> Result<(
 /// An earlier thread has answered its last request by now, so its handle can be dropped.
 fn start_thread(instance: &'static Instance, thread: &mut Option<JoinHandle<()>>) {
     let builder = thread::Builder::new().name("saver".into()).stack_size(STACK_SIZE);
-    let run = || while answer_requests(instance, |path| save(instance, path, false, &|| instance.is_stopping())) {};
+    let run = || while answer_requests(instance, |path, must_stop| save(instance, path, false, must_stop)) {};
     match builder.spawn(move || instance.keyspace.budget().with_thread_counted(run)) {
         Ok(started) => *thread = Some(started),
-        Err(error) => while answer_requests(instance, |_| Err(format!("cannot start a thread: {error}"))) {},
+        Err(error) => while answer_requests(instance, |_, _| Err(format!("cannot start a thread: {error}"))) {},
     }
 }
 
 /// Answers the requests so far with the outcome of `save`, and tells whether more have come meanwhile.
-fn answer_requests(instance: &Instance, save: impl FnOnce(&Path) -> Result<(), String>) -> bool {
+fn answer_requests(instance: &Instance, save: impl FnOnce(&Path, &dyn Fn() -> bool) -> Result<(), String>) -> bool {
     let (number, path) = (instance.saves.status().requested, instance.settings().dump_file.clone());
     let changes = instance.stats.since_start(Counter::Changes);
-    let outcome = save(&path).inspect_err(|why| tracing::error!("{why}"));
+    let is_cancelled = || instance.saves.status().cancelled >= number;
+    let outcome = save(&path, &|| instance.is_stopping() || is_cancelled());
+    match &outcome {
+        Err(_) if is_cancelled() => tracing::info!("cancelled the saving of {}", path.display()),
+        Err(why) => tracing::error!("{why}"),
+        Ok(()) => {}
+    }
     instance.saves.finish(number, outcome.map(|()| (instance.clock.now(), changes)))
 }
 
@@ -65,9 +71,9 @@ fn save_at_shutdown(instance: &Instance) -> Result<(), String> {
     save(instance, &path, save_on_shutdown && !has_schedule, &|| false)
 }
 
-fn save(instance: &Instance, path: &Path, is_loaded_once: bool, is_stopping: &dyn Fn() -> bool) -> Result<(), String> {
+fn save(instance: &Instance, path: &Path, is_loaded_once: bool, must_stop: &dyn Fn() -> bool) -> Result<(), String> {
     let (start, target) = (Instant::now(), fs::canonicalize(path).unwrap_or_else(|_| path.into()));
-    let write = |file: &File| write_dump(instance, file, is_loaded_once, is_stopping);
+    let write = |file: &File| write_dump(instance, file, is_loaded_once, must_stop);
     let len = check_replaceable(instance, &target).and_then(|()| write_and_rename(&target, write));
     let len = len.map_err(|error| format!("cannot save {}: {error}", path.display()))?;
     tracing::info!("saved {}: {} in {:.1} s", path.display(), Size(len as usize), start.elapsed().as_secs_f64());
@@ -87,12 +93,12 @@ fn write_dump(
     instance: &Instance,
     mut file: &File,
     is_loaded_once: bool,
-    is_stopping: &dyn Fn() -> bool,
+    must_stop: &dyn Fn() -> bool,
 ) -> io::Result<u64> {
     let counters = Box::<Counters>::default();
     let executor = &mut Executor::for_background(&instance.keyspace, &counters, 0);
     let mut attempts = 1;
-    while let Err(cause) = write_snapshot(executor, file, is_loaded_once, is_stopping)? {
+    while let Err(cause) = write_snapshot(executor, file, is_loaded_once, must_stop)? {
         if attempts == ATTEMPTS {
             return Err(io::Error::other(cause));
         }
@@ -108,9 +114,9 @@ fn write_snapshot(
     executor: &mut Executor,
     mut file: &File,
     is_loaded_once: bool,
-    is_stopping: &dyn Fn() -> bool,
+    must_stop: &dyn Fn() -> bool,
 ) -> io::Result<Result<(), String>> {
-    let mut snapshot = match executor.begin_snapshot(SnapshotUse::File, is_stopping) {
+    let mut snapshot = match executor.begin_snapshot(SnapshotUse::File, must_stop) {
         Ok(snapshot) => snapshot,
         Err(error) => return Ok(Err(error.cause())),
     };
@@ -118,7 +124,7 @@ fn write_snapshot(
         snapshot.add_property(LOAD_ONCE_PROPERTY, b"yes");
     }
     let mut out = Vec::new();
-    while !is_stopping() {
+    while !must_stop() {
         match executor.read_snapshot(&mut snapshot, None, &mut out) {
             Ok(true) if out.len() < PIECE => continue,
             Ok(true) => file.write_all(&out)?,

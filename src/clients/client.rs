@@ -29,6 +29,30 @@ pub struct Labels {
     pub library_version: Box<[u8]>,
 }
 
+/// What a connection has done since it was opened.
+#[derive(Default)]
+pub struct Totals {
+    pub received: Tally,
+    pub sent: Tally,
+    pub requests: Tally,
+}
+
+/// A count that only the client's own thread raises, so that needs no atomic addition.
+#[derive(Default)]
+pub struct Tally(AtomicU64);
+
+impl Tally {
+    #[inline]
+    pub fn add(&self, amount: usize) {
+        self.0.store(self.get() + amount as u64, Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
 #[derive(Default)]
 pub struct Client {
     pub id: u64,
@@ -44,6 +68,7 @@ pub struct Client {
     /// The memory that the client's unread requests and unsent replies take.
     pub input_bytes: AtomicUsize,
     pub output_bytes: AtomicUsize,
+    pub totals: Totals,
     /// A client that runs scripts is always served alone, since a script would delay the replies of a whole batch.
     pub runs_scripts: AtomicBool,
     /// The client is served alone for one turn, because its next request has turned out to be long.

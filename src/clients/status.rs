@@ -49,6 +49,12 @@ pub struct ClientStatus {
     subscriptions: [AtomicUsize; Topic::ALL.len()],
     /// Set by `CLIENT NO-EVICT`: the client is the last to be evicted for memory.
     pub no_evict: AtomicBool,
+    pub no_touch: AtomicBool,
+    /// Whether `READONLY` is in force.
+    pub reads_replica: AtomicBool,
+    /// Set by `CLIENT CAPA redirect`: a replica answers with its primary's address.
+    pub follows_redirects: AtomicBool,
+    pub watched_keys: AtomicUsize,
     /// The lines that a client of memcached's `watch` has lost, and has not been told of yet.
     pub(super) skipped_lines: AtomicU64,
     pub replica_options: Mutex<Option<Box<ReplicaOptions>>>,
@@ -107,10 +113,18 @@ impl ClientStatus {
             ('t', tracking_mode.is_some()),
             ('R', self.is_redirect_broken.load(Relaxed)),
             ('B', tracking_mode == Some(TrackingMode::Broadcast)),
+            ('d', self.watched_keys.load(Relaxed) > 0 && self.is_watch_dirty.load(Relaxed)),
+            ('r', self.reads_replica.load(Relaxed)),
             ('e', self.no_evict.load(Relaxed)),
+            ('T', self.no_touch.load(Relaxed)),
         ];
         let letters: String = flags.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
         if letters.is_empty() { "N".into() } else { letters }
+    }
+
+    /// The letters of what `CLIENT CAPA` has declared.
+    pub fn capabilities(&self) -> &'static str {
+        if self.follows_redirects.load(Relaxed) { "r" } else { "" }
     }
 
     pub fn is_blocked(&self) -> bool {

@@ -12,7 +12,7 @@ use std::sync::LazyLock;
 pub use admin::acl::configured_users;
 pub use admin::configuration::change_settings;
 pub use admin::report;
-pub use engine::arguments::{NO_SUCH_DATABASE, quoted, wrong_arity};
+pub use engine::arguments::{NO_SUCH_DATABASE, SYNTAX, quoted, wrong_arity};
 pub use engine::dispatch::dispatch;
 pub use engine::failures::{count_failure, end_in_error};
 pub use engine::permissions::{Attempt, Authorizer};
@@ -22,7 +22,6 @@ use engine::server_call::{Command, Commands};
 pub use engine::session::Session;
 pub use engine::table::Flags;
 pub use engine::table::Row;
-pub use session::connection::REDIS_VERSION;
 pub use session::pubsub::write_push;
 
 /// Every command that the server has.

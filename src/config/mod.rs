@@ -38,3 +38,6 @@ pub use user_line::{UserChange, UserLine};
 pub use value::{
     ChannelDefault, ClientCertificates, DumpTarget, Durability, FileMode, LogFormat, LogLevel, Policy, REDACTED, Value,
 };
+
+/// The release of Redis that Larder reports, by which clients and tools decide which commands to send.
+pub const REDIS_VERSION: &str = "7.4.7";

@@ -251,6 +251,14 @@ settings! {
          From 1000 up, quick commands such as GET and SET are timed only now and then.";
     slowlog_max_len: usize = "slowlog-max-len", "128", LIVE,
         "How many commands the slow log keeps, within 1/64 of maxmemory.";
+    commandlog_request_larger_than: i64 = "commandlog-request-larger-than", "-1", LIVE,
+        "The bytes from which a request goes into the large-request log of COMMANDLOG. A negative number turns it off.";
+    commandlog_large_request_max_len: usize = "commandlog-large-request-max-len", "128", LIVE,
+        "How many commands the large-request log keeps, within 1/64 of maxmemory.";
+    commandlog_reply_larger_than: i64 = "commandlog-reply-larger-than", "-1", LIVE,
+        "The bytes from which a reply puts its command into the large-reply log. A negative number turns it off.";
+    commandlog_large_reply_max_len: usize = "commandlog-large-reply-max-len", "128", LIVE,
+        "How many commands the large-reply log keeps, within 1/64 of maxmemory.";
     latency_monitor_threshold: usize = "latency-monitor-threshold", "0", LIVE,
         "The milliseconds from which LATENCY records a command, or other work that keeps clients waiting. 0 turns that off.";
     enable_debug_command: Allowed = "enable-debug-command", "no", FIXED,

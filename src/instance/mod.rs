@@ -12,12 +12,12 @@ mod memory_usage;
 pub mod migration;
 mod monitors;
 
+mod command_log;
 pub mod replication;
 mod role;
 mod saves;
 pub mod script_memory;
 pub mod scripts;
-mod slowlog;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -35,11 +35,11 @@ use memory_usage::MemoryMeter;
 pub use memory_usage::MemoryUsage;
 use migration::Transport;
 
+use command_log::CommandLogs;
+pub use command_log::{CommandLog, LoggedCommand};
 use replication::Replication;
 use saves::Saves;
 use scripts::Scripts;
-pub use slowlog::SlowCommand;
-use slowlog::SlowLog;
 
 use crate::acl::Users;
 use crate::clients::{Client, Clients, ConnectionInfo, Notifier};
@@ -65,7 +65,7 @@ pub struct Instance {
     /// link to the primary.
     pub stats: Stats,
     pub scripts: Scripts,
-    pub slowlog: SlowLog,
+    pub command_logs: CommandLogs,
     pub saves: Saves,
     pub replication: Replication,
 
@@ -98,7 +98,7 @@ impl Instance {
             access: AccessControl::new(&settings),
             stats: Stats::new(settings.threads + 3 + READERS),
             scripts: Scripts::default(),
-            slowlog: SlowLog::new(&settings),
+            command_logs: CommandLogs::new(&settings),
             saves: Saves::default(),
             replication: Replication::new(&settings),
 
@@ -172,7 +172,7 @@ impl Instance {
             txn.start_backlog();
         }
         self.replication.sync_policy.configure(&new);
-        self.slowlog.configure(&new);
+        self.command_logs.configure(&new);
         logging::set_level(new.loglevel);
         self.access.log().configure(&new);
         let exposure = self.exposure();

@@ -11,6 +11,8 @@ pub struct SaveStatus {
     /// How many have been asked for, and how many of those requests have been dealt with.
     pub requested: u64,
     pub finished: u64,
+    /// `BGSAVE CANCEL` has withdrawn the requests up to this one.
+    pub cancelled: u64,
     /// When the last one succeeded, and how many changes there had been before it.
     pub last: Option<(Time, u64)>,
     /// Why the last one failed, if it did.
@@ -60,7 +62,9 @@ impl Saves {
     pub fn finish(&self, number: u64, outcome: Result<(Time, u64), String>) -> bool {
         let mut status = self.status();
         (status.finished, status.last) = (number, outcome.as_ref().ok().copied().or(status.last));
-        status.failure = outcome.err();
+        if outcome.is_ok() || status.cancelled < number {
+            status.failure = outcome.err();
+        }
         status.is_in_progress()
     }
 }

@@ -6,10 +6,10 @@ use super::args::{self, Args, Library};
 use super::heap::{Buffer, single_field};
 use super::{Digest, call, errors, number, stack, state};
 use crate::clients::Version;
+use crate::config::REDIS_VERSION;
 
-const VERSION: [u32; 3] = [7, 0, 15];
 /// The release of Valkey whose interface for scripts Larder has.
-const VALKEY_VERSION: [u32; 3] = [8, 0, 0];
+const VALKEY_VERSION: &str = "8.0.0";
 const MAX_LOG_LINE_LEN: usize = 1024;
 const CONSTANTS: [(&str, u32); 9] = [
     ("LOG_DEBUG", 0),
@@ -38,9 +38,10 @@ pub fn install(lua: &Lua) -> Result<()> {
     redis.define("breakpoint", |_| Ok(false))?;
     redis.define("debug", |_| Ok(()))?;
     redis.table.set("SERVER_NAME", "larder")?;
-    for (server, [major, minor, patch]) in [("REDIS", VERSION), ("VALKEY", VALKEY_VERSION)] {
-        redis.table.set(format!("{server}_VERSION"), format!("{major}.{minor}.{patch}"))?;
-        redis.table.set(format!("{server}_VERSION_NUM"), major << 16 | minor << 8 | patch)?;
+    for (server, version) in [("REDIS", REDIS_VERSION), ("VALKEY", VALKEY_VERSION)] {
+        redis.table.set(format!("{server}_VERSION"), version)?;
+        let number = version.split('.').flat_map(str::parse::<u32>).fold(0, |number, part| number << 8 | part);
+        redis.table.set(format!("{server}_VERSION_NUM"), number)?;
     }
     CONSTANTS.into_iter().try_for_each(|(name, value)| redis.table.set(name, value))
 }

@@ -54,6 +54,26 @@ impl OldItem {
 }
 
 impl Store {
+    /// As `write`, but the new item seems as recently and as often used as the `old` one.
+    #[cold]
+    pub fn write_untouched(
+        &mut self,
+        name: (Database, Key),
+        old: Address,
+        content: (Kind, Content),
+        attributes: Attributes,
+        now: Time,
+    ) -> Address {
+        let before = self.item(old).access();
+        let address = self.write(name, Some(old), content, attributes, now);
+        let restore = |after: AccessInfo| match after.tracking == before.tracking {
+            true => AccessInfo { fetched: after.fetched, ..before },
+            false => AccessInfo { hits: before.hits, stamp: before.stamp, ..after },
+        };
+        self.segments.item_mut(address).0.update_access(restore);
+        address
+    }
+
     /// Writes a key's item. `old` is the address of its current item, if it has one.
     #[inline(always)]
     pub fn write(

@@ -348,6 +348,8 @@ impl Connection {
         let (received, sent) = std::mem::take(&mut self.socket.raw.traffic);
         executor.counters().add(Counter::BytesReceived, received as u64);
         executor.counters().add(Counter::BytesSent, sent as u64);
+        self.client().totals.received.add(received);
+        self.client().totals.sent.add(sent);
         let has_moved = received + sent > 0;
         let was_starved = std::mem::replace(&mut self.is_starved, is_starved);
         if has_moved || is_starved != was_starved {

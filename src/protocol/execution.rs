@@ -121,6 +121,7 @@ impl Pipeline<'_> {
                 *self.consumed = end;
                 env.executor.replace_lock_waiter(None);
                 env.executor.counters().add(Counter::Requests, 1);
+                env.client.totals.requests.add(1);
             }
             if stop_reason.is_some() {
                 return stop_reason;

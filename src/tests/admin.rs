@@ -1,8 +1,9 @@
-//! Administrative commands: `MONITOR`, `SLOWLOG`, `CLIENT PAUSE`, `CLIENT REPLY`, `ROLE`, `WAIT` and `SWAPDB`.
+//! Administrative commands: `MONITOR`, `SLOWLOG`, `COMMANDLOG`, `CLIENT PAUSE`, `CLIENT REPLY`, `ROLE`, `WAIT` and `SWAPDB`.
 
 use std::time::Duration;
 
-use super::harness::{Harness, bulks_in};
+use super::harness::{Harness, bulk, bulks_in};
+use super::shorthand::resp;
 
 #[test]
 fn a_monitor_sees_each_command_once_and_no_secret() {
@@ -40,6 +41,22 @@ fn the_slow_log_keeps_the_latest_commands_in_short() {
     assert_eq!(words[4 + 31], "... (10 more arguments)");
     client.says("CONFIG SET slowlog-log-slower-than -1").says("SLOWLOG RESET").says("SLOWLOG LEN");
     client.hears("+OK\r\n+OK\r\n:0\r\n");
+}
+
+#[test]
+fn large_requests_and_replies_have_logs_of_their_own() {
+    let client = Harness::with("maxmemory 64mb commandlog-request-larger-than 39").resp();
+    client.says("SET abcdef 12345678").says("GET abcdef").says("CONFIG SET commandlog-reply-larger-than 14");
+    client.says("COMMANDLOG RESET large-request").says("SET abcdef 12345678").says("GET abcdef").reply();
+    client.says("CONFIG SET commandlog-request-larger-than -1 commandlog-reply-larger-than -1").reply();
+    let entry = |id, size, words| format!("*1\r\n*6\r\n:{id}\r\n:1800000000\r\n:{size}\r\n{}{}", resp(words), bulk(""));
+    client.says("COMMANDLOG GET 1 LARGE-REQUEST").hears(entry(3, 39, "[SET abcdef 12345678] 127.0.0.1:50000"));
+    client.says("COMMANDLOG GET -1 large-reply").hears(entry(0, 14, "[GET abcdef] 127.0.0.1:50000"));
+    client.says("COMMANDLOG LEN slow").says("CONFIG SET slowlog-log-slower-than 0").says("COMMANDLOG LEN slow");
+    client.hears(":0\r\n+OK\r\n:1\r\n");
+    client
+        .says("COMMANDLOG LEN odd")
+        .hears("-ERR type should be one of the following: slow, large-request, large-reply\r\n");
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn hello_answers_in_the_version_that_it_switches_to() {
     let client = Harness::new().resp();
     let fields = |version| {
         format!(
-            "$6\r\nserver\r\n$5\r\nredis\r\n$7\r\nversion\r\n$6\r\n7.0.15\r\n$5\r\nproto\r\n:{version}\r\n\
+            "$6\r\nserver\r\n$5\r\nredis\r\n$7\r\nversion\r\n$5\r\n7.4.7\r\n$5\r\nproto\r\n:{version}\r\n\
              $2\r\nid\r\n:1\r\n$4\r\nmode\r\n$10\r\nstandalone\r\n$4\r\nrole\r\n$6\r\nmaster\r\n$7\r\nmodules\r\n*0\r\n"
         )
     };
@@ -84,7 +84,7 @@ fn client_list_shows_what_each_connection_has_said_and_done() {
         line.contains("\r\nid=1 addr=127.0.0.1:50000 laddr=127.0.0.1:6379 fd=8 name=web age=5 idle=5 flags=N db=3 ")
     );
     assert!(
-        line.contains(" cmd=select user=default redir=-1 ") && line.contains(" resp=3 lib-name=py lib-ver=8.2\n"),
+        line.contains(" cmd=select user=default redir=-1 ") && line.contains(" resp=3 lib-name=py lib-ver=8.2 "),
         "{line}"
     );
     assert_eq!(second.says("CLIENT LIST TYPE normal").reply().matches(" addr=").count(), 2);
@@ -132,4 +132,65 @@ fn client_kill_ends_those_that_pass_every_filter_and_spares_the_caller_unless_to
     assert!(third.is_closed() && !caller.is_closed());
     assert!(caller.says("CLIENT KILL ID 1 SKIPME no").hears(":1\r\n").is_closed());
     assert!(larder.resp().says("CLIENT KILL 127.0.0.1:50000").hears("+OK\r\n").is_closed());
+}
+
+#[test]
+fn under_no_touch_only_touch_counts_as_a_use() {
+    let larder = Harness::with("maxmemory 64mb maxmemory-policy allkeys-lru");
+    let [quiet, other] = larder.resp_clients();
+    let members: String = (0..2000).map(|number| format!(" m{number}")).collect();
+    other.says("SET k v").says("SADD small a").says(format!("SADD large{members}")).reply();
+    larder.advance(Duration::from_secs(50));
+    quiet.transact(&["CLIENT NO-TOUCH on", "GET k"]);
+    quiet.says("GET k").says("SET k longer").says("SADD small b").says("SADD large b").says("SUNION small large");
+    assert!(quiet.says("EVAL \"redis.call('get', 'k')\" 0").says("CLIENT INFO").reply().contains(" flags=T "));
+    let idle_times = || other.says("OBJECT IDLETIME k").says("OBJECT IDLETIME small").says("OBJECT IDLETIME large");
+    idle_times().hears(":50\r\n:50\r\n:50\r\n");
+    quiet.says("TOUCH small").says("GET k").reply();
+    other.says("SCARD large").reply();
+    idle_times().hears(":50\r\n:0\r\n:0\r\n");
+    quiet.says("RESET").says("GET k").reply();
+    idle_times().hears(":0\r\n:0\r\n:0\r\n");
+}
+
+#[test]
+fn filters_choose_clients_by_what_they_have_said_and_done() {
+    let larder = Harness::new();
+    let [old, named] = larder.resp_clients();
+    larder.advance(Duration::from_secs(10));
+    let caller = larder.resp();
+    old.says("SELECT 3").says("CLIENT CAPA odd REDIRECT").says("CLIENT NO-TOUCH on").says("CLIENT NO-EVICT on").reply();
+    named.says("CLIENT SETNAME web").says("CLIENT SETINFO lib-name py").says("CLIENT SETINFO lib-ver 8").reply();
+    for (filters, ids) in [
+        ("ID 3 1 9 SKIPME no", "3 1"),
+        ("NOT-ID 3 1", "2"),
+        ("SKIPME yes", "1 2"),
+        ("MAXAGE 10", "1 2"),
+        ("MAXAGE 11", ""),
+        ("IDLE 11", ""),
+        ("DB 0 DB 3", "1"),
+        ("NOT-DB 3 NOT-NAME web", "3"),
+        ("FLAGS Te CAPA r", "1"),
+        ("NOT-FLAGS TP NOT-CAPA r", "2 3"),
+        ("FLAGS N LIB-NAME py LIB-VER 8 NAME web", "2"),
+        ("NAME ''", ""),
+        ("IP 127.0.0.1 USER default NOT-TYPE pubsub", "1 2 3"),
+        ("IP 127.0.0", ""),
+    ] {
+        let list = caller.says(format!("CLIENT LIST {filters}")).reply();
+        let found: Vec<_> = list.split_whitespace().filter_map(|field| field.strip_prefix("id=")).collect();
+        assert!(list.starts_with('$') && found.join(" ") == ids, "{filters}: {list}");
+    }
+    caller.says("CLIENT KILL MAXAGE 10 NOT-NAME web").says("CLIENT KILL ID 2 2 3").hears(":1\r\n:1\r\n");
+    assert!(old.is_closed() && named.is_closed() && !caller.is_closed());
+}
+
+#[test]
+fn client_info_counts_watched_keys_and_requests() {
+    let [client, other] = Harness::new().resp_clients();
+    let line = client.says("WATCH a b a").says("CLIENT INFO").reply();
+    assert!(line.contains(" flags=N ") && line.contains(" watch=2 ") && line.contains(" tot-cmds=1\n"), "{line}");
+    assert!(other.says("SET a 1").says("CLIENT LIST ID 1").reply().contains(" flags=d "));
+    let line = client.says("UNWATCH").says("CLIENT INFO").reply();
+    assert!(line.contains(" flags=N ") && line.contains(" watch=0 "), "{line}");
 }

@@ -72,7 +72,7 @@ fn info_gives_the_sections_that_are_asked_for() {
     client.says("INFO keyspace CLUSTER").hears("$44\r\n# Cluster\r\ncluster_enabled:0\r\n\r\n# Keyspace\r\n\r\n");
     client.says("INFO nothing").hears("$0\r\n\r\n");
     let plain = client.says("INFO").reply();
-    assert!(plain.contains("# Server\r\nredis_version:7.0.") && !plain.contains("# Commandstats"));
+    assert!(plain.contains("# Server\r\nredis_version:7.4.") && !plain.contains("# Commandstats"));
     assert_eq!(info(&client, "larder_version"), env!("CARGO_PKG_VERSION"));
     assert_eq!(info(&client, "maxmemory_human"), "16.00M");
 }
@@ -254,7 +254,7 @@ fn keys_can_be_listed_with_their_use() {
 fn lolwut_tells_both_versions() {
     let client = Harness::new().resp();
     let reply = client.says("LOLWUT VERSION 5").reply();
-    assert!(reply.contains("Redis ver. 7.0") && reply.contains(env!("CARGO_PKG_VERSION")), "{reply}");
+    assert!(reply.contains("Redis ver. 7.4") && reply.contains(env!("CARGO_PKG_VERSION")), "{reply}");
     client.says("LOLWUT VERSION five").hears("-ERR value is not an integer or out of range\r\n");
 }
 

@@ -33,13 +33,16 @@ class Connection:
         self.socket.connect(address)
         self.stream = self.socket.makefile("rb")
 
-    def ask(self, request):
+    def send(self, request):
         self.socket.sendall(
             b"".join(
                 b"*%d\r\n" % len(command) + b"".join(b"$%d\r\n%b\r\n" % (len(word), word) for word in command)
                 for command in request
             )
         )
+
+    def ask(self, request):
+        self.send(request)
         return [replies.read(self.stream) for _ in request]
 
     def close(self):

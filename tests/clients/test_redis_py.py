@@ -68,7 +68,7 @@ def test_the_connection_describes_itself(client):
 def test_info_parses(client):
     client.set("k", "v", ex=1000)
     info = client.info("everything")
-    assert info["redis_version"].startswith("7.0.")
+    assert info["redis_version"].startswith("7.4.")
     assert 0 < info["used_memory"] <= info["maxmemory"] == 64 << 20
     assert (info["db3"]["keys"], info["db3"]["expires"], info["cmdstat_set"]["calls"]) == (1, 1, 1)
 

@@ -152,6 +152,22 @@ fn a_save_outlasts_a_flush() {
 }
 
 #[test]
+fn a_cancelled_save_leaves_the_earlier_dump_and_is_no_failure() {
+    let folder = Folder::new();
+    let server = folder.start("");
+    let mut client = server.resp();
+    assert_eq!([client.ask("SET k v"), client.ask("SAVE")], ["+OK", "+OK"]);
+    assert_eq!(client.ask("BGSAVE CANCEL"), "-ERR Background saving is currently not in progress or scheduled");
+    // The transaction holds every shard, so the save cannot get far before it is cancelled.
+    client.send("MULTI\r\nFLUSHALL\r\nBGSAVE\r\nBGSAVE CANCEL\r\nEXEC\r\n");
+    assert_eq!([(); 5].map(|()| client.reply())[4], "+OK +Background saving started +Background saving cancelled");
+    client.await_info("rdb_bgsave_in_progress", 0);
+    assert!(client.ask("INFO persistence").contains("rdb_last_bgsave_status:ok"));
+    assert_eq!(folder.start("").resp().ask("DBSIZE"), ":1");
+    assert_eq!(client.ask("SAVE"), "+OK");
+}
+
+#[test]
 fn either_side_resumes_replication_after_a_warm_start() {
     let ([first, second], warm) = ([(); 2].map(|()| Folder::new()), "--save-on-shutdown yes");
     let await_value = |server: &Server, value: &str| {

@@ -1,7 +1,10 @@
 //! The commands of cluster clients. With `cluster-enabled`, a primary and its replicas are one shard with every slot.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::commands::engine::redirect::{SLOTS, slot_of};
 use crate::commands::prelude::*;
+use crate::commands::session::connection::copy_session_to_client;
 use crate::instance::Member;
 use crate::keyspace::KeyPattern;
 
@@ -84,8 +87,11 @@ fn check_enabled(call: &ServerCall) -> Outcome {
 }
 
 fn set_reads_replica(call: &mut ServerCall, reads_replica: bool) -> Outcome {
-    check_enabled(call)?;
+    if !call.client.status.follows_redirects.load(Relaxed) {
+        check_enabled(call)?;
+    }
     call.session.reads_replica = reads_replica;
+    copy_session_to_client(call);
     call.reply.ok()
 }
 

@@ -25,8 +25,11 @@ fn bgrewriteaof(call: &mut ServerCall) -> Outcome {
 }
 
 fn bgsave(call: &mut ServerCall) -> Outcome {
-    if !matches!(call.args, [_]) && !matches!(call.args, [_, option] if is(option, "schedule")) {
-        return Err(SYNTAX);
+    match call.args {
+        [_] => {}
+        [_, option] if is(option, "schedule") => {}
+        [_, option] if is(option, "cancel") => return cancel(call),
+        _ => return Err(SYNTAX),
     }
     if call.instance.saves.status().is_in_progress() {
         return Err(IN_PROGRESS);
@@ -35,12 +38,25 @@ fn bgsave(call: &mut ServerCall) -> Outcome {
     call.reply.status("Background saving started")
 }
 
+fn cancel(call: &mut ServerCall) -> Outcome {
+    let mut status = call.instance.saves.status();
+    if !status.is_in_progress() {
+        return Err(Error::fixed("ERR Background saving is currently not in progress or scheduled"));
+    } else if call.instance.keyspace.tier().is_some() {
+        return Err(Error::fixed("ERR the backup of a data directory cannot be cancelled"));
+    }
+    status.cancelled = status.requested;
+    call.reply.status("Background saving cancelled")
+}
+
 /// Runs again and again until the save has finished. Unlike in Redis, other clients are served meanwhile.
 fn save(call: &mut ServerCall) -> Outcome {
     let saves = &call.instance.saves;
     let number = call.session.awaited_save.take().or_else(|| saves.request()).ok_or(NO_SAVER)?;
     let status = saves.status().clone();
-    if status.finished < number {
+    if status.cancelled >= number {
+        return Err(Error::fixed("ERR the save was cancelled"));
+    } else if status.finished < number {
         call.session.awaited_save = Some(number);
         return Err(Obstacle::Disk.into());
     }

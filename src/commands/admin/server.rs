@@ -4,7 +4,7 @@ use super::report::memory::memory_stats;
 use super::report::memory_advice::{doctor, malloc_stats};
 use super::report::{SECTIONS, Sources};
 use crate::commands::prelude::*;
-use crate::commands::session::connection::REDIS_VERSION;
+use crate::config::REDIS_VERSION;
 use crate::keyspace::Database;
 
 const FLUSHING: &[Flags] = &[WRITE, Flags::WHOLE_KEYSPACE, LENGTHY];
@@ -99,12 +99,18 @@ fn memory_usage(call: &mut Call) -> Outcome {
 fn shutdown(call: &mut ServerCall) -> Outcome {
     let options = &call.args[1..];
     let has = |name| options.iter().any(|option| is(option, name));
-    let is_known = |option: &&[u8]| ["nosave", "save", "now", "force"].iter().any(|name| is(option, name));
+    let is_known =
+        |option: &&[u8]| ["nosave", "save", "now", "force", "safe", "failover"].iter().any(|name| is(option, name));
     if has("abort") && options.len() == 1 {
         return Err(Error::fixed("ERR No shutdown in progress."));
     }
     if !options.iter().all(is_known) || has("save") && has("nosave") {
         return Err(SYNTAX);
+    }
+    if has("failover") && call.instance.is_cluster() {
+        return Err(Error::fixed("ERR Larder does not support SHUTDOWN FAILOVER. Send FAILOVER first."));
+    } else if has("failover") {
+        return Err(Error::fixed("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
     if call.instance.keyspace.is_busy() && !has("nosave") {
         return Err(call.instance.keyspace.busy_error());

@@ -25,6 +25,7 @@ pub fn describe(table: &Table, client: &Client, now: Instant) -> String {
         ("psub", client.status.subscriptions(Topic::Pattern).to_string()),
         ("ssub", client.status.subscriptions(Topic::Shard).to_string()),
         ("multi", client.status.queued().map_or("-1".into(), |count| count.to_string())),
+        ("watch", client.status.watched_keys.load(Relaxed).to_string()),
         ("qbuf", client.input_bytes.load(Relaxed).to_string()),
         // Larder has no such buffers, but older releases of redis-py fail without these fields.
         ("qbuf-free", "0".into()),
@@ -39,10 +40,15 @@ pub fn describe(table: &Table, client: &Client, now: Instant) -> String {
         ("resp", client.resp_version.load(Relaxed).to_string()),
         ("lib-name", text(library)),
         ("lib-ver", text(library_version)),
+        ("tot-net-in", client.totals.received.get().to_string()),
+        ("tot-net-out", client.totals.sent.get().to_string()),
+        ("tot-cmds", client.totals.requests.get().to_string()),
     ];
-    // Redis clients do not get this field, because their libraries may reject a field that they do not know.
+    // These two are left out unless they say something, because a library may reject a field that Redis does not have.
+    let capabilities = Some(client.status.capabilities()).filter(|it| !it.is_empty()).map(|it| ("capa", it.into()));
     let protocol =
         (client.connection.dialect != Dialect::Resp).then(|| ("protocol", client.connection.dialect.name().into()));
-    let fields: Vec<_> = fields.into_iter().chain(protocol).map(|(name, value)| format!("{name}={value}")).collect();
+    let fields: Vec<_> =
+        fields.into_iter().chain(capabilities).chain(protocol).map(|(name, value)| format!("{name}={value}")).collect();
     fields.join(" ") + "\n"
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::arguments::{database, quoted, wrong_arity};
 use super::blocking::{GRACE, RECHECK};
 use super::permissions::{Attempt, Authorizer};
-use super::redirect::{redirect, slot_for_primary};
+use super::redirect::{redirect, redirect_without_slot, slot_for_primary};
 use super::reply::{Outcome, Reply, Version};
 use super::server_call::{Caller, Commands, ServerCall};
 use super::session::Session;
@@ -52,6 +52,8 @@ pub fn dispatch(
         if instance.keyspace.conditions().intersects(Conditions::REFUSES_WRITES) {
             if instance.is_cluster() {
                 check_slot(commands, command, args, session, context)?;
+            } else if client.status.follows_redirects.load(Relaxed) {
+                redirect_without_slot(command, session, instance)?;
             }
             check_role(command, session, instance)?;
         }
@@ -136,9 +138,16 @@ fn check_pause(command: &CommandSpec, session: &Session, context: &Context) -> O
     end.map_or(Ok(()), |end| Err(Obstacle::Wait(end).into()))
 }
 
-/// For a connection that is blocked, subscribed, tracking or in a transaction, or that has turned replies off.
+/// For a connection that is blocked, subscribed, tracking or in a transaction, or that has turned replies or touching off.
 #[inline(never)]
 fn run_in_mode(call: &mut ServerCall, row: &Row) -> Outcome {
+    call.txn.set_no_touch(call.session.modes.no_touch);
+    let outcome = run_as_author(call, row);
+    call.txn.set_no_touch(false);
+    outcome
+}
+
+fn run_as_author(call: &mut ServerCall, row: &Row) -> Outcome {
     let Some(had_exception) = call.session.modes.tracking.as_ref().map(|tracking| tracking.has_exception) else {
         return run_or_queue(call, row);
     };

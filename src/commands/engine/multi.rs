@@ -1,5 +1,7 @@
 //! A connection's `MULTI` state. Queued commands are packed into one buffer, which counts against the session's quota.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use smallvec::SmallVec;
 
 use super::table::{Flags, Row, Table};
@@ -30,6 +32,12 @@ pub struct Watch {
     pub guard: WaitGuard,
     /// When the first watched key expires. That counts as a change even if nothing has removed the key yet.
     pub deadline: Deadline,
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.guard.client().status.watched_keys.store(0, Relaxed);
+    }
 }
 
 #[derive(Default)]

@@ -186,6 +186,10 @@ impl<'a> Reply<'a> {
         Mark(self.out.len())
     }
 
+    pub fn len_since(&self, mark: Mark) -> usize {
+        self.out.len().saturating_sub(mark.0)
+    }
+
     /// Discards everything that was written since `mark`.
     pub fn truncate(&mut self, mark: Mark) {
         self.out.truncate(mark.0);

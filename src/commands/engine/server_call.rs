@@ -8,13 +8,13 @@ use super::call::Call;
 use super::categories::Categories;
 use super::key_flags::{KeyFlags, KeyFlagsFn, KeyUse};
 use super::permissions::Authorizer;
-use super::reply::{Outcome, Reply};
+use super::reply::{Mark, Outcome, Reply};
 use super::session::Session;
 use super::table::{ArgumentTest, Channels, CommandSpec, Flags, Keys, Row, Table};
 use crate::acl::Place;
 use crate::clients::Client;
 use crate::error::{Error, Result};
-use crate::instance::Instance;
+use crate::instance::{CommandLog, Instance};
 use crate::keyspace::{Access, Transaction};
 use crate::stats::{CommandClass, CommandCounter, LatencyEvent};
 use crate::time::Instant;
@@ -117,6 +117,13 @@ pub enum Caller {
     Script,
 }
 
+/// How things stood before a command that is measured.
+#[derive(Clone, Copy)]
+struct Start {
+    time: Option<Instant>,
+    reply: Mark,
+}
+
 /// A running command with access to everything. The handler of a data command gets only a [`Call`].
 pub struct ServerCall<'a, 'k> {
     /// The command's name, and then its arguments.
@@ -143,9 +150,10 @@ impl<'k> ServerCall<'_, 'k> {
         let flags = row.command.flags;
         let is_fast = flags.intersects(Flags::FAST | Flags::BRIEF);
         let is_timed = self.txn.counters().is_due_for_timing(row.number)
-            || self.instance.slowlog.needs_timing(is_fast, self.args.len())
+            || self.instance.command_logs.slow.needs_timing(is_fast, self.args.len())
                 && (is_for_slowlog(flags, caller) || self.instance.keyspace.latency.is_on());
-        let start = is_timed.then(|| self.instance.clock.instant());
+        let start = (is_timed | self.instance.command_logs.needs_sizes())
+            .then(|| Start { time: is_timed.then(|| self.instance.clock.instant()), reply: self.reply.mark() });
         // Monitors see a script before the commands that it runs, and any other command afterwards.
         if flags.contains(Flags::ANY_KEY) && self.instance.has_monitors() {
             self.reborrow().feed_monitors(row, caller);
@@ -158,9 +166,9 @@ impl<'k> ServerCall<'_, 'k> {
     }
 
     #[inline(always)]
-    fn record_call(&mut self, row: &Row, caller: Caller, start: Option<Instant>) {
+    fn record_call(&mut self, row: &Row, caller: Caller, start: Option<Start>) {
         if let Some(start) = start {
-            self.reborrow().record_duration(row, caller, start);
+            self.reborrow().measure(row, caller, start);
         }
         self.txn.counters().add(CommandCounter::Calls.of(row.number), 1);
         let is_hidden =
@@ -171,26 +179,37 @@ impl<'k> ServerCall<'_, 'k> {
     }
 
     #[inline(never)]
+    fn measure(&self, row: &Row, caller: Caller, start: Start) {
+        if let Some(time) = start.time {
+            self.record_duration(row, caller, time);
+        }
+        let logs = &self.instance.command_logs;
+        if logs.needs_sizes() {
+            self.offer_to(&logs.large_requests, row, caller, request_len(self.args) as u64);
+            self.offer_to(&logs.large_replies, row, caller, self.reply.len_since(start.reply) as u64);
+        }
+    }
+
+    fn offer_to(&self, log: &CommandLog, row: &Row, caller: Caller, amount: u64) {
+        if log.wants(amount) && is_for_slowlog(row.command.flags, caller) {
+            log.add(self.client, self.txn.now(), amount, &mut without_secrets(row.command.name, self.args));
+        }
+    }
+
     fn record_duration(&self, row: &Row, caller: Caller, start: Instant) {
         let (command, micros) = (row.command, self.instance.clock.instant().since(start).as_micros() as u64);
         let weight = self.txn.counters().offer_timing(row.number, class_of(command.flags), micros);
         // Asking how often a key is used is no use of it.
-        if let Some(weight) = weight.filter(|_| !command.name.starts_with("object|")) {
+        let is_use = !command.name.starts_with("object|") && (!self.session.modes.no_touch || command.name == "touch");
+        if let Some(weight) = weight.filter(|_| is_use) {
             self.txn.count_key_uses(weight);
         }
         self.instance.keyspace.latency.offer(LatencyEvent::of_command(command.flags.contains(Flags::FAST)), micros);
-        if self.instance.slowlog.is_slow(micros) && is_for_slowlog(command.flags, caller) {
-            self.instance.slowlog.add(
-                self.client,
-                self.txn.now(),
-                micros,
-                &mut without_secrets(command.name, self.args),
-            );
-        }
+        self.offer_to(&self.instance.command_logs.slow, row, caller, micros);
     }
 
     #[cold]
-    fn record_error(&mut self, row: &Row, caller: Caller, start: Option<Instant>, error: Error) -> Error {
+    fn record_error(&mut self, row: &Row, caller: Caller, start: Option<Start>, error: Error) -> Error {
         if !error.is_rejection() {
             self.count_failed_call(row);
             self.record_call(row, caller, start);
@@ -327,6 +346,12 @@ impl<'k> ServerCall<'_, 'k> {
         let mut args = without_secrets(row.command.name, self.args);
         self.instance.feed_monitors(self.txn, self.session.database, source, &mut args);
     }
+}
+
+/// The length of a command in RESP, where the array and each string have a line with their length.
+fn request_len(args: &[&[u8]]) -> usize {
+    let header = |len: usize| len.max(1).ilog10() as usize + "$0\r\n".len();
+    header(args.len()) + args.iter().map(|arg| header(arg.len()) + arg.len() + 2).sum::<usize>()
 }
 
 #[inline(always)]

@@ -15,7 +15,7 @@ pub struct Session {
     /// The connection closes once the reply is sent.
     pub is_closing: bool,
     pub is_in_script: bool,
-    /// Whether `READONLY` has asked a replica in cluster mode to answer reads itself.
+    /// Whether `READONLY` has asked a replica to answer reads itself, where it would redirect them.
     pub reads_replica: bool,
     pub modes: Modes,
     /// What the statistics already include of the error that is on its way to the client or the script.
@@ -36,6 +36,8 @@ pub struct Modes {
     pub tracking: Option<Box<Tracking>>,
     pub multi: MultiState,
     pub replies: ReplyMode,
+    /// Set by `CLIENT NO-TOUCH`.
+    pub no_touch: bool,
 }
 
 impl Modes {
@@ -45,6 +47,7 @@ impl Modes {
             & self.subscriptions.is_none()
             & self.tracking.is_none()
             & !self.multi.is_open()
+            & !self.no_touch
             & (self.replies == ReplyMode::On)
     }
 

@@ -15,8 +15,7 @@ pub const COMMANDS: &[Command] = &[
     command("rename", 3, &[WRITE], Keys::FIRST_TWO, rename).uses([TAKE, OVERWRITE]),
     command("renamenx", 3, &[WRITE, FAST], Keys::FIRST_TWO, renamenx).uses([TAKE, CREATE]),
     command("scan", -2, &[READ, LENGTHY], Keys::None, scan),
-    command("touch", -2, &[READ, FAST], Keys::ALL, |call| count_keys(call, |db, key| Ok(db.get(key)?.is_some())))
-        .uses([INSPECT]),
+    command("touch", -2, &[READ, FAST], Keys::ALL, touch).uses([INSPECT]),
     command("type", 2, &[READ, FAST], Keys::FIRST, type_of).uses([INSPECT]),
     command("unlink", -2, &[WRITE, FAST], Keys::ALL, del).uses([REMOVE]),
 ];
@@ -31,6 +30,14 @@ fn exists(db: &mut Db, key: &[u8]) -> Result<bool> {
 fn count_keys(call: &mut Call, action: impl Fn(&mut Db, &[u8]) -> Result<bool>) -> Outcome {
     let count: Result<usize> = call.args[1..].iter().map(|key| action(call.db, key).map(usize::from)).sum();
     call.reply.integer(count?)
+}
+
+/// This counts as a use even under `CLIENT NO-TOUCH`.
+fn touch(call: &mut Call) -> Outcome {
+    let no_touch = call.db.set_no_touch(false);
+    let outcome = count_keys(call, |db, key| Ok(db.get(key)?.is_some()));
+    call.db.set_no_touch(no_touch);
+    outcome
 }
 
 fn del(call: &mut Call) -> Outcome {

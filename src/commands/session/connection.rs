@@ -7,14 +7,12 @@ use crate::commands::engine::dispatch::is_confined_to_pubsub;
 use crate::commands::engine::reply::Version;
 use crate::commands::engine::session::Session;
 use crate::commands::prelude::*;
+use crate::config::REDIS_VERSION;
 use crate::instance::Instance;
 use crate::number::decimal;
 
 const BEFORE_AUTH: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
 const ANY_STATE: &[Flags] = &[Flags::NOSCRIPT, ANY_TIME, FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY, Flags::UNQUEUED];
-
-/// The release of Redis whose behaviour Larder follows.
-pub const REDIS_VERSION: &str = "7.0.15";
 
 /// A label is a client's name, or its library's name or version. No quota covers labels, so they must be short.
 const MAX_LABEL: usize = 256;
@@ -68,9 +66,11 @@ fn select(call: &mut ServerCall) -> Outcome {
 }
 
 /// `CLIENT LIST` runs on other threads, which can read the `Client` but not the session.
-pub(super) fn copy_session_to_client(call: &ServerCall) {
+pub fn copy_session_to_client(call: &ServerCall) {
     call.client.database.store(call.session.database.number() as u16, Relaxed);
     call.client.resp_version.store(call.session.version as u8, Relaxed);
+    call.client.status.no_touch.store(call.session.modes.no_touch, Relaxed);
+    call.client.status.reads_replica.store(call.session.reads_replica, Relaxed);
 }
 
 fn auth(call: &mut ServerCall) -> Outcome {

@@ -65,6 +65,7 @@ fn watch(call: &mut ServerCall) -> Outcome {
     for key in &call.args[1..] {
         if !is_dirty.load(Relaxed) {
             watch.deadline = watch.deadline.min(call.txn.watch(&mut watch.guard, key)?);
+            call.client.status.watched_keys.store(watch.guard.key_count(), Relaxed);
         }
     }
     call.reply.ok()

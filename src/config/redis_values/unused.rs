@@ -22,8 +22,7 @@ const LIVE: &str = "\
     cluster-slot-migration-handoff-max-lag-bytes=1048576, cluster-slot-migration-log-max-len=1000, \
     cluster-slot-migration-max-archived-tasks=32, cluster-slot-migration-sync-buffer-drain-timeout=60000, \
     cluster-slot-migration-write-pause-timeout=10000, cluster-slot-stats-enabled=no, \
-    commandlog-large-reply-max-len=128, commandlog-large-request-max-len=128, commandlog-reply-larger-than=1048576, \
-    commandlog-request-larger-than=1048576, crash-log-enabled=yes, crash-memcheck-enabled=yes, debug-context=, \
+    crash-log-enabled=yes, crash-memcheck-enabled=yes, debug-context=, \
     extended-redis-compatibility=no, hide-user-data-from-log=no, ignore-warnings=, import-mode=no, \
     io-threads-always-active=no, key-load-delay=0, key-memory-histograms=no, \
     latency-tracking-info-percentiles=50 99 99.9, lazyexpire-nested-arbitrary-keys=yes, \

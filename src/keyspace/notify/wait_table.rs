@@ -244,6 +244,10 @@ impl WaitGuard {
         self.quota.client()
     }
 
+    pub fn key_count(&self) -> usize {
+        self.waiters.len()
+    }
+
     pub fn hashes(&self) -> impl Iterator<Item = KeyHash> {
         self.waiters.iter().map(|waiter| waiter.hash)
     }

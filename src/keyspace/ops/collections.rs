@@ -204,7 +204,9 @@ fn close_edit<C: Collection>(
         txn.state.command.has_changed = true;
         return store_anew(txn, form);
     }
-    txn.locks.shards_mut().shard_mut(lookup.shard).store.touch(address, txn.state.now);
+    if !txn.state.no_touch {
+        txn.locks.shards_mut().shard_mut(lookup.shard).store.touch(address, txn.state.now);
+    }
     if journal.changed() {
         let logging = journal.into_steps().map_or(edit.if_logged_whole, Logging::Steps);
         commit::record_write(txn, txn.item_ref(lookup.key, address), false, event, logging);

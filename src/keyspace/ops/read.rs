@@ -66,6 +66,12 @@ impl Db<'_> {
         Ok(use_key(&mut self.txn, key)?.1)
     }
 
+    /// Says whether reads and writes stop counting as uses of their keys, and returns what held before. Put that back
+    /// before the request ends.
+    pub fn set_no_touch(&mut self, no_touch: bool) -> bool {
+        std::mem::replace(&mut self.txn.state.no_touch, no_touch)
+    }
+
     /// As `get`, and fails with `WRONGTYPE` unless the value is a string.
     #[inline(never)]
     pub fn string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
@@ -119,6 +125,9 @@ pub(super) fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<
     let (lookup, now) = (look_up_inline(txn, key)?, txn.state.now);
     count_hit_or_miss(txn, key, lookup.address.is_some());
     let Some(address) = lookup.address else { return Ok((lookup, None)) };
+    if txn.state.no_touch {
+        return Ok((lookup, entry_at(txn, lookup)));
+    }
     let (item, object) = txn.store_mut(lookup.shard).touch(address, now);
     Ok((lookup, Some(Entry { item, object })))
 }

@@ -266,7 +266,11 @@ fn put_inline(
         Content::Unchanged if can_amend(txn, lookup) => Logging::Steps(Vec::new()),
         _ => log_whole(txn, lookup),
     };
-    let address = txn.store_mut(lookup.shard).write((database, lookup.key), lookup.address, content, attributes, now);
+    let (name, no_touch, store) = ((database, lookup.key), txn.state.no_touch, txn.store_mut(lookup.shard));
+    let address = match lookup.address {
+        Some(old) if no_touch => store.write_untouched(name, old, content, attributes, now),
+        old => store.write(name, old, content, attributes, now),
+    };
     commit::record_write(txn, txn.item_ref(lookup.key, address), lookup.address.is_none(), event, logging);
 }
 

@@ -83,6 +83,8 @@ pub struct TxnState<'k> {
     pub primary_epoch: Option<Epoch>,
     /// The id of the request's client, if that tracks keys and so may want to be spared its own changes.
     pub author: Option<u64>,
+    /// Whether the request leaves alone what eviction knows of the keys that it uses, as `CLIENT NO-TOUCH` asks.
+    pub no_touch: bool,
 }
 
 impl<'k> TxnState<'k> {
@@ -100,6 +102,7 @@ impl<'k> TxnState<'k> {
             removes_expired: false,
             primary_epoch: None,
             author: None,
+            no_touch: false,
         }
     }
 

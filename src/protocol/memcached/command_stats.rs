@@ -34,8 +34,8 @@ pub fn track<T>(
 ) -> Result<T> {
     let (instance, counters) = (context.instance, context.txn.counters());
     let is_fast = !matches!(command, Command::FlushAll | Command::Stats | Command::CacheMemlimit);
-    let is_timed =
-        counters.is_due_for_timing(command.row()) || instance.slowlog.needs_timing(is_fast, request.words.len());
+    let is_timed = counters.is_due_for_timing(command.row())
+        || instance.command_logs.slow.needs_timing(is_fast, request.words.len());
     let start = is_timed.then(|| instance.clock.instant());
     let result = execute(context)?;
     if let Some(start) = start {
@@ -56,12 +56,12 @@ fn count_call(call @ (_, command): Call, request: &Request, context: &mut Contex
 #[cold]
 fn record_duration(call @ (_, command): Call, request: &Request, start: Instant, context: &Context) {
     let (slowlog, micros) =
-        (&context.instance.slowlog, context.instance.clock.instant().since(start).as_micros() as u64);
+        (&context.instance.command_logs.slow, context.instance.clock.instant().since(start).as_micros() as u64);
     if let Some(weight) = context.txn.counters().offer_timing(command.row(), command.class(), micros) {
         context.txn.count_key_uses(weight);
     }
     context.instance.keyspace.latency.offer(LatencyEvent::Command, micros);
-    if slowlog.is_slow(micros) {
+    if slowlog.wants(micros) {
         with_words(call, request, |words| slowlog.add(context.client, context.txn.now(), micros, words));
     }
 }

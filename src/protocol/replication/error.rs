@@ -1,19 +1,7 @@
 //! Why a replica cannot apply its primary's stream.
 
-use crate::commands::{NO_SUCH_DATABASE, quoted};
+use crate::commands::{NO_SUCH_DATABASE, SYNTAX, quoted};
 use crate::error::Error;
-
-/// Parts of the errors that a command gets for its form, whatever the data. A full sync would not help against those.
-const WRONG_FORM: [&str; 6] = ["syntax", "support", "nrecognized", "number of arg", "Invalid stream ID", "subcommand"];
-
-/// The options that servers after Redis 7.0 have added to its writes. They are listed so that a message can name one
-/// without quoting arguments that may be data.
-const NEWER_OPTIONS: [(&[&str], &[&str]); 4] = [
-    (&["SET"], &["IFEQ", "IFNE", "IFDEQ", "IFDNE"]),
-    (&["BITOP"], &["DIFF", "DIFF1", "ANDOR", "ONE"]),
-    (&["ZUNIONSTORE", "ZINTERSTORE"], &["COUNT"]),
-    (&["GEOSEARCHSTORE"], &["BYPOLYGON"]),
-];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -42,11 +30,8 @@ impl StreamError {
     }
 
     pub(super) fn unsupported(args: &[&[u8]]) -> StreamError {
-        StreamError::lacks(&format!("the command {}", name_of(args)))
-    }
-
-    fn lacks(what: &str) -> StreamError {
-        StreamError { fault: Fault::Unsupported, cause: format!("the primary sent {what}, which Larder lacks") }
+        let cause = format!("the primary sent the command {}, which Larder lacks", name_of(args));
+        StreamError { fault: Fault::Unsupported, cause }
     }
 
     /// For a command that ended in `error`.
@@ -57,15 +42,12 @@ impl StreamError {
         } else if *error == NO_SUCH_DATABASE {
             let cause = format!("the primary's {name} names a database that this server lacks. Raise --databases");
             return StreamError { fault: Fault::Unsupported, cause };
-        } else if !name.starts_with("RESTORE") && !WRONG_FORM.iter().any(|sign| text.contains(sign)) {
-            return StreamError::damaged(&format!("the primary's {name} fails here with: {text}"));
         }
-        match newer_option(&name, args) {
-            Some(option) => StreamError::lacks(&format!("{name} with the option {option}")),
-            None => StreamError {
-                fault: Fault::Unsupported,
-                cause: format!("the primary's {name} fails here with: {text}"),
-            },
+        // An unknown option or kind of payload would fail on any data, so a full sync would not help against it.
+        let cause = format!("the primary's {name} fails here with: {text}");
+        match *error == SYNTAX || name.contains("RESTORE") || name.starts_with("FUNCTION") {
+            true => StreamError { fault: Fault::Unsupported, cause },
+            false => StreamError::damaged(&cause),
         }
     }
 }
@@ -75,11 +57,6 @@ fn name_of(args: &[&[u8]]) -> String {
     let word = |at: usize| quoted(args.get(at).copied().unwrap_or_default(), 64).to_uppercase();
     let has_subcommand = args.len() > 1 && matches!(&*word(0), "FUNCTION" | "SCRIPT" | "XGROUP");
     if has_subcommand { format!("{} {}", word(0), word(1)) } else { word(0) }.escape_debug().to_string()
-}
-
-fn newer_option(name: &str, args: &[&[u8]]) -> Option<&'static str> {
-    let (_, options) = NEWER_OPTIONS.iter().find(|(commands, _)| commands.contains(&name))?;
-    args.iter().find_map(|arg| options.iter().copied().find(|option| arg.eq_ignore_ascii_case(option.as_bytes())))
 }
 
 #[cfg(test)]
@@ -95,10 +72,9 @@ mod tests {
     #[test]
     fn what_larder_lacks_is_named_and_not_taken_for_damage() {
         for (command, error, named) in [
-            ("set k secret ifeq old", "ERR syntax error", "SET with the option IFEQ"),
+            ("set k secret ifodd", "ERR syntax error", "SET fails"),
             ("SELECT 16", "ERR DB index is out of range", "SELECT names a database"),
             ("function renew secret", "ERR unknown subcommand", "FUNCTION RENEW"),
-            ("HSETEX k PXAT 1 FIELDS 1 f secret", "ERR Larder supports only", "HSETEX"),
         ] {
             let (fault, cause) = failure(command, error);
             assert!(fault == Fault::Unsupported && cause.contains(named) && !cause.contains("secret"), "{cause}");

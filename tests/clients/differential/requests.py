@@ -88,6 +88,9 @@ class Requests:
             ("SPOP", "RANDMEMBER", "FIELD", "SCAN")
         ):
             return command[:1]
+        # Cut short, these would list clients, whose lines differ.
+        if command[0] == "CLIENT":
+            return command[:1]
         return self.random.choice([command[: self.random.randint(1, len(command))], [*command, "EXTRA"]])
 
     def _transaction(self, family):

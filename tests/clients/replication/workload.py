@@ -13,6 +13,7 @@ REWRITTEN = """
 SET string value [NX|XX] [GET] (EX lifetime|PX (1|5|lifetime)|PXAT 1|EXAT 1)
 (SETEX string lifetime|PSETEX string (1|5|lifetime)) value
 MSETEX 2 string value string value [NX|XX] (EX lifetime|PX (1|5|lifetime)|PXAT 1)
+INCREX string [BYFLOAT fraction] (EX lifetime|PX (1|5|lifetime)|PXAT 1) [ENX]
 GETEX string (EX lifetime|PX (1|5|lifetime)|PXAT 1)
 (EXPIRE key lifetime|PEXPIRE key (1|5|lifetime)|PEXPIREAT key 1) [NX|XX|GT|LT]
 SADD set (serial)***; SPOP set [1|2|50|100]

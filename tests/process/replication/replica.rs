@@ -24,6 +24,17 @@ fn a_replica_hides_an_expired_key_until_the_pause_of_its_primary_ends() {
 }
 
 #[test]
+fn a_replica_redirects_a_client_that_can_follow() {
+    let (primary, replica) = Node::pair("", "");
+    let (mut client, redirect) = (replica.resp(), format!("-REDIRECT 127.0.0.1:{}", primary.port));
+    assert_eq!([client.ask("GET k"), client.ask("CLIENT CAPA redirect")], ["$-1", "+OK"]);
+    assert_eq!(["GET k", "SET k v", "PING"].map(|command| client.ask(command)), [&redirect, &redirect, "+PONG"]);
+    assert_eq!(["READONLY", "GET k", "SET k v"].map(|command| client.ask(command)), ["+OK", "$-1", &redirect]);
+    replica.ok("REPLICAOF NO ONE");
+    assert_eq!(client.ask("SET k v"), "+OK");
+}
+
+#[test]
 fn no_key_is_evicted_during_a_pause() {
     let primary = Node::start("--maxmemory-policy allkeys-lru");
     primary.fill("k", 100, 8);

@@ -1,0 +1,1 @@
+"""How test_parity.py finds the commands and options that one server has and another lacks."""
