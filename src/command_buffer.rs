@@ -208,6 +208,34 @@ impl KeyWriter {
     /// Adds `item` to a command of the form `name key leader item... trailer`. That is the previous command if it
     /// differs only in its items, and else a new one.
     pub fn merge(&mut self, name: &[u8], leader: &[&[u8]], item: &[&[u8]], trailer: &[&[u8]]) {
+        if self.extend_last(name, leader, item, trailer).is_none() {
+            self.start_mergeable(name, [leader, item], trailer);
+        }
+    }
+
+    /// As `merge`, for a command of the form `name key leader count item...`, in which each item is one word.
+    pub fn merge_counted(&mut self, name: &[u8], leader: &[&[u8]], item: &[u8]) {
+        let Some(last) = self.extend_last(name, leader, &[item], &[]) else {
+            return self.start_mergeable(name, [leader, &[b"1", item]], &[]);
+        };
+        let (buffer, count, mut word) = (&mut *self.0, (last.words - leader.len() - 3) as u64, Vec::new());
+        let start = last.start + header_size(last.words) + size_of_words(&[name, &buffer.key]) + size_of_words(leader);
+        let old = start..start + size_of_words(&[&decimal::text(count - 1)]);
+        write_words(&mut word, &[&decimal::text(count)]);
+        if buffer.reserve(word.len() - old.len()) {
+            buffer.bytes.splice(old, word);
+        }
+    }
+
+    fn start_mergeable(&mut self, name: &[u8], [leader, item]: [&[&[u8]]; 2], trailer: &[&[u8]]) {
+        let (start, trailer_size) = (self.0.bytes.len(), size_of_words(trailer));
+        let words = self.write(&[name], &[leader, item, trailer]);
+        self.0.mergeable = words.map(|words| Mergeable { start, words, trailer_size });
+    }
+
+    /// Adds `item` to the previous command and returns that as it then is, unless a new command is needed.
+    #[inline]
+    fn extend_last(&mut self, name: &[u8], leader: &[&[u8]], item: &[&[u8]], trailer: &[&[u8]]) -> Option<Mergeable> {
         let (buffer, trailer_size) = (&mut *self.0, size_of_words(trailer));
         let fits = |last: &Mergeable| {
             let command = &buffer.bytes[last.start + header_size(last.words)..];
@@ -218,12 +246,7 @@ impl KeyWriter {
                 && last.trailer_size == trailer_size
                 && strip_words(&command[command.len() - trailer_size..], trailer).is_some()
         };
-        let Some(last) = buffer.mergeable.filter(fits) else {
-            let start = buffer.bytes.len();
-            let words = self.write(&[name], &[leader, item, trailer]);
-            self.0.mergeable = words.map(|words| Mergeable { start, words, trailer_size });
-            return;
-        };
+        let last = buffer.mergeable.filter(fits)?;
         let words = last.words + item.len();
         if buffer.reserve(size_of_words(item) + header_size(words) - header_size(last.words)) {
             buffer.bytes.truncate(buffer.bytes.len() - trailer_size);
@@ -232,6 +255,7 @@ impl KeyWriter {
             buffer.rewrite_header(last.start, last.words, words);
             buffer.mergeable = Some(Mergeable { words, ..last });
         }
+        buffer.mergeable
     }
 
     /// Marks the buffer as incomplete, for a change that no command can make.

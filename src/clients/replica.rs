@@ -1,6 +1,6 @@
 //! What a connection says of itself on its way to becoming a replica, and which end of a link it is.
 
-use crate::config::ClusterNode;
+use crate::config::{ClusterNode, DumpTarget};
 use crate::history::{Offset, ReplicationId};
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -24,6 +24,8 @@ pub struct ReplicaOptions {
     pub takes_end_mark: bool,
     /// Whether it takes the stream between the keys of a dump, as only Larder does.
     pub takes_interleaved: bool,
+    /// Whether it has told its version, as Valkey does and Redis does not.
+    pub has_told_version: bool,
     pub wants_dump_only: bool,
     /// Set if it wants a dump without keys, as `redis-cli --functions-rdb` does.
     pub filter: Option<DumpFilter>,
@@ -31,6 +33,19 @@ pub struct ReplicaOptions {
     pub counts_offsets: bool,
     /// The place that its copy stands at, if it has one.
     pub resumes_from: Option<(ReplicationId, Offset)>,
+}
+
+impl ReplicaOptions {
+    /// The server that the replica's snapshot is written for. Only `dump-target` can tell that it is an old one.
+    pub fn dump_target(&self, setting: DumpTarget) -> DumpTarget {
+        match setting {
+            // Larder reads every form, and this one leaves nothing out.
+            _ if self.takes_interleaved => DumpTarget::Redis88,
+            DumpTarget::Redis70 => setting,
+            _ if self.has_told_version => DumpTarget::Valkey91,
+            _ => DumpTarget::Redis88,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -233,9 +233,10 @@ choices! {
     }
 
     /// Which servers a dump is written for, where no single encoding suits them all.
-    DumpTarget, "redis-7.0|redis-8.8" {
+    DumpTarget, "redis-7.0|redis-8.8|valkey-9.1" {
         Redis70 = "redis-7.0",
         Redis88 = "redis-8.8",
+        Valkey91 = "valkey-9.1",
     }
 }
 

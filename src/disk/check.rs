@@ -149,7 +149,7 @@ enum KeyState {
 fn check_key(reader: &mut Reader, last: LastEntry, now: Time) -> ReadResult<KeyState> {
     let (head, extent) = reader.head(last.position)?;
     let (key, head) = (head.key.to_vec(), Head { key: &[], ..head });
-    if head.attributes.has_expired(now) {
+    if head.has_expired(now) {
         return Ok(KeyState::Expired);
     }
     let is_whole = !last.is_lost && read_value(reader, &head, extent, &mut |_, _| true).is_ok();

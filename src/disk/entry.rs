@@ -8,8 +8,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::memory::{Attributes, CasToken, Chain, Database};
 use crate::number::varint;
-use crate::time::Deadline;
-use crate::values::Kind;
+use crate::time::{Deadline, Time};
+use crate::values::{FieldDeadlines, Kind};
 
 /// A byte offset in the log as a whole, which counts the files that compaction has removed too.
 pub type Position = u64;
@@ -73,7 +73,10 @@ const EXTENDED: u16 = 7;
 // The extension's own bits, which say what fields it has.
 const HAS_ACTION: u64 = 1;
 const HAS_DATABASE: u64 = 1 << 1;
-const ALL_EXTENSIONS: u64 = HAS_ACTION | HAS_DATABASE;
+const HAS_FIRST_FIELD_DEADLINE: u64 = 1 << 2;
+const HAS_FIELD_DEADLINE_COUNT: u64 = 1 << 3;
+const HAS_LAST_FIELD_DEADLINE: u64 = 1 << 4;
+const ALL_EXTENSIONS: u64 = (HAS_LAST_FIELD_DEADLINE << 1) - 1;
 
 /// Everything in an entry except its body.
 #[derive(Clone, Copy)]
@@ -83,6 +86,8 @@ pub struct Head<'a> {
     pub key: &'a [u8],
     pub kind: Kind,
     pub attributes: Attributes,
+    /// With these, a cold hash can be counted and can expire without being read.
+    pub field_deadlines: Option<FieldDeadlines>,
     /// The position of the key's previous entry, which lets recovery follow a key without comparing keys.
     pub supersedes: Option<Position>,
     /// For an amendment, the state of its chain before this entry.
@@ -92,7 +97,22 @@ pub struct Head<'a> {
 impl Head<'_> {
     pub fn of(action: Action) -> Head<'static> {
         let (database, attributes, chain) = Default::default();
-        Head { action, database, key: &[], kind: Kind::String, attributes, supersedes: None, chain }
+        Head {
+            action,
+            database,
+            key: &[],
+            kind: Kind::String,
+            attributes,
+            field_deadlines: None,
+            supersedes: None,
+            chain,
+        }
+    }
+
+    /// Whether the key's own deadline has passed, or it is a hash and those of all its fields have.
+    #[inline]
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.attributes.has_expired(now) || self.field_deadlines.is_some_and(|it| it.have_all_passed(now))
     }
 
     /// Each field of the extension with its bit, and its value if this head needs it.
@@ -101,6 +121,9 @@ impl Head<'_> {
         [
             (HAS_ACTION, Some(self.action as u64).filter(|&action| action >= USUAL_ACTIONS.into())),
             (HAS_DATABASE, (!self.database.is_usual()).then_some(self.database.number() as u64)),
+            (HAS_FIRST_FIELD_DEADLINE, self.field_deadlines.map(|it| it.first.0)),
+            (HAS_FIELD_DEADLINE_COUNT, self.field_deadlines.map(|it| it.count as u64)),
+            (HAS_LAST_FIELD_DEADLINE, self.field_deadlines.and_then(|it| Some(it.last?.0))),
         ]
     }
 
@@ -115,6 +138,12 @@ impl Head<'_> {
         }
         if bits & HAS_DATABASE != 0 {
             head.database = Database::new(varint::take(rest)?)?;
+        }
+        let first = take_if(bits & HAS_FIRST_FIELD_DEADLINE != 0, rest)?;
+        let count = take_if(bits & HAS_FIELD_DEADLINE_COUNT != 0, rest)?;
+        let last = take_if(bits & HAS_LAST_FIELD_DEADLINE != 0, rest)?.map(Deadline);
+        if let Some(first) = first.map(Deadline) {
+            head.field_deadlines = Some(FieldDeadlines { first, last, count: count?.try_into().ok()? });
         }
         Some(head)
     }

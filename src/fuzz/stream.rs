@@ -8,6 +8,7 @@ use super::commands;
 use super::server::Server;
 use crate::clients::{ConnectionInfo, Dialect};
 use crate::command_buffer;
+use crate::config::DumpTarget;
 use crate::history::{History, Offset, ReplicationId};
 use crate::keyspace::{BacklogReader, SnapshotUse, Transaction};
 use crate::protocol::replication::{Ack, Applier, take_acks};
@@ -37,7 +38,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
 fn stream_of(lines: &[u8]) -> Vec<u8> {
     let (server, mut stream) = (Server::new(), Vec::new());
-    let snapshot = server.instance.background_executor(0).begin_snapshot(SnapshotUse::Replica, &|| false).unwrap();
+    let snapshot = server
+        .instance
+        .background_executor(0)
+        .begin_snapshot(SnapshotUse::Replica(DumpTarget::Redis88), &|| false)
+        .unwrap();
     let History { id, offset, .. } = { snapshot }.history().expect("the backlog has been started");
     let mut reader = BacklogReader::open(server.instance.keyspace.backlog(), (id, offset), Arc::default()).unwrap();
     commands::run_lines(&server, lines);

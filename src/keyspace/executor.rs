@@ -271,7 +271,7 @@ impl<'k> Executor<'k> {
     pub fn begin_snapshot(&mut self, purpose: SnapshotUse, is_stopping: &dyn Fn() -> bool) -> Result<Snapshot<'k>> {
         self.run_waiting(is_stopping, |transaction| {
             transaction.lock_all()?;
-            if purpose == SnapshotUse::Replica {
+            if let SnapshotUse::Replica(_) = purpose {
                 transaction.start_backlog();
             }
             Snapshot::begin(&mut transaction.db.txn, purpose)

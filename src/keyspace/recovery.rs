@@ -133,12 +133,13 @@ impl Recovery<'_> {
             return self.change_catalog(&head, extent, body);
         }
         let (database, hash, deadline) = (head.database, self.keyspace.key(head.key).hash, head.attributes.deadline);
-        let has_expired = !self.keeps_expired && head.attributes.has_expired(self.now.max(latest_time));
+        let has_expired = !self.keeps_expired && head.has_expired(self.now.max(latest_time));
         let is_gone = head.action == Action::Remove || has_expired;
         let new = (!is_gone).then(|| {
             let is_chained = head.action != Action::Put;
             let size = if is_chained { disk::chain_ending_at(&head, extent).weight() } else { extent.len() as u64 };
-            ColdEntry::new(hash, LogRef::new(extent.position, size, is_chained, false), deadline)
+            let fields_due = head.field_deadlines.map(|deadlines| deadlines.first);
+            ColdEntry::new(hash, LogRef::new(extent.position, size, is_chained, false), deadline, fields_due)
         });
         self.store(hash).cold(database).prefetch(hash);
         let chain = (head.action != Action::Put || extent.len() as u64 > LONG_ENTRY)

@@ -102,7 +102,7 @@ impl Size {
         let (in_memory, on_disk) = match piece {
             Piece::Text(text) if kind == Kind::List => (element(text), element(text)),
             Piece::Text(text) => (1 + text.len(), 1 + text.len()),
-            Piece::Field { name, value } => (1 + name.len() + value.len(), 1 + name.len() + value.len()),
+            Piece::Field { name, value, .. } => (1 + name.len() + value.len(), 1 + name.len() + value.len()),
             // A large sorted set has each member in two trees.
             Piece::Scored { member, .. } => (2 * (1 + member.len()), 1 + member.len()),
             Piece::Stream(Step::Add { pairs, .. }) => {

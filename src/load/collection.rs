@@ -1,7 +1,8 @@
 //! Stores a collection batch by batch as it is read, so that it never exists twice.
 //!
 //! The first batch replaces the key, and later ones edit it. The deadline comes last, so that the key cannot expire
-//! between two batches and then be created again from the rest.
+//! between two batches and then be created again from the rest. For the same reason, one field of a hash gets its
+//! deadline last.
 
 use std::cell::RefCell;
 
@@ -11,7 +12,8 @@ use crate::error::{Purpose, Result};
 use crate::keyspace::{Access, Attributes, Database};
 use crate::memory::Limits;
 use crate::rdb::{self, FileReader, KeyHeader, Piece, Sink};
-use crate::values::{BLOCK, View};
+use crate::time::Deadline;
+use crate::values::{BLOCK, Hash, View};
 
 /// What a piece counts for in a batch, besides its own bytes.
 const PIECE_OVERHEAD: usize = 16;
@@ -31,6 +33,8 @@ struct CollectionLoader<'a> {
     batch: &'a mut PieceBatch,
     bytes: usize,
     elements: usize,
+    /// The field that has been stored without its deadline.
+    held_back: Option<(Vec<u8>, Deadline)>,
 }
 
 /// Loads the value that comes next in `file`, and tells whether it had any members. `batch` must be empty.
@@ -42,8 +46,15 @@ pub fn load_collection<C: Loadable>(
 ) -> rdb::Result<bool> {
     let database = task.borrow().database(header.database);
     let limits = task.borrow_mut().executor().limits();
-    let mut loader =
-        CollectionLoader { name: (database, key), limits, state: State::NotStored, batch, bytes: 0, elements: 0 };
+    let mut loader = CollectionLoader {
+        name: (database, key),
+        limits,
+        state: State::NotStored,
+        batch,
+        bytes: 0,
+        elements: 0,
+        held_back: None,
+    };
     file.value(header.encoding, &mut |piece| loader.add::<C>(task, piece))?;
     loader.finish::<C>(&mut task.borrow_mut(), header.attributes)
 }
@@ -58,6 +69,13 @@ impl CollectionLoader<'_> {
             self.batch.push(piece);
             return Ok(());
         }
+        let piece = match piece {
+            Piece::Field { name, value, deadline: Some(deadline) } if self.state == State::NotStored => {
+                self.held_back = Some((name.to_vec(), deadline));
+                Piece::Field { name, value, deadline: None }
+            }
+            _ => piece,
+        };
         // The piece that fills the batch is not copied into it, since it may be huge.
         self.store::<C>(&mut task.borrow_mut(), Some(piece), Attributes::default())
     }
@@ -68,6 +86,16 @@ impl CollectionLoader<'_> {
             self.store::<C>(task, None, attributes)?;
         } else if is_whole {
             return Ok(false);
+        }
+        if let Some((field, deadline)) = &self.held_back {
+            let key = self.name.1;
+            let access = Access::Grow { bytes: key.len() + field.len(), elements: 1 };
+            task.write(
+                self.name,
+                access,
+                |_| Ok(()),
+                |txn, ()| txn.edit::<Hash, _>(key, RESTORE, |hash| Ok(hash.set_deadline(field, Some(*deadline)))),
+            )?;
         }
         if !is_whole && attributes != Attributes::default() {
             let key = self.name.1;

@@ -3,7 +3,9 @@
 use crate::error::{Error, Result};
 use crate::keyspace::Event;
 use crate::memory::Limits;
+use crate::number::little_endian;
 use crate::rdb::{self, Piece, Sink};
+use crate::time::Deadline;
 use crate::values::stream::{Producer, Producers, Step};
 use crate::values::{Collection, Editor, End, Hash, List, Malformed, Set, SortedSet, Stream, step_codec};
 
@@ -40,7 +42,12 @@ impl Loadable for Set {
 
 impl Loadable for Hash {
     fn try_add(hash: &mut Editor<Hash>, piece: Piece) -> bool {
-        matches!(piece, Piece::Field { name, value } if hash.set(name, value))
+        let Piece::Field { name, value, deadline } = piece else { return false };
+        let is_new = hash.set(name, value);
+        if deadline.is_some() {
+            hash.set_deadline(name, deadline);
+        }
+        is_new
     }
 }
 
@@ -74,7 +81,7 @@ pub fn footprint(piece: Piece, limits: Limits) -> Result<usize> {
     const RECORD: usize = 128;
     let bytes = match piece {
         Piece::Text(text) | Piece::Scored { member: text, .. } => text.len(),
-        Piece::Field { name, value } => name.len() + value.len(),
+        Piece::Field { name, value, .. } => name.len() + value.len(),
         Piece::Stream(Step::Add { pairs, .. }) => pairs.iter().map(|text| 1 + text.len()).sum(),
         Piece::Stream(Step::SetGroup { group, .. } | Step::Release { group, .. }) => RECORD + group.len(),
         Piece::Stream(Step::SetConsumer { group, consumer, .. } | Step::SetPending { group, consumer, .. }) => {
@@ -86,7 +93,9 @@ pub fn footprint(piece: Piece, limits: Limits) -> Result<usize> {
         }
         Piece::Stream(_) => RECORD,
     };
-    if bytes <= 2 * limits.max_value() { Ok(bytes) } else { Err(Error::ValueTooLarge) }
+    // The index of a large hash's deadlines has each name twice more.
+    let index = if let Piece::Field { name, deadline: Some(_), .. } = piece { name.len() + 32 } else { 0 };
+    if bytes <= 2 * limits.max_value() { Ok(bytes + index) } else { Err(Error::ValueTooLarge) }
 }
 
 /// Separates the other pieces from a stream's steps, whose operations are small numbers.
@@ -105,7 +114,8 @@ impl PieceBatch {
         };
         match piece {
             Piece::Text(text) => encode(TEXT, &[text]),
-            Piece::Field { name, value } => encode(FIELD, &[name, value]),
+            Piece::Field { name, value, deadline: None } => encode(FIELD, &[name, value]),
+            Piece::Field { name, value, deadline: Some(it) } => encode(FIELD, &[name, value, &it.0.to_le_bytes()]),
             Piece::Scored { member, score } => encode(SCORED, &[member, &score.to_le_bytes()]),
             Piece::Stream(step) => step.encode(&mut encode),
         }
@@ -120,7 +130,10 @@ impl PieceBatch {
         let outcome = step_codec::decode(&self.0, |operation, fields| {
             let piece = match (operation, fields) {
                 (TEXT, &[text]) => Piece::Text(text),
-                (FIELD, &[name, value]) => Piece::Field { name, value },
+                (FIELD, &[name, value]) => Piece::Field { name, value, deadline: None },
+                (FIELD, &[name, value, millis]) => {
+                    Piece::Field { name, value, deadline: Some(Deadline(little_endian::unsigned(millis))) }
+                }
                 (SCORED, &[member, score]) => {
                     Piece::Scored { member, score: f64::from_le_bytes(score.try_into().or(Err(Malformed))?) }
                 }

@@ -20,7 +20,7 @@ const TARGET: DumpTarget = DumpTarget::Redis88;
 
 fn dump(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let (mut out, mut checksum) = (Vec::new(), file::Checksum::default());
-    file::write_header(&mut out);
+    file::write_header(&mut out, TARGET, false);
     write(&mut out);
     file::write_end(&mut out);
     checksum.update(&out);
@@ -224,15 +224,7 @@ const MODULE: &[u8] = b"\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03";
 fn what_larder_cannot_store_is_named_with_its_key() {
     let at_key = |what| format!("at the key \"k\", it holds {what}, which Larder cannot store");
     let alone = |what| format!("it holds {what}, which Larder cannot store");
-    let deadlines = "a hash whose fields have deadlines";
-    let cases: [(&str, &[u8], String); 12] = [
-        ("REDIS0014", b"\x18\x01k\x09\0\0\0\0\0\0\0\x01\x01\x01f\x01v", at_key(deadlines)),
-        (
-            "REDIS0014",
-            b"\x19\x01k\x09\0\0\0\0\0\0\0\x0f\x0f\0\0\0\x03\0\x81f\x02\x81v\x02\x09\x01\xff",
-            at_key(deadlines),
-        ),
-        ("VALKEY080", b"\x16\x01k\x01\x01f\x01v\x09\0\0\0\0\0\0\0", at_key(deadlines)),
+    let cases: [(&str, &[u8], String); 9] = [
         ("VALKEY081", b"\x17\x01k", at_key("a path hash")),
         ("REDIS0014", b"\x1c\x01k", at_key("an array")),
         ("REDIS0014", b"\x07\x01k\x81\xbd\xe7-\xa2\xbb\x1e\xb4\0", at_key("a vector set")),
@@ -266,6 +258,19 @@ fn a_hash_without_deadlines_and_a_module_without_data_are_no_obstacle() {
         load(&copy, &raw(header, body), &mut ()).unwrap();
         assert_eq!(ManualClient::to(&copy).ask("HGETALL k"), "*2\r\n$1\r\nf\r\n$1\r\nv\r\n");
     }
+}
+
+#[test]
+fn a_hash_keeps_its_last_fields_although_all_of_its_first_batches_have_expired() {
+    let (copy, later) = (instance(""), 1_900_000_000_000_u64);
+    let field = |number: u32, until: u64| [b"\x04", &number.to_le_bytes()[..], b"\x01v", &until.to_le_bytes()].concat();
+    let fields = (0..9000).flat_map(|number| field(number, if number < 8990 { 9 } else { later }));
+    let body = Vec::from_iter(b"\x16\x01k\x63\x28".iter().copied().chain(fields));
+    load(&copy, &raw("VALKEY080", &body), &mut ()).unwrap();
+    let mut client = ManualClient::to(&copy);
+    assert_eq!(client.ask("HLEN k"), ":10\r\n");
+    copy.clock.advance(std::time::Duration::from_millis(later + 1 - copy.clock.now().millis()));
+    assert_eq!(client.ask("EXISTS k"), ":0\r\n");
 }
 
 #[test]

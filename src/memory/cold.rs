@@ -9,7 +9,10 @@ use super::log_ref::LogRef;
 use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 
-const DIGEST_BITS: u32 = 40;
+const DIGEST_BITS: u32 = 38;
+/// These two bits lie between the digest and the `LogRef`. The entry's time is that of the earlier of the two.
+const HAS_DEADLINE: u128 = 1 << (u32::BITS + LogRef::COLD_BITS);
+const HAS_FIELD_DEADLINES: u128 = HAS_DEADLINE << 1;
 const PAGE: usize = 4096 / size_of::<ColdEntry>();
 const MAX_LEN: usize = 44 * PAGE;
 
@@ -17,13 +20,17 @@ const MAX_LEN: usize = 44 * PAGE;
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ColdEntry(u128);
 
-const _: () = assert!(DIGEST_BITS + LogRef::COLD_BITS + u32::BITS == u128::BITS);
+const _: () = assert!(DIGEST_BITS + 2 + LogRef::COLD_BITS + u32::BITS == u128::BITS);
 
 impl ColdEntry {
+    /// For a hash whose fields have deadlines, `fields_due` is when to look at them.
     #[inline]
-    pub fn new(hash: KeyHash, log_ref: LogRef, deadline: Option<Deadline>) -> ColdEntry {
-        let seconds = deadline.map_or(0, |deadline| u32::try_from(deadline.0 / 1000 + 1).unwrap_or(u32::MAX));
-        ColdEntry(u128::from(hash.digest()) << (u128::BITS - DIGEST_BITS) | u128::from(seconds)).with_log_ref(log_ref)
+    pub fn new(hash: KeyHash, log_ref: LogRef, deadline: Option<Deadline>, fields_due: Option<Deadline>) -> ColdEntry {
+        let due = deadline.into_iter().chain(fields_due).min();
+        let seconds = due.map_or(0, |due| u32::try_from(due.0 / 1000 + 1).unwrap_or(u32::MAX));
+        let marks = deadline.map_or(0, |_| HAS_DEADLINE) | fields_due.map_or(0, |_| HAS_FIELD_DEADLINES);
+        let digest = u128::from(hash.digest()) << (u128::BITS - DIGEST_BITS);
+        ColdEntry(digest | marks | u128::from(seconds)).with_log_ref(log_ref)
     }
 
     #[inline]
@@ -55,16 +62,32 @@ impl ColdEntry {
         (self.0 >> (u128::BITS - DIGEST_BITS)) as u64
     }
 
-    /// The first second in which the key has certainly expired.
+    /// The first second in which the key, or one of its fields, has certainly expired.
     #[inline]
     fn expiry(self) -> Option<u32> {
         Some(self.0 as u32).filter(|&seconds| seconds > 0)
     }
 
-    /// The middle of the second in which the key expires.
+    /// The middle of the second in which the key expires. It is too early if a field expires before the key.
     #[inline]
     fn rough_deadline(self) -> Option<Deadline> {
-        self.expiry().map(|seconds| Deadline(u64::from(seconds) * 1000 - 500))
+        self.expiry().filter(|_| self.0 & HAS_DEADLINE != 0).map(|seconds| Deadline(u64::from(seconds) * 1000 - 500))
+    }
+
+    #[inline]
+    fn add_to(self, totals: &mut DeadlineTotals) {
+        totals.add(self.rough_deadline());
+        if self.0 & HAS_FIELD_DEADLINES != 0 {
+            totals.count_hash(true);
+        }
+    }
+
+    #[inline]
+    fn remove_from(self, totals: &mut DeadlineTotals) {
+        totals.remove(self.rough_deadline());
+        if self.0 & HAS_FIELD_DEADLINES != 0 {
+            totals.count_hash(false);
+        }
     }
 
     #[inline]
@@ -237,7 +260,7 @@ impl ColdIndex {
         table.sweep_at = table.sweep_at.min(entry.expiry().unwrap_or(u32::MAX));
         self.slots += table.slots.len() - size;
         self.len += 1;
-        self.deadlines.add(entry.rough_deadline());
+        entry.add_to(&mut self.deadlines);
         self.bytes += entry.log_ref().size();
         if table.len * 100 > table.homes * if self.is_loose { 78 } else { 93 } {
             self.grow(number);
@@ -255,7 +278,7 @@ impl ColdIndex {
         table.slots[slot + displaced] = ColdEntry::default();
         table.len -= 1;
         self.len -= 1;
-        self.deadlines.remove(entry.rough_deadline());
+        entry.remove_from(&mut self.deadlines);
         self.bytes -= entry.log_ref().size();
         if self.len == 0 {
             *self = ColdIndex { is_loose: self.is_loose, ..ColdIndex::default() };
@@ -272,8 +295,8 @@ impl ColdIndex {
         let table = &mut self.tables[number];
         table.slots[slot] = new;
         table.sweep_at = table.sweep_at.min(new.expiry().unwrap_or(u32::MAX));
-        self.deadlines.remove(old.rough_deadline());
-        self.deadlines.add(new.rough_deadline());
+        old.remove_from(&mut self.deadlines);
+        new.add_to(&mut self.deadlines);
         self.bytes = self.bytes + new.log_ref().size() - old.log_ref().size();
         true
     }
@@ -329,7 +352,7 @@ mod tests {
     fn the_index_is_a_sorted_set_in_under_twenty_bytes_an_entry() {
         let (hasher, mut index, mut model) = (KeyHasher::new([1; 4]), ColdIndex::default(), BTreeSet::new());
         let hash = |n: u64| hasher.key(&n.to_le_bytes()).hash;
-        let entry = |n: u64| ColdEntry::new(hash(n), LogRef::new(n, 100, false, false), None);
+        let entry = |n: u64| ColdEntry::new(hash(n), LogRef::new(n, 100, false, false), None, None);
         for n in 0..30_000 {
             index.insert(entry(n));
             model.insert(entry(n));

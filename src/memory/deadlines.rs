@@ -10,6 +10,8 @@ pub struct DeadlineTotals {
     count: usize,
     /// The sum of the deadlines, in milliseconds since 1970.
     sum: u128,
+    /// How many of the keys are hashes in which some field has a deadline.
+    hashes: usize,
 }
 
 impl DeadlineTotals {
@@ -29,6 +31,19 @@ impl DeadlineTotals {
         }
     }
 
+    /// Adds or removes one hash whose fields have deadlines.
+    pub(super) fn count_hash(&mut self, is_added: bool) {
+        self.hashes = if is_added { self.hashes + 1 } else { self.hashes - 1 };
+    }
+
+    pub fn hashes(self) -> usize {
+        self.hashes
+    }
+
+    pub(super) fn is_empty(self) -> bool {
+        self.count + self.hashes == 0
+    }
+
     pub fn count(self) -> usize {
         self.count
     }
@@ -43,5 +58,6 @@ impl AddAssign for DeadlineTotals {
     fn add_assign(&mut self, other: DeadlineTotals) {
         self.count += other.count;
         self.sum += other.sum;
+        self.hashes += other.hashes;
     }
 }

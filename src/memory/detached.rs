@@ -81,6 +81,7 @@ impl Store {
             self.deadlines[database].add(Some(deadline));
             self.schedule_expiry(address, deadline);
         }
+        self.track_fields(address);
         address
     }
 

@@ -192,6 +192,12 @@ impl<'a> Item<'a> {
         Kind::from_number(KIND.of(self.header) as u8).expect("the index never points at a gap")
     }
 
+    /// This is quicker than comparing `kind`.
+    #[inline(always)]
+    pub fn is_hash(&self) -> bool {
+        KIND.of(self.header) == Kind::Hash as u64
+    }
+
     #[inline(always)]
     pub fn database(&self) -> Database {
         let high = if self.key_start == HEADER { 0 } else { DATABASE_HIGH.of(self.header) };

@@ -20,9 +20,9 @@ impl KeyHash {
         ((self.0 >> 16) as u16).max(1)
     }
 
-    /// The 40 bits that the cold index keeps of a hash. The top 32 are the position.
+    /// The 38 bits that the cold index keeps of a hash. The top 32 are the position.
     pub(super) fn digest(self) -> u64 {
-        self.0 >> 24
+        self.0 >> 26
     }
 
     /// The halves of the hash, made to differ from one database to the next.

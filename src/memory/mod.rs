@@ -9,6 +9,7 @@ mod cold;
 mod databases;
 mod deadlines;
 mod detached;
+mod field_deadlines;
 mod ghost;
 mod heap;
 mod index;

@@ -121,7 +121,7 @@ impl Store {
         let mut moved = 0;
         for ItemRef { address: from, hash, database } in items {
             let item = self.item(from);
-            let (old_size, mut layout) = (item.size(), item.layout());
+            let (old_size, mut layout, expiry) = (item.size(), item.layout(), self.next_expiry(from, item));
             layout.attributes.token = self.segments.known_token(from, item);
             let mut queue = old_queue;
             if let Some(pass) = &mut pass {
@@ -133,7 +133,7 @@ impl Store {
             layout.write_frame(&mut self.segments.bytes_mut(to)[..size]);
             self.indexes[database].relocate(hash, from, to);
             self.segments.release(from, old_size);
-            if let Some(deadline) = layout.attributes.deadline {
+            if let Some(deadline) = expiry {
                 self.schedule_expiry(to, deadline);
             }
             moved += size;
@@ -146,7 +146,8 @@ impl Store {
         self.sweep_at
     }
 
-    /// Lists up to `most` expired items of the next segment that is due, if any. Returns whether it had many.
+    /// Lists up to `most` items that have expired or have an expired field, from the next segment that is due, if any.
+    /// Returns whether it had many.
     pub fn collect_expired(&mut self, now: Time, most: usize, victims: &mut Vec<ItemRef>) -> Option<bool> {
         if !self.sweep_at.has_passed(now) {
             return None;
@@ -160,7 +161,7 @@ impl Store {
         };
         let (mut next, mut kept) = (None::<Deadline>, 0);
         for (address, item) in self.segments.items(id) {
-            match item.deadline() {
+            match self.next_expiry(address, item) {
                 Some(deadline) if deadline.has_passed(now) => victims.push(self.item_ref(address, item)),
                 deadline => (next, kept) = (next.into_iter().chain(deadline).min(), kept + 1),
             }

@@ -63,8 +63,10 @@ pub(super) struct Segment {
     pub queued_at: u64,
     /// The CAS token of offset zero. Those of later offsets follow from it.
     pub first_token: u64,
-    /// When to sweep the segment for expired items, if any item has a deadline.
+    /// When to sweep the segment for expired items, if any item or field has a deadline.
     pub sweep_at: Option<Deadline>,
+    /// Whether the segment has just one item, which is a hash whose fields have deadlines.
+    pub has_field_deadlines: bool,
 }
 
 impl Segment {

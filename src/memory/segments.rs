@@ -205,6 +205,11 @@ impl Segments {
         self.all[id].sweep_at = at;
     }
 
+    /// Does nothing in a shared segment.
+    pub(super) fn mark_field_deadlines(&mut self, address: Address, has_any: bool) {
+        self.all[address.segment()].has_field_deadlines = has_any && self.has_own_segment(address);
+    }
+
     /// Only an item that has its own segment, and has been logged, has a chain.
     #[inline]
     pub fn chain(&self, address: Address) -> Option<Chain> {

@@ -1,7 +1,7 @@
 //! The store of one shard's items. It knows nothing of locks, and never removes an item by itself.
 //!
-//! This file finds and reads items. `write`, `reclaim`, `detached` and `tiering` have the other methods of `Store`.
-//! What concerns only the place of an item in memory is a method of its `segments`.
+//! This file finds and reads items. `write`, `reclaim`, `detached`, `tiering` and `field_deadlines` have the other
+//! methods of `Store`. What concerns only the place of an item in memory is a method of its `segments`.
 
 use std::collections::BTreeSet;
 use std::num::NonZeroU64;
@@ -126,7 +126,7 @@ impl Store {
     #[inline(always)]
     pub(super) fn release_if_empty(&mut self, database: Database) {
         self.indexes.release_if(database, |index| index.len() == 0 && index.footprint() == 0);
-        self.deadlines.release_if(database, |deadlines| deadlines.count() == 0);
+        self.deadlines.release_if(database, |deadlines| deadlines.is_empty());
     }
 
     /// Reports any change in the store's footprint to the budget.

@@ -7,9 +7,14 @@ use super::key::KeyHash;
 use super::log_ref::LogRef;
 use super::segment::{Address, SegmentId};
 use super::store::{ItemRef, Store};
+use crate::time::{Deadline, Time};
 
 /// The bytes that a log entry adds to its item: a head with the usual fields, and two checksums.
 const ENTRY_FRAME: usize = 40;
+
+/// Removing fields from a cold hash means reading all of it. So one that has just left memory is not read for that until
+/// a millisecond has passed for each time this many bytes that it has.
+const COLD_BYTES_PER_MILLI: u64 = 256;
 
 impl Store {
     #[inline]
@@ -106,10 +111,13 @@ impl Store {
     }
 
     /// Removes an item from memory and adds it to the cold index. Its log entry must be up to date.
-    pub fn make_cold(&mut self, hash: KeyHash, address: Address) {
+    pub fn make_cold(&mut self, hash: KeyHash, address: Address, now: Time) {
         let item = self.item(address);
         let database = self.database_of(item.database());
-        let cold = ColdEntry::new(hash, item.log_ref(), item.deadline());
+        let soonest = Deadline(now.millis() + item.log_ref().size() / COLD_BYTES_PER_MILLI);
+        let fields = self.field_deadlines(address, item);
+        let fields_due = fields.map(|it| it.first.max(soonest).min(it.last.unwrap_or(Deadline::NEVER)));
+        let cold = ColdEntry::new(hash, item.log_ref(), item.deadline(), fields_due);
         self.remove(hash, address);
         self.cold_mut(database).insert(cold);
     }

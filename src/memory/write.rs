@@ -33,6 +33,7 @@ struct OldItem {
     value: Range<usize>,
     /// Whether a client was given the item's CAS token, which an overwrite in place would leave valid.
     is_observed: bool,
+    is_hash: bool,
     deadline: Option<Deadline>,
     access: AccessInfo,
     log_ref: LogRef,
@@ -46,6 +47,7 @@ impl OldItem {
             size: item.size(),
             value: item.value_range(),
             is_observed: item.is_observed(),
+            is_hash: item.is_hash(),
             deadline: item.deadline(),
             access: item.access(),
             log_ref: item.log_ref(),
@@ -114,6 +116,9 @@ impl Store {
         let (address, room) = match old {
             Some(old) => {
                 self.deadlines[database].remove(old.deadline);
+                if old.is_hash {
+                    self.untrack_fields(old.address);
+                }
                 match self.resize(&old, &layout, single, keeps_value, now) {
                     Some(room) => (old.address, room),
                     None => (self.relocate(key, old, layout, single, kept, now), layout.size()),
@@ -143,6 +148,9 @@ impl Store {
         if let Some(deadline) = attributes.deadline {
             self.deadlines[database].add(Some(deadline));
             self.schedule_expiry(address, deadline);
+        }
+        if kind == Kind::Hash {
+            self.track_fields(address);
         }
         address
     }
@@ -208,6 +216,9 @@ impl Store {
         let item = self.item(address);
         let (database, size, log_ref) = (self.database_of(item.database()), item.size(), item.log_ref());
         let deadline = item.deadline();
+        if item.is_hash() {
+            self.untrack_fields(address);
+        }
         self.deadlines[database].remove(deadline);
         self.tiering.account(database, log_ref, LogRef::default());
         self.change_index(database, |index, items| index.remove(hash, address, items));

@@ -1,7 +1,8 @@
 //! Writes the framing of a dump file: its header, each key with its database and deadline, and the final checksum.
 
 use super::encode::append;
-use super::{CHECKSUM, Encoding, VERSION};
+use super::{CHECKSUM, Encoding, FIRST_VALKEY_VERSION, VERSION};
+use crate::config::DumpTarget;
 use crate::memory::{Attributes, Database};
 use crate::time::Deadline;
 
@@ -26,8 +27,13 @@ pub(super) mod opcode {
 /// The property that gives the next key memcached's flags, in decimal. Redis ignores properties that it does not know.
 pub(super) const FLAGS_PROPERTY: &[u8] = b"larder-flags";
 
-pub fn write_header(out: &mut Vec<u8>) {
-    out.extend_from_slice(format!("REDIS{VERSION:04}").as_bytes());
+/// A file gets a version that Redis 7.0 refuses only if some field in it has a deadline.
+pub fn write_header(out: &mut Vec<u8>, target: DumpTarget, has_field_deadlines: bool) {
+    let header = match if has_field_deadlines { Encoding::for_field_deadlines(target).version() } else { VERSION } {
+        version @ FIRST_VALKEY_VERSION.. => format!("VALKEY{version:03}"),
+        version => format!("REDIS{version:04}"),
+    };
+    out.extend_from_slice(header.as_bytes());
 }
 
 pub fn write_property(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {

@@ -6,6 +6,7 @@
 mod encode;
 pub mod file;
 mod file_reader;
+mod hashes;
 mod listpack;
 mod lzf;
 pub mod payload;
@@ -24,6 +25,7 @@ mod ziplist;
 use std::borrow::Cow;
 use std::{fmt, io};
 
+use crate::time::Deadline;
 use crate::values::Kind;
 use crate::values::stream::Step;
 pub use file_reader::{FileReader, KeyHeader, Record};
@@ -32,7 +34,7 @@ pub use source::Source;
 pub use write::{ValueCursor, write_part, write_whole};
 pub use write_stream::depends_on_target;
 
-/// The RDB version that Larder writes, which is Redis 7.0's.
+/// The RDB version that Larder writes, which is Redis 7.0's, unless a value needs a later one.
 pub const VERSION: u16 = 10;
 
 const FIRST_VALKEY_VERSION: u16 = 80;
@@ -104,7 +106,7 @@ pub enum Piece<'a> {
     /// A whole string, an element of a list or a member of a set.
     Text(&'a [u8]),
     /// A field of a hash.
-    Field { name: &'a [u8], value: &'a [u8] },
+    Field { name: &'a [u8], value: &'a [u8], deadline: Option<Deadline> },
     /// A member of a sorted set. The score is never NaN.
     Scored { member: &'a [u8], score: f64 },
     /// A step that builds a stream. The entries come first, then the metadata, and then each group in turn.

@@ -45,7 +45,7 @@ impl<R: Read> Reader<'_, R> {
 
 /// A stream in the form for Redis 8.8 could crash Redis 7.0. With a later version, Redis 7.0 refuses it instead.
 pub fn version_for(value: ValueRef, target: DumpTarget) -> u16 {
-    let for_entries = VERSION + u16::from(target == DumpTarget::Redis88 && value.view().is_ok_and(depends_on_target));
+    let for_entries = VERSION + u16::from(target != DumpTarget::Redis70 && value.view().is_ok_and(depends_on_target));
     for_entries.max(Encoding::written_for(value, target).version())
 }
 

@@ -1,6 +1,5 @@
 //! Reads RDB values piece by piece. Lengths in the input are untrusted, so buffers grow only as bytes arrive.
 
-use std::borrow::Cow;
 use std::io::Read;
 
 use super::{COMPRESSED, INTEGER_8, INTEGER_16, INTEGER_32, LENGTH_32, LENGTH_64};
@@ -15,11 +14,6 @@ const STEP: usize = 64 << 10;
 // The two kinds of node in a list of listpacks.
 const ONE_ELEMENT: u64 = 1;
 const LISTPACK: u64 = 2;
-
-const FIELD_DEADLINES: Error = Error::Unsupported(Cow::Borrowed("a hash whose fields have deadlines"));
-
-/// The deadline of a field that has none, in a hash of Valkey's. In Redis's it is zero.
-const NO_DEADLINE_IN_VALKEY: i64 = -1;
 
 /// The reader is about to allocate `more` bytes, and will then hold `total`.
 #[derive(Clone, Copy, Debug)]
@@ -54,28 +48,12 @@ impl<'r, R: Read> Reader<'r, R> {
         self.scoped(|reader| match encoding {
             Encoding::String => sink(Piece::Text(&reader.string()?)),
             Encoding::List | Encoding::Set => reader.repeat(|reader| sink(Piece::Text(&reader.string()?))),
-            Encoding::Hash => {
-                reader.repeat(|reader| sink(Piece::Field { name: &reader.string()?, value: &reader.string()? }))
-            }
-            Encoding::HashWithDeadlines => {
-                let _earliest_deadline = reader.bytes::<8>()?;
-                reader.repeat(|reader| match reader.length()? {
-                    0 => sink(Piece::Field { name: &reader.string()?, value: &reader.string()? }),
-                    _ => Err(FIELD_DEADLINES),
-                })
-            }
-            Encoding::ValkeyHashWithDeadlines => reader.repeat(|reader| {
-                let field = Piece::Field { name: &reader.string()?, value: &reader.string()? };
-                if i64::from_le_bytes(reader.bytes()?) == NO_DEADLINE_IN_VALKEY {
-                    sink(field)
-                } else {
-                    Err(FIELD_DEADLINES)
-                }
+            Encoding::Hash => reader.repeat(|reader| {
+                sink(Piece::Field { name: &reader.string()?, value: &reader.string()?, deadline: None })
             }),
-            Encoding::HashListpackWithDeadlines => {
-                let _earliest_deadline = reader.bytes::<8>()?;
-                unpack_with_deadlines(listpack::elements(&reader.string()?)?, sink)
-            }
+            Encoding::HashWithDeadlines => reader.hash_with_deadlines(sink),
+            Encoding::HashListpackWithDeadlines => reader.listpack_with_deadlines(sink),
+            Encoding::ValkeyHashWithDeadlines => reader.valkey_hash_with_deadlines(sink),
             Encoding::SortedSet => {
                 reader.repeat(|reader| sink(scored(&reader.string()?, Some(f64::from_le_bytes(reader.bytes()?)))?))
             }
@@ -232,21 +210,9 @@ fn unpack<'a>(elements: impl Iterator<Item = Element<'a>>, kind: Kind, sink: Sin
     while let Some(first) = texts.next() {
         let mut second = || texts.next().ok_or(Error::Corrupt("pair"));
         match kind {
-            Kind::Hash => sink(Piece::Field { name: &first, value: &second()? })?,
+            Kind::Hash => sink(Piece::Field { name: &first, value: &second()?, deadline: None })?,
             Kind::SortedSet => sink(scored(&first, double::parse_bound(&second()?))?)?,
             _ => sink(Piece::Text(&first))?,
-        }
-    }
-    Ok(())
-}
-
-/// Passes on the fields of a hash in which a value and a deadline follow each name.
-fn unpack_with_deadlines<'a>(mut elements: impl Iterator<Item = Element<'a>>, sink: Sink) -> Result<()> {
-    while let Some(name) = elements.next() {
-        match (elements.next(), elements.next()) {
-            (Some(value), Some(Element::Number(0))) => sink(Piece::Field { name: &name.text(), value: &value.text() })?,
-            (_, Some(Element::Number(_))) => return Err(FIELD_DEADLINES),
-            _ => return Err(Error::Corrupt("hash")),
         }
     }
     Ok(())

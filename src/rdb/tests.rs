@@ -12,7 +12,10 @@ fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
     Reader::new(bytes, &mut |request| panic!("asked for {request:?}")).value(encoding, &mut |piece| {
         words.push(match piece {
             Piece::Text(text) => text.escape_ascii().to_string(),
-            Piece::Field { name, value } => format!("{}={}", name.escape_ascii(), value.escape_ascii()),
+            Piece::Field { name, value, deadline } => {
+                let until = deadline.map_or(String::new(), |deadline| format!("-until-{}", deadline.0));
+                format!("{}={}{until}", name.escape_ascii(), value.escape_ascii())
+            }
             Piece::Scored { member, score } => format!("{}@{score}", member.escape_ascii()),
             Piece::Stream(Step::SetMetadata(metadata)) => format!("until-{}", metadata.last_id),
             Piece::Stream(Step::SetGroup { position, .. }) => format!("read-{:?}", position.entries_read),
@@ -28,6 +31,19 @@ fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
         Ok(())
     })?;
     Ok(words.join(" "))
+}
+
+#[test]
+fn the_deadlines_of_fields_are_read_in_all_three_encodings() {
+    let table = b"\x09\0\0\0\0\0\0\0\x03\x01\x01a\x01v\0\x01b\x01v\x05\x01c\x01v";
+    assert_eq!(read(Encoding::HashWithDeadlines, table).unwrap(), "a=v-until-9 b=v c=v-until-13");
+    let listpack = b"\x09\0\0\0\0\0\0\0\x0f\x0f\0\0\0\x03\0\x81f\x02\x81v\x02\x09\x01\xff";
+    assert_eq!(read(Encoding::HashListpackWithDeadlines, listpack).unwrap(), "f=v-until-9");
+    let valkey =
+        |millis: i64| read(Encoding::ValkeyHashWithDeadlines, &[b"\x01\x01f\x01v", &millis.to_le_bytes()[..]].concat());
+    assert_eq!([valkey(9).unwrap(), valkey(-1).unwrap()], ["f=v-until-9", "f=v"]);
+    assert!(valkey(-2).is_err());
+    assert!(read(Encoding::HashWithDeadlines, &[&[0xff; 8][..], b"\x01\x02\x01a\x01v"].concat()).is_err());
 }
 
 #[test]

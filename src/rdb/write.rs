@@ -4,9 +4,12 @@ use std::io::{self, Result, Write};
 
 use super::encode::{MAX_INTEGER_LEN, Writer};
 use super::write_stream::{self, StreamCursor};
-use super::{Encoding, VERSION};
+use super::{Encoding, FIRST_VALKEY_VERSION, VERSION, hashes};
 use crate::config::DumpTarget;
+use crate::time::Deadline;
 use crate::values::{Collection, Direction, Hash, Kind, List, Set, SortedSet, ValueRef, View};
+
+const WRONG_TYPE: &str = "a value has the type that its kind names";
 
 impl Encoding {
     /// The encoding that [`write_part`] uses for `value`.
@@ -16,15 +19,30 @@ impl Encoding {
             Kind::String => Encoding::String,
             Kind::List => Encoding::List,
             Kind::Set => Encoding::Set,
+            Kind::Hash if view::<Hash>(value).has_deadlines() => Encoding::for_field_deadlines(target),
             Kind::Hash => Encoding::Hash,
             Kind::SortedSet => Encoding::SortedSet,
             Kind::Stream => write_stream::encoding(view(value), target),
         }
     }
 
+    /// Redis 7.0 has no encoding for the deadlines of fields, so it gets the fields without them.
+    pub fn for_field_deadlines(target: DumpTarget) -> Encoding {
+        match target {
+            DumpTarget::Redis70 => Encoding::Hash,
+            DumpTarget::Redis88 => Encoding::HashWithDeadlines,
+            DumpTarget::Valkey91 => Encoding::ValkeyHashWithDeadlines,
+        }
+    }
+
     /// The lowest version of the format, from [`VERSION`] on, that has this encoding, if it is one that Larder writes.
     pub fn version(self) -> u16 {
-        if self == Encoding::StreamWithReleased { 14 } else { VERSION }
+        match self {
+            Encoding::HashWithDeadlines => 12,
+            Encoding::StreamWithReleased => 14,
+            Encoding::ValkeyHashWithDeadlines => FIRST_VALKEY_VERSION,
+            _ => VERSION,
+        }
     }
 }
 
@@ -61,7 +79,7 @@ pub fn write_whole(out: impl Write, value: ValueRef, target: DumpTarget) -> Resu
 }
 
 fn view<C: Collection>(value: ValueRef<'_>) -> View<'_, C> {
-    value.view().expect("a value has the type that its kind names")
+    value.view().expect(WRONG_TYPE)
 }
 
 impl ValueCursor {
@@ -100,9 +118,13 @@ impl ValueCursor {
                 self.elements(writer, set.len(), set.iter_from_rank(self.done), Writer::string)
             }
             Kind::Hash => {
-                let hash = view::<Hash>(value);
-                self.elements(writer, hash.len(), hash.iter_from_rank(self.done), |writer, (name, value)| {
-                    writer.string(name).and_then(|()| writer.string(value))
+                let (hash, encoding) = (value.live::<Hash>().expect(WRONG_TYPE), Encoding::written_for(value, target));
+                let base = hash.next_deadline().unwrap_or(Deadline(0));
+                if self.done == 0 {
+                    hashes::write_start(writer, encoding, base)?;
+                }
+                self.elements(writer, hash.len(), hash.iter_from_rank(self.done), |writer, field| {
+                    hashes::write_field(writer, (encoding, base), field, hash.stored().deadline(field.0))
                 })
             }
             Kind::SortedSet => {

@@ -14,6 +14,8 @@ pub enum Counter {
     Misses,
     Changes,
     Expirations,
+    /// The fields of hashes that have expired.
+    FieldExpirations,
     Evictions,
     /// The expired and evicted keys that were not read after their last write.
     UnfetchedExpirations,

@@ -106,7 +106,7 @@ fn swapped_keys_are_read_changed_and_expired_in_their_new_database() {
     larder.advance(Duration::from_millis(6));
     larder.run_active_expiry();
     let report = client.says("DEL new").says("INFO keyspace").reply();
-    assert!(report.contains("db0:keys=1,expires=0,avg_ttl=0\r\ndb2:keys=1,expires=0,"), "{report}");
+    assert!(report.contains("db0:keys=1,expires=0,avg_ttl=0,subexpiry=0\r\ndb2:keys=1,expires=0,"), "{report}");
     let replies = client.says("GET k").says("SELECT 0").says("GET k").reply();
     assert_eq!(bulks_in(&replies), ["zero-and-a-good-deal-more", "one"]);
     client.says("SWAPDB 0 16").says("SWAPDB 0 x");

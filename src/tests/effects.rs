@@ -5,6 +5,7 @@ use fastrand::Rng;
 use super::harness::{Harness, pipeline};
 use crate::command_buffer::CommandBuffer;
 use crate::number::double;
+use crate::time::Deadline;
 use crate::values::stream::{Activity, Delivery, GroupPosition, Id, Metadata, References, Step, Trim, TrimStrategy};
 use crate::values::{Collection, Direction, Editor, End, Hash, Journal, List, Set, SortedSet, Stream, View};
 
@@ -78,7 +79,7 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
 #[test]
 fn a_replica_follows_a_hash() {
     let edit = |hash: &mut Editor<Hash>, rng: &mut Rng, is_growing: bool| {
-        let present = hash.view().random().map(|(field, _)| field.to_vec());
+        let present = hash.live().picks().next().map(|(field, _)| field.to_vec());
         match present {
             Some(field) if !is_growing && rng.u8(..6) > 0 => hash.remove(&field),
             _ if rng.u8(..5) == 0 => hash.remove(&word(rng, 400)),
@@ -89,6 +90,20 @@ fn a_replica_follows_a_hash() {
         let pairs = hash.iter().map(|(field, value)| vec![text(field), text(value)]);
         assert_eq!(sorted(pairs), sorted(reply.chunks(2)));
     });
+}
+
+#[test]
+fn deadlines_of_fields_are_sent_in_as_few_commands_as_they_can_be() {
+    let (mut hash, names) = (Editor::<Hash>::default(), Vec::from_iter((0..1200).map(|number| number.to_string())));
+    names.iter().for_each(|name| _ = hash.set(name.as_bytes(), b"v"));
+    let expire = |names: &[String]| format!("HPEXPIREAT k 77 FIELDS {} {}", names.len(), names.join(" "));
+    let edit = |hash: &mut Editor<Hash>| {
+        names.iter().for_each(|name| _ = hash.set_deadline(name.as_bytes(), Some(Deadline(77))));
+        hash.update(b"0", b"w");
+        [&b"1"[..], b"1", b"none", b"2"].iter().for_each(|name| _ = hash.set_deadline(name, None));
+    };
+    let (first, second) = (expire(&names[..995]), expire(&names[995..]));
+    assert_records(&mut hash, edit, &[&first, &second, "HSET k 0 w", &expire(&names[..1]), "HPERSIST k FIELDS 2 1 2"]);
 }
 
 #[test]
@@ -303,6 +318,4 @@ fn a_trim_is_accepted_as_redis_replicates_it() {
 fn a_float_increment_is_accepted_as_redis_8_replicates_it() {
     let client = Harness::new().resp();
     client.says("HSETEX k KEEPTTL FIELDS 1 f 0.1").says("HGET k f").hears(":1\r\n$3\r\n0.1\r\n");
-    client.says("HSETEX k KEEPTTL FIELDS 2 f 1").hears("-ERR wrong number of arguments for 'hsetex' command\r\n");
-    assert!(client.says("HSETEX k EX 5 FIELDS 1 f 1").reply().starts_with("-ERR Larder supports only"));
 }

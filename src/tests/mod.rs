@@ -19,6 +19,8 @@ mod dump;
 mod effects;
 mod error_stats;
 mod eviction;
+mod field_deadlines;
+mod field_expiry;
 mod functions;
 mod geo;
 pub mod harness;

@@ -22,7 +22,7 @@ fn flushdb_empties_one_database_and_flushall_every_one() {
     one.says("SELECT 1").says("SET a 1").says("DBSIZE").hears("+OK\r\n+OK\r\n:1\r\n");
     one.says("FLUSHALL later").says("FLUSHDB SYNC ASYNC").hears("-ERR syntax error\r\n".repeat(2));
     one.says("FLUSHDB ASYNC").says("DBSIZE").hears("+OK\r\n:0\r\n");
-    assert_eq!([info(&one, "db0"), info(&one, "db1")], ["keys=2,expires=0,avg_ttl=0", "absent"]);
+    assert_eq!([info(&one, "db0"), info(&one, "db1")], ["keys=2,expires=0,avg_ttl=0,subexpiry=0", "absent"]);
     one.says("FLUSHALL").hears("+OK\r\n");
     zero.says("DBSIZE").says("GET a").hears(":0\r\n$-1\r\n");
 }

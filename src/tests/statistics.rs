@@ -22,11 +22,11 @@ fn avg_ttl_follows_every_change_of_a_deadline() {
     let larder = Harness::new();
     let client = larder.resp();
     for (commands, expected) in [
-        ("SET lasting v;SET a v EX 10;SET b v EX 30", "keys=3,expires=2,avg_ttl=19000"),
-        ("EXPIRE a 49", "keys=3,expires=2,avg_ttl=38000"),
-        ("APPEND b -and-a-good-deal-more;RENAME a c", "keys=3,expires=2,avg_ttl=37000"),
-        ("SWAPDB 0 1;SET d v EX 5;FLUSHDB;SWAPDB 0 1;PERSIST c", "keys=3,expires=1,avg_ttl=26000"),
-        ("DEL b", "keys=2,expires=0,avg_ttl=0"),
+        ("SET lasting v;SET a v EX 10;SET b v EX 30", "keys=3,expires=2,avg_ttl=19000,subexpiry=0"),
+        ("EXPIRE a 49", "keys=3,expires=2,avg_ttl=38000,subexpiry=0"),
+        ("APPEND b -and-a-good-deal-more;RENAME a c", "keys=3,expires=2,avg_ttl=37000,subexpiry=0"),
+        ("SWAPDB 0 1;SET d v EX 5;FLUSHDB;SWAPDB 0 1;PERSIST c", "keys=3,expires=1,avg_ttl=26000,subexpiry=0"),
+        ("DEL b", "keys=2,expires=0,avg_ttl=0,subexpiry=0"),
     ] {
         commands.split(';').for_each(|command| drop(client.says(command).reply()));
         larder.advance(Duration::from_secs(1));
@@ -38,7 +38,10 @@ fn avg_ttl_follows_every_change_of_a_deadline() {
 fn avg_ttl_covers_keys_that_are_only_on_disk() {
     let client = Harness::on_disk("max-items 2").resp();
     (1..=9).for_each(|n| drop(client.says(format!("SET k{n} v PX {n}00500")).reply()));
-    assert_eq!([info(&client, "cold_keys"), info(&client, "db0")], ["7", "keys=9,expires=9,avg_ttl=500500"]);
+    assert_eq!(
+        [info(&client, "cold_keys"), info(&client, "db0")],
+        ["7", "keys=9,expires=9,avg_ttl=500500,subexpiry=0"]
+    );
 }
 
 #[test]

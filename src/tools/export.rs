@@ -12,7 +12,7 @@ use crate::history::Lineage;
 use crate::keyspace::{CatalogKind, Database, Db, Executor};
 use crate::load::LoadError;
 use crate::rdb::file::Checksum;
-use crate::rdb::{self, file};
+use crate::rdb::{self, Encoding, file};
 use crate::sys::files::is_standard_stream;
 use crate::sys::replace::write_and_rename;
 
@@ -25,8 +25,10 @@ struct Counts {
     in_database: usize,
     /// Streams whose encoding depends on `--dump-target`.
     target_specific: usize,
-    /// Values in an encoding that Redis 7.0 lacks.
+    /// Streams in an encoding that Redis 7.0 lacks.
     newer: usize,
+    /// Hashes whose fields have deadlines.
+    with_deadlines: usize,
 }
 
 pub fn export(matches: &ArgMatches) -> Result<(), String> {
@@ -51,7 +53,7 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
         let write = |file: &File| write_all(&mut executor, file, server).map_err(io::Error::other);
         write_and_rename(target, write).map_err(|error| error.to_string())
     };
-    let Counts { keys, target_specific, newer, .. } = outcome.map_err(cannot)?;
+    let Counts { keys, target_specific, newer, with_deadlines, .. } = outcome.map_err(cannot)?;
     eprintln!("Exported {keys} keys to {name}.");
     if newer > 0 {
         eprintln!(
@@ -65,18 +67,28 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
              form. Check that --dump-target names the one that will load them."
         );
     }
+    if with_deadlines > 0 {
+        let consequence = match server {
+            DumpTarget::Redis70 => "Redis 7.0 has no such thing, so the deadlines were left out",
+            DumpTarget::Redis88 => "They need Redis 7.4 or later. For Valkey, add --dump-target valkey-9.1",
+            DumpTarget::Valkey91 => "They need Valkey 9 or later. For Redis, add --dump-target redis-8.8",
+        };
+        eprintln!("{with_deadlines} of them are hashes whose fields have deadlines. {consequence}.");
+    }
     Ok(())
 }
 
 fn write_all(executor: &mut Executor, file: impl Write, server: DumpTarget) -> Result<Counts, String> {
     let mut output = BufWriter::new(Summed { file, checksum: Checksum::default() });
-    write_framing(&mut output, file::write_header).map_err(|error| error.to_string())?;
+    let databases = executor.begin().database_sizes();
+    let has_field_deadlines = databases.values().any(|size| size.deadlines.hashes() > 0);
+    write_framing(&mut output, |out| file::write_header(out, server, has_field_deadlines))
+        .map_err(|error| error.to_string())?;
     for source in executor.catalog_entries(CatalogKind::Library).values() {
         let head = write_framing(&mut output, |out| file::write_library_head(out, source.len()));
         head.and_then(|()| output.write_all(source)).map_err(|error| error.to_string())?;
     }
     let (progress, mut counts) = (progress_bar(executor.begin().total_keys() as u64), Counts::default());
-    let databases = executor.begin().database_sizes();
     for database in databases.into_keys() {
         let mut cursor = Some(0);
         counts.in_database = 0;
@@ -157,8 +169,10 @@ fn write_key(
     counts: &mut Counts,
 ) -> rdb::Result<()> {
     db.select(database);
+    let now = db.time_for_fields();
     let Some(entry) = db.peek(key)? else { return Ok(()) };
-    let encoding = rdb::Encoding::written_for(entry.value(), server);
+    let value = entry.value().as_of(now);
+    let encoding = Encoding::written_for(value, server);
     write_framing(output, |out| {
         // Servers refuse a dump that selects a database which they lack, even an empty one.
         if counts.in_database == 0 {
@@ -166,10 +180,11 @@ fn write_key(
         }
         file::write_key(out, key, encoding, entry.attributes());
     })?;
-    rdb::write_whole(output, entry.value(), server)?;
+    rdb::write_whole(output, value, server)?;
     counts.keys += 1;
     counts.in_database += 1;
-    counts.newer += usize::from(encoding.version() > rdb::VERSION);
+    counts.with_deadlines += usize::from(value.field_deadlines().is_some());
+    counts.newer += usize::from(encoding.version() > rdb::VERSION && value.field_deadlines().is_none());
     counts.target_specific += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! The size of a block, and the buffer of a list or stream block, which grows in sizes that waste no allocator space.
+//! The size of a block, how many blocks an edit may add, and the buffer of a list or stream block, which grows in sizes
+//! that waste no allocator space.
 
 use std::ops::{Deref, DerefMut};
 
@@ -18,6 +19,14 @@ pub struct Buffer(pub Vec<u8>);
 pub fn has_room(used: usize, extra: usize) -> bool {
     let spare = used.next_multiple_of(BLOCK) - used;
     used + extra <= MAX_SHARED_BLOCK && (extra <= spare || spare > used / 16)
+}
+
+/// An upper bound on how much `elements` more elements grow a collection of this `footprint`, besides their own bytes.
+pub fn max_growth(footprint: usize, elements: usize) -> usize {
+    // At worst each element splits a block in each of a sorted set's two trees.
+    let splits = (elements * 2 * BLOCK).min(footprint + 2 * BLOCK);
+    // Once per request, the branches above may split too, or a packed collection may turn into several blocks.
+    splits + 5 * BLOCK
 }
 
 fn capacity_for(len: usize) -> usize {

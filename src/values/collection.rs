@@ -2,7 +2,7 @@
 
 use std::any::Any;
 
-use super::{Kind, Malformed};
+use super::{FieldDeadlines, Kind, Malformed};
 
 /// The large form of a collection of any type, as the keyspace sees it.
 pub trait Large: Any + Send + Duplicate {
@@ -14,6 +14,11 @@ pub trait Large: Any + Send + Duplicate {
 
     /// Whether the collection is empty and its key must go with it. Only a stream outlives its last element.
     fn should_delete_key(&self) -> bool;
+
+    /// Returns `None` unless the collection is a hash in which some field has a deadline.
+    fn field_deadlines(&self) -> Option<FieldDeadlines> {
+        None
+    }
 
     /// Emits the steps that rebuild the collection from an empty one.
     fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]]));
@@ -41,6 +46,12 @@ impl<C: Large + Clone> Duplicate for C {
 /// A collection type, represented by its large form. The packed form of an empty collection is the empty string.
 pub trait Collection: Large + Default {
     const KIND: Kind;
+
+    /// As [`Large::field_deadlines`], for the packed form.
+    #[inline]
+    fn packed_field_deadlines(_: &[u8]) -> Option<FieldDeadlines> {
+        None
+    }
 }
 
 /// Read access to a collection in either form. Each collection type adds its own operations.
@@ -61,6 +72,16 @@ impl<C> Copy for View<'_, C> {}
 pub enum Form<C> {
     Packed(Vec<u8>),
     Large(Box<C>),
+}
+
+impl<C: Collection> Form<C> {
+    #[inline]
+    pub fn field_deadlines(&self) -> Option<FieldDeadlines> {
+        match self {
+            Form::Packed(bytes) => C::packed_field_deadlines(bytes),
+            Form::Large(large) => large.field_deadlines(),
+        }
+    }
 }
 
 /// Estimates the bytes that one `T` costs in a `BTreeMap`. Nodes are little more than half full when keys arrive in

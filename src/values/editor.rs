@@ -1,6 +1,7 @@
 //! The handle through which a collection is changed. Each collection type adds its own operations to it.
 
 use super::{Collection, Form, Journal, View};
+use crate::time::Time;
 
 /// A collection that is being changed, and the journal in which every change is recorded.
 ///
@@ -9,11 +10,32 @@ use super::{Collection, Form, Journal, View};
 pub struct Editor<C> {
     pub(super) form: Form<C>,
     pub(super) journal: Journal,
+    /// A field of a hash counts as absent if its deadline had passed at this time.
+    pub(super) now: Time,
 }
 
 impl<C: Collection> Editor<C> {
     pub fn open(form: Form<C>, journal: Journal) -> Self {
-        Editor { form, journal }
+        Editor { form, journal, now: Time::default() }
+    }
+
+    /// Without this, no field of a hash counts as expired.
+    #[inline]
+    pub fn as_of(self, now: Time) -> Self {
+        Editor { now, ..self }
+    }
+
+    /// Empties a hash that an edit has left with only expired fields, and returns how many those were.
+    #[inline]
+    pub fn clear_if_all_expired(&mut self) -> usize {
+        match self.form.field_deadlines() {
+            Some(deadlines) if deadlines.have_all_passed(self.now) && self.journal.changed() => {
+                self.set_packed(Vec::new());
+                self.journal.replicate(|out| out.push(&[b"DEL"], &[]));
+                deadlines.count
+            }
+            _ => 0,
+        }
     }
 
     pub fn close(self) -> (Form<C>, Journal) {

@@ -7,6 +7,7 @@ use either::Either;
 use super::entry::Entry;
 use super::table::Table;
 use super::{Collection, Editor, Form, UndoLog, View, packed};
+use crate::time::Time;
 
 /// A collection whose elements are found by key.
 pub trait Keyed: Collection {
@@ -28,12 +29,44 @@ pub trait Keyed: Collection {
 
     /// Returns whether the key was present.
     fn remove_key(&mut self, key: &[u8]) -> bool;
+
+    // Only a hash, whose fields may have deadlines, replaces the methods below.
+
+    /// The part of the packed form that has the entries.
+    #[inline]
+    fn packed_entries(bytes: &[u8]) -> &[u8] {
+        bytes
+    }
+
+    /// As `remove_key`, for the packed form.
+    fn remove_packed(bytes: &mut Vec<u8>, key: &[u8]) -> bool {
+        packed::remove_key(bytes, key)
+    }
+
+    /// Writes the undo steps that restore `key`, which now has `value` or is absent.
+    fn save(&self, log: &mut UndoLog, key: &[u8], value: Option<&[u8]>) -> bool {
+        save_element::<Self>(log, key, value)
+    }
+
+    #[inline]
+    fn has_expired(_: View<Self>, _key: &[u8], _: Time) -> bool {
+        false
+    }
+
+    /// How many elements have expired and are still stored.
+    #[inline]
+    fn expired_len(_: View<Self>, _: Time) -> usize {
+        0
+    }
 }
 
 /// The journal step that removes an element. Its field is the key.
 pub const REMOVE: u8 = 0;
 /// The journal step that stores an element. Its fields are the key and, except in a set, the value.
 pub const STORE: u8 = 1;
+
+/// A sample of more than one in this many elements is taken in one pass over all of them.
+pub(super) const SPARSE_SAMPLE: usize = 32;
 
 /// Writes the undo step that restores `key` to `value`, or removes `key` if `value` is `None`.
 pub(super) fn save_element<C: Keyed>(log: &mut UndoLog, key: &[u8], value: Option<&[u8]>) -> bool {
@@ -47,7 +80,7 @@ pub(super) fn save_element<C: Keyed>(log: &mut UndoLog, key: &[u8], value: Optio
 impl<'a, C: Keyed> View<'a, C> {
     pub fn len(self) -> usize {
         match self {
-            View::Packed(bytes) => packed::len(bytes),
+            View::Packed(bytes) => packed::len(C::packed_entries(bytes)),
             View::Large(large) => large.table().len(),
         }
     }
@@ -64,7 +97,7 @@ impl<'a, C: Keyed> View<'a, C> {
     /// Continues `iter` at index `rank`, without walking the elements before it in a large collection.
     pub fn iter_from_rank(self, rank: usize) -> impl Iterator<Item = C::Element<'a>> {
         let entries = match self {
-            View::Packed(bytes) => Either::Left(packed::entries(bytes).skip(rank)),
+            View::Packed(bytes) => Either::Left(packed::entries(C::packed_entries(bytes)).skip(rank)),
             View::Large(large) => Either::Right(large.table().range(rank..self.len())),
         };
         entries.map(C::element)
@@ -72,19 +105,14 @@ impl<'a, C: Keyed> View<'a, C> {
 
     /// Visits about `count` elements and returns the next cursor, which is 0 at the end. A full scan visits every
     /// element that is present from its first call to its last.
-    pub fn scan(self, cursor: u64, count: usize, mut visit: impl FnMut(C::Element<'a>)) -> u64 {
+    pub(super) fn scan_entries(self, cursor: u64, count: usize, visit: impl FnMut(Entry<'a>)) -> u64 {
         match self {
             View::Packed(_) => {
-                self.iter().for_each(visit);
+                self.entries().for_each(visit);
                 0
             }
-            View::Large(large) => large.table().scan(cursor, count, |entry| visit(C::element(entry))),
+            View::Large(large) => large.table().scan(cursor, count, visit),
         }
-    }
-
-    /// Picks an element uniformly at random.
-    pub fn random(self) -> Option<C::Element<'a>> {
-        self.entries().nth(fastrand::usize(..self.len().max(1))).map(C::element)
     }
 
     /// Picks `count` distinct elements uniformly at random, or all of them if there are fewer.
@@ -95,30 +123,31 @@ impl<'a, C: Keyed> View<'a, C> {
     #[inline]
     pub(super) fn value(self, key: &[u8]) -> Option<&'a [u8]> {
         match self {
-            View::Packed(bytes) => packed::entries(bytes).find(|entry| entry.has_key(key)).map(|entry| entry.value),
+            View::Packed(bytes) => {
+                packed::entries(C::packed_entries(bytes)).find(|entry| entry.has_key(key)).map(|entry| entry.value)
+            }
             View::Large(large) => large.table().get(key),
         }
     }
 
     pub(super) fn entries(self) -> impl Iterator<Item = Entry<'a>> {
         match self {
-            View::Packed(bytes) => Either::Left(packed::entries(bytes)),
+            View::Packed(bytes) => Either::Left(packed::entries(C::packed_entries(bytes))),
             View::Large(large) => Either::Right(large.table().iter()),
         }
     }
 }
 
 impl<C: Keyed> Editor<C> {
-    /// Removes the element with this key, and returns whether there was one.
+    /// Removes the element with this key, and returns whether there was one. One that has expired is left to expiry.
     pub fn remove(&mut self, key: &[u8]) -> bool {
+        if C::has_expired(self.view(), key, self.now) {
+            return false;
+        }
         let removed = match &mut self.form {
-            Form::Packed(bytes) => {
-                let span = packed::find(bytes, |entry| entry.has_key(key)).map(|(span, _)| span);
-                span.map(|span| packed::remove(bytes, span, 1)).is_some()
-            }
+            Form::Packed(bytes) => C::remove_packed(bytes, key),
             Form::Large(large) => {
-                let save =
-                    |log: &mut UndoLog| large.table().get(key).is_none_or(|old| save_element::<C>(log, key, Some(old)));
+                let save = |log: &mut UndoLog| large.table().get(key).is_none_or(|old| large.save(log, key, Some(old)));
                 self.journal.save(save) && large.remove_key(key)
             }
         };
@@ -134,7 +163,7 @@ impl<C: Keyed> Editor<C> {
     #[inline]
     pub(super) fn save(&mut self, key: &[u8]) -> bool {
         let Form::Large(large) = &self.form else { return true };
-        self.journal.save(|log| save_element::<C>(log, key, large.table().get(key)))
+        self.journal.save(|log| large.save(log, key, large.table().get(key)))
     }
 
     /// Converts the collection to the large form if it is packed, and returns that form.
@@ -159,13 +188,8 @@ impl<C: Keyed> Editor<C> {
 
 /// Picks `count` distinct ranks below `len` uniformly. Only a small `count` needs memory, in proportion to itself.
 pub(super) fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = usize> {
-    if count > len / 32 {
-        let mut wanted = count;
-        return Either::Left((0..len).filter(move |rank| {
-            let chosen = fastrand::usize(..len - rank) < wanted;
-            wanted -= usize::from(chosen);
-            chosen
-        }));
+    if count > len / SPARSE_SAMPLE {
+        return Either::Left(ascending_ranks(len, count));
     }
     // Run the first `count` steps of a Fisher-Yates shuffle, and store only the ranks that have moved.
     let mut moved = HashMap::new();
@@ -176,4 +200,13 @@ pub(super) fn distinct_ranks(len: usize, count: usize) -> impl Iterator<Item = u
             chosen => moved.insert(chosen, displaced).unwrap_or(chosen),
         }
     }))
+}
+
+/// As `distinct_ranks`, in order, and in a time that grows with `len`.
+pub(super) fn ascending_ranks(len: usize, mut wanted: usize) -> impl Iterator<Item = usize> {
+    (0..len).filter(move |rank| {
+        let chosen = fastrand::usize(..len - rank) < wanted;
+        wanted -= usize::from(chosen);
+        chosen
+    })
 }

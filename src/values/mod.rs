@@ -8,12 +8,14 @@ mod collection;
 mod editor;
 mod element;
 mod entry;
+mod field_deadlines;
 mod hash;
 pub mod hyperloglog;
 mod journal;
 mod keyed;
 mod kind;
 mod list;
+mod live;
 mod packed;
 mod set;
 mod sorted_set;
@@ -26,15 +28,17 @@ mod tree;
 mod undo;
 mod value_ref;
 
-pub use buffer::BLOCK;
+pub use buffer::{BLOCK, max_growth};
 pub use collection::{Collection, Form, Large, View};
 pub use editor::Editor;
 pub use element::Element;
+pub use field_deadlines::FieldDeadlines;
 pub use hash::Hash;
 pub use journal::Journal;
 pub use keyed::Keyed;
 pub use kind::Kind;
 pub use list::{End, List};
+pub use live::Live;
 pub use set::Set;
 pub use sorted_set::{Direction, SortedSet};
 pub use step_codec::Malformed;
@@ -60,19 +64,11 @@ impl Kind {
     pub fn is_valid_packed(self, bytes: &[u8]) -> bool {
         match self {
             Kind::String => true,
-            Kind::Hash => packed::is_valid(bytes, |_| true),
+            Kind::Hash => hash::is_valid(bytes),
             Kind::List => list::is_valid(bytes),
             Kind::Set => packed::is_valid(bytes, |entry| entry.value.is_empty()),
             Kind::SortedSet => packed::is_valid(bytes, |entry| sorted_set::is_score(entry.value)),
             Kind::Stream => false,
         }
     }
-}
-
-/// An upper bound on how much `elements` more elements grow a collection of this `footprint`, besides their own bytes.
-pub fn max_growth(footprint: usize, elements: usize) -> usize {
-    // At worst each element splits a block in each of a sorted set's two trees.
-    let splits = (elements * 2 * BLOCK).min(footprint + 2 * BLOCK);
-    // Once per request, the branches above may split too, or a packed collection may turn into several blocks.
-    splits + 5 * BLOCK
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::entry::Entry;
 
 /// Every operation walks the entries, and every edit copies them, so both are bounded.
-const MAX_ENTRIES: usize = 128;
+pub const MAX_ENTRIES: usize = 128;
 const MAX_BYTES: usize = 4000;
 
 /// The byte range of one entry, or of several adjacent ones.
@@ -90,6 +90,12 @@ pub fn remove_ranks(packed: &mut Vec<u8>, ranks: Range<usize>) {
     let start = 1 + sizes.by_ref().take(ranks.start).sum::<usize>();
     let end = start + sizes.take(ranks.len()).sum::<usize>();
     remove(packed, start..end, ranks.len());
+}
+
+/// Returns whether there was an entry with this key.
+pub fn remove_key(packed: &mut Vec<u8>, key: &[u8]) -> bool {
+    let span = find(packed, |entry| entry.has_key(key)).map(|(span, _)| span);
+    span.map(|span| remove(packed, span, 1)).is_some()
 }
 
 pub fn remove(packed: &mut Vec<u8>, span: Span, count: usize) {

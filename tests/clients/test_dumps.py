@@ -177,17 +177,9 @@ def test_flags_survive_an_export_that_each_server_loads(tmp_path, run, peer):
         assert contents(connect) == {(0, b"k"): (b"v", -1)}
 
 
-DEADLINES = "a hash whose fields have deadlines"
-
-
 @pytest.mark.parametrize(
     ("peer", "command", "name"),
     [
-        *(
-            (peer, f"HSETEX k PXAT {FAR_FUTURE} FIELDS 1 f {'v' * length}", DEADLINES)
-            for peer in ("redis8", "valkey")
-            for length in (1, 70)
-        ),
         ("redis8", "VADD k VALUES 2 1 2 element", "a vector set"),
         ("redis8", "ARSET k 0 v", "an array"),
     ],

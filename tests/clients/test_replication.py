@@ -15,7 +15,7 @@ from differential.templates import COMMON
 from replication.keyspaces import assert_same, contents
 from replication.nodes import HOST, ON_DISK, PASSWORDS, spare_port, starter
 from replication.workload import BLOCKING, FLUSHES, Workload
-from test_import_export import FAR_FUTURE, fill
+from test_import_export import fill
 
 SEEDS = range(int(os.environ.get("SEEDS", "1")))
 DIRECTIONS = pytest.mark.parametrize("kinds", [("peer", "larder"), ("larder", "peer")], ids="-to-".join)
@@ -224,8 +224,6 @@ LACKING = [
     (["on-path"], ["MOVE", "text", 17], "Raise --databases", None),
     (["on-path"], ["COPY", "text", "k", "DB", 18], "Raise --databases", None),
     (["on-path"], ["SWAPDB", 0, 19], "Raise --databases", None),
-    (NEWER, ["HPEXPIREAT", "hash", FAR_FUTURE, "FIELDS", 1, "f"], "HPEXPIREAT", "deadline"),
-    (NEWER, ["HSETEX", "hash", "EX", 1000, "FIELDS", 1, "f", 1], "HSETEX", None),
     (["redis8"], ["VADD", "vectors", "VALUES", 2, 1, 2, "element"], "VADD", "vector set"),
 ]
 

@@ -109,8 +109,9 @@ fn replconf(call: &mut ServerCall) -> Outcome {
             }
             // These mean something only on a link, and get no reply.
             "ack" | "getack" => return Ok(()),
+            "version" => options.has_told_version = true,
             // Newer replicas say these of themselves, and work without a primary that understands them.
-            "version" | "rdb-no-compress" | "rdb-no-checksum" | "set-cluster-node-id" => {}
+            "rdb-no-compress" | "rdb-no-checksum" | "set-cluster-node-id" => {}
             _ => return Err(format!("ERR Unrecognized REPLCONF option: {}", quoted(name, 128)).into()),
         }
     }

@@ -4,11 +4,11 @@ use std::io::{self, Write};
 
 use crate::commands::prelude::*;
 use crate::config::DumpTarget;
-use crate::keyspace::Entry;
 use crate::load::{LoadError, restore_value};
 use crate::memory::Buffer;
 use crate::rdb::{self, Encoding, payload};
 use crate::time::Deadline;
+use crate::values::ValueRef;
 
 const BAD_FORMAT: Error = Error::fixed("ERR Bad data format");
 
@@ -20,18 +20,18 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn dump(call: &mut Call) -> Outcome {
-    let target = call.dump_target();
+    let (target, now) = (call.dump_target(), call.db.time_for_fields());
     let Some(entry) = call.db.get(call.args[1])? else { return call.reply.null() };
-    write_payload(&mut call.reply, entry, target)
+    write_payload(&mut call.reply, entry.value().as_of(now), target)
 }
 
 /// Writes a value as the bulk string that `RESTORE` takes.
-pub fn write_payload(reply: &mut Reply, entry: Entry, target: DumpTarget) -> Outcome {
-    let version = payload::version_for(entry.value(), target);
+pub fn write_payload(reply: &mut Reply, value: ValueRef, target: DumpTarget) -> Outcome {
+    let version = payload::version_for(value, target);
     reply.bulk_in_place(|out| {
         let start = out.len();
-        out.push(&[Encoding::written_for(entry.value(), target) as u8])?;
-        rdb::write_whole(BufferWriter(out), entry.value(), target)
+        out.push(&[Encoding::written_for(value, target) as u8])?;
+        rdb::write_whole(BufferWriter(out), value, target)
             .map_err(|error| error.downcast::<Error>().unwrap_or_else(|error| format!("ERR {error}").into()))?;
         out.push(&payload::footer(&out[start..], version))
     })

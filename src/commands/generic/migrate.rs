@@ -124,13 +124,14 @@ fn write_restores<'a>(call: &mut ServerCall<'a, '_>, out: &mut Reply, replaces: 
     call.txn.refresh_time();
     for key in find_keys(args).map(|at| args[at]) {
         call.txn.maybe_yield()?;
-        let now = call.txn.now().millis();
+        let now = call.txn.now();
         let Some(entry) = call.txn.get(key)? else { continue };
         // A time to live of zero would mean that there is no deadline.
-        let time_to_live = entry.attributes().deadline.map_or(0, |deadline| deadline.0.saturating_sub(now).max(1));
+        let time_to_live =
+            entry.attributes().deadline.map_or(0, |deadline| deadline.0.saturating_sub(now.millis()).max(1));
         out.array(4 + usize::from(replaces))?;
         [name.as_bytes(), key, time_to_live.to_string().as_bytes()].iter().try_for_each(|word| out.bulk(word))?;
-        write_payload(out, entry, target)?;
+        write_payload(out, entry.value().as_of(now), target)?;
         if replaces {
             out.bulk("REPLACE")?;
         }

@@ -40,6 +40,7 @@ pub fn encoding_of(entry: Entry) -> Result<&'static str> {
         Kind::Stream => "stream",
         Kind::Set if !entry.is_large() && entry.view::<Set>()?.iter().all(is_integer) => "intset",
         Kind::Set | Kind::Hash if entry.is_large() => "hashtable",
+        Kind::Hash if entry.value().field_deadlines().is_some() => "listpackex",
         Kind::SortedSet if entry.is_large() => "skiplist",
         Kind::List | Kind::Set | Kind::Hash | Kind::SortedSet => "listpack",
     })

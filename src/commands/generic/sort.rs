@@ -73,8 +73,9 @@ impl<'a> Pattern<'a> {
             db.maybe_yield()?;
             return Ok(matches!(self, Pattern::Element).then_some(element));
         };
+        let now = db.time_for_fields();
         Ok(db.get_by_pattern(&[before, element, after].concat())?.and_then(|entry| match field {
-            Some(field) => entry.view::<Hash>().ok()?.get(field),
+            Some(field) => entry.view::<Hash>().ok()?.as_of(now).get(field),
             None => entry.string().ok(),
         }))
     }

@@ -39,6 +39,12 @@ impl TimeFormat {
         deadline.0.saturating_sub(origin).saturating_add(unit / 2) / unit
     }
 
+    /// As `to_client_time`, rounding up, as Redis does for the fields of a hash.
+    pub fn to_client_time_rounding_up(self, deadline: Deadline, now: Time) -> u64 {
+        let (origin, unit) = self.origin_and_unit(now);
+        deadline.0.saturating_sub(origin).div_ceil(unit)
+    }
+
     /// Returns the time that this format counts from and the length of its unit, both in milliseconds.
     fn origin_and_unit(self, now: Time) -> (u64, u64) {
         match self {
@@ -51,7 +57,7 @@ impl TimeFormat {
 }
 
 #[cold]
-fn invalid_time(call: &Call) -> Error {
+pub fn invalid_time(call: &Call) -> Error {
     format!("ERR invalid expire time in '{}' command", call.name()).into()
 }
 

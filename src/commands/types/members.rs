@@ -2,7 +2,7 @@
 
 use crate::commands::engine::reply::Version;
 use crate::commands::prelude::*;
-use crate::values::{Keyed, View};
+use crate::values::{Keyed, Live, View};
 
 /// A collection of unique names. In a hash each name has a value, and in a sorted set its value is a score.
 pub(super) trait Members: Keyed {
@@ -20,9 +20,14 @@ pub(super) fn read_or_empty<'a, C: Members>(db: &'a mut Db, key: &[u8]) -> Resul
     Ok(db.read(key)?.unwrap_or(View::Packed(&[])))
 }
 
+/// As `read_or_empty`, without the fields of a hash that have expired.
+pub(super) fn live_or_empty<'a, C: Members>(db: &'a mut Db, key: &[u8]) -> Result<Live<'a, C>> {
+    Ok(db.read_live(key)?.unwrap_or_default())
+}
+
 /// Handles `HLEN`, `SCARD` and `ZCARD`.
 pub(super) fn count_members<C: Members>(call: &mut Call) -> Outcome {
-    call.reply.integer(read_or_empty::<C>(call.db, call.args[1])?.len())
+    call.reply.integer(live_or_empty::<C>(call.db, call.args[1])?.len())
 }
 
 /// Handles `HDEL`, `SREM` and `ZREM`.
@@ -53,15 +58,15 @@ pub(super) fn write_members<'a, C: Members>(
 /// Handles `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER`. Members may repeat only if the count is negative.
 pub(super) fn random_members<C: Members>(call: &mut Call) -> Outcome {
     let &[_, key, count, ref options @ ..] = call.args else {
-        let element = call.db.read::<C>(call.args[1])?.and_then(|collection| collection.random());
+        let element = live_or_empty::<C>(call.db, call.args[1])?.picks().next();
         return call.reply.bulk_or_null(element.as_ref().map(C::name));
     };
     let (count, with_values) = parse_count(count, options, C::VALUES_OPTION)?;
-    let Some(collection) = call.db.read::<C>(key)? else { return call.reply.array(0) };
+    let Some(collection) = call.db.read_live::<C>(key)? else { return call.reply.array(0) };
     let wanted = count.unsigned_abs() as usize;
     let picks = if count < 0 { wanted } else { wanted.min(collection.len()) };
     if count < 0 {
-        write_members::<C>(&mut call.reply, picks, (0..picks).filter_map(|_| collection.random()), with_values)
+        write_members::<C>(&mut call.reply, picks, collection.picks().take(picks), with_values)
     } else {
         write_members::<C>(&mut call.reply, picks, collection.sample(picks), with_values)
     }

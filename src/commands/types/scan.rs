@@ -64,7 +64,9 @@ pub fn parse_cursor(arg: &[u8]) -> Result<u64> {
 
 pub(super) fn scan_members<C: Members>(call: &mut Call) -> Outcome {
     let (start, cursor) = (call.reply.mark(), parse_cursor(call.args[2])?);
-    let Some(collection) = call.db.read::<C>(call.args[1])? else { return finish_page(&mut call.reply, start, 0, 0) };
+    let Some(collection) = call.db.read_live::<C>(call.args[1])? else {
+        return finish_page(&mut call.reply, start, 0, 0);
+    };
     let options = ScanOptions::parse(&call.args[3..], Some(C::KIND))?;
     // A scan replies with scores as strings, even under RESP3.
     call.reply.version = Version::Resp2;

@@ -14,6 +14,7 @@ impl Event {
     pub const PERSIST: Event = Event("persist");
     pub const NEW: Event = Event("new");
     pub const EXPIRED: Event = Event("expired");
+    pub const FIELDS_EXPIRED: Event = Event("hexpired");
     pub const EVICTED: Event = Event("evicted");
     /// A change for which Redis sends no notification.
     pub const UNNAMED: Event = Event("");

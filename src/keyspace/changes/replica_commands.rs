@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::command_buffer::{self, CommandBuffer};
+use crate::command_buffer::{self, CommandBuffer, KeyWriter};
 use crate::config::DumpTarget;
 use crate::disk::CatalogKind;
 use crate::memory::{Attributes, Budget, Database};
 use crate::rdb;
 use crate::time::Deadline;
-use crate::values::ValueRef;
+use crate::values::{Hash, ValueRef};
 
 /// What the argument of a `PING` starts with if it holds the flags of the previous command's key.
 pub const FLAGS_PREFIX: &str = "larder-flags ";
@@ -121,8 +121,16 @@ impl ReplicaCommands {
         target: DumpTarget,
     ) {
         let deadline = millis(attributes.deadline.unwrap_or(Deadline(0)));
+        // Redis and Valkey each refuse the other's payload for a hash with deadlines, so those follow as commands.
+        let hash = value.view::<Hash>().ok().filter(|hash| hash.has_deadlines());
+        let target = hash.map_or(target, |_| DumpTarget::Redis70);
         let write = |out: &mut Vec<u8>| rdb::payload::write(out, value, target);
         self.in_database(database).push_with(&[b"RESTORE", key, &deadline], size, write, &[b"REPLACE", b"ABSTTL"]);
+        if let Some(hash) = hash {
+            let mut out = KeyWriter::new(self.lend(database).0, key);
+            hash.replicate_deadlines(&mut out);
+            self.take_back(out.finish());
+        }
     }
 
     /// For a value that goes from one key to another. A move changes either the database or the name, and not both.

@@ -13,7 +13,8 @@ use crate::memory::{Address, Attributes, ColdEntry, Content, Database, ItemRef, 
 
 impl From<ColdHeader> for ColdMeta {
     fn from(ColdHeader { cold, head, .. }: ColdHeader) -> ColdMeta {
-        ColdMeta { cold, meta: KeyMeta { kind: head.kind, deadline: head.attributes.deadline } }
+        let has_field_deadlines = head.field_deadlines.is_some();
+        ColdMeta { cold, meta: KeyMeta { kind: head.kind, deadline: head.attributes.deadline, has_field_deadlines } }
     }
 }
 
@@ -33,7 +34,7 @@ pub fn find_live(
             number += 1;
             continue;
         }
-        match found.head.attributes.has_expired(txn.state.now).then(|| txn.treat_expired(key.hash)) {
+        match found.head.has_expired(txn.state.now).then(|| txn.treat_expired(key.hash)) {
             None | Some(Expired::Keep) => return Ok(Some(found)),
             Some(Expired::Remove) => reclaim(txn, (database, key), found, Event::EXPIRED),
             Some(Expired::Hide) => {}
@@ -64,7 +65,8 @@ pub fn reclaim(txn: &mut TxnContext, (database, key): (Database, Key), found: Co
     if let Some(address) = insert_stub(txn, (database, key), found.into()) {
         // The disk does not record whether a key was ever read, so it must not be counted as unfetched.
         txn.locks.shards_mut().store_of(key.hash).touch(address, txn.state.now);
-        commit::reclaim(txn, ItemRef { address, hash: key.hash, database }, event);
+        let item = ItemRef { address, hash: key.hash, database };
+        commit::reclaim_with(txn, item, event, found.head.field_deadlines);
     }
 }
 

@@ -9,10 +9,10 @@ use crate::keyspace::capacity::Capacity;
 use crate::keyspace::changes::Event;
 use crate::keyspace::cold::{self, Depth};
 use crate::keyspace::locks::{Resource, ShardId};
-use crate::keyspace::reclaim::rewrite;
+use crate::keyspace::reclaim::{expire_fields, rewrite, spill};
 use crate::keyspace::tier::{ColdRead, Footprint, LARGE, Tier};
 use crate::keyspace::txn::{TxnContext, commit};
-use crate::memory::Store;
+use crate::memory::{ColdEntry, Database, ItemRef, Key, Store};
 use crate::values::Kind;
 
 /// How often the compactor asks again for a key that is locked.
@@ -67,7 +67,7 @@ pub fn roll_log(txn: &mut TxnContext, tier: &Tier) -> Result<Position> {
     Ok(tier.log.roll()?)
 }
 
-/// Removes some of the cold keys that have expired, and tells whether it found any.
+/// Removes some of the cold keys and fields that have expired, and tells whether it found any.
 pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
     let (keyspace, mut has_found) = (txn.keyspace, false);
     for id in keyspace.shard_ids() {
@@ -84,6 +84,10 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
             for cold in expired {
                 let Ok((found, key)) = cold::read_header(keyspace, reader, cold, Depth::Header) else { continue };
                 let key = keyspace.key(key);
+                if found.head.field_deadlines.is_some() && !found.head.has_expired(txn.state.now) {
+                    expire_cold_fields(txn, (database, key), cold);
+                    continue;
+                }
                 txn.with_shard(id, |txn| {
                     if txn.may_reclaim() && !txn.is_in_use(key.hash) {
                         cold::reclaim(txn, (database, key), found, Event::EXPIRED);
@@ -93,6 +97,25 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
         });
     }
     has_found
+}
+
+/// Loads a hash, removes its expired fields, and makes it cold again unless a client has read it meanwhile.
+fn expire_cold_fields(txn: &mut TxnContext, (database, key): (Database, Key), cold: ColdEntry) {
+    let (id, tier) = (txn.keyspace.shard_of(key.hash), txn.tier().expect("only a data directory makes keys cold"));
+    let is_cold = |txn: &mut TxnContext| txn.store(id).cold(database).candidates(key.hash).contains(&cold);
+    if txn.with_shard(id, is_cold) != Some(true) || cold::load_unlocked(txn, id, database, cold).is_err() {
+        return;
+    }
+    let next_slice = |txn: &mut TxnContext| {
+        let (address, stored) = txn.store(id).find(database, key)?;
+        let (item, was_read) = (ItemRef { address, hash: key.hash, database }, stored.access().fetched);
+        let left = expire_fields(txn, item);
+        if left.is_none() && !was_read && !txn.is_in_use(key.hash) {
+            spill(txn, tier, item);
+        }
+        left
+    };
+    while txn.with_shard(id, next_slice).flatten().is_some() {}
 }
 
 pub fn recount_after_recovery(txn: &mut TxnContext, tier: &Tier) {

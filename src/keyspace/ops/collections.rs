@@ -4,7 +4,7 @@ use std::any::Any;
 
 use super::admit::{self, Admitted};
 use super::db::Db;
-use super::read::{entry_at, look_up, look_up_without_value};
+use super::read::{entry_at, look_up, look_up_without_value, without_expired_fields};
 use super::undo::{self, EditMark, Writable};
 use super::write::{adopt_staged, can_amend, delete, log_whole, put, relock_after_staging, staging_tier};
 use super::write::{replicate, report_overwrite};
@@ -16,8 +16,9 @@ use crate::keyspace::notify::log::Logging;
 use crate::keyspace::tier::{self, Footprint};
 use crate::keyspace::txn::{Lookup, TxnContext, commit};
 use crate::memory::{Address, Attributes, Content};
+use crate::stats::Counter;
 use crate::values::ValueRef;
-use crate::values::{BLOCK, Collection, Editor, Form, Journal, Large};
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large};
 
 /// An edit that is under way.
 struct Edit<'a> {
@@ -80,13 +81,15 @@ impl Db<'_> {
         event: Event,
     ) -> Result<()> {
         let (form, _) = collection.close();
-        if should_delete_key(&form) {
+        if should_delete_key(&form)
+            || form.field_deadlines().is_some_and(|it| it.have_all_passed(self.time_for_fields()))
+        {
             return self.remove(key, Event::DEL).map(drop);
         }
         self.check_length(key.len())?;
         let (mut lookup, mut cold) = look_up_without_value(&mut self.txn, key)?;
         let (admitted, mut staged) = (admit::write(&mut self.txn, lookup, key.len() + BLOCK, Purpose::Data)?, None);
-        let dump_size = if self.txn.keyspace.is_recording() { dump_size(&form) } else { 0 };
+        let dump_size = if self.txn.keyspace.is_recording() { dump_size(&form, key) } else { 0 };
         if dump_size <= self.limits().max_quota() && !self.txn.state.command.has_changed {
             let buffer = dump_size + self.txn.changes.commands.bytes().len();
             self.txn.memory.reserve(buffer, Purpose::Serving, &mut self.txn.state)?;
@@ -127,6 +130,9 @@ fn edit_with<C: Collection>(
 ) -> Result<()> {
     let (edit, mut editor) = open_edit(txn, key)?;
     let is_ok = change(&mut editor);
+    if C::KIND == Kind::Hash {
+        txn.counters.add(Counter::FieldExpirations, editor.clear_if_all_expired() as u64);
+    }
     let (form, mut journal) = editor.close();
     let Some(first_command) = edit.first_command else { return close_edit(txn, edit, (form, journal), event, is_ok) };
     txn.changes.commands.take_back(journal.take_commands().expect("the journal was lent the buffer"));
@@ -141,6 +147,7 @@ fn edit_with<C: Collection>(
 #[inline(always)]
 fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(Edit<'a>, Editor<C>)> {
     let lookup = look_up(txn, key)?;
+    let lookup = if C::KIND == Kind::Hash { without_expired_fields(txn, lookup) } else { lookup };
     let entry = entry_at(txn, lookup);
     entry.map(|entry| entry.view::<C>()).transpose()?;
     let attributes = entry.map(|entry| entry.attributes()).unwrap_or_default();
@@ -161,7 +168,7 @@ fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(
     });
     let if_logged_whole = log_whole(txn, lookup);
     let edit = Edit { lookup, admitted, attributes, in_place, if_logged_whole, mark, first_command, limit };
-    Ok((edit, Editor::open(take_out(txn, lookup), journal)))
+    Ok((edit, Editor::open(take_out(txn, lookup), journal).as_of(txn.state.time_for_fields())))
 }
 
 #[inline(always)]
@@ -193,6 +200,9 @@ fn close_edit<C: Collection>(
     };
     let exceeded = edit.limit.filter(|limit| large.as_deref().is_some_and(|large| Size::of(large).exceeds(limit.1)));
     txn.store_mut(lookup.shard).segments.swap_object(address, large);
+    if C::KIND == Kind::Hash {
+        txn.store_mut(lookup.shard).retrack_fields(address);
+    }
     if let Some(mark) = edit.mark {
         undo::end_edit(txn, lookup, address, mark, &mut journal)?;
     }
@@ -271,10 +281,13 @@ fn value_of<C: Collection>(form: &Form<C>) -> ValueRef<'_> {
     }
 }
 
-/// An upper bound on the length of a collection's `DUMP`. A packed number or score can take far less than in a dump.
-fn dump_size<C: Collection>(form: &Form<C>) -> usize {
-    match form {
+/// An upper bound on the length of a collection's `DUMP`, and of the commands that set the deadlines of its fields.
+/// A packed number or score can take far less than in a dump.
+fn dump_size<C: Collection>(form: &Form<C>, key: &[u8]) -> usize {
+    const DEADLINE_COMMAND: usize = 96;
+    let payload = match form {
         Form::Packed(bytes) => 4 * bytes.len() + BLOCK,
         Form::Large(large) => large.logged_bytes().max(large.footprint()) / 4 * 5 + BLOCK,
-    }
+    };
+    payload + form.field_deadlines().map_or(0, |it| it.count * (DEADLINE_COMMAND + key.len()))
 }

@@ -29,7 +29,7 @@ pub fn flush(txn: &mut TxnContext, only: Option<Database>) -> Result<()> {
     }
     commit::record_databases(txn, Effect::Flush(only), removed);
     txn.replica_commands().into_iter().for_each(|commands| commands.flush(only));
-    txn.keyspace.fail_snapshots(|queue| queue.purpose() != SnapshotUse::Replica, snapshot::FLUSHED);
+    txn.keyspace.fail_snapshots(|queue| !matches!(queue.purpose(), SnapshotUse::Replica(_)), snapshot::FLUSHED);
     Ok(())
 }
 

@@ -1,15 +1,17 @@
-//! Looking keys up. An expired key is removed by the first request that meets it.
+//! Looking keys up. An expired key, or a hash with only expired fields, is removed by the first request that meets it.
 
 use super::db::Db;
 use crate::config::EventClasses;
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::changes::Event;
 use crate::keyspace::cold;
+use crate::keyspace::reclaim::expire_fields;
 use crate::keyspace::txn::Expired;
 use crate::keyspace::txn::{Access, ColdMeta, KeyMeta, Lookup, TxnContext, commit};
 use crate::memory::{AccessInfo, Attributes, CasToken, Item};
 use crate::memory::{Address, Key};
-use crate::values::{Collection, Kind, Large, ValueRef, View};
+use crate::time::Time;
+use crate::values::{Collection, Keyed, Kind, Large, Live, ValueRef, View};
 
 /// A key's value and all that is stored with it.
 #[derive(Clone, Copy)]
@@ -48,6 +50,11 @@ impl<'a> Entry<'a> {
         self.item.access()
     }
 
+    fn meta(&self) -> KeyMeta {
+        let has_field_deadlines = self.value().field_deadlines().is_some();
+        KeyMeta { kind: self.kind(), deadline: self.item.deadline(), has_field_deadlines }
+    }
+
     /// Whether the value is a collection that has outgrown the packed form.
     pub fn is_large(&self) -> bool {
         self.object.is_some()
@@ -84,6 +91,20 @@ impl Db<'_> {
         self.get(key)?.map(|entry| entry.view()).transpose()
     }
 
+    /// As `read`, without the fields of a hash that have expired. It removes some of those, if it may.
+    #[inline]
+    pub fn read_live<C: Keyed>(&mut self, key: &[u8]) -> Result<Option<Live<'_, C>>> {
+        let now = self.time_for_fields();
+        let entry = if C::KIND == Kind::Hash { use_hash(&mut self.txn, key)? } else { self.get(key)? };
+        entry.map(|entry| entry.value().as_of(now).live()).transpose()
+    }
+
+    /// The time to give to [`ValueRef::as_of`].
+    #[inline]
+    pub fn time_for_fields(&self) -> Time {
+        self.txn.state.time_for_fields()
+    }
+
     /// As `get`, but this does not count as using the key.
     pub fn peek(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
         let lookup = look_up(&mut self.txn, key)?;
@@ -96,9 +117,7 @@ impl Db<'_> {
         let (lookup, cold) = look_up_without_value(txn, key)?;
         count_hit_or_miss(txn, key, lookup.address.is_some() || cold.is_some());
         let Some(ColdMeta { meta, .. }) = cold else {
-            return Ok(
-                entry_at(txn, lookup).map(|entry| KeyMeta { kind: entry.kind(), deadline: entry.item.deadline() })
-            );
+            return Ok(entry_at(txn, lookup).map(|entry| entry.meta()));
         };
         if txn.state.command.access != Access::Read && meta.kind != Kind::String && txn.locks.pinned().len() > 1 {
             // The command may edit this key after changing another, and it would then be too late to make room for it.
@@ -130,6 +149,23 @@ pub(super) fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<
     }
     let (item, object) = txn.store_mut(lookup.shard).touch(address, now);
     Ok((lookup, Some(Entry { item, object })))
+}
+
+#[inline(never)]
+fn use_hash<'t>(txn: &'t mut TxnContext, key: &[u8]) -> Result<Option<Entry<'t>>> {
+    let lookup = use_key(txn, key)?.0;
+    let lookup = without_expired_fields(txn, lookup);
+    Ok(entry_at(txn, lookup))
+}
+
+/// Removes a slice of a hash's expired fields, if it has any. That may move the item, so no other lookup of the same
+/// key may be in use.
+#[inline(always)]
+pub(super) fn without_expired_fields<'a>(txn: &mut TxnContext, lookup: Lookup<'a>) -> Lookup<'a> {
+    let deadlines = entry_at(txn, lookup).and_then(|entry| entry.value().field_deadlines());
+    let due = lookup.address.filter(|_| deadlines.is_some_and(|it| it.first.has_passed(txn.state.time_for_fields())));
+    let moved = due.and_then(|address| expire_fields(txn, txn.item_ref(lookup.key, address)));
+    Lookup { address: moved.or(lookup.address), ..lookup }
 }
 
 #[inline(always)]
@@ -172,8 +208,9 @@ fn look_up_in_memory<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'
         Obstacle::inject()?;
         txn.locks.lock_key(key.hash, &mut txn.state)?;
     }
-    let address = match txn.store(shard).find_cached(txn.state.database, key, txn.hint.address_of(key.bytes)) {
-        Some((address, item)) if item.has_expired(txn.state.now) => meet_expired(txn, key, address),
+    let store = txn.store(shard);
+    let address = match store.find_cached(txn.state.database, key, txn.hint.address_of(key.bytes)) {
+        Some((address, item)) if store.has_expired(address, item, txn.state.now) => meet_expired(txn, key, address),
         found => found.map(|(address, _)| address),
     };
     Ok(Lookup { key, shard, address })

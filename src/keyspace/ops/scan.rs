@@ -142,7 +142,7 @@ fn scan_step(txn: &mut TxnContext, id: ShardId, from: u32, seen: &mut usize, vis
     let bound = cold.clone().map(ColdEntry::position).skip(COLD_STEP).find(|&position| position > from);
     let next = store.visit_from(database, from, bound, |address, item| {
         *seen += 1;
-        if item.has_expired(now) {
+        if store.has_expired(address, item, now) {
             return Ok(());
         }
         visit(&ScannedKey {
@@ -160,7 +160,7 @@ fn scan_step(txn: &mut TxnContext, id: ShardId, from: u32, seen: &mut usize, vis
     for cold in cold {
         with_cold_key(txn, cold, |_, found, key| {
             let (kind, attributes, value_len) = (found.head.kind, found.head.attributes, found.footprint());
-            if attributes.has_expired(now) {
+            if found.head.has_expired(now) {
                 return Ok(());
             }
             let (deadline, token, size) = (attributes.deadline, attributes.token, found.extent.head_len + value_len);
@@ -194,7 +194,7 @@ fn random_hot_key(txn: &mut TxnContext, id: ShardId) -> Option<Vec<u8>> {
     let nearby = txn.store(id).sample(txn.state.database, position, 32);
     let address = nearby[pick % nearby.len()];
     let item = txn.store(id).item(address);
-    if !item.has_expired(txn.state.now) {
+    if !txn.store(id).has_expired(address, item, txn.state.now) {
         return Some(item.key().to_vec());
     }
     let item = txn.store(id).item_ref(address, item);
@@ -209,7 +209,7 @@ fn random_cold_key(txn: &mut TxnContext, id: ShardId, random: &mut fastrand::Rng
     let index = txn.store(id).cold(txn.state.database);
     let cold = index.starting_at(position).chain(index.starting_at(0)).nth(pick % index.len().min(32));
     with_cold_key(txn, cold.expect("the index is not empty"), |txn, found, key| {
-        if !found.head.attributes.has_expired(txn.state.now) {
+        if !found.head.has_expired(txn.state.now) {
             picked = Some(key.to_vec());
         } else if txn.may_reclaim() {
             cold::reclaim(txn, (txn.state.database, txn.keyspace.key(key)), found, Event::EXPIRED);

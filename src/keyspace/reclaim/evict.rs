@@ -16,8 +16,8 @@ pub fn evict(txn: &mut TxnContext, victim: ItemRef) -> bool {
     if txn.locks.is_pinned(victim.hash) || txn.is_in_use(victim.hash) {
         return false;
     }
-    let has_expired = txn.locks.shards_mut().store_of(victim.hash).item(victim.address).has_expired(txn.state.now);
-    if has_expired && txn.may_reclaim() {
+    let store = txn.locks.shards_mut().store_of(victim.hash);
+    if store.has_expired(victim.address, store.item(victim.address), txn.state.now) && txn.may_reclaim() {
         commit::reclaim(txn, victim, Event::EXPIRED);
     } else if let Some(tier) = txn.tier() {
         return spill(txn, tier, victim);
@@ -46,7 +46,7 @@ pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
     if let Some(last) = txn.store(id).item(address).log_ref().position(tier.log.end()) {
         tier.large_values.note_cold(last, victim.hash, Footprint::of(txn.store(id), address));
     }
-    txn.store_mut(id).make_cold(victim.hash, address);
+    txn.locks.shards_mut().store_of(victim.hash).make_cold(victim.hash, address, txn.state.now);
     txn.locks.mark_modified();
     true
 }

@@ -2,9 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::fields::expire_fields;
 use crate::keyspace::changes::Event;
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::txn::{TxnContext, Wait, commit};
+use crate::memory::ItemRef;
 use crate::time::Deadline;
 
 /// Gaps are closed until they are less than one part in this many of a store.
@@ -41,7 +43,8 @@ pub fn expire_some(txn: &mut TxnContext) -> bool {
     productive >= SEGMENTS_PER_SLICE
 }
 
-/// Removes up to `most` expired keys from one segment. Tells whether that freed much, or `None` if no segment is due.
+/// Removes up to `most` expired keys from one segment, and some expired fields from each of its hashes. Tells whether
+/// that freed much, or `None` if no segment is due.
 pub fn sweep(txn: &mut TxnContext, id: ShardId, most: usize) -> Option<bool> {
     if !txn.may_reclaim() {
         return None;
@@ -50,13 +53,22 @@ pub fn sweep(txn: &mut TxnContext, id: ShardId, most: usize) -> Option<bool> {
     let mut freed_much = txn.store_mut(id).collect_expired(now, most, &mut victims);
     for victim in victims.drain(..) {
         // The time stands still for a suspended request, so the keys that it has locked must not expire.
-        if txn.is_in_use(victim.hash) {
+        if txn.is_in_use(victim.hash) || !expire(txn, id, victim) {
             txn.store_mut(id).postpone_sweep(victim.address, now);
             freed_much = Some(false);
-        } else {
-            commit::reclaim(txn, victim, Event::EXPIRED);
         }
     }
     txn.scratch.victims = victims;
     freed_much
+}
+
+/// Removes an item that is due, or some of its fields. Returns false if that has to wait.
+fn expire(txn: &mut TxnContext, id: ShardId, victim: ItemRef) -> bool {
+    let store = txn.store(id);
+    if store.has_expired(victim.address, store.item(victim.address), txn.state.now) {
+        commit::reclaim(txn, victim, Event::EXPIRED);
+        return true;
+    }
+    // A request that can be undone makes room in the middle of an edit, and may have a copy of its own hash.
+    !(txn.state.can_undo() && txn.locks.is_pinned(victim.hash)) && expire_fields(txn, victim).is_some()
 }

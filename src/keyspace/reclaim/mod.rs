@@ -2,9 +2,11 @@
 
 mod evict;
 mod expire;
+mod fields;
 mod make_room;
 mod sample;
 
 pub use evict::{note_eviction, rewrite, spill};
 pub use expire::{KEYS_PER_SWEEP, expire_some};
+pub use fields::expire_fields;
 pub use make_room::{can_evict_enough, evict_excess_items, make_room, make_room_for_items};

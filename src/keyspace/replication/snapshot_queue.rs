@@ -17,8 +17,9 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum SnapshotUse {
-    /// The stream follows the snapshot, so keys that are flushed before they are sent are not missed.
-    Replica,
+    /// The stream follows the snapshot, so keys that are flushed before they are sent are not missed. It is written
+    /// for the kind of server that the replica is.
+    Replica(DumpTarget),
     /// A client stores the snapshot.
     Download,
     /// The server stores the snapshot itself. Writers wait for the disk rather than make it fail.

@@ -10,7 +10,7 @@ use crate::keyspace::replication::SnapshotProgress;
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::txn::TxnContext;
 use crate::memory::{Attributes, ColdEntry, Database, ItemRef};
-use crate::rdb::{self, ValueCursor, file};
+use crate::rdb::{self, Encoding, ValueCursor, file};
 use crate::values::ValueRef;
 
 /// A value that takes more memory than this is *large*. Saving buckets also stops once it has made this much.
@@ -170,7 +170,7 @@ fn write_found(
             } else if store.weight_of(address) > PIECE || progress.is_streaming(hash) {
                 return Err(Blocker::Large(original, item.key().to_vec()));
             }
-            let value = ValueRef::new(item.kind(), item.value(), store.object(address));
+            let value = store.value(address);
             write_key(out, item.key(), item.attributes(), value, target);
         }
         Found::Cold(_, cold) => match prefetched.get(cold).filter(|_| !progress.has_large_values()) {
@@ -217,6 +217,6 @@ fn write_cold(
 
 #[inline]
 fn write_key(out: &mut Vec<u8>, key: &[u8], attributes: Attributes, value: ValueRef, target: DumpTarget) {
-    file::write_key(out, key, rdb::Encoding::written_for(value, target), attributes);
+    file::write_key(out, key, Encoding::written_for(value, target), attributes);
     rdb::write_part(out, value, target, &mut ValueCursor::default(), usize::MAX);
 }

@@ -6,8 +6,7 @@ use crate::keyspace::locks::ShardId;
 use crate::keyspace::txn::TxnContext;
 use crate::memory::{ColdEntry, Database};
 
-use crate::rdb::{self, ValueCursor, file};
-use crate::values::ValueRef;
+use crate::rdb::{self, Encoding, ValueCursor, file};
 
 /// Other threads may take the room that was made for a cold value. After this many tries the snapshot fails.
 const MAX_LOADS: usize = 16;
@@ -63,11 +62,10 @@ impl LargeValue {
             place.progress_mut(txn).set_streaming(None);
             return Ok(Step::Finished);
         };
-        let (value, target) =
-            (ValueRef::new(item.kind(), item.value(), store.object(address)), progress.queue().target());
+        let (value, target) = (store.value(address), progress.queue().target());
         if !self.is_under_way() {
             file::write_select(out, self.database);
-            file::write_key(out, key.bytes, rdb::Encoding::written_for(value, target), item.attributes());
+            file::write_key(out, key.bytes, Encoding::written_for(value, target), item.attributes());
         }
         if !rdb::write_part(out, value, target, self.cursor.get_or_insert_default(), PIECE) {
             return Ok(Step::Written);

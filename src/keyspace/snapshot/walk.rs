@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::buckets::{self, Blocker, PIECE, Place, Prefetched};
 use super::large_value::{LargeValue, Step};
 use super::libraries::UnsentLibraries;
+use crate::config::DumpTarget;
 use crate::disk::CatalogKind;
 use crate::error::{Purpose, Refusal, Result};
 use crate::history::{History, Offset};
@@ -59,7 +60,9 @@ impl<'k> Snapshot<'k> {
         let counts = Vec::from_iter(keyspace.shard_ids().map(|id| txn.store_mut(id).logged_totals().0));
         let bitmaps: usize = counts.iter().map(|&keys| SnapshotProgress::footprint(keys)).sum();
         txn.memory.reserve(bitmaps + 4 * PIECE, Purpose::Serving, &mut txn.state)?;
-        let queue = Arc::new(SnapshotQueue::new(purpose, keyspace.dump_target()));
+        let has_field_deadlines = txn.database_sizes().values().any(|size| size.deadlines.hashes() > 0);
+        let target = if let SnapshotUse::Replica(target) = purpose { target } else { keyspace.dump_target() };
+        let queue = Arc::new(SnapshotQueue::new(purpose, target));
         for (id, &keys) in keyspace.shard_ids().zip(&counts) {
             txn.locks.shards_mut().shard_mut(id).snapshots.push(SnapshotProgress::new(Arc::clone(&queue), keys));
         }
@@ -71,7 +74,7 @@ impl<'k> Snapshot<'k> {
             keyspace,
             queue,
             history,
-            header: header(counts.iter().sum(), history),
+            header: header((target, has_field_deadlines), counts.iter().sum(), history),
             sizes: sizes(txn),
             libraries: UnsentLibraries::new(keyspace.catalog.entries(CatalogKind::Library)),
             checksum: Checksum::default(),
@@ -92,7 +95,8 @@ impl<'k> Snapshot<'k> {
 
     /// Leaves out all keys, and the libraries too unless it `keeps_libraries`. Call this before the first read.
     pub fn leave_out_keys(&mut self, keeps_libraries: bool) {
-        (self.header, self.sizes, self.shard) = (header(0, None), Vec::new(), self.keyspace.shards.len());
+        (self.header, self.sizes, self.shard) =
+            (header((self.queue.target(), false), 0, None), Vec::new(), self.keyspace.shards.len());
         if !keeps_libraries {
             self.libraries = UnsentLibraries::new(Default::default());
         }
@@ -248,9 +252,9 @@ impl Drop for Snapshot<'_> {
     }
 }
 
-fn header(keys: usize, history: Option<History>) -> Vec<u8> {
+fn header((target, has_field_deadlines): (DumpTarget, bool), keys: usize, history: Option<History>) -> Vec<u8> {
     let mut out = Vec::new();
-    file::write_header(&mut out);
+    file::write_header(&mut out, target, has_field_deadlines);
     file::write_property(&mut out, KEYS_PROPERTY, keys.to_string().as_bytes());
     if let Some(history) = history {
         // A Redis replica learns from this which database the stream has selected.

@@ -21,7 +21,8 @@ fn head_of<'a>(record: &Record, store: &'a Store, database: Database, address: A
     let item = store.item(address);
     let attributes = Attributes { token: store.segments.known_token(address, item), ..item.attributes() };
     let supersedes = item.log_ref().position(record.end());
-    Head { action, database, key: item.key(), kind: item.kind(), attributes, supersedes, chain: Chain::default() }
+    let field_deadlines = store.field_deadlines(address, item);
+    Head { database, key: item.key(), kind: item.kind(), attributes, field_deadlines, supersedes, ..Head::of(action) }
 }
 
 fn footprint(store: &Store, address: Address) -> u64 {

@@ -16,6 +16,7 @@ use crate::keyspace::txn::UNRESERVED;
 use crate::keyspace::txn::{Access, DatabaseSize, TxnContext, commit, yielding};
 use crate::memory::Database;
 use crate::time::{Deadline, Time};
+use crate::values::{Hash, Live};
 
 impl Transaction<'_> {
     /// Empties one database, or all of them.
@@ -70,13 +71,17 @@ impl Transaction<'_> {
         self.db.txn.outbox.publish_or_disconnect(topic, channel, payload, self.db.txn.keyspace.event_classes());
     }
 
-    /// Watches a key, which is locked, and tells when it expires.
+    /// Watches a key, which is locked, and tells when it or one of its fields expires.
     pub fn watch(&mut self, guard: &mut WaitGuard, key: &[u8]) -> Result<Deadline> {
         // `WATCH` counts as neither a hit nor a miss.
         self.db.txn.state.command.access = Access::Write;
         let found = self.metadata(key)?;
+        let of_fields = match found {
+            Some(found) if found.has_field_deadlines => self.read_live::<Hash>(key)?.and_then(Live::next_deadline),
+            _ => None,
+        };
         self.add_waiter(guard, key, WaitKind::Watch { existed: found.is_some() })?;
-        Ok(found.and_then(|found| found.deadline).unwrap_or(Deadline::NEVER))
+        Ok(found.and_then(|found| found.deadline).into_iter().chain(of_fields).min().unwrap_or(Deadline::NEVER))
     }
 
     /// Counts the keys of a command that has just run, as a sample that stands for `weight` calls.

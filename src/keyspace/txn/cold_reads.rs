@@ -12,6 +12,7 @@ use crate::values::Kind;
 pub struct KeyMeta {
     pub kind: Kind,
     pub deadline: Option<Deadline>,
+    pub has_field_deadlines: bool,
 }
 
 /// A cold key's entry in the index, and what its header on disk says.

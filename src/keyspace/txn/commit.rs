@@ -21,6 +21,7 @@ use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier;
 use crate::memory::{Database, ItemRef, Key, KeyHash, Store};
 use crate::stats::Counter;
+use crate::values::FieldDeadlines;
 
 /// Who made a change set.
 enum Source<'a> {
@@ -122,13 +123,26 @@ pub fn remove(txn: &mut TxnContext, item: ItemRef, event: Event) {
 /// stands even if the running request is rolled back, and its shard may be released before that request ends.
 #[inline(never)]
 pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
+    let store = txn.locks.shards_mut().store_of(item.hash);
+    let fields = store.field_deadlines(item.address, store.item(item.address));
+    reclaim_with(txn, item, event, fields);
+}
+
+/// As `reclaim`, given the deadlines of the item's `fields`, which the stub of a cold hash does not have.
+pub fn reclaim_with(txn: &mut TxnContext, item: ItemRef, event: Event, fields: Option<FieldDeadlines>) {
+    let stored = txn.locks.shards_mut().store_of(item.hash).item(item.address);
+    // As in Redis, a hash whose last field expires counts as deleted, and not as an expired key.
+    let expired_fields = fields.filter(|_| event == Event::EXPIRED && !stored.has_expired(txn.state.now));
     let (counter, if_unfetched) = match event {
         Event::EXPIRED => (Counter::Expirations, Counter::UnfetchedExpirations),
         _ => (Counter::Evictions, Counter::UnfetchedEvictions),
     };
-    let was_fetched = txn.locks.shards_mut().store_of(item.hash).item(item.address).access().fetched;
-    txn.counters.add(counter, 1);
-    txn.counters.add(if_unfetched, u64::from(!was_fetched));
+    if let Some(fields) = expired_fields {
+        txn.counters.add(Counter::FieldExpirations, fields.count as u64);
+    } else {
+        txn.counters.add(counter, 1);
+        txn.counters.add(if_unfetched, u64::from(!stored.access().fetched));
+    }
     txn.locks.mark_modified();
     if is_anyone_listening(txn.keyspace, item.hash) | txn.keyspace.is_recording() {
         // Subscribers must hear first of what the request did before.
@@ -142,16 +156,31 @@ pub fn reclaim(txn: &mut TxnContext, item: ItemRef, event: Event) {
             let key = txn.locks.shards_mut().store_of(item.hash).item(item.address).key();
             txn.scratch.reclaimed.commands.push(as_logged.database, &[b"DEL", key]);
         }
-        push(txn.keyspace, &mut txn.scratch.reclaimed, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
-        consume(
-            txn.keyspace,
-            &mut txn.scratch.reclaimed,
-            &mut txn.locks,
-            &mut txn.outbox,
-            Source::Local(Origin::Change),
-        );
+        if expired_fields.is_some() {
+            push_reclaimed(txn, item, Event::FIELDS_EXPIRED, Effect::Unlogged);
+        }
+        push_reclaimed(txn, item, expired_fields.map_or(event, |_| Event::DEL), effect);
+        consume_reclaimed(txn);
     }
     txn.locks.shards_mut().store_of(item.hash).remove(item.hash, item.address);
+}
+
+/// As `reclaim`, for a hash that has just lost some expired fields. The set has the commands for replicas already.
+pub fn expired_fields(txn: &mut TxnContext, item: ItemRef, logging: Logging) {
+    txn.locks.mark_modified();
+    queue_events(txn);
+    let store = txn.locks.shards_mut().store_of(item.hash);
+    let logged = txn.keyspace.tier().map(|tier| log::on_write(tier, store, item.address, logging, false));
+    push_reclaimed(txn, item, Event::FIELDS_EXPIRED, logged.map_or(Effect::Unlogged, |(effect, _)| effect));
+    consume_reclaimed(txn);
+}
+
+fn push_reclaimed(txn: &mut TxnContext, item: ItemRef, event: Event, effect: Effect) {
+    push(txn.keyspace, &mut txn.scratch.reclaimed, txn.locks.shards_mut().store_of(item.hash), item, event, effect);
+}
+
+fn consume_reclaimed(txn: &mut TxnContext) {
+    consume(txn.keyspace, &mut txn.scratch.reclaimed, &mut txn.locks, &mut txn.outbox, Source::Local(Origin::Change));
 }
 
 fn removal(txn: &mut TxnContext, item: ItemRef, can_undo: bool) -> Effect {

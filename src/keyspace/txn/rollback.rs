@@ -54,7 +54,10 @@ pub fn revert_steps(txn: &mut TxnContext, target: Target, steps: usize) {
             debug_assert!(reverted.is_ok());
         });
     }
-    target.map(|(id, address)| txn.store_mut(id).segments.swap_object(address, object));
+    if let Some((id, address)) = target {
+        txn.store_mut(id).segments.swap_object(address, object);
+        txn.store_mut(id).retrack_fields(address);
+    }
 }
 
 /// Applies one record. For an `Edit`, it returns the arguments for `revert_steps`. A key that was evicted after its

@@ -120,6 +120,12 @@ impl<'k> TxnState<'k> {
         self.undo != UndoMode::Off
     }
 
+    /// The time by which the fields of a hash are judged. For a primary's commands, none has expired.
+    #[inline(always)]
+    pub fn time_for_fields(&self) -> Time {
+        if self.primary_epoch.is_some() { Time::default() } else { self.now }
+    }
+
     /// Whether a key that is written with these attributes is gone at once. A replica leaves that to its primary.
     #[inline(always)]
     pub fn expires_at_once(&self, attributes: Attributes) -> bool {

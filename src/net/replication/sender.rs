@@ -100,7 +100,8 @@ impl<'k> Sender<'k> {
     fn sync_fully(&mut self) -> Result<Option<BacklogReader<'k>>, String> {
         let (instance, counters) = (self.instance, Box::<Counters>::default());
         let executor = &mut Executor::for_background(&instance.keyspace, &counters, 0);
-        let purpose = if self.options.wants_dump_only { SnapshotUse::Download } else { SnapshotUse::Replica };
+        let target = self.options.dump_target(instance.settings().dump_target);
+        let purpose = if self.options.wants_dump_only { SnapshotUse::Download } else { SnapshotUse::Replica(target) };
         let mut snapshot = executor.begin_snapshot(purpose, &|| instance.is_stopping()).or_else(|error| {
             self.send(format!("-{error}\r\n").as_bytes(), &|| Ok(()))?;
             Err(format!("cannot begin a snapshot: {}", error.cause()))
@@ -112,7 +113,7 @@ impl<'k> Sender<'k> {
         let open =
             || BacklogReader::open(instance.keyspace.backlog(), (id, offset), Arc::clone(self.channel.notifier()));
         let mut reader =
-            (purpose == SnapshotUse::Replica).then(|| open().ok_or("the stream has a new id")).transpose()?;
+            (purpose != SnapshotUse::Download).then(|| open().ok_or("the stream has a new id")).transpose()?;
         tracing::info!("sending a full sync to {}", self.replica.address);
         self.replica.status().state = ReplicaState::Syncing;
         if self.options.counts_offsets {

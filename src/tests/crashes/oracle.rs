@@ -87,8 +87,16 @@ pub struct Value {
     elements: Vec<Reply>,
 }
 
-fn unexpired(value: Option<&Rc<Value>>, now: u64) -> Option<&Rc<Value>> {
-    value.filter(|value| value.deadline.is_none_or(|deadline| deadline >= now))
+/// What is left of a value at `now`.
+fn unexpired(value: Option<&Rc<Value>>, now: u64) -> Option<Rc<Value>> {
+    let is_live = |deadline: Option<u64>| deadline.is_none_or(|deadline| deadline >= now);
+    let value = value.filter(|value| is_live(value.deadline))?;
+    if value.kind != "hash" {
+        return Some(Rc::clone(value));
+    }
+    let fields = value.elements.chunks(3).filter(|field| is_live(field[2].text().parse().ok()));
+    let elements = Vec::from_iter(fields.flatten().cloned());
+    (!elements.is_empty()).then(|| Rc::new(Value { deadline: value.deadline, kind: value.kind.clone(), elements }))
 }
 
 fn describe(value: Option<&Rc<Value>>) -> String {
@@ -129,7 +137,7 @@ pub trait RespClient {
             "list" => self.run(&format!("LRANGE {key} 0 -1")).into_elements(),
             "zset" => self.run(&format!("ZRANGE {key} 0 -1 WITHSCORES")).into_elements(),
             "set" => sorted::<1>(self.run(&format!("SMEMBERS {key}"))),
-            "hash" => sorted::<2>(self.run(&format!("HGETALL {key}"))),
+            "hash" => self.fields(key),
             _ => {
                 let mut fields = self.run(&format!("XINFO STREAM {key} FULL COUNT 0")).into_elements();
                 // Drop `radix-tree-keys` and `radix-tree-nodes`: they count blocks, which a rewrite may change.
@@ -142,6 +150,14 @@ pub trait RespClient {
         };
         let deadline = self.run(&format!("PEXPIRETIME {key}")).text().parse().ok();
         Some(Rc::new(Value { deadline, kind, elements }))
+    }
+
+    /// The name, the value and the deadline of each field of a hash.
+    fn fields(&mut self, key: &str) -> Vec<Reply> {
+        let pairs = sorted::<2>(self.run(&format!("HGETALL {key}")));
+        let names = Vec::from_iter(pairs.iter().step_by(2).map(Reply::text));
+        let deadlines = self.run(&format!("HPEXPIRETIME {key} FIELDS {} {}", names.len(), names.join(" ")));
+        pairs.chunks(2).zip(deadlines.into_elements()).flat_map(|(pair, it)| [pair, &[it]].concat()).collect()
     }
 
     fn contents(&mut self, databases: [u8; 2]) -> Contents {
@@ -237,9 +253,9 @@ impl<W: RespClient> Oracle<W> {
         self.apply_until(earliest);
         loop {
             let own = self.server.contents(self.databases);
-            let differs = |name: &&KeyName| unexpired(own.get(*name), now) != found.get(*name);
+            let differs = |name: &&KeyName| unexpired(own.get(*name), now).as_ref() != found.get(*name);
             let Some(name) = own.keys().chain(found.keys()).find(differs) else { return };
-            while unexpired(self.server.value(name).as_ref(), now) != found.get(name) {
+            while unexpired(self.server.value(name).as_ref(), now).as_ref() != found.get(name) {
                 assert!(
                     self.apply_next(|_, _, _| ()),
                     "the data is of no one moment, or of too early a one. {name:?}\n     is {}\n and not {}",
@@ -265,7 +281,7 @@ impl<W: RespClient> Oracle<W> {
         }) {}
         for name in found.keys().chain(snapshots[0].keys()) {
             let mut values = snapshots.iter().flat_map(|it| it.get(name).map_or(&[None][..], Vec::as_slice));
-            let is_known = values.any(|value| unexpired(value.as_ref(), now) == found.get(name));
+            let is_known = values.any(|value| unexpired(value.as_ref(), now).as_ref() == found.get(name));
             assert!(is_known, "{name:?} must not come back as {}", describe(found.get(name)));
         }
     }

@@ -138,7 +138,12 @@ impl Workload {
     }
 
     fn on_hash(&mut self, key: &str) -> String {
-        match self.random.u8(..6) {
+        match self.random.u8(..12) {
+            6..8 => format!("HPEXPIREAT {key} {} {}", self.deadline(), self.fields(1)),
+            8 => format!("HSETEX {key} PXAT {} {}", self.deadline(), self.fields(2)),
+            9 => format!("HSETEX {key} KEEPTTL FIELDS 1 {} {}", self.member(), self.text()),
+            10 => format!("HGETEX {key} PXAT {} {}", self.deadline(), self.fields(1)),
+            11 => format!("{} {key} {}", self.pick(&["HPERSIST", "HGETDEL"]), self.fields(1)),
             0..2 => format!("HSET {key} {} {}", self.member(), self.text()),
             2 => format!("HSET {key} {}", self.several(|this| format!("{} {}", this.member(), this.random.u16(..)))),
             3 => format!("HINCRBY {key} {} 3", self.member()),
@@ -235,6 +240,12 @@ impl Workload {
     fn member(&mut self) -> String {
         let most = self.pick(&[4, 250]);
         self.random.u8(..most).to_string()
+    }
+
+    /// A `FIELDS` list with so many `words` for each field.
+    fn fields(&mut self, words: usize) -> String {
+        let list = self.several(|this| Vec::from_iter((0..words).map(|_| this.member())).join(" "));
+        format!("FIELDS {} {list}", list.split(' ').count() / words)
     }
 
     /// Joins a few results of `one`, and now and then enough to make a collection outgrow its packed form.

@@ -37,11 +37,21 @@ pub fn contents(client: &mut impl RespClient) -> Contents {
             let values = transact(client, keys.iter().zip(&kinds).map(|(key, kind)| query(key, &kind.text())));
             for (((key, kind), deadline), mut value) in keys.iter().zip(kinds).zip(deadlines).zip(values) {
                 normalize(&mut value, &kind.text());
+                if kind.text() == "hash" {
+                    value = with_deadlines(client, key, elements(value));
+                }
                 assert!(contents.insert((database, key.clone()), [kind, deadline, value]).is_none(), "{key} is twice");
             }
         }
     }
     contents
+}
+
+/// Puts each field's deadline after its name and value.
+fn with_deadlines(client: &mut impl RespClient, key: &str, pairs: Vec<Reply>) -> Reply {
+    let fields = Vec::from_iter(pairs.iter().step_by(2).map(Reply::text));
+    let deadlines = elements(client.run(&format!("HPEXPIRETIME {key} FIELDS {} {}", fields.len(), fields.join(" "))));
+    Reply::Array(pairs.chunks(2).zip(deadlines).flat_map(|(pair, deadline)| [pair, &[deadline]].concat()).collect())
 }
 
 fn query(key: &str, kind: &str) -> String {

@@ -10,6 +10,7 @@ use super::contents::{assert_same, contents};
 use super::workload::Workload;
 use super::{Reply, RespClient};
 use crate::clients::Dialect;
+use crate::config::DumpTarget;
 use crate::disk::simulated::Simulated;
 use crate::history::History;
 use crate::instance::Instance;
@@ -34,7 +35,7 @@ struct Sync<'k> {
 impl<'k> Sync<'k> {
     fn begin(primary: &'k Instance, is_interleaved: bool) -> RefCell<Sync<'k>> {
         let mut executor = primary.background_executor(1);
-        let snapshot = executor.begin_snapshot(SnapshotUse::Replica, &|| false).unwrap();
+        let snapshot = executor.begin_snapshot(SnapshotUse::Replica(DumpTarget::Redis88), &|| false).unwrap();
         let History { id, offset, .. } = snapshot.history().unwrap();
         let stream = BacklogReader::open(primary.keyspace.backlog(), (id, offset), Arc::default()).unwrap();
         RefCell::new(Sync { executor, snapshot, stream, is_interleaved, dump: Vec::new(), outcome: None })
@@ -146,7 +147,12 @@ fn a_snapshot_is_one_moment_and_the_stream_has_all_that_follows() {
                 let copy = contents(&mut LocalClient::to(&sync.borrow_mut().replica(&clock, false)));
                 let is_due = |deadline: &Reply| deadline.text().parse().is_ok_and(|at: u64| at < clock.now().millis());
                 let evicts = seed.0 % 5 == 1;
-                before.retain(|name, [_, deadline, _]| !is_due(deadline) && (!evicts || copy.contains_key(name)));
+                before.retain(|name, [kind, deadline, value]| {
+                    if let ("hash", Reply::Array(fields)) = (&*kind.text(), &mut *value) {
+                        *fields = fields.chunks(3).filter(|field| !is_due(&field[2])).flatten().cloned().collect();
+                    }
+                    !is_due(deadline) && *value != Reply::Array(Vec::new()) && (!evicts || copy.contains_key(name))
+                });
                 assert_same(&before, &copy, "the snapshot");
             }
             let (after, replica) = (contents(client), sync.borrow_mut().replica(&clock, true));

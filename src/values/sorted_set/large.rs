@@ -22,7 +22,7 @@ pub struct SortedSet {
 
 impl SortedSet {
     /// Sets the score of `member`, and returns its previous score.
-    pub(super) fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
+    pub fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         let entry = Entry { key: member, value: &score::encode(score) };
         let mut previous = None;
         self.members.store_if(entry, |old| *previous.insert(score::decode(old)) != score);
@@ -42,7 +42,7 @@ impl SortedSet {
     }
 
     /// Counts the members for which `below` is true. It must be true for scores under `score`, and false over it.
-    pub(super) fn count_below(&self, score: f64, below: impl Fn(f64) -> bool) -> usize {
+    pub fn count_below(&self, score: f64, below: impl Fn(f64) -> bool) -> usize {
         let tie_break =
             |entry: Entry| if below(score::decode(entry.value)) { Ordering::Less } else { Ordering::Greater };
         self.order.rank(self.order.search(&Probe { sort_key: score::sort_key(score), tie_break }).0)

@@ -21,7 +21,7 @@ fn a_hash_and_its_replica_follow_a_model() {
         let (mut hash, mut replica, mut model) = (journaled::<Hash>(), Hash::default(), BTreeMap::new());
         for (step, (number, add)) in fill_and_drain(universe, &mut rng).into_iter().enumerate() {
             let field = name(number);
-            assert_eq!(hash.view().get(&field), model.get(&field).map(Vec::as_slice));
+            assert_eq!(hash.live().get(&field), model.get(&field).map(Vec::as_slice));
             let changed = if add {
                 let value = vec![rng.u8(..2); rng.choice([0, 1, 1, 9, 9, 30, 200, 400, 600, 5000]).unwrap()];
                 let old = model.insert(field.clone(), value.clone());
@@ -89,7 +89,7 @@ fn a_scan_sees_every_lasting_field_while_the_hash_grows_and_shrinks() {
     let mut hash = numbered(500);
     let (mut seen, mut cursor) = (HashSet::new(), 0);
     for round in 0.. {
-        cursor = hash.view().scan(cursor, 40, |(field, _)| assert!(seen.insert(field.to_vec())));
+        cursor = hash.live().scan(cursor, 40, |(field, _)| assert!(seen.insert(field.to_vec())));
         if cursor == 0 {
             break;
         }
@@ -100,20 +100,20 @@ fn a_scan_sees_every_lasting_field_while_the_hash_grows_and_shrinks() {
         }
     }
     assert_eq!(seen.iter().filter(|field| field.starts_with(b"field:")).count(), 500);
-    assert_eq!(hash.view().scan(u64::MAX, usize::MAX, |_| panic!("nothing lies past the end")), 0);
+    assert_eq!(hash.live().scan(u64::MAX, usize::MAX, |_| panic!("nothing lies past the end")), 0);
 }
 
 #[test]
 fn random_picks_are_fair_and_samples_distinct() {
     fastrand::seed(7);
-    assert_eq!(numbered(0).view().random(), None);
+    assert_eq!(numbered(0).live().picks().next(), None);
     for (len, count) in [(10, 3), (200, 5), (200, 150), (200, 900)] {
         let hash = numbered(len);
         let mut picks = BTreeMap::new();
         for _ in 0..150 * len / count.min(len) {
             let sample: HashSet<_> = hash.view().sample(count).collect();
             assert_eq!(sample.len(), count.min(len));
-            sample.into_iter().chain(hash.view().random()).for_each(|pick| *picks.entry(pick).or_insert(0) += 1);
+            sample.into_iter().chain(hash.live().picks().next()).for_each(|pick| *picks.entry(pick).or_insert(0) += 1);
         }
         assert_eq!(picks.len(), len);
         assert!(picks.values().all(|times| (100..260).contains(times)), "{:?}", picks.values());
@@ -126,4 +126,9 @@ fn steps_that_no_hash_wrote_are_refused() {
     assert_eq!(hash.replay(1, &[b"no value"]), Err(Malformed));
     assert_eq!(hash.replay(0, &[b"absent"]), Err(Malformed));
     assert_eq!(hash.replay(9, &[]), Err(Malformed));
+    hash.replay(1, &[b"f", b"v"]).unwrap();
+    for fields in [&[&b"absent"[..]][..], &[b"absent", b"\x01"], &[b"f", b""], &[b"f", b"\xff\xff\xff\xff\xff\xff\x7f"]]
+    {
+        assert_eq!(hash.replay(2, fields), Err(Malformed));
+    }
 }

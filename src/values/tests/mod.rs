@@ -1,5 +1,6 @@
 //! Seeded tests of the collections against simple models.
 
+mod field_deadlines;
 mod hash;
 mod list;
 mod set;

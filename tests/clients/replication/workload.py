@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from differential.requests import Requests
-from differential.templates import FAMILIES
+from differential.templates import FAMILIES, field_deadlines
 from test_differential import Connection
 
 from .nodes import HOST
@@ -39,9 +39,16 @@ BLOCKING = [
     ("BZMPOP 0 1 queue MAX COUNT 2", "ZADD queue 1 a 2 b 3 c"),
 ]
 
+# Redis 7.0 cannot follow a primary whose fields have deadlines, so test_field_deadlines.py tries those on its own.
+FOR_EVERY_PEER = [
+    family
+    for family in (*FAMILIES["redis8"], *FAMILIES["valkey"])
+    if "\n".join(family) not in map(str.strip, field_deadlines.REDIS_FAMILIES)
+]
+
 
 class Workload:
-    def __init__(self, seed, families=(*FAMILIES["redis8"], *FAMILIES["valkey"])):
+    def __init__(self, seed, families=FOR_EVERY_PEER):
         self.source = Requests(seed, families)
 
     def write(self, node, count=40, restores=True):

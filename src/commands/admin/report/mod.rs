@@ -120,6 +120,7 @@ fn stats(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
         ("sync_partial_ok", Counter::ResumedSyncs),
         ("sync_partial_err", Counter::FailedResumes),
         ("rejected_connections", Counter::ConnectionsRejected),
+        ("expired_subkeys", Counter::FieldExpirations),
         ("expired_keys", Counter::Expirations),
         ("evicted_keys", Counter::Evictions),
         ("evicted_clients", Counter::ConnectionsShed),
@@ -163,6 +164,7 @@ fn keyspace(Sources { txn, .. }: &mut Sources) -> Vec<Field> {
             ("keys", level(size.keys)),
             ("expires", level(size.deadlines.count())),
             ("avg_ttl", Level(size.deadlines.average_time_left(txn.now()).as_millis() as u64)),
+            ("subexpiry", level(size.deadlines.hashes())),
         ];
         (format!("db{}", database.number()).into(), Record(fields(values)))
     });

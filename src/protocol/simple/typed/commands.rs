@@ -7,7 +7,7 @@ use crate::keyspace::{Access, Attributes, Event, Transaction};
 use crate::number::decimal;
 use crate::protocol::permissions::{Equivalent, like};
 use crate::protocol::request::DataUse;
-use crate::values::{Hash, Kind, View};
+use crate::values::{Hash, Kind, Live};
 
 pub const COMMANDS: &[TypedCommand] = &[
     command("get", 2, KeyAccess::Read, like("get KEY"), get),
@@ -193,8 +193,8 @@ fn add(call: &mut TypedCall, increment: i32) -> Result<()> {
     call.reply.integer(sum)
 }
 
-fn read_hash<'a>(txn: &'a mut Transaction, key: &[u8]) -> Result<View<'a, Hash>> {
-    Ok(if_right_type(txn.read(key))?.flatten().unwrap_or(View::Packed(&[])))
+fn read_hash<'a>(txn: &'a mut Transaction, key: &[u8]) -> Result<Live<'a, Hash>> {
+    Ok(if_right_type(txn.read_live(key))?.flatten().unwrap_or_default())
 }
 
 fn hget(call: &mut TypedCall) -> Result<()> {
