@@ -164,6 +164,8 @@ fn bad_requests_are_named_and_change_nothing() {
         ),
         ("XADD s IDMP p m 9 a 1", "ERR syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs"),
         ("XADD s IDMPAUTO '' * a 1", "ERR syntax error, IDMPAUTO requires a non-empty producer ID"),
+        ("XREAD BLOCK 9223372036854775807 STREAMS s 0", "ERR timeout is out of range"),
+        ("XNACK s g FAIL IDS 2147483648 1", "ERR numids must be a positive integer"),
         ("XCFGSET s", "ERR At least one parameter must be specified"),
         ("XCFGSET s IDMP-MAXSIZE 5 IDMP-DURATION 0", "ERR IDMP-DURATION must be between 1 and 86400 seconds"),
         ("XIDMPRECORD s p m 9", "ERR No such message in stream"),

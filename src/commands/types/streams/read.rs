@@ -49,7 +49,12 @@ impl<'a> ReadArgs<'a> {
         let mut args = &call.args[1..];
         while request.keys.is_empty() {
             match next_arg(&mut args)? {
-                name if is(name, "block") => request.timeout = Some(Timeout::millis(next_arg(&mut args)?)?),
+                name if is(name, "block") => {
+                    let timeout = Timeout::millis(next_arg(&mut args)?)?;
+                    i64::try_from(timeout.duration().as_millis() + u128::from(call.db.now().millis()))
+                        .or(Err(Error::fixed("ERR timeout is out of range")))?;
+                    request.timeout = Some(timeout);
+                }
                 name if is(name, "count") => request.count = zero_as_unlimited(count_or_zero(next_arg(&mut args)?)?),
                 name if is(name, "group") => {
                     let (group, consumer) = (next_arg(&mut args)?, next_arg(&mut args)?);

@@ -35,6 +35,7 @@ impl<'a> Release<'a> {
             if is(name, "force") {
                 release.force = true;
             } else if is(name, "ids") && !args.is_empty() {
+                integer_within(args[0], 1, i32::MAX.into()).or(Err(Error::fixed(ERRORS[0])))?;
                 release.ids = arguments::counted_ids(&mut args, ERRORS)?;
             } else if let Some(count) = args.split_off_first().filter(|_| is(name, "retrycount")) {
                 let count = u64::try_from(integer(count)?);
