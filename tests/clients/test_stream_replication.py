@@ -1,32 +1,34 @@
 """What Redis 8 has added to streams, between a primary and a replica of which one is Larder."""
 
 import pytest
+from differential.templates import NEWEST
 from replication.keyspaces import as_dict, assert_same
 from replication.nodes import starter
+from replication.workload import Workload
 
 FILL = [
-    *(f"XADD s {n} n {n}" for n in range(1, 10)),
-    "XGROUP CREATE s g 0",
-    "XGROUP CREATE s h 0",
-    "XREADGROUP GROUP g ann COUNT 8 STREAMS s >",
-    "XREADGROUP GROUP h bob COUNT 7 STREAMS s >",
+    *(f"XADD S {n} n {n}" for n in range(1, 10)),
+    "XGROUP CREATE S g 0",
+    "XGROUP CREATE S h 0",
+    "XREADGROUP GROUP g ann COUNT 8 STREAMS S >",
+    "XREADGROUP GROUP h bob COUNT 7 STREAMS S >",
 ]
 # Larder sends these as commands that every peer has.
 WITH_OLD_EFFECTS = [
-    "XACKDEL s h ACKED IDS 5 1 2 4 5 6",
-    "XACKDEL s g ACKED IDS 1 1",
-    "XDELEX s DELREF IDS 1 7",
-    "XADD s DELREF MAXLEN 7 10 n 10",
-    "XREADGROUP GROUP h cy CLAIM 0 COUNT 2 STREAMS s >",
+    "XACKDEL S h ACKED IDS 5 1 2 4 5 6",
+    "XACKDEL S g ACKED IDS 1 1",
+    "XDELEX S DELREF IDS 1 7",
+    "XADD S DELREF MAXLEN 7 10 n 10",
+    "XREADGROUP GROUP h cy CLAIM 0 COUNT 2 STREAMS S >",
 ]
 NEW = [
-    "XACK s g 5",
-    "XTRIM s MAXLEN 0 ACKED",
-    "XNACK s g SILENT IDS 2 6 3",
-    "XNACK s g FATAL IDS 2 4 10 FORCE",
-    "XCFGSET s IDMP-MAXSIZE 2 IDMP-DURATION 9000",
-    *(f"XADD s IDMP p {message} * n 1" for message in "abac"),
-    "XADD s IDMPAUTO q * x 1 y 2",
+    "XACK S g 5",
+    "XTRIM S MAXLEN 0 ACKED",
+    "XNACK S g SILENT IDS 2 6 3",
+    "XNACK S g FATAL IDS 2 4 10 FORCE",
+    "XCFGSET S IDMP-MAXSIZE 2 IDMP-DURATION 9000",
+    *(f"XADD S IDMP p {message} * n 1" for message in "abac"),
+    "XADD S IDMPAUTO q * x 1 y 2",
 ]
 
 
@@ -44,13 +46,13 @@ def ask(node, *lines):
 
 def answers_from_state(node):
     """Shows the records of messages and the order of released entries, by using them."""
-    info = as_dict(*ask(node, "XINFO STREAM s"))
+    info = as_dict(*ask(node, "XINFO STREAM S"))
     fields = [info[name] for name in (b"idmp-duration", b"idmp-maxsize", b"iids-tracked", b"iids-added")]
     *ids, [[_, claimed]] = ask(
         node,
-        "XADD s IDMP p b * n 1",
-        "XADD s IDMPAUTO q * y 2 x 1",
-        "XREADGROUP GROUP g di COUNT 4 CLAIM 99999999 STREAMS s >",
+        "XADD S IDMP p b * n 1",
+        "XADD S IDMPAUTO q * y 2 x 1",
+        "XREADGROUP GROUP g di COUNT 4 CLAIM 99999999 STREAMS S >",
     )
     return fields, ids, [(entry, count) for entry, _, _, count in claimed]
 
@@ -71,6 +73,21 @@ def test_a_promoted_replica_answers_as_its_primary_does(peer, start_node, kinds,
     fields, ids, claimed = answers_from_state(primary)
     assert answers_from_state(replica) == (fields, ids, claimed)
     assert (fields, [entry for entry, _ in claimed]) == ([9000, 2, 3, 4], [b"6-0", b"3-0", b"4-0", b"10-0"])
+
+
+@pytest.mark.parametrize("kind", ["peer", "larder"])
+@pytest.mark.parametrize("peer", ["redis8"], indirect=True)
+def test_larder_and_redis_8_make_the_same_of_random_writes(peer, start_node, kind):
+    primary, twin, replica = map(start_node, [kind, "peer", "larder"])
+    for node in twin, replica:
+        node.follow(primary)
+        node.catch_up(primary)
+    workload = Workload(f"streams {kind}", NEWEST)
+    for _ in range(6):
+        workload.write(primary)
+        twin.catch_up(primary)
+        # Redis does not send all of its changes, so only its own replica is a fair standard.
+        assert_same(*([primary] if kind == "larder" else []), twin, replica, is_exact=True)
 
 
 def test_every_peer_follows_what_has_old_effects(peer, start_node):

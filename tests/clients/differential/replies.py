@@ -1,5 +1,6 @@
 """Reads RESP replies with their types, and removes what Redis leaves unspecified or the docs list as different."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 
@@ -60,11 +61,32 @@ def time_left(reply, _command):
 
 def without_idle_times(reply, command):
     is_detailed = len(command) > 3
-    return map_items(reply, lambda rows: [row.body[:2] + row.body[3:] for row in rows]) if is_detailed else reply
+    return map_items(reply, lambda rows: [without_idle_time(row.body) for row in rows]) if is_detailed else reply
+
+
+def without_idle_time(row):
+    """Keeps only the idle times that do not depend on the clock: -1, and one that is counted from time 0."""
+    is_constant = row[2].body == b"-1" or int(row[2].body) > 10**12
+    return [*row[:2], len(row[2].body) if is_constant else None, row[3]]
+
+
+def without_times_of_claims(reply, command):
+    """The order of the entries that `CLAIM 0` takes depends on the clock, too."""
+
+    def keep(items):
+        if not items or not all(
+            item.kind == "*" and len(item.body) == 4 and item.body[3].kind == ":" for item in items
+        ):
+            return [without_times_of_claims(item, command) for item in items]
+        rows = [without_idle_time(item.body) for item in items]
+        return sorted(rows, key=repr) if (b"CLAIM", b"0") in pairwise(command) else rows
+
+    return map_items(reply, keep) if b"CLAIM" in command else reply
 
 
 def without_times_and_layout(reply, command):
     def keep(items):
+        # Most streams lose the time of a consumer's last activity in a DUMP.
         hidden = (b"idle", b"inactive", b"active-time", b"radix-tree-keys", b"radix-tree-nodes")
         labels = [None, *(item.body for item in items)]
         return [without_times_and_layout(item, command) for item, label in zip(items, labels) if label not in hidden]
@@ -87,6 +109,7 @@ NORMALISERS = {
     "SETRANGE": without_the_limits_name,
     "HGETALL": unordered_pairs,
     "XPENDING": without_idle_times,
+    "XREADGROUP": without_times_of_claims,
     "XINFO": without_times_and_layout,
 }
 

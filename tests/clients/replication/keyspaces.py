@@ -23,6 +23,12 @@ def stream_state(reply, is_exact):
     return {name: stream[name] for name in STREAM_FIELDS} | {"groups": groups}
 
 
+def forget_counts_read(stream):
+    """The workload sets these at random unless the key is in capitals, and only some replicas cap a high one."""
+    for group in stream["groups"].values():
+        group.pop("read", None)
+
+
 READERS = {
     b"none": ("GET @", lambda value, _: value),
     b"string": ("GET @", lambda value, _: value),
@@ -51,6 +57,8 @@ def contents(node, is_exact):
             replies = ask_each(client, [READERS[kind][0] for kind in kinds], keys)
             for key, kind, deadline, reply in zip(keys, kinds, deadlines, replies, strict=True):
                 value = reply if isinstance(reply, Exception) else READERS[kind][1](reply, is_exact)
+                if kind == b"stream" and not key.isupper() and isinstance(value, dict):
+                    forget_counts_read(value)
                 # Servers may encode the same HyperLogLog differently.
                 is_counter = kind == b"string" and key.startswith(b"counter:")
                 found[database, key] = kind, deadline, client.pfcount(key) if is_counter else value

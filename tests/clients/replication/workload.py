@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from differential.requests import Requests
-from differential.templates import FAMILIES, field_deadlines
+from differential.templates import FAMILIES, NEWEST, field_deadlines
 from test_differential import Connection
 
 from .nodes import HOST
@@ -43,7 +43,7 @@ BLOCKING = [
 FOR_EVERY_PEER = [
     family
     for family in (*FAMILIES["redis8"], *FAMILIES["valkey"])
-    if "\n".join(family) not in map(str.strip, field_deadlines.REDIS_FAMILIES)
+    if family not in NEWEST and "\n".join(family) not in map(str.strip, field_deadlines.REDIS_FAMILIES)
 ]
 
 

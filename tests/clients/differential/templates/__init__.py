@@ -2,6 +2,7 @@
 
 FAMILIES         texts with a template on each line, of what all peers have. They are compared with Redis 8
 REDIS_FAMILIES   the same for what Redis has added since 7.0
+NEWEST_FAMILIES  the same for additions that leave data which Redis 7.0 or Valkey, as a replica, cannot hold
 VALKEY_FAMILIES  the same for what only Valkey has. They are compared with Valkey
 RULES            rules for its templates, like those in requests.py
 
@@ -20,5 +21,6 @@ def families(name):
 
 
 COMMON = families("FAMILIES")
-FAMILIES = {"redis8": COMMON + families("REDIS_FAMILIES"), "valkey": families("VALKEY_FAMILIES")}
+NEWEST = families("NEWEST_FAMILIES")
+FAMILIES = {"redis8": COMMON + families("REDIS_FAMILIES") + NEWEST, "valkey": families("VALKEY_FAMILIES")}
 OWN_RULES = {name: values for module in MODULES for name, values in getattr(module, "RULES", {}).items()}
