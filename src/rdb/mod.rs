@@ -17,6 +17,7 @@ mod streams;
 mod tests;
 mod unsupported;
 mod write;
+mod write_node;
 mod write_stream;
 #[cfg(test)]
 mod write_tests;
@@ -32,7 +33,7 @@ pub use file_reader::{FileReader, KeyHeader, Record};
 pub use read::{MemoryRequest, Reader};
 pub use source::Source;
 pub use write::{ValueCursor, write_part, write_whole};
-pub use write_stream::depends_on_target;
+pub use write_node::depends_on_target;
 
 /// The RDB version that Larder writes, which is Redis 7.0's, unless a value needs a later one.
 pub const VERSION: u16 = 10;

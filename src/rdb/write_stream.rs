@@ -6,14 +6,11 @@ use std::io::{Result, Write};
 use super::Encoding;
 use super::encode::Writer;
 use super::listpack::{self, Totals};
-use super::streams::{SHARES_NAMES, UNKNOWN};
+use super::streams::UNKNOWN;
+use super::write_node::nodes;
 use crate::config::DumpTarget;
-use crate::values::stream::{Consumer, Entry, Group, Id, Idempotence, Metadata, Producers, RecordLimits};
-use crate::values::{Element, Stream, View};
-
-// Nodes are written with Redis's default limits.
-const NODE_ENTRIES: usize = 100;
-const NODE_BYTES: usize = 4096;
+use crate::values::stream::{Consumer, Group, Id, Idempotence, Metadata, Producers, RecordLimits};
+use crate::values::{Stream, View};
 
 /// The part of a stream that is written next.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -113,7 +110,7 @@ impl StreamCursor {
 
     fn nodes(&mut self, writer: &mut Writer<impl Write>, stream: View<Stream>, target: DumpTarget) -> Result<Stage> {
         for (node, _) in nodes(stream, self.from, target) {
-            writer.string(&node.0[0].id.to_bytes())?;
+            writer.string(&node.first_id().to_bytes())?;
             let totals = node.elements().fold(Totals::empty(target), Totals::with);
             self.has_met_oversized_entry |= u32::try_from(totals.bytes).is_err();
             writer.length(totals.bytes as u64)?;
@@ -248,58 +245,9 @@ fn write_id(writer: &mut Writer<impl Write>, id: Id) -> Result<()> {
     writer.length(id.ms).and_then(|()| writer.length(id.seq))
 }
 
-/// Entries that are written as one listpack. The first gives the base id and the shared names.
-struct Node<'a>(Vec<Entry<'a>>);
-
-fn names(entry: Entry<'_>) -> impl Iterator<Item = Element<'_>> {
-    entry.pairs().map(|(name, _)| name)
-}
-
 /// Redis 7.0's encoding, unless that has no place for some of the stream and the target has one that does.
 pub fn encoding(stream: View<Stream>, target: DumpTarget) -> Encoding {
     let has_released = || stream.groups().any(|(_, group)| group.released_count() > 0);
     let is_extended = target == DumpTarget::Redis88 && (stream.producers().is_some() || has_released());
     if is_extended { Encoding::StreamWithReleased } else { Encoding::StreamWithHistory }
-}
-
-/// Whether servers disagree on how an entry of `stream` is encoded, so that `dump-target` matters.
-pub fn depends_on_target(stream: View<Stream>) -> bool {
-    let mut pairs = stream.range(Id::ALL).flat_map(|entry| entry.pairs());
-    pairs.any(|(name, value)| listpack::depends_on_target(name) || listpack::depends_on_target(value))
-}
-
-/// Yields each node from the entry `from` on, with about its size.
-fn nodes(stream: View<'_, Stream>, from: Id, target: DumpTarget) -> impl Iterator<Item = (Node<'_>, usize)> {
-    let mut entries = stream.range(from..=Id::MAX);
-    std::iter::from_fn(move || {
-        let (mut node, mut totals) = (Node(Vec::new()), Totals::empty(target));
-        while node.0.len() < NODE_ENTRIES && totals.bytes < NODE_BYTES {
-            let Some(entry) = entries.next() else { break };
-            node.0.push(entry);
-            totals = node.elements_of(entry).fold(totals, Totals::with);
-        }
-        (!node.0.is_empty()).then_some((node, totals.bytes))
-    })
-}
-
-impl<'a> Node<'a> {
-    fn last_id(&self) -> Id {
-        self.0[self.0.len() - 1].id
-    }
-
-    fn elements(&self) -> impl Iterator<Item = Element<'a>> {
-        let counts = [self.0.len(), 0, self.0[0].pair_count()].map(|count| Element::Number(count as i64));
-        let opening = counts.into_iter().chain(names(self.0[0])).chain([Element::Number(0)]);
-        opening.chain(self.0.iter().flat_map(|&entry| self.elements_of(entry)))
-    }
-
-    fn elements_of(&self, entry: Entry<'a>) -> impl Iterator<Item = Element<'a>> + use<'a> {
-        let (base, shares, pairs) = (self.0[0].id, names(entry).eq(names(self.0[0])), entry.pair_count() as i64);
-        let (ms, seq) =
-            (entry.id.ms.wrapping_sub(base.ms).cast_signed(), entry.id.seq.wrapping_sub(base.seq).cast_signed());
-        let opening = [if shares { SHARES_NAMES } else { 0 }, ms, seq].into_iter().chain((!shares).then_some(pairs));
-        let fields = entry.pairs().flat_map(move |(name, value)| (!shares).then_some(name).into_iter().chain([value]));
-        let count = if shares { 3 + pairs } else { 4 + 2 * pairs };
-        opening.map(Element::Number).chain(fields).chain([Element::Number(count)])
-    }
 }

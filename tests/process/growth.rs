@@ -52,6 +52,11 @@ fn keys_and_elements() {
             "XADD log @-1 f v; XREADGROUP GROUP g c@ STREAMS log >",
             "XRANGE log @ + COUNT 1; XACK log g @-1; XDEL log @-1",
         ),
+        (
+            "XADD log @-1 f v; XREADGROUP GROUP g c STREAMS log >; XNACK log g FAIL IDS 1 @-1",
+            "XREADGROUP GROUP g d COUNT 1 CLAIM 0 STREAMS log >; XACKDEL log g ACKED IDS 1 @-1",
+        ),
+        ("XADD log IDMPAUTO producer:@ * f v", "XADD log IDMPAUTO producer:@ * f v; XINFO STREAM log"),
         ("XGROUP CREATE log group:@ 0", "XGROUP DESTROY log group:@"),
         ("WATCH key:@", "SET key:@ value"),
     ] {

@@ -35,6 +35,15 @@ fn lowering_maxmemory_shrinks_the_process() {
 }
 
 #[test]
+fn records_of_messages_count_as_data() {
+    let server = start("--maxmemory-policy noeviction");
+    let add =
+        |producer: usize| encode(&["XADD", "s", "IDMP", &producer.to_string(), "m", "MAXLEN", "0", "*", "f", "v"]);
+    assert!(first_refusal(&mut server.resp(), (0..LIMIT / 500).map(add)).is_some());
+    server.process.assert_peak_within(LIMIT);
+}
+
+#[test]
 fn pending_entries_leave_room_to_read_the_largest_value() {
     let (server, large) = (start("--maxmemory-policy noeviction"), "x".repeat(LIMIT / 9));
     let (mut client, groups) = (server.resp(), || (0..100).map(|group| group.to_string()));
