@@ -108,10 +108,10 @@ fn parse_with_clap(words: &[OsString]) -> Result<ArgMatches, String> {
 pub fn print_config(configuration: &Configuration) -> Result<(), String> {
     let Configuration { settings, users: lines, .. } = configuration;
     let users = Users::declared_by(lines.iter().cloned(), &Policy::new(settings, &**TABLE));
-    let has_password = users.map_err(|why| why.trim_end_matches('.').to_owned())?.default_user().needs_authentication();
+    let login = users.map_err(|why| why.trim_end_matches('.').to_owned())?.default_user().as_default_login();
     // A password file or an ACL file is not read here, so the settings would look as if they had no password.
     let exposure =
-        settings.exposure(has_password).filter(|_| settings.requirepass_file.is_none() && settings.aclfile.is_none());
+        settings.exposure(login).filter(|_| settings.requirepass_file.is_none() && settings.aclfile.is_none());
     let mut warnings = configuration.warnings.iter().chain(&exposure);
     warnings.try_for_each(|warning| writeln!(io::stderr(), "{PROGRAM}: {warning}.")).ok();
     let text = file::print(settings) + &String::from_iter(lines.iter().map(UserLine::redacted));

@@ -41,7 +41,7 @@ use std::process::ExitCode;
 use tracing::{info, warn};
 
 use cli::Invocation;
-use config::{ConfigFile, Configuration, Settings, Size};
+use config::{ConfigFile, Configuration, DefaultLogin, Settings, Size};
 use disk::Directory;
 use instance::Instance;
 use memory::Limits;
@@ -110,7 +110,7 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     let sockets = Sockets { paths, have_group: !settings.unixsocketgroup.is_empty() };
     let user = Some(&*settings.user).filter(|name| !name.is_empty());
     let identity = privileges::drop_privileges(user, has_low_port, &sockets)?;
-    warn_about_settings(&settings, users.default_user().needs_authentication(), warnings);
+    warn_about_settings(&settings, users.default_user().as_default_login(), warnings);
     let monitor = Monitor::start(metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     // The standard library seeds its hashers from the system's source of randomness.
     let seed = std::array::from_fn(|n| RandomState::new().hash_one(n));
@@ -177,8 +177,8 @@ fn serve(configuration: Configuration) -> Result<(), String> {
     Ok(())
 }
 
-fn warn_about_settings(settings: &Settings, has_password: bool, warnings: Vec<String>) {
-    warnings.into_iter().chain(settings.exposure(has_password)).for_each(|warning| warn!("{warning}"));
+fn warn_about_settings(settings: &Settings, login: DefaultLogin, warnings: Vec<String>) {
+    warnings.into_iter().chain(settings.exposure(login)).for_each(|warning| warn!("{warning}"));
     let longest = Size(Limits::of(settings).max_value());
     if settings.max_item_size > longest {
         warn!("max-item-size is {}, but this maxmemory allows values of {longest}", settings.max_item_size);

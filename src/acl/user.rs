@@ -10,7 +10,7 @@ use super::check::{Denial, Needs, Rights};
 use super::error::{Fault, UserError};
 use super::patterns::has_space;
 use super::selector::Selector;
-use crate::config::ChannelDefault;
+use crate::config::{ChannelDefault, DefaultLogin};
 use crate::quoting;
 
 pub const DEFAULT_USER: &[u8] = b"default";
@@ -134,7 +134,15 @@ impl User {
 
     /// For the default user: whether a new connection has to authenticate.
     pub fn needs_authentication(&self) -> bool {
-        !self.is_on || !self.accepts_any_password()
+        self.as_default_login() != DefaultLogin::Open
+    }
+
+    pub fn as_default_login(&self) -> DefaultLogin {
+        match (self.is_on, self.accepts_any_password()) {
+            (true, true) => DefaultLogin::Open,
+            (true, false) => DefaultLogin::Password,
+            (false, _) => DefaultLogin::Off,
+        }
     }
 
     pub fn is_unrestricted(&self) -> bool {

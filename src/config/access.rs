@@ -7,6 +7,14 @@ use super::password::Password;
 use super::settings::Settings;
 use super::value::{ClientCertificates, distinct};
 
+/// What a new connection needs to act as the default user.
+#[derive(Clone, Copy, PartialEq)]
+pub enum DefaultLogin {
+    Open,
+    Password,
+    Off,
+}
+
 impl Settings {
     /// Reads the password from its file, if one is named. The error is a message for the operator.
     pub fn load_password(&mut self) -> Result<(), String> {
@@ -64,12 +72,12 @@ impl Settings {
     }
 
     /// A warning that lists the ports on which other hosts are served without authentication, if there are any.
-    pub fn exposure(&self, has_password: bool) -> Option<String> {
+    pub fn exposure(&self, login: DefaultLogin) -> Option<String> {
         let mut open = Vec::new();
         if !self.protected_mode {
             open.extend(self.simple_ports().into_iter().flat_map(|(_, port)| self.addresses(port)));
         }
-        if !self.protected_mode && !has_password {
+        if !self.protected_mode && login == DefaultLogin::Open {
             open.extend(self.addresses(self.port).into_iter().chain(self.memcached_addresses()));
             if self.tls_auth_clients != ClientCertificates::Yes {
                 open.extend([self.tls_port, self.memcached_tls_port].into_iter().flat_map(|port| self.addresses(port)));
@@ -77,7 +85,7 @@ impl Settings {
         }
         let is_remote = |address: &SocketAddr| !address.ip().to_canonical().is_loopback();
         let mut names: Vec<_> = open.into_iter().filter(is_remote).map(|address| address.to_string()).collect();
-        if !self.protected_mode || has_password {
+        if login == DefaultLogin::Password || login == DefaultLogin::Open && !self.protected_mode {
             let metrics = self.addresses(self.metrics_port).into_iter().filter(is_remote);
             names.extend(metrics.map(|address| format!("{address} (metrics only)")));
         }

@@ -24,6 +24,7 @@ pub mod text;
 mod user_line;
 pub mod value;
 
+pub use access::DefaultLogin;
 #[cfg(any(test, fuzzing))]
 pub use builder::ConfigBuilder;
 pub use cluster_node::ClusterNode;

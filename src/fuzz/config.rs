@@ -2,6 +2,8 @@
 
 use super::mutate::split_seeds;
 use super::temp_dir::TempDir;
+use crate::acl::{Policy, Users};
+use crate::commands::TABLE;
 use crate::config::{ConfigBuilder, Settings, file, lines, redis, text};
 use crate::memory::Limits;
 
@@ -25,6 +27,7 @@ pub fn run(input: &[u8]) {
     let read = file::read(&temp_dir.write("larder.conf", input), &mut builder);
     if let Ok(configuration) = read.and_then(|()| builder.finish()) {
         let settings = configuration.settings;
+        Users::declared_by(configuration.users.into_iter(), &Policy::new(&settings, &**TABLE)).ok();
         settings.check_access(settings.requirepass.is_set()).ok();
         assert!(Limits::of(&settings).max_workers() > 0);
         lines::parse_settings(file::print(&settings).as_bytes(), "printed").unwrap();

@@ -200,8 +200,8 @@ impl Instance {
 
     /// A warning that lists the ports on which other hosts are served without authentication, if there are any.
     pub fn exposure(&self) -> Option<String> {
-        let has_password = self.access.needs_authentication();
-        self.settings().exposure(has_password)
+        let login = self.access.users().default_user().as_default_login();
+        self.settings().exposure(login)
     }
 
     pub fn warn_if_exposed_since(&self, earlier: Option<String>) {

@@ -70,7 +70,7 @@ fn wrong_users_stop_start_up() {
 #[test]
 fn a_replica_logs_in_as_masteruser_and_applies_what_its_own_users_may_not() {
     let users = "--user default off --user copier on >secret +psync +replconf +ping --user ann on nopass +@all ~*";
-    let (primary, [port]) = Server::start_with(["--port"], users);
+    let (_primary, [port]) = Server::start_with(["--port"], users);
     let flags = format!("--replicaof 127.0.0.1 {port} --masteruser copier --masterauth secret");
     let replica = Server::start(&format!("{flags} --user default on nopass ~* +get"));
     let mut writer = Connection::to(port);
@@ -81,7 +81,6 @@ fn a_replica_logs_in_as_masteruser_and_applies_what_its_own_users_may_not() {
     }
     assert_eq!(writer.ask("ACL DELUSER copier"), ":1");
     writer.await_info("connected_slaves", 0);
-    drop(primary);
 }
 
 #[test]

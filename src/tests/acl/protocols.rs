@@ -2,7 +2,7 @@
 
 use super::{admin_and_ann, denials};
 use crate::clients::Dialect;
-use crate::tests::harness::{Harness, OK, bulk, encode};
+use crate::tests::harness::{Harness, ManualClient, OK, bulk, encode, instance};
 use crate::tests::wire::{frame, memcached_packet};
 
 const DENIED: &str = "NOPERM No permissions for this command or key";
@@ -130,6 +130,15 @@ fn sasl_chooses_a_user_even_when_the_default_one_is_open() {
     client.sends(login("\0bob\0secret")).hears(reply(0x21, 0x20, "Auth failure."));
     client.sends([login("\0ann\0secret"), memcached_packet(0x80, 0, 0, [b"", b"k", b""])].concat());
     client.hears([reply(0x21, 0, "Authenticated"), reply(0, 0x20, "Auth failure.")].concat());
+}
+
+#[test]
+fn the_metrics_port_counts_as_open_only_while_the_default_user_is_on() {
+    let instance = instance("bind 0.0.0.0 metrics-port 9180 requirepass sesame");
+    assert_eq!(instance.exposure().unwrap(), "other hosts are served with no password on 0.0.0.0:9180 (metrics only)");
+    let mut admin = ManualClient::to(&instance);
+    assert_eq!(admin.ask("AUTH sesame") + &admin.ask("ACL SETUSER default off"), OK.repeat(2));
+    assert_eq!(instance.exposure(), None);
 }
 
 #[test]
