@@ -20,8 +20,8 @@ impl Fault {
             Fault::UnknownName => "Unknown command or category name in ACL",
             Fault::FirstArgumentOfSubcommand => "Allowing first-arg of a subcommand is not supported",
             Fault::KeyAfterAll => {
-                "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have any effect. \
-                 Try 'resetkeys' to start with an empty list of patterns"
+                "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have any \
+                 effect. Try 'resetkeys' to start with an empty list of patterns"
             }
             Fault::ChannelAfterAll => {
                 "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does not have any \

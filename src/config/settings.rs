@@ -264,8 +264,8 @@ settings! {
     enable_debug_command: Allowed = "enable-debug-command", "no", FIXED,
         "Whether clients may use DEBUG. local allows it over loopback and Unix sockets.";
     requirepass: Password = "requirepass", "", LIVE,
-        "The default user's password, which Redis and memcached clients must then give. Other users of the machine can \
-         see a flag, so prefer requirepass-file, or LARDER_REQUIREPASS in the environment.";
+        "The default user's password, which Redis and memcached clients must then give. Other users of the machine \
+         can see a flag, so prefer requirepass-file, or LARDER_REQUIREPASS in the environment.";
     requirepass_file: Option<PathBuf> = "requirepass-file", "", FIXED,
         "A file whose one line is the password.";
     aclfile: Option<PathBuf> = "aclfile", "", FIXED,

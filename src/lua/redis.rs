@@ -140,5 +140,5 @@ fn acl_check_cmd(args: &Args) -> Result<bool> {
     }
     let words = (1..=args.count()).map(|position| args.bytes(position)).collect::<Result<Vec<_>>>()?;
     let command = Vec::from_iter(words.iter().map(|word| &word[..]));
-    state::host(|host| host.may_run(&command)).map_err(|error| errors::reply(&error.to_string()))
+    state::host(|host| host.may_run(&command)).map_err(|error| errors::reply(error.to_string()))
 }

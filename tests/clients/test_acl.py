@@ -113,7 +113,7 @@ def test_random_users_are_listed_and_judged_as_in_redis(connect, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_rules_on_databases_are_judged_as_in_valkey(connect, seed):
     rng, (admins, _) = random.Random(seed), connect("valkey")
-    databases = "db=0 db=1 db=0,1 db=2,0 resetdbs alldbs".split()
+    databases = ["db=0", "db=1", "db=0,1", "db=2,0", "resetdbs", "alldbs"]
     templates = "get K; set K 1; ping; dbsize; flushdb; flushall; select 0; select 2; swapdb 0 1; publish K m; watch K"
     for _ in range(ROUNDS):
         own, other = ([rng.choice(databases), *(selector_rule(rng) for _ in range(3))] for _ in range(2))

@@ -8,11 +8,10 @@ use super::table::{Row, Table};
 use crate::acl::{Catalog, CommandSet};
 
 const FOREIGN_COMMANDS: &str = "\
-    arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset arnext arop arring \
-    arscan arseek arset client|capa client|import-source cluster|cancelslotmigrations cluster|flushslot \
-    cluster|getslotmigrations cluster|slot-stats cluster|syncslots clusterscan commandlog commandlog|get \
-    commandlog|help commandlog|len commandlog|reset hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start \
-    hotkeys|stop script|show trimslots vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem \
+    arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset arnext arop \
+    arring arscan arseek arset client|import-source clusterscan cluster|cancelslotmigrations cluster|flushslot \
+    cluster|getslotmigrations cluster|slot-stats cluster|syncslots hotkeys hotkeys|get hotkeys|help hotkeys|reset \
+    hotkeys|start hotkeys|stop trimslots vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem \
     vsetattr vsim";
 
 /// The modules that come with Redis 8: their categories, and how the names of their commands start.

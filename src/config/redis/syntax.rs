@@ -7,11 +7,10 @@ use crate::quoting;
 
 /// The settings that Larder shares with Redis or Valkey, not counting those of replication or without effect.
 const SHARED: &str = "\
-    acl-pubsub-default aclfile acllog-max-len \
-    bind busy-reply-threshold daemonize disable-thp include log-format logfile loglevel maxclients maxmemory \
-    maxmemory-policy notify-keyspace-events pidfile port protected-mode requirepass slowlog-log-slower-than \
-    slowlog-max-len tcp-keepalive timeout tls-auth-clients tls-ca-cert-file tls-cert-file tls-key-file tls-port \
-    unixsocket unixsocketgroup unixsocketperm user";
+    acl-pubsub-default aclfile acllog-max-len bind busy-reply-threshold daemonize disable-thp include log-format \
+    logfile loglevel maxclients maxmemory maxmemory-policy notify-keyspace-events pidfile port protected-mode \
+    requirepass slowlog-log-slower-than slowlog-max-len tcp-keepalive timeout tls-auth-clients tls-ca-cert-file \
+    tls-cert-file tls-key-file tls-port unixsocket unixsocketgroup unixsocketperm user";
 
 /// Settings that name a file which Redis creates, so that Redis accepts any name.
 const NEW_FILES: [&str; 6] = ["appenddirname", "appendfilename", "dbfilename", "logfile", "pidfile", "unixsocket"];

@@ -91,8 +91,8 @@ fn the_simple_protocols_have_the_default_users_rights() {
     {
         needs(Dialect::Typed, encode(request), rules);
     }
-    let requests = "GET k,DEL k,STRLEN k,INCR k,DECR k,HGET k f,HSET k f v,HDEL k f,HEXISTS k f,HLEN k,HSTRLEN k f,HKEYS k,\
-        HVALS k,HGETALL k";
+    let requests = "GET k,DEL k,STRLEN k,INCR k,DECR k,HGET k f,HSET k f v,HDEL k f,HEXISTS k f,HLEN k,\
+        HSTRLEN k f,HKEYS k,HVALS k,HGETALL k";
     for request in requests.split(',') {
         needs(Dialect::Typed, encode(request), &format!("+{} ~k", request.split(' ').next().unwrap()));
     }

@@ -10,8 +10,8 @@ use crate::config::{ConfigFile, Settings, UserLine};
 
 const NO_FILE: Error = Error::fixed(
     "ERR This Redis instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER \
-     command and then issue a CONFIG REWRITE (assuming you have a Redis configuration file set) in order to store users \
-     in the Redis configuration.",
+     command and then issue a CONFIG REWRITE (assuming you have a Redis configuration file set) in order to store \
+     users in the Redis configuration.",
 );
 
 /// The users of `aclfile`, or else those of the config's `lines`. The error is a message for the operator.
