@@ -21,7 +21,7 @@ impl<C: Collection> Editor<C> {
 
     /// Without this, no field of a hash counts as expired.
     #[inline]
-    pub fn as_of(self, now: Time) -> Self {
+    pub fn with_time(self, now: Time) -> Self {
         Editor { now, ..self }
     }
 

@@ -168,7 +168,7 @@ fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(
     });
     let if_logged_whole = log_whole(txn, lookup);
     let edit = Edit { lookup, admitted, attributes, in_place, if_logged_whole, mark, first_command, limit };
-    Ok((edit, Editor::open(take_out(txn, lookup), journal).as_of(txn.state.time_for_fields())))
+    Ok((edit, Editor::open(take_out(txn, lookup), journal).with_time(txn.state.time_for_fields())))
 }
 
 #[inline(always)]

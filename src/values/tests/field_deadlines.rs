@@ -39,7 +39,7 @@ fn a_hash_with_deadlines_and_its_replica_follow_a_model() {
             let (field, now, value) = (name(number), at(step as u64), vec![rng.u8(..); rng.usize(..20)]);
             let live = model.get(&field).map(|it| it.1).filter(|it| it.is_none_or(|it| !it.has_passed(now)));
             let deadline = Some(Deadline((step + rng.usize(..2 * universe)) as u64)).filter(|_| rng.u8(..5) > 0);
-            hash = hash.as_of(now);
+            hash = hash.with_time(now);
             match rng.u8(..5) {
                 0 if add => {
                     assert_eq!(hash.set(&field, &value), model.insert(field, (value, None)).and(live).is_none())
@@ -56,7 +56,7 @@ fn a_hash_with_deadlines_and_its_replica_follow_a_model() {
                 _ => {
                     assert_eq!(hash.remove(&field), live.is_some());
                     // An editor without a time removes a field that has expired too.
-                    hash = hash.as_of(at(0));
+                    hash = hash.with_time(at(0));
                     assert_eq!(hash.remove(&field), model.remove(&field).is_some() && live.is_none());
                 }
             }
@@ -80,13 +80,13 @@ fn mostly_expired(len: usize, live: usize) -> Editor<Hash> {
         hash.set(field.as_bytes(), b"v");
         hash.set_deadline(field.as_bytes(), (number >= live).then_some(Deadline(5)));
     }
-    hash.as_of(at(10))
+    hash.with_time(at(10))
 }
 
 #[test]
 fn a_hash_that_loses_its_deadlines_is_stored_as_if_it_never_had_any() {
     for len in [20, 2000] {
-        let (mut hash, plain) = (mostly_expired(len, 0).as_of(at(0)), mostly_expired(len, len));
+        let (mut hash, plain) = (mostly_expired(len, 0).with_time(at(0)), mostly_expired(len, len));
         (0..len).for_each(|number| assert!(hash.set_deadline(number.to_string().as_bytes(), None)));
         match (hash.form, plain.form) {
             (Form::Packed(bytes), Form::Packed(plain)) => assert_eq!(bytes, plain),

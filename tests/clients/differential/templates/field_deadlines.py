@@ -10,7 +10,7 @@ HPEXPIREAT hash instant [NX|XX|GT|LT] FIELDS (1 field|2 field field) [NX|GT]
 HSET LASTING A 1 B 2; (HEXPIRE|HPEXPIRE) LASTING lifetime [NX|XX] FIELDS 2 field field; HPERSIST LASTING FIELDS 2 A B
 (HEXPIRETIME|HPEXPIRETIME|HPERSIST|HGETDEL) hash FIELDS (1 field|3 field field serial)
 HPEXPIRETIME hash FIELDS 4 A B C D
-HSET LASTING A 1; (HTTL|HPTTL) (LASTING|ABSENT|list) FIELDS 2 field field
+HSET LASTING A 1; SET TEXT 1; (HTTL|HPTTL) (LASTING|ABSENT|TEXT) FIELDS 2 field field
 HGETEX hash [EXAT second|PXAT instant|PERSIST] FIELDS (1 field|3 field field serial)
 HSETEX hash [FNX|FXX] [EXAT second|PXAT instant|KEEPTTL] FIELDS (1 field value|2 field value field 7)
 HSETEX hash FIELDS 1 serial value [PXAT instant|KEEPTTL] [FNX|FXX]
