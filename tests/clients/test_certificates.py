@@ -119,3 +119,12 @@ def test_the_log_tells_of_a_client_without_a_certificate_or_without_trust(make, 
         server = start(name)
         assert not is_served(server, client_context(tmp_path, None))
         await_log(server, cause)
+
+
+def test_migrate_uses_tls_when_told_to(make, start, run):
+    make("ca", ADDRESS)
+    source, target = start("ca"), start("ca")
+    migrate = f"MIGRATE {target.host} {target.ports['--tls-port']} k 0 60000\n"
+    replies = run("redis-cli", "-p", source.port, stdin=f"SET k v\n{migrate}CONFIG SET tls-cluster yes\n{migrate}")
+    assert [line.split()[0] for line in replies.splitlines() if line] == ["OK", "IOERR", "OK", "OK"]
+    assert run("redis-cli", "-p", target.port, "GET", "k") == "v\n"

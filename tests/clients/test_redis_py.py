@@ -4,6 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import redis
+from conftest import eventually
+from redis.cache import CacheConfig
 from redis.utils import str_if_bytes
 
 
@@ -78,6 +80,24 @@ def test_the_command_table_parses(client):
     assert len(commands) == client.command_count()
     assert [commands["mset"][field] for field in ("arity", "first_key_pos", "step_count")] == [-3, 1, 2]
     assert [str_if_bytes(key) for key in client.command_getkeys("MSET", "a", 1, "b", 2)] == ["a", "b"]
+
+
+def test_the_clients_own_cache_follows_changes(client, larder):
+    with redis.Redis(larder.host, larder.port, db=3, protocol=3, cache_config=CacheConfig()) as caching:
+        client.set("k", "old")
+        assert [caching.get("k") for _ in range(5)] == [b"old"] * 5
+        assert client.info("commandstats")["cmdstat_get"]["calls"] == 1
+        client.set("k", "new")
+        eventually(lambda: caching.get("k") == b"new")
+        client.flushdb()
+        eventually(lambda: caching.get("k") is None)
+
+
+def test_the_reports_on_memory_parse(client):
+    client.set("k", "v")
+    stats = client.memory_stats()
+    assert stats["keys.count"] == 1
+    assert stats["db.3"]["overhead.hashtable.main"] > 0
 
 
 def test_shutdown(client, larder):

@@ -31,10 +31,18 @@ def test_a_session(cli, version):
 
 
 def test_help_comes_from_the_command_table(cli):
-    text = cli(stdin="help hget\nhelp client kill\n")
-    assert "key argument" in text
+    text = cli(stdin="help hget\nhelp client kill\nhelp sort\nhelp zadd\n")
+    assert "key field" in text
+    assert "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC|DESC]" in text
+    assert "[CH] [INCR] score member [score member ...]" in text
     assert "CLIENT KILL" in text
     assert "(null)" not in text
+
+
+def test_hints_follow_what_has_been_typed(cli, peer):
+    if peer == "on-path":
+        pytest.skip("Redis 7.0 cannot print a hint")
+    assert cli("--test_hint", "zrange k 0 1 LIMIT 5 ").strip() == "count [BYSCORE|BYLEX] [REV] [WITHSCORES]"
 
 
 def test_mass_insertion_and_scanning(cli):
@@ -79,6 +87,13 @@ def test_a_dump_is_fetched_that_the_real_server_loads(cli, run, tmp_path):
     assert "finished with success" in cli("--rdb", tmp_path / "dump.rdb")
     with redis_socket(tmp_path) as path:
         assert run("redis-cli", "-s", path, "GET", "k") == "v\n"
+
+
+def test_the_debugger_is_refused_and_the_script_runs_anyway(cli, tmp_path):
+    (tmp_path / "add.lua").write_text("return redis.call('INCR', 'n')")
+    assert "debugger" in cli("SCRIPT", "DEBUG", "yes")
+    cli("--ldb", "--eval", tmp_path / "add.lua", stdin="quit\n")
+    assert cli("GET", "n") == "1\n"
 
 
 def test_a_script_runs_from_a_file(cli, tmp_path):

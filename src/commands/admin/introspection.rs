@@ -1,5 +1,6 @@
 //! `COMMAND`: the command table, as clients see it.
 
+use super::syntax::{arguments_of, write_arguments};
 use crate::commands::engine::table::{CommandSpec, Table};
 use crate::commands::prelude::*;
 use crate::glob::Matcher;
@@ -180,12 +181,13 @@ fn docs(call: &mut ServerCall) -> Outcome {
 fn write_docs<'t>(reply: &mut Reply, table: &'t Table, rows: impl ExactSizeIterator<Item = &'t Row>) -> Outcome {
     reply.map(rows.len())?;
     for row in rows {
-        reply.field(row.command.name)?.map(3)?;
+        let arguments = arguments_of(row.command.name);
+        reply.field(row.command.name)?.map(2 + usize::from(arguments.is_some() || !row.subcommands.is_empty()))?;
         reply.field("summary")?.bulk(summary(row.command))?;
         reply.field("group")?.bulk(row.group)?;
-        if row.subcommands.is_empty() {
-            write_arguments(reply.field("arguments")?, row.command)?;
-        } else {
+        if let Some(arguments) = arguments {
+            write_arguments(reply.field("arguments")?, &arguments)?;
+        } else if !row.subcommands.is_empty() {
             write_docs(reply.field("subcommands")?, table, subcommands(table, row))?;
         }
     }
@@ -200,25 +202,4 @@ fn summary(command: &CommandSpec) -> &'static str {
         flags if flags.contains(Flags::ADMIN) => "Administers the server",
         _ => "Concerns the connection or the server",
     }
-}
-
-/// The table knows how many arguments there are and which are keys, but not their names.
-fn write_arguments(reply: &mut Reply, command: &CommandSpec) -> Outcome {
-    let required = 1 + usize::from(command.name.contains('|'))..command.arity.unsigned_abs();
-    // Find the keys of the shortest call. Every argument is "1", in case it is a count of keys.
-    let keys: Vec<_> = command.keys.positions(&vec![&b"1"[..]; required.end]).collect();
-    reply.array(required.len() + usize::from(command.arity < 0))?;
-    for at in required {
-        let (name, kind) = if keys.contains(&at) { ("key", "key") } else { ("argument", "string") };
-        reply.map(2)?;
-        reply.field("name")?.bulk(name)?;
-        reply.field("type")?.bulk(kind)?;
-    }
-    if command.arity < 0 {
-        reply.map(3)?;
-        reply.field("name")?.bulk("argument")?;
-        reply.field("type")?.bulk("string")?;
-        write_words(reply.field("flags")?, ["optional".into(), "multiple".into()])?;
-    }
-    Ok(())
 }

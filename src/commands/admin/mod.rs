@@ -12,4 +12,5 @@ pub mod replication;
 pub mod report;
 pub mod server;
 pub mod slowlog;
+mod syntax;
 pub mod wait;
