@@ -78,6 +78,16 @@ fn every_kind_of_change_invalidates() {
 }
 
 #[test]
+fn a_field_that_expires_invalidates_its_hash() {
+    let larder = Harness::new();
+    let client = tracker(&larder, "");
+    client.says("HSET h a 1 b 2").says("HPEXPIRE h 10 FIELDS 1 a").says("HGETALL h").reply();
+    larder.advance(Duration::from_millis(11));
+    larder.run_active_expiry();
+    client.hears(invalidate("h"));
+}
+
+#[test]
 fn moving_a_key_to_disk_is_no_change() {
     let larder = Harness::on_disk("max-items 1");
     let (reader, writer) = (tracker(&larder, ""), larder.resp());

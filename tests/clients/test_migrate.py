@@ -64,6 +64,16 @@ def test_every_type_goes_to_a_real_server_and_comes_back(start_larder, real, pee
     assert (theirs.dbsize(), ours.execute_command("DEBUG", "DIGEST")) == (0, digest)
 
 
+def test_the_deadlines_of_fields_go_to_redis_8(start_larder, real):
+    server, (theirs, port) = start_larder("--maxmemory", "64mb", *DEBUG), real
+    ours = connect(port=server.port)
+    ours.hset("h", mapping={"a": 1, "b": 2})
+    ours.hexpireat("h", 4_000_000_000, "a")
+    ours.migrate(server.host, port, "h", 0, 60000, copy=True)
+    assert theirs.hexpiretime("h", "a", "b") == [4_000_000_000, -1]
+    assert ours.execute_command("DEBUG", "DIGEST") == theirs.execute_command("DEBUG", "DIGEST")
+
+
 def test_random_migrations_end_as_in_redis(start_larder, real):
     sources = [connect(port=start_larder("--maxmemory", "64mb").port), real[0]]
     targets = [start_larder("--maxmemory", "64mb") for _ in sources]

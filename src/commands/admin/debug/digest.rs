@@ -7,6 +7,7 @@ use sha1_smol::Sha1;
 use crate::commands::prelude::*;
 use crate::keyspace::{Access, Entry};
 use crate::number::double;
+use crate::time::Time;
 use crate::values::stream::Id;
 use crate::values::{Direction, End, Hash, Kind, List, Set, SortedSet, Stream};
 
@@ -33,7 +34,7 @@ impl Digest {
         digest
     }
 
-    fn add_value(&mut self, entry: Entry) -> Result<()> {
+    fn add_value(&mut self, entry: Entry, now: Time) -> Result<()> {
         let redis_type: u32 = match entry.kind() {
             Kind::String => 0,
             Kind::List => 1,
@@ -54,8 +55,13 @@ impl Digest {
                 }
             }
             Kind::Hash => {
-                for (field, value) in entry.view::<Hash>()?.iter() {
-                    self.add_unordered(&Digest::of_pair(field, value).0);
+                let hash = entry.value().as_of(now).live::<Hash>()?;
+                for (field, value) in hash.iter() {
+                    let mut pair = Digest::of_pair(field, value);
+                    if hash.deadline(field).flatten().is_some() {
+                        pair.add_unordered(b"!!hexpire!!");
+                    }
+                    self.add_unordered(&pair.0);
                 }
             }
             Kind::Stream => {
@@ -82,9 +88,9 @@ fn with_value(call: &mut ServerCall, key: &[u8], start: Digest) -> Result<Option
     let found = Cell::new(None);
     call.txn.maybe_yield()?;
     call.nest(|call| {
-        let mut digest = start;
+        let (mut digest, now) = (start, call.txn.time_for_fields());
         call.txn.lock_one(key, Access::Read)?;
-        found.set(call.txn.peek(key)?.map(|entry| digest.add_value(entry)).transpose()?.map(|()| digest));
+        found.set(call.txn.peek(key)?.map(|entry| digest.add_value(entry, now)).transpose()?.map(|()| digest));
         Ok(())
     })?;
     call.txn.unpin_keys();
