@@ -125,19 +125,20 @@ impl<'a> Test<'a> {
     }
 }
 
-fn named_integer(name: &str, value: &[u8]) -> Result<i64> {
-    integer(value).map_err(|_| format!("ERR {name} is not an integer or out of range").into())
+fn named_integer<T: TryFrom<i64>>(name: &str, value: &[u8]) -> Result<T> {
+    let number = decimal::parse_canonical(value).and_then(|number| T::try_from(number).ok());
+    number.ok_or_else(|| format!("ERR {name} is not an integer or out of range").into())
 }
 
 fn parse_seconds(name: &str, value: &[u8]) -> Result<Duration> {
-    match named_integer(name, value)? {
+    match named_integer::<i64>(name, value)? {
         seconds @ 1.. => Ok(Duration::from_secs(seconds as u64)),
         _ => Err(format!("ERR {name} should be greater than 0").into()),
     }
 }
 
 fn parse_database(call: &ServerCall, name: &str, value: &[u8]) -> Result<usize> {
-    let (number, count) = (named_integer(name, value)?, call.instance.settings().databases);
+    let (number, count) = (named_integer::<i32>(name, value)?, call.instance.settings().databases);
     let number = usize::try_from(number).ok().filter(|&number| number < count);
     number.ok_or_else(|| format!("ERR {name} number should be between 0 and {}", count - 1).into())
 }
