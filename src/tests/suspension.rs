@@ -79,6 +79,8 @@ fn every_long_command_lets_others_in_and_answers_as_if_it_had_not() {
         ("SDIFF b a", "SREM b y"),
         ("ZUNION 2 a b", "SREM a y"),
         ("ZINTERSTORE d 2 a b", "TYPE b"),
+        ("GEOSEARCH d BYPOLYGON 3 -180 -85.0511287 -180 0 0 -85.0511287", "TYPE d"),
+        ("GEOSEARCHSTORE g d FROMMEMBER 1 BYRADIUS 1 km", "EXISTS g"),
         ("LCS s t", "APPEND s ''"),
         ("SORT a BY * GET * LIMIT 0 9", "SET 2 3"),
         ("SORT a DESC STORE e", "EXISTS e"),
