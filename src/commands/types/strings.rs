@@ -169,8 +169,9 @@ fn msetnx(call: &mut Call) -> Outcome {
 }
 
 /// Returns the pairs of `MSETEX` and the options that follow them.
-fn split_pairs<'a>(args: &'a [&'a [u8]]) -> Result<(&'a [[&'a [u8]; 2]], &'a [&'a [u8]])> {
-    let count = integer_within(args[1], 1, i32::MAX.into()).or(Err(Error::fixed("ERR invalid numkeys value")))?;
+fn split_pairs<T: AsRef<[u8]>>(args: &[T]) -> Result<(&[[T; 2]], &[T])> {
+    let count =
+        integer_within(args[1].as_ref(), 1, i32::MAX.into()).or(Err(Error::fixed("ERR invalid numkeys value")))?;
     let parts = args[2..].split_at_checked(2 * count as usize);
     let (pairs, options) = parts.ok_or(Error::fixed("ERR wrong number of key-value pairs"))?;
     Ok((pairs.as_chunks().0, options))
