@@ -221,6 +221,7 @@ impl<'k> Runner<'k> {
         let enough = if is_idle { self.output.base_capacity() / 2 } else { usize::MAX };
         let ProtocolState { protocol, client, replied, .. } = &mut *entry.state;
         set_quota_owner(client.id, 0);
+        let shared_before = self.output.len();
         let out = entry.backlog.as_deref_mut().unwrap_or(&mut self.output);
         client.push_queue.deliver(|message| {
             let mark = out.len();
@@ -228,7 +229,7 @@ impl<'k> Runner<'k> {
             mark < enough
                 && self.executor.with_room(write).inspect_err(|_| entry.stop_reason = Some(StopReason::Memory)).is_ok()
         });
-        *replied = self.output.len();
+        *replied += self.output.len() - shared_before;
     }
 
     /// Parses entries from the index `parsing` on, and advances that index past those with no more requests.
@@ -273,9 +274,9 @@ impl<'k> Runner<'k> {
 
     /// Returns how many entries are done if the batch must end early, since the output is full or a request ran long.
     fn execute_window(&mut self, window: &Window, entries: &mut [BatchEntry]) -> Option<usize> {
-        let (instance, executor, high_water) = (self.instance, &mut self.executor, self.output.base_capacity() / 2);
+        let (instance, high_water) = (self.instance, self.output.base_capacity() / 2);
         for (number, requests) in &window.pipelines {
-            let entry = &mut entries[*number];
+            let (entry, executor) = (&mut entries[*number], &mut self.executor);
             if entry.stop_reason.is_some() {
                 continue;
             }
@@ -328,7 +329,15 @@ impl<'k> Runner<'k> {
             };
             entry.has_logged |= executor.logged_requests() != logged_before;
             *replied += self.output.len() - shared_before;
-            if self.output.len() > high_water || executor.has_overrun() {
+            // A client that caches must find the invalidation for its own write beside the reply, or it would go on
+            // reading the old value from its cache.
+            if entry.stop_reason == Some(StopReason::Yield)
+                && client.has_pushes()
+                && client.status.tracking.lock().is_some()
+            {
+                self.deliver_pushes(entry);
+            }
+            if self.output.len() > high_water || self.executor.has_overrun() {
                 return Some(number + 1);
             }
         }

@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::harness::{Harness, OK, Peer, bulks_in, pipeline};
+use super::harness::{Harness, OK, Peer, add_client, bulks_in, instance, pipeline};
 use super::shorthand::resp;
+use crate::clients::Dialect;
+use crate::protocol::{BatchEntry, Runner};
 
 const EVERYTHING: &str = ">2\r\n$10\r\ninvalidate\r\n_\r\n";
 
@@ -41,6 +43,16 @@ fn an_invalidation_follows_the_reply_of_its_own_request() {
     client.sends(pipeline(&["GET k", "SET k 1", "GET k"])).hears(format!("_\r\n{OK}{}$1\r\n1\r\n", invalidate("k")));
     assert_eq!(client.transact(&["SET k 2", "GET k"]), format!("*2\r\n{OK}$1\r\n2\r\n{}", invalidate("k")));
     client.says("DEL k").hears(format!(":1\r\n{}", invalidate("k")));
+}
+
+#[test]
+fn the_invalidation_for_a_clients_own_write_leaves_with_the_reply() {
+    let instance = instance("");
+    let (mut state, mut runner) = (add_client(&instance, Dialect::Resp), Runner::new(&instance, 0, 0));
+    let input = pipeline(&["HELLO 3", "CLIENT TRACKING on", "GET k", "SET k 1"]);
+    runner.run(&mut [BatchEntry::new(&mut state, &input, None)]);
+    assert!(runner.output.ends_with(format!("{OK}{}", invalidate("k")).as_bytes()));
+    assert_eq!(state.replied, runner.output.len());
 }
 
 #[test]
