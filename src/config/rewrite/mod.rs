@@ -142,12 +142,11 @@ impl ConfigFile {
             let own = SETTINGS.iter().map(move |setting| (setting.name, setting.as_given(settings)));
             own.chain(redis::stored_values(settings).map(|(name, value)| (name, value.into_bytes())))
         };
-        let must_be_written = |((name, value), (_, in_file)): &((&str, Vec<u8>), (&str, Vec<u8>))| {
+        let differing = values(running).zip(values(loaded)).filter_map(|((name, value), (_, in_file))| {
             // Start-up refuses a password beside a password file.
-            let has_own_file = *name == "requirepass" && running.requirepass_file.is_some();
-            value != in_file && !has_own_file && !self.is_from_outside(name, Some(value))
-        };
-        let differing = values(running).zip(values(loaded)).filter(must_be_written).map(|(wanted, _)| wanted);
+            let has_own_file = name == "requirepass" && running.requirepass_file.is_some();
+            (value != in_file && !has_own_file && !self.is_from_outside(name, Some(&value))).then_some((name, value))
+        });
         let (derived, others): (Vec<_>, Vec<_>) = differing.partition(|(name, _)| DERIVED.contains(name));
         if others.is_empty() { derived } else { others }
     }
