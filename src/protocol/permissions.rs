@@ -39,6 +39,14 @@ impl Equivalent {
     pub const SHUTDOWN: Equivalent = Equivalent("shutdown");
     /// For an operation that has no equivalent. Only a user without any restriction may run it.
     pub const UNKNOWN: Equivalent = Equivalent("unknown");
+
+    /// Returns `None` if Redis has no such call.
+    fn with_attempt<T>(self, key: &[u8], act: impl FnOnce(Attempt) -> T) -> Option<T> {
+        let args: SmallVec<[&[u8]; 4]> =
+            self.0.split(' ').map(|word| if word == "KEY" { key } else { word.as_bytes() }).collect();
+        let row = TABLE.resolve(&args).filter(|row| row.command.accepts(args.len()))?;
+        Some(act(Attempt { row, args: &args, database: Database::default() }))
+    }
 }
 
 /// For a protocol whose own commands have Redis's names.
@@ -53,12 +61,17 @@ pub fn authorizer<'a>(instance: &'a Instance, client: &'a Client, counters: &'a 
     Authorizer { table: &TABLE, instance, client, counters, place: Place::TopLevel }
 }
 
-pub fn allows(authorizer: Authorizer, Equivalent(words): Equivalent, key: &[u8]) -> bool {
-    let args: SmallVec<[&[u8]; 4]> =
-        words.split(' ').map(|word| if word == "KEY" { key } else { word.as_bytes() }).collect();
-    let Some(row) = TABLE.resolve(&args).filter(|row| row.command.accepts(args.len())) else {
-        authorizer.record(Reason::Command, words.as_bytes(), &authorizer.client.login.user_name());
-        return false;
-    };
-    authorizer.check(Attempt { row, args: &args, database: Database::default() }).is_ok()
+/// Logs and counts a denial.
+pub fn allows(authorizer: Authorizer, equivalent: Equivalent, key: &[u8]) -> bool {
+    equivalent.with_attempt(key, |attempt| authorizer.check(attempt).is_ok()).unwrap_or_else(|| {
+        authorizer.record(Reason::Command, equivalent.0.as_bytes(), &authorizer.client.login.user_name());
+        false
+    })
+}
+
+/// Whether a request may have a side effect that amounts to `equivalent`. If not, it runs without that, and is no denial.
+pub fn allows_side_effect(client: &Client, equivalent: Equivalent, key: &[u8]) -> bool {
+    let is_allowed = |attempt: Attempt| attempt.check_client(client).is_ok();
+    client.login.is_unrestricted()
+        || client.is_authenticated() && equivalent.with_attempt(key, is_allowed) == Some(true)
 }

@@ -22,7 +22,7 @@ const REPLY_MAGIC: u8 = 0x81;
 const HEADER: usize = 24;
 
 /// The expiry time that tells `incr` and `decr` not to create a missing key.
-const DO_NOT_CREATE: u64 = u32::MAX as u64;
+const DO_NOT_CREATE: i64 = u32::MAX as i64;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Verb {
@@ -217,6 +217,11 @@ impl<'a> Packet<'a> {
         Exptime(big_endian(&self.extras[self.extras.len().saturating_sub(4)..]) as i64)
     }
 
+    /// For `incr` and `decr`: whether a key that holds no string gets the initial value.
+    fn creates_counter(&self) -> bool {
+        self.exptime().0 != DO_NOT_CREATE
+    }
+
     fn expected_cas(&self) -> Option<u64> {
         Some(self.header.cas()).filter(|&cas| cas != 0)
     }
@@ -310,6 +315,9 @@ pub fn equivalents(request: &Request, visit: &mut Visit) {
         Verb::Version | Verb::Noop | Verb::Quit | Verb::ListMechanisms | Verb::Authenticate | Verb::Unknown => return,
     };
     visit(equivalent, packet.key);
+    if matches!(packet.header.verb(), Verb::IncrDecr(_)) && packet.creates_counter() {
+        visit(Equivalent::SET, packet.key);
+    }
 }
 
 pub fn command(request: &Request) -> Option<Command> {
@@ -342,7 +350,7 @@ pub fn with_arguments(request: &Request, show: &mut ShowArguments) {
 pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> Result<()> {
     let Ok(packet) = Packet::of(request) else { return Err(error.clone()) };
     if let Verb::Store(mode) = packet.header.verb() {
-        operations::abort_store(context.txn, &packet.storage(mode), error)?;
+        operations::abort_store(context, &packet.storage(mode), error)?;
     }
     let status = match error {
         Error::Refused(Refusal::NoPermission) => Status::UNAUTHENTICATED,
@@ -424,8 +432,8 @@ fn reply_stored(packet: &Packet, value: &[u8], context: &mut Context) -> Result<
 }
 
 fn incr_decr(packet: &Packet, direction: Direction, context: &mut Context) -> Result<()> {
-    let [delta, initial, exptime] = [0..8, 8..16, 16..20].map(|field| big_endian(&packet.extras[field]));
-    let rules: &[_] = if exptime == DO_NOT_CREATE { &[] } else { &[TtlRule::Vivify(packet.exptime())] };
+    let [delta, initial] = [0..8, 8..16].map(|field| big_endian(&packet.extras[field]));
+    let rules: &[_] = if packet.creates_counter() { &[TtlRule::Vivify(packet.exptime())] } else { &[] };
     let arithmetic = Arithmetic { direction, delta, expected_cas: packet.header.cas(), initial, rules };
     match operations::incr_decr(context.txn, packet.key, arithmetic)? {
         IncrResult::Stored { number, .. } => reply_stored(packet, &number.to_be_bytes(), context),

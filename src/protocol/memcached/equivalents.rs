@@ -73,20 +73,22 @@ fn of_meta(verb: MetaVerb, words: &[&[u8]], visit: &mut Visit) {
         return visit(Equivalent::INSPECT, decoded.as_deref().unwrap_or(raw_key));
     }
     let Ok(flags) = MetaFlags::parse(raw_key, flag_words) else { return };
-    let equivalents: &[Equivalent] = match (verb, flags.mode) {
-        (MetaVerb::Get, _) => match (flags.has(b'N'), flags.has(b'T')) {
-            (false, false) => &[Equivalent::GET],
-            (false, true) => &[Equivalent::GET_AND_TOUCH],
-            (true, false) => &[Equivalent::GET, Equivalent::SET],
-            (true, true) => &[Equivalent::GET_AND_TOUCH, Equivalent::SET],
-        },
-        (MetaVerb::Set, Some(b'A' | b'P')) => &[Equivalent::APPEND],
-        (MetaVerb::Set, _) => &[Equivalent::SET],
-        (MetaVerb::Delete, _) => &[Equivalent::DELETE],
-        (MetaVerb::Arithmetic, Some(b'D' | b'-')) => &[Equivalent::DECREMENT],
-        (MetaVerb::Arithmetic, _) => &[Equivalent::INCREMENT],
-        (MetaVerb::Debug | MetaVerb::Noop, _) => &[],
+    let equivalent = match (verb, flags.mode) {
+        (MetaVerb::Get, _) if flags.has(b'T') => Equivalent::GET_AND_TOUCH,
+        (MetaVerb::Get, _) => Equivalent::GET,
+        (MetaVerb::Set, Some(b'A' | b'P')) => Equivalent::APPEND,
+        (MetaVerb::Set, _) => Equivalent::SET,
+        (MetaVerb::Delete, _) => Equivalent::DELETE,
+        (MetaVerb::Arithmetic, Some(b'D' | b'-')) => Equivalent::DECREMENT,
+        (MetaVerb::Arithmetic, _) => Equivalent::INCREMENT,
+        (MetaVerb::Debug | MetaVerb::Noop, _) => return,
     };
-    let touch = (verb == MetaVerb::Arithmetic && flags.has(b'T')).then_some(&Equivalent::TOUCH);
-    equivalents.iter().chain(touch).for_each(|&equivalent| visit(equivalent, &flags.key));
+    visit(equivalent, &flags.key);
+    // Creating an item replaces any collection at its key.
+    if flags.has(b'N') && matches!(verb, MetaVerb::Get | MetaVerb::Arithmetic) {
+        visit(Equivalent::SET, &flags.key);
+    }
+    if flags.has(b'T') && (verb == MetaVerb::Arithmetic || verb == MetaVerb::Delete && flags.has(b'I')) {
+        visit(Equivalent::TOUCH, &flags.key);
+    }
 }

@@ -7,8 +7,8 @@ use super::text_parser::{BAD_CHUNK, BAD_FORMAT, Line, MetaVerb, NOT_A_NUMBER, Te
 use super::text_parser::{check_meta_line, checked_key, meta_set_length};
 use crate::error::{Error, Result};
 use crate::instance::Context;
-use crate::keyspace::Transaction;
 use crate::memory::Buffer;
+use crate::protocol::permissions::{Equivalent, allows_side_effect};
 use crate::protocol::request::DataUse;
 use crate::time::{Deadline, Time};
 
@@ -117,8 +117,14 @@ fn write_status(out: &mut Buffer, status: WriteStatus, flags: &MetaFlags, fields
 
 fn get(flags: &MetaFlags, context: &mut Context) -> TextResult {
     let (out, now) = (&mut *context.out, context.txn.now());
-    let options =
-        MetaGet { key: &flags.key, rules: &flags.rules, with_cas: flags.has(b'c'), bumps_lru: !flags.has(b'u') };
+    let may_store = allows_side_effect(context.client, Equivalent::SET, &flags.key);
+    let options = MetaGet {
+        key: &flags.key,
+        rules: &flags.rules,
+        with_cas: flags.has(b'c'),
+        bumps_lru: !flags.has(b'u'),
+        may_store,
+    };
     let has_replied = operations::meta_get(context.txn, options, |MetaHit { item, usage, has_won }| {
         let fields = ReplyFields {
             cas: Some(item.cas),
@@ -167,11 +173,11 @@ fn set(line: &Line, context: &mut Context) -> TextResult {
 }
 
 /// Cleans up after a well-formed `ms` that failed.
-pub fn abort_store(line: &Line, error: &Error, txn: &mut Transaction) -> Result<()> {
+pub fn abort_store(line: &Line, error: &Error, context: &mut Context) -> Result<()> {
     let Ok(flags) = meta_set_length(line.words).and_then(|_| parse_flags(MetaVerb::Set, line.words)) else {
         return Ok(());
     };
-    storage(&flags).map_or(Ok(()), |storage| operations::abort_store(txn, &storage, error))
+    storage(&flags).map_or(Ok(()), |storage| operations::abort_store(context, &storage, error))
 }
 
 fn delete(flags: &MetaFlags, context: &mut Context) -> TextResult {

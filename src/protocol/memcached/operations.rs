@@ -5,10 +5,12 @@
 
 use super::numbers::{self, Exptime};
 use crate::error::{Error, Result};
+use crate::instance::Context;
 use crate::keyspace::{Access, Attributes, CasToken, Database, Db, Entry, Event, Transaction};
 use crate::keyspace::{MAX_MEMCACHED_KEY, StoredValue};
 use crate::memory::AccessInfo;
 use crate::number::decimal::{self, MAX_DIGITS};
+use crate::protocol::permissions::{Equivalent, allows_side_effect};
 use crate::stats::MemcachedCounter as Count;
 use crate::time::{Deadline, Time};
 use crate::values::Kind;
@@ -190,6 +192,8 @@ pub struct MetaGet<'a> {
     pub rules: &'a [TtlRule],
     pub with_cas: bool,
     pub bumps_lru: bool,
+    /// Whether the user's rules let it store a new value.
+    pub may_store: bool,
 }
 
 /// The item that `mg` found, as it was before the request changed it.
@@ -204,11 +208,11 @@ pub struct MetaHit<'a> {
 /// Implements `mg`: reads an item, and elects one client to recompute it if it is missing, stale or about to expire.
 /// Returns whether `reply` was called.
 pub fn meta_get(txn: &mut Transaction, get: MetaGet, reply: impl FnOnce(MetaHit) -> Result<()>) -> Result<bool> {
-    let MetaGet { key, rules, with_cas, bumps_lru } = get;
+    let MetaGet { key, rules, with_cas, bumps_lru, may_store } = get;
     txn.refresh_time();
     let (old_cas, now) = (cas_token(txn, key, with_cas)?, txn.now());
     txn.lock_one(key, Access::Read)?;
-    let may_claim = txn.accepts_writes();
+    let may_claim = may_store && txn.accepts_writes();
     let found = txn.peek(key)?.and_then(|entry| Some((Item::of(entry, old_cas)?, entry.usage())));
     let (is_hit, is_created) = (found.is_some(), found.is_none() && creates_item(rules));
     let len = found.map(|(item, _)| item.value.len());
@@ -403,8 +407,9 @@ fn concatenate(txn: &mut Transaction, storage: &Storage, more: &[u8]) -> Result<
 /// Removes the old value after a failed `set`, or an `ms` of any mode whose value is too large, as memcached does, so
 /// that outdated data is not served.
 /// A disk error changes nothing, because a durable store must not lose data to a full or failing disk.
-/// Nor does a refusal.
-pub fn abort_store(txn: &mut Transaction, storage: &Storage, error: &Error) -> Result<()> {
+/// Nor does a refusal, or a user that may neither replace nor delete the value.
+pub fn abort_store(context: &mut Context, storage: &Storage, error: &Error) -> Result<()> {
+    let (txn, client) = (&mut *context.txn, context.client);
     if matches!(error, Error::Disk(_) | Error::Refused(_)) {
         return Ok(());
     }
@@ -414,7 +419,9 @@ pub fn abort_store(txn: &mut Transaction, storage: &Storage, error: &Error) -> R
         txn.count_by_prefix(storage.key, |counts| counts.sets += 1);
     }
     let is_oversized_meta = storage.is_meta && is_too_large && storage.mode != Mode::New;
-    if storage.is_unconditional() || is_oversized_meta {
+    let is_allowed = |equivalent| allows_side_effect(client, equivalent, storage.key);
+    let may_remove = is_allowed(Equivalent::SET) || is_allowed(Equivalent::DELETE);
+    if may_remove && (storage.is_unconditional() || is_oversized_meta) {
         // An error reply cannot be retried, so the removal must block if the old value is on disk.
         txn.block_on_reads();
         match remove_outdated(txn, storage) {

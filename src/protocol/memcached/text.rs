@@ -77,13 +77,13 @@ pub fn reply_error(request: &Request, error: &Error, context: &mut Context) -> R
     let kind = LineKind::of(request);
     let line = (kind == LineKind::Command).then(|| Line::of(request));
     match &line {
-        Some(line) if line.verb == Verb::Meta(MetaVerb::Set) => meta::abort_store(line, error, context.txn)?,
+        Some(line) if line.verb == Verb::Meta(MetaVerb::Set) => meta::abort_store(line, error, context)?,
         Some(Line { verb: verb @ (Verb::Store(_) | Verb::Cas), words, .. }) => {
             parse_storage(*verb, words)
-                .map_or(Ok(()), |(storage, _)| operations::abort_store(context.txn, &storage, error))?;
+                .map_or(Ok(()), |(storage, _)| operations::abort_store(context, &storage, error))?;
         }
         None if matches!(kind, LineKind::FastSet | LineKind::QuietFastSet) => {
-            operations::abort_store(context.txn, &fast_set_storage(request), error)?;
+            operations::abort_store(context, &fast_set_storage(request), error)?;
         }
         _ => {}
     }

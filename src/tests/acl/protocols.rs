@@ -55,6 +55,8 @@ fn memcached_text_commands_need_the_rights_of_their_redis_equivalents() {
         ("ms aw== 1 b\r\nv", "+set %W~k"),
         ("ms k 1 MA\r\nv", "+append %W~k"),
         ("md k I", "+del %W~k"),
+        ("md k I T0", "+del +expire %W~k"),
+        ("ma k N5", "+incrby +set %R~k %W~k"),
         ("ma k T5", "+incrby +expire %R~k %W~k"),
         ("me aw== b", "+ttl %R~k"),
     ] {
@@ -71,12 +73,14 @@ fn memcached_binary_commands_do_too() {
         (0x01, 8, "k", "+set %W~k"),
         (0x0e, 0, "k", "+append %W~k"),
         (0x04, 0, "k", "+del %W~k"),
-        (0x05, 20, "k", "+incrby %R~k %W~k"),
+        (0x05, 20, "k", "+incrby +set %R~k %W~k"),
         (0x08, 0, "", "+flushdb"),
         (0x10, 0, "reset", "+config|resetstat"),
     ] {
         needs(Dialect::Memcached, memcached_packet(0x80, opcode, 0, [&vec![0; extras], key.as_bytes(), b""]), rules);
     }
+    let never_creates = [&[0; 16][..], &[0xff; 4]].concat();
+    needs(Dialect::Memcached, memcached_packet(0x80, 0x06, 0, [&never_creates, b"k", b""]), "+decrby %R~k %W~k");
 }
 
 #[test]
@@ -110,6 +114,33 @@ fn a_denied_store_leaves_the_old_value_and_the_connection_in_step() {
     client.sends("set k 0 0 1 noreply\r\nv\r\nget k\r\n").hears("VALUE k 0 3\r\nold\r\nEND\r\n");
     admin.says("GET k").hears(bulk("old")).says("ACL DELUSER ann").hears(":1\r\n");
     assert!(client.is_closed());
+}
+
+#[test]
+fn an_oversized_append_removes_the_value_only_for_a_user_that_may_replace_or_delete_it() {
+    for (rules, after) in [("", "HD"), ("(+del +set ~other)", "HD"), ("+del", "EN"), ("+set", "EN")] {
+        let larder = Harness::new();
+        let ([admin, _], client) = (admin_and_ann(&larder, "+@all ~*"), larder.memcached());
+        admin.says("AUTH ann secret").hears(OK);
+        admin.says(format!("ACL SETUSER default -@all +append +get {rules}")).hears(OK);
+        for mode in ["MA", "MP"] {
+            admin.says("SET k old").hears(OK);
+            client.sends(format!("ms k 3000000 {mode}\r\n{}\r\n", "v".repeat(3_000_000)));
+            client.hears("SERVER_ERROR object too large for cache\r\n").sends("mg k\r\n").hears(format!("{after}\r\n"));
+        }
+        assert_eq!(denials(&admin), [""; 0]);
+    }
+}
+
+#[test]
+fn a_user_that_may_not_store_is_never_elected_to_recompute() {
+    let larder = Harness::new();
+    let (admin, client) = (larder.resp(), larder.memcached());
+    client.sends("ms stale 0\r\n\r\nmd stale I\r\nms old 0 T5\r\n\r\n").hears("HD\r\n".repeat(3));
+    admin.says("ACL SETUSER default -set").hears(OK);
+    client.sends("mg stale\r\nmg old R9\r\n").hears("HD X\r\nHD\r\n");
+    admin.says("ACL SETUSER default +set").hears(OK);
+    client.sends("mg stale\r\nmg old R9\r\n").hears("HD X W\r\nHD W\r\n");
 }
 
 #[test]
