@@ -68,7 +68,9 @@ impl UserError {
     pub fn for_file(&self) -> String {
         match self {
             UserError::Rule(rule, fault @ Fault::UnknownName) => {
-                format!("Error in applying operation '{}': {}", shown(rule), fault.text())
+                // A missing space or a selector may have joined a password to the rule.
+                let name = rule.split(|byte| b"><#!".contains(byte)).next().unwrap_or_default();
+                format!("Error in applying operation '{}': {}", shown(name), fault.text())
             }
             UserError::Rule(_, fault) => fault.text().into(),
             UserError::OpenSelector(_) => "Unmatched parenthesis in selector definition".into(),

@@ -215,6 +215,11 @@ impl Clients {
         self.by_id.lock().len()
     }
 
+    /// Oldest first. A killed client may still be running a script, or the rest of its batch.
+    pub fn all_including_killed(&self) -> Vec<Arc<Client>> {
+        self.by_id.lock().values().cloned().collect()
+    }
+
     /// The clients that have not been killed, oldest first.
     pub fn all(&self) -> Vec<Arc<Client>> {
         self.by_id.lock().values().filter(|client| !client.is_killed()).cloned().collect()

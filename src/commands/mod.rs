@@ -15,7 +15,7 @@ pub use admin::report;
 pub use engine::arguments::{NO_SUCH_DATABASE, SYNTAX, quoted, wrong_arity};
 pub use engine::dispatch::dispatch;
 pub use engine::failures::{count_failure, end_in_error};
-pub use engine::permissions::{Attempt, Authorizer};
+pub use engine::permissions::{Attempt, Authorizer, log_denial, may_run};
 pub use engine::replicated::{Replicated, apply_command, apply_transaction, is_replicable};
 pub use engine::reply::{Reply, SHORT_REPLY};
 use engine::server_call::{Command, Commands};

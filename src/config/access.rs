@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::address::covers;
 use super::password::Password;
+use super::redis_values::{CERTIFICATE_USERS, NO_CERTIFICATE_USERS};
 use super::settings::Settings;
 use super::value::{ClientCertificates, distinct};
 
@@ -50,6 +51,17 @@ impl Settings {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// Fails if certificates are meant to choose users. They never do, so with `has_users_beside_open_default` their
+    /// holders would silently get the default user's rights.
+    pub fn check_certificate_users(&self, has_users_beside_open_default: bool) -> Result<(), String> {
+        if has_users_beside_open_default && self.redis.wants_certificate_users() {
+            return Err(format!(
+                "{CERTIFICATE_USERS} cannot be ignored safely: {NO_CERTIFICATE_USERS}. Remove it, or give the default user a password"
+            ));
+        }
+        Ok(())
     }
 
     /// Whether protected mode refuses `peer`. `is_guarded` says whether the port asks for a password.

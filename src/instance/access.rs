@@ -58,7 +58,7 @@ impl AccessControl {
     pub fn change_users<T>(&self, clients: &Clients, change: impl FnOnce(&mut Users) -> T) -> (T, Affected) {
         let (mut users, mut affected) = (self.users.write(), Affected::default());
         let outcome = change(&mut users);
-        for client in clients.all() {
+        for client in clients.all_including_killed() {
             let mut is_orphaned = false;
             let has_changed = client.login.refresh(|name| {
                 is_orphaned = users.get(name).is_none();

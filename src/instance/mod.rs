@@ -195,7 +195,9 @@ impl Instance {
     }
 
     pub fn change_users<T>(&self, change: impl FnOnce(&mut Users) -> T) -> (T, Affected) {
-        self.access.change_users(&self.clients, change)
+        let outcome = self.access.change_users(&self.clients, change);
+        self.keyspace.note_new_rules();
+        outcome
     }
 
     /// A warning that lists the ports on which other hosts are served without authentication, if there are any.

@@ -120,6 +120,7 @@ impl Executor<'_> {
     /// for anything, it leaves each shard locked from one request to the next.
     #[inline]
     pub fn begin_batch(&mut self) {
+        self.txn().locks.read_rules_version();
         if self.txn.keyspace.threads == 1 {
             self.txn().locks.shards_mut().start_caching();
         }

@@ -1,7 +1,8 @@
 //! The part of the keyspace that all threads share: the shards, the tables of locks and waiters, and the settings.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -52,6 +53,8 @@ pub struct Keyspace {
     pub(super) snapshots: Mutex<Vec<Arc<SnapshotQueue>>>,
     backlog: BacklogState,
     conditions: AtomicU8,
+    /// How often the ACL rules have changed.
+    rules_version: AtomicU64,
     dump_target: AtomicU8,
     is_busy: AtomicBool,
     /// Whether the script that last made the server busy was a function.
@@ -95,6 +98,7 @@ impl Keyspace {
             snapshots: Mutex::default(),
             backlog: BacklogState::default(),
             conditions: AtomicU8::default(),
+            rules_version: AtomicU64::default(),
             dump_target: AtomicU8::default(),
             is_busy: AtomicBool::new(false),
             is_busy_with_function: AtomicBool::new(false),
@@ -163,6 +167,16 @@ impl Keyspace {
         } else {
             self.conditions.fetch_and(!conditions.bits(), Relaxed);
         }
+    }
+
+    #[inline(always)]
+    pub fn rules_version(&self) -> u64 {
+        self.rules_version.load(Acquire)
+    }
+
+    /// Call this once every connection has its new rules, and before the change is acknowledged.
+    pub fn note_new_rules(&self) {
+        self.rules_version.fetch_add(1, Release);
     }
 
     #[inline(always)]

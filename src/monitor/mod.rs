@@ -76,7 +76,7 @@ fn respond(request: &Request, instance: Option<&Instance>, history: &Mutex<Histo
         let has_password = instance.access.needs_authentication();
         instance.settings().protects_from(request.peer, has_password)
     };
-    let is_denied = |instance| !access::is_allowed(instance, request.credentials.as_ref());
+    let is_denied = |instance| !access::is_allowed(instance, request);
     match request.path {
         "/healthz" => match state(instance) {
             READY => Response::plain("200 OK", READY),

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::support::{Connection, Process, Server, eventually};
+use crate::support::{Connection, Process, Server, encode, eventually};
 
 fn start(config: &Path) -> Server {
     Server::start(&config.display().to_string())
@@ -59,11 +59,42 @@ fn wrong_users_stop_start_up() {
         ("user ann >open sesame", format!("--aclfile {path}"), ":1: Syntax error"),
         ("", format!("--aclfile {path}.absent"), "Error loading ACLs, opening file"),
         ("", format!("--aclfile {path} --user ann on"), "both aclfile and user lines"),
+        ("tls-auth-clients-user CN\nuser ann on", format!("{path}"), "logs no client in by its certificate"),
         ("user default off", format!("--aclfile {path} --text-port 1"), "text-port cannot ask"),
     ] {
         fs::write(&file, text).unwrap();
         let error = Process::spawn(&flags).start_error();
         assert!(error.contains(cause) && !error.contains("sesame"), "{error}");
+    }
+}
+
+#[test]
+fn a_pipeline_on_another_worker_reads_nothing_that_is_written_after_its_right_has_gone() {
+    const READS: usize = 300;
+    let server = Server::start("--threads 3");
+    let (mut admin, mut readers) = (server.resp(), [(); 4].map(|()| server.resp()));
+    let script = encode(&["EVAL", "return redis.call('GET', 'k')", "0"]);
+    for read in ["GET k\r\n", "MGET k j\r\n", &script].repeat(5) {
+        assert_eq!(admin.ask("SET k old") + &admin.ask("ACL SETUSER ann on nopass +@all ~*"), "+OK+OK");
+        readers.iter_mut().for_each(|reader| assert_eq!(reader.ask("AUTH ann any"), "+OK"));
+        readers.iter_mut().for_each(|reader| _ = reader.send(read.repeat(READS)));
+        admin.send("ACL SETUSER ann resetkeys\r\nSET k secret\r\n");
+        assert_eq!(admin.reply() + &admin.reply(), "+OK+OK");
+        for reader in &mut readers {
+            assert!((0..READS).all(|_| !reader.reply().contains("secret")), "{read}");
+        }
+    }
+}
+
+#[test]
+fn no_certificate_is_left_with_the_default_users_rights_in_place_of_its_own() {
+    let server = Server::start("--tls-auth-clients-user CN");
+    let mut admin = server.resp();
+    for request in ["ACL SETUSER ann on", "CONFIG SET tls-auth-clients-user URI"] {
+        assert!(admin.ask(request).contains("logs no client in by its certificate"));
+    }
+    for request in ["CONFIG SET requirepass sesame", "ACL SETUSER ann on", "CONFIG SET tls-auth-clients-user off"] {
+        assert_eq!(admin.ask(request), "+OK");
     }
 }
 
@@ -79,14 +110,18 @@ fn a_replica_logs_in_as_masteruser_and_applies_what_its_own_users_may_not() {
         assert_eq!(writer.call(&["SET", "k", value]), "+OK");
         eventually(|| Some(replica.resp().ask("GET k")).filter(|it| it == value).ok_or("not copied".into()));
     }
-    assert_eq!(writer.ask("ACL DELUSER copier"), ":1");
-    writer.await_info("connected_slaves", 0);
+    for (request, replicas) in
+        [("ACL SETUSER copier -psync", 0), ("ACL SETUSER copier +psync", 1), ("ACL DELUSER copier", 0)]
+    {
+        assert!(!writer.ask(request).starts_with('-'));
+        writer.await_info("connected_slaves", replicas);
+    }
 }
 
 #[test]
 fn the_metrics_need_a_user_that_may_run_info() {
-    let users = "--user default off --user ann on >secret +info --user bob on >secret";
-    let (_server, [_, port]) = Server::start_with(["--port", "--metrics-port"], users);
+    let users = "--user default off --user ann on >secret +info +acl --user bob on >secret";
+    let (_server, [resp_port, port]) = Server::start_with(["--port", "--metrics-port"], users);
     let get = |path: &str, credentials: &str| {
         Connection::to(port).send(format!("GET {path} HTTP/1.1\r\nAuthorization: Basic {credentials}\r\n\r\n")).rest()
     };
@@ -99,4 +134,8 @@ fn the_metrics_need_a_user_that_may_run_info() {
             assert!(response.starts_with("HTTP/1.1 401") && response.contains("WWW-Authenticate: Basic"), "{response}");
         }
     }
+    let mut admin = Connection::to(resp_port);
+    assert_eq!(admin.ask("AUTH ann secret"), "+OK");
+    let log = admin.ask("ACL LOG");
+    assert!(log.matches("name=metrics-port").count() == 2 && log.contains("auth") && log.contains("bob"), "{log}");
 }

@@ -159,6 +159,8 @@ fn hand_over(call: &mut ServerCall, complete: impl FnOnce(&mut ReplicaOptions)) 
     }
     complete(call.client.status.replica_options.lock().get_or_insert_default());
     call.client.status.set_peer_role(PeerRole::Replica);
+    // The rules may have changed since the command was let in, but before the client was seen to be a replica.
+    call.recheck_replica(call.client);
     call.session.is_closing = true;
     Ok(())
 }

@@ -92,6 +92,11 @@ impl<'a> Attempt<'a> {
     }
 }
 
+/// Whether `user` may make a call that uses no database. `args` must have the command's arity.
+pub fn may_run(table: &Table, user: &User, args: &[&[u8]]) -> bool {
+    table.resolve(args).is_some_and(|row| Attempt { row, args, database: Database::default() }.check(user).is_ok())
+}
+
 fn rights_for(flags: KeyFlags) -> Rights {
     let mut rights = Rights::empty();
     rights.set(Rights::READ, flags.contains(KeyFlags::ACCESS));
@@ -135,8 +140,11 @@ impl Authorizer<'_> {
             Reason::Database => Counter::DeniedDatabases,
         };
         self.counters.add(counter, 1);
-        let (clock, event) = (&self.instance.clock, Event::new(reason, self.place, object, user));
-        let client = describe(self.table, self.client, clock.instant());
-        self.instance.access.log().add(event, client.trim_end(), clock.now());
+        log_denial(self.table, self.instance, self.client, Event::new(reason, self.place, object, user));
     }
+}
+
+pub fn log_denial(table: &Table, instance: &Instance, client: &Client, event: Event) {
+    let client = describe(table, client, instance.clock.instant());
+    instance.access.log().add(event, client.trim_end(), instance.clock.now());
 }

@@ -1,14 +1,13 @@
-//! Closes the connections that a change of rules leaves with more than their users may have.
+//! Closes the connections that a change of rules, or of their user, leaves with more than their users may have.
 //!
 //! All other connections need nothing, since each of their requests is checked, again if it has blocked.
 
-use super::permissions::{Attempt, Authorizer};
+use super::permissions::{Authorizer, may_run};
 use super::server_call::ServerCall;
 use super::table::Table;
 use crate::acl::User;
-use crate::clients::{Client, Subscription, Topic};
+use crate::clients::{Client, PeerRole, Subscription, Topic};
 use crate::instance::Affected;
-use crate::keyspace::Database;
 
 impl ServerCall<'_, '_> {
     /// Closes a connection. The caller gets its reply first.
@@ -22,6 +21,7 @@ impl ServerCall<'_, '_> {
         if affected.changed.is_empty() {
             return;
         }
+        affected.changed.iter().for_each(|client| self.recheck_replica(client));
         let has_changed = |client: &Client| affected.changed.binary_search_by_key(&client.id, |it| it.id).is_ok();
         let table = self.instance.keyspace.channels().table();
         let revoked = table.all_subscribers().filter(|subscriber| {
@@ -31,6 +31,24 @@ impl ServerCall<'_, '_> {
         let revoked = Vec::from_iter(revoked.map(|subscriber| subscriber.client.clone()));
         drop(table);
         revoked.iter().for_each(|client| self.disconnect(client));
+    }
+
+    /// Call this after a login, since the subscriptions were allowed to the former user.
+    pub fn recheck_own_subscriptions(&mut self) {
+        let Some(subscriptions) = &self.session.modes.subscriptions else { return };
+        let is_denied =
+            |topic| subscriptions.names(topic).any(|name| !may_hear(self.commands, self.client, topic, name));
+        self.session.is_closing |= Topic::ALL.into_iter().any(is_denied);
+    }
+
+    /// Closes `client` if it is a replica that could not ask for the data again.
+    pub fn recheck_replica(&self, client: &Client) {
+        let may_sync = |user: &User| {
+            may_run(self.commands, user, &[b"psync", b"?", b"-1"]) || may_run(self.commands, user, &[b"sync"])
+        };
+        if client.status.peer_role() == PeerRole::Replica && client.login.with_user(may_sync) == Some(false) {
+            client.kill();
+        }
     }
 }
 
@@ -49,9 +67,7 @@ fn may_hear(table: &Table, client: &Client, topic: Topic, name: &[u8]) -> bool {
     let is_allowed = |user: &User| match topic {
         Topic::Channel | Topic::Shard => user.may_hear(name, false),
         Topic::Pattern => user.may_hear(name, true),
-        Topic::Monitor => table
-            .named(b"monitor")
-            .is_some_and(|row| Attempt { row, args: &[b"monitor"], database: Database::default() }.check(user).is_ok()),
+        Topic::Monitor => may_run(table, user, &[b"monitor"]),
     };
     client.login.with_user(is_allowed).unwrap_or(true)
 }

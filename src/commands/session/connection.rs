@@ -85,9 +85,13 @@ fn auth(call: &mut ServerCall) -> Outcome {
     }
 }
 
-fn authenticate(call: &ServerCall, user: &[u8], password: &[u8]) -> Result<()> {
+fn authenticate(call: &mut ServerCall, user: &[u8], password: &[u8]) -> Result<()> {
     const WRONG: Error = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-    if call.authorizer().authenticate(call.args[0], user, password) { Ok(()) } else { Err(WRONG) }
+    if !call.authorizer().authenticate(call.args[0], user, password) {
+        return Err(WRONG);
+    }
+    call.recheck_own_subscriptions();
+    Ok(())
 }
 
 pub fn checked_name(name: &[u8]) -> Result<Box<[u8]>> {

@@ -3,6 +3,7 @@
 use std::path::{self, Path, PathBuf};
 
 use super::names::risk_of;
+use crate::config::redis_values::{CERTIFICATE_USERS, NO_CERTIFICATE_USERS};
 use crate::config::redis_values::{RedisValues, SYNC_MODES, SaveSchedule, UnusedSetting, position_in};
 use crate::config::settings::{Setting, Settings};
 use crate::config::value::{Durability, Value};
@@ -84,6 +85,7 @@ pub fn set_running(settings: &mut Settings, name: &str, value: &str, may_move_du
                 settings.durability = if is_always { Durability::Always } else { Durability::EverySecond };
             }
         }
+        CERTIFICATE_USERS if !value.eq_ignore_ascii_case("off") => return Err(invalid(NO_CERTIFICATE_USERS)),
         "shutdown-on-sigterm" => {
             if value.split(' ').any(|flag| position_in(&SHUTDOWN_FLAGS, flag).is_none()) {
                 return Err(none_of(&SHUTDOWN_FLAGS));

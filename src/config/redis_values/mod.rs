@@ -9,6 +9,9 @@ use unused::UnusedValues;
 
 pub const SYNC_MODES: [&str; 3] = ["everysec", "always", "no"];
 
+pub const CERTIFICATE_USERS: &str = "tls-auth-clients-user";
+pub const NO_CERTIFICATE_USERS: &str = "Larder logs no client in by its certificate";
+
 /// What has been given under Redis's names and is not implied by Larder's own settings.
 #[derive(Clone, Default)]
 pub struct RedisValues {
@@ -21,6 +24,10 @@ pub struct RedisValues {
 impl RedisValues {
     pub fn save_schedule(&self) -> &SaveSchedule {
         &self.schedule
+    }
+
+    pub(super) fn wants_certificate_users(&self) -> bool {
+        UnusedSetting::named(CERTIFICATE_USERS).is_some_and(|it| !self.unused.get(it).eq_ignore_ascii_case("off"))
     }
 
     /// Stores a value from a config file or a flag. A wrong one has either stopped start-up, or does not matter.

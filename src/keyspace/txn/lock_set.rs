@@ -58,6 +58,8 @@ pub struct LockSet<'k> {
     /// Whether a shard that is held has changed since its usage was last reported.
     is_modified: bool,
     timed_out_at: Option<Instant>,
+    /// The running request was let in under this version of the ACL rules, or under a later one.
+    rules_version: u64,
 }
 
 impl<'k> LockSet<'k> {
@@ -73,6 +75,7 @@ impl<'k> LockSet<'k> {
             first_of_command: 0,
             is_modified: false,
             timed_out_at: None,
+            rules_version: 0,
         }
     }
 
@@ -107,7 +110,34 @@ impl<'k> LockSet<'k> {
         let id = self.keyspace.shard_of(hash);
         self.pinned.push(hash);
         self.lock_shard(id, state)?;
+        self.check_rules_version(self.pinned.len() == 1, state)?;
         self.keys.check_key(id, hash, state)
+    }
+
+    /// Call this only between requests.
+    #[inline]
+    pub fn read_rules_version(&mut self) {
+        self.rules_version = self.keyspace.rules_version();
+    }
+
+    /// A user's rights are checked before its keys are locked. If the rules have changed in between, the request starts
+    /// again, or it could read a value that was written after it had lost the right to.
+    #[inline(always)]
+    fn check_rules_version(&mut self, is_first_lock: bool, state: &TxnState) -> Result<()> {
+        if self.rules_version == self.keyspace.rules_version() {
+            Ok(())
+        } else {
+            self.meet_new_rules(is_first_lock, state)
+        }
+    }
+
+    /// A request that had its keys before the change counts as having come before it.
+    #[cold]
+    #[inline(never)]
+    fn meet_new_rules(&mut self, is_first_lock: bool, state: &TxnState) -> Result<()> {
+        self.read_rules_version();
+        let may_restart = is_first_lock && self.keys.worker().is_some() && !self.is_under_way(state);
+        if may_restart { Err(Obstacle::NeedsOwnBatch.into()) } else { Ok(()) }
     }
 
     /// Pins the keys and locks their shards. Returns how many keys there were.
@@ -120,7 +150,7 @@ impl<'k> LockSet<'k> {
     fn lock_pinned_from(&mut self, first: usize, state: &mut TxnState) -> Result<()> {
         let keyspace = self.keyspace;
         match self.pinned[first..] {
-            [] => {}
+            [] => return Ok(()),
             [hash] if self.shards.held().is_empty() => self.lock_shard(keyspace.shard_of(hash), state)?,
             ref hashes => {
                 let mut wanted = [false; MAX_SHARDS];
@@ -128,12 +158,14 @@ impl<'k> LockSet<'k> {
                 self.lock_shards(keyspace.shard_ids().filter(|id| wanted[id.0]), state)?;
             }
         }
+        self.check_rules_version(first == 0, state)?;
         self.pinned[first..].iter().try_for_each(|&hash| self.keys.check_key(keyspace.shard_of(hash), hash, state))
     }
 
     /// Locks every shard and every key. Call this before any other lock but the multi-shard lock is taken.
     pub fn lock_all(&mut self, state: &mut TxnState) -> Result<()> {
         self.lock_shards(self.keyspace.shard_ids(), state)?;
+        self.check_rules_version(self.pinned.is_empty(), state)?;
         self.keys.lock(Resource::AllKeys, state)
     }
 
@@ -196,8 +228,11 @@ impl<'k> LockSet<'k> {
 
     /// A request that is under way would lose its work if it gave up, so it waits for as long as it takes.
     fn usual_wait(&self, state: &TxnState) -> Wait {
-        let is_under_way = state.is_nested() || self.keys.is_suspended() || state.command.has_changed;
-        if is_under_way { Wait::Forever } else { Wait::Briefly }
+        if self.is_under_way(state) { Wait::Forever } else { Wait::Briefly }
+    }
+
+    fn is_under_way(&self, state: &TxnState) -> bool {
+        state.is_nested() || self.keys.is_suspended() || state.command.has_changed
     }
 
     fn wait_for<T>(&mut self, lock: &'k Mutex<T>, wait: Wait, state: &TxnState) -> Result<MutexGuard<'k, T>> {

@@ -1,7 +1,9 @@
 //! Where rules hold for Redis clients: in commands, transactions, scripts and `SORT`, and after they change.
 
 use super::{NO_CHANNEL, NO_KEY, admin_and_ann, denials, no_command};
-use crate::tests::harness::{Harness, OK, bulk};
+use crate::error::{Obstacle, Result};
+use crate::keyspace::{Access, Executor, Transaction};
+use crate::tests::harness::{Harness, ManualClient, OK, bulk, instance};
 use crate::tests::shorthand::resp;
 
 const NO_DATABASE: &str = "-NOPERM No permissions to access database\r\n";
@@ -135,6 +137,50 @@ fn a_subscriber_or_monitor_is_closed_when_it_loses_its_right() {
         assert!(!ann.is_closed(), "{request}");
         admin.says(format!("ACL SETUSER ann {fatal}")).hears(OK);
         assert!(ann.is_closed(), "{request}");
+    }
+}
+
+#[test]
+fn a_subscriber_or_monitor_is_closed_when_it_becomes_a_user_without_the_right() {
+    for request in ["SUBSCRIBE a", "SSUBSCRIBE a", "PSUBSCRIBE a*", "MONITOR"] {
+        for login in ["AUTH bob any", "HELLO 3 AUTH bob any"] {
+            let [admin, ann] = admin_and_ann(&Harness::new(), "+@all &a &a*");
+            admin.says("ACL SETUSER bob on nopass &b").hears(OK);
+            ann.says("HELLO 3").says(request).says("AUTH ann secret").says("AUTH bob").reply();
+            assert!(!ann.is_closed(), "{request}");
+            ann.says(login).reply();
+            assert!(ann.is_closed(), "{request}, {login}");
+        }
+    }
+}
+
+#[test]
+fn a_killed_client_that_is_still_running_loses_its_rights_too() {
+    let instance = instance("");
+    let (mut admin, mut ann) = (ManualClient::to(&instance), ManualClient::to(&instance));
+    assert_eq!(admin.ask("ACL SETUSER ann on nopass +@all ~* &*") + &ann.ask("AUTH ann any"), OK.repeat(2));
+    let killed = instance.clients.all().pop().unwrap();
+    assert_eq!(admin.ask("CLIENT KILL USER ann") + &admin.ask("ACL SETUSER ann resetkeys"), ":1\r\n+OK\r\n");
+    assert!(killed.is_killed() && !killed.login.is_unrestricted());
+}
+
+#[test]
+fn a_request_starts_again_if_the_rules_change_before_it_has_its_keys() {
+    let locks: [fn(&mut Transaction) -> Result<()>; 3] = [
+        |txn| txn.get(b"k").map(drop),
+        |txn| txn.lock([&b"j"[..], b"k"].into_iter(), Access::Write),
+        |txn| txn.lock_all(),
+    ];
+    let instance = instance("");
+    let mut executor = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 0);
+    executor.set_worker(0, true);
+    for lock in locks {
+        instance.change_users(|_| {});
+        assert_eq!(lock(&mut executor.begin()), Err(Obstacle::NeedsOwnBatch.into()));
+        let mut txn = executor.begin();
+        assert_eq!(lock(&mut txn), Ok(()));
+        instance.change_users(|_| {});
+        assert!(txn.get(b"k").is_ok());
     }
 }
 

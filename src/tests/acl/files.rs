@@ -69,6 +69,8 @@ fn a_wrong_line_is_named_without_its_password_and_nothing_is_loaded() {
         ("user bob >open sesame", ":2: Syntax error."),
         ("user bob on >sesame\u{a0}-flushall", ":2: it has a space that is not a plain one"),
         ("user bob +gte", ":2: Error in applying operation '+gte': Unknown command or category name in ACL."),
+        ("user bob +get>sesame", ":2: Error in applying operation '+get': Unknown command"),
+        ("user bob (+gte >sesame)", ":2: Error in applying operation '(+gte ': Unknown command"),
         ("user bob (+get", ":2: Unmatched parenthesis in selector definition."),
         ("bob on >sesame", ":2 should start with user keyword followed by the username."),
         ("user ann on", ":2: Duplicate user 'ann' found."),

@@ -28,6 +28,7 @@ pub fn configured_users(table: &Table, settings: &Settings, lines: Vec<UserLine>
     };
     let default = users.default_user();
     settings.check_access(default.needs_authentication())?;
+    settings.check_certificate_users(users.iter().len() > 1 && !default.needs_authentication())?;
     if default.is_on() && settings.requirepass.bytes().is_some_and(|password| !default.accepts(password)) {
         tracing::warn!("requirepass has no effect, since the default user's rules give it other passwords");
     }

@@ -55,6 +55,7 @@ fn setuser(call: &mut ServerCall) -> Outcome {
     call.txn.reserve(2 * old_size + name.len() + User::working_memory(given))?;
     let (outcome, affected) = call.instance.change_users(|users| {
         let user = users.with_rules(name, rules, &policy).map_err(|error| error.for_client())?;
+        settings.check_certificate_users(!user.is_default() && !users.default_user().needs_authentication())?;
         settings.check_access(user.is_default() && user.needs_authentication()).map(|()| users.insert(user))
     });
     call.revoke(affected);

@@ -14,7 +14,7 @@ use crate::commands::engine::reply::{Outcome, Reply, Version};
 use crate::commands::engine::server_call::{Caller, ServerCall};
 use crate::commands::engine::table::Flags;
 use crate::commands::session::connection::copy_session_to_client;
-use crate::error::{Error, Refusal, Result, ScriptKind};
+use crate::error::{Error, Obstacle, Refusal, Result, ScriptKind};
 use crate::instance::script_memory::{ScriptMemory, with_room};
 use crate::instance::scripts::{BusyScript, BusyState, RunningFunction};
 use crate::keyspace::Database;
@@ -92,8 +92,10 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(Error::fixed("ERR This Redis command is not allowed from script"));
         }
+        let attempt = Attempt { row, args, database: self.call.session.database };
+        let rules_version = self.call.instance.keyspace.rules_version();
         if !self.call.client.login.is_unrestricted() {
-            self.check_rules(Attempt { row, args, database: self.call.session.database })?;
+            self.check_rules(attempt)?;
         }
         if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && self.flags.contains(ScriptFlags::NO_WRITES) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
@@ -123,7 +125,13 @@ impl<'h, 'a, 'k> ScriptHost<'h, 'a, 'k> {
         let ServerCall { txn, session, client, instance, commands, .. } = self.call;
         session.version = version;
         let reply = Reply::new(&mut self.memory.replies, version);
-        ServerCall { args, txn, reply, session, client, instance, commands }.run_nested(row, args, Caller::Script)
+        let outcome =
+            ServerCall { args, txn, reply, session, client, instance, commands }.run_nested(row, args, Caller::Script);
+        // The right may have gone before an undeclared key was locked. The script is then rolled back and runs again.
+        if instance.keyspace.rules_version() != rules_version && attempt.check_client(client).is_err() {
+            return Err(Obstacle::NeedsOwnBatch.into());
+        }
+        outcome
     }
 
     #[inline(never)]
