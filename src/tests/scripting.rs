@@ -75,6 +75,20 @@ fn an_error_names_the_script_and_the_line() {
 }
 
 #[test]
+fn a_script_that_was_meant_for_the_debugger_is_not_run() {
+    let (client, script) = (Harness::new().resp(), eval("return redis.call('incr', 'n')"));
+    let no_debugger = "-ERR Larder has no Lua debugger\r\n";
+    let not_run = "-ERR Larder has no Lua debugger, so the script after SCRIPT DEBUG was not run\r\n";
+    client.says("SCRIPT DEBUG yes").hears(no_debugger).says("PING").hears("+PONG\r\n");
+    client.says(&script).hears(not_run).says(&script).hears(":1\r\n");
+    client.says("SCRIPT DEBUG yes js").hears("-ERR wrong number of arguments for 'script|debug' command\r\n");
+    client.says("SCRIPT DEBUG sync lua").hears(no_debugger).says("MULTI").says(&script).says("EXEC");
+    client.hears(format!("+OK\r\n+QUEUED\r\n*1\r\n{not_run}"));
+    client.says("SCRIPT DEBUG no").hears("+OK\r\n").says(&script).hears(":2\r\n");
+    client.says("SCRIPT DEBUG yes").hears(no_debugger).says("RESET").says(&script).hears("+RESET\r\n:3\r\n");
+}
+
+#[test]
 fn read_only_scripts_cannot_write() {
     let client = Harness::new().resp();
     let refusal = "Write commands are not allowed from read-only scripts.";

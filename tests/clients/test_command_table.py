@@ -47,6 +47,8 @@ def table(connection):
 
 def test_arity_categories_and_key_flags_are_those_of_redis(servers):
     ours, theirs = map(table, servers)
+    # Larder takes Valkey's name of an engine too.
+    theirs["script|debug"] = (-3, *theirs["script|debug"][1:])
     shared = ours.keys() & theirs.keys()
     assert len(shared) > 300
     wrong = [f"{name}: {ours[name]}, not {theirs[name]}" for name in sorted(shared) if ours[name] != theirs[name]]

@@ -89,11 +89,11 @@ def test_a_dump_is_fetched_that_the_real_server_loads(cli, run, tmp_path):
         assert run("redis-cli", "-s", path, "GET", "k") == "v\n"
 
 
-def test_the_debugger_is_refused_and_the_script_runs_anyway(cli, tmp_path):
+@pytest.mark.parametrize("mode", ["--ldb", "--ldb-sync-mode"])
+def test_the_debugger_is_refused_and_the_script_is_not_run(cli, tmp_path, mode):
     (tmp_path / "add.lua").write_text("return redis.call('INCR', 'n')")
-    assert "debugger" in cli("SCRIPT", "DEBUG", "yes")
-    cli("--ldb", "--eval", tmp_path / "add.lua", stdin="quit\n")
-    assert cli("GET", "n") == "1\n"
+    assert "was not run" in cli(mode, "--eval", tmp_path / "add.lua", stdin="quit\n")
+    assert cli("EXISTS", "n") == "0\n"
 
 
 def test_a_script_runs_from_a_file(cli, tmp_path):

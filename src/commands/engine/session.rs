@@ -38,6 +38,8 @@ pub struct Modes {
     pub replies: ReplyMode,
     /// Set by `CLIENT NO-TOUCH`.
     pub no_touch: bool,
+    /// Whether `SCRIPT DEBUG` has asked to debug the next script, which therefore must not run.
+    pub expects_debugger: bool,
 }
 
 impl Modes {

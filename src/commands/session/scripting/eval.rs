@@ -22,7 +22,7 @@ pub const COMMANDS: &[Command] = &[
     server_command("evalsha", -3, &[RUNS_LUA], KEYS, |call| eval(call, find, Writes::Allowed)),
     server_command("evalsha_ro", -3, &[RUNS_LUA, READ], KEYS, |call| eval(call, find, Writes::Forbidden)),
     container("script"),
-    command("script|debug", 3, &[NOSCRIPT], Keys::None, debug),
+    server_command("script|debug", -3, &[NOSCRIPT], Keys::None, debug),
     server_command("script|exists", -3, &[USES_LUA], Keys::None, exists),
     server_command("script|flush", -2, &[USES_LUA], Keys::None, flush),
     command("script|help", 2, &[ANY_TIME], Keys::None, |call| call.reply.help("SCRIPT", HELP)),
@@ -32,7 +32,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 const HELP: Help = &[
-    ("DEBUG NO", "Has no effect: there is no debugger."),
+    ("DEBUG NO", "There is no debugger. After YES or SYNC, the next script is refused unless this comes first."),
     ("EXISTS <sha1> ...", "Which of these scripts are cached."),
     ("FLUSH [ASYNC|SYNC]", "Forget every script."),
     ("KILL", "End the script that has made the server busy, unless it has written."),
@@ -74,6 +74,11 @@ fn find(interpreter: &mut Interpreter, _: &mut ScriptHost, digest: &[u8]) -> Res
 }
 
 fn eval(call: &mut ServerCall, look_up: Lookup, writes: Writes) -> Outcome {
+    if call.session.modes.expects_debugger {
+        // A transaction may run again from its start, and has to be refused the script then too.
+        call.session.modes.expects_debugger = call.txn.is_nested();
+        return Err(Error::fixed("ERR Larder has no Lua debugger, so the script after SCRIPT DEBUG was not run"));
+    }
     let (args, version) = (call.args, call.reply.version);
     let lists @ [keys, _] = admission::split_keys(args, integer(args[2])?)?;
     admission::prepare(call, writes)?;
@@ -115,10 +120,16 @@ fn flush(call: &mut ServerCall) -> Outcome {
     call.reply.ok()
 }
 
-fn debug(call: &mut Call) -> Outcome {
-    match call.args[2] {
-        mode if is(mode, "no") => call.reply.ok(),
-        mode if is(mode, "yes") || is(mode, "sync") => Err(Error::fixed("ERR Larder has no Lua debugger")),
-        _ => Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+/// `redis-cli --ldb` ignores the error and sends its script, whose writes the user expects to be undone.
+fn debug(call: &mut ServerCall) -> Outcome {
+    // Valkey's clients name the scripting engine.
+    if call.args.len() > 4 || call.args.get(3).is_some_and(|engine| !is(engine, "lua")) {
+        return Err(wrong_arity("script|debug"));
     }
+    let is_on = one_of(call.args[2], [("yes", true), ("sync", true), ("no", false)]);
+    call.session.modes.expects_debugger = is_on.ok_or(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO"))?;
+    if call.session.modes.expects_debugger {
+        return Err(Error::fixed("ERR Larder has no Lua debugger"));
+    }
+    call.reply.ok()
 }
