@@ -101,7 +101,19 @@ fn the_code_of_a_script_cannot_break_the_form_of_info() {
     for text in [r#""a:b,c=\"d\\#\xff\x00 why""#, "wordless", "' why'", &format!("'{long}'")] {
         client.says(format!("EVAL 'return {{err=ARGV[1]}}' 0 {text}")).reply();
     }
-    assert_eq!(take_counts(&client), "eval=4/0/4 ERR=3 a_b_c__d____=1");
+    assert_eq!(take_counts(&client), "eval=4/0/4 ERR=3 a_b_c__d__\u{fffd}_=1");
+}
+
+#[test]
+fn a_code_shows_the_bytes_that_are_not_text_as_replacement_characters() {
+    let client = Harness::new().resp();
+    for script in ["return redis.error_reply(ARGV[1])", "error({err=ARGV[1]})"] {
+        // U+2028 is text, but some clients take it for the end of a line.
+        for text in [r#""\xff\xfeBAD why""#, r#""\xc3\x89T\xe2\x80\xa8 why""#] {
+            client.says(format!("EVAL '{script}' 0 {text}")).reply();
+        }
+    }
+    assert_eq!(take_counts(&client), "eval=4/0/4 __T___=2 \u{fffd}\u{fffd}BAD=2");
 }
 
 #[test]
