@@ -5,6 +5,7 @@ use std::sync::{Arc, mpsc};
 use parking_lot::Mutex;
 
 use super::harness::{ManualClient, OK, bulks_in, instance};
+use crate::disk::simulated::Simulated;
 use crate::error::PLACES_TO_PASS;
 use crate::instance::Instance;
 use crate::instance::migration::{Receipt, Transfer, TransferFailure, Transport};
@@ -81,6 +82,29 @@ fn only_requests_for_the_same_keys_wait_for_the_target() {
     };
     assert_eq!(with_yield_handler(&mut meanwhile, || client.ask("MIGRATE host 1 a 0 0")), OK);
     assert_eq!(other.hear(), ":1\r\n");
+}
+
+/// The target may be sending such a collection with a `MIGRATE` of its own, and answer only after that.
+#[test]
+fn a_large_collection_is_logged_without_waiting_for_the_target() {
+    let (release, released) = mpsc::channel();
+    let answer = move |_| released.recv().map(|()| Receipt { stored: vec![true], failure: None }).unwrap();
+    let mut instance = instance("");
+    instance.recover(Box::new(Simulated::default()), 7).unwrap();
+    instance.keyspace.suspend_eagerly();
+    instance.migration_transport.get_or_init(|| Box::new(Target(Mutex::new(answer))));
+    let [mut client, mut other] = [(); 2].map(|()| ManualClient::to(&instance));
+    client.ask("SET a 1");
+    client.ask(&format!("HSET hash{}", String::from_iter((0..2000).map(|field| format!(" {field} value")))));
+    let (mut release, mut reply) = (Some(release), String::new());
+    let mut meanwhile = |_| {
+        if let Some(release) = release.take() {
+            reply = other.ask("COPY hash copy");
+            release.send(()).unwrap();
+        }
+    };
+    assert_eq!(with_yield_handler(&mut meanwhile, || client.ask("MIGRATE host 1 a 0 0")), OK);
+    assert_eq!((&*reply, &*client.ask("HLEN copy")), (":1\r\n", ":2000\r\n"));
 }
 
 #[test]

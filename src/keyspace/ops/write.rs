@@ -13,7 +13,7 @@ use crate::error::{Purpose, Result};
 use crate::keyspace::changes::{Event, ReplicaCommands};
 use crate::keyspace::notify::log::{self, Logging};
 use crate::keyspace::tier::{self, Footprint, STAGING_THRESHOLD, Tier};
-use crate::keyspace::txn::{Lookup, TxnContext, commit};
+use crate::keyspace::txn::{Lookup, TxnContext, commit, yielding};
 use crate::memory::{Attributes, Content, Database, KeyHash};
 use crate::values::{Kind, Large};
 
@@ -297,7 +297,8 @@ pub fn log_whole(txn: &TxnContext, lookup: Lookup) -> Logging {
 /// clients served meanwhile. The commit then only has to point to it.
 pub fn staging_tier<'k>(txn: &TxnContext<'k>, footprint: usize) -> Option<&'k Tier> {
     let is_due = footprint >= STAGING_THRESHOLD && !txn.state.command.has_changed;
-    txn.tier().filter(|tier| is_due && !tier.is_lazy())
+    // Two servers that migrate keys to each other would each have the other's `RESTORE` wait for their own `MIGRATE`.
+    txn.tier().filter(|tier| is_due && !tier.is_lazy() && !yielding::is_worker_awaiting_thread())
 }
 
 /// Staging may have suspended the request, which then has to lock its keys' shards again.

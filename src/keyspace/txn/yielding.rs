@@ -28,6 +28,7 @@ const THREAD_STACK: usize = 256 << 10;
 
 scoped_thread_local!(static mut SERVE_OTHERS: for<'a> &'a mut (dyn FnMut(bool) + 'a));
 thread_local!(static IS_YIELDING: Cell<bool> = const { Cell::new(false) });
+thread_local!(static AWAITS_THREAD: Cell<bool> = const { Cell::new(false) });
 
 /// Runs `requests`. When one of them yields, `serve_others` must serve the connections that are ready. Its argument
 /// says whether it may wait until there is one, or until the worker is woken.
@@ -97,9 +98,16 @@ pub fn run_on_thread<T: Send>(txn: &mut TxnContext, client: &Client, work: impl 
         let builder = thread::Builder::new().name("request".into()).stack_size(THREAD_STACK);
         let thread = builder.spawn_scoped(scope, work_and_wake);
         let thread = thread.map_err(|error| format!("ERR cannot start a thread: {error}"))?;
+        AWAITS_THREAD.set(true);
         while SERVE_OTHERS.is_set() && !has_ended.load(SeqCst) {
             serve_others(true);
         }
+        AWAITS_THREAD.set(false);
         Ok(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     })
+}
+
+/// Whether another request of this worker is in [`run_on_thread`]. A request that tried to suspend would wait for that one.
+pub fn is_worker_awaiting_thread() -> bool {
+    AWAITS_THREAD.get()
 }
