@@ -43,6 +43,20 @@ fn a_script_keeps_out_only_those_who_want_its_keys() {
 }
 
 #[test]
+fn a_pause_begins_only_once_a_long_request_has_written() {
+    for requests in [&["CLIENT PAUSE 1000 WRITE"][..], &["MULTI", "CLIENT PAUSE 1000 WRITE", "EXEC"]] {
+        let larder = server("");
+        let [mut scripter, mut operator] = [(); 2].map(|()| ManualClient::to(&larder));
+        let (last, earlier) = requests.split_last().unwrap();
+        earlier.iter().for_each(|request| _ = operator.ask(request));
+        let script = format!("EVAL \"{BUSY_LOOP}; return redis.call('INCR', 'k')\" 0");
+        assert_eq!(during(&mut scripter, &script, || assert_eq!(operator.ask(last), "")), ":1\r\n");
+        assert!(operator.hear().ends_with(OK));
+        assert_eq!((operator.ask("GET k"), scripter.ask("INCR k")), (bulk("1"), String::new()));
+    }
+}
+
+#[test]
 fn a_client_that_waited_goes_before_the_next_long_request() {
     let larder = server("");
     let [mut scripter, mut rival] = [(); 2].map(|()| ManualClient::to(&larder));

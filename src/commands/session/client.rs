@@ -25,7 +25,7 @@ pub const COMMANDS: &[Command] = &[
     server_command("client|list", -2, &[ADMINISTRATIVE, LENGTHY], Keys::None, list),
     server_command("client|no-evict", 3, &[ADMINISTRATIVE], Keys::None, no_evict),
     server_command("client|no-touch", 3, OWN_CONNECTION, Keys::None, no_touch),
-    server_command("client|pause", -3, &[ADMINISTRATIVE], Keys::None, client_pause),
+    server_command("client|pause", -3, &[ADMINISTRATIVE, Flags::WHOLE_KEYSPACE], Keys::None, client_pause),
     server_command("client|reply", 3, OWN_CONNECTION, Keys::None, client_reply),
     server_command("client|setinfo", 4, OWN_CONNECTION, Keys::None, setinfo),
     server_command("client|setname", 3, OWN_CONNECTION, Keys::None, setname),
@@ -171,7 +171,10 @@ fn client_pause(call: &mut ServerCall) -> Outcome {
         [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
         _ => return Err(subcommand_misused(call.args)),
     };
-    call.instance.keyspace.pause.extend(call.txn.instant() + Timeout::millis(call.args[2])?.duration(), includes_reads);
+    let length = Timeout::millis(call.args[2])?.duration();
+    // A suspended request, such as a `MIGRATE` that waits for its target, would otherwise write during the pause.
+    call.txn.lock_all()?;
+    call.instance.keyspace.pause.extend(call.txn.instant() + length, includes_reads);
     call.reply.ok()
 }
 
