@@ -104,6 +104,8 @@ fn config_knows_the_names_in_rediss_files() {
         ("tcp-backlog", "1", "can't set immutable config"),
         ("dir", "/", "can't set protected config"),
         ("dbfilename", "other", "can't set protected config"),
+        ("dbfilename", "DUMP.rdb", "can't set protected config"),
+        ("bio_cpulist", "1", "can't set immutable config"),
         ("save", "60", "Invalid save parameters"),
         ("appendfsync", "never", "argument(s) must be one of the following: everysec, always, no"),
         ("shutdown-timeout", "soon", "shutdown-timeout \"soon\" is not a number"),
@@ -122,6 +124,8 @@ fn dir_and_dbfilename_move_the_dump_file_where_that_is_allowed() {
         .hears(refusal("dbfilename", "dbfilename can't be a path, just a filename"));
     client.says("CONFIG SET dir /no/such/place").hears(refusal("dir", "No such file or directory"));
     client.says("CONFIG GET dump-file").hears(resp("[dump-file /other.rdb]"));
+    client.says("CONFIG SET dbfilename Other.rdb").says("CONFIG GET dump-file");
+    client.hears(format!("+OK\r\n{}", resp("[dump-file /Other.rdb]")));
 }
 
 #[test]

@@ -10,6 +10,9 @@ use crate::config::value::{Durability, Value};
 
 const SHUTDOWN_FLAGS: [&str; 5] = ["default", "save", "nosave", "now", "force"];
 
+/// The older spellings of four names, which `CONFIG GET` in Redis gives too.
+const WITH_UNDERSCORES: [&str; 4] = ["aof_rewrite_cpulist", "bgsave_cpulist", "bio_cpulist", "server_cpulist"];
+
 /// Whether the value of the setting `name`, which may be Larder's or Redis's, must be kept out of logs.
 pub fn is_secret(name: &str) -> bool {
     Setting::named(name).is_some_and(|it| it.is_secret) || UnusedSetting::named(name).is_some_and(|it| it.is_secret())
@@ -33,7 +36,10 @@ pub fn values(settings: &Settings) -> impl Iterator<Item = (&'static str, String
         ("dir", directory.display().to_string()),
         ("shutdown-on-sigterm", if settings.save_on_shutdown { "save" } else { "default" }.into()),
     ];
-    stored_values(settings).filter(|&(name, _)| name != "appendfsync").chain(implied)
+    let older = WITH_UNDERSCORES.into_iter().filter_map(|name| {
+        UnusedSetting::named(&name.replace('_', "-")).map(|setting| (name, settings.redis.unused.get(setting).into()))
+    });
+    stored_values(settings).filter(|&(name, _)| name != "appendfsync").chain(implied).chain(older)
 }
 
 fn sync_mode(settings: &Settings) -> &'static str {
@@ -62,7 +68,8 @@ pub fn set_running(settings: &mut Settings, name: &str, value: &str, may_move_du
         |choices: &[&str]| invalid(&format!("argument(s) must be one of the following: {}", choices.join(", ")));
     match name {
         // Setup scripts often ask for what is so already.
-        "appendonly" | "dbfilename" | "dir" if value.eq_ignore_ascii_case(&current) => {}
+        "appendonly" if value.eq_ignore_ascii_case(&current) => {}
+        "dbfilename" | "dir" if value == current => {}
         "appendonly" => return Err(Refusal::Immutable),
         "dbfilename" | "dir" if !may_move_dump => return Err(Refusal::Protected),
         "dbfilename" if Path::new(value).file_name().is_none_or(|file_name| file_name != value) => {
