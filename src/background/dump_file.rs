@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::dump_header::{DumpHeader, LOAD_ONCE_PROPERTY};
-use crate::config::{Settings, Size};
+use crate::config::{DumpTarget, Settings, Size};
 use crate::history::Lineage;
 use crate::instance::Instance;
 use crate::keyspace::{Executor, SnapshotUse};
+use crate::rdb;
 use crate::stats::{Counter, Counters};
 use crate::sys::replace::write_and_rename;
 
@@ -97,28 +98,45 @@ fn write_dump(
 ) -> io::Result<u64> {
     let counters = Box::<Counters>::default();
     let executor = &mut Executor::for_background(&instance.keyspace, &counters, 0);
-    let mut attempts = 1;
-    while let Err(cause) = write_snapshot(executor, file, is_loaded_once, must_stop)? {
-        if attempts == ATTEMPTS {
-            return Err(io::Error::other(cause));
+    let (mut attempts, mut target) = (1, instance.settings().dump_target);
+    while let Err(setback) = write_snapshot(executor, file, (target, is_loaded_once), must_stop)? {
+        match setback {
+            Setback::Failed(cause) if attempts == ATTEMPTS => return Err(io::Error::other(cause)),
+            Setback::Failed(_) => {
+                attempts += 1;
+                thread::sleep(RETRY_DELAY);
+            }
+            // The server starts from this file, so keeping all data matters more than who else can load it.
+            Setback::LostData => {
+                let (name, lost) = (target.name(), rdb::what_is_lost(target));
+                tracing::warn!(
+                    "saving for redis-8.8, because the data has some of what {name} cannot hold: {lost}. For a dump \
+                     that leaves it out, run redis-cli --rdb"
+                );
+                target = DumpTarget::Redis88;
+            }
         }
-        attempts += 1;
-        thread::sleep(RETRY_DELAY);
         file.rewind().and_then(|()| file.set_len(0))?;
     }
     file.stream_position()
 }
 
-/// The inner error is the snapshot's own, after which another attempt may succeed.
+/// Why a snapshot was given up, although another attempt may succeed.
+enum Setback {
+    Failed(String),
+    /// The target has no place for some of the data.
+    LostData,
+}
+
 fn write_snapshot(
     executor: &mut Executor,
     mut file: &File,
-    is_loaded_once: bool,
+    (target, is_loaded_once): (DumpTarget, bool),
     must_stop: &dyn Fn() -> bool,
-) -> io::Result<Result<(), String>> {
-    let mut snapshot = match executor.begin_snapshot(SnapshotUse::File, must_stop) {
+) -> io::Result<Result<(), Setback>> {
+    let mut snapshot = match executor.begin_snapshot(SnapshotUse::File(target), must_stop) {
         Ok(snapshot) => snapshot,
-        Err(error) => return Ok(Err(error.cause())),
+        Err(error) => return Ok(Err(Setback::Failed(error.cause()))),
     };
     if is_loaded_once {
         snapshot.add_property(LOAD_ONCE_PROPERTY, b"yes");
@@ -126,10 +144,11 @@ fn write_snapshot(
     let mut out = Vec::new();
     while !must_stop() {
         match executor.read_snapshot(&mut snapshot, None, &mut out) {
+            Ok(_) if snapshot.has_lost_data() => return Ok(Err(Setback::LostData)),
             Ok(true) if out.len() < PIECE => continue,
             Ok(true) => file.write_all(&out)?,
             Ok(false) => return file.write_all(&out).map(Ok),
-            Err(cause) => return Ok(Err(cause)),
+            Err(cause) => return Ok(Err(Setback::Failed(cause))),
         }
         out.clear();
         out.shrink_to(4 * PIECE);

@@ -32,7 +32,7 @@ use crate::values::stream::Step;
 pub use file_reader::{FileReader, KeyHeader, Record};
 pub use read::{MemoryRequest, Reader};
 pub use source::Source;
-pub use write::{ValueCursor, write_part, write_whole};
+pub use write::{ValueCursor, loses_data, lossless_target, what_is_lost, write_part, write_whole};
 pub use write_node::depends_on_target;
 
 /// The RDB version that Larder writes, which is Redis 7.0's, unless a value needs a later one.

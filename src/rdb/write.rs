@@ -46,6 +46,27 @@ impl Encoding {
     }
 }
 
+/// Whether writing `value` for `target` leaves out some of it: deadlines of fields, `IDMP` records and their limits, or
+/// that entries were released. Redis 8.8's encodings hold all of those.
+#[inline]
+pub fn loses_data(value: ValueRef, target: DumpTarget) -> bool {
+    let is_newer = |target| Encoding::written_for(value, target).version() > VERSION;
+    target != DumpTarget::Redis88 && is_newer(DumpTarget::Redis88) && !is_newer(target)
+}
+
+/// Names what [`loses_data`] looks for, in a message about `target`.
+pub fn what_is_lost(target: DumpTarget) -> &'static str {
+    match target {
+        DumpTarget::Redis70 => "deadlines of hash fields, and the IDMP records and released entries of streams",
+        DumpTarget::Redis88 | DumpTarget::Valkey91 => "the IDMP records and released entries of streams",
+    }
+}
+
+/// `target`, unless that would lose some of `value`.
+pub fn lossless_target(value: ValueRef, target: DumpTarget) -> DumpTarget {
+    if loses_data(value, target) { DumpTarget::Redis88 } else { target }
+}
+
 /// How much of a value has been written. It is at the start again once the value is complete.
 #[derive(Default)]
 pub struct ValueCursor {

@@ -29,6 +29,8 @@ struct Counts {
     newer: usize,
     /// Hashes whose fields have deadlines.
     with_deadlines: usize,
+    /// Streams of which `--dump-target` cannot hold all.
+    incomplete: usize,
 }
 
 pub fn export(matches: &ArgMatches) -> Result<(), String> {
@@ -53,12 +55,19 @@ pub fn export(matches: &ArgMatches) -> Result<(), String> {
         let write = |file: &File| write_all(&mut executor, file, server).map_err(io::Error::other);
         write_and_rename(target, write).map_err(|error| error.to_string())
     };
-    let Counts { keys, target_specific, newer, with_deadlines, .. } = outcome.map_err(cannot)?;
+    let Counts { keys, target_specific, newer, with_deadlines, incomplete, .. } = outcome.map_err(cannot)?;
     eprintln!("Exported {keys} keys to {name}.");
     if newer > 0 {
         eprintln!(
             "{newer} of them use features that an older server than Redis 8.8 may refuse. With --dump-target \
              redis-7.0, the export leaves those features out."
+        );
+    }
+    if incomplete > 0 {
+        eprintln!(
+            "{incomplete} of them are streams that have used IDMP or XNACK. {} has no such thing, so their records \
+             were left out, and their released entries went to a consumer with an empty name.",
+            server.name()
         );
     }
     if target_specific > 0 {
@@ -185,6 +194,7 @@ fn write_key(
     counts.in_database += 1;
     counts.with_deadlines += usize::from(value.field_deadlines().is_some());
     counts.newer += usize::from(encoding.version() > rdb::VERSION && value.field_deadlines().is_none());
+    counts.incomplete += usize::from(rdb::loses_data(value, server) && value.field_deadlines().is_none());
     counts.target_specific += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
     Ok(())
 }

@@ -220,3 +220,23 @@ fn a_schedule_that_is_set_on_a_running_cache_makes_it_save() {
     server.process.stop("KILL");
     assert_eq!(folder.start("").resp().ask("GET k"), "v");
 }
+
+#[test]
+fn a_restart_keeps_what_the_dump_target_cannot_hold() {
+    let long = format!("HSETEX k PXAT 9999999999999 FIELDS 2 a 1 b {}", "v".repeat(70_000));
+    for (target, write, read, is_for_target) in [
+        ("redis-7.0", "HSET k a 1", "HGET k a", true),
+        ("redis-7.0", "HSETEX k PXAT 9999999999999 FIELDS 1 a 1", "HPEXPIRETIME k FIELDS 1 a", false),
+        ("redis-7.0", &long, "HPEXPIRETIME k FIELDS 1 a", false),
+        ("valkey-9.1", "HSETEX k PXAT 9999999999999 FIELDS 1 a 1", "HPEXPIRETIME k FIELDS 1 a", true),
+        ("valkey-9.1", "XADD k IDMP p m * a 1", "XADD k IDMP p m * a 1", false),
+    ] {
+        let (folder, flags) = (Folder::new(), format!("--save-on-shutdown yes --dump-target {target}"));
+        let server = folder.start(&flags);
+        server.resp().call(&Vec::from_iter(write.split(' ')));
+        let before = server.resp().ask(read);
+        let (code, log) = shut_down(server, "SHUTDOWN");
+        assert_eq!((code, log.contains("saving for redis-8.8")), (Some(0), !is_for_target), "{log}");
+        assert_eq!(folder.start(&flags).resp().ask(read), before, "{target}");
+    }
+}

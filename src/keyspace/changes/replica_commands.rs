@@ -123,7 +123,8 @@ impl ReplicaCommands {
         let deadline = millis(attributes.deadline.unwrap_or(Deadline(0)));
         // Redis and Valkey each refuse the other's payload for a hash with deadlines, so those follow as commands.
         let hash = value.view::<Hash>().ok().filter(|hash| hash.has_deadlines());
-        let target = hash.map_or(target, |_| DumpTarget::Redis70);
+        // Any other value goes whole, even if only some replicas can read it. They all get the same stream.
+        let target = if hash.is_some() { DumpTarget::Redis70 } else { rdb::lossless_target(value, target) };
         let write = |out: &mut Vec<u8>| rdb::payload::write(out, value, target);
         self.in_database(database).push_with(&[b"RESTORE", key, &deadline], size, write, &[b"REPLACE", b"ABSTTL"]);
         if let Some(hash) = hash {

@@ -8,7 +8,7 @@ use super::sample::evict_sampled;
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
 use crate::keyspace::locks::ShardId;
-use crate::keyspace::replication::{Conditions, SnapshotUse};
+use crate::keyspace::replication::Conditions;
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::txn::{TxnContext, Wait};
 use crate::memory::Queue;
@@ -83,10 +83,7 @@ fn shed_lagging_replicas(keyspace: &Keyspace) {
     let backlog = keyspace.backlog();
     if keyspace.conditions().intersects(Conditions::RECORDING | Conditions::REPLICA | Conditions::SNAPSHOT) {
         backlog.release_memory(false);
-        keyspace.fail_snapshots(
-            |queue| queue.purpose() != SnapshotUse::File && queue.len() > backlog.allowance(),
-            SLOW_RECEIVER,
-        );
+        keyspace.fail_snapshots(|queue| !queue.purpose().is_file() && queue.len() > backlog.allowance(), SLOW_RECEIVER);
     }
 }
 

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::throttle::Throttle;
 use crate::config::DumpTarget;
+use crate::rdb;
 use crate::time::Instant;
 
 const CHUNK: usize = 64 << 10;
@@ -23,7 +24,13 @@ pub enum SnapshotUse {
     /// A client stores the snapshot.
     Download,
     /// The server stores the snapshot itself. Writers wait for the disk rather than make it fail.
-    File,
+    File(DumpTarget),
+}
+
+impl SnapshotUse {
+    pub fn is_file(self) -> bool {
+        matches!(self, SnapshotUse::File(_))
+    }
 }
 
 #[derive(Default)]
@@ -49,11 +56,13 @@ pub struct SnapshotQueue {
     has_failed: AtomicBool,
     /// Whether the snapshot's thread is at work, as opposed to waiting for its receiver.
     is_working: AtomicBool,
+    has_lost_data: AtomicBool,
 }
 
 impl SnapshotQueue {
     pub fn new(purpose: SnapshotUse, target: DumpTarget) -> SnapshotQueue {
-        SnapshotQueue { purpose, target, state: Mutex::default(), has_failed: false.into(), is_working: false.into() }
+        let (state, has_failed, is_working, has_lost_data) = Default::default();
+        SnapshotQueue { purpose, target, state, has_failed, is_working, has_lost_data }
     }
 
     pub fn purpose(&self) -> SnapshotUse {
@@ -62,6 +71,23 @@ impl SnapshotQueue {
 
     pub fn target(&self) -> DumpTarget {
         self.target
+    }
+
+    /// Notes that the target has no place for some of a value. The server's own file is then written again for another
+    /// target, so only other snapshots warn of it.
+    #[cold]
+    pub fn note_lost_data(&self) {
+        if !self.has_lost_data.swap(true, Relaxed) && !self.purpose.is_file() {
+            tracing::warn!(
+                "a snapshot that is being sent leaves out what {} cannot hold: {}",
+                self.target.name(),
+                rdb::what_is_lost(self.target)
+            );
+        }
+    }
+
+    pub fn has_lost_data(&self) -> bool {
+        self.has_lost_data.load(Relaxed)
     }
 
     /// Ends the snapshot and frees its memory. Only the first cause is kept.
@@ -88,7 +114,7 @@ impl SnapshotQueue {
 
     /// Whether a writer should wait a moment before it adds to a queue that is long. See `throttle.rs`.
     pub fn holds_writers_back(&self, now: Instant) -> bool {
-        self.purpose == SnapshotUse::File || self.state.lock().throttle.holds_back(now)
+        self.purpose.is_file() || self.state.lock().throttle.holds_back(now)
     }
 
     /// Adds whole keys, with the database that they are in.
@@ -132,7 +158,7 @@ impl SnapshotQueue {
         let (since, sent_before) = *state.waiting_since.get_or_insert((now, sent));
         if sent - sent_before >= MIN_PROGRESS || self.is_working.load(Relaxed) {
             state.waiting_since = Some((now, sent));
-        } else if now.since(since) > PROGRESS_INTERVAL && self.purpose != SnapshotUse::File {
+        } else if now.since(since) > PROGRESS_INTERVAL && !self.purpose.is_file() {
             drop(state);
             self.fail("it was received too slowly for the writers of a large value");
         }

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use crate::config::DumpTarget;
 use crate::disk::{self, IoMode, LoadedValue, ReadError, Reader};
 use crate::keyspace::cold::{self, Depth};
 use crate::keyspace::locks::ShardId;
-use crate::keyspace::replication::SnapshotProgress;
+use crate::keyspace::replication::{SnapshotProgress, SnapshotQueue};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::txn::TxnContext;
 use crate::memory::{Attributes, ColdEntry, Database, ItemRef};
@@ -51,7 +50,7 @@ pub struct Prefetched {
 
 impl Prefetched {
     /// Reads about a piece's worth of `keys`, from the first on. Returns how many of them that covers.
-    pub fn read(&mut self, txn: &mut TxnContext, keys: &[ColdEntry], target: DumpTarget) -> usize {
+    pub fn read(&mut self, txn: &mut TxnContext, keys: &[ColdEntry], queue: &SnapshotQueue) -> usize {
         let mut size = 0;
         let is_within = |cold: &&ColdEntry| {
             size += cold.log_ref().size();
@@ -66,7 +65,7 @@ impl Prefetched {
                 missing.retain(|&cold| {
                     let start = self.bytes.len();
                     let outcome =
-                        write_cold(txn.keyspace, reader, cold, target, &mut self.bytes, |_, is_large| Ok(!is_large));
+                        write_cold(txn.keyspace, reader, cold, queue, &mut self.bytes, |_, is_large| Ok(!is_large));
                     self.keys.extend((self.bytes.len() > start).then_some((cold, start..self.bytes.len())));
                     outcome.is_err()
                 });
@@ -156,7 +155,7 @@ fn write_found(
 ) -> Result<(), Blocker> {
     let (Found::Hot(ItemRef { database, .. }) | Found::Cold(database, _)) = found;
     let (store, progress) = (txn.store(place.shard), place.progress(txn));
-    let (original, target) = (progress.original_database(database), progress.queue().target());
+    let original = progress.original_database(database);
     if selected.replace(original) != Some(original) {
         file::write_select(out, original);
     }
@@ -171,7 +170,7 @@ fn write_found(
                 return Err(Blocker::Large(original, item.key().to_vec()));
             }
             let value = store.value(address);
-            write_key(out, item.key(), item.attributes(), value, target);
+            write_key(out, item.key(), item.attributes(), value, progress.queue());
         }
         Found::Cold(_, cold) => match prefetched.get(cold).filter(|_| !progress.has_large_values()) {
             Some(bytes) => out.extend_from_slice(bytes),
@@ -183,7 +182,7 @@ fn write_found(
                     }
                     was_streamed => Ok(!was_streamed),
                 };
-                write_cold(txn.keyspace, reader, cold, target, out, is_due)
+                write_cold(txn.keyspace, reader, cold, progress.queue(), out, is_due)
             })?,
         },
     }
@@ -195,7 +194,7 @@ fn write_cold(
     keyspace: &Keyspace,
     reader: &mut Reader,
     cold: ColdEntry,
-    target: DumpTarget,
+    queue: &SnapshotQueue,
     out: &mut Vec<u8>,
     is_due: impl FnOnce(&[u8], bool) -> Result<bool, Blocker>,
 ) -> Result<(), Blocker> {
@@ -211,12 +210,21 @@ fn write_cold(
         LoadedValue::Owned(bytes) => ValueRef::new(head.kind, bytes, None),
         LoadedValue::Large(object, _) => ValueRef::new(head.kind, &[], Some(&**object)),
     };
-    write_key(out, &key, head.attributes, value, target);
+    write_key(out, &key, head.attributes, value, queue);
     Ok(())
 }
 
 #[inline]
-fn write_key(out: &mut Vec<u8>, key: &[u8], attributes: Attributes, value: ValueRef, target: DumpTarget) {
-    file::write_key(out, key, Encoding::written_for(value, target), attributes);
-    rdb::write_part(out, value, target, &mut ValueCursor::default(), usize::MAX);
+fn write_key(out: &mut Vec<u8>, key: &[u8], attributes: Attributes, value: ValueRef, queue: &SnapshotQueue) {
+    begin_key(out, key, attributes, value, queue);
+    rdb::write_part(out, value, queue.target(), &mut ValueCursor::default(), usize::MAX);
+}
+
+/// Writes all that comes before `value`.
+#[inline]
+pub fn begin_key(out: &mut Vec<u8>, key: &[u8], attributes: Attributes, value: ValueRef, queue: &SnapshotQueue) {
+    if rdb::loses_data(value, queue.target()) {
+        queue.note_lost_data();
+    }
+    file::write_key(out, key, Encoding::written_for(value, queue.target()), attributes);
 }

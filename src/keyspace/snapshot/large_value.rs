@@ -1,12 +1,12 @@
 //! Sending one large value of a snapshot in pieces. Its shard is held only for each piece, and its writers wait.
 
-use super::buckets::{PIECE, Place};
+use super::buckets::{PIECE, Place, begin_key};
 use crate::keyspace::cold;
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::txn::TxnContext;
 use crate::memory::{ColdEntry, Database};
 
-use crate::rdb::{self, Encoding, ValueCursor, file};
+use crate::rdb::{self, ValueCursor, file};
 
 /// Other threads may take the room that was made for a cold value. After this many tries the snapshot fails.
 const MAX_LOADS: usize = 16;
@@ -65,7 +65,7 @@ impl LargeValue {
         let (value, target) = (store.value(address), progress.queue().target());
         if !self.is_under_way() {
             file::write_select(out, self.database);
-            file::write_key(out, key.bytes, Encoding::written_for(value, target), item.attributes());
+            begin_key(out, key.bytes, item.attributes(), value, progress.queue());
         }
         if !rdb::write_part(out, value, target, self.cursor.get_or_insert_default(), PIECE) {
             return Ok(Step::Written);

@@ -61,7 +61,10 @@ impl<'k> Snapshot<'k> {
         let bitmaps: usize = counts.iter().map(|&keys| SnapshotProgress::footprint(keys)).sum();
         txn.memory.reserve(bitmaps + 4 * PIECE, Purpose::Serving, &mut txn.state)?;
         let has_field_deadlines = txn.database_sizes().values().any(|size| size.deadlines.hashes() > 0);
-        let target = if let SnapshotUse::Replica(target) = purpose { target } else { keyspace.dump_target() };
+        let target = match purpose {
+            SnapshotUse::Replica(target) | SnapshotUse::File(target) => target,
+            SnapshotUse::Download => keyspace.dump_target(),
+        };
         let queue = Arc::new(SnapshotQueue::new(purpose, target));
         for (id, &keys) in keyspace.shard_ids().zip(&counts) {
             txn.locks.shards_mut().shard_mut(id).snapshots.push(SnapshotProgress::new(Arc::clone(&queue), keys));
@@ -110,6 +113,11 @@ impl<'k> Snapshot<'k> {
     /// How much of the walk is done, from 0 to 1.
     pub fn share_done(&self) -> f64 {
         (self.shard as f64 + self.share_of_shard) / self.keyspace.shards.len() as f64
+    }
+
+    /// Whether some value so far has been written without a part that the target has no place for.
+    pub fn has_lost_data(&self) -> bool {
+        self.queue.has_lost_data()
     }
 
     /// Fails, with the reason, once the snapshot cannot go on.
@@ -198,7 +206,7 @@ impl<'k> Snapshot<'k> {
         if !cold_keys.is_empty() {
             cold_keys.sort_unstable_by_key(|&(bucket, ..)| bucket);
             let entries = Vec::from_iter(cold_keys.iter().map(|&(.., cold)| cold));
-            let count = prefetched.read(txn, &entries, self.queue.target());
+            let count = prefetched.read(txn, &entries, &self.queue);
             range.end = cold_keys.get(count).map_or(range.end, |&(bucket, ..)| bucket.max(first + 1));
         }
         let (left, outcome) =

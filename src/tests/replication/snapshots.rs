@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::contents::{assert_same, contents};
 use super::workload::Workload;
-use super::{Reply, RespClient};
+use super::{Reply, RespClient, encode};
 use crate::clients::Dialect;
 use crate::config::DumpTarget;
 use crate::disk::simulated::Simulated;
@@ -185,4 +185,18 @@ fn a_large_value_that_is_flushed_and_made_again_is_not_taken_for_the_old_one() {
             Err(cause) => assert_eq!(cause, "a large value was flushed while it was being sent"),
         }
     }
+}
+
+#[test]
+fn a_restored_stream_reaches_a_replica_whole_whatever_the_dump_target() {
+    let clock = Clock::manual();
+    let primary = in_memory(&clock, "", 1);
+    let (sync, client) = (Sync::begin(&primary, false), &mut LocalClient::to(&primary));
+    sync.borrow_mut().finish().unwrap();
+    let id = client.run("XADD s IDMP p m * a 1");
+    let Reply::Bulk(payload) = client.run("DUMP s") else { panic!("no payload") };
+    client.run("CONFIG SET dump-target valkey-9.1");
+    client.exchange(&encode(&[&b"RESTORE"[..], b"copy", b"0", &payload]), 1);
+    assert_same(&contents(client), &contents(&mut LocalClient::to(&sync.borrow_mut().replica(&clock, true))), "stream");
+    assert_eq!(client.run("XADD copy IDMP p m * a 1"), id);
 }
