@@ -82,6 +82,7 @@ impl Store {
             self.schedule_expiry(address, deadline);
         }
         self.track_fields(address);
+        self.track_records(address);
         address
     }
 

@@ -18,12 +18,14 @@ mod key;
 mod log_ref;
 mod quota;
 mod reclaim;
+mod record_timers;
 mod segment;
 mod segments;
 mod store;
 pub mod system;
 mod tier_state;
 mod tiering;
+mod timers;
 mod tokens;
 mod write;
 

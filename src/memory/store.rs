@@ -1,7 +1,7 @@
 //! The store of one shard's items. It knows nothing of locks, and never removes an item by itself.
 //!
-//! This file finds and reads items. `write`, `reclaim`, `detached`, `tiering` and `field_deadlines` have the other
-//! methods of `Store`. What concerns only the place of an item in memory is a method of its `segments`.
+//! This file finds and reads items. `write`, `reclaim`, `detached`, `tiering`, `field_deadlines` and `record_timers`
+//! have the other methods of `Store`. What concerns only the place of an item in memory is a method of its `segments`.
 
 use std::collections::BTreeSet;
 use std::num::NonZeroU64;
@@ -19,6 +19,7 @@ use super::key::{Key, KeyHash, KeyHasher};
 use super::segment::{Address, SegmentId};
 use super::segments::Segments;
 use super::tier_state::TierState;
+use super::timers::Timers;
 use crate::sys::cpu::prefetch;
 use crate::time::{Deadline, Time};
 use crate::values::Large;
@@ -58,6 +59,7 @@ pub struct Store {
     /// Where the searches for a segment to sweep and to compact left off.
     pub(super) sweep_cursor: SegmentId,
     pub(super) compaction_cursor: SegmentId,
+    pub(super) record_timers: Timers,
     /// The footprint that was last reported to the budget.
     accounted: usize,
 }
@@ -78,6 +80,7 @@ impl Store {
             sweep_at: Deadline::NEVER,
             sweep_cursor: 0,
             compaction_cursor: 0,
+            record_timers: Timers::default(),
             accounted: 0,
         }
     }

@@ -143,7 +143,10 @@ impl Store {
                 value[offset..][..bytes.len()].copy_from_slice(bytes)
             }
             Content::Unchanged => {}
-            Content::Object(object) => drop(self.segments.swap_object(address, Some(object))),
+            Content::Object(object) => {
+                self.segments.swap_object(address, Some(object));
+                self.track_records(address);
+            }
         }
         if let Some(deadline) = attributes.deadline {
             self.deadlines[database].add(Some(deadline));

@@ -49,6 +49,7 @@ mod sort;
 mod sorted_sets;
 mod statistics;
 mod stream_delivery;
+mod stream_upkeep;
 mod streams;
 mod strings;
 mod suspension;

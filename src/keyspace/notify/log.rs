@@ -138,7 +138,7 @@ fn append_effects(tier: &Tier, record: &mut Record, changes: &ChangeSet, shards:
 }
 
 /// Writes a small item whole, which makes its chain garbage. A large one is left to the compactor.
-fn shorten_chain(tier: &Tier, store: &mut Store, item @ ItemRef { address, hash, database }: ItemRef) {
+pub fn shorten_chain(tier: &Tier, store: &mut Store, item @ ItemRef { address, hash, database }: ItemRef) {
     if store.object(address).is_some_and(|object| object.footprint() >= STAGING_THRESHOLD) {
         tier.queue_rewrite(database, hash);
     } else if store.segments.chain(address).is_some_and(Chain::is_mostly_garbage) {

@@ -197,6 +197,14 @@ pub fn edit(
     Ok((growth_in_memory(txn, lookup, growth)?, if_larger))
 }
 
+/// Whether `edit` would find room for `bytes` of metadata, after which the collection has `grown` to this.
+pub fn fits_metadata(txn: &TxnContext, lookup: Lookup, grown: Footprint, bytes: usize) -> bool {
+    txn.budget().reserve(bytes, Purpose::Metadata).is_ok()
+        && check_loadable(txn, grown, Purpose::Metadata).is_ok()
+        && lazy_rewrite(txn, lookup, WriteClass::Maintenance).is_ok()
+        && to_log(txn, bytes + lookup.key.bytes.len() + ITEM_OVERHEAD, WriteClass::Maintenance, false).is_ok()
+}
+
 #[inline(never)]
 fn growth_in_memory(txn: &mut TxnContext, lookup: Lookup, bytes: usize) -> Result<Admitted> {
     write_inline(txn, lookup, (bytes, Purpose::Data), None)

@@ -4,7 +4,7 @@ use std::any::Any;
 
 use super::admit::{self, Admitted};
 use super::db::Db;
-use super::read::{entry_at, look_up, look_up_without_value, without_expired_fields};
+use super::read::{Entry, entry_at, look_up, look_up_without_value, without_expired_fields};
 use super::undo::{self, EditMark, Writable};
 use super::write::{adopt_staged, can_amend, delete, log_whole, put, relock_after_staging, staging_tier};
 use super::write::{replicate, report_overwrite};
@@ -70,6 +70,30 @@ impl Db<'_> {
             matches!(result, Some(Ok(_)))
         })?;
         result.expect("the change was made")
+    }
+
+    /// Lets `update` alter what a large collection holds besides its data, such as an index. That is no change to the
+    /// key: it needs no admission, no consumer of changes hears of it, and a rollback leaves it.
+    pub fn annotate<C: Collection>(&mut self, key: &[u8], update: impl FnOnce(&mut C)) -> Result<()> {
+        let lookup = look_up(&mut self.txn, key)?;
+        entry_at(&self.txn, lookup).map(|entry| entry.view::<C>()).transpose()?;
+        let segments = &mut self.txn.store_mut(lookup.shard).segments;
+        if let Some(address) = lookup.address
+            && let Some(mut large) = segments.swap_object(address, None)
+        {
+            update((&mut *large as &mut dyn Any).downcast_mut().expect("the type was checked"));
+            segments.swap_object(address, Some(large));
+            self.txn.locks.mark_modified();
+        }
+        Ok(())
+    }
+
+    /// Whether memory and the log could take `bytes` more of a collection's metadata now. This is for a change that
+    /// is better left out than refused.
+    pub fn has_room_for_metadata(&mut self, key: &[u8], bytes: usize) -> Result<bool> {
+        let lookup = look_up(&mut self.txn, key)?;
+        let grown = |entry: Entry| Footprint { kind: entry.kind(), bytes: entry.footprint() + bytes };
+        Ok(entry_at(&self.txn, lookup).is_some_and(|it| admit::fits_metadata(&self.txn, lookup, grown(it), bytes)))
     }
 
     /// Stores a collection in place of whatever the key held, or removes the key if the collection is empty.
@@ -202,6 +226,8 @@ fn close_edit<C: Collection>(
     txn.store_mut(lookup.shard).segments.swap_object(address, large);
     if C::KIND == Kind::Hash {
         txn.store_mut(lookup.shard).retrack_fields(address);
+    } else if C::KIND == Kind::Stream {
+        txn.store_mut(lookup.shard).track_records(address);
     }
     if let Some(mark) = edit.mark {
         undo::end_edit(txn, lookup, address, mark, &mut journal)?;

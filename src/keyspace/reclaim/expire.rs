@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::fields::expire_fields;
+use super::records::expire_records;
 use crate::keyspace::changes::Event;
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::txn::{TxnContext, Wait, commit};
@@ -30,12 +31,13 @@ pub fn expire_some(txn: &mut TxnContext) -> bool {
                 match sweep(txn, id, KEYS_PER_SWEEP) {
                     Some(true) => productive += 1,
                     Some(false) => unproductive += 1,
+                    None if expire_records(txn, id) => productive += 1,
                     None if !txn.store(id).segments.has_gaps_over(GAPS_AT_REST) => break,
                     None if txn.store_mut(id).compact(GAPS_AT_REST, now) => productive += 1,
                     None => break,
                 }
             }
-            txn.store(id).next_sweep()
+            txn.store(id).next_sweep().min(txn.store(id).next_records_due())
         });
         next_expiry = next_expiry.min(next_in_shard.unwrap_or(Deadline(now.millis() + RETRY_MILLIS)));
     }

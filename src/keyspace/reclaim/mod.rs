@@ -4,6 +4,7 @@ mod evict;
 mod expire;
 mod fields;
 mod make_room;
+mod records;
 mod sample;
 
 pub use evict::{note_eviction, rewrite, spill};

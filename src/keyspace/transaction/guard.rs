@@ -64,8 +64,10 @@ impl TransactionGuard<'_, '_> {
         // Building a reply that turned out too long took time, so other connections get a turn after this.
         txn.state.has_overrun |= matches!(error, Error::ReplyTooLarge | Error::Retry(Obstacle::ClientsShare));
         let Error::Retry(obstacle) = error else { return Err(error) };
-        // What a command changes before it blocks stands, as does the consumer that `XREADGROUP` creates.
-        if matches!(obstacle, Obstacle::Wait(_)) && txn.state.command.has_changed && !txn.state.has_nested_changes {
+        // What a command changes before it blocks stands, as does the consumer that `XREADGROUP` creates. Blocking can
+        // fail, so such a command has enabled undo. Any other has broken the rule for handlers.
+        let has_own_changes = txn.state.command.has_changed && !txn.state.has_nested_changes;
+        if matches!(obstacle, Obstacle::Wait(_)) && has_own_changes && txn.state.can_undo() {
             return Err(error);
         }
         txn.state.abort();

@@ -144,6 +144,8 @@ pub trait RespClient {
                 fields.drain(2..6);
                 // `copy` goes through DUMP, which has no place for this in most streams.
                 fields.iter_mut().for_each(|field| field.remove_field("active-time"));
+                // A poll that finds nothing sets this without logging it.
+                fields.iter_mut().for_each(|field| field.remove_field("seen-time"));
                 fields.iter_mut().filter(|_| !Self::HAS_MANUAL_CLOCK).for_each(Reply::clear_timestamps);
                 fields
             }

@@ -98,14 +98,23 @@ impl<'a> View<'a, Stream> {
     }
 }
 
-impl Editor<Stream> {
-    /// Builds the index that `Group::in_claim_order` needs. That is no change, so it is neither logged nor undone.
+/// What is no change to a stream's data, and so is neither logged nor undone.
+impl Stream {
+    /// Builds the index that `Group::in_claim_order` needs.
     pub fn index_by_time(&mut self, group: &[u8]) {
-        if let Form::Large(stream) = &mut self.form {
-            _ = stream.edit_group(group, Group::index_by_time);
-        }
+        _ = self.edit_group(group, Group::index_by_time);
     }
 
+    /// Notes when a consumer last asked for entries, if it exists.
+    pub fn mark_seen(&mut self, group: &[u8], consumer: &[u8], seen_at: u64) {
+        _ = self.edit_group(group, |group| {
+            let old = group.consumer(consumer)?.activity;
+            Some(group.set_consumer(consumer, Activity { seen_at, ..old }))
+        });
+    }
+}
+
+impl Editor<Stream> {
     /// Drops the oldest entries, and returns how many.
     pub fn trim(&mut self, trim: Trim) -> u64 {
         let count = self.view().stream().entries.count_to_drop(trim);

@@ -127,6 +127,11 @@ impl Producers {
         self.recorded(producer, message).filter(|&id| self.idempotence.limits.expiry(id) > now)
     }
 
+    /// When the oldest record expires, in Unix milliseconds.
+    pub fn first_expiry(&self) -> Option<u64> {
+        self.by_age.first().map(|&(id, _)| self.idempotence.limits.expiry(id))
+    }
+
     /// Counts the producers and the records that have not expired.
     pub fn live_counts(&self, now: u64) -> (usize, usize) {
         self.with_expired(now).fold((self.count(), self.record_count), |(producers, records), (producer, expired)| {

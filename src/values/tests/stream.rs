@@ -198,7 +198,9 @@ fn groups_follow_their_model() {
         };
         reversibly(&mut editor, |editor| editor.apply(step));
         if rng.u8(..30) == 0 {
-            editor.index_by_time(group);
+            if let Form::Large(stream) = &mut editor.form {
+                stream.index_by_time(group);
+            }
         }
         assert_eq!(catch_up(&mut replica, &mut editor), model != before);
         assert_eq!(groups_of(editor.view()), model);

@@ -49,6 +49,19 @@ impl GroupConsumer<'_> {
         )
     }
 
+    /// For a consumer that has asked and got nothing. Returns false if it has yet to be created, by `touch_and_edit`.
+    ///
+    /// Idle consumers poll all the time, so this writes nothing to the log. It does not fail for lack of room either:
+    /// a new consumer is then created by a later request.
+    pub fn touch_without_edit(self, db: &mut Db, key: &[u8]) -> Result<bool> {
+        if read_group(db, key, self.group, "")?.1.consumer(self.consumer).is_none() {
+            return Ok(!db.has_room_for_metadata(key, self.consumer.len())?);
+        }
+        let now = db.now().millis();
+        db.annotate(key, |stream: &mut Stream| stream.mark_seen(self.group, self.consumer, now))?;
+        Ok(true)
+    }
+
     /// Updates the consumer's times, creating the consumer if it is new, and then applies `change`. A consumer
     /// `is_active` if the change gives it entries to acknowledge.
     pub fn touch_and_edit(

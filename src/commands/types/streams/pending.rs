@@ -166,7 +166,7 @@ impl Claim {
     /// Records what happens to one entry, and returns whether it is claimed.
     fn try_claim(&mut self, options: &ClaimOptions, stream: View<Stream>, group: &Group, id: Id) -> bool {
         if stream.get(id).is_none() {
-            self.deleted.push(id);
+            self.deleted.extend(group.pending(id).map(|_| id));
             return false;
         }
         let last = match (self.claimed.get(&id), group.pending(id)) {
@@ -179,6 +179,14 @@ impl Claim {
 
     fn commit(self, call: &mut Call, position: GroupPosition) -> Outcome {
         let (key, reader) = (call.args[1], claimant(call));
+        let has_moved = read_group(call.db, key, reader.group, "")?.1.position != position;
+        if self.claimed.is_empty()
+            && self.deleted.is_empty()
+            && !has_moved
+            && reader.touch_without_edit(call.db, key)?
+        {
+            return Ok(());
+        }
         let change = |stream: &mut Editor<Stream>| {
             stream.apply(Step::SetGroup { group: reader.group, position });
             for &id in &self.deleted {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::access::{GroupConsumer, edit, read_group};
+use super::access::{GroupConsumer, read_group};
 use super::arguments::{self, after};
 use super::entries::{write_entry, write_id, write_id_and_pairs};
 use super::read::ReadArgs;
@@ -48,7 +48,11 @@ struct Sent {
 impl Sent {
     /// Whether the stream is in the reply. A history is there even if it is empty.
     fn is_listed(&self) -> bool {
-        self.source != ReadFrom::New || self.claimed + self.count > 0
+        self.source != ReadFrom::New || !self.is_empty()
+    }
+
+    fn is_empty(&self) -> bool {
+        self.claimed + self.count == 0
     }
 
     fn newly_pending(&self, request: &ReadArgs) -> usize {
@@ -103,7 +107,7 @@ fn index_by_time(db: &mut Db, key: &[u8], name: &[u8]) -> Outcome {
     }
     let size = group.pending_count() * Group::INDEX_FOOTPRINT;
     db.reserve_metadata(size)?;
-    edit(db, key, Event::UNNAMED, |stream| stream.index_by_time(name))
+    db.annotate(key, |stream: &mut Stream| stream.index_by_time(name))
 }
 
 fn block(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, timeout: Timeout) -> Outcome {
@@ -167,6 +171,14 @@ fn send_history(call: &mut Call, reader: GroupConsumer, key: &[u8], seen: Id, li
 }
 
 fn commit(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, mut sent: BTreeMap<&[u8], Sent>) -> Outcome {
+    for key in request.keys {
+        if sent.get(key).is_some_and(Sent::is_empty) && reader.touch_without_edit(call.db, key)? {
+            sent.remove(*key);
+        }
+    }
+    if sent.is_empty() {
+        return Ok(());
+    }
     if let pending @ 1.. = sent.values().map(|entries| entries.newly_pending(request)).sum::<usize>() {
         call.db.reserve_metadata(pending * Group::MAX_PENDING_FOOTPRINT)?;
     }
