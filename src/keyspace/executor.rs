@@ -213,7 +213,9 @@ impl Executor<'_> {
     /// be wrong, and the keys may not all stay in memory.
     pub fn expect_keys(&mut self, database: Database, keys: usize) {
         let (budget, bytes) = (self.budget(), keys.saturating_mul(INDEX_BYTES_PER_KEY));
-        if budget.used().saturating_add(bytes) <= budget.limits().memory / 4 {
+        // A small database has no keys in most shards, and an index there would never be freed.
+        let is_large = keys >= 64 * self.txn.keyspace.shards.len();
+        if is_large && budget.used().saturating_add(bytes) <= budget.limits().memory / 4 {
             let txn = &mut self.begin().db.txn;
             for id in txn.keyspace.shard_ids() {
                 let share = keys / txn.keyspace.shards.len();

@@ -120,12 +120,8 @@ fn gauges(instance: &Instance) -> Sample {
 
 fn keys(instance: &Instance) -> Sample {
     // Sampling changes no counter, so any thread's counters will do.
-    let sizes = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 0).begin().database_sizes();
-    let mut keys = [("all", 0), ("with a deadline", 0), ("only on disk", 0)];
-    for size in sizes.into_values() {
-        let counts = [size.keys, size.deadlines.count(), size.cold];
-        keys.iter_mut().zip(counts).for_each(|((_, sum), count)| *sum += count);
-    }
+    let size = Executor::new(&instance.keyspace, instance.stats.of_thread(0), 0).begin().total_size();
+    let keys = [("all", size.keys), ("with a deadline", size.deadlines.count()), ("only on disk", size.cold)];
     let known = if instance.keyspace.tier().is_some() { &keys[..] } else { &keys[..2] };
     in_group("keys", known.iter().copied())
 }

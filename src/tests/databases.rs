@@ -37,3 +37,23 @@ fn databases_whose_low_bits_are_equal_stay_apart() {
         client.says(format!("SELECT {number}")).hears(OK).says("DBSIZE").hears(":0\r\n");
     }
 }
+
+#[test]
+fn a_report_lists_only_as_many_databases_as_the_limit_has_room_for() {
+    let client = Harness::with("databases 300 maxmemory 16mb").resp();
+    for number in (0..300).rev() {
+        client.says(format!("SELECT {number}")).says("MSET a 1 b 2 c 3").hears(OK.repeat(2));
+    }
+    let report = client.says("INFO keyspace").reply();
+    assert_eq!((report.matches(":keys=3,").count(), report.matches("db").count()), (128, 128));
+    assert!(report.contains("db127:"));
+}
+
+#[test]
+fn sampling_finds_the_keys_to_evict_among_many_small_databases() {
+    let client = Harness::with("databases 2000 threads 1 max-items 1000 maxmemory-policy allkeys-random").resp();
+    for number in 0..2000 {
+        client.says(format!("SELECT {number}")).says("SET k v").hears(OK.repeat(2));
+    }
+    assert!(client.says("INFO stats").reply().contains("evicted_keys:1000\r\n"));
+}

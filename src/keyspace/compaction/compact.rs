@@ -293,9 +293,8 @@ fn wants_eviction(txn: &mut TxnContext, tier: &Tier) -> bool {
     if !Capacity::new(txn.keyspace, tier).calls_for_eviction() {
         return false;
     }
-    let can_evict = txn.may_reclaim()
-        && (txn.keyspace.policy().evicts_any_key()
-            || txn.database_sizes().values().any(|size| size.deadlines.count() > 0));
+    let can_evict =
+        txn.may_reclaim() && (txn.keyspace.policy().evicts_any_key() || txn.total_size().deadlines.count() > 0);
     tier.can_evict.store(can_evict, Relaxed);
     can_evict
 }

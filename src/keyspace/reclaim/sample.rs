@@ -66,9 +66,14 @@ fn sample_shard(txn: &mut TxnContext, id: ShardId, only_volatile: bool, sample: 
     let before = sample.len();
     let eligible = |database| if only_volatile { store.deadlines_in(database).count() } else { store.len_of(database) };
     let total: usize = store.hot_databases().map(eligible).sum();
+    // Each database passes the remainder of its share on to the next. Rounding up would sample every one of thousands.
+    let mut remainder = pick as usize % total.max(1);
     for database in store.hot_databases().filter(|&database| eligible(database) > 0) {
-        let share = (SAMPLE * store.len_of(database)).div_ceil(total).min(4 * SAMPLE);
-        sample.extend(store.sample(database, pick, share).into_iter().filter_map(candidate));
+        let weight = remainder + SAMPLE * store.len_of(database);
+        remainder = weight % total;
+        if let share @ 1.. = (weight / total).min(4 * SAMPLE) {
+            sample.extend(store.sample(database, pick, share).into_iter().filter_map(candidate));
+        }
     }
     // If keys with a deadline are too rare to find by sampling, ask the segments, which know whether they have any.
     if only_volatile && sample.len() - before < total.min(SAMPLE / 8) {

@@ -60,7 +60,7 @@ impl<'k> Snapshot<'k> {
         let counts = Vec::from_iter(keyspace.shard_ids().map(|id| txn.store_mut(id).logged_totals().0));
         let bitmaps: usize = counts.iter().map(|&keys| SnapshotProgress::footprint(keys)).sum();
         txn.memory.reserve(bitmaps + 4 * PIECE, Purpose::Serving, &mut txn.state)?;
-        let has_field_deadlines = txn.database_sizes().values().any(|size| size.deadlines.hashes() > 0);
+        let has_field_deadlines = txn.total_size().deadlines.hashes() > 0;
         let target = match purpose {
             SnapshotUse::Replica(target) | SnapshotUse::File(target) => target,
             SnapshotUse::Download => keyspace.dump_target(),
@@ -274,7 +274,7 @@ fn header((target, has_field_deadlines): (DumpTarget, bool), keys: usize, histor
 
 fn sizes(txn: &mut TxnContext) -> Vec<u8> {
     let mut out = Vec::new();
-    for (database, size) in txn.database_sizes() {
+    for (database, size) in txn.listed_database_sizes() {
         file::write_select(&mut out, database);
         file::write_sizes(&mut out, size.keys, size.deadlines.count());
     }

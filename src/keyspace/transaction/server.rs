@@ -45,8 +45,18 @@ impl Transaction<'_> {
         self.db.txn.database_sizes()
     }
 
+    /// As `database_sizes`, for the first of them: one for each 128 kB of `maxmemory`.
+    pub fn listed_database_sizes(&mut self) -> BTreeMap<Database, DatabaseSize> {
+        self.db.txn.listed_database_sizes()
+    }
+
+    /// As `database_size`, for all databases together.
+    pub fn total_size(&mut self) -> DatabaseSize {
+        self.db.txn.total_size()
+    }
+
     pub fn total_keys(&mut self) -> usize {
-        self.database_sizes().values().map(|size| size.keys).sum()
+        self.total_size().keys
     }
 
     /// Sends a message when the request ends, and returns how many subscribers will get it. On an error, none will.

@@ -250,16 +250,41 @@ impl<'k> TxnContext<'k> {
         size
     }
 
+    /// As `database_size`, for all databases together.
+    pub fn total_size(&mut self) -> DatabaseSize {
+        let mut size = DatabaseSize::default();
+        self.for_each_database(|store, database| size.add(store, database));
+        size
+    }
+
     /// As `database_size`, for each database that has keys.
     pub fn database_sizes(&mut self) -> BTreeMap<Database, DatabaseSize> {
+        self.first_database_sizes(usize::MAX)
+    }
+
+    /// As `database_sizes`, for no more databases than can be described without reserving memory.
+    pub fn listed_database_sizes(&mut self) -> BTreeMap<Database, DatabaseSize> {
+        /// A line of a report takes under a kilobyte while it is built, and the budget's margin is 1/128 of the limit.
+        const MEMORY_PER_LISTED: usize = 128 << 10;
+        self.first_database_sizes((self.limits().memory / MEMORY_PER_LISTED).max(Database::USUAL))
+    }
+
+    fn first_database_sizes(&mut self, most: usize) -> BTreeMap<Database, DatabaseSize> {
         let mut sizes = BTreeMap::<_, DatabaseSize>::new();
-        for id in self.keyspace.shard_ids() {
-            self.with_shard(id, |txn| {
-                let store = txn.store(id);
-                store.databases().into_iter().for_each(|it| sizes.entry(it).or_default().add(store, it));
-            });
-        }
+        self.for_each_database(|store, database| {
+            sizes.entry(database).or_default().add(store, database);
+            if sizes.len() > most {
+                sizes.pop_last();
+            }
+        });
         sizes
+    }
+
+    /// Visits each shard's part of each database that has keys there.
+    fn for_each_database(&mut self, mut visit: impl FnMut(&Store, Database)) {
+        for id in self.keyspace.shard_ids() {
+            self.with_shard(id, |txn| txn.store(id).databases().into_iter().for_each(|it| visit(txn.store(id), it)));
+        }
     }
 
     /// Runs `act` with the multi-shard lock if that is free, so that it can make room in shards that are in use.

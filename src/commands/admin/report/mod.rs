@@ -101,7 +101,7 @@ fn persistence(Sources { instance, txn, .. }: &mut Sources) -> Vec<Field> {
             ("disk_unwritten_bytes", Level(tier.log.space.unwritten())),
             ("compaction_stuck", Level(fault.is_some().into())),
             ("compaction_error", Text(fault.clone().unwrap_or_default())),
-            ("cold_keys", level(txn.database_sizes().values().map(|size| size.cold).sum())),
+            ("cold_keys", level(txn.total_size().cold)),
             ("cold_reads", Total(instance.stats.total(Counter::ColdReads))),
         ]
     });
@@ -159,7 +159,7 @@ fn cluster(Sources { instance, .. }: &mut Sources) -> Vec<Field> {
 }
 
 fn keyspace(Sources { txn, .. }: &mut Sources) -> Vec<Field> {
-    let records = txn.database_sizes().into_iter().map(|(database, size)| {
+    let records = txn.listed_database_sizes().into_iter().map(|(database, size)| {
         let values = [
             ("keys", level(size.keys)),
             ("expires", level(size.deadlines.count())),
