@@ -44,18 +44,22 @@ impl GroupConsumer<'_> {
     /// drains, so it is allowed when memory is full, and the dispatcher reserves nothing for it.
     pub fn reserve(self, db: &mut Db, groups: usize, entries: usize) -> Outcome {
         db.check_length(self.consumer.len())?;
-        db.reserve(
-            groups * (self.consumer.len() + BLOCK / 4) + entries * (Group::MAX_PENDING_FOOTPRINT + size_of::<Id>()),
-        )
+        db.reserve(groups * self.size() + entries * (Group::MAX_PENDING_FOOTPRINT + size_of::<Id>()))
+    }
+
+    /// The most memory that joining a group takes.
+    fn size(self) -> usize {
+        self.consumer.len() + BLOCK / 4
     }
 
     /// For a consumer that has asked and got nothing. Returns false if it has yet to be created, by `touch_and_edit`.
     ///
     /// Idle consumers poll all the time, so this writes nothing to the log. It does not fail for lack of room either:
-    /// a new consumer is then created by a later request.
-    pub fn touch_without_edit(self, db: &mut Db, key: &[u8]) -> Result<bool> {
+    /// a new consumer is then created by a later request. `groups` is how many the command may have it join.
+    pub fn touch_without_edit(self, db: &mut Db, key: &[u8], groups: usize) -> Result<bool> {
         if read_group(db, key, self.group, "")?.1.consumer(self.consumer).is_none() {
-            return Ok(!db.has_room_for_metadata(key, self.consumer.len())?);
+            // Joining reserves the consumer's size as working memory, and again as metadata.
+            return Ok(!db.has_room_for_metadata(key, 2 * groups * self.size())?);
         }
         let now = db.now().millis();
         db.annotate(key, |stream: &mut Stream| stream.mark_seen(self.group, self.consumer, now))?;

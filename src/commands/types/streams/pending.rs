@@ -183,7 +183,7 @@ impl Claim {
         if self.claimed.is_empty()
             && self.deleted.is_empty()
             && !has_moved
-            && reader.touch_without_edit(call.db, key)?
+            && reader.touch_without_edit(call.db, key, 1)?
         {
             return Ok(());
         }

@@ -172,7 +172,7 @@ fn send_history(call: &mut Call, reader: GroupConsumer, key: &[u8], seen: Id, li
 
 fn commit(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, mut sent: BTreeMap<&[u8], Sent>) -> Outcome {
     for key in request.keys {
-        if sent.get(key).is_some_and(Sent::is_empty) && reader.touch_without_edit(call.db, key)? {
+        if sent.get(key).is_some_and(Sent::is_empty) && reader.touch_without_edit(call.db, key, sent.len())? {
             sent.remove(*key);
         }
     }
