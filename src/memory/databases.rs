@@ -64,6 +64,12 @@ impl<T: Default> PerDatabase<T> {
         Database::usual().zip(&self.usual).chain(self.others.iter().map(|(&database, value)| (database, value)))
     }
 
+    /// How many databases above the usual ones have a row.
+    #[inline(always)]
+    pub fn extra_rows(&self) -> usize {
+        self.others.len()
+    }
+
     pub fn take(&mut self, database: Database) -> T {
         match self.usual.get_mut(database.number()) {
             Some(value) => std::mem::take(value),

@@ -81,6 +81,11 @@ impl TierState {
         self.databases.iter().filter(|(_, logged)| !logged.is_empty()).map(|(database, _)| database)
     }
 
+    #[inline(always)]
+    pub fn extra_databases(&self) -> usize {
+        self.databases.extra_rows()
+    }
+
     /// Updates the totals for a hot key whose `LogRef` has changed from `old` to `new`.
     #[inline(always)]
     pub fn account(&mut self, database: Database, old: LogRef, new: LogRef) {

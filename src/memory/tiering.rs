@@ -33,6 +33,12 @@ impl Store {
         (self.len() + cold.keys, self.tiering.all_hot_bytes + cold.bytes)
     }
 
+    /// How many databases above the usual ones have something in the log. Each has a cold index of its own.
+    #[inline(always)]
+    pub fn extra_logged_databases(&self) -> usize {
+        self.tiering.extra_databases()
+    }
+
     /// About how many bytes writing an item whole would add to the log.
     #[inline]
     pub fn log_size(&self, address: Address) -> usize {

@@ -116,3 +116,24 @@ fn the_largest_collection_is_loaded_renamed_and_checked_within_the_limit() {
     assert!(is_intact && report.contains("sound keys: 1,"), "{report}");
     assert_eq!(directory.start(&flags).resp().ask("LLEN other"), length);
 }
+
+#[test]
+fn keys_in_very_many_databases_are_refused_while_all_can_still_be_read() {
+    let directory = Directory::new();
+    let flags = format!("--databases 65536 --maxmemory {QUICK_LIMIT} --maxmemory-policy noeviction --threads 1");
+    let server = directory.start(&flags);
+    let mut client = server.resp();
+    let mut is_refused = |number: &u32| {
+        assert_eq!(client.send(format!("SELECT {number}\r\nSET k v\r\n")).reply(), "+OK");
+        client.reply().starts_with("-OOM")
+    };
+    let refused = (0..65_536).find(&mut is_refused).expect("memory cannot index them all");
+    let check = |server: Server| {
+        let mut client = server.resp();
+        for number in (0..refused).step_by(97) {
+            assert_eq!([client.ask(&format!("SELECT {number}")), client.ask("GET k")], ["+OK", "v"]);
+        }
+    };
+    check(server);
+    check(directory.start(&flags));
+}

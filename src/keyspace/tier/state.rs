@@ -96,7 +96,7 @@ impl Tier {
         self.log.space.set_max(settings.max_disk.0 as u64);
     }
 
-    /// About how many keys there are, hot and cold.
+    /// About how many keys there are, hot and cold. The index of a database above 15 counts as some keys more.
     #[inline]
     pub fn keys(&self) -> usize {
         self.keys.load(Relaxed)
@@ -107,7 +107,10 @@ impl Tier {
     pub fn report_usage(&self, shard: &mut Shard) {
         /// All workers write the count of keys, so a shard reports only a difference larger than this.
         const KEY_SLACK: usize = 32;
+        /// A cold index takes nearly a kilobyte even for one key, which is as much as this many keys in a large one.
+        const KEYS_PER_INDEX: usize = 48;
         let (keys, bytes) = shard.store.logged_totals();
+        let keys = keys + KEYS_PER_INDEX * shard.store.extra_logged_databases();
         if keys.abs_diff(shard.reported_keys) > KEY_SLACK {
             self.keys.fetch_add(keys.wrapping_sub(std::mem::replace(&mut shard.reported_keys, keys)), Relaxed);
         }
