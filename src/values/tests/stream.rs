@@ -197,10 +197,10 @@ fn groups_follow_their_model() {
             }
         };
         reversibly(&mut editor, |editor| editor.apply(step));
-        if rng.u8(..30) == 0 {
-            if let Form::Large(stream) = &mut editor.form {
-                stream.index_by_time(group);
-            }
+        if rng.u8(..30) == 0
+            && let Form::Large(stream) = &mut editor.form
+        {
+            stream.index_by_time(group);
         }
         assert_eq!(catch_up(&mut replica, &mut editor), model != before);
         assert_eq!(groups_of(editor.view()), model);
