@@ -115,8 +115,23 @@ impl Head<'_> {
         self.attributes.has_expired(now) || self.field_deadlines.is_some_and(|it| it.have_all_passed(now))
     }
 
-    /// Each field of the extension with its bit, and its value if this head needs it.
     #[inline(always)]
+    fn needs_extension(&self) -> bool {
+        (self.action as u16 >= USUAL_ACTIONS) | !self.database.is_usual() | self.field_deadlines.is_some()
+    }
+
+    /// Writes the extension at the start of `out`, and returns its length.
+    #[cold]
+    fn write_extension(&self, out: &mut [u8]) -> usize {
+        let (fields, mut len) = (self.extension(), 0);
+        let bits = fields.iter().filter(|(_, value)| value.is_some()).map(|(bit, _)| bit).sum();
+        for number in [self.kind as u64, bits].into_iter().chain(fields.into_iter().filter_map(|(_, value)| value)) {
+            varint::emit(number, |byte| (out[len], len) = (byte, len + 1));
+        }
+        len
+    }
+
+    /// Each field of the extension with its bit, and its value if this head needs it.
     fn extension(&self) -> [(u64, Option<u64>); ALL_EXTENSIONS.count_ones() as usize] {
         [
             (HAS_ACTION, Some(self.action as u64).filter(|&action| action >= USUAL_ACTIONS.into())),
@@ -193,10 +208,7 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
         (HAS_FLAGS, has_flags),
         (HAS_TOKEN, token.is_some()),
     ];
-    let extension = head.extension();
-    let extension_bits =
-        extension.iter().fold(0, |bits, &(bit, value)| if value.is_some() { bits | bit } else { bits });
-    let kind = if extension_bits == 0 { EXTENDED.min(head.kind as u16) } else { EXTENDED };
+    let kind = if head.needs_extension() { EXTENDED } else { EXTENDED.min(head.kind as u16) };
     let database = (head.database.number() % Database::USUAL) as u16;
     let bits = (head.action as u16 % USUAL_ACTIONS) | kind << KIND_SHIFT | database << DATABASE_SHIFT;
     let bits = present.iter().fold(bits, |bits, &(bit, is_set)| if is_set { bits | bit } else { bits });
@@ -204,11 +216,10 @@ pub fn encode(head: &Head, extent: &mut Extent, seed: u64, out: &mut Vec<u8>) {
     out.extend_from_slice(&[0; MAX_FIELDS]);
     let (fields, mut len) = (&mut out[start..start + MAX_FIELDS], CHECKSUM + 2);
     fields[CHECKSUM..len].copy_from_slice(&bits.to_le_bytes());
-    let mut number = |number: u64| varint::emit(number, |byte| (fields[len], len) = (byte, len + 1));
     if kind == EXTENDED {
-        let values = extension.into_iter().filter_map(|(_, value)| value);
-        [head.kind as u64, extension_bits].into_iter().chain(values).for_each(&mut number);
+        len += head.write_extension(&mut fields[len..]);
     }
+    let mut number = |number: u64| varint::emit(number, |byte| (fields[len], len) = (byte, len + 1));
     number(head.key.len() as u64);
     number(extent.body_len as u64);
     head.supersedes.inspect(|&earlier| number(extent.position - earlier));

@@ -82,12 +82,6 @@ impl CommandLog {
         amount >= self.threshold.load(Relaxed)
     }
 
-    /// For the slow log: whether a command of so many `words` might be slow, and so has to be timed.
-    #[inline]
-    pub fn needs_timing(&self, is_fast: bool, words: usize) -> bool {
-        !is_fast || words > FEW_ARGUMENTS || self.wants(FAST_MICROS)
-    }
-
     /// `words` start with the command's name.
     pub fn add(&self, client: &Client, at: Time, amount: u64, words: &mut dyn Iterator<Item = &[u8]>) {
         let shorten = |arg: &[u8]| match arg.split_at_checked(LOGGED_BYTES) {
@@ -118,6 +112,8 @@ pub struct CommandLogs {
     pub large_requests: CommandLog,
     pub large_replies: CommandLog,
     needs_sizes: AtomicBool,
+    /// Whether even a quick command may belong in one of the logs.
+    measures_all: AtomicBool,
 }
 
 impl CommandLogs {
@@ -133,6 +129,13 @@ impl CommandLogs {
         self.large_requests.configure(request, settings.commandlog_large_request_max_len, settings);
         self.large_replies.configure(reply, settings.commandlog_large_reply_max_len, settings);
         self.needs_sizes.store(request >= 0 || reply >= 0, Relaxed);
+        self.measures_all.store(self.needs_sizes() || self.slow.wants(FAST_MICROS), Relaxed);
+    }
+
+    /// Whether a command of so many `words` might belong in one of the logs, and so has to be measured.
+    #[inline]
+    pub fn may_want(&self, is_fast: bool, words: usize) -> bool {
+        !is_fast || words > FEW_ARGUMENTS || self.measures_all.load(Relaxed)
     }
 
     #[inline]

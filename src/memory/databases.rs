@@ -61,7 +61,12 @@ pub struct PerDatabase<T> {
 impl<T: Default> PerDatabase<T> {
     /// In order, every database whose value may differ from the default.
     pub fn iter(&self) -> impl Iterator<Item = (Database, &T)> + Clone {
-        Database::usual().zip(&self.usual).chain(self.others.iter().map(|(&database, value)| (database, value)))
+        self.iter_skipping(Database::USUAL)
+    }
+
+    /// As `iter`, without the usual databases from number `end` on.
+    pub fn iter_skipping(&self, end: usize) -> impl Iterator<Item = (Database, &T)> + Clone {
+        Database::usual().zip(&self.usual[..end]).chain(self.others.iter().map(|(&database, value)| (database, value)))
     }
 
     /// How many databases above the usual ones have a row.

@@ -123,6 +123,8 @@ impl Store {
         self.indexes.swap(first, second);
         self.deadlines.swap(first, second);
         self.labels.swap(first, second);
+        // A cached address would now lead into the other database.
+        self.segments.epoch = self.segments.epoch.saturating_add(1);
         [first, second].into_iter().for_each(|database| self.release_if_empty(database));
     }
 
@@ -166,12 +168,13 @@ impl Store {
         self.segments.pointer(cached.address)
     }
 
-    /// As `find`, but skips the index if `cached` is still valid and is the address of this key.
+    /// As `find`, but skips the index if `cached` is still valid and is the address of this key. It must have
+    /// been made for the same database.
     #[inline(always)]
     pub fn find_cached(&self, database: Database, key: Key, cached: Option<CachedAddress>) -> Option<Found<'_>> {
         if let Some(CachedAddress { address, .. }) = cached.filter(|cached| cached.epoch == self.segments.epoch) {
             let item = self.item(address);
-            if item.key() == key.bytes && self.database_of(item.database()) == database {
+            if item.key() == key.bytes {
                 return Some((address, item));
             }
         }
@@ -219,11 +222,13 @@ impl Store {
         self.item(address).size() + self.object(address).map_or(0, Large::footprint)
     }
 
-    /// Records a read, and returns the item with its large collection, if it has one.
+    /// Records a read if `used_at` gives its time, and returns the item with its large collection, if it has one.
     #[inline(always)]
-    pub fn touch(&mut self, address: Address, now: Time) -> (Item<'_>, Option<&dyn Large>) {
+    pub fn touch(&mut self, address: Address, used_at: Option<Time>) -> (Item<'_>, Option<&dyn Large>) {
         let (mut item, object) = self.segments.item_mut(address);
-        item.update_access(|access| AccessInfo { fetched: true, ..access.accessed(now) });
+        if let Some(now) = used_at {
+            item.update_access(|access| AccessInfo { fetched: true, ..access.accessed(now) });
+        }
         (item.into_view(), object)
     }
 

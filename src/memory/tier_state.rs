@@ -7,6 +7,8 @@ use super::log_ref::LogRef;
 #[derive(Default)]
 pub(super) struct TierState {
     databases: PerDatabase<Logged>,
+    /// The usual databases from this number on have never had a key in the log, so searches skip them.
+    usual_in_use: usize,
     /// The totals of every cold index but that of `changing`.
     cold_totals: ColdTotals,
     /// The database whose cold index was last handed out to be changed.
@@ -49,6 +51,7 @@ impl TierState {
     pub fn cold_mut(&mut self, database: Database) -> &mut ColdIndex {
         if self.changing != Some(database) {
             self.cold_totals();
+            self.usual_in_use = self.usual_in_use.max(database.number() % Database::USUAL + 1);
             self.changing = Some(database);
             let index = &self.databases[database].cold;
             self.cold_totals.keys -= index.len();
@@ -78,7 +81,10 @@ impl TierState {
 
     /// The databases that have something in the log, or waiting to be written there.
     pub fn databases_in_use(&self) -> impl Iterator<Item = Database> {
-        self.databases.iter().filter(|(_, logged)| !logged.is_empty()).map(|(database, _)| database)
+        self.databases
+            .iter_skipping(self.usual_in_use)
+            .filter(|(_, logged)| !logged.is_empty())
+            .map(|(database, _)| database)
     }
 
     #[inline(always)]
@@ -96,6 +102,7 @@ impl TierState {
         logged.dirty = logged.dirty.wrapping_add_signed(more_dirty);
         self.all_dirty = self.all_dirty.wrapping_add_signed(more_dirty);
         if !new.has_size_of(old) {
+            self.usual_in_use = self.usual_in_use.max(database.number() % Database::USUAL + 1);
             logged.hot_bytes = logged.hot_bytes + new.size() - old.size();
             self.all_hot_bytes = self.all_hot_bytes + new.size() - old.size();
         }
@@ -114,6 +121,7 @@ impl TierState {
     pub fn swap(&mut self, first: Database, second: Database) {
         self.cold_totals();
         self.databases.swap(first, second);
+        self.usual_in_use = Database::USUAL;
         [first, second].into_iter().for_each(|database| self.databases.release_if(database, Logged::is_empty));
     }
 }

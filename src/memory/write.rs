@@ -56,24 +56,14 @@ impl OldItem {
 }
 
 impl Store {
-    /// As `write`, but the new item seems as recently and as often used as the `old` one.
+    /// Makes an item that has just been written seem as recently and as often used as it was `before`.
     #[cold]
-    pub fn write_untouched(
-        &mut self,
-        name: (Database, Key),
-        old: Address,
-        content: (Kind, Content),
-        attributes: Attributes,
-        now: Time,
-    ) -> Address {
-        let before = self.item(old).access();
-        let address = self.write(name, Some(old), content, attributes, now);
+    pub fn restore_access(&mut self, address: Address, before: AccessInfo) {
         let restore = |after: AccessInfo| match after.tracking == before.tracking {
             true => AccessInfo { fetched: after.fetched, ..before },
             false => AccessInfo { hits: before.hits, stamp: before.stamp, ..after },
         };
         self.segments.item_mut(address).0.update_access(restore);
-        address
     }
 
     /// Writes a key's item. `old` is the address of its current item, if it has one.
@@ -115,7 +105,9 @@ impl Store {
         let kept = old.as_ref().filter(|_| keeps_value).map_or(0, |old| old.value.len().min(value_len));
         let (address, room) = match old {
             Some(old) => {
-                self.deadlines[database].remove(old.deadline);
+                if old.deadline.is_some() {
+                    self.deadlines[database].remove(old.deadline);
+                }
                 if old.is_hash {
                     self.untrack_fields(old.address);
                 }

@@ -120,7 +120,7 @@ pub enum Caller {
 /// How things stood before a command that is measured.
 #[derive(Clone, Copy)]
 struct Start {
-    time: Option<Instant>,
+    time: Instant,
     reply: Mark,
 }
 
@@ -150,10 +150,9 @@ impl<'k> ServerCall<'_, 'k> {
         let flags = row.command.flags;
         let is_fast = flags.intersects(Flags::FAST | Flags::BRIEF);
         let is_timed = self.txn.counters().is_due_for_timing(row.number)
-            || self.instance.command_logs.slow.needs_timing(is_fast, self.args.len())
+            || self.instance.command_logs.may_want(is_fast, self.args.len())
                 && (is_for_slowlog(flags, caller) || self.instance.keyspace.latency.is_on());
-        let start = (is_timed | self.instance.command_logs.needs_sizes())
-            .then(|| Start { time: is_timed.then(|| self.instance.clock.instant()), reply: self.reply.mark() });
+        let start = is_timed.then(|| Start { time: self.instance.clock.instant(), reply: self.reply.mark() });
         // Monitors see a script before the commands that it runs, and any other command afterwards.
         if flags.contains(Flags::ANY_KEY) && self.instance.has_monitors() {
             self.reborrow().feed_monitors(row, caller);
@@ -180,9 +179,7 @@ impl<'k> ServerCall<'_, 'k> {
 
     #[inline(never)]
     fn measure(&self, row: &Row, caller: Caller, start: Start) {
-        if let Some(time) = start.time {
-            self.record_duration(row, caller, time);
-        }
+        self.record_duration(row, caller, start.time);
         let logs = &self.instance.command_logs;
         if logs.needs_sizes() {
             self.offer_to(&logs.large_requests, row, caller, request_len(self.args) as u64);

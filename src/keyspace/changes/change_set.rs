@@ -37,7 +37,8 @@ pub enum Effect {
     /// One database was emptied, or all of them.
     Flush(Option<Database>),
     Swap(Database, Database),
-    Catalog(Box<CatalogChange>),
+    /// The change itself is in a list of its own, which keeps an `Effect` quick to drop.
+    Catalog,
 }
 
 /// The journal steps by which a large value was changed in place.
@@ -97,7 +98,7 @@ pub struct ChangeSet {
     /// The keyspace events that have not been published yet, each with the length of its key in `event_keys`.
     events: Vec<(Database, Event, usize)>,
     event_keys: Vec<u8>,
-    /// For each database, the number that it had before the set's swaps. The list is empty until there is a swap.
+    /// The set's swaps, if it has any.
     swaps: Option<Box<Swaps>>,
     /// The keys with waiting clients that a swap brought into their database.
     swapped_in: BTreeSet<(Database, KeyHash)>,
@@ -105,6 +106,7 @@ pub struct ChangeSet {
     signalled: BTreeSet<(Database, KeyHash, Signal)>,
     /// What the catalog will be after the set's changes to it, if there are any.
     catalog: Option<CatalogSummary>,
+    catalog_changes: Vec<CatalogChange>,
     log_bytes: usize,
 }
 
@@ -123,6 +125,7 @@ impl ChangeSet {
             swapped_in: BTreeSet::new(),
             signalled: BTreeSet::new(),
             catalog: None,
+            catalog_changes: Vec::new(),
             log_bytes: 0,
         }
     }
@@ -188,7 +191,9 @@ impl ChangeSet {
         self.swapped_in.insert((database, hash));
     }
 
-    pub fn set_catalog_summary(&mut self, summary: CatalogSummary) {
+    pub fn push_catalog_change(&mut self, change: CatalogChange, summary: CatalogSummary) {
+        self.push(Database::default(), KeyHash::default(), Effect::Catalog, None, &[]);
+        self.catalog_changes.push(change);
         self.catalog = Some(summary);
     }
 
@@ -200,9 +205,9 @@ impl ChangeSet {
     /// Empties the set for the next request.
     #[inline]
     pub fn clear(&mut self) {
-        if !self.is_short() || self.removed_keys.len() > KEPT_BYTES || self.swaps.is_some() {
+        if !self.is_short() || self.removed_keys.len() > KEPT_BYTES || self.swaps.is_some() || self.catalog.is_some() {
             (self.entries, self.effects, self.removed_keys, self.events, self.event_keys) = Default::default();
-            (self.swaps, self.swapped_in, self.signalled) = Default::default();
+            (self.swaps, self.swapped_in, self.signalled, self.catalog, self.catalog_changes) = Default::default();
         }
         self.commands.clear();
         self.entries.clear();
@@ -210,7 +215,7 @@ impl ChangeSet {
         self.removed_keys.clear();
         self.events.clear();
         self.event_keys.clear();
-        (self.catalog, self.log_bytes) = (None, 0);
+        self.log_bytes = 0;
     }
 }
 
@@ -248,8 +253,7 @@ impl ChangeSet {
     }
 
     pub fn catalog_changes(&self) -> impl DoubleEndedIterator<Item = &CatalogChange> {
-        let effects = if self.catalog.is_some() { &self.effects[..] } else { &[] };
-        effects.iter().filter_map(|effect| if let Effect::Catalog(change) = effect { Some(&**change) } else { None })
+        self.catalog_changes.iter()
     }
 
     /// The keys of the `Remove` effects, end to end.

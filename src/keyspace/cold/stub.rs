@@ -64,7 +64,7 @@ pub fn preloaded(txn: &TxnContext, lookup: Lookup) -> Option<Option<ColdMeta>> {
 pub fn reclaim(txn: &mut TxnContext, (database, key): (Database, Key), found: ColdHeader, event: Event) {
     if let Some(address) = insert_stub(txn, (database, key), found.into()) {
         // The disk does not record whether a key was ever read, so it must not be counted as unfetched.
-        txn.locks.shards_mut().store_of(key.hash).touch(address, txn.state.now);
+        txn.locks.shards_mut().store_of(key.hash).touch(address, Some(txn.state.now));
         let item = ItemRef { address, hash: key.hash, database };
         commit::reclaim_with(txn, item, event, found.head.field_deadlines);
     }

@@ -121,7 +121,7 @@ fn append_effects(tier: &Tier, record: &mut Record, changes: &ChangeSet, shards:
             }
             Effect::Flush(only) => record.append(&Head::of(Action::Flush), &encode_databases(only.as_slice())),
             Effect::Swap(first, second) => record.append(&Head::of(Action::Swap), &encode_databases(&[first, second])),
-            Effect::Unlogged | Effect::Write | Effect::Amend(_) | Effect::Catalog(_) => continue,
+            Effect::Unlogged | Effect::Write | Effect::Amend(_) | Effect::Catalog => continue,
         };
     }
     for change in changes.catalog_changes() {

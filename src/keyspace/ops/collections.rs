@@ -241,7 +241,7 @@ fn close_edit<C: Collection>(
         return store_anew(txn, form);
     }
     if !txn.state.no_touch {
-        txn.locks.shards_mut().shard_mut(lookup.shard).store.touch(address, txn.state.now);
+        txn.locks.shards_mut().shard_mut(lookup.shard).store.touch(address, Some(txn.state.now));
     }
     if journal.changed() {
         let logging = journal.into_steps().map_or(edit.if_logged_whole, Logging::Steps);

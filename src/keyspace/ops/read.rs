@@ -144,10 +144,8 @@ pub(super) fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<
     let (lookup, now) = (look_up_inline(txn, key)?, txn.state.now);
     count_hit_or_miss(txn, key, lookup.address.is_some());
     let Some(address) = lookup.address else { return Ok((lookup, None)) };
-    if txn.state.no_touch {
-        return Ok((lookup, entry_at(txn, lookup)));
-    }
-    let (item, object) = txn.store_mut(lookup.shard).touch(address, now);
+    let used_at = (!txn.state.no_touch).then_some(now);
+    let (item, object) = txn.store_mut(lookup.shard).touch(address, used_at);
     Ok((lookup, Some(Entry { item, object })))
 }
 
@@ -209,7 +207,7 @@ fn look_up_in_memory<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'
         txn.locks.lock_key(key.hash, &mut txn.state)?;
     }
     let store = txn.store(shard);
-    let address = match store.find_cached(txn.state.database, key, txn.hint.address_of(key.bytes)) {
+    let address = match store.find_cached(txn.state.database, key, txn.hint.address_of(txn.state.database, key.bytes)) {
         Some((address, item)) if store.has_expired(address, item, txn.state.now) => meet_expired(txn, key, address),
         found => found.map(|(address, _)| address),
     };

@@ -14,7 +14,7 @@ use crate::keyspace::changes::{Event, ReplicaCommands};
 use crate::keyspace::notify::log::{self, Logging};
 use crate::keyspace::tier::{self, Footprint, STAGING_THRESHOLD, Tier};
 use crate::keyspace::txn::{Lookup, TxnContext, commit, yielding};
-use crate::memory::{Attributes, Content, Database, KeyHash};
+use crate::memory::{Address, Attributes, Content, Database, KeyHash};
 use crate::values::{Kind, Large};
 
 impl Db<'_> {
@@ -28,8 +28,13 @@ impl Db<'_> {
         let admitted = admit::write_inline(txn, lookup, (bytes, Purpose::Data), Some(bytes))?;
         let writable = undo::save_whole(txn, admitted, lookup, cold)?;
         replicate(txn, writable, attributes, |commands, database| commands.set(database, key, value, attributes));
-        report_overwrite(txn, writable, Kind::String, attributes, event);
-        put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
+        // A plain `SET` pays one branch for both of these features.
+        if txn.state.no_touch | !txn.keyspace.event_classes().is_empty() {
+            report_overwrite(txn, writable, Kind::String, attributes, event);
+            put(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
+        } else {
+            put_inline(txn, writable, (Kind::String, Content::Bytes(value)), attributes, event);
+        }
         Ok(())
     }
 
@@ -243,10 +248,16 @@ fn save_for_update<'a>(
 
 #[inline(never)]
 pub fn put(txn: &mut TxnContext, writable: Writable, content: (Kind, Content), attributes: Attributes, event: Event) {
-    put_inline(txn, writable, content, attributes, event);
+    let Lookup { shard, address, .. } = writable.lookup();
+    let before = address.filter(|_| txn.state.no_touch).map(|old| txn.store(shard).item(old).access());
+    let address = put_inline(txn, writable, content, attributes, event);
+    if let Some((address, before)) = address.zip(before) {
+        txn.store_mut(shard).restore_access(address, before);
+    }
 }
 
-/// `Db::set` inlines this, so that the compiler knows there what kind of content it is.
+/// `Db::set` inlines this, so that the compiler knows there what kind of content it is. Returns the item's
+/// address, unless it has expired at once.
 #[inline(always)]
 fn put_inline(
     txn: &mut TxnContext,
@@ -254,10 +265,11 @@ fn put_inline(
     content: (Kind, Content),
     attributes: Attributes,
     event: Event,
-) {
+) -> Option<Address> {
     let (lookup, database, now) = (writable.lookup(), txn.state.database, txn.state.now);
     if txn.state.expires_at_once(attributes) {
-        return delete(txn, writable, Event::DEL);
+        delete(txn, writable, Event::DEL);
+        return None;
     }
     let logging = match content.1 {
         Content::Patch { offset, bytes, .. } if can_amend(txn, lookup) => {
@@ -266,12 +278,9 @@ fn put_inline(
         Content::Unchanged if can_amend(txn, lookup) => Logging::Steps(Vec::new()),
         _ => log_whole(txn, lookup),
     };
-    let (name, no_touch, store) = ((database, lookup.key), txn.state.no_touch, txn.store_mut(lookup.shard));
-    let address = match lookup.address {
-        Some(old) if no_touch => store.write_untouched(name, old, content, attributes, now),
-        old => store.write(name, old, content, attributes, now),
-    };
+    let address = txn.store_mut(lookup.shard).write((database, lookup.key), lookup.address, content, attributes, now);
     commit::record_write(txn, txn.item_ref(lookup.key, address), lookup.address.is_none(), event, logging);
+    Some(address)
 }
 
 pub fn delete(txn: &mut TxnContext, writable: Writable, event: Event) {

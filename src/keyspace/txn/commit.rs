@@ -207,7 +207,7 @@ fn push(keyspace: &Keyspace, set: &mut ChangeSet, store: &Store, item: ItemRef, 
     let signal = signal
         .filter(|&it| set.is_short() || waiters.has_waiters(database, hash) && set.remember_signal(database, hash, it));
     let removed_key = if matches!(effect, Effect::Remove { .. }) { stored().key() } else { &[] };
-    if effect != Effect::Unlogged || signal.is_some() {
+    if !matches!(effect, Effect::Unlogged) || signal.is_some() {
         set.push(database, hash, effect, signal, removed_key);
     }
     let classes = keyspace.event_classes();
@@ -239,8 +239,7 @@ pub fn record_catalog(txn: &mut TxnContext, changes: impl Iterator<Item = Catalo
     for change in changes {
         let body_len = change.body.as_ref().map_or(0, |body| body.len());
         txn.changes.add_log_bytes(ENTRY_OVERHEAD + change.key.as_bytes().len() + body_len);
-        txn.changes.push(Database::default(), KeyHash::default(), Effect::Catalog(Box::new(change)), None, &[]);
-        txn.changes.set_catalog_summary(summary);
+        txn.changes.push_catalog_change(change, summary);
     }
 }
 

@@ -54,8 +54,8 @@ impl KeyHint {
     }
 
     #[inline(always)]
-    pub fn address_of(&self, key: &[u8]) -> Option<CachedAddress> {
-        self.address.filter(|_| self.is_for(key))
+    pub fn address_of(&self, database: Database, key: &[u8]) -> Option<CachedAddress> {
+        self.address.filter(|_| self.is_for(key) && self.database == database)
     }
 
     #[inline(always)]

@@ -34,8 +34,8 @@ pub fn track<T>(
 ) -> Result<T> {
     let (instance, counters) = (context.instance, context.txn.counters());
     let is_fast = !matches!(command, Command::FlushAll | Command::Stats | Command::CacheMemlimit);
-    let is_timed = counters.is_due_for_timing(command.row())
-        || instance.command_logs.slow.needs_timing(is_fast, request.words.len());
+    let is_timed =
+        counters.is_due_for_timing(command.row()) || instance.command_logs.may_want(is_fast, request.words.len());
     let start = is_timed.then(|| instance.clock.instant());
     let result = execute(context)?;
     if let Some(start) = start {
