@@ -365,7 +365,9 @@ pub(super) struct ItemLayout {
 impl ItemLayout {
     #[inline(always)]
     fn is_wide(&self) -> bool {
-        self.key_len as u64 >= KEY_LEN.max() || self.value_len as u64 > VALUE_LEN.max() || !self.database.is_usual()
+        // Each term is zero if its number fits. Every write asks this several times, and one test is cheaper than three.
+        let (key_len, database) = (self.key_len + 1, self.database.number());
+        key_len >> KEY_LEN.width | self.value_len >> VALUE_LEN.width | database >> DATABASE.width != 0
     }
 
     #[inline(always)]

@@ -235,7 +235,7 @@ impl Store {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn change_index(&mut self, database: Database, change: impl FnOnce(&mut Index, &Segments)) {
         let index = &mut self.indexes[database];
         self.index_footprint -= index.footprint();

@@ -27,7 +27,7 @@ const DEBUG_REFUSED: Error = Error::fixed(
 );
 
 /// Runs the command `args`. `row` is its row in `commands`, or `None` if there is no such command.
-#[inline]
+#[inline(always)]
 pub fn dispatch(
     commands: &'static Commands,
     row: Option<&Row>,
