@@ -104,8 +104,8 @@ fn human_size(bytes: usize) -> String {
 }
 
 pub fn memory_stats(call: &mut ServerCall) -> Outcome {
-    let databases = Vec::from_iter(call.txn.database_sizes().into_iter().filter(|(_, size)| size.keys > 0));
-    let keys: usize = databases.iter().map(|(_, size)| size.keys).sum();
+    let databases = Vec::from_iter(call.txn.listed_database_sizes().into_iter().filter(|(_, size)| size.keys > 0));
+    let keys = call.txn.total_keys();
     let replicas = call.instance.clients.all().into_iter().filter(|it| it.status.peer_role() == PeerRole::Replica);
     let (report, lua) = (MemoryReport::of(call.instance), *call.instance.scripts.footprint.lock());
     let (usage, fragmentation) = (report.usage, report.fragmentation());
