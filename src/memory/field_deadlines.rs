@@ -31,7 +31,12 @@ impl Store {
     /// Whether a key's own deadline has passed, or it is a hash and those of all its fields have.
     #[inline(always)]
     pub fn has_expired(&self, address: Address, item: Item, now: Time) -> bool {
-        item.has_expired(now) || self.field_deadlines(address, item).is_some_and(|it| it.have_all_passed(now))
+        #[inline(never)]
+        fn have_all_fields_expired(store: &Store, address: Address, now: Time) -> bool {
+            store.value(address).field_deadlines().is_some_and(|deadlines| deadlines.have_all_passed(now))
+        }
+        !item.is_lasting_string()
+            && (item.has_expired(now) || item.is_hash() && have_all_fields_expired(self, address, now))
     }
 
     /// When an item, or the first of its fields, expires.

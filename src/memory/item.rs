@@ -192,6 +192,13 @@ impl<'a> Item<'a> {
         Kind::from_number(KIND.of(self.header) as u8).expect("the index never points at a gap")
     }
 
+    /// Whether this is a string without a deadline, which takes a single test.
+    #[inline(always)]
+    pub(super) fn is_lasting_string(&self) -> bool {
+        const { assert!(Kind::String as u8 == 0) };
+        self.header & (KIND.mask() | HAS_DEADLINE.mask()) == 0
+    }
+
     /// This is quicker than comparing `kind`.
     #[inline(always)]
     pub fn is_hash(&self) -> bool {

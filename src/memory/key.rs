@@ -46,6 +46,23 @@ pub struct Key<'a> {
     pub hash: KeyHash,
 }
 
+impl Key<'_> {
+    /// Most keys are so short that calling `memcmp` would cost more than the comparison.
+    #[inline(always)]
+    pub(super) fn is(self, other: &[u8]) -> bool {
+        #[inline(always)]
+        fn have_same_ends<const N: usize>(one: &[u8], other: &[u8]) -> bool {
+            (one.first_chunk::<N>() == other.first_chunk()) & (one.last_chunk::<N>() == other.last_chunk())
+        }
+        match other.len() {
+            len if len != self.bytes.len() => false,
+            8..=16 => have_same_ends::<8>(self.bytes, other),
+            17..=32 => have_same_ends::<16>(self.bytes, other),
+            _ => self.bytes == other,
+        }
+    }
+}
+
 /// The hash function is seeded, so that clients cannot choose keys that collide.
 #[derive(Clone)]
 pub struct KeyHasher {
@@ -73,5 +90,24 @@ impl KeyHasher {
         #[cfg(test)]
         let hash = hash & self.mask;
         Key { bytes, hash: KeyHash(hash) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_that_differ_in_any_byte_or_in_length_are_told_apart() {
+        for len in 0..40 {
+            let bytes = vec![b'k'; len];
+            let key = Key { bytes: &bytes, hash: KeyHash::default() };
+            assert!(key.is(&bytes.clone()) && !key.is(&vec![b'k'; len + 1]));
+            for at in 0..len {
+                let mut other = bytes.clone();
+                other[at] = b'x';
+                assert!(!key.is(&other), "byte {at} of {len}");
+            }
+        }
     }
 }

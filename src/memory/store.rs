@@ -174,7 +174,7 @@ impl Store {
     pub fn find_cached(&self, database: Database, key: Key, cached: Option<CachedAddress>) -> Option<Found<'_>> {
         if let Some(CachedAddress { address, .. }) = cached.filter(|cached| cached.epoch == self.segments.epoch) {
             let item = self.item(address);
-            if item.key() == key.bytes {
+            if key.is(item.key()) {
                 return Some((address, item));
             }
         }

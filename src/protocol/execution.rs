@@ -206,7 +206,10 @@ fn execute_request(
             outcome = refuse_partial_copy(protocol, request, outcome);
         }
         let error = match outcome {
-            Ok(AfterReply::KeepOpen) => return None,
+            Ok(AfterReply::KeepOpen) => {
+                txn.end_inline();
+                return None;
+            }
             Ok(AfterReply::Continue) => return Some(StopReason::Output),
             Ok(AfterReply::Close) => return Some(StopReason::Close),
             Err(error) => error,

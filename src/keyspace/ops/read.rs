@@ -200,14 +200,14 @@ pub fn look_up_without_value<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<
 /// Locks the key first if the request has not, which spares a request with one key from locking it beforehand.
 #[inline(always)]
 fn look_up_in_memory<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'a>> {
-    let key = txn.key(key);
+    let (key, cached) = txn.key_with_address(key);
     let shard = txn.keyspace.shard_of(key.hash);
     if !txn.locks.shards().holds(shard) {
         Obstacle::inject()?;
         txn.locks.lock_key(key.hash, &mut txn.state)?;
     }
     let store = txn.store(shard);
-    let address = match store.find_cached(txn.state.database, key, txn.hint.address_of(txn.state.database, key.bytes)) {
+    let address = match store.find_cached(txn.state.database, key, cached) {
         Some((address, item)) if store.has_expired(address, item, txn.state.now) => meet_expired(txn, key, address),
         found => found.map(|(address, _)| address),
     };

@@ -3,6 +3,7 @@
 //! Every request is a transaction in this sense, not only `MULTI`. If its handler meets an [`Obstacle`], the
 //! transaction ends without a change, the obstacle is removed or waited out, and the request runs again.
 
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
 use crate::error::{Error, Obstacle, Purpose, Result};
@@ -37,6 +38,11 @@ impl Drop for TransactionGuard<'_, '_> {
 
 #[inline(never)]
 fn finish(txn: &mut TxnContext) {
+    finish_inline(txn);
+}
+
+#[inline(always)]
+fn finish_inline(txn: &mut TxnContext) {
     txn.counters.add(Counter::Hits, txn.state.command.hits);
     txn.counters.add(Counter::Misses, txn.state.command.misses);
     let may_have_added = txn.cold.take_has_loaded() || txn.state.command.has_changed;
@@ -57,6 +63,12 @@ fn forget_keys(txn: &mut TxnContext) {
 }
 
 impl TransactionGuard<'_, '_> {
+    /// As dropping the guard, but without a call. This is for the path that nearly every request takes.
+    #[inline(always)]
+    pub fn end_inline(self) {
+        finish_inline(&mut ManuallyDrop::new(self).0.db.txn);
+    }
+
     /// Ends a transaction that failed on its `attempt`, which counts from 0. `Ok` means that it should run again now.
     #[cold]
     pub fn end_with(self, error: Error, attempt: u32) -> Result<()> {

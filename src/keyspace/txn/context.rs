@@ -17,7 +17,7 @@ use crate::keyspace::replication::Conditions;
 use crate::keyspace::replication::LastWrite;
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier::Tier;
-use crate::memory::{Address, Budget, Database, DeadlineTotals, ItemRef, Key, KeyHash, Limits, Store};
+use crate::memory::{Address, Budget, CachedAddress, Database, DeadlineTotals, ItemRef, Key, KeyHash, Limits, Store};
 use crate::stats::Counters;
 
 pub struct TxnContext<'k> {
@@ -174,11 +174,21 @@ impl<'k> TxnContext<'k> {
     /// Hashes a key, unless the prefetch has done so.
     #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        self.key_with_address(bytes).0
+    }
+
+    /// As `key`, with the address that prefetching has found for it in the selected database.
+    #[inline(always)]
+    pub fn key_with_address<'a>(&self, bytes: &'a [u8]) -> (Key<'a>, Option<CachedAddress>) {
         #[inline(never)]
         fn hash(keyspace: &Keyspace, bytes: &[u8]) -> KeyHash {
             keyspace.key(bytes).hash
         }
-        Key { bytes, hash: if self.hint.is_for(bytes) { self.hint.hash() } else { hash(self.keyspace, bytes) } }
+        if self.hint.is_for(bytes) {
+            (Key { bytes, hash: self.hint.hash() }, self.hint.address_in(self.state.database))
+        } else {
+            (Key { bytes, hash: hash(self.keyspace, bytes) }, None)
+        }
     }
 
     #[inline(always)]

@@ -53,9 +53,10 @@ impl KeyHint {
         self.hash
     }
 
+    /// The address of the hint's key, if that was looked for in `database`.
     #[inline(always)]
-    pub fn address_of(&self, database: Database, key: &[u8]) -> Option<CachedAddress> {
-        self.address.filter(|_| self.is_for(key) && self.database == database)
+    pub fn address_in(&self, database: Database) -> Option<CachedAddress> {
+        self.address.filter(|_| self.database == database)
     }
 
     #[inline(always)]
