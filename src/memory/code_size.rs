@@ -7,6 +7,10 @@ use crate::sys::process;
 /// The assumed size of the program and its libraries, on a system that does not report it.
 const ASSUMED: usize = 5 << 20;
 
+/// The most that is set aside for code where data cannot be evicted. It must not grow with the program, or data that
+/// filled an earlier release would not fit any more under the same limit.
+const MAX_FIXED_ALLOWANCE: usize = if cfg!(debug_assertions) { 21 << 20 } else { 9 << 20 };
+
 /// How many eighths of the code ordinary use touches. The rest belongs to start-up or to the other subcommands, or is
 /// in the libraries and never called. Unoptimised code is spread over more pages.
 const USUAL_EIGHTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
@@ -28,8 +32,8 @@ impl CodeSize {
         CodeSize { resident, mapped }
     }
 
-    /// Pages the code out if its resident part is within an eighth of its size of using up the fixed allowance. A
-    /// server touches that much only if it uses nearly every feature.
+    /// Pages the code out if its resident part is within an eighth of its size of using up the fixed allowance. The
+    /// pages that are still in use come back at once, and most were needed only once or for another feature.
     pub fn within_fixed_allowance(self) -> CodeSize {
         if !CodeSize::IS_MEASURED || self.resident + self.mapped / 8 <= self.fixed_allowance() {
             return self;
@@ -49,7 +53,7 @@ impl CodeSize {
     }
 
     fn fixed_allowance(self) -> usize {
-        self.mapped / 8 * 7
+        (self.mapped / 8 * 7).min(MAX_FIXED_ALLOWANCE)
     }
 }
 
@@ -62,8 +66,14 @@ mod tests {
     #[test]
     fn code_that_is_touched_later_takes_nothing_from_data_that_cannot_be_evicted() {
         let allowance =
-            |resident, can_evict_all| CodeSize { resident, mapped: 24 * MB }.allowance(32 * MB, can_evict_all);
-        assert_eq!([8 * MB, 21 * MB].map(|resident| allowance(resident, false)), [21 * MB; 2]);
-        assert_eq!([8, 19, 23].map(|resident| allowance(resident * MB, true) / MB), [3 * USUAL_EIGHTHS, 22, 24]);
+            |resident, can_evict_all| CodeSize { resident, mapped: 8 * MB }.allowance(32 * MB, can_evict_all) / MB;
+        assert_eq!([2 * MB, 7 * MB].map(|resident| allowance(resident, false)), [7; 2]);
+        assert_eq!([2, 6, 8].map(|resident| allowance(resident * MB, true)), [USUAL_EIGHTHS, 7, 8]);
+    }
+
+    #[test]
+    fn a_larger_program_leaves_as_much_room_for_data() {
+        let allowance = |mapped| CodeSize { resident: 5 * MB, mapped }.allowance(64 * MB, false);
+        assert_eq!([30 * MB, 60 * MB].map(allowance), [MAX_FIXED_ALLOWANCE; 2]);
     }
 }

@@ -19,7 +19,7 @@ fn waiters_on_all_workers_are_served_in_order_and_those_that_left_get_nothing() 
 
 #[test]
 fn a_full_cache_announces_every_eviction() {
-    let server = Server::start("--threads 2 --maxmemory 32mb --notify-keyspace-events Ee");
+    let server = Server::start("--threads 2 --maxmemory 40mb --notify-keyspace-events Ee");
     let (mut writer, mut subscriber, value) = (server.resp(), server.resp(), "v".repeat(40));
     // The large values fill memory quickly. The small keys are older, so they are evicted first, many at a time.
     (0..20_000).for_each(|number| drop(writer.call(&["SET", &format!("small:{number}"), &value])));

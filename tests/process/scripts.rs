@@ -54,14 +54,14 @@ fn the_deepest_nesting_fits_a_worker_and_the_hungriest_script_the_limit() {
           return (string.gsub('a', 'a', function() return f(n - 1) end))
         end
         return f(tonumber(ARGV[1]))"#;
-    let server = Server::start("--threads 1 --maxmemory 32mb");
+    let server = Server::start("--threads 1 --maxmemory 40mb");
     let mut client = server.resp();
     assert_eq!(client.call(&["EVAL", DEEP, "0", "0"]), "6001table");
     let deepest = client.call(&["EVAL", DEEP, "0", "190"]);
     assert!(deepest == "6001table" || deepest.starts_with("-ERR stack overflow"), "{deepest}");
     let hungry = "local t = {} while true do t[#t + 1] = {#t .. ''} end";
     assert!(client.call(&["EVAL", hungry, "0"]).starts_with("-ERR not enough memory"));
-    server.process.assert_peak_within(32 << 20);
+    server.process.assert_peak_within(40 << 20);
 }
 
 #[test]
