@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::code_size::CodeSize;
+use super::code_size::CodeMeter;
 use super::heap::HEAP;
 use super::tokens::TokenSource;
 use crate::config::Settings;
@@ -110,7 +110,7 @@ pub struct Budget {
     margin: AtomicUsize,
     /// The bytes that data must leave free for serving requests. It leaves an eighth more for `Purpose::Metadata`.
     kept_for_serving: AtomicUsize,
-    code: Mutex<CodeSize>,
+    code: CodeMeter,
     /// The memory outside the heap other than code: static data, stacks and the allocator's tables.
     overhead: AtomicUsize,
     /// The stacks of threads that come and go, and what scripts have added to the workers' stacks.
@@ -151,7 +151,7 @@ pub(super) struct Counts {
 impl Budget {
     /// Nothing fits until `set_limit` is called.
     pub fn new(workers: usize, shards: usize) -> Budget {
-        Budget { code: Mutex::new(CodeSize::measure()), workers, shards, ..Budget::default() }
+        Budget { code: CodeMeter::new(), workers, shards, ..Budget::default() }
     }
 
     /// The budget of a cache with one worker and one shard.
@@ -177,8 +177,7 @@ impl Budget {
     /// left to give back.
     pub fn refresh(&self) -> bool {
         const STEP: usize = 64 * MB;
-        let code = CodeSize::measure();
-        *self.code.lock() = if self.can_evict_all() { code } else { code.within_fixed_allowance() };
+        self.code.refresh(self.limits().memory, self.can_evict_all());
         self.overhead.store(STATIC_DATA + HEAP.resident() / 2048 + (self.workers + 1) * STACK, Relaxed);
         self.recompute_capacity();
         let spare = HEAP.resident().saturating_sub(HEAP.in_use());
@@ -191,9 +190,15 @@ impl Budget {
         self.kept_for_serving.load(Relaxed) == 0
     }
 
+    /// Call this for at least the first few runs of the command in this `row` of the statistics.
+    #[inline]
+    pub fn note_command(&self, row: usize) {
+        self.code.note_command(row, self.limits().memory, self.can_evict_all());
+    }
+
     fn recompute_capacity(&self) {
         // The lock is held throughout, so that an older result cannot overwrite a newer one.
-        let code = self.code.lock();
+        let code = self.code.size();
         let limits = self.limits();
         let outside = code.allowance(limits.memory, self.can_evict_all());
         let outside = outside + self.overhead.load(Relaxed) + self.extra_stacks.load(Relaxed);
@@ -218,7 +223,7 @@ impl Budget {
 
     /// The resident memory outside the heap.
     pub fn program_size(&self) -> usize {
-        self.code.lock().resident + self.overhead.load(Relaxed) + self.extra_stacks.load(Relaxed)
+        self.code.size().resident + self.overhead.load(Relaxed) + self.extra_stacks.load(Relaxed)
     }
 
     /// Counts `bytes` more of a worker's stack as part of the program, if they fit.

@@ -1,6 +1,9 @@
 //! How much of the memory limit to set aside for the program's own code.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::sys::process;
 
@@ -11,9 +14,9 @@ const ASSUMED: usize = 5 << 20;
 /// filled an earlier release would not fit any more under the same limit.
 const MAX_FIXED_ALLOWANCE: usize = if cfg!(debug_assertions) { 21 << 20 } else { 9 << 20 };
 
-/// How many eighths of the code ordinary use touches. The rest belongs to start-up or to the other subcommands, or is
-/// in the libraries and never called. Unoptimised code is spread over more pages.
-const USUAL_EIGHTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
+/// How many sevenths of the fixed allowance ordinary use touches. The rest of the code belongs to start-up or to the
+/// other subcommands, or is in the libraries and never called. Unoptimised code is spread over more pages.
+const USUAL_SEVENTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct CodeSize {
@@ -25,35 +28,83 @@ impl CodeSize {
     /// A unit test's process holds many servers, so its size says nothing about any one of them.
     const IS_MEASURED: bool = !cfg!(any(test, fuzzing));
 
-    pub fn measure() -> CodeSize {
+    fn measure() -> CodeSize {
         static MAPPED: LazyLock<Option<usize>> = LazyLock::new(process::mapped_file_bytes);
         let measured = MAPPED.zip(process::resident_file_bytes()).filter(|_| CodeSize::IS_MEASURED);
         let (mapped, resident) = measured.unwrap_or((ASSUMED, ASSUMED));
         CodeSize { resident, mapped }
     }
 
-    /// Pages the code out if its resident part is within an eighth of its size of using up the fixed allowance. The
-    /// pages that are still in use come back at once, and most were needed only once or for another feature.
-    pub fn within_fixed_allowance(self) -> CodeSize {
-        if !CodeSize::IS_MEASURED || self.resident + self.mapped / 8 <= self.fixed_allowance() {
-            return self;
-        }
-        process::page_out_code();
-        CodeSize::measure()
-    }
-
     /// The bytes to set aside for code until the next measurement. A cache sets aside only what may be touched by then,
     /// and evicts as more is. If data cannot be evicted, a fixed amount is set aside from the start.
     pub fn allowance(self, limit: usize, can_evict_all: bool) -> usize {
         if !can_evict_all {
-            return self.fixed_allowance().max(self.resident);
+            return self.fixed_allowance().max(self.resident.saturating_sub(slack(limit)));
         }
-        let usual = self.mapped / 8 * USUAL_EIGHTHS;
+        let usual = self.fixed_allowance() / 7 * USUAL_SEVENTHS;
         (self.resident + (self.mapped / 8).max(limit / 64)).clamp(usual, self.mapped.max(self.resident))
     }
 
     fn fixed_allowance(self) -> usize {
         (self.mapped / 8 * 7).min(MAX_FIXED_ALLOWANCE)
+    }
+}
+
+/// How far resident code may pass its allowance. This is half of the part of the budget's margin that grows with the
+/// limit, and spares a large server from ever paging code out.
+fn slack(limit: usize) -> usize {
+    limit / 256
+}
+
+/// Keeps the program's resident code within what is set aside for it.
+#[derive(Default)]
+pub(super) struct CodeMeter {
+    size: Mutex<CodeSize>,
+    /// A bit for each command that has run since the code was last paged out.
+    commands: [AtomicU64; 16],
+}
+
+impl CodeMeter {
+    pub fn new() -> CodeMeter {
+        CodeMeter { size: Mutex::new(CodeSize::measure()), ..CodeMeter::default() }
+    }
+
+    /// The last measurement, by which the allowance goes.
+    pub fn size(&self) -> MutexGuard<'_, CodeSize> {
+        self.size.lock()
+    }
+
+    /// Measures again. Where the allowance cannot grow, an eighth of the code must still fit in it until the next time.
+    pub fn refresh(&self, limit: usize, can_evict_all: bool) {
+        let mut size = CodeSize::measure();
+        if !can_evict_all && self.page_out_unless_fits(size, size.mapped / 8, size.fixed_allowance() + slack(limit)) {
+            size = CodeSize::measure();
+        }
+        *self.size() = size;
+    }
+
+    /// A burst of different commands can touch megabytes of code between two refreshes. So each command that is new
+    /// since the last paging out is followed by a check.
+    pub fn note_command(&self, row: usize, limit: usize, can_evict_all: bool) {
+        let (word, bit) = (&self.commands[row / 64 % self.commands.len()], 1 << (row % 64));
+        if word.load(Relaxed) & bit == 0 {
+            word.fetch_or(bit, Relaxed);
+            let last = *self.size();
+            let room = last.allowance(limit, can_evict_all) + slack(limit);
+            if room < last.mapped {
+                self.page_out_unless_fits(CodeSize::measure(), last.mapped / 16, room);
+            }
+        }
+    }
+
+    /// The pages that are still in use come back at once, and most were needed only once or for another feature.
+    fn page_out_unless_fits(&self, size: CodeSize, growth: usize, room: usize) -> bool {
+        let is_needed = CodeSize::IS_MEASURED && (size.resident + growth).min(size.mapped) > room;
+        if is_needed {
+            process::page_out_code();
+            self.commands.iter().for_each(|word| word.store(0, Relaxed));
+        }
+        is_needed
     }
 }
 
@@ -68,7 +119,7 @@ mod tests {
         let allowance =
             |resident, can_evict_all| CodeSize { resident, mapped: 8 * MB }.allowance(32 * MB, can_evict_all) / MB;
         assert_eq!([2 * MB, 7 * MB].map(|resident| allowance(resident, false)), [7; 2]);
-        assert_eq!([2, 6, 8].map(|resident| allowance(resident * MB, true)), [USUAL_EIGHTHS, 7, 8]);
+        assert_eq!([2, 6, 8].map(|resident| allowance(resident * MB, true)), [USUAL_SEVENTHS, 7, 8]);
     }
 
     #[test]

@@ -1,13 +1,18 @@
-"""The program must not take room from the data as it grows, or what an earlier release stored would not open."""
+"""The smallest server, in which the program's own code takes over half of the limit."""
 
+import re
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import redis
 from conftest import BINARY
+from differential.requests import Requests
+from differential.templates import FAMILIES
+
+pytestmark = pytest.mark.skipif(BINARY.parent.name == "debug", reason="a debug build does not fit in 16mb")
 
 
-@pytest.mark.skipif(BINARY.parent.name == "debug", reason="a debug build does not fit in 16mb")
 @pytest.mark.parametrize(("is_on_disk", "value", "held_by_release"), [(True, "v", 180_300), (False, "v" * 100, 17_800)])
 def test_the_smallest_server_holds_what_earlier_releases_did(
     start_larder, tmp_path, is_on_disk, value, held_by_release
@@ -19,3 +24,20 @@ def test_the_smallest_server_holds_what_earlier_releases_did(
             for first in range(0, held_by_release, 100):
                 client.mset({f"k{number}": value for number in range(first, first + 100)})
         assert client.dbsize() == held_by_release
+
+
+@pytest.mark.parametrize("is_on_disk", [False, True])
+def test_a_burst_of_different_commands_keeps_a_full_server_within_its_limit(start_larder, tmp_path, is_on_disk):
+    larder = start_larder("--maxmemory", "16mb", "--threads", 2, *(["--data-dir", tmp_path / "data"] * is_on_disk))
+    source = Requests("burst", FAMILIES["redis8"])
+    with redis.Redis(larder.host, larder.port, protocol=2) as client:
+        for first in range(0, 100_000, 100):
+            client.mset({f"k{number}": "v" * 100 for number in range(first, first + 100)})
+        client.response_callbacks.clear()
+        burst = client.pipeline(transaction=False)
+        for command in (command for _ in range(60) for family in FAMILIES["redis8"] for command in source.next(family)):
+            if not command[0].upper().startswith((b"B", b"XREAD", b"FLUSH", b"SWAPDB", b"MULTI", b"EXEC", b"DISCARD")):
+                burst.execute_command(*command)
+        burst.execute(raise_on_error=False)
+    status = Path(f"/proc/{larder.process.pid}/status").read_text()
+    assert int(re.search(r"VmHWM:\s*(\d+)", status)[1]) <= 16 << 10

@@ -21,10 +21,18 @@ fn waiters_on_all_workers_are_served_in_order_and_those_that_left_get_nothing() 
 fn a_full_cache_announces_every_eviction() {
     let server = Server::start("--threads 2 --maxmemory 40mb --notify-keyspace-events Ee");
     let (mut writer, mut subscriber, value) = (server.resp(), server.resp(), "v".repeat(40));
+    let large = "v".repeat(50_000);
+    // Code that is run for the first time takes its room from the keys, and thousands would then go at once.
+    let mut first_subscriber = server.resp();
+    first_subscriber.call(&["SUBSCRIBE", "__keyevent@0__:evicted"]);
+    (0..700).for_each(|number| drop(writer.call(&["SET", &format!("large:{number}"), &large])));
+    first_subscriber.call(&["PING"]);
+    drop(first_subscriber);
+    assert_eq!(["FLUSHALL", "CONFIG RESETSTAT"].map(|command| writer.ask(command)), ["+OK"; 2]);
     // The large values fill memory quickly. The small keys are older, so they are evicted first, many at a time.
     (0..20_000).for_each(|number| drop(writer.call(&["SET", &format!("small:{number}"), &value])));
     subscriber.call(&["SUBSCRIBE", "__keyevent@0__:evicted"]);
-    let (mut heard, large) = (0, "v".repeat(50_000));
+    let mut heard = 0;
     for number in 0..700 {
         writer.call(&["SET", &format!("large:{number}"), &large]);
         subscriber.send("PING\r\n");

@@ -195,6 +195,7 @@ impl<'k> ServerCall<'_, 'k> {
 
     fn record_duration(&self, row: &Row, caller: Caller, start: Instant) {
         let (command, micros) = (row.command, self.instance.clock.instant().since(start).as_micros() as u64);
+        self.txn.budget().note_command(row.number);
         let weight = self.txn.counters().offer_timing(row.number, class_of(command.flags), micros);
         // Asking how often a key is used is no use of it.
         let is_use = !command.name.starts_with("object|") && (!self.session.modes.no_touch || command.name == "touch");

@@ -57,6 +57,7 @@ fn count_call(call @ (_, command): Call, request: &Request, context: &mut Contex
 fn record_duration(call @ (_, command): Call, request: &Request, start: Instant, context: &Context) {
     let (slowlog, micros) =
         (&context.instance.command_logs.slow, context.instance.clock.instant().since(start).as_micros() as u64);
+    context.txn.budget().note_command(command.row());
     if let Some(weight) = context.txn.counters().offer_timing(command.row(), command.class(), micros) {
         context.txn.count_key_uses(weight);
     }
