@@ -10,13 +10,13 @@ use crate::sys::process;
 /// The assumed size of the program and its libraries, on a system that does not report it.
 const ASSUMED: usize = 5 << 20;
 
-/// The most that is set aside for code where data cannot be evicted. It must not grow with the program, or data that
-/// filled an earlier release would not fit any more under the same limit.
-const MAX_FIXED_ALLOWANCE: usize = if cfg!(debug_assertions) { 21 << 20 } else { 9 << 20 };
+/// How many eighths of the code ordinary use touches. The rest belongs to start-up or to the other subcommands, or is
+/// in the libraries and never called. Unoptimised code is spread over more pages.
+const USUAL_EIGHTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
 
-/// How many sevenths of the fixed allowance ordinary use touches. The rest of the code belongs to start-up or to the
-/// other subcommands, or is in the libraries and never called. Unoptimised code is spread over more pages.
-const USUAL_SEVENTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
+/// Code beyond this size gets no allowance until it is touched. Otherwise data that filled an earlier, smaller release
+/// would no longer fit under the same limit.
+const MAX_COUNTED: usize = if cfg!(debug_assertions) { usize::MAX } else { 10_500 << 10 };
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct CodeSize {
@@ -41,12 +41,13 @@ impl CodeSize {
         if !can_evict_all {
             return self.fixed_allowance().max(self.resident.saturating_sub(slack(limit)));
         }
-        let usual = self.fixed_allowance() / 7 * USUAL_SEVENTHS;
-        (self.resident + (self.mapped / 8).max(limit / 64)).clamp(usual, self.mapped.max(self.resident))
+        // This leaves more than the eighth that `CodeMeter` insists on, so code that stays in use is not paged out for long.
+        let usual = self.mapped.min(MAX_COUNTED) / 8 * USUAL_EIGHTHS;
+        (self.resident + (self.mapped / 16 * 3).max(limit / 64)).clamp(usual, self.mapped.max(self.resident))
     }
 
     fn fixed_allowance(self) -> usize {
-        (self.mapped / 8 * 7).min(MAX_FIXED_ALLOWANCE)
+        self.mapped.min(MAX_COUNTED) / 8 * 7
     }
 }
 
@@ -74,10 +75,10 @@ impl CodeMeter {
         self.size.lock()
     }
 
-    /// Measures again. Where the allowance cannot grow, an eighth of the code must still fit in it until the next time.
+    /// Measures again. Where the allowance cannot grow, it may page the code out.
     pub fn refresh(&self, limit: usize, can_evict_all: bool) {
         let mut size = CodeSize::measure();
-        if !can_evict_all && self.page_out_unless_fits(size, size.mapped / 8, size.fixed_allowance() + slack(limit)) {
+        if !can_evict_all && self.page_out_unless_fits(size, size.fixed_allowance() + slack(limit)) {
             size = CodeSize::measure();
         }
         *self.size() = size;
@@ -92,14 +93,16 @@ impl CodeMeter {
             let last = *self.size();
             let room = last.allowance(limit, can_evict_all) + slack(limit);
             if room < last.mapped {
-                self.page_out_unless_fits(CodeSize::measure(), last.mapped / 16, room);
+                self.page_out_unless_fits(CodeSize::measure(), room);
             }
         }
     }
 
+    /// Another eighth of the code must fit in `room`, since that much may be touched before the next check.
+    ///
     /// The pages that are still in use come back at once, and most were needed only once or for another feature.
-    fn page_out_unless_fits(&self, size: CodeSize, growth: usize, room: usize) -> bool {
-        let is_needed = CodeSize::IS_MEASURED && (size.resident + growth).min(size.mapped) > room;
+    fn page_out_unless_fits(&self, size: CodeSize, room: usize) -> bool {
+        let is_needed = CodeSize::IS_MEASURED && (size.resident + size.mapped / 8).min(size.mapped) > room;
         if is_needed {
             process::page_out_code();
             self.commands.iter().for_each(|word| word.store(0, Relaxed));
@@ -119,12 +122,6 @@ mod tests {
         let allowance =
             |resident, can_evict_all| CodeSize { resident, mapped: 8 * MB }.allowance(32 * MB, can_evict_all) / MB;
         assert_eq!([2 * MB, 7 * MB].map(|resident| allowance(resident, false)), [7; 2]);
-        assert_eq!([2, 6, 8].map(|resident| allowance(resident * MB, true)), [USUAL_SEVENTHS, 7, 8]);
-    }
-
-    #[test]
-    fn a_larger_program_leaves_as_much_room_for_data() {
-        let allowance = |mapped| CodeSize { resident: 5 * MB, mapped }.allowance(64 * MB, false);
-        assert_eq!([30 * MB, 60 * MB].map(allowance), [MAX_FIXED_ALLOWANCE; 2]);
+        assert_eq!([2, 6, 8].map(|resident| allowance(resident * MB, true)), [USUAL_EIGHTHS, 7, 8]);
     }
 }

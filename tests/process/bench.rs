@@ -58,7 +58,7 @@ fn a_trace_misses_less_with_more_memory() {
     let directory = tempfile::tempdir().unwrap();
     let trace: String = (0..1200).map(|request| format!("{}\n", request % 600)).collect();
     fs::write(directory.path().join("keys"), trace).unwrap();
-    let runs = runs(directory.path(), "--trace keys --value-size 50kb --maxmemory 32mb,128mb --policy allkeys-lru");
+    let runs = runs(directory.path(), "--trace keys --value-size 50kb --maxmemory 40mb,128mb --policy allkeys-lru");
     assert!(runs[0]["miss_ratio"].as_f64().unwrap() > 0.5);
     assert_eq!(runs[1]["miss_ratio"], 0.5);
     assert!(directory.path().join("bench-report/miss-ratio.svg").exists());

@@ -81,7 +81,7 @@ fn cold_reads_sent_before_a_half_close_are_answered_in_order() {
 /// `LARDER_TIMES=20 cargo test --test process times` is the long form.
 #[test]
 fn several_times_the_limit_is_stored_read_back_and_reopened_within_it() {
-    const LIMIT: usize = 32 << 20;
+    const LIMIT: usize = 40 << 20;
     const SIZES: [usize; 5] = [100, 4000, 30_000, 65_000, 400_900];
     let times = size("LARDER_TIMES", 3);
     let keys = 0..times * LIMIT * SIZES.len() / SIZES.iter().sum::<usize>();

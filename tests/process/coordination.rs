@@ -43,7 +43,7 @@ fn a_full_cache_announces_every_eviction() {
 
 #[test]
 fn a_subscriber_that_never_reads_is_dropped_while_the_others_miss_nothing() {
-    let server = Server::start("--threads 4 --maxmemory 32mb");
+    let server = Server::start("--threads 4 --maxmemory 40mb");
     let (mut publisher, padding) = (server.resp(), "x".repeat(20_000));
     let mut subscribers = [(); 4].map(|()| server.resp());
     subscribers.iter_mut().for_each(|subscriber| drop(subscriber.call(&["SUBSCRIBE", "c"])));
@@ -59,5 +59,5 @@ fn a_subscriber_that_never_reads_is_dropped_while_the_others_miss_nothing() {
         }
     }
     assert_eq!(publisher.info("evicted_clients"), 1);
-    server.process.assert_peak_within(32 << 20);
+    server.process.assert_peak_within(40 << 20);
 }

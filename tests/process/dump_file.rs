@@ -131,11 +131,11 @@ fn a_dump_that_is_too_large_is_evicted_and_has_no_place_in_the_stream() {
     assert!(server.resp().send("REPLCONF capa eof\r\nPSYNC ? -1\r\n").line().starts_with('+'));
     server.resp().await_info("repl_backlog_active", 1);
     assert_eq!(shut_down(server, "SHUTDOWN SAVE").0, Some(0));
-    assert!(folder.start_error("--maxmemory 48mb --maxmemory-policy noeviction").contains("Raise --maxmemory"));
-    let server = folder.start("--maxmemory 48mb");
+    assert!(folder.start_error("--maxmemory 56mb --maxmemory-policy noeviction").contains("Raise --maxmemory"));
+    let server = folder.start("--maxmemory 56mb");
     assert!((100..3000).contains(&server.resp().ask("DBSIZE")[1..].parse().unwrap()));
     assert_eq!(server.resp().info("repl_backlog_active"), 0);
-    server.process.assert_peak_within(48 << 20);
+    server.process.assert_peak_within(56 << 20);
 }
 
 #[test]

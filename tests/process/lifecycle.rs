@@ -82,16 +82,16 @@ fn client_kill_closes_a_connection_on_another_thread() {
 
 #[test]
 fn only_the_first_eviction_is_logged() {
-    let mut server = Server::start("--maxmemory 32mb");
+    let mut server = Server::start("--maxmemory 40mb");
     let (mut client, value) = (server.resp(), "v".repeat(100_000));
     for key in 0..600 {
         assert_eq!(client.call(&["SET", &key.to_string(), &value]), "+OK");
     }
     assert!(client.info("evicted_keys") > 200);
-    server.process.assert_peak_within(32 << 20);
+    server.process.assert_peak_within(40 << 20);
     let (_, log) = server.process.stop("TERM");
     let warnings: Vec<_> = log.iter().filter(|line| line.contains("WARN") && !line.contains("as root")).collect();
-    assert!(matches!(warnings[..], [only] if only.contains("reached maxmemory (32mb)")), "{log:#?}");
+    assert!(matches!(warnings[..], [only] if only.contains("reached maxmemory (40mb)")), "{log:#?}");
 }
 
 /// Starts the server from a shell that first runs `ulimit` with the arguments in `limit`.

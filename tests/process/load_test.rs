@@ -11,9 +11,9 @@ use crate::support::{Connection, Server, encode};
 
 pub const MB: usize = 1 << 20;
 
-/// The memory limit of the quick form. An unoptimised binary takes about 20 MB itself. The rest must hold the clients'
+/// The memory limit of the quick form. An unoptimised binary takes about 28 MB itself. The rest must hold the clients'
 /// share and two of the largest values, or a test's outcome would depend on what other clients happen to hold.
-pub const QUICK_LIMIT: usize = 48 * MB;
+pub const QUICK_LIMIT: usize = 56 * MB;
 
 /// The pause between the polite client's requests.
 const POLITE_PAUSE: Duration = Duration::from_millis(2);

@@ -37,7 +37,7 @@ fn assert_metrics(port: u16, samples: &[&str]) {
 
 #[test]
 fn metrics_count_every_protocol_and_show_no_data() {
-    let (server, port) = start("--maxmemory 32mb");
+    let (server, port) = start("--maxmemory 40mb");
     let (mut redis, mut memcached) = (server.resp(), server.memcached());
     assert_eq!(redis.call(&["SET", "secret-key", "secret-value", "EX", "1000"]), "+OK");
     assert_eq!(redis.call(&["GET", "secret-key"]), "secret-value");
@@ -133,7 +133,7 @@ fn refusals_are_counted_by_protocol_and_logged_once_a_minute() {
         let (_, log) = server.process.stop("TERM");
         let lines: Vec<_> = log.iter().filter(|line| line.contains("out of memory")).collect();
         assert!(
-            matches!(lines[..], [line] if line.contains("WARN") && line.contains("Raise maxmemory (48mb)")),
+            matches!(lines[..], [line] if line.contains("WARN") && line.contains("Raise maxmemory (56mb)")),
             "{log:?}"
         );
     });

@@ -12,7 +12,7 @@ use crate::support::{Server, TIMEOUT, encode};
 /// Sends `requests` to a server that panics at `place`, and asserts that no client ever sees `a` or `b` change.
 fn survives_a_panic(place: &str, requests: &str) {
     let directory = tempfile::tempdir().unwrap();
-    let flags = format!("--threads 2 --maxmemory 32mb --data-dir {}", directory.path().display());
+    let flags = format!("--threads 2 --maxmemory 40mb --data-dir {}", directory.path().display());
     let mut server = Server::start(&format!("LARDER_PANIC_AT={place} {flags}"));
     let (mut writer, mut reader) = (server.resp(), server.resp());
     assert_eq!(reader.ask("MSET a 1 b 1"), "+OK");

@@ -120,7 +120,7 @@ fn an_endless_function_shows_in_the_stats_and_yields_only_to_function_kill() {
 
 #[test]
 fn a_library_may_take_neither_long_nor_much_memory_to_load() {
-    let server = Server::start("--threads 1 --maxmemory 32mb");
+    let server = Server::start("--threads 1 --maxmemory 40mb");
     let mut client = server.resp();
     let mut load = |name: usize, code: &str| client.call(&["FUNCTION", "LOAD", &format!("#!lua name={name}\n{code}")]);
     assert_eq!(load(0, "while true do end"), "-ERR Error registering functions: ERR FUNCTION LOAD timeout");
@@ -130,5 +130,5 @@ fn a_library_may_take_neither_long_nor_much_memory_to_load() {
     let code =
         |n| format!("local text = ('x'):rep(9000) .. {n} redis.register_function({n}, function() return text end)");
     assert!((50..150).contains(&(1..).find(|&n| is_refusal(load(n, &code(n)))).unwrap()));
-    server.process.assert_peak_within(32 << 20);
+    server.process.assert_peak_within(40 << 20);
 }

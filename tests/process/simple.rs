@@ -30,7 +30,7 @@ fn every_port_answers_what_came_before_the_client_stopped_writing() {
 
 #[test]
 fn a_code_that_ends_a_binary_connection_reaches_a_client_that_is_still_writing() {
-    let (_server, [port]) = Server::start_with(["--binary-port"], "--maxmemory 32mb");
+    let (_server, [port]) = Server::start_with(["--binary-port"], "--maxmemory 40mb");
     for (start, code) in [(&[99][..], 111), (&[11, 255, 0, 0, 0], 114)] {
         let request = [start, &[0; 1 << 20]].concat();
         retry_if_stalled(Duration::from_secs(2), || assert_eq!(exchange(port, &request), [code]));

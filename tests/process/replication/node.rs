@@ -7,7 +7,7 @@ use super::{RespClient, encode};
 use crate::directory::Directory;
 use crate::support::{Connection, Server, eventually};
 
-pub const MEMORY: usize = 48 << 20;
+pub const MEMORY: usize = 56 << 20;
 /// Stands in the flags for a new data directory.
 pub const DISK: &str = "DISK";
 
