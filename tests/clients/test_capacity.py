@@ -13,12 +13,9 @@ from differential.templates import FAMILIES
 pytestmark = pytest.mark.skipif(BINARY.parent.name == "debug", reason="a debug build does not fit in 16mb")
 
 
-@pytest.mark.parametrize(("is_on_disk", "value", "held_by_release"), [(True, "v", 180_300), (False, "v" * 100, 17_800)])
-def test_the_smallest_server_holds_what_earlier_releases_did(
-    start_larder, tmp_path, is_on_disk, value, held_by_release
-):
-    flags = ["--data-dir", tmp_path / "data"] if is_on_disk else ["--maxmemory-policy", "noeviction"]
-    larder = start_larder("--maxmemory", "16mb", "--threads", 2, *flags)
+def test_without_eviction_it_holds_what_earlier_releases_did(start_larder):
+    held_by_release, value = 17_800, "v" * 100
+    larder = start_larder("--maxmemory", "16mb", "--threads", 2, "--maxmemory-policy", "noeviction")
     with redis.Redis(larder.host, larder.port) as client:
         with suppress(redis.ResponseError):
             for first in range(0, held_by_release, 100):

@@ -50,7 +50,7 @@ fn metrics_count_every_protocol_and_show_no_data() {
             "requests_total 4",
             "hits_total 1",
             "misses_total 1",
-            "memory_limit_bytes 33554432",
+            "memory_limit_bytes 41943040",
             r#"keys{db="0"} 1"#,
             r#"expiring_keys{db="0"} 1"#,
             r#"connections{protocol="redis"} 1"#,

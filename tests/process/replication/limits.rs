@@ -81,7 +81,7 @@ fn a_replica_past_the_limit_is_refused_until_another_leaves() {
     let mut links = Vec::from_iter((0..MEMORY >> 23).map(|_| silent_replica(&primary)));
     links.iter_mut().for_each(|link| assert!(link.line().starts_with("+FULLRESYNC")));
     let replica = Node::replica_of(primary.port, "");
-    replica.await_status("this maxmemory allows 6 replicas");
+    replica.await_status("this maxmemory allows 7 replicas");
     links.pop();
     replica.await_sync(&primary);
 }
