@@ -1,7 +1,7 @@
 //! How much of the memory limit to set aside for the program's own code.
 
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -16,7 +16,7 @@ const USUAL_EIGHTHS: usize = if cfg!(debug_assertions) { 7 } else { 6 };
 
 /// Code beyond this size gets no allowance until it is touched. Otherwise data that filled an earlier, smaller release
 /// would no longer fit under the same limit.
-const MAX_COUNTED: usize = if cfg!(debug_assertions) { usize::MAX } else { 10_500 << 10 };
+const MAX_COUNTED: usize = if cfg!(debug_assertions) { 64 << 20 } else { 10_500 << 10 };
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct CodeSize {
@@ -63,11 +63,7 @@ pub(super) struct CodeMeter {
     size: Mutex<CodeSize>,
     /// A bit for each command that has run since the code was last paged out.
     commands: [AtomicU64; 16],
-    /// How much had come back by the first refresh after that, or `UNKNOWN` until then.
-    in_use: AtomicUsize,
 }
-
-const UNKNOWN: usize = usize::MAX;
 
 impl CodeMeter {
     pub fn new() -> CodeMeter {
@@ -79,28 +75,13 @@ impl CodeMeter {
         self.size.lock()
     }
 
-    /// Measures again, after paging the code out if it is about to take room from the data.
+    /// Measures again. Where the allowance cannot grow, it may page the code out.
     pub fn refresh(&self, limit: usize, can_evict_all: bool) {
         let mut size = CodeSize::measure();
-        let is_paged_out = if can_evict_all {
-            self.page_out_if_grown(size, limit)
-        } else {
-            self.page_out_unless_fits(size, size.fixed_allowance() + slack(limit))
-        };
-        if is_paged_out {
+        if !can_evict_all && self.page_out_unless_fits(size, size.fixed_allowance() + slack(limit)) {
             size = CodeSize::measure();
         }
         *self.size() = size;
-    }
-
-    /// For an allowance that can grow, which it should only for code that stays in use.
-    fn page_out_if_grown(&self, size: CodeSize, limit: usize) -> bool {
-        if self.in_use.compare_exchange(UNKNOWN, size.resident, Relaxed, Relaxed).is_ok() {
-            return false;
-        }
-        let least = CodeSize { resident: 0, ..size }.allowance(limit, true);
-        let has_grown = size.resident > self.in_use.load(Relaxed) + size.mapped / 16;
-        has_grown && size.allowance(limit, true) > least + slack(limit) && self.page_out()
     }
 
     /// A burst of different commands can touch megabytes of code between two refreshes. So each command that is new
@@ -118,18 +99,15 @@ impl CodeMeter {
     }
 
     /// Another eighth of the code must fit in `room`, since that much may be touched before the next check.
-    fn page_out_unless_fits(&self, size: CodeSize, room: usize) -> bool {
-        (size.resident + size.mapped / 8).min(size.mapped) > room && self.page_out()
-    }
-
+    ///
     /// The pages that are still in use come back at once, and most were needed only once or for another feature.
-    fn page_out(&self) -> bool {
-        if CodeSize::IS_MEASURED {
+    fn page_out_unless_fits(&self, size: CodeSize, room: usize) -> bool {
+        let is_needed = CodeSize::IS_MEASURED && (size.resident + size.mapped / 8).min(size.mapped) > room;
+        if is_needed {
             process::page_out_code();
             self.commands.iter().for_each(|word| word.store(0, Relaxed));
-            self.in_use.store(UNKNOWN, Relaxed);
         }
-        CodeSize::IS_MEASURED
+        is_needed
     }
 }
 
