@@ -11,14 +11,14 @@ fn eval(client: &Peer, script: &str) -> String {
     client.says(format!("EVAL \"{script}\" 0")).reply()
 }
 
-/// A server with less than a megabyte of room left.
+/// A server with about a megabyte of room left.
 fn nearly_full() -> Harness {
     let larder = Harness::with("maxmemory-policy noeviction");
     let (client, mut number) = (larder.resp(), 0);
     while client.says(format!("SETRANGE fill:{number} 200000 x")).reply().starts_with(':') {
         number += 1;
     }
-    client.says("DEL fill:0 fill:1 fill:2 fill:3").hears(":4\r\n");
+    client.says("DEL fill:0 fill:1 fill:2 fill:3 fill:4").hears(":5\r\n");
     larder
 }
 
@@ -28,7 +28,8 @@ fn a_script_that_fills_the_memory_leaves_none_of_its_writes() {
     let before = client.says("DBSIZE").reply();
     for call in ["call", "pcall"] {
         let script = format!("for n = 1, 4000 do redis.{call}('SET', n, string.rep('v', 1000)) end");
-        assert!(eval(&client, &script).starts_with("-OOM"), "{call}");
+        let reply = eval(&client, &script);
+        assert!(reply.starts_with("-OOM"), "{call}: {reply}");
         client.says("DBSIZE").hears(&before).says("EXISTS 1").hears(":0\r\n");
     }
     assert_eq!(eval(&client, "for n = 1, 200 do redis.call('SET', n, string.rep('v', 1000)) end"), "$-1\r\n");
