@@ -132,3 +132,9 @@ fn a_library_may_take_neither_long_nor_much_memory_to_load() {
     assert!((50..150).contains(&(1..).find(|&n| is_refusal(load(n, &code(n)))).unwrap()));
     server.process.assert_peak_within(40 << 20);
 }
+
+#[test]
+fn a_script_that_waits_for_the_time_to_change_ends() {
+    let waiting = "local start = redis.call('time')[2] while redis.call('time')[2] == start do end return 'later'";
+    assert_eq!(Server::start("--busy-reply-threshold 10").resp().call(&["EVAL", waiting, "0"]), "later");
+}

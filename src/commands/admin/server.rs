@@ -30,7 +30,7 @@ pub const COMMANDS: &[Command] = &[
     server_command("swapdb", 3, &[WRITE, FAST, Flags::WHOLE_KEYSPACE], Keys::None, swapdb)
         .category(KEYSPACE)
         .category(DANGEROUS),
-    command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
+    server_command("time", 1, &[ANY_TIME, FAST], Keys::None, time),
 ];
 
 const MEMORY_HELP: Help = &[
@@ -122,8 +122,9 @@ fn shutdown(call: &mut ServerCall) -> Outcome {
     Ok(())
 }
 
-fn time(call: &mut Call) -> Outcome {
-    let now = call.db.now();
+/// As in Redis, time stands still for a script until that has made the server busy. So a loop that waits for it ends.
+fn time(call: &mut ServerCall) -> Outcome {
+    let now = if call.instance.keyspace.is_busy() { call.instance.clock.now() } else { call.txn.now() };
     call.reply.array(2)?;
     call.reply.bulk(now.seconds().to_string())?;
     call.reply.bulk((now.0 % 1_000_000).to_string())
