@@ -41,8 +41,8 @@ impl CodeSize {
         if !can_evict_all {
             return self.fixed_allowance().max(self.resident.saturating_sub(slack(limit)));
         }
-        // This leaves more than the eighth that `CodeMeter` insists on, so code that stays in use is not paged out for long.
         let usual = self.mapped.min(MAX_COUNTED) / 8 * USUAL_EIGHTHS;
+        // Three sixteenths exceed the eighth that `CodeMeter` insists on, so code in use is not paged out for long.
         (self.resident + (self.mapped / 16 * 3).max(limit / 64)).clamp(usual, self.mapped.max(self.resident))
     }
 
@@ -120,8 +120,8 @@ mod tests {
     #[test]
     fn code_that_is_touched_later_takes_nothing_from_data_that_cannot_be_evicted() {
         let allowance =
-            |resident, can_evict_all| CodeSize { resident, mapped: 8 * MB }.allowance(32 * MB, can_evict_all) / MB;
-        assert_eq!([2 * MB, 7 * MB].map(|resident| allowance(resident, false)), [7; 2]);
-        assert_eq!([2, 6, 8].map(|resident| allowance(resident * MB, true)), [USUAL_EIGHTHS, 7, 8]);
+            |resident, can_evict_all| CodeSize { resident, mapped: 8 * MB }.allowance(32 * MB, can_evict_all);
+        assert_eq!([2 * MB, 7 * MB].map(|resident| allowance(resident, false)), [7 * MB; 2]);
+        assert_eq!([2, 6, 8].map(|resident| allowance(resident * MB, true)), [USUAL_EIGHTHS * MB, 15 * MB / 2, 8 * MB]);
     }
 }
