@@ -35,6 +35,9 @@ def test_a_burst_of_different_commands_keeps_a_full_server_within_its_limit(star
         for command in (command for _ in range(60) for family in FAMILIES["redis8"] for command in source.next(family)):
             if not command[0].upper().startswith((b"B", b"XREAD", b"FLUSH", b"SWAPDB", b"MULTI", b"EXEC", b"DISCARD")):
                 burst.execute_command(*command)
+            # The server drops a client that sends megabytes without reading its replies.
+            if len(burst) == 50:
+                burst.execute(raise_on_error=False)
         burst.execute(raise_on_error=False)
     status = Path(f"/proc/{larder.process.pid}/status").read_text()
     assert int(re.search(r"VmHWM:\s*(\d+)", status)[1]) <= 16 << 10

@@ -87,6 +87,9 @@ def test_a_replica_gets_deadlines_in_the_snapshot_and_in_the_stream(tmp_path, pe
         source.restore("restored", 0, source.dump("hash:700"))
         for template in random.choices(WRITES, k=600):
             [words] = expand(template.replace("FAR", str(FAR_FUTURE)), lambda rule: random.choice(WORDS[rule]), random)
+            # A Redis 8.8 replica that lags past a field's deadline ignores its PERSIST, from a Redis primary too.
+            if (kinds[1], peer) == ("peer", "redis8") and ("HPERSIST" in words or "PERSIST" in words):
+                primary.call("HPEXPIREAT", words[1], FAR_FUTURE, "XX", *words[words.index("FIELDS") :])
             if words[:2] != ["COPY", words[2]]:
                 primary.call(*words)
         source.execute_command("HSETEX", "brief", "PX", 1, "FIELDS", 1, "f", "v")
