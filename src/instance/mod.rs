@@ -235,14 +235,13 @@ impl Instance {
     fn save_if_scheduled(&self) {
         /// How long to wait after a failure, as Redis does.
         const BACKOFF: u64 = 5;
-        let schedule = self.settings().redis.save_schedule().clone();
-        if schedule.is_empty() || self.keyspace.tier().is_some() {
+        if self.keyspace.tier().is_some() || self.settings().redis.save_schedule().is_empty() {
             return;
         }
         let (status, now) = (self.saves.status().clone(), self.clock.now());
         let (saved_at, changes_before) = status.last.unwrap_or((self.started_at, 0));
         let changes = self.stats.since_start(Counter::Changes) - changes_before;
-        let Some(due) = schedule.seconds_for(changes) else { return };
+        let Some(due) = self.settings().redis.save_schedule().seconds_for(changes) else { return };
         // An idle server sleeps, and would miss the time.
         self.idle_tracker.reset();
         let has_waited = |since: Time, seconds| now.seconds().saturating_sub(since.seconds()) >= seconds;

@@ -51,7 +51,7 @@ impl TierState {
     pub fn cold_mut(&mut self, database: Database) -> &mut ColdIndex {
         if self.changing != Some(database) {
             self.cold_totals();
-            self.usual_in_use = self.usual_in_use.max(database.number() % Database::USUAL + 1);
+            self.note_use(database);
             self.changing = Some(database);
             let index = &self.databases[database].cold;
             self.cold_totals.keys -= index.len();
@@ -79,6 +79,11 @@ impl TierState {
         self.databases.release_if(database, Logged::is_empty);
     }
 
+    #[inline(always)]
+    fn note_use(&mut self, database: Database) {
+        self.usual_in_use = self.usual_in_use.max(database.number() % Database::USUAL + 1);
+    }
+
     /// The databases that have something in the log, or waiting to be written there.
     pub fn databases_in_use(&self) -> impl Iterator<Item = Database> {
         self.databases
@@ -102,9 +107,9 @@ impl TierState {
         logged.dirty = logged.dirty.wrapping_add_signed(more_dirty);
         self.all_dirty = self.all_dirty.wrapping_add_signed(more_dirty);
         if !new.has_size_of(old) {
-            self.usual_in_use = self.usual_in_use.max(database.number() % Database::USUAL + 1);
             logged.hot_bytes = logged.hot_bytes + new.size() - old.size();
             self.all_hot_bytes = self.all_hot_bytes + new.size() - old.size();
+            self.note_use(database);
         }
         self.databases.release_if(database, Logged::is_empty);
     }

@@ -1,9 +1,7 @@
 //! Servers with more than 16 databases.
 
-use super::harness::Harness;
+use super::harness::{Harness, OK};
 use super::shorthand::resp;
-
-const OK: &str = "+OK\r\n";
 
 #[test]
 fn the_setting_bounds_every_command_that_names_a_database() {

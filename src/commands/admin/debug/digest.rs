@@ -109,7 +109,7 @@ pub fn of_values(call: &mut ServerCall, keys: &[&[u8]]) -> Outcome {
 pub fn of_all_keys(call: &mut ServerCall) -> Outcome {
     let mut total = Digest::default();
     call.txn.block_on_reads();
-    for database in call.txn.database_sizes().into_iter().filter(|(_, size)| size.keys > 0).map(|(it, _)| it) {
+    for database in call.txn.database_sizes().into_keys() {
         total.add(&(database.number() as u32).to_be_bytes());
         call.txn.select(database);
         let mut cursor = Some(0);

@@ -104,7 +104,7 @@ fn human_size(bytes: usize) -> String {
 }
 
 pub fn memory_stats(call: &mut ServerCall) -> Outcome {
-    let databases = Vec::from_iter(call.txn.listed_database_sizes().into_iter().filter(|(_, size)| size.keys > 0));
+    let databases = call.txn.listed_database_sizes();
     let keys = call.txn.total_keys();
     let replicas = call.instance.clients.all().into_iter().filter(|it| it.status.peer_role() == PeerRole::Replica);
     let (report, lua) = (MemoryReport::of(call.instance), *call.instance.scripts.footprint.lock());
