@@ -186,6 +186,14 @@ impl Budget {
         excess > STEP
     }
 
+    /// Takes back the memory that the program's code has grown into, and tells whether there was any. A data directory's
+    /// index cannot make way for code as items do, so a small server would otherwise be left with no room to serve.
+    pub fn shed_code(&self) -> bool {
+        let has_shed = self.code.shed(self.limits().memory, self.can_evict_all());
+        self.recompute_capacity();
+        has_shed
+    }
+
     fn can_evict_all(&self) -> bool {
         self.kept_for_serving.load(Relaxed) == 0
     }

@@ -98,6 +98,16 @@ impl CodeMeter {
         }
     }
 
+    /// Pages the code out if that lowers what is set aside for it, and tells whether it did.
+    pub fn shed(&self, limit: usize, can_evict_all: bool) -> bool {
+        let before = self.size().allowance(limit, can_evict_all);
+        let least = CodeSize { resident: 0, ..*self.size() }.allowance(limit, can_evict_all);
+        if before > least && self.page_out_unless_fits(CodeSize::measure(), 0) {
+            *self.size() = CodeSize::measure();
+        }
+        self.size().allowance(limit, can_evict_all) < before
+    }
+
     /// Another eighth of the code must fit in `room`, since that much may be touched before the next check.
     ///
     /// The pages that are still in use come back at once, and most were needed only once or for another feature.

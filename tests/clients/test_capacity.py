@@ -27,9 +27,11 @@ def test_without_eviction_it_holds_what_earlier_releases_did(start_larder):
 def test_a_burst_of_different_commands_keeps_a_full_server_within_its_limit(start_larder, tmp_path, is_on_disk):
     larder = start_larder("--maxmemory", "16mb", "--threads", 2, *(["--data-dir", tmp_path / "data"] * is_on_disk))
     source = Requests("burst", FAMILIES["redis8"])
-    with redis.Redis(larder.host, larder.port, protocol=2) as client:
-        for first in range(0, 100_000, 100):
-            client.mset({f"k{number}": "v" * 100 for number in range(first, first + 100)})
+    with redis.Redis(larder.host, larder.port, protocol=2, socket_timeout=60) as client:
+        # With a data directory this fills the index, which cannot be evicted to make room for the code that runs next.
+        with suppress(redis.ResponseError):
+            for first in range(0, 200_000, 100):
+                client.mset({f"k{number}": "v" * 100 for number in range(first, first + 100)})
         client.response_callbacks.clear()
         burst = client.pipeline(transaction=False)
         for command in (command for _ in range(60) for family in FAMILIES["redis8"] for command in source.next(family)):

@@ -59,7 +59,8 @@ pub fn make_room(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result
 
 fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result<()> {
     let (budget, shards, mut wasted) = (txn.budget(), txn.keyspace.shards.len(), WastedWork::default());
-    if bytes + budget.client_bytes() > budget.capacity(purpose) {
+    let can_ever_fit = || bytes + budget.client_bytes() <= budget.capacity(purpose);
+    if !(can_ever_fit() || budget.shed_code() && can_ever_fit()) {
         return Err(Error::OutOfMemory);
     }
     let _claim = budget.force_reserve(bytes);
@@ -71,7 +72,9 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
     while !budget.has_room(purpose) {
         let mut free_among = |count| free_some(txn, count, &mut wasted);
         let has_freed = free_among(SHARDS_COMPARED) || shards > SHARDS_COMPARED && free_among(shards);
-        if !has_freed && !shed_tracking(txn.keyspace, purpose) && !shed_replication(txn.keyspace, purpose) {
+        let shed =
+            || budget.shed_code() || shed_tracking(txn.keyspace, purpose) || shed_replication(txn.keyspace, purpose);
+        if !has_freed && !shed() {
             return Err(Error::OutOfMemory);
         }
     }
