@@ -15,15 +15,13 @@ pub struct ChainWalk {
     batch: Vec<Position>,
     /// The newest position of each later batch, the oldest last.
     later_batches: Vec<Position>,
-    /// The most memory that the value has taken since its base.
-    pub peak: u64,
 }
 
 impl ChainWalk {
     /// Starts a walk over the entries that make up the value as of the entry at `extent`.
     pub fn of(reader: &mut Reader, head: &Head, extent: Extent) -> ReadResult<ChainWalk> {
         let base = if head.action == Action::Amend { head.chain.base } else { extent.position };
-        let mut walk = ChainWalk { base, batch: Vec::new(), later_batches: Vec::new(), peak: 0 };
+        let mut walk = ChainWalk { base, batch: Vec::new(), later_batches: Vec::new() };
         let mut newest = extent.position;
         while let Some(earlier) = walk.read_batch(reader, newest)? {
             walk.later_batches.push(std::mem::replace(&mut newest, earlier));
@@ -49,9 +47,7 @@ impl ChainWalk {
             self.batch.push(position);
             next = None;
             if position > self.base {
-                let head = reader.head(position)?.0;
-                self.peak = self.peak.max(head.chain.footprint);
-                next = Some(head.supersedes.ok_or(ReadError::Damaged)?);
+                next = Some(reader.head(position)?.0.supersedes.ok_or(ReadError::Damaged)?);
             }
         }
         reader.reset(0, NEARBY);

@@ -2,18 +2,20 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::backup::link_or_copy;
 use super::catalog::CatalogKey;
 use super::chain::ChainWalk;
 use super::directory::{Directory, create_private_directory};
-use super::entry::{Action, Head, Position};
+use super::entry::{Action, Extent, Head, Position};
 use super::files::{Files, file_name};
+use super::offline_pages::{OfflinePages, copy_collection, has_sound_pages};
 use super::reader::{PIECE, ReadResult, Reader};
 use super::replacement::ReplacementLog;
 use super::replay::replay;
 use super::salvage::{Damage, LastEntry, Salvage};
-use super::value::read_value;
+use super::value::{LoadedValue, read_value};
 use crate::history::Lineage;
 use crate::memory::{Chain, Database};
 use crate::time::Time;
@@ -23,7 +25,7 @@ const READ_AHEAD: usize = 16 << 10;
 
 /// The result of checking a data directory. The directory stays locked while this exists.
 pub struct CheckReport {
-    files: Files,
+    files: Arc<Files>,
     now: Time,
     /// Where the valid log ends and any torn write begins. `None` if a server would refuse the directory.
     valid_end: Option<Position>,
@@ -48,13 +50,14 @@ impl CheckReport {
         let valid_end = summary.map(|summary| summary.end);
         let is_partial_copy = summary.is_some_and(|summary| summary.lineage.lineage == Lineage::PartialCopy);
         files.guess_salt();
+        let files = Arc::new(files);
         // As in recovery, go by the newest file's time if that is later, since the clock may have been set back.
         let now = files.all().iter().filter_map(|file| Some(file.header?.created)).fold(now, Time::max);
         let mut salvage = Salvage::of(&files, valid_end.unwrap_or(files.end()));
-        let (mut reader, mut survivors, mut lost) = (Reader::new(&files, READ_AHEAD), Vec::new(), Vec::new());
+        let (mut reader, mut survivors, mut lost) = (Reader::new(&*files, READ_AHEAD), Vec::new(), Vec::new());
         for (database, last) in salvage.take_keys() {
             let cannot = |error| format!("cannot read {}: {error}", files.describe(last.position));
-            match check_key(&mut reader, last, now).map_err(cannot)? {
+            match check_key(&mut reader, &files, last, now).map_err(cannot)? {
                 KeyState::Survives => survivors.push((database, last.position)),
                 KeyState::Lost(key) => lost.push((database, key)),
                 KeyState::Expired => {}
@@ -120,13 +123,13 @@ impl CheckReport {
         let (volume, old) = (&self.files.volume, self.files.all());
         let start = old.iter().map(|file| file.end()).max().unwrap_or(0) + 1;
         let mut new_log = ReplacementLog::create(volume.path(), start, self.files.salt, self.now)?;
-        let mut reader = Reader::new(&self.files, READ_AHEAD);
+        let mut reader = Reader::new(&*self.files, READ_AHEAD);
         for &position in &self.definitions {
             let (key, extent) = reader.head(position).map(|(head, extent)| (head.key.to_vec(), extent))?;
             new_log.append(&Head { key: &key, ..Head::of(Action::Define) }, reader.body(extent)?)?;
         }
         for &(database, last) in &self.survivors {
-            copy(&mut reader, database, last, &mut new_log)?;
+            copy(&mut reader, &self.files, (database, last), &mut new_log)?;
         }
         let names: Vec<_> = old.iter().map(|file| file.name()).chain(self.files.leftovers.iter().cloned()).collect();
         let mut folders = (self.now.seconds()..).map(|second| volume.path().join(format!("damaged-{second}")));
@@ -146,23 +149,47 @@ enum KeyState {
     Lost(Vec<u8>),
 }
 
-fn check_key(reader: &mut Reader, last: LastEntry, now: Time) -> ReadResult<KeyState> {
+fn check_key(reader: &mut Reader, files: &Arc<Files>, last: LastEntry, now: Time) -> ReadResult<KeyState> {
     let (head, extent) = reader.head(last.position)?;
     let (key, head) = (head.key.to_vec(), Head { key: &[], ..head });
     if head.has_expired(now) {
         return Ok(KeyState::Expired);
     }
-    let is_whole = !last.is_lost && read_value(reader, &head, extent, &mut |_, _| true).is_ok();
+    let is_whole = !last.is_lost
+        && match read_offline(reader, files, &head, extent) {
+            Ok(LoadedValue::Large(mut object, _)) => has_sound_pages(&mut *object),
+            outcome => outcome.is_ok(),
+        };
     if head.action != Action::Put || extent.body_len > PIECE {
         reader.reset(0, READ_AHEAD);
     }
     Ok(if is_whole { KeyState::Survives } else { KeyState::Lost(key) })
 }
 
+fn read_offline<'r>(
+    reader: &'r mut Reader,
+    files: &Arc<Files>,
+    head: &Head,
+    extent: Extent,
+) -> ReadResult<LoadedValue<'r>> {
+    read_value(reader, head, extent, &|| Arc::new(OfflinePages(Arc::clone(files))), &mut |_, _| true)
+}
+
 /// Appends the entries of the value that ends at `last`, linked by their new positions.
-fn copy(reader: &mut Reader, database: Database, last: Position, new_log: &mut ReplacementLog) -> io::Result<()> {
+fn copy(
+    reader: &mut Reader,
+    files: &Arc<Files>,
+    (database, last): (Database, Position),
+    new_log: &mut ReplacementLog,
+) -> io::Result<()> {
     let (head, extent) = reader.head(last)?;
     let (key, head) = (head.key.to_vec(), Head { key: &[], ..head });
+    if head.chain.paged > 0
+        && let LoadedValue::Large(mut object, _) = read_offline(reader, files, &head, extent)?
+    {
+        let head = Head { database, key: &key, ..head };
+        return copy_collection(files, &mut *object, &head, new_log).map_err(|error| io::Error::other(error.cause()));
+    }
     let (mut base, mut supersedes, mut bytes) = (None, None, 0);
     let mut walk = ChainWalk::of(reader, &head, extent)?;
     while let Some(position) = walk.next(reader)? {

@@ -31,7 +31,7 @@ pub enum Action {
     Commit,
     /// The body is a string, or a packed collection.
     Put,
-    /// Makes the key an empty large collection, which later amendments fill.
+    /// Makes the key a large collection. The body is its root, or is empty if amendments are to fill it.
     Begin,
     /// The body is journal steps, to apply to the entry that this one supersedes.
     Amend,
@@ -46,12 +46,14 @@ pub enum Action {
     Define,
     /// Removes an entry of the catalog.
     Undefine,
+    /// The body is a node of some collection's tree.
+    Page,
 }
 
 /// In the order of their numbers. Those from the ninth on need the extension.
 const ACTIONS: &[Action] = {
     use Action::*;
-    &[Commit, Put, Begin, Amend, Remove, Flush, Swap, Mark, Define, Undefine]
+    &[Commit, Put, Begin, Amend, Remove, Flush, Swap, Mark, Define, Undefine, Page]
 };
 
 const KIND_SHIFT: u16 = 3;
@@ -76,7 +78,9 @@ const HAS_DATABASE: u64 = 1 << 1;
 const HAS_FIRST_FIELD_DEADLINE: u64 = 1 << 2;
 const HAS_FIELD_DEADLINE_COUNT: u64 = 1 << 3;
 const HAS_LAST_FIELD_DEADLINE: u64 = 1 << 4;
-const ALL_EXTENSIONS: u64 = (HAS_LAST_FIELD_DEADLINE << 1) - 1;
+const HAS_PAGED_BYTES: u64 = 1 << 5;
+const HAS_OLDEST_PAGE: u64 = 1 << 6;
+const ALL_EXTENSIONS: u64 = (HAS_OLDEST_PAGE << 1) - 1;
 
 /// Everything in an entry except its body.
 #[derive(Clone, Copy)]
@@ -90,7 +94,7 @@ pub struct Head<'a> {
     pub field_deadlines: Option<FieldDeadlines>,
     /// The position of the key's previous entry, which lets recovery follow a key without comparing keys.
     pub supersedes: Option<Position>,
-    /// For an amendment, the state of its chain before this entry.
+    /// For an amendment, the state of its chain before this entry. A root has only what it says of pages.
     pub chain: Chain,
 }
 
@@ -117,7 +121,10 @@ impl Head<'_> {
 
     #[inline(always)]
     fn needs_extension(&self) -> bool {
-        (self.action as u16 >= USUAL_ACTIONS) | !self.database.is_usual() | self.field_deadlines.is_some()
+        (self.action as u16 >= USUAL_ACTIONS)
+            | !self.database.is_usual()
+            | self.field_deadlines.is_some()
+            | (self.chain.paged > 0)
     }
 
     /// Writes the extension at the start of `out`, and returns its length.
@@ -139,6 +146,8 @@ impl Head<'_> {
             (HAS_FIRST_FIELD_DEADLINE, self.field_deadlines.map(|it| it.first.0)),
             (HAS_FIELD_DEADLINE_COUNT, self.field_deadlines.map(|it| it.count as u64)),
             (HAS_LAST_FIELD_DEADLINE, self.field_deadlines.and_then(|it| Some(it.last?.0))),
+            (HAS_PAGED_BYTES, Some(self.chain.paged).filter(|&bytes| bytes > 0)),
+            (HAS_OLDEST_PAGE, self.chain.oldest_page.filter(|_| self.action == Action::Begin)),
         ]
     }
 
@@ -157,6 +166,8 @@ impl Head<'_> {
         let first = take_if(bits & HAS_FIRST_FIELD_DEADLINE != 0, rest)?;
         let count = take_if(bits & HAS_FIELD_DEADLINE_COUNT != 0, rest)?;
         let last = take_if(bits & HAS_LAST_FIELD_DEADLINE != 0, rest)?.map(Deadline);
+        head.chain.paged = take_if(bits & HAS_PAGED_BYTES != 0, rest)?.unwrap_or(0).min(MAX_FOOTPRINT);
+        head.chain.oldest_page = take_if(bits & HAS_OLDEST_PAGE != 0, rest)?;
         if let Some(first) = first.map(Deadline) {
             head.field_deadlines = Some(FieldDeadlines { first, last, count: count?.try_into().ok()? });
         }
@@ -256,7 +267,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
     let token = take_if(bits & HAS_TOKEN != 0, &mut rest)?;
     let (deadline, token) = (deadline.map(Deadline), token.and_then(CasToken::new));
     let attributes = Attributes { deadline, token, ..Attributes::default() }.with_packed_flags(flags);
-    let mut chain = Chain::default();
+    let mut chain = head.chain;
     if head.action == Action::Amend {
         let [distance, bytes, footprint, expansion] = [(); 4].map(|()| varint::take(&mut rest));
         chain = Chain {
@@ -264,7 +275,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<(Head<'static>, Extent
             bytes: bytes?,
             footprint: footprint.filter(|&footprint| footprint < MAX_FOOTPRINT)?,
             expansion: expansion?,
-            peak: 0,
+            ..chain
         };
     }
     let supersedes = distance.and_then(|distance| position.checked_sub(distance)).filter(|&earlier| earlier < position);

@@ -8,7 +8,7 @@ const FORMAT: u64 = 2;
 
 /// What this program may write beyond format 1. An addition to the format gets a name here, so that a program without
 /// it can say what it lacks.
-const FEATURES: &[&str] = &["databases", "streams-2", "functions", "field-deadlines"];
+const FEATURES: &[&str] = &["databases", "streams-2", "functions", "field-deadlines", "pages"];
 
 /// The length of a header in format 1, which is also the first part of one in any later format.
 pub const FIRST_PART: usize = MAGIC.len() + 5 * 8 + CHECKSUM;

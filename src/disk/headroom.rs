@@ -24,9 +24,9 @@ impl ChainStats {
     /// Counts an entry of the file. Only the thread that is appending to the file may call this.
     #[inline(always)]
     pub fn count(&self, action: Action, extent: Extent) {
-        // Nothing reports a catalog entry as a chain, so even a long one has to count among the file's other bytes.
+        // Nothing reports a catalog entry or a page as a chain, so even a long one has to count among the file's other bytes.
         if matches!(action, Action::Begin | Action::Amend)
-            || extent.len() as u64 > LONG_ENTRY && action != Action::Define
+            || extent.len() as u64 > LONG_ENTRY && !matches!(action, Action::Define | Action::Page)
         {
             self.bytes.store(self.bytes.load(Relaxed) + extent.len() as u64, Relaxed);
         }

@@ -26,6 +26,8 @@ pub enum ReadError {
     Malformed,
     OutOfMemory,
     Io(io::Error),
+    /// A page that the value needs cannot be read, for this reason.
+    Page(crate::error::Error),
 }
 
 impl std::fmt::Display for ReadError {
@@ -37,6 +39,7 @@ impl std::fmt::Display for ReadError {
             ReadError::Malformed => f.write_str("the value is malformed"),
             ReadError::OutOfMemory => f.write_str("there is no memory for the value"),
             ReadError::Io(error) => error.fmt(f),
+            ReadError::Page(error) => f.write_str(&error.cause()),
         }
     }
 }

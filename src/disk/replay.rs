@@ -8,7 +8,6 @@ use super::lineage::ReplayedLineage;
 use super::reader::{ReadError, ReadResult, Reader};
 use crate::memory::CasToken;
 use crate::time::Time;
-use crate::values::Kind;
 
 pub const READ_AHEAD: usize = 256 << 10;
 
@@ -47,8 +46,6 @@ pub struct ReplaySummary {
     pub end: Position,
     /// No CAS token that was issued is higher.
     pub token_ceiling: u64,
-    /// The length of the longest amendment to a collection, including staged ones.
-    pub longest_amendment: usize,
     pub lineage: ReplayedLineage,
 }
 
@@ -62,7 +59,7 @@ pub fn replay(
     let (mut synced, mut end, mut fault) = (0, files.start(), None);
     // Marks of older logs have no token ceiling. Tokens start from the clock, so use the files' creation times.
     let times = list.iter().filter_map(|file| Some(file.header?.created.0.saturating_mul(1000)));
-    let (mut token_ceiling, mut longest_amendment) = (times.max().unwrap_or(0), 0);
+    let mut token_ceiling = times.max().unwrap_or(0);
     let mut lineage = ReplayedLineage::default();
     for (number, file) in list.iter().enumerate() {
         let later_files = list[number + 1..].iter();
@@ -80,13 +77,12 @@ pub fn replay(
                 }
                 Ok(())
             }
+            Action::Page => Ok(()),
             _ => apply(ReplayedEntry { head, extent, body, latest_time }),
         };
         fault = match file.header {
             _ if file.start != end => Some(Fault { position: end.min(file.start), cause: ReadError::Truncated }),
-            Some(header) if header.salt == files.salt => {
-                records(&mut reader, file, &mut longest_amendment, &mut visit)?
-            }
+            Some(header) if header.salt == files.salt => records(&mut reader, files, file, &mut visit)?,
             _ if file.end() < file.first_entry() => Some(Fault { position: end, cause: ReadError::Truncated }),
             _ => Some(Fault { position: end, cause: ReadError::Damaged }),
         };
@@ -106,15 +102,15 @@ pub fn replay(
         _ if start < files.start() => {
             Err(format!("the oldest part of the log is missing, before {}. {repair}", files.describe(files.start())))
         }
-        _ => Ok(ReplaySummary { synced, end, token_ceiling, longest_amendment, lineage }),
+        _ => Ok(ReplaySummary { synced, end, token_ceiling, lineage }),
     }
 }
 
 /// Visits the entries of the whole records in `file`, up to the first fault.
 fn records(
     reader: &mut Reader,
+    files: &Files,
     file: &LogFile,
-    longest_amendment: &mut usize,
     visit: &mut impl FnMut(Head, Extent, &[u8]) -> Result<(), String>,
 ) -> Result<Option<Fault>, String> {
     let range = file.first_entry()..file.end();
@@ -129,11 +125,8 @@ fn records(
         key.extend_from_slice(head.key);
         let head = Head { key: &key, ..head };
         file.chains.count(head.action, extent);
-        if head.action == Action::Amend && head.kind != Kind::String {
-            *longest_amendment = extent.body_len.max(*longest_amendment);
-        }
         if position >= verified_to {
-            match verify_record(reader, extent, range.end) {
+            match verify_record(reader, files, (head.action, extent), range.end) {
                 Ok(RecordEnd::Closed(end)) => verified_to = end,
                 Ok(RecordEnd::Abandoned(next)) => {
                     position = next;
@@ -160,20 +153,40 @@ enum RecordEnd {
 }
 
 #[inline]
-fn verify_record(reader: &mut Reader, mut extent: Extent, file_end: Position) -> Result<RecordEnd, Fault> {
+fn verify_record(
+    reader: &mut Reader,
+    files: &Files,
+    (mut action, mut extent): (Action, Extent),
+    file_end: Position,
+) -> Result<RecordEnd, Fault> {
     loop {
-        reader.verify_body(extent).map_err(|cause| Fault { position: extent.position, cause })?;
+        let verified = reader.verify_body(extent).map_err(|cause| Fault { position: extent.position, cause });
+        verified.or_else(|fault| pass_over_page(files, action, fault))?;
         let next = extent.end();
         if extent.closes_record {
             return Ok(RecordEnd::Closed(next));
         } else if next == file_end {
             return Ok(RecordEnd::Abandoned(next));
         }
-        extent = reader.head(next).map_err(|cause| Fault { position: next, cause })?.1;
+        let (head, following) = reader.head(next).map_err(|cause| Fault { position: next, cause })?;
+        (action, extent) = (head.action, following);
         if extent.opens_record {
             return Ok(RecordEnd::Abandoned(next));
         }
     }
+}
+
+/// Damage within a page concerns at most one collection, whose commands will report it. So it need not stop the server.
+#[cold]
+fn pass_over_page(files: &Files, action: Action, fault: Fault) -> Result<(), Fault> {
+    if action != Action::Page || !matches!(fault.cause, ReadError::Damaged) || is_torn_end(files, &fault) {
+        return Err(fault);
+    }
+    let (place, path) = (files.describe(fault.position), files.volume.path().display());
+    tracing::warn!(
+        "a block of a collection is damaged in {place}. To learn which key has it, run: larder check {path}"
+    );
+    Ok(())
 }
 
 /// Checks that `range`, which lies within one file, consists of valid entries.

@@ -122,7 +122,10 @@ impl Salvage {
             let verified = reader.verify_body(extent);
             self.add_to_record(reader, key, &head, extent);
             if let Err(cause) = verified {
+                // A page says nothing of keys. Whichever collection needs it is found to be lost when that is read.
+                let spares_record = head.action == Action::Page && !self.is_record_damaged;
                 self.note_damage(file, position..extent.end().min(end), cause);
+                self.is_record_damaged = !spares_record;
             }
             if extent.closes_record {
                 self.end_record(true);
@@ -152,7 +155,7 @@ impl Salvage {
             }
             Action::Define => Change::Define { key, position },
             Action::Undefine => Change::Undefine { key },
-            Action::Commit => return,
+            Action::Commit | Action::Page => return,
         };
         self.record.push(change);
     }

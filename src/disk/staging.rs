@@ -1,4 +1,4 @@
-//! Writes a large value without keeping the log locked for the whole write.
+//! Copies a chain without keeping the log locked for the whole write.
 //!
 //! The value's entries go into records that are never closed, so they have no effect yet and other threads can append
 //! between them. One small record then removes the key's old chain and amends the new one, which makes it take effect.
@@ -11,7 +11,7 @@ use super::reader::{PIECE, ReadError, Reader};
 use crate::memory::Chain;
 
 /// Passes an entry's body, piece by piece, to the function that it is given.
-pub type BodyWriter<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&[u8]));
+type BodyWriter<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&[u8]));
 
 /// A chain that has been written, but that no closed record refers to yet.
 #[derive(Clone, Copy, Default)]
@@ -26,8 +26,8 @@ pub enum CopyError {
 }
 
 impl Log {
-    /// Appends an entry with a body of `len` bytes to `staged`. Only the footprint of `head.chain` is used.
-    pub fn stage(
+    /// Appends an entry with a body of `len` bytes to `staged`. Its place in the chain is not taken from `head`.
+    fn stage(
         &self,
         staged: &mut StagedChain,
         head: &Head,
@@ -35,7 +35,8 @@ impl Log {
         class: WriteClass,
     ) -> Result<(), AdmitError> {
         self.admit(head.key.len() + len + MAX_FIELDS, class)?;
-        let chain = Chain { footprint: head.chain.footprint, ..staged.chain };
+        let Chain { footprint, paged, oldest_page, .. } = head.chain;
+        let chain = Chain { footprint, paged, oldest_page: oldest_page.or(staged.chain.oldest_page), ..staged.chain };
         let (head, mut record) = (Head { supersedes: staged.last, chain, ..*head }, self.record(false));
         let extent = if len == 0 { record.append(&head, &[]) } else { record.append_pieces(&head, len, body) };
         let (base, bytes) = (staged.last.map_or(extent.position, |_| chain.base), chain.bytes + extent.len() as u64);

@@ -5,8 +5,10 @@
 use super::chain::ChainWalk;
 use super::entry::{Action, Extent, Head, Position};
 use super::reader::{PIECE, ReadError, ReadResult, Reader};
+use crate::error::Error;
 use crate::memory::Chain;
 use crate::number::varint;
+use crate::values::pages::{self, SharedStore};
 use crate::values::{Kind, Large, Malformed, max_growth, step_codec};
 
 /// The longest string that any `maxmemory` allows.
@@ -23,8 +25,8 @@ pub enum LoadedValue<'a> {
     Borrowed(&'a [u8]),
     /// The vector has spare capacity for the key and the item's header, so it can become the item in place.
     Owned(Vec<u8>),
-    /// A large collection, and the most memory that it took while it was rebuilt.
-    Large(Box<dyn Large>, u64),
+    /// A large collection, and the oldest page that its root in the log refers to.
+    Large(Box<dyn Large>, Option<Position>),
 }
 
 /// Given the memory that a value has taken so far and how much more it expects to need, says whether it may go on.
@@ -38,16 +40,18 @@ pub fn patch_step(offset: usize, bytes: &[u8]) -> Vec<u8> {
 }
 
 pub fn chain_ending_at(head: &Head, extent: Extent) -> Chain {
-    let first = Chain { base: extent.position, footprint: extent.body_len as u64, ..Chain::default() };
+    let first = Chain { base: extent.position, footprint: extent.body_len as u64, ..head.chain };
     (if head.action == Action::Amend { head.chain } else { first }).appended(extent.len())
 }
 
-/// Reads the value that a key has as of the entry at `extent`.
+/// Reads the value that a key has as of the entry at `extent`. Of a large collection's pages, which are in `pages`, it
+/// reads only those that the amendments change.
 #[inline]
 pub fn read_value<'a>(
     reader: &'a mut Reader,
     head: &Head,
     extent: Extent,
+    pages: &dyn Fn() -> SharedStore,
     fits: MemoryCheck,
 ) -> ReadResult<LoadedValue<'a>> {
     if head.action == Action::Put && extent.body_len <= PIECE {
@@ -56,15 +60,22 @@ pub fn read_value<'a>(
         return reader.body(extent).and_then(|body| check(head.kind, body).map(|()| LoadedValue::Borrowed(body)));
     }
     let footprint = chain_ending_at(head, extent).footprint;
-    check_memory(fits, 0, footprint as usize + extent.head_len)?;
+    // A collection that is larger than memory is still rebuilt, so all of its footprint is not asked for at once.
+    let first = if head.kind == Kind::String || head.action == Action::Put { footprint as usize } else { PIECE };
+    check_memory(fits, 0, first + extent.head_len)?;
     let mut walk = ChainWalk::of(reader, head, extent)?;
     let base = walk.next(reader)?.ok_or(ReadError::Damaged)?;
-    let value = match reader.head(base).map(|(head, extent)| (head.action, extent))? {
-        (Action::Begin, _) => {
-            let object = read_large(reader, &mut walk, head.kind, fits)?;
-            LoadedValue::Large(object, walk.peak)
+    let value = match reader.head(base).map(|(head, extent)| (head.action, extent, head.chain.oldest_page))? {
+        (Action::Begin, base, oldest_page) => {
+            let (object, used) =
+                pages::watch(true, || read_large(reader, (base, &mut walk), head.kind, &pages(), fits));
+            match used.fault {
+                Some(Error::Retry(_)) => return Err(ReadError::OutOfMemory),
+                Some(error) => return Err(ReadError::Page(error)),
+                None => LoadedValue::Large(object?, oldest_page),
+            }
         }
-        (Action::Put, base) if footprint <= MAX_STRING => {
+        (Action::Put, base, _) if footprint <= MAX_STRING => {
             let mut bytes = Vec::with_capacity(footprint as usize + extent.head_len + ITEM_OVERHEAD);
             bytes.resize(footprint as usize, 0);
             let len = read_patched(reader, base, &mut walk, &mut bytes)?;
@@ -106,8 +117,18 @@ fn next_steps(reader: &mut Reader, walk: &mut ChainWalk) -> ReadResult<Option<St
     Ok(Some(Steps { position: extent.body(), end: extent.body() + extent.body_len as u64 }))
 }
 
-fn read_large(reader: &mut Reader, walk: &mut ChainWalk, kind: Kind, fits: MemoryCheck) -> ReadResult<Box<dyn Large>> {
-    let (mut object, peak) = (kind.empty_large().ok_or(ReadError::Malformed)?, walk.peak as usize);
+fn read_large(
+    reader: &mut Reader,
+    (base, walk): (Extent, &mut ChainWalk),
+    kind: Kind,
+    store: &SharedStore,
+    fits: MemoryCheck,
+) -> ReadResult<Box<dyn Large>> {
+    if base.body_len > PIECE {
+        check_memory(fits, 0, 3 * base.body_len)?;
+    }
+    let mut object = kind.decode_large(reader.body(base)?, store).ok_or(ReadError::Malformed)?;
+    reader.limit_window();
     // The size that the collection may reach before more memory must be asked for.
     let mut allowed = 0;
     while let Some(mut steps) = next_steps(reader, walk)? {
@@ -115,14 +136,19 @@ fn read_large(reader: &mut Reader, walk: &mut ChainWalk, kind: Kind, fits: Memor
             let (start, taken) = (steps.position, object.footprint());
             let len = steps.skip_batch(reader)?;
             if taken >= allowed || len > PIECE {
-                // Ask for the part of the collection that is not built yet, and for the steps in the reader's window.
-                let more = peak.saturating_sub(taken).max(len + max_growth(taken, 1)) + len.max(PIECE);
-                check_memory(fits, taken, more)?;
-                allowed = taken + PIECE;
+                // Ask for what the steps may add, and for the steps themselves in the reader's window.
+                let more = len + max_growth(taken, 1) + len.max(PIECE) + PIECE;
+                while !fits(object.footprint(), more) {
+                    object.evict_by_force(store, more + taken / 8).then_some(()).ok_or(ReadError::OutOfMemory)?;
+                }
+                allowed = object.footprint() + PIECE;
             }
             let replay = |operation, fields: &[&[u8]]| object.replay(operation, fields);
             step_codec::decode(reader.exactly(start, len)?, replay).map_err(|Malformed| ReadError::Malformed)?;
             reader.limit_window();
+            if pages::has_faulted() {
+                return Err(ReadError::Malformed);
+            }
         }
     }
     if object.should_delete_key() { Err(ReadError::Malformed) } else { Ok(object) }

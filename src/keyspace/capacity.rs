@@ -1,7 +1,8 @@
 //! How many keys, and how large a value, a data directory can take.
 //!
-//! To be used, a value has to fit in memory beside the index of all other keys. So the largest value limits the number
-//! of keys, the number of keys limits the size of a value, and both limit how far `maxmemory` can be lowered.
+//! To be used, a string has to fit in memory beside the index of all other keys. So the longest string limits the number
+//! of keys, the number of keys limits the length of a string, and both limit how far `maxmemory` can be lowered. Of a
+//! collection only the root has to fit, which is small unless a stream has very many consumers or producers.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -17,7 +18,7 @@ const COLD_KEY: usize = 19;
 /// What the index of cold keys must leave free, besides room for the longest value that can be written.
 const KEPT_FOR_HOT_KEYS: usize = 1 << 20;
 
-/// A growing collection must leave this much for the index, or 1/32 of the memory if that is more.
+/// A growing root must leave this much for the index, or 1/32 of the memory if that is more.
 const KEPT_FOR_NEW_KEYS: usize = 1 << 20;
 
 /// The memory for the log's buffer, the readers' windows, and the like.
@@ -82,46 +83,32 @@ impl<'k> Capacity<'k> {
     #[inline(never)]
     fn keys_beside_largest(self) -> usize {
         let values = &self.tier.large_values;
-        // Refusing keys would not help a value that is larger than all the memory.
-        if values.largest_collection() > self.memory() + self.keyspace.budget().margin() {
-            return usize::MAX;
-        }
-        self.keys_beside(self.needed_for_largest()).max(values.inherited_keys.load(Relaxed))
+        self.keys_beside(self.needed_for(values.longest_string())).max(values.inherited_keys.load(Relaxed))
     }
 
-    fn needed_for_largest(self) -> usize {
-        let string = Footprint { kind: Kind::String, bytes: self.tier.large_values.longest_string() };
-        let collection = Footprint { kind: Kind::List, bytes: self.tier.large_values.largest_collection() };
-        self.needed_for(string).max(self.needed_for(collection))
-    }
-
-    /// The memory that it takes to load a value and reply with it, or with any one element of a collection.
-    fn needed_for(self, value: Footprint) -> usize {
-        let limits = self.keyspace.budget().limits();
-        let element = self.tier.large_values.longest_write().min(limits.max_value());
-        let reply = if value.kind == Kind::String { value.bytes } else { element.min(value.bytes) };
-        // The extra 1/64 is because a collection may be laid out less tightly when it is rebuilt.
-        value.bytes + value.bytes / 64 + reply + BUFFERS + self.keyspace.threads * 2 * limits.worker_buffer()
+    /// The memory that it takes to load so many bytes, and to have them once more in a reply or a buffer.
+    fn needed_for(self, bytes: usize) -> usize {
+        2 * bytes + bytes / 64 + BUFFERS + self.keyspace.threads * 2 * self.keyspace.budget().limits().worker_buffer()
     }
 
     /// Refuses to let a value grow to this size if it could not be loaded again.
     #[inline]
     pub fn check_loadable(self, value: Footprint, purpose: Purpose) -> Result<()> {
-        if value.bytes < LARGE {
+        if value.bytes < LARGE || !matches!(value.kind, Kind::String | Kind::Stream) {
             return Ok(());
         }
-        // Consuming a full stream must stay possible, and its pending entries make it grow for a while.
+        // Consuming a full stream must stay possible, and new consumers make it grow.
         let spare = if purpose == Purpose::Data && value.kind == Kind::Stream { value.bytes / 32 } else { 0 };
         let kept = KEPT_FOR_NEW_KEYS.max(self.keyspace.budget().limits().memory / 32);
         let index = (self.tier.keys() * COLD_KEY).max(if value.kind == Kind::String { 0 } else { kept });
-        if index + self.needed_for(value) + spare <= self.memory() {
+        if index + self.needed_for(value.bytes) + spare <= self.memory() {
             return Ok(());
         }
         self.keyspace.budget().note_shortage();
         Err(TOO_LARGE)
     }
 
-    /// Fails if not even an empty directory could hold this many keys, with their largest value and bytes in the log.
+    /// Fails if not even an empty directory could hold this many keys, with their longest string and bytes in the log.
     pub fn check_could_hold(self, keys: usize, largest: usize, logged: u64) -> Result<()> {
         if keys > self.usual_max_keys() {
             Err(Error::OutOfMemory)
@@ -134,15 +121,15 @@ impl<'k> Capacity<'k> {
         }
     }
 
-    /// Says why the largest value cannot be used under the present memory limit, if it cannot.
+    /// Says why the longest string cannot be used under the present memory limit, if it cannot.
     pub fn unloadable_value(self) -> Option<String> {
         let values = Some(&self.tier.large_values).filter(|values| values.any())?;
-        let (string, largest) = (values.longest_string(), values.longest_string().max(values.largest_collection()));
+        let string = values.longest_string();
         if string > self.keyspace.budget().limits().max_request() {
             return Some(format!("the data directory has a string of {}, which is over an eighth of it", Size(string)));
         }
-        let fits = self.tier.keys() * COLD_KEY + self.needed_for_largest() <= self.memory();
-        (!fits).then(|| format!("the data directory has a value of {}, which would not fit in memory", Size(largest)))
+        let fits = self.tier.keys() * COLD_KEY + self.needed_for(string) <= self.memory();
+        (!fits).then(|| format!("the data directory has a value of {}, which would not fit in memory", Size(string)))
     }
 
     /// The amount of live data in the log beyond which an evicting policy drops keys for good.

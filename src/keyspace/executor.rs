@@ -25,6 +25,8 @@ use crate::time::Time;
 
 /// After this many fetches for one request, the request waits for the disk itself.
 const MAX_FETCHES: u8 = 3;
+/// As that, for the pages of a collection. Each level of each of its trees may take a fetch.
+const MAX_PAGE_FETCHES: u8 = 16;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(1);
 
@@ -32,6 +34,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(1);
 #[derive(Clone, Copy, Default)]
 pub struct DiskWaits {
     fetches: u8,
+    page_fetches: u8,
     /// Where the log ended when the request first waited for room in it.
     first_wait: Option<Position>,
     is_last_try: bool,
@@ -175,7 +178,9 @@ impl Executor<'_> {
     /// Tells the next request how often it has stopped for the disk.
     #[inline]
     pub fn set_disk_waits(&mut self, waits: DiskWaits) {
-        self.txn().cold.set_mode(waits.fetches >= MAX_FETCHES, waits.is_last_try);
+        self.txn()
+            .cold
+            .set_mode(waits.fetches >= MAX_FETCHES || waits.page_fetches >= MAX_PAGE_FETCHES, waits.is_last_try);
     }
 
     /// Counts that a request has stopped with `Obstacle::Disk`, and returns the reads that it needs. If there are none,
@@ -184,6 +189,8 @@ impl Executor<'_> {
         let (reads, keyspace) = (self.txn().cold.replace_deferred(Vec::new()), self.txn.keyspace);
         if reads.iter().any(|read| matches!(read, ColdRead::Value(..))) {
             waits.fetches += 1;
+        } else if let Some(ColdRead::Page(_)) = reads.first() {
+            waits.page_fetches += 1;
         } else if !reads.is_empty() {
             // Fetching headers twice would not help, because not every system can tell that they are in the page cache.
             waits.fetches = MAX_FETCHES;
@@ -196,7 +203,7 @@ impl Executor<'_> {
                 || tier.log.space.unwritten() > 0
                 || Capacity::new(keyspace, tier).calls_for_eviction();
             let is_last_try = !may_get_room || tier.log.files.start() >= first_wait;
-            *waits = DiskWaits { fetches: 0, first_wait: Some(first_wait), is_last_try };
+            *waits = DiskWaits { first_wait: Some(first_wait), is_last_try, ..DiskWaits::default() };
         }
         reads
     }
@@ -304,8 +311,9 @@ impl<'k> Executor<'k> {
         compaction::recount_if_due(&mut self.begin().db.txn, tier);
         let has_expired =
             self.txn.keyspace.expires_actively.load(Relaxed) && compaction::expire_cold_keys(&mut self.begin().db.txn);
-        let has_rewritten = compaction::rewrite_queued(&mut self.begin().db.txn, tier);
-        Ok(compaction::compact_if_due(&mut self.begin().db.txn, tier, is_stopping)? | has_expired | has_rewritten)
+        let has_more_fields = compaction::expire_partial_hashes(&mut self.begin().db.txn, tier);
+        compaction::checkpoint_idle(&mut self.begin().db.txn, tier, is_stopping);
+        Ok(compaction::compact_if_due(&mut self.begin().db.txn, tier, is_stopping)? | has_expired | has_more_fields)
     }
 
     #[cfg(test)]

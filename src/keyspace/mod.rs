@@ -37,7 +37,8 @@ pub use ops::{CATALOG_FULL, CatalogEdit, CollectionBuilder, Db, Entry, ScannedKe
 pub use replication::{BacklogReader, Conditions, Epoch, LastWrite, SnapshotUse, StreamPosition};
 pub use shared::Keyspace;
 pub use snapshot::{HISTORY_PROPERTY, KEYS_PROPERTY, STREAM_PROPERTY, Snapshot};
-pub use tier::{Fetch, Tier, YieldFn};
+pub use tier::{Fetch, Tier};
 pub use transaction::Transaction;
+pub use txn::YieldFn;
 pub use txn::watch_lines::{MAX_MEMCACHED_KEY, StoredValue, is_memcached_item};
 pub use txn::{Access, KeyHint, with_yield_handler};

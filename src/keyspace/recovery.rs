@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::catalog::CatalogChange;
 use super::replication::Conditions;
 use super::shared::Keyspace;
-use super::tier::{Footprint, LargeValues, Tier};
+use super::tier::{LargeValues, PageOwners, Tier};
 use crate::config::Durability;
 use crate::config::{Settings, Size};
 use crate::disk::{self, Action, Files, LONG_ENTRY, Log, Position, ReplayedEntry, Space, Volume, WriteClass};
@@ -16,6 +16,7 @@ use crate::history::Lineage;
 use crate::memory::{ColdEntry, Database, KeyHash, LogRef, Store};
 use crate::sys::signals;
 use crate::time::Time;
+use crate::values::Kind;
 
 /// How many index updates are prefetched before they are applied.
 const BATCH: usize = 32;
@@ -29,12 +30,14 @@ struct IndexUpdate {
     new: Option<ColdEntry>,
     /// For a chain or a long entry, which compaction needs room to copy: its base, and its size before and after.
     chain: Option<(Position, u64, u64)>,
+    amends_pages: bool,
 }
 
 struct Recovery<'a> {
     keyspace: &'a mut Keyspace,
     files: &'a Files,
     large_values: &'a LargeValues,
+    page_owners: &'a PageOwners,
     updates: Vec<IndexUpdate>,
     /// The last definition of each entry of the catalog.
     definitions: BTreeMap<CatalogKey, Extent>,
@@ -50,11 +53,13 @@ impl Keyspace {
     pub fn recover(&mut self, volume: Box<dyn Volume>, settings: &Settings, salt: u64) -> Result<(), String> {
         let (files, clock) = (Files::open(volume, salt)?, self.clock.clone());
         let keeps_expired = settings.replicaof.is_some() || !disk::backlog_starts(&*files.volume).is_empty();
-        let (large_values, updates) = (LargeValues::default(), Vec::with_capacity(BATCH));
+        let (large_values, page_owners, updates) =
+            (LargeValues::default(), PageOwners::default(), Vec::with_capacity(BATCH));
         let mut recovery = Recovery {
             keyspace: self,
             files: &files,
             large_values: &large_values,
+            page_owners: &page_owners,
             updates,
             definitions: BTreeMap::new(),
             now: clock.now(),
@@ -84,13 +89,13 @@ impl Keyspace {
         let path = files.volume.path().to_owned();
         let log = Log::resume(files, replayed, Space::default(), clock);
         let log = log.map_err(|error| format!("cannot write to the data directory {}: {error}", path.display()))?;
-        large_values.note_write(replayed.longest_amendment);
         let mut lineage = replayed.lineage;
         if !keeps_expired && lineage.lineage != Lineage::PartialCopy {
             lineage = Default::default();
         }
         log.resume_lineage(lineage, settings.durability == Durability::Lazy);
-        let tier = self.tier.insert(Tier::new(log, settings.durability, large_values));
+        let tier = Tier::new(log, self.budget(), settings.durability, (large_values, page_owners));
+        let tier = self.tier.insert(tier);
         definitions.iter().for_each(|(key, &extent)| tier.catalog.note(&tier.log.space, key, Some(extent)));
         if lineage.lineage != Lineage::Unknown {
             // Until the server has been given its role, nothing may change.
@@ -144,15 +149,14 @@ impl Recovery<'_> {
         self.store(hash).cold(database).prefetch(hash);
         let chain = (head.action != Action::Put || extent.len() as u64 > LONG_ENTRY)
             .then(|| disk::chain_ending_at(&head, extent));
-        let earlier =
-            head.supersedes.filter(|_| self.large_values.any()).and_then(|at| self.large_values.forget_cold(at));
-        if let Some(chain) = chain.filter(|_| !is_gone) {
-            let peak = earlier.filter(|_| head.action == Action::Amend).map_or(0, |earlier| earlier.bytes);
-            let value = Footprint { kind: head.kind, bytes: peak.max(chain.footprint as usize) };
-            self.large_values.note_cold(extent.position, hash, value);
+        head.supersedes.filter(|_| self.large_values.any()).and_then(|at| self.large_values.forget_cold(at));
+        if let Some(chain) = chain.filter(|_| !is_gone && head.kind == Kind::String) {
+            self.large_values.note_cold(extent.position, hash, chain.footprint as usize);
         }
+        head.chain.oldest_page.filter(|_| !is_gone).inspect(|&oldest| self.page_owners.note(hash, oldest));
+        let amends_pages = head.action == Action::Amend && head.chain.paged > 0;
         let chain = chain.filter(|_| !is_gone).map(|chain| (chain.base, head.chain.bytes, chain.bytes));
-        self.updates.push(IndexUpdate { database, hash, supersedes: head.supersedes, new, chain });
+        self.updates.push(IndexUpdate { database, hash, supersedes: head.supersedes, new, chain, amends_pages });
         if self.updates.len() == BATCH { self.apply() } else { Ok(()) }
     }
 
@@ -173,8 +177,8 @@ impl Recovery<'_> {
 
     fn apply(&mut self) -> Result<(), String> {
         let mut updates = std::mem::take(&mut self.updates);
-        for IndexUpdate { database, hash, supersedes, new, chain } in updates.drain(..) {
-            let (is_loose, files) = (self.is_loose, self.files);
+        for IndexUpdate { database, hash, supersedes, new, chain, amends_pages } in updates.drain(..) {
+            let (is_loose, files, page_owners) = (self.is_loose, self.files, self.page_owners);
             let index = self.store(hash).cold_mut(database);
             index.set_loose(is_loose);
             let old =
@@ -182,6 +186,10 @@ impl Recovery<'_> {
             if let Some((base, before, after)) = chain {
                 let was_counted = old.is_some_and(|old| old.log_ref().is_chained() || before > LONG_ENTRY);
                 files.resize_chain(base, if was_counted { before } else { 0 }, after);
+            }
+            if amends_pages && old.is_none() && new.is_some() {
+                // The root was passed over, because it was staged or seemed expired. So its pages may be anywhere.
+                page_owners.note(hash, 0);
             }
             match (old, new) {
                 (Some(old), Some(new)) => drop(index.replace(old, new)),

@@ -153,7 +153,7 @@ impl Keyspace {
 
     #[inline]
     pub fn backlog(&self) -> Backlog<'_> {
-        Backlog::new(&self.backlog, self.tier().map(|tier| &tier.log))
+        Backlog::new(&self.backlog, self.tier().map(|tier| &*tier.log))
     }
 
     #[inline(always)]

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::keyspace::{CATALOG_FULL, Executor, Keyspace};
 use crate::rdb::{Piece, Record};
 use crate::stats::Stats;
-use crate::values::stream::{Group, Producers, Step};
+use crate::values::stream::Step;
 use crate::values::{Element, Kind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -58,13 +58,13 @@ pub fn check_dump(
                 Record::Property | Record::Size(..) => continue,
                 Record::End => return Ok(Summary { keys: task.borrow().keys(), ..summary }),
             };
-            let (kind, mut size, mut is_empty) = (header.encoding.kind(), Size::default(), true);
+            let (kind, mut size, mut is_empty) = (header.encoding.kind(), 0, true);
             file.value(header.encoding, &mut |piece| {
                 is_empty = false;
                 if footprint(piece, limits)? > limits.max_value() && kind == Kind::String {
                     return Err(Error::ValueTooLarge.into());
                 }
-                size.add(kind, piece);
+                size += size_on_disk(kind, piece);
                 Ok(())
             })?;
             let mut task = task.borrow_mut();
@@ -75,8 +75,8 @@ pub fn check_dump(
             task.executor().check_length(name.len())?;
             task.count_key();
             if !header.attributes.has_expired(task.executor().now()) {
-                (live_keys, largest) = (live_keys + 1, largest.max(size.in_memory));
-                summary.bytes += (name.len() + size.on_disk) as u64;
+                (live_keys, largest) = (live_keys + 1, largest.max(if kind == Kind::String { size } else { 0 }));
+                summary.bytes += (name.len() + size) as u64;
                 if let Some(capacity) = keyspace.capacity() {
                     capacity.check_could_hold(live_keys, largest, summary.bytes)?;
                 }
@@ -85,40 +85,19 @@ pub fn check_dump(
     })
 }
 
-/// Low estimates of what a value takes.
-#[derive(Default)]
-struct Size {
-    in_memory: usize,
-    on_disk: usize,
-}
-
-impl Size {
-    fn add(&mut self, kind: Kind, piece: Piece) {
-        // Lists and streams keep integers in binary, and a stream's entries may share their field names.
-        let element = |text| match Element::new(text) {
-            Element::Text(text) => 1 + text.len(),
-            Element::Number(_) => 1 + text.len() / 3,
-        };
-        let (in_memory, on_disk) = match piece {
-            Piece::Text(text) if kind == Kind::List => (element(text), element(text)),
-            Piece::Text(text) => (1 + text.len(), 1 + text.len()),
-            Piece::Field { name, value, .. } => (1 + name.len() + value.len(), 1 + name.len() + value.len()),
-            // A large sorted set has each member in two trees.
-            Piece::Scored { member, .. } => (2 * (1 + member.len()), 1 + member.len()),
-            Piece::Stream(Step::Add { pairs, .. }) => {
-                let values = pairs.iter().skip(1).step_by(2).map(|value| element(value)).sum();
-                (values, pairs.iter().map(|text| 1 + text.len()).sum())
-            }
-            Piece::Stream(Step::SetPending { group, consumer, .. }) => {
-                (Group::PENDING_FOOTPRINT, 1 + group.len() + consumer.len())
-            }
-            Piece::Stream(Step::Release { group, .. }) => (Group::MAX_PENDING_FOOTPRINT, 1 + group.len()),
-            Piece::Stream(Step::Record { producer, message, .. }) => {
-                (Producers::record_footprint(message), 1 + producer.len() + message.len())
-            }
-            Piece::Stream(_) => (1, 1),
-        };
-        self.in_memory += in_memory;
-        self.on_disk += on_disk;
+/// A low estimate of what a piece takes in a data directory.
+fn size_on_disk(kind: Kind, piece: Piece) -> usize {
+    // Lists and streams keep integers in binary, and a stream's entries may share their field names.
+    let element = |text| match Element::new(text) {
+        Element::Text(text) => 1 + text.len(),
+        Element::Number(_) => 1 + text.len() / 3,
+    };
+    match piece {
+        Piece::Text(text) if kind == Kind::List => element(text),
+        Piece::Text(text) | Piece::Scored { member: text, .. } => 1 + text.len(),
+        Piece::Field { name, value, .. } => 1 + name.len() + value.len(),
+        Piece::Stream(Step::Add { pairs, .. }) => pairs.iter().skip(1).step_by(2).map(|value| element(value)).sum(),
+        Piece::Stream(Step::Record { producer, message, .. }) => 1 + producer.len() + message.len(),
+        Piece::Stream(_) => 1,
     }
 }

@@ -17,7 +17,7 @@ pub struct DetachedItem(Segment);
 
 impl DetachedItem {
     pub fn weight(&self) -> usize {
-        self.0.weight()
+        self.0.bytes.capacity() + self.object().map_or(0, Large::footprint)
     }
 
     pub fn item(&self) -> Item<'_> {

@@ -1,5 +1,7 @@
 //! A key's reference to its entries in the log on disk.
 
+use crate::values::Sizes;
+
 const POSITION_BITS: u32 = 44;
 const MANTISSA_BITS: u32 = 6;
 const SIZE_BITS: u32 = 11;
@@ -97,24 +99,34 @@ pub struct Chain {
     pub base: u64,
     /// The total size of the entries.
     pub bytes: u64,
-    /// The bytes that the value takes in memory.
+    /// The bytes that the value takes in memory. For a collection, that is only its root, unless it is in format 1.
     pub footprint: u64,
     /// The log bytes for each 256 of memory, if the value were written whole. If zero, `appended` estimates it.
     pub expansion: u64,
-    /// The highest known `footprint` since the base entry. It is not stored in the log.
-    pub peak: u64,
+    /// About how much the pages take that the base entry leads to, and the position of the oldest.
+    pub paged: u64,
+    pub oldest_page: Option<u64>,
+    /// What the chain counts for in the room that compaction needs. Like the next field, it is not stored in the log.
+    pub copy_cost: u64,
+    /// While a checkpoint is under way, how much was still dirty after its last step.
+    pub write_back_to: Option<usize>,
 }
 
 impl Chain {
     /// The garbage that any chain may have, since rewriting a short one would cost more than it saves.
-    const GRACE: u64 = 64 << 10;
+    pub const GRACE: u64 = 64 << 10;
+
+    /// What the head of a collection's root says of its pages.
+    pub fn of_root(oldest_page: Option<u64>, sizes: Sizes) -> Chain {
+        Chain { paged: oldest_page.map_or(0, |_| sizes.logged as u64), oldest_page, ..Chain::default() }
+    }
 
     #[inline]
     pub fn appended(self, len: usize) -> Chain {
         let bytes = self.bytes.saturating_add(len as u64);
-        let measured = || bytes.saturating_mul(256).div_ceil(self.footprint.max(1));
+        let measured = || bytes.saturating_add(self.paged).saturating_mul(256).div_ceil(self.footprint.max(1));
         let expansion = if self.expansion == 0 { measured() } else { self.expansion };
-        Chain { bytes, expansion, peak: self.peak.max(self.footprint), ..self }
+        Chain { bytes, expansion, ..self }
     }
 
     /// Records that the value now takes `footprint` in memory, and would take `logged_bytes` if written whole.
@@ -123,9 +135,9 @@ impl Chain {
         Chain { footprint, expansion: (logged_bytes.max(1) * 256).div_ceil(footprint.max(1)), ..self }
     }
 
-    /// About how many bytes of log writing the value whole would take.
+    /// About how many bytes of log the value would take without any garbage.
     pub fn weight(self) -> u64 {
-        (self.footprint.saturating_mul(self.expansion) / 256).clamp(1, self.bytes.max(1))
+        (self.footprint.saturating_mul(self.expansion) / 256).clamp(1, self.bytes.saturating_add(self.paged).max(1))
     }
 
     pub fn is_mostly_garbage(self) -> bool {

@@ -16,6 +16,7 @@ mod index;
 mod item;
 mod key;
 mod log_ref;
+mod pageable;
 mod quota;
 mod reclaim;
 mod record_timers;

@@ -5,6 +5,8 @@ use crate::time::Deadline;
 use crate::values::Large;
 
 pub(super) const OFFSET_BITS: u32 = 18;
+/// A collection that takes less memory leaves it whole.
+const MIN_PAGEABLE: usize = 16 << 10;
 
 /// The location of an item: the number of its segment within the shard and its offset there, in 40 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +55,8 @@ pub(super) struct Segment {
     pub bytes: Vec<u8>,
     /// A large collection. Its item in `bytes` has the key and the attributes, and no value.
     pub object: Option<Box<dyn Large>>,
+    /// The collection's footprint when it was last measured. Reading a partial one can make it grow.
+    pub object_weight: usize,
     /// The log entries of the item, in a segment that has just one.
     pub chain: Option<Box<Chain>>,
     /// The offset at which the items end in a shared segment, and zero in any other.
@@ -99,6 +103,17 @@ impl Segment {
 
     /// The bytes of memory that the segment takes, with its large collection.
     pub fn weight(&self) -> usize {
-        self.bytes.capacity() + self.object.as_ref().map_or(0, |object| object.footprint())
+        self.bytes.capacity() + self.object_weight
+    }
+
+    #[inline]
+    pub fn measure_object(&mut self) {
+        self.object_weight = self.object.as_ref().map_or(0, |object| object.footprint());
+    }
+
+    /// The weight of a collection that is worth evicting block by block, and otherwise zero.
+    #[inline]
+    pub fn pageable_weight(&self) -> usize {
+        if self.object_weight >= MIN_PAGEABLE { self.object_weight } else { 0 }
     }
 }

@@ -30,6 +30,9 @@ pub struct Segments {
     unused: Vec<u32>,
     queues: [QueueState; 2],
     gaps: usize,
+    /// The total `pageable_weight`, and the segment from which the search for the next such collection starts.
+    pub(super) pageable: usize,
+    pub(super) pageable_cursor: SegmentId,
     /// Advances whenever an item leaves its address, which invalidates every `CachedAddress`.
     pub(super) epoch: NonZeroU64,
     bounds: BoundsChecker,
@@ -44,6 +47,8 @@ impl Segments {
             unused: Vec::new(),
             queues: Default::default(),
             gaps: 0,
+            pageable: 0,
+            pageable_cursor: 0,
             epoch: NonZeroU64::MIN,
             bounds: BoundsChecker::default(),
             budget,
@@ -300,7 +305,8 @@ impl Segments {
         self.insert(Segment { bytes, queue, first_token, ..Segment::default() }, first_token)
     }
 
-    fn insert(&mut self, segment: Segment, queued_at: u64) -> SegmentId {
+    fn insert(&mut self, mut segment: Segment, queued_at: u64) -> SegmentId {
+        segment.measure_object();
         let (id, queue) = (self.unused.pop().map_or(self.all.len(), |id| id as usize), segment.queue);
         if id < self.all.len() {
             self.all[id] = segment;
@@ -416,6 +422,7 @@ impl Segments {
         (segment.queue, segment.queued_at) = (queue, queued_at);
         state.by_age.insert(queued_at, id as u32);
         state.weight += segment.weight();
+        self.pageable += segment.pageable_weight();
     }
 
     fn dequeue(&mut self, id: SegmentId) {
@@ -423,13 +430,17 @@ impl Segments {
         let state = &mut self.queues[segment.queue as usize];
         state.by_age.remove(&segment.queued_at);
         state.weight -= segment.weight();
+        self.pageable -= segment.pageable_weight();
     }
 
-    fn change_segment<T>(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
+    pub(super) fn change_segment<T>(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
         let segment = &mut self.all[id];
         let weight = &mut self.queues[segment.queue as usize].weight;
         *weight -= segment.weight();
+        self.pageable -= segment.pageable_weight();
         let result = change(segment);
+        segment.measure_object();
+        self.pageable += segment.pageable_weight();
         *weight += segment.weight();
         result
     }

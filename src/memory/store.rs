@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::access::{AccessInfo, AccessTracking};
-use super::budget::Budget;
+use super::budget::{Budget, Limits};
 use super::databases::{Database, PerDatabase, Swaps};
 use super::deadlines::DeadlineTotals;
 use super::ghost::GhostQueue;
@@ -200,6 +200,21 @@ impl Store {
             #[inline(always)]
             |address| accept(self.item(address)).then_some(address),
         )
+    }
+
+    /// The items in all databases whose keys have this hash.
+    pub fn items_with_hash(&self, hash: KeyHash) -> Vec<ItemRef> {
+        let mut found = Vec::new();
+        for database in self.hot_databases() {
+            self.items_at(database, hash.position().into()..u64::from(hash.position()) + 1, &mut found);
+        }
+        found.retain(|item| item.hash == hash);
+        found
+    }
+
+    #[inline]
+    pub fn limits(&self) -> Limits {
+        self.segments.budget.limits()
     }
 
     /// Whether a hot or cold key has this hash, expired or not.

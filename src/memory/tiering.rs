@@ -8,12 +8,13 @@ use super::log_ref::LogRef;
 use super::segment::{Address, SegmentId};
 use super::store::{ItemRef, Store};
 use crate::time::{Deadline, Time};
+use crate::values::Large;
 
 /// The bytes that a log entry adds to its item: a head with the usual fields, and two checksums.
 const ENTRY_FRAME: usize = 40;
 
-/// Removing fields from a cold hash means reading all of it. So one that has just left memory is not read for that until
-/// a millisecond has passed for each time this many bytes that it has.
+/// Removing fields from a cold hash means reading all its entries. So one that has just left memory is not read for that until
+/// a millisecond has passed for each time this many bytes that they have.
 const COLD_BYTES_PER_MILLI: u64 = 256;
 
 impl Store {
@@ -39,11 +40,10 @@ impl Store {
         self.tiering.extra_databases()
     }
 
-    /// About how many bytes writing an item whole would add to the log.
+    /// About how many bytes writing an item whole would add to the log. The clean blocks of a collection are there.
     #[inline]
     pub fn log_size(&self, address: Address) -> usize {
-        // The extra 1/64 is for the heads of the entries that a large collection is split into.
-        let of_object = self.object(address).map_or(0, |object| object.logged_bytes() / 64 * 65 + 2 * ENTRY_FRAME);
+        let of_object = self.object(address).map(Large::sizes).map_or(0, |sizes| sizes.unwritten + sizes.root);
         ENTRY_FRAME + self.item(address).size() + of_object
     }
 
@@ -120,7 +120,8 @@ impl Store {
     pub fn make_cold(&mut self, hash: KeyHash, address: Address, now: Time) {
         let item = self.item(address);
         let database = self.database_of(item.database());
-        let soonest = Deadline(now.millis() + item.log_ref().size() / COLD_BYTES_PER_MILLI);
+        let read = self.segments.chain(address).map_or(item.log_ref().size(), |chain| chain.bytes);
+        let soonest = Deadline(now.millis() + read / COLD_BYTES_PER_MILLI);
         let fields = self.field_deadlines(address, item);
         let fields_due = fields.map(|it| it.first.max(soonest).min(it.last.unwrap_or(Deadline::NEVER)));
         let cold = ColdEntry::new(hash, item.log_ref(), item.deadline(), fields_due);

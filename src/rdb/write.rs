@@ -68,7 +68,7 @@ pub fn lossless_target(value: ValueRef, target: DumpTarget) -> DumpTarget {
 }
 
 /// How much of a value has been written. It is at the start again once the value is complete.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ValueCursor {
     /// The bytes of a string or the elements of a collection.
     done: usize,
@@ -132,11 +132,11 @@ impl ValueCursor {
             Kind::List => {
                 let list = view::<List>(value);
                 let rest = list.range(self.done..list.len());
-                self.elements(writer, list.len(), rest, |writer, element| writer.string(&element.text()))
+                self.elements(writer, (list.len(), list.len()), rest, |writer, element| writer.string(&element.text()))
             }
             Kind::Set => {
                 let set = view::<Set>(value);
-                self.elements(writer, set.len(), set.iter_from_rank(self.done), Writer::string)
+                self.elements(writer, (set.len(), set.len()), set.iter_from_rank(self.done), Writer::string)
             }
             Kind::Hash => {
                 let (hash, encoding) = (value.live::<Hash>().expect(WRONG_TYPE), Encoding::written_for(value, target));
@@ -144,15 +144,20 @@ impl ValueCursor {
                 if self.done == 0 {
                     hashes::write_start(writer, encoding, base)?;
                 }
-                self.elements(writer, hash.len(), hash.iter_from_rank(self.done), |writer, field| {
-                    hashes::write_field(writer, (encoding, base), field, hash.stored().deadline(field.0))
+                // The cursor counts the expired fields too, so that it can go on without a look at the earlier ones.
+                let (stored, is_live) = (hash.stored(), |field| hash.is_live(field));
+                self.elements(writer, (hash.len(), stored.len()), stored.iter_from_rank(self.done), |writer, field| {
+                    match is_live(field.0) {
+                        true => hashes::write_field(writer, (encoding, base), field, stored.deadline(field.0)),
+                        false => Ok(writer.count_work(field.0.len() + field.1.len())),
+                    }
                 })
             }
             Kind::SortedSet => {
                 let set = view::<SortedSet>(value);
                 // From the highest score down, which is the order that Redis loads fastest.
                 let rest = set.range(0..set.len() - self.done, Direction::Descending);
-                self.elements(writer, set.len(), rest, |writer, (member, score)| {
+                self.elements(writer, (set.len(), set.len()), rest, |writer, (member, score)| {
                     writer.string(member).and_then(|()| writer.bytes(&score.to_le_bytes()))
                 })
             }
@@ -164,12 +169,12 @@ impl ValueCursor {
     fn elements<W: Write, T>(
         &mut self,
         writer: &mut Writer<W>,
-        len: usize,
+        (stated_len, len): (usize, usize),
         rest: impl Iterator<Item = T>,
         write: impl Fn(&mut Writer<W>, T) -> Result<()>,
     ) -> Result<bool> {
         if self.done == 0 {
-            writer.length(len as u64)?;
+            writer.length(stated_len as u64)?;
         }
         let mut written = 0;
         for element in rest {

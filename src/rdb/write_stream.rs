@@ -28,7 +28,7 @@ enum Stage {
     Complete,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct StreamCursor {
     stage: Stage,
     node_count: u64,

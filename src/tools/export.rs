@@ -8,16 +8,19 @@ use clap::ArgMatches;
 use super::offline::{open, partial_copy, path, progress_bar};
 use crate::config::DumpTarget;
 use crate::disk::Directory;
+use crate::error::{Error, Obstacle};
 use crate::history::Lineage;
-use crate::keyspace::{CatalogKind, Database, Db, Executor};
+use crate::keyspace::{CatalogKind, Database, Db, Executor, Transaction};
 use crate::load::LoadError;
 use crate::rdb::file::Checksum;
-use crate::rdb::{self, Encoding, file};
+use crate::rdb::{self, Encoding, ValueCursor, file};
 use crate::sys::files::is_standard_stream;
 use crate::sys::replace::write_and_rename;
 
 /// About how many keys are listed at a time.
 const BATCH: usize = 16;
+/// About how much of a partial collection is written at a time.
+const PART: usize = 64 << 10;
 
 #[derive(Default)]
 struct Counts {
@@ -145,7 +148,7 @@ impl<W: Write> Write for Summed<W> {
 }
 
 /// [`Executor::run`], for work that can also fail on the dump.
-fn request<T>(executor: &mut Executor, mut run: impl FnMut(&mut Db) -> rdb::Result<T>) -> rdb::Result<T> {
+fn request<T>(executor: &mut Executor, mut run: impl FnMut(&mut Transaction) -> rdb::Result<T>) -> rdb::Result<T> {
     executor.run(|txn| match run(txn) {
         Err(rdb::Error::Refused(error)) => Err(error),
         outcome => Ok(outcome),
@@ -170,7 +173,7 @@ fn list(db: &mut Db, database: Database, cursor: u64) -> crate::error::Result<(u
 }
 
 fn write_key(
-    db: &mut Db,
+    db: &mut Transaction,
     database: Database,
     key: &[u8],
     output: &mut impl Write,
@@ -189,12 +192,31 @@ fn write_key(
         }
         file::write_key(out, key, encoding, entry.attributes());
     })?;
-    rdb::write_whole(output, value, server)?;
     counts.keys += 1;
     counts.in_database += 1;
     counts.with_deadlines += usize::from(value.field_deadlines().is_some());
     counts.newer += usize::from(encoding.version() > rdb::VERSION && value.field_deadlines().is_none());
     counts.incomplete += usize::from(rdb::loses_data(value, server) && value.field_deadlines().is_none());
     counts.target_specific += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
-    Ok(())
+    if !entry.is_partial() {
+        return Ok(rdb::write_whole(output, value, server)?);
+    }
+    write_in_parts(db, key, output, server)
+}
+
+/// For a collection that may not fit in memory. It all happens in one request, so that time stands still meanwhile.
+fn write_in_parts(db: &mut Transaction, key: &[u8], output: &mut impl Write, server: DumpTarget) -> rdb::Result<()> {
+    let (now, mut cursor, mut part) = (db.time_for_fields(), ValueCursor::default(), Vec::new());
+    loop {
+        let (value, mut next) =
+            (db.peek(key)?.expect("the request's own key stays").value().as_of(now), cursor.clone());
+        part.clear();
+        let is_complete = rdb::write_part(&mut part, value, server, &mut next, PART);
+        match db.check_faults() {
+            Ok(()) if is_complete => return Ok(output.write_all(&part)?),
+            Ok(()) => output.write_all(&part).map(|()| cursor = next)?,
+            Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => db.make_room(bytes + 4 * PART, purpose)?,
+            Err(error) => return Err(error.into()),
+        }
+    }
 }

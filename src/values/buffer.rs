@@ -37,6 +37,13 @@ fn capacity_for(len: usize) -> usize {
 }
 
 impl Buffer {
+    pub fn copy_of(bytes: &[u8]) -> Buffer {
+        let mut buffer = Buffer::default();
+        buffer.reserve_total(bytes.len());
+        buffer.extend_from_slice(bytes);
+        buffer
+    }
+
     /// Grows the capacity to at least `len` bytes.
     #[inline]
     pub fn reserve_total(&mut self, len: usize) {

@@ -2,15 +2,22 @@
 
 use std::any::Any;
 
+use super::pages::{Output, SharedStore};
+use super::tree::Paged;
 use super::{FieldDeadlines, Kind, Malformed};
 
 /// The large form of a collection of any type, as the keyspace sees it.
-pub trait Large: Any + Send + Duplicate {
+pub trait Large: Any + Send + Sync + Duplicate {
     /// The heap bytes that the collection holds. Takes constant time.
     fn footprint(&self) -> usize;
 
-    /// Estimates, in constant time, the size of what `emit_steps` emits. It may be far above or below `footprint`.
-    fn logged_bytes(&self) -> usize;
+    /// Takes constant time.
+    fn sizes(&self) -> Sizes;
+
+    /// An estimate, on the high side, of the length of all elements as text.
+    fn text_bytes(&self) -> usize {
+        self.sizes().logged
+    }
 
     /// Whether the collection is empty and its key must go with it. Only a stream outlives its last element.
     fn should_delete_key(&self) -> bool;
@@ -20,15 +27,47 @@ pub trait Large: Any + Send + Duplicate {
         None
     }
 
-    /// Emits the steps that rebuild the collection from an empty one.
-    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]]));
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut dyn Paged));
 
-    /// Applies one step that `emit_steps` or an editor's journal wrote, perhaps in another process.
+    /// Writes the collection's *root*: all of it that is not in a page.
+    fn encode(&self, out: Output);
+
+    /// Applies one step that an editor's journal wrote, perhaps in another process.
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed>;
 
     /// Applies one step from an undo log, which may hold steps that the disk format does not allow.
     fn revert(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         self.replay(operation, fields)
+    }
+}
+
+/// How much of the log a collection takes, and how much of it is there.
+#[derive(Clone, Copy, Default)]
+pub struct Sizes {
+    /// About how many bytes the whole collection takes in the log.
+    pub logged: usize,
+    /// How many of those are in blocks that have changed since they were last written.
+    pub unwritten: usize,
+    /// About how long its root is once all blocks are written. So much has to be in memory for any use.
+    pub root: usize,
+    /// Whether some of it may be only on disk.
+    pub is_partial: bool,
+    /// Whether memory has been too short for all of it.
+    pub has_evicted: bool,
+}
+
+impl std::ops::Add for Sizes {
+    type Output = Sizes;
+
+    #[inline]
+    fn add(self, other: Sizes) -> Sizes {
+        Sizes {
+            logged: self.logged + other.logged,
+            unwritten: self.unwritten + other.unwritten,
+            root: self.root + other.root,
+            is_partial: self.is_partial | other.is_partial,
+            has_evicted: self.has_evicted | other.has_evicted,
+        }
     }
 }
 
@@ -46,6 +85,9 @@ impl<C: Large + Clone> Duplicate for C {
 /// A collection type, represented by its large form. The packed form of an empty collection is the empty string.
 pub trait Collection: Large + Default {
     const KIND: Kind;
+
+    /// Takes what [`Large::encode`] wrote off the front of untrusted `input`.
+    fn decode(input: &mut &[u8], store: &SharedStore) -> Option<Self>;
 
     /// As [`Large::field_deadlines`], for the packed form.
     #[inline]

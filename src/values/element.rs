@@ -107,7 +107,7 @@ pub(super) fn first_payload_size(tag: u8, bytes: &[u8]) -> usize {
 /// Like `first_payload_size`, for untrusted bytes.
 pub(super) fn checked_payload_size(tag: u8, bytes: &[u8]) -> Option<usize> {
     let length = bytes.get(..length_width(tag))?;
-    let size = (little_endian::unsigned(length) < bytes.len() as u64).then(|| first_payload_size(tag, bytes))?;
+    let size = (little_endian::unsigned(length) <= bytes.len() as u64).then(|| first_payload_size(tag, bytes))?;
     bytes.get(..size)?.ends_with(length).then_some(size)
 }
 

@@ -2,7 +2,7 @@
 //!
 //! For replicas it also records the edit as Redis commands.
 
-use super::{Large, UndoLog, step_codec};
+use super::{Large, UndoLog, pages, step_codec};
 use crate::command_buffer::{CommandBuffer, KeyWriter};
 
 #[derive(Default)]
@@ -12,8 +12,10 @@ pub struct Journal {
     commands: Option<KeyWriter>,
     /// While this is set, each change to the large form first writes the steps that reverse it here.
     pub undo: Option<Box<UndoLog>>,
-    /// The large form that the undo log's steps apply to, if the collection was packed during the edit.
+    /// The large form that a rollback starts from, if the collection was packed during the edit.
     pub replaced: Option<Box<dyn Large>>,
+    /// Whether the collection may fault, after which no change goes ahead.
+    pub is_partial: bool,
 }
 
 impl Journal {
@@ -30,11 +32,16 @@ impl Journal {
     /// Calls `save` with the undo log, if there is one. Returns whether the change may go ahead.
     #[inline]
     pub(super) fn save(&mut self, save: impl FnOnce(&mut UndoLog) -> bool) -> bool {
-        self.undo_log().is_none_or(save)
+        !self.has_faulted() && self.undo_log().is_none_or(save)
+    }
+
+    #[inline]
+    pub(super) fn has_faulted(&self) -> bool {
+        self.is_partial && pages::has_faulted()
     }
 
     pub(super) fn keep_replaced(&mut self, large: Box<dyn Large>) {
-        if self.undo_log().is_some() {
+        if self.undo_log().is_some() || self.is_partial && self.replaced.is_none() {
             self.replaced = Some(large);
         }
     }

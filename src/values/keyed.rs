@@ -30,6 +30,11 @@ pub trait Keyed: Collection {
     /// Returns whether the key was present.
     fn remove_key(&mut self, key: &[u8]) -> bool;
 
+    /// Reads the blocks that a change to `key` will need.
+    fn read_blocks_of(&self, key: &[u8]) {
+        self.table().get(key);
+    }
+
     // Only a hash, whose fields may have deadlines, replaces the methods below.
 
     /// The part of the packed form that has the entries.
@@ -65,6 +70,8 @@ pub const REMOVE: u8 = 0;
 /// The journal step that stores an element. Its fields are the key and, except in a set, the value.
 pub const STORE: u8 = 1;
 
+/// The most elements whose blocks a command reads before its first change.
+pub(super) const READ_AHEAD: usize = 128;
 /// A sample of more than one in this many elements is taken in one pass over all of them.
 pub(super) const SPARSE_SAMPLE: usize = 32;
 
@@ -139,6 +146,20 @@ impl<'a, C: Keyed> View<'a, C> {
 }
 
 impl<C: Keyed> Editor<C> {
+    /// Call this before changing several keys. Blocks that are on disk can then be fetched together and by another
+    /// thread, which is no longer possible after the first change.
+    #[inline]
+    pub fn read_ahead<'k>(&self, keys: impl ExactSizeIterator<Item = &'k [u8]>) {
+        if let Some(large) = self.partial().filter(|_| keys.len() > 1) {
+            keys.take(READ_AHEAD).for_each(|key| large.read_blocks_of(key));
+        }
+    }
+
+    #[inline]
+    pub(super) fn partial(&self) -> Option<&C> {
+        if let (true, Form::Large(large)) = (self.journal.is_partial, &self.form) { Some(large) } else { None }
+    }
+
     /// Removes the element with this key, and returns whether there was one. One that has expired is left to expiry.
     pub fn remove(&mut self, key: &[u8]) -> bool {
         if C::has_expired(self.view(), key, self.now) {

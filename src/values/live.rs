@@ -72,13 +72,6 @@ impl<'a, C: Keyed> Live<'a, C> {
         self.entries().map(C::element)
     }
 
-    pub fn iter_from_rank(self, rank: usize) -> impl Iterator<Item = C::Element<'a>> {
-        match self.expired {
-            0 => Either::Left(self.stored.iter_from_rank(rank)),
-            _ => Either::Right(self.iter().skip(rank)),
-        }
-    }
-
     pub fn scan(self, cursor: u64, count: usize, mut visit: impl FnMut(C::Element<'a>)) -> u64 {
         self.stored.scan_entries(cursor, count, |entry| {
             if self.is_live(entry.key) {
@@ -132,7 +125,7 @@ impl<'a, C: Keyed> Live<'a, C> {
     }
 
     #[inline]
-    fn is_live(self, key: &[u8]) -> bool {
+    pub fn is_live(self, key: &[u8]) -> bool {
         self.expired == 0 || !C::has_expired(self.stored, key, self.now)
     }
 }

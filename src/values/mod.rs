@@ -1,13 +1,15 @@
 //! The collection types, as plain data structures that know nothing of keys, locks or disks.
 //!
-//! A small collection is packed into one byte string, which is stored like any other value. A large one is a structure
-//! of page-sized blocks. [`View`] reads and [`Editor`] changes either form, and each type adds its operations to them.
+//! A small collection is packed into one byte string, which is stored like any other value. A large one is made of
+//! trees of page-sized blocks. [`View`] reads and [`Editor`] changes either form, and each type adds its operations to them.
 
 mod buffer;
 mod collection;
 mod editor;
 mod element;
+mod end;
 mod entry;
+mod entry_tree;
 mod field_deadlines;
 mod hash;
 pub mod hyperloglog;
@@ -17,6 +19,7 @@ mod kind;
 mod list;
 mod live;
 mod packed;
+pub mod pages;
 mod set;
 mod sorted_set;
 pub mod step_codec;
@@ -25,37 +28,44 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod trees;
 mod undo;
 mod value_ref;
 
 pub use buffer::{BLOCK, max_growth};
-pub use collection::{Collection, Form, Large, View};
+pub use collection::{Collection, Form, Large, Sizes, View};
 pub use editor::Editor;
 pub use element::Element;
+pub use end::End;
 pub use field_deadlines::FieldDeadlines;
 pub use hash::Hash;
 pub use journal::Journal;
 pub use keyed::Keyed;
 pub use kind::Kind;
-pub use list::{End, List};
+pub use list::List;
 pub use live::Live;
 pub use set::Set;
 pub use sorted_set::{Direction, SortedSet};
 pub use step_codec::Malformed;
 pub use stream::Stream;
+pub use tree::{Paged, Relocation};
 pub use undo::{UndoLog, UndoQuota};
 pub use value_ref::ValueRef;
 
 impl Kind {
-    /// Returns an empty large collection of this kind, on which steps can be replayed.
-    pub fn empty_large(self) -> Option<Box<dyn Large>> {
+    /// Returns the large collection that has this untrusted `root`, or an empty one if `root` is empty.
+    pub fn decode_large(self, root: &[u8], store: &pages::SharedStore) -> Option<Box<dyn Large>> {
+        fn decode<C: Collection>(mut root: &[u8], store: &pages::SharedStore) -> Option<Box<dyn Large>> {
+            let large = if root.is_empty() { C::default() } else { C::decode(&mut root, store)? };
+            root.is_empty().then(|| Box::new(large) as _)
+        }
         match self {
             Kind::String => None,
-            Kind::Hash => Some(Box::<Hash>::default()),
-            Kind::List => Some(Box::<List>::default()),
-            Kind::Set => Some(Box::<Set>::default()),
-            Kind::SortedSet => Some(Box::<SortedSet>::default()),
-            Kind::Stream => Some(Box::<Stream>::default()),
+            Kind::Hash => decode::<Hash>(root, store),
+            Kind::List => decode::<List>(root, store),
+            Kind::Set => decode::<Set>(root, store),
+            Kind::SortedSet => decode::<SortedSet>(root, store),
+            Kind::Stream => decode::<Stream>(root, store),
         }
     }
 

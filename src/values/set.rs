@@ -4,8 +4,9 @@ use std::cmp::Ordering;
 
 use super::entry::Entry;
 use super::keyed::{Keyed, REMOVE, STORE, distinct_ranks, save_element};
+use super::pages::{Output, SharedStore};
 use super::table::Table;
-use super::{Collection, Editor, Form, Journal, Kind, Large, Malformed, packed, step_codec};
+use super::{Collection, Editor, Form, Journal, Kind, Large, Malformed, Paged, Sizes, packed};
 
 #[derive(Clone, Default)]
 pub struct Set(Table);
@@ -91,6 +92,10 @@ impl Set {
 
 impl Collection for Set {
     const KIND: Kind = Kind::Set;
+
+    fn decode(input: &mut &[u8], store: &SharedStore) -> Option<Set> {
+        Table::decode(input, store).map(Set)
+    }
 }
 
 impl Keyed for Set {
@@ -127,16 +132,20 @@ impl Large for Set {
         self.0.footprint()
     }
 
-    fn logged_bytes(&self) -> usize {
-        self.0.entry_bytes() + self.0.len() * step_codec::HEADER
+    fn sizes(&self) -> Sizes {
+        self.0.sizes()
     }
 
     fn should_delete_key(&self) -> bool {
         self.0.len() == 0
     }
 
-    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
-        self.0.iter().for_each(|entry| step(STORE, &[entry.key]));
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut dyn Paged)) {
+        visit(self.0.paged());
+    }
+
+    fn encode(&self, out: Output) {
+        self.0.encode(out);
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {

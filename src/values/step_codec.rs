@@ -2,9 +2,6 @@
 
 use crate::number::varint;
 
-/// The size of the operation and the count, for a step with few fields.
-pub(super) const HEADER: usize = 2;
-
 /// The error for a step that cannot be decoded, or that does not apply to the collection as it is.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Malformed;

@@ -104,6 +104,7 @@ impl Call<'_, '_> {
         if self.db.is_nested() {
             return self.reply.null_array();
         }
+        self.db.check_faults()?;
         let until = self.join(keys, kinds, timeout, saved)?;
         self.wait_guard().inspect(|guard| guard.clear_ready());
         self.wait(until, recheck.map_or(until, |recheck| until.min(self.db.instant() + recheck)))

@@ -157,7 +157,8 @@ impl<'k> ServerCall<'_, 'k> {
         if flags.contains(Flags::ANY_KEY) && self.instance.has_monitors() {
             self.reborrow().feed_monitors(row, caller);
         }
-        if let Err(error) = self.lock(row).and_then(|()| self.call_handler(row)) {
+        let outcome = self.lock(row).and_then(|()| self.call_handler(row));
+        if let Err(error) = self.txn.check_faults().and(outcome) {
             return Err(self.reborrow().record_error(row, caller, start, error));
         }
         self.record_call(row, caller, start);

@@ -132,6 +132,7 @@ fn write_restores<'a>(call: &mut ServerCall<'a, '_>, out: &mut Reply, replaces: 
         out.array(4 + usize::from(replaces))?;
         [name.as_bytes(), key, time_to_live.to_string().as_bytes()].iter().try_for_each(|word| out.bulk(word))?;
         write_payload(out, entry.value().as_of(now), target)?;
+        call.txn.check_faults()?;
         if replaces {
             out.bulk("REPLACE")?;
         }

@@ -218,12 +218,21 @@ fn lpos(call: &mut Call) -> Outcome {
     let (options, wanted) = (Lpos::parse(&call.args[3..])?, Element::new(call.args[2]));
     let list = call.db.read::<List>(call.args[1])?;
     let len = list.map_or(0, |list| list.len());
-    let compared = list.into_iter().flat_map(|list| list.iter_from(options.from)).take(options.max_compared);
-    let matches = compared.enumerate().filter(|&(_, element)| element == wanted).skip(options.skipped_matches);
-    let mut indexes = matches.map(|(passed, _)| options.from.choose(passed, len - 1 - passed));
+    let (start, mut skipped, mut found, mut outcome) = (call.reply.mark(), 0, 0, Ok(()));
+    let mut write = |distance| {
+        if skipped < options.skipped_matches {
+            skipped += 1;
+        } else {
+            (found, outcome) = (found + 1, call.reply.integer(options.from.choose(distance, len - 1 - distance)));
+        }
+        outcome.is_ok() && found < options.count.unwrap_or(1)
+    };
+    list.inspect(|list| list.find_equal(options.from, wanted, options.max_compared, &mut write));
+    outcome?;
     match options.count {
-        Some(count) => call.reply.array_of(indexes.take(count), |reply, index| reply.integer(index)).map(drop),
-        None => call.reply.integer_or_null(indexes.next()),
+        Some(_) => call.reply.insert(start, |reply| reply.array(found)),
+        None if found == 0 => call.reply.null(),
+        None => Ok(()),
     }
 }
 

@@ -33,6 +33,7 @@ pub(super) fn count_members<C: Members>(call: &mut Call) -> Outcome {
 /// Handles `HDEL`, `SREM` and `ZREM`.
 pub(super) fn remove_members<C: Members>(call: &mut Call) -> Outcome {
     call.db.edit::<C, _>(call.args[1], C::REMOVE_EVENT, |collection| {
+        collection.read_ahead(call.args[2..].iter().copied());
         call.reply.integer(call.args[2..].iter().filter(|name| collection.remove(name)).count())
     })
 }

@@ -48,6 +48,7 @@ impl Members for Set {
 
 fn sadd(call: &mut Call) -> Outcome {
     call.db.edit::<Set, _>(call.args[1], SADD, |set| {
+        set.read_ahead(call.args[2..].iter().copied());
         call.reply.integer(call.args[2..].iter().filter(|member| set.add(member)).count())
     })
 }

@@ -175,18 +175,6 @@ impl ChangeSet {
         self.events.len() >= KEPT_ENTRIES || self.event_keys.len() >= KEPT_BYTES
     }
 
-    /// For a key whose new value is in the log already. Drops its journal steps, and `log_bytes` of the estimate.
-    pub fn cancel_earlier(&mut self, database: Database, key: &[u8], log_bytes: usize) {
-        self.log_bytes = self.log_bytes.saturating_sub(log_bytes);
-        let original = self.original_database(database);
-        let entries = self.entries.iter().filter(|entry| entry.effect == EffectRef::InEffects);
-        for (entry, effect) in entries.zip(&mut self.effects) {
-            if entry.original_database == original && matches!(effect, Effect::Amend(it) if *it.key == *key) {
-                *effect = Effect::Unlogged;
-            }
-        }
-    }
-
     pub fn note_swapped_in(&mut self, database: Database, hash: KeyHash) {
         self.swapped_in.insert((database, hash));
     }

@@ -5,7 +5,8 @@ use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier::ColdRead;
 use crate::keyspace::txn::TxnContext;
-use crate::memory::ColdEntry;
+use crate::memory::{Chain, ColdEntry};
+use crate::values::Kind;
 
 /// Enough bytes for the header of an entry with a key of usual length.
 pub const HEADER_READ: usize = 512;
@@ -25,9 +26,15 @@ pub struct ColdHeader {
 }
 
 impl ColdHeader {
-    /// The memory that the value would take.
+    pub fn chain(&self) -> Chain {
+        disk::chain_ending_at(&self.head, self.extent)
+    }
+
+    /// The memory that the value would take. A large collection can make do with less.
     pub fn footprint(&self) -> usize {
-        disk::chain_ending_at(&self.head, self.extent).footprint as usize
+        let chain = self.chain();
+        let is_collection = self.head.kind != Kind::String && self.cold.log_ref().is_chained();
+        (if is_collection { chain.bytes.min(chain.weight()) } else { chain.footprint }) as usize
     }
 }
 
@@ -91,6 +98,9 @@ pub fn defer_pinned(txn: &mut TxnContext, depth: Depth) {
 
 /// Logs a failed read, and returns the error for the client.
 pub fn read_failure(keyspace: &Keyspace, error: &ReadError, position: Position) -> Error {
+    if let ReadError::Page(error) = error {
+        return error.clone();
+    }
     let place = keyspace.tier().map(|tier| tier.log.files.describe(position)).unwrap_or_default();
     tracing::error!("cannot read {place}: {error}");
     Error::Disk(format!("cannot read from the data directory: {error}").into())

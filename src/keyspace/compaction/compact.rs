@@ -7,7 +7,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::maintenance::{when_unlocked, write_dirty};
-use super::rewrite::{copy_chain, newest_entry, rewrite_hot};
+use super::pages::relocate_pages;
+use super::rewrite::{copy_chain, newest_entry};
 use crate::disk::{self, Action, Extent, Head, Position, Reader, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::capacity::Capacity;
@@ -16,10 +17,11 @@ use crate::keyspace::cold::{self, ColdHeader, read_failure};
 use crate::keyspace::locks::{Resource, ShardId};
 use crate::keyspace::reclaim::note_eviction;
 use crate::keyspace::shared::Keyspace;
-use crate::keyspace::tier::{Footprint, NO_ROOM, Tier};
+use crate::keyspace::tier::{Footprint, NO_ROOM, Tier, checkpoint};
 use crate::keyspace::txn::prefetch::prefetch;
 use crate::keyspace::txn::{KeyHint, TxnContext, commit};
 use crate::memory::{Attributes, ColdEntry, Database, ItemRef, Key, LogRef, Store};
+use crate::values::Kind;
 
 /// How many entries are prefetched at once.
 const BATCH: usize = 32;
@@ -68,9 +70,9 @@ pub fn compact_oldest(txn: &mut TxnContext, tier: &Tier, is_stopping: &dyn Fn() 
     let (files, window) = (tier.log.files.all(), keyspace.budget().limits().segment_size());
     let [oldest, .., newest] = &files[..] else { return Ok(false) };
     if looks_empty && has_nothing_logged(txn)? {
-        return drop_files_before(txn, tier, newest.start);
+        return Ok(relocate_pages(txn, tier, newest.start, is_stopping)? && drop_files_before(txn, tier, newest.start)?);
     }
-    let mut reader = Reader::new(&tier.log, window);
+    let mut reader = Reader::new(&*tier.log, window);
     let (mut position, mut batch, mut key) = (oldest.first_entry(), Batch::default(), Vec::new());
     while position < oldest.end() {
         if is_stopping() {
@@ -91,7 +93,7 @@ pub fn compact_oldest(txn: &mut TxnContext, tier: &Tier, is_stopping: &dyn Fn() 
         }
         reader.limit_window();
     }
-    drop_files_before(txn, tier, oldest.end())
+    Ok(relocate_pages(txn, tier, oldest.end(), is_stopping)? && drop_files_before(txn, tier, oldest.end())?)
 }
 
 /// No key may need the files any more. The catalog's entries in them are written again, from memory.
@@ -157,30 +159,29 @@ fn has_nothing_logged(txn: &mut TxnContext) -> Result<bool> {
 #[inline(never)]
 fn relocate(txn: &mut TxnContext, tier: &Tier, reader: &mut Reader, base: &Base) -> Result<()> {
     let id = txn.keyspace.shard_of(base.key.hash);
-    for attempt in 1.. {
-        let left = txn.with_shard(id, |txn| relocate_in_shard(txn, tier, base, attempt > UNLOCKED_TRIES));
+    let mut tries = 0;
+    loop {
+        let left = txn.with_shard(id, |txn| relocate_in_shard(txn, tier, base, tries >= UNLOCKED_TRIES));
         match left.expect("no other shard is held")? {
-            None => break,
-            Some((database, cold)) if cold.log_ref().is_chained() => {
+            None => return Ok(()),
+            Some(Owner::Hot(_)) => continue,
+            Some(Owner::Cold(database, cold)) if cold.log_ref().is_chained() => {
                 txn.locks.pin(base.key.hash);
                 // The next attempt writes the loaded value whole. If it cannot be loaded, a later one copies its chain.
                 cold::load_unlocked(txn, id, database, cold).ok();
                 txn.locks.unpin_all();
             }
-            Some((database, cold)) if copy_entry(txn, tier, reader, (database, cold), base)? => break,
-            Some(_) => {}
+            Some(Owner::Cold(database, cold)) if copy_entry(txn, tier, reader, (database, cold), base)? => {
+                return Ok(());
+            }
+            Some(Owner::Cold(..)) => {}
         }
+        tries += 1;
     }
-    Ok(())
 }
 
-/// The part of `relocate` that needs the shard. Returns the cold key that is still to be copied, if there is one.
-fn relocate_in_shard(
-    txn: &mut TxnContext,
-    tier: &Tier,
-    base: &Base,
-    must_lock: bool,
-) -> Result<Option<(Database, ColdEntry)>> {
+/// The part of `relocate` that needs the shard. Returns the key that still needs the entry, if there is one.
+fn relocate_in_shard(txn: &mut TxnContext, tier: &Tier, base: &Base, must_lock: bool) -> Result<Option<Owner>> {
     let id = txn.keyspace.shard_of(base.key.hash);
     match owner(txn, id, base)? {
         None => {}
@@ -189,7 +190,9 @@ fn relocate_in_shard(
             let reason = reason_to_drop(txn, tier, stored.attributes(), stored.access().was_reused());
             match reason.filter(|_| !txn.is_in_use(item.hash)) {
                 Some(event) => commit::reclaim(txn, item, event),
-                None => rewrite_hot(txn, tier, item)?,
+                None if checkpoint::advance(tier, txn.store_mut(id), item, checkpoint::SLICE, WriteClass::Reclaim)? => {
+                }
+                None => return Ok(Some(Owner::Hot(item))),
             }
         }
         Some(Owner::Cold(database, cold)) => {
@@ -200,7 +203,7 @@ fn relocate_in_shard(
                 None if must_lock || is_copied_as_it_is(txn.keyspace, tier, &newest) => {
                     copy_chain(txn, tier, (database, base.key), cold)?
                 }
-                None => return Ok(Some((database, cold))),
+                None => return Ok(Some(Owner::Cold(database, cold))),
             }
         }
     }
@@ -215,8 +218,9 @@ fn is_copied_as_it_is(keyspace: &Keyspace, tier: &Tier, found: &ColdHeader) -> b
     if !found.cold.log_ref().is_chained() {
         return is_large;
     }
-    let fits = Capacity::new(keyspace, tier).check_loadable(value, Purpose::Serving).is_ok();
-    !fits || is_large && chain.bytes <= chain.weight() + chain.weight() / 4
+    let fits = || Capacity::new(keyspace, tier).check_loadable(value, Purpose::Serving).is_ok();
+    // A checkpoint leaves a collection cheap to load, which a copy of its steps would not.
+    value.kind == Kind::String && (!fits() || is_large && chain.bytes <= chain.weight() + chain.weight() / 4)
 }
 
 fn owner(txn: &mut TxnContext, id: ShardId, base: &Base) -> Result<Option<Owner>> {

@@ -3,17 +3,17 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::collections::expire_fields_of;
 use crate::disk::{Position, WriteClass};
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::capacity::Capacity;
 use crate::keyspace::changes::Event;
 use crate::keyspace::cold::{self, Depth};
 use crate::keyspace::locks::{Resource, ShardId};
-use crate::keyspace::reclaim::{expire_fields, rewrite, spill};
-use crate::keyspace::tier::{ColdRead, Footprint, LARGE, Tier};
+use crate::keyspace::reclaim::{rewrite, spill};
+use crate::keyspace::tier::{LARGE, Tier, string_size};
 use crate::keyspace::txn::{TxnContext, commit};
 use crate::memory::{ColdEntry, Database, ItemRef, Key, Store};
-use crate::values::Kind;
 
 /// How often the compactor asks again for a key that is locked.
 const POLL: Duration = Duration::from_millis(1);
@@ -89,7 +89,7 @@ pub fn expire_cold_keys(txn: &mut TxnContext) -> bool {
                     continue;
                 }
                 txn.with_shard(id, |txn| {
-                    if txn.may_reclaim() && !txn.is_in_use(key.hash) {
+                    if found.head.has_expired(txn.state.now) && txn.may_reclaim() && !txn.is_in_use(key.hash) {
                         cold::reclaim(txn, (database, key), found, Event::EXPIRED);
                     }
                 });
@@ -106,28 +106,14 @@ fn expire_cold_fields(txn: &mut TxnContext, (database, key): (Database, Key), co
     if txn.with_shard(id, is_cold) != Some(true) || cold::load_unlocked(txn, id, database, cold).is_err() {
         return;
     }
-    let next_slice = |txn: &mut TxnContext| {
-        let (address, stored) = txn.store(id).find(database, key)?;
-        let (item, was_read) = (ItemRef { address, hash: key.hash, database }, stored.access().fetched);
-        let left = expire_fields(txn, item);
-        if left.is_none() && !was_read && !txn.is_in_use(key.hash) {
-            spill(txn, tier, item);
-        }
-        left
-    };
-    while txn.with_shard(id, next_slice).flatten().is_some() {}
+    expire_fields_of(txn, key.hash, usize::MAX);
+    txn.with_shard(id, |txn| {
+        let (address, _) = txn.store(id).find(database, key).filter(|(_, item)| !item.access().fetched)?;
+        (!txn.is_in_use(key.hash)).then(|| spill(txn, tier, ItemRef { address, hash: key.hash, database }))
+    });
 }
 
 pub fn recount_after_recovery(txn: &mut TxnContext, tier: &Tier) {
-    recount_large_values(txn);
-    // A log of format 1 may understate by a quarter the footprint of a hash, set or sorted set whose elements take
-    // about a kilobyte. If that could decide how many keys fit, the largest is loaded to learn the true figure.
-    let is_table = |value: &Footprint| matches!(value.kind, Kind::Hash | Kind::Set | Kind::SortedSet);
-    let largest = tier.large_values.cold_values().filter(|(.., value)| is_table(value)).max_by_key(|(.., it)| it.bytes);
-    if let Some((_, hash, _)) = largest.filter(|(.., it)| it.bytes / 3 * 4 > txn.limits().max_value()) {
-        let reads = Vec::from_iter(txn.database_sizes().into_keys().map(|database| ColdRead::Value(database, hash)));
-        cold::fetch(txn, &reads);
-    }
     recount_large_values(txn);
     if tier.large_values.has_unloadable.load(Relaxed) {
         tier.large_values.inherited_keys.store(tier.keys() / 8 * 9 + 4096, Relaxed);
@@ -145,12 +131,12 @@ pub fn recount_if_due(txn: &mut TxnContext, tier: &Tier) {
     }
 }
 
-/// Finds out which values are the largest now.
+/// Finds out which string is the longest now.
 pub fn recount_large_values(txn: &mut TxnContext) {
     let Some(tier) = txn.tier().filter(|tier| tier.large_values.any()) else { return };
-    let (values, keyspace, mut found) = (&tier.large_values, txn.keyspace, [0; 2]);
+    let (values, keyspace, mut found) = (&tier.large_values, txn.keyspace, 0);
     values.begin_recount();
-    let mut count = |value: Footprint| found[value.class()] = value.bytes.max(found[value.class()]);
+    let mut count = |size: usize| found = size.max(found);
     // The recount is abandoned if any request is suspended, because that may have a value outside its shard.
     let mut read = |id: ShardId, act: &mut dyn FnMut(&Store)| {
         let read =
@@ -159,7 +145,7 @@ pub fn recount_large_values(txn: &mut TxnContext) {
     };
     let is_complete = keyspace.shard_ids().all(|id| {
         read(id, &mut |store| {
-            store.segments.heavier_than(LARGE / 2).for_each(|address| count(Footprint::of(store, address)))
+            store.segments.heavier_than(LARGE / 2).for_each(|address| count(string_size(store, address)))
         })
     }) && values.cold_values().all(|(last, hash, value)| {
         read(keyspace.shard_of(hash), &mut |store| match store.has_cold_at(hash, last) {

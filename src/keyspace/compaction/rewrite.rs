@@ -1,45 +1,14 @@
 //! Giving a large value a new chain in the log while other keys are served. `disk/staging.rs` says why that is safe.
 
-use crate::disk::{Action, CopyError, Head, Log, Record, StagedChain, WriteClass};
+use crate::disk::{Action, CopyError, Head, Log, Record, StagedChain};
 use crate::error::Result;
 use crate::keyspace::cold::{self, ColdHeader, Depth};
 use crate::keyspace::locks::{Resource, Scope};
-use crate::keyspace::reclaim;
-use crate::keyspace::tier::{NO_ROOM, STAGING_THRESHOLD, Tier, adopt, amend, stage};
+use crate::keyspace::tier::{NO_ROOM, Tier, adopt, amend};
 use crate::keyspace::txn::TxnContext;
 use crate::memory::{ColdEntry, Database, ItemRef, Key, KeyHash, LogRef, Store};
 
-/// Rewrites a collection whose chain a request found to be mostly garbage, and tells whether there was one.
-pub fn rewrite_queued(txn: &mut TxnContext, tier: &Tier) -> bool {
-    let Some((database, hash)) = tier.next_to_rewrite() else { return false };
-    let id = txn.keyspace.shard_of(hash);
-    txn.with_shard(id, |txn| {
-        let address = txn.store(id).find_by_hash(database, hash, |item| item.log_ref().is_chained())?;
-        let is_free = !txn.locks.keys().is_locked_by_other(hash);
-        let chain = txn.store(id).segments.chain(address).filter(|chain| is_free && chain.is_mostly_garbage())?;
-        // If the log has no room, the chain just keeps growing.
-        tier.log.admit(chain.weight() as usize, WriteClass::Maintenance).ok()?;
-        rewrite_hot(txn, tier, ItemRef { address, hash, database }).ok()
-    });
-    true
-}
-
-/// Writes an item whole. The caller holds its shard and no other, and holds it again afterwards.
-pub fn rewrite_hot(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Result<()> {
-    let (id, address) = (txn.keyspace.shard_of(item.hash), item.address);
-    if txn.store(id).object(address).is_none_or(|object| object.footprint() < STAGING_THRESHOLD) {
-        return reclaim::rewrite(txn, tier, item, WriteClass::Reclaim);
-    }
-    let value = txn.store_mut(id).segments.check_out(address);
-    let name = (item.database, value.item().key(), value.item().kind());
-    let object = value.object().expect("the item is a large collection");
-    let staged = with_key_locked(txn, item.hash, || stage(&tier.log, name, object, WriteClass::Reclaim, &|| true));
-    txn.store_mut(id).segments.check_in(Some(address), value);
-    switch_hot(tier, txn.store_mut(id), item, staged.map_err(|_| NO_ROOM)?);
-    Ok(())
-}
-
-/// As `rewrite_hot`, for a cold key of any size. Its entries are copied as they are.
+/// Copies the entries of a cold key as they are. The caller holds its shard and no other, and holds it again afterwards.
 pub fn copy_chain(txn: &mut TxnContext, tier: &Tier, (database, key): (Database, Key), cold: ColdEntry) -> Result<()> {
     let ColdHeader { head, extent, .. } = newest_entry(txn, cold)?;
     let head = Head { database, key: key.bytes, ..head };
@@ -87,10 +56,10 @@ fn with_key_locked<T>(txn: &mut TxnContext, hash: KeyHash, act: impl FnOnce() ->
 }
 
 /// Appends the record that makes a staged chain the item's own.
-fn switch_hot(tier: &Tier, store: &mut Store, ItemRef { address, database, .. }: ItemRef, staged: StagedChain) {
+fn switch_hot(tier: &Tier, store: &mut Store, item @ ItemRef { address, database, .. }: ItemRef, staged: StagedChain) {
     let mut record = record_replacing(&tier.log, database, store.item(address).key(), store.item(address).log_ref());
     adopt(&tier.log.files, store, address, staged);
-    amend(&mut record, store, database, address, &[]);
+    amend(tier, &mut record, store, item, &[]);
     record.commit();
 }
 

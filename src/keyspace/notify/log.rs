@@ -7,8 +7,8 @@ use crate::disk::{Action, Head, Record, WriteClass, encode_databases};
 use crate::keyspace::changes::{Amendment, ChangeSet, Effect};
 use crate::keyspace::locks::ShardGuards;
 use crate::keyspace::replication::StreamEntry;
-use crate::keyspace::tier::{self, Footprint, Necessity, STAGING_THRESHOLD, Tier};
-use crate::memory::{Address, Chain, Item, ItemRef, Key, Store};
+use crate::keyspace::tier::{self, Tier, checkpoint};
+use crate::memory::{Address, Item, ItemRef, Key, Store};
 use crate::time::Time;
 
 /// The most that an entry takes besides its key and value.
@@ -22,10 +22,18 @@ pub enum Logging {
     Whole { unwritten: usize },
 }
 
+/// Whether `lazy` puts off logging the item. The log must always have all of a partial collection, for a rollback.
+#[inline(always)]
+fn is_deferred(tier: &Tier, store: &Store, address: Address) -> bool {
+    tier.is_lazy() && !store.is_partial(address)
+}
+
 /// Whether the next change to an item can be logged as journal steps, instead of by writing the item whole.
 #[inline]
 pub fn can_amend(tier: &Tier, store: &Store, address: Address) -> bool {
-    !tier.is_lazy() && store.segments.chain(address).is_some() && !store.item(address).log_ref().is_dirty()
+    !is_deferred(tier, store, address)
+        && store.segments.chain(address).is_some()
+        && !store.item(address).log_ref().is_dirty()
 }
 
 /// Marks an item that has just been written. Returns the effect to record, and about how much log it will take.
@@ -33,7 +41,7 @@ pub fn can_amend(tier: &Tier, store: &Store, address: Address) -> bool {
 pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Logging, can_undo: bool) -> (Effect, usize) {
     let unwritten = match logging {
         Logging::Steps(steps) if can_amend(tier, store, address) => {
-            tier.note_size(Footprint::of(store, address));
+            tier.note_size(store, address);
             let key = store.update_log_ref(address, |log_ref| log_ref.with_pending(true)).0.key();
             let bytes = ENTRY_OVERHEAD + key.len() + steps.len();
             return (Effect::Amend(Box::new(Amendment { key: key.into(), steps })), bytes);
@@ -43,14 +51,14 @@ pub fn on_write(tier: &Tier, store: &mut Store, address: Address, logging: Loggi
         Logging::Whole { unwritten } => unwritten,
     };
     // A pending item is not written out by anyone else. Under `lazy` that matters only if it may be rolled back.
-    let is_pending = !tier.is_lazy() || can_undo;
+    let is_pending = !is_deferred(tier, store, address) || can_undo;
     let before = store.update_log_ref(address, |log_ref| log_ref.as_dirty().with_pending(is_pending)).1;
     let size = store.log_size(address);
     if tier.is_lazy() {
         store.adjust_unwritten(unwritten, if can_undo { size.max(unwritten) } else { size });
     }
     if store.segments.has_own_segment(address) {
-        tier.note_size(Footprint::of(store, address));
+        tier.note_size(store, address);
     }
     let is_recorded = before.is_dirty() && before.is_pending();
     let effect = if is_pending && !is_recorded { Effect::Write } else { Effect::Unlogged };
@@ -82,33 +90,36 @@ pub fn append(tier: &Tier, changes: &ChangeSet, shards: &mut ShardGuards, stream
     if writes + others == 0 && stream.is_none() {
         return false;
     }
-    let entries = others + if is_lazy { 0 } else { writes };
+    let mut entries = others + if is_lazy { 0 } else { writes };
     if entries == 0 && stream.is_some() {
         // No write was admitted for this record, and admission is also what starts a new file in time.
         tier.log.admit(ENTRY_OVERHEAD, WriteClass::Maintenance).ok();
     }
-    let mut record = tier.log.record(entries == 1 && stream.is_none());
+    let mut record = tier.log.record(others + writes == 1 && stream.is_none());
     let to_rewrite = if others > 0 { append_effects(tier, &mut record, changes, shards) } else { Vec::new() };
     for (database, hash) in changes.writes() {
         let (store, is_due) =
             (shards.store_of(hash), |item: Item| item.log_ref().is_dirty() && item.log_ref().is_pending());
         let Some(address) = store.find_by_hash(database, hash, is_due) else { continue };
-        if is_lazy {
+        if is_deferred(tier, store, address) {
             store.update_log_ref(address, |log_ref| log_ref.with_pending(false));
-        } else {
-            tier::write_whole(&mut record, store, ItemRef { address, hash, database }, Necessity::Required);
+            continue;
+        } else if is_lazy {
+            store.adjust_unwritten(store.unwritten_size(Some(address)), 0);
+            entries += 1;
         }
+        tier::write_whole(tier, &mut record, store, ItemRef { address, hash, database });
     }
     match stream {
         Some(entry) => record.commit_to_stream(entry.parts, entry.offset, entry.database),
         None => record.commit(),
     }
-    to_rewrite.into_iter().for_each(|item| shorten_chain(tier, shards.store_of(item.hash), item));
+    to_rewrite.into_iter().for_each(|item| checkpoint::shorten_chain(tier, shards.store_of(item.hash), item));
     entries > 0
 }
 
 /// Removals, flushes and swaps go first, in their order. Items are then logged under the databases that they ended up
-/// in. Returns the items whose chains are now mostly garbage.
+/// in. Returns the items whose chains should now be shortened.
 #[inline(never)]
 fn append_effects(tier: &Tier, record: &mut Record, changes: &ChangeSet, shards: &mut ShardGuards) -> Vec<ItemRef> {
     let mut keys = changes.removed_keys();
@@ -131,18 +142,8 @@ fn append_effects(tier: &Tier, record: &mut Record, changes: &ChangeSet, shards:
         let store = shards.store_of(hash);
         // If the key was removed or replaced afterwards, the steps no longer matter.
         let (address, _) = store.find(database, Key { bytes: key, hash }).filter(|it| !it.1.log_ref().is_dirty())?;
-        let chain = tier::amend(record, store, database, address, steps);
-        chain.is_mostly_garbage().then_some(ItemRef { address, hash, database })
+        let item = ItemRef { address, hash, database };
+        tier::amend(tier, record, store, item, steps).then_some(item)
     };
     changes.amendments().filter_map(amend).collect()
-}
-
-/// Writes a small item whole, which makes its chain garbage. A large one is left to the compactor.
-pub fn shorten_chain(tier: &Tier, store: &mut Store, item @ ItemRef { address, hash, database }: ItemRef) {
-    if store.object(address).is_some_and(|object| object.footprint() >= STAGING_THRESHOLD) {
-        tier.queue_rewrite(database, hash);
-    } else if store.segments.chain(address).is_some_and(Chain::is_mostly_garbage) {
-        // If the log has no room, the chain just keeps growing.
-        tier::rewrite(&tier.log, store, item, WriteClass::Maintenance).ok();
-    }
 }

@@ -9,7 +9,9 @@ use crate::config::Policy;
 use crate::disk::{AdmitError, LONG_ENTRY, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::capacity::{Capacity, TOO_LARGE};
+use crate::keyspace::cold;
 use crate::keyspace::locks::WriteKind;
+use crate::keyspace::reclaim::make_partial;
 use crate::keyspace::replication::Conditions;
 use crate::keyspace::snapshot;
 use crate::keyspace::tier::{Footprint, NO_ROOM, Tier};
@@ -90,6 +92,7 @@ fn for_replicas(txn: &TxnContext, bytes: usize, elements: usize) -> usize {
 /// Admits a write that takes `bytes` of memory and of the log, or more if the command declared more.
 #[inline(never)]
 pub fn write(txn: &mut TxnContext, lookup: Lookup, bytes: usize, purpose: Purpose) -> Result<Admitted> {
+    cold::check_faults(txn)?;
     write_inline(txn, lookup, (bytes, purpose), Some(bytes))
 }
 
@@ -144,6 +147,7 @@ fn new_segments(txn: &TxnContext, bytes: usize, most: usize) -> usize {
 
 /// A removal needs no memory, unless the command goes on to store something.
 pub fn removal(txn: &mut TxnContext, lookup: Lookup) -> Result<Admitted> {
+    cold::check_faults(txn)?;
     if txn.state.command.has_changed {
         return Ok(Admitted(()));
     }
@@ -168,7 +172,7 @@ pub fn change_set_growth(txn: &mut TxnContext, bytes: usize) -> Result<()> {
     if is_much { txn.memory.reserve(bytes, Purpose::Serving, &mut txn.state) } else { Ok(()) }
 }
 
-/// Admits an edit of a collection that takes `footprint` now, or does not exist.
+/// Admits an edit of a collection, which does not exist unless it has a `footprint`.
 ///
 /// A large collection that has no room to grow may still be changed. This then returns an error as well. If the
 /// edit turns out to make the collection larger, the caller rolls it back and fails with that error.
@@ -184,17 +188,36 @@ pub fn edit(
         _ if footprint.is_none() => return Ok((Admitted(()), None)),
         _ => (txn.state.command.metadata_bytes, 0, Purpose::Metadata),
     };
-    let grown = Footprint { kind, bytes: footprint.unwrap_or(0) + bytes };
     let if_larger = match txn.tier().filter(|_| !txn.state.command.has_changed) {
-        Some(tier) => edit_to_log(txn, tier, lookup, grown, (bytes, elements, purpose))?,
+        Some(tier) => edit_to_log(txn, tier, lookup, kind, (bytes, elements, purpose))?,
         None => None,
     };
     if purpose != Purpose::Data {
         return Ok((removal(txn, lookup)?, if_larger));
     }
     check_length(txn, lookup.key.bytes.len())?;
-    let growth = max_growth(footprint.unwrap_or(0), elements) + 3 * bytes + elements * ITEM_OVERHEAD;
-    Ok((growth_in_memory(txn, lookup, growth)?, if_larger))
+    let mut splits = max_growth(footprint.unwrap_or(0), elements);
+    if splits > 2 * UNRESERVED && txn.tier().is_some() {
+        splits = splits_with_paging(txn, lookup, splits);
+    }
+    Ok((growth_in_memory(txn, lookup, splits + 3 * bytes + elements * ITEM_OVERHEAD)?, if_larger))
+}
+
+/// A partial collection can give up blocks during an edit, so it needs only some of the room for all possible `splits`.
+#[inline(never)]
+fn splits_with_paging(txn: &mut TxnContext, lookup: Lookup, splits: usize) -> usize {
+    let (most, Some(tier), Some(address)) = (txn.limits().memory / 64, txn.tier(), lookup.address) else {
+        return splits;
+    };
+    let is_partial = txn.store(lookup.shard).is_partial(address)
+        || splits > txn.limits().memory / 8 && make_partial(txn, tier, txn.item_ref(lookup.key, address));
+    if is_partial { splits.min(most) } else { splits }
+}
+
+/// What must be in memory of a collection that gains `bytes`, at the most.
+pub fn grown_root(txn: &TxnContext, lookup: Lookup, kind: Kind, bytes: usize) -> Footprint {
+    let object = lookup.address.and_then(|address| txn.store(lookup.shard).object(address));
+    Footprint { kind, bytes: object.map_or(0, |object| object.sizes().root) + bytes }
 }
 
 /// Whether `edit` would find room for `bytes` of metadata, after which the collection has `grown` to this.
@@ -215,16 +238,19 @@ fn edit_to_log(
     txn: &mut TxnContext,
     tier: &Tier,
     lookup: Lookup,
-    grown: Footprint,
+    kind: Kind,
     (bytes, elements, purpose): (usize, usize, Purpose),
 ) -> Result<Option<Error>> {
-    tier.large_values.note_write(if purpose == Purpose::Data { bytes } else { 0 });
     let admit = |class| {
         lazy_rewrite(txn, lookup, class)?;
         to_log(txn, bytes + elements * ITEM_OVERHEAD, class, lookup.address.is_none())
     };
     let is_large = || lookup.address.is_some_and(|address| txn.store(lookup.shard).object(address).is_some());
-    let loadable = if bytes > 0 { check_loadable(txn, grown, purpose) } else { Ok(()) };
+    let loadable = if bytes > 0 && kind == Kind::Stream {
+        check_loadable(txn, grown_root(txn, lookup, kind, bytes), purpose)
+    } else {
+        Ok(())
+    };
     match loadable.and_then(|()| admit(class_for(purpose))) {
         Err(error)
             if [TOO_LARGE, LARGE_AT_QUOTA].contains(&error)
@@ -247,7 +273,7 @@ pub fn lazy_rewrite(txn: &TxnContext, lookup: Lookup, class: WriteClass) -> Resu
     let store = txn.store(lookup.shard);
     let (size, written) = (store.log_size(address), store.item(address).log_ref().size());
     // A value that is dirty already is checked too. Otherwise each change would write it just to find out.
-    if class == WriteClass::Growth && !tier.log.space.has_quota_to_rewrite(written, size as u64) {
+    if class == WriteClass::Growth && !tier.log.space.has_quota_to_rewrite(written.min(size as u64), size as u64) {
         return Err(shortage_error(txn, tier, AdmitError::Quota, size));
     }
     if store.unwritten_size(lookup.address) == 0 { to_log(txn, size, class, false) } else { Ok(()) }

@@ -4,21 +4,22 @@ use std::any::Any;
 
 use super::admit::{self, Admitted};
 use super::db::Db;
-use super::read::{Entry, entry_at, look_up, look_up_without_value, without_expired_fields};
+use super::read::{entry_at, look_up, look_up_without_value, without_expired_fields};
 use super::undo::{self, EditMark, Writable};
-use super::write::{adopt_staged, can_amend, delete, log_whole, put, relock_after_staging, staging_tier};
-use super::write::{replicate, report_overwrite};
+use super::write::{can_amend, delete, log_whole, put, replicate, report_overwrite};
+use super::write_back::write_back_new;
 use crate::command_buffer;
 use crate::disk::WriteClass;
 use crate::error::{Error, Purpose, Result};
 use crate::keyspace::changes::Event;
+use crate::keyspace::cold;
 use crate::keyspace::notify::log::Logging;
-use crate::keyspace::tier::{self, Footprint};
+use crate::keyspace::tier::Footprint;
 use crate::keyspace::txn::{Lookup, TxnContext, commit};
 use crate::memory::{Address, Attributes, Content};
 use crate::stats::Counter;
 use crate::values::ValueRef;
-use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large};
+use crate::values::{BLOCK, Collection, Editor, Form, Journal, Kind, Large, Sizes};
 
 /// An edit that is under way.
 struct Edit<'a> {
@@ -32,24 +33,7 @@ struct Edit<'a> {
     /// Where the edit's commands for replicas start.
     first_command: Option<command_buffer::Mark>,
     /// The error if the collection ends up larger than this size.
-    limit: Option<Box<(Error, Size)>>,
-}
-
-/// Both figures count, because a collection can grow in the log by filling gaps that it has in memory.
-#[derive(Clone, Copy)]
-struct Size {
-    footprint: usize,
-    logged: usize,
-}
-
-impl Size {
-    fn of(object: &dyn Large) -> Size {
-        Size { footprint: object.footprint(), logged: object.logged_bytes() }
-    }
-
-    fn exceeds(self, other: Size) -> bool {
-        self.footprint > other.footprint || self.logged > other.logged
-    }
+    limit: Option<Box<(Error, Sizes)>>,
 }
 
 impl Db<'_> {
@@ -92,8 +76,8 @@ impl Db<'_> {
     /// is better left out than refused.
     pub fn has_room_for_metadata(&mut self, key: &[u8], bytes: usize) -> Result<bool> {
         let lookup = look_up(&mut self.txn, key)?;
-        let grown = |entry: Entry| Footprint { kind: entry.kind(), bytes: entry.footprint() + bytes };
-        Ok(entry_at(&self.txn, lookup).is_some_and(|it| admit::fits_metadata(&self.txn, lookup, grown(it), bytes)))
+        let grown = entry_at(&self.txn, lookup).map(|entry| admit::grown_root(&self.txn, lookup, entry.kind(), bytes));
+        Ok(grown.is_some_and(|grown| admit::fits_metadata(&self.txn, lookup, grown, bytes)))
     }
 
     /// Stores a collection in place of whatever the key held, or removes the key if the collection is empty.
@@ -104,7 +88,7 @@ impl Db<'_> {
         attributes: Attributes,
         event: Event,
     ) -> Result<()> {
-        let (form, _) = collection.close();
+        let (mut form, _) = collection.close();
         if should_delete_key(&form)
             || form.field_deadlines().is_some_and(|it| it.have_all_passed(self.time_for_fields()))
         {
@@ -112,23 +96,16 @@ impl Db<'_> {
         }
         self.check_length(key.len())?;
         let (mut lookup, mut cold) = look_up_without_value(&mut self.txn, key)?;
-        let (admitted, mut staged) = (admit::write(&mut self.txn, lookup, key.len() + BLOCK, Purpose::Data)?, None);
+        let admitted = admit::write(&mut self.txn, lookup, key.len() + BLOCK, Purpose::Data)?;
         let dump_size = if self.txn.keyspace.is_recording() { dump_size(&form, key) } else { 0 };
         if dump_size <= self.limits().max_quota() && !self.txn.state.command.has_changed {
             let buffer = dump_size + self.txn.changes.commands.bytes().len();
             self.txn.memory.reserve(buffer, Purpose::Serving, &mut self.txn.state)?;
         }
-        if let Form::Large(large) = &form {
-            admit::check_loadable(&self.txn, Footprint { kind: C::KIND, bytes: large.footprint() }, Purpose::Data)?;
-            admit::to_log(&self.txn, 2 * large.footprint(), WriteClass::Growth, false)?;
-            if let Some(tier) = staging_tier(&self.txn, large.footprint()) {
-                let name = (self.database(), key, C::KIND);
-                let outcome = self.run_yielding(|may_continue| {
-                    Ok(tier::stage(&tier.log, name, &**large, WriteClass::Maintenance, may_continue))
-                })?;
-                staged = Some(outcome.map_err(|shortage| admit::shortage_error(&self.txn, tier, shortage, 0))?);
-            }
-            relock_after_staging(&mut self.txn, &[lookup.key.hash])?;
+        if let Form::Large(large) = &mut form {
+            admit::check_loadable(&self.txn, Footprint { kind: C::KIND, bytes: large.sizes().root }, Purpose::Data)?;
+            admit::to_log(&self.txn, large.sizes().logged, WriteClass::Growth, false)?;
+            write_back_new(&mut self.txn, lookup.key.hash, &mut **large)?;
             (lookup, cold) = look_up_without_value(&mut self.txn, key)?;
         }
         let writable = undo::save_whole(&mut self.txn, admitted, lookup, cold)?;
@@ -138,7 +115,6 @@ impl Db<'_> {
         });
         report_overwrite(&mut self.txn, writable, C::KIND, attributes, event);
         put_form(&mut self.txn, writable, form, attributes, event);
-        adopt_staged(&mut self.txn, lookup, staged);
         Ok(())
     }
 }
@@ -170,6 +146,7 @@ fn edit_with<C: Collection>(
 
 #[inline(always)]
 fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(Edit<'a>, Editor<C>)> {
+    cold::check_faults(txn)?;
     let lookup = look_up(txn, key)?;
     let lookup = if C::KIND == Kind::Hash { without_expired_fields(txn, lookup) } else { lookup };
     let entry = entry_at(txn, lookup);
@@ -178,12 +155,20 @@ fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(
     let footprint = entry.map(|entry| entry.footprint());
     let in_place = lookup.address.filter(|_| entry.is_some_and(|entry| entry.is_large()));
     let (admitted, if_larger) = admit::edit(txn, lookup, C::KIND, footprint)?;
-    let limit = if_larger.and_then(|error| Some(Box::new((error, Size::of(entry_at(txn, lookup)?.object?)))));
+    let limit = if_larger.and_then(|error| Some(Box::new((error, entry_at(txn, lookup)?.object?.sizes()))));
     let mut journal = if can_amend(txn, lookup) { Journal::recording(Vec::new()) } else { Journal::default() };
+    journal.is_partial = in_place.is_some() && cold::begin_use(txn, lookup);
+    if journal.is_partial {
+        txn.state.enable_undo();
+    }
     let mark = match in_place {
         Some(address) if txn.state.can_undo() => undo::begin_edit(txn, lookup, address, &mut journal)?,
         _ => None,
     };
+    if mark.is_some() && journal.undo.is_none() && !journal.is_partial {
+        // Making room for the undo log has evicted some of this very collection.
+        journal.is_partial = cold::begin_use(txn, lookup);
+    }
     let database = txn.state.database;
     let first_command = txn.replica_commands().map(|commands| {
         let (buffer, first) = commands.lend(database);
@@ -222,12 +207,19 @@ fn close_edit<C: Collection>(
         }
         (retired, form) => (retired, Some(form)),
     };
-    let exceeded = edit.limit.filter(|limit| large.as_deref().is_some_and(|large| Size::of(large).exceeds(limit.1)));
+    let exceeds = |new: Sizes, old: Sizes| new.logged > old.logged || new.root > old.root;
+    let exceeded = edit.limit.filter(|limit| large.as_ref().is_some_and(|large| exceeds(large.sizes(), limit.1)));
     txn.store_mut(lookup.shard).segments.swap_object(address, large);
     if C::KIND == Kind::Hash {
         txn.store_mut(lookup.shard).retrack_fields(address);
     } else if C::KIND == Kind::Stream {
         txn.store_mut(lookup.shard).track_records(address);
+    }
+    if journal.is_partial
+        && let (Err(error), has_changed) = cold::end_use(txn)
+    {
+        has_changed.then(|| undo::give_up_on(txn, lookup));
+        return Err(error);
     }
     if let Some(mark) = edit.mark {
         undo::end_edit(txn, lookup, address, mark, &mut journal)?;
@@ -313,7 +305,7 @@ fn dump_size<C: Collection>(form: &Form<C>, key: &[u8]) -> usize {
     const DEADLINE_COMMAND: usize = 96;
     let payload = match form {
         Form::Packed(bytes) => 4 * bytes.len() + BLOCK,
-        Form::Large(large) => large.logged_bytes().max(large.footprint()) / 4 * 5 + BLOCK,
+        Form::Large(large) => large.text_bytes().max(large.footprint()) / 4 * 5 + BLOCK,
     };
     payload + form.field_deadlines().map_or(0, |it| it.count * (DEADLINE_COMMAND + key.len()))
 }

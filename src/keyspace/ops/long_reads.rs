@@ -1,15 +1,15 @@
 //! Reads that may take long or need much memory, done in ways that do not hold other clients up.
 
 use super::db::Db;
-use super::read::{Entry, entry_at, look_up, look_up_without_value, use_key};
+use super::read::{Entry, entry_at, look_up, look_up_without_value, use_value};
 use crate::disk::{self, IoMode};
 use crate::error::Result;
 use crate::keyspace::cold::{self, ColdHeader, Depth};
 use crate::keyspace::locks::KeyPattern;
 use crate::keyspace::reclaim::spill;
 use crate::keyspace::snapshot;
-use crate::keyspace::tier::{LARGE, YieldFn};
-use crate::keyspace::txn::{Lookup, yielding};
+use crate::keyspace::tier::LARGE;
+use crate::keyspace::txn::{Lookup, YieldFn, yielding};
 use crate::memory::{Buffer, DetachedItem};
 use crate::values::Kind;
 
@@ -62,7 +62,7 @@ impl Db<'_> {
         act: impl FnOnce(&[Option<Entry>], YieldFn) -> Result<T>,
     ) -> Result<T> {
         self.reserve(keys.len() * (size_of::<Lookup>() + size_of::<Entry>()))?;
-        let lookups = keys.iter().map(|key| Ok(use_key(&mut self.txn, key)?.0)).collect::<Result<Vec<_>>>()?;
+        let lookups = keys.iter().map(|key| use_value(&mut self.txn, key)).collect::<Result<Vec<_>>>()?;
         with_entries_at(self, &lookups, act)
     }
 
@@ -73,6 +73,7 @@ impl Db<'_> {
         act: impl FnOnce(&[Option<Entry>], YieldFn) -> Result<T>,
     ) -> Result<T> {
         let lookup = look_up(&mut self.txn, key)?;
+        cold::begin_use(&mut self.txn, lookup);
         with_entries_at(self, &[lookup], act)
     }
 
@@ -106,13 +107,14 @@ impl Db<'_> {
     }
 }
 
-pub(super) fn with_entries_at<T>(
+fn with_entries_at<T>(
     db: &mut Db,
     lookups: &[Lookup],
     act: impl FnOnce(&[Option<Entry>], YieldFn) -> Result<T>,
 ) -> Result<T> {
     let entries = || lookups.iter().filter_map(|&lookup| Some((lookup, entry_at(&db.txn, lookup)?)));
-    let is_quick = entries().map(|(_, entry)| entry.footprint()).sum::<usize>() <= QUICK_BYTES;
+    let is_quick =
+        entries().map(|(_, entry)| entry.footprint()).sum::<usize>() <= QUICK_BYTES && !db.txn.cold.has_partial();
     let is_copied =
         |it: Lookup| it.address.is_some_and(|address| !db.txn.store(it.shard).segments.has_own_segment(address));
     let copied: usize = entries().filter(|&(lookup, _)| is_copied(lookup)).map(|(_, entry)| entry.footprint()).sum();

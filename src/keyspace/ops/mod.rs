@@ -16,6 +16,7 @@ mod scan;
 mod undo;
 mod waiting;
 mod write;
+mod write_back;
 
 pub use builder::CollectionBuilder;
 pub use catalog::{CATALOG_FULL, CatalogEdit};

@@ -60,6 +60,11 @@ impl<'a> Entry<'a> {
         self.object.is_some()
     }
 
+    /// Whether the value is a collection of which some may be only on disk.
+    pub fn is_partial(&self) -> bool {
+        self.object.is_some_and(|object| object.sizes().is_partial)
+    }
+
     /// The memory that the key and its value take, not counting the slot in the index.
     pub fn footprint(&self) -> usize {
         self.item.size() + self.object.map_or(0, Large::footprint)
@@ -70,7 +75,8 @@ impl Db<'_> {
     /// Reads a key of any type. For the eviction policy and the statistics, this counts as using it.
     #[inline(never)]
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
-        Ok(use_key(&mut self.txn, key)?.1)
+        let lookup = use_value(&mut self.txn, key)?;
+        Ok(entry_at(&self.txn, lookup))
     }
 
     /// Says whether reads and writes stop counting as uses of their keys, and returns what held before. Put that back
@@ -108,7 +114,15 @@ impl Db<'_> {
     /// As `get`, but this does not count as using the key.
     pub fn peek(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
         let lookup = look_up(&mut self.txn, key)?;
+        cold::begin_use(&mut self.txn, lookup);
         Ok(entry_at(&self.txn, lookup))
+    }
+
+    /// Fails if a read of a collection has come up short, because some block could not be had. The dispatcher checks this
+    /// after each command, so a handler needs it only before it does what cannot be taken back.
+    #[inline(always)]
+    pub fn check_faults(&mut self) -> Result<()> {
+        if self.txn.cold.has_partial() { cold::end_use(&mut self.txn).0 } else { Ok(()) }
     }
 
     /// A key's type and deadline, for which a cold value need not be loaded. For eviction this is no use of the key.
@@ -140,7 +154,7 @@ impl Db<'_> {
 }
 
 #[inline(always)]
-pub(super) fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<(Lookup<'a>, Option<Entry<'t>>)> {
+fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<(Lookup<'a>, Option<Entry<'t>>)> {
     let (lookup, now) = (look_up_inline(txn, key)?, txn.state.now);
     count_hit_or_miss(txn, key, lookup.address.is_some());
     let Some(address) = lookup.address else { return Ok((lookup, None)) };
@@ -149,9 +163,19 @@ pub(super) fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<
     Ok((lookup, Some(Entry { item, object })))
 }
 
+/// As `use_key`, for a value that may be a collection.
+#[inline(always)]
+pub(super) fn use_value<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'a>> {
+    let (lookup, entry) = use_key(txn, key)?;
+    if entry.is_some_and(|entry| entry.is_large()) {
+        cold::begin_use(txn, lookup);
+    }
+    Ok(lookup)
+}
+
 #[inline(never)]
 fn use_hash<'t>(txn: &'t mut TxnContext, key: &[u8]) -> Result<Option<Entry<'t>>> {
-    let lookup = use_key(txn, key)?.0;
+    let lookup = use_value(txn, key)?;
     let lookup = without_expired_fields(txn, lookup);
     Ok(entry_at(txn, lookup))
 }

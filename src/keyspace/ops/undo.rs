@@ -144,10 +144,11 @@ pub fn begin_edit(
         // An edit cannot stop halfway to make room. If none can be made now, it still has the budget's margin.
         make_room_sparing(txn, lookup, 0).ok();
     }
-    let (log, weight) =
-        (txn.undo.replace_log(None).expect("edits do not nest"), txn.store(lookup.shard).weight_of(address));
-    let mark = EditMark { steps: log.len(), log_footprint: log.footprint(), weight };
-    journal.undo = Some(log);
+    let (store, log) = (&txn.locks.shards().shard(lookup.shard).store, txn.undo.log());
+    let mark = EditMark { steps: log.len(), log_footprint: log.footprint(), weight: store.weight_of(address) };
+    if !store.is_partial(address) {
+        journal.undo = Some(txn.undo.replace_log(None).expect("edits do not nest"));
+    }
     Ok(Some(mark))
 }
 
@@ -160,12 +161,13 @@ pub fn end_edit(
     mark: EditMark,
     journal: &mut Journal,
 ) -> Result<()> {
-    txn.undo.replace_log(journal.undo.take());
+    let Some(log) = journal.undo.take() else { return end_partial_edit(txn, lookup, address, journal.changed()) };
+    txn.undo.replace_log(Some(log));
     let (store, log) = (&txn.locks.shards().shard(lookup.shard).store, txn.undo.log());
     let (steps, state) = (log.len() - mark.steps, ItemState::of(store, txn.state.database, address));
     if journal.changed() || steps > 0 {
         // If this fails, `take_shortage` says so below.
-        let _ = record::push_edit(log, lookup.key.bytes, state, steps);
+        let _ = record::push_edit(log, lookup.key.bytes, state, Some(steps));
     }
     let (growth, weight) = (log.footprint().saturating_sub(mark.log_footprint), store.weight_of(address));
     if let Some(shortage) = log.take_shortage() {
@@ -175,6 +177,25 @@ pub fn end_edit(
     txn.undo.spend(txn.state.database, lookup.key.bytes, growth);
     txn.undo.note_resize(mark.weight, weight);
     Ok(())
+}
+
+/// A partial collection saves no steps. Its record only tells a rollback to drop it from memory.
+fn end_partial_edit(txn: &mut TxnContext, lookup: Lookup, address: Address, has_changed: bool) -> Result<()> {
+    let state = ItemState::of(txn.store(lookup.shard), txn.state.database, address);
+    if !has_changed || record::push_edit(txn.undo.log(), lookup.key.bytes, state, None) {
+        return Ok(());
+    }
+    let bytes = 2 * txn.undo.log().take_shortage().unwrap_or(0);
+    give_up_on(txn, lookup);
+    Err(Obstacle::Memory { bytes, purpose: Purpose::Serving }.into())
+}
+
+/// For a partial collection whose edit has stopped halfway. The whole request is rolled back when it ends.
+pub fn give_up_on(txn: &mut TxnContext, lookup: Lookup) {
+    txn.undo.unsound.push(lookup.key.hash);
+    txn.state.command.has_changed = true;
+    txn.state.enable_undo();
+    txn.state.abort();
 }
 
 /// Prepares a key whose large collection is about to move to `target`, which has been saved already.

@@ -4,18 +4,18 @@ use std::ops::Range;
 
 use super::admit::{self, Admitted};
 use super::db::Db;
-use super::long_reads::with_entries_at;
 use super::read::{entry_at, look_up, look_up_without_value};
 use super::undo::{self, Writable};
+use super::write_back::{copy_of, write_back_key};
 use crate::config::EventClasses;
-use crate::disk::{self, StagedChain, WriteClass};
+use crate::disk::{self, WriteClass};
 use crate::error::{Purpose, Result};
 use crate::keyspace::changes::{Event, ReplicaCommands};
 use crate::keyspace::notify::log::{self, Logging};
-use crate::keyspace::tier::{self, Footprint, STAGING_THRESHOLD, Tier};
-use crate::keyspace::txn::{Lookup, TxnContext, commit, yielding};
-use crate::memory::{Address, Attributes, Content, Database, KeyHash};
-use crate::values::{Kind, Large};
+use crate::keyspace::tier::Footprint;
+use crate::keyspace::txn::{Lookup, TxnContext, commit};
+use crate::memory::{Address, Attributes, Content, Database};
+use crate::values::Kind;
 
 impl Db<'_> {
     /// Stores a string in place of whatever the key held. A deadline that has passed removes the key instead.
@@ -117,34 +117,31 @@ impl Db<'_> {
         departure: Option<Event>,
         arrival: Event,
     ) -> Result<bool> {
-        let look_up_target = |txn: &mut TxnContext| txn.in_database(to.0, |txn| look_up_without_value(txn, to.1));
+        write_back_key(&mut self.txn, from, to.1)?;
         let source = look_up(&mut self.txn, from)?;
-        let (mut target, mut cold) = look_up_target(&mut self.txn)?;
+        let (target, cold) = self.txn.in_database(to.0, |txn| look_up_without_value(txn, to.1))?;
         let (Some(entry), Some(address)) = (entry_at(&self.txn, source), source.address) else { return Ok(false) };
         let (kind, attributes, value_len) = (entry.kind(), entry.attributes(), entry.item.value().len());
-        let bytes = to.1.len() + value_len + if departure.is_some() { value_len } else { entry.footprint() };
-        let staging_tier = staging_tier(&self.txn, entry.object.map_or(0, Large::footprint));
+        let sizes = entry.object.map(|object| object.sizes());
+        // The copy of a collection with pages starts from its root, and shares the pages.
+        let in_root = sizes.filter(|_| self.txn.tier().is_some()).map_or(usize::MAX, |it| 4 * (it.unwritten + it.root));
+        let bytes =
+            to.1.len() + value_len + if departure.is_some() { value_len } else { entry.footprint().min(in_root) };
         self.check_length(to.1.len())?;
-        let class = if departure.is_some() { WriteClass::Maintenance } else { WriteClass::Growth };
-        admit::to_log(&self.txn, self.txn.store(source.shard).log_size(address), class, false)?;
+        let logged = self.txn.store(source.shard).log_size(address);
+        match departure {
+            Some(_) => admit::to_log(&self.txn, logged, WriteClass::Maintenance, false)?,
+            None => admit::to_log(&self.txn, sizes.map_or(logged, |it| it.logged), WriteClass::Growth, false)?,
+        }
         if to.1.len() > from.len() {
             self.reserve_metadata(to.1.len() - from.len())?;
         }
         let (subject, purpose) = if departure.is_some() { (source, Purpose::Serving) } else { (target, Purpose::Data) };
-        let (admitted, mut staged) = (admit::write(&mut self.txn, subject, bytes, purpose)?, None);
-        if let Some(tier) = staging_tier {
-            let outcome = with_entries_at(self, &[source], |entries, may_continue| {
-                let object = entries[0].and_then(|entry| entry.object).expect("the key is a large collection");
-                Ok(tier::stage(&tier.log, (to.0, to.1, kind), object, WriteClass::Maintenance, may_continue))
-            })?;
-            staged = Some(outcome.map_err(|shortage| admit::shortage_error(&self.txn, tier, shortage, 0))?);
-            relock_after_staging(&mut self.txn, &[source.key.hash, target.key.hash])?;
-            (target, cold) = look_up_target(&mut self.txn)?;
-        }
+        let admitted = admit::write(&mut self.txn, subject, bytes, purpose)?;
         let txn = &mut self.txn;
         let entry = entry_at(txn, source).expect("admission changes nothing");
         let (value, moves_object) = (entry.item.value().to_vec(), departure.is_some() && entry.is_large());
-        let mut object = entry.object.filter(|_| !moves_object).map(|object| object.duplicate());
+        let mut object = entry.object.filter(|_| !moves_object).map(|object| copy_of(txn, (kind, object), to.1));
         [source, target].into_iter().for_each(|lookup| txn.locks.pin(lookup.key.hash));
         let writable = txn.in_database(to.0, |txn| undo::save_whole(txn, admitted, target, cold))?;
         let from = (txn.state.database, from);
@@ -166,7 +163,6 @@ impl Db<'_> {
             let writable = writable.refreshed(txn);
             report_overwrite(txn, writable, kind, attributes, arrival);
             put(txn, writable, (kind, content), attributes, arrival);
-            adopt_staged(txn, target, staged);
         });
         Ok(true)
     }
@@ -300,30 +296,4 @@ pub fn can_amend(txn: &TxnContext, lookup: Lookup) -> bool {
 #[inline(always)]
 pub fn log_whole(txn: &TxnContext, lookup: Lookup) -> Logging {
     Logging::Whole { unwritten: txn.tier().map_or(0, |_| txn.store(lookup.shard).unwritten_size(lookup.address)) }
-}
-
-/// Returns the tier if a collection of this size should be staged: written to the log ahead of the change, with other
-/// clients served meanwhile. The commit then only has to point to it.
-pub fn staging_tier<'k>(txn: &TxnContext<'k>, footprint: usize) -> Option<&'k Tier> {
-    let is_due = footprint >= STAGING_THRESHOLD && !txn.state.command.has_changed;
-    // Two servers that migrate keys to each other would each have the other's `RESTORE` wait for their own `MIGRATE`.
-    txn.tier().filter(|tier| is_due && !tier.is_lazy() && !yielding::is_worker_awaiting_thread())
-}
-
-/// Staging may have suspended the request, which then has to lock its keys' shards again.
-pub fn relock_after_staging(txn: &mut TxnContext, keys: &[KeyHash]) -> Result<()> {
-    if !txn.locks.keys().is_suspended() {
-        return Ok(());
-    }
-    txn.locks.release_shards_if_suspended(&txn.state);
-    txn.locks.lock_shards(keys.iter().map(|&hash| txn.keyspace.shard_of(hash)), &mut txn.state)
-}
-
-/// Has a key that was just written be logged by way of the chain that was staged for it.
-pub fn adopt_staged(txn: &mut TxnContext, lookup: Lookup, staged: Option<StagedChain>) {
-    if let Some(staged) = staged
-        && let Some(address) = txn.refresh(lookup).address
-    {
-        commit::record_staged(txn, txn.item_ref(lookup.key, address), staged);
-    }
 }

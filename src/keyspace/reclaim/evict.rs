@@ -2,25 +2,28 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::pages::evict_some_of;
 use crate::config::Size;
 use crate::disk::WriteClass;
 use crate::error::Result;
 use crate::keyspace::changes::Event;
 use crate::keyspace::shared::Keyspace;
-use crate::keyspace::tier::{self, Footprint, Tier};
+use crate::keyspace::tier::{self, Tier, checkpoint};
 use crate::keyspace::txn::{TxnContext, commit};
 use crate::memory::ItemRef;
 
-/// Tells whether the victim left memory. The request's pins must be sorted.
+/// Tells whether the victim, or some of it, left memory. The request's pins must be sorted.
 pub fn evict(txn: &mut TxnContext, victim: ItemRef) -> bool {
     if txn.locks.is_pinned(victim.hash) || txn.is_in_use(victim.hash) {
         return false;
     }
     let store = txn.locks.shards_mut().store_of(victim.hash);
-    if store.has_expired(victim.address, store.item(victim.address), txn.state.now) && txn.may_reclaim() {
+    let has_expired = store.has_expired(victim.address, store.item(victim.address), txn.state.now);
+    let is_heavy = store.object(victim.address).is_some_and(|object| object.footprint() > checkpoint::SLICE);
+    if has_expired && txn.may_reclaim() {
         commit::reclaim(txn, victim, Event::EXPIRED);
     } else if let Some(tier) = txn.tier() {
-        return spill(txn, tier, victim);
+        return is_heavy && evict_some_of(txn, tier, victim) || spill(txn, tier, victim);
     } else if !txn.may_reclaim() {
         return false;
     } else {
@@ -38,13 +41,13 @@ pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
     if log_ref.is_pending() {
         return false;
     }
-    // If only a CAS token cannot be written, the item may go all the same. The token then merely becomes stale.
-    let needs_writing = log_ref.is_dirty() || lacks_token;
+    // Unless it is dirty, the item may go even if it cannot be written. Its CAS token then merely becomes stale.
+    let needs_writing = log_ref.is_dirty() || lacks_token || checkpoint::has_many_steps(txn.store(id), address);
     if needs_writing && rewrite(txn, tier, victim, WriteClass::Maintenance).is_err() && log_ref.is_dirty() {
         return false;
     }
     if let Some(last) = txn.store(id).item(address).log_ref().position(tier.log.end()) {
-        tier.large_values.note_cold(last, victim.hash, Footprint::of(txn.store(id), address));
+        tier.large_values.note_cold(last, victim.hash, tier::string_size(txn.store(id), address));
     }
     txn.locks.shards_mut().store_of(victim.hash).make_cold(victim.hash, address, txn.state.now);
     txn.locks.mark_modified();
@@ -54,9 +57,15 @@ pub fn spill(txn: &mut TxnContext, tier: &Tier, victim: ItemRef) -> bool {
 /// Writes an item to the log whole. That is no change to its key, so it bypasses the change set.
 pub fn rewrite(txn: &mut TxnContext, tier: &Tier, item: ItemRef, class: WriteClass) -> Result<()> {
     let shard = txn.locks.shards_mut().shard_mut(txn.keyspace.shard_of(item.hash));
-    tier::rewrite(&tier.log, &mut shard.store, txn.changes.as_logged(item), class)?;
+    tier::rewrite(tier, &mut shard.store, txn.changes.as_logged(item), class)?;
     txn.keyspace.report_usage(shard);
     Ok(())
+}
+
+/// As `rewrite`, in slices for a large collection. Tells whether it is done.
+pub fn advance_checkpoint(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Result<bool> {
+    let (item, store) = (txn.changes.as_logged(item), txn.locks.shards_mut().store_of(item.hash));
+    checkpoint::advance(tier, store, item, checkpoint::SLICE, WriteClass::Maintenance)
 }
 
 /// Warns the operator the first time that a key is dropped for good.

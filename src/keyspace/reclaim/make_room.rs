@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::evict::evict;
 use super::expire::sweep;
+use super::pages::evict_pages;
 use super::sample::evict_sampled;
 use crate::config::Policy;
 use crate::error::{Error, Purpose, Result};
@@ -42,6 +43,8 @@ const SLOW_RECEIVER: &str = "the old values of changed keys piled up faster than
 struct WastedWork {
     segments: usize,
     bytes: usize,
+    /// The rounds through the blocks of collections since one of those was evicted.
+    page_rounds: usize,
 }
 
 /// Frees memory until `bytes` more fit. The request's own keys are spared.
@@ -147,15 +150,28 @@ pub fn evict_excess_items(txn: &mut TxnContext) {
 /// Does a little toward freeing a segment in one of `count` shards. Returns false if there was nothing to do.
 fn free_some(txn: &mut TxnContext, count: usize, wasted: &mut WastedWork) -> bool {
     let ids = txn.random_shards(count);
-    let in_any = |txn: &mut TxnContext, act: &dyn Fn(&mut TxnContext, ShardId) -> bool| {
-        ids.clone().any(|id| txn.try_with_shard(id, Wait::Briefly, |txn| act(txn, id)) == Some(true))
-    };
-    let compact = |txn: &mut TxnContext, parts| {
-        in_any(txn, &|txn, id| txn.locks.shards_mut().shard_mut(id).store.compact(parts, txn.state.now))
-    };
-    if in_any(txn, &|txn, id| sweep(txn, id, usize::MAX) == Some(true)) || compact(txn, GAPS_BEFORE_EVICTING) {
-        return true;
-    }
+    in_any(txn, ids.clone(), &|txn, id| sweep(txn, id, usize::MAX) == Some(true))
+        || compact(txn, ids.clone(), GAPS_BEFORE_EVICTING)
+        || evict_pages(txn, ids.clone(), false, &mut wasted.page_rounds)
+        || evict_keys(txn, ids.clone(), wasted)
+        || evict_pages(txn, ids, true, &mut wasted.page_rounds)
+}
+
+fn in_any(
+    txn: &mut TxnContext,
+    mut ids: impl Iterator<Item = ShardId>,
+    act: &dyn Fn(&mut TxnContext, ShardId) -> bool,
+) -> bool {
+    ids.any(|id| txn.try_with_shard(id, Wait::Briefly, |txn| act(txn, id)) == Some(true))
+}
+
+fn compact(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId>, parts: usize) -> bool {
+    in_any(txn, ids, &|txn, id| txn.locks.shards_mut().shard_mut(id).store.compact(parts, txn.state.now))
+}
+
+/// Evicts whole keys as the policy says, or else closes even small gaps.
+fn evict_keys(txn: &mut TxnContext, ids: impl Iterator<Item = ShardId> + Clone, wasted: &mut WastedWork) -> bool {
+    let compact = |txn: &mut TxnContext, parts| compact(txn, ids.clone(), parts);
     if txn.tier().is_none() && !txn.may_reclaim() {
         // Closing small gaps is slow, and a full replica would have to do it for every write.
         let is_replica = txn.keyspace.conditions().contains(Conditions::REPLICA);

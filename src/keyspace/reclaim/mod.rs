@@ -4,10 +4,12 @@ mod evict;
 mod expire;
 mod fields;
 mod make_room;
+mod pages;
 mod records;
 mod sample;
 
 pub use evict::{note_eviction, rewrite, spill};
 pub use expire::{KEYS_PER_SWEEP, expire_some};
-pub use fields::expire_fields;
+pub use fields::{expire_fields, expire_slice};
 pub use make_room::{can_evict_enough, evict_excess_items, make_room, make_room_for_items};
+pub use pages::make_partial;

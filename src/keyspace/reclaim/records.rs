@@ -49,10 +49,10 @@ fn free_slice(txn: &mut TxnContext, id: ShardId, item @ ItemRef { address, .. }:
     store.adjust_unwritten(unwritten, store.unwritten_size(Some(address)));
     if let Some((tier, steps)) = tier.zip(journal.into_steps().filter(|steps| !steps.is_empty())) {
         let mut record = tier.log.record(true);
-        let chain = tier::amend(&mut record, store, item.database, address, &steps);
+        let is_too_long = tier::amend(tier, &mut record, store, item, &steps);
         record.commit();
-        if chain.is_mostly_garbage() {
-            log::shorten_chain(tier, store, item);
+        if is_too_long {
+            tier::checkpoint::shorten_chain(tier, store, item);
         }
     }
     txn.locks.mark_modified();

@@ -166,7 +166,7 @@ fn write_found(
                 return Ok(());
             } else if store.segments.has_own_segment(address) && txn.locks.keys().is_locked_by_other(hash) {
                 return Err(Blocker::InUse);
-            } else if store.weight_of(address) > PIECE || progress.is_streaming(hash) {
+            } else if store.weight_of(address) > PIECE || store.is_partial(address) || progress.is_streaming(hash) {
                 return Err(Blocker::Large(original, item.key().to_vec()));
             }
             let value = store.value(address);
@@ -200,11 +200,13 @@ fn write_cold(
 ) -> Result<(), Blocker> {
     let unreadable = |error| Blocker::Read(error, cold);
     let (found, key) = cold::read_header(keyspace, reader, cold, Depth::Value).map_err(unreadable)?;
-    let (key, head, is_large) = (key.to_vec(), found.head, key.len() + found.footprint() > PIECE);
+    let (key, head, is_large) =
+        (key.to_vec(), found.head, key.len() + found.footprint() > PIECE || found.head.chain.paged > 0);
     if !is_due(&key, is_large)? {
         return Ok(());
     }
-    let loaded = disk::read_value(reader, &head, found.extent, &mut |_, _| true).map_err(unreadable)?;
+    let pages = || keyspace.tier().expect("only a data directory makes keys cold").pages.store_for(&key);
+    let loaded = disk::read_value(reader, &head, found.extent, &pages, &mut |_, _| true).map_err(unreadable)?;
     let value = match &loaded {
         LoadedValue::Borrowed(bytes) => ValueRef::new(head.kind, bytes, None),
         LoadedValue::Owned(bytes) => ValueRef::new(head.kind, bytes, None),

@@ -7,6 +7,7 @@ use crate::keyspace::txn::TxnContext;
 use crate::memory::{ColdEntry, Database};
 
 use crate::rdb::{self, ValueCursor, file};
+use crate::values::pages::{self, PageUse};
 
 /// Other threads may take the room that was made for a cold value. After this many tries the snapshot fails.
 const MAX_LOADS: usize = 16;
@@ -28,6 +29,8 @@ pub enum Step {
     InUse,
     /// The value may be one of these cold entries, in the database that has this number now.
     Cold(Database, Vec<ColdEntry>),
+    /// The next piece needs blocks that are not in memory.
+    Fault(PageUse),
 }
 
 impl LargeValue {
@@ -63,11 +66,21 @@ impl LargeValue {
             return Ok(Step::Finished);
         };
         let (value, target) = (store.value(address), progress.queue().target());
-        if !self.is_under_way() {
-            file::write_select(out, self.database);
-            begin_key(out, key.bytes, item.attributes(), value, progress.queue());
+        let (start, mut cursor) = (out.len(), self.cursor.clone().unwrap_or_default());
+        let (is_complete, used) = pages::watch(false, || {
+            if !self.is_under_way() {
+                file::write_select(out, self.database);
+                begin_key(out, key.bytes, item.attributes(), value, progress.queue());
+            }
+            rdb::write_part(out, value, target, &mut cursor, PIECE)
+        });
+        txn.store_mut(place.shard).segments.change_object(address, |_| ());
+        if used.fault.is_some() {
+            out.truncate(start);
+            return Ok(Step::Fault(used));
         }
-        if !rdb::write_part(out, value, target, self.cursor.get_or_insert_default(), PIECE) {
+        (self.cursor, self.loads) = (Some(cursor), 0);
+        if !is_complete {
             return Ok(Step::Written);
         }
         place.progress_mut(txn).mark_streamed(key.hash, self.database, key.bytes);
@@ -76,8 +89,19 @@ impl LargeValue {
 
     /// Brings the value into memory. No shard may be held.
     pub fn load(&mut self, txn: &mut TxnContext, database: Database, candidates: &[ColdEntry]) -> Result<(), String> {
+        let outcome = candidates.iter().try_for_each(|&cold| cold::load_unlocked(txn, self.shard, database, cold));
+        self.count_load(outcome)
+    }
+
+    /// Brings the blocks within reach that the last piece lacked. No shard may be held.
+    pub fn remove_fault(&mut self, txn: &mut TxnContext, used: PageUse) -> Result<(), String> {
+        let outcome = cold::remove_fault(txn, used);
+        if outcome.is_ok() { Ok(()) } else { self.count_load(outcome) }
+    }
+
+    fn count_load(&mut self, outcome: crate::error::Result<()>) -> Result<(), String> {
         self.loads += 1;
-        match candidates.iter().try_for_each(|&cold| cold::load_unlocked(txn, self.shard, database, cold)) {
+        match outcome {
             Err(error) if self.loads >= MAX_LOADS => {
                 let key = self.key[..self.key.len().min(100)].escape_ascii();
                 Err(format!("the value of \"{key}\" cannot be loaded: {}", error.cause()))

@@ -240,6 +240,7 @@ impl<'k> Snapshot<'k> {
             Step::Finished => return Ok(()),
             Step::Written => {}
             Step::InUse => std::thread::sleep(RETRY_INTERVAL),
+            Step::Fault(used) => large.remove_fault(txn, used)?,
             Step::Cold(database, candidates) => large.load(txn, database, &candidates)?,
         }
         self.large = Some(large);

@@ -1,20 +1,12 @@
 //! Writing an item as entries of the log, and noting in the item where they are.
 
-use super::state::NO_ROOM;
-use crate::disk::{Action, AdmitError, BodyWriter, Files, Head, LONG_ENTRY, Log, Record, StagedChain, WriteClass};
+use super::checkpoint::{MAX_INLINE, is_long, wants_shortening, write_back};
+use super::state::{NO_ROOM, Tier};
+use crate::disk::{Action, Files, Head, LONG_ENTRY, Record, StagedChain, WriteClass, chain_ending_at};
 use crate::error::Result;
 use crate::memory::{Address, Attributes, Chain, Database, ItemRef, LogRef, Store};
-use crate::values::{Kind, Large, step_codec};
-
-/// A large collection is written in entries of about this size.
-const CHUNK: usize = 32 << 10;
-
-/// A collection of this size is staged. A smaller one is written too quickly to hold other writers up.
-pub const STAGING_THRESHOLD: usize = if cfg!(test) { 16 << 10 } else { 256 << 10 };
-
-/// Long work calls this once for each unit of work, which lets other clients be served meanwhile. Once it returns false
-/// the work should stop early, and its result is dropped.
-pub type YieldFn<'a> = &'a dyn Fn() -> bool;
+use crate::values::pages::Encoder;
+use crate::values::{Large, Sizes};
 
 #[inline(always)]
 fn head_of<'a>(record: &Record, store: &'a Store, database: Database, address: Address, action: Action) -> Head<'a> {
@@ -25,22 +17,31 @@ fn head_of<'a>(record: &Record, store: &'a Store, database: Database, address: A
     Head { database, key: item.key(), kind: item.kind(), attributes, field_deadlines, supersedes, ..Head::of(action) }
 }
 
-fn footprint(store: &Store, address: Address) -> u64 {
-    (store.item(address).value().len() + store.object(address).map_or(0, Large::footprint)) as u64
+/// The memory that the value needs at the least, and the log that it would take without any garbage.
+fn footprint_and_size(store: &Store, address: Address, sizes: Option<Sizes>) -> (u64, u64) {
+    let Some(sizes) = sizes else { return (store.item(address).value().len() as u64, store.log_size(address) as u64) };
+    (sizes.root as u64, (store.item(address).size() + sizes.logged) as u64)
 }
 
-/// Appends journal `steps` to an item's chain, which must be up to date until those steps.
-pub fn amend(record: &mut Record, store: &mut Store, database: Database, address: Address, steps: &[u8]) -> Chain {
+/// Appends journal `steps` to an item's chain, which must be up to date until those steps. Tells whether the chain
+/// needs `checkpoint::shorten_chain` once the record has ended.
+pub fn amend(tier: &Tier, record: &mut Record, store: &mut Store, item: ItemRef, steps: &[u8]) -> bool {
+    let ItemRef { database, address, hash } = item;
     let old = store.segments.chain(address).expect("the item could be amended");
-    let counted = counted_bytes(store, address);
-    let before = old.resized(footprint(store, address), store.log_size(address) as u64);
+    let sizes = store.object(address).map(Large::sizes);
+    let (footprint, size) = footprint_and_size(store, address, sizes);
+    let before = old.resized(footprint, size);
     let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
     let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
     let chain = before.appended(extent.len());
+    let chain = Chain { copy_cost: chain.bytes.max(sizes.map_or(0, |sizes| sizes.unwritten as u64)), ..chain };
     store.set_log_ref(address, LogRef::new(extent.position, chain.weight(), true, has_token));
     store.segments.set_chain(address, || chain);
-    record.files().resize_chain(chain.base, counted, chain.bytes);
-    chain
+    record.files().resize_chain(chain.base, old.copy_cost, chain.copy_cost);
+    if sizes.is_some_and(|sizes| is_long(chain, sizes) && !is_long(old, sizes)) {
+        tier.note_long_chain(hash);
+    }
+    wants_shortening(chain, sizes, store.limits())
 }
 
 /// Gives an item a chain that was staged for it. The chain takes effect with the next `amend`, which must follow.
@@ -53,33 +54,27 @@ pub fn adopt(files: &Files, store: &mut Store, address: Address, staged: StagedC
 fn replace_chain(files: &Files, store: &mut Store, address: Address, log_ref: LogRef, chain: Chain) {
     forget_chain(files, store, address);
     store.set_log_ref(address, log_ref);
+    let chain = with_copy_cost(chain, log_ref);
     store.segments.set_chain(address, || chain);
-    files.resize_chain(chain.base, 0, counted_bytes(store, address));
+    files.resize_chain(chain.base, 0, chain.copy_cost);
+}
+
+/// For a chain that has just been written or loaded. The reserve has room to copy a single short entry.
+pub fn with_copy_cost(chain: Chain, log_ref: LogRef) -> Chain {
+    Chain { copy_cost: if log_ref.is_chained() || chain.bytes > LONG_ENTRY { chain.bytes } else { 0 }, ..chain }
 }
 
 /// Notes that compaction will not have to copy the item's present chain.
 pub fn forget_chain(files: &Files, store: &Store, address: Address) {
-    store.segments.chain(address).inspect(|old| files.resize_chain(old.base, counted_bytes(store, address), 0));
+    store.segments.chain(address).inspect(|old| files.resize_chain(old.base, old.copy_cost, 0));
 }
 
-fn counted_bytes(store: &Store, address: Address) -> u64 {
-    let counts = |chain: &Chain| store.item(address).log_ref().is_chained() || chain.bytes > LONG_ENTRY;
-    store.segments.chain(address).filter(counts).map_or(0, |chain| chain.bytes)
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Necessity {
-    Required,
-    /// If the disk fails halfway, the write is abandoned instead of being buffered until the disk works again.
-    Optional,
-}
-
-/// Appends an item's whole value to `record`. Returns false if an `Optional` write was abandoned.
+/// Appends an item's whole value to `record`. For a large collection, that is a checkpoint.
 #[inline(never)]
-pub fn write_whole(record: &mut Record, store: &mut Store, item: ItemRef, necessity: Necessity) -> bool {
+pub fn write_whole(tier: &Tier, record: &mut Record, store: &mut Store, item: ItemRef) {
     let ItemRef { database, address, .. } = item;
     if store.object(address).is_some() {
-        return write_large(record, store, item, necessity);
+        return write_large(tier, record, store, item);
     }
     let (head, value) = (head_of(record, store, database, address, Action::Put), store.item(address).value());
     let (extent, has_token, footprint) =
@@ -92,92 +87,43 @@ pub fn write_whole(record: &mut Record, store: &mut Store, item: ItemRef, necess
     } else {
         store.update_log_ref(address, |_| log_ref);
     }
-    true
 }
 
 /// Writes an item whole, as a record of its own. `item` must come from `ChangeSet::as_logged`.
-pub fn rewrite(log: &Log, store: &mut Store, item: ItemRef, class: WriteClass) -> Result<()> {
-    let (bytes, unwritten) = (store.log_size(item.address), store.unwritten_size(Some(item.address)));
-    log.admit(bytes, if unwritten > 0 { WriteClass::Deferred } else { class }).map_err(|_| NO_ROOM)?;
-    let mut record = log.record(true);
-    if !write_whole(&mut record, store, item, Necessity::Optional) {
-        return Err(NO_ROOM);
+pub fn rewrite(tier: &Tier, store: &mut Store, item: ItemRef, class: WriteClass) -> Result<()> {
+    if store.object(item.address).is_some_and(|object| object.sizes().logged > MAX_INLINE) {
+        // In records of their own, the pages do not keep other threads from the log.
+        write_back(tier, store, item, usize::MAX, class).map_err(|_| NO_ROOM)?;
     }
+    let (bytes, unwritten) = (store.log_size(item.address), store.unwritten_size(Some(item.address)));
+    tier.log.admit(bytes, if unwritten > 0 { WriteClass::Deferred } else { class }).map_err(|_| NO_ROOM)?;
+    let mut record = tier.log.record(true);
+    write_whole(tier, &mut record, store, item);
     record.commit();
     store.adjust_unwritten(unwritten, 0);
     Ok(())
 }
 
-/// Writes a large collection in pieces that other threads can append between. See `disk/staging.rs`, and `adopt`.
-pub fn stage(
-    log: &Log,
-    (database, key, kind): (Database, &[u8], Kind),
-    object: &dyn Large,
-    class: WriteClass,
-    may_continue: YieldFn,
-) -> Result<StagedChain, AdmitError> {
-    let chain = Chain { footprint: object.footprint() as u64, ..Chain::default() };
-    let (head, mut staged) = (Head { database, key, kind, chain, ..Head::of(Action::Amend) }, StagedChain::default());
-    let mut outcome = log.stage(&mut staged, &Head { action: Action::Begin, ..head }, (0, &mut |_| {}), class);
-    in_chunks(object, may_continue, |len, body| {
-        if outcome.is_ok() {
-            outcome = log.stage(&mut staged, &head, (len, body), class);
-        }
-    });
-    outcome.map(|()| staged)
-}
-
-/// A large collection is written as a chain: an empty base entry, and then the journal steps that build it.
 #[inline(never)]
-fn write_large(record: &mut Record, store: &mut Store, item: ItemRef, necessity: Necessity) -> bool {
-    let ItemRef { database, address, .. } = item;
-    record.expect_several();
-    let head = head_of(record, store, database, address, Action::Begin);
-    let first = record.append(&head, &[]);
-    let mut chain = Chain {
-        base: first.position,
-        bytes: first.len() as u64,
-        footprint: footprint(store, address),
-        ..Chain::default()
+fn write_large(tier: &Tier, record: &mut Record, store: &mut Store, item: ItemRef) {
+    let ItemRef { database, address, hash } = item;
+    // The key may have a new name, which errors have to give.
+    let pages = store.is_partial(address).then(|| tier.pages.store_for(store.item(address).key()));
+    let write_pages = |object: &mut dyn Large| {
+        pages.inspect(|pages| object.attach(pages));
+        if object.sizes().logged > MAX_INLINE {
+            let write = &mut |size, encode: Encoder| Ok(record.append_page(size, encode));
+            object.write_back(usize::MAX, write).expect("appending cannot fail");
+        }
+        Chain::of_root(object.oldest_page(), object.sizes())
     };
-    let (mut last, mut is_abandoned) = (first.position, false);
-    in_chunks(store.object(address).expect("the item is a large collection"), &|| true, |len, write| {
-        is_abandoned |= necessity == Necessity::Optional && record.is_failing();
-        if !is_abandoned {
-            let extent = record.append_pieces(
-                &Head { action: Action::Amend, supersedes: Some(last), chain, ..head },
-                len,
-                write,
-            );
-            (last, chain.bytes) = (extent.position, chain.bytes + extent.len() as u64);
-        }
-    });
-    if !is_abandoned {
-        let log_ref = LogRef::new(last, chain.bytes, true, head.attributes.token.is_some());
-        replace_chain(record.files(), store, address, log_ref, chain.appended(0));
-    }
-    !is_abandoned
-}
-
-/// Gives `emit` the steps that rebuild `object`, a chunk at a time. A long step is a chunk by itself.
-fn in_chunks(object: &dyn Large, may_continue: YieldFn, mut emit: impl FnMut(usize, BodyWriter)) {
-    let mut chunk = Vec::new();
-    object.emit_steps(&mut |operation, fields| {
-        if !may_continue() {
-            return;
-        }
-        let len = step_codec::size(fields);
-        if chunk.len() + len > CHUNK && !chunk.is_empty() {
-            emit(chunk.len(), &mut |write| write(&chunk));
-            chunk.clear();
-        }
-        if len > CHUNK {
-            emit(len, &mut |write| step_codec::encode(operation, fields, write));
-        } else {
-            step_codec::encode(operation, fields, |piece| chunk.extend_from_slice(piece));
-        }
-    });
-    if !chunk.is_empty() {
-        emit(chunk.len(), &mut |write| write(&chunk));
-    }
+    let chain = store.segments.change_object(address, write_pages).expect("the item is a large collection");
+    chain.oldest_page.inspect(|&oldest| tier.page_owners.note(hash, oldest));
+    let (head, object) = (head_of(record, store, database, address, Action::Begin), store.object(address));
+    let (head, object) = (Head { chain, ..head }, object.expect("it is still there"));
+    let extent =
+        record.append_encoded(&head, object.sizes().unwritten + object.sizes().root, &|out| object.encode(out));
+    let chain = chain_ending_at(&head, extent);
+    let log_ref = LogRef::new(extent.position, chain.weight(), true, head.attributes.token.is_some());
+    replace_chain(record.files(), store, address, log_ref, chain);
 }

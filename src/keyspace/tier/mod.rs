@@ -1,10 +1,14 @@
 //! What a keyspace has only with a data directory: the log, which is also the tier that cold keys are kept in.
 
 mod catalog;
+pub mod checkpoint;
 mod entries;
 mod large_values;
+mod page_owners;
+mod page_store;
 mod state;
 
-pub use entries::{Necessity, STAGING_THRESHOLD, YieldFn, adopt, amend, forget_chain, rewrite, stage, write_whole};
-pub use large_values::{Footprint, LARGE, LargeValues};
+pub use entries::{adopt, amend, forget_chain, rewrite, with_copy_cost, write_whole};
+pub use large_values::{Footprint, LARGE, LargeValues, string_size};
+pub use page_owners::PageOwners;
 pub use state::{ColdRead, Fetch, NO_ROOM, Tier};

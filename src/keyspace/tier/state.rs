@@ -10,16 +10,17 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::catalog::LoggedCatalog;
-use super::large_values::{Footprint, LargeValues};
+use super::large_values::LargeValues;
+use super::page_owners::PageOwners;
+use super::page_store::Pages;
 use crate::clients::Client;
 use crate::config::{Durability, Settings};
 use crate::disk::{Log, Position};
 use crate::error::Error;
 use crate::keyspace::locks::Shard;
-use crate::memory::{Database, KeyHash};
-
-/// The most collections that wait for the compactor to rewrite them. One that is left out is added by its next change.
-const MAX_TO_REWRITE: usize = 64;
+use crate::memory::{Address, Budget, Database, KeyHash, Store};
+use crate::time::Instant;
+use crate::values::pages::PageRef;
 
 pub const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
 
@@ -30,6 +31,8 @@ pub enum ColdRead {
     Value(Database, KeyHash),
     /// Get the header of this entry into the page cache.
     Header(Position),
+    /// Read this page of a collection.
+    Page(PageRef),
 }
 
 /// The reads that one client's request is waiting for.
@@ -39,7 +42,9 @@ pub struct Fetch {
 }
 
 pub struct Tier {
-    pub log: Log,
+    pub log: Arc<Log>,
+    pub pages: Arc<Pages>,
+    pub page_owners: PageOwners,
     pub catalog: LoggedCatalog,
     is_lazy: bool,
     /// Whether the durability is `always`, which unlike `lazy` can change while the server runs.
@@ -50,8 +55,11 @@ pub struct Tier {
     /// Whether the policy has keys that it may drop for good.
     pub can_evict: AtomicBool,
     keys: AtomicUsize,
-    /// Large collections whose chains are mostly garbage.
-    to_rewrite: Mutex<BTreeSet<(Database, KeyHash)>>,
+    /// The keys of collections that need a checkpoint once they are idle, and where the log ended at the last look.
+    pub long_chains: Mutex<BTreeSet<KeyHash>>,
+    pub idle_since: Mutex<(Instant, Position)>,
+    /// The keys of partial hashes that have expired fields.
+    pub expiring_hashes: Mutex<BTreeSet<KeyHash>>,
     fetches: Mutex<VecDeque<Fetch>>,
     fetch_arrived: Condvar,
     has_compactor_work: Mutex<bool>,
@@ -59,8 +67,11 @@ pub struct Tier {
 }
 
 impl Tier {
-    pub fn new(log: Log, durability: Durability, large_values: LargeValues) -> Tier {
+    pub fn new(log: Log, budget: &Arc<Budget>, durability: Durability, found: (LargeValues, PageOwners)) -> Tier {
+        let (log, (large_values, page_owners)) = (Arc::new(log), found);
         Tier {
+            pages: Pages::new(&log, budget),
+            page_owners,
             log,
             catalog: LoggedCatalog::default(),
             is_lazy: durability == Durability::Lazy,
@@ -69,7 +80,9 @@ impl Tier {
             can_evict: AtomicBool::new(true),
             large_values,
             large_load: Mutex::default(),
-            to_rewrite: Mutex::default(),
+            long_chains: Mutex::default(),
+            idle_since: Mutex::default(),
+            expiring_hashes: Mutex::default(),
             fetches: Mutex::default(),
             fetch_arrived: Condvar::new(),
             has_compactor_work: Mutex::new(false),
@@ -96,10 +109,11 @@ impl Tier {
         self.log.space.set_max(settings.max_disk.0 as u64);
     }
 
-    /// About how many keys there are, hot and cold. The index of a database above 15 counts as some keys more.
+    /// About how many keys there are, hot and cold. The index of a database above 15 counts as some keys more, and so
+    /// does a collection that has pages.
     #[inline]
     pub fn keys(&self) -> usize {
-        self.keys.load(Relaxed)
+        self.keys.load(Relaxed) + 2 * self.page_owners.len()
     }
 
     /// Brings the totals of keys and log bytes up to date with a shard.
@@ -128,22 +142,16 @@ impl Tier {
     }
 
     #[inline]
-    pub fn note_size(&self, value: Footprint) {
-        self.large_values.note(value);
-        if value.bytes as u64 > self.log.space.largest_value.load(Relaxed) {
-            self.log.space.largest_value.fetch_max(value.bytes as u64, Relaxed);
+    pub fn note_size(&self, store: &Store, address: Address) {
+        self.large_values.note(store, address);
+        if self.is_lazy && store.log_size(address) as u64 > self.log.space.largest_value.load(Relaxed) {
+            self.log.space.largest_value.fetch_max(store.log_size(address) as u64, Relaxed);
         }
     }
 
-    pub fn queue_rewrite(&self, database: Database, hash: KeyHash) {
-        let mut to_rewrite = self.to_rewrite.lock();
-        if to_rewrite.len() < MAX_TO_REWRITE {
-            to_rewrite.insert((database, hash));
-        }
-    }
-
-    pub fn next_to_rewrite(&self) -> Option<(Database, KeyHash)> {
-        self.to_rewrite.lock().pop_first()
+    #[cold]
+    pub fn note_long_chain(&self, hash: KeyHash) {
+        self.long_chains.lock().insert(hash);
     }
 
     /// Makes what has been logged as durable as the `durability` setting promises. Call this before sending replies.

@@ -3,9 +3,9 @@
 use super::state::TxnState;
 use crate::disk::{IoMode, Reader};
 use crate::keyspace::tier::{ColdRead, Tier};
-use crate::memory::{ColdEntry, Database};
+use crate::memory::{ColdEntry, Database, ItemRef};
 use crate::time::Deadline;
-use crate::values::Kind;
+use crate::values::{Kind, pages};
 
 /// What can be told of a key without its value.
 #[derive(Clone, Copy)]
@@ -45,6 +45,8 @@ pub struct ColdReads<'k> {
     /// What a request that stops with `Obstacle::Disk` needs a reader thread to read.
     deferred: Vec<ColdRead>,
     preloaded: Vec<PreloadedKey>,
+    /// The partial collections that the running command has looked up, and has yet to check for faults.
+    partial: Vec<ItemRef>,
     /// Whether reads wait for the disk instead of stopping the request.
     is_blocking: bool,
     /// Whether a transaction or a script that finds the log full is refused, instead of being rolled back to wait.
@@ -54,8 +56,17 @@ pub struct ColdReads<'k> {
 
 impl<'k> ColdReads<'k> {
     pub fn new(tier: Option<&'k Tier>) -> ColdReads<'k> {
-        let (deferred, preloaded) = Default::default();
-        ColdReads { tier, reader: None, deferred, preloaded, is_blocking: false, is_last_try: false, has_loaded: false }
+        let (deferred, preloaded, partial) = Default::default();
+        ColdReads {
+            tier,
+            reader: None,
+            deferred,
+            preloaded,
+            partial,
+            is_blocking: false,
+            is_last_try: false,
+            has_loaded: false,
+        }
     }
 
     #[inline]
@@ -76,9 +87,41 @@ impl<'k> ColdReads<'k> {
         !self.is_blocking && !state.command.has_changed && !state.is_nested()
     }
 
+    /// As `can_defer`, for the pages of a collection. A transaction or a script loses little by starting again, as long as
+    /// it has changed nothing.
+    pub fn can_defer_pages(&self, state: &TxnState) -> bool {
+        !self.is_blocking
+            && !state.command.has_changed
+            && (!state.is_nested() || state.can_undo() && !state.has_nested_changes)
+    }
+
+    pub fn note_partial(&mut self, item: ItemRef) {
+        if self.partial.last().is_none_or(|last| last.hash != item.hash) {
+            self.partial.push(item);
+        }
+    }
+
+    #[inline(always)]
+    pub fn has_partial(&self) -> bool {
+        !self.partial.is_empty()
+    }
+
+    pub fn pop_partial(&mut self) -> Option<ItemRef> {
+        self.partial.pop()
+    }
+
+    /// Forgets the faults of a request that has ended without looking at them.
+    #[inline]
+    pub fn forget_partial(&mut self) {
+        if self.has_partial() {
+            self.partial.clear();
+            pages::finish();
+        }
+    }
+
     /// Takes the reader out, so that it can be used alongside the rest of the context. Put it back afterwards.
     pub fn take_reader(&mut self, state: &TxnState) -> Box<Reader<'k>> {
-        let log = &self.tier.expect("only a data directory makes keys cold").log;
+        let log = &*self.tier.expect("only a data directory makes keys cold").log;
         let mut reader = self.reader.take().unwrap_or_else(|| Box::new(Reader::new(log, 0)));
         reader.io_mode = if self.can_defer(state) { IoMode::CachedOnly } else { IoMode::Wait };
         reader

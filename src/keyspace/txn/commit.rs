@@ -10,7 +10,6 @@ use super::rollback::roll_back;
 use super::state::UndoMode;
 use super::watch_lines;
 use crate::config::EventClasses;
-use crate::disk::StagedChain;
 use crate::keyspace::catalog::{CatalogChange, CatalogSummary};
 use crate::keyspace::changes::{ChangeSet, Effect, Event, Signal};
 use crate::keyspace::notify::Outbox;
@@ -18,7 +17,6 @@ use crate::keyspace::notify::log::{self, ENTRY_OVERHEAD, Logging};
 use crate::keyspace::notify::replicas::{self, Received};
 use crate::keyspace::replication::{Conditions, Epoch, Origin, StreamPosition};
 use crate::keyspace::shared::Keyspace;
-use crate::keyspace::tier;
 use crate::memory::{Database, ItemRef, Key, KeyHash, Store};
 use crate::stats::Counter;
 use crate::values::FieldDeadlines;
@@ -87,19 +85,6 @@ fn push_write(txn: &mut TxnContext, item: ItemRef, is_new: bool, event: Event, l
         watch_lines::write(txn, item, event);
     }
     record(txn, item, event, effect);
-}
-
-/// For an item whose value is in the log already, as a `staged` chain. The record then only switches to that chain.
-pub fn record_staged(txn: &mut TxnContext, item: ItemRef, staged: StagedChain) {
-    let tier = txn.tier().expect("only a data directory has a log to stage in");
-    let store = txn.locks.shards_mut().store_of(item.hash);
-    let (key, last) = (store.item(item.address).key(), store.item(item.address).log_ref());
-    let removal = Effect::Remove { last, log_database: item.database, key_len: key.len() as u32 };
-    txn.changes.cancel_earlier(item.database, key, store.unwritten_size(Some(item.address)));
-    txn.changes.add_log_bytes(ENTRY_OVERHEAD + key.len());
-    tier::adopt(&tier.log.files, store, item.address, staged);
-    record(txn, item, Event::UNNAMED, removal);
-    push_write(txn, item, false, Event::UNNAMED, Logging::Steps(Vec::new()));
 }
 
 /// Records that the request removes `item`, and removes it.
@@ -282,7 +267,12 @@ fn queue_events_if_many(txn: &mut TxnContext) {
 #[inline(always)]
 pub fn end(txn: &mut TxnContext) {
     // Most requests hold nothing but a shard, and one branch for all the rest costs them less than one for each.
-    if !(txn.locks.holds_only_shards() & txn.memory.is_empty() & !txn.cold.has_preloaded() & !txn.state.can_undo()) {
+    if !(txn.locks.holds_only_shards()
+        & txn.memory.is_empty()
+        & !txn.cold.has_preloaded()
+        & !txn.cold.has_partial()
+        & !txn.state.can_undo())
+    {
         end_in_full(txn);
     } else if !(txn.changes.is_empty() & txn.outbox.is_empty()) {
         commit(txn);
@@ -293,6 +283,7 @@ pub fn end(txn: &mut TxnContext) {
 
 #[inline(never)]
 fn end_in_full(txn: &mut TxnContext) {
+    txn.cold.forget_partial();
     match txn.state.undo {
         UndoMode::Off => {}
         UndoMode::Aborted => roll_back(txn),

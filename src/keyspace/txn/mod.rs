@@ -21,4 +21,4 @@ pub use prefetch::KeyHint;
 pub use reservations::{ITEM_OVERHEAD, UNRESERVED};
 pub use state::{Access, CommandState, UndoMode};
 pub use undo::Undo;
-pub use yielding::with_yield_handler;
+pub use yielding::{YieldFn, with_yield_handler};

@@ -7,7 +7,7 @@ use super::state::UndoMode;
 use super::undo_record::{ItemState, UndoRecord};
 use crate::keyspace::changes::Effect;
 use crate::keyspace::locks::ShardId;
-use crate::memory::{Address, Content, Database, Key, Store};
+use crate::memory::{Address, Content, Database, ItemRef, Key, Store};
 
 /// A rollback frees items and writes others, so it compacts a store of which more than one part in this many is gaps.
 const GAPS_TOLERATED: usize = 16;
@@ -29,6 +29,7 @@ pub fn roll_back(txn: &mut TxnContext) {
             None => break,
         }
     }
+    drop_unsound(txn);
     if txn.changes.effects().iter().any(|effect| matches!(effect, Effect::Flush(_))) {
         // A snapshot may have taken the flushed keys for absent.
         txn.keyspace.fail_snapshots(|_| true, "a flush was rolled back");
@@ -42,6 +43,19 @@ pub fn roll_back(txn: &mut TxnContext) {
         // The memory that has just been freed was part of what the request needed, so the server still counts as full.
         txn.locks.report_usage();
         txn.budget().note_shortage();
+    }
+}
+
+/// Makes the collections cold whose edits could not be reversed. The log has them as they were before the request.
+fn drop_unsound(txn: &mut TxnContext) {
+    for hash in std::mem::take(&mut txn.undo.unsound) {
+        let store = txn.locks.shards_mut().store_of(hash);
+        for ItemRef { address, .. } in store.items_with_hash(hash) {
+            // Another key with the same hash may go too, which does no harm as long as the log has all of it.
+            if store.object(address).is_some() && !store.item(address).log_ref().is_dirty() {
+                store.make_cold(hash, address, txn.state.now);
+            }
+        }
     }
 }
 
@@ -88,12 +102,21 @@ fn restore(txn: &mut TxnContext, record: UndoRecord) -> Option<(Target, usize)> 
         UndoRecord::Edit { key, state, steps } => {
             let target = find(txn, state.database, keyspace.key(key));
             target.inspect(|&(id, address)| txn.store_mut(id).set_log_ref(address, state.log_ref));
-            return Some((target, steps));
+            // Blocks may have been evicted since the steps were saved.
+            let is_sound = steps.is_some() && !target.is_some_and(|(id, address)| txn.store(id).is_partial(address));
+            if !is_sound && !txn.undo.unsound.contains(&keyspace.key(key).hash) {
+                txn.undo.unsound.push(keyspace.key(key).hash);
+            }
+            let is_sound = is_sound && !txn.undo.unsound.contains(&keyspace.key(key).hash);
+            return Some((target.filter(|_| is_sound), steps.unwrap_or(0)));
         }
         UndoRecord::Move { key, state, target: (database, target) } => {
             let (id, address) = find(txn, database, keyspace.key(target))?;
             let object = txn.store_mut(id).segments.swap_object(address, None)?;
             store_without(txn, database, keyspace.key(target));
+            if txn.undo.unsound.contains(&keyspace.key(target).hash) {
+                txn.undo.unsound.push(keyspace.key(key).hash);
+            }
             restore_item(txn, keyspace.key(key), state, Content::Object(object));
         }
         UndoRecord::Swap(first, second) => {

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::error::Purpose;
-use crate::memory::{Budget, ColdIndex, Database, DetachedItem, Reservation};
+use crate::memory::{Budget, ColdIndex, Database, DetachedItem, KeyHash, Reservation};
 use crate::values::{UndoLog, UndoQuota};
 
 pub struct Undo<'k> {
@@ -16,6 +16,8 @@ pub struct Undo<'k> {
     /// What records refer to instead of copying it, in the order of the records.
     detached: Vec<DetachedItem>,
     cold_indexes: Vec<ColdIndex>,
+    /// The keys whose collections a rollback cannot restore in memory, and so drops from it.
+    pub unsound: Vec<KeyHash>,
     /// How many bytes of the log each key has taken. With this, a loop over a few keys does not fill the memory.
     spent: HashMap<u64, usize, ahash::RandomState>,
     /// The memory besides the log that is counted in the budget.
@@ -36,6 +38,7 @@ impl<'k> Undo<'k> {
             log: Some(Box::new(UndoLog::new(Arc::clone(budget) as _))),
             detached: Vec::new(),
             cold_indexes: Vec::new(),
+            unsound: Vec::new(),
             spent: HashMap::default(),
             accounted: 0,
             shrinkage: 0,

@@ -43,10 +43,11 @@ pub enum UndoRecord<'a> {
         bytes: &'a [u8],
     },
     /// This large collection was edited in place. The next `steps` entries of the undo log reverse the edit.
+    /// A partial collection has no such entries.
     Edit {
         key: &'a [u8],
         state: ItemState,
-        steps: usize,
+        steps: Option<usize>,
     },
     /// The key had the large collection that `target` has now.
     Move {
@@ -154,8 +155,8 @@ pub fn push_part(log: &mut UndoLog, key: &[u8], state: ItemState, value: &[u8], 
 }
 
 #[inline]
-pub fn push_edit(log: &mut UndoLog, key: &[u8], state: ItemState, steps: usize) -> bool {
-    log.push(EDIT, &[key, &state.encode(), &bytes_of(steps)])
+pub fn push_edit(log: &mut UndoLog, key: &[u8], state: ItemState, steps: Option<usize>) -> bool {
+    log.push(EDIT, &[key, &state.encode(), steps.map(bytes_of).as_ref().map_or(&[], |steps| steps)])
 }
 
 pub fn push_move(log: &mut UndoLog, key: &[u8], state: ItemState, target: (Database, &[u8])) -> bool {
@@ -183,7 +184,7 @@ impl<'a> UndoRecord<'a> {
             (PART, &[key, item, len, offset, bytes]) => {
                 UndoRecord::Part { key, state: state(item)?, len: count(len)?, offset: count(offset)?, bytes }
             }
-            (EDIT, &[key, item, steps]) => UndoRecord::Edit { key, state: state(item)?, steps: count(steps)? },
+            (EDIT, &[key, item, steps]) => UndoRecord::Edit { key, state: state(item)?, steps: count(steps) },
             (MOVE, &[key, item, database, target]) => {
                 UndoRecord::Move { key, state: state(item)?, target: (database_in(database)?, target) }
             }

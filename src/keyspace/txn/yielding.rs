@@ -12,8 +12,8 @@ use scoped_tls_hkt::scoped_thread_local;
 use super::context::TxnContext;
 use crate::clients::Client;
 use crate::error::{Obstacle, Result};
-use crate::keyspace::tier::YieldFn;
 use crate::memory::keeping_quota_owner;
+use crate::values::pages;
 
 /// A request that runs during another's yield cannot be suspended too. It gets this many slices, and then has to wait.
 const SLICES_DURING_YIELD: u32 = 10;
@@ -25,6 +25,10 @@ const MAX_SLICES: u32 = 4;
 const WORK_PER_CHECK: usize = 64;
 
 const THREAD_STACK: usize = 256 << 10;
+
+/// Long work calls this once for each unit of work, which lets other clients be served meanwhile. Once it returns false
+/// the work should stop early, and its result is dropped.
+pub type YieldFn<'a> = &'a dyn Fn() -> bool;
 
 scoped_thread_local!(static mut SERVE_OTHERS: for<'a> &'a mut (dyn FnMut(bool) + 'a));
 thread_local!(static IS_YIELDING: Cell<bool> = const { Cell::new(false) });
@@ -39,7 +43,7 @@ pub fn with_yield_handler<R>(serve_others: &mut dyn FnMut(bool), requests: impl 
 fn serve_others(may_block: bool) {
     if SERVE_OTHERS.is_set() {
         IS_YIELDING.set(true);
-        SERVE_OTHERS.with(|serve_others| keeping_quota_owner(|| serve_others(may_block)));
+        SERVE_OTHERS.with(|serve_others| keeping_quota_owner(|| pages::apart(|| serve_others(may_block))));
         IS_YIELDING.set(false);
     }
 }

@@ -5,9 +5,10 @@ use crate::number::varint;
 use crate::time::{Deadline, Time};
 use crate::values::entry::Entry;
 use crate::values::keyed::{Keyed, REMOVE, STORE, save_element};
+use crate::values::pages::{self, Output, SharedStore};
 use crate::values::table::Table;
 use crate::values::{
-    Collection, Direction, FieldDeadlines, Kind, Large, Malformed, SortedSet, UndoLog, View, step_codec,
+    Collection, Direction, FieldDeadlines, Kind, Large, Malformed, Paged, Sizes, SortedSet, UndoLog, View,
 };
 
 /// The journal step that changes a field's deadline. Its fields are the field's name and, unless the deadline is
@@ -17,8 +18,30 @@ const SET_DEADLINE: u8 = 2;
 #[derive(Clone, Default)]
 pub struct Hash {
     fields: Table,
-    /// The fields that have a deadline, which is their score. It is `None` if there are none.
-    deadlines: Option<Box<SortedSet>>,
+    /// It is `None` if no field has a deadline.
+    deadlines: Option<Box<DeadlineIndex>>,
+}
+
+#[derive(Clone, Default)]
+struct DeadlineIndex {
+    /// The fields that have a deadline, which is their score.
+    fields: SortedSet,
+    /// The earliest deadline and the latest. Expiry asks for them when it cannot wait for the disk.
+    span: [u64; 2],
+}
+
+impl DeadlineIndex {
+    /// Call this when a field has gained or lost a deadline. The ends are read only if they may have changed.
+    fn update_span(&mut self, removed: Option<f64>, added: Option<f64>) {
+        let len = View::Large(&self.fields).len();
+        for (end, rank) in self.span.iter_mut().zip([0, len.saturating_sub(1)]) {
+            if len == 1 || removed == Some(*end as f64) {
+                let found = View::Large(&self.fields).range(rank..rank + 1, Direction::Ascending).next();
+                *end = found.map_or(*end, |(_, score)| score as u64);
+            }
+        }
+        added.inspect(|&added| self.span = [self.span[0].min(added as u64), self.span[1].max(added as u64)]);
+    }
 }
 
 /// Gives `emit` the step that changes a field's deadline.
@@ -32,27 +55,44 @@ pub fn deadline_step<T>(field: &[u8], deadline: Option<Deadline>, emit: impl FnO
 impl Hash {
     /// Stores `entry` without a deadline, and returns whether its field is new.
     pub(super) fn store(&mut self, entry: Entry) -> bool {
-        self.clear_deadline(entry.key);
-        self.fields.store(entry)
+        self.clear_deadline(entry.key) && self.fields.store(entry)
     }
 
     /// The field must exist.
     pub(super) fn set_deadline(&mut self, field: &[u8], deadline: Option<Deadline>) {
-        match deadline {
-            // No deadline is so late that a double would round it.
-            Some(deadline) => drop(self.deadlines.get_or_insert_default().set(field, deadline.0 as f64)),
-            None => self.clear_deadline(field),
-        }
+        let Some(deadline) = deadline else {
+            self.clear_deadline(field);
+            return;
+        };
+        // No deadline is so late that a double would round it.
+        let (index, score) = (self.deadlines.get_or_insert_default(), deadline.0 as f64);
+        let removed = index.fields.set(field, score);
+        index.update_span(removed, Some(score));
     }
 
+    /// Returns false after a fault.
     #[inline]
-    fn clear_deadline(&mut self, field: &[u8]) {
-        self.deadlines.take_if(|index| index.remove_key(field) && index.should_delete_key());
+    fn clear_deadline(&mut self, field: &[u8]) -> bool {
+        self.deadlines.is_none() || self.remove_from_index(field)
+    }
+
+    fn remove_from_index(&mut self, field: &[u8]) -> bool {
+        if self.fields.is_partial() {
+            self.read_blocks_of(field);
+        }
+        let removed = self.index().and_then(|index| index.score(field)).filter(|_| !pages::has_faulted());
+        self.deadlines.take_if(|index| {
+            if removed.is_some() && index.fields.remove_key(field) {
+                index.update_span(removed, None);
+            }
+            index.fields.should_delete_key()
+        });
+        !pages::has_faulted()
     }
 
     #[inline]
     pub(super) fn index(&self) -> Option<View<'_, SortedSet>> {
-        self.deadlines.as_deref().map(View::Large)
+        self.deadlines.as_ref().map(|index| View::Large(&index.fields))
     }
 
     #[inline]
@@ -69,16 +109,29 @@ impl Hash {
 
     pub(super) fn count_expired(&self, now: Time) -> usize {
         let now = now.millis() as f64;
-        self.deadlines.as_ref().map_or(0, |index| index.count_below(now, |score| score < now))
+        let due = self.deadlines.as_ref().filter(|index| (index.span[0] as f64) < now);
+        due.map_or(0, |index| index.fields.count_below(now, |score| score < now))
     }
 
     pub(super) fn index_footprint(&self) -> usize {
-        self.deadlines.as_ref().map_or(0, |index| index.footprint())
+        self.deadlines.as_ref().map_or(0, |index| index.fields.footprint())
     }
 }
 
 impl Collection for Hash {
     const KIND: Kind = Kind::Hash;
+
+    fn decode(input: &mut &[u8], store: &SharedStore) -> Option<Hash> {
+        let mut hash = Hash { fields: Table::decode(input, store)?, deadlines: None };
+        if *input.split_off_first()? != 0 {
+            let span = [varint::take(input)?, varint::take(input)?];
+            let index = DeadlineIndex { span, fields: SortedSet::decode(input, store)? };
+            let is_valid = (1..=hash.fields.len()).contains(&View::Large(&index.fields).len());
+            hash.deadlines =
+                Some((is_valid && span[0].max(span[1]) <= FieldDeadlines::MAX.0).then(|| Box::new(index))?);
+        }
+        Some(hash)
+    }
 
     #[inline]
     fn packed_field_deadlines(bytes: &[u8]) -> Option<FieldDeadlines> {
@@ -110,8 +163,12 @@ impl Keyed for Hash {
     }
 
     fn remove_key(&mut self, field: &[u8]) -> bool {
-        self.clear_deadline(field);
-        self.fields.remove(field, |_| {})
+        self.clear_deadline(field) && self.fields.remove(field, |_| {})
+    }
+
+    fn read_blocks_of(&self, field: &[u8]) {
+        self.fields.get(field);
+        self.deadlines.as_ref().inspect(|index| index.fields.read_blocks_of(field));
     }
 
     #[inline]
@@ -146,10 +203,8 @@ impl Large for Hash {
         self.fields.footprint() + self.index_footprint()
     }
 
-    fn logged_bytes(&self) -> usize {
-        // The extra byte is the length of an empty value, which a step encodes and an entry omits.
-        let fields = self.fields.entry_bytes() + self.fields.len() * (step_codec::HEADER + 1);
-        fields + self.deadlines.as_ref().map_or(0, |index| index.logged_bytes())
+    fn sizes(&self) -> Sizes {
+        self.fields.sizes() + self.deadlines.as_ref().map(|index| index.fields.sizes()).unwrap_or_default()
     }
 
     fn should_delete_key(&self) -> bool {
@@ -157,21 +212,29 @@ impl Large for Hash {
     }
 
     fn field_deadlines(&self) -> Option<FieldDeadlines> {
-        let (count, at) = (self.index()?.len(), |rank| self.deadlines_from(rank).next().map(|(_, deadline)| deadline));
-        let last = if count == self.fields.len() { at(count - 1) } else { None };
-        Some(FieldDeadlines { first: at(0)?, last, count })
+        let (count, [first, last]) = (self.index()?.len(), self.deadlines.as_ref()?.span.map(Deadline));
+        Some(FieldDeadlines { first, last: (count == self.fields.len()).then_some(last), count })
     }
 
-    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
-        self.fields.iter().for_each(|entry| step(STORE, &[entry.key, entry.value]));
-        self.deadlines_from(0).for_each(|(field, deadline)| deadline_step(field, Some(deadline), &mut *step));
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut dyn Paged)) {
+        visit(self.fields.paged());
+        self.deadlines.iter_mut().for_each(|index| index.fields.for_each_tree(visit));
+    }
+
+    fn encode(&self, out: Output) {
+        self.fields.encode(out);
+        out(&[u8::from(self.deadlines.is_some())]);
+        if let Some(index) = &self.deadlines {
+            index.span.iter().for_each(|&end| out(&varint::encode(end)));
+            index.fields.encode(out);
+        }
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
         match (operation, fields) {
             (STORE, &[key, value]) => drop(self.store(Entry { key, value })),
             (REMOVE, &[field]) if self.remove_key(field) => {}
-            (SET_DEADLINE, &[field]) if self.fields.get(field).is_some() => self.clear_deadline(field),
+            (SET_DEADLINE, &[field]) if self.fields.get(field).is_some() => self.set_deadline(field, None),
             (SET_DEADLINE, &[field, mut millis]) if self.fields.get(field).is_some() => {
                 let deadline = varint::take(&mut millis).map(Deadline).filter(|&it| it <= FieldDeadlines::MAX);
                 self.set_deadline(field, Some(deadline.ok_or(Malformed)?));

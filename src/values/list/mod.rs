@@ -2,22 +2,21 @@
 //!
 //! The packed form is the bytes of one [`Run`], followed by its number of elements in one byte.
 
-mod end;
 mod large;
 mod run;
 
 use std::mem;
 use std::ops::Range;
 
-pub use end::End;
 pub(super) use large::INSERT;
 pub use large::List;
 use large::{DELETE, DROP_BACK, DROP_FRONT, PUSH_BACK, PUSH_FRONT, REMOVE_FROM_BACK, REMOVE_FROM_FRONT, SET};
 use run::{Elements, Run};
 
 use super::element::Element;
+use super::tree::{Block, PAGE_OVERHEAD};
 use super::undo::{REMOVAL_BATCH, UndoLog};
-use super::{BLOCK, Editor, Form, View, packed};
+use super::{BLOCK, Editor, End, Form, View, packed};
 use crate::command_buffer::KeyWriter;
 use crate::number::{decimal, varint};
 
@@ -44,32 +43,41 @@ impl<'a> View<'a, List> {
     pub fn peek(self, end: End) -> Option<Element<'a>> {
         match self {
             View::Packed(packed) => unpack(packed).0.next_at(end),
-            View::Large(list) => list.run_at(end)?.elements().next_at(end),
+            View::Large(list) => list.runs().at_end(end)?.1.elements().next_at(end),
         }
     }
 
     /// Iterates over the elements at `indexes`, ignoring any index past the end.
     pub fn range(self, indexes: Range<usize>) -> impl Iterator<Item = Element<'a>> {
-        let (first, later) = match self {
+        let (first, runs) = match self {
             _ if indexes.start >= self.len() => (Elements::of(&[]), None),
             View::Packed(packed) => (unpack(packed).0.starting_at(indexes.start, self.len()), None),
-            View::Large(list) => {
-                let (run, index, later) = list.seek(indexes.start);
-                (run.elements().starting_at(index, run.len()), Some(later))
-            }
+            View::Large(list) => (Elements::of(&[]), Some(list.runs().blocks(indexes.clone(), End::Front))),
         };
-        first.chain(later.into_iter().flatten().flat_map(Run::elements)).take(indexes.len())
+        let from_runs =
+            runs.into_iter().flatten().flat_map(|(run, own)| run.elements().starting_at(own.start, run.len()));
+        first.chain(from_runs).take(indexes.len())
+    }
+
+    /// Gives `visit` the distance from `end` of each of the nearest `most` elements that equals `target`, for as long
+    /// as it returns true. This needs little memory, however much of the list is on disk.
+    pub fn find_equal(self, end: End, target: Element, most: usize, visit: &mut dyn FnMut(usize) -> bool) {
+        match self {
+            View::Packed(packed) => {
+                _ = unpack(packed).0.distances_of(end, target).take_while(|&it| it < most).all(visit)
+            }
+            View::Large(list) => list.find_equal(end, target, 0..most, visit),
+        }
     }
 
     pub fn iter_from(self, end: End) -> impl Iterator<Item = Element<'a>> {
         let (mut elements, mut runs) = match self {
             View::Packed(packed) => (unpack(packed).0, None),
-            View::Large(list) => (Elements::of(&[]), Some(list.runs())),
+            View::Large(list) => (Elements::of(&[]), Some(list.runs().blocks(0..list.len(), end))),
         };
         std::iter::from_fn(move || {
             elements.next_at(end).or_else(|| {
-                let runs = runs.as_mut()?;
-                elements = if end == End::Front { runs.next() } else { runs.next_back() }?.elements();
+                elements = runs.as_mut()?.next()?.0.elements();
                 elements.next_at(end)
             })
         })
@@ -97,6 +105,10 @@ impl Editor<List> {
 
     /// Drops all elements but those at the indexes `kept`.
     pub fn trim(&mut self, kept: Range<usize>) {
+        if self.journal.is_partial && !kept.is_empty() {
+            // Both new ends are read before either changes.
+            [kept.start, kept.end - 1].into_iter().for_each(|index| _ = self.view().range(index..index + 1).next());
+        }
         let back = self.remove_at_end(End::Back, self.view().len().saturating_sub(kept.end));
         let front = self.remove_at_end(End::Front, kept.start);
         self.journal.replicate(|out| write_drops(out, front, back));
@@ -106,8 +118,8 @@ impl Editor<List> {
     ///
     /// There is no insertion by index, because no command could repeat it in a list with duplicates.
     pub fn insert_beside(&mut self, side: End, pivot: &[u8], text: &[u8]) -> bool {
-        let wanted = Element::new(pivot);
-        let found = self.view().iter_from(End::Front).position(|element| element == wanted);
+        let mut found = None;
+        self.view().find_equal(End::Front, Element::new(pivot), usize::MAX, &mut |at| found.replace(at).is_some());
         let Some(index) = found.map(|index| index + side.choose(0, 1)) else { return false };
         if index == self.view().len() {
             self.push(End::Back, text);
@@ -155,7 +167,7 @@ impl Editor<List> {
     #[inline]
     fn remove_at_end(&mut self, end: End, count: usize) -> usize {
         let count = count.min(self.view().len());
-        if count > 0 {
+        if count > 0 && !self.journal.has_faulted() {
             if let (Some(log), Form::Large(list)) = (self.journal.undo_log(), &mut self.form) {
                 save_and_drop(log, list, end, count);
             } else {
@@ -210,13 +222,11 @@ impl Editor<List> {
 
     #[inline]
     fn pack_if_small(&mut self) {
-        // Checking the length first avoids adding up the sizes of a long list's runs.
         if let Form::Large(list) = &self.form
-            && packed::should_pack(list.len(), 0)
-            && packed::should_pack(list.len(), list.runs().map(|run| run.bytes().len()).sum())
+            && packed::should_pack(list.len(), list.runs().size().saturating_sub(PAGE_OVERHEAD))
         {
             let mut whole = Run::default();
-            list.runs().for_each(|run| whole.append(run));
+            list.runs().blocks(0..list.len(), End::Front).for_each(|(run, _)| whole.append(run));
             self.set_packed(pack(whole));
         }
     }

@@ -3,9 +3,11 @@
 //! Payloads alternate with link bytes. A link is the XOR of the tags on its two sides, with 0 beyond the ends.
 //! A reader knows the tag that it has just passed and derives the next, so one byte per element serves both directions.
 
-use super::End;
+use crate::values::End;
 use crate::values::buffer::{self, Buffer};
 use crate::values::element::{self, Element};
+use crate::values::pages::Output;
+use crate::values::tree::Block;
 
 /// A position between elements: the offset of a link byte, and the tags on its two sides.
 #[derive(Clone, Copy)]
@@ -38,6 +40,11 @@ impl<'a> Elements<'a> {
         }
         let (tag, payload) = self.step(end);
         Some(Element::read(tag, payload))
+    }
+
+    /// How far from `end` each element is that equals `target`.
+    pub fn distances_of(mut self, end: End, target: Element<'a>) -> impl Iterator<Item = usize> {
+        std::iter::from_fn(move || self.next_at(end)).enumerate().filter(move |it| it.1 == target).map(|it| it.0)
     }
 
     /// Skips to element `index`. `len` must be the number of elements in the run.
@@ -106,7 +113,43 @@ pub struct Run {
     len: u32,
 }
 
+impl Block for Run {
+    type Key = ();
+
+    #[inline]
+    fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    fn first_key(&self) {}
+
+    #[inline]
+    fn size(&self) -> usize {
+        self.buffer.len() - self.start as usize
+    }
+
+    #[inline]
+    fn footprint(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    fn encode(&self, out: Output) {
+        out(self.bytes());
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Run> {
+        let len = if bytes.is_empty() { 0 } else { count_checked(bytes)? };
+        Some(Run { buffer: Buffer::copy_of(bytes), start: 0, len: len.try_into().ok()? })
+    }
+}
+
 impl Run {
+    pub fn of(element: Element) -> Run {
+        let mut run = Run::default();
+        run.insert(0, element);
+        run
+    }
+
     pub fn from_bytes(bytes: Vec<u8>, len: usize) -> Run {
         Run { buffer: Buffer(bytes), start: 0, len: len as u32 }
     }
@@ -116,17 +159,9 @@ impl Run {
         self.buffer.0
     }
 
-    pub fn len(&self) -> usize {
-        self.len as usize
-    }
-
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.buffer[self.start as usize..]
-    }
-
-    pub fn footprint(&self) -> usize {
-        self.buffer.capacity()
     }
 
     #[inline]

@@ -6,10 +6,11 @@ use std::ops::Range;
 use super::score;
 use crate::number::varint;
 use crate::values::entry::Entry;
-use crate::values::keyed::{Keyed, REMOVE, STORE};
+use crate::values::entry_tree::{EntryTree, Probe};
+use crate::values::keyed::{Keyed, READ_AHEAD, REMOVE, STORE};
+use crate::values::pages::{self, Output, SharedStore};
 use crate::values::table::Table;
-use crate::values::tree::{Probe, Tree};
-use crate::values::{Collection, Kind, Large, Malformed, packed, step_codec};
+use crate::values::{Collection, Kind, Large, Malformed, Paged, Sizes, packed};
 
 /// The journal step that removes a range. Its fields are the first rank and the one after the last, as varints.
 pub const REMOVE_RANKS: u8 = 2;
@@ -17,7 +18,7 @@ pub const REMOVE_RANKS: u8 = 2;
 #[derive(Clone, Default)]
 pub struct SortedSet {
     members: Table,
-    pub(super) order: Tree,
+    pub(super) order: EntryTree,
 }
 
 impl SortedSet {
@@ -25,35 +26,65 @@ impl SortedSet {
     pub fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         let entry = Entry { key: member, value: &score::encode(score) };
         let mut previous = None;
+        if self.order.is_partial() && !self.prepare(member, Some(score)) {
+            return None;
+        }
         self.members.store_if(entry, |old| *previous.insert(score::decode(old)) != score);
         if previous != Some(score) {
             if let Some(previous) = previous {
                 remove_ordered(&mut self.order, member, previous);
             }
             let probe = probe(member, score);
-            self.order.insert(self.order.search(&probe).0, probe.sort_key, entry);
+            let (position, _) = self.order.search(&probe)?;
+            self.order.insert(position, probe.sort_key, entry);
         }
         previous
     }
 
+    /// Reads what a change to `member` will need, so that it does not fault halfway. Returns false after a fault.
+    #[inline(never)]
+    fn prepare(&mut self, member: &[u8], score: Option<f64>) -> bool {
+        self.order.relieve();
+        self.read_places_of(member, score);
+        !pages::has_faulted()
+    }
+
+    /// Reads the blocks that hold `member`, and the one that would if it had `score`.
+    pub fn read_places_of(&self, member: &[u8], score: Option<f64>) {
+        let old = self.members.get(member).map(score::decode);
+        old.into_iter().chain(score).for_each(|score| _ = self.order.search(&probe(member, score)));
+    }
+
     pub(super) fn rank(&self, member: &[u8]) -> Option<usize> {
         let score = score::decode(self.members.get(member)?);
-        Some(self.order.rank(self.order.search(&probe(member, score)).0))
+        Some(self.order.rank_of(&probe(member, score)))
     }
 
     /// Counts the members for which `below` is true. It must be true for scores under `score`, and false over it.
     pub fn count_below(&self, score: f64, below: impl Fn(f64) -> bool) -> usize {
         let tie_break =
             |entry: Entry| if below(score::decode(entry.value)) { Ordering::Less } else { Ordering::Greater };
-        self.order.rank(self.order.search(&Probe { sort_key: score::sort_key(score), tie_break }).0)
+        self.order.rank_of(&Probe { sort_key: score::sort_key(score), tie_break })
     }
 
     pub(super) fn remove_ranks(&mut self, ranks: Range<usize>) {
-        for entry in self.order.range(ranks.clone()) {
-            self.members.remove(entry.key, |_| {});
+        if ranks.len() == self.order.len() {
+            pages::note_change();
+            *self = SortedSet::default();
+            return;
+        } else if self.members.is_partial() {
+            self.order.range(ranks.clone()).take(READ_AHEAD).for_each(|entry| _ = self.members.get(entry.key));
         }
-        for rank in ranks.rev() {
-            self.order.remove(self.order.position(rank));
+        // It goes by batches, so that a long range need not be in memory all at once.
+        for start in ranks.clone().step_by(READ_AHEAD).rev().take_while(|_| !pages::has_faulted()) {
+            let batch = start..ranks.end.min(start + READ_AHEAD);
+            self.order.relieve();
+            for entry in self.order.range(batch.clone()) {
+                self.members.remove(entry.key, |_| {});
+            }
+            for rank in batch.rev() {
+                self.order.position(rank).inspect(|&position| self.order.remove(position));
+            }
         }
     }
 }
@@ -68,12 +99,19 @@ fn probe(member: &[u8], score: f64) -> Probe<impl Fn(Entry) -> Ordering> {
     Probe { sort_key: score::sort_key(score), tie_break: move |entry: Entry| compare(entry, member, score) }
 }
 
-fn remove_ordered(order: &mut Tree, member: &[u8], score: f64) {
-    order.remove(order.search(&probe(member, score)).0);
+fn remove_ordered(order: &mut EntryTree, member: &[u8], score: f64) {
+    if let Some((position, Some(_))) = order.search(&probe(member, score)) {
+        order.remove(position);
+    }
 }
 
 impl Collection for SortedSet {
     const KIND: Kind = Kind::SortedSet;
+
+    fn decode(input: &mut &[u8], store: &SharedStore) -> Option<SortedSet> {
+        let set = SortedSet { members: Table::decode(input, store)?, order: EntryTree::decode(input, store)? };
+        (set.members.len() == set.order.len()).then_some(set)
+    }
 }
 
 impl Keyed for SortedSet {
@@ -103,7 +141,12 @@ impl Keyed for SortedSet {
     }
 
     fn remove_key(&mut self, member: &[u8]) -> bool {
-        self.members.remove(member, |score| remove_ordered(&mut self.order, member, score::decode(score)))
+        (!self.order.is_partial() || self.prepare(member, None))
+            && self.members.remove(member, |score| remove_ordered(&mut self.order, member, score::decode(score)))
+    }
+
+    fn read_blocks_of(&self, member: &[u8]) {
+        self.read_places_of(member, None);
     }
 }
 
@@ -112,16 +155,22 @@ impl Large for SortedSet {
         self.members.footprint() + self.order.footprint()
     }
 
-    fn logged_bytes(&self) -> usize {
-        self.order.entry_bytes() + self.order.len() * step_codec::HEADER
+    fn sizes(&self) -> Sizes {
+        self.members.sizes() + self.order.sizes()
     }
 
     fn should_delete_key(&self) -> bool {
         self.order.len() == 0
     }
 
-    fn emit_steps(&self, step: &mut dyn FnMut(u8, &[&[u8]])) {
-        self.order.iter().for_each(|entry| step(STORE, &[entry.key, entry.value]));
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut dyn Paged)) {
+        visit(self.members.paged());
+        visit(self.order.paged());
+    }
+
+    fn encode(&self, out: Output) {
+        self.members.encode(out);
+        self.order.encode(out);
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {

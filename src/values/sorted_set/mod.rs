@@ -10,7 +10,7 @@ use std::ops::{Bound, Range};
 use either::Either;
 
 use super::entry::Entry;
-use super::keyed::{Keyed, STORE};
+use super::keyed::{Keyed, READ_AHEAD, STORE};
 use super::undo::REMOVAL_BATCH;
 use super::{Editor, Form, View, packed};
 use crate::number::{decimal, double, varint};
@@ -119,10 +119,18 @@ impl Editor<SortedSet> {
         previous
     }
 
+    /// As [`Editor::read_ahead`], for members that are about to get these scores.
+    #[inline]
+    pub fn read_ahead_scored<'m>(&self, members: impl ExactSizeIterator<Item = (&'m [u8], Option<f64>)>) {
+        if let Some(set) = self.partial().filter(|_| members.len() > 1) {
+            members.take(READ_AHEAD).for_each(|(member, score)| set.read_places_of(member, score));
+        }
+    }
+
     /// Removes the members with these ranks, and returns how many there were.
     pub fn remove_ranks(&mut self, ranks: Range<usize>) -> usize {
         let ranks = ranks.start..ranks.end.min(self.view().len());
-        if ranks.is_empty() {
+        if ranks.is_empty() || self.journal.has_faulted() {
             return 0;
         }
         match &mut self.form {

@@ -1,7 +1,7 @@
 //! The encoding of scores. Most scores are integers, which take only the bytes that they need.
 
 use crate::number::{InlineBytes, little_endian};
-use crate::values::tree::SortKey;
+use crate::values::entry_tree::SortKey;
 
 /// Eight bytes encode a double. Fewer encode a little-endian zigzag integer, so zero takes no bytes.
 #[inline]

@@ -6,10 +6,12 @@
 
 use std::ops::Range;
 
-use super::{Id, step};
+use super::Id;
 use crate::number::varint;
 use crate::values::buffer::{self, Buffer};
 use crate::values::element::{self, Element};
+use crate::values::pages::Output;
+use crate::values::tree::{self, Block as _, Key};
 
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
@@ -56,8 +58,6 @@ pub(super) struct Block {
     len: u32,
     /// The size of the newest entry, which locates it without a scan. Readers that keep up want only that entry.
     newest_size: u32,
-    /// Estimates the size of the journal steps that add the entries. Each removal subtracts the average.
-    pub logged_bytes: usize,
 }
 
 /// An entry of which only the id has been decoded.
@@ -68,6 +68,67 @@ struct Slot {
     /// The offset of the entry's own names, or of its values if it has none.
     body: usize,
     has_own_names: bool,
+}
+
+impl tree::Block for Block {
+    type Key = Id;
+
+    #[inline]
+    fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    #[inline]
+    fn first_key(&self) -> Id {
+        self.base
+    }
+
+    #[inline]
+    fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    fn footprint(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    fn encode(&self, out: Output) {
+        if self.len > 0 {
+            out(&varint::encode(self.base.ms));
+            out(&varint::encode(self.base.seq));
+            out(&self.bytes);
+        }
+    }
+
+    fn decode(mut bytes: &[u8]) -> Option<Block> {
+        if bytes.is_empty() {
+            return Some(Block::default());
+        }
+        let base = Id::decode(&mut bytes)?;
+        let mut block = Block { bytes: Buffer::copy_of(bytes), base, ..Block::default() };
+        let (shared, mut newest) = (count_checked(varint::take_bytes(&mut bytes)?)?, None);
+        while !bytes.is_empty() {
+            let (left, header) = (bytes.len(), varint::take(&mut bytes)?);
+            let mut entry = bytes.split_off(..usize::try_from(header >> 1).ok()?)?;
+            let (ms, seq) = (varint::take(&mut entry)?, varint::take(&mut entry)?);
+            let id = Id { ms: base.ms.checked_add(ms)?, seq: if ms == 0 { base.seq.checked_add(seq)? } else { seq } };
+            let names = if header & 1 == 1 { count_checked(varint::take_bytes(&mut entry)?)? } else { shared };
+            (newest.replace(id) < Some(id) && count_checked(entry)? == names).then_some(())?;
+            (block.len, block.newest_size) = (block.len + 1, (left - bytes.len()) as u32);
+        }
+        Some(block)
+    }
+}
+
+/// Counts the elements in untrusted bytes.
+fn count_checked(mut bytes: &[u8]) -> Option<usize> {
+    let mut count = 0;
+    while let Some(&tag) = bytes.split_off_first() {
+        bytes.split_off(..element::checked_payload_size(tag, bytes)?)?;
+        count += 1;
+    }
+    Some(count)
 }
 
 impl Block {
@@ -81,23 +142,15 @@ impl Block {
         block
     }
 
-    pub fn len(&self) -> u64 {
-        self.len.into()
-    }
-
-    pub fn footprint(&self) -> usize {
-        self.bytes.capacity()
-    }
-
     pub fn newest_id(&self) -> Option<Id> {
         self.newest().map(|slot| slot.id)
     }
 
-    pub fn count_below(&self, id: Id) -> u64 {
+    pub fn count_below(&self, id: Id) -> usize {
         if self.newest_id() < Some(id) {
             return self.len();
         }
-        self.slots().take_while(|slot| slot.id < id).count() as u64
+        self.slots().take_while(|slot| slot.id < id).count()
     }
 
     pub fn entries_from(&self, start: Id) -> impl Iterator<Item = Entry<'_>> + Clone {
@@ -138,7 +191,6 @@ impl Block {
         }
         self.append(values(pairs));
         self.len += 1;
-        self.logged_bytes += step::size_of_add(id, pairs);
         // The cast may truncate, but so large an entry is alone in its block, and then `newest` ignores this field.
         self.newest_size = size as u32;
         true
@@ -149,26 +201,19 @@ impl Block {
         let was_newest = slot.span.end == self.bytes.len();
         self.bytes.drain(slot.span);
         self.bytes.shrink();
-        self.subtract_entries(1);
+        self.len -= 1;
         if was_newest {
             self.newest_size = self.slots().last().map_or(0, |slot| slot.span.len() as u32);
         }
         true
     }
 
-    /// Drops up to `count` entries, and returns how many.
-    pub fn drop_oldest(&mut self, count: u64) -> u64 {
-        let count = count.min(self.len());
-        let end = if count < self.len() { self.slots().nth(count as usize) } else { None };
+    /// The block must have `count` entries.
+    pub fn drop_oldest(&mut self, count: usize) {
+        let end = if count < self.len() { self.slots().nth(count) } else { None };
         let span = self.shared_names().1..end.map_or(self.bytes.len(), |slot| slot.span.start);
         self.bytes.drain(span);
-        self.subtract_entries(count as u32);
-        count
-    }
-
-    fn subtract_entries(&mut self, entries: u32) {
-        self.logged_bytes -= self.logged_bytes * entries as usize / self.len.max(1) as usize;
-        self.len -= entries;
+        self.len -= count as u32;
     }
 
     /// Returns the shared field names, and the offset at which the entries start.

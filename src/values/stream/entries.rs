@@ -1,10 +1,10 @@
-//! The entries of a stream: a tree of full blocks, and the block that is being filled.
-
-use std::collections::BTreeMap;
+//! The entries of a stream: a tree of blocks, which is searched by id or by rank.
 
 use super::block::{Block, Entry};
 use super::{Id, IdRange};
-use crate::values::collection::btree_entry_size;
+use crate::values::pages::{Output, SharedStore};
+use crate::values::tree::{Block as _, Key, Tree};
+use crate::values::{BLOCK, End, Paged, Sizes};
 
 /// An approximate trim drops multiples of this many entries, or whole blocks. It is the size of Redis's stream nodes.
 const TRIM_BATCH: u64 = 100;
@@ -27,170 +27,161 @@ pub struct Trim {
 
 #[derive(Clone, Default)]
 pub(super) struct Entries {
-    /// The full blocks by base id. None of them is empty.
-    sealed: BTreeMap<Id, Block>,
-    /// Outside the tree, so that an append needs no search and a short stream no tree. It is empty only if `len` is 0.
-    tail: Block,
-    len: u64,
-    sealed_size: Totals,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Totals {
-    footprint: usize,
-    logged_bytes: usize,
-}
-
-impl Totals {
-    fn add(&mut self, block: &Block) {
-        self.footprint += block.footprint();
-        self.logged_bytes += block.logged_bytes;
-    }
-
-    fn subtract(&mut self, block: &Block) {
-        self.footprint -= block.footprint();
-        self.logged_bytes -= block.logged_bytes;
-    }
+    blocks: Tree<Block>,
+    /// The ids of the oldest entry and the newest, if there are any. Many commands need them, and no block.
+    span: [Id; 2],
 }
 
 impl Entries {
-    pub fn len(&self) -> u64 {
-        self.len
+    pub fn encode(&self, out: Output) {
+        let mut span = Vec::new();
+        self.span.iter().for_each(|id| id.encode(&mut span));
+        out(&span);
+        self.blocks.encode(out);
     }
 
+    pub fn decode(input: &mut &[u8], store: &SharedStore) -> Option<Entries> {
+        Some(Entries { span: [Id::decode(input)?, Id::decode(input)?], blocks: Tree::decode(input, store)? })
+    }
+
+    pub fn paged(&mut self) -> &mut dyn Paged {
+        &mut self.blocks
+    }
+
+    pub fn len(&self) -> u64 {
+        self.blocks.len() as u64
+    }
+
+    /// About how many blocks there are.
     pub fn block_count(&self) -> usize {
-        self.sealed.len() + usize::from(self.len > 0)
+        self.blocks.size().div_ceil(BLOCK).min(self.blocks.len())
     }
 
     pub fn footprint(&self) -> usize {
-        self.tail.footprint() + self.sealed_size.footprint + self.sealed.len() * btree_entry_size::<(Id, Block)>()
+        self.blocks.footprint()
     }
 
-    pub fn logged_bytes(&self) -> usize {
-        self.tail.logged_bytes + self.sealed_size.logged_bytes
+    #[inline]
+    pub fn sizes(&self) -> Sizes {
+        self.blocks.sizes()
+    }
+
+    pub fn oldest_id(&self) -> Option<Id> {
+        (self.len() > 0).then_some(self.span[0])
     }
 
     pub fn newest_id(&self) -> Option<Id> {
-        self.tail.newest_id()
+        (self.len() > 0).then_some(self.span[1])
     }
 
     pub fn range(&self, ids: IdRange) -> impl Iterator<Item = Entry<'_>> + Clone {
-        let (start, end) = ids.into_inner();
-        let sealed = (start < self.tail.base).then(|| {
-            let containing = self.sealed.range(..=start).next_back();
-            self.sealed.range(containing.map_or(start, |(&base, _)| base)..)
-        });
-        let blocks = sealed.into_iter().flatten().map(|(_, block)| block).chain([&self.tail]);
-        blocks.flat_map(move |block| block.entries_from(start)).take_while(move |entry| entry.id <= end)
+        let (start, end) = ids.clone().into_inner();
+        let entries = self.blocks_with(ids, End::Front).flat_map(move |block| block.entries_from(start));
+        entries.take_while(move |entry| entry.id <= end)
     }
 
     pub fn range_reversed(&self, ids: IdRange) -> impl Iterator<Item = Entry<'_>> + Clone {
-        let (start, end) = ids.into_inner();
-        let tail = Some(&self.tail).filter(|tail| tail.base <= end);
-        let blocks = tail.into_iter().chain(self.sealed.range(..=end).rev().map(|(_, block)| block));
-        blocks.flat_map(move |block| block.entries_back_from(end)).take_while(move |entry| entry.id >= start)
+        let (start, end) = ids.clone().into_inner();
+        let entries = self.blocks_with(ids, End::Back).flat_map(move |block| block.entries_back_from(end));
+        entries.take_while(move |entry| entry.id >= start)
     }
 
-    /// Appends an entry, whose id must be above all others.
-    pub fn push(&mut self, id: Id, pairs: &[&[u8]]) {
-        if self.len == 0 {
-            self.tail = Block::starting_with(id, pairs);
-        } else if !self.tail.push(id, pairs) {
-            let full = std::mem::replace(&mut self.tail, Block::starting_with(id, pairs));
-            self.seal(full);
+    /// The blocks that may hold some of `ids`, from one `end` on. Each is looked for only when it is asked for.
+    fn blocks_with(&self, ids: IdRange, end: End) -> impl Iterator<Item = &Block> + Clone {
+        let (low, high) = ((*ids.start()).max(self.span[0]), (*ids.end()).min(self.span[1]));
+        let mut last: Option<(_, &Block)> = None;
+        let next = move || {
+            last = Some(match last {
+                None => self.blocks.search(Some(end.choose(low, high)).filter(|_| low <= high)?)?,
+                Some((_, block)) if end.choose(block.newest_id() >= Some(high), block.base <= low) => return None,
+                Some((path, block)) => {
+                    let first = self.blocks.rank(path);
+                    let rank = end.choose(Some(first + block.len()), first.checked_sub(1));
+                    self.blocks.locate(rank.filter(|&rank| rank < self.blocks.len())?).map(|it| (it.0, it.1))?
+                }
+            });
+            last.map(|(_, block)| block)
+        };
+        std::iter::from_fn(next)
+    }
+
+    /// Appends an entry, whose id must be above all others. Returns false after a fault.
+    pub fn push(&mut self, id: Id, pairs: &[&[u8]]) -> bool {
+        self.blocks.relieve();
+        let Some((path, _)) = self.blocks.at_end(End::Back) else { return false };
+        self.span = [self.oldest_id().unwrap_or(id), id];
+        if self.len() == 0 || !self.blocks.edit(path, |block| block.push(id, pairs)) {
+            self.blocks.insert(path, End::Back, Block::starting_with(id, pairs));
         }
-        self.len += 1;
+        true
     }
 
     /// Reinserts a removed entry at any id, for a rollback, by rewriting the block that it belongs in.
     pub fn restore(&mut self, id: Id, pairs: &[&[u8]]) {
-        if self.newest_id() < Some(id) && (self.len == 0 || self.tail.base <= id) {
-            return self.push(id, pairs);
+        let Some((path, old)) = self.blocks.search(id) else { return };
+        if self.newest_id() < Some(id) && (self.len() == 0 || old.base <= id) {
+            self.push(id, pairs);
+            return;
         } else if self.range(id..=id).next().is_some() {
             return;
         }
-        let containing = self.sealed.range(..=id).next_back().or(self.sealed.first_key_value());
-        let base = containing.map(|(&base, _)| base).filter(|_| id < self.tail.base);
-        let sealed = base.and_then(|base| self.sealed.remove(&base)).inspect(|block| self.sealed_size.subtract(block));
-        let old = sealed.unwrap_or_else(|| std::mem::take(&mut self.tail));
-        let mut blocks = rewritten(&old, Some((id, pairs)));
+        let mut blocks = rewritten(old, Some((id, pairs)));
         // A rollback restores entries newest first, so each would push the last entry of a full block out into a block
         // of its own. Start a new block in front instead, which the following entries fill.
         if blocks.len() > 1 && old.count_below(id) == 0 {
-            blocks = rewritten(&old, None);
+            blocks = rewritten(old, None);
             blocks.insert(0, Block::starting_with(id, pairs));
         }
-        if base.is_none() {
-            self.tail = blocks.pop().expect("one block holds the restored entry");
+        let rank = self.blocks.rank(path);
+        self.blocks.edit(path, |old| *old = blocks.remove(0));
+        for block in blocks.into_iter().rev() {
+            self.blocks.locate(rank).map(|it| it.0).inspect(|&path| self.blocks.insert(path, End::Back, block.clone()));
         }
-        blocks.into_iter().for_each(|block| self.seal(block));
-        self.len += 1;
+        self.span = [self.span[0].min(id), self.span[1].max(id)];
     }
 
     pub fn delete(&mut self, id: Id) -> bool {
-        let deleted = if id >= self.tail.base {
-            self.tail.delete(id)
-        } else {
-            let base = self.sealed.range(..=id).next_back().map(|(&base, _)| base);
-            base.is_some_and(|base| self.edit_sealed(base, |block| block.delete(id)))
+        self.blocks.relieve();
+        let holds = |block: &Block| block.entries_from(id).next().is_some_and(|entry| entry.id == id);
+        let Some((path, _)) = self.blocks.search(id).filter(|(_, block)| holds(block)) else { return false };
+        self.blocks.edit(path, |block| block.delete(id));
+        [End::Front, End::Back].into_iter().for_each(|end| self.update_span(end, id));
+        true
+    }
+
+    /// Reads the id at one end anew, if it was `removed`.
+    fn update_span(&mut self, end: End, removed: Id) {
+        let Some((_, block)) = (self.span[end.choose(0, 1)] == removed).then(|| self.blocks.at_end(end)).flatten()
+        else {
+            return;
         };
-        self.len -= u64::from(deleted);
-        self.replace_empty_tail();
-        deleted
+        let id = if end == End::Front { block.entries_from(Id::MIN).next().map(|it| it.id) } else { block.newest_id() };
+        self.span[end.choose(0, 1)] = id.unwrap_or_default();
     }
 
     pub fn count_to_drop(&self, trim: Trim) -> u64 {
-        let (limit, oldest_kept) = match trim.strategy {
-            TrimStrategy::MaxLen(count) => (self.len.saturating_sub(count).min(trim.limit), None),
-            TrimStrategy::MinId(id) => (trim.limit, Some(id)),
-        };
-        let (mut in_whole_blocks, mut in_next_block) = (0, 0);
-        for block in self.sealed.values().chain([&self.tail]) {
-            let droppable = oldest_kept.map_or(block.len(), |id| block.count_below(id)).min(limit - in_whole_blocks);
-            if droppable < block.len() {
-                in_next_block = droppable;
-                break;
+        let exact = trim.limit.min(match trim.strategy {
+            TrimStrategy::MaxLen(count) => self.len().saturating_sub(count),
+            TrimStrategy::MinId(id) if Some(id) > self.newest_id() => self.len(),
+            TrimStrategy::MinId(id) if id <= self.span[0] => 0,
+            TrimStrategy::MinId(id) => {
+                self.blocks.search(id).map_or(0, |(path, block)| self.blocks.rank(path) + block.count_below(id)) as u64
             }
-            in_whole_blocks += droppable;
+        });
+        if !trim.approximate || exact == 0 || exact == self.len() {
+            return exact;
         }
-        let exact = in_whole_blocks + in_next_block;
-        if trim.approximate { in_whole_blocks.max(exact - exact % TRIM_BATCH) } else { exact }
+        let in_last_block = self.blocks.locate(exact as usize).map_or(0, |(.., within)| within as u64);
+        exact - in_last_block.min(exact % TRIM_BATCH)
     }
 
-    /// Drops the `count` oldest entries. The stream must have that many.
-    pub fn drop_oldest(&mut self, mut count: u64) {
-        self.len -= count;
-        while count > 0 {
-            count -= match self.sealed.first_key_value() {
-                Some((&base, _)) => self.edit_sealed(base, |block| block.drop_oldest(count)),
-                None => self.tail.drop_oldest(count),
-            };
-        }
-        self.replace_empty_tail();
-    }
-
-    fn seal(&mut self, block: Block) {
-        self.sealed_size.add(&block);
-        self.sealed.insert(block.base, block);
-    }
-
-    fn edit_sealed<T: Default>(&mut self, base: Id, edit: impl FnOnce(&mut Block) -> T) -> T {
-        let Some(block) = self.sealed.get_mut(&base) else { return T::default() };
-        self.sealed_size.subtract(block);
-        let result = edit(block);
-        if block.len() == 0 {
-            self.sealed.remove(&base);
-        } else {
-            self.sealed_size.add(block);
-        }
-        result
-    }
-
-    fn replace_empty_tail(&mut self) {
-        if self.tail.len() == 0 {
-            self.tail = self.sealed.pop_last().map(|(_, block)| block).unwrap_or_default();
-            self.sealed_size.subtract(&self.tail);
-        }
+    /// Drops the `count` oldest entries. The stream must have that many. Returns false after a fault.
+    pub fn drop_oldest(&mut self, count: u64) -> bool {
+        // The new oldest entry is read before anything changes.
+        let is_ready = count == self.len() || self.blocks.locate(count as usize).is_some();
+        let has_dropped =
+            is_ready && self.blocks.remove_range(0..count as usize, |block, own| block.drop_oldest(own.len()));
+        has_dropped.then(|| self.update_span(End::Front, self.span[0])).is_some()
     }
 }
 

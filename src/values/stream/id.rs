@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use crate::number::InlineBytes;
 use crate::number::decimal::{self, MAX_DIGITS};
+use crate::values::tree::Key;
 
 /// A time in milliseconds, and a sequence number within it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +51,17 @@ impl Id {
             Some(seq) => Some(Id { seq, ..self }),
             None => Some(Id { ms: self.ms.checked_sub(1)?, seq: u64::MAX }),
         }
+    }
+}
+
+impl Key for Id {
+    fn encode(self, out: &mut Vec<u8>) {
+        self.ms.encode(out);
+        self.seq.encode(out);
+    }
+
+    fn decode(input: &mut &[u8]) -> Option<Id> {
+        Some(Id { ms: u64::decode(input)?, seq: u64::decode(input)? })
     }
 }
 

@@ -7,7 +7,8 @@ use super::entries::Entries;
 use super::step::Step;
 use super::{Group, GroupPosition, Id, Idempotence, Metadata, Producers};
 use crate::values::collection::{Collection, Large, btree_entry_size};
-use crate::values::{Kind, Malformed};
+use crate::values::pages::{self, Output, SharedStore};
+use crate::values::{Kind, Malformed, Paged, Sizes};
 
 #[derive(Clone, Default)]
 pub struct Stream {
@@ -21,14 +22,15 @@ pub struct Stream {
 impl Stream {
     /// Returns whether the step changed anything. A step that is invalid for this stream leaves it unchanged.
     pub(super) fn apply(&mut self, step: Step) -> Result<bool, Malformed> {
+        if !matches!(step, Step::Add { .. } | Step::Delete { .. } | Step::DropOldest { .. }) {
+            // The tree of entries notes its own changes, once it has read what they need.
+            pages::note_change();
+        }
         match step {
             Step::Add { id, pairs } => self.add(id, pairs),
             Step::Delete { id } => Ok(self.delete(id)),
             Step::DropOldest { count } if count > self.entries.len() => Err(Malformed),
-            Step::DropOldest { count } => {
-                self.entries.drop_oldest(count);
-                Ok(count > 0)
-            }
+            Step::DropOldest { count } => Ok(count > 0 && self.entries.drop_oldest(count)),
             Step::DropUnreferenced { last } => Ok(self.drop_unreferenced(last, |_| true)),
             Step::SetMetadata(metadata) if Some(metadata.last_id) < self.entries.newest_id() => Err(Malformed),
             Step::SetMetadata(metadata) => Ok(std::mem::replace(&mut self.metadata, metadata) != metadata),
@@ -73,7 +75,9 @@ impl Stream {
         if id <= self.metadata.last_id || !pairs.len().is_multiple_of(2) {
             return Err(Malformed);
         }
-        self.entries.push(id, pairs);
+        if !self.entries.push(id, pairs) {
+            return Ok(false);
+        }
         self.metadata.last_id = id;
         self.metadata.entries_added = self.metadata.entries_added.saturating_add(1);
         Ok(true)
@@ -115,36 +119,22 @@ impl Large for Stream {
         size_of::<Stream>() + self.entries.footprint() + self.groups_footprint + producers
     }
 
-    fn logged_bytes(&self) -> usize {
-        // This overestimates the groups, since a pending entry's step reaches its footprint only if the names are long.
-        self.entries.logged_bytes()
-            + self.groups_footprint
-            + self.producers.as_deref().map_or(0, Producers::logged_bytes)
+    fn sizes(&self) -> Sizes {
+        // This overestimates the groups, since a step reaches the footprint of what it adds only if the names are long.
+        let root = self.groups_footprint + self.producers.as_deref().map_or(0, Producers::logged_bytes);
+        self.entries.sizes() + Sizes { logged: root, root, ..Sizes::default() }
     }
 
     fn should_delete_key(&self) -> bool {
         false
     }
 
-    fn emit_steps(&self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
-        for entry in self.entries.range(Id::ALL) {
-            entry.with_pairs(|pairs| Step::Add { id: entry.id, pairs }.encode(emit));
-        }
-        Step::SetMetadata(self.metadata).encode(emit);
-        for (group, state) in &self.groups {
-            Step::SetGroup { group, position: state.position }.encode(emit);
-            for consumer in state.consumers() {
-                Step::SetConsumer { group, consumer: &consumer.name, activity: consumer.activity }.encode(emit);
-            }
-            for (id, pending) in state.pending_in(Id::ALL) {
-                Step::restoring(group, id, pending).encode(emit);
-            }
-        }
-        let Some(producers) = &self.producers else { return };
-        Step::SetIdempotence(Some(producers.idempotence)).encode(emit);
-        for (producer, state) in producers.iter_from(b"") {
-            state.records().for_each(|(id, message)| Step::Record { producer, message, id }.encode(emit));
-        }
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut dyn Paged)) {
+        visit(self.entries.paged());
+    }
+
+    fn encode(&self, out: Output) {
+        self.encode_root(out);
     }
 
     fn replay(&mut self, operation: u8, fields: &[&[u8]]) -> Result<(), Malformed> {
@@ -162,4 +152,8 @@ impl Large for Stream {
 
 impl Collection for Stream {
     const KIND: Kind = Kind::Stream;
+
+    fn decode(input: &mut &[u8], store: &SharedStore) -> Option<Stream> {
+        Stream::decode_root(input, store)
+    }
 }

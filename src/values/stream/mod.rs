@@ -13,6 +13,7 @@ mod large;
 mod pending;
 mod producers;
 mod references;
+mod root;
 mod step;
 mod undo;
 
@@ -65,7 +66,7 @@ impl<'a> View<'a, Stream> {
     }
 
     pub fn oldest_id(self) -> Option<Id> {
-        self.range(Id::ALL).next().map(|entry| entry.id)
+        self.stream().entries.oldest_id()
     }
 
     /// The id of the newest remaining entry, which may be below `Metadata::last_id`.
@@ -124,6 +125,9 @@ impl Editor<Stream> {
 
     /// Returns whether the step changed the stream. A step that names a missing group or consumer changes nothing.
     pub fn apply(&mut self, step: Step) -> bool {
+        if self.journal.has_faulted() {
+            return false;
+        }
         let before = self.journal.is_replicating().then(|| effects::Before::new(self.view(), step));
         let changed = match &mut self.form {
             Form::Large(stream) => match self.journal.undo_log() {

@@ -4,7 +4,7 @@
 
 use super::{Activity, Delivery, GroupPosition, Id, Idempotence, Metadata, PendingEntry, RecordLimits};
 use crate::number::varint;
-use crate::values::{Malformed, step_codec};
+use crate::values::Malformed;
 
 const ADD: u8 = 0;
 const DELETE: u8 = 1;
@@ -51,12 +51,6 @@ pub enum Step<'a> {
     Record { producer: &'a [u8], message: &'a [u8], id: Id },
     Forget { producer: &'a [u8], message: &'a [u8] },
     ForgetOldest { count: u64 },
-}
-
-/// The size of `Step::Add` in the journal.
-#[inline]
-pub(super) fn size_of_add(id: Id, pairs: &[&[u8]]) -> usize {
-    step_codec::size(pairs) + 1 + varint::size(id.ms) + varint::size(id.seq)
 }
 
 impl<'a> Step<'a> {

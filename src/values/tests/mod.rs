@@ -3,15 +3,19 @@
 mod field_deadlines;
 mod hash;
 mod list;
+mod memory_pages;
 mod set;
 mod sorted_set;
 mod stream;
 
 use fastrand::Rng;
+use memory_pages::MemoryPages;
 
-use super::list::End;
+use super::pages::{PageStore, SharedStore};
 use super::stream::{Id, Step, Trim, TrimStrategy};
-use super::{Collection, Editor, Form, Hash, Journal, List, Set, SortedSet, Stream, max_growth, step_codec};
+use super::{
+    Collection, Editor, End, Form, Hash, Journal, Large, List, Set, SortedSet, Stream, max_growth, step_codec,
+};
 
 fn journaled<C: Collection>() -> Editor<C> {
     Editor::open(Form::Packed(Vec::new()), Journal::recording(Vec::new()))
@@ -26,9 +30,8 @@ fn catch_up<C: Collection>(replica: &mut C, editor: &mut Editor<C>) -> bool {
 }
 
 fn rebuilt<C: Collection>(large: &C) -> C {
-    let mut copy = C::default();
-    large.emit_steps(&mut |operation, fields| copy.replay(operation, fields).unwrap());
-    copy
+    let (root, store): (_, SharedStore) = ((large as &dyn Large).root(), MemoryPages::new());
+    C::decode(&mut &root[..], &store).unwrap()
 }
 
 fn is_packed<C: Collection>(editor: &Editor<C>) -> bool {
@@ -66,10 +69,10 @@ fn a_collection_knows_about_how_much_of_the_log_it_would_take() {
             add(&mut editor, number, element(number).as_bytes());
             number.checked_sub(5000).inspect(|&old| remove(&mut editor, element(old).as_bytes()));
             if let (Form::Large(large), 999) = (&editor.form, number % 1000) {
-                let mut exact = 0;
-                large.emit_steps(&mut |code, fields| step_codec::encode(code, fields, |it| exact += it.len()));
-                let estimate = large.logged_bytes();
-                assert!(estimate.abs_diff(exact) < exact / 50 + (32 << 10), "{:?}: {estimate} for {exact}", C::KIND);
+                let (mut copy, store) = (large.duplicate(), MemoryPages::new());
+                copy.write_back(usize::MAX, &mut |size, encode| store.write(size, encode)).unwrap();
+                let (exact, estimate) = (store.bytes() + copy.root().len(), large.sizes().logged);
+                assert!(estimate.abs_diff(exact) < exact / 4, "{:?}: {estimate} for {exact}", C::KIND);
             }
         }
     }

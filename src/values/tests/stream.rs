@@ -6,6 +6,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::{catch_up, journaled, name, rebuilt, sorted};
+use crate::values::Element;
 use crate::values::stream::{
     Activity, Delivery, Entry, GroupPosition, Id, Metadata, PendingEntry, Producers, RecordLimits, References, Step,
     Trim, TrimStrategy,
@@ -102,7 +103,9 @@ impl UndoQuota for Unlimited {
 }
 
 fn steps_of(stream: &Stream) -> Vec<(u8, Vec<Vec<u8>>)> {
-    let mut steps = Vec::new();
+    let texts = |(name, value): (Element, Element)| [name.text().to_vec(), value.text().to_vec()];
+    let entry = |it: Entry| (0, it.pairs().flat_map(texts).chain([it.id.to_bytes().to_vec()]).collect());
+    let mut steps = Vec::from_iter(View::Large(stream).range(Id::ALL).map(entry));
     stream.emit_steps(&mut |operation, fields| steps.push((operation, fields.iter().map(|it| it.to_vec()).collect())));
     steps
 }
@@ -286,7 +289,7 @@ fn records_of_messages_follow_their_model() {
             assert_eq!(producers.live_counts(now), (names.len(), model.len()));
             assert_eq!(producers.find(&producer, &message, now), found);
         }
-        assert_eq!((copy.footprint(), copy.logged_bytes()), (replica.footprint(), replica.logged_bytes()));
+        assert_eq!((copy.footprint(), copy.sizes().logged), (replica.footprint(), replica.sizes().logged));
     }
     editor.expire_records(u64::MAX);
     assert_eq!(footprint(&editor), Stream::default().footprint() + size_of::<Producers>());

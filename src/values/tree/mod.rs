@@ -1,244 +1,209 @@
-//! A counted B+ tree of entries in page-sized leaves: the large form of hashes, sets and sorted sets.
+//! A counted B+ tree of blocks, of which every large collection is made. Any node but the root can go to disk alone.
 //!
-//! The caller defines the order. It gives each entry a [`SortKey`], and compares the entries whose sort keys tie.
+//! This file finds blocks, `edit` changes them, `paging` moves them to disk, and `codec` has their form there. A search
+//! returns `None` after a fault, as `values/pages.rs` explains.
 
-mod leaf;
+mod block;
+mod codec;
+mod edit;
 mod node;
-mod probe;
+mod paging;
 
-use std::cmp::Ordering;
-use std::mem;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::BLOCK;
-use super::entry::Entry;
-use leaf::Leaf;
-use node::{Branch, Node, Overflow};
-pub use probe::{Probe, SortKey};
+use super::End;
+use super::pages::SharedStore;
+pub use block::{Block, Key, PAGE_OVERHEAD};
+pub use node::Branch;
+use node::Node;
+pub use paging::{Paged, Relocation};
 
-/// Each extra level takes 64 times as many inserts as the one before, so a tree never gets this deep.
-const MAX_DEPTH: usize = 8;
-/// The branch memory per leaf, assuming that branches are half full.
-const BRANCH_BYTES_PER_LEAF: usize = 88;
+/// Each extra level takes 44 times as many inserts as the one before, so a tree never gets this deep.
+const MAX_DEPTH: usize = 12;
 
-/// The path to an entry, or to the gap before it. Any change to the tree invalidates it.
+/// The way from the root to a block that is in memory. Adding, removing or evicting any block invalidates it.
 #[derive(Clone, Copy, Default)]
-pub struct Position {
-    path: [u8; MAX_DEPTH],
-    slot: usize,
+pub struct Path([u8; MAX_DEPTH]);
+
+pub struct Tree<B: Block> {
+    /// Only the root may be an empty block.
+    root: Node<B>,
+    len: usize,
+    /// The total [`Block::weight`] of all blocks, and of the dirty ones. A root that is a block counts as dirty.
+    size: usize,
+    unwritten: usize,
+    /// Reading adds to this, when it brings a page into memory.
+    footprint: AtomicUsize,
+    /// It is set once any node may be cold.
+    pager: Option<Box<Pager>>,
 }
 
 #[derive(Clone)]
-pub struct Tree {
-    root: Node,
-    len: usize,
-    leaves: usize,
-    entry_bytes: usize,
-    spilled_bytes: usize,
+struct Pager {
+    store: SharedStore,
+    /// The rank at which eviction goes on.
+    cursor: usize,
+    has_evicted: bool,
 }
 
-impl Default for Tree {
+impl<B: Block> Default for Tree<B> {
     fn default() -> Self {
-        Tree { root: Node::Leaf(Leaf::default()), len: 0, leaves: 1, entry_bytes: 0, spilled_bytes: 0 }
+        Tree::with_root(Node::Block(B::default()))
     }
 }
 
-impl Tree {
+impl<B: Block> Clone for Tree<B> {
+    fn clone(&self) -> Self {
+        Tree { root: self.root.clone(), footprint: self.footprint().into(), pager: self.pager.clone(), ..*self }
+    }
+}
+
+impl<B: Block> Tree<B> {
+    fn with_root(root: Node<B>) -> Tree<B> {
+        let (len, node::Totals { size, unwritten, footprint }) = (root.count(), root.totals());
+        Tree { root, len, size, unwritten, footprint: footprint.into(), pager: None }
+    }
+
+    /// The number of elements.
+    #[inline]
     pub fn len(&self) -> usize {
         self.len
     }
 
-    pub fn entry_bytes(&self) -> usize {
-        self.entry_bytes
-    }
-
-    pub fn footprint(&self) -> usize {
-        self.leaves * (BLOCK + BRANCH_BYTES_PER_LEAF) + self.spilled_bytes
-    }
-
-    /// Returns the position where `probe` belongs, and the entry there if it equals the probe.
+    /// The total [`Block::weight`], of the blocks on disk too.
     #[inline]
-    pub fn search(&self, probe: &Probe<impl Fn(Entry) -> Ordering>) -> (Position, Option<Entry<'_>>) {
-        let (mut node, mut path, mut depth) = (&self.root, [0; MAX_DEPTH], 0);
-        let mut bounds = 0..SortKey::MAX;
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The heap bytes of all that is in memory.
+    #[inline]
+    pub fn footprint(&self) -> usize {
+        self.footprint.load(Relaxed)
+    }
+
+    /// Whether some of the tree may be only on disk, so that a search can fault.
+    #[inline]
+    pub fn is_partial(&self) -> bool {
+        self.pager.is_some()
+    }
+
+    /// Descends to a block. At each branch, `choose` says which child to take.
+    #[inline(always)]
+    pub fn find(&self, mut choose: impl FnMut(&Branch<B>) -> usize) -> Option<(Path, &B)> {
+        let (mut node, mut path, mut depth) = (&self.root, Path::default(), 0);
         loop {
             match node {
+                Node::Block(block) => return Some((path, block)),
                 Node::Branch(branch) => {
-                    let index = branch.child_for(probe);
-                    bounds = branch.first_keys[index]..branch.first_keys.get(index + 1).copied().unwrap_or(bounds.end);
-                    path[depth] = index as u8;
-                    (node, depth) = (&branch.children[index], depth + 1);
-                }
-                Node::Leaf(leaf) => {
-                    return match leaf.search(probe, bounds) {
-                        Ok(slot) => (Position { path, slot }, Some(leaf.entry(slot))),
-                        Err(slot) => (Position { path, slot }, None),
-                    };
+                    let index = choose(branch);
+                    path.0[depth] = index as u8;
+                    (node, depth) = (self.child(branch, index)?, depth + 1);
                 }
             }
         }
     }
 
-    /// Counts the entries before `position`.
-    pub fn rank(&self, position: Position) -> usize {
-        let (mut node, mut rank) = (&self.root, position.slot);
-        for index in position.path.map(usize::from) {
-            let Node::Branch(branch) = node else { break };
-            rank += branch.counts[..index].iter().sum::<usize>();
-            node = &branch.children[index];
-        }
+    /// Finds the last block whose first key is not above `key`, or else the first block.
+    pub fn search(&self, key: B::Key) -> Option<(Path, &B)> {
+        self.find(|branch| branch.first_keys.partition_point(|&first| first <= key).saturating_sub(1))
+    }
+
+    #[inline]
+    pub fn at_end(&self, end: End) -> Option<(Path, &B)> {
+        self.find(|branch| end.index_in(branch.first_keys.len()))
+    }
+
+    /// Finds the block that holds element `rank`, and the rank within it. The rank past the end is in the last block.
+    pub fn locate(&self, mut rank: usize) -> Option<(Path, &B, usize)> {
+        let mut total = self.len;
+        let (path, block) = self.find(|branch| {
+            let (index, within) = branch.child_at(rank, total);
+            (rank, total) = (within, branch.counts[index]);
+            index
+        })?;
+        Some((path, block, rank))
+    }
+
+    /// Counts the elements before the block at `path`.
+    pub fn rank(&self, path: Path) -> usize {
+        let (mut rank, mut depth) = (0, 0);
+        self.find(|branch| {
+            let index = usize::from(path.0[depth]);
+            (rank, depth) = (rank + branch.counts[..index].iter().sum::<usize>(), depth + 1);
+            index
+        });
         rank
     }
 
-    /// Counts the leading entries for which `before` is true. It must be false for all later ones.
-    pub fn partition_point(&self, before: impl Fn(Entry) -> bool) -> usize {
-        let (mut entries, mut low, mut high) = (self.iter(), 0, self.len);
-        while low < high {
-            let middle = low.midpoint(high);
-            if before(entries.at(middle)) { low = middle + 1 } else { high = middle }
-        }
-        low
+    /// The blocks that hold the elements at `ranks`, from one `end` on. Each comes with its own part of those ranks.
+    pub fn blocks(&self, mut ranks: Range<usize>, end: End) -> impl Iterator<Item = (&B, Range<usize>)> + Clone {
+        ranks.end = ranks.end.min(self.len);
+        std::iter::from_fn(move || {
+            let rank = (!ranks.is_empty()).then(|| end.choose(ranks.start, ranks.end - 1))?;
+            let (_, block, within) = self.locate(rank)?;
+            let first = rank - within;
+            let own = ranks.start.saturating_sub(first)..block.len().min(ranks.end - first);
+            ranks = end.choose(first + own.end..ranks.end, ranks.start..first + own.start);
+            Some((block, own))
+        })
     }
 
-    pub fn position(&self, rank: usize) -> Position {
-        self.locate(rank).0
+    /// Gives `visit` each block from one `end` on, for as long as it returns true. It starts at the block that is
+    /// `distance` elements from that end, and says how many elements lie before each. A cold block stays cold.
+    pub fn scan(&self, end: End, distance: usize, visit: &mut dyn FnMut(&B, usize) -> bool) {
+        self.scan_below(&self.root, end, 0..distance, visit);
     }
 
-    fn locate(&self, mut rank: usize) -> (Position, &Leaf) {
-        let (mut node, mut path, mut depth) = (&self.root, [0; MAX_DEPTH], 0);
-        loop {
-            match node {
-                Node::Branch(branch) => {
-                    let (index, within) = branch.child_at(rank);
-                    path[depth] = index as u8;
-                    (node, depth, rank) = (&branch.children[index], depth + 1, within);
-                }
-                Node::Leaf(leaf) => return (Position { path, slot: rank }, leaf),
-            }
-        }
-    }
-
-    /// The entries with these ranks, which must exist.
-    pub fn range(&self, ranks: Range<usize>) -> Entries<'_> {
-        Entries { tree: self, ranks, leaf: None }
-    }
-
-    pub fn iter(&self) -> Entries<'_> {
-        self.range(0..self.len)
-    }
-
-    pub fn insert(&mut self, mut position: Position, sort_key: SortKey, entry: Entry) {
-        let size = entry.size();
-        let mut overflow = Overflow::ShareOrSplit;
-        while !self.descend(position, |_, _| {}).has_room(size) {
-            let rank = self.rank(position);
-            if self.root.make_room(&position.path, overflow, &mut self.leaves) {
-                let root = mem::replace(&mut self.root, Node::Branch(Box::default()));
-                self.root = Node::Branch(Box::new(Branch::new_root(root, &mut self.leaves)));
-            }
-            (position, overflow) = (self.position(rank), Overflow::Split);
-        }
-        let count_entry = |branch: &mut Branch, index: usize| {
-            branch.counts[index] += 1;
-            branch.first_keys[index] = branch.first_keys[index].min(sort_key);
+    /// `skipped` begins at the distance of `node` itself. Returns whether to go on.
+    fn scan_below(
+        &self,
+        node: &Node<B>,
+        end: End,
+        mut skipped: Range<usize>,
+        visit: &mut dyn FnMut(&B, usize) -> bool,
+    ) -> bool {
+        let branch = match node {
+            Node::Block(block) => return visit(block, skipped.start),
+            Node::Branch(branch) => branch,
         };
-        self.descend(position, count_entry).insert(position.slot, sort_key, entry);
-        self.len += 1;
-        self.entry_bytes += size;
-        self.spilled_bytes += spilled_footprint(size);
-    }
-
-    /// Replaces the entry at `position` with one that sorts the same.
-    pub fn replace(&mut self, position: Position, entry: Entry) {
-        let leaf = self.descend(position, |_, _| {});
-        if let Some(old_size) = leaf.overwrite(position.slot, entry) {
-            self.entry_bytes -= old_size - entry.size();
-        } else {
-            let sort_key = leaf.sort_key(position.slot);
-            let rank = self.rank(position);
-            self.remove(position);
-            self.insert(self.position(rank), sort_key, entry);
-        }
-    }
-
-    pub fn remove(&mut self, position: Position) {
-        let size = self.root.remove(&position.path, position.slot, &mut self.leaves);
-        self.len -= 1;
-        self.entry_bytes -= size;
-        self.spilled_bytes -= spilled_footprint(size);
-        while let Node::Branch(root) = &mut self.root
-            && root.children.len() == 1
-        {
-            self.root = root.children.remove(0);
-        }
-    }
-
-    /// Returns the leaf of `position`. `visit` sees each branch on the path, with the index of the next child.
-    #[inline]
-    fn descend(&mut self, position: Position, mut visit: impl FnMut(&mut Branch, usize)) -> &mut Leaf {
-        let (mut node, mut depth) = (&mut self.root, 0);
-        loop {
-            match node {
-                Node::Branch(branch) => {
-                    let index = usize::from(position.path[depth]);
-                    visit(branch, index);
-                    (node, depth) = (&mut branch.children[index], depth + 1);
-                }
-                Node::Leaf(leaf) => return leaf,
+        (1..=branch.counts.len()).rev().all(|left| {
+            let (index, own) = (end.next_index(left, branch.counts.len()), skipped.clone());
+            skipped.start += branch.counts[index];
+            let mut scan = |child: &Node<B>| self.scan_below(child, end, own.clone(), visit);
+            match branch.children[index].node.get() {
+                _ if skipped.start <= skipped.end => true,
+                Some(child) => scan(child),
+                None => self.read(branch, index).is_some_and(|child| scan(&child)),
             }
+        })
+    }
+
+    /// Gives `inspect` the [`Block::fence`] of a child, or else the child's first block, which may have to be read.
+    pub fn with_start_of<T>(
+        &self,
+        (branch, index): (&Branch<B>, usize),
+        inspect: impl FnOnce(Result<&[u8], &B>) -> T,
+    ) -> Option<T> {
+        if let Some(fence) = branch.children[index].known_fence() {
+            return Some(inspect(Ok(fence)));
+        }
+        match self.child(branch, index)? {
+            Node::Block(block) => Some(inspect(Err(block))),
+            Node::Branch(branch) => self.with_start_of((branch, 0), inspect),
         }
     }
-}
 
-/// The memory that an entry of this size takes outside its leaf, rounded up as the allocator does.
-fn spilled_footprint(size: usize) -> usize {
-    const PAGE_HEADER: usize = 64;
-    let size_class = size.next_multiple_of(size.next_power_of_two().div_ceil(8));
-    match size {
-        _ if !leaf::is_spilled(size) => 0,
-        ..=1792 => size_of::<Box<[u8]>>() + BLOCK / ((BLOCK - PAGE_HEADER) / size_class),
-        _ => size_of::<Box<[u8]>>() + size.next_multiple_of(BLOCK),
+    #[inline(always)]
+    fn child<'a>(&self, branch: &'a Branch<B>, index: usize) -> Option<&'a Node<B>> {
+        let child = &branch.children[index];
+        child.touch();
+        child.node.get().or_else(|| self.load(branch, index))
     }
-}
-
-#[derive(Clone)]
-pub struct Entries<'a> {
-    tree: &'a Tree,
-    ranks: Range<usize>,
-    /// The leaf that was read last, and the rank of its first entry.
-    leaf: Option<(&'a Leaf, usize)>,
-}
-
-impl<'a> Entries<'a> {
-    #[inline]
-    fn at(&mut self, rank: usize) -> Entry<'a> {
-        match self.leaf {
-            Some((leaf, first)) if (first..first + leaf.len()).contains(&rank) => leaf.entry(rank - first),
-            _ => {
-                let (position, leaf) = self.tree.locate(rank);
-                self.leaf = Some((leaf, rank - position.slot));
-                leaf.entry(position.slot)
-            }
-        }
-    }
-}
-
-impl<'a> Iterator for Entries<'a> {
-    type Item = Entry<'a>;
 
     #[inline]
-    fn next(&mut self) -> Option<Entry<'a>> {
-        self.ranks.next().map(|rank| self.at(rank))
-    }
-
-    fn nth(&mut self, skipped: usize) -> Option<Entry<'a>> {
-        self.ranks.nth(skipped).map(|rank| self.at(rank))
-    }
-}
-
-impl DoubleEndedIterator for Entries<'_> {
-    #[inline]
-    fn next_back(&mut self) -> Option<Self::Item> {
-        self.ranks.next_back().map(|rank| self.at(rank))
+    fn resize(&mut self, before: usize, after: usize) {
+        *self.footprint.get_mut() = *self.footprint.get_mut() + after - before;
     }
 }

@@ -103,6 +103,7 @@ fn hmset(call: &mut Call) -> Outcome {
 fn set_fields(call: &mut Call) -> Result<usize> {
     let pairs = call.pairs_from(2)?;
     call.db.edit::<Hash, _>(call.args[1], HSET, |hash| {
+        hash.read_ahead(pairs.iter().map(|&[field, _]| field));
         Ok(pairs.iter().filter(|[field, value]| hash.set(field, value)).count())
     })
 }

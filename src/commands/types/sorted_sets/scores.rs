@@ -39,6 +39,7 @@ fn add(call: &mut Call, mut options: Options) -> Outcome {
         });
     }
     call.db.edit::<SortedSet, _>(call.args[1], Event("zadd"), |set| {
+        set.read_ahead_scored(pairs.iter().map(|&[score, member]| (member, float(score).ok())));
         let mut count = 0;
         for [text, member] in pairs {
             let score = float(text)?;

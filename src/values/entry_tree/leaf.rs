@@ -1,21 +1,22 @@
 //! A tree leaf, laid out as a slotted page: sorted slots grow from the block's start, and their entries from its end.
 
 use std::cmp::Ordering;
-use std::mem;
 use std::ops::Range;
 
 use super::{Probe, SortKey};
 use crate::values::BLOCK;
 use crate::values::entry::Entry;
+use crate::values::pages::Output;
+use crate::values::tree::Block;
 
-/// A sort key, then the entry's location: an offset in the block, or `SPILLED` plus an index into `Leaf::spilled`.
+/// A sort key, then the entry's location: an offset in the block, or `SPILLED` plus an index into `Spilled::entries`.
 type Slot = [u8; SLOT];
-const SLOT: usize = 6;
+pub const SLOT: usize = 6;
 const SPILLED: usize = 1 << 15;
 
 /// A larger entry is spilled to an allocation of its own, since a few of them would leave much of a block unused.
 const MAX_INLINE: usize = 512;
-/// The weight of a spilled entry, which limits how many of them one leaf holds.
+/// A spilled entry weighs at least this, or a sixteenth of its size. So a leaf's page is one entry, or at most 64 kB.
 const SPILLED_WEIGHT: usize = 64;
 /// Compaction must free this many bytes, or a nearly full leaf would be compacted at every insert.
 const MIN_RECLAIM: usize = 256;
@@ -27,7 +28,7 @@ const _: () = assert!(BLOCK <= SPILLED && 2 * (MAX_INLINE + SLOT) + MIN_RECLAIM 
 #[derive(Clone)]
 pub struct Leaf {
     block: Box<[u8; BLOCK]>,
-    spilled: Box<[Box<[u8]>]>,
+    spilled: Option<Box<Spilled>>,
     len: u16,
     /// The offset at which the entries begin. Removed entries leave holes until the next compaction.
     heap: u16,
@@ -35,17 +36,68 @@ pub struct Leaf {
     used: u16,
 }
 
+#[derive(Clone, Default)]
+struct Spilled {
+    entries: Vec<Box<[u8]>>,
+    /// By how much the entries and their slots exceed their weight.
+    excess: usize,
+    footprint: usize,
+}
+
+impl Block for Leaf {
+    type Key = SortKey;
+
+    #[inline]
+    fn len(&self) -> usize {
+        usize::from(self.len)
+    }
+
+    #[inline]
+    fn first_key(&self) -> SortKey {
+        self.sort_key(0)
+    }
+
+    #[inline]
+    fn size(&self) -> usize {
+        self.used() + self.spilled.as_ref().map_or(0, |spilled| spilled.excess)
+    }
+
+    #[inline]
+    fn footprint(&self) -> usize {
+        BLOCK + self.spilled.as_ref().map_or(0, |spilled| spilled.footprint)
+    }
+
+    /// Each entry follows its sort key.
+    fn encode(&self, out: Output) {
+        for slot in self.slots() {
+            out(&slot[..size_of::<SortKey>()]);
+            out(self.bytes_in(slot));
+        }
+    }
+
+    fn decode(mut bytes: &[u8]) -> Option<Leaf> {
+        let mut leaf = Leaf::default();
+        while let Some((&key, rest)) = bytes.split_first_chunk() {
+            bytes = rest;
+            let entry = Entry::take(&mut bytes)?;
+            (leaf.used() + weight(entry.size()) <= BLOCK).then_some(())?;
+            leaf.insert(leaf.len(), SortKey::from_le_bytes(key), entry);
+        }
+        bytes.is_empty().then_some(leaf)
+    }
+
+    fn fence(&self) -> Option<&[u8]> {
+        self.slots().first().filter(|slot| location(slot) < SPILLED).map(|slot| self.bytes_in(slot))
+    }
+}
+
 impl Default for Leaf {
     fn default() -> Self {
-        Leaf { block: Box::new([0; BLOCK]), spilled: Box::default(), len: 0, heap: BLOCK as u16, used: 0 }
+        Leaf { block: Box::new([0; BLOCK]), spilled: None, len: 0, heap: BLOCK as u16, used: 0 }
     }
 }
 
 impl Leaf {
-    pub fn len(&self) -> usize {
-        usize::from(self.len)
-    }
-
     pub fn used(&self) -> usize {
         usize::from(self.used)
     }
@@ -91,12 +143,12 @@ impl Leaf {
 
     pub fn has_room(&self, size: usize) -> bool {
         let used = self.used() + weight(size);
-        used + MIN_RECLAIM <= BLOCK || (used <= BLOCK && weight(size) <= self.gap())
+        used + MIN_RECLAIM <= BLOCK || self.len == 0 || (used <= BLOCK && weight(size) <= self.gap())
     }
 
     pub fn insert(&mut self, index: usize, key: SortKey, entry: Entry) {
         let size = entry.size();
-        self.reserve(weight(size));
+        self.reserve(if is_spilled(size) { SLOT } else { SLOT + size });
         let location = if is_spilled(size) {
             let mut bytes = vec![0; size].into_boxed_slice();
             entry.write(&mut bytes);
@@ -109,24 +161,32 @@ impl Leaf {
         self.add_slot(index, slot(key, location), size);
     }
 
-    /// Overwrites an entry if that needs no new space, and returns the old one's size.
-    pub fn overwrite(&mut self, index: usize, entry: Entry) -> Option<usize> {
+    /// Overwrites an entry if that needs no new space, and tells whether it did.
+    pub fn overwrite(&mut self, index: usize, entry: Entry) -> bool {
         let (old_size, size) = (self.entry(index).size(), entry.size());
-        match location(&self.slots()[index]) {
-            location @ ..SPILLED if size <= old_size => entry.write(&mut self.block[location..]),
-            location @ SPILLED.. if size == old_size => entry.write(&mut self.spilled[location - SPILLED]),
-            _ => return None,
+        match (location(&self.slots()[index]), &mut self.spilled) {
+            (location @ ..SPILLED, _) if size <= old_size => entry.write(&mut self.block[location..]),
+            (location @ SPILLED.., Some(spilled)) if size == old_size => {
+                entry.write(&mut spilled.entries[location - SPILLED])
+            }
+            _ => return false,
         }
         self.used -= (old_size - size) as u16;
-        Some(old_size)
+        true
     }
 
-    /// Removes an entry and returns its size.
-    pub fn remove(&mut self, index: usize) -> usize {
-        let size = self.entry(index).size();
-        self.release(index, size);
+    pub fn remove(&mut self, index: usize) {
+        self.release(index, self.entry(index).size());
         self.drop_slots(index..index + 1);
-        size
+    }
+
+    /// Moves about half of the entries to the empty leaf `next`. If the last is too heavy for that, it moves those
+    /// from `gap` on, unless that would be all of them.
+    pub fn split(&mut self, gap: usize, next: &mut Leaf) {
+        self.rebalance(next);
+        if next.len == 0 && gap > 0 {
+            self.move_entries(gap..self.len(), next, 0);
+        }
     }
 
     /// Moves entries between this leaf and the next until both are about equally full.
@@ -141,7 +201,7 @@ impl Leaf {
         }
     }
 
-    pub fn merge(&mut self, mut next: Leaf) {
+    pub fn merge(&mut self, next: &mut Leaf) {
         next.move_entries(0..next.len(), self, self.len());
     }
 
@@ -176,10 +236,19 @@ impl Leaf {
 
     #[inline]
     fn entry_in(&self, slot: &Slot) -> Entry<'_> {
-        Entry::read(match location(slot) {
+        Entry::read(self.bytes_from(slot))
+    }
+
+    fn bytes_in(&self, slot: &Slot) -> &[u8] {
+        &self.bytes_from(slot)[..self.entry_in(slot).size()]
+    }
+
+    #[inline]
+    fn bytes_from(&self, slot: &Slot) -> &[u8] {
+        match location(slot) {
             location @ ..SPILLED => &self.block[location..],
-            location => &self.spilled[location - SPILLED],
-        })
+            location => &self.spilled.as_ref().expect("the entry was spilled").entries[location - SPILLED],
+        }
     }
 
     fn add_slot(&mut self, index: usize, slot: Slot, size: usize) {
@@ -202,8 +271,11 @@ impl Leaf {
     }
 
     fn spill(&mut self, bytes: Box<[u8]>) -> usize {
-        self.spilled = mem::take(&mut self.spilled).into_iter().chain([bytes]).collect();
-        SPILLED + self.spilled.len() - 1
+        let spilled = self.spilled.get_or_insert_default();
+        spilled.excess += SLOT + bytes.len() - weight(bytes.len());
+        spilled.footprint += spilled_footprint(bytes.len());
+        spilled.entries.push(bytes);
+        SPILLED + spilled.entries.len() - 1
     }
 
     /// Subtracts the weight of an entry whose slot is about to go, and returns its allocation if it was spilled.
@@ -211,12 +283,14 @@ impl Leaf {
         self.used -= weight(size) as u16;
         let freed = location(&self.slots()[index]).checked_sub(SPILLED)?;
         self.set_location(index, 0);
-        let mut spilled = mem::take(&mut self.spilled).into_vec();
-        let bytes = spilled.swap_remove(freed);
-        if let Some(moved) = self.slots().iter().position(|slot| location(slot) == SPILLED + spilled.len()) {
+        let spilled = self.spilled.as_mut()?;
+        spilled.excess -= SLOT + size - weight(size);
+        spilled.footprint -= spilled_footprint(size);
+        let (bytes, last) = (spilled.entries.swap_remove(freed), spilled.entries.len());
+        if let Some(moved) = self.slots().iter().position(|slot| location(slot) == SPILLED + last) {
             self.set_location(moved, SPILLED + freed);
         }
-        self.spilled = spilled.into();
+        self.spilled.take_if(|_| last == 0);
         Some(bytes)
     }
 
@@ -246,13 +320,21 @@ impl Leaf {
     }
 }
 
-pub fn is_spilled(size: usize) -> bool {
+/// The memory that a spilled entry of this size takes, rounded up as the allocator does.
+fn spilled_footprint(size: usize) -> usize {
+    const PAGE_HEADER: usize = 64;
+    let size_class = size.next_multiple_of(size.next_power_of_two().div_ceil(8));
+    let own = if size <= 1792 { BLOCK / ((BLOCK - PAGE_HEADER) / size_class) } else { size.next_multiple_of(BLOCK) };
+    2 * size_of::<Box<[u8]>>() + own
+}
+
+fn is_spilled(size: usize) -> bool {
     size > MAX_INLINE
 }
 
 /// The bytes of a leaf's capacity that an entry of this size counts for.
 fn weight(size: usize) -> usize {
-    if is_spilled(size) { SPILLED_WEIGHT } else { SLOT + size }
+    if is_spilled(size) { (size / 16).clamp(SPILLED_WEIGHT, BLOCK) } else { SLOT + size }
 }
 
 fn slot(key: SortKey, location: usize) -> Slot {

@@ -1,4 +1,4 @@
-//! The two ends of a list, and the index arithmetic that lets one piece of code serve both.
+//! The two ends of a list or a tree, and the index arithmetic that lets one piece of code serve both.
 
 /// The front is Redis's left, and index 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

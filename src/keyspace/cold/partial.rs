@@ -1,0 +1,94 @@
+//! Requests on a *partial* collection, some of whose blocks may be only on disk. `values/pages.rs` has the other half.
+//!
+//! A fault is an obstacle like any other, but the handler does not see it: it is found when the command ends, or before
+//! its next change. An edit that faults halfway is not reversed step by step, since that would need the missing blocks.
+//! The collection is dropped from memory instead, and the log still has it as it was before the request.
+
+use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::keyspace::reclaim::make_room;
+use crate::keyspace::tier::ColdRead;
+use crate::keyspace::txn::{Access, Lookup, TxnContext, Wait};
+use crate::memory::ItemRef;
+use crate::stats::Counter;
+use crate::values::pages::{self, PageUse};
+
+pub const WORKING_SET: Error =
+    Error::OverCapacity("The command needs more of a collection in memory at once than maxmemory allows.");
+
+/// Call this before the value of a key is used. Tells whether it is a partial collection.
+#[inline(always)]
+pub fn begin_use(txn: &mut TxnContext, lookup: Lookup) -> bool {
+    txn.tier().is_some() && begin_if_partial(txn, lookup)
+}
+
+#[inline(never)]
+fn begin_if_partial(txn: &mut TxnContext, lookup: Lookup) -> bool {
+    let Some(address) = lookup.address.filter(|&address| txn.store(lookup.shard).is_partial(address)) else {
+        return false;
+    };
+    txn.cold.note_partial(txn.item_ref(lookup.key, address));
+    pages::begin(!txn.cold.can_defer_pages(&txn.state));
+    if txn.state.command.access != Access::Read {
+        // The command may change another key first, and then fault in this one.
+        txn.state.enable_undo();
+    }
+    true
+}
+
+/// Fails if the command has had a fault, and so may have seen less of a collection than there is.
+#[inline(always)]
+pub fn check_faults(txn: &mut TxnContext) -> Result<()> {
+    if txn.cold.has_partial() && pages::has_faulted() { end_use(txn).0 } else { Ok(()) }
+}
+
+/// Returns the error for any fault, and whether a collection has changed since `begin_use`.
+#[inline(never)]
+pub fn end_use(txn: &mut TxnContext) -> (Result<()>, bool) {
+    let PageUse { fault, missing, loaded, reads, has_changed, .. } = pages::finish();
+    while let Some(item) = txn.cold.pop_partial() {
+        if reads > 0 {
+            update_weight(txn, item);
+        }
+    }
+    txn.counters.add(Counter::ColdReads, reads);
+    let outcome = fault.map_or(Ok(()), |fault| match fault {
+        Error::Retry(Obstacle::Disk) => {
+            txn.cold.replace_deferred(missing.into_iter().map(ColdRead::Page).collect());
+            Err(fault)
+        }
+        // The next attempt has to get well past this point, even if making room evicts all that this one has read.
+        Error::Retry(Obstacle::Memory { bytes, purpose }) => {
+            let most = txn.budget().capacity(purpose).saturating_sub(txn.budget().client_bytes()) / 4 * 3;
+            txn.state.has_overrun = true;
+            let wanted = (bytes + 2 * loaded).min(most);
+            Err(if bytes + loaded > most { WORKING_SET } else { Obstacle::Memory { bytes: wanted, purpose }.into() })
+        }
+        fault => Err(fault),
+    });
+    (outcome, has_changed)
+}
+
+/// Reading has brought blocks into memory. If the shard is busy, the collection's next change counts them.
+pub fn update_weight(txn: &mut TxnContext, item: ItemRef) {
+    let id = txn.keyspace.shard_of(item.hash);
+    txn.try_with_shard(id, Wait::Never, |txn| {
+        if txn.store(id).resolve(item).is_some() {
+            txn.store_mut(id).segments.change_object(item.address, |_| ());
+        }
+    });
+}
+
+/// For a background thread that holds no shard, and whose work on a collection has met a fault. If this succeeds, the
+/// work is worth trying again.
+pub fn remove_fault(txn: &mut TxnContext, used: PageUse) -> Result<()> {
+    match used.fault {
+        None => Ok(()),
+        Some(Error::Retry(Obstacle::Memory { bytes, purpose })) => make_room(txn, bytes + 2 * used.loaded, purpose),
+        Some(Error::Retry(_)) => {
+            txn.tier().inspect(|tier| used.missing.iter().for_each(|&page| tier.pages.fetch(page)));
+            // A collection that is used in the background may be the only one to grow, and then nobody else makes room.
+            make_room(txn, 0, Purpose::Serving).or(Ok(()))
+        }
+        Some(error) => Err(error),
+    }
+}
