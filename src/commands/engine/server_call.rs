@@ -308,7 +308,7 @@ impl<'k> ServerCall<'_, 'k> {
         let outcome = loop {
             let Err(error) = act(self) else { break Ok(()) };
             self.reply.truncate(mark);
-            match self.txn.retry_nested(&enclosing, error, attempt) {
+            match self.txn.retry_nested(&enclosing, self.client, error, attempt) {
                 Ok(()) => attempt += 1,
                 failure => break failure,
             }

@@ -21,7 +21,8 @@ pub fn checkpoint_idle(txn: &mut TxnContext, tier: &Tier, is_stopping: &dyn Fn()
         return;
     }
     let (_, log_end) = std::mem::replace(&mut *last_look, (now, tier.log.end()));
-    for hash in std::mem::take(&mut *tier.long_chains.lock()) {
+    let hashes = std::mem::take(&mut *tier.long_chains.lock());
+    for hash in hashes {
         let step = |txn: &mut TxnContext, item: ItemRef| {
             let store = txn.locks.shards_mut().store_of(hash);
             let chain = store.segments.chain(item.address).zip(store.object(item.address));

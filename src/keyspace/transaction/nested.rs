@@ -2,13 +2,18 @@
 //! still atomic. A nested command that meets an obstacle before its own first change runs again by itself.
 
 use super::guard::{Transaction, is_absent, remove_obstacle, working_memory};
+use crate::clients::Client;
 use crate::disk::WriteClass;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::cold::{self, Depth};
 use crate::keyspace::ops::admit;
 use crate::keyspace::reclaim::make_room;
+use crate::keyspace::tier::ColdRead;
 use crate::keyspace::txn::{CommandState, ITEM_OVERHEAD, TxnContext, UndoMode, commit, yielding};
 use crate::memory::Database;
+
+/// After this many attempts, a nested command waits for pages itself.
+const MAX_PAGE_FETCHES: u32 = 8;
 
 /// What is put aside of the enclosing command while a nested one runs.
 #[must_use]
@@ -111,7 +116,15 @@ impl Transaction<'_> {
 
     /// Deals with the error of a nested command, with the shards held. `Ok` means that it should run again now.
     #[cold]
-    pub fn retry_nested(&mut self, enclosing: &Enclosing, error: Error, attempt: u32) -> Result<()> {
+    pub fn retry_nested(&mut self, enclosing: &Enclosing, client: &Client, error: Error, attempt: u32) -> Result<()> {
+        if error == Obstacle::Disk.into()
+            && let Some(reads) = pages_to_await(&mut self.db.txn)
+        {
+            release_nested(&mut self.db.txn, enclosing);
+            self.db.txn.state.command =
+                CommandState { waits_for_pages: attempt >= MAX_PAGE_FETCHES, ..CommandState::default() };
+            return fetch_pages(&mut self.db.txn, client, &reads);
+        }
         let (txn, obstacle) = match error {
             Error::Retry(obstacle) if !error.needs_restart() => (&mut self.db.txn, obstacle),
             _ => return Err(error),
@@ -154,6 +167,24 @@ impl Transaction<'_> {
         // An eviction reaches replicas ahead of the request's own commands, so it must not take a key that those use.
         txn.locks.end_nested(&txn.state, !txn.changes.commands.bytes().is_empty());
     }
+}
+
+/// A request that has changed nothing yet loses little by starting again, so it leaves its reads to a reader thread.
+fn pages_to_await(txn: &mut TxnContext) -> Option<Vec<ColdRead>> {
+    let would_lose_work = txn.state.has_nested_changes || !txn.state.can_undo();
+    (would_lose_work && !txn.state.command.has_changed).then(|| txn.cold.take_deferred_pages())?
+}
+
+/// The worker serves its other clients meanwhile, if the request can be suspended without starting again.
+fn fetch_pages(txn: &mut TxnContext, client: &Client, reads: &[ColdRead]) -> Result<()> {
+    let tier = txn.tier().expect("only a data directory has pages");
+    let pages = reads.iter().filter_map(|read| if let ColdRead::Page(page) = read { Some(*page) } else { None });
+    let fetch = || pages.for_each(|page| tier.pages.fetch(page));
+    if txn.locks.keys().can_suspend() {
+        return yielding::run_on_thread(txn, client, fetch);
+    }
+    fetch();
+    Ok(())
 }
 
 #[inline]

@@ -87,12 +87,14 @@ impl<'k> ColdReads<'k> {
         !self.is_blocking && !state.command.has_changed && !state.is_nested()
     }
 
-    /// As `can_defer`, for the pages of a collection. A transaction or a script loses little by starting again, as long as
-    /// it has changed nothing.
+    /// As `can_defer`, for the pages of a collection, for which a nested command can stop too.
     pub fn can_defer_pages(&self, state: &TxnState) -> bool {
-        !self.is_blocking
-            && !state.command.has_changed
-            && (!state.is_nested() || state.can_undo() && !state.has_nested_changes)
+        !self.is_blocking && !state.command.has_changed && !state.command.waits_for_pages
+    }
+
+    /// Takes the deferred reads, if they are of pages.
+    pub fn take_deferred_pages(&mut self) -> Option<Vec<ColdRead>> {
+        matches!(self.deferred.first(), Some(ColdRead::Page(_))).then(|| std::mem::take(&mut self.deferred))
     }
 
     pub fn note_partial(&mut self, item: ItemRef) {

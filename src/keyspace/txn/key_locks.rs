@@ -190,6 +190,12 @@ impl<'k> KeyLocks<'k> {
         }
     }
 
+    /// Whether `suspend` is unlikely to make the request start again.
+    pub fn can_suspend(&self) -> bool {
+        let is_free = |worker| !self.keyspace.key_locks.is_held(Resource::Worker(worker), None);
+        self.is_suspended() || self.has_own_batch && self.worker.is_some_and(is_free)
+    }
+
     /// Locks the `pinned` keys and all that was noted. Returns false if that is done already, or off a worker.
     pub(super) fn suspend(&mut self, pinned: &[KeyHash], state: &TxnState) -> Result<bool> {
         let Some(worker) = self.worker.filter(|_| !self.is_suspended()) else { return Ok(false) };

@@ -31,6 +31,8 @@ pub struct CommandState {
     pub has_priority: bool,
     /// Whether a lookup has passed over an expired key that is still stored. It must not be written as if absent.
     pub has_hidden_key: bool,
+    /// Whether it is a nested command that has stopped for pages so often that it now waits for them itself.
+    pub waits_for_pages: bool,
     pub hits: u64,
     pub misses: u64,
 }
@@ -46,6 +48,7 @@ impl CommandState {
             metadata_bytes,
             has_priority,
             has_hidden_key,
+            waits_for_pages: _,
             hits,
             misses,
         } = self;
