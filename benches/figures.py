@@ -18,6 +18,7 @@ import datatypes
 import eviction
 import failovers
 import generator
+import large_collections
 import persistence
 import processor
 import replication
@@ -42,6 +43,8 @@ MEASURES: list[Measure] = [
     persistence.restart,
     persistence.cold_reads,
     persistence.overflow,
+    large_collections.one_large_key,
+    large_collections.many_large_keys,
     replication.replicated_writes,
     replication.full_sync,
     replication.sync_memory,
@@ -55,15 +58,18 @@ MEASURES: list[Measure] = [
 
 
 def add_options(command: argparse.ArgumentParser, measure: Measure) -> None:
-    add, rounds = command.add_argument, 1 if measure in TAILS else 3
+    add, rounds = command.add_argument, 1 if measure in (*TAILS, large_collections.many_large_keys) else 3
     add("--only", metavar="NAME,...", default=",".join(servers.PROGRAMS), help="default: %(default)s")
     add("--rounds", type=int, default=rounds, help="turns that each server takes (default: %(default)s)")
     add("--seconds", type=float, default=1, help="the length of a timed turn (default: %(default)s)")
     add("--plot", type=Path, metavar="FILE.svg", help="also draw the table as bars")
-    command.set_defaults(measure=measure, trace=None, value_size="500-8000")
+    command.set_defaults(measure=measure, trace=None, value_size="500-8000", types=list(large_collections.ADD), megabytes=1024)
     if measure is eviction.misses:
         add("--trace", type=Path, metavar="FILE", help="replay these keys instead, one a line")
         add("--value-size", metavar="SIZE", help="a size or a range (default: %(default)s)")
+    if measure is large_collections.one_large_key:
+        add("--types", nargs="+", choices=large_collections.ADD, help="default: all")
+        add("--megabytes", type=int, help="the size of the key (default: %(default)s)")
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -92,7 +98,8 @@ def main() -> None:
         else:
             print(f"{name} is not installed, and is left out", file=sys.stderr)
     servers.pin_to_last_core()
-    options = Options(names, arguments.rounds, arguments.seconds, arguments.trace, arguments.value_size)
+    own = arguments.trace, arguments.value_size, arguments.types, arguments.megabytes
+    options = Options(names, arguments.rounds, arguments.seconds, *own)
     table = arguments.measure(options)
     if not table.samples:
         sys.exit("none of these servers takes part in this measure")

@@ -13,6 +13,8 @@ class Options:
     seconds: float
     trace: Path | None
     value_size: str
+    types: list[str]
+    megabytes: int
 
     def among(self, *able: str) -> list[str]:
         return [name for name in self.names if name in able]

@@ -1,0 +1,133 @@
+"""Collections that are several times the memory limit, through real clients and the offline tools."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+import redis
+from conftest import BINARY, TIMEOUT, eventually
+
+LIMIT = 16 << 20
+FLAGS = ("--maxmemory", LIMIT, "--threads", 2)
+# Each of the five keys is then larger than the limit.
+COUNT, SIZE = 45_000, 400
+
+
+def member(number):
+    return b"%0*d" % (SIZE, number)
+
+
+def connect(server):
+    return redis.Redis(server.host, server.port, socket_timeout=TIMEOUT)
+
+
+def assert_within_limit(server):
+    status = Path(f"/proc/{server.process.pid}/status").read_text()
+    assert 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1]) <= LIMIT
+
+
+def fill(client):
+    for first in range(0, COUNT, 500):
+        numbers, batch = range(first, first + 500), client.pipeline(transaction=False)
+        batch.rpush("list", *map(member, numbers))
+        batch.sadd("set", *map(member, numbers))
+        batch.hset("hash", mapping={number: member(number) for number in numbers})
+        batch.zadd("zset", {member(number): number % 1000 for number in numbers})
+        for number in numbers:
+            batch.xadd("stream", {"field": member(number)}, id=f"1-{number + 1}")
+        batch.execute()
+    client.hexpire("hash", 100_000, *range(0, COUNT, 100))
+    client.xgroup_create("stream", "group", 0)
+    client.xreadgroup("group", "consumer", {"stream": ">"}, count=1000)
+    client.set("small", "value")
+
+
+def assert_whole(client):
+    members = list(map(member, range(COUNT)))
+    firsts = range(0, COUNT, 1000)
+    assert [element for first in firsts for element in client.lrange("list", first, first + 999)] == members
+    assert sorted(client.sscan_iter("set", count=500)) == members
+    assert dict(client.hscan_iter("hash", count=500)) == {b"%d" % number: member(number) for number in range(COUNT)}
+    assert [ttl > 0 for ttl in client.httl("hash", 100, 101)] == [True, False]
+    in_order = [member(number) for number in sorted(range(COUNT), key=lambda number: (number % 1000, number))]
+    assert [name for first in firsts for name in client.zrange("zset", first, first + 999)] == in_order
+    entries = [entry for first in firsts for entry in client.xrange("stream", f"1-{first + 1}", count=1000)]
+    assert [fields[b"field"] for _, fields in entries] == members
+    assert client.xpending("stream", "group")["pending"] == 1000
+    assert client.get("small") == b"value"
+
+
+def test_they_survive_a_kill_a_backup_a_dump_and_a_full_sync(start_larder, run, tmp_path):
+    primary = start_larder(*FLAGS, "--data-dir", tmp_path / "primary")
+    fill(connect(primary))
+    assert_within_limit(primary)
+    primary.kill()
+    primary.restart()
+    client = connect(primary)
+    assert_whole(client)
+    with pytest.raises(redis.ResponseError, match="maxmemory"):
+        client.sintercard(1, ["set"])
+
+    replica = start_larder(*FLAGS, "--data-dir", tmp_path / "replica", "--replicaof", f"{primary.host}:{primary.port}")
+    eventually(lambda: connect(replica).info("replication")["master_link_status"] == "up")
+    assert_whole(connect(replica))
+
+    client.save()
+    backup = tmp_path / "primary/backup"
+    assert "sound keys: 6, lost keys: 0" in run(BINARY, "check", backup)
+    run(BINARY, "export", tmp_path / "dump.rdb", "--data-dir", backup, "--maxmemory", LIMIT)
+    run(BINARY, "import", tmp_path / "dump.rdb", "--data-dir", tmp_path / "imported", "--maxmemory", LIMIT)
+    imported = start_larder(*FLAGS, "--data-dir", tmp_path / "imported")
+    assert_whole(connect(imported))
+    for server in primary, replica, imported:
+        assert_within_limit(server)
+
+
+def test_a_damaged_block_costs_only_its_own_key(start_larder, run, tmp_path):
+    server = start_larder(*FLAGS, "--data-dir", tmp_path)
+    client = connect(server)
+    for first in range(0, COUNT, 500):
+        for key in "sound", "harmed":
+            client.rpush(key, *(key.encode() + member(number) for number in range(first, first + 500)))
+    client.close()
+    server.stop()
+    # The element is in a step too, which is garbage by now. A block has it right before its neighbour.
+    element = b"harmed" + member(20_000)
+    neighbours = re.compile(re.escape(element) + b"..\x00..harmed", re.DOTALL)
+    for path in tmp_path.glob("log-*"):
+        path.write_bytes(neighbours.sub(lambda found: b"H" + found[0][1:], path.read_bytes()))
+
+    server.restart()
+    client = connect(server)
+    with pytest.raises(redis.ResponseError, match='cannot read a block of the key "harmed"'):
+        client.lindex("harmed", 20_000)
+    assert client.lindex("harmed", 30_000) == b"harmed" + member(30_000)
+    server.stop()
+
+    check = subprocess.run([BINARY, "check", tmp_path], capture_output=True, text=True, check=False)
+    assert check.returncode != 0
+    assert re.findall("lost: .*", check.stdout) == ['lost: "harmed" in database 0']
+    run(BINARY, "check", "--repair", tmp_path)
+    server.restart()
+    client = connect(server)
+    assert client.keys() == [b"sound"]
+    for first in range(0, COUNT, 1000):
+        assert client.lrange("sound", first, first + 999) == [b"sound" + member(first + n) for n in range(1000)]
+
+
+def test_sidekiq_runs_each_job_of_a_backlog_once(start_larder, run, spawn, tmp_path, monkeypatch):
+    server, jobs = start_larder(*FLAGS, "--data-dir", tmp_path), 10 * LIMIT // 4000
+    script = Path(__file__).parent / "applications/sidekiq_backlog.rb"
+    monkeypatch.setenv("REDIS_URL", f"redis://{server.host}:{server.port}/0")
+    run("ruby", script, jobs)
+    assert_within_limit(server)
+    server.kill()
+    server.restart()
+    client = connect(server)
+    assert client.llen("queue:default") == jobs
+    spawn("sidekiq", "-r", script)
+    eventually(lambda: client.hlen("runs") == jobs)
+    assert dict(client.hscan_iter("runs", count=1000)) == {b"%d" % number: b"1" for number in range(jobs)}
+    assert not client.exists("queue:default")
+    assert_within_limit(server)
