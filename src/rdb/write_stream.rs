@@ -128,12 +128,12 @@ impl StreamCursor {
         writer.length(stream.groups().len() as u64).map(|()| Stage::Group)
     }
 
-    fn group(&mut self, writer: &mut Writer<impl Write>, name: &[u8], group: &Group) -> Result<Stage> {
+    fn group(&mut self, writer: &mut Writer<impl Write>, name: &[u8], group: Group) -> Result<Stage> {
         match (self.stage, group.consumers_from(&self.consumer).next()) {
             (Stage::Group, _) => {
                 writer.string(name)?;
-                write_id(writer, group.position.last_delivered)?;
-                writer.length(group.position.entries_read.unwrap_or(UNKNOWN))?;
+                write_id(writer, group.position().last_delivered)?;
+                writer.length(group.position().entries_read.unwrap_or(UNKNOWN))?;
                 writer.length(group.pending_count() as u64).map(|()| Stage::GroupPending)
             }
             (Stage::GroupPending, _) => {
@@ -162,11 +162,11 @@ impl StreamCursor {
                 let consumer = group.consumer(b"");
                 let count = group.released_count() + consumer.map_or(0, Consumer::pending_count);
                 let pending = group.pending_in(self.from..=Id::MAX);
-                let ids = pending.filter(|(_, pending)| pending.owner().is_none_or(<[u8]>::is_empty)).map(|(id, _)| id);
+                let ids = pending.map(|(id, pending)| (id, pending.owner().is_none_or(<[u8]>::is_empty)));
                 self.consumer(writer, consumer, count, ids)
             }
             (_, Some(consumer)) => {
-                let ids = group.pending_of(&consumer.name, self.from..=Id::MAX).map(|(id, _)| id);
+                let ids = group.pending_of(&consumer.name, self.from..=Id::MAX).map(|(id, _)| (id, true));
                 self.consumer(writer, Some(consumer), consumer.pending_count(), ids)
             }
             (_, None) if self.is_extended => writer.length(group.released_count() as u64).map(|()| Stage::Released),
@@ -176,7 +176,7 @@ impl StreamCursor {
 
     /// The older encoding needs an owner for each pending entry. So released entries go to the consumer with an empty
     /// name, from which others can claim them at once.
-    fn has_released_as_owned(&self, group: &Group) -> bool {
+    fn has_released_as_owned(&self, group: Group) -> bool {
         !self.is_extended && group.released_count() > 0
     }
 
@@ -185,13 +185,14 @@ impl StreamCursor {
         Stage::Group
     }
 
-    /// `ids` are what is left of its `count` pending entries. `None` is a consumer with an empty name that was never seen.
+    /// What is left of its `count` pending entries is among `ids`, each of which says whether it is one of them.
+    /// `None` is a consumer with an empty name that was never seen.
     fn consumer(
         &mut self,
         writer: &mut Writer<impl Write>,
         consumer: Option<&Consumer>,
         count: usize,
-        ids: impl Iterator<Item = Id>,
+        ids: impl Iterator<Item = (Id, bool)>,
     ) -> Result<Stage> {
         let (name, activity) = consumer.map(|it| (&*it.name, it.activity)).unwrap_or_default();
         if self.stage == Stage::Consumer {
@@ -202,8 +203,12 @@ impl StreamCursor {
             }
             return writer.length(count as u64).map(|()| Stage::ConsumerPending);
         }
-        for id in ids {
-            writer.bytes(&id.to_bytes())?;
+        for (id, is_own) in ids {
+            if is_own {
+                writer.bytes(&id.to_bytes())?;
+            } else {
+                writer.count_work(size_of::<Id>());
+            }
             if self.pauses_after(id, writer) {
                 return Ok(Stage::ConsumerPending);
             }

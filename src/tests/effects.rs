@@ -212,8 +212,8 @@ fn stream_info(stream: View<Stream>) -> Vec<String> {
     }
     info += " groups";
     for (name, group) in stream.groups() {
-        let read = group.position.entries_read.map_or("nil".into(), |read| read.to_string());
-        info += &format!(" name {} last-delivered-id {}", text(name), group.position.last_delivered);
+        let read = group.position().entries_read.map_or("nil".into(), |read| read.to_string());
+        info += &format!(" name {} last-delivered-id {}", text(name), group.position().last_delivered);
         info += &format!(" entries-read {read} pel-count {}", group.pending_count());
         info += &format!(" nacked-count {} pending", group.released_count());
         for (id, pending) in group.pending_in(Id::ALL) {

@@ -3,7 +3,7 @@
 use super::{Id, Idempotence, Metadata, Step, Stream};
 use crate::command_buffer::KeyWriter;
 use crate::number::decimal;
-use crate::values::View;
+use crate::values::{View, pages};
 
 /// What the choice of commands needs to know of the stream as it was before a step.
 #[derive(Clone, Copy)]
@@ -63,7 +63,10 @@ pub(super) fn write(out: &mut KeyWriter, step: Step, before: Before, after: View
         Step::SetConsumer { group, consumer, .. } => out.push(&[b"XGROUP", b"CREATECONSUMER"], &[group, consumer]),
         Step::DeleteConsumer { group, consumer } => out.push(&[b"XGROUP", b"DELCONSUMER"], &[group, consumer]),
         Step::SetPending { group, consumer, id, delivery } => {
-            debug_assert!(after.get(id).is_some(), "XCLAIM drops a pending entry that is not in the stream");
+            debug_assert!(
+                after.get(id).is_some() || pages::has_faulted(),
+                "XCLAIM drops a pending entry that is not in the stream"
+            );
             let (at, count) = (counter(delivery.at), counter(delivery.count));
             let options: [&[u8]; _] = [b"TIME", &at, b"RETRYCOUNT", &count, b"FORCE", b"JUSTID"];
             out.merge(b"XCLAIM", &[group, consumer, b"0"], &[&id.text()], &options);
@@ -72,6 +75,8 @@ pub(super) fn write(out: &mut KeyWriter, step: Step, before: Before, after: View
         Step::Release { group, id, count, .. } => {
             out.push(&[b"XNACK"], &[group, b"FAIL", b"IDS", b"1", &id.text(), b"RETRYCOUNT", &counter(count), b"FORCE"])
         }
+        // A replica builds the index when it needs it.
+        Step::SetIndexByTime { .. } => {}
         Step::SetIdempotence(Some(Idempotence { limits, .. })) if !before.has_target => {
             let (seconds, size) = (decimal::text(limits.seconds), decimal::text(limits.per_producer));
             out.push(&[b"XCFGSET"], &[b"IDMP-DURATION", &seconds, b"IDMP-MAXSIZE", &size]);

@@ -1,12 +1,16 @@
-//! A consumer group: its position in the stream, its consumers, and its pending entries list (PEL).
+//! A consumer group: its position in the stream, its consumers, and how its pending entries list (PEL) changes.
+//!
+//! The pending entries themselves are in the stream's [`PendingTrees`], under the group's number. An edit of them
+//! returns whether it changed anything, or `None` after a fault.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Delivery, Id, IdRange, PendingEntry};
-use crate::values::Malformed;
+use super::Id;
+use super::pending_block::{CAPACITY, List, Record, RecordKey};
+use super::pending_tree::PendingTrees;
 use crate::values::collection::btree_entry_size;
+use crate::values::pages;
 
 /// How far a group has read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,167 +37,168 @@ impl Activity {
 
 #[derive(Clone)]
 pub struct Consumer {
-    /// The same allocation as the key in `Group::consumers`. The consumer's pending entries share it too.
+    /// The same allocation as the key in `GroupState::lists`.
     pub name: Arc<[u8]>,
     pub activity: Activity,
-    pending: BTreeSet<Id>,
+    pub(super) pending_count: usize,
 }
 
 impl Consumer {
     pub fn pending_count(&self) -> usize {
-        self.pending.len()
+        self.pending_count
     }
 
     fn footprint(name: &[u8]) -> usize {
-        btree_entry_size::<(Arc<[u8]>, Consumer)>() + 2 * size_of::<usize>() + name.len()
+        let in_maps = btree_entry_size::<(Arc<[u8]>, List)>() + btree_entry_size::<(List, Consumer)>();
+        in_maps + 2 * size_of::<usize>() + name.len()
     }
 }
 
+/// The part of a group that is always in memory.
 #[derive(Clone, Default)]
-pub struct Group {
+pub(super) struct GroupState {
+    pub number: u64,
     pub position: GroupPosition,
-    pending: BTreeMap<Id, PendingEntry>,
-    consumers: BTreeMap<Arc<[u8]>, Consumer>,
-    consumers_footprint: usize,
-    /// The released entries by rank.
-    released: BTreeSet<(u64, Id)>,
-    /// The other pending entries by time of delivery. Only `XREADGROUP CLAIM` needs it, so its first use builds it.
-    by_time: Option<BTreeSet<(u64, Id)>>,
+    /// Each consumer's list, by the consumer's name.
+    pub lists: BTreeMap<Arc<[u8]>, List>,
+    pub consumers: BTreeMap<List, Consumer>,
+    pub consumers_footprint: usize,
+    pub pending_count: usize,
+    pub released_count: usize,
+    /// Only `XREADGROUP CLAIM` needs [`List::BY_TIME`], so its first use builds it.
+    pub has_index_by_time: bool,
 }
 
-impl Group {
-    pub const PENDING_FOOTPRINT: usize = btree_entry_size::<(Id, PendingEntry)>() + btree_entry_size::<Id>();
-    /// What a pending entry takes besides, if it is released or the group has an index by time.
-    pub const INDEX_FOOTPRINT: usize = btree_entry_size::<(u64, Id)>();
-    pub const MAX_PENDING_FOOTPRINT: usize = Self::PENDING_FOOTPRINT + Self::INDEX_FOOTPRINT;
-
-    pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
-        self.consumers.get(name)
+impl GroupState {
+    #[inline]
+    pub fn key(&self, list: List, order: u64, id: Id) -> RecordKey {
+        RecordKey { group: self.number, list, order, id }
     }
 
-    /// Iterates over the consumers in order of name.
-    pub fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> + Clone {
-        self.consumers.values()
+    /// The record of an entry in [`List::ALL`].
+    #[inline]
+    pub fn record(&self, id: Id, owner: List, time: u64, count: u64) -> Record {
+        Record { group: self.number, list: List::ALL, owner, time, id, count }
     }
 
-    /// Iterates over the consumers whose names are not below `first`.
-    pub fn consumers_from(&self, first: &[u8]) -> impl Iterator<Item = &Consumer> + use<'_> {
-        self.consumers.range::<[u8], _>((Bound::Included(first), Bound::Unbounded)).map(|(_, consumer)| consumer)
+    pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
+        self.consumers.get_mut(self.lists.get(name)?)
     }
 
-    pub fn pending_count(&self) -> usize {
-        self.pending.len()
-    }
-
-    pub fn pending(&self, id: Id) -> Option<&PendingEntry> {
-        self.pending.get(&id)
-    }
-
-    pub fn pending_in(&self, ids: IdRange) -> impl DoubleEndedIterator<Item = (Id, &PendingEntry)> {
-        // `BTreeMap::range` panics if the start is above the end.
-        let found = (!ids.is_empty()).then(|| self.pending.range(ids));
-        found.into_iter().flatten().map(|(&id, pending)| (id, pending))
-    }
-
-    /// Iterates over the pending entries of one consumer. An unknown consumer has none.
-    pub fn pending_of(&self, consumer: &[u8], ids: IdRange) -> impl Iterator<Item = (Id, &PendingEntry)> + use<'_> {
-        let found = self.consumer(consumer).filter(|_| !ids.is_empty()).map(|consumer| consumer.pending.range(ids));
-        found.into_iter().flatten().filter_map(|&id| Some((id, self.pending(id)?)))
-    }
-
-    pub fn released_count(&self) -> usize {
-        self.released.len()
-    }
-
-    /// Iterates over the released entries from `rank` on, with their ranks.
-    pub fn released_from(&self, rank: u64) -> impl Iterator<Item = (u64, Id)> {
-        self.released.range((rank, Id::MIN)..).copied()
-    }
-
-    /// The rank that puts an entry after all that have been released.
-    pub fn next_rank(&self) -> u64 {
-        self.released.last().map_or(0, |&(rank, _)| rank.saturating_add(1))
-    }
-
-    pub fn has_index_by_time(&self) -> bool {
-        self.by_time.is_some()
-    }
-
-    /// Iterates over the released entries, and then the others from the longest idle on. It needs the index by time.
-    pub fn in_claim_order(&self) -> impl Iterator<Item = (Id, Delivery)> {
-        let ids = self.released.iter().chain(self.by_time.as_ref().expect("the index was built"));
-        ids.filter_map(|&(_, id)| Some((id, self.pending(id)?.delivery())))
-    }
-
-    pub(super) fn footprint(&self) -> usize {
-        let indexed = self.released.len() + self.by_time.as_ref().map_or(0, BTreeSet::len);
-        self.consumers_footprint + self.pending.len() * Self::PENDING_FOOTPRINT + indexed * Self::INDEX_FOOTPRINT
-    }
-
-    pub(super) fn index_by_time(&mut self) {
-        // Collecting would sort a copy of the whole list first, and no memory is reserved for that.
-        let mut by_time = BTreeSet::new();
-        let owned = self.pending.iter().filter(|(_, pending)| pending.owner().is_some());
-        by_time.extend(owned.map(|(&id, pending)| (pending.delivery().at, id)));
-        self.by_time = Some(by_time);
-    }
-
-    // Each edit below returns whether it changed anything.
-
-    pub(super) fn set_consumer(&mut self, name: &[u8], activity: Activity) -> bool {
-        if let Some(consumer) = self.consumers.get_mut(name) {
+    /// Returns whether anything changed.
+    pub fn set_consumer(&mut self, name: &[u8], activity: Activity) -> bool {
+        if let Some(consumer) = self.consumer_mut(name) {
             return std::mem::replace(&mut consumer.activity, activity) != activity;
         }
-        self.consumers_footprint += Consumer::footprint(name);
-        let name = Arc::<[u8]>::from(name);
-        self.consumers.insert(name.clone(), Consumer { name, activity, pending: BTreeSet::new() });
-        true
+        self.add_consumer(self.unused_list(), Consumer { name: name.into(), activity, pending_count: 0 })
     }
 
-    pub(super) fn delete_consumer(&mut self, name: &[u8]) -> bool {
-        let Some(consumer) = self.consumers.remove(name) else { return false };
+    /// Returns false if the list or the name was in use, which leaves the group unsound.
+    pub fn add_consumer(&mut self, list: List, consumer: Consumer) -> bool {
+        self.consumers_footprint += Consumer::footprint(&consumer.name);
+        self.lists.insert(consumer.name.clone(), list).is_none() && self.consumers.insert(list, consumer).is_none()
+    }
+
+    /// The list after the highest in use. Once the numbers have run out, it is the lowest free one.
+    fn unused_list(&self) -> List {
+        let next = self.consumers.last_key_value().and_then(|(last, _)| last.0.checked_add(1));
+        let mut lists = (next.unwrap_or(List::FIRST_CONSUMER.0)..=u32::MAX).map(List);
+        lists.find(|list| !self.consumers.contains_key(list)).expect("so many consumers do not fit in memory")
+    }
+
+    pub fn delete_consumer(&mut self, trees: Option<&mut PendingTrees>, name: &[u8]) -> Option<bool> {
+        let Some(&list) = self.lists.get(name) else { return Some(false) };
+        if let Some(trees) = trees {
+            for _ in 0..self.consumers.get(&list)?.pending_count {
+                let id = trees.indexes.records_from(&self.key(list, 0, Id::MIN)).next()?.id;
+                self.set_pending(trees, id, None).filter(|&has_changed| has_changed)?;
+            }
+        }
+        pages::note_change();
+        self.lists.remove(name);
+        self.consumers.remove(&list);
         self.consumers_footprint -= Consumer::footprint(name);
-        for id in consumer.pending {
-            self.acknowledge(id);
+        Some(true)
+    }
+
+    /// Makes `new` the record of `id` in all lists that it belongs in. `None` acknowledges the entry.
+    pub fn set_pending(&mut self, trees: &mut PendingTrees, id: Id, new: Option<&Record>) -> Option<bool> {
+        trees.relieve();
+        let (place, old) = trees.by_id.place(&self.key(List::ALL, 0, id))?;
+        let old = old.copied();
+        if old.as_ref() == new {
+            return Some(false);
+        } else if trees.is_partial() {
+            self.read_indexes(trees, [old.as_ref(), new])?;
         }
-        true
-    }
-
-    pub(super) fn set_pending(&mut self, id: Id, consumer: &[u8], delivery: Delivery) -> Result<bool, Malformed> {
-        let owner = self.consumers.get_mut(consumer).ok_or(Malformed)?;
-        let (changes_owner, consumer) = (owner.pending.insert(id), owner.name.clone());
-        let before = self.pending.insert(id, PendingEntry::Owned { consumer, delivery });
-        before.as_ref().inspect(|before| self.unlink(id, before, changes_owner));
-        if let Some(by_time) = &mut self.by_time {
-            by_time.insert((delivery.at, id));
-        }
-        Ok(changes_owner || before.is_none_or(|before| before.delivery() != delivery))
-    }
-
-    pub(super) fn release(&mut self, id: Id, rank: u64, count: u64) -> bool {
-        let released = PendingEntry::Released { rank, count };
-        let before = self.pending.insert(id, released.clone());
-        before.as_ref().inspect(|before| self.unlink(id, before, true));
-        self.released.insert((rank, id));
-        before != Some(released)
-    }
-
-    pub(super) fn acknowledge(&mut self, id: Id) -> bool {
-        self.pending.remove(&id).inspect(|pending| self.unlink(id, pending, true)).is_some()
-    }
-
-    /// Takes what an entry was until now out of the indexes.
-    fn unlink(&mut self, id: Id, old: &PendingEntry, leaves_owner: bool) {
-        match old {
-            PendingEntry::Released { rank, .. } => _ = self.released.remove(&(*rank, id)),
-            PendingEntry::Owned { consumer, delivery } => {
-                if leaves_owner && let Some(owner) = self.consumers.get_mut(consumer) {
-                    owner.pending.remove(&id);
-                }
-                if let Some(by_time) = &mut self.by_time {
-                    by_time.remove(&(delivery.at, id));
+        trees.by_id.set(place, new);
+        if let Some(old) = &old {
+            self.count(old.owner, -1);
+            for record in self.in_indexes(old) {
+                // A record that keeps its key is overwritten below, which moves none of its neighbours.
+                if new.is_none_or(|new| self.in_indexes(new).all(|kept| kept.key() != record.key())) {
+                    trees.indexes.set(trees.indexes.place(&record.key())?.0, None);
                 }
             }
         }
+        if let Some(new) = new {
+            self.count(new.owner, 1);
+            for record in self.in_indexes(new) {
+                trees.indexes.set(trees.indexes.place(&record.key())?.0, Some(&record));
+            }
+        }
+        Some(true)
+    }
+
+    /// Brings into memory the blocks of the indexes where these records are or belong.
+    #[inline(never)]
+    pub fn read_indexes(&self, trees: &PendingTrees, records: [Option<&Record>; 2]) -> Option<()> {
+        let copies = records.into_iter().flatten().flat_map(|record| self.in_indexes(record));
+        // Going on after a fault finds the other missing pages, which are then fetched together.
+        (copies.filter(|record| trees.indexes.place(&record.key()).is_none()).count() == 0).then_some(())
+    }
+
+    /// The copies that the indexes have of a record.
+    #[inline]
+    fn in_indexes(&self, &record: &Record) -> impl Iterator<Item = Record> + use<> {
+        let lists = 1 + usize::from(self.has_index_by_time && record.owner != List::RELEASED);
+        (0..lists).map(move |at| Record { list: if at == 0 { record.owner } else { List::BY_TIME }, ..record })
+    }
+
+    #[inline]
+    fn count(&mut self, owner: List, change: isize) {
+        let own = self.consumers.get_mut(&owner).map_or(&mut self.released_count, |it| &mut it.pending_count);
+        *own = own.saturating_add_signed(change);
+        self.pending_count = self.pending_count.saturating_add_signed(change);
+    }
+
+    /// Builds or drops [`List::BY_TIME`].
+    pub fn set_index_by_time(&mut self, trees: Option<&mut PendingTrees>, is_wanted: bool) -> Option<bool> {
+        if self.has_index_by_time == is_wanted {
+            return Some(false);
+        }
+        if let Some(trees) = trees.filter(|_| self.pending_count > 0) {
+            let mut from = Some(Id::MIN);
+            while let Some(first) = from {
+                from = self.index_some(trees, first, is_wanted)?;
+            }
+        }
+        pages::note_change();
+        self.has_index_by_time = is_wanted;
+        Some(true)
+    }
+
+    /// Does that for some entries from `first` on, and returns the id at which to go on.
+    fn index_some(&self, trees: &mut PendingTrees, first: Id, is_wanted: bool) -> Option<Option<Id>> {
+        let (_, block, within) = trees.by_id.locate(trees.by_id.rank_of(&self.key(List::ALL, 0, first))?)?;
+        let mut batch = Vec::with_capacity(CAPACITY);
+        batch.extend(block.records().range(within..).filter(|record| record.group == self.number));
+        for &record in batch.iter().filter(|record: &&Record| record.owner != List::RELEASED) {
+            let record = Record { list: List::BY_TIME, ..record };
+            trees.relieve();
+            trees.indexes.set(trees.indexes.place(&record.key())?.0, is_wanted.then_some(&record));
+        }
+        trees.relieve();
+        Some(batch.last().filter(|last| last.id >= first).and_then(|last| last.id.next()))
     }
 }

@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::entries::Entries;
+use super::group::GroupState;
+use super::pending_block::{List, Record};
+use super::pending_tree::PendingTrees;
 use super::step::Step;
-use super::{Group, GroupPosition, Id, Idempotence, Metadata, Producers};
+use super::{Delivery, Group, GroupPosition, Id, Idempotence, Metadata, Producers};
 use crate::values::collection::{Collection, Large, btree_entry_size};
 use crate::values::pages::{self, Output, SharedStore};
 use crate::values::{Kind, Malformed, Paged, Sizes};
@@ -14,16 +17,20 @@ use crate::values::{Kind, Malformed, Paged, Sizes};
 pub struct Stream {
     pub(super) entries: Entries,
     pub(super) metadata: Metadata,
-    pub(super) groups: BTreeMap<Arc<[u8]>, Group>,
+    pub(super) groups: BTreeMap<Arc<[u8]>, GroupState>,
     groups_footprint: usize,
+    /// Above the number of every group.
+    next_group: u64,
+    /// `None` until an entry has been pending.
+    pub(super) pending: Option<Box<PendingTrees>>,
     pub(super) producers: Option<Box<Producers>>,
 }
 
 impl Stream {
     /// Returns whether the step changed anything. A step that is invalid for this stream leaves it unchanged.
     pub(super) fn apply(&mut self, step: Step) -> Result<bool, Malformed> {
-        if !matches!(step, Step::Add { .. } | Step::Delete { .. } | Step::DropOldest { .. }) {
-            // The tree of entries notes its own changes, once it has read what they need.
+        if !step.reads_pages() {
+            // The other steps note their changes themselves, once they have read what they need.
             pages::note_change();
         }
         match step {
@@ -35,20 +42,25 @@ impl Stream {
             Step::SetMetadata(metadata) if Some(metadata.last_id) < self.entries.newest_id() => Err(Malformed),
             Step::SetMetadata(metadata) => Ok(std::mem::replace(&mut self.metadata, metadata) != metadata),
             Step::SetGroup { group, position } => Ok(self.set_group(group, position)),
-            Step::DestroyGroup { group: name } => {
-                let group = self.groups.remove(name).ok_or(Malformed)?;
-                self.groups_footprint -= Self::group_overhead(name) + group.footprint();
-                Ok(true)
-            }
+            Step::DestroyGroup { group } => self.destroy_group(group),
             Step::SetConsumer { group, consumer, activity } => {
-                self.edit_group(group, |group| group.set_consumer(consumer, activity))
+                self.edit_group(group, |group, _| Some(group.set_consumer(consumer, activity)))
             }
-            Step::DeleteConsumer { group, consumer } => self.edit_group(group, |group| group.delete_consumer(consumer)),
-            Step::SetPending { group, consumer, id, delivery } => {
-                self.edit_group(group, |group| group.set_pending(id, consumer, delivery))?
+            Step::DeleteConsumer { group, consumer } => {
+                self.edit_group(group, |group, trees| group.delete_consumer(trees, consumer))
             }
-            Step::Acknowledge { group, id } => self.edit_group(group, |group| group.acknowledge(id)),
-            Step::Release { group, id, rank, count } => self.edit_group(group, |group| group.release(id, rank, count)),
+            Step::SetIndexByTime { group, is_wanted } => {
+                self.edit_group(group, |group, trees| group.set_index_by_time(trees, is_wanted))
+            }
+            Step::SetPending { group, consumer, id, delivery: Delivery { at, count } } => {
+                self.set_pending(group, |group| Some(group.record(id, *group.lists.get(consumer)?, at, count)))
+            }
+            Step::Release { group, id, rank, count } => {
+                self.set_pending(group, |group| Some(group.record(id, List::RELEASED, rank, count)))
+            }
+            Step::Acknowledge { group, id } => self.edit_group(group, |group, trees| {
+                group.set_pending(trees.filter(|_| group.pending_count > 0)?, id, None)
+            }),
             Step::SetIdempotence(idempotence) => self.set_idempotence(idempotence),
             Step::Record { producer, message, id } => Ok(self.producers_mut()?.record(producer, message, id)),
             Step::Forget { producer, message } => Ok(self.producers_mut()?.forget(producer, message)),
@@ -95,34 +107,80 @@ impl Stream {
         if let Some(group) = self.groups.get_mut(name) {
             return std::mem::replace(&mut group.position, position) != position;
         }
-        self.groups.entry(name.into()).or_default().position = position;
-        self.groups_footprint += Self::group_overhead(name);
-        true
+        self.add_group(name, GroupState { number: self.next_group, position, ..GroupState::default() })
     }
 
-    pub(super) fn edit_group<T>(&mut self, name: &[u8], edit: impl FnOnce(&mut Group) -> T) -> Result<T, Malformed> {
+    /// Returns false if the name was in use, which leaves the stream unsound.
+    pub(super) fn add_group(&mut self, name: &[u8], group: GroupState) -> bool {
+        self.next_group = self.next_group.max(group.number + 1);
+        self.groups_footprint += Self::group_overhead(name) + group.consumers_footprint;
+        self.groups.insert(name.into(), group).is_none()
+    }
+
+    fn destroy_group(&mut self, name: &[u8]) -> Result<bool, Malformed> {
+        let group = self.groups.get(name).ok_or(Malformed)?;
+        let trees = self.pending.as_deref_mut().filter(|_| group.pending_count > 0);
+        if trees.is_some_and(|trees| trees.remove_group(group.number).is_none()) {
+            return Ok(false);
+        }
+        pages::note_change();
+        self.groups_footprint -= Self::group_overhead(name) + group.consumers_footprint;
+        Ok(self.groups.remove(name).is_some())
+    }
+
+    /// `edit` returns whether it changed anything. `None` counts as no change.
+    #[inline]
+    fn edit_group(
+        &mut self,
+        name: &[u8],
+        edit: impl FnOnce(&mut GroupState, Option<&mut PendingTrees>) -> Option<bool>,
+    ) -> Result<bool, Malformed> {
         let group = self.groups.get_mut(name).ok_or(Malformed)?;
-        self.groups_footprint -= group.footprint();
-        let result = edit(group);
-        self.groups_footprint += group.footprint();
-        Ok(result)
+        self.groups_footprint -= group.consumers_footprint;
+        let has_changed = edit(group, self.pending.as_deref_mut());
+        self.groups_footprint += group.consumers_footprint;
+        Ok(has_changed == Some(true))
+    }
+
+    #[inline]
+    fn set_pending(
+        &mut self,
+        name: &[u8],
+        record: impl FnOnce(&GroupState) -> Option<Record>,
+    ) -> Result<bool, Malformed> {
+        let group = self.groups.get_mut(name).ok_or(Malformed)?;
+        let record = record(group).ok_or(Malformed)?;
+        Ok(group.set_pending(self.pending.get_or_insert_default(), record.id, Some(&record)) == Some(true))
+    }
+
+    #[inline]
+    pub(super) fn group(&self, name: &[u8]) -> Option<Group<'_>> {
+        self.groups.get(name).map(|state| self.view_of(state))
+    }
+
+    #[inline]
+    pub(super) fn view_of<'a>(&'a self, state: &'a GroupState) -> Group<'a> {
+        Group::new(state, self.pending.as_deref())
     }
 
     fn group_overhead(name: &[u8]) -> usize {
-        btree_entry_size::<(Arc<[u8]>, Group)>() + 2 * size_of::<usize>() + name.len()
+        btree_entry_size::<(Arc<[u8]>, GroupState)>() + 2 * size_of::<usize>() + name.len()
     }
 }
 
 impl Large for Stream {
     fn footprint(&self) -> usize {
         let producers = self.producers.as_deref().map_or(0, Producers::footprint);
-        size_of::<Stream>() + self.entries.footprint() + self.groups_footprint + producers
+        let trees = |it: &PendingTrees| size_of::<PendingTrees>() + it.by_id.footprint() + it.indexes.footprint();
+        let pending = self.pending.as_deref().map_or(0, trees);
+        size_of::<Stream>() + self.entries.footprint() + self.groups_footprint + pending + producers
     }
 
     fn sizes(&self) -> Sizes {
-        // This overestimates the groups, since a step reaches the footprint of what it adds only if the names are long.
+        // This overestimates the groups, which take as much on disk as in memory only if their names are long.
         let root = self.groups_footprint + self.producers.as_deref().map_or(0, Producers::logged_bytes);
-        self.entries.sizes() + Sizes { logged: root, root, ..Sizes::default() }
+        let pending = self.pending.as_ref().map(|trees| trees.by_id.sizes() + trees.indexes.sizes());
+        self.entries.sizes() + pending.unwrap_or_default() + Sizes { logged: root, root, ..Sizes::default() }
     }
 
     fn should_delete_key(&self) -> bool {
@@ -131,6 +189,10 @@ impl Large for Stream {
 
     fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut dyn Paged)) {
         visit(self.entries.paged());
+        if let Some(trees) = &mut self.pending {
+            visit(&mut trees.by_id);
+            visit(&mut trees.indexes);
+        }
     }
 
     fn encode(&self, out: Output) {

@@ -6,11 +6,14 @@ mod block;
 mod effects;
 mod entries;
 mod group;
+mod group_view;
 mod id;
 mod idempotence;
 mod lag;
 mod large;
 mod pending;
+mod pending_block;
+mod pending_tree;
 mod producers;
 mod references;
 mod root;
@@ -22,7 +25,8 @@ use std::sync::LazyLock;
 
 pub use block::Entry;
 pub use entries::{Trim, TrimStrategy};
-pub use group::{Activity, Consumer, Group, GroupPosition};
+pub use group::{Activity, Consumer, GroupPosition};
+pub use group_view::Group;
 pub use id::{Id, IdRange, Metadata};
 pub use large::Stream;
 pub use pending::{Delivery, PendingEntry};
@@ -74,19 +78,19 @@ impl<'a> View<'a, Stream> {
         self.stream().entries.newest_id()
     }
 
-    pub fn group(self, name: &[u8]) -> Option<&'a Group> {
-        self.stream().groups.get(name)
+    pub fn group(self, name: &[u8]) -> Option<Group<'a>> {
+        self.stream().group(name)
     }
 
     /// Iterates over the groups in order of name.
-    pub fn groups(self) -> impl ExactSizeIterator<Item = (&'a [u8], &'a Group)> {
-        self.stream().groups.iter().map(|(name, group)| (&**name, group))
+    pub fn groups(self) -> impl ExactSizeIterator<Item = (&'a [u8], Group<'a>)> {
+        self.stream().groups.iter().map(move |(name, group)| (&**name, self.stream().view_of(group)))
     }
 
     /// Iterates over the groups whose names are not below `first`.
-    pub fn groups_from(self, first: &[u8]) -> impl Iterator<Item = (&'a [u8], &'a Group)> + use<'a> {
+    pub fn groups_from(self, first: &[u8]) -> impl Iterator<Item = (&'a [u8], Group<'a>)> + use<'a> {
         let groups = self.stream().groups.range::<[u8], _>((Bound::Included(first), Bound::Unbounded));
-        groups.map(|(name, group)| (&**name, group))
+        groups.map(move |(name, group)| (&**name, self.stream().view_of(group)))
     }
 
     /// `None` until a command has recorded a message or set the limits for that.
@@ -101,17 +105,18 @@ impl<'a> View<'a, Stream> {
 
 /// What is no change to a stream's data, and so is neither logged nor undone.
 impl Stream {
-    /// Builds the index that `Group::in_claim_order` needs.
-    pub fn index_by_time(&mut self, group: &[u8]) {
-        _ = self.edit_group(group, Group::index_by_time);
+    /// Gives a group the index by time, if it has no pending entries. Otherwise that takes a step.
+    pub fn index_empty_group(&mut self, group: &[u8]) {
+        if let Some(group) = self.groups.get_mut(group) {
+            group.has_index_by_time |= group.pending_count == 0;
+        }
     }
 
     /// Notes when a consumer last asked for entries, if it exists.
     pub fn mark_seen(&mut self, group: &[u8], consumer: &[u8], seen_at: u64) {
-        _ = self.edit_group(group, |group| {
-            let old = group.consumer(consumer)?.activity;
-            Some(group.set_consumer(consumer, Activity { seen_at, ..old }))
-        });
+        if let Some(consumer) = self.groups.get_mut(group).and_then(|group| group.consumer_mut(consumer)) {
+            consumer.activity.seen_at = seen_at;
+        }
     }
 }
 

@@ -1,7 +1,5 @@
 //! A pending entry: one that a group has delivered, and that no consumer has acknowledged.
 
-use std::sync::Arc;
-
 /// When an entry was last delivered, in Unix milliseconds, and how many times it has been delivered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delivery {
@@ -24,10 +22,10 @@ impl Delivery {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum PendingEntry {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PendingEntry<'a> {
     Owned {
-        consumer: Arc<[u8]>,
+        consumer: &'a [u8],
         delivery: Delivery,
     },
     /// `XNACK` has taken it from its consumer. Such entries are claimed before all others, the lowest `rank` first.
@@ -37,8 +35,8 @@ pub enum PendingEntry {
     },
 }
 
-impl PendingEntry {
-    pub fn owner(&self) -> Option<&[u8]> {
+impl<'a> PendingEntry<'a> {
+    pub fn owner(self) -> Option<&'a [u8]> {
         match self {
             PendingEntry::Owned { consumer, .. } => Some(consumer),
             PendingEntry::Released { .. } => None,
@@ -46,20 +44,20 @@ impl PendingEntry {
     }
 
     /// As in Redis, a released entry counts as delivered at time 0.
-    pub fn delivery(&self) -> Delivery {
-        match *self {
+    pub fn delivery(self) -> Delivery {
+        match self {
             PendingEntry::Owned { delivery, .. } => delivery,
             PendingEntry::Released { count, .. } => Delivery { at: 0, count },
         }
     }
 
     /// The milliseconds for which its consumer has had it, if it has one.
-    pub fn idle(&self, now: u64) -> Option<u64> {
+    pub fn idle(self, now: u64) -> Option<u64> {
         self.owner().map(|_| self.delivery().idle(now))
     }
 
     /// A released entry is idle for long enough, however long that is.
-    pub fn is_idle_for(&self, min_idle: u64, now: u64) -> bool {
+    pub fn is_idle_for(self, min_idle: u64, now: u64) -> bool {
         self.idle(now).is_none_or(|idle| idle >= min_idle)
     }
 }

@@ -5,7 +5,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::{Entry, Group, Id, IdRange, Step, Stream, Trim, TrimStrategy};
+use super::{Entry, Id, IdRange, Step, Stream, Trim, TrimStrategy};
 use crate::values::undo::REMOVAL_BATCH;
 use crate::values::{Editor, View};
 
@@ -25,7 +25,7 @@ impl Stream {
     fn unreferenced(&self, ids: IdRange) -> impl Iterator<Item = Entry<'_>> {
         let delivered = self.groups.values().map(|group| group.position.last_delivered).fold(*ids.end(), Id::min);
         let entries = self.entries.range(*ids.start()..=delivered);
-        entries.filter(|entry| self.groups.values().all(|group| group.pending(entry.id).is_none()))
+        entries.filter(|entry| self.groups.values().all(|group| self.view_of(group).pending(entry.id).is_none()))
     }
 
     /// Drops the entries up to `last` that no group refers to, as long as `may_drop` agrees. Tells whether any went.
@@ -35,6 +35,7 @@ impl Stream {
             let batch = self.unreferenced(first..=last).take(REMOVAL_BATCH).take_while(|&entry| may_drop(entry));
             let ids = Vec::from_iter(batch.map(|entry| entry.id));
             ids.iter().for_each(|&id| _ = self.entries.delete(id));
+            self.pending.iter_mut().for_each(|trees| trees.relieve());
             from = ids.get(REMOVAL_BATCH - 1).and_then(|id| id.next());
         }
         self.entries.len() < len
@@ -44,7 +45,7 @@ impl Stream {
 impl View<'_, Stream> {
     /// Whether any group refers to `id`, which need not be in the stream.
     pub fn is_referenced(self, id: Id) -> bool {
-        self.groups().any(|(_, group)| group.position.last_delivered < id || group.pending(id).is_some())
+        self.groups().any(|(_, group)| group.position().last_delivered < id || group.pending(id).is_some())
     }
 }
 
@@ -109,6 +110,5 @@ impl Editor<Stream> {
 
 /// The first of `ids` that is pending in the group, and still in the stream.
 fn first_pending(stream: View<Stream>, group: &[u8], ids: IdRange) -> Option<Id> {
-    let group: &Group = stream.group(group)?;
-    group.pending_in(ids).map(|(id, _)| id).find(|&id| stream.get(id).is_some())
+    stream.group(group)?.pending_in(ids).map(|(id, _)| id).find(|&id| stream.get(id).is_some())
 }

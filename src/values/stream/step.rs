@@ -2,8 +2,10 @@
 //!
 //! A step's first field holds all its numbers as varints. Its names and values follow, a field each.
 
+use smallvec::SmallVec;
+
 use super::{Activity, Delivery, GroupPosition, Id, Idempotence, Metadata, PendingEntry, RecordLimits};
-use crate::number::varint;
+use crate::number::{InlineBytes, varint};
 use crate::values::Malformed;
 
 const ADD: u8 = 0;
@@ -24,6 +26,7 @@ const SET_IDEMPOTENCE: u8 = 13;
 const RECORD: u8 = 14;
 const FORGET: u8 = 15;
 const FORGET_OLDEST: u8 = 16;
+const SET_INDEX_BY_TIME: u8 = 17;
 
 const MAX_NUMBERS: usize = 5;
 
@@ -32,7 +35,7 @@ const MAX_NUMBERS: usize = 5;
 /// `Add` needs an id above the last one, and its `pairs` are names and values alternating. `SetMetadata` refuses a last
 /// id below the newest entry's. `SetPending` and `Release` take the entry from any other consumer.
 ///
-/// The steps on records need a `SetIdempotence` first. Only a rollback sets that to `None` again.
+/// The steps on records need a `SetIdempotence` first. Only a rollback sets that to `None` again, or drops an index.
 #[derive(Clone, Copy)]
 pub enum Step<'a> {
     Add { id: Id, pairs: &'a [&'a [u8]] },
@@ -47,6 +50,7 @@ pub enum Step<'a> {
     SetPending { group: &'a [u8], consumer: &'a [u8], id: Id, delivery: Delivery },
     Acknowledge { group: &'a [u8], id: Id },
     Release { group: &'a [u8], id: Id, rank: u64, count: u64 },
+    SetIndexByTime { group: &'a [u8], is_wanted: bool },
     SetIdempotence(Option<Idempotence>),
     Record { producer: &'a [u8], message: &'a [u8], id: Id },
     Forget { producer: &'a [u8], message: &'a [u8] },
@@ -55,21 +59,30 @@ pub enum Step<'a> {
 
 impl<'a> Step<'a> {
     /// The step that makes `id` pending in `group` just as `pending` is.
-    pub(super) fn restoring(group: &'a [u8], id: Id, pending: &'a PendingEntry) -> Step<'a> {
-        match *pending {
-            PendingEntry::Owned { ref consumer, delivery } => Step::SetPending { group, consumer, id, delivery },
+    pub(super) fn restoring(group: &'a [u8], id: Id, pending: PendingEntry<'a>) -> Step<'a> {
+        match pending {
+            PendingEntry::Owned { consumer, delivery } => Step::SetPending { group, consumer, id, delivery },
             PendingEntry::Released { rank, count } => Step::Release { group, id, rank, count },
         }
     }
 
+    /// Whether the step may need a block of the entries, or of the pending entries.
+    #[inline]
+    pub(super) fn reads_pages(self) -> bool {
+        !matches!(
+            self,
+            Step::SetMetadata(_)
+                | Step::SetGroup { .. }
+                | Step::SetConsumer { .. }
+                | Step::SetIdempotence(_)
+                | Step::Record { .. }
+                | Step::Forget { .. }
+                | Step::ForgetOldest { .. }
+        )
+    }
+
     pub fn encode(self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
-        let mut write = |operation, numbers: &[u64], names: &[&[u8]]| {
-            let mut packed = Vec::with_capacity(32);
-            for &number in numbers {
-                packed.extend_from_slice(&varint::encode(number));
-            }
-            emit(operation, &[&[packed.as_slice()], names].concat());
-        };
+        let mut write = |operation, numbers: &[u64], names: &[&[u8]]| encode_fields(operation, numbers, names, emit);
         match self {
             Step::Add { id, pairs } => write(ADD, &[id.ms, id.seq], pairs),
             Step::Delete { id } => write(DELETE, &[id.ms, id.seq], &[]),
@@ -94,6 +107,7 @@ impl<'a> Step<'a> {
             }
             Step::Acknowledge { group, id } => write(ACKNOWLEDGE, &[id.ms, id.seq], &[group]),
             Step::Release { group, id, rank, count } => write(RELEASE, &[id.ms, id.seq, rank, count], &[group]),
+            Step::SetIndexByTime { group, is_wanted } => write(SET_INDEX_BY_TIME, &[is_wanted.into()], &[group]),
             Step::SetIdempotence(Some(Idempotence { limits, added, duplicates })) => {
                 write(SET_IDEMPOTENCE, &[limits.seconds, limits.per_producer, added, duplicates], &[])
             }
@@ -139,6 +153,7 @@ impl<'a> Step<'a> {
             }
             (ACKNOWLEDGE, [_, _], &[group]) => Step::Acknowledge { group, id },
             (RELEASE, &[_, _, rank, count], &[group]) => Step::Release { group, id, rank, count },
+            (SET_INDEX_BY_TIME, &[flag @ ..2], &[group]) => Step::SetIndexByTime { group, is_wanted: flag == 1 },
             (DROP_UNREFERENCED, [_, _], []) => Step::DropUnreferenced { last: id },
             (SET_IDEMPOTENCE, &[seconds, per_producer, added, duplicates], []) => {
                 let limits = RecordLimits { seconds, per_producer };
@@ -151,4 +166,14 @@ impl<'a> Step<'a> {
             _ => return Err(Malformed),
         })
     }
+}
+
+#[inline(never)]
+fn encode_fields(operation: u8, numbers: &[u64], names: &[&[u8]], emit: &mut dyn FnMut(u8, &[&[u8]])) {
+    let mut packed = InlineBytes::<{ MAX_NUMBERS * varint::MAX_LEN }>::new();
+    numbers.iter().for_each(|&number| varint::emit(number, |byte| packed.push(byte)));
+    let mut fields = SmallVec::<[&[u8]; 16]>::with_capacity(1 + names.len());
+    fields.push(&packed);
+    fields.extend_from_slice(names);
+    emit(operation, &fields);
 }

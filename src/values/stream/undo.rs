@@ -51,24 +51,26 @@ impl Stream {
             // These are saved piece by piece, as they are applied.
             Step::DropOldest { .. } | Step::DropUnreferenced { .. } | Step::ForgetOldest { .. } => true,
             Step::SetMetadata(_) => save(log, metadata),
-            Step::SetGroup { group, .. } => match self.groups.get(group) {
-                Some(state) => save(log, Step::SetGroup { group, position: state.position }),
+            Step::SetGroup { group, .. } => match self.group(group) {
+                Some(state) => save(log, Step::SetGroup { group, position: state.position() }),
                 None => save(log, Step::DestroyGroup { group }),
             },
-            Step::DestroyGroup { group } => self.groups.get(group).is_none_or(|state| {
-                state.consumers().all(|consumer| save_consumer_and_pending(log, (group, state), &consumer.name))
+            Step::DestroyGroup { group } => self.group(group).is_none_or(|state| {
+                save_index(log, (group, state))
+                    && state.consumers().all(|consumer| save_consumer_and_pending(log, (group, state), &consumer.name))
                     && state.released_from(0).all(|(_, id)| save_pending(log, (group, state), id))
-                    && save(log, Step::SetGroup { group, position: state.position })
+                    && save(log, Step::SetGroup { group, position: state.position() })
             }),
             Step::SetConsumer { group, consumer, .. } => {
-                self.groups.get(group).is_none_or(|state| save_consumer(log, (group, state), consumer))
+                self.group(group).is_none_or(|state| save_consumer(log, (group, state), consumer))
             }
             Step::DeleteConsumer { group, consumer } => {
-                self.groups.get(group).is_none_or(|state| save_consumer_and_pending(log, (group, state), consumer))
+                self.group(group).is_none_or(|state| save_consumer_and_pending(log, (group, state), consumer))
             }
             Step::SetPending { group, id, .. } | Step::Release { group, id, .. } | Step::Acknowledge { group, id } => {
-                self.groups.get(group).is_none_or(|state| save_pending(log, (group, state), id))
+                self.group(group).is_none_or(|state| save_pending(log, (group, state), id))
             }
+            Step::SetIndexByTime { group, .. } => self.group(group).is_none_or(|state| save_index(log, (group, state))),
             Step::SetIdempotence(_) => {
                 save(log, Step::SetIdempotence(self.producers.as_ref().map(|it| it.idempotence)))
             }
@@ -82,7 +84,7 @@ impl Stream {
     }
 }
 
-type NamedGroup<'a> = (&'a [u8], &'a Group);
+type NamedGroup<'a> = (&'a [u8], Group<'a>);
 
 fn save(log: &mut UndoLog, step: Step) -> bool {
     let mut is_saved = true;
@@ -101,6 +103,10 @@ fn save_pending(log: &mut UndoLog, (group, state): NamedGroup, id: Id) -> bool {
     }
 }
 
+fn save_index(log: &mut UndoLog, (group, state): NamedGroup) -> bool {
+    save(log, Step::SetIndexByTime { group, is_wanted: state.has_index_by_time() })
+}
+
 fn save_consumer(log: &mut UndoLog, (group, state): NamedGroup, consumer: &[u8]) -> bool {
     match state.consumer(consumer) {
         Some(old) => save(log, Step::SetConsumer { group, consumer, activity: old.activity }),
@@ -109,6 +115,6 @@ fn save_consumer(log: &mut UndoLog, (group, state): NamedGroup, consumer: &[u8])
 }
 
 fn save_consumer_and_pending(log: &mut UndoLog, group: NamedGroup, consumer: &[u8]) -> bool {
-    group.1.pending_of(consumer, Id::ALL).all(|(id, _)| save_pending(log, group, id))
+    group.1.pending_of(consumer, Id::ALL).all(|(id, old)| save(log, Step::restoring(group.0, id, old)))
         && save_consumer(log, group, consumer)
 }

@@ -1,17 +1,19 @@
 //! Tests streams and their consumer groups against maps as the model.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 
 use fastrand::Rng;
 
-use super::{catch_up, journaled, name, rebuilt, sorted};
+use super::{MemoryPages, catch_up, journaled, name, rebuilt, sorted};
 use crate::values::Element;
+use crate::values::pages::{self, SharedStore};
 use crate::values::stream::{
     Activity, Delivery, Entry, GroupPosition, Id, Metadata, PendingEntry, Producers, RecordLimits, References, Step,
     Trim, TrimStrategy,
 };
-use crate::values::{Editor, Form, Journal, Large, Malformed, Stream, UndoLog, UndoQuota, View};
+use crate::values::{Collection, Editor, Form, Journal, Large, Malformed, Stream, UndoLog, UndoQuota, View};
 
 type Pairs = Vec<Vec<u8>>;
 
@@ -119,6 +121,7 @@ fn reversibly<T>(editor: &mut Editor<Stream>, edit: impl Fn(&mut Editor<Stream>)
         let (Form::Large(mut stream), Journal { undo: Some(mut log), .. }) = copy.close() else { unreachable!() };
         while log.pop(|operation, fields| stream.revert(operation, fields).unwrap()).is_some() {}
         assert_eq!(steps_of(&stream), steps_of(before));
+        assert_eq!(groups_of(View::Large(&stream)), groups_of(View::Large(before)));
     }
     edit(editor)
 }
@@ -127,20 +130,36 @@ fn reversibly<T>(editor: &mut Editor<Stream>, edit: impl Fn(&mut Editor<Stream>)
 struct GroupModel {
     position: GroupPosition,
     consumers: BTreeMap<Vec<u8>, Activity>,
-    pending: BTreeMap<Id, PendingEntry>,
+    pending: BTreeMap<Id, PendingEntry<'static>>,
+    has_index_by_time: bool,
+}
+
+/// The names of all groups and consumers, which a model can borrow for as long as it lives.
+static NAMES: LazyLock<[Vec<u8>; 3]> = LazyLock::new(|| std::array::from_fn(name));
+
+fn detached((id, pending): (Id, PendingEntry)) -> (Id, PendingEntry<'static>) {
+    let known = |consumer| NAMES.iter().find(|name| *name == consumer).unwrap();
+    match pending {
+        PendingEntry::Owned { consumer, delivery } => (id, PendingEntry::Owned { consumer: known(consumer), delivery }),
+        PendingEntry::Released { rank, count } => (id, PendingEntry::Released { rank, count }),
+    }
 }
 
 fn groups_of(view: View<Stream>) -> BTreeMap<Vec<u8>, GroupModel> {
     let groups = view.groups().map(|(name, group)| {
-        let mut model = GroupModel { position: group.position, ..GroupModel::default() };
-        model.pending.extend(group.released_from(0).map(|(_, id)| (id, group.pending(id).unwrap().clone())));
+        let (position, has_index_by_time) = (group.position(), group.has_index_by_time());
+        let mut model = GroupModel { position, has_index_by_time, ..GroupModel::default() };
+        model.pending.extend(group.released_from(0).map(|(_, id)| detached((id, group.pending(id).unwrap()))));
         for consumer in group.consumers() {
             model.consumers.insert(consumer.name.to_vec(), consumer.activity);
-            model.pending.extend(group.pending_of(&consumer.name, Id::ALL).map(|(id, pending)| (id, pending.clone())));
+            model.pending.extend(group.pending_of(&consumer.name, Id::ALL).map(detached));
         }
         let owned: usize = group.consumers().map(|consumer| consumer.pending_count()).sum();
         assert_eq!([group.pending_count(), owned + group.released_count()], [model.pending.len(); 2]);
-        if group.has_index_by_time() {
+        assert!(group.pending_in(Id::ALL).map(detached).eq(model.pending.clone()));
+        assert_eq!(group.last_pending_id(), model.pending.keys().next_back().copied());
+        assert_eq!(group.next_rank(), group.released_from(0).last().map_or(0, |(rank, _)| rank + 1));
+        if has_index_by_time {
             let in_order = sorted(model.pending.iter().map(|(&id, pending)| match *pending {
                 PendingEntry::Released { rank, .. } => (0, rank, id),
                 PendingEntry::Owned { delivery, .. } => (1, delivery.at, id),
@@ -152,65 +171,163 @@ fn groups_of(view: View<Stream>) -> BTreeMap<Vec<u8>, GroupModel> {
     groups.collect()
 }
 
+/// Picks a step and applies it to `model`. With more `ids`, groups and consumers are removed less often.
+fn random_group_step(rng: &mut Rng, model: &mut BTreeMap<Vec<u8>, GroupModel>, ids: u64) -> Step<'static> {
+    let (group, consumer, id) = (&NAMES[rng.usize(..2)][..], &NAMES[rng.usize(..3)][..], at(rng.u64(..ids)));
+    let (number, time, state) = (rng.u64(..2), rng.u64(..ids / 3), model.get_mut(group));
+    match if rng.u64(..ids) < 12 { rng.u8(..47) } else { rng.u8(4..47) } {
+        0 => {
+            model.remove(group);
+            Step::DestroyGroup { group }
+        }
+        1..3 => {
+            if let Some(state) = state {
+                state.consumers.remove(consumer);
+                state.pending.retain(|_, pending| pending.owner() != Some(consumer));
+            }
+            Step::DeleteConsumer { group, consumer }
+        }
+        3 => {
+            let is_wanted = rng.u8(..4) > 0;
+            state.into_iter().for_each(|state| state.has_index_by_time = is_wanted);
+            Step::SetIndexByTime { group, is_wanted }
+        }
+        4..8 => {
+            let position = GroupPosition { last_delivered: id, entries_read: number.checked_sub(1) };
+            model.entry(group.into()).or_default().position = position;
+            Step::SetGroup { group, position }
+        }
+        8..15 => {
+            let activity = Activity { seen_at: number, active_at: time.checked_sub(1) };
+            state.map(|state| state.consumers.insert(consumer.into(), activity));
+            Step::SetConsumer { group, consumer, activity }
+        }
+        15..21 => {
+            state.map(|state| state.pending.remove(&id));
+            Step::Acknowledge { group, id }
+        }
+        21..27 => {
+            state.map(|state| state.pending.insert(id, PendingEntry::Released { rank: time, count: number }));
+            Step::Release { group, id, rank: time, count: number }
+        }
+        _ => {
+            let delivery = Delivery { at: time, count: number };
+            let state = state.filter(|state| state.consumers.contains_key(consumer));
+            state.map(|state| state.pending.insert(id, PendingEntry::Owned { consumer, delivery }));
+            Step::SetPending { group, consumer, id, delivery }
+        }
+    }
+}
+
 #[test]
 fn groups_follow_their_model() {
     let (mut rng, mut editor, mut replica) = (Rng::with_seed(2), journaled::<Stream>(), Stream::default());
-    let mut model = BTreeMap::<Vec<u8>, GroupModel>::new();
+    let mut model = BTreeMap::new();
     for _ in 0..3000 {
-        let (group, consumer, id) = (name(rng.usize(..2)), name(rng.usize(..3)), at(rng.u64(..12)));
-        let (number, time, before) = (rng.u64(..2), rng.u64(..4), groups_of(editor.view()));
-        let (group, consumer) = (&group[..], &consumer[..]);
-        let state = model.get_mut(group);
-        let step = match rng.u8(..46) {
-            0 => {
-                model.remove(group);
-                Step::DestroyGroup { group }
-            }
-            1..5 => {
-                let position = GroupPosition { last_delivered: id, entries_read: number.checked_sub(1) };
-                model.entry(group.into()).or_default().position = position;
-                Step::SetGroup { group, position }
-            }
-            5..12 => {
-                let activity = Activity { seen_at: number, active_at: time.checked_sub(1) };
-                state.map(|state| state.consumers.insert(consumer.into(), activity));
-                Step::SetConsumer { group, consumer, activity }
-            }
-            12..14 => {
-                if let Some(state) = state {
-                    state.consumers.remove(consumer);
-                    state.pending.retain(|_, pending| pending.owner() != Some(consumer));
-                }
-                Step::DeleteConsumer { group, consumer }
-            }
-            14..20 => {
-                state.map(|state| state.pending.remove(&id));
-                Step::Acknowledge { group, id }
-            }
-            20..26 => {
-                state.map(|state| state.pending.insert(id, PendingEntry::Released { rank: time, count: number }));
-                Step::Release { group, id, rank: time, count: number }
-            }
-            _ => {
-                let delivery = Delivery { at: time, count: number };
-                let state = state.filter(|state| state.consumers.contains_key(consumer));
-                state
-                    .map(|state| state.pending.insert(id, PendingEntry::Owned { consumer: consumer.into(), delivery }));
-                Step::SetPending { group, consumer, id, delivery }
-            }
-        };
+        let (step, before) = (random_group_step(&mut rng, &mut model, 12), groups_of(editor.view()));
         reversibly(&mut editor, |editor| editor.apply(step));
-        if rng.u8(..30) == 0
-            && let Form::Large(stream) = &mut editor.form
-        {
-            stream.index_by_time(group);
-        }
         assert_eq!(catch_up(&mut replica, &mut editor), model != before);
         assert_eq!(groups_of(editor.view()), model);
         let copy = rebuilt(&replica);
         assert_eq!(groups_of(View::Large(&copy)), model);
-        assert_eq!(copy.footprint(), replica.footprint());
+        assert_eq!(copy.sizes().logged, replica.sizes().logged);
     }
+}
+
+fn large(editor: &mut Editor<Stream>) -> &mut (dyn Large + 'static) {
+    let Form::Large(stream) = &mut editor.form else { panic!("the stream was never written") };
+    &mut **stream
+}
+
+fn evict_all(editor: &mut Editor<Stream>, store: &SharedStore) {
+    while large(editor).evict_by_force(store, usize::MAX) {}
+}
+
+#[test]
+fn groups_follow_their_model_while_their_blocks_come_and_go() {
+    let (mut rng, mut editor, mut model) = (Rng::with_seed(5), Editor::<Stream>::default(), BTreeMap::new());
+    let (disk, mut faults) = (MemoryPages::new(), 0);
+    let store: SharedStore = disk.clone();
+    disk.is_slow.store(true, Relaxed);
+    for number in 1..=30_000 {
+        let step = random_group_step(&mut rng, &mut model, 900);
+        let (_, used) = pages::watch(false, || editor.apply(step));
+        if used.fault.is_some() {
+            assert!(!used.has_changed);
+            faults += 1;
+            editor.apply(step);
+        }
+        if number % 100 == 0 {
+            evict_all(&mut editor, &store);
+        }
+        if number % 500 == 0 {
+            let copy = Stream::decode(&mut &large(&mut editor).root()[..], &store).unwrap();
+            assert_eq!(copy.sizes().logged, large(&mut editor).sizes().logged);
+            assert_eq!(groups_of(View::Large(&copy)), model);
+            editor.form = Form::Large(Box::new(copy));
+        }
+    }
+    assert!(faults > 1000);
+}
+
+/// A stream whose group `g` has entries pending at the times in `ms`, which its first two consumers own in turn.
+fn with_pending(ms: impl Iterator<Item = u64>) -> Editor<Stream> {
+    let (mut editor, group) = (Editor::<Stream>::default(), b"g");
+    editor.apply(Step::SetGroup { group, position: GroupPosition::default() });
+    for consumer in &NAMES[..2] {
+        editor.apply(Step::SetConsumer { group, consumer, activity: Activity::at(0) });
+    }
+    for ms in ms {
+        let (consumer, delivery) = (&NAMES[ms as usize % 2], Delivery { at: ms, count: 1 });
+        assert!(editor.apply(Step::SetPending { group, consumer, id: at(ms), delivery }));
+    }
+    editor
+}
+
+#[test]
+fn pending_entries_take_little_memory_in_any_order() {
+    assert!(footprint(&with_pending(0..3)) < 2048);
+    assert!(footprint(&with_pending(0..10_000)) < 10_000 * 105);
+    assert!(footprint(&with_pending((0..170).chain((170..10_000).rev()))) < 10_000 * 200);
+
+    let mut editor = with_pending(0..10_000);
+    for ms in (0..10_000).filter(|ms| ms % 50 > 0) {
+        assert!(editor.apply(Step::Acknowledge { group: b"g", id: at(ms) }));
+    }
+    assert!(footprint(&editor) < 200 * 400);
+}
+
+#[test]
+fn a_long_list_of_pending_entries_need_not_be_in_memory() {
+    let (mut editor, disk, group) = (with_pending(1 << 40..(1 << 40) + 30_000), MemoryPages::new(), b"g");
+    let store: SharedStore = disk.clone();
+    evict_all(&mut editor, &store);
+    let (exact, estimate) = (disk.bytes() + large(&mut editor).root().len(), large(&mut editor).sizes().logged);
+    assert!((exact..exact + exact / 4).contains(&estimate), "{estimate} for {exact}");
+
+    let mut scanned = 0;
+    editor.view().group(group).unwrap().scan_pending(Some(&NAMES[1]), Id::ALL, &mut |_, _| {
+        scanned += 1;
+        true
+    });
+    assert_eq!(scanned, 15_000);
+    assert!(footprint(&editor) < 100_000);
+
+    disk.is_short_of_memory.store(true, Relaxed);
+    let steps = [Step::SetIndexByTime { group, is_wanted: true }, Step::DeleteConsumer { group, consumer: &NAMES[0] }];
+    for step in steps {
+        assert!(editor.apply(step));
+        assert!(footprint(&editor) < 200_000);
+    }
+    assert_eq!(groups_of(editor.view())[&group[..]].pending.len(), 15_000);
+
+    evict_all(&mut editor, &store);
+    let reads = disk.reads.load(Relaxed);
+    assert!(editor.apply(Step::Add { id: Id::MAX, pairs: &[b"a", b"b"] }));
+    assert_eq!(disk.reads.load(Relaxed), reads);
+    assert!(editor.apply(Step::DestroyGroup { group }));
+    assert!(disk.reads.load(Relaxed) <= reads + 8);
+    assert_eq!(large(&mut editor).oldest_page(), None);
 }
 
 #[test]

@@ -20,7 +20,7 @@ pub(super) fn read_group<'a>(
     key: &[u8],
     name: &[u8],
     context: &str,
-) -> Result<(View<'a, Stream>, &'a Group)> {
+) -> Result<(View<'a, Stream>, Group<'a>)> {
     db.read::<Stream>(key)?.and_then(|stream| Some((stream, stream.group(name)?))).ok_or_else(|| {
         let (key, name) = (quoted(key, MAX_QUOTED), quoted(name, MAX_QUOTED));
         format!("NOGROUP No such key '{key}' or consumer group '{name}'{context}").into()

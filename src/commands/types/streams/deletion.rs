@@ -86,6 +86,7 @@ pub(super) fn xackdel(call: &mut Call) -> Outcome {
     acknowledged.reserve_exact(deletion.ids.len());
     deletion.begin_reply(&mut call.reply)?;
     edit(call.db, key, Event::UNNAMED, |stream| {
+        stream.view().group(group).inspect(|group| group.read_ahead(ids.clone(), None));
         acknowledged.extend(ids.map(|id| stream.apply(Step::Acknowledge { group, id }).then_some(id)));
         if deletion.references == References::Delete {
             stream.acknowledge_in_all_groups(acknowledged.iter().flatten().copied());

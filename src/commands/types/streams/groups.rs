@@ -103,7 +103,7 @@ pub(super) fn delconsumer(call: &mut Call) -> Outcome {
     call.reply.integer(pending)
 }
 
-fn named_group<'a>(call: &'a mut Call) -> Result<&'a Group> {
+fn named_group<'a>(call: &'a mut Call) -> Result<Group<'a>> {
     let (key, name) = (call.args[2], call.args[3]);
     call.db.read::<Stream>(key)?.ok_or(NO_STREAM)?.group(name).ok_or_else(|| no_such_group(key, name))
 }

@@ -87,7 +87,7 @@ fn write_full(reply: &mut Reply, described @ Described { stream, .. }: Described
     Ok(())
 }
 
-fn write_full_consumer(reply: &mut Reply, group: &Group, consumer: &Consumer, count: usize) -> Outcome {
+fn write_full_consumer(reply: &mut Reply, group: Group, consumer: &Consumer, count: usize) -> Outcome {
     reply.map(5)?;
     reply.field("name")?.bulk(&consumer.name)?;
     reply.field("seen-time")?.integer(consumer.activity.seen_at)?;
@@ -107,8 +107,8 @@ fn write_delivery(reply: &mut Reply, id: Id, consumer: Option<&[u8]>, delivery: 
 }
 
 /// Writes three fields of a group's map.
-fn write_progress(reply: &mut Reply, stream: View<Stream>, group: &Group) -> Outcome {
-    let position = group.position;
+fn write_progress(reply: &mut Reply, stream: View<Stream>, group: Group) -> Outcome {
+    let position = group.position();
     write_id(reply.field("last-delivered-id")?, position.last_delivered)?;
     reply.field("entries-read")?.integer_or_null(position.entries_read)?;
     reply.field("lag")?.integer_or_null(stream.lag(position))

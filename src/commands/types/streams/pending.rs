@@ -19,12 +19,10 @@ const ATTEMPTS_PER_CLAIM: usize = 10;
 pub(super) fn xack(call: &mut Call) -> Outcome {
     let group = call.args[2];
     call.db.edit(call.args[1], Event::UNNAMED, |stream: &mut Editor<Stream>| {
-        if stream.view().group(group).is_none() {
-            return call.reply.integer(0);
-        }
-        call.reply.integer(
-            arguments::ids(&call.args[3..])?.filter(|&id| stream.apply(Step::Acknowledge { group, id })).count(),
-        )
+        let Some(state) = stream.view().group(group) else { return call.reply.integer(0) };
+        let ids = arguments::ids(&call.args[3..])?;
+        state.read_ahead(ids.clone(), None);
+        call.reply.integer(ids.filter(|&id| stream.apply(Step::Acknowledge { group, id })).count())
     })
 }
 
@@ -56,26 +54,30 @@ pub(super) fn xpending(call: &mut Call) -> Outcome {
     let Some(PendingQuery { min_idle, ids, count, consumer }) = query else {
         return write_summary(&mut call.reply, group);
     };
-    let candidates: &mut dyn Iterator<Item = (Id, &PendingEntry)> = match consumer {
-        Some(consumer) => &mut group.pending_of(consumer, ids),
-        None => &mut group.pending_in(ids),
-    };
-    let listed = candidates.filter(|(_, pending)| pending.is_idle_for(min_idle, now)).take(count);
-    let write = |reply: &mut Reply, (id, pending): (Id, &PendingEntry)| {
-        reply.array(4)?;
-        write_id(reply, id)?;
-        reply.bulk(pending.owner().unwrap_or_default())?;
-        write_millis(reply, pending.idle(now))?;
-        reply.integer(pending.delivery().count)
-    };
-    call.reply.array_of(listed, write).map(drop)
+    // `IDLE` may pass over any number of entries, so they must not all come into memory.
+    let (reply, mut listed, mut outcome) = (&mut call.reply, 0, Ok(()));
+    let start = reply.mark();
+    group.scan_pending(consumer, ids, &mut |id, pending| {
+        if listed < count && pending.is_idle_for(min_idle, now) {
+            (listed, outcome) = (listed + 1, write_listed(reply, id, pending, now));
+        }
+        listed < count && outcome.is_ok()
+    });
+    outcome.and_then(|()| reply.insert(start, |reply| reply.array(listed)))
 }
 
-fn write_summary(reply: &mut Reply, group: &Group) -> Outcome {
+fn write_listed(reply: &mut Reply, id: Id, pending: PendingEntry, now: u64) -> Outcome {
+    reply.array(4)?;
+    write_id(reply, id)?;
+    reply.bulk(pending.owner().unwrap_or_default())?;
+    write_millis(reply, pending.idle(now))?;
+    reply.integer(pending.delivery().count)
+}
+
+fn write_summary(reply: &mut Reply, group: Group) -> Outcome {
     reply.array(4)?;
     reply.integer(group.pending_count())?;
-    let all = || group.pending_in(Id::ALL);
-    let (Some((first, _)), Some((last, _))) = (all().next(), all().next_back()) else {
+    let (Some((first, _)), Some(last)) = (group.pending_in(Id::ALL).next(), group.last_pending_id()) else {
         reply.null()?;
         reply.null()?;
         return reply.null_array();
@@ -164,7 +166,7 @@ struct Claim {
 
 impl Claim {
     /// Records what happens to one entry, and returns whether it is claimed.
-    fn try_claim(&mut self, options: &ClaimOptions, stream: View<Stream>, group: &Group, id: Id) -> bool {
+    fn try_claim(&mut self, options: &ClaimOptions, stream: View<Stream>, group: Group, id: Id) -> bool {
         if stream.get(id).is_none() {
             self.deleted.extend(group.pending(id).map(|_| id));
             return false;
@@ -179,7 +181,10 @@ impl Claim {
 
     fn commit(self, call: &mut Call, position: GroupPosition) -> Outcome {
         let (key, reader) = (call.args[1], claimant(call));
-        let has_moved = read_group(call.db, key, reader.group, "")?.1.position != position;
+        let (_, group) = read_group(call.db, key, reader.group, "")?;
+        let has_moved = group.position() != position;
+        group.read_ahead(self.deleted.iter().copied(), None);
+        group.read_ahead(self.claimed.keys().copied(), self.claimed.values().next().map(|it| (reader.consumer, it.at)));
         if self.claimed.is_empty()
             && self.deleted.is_empty()
             && !has_moved
@@ -217,7 +222,7 @@ pub(super) fn xclaim(call: &mut Call) -> Outcome {
     let mut claim = Claim::default();
     let claimed = arguments::ids(ids)?.filter(|&id| claim.try_claim(&options, stream, group, id));
     call.reply.array_of(claimed, |reply, id| options.write(reply, stream, id))?;
-    let mut position = group.position;
+    let mut position = group.position();
     position.last_delivered = position.last_delivered.max(options.last_delivered);
     claim.commit(call, position)
 }
@@ -241,7 +246,7 @@ pub(super) fn xautoclaim(call: &mut Call) -> Outcome {
     write_id(&mut call.reply, candidates.next().map_or(Id::MIN, |(id, _)| id))?;
     call.reply.array_of(claim.claimed.keys(), |reply, &id| options.write(reply, stream, id))?;
     call.reply.array_of(claim.deleted.iter().copied(), write_id)?;
-    let position = group.position;
+    let position = group.position();
     drop(candidates);
     claim.commit(call, position)
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::access::{GroupConsumer, read_group};
+use super::access::{GroupConsumer, edit, read_group};
 use super::arguments::{self, after};
 use super::entries::{write_entry, write_id, write_id_and_pairs};
 use super::read::ReadArgs;
@@ -68,7 +68,7 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
         ReadFrom::parse(id)?;
     }
     if request.min_idle.is_some() {
-        request.keys.iter().try_for_each(|key| index_by_time(call.db, key, reader.group))?;
+        index_by_time(call.db, request.keys, reader.group)?;
     }
     // Write the reply first, since that can fail, and an entry must not count as delivered unless it is sent.
     let (mark, mut served, mut sent) = (call.reply.mark(), 0, BTreeMap::new());
@@ -100,14 +100,26 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
     commit(call, &request, reader, sent)
 }
 
-fn index_by_time(db: &mut Db, key: &[u8], name: &[u8]) -> Outcome {
-    let (_, group) = read_group(db, key, name, "")?;
-    if group.has_index_by_time() {
-        return Ok(());
+/// Gives the group an index by time in each stream that lacks one.
+fn index_by_time(db: &mut Db, keys: &[&[u8]], name: &[u8]) -> Outcome {
+    let mut lacking = Vec::new();
+    for &key in keys {
+        let (_, group) = read_group(db, key, name, "")?;
+        match group.pending_count() {
+            _ if group.has_index_by_time() => {}
+            // An idle consumer's poll writes nothing to the log.
+            0 => db.annotate(key, |stream: &mut Stream| stream.index_empty_group(name))?,
+            count => {
+                db.reserve_for_blocks(key, count * Group::INDEX_FOOTPRINT)?;
+                lacking.push(key);
+            }
+        }
     }
-    let size = group.pending_count() * Group::INDEX_FOOTPRINT;
-    db.reserve_metadata(size)?;
-    db.annotate(key, |stream: &mut Stream| stream.index_by_time(name))
+    lacking.into_iter().try_for_each(|key| {
+        // The read that follows may still fail.
+        db.enable_undo();
+        edit(db, key, Event::UNNAMED, |stream| _ = stream.apply(Step::SetIndexByTime { group: name, is_wanted: true }))
+    })
 }
 
 fn block(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, timeout: Timeout) -> Outcome {
@@ -129,7 +141,7 @@ fn block(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, timeout: Ti
 /// The pending entries that `CLAIM` takes, in order. Those that have left the stream stay pending, as in Redis.
 fn claimable<'a>(
     stream: View<'a, Stream>,
-    group: &'a Group,
+    group: Group<'a>,
     min_idle: u64,
     now: u64,
 ) -> impl Iterator<Item = (Entry<'a>, Delivery)> {
@@ -142,7 +154,7 @@ fn send_new(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, key: &[u
     let has_turn = request.timeout.is_none() || call.has_turn(key, call.db.wait_kind_for_group(reader.group));
     let (now, mut sent) = (call.db.now().millis(), Sent { source: ReadFrom::New, claimed: 0, count: 0 });
     let (stream, group) = read_group(call.db, key, reader.group, "")?;
-    let last = group.position.last_delivered;
+    let last = group.position().last_delivered;
     let new = (has_turn && stream.newest_id() > Some(last)).then(|| stream.range(after(last)));
     let idle = request.min_idle.map(|min_idle| claimable(stream, group, min_idle, now));
     let idle = idle.into_iter().flatten().map(|(entry, delivery)| (entry, Some(delivery)));
@@ -151,6 +163,10 @@ fn send_new(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, key: &[u
         return Ok(sent);
     }
     call.reply.paired_field(key)?.array_of(entries, |reply, (entry, delivery)| {
+        // New entries follow each other in every list, so the first one's blocks are all that they need.
+        if delivery.map_or(request.needs_ack && sent.count == 0, |_| sent.claimed < Group::MAX_READ_AHEAD) {
+            group.read_ahead(std::iter::once(entry.id), Some((reader.consumer, now)));
+        }
         *if delivery.is_some() { &mut sent.claimed } else { &mut sent.count } += 1;
         if request.min_idle.is_none() {
             return write_entry(reply, entry);
@@ -164,9 +180,11 @@ fn send_new(call: &mut Call, request: &ReadArgs, reader: GroupConsumer, key: &[u
 }
 
 fn send_history(call: &mut Call, reader: GroupConsumer, key: &[u8], seen: Id, limit: usize) -> Result<Sent> {
+    let now = call.db.now().millis();
     let (stream, group) = read_group(call.db, key, reader.group, "")?;
-    let ids = group.pending_of(reader.consumer, after(seen)).take(limit);
-    let count = call.reply.paired_field(key)?.array_of(ids, |reply, (id, _)| write_pending(reply, stream, id))?;
+    let ids = || group.pending_of(reader.consumer, after(seen)).take(limit).map(|(id, _)| id);
+    group.read_ahead(ids(), Some((reader.consumer, now)));
+    let count = call.reply.paired_field(key)?.array_of(ids(), |reply, id| write_pending(reply, stream, id))?;
     Ok(Sent { source: ReadFrom::History(seen), claimed: 0, count })
 }
 
@@ -218,7 +236,7 @@ fn write_pending(reply: &mut Reply, stream: View<Stream>, id: Id) -> Outcome {
 /// Moves the group past its next `count` entries. They become pending unless `pending_since` is `None` (`NOACK`).
 fn deliver(stream: &mut Editor<Stream>, reader: GroupConsumer, count: usize, pending_since: Option<u64>) {
     let view = stream.view();
-    let start = view.group(reader.group).map(|group| group.position).unwrap_or_default();
+    let start = view.group(reader.group).map(|group| group.position()).unwrap_or_default();
     let ids: Vec<Id> = view.range(after(start.last_delivered)).take(count).map(|entry| entry.id).collect();
     let position = ids.iter().fold(start, |position, &id| view.advance(position, id));
     stream.apply(Step::SetGroup { group: reader.group, position });

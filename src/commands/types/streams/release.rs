@@ -73,6 +73,7 @@ pub(super) fn xnack(call: &mut Call) -> Outcome {
     let ids = arguments::ids(release.ids)?;
     let growth = if release.force { Group::MAX_PENDING_FOOTPRINT } else { Group::INDEX_FOOTPRINT };
     call.db.reserve_metadata(release.ids.len() * (growth + group.len()))?;
+    read_group(call.db, key, group, "")?.1.read_ahead(ids.clone(), None);
     let released =
         edit(call.db, key, Event::UNNAMED, |stream| ids.filter(|&id| release.apply(stream, group, id)).count())?;
     call.reply.integer(released)
