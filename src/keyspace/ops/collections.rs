@@ -7,7 +7,7 @@ use super::db::Db;
 use super::read::{entry_at, look_up, look_up_without_value, without_expired_fields};
 use super::undo::{self, EditMark, Writable};
 use super::write::{can_amend, delete, log_whole, put, replicate, report_overwrite};
-use super::write_back::write_back_new;
+use super::write_back::{count_pages, write_back_new};
 use crate::command_buffer;
 use crate::disk::WriteClass;
 use crate::error::{Error, Purpose, Result};
@@ -127,7 +127,9 @@ impl Db<'_> {
             commands.restore(database, key, (value, dump_size), attributes, target)
         });
         report_overwrite(&mut self.txn, writable, C::KIND, attributes, event);
+        let sizes = if let Form::Large(large) = &form { large.sizes() } else { Sizes::default() };
         put_form(&mut self.txn, writable, form, attributes, event);
+        count_pages(&mut self.txn, sizes);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use super::admit::{self, Admitted};
 use super::db::Db;
 use super::read::{entry_at, look_up, look_up_without_value};
 use super::undo::{self, Writable};
-use super::write_back::{copy_of, write_back_key};
+use super::write_back::{copy_of, count_pages, write_back_key};
 use crate::config::EventClasses;
 use crate::disk::{self, WriteClass};
 use crate::error::{Purpose, Result};
@@ -164,6 +164,9 @@ impl Db<'_> {
             report_overwrite(txn, writable, kind, attributes, arrival);
             put(txn, writable, (kind, content), attributes, arrival);
         });
+        if let (Some(sizes), None) = (sizes, departure) {
+            count_pages(txn, sizes);
+        }
         Ok(true)
     }
 

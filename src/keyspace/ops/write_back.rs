@@ -8,7 +8,7 @@ use crate::keyspace::tier::{Tier, checkpoint};
 use crate::keyspace::txn::{TxnContext, yielding};
 use crate::memory::KeyHash;
 use crate::values::pages::Encoder;
-use crate::values::{Kind, Large};
+use crate::values::{Kind, Large, Sizes};
 
 /// For a key that is about to be moved or copied to `target`. Look both up again afterwards.
 pub fn write_back_key(txn: &mut TxnContext, key: &[u8], target: &[u8]) -> Result<()> {
@@ -34,6 +34,14 @@ pub fn write_back_new(txn: &mut TxnContext, hash: KeyHash, object: &mut dyn Larg
         take_turns(txn, [hash; 2])?;
     }
     Ok(())
+}
+
+/// For a new value. Its pages are not in the request's record, but become live data with it, and compaction gives each
+/// copy pages of its own. So the later commands of a transaction have to leave room for them.
+pub fn count_pages(txn: &mut TxnContext, sizes: Sizes) {
+    if txn.tier().is_some() {
+        txn.changes.add_log_bytes(sizes.logged.saturating_sub(sizes.unwritten + sizes.root));
+    }
 }
 
 fn tier_if_due<'k>(txn: &TxnContext<'k>, object: &dyn Large) -> Option<&'k Tier> {
