@@ -62,12 +62,6 @@ pub fn rewrite(txn: &mut TxnContext, tier: &Tier, item: ItemRef, class: WriteCla
     Ok(())
 }
 
-/// As `rewrite`, in slices for a large collection. Tells whether it is done.
-pub fn advance_checkpoint(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Result<bool> {
-    let (item, store) = (txn.changes.as_logged(item), txn.locks.shards_mut().store_of(item.hash));
-    checkpoint::advance(tier, store, item, checkpoint::SLICE, WriteClass::Maintenance)
-}
-
 /// Warns the operator the first time that a key is dropped for good.
 pub fn note_eviction(keyspace: &Keyspace) {
     if keyspace.has_evicted.load(Relaxed) || keyspace.has_evicted.swap(true, Relaxed) {

@@ -3,9 +3,10 @@
 //! A shard's collections take turns, and each goes through its blocks by the CLOCK policy. Blocks get a part of all
 //! eviction that is in proportion to the memory which they take, so they compete evenly with whole keys.
 
-use super::evict::advance_checkpoint;
+use crate::disk::WriteClass;
+use crate::error::Result;
 use crate::keyspace::locks::ShardId;
-use crate::keyspace::tier::Tier;
+use crate::keyspace::tier::{Tier, checkpoint};
 use crate::keyspace::txn::{TxnContext, Wait};
 use crate::memory::ItemRef;
 use crate::values::Large;
@@ -91,4 +92,10 @@ fn with_evictable<T>(
     txn.locks.mark_modified();
     let store = tier.pages.store_for(txn.store(id).item(address).key());
     txn.store_mut(id).segments.change_object(address, |object| evict(object, &store)).ok_or(false)
+}
+
+/// Does a slice of a checkpoint. Tells whether it is done.
+fn advance_checkpoint(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Result<bool> {
+    let (item, store) = (txn.changes.as_logged(item), txn.locks.shards_mut().store_of(item.hash));
+    checkpoint::advance(tier, store, item, checkpoint::SLICE, WriteClass::Maintenance)
 }

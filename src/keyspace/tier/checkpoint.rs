@@ -1,41 +1,21 @@
 //! Checkpoints. A change to a large collection is logged as steps. A checkpoint writes the blocks that the steps have
 //! changed, and then a new root, after which those steps are garbage and loading the key need not replay them.
 
-use super::entries::rewrite;
+pub use super::chain_length::is_long;
+use super::chain_length::{MAX_INLINE, max_unwritten, wants_shortening};
+use super::entries::write_whole;
+use super::page_store::NO_ROOM;
 use super::state::Tier;
 use crate::disk::WriteClass;
 use crate::error::Result;
-use crate::memory::{Address, Chain, ItemRef, Limits, Store};
+use crate::memory::{Address, Chain, ItemRef, Store};
+use crate::values::Large;
 use crate::values::pages::Encoder;
-use crate::values::{Large, Sizes};
 
-/// A collection up to this size is all in its root.
-pub const MAX_INLINE: usize = if cfg!(test) { 8 << 10 } else { 32 << 10 };
-/// A chain is *long* once it has this much in steps.
-const MAX_STEPS: u64 = if cfg!(test) { 32 << 10 } else { 512 << 10 };
 /// By how much each change brings a checkpoint that is under way nearer to its end.
 const WRITER_SLICE: usize = 16 << 10;
 /// How much is written at a time by anyone else, which takes a fraction of a millisecond.
 pub const SLICE: usize = if cfg!(test) { 16 << 10 } else { 256 << 10 };
-
-/// The most that is written in one go, and the most that stays dirty in a collection which does not fit in memory.
-pub fn max_unwritten(limits: Limits) -> usize {
-    if cfg!(test) { 64 << 10 } else { (limits.memory / 32).min(4 << 20) }
-}
-
-pub fn is_long(chain: Chain, sizes: Sizes) -> bool {
-    chain.bytes > 2 * sizes.root as u64 + MAX_STEPS
-}
-
-/// A collection that fits in memory waits until its steps outweigh what a checkpoint would write, so that checkpoints
-/// add little to its cost. One that does not fit has to write its blocks anyway, and keeps its replay short instead.
-#[inline]
-pub fn wants_shortening(chain: Chain, sizes: Option<Sizes>, limits: Limits) -> bool {
-    let Some(sizes) = sizes else { return chain.is_mostly_garbage() };
-    chain.bytes > 2 * (sizes.unwritten + sizes.root) as u64 + Chain::GRACE
-        || chain.write_back_to.is_some()
-        || sizes.has_evicted && (is_long(chain, sizes) || sizes.unwritten > max_unwritten(limits))
-}
 
 /// Writes a string whole, or takes a collection's checkpoint a step further. If the log has no room, the chain stays.
 pub fn shorten_chain(tier: &Tier, store: &mut Store, item: ItemRef) {
@@ -58,6 +38,21 @@ pub fn advance(tier: &Tier, store: &mut Store, item: ItemRef, slice: usize, clas
     write_back(tier, store, item, unwritten - target, class)?;
     chain.inspect(|&chain| store.segments.set_chain(item.address, || Chain { write_back_to: Some(target), ..chain }));
     Ok(false)
+}
+
+/// Writes an item whole, as a record of its own. `item` must come from `ChangeSet::as_logged`.
+pub fn rewrite(tier: &Tier, store: &mut Store, item: ItemRef, class: WriteClass) -> Result<()> {
+    if store.object(item.address).is_some_and(|object| object.sizes().logged > MAX_INLINE) {
+        // In records of their own, the pages do not keep other threads from the log.
+        write_back(tier, store, item, usize::MAX, class).map_err(|_| NO_ROOM)?;
+    }
+    let (bytes, unwritten) = (store.log_size(item.address), store.unwritten_size(Some(item.address)));
+    tier.log.admit(bytes, if unwritten > 0 { WriteClass::Deferred } else { class }).map_err(|_| NO_ROOM)?;
+    let mut record = tier.log.record(true);
+    write_whole(tier, &mut record, store, item);
+    record.commit();
+    store.adjust_unwritten(unwritten, 0);
+    Ok(())
 }
 
 /// Writes about `budget` bytes of a collection's dirty blocks, each in a record of its own.

@@ -1,9 +1,8 @@
 //! Writing an item as entries of the log, and noting in the item where they are.
 
-use super::checkpoint::{MAX_INLINE, is_long, wants_shortening, write_back};
-use super::state::{NO_ROOM, Tier};
-use crate::disk::{Action, Files, Head, LONG_ENTRY, Record, StagedChain, WriteClass, chain_ending_at};
-use crate::error::Result;
+use super::chain_length::{MAX_INLINE, is_long, wants_shortening};
+use super::state::Tier;
+use crate::disk::{Action, Files, Head, LONG_ENTRY, Record, StagedChain, chain_ending_at};
 use crate::memory::{Address, Attributes, Chain, Database, ItemRef, LogRef, Store};
 use crate::values::pages::Encoder;
 use crate::values::{Large, Sizes};
@@ -87,21 +86,6 @@ pub fn write_whole(tier: &Tier, record: &mut Record, store: &mut Store, item: It
     } else {
         store.update_log_ref(address, |_| log_ref);
     }
-}
-
-/// Writes an item whole, as a record of its own. `item` must come from `ChangeSet::as_logged`.
-pub fn rewrite(tier: &Tier, store: &mut Store, item: ItemRef, class: WriteClass) -> Result<()> {
-    if store.object(item.address).is_some_and(|object| object.sizes().logged > MAX_INLINE) {
-        // In records of their own, the pages do not keep other threads from the log.
-        write_back(tier, store, item, usize::MAX, class).map_err(|_| NO_ROOM)?;
-    }
-    let (bytes, unwritten) = (store.log_size(item.address), store.unwritten_size(Some(item.address)));
-    tier.log.admit(bytes, if unwritten > 0 { WriteClass::Deferred } else { class }).map_err(|_| NO_ROOM)?;
-    let mut record = tier.log.record(true);
-    write_whole(tier, &mut record, store, item);
-    record.commit();
-    store.adjust_unwritten(unwritten, 0);
-    Ok(())
 }
 
 #[inline(never)]

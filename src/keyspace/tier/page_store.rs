@@ -1,17 +1,19 @@
 //! The log as the place where a collection's pages are kept.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::state::NO_ROOM;
 use crate::disk::{self, AdmitError, IoMode, Log, ReadError, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::Budget;
 use crate::values::BLOCK;
 use crate::values::pages::{Encoder, PageRef, PageStore, SharedStore};
+
+pub const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
 
 /// The most bytes of a key that an error quotes.
 const MAX_QUOTED: usize = 128;

@@ -1,6 +1,5 @@
 //! What the workers and the background threads share when there is a data directory.
 
-use std::borrow::Cow;
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
@@ -16,13 +15,10 @@ use super::page_store::Pages;
 use crate::clients::Client;
 use crate::config::{Durability, Settings};
 use crate::disk::{Log, Position};
-use crate::error::Error;
 use crate::keyspace::locks::Shard;
 use crate::memory::{Address, Budget, Database, KeyHash, Store};
 use crate::time::Instant;
 use crate::values::pages::PageRef;
-
-pub const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
 
 /// A read that a request leaves to a reader thread.
 #[derive(Clone, Copy, PartialEq)]

@@ -48,7 +48,7 @@ impl Stream {
         (uncounted == 0).then_some(stream)
     }
 
-    pub(in crate::values) fn emit_steps(&self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
+    pub fn emit_steps(&self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
         Step::SetMetadata(self.metadata).encode(emit);
         let Some(producers) = &self.producers else { return };
         Step::SetIdempotence(Some(producers.idempotence)).encode(emit);
