@@ -289,9 +289,9 @@ fn a_dump_that_cannot_fit_is_too_large() {
     let long_string = dump(|out| string(out, "k", &vec![b'x'; 5 << 20]));
     assert!(refusal(&on_disk("maxmemory 32mb"), &long_string).is_too_large());
     let long_list = dump(|out| list(out, 300_000, None));
-    for instance in [on_disk("maxmemory 16mb"), on_disk("max-disk 16mb")] {
-        assert!(check_dump(&mut &long_list[..], &instance.keyspace, &mut |_| Ok(())).unwrap_err().is_too_large());
-    }
+    let check = |flags| check_dump(&mut &long_list[..], &on_disk(flags).keyspace, &mut |_| Ok(()));
+    assert!(check("max-disk 16mb").unwrap_err().is_too_large());
+    assert_eq!(check("maxmemory 16mb").unwrap().keys, 1);
     assert!(
         load(&instance("maxmemory 16mb maxmemory-policy noeviction"), &long_list, &mut ()).unwrap_err().is_too_large()
     );

@@ -108,10 +108,11 @@ fn evicting_large_values_makes_the_server_read_as_full() {
 }
 
 #[test]
-fn a_collection_that_has_outgrown_the_memory_of_a_data_directory_makes_it_read_as_full() {
+fn a_stream_whose_consumers_have_outgrown_the_memory_of_a_data_directory_makes_it_read_as_full() {
     let client = Harness::on_disk("").resp();
-    let push = format!("RPUSH list {}", "v".repeat(900_000));
-    let refusal = (0..16).map(|_| client.says(&push).reply()).find(|reply| reply.starts_with('-'));
+    client.says("XGROUP CREATE stream group 0 MKSTREAM").hears("+OK\r\n");
+    let add = |number| format!("XGROUP CREATECONSUMER stream group {number}{}", "c".repeat(400_000));
+    let refusal = (0..40).map(|number| client.says(add(number)).reply()).find(|reply| reply.starts_with('-'));
     assert!(refusal.unwrap().contains("too large to load"));
     assert!(percent_full(&client) > 99.0);
 }

@@ -70,19 +70,33 @@ fn push_to_disk(client: &mut LocalClient) {
 }
 
 #[test]
-fn a_collection_is_refused_only_when_it_could_not_be_loaded_again() {
+fn a_collection_of_any_type_grows_past_maxmemory() {
+    const ADDED: usize = 1200;
     for [add, count, remove] in COLLECTIONS {
         let disk = Simulated::default();
         let instance = start(&disk, "");
         let mut client = LocalClient::to(&instance);
-        let (added, why) = repeat(&mut client, add, 1.., 3900);
-        assert!(why.contains("too large to load back") && added > 900, "{add}: {added} and then {why}");
-        assert_eq!(repeat(&mut client, &mset_of_tiny_keys(), 0..80, 0).1, "", "{add}");
-        push_to_disk(&mut client);
-        assert_eq!(client.run(count), integer(added), "{add}");
+        assert_eq!(repeat(&mut client, add, 1..=ADDED, 15_000), (ADDED, String::new()), "{add}");
+        assert_eq!(repeat(&mut client, &mset_of_tiny_keys(), 0..4, 0).1, "", "{add}");
+        assert_eq!(client.run(count), integer(ADDED), "{add}");
         let restarted = start(&disk.after_kill(), "");
         let mut client = LocalClient::to(&restarted);
-        assert_eq!((refusal(client.run(remove)), client.run(count)), (None, integer(added - 1)), "{add}");
+        assert_eq!((refusal(client.run(remove)), client.run(count)), (None, integer(ADDED - 1)), "{add}");
+    }
+}
+
+#[test]
+fn consumers_are_refused_only_when_their_stream_could_not_be_loaded_again() {
+    let disk = Simulated::default();
+    let instance = start(&disk, "");
+    let mut client = LocalClient::to(&instance);
+    client.run("XGROUP CREATE big g 0 MKSTREAM");
+    let (added, why) = repeat(&mut client, "XGROUP CREATECONSUMER big g @%", 0..1000, 20_000);
+    assert!(why.contains("too large to load back") && added > 100, "{added} and then {why}");
+    push_to_disk(&mut client);
+    let restarted = start(&disk.after_kill(), "");
+    for mut client in [client, LocalClient::to(&restarted)] {
+        assert!(client.run("XINFO GROUPS big").text().contains(&format!("consumers {added} ")));
     }
 }
 
@@ -97,11 +111,11 @@ fn keys_are_refused_before_their_index_keeps_the_longest_string_out() {
 }
 
 #[test]
-fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
-    const FIELDS: usize = 14_000;
+fn a_hash_that_an_earlier_release_logged_as_steps_opens_in_less_memory_than_it_takes() {
+    const FIELDS: usize = 4500;
     let (disk, mut steps) = (Simulated::default(), Vec::new());
     for field in 0..FIELDS {
-        step_codec::encode(1, &[field.to_string().as_bytes(), &[b'v'; 1000]], |bytes| steps.extend_from_slice(bytes));
+        step_codec::encode(1, &[field.to_string().as_bytes(), &[b'v'; 4000]], |bytes| steps.extend_from_slice(bytes));
     }
     let writer = start(&disk, "maxmemory 32mb");
     let mut record = writer.keyspace.tier().unwrap().log.record(false);
@@ -111,43 +125,40 @@ fn keys_leave_room_for_a_hash_whose_footprint_the_log_understates() {
     record.append(&Head { action: Action::Amend, supersedes: Some(begin.position), chain, ..head }, &steps);
     record.commit();
     stop(&writer);
-    let instance = start(&disk.after_kill(), "maxmemory 32mb");
-    let mut client = LocalClient::to(&instance);
-    let (batches, why) = repeat(&mut client, &mset_of_tiny_keys(), 0.., 0);
-    assert!(why.contains("With more keys") && batches > 50, "{batches} and then {why}");
-    assert_eq!(client.run("HLEN big"), integer(FIELDS));
-    // A few keys were admitted past the bound, and fitted only thanks to the spare room. Delete them first.
-    client.run(&(0..5000).fold("DEL".to_string(), |command, key| command + &format!(" {}:{}", key / 500, key % 500)));
-    assert_eq!(instance.keyspace.capacity().unwrap().unloadable_value(), None);
+    let disk = disk.after_kill();
+    let instance = start(&disk, "");
+    assert_eq!(LocalClient::to(&instance).run("HSET big new v"), integer(1));
+    let restarted = start(&disk.after_kill(), "");
+    let mut client = LocalClient::to(&restarted);
+    assert_eq!((client.run("HLEN big"), client.run("HSTRLEN big 7")), (integer(FIELDS + 1), integer(4000)));
 }
 
 #[test]
-fn maxmemory_is_not_lowered_past_the_largest_value_even_if_that_is_cold() {
+fn maxmemory_is_not_lowered_past_the_longest_string_even_if_that_is_cold() {
     let instance = start(&Simulated::default(), "maxmemory 32mb max-items 1");
     let mut client = LocalClient::to(&instance);
-    repeat(&mut client, "HSET big @ %", 0..4000, 3900);
-    client.run("SET other v");
+    client.run("SETRANGE long 2999999 v");
+    repeat(&mut client, "HSET big @ %", 0..1000, 18_000);
     let why = refusal(client.run("CONFIG SET maxmemory 16mb")).expect("a refusal");
-    assert!(why.contains("would not fit in memory"), "{why}");
-    assert_eq!((client.run("HLEN big"), client.run("DEL big")), (integer(4000), integer(1)));
+    assert!(why.contains("has a string of"), "{why}");
+    assert_eq!((client.run("STRLEN long"), client.run("DEL long")), (integer(3_000_000), integer(1)));
     assert_eq!(refusal(client.run("CONFIG SET maxmemory 16mb")), None);
+    assert_eq!(client.run("HLEN big"), integer(1000));
 }
 
 #[test]
 fn a_value_that_cannot_be_loaded_is_compacted_all_the_same() {
     let disk = Simulated::default();
-    repeat(&mut LocalClient::to(&start(&disk, "maxmemory 32mb")), "RPUSH big @%", 0..4000, 3900);
+    repeat(&mut LocalClient::to(&start(&disk, "maxmemory 256mb")), "APPEND big %", 0..16, 1_000_000);
     let disk = disk.after_kill();
     disk.0.lock().capacity = Some(48 * MB);
     let small = start(&disk, "max-disk 48mb");
     let mut client = LocalClient::to(&small);
-    assert!(refusal(client.run("LLEN big")).is_some_and(|why| why.starts_with("-OOM")));
+    assert!(refusal(client.run("GETRANGE big 0 0")).is_some_and(|why| why.starts_with("-OOM")));
     assert_eq!(repeat(&mut client, "SET other %", 0..2000, 30_000), (2000, String::new()));
     assert_eq!(disk.0.lock().errors, 0);
-    let large = start(&disk.after_kill(), "maxmemory 32mb");
-    let mut client = LocalClient::to(&large);
-    assert_eq!(client.run("LLEN big"), integer(4000));
-    assert!(client.run("LINDEX big 3999") == Reply::Bulk(format!("3999{}", "v".repeat(3900)).into()));
+    let large = start(&disk.after_kill(), "maxmemory 256mb");
+    assert_eq!(LocalClient::to(&large).run("GETRANGE big 15999998 -1").text(), "vv");
 }
 
 #[test]

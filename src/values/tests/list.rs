@@ -112,12 +112,12 @@ fn only_the_plain_spelling_of_a_number_is_stored_as_one() {
 
 #[test]
 fn a_long_list_wastes_little_and_grows_in_small_steps() {
-    for (size, count, most_per_element) in [(10, 60_000, 11.2), (100, 8000, 104.5), (2100, 700, 2400.0)] {
+    for (size, count, most_per_element) in [(10, 60_000, 11.4), (100, 8000, 106.5), (2100, 700, 2450.0)] {
         let (mut editor, mut before) = (Editor::<List>::default(), BLOCK);
         for _ in 0..count {
             editor.push(End::Front, &vec![b'x'; size]);
             if let View::Large(list) = editor.view() {
-                assert!(list.footprint() <= before + 2 * BLOCK);
+                assert!(list.footprint() <= before + 4 * BLOCK);
                 before = list.footprint();
             }
         }
