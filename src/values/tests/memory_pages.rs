@@ -18,6 +18,8 @@ pub struct MemoryPages {
     /// Whether a read that may not wait fails.
     pub is_slow: AtomicBool,
     pub is_short_of_memory: AtomicBool,
+    /// Until this is set, a page that cannot be decoded fails the test.
+    is_damaged: AtomicBool,
 }
 
 impl MemoryPages {
@@ -31,6 +33,13 @@ impl MemoryPages {
 
     pub fn end(&self) -> u64 {
         self.pages.lock().len() as u64 + 1
+    }
+
+    /// A store with the same pages, of which `change` alters the one at `position`.
+    pub fn damaged(&self, position: u64, change: impl FnOnce(&mut Vec<u8>)) -> Arc<MemoryPages> {
+        let mut pages = self.pages.lock().clone();
+        change(&mut pages[position as usize - 1]);
+        Arc::new(MemoryPages { pages: pages.into(), is_damaged: true.into(), ..MemoryPages::default() })
     }
 
     pub fn copy(&self, page: PageRef) -> PageRef {
@@ -47,8 +56,9 @@ impl PageStore for MemoryPages {
             return Err(Error::Disk("the page has been removed".into()));
         }
         self.reads.fetch_add(1, Relaxed);
-        assert!(decode(&self.pages.lock()[page.position as usize - 1]), "{page:?} is not as its parent says");
-        Ok(())
+        let is_valid = self.pages.lock().get(page.position as usize - 1).is_some_and(|bytes| decode(bytes));
+        assert!(is_valid || self.is_damaged.load(Relaxed), "{page:?} is not as its parent says");
+        if is_valid { Ok(()) } else { Err(Error::Disk("the page is malformed".into())) }
     }
 
     fn write(&self, _: usize, encode: Encoder) -> Result<PageRef> {

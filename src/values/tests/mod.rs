@@ -4,6 +4,8 @@ mod field_deadlines;
 mod hash;
 mod list;
 mod memory_pages;
+mod models;
+mod paging;
 mod set;
 mod sorted_set;
 mod stream;

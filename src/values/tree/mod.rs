@@ -8,6 +8,8 @@ mod codec;
 mod edit;
 mod node;
 mod paging;
+#[cfg(test)]
+mod recount;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

@@ -36,6 +36,9 @@ pub trait Paged {
     fn verify(&self);
     /// The lowest position of any page.
     fn oldest_page(&self) -> Option<u64>;
+    /// Asserts that all totals and summaries are what a recount gives, and returns the number of levels.
+    #[cfg(test)]
+    fn assert_sound(&self) -> u8;
 }
 
 /// The moving of all pages that lie before some position. Blocks are copied as they are, by the caller and between
@@ -185,6 +188,11 @@ impl<B: Block> Paged for Tree<B> {
 
     fn oldest_page(&self) -> Option<u64> {
         Some(self.root.oldest()).filter(|&oldest| oldest != u64::MAX)
+    }
+
+    #[cfg(test)]
+    fn assert_sound(&self) -> u8 {
+        super::recount::assert_sound(self)
     }
 }
 
