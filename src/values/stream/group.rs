@@ -178,10 +178,12 @@ impl GroupState {
             return Some(false);
         }
         if let Some(trees) = trees.filter(|_| self.pending_count > 0) {
-            let mut from = Some(Id::MIN);
+            let (mut from, footprints) = (Some(Id::MIN), trees.footprints());
             while let Some(first) = from {
                 from = self.index_some(trees, first, is_wanted)?;
             }
+            // The command has yet to read and reply. If it found memory full, it would be rolled back, index and all.
+            trees.shrink_to(footprints);
         }
         pages::note_change();
         self.has_index_by_time = is_wanted;

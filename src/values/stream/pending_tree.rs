@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::pending_block::{CAPACITY, List, PendingBlock, Record, RecordKey};
 use crate::values::tree::{Block, Path, Tree};
-use crate::values::{BLOCK, End};
+use crate::values::{BLOCK, End, Paged};
 
 /// A block looks for a neighbour to merge with when it has shrunk to one of these lengths.
 const MERGE_LENGTHS: [usize; 2] = [4, 20];
@@ -38,6 +38,21 @@ impl PendingTrees {
         if self.is_partial() {
             let trees = [&mut self.by_id, &mut self.indexes];
             trees.into_iter().filter(|tree| tree.footprint() > MIN_TO_RELIEVE).for_each(Tree::relieve);
+        }
+    }
+
+    pub fn footprints(&self) -> [usize; 2] {
+        [self.by_id.footprint(), self.indexes.footprint()]
+    }
+
+    /// Evicts blocks until each tree that is partial is back at its former footprint.
+    pub fn shrink_to(&mut self, footprints: [usize; 2]) {
+        for (tree, footprint) in [&mut self.by_id, &mut self.indexes].into_iter().zip(footprints) {
+            // The first round may be a partial one, and the second may find everything used.
+            let mut rounds = 0;
+            while rounds < 3 && tree.is_partial() && tree.footprint() > footprint {
+                rounds += usize::from(tree.evict(tree.footprint() - footprint));
+            }
         }
     }
 

@@ -313,12 +313,11 @@ fn a_long_list_of_pending_entries_need_not_be_in_memory() {
     assert_eq!(scanned, 15_000);
     assert!(footprint(&editor) < 100_000);
 
+    assert!(editor.apply(Step::SetIndexByTime { group, is_wanted: true }));
+    assert!(footprint(&editor) < 100_000);
     disk.is_short_of_memory.store(true, Relaxed);
-    let steps = [Step::SetIndexByTime { group, is_wanted: true }, Step::DeleteConsumer { group, consumer: &NAMES[0] }];
-    for step in steps {
-        assert!(editor.apply(step));
-        assert!(footprint(&editor) < 200_000);
-    }
+    assert!(editor.apply(Step::DeleteConsumer { group, consumer: &NAMES[0] }));
+    assert!(footprint(&editor) < 200_000);
     assert_eq!(groups_of(editor.view())[&group[..]].pending.len(), 15_000);
 
     evict_all(&mut editor, &store);
