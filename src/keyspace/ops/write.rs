@@ -155,6 +155,10 @@ impl Db<'_> {
             }
             delete(txn, source, departure);
         }
+        if let Some((tier, oldest)) = txn.tier().and_then(|tier| Some((tier, object.as_mut()?.oldest_page()?))) {
+            // Under `lazy` the new key may not be logged before compaction comes to these pages.
+            tier.page_owners.note(target.key.hash, oldest);
+        }
         if let Some(commands) = txn.replica_commands() {
             commands.transfer(from, to, departure.is_some());
         }
