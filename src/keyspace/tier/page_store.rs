@@ -24,8 +24,9 @@ const LOW_WATER: usize = 48 * BLOCK;
 pub struct Pages {
     log: Arc<Log>,
     budget: Arc<Budget>,
-    /// The bodies that reader threads have read for requests which have yet to run again, oldest first.
-    fetched: Mutex<VecDeque<(PageRef, Vec<u8>)>>,
+    /// The bodies that reader threads have read for requests which have yet to run again, oldest first. A page that
+    /// was too long to keep, or unreadable, has none. Its next read then waits, since fetching it again would not help.
+    fetched: Mutex<VecDeque<(PageRef, Option<Vec<u8>>)>>,
     fetched_bytes: AtomicUsize,
 }
 
@@ -56,23 +57,24 @@ impl Pages {
     pub fn fetch(&self, page: PageRef) {
         // Not every system can tell what is in its cache, so the page is kept too. That comes out of the budget's margin.
         let most = self.budget.margin() / 8;
-        if page.len > most {
-            self.log.verify_page(page).ok();
-        } else if let Ok(body) = disk::read_page(&*self.log, page, IoMode::Wait, <[u8]>::to_vec) {
-            let mut fetched = self.fetched.lock();
-            fetched.push_back((page, body));
-            self.fetched_bytes.fetch_add(page.len, Relaxed);
-            while let Some((old, _)) = fetched.pop_front_if(|_| self.fetched_bytes.load(Relaxed) > most) {
-                self.fetched_bytes.fetch_sub(old.len, Relaxed);
-            }
+        let body = match page.len > most {
+            true => self.log.verify_page(page).ok().and(None),
+            false => disk::read_page(&*self.log, page, IoMode::Wait, <[u8]>::to_vec).ok(),
+        };
+        let mut fetched = self.fetched.lock();
+        self.fetched_bytes.fetch_add(cost(&body), Relaxed);
+        fetched.push_back((page, body));
+        while let Some((_, old)) = fetched.pop_front_if(|_| self.fetched_bytes.load(Relaxed) > most) {
+            self.fetched_bytes.fetch_sub(cost(&old), Relaxed);
         }
     }
 
-    fn take_fetched(&self, page: PageRef) -> Option<Vec<u8>> {
+    fn take_fetched(&self, page: PageRef) -> Option<Option<Vec<u8>>> {
         let mut fetched = (self.fetched_bytes.load(Relaxed) > 0).then(|| self.fetched.lock())?;
         let at = fetched.iter().rposition(|&(other, _)| other == page)?;
-        self.fetched_bytes.fetch_sub(page.len, Relaxed);
-        fetched.remove(at).map(|(_, body)| body)
+        let (_, body) = fetched.remove(at)?;
+        self.fetched_bytes.fetch_sub(cost(&body), Relaxed);
+        Some(body)
     }
 
     /// Logs a failed read, and returns the error for the client.
@@ -88,6 +90,10 @@ impl Pages {
     }
 }
 
+fn cost(body: &Option<Vec<u8>>) -> usize {
+    size_of::<(PageRef, Vec<u8>)>() + body.as_ref().map_or(0, Vec::len)
+}
+
 impl PageStore for KeyPages {
     fn read(&self, page: PageRef, may_wait: bool, decode: &mut dyn FnMut(&[u8]) -> bool) -> Result<()> {
         // For a moment the page is in memory twice, and a branch takes several times its length.
@@ -97,10 +103,9 @@ impl PageStore for KeyPages {
         }
         let _claim = (page.len > 16 * BLOCK).then(|| shared.budget.force_reserve(bytes));
         let outcome = match shared.take_fetched(page) {
-            Some(body) => Ok(decode(&body)),
-            None => {
-                disk::read_page(&*shared.log, page, if may_wait { IoMode::Wait } else { IoMode::CachedOnly }, decode)
-            }
+            Some(Some(body)) => Ok(decode(&body)),
+            None if !may_wait => disk::read_page(&*shared.log, page, IoMode::CachedOnly, decode),
+            _ => disk::read_page(&*shared.log, page, IoMode::Wait, decode),
         };
         match outcome {
             Ok(true) => Ok(()),
