@@ -13,11 +13,14 @@ use crate::disk::{CheckReport, Volume, synthetic};
 use crate::time::Clock;
 
 /// Commands that write the seed logs. Each value grows just large enough for its changes to be logged as steps.
-const HISTORIES: [&str; 8] = [
+const HISTORIES: [&str; 10] = [
     VALUES,
     "SET s v EX 100\nMSET k 1 l 2\nSWAPDB 0 1\nSET h v\nFLUSHDB\nSWAPDB 0 1\nDEL l\n@background\nSET e v",
     "SETRANGE k 20000 a\nSETRANGE k 5 b\nAPPEND k c\nEXPIRE k 100",
     "RPUSH k #200 *3500\nLPUSH k a\nLSET k 1 b\nLINSERT k AFTER a c\nLREM k 1 5\nRPOP k\nLTRIM k 1 150",
+    // These two are large enough to have pages.
+    "RPUSH k #200 *3500 *3500 *3500 *3500\nRENAME k l\nLSET l 1 b\nLPOP l",
+    "ZADD k #600\nZADD k 1 *9000\nRENAME k z\nZREM z 1",
     "HSET k #260\nHSET k f v\nHDEL k 0\nHINCRBY k n 1",
     "SADD k #130\nSADD k a\nSREM k 0\nSPOP k",
     "ZADD k #260\nZADD k 1 a\nZREM k 1\nZREMRANGEBYRANK k 0 3\nZPOPMAX k",

@@ -321,6 +321,11 @@ impl<'k> Executor<'k> {
         compaction::compact_oldest(&mut self.begin().db.txn, tier, is_stopping)
     }
 
+    #[cfg(test)]
+    pub fn evict_blocks(&mut self) {
+        super::reclaim::evict_all_blocks(&mut self.begin().db.txn);
+    }
+
     pub fn write_dirty(&mut self) -> Result<()> {
         compaction::write_dirty(&mut self.begin().db.txn)
     }

@@ -33,6 +33,7 @@ mod lists;
 mod memcached;
 mod memory_usage;
 mod migrate;
+mod partial;
 mod pubsub;
 mod refusals;
 mod replication;

@@ -12,4 +12,6 @@ pub use evict::{note_eviction, rewrite, spill};
 pub use expire::{KEYS_PER_SWEEP, expire_some};
 pub use fields::{expire_fields, expire_slice};
 pub use make_room::{can_evict_enough, evict_excess_items, make_room, make_room_for_items};
+#[cfg(test)]
+pub use pages::evict_all_blocks;
 pub use pages::make_partial;

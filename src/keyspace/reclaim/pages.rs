@@ -99,3 +99,16 @@ fn advance_checkpoint(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Resul
     let (item, store) = (txn.changes.as_logged(item), txn.locks.shards_mut().store_of(item.hash));
     checkpoint::advance(tier, store, item, checkpoint::SLICE, WriteClass::Maintenance)
 }
+
+/// Leaves only the root of each large collection in memory, without the time that it takes to fill the memory.
+#[cfg(test)]
+pub fn evict_all_blocks(txn: &mut TxnContext) {
+    let Some(tier) = txn.tier() else { return };
+    for id in txn.keyspace.shard_ids() {
+        txn.with_shard(id, |txn| {
+            for item in Vec::from_iter((0..).map_while(|at| txn.store(id).items_in(at, |_| true)).flatten()) {
+                while txn.store(id).object(item.address).is_some() && evict_some_of(txn, tier, item) {}
+            }
+        });
+    }
+}

@@ -190,6 +190,9 @@ impl Simulation<'_> {
     /// Does one of the background threads' jobs at random, far more often than they would. Any job may fail.
     fn background_step(&mut self, instance: &Instance, tier: &Tier) {
         let mut executor = instance.background_executor(0);
+        if self.workload.padding > 0 && self.random.u8(..3) == 0 {
+            executor.evict_blocks();
+        }
         match self.random.u8(..80) {
             0..6 if tier.log.sync_and_mark().is_ok() => {
                 self.guaranteed.after_kill = self.oracle.recorded();
@@ -221,7 +224,8 @@ impl Simulation<'_> {
     }
 }
 
-fn inject_faults(durability: Durability) {
+/// With `padding`, collections have many blocks, and mostly only some of those in memory.
+fn inject_faults(durability: Durability, padding: usize) {
     let (mut counts, wanted) = (Counts::default(), size("LARDER_FAULTS", 120).div_ceil(3));
     for seed in seeds() {
         let memory = in_memory(&Clock::manual(), "maxmemory 64mb", 1);
@@ -236,6 +240,7 @@ fn inject_faults(durability: Durability) {
             guaranteed: Guaranteed::default(),
             counts: &mut counts,
         };
+        run.workload.padding = padding;
         (0..BOOTS_PER_SEED).for_each(|_| run.boot_and_crash());
         let last = run.start(&run.disk.clone()).unwrap();
         run.verify(&mut LocalClient::to(&last));
@@ -248,15 +253,25 @@ fn inject_faults(durability: Durability) {
 
 #[test]
 fn always_loses_nothing_acknowledged() {
-    inject_faults(Durability::Always);
+    inject_faults(Durability::Always, 0);
 }
 
 #[test]
 fn everysec_loses_nothing_synced_and_to_a_kill_nothing_acknowledged() {
-    inject_faults(Durability::EverySecond);
+    inject_faults(Durability::EverySecond, 0);
 }
 
 #[test]
 fn lazy_keeps_each_key_as_it_was_written_and_brings_back_none_that_was_removed() {
-    inject_faults(Durability::Lazy);
+    inject_faults(Durability::Lazy, 0);
+}
+
+#[test]
+fn a_partial_collection_is_left_as_it_was_after_some_whole_request() {
+    inject_faults(Durability::EverySecond, 200);
+}
+
+#[test]
+fn lazy_leaves_a_partial_collection_as_it_once_was() {
+    inject_faults(Durability::Lazy, 200);
 }

@@ -27,7 +27,7 @@ pub struct LocalClient<'k> {
     protocol: ProtocolState,
     /// Called after cold keys have been fetched, and before the request that wanted them runs again.
     pub after_fetch: Box<dyn FnMut() + 'k>,
-    /// Called before a request that has met a lock runs again.
+    /// Called before a request that has met a lock, or memory that others have reserved, runs again.
     pub while_locked: Box<dyn FnMut() + 'k>,
 }
 
@@ -64,7 +64,7 @@ impl RespClient for LocalClient<'_> {
             match self.protocol.stop_reason {
                 StopReason::Input(_) => break,
                 StopReason::Disk(until) => self.work_on_disk(until),
-                StopReason::Lock(_) => (self.while_locked)(),
+                StopReason::Lock(_) | StopReason::Memory => (self.while_locked)(),
                 StopReason::Yield => {}
                 StopReason::Abort => {
                     *self = LocalClient::to(self.instance);

@@ -11,6 +11,7 @@ mod workload;
 
 pub use local::{LocalClient, in_memory, open};
 pub use oracle::{Reply, RespClient, encode};
+pub use workload::{Form, Request, keys_in};
 
 /// The second has another form in an item's header and in the log.
 const DATABASES: [u8; 2] = [0, 200];

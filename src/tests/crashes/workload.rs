@@ -67,11 +67,13 @@ pub struct Workload {
     id: u64,
     /// The current time in milliseconds. Generated deadlines lie up to about five seconds after it.
     now: u64,
+    /// So many zeros come before each member, which makes for collections of many blocks.
+    pub padding: usize,
 }
 
 impl Workload {
     pub fn new(seed: u64, databases: [u8; 2], is_alone: bool) -> Workload {
-        Workload { random: Rng::with_seed(seed), databases, is_alone, id: 0, now: 0 }
+        Workload { random: Rng::with_seed(seed), databases, is_alone, id: 0, now: 0, padding: 0 }
     }
 
     pub fn request(&mut self, now: u64) -> Request {
@@ -239,7 +241,7 @@ impl Workload {
 
     fn member(&mut self) -> String {
         let most = self.pick(&[4, 250]);
-        self.random.u8(..most).to_string()
+        "0".repeat(self.padding) + &self.random.u8(..most).to_string()
     }
 
     /// A `FIELDS` list with so many `words` for each field.

@@ -1,7 +1,7 @@
 //! Snapshots and the stream, one step at a time between random writes. `tests/process/replication/` has the links.
 
-mod contents;
+pub mod contents;
 mod snapshots;
-mod workload;
+pub mod workload;
 
 use super::crashes::{Reply, RespClient, encode};

@@ -119,6 +119,7 @@ fn write(primary: &Instance, client: &mut LocalClient, workload: &mut Workload) 
         (4, _) => _ = executor.expire_keys(0),
         (5, Some(tier)) => _ = executor.maintain_log(tier, &|| false).unwrap(),
         (6, Some(tier)) => _ = executor.roll_log(tier).and_then(|_| executor.compact_oldest(tier, &|| false)).unwrap(),
+        (7..20, Some(_)) => executor.evict_blocks(),
         _ => {}
     }
     memchr::memmem::find(&bytes, b"FLUSHDB").is_some()
@@ -158,6 +159,46 @@ fn a_snapshot_is_one_moment_and_the_stream_has_all_that_follows() {
             let (after, replica) = (contents(client), sync.borrow_mut().replica(&clock, true));
             assert_same(&after, &contents(&mut LocalClient::to(&replica)), "the stream");
         }
+    }
+}
+
+#[test]
+fn a_snapshot_of_partial_collections_is_right_while_their_blocks_are_evicted_and_moved() {
+    let (clock, disk, padding) = (Clock::manual(), Simulated::default(), "_".repeat(900));
+    let primary = &open(disk.clone(), &clock, "maxmemory 64mb", 1).unwrap();
+    let adds =
+        ["HSET h #% v", "HPEXPIRE h 9999# FIELDS 1 #%", "SADD e #%", "ZADD z # #%", "RPUSH l #%", "XADD x # f %"];
+    let add = |client: &mut LocalClient, number: usize, add: &str| {
+        client.run(&add.replace('#', &number.to_string()).replace('%', &padding));
+    };
+    let mut client = LocalClient::to(primary);
+    (1..300).for_each(|number| adds.iter().for_each(|it| add(&mut client, number, it)));
+    disk.0.lock().is_slow = true;
+    for is_interleaved in [false, true] {
+        let (before, sync) = (contents(&mut client), Sync::begin(primary, is_interleaved));
+        let (tier, mut executor) = (primary.keyspace.tier().unwrap(), primary.background_executor(0));
+        for step in (0..).take_while(|_| sync.borrow_mut().step()) {
+            executor.evict_blocks();
+            if step % 4 == 1 {
+                // It gives up on a key that the snapshot has locked.
+                let polls = std::cell::Cell::new(0);
+                tier.log.roll().unwrap();
+                executor.compact_oldest(tier, &|| polls.replace(polls.get() + 1) > 300).unwrap();
+            } else if step % 4 == 3 {
+                add(
+                    &mut writer(primary, &sync),
+                    1000 * usize::from(is_interleaved) + 300 + step,
+                    adds[step / 4 % adds.len()],
+                );
+            }
+        }
+        sync.borrow_mut().finish().unwrap();
+        let (replica, expected) = (sync.borrow_mut().replica(&clock, is_interleaved), contents(&mut client));
+        assert_same(
+            if is_interleaved { &expected } else { &before },
+            &contents(&mut LocalClient::to(&replica)),
+            "the copy",
+        );
     }
 }
 

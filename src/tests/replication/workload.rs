@@ -22,7 +22,7 @@ pub struct Workload {
     pub random: Rng,
     templates: Vec<&'static str>,
     /// The current time in milliseconds.
-    now: u64,
+    pub now: u64,
 }
 
 impl Workload {

@@ -1,0 +1,97 @@
+//! Compaction and expiry, which have to find the pages of a collection wherever it is and whatever it is called.
+
+use std::time::Duration;
+
+use super::{Server, TYPES, fill, refusal, text};
+use crate::tests::crashes::{Form, Request, RespClient};
+use crate::tests::harness::ManualClient;
+
+const PADDING: usize = 100;
+
+#[test]
+fn compaction_keeps_the_pages_of_a_collection_that_was_renamed_copied_or_rolled_back() {
+    let histories: [&[&str]; 7] = [
+        &["RENAME l new"],
+        &["COPY l new", "DEL l"],
+        &["LSET l 1 a", "LSET l 100 a", "LSET l 200 a", "LSET l 300 a", "LSET l 400 a", "LSET l 500 a", "COPY l new"],
+        &["MOVE l 1", "SWAPDB 0 1", "RENAME l new"],
+        &["RENAME l new", "PEXPIRE new 10", "PERSIST new"],
+        &["RENAME l new", "failing RENAME new l; LPOP l 500"],
+        &["RENAME l new", "failing LPOP new 500; FLUSHALL"],
+    ];
+    let cases = histories.into_iter().flat_map(|history| (0..8).map(move |variant| (history, variant)));
+    for (history, variant) in cases {
+        let (is_lazy, is_partial, restarts) = (variant & 1 > 0, variant & 2 > 0, variant & 4 > 0);
+        let mut server = Server::new(if is_lazy { "durability lazy" } else { "" });
+        fill(&mut server.client(), "l", TYPES[3], 0..700, PADDING);
+        server.instance.background_executor(0).write_dirty().unwrap();
+        server.compact_all();
+        is_partial.then(|| server.evict_blocks());
+        for command in history {
+            let Some(commands) = command.strip_prefix("failing ") else {
+                assert_eq!(refusal(&server.run(command)), None);
+                continue;
+            };
+            let wide = format!("SADD wide {}", "w".repeat(30_000));
+            let commands = commands.split("; ").chain([&wide, "SRANDMEMBER wide -900"]).map(String::from).collect();
+            assert!(
+                refusal(&server.client().submit(&Request { database: 0, form: Form::Transaction, commands }).unwrap())
+                    .is_some()
+            );
+        }
+        server.instance.clock.advance(Duration::from_millis(100));
+        if restarts {
+            server = server.restarted();
+        }
+        server.compact_all();
+        server.evict_blocks();
+        for server in [&server, &server.restarted()] {
+            let expected = [text(0, PADDING), text(699, PADDING)];
+            let found = ["LINDEX new 0", "LINDEX new 699"].map(|command| server.run(command).text());
+            assert!(found == expected, "{history:?}, variant {variant}: {found:?}");
+        }
+    }
+}
+
+#[test]
+fn the_compactor_expires_the_fields_of_a_partial_hash() {
+    // A long value makes a page that is too long to be kept for whoever has asked for it.
+    for (durability, value_len, restarts) in
+        [("everysec", 1, false), ("lazy", 200_000, false), ("everysec", 200_000, true)]
+    {
+        let mut server = Server::new(&format!("durability {durability}"));
+        fill(&mut server.client(), "h", TYPES[0], 0..1000, PADDING);
+        server.run(&format!("HSET h {} {}", text(7, PADDING), "v".repeat(value_len)));
+        let fields = Vec::from_iter((0..300).map(|number| text(number, PADDING)));
+        server.run(&format!("HPEXPIRE h 100 FIELDS 300 {}", fields.join(" ")));
+        server.compact_all();
+        server.evict_blocks();
+        server.disk.0.lock().is_slow = true;
+        if restarts {
+            server = server.restarted();
+        }
+        server.instance.clock.advance(Duration::from_secs(10));
+        ManualClient::to(&server.instance).run_active_expiry();
+        server.run_background_work();
+        assert!(server.run("INFO stats").text().contains("expired_subkeys:300\r"), "{durability}, {value_len}");
+        assert_eq!(server.restarted().run("HLEN h").text(), "700");
+    }
+}
+
+#[test]
+fn a_full_disk_stops_growth_and_leaves_what_was_accepted_readable() {
+    for (flags, capacity) in [("max-disk 16mb", 16 << 20), ("", 6 << 20), ("durability lazy", 6 << 20)] {
+        let server = Server::new(flags);
+        server.disk.0.lock().capacity = Some(capacity);
+        let (mut client, reservation) = (server.client(), server.leave_only(600_000));
+        let mut add =
+            |number: &usize| refusal(&client.run(&format!("HSET h {number} {}", text(*number, 40_000)))).is_none();
+        let added = (0..1000).take_while(&mut add).count();
+        assert!((50..1000).contains(&added), "{flags}: {added}");
+        for number in (0..added).step_by(7) {
+            assert_eq!(client.run(&format!("HGET h {number}")).text(), text(number, 40_000), "{flags}");
+        }
+        drop(reservation);
+        assert_eq!(server.restarted().run("HLEN h").text(), added.to_string(), "{flags}");
+    }
+}
