@@ -98,6 +98,6 @@ fn size_on_disk(kind: Kind, piece: Piece) -> usize {
         Piece::Field { name, value, .. } => 1 + name.len() + value.len(),
         Piece::Stream(Step::Add { pairs, .. }) => pairs.iter().skip(1).step_by(2).map(|value| element(value)).sum(),
         Piece::Stream(Step::Record { producer, message, .. }) => 1 + producer.len() + message.len(),
-        Piece::Stream(_) => 1,
+        Piece::Stream(_) | Piece::Owned { .. } | Piece::Released { .. } => 1,
     }
 }

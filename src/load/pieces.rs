@@ -6,7 +6,7 @@ use crate::memory::Limits;
 use crate::number::little_endian;
 use crate::rdb::{self, Piece, Sink};
 use crate::time::Deadline;
-use crate::values::stream::{Producer, Producers, Step};
+use crate::values::stream::{Delivery, Group, Id, PendingEntry, Producer, Producers, Step};
 use crate::values::{Collection, Editor, End, Hash, List, Malformed, Set, SortedSet, Stream, step_codec};
 
 pub const RESTORE: Event = Event("restore");
@@ -59,9 +59,22 @@ impl Loadable for SortedSet {
 
 impl Loadable for Stream {
     fn try_add(stream: &mut Editor<Stream>, piece: Piece) -> bool {
-        let Piece::Stream(step) = piece else { return false };
         let group_named = |name| stream.view().group(name);
+        let pending = |group, id| group_named(group)?.pending(id);
+        let step = match piece {
+            Piece::Stream(step) => step,
+            Piece::Owned { group, id, consumer } => {
+                let Some(PendingEntry::Released { rank: at, count }) = pending(group, id) else { return false };
+                return stream.apply(Step::SetPending { group, consumer, id, delivery: Delivery { at, count } });
+            }
+            Piece::Released { group, id, rank } => {
+                let Some(PendingEntry::Released { rank: at, count }) = pending(group, id) else { return false };
+                return rank == at || stream.apply(Step::Release { group, id, rank, count });
+            }
+            _ => return false,
+        };
         match step {
+            Step::Release { group, id, .. } => pending(group, id).is_none() && stream.apply(step),
             Step::SetMetadata(metadata) => stream.apply(step) || stream.view().metadata() == metadata,
             Step::SetGroup { group, .. } => group_named(group).is_none() && stream.apply(step),
             Step::SetConsumer { group, consumer, .. } => {
@@ -83,8 +96,9 @@ pub fn footprint(piece: Piece, limits: Limits) -> Result<usize> {
         Piece::Text(text) | Piece::Scored { member: text, .. } => text.len(),
         Piece::Field { name, value, .. } => name.len() + value.len(),
         Piece::Stream(Step::Add { pairs, .. }) => pairs.iter().map(|text| 1 + text.len()).sum(),
-        Piece::Stream(Step::SetGroup { group, .. } | Step::Release { group, .. }) => RECORD + group.len(),
-        Piece::Stream(Step::SetConsumer { group, consumer, .. } | Step::SetPending { group, consumer, .. }) => {
+        Piece::Stream(Step::Release { group, .. }) => 2 * Group::INDEX_FOOTPRINT + group.len(),
+        Piece::Stream(Step::SetGroup { group, .. }) | Piece::Released { group, .. } => RECORD + group.len(),
+        Piece::Stream(Step::SetConsumer { group, consumer, .. }) | Piece::Owned { group, consumer, .. } => {
             RECORD + group.len() + consumer.len()
         }
         // The record may be its producer's first.
@@ -102,6 +116,8 @@ pub fn footprint(piece: Piece, limits: Limits) -> Result<usize> {
 const TEXT: u8 = 0xf0;
 const FIELD: u8 = 0xf1;
 const SCORED: u8 = 0xf2;
+const OWNED: u8 = 0xf3;
+const RELEASED: u8 = 0xf4;
 
 /// Copies of pieces, encoded as journal steps are.
 #[derive(Default)]
@@ -118,6 +134,8 @@ impl PieceBatch {
             Piece::Field { name, value, deadline: Some(it) } => encode(FIELD, &[name, value, &it.0.to_le_bytes()]),
             Piece::Scored { member, score } => encode(SCORED, &[member, &score.to_le_bytes()]),
             Piece::Stream(step) => step.encode(&mut encode),
+            Piece::Owned { group, id, consumer } => encode(OWNED, &[group, &id.to_bytes(), consumer]),
+            Piece::Released { group, id, rank } => encode(RELEASED, &[group, &id.to_bytes(), &rank.to_le_bytes()]),
         }
     }
 
@@ -127,6 +145,7 @@ impl PieceBatch {
 
     pub fn replay(&self, sink: Sink) -> rdb::Result<()> {
         let mut failure = DAMAGED;
+        let id_from = |bytes: &[u8]| bytes.try_into().map(Id::from_bytes).or(Err(Malformed));
         let outcome = step_codec::decode(&self.0, |operation, fields| {
             let piece = match (operation, fields) {
                 (TEXT, &[text]) => Piece::Text(text),
@@ -136,6 +155,10 @@ impl PieceBatch {
                 }
                 (SCORED, &[member, score]) => {
                     Piece::Scored { member, score: f64::from_le_bytes(score.try_into().or(Err(Malformed))?) }
+                }
+                (OWNED, &[group, id, consumer]) => Piece::Owned { group, id: id_from(id)?, consumer },
+                (RELEASED, &[group, id, rank]) => {
+                    Piece::Released { group, id: id_from(id)?, rank: little_endian::unsigned(rank) }
                 }
                 _ => Piece::Stream(Step::decode(operation, fields)?),
             };

@@ -28,7 +28,7 @@ use std::{fmt, io};
 
 use crate::time::Deadline;
 use crate::values::Kind;
-use crate::values::stream::Step;
+use crate::values::stream::{Id, Step};
 pub use file_reader::{FileReader, KeyHeader, Record};
 pub use read::{MemoryRequest, Reader};
 pub use source::Source;
@@ -111,7 +111,14 @@ pub enum Piece<'a> {
     /// A member of a sorted set. The score is never NaN.
     Scored { member: &'a [u8], score: f64 },
     /// A step that builds a stream. The entries come first, then the metadata, and then each group in turn.
+    ///
+    /// A group's pending entries come before their consumers, and may be too many to remember until then. So each
+    /// comes as a `Release` whose rank is its time of delivery, and a later `Owned` or `Released` completes it.
     Stream(Step<'a>),
+    /// Names the consumer of a pending entry.
+    Owned { group: &'a [u8], id: Id, consumer: &'a [u8] },
+    /// Gives its real rank to a pending entry that has no consumer.
+    Released { group: &'a [u8], id: Id, rank: u64 },
 }
 
 /// Receives the pieces of a value. The reader does not detect duplicates, so the sink must.

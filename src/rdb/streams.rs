@@ -3,11 +3,12 @@
 //! A node is a base id and a listpack, which starts with counts of live and deleted entries and with field names that
 //! entries may share. Each entry has flags, its id's distance from the base, its fields, and its number of elements.
 
+use std::hash::{DefaultHasher, Hasher};
 use std::io::Read;
 
 use super::{Encoding, Error, Piece, Reader, Result, Sink, listpack};
 use crate::values::Element;
-use crate::values::stream::{Activity, Delivery, GroupPosition, Id, Idempotence, Metadata, RecordLimits, Step};
+use crate::values::stream::{Activity, GroupPosition, Id, Idempotence, Metadata, RecordLimits, Step};
 
 const DELETED: i64 = 1;
 pub const SHARES_NAMES: i64 = 2;
@@ -101,11 +102,15 @@ impl<R: Read> Reader<'_, R> {
         let entries_read = if encoding >= Encoding::StreamWithHistory { self.length()? } else { UNKNOWN };
         let entries_read = Some(entries_read).filter(|&read| read != UNKNOWN);
         sink(Piece::Stream(Step::SetGroup { group, position: GroupPosition { last_delivered, entries_read } }))?;
-        let mut unclaimed = self.deliveries()?;
-        let mut take_delivery = |reader: &mut Self| {
-            let id = Id::from_bytes(reader.bytes()?);
-            let at = unclaimed.binary_search_by_key(&id, |&(id, _)| id).or(Err(DAMAGED))?;
-            unclaimed[at].1.take().map(|delivery| (id, delivery)).ok_or(DAMAGED)
+        // Each pending entry must be named exactly once more. Adding and subtracting hashes checks that in no memory.
+        let mut unmatched = 0u64;
+        for _ in 0..self.length()? {
+            let (id, time) = (Id::from_bytes(self.bytes()?), u64::from_le_bytes(self.bytes()?));
+            unmatched = unmatched.wrapping_add(hash(id));
+            sink(Piece::Stream(Step::Release { group, id, rank: time, count: self.length()? }))?;
+        }
+        let mut matching_id = |reader: &mut Self| {
+            reader.bytes().map(Id::from_bytes).inspect(|&id| unmatched = unmatched.wrapping_sub(hash(id)))
         };
         self.repeat(|reader| {
             let consumer = &reader.string()?[..];
@@ -114,31 +119,21 @@ impl<R: Read> Reader<'_, R> {
                 activity.active_at = i64::from_le_bytes(reader.bytes()?).try_into().ok();
             }
             sink(Piece::Stream(Step::SetConsumer { group, consumer, activity }))?;
-            reader.repeat(|reader| {
-                let (id, delivery) = take_delivery(reader)?;
-                sink(Piece::Stream(Step::SetPending { group, consumer, id, delivery }))
-            })
+            reader.repeat(|reader| sink(Piece::Owned { group, id: matching_id(reader)?, consumer }))
         })?;
         if encoding >= Encoding::StreamWithReleased {
             for rank in 0..self.length()? {
-                let (id, Delivery { count, .. }) = take_delivery(self)?;
-                sink(Piece::Stream(Step::Release { group, id, rank, count }))?;
+                sink(Piece::Released { group, id: matching_id(self)?, rank })?;
             }
         }
-        if unclaimed.iter().all(|(_, delivery)| delivery.is_none()) { Ok(()) } else { Err(DAMAGED) }
+        if unmatched == 0 { Ok(()) } else { Err(DAMAGED) }
     }
+}
 
-    /// Reads a group's pending entries, sorted by id. The consumers that own them come later in the input.
-    fn deliveries(&mut self) -> Result<Vec<(Id, Option<Delivery>)>> {
-        let mut pending = Vec::new();
-        for _ in 0..self.length()? {
-            self.reserve(2 * size_of::<(Id, Option<Delivery>)>())?;
-            let (id, at) = (Id::from_bytes(self.bytes()?), u64::from_le_bytes(self.bytes()?));
-            pending.push((id, Some(Delivery { at, count: self.length()? })));
-        }
-        pending.sort_unstable_by_key(|&(id, _)| id);
-        Ok(pending)
-    }
+fn hash(id: Id) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(&id.to_bytes());
+    hasher.finish()
 }
 
 fn emit_entry(id: Id, shared_names: Option<&[Element]>, own: &[Element], sink: Sink) -> Result<()> {

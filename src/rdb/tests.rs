@@ -22,10 +22,11 @@ fn read(encoding: Encoding, bytes: &[u8]) -> Result<String> {
             Piece::Stream(Step::SetConsumer { activity, .. }) => {
                 format!("seen-{}-{:?}", activity.seen_at, activity.active_at)
             }
-            Piece::Stream(Step::Release { id, rank, count, .. }) => format!("released-{id}-{rank}-{count}"),
+            Piece::Stream(Step::Release { id, rank, count, .. }) => format!("pending-{id}-{rank}-{count}"),
+            Piece::Released { id, rank, .. } => format!("released-{id}-{rank}"),
             Piece::Stream(Step::SetIdempotence(Some(it))) => format!("{}s-{}-added", it.limits.seconds, it.added),
             Piece::Stream(Step::Record { id, .. }) => format!("record-{id}"),
-            Piece::Stream(Step::Add { id, .. } | Step::SetPending { id, .. }) => id.to_string(),
+            Piece::Stream(Step::Add { id, .. }) | Piece::Owned { id, .. } => id.to_string(),
             Piece::Stream(_) => panic!("a dump only adds to a stream"),
         });
         Ok(())
@@ -137,11 +138,26 @@ fn streams_of_redis_8_are_read_to_their_end() {
     let released = [b"\x01\x01g\x05\x01\x03\x01", ID, &[0; 8], b"\x01\0\x01", ID].concat();
     for (encoding, groups, pieces) in [
         (Encoding::StreamWithProducers, &b"\0"[..], "until-5-1"),
-        (Encoding::StreamWithReleased, &released, "until-5-1 read-Some(3) released-5-1-0-1"),
+        (Encoding::StreamWithReleased, &released, "until-5-1 read-Some(3) pending-5-1-0-1 released-5-1-0"),
     ] {
         let bytes = [history, groups, producers].concat();
         assert_eq!(read(encoding, &bytes).unwrap(), format!("{pieces} 100s-0-added record-5-1 100s-1-added"));
         assert!(matches!(read(encoding, &bytes[..bytes.len() - 1]), Err(Error::Truncated)));
+    }
+}
+
+#[test]
+fn each_pending_entry_needs_exactly_one_consumer() {
+    let id = |seq: u8| [&[0; 15][..], &[seq]].concat();
+    let with_owned = |owned: &[u8]| {
+        let pending = [1, 2].map(|seq| [&id(seq)[..], &[0; 8], b"\x01"].concat()).concat();
+        let consumer = [&b"\x01\x01c"[..], &[0; 8], &[owned.len() as u8]].concat();
+        let ids = owned.iter().copied().flat_map(id).collect();
+        read(Encoding::Stream, &[b"\0\0\x05\x01\x01\x01g\x05\x01\x02".to_vec(), pending, consumer, ids].concat())
+    };
+    assert!(with_owned(&[2, 1]).unwrap().ends_with("pending-0-1-0-1 pending-0-2-0-1 seen-0-Some(0) 0-2 0-1"));
+    for owned in [&[1][..], &[1, 1], &[0, 3], &[1, 2, 2]] {
+        assert!(matches!(with_owned(owned), Err(Error::Corrupt(_))), "{owned:?}");
     }
 }
 

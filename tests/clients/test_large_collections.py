@@ -84,6 +84,34 @@ def test_they_survive_a_kill_a_backup_a_dump_and_a_full_sync(start_larder, run, 
         assert_within_limit(server)
 
 
+def test_a_group_may_leave_more_entries_pending_than_fit_in_memory(start_larder, tmp_path):
+    primary, batches = start_larder(*FLAGS, "--data-dir", tmp_path / "primary"), 300
+    client = connect(primary)
+    client.xgroup_create("s", "g", 0, mkstream=True)
+    for batch in range(batches):
+        client.eval(
+            "for seq = 1, 1000 do redis.call('XADD', KEYS[1], ARGV[1] .. '-' .. seq, 'a', 1) end", 1, "s", batch
+        )
+        client.xreadgroup("g", f"c{batch % 3}", {"s": ">"}, count=1000)
+    assert client.xack("s", "g", "0-1", "150-500") == 2
+    assert client.xpending_range("s", "g", "-", "+", 10, idle=10**9) == []
+    client.execute_command("XREADGROUP", "GROUP", "g", "late", "COUNT", 1, "CLAIM", 0, "STREAMS", "s", ">")
+    assert [entry["message_id"] for entry in client.xpending_range("s", "g", "-", "+", 10, "late")] == [b"0-2"]
+    assert client.xgroup_delconsumer("s", "g", "c1") == batches // 3 * 1000
+    summary = client.xpending("s", "g")
+    assert summary["pending"] == batches // 3 * 2000 - 2
+    assert_within_limit(primary)
+    primary.kill()
+    primary.restart()
+
+    replica = start_larder(*FLAGS, "--data-dir", tmp_path / "replica", "--replicaof", f"{primary.host}:{primary.port}")
+    eventually(lambda: connect(replica).info("replication")["master_link_status"] == "up")
+    for server in primary, replica:
+        assert connect(server).xpending("s", "g") == summary
+        assert_within_limit(server)
+    assert connect(primary).xgroup_destroy("s", "g")
+
+
 def test_a_damaged_block_costs_only_its_own_key(start_larder, run, tmp_path):
     server = start_larder(*FLAGS, "--data-dir", tmp_path)
     client = connect(server)
