@@ -51,6 +51,10 @@ pub fn end_use(txn: &mut TxnContext) -> (Result<()>, bool) {
         }
     }
     txn.counters.add(Counter::ColdReads, reads);
+    if fault.is_some() && txn.state.command.has_changed {
+        // The command has done only some of its edits, as when `SMOVE` has removed the member and cannot add it.
+        txn.state.abort();
+    }
     let outcome = fault.map_or(Ok(()), |fault| match fault {
         Error::Retry(Obstacle::Disk) => {
             txn.cold.replace_deferred(missing.into_iter().map(ColdRead::Page).collect());
