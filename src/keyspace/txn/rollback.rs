@@ -101,7 +101,9 @@ fn restore(txn: &mut TxnContext, record: UndoRecord) -> Option<(Target, usize)> 
         }
         UndoRecord::Edit { key, state, steps } => {
             let target = find(txn, state.database, keyspace.key(key));
-            target.inspect(|&(id, address)| txn.store_mut(id).set_log_ref(address, state.log_ref));
+            // An edit that changed nothing has left the item free to be logged since, which must not be forgotten.
+            let pending = target.filter(|&(id, address)| txn.store(id).item(address).log_ref().is_pending());
+            pending.inspect(|&(id, address)| txn.store_mut(id).set_log_ref(address, state.log_ref));
             // Blocks may have been evicted since the steps were saved.
             let is_sound = steps.is_some() && !target.is_some_and(|(id, address)| txn.store(id).is_partial(address));
             if !is_sound && !txn.undo.unsound.contains(&keyspace.key(key).hash) {
