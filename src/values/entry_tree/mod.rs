@@ -9,7 +9,7 @@ use std::cmp::Ordering;
 use std::ops::{Deref, Range};
 
 use super::entry::Entry;
-use super::pages::SharedStore;
+use super::pages::{self, SharedStore};
 use super::tree::{Block, Branch, PAGE_OVERHEAD, Paged, Path, Tree};
 use super::{BLOCK, End};
 use leaf::Leaf;
@@ -59,12 +59,16 @@ impl EntryTree {
     /// Returns the position where `probe` belongs, and the entry there if it equals the probe.
     #[inline]
     pub fn search(&self, probe: &Probe<impl Fn(Entry) -> Ordering>) -> Option<(Position, Option<Entry<'_>>)> {
-        let mut bounds = 0..SortKey::MAX;
+        let (mut bounds, mut has_tied) = (0..SortKey::MAX, false);
         let (path, leaf) = self.0.find(|branch| {
-            let index = self.child_for(branch, probe);
+            let index = self.child_for(branch, probe, &mut has_tied);
             bounds = branch.first_keys[index]..branch.first_keys.get(index + 1).copied().unwrap_or(bounds.end);
             index
         })?;
+        if has_tied && self.is_partial() && pages::has_faulted() {
+            // Without the block that would have broken the tie, this may be the wrong leaf.
+            return None;
+        }
         Some(match leaf.search(probe, bounds) {
             Ok(slot) => (Position { path, slot }, Some(leaf.entry(slot))),
             Err(slot) => (Position { path, slot }, None),
@@ -73,9 +77,15 @@ impl EntryTree {
 
     /// The index of the last child that does not begin after `probe`, or 0 if they all do.
     #[inline]
-    fn child_for(&self, branch: &Branch<Leaf>, probe: &Probe<impl Fn(Entry) -> Ordering>) -> usize {
+    fn child_for(
+        &self,
+        branch: &Branch<Leaf>,
+        probe: &Probe<impl Fn(Entry) -> Ordering>,
+        has_tied: &mut bool,
+    ) -> usize {
         let mut after = branch.first_keys.partition_point(|&first| first < probe.sort_key);
         if branch.first_keys.get(after) == Some(&probe.sort_key) {
+            *has_tied = true;
             let tied = branch.first_keys[after..].partition_point(|&first| first == probe.sort_key);
             after = self.children_starting(branch, after..after + tied, &|entry| (probe.tie_break)(entry).is_le());
         }

@@ -26,7 +26,7 @@ impl SortedSet {
     pub fn set(&mut self, member: &[u8], score: f64) -> Option<f64> {
         let entry = Entry { key: member, value: &score::encode(score) };
         let mut previous = None;
-        if self.order.is_partial() && !self.prepare(member, Some(score)) {
+        if self.is_partial() && !self.prepare(member, Some(score)) {
             return None;
         }
         self.members.store_if(entry, |old| *previous.insert(score::decode(old)) != score);
@@ -39,6 +39,12 @@ impl SortedSet {
             self.order.insert(position, probe.sort_key, entry);
         }
         previous
+    }
+
+    /// One tree may have pages while the other has none.
+    #[inline]
+    fn is_partial(&self) -> bool {
+        self.order.is_partial() | self.members.is_partial()
     }
 
     /// Reads what a change to `member` will need, so that it does not fault halfway. Returns false after a fault.
@@ -141,7 +147,7 @@ impl Keyed for SortedSet {
     }
 
     fn remove_key(&mut self, member: &[u8]) -> bool {
-        (!self.order.is_partial() || self.prepare(member, None))
+        (!self.is_partial() || self.prepare(member, None))
             && self.members.remove(member, |score| remove_ordered(&mut self.order, member, score::decode(score)))
     }
 
