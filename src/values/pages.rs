@@ -41,6 +41,7 @@ pub type SharedStore = Arc<dyn PageStore>;
 /// What a thread has met since it last called [`finish`].
 #[derive(Default)]
 pub struct PageUse {
+    has_begun: bool,
     avoids_waiting: bool,
     /// How many pages were read, and about how much memory they take.
     pub reads: u64,
@@ -61,7 +62,7 @@ thread_local! {
 
 /// Call this before each use of a partial collection. Reads wait for the disk anyway once it has been changed.
 pub fn begin(may_wait: bool) {
-    USE.with_borrow_mut(|state| state.avoids_waiting = !may_wait);
+    USE.with_borrow_mut(|state| (state.has_begun, state.avoids_waiting) = (true, !may_wait));
     HAS_CHANGED.set(false);
 }
 
@@ -84,6 +85,11 @@ pub fn watch<T>(may_wait: bool, act: impl FnOnce() -> T) -> (T, PageUse) {
         begin(may_wait);
         (act(), finish())
     })
+}
+
+/// Whether anyone is going to look for faults. Otherwise one would be left for the thread's next request.
+pub fn has_begun() -> bool {
+    USE.with_borrow(|state| state.has_begun)
 }
 
 pub fn has_faulted() -> bool {

@@ -104,10 +104,11 @@ fn advance_checkpoint(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Resul
 #[cfg(test)]
 pub fn evict_all_blocks(txn: &mut TxnContext) {
     let Some(tier) = txn.tier() else { return };
+    let is_large = |object: &dyn Large| object.sizes().logged > crate::values::BLOCK;
     for id in txn.keyspace.shard_ids() {
         txn.with_shard(id, |txn| {
             for item in Vec::from_iter((0..).map_while(|at| txn.store(id).items_in(at, |_| true)).flatten()) {
-                while txn.store(id).object(item.address).is_some() && evict_some_of(txn, tier, item) {}
+                while txn.store(id).object(item.address).is_some_and(is_large) && evict_some_of(txn, tier, item) {}
             }
         });
     }

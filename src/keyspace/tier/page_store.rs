@@ -11,7 +11,7 @@ use crate::disk::{self, AdmitError, IoMode, Log, ReadError, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::memory::Budget;
 use crate::values::BLOCK;
-use crate::values::pages::{Encoder, PageRef, PageStore, SharedStore};
+use crate::values::pages::{self, Encoder, PageRef, PageStore, SharedStore};
 
 pub const NO_ROOM: Error = Error::Disk(Cow::Borrowed("there is no room in the data directory"));
 
@@ -96,6 +96,7 @@ fn cost(body: &Option<Vec<u8>>) -> usize {
 
 impl PageStore for KeyPages {
     fn read(&self, page: PageRef, may_wait: bool, decode: &mut dyn FnMut(&[u8]) -> bool) -> Result<()> {
+        debug_assert!(pages::has_begun(), "nobody would notice a fault");
         // For a moment the page is in memory twice, and a branch takes several times its length.
         let (shared, bytes) = (&*self.shared, 2 * page.len + 4 * BLOCK);
         if !shared.fits(bytes) {

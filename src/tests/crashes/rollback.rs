@@ -42,6 +42,7 @@ fn interfere(instance: &Instance) {
     other.run_active_expiry();
     if let Some(tier) = instance.keyspace.tier() {
         let (mut executor, polls) = (instance.background_executor(0), Cell::new(0));
+        executor.evict_blocks();
         // Cancel compaction after 20 polls, or it would wait for ever at a key that the suspended request has locked.
         executor.compact_oldest(tier, &|| polls.replace(polls.get() + 1) > 20).unwrap();
     }
@@ -55,6 +56,9 @@ fn run_rounds(instance: &Instance, reference: &mut LocalClient, workload: &mut W
         for _ in 0..12 {
             let request = workload.request(now);
             assert!(client.submit(&request) == reference.submit(&request), "{:.200}", request.commands.join("; "));
+        }
+        if random.bool() {
+            instance.background_executor(0).evict_blocks();
         }
         let failing = failing(workload, random, now);
         let refusal = with_yield_handler(&mut |_| interfere(instance), || client.submit(&failing)).unwrap();
@@ -88,6 +92,7 @@ fn roll_back(durability: Option<&str>) {
             (0..2).for_each(|_| run_rounds(&instance, &mut reference, &mut workload, &mut random));
             continue;
         };
+        workload.padding = [0, 100][seed.0 as usize % 2];
         for _ in 0..2 {
             let flags = format!("durability {durability} max-items {}", [1, 6, 0][random.usize(..3)]);
             let instance = open(disk.clone(), &clock, &flags, random.u64(..3)).unwrap();

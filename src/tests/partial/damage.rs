@@ -6,6 +6,7 @@ use super::{Server, TYPES, fill, refusal, text};
 use crate::disk::simulated::Outage;
 use crate::tests::crashes::{Form, Reply, Request, RespClient};
 use crate::tests::harness::ManualClient;
+use crate::tests::replication::contents::{assert_same, contents};
 
 const PADDING: usize = 100;
 
@@ -51,6 +52,37 @@ fn a_damaged_block_fails_commands_by_the_name_of_its_key_and_changes_nothing() {
         assert_eq!(server.run(&format!("DEL {key}")).text(), "1");
         server.compact_all();
         assert!(server.restarted().run(&read_other) == other);
+    }
+}
+
+#[test]
+fn a_read_that_fails_between_two_edits_of_a_command_takes_the_first_back() {
+    let member = text(1, PADDING);
+    for command in [
+        format!("SMOVE small e {member}"),
+        format!("SMOVE e small {}", text(50, PADDING)),
+        "LMOVE l other LEFT LEFT".into(),
+        "XADD x MAXLEN 50 * f v".into(),
+        "XREADGROUP GROUP g c COUNT 60 STREAMS short x > >".into(),
+    ] {
+        let server = Server::new("");
+        let mut client = server.client();
+        [1, 3, 4].into_iter().for_each(|at| fill(&mut client, TYPES[at][0], TYPES[at], 2..200, PADDING));
+        for setup in
+            [&format!("SADD small {member}"), "XADD short 1 f v", "XGROUP CREATE short g 0", "XGROUP CREATE x g 0"]
+        {
+            client.run(setup);
+        }
+        let before = contents(&mut client);
+        let is_refused = |&after: &usize| {
+            server.evict_blocks();
+            server.tier().log.sync().unwrap();
+            server.disk.0.lock().read_outage = Some(Outage::permanent(after));
+            let reply = client.run(&command);
+            server.disk.0.lock().clear_faults();
+            refusal(&reply).inspect(|_| assert_same(&before, &contents(&mut client), &command)).is_some()
+        };
+        assert!((0..).take_while(is_refused).count() > 0, "{command}");
     }
 }
 

@@ -63,13 +63,24 @@ impl Comparison<'_, '_> {
         Request { database: 0, form, commands: commands.collect() }
     }
 
-    /// Gives each key of the request its original value again if it has become small.
+    /// Gives each key of the request its original value again if it has become small, or now and then a small one.
     fn refill(&mut self, request: &Request) {
         for key in request.commands.iter().flat_map(|command| keys_in(command)) {
             let original = key["k:".len()..].trim_end_matches(char::is_numeric);
-            let Some([.., count]) = TYPES.iter().find(|row| row[0] == original.replace("lex", "z")) else { continue };
+            let Some(&row @ [.., count]) = TYPES.iter().find(|row| row[0] == original.replace("lex", "z")) else {
+                continue;
+            };
             self.reference.run("SELECT 0");
-            if self.reference.run(&format!("{count} {key}")).text().parse::<usize>().unwrap() < 400 {
+            if self.workload.random.u8(..12) == 0 {
+                let make_small = |client: &mut LocalClient| {
+                    client.run("SELECT 0");
+                    client.run(&format!("DEL {key}"));
+                    fill(client, key, row, 1..4, PADDING);
+                    client.run(&format!("XGROUP CREATE {key} g 0"));
+                };
+                make_small(&mut self.client);
+                make_small(self.reference);
+            } else if self.reference.run(&format!("{count} {key}")).text().parse().unwrap_or(0) < 400 {
                 let commands = vec![format!("COPY {original} {key} DB 0 REPLACE")];
                 let copy = Request { database: ORIGINALS, form: Form::Single, commands };
                 assert_eq!(self.client.submit(&copy), self.reference.submit(&copy));

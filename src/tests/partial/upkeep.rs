@@ -54,6 +54,21 @@ fn compaction_keeps_the_pages_of_a_collection_that_was_renamed_copied_or_rolled_
 }
 
 #[test]
+fn a_rollback_does_not_forget_a_checkpoint_that_was_taken_meanwhile() {
+    let server = Server::new("durability lazy");
+    fill(&mut server.client(), "z", TYPES[2], 0..1500, PADDING);
+    let others = server.leave_only(700_000);
+    // The first command changes nothing, and the others need the memory that its key has.
+    let writes = (0..100).map(|number| format!("SETRANGE filler:{number} 20000 v"));
+    let commands = [format!("ZADD z 1 {}", text(1, PADDING))].into_iter().chain(writes).collect();
+    let reply = server.client().submit(&Request { database: 0, form: Form::Transaction, commands }).unwrap();
+    assert!(refusal(&reply).is_some_and(|why| why.contains("maxmemory")), "{:.99}", reply.text());
+    drop(others);
+    assert_eq!([server.run("ZCARD z").text(), server.run("DEL z").text()], ["1500", "1"]);
+    assert_eq!(server.restarted().run("DBSIZE").text(), "0");
+}
+
+#[test]
 fn the_compactor_expires_the_fields_of_a_partial_hash() {
     // A long value makes a page that is too long to be kept for whoever has asked for it.
     for (durability, value_len, restarts) in
