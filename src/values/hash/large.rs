@@ -67,7 +67,9 @@ impl Hash {
         // No deadline is so late that a double would round it.
         let (index, score) = (self.deadlines.get_or_insert_default(), deadline.0 as f64);
         let removed = index.fields.set(field, score);
-        index.update_span(removed, Some(score));
+        if !pages::has_faulted() {
+            index.update_span(removed, Some(score));
+        }
     }
 
     /// Returns false after a fault.
