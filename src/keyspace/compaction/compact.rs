@@ -6,21 +6,20 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::dropping::{drop_if_due, reason_to_drop};
 use super::maintenance::{when_unlocked, write_dirty};
 use super::pages::relocate_pages;
 use super::rewrite::{copy_chain, newest_entry};
 use crate::disk::{self, Action, Extent, Head, Position, Reader, WriteClass};
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::capacity::Capacity;
-use crate::keyspace::changes::Event;
 use crate::keyspace::cold::{self, ColdHeader, read_failure};
 use crate::keyspace::locks::{Resource, ShardId};
-use crate::keyspace::reclaim::note_eviction;
 use crate::keyspace::shared::Keyspace;
 use crate::keyspace::tier::{Footprint, NO_ROOM, Tier, checkpoint};
 use crate::keyspace::txn::prefetch::prefetch;
-use crate::keyspace::txn::{KeyHint, TxnContext, commit};
-use crate::memory::{Attributes, ColdEntry, Database, ItemRef, Key, LogRef, Store};
+use crate::keyspace::txn::{KeyHint, TxnContext};
+use crate::memory::{ColdEntry, Database, ItemRef, Key, LogRef, Store};
 use crate::values::Kind;
 
 /// How many entries are prefetched at once.
@@ -186,13 +185,10 @@ fn relocate_in_shard(txn: &mut TxnContext, tier: &Tier, base: &Base, must_lock: 
     match owner(txn, id, base)? {
         None => {}
         Some(Owner::Hot(item)) => {
-            let stored = txn.store(id).item(item.address);
-            let reason = reason_to_drop(txn, tier, stored.attributes(), stored.access().was_reused());
-            match reason.filter(|_| !txn.is_in_use(item.hash)) {
-                Some(event) => commit::reclaim(txn, item, event),
-                None if checkpoint::advance(tier, txn.store_mut(id), item, checkpoint::SLICE, WriteClass::Reclaim)? => {
-                }
-                None => return Ok(Some(Owner::Hot(item))),
+            if !drop_if_due(txn, tier, item)
+                && !checkpoint::advance(tier, txn.store_mut(id), item, checkpoint::SLICE, WriteClass::Reclaim)?
+            {
+                return Ok(Some(Owner::Hot(item)));
             }
         }
         Some(Owner::Cold(database, cold)) => {
@@ -275,22 +271,6 @@ fn copy_entry(
         }
     };
     Ok(txn.with_shard(id, copy) == Some(true))
-}
-
-/// Whether a key in the oldest file should be dropped instead of copied, and with which event.
-fn reason_to_drop(txn: &TxnContext, tier: &Tier, attributes: Attributes, is_in_use: bool) -> Option<Event> {
-    if !txn.may_reclaim() {
-        return None;
-    } else if attributes.has_expired(txn.state.now) {
-        return Some(Event::EXPIRED);
-    }
-    let (capacity, space) = (Capacity::new(txn.keyspace, tier), &tier.log.space);
-    let is_urgent = || {
-        space.quota_used() > (capacity.eviction_threshold() + space.quota()) / 2 || tier.keys() >= capacity.max_keys()
-    };
-    let is_eligible = txn.keyspace.policy().evicts_any_key() || attributes.deadline.is_some();
-    let is_evicted = is_eligible && capacity.calls_for_eviction() && (!is_in_use || is_urgent());
-    is_evicted.then(|| note_eviction(txn.keyspace)).map(|()| Event::EVICTED)
 }
 
 fn wants_eviction(txn: &mut TxnContext, tier: &Tier) -> bool {

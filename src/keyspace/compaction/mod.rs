@@ -2,6 +2,7 @@
 
 mod collections;
 mod compact;
+mod dropping;
 mod maintenance;
 mod pages;
 mod rewrite;

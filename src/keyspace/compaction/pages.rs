@@ -1,5 +1,6 @@
 //! Moving the live pages out of the oldest file. They are found from their collections' roots, so no garbage is read.
 
+use super::dropping::drop_if_due;
 use super::maintenance::when_unlocked;
 use super::rewrite::newest_entry;
 use crate::disk::{self, IoMode, Position, WriteClass};
@@ -94,7 +95,10 @@ impl Owner {
                 return Ok(Step::ReadRoot(last));
             };
             let in_memory = txn.store_mut(id).segments.change_object(item.address, |it| it.oldest_page()).flatten();
-            if in_memory.is_some_and(|oldest| oldest < before) {
+            // Moving the pages moves the root too, so this is the only chance to evict a collection that spans files.
+            if earliest(in_log, in_memory).is_some_and(|oldest| oldest < before) && drop_if_due(txn, tier, item) {
+                return Ok(Step::Again);
+            } else if in_memory.is_some_and(|oldest| oldest < before) {
                 return self.relocate(txn, tier, item);
             } else if in_log.is_some_and(|oldest| oldest < before) {
                 return take_checkpoint(txn, tier, item);

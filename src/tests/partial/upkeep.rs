@@ -110,3 +110,15 @@ fn a_full_disk_stops_growth_and_leaves_what_was_accepted_readable() {
         assert_eq!(server.restarted().run("HLEN h").text(), added.to_string(), "{flags}");
     }
 }
+
+#[test]
+fn an_evicting_policy_drops_collections_whose_pages_span_several_files() {
+    let server = Server::new("max-disk 16mb maxmemory-policy allkeys-lru");
+    server.disk.0.lock().capacity = Some(16 << 20);
+    let _others = server.leave_only(1_000_000);
+    for key in 0..10 {
+        fill(&mut server.client(), &key.to_string(), TYPES[3], 0..50, 40_000);
+    }
+    assert_eq!([server.run("EXISTS 0").text(), server.run("LLEN 9").text()], ["0", "50"]);
+    assert!(server.tier().log.end() < 100 << 20, "{} bytes were written", server.tier().log.end());
+}
