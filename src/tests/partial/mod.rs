@@ -5,6 +5,8 @@ mod reads;
 mod replies;
 mod upkeep;
 
+use std::cell::Cell;
+
 use super::crashes::{LocalClient, Reply, RespClient, open};
 use crate::background::{close, compactor_round};
 use crate::disk::simulated::Simulated;
@@ -79,6 +81,14 @@ impl Server {
         while tier.log.files.start() < end {
             assert!(executor.compact_oldest(tier, &|| false).unwrap());
         }
+    }
+
+    /// Evicts and compacts while a request is suspended. It gives up on the keys that the request has locked.
+    fn interfere(&self) {
+        self.evict_blocks();
+        let polls = Cell::new(0);
+        let is_stopping = || polls.replace(polls.get() + 1) > 8;
+        self.instance.background_executor(0).compact_oldest(self.tier(), &is_stopping).unwrap();
     }
 
     /// How often the disk is read for a command, which must succeed.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::{Server, TYPES, fill, refusal};
 use crate::background::compactor_round;
 use crate::disk::simulated::Outage;
+use crate::keyspace::with_yield_handler;
 use crate::tests::crashes::{Form, LocalClient, Reply, Request, RespClient, in_memory, keys_in, seeds, size};
 use crate::tests::replication::contents::{assert_same, contents};
 use crate::tests::replication::workload::Workload;
@@ -113,11 +114,17 @@ impl Comparison<'_, '_> {
             // The last write makes sure that a script cannot catch the failure.
             request.commands.extend(["SET failing 1"].into_iter().chain(FAILING).map(String::from));
         }
-        let mut reservation =
-            (2..5).contains(&trouble).then(|| self.server.leave_only(self.workload.pick(&[600_000, 2_000_000])));
+        // A consumer that gets nothing is created only if there is room.
+        let is_short = (2..5).contains(&trouble) && !name.contains(" g ");
+        let mut reservation = is_short.then(|| self.server.leave_only(self.workload.pick(&[600_000, 2_000_000])));
         self.client.while_locked = Box::new(move || drop(reservation.take().expect("something to wait for")));
         self.server.disk.0.lock().read_outage = (5..8).contains(&trouble).then_some(Outage { after, length: 1 });
-        let reply = self.client.submit(&request).unwrap();
+        // Long commands yield thousands of times, and compaction needs memory and a sound disk.
+        let (server, mut turns) = (self.server, 0..if trouble < 8 { 0 } else { 3 });
+        let reply = with_yield_handler(&mut |_| turns.next().into_iter().for_each(|_| server.interfere()), || {
+            self.client.submit(&request)
+        })
+        .unwrap();
         self.server.disk.0.lock().read_outage = None;
         self.client.while_locked = Box::new(|| panic!("a request waits"));
         let is_refused = |reply: &Reply| {
@@ -151,7 +158,10 @@ fn compare_all(durability: &str, first_seed: u64) {
         let (reference, workload) = (&mut LocalClient::to(&memory), &mut Workload::new(2 * seed.0 + first_seed));
         make_originals(&mut server.client());
         make_originals(reference);
-        for _ in 0..BOOTS_PER_SEED {
+        for boot in 0..BOOTS_PER_SEED {
+            if boot % 2 == 1 {
+                server.instance.keyspace.suspend_eagerly();
+            }
             server.disk.0.lock().is_slow = true;
             let mut order = Vec::from_iter(templates().chain(templates()));
             workload.random.shuffle(&mut order);

@@ -59,7 +59,13 @@ impl<'k> Sync<'k> {
 
     /// Makes a replica from the dump, and with `follows_stream` brings it up to date.
     fn replica(&mut self, clock: &Clock, follows_stream: bool) -> Instance {
-        let replica = in_memory(clock, "maxmemory 256mb", 5);
+        // Every other replica applies the stream to partial collections, on a slow disk.
+        let disk = Simulated::default();
+        disk.0.lock().is_slow = true;
+        let replica = match self.is_interleaved {
+            true => open(disk, clock, "maxmemory 256mb", 5).unwrap(),
+            false => in_memory(clock, "maxmemory 256mb", 5),
+        };
         let mut executor = replica.background_executor(0);
         let epoch = executor.run(|txn| txn.lock_all().map(|()| txn.become_replica(&replica.settings()))).unwrap();
         executor.follow_primary(epoch);
@@ -69,6 +75,7 @@ impl<'k> Sync<'k> {
         assert!(self.is_interleaved || loaded.keys == executor.begin().total_keys(), "a key is in the dump twice");
         let mut bytes = Vec::new();
         while follows_stream && self.stream.read(5000, &mut bytes).unwrap() > 0 {
+            replica.background_executor(1).evict_blocks();
             loading.0.apply(&mut executor, &std::mem::take(&mut bytes), &|| false).unwrap();
         }
         drop((loading, executor));
