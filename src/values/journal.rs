@@ -50,6 +50,7 @@ impl Journal {
     pub fn record(&mut self, operation: u8, fields: &[&[u8]]) {
         self.changed = true;
         if let Some(steps) = &mut self.steps {
+            steps.reserve(step_codec::size(fields));
             step_codec::encode(operation, fields, |bytes| steps.extend_from_slice(bytes));
         }
     }

@@ -70,6 +70,16 @@ pub fn finish() -> PageUse {
     PageUse { has_changed: HAS_CHANGED.take(), ..USE.take() }
 }
 
+/// As `finish`, if nothing has been read and there was no fault, which is by far the most common case.
+#[inline]
+pub fn finish_if_idle() -> bool {
+    USE.with_borrow_mut(|state| {
+        let is_idle = state.reads == 0 && state.fault.is_none();
+        state.avoids_waiting &= !is_idle;
+        is_idle
+    })
+}
+
 /// Runs `act` as if on another thread, so that its faults and those of the caller stay apart.
 pub fn apart<T>(act: impl FnOnce() -> T) -> T {
     let outer = finish();

@@ -8,7 +8,7 @@ use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::reclaim::make_room;
 use crate::keyspace::tier::ColdRead;
 use crate::keyspace::txn::{Access, Lookup, TxnContext, Wait};
-use crate::memory::ItemRef;
+use crate::memory::{ItemRef, KeyHash};
 use crate::stats::Counter;
 use crate::values::pages::{self, PageUse};
 
@@ -28,7 +28,7 @@ fn begin_if_partial(txn: &mut TxnContext, lookup: Lookup) -> bool {
     };
     txn.cold.note_partial(txn.item_ref(lookup.key, address));
     pages::begin(!txn.cold.can_defer_pages(&txn.state));
-    if txn.state.command.access != Access::Read {
+    if txn.state.command.access != Access::Read && txn.locks.pinned().len() > 1 {
         // The command may change another key first, and then fault in this one.
         txn.state.enable_undo();
     }
@@ -38,14 +38,23 @@ fn begin_if_partial(txn: &mut TxnContext, lookup: Lookup) -> bool {
 /// Fails if the command has had a fault, and so may have seen less of a collection than there is.
 #[inline(always)]
 pub fn check_faults(txn: &mut TxnContext) -> Result<()> {
-    if txn.cold.has_partial() && pages::has_faulted() { end_use(txn).0 } else { Ok(()) }
+    if txn.cold.has_partial() && pages::has_faulted() { end_use(txn, None) } else { Ok(()) }
 }
 
-/// Returns the error for any fault, and whether a collection has changed since `begin_use`.
+/// Returns the error for any fault. `edited` is the key whose edit is just ending, if there is one.
 #[inline(never)]
-pub fn end_use(txn: &mut TxnContext) -> (Result<()>, bool) {
+pub fn end_use(txn: &mut TxnContext, edited: Option<KeyHash>) -> Result<()> {
+    if pages::finish_if_idle() {
+        txn.cold.clear_partial();
+        return Ok(());
+    }
     let PageUse { fault, missing, loaded, reads, has_changed, .. } = pages::finish();
+    // Without undo the command has only one key, so dropping that takes all of its changes back.
+    let lacks_undo = txn.state.command.has_changed && !txn.state.can_undo();
     while let Some(item) = txn.cold.pop_partial() {
+        if fault.is_some() && (lacks_undo || has_changed && edited == Some(item.hash)) {
+            give_up_on(txn, item.hash);
+        }
         if reads > 0 {
             update_weight(txn, item);
         }
@@ -55,7 +64,7 @@ pub fn end_use(txn: &mut TxnContext) -> (Result<()>, bool) {
         // The command has done only some of its edits, as when `SMOVE` has removed the member and cannot add it.
         txn.state.abort();
     }
-    let outcome = fault.map_or(Ok(()), |fault| match fault {
+    fault.map_or(Ok(()), |fault| match fault {
         Error::Retry(Obstacle::Disk) => {
             txn.cold.replace_deferred(missing.into_iter().map(ColdRead::Page).collect());
             Err(fault)
@@ -68,12 +77,19 @@ pub fn end_use(txn: &mut TxnContext) -> (Result<()>, bool) {
             Err(if bytes + loaded > most { WORKING_SET } else { Obstacle::Memory { bytes: wanted, purpose }.into() })
         }
         fault => Err(fault),
-    });
-    (outcome, has_changed)
+    })
+}
+
+/// For a partial collection whose changes cannot stand. The whole request is rolled back when it ends.
+pub fn give_up_on(txn: &mut TxnContext, hash: KeyHash) {
+    txn.undo.unsound.push(hash);
+    txn.state.command.has_changed = true;
+    txn.state.enable_undo();
+    txn.state.abort();
 }
 
 /// Reading has brought blocks into memory. If the shard is busy, the collection's next change counts them.
-pub fn update_weight(txn: &mut TxnContext, item: ItemRef) {
+fn update_weight(txn: &mut TxnContext, item: ItemRef) {
     let id = txn.keyspace.shard_of(item.hash);
     txn.try_with_shard(id, Wait::Never, |txn| {
         if txn.store(id).resolve(item).is_some() {

@@ -94,6 +94,9 @@ impl Owner {
             let Some(in_log) = chain.map(|chain| chain.oldest_page).or_else(|| self.oldest_in_root(last)) else {
                 return Ok(Step::ReadRoot(last));
             };
+            if !self.relocation.copied.is_empty() && txn.store(id).object(item.address).is_some() {
+                return self.relocate(txn, tier, item);
+            }
             let in_memory = txn.store_mut(id).segments.change_object(item.address, |it| it.oldest_page()).flatten();
             // Moving the pages moves the root too, so this is the only chance to evict a collection that spans files.
             if earliest(in_log, in_memory).is_some_and(|oldest| oldest < before) && drop_if_due(txn, tier, item) {

@@ -173,9 +173,6 @@ fn open_edit<'a, C: Collection>(txn: &mut TxnContext, key: &'a [u8]) -> Result<(
     let limit = if_larger.and_then(|error| Some(Box::new((error, entry_at(txn, lookup)?.object?.sizes()))));
     let mut journal = if can_amend(txn, lookup) { Journal::recording(Vec::new()) } else { Journal::default() };
     journal.is_partial = in_place.is_some() && cold::begin_use(txn, lookup);
-    if journal.is_partial {
-        txn.state.enable_undo();
-    }
     let mark = match in_place {
         Some(address) if txn.state.can_undo() => undo::begin_edit(txn, lookup, address, &mut journal)?,
         _ => None,
@@ -230,11 +227,8 @@ fn close_edit<C: Collection>(
     } else if C::KIND == Kind::Stream {
         txn.store_mut(lookup.shard).track_records(address);
     }
-    if journal.is_partial
-        && let (Err(error), has_changed) = cold::end_use(txn)
-    {
-        has_changed.then(|| undo::give_up_on(txn, lookup));
-        return Err(error);
+    if journal.is_partial {
+        cold::end_use(txn, Some(lookup.key.hash))?;
     }
     if let Some(mark) = edit.mark {
         undo::end_edit(txn, lookup, address, mark, &mut journal)?;

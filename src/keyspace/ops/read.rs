@@ -122,7 +122,7 @@ impl Db<'_> {
     /// after each command, so a handler needs it only before it does what cannot be taken back.
     #[inline(always)]
     pub fn check_faults(&mut self) -> Result<()> {
-        if self.txn.cold.has_partial() { cold::end_use(&mut self.txn).0 } else { Ok(()) }
+        if self.txn.cold.has_partial() { cold::end_use(&mut self.txn, None) } else { Ok(()) }
     }
 
     /// A key's type and deadline, for which a cold value need not be loaded. For eviction this is no use of the key.

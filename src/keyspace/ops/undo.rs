@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::admit::Admitted;
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::keyspace::cold::insert_stub;
+use crate::keyspace::cold::{give_up_on, insert_stub};
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::reclaim::make_room;
 use crate::keyspace::txn::rollback::revert_steps;
@@ -186,16 +186,8 @@ fn end_partial_edit(txn: &mut TxnContext, lookup: Lookup, address: Address, has_
         return Ok(());
     }
     let bytes = 2 * txn.undo.log().take_shortage().unwrap_or(0);
-    give_up_on(txn, lookup);
+    give_up_on(txn, lookup.key.hash);
     Err(Obstacle::Memory { bytes, purpose: Purpose::Serving }.into())
-}
-
-/// For a partial collection whose edit has stopped halfway. The whole request is rolled back when it ends.
-pub fn give_up_on(txn: &mut TxnContext, lookup: Lookup) {
-    txn.undo.unsound.push(lookup.key.hash);
-    txn.state.command.has_changed = true;
-    txn.state.enable_undo();
-    txn.state.abort();
 }
 
 /// Prepares a key whose large collection is about to move to `target`, which has been saved already.

@@ -33,7 +33,9 @@ pub fn amend(tier: &Tier, record: &mut Record, store: &mut Store, item: ItemRef,
     let head = Head { chain: before, ..head_of(record, store, database, address, Action::Amend) };
     let (extent, has_token) = (record.append(&head, steps), head.attributes.token.is_some());
     let chain = before.appended(extent.len());
-    let chain = Chain { copy_cost: chain.bytes.max(sizes.map_or(0, |sizes| sizes.unwritten as u64)), ..chain };
+    let cost = chain.bytes.max(sizes.map_or(0, |sizes| sizes.unwritten as u64));
+    // The total is shared by all workers, so a small difference is left for later.
+    let chain = if cost.abs_diff(old.copy_cost) > cost / 128 { Chain { copy_cost: cost, ..chain } } else { chain };
     store.set_log_ref(address, LogRef::new(extent.position, chain.weight(), true, has_token));
     store.segments.set_chain(address, || chain);
     record.files().resize_chain(chain.base, old.copy_cost, chain.copy_cost);

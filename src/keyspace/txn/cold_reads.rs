@@ -108,6 +108,10 @@ impl<'k> ColdReads<'k> {
         !self.partial.is_empty()
     }
 
+    pub fn clear_partial(&mut self) {
+        self.partial.clear();
+    }
+
     pub fn pop_partial(&mut self) -> Option<ItemRef> {
         self.partial.pop()
     }

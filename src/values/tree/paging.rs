@@ -16,8 +16,8 @@ use crate::values::{BLOCK, Sizes};
 const MAX_VISITS: usize = 4096;
 /// How much a long edit gives up at a time.
 const RELIEF: usize = 64 * BLOCK;
-/// Compaction copies about this much between two visits to the tree.
-const RELOCATION_BATCH: usize = 128 * BLOCK;
+/// Compaction copies so many blocks between two visits to the tree.
+const RELOCATION_BATCH: usize = 256;
 
 /// A tree of any kind of block, as the data directory sees it.
 pub trait Paged {
@@ -54,7 +54,7 @@ pub struct Relocation {
 
 impl Relocation {
     fn is_full(&self) -> bool {
-        self.wanted.iter().map(|page| page.len.max(BLOCK)).sum::<usize>() >= RELOCATION_BATCH
+        self.wanted.len() >= RELOCATION_BATCH
     }
 }
 
@@ -178,7 +178,7 @@ impl<B: Block> Paged for Tree<B> {
 
     fn relocate(&mut self, relocation: &mut Relocation, write: PageWriter) {
         let Node::Branch(root) = &self.root else { return };
-        self.load_old_branches(root, relocation.before, relocation.copied.len() + RELOCATION_BATCH / BLOCK);
+        self.load_old_branches(root, relocation.before, relocation.copied.len() + RELOCATION_BATCH);
         self.with_writer(write, |root, writer| root.relocate(relocation, writer));
     }
 
