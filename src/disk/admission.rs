@@ -80,7 +80,8 @@ impl Log {
     pub fn admit(&self, bytes: usize, class: WriteClass) -> Result<(), AdmitError> {
         let (bytes, unwritten) = (bytes as u64, if class == WriteClass::Deferred { 0 } else { self.space.unwritten() });
         let (end, space) = (self.end(), &self.space);
-        let is_granted = end + unwritten + bytes <= space.granted.load(Relaxed) && end < space.file_end.load(Relaxed);
+        let is_granted = end + unwritten + bytes <= space.granted[class as usize].load(Relaxed)
+            && end < space.file_end.load(Relaxed);
         if is_granted { Ok(()) } else { self.admit_slowly(bytes, unwritten, class) }
     }
 
@@ -149,7 +150,12 @@ impl Log {
         match full_reserve {
             Ok(()) if class == WriteClass::Growth => {
                 // Grant only half of the quota that is left, since a growing chain counts as data and as headroom.
-                space.granted.store(end + GRANT.min(quota_left.unwrap_or(0) / 2), Relaxed)
+                let granted = end + GRANT.min(quota_left.unwrap_or(0) / 2);
+                space.granted.iter().for_each(|of_class| of_class.store(granted, Relaxed));
+            }
+            // Other writes get a grant only far from `max-disk`, where nothing above could refuse them soon.
+            Ok(()) if self.size() + unwritten + bytes + space.reserve() + headroom + 2 * GRANT <= space.max() => {
+                space.granted[class as usize].store(end + GRANT, Relaxed)
             }
             Ok(()) => {}
             Err(_) => allocate(tail, end + kept_free, 0).map_err(|error| or_compacting(AdmitError::Disk(error)))?,

@@ -128,17 +128,23 @@ impl Head<'_> {
     }
 
     /// Writes the extension at the start of `out`, and returns its length.
-    #[cold]
+    #[inline(never)]
     fn write_extension(&self, out: &mut [u8]) -> usize {
-        let (fields, mut len) = (self.extension(), 0);
-        let bits = fields.iter().filter(|(_, value)| value.is_some()).map(|(bit, _)| bit).sum();
-        for number in [self.kind as u64, bits].into_iter().chain(fields.into_iter().filter_map(|(_, value)| value)) {
-            varint::emit(number, |byte| (out[len], len) = (byte, len + 1));
+        // The kind and the bits take one byte each.
+        const { assert!(ALL_EXTENSIONS < 0x80) };
+        let mut len = 2;
+        (out[0], out[1]) = (self.kind as u8, 0);
+        for (bit, value) in self.extension() {
+            if let Some(number) = value {
+                out[1] |= bit as u8;
+                varint::emit(number, |byte| (out[len], len) = (byte, len + 1));
+            }
         }
         len
     }
 
     /// Each field of the extension with its bit, and its value if this head needs it.
+    #[inline(always)]
     fn extension(&self) -> [(u64, Option<u64>); ALL_EXTENSIONS.count_ones() as usize] {
         [
             (HAS_ACTION, Some(self.action as u64).filter(|&action| action >= USUAL_ACTIONS.into())),

@@ -22,8 +22,9 @@ pub struct Space {
     pub largest_value: AtomicU64,
     /// The latest estimate of the space that compaction needs besides the reserve.
     pub(super) headroom: AtomicU64,
-    /// A write that ends before this position, counting unwritten bytes, is admitted on the fast path.
-    pub(super) granted: AtomicU64,
+    /// A write that ends before this position, counting unwritten bytes, is admitted on the fast path. There is one for
+    /// each `WriteClass`, since a write that may use more of the reserve must not let others in after it.
+    pub(super) granted: [AtomicU64; 4],
     /// The position at which a new file is due. From there on, admission takes the slow path.
     pub(super) file_end: AtomicU64,
     max: AtomicU64,
@@ -95,7 +96,7 @@ impl Space {
 
     /// Makes the next write take the slow path of admission.
     pub(super) fn revoke_grant(&self) {
-        self.granted.store(0, Relaxed);
+        self.granted.iter().for_each(|granted| granted.store(0, Relaxed));
     }
 
     /// The limit on live data. The rest of `max-disk` is for garbage and the reserve.

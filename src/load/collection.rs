@@ -89,7 +89,7 @@ impl CollectionLoader<'_> {
         }
         if let Some((field, deadline)) = &self.held_back {
             let key = self.name.1;
-            let access = Access::Grow { bytes: key.len() + field.len(), elements: 1 };
+            let access = Access::Grow { bytes: key.len() + field.len(), elements: 2 };
             task.write(
                 self.name,
                 access,
@@ -108,7 +108,7 @@ impl CollectionLoader<'_> {
     /// Stores the batch and then `last`. Only a key's first batch takes the `attributes`.
     fn store<C: Loadable>(&mut self, task: &mut Task, last: Option<Piece>, attributes: Attributes) -> rdb::Result<()> {
         let (key, limits) = (self.name.1, self.limits);
-        let access = Access::Grow { bytes: key.len() + self.bytes, elements: self.elements };
+        let access = Access::Grow { bytes: key.len() + self.bytes, elements: 2 * self.elements };
         let replay = |sink: Sink| self.batch.replay(sink).and_then(|()| last.map_or(Ok(()), sink));
         self.state = match self.state {
             State::NotStored => task.write(

@@ -18,7 +18,8 @@ pub const WORKING_SET: Error =
 /// Call this before the value of a key is used. Tells whether it is a partial collection.
 #[inline(always)]
 pub fn begin_use(txn: &mut TxnContext, lookup: Lookup) -> bool {
-    txn.tier().is_some() && begin_if_partial(txn, lookup)
+    let is_large = |address| txn.store(lookup.shard).object(address).is_some();
+    txn.tier().is_some() && lookup.address.is_some_and(is_large) && begin_if_partial(txn, lookup)
 }
 
 #[inline(never)]

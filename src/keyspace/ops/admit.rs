@@ -196,7 +196,10 @@ pub fn edit(
         return Ok((removal(txn, lookup)?, if_larger));
     }
     check_length(txn, lookup.key.bytes.len())?;
-    let mut splits = max_growth(footprint.unwrap_or(0), elements);
+    // `elements` counts the key too. A member of a set splits at most one block, and any other takes two arguments.
+    // Lists and streams grow at one place, however many elements they gain.
+    let members = if matches!(kind, Kind::List | Kind::Stream) { 1 } else { elements / 2 };
+    let mut splits = max_growth(footprint.unwrap_or(0), members);
     if splits > 2 * UNRESERVED && txn.tier().is_some() {
         splits = splits_with_paging(txn, lookup, splits);
     }

@@ -62,7 +62,7 @@ impl Db<'_> {
         act: impl FnOnce(&[Option<Entry>], YieldFn) -> Result<T>,
     ) -> Result<T> {
         self.reserve(keys.len() * (size_of::<Lookup>() + size_of::<Entry>()))?;
-        let lookups = keys.iter().map(|key| use_value(&mut self.txn, key)).collect::<Result<Vec<_>>>()?;
+        let lookups = keys.iter().map(|key| Ok(use_value(&mut self.txn, key)?.0)).collect::<Result<Vec<_>>>()?;
         with_entries_at(self, &lookups, act)
     }
 

@@ -75,8 +75,7 @@ impl Db<'_> {
     /// Reads a key of any type. For the eviction policy and the statistics, this counts as using it.
     #[inline(never)]
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Entry<'_>>> {
-        let lookup = use_value(&mut self.txn, key)?;
-        Ok(entry_at(&self.txn, lookup))
+        Ok(use_value(&mut self.txn, key)?.1)
     }
 
     /// Says whether reads and writes stop counting as uses of their keys, and returns what held before. Put that back
@@ -155,27 +154,29 @@ impl Db<'_> {
 
 #[inline(always)]
 fn use_key<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<(Lookup<'a>, Option<Entry<'t>>)> {
-    let (lookup, now) = (look_up_inline(txn, key)?, txn.state.now);
-    count_hit_or_miss(txn, key, lookup.address.is_some());
-    let Some(address) = lookup.address else { return Ok((lookup, None)) };
-    let used_at = (!txn.state.no_touch).then_some(now);
-    let (item, object) = txn.store_mut(lookup.shard).touch(address, used_at);
-    Ok((lookup, Some(Entry { item, object })))
+    let lookup = look_up_inline(txn, key)?;
+    Ok((lookup, count_use(txn, lookup)))
 }
 
 /// As `use_key`, for a value that may be a collection.
 #[inline(always)]
-pub(super) fn use_value<'a>(txn: &mut TxnContext, key: &'a [u8]) -> Result<Lookup<'a>> {
-    let (lookup, entry) = use_key(txn, key)?;
-    if entry.is_some_and(|entry| entry.is_large()) {
-        cold::begin_use(txn, lookup);
-    }
-    Ok(lookup)
+pub(super) fn use_value<'t, 'a>(txn: &'t mut TxnContext, key: &'a [u8]) -> Result<(Lookup<'a>, Option<Entry<'t>>)> {
+    let lookup = look_up_inline(txn, key)?;
+    cold::begin_use(txn, lookup);
+    Ok((lookup, count_use(txn, lookup)))
+}
+
+#[inline(always)]
+fn count_use<'t>(txn: &'t mut TxnContext, lookup: Lookup) -> Option<Entry<'t>> {
+    count_hit_or_miss(txn, lookup.key.bytes, lookup.address.is_some());
+    let used_at = (!txn.state.no_touch).then_some(txn.state.now);
+    let (item, object) = txn.store_mut(lookup.shard).touch(lookup.address?, used_at);
+    Some(Entry { item, object })
 }
 
 #[inline(never)]
 fn use_hash<'t>(txn: &'t mut TxnContext, key: &[u8]) -> Result<Option<Entry<'t>>> {
-    let lookup = use_value(txn, key)?;
+    let lookup = use_value(txn, key)?.0;
     let lookup = without_expired_fields(txn, lookup);
     Ok(entry_at(txn, lookup))
 }

@@ -67,23 +67,44 @@ impl Block for Leaf {
         BLOCK + self.spilled.as_ref().map_or(0, |spilled| spilled.footprint)
     }
 
-    /// Each entry follows its sort key.
+    /// The number of entries, their sort keys, and then the entries.
     fn encode(&self, out: Output) {
+        let mut keys = Vec::with_capacity(2 + self.len() * size_of::<SortKey>());
+        keys.extend_from_slice(&self.len.to_le_bytes());
+        self.slots().iter().for_each(|slot| keys.extend_from_slice(&slot[..size_of::<SortKey>()]));
+        out(&keys);
+        // In a leaf that was read from disk most entries still lie in order, so they go out together.
+        let mut run = 0..0;
         for slot in self.slots() {
-            out(&slot[..size_of::<SortKey>()]);
-            out(self.bytes_in(slot));
+            let (start, bytes) = (location(slot), self.bytes_in(slot));
+            if start != run.end {
+                out(&self.block[std::mem::replace(&mut run, start.min(BLOCK)..start.min(BLOCK))]);
+            }
+            if start < SPILLED { run.end += bytes.len() } else { out(bytes) }
         }
+        out(&self.block[run]);
     }
 
-    fn decode(mut bytes: &[u8]) -> Option<Leaf> {
-        let mut leaf = Leaf::default();
-        while let Some((&key, rest)) = bytes.split_first_chunk() {
-            bytes = rest;
-            let entry = Entry::take(&mut bytes)?;
-            (leaf.used() + weight(entry.size()) <= BLOCK).then_some(())?;
-            leaf.insert(leaf.len(), SortKey::from_le_bytes(key), entry);
+    fn decode(bytes: &[u8]) -> Option<Leaf> {
+        let (&len, bytes) = bytes.split_first_chunk()?;
+        let (keys, entries) = bytes.split_at_checked(usize::from(u16::from_le_bytes(len)) * size_of::<SortKey>())?;
+        let (mut leaf, mut rest) = (Leaf::default(), entries);
+        // If all entries fit, they are copied at once. One of them that has to be spilled then leaves a hole.
+        let fits = keys.len() / size_of::<SortKey>() * SLOT + entries.len() <= BLOCK;
+        if fits {
+            leaf.heap = (BLOCK - entries.len()) as u16;
+            leaf.block[BLOCK - entries.len()..].copy_from_slice(entries);
         }
-        bytes.is_empty().then_some(leaf)
+        for &key in keys.as_chunks().0 {
+            let (key, left, entry) = (SortKey::from_le_bytes(key), rest.len(), Entry::take(&mut rest)?);
+            let size = left - rest.len();
+            (size == entry.size() && leaf.used() + weight(size) <= BLOCK).then_some(())?;
+            match fits && !is_spilled(size) {
+                true => leaf.add_slot(leaf.len(), slot(key, BLOCK - left), size),
+                false => leaf.insert(leaf.len(), key, entry),
+            }
+        }
+        rest.is_empty().then_some(leaf)
     }
 
     fn fence(&self) -> Option<&[u8]> {
@@ -254,7 +275,9 @@ impl Leaf {
     fn add_slot(&mut self, index: usize, slot: Slot, size: usize) {
         let len = self.len();
         let slots = self.block.as_chunks_mut().0;
-        slots.copy_within(index..len, index + 1);
+        if index < len {
+            slots.copy_within(index..len, index + 1);
+        }
         slots[index] = slot;
         self.len += 1;
         self.used += weight(size) as u16;

@@ -144,7 +144,9 @@ impl EntryTree {
     }
 
     fn try_insert(&mut self, Position { path, slot }: Position, sort_key: SortKey, entry: Entry) -> bool {
-        self.0.edit(path, |leaf| leaf.has_room(entry.size()).then(|| leaf.insert(slot, sort_key, entry)).is_some())
+        self.0.edit_expecting(path, 1, |leaf| {
+            leaf.has_room(entry.size()).then(|| leaf.insert(slot, sort_key, entry)).is_some()
+        })
     }
 
     #[inline(never)]
@@ -188,7 +190,7 @@ impl EntryTree {
     }
 
     pub fn remove(&mut self, Position { path, slot }: Position) {
-        let used = self.0.edit(path, |leaf| {
+        let used = self.0.edit_expecting(path, -1, |leaf| {
             leaf.remove(slot);
             leaf.used()
         });

@@ -43,11 +43,9 @@ impl List {
     #[inline]
     pub(super) fn push(&mut self, end: End, element: Element) {
         self.runs.relieve();
-        let Some((path, run)) = self.runs.at_end(end) else { return };
         self.extra_digits += element.extra_digits();
-        if run.has_room(element) {
-            self.runs.edit(path, |run| run.push(end, element));
-        } else {
+        let pushed = self.runs.edit_end(end, 1, |run| run.has_room(element).then(|| run.push(end, element)));
+        if let Some((path, _)) = pushed.filter(Option::is_none).and_then(|_| self.runs.at_end(end)) {
             self.runs.insert(path, end, Run::of(element));
         }
     }
@@ -56,8 +54,8 @@ impl List {
     #[inline]
     pub(super) fn drop_from(&mut self, end: End, count: usize) {
         if count == 1 {
-            let Some((path, _)) = self.runs.at_end(end) else { return };
-            return self.runs.edit(path, |run| run.remove(end.index_in(run.len()), 1));
+            self.runs.edit_end(end, -1, |run| run.remove(end.index_in(run.len()), 1));
+            return;
         }
         let start = end.start_of(count, self.len());
         self.remove(start..start + count);

@@ -108,11 +108,14 @@ impl Entries {
     /// Appends an entry, whose id must be above all others. Returns false after a fault.
     pub fn push(&mut self, id: Id, pairs: &[&[u8]]) -> bool {
         self.blocks.relieve();
-        let Some((path, _)) = self.blocks.at_end(End::Back) else { return false };
-        self.span = [self.oldest_id().unwrap_or(id), id];
-        if self.len() == 0 || !self.blocks.edit(path, |block| block.push(id, pairs)) {
+        let span = [self.oldest_id().unwrap_or(id), id];
+        let Some(fits) = self.blocks.edit_end(End::Back, 1, |block| block.len() > 0 && block.push(id, pairs)) else {
+            return false;
+        };
+        if let Some((path, _)) = (!fits).then(|| self.blocks.at_end(End::Back)).flatten() {
             self.blocks.insert(path, End::Back, Block::starting_with(id, pairs));
         }
+        self.span = span;
         true
     }
 

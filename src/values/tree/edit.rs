@@ -39,15 +39,52 @@ impl<B: Block> Tree<B> {
     /// Changes the block at `path`. If that leaves it empty, it is removed.
     #[inline(always)]
     pub fn edit<T>(&mut self, path: Path, edit: impl FnOnce(&mut B) -> T) -> T {
-        let block = self.block_to_change(path);
-        let (len, size, footprint) = (block.len(), block.weight(), block.footprint());
+        self.edit_expecting(path, 0, edit)
+    }
+
+    /// As `edit`, which is faster if the block does gain as many elements as `expected`.
+    #[inline(always)]
+    pub fn edit_expecting<T>(&mut self, path: Path, expected: isize, edit: impl FnOnce(&mut B) -> T) -> T {
+        self.edit_chosen(|depth, _| path.0[depth].into(), expected, edit)
+    }
+
+    /// As `edit_expecting`, for the block at one `end`. Returns `None` after a fault.
+    #[inline(always)]
+    pub fn edit_end<T>(&mut self, end: End, expected: isize, edit: impl FnOnce(&mut B) -> T) -> Option<T> {
+        let is_ready = !self.is_partial() || self.at_end(end).is_some();
+        is_ready.then(|| self.edit_chosen(|_, children| end.index_in(children), expected, edit))
+    }
+
+    /// `choose` gets each branch's depth and its number of children. The counts are changed on the way down.
+    #[inline(always)]
+    fn edit_chosen<T>(
+        &mut self,
+        choose: impl Fn(usize, usize) -> usize,
+        expected: isize,
+        edit: impl FnOnce(&mut B) -> T,
+    ) -> T {
+        pages::note_change();
+        let (mut node, mut path, mut depth) = (&mut self.root, Path::default(), 0);
+        let block = loop {
+            match node {
+                Node::Block(block) => break block,
+                Node::Branch(branch) => {
+                    let index = choose(depth, branch.children.len());
+                    (path.0[depth], depth) = (index as u8, depth + 1);
+                    branch.counts[index] = branch.counts[index].wrapping_add_signed(expected);
+                    node = branch.children[index].make_dirty(&mut self.unwritten);
+                }
+            }
+        };
+        let first_key = |block: &B| (block.len() > 0).then(|| block.first_key());
+        let (before, old_key) = ((block.len(), block.weight(), block.footprint()), first_key(block));
         let result = edit(block);
-        let after = (block.len(), block.weight(), block.footprint());
-        let first_key = (after.0 > 0).then(|| block.first_key());
-        self.account((len, size, footprint), after);
-        match first_key {
-            Some(key) => self.update_summaries(path, after.0.wrapping_sub(len), key),
-            None => self.repair(path),
+        let (after, new_key) = ((block.len(), block.weight(), block.footprint()), first_key(block));
+        self.account(before, after);
+        match (new_key, after.0.wrapping_sub(before.0.wrapping_add_signed(expected))) {
+            (None, _) => self.repair(path),
+            (Some(_), 0) if new_key == old_key => {}
+            (Some(key), unexpected) => self.update_summaries(path, unexpected, key),
         }
         result
     }
@@ -154,21 +191,6 @@ impl<B: Block> Tree<B> {
         self.find(|_| indexes.next().unwrap_or_default().into()).expect("the block is in memory").1
     }
 
-    #[inline]
-    fn block_to_change(&mut self, path: Path) -> &mut B {
-        pages::note_change();
-        let (mut node, mut depth) = (&mut self.root, 0);
-        loop {
-            match node {
-                Node::Block(block) => return block,
-                Node::Branch(branch) => {
-                    node = branch.children[usize::from(path.0[depth])].make_dirty(&mut self.unwritten);
-                    depth += 1;
-                }
-            }
-        }
-    }
-
     /// Takes the length, size and footprint of some dirty blocks, before and after a change.
     #[inline]
     fn account(&mut self, before: (usize, usize, usize), after: (usize, usize, usize)) {
@@ -179,7 +201,7 @@ impl<B: Block> Tree<B> {
     }
 
     /// For a block that has gained so many elements, which wraps around for a loss, and now begins with `first_key`.
-    #[inline]
+    #[inline(never)]
     fn update_summaries(&mut self, path: Path, gained: usize, first_key: B::Key) {
         let (mut node, mut depth) = (&mut self.root, 0);
         while let Node::Branch(branch) = node {
