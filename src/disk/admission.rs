@@ -68,7 +68,7 @@ impl Log {
             let room = space.max().saturating_sub(space.live() + space.unwritten() + space.reserve() + copy_cost.bytes);
             (size / 32 + GRANT / 2).max((room / 2).min(copy_cost.bytes))
         } else {
-            space.live() / 4 * 3 + MB
+            space.live() / 5 * 3 + (space.live() / 10).max(MB)
         };
         self.garbage() > tolerated
             || is_near_max && copy_cost.divisible > space.max() / 16 + GRANT

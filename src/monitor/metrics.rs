@@ -37,7 +37,7 @@ const INFO_METRICS: &[InfoMetric] = &[
     ("disk_used_bytes", "disk_used_bytes", "The size of the log in the data directory."),
     ("disk_live_bytes", "disk_live_bytes", "The part of the log that compaction would keep."),
     ("compaction_stuck", "compaction_stuck", "1 while compaction cannot go on, so that the log grows."),
-    ("disk_reads_total", "cold_reads", "Values that were brought back from the disk."),
+    ("disk_reads_total", "cold_reads", "Values, and blocks of collections, that were brought back from the disk."),
     ("cold_keys", "cold_keys", "Keys whose values are only on disk."),
     ("last_save_time_seconds", "rdb_last_save_time", "When the last save succeeded, or else the start, since 1970."),
     ("replication_offset_bytes", "master_repl_offset", "The data's place in the replication stream."),

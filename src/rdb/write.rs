@@ -147,10 +147,11 @@ impl ValueCursor {
                 // The cursor counts the expired fields too, so that it can go on without a look at the earlier ones.
                 let (stored, is_live) = (hash.stored(), |field| hash.is_live(field));
                 self.elements(writer, (hash.len(), stored.len()), stored.iter_from_rank(self.done), |writer, field| {
-                    match is_live(field.0) {
-                        true => hashes::write_field(writer, (encoding, base), field, stored.deadline(field.0)),
-                        false => Ok(writer.count_work(field.0.len() + field.1.len())),
+                    if is_live(field.0) {
+                        return hashes::write_field(writer, (encoding, base), field, stored.deadline(field.0));
                     }
+                    writer.count_work(field.0.len() + field.1.len());
+                    Ok(())
                 })
             }
             Kind::SortedSet => {

@@ -16,7 +16,7 @@ pub use {copy::copy_memcached, export::export, import::import};
 
 pub fn commands() -> [Command; 4] {
     let repair = "Salvage what can be read. The damaged files are kept, in a folder inside the directory";
-    let memory = "The most memory to take. The largest collection has to fit in it, as in a server [default: 1gb]";
+    let memory = "The most memory to take. The index of all keys has to fit in it, as in a server [default: 1gb]";
     let target = "The server that will load it: redis-7.0, redis-8.8 or valkey-9.1 [default: redis-8.8]";
     let transfer = |name, file| {
         Command::new(name)

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::directory::{Directory, log_files};
+use crate::load_test::{MB, store};
 
 #[test]
 fn a_directory_of_format_1_is_read() {
@@ -74,6 +75,40 @@ fn a_directory_of_format_1_takes_new_features_without_being_rewritten() {
     assert_eq!(replies, ["+OK", "value", "+OK", ":198", "+OK"]);
     drop(server);
     assert_eq!(directory.run(&["DBSIZE"]), [":0"]);
+}
+
+#[test]
+fn the_collections_of_format_1_grow_past_memory() {
+    let (limit, count, filler) = (40 * MB, 3000, "x".repeat(4000));
+    let (directory, flags) = (Directory::copy_of(&released()), format!("--maxmemory {limit}"));
+    let mut server = directory.start(&flags);
+    let mut client = server.resp();
+    assert_eq!(["MOVE large 3", "SELECT 3"].map(|command| client.ask(command)), [":1", "+OK"]);
+    for add in ["HSET large new-@", "RPUSH large-list", "SADD large-set", "ZADD large-zset 1@000", "XADD stream 1@-1 f"]
+    {
+        store(&mut client, (1..=count).map(|n| format!("{} {n}{filler}\r\n", add.replace('@', &n.to_string()))));
+    }
+    server.process.assert_peak_within(limit);
+    server.process.stop("KILL");
+    assert!(directory.check(&[]).0);
+    let server = directory.start(&flags);
+    let mut client = server.resp();
+    for (command, reply) in [
+        ("SELECT 3", "+OK"),
+        ("HLEN large", ":3200"),
+        ("HMGET large 0 1 199 new-7", &format!("$-1 changed value-199 7{filler}")),
+        ("LRANGE large-list 196 197", &format!("back 1{filler}")),
+        ("LINDEX large-list -1", &format!("3000{filler}")),
+        (&format!("SMISMEMBER large-set 0 199 1500{filler}"), ":0 :1 :1"),
+        ("ZRANGE large-zset 0 1", "199 3"),
+        (&format!("ZRANK large-zset 3000{filler}"), ":3196"),
+        ("XRANGE stream - 4", "2-1 n 2 4-1 n 4 other field"),
+        ("XLEN stream", ":3002"),
+        ("XPENDING stream kept", ":1 2-1 2-1 reader 1"),
+    ] {
+        assert_eq!(client.ask(command), reply, "{command:.40}");
+    }
+    server.process.assert_peak_within(limit);
 }
 
 fn released() -> PathBuf {

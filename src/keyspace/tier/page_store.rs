@@ -64,7 +64,9 @@ impl Pages {
         let mut fetched = self.fetched.lock();
         self.fetched_bytes.fetch_add(cost(&body), Relaxed);
         fetched.push_back((page, body));
-        while let Some((_, old)) = fetched.pop_front_if(|_| self.fetched_bytes.load(Relaxed) > most) {
+        while self.fetched_bytes.load(Relaxed) > most
+            && let Some((_, old)) = fetched.pop_front()
+        {
             self.fetched_bytes.fetch_sub(cost(&old), Relaxed);
         }
     }
