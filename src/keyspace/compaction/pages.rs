@@ -10,7 +10,7 @@ use crate::keyspace::locks::{Resource, ShardId};
 use crate::keyspace::reclaim::make_room;
 use crate::keyspace::tier::{NO_ROOM, Tier, checkpoint};
 use crate::keyspace::txn::TxnContext;
-use crate::memory::{ColdEntry, Database, ItemRef, KeyHash, LogRef};
+use crate::memory::{Address, ColdEntry, Database, ItemRef, KeyHash, LogRef};
 use crate::values::pages::{self, Encoder, PageRef, PageUse};
 use crate::values::{BLOCK, Relocation};
 
@@ -18,6 +18,8 @@ use crate::values::{BLOCK, Relocation};
 struct Owner {
     hash: KeyHash,
     relocation: Relocation,
+    /// The collection for which the relocation's pages were copied.
+    relocating: Option<Address>,
     /// The oldest page of each chain whose root has been read, by the chain's last entry.
     roots: Vec<(LogRef, Option<Position>)>,
 }
@@ -44,7 +46,8 @@ pub fn relocate_pages(
     while let Some(hash) =
         tier.page_owners.next_before(before, last).or_else(|| tier.page_owners.next_before(before, None))
     {
-        let mut owner = Owner { hash, relocation: Relocation { before, ..Relocation::default() }, roots: Vec::new() };
+        let relocation = Relocation { before, ..Relocation::default() };
+        let mut owner = Owner { hash, relocation, relocating: None, roots: Vec::new() };
         loop {
             match when_unlocked(txn, is_stopping, |txn| owner.advance(txn, tier)) {
                 _ if is_stopping() => return Ok(false),
@@ -94,7 +97,9 @@ impl Owner {
             let Some(in_log) = chain.map(|chain| chain.oldest_page).or_else(|| self.oldest_in_root(last)) else {
                 return Ok(Step::ReadRoot(last));
             };
-            if !self.relocation.copied.is_empty() && txn.store(id).object(item.address).is_some() {
+            // This spares a search for the oldest page, which walks all dirty branches.
+            let has_copies = self.relocating == Some(item.address) && !self.relocation.copied.is_empty();
+            if has_copies && txn.store(id).object(item.address).is_some() {
                 return self.relocate(txn, tier, item);
             }
             let in_memory = txn.store_mut(id).segments.change_object(item.address, |it| it.oldest_page()).flatten();
@@ -127,6 +132,7 @@ impl Owner {
     }
 
     fn relocate(&mut self, txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Result<Step> {
+        self.relocating = Some(item.address);
         let store = txn.locks.shards_mut().store_of(item.hash);
         let write = &mut |size, encode: Encoder| tier.pages.write(size, encode, WriteClass::Reclaim);
         let relocate = || store.segments.change_object(item.address, |it| it.relocate(&mut self.relocation, write));
