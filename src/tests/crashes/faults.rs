@@ -268,10 +268,5 @@ fn lazy_keeps_each_key_as_it_was_written_and_brings_back_none_that_was_removed()
 
 #[test]
 fn a_partial_collection_is_left_as_it_was_after_some_whole_request() {
-    inject_faults(Durability::EverySecond, 200);
-}
-
-#[test]
-fn lazy_leaves_a_partial_collection_as_it_once_was() {
-    inject_faults(Durability::Lazy, 200);
+    [Durability::EverySecond, Durability::Lazy].into_iter().for_each(|durability| inject_faults(durability, 200));
 }

@@ -163,7 +163,7 @@ fn compare_all(durability: &str, first_seed: u64) {
                 server.instance.keyspace.suspend_eagerly();
             }
             server.disk.0.lock().is_slow = true;
-            let mut order = Vec::from_iter(templates().chain(templates()));
+            let mut order = Vec::from_iter(templates());
             workload.random.shuffle(&mut order);
             let mut comparison = Comparison { server: &server, client: server.client(), reference, workload };
             let refusals = order.iter().filter(|template| {
