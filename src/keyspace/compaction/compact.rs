@@ -185,11 +185,9 @@ fn relocate_in_shard(txn: &mut TxnContext, tier: &Tier, base: &Base, must_lock: 
     match owner(txn, id, base)? {
         None => {}
         Some(Owner::Hot(item)) => {
-            if !drop_if_due(txn, tier, item)
-                && !checkpoint::advance(tier, txn.store_mut(id), item, checkpoint::SLICE, WriteClass::Reclaim)?
-            {
-                return Ok(Some(Owner::Hot(item)));
-            }
+            let is_done = drop_if_due(txn, tier, item)
+                || checkpoint::advance(tier, txn.store_mut(id), item, checkpoint::SLICE, WriteClass::Reclaim)?;
+            return Ok((!is_done).then_some(Owner::Hot(item)));
         }
         Some(Owner::Cold(database, cold)) => {
             let only = ColdHeader { cold, head: base.head, extent: base.extent };
