@@ -29,8 +29,10 @@ fn begin_if_partial(txn: &mut TxnContext, lookup: Lookup) -> bool {
     };
     txn.cold.note_partial(txn.item_ref(lookup.key, address));
     pages::begin(!txn.cold.can_defer_pages(&txn.state));
-    if txn.state.command.access != Access::Read && txn.locks.pinned().len() > 1 {
-        // The command may change another key first, and then fault in this one.
+    let lacks_chain = || txn.store(lookup.shard).segments.chain(address).is_none();
+    if txn.state.command.access != Access::Read && (txn.locks.pinned().len() > 1 || lacks_chain()) {
+        // The command may change another key first, and then fault in this one. And a change to an item without a chain
+        // marks it as dirty, which only an undo record takes back.
         txn.state.enable_undo();
     }
     true

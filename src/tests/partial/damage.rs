@@ -76,6 +76,8 @@ fn a_read_that_fails_between_two_edits_of_a_command_takes_the_first_back() {
         let before = contents(&mut client);
         let is_refused = |&after: &usize| {
             server.evict_blocks();
+            // After this, the stream's next change is logged whole, and not as steps.
+            server.roll_back("RENAME x y");
             server.tier().log.sync().unwrap();
             server.disk.0.lock().read_outage = Some(Outage::permanent(after));
             let reply = client.run(&command);

@@ -7,7 +7,7 @@ mod upkeep;
 
 use std::cell::Cell;
 
-use super::crashes::{LocalClient, Reply, RespClient, open};
+use super::crashes::{Form, LocalClient, Reply, Request, RespClient, open};
 use crate::background::{close, compactor_round};
 use crate::disk::simulated::Simulated;
 use crate::error::Purpose;
@@ -89,6 +89,14 @@ impl Server {
         let polls = Cell::new(0);
         let is_stopping = || polls.replace(polls.get() + 1) > 8;
         self.instance.background_executor(0).compact_oldest(self.tier(), &is_stopping).unwrap();
+    }
+
+    /// Runs `commands`, which are separated by semicolons, in a transaction that then fails.
+    fn roll_back(&self, commands: &str) {
+        let wide = format!("SADD wide {}", "w".repeat(30_000));
+        let commands = commands.split("; ").chain([&wide, "SRANDMEMBER wide -900"]).map(String::from).collect();
+        let reply = self.client().submit(&Request { database: 0, form: Form::Transaction, commands }).unwrap();
+        assert!(refusal(&reply).is_some());
     }
 
     /// How often the disk is read for a command, which must succeed.

@@ -28,16 +28,10 @@ fn compaction_keeps_the_pages_of_a_collection_that_was_renamed_copied_or_rolled_
         server.compact_all();
         is_partial.then(|| server.evict_blocks());
         for command in history {
-            let Some(commands) = command.strip_prefix("failing ") else {
-                assert_eq!(refusal(&server.run(command)), None);
-                continue;
-            };
-            let wide = format!("SADD wide {}", "w".repeat(30_000));
-            let commands = commands.split("; ").chain([&wide, "SRANDMEMBER wide -900"]).map(String::from).collect();
-            assert!(
-                refusal(&server.client().submit(&Request { database: 0, form: Form::Transaction, commands }).unwrap())
-                    .is_some()
-            );
+            match command.strip_prefix("failing ") {
+                Some(commands) => server.roll_back(commands),
+                None => assert_eq!(refusal(&server.run(command)), None),
+            }
         }
         server.instance.clock.advance(Duration::from_millis(100));
         if restarts {
