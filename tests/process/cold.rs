@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::Shutdown;
 
 use crate::directory::Directory;
-use crate::load_test::{QUICK_LIMIT, first_refusal};
+use crate::load_test::{QUICK_LIMIT, store};
 use crate::support::{Connection, Server, encode, size};
 
 /// Moves every key to disk, on a server that has `--max-items 1`.
@@ -101,12 +101,11 @@ fn several_times_the_limit_is_stored_read_back_and_reopened_within_it() {
 }
 
 #[test]
-fn the_largest_collection_is_loaded_renamed_and_checked_within_the_limit() {
+fn a_collection_larger_than_memory_is_renamed_and_checked_within_the_limit() {
     let (directory, flags, value) = (Directory::new(), format!("--maxmemory {QUICK_LIMIT}"), "v".repeat(3900));
-    let mut server = directory.start(&flags);
-    let pushes = std::iter::repeat(encode(&["RPUSH", "big", &value]));
-    assert!(first_refusal(&mut server.resp(), pushes).is_some_and(|why| why.contains("too large to load back")));
-    let length = server.resp().ask("LLEN big");
+    let (mut server, length) = (directory.start(&flags), 2 * QUICK_LIMIT / value.len());
+    store(&mut server.resp(), std::iter::repeat_n(encode(&["RPUSH", "big", &value]), length));
+    server.process.assert_peak_within(QUICK_LIMIT);
     server.process.kill();
     let mut server = directory.start(&flags);
     assert_eq!(server.resp().ask("RENAME big other"), "+OK");
@@ -114,7 +113,7 @@ fn the_largest_collection_is_loaded_renamed_and_checked_within_the_limit() {
     server.process.kill();
     let (is_intact, report) = directory.check(&[]);
     assert!(is_intact && report.contains("sound keys: 1,"), "{report}");
-    assert_eq!(directory.start(&flags).resp().ask("LLEN other"), length);
+    assert_eq!(directory.start(&flags).resp().ask("LLEN other"), format!(":{length}"));
 }
 
 #[test]

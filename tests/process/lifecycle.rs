@@ -5,9 +5,9 @@ use crate::support::{Connection, Process, Server, occupy_port};
 
 #[test]
 fn start_up_says_the_limit_and_where_it_listens() {
-    let mut server = Server::start("--maxmemory 32mb --threads 2 --maxclients 50");
+    let mut server = Server::start("--maxmemory 48mb --threads 2 --maxclients 50");
     let (_, log) = server.process.stop("TERM");
-    assert!(log[0].ends_with("maxmemory 32mb, policy auto, threads 2, maxclients 50"), "{log:#?}");
+    assert!(log[0].ends_with("maxmemory 48mb, policy auto, threads 2, maxclients 50"), "{log:#?}");
     assert!(log[1].ends_with(&format!("listening on 127.0.0.1:{} for redis clients", server.port)), "{log:#?}");
     assert!(log[2].ends_with(&format!("127.0.0.1:{} for memcached clients", server.memcached_port)), "{log:#?}");
     assert_eq!(log.iter().filter(|line| !line.contains("as root")).count(), 4, "{log:#?}");

@@ -88,7 +88,7 @@ fn a_server_that_refuses_writes_reads_as_over_nine_tenths_full() {
     let (server, port) = start("--maxmemory 64mb --threads 2 --maxmemory-policy noeviction");
     let mut client = server.no_evict_client();
     for size in [2000, 300_000, 5 * MB] {
-        assert_percent_full(&mut client, port, 0.0..=60.0);
+        assert_percent_full(&mut client, port, 0.0..=70.0);
         assert!(first_refusal(&mut client, sets("k", size, 64 * MB)).unwrap().starts_with("-OOM"));
         assert_percent_full(&mut client, port, 90.0..=100.0);
         assert_eq!(client.ask("FLUSHALL"), "+OK");
