@@ -63,7 +63,9 @@ def add_options(command: argparse.ArgumentParser, measure: Measure) -> None:
     add("--rounds", type=int, default=rounds, help="turns that each server takes (default: %(default)s)")
     add("--seconds", type=float, default=1, help="the length of a timed turn (default: %(default)s)")
     add("--plot", type=Path, metavar="FILE.svg", help="also draw the table as bars")
-    command.set_defaults(measure=measure, trace=None, value_size="500-8000", types=list(large_collections.ADD), megabytes=1024)
+    command.set_defaults(
+        measure=measure, trace=None, value_size="500-8000", types=list(large_collections.ADD), megabytes=1024
+    )
     if measure is eviction.misses:
         add("--trace", type=Path, metavar="FILE", help="replay these keys instead, one a line")
         add("--value-size", metavar="SIZE", help="a size or a range (default: %(default)s)")

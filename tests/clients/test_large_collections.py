@@ -28,8 +28,8 @@ def assert_within_limit(server):
 
 
 def fill(client):
-    for first in range(0, COUNT, 500):
-        numbers, batch = range(first, first + 500), client.pipeline(transaction=False)
+    for first in range(0, COUNT, 100):
+        numbers, batch = range(first, first + 100), client.pipeline(transaction=False)
         batch.rpush("list", *map(member, numbers))
         batch.sadd("set", *map(member, numbers))
         batch.hset("hash", mapping={number: member(number) for number in numbers})
@@ -115,7 +115,7 @@ def test_a_group_may_leave_more_entries_pending_than_fit_in_memory(start_larder,
 def test_a_damaged_block_costs_only_its_own_key(start_larder, run, tmp_path):
     server = start_larder(*FLAGS, "--data-dir", tmp_path)
     client = connect(server)
-    for first in range(0, COUNT, 500):
+    for first in range(0, COUNT, 100):
         for key in "sound", "harmed":
             client.rpush(key, *(key.encode() + member(number) for number in range(first, first + 500)))
     client.close()
