@@ -32,6 +32,6 @@ impl Store {
     /// Whether the item is a collection of which some may be only on disk.
     #[inline]
     pub fn is_partial(&self, address: Address) -> bool {
-        self.object(address).is_some_and(|object| object.sizes().is_partial)
+        self.object(address).is_some_and(Large::is_partial)
     }
 }

@@ -14,6 +14,11 @@ pub trait Large: Any + Send + Sync + Duplicate {
     /// Takes constant time.
     fn sizes(&self) -> Sizes;
 
+    /// Every command asks this, and a method of its own computes none of the other sizes.
+    fn is_partial(&self) -> bool {
+        self.sizes().is_partial
+    }
+
     /// An estimate, on the high side, of the length of all elements as text.
     fn text_bytes(&self) -> usize {
         self.sizes().logged

@@ -132,6 +132,7 @@ impl Large for Set {
         self.0.footprint()
     }
 
+    #[inline]
     fn sizes(&self) -> Sizes {
         self.0.sizes()
     }

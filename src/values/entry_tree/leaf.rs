@@ -132,19 +132,23 @@ impl Leaf {
         self.entry_in(&self.slots()[index])
     }
 
-    /// Returns what `binary_search` would. `bounds` estimates the range of the leaf's sort keys, and lets the search
-    /// interpolate, which avoids most cache misses if the keys are spread evenly.
+    /// Returns the slot where `probe` belongs, and the entry there if it is equal. `bounds` estimates the range of the
+    /// leaf's sort keys, and lets the search interpolate, which avoids most cache misses if the keys are spread evenly.
     #[inline]
-    pub fn search(&self, probe: &Probe<impl Fn(Entry) -> Ordering>, bounds: Range<SortKey>) -> Result<usize, usize> {
-        let slots = self.slots();
-        let first = self.count_lower(probe.sort_key, bounds);
+    pub fn search(
+        &self,
+        probe: &Probe<impl Fn(Entry) -> Ordering>,
+        bounds: Range<SortKey>,
+    ) -> (usize, Option<Entry<'_>>) {
+        let (slots, first) = (self.slots(), self.count_lower(probe.sort_key, bounds));
+        let Some(slot) = slots.get(first).filter(|slot| sort_key(slot) == probe.sort_key) else { return (first, None) };
+        let entry = self.entry_in(slot);
+        if let order @ (Ordering::Equal | Ordering::Greater) = (probe.tie_break)(entry) {
+            return (first, order.is_eq().then_some(entry));
+        }
         let compare =
             |slot: &Slot| sort_key(slot).cmp(&probe.sort_key).then_with(|| (probe.tie_break)(self.entry_in(slot)));
-        match slots.get(first).map(compare) {
-            Some(Ordering::Equal) => Ok(first),
-            Some(Ordering::Less) => slots.binary_search_by(compare),
-            _ => Err(first),
-        }
+        slots.binary_search_by(compare).map_or_else(|index| (index, None), |index| (index, Some(self.entry(index))))
     }
 
     #[inline]

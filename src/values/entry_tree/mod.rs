@@ -69,10 +69,8 @@ impl EntryTree {
             // Without the block that would have broken the tie, this may be the wrong leaf.
             return None;
         }
-        Some(match leaf.search(probe, bounds) {
-            Ok(slot) => (Position { path, slot }, Some(leaf.entry(slot))),
-            Err(slot) => (Position { path, slot }, None),
-        })
+        let (slot, entry) = leaf.search(probe, bounds);
+        Some((Position { path, slot }, entry))
     }
 
     /// The index of the last child that does not begin after `probe`, or 0 if they all do.

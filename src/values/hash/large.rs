@@ -205,6 +205,7 @@ impl Large for Hash {
         self.fields.footprint() + self.index_footprint()
     }
 
+    #[inline]
     fn sizes(&self) -> Sizes {
         self.fields.sizes() + self.deadlines.as_ref().map(|index| index.fields.sizes()).unwrap_or_default()
     }

@@ -141,6 +141,7 @@ impl Large for List {
         size_of::<List>() + self.runs.footprint()
     }
 
+    #[inline]
     fn sizes(&self) -> Sizes {
         self.runs.sizes()
     }

@@ -41,12 +41,6 @@ impl SortedSet {
         previous
     }
 
-    /// One tree may have pages while the other has none.
-    #[inline]
-    fn is_partial(&self) -> bool {
-        self.order.is_partial() | self.members.is_partial()
-    }
-
     /// Reads what a change to `member` will need, so that it does not fault halfway. Returns false after a fault.
     #[inline(never)]
     fn prepare(&mut self, member: &[u8], score: Option<f64>) -> bool {
@@ -161,6 +155,7 @@ impl Large for SortedSet {
         self.members.footprint() + self.order.footprint()
     }
 
+    #[inline]
     fn sizes(&self) -> Sizes {
         self.members.sizes() + self.order.sizes()
     }

@@ -176,6 +176,7 @@ impl Large for Stream {
         size_of::<Stream>() + self.entries.footprint() + self.groups_footprint + pending + producers
     }
 
+    #[inline]
     fn sizes(&self) -> Sizes {
         // This overestimates the groups, which take as much on disk as in memory only if their names are long.
         let root = self.groups_footprint + self.producers.as_deref().map_or(0, Producers::logged_bytes);

@@ -80,7 +80,9 @@ impl Record {
     }
 
     fn size_after(&self, previous: &Record) -> usize {
-        self.differences(previous).into_iter().map(varint::size).sum()
+        let differences = self.differences(previous);
+        let are_small = differences.iter().fold(0, |bits, difference| bits | difference) < 0x80;
+        if are_small { differences.len() } else { differences.into_iter().map(varint::size).sum() }
     }
 
     fn decode(input: &mut &[u8], previous: &Record) -> Option<Record> {

@@ -130,7 +130,8 @@ impl RecordTree {
             (Err(index), Some(record)) if block_len == CAPACITY => return self.split_and_insert(path, index, record),
             _ => {}
         }
-        self.edit(path, |block| match (index, record) {
+        let added = isize::from(record.is_some()) - isize::from(index.is_ok());
+        self.edit_expecting(path, added, |block| match (index, record) {
             (Ok(index), Some(&record)) => block.replace(index, record),
             (Err(index), Some(&record)) => block.insert(index, record),
             (Ok(index) | Err(index), None) => block.remove(index),
