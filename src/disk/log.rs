@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use Ordering::{Acquire, Relaxed, Release};
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::backlog_files::BacklogFiles;
@@ -21,6 +20,7 @@ use super::space::Space;
 use super::volume::IoMode;
 use crate::history::{Lineage, Offset};
 use crate::memory::{Attributes, CasToken, Database};
+use crate::sys::mutex::{Mutex, MutexGuard};
 use crate::time::{Clock, Time};
 
 /// The buffer is written out when it holds this much. A longer piece is written directly to the file.

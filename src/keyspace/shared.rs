@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize}
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
 
 use super::catalog::{Catalog, CatalogSummary};
 use super::locks::{KeyLockTable, MAX_SHARDS, Shard, ShardId};
@@ -20,6 +19,7 @@ use crate::error::{Error, ScriptKind};
 use crate::memory::{AccessTracking, Budget, Database, Key, KeyHash, KeyHasher, Limits, Store};
 use crate::stats::LatencyMonitor;
 use crate::stats::PrefixStats;
+use crate::sys::mutex::Mutex;
 use crate::time::{Clock, Time};
 
 /// The threads that work on a data directory need about as much memory as this many workers.

@@ -4,6 +4,7 @@ pub mod cpu;
 pub mod daemon;
 pub mod files;
 pub mod host;
+pub mod mutex;
 pub mod panics;
 pub mod privileges;
 pub mod process;

@@ -1,11 +1,11 @@
 //! The shards that the keys are divided among, and the guards of those that one thread has locked.
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
 
 use crate::keyspace::replication::SnapshotProgress;
 use crate::memory::{Database, KeyHash, Store};
 use crate::sys::cpu::prefetch_to_write;
+use crate::sys::mutex::{Mutex, MutexGuard};
 
 pub const MAX_SHARDS: usize = 256;
 

@@ -6,14 +6,13 @@
 
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::key_locks::KeyLocks;
 use super::state::TxnState;
 use crate::error::{Error, Obstacle, Result};
 use crate::keyspace::locks::{MAX_SHARDS, Resource, ShardGuards, ShardId};
 use crate::keyspace::shared::Keyspace;
 use crate::memory::KeyHash;
+use crate::sys::mutex::{Mutex, MutexGuard};
 use crate::time::{Instant, Time};
 
 /// A write compacts its store afterwards if more than one part in this many of it is gaps.
