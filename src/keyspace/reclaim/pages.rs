@@ -26,8 +26,9 @@ pub fn evict_pages(
     idle_rounds: &mut usize,
 ) -> bool {
     let Some(tier) = txn.tier() else { return false };
-    let weights_of =
-        |id| txn.try_with_shard(id, Wait::Briefly, |txn| (id, txn.store(id).segments.pageable_and_total()));
+    // One collection may have nearly all the memory, so passing over its shard would end in a false shortage.
+    let wait = if is_last_resort { Wait::Forever } else { Wait::Briefly };
+    let weights_of = |id| txn.try_with_shard(id, wait, |txn| (id, txn.store(id).segments.pageable_and_total()));
     let shards = Vec::from_iter(ids.filter_map(weights_of));
     let total: usize = shards.iter().map(|&(_, (pageable, all))| if is_last_resort { pageable } else { all }).sum();
     let mut pick = txn.scratch.random.usize(..total.max(1));
@@ -52,7 +53,7 @@ pub fn evict_pages(
             *idle_rounds = 0;
         }
     };
-    txn.try_with_shard(id, Wait::Briefly, step).is_some()
+    txn.try_with_shard(id, wait, step).is_some()
 }
 
 /// For a collection that the policy for keys has picked, but that is too large to leave all at once.

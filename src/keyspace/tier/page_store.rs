@@ -87,8 +87,9 @@ impl Pages {
         Error::Disk(format!("cannot read a block of the key \"{key}\" from the data directory: {cause}").into())
     }
 
+    /// Pages leave a part of the margin to clients, who are dropped if the rest of a request cannot be kept.
     fn fits(&self, bytes: usize) -> bool {
-        self.budget.fits_in_margin(bytes + self.budget.reserved())
+        self.budget.fits_in_margin(bytes + self.budget.reserved() + self.budget.margin() / 4)
     }
 }
 
