@@ -19,8 +19,7 @@ fn names(entry: Entry<'_>) -> impl Iterator<Item = Element<'_>> {
 
 /// Whether servers disagree on how an entry of `stream` is encoded, so that `dump-target` matters.
 pub fn depends_on_target(stream: View<Stream>) -> bool {
-    let mut pairs = stream.range(Id::ALL).flat_map(|entry| entry.pairs());
-    pairs.any(|(name, value)| listpack::depends_on_target(name) || listpack::depends_on_target(value))
+    stream.any(&|entry| entry.pairs().flat_map(<[_; 2]>::from).any(listpack::depends_on_target))
 }
 
 /// Yields each node from the entry `from` on, with about its size.

@@ -10,7 +10,7 @@ use crate::config::DumpTarget;
 use crate::disk::Directory;
 use crate::error::{Error, Obstacle};
 use crate::history::Lineage;
-use crate::keyspace::{CatalogKind, Database, Db, Executor, Transaction};
+use crate::keyspace::{CatalogKind, Database, Db, Entry, Executor, Transaction};
 use crate::load::LoadError;
 use crate::rdb::file::Checksum;
 use crate::rdb::{self, Encoding, ValueCursor, file};
@@ -197,26 +197,40 @@ fn write_key(
     counts.with_deadlines += usize::from(value.field_deadlines().is_some());
     counts.newer += usize::from(encoding.version() > rdb::VERSION && value.field_deadlines().is_none());
     counts.incomplete += usize::from(rdb::loses_data(value, server) && value.field_deadlines().is_none());
-    counts.target_specific += usize::from(entry.view().is_ok_and(rdb::depends_on_target));
-    if !entry.is_partial() {
-        return Ok(rdb::write_whole(output, value, server)?);
+    if entry.is_partial() {
+        write_in_parts(db, key, output, server)?;
+    } else {
+        rdb::write_whole(output, value, server)?;
     }
-    write_in_parts(db, key, output, server)
+    let depends_on_target = read_paged(db, key, |entry| entry.view().is_ok_and(rdb::depends_on_target))?;
+    counts.target_specific += usize::from(depends_on_target);
+    Ok(())
 }
 
 /// For a collection that may not fit in memory. It all happens in one request, so that time stands still meanwhile.
 fn write_in_parts(db: &mut Transaction, key: &[u8], output: &mut impl Write, server: DumpTarget) -> rdb::Result<()> {
     let (now, mut cursor, mut part) = (db.time_for_fields(), ValueCursor::default(), Vec::new());
     loop {
-        let (value, mut next) =
-            (db.peek(key)?.expect("the request's own key stays").value().as_of(now), cursor.clone());
-        part.clear();
-        let is_complete = rdb::write_part(&mut part, value, server, &mut next, PART);
+        let (is_complete, next) = read_paged(db, key, |entry| {
+            let mut next = cursor.clone();
+            part.clear();
+            (rdb::write_part(&mut part, entry.value().as_of(now), server, &mut next, PART), next)
+        })?;
+        output.write_all(&part)?;
+        if is_complete {
+            return Ok(());
+        }
+        cursor = next;
+    }
+}
+
+/// Runs `read` on a key that exists, until it has had room for every block that it needs.
+fn read_paged<T>(db: &mut Transaction, key: &[u8], mut read: impl FnMut(Entry) -> T) -> crate::error::Result<T> {
+    loop {
+        let result = read(db.peek(key)?.expect("the request's own key stays"));
         match db.check_faults() {
-            Ok(()) if is_complete => return Ok(output.write_all(&part)?),
-            Ok(()) => output.write_all(&part).map(|()| cursor = next)?,
             Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => db.make_room(bytes + 4 * PART, purpose)?,
-            Err(error) => return Err(error.into()),
+            outcome => return outcome.map(|()| result),
         }
     }
 }

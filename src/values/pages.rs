@@ -89,6 +89,11 @@ pub fn apart<T>(act: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Counts a page that stays in memory, which one that a scan has read does not.
+pub fn note_loaded(page: PageRef) {
+    USE.with_borrow_mut(|state| state.loaded += page.len.max(super::BLOCK));
+}
+
 /// Runs `act` apart from the caller, and returns what it met.
 pub fn watch<T>(may_wait: bool, act: impl FnOnce() -> T) -> (T, PageUse) {
     apart(|| {
@@ -126,7 +131,7 @@ pub(super) fn read(store: &dyn PageStore, page: PageRef, decode: &mut dyn FnMut(
     }
     let outcome = store.read(page, fault.is_none() && (!avoids_waiting || has_changed()), decode);
     USE.with_borrow_mut(|state| match outcome {
-        Ok(()) => (state.reads, state.loaded) = (state.reads + 1, state.loaded + page.len.max(super::BLOCK)),
+        Ok(()) => state.reads += 1,
         Err(error) => {
             if error == missing && state.missing.len() < MAX_MISSING && state.missing.last() != Some(&page) {
                 state.missing.push(page);

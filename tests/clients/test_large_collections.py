@@ -28,8 +28,9 @@ def assert_within_limit(server):
 
 
 def fill(client):
-    for first in range(0, COUNT, 100):
-        numbers, batch = range(first, first + 100), client.pipeline(transaction=False)
+    # Each member of a sorted set needs two blocks in memory, and this server has about 3 MB for data.
+    for first in range(0, COUNT, 20):
+        numbers, batch = range(first, first + 20), client.pipeline(transaction=False)
         batch.rpush("list", *map(member, numbers))
         batch.sadd("set", *map(member, numbers))
         batch.hset("hash", mapping={number: member(number) for number in numbers})
@@ -84,6 +85,19 @@ def test_they_survive_a_kill_a_backup_a_dump_and_a_full_sync(start_larder, run, 
         assert_within_limit(server)
 
 
+def test_an_export_looks_through_a_whole_stream_in_little_memory(start_larder, tmp_path):
+    server = start_larder(*FLAGS, "--data-dir", tmp_path / "data")
+    client = connect(server)
+    for _ in range(LIMIT // 8000):
+        client.xadd("stream", {"field": "x" * 8000})
+    # Servers disagree on the encoding of this length, so the export has to find it and say so.
+    client.xadd("stream", {"field": "x" * 16_378})
+    server.stop()
+    export = [BINARY, "export", tmp_path / "dump.rdb", "--data-dir", tmp_path / "data", "--maxmemory", str(LIMIT)]
+    result = subprocess.run(export, capture_output=True, text=True, check=True)
+    assert "--dump-target" in result.stdout + result.stderr
+
+
 def test_a_group_may_leave_more_entries_pending_than_fit_in_memory(start_larder, tmp_path):
     primary, batches = start_larder(*FLAGS, "--data-dir", tmp_path / "primary"), 300
     client = connect(primary)
@@ -115,7 +129,7 @@ def test_a_group_may_leave_more_entries_pending_than_fit_in_memory(start_larder,
 def test_a_damaged_block_costs_only_its_own_key(start_larder, run, tmp_path):
     server = start_larder(*FLAGS, "--data-dir", tmp_path)
     client = connect(server)
-    for first in range(0, COUNT, 100):
+    for first in range(0, COUNT, 500):
         for key in "sound", "harmed":
             client.rpush(key, *(key.encode() + member(number) for number in range(first, first + 500)))
     client.close()

@@ -80,6 +80,16 @@ impl Entries {
         entries.take_while(move |entry| entry.id <= end)
     }
 
+    /// Whether `test` holds for any entry. Cold blocks stay cold.
+    pub fn any(&self, test: &dyn Fn(Entry) -> bool) -> bool {
+        let mut is_found = false;
+        self.blocks.scan(End::Front, 0, &mut |block, _| {
+            is_found = block.len() > 0 && block.entries_from(Id::MIN).any(test);
+            !is_found
+        });
+        is_found
+    }
+
     pub fn range_reversed(&self, ids: IdRange) -> impl Iterator<Item = Entry<'_>> + Clone {
         let (start, end) = ids.clone().into_inner();
         let entries = self.blocks_with(ids, End::Back).flat_map(move |block| block.entries_back_from(end));

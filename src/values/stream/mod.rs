@@ -65,6 +65,11 @@ impl<'a> View<'a, Stream> {
         self.stream().entries.range(ids)
     }
 
+    /// Whether `test` holds for any entry. This takes little memory, however long the stream is.
+    pub fn any(self, test: &dyn Fn(Entry) -> bool) -> bool {
+        self.stream().entries.any(test)
+    }
+
     pub fn range_reversed(self, ids: IdRange) -> impl Iterator<Item = Entry<'a>> + Clone {
         self.stream().entries.range_reversed(ids)
     }

@@ -109,6 +109,7 @@ impl<B: Block> Tree<B> {
     #[inline(never)]
     pub(super) fn load<'a>(&self, branch: &'a Branch<B>, index: usize) -> Option<&'a Node<B>> {
         let node = self.read(branch, index)?;
+        branch.children[index].page.inspect(|page| pages::note_loaded(page.place()));
         self.footprint.fetch_add(node.totals().footprint, Relaxed);
         Some(branch.children[index].node.get_or_init(|| node))
     }
