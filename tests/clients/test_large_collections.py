@@ -38,7 +38,8 @@ def fill(client):
         for number in numbers:
             batch.xadd("stream", {"field": member(number)}, id=f"1-{number + 1}")
         batch.execute()
-    client.hexpire("hash", 100_000, *range(0, COUNT, 100))
+    for first in range(0, COUNT, 2000):
+        client.hexpire("hash", 100_000, *range(first, first + 2000, 100))
     client.xgroup_create("stream", "group", 0)
     client.xreadgroup("group", "consumer", {"stream": ">"}, count=1000)
     client.set("small", "value")
