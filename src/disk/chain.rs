@@ -9,6 +9,7 @@ const NEARBY: usize = 8 << 10;
 /// Entries link only to the previous one, so a chain is read backward in batches of this many positions.
 const BATCH: usize = if cfg!(test) { 8 } else { 2048 };
 
+#[derive(Clone)]
 pub struct ChainWalk {
     base: Position,
     /// The positions left in the current batch, the oldest last.

@@ -9,9 +9,7 @@ use super::entry::{Action, Extent, Head, MAX_FIELDS, Position};
 use super::log::Log;
 use super::reader::{PIECE, ReadError, Reader};
 use crate::memory::Chain;
-
-/// Passes an entry's body, piece by piece, to the function that it is given.
-type BodyWriter<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&[u8]));
+use crate::values::pages::Output;
 
 /// A chain that has been written, but that no closed record refers to yet.
 #[derive(Clone, Copy, Default)]
@@ -31,10 +29,10 @@ impl Log {
         &self,
         staged: &mut StagedChain,
         head: &Head,
-        (len, body): (usize, BodyWriter),
-        class: WriteClass,
+        len: usize,
+        body: impl FnOnce(Output),
     ) -> Result<(), AdmitError> {
-        self.admit(head.key.len() + len + MAX_FIELDS, class)?;
+        self.admit(head.key.len() + len + MAX_FIELDS, WriteClass::Reclaim)?;
         let Chain { footprint, paged, oldest_page, .. } = head.chain;
         let chain = Chain { footprint, paged, oldest_page: oldest_page.or(staged.chain.oldest_page), ..staged.chain };
         let (head, mut record) = (Head { supersedes: staged.last, chain, ..*head }, self.record(false));
@@ -59,7 +57,7 @@ impl Log {
             // Bring the body into the page cache now, so that the log is not locked during a wait for the disk.
             reader.verify_body(extent).map_err(unreadable)?;
             let mut outcome = Ok(());
-            let mut body = |write: &mut dyn FnMut(&[u8])| {
+            let body = |write: Output| {
                 let mut left = extent.body_len;
                 outcome = reader.body_in_pieces(extent, &mut |piece| {
                     left -= piece.len();
@@ -68,8 +66,7 @@ impl Log {
                 // After a read error, pad the body: its length is in the log already, even if it is never used.
                 (0..left).for_each(|_| write(&[0]));
             };
-            self.stage(&mut staged, &head, (extent.body_len, &mut body), WriteClass::Reclaim)
-                .map_err(|_| CopyError::Write)?;
+            self.stage(&mut staged, &head, extent.body_len, body).map_err(|_| CopyError::Write)?;
             outcome.map_err(unreadable)?;
         }
         Ok(staged)

@@ -5,7 +5,7 @@
 use super::chain::ChainWalk;
 use super::entry::{Action, Extent, Head, Position};
 use super::reader::{PIECE, ReadError, ReadResult, Reader};
-use crate::error::Error;
+use crate::error::{Error, Obstacle};
 use crate::memory::Chain;
 use crate::number::varint;
 use crate::values::pages::{self, SharedStore};
@@ -67,13 +67,7 @@ pub fn read_value<'a>(
     let base = walk.next(reader)?.ok_or(ReadError::Damaged)?;
     let value = match reader.head(base).map(|(head, extent)| (head.action, extent, head.chain.oldest_page))? {
         (Action::Begin, base, oldest_page) => {
-            let (object, used) =
-                pages::watch(true, || read_large(reader, (base, &mut walk), head.kind, &pages(), fits));
-            match used.fault {
-                Some(Error::Retry(_)) => return Err(ReadError::OutOfMemory),
-                Some(error) => return Err(ReadError::Page(error)),
-                None => LoadedValue::Large(object?, oldest_page),
-            }
+            LoadedValue::Large(read_large(reader, (base, &walk), head.kind, &pages(), fits)?, oldest_page)
         }
         (Action::Put, base, _) if footprint <= MAX_STRING => {
             let mut bytes = Vec::with_capacity(footprint as usize + extent.head_len + ITEM_OVERHEAD);
@@ -117,41 +111,82 @@ fn next_steps(reader: &mut Reader, walk: &mut ChainWalk) -> ReadResult<Option<St
     Ok(Some(Steps { position: extent.body(), end: extent.body() + extent.body_len as u64 }))
 }
 
+/// A step cannot say beforehand how long the pages are that it reads. So if one does not fit, the replay starts again
+/// and keeps more memory free, until `fits` refuses that.
 fn read_large(
     reader: &mut Reader,
-    (base, walk): (Extent, &mut ChainWalk),
+    (base, walk): (Extent, &ChainWalk),
     kind: Kind,
     store: &SharedStore,
     fits: MemoryCheck,
 ) -> ReadResult<Box<dyn Large>> {
-    if base.body_len > PIECE {
-        check_memory(fits, 0, 3 * base.body_len)?;
-    }
-    let mut object = kind.decode_large(reader.body(base)?, store).ok_or(ReadError::Malformed)?;
-    reader.limit_window();
-    // The size that the collection may reach before more memory must be asked for.
-    let mut allowed = 0;
-    while let Some(mut steps) = next_steps(reader, walk)? {
-        while steps.position < steps.end {
-            let (start, taken) = (steps.position, object.footprint());
-            let len = steps.skip_batch(reader)?;
-            if taken >= allowed || len > PIECE {
-                // Ask for what the steps may add, and for the steps themselves in the reader's window.
-                let more = len + max_growth(taken, 1) + len.max(PIECE) + PIECE;
-                while !fits(object.footprint(), more) {
-                    object.evict_by_force(store, more + taken / 8).then_some(()).ok_or(ReadError::OutOfMemory)?;
-                }
-                allowed = object.footprint() + PIECE;
-            }
-            let replay = |operation, fields: &[&[u8]]| object.replay(operation, fields);
-            step_codec::decode(reader.exactly(start, len)?, replay).map_err(|Malformed| ReadError::Malformed)?;
-            reader.limit_window();
-            if pages::has_faulted() {
-                return Err(ReadError::Malformed);
-            }
+    let mut for_pages = 0;
+    loop {
+        if base.body_len > PIECE {
+            check_memory(fits, 0, 3 * base.body_len)?;
+        }
+        let object = kind.decode_large(reader.body(base)?, store).ok_or(ReadError::Malformed)?;
+        reader.limit_window();
+        let mut replay = Replay { object, store, fits: &mut *fits, for_pages, allowed: 0 };
+        let (outcome, used) = pages::watch(true, || replay.apply_all(reader, &mut walk.clone()));
+        match used.fault {
+            Some(Error::Retry(Obstacle::Memory { bytes, .. })) => for_pages = 2 * for_pages + bytes,
+            Some(error) => return Err(ReadError::Page(error)),
+            None if replay.object.should_delete_key() => return outcome.and(Err(ReadError::Malformed)),
+            None => return outcome.map(|()| replay.object),
         }
     }
-    if object.should_delete_key() { Err(ReadError::Malformed) } else { Ok(object) }
+}
+
+/// A collection to which the steps of its chain are being applied.
+struct Replay<'a> {
+    object: Box<dyn Large>,
+    store: &'a SharedStore,
+    fits: MemoryCheck<'a>,
+    /// The memory to keep free for the pages that a step reads.
+    for_pages: usize,
+    /// The footprint that the collection may reach before more memory must be asked for.
+    allowed: usize,
+}
+
+impl Replay<'_> {
+    fn apply_all(&mut self, reader: &mut Reader, walk: &mut ChainWalk) -> ReadResult<()> {
+        while let Some(mut steps) = next_steps(reader, walk)? {
+            while steps.position < steps.end {
+                let (start, len) = (steps.position, steps.skip_batch(reader)?);
+                if len > PIECE {
+                    self.make_room(len)?;
+                }
+                self.apply_batch(reader.exactly(start, len)?)?;
+                reader.limit_window();
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_batch(&mut self, steps: &[u8]) -> ReadResult<()> {
+        let mut error = ReadError::Malformed;
+        let outcome = step_codec::decode(steps, |operation, fields| {
+            // A few bytes of steps can bring a whole block into memory, so this is checked before each one.
+            if self.object.footprint() >= self.allowed {
+                self.make_room(steps.len()).map_err(|cause| error = cause).or(Err(Malformed))?;
+            }
+            self.object.replay(operation, fields)?;
+            if pages::has_faulted() { Err(Malformed) } else { Ok(()) }
+        });
+        outcome.map_err(|Malformed| error)
+    }
+
+    /// Asks for what `len` bytes of steps may add, and for the steps themselves in the reader's window.
+    fn make_room(&mut self, len: usize) -> ReadResult<()> {
+        let taken = self.object.footprint();
+        let more = len + max_growth(taken, 1) + len.max(PIECE) + PIECE + self.for_pages;
+        while !(self.fits)(self.object.footprint(), more) {
+            self.object.evict_by_force(self.store, more + taken / 8).then_some(()).ok_or(ReadError::OutOfMemory)?;
+        }
+        self.allowed = self.object.footprint() + PIECE;
+        Ok(())
+    }
 }
 
 /// Reads a string's base entry into `target` and applies its patches. Returns the string's length.

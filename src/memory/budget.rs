@@ -141,6 +141,8 @@ impl EventReserve {
 pub(super) struct Counts {
     data: AtomicUsize,
     reserved: AtomicUsize,
+    /// The part of `reserved` that is in claims.
+    claimed: AtomicUsize,
     pub client_bytes: AtomicUsize,
     /// The most that `note_shortage` has found since `take_headroom` was last called.
     headroom: AtomicUsize,
@@ -324,6 +326,12 @@ impl Budget {
         self.margin.load(Relaxed)
     }
 
+    /// The part of the margin that the blocks of collections leave to clients, who are dropped if the rest of a request
+    /// cannot be kept.
+    pub fn clients_margin(&self) -> usize {
+        self.margin() / 4
+    }
+
     /// Whether an allocation that cannot wait for eviction may take `bytes` out of the margin.
     pub fn fits_in_margin(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.capacity(Purpose::Serving) + self.margin.load(Relaxed) / 2
@@ -333,6 +341,12 @@ impl Budget {
     pub fn force_reserve(&self, bytes: usize) -> Reservation<'_> {
         self.counts.reserved.fetch_add(bytes, Relaxed);
         Reservation { budget: self, bytes }
+    }
+
+    /// As `force_reserve`, for a thread that is freeing memory or reading a value, and so will soon be done.
+    pub fn claim(&self, bytes: usize) -> Claim<'_> {
+        self.counts.claimed.fetch_add(bytes, Relaxed);
+        Claim(self.force_reserve(bytes))
     }
 
     pub fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation<'_>, Obstacle> {
@@ -375,5 +389,21 @@ impl Reservation<'_> {
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         self.budget.counts.reserved.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+pub struct Claim<'a>(Reservation<'a>);
+
+impl Claim<'_> {
+    /// Whether there would be room without the claims of other threads.
+    pub fn fits_alone(&self, purpose: Purpose) -> bool {
+        let Reservation { budget, bytes } = self.0;
+        budget.used() + budget.reserved() + bytes <= budget.capacity(purpose) + budget.counts.claimed.load(Relaxed)
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.0.budget.counts.claimed.fetch_sub(self.0.bytes, Relaxed);
     }
 }

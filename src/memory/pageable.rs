@@ -26,6 +26,11 @@ impl Segments {
     pub fn change_object<T>(&mut self, address: Address, change: impl FnOnce(&mut dyn Large) -> T) -> Option<T> {
         self.change_segment(address.segment(), |segment| segment.object.as_deref_mut().map(change))
     }
+
+    /// Call this when a large collection may have changed its footprint, as it does when a read loads blocks.
+    pub fn measure_object(&mut self, address: Address) {
+        self.change_object(address, |_| ());
+    }
 }
 
 impl Store {

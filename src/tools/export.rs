@@ -8,7 +8,6 @@ use clap::ArgMatches;
 use super::offline::{open, partial_copy, path, progress_bar};
 use crate::config::DumpTarget;
 use crate::disk::Directory;
-use crate::error::{Error, Obstacle};
 use crate::history::Lineage;
 use crate::keyspace::{CatalogKind, Database, Db, Entry, Executor, Transaction};
 use crate::load::LoadError;
@@ -197,12 +196,14 @@ fn write_key(
     counts.with_deadlines += usize::from(value.field_deadlines().is_some());
     counts.newer += usize::from(encoding.version() > rdb::VERSION && value.field_deadlines().is_none());
     counts.incomplete += usize::from(rdb::loses_data(value, server) && value.field_deadlines().is_none());
-    if entry.is_partial() {
+    let depends_on_target = |entry: Entry| entry.view().is_ok_and(rdb::depends_on_target);
+    let depends_on_target = if entry.is_partial() {
         write_in_parts(db, key, output, server)?;
+        db.read_with_room(key, depends_on_target)?
     } else {
         rdb::write_whole(output, value, server)?;
-    }
-    let depends_on_target = read_paged(db, key, |entry| entry.view().is_ok_and(rdb::depends_on_target))?;
+        depends_on_target(entry)
+    };
     counts.target_specific += usize::from(depends_on_target);
     Ok(())
 }
@@ -211,7 +212,7 @@ fn write_key(
 fn write_in_parts(db: &mut Transaction, key: &[u8], output: &mut impl Write, server: DumpTarget) -> rdb::Result<()> {
     let (now, mut cursor, mut part) = (db.time_for_fields(), ValueCursor::default(), Vec::new());
     loop {
-        let (is_complete, next) = read_paged(db, key, |entry| {
+        let (is_complete, next) = db.read_with_room(key, |entry| {
             let mut next = cursor.clone();
             part.clear();
             (rdb::write_part(&mut part, entry.value().as_of(now), server, &mut next, PART), next)
@@ -221,16 +222,5 @@ fn write_in_parts(db: &mut Transaction, key: &[u8], output: &mut impl Write, ser
             return Ok(());
         }
         cursor = next;
-    }
-}
-
-/// Runs `read` on a key that exists, until it has had room for every block that it needs.
-fn read_paged<T>(db: &mut Transaction, key: &[u8], mut read: impl FnMut(Entry) -> T) -> crate::error::Result<T> {
-    loop {
-        let result = read(db.peek(key)?.expect("the request's own key stays"));
-        match db.check_faults() {
-            Err(Error::Retry(Obstacle::Memory { bytes, purpose })) => db.make_room(bytes + 4 * PART, purpose)?,
-            outcome => return outcome.map(|()| result),
-        }
     }
 }

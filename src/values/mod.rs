@@ -50,7 +50,7 @@ pub use sizes::Sizes;
 pub use sorted_set::{Direction, SortedSet};
 pub use step_codec::Malformed;
 pub use stream::Stream;
-pub use tree::{Paged, Relocation};
+pub use tree::{EVICTION_ROUNDS, Paged, Relocation};
 pub use undo::{UndoLog, UndoQuota};
 pub use value_ref::ValueRef;
 

@@ -43,7 +43,7 @@ pub type SharedStore = Arc<dyn PageStore>;
 pub struct PageUse {
     has_begun: bool,
     avoids_waiting: bool,
-    /// How many pages were read, and about how much memory they take.
+    /// How many pages were read, and how much memory those take that stay.
     pub reads: u64,
     pub loaded: usize,
     /// The first fault.
@@ -90,8 +90,8 @@ pub fn apart<T>(act: impl FnOnce() -> T) -> T {
 }
 
 /// Counts a page that stays in memory, which one that a scan has read does not.
-pub fn note_loaded(page: PageRef) {
-    USE.with_borrow_mut(|state| state.loaded += page.len.max(super::BLOCK));
+pub fn note_loaded(footprint: usize) {
+    USE.with_borrow_mut(|state| state.loaded += footprint);
 }
 
 /// Runs `act` apart from the caller, and returns what it met.

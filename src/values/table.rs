@@ -65,6 +65,10 @@ impl Table {
         self.entries.paged()
     }
 
+    pub fn relieve(&mut self) {
+        self.entries.relieve();
+    }
+
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
         self.entries.search(&self.probe(key))?.1.map(|entry| entry.value)
     }

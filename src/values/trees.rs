@@ -3,7 +3,7 @@
 //! [`Paged`]: super::Paged
 
 use super::pages::{PageWriter, SharedStore};
-use super::{Large, Relocation};
+use super::{EVICTION_ROUNDS, Large, Relocation};
 use crate::error::Result;
 
 impl dyn Large {
@@ -31,9 +31,8 @@ impl dyn Large {
 
     /// As `evict`, but even what has just been used goes if nothing else does. Tells whether anything went.
     pub fn evict_by_force(&mut self, store: &SharedStore, wanted: usize) -> bool {
-        // The first round may be a partial one, and the second may find everything used.
         let (before, mut rounds) = (self.footprint(), 0);
-        while rounds < 3 && self.footprint() >= before {
+        while rounds < EVICTION_ROUNDS && self.footprint() >= before {
             rounds += usize::from(self.evict(store, wanted));
         }
         self.footprint() < before

@@ -28,9 +28,8 @@ def assert_within_limit(server):
 
 
 def fill(client):
-    # Each member of a sorted set needs two blocks in memory, and this server has about 3 MB for data.
-    for first in range(0, COUNT, 20):
-        numbers, batch = range(first, first + 20), client.pipeline(transaction=False)
+    for first in range(0, COUNT, 100):
+        numbers, batch = range(first, first + 100), client.pipeline(transaction=False)
         batch.rpush("list", *map(member, numbers))
         batch.sadd("set", *map(member, numbers))
         batch.hset("hash", mapping={number: member(number) for number in numbers})
@@ -38,8 +37,7 @@ def fill(client):
         for number in numbers:
             batch.xadd("stream", {"field": member(number)}, id=f"1-{number + 1}")
         batch.execute()
-    for first in range(0, COUNT, 2000):
-        client.hexpire("hash", 100_000, *range(first, first + 2000, 100))
+    client.hexpire("hash", 100_000, *range(0, COUNT, 100))
     client.xgroup_create("stream", "group", 0)
     client.xreadgroup("group", "consumer", {"stream": ">"}, count=1000)
     client.set("small", "value")
@@ -84,6 +82,27 @@ def test_they_survive_a_kill_a_backup_a_dump_and_a_full_sync(start_larder, run, 
     assert_whole(connect(imported))
     for server in primary, replica, imported:
         assert_within_limit(server)
+
+
+@pytest.mark.parametrize("long_value", [b"", b"x" * 400_000], ids=["short values", "a long value"])
+def test_steps_that_need_more_blocks_than_fit_in_memory_are_replayed(start_larder, tmp_path, long_value):
+    server = start_larder(*FLAGS, "--data-dir", tmp_path)
+    client = connect(server)
+    client.hset("hash", "long", long_value)
+    for first in range(0, COUNT, 100):
+        client.hset("hash", mapping={number: member(number) for number in range(first, first + 100)})
+    # Each step reads a block of fields, and changes only the index of deadlines.
+    batches = [[*range(first, first + 300), "long"] for first in range(0, 3000, 300)]
+    for fields in batches:
+        assert client.hexpire("hash", 100_000 + fields[0], *fields) == [1] * len(fields)
+    server.kill()
+    server.restart()
+    client = connect(server)
+    assert all(ttl > 0 for fields in batches for ttl in client.httl("hash", *fields[::10]))
+    with pytest.raises(redis.ResponseError, match="needs more of a collection in memory at once than maxmemory"):
+        client.httl("hash", *range(0, COUNT, 5))
+    assert client.hget("hash", "long") == long_value
+    assert_within_limit(server)
 
 
 def test_an_export_looks_through_a_whole_stream_in_little_memory(start_larder, tmp_path):

@@ -39,7 +39,7 @@ pub fn load(txn: &mut TxnContext, lookup: Lookup) -> Result<Option<Address>> {
         let pages = || tier.pages.store_for(lookup.key.bytes);
         let value = disk::read_value(reader, &found.head, found.extent, &pages, &mut |taken, more| {
             (claim, needed) = (None, taken + more);
-            claim = (more > UNRESERVED).then(|| budget.force_reserve(more));
+            claim = (more > UNRESERVED).then(|| budget.claim(more));
             budget.has_room(Purpose::Serving) || taken > 0 && budget.fits_in_margin(budget.reserved())
         });
         let value = value.map_err(|error| match error {
@@ -106,7 +106,7 @@ pub fn load_unlocked(txn: &mut TxnContext, id: ShardId, database: Database, cold
                     && (make_room(txn, more.min(capacity.saturating_sub(budget.client_bytes())), Purpose::Serving)
                         .is_ok()
                         || budget.used() + more <= capacity + spare);
-                claim = Some(budget.force_reserve(more));
+                claim = Some(budget.claim(more));
                 fits
             });
         let value = value.map_err(failure)?;

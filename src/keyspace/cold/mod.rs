@@ -13,5 +13,5 @@ pub use find::{
     ColdHeader, Depth, MAX_DEFERRED, defer_pinned, position_of, read_failure, read_header, stop, with_reader,
 };
 pub use load::{fetch, load, load_unlocked};
-pub use partial::{begin_use, check_faults, end_use, give_up_on, remove_fault};
+pub use partial::{begin_use, check_faults, end_use, give_up_on, make_room_to_reload, remove_fault};
 pub use stub::{find_live, find_meta, insert_stub, reclaim};

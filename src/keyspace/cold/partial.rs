@@ -5,14 +5,14 @@
 //! The collection is dropped from memory instead, and the log still has it as it was before the request.
 
 use crate::error::{Error, Obstacle, Purpose, Result};
-use crate::keyspace::reclaim::make_room;
+use crate::keyspace::reclaim::{make_room, make_room_or_wait};
 use crate::keyspace::tier::ColdRead;
 use crate::keyspace::txn::{Access, Lookup, TxnContext, Wait};
 use crate::memory::{ItemRef, KeyHash};
 use crate::stats::Counter;
 use crate::values::pages::{self, PageUse};
 
-pub const WORKING_SET: Error =
+const WORKING_SET: Error =
     Error::OverCapacity("The command needs more of a collection in memory at once than maxmemory allows.");
 
 /// Call this before the value of a key is used. Tells whether it is a partial collection.
@@ -67,20 +67,30 @@ pub fn end_use(txn: &mut TxnContext, edited: Option<KeyHash>) -> Result<()> {
         // The command has done only some of its edits, as when `SMOVE` has removed the member and cannot add it.
         txn.state.abort();
     }
-    fault.map_or(Ok(()), |fault| match fault {
-        Error::Retry(Obstacle::Disk) => {
-            txn.cold.replace_deferred(missing.into_iter().map(ColdRead::Page).collect());
-            Err(fault)
-        }
-        // The next attempt has to get well past this point, even if making room evicts all that this one has read.
-        Error::Retry(Obstacle::Memory { bytes, purpose }) => {
-            let most = txn.budget().capacity(purpose).saturating_sub(txn.budget().client_bytes()) / 4 * 3;
-            txn.state.has_overrun = true;
-            let wanted = (bytes + 2 * loaded).min(most);
-            Err(if bytes + loaded > most { WORKING_SET } else { Obstacle::Memory { bytes: wanted, purpose }.into() })
-        }
-        fault => Err(fault),
-    })
+    txn.state.command.loaded_bytes += loaded;
+    if fault == Some(Obstacle::Disk.into()) {
+        txn.cold.replace_deferred(missing.into_iter().map(ColdRead::Page).collect());
+    }
+    fault.map_or(Ok(()), Err)
+}
+
+/// Makes room for `bytes`, for work that is to run again after reading `loaded` bytes of blocks. If possible it
+/// makes room for `extra` too.
+pub fn make_room_to_reload(
+    txn: &mut TxnContext,
+    (bytes, extra): (usize, usize),
+    loaded: usize,
+    purpose: Purpose,
+) -> Result<()> {
+    txn.state.has_overrun = true;
+    // The next attempt has to get well past this point, even if making room evicts all that this one has read.
+    let most = txn.budget().capacity(purpose).saturating_sub(txn.budget().client_bytes());
+    if make_room(txn, (bytes + extra + 2 * loaded).min(most), purpose).is_err() {
+        make_room_or_wait(txn, bytes, purpose)?;
+        let outcome = make_room_or_wait(txn, bytes + loaded, purpose);
+        outcome.map_err(|error| if error == Error::OutOfMemory { WORKING_SET } else { error })?;
+    }
+    Ok(())
 }
 
 /// For a partial collection whose changes cannot stand. The whole request is rolled back when it ends.
@@ -96,7 +106,7 @@ fn update_weight(txn: &mut TxnContext, item: ItemRef) {
     let id = txn.keyspace.shard_of(item.hash);
     txn.try_with_shard(id, Wait::Never, |txn| {
         if txn.store(id).resolve(item).is_some() {
-            txn.store_mut(id).segments.change_object(item.address, |_| ());
+            txn.store_mut(id).segments.measure_object(item.address);
         }
     });
 }
@@ -106,7 +116,9 @@ fn update_weight(txn: &mut TxnContext, item: ItemRef) {
 pub fn remove_fault(txn: &mut TxnContext, used: PageUse) -> Result<()> {
     match used.fault {
         None => Ok(()),
-        Some(Error::Retry(Obstacle::Memory { bytes, purpose })) => make_room(txn, bytes + 2 * used.loaded, purpose),
+        Some(Error::Retry(Obstacle::Memory { bytes, purpose })) => {
+            make_room_to_reload(txn, (bytes, 0), used.loaded, purpose)
+        }
         Some(Error::Retry(_)) => {
             txn.tier().inspect(|tier| used.missing.iter().for_each(|&page| tier.pages.fetch(page)));
             // A collection that is used in the background may be the only one to grow, and then nobody else makes room.

@@ -134,7 +134,7 @@ impl Owner {
     fn relocate(&mut self, txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> Result<Step> {
         self.relocating = Some(item.address);
         // The branches that this reads must stay out of the margin, since no worker can evict them until it is done.
-        let _margin = txn.budget().force_reserve(txn.budget().margin() / 4);
+        let _margin = txn.budget().force_reserve(txn.budget().clients_margin());
         let store = txn.locks.shards_mut().store_of(item.hash);
         let write = &mut |size, encode: Encoder| tier.pages.write(size, encode, WriteClass::Reclaim);
         let relocate = || store.segments.change_object(item.address, |it| it.relocate(&mut self.relocation, write));

@@ -201,20 +201,21 @@ pub fn edit(
     let members = if matches!(kind, Kind::List | Kind::Stream) { 1 } else { elements / 2 };
     let mut splits = max_growth(footprint.unwrap_or(0), members);
     if splits > 2 * UNRESERVED && txn.tier().is_some() {
-        splits = splits_with_paging(txn, lookup, splits);
+        splits = room_for_blocks(txn, lookup, splits);
     }
     Ok((growth_in_memory(txn, lookup, splits + 3 * bytes + elements * ITEM_OVERHEAD)?, if_larger))
 }
 
-/// A partial collection can give up blocks during an edit, so it needs only some of the room for all possible `splits`.
+/// A partial collection can give up blocks during an edit, so it needs only some of the room for `bytes` of new ones.
+/// If they are many, the collection is made partial.
 #[inline(never)]
-fn splits_with_paging(txn: &mut TxnContext, lookup: Lookup, splits: usize) -> usize {
+pub fn room_for_blocks(txn: &mut TxnContext, lookup: Lookup, bytes: usize) -> usize {
     let (most, Some(tier), Some(address)) = (txn.limits().memory / 64, txn.tier(), lookup.address) else {
-        return splits;
+        return bytes;
     };
     let is_partial = txn.store(lookup.shard).is_partial(address)
-        || splits > txn.limits().memory / 8 && make_partial(txn, tier, txn.item_ref(lookup.key, address));
-    if is_partial { splits.min(most) } else { splits }
+        || bytes > txn.limits().memory / 16 && make_partial(txn, tier, txn.item_ref(lookup.key, address));
+    if is_partial { bytes.min(most) } else { bytes }
 }
 
 /// What must be in memory of a collection that gains `bytes`, at the most.
@@ -303,6 +304,7 @@ fn new_key(txn: &TxnContext, tier: &Tier) -> Result<()> {
     let capacity = Capacity::new(txn.keyspace, tier);
     let (keys, max) = (tier.keys(), capacity.max_keys());
     match txn.state.has_nested_changes {
+        _ if keys >= max && txn.budget().shed_code() && keys < capacity.max_keys() => Ok(()),
         // It may be the transaction's own keys that fill the index, and then waiting would not help.
         true if keys >= max + max / 64 => Err(capacity.index_full_error()),
         false if keys >= max => Err(wait_for_eviction(txn, tier, capacity.index_full_error())),

@@ -14,7 +14,6 @@ use crate::error::{Error, Purpose, Result};
 use crate::keyspace::changes::Event;
 use crate::keyspace::cold;
 use crate::keyspace::notify::log::Logging;
-use crate::keyspace::reclaim::make_partial;
 use crate::keyspace::tier::Footprint;
 use crate::keyspace::txn::{Lookup, TxnContext, commit};
 use crate::memory::{Address, Attributes, Content};
@@ -81,16 +80,11 @@ impl Db<'_> {
         Ok(grown.is_some_and(|grown| admit::fits_metadata(&self.txn, lookup, grown, bytes)))
     }
 
-    /// As `reserve_metadata`, for `bytes` of new blocks in the large collection at `key`. If that is much, and the
-    /// collection can give up blocks during the edit, it needs room for only some of them.
+    /// As `reserve_metadata`, for `bytes` of new blocks in the large collection at `key`.
     pub fn reserve_for_blocks(&mut self, key: &[u8], bytes: usize) -> Result<()> {
-        let (lookup, most) = (look_up(&mut self.txn, key)?, self.limits().memory / 64);
-        let paged = self.txn.tier().zip(lookup.address).filter(|_| bytes > 4 * most);
-        let is_partial = paged.is_some_and(|(tier, address)| {
-            let item = self.txn.item_ref(lookup.key, address);
-            make_partial(&mut self.txn, tier, item)
-        });
-        self.reserve_metadata(if is_partial { most } else { bytes })
+        let lookup = look_up(&mut self.txn, key)?;
+        let room = admit::room_for_blocks(&mut self.txn, lookup, bytes);
+        self.reserve_metadata(room)
     }
 
     /// Stores a collection in place of whatever the key held, or removes the key if the collection is empty.

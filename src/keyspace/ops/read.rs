@@ -62,7 +62,7 @@ impl<'a> Entry<'a> {
 
     /// Whether the value is a collection of which some may be only on disk.
     pub fn is_partial(&self) -> bool {
-        self.object.is_some_and(|object| object.sizes().is_partial)
+        self.object.is_some_and(Large::is_partial)
     }
 
     /// The memory that the key and its value take, not counting the slot in the index.

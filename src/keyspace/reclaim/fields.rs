@@ -47,7 +47,7 @@ pub fn expire_slice(txn: &mut TxnContext, item: ItemRef) -> Result<Option<Addres
         next_slice(store, item.address, now, most).map(|fields| fields.iter().for_each(|it| hash.read_blocks_of(it)))
     };
     let (_, used) = pages::watch(false, read_blocks);
-    store.segments.change_object(item.address, |_| ());
+    store.segments.measure_object(item.address);
     let (address, used) =
         if used.fault.is_some() { (None, used) } else { pages::watch(true, || remove_slice(txn, item, most)) };
     if used.fault.is_some() { Err(used) } else { Ok(address) }

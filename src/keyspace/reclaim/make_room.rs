@@ -7,7 +7,7 @@ use super::expire::sweep;
 use super::pages::evict_pages;
 use super::sample::evict_sampled;
 use crate::config::Policy;
-use crate::error::{Error, Purpose, Result};
+use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::locks::ShardId;
 use crate::keyspace::replication::Conditions;
 use crate::keyspace::shared::Keyspace;
@@ -49,6 +49,11 @@ struct WastedWork {
 
 /// Frees memory until `bytes` more fit. The request's own keys are spared.
 pub fn make_room(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result<()> {
+    make_room_or_wait(txn, bytes, purpose).or(Err(Error::OutOfMemory))
+}
+
+/// As `make_room`, but it fails with [`Obstacle::Lock`] if the room is likely to be there a moment later.
+pub fn make_room_or_wait(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Result<()> {
     let (keyspace, evictions) = (txn.keyspace, txn.counters.get(Counter::Evictions));
     let outcome = keyspace.latency.measure(LatencyEvent::EvictionCycle, || free_until_fit(txn, bytes, purpose));
     if outcome.is_err() || txn.counters.get(Counter::Evictions) != evictions {
@@ -66,7 +71,7 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
     if !(can_ever_fit() || budget.shed_code() && can_ever_fit()) {
         return Err(Error::OutOfMemory);
     }
-    let _claim = budget.force_reserve(bytes);
+    let claim = budget.claim(bytes);
     txn.locks.sort_pins();
     txn.locks.report_usage();
     if !budget.has_room(purpose) {
@@ -78,7 +83,9 @@ fn free_until_fit(txn: &mut TxnContext, bytes: usize, purpose: Purpose) -> Resul
         let shed =
             || budget.shed_code() || shed_tracking(txn.keyspace, purpose) || shed_replication(txn.keyspace, purpose);
         if !has_freed && !shed() {
-            return Err(Error::OutOfMemory);
+            // Nothing of a large value can be evicted until all of it has been loaded.
+            let is_passing = txn.tier().is_some_and(|tier| claim.fits_alone(purpose) || tier.large_load.is_locked());
+            return Err(if is_passing && !txn.state.is_nested() { Obstacle::Lock.into() } else { Error::OutOfMemory });
         }
     }
     Ok(())

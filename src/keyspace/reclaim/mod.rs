@@ -11,7 +11,7 @@ mod sample;
 pub use evict::{note_eviction, rewrite, spill};
 pub use expire::{KEYS_PER_SWEEP, expire_some};
 pub use fields::{expire_fields, expire_slice};
-pub use make_room::{can_evict_enough, evict_excess_items, make_room, make_room_for_items};
+pub use make_room::{can_evict_enough, evict_excess_items, make_room, make_room_for_items, make_room_or_wait};
 #[cfg(test)]
 pub use pages::evict_all_blocks;
 pub use pages::make_partial;

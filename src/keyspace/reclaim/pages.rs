@@ -9,13 +9,11 @@ use crate::keyspace::locks::ShardId;
 use crate::keyspace::tier::{Tier, checkpoint};
 use crate::keyspace::txn::{TxnContext, Wait};
 use crate::memory::ItemRef;
-use crate::values::Large;
 use crate::values::pages::SharedStore;
+use crate::values::{EVICTION_ROUNDS, Large};
 
 /// How much one step frees.
 const STEP: usize = if cfg!(test) { 16 << 10 } else { 128 << 10 };
-/// A used block stays for one round, and the first round may be a partial one.
-const ROUNDS: usize = 3;
 
 /// Does a step in one of `ids`. Unless it `is_last_resort`, it may leave the turn to whole keys. `idle_rounds` counts
 /// the rounds that have freed nothing. Returns false if there was nothing to do.
@@ -34,7 +32,8 @@ pub fn evict_pages(
     let mut pick = txn.scratch.random.usize(..total.max(1));
     let holds_pick =
         |(_, (pageable, _)): &&(_, (usize, _))| pick.checked_sub(*pageable).map(|rest| pick = rest).is_none();
-    let Some(&(id, _)) = shards.iter().find(holds_pick).filter(|_| *idle_rounds < ROUNDS * shards.len()) else {
+    let Some(&(id, _)) = shards.iter().find(holds_pick).filter(|_| *idle_rounds < EVICTION_ROUNDS * shards.len())
+    else {
         return false;
     };
     let step = |txn: &mut TxnContext| {
@@ -45,8 +44,8 @@ pub fn evict_pages(
         };
         let (item, before) =
             (txn.store(id).item_ref(address, txn.store(id).item(address)), txn.store(id).weight_of(address));
-        let outcome = with_evictable(txn, tier, item, |object, store| object.evict(store, STEP));
-        if outcome.unwrap_or_else(|has_advanced| !has_advanced) {
+        let attempt = with_evictable(txn, tier, item, |object, store| object.evict(store, STEP));
+        if matches!(attempt, Attempt::Done(true) | Attempt::Refused) {
             txn.store_mut(id).segments.pass_turn(Some(address));
         }
         if txn.store(id).weight_of(address) < before {
@@ -58,41 +57,51 @@ pub fn evict_pages(
 
 /// For a collection that the policy for keys has picked, but that is too large to leave all at once.
 pub fn evict_some_of(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> bool {
-    with_evictable(txn, tier, item, |object, store| object.evict_by_force(store, STEP)).unwrap_or_else(|it| it)
+    let attempt = with_evictable(txn, tier, item, |object, store| object.evict_by_force(store, STEP));
+    matches!(attempt, Attempt::Done(true) | Attempt::Preparing)
 }
 
 /// Makes a collection partial, so that an edit can give up its blocks as it goes. Tells whether it is partial now.
 pub fn make_partial(txn: &mut TxnContext, tier: &Tier, item: ItemRef) -> bool {
     loop {
         match with_evictable(txn, tier, item, |object, store| object.attach(store)) {
-            Err(true) => {}
-            outcome => return outcome.is_ok(),
+            Attempt::Done(()) => return true,
+            Attempt::Preparing => {}
+            Attempt::Refused => return false,
         }
     }
 }
 
-/// Runs `evict` if the collection may be partial. Otherwise the error says whether it has come nearer to that.
+enum Attempt<T> {
+    Done(T),
+    /// A part of the checkpoint that has to come first was written.
+    Preparing,
+    Refused,
+}
+
+/// Runs `evict` if the collection may be partial.
 fn with_evictable<T>(
     txn: &mut TxnContext,
     tier: &Tier,
     item @ ItemRef { address, hash, .. }: ItemRef,
     evict: impl FnOnce(&mut dyn Large, &SharedStore) -> T,
-) -> Result<T, bool> {
+) -> Attempt<T> {
     let id = txn.keyspace.shard_of(hash);
     if !txn.store(id).is_partial(address) {
         let log_ref = txn.store(id).item(address).log_ref();
         // A rollback reloads a partial collection from the log, which under `lazy` may lack earlier changes.
         let lacks_changes = tier.is_lazy() && log_ref.is_dirty();
         if txn.locks.keys().is_locked_by_other(hash) || lacks_changes && log_ref.is_pending() {
-            return Err(false);
+            return Attempt::Refused;
         } else if lacks_changes && let outcome @ (Ok(false) | Err(_)) = advance_checkpoint(txn, tier, item) {
-            return Err(outcome.is_ok());
+            return outcome.map_or(Attempt::Refused, |_| Attempt::Preparing);
         }
     }
     tier.page_owners.note(hash, tier.log.end());
     txn.locks.mark_modified();
     let store = tier.pages.store_for(txn.store(id).item(address).key());
-    txn.store_mut(id).segments.change_object(address, |object| evict(object, &store)).ok_or(false)
+    let result = txn.store_mut(id).segments.change_object(address, |object| evict(object, &store));
+    result.map_or(Attempt::Refused, Attempt::Done)
 }
 
 /// Does a slice of a checkpoint. Tells whether it is done.

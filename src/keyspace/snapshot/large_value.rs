@@ -74,7 +74,7 @@ impl LargeValue {
             }
             rdb::write_part(out, value, target, &mut cursor, PIECE)
         });
-        txn.store_mut(place.shard).segments.change_object(address, |_| ());
+        txn.store_mut(place.shard).segments.measure_object(address);
         if used.fault.is_some() {
             out.truncate(start);
             return Ok(Step::Fault(used));

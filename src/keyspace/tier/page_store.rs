@@ -87,9 +87,8 @@ impl Pages {
         Error::Disk(format!("cannot read a block of the key \"{key}\" from the data directory: {cause}").into())
     }
 
-    /// Pages leave a part of the margin to clients, who are dropped if the rest of a request cannot be kept.
     fn fits(&self, bytes: usize) -> bool {
-        self.budget.fits_in_margin(bytes + self.budget.reserved() + self.budget.margin() / 4)
+        self.budget.fits_in_margin(bytes + self.budget.reserved() + self.budget.clients_margin())
     }
 }
 

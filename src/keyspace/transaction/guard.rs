@@ -7,11 +7,12 @@ use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
 use crate::error::{Error, Obstacle, Purpose, Result};
+use crate::keyspace::cold::make_room_to_reload;
 use crate::keyspace::locks::{Resource, WriteKind};
 use crate::keyspace::notify::WaitGuard;
 use crate::keyspace::ops::read::look_up_without_value;
 use crate::keyspace::ops::{Db, admit};
-use crate::keyspace::reclaim::{evict_excess_items, make_room, make_room_for_items};
+use crate::keyspace::reclaim::{evict_excess_items, make_room_for_items, make_room_or_wait};
 use crate::keyspace::replication::Conditions;
 use crate::keyspace::snapshot;
 use crate::keyspace::txn::{Access, ITEM_OVERHEAD, KeyHint, PreloadedKey, TxnContext, UNRESERVED, commit};
@@ -87,7 +88,8 @@ impl TransactionGuard<'_, '_> {
             return Err(obstacle_after_change(obstacle));
         }
         // The next attempt will need its undo log again before it gets as far as this one did.
-        let working = working_memory(txn, 0) + if txn.state.can_undo() { txn.undo.footprint() } else { 0 };
+        let mut working = WorkingMemory::since(txn, 0);
+        working.reserved += if txn.state.can_undo() { txn.undo.footprint() } else { 0 };
         // This attempt's hits and misses are not counted, and its keys stay pinned while room is made.
         commit::end(txn);
         let outcome = remove_obstacle(txn, obstacle, working, attempt);
@@ -108,21 +110,34 @@ fn obstacle_after_change(obstacle: Obstacle) -> Error {
     Error::ReplyTooLarge
 }
 
-/// The memory that was reserved since `mark`. It counts twice during a request: as reserved, and as allocated.
-pub fn working_memory(txn: &TxnContext, mark: usize) -> usize {
-    2 * txn.memory.bytes_since(mark)
+/// What an attempt had taken before it met an obstacle. The next one will take it again.
+#[derive(Clone, Copy)]
+pub struct WorkingMemory {
+    reserved: usize,
+    loaded: usize,
+}
+
+impl WorkingMemory {
+    /// What was reserved since `mark` counts twice during a request: as reserved, and as allocated.
+    pub fn since(txn: &TxnContext, mark: usize) -> WorkingMemory {
+        WorkingMemory { reserved: 2 * txn.memory.bytes_since(mark), loaded: txn.state.command.loaded_bytes }
+    }
 }
 
 /// Makes the room that a request lacked. Other obstacles are returned, for the caller to wait on.
-pub fn remove_obstacle(txn: &mut TxnContext, obstacle: Obstacle, working: usize, attempt: u32) -> Result<()> {
+pub fn remove_obstacle(txn: &mut TxnContext, obstacle: Obstacle, working: WorkingMemory, attempt: u32) -> Result<()> {
     match obstacle {
         Obstacle::Memory { bytes, purpose } if attempt < MAX_ATTEMPTS => {
             let extra = if attempt == 0 { 0 } else { (4096 << attempt.min(18)).min(txn.limits().max_value()) };
-            let timed_out_at = txn.locks.timed_out_at();
-            make_room(txn, bytes + working + extra, purpose).or_else(|error| match txn.locks.timed_out_at() {
+            let (bytes, timed_out_at) = (bytes + working.reserved, txn.locks.timed_out_at());
+            let outcome = match working.loaded {
+                0 => make_room_or_wait(txn, bytes + extra, purpose),
+                loaded => make_room_to_reload(txn, (bytes, extra), loaded, purpose),
+            };
+            outcome.or_else(|error| match txn.locks.timed_out_at() {
                 // There may be something to evict in a shard that could not be locked.
                 later if later != timed_out_at => Err(Obstacle::Lock.into()),
-                _ => wait_if_reserved(txn, bytes + working, purpose, error),
+                _ => wait_if_reserved(txn, bytes + working.loaded, purpose, error),
             })
         }
         Obstacle::ItemLimit(count) if attempt < MAX_ATTEMPTS => make_room_for_items(txn, count),

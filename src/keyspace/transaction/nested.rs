@@ -1,11 +1,12 @@
 //! Nested commands, of which `MULTI` and scripts consist. Keys stay locked from one to the next, so the request is
 //! still atomic. A nested command that meets an obstacle before its own first change runs again by itself.
 
-use super::guard::{Transaction, is_absent, remove_obstacle, working_memory};
+use super::guard::{Transaction, WorkingMemory, is_absent, remove_obstacle};
 use crate::clients::Client;
 use crate::disk::WriteClass;
 use crate::error::{Error, Obstacle, Purpose, Result};
 use crate::keyspace::cold::{self, Depth};
+use crate::keyspace::ops::Entry;
 use crate::keyspace::ops::admit;
 use crate::keyspace::reclaim::make_room;
 use crate::keyspace::tier::ColdRead;
@@ -90,6 +91,19 @@ impl Transaction<'_> {
         make_room(&mut self.db.txn, bytes, purpose)
     }
 
+    /// Runs `read` on a key that exists, until it has had room for every block that it needs. Reads must be blocking.
+    pub fn read_with_room<T>(&mut self, key: &[u8], mut read: impl FnMut(Entry) -> T) -> Result<T> {
+        for attempt in 0.. {
+            self.db.txn.state.command.loaded_bytes = 0;
+            let result = read(self.peek(key)?.expect("the request's own key stays"));
+            let outcome = self.check_faults();
+            let Err(Error::Retry(obstacle)) = outcome else { return outcome.map(|()| result) };
+            let working = WorkingMemory::since(&self.db.txn, self.db.txn.memory.mark());
+            remove_obstacle(&mut self.db.txn, obstacle, working, attempt)?;
+        }
+        unreachable!("the attempts are limited")
+    }
+
     /// Has all of the request's changes rolled back when it ends. It should end at once, with an error.
     pub fn abort(&mut self) {
         self.db.txn.state.abort();
@@ -137,7 +151,7 @@ impl Transaction<'_> {
                 Error::ReplyTooLarge
             });
         }
-        let working = working_memory(txn, enclosing.reservations);
+        let working = WorkingMemory::since(txn, enclosing.reservations);
         release_nested(txn, enclosing);
         txn.state.command = CommandState::default();
         txn.locks.release_shards_if_suspended(&txn.state);

@@ -33,6 +33,8 @@ pub struct CommandState {
     pub has_hidden_key: bool,
     /// Whether it is a nested command that has stopped for pages so often that it now waits for them itself.
     pub waits_for_pages: bool,
+    /// The memory of the blocks that it has read from disk. Another attempt needs room for them again.
+    pub loaded_bytes: usize,
     pub hits: u64,
     pub misses: u64,
 }
@@ -49,9 +51,11 @@ impl CommandState {
             has_priority,
             has_hidden_key,
             waits_for_pages: _,
+            loaded_bytes,
             hits,
             misses,
         } = self;
+        *loaded_bytes = 0;
         (*access, *has_changed, *has_priority, *has_hidden_key) = (Access::Read, false, false, false);
         (*absent_keys, *metadata_bytes, *hits, *misses) = (0, 0, 0, 0);
     }

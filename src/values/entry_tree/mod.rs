@@ -10,7 +10,7 @@ use std::ops::{Deref, Range};
 
 use super::entry::Entry;
 use super::pages::{self, SharedStore};
-use super::tree::{Block, Branch, PAGE_OVERHEAD, Paged, Path, Tree};
+use super::tree::{Block, Branch, PAGE_OVERHEAD, Paged, Path, Start, Tree};
 use super::{BLOCK, End};
 use leaf::Leaf;
 pub use probe::{Probe, SortKey};
@@ -97,12 +97,10 @@ impl EntryTree {
         children: Range<usize>,
         is_before: &dyn Fn(Entry) -> bool,
     ) -> usize {
-        first_where_false(children, |index| {
-            let starts_before = |start: Result<&[u8], &Leaf>| match start {
-                Ok(mut fence) => Entry::take(&mut fence).is_some_and(is_before),
-                Err(leaf) => is_before(leaf.entry(0)),
-            };
-            self.0.with_start_of((branch, index), starts_before) == Some(true)
+        first_where_false(children, |index| match self.0.start_of(branch, index) {
+            Some(Start::Fence(mut fence)) => Entry::take(&mut fence).is_some_and(is_before),
+            Some(Start::Block(leaf)) => is_before(leaf.entry(0)),
+            None => false,
         })
     }
 

@@ -60,6 +60,8 @@ impl Hash {
 
     /// The field must exist.
     pub(super) fn set_deadline(&mut self, field: &[u8], deadline: Option<Deadline>) {
+        // The caller has read the field's block, and no change to the fields will make them give it up.
+        self.fields.relieve();
         let Some(deadline) = deadline else {
             self.clear_deadline(field);
             return;

@@ -102,7 +102,7 @@ impl Entries {
         let mut last: Option<(_, &Block)> = None;
         let next = move || {
             last = Some(match last {
-                None => self.blocks.search(Some(end.choose(low, high)).filter(|_| low <= high)?)?,
+                None => self.blocks.search(&Some(end.choose(low, high)).filter(|_| low <= high)?)?,
                 Some((_, block)) if end.choose(block.newest_id() >= Some(high), block.base <= low) => return None,
                 Some((path, block)) => {
                     let first = self.blocks.rank(path);
@@ -131,7 +131,7 @@ impl Entries {
 
     /// Reinserts a removed entry at any id, for a rollback, by rewriting the block that it belongs in.
     pub fn restore(&mut self, id: Id, pairs: &[&[u8]]) {
-        let Some((path, old)) = self.blocks.search(id) else { return };
+        let Some((path, old)) = self.blocks.search(&id) else { return };
         if self.newest_id() < Some(id) && (self.len() == 0 || old.base <= id) {
             self.push(id, pairs);
             return;
@@ -156,7 +156,7 @@ impl Entries {
     pub fn delete(&mut self, id: Id) -> bool {
         self.blocks.relieve();
         let holds = |block: &Block| block.entries_from(id).next().is_some_and(|entry| entry.id == id);
-        let Some((path, _)) = self.blocks.search(id).filter(|(_, block)| holds(block)) else { return false };
+        let Some((path, _)) = self.blocks.search(&id).filter(|(_, block)| holds(block)) else { return false };
         self.blocks.edit(path, |block| block.delete(id));
         [End::Front, End::Back].into_iter().for_each(|end| self.update_span(end, id));
         true
@@ -178,7 +178,7 @@ impl Entries {
             TrimStrategy::MinId(id) if Some(id) > self.newest_id() => self.len(),
             TrimStrategy::MinId(id) if id <= self.span[0] => 0,
             TrimStrategy::MinId(id) => {
-                self.blocks.search(id).map_or(0, |(path, block)| self.blocks.rank(path) + block.count_below(id)) as u64
+                self.blocks.search(&id).map_or(0, |(path, block)| self.blocks.rank(path) + block.count_below(id)) as u64
             }
         });
         if !trim.approximate || exact == 0 || exact == self.len() {

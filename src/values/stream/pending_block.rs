@@ -129,7 +129,7 @@ impl PendingBlock {
     }
 
     /// The index of the record with this key, or else the index at which it belongs.
-    #[inline]
+    #[inline(always)]
     pub fn search(&self, key: &RecordKey) -> Result<usize, usize> {
         // Most entries are acknowledged in the order of their delivery.
         match (self.records.front(), self.records.back()) {
@@ -153,6 +153,7 @@ impl PendingBlock {
         self.later_size += self.size_added_by(index);
     }
 
+    #[inline]
     pub fn remove(&mut self, index: usize) {
         self.later_size -= self.size_added_by(index);
         _ = if index == 0 { self.records.pop_front() } else { self.records.remove(index) };
@@ -189,6 +190,7 @@ impl PendingBlock {
     }
 
     /// By how much `later_size` would be less without a record. Two steps never take fewer bytes than their sum does.
+    #[inline(always)]
     fn size_added_by(&self, index: usize) -> usize {
         let record = &self.records[index];
         match (self.records.get(index.wrapping_sub(1)), self.records.get(index + 1)) {

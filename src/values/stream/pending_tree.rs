@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::pending_block::{CAPACITY, List, PendingBlock, Record, RecordKey};
 use crate::values::tree::{Block, Path, Tree};
-use crate::values::{BLOCK, End, Paged};
+use crate::values::{BLOCK, End};
 
 /// A block looks for a neighbour to merge with when it has shrunk to one of these lengths.
 const MERGE_LENGTHS: [usize; 2] = [4, 20];
@@ -48,11 +48,7 @@ impl PendingTrees {
     /// Evicts blocks until each tree that is partial is back at its former footprint.
     pub fn shrink_to(&mut self, footprints: [usize; 2]) {
         for (tree, footprint) in [&mut self.by_id, &mut self.indexes].into_iter().zip(footprints) {
-            // The first round may be a partial one, and the second may find everything used.
-            let mut rounds = 0;
-            while rounds < 3 && tree.is_partial() && tree.footprint() > footprint {
-                rounds += usize::from(tree.evict(tree.footprint() - footprint));
-            }
+            tree.shrink_to(footprint);
         }
     }
 
@@ -74,20 +70,11 @@ pub struct Place {
 
 impl RecordTree {
     /// Also returns the record that has this key.
+    #[inline(always)]
     pub fn place(&self, key: &RecordKey) -> Option<(Place, Option<&Record>)> {
-        let (path, block) = self.block_for(key)?;
+        let (path, block) = self.search(key)?;
         let index = block.search(key);
         Some((Place { path, index, block_len: block.len() }, index.ok().map(|index| &block.records()[index])))
-    }
-
-    /// As `search`, but quick at the two ends, where a queue has most of its changes.
-    #[inline]
-    fn block_for(&self, key: &RecordKey) -> Option<(Path, &PendingBlock)> {
-        self.find(|branch| match &branch.first_keys[1..] {
-            [second, ..] if key < second => 0,
-            later @ [.., last] if key >= last => later.len(),
-            later => later.partition_point(|first| first <= key),
-        })
     }
 
     /// Counts the records below `key`.
@@ -118,7 +105,7 @@ impl RecordTree {
 
     /// The last record whose key is not above `key`.
     pub fn last_up_to(&self, key: &RecordKey) -> Option<&Record> {
-        let (_, block) = self.block_for(key)?;
+        let (_, block) = self.search(key)?;
         block.records().get(block.search(key).unwrap_or_else(|index| index.wrapping_sub(1)))
     }
 
@@ -159,7 +146,7 @@ impl RecordTree {
         let (first, len) = (later.first_key(), later.len());
         self.insert(path, End::Back, later);
         // Otherwise records that arrive in descending order, as in a rollback, would get a block each.
-        if let Some((path, _)) = self.block_for(&first) {
+        if let Some((path, _)) = self.search(&first) {
             self.merge(path, len);
         }
     }

@@ -26,7 +26,7 @@ impl Stream {
             put_name(name, out);
             group.encode(out);
         }
-        self.emit_steps(&mut |operation, fields| step_codec::encode(operation, fields, &mut *out));
+        self.emit_metadata(&mut |operation, fields| step_codec::encode(operation, fields, &mut *out));
     }
 
     /// Takes all of `input`.
@@ -48,7 +48,8 @@ impl Stream {
         (uncounted == 0).then_some(stream)
     }
 
-    pub fn emit_steps(&self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
+    /// Gives the steps that restore the metadata and the producers.
+    pub fn emit_metadata(&self, emit: &mut dyn FnMut(u8, &[&[u8]])) {
         Step::SetMetadata(self.metadata).encode(emit);
         let Some(producers) = &self.producers else { return };
         Step::SetIdempotence(Some(producers.idempotence)).encode(emit);

@@ -108,7 +108,8 @@ fn steps_of(stream: &Stream) -> Vec<(u8, Vec<Vec<u8>>)> {
     let texts = |(name, value): (Element, Element)| [name.text().to_vec(), value.text().to_vec()];
     let entry = |it: Entry| (0, it.pairs().flat_map(texts).chain([it.id.to_bytes().to_vec()]).collect());
     let mut steps = Vec::from_iter(View::Large(stream).range(Id::ALL).map(entry));
-    stream.emit_steps(&mut |operation, fields| steps.push((operation, fields.iter().map(|it| it.to_vec()).collect())));
+    stream
+        .emit_metadata(&mut |operation, fields| steps.push((operation, fields.iter().map(|it| it.to_vec()).collect())));
     steps
 }
 

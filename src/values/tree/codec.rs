@@ -23,7 +23,7 @@ impl<B: Block> Tree<B> {
     pub fn decode(input: &mut &[u8], store: &SharedStore) -> Option<Tree<B>> {
         let mut tree = Tree::with_root(Node::decode(varint::take_bytes(input)?, None)?);
         if tree.root.oldest() != u64::MAX {
-            tree.pager = Some(Box::new(Pager { store: store.clone(), cursor: 0, has_evicted: false }));
+            tree.pager = Some(Pager::new(store));
         }
         Some(tree)
     }

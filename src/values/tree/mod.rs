@@ -1,7 +1,8 @@
 //! A counted B+ tree of blocks, of which every large collection is made. Any node but the root can go to disk alone.
 //!
-//! This file finds blocks, `edit` changes them, `paging` moves them to disk, and `codec` has their form there. A search
-//! returns `None` after a fault, as `values/pages.rs` explains.
+//! This file finds blocks, and `edit` changes them. `writer` writes them in the form that `codec` has, `paging` takes
+//! them out of memory and back, and `relocation` moves them in the log. A search returns `None` after a fault, as
+//! `values/pages.rs` explains.
 
 mod block;
 mod codec;
@@ -10,6 +11,8 @@ mod node;
 mod paging;
 #[cfg(test)]
 mod recount;
+mod relocation;
+mod writer;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -19,7 +22,8 @@ use super::pages::SharedStore;
 pub use block::{Block, Key, PAGE_OVERHEAD};
 pub use node::Branch;
 use node::Node;
-pub use paging::{Paged, Relocation};
+pub use paging::{EVICTION_ROUNDS, Paged};
+pub use relocation::Relocation;
 
 /// Each extra level takes 44 times as many inserts as the one before, so a tree never gets this deep.
 const MAX_DEPTH: usize = 12;
@@ -38,15 +42,37 @@ pub struct Tree<B: Block> {
     /// Reading adds to this, when it brings a page into memory.
     footprint: AtomicUsize,
     /// It is set once any node may be cold.
-    pager: Option<Box<Pager>>,
+    pager: Option<Box<Pager<B::Key>>>,
 }
 
 #[derive(Clone)]
-struct Pager {
+struct Pager<K> {
     store: SharedStore,
     /// The rank at which eviction goes on.
     cursor: usize,
     has_evicted: bool,
+    relocated: Option<Relocated<K>>,
+}
+
+impl<K> Pager<K> {
+    fn new(store: &SharedStore) -> Box<Pager<K>> {
+        Box::new(Pager { store: store.clone(), cursor: 0, has_evicted: false, relocated: None })
+    }
+}
+
+/// No page that holds only keys below `up_to` lies before the position `before`. Without this, each step would walk
+/// all dirty branches that earlier steps have dealt with. It is a key since ranks shift between steps.
+#[derive(Clone, Copy)]
+struct Relocated<K> {
+    before: u64,
+    up_to: K,
+}
+
+/// How the first element below a child can be known.
+pub enum Start<'a, B> {
+    /// Its parent has the [`Block::fence`].
+    Fence(&'a [u8]),
+    Block(&'a B),
 }
 
 impl<B: Block> Default for Tree<B> {
@@ -108,8 +134,14 @@ impl<B: Block> Tree<B> {
     }
 
     /// Finds the last block whose first key is not above `key`, or else the first block.
-    pub fn search(&self, key: B::Key) -> Option<(Path, &B)> {
-        self.find(|branch| branch.first_keys.partition_point(|&first| first <= key).saturating_sub(1))
+    #[inline]
+    pub fn search(&self, key: &B::Key) -> Option<(Path, &B)> {
+        // A queue has most of its changes at the two ends.
+        self.find(|branch| match &branch.first_keys[1..] {
+            [second, ..] if key < second => 0,
+            later @ [.., last] if key >= last => later.len(),
+            later => later.partition_point(|first| first <= key),
+        })
     }
 
     #[inline]
@@ -155,45 +187,41 @@ impl<B: Block> Tree<B> {
     /// Gives `visit` each block from one `end` on, for as long as it returns true. It starts at the block that is
     /// `distance` elements from that end, and says how many elements lie before each. A cold block stays cold.
     pub fn scan(&self, end: End, distance: usize, visit: &mut dyn FnMut(&B, usize) -> bool) {
-        self.scan_below(&self.root, end, 0..distance, visit);
+        self.scan_below((&self.root, 0), end, distance, visit);
     }
 
-    /// `skipped` begins at the distance of `node` itself. Returns whether to go on.
+    /// `passed` elements lie between `end` and `node`. Returns whether to go on.
     fn scan_below(
         &self,
-        node: &Node<B>,
+        (node, mut passed): (&Node<B>, usize),
         end: End,
-        mut skipped: Range<usize>,
+        distance: usize,
         visit: &mut dyn FnMut(&B, usize) -> bool,
     ) -> bool {
         let branch = match node {
-            Node::Block(block) => return visit(block, skipped.start),
+            Node::Block(block) => return visit(block, passed),
             Node::Branch(branch) => branch,
         };
         (1..=branch.counts.len()).rev().all(|left| {
-            let (index, own) = (end.next_index(left, branch.counts.len()), skipped.clone());
-            skipped.start += branch.counts[index];
-            let mut scan = |child: &Node<B>| self.scan_below(child, end, own.clone(), visit);
+            let (index, before) = (end.next_index(left, branch.counts.len()), passed);
+            passed += branch.counts[index];
+            let mut scan = |child: &Node<B>| self.scan_below((child, before), end, distance, visit);
             match branch.children[index].node.get() {
-                _ if skipped.start <= skipped.end => true,
+                _ if passed <= distance => true,
                 Some(child) => scan(child),
                 None => self.read(branch, index).is_some_and(|child| scan(&child)),
             }
         })
     }
 
-    /// Gives `inspect` the [`Block::fence`] of a child, or else the child's first block, which may have to be read.
-    pub fn with_start_of<T>(
-        &self,
-        (branch, index): (&Branch<B>, usize),
-        inspect: impl FnOnce(Result<&[u8], &B>) -> T,
-    ) -> Option<T> {
+    /// Without a fence, the child's first block may have to be read.
+    pub fn start_of<'a>(&self, branch: &'a Branch<B>, index: usize) -> Option<Start<'a, B>> {
         if let Some(fence) = branch.children[index].known_fence() {
-            return Some(inspect(Ok(fence)));
+            return Some(Start::Fence(fence));
         }
         match self.child(branch, index)? {
-            Node::Block(block) => Some(inspect(Err(block))),
-            Node::Branch(branch) => self.with_start_of((branch, 0), inspect),
+            Node::Block(block) => Some(Start::Block(block)),
+            Node::Branch(branch) => self.start_of(branch, 0),
         }
     }
 

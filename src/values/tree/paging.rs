@@ -1,23 +1,20 @@
 //! Moving the nodes of a tree between memory and disk.
-//!
-//! A page is never overwritten. A changed node goes to a new page, which changes its parent in turn, so the root alone
-//! says which pages are live. Until a new root is logged, the old root and the steps since still describe the tree.
 
-use std::num::NonZeroU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::node::{Branch, Node, Page};
-use super::{Block, PAGE_OVERHEAD, Pager, Tree};
+use super::node::{Branch, Node};
+use super::writer::Writer;
+use super::{Block, PAGE_OVERHEAD, Pager, Relocation, Tree};
 use crate::error::Result;
-use crate::values::pages::{self, PageRef, PageWriter, SharedStore};
+use crate::values::pages::{self, PageWriter, SharedStore};
 use crate::values::{BLOCK, Sizes};
 
+/// So many rounds of eviction reach every block. The first may be a partial one, and the second may find all of them used.
+pub const EVICTION_ROUNDS: usize = 3;
 /// One step of eviction looks at no more children than this, which takes some tens of microseconds.
 const MAX_VISITS: usize = 4096;
 /// How much a long edit gives up at a time.
 const RELIEF: usize = 64 * BLOCK;
-/// Compaction copies so many blocks between two visits to the tree.
-const RELOCATION_BATCH: usize = 256;
 
 /// A tree of any kind of block, as the data directory sees it.
 pub trait Paged {
@@ -39,32 +36,6 @@ pub trait Paged {
     /// Asserts that all totals and summaries are what a recount gives, and returns the number of levels.
     #[cfg(test)]
     fn assert_sound(&self) -> u8;
-}
-
-/// The moving of all pages that lie before some position. Blocks are copied as they are, by the caller and between
-/// steps, so that the collection need not be locked meanwhile.
-#[derive(Default)]
-pub struct Relocation {
-    pub before: u64,
-    /// The blocks that the last step wants copied. If there are none and there was no fault, the work is done.
-    pub wanted: Vec<PageRef>,
-    /// The old and the new place of each block that has been copied since.
-    pub copied: Vec<(PageRef, PageRef)>,
-}
-
-impl Relocation {
-    fn is_full(&self) -> bool {
-        self.wanted.len() >= RELOCATION_BATCH
-    }
-}
-
-/// Writes nodes, and keeps track of what that does to the tree's totals.
-struct Writer<'a> {
-    write: PageWriter<'a>,
-    /// The size of the blocks that were written.
-    cleaned: usize,
-    freed: usize,
-    allocated: usize,
 }
 
 struct Sweep {
@@ -95,13 +66,16 @@ impl<B: Block> Tree<B> {
 
     #[inline(never)]
     fn evict_if_short(&mut self) {
+        if self.pager.as_ref().is_some_and(|pager| pager.store.is_short_of_memory()) {
+            self.shrink_to(self.footprint().saturating_sub(RELIEF));
+        }
+    }
+
+    /// Evicts blocks, even those that have just been used, until a partial tree takes no more than `footprint`.
+    pub fn shrink_to(&mut self, footprint: usize) {
         let mut rounds = 0;
-        while rounds < 3 && self.pager.as_ref().is_some_and(|pager| pager.store.is_short_of_memory()) {
-            let before = self.footprint();
-            rounds += usize::from(self.evict(RELIEF));
-            if before.saturating_sub(self.footprint()) >= RELIEF {
-                break;
-            }
+        while rounds < EVICTION_ROUNDS && self.is_partial() && self.footprint() > footprint {
+            rounds += usize::from(self.evict(self.footprint() - footprint));
         }
     }
 
@@ -109,34 +83,10 @@ impl<B: Block> Tree<B> {
     #[inline(never)]
     pub(super) fn load<'a>(&self, branch: &'a Branch<B>, index: usize) -> Option<&'a Node<B>> {
         let node = self.read(branch, index)?;
-        branch.children[index].page.inspect(|page| pages::note_loaded(page.place()));
-        self.footprint.fetch_add(node.totals().footprint, Relaxed);
+        let footprint = node.totals().footprint;
+        pages::note_loaded(footprint);
+        self.footprint.fetch_add(footprint, Relaxed);
         Some(branch.children[index].node.get_or_init(|| node))
-    }
-
-    fn with_writer<T>(&mut self, write: PageWriter, act: impl FnOnce(&mut Branch<B>, &mut Writer) -> T) -> Option<T> {
-        let Node::Branch(root) = &mut self.root else { return None };
-        let mut writer = Writer { write, cleaned: 0, freed: 0, allocated: 0 };
-        let result = act(root, &mut writer);
-        self.unwritten -= writer.cleaned;
-        self.resize(writer.freed, writer.allocated);
-        Some(result)
-    }
-
-    /// Loads the branches that lead to the next old blocks. Returns how many more blocks are of interest after that.
-    fn load_old_branches(&self, branch: &Branch<B>, before: u64, mut blocks: usize) -> usize {
-        for (index, child) in branch.children.iter().enumerate() {
-            if blocks == 0 || child.page.is_some_and(|page| page.oldest >= before) {
-                continue;
-            } else if branch.height == 1 {
-                blocks -= usize::from(child.page.is_some());
-            } else if let Some(Node::Branch(below)) = child.node.get().or_else(|| self.load(branch, index)) {
-                blocks = self.load_old_branches(below, before, blocks);
-            } else {
-                blocks -= blocks.min(8);
-            }
-        }
-        blocks
     }
 
     fn verify_below(&self, node: &Node<B>) {
@@ -154,8 +104,7 @@ impl<B: Block> Tree<B> {
 
 impl<B: Block> Paged for Tree<B> {
     fn attach(&mut self, store: &SharedStore) {
-        let unused = || Box::new(Pager { store: store.clone(), cursor: 0, has_evicted: false });
-        self.pager.get_or_insert_with(unused).store = store.clone();
+        self.pager.get_or_insert_with(|| Pager::new(store)).store = store.clone();
     }
 
     fn resident(&self) -> usize {
@@ -178,9 +127,7 @@ impl<B: Block> Paged for Tree<B> {
     }
 
     fn relocate(&mut self, relocation: &mut Relocation, write: PageWriter) {
-        let Node::Branch(root) = &self.root else { return };
-        self.load_old_branches(root, relocation.before, relocation.copied.len() + RELOCATION_BATCH);
-        self.with_writer(write, |root, writer| root.relocate(relocation, writer));
+        self.relocate_some(relocation, write);
     }
 
     fn verify(&self) {
@@ -198,46 +145,6 @@ impl<B: Block> Paged for Tree<B> {
 }
 
 impl<B: Block> Branch<B> {
-    fn is_clean_below(&self) -> bool {
-        self.children.iter().all(|child| child.page.is_some())
-    }
-
-    fn write_back(&mut self, budget: &mut usize, writer: &mut Writer) -> Result<()> {
-        for index in 0..self.children.len() {
-            if self.children[index].page.is_some() {
-                continue;
-            } else if let Node::Branch(below) = self.children[index].node_mut() {
-                below.write_back(budget, writer)?;
-            }
-            if *budget == 0 {
-                break;
-            }
-            *budget = budget.saturating_sub(self.write_child(index, writer)?);
-        }
-        Ok(())
-    }
-
-    /// Gives a dirty child a page, and returns its length. The child's own children must all have one.
-    fn write_child(&mut self, index: usize, writer: &mut Writer) -> Result<usize> {
-        let key = Some(&self.first_keys[index]);
-        let is_tied = [index.wrapping_sub(1), index + 1].into_iter().any(|other| self.first_keys.get(other) == key);
-        let child = &mut self.children[index];
-        let node = child.node.get().expect("a dirty child is in memory");
-        let (size, own_size) = match node {
-            Node::Block(block) => (block.weight(), block.weight()),
-            Node::Branch(below) => (below.children.iter().filter_map(|it| it.page).map(|page| page.size).sum(), 0),
-        };
-        let PageRef { position, len } = (writer.write)(own_size, &|out| node.encode(out))?;
-        let (oldest, fence) = (node.oldest().min(position), node.fence().filter(|_| is_tied));
-        let position = NonZeroU64::new(position).expect("a file begins with its header");
-        writer.freed += child.fence_footprint();
-        child.fence = fence.map(|fence| Box::new(fence.into()));
-        child.page = Some(Page { position, len, oldest, size });
-        writer.allocated += child.fence_footprint();
-        writer.cleaned += own_size;
-        Ok(len)
-    }
-
     /// `start` is the rank of this branch's first element. Returns whether the sweep has passed all of its children.
     fn evict(&mut self, mut start: usize, sweep: &mut Sweep, writer: &mut Writer) -> bool {
         for index in 0..self.children.len() {
@@ -264,37 +171,5 @@ impl<B: Block> Branch<B> {
             }
         }
         true
-    }
-
-    /// Returns whether any child has become dirty or has moved, which makes this branch dirty.
-    fn relocate(&mut self, relocation: &mut Relocation, writer: &mut Writer) -> bool {
-        let (before, mut has_changed) = (relocation.before, false);
-        for index in 0..self.children.len() {
-            let child = &mut self.children[index];
-            if child.page.is_some_and(|page| page.oldest >= before) {
-                continue;
-            } else if relocation.is_full() {
-                break;
-            }
-            if let (1, Some(page)) = (self.height, &mut child.page) {
-                let copy = relocation.copied.binary_search_by_key(&page.place(), |&(old, _)| old).ok();
-                match copy.and_then(|at| NonZeroU64::new(relocation.copied[at].1.position).zip(Some(at))) {
-                    Some((position, at)) => {
-                        *page = Page { position, len: relocation.copied[at].1.len, oldest: position.get(), ..*page };
-                        has_changed = true;
-                    }
-                    None => relocation.wanted.push(page.place()),
-                }
-            } else if let Some(Node::Branch(below)) = child.node.get_mut() {
-                let is_old = child.page.is_some_and(|page| page.position.get() < before);
-                if below.relocate(relocation, writer) || is_old {
-                    (child.page, has_changed) = (None, true);
-                    let is_done = below.is_clean_below() && below.children.iter().all(|it| it.oldest() >= before);
-                    // Later steps then pass it over. If this fails, it is written with the next root.
-                    _ = is_done.then(|| self.write_child(index, writer));
-                }
-            }
-        }
-        has_changed
     }
 }
