@@ -103,7 +103,7 @@ impl Table {
 
     /// Removes the entry at index `rank` in the order of `iter`.
     pub fn remove_at(&mut self, rank: usize) {
-        self.entries.position(rank).inspect(|&position| self.entries.remove(position));
+        self.entries.remove_at(rank, |_| {});
     }
 
     /// Visits about `count` entries from `cursor` on, and returns the next cursor, which is 0 at the end.

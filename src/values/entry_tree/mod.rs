@@ -120,8 +120,17 @@ impl EntryTree {
             .map_or(0, |(path, leaf)| self.0.rank(path) + first_where_false(0..leaf.len(), |at| before(leaf.entry(at))))
     }
 
-    pub fn position(&self, rank: usize) -> Option<Position> {
+    fn position(&self, rank: usize) -> Option<Position> {
         self.0.locate(rank).map(|(path, _, slot)| Position { path, slot })
+    }
+
+    /// Removes the entry at `rank`, which `on_remove` sees first.
+    #[inline]
+    pub fn remove_at(&mut self, rank: usize, on_remove: impl FnOnce(Entry)) {
+        if let Some((path, leaf, slot)) = self.0.locate(rank) {
+            on_remove(leaf.entry(slot));
+            self.remove(Position { path, slot });
+        }
     }
 
     /// The entries with these ranks, which must exist.

@@ -3,6 +3,7 @@
 //! Payloads alternate with link bytes. A link is the XOR of the tags on its two sides, with 0 beyond the ends.
 //! A reader knows the tag that it has just passed and derives the next, so one byte per element serves both directions.
 
+use crate::sys::cpu::prefetch;
 use crate::values::End;
 use crate::values::buffer::{self, Buffer};
 use crate::values::element::{self, Element};
@@ -57,6 +58,14 @@ impl<'a> Elements<'a> {
     #[inline]
     fn gap(&self, index: usize, len: usize) -> Gap {
         let mut walk = self.clone();
+        if index.min(len - index) > 2 {
+            // Each step needs the one before it, so the walk would otherwise wait for one cache line at a time.
+            let (before, after) = self.bytes.split_at(self.bytes.len() * index / len);
+            (if index <= len / 2 { before } else { after })
+                .chunks(64)
+                .take(32)
+                .for_each(|line| prefetch(line.as_ptr()));
+        }
         if index <= len / 2 {
             (0..index).for_each(|_| _ = walk.step(End::Front));
             walk.front

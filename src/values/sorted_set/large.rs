@@ -72,19 +72,14 @@ impl SortedSet {
             pages::note_change();
             *self = SortedSet::default();
             return;
-        } else if self.members.is_partial() {
-            self.order.range(ranks.clone()).take(READ_AHEAD).for_each(|entry| _ = self.members.get(entry.key));
         }
-        // It goes by batches, so that a long range need not be in memory all at once.
-        for start in ranks.clone().step_by(READ_AHEAD).rev().take_while(|_| !pages::has_faulted()) {
-            let batch = start..ranks.end.min(start + READ_AHEAD);
+        let is_partial = self.is_partial();
+        if is_partial {
+            self.order.range(ranks.clone()).rev().take(READ_AHEAD).for_each(|entry| _ = self.members.get(entry.key));
+        }
+        for rank in ranks.rev().take_while(|_| !is_partial || !pages::has_faulted()) {
             self.order.relieve();
-            for entry in self.order.range(batch.clone()) {
-                self.members.remove(entry.key, |_| {});
-            }
-            for rank in batch.rev() {
-                self.order.position(rank).inspect(|&position| self.order.remove(position));
-            }
+            self.order.remove_at(rank, |entry| _ = self.members.remove(entry.key, |_| {}));
         }
     }
 }
