@@ -42,6 +42,8 @@ pub struct Keyspace {
     /// The earliest deadline that active expiry last saw, in milliseconds.
     pub(super) next_expiry: AtomicU64,
     pub(super) has_evicted: AtomicBool,
+    /// Whether a worker has given up waiting for a shard since the compactor last looked.
+    pub(super) has_lock_timeout: AtomicBool,
     pub(super) tier: Option<Tier>,
     pub(super) catalog: Catalog,
     pub pause: Pause,
@@ -91,6 +93,7 @@ impl Keyspace {
             flush_at: AtomicU64::new(u64::MAX),
             next_expiry: AtomicU64::new(0),
             has_evicted: AtomicBool::new(false),
+            has_lock_timeout: AtomicBool::new(false),
             tier: None,
             catalog: Catalog::default(),
             pause: Pause::default(),
@@ -220,6 +223,14 @@ impl Keyspace {
     #[cfg(test)]
     pub fn suspend_eagerly(&mut self) {
         self.time_slice = Duration::ZERO;
+    }
+
+    /// For the compactor, between steps. A worker that has timed out is not in the shard's queue, and tries again only
+    /// once a millisecond. So without this pause it could be kept out for as long as the compactor has work.
+    pub(super) fn let_workers_in(&self) {
+        if self.has_lock_timeout.load(Relaxed) && self.has_lock_timeout.swap(false, Relaxed) {
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 
     pub fn set_active_expiry(&self, is_on: bool) {

@@ -60,6 +60,7 @@ fn with_first_item<T>(
     hash: KeyHash,
     act: impl Fn(&mut TxnContext, ItemRef) -> Option<T>,
 ) -> Option<T> {
+    txn.keyspace.let_workers_in();
     let id = txn.keyspace.shard_of(hash);
     txn.with_shard(id, |txn| {
         let items = Some(txn.store(id).items_with_hash(hash)).filter(|_| !txn.locks.keys().is_locked_by_other(hash));

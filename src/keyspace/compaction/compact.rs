@@ -163,7 +163,10 @@ fn relocate(txn: &mut TxnContext, tier: &Tier, reader: &mut Reader, base: &Base)
         let left = txn.with_shard(id, |txn| relocate_in_shard(txn, tier, base, tries >= UNLOCKED_TRIES));
         match left.expect("no other shard is held")? {
             None => return Ok(()),
-            Some(Owner::Hot(_)) => continue,
+            Some(Owner::Hot(_)) => {
+                txn.keyspace.let_workers_in();
+                continue;
+            }
             Some(Owner::Cold(database, cold)) if cold.log_ref().is_chained() => {
                 txn.locks.pin(base.key.hash);
                 // The next attempt writes the loaded value whole. If it cannot be loaded, a later one copies its chain.

@@ -28,6 +28,7 @@ pub fn when_unlocked<'k, T>(
     mut act: impl FnMut(&mut TxnContext<'k>) -> Result<T>,
 ) -> Result<T> {
     loop {
+        txn.keyspace.let_workers_in();
         match act(txn) {
             Err(Error::Retry(Obstacle::Lock)) if !is_stopping() => {
                 commit::end(txn);

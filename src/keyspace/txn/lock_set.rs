@@ -4,6 +4,7 @@
 //! holding another, and there is one such lock, so no two requests can wait for each other. A worker waits only
 //! briefly. After that the request stops with `Obstacle::Lock`, and runs again later.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::key_locks::KeyLocks;
@@ -246,6 +247,7 @@ impl<'k> LockSet<'k> {
         let is_brief = self.timed_out_at.is_some_and(|at| state.instant.since(at) < BRIEF_FOR);
         lock.try_lock_for(if is_brief { BRIEF_WAIT } else { WAIT }).ok_or_else(|| {
             self.timed_out_at = Some(self.keyspace.clock.instant());
+            self.keyspace.has_lock_timeout.store(true, Relaxed);
             Obstacle::Lock.into()
         })
     }
