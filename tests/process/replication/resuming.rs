@@ -9,6 +9,9 @@ fn pair_with_proxy(primary_flags: &str) -> (Node, Proxy, Node) {
     let proxy = Proxy::to(primary.port);
     let replica = Node::replica_of(proxy.port, DISK);
     replica.await_sync(&primary);
+    // The backlog is kept only for a replica that has acknowledged its sync.
+    let status = || primary.resp().ask("INFO replication");
+    eventually(|| Some(status()).filter(|status| !status.contains("state=online")).map_or(Ok(()), Err));
     (primary, proxy, replica)
 }
 
