@@ -277,7 +277,9 @@ impl Log {
             return Ok(());
         }
         // Move the preallocated space to the new file, since on a full disk no other space is available.
-        let reserve = tail.allocated.saturating_sub(end);
+        // Less of it is needed once much data has been deleted.
+        let needed = 2 * self.space.reserve() + self.space.unwritten() + self.space.largest_value.load(Relaxed);
+        let reserve = tail.allocated.saturating_sub(end).min(needed);
         old.file.truncate(end - old.start)?;
         tail.allocated = end;
         self.space.revoke_grant();

@@ -190,6 +190,17 @@ fn what_a_failed_sync_left_in_the_page_cache_is_made_safe_by_the_next_start() {
 }
 
 #[test]
+fn the_reserve_on_the_disk_shrinks_with_the_data() {
+    let disk = Simulated::default();
+    let instance = open(&disk, &Clock::manual(), "max-items 100", 1).unwrap();
+    let mut executor = instance.background_executor(0);
+    (0..4000).for_each(|n| set(&mut executor, &n.to_string(), 10_000).unwrap());
+    executor.run(|txn| txn.lock_all().and_then(|()| txn.flush(None))).unwrap();
+    compact_fully(&instance, &mut executor);
+    assert!(disk.0.lock().used() < 3_000_000);
+}
+
+#[test]
 fn the_directory_stays_under_twice_the_live_data() {
     let disk = Simulated::default();
     let instance = open(&disk, &Clock::manual(), "max-items 100", 1).unwrap();
